@@ -1,0 +1,1 @@
+"""Sparse exploratory item factor analysis by Bayesian joint modal estimation."""

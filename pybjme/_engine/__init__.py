@@ -1,0 +1,1 @@
+"""Blocks of respondents, and the ways to map and reduce over them."""

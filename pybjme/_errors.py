@@ -1,0 +1,47 @@
+"""What pybjme raises and warns with."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data, a file or an argument cannot be used; the message names the place and the cure."""
+
+
+class DataWarning(UserWarning):
+    """The data were used, but something in them was left out or looks wrong."""
+
+
+class FitWarning(UserWarning):
+    """The estimates need a look before they are used, as with an empty or a collapsed factor."""
+
+
+class ConvergenceWarning(FitWarning):
+    """The solver stopped at its iteration limit."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep inside the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        raise ModuleNotFoundError(
+            f"{purpose} needs the Python package {package}. Install it with `pip install {package}`"
+            f', or with `pip install ".[{extra}]"` in your clone of pybjme.',
+            name=error.name,
+        ) from error

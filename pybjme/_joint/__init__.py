@@ -1,0 +1,1 @@
+"""Bayesian joint modal estimation."""

@@ -1,0 +1,5 @@
+"""The largest problem that pybjme accepts."""
+
+MAX_CATEGORIES = 101  # a 0-100 slider; codes are stored in one signed byte
+MAX_FACTORS = 100
+MAX_ITEMS = 20_000

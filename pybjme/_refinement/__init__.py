@@ -1,0 +1,1 @@
+"""Marginal estimation with a Gaussian posterior for each respondent."""

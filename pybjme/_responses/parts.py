@@ -1,0 +1,42 @@
+"""Runs of respondents as category numbers: all that the engine sees of the data."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+# Respondents × items, int8. A cell holds its category number plus one and 0 means "missing", so
+# that the dense and the sparse form are the same matrix.
+Codes = NDArray[np.int8] | csr_array
+
+
+class Part(Protocol):
+    """A run of consecutive respondents. It can be pickled, so that a worker can load it.
+
+    A part of a Dask collection also has `delayed`, a `dask.delayed` of its codes.
+    """
+
+    @property
+    def n_rows(self) -> int:
+        """The number of respondents."""
+
+    def load(self) -> Codes:
+        """Return the codes, shape (n_rows, J)."""
+
+
+@dataclass(frozen=True)
+class MemoryPart:
+    """Codes that are in memory already."""
+
+    codes: Codes
+
+    @property
+    def n_rows(self) -> int:
+        """The number of respondents."""
+        return self.codes.shape[0]
+
+    def load(self) -> Codes:
+        """Return the codes, shape (n_rows, J)."""
+        return self.codes

@@ -1,0 +1,1 @@
+"""Starting values and the plug-in factor correlations."""
