@@ -1,12 +1,18 @@
 """What the items and their categories are."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Category = int | str | bool
+from pybjme._errors import InputError
+from pybjme._limits import MAX_CATEGORIES
+
+# A float is a category only where it was declared as one, as on a scale of half points.
+Category = int | str | bool | float
 
 
 @dataclass(frozen=True)
@@ -21,13 +27,124 @@ class Codebook:
         For each item its original codes, lowest first. Position c is category number c.
     labels
         Question text, for the items that have one.
+    missing, missing_ranges
+        The codes, and the closed ranges of codes, that were declared as "no answer", by item.
+    id_column
+        The column that labelled the respondents, if one did.
+    positions, n_columns
+        Where the items stood among how many columns, to find them in an array of that width.
     """
 
     items: tuple[Hashable, ...]
     categories: tuple[tuple[Category, ...], ...]
     labels: dict[Hashable, str] = field(default_factory=dict)
+    missing: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict)
+    missing_ranges: dict[Hashable, tuple[tuple[float, float], ...]] = field(default_factory=dict)
+    id_column: Hashable | None = None
+    positions: tuple[int, ...] | None = None
+    n_columns: int | None = None
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
         """The number of categories of each item, shape (J,)."""
         return np.array([len(codes) for codes in self.categories], dtype=np.int64)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the codebook as strict JSON data. This is part of the saved-model format.
+
+        ``items`` is a list with one object for each item, in the model's order:
+
+        ``name``
+            A string, number or boolean, or a list of those for a column of a MultiIndex. A
+            name of any other type is saved as its text, by which it is matched as well.
+        ``categories``
+            The original codes, lowest category first: numbers, booleans or strings. Strings
+            match whatever their case and padding.
+        ``label``
+            The question text, or null.
+        ``missing``
+            The codes that mean "no answer".
+        ``missing_ranges``
+            Pairs ``[low, high]``, both ends included, that mean "no answer"; null is an open
+            end.
+        ``position``
+            The item's column in the fitted table, counted from 0, or null.
+
+        ``n_columns`` is the width of the fitted table, and ``id_column`` the name of the column
+        that labelled its respondents; either may be null. Readers ignore fields that they do
+        not know, and only ``items`` with ``name`` and ``categories`` must be there.
+        """
+        items = [
+            {
+                "name": _name_to_json(item),
+                "categories": list(self.categories[j]),
+                "label": self.labels.get(item),
+                "missing": list(self.missing.get(item, ())),
+                "missing_ranges": [
+                    [None if math.isinf(end) else end for end in ends]
+                    for ends in self.missing_ranges.get(item, ())
+                ],
+                "position": None if self.positions is None else self.positions[j],
+            }
+            for j, item in enumerate(self.items)
+        ]
+        id_column = _name_to_json(self.id_column)
+        return {"items": items, "n_columns": self.n_columns, "id_column": id_column}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Codebook":
+        """Rebuild a codebook from what `to_json` returned; raise `InputError` if it is damaged."""
+        try:
+            entries = {_name_from_json(entry["name"]): entry for entry in saved["items"]}
+            if not entries or len(entries) != len(saved["items"]):
+                raise ValueError("the item names are absent or repeated")
+            categories = tuple(_codes_from_json(e["categories"]) for e in entries.values())
+            if not all(2 <= len(set(c)) == len(c) <= MAX_CATEGORIES for c in categories):
+                raise ValueError("an item's categories are too few, too many or repeated")
+            positions = [entry.get("position") for entry in entries.values()]
+            width = saved.get("n_columns")
+            placed = width is not None and None not in positions
+            if placed and not all(type(p) is int and 0 <= p < width for p in positions):
+                raise ValueError("an item's position is outside the table")
+            return cls(
+                tuple(entries),
+                categories,
+                {item: str(e["label"]) for item, e in entries.items() if e.get("label")},
+                {i: _codes_from_json(e["missing"]) for i, e in entries.items() if e.get("missing")},
+                {
+                    item: tuple(_range_from_json(*ends) for ends in e["missing_ranges"])
+                    for item, e in entries.items()
+                    if e.get("missing_ranges")
+                },
+                _name_from_json(saved.get("id_column")),
+                tuple(positions) if placed else None,
+                width,
+            )
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"The saved list of items is damaged ({error!r}). Save the model again."
+            ) from error
+
+
+def _name_to_json(name: object) -> Any:
+    if isinstance(name, np.number | np.bool_ | np.str_):
+        name = name.item()
+    if isinstance(name, tuple):
+        return [_name_to_json(level) for level in name]
+    if isinstance(name, float) and math.isfinite(name):
+        return name
+    return name if name is None or isinstance(name, str | int) else str(name)
+
+
+def _name_from_json(name: Any) -> Hashable:
+    return tuple(map(_name_from_json, name)) if isinstance(name, list) else name
+
+
+def _codes_from_json(codes: Any) -> tuple[Category, ...]:
+    if not isinstance(codes, list) or not all(isinstance(code, Category) for code in codes):
+        raise TypeError("codes must be a list of numbers, booleans or strings")
+    return tuple(codes)
+
+
+def _range_from_json(low: Any, high: Any) -> tuple[float, float]:
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)

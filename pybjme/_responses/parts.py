@@ -40,3 +40,8 @@ class MemoryPart:
     def load(self) -> Codes:
         """Return the codes, shape (n_rows, J)."""
         return self.codes
+
+
+def dense(codes: Codes) -> NDArray[np.int8]:
+    """Return codes in the dense form."""
+    return codes if isinstance(codes, np.ndarray) else codes.toarray()

@@ -1,0 +1,73 @@
+"""What one cell means, however it was spelled."""
+
+import math
+import numbers
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+Value = int | float | str | bool
+
+# "None" is absent on purpose: it is the lowest answer of many symptom scales.
+_BLANKS = frozenset(
+    {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n"}
+    | {"#n/a", "#na", "#null!"}
+)
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,3})?")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+def tidy(text: str) -> str:
+    """Drop padding and invisible marks, and make every run of white space one space."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
+
+
+def parse(cell: object) -> Value | None:
+    """Return the value of a cell, or None if it is blank. Whole numbers come as `int`."""
+    if type(cell) is int:
+        return cell
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, str):
+        return _parse_text(tidy(cell))
+    if isinstance(cell, bool | np.bool_):
+        return bool(cell)
+    if isinstance(cell, numbers.Integral):
+        return int(cell)
+    if isinstance(cell, numbers.Real | Decimal):
+        return _whole(float(cell))
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return None
+    return str(cell)
+
+
+def _whole(number: float) -> int | float | None:
+    if math.isnan(number):
+        return None
+    return int(number) if number.is_integer() else number
+
+
+def _parse_text(text: str) -> Value | None:
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    if folded in _BLANKS:
+        return None
+    if folded in ("true", "false"):
+        return folded == "true"
+    # Spreadsheets guard a number as '3 or ="3", and typeset its minus sign.
+    folded = folded.strip("'=\"").replace("−", "-").replace("–", "-")
+    if len(folded) < 100 and _NUMBER.fullmatch(folded):
+        whole = folded.lstrip("+-").isdigit()
+        return int(folded) if whole else _whole(float(folded.replace(",", ".")))
+    if folded.lstrip("+-") in ("inf", "infinity"):
+        return -math.inf if folded.startswith("-") else math.inf
+    return text
+
+
+def fold(value: Value) -> Value:
+    """Return what two spellings of the same answer have in common."""
+    return value.casefold().replace("’", "'") if isinstance(value, str) else value

@@ -1,0 +1,40 @@
+"""A table as it was found, before any answer is interpreted."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass
+class Table:
+    """The cells of a file, and what the file says about them.
+
+    Attributes
+    ----------
+    frame
+        One row a respondent. Cells may still be text.
+    notes
+        What was read and what was skipped.
+    labels
+        Question text by column.
+    missing, missing_ranges
+        User-missing codes, and closed ranges of them, by column.
+    lines
+        The line of the file on which each row starts, where a user can look it up.
+    named
+        False if the file has no column names, so that the names are made up.
+    """
+
+    frame: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    labels: dict[Hashable, str] = field(default_factory=dict)
+    missing: dict[Hashable, list[object]] = field(default_factory=dict)
+    missing_ranges: dict[Hashable, list[tuple[float, float]]] = field(default_factory=dict)
+    lines: Sequence[int] | None = None
+    named: bool = True
+
+
+def default_names(n_columns: int) -> list[Hashable]:
+    """Name the columns of a table that has no names."""
+    return [f"item{j + 1}" for j in range(n_columns)]

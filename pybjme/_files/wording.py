@@ -1,0 +1,22 @@
+"""Lists and counts in messages."""
+
+from collections.abc import Iterable
+
+
+def show(value: object) -> str:
+    """Quote a name or a value, cut short if it is long."""
+    if isinstance(value, str):
+        return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+    return str(value)
+
+
+def listing(values: Iterable[object], limit: int = 12) -> str:
+    """List the first few values and count the rest."""
+    values = list(values)
+    text = ", ".join(map(show, values[:limit]))
+    return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def count(n: int, noun: str) -> str:
+    """Write "1 item" or "2 items"."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"

@@ -1,0 +1,154 @@
+"""Response data, read and coded."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pybjme._files.wording import count, listing
+from pybjme._responses.codebook import Category, Codebook
+from pybjme._responses.parts import Part, dense
+
+
+class Summary(str):
+    """Text that shows as text at the prompt, without `print`."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Responses:
+    """Answers to ordinal items, ready to be fitted or scored.
+
+    Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook` and
+    `parts` are internal and may change.
+
+    Attributes
+    ----------
+    index : pandas.Index, shape (N,)
+        The respondents' labels: their ids, or else their row numbers from 0.
+    notes : tuple of str
+        What was read, recoded and left out.
+    warnings : tuple of str
+        The text of each `DataWarning` that reading raised.
+    weights : ndarray of shape (N,) or None
+        Case weights.
+    """
+
+    codebook: Codebook
+    parts: tuple[Part, ...]
+    index: pd.Index
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    weights: NDArray[np.float64] | None = None
+    # Long data lacks the items that nobody answered, and an array's names are made up.
+    _is_long: bool = field(default=False, kw_only=True)
+    _is_named: bool = field(default=True, kw_only=True)
+
+    @property
+    def n_respondents(self) -> int:
+        """The number of respondents, N."""
+        return len(self.index)
+
+    @property
+    def n_items(self) -> int:
+        """The number of items, J."""
+        return len(self.codebook.items)
+
+    @property
+    def items(self) -> tuple[Hashable, ...]:
+        """The items' names."""
+        return self.codebook.items
+
+    @property
+    def categories(self) -> dict[Hashable, tuple[Category, ...]]:
+        """Each item's original codes, lowest category first."""
+        return dict(zip(self.items, self.codebook.categories, strict=True))
+
+    @property
+    def labels(self) -> dict[Hashable, str]:
+        """Question text, for the items that have one."""
+        return dict(self.codebook.labels)
+
+    def __repr__(self) -> str:
+        return f"<Responses: {self._size()}>"
+
+    def _size(self) -> str:
+        return f"{count(self.n_respondents, 'respondent')}, {count(self.n_items, 'item')}"
+
+    def summary(self) -> str:
+        """Say what was read, recoded and left out."""
+        lines = [self._size(), f"Items: {listing(self.items)}"]
+        scales = Counter(self.codebook.categories).most_common()
+        lines += [f"Codes {listing(codes)}: {count(n, 'item')}" for codes, n in scales[:8]]
+        if scales[8:]:
+            lines.append(f"Other codes: {count(sum(n for _, n in scales[8:]), 'item')}")
+        lines += [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
+        return Summary("\n".join(lines))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the answers in their original codes, all in memory.
+
+        Returns
+        -------
+        pandas.DataFrame, shape (N, J)
+            Items with rising numeric codes are floats, with NaN for a missing answer. The
+            others are ordered categoricals.
+        """
+        codes = np.concatenate([dense(part.load()) for part in self.parts])
+        columns: dict[int, Any] = {}
+        for j, categories in enumerate(self.codebook.categories):
+            numbers = [code for code in categories if not isinstance(code, str | bool)]
+            if tuple(sorted(numbers)) == categories:
+                columns[j] = np.array([np.nan, *numbers])[codes[:, j]]
+            else:
+                levels = pd.Index(categories)
+                columns[j] = pd.Categorical.from_codes(codes[:, j] - 1, levels, ordered=True)
+        frame = pd.DataFrame(columns).set_axis(self.index)
+        return frame.set_axis(pd.Index(self.items), axis="columns")
+
+    @staticmethod
+    def from_long(
+        frame: Any,
+        respondent: Hashable = "respondent",
+        item: Hashable = "item",
+        response: Hashable = "response",
+        *,
+        items: Any = None,
+        missing: Any = None,
+        weights: Any = None,
+        categories: Any = None,
+        **file_options: Any,
+    ) -> "Responses":
+        """Read data with one row for each answer.
+
+        Time and memory follow the number of rows: no respondents × items matrix is made.
+        Respondents and items keep the order in which they first appear.
+
+        Parameters
+        ----------
+        frame : DataFrame or path
+            A pandas or Polars frame, or any file that `read_responses` reads.
+        respondent, item, response : column name
+            The columns that say who answered, which item, and what.
+        items, missing, categories
+            As in `read_responses`, by the names in the `item` column.
+        weights : column name, Series or array of shape (N,), optional
+            A column that is constant for each respondent, or a Series indexed by respondent.
+        **file_options
+            `sheet`, `table`, `separator`, `encoding` and `header`, as in `read_responses`.
+
+        Raises
+        ------
+        InputError
+            If a (respondent, item) pair occurs twice, and where `read_responses` does.
+        """
+        from pybjme._responses.long import read_long  # which imports this class
+
+        names = (respondent, item, response)
+        return read_long(frame, names, items, missing, weights, categories, file_options)

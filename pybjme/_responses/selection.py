@@ -1,0 +1,138 @@
+"""Columns by name, range, pattern or position."""
+
+import difflib
+import fnmatch
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pybjme._errors import InputError
+from pybjme._files.cells import tidy
+from pybjme._files.wording import listing, show
+
+
+class Columns:
+    """The names of a table's columns, for looking them up."""
+
+    def __init__(self, names: Sequence[Hashable]) -> None:
+        self.names = names
+        self._exact: dict[Hashable, list[int]] = {}
+        self._as_text: dict[str, list[int]] = {}
+        for j, name in enumerate(names):
+            self._exact.setdefault(name, []).append(j)
+            self._as_text.setdefault(tidy(str(name)), []).append(j)
+
+    def get(self, name: Any) -> int | None:
+        """Return a column's position. The column 7 of a frame is the column "7" of its file."""
+        if not isinstance(name, Hashable):
+            return None
+        found = self._exact.get(name) or self._as_text.get(tidy(str(name)))
+        if found:
+            refuse_repeated_names(self.names, found)
+        return found[0] if found else None
+
+    def find(self, name: Any, argument: str) -> int:
+        """Return a column's position, or refuse an argument that names no column."""
+        position = self.get(name)
+        if position is None:
+            raise InputError(
+                f"{argument}= names {show(name)}, but there is no such column.{self.hint(name)} "
+                f"The columns are {listing(self.names)}."
+            )
+        return position
+
+    def hint(self, name: object) -> str:
+        """Suggest the column that was probably meant."""
+        folded = {text.casefold(): text for text in self._as_text}
+        close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.75)
+        return f" Did you mean {show(folded[close[0]])}?" if close else ""
+
+    def select(self, wanted: Any, argument: str = "items") -> list[int]:
+        """Return the positions of the wanted columns, in the order in which they were asked for."""
+        positions = list(dict.fromkeys(self._match(wanted, argument)))
+        if not positions:
+            raise InputError(
+                f"{argument}={wanted!r} selects no column. The columns are {listing(self.names)}."
+            )
+        return positions
+
+    def _match(self, wanted: Any, argument: str) -> list[int]:
+        if (position := self.get(wanted)) is not None:
+            return [position]
+        if isinstance(wanted, str):
+            return self._match_text(wanted, argument)
+        if isinstance(wanted, re.Pattern):
+            return [j for j, name in enumerate(self.names) if wanted.search(str(name))]
+        if isinstance(wanted, slice):
+            if isinstance(wanted.start, str) or isinstance(wanted.stop, str):
+                return self._span(wanted.start, wanted.stop, argument)[:: wanted.step]
+            return list(range(len(self.names))[wanted])
+        if isinstance(wanted, Iterable):
+            return self._match_list(wanted, argument)
+        if isinstance(wanted, numbers.Integral) and not any(
+            isinstance(name, numbers.Integral) for name in self.names
+        ):
+            if not -len(self.names) <= int(wanted) < len(self.names):
+                raise InputError(
+                    f"{argument}= asks for position {wanted}, but the {len(self.names)} columns "
+                    f"have positions 0 to {len(self.names) - 1}."
+                )
+            return [int(wanted) % len(self.names)]
+        return [self.find(wanted, argument)]
+
+    def _match_list(self, wanted: Iterable[Any], argument: str) -> list[int]:
+        entries = list(wanted)
+        if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+            if len(entries) != len(self.names):
+                raise InputError(
+                    f"{argument}= has {len(entries)} booleans for {len(self.names)} columns. "
+                    "Give one for each column, or give names."
+                )
+            return [j for j, keep in enumerate(entries) if keep]
+        positions = [j for entry in entries for j in self.select(entry, argument)]
+        return sorted(positions) if isinstance(wanted, set | frozenset) else positions
+
+    def _match_text(self, text: str, argument: str) -> list[int]:
+        if "," in text:
+            return self._match_list([part for part in text.split(",") if part.strip()], argument)
+        text = text.strip()
+        if ":" in text:
+            first, _, last = text.partition(":")
+            return self._span(first or None, last or None, argument)
+        if set(text) & set("*?["):
+            return [j for j, name in enumerate(self.names) if fnmatch.fnmatchcase(str(name), text)]
+        return [self.find(text, argument)]
+
+    def _span(self, first: Any, last: Any, argument: str) -> list[int]:
+        start = 0 if first is None else self.find(first, argument)
+        stop = len(self.names) - 1 if last is None else self.find(last, argument)
+        if start > stop:
+            raise InputError(
+                f"{argument}= asks for {show(first)} to {show(last)}, but {show(last)} comes "
+                "first in the table. Swap them."
+            )
+        return list(range(start, stop + 1))
+
+
+def by_column(
+    settings: Mapping[Any, Any], names: Sequence[Hashable], argument: str
+) -> Iterator[tuple[int, Any]]:
+    """Yield (position, setting) from a dict whose keys select columns."""
+    columns = Columns(names)
+    for wanted, setting in settings.items():
+        for j in columns.select(wanted, argument):
+            yield j, setting
+
+
+def refuse_repeated_names(names: Sequence[Hashable], positions: Iterable[int]) -> None:
+    """Refuse to use columns that cannot be told apart by name."""
+    seen: dict[Hashable, int] = {}
+    for j in positions:
+        if seen.setdefault(names[j], j) != j:
+            raise InputError(
+                f"Columns {seen[names[j]] + 1} and {j + 1} have the duplicate name "
+                f"{show(names[j])}. Rename or remove one of them."
+            )

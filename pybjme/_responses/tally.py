@@ -1,0 +1,189 @@
+"""The distinct values of each column, with their counts. Tallies of blocks of rows add up."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Block = pd.DataFrame | NDArray[Any]
+
+# A cell's key is one byte, and this one says "blank". Small whole numbers are their own keys.
+_BLANK = 128
+_MAX_DISTINCT = 255
+_KEYS = np.delete(np.arange(256, dtype=np.uint8), _BLANK)
+# Wide temporaries are made one tile at a time, which also keeps them in the cache.
+_TILE_CELLS, _TILE_COLUMNS = 1 << 16, 64
+
+
+@dataclass
+class Tally:
+    """The cells of one column that are not blank.
+
+    Attributes
+    ----------
+    counts
+        Cells by value, as they were spelled.
+    many
+        The column has more distinct values than an item can have, and `counts` is a sample.
+    levels
+        The declared order of an ordered categorical.
+    is_time
+        The column's type is a date, a time or a duration.
+    """
+
+    counts: dict[Any, int]
+    many: bool = False
+    levels: tuple[Any, ...] | None = None
+    is_time: bool = False
+
+    def add(self, other: "Tally") -> None:
+        """Add the tally of further rows."""
+        for value, n in other.counts.items():
+            if value in self.counts or len(self.counts) < _MAX_DISTINCT:
+                self.counts[value] = self.counts.get(value, 0) + n
+            else:
+                self.many = True
+        self.many |= other.many
+        self.is_time |= other.is_time
+        if self.levels is None or set(self.levels) < set(other.levels or ()):
+            self.levels = other.levels
+
+
+def merge(blocks: Iterator[list[Tally]]) -> list[Tally]:
+    """Add up the tallies of one or more blocks of rows."""
+    total = [Tally(dict(t.counts), t.many, t.levels, t.is_time) for t in next(blocks)]
+    for block in blocks:
+        for tally, more in zip(total, block, strict=True):
+            tally.add(more)
+    return total
+
+
+class KeyedBlock:
+    """A block of rows with one byte a cell, which is all that tallying and encoding need."""
+
+    def __init__(self, block: Block) -> None:
+        self.keys = np.empty(block.shape, dtype=np.uint8)
+        small = np.zeros(block.shape[1], dtype=bool)
+        for columns, numbers in _numeric_runs(block):
+            small[columns] = _key_small_numbers(numbers, self.keys[:, columns])
+        self.tallies: list[Tally] = []
+        self.used: list[Sequence[int]] = []  # the keys of each tally's values, in order
+        counts = _count_keys(self.keys, small)
+        # Flipping the sign bit sorts the keys as signed numbers.
+        column, rank = np.nonzero(counts[:, np.arange(256) ^ 128])
+        keys, values = (rank ^ 128).tolist(), (rank - 128).tolist()
+        cells = counts[column, rank ^ 128].tolist()
+        ends = np.searchsorted(column, np.arange(len(small) + 1)).tolist()
+        for j, is_small in enumerate(small.tolist()):
+            if is_small:
+                run = slice(ends[j], ends[j + 1])
+                self.tallies.append(Tally(dict(zip(values[run], cells[run], strict=True))))
+                self.used.append(keys[run])
+            else:
+                self.tallies.append(_key_column(column_of(block, j), self.keys[:, j]))
+                self.used.append(_KEYS[: len(self.tallies[j].counts)].tolist())
+
+    def translate(self, columns: list[int], codes: list[list[int]]) -> NDArray[np.int8]:
+        """Replace the values of some columns by codes, which are given in each tally's order."""
+        table = np.zeros((len(columns), 256), dtype=np.int8)
+        places = [256 * i + key for i, j in enumerate(columns) for key in self.used[j]]
+        table.reshape(-1)[places] = [code for column in codes for code in column]
+        everything = columns == list(range(self.keys.shape[1]))
+        result = np.empty((len(self.keys), len(columns)), dtype=np.int8)
+        offsets = 256 * np.arange(len(columns))
+        for rows in _slices(len(result), max(1, _TILE_CELLS // len(columns))):
+            keys = self.keys[rows] if everything else self.keys[rows][:, columns]
+            np.take(table, keys + offsets, out=result[rows], mode="clip")
+        return result
+
+
+def column_of(block: Block, j: int) -> pd.Series:
+    """Return one column, with the masked cells of an array blank."""
+    if isinstance(block, pd.DataFrame):
+        return block.iloc[:, j]
+    cells = np.ma.getdata(block)[:, j]
+    if not cells.dtype.isnative:
+        cells = cells.astype(cells.dtype.newbyteorder("="))
+    column = pd.Series(cells.astype(np.float32) if cells.dtype == np.float16 else cells)
+    return column.mask(block.mask[:, j]) if np.ma.is_masked(block) else column  # type: ignore[attr-defined]
+
+
+def _slices(n: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def _numeric_runs(block: Block) -> Iterator[tuple[slice, NDArray[Any]]]:
+    """Yield runs of neighbouring columns that hold plain numbers."""
+    if not isinstance(block, pd.DataFrame):
+        if block.dtype.kind in "iuf":
+            yield slice(None), block
+        return
+    plain = [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in block.dtypes]
+    # Making an array of a run may copy it, so the runs of a long frame are narrow.
+    widest, start = max(1, (1 << 22) // max(1, len(block))), 0
+    for j in range(len(plain) + 1):
+        if j == len(plain) or not plain[j] or j - start == widest:
+            if j > start:
+                yield slice(start, j), block.iloc[:, start:j].to_numpy()
+            start = j if j < len(plain) and plain[j] else j + 1
+
+
+def _key_small_numbers(numbers: NDArray[Any], keys: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    """Fill in the keys, and return the columns that hold only whole numbers in -127..127."""
+    n, width = numbers.shape
+    mask, cells = np.ma.getmask(numbers), np.asarray(np.ma.getdata(numbers))
+    small = np.ones(width, dtype=bool)
+    step = _TILE_COLUMNS if cells.flags.f_contiguous else width
+    for columns in _slices(width, step):
+        for rows in _slices(n, max(1, _TILE_CELLS // (columns.stop - columns.start))):
+            tile = cells[rows, columns]
+            with np.errstate(invalid="ignore"):
+                byte = tile.astype(np.int8)
+            wrong = byte != tile
+            wrong |= byte == -128
+            if mask is not np.ma.nomask or wrong.any():
+                blank = tile != tile
+                if mask is not np.ma.nomask:
+                    blank |= mask[rows, columns]  # type: ignore[index]
+                wrong &= ~blank
+                byte *= ~blank
+                byte |= blank * np.int8(-128)
+                if wrong.any():
+                    small[columns] &= ~wrong.any(axis=0)
+            keys[rows, columns] = byte.view(np.uint8)
+    return small
+
+
+def _count_keys(keys: NDArray[np.uint8], wanted: NDArray[np.bool_]) -> NDArray[np.int64]:
+    counts = np.zeros((keys.shape[1], 256), dtype=np.int64)
+    for columns in _slices(keys.shape[1], _TILE_COLUMNS):
+        if wanted[columns].any():
+            total = counts[columns].reshape(-1)
+            offsets = np.arange(0, total.size, 256, dtype=np.uint16)
+            for rows in _slices(len(keys), 2 * _TILE_CELLS // len(offsets)):
+                total += np.bincount((keys[rows, columns] + offsets).ravel(), minlength=total.size)
+    counts[:, _BLANK] = 0
+    return counts
+
+
+def _key_column(column: pd.Series, keys: NDArray[np.uint8]) -> Tally:
+    """Fill in the keys of a column of any type, and tally it."""
+    try:
+        numbers, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # cells that are lists or the like
+        numbers, values = pd.factorize(column.map(str, na_action="ignore"))
+    counts = np.bincount(numbers + 1, minlength=1)[1 : _MAX_DISTINCT + 1]
+    key_of = np.full(len(values) + 1, _BLANK, dtype=np.uint8)
+    key_of[: len(counts)] = _KEYS[: len(counts)]
+    keys[:] = key_of[numbers]
+    dtype = column.dtype
+    ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    return Tally(
+        dict(zip(values[:_MAX_DISTINCT].tolist(), counts.tolist(), strict=True)),
+        many=len(values) > _MAX_DISTINCT,
+        levels=tuple(column.cat.categories.tolist()) if ordered else None,
+        is_time=dtype.kind in "mM",
+    )
