@@ -14,8 +14,8 @@ class Table:
     ----------
     frame
         One row a respondent. Cells may still be text.
-    notes
-        What was read and what was skipped.
+    notes, warnings
+        What was read and skipped, and what had to be guessed.
     labels
         Question text by column.
     missing, missing_ranges
@@ -28,6 +28,7 @@ class Table:
 
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     labels: dict[Hashable, str] = field(default_factory=dict)
     missing: dict[Hashable, list[object]] = field(default_factory=dict)
     missing_ranges: dict[Hashable, list[tuple[float, float]]] = field(default_factory=dict)

@@ -1,62 +1,211 @@
-"""The one path from any source to `Responses`."""
+"""The one path from any source to `Responses`: tally, decide the codebook, encode."""
 
-from pathlib import Path
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from pybjme._errors import InputError
-from pybjme._files.table import default_names
+from pybjme._files.formats import FileOptions
+from pybjme._files.wording import listing, show
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.parts import MemoryPart
+from pybjme._responses.deciding import decide, make_codebook, refuse_too_many_items
+from pybjme._responses.log import Log
+from pybjme._responses.names import is_id_name
+from pybjme._responses.opening import open_source
+from pybjme._responses.recoding import Recoding
+from pybjme._responses.respondents import (
+    label_respondents,
+    names_a_column,
+    note_empty_rows,
+    read_weights,
+)
 from pybjme._responses.responses import Responses
-from pybjme._responses.selection import Columns
-from pybjme._responses.tally import KeyedBlock
+from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.sources import Source
 
-
-def _frame(source: Any) -> pd.DataFrame:
-    if isinstance(source, Responses):
-        return source.to_frame()
-    if isinstance(source, str | Path):
-        return pd.read_csv(source)
-    if isinstance(source, pd.DataFrame):
-        return source
-    return pd.DataFrame(source, columns=default_names(np.shape(source)[1]))
-
-
-def _encode(keyed: KeyedBlock, codebook: Codebook) -> tuple[MemoryPart]:
-    codes = [
-        [known.index(value) + 1 if value in known else 0 for value in tally.counts]
-        for tally, known in zip(keyed.tallies, codebook.categories, strict=True)
-    ]
-    return (MemoryPart(keyed.translate(list(range(len(codes))), codes)),)
+_LONG_HINT = "If each row is one answer, read the data with Responses.from_long."
 
 
 def read_responses(
-    source: Any, items: Any = None, missing: Any = None, *, weights: Any = None
+    source: Any,
+    items: Any = None,
+    missing: Any = None,
+    *,
+    weights: Any = None,
+    categories: Any = None,
+    respondent: Hashable | None = None,
+    sheet: str | int | None = None,
+    table: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    header_line: int | None = None,
 ) -> Responses:
-    """Read clean numeric data."""
+    """Read a table with one row for each respondent and one column for each item.
+
+    Parameters
+    ----------
+    source : path, open file, DataFrame, array of shape (N, J) or Responses
+        CSV or TSV (also compressed), xlsx, SPSS, Stata, SAS, .rds, .rda, Feather, Parquet (a file
+        or a folder) or .npy; a pandas, Polars or Dask frame; a NumPy, masked, memory-mapped or
+        Dask array, whose columns are named item1, item2, ... Large Parquet and memory-mapped data
+        are read block by block, and must stay in place until the fit is done.
+    items : optional
+        The columns to use, in this order: names, a range ``"A1:O5"``, a pattern ``"q_*"``, a
+        compiled regular expression, positions counted from 0, or a list of any of these. By
+        default ids, dates, free text and background variables are left out, and listed.
+    missing : code, list of codes or dict, optional
+        Codes that mean "no answer", such as ``[-9, 99]``. The keys of a dict select columns as
+        `items` does. Blanks, NaN and such marks as NA are always missing.
+    weights : column name, Series or array of shape (N,), optional
+        Case weights: finite, zero or more, and not all zero. A Series is aligned by its index.
+    categories : list, list of lists or dict, optional
+        The answers of a scale, lowest first. A list applies to each column that has those
+        answers; the keys of a dict select columns as `items` does.
+    respondent : column name, optional
+        The ids that label the respondents. By default a frame's own index, or an id column.
+    sheet : str or int, optional
+        The sheet of a workbook that has several tables, by name or by position from 0.
+    table : str, optional
+        The object in an R file, or the file in an archive, that has several.
+    separator, encoding : str, optional
+        Those of a text file, if they are not found correctly.
+    header_line : int, optional
+        The line that holds the column names, counted from 1; 0 if there are none.
+
+    Returns
+    -------
+    Responses
+        Its `summary` says what was read, recoded and left out.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be used. The message names the place and the cure.
+
+    Warns
+    -----
+    DataWarning
+        If an item is left out, or a code looks like an undeclared missing code.
+
+    Examples
+    --------
+    >>> read_responses({"id": ["a", "b", "c"], "q1": [1, 2, 9], "q2": [2, 1, 2]}, missing=9)
+    <Responses: 3 respondents, 2 items>
+    """
+    options = FileOptions(sheet, table, separator, encoding, header_line)
     if isinstance(source, Responses):
-        return source
-    frame = _frame(source)
-    if isinstance(weights, str):
-        weights, frame = frame[weights], frame.drop(columns=weights)
+        options.allow("Responses")
+        late = {"missing": missing, "categories": categories, "respondent": respondent}
+        return _narrow(source, items, weights, late)
+    return _read(open_source(source, options), items, missing, weights, categories, respondent)
+
+
+def _read(
+    source: Source, items: Any, missing: Any, weights: Any, categories: Any, respondent: Any
+) -> Responses:
+    names, about = source.names, source.about
+    log = Log(list(about.notes), list(about.warnings))
+    columns = Columns(names)
+    id_position = None if respondent is None else columns.find(respondent, "respondent")
+    weight_position = columns.find(weights, "weights") if names_a_column(weights) else None
+    wanted = range(len(names)) if items is None else columns.select(items)
+    positions = [j for j in wanted if j not in (id_position, weight_position)]
+    refuse_too_many_items(len(positions))
+    if not positions:
+        raise InputError("The data have no columns of answers. Give one column for each item.")
+
+    declared = declared_missing(missing, names)
+    if about.missing or about.missing_ranges:
+        declared = [codes | source.user_missing(j) for j, codes in enumerate(declared)]
+    tallies = zip(positions, source.tally(positions), strict=True)
+    answers = [interpret(names[j], j, tally, declared[j]) for j, tally in tallies]
+    try:
+        decision = decide(
+            answers, names, about.labels, items is not None, categories, log, source.locate
+        )
+        if decision.shortage:
+            one_column = " Give separator= if the file has more columns." * (len(names) == 1)
+            raise InputError(
+                f"{decision.shortage} Check the data, or choose the items with items=."
+                f"{one_column if about.lines else ''}"
+            )
+    except InputError as error:
+        if _looks_long(names):
+            raise InputError(f"{error} {_LONG_HINT}") from None
+        raise
+    if _looks_long(names):
+        log.warn(f"The columns {listing(names)} were read as a wide table. {_LONG_HINT}")
+    kept = [item.position for item in decision.items]
+    used = {names[j] for j in kept}
+    refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
+
+    others = sorted(set(range(len(names))).difference(kept, [weight_position]))
+    if unused := sorted(set(others).difference(positions, [id_position])):
+        log.note(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
+    index, id_column = label_respondents(source, id_position, others, decision.id_positions, log)
+    if weight_position is not None:
+        weights = source.column(weight_position).to_numpy()
+        log.note(f"Respondents are weighted by {show(names[weight_position])}.")
+    if weights is not None:
+        weights = read_weights(weights, [source.index(), index], source.place)
+    codebook = make_codebook(decision.items, decision.categories, declared, about.labels)
+    codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
+    parts = source.parts(kept, codebook)
+    note_empty_rows(parts, index, log)
+    return Responses(codebook, parts, index, *log.close(), weights, _is_named=about.named)
+
+
+def _looks_long(names: list[Hashable]) -> bool:
+    words = {str(name).casefold() for name in names} if len(names) <= 8 else set()
+    has_item = words & {"item", "item_id", "itemid", "question", "variable"}
+    has_answer = words & {"response", "resp", "answer", "value", "score", "correct"}
+    return bool(has_item and has_answer and any(map(is_id_name, names)))
+
+
+def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]) -> Responses:
+    """Apply what can still be applied to data that are coded already."""
+    if names_a_column(weights):
+        late["weights"] = weights
+    for argument, value in late.items():
+        if value is not None:
+            raise InputError(
+                f"{argument}={value!r} comes too late for data that were read already. Pass it to "
+                "read_responses or Responses.from_long, with the original data."
+            )
     if items is not None:
-        frame = frame.iloc[:, Columns(list(frame.columns)).select(items)]
-    names = list(frame.columns)
-    keyed, declared = KeyedBlock(frame), declared_missing(missing, names)
-    columns = [interpret(n, j, keyed.tallies[j], declared[j]) for j, n in enumerate(names)]
-    for column in columns:
-        if not column.is_whole or not 2 <= len(column.counts) <= 101:
-            raise InputError(f"Column {column.name!r} is not an item. Choose items with items=.")
-    codebook = Codebook(tuple(names), tuple(tuple(sorted(c.counts)) for c in columns))
-    weights = None if weights is None else np.asarray(weights, dtype=np.float64)
-    return Responses(codebook, _encode(keyed, codebook), frame.index, weights=weights)
+        columns = Columns(responses.items).select(items)
+        codebook = _some_items(responses.codebook, columns)
+        recoding = Recoding.of(columns, [list(range(1, n + 1)) for n in codebook.n_categories])
+        responses = replace(
+            responses,
+            codebook=codebook,
+            parts=tuple(map(recoding.apply, responses.parts)),
+            notes=(*responses.notes, f"Then narrowed to {listing(codebook.items)}."),
+            _long=None,
+        )
+    if responses.n_items < 2:
+        raise InputError(
+            f"At least two items with varying answers are needed, but the data have "
+            f"{responses.n_items}. Check the data and items=."
+        )
+    if weights is not None:
+        weights = read_weights(weights, [responses.index], lambda row: f"row {row + 1:,}")
+        responses = replace(responses, weights=weights)
+    return responses
 
 
-def read_like(source: Any, codebook: Codebook, missing: Any = None) -> Responses:
-    """Code new respondents with a stored codebook."""
-    frame = _frame(source)[list(codebook.items)]
-    return Responses(codebook, _encode(KeyedBlock(frame), codebook), frame.index)
+def _some_items(codebook: Codebook, columns: list[int]) -> Codebook:
+    items = tuple(codebook.items[j] for j in columns)
+    positions = codebook.positions
+    return replace(
+        codebook,
+        items=items,
+        categories=tuple(codebook.categories[j] for j in columns),
+        labels={item: codebook.labels[item] for item in items if item in codebook.labels},
+        missing={item: codebook.missing[item] for item in items if item in codebook.missing},
+        missing_ranges={
+            i: codebook.missing_ranges[i] for i in items if i in codebook.missing_ranges
+        },
+        positions=None if positions is None else tuple(positions[j] for j in columns),
+    )

@@ -46,8 +46,9 @@ class Responses:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     weights: NDArray[np.float64] | None = None
-    # Long data lacks the items that nobody answered, and an array's names are made up.
-    _is_long: bool = field(default=False, kw_only=True)
+    # Long data with all its items, since scoring needs those that a fit would leave out.
+    _long: "Responses | None" = field(default=None, kw_only=True)
+    # An array's names are made up, so it is scored by position.
     _is_named: bool = field(default=True, kw_only=True)
 
     @property
@@ -141,7 +142,7 @@ class Responses:
         weights : column name, Series or array of shape (N,), optional
             A column that is constant for each respondent, or a Series indexed by respondent.
         **file_options
-            `sheet`, `table`, `separator`, `encoding` and `header`, as in `read_responses`.
+            `sheet`, `table`, `separator`, `encoding` and `header_line`, as in `read_responses`.
 
         Raises
         ------

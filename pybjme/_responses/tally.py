@@ -12,7 +12,7 @@ Block = pd.DataFrame | NDArray[Any]
 
 # A cell's key is one byte, and this one says "blank". Small whole numbers are their own keys.
 _BLANK = 128
-_MAX_DISTINCT = 255
+MAX_DISTINCT = 255
 _KEYS = np.delete(np.arange(256, dtype=np.uint8), _BLANK)
 # Wide temporaries are made one tile at a time, which also keeps them in the cache.
 _TILE_CELLS, _TILE_COLUMNS = 1 << 16, 64
@@ -29,7 +29,7 @@ class Tally:
     many
         The column has more distinct values than an item can have, and `counts` is a sample.
     levels
-        The declared order of an ordered categorical.
+        The declared order of an ordered categorical; empty if blocks of rows disagree on it.
     is_time
         The column's type is a date, a time or a duration.
     """
@@ -42,14 +42,18 @@ class Tally:
     def add(self, other: "Tally") -> None:
         """Add the tally of further rows."""
         for value, n in other.counts.items():
-            if value in self.counts or len(self.counts) < _MAX_DISTINCT:
+            if value in self.counts or len(self.counts) < MAX_DISTINCT:
                 self.counts[value] = self.counts.get(value, 0) + n
             else:
                 self.many = True
         self.many |= other.many
         self.is_time |= other.is_time
-        if self.levels is None or set(self.levels) < set(other.levels or ()):
-            self.levels = other.levels
+        if self.levels is None or other.levels is None:
+            self.levels = other.levels if self.levels is None else self.levels
+        elif self.levels != other.levels:
+            fewer, more = sorted((self.levels, other.levels), key=len)
+            agree = fewer and fewer == tuple(level for level in more if level in fewer)
+            self.levels = more if agree else ()
 
 
 def merge(blocks: Iterator[list[Tally]]) -> list[Tally]:
@@ -71,7 +75,8 @@ class KeyedBlock:
             small[columns] = _key_small_numbers(numbers, self.keys[:, columns])
         self.tallies: list[Tally] = []
         self.used: list[Sequence[int]] = []  # the keys of each tally's values, in order
-        counts = _count_keys(self.keys, small)
+        self.keys[:, ~small] = _BLANK
+        counts = _count_keys(self.keys)
         # Flipping the sign bit sorts the keys as signed numbers.
         column, rank = np.nonzero(counts[:, np.arange(256) ^ 128])
         keys, values = (rank ^ 128).tolist(), (rank - 128).tolist()
@@ -94,10 +99,24 @@ class KeyedBlock:
         everything = columns == list(range(self.keys.shape[1]))
         result = np.empty((len(self.keys), len(columns)), dtype=np.int8)
         offsets = 256 * np.arange(len(columns))
-        for rows in _slices(len(result), max(1, _TILE_CELLS // len(columns))):
-            keys = self.keys[rows] if everything else self.keys[rows][:, columns]
-            np.take(table, keys + offsets, out=result[rows], mode="clip")
+        shifts = self._shifts(columns, codes)
+        for rows in _slices(len(result), max(1, _TILE_CELLS // max(1, len(columns)))):
+            keys = self.keys[rows] if everything else np.take(self.keys[rows], columns, axis=1)
+            if shifts is None:
+                np.take(table, keys + offsets, out=result[rows], mode="clip")
+            else:
+                np.multiply(keys + shifts, keys != _BLANK, out=result[rows].view(np.uint8))
         return result
+
+    def _shifts(self, columns: list[int], codes: list[list[int]]) -> NDArray[np.uint8] | None:
+        """Return each column's code minus key if that is constant: adding beats looking up."""
+        shifts = []
+        for j, column in zip(columns, codes, strict=True):
+            steps = {(code - key) % 256 for code, key in zip(column, self.used[j], strict=True)}
+            if len(steps) > 1:
+                return None
+            shifts.append(steps.pop() if steps else 0)
+        return np.array(shifts, dtype=np.uint8)
 
 
 def column_of(block: Block, j: int) -> pd.Series:
@@ -109,6 +128,12 @@ def column_of(block: Block, j: int) -> pd.Series:
         cells = cells.astype(cells.dtype.newbyteorder("="))
     column = pd.Series(cells.astype(np.float32) if cells.dtype == np.float16 else cells)
     return column.mask(block.mask[:, j]) if np.ma.is_masked(block) else column  # type: ignore[attr-defined]
+
+
+def declared_levels(column: pd.Series) -> tuple[Any, ...] | None:
+    """Return the levels of an ordered categorical, and None for any other column."""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return tuple(column.cat.categories.tolist()) if ordered else None
 
 
 def _slices(n: int, step: int) -> Iterator[slice]:
@@ -157,16 +182,35 @@ def _key_small_numbers(numbers: NDArray[Any], keys: NDArray[np.uint8]) -> NDArra
     return small
 
 
-def _count_keys(keys: NDArray[np.uint8], wanted: NDArray[np.bool_]) -> NDArray[np.int64]:
-    counts = np.zeros((keys.shape[1], 256), dtype=np.int64)
-    for columns in _slices(keys.shape[1], _TILE_COLUMNS):
-        if wanted[columns].any():
-            total = counts[columns].reshape(-1)
-            offsets = np.arange(0, total.size, 256, dtype=np.uint16)
-            for rows in _slices(len(keys), 2 * _TILE_CELLS // len(offsets)):
-                total += np.bincount((keys[rows, columns] + offsets).ravel(), minlength=total.size)
+def _count_keys(keys: NDArray[np.uint8]) -> NDArray[np.int64]:
+    """Count each column's cells by key, shape (columns, 256), leaving the blanks out."""
+    n, width = keys.shape
+    counts = np.zeros((width, 256), dtype=np.int64)
+    # With few distinct keys one comparison for each is several times faster than `bincount`.
+    # Rows are laid side by side to make long vectors, and 255 of those can be summed in bytes.
+    abreast = max(1, min(n // 255, 1024 // max(1, width)))
+    even = n - n % abreast
+    long_rows = keys[:even].reshape(even // abreast, abreast * width)
+    for rows in _slices(len(long_rows), 255):
+        tile = long_rows[rows]
+        # Negating leaves the blank, -128, as it is, so it is never the largest.
+        low, high = -int((-tile.view(np.int8)).max()), int(tile.view(np.int8).max())
+        if high - low > 12:
+            _bincount(tile.reshape(-1, width), counts)
+            continue
+        for key in range(low, high + 1):
+            found = np.add.reduce((tile == key % 256).view(np.uint8), axis=0, dtype=np.uint8)
+            counts[:, key] += found.reshape(abreast, width).sum(axis=0, dtype=np.int64)
+    _bincount(keys[even:], counts)
     counts[:, _BLANK] = 0
     return counts
+
+
+def _bincount(keys: NDArray[np.uint8], counts: NDArray[np.int64]) -> None:
+    for columns in _slices(keys.shape[1] if len(keys) else 0, _TILE_COLUMNS):
+        total = counts[columns].reshape(-1)
+        offsets = np.arange(0, total.size, 256, dtype=np.uint16)
+        total += np.bincount((keys[:, columns] + offsets).ravel(), minlength=total.size)
 
 
 def _key_column(column: pd.Series, keys: NDArray[np.uint8]) -> Tally:
@@ -175,15 +219,13 @@ def _key_column(column: pd.Series, keys: NDArray[np.uint8]) -> Tally:
         numbers, values = pd.factorize(column)
     except (TypeError, NotImplementedError):  # cells that are lists or the like
         numbers, values = pd.factorize(column.map(str, na_action="ignore"))
-    counts = np.bincount(numbers + 1, minlength=1)[1 : _MAX_DISTINCT + 1]
+    counts = np.bincount(numbers + 1, minlength=1)[1 : MAX_DISTINCT + 1]
     key_of = np.full(len(values) + 1, _BLANK, dtype=np.uint8)
     key_of[: len(counts)] = _KEYS[: len(counts)]
     keys[:] = key_of[numbers]
-    dtype = column.dtype
-    ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
     return Tally(
-        dict(zip(values[:_MAX_DISTINCT].tolist(), counts.tolist(), strict=True)),
-        many=len(values) > _MAX_DISTINCT,
-        levels=tuple(column.cat.categories.tolist()) if ordered else None,
-        is_time=dtype.kind in "mM",
+        dict(zip(values[:MAX_DISTINCT].tolist(), counts.tolist(), strict=True)),
+        many=len(values) > MAX_DISTINCT,
+        levels=declared_levels(column) if len(values) else None,
+        is_time=column.dtype.kind in "mM",
     )

@@ -1,0 +1,227 @@
+"""Find the column names among the first rows of a file, below titles and above question text."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from pybjme._errors import InputError
+from pybjme._files.cells import parse, tidy
+from pybjme._files.wording import count, listing
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+# What SurveyMonkey puts in its second row under a question that has no parts.
+_PLACEHOLDERS = ("Response", "Open-Ended Response")
+
+
+@dataclass
+class Header:
+    """The top of a table.
+
+    Attributes
+    ----------
+    names
+        One for each column, blank where it has none; None if the file has no names at all.
+    width
+        The number of cells in a row.
+    last_line
+        The last line that is not data.
+    labels
+        Question text, one for each column, if the file has any.
+    """
+
+    names: list[str] | None
+    width: int
+    last_line: int
+    labels: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def find_header(rows: list[Row], name: str, header_line: int | None) -> Header:
+    """Lay out the top of a table from its first rows that are not blank."""
+    rows = [(line, [tidy(cell) for cell in cells]) for line, cells in rows]
+    if header_line == 0:
+        return Header(None, _usual_width(rows), 0)
+    if header_line is None:
+        top = _first_full_row(rows)
+    elif (top := next((i for i, row in enumerate(rows) if row[0] == header_line), -1)) < 0:
+        raise InputError(
+            f"header_line={header_line!r}, but that line of {name} holds no names. Lines count "
+            "from 1, and 0 says that the file has no names."
+        )
+    line, names = rows[top]
+    below = [row for row in rows[top + 1 :] if row[1] != names]
+    if header_line is None and _is_data(names, [cells for _, cells in rows[top + 1 :]]):
+        return _no_header(rows, top, name)
+    header = Header(_aligned(names, below), 0, line)
+    header.width = len(header.names or ())
+    if top:
+        header.notes.append(f"Skipped {count(top, 'title line')} above the names on line {line}.")
+    _take_further_headers(header, below)
+    return header
+
+
+def _usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return max(widths, key=lambda width: (widths[width], width), default=1)
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _is_text(cell: str) -> bool:
+    return isinstance(parse(cell), str)
+
+
+def _first_full_row(rows: list[Row]) -> int:
+    """Pass over the titles: rows that are short, or mostly empty, or comments."""
+    width = _usual_width(rows)
+    used = len({j for _, cells in rows for j, cell in enumerate(cells[:width]) if cell})
+    for i, (_, cells) in enumerate(rows):
+        following = rows[i + 1][1] if i + 1 < len(rows) else []
+        # SurveyMonkey names only the first column of each question.
+        if _filled(cells) > used / 2 or any(cell in _PLACEHOLDERS for cell in following):
+            doubtful = len(cells) != width or cells[0].startswith("#") or _filled(cells) < used - 1
+            if not (doubtful and _is_better_header(following, cells, rows[i + 2 :], width)):
+                return i
+    return 0
+
+
+def _is_better_header(cells: list[str], above: list[str], below: list[Row], width: int) -> bool:
+    """Whether the row under a title with separators in it is the real header."""
+    return (
+        len(cells) == width
+        and (len(above) != width or _filled(cells) > _filled(above) or above[0].startswith("#"))
+        and not any(cell in _PLACEHOLDERS for cell in cells)
+        and sum(map(_is_text, cells)) > 0.8 * _filled(cells) > 0
+        and not _is_data(cells, [row for _, row in below])
+        # Names are short, whereas the question text under a header is not.
+        and (any(" " in cell for cell in above) or above[0].startswith("#"))
+    )
+
+
+def _recurring(cells: list[str], below: list[list[str]]) -> int:
+    """Count the cells that occur again in their own column."""
+    return sum(
+        any(j < len(row) and row[j] == cell for row in below)
+        for j, cell in enumerate(cells)
+        if cell
+    )
+
+
+def _is_data(cells: list[str], below: list[list[str]]) -> bool:
+    values = [parse(cell) for cell in cells if cell]
+    numbers = [value for value in values if not isinstance(value, str)]
+    if len(numbers) <= len(values) / 2:
+        repeats = len(set(values)) < len(values)
+        below = [row for row in below if repeats or row != cells]
+        return _recurring(cells, below) > len(values) / 2
+    # Items may be named by their numbers. Those rise, as answers seldom do for long.
+    if None in numbers or len(set(numbers)) < len(numbers):
+        return True
+    rising = all(a < b for a, b in pairwise(numbers))  # type: ignore[operator]
+    if len(numbers) < len(values) and re.fullmatch(r"\D+", cells[0] or "-") is not None:
+        return _recurring(cells[:1], below) > 0 or not (rising or _is_beyond(numbers, below))
+    return not ((rising and len(numbers) > 7) or _is_beyond(numbers, below))
+
+
+def _is_beyond(numbers: list, below: list[list[str]]) -> bool:
+    """Whether a row of distinct numbers cannot be answers like those below it."""
+    columns = [set(column) for column in zip(*below, strict=False)]
+    answers = {parse(cell) for column in columns if len(column) <= 12 for cell in column}
+    narrow = sum(len(column) <= 12 for column in columns)
+    unknown = sum(number not in answers for number in numbers)
+    return len(below) >= 20 and unknown > len(columns) - narrow and narrow > len(columns) / 2
+
+
+def _no_header(rows: list[Row], top: int, name: str) -> Header:
+    width = _usual_width(rows)
+    # A mostly empty row of full length is a respondent who gave few answers, not a title.
+    while top and len(cells := rows[top - 1][1]) == width:
+        if _is_text(cells[0]) and not any(cells[1:]) and " " in cells[0]:
+            break
+        top -= 1
+    line, cells = rows[top]
+    if sum(map(_is_text, cells)) > 1 and not _is_data(cells, [row for _, row in rows[top + 1 :]]):
+        raise InputError(
+            f"Most columns have no name on line {line} of {name}. Name them, or give the line "
+            "of the names with header_line= (0 if there are none)."
+        )
+    header = Header(None, width, line - 1)
+    if top:
+        header.notes.append(f"Skipped {count(top, 'title line')}.")
+    text = (
+        f"Line {line} of {name} ({listing(cells, 4)}) was read as answers, so the columns are "
+        "named item1, item2, ..."
+    )
+    if len(set(cells)) == len(cells):
+        header.warnings.append(f"{text} Give header_line={line} if it holds names, else 0.")
+    else:
+        header.notes.append(text)
+    return header
+
+
+def _aligned(names: list[str], below: list[Row]) -> list[str]:
+    """Match the names to the rows' cells."""
+    if len(names) > 1 and names[0].startswith("# "):  # numpy.savetxt
+        names = [names[0][2:], *names[1:]]
+    elif len(names) == _usual_width(below) + 1 and names[0] == "#":
+        names = names[1:]
+    if all(re.fullmatch(r"('.*')?", name) for name in names):
+        names = [name[1:-1] for name in names]
+    width = _usual_width(below) if below else len(names)
+    longer = [cells for _, cells in below if len(cells) == width]
+    if width == len(names) + 1 and any(cells[-1] for cells in longer):
+        first = [cells[0] for cells in longer]
+        if len(set(first)) == len(first):  # R's write.table gives the row names no header
+            return ["", *names]
+    while len(names) > width and not names[-1]:
+        names = names[:-1]
+    return names
+
+
+def _take_further_headers(header: Header, below: list[Row]) -> None:
+    """Take the rows of question text and of import ids that survey tools put under the names."""
+    imports = next((i for i, row in enumerate(below[:2]) if _is_import_row(row[1])), None)
+    if imports is not None:
+        taken = below[: imports + 1]
+    elif below and _is_question_text(below[0][1], [cells for _, cells in below[1:]]):
+        taken = below[:1]
+    else:
+        return
+    header.last_line = taken[-1][0]
+    if imports != 0 and header.names:
+        labels = ["" if text in _PLACEHOLDERS else text for text in taken[0][1]]
+        header.labels = (labels + [""] * header.width)[: header.width]
+        legacy = "ResponseID" in labels  # older Qualtrics calls its metadata V1 to V10
+        header.names = [
+            label if not name or (legacy and re.fullmatch(r"V\d+", name)) else name
+            for name, label in zip(header.names, header.labels, strict=True)
+        ]
+        header.notes.append(f"Line {taken[0][0]} was read as question text, not as answers.")
+    if imports is not None:
+        header.notes.append(f"Skipped the Qualtrics import ids on line {header.last_line}.")
+
+
+def _is_import_row(cells: list[str]) -> bool:
+    return any(re.match(r"""\{\s*["']ImportId""", cell) for cell in cells)
+
+
+def _is_question_text(cells: list[str], below: list[list[str]]) -> bool:
+    if {"Start Date", "Response ID", "ResponseID", *_PLACEHOLDERS} & set(cells):
+        return True
+    texts = [cell for cell in cells if _is_text(cell)]
+    if len(texts) < _filled(cells) or len(set(texts)) <= max(1, 0.7 * len(texts)):
+        return False
+    # A respondent's text answers occur again further down; questions do not.
+    columns = [set(column) - {""} for column in zip(*below, strict=False)]
+    closed = [
+        (cell, column)
+        for cell, column in zip(cells, columns, strict=False)
+        if column and (len(column) <= len(below) / 3 or not any(map(_is_text, column)))
+    ]
+    answers = set().union(*(column for _, column in closed))
+    return sum(bool(cell) and cell not in answers for cell, _ in closed) > len(closed) / 2

@@ -1,0 +1,158 @@
+"""From the records of a text file or a sheet to a table: names, rows, and what is neither."""
+
+import csv
+import io
+import re
+from collections.abc import Hashable, Iterable
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._files.cells import tidy
+from pybjme._files.header import Header, find_header
+from pybjme._files.table import Table, default_names
+from pybjme._files.wording import count, listing
+
+# A record is a line's number, and its cells joined by a character that no cell holds. One string
+# a row takes far less time and memory than one a cell.
+Record = tuple[int, str]
+CELL = "\x1f"
+
+_BLANK = re.compile(rf"[\s{CELL}]*")
+_TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|mittelwert):?", re.I)
+_HEAD = 120  # rows that show the layout
+
+
+def join_cells(cells: Iterable[str]) -> str:
+    """Make the text of a record."""
+    return CELL.join(cells).replace("\n", " ").replace("\r", " ")
+
+
+def build_table(records: list[Record], name: str, header_line: int | None) -> Table:
+    """Make a table of records, or refuse rows that do not fit the names."""
+    if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
+        raise InputError(f"header_line={header_line!r} must be a line number, or 0 for no names.")
+    filled = (record for record in records if not _BLANK.fullmatch(record[1]))
+    head = [(line, text.split(CELL)) for line, text in islice(filled, _HEAD + (header_line or 0))]
+    if not head:
+        raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
+    header = find_header(head, name, header_line)
+    notes = list(header.notes)
+    body = [record for record in records if record[0] > header.last_line]
+    _drop_footer(body, header.width, notes)
+    tops = {text.lstrip("\ufeff") for line, text in records[:_HEAD] if line <= header.last_line}
+    rows, empty = _fitting_rows(body, header, tops, name, notes)
+    if len(rows) == len(empty):
+        raise InputError(f"{name} has names but no rows of answers. Check that it is complete.")
+
+    frame, lines = _parse([text for _, text in rows], header.width), [line for line, _ in rows]
+    # A row of bare separators is a respondent without answers, unless the others all have ids.
+    if empty and _has_ids(frame.drop(index=empty)):
+        frame, lines = frame.drop(index=empty), np.delete(lines, empty).tolist()
+        notes.append(f"Skipped {count(len(empty), 'empty row')}.")
+    given = header.names or [""] * header.width
+    keep = [j for j, text in enumerate(given) if text or frame[j].notna().any()]
+    names: list[Hashable] = default_names(header.width)
+    if header.names is None:  # an empty column within the table must keep the others in place
+        keep = list(range(max(keep, default=0) + 1))
+    else:
+        names = [text or f"Unnamed: {j}" for j, text in enumerate(given)]
+    frame = frame[keep].set_axis([names[j] for j in keep], axis="columns").reset_index(drop=True)
+    labels = {names[j]: text for j, text in enumerate(header.labels) if text and text != names[j]}
+    return Table(frame, notes, header.warnings, labels, lines=lines, named=header.names is not None)
+
+
+def _drop_footer(body: list[Record], width: int, notes: list[str]) -> None:
+    """Remove remarks and totals under the table, and the empty rows of a spreadsheet's end."""
+    end, skipped = len(body), []
+    first_cells = [tidy(text.partition(CELL)[0]) for _, text in body[: min(_HEAD, end // 2)]]
+    spaced = any(" " in cell for cell in first_cells)
+    while end:
+        line, text = body[end - 1]
+        cells = [tidy(cell) for cell in text.split(CELL)]
+        apart = end > 1 and _BLANK.fullmatch(body[end - 2][1])
+        remark = " " in cells[0] and not any(cells[1:]) and (apart or not spaced) and width > 1
+        if remark or (_TOTALS.fullmatch(cells[0]) and cells[0] not in first_cells):
+            skipped.append(f"Skipped line {line} under the table ({listing(cells[:1])}).")
+        elif any(cells):
+            break
+        end -= 1
+    empty = sum(CELL in text for _, text in body[end:])
+    # A single row of separators may be a respondent; it is judged with those higher up.
+    if skipped or empty != 1:
+        del body[end:]
+        notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
+
+
+def _fitting_rows(
+    body: list[Record], header: Header, tops: set[str], name: str, notes: list[str]
+) -> tuple[list[Record], list[int]]:
+    """Return the rows of data, and the places among them of those that have only separators."""
+    rows: list[Record] = []
+    empty, skipped = [], []
+    for line, text in body:
+        width = text.count(CELL) + 1
+        if _BLANK.fullmatch(text):
+            if width < header.width or width == 1:
+                continue
+            empty.append(len(rows))
+        elif text.lstrip("\ufeff") in tops or (text[0] == "#" and width < header.width):
+            skipped.append(line)
+            continue
+        if width != header.width:
+            cells = text.split(CELL)
+            if width < header.width or not _BLANK.fullmatch("".join(cells[header.width :])):
+                raise InputError(
+                    f"Line {line} of {name} has {count(width, 'cell')}, but the table has "
+                    f"{count(header.width, 'column')}. Give each row one cell for each column, "
+                    "with an empty cell for a missing answer and quotes around text that holds "
+                    "the separator. If the layout was misjudged, give separator= or header_line=."
+                )
+            text = CELL.join(cells[: header.width])
+        rows.append((line, text))
+    _refuse_shifted_rows(body, header.width, name)
+    if skipped:
+        notes.append(f"Skipped comments or repeated headers on lines {listing(skipped)}.")
+    return rows, empty
+
+
+def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
+    """Refuse the odd long row: its last cell may be empty only because the others moved right."""
+    long = [line for line, text in body if text.count(CELL) >= width and not _BLANK.fullmatch(text)]
+    if 0 < len(long) < len(body) / 2:
+        raise InputError(
+            f"Line {long[0]} of {name} has more cells than the table's {width} columns. Remove "
+            "the extra separator, or put quotes around the text that holds it."
+        )
+
+
+def _parse(texts: list[str], width: int) -> pd.DataFrame:
+    # Longer cells stay text, so that an id such as 007 keeps its spelling.
+    head = zip(*(text.split(CELL) for text in texts[:_HEAD]), strict=True)
+    as_text = [j for j, cells in enumerate(head) if any(map(_is_long, set(cells)))]
+    chunks = pd.read_csv(
+        io.BytesIO(("\n".join(texts) + "\n").encode(errors="replace")),
+        sep=CELL,
+        header=None,
+        names=range(width),
+        dtype=dict.fromkeys(as_text, object),
+        quoting=csv.QUOTE_NONE,
+        keep_default_na=False,
+        na_values=["", "NA"],
+        skip_blank_lines=False,
+        low_memory=False,
+        chunksize=max(1, 4_000_000 // width),
+    )
+    with chunks:
+        return pd.concat(chunks, ignore_index=True)
+
+
+def _is_long(cell: str) -> bool:
+    return not re.fullmatch(r"\s*(NA|-?([0-9]|[1-9][0-9]|100)?(\.0+)?)\s*", cell)
+
+
+def _has_ids(frame: pd.DataFrame) -> bool:
+    columns = (frame[j] for j in frame.columns)
+    return any(len(column) > 7 and not column.hasnans and column.is_unique for column in columns)

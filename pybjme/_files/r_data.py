@@ -1,0 +1,115 @@
+"""R's .rds and .rda files, read without R."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError, require
+from pybjme._files.table import Table, default_names
+from pybjme._files.wording import listing, show
+
+
+def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Table:
+    """Read the data frame or matrix in an R file, choosing by name if there are several."""
+    rdata = require("rdata", "files", "Reading an R file")
+    is_rda = data.startswith(b"RD")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="rdata")  # about classes that it does not know
+        parsed = rdata.parser.parse_data(data, extension=".rda" if is_rda else ".rds")
+        reader = _Reader(rdata.conversion.SimpleConverter(default_encoding=encoding or "utf-8"))
+        objects = reader.pairs(parsed.object) if is_rda else reader.members(parsed.object, name)
+        tables = [key for key, node in objects.items() if reader.is_table(node)]
+        if not tables:
+            raise InputError(f"{name} holds no data frame or matrix. Save one with saveRDS().")
+        if wanted not in tables and (wanted is not None or len(tables) > 1):
+            raise InputError(f"{name} holds the tables {listing(tables)}. Choose with table=.")
+        chosen = wanted or tables[0]
+        table = reader.table(objects[chosen])
+    table.notes.append(f"Read {name}: R data{'' if chosen == name else f', {show(chosen)}'}.")
+    return table
+
+
+class _Reader:
+    """Walks the parsed file, since rdata's own data frames lose the columns' attributes."""
+
+    def __init__(self, converter: Any) -> None:
+        self.convert = converter.convert
+
+    def pairs(self, node: Any) -> dict[str, Any]:
+        found = {}
+        while node is not None and node.info.type.name == "LIST":
+            found[str(self.convert(node.tag))], node = node.value
+        return found
+
+    def attribute(self, node: Any, key: str) -> list[Any]:
+        found = self.pairs(node.attributes).get(key)
+        return [] if found is None else self.cells(found).tolist()
+
+    def cells(self, node: Any) -> pd.Series:
+        if node.info.type.name == "STR":
+            return pd.Series([self.convert(text) for text in node.value], dtype=object)
+        if node.info.type.name in ("INT", "REAL", "LGL"):
+            column = pd.Series(np.ma.getdata(node.value))
+            return column.mask(node.value.mask) if np.ma.is_masked(node.value) else column
+        return pd.Series([], dtype=object)
+
+    def is_table(self, node: Any) -> bool:
+        is_matrix = len(self.attribute(node, "dim")) == 2 and node.info.type.name != "VEC"
+        return is_matrix or "data.frame" in self.attribute(node, "class")
+
+    def members(self, node: Any, name: str) -> dict[str, Any]:
+        if node.info.type.name != "VEC" or self.is_table(node):
+            return {name: node}
+        return dict(zip(self.attribute(node, "names"), node.value, strict=False))
+
+    def table(self, node: Any) -> Table:
+        if node.info.type.name != "VEC":
+            return self.matrix(node)
+        row_names = self.attribute(node, "row.names")
+        compact = len(row_names) == 2 and pd.isna(row_names[0])  # c(NA, -n) stands for 1:n
+        n = int(abs(row_names[1])) if compact else len(row_names)
+        table, names, columns = Table(pd.DataFrame()), [], []
+        for key, column in zip(self.attribute(node, "names"), node.value, strict=True):
+            if len(cells := self.column(column)) != n:
+                table.warnings.append(f"Left out {show(key)}, which is a list or a matrix.")
+                continue
+            names.append(key)
+            columns.append(cells)
+            for label in self.attribute(column, "label")[:1]:
+                table.labels[key] = str(label)
+            table.missing[key] = self.attribute(column, "na_values")
+            if ends := self.attribute(column, "na_range"):
+                table.missing_ranges[key] = [(ends[0], ends[1])]
+        table.frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis="columns")
+        if not compact and columns and row_names != list(range(1, n + 1)):
+            table.frame.index = pd.Index(row_names)
+        return table
+
+    def column(self, node: Any) -> pd.Series:
+        cells, classes = self.cells(node), self.attribute(node, "class")
+        if "factor" in classes:
+            codes = cells.fillna(0).to_numpy(dtype=int)
+            levels = [None, *self.attribute(node, "levels")]
+            order = list(dict.fromkeys(level for level in levels if level is not None))
+            answers = np.array(levels, dtype=object)[codes]
+            return pd.Series(pd.Categorical(answers, order, ordered="ordered" in classes))
+        if {"Date", "POSIXct", "difftime"} & set(classes):
+            return pd.Series(pd.to_timedelta(cells, unit="s", errors="coerce"))
+        if "integer64" in classes:  # whole numbers in the bytes of doubles
+            whole = pd.Series(cells.to_numpy().view(np.int64), dtype="Int64")
+            return whole.mask(whole == np.iinfo(np.int64).min)
+        return cells
+
+    def matrix(self, node: Any) -> Table:
+        shape = self.attribute(node, "dim")
+        frame = pd.DataFrame(self.cells(node).to_numpy().reshape(shape, order="F"))
+        dimnames = self.pairs(node.attributes).get("dimnames")
+        rows: list[Hashable] = self.cells(dimnames.value[0]).tolist() if dimnames else []
+        columns: list[Hashable] = self.cells(dimnames.value[1]).tolist() if dimnames else []
+        frame.columns = pd.Index(columns or default_names(shape[1]))
+        if rows:
+            frame.index = pd.Index(rows)
+        return Table(frame, named=bool(columns))

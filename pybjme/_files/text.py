@@ -1,0 +1,164 @@
+"""From the bytes of a CSV or TSV file to records of cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from pybjme._errors import InputError
+from pybjme._files.cells import parse
+from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.table import Table
+from pybjme._files.wording import show
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE = 100  # records that show the separator
+
+
+def read_text(
+    data: bytes, name: str, separator: str | None, encoding: str | None, header_line: int | None
+) -> Table:
+    """Read a delimited text file, finding whatever is not given."""
+    text, encoding, warnings = _decode(data, name, encoding)
+    if re.search(r"[\x00-\x08]", text[:4096]) or "\0" in text:
+        raise InputError(
+            f"{name} is not a text table, nor in any other format that pybjme reads. Save it as "
+            "CSV, or give encoding= if it is text."
+        )
+    if re.match(r'\s*(<[!?a-zA-Z]+[\s>]|\[?\s*\{\s*"|\[\s*\[|%PDF|\{\\rtf)', text):
+        raise InputError(f"{name} is a web page, JSON or a document, not a table. Save it as CSV.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.lstrip("\ufeff").rstrip("\x1a").replace(CELL, " ").split("\n")
+    del text
+    if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
+        separator, lines[0] = separator or declared[1], ""
+    separator = _find_separator(lines, name) if separator is None else _checked(separator)
+    table = build_table(list(_records(lines, separator, name)), name, header_line)
+    spelled = _SEPARATORS.get(separator, repr(separator))
+    table.notes.insert(0, f"Read {name}: {encoding} text, separated by {spelled}.")
+    table.warnings += warnings
+    return table
+
+
+def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[str]]:
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    encoding = given or marked or _wide_encoding(data[:400]) or "utf-8"
+    try:
+        return data.decode(encoding), encoding, []
+    except LookupError:
+        raise InputError(
+            f'encoding={given!r} is unknown. Give a name such as "utf-8", "cp1252" or "shift_jis".'
+        ) from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        if given or encoding != "utf-8":
+            raise InputError(
+                f"Line {line} of {name} is not {encoding} text. Give the file's encoding with "
+                "encoding=, or save it again as UTF-8."
+            ) from None
+    # Digits and separators are the same in every code page, so only names and text are at stake.
+    codecs.register_error("pybjme-as-is", _byte_as_is)
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="pybjme-as-is")
+    example = re.search(r"[\w ]{0,20}[^\x00-\x7f][\w ]{0,20}", text)
+    warning = (
+        f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. If "
+        f"{show(example[0] if example else '')} looks wrong, give the file's encoding, as in "
+        'encoding="cp1250" or encoding="shift_jis".'
+    )
+    return text, "cp1252", [warning]
+
+
+def _byte_as_is(error: UnicodeError) -> tuple[str, int]:
+    """Keep the five bytes that Windows-1252 lacks distinct, as Windows itself does."""
+    assert isinstance(error, UnicodeDecodeError)
+    return chr(error.object[error.start]), error.start + 1
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """Recognise UTF-16 and UTF-32 without a mark by where their zero bytes are."""
+    zeros = tuple(start[i::4].count(0) > len(start) / 10 for i in range(4))
+    patterns: dict[tuple[bool, ...], str] = {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }
+    return patterns.get(zeros)
+
+
+def _checked(separator: str) -> str:
+    separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator, separator)
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f'separator={separator!r} must be one character, such as ";" or "\\t".')
+    return separator
+
+
+def _find_separator(lines: list[str], name: str) -> str:
+    """Choose the separator that gives rows of one length and the most plain cells."""
+    scores = {}
+    for separator in _SEPARATORS:
+        rows = []
+        try:
+            filled = (text for _, text in _records(lines, separator, name) if text.strip())
+            for text in islice(filled, _SAMPLE):
+                rows.append(text.split(CELL))
+        except InputError:
+            pass  # reported if this separator wins on the rows before the fault
+        width, n = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
+        if width > 1 or sum(len(row) > 1 for row in rows) > len(rows) / 2:
+            cells = Counter(cell for row in rows for cell in row[:200])
+            plain = sum(k for cell, k in cells.items() if _is_plain(cell))
+            # Text is full of spaces, so they count only if every line has as many.
+            trusted = separator != " " or (
+                n == len(rows) and not any(s[1] for s in scores.values())
+            )
+            scores[separator] = (trusted, n == len(rows), plain, n)
+    if scores:
+        return max(scores, key=lambda s: (scores[s][0], *scores[s][2:]))
+    return ","
+
+
+def _is_plain(cell: str) -> bool:
+    return not re.search(r"[\t;|,]", cell.strip()) or not isinstance(parse(cell), str)
+
+
+def _records(lines: list[str], separator: str, name: str) -> Iterator[Record]:
+    numbered = enumerate(lines, start=1)
+    for number, line in numbered:
+        if separator == " ":
+            line = " ".join(line.split())
+        if '"' not in line or (line.startswith("#") and line.count('"') % 2):
+            yield number, line.replace(separator, CELL)
+        else:
+            following = (line for _, line in numbered)
+            yield number, join_cells(_quoted(line, following, separator, f"{number} of {name}"))
+
+
+def _quoted(first: str, following: Iterator[str], separator: str, place: str) -> list[str]:
+    """Split a record with quotes, which may run on into the following lines."""
+    taken = []
+
+    def lines() -> Iterator[str]:
+        for line in chain([first], following):
+            taken.append(line + "\n")
+            yield taken[-1]
+        raise csv.Error
+
+    try:
+        cells = next(csv.reader(lines(), delimiter=separator, skipinitialspace=True))
+        if len(taken) > 1:  # a stray quote would swallow rows up to the next one
+            next(csv.reader(taken, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise InputError(
+            f'Line {place} opens a quotation mark (") that is not closed. Close or remove it.'
+        ) from None
+    return cells

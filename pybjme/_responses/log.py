@@ -1,0 +1,27 @@
+"""What a reading has to tell the user."""
+
+from dataclasses import dataclass, field
+
+from pybjme._errors import DataWarning, warn
+
+
+@dataclass
+class Log:
+    """Notes and warnings. Warnings wait for the end, so that a refusal comes alone."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Add a line to the summary."""
+        self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        """Add a warning."""
+        self.warnings.append(text)
+
+    def close(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Raise the warnings, and return the notes and the warnings."""
+        for text in self.warnings:
+            warn(text, DataWarning)
+        return tuple(self.notes), tuple(self.warnings)

@@ -1,0 +1,148 @@
+"""What belongs to respondents rather than to items: their ids and their weights."""
+
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pybjme._errors import InputError
+from pybjme._files.cells import parse, tidy
+from pybjme._files.wording import count, listing, show
+from pybjme._responses.log import Log
+from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
+from pybjme._responses.parts import MemoryPart, Part
+from pybjme._responses.sources import Source, is_row_numbers
+
+
+def as_labels(column: pd.Series | pd.Index) -> pd.Index:
+    """Make labels of ids: text loses its padding, and becomes numbers if no spelling is lost."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    labels = pd.Index(column).infer_objects()
+    if labels.inferred_type in ("string", "mixed", "mixed-integer"):
+        cells = [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in labels]
+        whole = re.compile(r"0|-?[1-9][0-9]{0,17}")
+        if all(whole.fullmatch(str(cell)) for cell in cells):
+            return pd.Index([int(cell) for cell in cells], name=column.name)
+        return pd.Index(cells, name=column.name)
+    if labels.dtype.kind == "f" and not labels.hasnans:
+        numbers = labels.to_numpy(dtype=float)
+        if (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all():
+            return labels.astype(np.int64)
+    return labels
+
+
+def label_respondents(
+    source: Source, given: int | None, others: list[int], likely: list[int], log: Log
+) -> tuple[pd.Index, Hashable | None]:
+    """Return the respondents' labels, and the column that they come from.
+
+    That is the `given` column; or else the table's own index; or else the best id column among
+    the `others` that are not items, of which the `likely` ones are known to look like ids.
+    """
+    if given is None and not is_row_numbers(source.index()):
+        return source.index(), None
+    names = source.names
+    named = [j for j in others if is_id_name(names[j])]
+    unsure = [j for j in others if ends_in_id(names[j])] + [
+        j
+        for j in sorted({*likely, *others[:1]} if others[:1] == [0] else likely)
+        if j in likely or is_unnamed(names[j]) or not has_hint(names[j])
+    ]
+    unsure.sort(key=lambda j: is_unnamed(names[j]))
+    for j in dict.fromkeys(named + unsure) if given is None else [given]:
+        labels = as_labels(source.column(j).rename(names[j]))
+        if j == given or (j in named and labels.nunique() > len(labels) / 2):
+            _warn_of_bad_ids(labels, log)
+        elif not _are_ids(labels, j in likely or ends_in_id(names[j]) or is_unnamed(names[j])):
+            continue
+        log.note(f"Respondents are labelled by {show(names[j])}.")
+        return labels.rename(None) if is_unnamed(names[j]) else labels, names[j]
+    return source.index(), None
+
+
+def _are_ids(labels: pd.Index, likely: bool) -> bool:
+    if labels.hasnans or not labels.is_unique:
+        return False
+    if labels.dtype.kind in "iu":
+        return likely or (len(labels) > 11 and labels.is_monotonic_increasing)
+    is_text = labels.inferred_type == "string"
+    return is_text and (likely or all(re.fullmatch(r"[^\W\d][\w-]*\d", s) for s in labels[:50]))
+
+
+def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
+    if labels.hasnans:
+        log.warn(f"{show(labels.name)} is blank for {count(labels.isna().sum(), 'respondent')}.")
+    if len(repeated := labels[labels.duplicated()].dropna().unique()):
+        log.warn(
+            f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
+            "respondent of its own; remove any that were entered twice."
+        )
+
+
+def note_empty_rows(parts: tuple[Part, ...], index: pd.Index, log: Log) -> None:
+    """Note the respondents without answers, where that takes no further pass over a file."""
+    if len(parts) == 1 and isinstance(parts[0], MemoryPart):
+        codes = parts[0].codes
+        answered = codes.max(axis=1) if isinstance(codes, np.ndarray) else np.diff(codes.indptr)
+        if not answered.all():
+            empty = index[answered == 0]
+            log.note(
+                f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)}); their "
+                "rows are kept."
+            )
+
+
+def names_a_column(weights: Any) -> bool:
+    """Whether `weights=` is the name of a column, and not the weights themselves."""
+    return isinstance(weights, str | int | np.integer)
+
+
+def read_weights(
+    weights: Any, indexes: list[pd.Index], place: Callable[[int], str]
+) -> NDArray[np.float64]:
+    """Check case weights. A Series is aligned with the first of `indexes` that it fits."""
+    n = len(indexes[0])
+    if isinstance(weights, pd.Series):
+        weights = _aligned(weights, indexes)
+    elif np.ma.isMaskedArray(weights):
+        weights = weights.astype(float).filled(np.nan)
+    cells = np.asarray(weights)
+    if cells.shape not in ((n,), (n, 1)):
+        raise InputError(
+            f"weights= has the shape {cells.shape}, but there are {count(n, 'respondent')}. Give "
+            "one weight for each, or the name of a column."
+        )
+    cells = cells.reshape(n)
+    if cells.dtype.kind in "biuf":
+        values = cells.astype(np.float64)
+    else:
+        values = np.array([v if isinstance(v, int | float) else np.nan for v in map(parse, cells)])
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        cell = parse(cells[bad[0]])
+        raise InputError(
+            f"The weight in {place(int(bad[0]))} is {'missing' if cell is None else show(cell)}. "
+            "Weights must be finite numbers, zero or more; 0 leaves a respondent out of the fit."
+        )
+    if not values.any():
+        raise InputError("All the weights are zero. Give some respondents a positive weight.")
+    return values.astype(np.float64)
+
+
+def _aligned(weights: pd.Series, indexes: list[pd.Index]) -> pd.Series:
+    if any(weights.index.equals(index) for index in indexes):
+        return weights
+    if is_row_numbers(weights.index) and len(weights) == len(indexes[0]):
+        indexes = indexes[:1]  # row numbers are not ids
+    for index in indexes:
+        if weights.index.is_unique and index.isin(weights.index).all():
+            return weights.reindex(index)
+    if is_row_numbers(weights.index):
+        return weights
+    raise InputError(
+        "The index of weights= does not match the respondents. Index the weights by the "
+        "respondents' labels, or pass weights.to_numpy() to match them by position."
+    )

@@ -1,0 +1,159 @@
+"""The order of text answers: as declared, or that of a standard scale. Never the alphabet's."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+from pybjme._errors import InputError
+from pybjme._files.cells import Value, fold, parse
+from pybjme._responses.answers import Answers
+from pybjme._responses.selection import by_column
+
+_NEUTRAL = "neutral/undecided/neither"
+
+
+def _bipolar(low: str, high: str) -> list[str]:
+    """Write the scales between two poles, such as "disagree" and "agree".
+
+    Adverbs whose order is disputed ("somewhat" and "moderately") are never in one scale.
+    """
+    middle = f"{_NEUTRAL}/neither {low} nor {high}/neither {high} nor {low}/neither {high} or {low}"
+    extremes = ["completely/totally/extremely/very strongly", "strongly/very"]
+    scales = []
+    for steps in (
+        ["", "somewhat", "slightly/a little/mildly"],
+        ["moderately", "slightly/a little/mildly"],
+        ["mostly", "somewhat", "slightly/a little"],
+        ["", "moderately/tend to/rather"],
+    ):
+        sides = [
+            [
+                "/".join(f"{word} {pole}/{pole} {word}" for word in step.split("/"))
+                for step in extremes + steps
+            ]
+            for pole in (low, high)
+        ]
+        scales.append(" < ".join([*sides[0], middle, *sides[1][::-1]]))
+    return scales
+
+
+# "<" separates the steps of a scale, and "/" the other words for a step.
+_STANDARD = [
+    *_bipolar("disagree", "agree"),
+    *_bipolar("dissatisfied", "satisfied"),
+    *_bipolar("unsatisfied", "satisfied"),
+    *_bipolar("unlikely", "likely"),
+    *_bipolar("inaccurate", "accurate"),
+    *_bipolar("unimportant", "important"),
+    *_bipolar("untrue", "true"),
+    *_bipolar("false", "true"),
+    "no/n < yes/y",
+    "no < maybe/sometimes < yes",
+    "incorrect/wrong < correct/right",
+    "never < almost never/very rarely/hardly ever < rarely/seldom < sometimes/occasionally"
+    " < often/frequently/fairly often < very often/very frequently/almost always < always",
+    "never < rarely/seldom < sometimes/occasionally < about half the time"
+    " < usually/most of the time < always",
+    "never < rarely/seldom < occasionally < sometimes < frequently/often < usually < always",
+    "none of the time < a little of the time < some of the time < most of the time"
+    " < all of the time",
+    "not at all < several days < more than half the days < nearly every day",
+    "not at all/very slightly or not at all < a little/a little bit/slightly"
+    " < moderately/somewhat < quite a bit/very < extremely/very much",
+    "none/not at all < a little < a moderate amount/some < a lot < a great deal",
+    "not at all important/not important < slightly important"
+    " < moderately important/somewhat important < important < very important"
+    " < extremely important",
+    "not true < somewhat true < certainly true",
+    "none < mild < moderate < severe < very severe/extreme",
+    "very poor < poor < fair/average < good < very good < excellent",
+    "very low < low < medium/moderate < high < very high",
+]
+
+
+@lru_cache(maxsize=1)
+def _ranks() -> list[dict[str, int]]:
+    return [
+        {word.strip(): i for i, step in enumerate(scale.split("<")) for word in step.split("/")}
+        for scale in _STANDARD
+    ]
+
+
+def _key(answer: Value) -> str:
+    return " ".join(re.sub(r"[_.,-]", " ", str(answer)).casefold().split())
+
+
+def is_scale_word(answer: Value) -> bool:
+    """Whether an answer is a step of some standard scale."""
+    return any(_key(answer) in ranks for ranks in _ranks())
+
+
+@lru_cache(maxsize=256)
+def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
+    """Order answers that are all steps of one standard scale, or that all carry their number."""
+    numbers = {}
+    for answer in answers:
+        text = str(answer)
+        found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
+        found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
+        if found:
+            numbers[answer] = int(found[1] or found[2])
+    # "1 day" and "2 weeks" begin with numbers too, so the numbers must be close together.
+    ranks = set(numbers.values())
+    if len(ranks) == len(answers) > 0 and max(ranks) - min(ranks) <= 10:
+        units = r"\b(minute|hour|day|week|month|year)s?\b"
+        if not any(re.match(rf"\d+ (times? )?(a |per )?{units}", _key(a)) for a in answers):
+            return tuple(sorted(answers, key=numbers.__getitem__))
+    keys = {answer: _key(answer) for answer in answers}
+    orders = {
+        tuple(sorted(answers, key=lambda answer: scale[keys[answer]]))
+        for scale in _ranks()
+        if len({scale[key] for key in keys.values() if key in scale}) == len(answers)
+    }
+    return orders.pop() if len(orders) == 1 else None
+
+
+def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hashable]) -> set[int]:
+    """Give the columns the orders in `categories=`; return the positions that it names."""
+    if categories is None:
+        return set()
+    if isinstance(categories, Mapping):
+        orders = {j: _order(order) for j, order in by_column(categories, names, "categories")}
+        for column in columns:
+            column.order = orders.get(column.position, column.order)
+        return set(orders)
+    entries = list(categories) if _is_list(categories) else categories
+    nested = _is_list(entries) and entries and all(map(_is_list, entries))
+    scales = [_order(order) for order in (entries if nested else [entries])]
+    used = False
+    for column in columns:
+        answers = set(map(fold, column.counts))
+        best = max(scales, key=lambda scale: len(answers.intersection(map(fold, scale))))
+        known = (
+            column.share(v for v in column.counts if fold(v) in map(fold, best)) if answers else 0
+        )
+        # A column with a few other answers belongs to the scale too, and is then refused.
+        own = column.order or (column.texts and standard_order(frozenset(column.counts)))
+        if known == 1 or (known > 0.5 and not own):
+            column.order, used = best, True
+    if not used:
+        raise InputError(
+            f"No column has the answers in categories={categories!r}. Check their spelling."
+        )
+    return set()
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
+
+
+def _order(declared: Any) -> list[Value]:
+    values = [parse(value) for value in declared] if _is_list(declared) else []
+    order = [value for value in values if value is not None and value not in (-1e999, 1e999)]
+    if isinstance(declared, Mapping) or not 2 <= len(set(map(fold, order))) == len(values):
+        raise InputError(
+            f"categories= holds {declared!r}. Give a list of two or more different answers, lowest "
+            'first, such as ["Never", "Sometimes", "Often"].'
+        )
+    return order

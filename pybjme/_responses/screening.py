@@ -1,0 +1,223 @@
+"""Tell the items from ids, dates, free text and background variables, when nobody says which."""
+
+import re
+from collections import Counter
+from itertools import groupby
+from statistics import median
+
+from pybjme._files.cells import Value, fold
+from pybjme._files.wording import listing, show
+from pybjme._limits import MAX_CATEGORIES
+from pybjme._responses.answers import Answers
+from pybjme._responses.log import Log
+from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
+from pybjme._responses.scales import is_scale_word, standard_order
+from pybjme._responses.strays import WIDE, is_sentinel
+
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
+_TOO_MANY = f"more than {MAX_CATEGORIES} different values"
+
+
+class Screening:
+    """Which columns are not items, and why.
+
+    A column that looks like a damaged item stays in, so that it is refused by name. Where a
+    column could be either, the choice comes with a warning.
+    """
+
+    def __init__(self, columns: list[Answers], names: Names, chosen: set[int]) -> None:
+        self.columns, self.names = columns, names
+        self.reasons: dict[int, str] = {}
+        self._doubted: set[int] = set()
+        self._kept: list[Answers] = []
+        self._chosen = chosen
+        for column in self._open():
+            if reason := names.rules_out(column.position) or self._by_type(column):
+                self.reasons[column.position] = reason
+        self._screen_text()
+        self._screen_numbers()
+        self._screen_hints()
+        self._screen_neighbours()
+
+    def report(self, log: Log) -> None:
+        """Note what was left out, and warn of the doubtful cases."""
+        for doubted, write in ((False, log.note), (True, log.warn)):
+            groups: dict[str, list[object]] = {}
+            for j, reason in sorted(self.reasons.items()):
+                if (j in self._doubted) == doubted:
+                    groups.setdefault(reason, []).append(self.names.names[j])
+            if groups:
+                text = "; ".join(f"{listing(group, 40)} ({why})" for why, group in groups.items())
+                write(f"Left out, as not items: {text}. To choose the items yourself, give items=.")
+        if kept := [column.name for column in self._kept if column.position not in self.reasons]:
+            log.warn(
+                f"Kept as items, though they may be background variables: {listing(kept)}. To "
+                "choose the items yourself, give items=."
+            )
+
+    def _remaining(self) -> list[Answers]:
+        return [c for c in self.columns if c.position not in self.reasons and len(c.counts) > 1]
+
+    def _open(self) -> list[Answers]:
+        return [c for c in self.columns if c.position not in self._chosen]
+
+    def _undecided(self) -> list[Answers]:
+        return [c for c in self._remaining() if c.position not in self._chosen]
+
+    def _leave_out(self, column: Answers, reason: str, *, doubt: bool = True) -> None:
+        self.reasons[column.position] = reason
+        if doubt and (self.names.numbered[column.position] or not has_hint(column.name)):
+            self._doubted.add(column.position)
+
+    def _by_type(self, column: Answers) -> str | None:
+        if column.tally.is_time or (
+            column.texts
+            and not column.order
+            and column.share(text for text in column.texts if _DATE.fullmatch(text)) > 0.8
+        ):
+            return "dates or times"
+        n = len(column.counts)
+        if n > 1 and n == column.total and not column.fractions:
+            if is_unnamed(column.name):
+                return "row names"
+            if n > 11 and column.is_whole and max(column.counts) - min(column.counts) == n - 1:
+                return "ids"
+        if n < 2 and not self.names.numbered[column.position] and is_hint(column.name):
+            return "background"
+        return None
+
+    def _screen_text(self) -> None:
+        texts = [c for c in self._undecided() if c.texts and c.share(c.texts) > 0.5 and not c.order]
+        closed = [column for column in texts if len(column.counts) <= WIDE + 3]
+        uses = Counter(fold(text) for column in closed for text in column.texts)
+        mostly_text = len(closed) > len(self._remaining()) / 2
+        for column in texts:
+            repeats = len(column.counts) <= column.total / 2
+            if len(column.counts) > WIDE + 3:
+                single = len(column.counts) == column.total
+                spaced = any(" " in text for text in column.texts)
+                reason = "ids" if single and not spaced else "free text"
+                self._leave_out(column, reason, doubt=False)
+            elif not (
+                standard_order(frozenset(column.counts))
+                or column.share(filter(is_scale_word, column.texts)) > 0.5
+                or (self.names.numbered[column.position] and repeats)
+                or (
+                    not has_hint(column.name)
+                    and (
+                        sum(uses[fold(t)] > 1 for t in column.texts) > 1
+                        or (mostly_text and repeats)
+                    )
+                )
+            ):
+                reason = f"text with no known order: {listing(column.texts, 5)}"
+                self._leave_out(column, reason if repeats else "free text", doubt=repeats)
+
+    def _screen_numbers(self) -> None:
+        columns = [c for c in self._undecided() if not c.order and c.share(c.texts) <= 0.5]
+        numbers = {c.position: _numbers(c) for c in columns}
+        wide = [c for c in columns if len(numbers[c.position]) > WIDE]
+        mostly_wide = len(wide) >= len(self._remaining()) / 2
+        stems = Counter(self.names.stems[c.position] for c in wide)
+        top = median(values[-1] for values in numbers.values()) if numbers else 0
+        for column in columns:
+            j, values = column.position, numbers[column.position]
+            if column.fractions:
+                measured = len(values) > WIDE and column.share(column.fractions) > 0.5
+                if measured and not (mostly_wide or self.names.numbered[j]):
+                    self._leave_out(column, "measurements, not categories")
+                elif column.tally.many and len(column.fractions) < len(values) / 2 > MAX_CATEGORIES:
+                    self._leave_out(column, _TOO_MANY)
+            elif len(values) > MAX_CATEGORIES + 3:
+                ids = len(column.counts) == column.total and not self.names.in_series[j]
+                self._leave_out(column, "ids" if ids else _TOO_MANY, doubt=not ids)
+            elif len(values) > WIDE:
+                peers = self.names.in_series[j] and stems[self.names.stems[j]] >= 3
+                if not _is_long_scale(values, mostly_wide or peers, self._named_like_items(j)):
+                    self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
+            elif values[0] > max(top, WIDE) and top <= WIDE and values[1:2] == [values[0] + 1]:
+                self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
+
+    def _named_like_items(self, j: int) -> bool:
+        return self.names.numbered[j] or sum(self.names.numbered) < len(self.columns) / 2
+
+    def _screen_hints(self) -> None:
+        """Leave out "education" or "weight", unless named and answered as the items are."""
+        hinted = [
+            column
+            for column in self._undecided()
+            if not self.names.in_series[column.position] and has_hint(column.name)
+        ]
+        places = {column.position for column in hinted}
+        plain = [column for column in self._remaining() if column.position not in places]
+        if not hinted or len(plain) < 2:
+            return
+        scales = set(map(_scale, plain))
+        numbered = sum(self.names.numbered[c.position] for c in plain) >= 0.8 * len(plain)
+        for column in hinted:
+            own, whole = _scale(column), is_hint(column.name)
+            fits = own in scales or (
+                (not whole or len(own) > WIDE)
+                and any(2 * len(own & scale) > len(own | scale) for scale in scales)
+            )
+            if whole and (numbered or not fits):
+                self.reasons[column.position] = "background"
+            elif not fits:
+                self.reasons[column.position] = "background"
+                self._doubted.add(column.position)
+            elif whole or (numbered and not self.names.numbered[column.position]):
+                self._kept.append(column)
+
+    def _screen_neighbours(self) -> None:
+        """Among numbered items, leave out what stands with age and sex and has another scale."""
+        remaining, numbered = self._remaining(), self.names.numbered
+        items = [column for column in remaining if numbered[column.position]]
+        if len(items) == len(remaining) or len(items) < max(5, len(remaining) / 2):
+            return
+        scales = set(map(_scale, items))
+        if len(scales) > max(2, len(items) / 4):
+            return
+        undecided = {column.position for column in self._undecided()}
+        for is_numbered, group in groupby(self.columns, lambda c: numbered[c.position]):
+            run = [] if is_numbered else list(group)
+            background = any(self.reasons.get(c.position) == "background" for c in run)
+            odd = [c for c in run if c.position in undecided and _scale(c) not in scales]
+            for column in odd:
+                if sum(_scale(other) == _scale(column) for other in odd) > 3:
+                    continue  # a second questionnaire
+                if background:
+                    self._leave_out(column, "named and coded unlike the numbered items")
+                elif not any(_scale(column) <= scale for scale in scales):
+                    self._kept.append(column)
+
+
+def _scale(column: Answers) -> frozenset[Value]:
+    return frozenset(map(fold, column.counts))
+
+
+def _numbers(column: Answers) -> list[float]:
+    """Return a column's numbers in order, without such missing codes as -99 and 999."""
+    values = sorted(v for v in column.counts if not isinstance(v, str))
+    if values[0] >= 0 and values[-1] <= 100:
+        return values
+    return [v for v in values if 0 <= v <= 100 or not is_sentinel(v)] or values
+
+
+def _is_long_scale(values: list[float], has_peers: bool, named_like_items: bool) -> bool:
+    """Whether many different numbers are a slider or a long rating scale, and not, say, ages."""
+    low, high = values[0], values[-1]
+    if high - low > 100 and not -100 <= low < high <= 100:
+        return False
+    slider = high == 100 or (low <= 10 and 90 <= high <= 101) or (low < 0 and abs(low + high) <= 10)
+    gapless = 0 <= low <= 1 and len(values) >= 0.8 * (high - low + 1)
+    return has_peers or slider or (gapless and named_like_items)
+
+
+def why_too_few(kept: list[Answers], screening: Screening | None) -> str:
+    """Say why fewer than two items remain."""
+    text = f"only {show(kept[0].name)} is" if kept else "none is"
+    text = f"At least two items with varying answers are needed, but {text} left."
+    if screening and screening.reasons:
+        reasons = [f"{show(screening.names.names[j])} ({r})" for j, r in screening.reasons.items()]
+        text += f" Left out: {', '.join(reasons[:8])}{', ...' if reasons[8:] else ''}."
+    return text
