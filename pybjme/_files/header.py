@@ -150,6 +150,13 @@ def _no_header(rows: list[Row], top: int, name: str) -> Header:
             f"Most columns have no name on line {line} of {name}. Name them, or give the line "
             "of the names with header_line= (0 if there are none)."
         )
+    above = rows[top - 1][1] if top else []
+    if sum(_is_text(cell) and " " not in cell for cell in above) > max(1, len(above) / 2):
+        raise InputError(
+            f"Line {line} of {name} has {count(len(cells), 'cell')}, but there are "
+            f"{count(_filled(above), 'name')} above it. Name every column; if the numbers have "
+            "decimal commas, save the file with semicolons between the cells."
+        )
     header = Header(None, width, line - 1)
     if top:
         header.notes.append(f"Skipped {count(top, 'title line')}.")

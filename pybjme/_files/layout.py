@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import tidy
+from pybjme._files.cells import parse, tidy
 from pybjme._files.header import Header, find_header
 from pybjme._files.table import Table, default_names
 from pybjme._files.wording import count, listing
@@ -21,6 +21,7 @@ Record = tuple[int, str]
 CELL = "\x1f"
 
 _BLANK = re.compile(rf"[\s{CELL}]*")
+_DASHES = re.compile(rf"[\s{CELL}–—-]*")
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|mittelwert):?", re.I)
 _HEAD = 120  # rows that show the layout
 
@@ -42,7 +43,12 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
     notes = list(header.notes)
     body = [record for record in records if record[0] > header.last_line]
     _drop_footer(body, header.width, notes)
-    tops = {text.lstrip("\ufeff") for line, text in records[:_HEAD] if line <= header.last_line}
+    # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
+    tops = {
+        CELL.join(cells)
+        for line, cells in head
+        if line <= header.last_line and any(isinstance(parse(cell), str) for cell in cells)
+    }
     rows, empty = _fitting_rows(body, header, tops, name, notes)
     if len(rows) == len(empty):
         raise InputError(f"{name} has names but no rows of answers. Check that it is complete.")
@@ -97,6 +103,8 @@ def _fitting_rows(
         if _BLANK.fullmatch(text):
             if width < header.width or width == 1:
                 continue
+            empty.append(len(rows))
+        elif _DASHES.fullmatch(text):  # a rule under the names, or a row of units
             empty.append(len(rows))
         elif text.lstrip("\ufeff") in tops or (text[0] == "#" and width < header.width):
             skipped.append(line)

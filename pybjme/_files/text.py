@@ -104,7 +104,7 @@ def _checked(separator: str) -> str:
 
 def _find_separator(lines: list[str], name: str) -> str:
     """Choose the separator that gives rows of one length and the most plain cells."""
-    scores = {}
+    scores: dict[str, tuple[bool, bool, int, int]] = {}
     for separator in _SEPARATORS:
         rows = []
         try:

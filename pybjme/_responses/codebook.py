@@ -104,7 +104,7 @@ class Codebook:
             positions = [entry.get("position") for entry in entries.values()]
             width = saved.get("n_columns")
             placed = width is not None and None not in positions
-            if placed and not all(type(p) is int and 0 <= p < width for p in positions):
+            if placed and not all(type(p) is int and p in range(width or 0) for p in positions):
                 raise ValueError("an item's position is outside the table")
             return cls(
                 tuple(entries),

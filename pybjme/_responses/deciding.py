@@ -1,5 +1,6 @@
 """From tallies to a codebook: which columns are items, and what their categories are."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -91,8 +92,7 @@ def _refuse_non_categories(column: Answers, locate: Locate) -> None:
     if column.tally.is_time:
         raise InputError(f"{item} holds dates or times. Leave it out of items=.")
     if column.fractions and column.order is None:
-        value = max(column.fractions, key=abs) if 1e999 in map(abs, column.fractions) else None
-        if value is not None:
+        if math.isinf(value := max(column.fractions, key=abs)):
             raise InputError(
                 f"{item} holds {value}{locate(column.position, value)}, an infinite value. Replace "
                 "it with the answer, or with a blank if there is none."

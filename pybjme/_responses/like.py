@@ -7,6 +7,7 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
+from pybjme._files.table import default_names
 from pybjme._files.wording import count, listing
 from pybjme._responses.answers import MissingCodes, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
@@ -42,9 +43,10 @@ def read_like(
     table = open_source(source, options)
     names, log = table.names, Log(list(table.about.notes), list(table.about.warnings))
     columns = Columns(names)
-    positions = (
-        _by_name(columns, codebook) if table.about.named else _by_place(len(names), codebook)
-    )
+    # A frame made of an array has only the names 0, 1, 2, ...
+    bare = names == list(range(len(names))) and all(columns.get(i) is None for i in codebook.items)
+    named = table.about.named and not bare
+    positions = _by_name(columns, codebook) if named else _by_place(len(names), codebook)
     codebook = _with_missing(codebook, missing, [table.user_missing(j) for j in positions])
     answers = []
     for j, (position, tally) in enumerate(zip(positions, table.tally(positions), strict=True)):
@@ -68,7 +70,8 @@ def read_like(
 def _by_name(columns: Columns, codebook: Codebook, cure: str = "") -> list[int]:
     found = [columns.get(item) for item in codebook.items]
     if absent := [item for item, j in zip(codebook.items, found, strict=True) if j is None]:
-        spare = Columns([name for j, name in enumerate(columns.names) if j not in set(found)])
+        taken = set(found)
+        spare = Columns([name for j, name in enumerate(columns.names) if j not in taken])
         raise InputError(
             f"The new data lack {count(len(absent), 'item')} of the model: {listing(absent)}."
             f"{spare.hint(absent[0])} Rename the columns, or add an empty column for an item that "
@@ -79,10 +82,17 @@ def _by_name(columns: Columns, codebook: Codebook, cure: str = "") -> list[int]:
 
 def _by_place(width: int, codebook: Codebook) -> list[int]:
     n = len(codebook.items)
+    if width == codebook.n_columns and codebook.positions is not None:
+        positions, made_up = list(codebook.positions), default_names(width)
+        from_array = codebook.items == tuple(made_up[j] for j in positions)
+        if width == n and positions != sorted(positions) and not from_array:
+            raise InputError(
+                "The model has its items in another order than the fitted table had, so columns "
+                "without names could be in either. Give a table with names."
+            )
+        return positions
     if width == n:
         return list(range(n))
-    if width == codebook.n_columns and codebook.positions is not None:
-        return list(codebook.positions)
     raise InputError(
         f"The new data have {count(width, 'column')} without names, but the model has {n} items: "
         f"{listing(codebook.items)}. Give those columns in that order, or a table with names."

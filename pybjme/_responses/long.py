@@ -68,17 +68,13 @@ def read_long(
     if len(kept) > len(orders):
         places = [c for c, column in enumerate(kept) if column.position in orders]
         same = [list(range(1, n + 1)) for n in codebook.n_categories]
-        parts = (Recoding.of(places, same).apply(parts[0]) if places else _empty(len(index)),)
+        parts = (Recoding.of(places, same).apply(parts[0]),)
     note_empty_rows(everything.parts, index, log)
     if names_a_column(weights):
         weights = _weights_by_respondent(source, columns.find(weights, "weights"), rows, index)
     elif weights is not None:
         weights = read_weights(weights, [index], lambda row: f"place {row + 1:,}")
     return Responses(codebook, parts, index, *log.close(), weights, _long=everything)
-
-
-def _empty(n_rows: int) -> MemoryPart:
-    return MemoryPart(csr_array((n_rows, 0), dtype=np.int8))
 
 
 def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:

@@ -38,7 +38,8 @@ class Recoding:
         item_of[self.columns[present]] = present
         cells = codes.tocoo()
         items = item_of[cells.col]
-        new = np.where(items >= 0, self.table[items, cells.data], 0).astype(np.int8)
+        new = np.zeros(len(items), dtype=np.int8)
+        new[items >= 0] = self.table[items[items >= 0], cells.data[items >= 0]]
         return csr_array((new[new > 0], (cells.row[new > 0], items[new > 0])), shape=shape)
 
     def apply(self, part: Part) -> Part:

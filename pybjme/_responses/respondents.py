@@ -21,12 +21,12 @@ def as_labels(column: pd.Series | pd.Index) -> pd.Index:
     """Make labels of ids: text loses its padding, and becomes numbers if no spelling is lost."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    labels = pd.Index(column).infer_objects()
+    labels: Any = pd.Index(column).infer_objects()
     if labels.inferred_type in ("string", "mixed", "mixed-integer"):
         cells = [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in labels]
         whole = re.compile(r"0|-?[1-9][0-9]{0,17}")
         if all(whole.fullmatch(str(cell)) for cell in cells):
-            return pd.Index([int(cell) for cell in cells], name=column.name)
+            return pd.Index([int(str(cell)) for cell in cells], name=column.name)
         return pd.Index(cells, name=column.name)
     if labels.dtype.kind == "f" and not labels.hasnans:
         numbers = labels.to_numpy(dtype=float)
@@ -54,7 +54,8 @@ def label_respondents(
     ]
     unsure.sort(key=lambda j: is_unnamed(names[j]))
     for j in dict.fromkeys(named + unsure) if given is None else [given]:
-        labels = as_labels(source.column(j).rename(names[j]))
+        labels = as_labels(source.column(j))
+        labels.name = names[j]
         if j == given or (j in named and labels.nunique() > len(labels) / 2):
             _warn_of_bad_ids(labels, log)
         elif not _are_ids(labels, j in likely or ends_in_id(names[j]) or is_unnamed(names[j])):
@@ -75,7 +76,9 @@ def _are_ids(labels: pd.Index, likely: bool) -> bool:
 
 def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
     if labels.hasnans:
-        log.warn(f"{show(labels.name)} is blank for {count(labels.isna().sum(), 'respondent')}.")
+        log.warn(
+            f"{show(labels.name)} is blank for {count(int(np.sum(labels.isna())), 'respondent')}."
+        )
     if len(repeated := labels[labels.duplicated()].dropna().unique()):
         log.warn(
             f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
@@ -109,7 +112,7 @@ def read_weights(
     if isinstance(weights, pd.Series):
         weights = _aligned(weights, indexes)
     elif np.ma.isMaskedArray(weights):
-        weights = weights.astype(float).filled(np.nan)
+        weights = np.ma.filled(weights.astype(float), np.nan)
     cells = np.asarray(weights)
     if cells.shape not in ((n,), (n, 1)):
         raise InputError(

@@ -1,5 +1,6 @@
 """The order of text answers: as declared, or that of a standard scale. Never the alphabet's."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -150,7 +151,7 @@ def _is_list(value: object) -> bool:
 
 def _order(declared: Any) -> list[Value]:
     values = [parse(value) for value in declared] if _is_list(declared) else []
-    order = [value for value in values if value is not None and value not in (-1e999, 1e999)]
+    order = [value for value in values if value is not None and value not in (-math.inf, math.inf)]
     if isinstance(declared, Mapping) or not 2 <= len(set(map(fold, order))) == len(values):
         raise InputError(
             f"categories= holds {declared!r}. Give a list of two or more different answers, lowest "

@@ -12,7 +12,7 @@ from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
 from pybjme._responses.scales import is_scale_word, standard_order
-from pybjme._responses.strays import WIDE, is_sentinel
+from pybjme._responses.strays import WIDE, is_sentinel, is_wide
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
 _TOO_MANY = f"more than {MAX_CATEGORIES} different values"
@@ -29,7 +29,7 @@ class Screening:
         self.columns, self.names = columns, names
         self.reasons: dict[int, str] = {}
         self._doubted: set[int] = set()
-        self._kept: list[Answers] = []
+        self._kept: set[int] = set()
         self._chosen = chosen
         for column in self._open():
             if reason := names.rules_out(column.position) or self._by_type(column):
@@ -49,7 +49,7 @@ class Screening:
             if groups:
                 text = "; ".join(f"{listing(group, 40)} ({why})" for why, group in groups.items())
                 write(f"Left out, as not items: {text}. To choose the items yourself, give items=.")
-        if kept := [column.name for column in self._kept if column.position not in self.reasons]:
+        if kept := [c.name for c in self.columns if c.position in self._kept - {*self.reasons}]:
             log.warn(
                 f"Kept as items, though they may be background variables: {listing(kept)}. To "
                 "choose the items yourself, give items=."
@@ -117,29 +117,40 @@ class Screening:
         columns = [c for c in self._undecided() if not c.order and c.share(c.texts) <= 0.5]
         numbers = {c.position: _numbers(c) for c in columns}
         wide = [c for c in columns if len(numbers[c.position]) > WIDE]
-        mostly_wide = len(wide) >= len(self._remaining()) / 2
+        mostly_wide = sum(map(is_wide, numbers.values())) >= len(self._remaining()) / 2
         stems = Counter(self.names.stems[c.position] for c in wide)
         top = median(values[-1] for values in numbers.values()) if numbers else 0
         for column in columns:
             j, values = column.position, numbers[column.position]
-            if column.fractions:
+            # Imputation adds fractions to a short scale; a prorated sum score has a long one.
+            wholes = len(values) - len(column.fractions)
+            if column.fractions and (wholes <= WIDE or column.share(column.fractions) > 0.5):
                 measured = len(values) > WIDE and column.share(column.fractions) > 0.5
-                if measured and not (mostly_wide or self.names.numbered[j]):
+                if measured and not (mostly_wide or self.names.in_series[j]):
                     self._leave_out(column, "measurements, not categories")
-                elif column.tally.many and len(column.fractions) < len(values) / 2 > MAX_CATEGORIES:
-                    self._leave_out(column, _TOO_MANY)
-            elif len(values) > MAX_CATEGORIES + 3:
+            elif wholes > MAX_CATEGORIES + 3:
                 ids = len(column.counts) == column.total and not self.names.in_series[j]
                 self._leave_out(column, "ids" if ids else _TOO_MANY, doubt=not ids)
             elif len(values) > WIDE:
                 peers = self.names.in_series[j] and stems[self.names.stems[j]] >= 3
-                if not _is_long_scale(values, mostly_wide or peers, self._named_like_items(j)):
-                    self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
+                self._screen_long_scale(column, values, mostly_wide or peers)
             elif values[0] > max(top, WIDE) and top <= WIDE and values[1:2] == [values[0] + 1]:
                 self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
 
-    def _named_like_items(self, j: int) -> bool:
-        return self.names.numbered[j] or sum(self.names.numbered) < len(self.columns) / 2
+    def _screen_long_scale(self, column: Answers, values: list[float], has_peers: bool) -> None:
+        """Keep sliders and long rating scales, but not ages or sum scores."""
+        low, high = values[0], values[-1]
+        numbered = self.names.numbered[column.position]
+        bounded = high - low <= 100 or -100 <= low < high <= 100
+        ends = high == 100 or (low <= 10 and high >= 90) or (low < 0 and abs(low + high) <= 10)
+        gapless = 0 <= low <= 1 and len(values) >= 0.7 * (high - low + 1)
+        plausible = (gapless or (low < 10 and high > 60)) and not column.fractions
+        if bounded and (has_peers or ends or (plausible and numbered)):
+            return
+        if bounded and plausible and sum(self.names.numbered) < len(self.columns) / 2:
+            self._kept.add(column.position)
+        else:
+            self._leave_out(column, f"numbers from {low} to {high}")
 
     def _screen_hints(self) -> None:
         """Leave out "education" or "weight", unless named and answered as the items are."""
@@ -166,7 +177,7 @@ class Screening:
                 self.reasons[column.position] = "background"
                 self._doubted.add(column.position)
             elif whole or (numbered and not self.names.numbered[column.position]):
-                self._kept.append(column)
+                self._kept.add(column.position)
 
     def _screen_neighbours(self) -> None:
         """Among numbered items, leave out what stands with age and sex and has another scale."""
@@ -188,7 +199,12 @@ class Screening:
                 if background:
                     self._leave_out(column, "named and coded unlike the numbered items")
                 elif not any(_scale(column) <= scale for scale in scales):
-                    self._kept.append(column)
+                    self._kept.add(column.position)
+            out = [c.position for c in run if c.position in self.reasons]
+            if background and len(out) > len(run) / 2:
+                for column in run:
+                    if out[0] < column.position < out[-1] and column.position in undecided - {*out}:
+                        self._leave_out(column, "among the background variables")
 
 
 def _scale(column: Answers) -> frozenset[Value]:
@@ -201,16 +217,6 @@ def _numbers(column: Answers) -> list[float]:
     if values[0] >= 0 and values[-1] <= 100:
         return values
     return [v for v in values if 0 <= v <= 100 or not is_sentinel(v)] or values
-
-
-def _is_long_scale(values: list[float], has_peers: bool, named_like_items: bool) -> bool:
-    """Whether many different numbers are a slider or a long rating scale, and not, say, ages."""
-    low, high = values[0], values[-1]
-    if high - low > 100 and not -100 <= low < high <= 100:
-        return False
-    slider = high == 100 or (low <= 10 and 90 <= high <= 101) or (low < 0 and abs(low + high) <= 10)
-    gapless = 0 <= low <= 1 and len(values) >= 0.8 * (high - low + 1)
-    return has_peers or slider or (gapless and named_like_items)
 
 
 def why_too_few(kept: list[Answers], screening: Screening | None) -> str:

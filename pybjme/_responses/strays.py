@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 
 from pybjme._errors import InputError
@@ -20,11 +20,18 @@ def is_sentinel(code: float) -> bool:
     return code in (-7, -8, -9) or bool(re.fullmatch(r"-?(([5-9])\2+|9+[5-8])", str(code)))
 
 
+def is_wide(codes: Sequence[float]) -> bool:
+    """Whether numbers in rising order are too many, or reach too far, for a rating scale."""
+    if len(codes) > WIDE or codes[-1] <= WIDE:
+        return len(codes) > WIDE
+    return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
+
+
 def check_strays(columns: list[Answers], log: Log, locate: Callable[[int, object], str]) -> None:
     """Refuse codes far off an item's scale, and warn of those that are just off it."""
     codes = [tuple(sorted(column.counts)) for column in columns]
     scales = Counter(codes)
-    sliders = sum(n for scale, n in scales.items() if len(scale) > WIDE) >= len(columns) / 2
+    sliders = sum(n for scale, n in scales.items() if is_wide(scale)) >= len(columns) / 2
     common = _common_codes(scales)
     far = {scale: _far_codes(scale, sliders, common) for scale in scales}
     if any(far.values()):
@@ -65,31 +72,29 @@ def _common_codes(scales: Counter[tuple[int, ...]]) -> set[int]:
 
 
 def _far_codes(scale: tuple[int, ...], sliders: bool, common: set[int]) -> list[int]:
-    if (
-        scale[-1] - scale[0] < len(scale)
-        or len({b - a for a, b in pairwise(scale)}) == 1 < len(scale) - 1
-    ):
+    if len(scale) > 2 and len({b - a for a, b in pairwise(scale)}) == 1:
         return []  # evenly spaced
     core = [code for code in scale if not is_sentinel(code)]
     while len(core) > 2:
         gap, cut = max((b - a, i) for i, (a, b) in enumerate(pairwise(core), start=1))
         kept = max(core[:cut], core[cut:], key=lambda side: (len(side), -abs(side[0])))
         # Few respondents leave wide gaps on a slider.
-        on_slider = (sliders or len(kept) > WIDE) and -100 <= core[0] < core[-1] <= 100
+        on_slider = (sliders or is_wide(core)) and -100 <= core[0] < core[-1] <= 100
         if gap < 7 or gap <= 2 * (kept[-1] - kept[0]) or on_slider:
             break
         core = kept
-    if not core:
+    if not core or scale[-1] - scale[0] == 1:
         return []
     low, high = core[0], core[-1]
     spread = [*core, *(code for code in common if not is_sentinel(code))] if sliders else core
     long_scale = max(spread) > 20 and (sliders or len(core) > WIDE or high > 20)
+    has_floor = low >= 0 or (low >= -5 and low - 1 not in common)
     return [
         code
         for code in scale
         if not low <= code <= high
         and not (long_scale and (-100 if min(spread) < 0 else 0) <= code <= 100)
-        and (max(low - code, code - high) > max(6, high - low) or code <= -7 < 0 <= low)
+        and (max(low - code, code - high) > max(6, high - low) or (code <= -7 and has_floor))
     ]
 
 
@@ -97,6 +102,8 @@ def _near_codes(
     scale: tuple[int, ...], common: set[int], scales: Counter[tuple[int, ...]]
 ) -> list[int]:
     """Return codes beyond a gap that the other items leave open too, as 9 is among 1 to 5."""
+    if scale[0] == -1 and scale[-1] > 20:
+        return [-1]
     if scale[-1] - scale[0] < len(scale) or len(scale) < 3:
         return []
     near = []

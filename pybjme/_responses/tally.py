@@ -80,6 +80,8 @@ class KeyedBlock:
         # Flipping the sign bit sorts the keys as signed numbers.
         column, rank = np.nonzero(counts[:, np.arange(256) ^ 128])
         keys, values = (rank ^ 128).tolist(), (rank - 128).tolist()
+        if not isinstance(block, pd.DataFrame) and block.dtype.kind == "b":
+            values = [bool(value) for value in values]
         cells = counts[column, rank ^ 128].tolist()
         ends = np.searchsorted(column, np.arange(len(small) + 1)).tolist()
         for j, is_small in enumerate(small.tolist()):
@@ -96,7 +98,7 @@ class KeyedBlock:
         table = np.zeros((len(columns), 256), dtype=np.int8)
         places = [256 * i + key for i, j in enumerate(columns) for key in self.used[j]]
         table.reshape(-1)[places] = [code for column in codes for code in column]
-        everything = columns == list(range(self.keys.shape[1]))
+        everything = columns == list(range(len(self.tallies)))
         result = np.empty((len(self.keys), len(columns)), dtype=np.int8)
         offsets = 256 * np.arange(len(columns))
         shifts = self._shifts(columns, codes)
@@ -143,7 +145,7 @@ def _slices(n: int, step: int) -> Iterator[slice]:
 def _numeric_runs(block: Block) -> Iterator[tuple[slice, NDArray[Any]]]:
     """Yield runs of neighbouring columns that hold plain numbers."""
     if not isinstance(block, pd.DataFrame):
-        if block.dtype.kind in "iuf":
+        if block.dtype.kind in "biuf":
             yield slice(None), block
         return
     plain = [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in block.dtypes]
