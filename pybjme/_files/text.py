@@ -29,10 +29,12 @@ def read_text(
 ) -> Table:
     """Read a delimited text file, finding whatever is not given."""
     text, encoding, warnings = _decode(data, name, encoding)
-    if re.search(r"[\x00-\x08]", text[:4096]) or "\0" in text:
+    control = re.search(r"[\x00-\x08]", text[:4096])
+    if (at := control.start() if control else text.find("\0")) >= 0:
+        line = text.count("\n", 0, at) + 1
         raise InputError(
-            f"{name} is not a text table, nor in any other format that pybjme reads. Save it as "
-            "CSV, or give encoding= if it is text."
+            f"{name} is not a text table: line {line} holds the control character {text[at]!r}. "
+            "Remove it, give encoding=, or save the data again as CSV."
         )
     if re.match(r'\s*(<[!?a-zA-Z]+[\s>]|\[?\s*\{\s*"|\[\s*\[|%PDF|\{\\rtf)', text):
         raise InputError(f"{name} is a web page, JSON or a document, not a table. Save it as CSV.")
