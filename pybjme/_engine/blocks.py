@@ -1,0 +1,148 @@
+"""Packing respondents into blocks, in the layout that suits their share of observed cells."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import sparse
+
+from .._kernels.lanes import WIDTH
+from .._kernels.layout import Cells, Floats
+from .._responses.parts import Codes
+
+N_FOLDS = 5
+# An observed cell costs about three times as much in the sparse layout as any cell in the dense.
+SPARSE_BELOW = 0.3
+_TILE = 256
+# Enough work to hide the cost of a call, and little enough for Ctrl-C to be heard. Blocks depend on
+# the data alone, so that sums are added in the same order for any number of threads.
+_BLOCK_CELLS = 150_000
+_SPARSE_BLOCK_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive respondents, packed for the kernels."""
+
+    cells: Cells
+    weights: Floats  # (tiles, 1, width), zero in the padding; its dtype is the working precision
+    first_row: int
+    n_rows: int
+
+    def pack(self, values: NDArray) -> Floats:
+        """Lay out an array of shape (n_rows, R) as a state."""
+        n_tiles, _, width = self.weights.shape
+        return _tiled(values, n_tiles, width, self.weights.dtype)
+
+    def unpack(self, state: NDArray) -> NDArray:
+        """The inverse of `pack`."""
+        return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
+
+    def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The row within the block, and the item, of every stored cell."""
+        n_tiles, _, width = self.weights.shape
+        sizes = np.diff(self.cells.starts)
+        items = np.repeat(np.tile(np.arange(sizes.shape[1]), n_tiles), sizes.ravel())
+        if self.cells.columns is not None:
+            return self.cells.columns.astype(np.intp), items
+        rows = np.arange(n_tiles * width).reshape(n_tiles, 1, width)
+        return np.broadcast_to(rows, (*sizes.shape, width)).ravel(), items
+
+    def codes(self) -> Codes:
+        """The block's responses, shape (n_rows, J)."""
+        n_tiles, _, width = self.weights.shape
+        codes, n_items = self.cells.codes, self.cells.starts.shape[1] - 1
+        if self.cells.columns is None:
+            return self.unpack(codes.reshape(n_tiles, n_items, width))
+        rows, items = self.positions()
+        seen = codes > 0
+        return sparse.csr_array((codes[seen], (rows[seen], items[seen])), (self.n_rows, n_items))
+
+    def with_folds(self, seed: int, item_keys: NDArray[np.intp]) -> Self:
+        """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""
+        rows, items = self.positions()
+        cell = (rows + self.first_row) * len(item_keys) + item_keys[items]
+        mixed = (cell.astype(np.uint64) + np.uint64(seed)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        folds = ((mixed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)
+        return replace(self, cells=self.cells._replace(folds=folds.astype(np.int8)))
+
+    def masked(self, fold: int, held_out: bool) -> Self:
+        """A view without one fold's cells or, if `held_out`, with those alone."""
+        return replace(self, cells=self.cells._replace(fold=fold, held_out=held_out))
+
+
+def make_blocks(
+    codes: Codes, weights: Floats | None, first_row: int, dtype: DTypeLike
+) -> list[Block]:
+    """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size."""
+    n_rows, n_items = codes.shape
+    if n_rows == 0:
+        return []
+    n_observed = np.count_nonzero(codes) if isinstance(codes, np.ndarray) else codes.nnz
+    is_sparse = n_observed < SPARSE_BELOW * n_rows * n_items
+    if is_sparse:
+        # With few cells an item, most lanes would be padding.
+        wanted = max(_BLOCK_CELLS, 4 * WIDTH * n_items) * n_rows // max(n_observed, 1)
+        block_rows = min(int(wanted), _SPARSE_BLOCK_ROWS)
+    else:
+        block_rows = max(_BLOCK_CELLS // n_items, _TILE)
+    n_blocks = -(-n_rows // block_rows)
+    n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
+    edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
+    blocks = []
+    for first, stop in pairwise(edges):
+        cells, width = (_pack_sparse if is_sparse else _pack_dense)(codes[first:stop])
+        weight = np.ones(stop - first) if weights is None else weights[first:stop]
+        # A respondent without answers must not count in N or dilute the factor correlations.
+        tiled = _tiled(weight[:, None], len(cells.starts), width, dtype) * answered(cells, width)
+        blocks.append(Block(cells, tiled, first_row + first, stop - first))
+    return blocks
+
+
+def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
+    """Which respondents gave any answer, shape (tiles, 1, width)."""
+    if cells.columns is None:
+        return cells.codes.reshape(len(cells.starts), -1, width).max(axis=1, keepdims=True) > 0
+    return np.bincount(cells.columns[cells.codes > 0], minlength=width).reshape(1, 1, width) > 0
+
+
+def stack(pieces: list[Codes]) -> Codes:
+    """Join runs of respondents; the result is sparse if any of them is."""
+    if all(isinstance(piece, np.ndarray) for piece in pieces):
+        return np.concatenate(pieces)
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(piece) for piece in pieces]))
+
+
+def _whole_lanes(count: NDArray | int) -> NDArray | int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def _tiled(values: NDArray, n_tiles: int, width: int, dtype: DTypeLike) -> NDArray:
+    padded = np.zeros((n_tiles * width, values.shape[1]), dtype)
+    padded[: len(values)] = values
+    return padded.reshape(n_tiles, width, -1).transpose(0, 2, 1).copy()
+
+
+def _pack_dense(codes: Codes) -> tuple[Cells, int]:
+    n_rows, n_items = codes.shape
+    n_tiles = -(-n_rows // _TILE)
+    width = int(_whole_lanes(-(-n_rows // n_tiles)))
+    dense = codes if isinstance(codes, np.ndarray) else codes.toarray()
+    flat = _tiled(dense, n_tiles, width, np.int8).ravel()
+    starts = width * (n_items * np.arange(n_tiles)[:, None] + np.arange(n_items + 1))
+    return Cells(flat, starts, None, flat, -1, False), width
+
+
+def _pack_sparse(codes: Codes) -> tuple[Cells, int]:
+    by_item = sparse.csc_array(codes)
+    # Padding points at a spare respondent, so that no real one is written twice in a store.
+    width = int(_whole_lanes(by_item.shape[0] + 1))
+    sizes = np.diff(by_item.indptr).astype(np.int64)
+    starts = np.concatenate([[0], np.cumsum(_whole_lanes(sizes))])
+    places = np.arange(by_item.nnz) + np.repeat(starts[:-1] - by_item.indptr[:-1], sizes)
+    flat, columns = np.zeros(starts[-1], np.int8), np.full(starts[-1], width - 1, np.int32)
+    flat[places], columns[places] = by_item.data, by_item.indices
+    return Cells(flat, starts[None], columns, flat, -1, False), width

@@ -1,0 +1,155 @@
+"""A sample whose blocks and states live on the workers of a Dask cluster.
+
+Every task is a pure function of earlier ones and nothing is scattered, so when a worker dies the
+scheduler computes its blocks and states again and the fit goes on to the same answer.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .._errors import InputError, require
+from .._kernels.layout import Floats
+from .._responses.parts import Codes, MemoryPart, Part
+from .blocks import Block, make_blocks
+from .sample import (
+    LocalSample,
+    Pass,
+    Result,
+    Sample,
+    States,
+    join_rows,
+    map_blocks,
+    place_parts,
+    take_rows,
+)
+from .workers import Workers
+
+_TASK_CELLS = 20_000_000
+_SMALLEST_TASK_CELLS = 150_000
+_FAN_IN = 8
+
+
+class ClusterSample(Sample):
+    """Runs of blocks held by futures. States are futures too; sums are added in a fixed tree."""
+
+    def __init__(
+        self,
+        client: Any,
+        parts: Sequence[Part],
+        weights: Floats | None,
+        n_categories: NDArray[np.int64],
+        workers: Workers,
+        dtype: DTypeLike = np.float32,
+    ) -> None:
+        distributed = require("distributed", "dask", "Fitting on a cluster")
+        if not isinstance(client, distributed.Client):
+            raise InputError(
+                f"client must be a dask.distributed.Client, not {client!r}. "
+                "Make one with Client() or Client(address)."
+            )
+        self.client, self.n_categories = client, n_categories
+        self.workers, self.dtype = workers, dtype
+        self.n_rows = sum(part.n_rows for part in parts)
+        n_threads = max(sum(client.nthreads().values()), 1)
+        pieces = [piece for part in parts for piece in _split(part, n_threads)]
+        self._runs = [
+            self._submit(_pack, self._source(part), part_weights, first, dtype)
+            for part, part_weights, first in place_parts(pieces, weights)
+        ]
+
+    def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
+        """Run a pass over all blocks. Only `arguments` and the sums travel."""
+        outcomes = self._start(work, states, arguments)
+        return outcomes, self._wait(self._sum(outcomes))
+
+    def on_rows(
+        self, rows: NDArray[np.intp], work: Callable[..., Result], *arguments: Any
+    ) -> Result:
+        """Gather the sorted `rows` on one worker, and call `work` there."""
+        pieces = self._sum(self._start(take_rows, None, (rows,)))
+        call = _Sealed((work, arguments))
+        return self._wait(self._submit(_on_pieces, pieces, self.n_categories, self.dtype, call))
+
+    def _source(self, part: Part) -> Any:
+        return self.client.compute(part.delayed) if hasattr(part, "delayed") else _Sealed(part)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.client.submit(function, *arguments, key=_key(function))
+
+    def _start(self, work: Pass, states: States | None, arguments: tuple[Any, ...]) -> list[Any]:
+        earlier = states or [None] * len(self._runs)
+        keys = [_key(work) for _ in self._runs]
+        return self.client.map(_run, self._runs, earlier, key=keys, call=_Sealed((work, arguments)))
+
+    def _sum(self, outcomes: list[Any]) -> Any:
+        # Results are parted from the states first, or the states would travel to be added.
+        futures = self.client.map(_result_of, outcomes, key=[_key(_result_of) for _ in outcomes])
+        while len(futures) > 1:
+            groups = (futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN))
+            futures = [self._submit(_add, *group) for group in groups]
+        return futures[0]
+
+    def _wait(self, future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=0.5 if not future.done() else None)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self.workers.tick()
+
+
+class _Sealed:
+    """A value that Dask must not search for keys or take apart, as it does with tuples."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _key(function: Callable[..., Any]) -> str:
+    return f"pybjme-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _split(part: Part, n_threads: int) -> list[Part]:
+    """Data in memory is cut so that every thread gets some; other parts are kept as they come."""
+    if not isinstance(part, MemoryPart):
+        return [part]
+    size = part.codes.size
+    n_pieces = max(min(n_threads, size // _SMALLEST_TASK_CELLS), -(-size // _TASK_CELLS), 1)
+    edges = np.linspace(0, part.n_rows, n_pieces + 1).astype(int)
+    return [MemoryPart(part.codes[first:stop]) for first, stop in pairwise(edges)]
+
+
+def _pack(source: _Sealed | Codes, weights: Floats | None, first: int, dtype: DTypeLike) -> list:
+    codes = source.value.load() if isinstance(source, _Sealed) else source
+    return make_blocks(codes, weights, first, dtype)
+
+
+def _run(blocks: list[Block], earlier: Any, call: _Sealed) -> tuple[States, Any]:
+    work, arguments = call.value
+    with Workers(1) as workers:
+        return map_blocks(blocks, workers, work, None if earlier is None else earlier[0], arguments)
+
+
+def _result_of(outcome: tuple[Any, Any]) -> Any:
+    return outcome[1]
+
+
+def _add(first: Any, *others: Any) -> Any:
+    return sum(others, first)
+
+
+def _on_pieces(
+    pieces: list, n_categories: NDArray[np.int64], dtype: DTypeLike, call: _Sealed
+) -> Any:
+    work, arguments = call.value
+    codes, weights = join_rows(pieces)
+    threads = require("distributed", "dask", "Fitting on a cluster").get_worker().state.nthreads
+    with Workers(threads) as workers:
+        sample = LocalSample(make_blocks(codes, weights, 0, dtype), n_categories, workers)
+        return work(sample, *arguments)

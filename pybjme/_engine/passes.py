@@ -1,0 +1,181 @@
+"""The passes that both stages are made of: move the respondents, and sum them out for the items."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
+from .._kernels.layout import Floats, ItemTable
+from .._kernels.respondents import newton_step, restandardize
+from .._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
+from .blocks import Block
+from .parameters import Parameters, triangle_positions
+from .sample import Sample, States
+
+POINT = 1  # the one-node rule, which gives the joint stage
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Parameters with the respondents' states; None stands for everyone at the prior mean."""
+
+    parameters: Parameters
+    states: States | None = None
+    # A change of the factors' origin and unit that the states will undergo in their next pass.
+    pending: tuple[Floats, Floats] | None = None
+
+    def restandardized(self, shift: Floats, scale: Floats) -> "Iterate":
+        """The same fit in terms of the factors (θ − shift) / scale."""
+        assert self.pending is None
+        return Iterate(self.parameters.restandardized(shift, scale), self.states, (shift, scale))
+
+
+class Sums(NamedTuple):
+    """What `item_sums` returns, with the summed ½ log det V."""
+
+    thresholds: Floats
+    working: Floats
+    curvature: Floats
+    log_p: Floats
+    totals: Floats
+    reach: Floats
+    entropy: float
+
+    def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
+        *added, _, entropy = (mine + theirs for mine, theirs in zip(self, other, strict=True))
+        return Sums._make((*added, np.maximum(self.reach, other.reach), entropy))
+
+    @property
+    def first_moments(self) -> Floats:
+        """Σᵢ μᵢ, shape (K,)."""
+        return self.totals[: self.working.shape[1]]
+
+    @property
+    def second_moments(self) -> Floats:
+        """Σᵢ (μᵢμᵢᵀ + Vᵢ), shape (K, K)."""
+        n_factors = self.working.shape[1]
+        return self.totals[n_factors + 1 :][triangle_positions(n_factors)]
+
+
+class Swept(NamedTuple):
+    """An iterate whose respondents have just moved, with what the item step needs."""
+
+    iterate: Iterate
+    sums: Sums
+    log_density: float  # means nothing without `with_log`
+
+
+def sweep(
+    sample: Sample, iterate: Iterate, n_nodes: int, with_log: bool = True, damped: bool = False
+) -> Swept:
+    """Step the respondents, then sum them out. States are points if `n_nodes` is POINT.
+
+    A `damped` step goes half way, and its entropy is not that of the states it leaves.
+    """
+    parameters = iterate.parameters
+    table, log_gaps = parameters.tabulate(n_nodes, sample.dtype)
+    precision = np.linalg.inv(parameters.covariance)
+    states, sums = sample.map(
+        _sweep, iterate.states, table, precision, iterate.pending, with_log, damped
+    )
+    return Swept(Iterate(parameters, states), sums, log_density(sample, sums, log_gaps, precision))
+
+
+def log_density(sample: Sample, sums: Sums, log_gaps: Floats, precision: Floats) -> float:
+    """E log P(Y, θ) without the normalising constant of θ's prior."""
+    of_responses = sums.log_p.sum() + np.vdot(sample.counts, log_gaps)
+    return float(of_responses - np.vdot(precision, sums.second_moments) / 2)
+
+
+def item_models(sample: Sample, parameters: Parameters, sums: Sums) -> Floats:
+    """Each item's gradient and curvature; see `quadratic_models`."""
+    return quadratic_models(
+        sums.thresholds,
+        sums.working,
+        sums.curvature,
+        sample.counts,
+        parameters.loadings,
+        parameters.intercepts,
+        parameters.n_categories,
+    )
+
+
+def loading_models(sample: Sample, swept: Swept) -> Floats:
+    """The item models with the intercepts solved out."""
+    parameters = swept.iterate.parameters
+    models = item_models(sample, parameters, swept.sums)
+    profile_intercepts(models, parameters.n_factors, parameters.n_categories)
+    return models
+
+
+def step_items(swept: Swept, models: Floats, lasso: Floats, ridge: Floats) -> Iterate:
+    """One proximal Newton step on `loading_models`, under penalties of shape (J, K)."""
+    old = swept.iterate.parameters
+    loadings, intercepts = proximal_newton_step(
+        models, old.loadings, old.intercepts, old.n_categories, lasso, ridge, swept.sums.reach
+    )
+    new = Parameters(loadings, intercepts, old.n_categories, old.covariance)
+    return replace(swept.iterate, parameters=new)
+
+
+def item_log_likelihoods(sample: Sample, iterate: Iterate) -> Floats:
+    """Σᵢ log P of each item with the respondents at their points, shape (J,)."""
+    assert iterate.pending is None
+    table, log_gaps = iterate.parameters.tabulate(POINT, sample.dtype)
+    varying = sample.add_up(_item_log_likelihoods, iterate.states, table)
+    return varying + (sample.counts * log_gaps).sum(axis=1)
+
+
+def point_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tuple[Floats, Floats]:
+    """`log_likelihoods` by respondent and by item."""
+    no_slopes = np.zeros((2, 0), points.dtype)
+    return log_likelihoods(block.cells, table, points, block.weights, no_slopes)
+
+
+def step_respondents(
+    block: Block, state: Floats, table: ItemTable, precision: Floats
+) -> tuple[Floats, float]:
+    """One Newton step for a block; see `newton_step`."""
+    sums = respondent_sums(block.cells, table, state)
+    return newton_step(state, sums, block.weights, precision, table.loadings)
+
+
+def prepared(
+    block: Block,
+    state: Floats | None,
+    table: ItemTable,
+    precision: Floats,
+    pending: tuple[Floats, Floats] | None,
+) -> Floats:
+    """A block's state with any pending change made, or a first state if there is none."""
+    if state is not None:
+        return state if pending is None else restandardize(state, *pending)
+    n_factors = len(precision)
+    n_rows = n_factors if len(table.rule) == POINT else n_factors * (n_factors + 3) // 2
+    state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
+    # Items must not be fitted to respondents who are still on their way out from the origin.
+    at_means = table._replace(rule=np.array([[0, 1]], table.rule.dtype))
+    for _ in range(2):
+        state = step_respondents(block, state, at_means, precision)[0]
+    return state
+
+
+def _sweep(
+    block: Block,
+    state: Floats | None,
+    table: ItemTable,
+    precision: Floats,
+    pending: tuple[Floats, Floats] | None,
+    with_log: bool,
+    damped: bool,
+) -> tuple[Floats, Sums]:
+    old = prepared(block, state, table, precision, pending)
+    state, entropy = step_respondents(block, old, table, precision)
+    if damped:
+        state = (old + state) / 2
+    return state, Sums(*item_sums(block.cells, table, state, block.weights, with_log), entropy)
+
+
+def _item_log_likelihoods(block: Block, state: Floats, table: ItemTable) -> tuple[None, Floats]:
+    return None, point_log_likelihoods(block, table, state)[1]

@@ -1,0 +1,73 @@
+"""Each respondent's posterior under fixed items."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels.layout import Floats, ItemTable
+from .blocks import Block, answered
+from .parameters import triangle_positions
+from .passes import Iterate, prepared, step_respondents
+from .sample import Sample, States
+
+# One rule for everyone, so that a score does not depend on who else is scored.
+SCORING_NODES = 4
+_SETTLED = 1e-4
+_FULL_STEPS, _STEP_LIMIT = 8, 100
+
+
+class Scores(NamedTuple):
+    """Respondents' estimates."""
+
+    means: Floats  # (N, K)
+    errors: Floats  # (N, K)
+    answered: NDArray[np.bool_]  # (N,)
+
+
+def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
+    """Posterior means or, with one node, modes, and their standard deviations."""
+    parameters = iterate.parameters
+    table, _ = parameters.tabulate(n_nodes, sample.dtype)
+    precision = np.linalg.inv(parameters.covariance)
+    states, pieces = sample.map(_score, iterate.states, table, precision, iterate.pending)
+    return states, Scores(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+
+
+def settle(
+    block: Block,
+    state: Floats | None,
+    table: ItemTable,
+    precision: Floats,
+    pending: tuple[Floats, Floats] | None = None,
+) -> Floats:
+    """Step every respondent until they stop moving, and return a Gaussian state."""
+    n_factors = len(precision)
+    state = prepared(block, state, table, precision, pending)
+    state = np.pad(state, [(0, 0), (0, n_factors * (n_factors + 3) // 2 - state.shape[1]), (0, 0)])
+    moving = np.ones(block.weights.shape, bool)
+    for step in range(_STEP_LIMIT):
+        change = step_respondents(block, state, table, precision)[0] - state
+        # Those who have arrived stay put, however long their neighbours take.
+        state += change * (moving if step < _FULL_STEPS else moving * state.dtype.type(0.5))
+        moving &= np.abs(change).max(axis=1, keepdims=True) > _SETTLED
+        if not moving.any():
+            break
+    return state
+
+
+def _score(
+    block: Block,
+    state: Floats | None,
+    table: ItemTable,
+    precision: Floats,
+    pending: tuple[Floats, Floats] | None,
+) -> tuple[Floats, list[Scores]]:
+    n_factors = len(precision)
+    state = settle(block, state, table, precision, pending)
+    means = state[:, :n_factors].copy()
+    variances = state[:, n_factors + triangle_positions(n_factors).diagonal()]
+    any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
+    # Without answers the posterior is the prior: say so exactly, not up to rounding.
+    located = block.unpack(means) * any_answer[:, None] + 0
+    return means, [Scores(located, np.sqrt(block.unpack(variances)), any_answer)]

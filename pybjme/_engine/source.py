@@ -1,0 +1,19 @@
+"""From responses to a sample, on this machine or on a cluster."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._responses import Responses
+from .cluster import ClusterSample
+from .sample import LocalSample, Sample
+from .workers import Workers
+
+
+def open_sample(
+    responses: Responses, workers: Workers, client: Any = None, dtype: DTypeLike = np.float32
+) -> Sample:
+    """Pack the responses into blocks, on the client's workers if there is a client."""
+    data = (responses.parts, responses.weights, responses.codebook.n_categories, workers, dtype)
+    return LocalSample.from_parts(*data) if client is None else ClusterSample(client, *data)

@@ -1,0 +1,123 @@
+"""The threads of one call, with its progress bar and its way of stopping."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_PROGRESS_AFTER = 1.5  # seconds
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any call runs, however the calls overlap."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls = threading.Lock(), 0
+        self.limiter: Any = None
+
+    def acquire(self) -> None:
+        with self.lock:
+            if self.calls == 0:
+                self.limiter = _controller().limit(limits=1, user_api="blas")
+            self.calls += 1
+
+    def release(self) -> None:
+        with self.lock:
+            self.calls -= 1
+            if self.calls == 0:
+                self.limiter.restore_original_limits()
+
+
+_controller = cache(ThreadpoolController)
+_SERIAL_BLAS = _SerialBlas()
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """Thread pools that live for one call: a pool that outlived it would hang a forked child."""
+
+    def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
+        self.threads = threads or available_cores()
+        self._progress = progress
+        self._stopped = False
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        _SERIAL_BLAS.acquire()
+        # Jobs wait for blocks, so the two cannot share a pool.
+        self._block_pool = ThreadPoolExecutor(self.threads, "pybjme-block")
+        self._job_pool = ThreadPoolExecutor(self.threads, "pybjme-job")
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._stopped = True
+        for pool in (self._job_pool, self._block_pool):
+            pool.shutdown(wait=error_type is None, cancel_futures=True)
+        if self._bar is not None:
+            self._bar.close()
+        _SERIAL_BLAS.release()
+
+    def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> Iterator[Result]:
+        """Run short pieces of work that start no others, and yield the results in order."""
+        self.tick()
+        if self.threads == 1 or len(blocks) == 1:
+            yield from map(work, blocks)
+            return
+        # Results wait for their turn to be added, so few are let out at a time.
+        running: deque[Future[Result]] = deque()
+        for block in blocks:
+            running.append(self._block_pool.submit(work, block))
+            if len(running) > 4 * self.threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def side_by_side(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        """Run whole fits, such as folds or starts, at the same time."""
+        nested = threading.current_thread().name.startswith("pybjme-job")
+        if self.threads == 1 or len(jobs) == 1 or nested:
+            return [work(job) for job in jobs]
+        return list(self._job_pool.map(work, jobs))
+
+    def stage(self, name: str, done: float) -> None:
+        """Announce a stage that begins when about the share `done` of the work is behind."""
+        if self._bar is None:
+            interactive = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+            if not (interactive if self._progress is None else self._progress):
+                return
+            from tqdm import tqdm
+
+            class Bar(tqdm):
+                monitor_interval = 0  # no thread that outlives the call
+
+            self._bar = Bar(
+                total=100,
+                delay=0 if self._progress else _PROGRESS_AFTER,
+                leave=False,
+                miniters=0,
+                bar_format="{desc:<24}{percentage:3.0f}%|{bar}| {elapsed}",
+            )
+        self._bar.set_description_str(name, refresh=False)
+        self._bar.update(100 * done - self._bar.n)
+
+    def tick(self) -> None:
+        """Keep the bar's clock running, and end a job whose call has been interrupted."""
+        if self._stopped:
+            raise CancelledError
+        if self._bar is not None:
+            self._bar.update(0)

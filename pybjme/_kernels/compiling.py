@@ -1,0 +1,57 @@
+"""How kernels are compiled and cached."""
+
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Numba checks only a kernel's own file for changes, but a kernel inlines code from its neighbours.
+_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+# Helpers allocate nothing, so they can do without reference counts on every array view.
+HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        # Neither the package nor the user's cache folder is writable: compile in each process.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that is inlined into kernels."""
+    return cast(Function, register_jitable(**HELPER_OPTIONS)(function))
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once a process. Numba sends no event for a kernel found in the cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
+        if not self.said and module.startswith(__package__):
+            self.said = True
+            print(
+                "pybjme: compiling for this processor. This happens once and is then cached.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to add once the wait is over."""
+
+
+event.register("numba:compile", _CompileNotice())

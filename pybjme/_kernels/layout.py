@@ -1,0 +1,102 @@
+"""The arrays that kernels take, and how a kernel walks over an item's cells in either layout.
+
+A block's respondents are cut into tiles that fit the processor's cache. A state has shape
+(tiles, rows, width) with one column a respondent: K rows of means and, if posteriors are Gaussian,
+the lower triangle of the covariance matrix row by row.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+from numpy.typing import NDArray
+
+from .compiling import HELPER_OPTIONS, helper, kernel
+from .lanes import WIDTH, load, spread, where
+
+Floats = NDArray[np.floating]
+
+
+class Cells(NamedTuple):
+    """A block's responses, by tile and then by item, each item padded to whole lanes."""
+
+    codes: NDArray[np.int8]  # category number plus one; 0 is missing or padding
+    starts: NDArray[np.int64]  # (tiles, J + 1): where each item begins in `codes`
+    columns: NDArray[np.int32] | None  # sparse layout: each cell's respondent within the tile
+    folds: NDArray[np.int8]  # each cell's fold
+    fold: int  # the fold that is masked; -1 for none
+    held_out: bool  # see the fold alone, in place of all but the fold
+
+
+class ItemTable(NamedTuple):
+    """Item parameters in the kernels' precision, with the quadrature rule over η."""
+
+    loadings: Floats  # (J, K)
+    categories: Floats  # (J, C, 2): see `cell.tabulate`
+    n_categories: NDArray[np.int64]  # (J,)
+    rule: Floats  # (nodes, 2): standard normal nodes and their weights
+
+
+@helper
+def packed(k: int, m: int) -> int:
+    """The position of entry (k, m), m ≤ k, in a lower triangle stored row by row."""
+    return k * (k + 1) // 2 + m
+
+
+def respondents_at(columns: Any, start: int, offset: int) -> Any:
+    """Where in the state the respondents of WIDTH cells are. Only for compiled code."""
+    raise TypeError("only for compiled code")
+
+
+@overload(respondents_at, jit_options=HELPER_OPTIONS, strict=False)
+def _respondents_at(columns: Any, start: Any, offset: Any) -> Any:
+    if isinstance(columns, types.NoneType):
+        return lambda columns, start, offset: offset
+    return lambda columns, start, offset: load(columns, 0, start + offset)
+
+
+def gather(columns: Any, start: int, size: int, rows: Floats, buffer: Floats) -> Floats:
+    """`rows` with one column for each of an item's cells. Only for compiled code."""
+    raise TypeError("only for compiled code")
+
+
+# This one returns an array, so it must keep its reference counts.
+@overload(gather, jit_options={**HELPER_OPTIONS, "_nrt": True}, strict=False)
+def _gather(columns: Any, start: Any, size: Any, rows: Any, buffer: Any) -> Any:
+    def copy(columns: Any, start: Any, size: Any, rows: Any, buffer: Any) -> Any:
+        for row in range(rows.shape[0]):
+            for cell in range(size):
+                buffer[row, cell] = rows[row, np.uint32(columns[np.uint64(start + cell)])]
+        return buffer
+
+    if isinstance(columns, types.NoneType):
+        return lambda columns, start, size, rows, buffer: rows
+    return copy
+
+
+@helper
+def visible_codes(cells: Cells, at: int, like: Any) -> Any:
+    """WIDTH codes as floating lanes, with masked cells made missing."""
+    code = spread(load(cells.codes, 0, at), like)
+    if cells.fold >= 0:
+        in_fold = spread(load(cells.folds, 0, at), like) == cells.fold
+        code = where(in_fold ^ cells.held_out, 0, code)
+    return code
+
+
+@kernel
+def count_categories(cells: Cells, weights: Floats, n_categories: int) -> Floats:
+    """Weighted counts of the visible responses, shape (J, 1 + n_categories), missing first."""
+    n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
+    counts = np.zeros((n_items, n_categories + 1))
+    buffer = np.zeros((1, weights.shape[2] + WIDTH), weights.dtype)
+    for tile in range(n_tiles):
+        for j in range(n_items):
+            start = cells.starts[tile, j]
+            size = cells.starts[tile, j + 1] - start
+            weight = gather(cells.columns, start, size, weights[tile], buffer)
+            for cell in range(size):
+                if (cells.folds[start + cell] == cells.fold) == cells.held_out:
+                    counts[j, cells.codes[start + cell]] += weight[0, cell]
+    return counts
