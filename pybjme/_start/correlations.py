@@ -1,0 +1,183 @@
+"""Correlations of the items' latent responses: polychoric, or a cheaper stand-in for item banks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.special import ndtri
+
+from .._engine.workers import Workers
+from .._kernels.layout import Floats
+from .._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
+from .._responses.parts import Codes
+
+# The table of all categories by all categories grows with the square of their number.
+POLYCHORIC_UP_TO = 6000
+_INCREMENTS_A_CALL = 20_000_000
+_TABLE_CELLS_A_CALL = 250_000
+_TRUSTED_PAIR = 200  # respondents
+
+
+def normal_thresholds(counts: Floats) -> Floats:
+    """Each category's upper threshold on a standard normal response, shape (J, C)."""
+    padded = counts + 1e-3 * np.minimum(counts.sum(axis=1, keepdims=True), 1) + 1e-12
+    shares = np.cumsum(padded, axis=1) / padded.sum(axis=1, keepdims=True)
+    return ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
+
+
+@dataclass(frozen=True)
+class Answers:
+    """Observed cells by respondent: the form that pairs of items are counted from."""
+
+    codes: sparse.csr_array  # (N, J)
+    weights: Floats  # (N,)
+    n_categories: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, codes: Codes, weights: Floats, n_categories: NDArray[np.int64]) -> "Answers":
+        """From codes in either form."""
+        if isinstance(codes, np.ndarray):
+            seen = codes > 0
+            items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
+            starts = np.concatenate([[0], np.cumsum(np.count_nonzero(seen, axis=1))])
+            codes = sparse.csr_array((codes[seen], items, starts), codes.shape)
+        else:
+            codes = codes.sorted_indices()
+        return cls(codes, weights, n_categories)
+
+    @cached_property
+    def counts(self) -> Floats:
+        """Weighted counts of the categories, shape (J, C)."""
+        shape = (len(self.n_categories), int(self.n_categories.max()))
+        cell = self.codes.indices * shape[1] + (self.codes.data - 1)
+        weights = np.repeat(self.weights, np.diff(self.codes.indptr))
+        return np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape)
+
+    def shuffled(self, rng: np.random.Generator) -> "Answers":
+        """Each item's answers dealt anew among those who gave one: data without factors."""
+        by_item = self.codes.tocsc()
+        for first, stop in pairwise(by_item.indptr):
+            rng.shuffle(by_item.data[first:stop])
+        return Answers(by_item.tocsr(), self.weights, self.n_categories)
+
+
+@dataclass(frozen=True)
+class PairCorrelations:
+    """Polychoric correlations, each from the respondents who answered both items."""
+
+    matrix: Floats  # (J, J); NaN for a pair that cannot be estimated
+    pair_sizes: Floats  # (J, J)
+
+    @property
+    def n_items(self) -> int:
+        """J."""
+        return len(self.matrix)
+
+    @cached_property
+    def _trusted(self) -> tuple[Floats, Floats | None]:
+        """The off-diagonal part times its trust, and the distrust unless there is none."""
+        sizes = np.where(np.isnan(self.matrix), 0, self.pair_sizes)
+        sample = sizes[:: 1 + len(sizes) // 100]
+        typical = np.quantile(sample[sample > 0], 0.5) if sample.any() else 1
+        trust = np.minimum(sizes / min(_TRUSTED_PAIR, typical), 1)
+        trusted, distrust = np.nan_to_num(self.matrix) * trust, 1 - trust
+        np.fill_diagonal(distrust, 0)
+        return trusted, distrust if distrust.any() else None
+
+    def off_diagonal(self, loadings: Floats) -> Floats:
+        """The matrix with a zero diagonal, and `loadings`' fit standing in for thin pairs."""
+        trusted, distrust = self._trusted
+        return trusted if distrust is None else trusted + distrust * (loadings @ loadings.T)
+
+
+def polychoric_pairs(answers: Answers, workers: Workers) -> PairCorrelations:
+    """Two-step maximum likelihood for every pair of items."""
+    n_categories, codes = answers.n_categories, answers.codes
+    n_items = len(n_categories)
+    offsets = np.concatenate([[0], np.cumsum(n_categories)])
+    numbered = (offsets[:-1] - 1).astype(np.int32)[codes.indices] + codes.data
+    row_starts = codes.indptr.astype(np.int64)
+    thresholds = normal_thresholds(answers.counts)
+    thresholds = thresholds[np.arange(thresholds.shape[1]) < n_categories[:, None]]
+
+    # Panels of items, cut so that their parts of the triangle are equal and each is quick.
+    increments = float((np.diff(row_starts) ** 2).sum()) / 2
+    n_panels = max(increments / _INCREMENTS_A_CALL, offsets[-1] ** 2 / 2 / _TABLE_CELLS_A_CALL)
+    n_panels = 2 * int(n_panels / 2 + 1) if n_panels > 0.1 else 1
+    edges = np.unique((n_items * np.sqrt(np.linspace(0, 1, n_panels + 1))).round().astype(int))
+    panels = list(pairwise(edges.tolist()))
+    rows_a_call = max(
+        int(len(answers.weights) * n_panels * _INCREMENTS_A_CALL / (increments + 1)), 1
+    )
+
+    def estimate(panel: tuple[int, int]) -> Floats:
+        first, stop = offsets[list(panel)]
+        table = np.zeros((stop - first, stop))
+        for row in range(0, len(answers.weights), rows_a_call):
+            workers.tick()
+            weights = answers.weights[row : row + rows_a_call]
+            table += cross_tabulate(row_starts[row:], numbered, weights, first, stop)
+        return correlate_pairs(table, offsets, thresholds, *panel, LEGENDRE)
+
+    lower = np.zeros((2, n_items, n_items))
+    for (first, stop), part in zip(panels, workers.over_blocks(estimate, panels), strict=True):
+        lower[:, first:stop, :stop] = part
+    matrix, pair_sizes = lower + lower.transpose(0, 2, 1)
+    np.fill_diagonal(matrix, 1)
+    return PairCorrelations(matrix, pair_sizes)
+
+
+class ScoreCorrelations:
+    """First-order polychoric correlations that are only ever multiplied, never formed.
+
+    An answer is scored by the mean of its slice of the normal curve. To first order in ρ, two
+    scores' covariance is ρ times the product of their variances. Pairs are taken to be answered
+    together as often as independent exposure would have it.
+    """
+
+    def __init__(self, answers: Answers) -> None:
+        codes, counts = answers.codes, answers.counts
+        self.n_items = len(counts)
+        exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
+        density = np.exp(-(normal_thresholds(counts) ** 2) / 2) / np.sqrt(2 * np.pi)
+        means = -np.diff(density, axis=1, prepend=0) / np.maximum(counts / exposure, 1e-9)
+        variances = (counts * means**2).sum(axis=1, keepdims=True) / exposure
+        # A seldom answered item would otherwise get the most leverage.
+        exposure = np.maximum(exposure, np.median(exposure) / 4)
+        values = means * np.sqrt(answers.weights.sum()) / (exposure * np.maximum(variances, 0.1))
+        root_weights = np.repeat(np.sqrt(answers.weights), np.diff(codes.indptr))
+        cells = values[codes.indices, codes.data - 1] * root_weights
+        self._scores = sparse.csr_array((cells, codes.indices, codes.indptr), codes.shape)
+        self._diagonal = np.bincount(codes.indices, cells**2, self.n_items)[:, None]
+
+    def off_diagonal(self, loadings: Floats) -> "ScoreCorrelations":
+        """Something that multiplies like the matrix with a zero diagonal."""
+        return self
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        return self._scores.T @ (self._scores @ columns) - self._diagonal * columns
+
+
+Correlations = PairCorrelations | ScoreCorrelations
+
+
+def correlate(answers: Answers, workers: Workers) -> Correlations:
+    """The correlations that a start is made from."""
+    if answers.n_categories.sum() <= POLYCHORIC_UP_TO:
+        return polychoric_pairs(answers, workers)
+    return ScoreCorrelations(answers)
+
+
+def positive_definite(matrix: Floats, smallest: float) -> Floats:
+    """A correlation matrix whose eigenvalues were first raised to `smallest`."""
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] >= smallest:
+        return matrix
+    raised = (vectors * np.maximum(values, smallest)) @ vectors.T
+    deviations = np.sqrt(np.diag(raised))
+    raised = (raised + raised.T) / 2 / np.outer(deviations, deviations)
+    np.fill_diagonal(raised, 1)
+    return raised
