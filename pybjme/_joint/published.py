@@ -1,0 +1,188 @@
+"""Algorithm 1 of Hijikata, Oka and Okada: gradient and proximal gradient steps, with line searches."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.blocks import Block
+from .._engine.constraints import Constraints
+from .._engine.parameters import Parameters
+from .._engine.passes import (
+    POINT,
+    Iterate,
+    Sums,
+    item_log_likelihoods,
+    item_models,
+    log_density,
+    point_log_likelihoods,
+)
+from .._engine.sample import LocalSample
+from .._kernels.items import INTERCEPT_VARIANCE
+from .._kernels.layout import Floats, ItemTable
+from .._kernels.sweeps import item_sums, respondent_sums
+from .solver import JointMode, log_priors
+from .tuning import COARSE_GRID, Curve, Folds, fine_grid
+
+_STOP = 5.0
+_ITERATION_LIMIT = 5000
+_HALVINGS = 25
+
+Start = tuple[Parameters, Floats]  # with the scores, shape (N, K)
+
+
+def draw_start(
+    n_rows: int, n_categories: NDArray[np.int64], covariance: Floats, rng: np.random.Generator
+) -> Start:
+    """The algorithm's own example: standard normal scores, and uniform loadings and intercepts."""
+    n_items, n_factors = len(n_categories), len(covariance)
+    loadings = rng.uniform(0, 2, (n_items, n_factors))
+    intercepts = np.zeros((n_items, n_categories.max() - 1))
+    for j, count in enumerate(n_categories - 1):
+        intercepts[j, :count] = -np.sort(rng.uniform(-1.5, 1.5, count))
+    parameters = Parameters(loadings, intercepts, n_categories, covariance)
+    return parameters, rng.standard_normal((n_rows, n_factors))
+
+
+def best_of(sample: LocalSample, starts: list[Start], penalty: float) -> JointMode:
+    """The run with the highest objective."""
+    modes = sample.workers.side_by_side(lambda start: ascend(sample, start, penalty), starts)
+    return max(modes, key=lambda mode: mode.trace[-1])
+
+
+def two_stage_cv(sample: LocalSample, starts: list[Start], seed: int) -> tuple[float, Curve]:
+    """The best λ of the second grid, and the errors of both. Each stage deals its own folds."""
+    grid, curves = list(COARSE_GRID), []
+    for stage in range(2):
+        folds = Folds(sample, 2 * seed + stage, np.arange(len(sample.n_categories)))
+        folds.measure(grid, lambda fold, p, f=folds: best_of(f.training[fold], starts, p).iterate)  # type: ignore[misc]
+        curves.append(folds.curve())
+        grid = fine_grid(curves[-1].best)
+    both = (np.concatenate([getattr(c, name) for c in curves]) for name in vars(curves[0]))
+    return curves[1].best, Curve(*both)
+
+
+def ascend(sample: LocalSample, start: Start, penalty: float) -> JointMode:
+    """Iterate until the objective changes by less than 5."""
+    parameters, scores = start
+    constraints = Constraints.exploratory(*parameters.loadings.shape)
+    precision = np.linalg.inv(parameters.covariance)
+    states = [block.pack(scores[block.first_row :][: block.n_rows]) for block in sample.blocks]
+    searching = [(state, np.ones_like(state[:, :1])) for state in states]
+    lengths = np.ones((2, len(parameters.loadings)))
+    trace: list[float] = []
+    while len(trace) < _ITERATION_LIMIT:
+        table, log_gaps = parameters.tabulate(POINT, sample.dtype)
+        moved, sums = sample.map(_step_scores, searching, table, precision)
+        searching = list(moved)
+        iterate = Iterate(parameters, [state for state, _ in searching])
+        before = sums.log_p + (sample.counts * log_gaps).sum(axis=1)
+        parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
+        value = log_density(sample, sums, log_gaps, precision) + (after - before).sum()
+        trace.append(float(value) + log_priors(parameters, constraints, penalty, sample.size))
+        if len(trace) > 1 and abs(trace[-1] - trace[-2]) < _STOP:
+            break
+    return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < _ITERATION_LIMIT)
+
+
+def _line_search(accepts: Callable[[Floats], NDArray[np.bool_]], lengths: Floats) -> Floats:
+    """Halve each step length until it is accepted, from twice its last value but at most 1.
+
+    `lengths` is updated for next time. A step that is never accepted gets length zero.
+    """
+    trial = np.minimum(2 * lengths, 1)
+    done = np.zeros(trial.shape, bool)
+    for _ in range(_HALVINGS):
+        done |= accepts(trial)
+        if done.all():
+            break
+        trial = np.where(done, trial, trial / 2)
+    lengths[done] = trial[done]
+    return trial * done
+
+
+def _step_scores(
+    block: Block, searching: tuple[Floats, Floats], table: ItemTable, precision: Floats
+) -> tuple[tuple[Floats, Floats], Sums]:
+    scores, lengths = searching[0], searching[1].copy()
+    precision = precision.astype(scores.dtype)
+
+    def objective(points: Floats) -> Floats:
+        prior = (points * (precision @ points)).sum(axis=1, keepdims=True) / 2
+        return point_log_likelihoods(block, table, points)[0] - prior
+
+    gradient = respondent_sums(block.cells, table, scores)[:, : len(precision)] - precision @ scores
+    value, steepness = objective(scores), (gradient**2).sum(axis=1, keepdims=True)
+    value -= _rounding(value)
+    length = _line_search(
+        lambda trial: objective(scores + trial * gradient) >= value + trial * steepness / 2, lengths
+    )
+    scores = scores + length * gradient
+    return (scores, lengths), Sums(*item_sums(block.cells, table, scores, block.weights, True), 0.0)
+
+
+def _rounding(values: Floats) -> Floats:
+    """What single precision may lose of a sum of log probabilities: no reason to refuse a step."""
+    return 3e-7 * np.abs(values)
+
+
+def _step_items(
+    sample: LocalSample,
+    iterate: Iterate,
+    sums: Sums,
+    before: Floats,
+    penalty: float,
+    lengths: Floats,
+) -> tuple[Parameters, Floats]:
+    """Step the loadings and the intercepts, both from their old values, as in the paper.
+
+    Returns the new parameters and each item's log-likelihood under them.
+    """
+    old = iterate.parameters
+    gradient = item_models(sample, old, sums)[:, -1, :-1]
+    of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
+    exists = old.has_intercept
+
+    def likelihood(loadings: Floats, intercepts: Floats) -> Floats:
+        trial = replace(old, loadings=loadings, intercepts=intercepts)
+        return item_log_likelihoods(sample, replace(iterate, parameters=trial))
+
+    def prior(intercepts: Floats) -> Floats:
+        return -(intercepts**2 * exists).sum(axis=1) / INTERCEPT_VARIANCE / 2
+
+    def loadings_at(length: Floats) -> Floats:
+        moved = old.loadings + length[:, None] * of_loadings
+        return np.sign(moved) * np.maximum(np.abs(moved) - penalty * length[:, None], 0)
+
+    def loadings_gain(length: Floats) -> NDArray[np.bool_]:
+        step = loadings_at(length) - old.loadings
+        promised = (step * (of_loadings - step / (2 * length[:, None]))).sum(axis=1)
+        return likelihood(loadings_at(length), old.intercepts) >= floor + promised
+
+    # δ holds the first intercept and the logarithms of the gaps, so any δ is in order.
+    gaps = np.where(exists[:, 1:], -np.diff(old.intercepts), 1)
+    of_delta = np.cumsum(of_intercepts[:, ::-1], axis=1)[:, ::-1]
+    of_delta[:, 1:] *= -gaps
+
+    def intercepts_at(length: Floats) -> Floats:
+        step = length[:, None] * of_delta
+        new_gaps = np.maximum(gaps * np.exp(np.clip(step[:, 1:], -20, 20)), 1e-6)
+        return np.cumsum(np.hstack([old.intercepts[:, :1] + step[:, :1], -new_gaps]), axis=1)
+
+    def intercepts_gain(length: Floats) -> NDArray[np.bool_]:
+        trial = intercepts_at(length)
+        promised = prior(old.intercepts) + length * (of_delta**2).sum(axis=1) / 2
+        return likelihood(old.loadings, trial) + prior(trial) >= floor + promised
+
+    floor = before - _rounding(before)
+    loadings = loadings_at(_line_search(loadings_gain, lengths[0]))
+    intercepts = intercepts_at(_line_search(intercepts_gain, lengths[1]))
+    # Each step gains alone. Should the two lose together, the intercepts wait a turn.
+    after = likelihood(loadings, intercepts)
+    shrinkage = penalty * (np.abs(loadings) - np.abs(old.loadings)).sum(axis=1)
+    lost = after + prior(intercepts) - shrinkage < floor + prior(old.intercepts)
+    if lost.any():
+        intercepts[lost] = old.intercepts[lost]
+        after = likelihood(loadings, intercepts)
+    return replace(old, loadings=loadings, intercepts=intercepts), after
