@@ -1,0 +1,1 @@
+"""The public fitting functions: their options, and the order of the stages."""

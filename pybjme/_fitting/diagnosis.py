@@ -1,0 +1,106 @@
+"""What a user must be told about a fit."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from .._engine.parameters import Parameters
+from .._errors import ConvergenceWarning, DataWarning, FitWarning
+from .._files.wording import listing
+from .._result.record import Record
+
+Finding = tuple[str, type[Warning]]
+
+_STEEP = 4.0
+_DOMINANT = 2.0
+_SHOWN = 5
+
+
+def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
+    """Factors with one or two steep items that dwarf the rest, each with those items."""
+    found = []
+    for k, slopes in enumerate(
+        np.abs(parameters.loadings.T) * np.sqrt(parameters.covariance.diagonal())[:, None]
+    ):
+        top = np.argsort(-slopes)[:3]
+        for n_items in (1, 2):
+            least, rest = slopes[top[n_items - 1]], slopes[top[n_items:]].max(initial=0)
+            if least > _STEEP * (1 + (n_items - 1) / 2) and least > _DOMINANT * rest:
+                found.append((k, top[:n_items].tolist()))
+                break
+    return found
+
+
+def about_data(
+    items: tuple[Hashable, ...],
+    twins: list[tuple[int, int, bool]],
+    strangers: list[tuple[list[int], list[int]]],
+) -> list[Finding]:
+    """Warnings for what `screening` found."""
+
+    def named(numbers: list[int]) -> str:
+        return listing([items[j] for j in numbers])
+
+    def joined(parts: list[str]) -> str:
+        return "; ".join(parts[:_SHOWN]) + (
+            f"; and {len(parts) - _SHOWN} more" * (len(parts) > _SHOWN)
+        )
+
+    messages = []
+    if twins:
+        pairs = [
+            f"{items[m]} {'mirrors' if mirrored else 'duplicates'} {items[j]}"
+            for j, m, mirrored in twins
+        ]
+        messages.append(
+            f"Some items always agree: {joined(pairs)}. Such a pair inflates its loadings and can "
+            "take over a factor. Leave one of each pair out with items=."
+        )
+    if strangers:
+        blocks = [f"{named(block)} with {named(others)}" for block, others in strangers]
+        messages.append(
+            f"Some items were never answered together: {joined(blocks)}. Only the items that link "
+            "these blocks say how they are related; if there are none, fit the blocks separately."
+        )
+    return [(message, DataWarning) for message in messages]
+
+
+def about_fit(record: Record) -> list[Finding]:
+    """Warnings for non-convergence, and for empty, collapsed and merged factors."""
+    parameters, names, items = record.parameters, record.factors, record.codebook.items
+    is_joint = record.method != "refined"
+    findings: list[Finding] = []
+    if not record.converged:
+        message = (
+            f"The fit did not converge in {record.n_iterations} iterations. Try fewer factors or a "
+            "larger tol, and look for items that nearly repeat each other."
+        )
+        findings.append((message, ConvergenceWarning))
+    empty = [
+        name for name, used in zip(names, parameters.loadings.any(axis=0), strict=True) if not used
+    ]
+    if empty:
+        message = (
+            f"{'Factors' if empty[1:] else 'Factor'} {listing(empty)} {'are' if empty[1:] else 'is'} "
+            f"empty: no item loads there. Ask for fewer factors{' or a smaller penalty' * is_joint}."
+        )
+        findings.append((message, FitWarning))
+    for k, steep in collapsed_factors(parameters):
+        cure = (
+            "The joint mode does this on short tests: use pybjme.fit with refine=True."
+            if is_joint
+            else "Check for items that repeat each other, or ask for fewer factors."
+        )
+        message = (
+            f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
+            f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}. {cure}"
+        )
+        findings.append((message, FitWarning))
+    if not record.covariance_is_fixed:
+        for k, m in np.argwhere(np.tril(np.abs(parameters.correlations) > 0.95, -1)):
+            message = (
+                f"Factors {names[m]} and {names[k]} correlate at {parameters.correlations[k, m]:.2f} "
+                "and can hardly be told apart. Ask for fewer factors."
+            )
+            findings.append((message, FitWarning))
+    return findings

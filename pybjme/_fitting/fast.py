@@ -1,0 +1,185 @@
+"""`fit`: the fast joint solver, then the refinement."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from .._engine.passes import POINT, Iterate
+from .._engine.scoring import SCORING_NODES, score
+from .._engine.source import open_sample
+from .._engine.workers import Workers
+from .._errors import InputError
+from .._joint.solver import FLOAT64_BELOW, find_mode, objective
+from .._refinement.selection import polish
+from .._responses import read_responses
+from .._result.evidence import Evidence
+from .._result.fit import Fit
+from .diagnosis import about_data
+from .options import number, read_model, read_penalty, whole_number
+from .pilot import PILOT_ANSWERS, Settings, make_plan
+from .plug_in import psych_plug_in
+from .recording import make_record
+
+
+def fit(
+    data: Any,
+    n_factors: int | Iterable[int] | str,
+    penalty: float | str = "cv",
+    refine: bool = True,
+    factor_cov: Any = "polychoric",
+    pattern: Any = None,
+    min_loading: float = 0.0,
+    weights: Any = None,
+    items: Any = None,
+    missing: Any = None,
+    n_starts: int = 1,
+    tol: float = 0.01,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Find which items measure which factors, with exact zeros.
+
+    Fits the multidimensional graded response model by sparse Bayesian joint modal estimation, and
+    then refines the zeros, loadings and factor correlations on the marginal likelihood.
+
+    Parameters
+    ----------
+    data : DataFrame, array, path or Responses, shape (N, J)
+        One row a respondent and one column an ordinal item; see `read_responses`.
+    n_factors : int, range or "auto"
+        K, or the values to choose it from by BIC. "auto" finds them by parallel analysis.
+    penalty : "cv" or float
+        The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents.
+        The refinement chooses its own zeros: use `min_loading` to get more of them.
+    refine : bool
+        False stops after the joint stage.
+    factor_cov : {"polychoric", "psych", "identity"} or array of shape (K, K)
+        The first two are plug-ins for the joint stage, from minres with oblimin, computed here or
+        by R's psych; the refinement then estimates the correlations. The others stay fixed.
+    pattern : DataFrame or array of shape (J, K), optional
+        0 fixes a loading at zero, 1 frees it and NaN penalises it. A DataFrame is matched by item
+        name and names the factors.
+    min_loading : float
+        Penalised standardised loadings smaller than this are set to zero, and the rest refitted.
+    weights : column name or array of shape (N,), optional
+        Case weights. A weight of 2 counts as two respondents.
+    items, missing
+        Which columns to use, and which codes mean "no answer"; see `read_responses`.
+    n_starts : int
+        Each start after the first adds a rotation from random axes, in both stages.
+    tol : float
+        The joint stage stops when an iteration gains less than this for each respondent. A smaller
+        value tightens the refinement in proportion.
+    seed : int
+        Draws the folds, subsamples and rotations. The result is the same for any `threads`.
+    threads : int, optional
+        All cores by default.
+    progress : bool, optional
+        By default a bar appears during long work in a terminal or a notebook.
+    client : dask.distributed.Client, optional
+        Keep the respondents on this cluster's workers.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used.
+
+    Warns
+    -----
+    DataWarning, FitWarning, ConvergenceWarning
+    """
+    settings = Settings(
+        penalty=read_penalty(penalty),
+        refine=bool(refine),
+        min_loading=number("min_loading", min_loading, "at least 0 and under 1", 0, 1),
+        n_starts=whole_number("n_starts", n_starts, 1),
+        tol=number("tol", tol, "a positive number", 1e-300),
+        seed=whole_number("seed", seed, 0),
+    )
+    if settings.min_loading and not settings.refine:
+        raise InputError("min_loading needs the refinement. Drop refine=False, or raise penalty.")
+    threads = None if threads is None else whole_number("threads", threads, 1)
+    responses = read_responses(data, items, missing, weights=weights)
+    model = read_model(responses, n_factors, pattern, factor_cov)
+
+    with Workers(threads, progress) as workers:
+        workers.stage("packing", 0)
+        dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
+        sample = open_sample(responses, workers, client, dtype)
+        rows = sample.draw_rows(PILOT_ANSWERS, settings.seed)
+        plug_in, choice = None, None
+        if model.covariance_kind == "psych":
+            if model.candidates is None or len(model.candidates) > 1:
+                choosing = replace(settings, penalty=1.0, refine=False, n_starts=1)
+                first = sample.on_rows(rows, make_plan, model, choosing, sample.size, None)
+                model, choice = (
+                    replace(model, candidates=(first.start.n_factors,)),
+                    first.factor_choice,
+                )
+            assert model.candidates is not None
+            plug_in = psych_plug_in(sample, rows, model.candidates[0])
+        plan = sample.on_rows(rows, make_plan, model, settings, sample.size, plug_in)
+        constraints = model.constraints(plan.start.n_factors)
+        given = {**asdict(settings), "penalty": settings.penalty or "cv"}
+        shared: dict[str, Any] = {
+            "constraints": constraints,
+            "curve": plan.curve,
+            "about_data": about_data(responses.items, plan.twins, plan.strangers),
+            "factors": model.factor_names(plan.start.n_factors),
+            "size": sample.size,
+            "penalty": plan.penalty,
+            "factor_choice": plan.factor_choice if choice is None else choice,
+            "settings": {
+                **given,
+                "factor_cov": model.covariance_kind,
+                "pattern": not constraints.is_exploratory,
+                "weights": responses.weights is not None,
+            },
+        }
+
+        refined = None
+        if plan.rough is not None:
+            workers.stage("refinement", 0.75)
+            end = polish(
+                sample, Iterate(plan.rough), constraints, settings.min_loading, settings.tol
+            )
+            refined = make_record(
+                responses,
+                end.parameters,
+                score(sample, end.iterate, SCORING_NODES)[1],
+                method="refined",
+                trace=(end.bound,),
+                n_iterations=end.n_iterations,
+                converged=end.converged,
+                **shared,
+            )
+            del end
+
+        workers.stage("joint mode", 0.9)
+        mode = find_mode(sample, Iterate(plan.start), constraints, plan.penalty, settings.tol)
+        states, scores = score(sample, mode.iterate, POINT)
+        settled = replace(mode.iterate, states=states)
+        joint = make_record(
+            responses,
+            settled.parameters,
+            scores,
+            aloud=refined is None,
+            like=refined and refined.parameters,
+            method="joint",
+            trace=(*mode.trace, objective(sample, settled, constraints, plan.penalty)[1]),
+            n_iterations=len(mode.trace),
+            converged=mode.converged,
+            **shared,
+        )
+    joint_fit = Fit(joint, Evidence(joint, responses, threads, client))
+    if refined is None:
+        return joint_fit
+    return Fit(refined, Evidence(refined, responses, threads, client), joint_fit)

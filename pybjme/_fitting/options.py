@@ -1,0 +1,156 @@
+"""Checking the options of a fit against each other and against the data."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.constraints import Constraints
+from .._errors import InputError
+from .._files.wording import listing
+from .._kernels.layout import Floats
+from .._limits import MAX_FACTORS
+from .._responses import Responses
+from .._start.dimension import most_factors
+from .pattern import check_identified, read_pattern
+
+
+@dataclass(frozen=True)
+class Model:
+    """The factor side of a call. `candidates` is None for "auto"."""
+
+    n_items: int
+    candidates: tuple[int, ...] | None
+    names: tuple[Hashable, ...] | None
+    pattern: Floats | None
+    factor_cov: str | Floats
+
+    def constraints(self, n_factors: int) -> Constraints:
+        """What is fixed when there are this many factors."""
+        if self.pattern is None:
+            pattern = np.full((self.n_items, n_factors), np.nan)
+        else:
+            pattern = self.pattern
+        if isinstance(self.factor_cov, str):
+            return Constraints(
+                pattern, np.eye(n_factors) if self.factor_cov == "identity" else None
+            )
+        return Constraints(pattern, self.factor_cov)
+
+    def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
+        """The pattern's names, or F1, F2, …."""
+        return self.names or tuple(f"F{k + 1}" for k in range(n_factors))
+
+    @property
+    def covariance_kind(self) -> str:
+        """The name of the `factor_cov` option, or "matrix"."""
+        return self.factor_cov if isinstance(self.factor_cov, str) else "matrix"
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """An integer option. R sends 5 as 5.0."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not float(value).is_integer() or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, expected: str, low: float, high: float = np.inf) -> float:
+    """A real option with low ≤ value < high."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+        raise InputError(f"{name} must be {expected}, not {value!r}.")
+    return float(value)
+
+
+def read_penalty(penalty: Any) -> float | None:
+    """λ, or None for cross-validation."""
+    if isinstance(penalty, str) and penalty == "cv":
+        return None
+    return number("penalty", penalty, '"cv" or a positive number', 1e-12)
+
+
+def read_model(responses: Responses, n_factors: Any, pattern: Any, factor_cov: Any) -> Model:
+    """Check the number of factors, the pattern and Σθ."""
+    candidates, names = _read_candidates(n_factors), None
+    if pattern is not None:
+        pattern, names = read_pattern(pattern, responses.items)
+    if isinstance(factor_cov, str):
+        if factor_cov not in ("polychoric", "psych", "identity"):
+            raise InputError(
+                f'factor_cov must be "polychoric", "psych", "identity" or a matrix, not {factor_cov!r}.'
+            )
+    else:
+        factor_cov = _read_covariance(factor_cov, names)
+    for name, matrix in (("pattern", pattern), ("factor_cov", factor_cov)):
+        if isinstance(matrix, np.ndarray) and candidates != (matrix.shape[1],):
+            raise InputError(
+                f"{name} has {matrix.shape[1]} columns but n_factors is {n_factors!r}. "
+                f"Give n_factors={matrix.shape[1]}, or a {name} with one column for each factor."
+            )
+    model = Model(responses.n_items, candidates, names, pattern, factor_cov)
+    most = max(candidates or (1,))
+    if pattern is not None and not model.constraints(most).is_exploratory:
+        check_identified(model.constraints(most), model.factor_names(most))
+    elif most > (limit := most_factors(responses.n_items)):
+        cure = (
+            f"Ask for {limit} or fewer, or add items." if limit else "At least 3 items are needed."
+        )
+        raise InputError(f"{responses.n_items} items cannot carry n_factors={most}. {cure}")
+    if responses.n_respondents <= most + 1:
+        raise InputError(
+            f"{responses.n_respondents} respondents cannot carry n_factors={most}. Check that each "
+            "row is a respondent and each column an item."
+        )
+    return model
+
+
+def _read_candidates(n_factors: Any) -> tuple[int, ...] | None:
+    if isinstance(n_factors, str):
+        if n_factors == "auto":
+            return None
+        raise InputError(f'n_factors must be a number, a range or "auto", not {n_factors!r}.')
+    found = set()
+    for value in n_factors if isinstance(n_factors, Iterable) else [n_factors]:
+        found.add(whole_number("n_factors", value, 1))
+        if value > MAX_FACTORS:
+            raise InputError(
+                f"n_factors={value} is beyond the limit of {MAX_FACTORS}. Ask for fewer."
+            )
+    if not found:
+        raise InputError(f"n_factors={n_factors!r} is empty. Give a range such as range(2, 7).")
+    return tuple(sorted(found))
+
+
+def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
+    if isinstance(matrix, pd.DataFrame) and names and not isinstance(matrix.columns, pd.RangeIndex):
+        if set(matrix.columns) != set(names) or set(matrix.index) != set(names):
+            raise InputError(
+                f"factor_cov is labelled {listing(matrix.columns)} but the pattern's factors are "
+                f"{listing(names)}. Use the same names on both axes, or give a plain array."
+            )
+        matrix = matrix.loc[list(names), list(names)]
+    try:
+        values = np.atleast_2d(np.array(matrix, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError("factor_cov must hold numbers: give a K × K matrix.") from None
+    if values.ndim != 2 or len(values) != values.shape[1] or not np.isfinite(values).all():
+        raise InputError(
+            f"factor_cov must be a K × K matrix of finite numbers; this one has shape {values.shape}."
+        )
+    row, column = np.unravel_index(np.abs(values - values.T).argmax(), values.shape)
+    if abs(values[row, column] - values[column, row]) > 1e-6:
+        raise InputError(
+            f"factor_cov is not symmetric: row {row + 1}, column {column + 1} holds "
+            f"{values[row, column]:g} and its mirror {values[column, row]:g}. Make them equal."
+        )
+    values = (values + values.T) / 2
+    smallest = np.linalg.eigvalsh(values)[0]
+    if smallest < 1e-4 * values.diagonal().max() or smallest <= 0:
+        raise InputError(
+            f"factor_cov is not positive definite: its smallest eigenvalue is {smallest:.3g}. "
+            'Lower its correlations, or use factor_cov="polychoric" to have them estimated.'
+        )
+    return values

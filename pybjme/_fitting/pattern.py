@@ -1,0 +1,122 @@
+"""Reading a loading pattern, and checking that it identifies the model."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.constraints import Constraints
+from .._errors import InputError
+from .._files.wording import listing
+from .._kernels.layout import Floats
+
+_MEANING = "Use 0 for a loading fixed at zero, 1 for a free one and NaN for a penalised one."
+
+
+def read_pattern(
+    pattern: Any, items: tuple[Hashable, ...]
+) -> tuple[Floats, tuple[Hashable, ...] | None]:
+    """The pattern in the items' order, shape (J, K), and its factor names if it has any."""
+    names = None
+    if isinstance(pattern, pd.DataFrame):
+        for axis, labels in (("item", pattern.index), ("factor", pattern.columns)):
+            if labels.has_duplicates:
+                twice = listing(labels[labels.duplicated()].unique())
+                raise InputError(f"The pattern names the {axis} {twice} twice. Keep one of each.")
+        if not isinstance(pattern.columns, pd.RangeIndex):
+            names = tuple(pattern.columns)
+        if not isinstance(pattern.index, pd.RangeIndex) or set(pattern.index) == set(items):
+            pattern = _matched(pattern, items)
+        pattern = pattern.astype(object).where(pattern.notna(), np.nan)
+    try:
+        values = np.array(pattern, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"The pattern must be a table of numbers. {_MEANING}") from None
+    if values.ndim != 2 or len(values) != len(items):
+        raise InputError(
+            f"The pattern has shape {values.shape}, but it needs one row for each of the "
+            f"{len(items)} items and one column for each factor. To match rows by item name, give "
+            "a DataFrame."
+        )
+    wrong = np.argwhere(~(np.isin(values, (0, 1)) | np.isnan(values)))
+    if len(wrong):
+        j, k = wrong[0]
+        raise InputError(
+            f"The pattern holds {values[j, k]:g} for item {items[j]}, factor {k + 1}. {_MEANING}"
+        )
+    return values, names
+
+
+def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame:
+    absent = [item for item in items if item not in pattern.index]
+    if absent:
+        raise InputError(
+            f"The pattern has no row for {listing(absent)}. Add the rows, or choose the items "
+            "with items=."
+        )
+    unknown = pattern.index.difference(pd.Index(items), sort=False)
+    if len(unknown):
+        raise InputError(
+            f"The pattern has rows for {listing(unknown)}, but the data has no such item, or it was "
+            "left out. Correct the names or remove the rows."
+        )
+    return pattern.loc[list(items)]
+
+
+def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> None:
+    """Refuse a pattern under which different loadings give the same correlations.
+
+    The penalty stands in for zeros, so the question is asked of the free loadings alone.
+    """
+    allowed, free = constraints.pattern != 0, constraints.free
+    n_items, n_factors = allowed.shape
+    needed = 3 if n_factors == 1 or constraints.is_orthogonal else 2
+    for name, count in zip(names, allowed.sum(axis=0), strict=True):
+        if count < needed:
+            raise InputError(
+                f"The pattern is not identified: factor {name} can have {count} loading"
+                f"{'s' * (count != 1)} and needs {needed}. Free more items on it, or remove it."
+            )
+    estimated = constraints.covariance is None
+    n_free = free.sum() + estimated * n_factors * (n_factors - 1) // 2
+    if n_free > n_items * (n_items - 1) // 2:
+        raise InputError(
+            f"The pattern is not identified: it frees {n_free} parameters, and {n_items} items have "
+            f"only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
+        )
+    # Generic values show whether some mixing of the factors would keep every zero.
+    loadings = np.random.default_rng(0).uniform(1, 2, allowed.shape) * allowed
+    loose = []
+    if estimated:
+        ranks = [
+            np.linalg.matrix_rank(np.delete(loadings * ~free[:, [k]], k, 1)) if n_factors > 1 else 0
+            for k in range(n_factors)
+        ]
+        loose = [name for name, rank in zip(names, ranks, strict=True) if rank < n_factors - 1]
+    elif n_factors > 1:
+        loose = [names[k] for k in _free_to_turn(loadings, constraints)]
+    if loose:
+        hint = ' A bifactor pattern needs factor_cov="identity".' if estimated else ""
+        raise InputError(
+            f"The pattern is not identified: {listing(loose)} can be rotated without changing the "
+            "fit. Give each factor an item that loads on it alone, or mark some loadings NaN to "
+            f"have them penalised.{hint}"
+        )
+
+
+def _free_to_turn(loadings: Floats, constraints: Constraints) -> list[int]:
+    """The factors moved by a rotation that keeps the fixed covariance and all the zeros."""
+    assert constraints.covariance is not None
+    first, second = np.tril_indices(constraints.n_factors, -1)
+    turned = loadings @ constraints.covariance
+    # The rotation I + Σ S, S skew, changes column k of the loadings by `turned @ S[:, k]`.
+    normal = np.zeros((len(first), len(first)))
+    for k in range(constraints.n_factors):
+        own = np.flatnonzero((first == k) | (second == k))
+        others, signs = (first + second - k)[own], np.where(second[own] == k, 1, -1)
+        effects = turned[~constraints.free[:, k]][:, others] * signs
+        normal[np.ix_(own, own)] += effects.T @ effects
+    values, vectors = np.linalg.eigh(normal)
+    moved = (vectors[:, values < 1e-9 * max(values[-1], 1)] ** 2).sum(axis=1) > 1e-6
+    return np.union1d(first[moved], second[moved]).tolist()

@@ -1,0 +1,147 @@
+"""Everything that is decided on a capped sample: K, the starts, λ, and a rough refined fit.
+
+The work here does not grow with N. On a cluster it is a single task.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from .._engine.parameters import Parameters
+from .._engine.passes import Iterate
+from .._engine.sample import LocalSample
+from .._joint.solver import find_mode
+from .._joint.tuning import Curve, cross_validate
+from .._refinement.search import best_exploration, without_surplus
+from .._refinement.selection import Refined, count_parameters
+from .._start.correlations import Answers, correlate
+from .._start.dimension import plausible_factors
+from .._start.screening import find_strangers, find_twins
+from .._start.values import Solution, Starts, make_starts
+from .diagnosis import collapsed_factors
+from .options import Model
+
+PILOT_ANSWERS = 4000  # an item
+TUNING_ANSWERS = 1000
+_FIT_ALL_UP_TO = 8  # candidates for K
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `fit`, other than the model."""
+
+    penalty: float | None
+    refine: bool
+    min_loading: float
+    n_starts: int
+    tol: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the passes over all respondents begin from. λ is on their scale."""
+
+    start: Parameters
+    penalty: float
+    curve: Curve | None
+    rough: Parameters | None
+    factor_choice: pd.DataFrame | None
+    twins: list[tuple[int, int, bool]]
+    strangers: list[tuple[list[int], list[int]]]
+
+
+def make_plan(
+    sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
+) -> Plan:
+    """Plan the fit of respondents whose weights sum to `size`."""
+    workers, seed = sample.workers, settings.seed
+    workers.stage("correlations", 0.05)
+    answers = Answers.of(*sample.take(), sample.n_categories)
+    correlations = correlate(answers, workers)
+
+    @cache
+    def starts_for(n_factors: int) -> Starts:
+        constraints = model.constraints(n_factors)
+        own = plug_in if plug_in and len(plug_in.correlations) == n_factors else None
+        return make_starts(correlations, sample, constraints, settings.n_starts, seed, own)
+
+    @cache
+    def explored(n_factors: int) -> Refined:
+        starts = starts_for(n_factors).for_refinement
+        return best_exploration(sample, starts, None, model.constraints(n_factors))
+
+    candidates, choice = model.candidates, None
+    if candidates is None or len(candidates) > 1:
+        workers.stage("number of factors", 0.1)
+        if candidates is None or len(candidates) > _FIT_ALL_UP_TO:
+            candidates = _nearest(
+                candidates, plausible_factors(answers, correlations, seed, workers)
+            )
+        choice = _compare([explored(k) for k in candidates], model)
+        candidates = (int(choice.n_factors[choice.chosen].iloc[0]),)
+    n_factors = candidates[0]
+    constraints = model.constraints(n_factors)
+    workers.stage("start", 0.15)
+    starts = starts_for(n_factors)
+
+    penalty, curve = settings.penalty, None
+    if penalty is None:
+        workers.stage("cross-validation", 0.2)
+        tuning = sample.subset(sample.draw_rows(TUNING_ANSWERS, seed))
+        # Folds run to convergence would collapse, and their errors say nothing about λ.
+        curve = cross_validate(
+            tuning, starts.for_joint[0], constraints, max(settings.tol, 0.01), seed
+        )
+        # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
+        curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
+        penalty = curve.best
+
+    start, rough = starts.for_joint[0], None
+    if settings.refine or settings.n_starts > 1:
+        workers.stage("selection", 0.5)
+        own_penalty = penalty * sample.size / size
+        modes = workers.side_by_side(
+            lambda each: find_mode(sample, Iterate(each), constraints, own_penalty, settings.tol),
+            starts.for_joint,
+        )
+        best = int(np.argmax([mode.trace[-1] for mode in modes]))
+        start, joint = starts.for_joint[best], modes[best].iterate.parameters
+    if settings.refine:
+        usable = joint.loadings.any(axis=0).all() and not collapsed_factors(joint)
+        found = best_exploration(
+            sample, starts.for_refinement, joint if usable else None, constraints
+        )
+        if constraints.is_exploratory and model.covariance_kind != "matrix":
+            found = without_surplus(found, explored)
+        rough = found.parameters
+    screened = find_twins(answers, correlations), find_strangers(answers, correlations)
+    return Plan(start, penalty, curve, rough, choice, *screened)
+
+
+def _nearest(candidates: tuple[int, ...] | None, plausible: range) -> tuple[int, ...]:
+    """The candidates that are plausible, or else the three nearest to being so."""
+    if candidates is None:
+        return tuple(plausible)
+    distances = [max(plausible[0] - k, k - plausible[-1], 0) for k in candidates]
+    limit = sorted(distances)[2]
+    return tuple(k for k, distance in zip(candidates, distances, strict=True) if distance <= limit)
+
+
+def _compare(fits: list[Refined], model: Model) -> pd.DataFrame:
+    fixed = model.covariance_kind == "identity"
+    table = pd.DataFrame(
+        {
+            "n_factors": [fit.parameters.n_factors for fit in fits],
+            "n_empty": [int((~fit.parameters.loadings.any(axis=0)).sum()) for fit in fits],
+            "n_parameters": [count_parameters(fit.parameters, fixed) for fit in fits],
+            "bound": [fit.bound for fit in fits],
+            "bic": [fit.criterion for fit in fits],
+        }
+    )
+    # A fit with empty factors speaks for the number that it uses.
+    best = table.loc[table.bic.idxmin()]
+    enough = table.n_factors[table.n_factors >= best.n_factors - best.n_empty].min()
+    return table.assign(chosen=table.n_factors == enough)

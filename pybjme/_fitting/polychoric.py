@@ -1,0 +1,60 @@
+"""`polychoric`: the correlation matrix as a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.sample import LocalSample
+from .._engine.source import open_sample
+from .._engine.workers import Workers
+from .._errors import DataWarning, warn
+from .._files.wording import listing
+from .._responses import read_responses
+from .._start.correlations import Answers, polychoric_pairs, positive_definite
+
+
+def polychoric(
+    data: Any, *, weights: Any = None, items: Any = None, missing: Any = None, smooth: bool = True
+) -> pd.DataFrame:
+    """Two-step polychoric correlations, each from the respondents who answered both items.
+
+    Empty cells get no continuity correction, and estimates stop at ±0.999.
+
+    Parameters
+    ----------
+    data : DataFrame, array, path or Responses, shape (N, J)
+    weights, items, missing
+        As for `fit`.
+    smooth : bool
+        Make the matrix positive definite, with a warning, if it is not: pairs that cannot be
+        estimated become 0 and negative eigenvalues are raised. With False such pairs are NaN.
+
+    Returns
+    -------
+    DataFrame, shape (J, J)
+    """
+    responses = read_responses(data, items, missing, weights=weights)
+    with Workers() as workers:
+        sample = open_sample(responses, workers)
+        assert isinstance(sample, LocalSample)
+        matrix = polychoric_pairs(Answers.of(*sample.take(), sample.n_categories), workers).matrix
+    names = pd.Index(responses.items, tupleize_cols=False)
+    unknown = np.argwhere(np.triu(np.isnan(matrix)))
+    if len(unknown):
+        pairs = listing([f"{names[j]} with {names[m]}" for j, m in unknown])
+        warn(
+            f"These items were never answered together, or do not vary when they are: {pairs}. "
+            f"Their correlations are {'taken as 0' if smooth else 'NaN'}.",
+            DataWarning,
+        )
+    if smooth:
+        estimated = np.nan_to_num(matrix)
+        matrix = positive_definite(estimated, 1e-6)
+        if matrix is not estimated:
+            warn(
+                "The polychoric matrix was not positive definite and has been smoothed, by at most "
+                f"{np.abs(matrix - estimated).max():.2g}. Pass smooth=False for the raw estimates.",
+                DataWarning,
+            )
+    return pd.DataFrame(matrix, names, names)

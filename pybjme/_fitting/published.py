@@ -1,0 +1,210 @@
+"""`fit_published`: the paper's protocol."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.passes import POINT
+from .._engine.sample import LocalSample
+from .._engine.scoring import score
+from .._engine.source import open_sample
+from .._engine.workers import Workers
+from .._errors import InputError
+from .._files.wording import listing
+from .._joint.published import Start, best_of, draw_start, two_stage_cv
+from .._kernels.layout import Floats
+from .._responses import Responses, read_responses
+from .._responses.parts import MemoryPart
+from .._result.evidence import Evidence
+from .._result.fit import Fit
+from .._start.correlations import Answers, correlate
+from .._start.factoring import minres
+from .._start.screening import find_strangers, find_twins
+from .._start.values import oblimin
+from .diagnosis import about_data
+from .options import read_model, read_penalty, whole_number
+from .plug_in import psych_plug_in
+from .recording import make_record
+
+
+def fit_published(
+    data: Any,
+    n_factors: int,
+    penalty: float | str = "cv",
+    factor_cov: Any = "polychoric",
+    n_starts: int = 1,
+    start: Any = None,
+    seed: int = 0,
+    *,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Sparse BJME as Hijikata, Oka and Okada published it, for reproducing and citing.
+
+    Gradient and proximal gradient steps run from a random start until the objective changes by
+    less than 5. To choose λ the rows are split at random: one half tunes, and only the other is
+    fitted and scored. `fit` is faster and more accurate.
+
+    Parameters
+    ----------
+    data : DataFrame, array, path or Responses, shape (N, J)
+        Use `read_responses` first to choose items or declare missing codes.
+    n_factors : int
+        K.
+    penalty : "cv" or float
+        λ. A given λ is used on all rows.
+    factor_cov : {"polychoric", "psych", "identity"} or array of shape (K, K)
+        The plug-in Σθ; the first two come from all rows.
+    n_starts : int
+        Every fit, in the cross-validation too, keeps the best of this many starts.
+    start : Fit, Simulation, mapping or list of these, optional
+        Starting `loadings` (J, K), `intercepts` (J, C − 1) and `scores` (N, K). What is not given
+        is drawn at random, as are the starts beyond those given.
+    seed : int
+        Draws the split, the folds and the starts.
+    threads, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Fit
+    """
+    given, seed = read_penalty(penalty), whole_number("seed", seed, 0)
+    n_factors, n_starts = (
+        whole_number("n_factors", n_factors, 1),
+        whole_number("n_starts", n_starts, 1),
+    )
+    threads = None if threads is None else whole_number("threads", threads, 1)
+    responses = read_responses(data)
+    model = read_model(responses, n_factors, None, factor_cov)
+    constraints = model.constraints(n_factors)
+    chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
+    rng = np.random.default_rng(seed)
+
+    with Workers(threads, progress) as workers:
+        workers.stage("plug-in", 0)
+        sample = open_sample(responses, workers)
+        assert isinstance(sample, LocalSample)
+        rows = np.arange(sample.n_rows)
+        answers = Answers.of(*sample.take(), sample.n_categories)
+        correlations = correlate(answers, workers)
+        plug_in = None
+        if model.covariance_kind == "psych":
+            plug_in = psych_plug_in(sample, rows, n_factors)
+        elif constraints.covariance is None:
+            plug_in = oblimin(minres(correlations, n_factors, workers), workers)
+        covariance = plug_in.correlations if plug_in else constraints.covariance
+        assert covariance is not None
+
+        starts = []
+        for number in range(max(n_starts, len(chosen))):
+            drawn = draw_start(sample.n_rows, sample.n_categories, covariance, rng)
+            if number < len(chosen):
+                parameters, scores = _overlaid(drawn, chosen[number], responses)
+                if plug_in and parameters.loadings is not drawn[0].loadings:
+                    aligned = plug_in.matched(parameters.loadings).correlations
+                    parameters = replace(parameters, covariance=aligned)
+                drawn = parameters, scores
+            starts.append(drawn)
+
+        curve = None
+        if given is None:
+            workers.stage("cross-validation", 0.05)
+            tuning, rows = (
+                np.sort(half) for half in np.split(rng.permutation(rows), [len(rows) // 2])
+            )
+            halved = [(parameters, scores[tuning]) for parameters, scores in starts]
+            given, curve = two_stage_cv(sample.subset(tuning), halved, seed)
+            sample = sample.subset(rows)
+            codes, weights = sample.take()
+            responses = Responses(
+                responses.codebook,
+                (MemoryPart(codes),),
+                responses.index[rows],
+                (
+                    *responses.notes,
+                    f"{len(tuning):,} other respondents were used to choose the penalty.",
+                ),
+                responses.warnings,
+                None if responses.weights is None else weights,
+            )
+        workers.stage("final fit", 0.9)
+        mode = best_of(sample, [(parameters, scores[rows]) for parameters, scores in starts], given)
+        assert mode.iterate.states is not None
+        pairs = zip(sample.blocks, mode.iterate.states, strict=True)
+        points = np.concatenate([block.unpack(state) for block, state in pairs])
+        settled = score(sample, mode.iterate, POINT)[1]
+        screened = find_twins(answers, correlations), find_strangers(answers, correlations)
+        record = make_record(
+            responses,
+            mode.iterate.parameters,
+            settled._replace(means=points * settled.answered[:, None]),
+            constraints,
+            curve,
+            about_data(responses.items, *screened),
+            method="published",
+            factors=model.factor_names(n_factors),
+            size=sample.size,
+            penalty=given,
+            trace=tuple(mode.trace),
+            n_iterations=len(mode.trace),
+            converged=mode.converged,
+            settings={
+                "penalty": "cv" if curve else given,
+                "factor_cov": model.covariance_kind,
+                "n_starts": len(starts),
+                "start": bool(chosen),
+                "seed": seed,
+                "weights": responses.weights is not None,
+            },
+        )
+    return Fit(record, Evidence(record, responses, threads))
+
+
+def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
+    """A random start with the user's values in place of its own."""
+    parameters, scores = drawn
+    names = ("loadings", "intercepts", "scores")
+    values = (
+        start
+        if isinstance(start, Mapping)
+        else {n: getattr(start, n) for n in names if hasattr(start, n)}
+    )
+    if not values or set(values) - set(names):
+        raise InputError(
+            "start must be a Fit, a Simulation, or a mapping with any of the keys "
+            f"{listing(names)}; it has {listing(values) if values else 'none of them'}."
+        )
+    items = pd.Index(responses.items)
+
+    def table(name: str, default: Floats, labels: pd.Index, needed: Any = True) -> Floats:
+        value = values.get(name)
+        if value is None:
+            return default
+        if (
+            isinstance(value, pd.DataFrame)
+            and value.index.is_unique
+            and labels.isin(value.index).all()
+        ):
+            value = value.loc[labels]
+        array = np.array(value, dtype=np.float64, order="C")
+        if array.shape != default.shape or (~np.isfinite(array) & needed).any():
+            raise InputError(
+                f"start's {name} must be finite numbers of shape {default.shape}; they have shape "
+                f"{array.shape}. Correct them, or leave them out to have them drawn."
+            )
+        return np.nan_to_num(array)
+
+    intercepts = table("intercepts", parameters.intercepts, items, parameters.has_intercept)
+    disordered = ((np.diff(intercepts) >= 0) & parameters.has_intercept[:, 1:]).any(axis=1)
+    if disordered.any():
+        raise InputError(
+            f"start's intercepts for {listing(items[disordered])} do not fall along the row. "
+            "Put each item's largest intercept first."
+        )
+    loadings = table("loadings", parameters.loadings, items)
+    overlaid = replace(parameters, loadings=loadings, intercepts=intercepts)
+    return overlaid, table("scores", scores, responses.index)

@@ -1,0 +1,71 @@
+"""From where a solver ended to the record of a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._engine.constraints import Constraints
+from .._engine.factors import canonical_order, match_columns
+from .._engine.parameters import Parameters
+from .._engine.scoring import Scores
+from .._errors import warn
+from .._joint.tuning import Curve
+from .._kernels.layout import Floats
+from .._responses import Responses
+from .._result.record import Record
+from .diagnosis import Finding, about_fit
+
+
+def make_record(
+    responses: Responses,
+    parameters: Parameters,
+    scores: Scores,
+    constraints: Constraints,
+    curve: Curve | None,
+    about_data: list[Finding],
+    aloud: bool = True,
+    like: Parameters | None = None,
+    **fields: Any,
+) -> Record:
+    """Put the factors in their canonical order, or in that of `like`, and find what is amiss."""
+    order, signs = canonical_order(parameters, constraints)
+    if like is not None and constraints.is_exploratory and constraints.covariance is None:
+        order, signs = match_columns(parameters.loadings, like.loadings)
+    parameters = parameters.reordered(order, signs)
+    means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
+    scores = Scores(means, scores.errors[:, order], scores.answered)
+    if curve is not None:
+        path = [_matched(loadings, parameters.loadings) for loadings in curve.path]
+        curve = replace(curve, path=np.array(path))
+    record = Record(
+        codebook=responses.codebook,
+        parameters=parameters,
+        covariance_is_fixed=constraints.covariance is not None,
+        index=responses.index,
+        scores=scores,
+        reliability=_reliability(scores, responses.weights),
+        curve=curve,
+        notes=responses.notes,
+        **fields,
+    )
+    findings = [*about_data, *about_fit(record)]
+    if aloud:
+        for finding in findings:
+            warn(*finding)
+    return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))
+
+
+def _matched(loadings: Floats, target: Floats) -> Floats:
+    order, signs = match_columns(loadings, target)
+    return loadings[:, order] * signs + 0.0
+
+
+def _reliability(scores: Scores, weights: Floats | None) -> Floats:
+    shares = scores.answered * (1.0 if weights is None else weights)
+    shares /= shares.sum()
+    values = []
+    for means, errors in zip(scores.means.T, scores.errors.T, strict=True):
+        variance = shares @ (means - shares @ means) ** 2
+        values.append(variance / (variance + shares @ errors**2))
+    return np.array(values)

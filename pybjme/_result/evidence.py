@@ -1,0 +1,82 @@
+"""The costly figures of a fit, which go back to the responses and so wait until they are used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine.sample import LocalSample, Sample
+from .._engine.source import open_sample
+from .._engine.workers import Workers
+from .._errors import InputError
+from .._kernels.layout import Floats
+from .._refinement.information import StandardErrors, standard_errors
+from .._refinement.marginal import log_likelihood
+from .._responses import Responses
+from .._start.correlations import Answers, polychoric_pairs
+from .record import Record
+
+_ANSWERS_FOR_RESIDUALS = 50_000
+
+
+class Evidence:
+    """Computes each figure once. A loaded fit has no responses, and `known` holds what was saved."""
+
+    def __init__(
+        self,
+        record: Record,
+        responses: Responses | None,
+        threads: int | None = None,
+        client: Any = None,
+        known: dict[str, Any] | None = None,
+    ) -> None:
+        self._record, self._responses = record, responses
+        self.threads, self._client = threads, client
+        self.known: dict[str, Any] = known or {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_client": None}
+
+    @property
+    def client(self) -> Any:
+        """The fit's Dask client, while it is open."""
+        return self._client if getattr(self._client, "status", None) == "running" else None
+
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood."""
+        parameters = self._record.parameters
+        return self._once("log_likelihood", lambda sample: log_likelihood(sample, parameters))
+
+    def standard_errors(self) -> StandardErrors:
+        """Those of a refined fit; a joint mode has none, and gets NaN."""
+        parameters, fixed = self._record.parameters, self._record.covariance_is_fixed
+        if self._record.method != "refined":
+            return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
+        return self._once(
+            "standard_errors", lambda sample: standard_errors(sample, parameters, fixed)
+        )
+
+    def polychorics(self) -> Floats:
+        """The items' polychoric correlations, shape (J, J), unsmoothed."""
+        return self._once(
+            "polychorics",
+            lambda sample: sample.on_rows(
+                sample.draw_rows(_ANSWERS_FOR_RESIDUALS, 0), _polychorics
+            ),
+        )
+
+    def _once(self, name: str, compute: Callable[[Sample], Any]) -> Any:
+        if name not in self.known:
+            if self._responses is None:
+                raise InputError(
+                    f"This fit was saved without its {name.replace('_', ' ')}, and a saved fit does "
+                    "not hold the responses. Fit the data again to get them."
+                )
+            with Workers(self.threads, None) as workers:
+                workers.stage(name.replace("_", " "), 0)
+                self.known[name] = compute(open_sample(self._responses, workers, self.client))
+        return self.known[name]
+
+
+def _polychorics(sample: LocalSample) -> Floats:
+    return polychoric_pairs(Answers.of(*sample.take(), sample.n_categories), sample.workers).matrix

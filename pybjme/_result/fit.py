@@ -1,0 +1,327 @@
+"""The fitted model."""
+
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.passes import POINT, Iterate
+from .._engine.scoring import SCORING_NODES, Scores, score
+from .._engine.source import open_sample
+from .._engine.workers import Workers
+from .._errors import FitWarning, warn
+from .._kernels.layout import Floats
+from .._refinement.selection import count_parameters
+from .._responses import read_like
+from .._responses.responses import Summary
+from .evidence import Evidence
+from .record import Record
+from .summary import describe
+
+
+class Fit:
+    """A fitted multidimensional graded response model.
+
+    Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
+    DataFrames on every access, so changing one does not change the fit. N, J, K and C are the
+    numbers of respondents, items, factors and (at most) categories.
+    """
+
+    def __init__(self, record: Record, evidence: Evidence, joint: "Fit | None" = None) -> None:
+        self._record, self._evidence, self._joint = record, evidence, joint
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Logistic slopes, shape (J, K), with exact zeros."""
+        return self._by_item(self._record.parameters.loadings)
+
+    @property
+    def standardized_loadings(self) -> pd.DataFrame:
+        """Loadings in the factor-analytic metric, a / √(1.702² + aᵀΣa), shape (J, K)."""
+        return self._by_item(self._record.parameters.standardized)
+
+    @property
+    def communalities(self) -> pd.Series:
+        """The share of each latent response's variance that the factors explain, shape (J,)."""
+        return pd.Series(self._record.parameters.communalities, self._items, name="h2")
+
+    @property
+    def intercepts(self) -> pd.DataFrame:
+        """Shape (J, C − 1). Column d1 belongs to P(above the lowest category); NaN past the last."""
+        return self._by_threshold(self._record.parameters.intercepts)
+
+    @property
+    def factor_correlations(self) -> pd.DataFrame:
+        """Shape (K, K). Estimated by the refinement; the plug-in Σθ in a joint fit."""
+        return pd.DataFrame(self._record.parameters.correlations, self._factors, self._factors)
+
+    @property
+    def categories(self) -> dict[Any, tuple]:
+        """Each item's original codes, lowest first. Intercept c lies between codes c and c + 1."""
+        codebook = self._record.codebook
+        return dict(zip(codebook.items, codebook.categories, strict=True))
+
+    @property
+    def labels(self) -> dict[Any, str]:
+        """Question text, for the items that have one."""
+        return dict(self._record.codebook.labels)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Posterior means or, in a joint fit, modes, shape (N, K)."""
+        return self._by_respondent(self._record.scores.means, self._record.index)
+
+    @property
+    def scores_se(self) -> pd.DataFrame:
+        """Posterior standard deviations given the item parameters, shape (N, K)."""
+        return self._by_respondent(self._record.scores.errors, self._record.index)
+
+    @property
+    def unanswered(self) -> pd.Series:
+        """True for respondents without any answer, whose scores are the prior's; shape (N,)."""
+        return pd.Series(~self._record.scores.answered, self._record.index, name="unanswered")
+
+    @property
+    def reliability(self) -> pd.Series:
+        """Marginal reliability, var(score) / (var(score) + mean squared error), shape (K,)."""
+        return pd.Series(self._record.reliability, self._factors, name="reliability", copy=True)
+
+    @property
+    def explained_variance(self) -> pd.DataFrame:
+        """Each factor's sum of squared loadings as in psych, and its share, shape (3, K)."""
+        parameters = self._record.parameters
+        standardized = parameters.standardized
+        sums = (parameters.correlations * (standardized.T @ standardized)).sum(axis=0)
+        rows = [sums, sums / len(standardized), sums.cumsum() / len(standardized)]
+        return pd.DataFrame(
+            rows, ["SS loadings", "Proportion var", "Cumulative var"], self._factors
+        )
+
+    @property
+    def method(self) -> str:
+        """The estimator: "refined", "joint" or "published"."""
+        return self._record.method
+
+    @property
+    def n_factors(self) -> int:
+        """K, including any empty factors."""
+        return self._record.parameters.n_factors
+
+    @property
+    def n_respondents(self) -> float:
+        """The sample size in BIC: the summed weight of the respondents who gave any answer."""
+        size = self._record.size
+        return round(size) if abs(size - round(size)) < 1e-3 else size
+
+    @property
+    def n_parameters(self) -> int:
+        """Non-zero loadings, intercepts and estimated factor correlations."""
+        return count_parameters(self._record.parameters, self._record.covariance_is_fixed)
+
+    @property
+    def penalty(self) -> float:
+        """The λ of the joint stage, on the scale of the respondents that were fitted."""
+        return self._record.penalty
+
+    @property
+    def cv(self) -> pd.DataFrame | None:
+        """One row for each λ tried: `penalty`, `error` and its parts `fold1` to `fold5`.
+
+        The error is −log P of the held-out cells. None if λ was given.
+        """
+        curve = self._record.curve
+        if curve is None:
+            return None
+        folds = {f"fold{m + 1}": errors for m, errors in enumerate(curve.errors.T)}
+        return pd.DataFrame(
+            {"penalty": curve.penalties, "error": curve.errors.sum(axis=1), **folds}
+        )
+
+    @property
+    def factor_choice(self) -> pd.DataFrame | None:
+        """One row for each K compared, with its `bic`; None if K was given."""
+        table = self._record.factor_choice
+        return None if table is None else table.copy()
+
+    @property
+    def objective(self) -> float:
+        """The log joint posterior or, in a refined fit, the bound on the log-likelihood."""
+        return self._record.trace[-1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its stopping rule."""
+        return self._record.converged
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of every warning about the data and about this fit."""
+        return self._record.warnings
+
+    @property
+    def joint(self) -> "Fit":
+        """The joint stage; the fit itself unless it was refined."""
+        return self._joint or self
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
+        return self._evidence.log_likelihood()
+
+    @property
+    def bic(self) -> float:
+        """−2 `log_likelihood` + `n_parameters` × log `n_respondents`."""
+        return float(self.n_parameters * np.log(self._record.size) - 2 * self.log_likelihood)
+
+    @property
+    def loadings_se(self) -> pd.DataFrame:
+        """Standard errors from the marginal information, shape (J, K). Computed on use.
+
+        They are conditional on the chosen zeros, which get NaN, and ignore that the data chose
+        them. A joint fit has none.
+        """
+        return self._by_item(self._standard_errors.loadings)
+
+    @property
+    def intercepts_se(self) -> pd.DataFrame:
+        """As `loadings_se`, shape (J, C − 1)."""
+        return self._by_threshold(self._standard_errors.intercepts)
+
+    @property
+    def residual_correlations(self) -> pd.DataFrame:
+        """Polychoric less model-implied correlations, shape (J, J). Computed on use.
+
+        The diagonal is zero, and a pair that cannot be estimated is NaN.
+        """
+        parameters = self._record.parameters
+        implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
+        residuals = self._evidence.polychorics() - (implied + implied.T) / 2
+        np.fill_diagonal(residuals, 0)
+        return pd.DataFrame(residuals, self._items, self._items)
+
+    @property
+    def srmr(self) -> float:
+        """The root mean square of the residual correlations of distinct items."""
+        residuals = self.residual_correlations.to_numpy()
+        return float(np.sqrt(np.nanmean(residuals[np.tri(len(residuals), k=-1, dtype=bool)] ** 2)))
+
+    def score(self, data: Any, *, se: bool = False, **reading: Any) -> pd.DataFrame:
+        """Score respondents with the fitted items. A row's score depends on that row alone.
+
+        Parameters
+        ----------
+        data : DataFrame, array, path or Responses, shape (n, J)
+            Columns are matched by name, those of an array by position; others are ignored.
+            A row without answers gets the prior.
+        se : bool
+            Add a column `<factor>_se` for each factor.
+        **reading
+            `missing` and the file options of `read_responses`.
+
+        Returns
+        -------
+        DataFrame, shape (n, K), or (n, 2 K) with `se`
+        """
+        scores, index = self._score(data, reading)
+        means = self._by_respondent(scores.means, index)
+        if not se:
+            return means
+        return pd.concat(
+            [means, self._by_respondent(scores.errors, index).add_suffix("_se")], axis=1
+        )
+
+    def predict_proba(self, data: Any, **reading: Any) -> pd.DataFrame:
+        """The probability of every answer to every item, at each respondent's score.
+
+        Parameters
+        ----------
+        data, **reading
+            As for `score`.
+
+        Returns
+        -------
+        DataFrame, shape (n, number of categories of all items)
+            Columns are (item, original code); an item's columns sum to one.
+        """
+        scores, index = self._score(data, reading)
+        parameters = self._record.parameters
+        columns = [(item, code) for item, codes in self.categories.items() for code in codes]
+        table = parameters.probabilities(scores.means.astype(np.float64))
+        return pd.DataFrame(
+            table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
+        )
+
+    def summary(self, *, sort: bool = False, digits: int = 2) -> str:
+        """The standardised loadings with zeros left blank, the factors, notes and warnings.
+
+        Parameters
+        ----------
+        sort : bool
+            Group the items by their main factor, like `psych::fa.sort`.
+        digits : int
+            Decimal places.
+        """
+        return Summary(self._describe(sort, digits))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
+        from .._saving import save
+
+        save(self, path)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
+        from .._report import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        return self._describe(False, 2, max_rows=80)
+
+    def _describe(self, sort: bool, digits: int, max_rows: int | None = None) -> str:
+        factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
+        return describe(self._record, self.standardized_loadings, factors, sort, digits, max_rows)
+
+    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, pd.Index]:
+        responses = read_like(data, self._record.codebook, **reading)
+        n_nodes = SCORING_NODES if self.method == "refined" else POINT
+        with Workers(self._evidence.threads) as workers:
+            sample = open_sample(responses, workers)
+            return score(sample, Iterate(self._record.parameters), n_nodes)[1], responses.index
+
+    @property
+    def _standard_errors(self) -> Any:
+        errors = self._evidence.standard_errors()
+        if self.method != "refined":
+            warn(
+                "A joint mode has no standard errors, so they are NaN. "
+                "Use pybjme.fit with refine=True to get them.",
+                FitWarning,
+            )
+        elif np.isnan(errors.loadings[self._record.parameters.loadings != 0]).any():
+            warn(
+                "Some standard errors are NaN, because the data and the zeros do not pin those "
+                "parameters down. Fit fewer factors, or fix more zeros with pattern= or min_loading=.",
+                FitWarning,
+            )
+        return errors
+
+    @cached_property
+    def _items(self) -> pd.Index:
+        return pd.Index(self._record.codebook.items, tupleize_cols=False)
+
+    @cached_property
+    def _factors(self) -> pd.Index:
+        return pd.Index(self._record.factors, tupleize_cols=False)
+
+    def _by_item(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._items, self._factors, copy=True)
+
+    def _by_threshold(self, values: Floats) -> pd.DataFrame:
+        known = np.where(self._record.parameters.has_intercept, values, np.nan)
+        return pd.DataFrame(known, self._items, [f"d{c + 1}" for c in range(values.shape[1])])
+
+    def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values.astype(np.float64), index, self._factors, copy=False)

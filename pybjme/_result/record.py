@@ -1,0 +1,39 @@
+"""All that a fit knows, as plain arrays."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pandas as pd
+
+from .._engine.parameters import Parameters
+from .._engine.scoring import Scores
+from .._joint.tuning import Curve
+from .._kernels.layout import Floats
+from .._responses import Codebook
+
+Method = Literal["refined", "joint", "published"]
+
+
+@dataclass(frozen=True)
+class Record:
+    """The estimates of one stage, with the factors in their final order."""
+
+    method: Method
+    codebook: Codebook
+    factors: tuple[Hashable, ...]
+    parameters: Parameters
+    covariance_is_fixed: bool
+    index: pd.Index  # the rows of `scores`
+    scores: Scores
+    reliability: Floats  # (K,)
+    size: float  # the summed weight of the respondents who answered anything
+    penalty: float
+    curve: Curve | None  # with λ on the scale of all respondents
+    trace: tuple[float, ...]  # the objective; after every iteration in the joint stage
+    n_iterations: int
+    converged: bool
+    factor_choice: pd.DataFrame | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

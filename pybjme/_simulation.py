@@ -1,0 +1,118 @@
+"""The data generator of the paper's simulation studies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._errors import InputError
+from ._limits import MAX_CATEGORIES
+
+_ROWS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated answers with the truth behind them.
+
+    Attributes
+    ----------
+    responses : DataFrame, shape (N, J)
+        Categories 0 to C − 1.
+    loadings : DataFrame, shape (J, K)
+    intercepts : DataFrame, shape (J, C − 1)
+    factor_correlations : DataFrame, shape (K, K)
+    scores : DataFrame, shape (N, K)
+    """
+
+    responses: pd.DataFrame
+    loadings: pd.DataFrame
+    intercepts: pd.DataFrame
+    factor_correlations: pd.DataFrame
+    scores: pd.DataFrame
+
+
+def simulate(
+    n_respondents: int,
+    n_items: int,
+    n_factors: int,
+    n_categories: int = 4,
+    correlation: float = 0.1,
+    seed: int = 0,
+) -> Simulation:
+    """Draw a data set from the design of the paper's simulation studies.
+
+    The first 60 % of the items load on one factor, the next 20 % on two and the rest on three (or
+    on all, if there are fewer), with the factors taking turns. Loadings are uniform on (0.5, 2).
+    A binary item's intercept is uniform on (−1.5, 1.5). With four categories the intercepts are
+    uniform on (0.75, 1.5), (−0.375, 0.375) and (−1.5, −0.75); other counts divide (−1.5, 1.5)
+    in the same proportions.
+
+    Parameters
+    ----------
+    n_respondents, n_items, n_factors : int
+        N, J and K.
+    n_categories : int
+        C, the same for every item.
+    correlation : float
+        The correlation of every two factors.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Simulation
+        `responses`, shape (N, J), and the true parameters.
+    """
+    if min(n_respondents, n_items, n_factors) < 1 or not 2 <= n_categories <= MAX_CATEGORIES:
+        raise InputError(
+            f"Cannot simulate {n_respondents} respondents, {n_items} items, {n_factors} factors and "
+            f"{n_categories} categories. Ask for at least one of each, and 2 to {MAX_CATEGORIES} "
+            "categories."
+        )
+    lowest = -1 / max(n_factors - 1, 1)
+    if not lowest < correlation < 1:
+        raise InputError(
+            f"{n_factors} factors cannot all correlate at {correlation}. "
+            f"Give a correlation between {lowest:.3g} and 1."
+        )
+    rng = np.random.default_rng(seed)
+    loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
+    width = 3 / (1.5 * (n_categories - 1) - 0.5)
+    tops = 1.5 - 1.5 * width * np.arange(n_categories - 1)
+    intercepts = tops - rng.uniform(0, width, (n_items, n_categories - 1))
+    correlations = correlation + (1 - correlation) * np.eye(n_factors)
+    scores = rng.standard_normal((n_respondents, n_factors)) @ np.linalg.cholesky(correlations).T
+
+    responses = np.zeros((n_respondents, n_items), np.int8)
+    for first in range(0, n_respondents, _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        latent = scores[rows] @ loadings.T
+        latent += rng.logistic(size=latent.shape)
+        for intercept in intercepts.T:
+            responses[rows] += latent > -intercept
+
+    items = [f"item{j + 1}" for j in range(n_items)]
+    factors = [f"F{k + 1}" for k in range(n_factors)]
+    return Simulation(
+        pd.DataFrame(responses, columns=items, copy=False),
+        pd.DataFrame(loadings, items, factors),
+        pd.DataFrame(intercepts, items, [f"d{c}" for c in range(1, n_categories)]),
+        pd.DataFrame(correlations, factors, factors),
+        pd.DataFrame(scores, columns=factors, copy=False),
+    )
+
+
+def _design(n_items: int, n_factors: int) -> np.ndarray:
+    """The true Q matrix, shape (J, K)."""
+    item = np.arange(n_items)
+    n_loadings = 1 + (item >= round(0.6 * n_items)) + (item >= round(0.8 * n_items))
+    # The distance to an item's second factor changes with every round of the factors, so that no
+    # two factors share more items than the others.
+    stride = 1 + (item // n_factors) % max(n_factors - 1, 1)
+    third = np.where(stride == n_factors - 1, 1, stride + 1)
+    design = np.zeros((n_items, n_factors))
+    for needed, distance in ((1, 0), (2, stride), (3, third)):
+        rows = n_loadings >= needed
+        design[item[rows], ((item + distance) % n_factors)[rows]] = 1
+    return design

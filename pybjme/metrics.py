@@ -1,0 +1,90 @@
+"""The paper's measures of how well a fit recovers known parameters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ._engine.factors import match_columns
+from ._errors import InputError
+
+__all__ = ["align", "point_biserial", "recovery"]
+
+
+def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
+    """Reorder and reflect the factors to be closest to a target, by optimal assignment.
+
+    Parameters
+    ----------
+    loadings, target : DataFrame or array, shape (J, K)
+        Two DataFrames are matched by item name. The target may be a 0/1 key.
+
+    Returns
+    -------
+    DataFrame, shape (J, K)
+        The loadings, labelled like the target.
+    """
+    values, wanted = _paired(loadings, target, "loadings")
+    order, signs = match_columns(values, wanted.to_numpy())
+    return pd.DataFrame(values[:, order] * signs + 0.0, wanted.index, wanted.columns)
+
+
+def point_biserial(loadings: ArrayLike, key: ArrayLike) -> float:
+    """The correlation of aligned loadings with a 0/1 design key, both of shape (J, K)."""
+    return float(np.corrcoef(align(loadings, key).to_numpy().ravel(), np.ravel(key))[0, 1])
+
+
+def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:
+    """Selection and estimation errors, after aligning the factors with the truth.
+
+    Parameters
+    ----------
+    estimate, truth : Fit, Simulation, or loadings of shape (J, K)
+        Intercepts are compared if both have them.
+    threshold : float
+        A loading counts as selected if it is larger than this in absolute value.
+
+    Returns
+    -------
+    Series
+        `msr`, `fpr` and `fnr`, the misselection, false positive and false negative rates;
+        `loadings_error` and `loadings_bias`, the root mean square error and mean relative error
+        on the true non-zero loadings; and likewise `intercepts_error` and `intercepts_bias`.
+    """
+    wanted = getattr(truth, "loadings", truth)
+    found = align(getattr(estimate, "loadings", estimate), wanted).to_numpy()
+    true = np.asarray(wanted, dtype=np.float64)
+    selected, design = np.abs(found) > threshold, true != 0
+    errors = (found - true)[design]
+    measures = {
+        "msr": _mean(selected != design),
+        "fpr": _mean(selected[~design]),
+        "fnr": _mean(~selected[design]),
+        "loadings_error": np.sqrt(_mean(errors**2)),
+        "loadings_bias": _mean(errors / true[design]),
+    }
+    if hasattr(estimate, "intercepts") and hasattr(truth, "intercepts"):
+        values, intercepts = _paired(estimate.intercepts, truth.intercepts, "intercepts")
+        misses = values - intercepts
+        measures["intercepts_error"] = np.sqrt((misses**2).mean(axis=1).mean())
+        measures["intercepts_bias"] = (misses / intercepts).mean(axis=1).mean()
+    return pd.Series(measures)
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if values.size else np.nan
+
+
+def _paired(estimate: Any, target: Any, name: str) -> tuple[np.ndarray, pd.DataFrame]:
+    wanted = pd.DataFrame(target, dtype=np.float64)
+    labelled = isinstance(estimate, pd.DataFrame) and isinstance(target, pd.DataFrame)
+    if labelled and set(estimate.index) == set(target.index):
+        estimate = estimate.loc[target.index]
+    values = np.asarray(estimate, dtype=np.float64)
+    if values.shape != wanted.shape:
+        raise InputError(
+            f"The {name} have shape {values.shape} and the target {wanted.shape}. "
+            "Compare tables of the same items and size."
+        )
+    return values, wanted
