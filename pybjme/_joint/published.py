@@ -1,4 +1,4 @@
-"""Algorithm 1 of Hijikata, Oka and Okada: gradient and proximal gradient steps, with line searches."""
+"""Algorithm 1 of Hijikata, Oka and Okada: gradient and proximal steps, with line searches."""
 
 from collections.abc import Callable
 from dataclasses import replace
