@@ -1,0 +1,91 @@
+"""The R session that runs the functions of adapters.R."""
+
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import FitWarning, require, warn
+from ._values import serialize, unserialize
+
+ADAPTERS = Path(__file__).with_name("adapters.R")
+
+Server = Callable[[bytearray], Any]
+
+_lock = threading.RLock()  # R has one thread
+_server: Server | None = None
+
+
+class RError(RuntimeError):
+    """R could not be started, lacks a package, or stopped with an error; the message says which."""
+
+
+def use_host(server: Server) -> None:
+    """Call the R session that started this Python, which then needs no rpy2."""
+    global _server
+    _server = server
+
+
+def exchange(function: str, **arguments: Any) -> tuple[dict[str, Any], bytes]:
+    """Run an adapter. The reply has `value` or `error`, and `warnings`; its bytes come with it."""
+    global _server
+    request = bytearray(serialize({"name": function, "arguments": arguments}))
+    with _lock:
+        _server = _server or _start_r()
+        data = bytes(_server(request))
+    return unserialize(data), data
+
+
+def value_of(reply: dict[str, Any]) -> Any:
+    """A reply's value, with R's error raised and its warnings repeated."""
+    if "error" in reply:
+        raise RError(reply["error"])
+    for message in reply["warnings"]:
+        warn(f"R warned: {message}", FitWarning)
+    return reply["value"]
+
+
+def call(function: str, **arguments: Any) -> Any:
+    """Run an adapter and return its value."""
+    return value_of(exchange(function, **arguments)[0])
+
+
+def interface() -> Any:
+    """The low level of rpy2, with R running."""
+    # rpy2 adds the system's library folder, from which a child process, such as a Dask worker,
+    # would load the wrong libpython. This process read the variable when it started.
+    search_path = os.environ.get("LD_LIBRARY_PATH")
+    try:
+        rinterface = require("rpy2.rinterface", "r", "Calling R")
+        rinterface.initr()
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(f"{error} Install R first.", name=error.name) from None
+    except Exception as error:  # rpy2 has no one class for a missing or an unsuitable R
+        raise RError(_advice(error)) from error
+    finally:
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if search_path is not None:
+            os.environ["LD_LIBRARY_PATH"] = search_path
+    return rinterface
+
+
+def _advice(error: Exception) -> str:
+    if "symbol" in str(error):
+        return (
+            f"This rpy2 is too new for this R ({error}). Update R, or run "
+            '`pip install "rpy2==3.5.17"`.'
+        )
+    return (
+        f"rpy2 could not start R ({error}). Install R (on Debian and Ubuntu, `apt install "
+        "r-base-dev`), and put it on the PATH or set R_HOME to the output of `R RHOME`."
+    )
+
+
+def _start_r() -> Server:
+    rinterface = interface()
+    source = ADAPTERS.read_text(encoding="utf-8")
+    serve = rinterface.evalr(f"local({{\n{source}\nserve\n}}, new.env(parent = baseenv()))")
+    return lambda request: np.asarray(serve(rinterface.ByteSexpVector(request))).tobytes()
