@@ -12,6 +12,7 @@ from ._fitting.polychoric import polychoric
 from ._fitting.published import fit_published
 from ._responses import Responses, read_responses
 from ._result.fit import Fit
+from ._saving import load
 from ._simulation import Simulation, simulate
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "Simulation",
     "fit",
     "fit_published",
+    "load",
     "polychoric",
     "read_responses",
     "simulate",

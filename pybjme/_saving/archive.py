@@ -1,0 +1,73 @@
+"""The container: a zip of one JSON document and the arrays that it names."""
+
+import io
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+FORMAT, VERSION = "pybjme fit", 1
+_DOCUMENT = "fit.json"
+
+
+class ForeignFileError(Exception):
+    """The bytes were never a saved fit."""
+
+
+class NewerFileError(Exception):
+    """The file has a format version, the only argument, that this release does not know."""
+
+
+class Writer:
+    """Collects arrays. One that is added twice is stored once."""
+
+    def __init__(self) -> None:
+        self._members: dict[bytes, str] = {}
+
+    def add(self, name: str, array: Any) -> str:
+        """Store an array, and return the member's name for the document."""
+        buffer = io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
+        return self._members.setdefault(buffer.getvalue(), f"{name}.npy")
+
+    def finish(self, document: dict[str, Any]) -> bytes:
+        """The whole file. It has no clock time and no compression, so its bytes are repeatable."""
+        text = json.dumps({"format": FORMAT, "version": VERSION, **document}, allow_nan=False)
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for content, name in [(text.encode(), _DOCUMENT), *self._members.items()]:
+                member = zipfile.ZipInfo(name)
+                member.create_system, member.external_attr = 3, 0o100644 << 16
+                archive.writestr(member, content)
+        return buffer.getvalue()
+
+
+class Reader:
+    """Opens a file's document, and its arrays as they are asked for."""
+
+    def __init__(self, file: io.BufferedIOBase) -> None:
+        # A cut file has lost the zip's directory, but still begins with its first member's name.
+        start = file.read(30 + len(_DOCUMENT))
+        was_ours = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(start[30:])
+        if not was_ours and not zipfile.is_zipfile(file):
+            raise ForeignFileError
+        self._archive = zipfile.ZipFile(file)
+        if not was_ours and _DOCUMENT not in self._archive.namelist():
+            raise ForeignFileError
+        self.document = json.loads(self._archive.read(_DOCUMENT))
+        if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
+            raise ForeignFileError
+        if self.document["version"] > VERSION:
+            raise NewerFileError(self.document["version"])
+
+    def array(self, name: str, kinds: str = "f", shape: tuple[int | None, ...] = (None,)) -> Any:
+        """An array of one of NumPy's `kinds` and of this shape, in which None is any length."""
+        # Reading the member to its end is what checks its CRC.
+        array = np.lib.format.read_array(io.BytesIO(self._archive.read(name)), allow_pickle=False)
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+        )
+        if array.dtype.kind not in kinds or not fits:
+            raise ValueError(f"{name} has the wrong type or shape")
+        return array.astype(array.dtype.newbyteorder("="), copy=False)

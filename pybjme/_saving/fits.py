@@ -1,0 +1,149 @@
+"""A whole fit, to and from a file."""
+
+import io
+import zipfile
+import zlib
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+from .._errors import FitWarning, InputError, warn
+from .._responses import Codebook
+from .._result.evidence import Evidence
+from .._result.fit import Fit
+from .archive import VERSION, ForeignFileError, NewerFileError, Reader, Writer
+from .atomic import as_path, destination, write_whole
+from .labels import index_from_json, index_to_json, label_from_json, label_to_json
+from .stages import stage_from_json, stage_to_json
+
+# The J × J polychorics of more items take minutes, and hundreds of megabytes.
+MOST_ITEMS_FOR_POLYCHORICS = 2000
+
+# What zipfile, json, NumPy and pandas raise on bytes that are not what was written.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def save(fit: Fit, path: str | PathLike[str]) -> None:
+    """Write a fit to a file, whole or not at all."""
+    write_whole(destination(path), to_bytes(fit))
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+        With the tables and scores that it had, and able to score new respondents.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, no saved fit, or in the format of a later release.
+    """
+    source = as_path(path)
+    try:
+        file = source.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot open {source}: {error.strerror}. Check the path.") from None
+    with file:
+        return _read(file if file.seekable() else io.BytesIO(file.read()), str(source))
+
+
+def to_bytes(fit: Fit) -> bytes:
+    """The content of a saved file. The same fit gives the same bytes."""
+    writer, codebook = Writer(), fit._record.codebook
+    document = {
+        "codebook": codebook.to_json(),
+        "items": [label_to_json(item) for item in codebook.items],
+        "id_column": label_to_json(codebook.id_column),
+        "index": index_to_json(fit._record.index, writer, "index"),
+        "stages": [],
+    }
+    for stage in [fit] if fit.joint is fit else [fit, fit.joint]:
+        names = ["log_likelihood", *["standard_errors"] * (stage.method == "refined")]
+        # They depend on the responses alone, so the first stage's serve both.
+        if stage is fit and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
+            names.append("polychorics")
+        figures = _figures(stage._evidence, names)
+        if "polychorics" in figures:
+            document["polychorics"] = writer.add("polychorics", figures["polychorics"])
+        document["stages"].append(stage_to_json(stage._record, figures, writer))
+    return writer.finish(document)
+
+
+def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
+    """The inverse of `to_bytes`."""
+    return _read(io.BytesIO(data), "The stored model")
+
+
+def _figures(evidence: Evidence, names: list[str]) -> dict[str, Any]:
+    """The figures that need the responses. Data that have since gone must not cost the fit."""
+    figures = {}
+    for name in names:
+        try:
+            figures[name] = getattr(evidence, name)()
+        except (InputError, OSError) as error:
+            warn(f"The fit is saved without its {name.replace('_', ' ')}: {error}", FitWarning)
+    return figures
+
+
+def _read(file: io.BufferedIOBase, name: str) -> Fit:
+    try:
+        return _assemble(Reader(file))
+    except ForeignFileError:
+        problem = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
+    except NewerFileError as error:
+        problem = (
+            f"was saved by a newer pybjme, in format {error.args[0]}; this one reads up to "
+            f"format {VERSION}. Upgrade pybjme to open it."
+        )
+    except _DAMAGE as error:
+        raise InputError(
+            f"{name} is truncated or damaged ({error}). Copy it again, or save the fit again."
+        ) from error
+    raise InputError(f"{name} {problem}")
+
+
+def _assemble(reader: Reader) -> Fit:
+    document = reader.document
+    codebook = _codebook(document)
+    index = index_from_json(document["index"], reader)
+    shared = {}
+    if "polychorics" in document:
+        n_items = len(codebook.items)
+        shared["polychorics"] = reader.array(document["polychorics"], "f", (n_items, n_items))
+    fit = None
+    for saved in reversed(document["stages"]):
+        record, figures = stage_from_json(saved, codebook, index, reader)
+        fit = Fit(record, Evidence(record, None, known=shared | figures), fit)
+    if fit is None:
+        raise ValueError("it has no estimates")
+    return fit
+
+
+def _codebook(document: dict[str, Any]) -> Codebook:
+    """The codebook with its names' own types, where its JSON has only the text of a date."""
+    plain = Codebook.from_json(document["codebook"])
+    names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
+    by_item: dict[str, Any] = {
+        field: {names[item]: value for item, value in getattr(plain, field).items()}
+        for field in ("labels", "missing", "missing_ranges")
+    }
+    id_column = label_from_json(document["id_column"])
+    return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)

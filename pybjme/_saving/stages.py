@@ -1,0 +1,140 @@
+"""One stage of a fit, to and from its part of the document."""
+
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from .._engine.parameters import Parameters
+from .._engine.scoring import Scores
+from .._joint.tuning import Curve
+from .._refinement.information import StandardErrors
+from .._responses import Codebook
+from .._result.record import Method, Record
+from .archive import Reader, Writer
+from .labels import index_from_json, index_to_json, label_from_json, label_to_json
+
+
+def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> dict[str, Any]:
+    """All of a record but its codebook and index, with the costly `figures` that it has."""
+
+    def arrays(**named: Any) -> dict[str, str]:
+        return {name: writer.add(f"{record.method}/{name}", a) for name, a in named.items()}
+
+    parameters, scores, curve = record.parameters, record.scores, record.curve
+    saved: dict[str, Any] = {
+        "method": record.method,
+        "factors": [label_to_json(name) for name in record.factors],
+        **arrays(
+            loadings=parameters.loadings,
+            intercepts=parameters.intercepts,
+            covariance=parameters.covariance,
+            scores=scores.means,
+            scores_se=scores.errors,
+            answered=scores.answered,
+            reliability=record.reliability,
+            trace=np.array(record.trace, np.float64),
+        ),
+        "covariance_is_fixed": bool(record.covariance_is_fixed),
+        "size": float(record.size),
+        "penalty": float(record.penalty),
+        "n_iterations": int(record.n_iterations),
+        "converged": bool(record.converged),
+        "settings": record.settings,
+        "notes": record.notes,
+        "warnings": record.warnings,
+    }
+    if curve is not None:
+        saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
+    if record.factor_choice is not None:
+        saved["factor_choice"] = _table_to_json(record.factor_choice, writer, record.method)
+    if "log_likelihood" in figures:
+        saved["log_likelihood"] = label_to_json(float(figures["log_likelihood"]))
+    if "standard_errors" in figures:
+        errors = figures["standard_errors"]
+        saved |= arrays(loadings_se=errors.loadings, intercepts_se=errors.intercepts)
+    return saved
+
+
+def stage_from_json(
+    saved: dict[str, Any], codebook: Codebook, index: pd.Index, reader: Reader
+) -> tuple[Record, dict[str, Any]]:
+    """The record and its figures. Every shape is checked, because the kernels check none."""
+
+    def floats(name: str, *shape: int | None) -> Any:
+        return reader.array(saved[name], "f", shape)
+
+    if saved["method"] not in get_args(Method):
+        raise ValueError(f"{saved['method']!r} is no method")
+    factors = tuple(map(label_from_json, saved["factors"]))
+    n, j, k = len(index), len(codebook.items), len(factors)
+    parameters = Parameters(
+        floats("loadings", j, k).astype(np.float64),
+        floats("intercepts", j, None).astype(np.float64),
+        codebook.n_categories,
+        floats("covariance", k, k).astype(np.float64),
+    )
+    _check(parameters)
+    curve = None
+    if "cv_penalties" in saved:
+        penalties = floats("cv_penalties", None)
+        tried = len(penalties)
+        curve = Curve(penalties, floats("cv_errors", tried, None), floats("cv_path", tried, j, k))
+    choice = saved.get("factor_choice")
+    answered = reader.array(saved["answered"], "b", (n,))
+    record = Record(
+        method=saved["method"],
+        codebook=codebook,
+        factors=factors,
+        parameters=parameters,
+        covariance_is_fixed=bool(saved["covariance_is_fixed"]),
+        index=index,
+        scores=Scores(floats("scores", n, k), floats("scores_se", n, k), answered),
+        reliability=floats("reliability", k),
+        size=float(saved["size"]),
+        penalty=float(saved["penalty"]),
+        curve=curve,
+        trace=tuple(floats("trace", None).tolist()),
+        n_iterations=int(saved["n_iterations"]),
+        converged=bool(saved["converged"]),
+        factor_choice=None if choice is None else _table_from_json(choice, reader),
+        settings=dict(saved["settings"]),
+        notes=tuple(map(str, saved["notes"])),
+        warnings=tuple(map(str, saved["warnings"])),
+    )
+    figures: dict[str, Any] = {}
+    if "log_likelihood" in saved:
+        figures["log_likelihood"] = float(label_from_json(saved["log_likelihood"]))
+    if "loadings_se" in saved:
+        figures["standard_errors"] = StandardErrors(
+            floats("loadings_se", j, k), floats("intercepts_se", *parameters.intercepts.shape)
+        )
+    return record, figures
+
+
+def _check(parameters: Parameters) -> None:
+    intercepts, used = parameters.intercepts, parameters.has_intercept
+    if not parameters.n_factors or intercepts.shape[1] < parameters.n_categories.max() - 1:
+        raise ValueError("factors or intercepts are absent")
+    estimates = (parameters.loadings, intercepts[used], parameters.covariance)
+    if not all(np.isfinite(values).all() for values in estimates):
+        raise ValueError("an estimate is not finite")
+    if ((intercepts[:, 1:] > intercepts[:, :-1]) & used[:, 1:]).any():
+        raise ValueError("an item's intercepts do not fall")
+    if np.linalg.eigvalsh(parameters.covariance)[0] <= 0:
+        raise ValueError("the factor covariance is not positive definite")
+
+
+def _table_to_json(table: pd.DataFrame, writer: Writer, stage: str) -> dict[str, Any]:
+    place = f"{stage}/factor_choice"
+    return {
+        "index": index_to_json(table.index, writer, place),
+        "columns": [
+            index_to_json(pd.Index(table[name]), writer, f"{place}_{name}") for name in table
+        ],
+    }
+
+
+def _table_from_json(saved: dict[str, Any], reader: Reader) -> pd.DataFrame:
+    columns = [index_from_json(column, reader) for column in saved["columns"]]
+    return pd.DataFrame({c.name: c for c in columns}, index_from_json(saved["index"], reader))
