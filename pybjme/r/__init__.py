@@ -1,6 +1,7 @@
 """R's data sets and estimators from Python, and fits for R. R starts on the first call."""
 
+from ._compare import Comparison, Estimate, compare
 from ._data import load_data
 from ._session import RError
 
-__all__ = ["RError", "load_data"]
+__all__ = ["Comparison", "Estimate", "RError", "compare", "load_data"]

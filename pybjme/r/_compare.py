@@ -1,0 +1,226 @@
+"""Several estimators on the same data, in one order, sign and metric."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.factors import match_columns
+from .._engine.parameters import Parameters
+from .._errors import InputError
+from .._files.wording import listing
+from .._fitting.options import number, whole_number
+from .._responses import Responses, read_responses
+from ..metrics import recovery
+from ._methods import OWN, PEERS, Run, run_own, run_peer
+
+_ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One row of a comparison, with its factors aligned.
+
+    Attributes
+    ----------
+    loadings, standardized_loadings : DataFrame, shape (J, K)
+        Logistic slopes, and the same in the factor-analytic metric.
+    intercepts : DataFrame, shape (J, C − 1)
+    factor_correlations : DataFrame, shape (K, K)
+    penalty : float
+        On the method's own scale; NaN if it has none.
+    seconds, cpu_seconds : float
+        For tuning, fitting and this row's rotation.
+    """
+
+    loadings: pd.DataFrame
+    standardized_loadings: pd.DataFrame
+    intercepts: pd.DataFrame
+    factor_correlations: pd.DataFrame
+    penalty: float
+    seconds: float
+    cpu_seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each method or, if it is rotated, each of its rotations and cuts.
+    estimates : dict of Estimate
+        By the table's row labels, for the methods that ran.
+    """
+
+    table: pd.DataFrame
+    estimates: dict[str, Estimate]
+
+    def __repr__(self) -> str:
+        shown = self.table.loc[list(self.estimates), "seconds":].select_dtypes("number")
+        lines = [shown.to_string(float_format="{:.3g}".format, na_rep="")] * bool(self.estimates)
+        notes = self.table.drop_duplicates(["method", "note"]).query("note != ''")
+        return "\n".join(lines + [f"{row.method}: {row.note}" for row in notes.itertuples()])
+
+
+def compare(
+    data: Any,
+    n_factors: int,
+    methods: str | Iterable[str] = ("bjme", *PEERS),
+    *,
+    truth: Any = None,
+    rotations: str | Iterable[str] = "quartimin",
+    cuts: float | Iterable[float] = 0.1,
+    standardized_cuts: float | Iterable[float] = (),
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    threads: int | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """Fit the same data with pybjme and with R's estimators, and tabulate the results.
+
+    A peer that is absent, cannot take the data or fails gets a row whose `note` says so.
+
+    Parameters
+    ----------
+    data : DataFrame, array, path or Responses, shape (N, J)
+        Use `read_responses` first to choose items, declare missing codes or add weights.
+    n_factors : int
+    methods : str or list of str
+        Any of "bjme", "bjme_joint", "bjme_published", "mirt", "lvmcomp", "lvmcomp_rotated",
+        "mirtjml", "psych" and "lavaan".
+    truth : Simulation, Fit or slopes of shape (J, K), optional
+        The target of the alignment and the congruence, which is otherwise the first method that
+        ran. It adds the columns of `metrics.recovery`.
+    rotations : str or list of str
+        For the peers that need one: "quartimin", "geomin", "bentler", "infomax" or "varimax".
+    cuts, standardized_cuts : float or list of float
+        Rotated loadings below a cut, as slopes or standardised, are set to zero. Every rotation and
+        cut of a peer comes from one fit.
+    options : dict, optional
+        Further arguments by method, such as ``{"mirt": {"method": "MHRM"}}``.
+    threads : int, optional
+        For pybjme and mirtjml. The others run on one core.
+    seed : int
+
+    Returns
+    -------
+    Comparison
+    """
+    methods = _choices("methods", methods, (*OWN, *PEERS))
+    rotations = _choices("rotations", rotations, _ROTATIONS)
+    if options:
+        _choices("options", options, (*OWN, *PEERS))
+    limits = [
+        (number(name, cut, "zero or more", 0), name != "cuts")
+        for name, given in (("cuts", cuts), ("standardized_cuts", standardized_cuts))
+        for cut in dict.fromkeys(given if isinstance(given, Iterable) else [given])
+    ] or [(0.0, False)]
+    n_factors, seed = whole_number("n_factors", n_factors, 1), whole_number("seed", seed, 0)
+    responses = read_responses(data)
+    target = None if truth is None else _true_slopes(truth, responses, n_factors)
+
+    def runs() -> Iterator[Run]:
+        for method in methods:
+            own = dict((options or {}).get(method) or {})
+            if threads is not None and method in (*OWN, "mirtjml"):
+                own.setdefault("threads", whole_number("threads", threads, 1))
+            if method in OWN:
+                yield run_own(method, responses, n_factors, {"seed": seed} | own)
+            else:
+                yield from run_peer(method, responses, n_factors, own, rotations, seed)
+
+    rows, estimates = {}, {}
+    for run in runs():
+        if run.parameters is None:
+            rows[run.method + f" ({run.rotation})" * bool(run.rotation)] = _row(run)
+            continue
+        if target is None:
+            factors = [f"F{k + 1}" for k in range(n_factors)]
+            items = pd.Index(responses.items, tupleize_cols=False)
+            target = pd.DataFrame(run.parameters.loadings, items, factors)
+        aligned = run.parameters.reordered(
+            *match_columns(run.parameters.loadings, target.to_numpy())
+        )
+        for cut, standardized in limits if run.rotation else [(0.0, False)]:
+            label, estimate = run.method, _estimate(run, aligned, target, cut, standardized)
+            row = _row(run) | {
+                "zeros": (estimate.loadings == 0).to_numpy().mean(),
+                "congruence": _congruence(estimate.loadings.to_numpy(), target.to_numpy()),
+            }
+            if run.rotation:
+                label += f" ({run.rotation}, {cut:g}{' standardised' * standardized})"
+                row["standardized_cut" if standardized else "cut"] = cut
+            if truth is not None:
+                row |= recovery(estimate, truth if hasattr(truth, "loadings") else target).to_dict()
+            rows[label], estimates[label] = row, estimate
+    table = pd.DataFrame(list(rows.values()), list(rows))
+    last = ["n_respondents", "version", "note"]
+    return Comparison(table[[*table.columns.drop(last), *last]], estimates)
+
+
+def _choices(name: str, given: str | Iterable[str], known: tuple[str, ...]) -> list[str]:
+    chosen = list(dict.fromkeys([given] if isinstance(given, str) else given))
+    unknown = [value for value in chosen if value not in known]
+    if unknown or not chosen:
+        found = listing(unknown) if unknown else "nothing"
+        raise InputError(f"{name} names {found}. Choose from {', '.join(known)}.")
+    return chosen
+
+
+def _true_slopes(truth: Any, responses: Responses, n_factors: int) -> pd.DataFrame:
+    """In the order of the data's items; checked before any slow peer starts."""
+    slopes = pd.DataFrame(getattr(truth, "loadings", truth), dtype=np.float64)
+    items = pd.Index(responses.items, tupleize_cols=False)
+    if slopes.shape != (len(items), n_factors) or slopes.isna().any(axis=None):
+        raise InputError(
+            f"truth has shape {slopes.shape}. It needs a slope for each of the {len(items)} items "
+            f"used and each of the {n_factors} factors."
+        )
+    if isinstance(slopes.columns, pd.RangeIndex):
+        slopes.columns = pd.Index([f"F{k + 1}" for k in range(n_factors)])
+    return slopes.loc[items] if set(slopes.index) == set(items) else slopes.set_axis(items)
+
+
+def _row(run: Run) -> dict[str, Any]:
+    return {
+        "method": run.method,
+        "rotation": run.rotation,
+        "cut": np.nan,
+        "standardized_cut": np.nan,
+        "seconds": run.seconds,
+        "cpu_seconds": run.cpu_seconds,
+        "penalty": run.penalty,
+        "zeros": np.nan,
+        "congruence": np.nan,
+        "n_respondents": run.n_respondents,
+        "version": run.version,
+        "note": run.note,
+    }
+
+
+def _estimate(
+    run: Run, parameters: Parameters, target: pd.DataFrame, cut: float, standardized: bool
+) -> Estimate:
+    kept = np.abs(parameters.standardized if standardized else parameters.loadings) >= cut
+    # Standardising before the cut leaves the other loadings as the peer reports them.
+    tables = (np.where(kept, x, 0.0) for x in (parameters.loadings, parameters.standardized))
+    slopes, loadings = (pd.DataFrame(table, target.index, target.columns) for table in tables)
+    intercepts = np.where(parameters.has_intercept, parameters.intercepts, np.nan)
+    return Estimate(
+        slopes,
+        loadings,
+        pd.DataFrame(intercepts, target.index, [f"d{c + 1}" for c in range(intercepts.shape[1])]),
+        pd.DataFrame(parameters.correlations, target.columns, target.columns),
+        run.penalty,
+        run.seconds,
+        run.cpu_seconds,
+    )
+
+
+def _congruence(loadings: np.ndarray, target: np.ndarray) -> float:
+    """Tucker's coefficient, averaged over the factors; an empty factor counts as zero."""
+    lengths = np.linalg.norm(loadings, axis=0) * np.linalg.norm(target, axis=0)
+    return float(np.mean((loadings * target).sum(axis=0) / np.where(lengths > 0, lengths, 1)))
