@@ -1,4 +1,4 @@
-"""The order, signs and scales of factors, none of which the likelihood determines."""
+"""The order and signs of factors, neither of which the likelihood determines."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,31 +44,3 @@ def canonical_order(
     if constraints.is_exploratory and may_swap:
         order = by_size
     return order, np.where(sums[order] < 0, -1.0, 1.0)
-
-
-def best_scale(scatter: Floats, linear: Floats, quadratic: Floats, log_weight: float) -> Floats:
-    """The s > 0 that minimises ½ Σ scatterₖₘ / (sₖ sₘ) + Σ (linear s + ½ quadratic s² + c log s).
-
-    Dividing θ by s and multiplying the loadings by it leaves the likelihood alone, so the priors
-    settle s without a pass over the data. Returns ones if no better s is found.
-    """
-
-    def cost(s: Floats) -> float:
-        own = linear @ s + quadratic @ s**2 / 2 + log_weight * np.log(s).sum()
-        return float((1 / s) @ scatter @ (1 / s) / 2 + own)
-
-    ones = np.ones(len(scatter))
-    # Nothing holds the scale of a factor without loadings.
-    held = (linear + quadratic + log_weight > 0) & (np.diag(scatter) > 1e-8)
-    scale = ones
-    for _ in range(4):
-        scaled = scatter / np.outer(scale, scale)
-        pull = scaled.sum(axis=1)
-        gradient = linear * scale + quadratic * scale**2 + log_weight - pull
-        bend = np.maximum(pull, 0) + linear * scale + 2 * quadratic * scale**2
-        hessian = scaled * np.outer(held, held) + np.diag(np.where(held, bend, 1))
-        step = np.clip(np.linalg.solve(hessian, -gradient * held), -0.5, 0.5)
-        scale = scale * np.exp(step)
-        if np.abs(step).max() < 0.05:
-            break
-    return scale if cost(scale) <= cost(ones) else ones

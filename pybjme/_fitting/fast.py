@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.passes import POINT, Iterate
+from .._engine.passes import POINT, sweep
 from .._engine.scoring import SCORING_NODES, score
 from .._engine.source import open_sample
 from .._engine.workers import Workers
 from .._errors import InputError
-from .._joint.solver import FLOAT64_BELOW, find_mode, objective
+from .._joint.priors import Priors
+from .._joint.solver import FLOAT64_BELOW, find_mode
 from .._refinement.selection import polish
 from .._responses import read_responses
 from .._result.evidence import Evidence
 from .._result.fit import Fit
 from .diagnosis import about_data
 from .options import number, read_model, read_penalty, whole_number
-from .pilot import PILOT_ANSWERS, Settings, make_plan
+from .pilot import Settings, make_plan, pilot_rows
 from .plug_in import psych_plug_in
 from .recording import make_record
 
@@ -114,7 +115,7 @@ def fit(
         workers.stage("packing", 0)
         dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
         sample = open_sample(responses, workers, client, dtype)
-        rows = sample.draw_rows(PILOT_ANSWERS, settings.seed)
+        rows = pilot_rows(sample, settings.seed)
         plug_in, choice = None, None
         if model.covariance_kind == "psych":
             if model.candidates is None or len(model.candidates) > 1:
@@ -148,9 +149,7 @@ def fit(
         refined = None
         if plan.rough is not None:
             workers.stage("refinement", 0.75)
-            end = polish(
-                sample, Iterate(plan.rough), constraints, settings.min_loading, settings.tol
-            )
+            end = polish(sample, plan.rough, constraints, settings.min_loading, settings.tol)
             refined = make_record(
                 responses,
                 end.parameters,
@@ -164,17 +163,18 @@ def fit(
             del end
 
         workers.stage("joint mode", 0.9)
-        mode = find_mode(sample, Iterate(plan.start), constraints, plan.penalty, settings.tol)
+        mode = find_mode(sample, plan.start, constraints, plan.penalty, settings.tol)
         states, scores = score(sample, mode.iterate, POINT)
-        settled = replace(mode.iterate, states=states)
+        settled = sweep(sample, replace(mode.iterate, states=states), POINT)
+        priors = Priors(plan.start, constraints, plan.penalty, sample.size)
         joint = make_record(
             responses,
-            settled.parameters,
+            mode.iterate.parameters,
             scores,
             aloud=refined is None,
             like=refined and refined.parameters,
             method="joint",
-            trace=(*mode.trace, objective(sample, settled, constraints, plan.penalty)[1]),
+            trace=(*mode.trace, priors.objective(settled)),
             n_iterations=len(mode.trace),
             converged=mode.converged,
             **shared,

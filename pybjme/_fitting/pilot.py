@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from .._engine.parameters import Parameters
-from .._engine.passes import Iterate
-from .._engine.sample import LocalSample
+from .._engine.sample import LocalSample, Sample
 from .._joint.solver import find_mode
 from .._joint.tuning import Curve, cross_validate
 from .._refinement.search import best_exploration, without_surplus
@@ -23,8 +23,9 @@ from .._start.values import Solution, Starts, make_starts
 from .diagnosis import collapsed_factors
 from .options import Model
 
-PILOT_ANSWERS = 4000  # an item
-TUNING_ANSWERS = 1000
+# Long tests need fewer respondents. Each is a total of cells, then the limits on answers an item.
+_PILOT = (600_000, 2000, 4000)
+_TUNING = (150_000, 200, 1000)
 _FIT_ALL_UP_TO = 8  # candidates for K
 
 
@@ -51,6 +52,16 @@ class Plan:
     factor_choice: pd.DataFrame | None
     twins: list[tuple[int, int, bool]]
     strangers: list[tuple[list[int], list[int]]]
+
+
+def pilot_rows(sample: Sample, seed: int) -> NDArray[np.intp]:
+    """The respondents to plan on."""
+    return _draw(sample, _PILOT, seed)
+
+
+def _draw(sample: Sample, size: tuple[int, int, int], seed: int) -> NDArray[np.intp]:
+    n_cells, fewest, most = size
+    return sample.draw_rows(min(max(n_cells // len(sample.n_categories), fewest), most), seed)
 
 
 def make_plan(
@@ -90,7 +101,7 @@ def make_plan(
     penalty, curve = settings.penalty, None
     if penalty is None:
         workers.stage("cross-validation", 0.2)
-        tuning = sample.subset(sample.draw_rows(TUNING_ANSWERS, seed))
+        tuning = sample.subset(_draw(sample, _TUNING, seed))
         # Folds run to convergence would collapse, and their errors say nothing about λ.
         curve = cross_validate(
             tuning, starts.for_joint[0], constraints, max(settings.tol, 0.01), seed
@@ -104,7 +115,7 @@ def make_plan(
         workers.stage("selection", 0.5)
         own_penalty = penalty * sample.size / size
         modes = workers.side_by_side(
-            lambda each: find_mode(sample, Iterate(each), constraints, own_penalty, settings.tol),
+            lambda each: find_mode(sample, each, constraints, own_penalty, settings.tol),
             starts.for_joint,
         )
         best = int(np.argmax([mode.trace[-1] for mode in modes]))

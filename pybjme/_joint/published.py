@@ -22,7 +22,8 @@ from .._engine.sample import LocalSample
 from .._kernels.items import INTERCEPT_VARIANCE
 from .._kernels.layout import Floats, ItemTable
 from .._kernels.sweeps import item_sums, respondent_sums
-from .solver import JointMode, log_priors
+from .priors import Priors
+from .solver import JointMode
 from .tuning import COARSE_GRID, Curve, Folds, fine_grid
 
 _STOP = 5.0
@@ -67,7 +68,8 @@ def ascend(sample: LocalSample, start: Start, penalty: float) -> JointMode:
     """Iterate until the objective changes by less than 5."""
     parameters, scores = start
     constraints = Constraints.exploratory(*parameters.loadings.shape)
-    precision = np.linalg.inv(parameters.covariance)
+    priors = Priors(parameters, constraints, penalty, sample.size)
+    precision = priors.precision
     states = [block.pack(scores[block.first_row :][: block.n_rows]) for block in sample.blocks]
     searching = [(state, np.ones_like(state[:, :1])) for state in states]
     lengths = np.ones((2, len(parameters.loadings)))
@@ -80,7 +82,7 @@ def ascend(sample: LocalSample, start: Start, penalty: float) -> JointMode:
         before = sums.log_p + (sample.counts * log_gaps).sum(axis=1)
         parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
         value = log_density(sample, sums, log_gaps, precision) + (after - before).sum()
-        trace.append(float(value) + log_priors(parameters, constraints, penalty, sample.size))
+        trace.append(float(value) + priors.log_density(parameters))
         if len(trace) > 1 and abs(trace[-1] - trace[-2]) < _STOP:
             break
     return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < _ITERATION_LIMIT)

@@ -1,5 +1,6 @@
 """Choosing λ by cross-validation over cells."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from .solver import find_mode
 
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 _WIDEST = (1e-4, 1e12)
+_FLAT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -74,39 +76,53 @@ def fine_grid(centre: float) -> list[float]:
     return [float(f"{value:.10g}") for value in np.linspace(centre / 5, 5 * centre, 5)]
 
 
+# Every decade with its second grid, less the value that nearly repeats one of the decade below.
+_GRID = np.array(
+    [value for power in range(-4, 13) for value in (10.0**power, *fine_grid(10.0**power)[1:])]
+)
+
+
 def cross_validate(
     sample: LocalSample, start: Parameters, constraints: Constraints, tol: float, seed: int
 ) -> Curve:
-    """Walk the coarse grid downhill, past its ends if need be, then measure the fine grid.
+    """Walk downhill on the paper's grids, past their ends if need be, until the error rises.
 
     Every fit begins at the moment-based start with scores from its own training cells. A chain of
     warm starts would add up its iterations and drift toward the collapsed mode.
     """
     # Folds follow the items through a shuffle or a reversal.
-    keys = np.argsort(np.argsort((start.standardized**2).sum(axis=1), kind="stable"))
+    keys = np.argsort(np.argsort(start.spread, kind="stable"))
     folds = Folds(sample, seed, keys)
-    scored = sample.workers.side_by_side(
-        lambda training: sweep(training, Iterate(start), POINT).iterate, folds.training
+    first_sweeps = sample.workers.side_by_side(
+        lambda training: sweep(training, Iterate(start), POINT), folds.training
     )
 
     def fit(fold: int, penalty: float) -> Iterate:
-        return find_mode(folds.training[fold], scored[fold], constraints, penalty, tol).iterate
+        return find_mode(
+            folds.training[fold], first_sweeps[fold], constraints, penalty, tol
+        ).iterate
 
-    def widen() -> None:
-        while True:
-            curve = folds.curve()
-            totals = curve.errors.sum(axis=1)
-            lowest, highest = curve.penalties[[0, -1]]
-            # Once every loading is zero the curve is flat, and its edge means nothing.
-            if totals[-1] < totals[:-1].min() * (1 - 1e-5) and highest < _WIDEST[1]:
-                folds.measure([float(highest) * 10], fit)
-            elif totals[0] < totals[1:].min() * (1 - 1e-5) and lowest > _WIDEST[0]:
-                folds.measure([float(lowest) / 10], fit)
-            else:
-                return
-
-    folds.measure(list(COARSE_GRID[-2:]), fit)
-    widen()
-    folds.measure(fine_grid(folds.curve().best), fit)
-    widen()
+    wanted = list(COARSE_GRID[-2:])
+    while wanted:
+        folds.measure(wanted, fit)
+        wanted = _next_penalties(folds.curve())
     return folds.curve()
+
+
+def _next_penalties(curve: Curve) -> list[float]:
+    """The grid values next to the best λ that have not been measured."""
+    totals, measured, best = curve.errors.sum(axis=1), curve.penalties.tolist(), curve.best
+    # Too many answers for λ to matter, or every loading zero: the curve is flat at this end.
+    at_end = best in (measured[0], measured[-1]) and len(measured) > 4
+    if at_end and np.sort(totals)[1] - totals.min() < _FLAT * totals.min():
+        return []
+    # Still at an end: strides of ten find the decade sooner than the fine grid would.
+    if best == measured[-1] and len(measured) > 3 and best < _WIDEST[1]:
+        return [10.0 ** (math.floor(math.log10(best) + 1e-9) + 1)]
+    if best == measured[0] and len(measured) > 3 and best > _WIDEST[0]:
+        return [10.0 ** (math.ceil(math.log10(best) - 1e-9) - 1)]
+    position = int(np.abs(np.log(_GRID / best)).argmin())
+    neighbours = _GRID[max(position - 1, 0) : position + 2].tolist()
+    new = [value for value in neighbours if value not in measured]
+    # Look between the measured values before looking beyond them.
+    return [value for value in new if measured[0] < value < measured[-1]] or new

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import helper, kernel
+from .compiling import brief_kernel, helper, kernel
 from .elementary import exp, log
 from .lanes import WIDTH, load, maximum, minimum, spread, sqrt, store, where
 from .layout import Cells, Floats, ItemTable, packed, respondents_at, visible_codes
@@ -26,7 +26,7 @@ CODE, ETA, ONE_MINUS_U, L, U_CURVATURE, L_CURVATURE, LOG_P, N_TERMS = range(8)
 _CENTRED, _DEVIATION, _INVERSE_DEVIATION, _U_RATIO, _L_RATIO, _N_ROWS = range(N_TERMS, N_TERMS + 6)
 
 
-@kernel
+@brief_kernel
 def tabulate(intercepts: Floats, n_categories: NDArray[np.int64], categories: Floats) -> Floats:
     """Fill `categories` (J, C, 2) and return log(1 − exp(d_{c+1} − d_c)), shape (J, C).
 

@@ -19,15 +19,20 @@ _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).par
 HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_SOURCES:08x}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = {"nogil": nogil, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # Neither the package nor the user's cache folder is writable: compile in each process.
         return cast(Function, numba.njit(**options)(function))
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that is over sooner than the GIL could be handed to another thread and back."""
+    return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:

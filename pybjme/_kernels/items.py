@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import helper, kernel
+from .compiling import brief_kernel, helper, kernel
 from .layout import Floats, packed
 
 INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
@@ -14,7 +14,7 @@ INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
 _ABSENT_COUNT = 0.5
 
 
-@kernel
+@brief_kernel
 def quadratic_models(
     thresholds: Floats,
     working: Floats,

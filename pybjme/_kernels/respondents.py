@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .compiling import helper, kernel
+from .compiling import brief_kernel, helper, kernel
 from .elementary import log
 from .lanes import WIDTH, absolute, load, maximum, minimum, spread, sqrt, store, total
 from .layout import Floats, packed
 
 
-@kernel
+@brief_kernel
 def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
     """The state of (θ − shift) / scale."""
     n_factors = len(shift)

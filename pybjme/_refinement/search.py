@@ -6,16 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from .._engine.constraints import Constraints
+from .._engine.factors import match_columns
 from .._engine.parameters import Parameters
 from .._engine.passes import Iterate
 from .._engine.sample import Sample
-from .selection import Refined, explore
+from .selection import Refined, explore, sparsify
+from .variational import Climb
 
 # The joint mode leans each factor on one item, which buys zeros cheaply. A fit that began there
 # must win by what is conventionally very strong evidence.
 _JOINT_HANDICAP = 10.0
 # A factor whose own part explains less than this, in items' variances, may be surplus.
 _WEAK = 0.7
+# Starts that are this close after their first steps will end together, and one of them is enough.
+_FIRST_STEPS, _SAME_LOADING = 2, 0.03
 
 
 def best_exploration(
@@ -25,9 +29,22 @@ def best_exploration(
     if not constraints.penalised.any():
         starts, joint = starts[:1], None
     every = starts if joint is None else [*starts, joint]
-    fits = sample.workers.side_by_side(lambda start: explore(sample, start, constraints), every)
-    criteria = [fit.criterion + _JOINT_HANDICAP * (i >= len(starts)) for i, fit in enumerate(fits)]
+    climbs = [Climb(sample, Iterate(start), constraints, rough=True) for start in every]
+    sample.workers.side_by_side(lambda climb: sparsify(climb, _FIRST_STEPS), climbs)
+    distinct: list[Climb] = []
+    for climb in climbs:
+        if not any(_have_met(climb, earlier) for earlier in distinct):
+            distinct.append(climb)
+    fits = sample.workers.side_by_side(explore, distinct)
+    criteria = [fit.criterion for fit in fits]
+    criteria[-1] += _JOINT_HANDICAP * (joint is not None and distinct[-1] is climbs[-1])
     return fits[int(np.nanargmin(criteria))]
+
+
+def _have_met(climb: Climb, other: Climb) -> bool:
+    mine, theirs = (each.iterate.parameters.standardized for each in (climb, other))
+    order, signs = match_columns(mine, theirs)
+    return bool(np.abs(mine[:, order] * signs - theirs).max() < _SAME_LOADING)
 
 
 def without_surplus(best: Refined, with_fewer: Callable[[int], Refined]) -> Refined:

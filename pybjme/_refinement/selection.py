@@ -15,9 +15,9 @@ from .variational import Climb
 
 # The item models ignore the uncertainty about θ and so overrate a loading; BIC's price is raised.
 _PRICE = 1.15
-_LASSO_STRENGTH, _LASSO_OFFSET = 0.06, 0.1
-_LASSO_STEPS, _SELECTING_STEPS, _ROUGH_STEPS, _STEP_LIMIT = 20, 30, 40, 1000
-_ROUGH_TOL = 0.01
+_LASSO_STRENGTH, _LASSO_OFFSET = 0.05, 0.06
+_LASSO_STEPS, _SELECTING_STEPS, _ROUGH_STEPS, _STEP_LIMIT = 18, 30, 40, 1000
+_ROUGH_TOL, _CAUGHT_UP = 0.01, 1.0
 
 
 @dataclass(frozen=True)
@@ -43,28 +43,44 @@ def count_parameters(parameters: Parameters, covariance_is_fixed: bool) -> int:
     return int(n_of_items) + n_used * (n_used - 1) // 2
 
 
-def explore(sample: Sample, start: Parameters, constraints: Constraints) -> Refined:
-    """A rough fit from one start, good enough to compare with others by BIC.
+def sparsify(climb: Climb, n_steps: int) -> None:
+    """Reweighted L1, which spares large loadings and turns the factors toward a sparse solution.
 
-    Reweighted L1 comes first. It turns the factors toward a sparse solution, which adding and
-    dropping cannot do, and it spares large loadings.
+    Adding and dropping single loadings could not make that turn.
     """
-    climb = Climb(sample, Iterate(start), constraints, rough=True)
-    strength = constraints.charge(_LASSO_STRENGTH * np.sqrt(sample.counts.sum(axis=1))[:, None])
-    for _ in range(_LASSO_STEPS * constraints.penalised.any()):
+    answers = climb.sample.counts.sum(axis=1, keepdims=True)
+    strength = climb.constraints.charge(_LASSO_STRENGTH * np.sqrt(answers))
+    for _ in range(n_steps * climb.constraints.penalised.any()):
         change = climb.step(lambda loadings, _: strength / (np.abs(loadings) + _LASSO_OFFSET))
         if change < _ROUGH_TOL * len(strength):
             break
+
+
+def explore(climb: Climb) -> Refined:
+    """A rough fit, good enough to compare with others by BIC."""
+    sparsify(climb, _LASSO_STEPS)
     return _select_and_refit(climb, _ROUGH_TOL, _ROUGH_STEPS)
 
 
 def polish(
-    sample: Sample, iterate: Iterate, constraints: Constraints, min_loading: float, tol: float
+    sample: Sample, rough: Parameters, constraints: Constraints, min_loading: float, tol: float
 ) -> Refined:
-    """The final fit. Penalised standardised loadings under `min_loading` are zeroed and refitted."""
+    """The final fit. Penalised loadings under `min_loading`, standardised, are zeroed."""
+    # Estimates from a subsample are many of this sample's standard errors off. Until that is made
+    # up, every zero would look like a loading worth adding.
+    climb = Climb(sample, Iterate(rough), constraints, rough=True)
+    lasso = np.where((rough.loadings != 0) | constraints.free, 0, np.inf)
+    for _ in range(_ROUGH_STEPS):
+        if climb.step(lambda *_: lasso) < _CAUGHT_UP * len(lasso):
+            break
+    iterate = climb.iterate
+    del climb
+
+    # A step's size is in standard errors, which need less chasing the smaller they get.
+    tol *= max(np.sqrt(sample.size / 5000), 1) / 40
     present = constraints
     while True:
-        refined = _select_and_refit(Climb(sample, iterate, present, False), tol / 40, _STEP_LIMIT)
+        refined = _select_and_refit(Climb(sample, iterate, present, False), tol, _STEP_LIMIT)
         iterate, sizes = refined.iterate, np.abs(refined.parameters.standardized)
         small = constraints.penalised & (sizes > 0) & (sizes < min_loading)
         if not small.any():

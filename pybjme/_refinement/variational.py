@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._engine.constraints import Constraints
-from .._engine.factors import best_scale
 from .._engine.parameters import Parameters
 from .._engine.passes import Iterate, Swept, loading_models, step_items, sweep
 from .._engine.sample import Sample
 from .._kernels.layout import Floats
+from .._kernels.scale import best_scale
 from .._start.correlations import positive_definite
 
 # A normal prior with standard deviation 5 keeps the slopes of twin items finite. It moves an
@@ -19,7 +19,7 @@ SLOPE_PRECISION = 1 / 25
 _SMALLEST_EIGENVALUE = 0.01
 # Gauss-Hermite nodes by the largest posterior standard deviation of any η. The counts are even
 # because a rule with a node at the centre rewards slopes for being too steep.
-_NODES_UP_TO = ((0.5, 2), (1.3, 4), (2.0, 8), (np.inf, 16))
+_NODES_UP_TO = ((0.7, 2), (1.3, 4), (2.0, 8), (np.inf, 16))
 # Where this many nodes are needed, full steps of the posterior covariances can oscillate.
 _DAMPED_FROM = 8
 
@@ -60,8 +60,11 @@ class Climb:
         damped = self._n_nodes >= _DAMPED_FROM
         swept = sweep(self.sample, self.iterate, n_nodes, False, damped)
         models = loading_models(self.sample, swept)
-        stepped = step_items(swept, models, lasso(old.loadings, models), self.ridge)
-        self.iterate = self._with_factor_distribution(stepped, swept)
+        weights = lasso(old.loadings, models)
+        stepped = step_items(swept, models, weights, self.ridge)
+        sizes = np.abs(stepped.parameters.loadings)
+        charges = (np.where(sizes > 0, weights, 0) * sizes).sum(axis=0) / n
+        self.iterate = self._with_factor_distribution(stepped, swept, charges)
 
         new = self.iterate.parameters
         point = _flattened(new)
@@ -90,12 +93,18 @@ class Climb:
         constant = (parameters.n_factors - np.linalg.slogdet(parameters.covariance)[1]) / 2
         return swept.log_density + swept.sums.entropy + self.sample.size * float(constant)
 
-    def _with_factor_distribution(self, iterate: Iterate, swept: Swept) -> Iterate:
+    def _with_factor_distribution(self, iterate: Iterate, swept: Swept, charges: Floats) -> Iterate:
         """Move the posteriors' mean and spread into the items, and their correlations into Σ."""
         mean = swept.sums.first_moments / self.sample.size
         scatter = swept.sums.second_moments / self.sample.size - mean[:, None] * mean
         covariance = self.constraints.covariance
         if covariance is None:
+            if charges.any():
+                # A wider factor means larger loadings and so more penalty: Σ = S − Σ diag(charges) Σ.
+                plain = scatter
+                for _ in range(3):
+                    scatter = np.linalg.solve(np.eye(len(mean)) + scatter * charges, plain)
+                    scatter = (scatter + scatter.T) / 2
             scale = np.sqrt(scatter.diagonal())
             inverse = iterate.parameters.loadings.any(axis=0) / scale  # empty factors stand apart
             covariance = scatter * (inverse[:, None] * inverse)
@@ -103,7 +112,7 @@ class Climb:
             covariance = positive_definite(covariance, _SMALLEST_EIGENVALUE)
         else:
             none = np.zeros(len(mean))
-            scale = best_scale(np.linalg.inv(covariance) * scatter, none, none, 1)
+            scale = best_scale(np.linalg.inv(covariance) * scatter, none, none, 1.0)
         moved = replace(iterate, parameters=replace(iterate.parameters, covariance=covariance))
         return moved.restandardized(mean, scale)
 

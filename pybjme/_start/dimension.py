@@ -11,6 +11,9 @@ from .correlations import Answers, Correlations, correlate
 from .factoring import eigenvalues, minres
 
 _N_SHUFFLES = 3
+# Real questionnaires have minor factors without end, and BIC would take them all. One is worth
+# trying if it explains this much of one item's variance.
+_MINOR_FACTOR = 0.5
 
 
 def most_factors(n_items: int) -> int:
@@ -22,7 +25,7 @@ def most_factors(n_items: int) -> int:
 def plausible_factors(
     answers: Answers, correlations: Correlations, seed: int, workers: Workers
 ) -> range:
-    """From one under Horn's count to where the residuals look like shuffled data, at least one over.
+    """From one under Horn's count to one over it, and on while the residuals hold a factor.
 
     Horn's count of components is too low when factors are highly correlated; the residuals of
     common factors still show those.
@@ -47,7 +50,7 @@ def plausible_factors(
         largest = eigenvalues(
             lambda x: off_diagonal @ x + common * x - loadings @ (loadings.T @ x), n_items, 1
         )
-        return bool(largest[0] > noise[0])
+        return bool(largest[0] > max(noise[0], _MINOR_FACTOR))
 
     highest = min(horn + 1, limit)
     while highest < min(limit, horn + 8) and leaves_structure(highest):
