@@ -280,6 +280,11 @@ class Fit:
     def __repr__(self) -> str:
         return self._describe(False, 2, max_rows=80)
 
+    def _repr_html_(self) -> str:
+        from .._report import notebook_view
+
+        return notebook_view(self)
+
     def _describe(self, sort: bool, digits: int, max_rows: int | None = None) -> str:
         factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
         return describe(self._record, self.standardized_loadings, factors, sort, digits, max_rows)

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing files whole or not at all."""
 
 import os
 import shutil
@@ -27,23 +27,25 @@ def destination(path: str | PathLike[str]) -> Path:
     return target
 
 
-def write_whole(path: Path, data: bytes) -> None:
-    """Replace the file in one step, so that an interruption or a full disk leaves the old one."""
-    if path.exists() and not path.is_file():
-        path.write_bytes(data)  # a pipe or a device, which must not be replaced
-        return
-    target = path.resolve()  # a link stays a link
-    draft = target.with_name(f".pybjme-{os.urandom(6).hex()}.part")
+def write_whole(files: dict[Path, bytes]) -> None:
+    """Write drafts and then rename them, so that an interruption or a full disk spoils nothing."""
+    drafts: dict[Path, Path] = {}
     try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+        for path, data in files.items():
+            if path.exists() and not path.is_file():
+                path.write_bytes(data)  # a pipe or a device, which must not be replaced
+                continue
+            drafts[path] = path.resolve().with_name(f".pybjme-{os.urandom(6).hex()}.part")
+            with drafts[path].open("xb") as file:
+                if path.exists():
+                    shutil.copymode(path, drafts[path])
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            os.replace(draft, path.resolve())  # a link stays a link
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        if draft.exists():
+        for draft in filter(Path.exists, drafts.values()):
             draft.unlink()

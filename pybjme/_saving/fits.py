@@ -36,7 +36,7 @@ _DAMAGE = (
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
     """Write a fit to a file, whole or not at all."""
-    write_whole(destination(path), to_bytes(fit))
+    write_whole({destination(path): to_bytes(fit)})
 
 
 def load(path: str | PathLike[str]) -> Fit:

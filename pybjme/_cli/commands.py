@@ -1,0 +1,117 @@
+"""`pybjme fit` and `pybjme score`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._fitting.fast import fit as fit_fast
+from .._fitting.published import fit_published
+from .._responses import Responses, read_like, read_responses
+from .._result.fit import Fit
+from .._saving import load
+from .._saving.atomic import as_path
+from . import inputs, outputs
+from .console import Console, in_shell_terms
+
+_NOT_PUBLISHED = ("no_refine", "pattern", "min_loading", "tol", "scheduler")
+
+
+def fit(options: Namespace, console: Console) -> None:
+    """Check what can be checked, fit, print the summary and write the folder."""
+    _check_fit_options(options)
+    folder = None if options.out is None else as_path(options.out)
+    sources = (options.file, options.pattern, options.factor_cov)
+    if folder is not None:
+        outputs.check_folder(folder, options.overwrite, sources)
+    read: Any = Responses.from_long if options.long else read_responses
+    responses = read(
+        options.file,
+        items=options.items,
+        weights=options.weights,
+        categories=inputs.categories(options),
+        **inputs.reading_options(options),
+    )
+    pattern = None if options.pattern is None else inputs.read_pattern(options.pattern, responses)
+    n_factors = options.factors
+    if n_factors is None and pattern is not None:
+        n_factors = pattern.shape[1]
+    settings = inputs.given(
+        penalty=options.penalty,
+        refine=False if options.no_refine else None,
+        factor_cov=inputs.read_factor_cov(options.factor_cov),
+        pattern=pattern,
+        min_loading=options.min_loading,
+        n_starts=options.starts,
+        tol=options.tol,
+        seed=options.seed,
+        threads=options.threads,
+        progress=options.progress,
+    )
+    console.show_warnings()
+    with inputs.cluster(options.scheduler) as client:
+        if options.published:
+            result = fit_published(responses, n_factors, **settings)
+        else:
+            result = fit_fast(responses, n_factors, client=client, **settings)
+        console.show(_summary(result, with_warnings=False))
+        if folder is not None:
+            files = outputs.fit_files(result, _summary(result, with_warnings=True))
+            # A long fit leaves time for another run to have filled the folder.
+            outputs.check_folder(folder, options.overwrite, sources)
+            outputs.write_files(folder, files)
+            outputs.remove_stale(folder, files)
+            console.show(f"\nWrote the model, the tables and {folder / outputs.REPORT}")
+    console.show_warnings()
+
+
+def score(options: Namespace, console: Console) -> None:
+    """Score a file with a saved model."""
+    path = as_path(options.model)
+    if path.is_dir():
+        path /= outputs.MODEL
+    target = None if options.out in (None, "-") else as_path(options.out)
+    if target is not None:
+        outputs.check_files([target], options.overwrite, (str(path), options.file))
+    model = load(path)
+    codebook = model._record.codebook
+    source, reading = options.file, inputs.reading_options(options)
+    if options.long:
+        source, reading = inputs.read_long_like(source, codebook, reading), {}
+    responses = read_like(source, codebook, **reading)
+    scores = model.score(responses, se=options.se)
+    answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
+    text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
+    if target is None:
+        console.emit(text)
+    else:
+        outputs.write_files(target.parent, {target.name: outputs.encoded(text)})
+    for note in responses.notes:
+        console.remark(in_shell_terms(note))
+    console.show_warnings()
+
+
+def _check_fit_options(options: Namespace) -> None:
+    if options.factors is None and options.pattern is None:
+        raise InputError(
+            "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
+        )
+    if not options.published:
+        return
+    for name in _NOT_PUBLISHED:
+        if getattr(options, name) is not None:
+            flag = "--" + name.replace("_", "-")
+            raise InputError(f"{flag} is no part of the --published protocol. Drop one of the two.")
+    if not isinstance(options.factors, int):
+        raise InputError("--published does not choose the number of factors. Give one number.")
+
+
+def _summary(result: Fit, with_warnings: bool) -> str:
+    record = result._record
+    notes, warnings = (
+        tuple(map(in_shell_terms, texts)) for texts in (record.notes, record.warnings)
+    )
+    shown = replace(record, notes=notes, warnings=warnings if with_warnings else ())
+    return Fit(shown, result._evidence).summary()

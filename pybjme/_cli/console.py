@@ -1,0 +1,156 @@
+"""What the command says, and how it ends."""
+
+import ast
+import io
+import os
+import re
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TextIO
+
+from .._errors import InputError
+
+# The library's advice names Python's arguments. These are their names here.
+_PHRASES = {
+    "Responses.from_long": "--long",
+    "pybjme.fit with refine=True": "the default method",
+    "refine=False": "--no-refine",
+    "range(2, 7)": "2-6",
+    "raise penalty": "raise --penalty",
+    "item= and response=": "--item-column and --response-column",
+}
+_ARGUMENT = re.compile(
+    r"""(?<![\w'"-])(?:
+        (categories|encoding|header_line|items|missing|pattern|respondent|separator|sheet|table
+        |weights|seed|threads|penalty|tol)=
+        |(factor_cov|min_loading|n_factors|n_starts)\b=?
+    )(\[(?:'[^']*'|"[^"]*"|[^]])*\])?""",
+    re.VERBOSE,
+)
+_RENAMED = {"n_factors": "factors", "n_starts": "starts"}
+
+
+def in_shell_terms(text: str) -> str:
+    """Rewrite advice such as `missing=[-9, 99]` as `--missing=-9,99`."""
+
+    def option(found: re.Match[str]) -> str:
+        name = found[1] or found[2]
+        flag = "--" + _RENAMED.get(name, name).replace("_", "-")
+        if found[3]:
+            with suppress(ValueError, SyntaxError):
+                codes = ["..." if c is ... else str(c) for c in ast.literal_eval(found[3])]
+                return f"{flag}={shlex.quote(','.join(map(_quoted, codes)))}"
+            return f"{flag}={found[3]}"
+        has_value = found[0].endswith("=") and re.match(r"""[\w'"-]""", text[found.end() :])
+        return flag + "=" * bool(has_value)
+
+    for phrase, replacement in _PHRASES.items():
+        text = text.replace(phrase, replacement)
+    return _ARGUMENT.sub(option, text)
+
+
+def _quoted(code: str) -> str:
+    return '"' + code.replace('"', '""') + '"' if "," in code else code
+
+
+def explain(error: Exception) -> str:
+    """One message for whatever went wrong."""
+    if isinstance(error, InputError):
+        return in_shell_terms(str(error))
+    if isinstance(error, ImportError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, MemoryError):
+        return "Out of memory. Save the data as Parquet, which is read in blocks, or fit fewer."
+    return f"Unexpected {type(error).__name__}: {error}. Add --traceback to see where it arose."
+
+
+class Console:
+    """Standard output and error. Warnings wait, so that a long table does not bury them."""
+
+    def __init__(self) -> None:
+        self._waiting: list[str] = []
+        self._said: set[str] = set()
+
+    @contextmanager
+    def attached(self) -> Iterator[None]:
+        """Catch warnings, and let no character be fatal."""
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: self._waiting.append(str(message))
+            try:
+                yield
+            finally:
+                _write(sys.stdout, "")  # argparse's help may still be in the buffer
+
+    def show(self, text: str) -> None:
+        """Print a result."""
+        _write(sys.stdout, _printable(text) + "\n")
+
+    def emit(self, table: str) -> None:
+        """Print data. A pipe or a file gets UTF-8 whatever the locale, so that no id is changed."""
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
+        _write(sys.stdout, table)
+
+    def remark(self, text: str) -> None:
+        """Print something that is not a result."""
+        with suppress(OSError):
+            _write(sys.stderr, _printable(text) + "\n")
+
+    def show_warnings(self) -> None:
+        """Print the warnings that have arisen, each once."""
+        for text in self._waiting:
+            if text not in self._said:
+                self._said.add(text)
+                self.remark(f"pybjme: warning: {in_shell_terms(text)}")
+
+    def complain(self, text: str) -> None:
+        """Print the error that ends the command."""
+        self.remark(f"pybjme: error: {text}")
+
+
+def _printable(text: str) -> str:
+    """Without the control characters of a file's cells, which a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        return
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError as error:
+        # What is left in the buffer would fail again as Python exits.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        # A reader such as `head` has all it wants, and the work goes on.
+        if not isinstance(error, BrokenPipeError):
+            raise
+
+
+@contextmanager
+def interruption_kills(at_once: bool) -> Iterator[None]:
+    """Let Ctrl-C end the process on the spot, or else raise KeyboardInterrupt.
+
+    An exception would wait for the compiler or for a worker thread, so it is kept for the moments
+    in which there are files to clear away.
+    """
+    before = signal.getsignal(signal.SIGINT)
+    if before in (signal.SIG_IGN, None) or threading.current_thread() != threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL if at_once else signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -1,0 +1,130 @@
+"""From options to the data, the pattern and the cluster."""
+
+import logging
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataWarning, InputError, require
+from .._files.cells import parse
+from .._files.formats import FileOptions, read_table, reading
+from .._responses import Codebook, Responses
+from .._saving.atomic import as_path
+from .arguments import split_codes
+
+_SECONDS_TO_CONNECT = 10
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user gave."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def reading_options(options: Namespace) -> dict[str, Any]:
+    """What `fit` and `score` both say about the file, as the reader's arguments."""
+    if not options.long and (options.item_column or options.response_column):
+        raise InputError("--item-column and --response-column describe long data. Add --long.")
+    missing: Any = [code for text in options.missing or [] for code in split_codes(text)]
+    if options.missing_in:
+        missing = {"*": missing}
+        for items, text in options.missing_in:
+            missing.setdefault(items, []).extend(split_codes(text))
+    return given(
+        missing=missing or None,
+        respondent=options.respondent,
+        item=options.item_column,
+        response=options.response_column,
+        sheet=options.sheet,
+        table=options.table,
+        separator=options.separator,
+        encoding=options.encoding,
+        header_line=options.header_line,
+    )
+
+
+def categories(options: Namespace) -> Any:
+    """The declared orders of answers."""
+    if options.categories_in:
+        return {items: split_codes(text) for items, text in options.categories_in}
+    return options.categories and [split_codes(text) for text in options.categories]
+
+
+def read_long_like(path: str, codebook: Codebook, options: dict[str, Any]) -> Responses:
+    """New long data, read with the model's scales and missing codes since few rows reveal none."""
+    scales = list(dict.fromkeys(codebook.categories))
+    answers = {code for scale in scales for code in scale}
+    stored = [c for codes in codebook.missing.values() for c in codes if c not in answers]
+    missing = options.get("missing", [])
+    missing = missing if isinstance(missing, dict) else {"*": missing}
+    options = options | {"missing": missing | {"*": [*missing["*"], *dict.fromkeys(stored)]}}
+    with warnings.catch_warnings():
+        # What a fit would leave out as constant is scored like any other item.
+        warnings.filterwarnings("ignore", "Items left out of the fit", DataWarning)
+        return Responses.from_long(path, items="*", categories=scales, **options)
+
+
+def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
+    """A pattern file, whose row names are text even where the items' names are numbers."""
+    by_text = {str(item): item for item in responses.items}
+    return _read_matrix(path, "--pattern", "item").rename(index=by_text)
+
+
+def read_factor_cov(text: str | None) -> Any:
+    """The name of an option, or the matrix in a file."""
+    if text is None or text in ("polychoric", "psych", "identity"):
+        return text
+    if not as_path(text).exists():
+        raise InputError(
+            f"--factor-cov must be polychoric, psych, identity or a file; there is no file {text}."
+        )
+    return _read_matrix(text, "--factor-cov", "factor")
+
+
+def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
+    """A table with a column for each factor, after a column of names."""
+    layout = f"{flag} needs a header of factor names, and {row} names in the first column."
+    with reading(path):
+        data = as_path(path).read_bytes()
+        try:
+            cells = read_table(data, path, FileOptions(header_line=1)).frame
+        except InputError as error:
+            raise InputError(f"{str(error).partition('. ')[0].rstrip('.')}. {layout}") from None
+    names = [str(name).strip() for name in cells.iloc[:, 0]]
+    values = np.full((len(cells), cells.shape[1] - 1), np.nan)
+    if not values.size or (row == "factor" and len(values) != values.shape[1]):
+        raise InputError(f"{path} has {len(cells)} rows and {cells.shape[1]} columns. {layout}")
+    for (i, k), cell in np.ndenumerate(cells.iloc[:, 1:].to_numpy(object)):
+        value = parse(cell)
+        if not isinstance(value, int | float | None):
+            raise InputError(
+                f"{path} holds {cell!r} for {names[i]}, {cells.columns[k + 1]}. Give a number."
+            )
+        values[i, k] = np.nan if value is None else value
+    return pd.DataFrame(values, names, cells.columns[1:])
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or None without one."""
+    if address is None:
+        yield None
+        return
+    distributed = require("distributed", "dask", "--scheduler")
+    # Dask logs a traceback for each failure that it also raises.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    try:
+        if not address.strip():
+            raise ValueError("the address is empty")
+        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
+            "`dask scheduler` printed, with its port."
+        ) from None
+    with client:
+        yield client

@@ -1,0 +1,134 @@
+"""The files that the command writes."""
+
+import re
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._errors import InputError
+from .._files.wording import listing
+from .._result.fit import Fit
+from .._saving import to_bytes
+from .._saving.atomic import as_path, write_whole
+from .console import interruption_kills
+
+MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
+
+# A spreadsheet runs a cell that begins like this. Where its separator is the semicolon, a cell
+# may also begin in the middle of ours.
+_FORMULA = re.compile(r"(^|[;\n])(?=\s*[=+\-@])|^(?=\t)")
+_NUMBER = re.compile(r"[+-]?[0-9.]+")
+
+
+def _items(fit: Fit) -> pd.DataFrame:
+    labels, categories = fit.labels, fit.categories
+    columns = {
+        "label": [labels.get(item, "") for item in categories],
+        "categories": [f"[{', '.join(map(str, codes))}]" for codes in categories.values()],
+    }
+    return pd.DataFrame(columns, fit.communalities.index).assign(h2=fit.communalities)
+
+
+def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
+    """Scores, with a column that marks the respondents without answers if there are any."""
+    return scores.assign(unanswered=unanswered) if unanswered.any() else scores
+
+
+# By file: what a row is, and the table, or None if this fit has no such table.
+_TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
+    "loadings.csv": ("item", lambda fit: fit.loadings),
+    "loadings_se.csv": ("item", lambda fit: fit.loadings_se if fit.method == "refined" else None),
+    "standardized_loadings.csv": ("item", lambda fit: fit.standardized_loadings),
+    "intercepts.csv": ("item", lambda fit: fit.intercepts),
+    "intercepts_se.csv": ("item", lambda f: f.intercepts_se if f.method == "refined" else None),
+    "items.csv": ("item", _items),
+    "factors.csv": ("factor", lambda fit: fit.explained_variance.T.join(fit.reliability)),
+    "factor_correlations.csv": ("factor", lambda fit: fit.factor_correlations),
+    "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
+    "scores_se.csv": ("respondent", lambda fit: fit.scores_se),
+    "cv.csv": (None, lambda fit: fit.cv),
+    "factor_choice.csv": (None, lambda fit: fit.factor_choice),
+}
+_NAMES = (MODEL, REPORT, SUMMARY, *_TABLES)
+
+
+def inert(cell: Any) -> Any:
+    """A cell that a spreadsheet will not run: a formula gets an apostrophe in front."""
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
+        return cell
+    return _FORMULA.sub(r"\g<0>'", re.sub(r"\r\n?", "\n", cell))
+
+
+def to_csv(table: pd.DataFrame, row: str | None) -> str:
+    """A table as text. `row` heads the column of row labels, unless they have a name."""
+    if row is not None:
+        names = [row if name is None else name for name in table.index.names]
+        table = table.rename_axis(names).reset_index(allow_duplicates=True)
+    columns = (table.iloc[:, n] for n in range(table.shape[1]))
+    cells = {n: c if c.dtype.kind in "biuf" else c.map(inert) for n, c in enumerate(columns)}
+    header = [inert(str(name)) for name in table.columns]
+    return pd.DataFrame(cells).to_csv(index=False, header=header, lineterminator="\n")
+
+
+def encoded(table: str) -> bytes:
+    """Excel takes UTF-8 for the local code page unless it begins with a byte-order mark."""
+    return table.encode("ascii" if table.isascii() else "utf-8-sig", "backslashreplace")
+
+
+def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]) -> None:
+    """Refuse, before any work, files of one folder that must not or cannot be written."""
+    present = [path for path in paths if path.exists() or path.is_symlink()]
+    sources = [as_path(name) for name in inputs if name and as_path(name).exists()]
+    for path in present:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where a file is to go. Choose another --out.")
+        if path.exists() and any(map(path.samefile, sources)):
+            raise InputError(f"{path} is an input, and would be replaced. Choose another --out.")
+    if present == paths and all(p.is_char_device() or p.is_fifo() for p in paths):
+        return
+    if present and not overwrite:
+        raise InputError(
+            f"{paths[0].parent} already holds {listing((path.name for path in present), 3)}. "
+            "Choose another --out, or add --overwrite."
+        )
+    nearest = next(p for p in paths[0].absolute().parents if p.exists() or p.is_symlink())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Choose another --out.")
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {nearest}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) -> None:
+    """`check_files` for all that `pybjme fit` may write."""
+    check_files([folder / name for name in _NAMES], overwrite, inputs)
+
+
+def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
+    """The content of the output folder."""
+    from .._report import report_bytes  # Matplotlib, which scoring does not need
+
+    files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
+    for name, (row, make) in _TABLES.items():
+        if (table := make(fit)) is not None:
+            files[name] = encoded(to_csv(table, row))
+    return files
+
+
+def write_files(folder: Path, files: dict[str, bytes]) -> None:
+    """Write all of the files or none."""
+    with interruption_kills(False):
+        folder.mkdir(parents=True, exist_ok=True)
+        write_whole({folder / name: data for name, data in files.items()})
+
+
+def remove_stale(folder: Path, written: Iterable[str]) -> None:
+    """Remove an earlier fit's tables that this one lacks, which would pass for its own."""
+    for name in set(_NAMES).difference(written):
+        (folder / name).unlink(missing_ok=True)

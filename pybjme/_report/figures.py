@@ -1,0 +1,43 @@
+"""The plots as pictures inside the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from .._result.fit import Fit
+from .markup import Html, tag
+
+# The page looks the same whatever style the user has set, and the browser draws its text.
+_STYLE: dict[Any, Any] = {
+    **{name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"},
+    "svg.fonttype": "none",
+    "svg.hashsalt": "pybjme",
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+}
+
+
+def figure(
+    plot: Callable[..., object],
+    fit: Fit,
+    caption: str,
+    size: tuple[float, float] | None = None,
+) -> Html:
+    """A plot with its caption. One of the usual size gets fixed margins, which halves its time."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if size is None:
+            ax = Figure((4.6, 3.0)).add_axes((0.2, 0.16, 0.77, 0.81))
+        else:
+            ax = Figure(size, layout="constrained").add_subplot()
+        plot(fit, ax)
+        ax.figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})  # type: ignore[union-attr]
+    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    picture = tag("img", src=source, alt=caption.partition(".")[0])
+    return tag("figure", picture, tag("figcaption", caption), class_=size and "whole")

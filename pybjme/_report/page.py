@@ -1,0 +1,165 @@
+"""The sections of the page."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from .. import __version__, plots
+from .._errors import InputError
+from .._result.fit import Fit
+from .._result.summary import headline
+from .._saving.atomic import destination, write_whole
+from .._saving.fits import MOST_ITEMS_FOR_POLYCHORICS
+from ..plots._style import number
+from .figures import figure
+from .markup import Html, bullets, join, tag
+from .methods import REFERENCE, methods
+from .tables import MOST_COLUMNS, factors_table, facts_table, loadings_table, parameters_table
+
+_ITEMS_ON_A_SCREEN = 30
+_ITEMS_IN_A_NOTEBOOK = 150
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(fit: Fit, path: str | PathLike[str]) -> None:
+    """Write the page, whole or not at all."""
+    write_whole({destination(path): report_bytes(fit)})
+
+
+def report_bytes(fit: Fit) -> bytes:
+    """One page that runs no script and fetches nothing."""
+    sections = {
+        "Warnings": bullets(fit.warnings) if fit.warnings else None,
+        "Loadings": join(*_loadings(fit)),
+        "Factors": join(*_factors(fit)),
+        "Model fit": join(*_model_fit(fit)),
+        "Item parameters": join(*_parameters(fit)),
+        "Data and settings": join(bullets(fit._record.notes), facts_table(_settings(fit))),
+        "Methods": join(tag("p", methods(fit, __version__)), tag("p", REFERENCE, class_="quiet")),
+    }
+    anchors = {title: title.lower().replace(" ", "-") for title in sections if sections[title]}
+    title = "Item factor analysis"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", title),
+        _style("tables.css", "page.css"),
+    )
+    body = tag(
+        "body",
+        tag("h1", title),
+        _headline(fit),
+        tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())),
+        *(tag("section", tag("h2", t), sections[t], id=anchor) for t, anchor in anchors.items()),
+        class_="pybjme",
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n".encode(errors="replace")
+
+
+def notebook_view(fit: Fit) -> str:
+    """The tables that need no computing, in a style that leaves the notebook's own alone."""
+    view = tag(
+        "div",
+        _style("tables.css"),
+        _headline(fit),
+        tag("div", bullets(fit.warnings), class_="warnings") if fit.warnings else None,
+        tag("p", "Standardised loadings (a blank is an exact zero)"),
+        tag("div", loadings_table(fit, _ITEMS_IN_A_NOTEBOOK), class_="tall"),
+        factors_table(fit),
+        tag("div", bullets(fit._record.notes), class_="quiet") if fit._record.notes else None,
+        class_="pybjme",
+    )
+    return str(view)
+
+
+def _style(*names: str) -> Html:
+    return tag("style", *(Html(Path(__file__).with_name(n).read_text("utf-8")) for n in names))
+
+
+def _headline(fit: Fit) -> Html:
+    return tag("div", *(tag("div", line) for line in headline(fit._record)), class_="headline")
+
+
+def _loadings(fit: Fit) -> Iterator[Html]:
+    yield tag(
+        "p",
+        "Standardised loadings, with each item under the factor on which it loads most. A blank is "
+        "an exact zero. h² is the share of the item's latent variance that the factors explain.",
+    )
+    if len(fit._record.codebook.items) > _ITEMS_ON_A_SCREEN:
+        caption = "All loadings at a glance. The items are in the order of the table."
+        yield figure(plots.loadings, fit, caption, (9, 4.2))
+    yield loadings_table(fit)
+
+
+def _factors(fit: Fit) -> Iterator[Html]:
+    yield tag(
+        "p",
+        "Variance is the factor's share of the variance of all items. Reliability is the marginal "
+        "reliability of its scores.",
+    )
+    yield factors_table(fit)
+    if fit.n_factors > MOST_COLUMNS:
+        yield figure(plots.factor_correlations, fit, "Factor correlations.", (9, 7))
+
+
+def _model_fit(fit: Fit) -> Iterator[Html]:
+    facts: dict[str, object] = {"Parameters": f"{fit.n_parameters:,}"}
+    # A loaded fit may have been saved without these.
+    with suppress(InputError):
+        facts |= {"Log-likelihood": number(fit.log_likelihood, 1), "BIC": number(fit.bic, 1)}
+    with suppress(InputError):
+        if len(fit._record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
+            facts |= _residuals(fit)
+    yield facts_table(facts)
+    figures = []
+    if fit.factor_choice is not None:
+        caption = "The choice of the number of factors. This BIC is from a quick fit of each."
+        figures.append(figure(plots.factor_choice, fit, caption))
+    if fit.cv is not None:
+        caption = "Cross-validation of the penalty. The dashed line marks the chosen value."
+        figures.append(figure(plots.cv_curve, fit, caption))
+        caption = "The regularisation path. Each line is a slope of the joint stage in one fold."
+        figures.append(figure(plots.regularization_path, fit, caption))
+    yield tag("div", *figures, class_="figures")
+
+
+def _residuals(fit: Fit) -> dict[str, object]:
+    table = fit.residual_correlations
+    sizes = np.triu(np.nan_to_num(np.abs(table.to_numpy())))
+    if not sizes.any():
+        return {}
+    first, second = divmod(int(sizes.argmax()), len(sizes))
+    pair = f"{table.index[first]} with {table.index[second]}"
+    return {
+        "SRMR": number(fit.srmr, 3),
+        "Largest residual correlation": f"{number(table.to_numpy()[first, second])} ({pair})",
+    }
+
+
+def _parameters(fit: Fit) -> Iterator[Html]:
+    errors = None
+    with suppress(InputError):
+        errors = fit._evidence.standard_errors() if fit.method == "refined" else None
+    yield tag(
+        "p",
+        "Logistic slopes and intercepts"
+        + ("" if errors is None else ", with standard errors in brackets where there are any")
+        + ". The curves show the probability of each answer, from the lowest (purple) to the "
+        "highest (green), as the item's main factor runs from −4 to 4 standard deviations.",
+    )
+    is_short = len(fit._record.codebook.items) <= _ITEMS_ON_A_SCREEN
+    contents = tag("summary", "All items"), parameters_table(fit, errors)
+    yield tag("details", *contents, open="" if is_short else None)
+
+
+def _settings(fit: Fit) -> dict[str, object]:
+    return {
+        name: ("no", "yes")[value] if isinstance(value, bool) else value
+        for name, value in {"method": fit.method, **fit._record.settings}.items()
+    }

@@ -1,0 +1,154 @@
+"""The tables of a fit."""
+
+from collections.abc import Callable, Hashable, Iterator
+
+import numpy as np
+
+from .._files.wording import count, listing
+from .._kernels.layout import Floats
+from .._refinement.information import StandardErrors
+from .._result.fit import Fit
+from .._result.summary import by_main_factor
+from ..plots._curves import item_probabilities
+from ..plots._style import DIVERGING, category_colours, ink_on, number
+from .markup import Html, join, table, tag
+
+MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
+_MOST_CURVES = 5000  # the categories of all items
+
+
+def loadings_table(fit: Fit, limit: int | None = None) -> Html:
+    """The standardised loadings of all items, or of `limit` of them, grouped by main factor."""
+    factors, parameters = fit._record.factors, fit._record.parameters
+    values, communalities = parameters.standardized, parameters.communalities
+    as_grid = len(factors) <= MOST_COLUMNS
+
+    def cells(j: int) -> Iterator[Html]:
+        if as_grid:
+            yield from map(_shaded, values[j])
+        else:
+            others = _by_size(values[j])[1:]
+            yield _shaded(values[j, np.abs(values[j]).argmax()])
+            yield _phrases([f"{factors[k]} {number(values[j, k])}" for k in others])
+        yield tag("td", number(communalities[j]), class_="quiet")
+
+    head = [tag("th", factor) for factor in factors]
+    if not as_grid:
+        head = [tag("th", "Loading"), tag("th", "Other loadings", class_="text")]
+    return _by_item(fit, [*head, tag("th", "h²")], cells, "loadings", limit)
+
+
+def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
+    """Each item's slopes, intercepts, codes and category curves."""
+    factors, parameters = fit._record.factors, fit._record.parameters
+    main = np.abs(parameters.standardized).argmax(axis=1)
+    drawn = parameters.n_categories.sum() <= _MOST_CURVES
+
+    def estimate(name: str, j: int, k: int) -> str:
+        error = np.nan if errors is None else getattr(errors, name)[j, k]
+        value = number(getattr(parameters, name)[j, k])
+        return value if np.isnan(error) else f"{value} ({number(error)})"
+
+    def cells(j: int) -> Iterator[Html]:
+        codes = fit._record.codebook.categories[j]
+        loaded = _by_size(parameters.loadings[j])
+        yield _phrases([f"{factors[k]} {estimate('loadings', j, k)}" for k in loaded])
+        yield _phrases([estimate("intercepts", j, c) for c in range(len(codes) - 1)])
+        yield tag("td", listing(codes), class_="text quiet")
+        if drawn:
+            theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[main[j], main[j]])
+            yield tag("td", _sketch(item_probabilities(parameters, j, main[j], theta)))
+
+    names = ["Slopes", "Intercepts", "Answers, lowest first", *["Category curves"] * int(drawn)]
+    return _by_item(fit, [tag("th", name, class_="text") for name in names], cells, "parameters")
+
+
+def factors_table(fit: Fit) -> Html:
+    """Each factor's size and reliability, with the correlations if there is room."""
+    factors, correlations = fit._record.factors, fit._record.parameters.correlations
+    sums, shares, _ = fit.explained_variance.to_numpy()
+    columns = {
+        "Loadings ≠ 0": [f"{n:,}" for n in np.count_nonzero(fit.loadings, axis=0)],
+        "SS loadings": [number(value) for value in sums],
+        "Variance": [f"{number(100 * share, 1)}%" for share in shares],
+        "Reliability": [number(value) for value in fit.reliability],
+    }
+    beside = range(len(factors) if 1 < len(factors) <= MOST_COLUMNS else 0)
+    rows = [
+        tag(
+            "tr",
+            tag("th", factor, scope="row"),
+            *(tag("td", column[k]) for column in columns.values()),
+            *(_shaded(correlations[k, m]) if m != k else tag("td", "–") for m in beside),
+        )
+        for k, factor in enumerate(factors)
+    ]
+    names = [*columns, *(join("r with ", factors[m]) for m in beside)]
+    head = [tag("th", "Factor", class_="text"), *(tag("th", name) for name in names)]
+    return table(head, rows, "factors")
+
+
+def facts_table(facts: dict[str, object]) -> Html:
+    """Names and values."""
+    pairs = (join(tag("dt", name), tag("dd", value)) for name, value in facts.items())
+    return tag("dl", *pairs)
+
+
+def _by_item(
+    fit: Fit,
+    head: list[Html],
+    cells: Callable[[int], Iterator[Html]],
+    name: str,
+    limit: int | None = None,
+) -> Html:
+    record, labels = fit._record, fit.labels
+    sizes = np.abs(record.parameters.standardized)
+    main = np.where(sizes.any(axis=1), sizes.argmax(axis=1), -1)
+    order, rows, group = by_main_factor(sizes), [], None
+
+    def across(text: str) -> Html:
+        return tag("tr", tag("th", text, colspan=len(head) + 1), class_="group")
+
+    for j in order[:limit]:
+        if main[j] != group:
+            group = main[j]
+            title = f"Mainly {record.factors[group]}" if group >= 0 else "On no factor"
+            rows.append(across(f"{title} ({count(int((main == group).sum()), 'item')})"))
+        item = record.codebook.items[j]
+        rows.append(tag("tr", _item(item, labels.get(item)), *cells(j), class_="item"))
+    if limit is not None and limit < len(order):
+        rows.append(across(f"… and {len(order) - limit:,} more: see fit.loadings or fit.report"))
+    return table([tag("th", "Item", class_="text"), *head], rows, name)
+
+
+def _item(name: Hashable, label: str | None) -> Html:
+    text = [name] if label is None else [label, " ", tag("small", name)]
+    return tag("th", *text, scope="row", dir="auto")
+
+
+def _by_size(row: Floats) -> list[int]:
+    """The positions of the non-zero values, largest first."""
+    return np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)].tolist()
+
+
+def _phrases(texts: list[str]) -> Html:
+    return tag("td", *(join(tag("span", text), " ") for text in texts), class_="text phrases")
+
+
+def _shaded(value: float) -> Html:
+    if value == 0:
+        return Html("<td></td>")
+    red, green, blue, _ = DIVERGING((value + 1) / 2, bytes=True)
+    colours = f"background:#{red:02x}{green:02x}{blue:02x};color:{ink_on(value)}"
+    return tag("td", number(value), style=colours)
+
+
+def _sketch(probabilities: Floats) -> Html:
+    """Curves the size of a word. Matplotlib would take a twentieth of a second for each item."""
+    heights = np.rint(100 * (1 - probabilities.T)).astype(int).tolist()
+    lines = (
+        tag("polyline", points=" ".join(f"{10 * x},{y}" for x, y in enumerate(ys)), stroke=colour)
+        for ys, colour in zip(heights, category_colours(len(heights)), strict=True)
+    )
+    box = f"0 -3 {10 * (len(probabilities) - 1)} 106"
+    return tag("svg", *lines, viewBox=box, role="img", aria_label="Category curves")

@@ -1,0 +1,189 @@
+"""Line plots: how λ and K were chosen, and how an item is answered."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._engine.parameters import Parameters
+from .._errors import InputError
+from .._joint.tuning import Curve
+from .._kernels.layout import Floats
+from .._responses.selection import Columns
+from .._result.fit import Fit
+from ._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
+
+_MOST_IN_A_LEGEND = 10
+
+
+def cv_curve(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The held-out error of each fold, and their mean, against the penalty λ.
+
+    Parameters
+    ----------
+    fit : Fit
+        One whose penalty was chosen by cross-validation.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    curve = _curve(fit)
+    ax = _open(ax, "Held-out −log likelihood")
+    folds = ax.plot(curve.penalties, curve.errors, color=FAINT, linewidth=0.8)
+    mean = ax.plot(curve.penalties, curve.errors.mean(axis=1), "o-", color=ACCENT, markersize=4)
+    chosen = _penalty_axis(ax, fit)
+    _plain_numbers(ax)
+    legend(ax, [*mean, folds[0], chosen], ["Mean", "Folds", f"λ = {fit.penalty:,.4g}"])
+    return ax
+
+
+def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Every slope of the joint stage against the penalty λ, in the first fold of the validation.
+
+    Parameters
+    ----------
+    fit : Fit
+        One whose penalty was chosen by cross-validation.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    curve = _curve(fit)
+    ax = _open(ax, "Slope")
+    colours = colormaps["tab10" if fit.n_factors <= 10 else "tab20"]
+    crowded = curve.path[0].size > 400
+    handles = []
+    for k in range(fit.n_factors):
+        slopes = curve.path[:, :, k].T
+        lines = np.stack(np.broadcast_arrays(curve.penalties, slopes), axis=-1)
+        colour = colours(k % colours.N)
+        paths = LineCollection(list(lines), colors=colour, linewidths=0.5 if crowded else 0.9)
+        paths.set(alpha=0.4 if crowded else 0.8, rasterized=crowded)
+        ax.add_collection(paths)
+        handles.append(Line2D([], [], color=colour))
+    _penalty_axis(ax, fit)
+    ax.autoscale_view()
+    if fit.n_factors <= _MOST_IN_A_LEGEND:
+        legend(ax, handles, fit._record.factors, loc="upper right", ncols=1 + (fit.n_factors > 5))
+    return ax
+
+
+def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The BIC of each number of factors that was compared, with the chosen one ringed.
+
+    Parameters
+    ----------
+    fit : Fit
+        One for which `n_factors` was a range or "auto".
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = fit.factor_choice
+    if table is None:
+        raise InputError(
+            "The number of factors was given, so there is no choice to plot. Fit with "
+            'n_factors="auto" or a range.'
+        )
+    ax = _open(ax, "BIC (lower is better)")
+    ax.plot(table["n_factors"], table["bic"], "o-", color=ACCENT, markersize=4)
+    best = table[table["chosen"]]
+    ax.plot(best["n_factors"], best["bic"], "o", color=INK, markersize=11, fillstyle="none")
+    ax.set_xlabel(f"Number of factors (chosen: {best['n_factors'].iloc[0]})")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.margins(0.08)
+    _plain_numbers(ax)
+    return ax
+
+
+def category_curves(
+    fit: Fit, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
+) -> Axes:
+    """The probability of each answer to an item along one factor, with the others at zero.
+
+    Parameters
+    ----------
+    fit : Fit
+    item : item name
+    ax : matplotlib.axes.Axes, optional
+    factor : factor name, optional
+        By default the one on which the item loads most.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record = fit._record
+    j = _find(item, record.codebook.items, "item")
+    if factor is None:
+        k = int(np.abs(record.parameters.standardized[j]).argmax())
+    else:
+        k = _find(factor, record.factors, "factor")
+    theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
+    codes, name = record.codebook.categories[j], record.codebook.items[j]
+    ax = _open(ax, "Probability")
+    lines = ax.plot(theta, item_probabilities(record.parameters, j, k, theta))
+    for line, colour in zip(lines, category_colours(len(codes)), strict=True):
+        line.set_color(colour)
+    ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1))
+    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
+    ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)
+    shown = np.unique(np.linspace(0, len(codes) - 1, _MOST_IN_A_LEGEND + 1).round().astype(int))
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Answer"}
+    legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], **beside)
+    return ax
+
+
+def item_probabilities(parameters: Parameters, j: int, k: int, theta: Floats) -> Floats:
+    """P of item j's categories at the values `theta` of factor k, shape (len(theta), Cⱼ)."""
+    slope, one = parameters.loadings[j, k], slice(j, j + 1)
+    item = Parameters(
+        np.array([[slope]]), parameters.intercepts[one], parameters.n_categories[one], np.eye(1)
+    )
+    return item.probabilities(theta[:, None])
+
+
+def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
+    columns = Columns(names)
+    position = columns.get(name)
+    if position is None:
+        hint = columns.hint(name) or " The names are those of fit.loadings."
+        raise InputError(f"The fit has no {kind} {name!r}.{hint}")
+    return position
+
+
+def _curve(fit: Fit) -> Curve:
+    if fit._record.curve is None:
+        raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
+    return fit._record.curve
+
+
+def _open(ax: Axes | None, meaning: str) -> Axes:
+    ax = axes(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_ylabel(meaning)
+    return ax
+
+
+def _plain_numbers(ax: Axes) -> None:
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+
+
+def _penalty_axis(ax: Axes, fit: Fit) -> Line2D:
+    ax.set_xscale("log")
+    ax.set_xlabel("Penalty λ")
+    ax.minorticks_off()
+    # Powers of ten would start Matplotlib's formula parser, which takes longer than the plot.
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+    return ax.axvline(fit.penalty, color=INK, linestyle="--", linewidth=0.8)

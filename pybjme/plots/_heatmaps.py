@@ -1,0 +1,211 @@
+"""Tables of a fit as colours."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+
+from .._engine.factors import assign
+from .._errors import InputError
+from .._files.wording import count, listing
+from .._kernels.layout import Floats
+from .._result.fit import Fit
+from .._result.summary import by_main_factor
+from ._style import DIVERGING, FAINT, LITERAL, axes, caption, ink_on, number
+
+_SMALLEST_TYPE = 5.0  # points
+_MOST_NAMED = 150  # items on a new figure
+
+
+def loadings(
+    fit: Fit,
+    ax: Axes | None = None,
+    *,
+    key: Any = None,
+    sort: bool = True,
+    standardized: bool = True,
+    labels: bool | Mapping[Any, str] = False,
+) -> Axes:
+    """The loadings as a heatmap: blue if positive, red if negative and blank if exactly zero.
+
+    Items are named, and values printed, where the axes have room for them.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+    key : DataFrame or array of shape (J, scales), or Series of shape (J,), optional
+        The design, drawn on the left: 1 where an item belongs to a scale (−1 if it is reversed)
+        and 0 elsewhere, or each item's scale. The factors are put in the order of the scales that
+        they match; one that had to be reflected is labelled like "−F2".
+    sort : bool
+        Group the items by their scale in `key`, or else by their largest loading.
+    standardized : bool
+        False shows the logistic slopes.
+    labels : bool or mapping
+        True shows the items' question text in place of their names; a mapping gives the text.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = fit.standardized_loadings if standardized else fit.loadings
+    values, names = table.to_numpy(), [caption(name, 24) for name in table.columns]
+    design = None if key is None else _read_key(key, table.index)
+    if design is not None:
+        values, names = _in_key_order(values, names, design.to_numpy())
+    grouping = values if design is None else design.to_numpy()
+    rows = by_main_factor(grouping) if sort else np.arange(len(values))
+    text = fit.labels if labels is True else {} if labels is False else labels
+    items = [caption(text.get(item, item)) for item in table.index[rows]]
+
+    first = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
+    n_rows, span = len(values), first + len(names)
+    named = n_rows <= _MOST_NAMED
+    ax = axes(
+        ax,
+        width=1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10),
+        height=1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7,
+    )
+    limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
+    image = _paint(ax, values[rows], limit, first)
+    ticks = [*(first + np.arange(len(names)))]
+    if design is not None:
+        _paint(ax, grouping[rows], 1.0, 0)
+        ticks = [*range(design.shape[1]), *ticks]
+        names = [*(caption(scale, 24) for scale in design.columns), *names]
+        ax.xaxis.set_label_position("top")
+        ax.set_xlabel("Design key (left) and estimated loadings (right)")
+    _frame(ax, image, span, n_rows, "Standardised loading" if standardized else "Slope")
+    _name_columns(ax, ticks, names, span)
+    _print_values(ax, values[rows], limit, first)
+    if not _name_rows(ax, items):
+        ax.set_ylabel(count(n_rows, "item"))
+    return ax
+
+
+def factor_correlations(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The factor correlations as a heatmap.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = fit.factor_correlations
+    names, side = [caption(name, 24) for name in table.columns], min(2 + 0.4 * len(table), 10)
+    ax = axes(ax, side + 1.2, side)
+    _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), len(names), len(names), "Factor correlation")
+    _name_columns(ax, range(len(names)), names, len(names))
+    _print_values(ax, table.to_numpy(), 1.0, 0)
+    _name_rows(ax, names)
+    return ax
+
+
+def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
+    """The signs of the key, with a row for each item."""
+    try:
+        if isinstance(key, Mapping) or np.ndim(key) == 1:
+            scales = pd.Series(key)
+            key = pd.DataFrame({s: scales == s for s in scales.dropna().unique()})
+        table = pd.DataFrame(key).astype(float).fillna(0)
+    except (TypeError, ValueError):
+        raise InputError(
+            "key must be a table of 0, 1 and −1 with one row for each item, or a Series of the "
+            "items' scales."
+        ) from None
+    if not table.index.is_unique or table.empty:
+        raise InputError("key is empty, or names an item twice. Give one row for each item.")
+    if items.isin(table.index).all():
+        table = table.iloc[table.index.get_indexer(items)]
+    elif not isinstance(table.index, pd.RangeIndex):
+        absent = listing(items[~items.isin(table.index)])
+        raise InputError(f"key has no row for {absent}. Add the rows, with zeros if need be.")
+    elif len(table) != len(items):
+        raise InputError(f"key has {len(table)} rows. Give one for each of the {len(items)} items.")
+    return table.apply(np.sign)
+
+
+def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats, list[str]]:
+    """The factors in the order and direction of their scales; any spare factors come last."""
+    n_factors = len(names)
+    padded = np.pad(key, [(0, 0), (0, max(n_factors - key.shape[1], 0))])
+    # Sizes decide the match, since a key of ones may stand for items that were never reversed.
+    scale = assign(np.abs(values).T @ np.abs(padded))
+    reflected = (values * padded[:, scale]).sum(axis=0) < 0
+    order = np.argsort(scale)
+    signed = values * np.where(reflected, -1, 1)
+    return signed[:, order], ["−" * int(reflected[k]) + names[k] for k in order]
+
+
+def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
+    n_rows, n_columns = values.shape
+    edges = left - 0.5 + np.arange(n_columns + 1)
+    ax.vlines(edges, -0.5, n_rows - 0.5, color=FAINT, linewidth=0.5, clip_on=False)
+    ax.hlines([-0.5, n_rows - 0.5], edges[0], edges[-1], color=FAINT, linewidth=0.5, clip_on=False)
+    return ax.imshow(
+        np.ma.masked_equal(values, 0),
+        cmap=DIVERGING,
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        origin="upper",
+        interpolation="nearest",
+        extent=(edges[0], edges[-1], n_rows - 0.5, -0.5),
+    )
+
+
+def _frame(ax: Axes, image: AxesImage, span: float, n_rows: int, meaning: str) -> None:
+    ax.set(xlim=(-0.5, span - 0.5), ylim=(n_rows - 0.5, -0.5))
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    ax.grid(False)
+    bar = ax.figure.colorbar(image, ax=ax, shrink=min(3.2 * 72 / _points(ax)[1], 1), pad=0.03)
+    bar.set_ticks(np.linspace(*image.get_clim(), 5).round(1).tolist())
+    bar.set_label(meaning)
+    bar.outline.set_visible(False)
+
+
+def _points(ax: Axes) -> tuple[float, float]:
+    """The width and height of the axes."""
+    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
+
+
+def _name_columns(ax: Axes, ticks: Sequence[float], names: list[str], span: float) -> None:
+    room = _points(ax)[0] / span
+    style: dict[str, Any] = {"fontsize": min(9, room), **LITERAL}
+    if 6 * max(map(len, names)) > room:
+        angle = 40 if room > 18 else 90
+        style |= {"rotation": angle, "rotation_mode": "anchor", "ha": "right", "va": "center"}
+        ax.tick_params(axis="x", pad=6)
+    ax.set_xticks(ticks, names, **style)
+
+
+def _name_rows(ax: Axes, names: list[str]) -> bool:
+    """Name the rows if the names could be read, and say whether they could."""
+    size = min(9, 0.95 * _points(ax)[1] / len(names))
+    if size < _SMALLEST_TYPE:
+        ax.set_yticks([])
+        return False
+    ax.set_yticks(range(len(names)), names, fontsize=size, **LITERAL)
+    return True
+
+
+def _print_values(ax: Axes, values: Floats, limit: float, left: float) -> None:
+    width, height = _points(ax)
+    size = min(8, 0.8 * height / len(values), width / (left + values.shape[1]) / 4.5)
+    if size < _SMALLEST_TYPE:
+        return
+    for row, column in np.argwhere(values):
+        value = values[row, column]
+        style: dict[str, Any] = {"color": ink_on(value / limit), "fontsize": size, **LITERAL}
+        ax.text(
+            left + column, row, number(value), ha="center", va="center", in_layout=False, **style
+        )
