@@ -62,7 +62,7 @@ class Comparison:
     def __repr__(self) -> str:
         shown = self.table.loc[list(self.estimates), "seconds":].select_dtypes("number")
         lines = [shown.to_string(float_format="{:.3g}".format, na_rep="")] * bool(self.estimates)
-        notes = self.table.drop_duplicates(["method", "note"]).query("note != ''")
+        notes = self.table[self.table["note"] != ""].drop_duplicates(["method", "note"])
         return "\n".join(lines + [f"{row.method}: {row.note}" for row in notes.itertuples()])
 
 
@@ -154,9 +154,11 @@ def compare(
                 label += f" ({run.rotation}, {cut:g}{' standardised' * standardized})"
                 row["standardized_cut" if standardized else "cut"] = cut
             if truth is not None:
-                row |= recovery(estimate, truth if hasattr(truth, "loadings") else target).to_dict()
+                with np.errstate(all="ignore"):  # a true intercept of 0 has no relative bias
+                    row |= dict(recovery(estimate, truth if hasattr(truth, "loadings") else target))
             rows[label], estimates[label] = row, estimate
     table = pd.DataFrame(list(rows.values()), list(rows))
+    table = table.astype(dict.fromkeys(["seconds", "cpu_seconds", "penalty"], float))
     last = ["n_respondents", "version", "note"]
     return Comparison(table[[*table.columns.drop(last), *last]], estimates)
 

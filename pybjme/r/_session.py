@@ -2,7 +2,9 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -53,14 +55,17 @@ def call(function: str, **arguments: Any) -> Any:
     return value_of(exchange(function, **arguments)[0])
 
 
-def interface() -> Any:
-    """The low level of rpy2, with R running."""
+@cache
+def rpy2_module(name: str) -> Any:
+    """The module "rinterface" or "robjects", with R running."""
     # rpy2 adds the system's library folder, from which a child process, such as a Dask worker,
     # would load the wrong libpython. This process read the variable when it started.
     search_path = os.environ.get("LD_LIBRARY_PATH")
     try:
-        rinterface = require("rpy2.rinterface", "r", "Calling R")
-        rinterface.initr()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
+            require("rpy2.rinterface", "r", "Calling R").initr()
+            return require(f"rpy2.{name}", "r", "Calling R")
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"{error} Install R first.", name=error.name) from None
     except Exception as error:  # rpy2 has no one class for a missing or an unsuitable R
@@ -69,7 +74,6 @@ def interface() -> Any:
         os.environ.pop("LD_LIBRARY_PATH", None)
         if search_path is not None:
             os.environ["LD_LIBRARY_PATH"] = search_path
-    return rinterface
 
 
 def _advice(error: Exception) -> str:
@@ -85,7 +89,7 @@ def _advice(error: Exception) -> str:
 
 
 def _start_r() -> Server:
-    rinterface = interface()
+    rinterface = rpy2_module("rinterface")
     source = ADAPTERS.read_text(encoding="utf-8")
     serve = rinterface.evalr(f"local({{\n{source}\nserve\n}}, new.env(parent = baseenv()))")
     return lambda request: np.asarray(serve(rinterface.ByteSexpVector(request))).tobytes()

@@ -30,20 +30,22 @@ class Tagged:
 
 
 def strings(values: Any) -> np.ndarray:
-    """A character vector, in which None is NA."""
-    return np.array([None if value is None else str(value) for value in values], dtype=object)
+    """A character vector, in which None and NaN are NA."""
+    return np.array([None if pd.isna(v) is True else str(v) for v in values], dtype=object)
 
 
 def data_frame(table: pd.DataFrame) -> Tagged:
-    """A data frame with R's automatic row names. Unmarked, a DataFrame becomes a matrix."""
+    """An R data frame. Unmarked, a DataFrame becomes a matrix."""
     columns = {str(name): column.to_numpy() for name, column in table.items()}
-    return Tagged(columns, {"class": "data.frame", "row.names": np.arange(1, len(table) + 1)})
+    rows = np.arange(1, len(table) + 1) if _counts_rows(table.index) else strings(table.index)
+    return Tagged(columns, {"class": "data.frame", "row.names": rows})
 
 
 def serialize(value: Any) -> bytes:
     """What `unserialize` turns into this value. Written here as rdata has no raw vectors.
 
-    Mappings and lists become lists, a Series a named vector, a DataFrame a matrix, and NaN NA.
+    A mapping becomes a named list, a list of scalars a vector, a Series a named vector, a DataFrame
+    a matrix, and NaN NA.
     """
     return _HEADER + _write(value, {})
 
@@ -65,7 +67,7 @@ def _write(value: Any, attributes: dict[str, Any]) -> bytes:
     if isinstance(value, Tagged):
         return _write(value.value, value.attributes | attributes)
     if isinstance(value, Mapping):
-        return _write(list(value.values()), {"names": strings(value)} | attributes)
+        attributes = {"names": strings(value)} | attributes
     if isinstance(value, pd.Series):
         return _write(value.to_numpy(), {"names": strings(value.index)} | attributes)
     if isinstance(value, pd.DataFrame):
@@ -73,8 +75,11 @@ def _write(value: Any, attributes: dict[str, Any]) -> bytes:
         return _write(value.to_numpy(), {"dimnames": names} | attributes)
     if isinstance(value, bytes):
         kind, length, body = _RAW, len(value), value
-    elif isinstance(value, list):
-        kind, length, body = _LIST, len(value), b"".join(_write(part, {}) for part in value)
+    elif isinstance(value, Mapping) or (
+        isinstance(value, list) and not all(map(np.isscalar, value))
+    ):
+        parts = value.values() if isinstance(value, Mapping) else value
+        kind, length, body = _LIST, len(value), b"".join(_write(part, {}) for part in parts)
     else:
         array = np.asarray(value)
         if array.ndim > 1:
@@ -112,7 +117,7 @@ def unserialize(data: bytes) -> Any:
     """Read R's `serialize(x, NULL, version = 2)` of plain values.
 
     A list becomes a dict if it has names, a matrix a DataFrame, a vector a list, and a vector of
-    length one a scalar. A missing number is NaN and a missing string None.
+    length one a scalar. R's 5 is the integer 5, a missing number NaN and a missing string None.
     """
     rdata = require("rdata", "r", "Working with R")
     text = rdata.conversion.SimpleConverter(default_encoding="utf-8").convert
@@ -137,7 +142,7 @@ def unserialize(data: bytes) -> Any:
         if len(attributes.get("dim", ())) == 2:
             rows, columns = attributes.get("dimnames", [None, None])
             return pd.DataFrame(cells.reshape(attributes["dim"], order="F"), rows, columns)
-        values = cells.tolist()
+        values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in cells.tolist()]
         return values[0] if unbox and len(values) == 1 else values
 
     return read(rdata.parser.parse_data(data, extension=".rds").object)

@@ -149,6 +149,7 @@ timed <- function(seed, work) {
   on.exit({
     rm(".Random.seed", envir = globalenv())
     if (!is.null(state)) assign(".Random.seed", state, globalenv())
+    RNGkind() # loads the state into the generator, from which reticulate writes it back
   })
   set.seed(seed %% .Machine$integer.max)
   time <- system.time(work, gcFirst = FALSE)

@@ -1,0 +1,127 @@
+"""What the R package bjme calls. Installed copies of it rely on `serve` and on these actions."""
+
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._fitting.fast import fit
+from .._fitting.published import fit_published
+from .._responses import Responses, read_like, read_responses
+from .._responses.log import Log
+from .._responses.parts import dense
+from .._responses.respondents import note_empty_rows
+from .._responses.sources import is_row_numbers
+from .._result.fit import Fit
+from .._saving import from_bytes
+from ._compare import compare
+from ._object import r_object
+from ._session import Server, use_host
+from ._values import data_frame, serialize, unserialize
+
+_DATA_NAME = "the data"
+# The advice in messages, as an R user would type it.
+_IN_R = {
+    "refine=False": "refine = FALSE",
+    "refine=True": "refine = TRUE",
+    "range(2, 7)": "2:6",
+    "a DataFrame": "a data frame",
+    "NaN for a penalised": "NA for a penalised",
+    "loadings NaN": "loadings NA",
+}
+
+
+def serve(
+    action: str, request: bytearray, data: bytearray | str, model: bytearray | None, host: Server
+) -> bytearray:
+    """Answer one call from R, with the warnings and any error as values in the serialised reply.
+
+    `request` is the serialised `options` and `reading` options, `data` a serialised table or a
+    path, `model` a saved fit, and `host` the function through which Python calls that R back.
+    """
+    reply: dict[str, Any] = {}
+    use_host(host)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            if action not in _ACTIONS:
+                raise InputError("This pybjme is older than bjme. Run install_pybjme() again.")
+            arguments = unserialize(bytes(request))
+            options = dict(arguments["options"] or {})
+            if model is not None:
+                options["fit"] = from_bytes(model)
+            responses = _read(data, options.get("fit"), arguments["reading"] or {})
+            reply["value"] = _ACTIONS[action](responses, **options)
+        except Exception as error:  # R gets every failure as a condition, never as a traceback
+            reply["error"] = _condition(error)
+    reply["warnings"] = {str(n): _condition(found.message) for n, found in enumerate(caught)}
+    return bytearray(serialize(reply))
+
+
+def _condition(cause: Exception | str) -> dict[str, str]:
+    message = str(cause)
+    for python, r in _IN_R.items():
+        message = message.replace(python, r)
+    return {"message": message, "type": type(cause).__name__}
+
+
+def _read(data: bytearray | str, model: Fit | None, reading: dict[str, Any]) -> Responses:
+    """Read R's table as the .rds file that it is."""
+    source: Any = data
+    if not isinstance(data, str):
+        source = io.BytesIO(data)
+        source.name = _DATA_NAME
+    if model is None:
+        responses = read_responses(source, **reading)
+    else:
+        responses = read_like(source, model._record.codebook, **reading)
+    log = Log([], [])
+    note_empty_rows(responses.parts, _labels_in_r(responses), log)
+    outdated = (f"Read {_DATA_NAME}:", " answered no item ")
+    notes = [note for note in responses.notes if not any(text in note for text in outdated)]
+    return replace(responses, notes=(*notes, *log.close()[0]))
+
+
+def _labels_in_r(responses: Responses) -> pd.Index:
+    """R counts rows from 1."""
+    index = responses.index
+    return pd.RangeIndex(1, len(index) + 1) if is_row_numbers(index) else index
+
+
+def _fit_published(responses: Responses, **options: Any) -> Any:
+    """Its scores are those of half the rows, so their numbers matter."""
+    return r_object(fit_published(replace(responses, index=_labels_in_r(responses)), **options))
+
+
+def _probabilities(responses: Responses, fit: Fit) -> pd.DataFrame:
+    table = fit.predict_proba(responses)
+    return table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
+
+
+def _codes(responses: Responses, fit: Fit) -> pd.DataFrame:
+    """Categories numbered from 0, as mirt takes them."""
+    codes = np.concatenate([dense(part.load()) for part in responses.parts])
+    return pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
+
+
+def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:
+    truth = SimpleNamespace(**truth) if isinstance(truth, dict) else truth
+    found = compare(responses, truth=truth, **options)
+    estimates = {label: asdict(estimate) for label, estimate in found.estimates.items()}
+    return {"table": data_frame(found.table), "estimates": estimates}
+
+
+_ACTIONS: dict[str, Callable[..., Any]] = {
+    "fit": lambda responses, **options: r_object(fit(responses, **options)),
+    "fit_published": _fit_published,
+    "scores": lambda responses, fit, se: fit.score(responses, se=se),
+    "probabilities": _probabilities,
+    "codes": _codes,
+    "compare": _compare,
+}

@@ -1,0 +1,88 @@
+# R's arguments in the form that pybjme reads.
+
+as_source <- function(data) {
+  if (is.character(data) && length(data) == 1 && is.null(dim(data))) {
+    return(enc2utf8(path.expand(data)))
+  }
+  if (is.data.frame(data)) {
+    # Tibbles and data tables carry groups and pointers that are no part of the answers.
+    data <- structure(
+      lapply(data, identity),
+      class = "data.frame", row.names = .row_names_info(data, 0L)
+    )
+  } else if (!is.matrix(data) || is.list(data)) {
+    refuse(
+      "The data must be a data frame, a matrix or the path of a file, not an object of class ",
+      class(data)[1], ". For one respondent use data[i, , drop = FALSE]."
+    )
+  }
+  serialize(data, NULL, version = 2)
+}
+
+reading_options <- function(reading, data) {
+  known <- c(
+    "items", "missing", "weights", "categories", "respondent",
+    "sheet", "table", "separator", "encoding", "header_line"
+  )
+  if (length(reading) > sum(names(reading) %in% known)) {
+    unknown <- setdiff(names(reading), c(known, ""))
+    refuse(
+      "Unknown argument ", if (length(unknown)) toString(unknown) else "without a name",
+      ". The options for reading the data are ", toString(known), "."
+    )
+  }
+  reading <- lapply(Filter(Negate(is.null), reading), without_factors)
+  reading$items <- positions(reading$items, "items", ncol(data))
+  reading$respondent <- positions(reading$respondent, "respondent", ncol(data))
+  reading$sheet <- positions(reading$sheet, "sheet", NULL)
+  if (!is.null(names(reading$missing))) {
+    reading$missing <- lapply(split(as.list(reading$missing), names(reading$missing)), unlist)
+  }
+  if (is.numeric(reading$weights) && length(reading$weights) == 1) {
+    refuse("weights must hold one weight for each row, or be the name of a column.")
+  }
+  reading
+}
+
+without_factors <- function(x) {
+  if (is.list(x)) lapply(x, without_factors) else if (is.factor(x)) as.character(x) else x
+}
+
+# R counts from 1, and also selects by exclusion and by TRUE; Python counts from 0.
+positions <- function(chosen, name, n) {
+  if (is.list(chosen)) {
+    return(unname(lapply(chosen, positions, name, n)))
+  }
+  if (!is.numeric(chosen) && !is.logical(chosen)) {
+    return(chosen)
+  }
+  if (!is.null(n)) chosen <- seq_len(n)[chosen]
+  if (is.logical(chosen) || anyNA(chosen) || any(chosen < 1)) {
+    refuse(name, " must be names, or positions from 1", if (!is.null(n)) paste(" to", n), ".")
+  }
+  chosen - 1L
+}
+
+as_flag <- function(x, name) {
+  if (!isTRUE(x) && !isFALSE(x)) refuse(name, " must be TRUE or FALSE.")
+  x
+}
+
+as_table <- function(x) if (is.data.frame(x)) as.matrix(x) else x
+
+draw_seed <- function(seed) if (is.null(seed)) sample.int(.Machine$integer.max, 1) else seed
+
+# A fit, a list of tables or a matrix of slopes, as a list of matrices under pybjme's names.
+as_parameters <- function(x) {
+  if (inherits(x, "bjme")) {
+    return(list(loadings = x$slopes, intercepts = x$intercepts))
+  }
+  if (is.null(dim(x))) lapply(x, as.matrix) else list(loadings = as.matrix(x))
+}
+
+check_fit <- function(fit) {
+  if (!inherits(fit, "bjme")) refuse("fit must come from bjme() or bjme_published().")
+  if (fit$format > 1) {
+    refuse("This fit is in format ", fit$format, ", from a later release. Update bjme to use it.")
+  }
+}

@@ -1,0 +1,136 @@
+#' Sparse exploratory item factor analysis
+#'
+#' `bjme()` finds which items measure which factors, with exact zeros. It fits the multidimensional
+#' graded response model by sparse Bayesian joint modal estimation, and then refines the zeros,
+#' slopes and factor correlations on the marginal likelihood.
+#'
+#' `bjme_published()` is the estimator as Hijikata, Oka and Okada published it, for reproducing and
+#' citing. To choose the penalty it splits the rows at random: one half tunes, and only the other is
+#' fitted and scored.
+#'
+#' @param data A data frame, tibble or matrix with one row for each respondent, or the path of a
+#'   file. Items may be numbers, logicals, ordered factors or `haven_labelled` columns, whose
+#'   user-missing codes count as missing.
+#' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
+#'   from by BIC, or `"auto"`.
+#' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage.
+#' @param refine `FALSE` stops after the joint stage.
+#' @param factor_cov `"polychoric"` or `"psych"` (from [psych::fa()]) is a plug-in for the joint
+#'   stage, after which the refinement estimates the correlations. `"identity"` or a matrix stays
+#'   fixed.
+#' @param pattern A matrix of items by factors: 0 fixes a loading at zero, 1 frees it and `NA`
+#'   penalises it. Row names are matched with the items, and column names name the factors.
+#' @param min_loading Penalised standardised loadings below this are set to zero, and the rest are
+#'   refitted.
+#' @param weights Case weights, or the name of their column.
+#' @param items The columns to use: names, R's positions, a range `"A1:O5"` or a pattern `"q_*"`.
+#'   By default ids, dates, free text and background variables are left out, and listed.
+#' @param missing Codes that mean "no answer", or a list of them by item.
+#' @param n_starts The number of starts.
+#' @param tol The joint stage stops when an iteration gains less than this for each respondent.
+#' @param seed A whole number, which gives the same result as in Python. By default it is drawn from
+#'   R's generator, so that [set.seed()] makes the fit reproducible.
+#' @param threads All cores by default. The result does not depend on it.
+#' @param progress Whether to show a progress bar.
+#' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
+#'   `scores`. The rest is drawn at random.
+#' @param ... For reading the data: `categories` (a scale's answers, lowest first), `respondent`
+#'   (the column of ids) and, for a file, `sheet`, `table`, `separator`, `encoding` and
+#'   `header_line`.
+#'
+#' @return A list of class `bjme` that holds only plain R data, so that [saveRDS()] keeps all of it.
+#' \describe{
+#'   \item{`loadings`, `Phi`, `communality`, `uniquenesses`, `Vaccounted`}{The standardised
+#'     solution, under the names that [psych::fa()] uses.}
+#'   \item{`slopes`, `intercepts`, `covariance`}{The logistic parameters, as in mirt.}
+#'   \item{`slopes_se`, `intercepts_se`}{Standard errors, given the zeros; `NA` without the
+#'     refinement.}
+#'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
+#'   \item{`categories`, `labels`}{Each item's codes, lowest first, and its text.}
+#'   \item{`penalty`, `cv`, `choice`}{The penalty, its cross-validation, and the BIC of each number
+#'     of factors compared.}
+#'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
+#'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
+#'   \item{`format`, `version`, `model`}{The format of this list, the release of pybjme that made
+#'     it, and the saved Python fit that [predict.bjme()] uses.}
+#' }
+#'
+#' @section Conditions:
+#' Errors have class `bjme_error`, and also `bjme_input_error` if the data or an argument cannot be
+#' used, or `bjme_python_error` if pybjme cannot be loaded. Warnings have class `bjme_warning`, and
+#' also `bjme_data_warning`, `bjme_fit_warning` or `bjme_convergence_warning`.
+#'
+#' @references Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
+#'   exploratory item factor analysis.
+#' @seealso [bjme-methods], [predict.bjme()], [as_mirt()], [as_lavaan()], [compare_methods()] and
+#'   [install_pybjme()].
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' fit <- bjme(psych::bfi, 2, items = "A1:C5", seed = 1)
+#' fit
+#' psych::fa.diagram(fit)
+#'
+#' bjme_published(psych::bfi[1:500, 1:10], 2, penalty = 14, seed = 1)
+#' @export
+bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
+                 pattern = NULL, min_loading = 0, weights = NULL, items = NULL, missing = NULL,
+                 n_starts = 1, tol = 0.01, seed = NULL, threads = NULL, progress = interactive(),
+                 ...) {
+  call_python(
+    "fit", data, list(items = items, missing = missing, weights = weights, ...),
+    list(
+      n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
+      factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
+      n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
+      progress = as_flag(progress, "progress")
+    )
+  )
+}
+
+#' @rdname bjme
+#' @export
+bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polychoric",
+                           n_starts = 1, start = NULL, weights = NULL, items = NULL,
+                           missing = NULL, seed = NULL, threads = NULL, progress = interactive(),
+                           ...) {
+  call_python(
+    "fit_published", data, list(items = items, missing = missing, weights = weights, ...),
+    list(
+      n_factors = n_factors, penalty = penalty, factor_cov = as_table(factor_cov),
+      n_starts = n_starts, start = if (!is.null(start)) as_parameters(start),
+      seed = draw_seed(seed), threads = threads, progress = as_flag(progress, "progress")
+    )
+  )
+}
+
+#' Score respondents
+#'
+#' @param object A fit from [bjme()].
+#' @param newdata Answers, in any form that [bjme()] takes. Columns are matched by name, or by
+#'   position if they have no names. Without it the fitted respondents' scores are returned, which
+#'   needs no Python.
+#' @param type `"scores"`, or the `"probabilities"` of every answer at each respondent's score.
+#' @param se Whether to add a column `<factor>_se` for each factor.
+#' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
+#'   a file, as in [bjme()].
+#' @return A matrix with one row for each respondent. The columns are the factors, or
+#'   `<item>.<code>`.
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
+#' predict(fit, psych::bfi[1001:1003, ], se = TRUE)
+#' @export
+predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabilities"), se = FALSE,
+                         ...) {
+  check_fit(object)
+  type <- match.arg(type)
+  if (as_flag(se, "se") && type != "scores") refuse('se = TRUE needs type = "scores".')
+  if (!is.null(newdata)) {
+    options <- if (type == "scores") list(se = se)
+    return(call_python(type, newdata, list(...), options, object$model))
+  }
+  if (type != "scores" || ...length() > 0) {
+    refuse("A fit does not hold the answers. Give them as newdata.")
+  }
+  errors <- object$scores_se
+  colnames(errors) <- paste0(colnames(errors), "_se")
+  cbind(object$scores, if (se) errors)
+}

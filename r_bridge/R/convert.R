@@ -1,0 +1,100 @@
+#' A fit as a mirt model
+#'
+#' Builds a confirmatory graded model that holds the fit's slopes, intercepts and factor
+#' covariances, without estimating anything, so that `mirt::fscores()`, `mirt::itemfit()` and
+#' `mirt::itemplot()` work on it.
+#'
+#' The parameters are the same, but mirt's `summary()` standardises a confirmatory model as if its
+#' factors were uncorrelated. For an item with more than one loading it therefore differs from
+#' `fit$loadings`, which is \eqn{a / \sqrt{1.702^2 + a' \Phi a}}{a / sqrt(1.702^2 + a' Phi a)}.
+#'
+#' @param fit A fit from [bjme()].
+#' @param data The answers, in any form that [predict.bjme()] takes. They are coded as the fitted
+#'   ones were, and numbered from 0.
+#' @param method How mirt integrates over the factors.
+#' @param ... Passed to `mirt::mirt()`, such as `quadpts`, or `survey.weights` if the fit had
+#'   weights.
+#' @return A mirt `SingleGroupClass`.
+#' @examplesIf pybjme_available() && requireNamespace("mirt") && requireNamespace("psych")
+#' answers <- na.omit(psych::bfi[1:500, 1:10])
+#' model <- as_mirt(bjme(answers, 2, seed = 1), answers)
+#' head(mirt::fscores(model))
+#' @export
+as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QMCEM", ...) {
+  check_fit(fit)
+  if (!requireNamespace("mirt", quietly = TRUE)) {
+    refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
+  }
+  codes <- call_python("codes", data, model = fit$model)
+  factors <- paste0("F", seq_len(ncol(fit$slopes)))
+  if (all(grepl("^[A-Za-z][A-Za-z0-9]*$", colnames(fit$slopes)))) factors <- colnames(fit$slopes)
+  # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
+  model <- mirt::mirt.model(paste0(factors, " = 1-", ncol(codes), collapse = "\n"))
+  build <- function(pars, technical = list(), ...) {
+    technical <- c(list(customK = unname(lengths(fit$categories))), technical)
+    mirt::mirt(
+      codes, model, "graded",
+      pars = pars, method = method, TOL = NaN, verbose = FALSE, technical = technical, ...
+    )
+  }
+  build(mirt_values(suppressWarnings(build("values")), fit), ...)
+}
+
+# Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.
+mirt_values <- function(values, fit) {
+  table <- stats::coef(fit)
+  rows <- which(values$item != "GROUP")
+  values$value[rows] <- table[cbind(values$item[rows], values$name[rows])]
+  values$est[rows] <- values$value[rows] != 0 | startsWith(values$name[rows], "d")
+  rows <- which(startsWith(values$name, "COV_"))
+  lower <- lower.tri(fit$covariance, diag = TRUE)
+  values$value[rows] <- fit$covariance[lower]
+  values$est[rows] <- lower.tri(fit$covariance)[lower] & !has_fixed_covariance(fit)
+  values
+}
+
+has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity", "matrix")
+
+#' The structure found, as lavaan syntax
+#'
+#' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
+#' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
+#' other respondents than those it was found in.
+#'
+#' @param fit A fit from [bjme()].
+#' @param cut Standardised loadings smaller than this are left out as well as the zeros.
+#' @return A string for `lavaan::cfa(model, data, ordered = TRUE)`.
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
+#' cat(as_lavaan(fit, cut = 0.2))
+#' @export
+as_lavaan <- function(fit, cut = 0) {
+  check_fit(fit)
+  sizes <- abs(unclass(fit$loadings))
+  kept <- sizes > 0 & sizes >= cut
+  if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
+  items <- rownames(sizes)
+  unusable <- items[make.names(items) != items & rowSums(kept) > 0]
+  if (length(unusable) > 0) {
+    refuse(
+      "lavaan cannot read the item names ", toString(unusable, 80),
+      ". Set names(data) <- make.names(names(data)), and fit again."
+    )
+  }
+  factors <- make.unique(c(items, make.names(colnames(sizes))))[-seq_along(items)]
+  used <- which(colSums(kept) > 0)
+  fixed <- has_fixed_covariance(fit)
+  loadings <- vapply(used, function(k) {
+    strongest <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
+    paste0(factors[k], " =~ ", if (fixed) "NA*", paste(items[strongest], collapse = " + "))
+  }, "")
+  pairs <- which(upper.tri(fit$Phi, diag = TRUE)[used, used, drop = FALSE] & fixed, arr.ind = TRUE)
+  first <- used[pairs[, 1]]
+  second <- used[pairs[, 2]]
+  covariances <- sprintf(
+    "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
+  )
+  absent <- c(factors[-used], items[rowSums(kept) == 0])
+  remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
+  paste0(c(loadings, sub("\\.?0+\\*", "*", covariances), remark), "\n", collapse = "")
+}

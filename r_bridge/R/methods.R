@@ -1,0 +1,152 @@
+#' Print, summarise and extract from a fit
+#'
+#' None of these needs Python.
+#'
+#' @param x,object A fit from [bjme()], or for `print` its summary.
+#' @param digits Decimal places.
+#' @param sort Whether to group the items by their main factor.
+#' @param se Whether to return the standard errors in place of the estimates. They are conditional
+#'   on the zeros, which get `NA`.
+#' @param ... Ignored.
+#' @return
+#' * `coef()`: a matrix of items by `a1`, `a2`, ..., `d1`, `d2`, ..., like mirt's
+#'   `coef(model, simplify = TRUE)$items` for graded items.
+#' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
+#' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
+#' * `residuals()`: the polychoric less the model-implied correlations.
+#' * `summary()`: the fit with its `statistics`, which prints these, the items' text and the notes
+#'   as well.
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
+#' summary(fit)
+#' coef(fit)
+#' BIC(fit)
+#' @name bjme-methods
+NULL
+
+#' @rdname bjme-methods
+#' @export
+print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
+  check_fit(x)
+  print_solution(x, digits, sort)
+  print_remarks(sprintf("Warning: %s", x$warnings))
+  invisible(x)
+}
+
+#' @rdname bjme-methods
+#' @export
+summary.bjme <- function(object, ...) {
+  check_fit(object)
+  statistics <- c(
+    logLik = object$log_likelihood, parameters = object$n_parameters,
+    AIC = stats::AIC(object), BIC = stats::BIC(object), SRMR = object$srmr
+  )
+  structure(c(unclass(object), list(statistics = statistics)), class = "summary.bjme")
+}
+
+#' @rdname bjme-methods
+#' @export
+print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
+  print_solution(x, digits, sort, x$labels)
+  shown <- sprintf(c("%.1f", "%.0f", "%.1f", "%.1f", "%.3f"), x$statistics)
+  cat("\n", toString(paste(names(x$statistics), shown)), "\n", sep = "")
+  if (!is.null(x$choice)) {
+    cat("\nNumber of factors\n")
+    print(x$choice, row.names = FALSE)
+  }
+  print_remarks(c(x$notes, sprintf("Warning: %s", x$warnings)))
+  invisible(x)
+}
+
+#' @rdname bjme-methods
+#' @export
+coef.bjme <- function(object, se = FALSE, ...) {
+  check_fit(object)
+  table <- cbind(object$slopes, object$intercepts)
+  if (as_flag(se, "se")) {
+    errors <- cbind(object$slopes_se, object$intercepts_se)
+    if (any(is.na(errors) & table != 0, na.rm = TRUE)) {
+      cause <- if (object$method == "refined") {
+        "Some standard errors are NA: the data and the zeros do not pin those parameters down."
+      } else {
+        "A joint mode has no standard errors. Use bjme() with refine = TRUE to get them."
+      }
+      warning(warningCondition(cause, class = condition_classes("FitWarning", "warning")))
+    }
+    table <- errors
+  }
+  factors <- seq_len(ncol(object$slopes))
+  colnames(table)[factors] <- paste0("a", factors)
+  table
+}
+
+#' @rdname bjme-methods
+#' @importFrom stats logLik
+#' @export
+logLik.bjme <- function(object, ...) {
+  structure(object$log_likelihood, df = object$n_parameters, nobs = nobs(object), class = "logLik")
+}
+
+#' @rdname bjme-methods
+#' @importFrom stats nobs
+#' @export
+nobs.bjme <- function(object, ...) {
+  check_fit(object)
+  object$n_respondents
+}
+
+#' @rdname bjme-methods
+#' @export
+residuals.bjme <- function(object, ...) {
+  check_fit(object)
+  if (is.null(object$residual)) {
+    refuse("This fit holds no residuals, as it has too many items or was saved without them.")
+  }
+  object$residual
+}
+
+print_solution <- function(x, digits, sort, labels = NULL) {
+  method <- c(
+    refined = " with marginal refinement", joint = ", joint mode",
+    published = ", published algorithm"
+  )
+  loadings <- unclass(x$loadings)
+  counts <- prettyNum(c(nrow(x$scores), dim(loadings), sum(loadings != 0), length(loadings)), ",")
+  cat(
+    "Graded response model: sparse BJME", method[[x$method]], "\n",
+    counts[1], " respondents, ", counts[2], " items, ", counts[3],
+    ngettext(ncol(loadings), " factor; ", " factors; "),
+    counts[4], " of ", counts[5], " loadings are not zero\n",
+    "Penalty ", signif(x$penalty, 4), if (is.null(x$cv)) " (given)" else " (by cross-validation)",
+    if (x$converged) "; converged" else "; DID NOT CONVERGE",
+    "\n\nStandardised loadings (a blank is an exact zero)\n",
+    sep = ""
+  )
+  table <- cbind(replace(loadings, loadings == 0, NA), h2 = x$communality, u2 = x$uniquenesses)
+  if (any(!is.na(labels))) {
+    text <- labels[rownames(table)]
+    rownames(table) <- paste(format(rownames(table)), ifelse(is.na(text), "", strtrim(text, 40)))
+  }
+  rows <- if (sort) by_main_factor(loadings) else seq_len(nrow(table))
+  print_numbers(table[rows, , drop = FALSE], digits)
+  cat("\n")
+  print_numbers(rbind(x$Vaccounted, Reliability = x$reliability), digits)
+  if (ncol(loadings) > 1) {
+    cat("\nFactor correlations\n")
+    print_numbers(x$Phi, digits)
+  }
+}
+
+by_main_factor <- function(loadings) {
+  size <- apply(abs(loadings), 1, max)
+  order(size == 0, max.col(abs(loadings), "first"), -size)
+}
+
+print_numbers <- function(table, digits) {
+  cells <- ifelse(is.na(table), "", formatC(table, digits, format = "f"))
+  print(cells, quote = FALSE, right = TRUE)
+}
+
+print_remarks <- function(remarks) {
+  if (length(remarks) > 0) writeLines(c("", strwrap(remarks, exdent = 2)))
+}

@@ -1,0 +1,73 @@
+# The one road to Python. Only raw vectors travel, in R's own serialisation, because reticulate's
+# conversions lose NA and level order, and depend on its version.
+
+session <- new.env(parent = emptyenv())
+
+call_python <- function(action, data, reading = list(), options = list(), model = NULL) {
+  request <- list(reading = reading_options(reading, data), options = options)
+  reply <- unserialize(
+    bridge()$serve(action, serialize(request, NULL, version = 2), as_source(data), model, host())
+  )
+  for (found in reply$warnings) {
+    warning(warningCondition(found$message, class = condition_classes(found$type, "warning")))
+  }
+  if (!is.null(reply$error)) {
+    stop(errorCondition(reply$error$message, class = condition_classes(reply$error$type, "error")))
+  }
+  reply$value
+}
+
+condition_classes <- function(type, kind) {
+  specific <- switch(type,
+    InputError = "bjme_input_error",
+    DataWarning = "bjme_data_warning",
+    FitWarning = "bjme_fit_warning",
+    ConvergenceWarning = c("bjme_convergence_warning", "bjme_fit_warning")
+  )
+  c(specific, paste0("bjme_", kind))
+}
+
+refuse <- function(...) {
+  stop(errorCondition(paste0(...), class = condition_classes("InputError", "error")))
+}
+
+bridge <- function() {
+  if (is.null(session$bridge)) {
+    session$bridge <- tryCatch(
+      {
+        # Asking for pybjme first makes reticulate look for the environment "r-pybjme".
+        reticulate::import("pybjme")
+        reticulate::import("rdata")
+        reticulate::import("pybjme.r._bridge")
+      },
+      error = function(condition) {
+        stop(errorCondition(no_python(condition), class = c("bjme_python_error", "bjme_error")))
+      }
+    )
+  }
+  session$bridge
+}
+
+no_python <- function(condition) {
+  python <- if (reticulate::py_available()) reticulate::py_config()$python else "Python"
+  paste0(
+    "bjme cannot load pybjme in ", python, " (", sub("\n.*", "", conditionMessage(condition)),
+    '). Run install_pybjme("path/to/your/clone") and restart R, or set RETICULATE_PYTHON to a ',
+    "Python that has pybjme and rdata."
+  )
+}
+
+# The function through which Python has this session run psych and the other peers.
+host <- function() {
+  if (is.null(session$host)) {
+    file <- system.file("adapters.R", package = "bjme")
+    # Git without symbolic links, as on Windows, leaves a one-line stub in place of the file.
+    if (length(readLines(file, 2, warn = FALSE)) < 2) {
+      file <- as.character(reticulate::import("pybjme.r._session")$ADAPTERS)
+    }
+    adapters <- new.env(parent = baseenv())
+    sys.source(file, adapters)
+    session$host <- adapters$serve
+  }
+  session$host
+}

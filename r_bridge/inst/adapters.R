@@ -1,0 +1,1 @@
+../../pybjme/r/adapters.R

@@ -1,0 +1,4 @@
+library(testthat)
+library(bjme)
+
+test_check("bjme")

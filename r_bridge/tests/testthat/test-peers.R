@@ -1,0 +1,66 @@
+test_that("as_mirt is the model as fitted", {
+  needs()
+  skip_if_not_installed("mirt")
+  data <- simulated()
+  data[cbind(1:40, 1:10)] <- 9L
+  data$q2 <- pmin(data$q2, 2L) + 7L * (data$q2 == 9)
+  data$q3 <- factor(c("low", "fair", "high", "full")[data$q3], c("low", "fair", "high", "full"))
+  data$q3 <- as.ordered(data$q3)
+  data[50, ] <- NA
+  for (factor_cov in list("polychoric", "identity", matrix(c(2, 0.4, 0.4, 1), 2))) {
+    fit <- quick(data, missing = 9, factor_cov = factor_cov)
+    expect_warning(model <- as_mirt(fit, data, quadpts = 41), "only NAs")
+    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 1)
+    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+    expect_equal(mirt::coef(model, simplify = TRUE)$items, coef(fit), ignore_attr = "class")
+    expect_lt(max(abs(mirt::fscores(model) - fit$scores), na.rm = TRUE), 0.05)
+  }
+})
+
+test_that("mirt's tools work on as_mirt, also where a category is not in the data", {
+  needs()
+  skip_if_not_installed("mirt")
+  data <- simulated()
+  fit <- quick(data)
+  model <- as_mirt(fit, data)
+  expect_gt(min(mirt::itemfit(model)$p.S_X2), 1e-3)
+  expect_s3_class(mirt::itemplot(model, "q10"), "trellis")
+  rows <- data$q1 != 2
+  expect_lt(max(abs(mirt::fscores(as_mirt(fit, data[rows, ])) - fit$scores[rows, ])), 0.05)
+})
+
+test_that("lavaan estimates exactly the structure found", {
+  needs("lavaan")
+  data <- simulated()
+  names(data)[1] <- "F1"
+  for (factor_cov in c("polychoric", "identity")) {
+    fit <- quick(data, factor_cov = factor_cov)
+    found <- lavaan::lavInspect(lavaan::cfa(as_lavaan(fit), data, ordered = TRUE), "std")
+    loadings <- unname(unclass(found$lambda)[names(data), ])
+    expect_identical(loadings != 0, unname(fit$slopes != 0))
+    expect_lt(max(abs(loadings - fit$loadings)), 0.15)
+    expect_identical(found$psi[1, 2] == 0, factor_cov == "identity")
+  }
+  expect_match(as_lavaan(fit, cut = 0.6), "# Without a loading: .*q9")
+  names(data)[2] <- "my item"
+  expect_error(as_lavaan(quick(data)), "my item")
+})
+
+test_that("compare_methods aligns the methods with a truth", {
+  needs("psych", "lavaan", "GPArotation")
+  data <- simulated(1000)
+  truth <- list(loadings = -true_slopes[, 2:1], intercepts = t(replicate(10, c(1.2, 0, -1.2))))
+  state <- .Random.seed
+  methods <- c("bjme", "psych", "lavaan", "lvmcomp")
+  found <- compare_methods(data, 2, methods, truth, cuts = c(0, 0.3), seed = 1)
+  expect_identical(.Random.seed, state)
+  expect_length(found$estimates, 5)
+  for (estimate in found$estimates) {
+    expect_lt(max(abs(estimate$loadings - truth$loadings)), 0.4)
+    expect_lt(max(abs(estimate$intercepts - truth$intercepts)), 0.3)
+  }
+  expect_identical(found$table["psych (quartimin, 0)", "zeros"], 0)
+  expect_identical(found$table["psych (quartimin, 0.3)", "fpr"], 0)
+  expect_output(print(found), "lvmcomp: .*(only binary|not installed)")
+  expect_output(print(compare_methods(data, 2, "lvmcomp")), "lvmcomp: ")
+})
