@@ -1,5 +1,6 @@
 """The `pybjme` command."""
 
+import atexit
 import gc
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,11 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, by default that of this process, and return its exit status."""
+    if argv is None:
+        # Most objects are those of modules. Searching them for garbage, as they are imported and
+        # again at the exit, would take a fifth of a small analysis.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     console = Console()
     with interruption_kills(True), console.attached():
         parser = make_parser()
@@ -22,9 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             from . import commands  # the numerical libraries, which --help can do without
 
-            if argv is None:
-                # Modules live until the exit, so searching them for garbage is time lost.
-                gc.freeze()
             getattr(commands, options.command)(options, console)
         except KeyboardInterrupt:
             return 130
@@ -33,7 +36,4 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             console.complain(explain(error))
             return 1
-        finally:
-            if argv is None:
-                gc.freeze()
     return 0

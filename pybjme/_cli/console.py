@@ -97,7 +97,9 @@ class Console:
 
     def emit(self, table: str) -> None:
         """Print data. A pipe or a file gets UTF-8 whatever the locale, so that no id is changed."""
-        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        if sys.stdout and sys.stdout.isatty():
+            table = _printable(table)
+        elif isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
         _write(sys.stdout, table)
 

@@ -42,7 +42,8 @@ def methods(fit: Fit, version: str) -> str:
         if fit.method == "published":
             how += " on a random half of the sample that was then set aside"
     sentences.append(f"The rate of the loadings' Laplace prior, λ = {fit.penalty:,.4g}, was {how}.")
-    if fit.n_factors > 1 and (origin := _COVARIANCE.get(settings.get("factor_cov", ""))):
+    origin = _COVARIANCE.get(settings.get("factor_cov", ""))
+    if origin and fit.n_factors > 1 and (record.covariance_is_fixed or not settings.get("pattern")):
         sentences.append(f"The prior's factor correlations were {origin}.")
     if fit.method == "refined":
         estimated = fit.n_factors > 1 and not record.covariance_is_fixed

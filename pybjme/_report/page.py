@@ -72,7 +72,7 @@ def notebook_view(fit: Fit) -> str:
         tag("div", loadings_table(fit, _ITEMS_IN_A_NOTEBOOK), class_="tall"),
         factors_table(fit),
         tag("div", bullets(fit._record.notes), class_="quiet") if fit._record.notes else None,
-        class_="pybjme",
+        class_="pybjme tex2jax_ignore mathjax_ignore",  # or a notebook typesets what is between $s
     )
     return str(view)
 

@@ -59,7 +59,7 @@ def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
     curve = _curve(fit)
     ax = _open(ax, "Slope")
     colours = colormaps["tab10" if fit.n_factors <= 10 else "tab20"]
-    crowded = curve.path[0].size > 400
+    crowded = curve.path[0].size > 200
     handles = []
     for k in range(fit.n_factors):
         slopes = curve.path[:, :, k].T
@@ -131,7 +131,7 @@ def category_curves(
         k = _find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
     codes, name = record.codebook.categories[j], record.codebook.items[j]
-    ax = _open(ax, "Probability")
+    ax = _open(axes(ax, width=6.5), "Probability")
     lines = ax.plot(theta, item_probabilities(record.parameters, j, k, theta))
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
@@ -176,7 +176,7 @@ def _open(ax: Axes | None, meaning: str) -> Axes:
 
 
 def _plain_numbers(ax: Axes) -> None:
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
 from .._engine.factors import assign
 from .._errors import InputError
@@ -168,7 +169,7 @@ def _frame(ax: Axes, image: AxesImage, span: float, n_rows: int, meaning: str) -
     ax.tick_params(length=0)
     ax.grid(False)
     bar = ax.figure.colorbar(image, ax=ax, shrink=min(3.2 * 72 / _points(ax)[1], 1), pad=0.03)
-    bar.set_ticks(np.linspace(*image.get_clim(), 5).round(1).tolist())
+    bar.set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10], symmetric=True))
     bar.set_label(meaning)
     bar.outline.set_visible(False)
 

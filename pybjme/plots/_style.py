@@ -53,4 +53,4 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Iterable[object], **optio
     """A legend of literal names. Matplotlib would hide one that begins with an underscore."""
     box = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small", **options)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=caption(name, 24), **LITERAL)
+        text.set(text=caption(name, 32), **LITERAL)
