@@ -66,9 +66,9 @@ def simulate(
     """
     if min(n_respondents, n_items, n_factors) < 1 or not 2 <= n_categories <= MAX_CATEGORIES:
         raise InputError(
-            f"Cannot simulate {n_respondents} respondents, {n_items} items, {n_factors} factors and "
-            f"{n_categories} categories. Ask for at least one of each, and 2 to {MAX_CATEGORIES} "
-            "categories."
+            f"Cannot simulate {n_respondents} respondents, {n_items} items, {n_factors} factors "
+            f"and {n_categories} categories. Ask for at least one of each, and 2 to "
+            f"{MAX_CATEGORIES} categories."
         )
     lowest = -1 / max(n_factors - 1, 1)
     if not lowest < correlation < 1:

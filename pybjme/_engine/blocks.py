@@ -1,5 +1,6 @@
 """Packing respondents into blocks, in the layout that suits their share of observed cells."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -75,7 +76,11 @@ class Block:
 
 
 def make_blocks(
-    codes: Codes, weights: Floats | None, first_row: int, dtype: DTypeLike
+    codes: Codes,
+    weights: Floats | None,
+    first_row: int,
+    dtype: DTypeLike,
+    mapper: Callable[..., Iterable[Block]] = map,
 ) -> list[Block]:
     """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size."""
     n_rows, n_items = codes.shape
@@ -92,14 +97,16 @@ def make_blocks(
     n_blocks = -(-n_rows // block_rows)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
-    blocks = []
-    for first, stop in pairwise(edges):
+
+    def block_of(span: tuple[int, int]) -> Block:
+        first, stop = span
         cells, width = (_pack_sparse if is_sparse else _pack_dense)(codes[first:stop])
         weight = np.ones(stop - first) if weights is None else weights[first:stop]
         # A respondent without answers must not count in N or dilute the factor correlations.
         tiled = _tiled(weight[:, None], len(cells.starts), width, dtype) * answered(cells, width)
-        blocks.append(Block(cells, tiled, first_row + first, stop - first))
-    return blocks
+        return Block(cells, tiled, first_row + first, stop - first)
+
+    return list(mapper(block_of, list(pairwise(edges))))
 
 
 def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
@@ -111,8 +118,9 @@ def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
 
 def stack(pieces: list[Codes]) -> Codes:
     """Join runs of respondents; the result is sparse if any of them is."""
-    if all(isinstance(piece, np.ndarray) for piece in pieces):
-        return np.concatenate(pieces)
+    dense = [piece for piece in pieces if isinstance(piece, np.ndarray)]
+    if len(dense) == len(pieces):
+        return np.concatenate(dense)
     return sparse.csr_array(sparse.vstack([sparse.csr_array(piece) for piece in pieces]))
 
 

@@ -28,7 +28,7 @@ def match_columns(loadings: Floats, target: Floats) -> tuple[NDArray[np.intp], F
 def canonical_order(
     parameters: Parameters, constraints: Constraints
 ) -> tuple[NDArray[np.intp], Floats]:
-    """Largest factor first, each with a positive sum of loadings, as far as the constraints allow."""
+    """Largest factor first, each with a positive sum of loadings, if the constraints allow."""
     order = np.arange(parameters.n_factors)
     marked = np.where(constraints.free.any(axis=0), constraints.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)

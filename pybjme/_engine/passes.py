@@ -40,11 +40,18 @@ class Sums(NamedTuple):
     log_p: Floats
     totals: Floats
     reach: Floats
-    entropy: float
+    entropy: float = 0.0
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
-        *added, _, entropy = (mine + theirs for mine, theirs in zip(self, other, strict=True))
-        return Sums._make((*added, np.maximum(self.reach, other.reach), entropy))
+        return Sums(
+            self.thresholds + other.thresholds,
+            self.working + other.working,
+            self.curvature + other.curvature,
+            self.log_p + other.log_p,
+            self.totals + other.totals,
+            np.maximum(self.reach, other.reach),
+            self.entropy + other.entropy,
+        )
 
     @property
     def first_moments(self) -> Floats:
@@ -127,7 +134,7 @@ def item_log_likelihoods(sample: Sample, iterate: Iterate) -> Floats:
     return varying + (sample.counts * log_gaps).sum(axis=1)
 
 
-def point_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tuple[Floats, Floats]:
+def block_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tuple[Floats, Floats]:
     """`log_likelihoods` by respondent and by item."""
     no_slopes = np.zeros((2, 0), points.dtype)
     return log_likelihoods(block.cells, table, points, block.weights, no_slopes)
@@ -174,8 +181,10 @@ def _sweep(
     state, entropy = step_respondents(block, old, table, precision)
     if damped:
         state = (old + state) / 2
-    return state, Sums(*item_sums(block.cells, table, state, block.weights, with_log), entropy)
+    return state, Sums._make(
+        (*item_sums(block.cells, table, state, block.weights, with_log), entropy)
+    )
 
 
 def _item_log_likelihoods(block: Block, state: Floats, table: ItemTable) -> tuple[None, Floats]:
-    return None, point_log_likelihoods(block, table, state)[1]
+    return None, block_log_likelihoods(block, table, state)[1]

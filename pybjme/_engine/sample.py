@@ -94,9 +94,15 @@ class LocalSample(Sample):
     ) -> "LocalSample":
         """Load and pack the parts, a few at a time."""
         pieces = place_parts(parts, weights)
-        packed: Iterable[list[Block]] = workers.over_blocks(
-            lambda piece: make_blocks(piece[0].load(), piece[1], piece[2], dtype), pieces
+        # Threads share out the parts or, if there is only one, its blocks.
+        over_parts, over_blocks = (
+            (workers.over_blocks, map) if pieces[1:] else (map, workers.over_blocks)
         )
+
+        def pack(piece: tuple[Part, Floats | None, int]) -> list[Block]:
+            return make_blocks(piece[0].load(), piece[1], piece[2], dtype, over_blocks)
+
+        packed = over_parts(pack, pieces)
         lazy_rows = sum(part.n_rows for part in parts if not isinstance(part, MemoryPart))
         blocks = (block for several in packed for block in several)
         spill = lazy_rows * len(n_categories) >= SPILL_FROM
@@ -177,27 +183,23 @@ def _tally(block: Block, _: None, n_categories: int) -> tuple[None, Floats]:
 
 def _spilled(blocks: Iterable[Block]) -> list[Block]:
     """The blocks with their cells in a temporary file, which the system pages in and out."""
+    nothing = np.zeros(0, np.int8)
+    placed: list[tuple[Block, int, int, int]] = []
     with tempfile.TemporaryFile() as file:
-        placed = []
         for block in blocks:
-            cells, spans = block.cells, []
-            for array in (cells.codes, cells.columns):
-                first = file.tell()
-                if array is not None:
-                    file.write(array.tobytes())
-                spans.append(slice(first, file.tell()))
-            nothing = np.zeros(0, np.int8)
-            emptied = cells._replace(codes=nothing, columns=None, folds=nothing)
-            placed.append((replace(block, cells=emptied), cells.columns is not None, *spans))
+            cells, first = block.cells, file.tell()
+            middle = first + file.write(cells.codes.tobytes())
+            stop = middle + (0 if cells.columns is None else file.write(cells.columns.tobytes()))
+            columns = None if cells.columns is None else np.zeros(0, np.int32)
+            emptied = cells._replace(codes=nothing, folds=nothing, columns=columns)
+            placed.append((replace(block, cells=emptied), first, middle, stop))
         file.write(b"\0")  # an empty file cannot be mapped
         file.flush()
         mapped = np.asarray(np.memmap(file, np.int8, "r+"))
-    result = []
-    for block, is_sparse, codes, columns in placed:
-        cells = block.cells._replace(
-            codes=mapped[codes],
-            folds=mapped[codes],
-            columns=mapped[columns].view(np.int32) if is_sparse else None,
-        )
-        result.append(replace(block, cells=cells))
-    return result
+
+    def restored(block: Block, first: int, middle: int, stop: int) -> Block:
+        codes = mapped[first:middle]
+        columns = None if block.cells.columns is None else mapped[middle:stop].view(np.int32)
+        return replace(block, cells=block.cells._replace(codes=codes, folds=codes, columns=columns))
+
+    return [restored(*place) for place in placed]

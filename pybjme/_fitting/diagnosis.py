@@ -1,12 +1,11 @@
 """What a user must be told about a fit."""
 
-from collections.abc import Hashable
-
 import numpy as np
 
 from .._engine.parameters import Parameters
 from .._errors import ConvergenceWarning, DataWarning, FitWarning
 from .._files.wording import listing
+from .._responses import Responses
 from .._result.record import Record
 
 Finding = tuple[str, type[Warning]]
@@ -32,11 +31,12 @@ def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
 
 
 def about_data(
-    items: tuple[Hashable, ...],
+    responses: Responses,
     twins: list[tuple[int, int, bool]],
     strangers: list[tuple[list[int], list[int]]],
 ) -> list[Finding]:
-    """Warnings for what `screening` found."""
+    """Warnings for what `screening` found, and for weights that misstate the sample size."""
+    items, weights = responses.items, responses.weights
 
     def named(numbers: list[int]) -> str:
         return listing([items[j] for j in numbers])
@@ -62,6 +62,12 @@ def about_data(
             f"Some items were never answered together: {joined(blocks)}. Only the items that link "
             "these blocks say how they are related; if there are none, fit the blocks separately."
         )
+    if weights is not None and (weights % 1).any() and not 0.5 <= weights[weights > 0].mean() <= 2:
+        messages.append(
+            f"The weights sum to {weights.sum():.6g}, and count as that many respondents when "
+            "loadings are selected and in standard errors. If they are survey weights, divide "
+            "them by their mean."
+        )
     return [(message, DataWarning) for message in messages]
 
 
@@ -76,13 +82,12 @@ def about_fit(record: Record) -> list[Finding]:
             "larger tol, and look for items that nearly repeat each other."
         )
         findings.append((message, ConvergenceWarning))
-    empty = [
-        name for name, used in zip(names, parameters.loadings.any(axis=0), strict=True) if not used
-    ]
+    empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:
+        subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
         message = (
-            f"{'Factors' if empty[1:] else 'Factor'} {listing(empty)} {'are' if empty[1:] else 'is'} "
-            f"empty: no item loads there. Ask for fewer factors{' or a smaller penalty' * is_joint}."
+            f"{subject} empty: no item loads there. "
+            f"Ask for fewer factors{' or a smaller penalty' * is_joint}."
         )
         findings.append((message, FitWarning))
     for k, steep in collapsed_factors(parameters):
@@ -99,8 +104,9 @@ def about_fit(record: Record) -> list[Finding]:
     if not record.covariance_is_fixed:
         for k, m in np.argwhere(np.tril(np.abs(parameters.correlations) > 0.95, -1)):
             message = (
-                f"Factors {names[m]} and {names[k]} correlate at {parameters.correlations[k, m]:.2f} "
-                "and can hardly be told apart. Ask for fewer factors."
+                f"Factors {names[m]} and {names[k]} correlate at "
+                f"{parameters.correlations[k, m]:.2f} and can hardly be told apart. "
+                "Ask for fewer factors."
             )
             findings.append((message, FitWarning))
     return findings

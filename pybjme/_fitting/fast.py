@@ -19,8 +19,7 @@ from .._result.evidence import Evidence
 from .._result.fit import Fit
 from .diagnosis import about_data
 from .options import number, read_model, read_penalty, whole_number
-from .pilot import Settings, make_plan, pilot_rows
-from .plug_in import psych_plug_in
+from .pilot import Settings, plan_fit
 from .recording import make_record
 
 
@@ -115,29 +114,17 @@ def fit(
         workers.stage("packing", 0)
         dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
         sample = open_sample(responses, workers, client, dtype)
-        rows = pilot_rows(sample, settings.seed)
-        plug_in, choice = None, None
-        if model.covariance_kind == "psych":
-            if model.candidates is None or len(model.candidates) > 1:
-                choosing = replace(settings, penalty=1.0, refine=False, n_starts=1)
-                first = sample.on_rows(rows, make_plan, model, choosing, sample.size, None)
-                model, choice = (
-                    replace(model, candidates=(first.start.n_factors,)),
-                    first.factor_choice,
-                )
-            assert model.candidates is not None
-            plug_in = psych_plug_in(sample, rows, model.candidates[0])
-        plan = sample.on_rows(rows, make_plan, model, settings, sample.size, plug_in)
+        plan = plan_fit(sample, model, settings)
         constraints = model.constraints(plan.start.n_factors)
         given = {**asdict(settings), "penalty": settings.penalty or "cv"}
         shared: dict[str, Any] = {
             "constraints": constraints,
             "curve": plan.curve,
-            "about_data": about_data(responses.items, plan.twins, plan.strangers),
+            "about_data": about_data(responses, plan.twins, plan.strangers),
             "factors": model.factor_names(plan.start.n_factors),
             "size": sample.size,
             "penalty": plan.penalty,
-            "factor_choice": plan.factor_choice if choice is None else choice,
+            "factor_choice": plan.factor_choice,
             "settings": {
                 **given,
                 "factor_cov": model.covariance_kind,
@@ -172,7 +159,7 @@ def fit(
             mode.iterate.parameters,
             scores,
             aloud=refined is None,
-            like=refined and refined.parameters,
+            like=None if refined is None else refined.parameters,
             method="joint",
             trace=(*mode.trace, priors.objective(settled)),
             n_iterations=len(mode.trace),

@@ -80,7 +80,8 @@ def read_model(responses: Responses, n_factors: Any, pattern: Any, factor_cov: A
     if isinstance(factor_cov, str):
         if factor_cov not in ("polychoric", "psych", "identity"):
             raise InputError(
-                f'factor_cov must be "polychoric", "psych", "identity" or a matrix, not {factor_cov!r}.'
+                'factor_cov must be "polychoric", "psych", "identity" or a matrix, '
+                f"not {factor_cov!r}."
             )
     else:
         factor_cov = _read_covariance(factor_cov, names)
@@ -133,12 +134,12 @@ def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
             )
         matrix = matrix.loc[list(names), list(names)]
     try:
-        values = np.atleast_2d(np.array(matrix, dtype=np.float64))
+        values = np.atleast_2d(np.array(matrix, dtype=np.float64, order="C"))
     except (TypeError, ValueError):
         raise InputError("factor_cov must hold numbers: give a K × K matrix.") from None
     if values.ndim != 2 or len(values) != values.shape[1] or not np.isfinite(values).all():
         raise InputError(
-            f"factor_cov must be a K × K matrix of finite numbers; this one has shape {values.shape}."
+            f"factor_cov must be a K × K matrix of finite numbers; its shape is {values.shape}."
         )
     row, column = np.unravel_index(np.abs(values - values.T).argmax(), values.shape)
     if abs(values[row, column] - values[column, row]) > 1e-6:

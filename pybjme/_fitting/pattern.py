@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from .._engine.constraints import Constraints
 from .._errors import InputError
@@ -30,7 +31,7 @@ def read_pattern(
             pattern = _matched(pattern, items)
         pattern = pattern.astype(object).where(pattern.notna(), np.nan)
     try:
-        values = np.array(pattern, dtype=np.float64)
+        values = np.array(pattern, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"The pattern must be a table of numbers. {_MEANING}") from None
     if values.ndim != 2 or len(values) != len(items):
@@ -58,8 +59,8 @@ def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame
     unknown = pattern.index.difference(pd.Index(items), sort=False)
     if len(unknown):
         raise InputError(
-            f"The pattern has rows for {listing(unknown)}, but the data has no such item, or it was "
-            "left out. Correct the names or remove the rows."
+            f"The pattern has rows for {listing(unknown)}, but the data has no such item, or it "
+            "was left out. Correct the names or remove the rows."
         )
     return pattern.loc[list(items)]
 
@@ -72,7 +73,7 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
     allowed, free = constraints.pattern != 0, constraints.free
     n_items, n_factors = allowed.shape
     needed = 3 if n_factors == 1 or constraints.is_orthogonal else 2
-    for name, count in zip(names, allowed.sum(axis=0), strict=True):
+    for name, count in zip(names, allowed.sum(axis=0).tolist(), strict=True):
         if count < needed:
             raise InputError(
                 f"The pattern is not identified: factor {name} can have {count} loading"
@@ -82,20 +83,15 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
     n_free = free.sum() + estimated * n_factors * (n_factors - 1) // 2
     if n_free > n_items * (n_items - 1) // 2:
         raise InputError(
-            f"The pattern is not identified: it frees {n_free} parameters, and {n_items} items have "
-            f"only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
+            f"The pattern is not identified: it frees {n_free} parameters, and {n_items} items "
+            f"have only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
         )
     # Generic values show whether some mixing of the factors would keep every zero.
     loadings = np.random.default_rng(0).uniform(1, 2, allowed.shape) * allowed
-    loose = []
-    if estimated:
-        ranks = [
-            np.linalg.matrix_rank(np.delete(loadings * ~free[:, [k]], k, 1)) if n_factors > 1 else 0
-            for k in range(n_factors)
-        ]
-        loose = [name for name, rank in zip(names, ranks, strict=True) if rank < n_factors - 1]
-    elif n_factors > 1:
-        loose = [names[k] for k in _free_to_turn(loadings, constraints)]
+    if n_factors == 1:
+        return
+    turning = _free_to_mix(loadings, free) if estimated else _free_to_turn(loadings, constraints)
+    loose = [names[k] for k in turning]
     if loose:
         hint = ' A bifactor pattern needs factor_cov="identity".' if estimated else ""
         raise InputError(
@@ -103,6 +99,13 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
             "fit. Give each factor an item that loads on it alone, or mark some loadings NaN to "
             f"have them penalised.{hint}"
         )
+
+
+def _free_to_mix(loadings: Floats, free: NDArray[np.bool_]) -> list[int]:
+    """The correlated factors whose zeros do not tell all the other factors apart."""
+    n_factors = free.shape[1]
+    at_zeros = (np.delete(loadings * ~free[:, [k]], k, axis=1) for k in range(n_factors))
+    return [k for k, rows in enumerate(at_zeros) if np.linalg.matrix_rank(rows) < n_factors - 1]
 
 
 def _free_to_turn(loadings: Floats, constraints: Constraints) -> list[int]:

@@ -22,6 +22,7 @@ from .._start.screening import find_strangers, find_twins
 from .._start.values import Solution, Starts, make_starts
 from .diagnosis import collapsed_factors
 from .options import Model
+from .plug_in import psych_plug_in
 
 # Long tests need fewer respondents. Each is a total of cells, then the limits on answers an item.
 _PILOT = (600_000, 2000, 4000)
@@ -54,9 +55,21 @@ class Plan:
     strangers: list[tuple[list[int], list[int]]]
 
 
-def pilot_rows(sample: Sample, seed: int) -> NDArray[np.intp]:
-    """The respondents to plan on."""
-    return _draw(sample, _PILOT, seed)
+def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
+    """Draw the pilot sample and plan on it."""
+    rows = _draw(sample, _PILOT, settings.seed)
+    if model.covariance_kind != "psych":
+        return sample.on_rows(rows, _plan, model, settings, sample.size, None)
+    # R runs here and not where the pilot sample is, and it must be told K.
+    candidates, choice = model.candidates, None
+    if candidates is None or len(candidates) > 1:
+        briefly = replace(settings, penalty=1.0, refine=False, n_starts=1)
+        first = sample.on_rows(rows, _plan, model, briefly, sample.size, None)
+        candidates, choice = (first.start.n_factors,), first.factor_choice
+    plug_in = psych_plug_in(sample, rows, candidates[0])
+    chosen = replace(model, candidates=candidates)
+    plan = sample.on_rows(rows, _plan, chosen, settings, sample.size, plug_in)
+    return replace(plan, factor_choice=choice)
 
 
 def _draw(sample: Sample, size: tuple[int, int, int], seed: int) -> NDArray[np.intp]:
@@ -64,7 +77,7 @@ def _draw(sample: Sample, size: tuple[int, int, int], seed: int) -> NDArray[np.i
     return sample.draw_rows(min(max(n_cells // len(sample.n_categories), fewest), most), seed)
 
 
-def make_plan(
+def _plan(
     sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
 ) -> Plan:
     """Plan the fit of respondents whose weights sum to `size`."""
@@ -153,6 +166,6 @@ def _compare(fits: list[Refined], model: Model) -> pd.DataFrame:
         }
     )
     # A fit with empty factors speaks for the number that it uses.
-    best = table.loc[table.bic.idxmin()]
+    best = table.iloc[int(table.bic.argmin())]
     enough = table.n_factors[table.n_factors >= best.n_factors - best.n_empty].min()
     return table.assign(chosen=table.n_factors == enough)

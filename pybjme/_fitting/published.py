@@ -129,7 +129,7 @@ def fit_published(
                     f"{len(tuning):,} other respondents were used to choose the penalty.",
                 ),
                 responses.warnings,
-                None if responses.weights is None else weights,
+                None if responses.weights is None else weights.astype(np.float64),
             )
         workers.stage("final fit", 0.9)
         mode = best_of(sample, [(parameters, scores[rows]) for parameters, scores in starts], given)
@@ -144,7 +144,7 @@ def fit_published(
             settled._replace(means=points * settled.answered[:, None]),
             constraints,
             curve,
-            about_data(responses.items, *screened),
+            about_data(responses, *screened),
             method="published",
             factors=model.factor_names(n_factors),
             size=sample.size,
@@ -202,8 +202,8 @@ def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
     disordered = ((np.diff(intercepts) >= 0) & parameters.has_intercept[:, 1:]).any(axis=1)
     if disordered.any():
         raise InputError(
-            f"start's intercepts for {listing(items[disordered])} do not fall along the row. "
-            "Put each item's largest intercept first."
+            f"start's intercepts for {listing(items[np.flatnonzero(disordered)])} do not fall "
+            "along the row. Put each item's largest intercept first."
         )
     loadings = table("loadings", parameters.loadings, items)
     overlaid = replace(parameters, loadings=loadings, intercepts=intercepts)

@@ -43,7 +43,7 @@ class Priors:
         return swept.log_density + self.log_density(swept.iterate.parameters)
 
     def best_frame(self, parameters: Parameters, sums: Sums) -> tuple[Floats, Floats]:
-        """The origin and unit of θ that the priors like best. Block steps only creep toward them."""
+        """The origin and unit of θ that suit the priors. Block steps only creep toward them."""
         loadings, first = parameters.loadings, sums.first_moments
         held = (loadings.T * self._intercept_precision.sum(axis=1)) @ loadings
         pull = (parameters.intercepts * self._intercept_precision).sum(axis=1) @ loadings

@@ -13,10 +13,10 @@ from .._engine.passes import (
     POINT,
     Iterate,
     Sums,
+    block_log_likelihoods,
     item_log_likelihoods,
     item_models,
     log_density,
-    point_log_likelihoods,
 )
 from .._engine.sample import LocalSample
 from .._kernels.items import INTERCEPT_VARIANCE
@@ -112,7 +112,7 @@ def _step_scores(
 
     def objective(points: Floats) -> Floats:
         prior = (points * (precision @ points)).sum(axis=1, keepdims=True) / 2
-        return point_log_likelihoods(block, table, points)[0] - prior
+        return block_log_likelihoods(block, table, points)[0] - prior
 
     gradient = respondent_sums(block.cells, table, scores)[:, : len(precision)] - precision @ scores
     value, steepness = objective(scores), (gradient**2).sum(axis=1, keepdims=True)
@@ -121,7 +121,7 @@ def _step_scores(
         lambda trial: objective(scores + trial * gradient) >= value + trial * steepness / 2, lengths
     )
     scores = scores + length * gradient
-    return (scores, lengths), Sums(*item_sums(block.cells, table, scores, block.weights, True), 0.0)
+    return (scores, lengths), Sums(*item_sums(block.cells, table, scores, block.weights, True))
 
 
 def _rounding(values: Floats) -> Floats:

@@ -116,11 +116,11 @@ def proximal_newton_step(
 ) -> tuple[Floats, Floats]:
     """Step every item's loadings and intercepts, from models with the intercepts profiled out.
 
-    If a step moves no η by more than δ, the curvature along it averages at most 2 (e^δ − δ − 1) / δ²
-    times the model's, and the step gains as long as that is under twice the curvature it assumed.
-    So the assumed curvature is raised until it is, and until no gap between intercepts more than
-    halves. Unlike a shortened step this keeps zeros exact, and it takes no pass over the data.
-    An infinite `lasso` holds a loading at zero.
+    If a step moves no η by more than δ, the curvature along it averages at most
+    2 (e^δ − δ − 1) / δ² times the model's, and the step gains as long as that is under twice the
+    curvature it assumed. So the assumed curvature is raised until it is, and until no gap between
+    intercepts more than halves. Unlike a shortened step this keeps zeros exact, and it takes no
+    pass over the data. An infinite `lasso` holds a loading at zero.
     """
     n_items, n_factors = loadings.shape
     last = models.shape[1] - 1
@@ -146,7 +146,7 @@ def proximal_newton_step(
                 if t > 0:
                     gap = new_intercepts[j, t - 1] - new_intercepts[j, t]
                     ordered &= gap >= (intercepts[j, t - 1] - intercepts[j, t]) / 2
-            delta = shift + min(by_factor, math.sqrt(squares) * reach[n_factors])
+            delta = shift + min(by_factor, math.sqrt(squares) * float(reach[n_factors]))
             if ordered and math.expm1(delta) - delta <= 0.95 * caution * delta * delta + 1e-12:
                 break
             caution *= 1.3
@@ -197,7 +197,7 @@ def add_or_drop(models: Floats, loadings: Floats, ridge: Floats, price: Floats) 
                     break
                 pivot(regression, move)
                 inside[move] = 1 - inside[move]
-            cost = regression[n_factors, n_factors] / 2
+            cost = float(regression[n_factors, n_factors]) / 2
             for k in range(n_factors):
                 cost += price[j, k] if inside[k] else 0.0
             if cost < best:

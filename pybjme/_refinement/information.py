@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import roots_genlaguerre
 
 from .._engine.blocks import Block, make_blocks
 from .._engine.parameters import Parameters
@@ -16,7 +17,8 @@ from .._engine.passes import POINT, Sums, item_models
 from .._engine.sample import LocalSample, Sample
 from .._kernels.layout import Floats
 from .._kernels.sweeps import item_sums, log_likelihoods
-from .marginal import posterior_draws, standard_nodes
+from .._start.rotation import random_axes
+from .marginal import Proposal, product_rule
 from .variational import SLOPE_PRECISION
 
 _ANSWERS_AN_ITEM = 5000
@@ -83,11 +85,9 @@ def _standard_errors(
         ]
 
     sizes = [len(group.items) + len(group.pairs[0]) for group in groups]
-    rows_used = len(weights) * (
-        1 if together else min(1, _GROUP * drawn.counts.mean() / drawn.size)
-    )
-    affordable = _MULTIPLICATIONS / (rows_used * sum(size * (size + 1000) for size in sizes))
-    nodes = standard_nodes(n_factors, int(np.clip(affordable, 16, 256)))
+    # Building a score costs about as much as a thousand multiplications with it.
+    affordable = _MULTIPLICATIONS / (len(weights) * sum(size * (size + 1000) for size in sizes))
+    nodes = _standard_nodes(n_factors, int(np.clip(affordable, 16, 256)))
     # Every node's scores are held at once, so the blocks are small.
     step = max(_SCORES_AT_ONCE // (len(nodes[1]) * max(sizes)), 64)
     blocks = [
@@ -115,6 +115,24 @@ def _standard_errors(
     return StandardErrors(*np.hsplit(np.sqrt(variances), [n_factors]))
 
 
+def _standard_nodes(n_factors: int, wanted: int) -> tuple[Floats, Floats]:
+    """About `wanted` points, shape (M, K), and weights, whose covariance is exactly the identity.
+
+    In a long test nearly all the information on the factors' origin and unit is missing, and what
+    is left would be lost in the error of random points. Where no product rule fits, the points
+    are the ends of orthogonal axes on the spheres of a Gauss rule for the radius.
+    """
+    rule = product_rule(n_factors, wanted)
+    if rule is not None:
+        return rule
+    n_spheres = int(np.clip(wanted // (2 * n_factors), 2, 4))
+    half_squares, shares = roots_genlaguerre(n_spheres, n_factors / 2 - 1)
+    axes = random_axes(n_spheres, n_factors, np.random.default_rng(0))
+    points = (np.sqrt(2 * half_squares)[:, None, None] * axes).reshape(-1, n_factors)
+    weights = np.tile(np.repeat(shares, n_factors), 2)
+    return np.vstack([points, -points]), weights / weights.sum()
+
+
 class _Terms(NamedTuple):
     sums: Sums
     missing: list[Floats]  # the covariance of each group's score
@@ -134,55 +152,75 @@ def _louis_terms(
     dtype, n_factors = block.weights.dtype, parameters.n_factors
     table, _gaps = parameters.tabulate(POINT, dtype)
     thetas, logs, slopes = [], [], []
-    for theta, log_ratio in posterior_draws(block, parameters, nodes):
+    proposal = Proposal(block, parameters)
+    # With the nodes turned at random for each respondent, errors average out instead of adding up.
+    turns = random_axes(block.n_rows, n_factors, np.random.default_rng(block.first_row))
+    for node, node_weight in zip(*nodes, strict=True):
+        theta, log_ratio = proposal.at(turns @ node)
         thetas.append(theta.astype(dtype))
         slopes.append(np.zeros((2, len(block.cells.codes)), dtype))
         found = log_likelihoods(block.cells, table, block.pack(theta), block.weights, slopes[-1])
-        logs.append(log_ratio + block.unpack(found[0])[:, 0])
+        logs.append(np.log(node_weight) + log_ratio + block.unpack(found[0])[:, 0])
     shares = np.exp(np.array(logs) - np.max(logs, axis=0))
     shares = (shares / shares.sum(axis=0)).astype(dtype)  # (M, n)
     weights = shares * block.unpack(block.weights)[:, 0]
     each = (
-        Sums(
-            *item_sums(block.cells, table, block.pack(theta), block.pack(weight[:, None]), False), 0
-        )
+        Sums(*item_sums(block.cells, table, block.pack(theta), block.pack(weight[:, None]), False))
         for theta, weight in zip(thetas, weights, strict=True)
     )
     sums = sum(each, next(each))
 
-    # From here on nodes are the last axis: (2, cells, M) and (n, K, M).
-    one_minus_u, lower = np.stack(slopes, axis=-1)
-    theta = np.stack(thetas, axis=-1)
+    at_nodes = _AtNodes(np.stack(thetas, axis=-1), np.stack(slopes, axis=-1))
     rows, items = block.positions()
-    seen = np.flatnonzero(block.cells.codes)
-    missing = []
+    missing: list[Floats] = []
     for group in groups:
-        cells = seen[(items[seen] >= group.items[0]) & (items[seen] <= group.items[-1])]
-        present, row = np.unique(rows[cells], return_inverse=True)
-        column = np.full((len(table.loadings), n_factors + table.categories.shape[1] + 1), -1)
-        column[group.items, group.places] = np.arange(len(group.items))
-        scores = np.zeros(
-            (len(group.items) + len(group.pairs[0]), len(present), len(shares)), dtype
-        )
-        for k in range(n_factors):
-            on = column[items[cells], k] >= 0
-            at = cells[on]
-            scores[column[items[at], k], row[on]] = (one_minus_u[at] - lower[at]) * theta[
-                rows[at], k
-            ]
-        code = block.cells.codes[cells].astype(np.intp)
-        for threshold, term, sign in ((code - 2, one_minus_u, 1), (code - 1, lower, -1)):
-            place = np.where(threshold >= 0, column[items[cells], n_factors + threshold], -1)
-            scores[place[place >= 0], row[place >= 0]] = sign * term[cells[place >= 0]]
-        pulled = np.linalg.inv(parameters.covariance).astype(dtype) @ theta[present]
-        scores[len(group.items) :] = (
-            pulled[:, group.pairs[0]] * pulled[:, group.pairs[1]]
-        ).swapaxes(0, 1)
+        own = (items >= group.items[0]) & (items <= group.items[-1]) & (block.cells.codes > 0)
+        cells = np.flatnonzero(own)
+        answers = (cells, rows[cells], items[cells], block.cells.codes[cells].astype(np.intp))
+        present, scores = _scores(group, parameters, at_nodes, *answers)
         scores -= np.einsum("pim,mi->pi", scores, shares[:, present])[:, :, None]
         scores *= np.sqrt(weights.T[present])
         flat = scores.reshape(len(scores), -1)
         missing.append((flat @ flat.T).astype(np.float64))
     return None, _Terms(sums, missing)
+
+
+class _AtNodes(NamedTuple):
+    theta: Floats  # (n, K, M)
+    slopes: Floats  # (2, cells, M): 1 − u and l
+
+
+def _scores(
+    group: _Group,
+    parameters: Parameters,
+    at_nodes: _AtNodes,
+    cells: NDArray[np.intp],
+    rows: NDArray[np.intp],
+    items: NDArray[np.intp],
+    codes: NDArray[np.intp],
+) -> tuple[NDArray[np.intp], Floats]:
+    """The respondents who answered in a group, and their complete-data scores, shape (P, n, M).
+
+    Terms that do not depend on θ are left out, as they have no posterior variance.
+    """
+    n_factors, theta, (one_minus_u, lower) = parameters.n_factors, *at_nodes
+    present, row = np.unique(rows, return_inverse=True)
+    number = np.full((len(parameters.loadings), n_factors + parameters.intercepts.shape[1] + 1), -1)
+    number[group.items, group.places] = np.arange(len(group.items))
+    n_parameters = len(group.items) + len(group.pairs[0])
+    scores = np.zeros((n_parameters, len(present), theta.shape[2]), theta.dtype)
+    for k in range(n_factors):
+        on = number[items, k] >= 0
+        slope = one_minus_u[cells[on]] - lower[cells[on]]
+        scores[number[items[on], k], row[on]] = slope * theta[rows[on], k]
+    for threshold, term, sign in ((codes - 2, one_minus_u, 1), (codes - 1, lower, -1)):
+        place = number[items, n_factors + threshold]
+        on = (threshold >= 0) & (place >= 0)
+        scores[place[on], row[on]] = sign * term[cells[on]]
+    pulled = np.linalg.inv(parameters.covariance).astype(theta.dtype) @ theta[present]
+    first, second = group.pairs
+    scores[len(group.items) :] = (pulled[:, first] * pulled[:, second]).swapaxes(0, 1)
+    return present, scores
 
 
 def _complete_information(

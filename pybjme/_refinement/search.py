@@ -17,7 +17,7 @@ from .variational import Climb
 # must win by what is conventionally very strong evidence.
 _JOINT_HANDICAP = 10.0
 # A factor whose own part explains less than this, in items' variances, may be surplus.
-_WEAK = 0.7
+_WEAK = 1.0
 # Starts that are this close after their first steps will end together, and one of them is enough.
 _FIRST_STEPS, _SAME_LOADING = 2, 0.03
 

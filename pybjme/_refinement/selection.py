@@ -13,8 +13,9 @@ from .._kernels.items import add_or_drop
 from .._kernels.layout import Floats
 from .variational import Climb
 
-# The item models ignore the uncertainty about θ and so overrate a loading; BIC's price is raised.
-_PRICE = 1.15
+# The item models ignore the uncertainty about θ, which on a questionnaire of ordinary length takes
+# about a third of their curvature away. BIC's price of a loading is raised to make up for that.
+_PRICE = 1.5
 _LASSO_STRENGTH, _LASSO_OFFSET = 0.05, 0.06
 _LASSO_STEPS, _SELECTING_STEPS, _ROUGH_STEPS, _STEP_LIMIT = 18, 30, 40, 1000
 _ROUGH_TOL, _CAUGHT_UP = 0.01, 1.0
@@ -73,20 +74,19 @@ def polish(
     for _ in range(_ROUGH_STEPS):
         if climb.step(lambda *_: lasso) < _CAUGHT_UP * len(lasso):
             break
-    iterate = climb.iterate
-    del climb
 
     # A step's size is in standard errors, which need less chasing the smaller they get.
     tol *= max(np.sqrt(sample.size / 5000), 1) / 40
-    present = constraints
+    climb.rough = False
     while True:
-        refined = _select_and_refit(Climb(sample, iterate, present, False), tol, _STEP_LIMIT)
-        iterate, sizes = refined.iterate, np.abs(refined.parameters.standardized)
+        refined = _select_and_refit(climb, tol, _STEP_LIMIT)
+        sizes = np.abs(refined.parameters.standardized)
         small = constraints.penalised & (sizes > 0) & (sizes < min_loading)
         if not small.any():
             return refined
         kept = _without_lone_items((sizes > 0) & ~small | constraints.free, constraints)
-        present = replace(constraints, pattern=kept.astype(np.float64))
+        fewer = replace(constraints, pattern=kept.astype(np.float64))
+        climb = Climb(sample, refined.iterate, fewer, rough=False)
 
 
 def _select_and_refit(climb: Climb, tol: float, limit: int) -> Refined:

@@ -35,13 +35,13 @@ def nodes_needed(sample: Sample, parameters: Parameters) -> int:
 
 
 class Climb:
-    """An iterate on its way up. A `rough` climb halves the nodes, which is enough to choose zeros."""
+    """An iterate on its way up. A `rough` climb halves the nodes, enough to choose zeros."""
 
     def __init__(
         self, sample: Sample, iterate: Iterate, constraints: Constraints, rough: bool
     ) -> None:
         self.sample, self.iterate, self.constraints = sample, iterate, constraints
-        self._rough, self._n_nodes, self.n_steps = rough, 2, 0
+        self.rough, self._n_nodes, self.n_steps = rough, 2, 0
         self._plain = iterate.parameters  # where the last step ended, before momentum
         self._point, self._run = _flattened(iterate.parameters), 0
         self.ridge = np.full(constraints.pattern.shape, SLOPE_PRECISION)
@@ -56,7 +56,7 @@ class Climb:
             # The rule only ever grows, or the climb could cycle between two of them.
             self._n_nodes = max(self._n_nodes, nodes_needed(self.sample, old))
         self.n_steps += 1
-        n_nodes = max(self._n_nodes // 2, 2) if self._rough else self._n_nodes
+        n_nodes = max(self._n_nodes // 2, 2) if self.rough else self._n_nodes
         damped = self._n_nodes >= _DAMPED_FROM
         swept = sweep(self.sample, self.iterate, n_nodes, False, damped)
         models = loading_models(self.sample, swept)
@@ -100,7 +100,7 @@ class Climb:
         covariance = self.constraints.covariance
         if covariance is None:
             if charges.any():
-                # A wider factor means larger loadings and so more penalty: Σ = S − Σ diag(charges) Σ.
+                # A wider factor has larger loadings, so more penalty: Σ = S − Σ diag(charges) Σ.
                 plain = scatter
                 for _ in range(3):
                     scatter = np.linalg.solve(np.eye(len(mean)) + scatter * charges, plain)

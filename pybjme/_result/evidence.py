@@ -20,7 +20,7 @@ _ANSWERS_FOR_RESIDUALS = 50_000
 
 
 class Evidence:
-    """Computes each figure once. A loaded fit has no responses, and `known` holds what was saved."""
+    """Computes each figure once. A loaded fit has no responses; `known` holds what was saved."""
 
     def __init__(
         self,
@@ -69,8 +69,8 @@ class Evidence:
         if name not in self.known:
             if self._responses is None:
                 raise InputError(
-                    f"This fit was saved without its {name.replace('_', ' ')}, and a saved fit does "
-                    "not hold the responses. Fit the data again to get them."
+                    f"This fit was saved without its {name.replace('_', ' ')}, and a saved fit "
+                    "does not hold the responses. Fit the data again to get them."
                 )
             with Workers(self.threads, None) as workers:
                 workers.stage(name.replace("_", " "), 0)

@@ -13,6 +13,7 @@ from .._engine.source import open_sample
 from .._engine.workers import Workers
 from .._errors import FitWarning, warn
 from .._kernels.layout import Floats
+from .._refinement.information import StandardErrors
 from .._refinement.selection import count_parameters
 from .._responses import read_like
 from .._responses.responses import Summary
@@ -49,7 +50,7 @@ class Fit:
 
     @property
     def intercepts(self) -> pd.DataFrame:
-        """Shape (J, C − 1). Column d1 belongs to P(above the lowest category); NaN past the last."""
+        """Shape (J, C − 1). d1 belongs to P(above the lowest category); NaN past the last."""
         return self._by_threshold(self._record.parameters.intercepts)
 
     @property
@@ -297,7 +298,7 @@ class Fit:
             return score(sample, Iterate(self._record.parameters), n_nodes)[1], responses.index
 
     @property
-    def _standard_errors(self) -> Any:
+    def _standard_errors(self) -> StandardErrors:
         errors = self._evidence.standard_errors()
         if self.method != "refined":
             warn(
@@ -308,7 +309,8 @@ class Fit:
         elif np.isnan(errors.loadings[self._record.parameters.loadings != 0]).any():
             warn(
                 "Some standard errors are NaN, because the data and the zeros do not pin those "
-                "parameters down. Fit fewer factors, or fix more zeros with pattern= or min_loading=.",
+                "parameters down. Fit fewer factors, or fix more zeros with pattern= or "
+                "min_loading=.",
                 FitWarning,
             )
         return errors

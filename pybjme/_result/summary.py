@@ -63,7 +63,9 @@ def describe(
         text(variance),
     ]
     if parameters.n_factors > 1:
-        correlations = pd.DataFrame(parameters.correlations, *[standardized.columns] * 2)
+        correlations = pd.DataFrame(
+            parameters.correlations, standardized.columns, standardized.columns
+        )
         parts.append("Factor correlations\n" + text(correlations))
     remarks = [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]
     if remarks:

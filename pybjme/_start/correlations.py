@@ -54,7 +54,7 @@ class Answers:
         shape = (len(self.n_categories), int(self.n_categories.max()))
         cell = self.codes.indices * shape[1] + (self.codes.data - 1)
         weights = np.repeat(self.weights, np.diff(self.codes.indptr))
-        return np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape)
+        return np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(np.float64)
 
     def shuffled(self, rng: np.random.Generator) -> "Answers":
         """Each item's answers dealt anew among those who gave one: data without factors."""

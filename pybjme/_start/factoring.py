@@ -43,7 +43,8 @@ def minres(correlations: Correlations, n_factors: int, workers: Workers) -> Floa
     """Unrotated loadings, shape (J, K), by iterated principal axes, whose limit minres is."""
     n_items = correlations.n_items
     vectors = _random_basis(n_items, n_factors)
-    loadings, communalities = np.zeros((n_items, n_factors)), np.full((n_items, 1), 0.4)
+    loadings: Floats = np.zeros((n_items, n_factors))
+    communalities = np.full((n_items, 1), 0.4)
     for iteration in range(100):
         workers.tick()
         off_diagonal = correlations.off_diagonal(loadings)
