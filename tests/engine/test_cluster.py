@@ -1,0 +1,90 @@
+import os
+import signal
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import pybjme
+from pybjme._engine.cluster import ClusterSample
+
+
+@pytest.fixture(scope="module")
+def responses():
+    return pybjme.simulate(12_000, 30, 3, correlation=0.3).responses
+
+
+@pytest.fixture(scope="module")
+def local(responses):
+    return pybjme.fit(responses, 3)
+
+
+@pytest.fixture(scope="module")
+def client(local):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_same(fit, local):
+    assert fit.penalty == pytest.approx(local.penalty)
+    for name in ("loadings", "intercepts", "factor_correlations", "scores"):
+        np.testing.assert_allclose(getattr(fit, name), getattr(local, name), atol=1e-4)
+    np.testing.assert_allclose(fit.joint.loadings, local.joint.loadings, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        lambda frame: da.from_array(frame.to_numpy(), chunks=(1100, 30)),
+        lambda frame: dd.from_pandas(frame, npartitions=3),
+    ],
+    ids=["pandas", "dask array", "dask frame"],
+)
+def test_a_cluster_agrees_with_one_machine(client, responses, local, convert):
+    assert_same(pybjme.fit(convert(responses), 3, client=client), local)
+
+
+def test_the_costly_figures_are_computed_on_the_cluster(client, responses, local):
+    fit = pybjme.fit(responses, 3, client=client)
+    assert fit.log_likelihood == pytest.approx(local.log_likelihood, abs=1)
+    np.testing.assert_allclose(fit.loadings_se, local.loadings_se, rtol=0.08)
+    assert fit.srmr == pytest.approx(local.srmr, abs=1e-4)
+
+
+def test_states_stay_on_the_workers(client, responses, monkeypatch):
+    from pybjme._engine.passes import Sums
+
+    received, wait = [], ClusterSample._wait
+    monkeypatch.setattr(
+        ClusterSample, "_wait", lambda *a: received.append(wait(*a)) or received[-1]
+    )
+    pybjme.fit(responses, 3, client=client)
+    sweeps = [result for result in received if isinstance(result, Sums)]
+    assert max(sum(np.size(part) for part in sums) for sums in sweeps) < 30 * 30
+    # Besides the sweeps: the category counts, the plan, and each stage's scores.
+    assert len(received) - len(sweeps) == 4
+
+
+def test_a_killed_worker_changes_nothing(client, responses, local, monkeypatch):
+    passes, run = [], ClusterSample.map
+
+    def run_and_kill(sample, work, states, *arguments):
+        passes.append(work)
+        if len(passes) == 5:
+            holder = next(iter(client.who_has(list(states)).values()))[0]
+            os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+        return run(sample, work, states, *arguments)
+
+    monkeypatch.setattr(ClusterSample, "map", run_and_kill)
+    before = set(client.nthreads())
+    assert_same(pybjme.fit(responses, 3, client=client), local)
+    assert before - set(client.nthreads())
+
+
+def test_something_else_as_client_is_refused(responses):
+    with pytest.raises(pybjme.InputError, match=r"client must be a dask\.distributed\.Client"):
+        pybjme.fit(responses, 3, client="localhost")

@@ -1,0 +1,187 @@
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+from formulas import cell_log_p, differences
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pybjme._engine import blocks
+from pybjme._engine.parameters import Parameters, hermite_rule, triangle_positions
+from pybjme._engine.passes import POINT, Iterate, Sums, item_log_likelihoods, item_models
+from pybjme._engine.sample import LocalSample
+from pybjme._engine.workers import Workers
+from pybjme._kernels.elementary import exp, log
+from pybjme._kernels.items import add_or_drop
+from pybjme._kernels.lanes import WIDTH, load, store
+from pybjme._kernels.respondents import newton_step
+from pybjme._kernels.sweeps import item_sums, respondent_sums
+
+N, K = 37, 3
+N_CATEGORIES = np.array([2, 3, 6, 4, 2, 5])
+LAYOUTS = [(np.float64, False), (np.float32, False), (np.float32, True)]
+
+
+class Problem:
+    """A small block with mixed category counts, missing cells, zero loadings and weights."""
+
+    def __init__(self, seed=0, dtype=np.float64, sparse=False, size=1.0, gap=1.0):
+        rng = np.random.default_rng(seed)
+        shape = (len(N_CATEGORIES), N_CATEGORIES.max() - 1)
+        self.codes = rng.integers(-1, N_CATEGORIES, (N, shape[0]))
+        self.codes[:6] = np.arange(6)[:, None] % N_CATEGORIES
+        self.weights = rng.integers(1, 4, N).astype(float)
+        self.scores = rng.normal(size=(N, K))
+        self.loadings = size * rng.normal(size=(shape[0], K)) * (rng.random((shape[0], K)) < 0.7)
+        steps = gap * rng.uniform(0.5, 1, shape)
+        intercepts = rng.normal(size=(shape[0], 1)) - np.cumsum(steps, axis=1)
+        self.parameters = Parameters(self.loadings, intercepts, N_CATEGORIES, np.eye(K))
+        self.intercepts = np.where(self.parameters.has_intercept, intercepts, np.nan)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(blocks, "SPARSE_BELOW", 2 * sparse)
+            packed = blocks.make_blocks((self.codes + 1).astype(np.int8), self.weights, 0, dtype)
+        self.block, self.sample = packed[0], LocalSample(packed, N_CATEGORIES, Workers(1))
+        self.state = self.block.pack(self.scores)
+        self.table = self.parameters.tabulate(POINT, dtype)[0]
+
+    def log_p(self, scores=None):
+        scores = self.scores if scores is None else scores
+        return cell_log_p(self.codes, scores @ self.loadings.T, self.intercepts)
+
+    def respondent_terms(self):
+        sums = self.block.unpack(respondent_sums(self.block.cells, self.table, self.state))
+        return sums[:, :K], sums[:, K + triangle_positions(K)]
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 1e-15)])
+def test_exp_and_log_have_the_accuracy_of_their_precision(dtype, error):
+    @numba.njit
+    def both(x, out):
+        for at in range(0, len(x), WIDTH):
+            store(out, 0, at, exp(load(x, 0, at)))
+            store(out, 1, at, log(load(out, 0, at)))
+
+    x = np.linspace(-85, 85, 1000 * WIDTH).astype(dtype)
+    out = np.zeros((2, len(x)), dtype)
+    both(x, out)
+    np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=error)
+    np.testing.assert_allclose(out[1], np.log(out[0].astype(float)), rtol=error, atol=error)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_the_sweep_is_vector_code():
+    problem = Problem(dtype=np.float32)
+    # Numba shows no assembly for code that it took from the cache.
+    fresh = numba.njit(error_model="numpy")(respondent_sums.py_func)
+    fresh(problem.block.cells, problem.table, problem.state)
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    assert len(re.findall(r"(mul|fn?madd\d+)ps\s", assembly)) > 20
+    assert not re.search(r"divss|\bexpf?\b|\blogf?\b", assembly)
+
+
+@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize(("size", "gap"), [(1, 1), (30, 1), (1, 1e-7), (30, 1e-7), (30, 15)])
+def test_log_likelihood_matches_the_formula(dtype, sparse, size, gap):
+    problem = Problem(0, dtype, sparse, size, gap)
+    assert size == 1 or np.abs(problem.scores @ problem.loadings.T).max() > 50
+    found = item_log_likelihoods(problem.sample, Iterate(problem.parameters, [problem.state]))
+    np.testing.assert_allclose(found, problem.weights @ problem.log_p(), rtol=2e-6)
+
+
+@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize("size", [1, 30])
+def test_respondent_derivatives_match_differences(dtype, sparse, size):
+    problem = Problem(1, dtype, sparse, size)
+
+    def slope(shift):
+        return differences(lambda s: problem.log_p(problem.scores + s).sum(1), shift, 1e-3 / size)
+
+    gradient, curvature = problem.respondent_terms()
+    np.testing.assert_allclose(gradient, slope(np.zeros(K)), atol=2e-5 * size)
+    bend = differences(slope, np.zeros(K), 1e-3 / size)
+    np.testing.assert_allclose(curvature, -bend, atol=2e-5 * size**2)
+
+
+@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize("gap", [1, 0.02])
+def test_item_derivatives_match_differences(dtype, sparse, gap):
+    problem = Problem(2, dtype, sparse, gap=gap)
+    block = problem.block
+    sums = Sums(*item_sums(block.cells, problem.table, problem.state, block.weights, True), 0)
+    models = item_models(problem.sample, problem.parameters, sums)
+
+    def value(move):
+        intercepts = problem.intercepts + move[K:]
+        eta = problem.scores @ (problem.loadings + move[:K]).T
+        prior = np.nansum(intercepts**2, axis=1) / (2 * 100**2)
+        return problem.weights @ cell_log_p(problem.codes, eta, intercepts) - prior
+
+    def slope(move):
+        return differences(value, move, 5e-5)
+
+    origin = np.zeros(models.shape[1] - 1)
+    np.testing.assert_allclose(models[:, -1, :-1], slope(origin), rtol=1e-4, atol=1e-3)
+    bend = differences(slope, origin, 5e-5)
+    np.testing.assert_allclose(models[:, :-1, :-1], -bend, rtol=1e-3, atol=1e-3)
+
+
+def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood():
+    problem = Problem(3)
+    roots = np.random.default_rng(3).normal(size=(N, K, K)) / 3
+    covariances = roots @ roots.mT
+    lower = covariances[:, *np.tril_indices(K)]
+    state = problem.block.pack(np.hstack([problem.scores, lower]))
+    table = problem.parameters.tabulate(4, np.float64)[0]
+
+    def expected(move):
+        loadings = problem.loadings + move
+        deviation = np.sqrt(np.einsum("jk,ikm,jm->ij", loadings, covariances, loadings))
+        eta = problem.scores @ loadings.T
+        terms = (
+            w * cell_log_p(problem.codes, eta + x * deviation, problem.intercepts)
+            for x, w in hermite_rule(4)
+        )
+        return problem.weights @ sum(terms)
+
+    sums = Sums(*item_sums(problem.block.cells, table, state, problem.block.weights, True), 0)
+    gradient = item_models(problem.sample, problem.parameters, sums)[:, -1, :K]
+    np.testing.assert_allclose(gradient, differences(expected, np.zeros(K)), atol=1e-3)
+
+
+@given(seed=st.integers(0, 10_000), size=st.sampled_from([0.3, 2, 10]))
+def test_a_newton_step_gains_for_every_respondent(seed, size):
+    problem = Problem(seed, size=size)
+    block, precision = problem.block, np.linalg.inv(0.5 + 0.5 * np.eye(K))
+    state = block.pack(np.hstack([problem.scores, np.zeros((N, K * (K + 1) // 2))]))
+    sums = respondent_sums(block.cells, problem.table, state)
+    moved, entropy = newton_step(state, sums, block.weights, precision, problem.loadings)
+    moved = block.unpack(moved)
+
+    def posterior(scores):
+        return problem.log_p(scores).sum(axis=1) - (scores @ precision * scores).sum(axis=1) / 2
+
+    assert (posterior(moved[:, :K]) > posterior(problem.scores)).all()
+    covariances = np.linalg.inv(problem.respondent_terms()[1] + precision)
+    np.testing.assert_allclose(moved[:, K + triangle_positions(K)], covariances, atol=1e-10)
+    counted = problem.weights * (problem.codes >= 0).any(axis=1)
+    assert entropy == pytest.approx(counted @ np.linalg.slogdet(covariances)[1] / 2)
+
+
+@given(seed=st.integers(0, 10_000))
+def test_no_single_change_improves_the_chosen_loadings(seed):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(30, 5)) + rng.normal(size=(30, 1))
+    hessian, gradient = design.T @ design, rng.normal(size=5) * 8
+    model = np.block([[hessian, gradient[:, None]], [gradient, 0]])
+    price = np.array([0, np.inf, 1.5, 1.5, 1.5])
+    kept = add_or_drop(model[None], np.zeros((1, 5)), np.zeros((1, 5)), price[None])[0] > 0
+
+    def worth(inside):
+        solved = np.linalg.solve(hessian[np.ix_(inside, inside)], gradient[inside])
+        return gradient[inside] @ solved / 2 - price[inside].sum()
+
+    assert kept[0]
+    assert not kept[1]
+    assert all(worth(kept) >= worth(kept ^ flip) for flip in np.eye(5, dtype=bool))

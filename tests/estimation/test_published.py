@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from formulas import codes_of, likelihood_gradients
+
+import pybjme
+from pybjme._joint import published
+from pybjme.metrics import align, recovery
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return pybjme.simulate(500, 30, 3)
+
+
+def test_tuning_uses_one_half_and_the_two_grids(truth):
+    responses = truth.responses.rename(index="person{}".format)
+    fit = pybjme.fit_published(responses, 3)
+    coarse, fine = fit.cv[:5], fit.cv[5:]
+    assert coarse.penalty.tolist() == [0.01, 0.1, 1, 10, 100]
+    centre = coarse.penalty[coarse.error.idxmin()]
+    np.testing.assert_allclose(fine.penalty, np.linspace(centre / 5, 5 * centre, 5))
+    assert fit.penalty == fine.penalty[fine.error.idxmin()]
+    assert len(fit.scores) == fit.n_respondents == 250
+    # The labels must belong to the rows that were scored.
+    again = fit.score(responses.loc[fit.scores.index])
+    assert fit.scores.corrwith(again).min() > 0.95
+
+
+def test_a_given_penalty_uses_all_rows_and_stops_at_a_gain_of_five(truth):
+    fit = pybjme.fit_published(truth.responses, 3, penalty=14)
+    gains = np.diff(fit._record.trace)
+    assert len(fit.scores) == 500
+    assert 0 <= gains[-1] < 5 <= gains[:-1].min()
+
+
+def test_one_iteration_follows_the_gradients_of_the_appendix(truth, monkeypatch):
+    monkeypatch.setattr(published, "_ITERATION_LIMIT", 1)
+    with pytest.warns(pybjme.ConvergenceWarning):
+        fit = pybjme.fit_published(
+            truth.responses, 3, penalty=14, factor_cov="identity", start=truth
+        )
+    order = [fit.scores.corrwith(truth.scores[factor]).idxmax() for factor in truth.scores]
+    new_scores, new_loadings = fit.scores[order].to_numpy(), fit.loadings[order].to_numpy()
+    codes = codes_of(truth.responses)
+    scores, loadings, intercepts = (
+        t.to_numpy() for t in (truth.scores, truth.loadings, truth.intercepts)
+    )
+
+    def is_one_of(new, step):
+        options = np.array([step(0.5**halvings) for halvings in range(20)])
+        return np.abs(options - new).max(axis=2).min(axis=0).max() < 1e-4
+
+    of_scores = likelihood_gradients(codes, scores, loadings, intercepts)[0] - scores
+    assert is_one_of(new_scores, lambda length: scores + length * of_scores)
+    _, of_loadings, of_intercepts = likelihood_gradients(codes, new_scores, loadings, intercepts)
+
+    def thresholded(length):
+        moved = loadings + length * of_loadings
+        return np.sign(moved) * np.maximum(np.abs(moved) - 14 * length, 0)
+
+    def delta(d):
+        return np.hstack([d[:, :1], np.log(-np.diff(d))])
+
+    assert is_one_of(new_loadings, thresholded)
+    of_intercepts -= intercepts / 100**2
+    of_delta = np.array([of_intercepts[:, c:].sum(axis=1) for c in range(3)]).T
+    of_delta[:, 1:] *= -np.exp(delta(intercepts)[:, 1:])
+    assert is_one_of(
+        delta(fit.intercepts.to_numpy()), lambda length: delta(intercepts) + length * of_delta
+    )
+
+
+def test_the_best_of_several_starts_is_kept(truth):
+    poor = {"loadings": np.zeros((30, 3)), "scores": np.zeros((500, 3))}
+    with pytest.warns(pybjme.FitWarning, match="empty"):
+        alone = pybjme.fit_published(truth.responses, 3, penalty=14, start=poor)
+    among = pybjme.fit_published(truth.responses, 3, penalty=14, start=poor, n_starts=3)
+    assert among.objective > alone.objective + 1000
+
+
+def test_a_start_is_used_and_matched_by_name(truth):
+    start = {
+        "loadings": truth.loadings[::-1],
+        "intercepts": truth.intercepts,
+        "scores": truth.scores,
+    }
+    fit = pybjme.fit_published(truth.responses, 3, penalty=14, start=start)
+    assert recovery(fit, truth).fnr == 0
+    same = pybjme.fit_published(truth.responses, 3, penalty=14, start=truth, seed=5)
+    np.testing.assert_array_equal(fit.loadings, same.loadings)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ({"slopes": 1}, "it has 'slopes'"),
+        ({"loadings": np.ones((30, 2))}, r"shape \(30, 3\)"),
+        ({"intercepts": np.tile([0.0, 1, 2], (30, 1))}, "'item1'.* do not fall"),
+    ],
+)
+def test_a_bad_start_is_explained(truth, start, message):
+    with pytest.raises(pybjme.InputError, match=message):
+        pybjme.fit_published(truth.responses, 3, penalty=14, start=start)
+
+
+@pytest.mark.needs_r
+def test_spi_reproduces_the_paper():
+    spi = pybjme.datasets.load_spi()
+    fit = pybjme.fit_published(spi.responses.sample(frac=0.5, random_state=0), 5, penalty=38)
+    sizes, keyed = align(fit.loadings, spi.key).abs().to_numpy(), spi.key.to_numpy() == 1
+    assert pybjme.metrics.point_biserial(fit.loadings, spi.key) == pytest.approx(0.83, abs=0.03)
+    assert sizes[keyed].mean() == pytest.approx(1.82, abs=0.15)
+    assert sizes[~keyed].mean() == pytest.approx(0.22, abs=0.04)

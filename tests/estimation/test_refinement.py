@@ -1,0 +1,169 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from formulas import with_holes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pybjme
+from pybjme.metrics import align, recovery
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return pybjme.simulate(1000, 30, 3, correlation=0.3, seed=3)
+
+
+@pytest.fixture(scope="module")
+def fit(truth):
+    return pybjme.fit(truth.responses, 3)
+
+
+@pytest.mark.parametrize(
+    ("n_categories", "correlation", "msr", "rmse"),
+    [(4, 0.1, 0.01, 0.12), (4, 0.4, 0.02, 0.14), (2, 0.1, 0.025, 0.19), (2, 0.4, 0.05, 0.24)],
+)
+def test_the_papers_design_is_recovered(n_categories, correlation, msr, rmse):
+    truths = [pybjme.simulate(1000, 30, 3, n_categories, correlation, seed) for seed in range(10)]
+    means = pd.DataFrame([recovery(pybjme.fit(t.responses, 3), t) for t in truths]).mean()
+    assert means.msr <= msr
+    assert means.loadings_error <= rmse
+
+
+@pytest.mark.parametrize(("n_respondents", "n_items"), [(500, 15), (500, 30), (50_000, 18)])
+def test_short_tests_do_not_collapse(n_respondents, n_items):
+    for seed in range(4):
+        responses = pybjme.simulate(n_respondents, n_items, 3, correlation=0.4, seed=seed).responses
+        assert pybjme.fit(responses, 3).loadings.abs().max().max() < 3.5
+
+
+def test_the_correlations_are_estimated(fit):
+    found = fit.factor_correlations.to_numpy()[np.tril_indices(3, -1)]
+    np.testing.assert_allclose(found, 0.3, atol=0.09)
+    assert (fit.method, fit.joint.method) == ("refined", "joint")
+
+
+def test_factors_come_largest_first_with_positive_sums(fit):
+    assert (fit.standardized_loadings**2).sum().is_monotonic_decreasing
+    assert (fit.loadings.sum() > 0).all()
+    np.testing.assert_array_equal(align(fit.joint.loadings, fit.loadings), fit.joint.loadings)
+
+
+@settings(max_examples=8)
+@given(order=st.permutations(range(30)), reversed_items=st.sets(st.integers(1, 30), max_size=20))
+def test_shuffling_and_reversing_items_changes_nothing_else(truth, fit, order, reversed_items):
+    names = [f"item{j}" for j in reversed_items]
+    changed = truth.responses.assign(**{name: 3 - truth.responses[name] for name in names})
+    other = pybjme.fit(changed.iloc[:, order], 3)
+    assert other.penalty == fit.penalty
+    for found, expected in ((other, fit), (other.joint, fit.joint)):
+        loadings = found.loadings
+        loadings.loc[names] *= -1
+        np.testing.assert_allclose(align(loadings, expected.loadings), expected.loadings, atol=0.01)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_whole_weights_act_as_repeated_rows(truth, refine):
+    responses = with_holes(truth.responses, 0.1)
+    weights = np.random.default_rng(0).integers(0, 4, 1000)
+    weighted = pybjme.fit(responses, 3, 40, refine, weights=weights)
+    repeated = pybjme.fit(responses.loc[responses.index.repeat(weights)], 3, 40, refine)
+    for name in ("loadings", "intercepts", "factor_correlations", "reliability"):
+        np.testing.assert_allclose(getattr(weighted, name), getattr(repeated, name), atol=1e-3)
+    assert weighted.bic == pytest.approx(repeated.bic, abs=1)
+    if refine:
+        np.testing.assert_allclose(weighted.loadings_se, repeated.loadings_se, rtol=0.01)
+
+
+def test_weights_that_misstate_the_sample_size_are_flagged(truth):
+    with pytest.warns(pybjme.DataWarning, match="weights sum to 250500.*divide"):
+        pybjme.fit(truth.responses, 3, weights=np.full(1000, 250.5))
+
+
+def test_min_loading_zeroes_and_refits(truth, fit):
+    sizes = pybjme.fit(truth.responses, 3, min_loading=0.25).standardized_loadings.abs().to_numpy()
+    assert sizes[sizes > 0].min() >= 0.25
+    assert (sizes > 0).sum() < (fit.loadings != 0).sum().sum()
+
+
+@pytest.mark.parametrize("n_factors", [4, 7])
+def test_surplus_factors_are_empty(truth, fit, n_factors):
+    with pytest.warns(pybjme.FitWarning, match="'F4'.* empty"):
+        wide = pybjme.fit(truth.responses, n_factors)
+    assert not wide.loadings.iloc[:, 3:].to_numpy().any()
+    np.testing.assert_allclose(wide.loadings.iloc[:, :3], fit.loadings, atol=0.02)
+    assert np.linalg.eigvalsh(wide.factor_correlations)[0] > 0.3
+    assert wide.n_parameters == fit.n_parameters
+
+
+@pytest.mark.parametrize(("n_factors", "correlation"), [(1, 0), (3, 0.3), (6, 0.3), (4, 0.7)])
+def test_auto_finds_the_number_of_factors(n_factors, correlation):
+    truth = pybjme.simulate(1500, 10 * n_factors, n_factors, correlation=correlation)
+    fit = pybjme.fit(truth.responses, "auto")
+    assert fit.n_factors == n_factors
+    assert fit.factor_choice.query("chosen").n_factors.tolist() == [n_factors]
+
+
+def test_a_range_is_compared_in_full_unless_it_is_long(truth):
+    assert pybjme.fit(truth.responses, range(1, 6)).factor_choice.n_factors.tolist() == [
+        1,
+        2,
+        3,
+        4,
+        5,
+    ]
+    long = pybjme.fit(truth.responses, range(1, 20))
+    assert long.n_factors == 3
+    assert len(long.factor_choice) < 8
+
+
+@pytest.mark.parametrize(
+    ("code", "verb"), [(lambda x: x, "duplicates"), (lambda x: 3 - x, "mirrors")]
+)
+def test_twin_items_are_named_and_stay_finite(truth, code, verb):
+    with pytest.warns((pybjme.DataWarning, pybjme.FitWarning)) as caught:
+        fit = pybjme.fit(truth.responses.assign(twin=code(truth.responses.item4)), 3)
+    assert f"twin {verb} item4" in str(caught[0].message)
+    assert fit.loadings.abs().max().max() < 50
+    assert np.isfinite(fit.scores).all().all()
+
+
+@pytest.mark.parametrize("last_of_first", [10, 15])
+def test_blocks_never_answered_together_are_named(truth, last_of_first):
+    responses = truth.responses.astype(float)
+    responses.iloc[:500, :last_of_first] = responses.iloc[500:, -last_of_first:] = np.nan
+    with pytest.warns(
+        pybjme.DataWarning, match="never answered together: 'item1'.* with .*'item2[01]'"
+    ):
+        fit = pybjme.fit(responses, 3)
+    assert np.isfinite(fit.loadings).all().all()
+    assert last_of_first == 15 or recovery(fit, truth).msr < 0.06
+
+
+def test_a_category_used_once_is_fitted(truth):
+    responses = truth.responses.replace({"item1": {1: 0}})
+    responses.loc[0, "item1"] = 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pybjme.FitWarning)
+        gaps = -pybjme.fit(responses, 3).intercepts.loc["item1"].diff()
+    assert 0 < gaps["d2"] < 0.05
+
+
+@pytest.mark.needs_r
+@pytest.mark.parametrize(("facets", "least"), [(False, 67), (True, 132)])
+def test_spi_items_load_where_they_are_keyed(facets, least):
+    spi = pybjme.datasets.load_spi(facets=facets)
+    fit = pybjme.fit(spi.responses, spi.key.shape[1])
+    assert (
+        align(fit.loadings.abs(), spi.key).idxmax(axis=1) == spi.key.idxmax(axis=1)
+    ).sum() >= least
+
+
+@pytest.mark.needs_r
+def test_bfi_items_load_where_they_are_keyed():
+    fit = pybjme.fit(pybjme.r.load_data("bfi", package="psychTools").iloc[:, :25], 5)
+    main = fit.loadings.abs().idxmax(axis=1)
+    assert main.groupby(main.index.str[0]).nunique().tolist() == [1] * 5
+    assert main.nunique() == 5

@@ -1,0 +1,67 @@
+"""The model in plain float64 NumPy, written from the paper, to test the kernels against."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, log_expit, logsumexp
+
+
+def cell_log_p(codes, eta, intercepts):
+    """log P of each response; `codes` count from 0, with -1 missing; NaN pads `intercepts`."""
+    edge = np.full((len(intercepts), 1), np.inf)
+    cuts = np.hstack([edge, np.nan_to_num(intercepts, nan=-np.inf), -edge])
+    item, category = np.arange(len(cuts)), np.maximum(codes, 0)
+    upper, lower = eta + cuts[item, category], eta + cuts[item, category + 1]
+    # σ(upper) − σ(lower), taken on the side of zero where both are small.
+    flip = upper > -lower
+    large, small = np.where(flip, -lower, upper), np.where(flip, -upper, lower)
+    value = log_expit(large) + np.log(-np.expm1(log_expit(small) - log_expit(large)))
+    return np.where(codes >= 0, value, 0)
+
+
+def log_posterior(codes, scores, loadings, intercepts, covariance, penalty):
+    return (
+        cell_log_p(codes, scores @ loadings.T, intercepts).sum()
+        + stats.multivariate_normal(cov=covariance).logpdf(scores).sum()
+        + stats.laplace(scale=1 / penalty).logpdf(loadings).sum()
+        + np.nansum(stats.norm(scale=100).logpdf(intercepts))
+    )
+
+
+def likelihood_gradients(codes, scores, loadings, intercepts):
+    """The appendix of the paper: gradients in the scores, the loadings and the intercepts."""
+    eta = scores @ loadings.T
+    at_least = np.nan_to_num(expit(eta[:, :, None] + intercepts))
+    at_least = np.pad(at_least, [(0, 0), (0, 0), (1, 1)], constant_values=[(0, 0), (0, 0), (1, 0)])
+    chosen = codes[:, :, None] == np.arange(at_least.shape[2] - 1)
+    ratio = chosen / np.where(chosen, -np.diff(at_least), 1)
+    of_thresholds = (at_least * (1 - at_least))[:, :, 1:-1] * np.diff(ratio)
+    of_eta = of_thresholds.sum(axis=2)
+    return of_eta @ loadings, of_eta.T @ scores, of_thresholds.sum(axis=0)
+
+
+def marginal_log_likelihood(codes, loadings, intercepts, covariance, n_nodes=31):
+    """By a fixed Gauss-Hermite grid, for one or two factors."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    grid = np.indices((n_nodes,) * len(covariance)).reshape(len(covariance), -1).T
+    eta = nodes[grid] @ np.linalg.cholesky(covariance).T @ loadings.T
+    categories = np.arange(codes.max() + 1)
+    table = np.stack([cell_log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
+    by_node = (codes[:, :, None] == categories).reshape(len(codes), -1) @ table.reshape(
+        len(eta), -1
+    ).T
+    return logsumexp(by_node + np.log(weights[grid] / weights.sum()).sum(axis=1), axis=1).sum()
+
+
+def differences(function, point, step=1e-5):
+    """Central differences of an array-valued function, with the direction on the last axis."""
+    moves = step * np.eye(len(point))
+    return np.stack([(function(point + m) - function(point - m)) / (2 * step) for m in moves], -1)
+
+
+def codes_of(frame):
+    """Category numbers of a frame whose codes count from 0."""
+    return np.nan_to_num(frame.to_numpy(dtype=float), nan=-1).astype(int)
+
+
+def with_holes(frame, share, seed=0):
+    return frame.astype(float).mask(np.random.default_rng(seed).random(frame.shape) < share)
