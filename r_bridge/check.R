@@ -10,6 +10,11 @@ invisible(lapply(lints, print))
 package <- normalizePath("r_bridge")
 setwd(tempdir())
 Sys.setenv(`_R_CHECK_FORCE_SUGGESTS_` = "false") # Debian has no mirt
+# An empty repository keeps the check from going to the network.
+dir.create("src/contrib", recursive = TRUE)
+writeLines(character(), "src/contrib/PACKAGES")
+writeLines(sprintf("options(repos = %s)", deparse(paste0("file://", getwd()))), "profile")
+Sys.setenv(R_PROFILE_USER = normalizePath("profile"))
 built <- tools::Rcmd(c("build", shQuote(package)))
 checked <- tools::Rcmd(c("check", "--no-manual", Sys.glob("bjme_*.tar.gz")))
 status <- grep("^Status", readLines("bjme.Rcheck/00check.log"), value = TRUE)
