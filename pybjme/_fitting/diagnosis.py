@@ -7,6 +7,7 @@ from .._errors import ConvergenceWarning, DataWarning, FitWarning
 from .._files.wording import listing
 from .._responses import Responses
 from .._result.record import Record
+from .._start.screening import Screening
 
 Finding = tuple[str, type[Warning]]
 
@@ -30,13 +31,9 @@ def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
     return found
 
 
-def about_data(
-    responses: Responses,
-    twins: list[tuple[int, int, bool]],
-    strangers: list[tuple[list[int], list[int]]],
-) -> list[Finding]:
+def about_data(responses: Responses, screening: Screening) -> list[Finding]:
     """Warnings for what `screening` found, and for weights that misstate the sample size."""
-    items, weights = responses.items, responses.weights
+    items, weights, (twins, strangers) = responses.items, responses.weights, screening
 
     def named(numbers: list[int]) -> str:
         return listing([items[j] for j in numbers])

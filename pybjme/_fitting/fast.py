@@ -120,7 +120,7 @@ def fit(
         shared: dict[str, Any] = {
             "constraints": constraints,
             "curve": plan.curve,
-            "about_data": about_data(responses, plan.twins, plan.strangers),
+            "about_data": about_data(responses, plan.screening),
             "factors": model.factor_names(plan.start.n_factors),
             "size": sample.size,
             "penalty": plan.penalty,

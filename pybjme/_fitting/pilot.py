@@ -16,10 +16,9 @@ from .._joint.solver import find_mode
 from .._joint.tuning import Curve, cross_validate
 from .._refinement.search import best_exploration, without_surplus
 from .._refinement.selection import Refined, count_parameters
-from .._start.correlations import Answers, correlate
-from .._start.dimension import plausible_factors
-from .._start.screening import find_strangers, find_twins
+from .._start.screening import Screening
 from .._start.values import Solution, Starts, make_starts
+from .common_space import CommonSpace
 from .diagnosis import collapsed_factors
 from .options import Model
 from .plug_in import psych_plug_in
@@ -51,8 +50,7 @@ class Plan:
     curve: Curve | None
     rough: Parameters | None
     factor_choice: pd.DataFrame | None
-    twins: list[tuple[int, int, bool]]
-    strangers: list[tuple[list[int], list[int]]]
+    screening: Screening
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
@@ -83,14 +81,15 @@ def _plan(
     """Plan the fit of respondents whose weights sum to `size`."""
     workers, seed = sample.workers, settings.seed
     workers.stage("correlations", 0.05)
-    answers = Answers.of(*sample.take(), sample.n_categories)
-    correlations = correlate(answers, workers)
+    space = CommonSpace(sample)
 
     @cache
     def starts_for(n_factors: int) -> Starts:
         constraints = model.constraints(n_factors)
         own = plug_in if plug_in and len(plug_in.correlations) == n_factors else None
-        return make_starts(correlations, sample, constraints, settings.n_starts, seed, own)
+        return make_starts(
+            space.unrotated(n_factors), sample, constraints, settings.n_starts, seed, own
+        )
 
     @cache
     def explored(n_factors: int) -> Refined:
@@ -101,9 +100,7 @@ def _plan(
     if candidates is None or len(candidates) > 1:
         workers.stage("number of factors", 0.1)
         if candidates is None or len(candidates) > _FIT_ALL_UP_TO:
-            candidates = _nearest(
-                candidates, plausible_factors(answers, correlations, seed, workers)
-            )
+            candidates = _nearest(candidates, space.plausible_factors(seed))
         choice = _compare([explored(k) for k in candidates], model)
         candidates = (int(choice.n_factors[choice.chosen].iloc[0]),)
     n_factors = candidates[0]
@@ -141,8 +138,7 @@ def _plan(
         if constraints.is_exploratory and model.covariance_kind != "matrix":
             found = without_surplus(found, explored)
         rough = found.parameters
-    screened = find_twins(answers, correlations), find_strangers(answers, correlations)
-    return Plan(start, penalty, curve, rough, choice, *screened)
+    return Plan(start, penalty, curve, rough, choice, space.screen())
 
 
 def _nearest(candidates: tuple[int, ...] | None, plausible: range) -> tuple[int, ...]:

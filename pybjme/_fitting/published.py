@@ -20,10 +20,8 @@ from .._responses import Responses, read_responses
 from .._responses.parts import MemoryPart
 from .._result.evidence import Evidence
 from .._result.fit import Fit
-from .._start.correlations import Answers, correlate
-from .._start.factoring import minres
-from .._start.screening import find_strangers, find_twins
 from .._start.values import oblimin
+from .common_space import CommonSpace
 from .diagnosis import about_data
 from .options import read_model, read_penalty, whole_number
 from .plug_in import psych_plug_in
@@ -89,13 +87,12 @@ def fit_published(
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
         rows = np.arange(sample.n_rows)
-        answers = Answers.of(*sample.take(), sample.n_categories)
-        correlations = correlate(answers, workers)
+        space = CommonSpace(sample)
         plug_in = None
         if model.covariance_kind == "psych":
             plug_in = psych_plug_in(sample, rows, n_factors)
         elif constraints.covariance is None:
-            plug_in = oblimin(minres(correlations, n_factors, workers), workers)
+            plug_in = oblimin(space.unrotated(n_factors), workers)
         covariance = plug_in.correlations if plug_in else constraints.covariance
         assert covariance is not None
 
@@ -137,14 +134,13 @@ def fit_published(
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])
         settled = score(sample, mode.iterate, POINT)[1]
-        screened = find_twins(answers, correlations), find_strangers(answers, correlations)
         record = make_record(
             responses,
             mode.iterate.parameters,
             settled._replace(means=points * settled.answered[:, None]),
             constraints,
             curve,
-            about_data(responses, *screened),
+            about_data(responses, space.screen()),
             method="published",
             factors=model.factor_names(n_factors),
             size=sample.size,

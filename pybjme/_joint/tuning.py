@@ -30,8 +30,9 @@ class Curve:
 
     @property
     def best(self) -> float:
-        """The λ with the least error."""
-        return float(self.penalties[self.errors.sum(axis=1).argmin()])
+        """The λ with the least error. Of those that zero every loading, the smallest speaks."""
+        repeats = np.cumsum(~self.path.any(axis=(1, 2))) > 1
+        return float(self.penalties[np.where(repeats, np.inf, self.errors.sum(axis=1)).argmin()])
 
 
 class Folds:
@@ -112,7 +113,7 @@ def cross_validate(
 def _next_penalties(curve: Curve) -> list[float]:
     """The grid values next to the best λ that have not been measured."""
     totals, measured, best = curve.errors.sum(axis=1), curve.penalties.tolist(), curve.best
-    # Too many answers for λ to matter, or every loading zero: the curve is flat at this end.
+    # λ has ceased to matter: the curve is flat at this end.
     at_end = best in (measured[0], measured[-1]) and len(measured) > 4
     if at_end and np.sort(totals)[1] - totals.min() < _FLAT * totals.min():
         return []

@@ -56,6 +56,21 @@ class Answers:
         weights = np.repeat(self.weights, np.diff(self.codes.indptr))
         return np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(np.float64)
 
+    @property
+    def share_observed(self) -> float:
+        """The share of observed cells, among respondents who answered anything."""
+        return (
+            self.codes.nnz
+            / max(np.count_nonzero(np.diff(self.codes.indptr)), 1)
+            / len(self.n_categories)
+        )
+
+    def on_items(self, chosen: NDArray[np.bool_]) -> "Answers":
+        """The answers to some of the items."""
+        return Answers.of(
+            self.codes[:, np.flatnonzero(chosen)], self.weights, self.n_categories[chosen]
+        )
+
     def shuffled(self, rng: np.random.Generator) -> "Answers":
         """Each item's answers dealt anew among those who gave one: data without factors."""
         by_item = self.codes.tocsc()
@@ -166,7 +181,11 @@ Correlations = PairCorrelations | ScoreCorrelations
 
 def correlate(answers: Answers, workers: Workers) -> Correlations:
     """The correlations that a start is made from."""
-    if answers.n_categories.sum() <= POLYCHORIC_UP_TO:
+    n_items = len(answers.n_categories)
+    typical_pair = (np.diff(answers.codes.indptr).astype(float) ** 2).sum() / n_items**2
+    # Many thin pairs cost much and, one by one, say little.
+    thin = answers.share_observed < 0.25 and typical_pair < min(n_items / 5, _TRUSTED_PAIR)
+    if answers.n_categories.sum() <= POLYCHORIC_UP_TO and not thin:
         return polychoric_pairs(answers, workers)
     return ScoreCorrelations(answers)
 

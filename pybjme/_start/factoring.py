@@ -53,12 +53,19 @@ def minres(correlations: Correlations, n_factors: int, workers: Workers) -> Floa
             vectors,
             2 if iteration else 5,
         )
-        # A factor that explains nothing keeps a trace, so that the rotation stays regular.
-        loadings = vectors[:, :n_factors] * np.sqrt(np.maximum(values[:n_factors], 1e-3))
+        loadings = vectors[:, :n_factors] * np.sqrt(np.maximum(values[:n_factors], 0))
         explained = np.minimum((loadings**2).sum(axis=1, keepdims=True), _LARGEST_COMMUNALITY)
         change, communalities = np.abs(explained - communalities).max(), explained
         if change < 1e-3:
             break
+    return principal_axes(loadings)
+
+
+def principal_axes(loadings: Floats) -> Floats:
+    """The same common space with its largest direction first."""
+    vectors, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
+    # A factor that explains nothing keeps a trace, so that the rotation stays regular.
+    loadings = vectors * np.maximum(lengths, 0.03)
     # These signs depend neither on the order of the items nor on the direction of their coding.
     return loadings * np.where(loadings[:, 0] ** 3 @ loadings < 0, -1, 1)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,19 @@ from .correlations import Answers, Correlations, PairCorrelations
 _BEYOND_CHANCE = -30.0
 
 
-def find_twins(answers: Answers, correlations: Correlations) -> list[tuple[int, int, bool]]:
+class Screening(NamedTuple):
+    """What was found, by item number."""
+
+    twins: list[tuple[int, int, bool]]
+    strangers: list[tuple[list[int], list[int]]]
+
+
+def screen(answers: Answers, correlations: Correlations) -> Screening:
+    """Look for both kinds of fault."""
+    return Screening(_find_twins(answers, correlations), _find_strangers(answers, correlations))
+
+
+def _find_twins(answers: Answers, correlations: Correlations) -> list[tuple[int, int, bool]]:
     """Pairs of items that always agree, and whether one mirrors the other."""
     if isinstance(correlations, PairCorrelations):
         later, earlier = np.nonzero(np.tril(np.abs(correlations.matrix) > 0.98, -1))
@@ -34,7 +47,7 @@ def find_twins(answers: Answers, correlations: Correlations) -> list[tuple[int, 
     return twins
 
 
-def find_strangers(
+def _find_strangers(
     answers: Answers, correlations: Correlations
 ) -> list[tuple[list[int], list[int]]]:
     """Blocks of items, each with the items that nobody answered together with it."""

@@ -12,8 +12,7 @@ from .._engine.parameters import LOGISTIC_SCALE, Parameters
 from .._engine.sample import Sample
 from .._engine.workers import Workers
 from .._kernels.layout import Floats
-from .correlations import Correlations, normal_thresholds, positive_definite
-from .factoring import minres
+from .correlations import normal_thresholds, positive_definite
 from .rotation import power_criterion, quartimin, random_axes, rotate
 
 _SMALLEST_UNIQUENESS = 0.15  # a Heywood case would start the fit collapsed
@@ -54,7 +53,7 @@ def oblimin(unrotated: Floats, workers: Workers) -> Solution:
 
 
 def make_starts(
-    correlations: Correlations,
+    unrotated: Floats,
     sample: Sample,
     constraints: Constraints,
     n_starts: int,
@@ -63,13 +62,12 @@ def make_starts(
 ) -> Starts:
     """The best rotations for powers 1 and ½, then `n_starts` − 1 from random axes."""
     workers = sample.workers
-    unrotated = minres(correlations, constraints.n_factors, workers)
     rng = np.random.default_rng(seed)
     default = oblimin(unrotated, workers)
     solutions = _sparse_rotations(unrotated, default, constraints, n_starts - 1, rng, workers)
     if constraints.covariance is not None:
         solutions = [_under_fixed_covariance(s, unrotated, constraints) for s in solutions]
-    own = [_parameters(s, sample.counts, sample.n_categories, constraints) for s in solutions]
+    own = [in_logistic_metric(s, sample, constraints) for s in solutions]
     for_joint = [own[0], *own[2:]]
     # Oblimin knows nothing of a pattern, whose own rotation gives the better plug-in.
     if constraints.covariance is None and (plug_in or constraints.is_exploratory):
@@ -170,9 +168,9 @@ def _resembling(solution: Solution, correlations: Floats, may_swap: bool) -> Sol
     return solution.reordered(*best[1:])
 
 
-def _parameters(
-    solution: Solution, counts: Floats, n_categories: NDArray[np.int64], constraints: Constraints
-) -> Parameters:
+def in_logistic_metric(solution: Solution, sample: Sample, constraints: Constraints) -> Parameters:
+    """Slopes for a solution, and the intercepts that then give the sample's category shares."""
+    counts, n_categories = sample.counts, sample.n_categories
     loadings = solution.loadings * (constraints.pattern != 0)
     common = ((loadings @ solution.correlations) * loadings).sum(axis=1, keepdims=True)
     capped = np.minimum(common, 1 - _SMALLEST_UNIQUENESS)

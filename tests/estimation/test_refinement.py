@@ -167,3 +167,30 @@ def test_bfi_items_load_where_they_are_keyed():
     main = fit.loadings.abs().idxmax(axis=1)
     assert main.groupby(main.index.str[0]).nunique().tolist() == [1] * 5
     assert main.nunique() == 5
+
+
+@pytest.mark.filterwarnings("ignore:Some items were never answered together")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_chain_of_booklets_is_linked(seed):
+    truth = pybjme.simulate(4000, 150, 3, correlation=0.3, seed=seed)
+    rng = np.random.default_rng(seed)
+    # Nine booklets of thirty items, each sharing half of them with the next.
+    first = 15 * rng.integers(9, size=(4000, 1))
+    place = rng.permutation(150)
+    fit = pybjme.fit(truth.responses.where((place >= first) & (place < first + 30)), 3)
+    assert recovery(fit, truth).msr < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:Some items were never answered together")
+def test_a_multistage_adaptive_test_is_recovered():
+    truth = pybjme.simulate(6000, 90, 2, 2, correlation=0.3)
+    answers, easiness = truth.responses.to_numpy(), truth.intercepts.d1.to_numpy()
+    rng, seen = np.random.default_rng(0), np.zeros(answers.shape, bool)
+    for stage in range(4):
+        # Those who have done well get hard items.
+        standing = ((answers - 0.5) * seen).sum(axis=1, keepdims=True) / (1 + 1.5 * stage)
+        unfit = np.abs(easiness + standing) + rng.exponential(size=seen.shape) + 99 * seen
+        np.put_along_axis(seen, unfit.argsort(axis=1)[:, :6], True, axis=1)
+    errors = recovery(pybjme.fit(truth.responses.where(seen), 2), truth)
+    assert errors.msr < 0.04
+    assert abs(errors.loadings_bias) < 0.06

@@ -1,0 +1,52 @@
+"""The unrotated factors of a sample, by the route that its design allows."""
+
+import numpy as np
+
+from .._engine.sample import LocalSample
+from .._kernels.layout import Floats
+from .._refinement.linking import link
+from .._start.correlations import Answers, correlate
+from .._start.design import Design
+from .._start.dimension import most_factors, plausible_factors
+from .._start.factoring import minres
+from .._start.screening import Screening, screen
+
+_INCOMPLETE_BELOW = 0.6  # share of observed cells
+_SMALLEST_CORE = 8  # items
+
+
+class CommonSpace:
+    """A sample's correlations, and what can be learned from them before any penalty."""
+
+    def __init__(self, sample: LocalSample) -> None:
+        self._sample = sample
+        self._answers = Answers.of(*sample.take(), sample.n_categories)
+        self._correlations = correlate(self._answers, sample.workers)
+        self._design = (
+            Design(self._answers) if self._answers.share_observed < _INCOMPLETE_BELOW else None
+        )
+        self._core = np.ones(len(sample.n_categories), bool)
+        self._of_core = self._answers, self._correlations
+        if self._design is not None and _SMALLEST_CORE <= (core := self._design.core()).sum() < len(
+            core
+        ):
+            answers = self._answers.on_items(core)
+            self._core, self._of_core = core, (answers, correlate(answers, sample.workers))
+
+    def screen(self) -> Screening:
+        """Twin items, and blocks never answered together."""
+        return screen(self._answers, self._correlations)
+
+    def plausible_factors(self, seed: int) -> range:
+        """The numbers of factors that parallel analysis leaves open."""
+        return plausible_factors(*self._of_core, seed, self._sample.workers)
+
+    def unrotated(self, n_factors: int) -> Floats:
+        """Standardised orthogonal loadings, shape (J, K)."""
+        core, correlations = self._core, self._of_core[1]
+        if n_factors > most_factors(int(core.sum())):
+            core, correlations = np.ones_like(core), self._correlations
+        loadings = minres(correlations, n_factors, self._sample.workers)
+        return (
+            loadings if self._design is None else link(self._sample, self._design, core, loadings)
+        )

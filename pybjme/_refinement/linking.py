@@ -1,0 +1,48 @@
+"""Unrotated factors for incomplete designs, where pairwise correlations cannot be trusted.
+
+Pairs are thin or absent, and in an adaptive test each comes from a narrow range of θ. The marginal
+likelihood has neither fault, so it is climbed without a penalty before anything is rotated.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine.constraints import Constraints
+from .._engine.passes import Iterate
+from .._engine.sample import Sample
+from .._kernels.layout import Floats
+from .._start.design import Design
+from .._start.factoring import principal_axes
+from .._start.values import Solution, in_logistic_metric
+from .variational import Climb
+
+_STEPS_A_WAVE, _STEP_LIMIT, _TOL = 3, 60, 0.05
+
+
+def link(sample: Sample, design: Design, core: NDArray[np.bool_], of_core: Floats) -> Floats:
+    """Standardised orthogonal loadings of all items, shape (J, K), from those of the core.
+
+    Items join outward from the core, wave by wave. Regions of a chain that began on their own would
+    settle with factors that are reflected or swapped between them.
+    """
+    n_factors = of_core.shape[1]
+    loadings = np.zeros((len(core), n_factors))
+    loadings[core] = of_core
+    waves = list(design.waves(core))
+    # Items that nothing ties to the core can only be given a push away from zero.
+    unreached = ~(waves[-1] if waves else core)
+    loadings[unreached] = np.random.default_rng(0).normal(0, 0.1, (unreached.sum(), n_factors))
+    constraints = Constraints.exploratory(*loadings.shape)
+    start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, constraints)
+    climb = Climb(sample, Iterate(start), constraints, rough=True)
+    # A tighter prior than the refinement's, since many of these items have few answers.
+    climb.ridge = np.full(loadings.shape, 0.5)
+    for placed in [core, *waves] if waves else []:
+        lasso = np.where((placed | unreached)[:, None], np.zeros(n_factors), np.inf)
+        for _ in range(_STEPS_A_WAVE):
+            climb.step(lambda *_, lasso=lasso: lasso)
+    for _ in range(_STEP_LIMIT):
+        if climb.step(lambda *_: np.zeros(loadings.shape)) < _TOL * len(core):
+            break
+    end = climb.iterate.parameters
+    return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance))

@@ -1,0 +1,52 @@
+"""Who answered what: the structure of an incomplete design."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .correlations import Answers
+from .factoring import eigenvalues
+
+# Above this second eigenvalue of the walk from item to respondent to item, the design has regions
+# that hardly meet. Random designs stay far under it, and so do booklets with a common part.
+_LOOSE = 0.7
+_LINKED_SHARE = 0.25
+
+
+class Design:
+    """The pattern of observed cells."""
+
+    def __init__(self, answers: Answers) -> None:
+        codes = answers.codes
+        self._seen = sparse.csr_array(
+            (np.ones(codes.nnz), codes.indices, codes.indptr), codes.shape
+        )
+        self._by_item = np.maximum(self._seen.sum(axis=0), 1)
+        self._by_respondent = np.maximum(self._seen.sum(axis=1), 1)
+
+    def core(self) -> NDArray[np.bool_]:
+        """Items that are often answered together: all, unless the design is a loose chain."""
+        root, n_items = np.sqrt(self._by_item)[:, None], len(self._by_item)
+
+        def walk(columns: NDArray) -> NDArray:
+            return (
+                self._seen.T @ (self._seen @ (columns / root) / self._by_respondent[:, None]) / root
+            )
+
+        if eigenvalues(walk, n_items, 2)[1] < _LOOSE:
+            return np.ones(n_items, bool)
+        busiest = np.arange(n_items) == self._by_item.argmax()
+        together = self._seen.T @ (self._seen @ busiest)
+        return together >= np.median(together[together > 0])
+
+    def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
+        """Growing sets of items, each adding those best tied by their respondents to the last."""
+        while not placed.all():
+            informed = np.minimum(self._seen @ placed / self._by_respondent / _LINKED_SHARE, 1)
+            ties = np.where(placed, 0, self._seen.T @ informed / self._by_item)
+            if not ties.any():
+                return
+            placed = placed | (ties >= ties.max() / 2)
+            yield placed
