@@ -4,16 +4,18 @@ Public are the names in `__all__` and the modules whose names have no leading un
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from ._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
-from ._fitting.fast import fit
-from ._fitting.polychoric import polychoric
-from ._fitting.published import fit_published
-from ._responses import Responses, read_responses
-from ._result.fit import Fit
-from ._saving import load
-from ._simulation import Simulation, simulate
+
+if TYPE_CHECKING:
+    from ._fitting.fast import fit
+    from ._fitting.polychoric import polychoric
+    from ._fitting.published import fit_published
+    from ._responses import Responses, read_responses
+    from ._result.fit import Fit
+    from ._saving import load
+    from ._simulation import Simulation, simulate
 
 __version__ = "0.1.0"
 
@@ -33,9 +35,28 @@ __all__ = [
     "simulate",
 ]
 
+_HOMES = {
+    "Fit": "._result.fit",
+    "Responses": "._responses",
+    "Simulation": "._simulation",
+    "fit": "._fitting.fast",
+    "fit_published": "._fitting.published",
+    "load": "._saving",
+    "polychoric": "._fitting.polychoric",
+    "read_responses": "._responses",
+    "simulate": "._simulation",
+}
+_MODULES = ("datasets", "metrics", "plots", "r", "sklearn")
 
-def __getattr__(name: str) -> ModuleType:
-    """Import a public module on first use, so that `import pybjme` stays light."""
-    if name in {"datasets", "metrics", "plots", "r", "sklearn"}:
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line is in charge before anything heavy loads."""
+    if name in _MODULES:
         return importlib.import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
