@@ -1,6 +1,6 @@
 """The one path from any source to `Responses`: tally, decide the codebook, encode."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -35,6 +35,7 @@ def read_responses(
     weights: Any = None,
     categories: Any = None,
     respondent: Hashable | None = None,
+    labels: Mapping[Any, str] | None = None,
     sheet: str | int | None = None,
     table: str | None = None,
     separator: str | None = None,
@@ -64,6 +65,8 @@ def read_responses(
         answers; the keys of a dict select columns as `items` does.
     respondent : column name, optional
         The ids that label the respondents. By default a frame's own index, or an id column.
+    labels : dict, optional
+        Question text by item, for the report and plots. It replaces any that the file has.
     sheet : str or int, optional
         The sheet of a workbook that has several tables, by name or by position from 0.
     table : str, optional
@@ -97,8 +100,20 @@ def read_responses(
     if isinstance(source, Responses):
         options.allow("Responses")
         late = {"missing": missing, "categories": categories, "respondent": respondent}
-        return _narrow(source, items, weights, late)
-    return _read(open_source(source, options), items, missing, weights, categories, respondent)
+        read = _narrow(source, items, weights, late)
+    else:
+        read = _read(open_source(source, options), items, missing, weights, categories, respondent)
+    return read if labels is None else _labelled(read, dict(labels))
+
+
+def _labelled(responses: Responses, labels: dict[Hashable, str]) -> Responses:
+    own = {item: str(labels[item]) for item in responses.items if item in labels}
+    if not own:
+        raise InputError(
+            f"labels= has text for {listing(labels)}, but the items are "
+            f"{listing(responses.items)}. Use the items' names as keys."
+        )
+    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
 
 
 def _read(

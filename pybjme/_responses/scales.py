@@ -116,7 +116,7 @@ def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
 
 
 def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hashable]) -> set[int]:
-    """Give the columns the orders in `categories=`; return the positions that it names."""
+    """Give the columns the orders in `categories=`; return the positions known to be items."""
     if categories is None:
         return set()
     if isinstance(categories, Mapping):
@@ -127,7 +127,7 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
     entries = list(categories) if _is_list(categories) else categories
     nested = _is_list(entries) and entries and all(map(_is_list, entries))
     scales = [_order(order) for order in (entries if nested else [entries])]
-    used = False
+    used = []
     for column in columns:
         answers = set(map(fold, column.counts))
         best = max(scales, key=lambda scale: len(answers.intersection(map(fold, scale))))
@@ -137,12 +137,14 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
         # A column with a few other answers belongs to the scale too, and is then refused.
         own = column.order or (column.texts and standard_order(frozenset(column.counts)))
         if known == 1 or (known > 0.5 and not own):
-            column.order, used = best, True
+            column.order = best
+            used.append(column)
     if not used:
         raise InputError(
             f"No column has the answers in categories={categories!r}. Check their spelling."
         )
-    return set()
+    # Ages may be numbered 1 to 5 as the items are, but only an item has the scale's own words.
+    return {column.position for column in used if column.texts}
 
 
 def _is_list(value: object) -> bool:

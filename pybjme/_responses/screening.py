@@ -167,9 +167,14 @@ class Screening:
         numbered = sum(self.names.numbered[c.position] for c in plain) >= 0.8 * len(plain)
         for column in hinted:
             own, whole = _scale(column), is_hint(column.name)
-            fits = own in scales or (
-                (not whole or len(own) > WIDE)
-                and any(2 * len(own & scale) > len(own | scale) for scale in scales)
+            rated = len(own) > 2 and column.texts and standard_order(frozenset(column.counts))
+            fits = (
+                own in scales
+                or (rated and not whole)
+                or (
+                    (not whole or len(own) > WIDE)
+                    and any(2 * len(own & scale) > len(own | scale) for scale in scales)
+                )
             )
             if whole and (numbered or not fits):
                 self.reasons[column.position] = "background"
