@@ -1,0 +1,67 @@
+# Every target sets up what it needs in a local virtual environment.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PIP := "$(BIN)/python" -m pip install --quiet
+export RETICULATE_PYTHON := $(BIN)/python
+
+.PHONY: demo test test-python test-r lint bench accuracy vignettes quick-vignettes develop
+
+demo: $(VENV)/.core
+	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
+
+test: test-python test-r
+
+test-python: develop
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile
+
+test-r: develop
+	@if tools/system-packages --has r; then \
+		Rscript -e 'testthat::test_local("r_bridge", reporter = "check")'; \
+	else \
+		echo "Skipped the tests of the R package in r_bridge/: R or its packages are missing."; \
+		test -z "$$CI"; \
+	fi
+
+lint: develop
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	Rscript r_bridge/check.R
+
+bench: develop
+	"$(BIN)/python" -m benchmarks.speed $(OPTIONS)
+
+accuracy: develop
+	"$(BIN)/python" -m benchmarks.accuracy $(OPTIONS)
+
+vignettes: quick-vignettes
+	"$(BIN)/python" vignettes/render.py big_five
+	tools/render-r-vignette bjme_mirt_lvmcomp
+
+quick-vignettes: develop
+	tools/system-packages documents
+	$(PIP) --group vignettes
+	"$(BIN)/python" vignettes/render.py survey_to_report
+	tools/render-r-vignette bjme_for_r_users
+
+# rpy2 is built against R, and its releases after 3.5 do not load with R older than 4.4.
+develop: $(VENV)/.develop
+	@tools/system-packages r browser
+	@if tools/system-packages --has r && ! "$(BIN)/python" -c "import rpy2" 2>/dev/null; then \
+		$(PIP) "rpy2$$(Rscript -e 'if (getRversion() < "4.4") cat("==3.5.17")')" || \
+		echo "rpy2 could not be built, so the tests that call R from Python will be skipped."; \
+	fi
+
+$(VENV)/.core: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+		"pybjme needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
+	$(PYTHON) -m venv "$(VENV)"
+	$(PIP) "pip>=25.1"
+	$(PIP) --editable .
+	@touch "$@"
+
+$(VENV)/.develop: $(VENV)/.core
+	$(PIP) --editable ".[dask,files,sklearn]" --group test --group lint
+	@touch "$@"

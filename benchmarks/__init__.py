@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, measured by `make bench` and `make accuracy`."""

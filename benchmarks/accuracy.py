@@ -1,0 +1,155 @@
+"""How accurate the default `fit` is: `python -m benchmarks.accuracy [--write]`."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pybjme
+from pybjme.metrics import align, point_biserial, recovery
+
+from .real_data import has_r, on_their_factor
+from .reporting import machine, markdown, publish
+
+# Apart from the seeds of the tests and of the studies.
+FIRST_SEED = 1000
+MIRT = Path(__file__).parents[1] / "tests" / "reference"
+MIRT_MODELS = {
+    "bfi_neuroticism": ("bfi", -21721.378),
+    "ability": ("ability", -12612.701),
+    "bfi_two_factor": ("bfi", -42654.146),
+}
+
+
+def truths(count: int, *design):
+    """Data sets of one design."""
+    return (pybjme.simulate(*design, seed=FIRST_SEED + seed) for seed in range(count))
+
+
+def recovered() -> list[dict]:
+    """Selection and loading errors, and the largest loading anywhere."""
+    designs = [(50, 1000, 30, 3, c, rho) for c in (4, 2) for rho in (0.1, 0.4)]
+    designs += [(10, 10_000, 300, k, 4, 0.1) for k in (5, 10)]
+    designs += [(50, 500, 15, 3, 4, 0.4), (50, 500, 30, 3, 4, 0.4), (10, 50_000, 18, 3, 4, 0.4)]
+    rows = []
+    for count, *design in designs:
+        fits = ((pybjme.fit(truth.responses, design[2]), truth) for truth in truths(count, *design))
+        errors = pd.DataFrame(
+            [{**recovery(f, t), "top": f.loadings.abs().max().max()} for f, t in fits]
+        )
+        rows.append(
+            {
+                "N × J, K": "{:,} × {}, {}".format(*design[:3]),
+                "categories": design[3],
+                "ρ": design[4],
+                "data sets": count,
+                "misselection": f"{errors.msr.mean():.4f}",
+                "loading RMSE": f"{errors.loadings_error.mean():.3f}",
+                "largest loading": errors.top.max(),
+            }
+        )
+    return rows
+
+
+def coverage() -> list[dict]:
+    """The share of true loadings inside their 95 % intervals, in confirmatory fits."""
+    rows = []
+    for count, *design in [
+        (50, 1000, 30, 3, 4, 0.3),
+        (50, 1000, 30, 3, 2, 0.3),
+        (50, 500, 15, 3, 4, 0.3),
+        (5, 5000, 100, 5, 4, 0.3),
+    ]:
+        scores = []
+        for truth in truths(count, *design):
+            fit = pybjme.fit(truth.responses, design[2], pattern=truth.loadings != 0)
+            scores.append(
+                ((fit.loadings - truth.loadings) / fit.loadings_se).to_numpy()[truth.loadings != 0]
+            )
+        covered = np.abs(np.concatenate(scores)) < 1.96
+        rows.append(
+            {
+                "N × J, K": "{:,} × {}, {}".format(*design[:3]),
+                "categories": design[3],
+                "loadings": len(covered),
+                "covered": f"{covered.mean():.1%}",
+            }
+        )
+    return rows
+
+
+def dimensions() -> list[dict]:
+    """How often "auto" finds K, with ten items a factor, N = 1,000 and ρ = 0.3."""
+    return [
+        {"categories": c}
+        | {
+            f"K = {k}": "{} of 20".format(
+                sum(
+                    pybjme.fit(t.responses, "auto").n_factors == k
+                    for t in truths(20, 1000, 10 * k, k, c, 0.3)
+                )
+            )
+            for k in range(3, 7)
+        }
+        for c in (4, 2)
+    ]
+
+
+def against_mirt() -> list[dict]:
+    """Distances from mirt's marginal maximum likelihood."""
+    rows = []
+    for name, (data, log_likelihood) in MIRT_MODELS.items():
+        mirt = pd.read_csv(MIRT / f"mirt_{name}.csv", index_col="item")
+        slopes, errors = mirt.filter(regex=r"^a\d"), mirt.iloc[:, -1]
+        responses = pybjme.r.load_data(data, package="psychTools")[mirt.index]
+        fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0)
+        distances = (align(fit.loadings, slopes) - slopes).abs().max(axis=1) / errors
+        ratios = fit.loadings_se.sum(axis=1) / errors
+        rows.append(
+            {
+                "model": name,
+                "largest slope difference, in standard errors": f"{distances.max():.2f}",
+                "largest standard error difference": f"{ratios.sub(1).abs().max():.1%}",
+                "log-likelihood less mirt's": f"{fit.log_likelihood - log_likelihood:.2f}",
+            }
+        )
+    return rows
+
+
+def keyed() -> list[dict]:
+    """Real questionnaires beside the keys of their authors."""
+    bfi = pybjme.r.load_data("bfi", package="psychTools").iloc[:, :25]
+    cases = {"bfi": (bfi, pd.get_dummies(bfi.columns.to_series().str[0]).astype(int))}
+    for name, facets in (("SPI, Big Five", False), ("SPI, facets", True)):
+        spi = pybjme.datasets.load_spi(facets=facets)
+        cases[name] = spi.responses, spi.key
+    rows = []
+    for name, (responses, key) in cases.items():
+        fit = pybjme.fit(responses, key.shape[1])
+        rows.append(
+            {
+                "data": name,
+                "items": len(key),
+                "K": key.shape[1],
+                "on their keyed factor": on_their_factor(fit.loadings, key),
+                "in the joint stage": on_their_factor(fit.joint.loadings, key),
+                "zeros": f"{(fit.loadings == 0).to_numpy().mean():.0%}",
+                "point-biserial": f"{point_biserial(fit.loadings.abs(), key):.2f}",
+            }
+        )
+    return rows
+
+
+def main() -> None:
+    """Measure, print and, on request, write the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
+    page = "accuracy.md" if parser.parse_args().write else None
+    publish("machine", machine(), page)
+    for table in (recovered, coverage, dimensions, *((against_mirt, keyed) if has_r() else ())):
+        publish(table.__name__, markdown(table()), page)
+
+
+if __name__ == "__main__":
+    main()
