@@ -14,8 +14,6 @@ from .._kernels.layout import Cells, Floats
 from .._responses.parts import Codes
 
 N_FOLDS = 5
-# An observed cell costs about three times as much in the sparse layout as any cell in the dense.
-SPARSE_BELOW = 0.3
 _TILE = 256
 # Enough work to hide the cost of a call, and little enough for Ctrl-C to be heard. Blocks depend on
 # the data alone, so that sums are added in the same order for any number of threads.
@@ -75,6 +73,11 @@ class Block:
         return replace(self, cells=self.cells._replace(fold=fold, held_out=held_out))
 
 
+def suits_sparse_layout(n_observed: int, n_cells: int) -> bool:
+    """A listed cell costs about three dense ones, and small data is not worth compiling for."""
+    return n_observed < 0.3 * n_cells and n_cells > 20_000
+
+
 def make_blocks(
     codes: Codes,
     weights: Floats | None,
@@ -87,7 +90,7 @@ def make_blocks(
     if n_rows == 0:
         return []
     n_observed = np.count_nonzero(codes) if isinstance(codes, np.ndarray) else codes.nnz
-    is_sparse = n_observed < SPARSE_BELOW * n_rows * n_items
+    is_sparse = suits_sparse_layout(int(n_observed), n_rows * n_items)
     if is_sparse:
         # With few cells an item, most lanes would be padding.
         wanted = max(_BLOCK_CELLS, 4 * WIDTH * n_items) * n_rows // max(n_observed, 1)

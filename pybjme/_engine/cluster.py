@@ -32,6 +32,8 @@ from .workers import Workers
 _TASK_CELLS = 20_000_000
 _SMALLEST_TASK_CELLS = 150_000
 _FAN_IN = 8
+# Dask would wait for ever for workers that never come back.
+_POLL_SECONDS, _DESERTED_SECONDS = 0.5, 60.0
 
 
 class ClusterSample(Sample):
@@ -95,13 +97,19 @@ class ClusterSample(Sample):
         return futures[0]
 
     def _wait(self, future: Any) -> Any:
-        while True:
+        deserted = 0.0
+        while deserted < _DESERTED_SECONDS:
             try:
-                return future.result(timeout=0.5 if not future.done() else None)
+                return future.result(timeout=None if future.done() else _POLL_SECONDS)
             except TimeoutError:
                 if future.status == "error":
                     raise
-                self.workers.tick()
+            self.workers.tick()
+            deserted = 0 if self.client.nthreads() else deserted + _POLL_SECONDS
+        raise ConnectionError(
+            f"The Dask cluster has had no workers for {deserted:.0f} s. Start some, wait for them "
+            "with client.wait_for_workers(1), and fit again."
+        )
 
 
 class _Sealed:

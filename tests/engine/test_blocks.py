@@ -14,7 +14,7 @@ from pybjme._responses.parts import dense
 
 def pack(codes, as_sparse):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "SPARSE_BELOW", 2 * as_sparse)
+        patch.setattr(blocks, "suits_sparse_layout", lambda *_: as_sparse)
         patch.setattr(blocks, "_BLOCK_CELLS", 500)
         packed = blocks.make_blocks(codes, None, 0, np.float32)
     return LocalSample(packed, np.full(codes.shape[1], 3), Workers(1))
@@ -63,8 +63,8 @@ def test_the_layout_follows_the_share_of_observed_cells():
 def test_sparse_and_dense_layouts_agree(monkeypatch):
     responses = with_holes(pybjme.simulate(2500, 60, 3).responses, 0.7)
     fits = []
-    for limit in (0, 2):
-        monkeypatch.setattr(blocks, "SPARSE_BELOW", limit)
+    for choose in (lambda *_: False, lambda *_: True):
+        monkeypatch.setattr(blocks, "suits_sparse_layout", choose)
         fits.append(pybjme.fit(responses, 3))
     first, second = fits
     assert first.penalty == pytest.approx(second.penalty)

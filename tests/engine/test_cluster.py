@@ -85,6 +85,17 @@ def test_a_killed_worker_changes_nothing(client, responses, local, monkeypatch):
     assert before - set(client.nthreads())
 
 
+def test_a_cluster_without_workers_is_an_error_and_not_a_hang(responses, monkeypatch):
+    monkeypatch.setattr("pybjme._engine.cluster._DESERTED_SECONDS", 1)
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with (
+        empty,
+        Client(empty, set_as_default=False) as client,
+        pytest.raises(ConnectionError, match="no workers"),
+    ):
+        pybjme.fit(responses, 3, client=client)
+
+
 def test_something_else_as_client_is_refused(responses):
     with pytest.raises(pybjme.InputError, match=r"client must be a dask\.distributed\.Client"):
         pybjme.fit(responses, 3, client="localhost")

@@ -40,7 +40,7 @@ class Problem:
         self.parameters = Parameters(self.loadings, intercepts, N_CATEGORIES, np.eye(K))
         self.intercepts = np.where(self.parameters.has_intercept, intercepts, np.nan)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(blocks, "SPARSE_BELOW", 2 * sparse)
+            patch.setattr(blocks, "suits_sparse_layout", lambda *_: sparse)
             packed = blocks.make_blocks((self.codes + 1).astype(np.int8), self.weights, 0, dtype)
         self.block, self.sample = packed[0], LocalSample(packed, N_CATEGORIES, Workers(1))
         self.state = self.block.pack(self.scores)
