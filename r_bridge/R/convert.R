@@ -11,7 +11,8 @@
 #' @param fit A fit from [bjme()].
 #' @param data The answers, in any form that [predict.bjme()] takes. They are coded as the fitted
 #'   ones were, and numbered from 0.
-#' @param method How mirt integrates over the factors.
+#' @param method How mirt integrates over the factors. Above three its log-likelihood is a
+#'   quasi-Monte Carlo approximation, and its functions need `QMC = TRUE`.
 #' @param ... Passed to `mirt::mirt()`, such as `quadpts`, or `survey.weights` if the fit had
 #'   weights.
 #' @return A mirt `SingleGroupClass`.

@@ -12,7 +12,8 @@ as_mirt(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QMCEM", ...)
 \item{data}{The answers, in any form that \code{\link[=predict.bjme]{predict.bjme()}} takes. They are coded as the fitted
 ones were, and numbered from 0.}
 
-\item{method}{How mirt integrates over the factors.}
+\item{method}{How mirt integrates over the factors. Above three its log-likelihood is a
+quasi-Monte Carlo approximation, and its functions need \code{QMC = TRUE}.}
 
 \item{...}{Passed to \code{mirt::mirt()}, such as \code{quadpts}, or \code{survey.weights} if the fit had
 weights.}
