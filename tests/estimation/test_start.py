@@ -13,6 +13,7 @@ from pybjme._start.dimension import most_factors
 from pybjme._start.factoring import minres
 from pybjme._start.values import oblimin
 from pybjme.metrics import align, recovery
+from pybjme.r._session import rpy2_module
 
 
 def pair(rho, n_categories, seed, n=600):
@@ -109,8 +110,7 @@ def test_the_item_bank_start_leads_to_the_structure(monkeypatch):
 
 @pytest.mark.needs_r
 def test_polychoric_matches_psych_on_bfi():
-    from rpy2 import robjects
-
+    robjects = rpy2_module("robjects")
     call = (
         "psych::polychoric(psychTools::bfi[1:25], correct = 0, smooth = FALSE, global = FALSE)$rho"
     )
