@@ -9,7 +9,9 @@ import tempfile
 import time
 import timeit
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -105,6 +107,34 @@ def time_fit(case: Case, **options: Any) -> dict:
     else:
         accuracy = f"{on_their_factor(found[0], target)} of {len(target)} items as keyed"
     return {"seconds": seconds, "peak": peak_gigabytes(), "accuracy": accuracy}
+
+
+def time_threads(case: Case) -> dict[str, tuple[float, float]]:
+    """The best seconds on one and on two threads, of a fit and of work that shares nothing.
+
+    The two take turns, as a shared machine's second core comes and goes.
+    """
+    responses, numbers = case.load()[0], np.linspace(0, 1, 2_000_000)
+
+    def unshared(threads: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: [np.sin(numbers).sum() for _ in range(10)], range(2)))
+
+    works = {
+        f"one thread against two; {case}": lambda threads: pybjme.fit(
+            responses, case.n_factors, threads=threads, progress=False
+        ),
+        "one thread against two; `numpy.sin`, for the machine's limit": unshared,
+    }
+    return {
+        name: tuple(
+            np.min(
+                [[timeit.timeit(partial(work, n), number=1) for n in (1, 2)] for _ in range(15)],
+                axis=0,
+            )
+        )
+        for name, work in works.items()
+    }
 
 
 def time_psych(case: Case) -> float:

@@ -30,9 +30,9 @@ def apart(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 @cache
-def fitted(case: Case, refine: bool = True, threads: int = 2) -> dict:
+def fitted(case: Case, refine: bool = True) -> dict:
     """Each fit is measured once, however many tables show it."""
-    return apart(cases.time_fit, case, refine=refine, threads=threads)
+    return apart(cases.time_fit, case, refine=refine, threads=2)
 
 
 def fit_rows(chosen: list[tuple[Case, dict]], unit: float) -> list[dict]:
@@ -91,8 +91,7 @@ def ratio_rows(with_r: bool, tables: dict[Case, pd.DataFrame]) -> list[dict]:
         )
     more, fewer = (fitted(case)["seconds"] for case in BY_RESPONDENTS[2:0:-1])
     pairs.append(("200,000 × 100 against 20,000 × 100", more, fewer))
-    one, two = fitted(LARGE, threads=1)["seconds"], fitted(LARGE)["seconds"]
-    pairs.append((f"one thread against two; {LARGE}", one, two))
+    pairs += [(name, *times) for name, times in apart(cases.time_threads, LARGE).items()]
     return [
         {"comparison": name, "seconds": f"{figure(slow)} / {figure(quick)}", "ratio": slow / quick}
         for name, slow, quick in pairs
@@ -114,9 +113,9 @@ def main() -> None:
     text = "The demo command takes {first:.0f} s with an empty cache, and then {later:.1f} s."
     publish("start-up", text.format(**times), page)
 
-    joint, single = {"refine": False}, {"threads": 1}
+    joint = {"refine": False}
     chosen = [(SMALL, {}), *[(SPI, {}), (SPI, joint), (SPI_FACETS, {})] * with_r]
-    chosen += [(LARGE, {}), (LARGE, single), (LARGE, joint), (LARGE_BINARY, {}), (SPARSE, {})]
+    chosen += [(LARGE, {}), (LARGE, joint), (LARGE_BINARY, {}), (SPARSE, {})]
     publish("fits", markdown(fit_rows(chosen, unit)), page)
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]
     publish("growth", markdown(fit_rows([(case, {}) for case in growing], unit)), page)

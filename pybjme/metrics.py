@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._engine.factors import match_columns
+from ._engine.factors import matched
 from ._errors import InputError
 
 __all__ = ["align", "point_biserial", "recovery"]
@@ -26,8 +26,7 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
         The loadings, labelled like the target.
     """
     values, wanted = _paired(loadings, target, "loadings")
-    order, signs = match_columns(values, wanted.to_numpy())
-    return pd.DataFrame(values[:, order] * signs + 0.0, wanted.index, wanted.columns)
+    return pd.DataFrame(matched(values, wanted.to_numpy()), wanted.index, wanted.columns)
 
 
 def point_biserial(loadings: ArrayLike, key: ArrayLike) -> float:
@@ -51,6 +50,7 @@ def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:
         `msr`, `fpr` and `fnr`, the misselection, false positive and false negative rates;
         `loadings_error` and `loadings_bias`, the root mean square error and mean relative error
         on the true non-zero loadings; and likewise `intercepts_error` and `intercepts_bias`.
+        A true intercept of zero has no relative error, and is left out of the last.
     """
     wanted = getattr(truth, "loadings", truth)
     found = align(getattr(estimate, "loadings", estimate), wanted).to_numpy()
@@ -68,7 +68,9 @@ def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:
         values, intercepts = _paired(estimate.intercepts, truth.intercepts, "intercepts")
         misses = values - intercepts
         measures["intercepts_error"] = np.sqrt((misses**2).mean(axis=1).mean())
-        measures["intercepts_bias"] = (misses / intercepts).mean(axis=1).mean()
+        measures["intercepts_bias"] = (
+            (misses / intercepts.where(intercepts != 0)).mean(axis=1).mean()
+        )
     return pd.Series(measures)
 
 

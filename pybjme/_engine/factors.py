@@ -25,6 +25,12 @@ def match_columns(loadings: Floats, target: Floats) -> tuple[NDArray[np.intp], F
     return order, np.where(products[np.arange(len(order)), order] < 0, -1.0, 1.0)
 
 
+def matched(loadings: Floats, target: Floats) -> Floats:
+    """`loadings` in the order and with the signs of `match_columns`."""
+    order, signs = match_columns(loadings, target)
+    return loadings[:, order] * signs + 0.0  # adding zero turns -0.0 into 0.0
+
+
 def canonical_order(
     parameters: Parameters, constraints: Constraints
 ) -> tuple[NDArray[np.intp], Floats]:

@@ -102,7 +102,8 @@ class LocalSample(Sample):
         def pack(piece: tuple[Part, Floats | None, int]) -> list[Block]:
             return make_blocks(piece[0].load(), piece[1], piece[2], dtype, over_blocks)
 
-        packed = over_parts(pack, pieces)
+        groups = (pieces[i : i + workers.threads] for i in range(0, len(pieces), workers.threads))
+        packed = (several for group in groups for several in over_parts(pack, group))
         lazy_rows = sum(part.n_rows for part in parts if not isinstance(part, MemoryPart))
         blocks = (block for several in packed for block in several)
         spill = lazy_rows * len(n_categories) >= SPILL_FROM
@@ -167,9 +168,13 @@ def map_blocks(
     """The new states of a pass over `blocks`, and its results added in order."""
     pairs = list(zip(blocks, states or [None] * len(blocks), strict=True))
     new_states, total = [], None
-    for state, result in workers.over_blocks(lambda pair: work(*pair, *arguments), pairs):
-        new_states.append(state)
-        total = result if total is None else total + result
+
+    def consume(outcome: tuple[Any, Any]) -> None:
+        nonlocal total
+        new_states.append(outcome[0])
+        total = outcome[1] if total is None else total + outcome[1]
+
+    workers.stream(lambda pair: work(*pair, *arguments), pairs, consume)
     return new_states, total
 
 

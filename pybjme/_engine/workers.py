@@ -3,10 +3,10 @@
 import os
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
+from itertools import count
 from typing import Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -55,37 +55,59 @@ class Workers:
         self.threads = threads or available_cores()
         self._progress = progress
         self._stopped = False
+        self._cores = threading.Semaphore(self.threads)
         self._bar: Any = None
 
     def __enter__(self) -> Self:
         _SERIAL_BLAS.acquire()
-        # Jobs wait for blocks, so the two cannot share a pool.
+        # Stages wait for jobs and jobs for blocks, so they cannot share a pool.
         self._block_pool = ThreadPoolExecutor(self.threads, "pybjme-block")
         self._job_pool = ThreadPoolExecutor(self.threads, "pybjme-job")
+        self._stage_pool = ThreadPoolExecutor(1, "pybjme-stage")
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         self._stopped = True
-        for pool in (self._job_pool, self._block_pool):
+        for pool in (self._stage_pool, self._job_pool, self._block_pool):
             pool.shutdown(wait=error_type is None, cancel_futures=True)
         if self._bar is not None:
             self._bar.close()
         _SERIAL_BLAS.release()
 
-    def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> Iterator[Result]:
-        """Run short pieces of work that start no others, and yield the results in order."""
-        self.tick()
-        if self.threads == 1 or len(blocks) == 1:
-            yield from map(work, blocks)
-            return
-        # Results wait for their turn to be added, so few are let out at a time.
-        running: deque[Future[Result]] = deque()
-        for block in blocks:
-            running.append(self._block_pool.submit(work, block))
-            if len(running) > 4 * self.threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+    def stream(
+        self, work: Callable[[Job], Result], blocks: Sequence[Job], consume: Callable[[Result], Any]
+    ) -> None:
+        """Run short pieces of work that start no others, and consume the results in order.
+
+        The caller works too. Waking a sleeping thread can take as long as a block does.
+        """
+        numbers, lock = count(), threading.Lock()
+        waiting: dict[int, Result] = {}
+        consumed = 0
+
+        def drain() -> None:
+            nonlocal consumed
+            with self._cores:
+                while (number := next(numbers)) < len(blocks):
+                    self.tick()
+                    result = work(blocks[number])
+                    with lock:
+                        waiting[number] = result
+                        while consumed in waiting:
+                            consume(waiting.pop(consumed))
+                            consumed += 1
+
+        others = [self._block_pool.submit(drain) for _ in range(min(self.threads, len(blocks)) - 1)]
+        drain()
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+    def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> list[Result]:
+        """The results of `stream` as a list."""
+        results: list[Result] = []
+        self.stream(work, blocks, results.append)
+        return results
 
     def side_by_side(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """Run whole fits, such as folds or starts, at the same time."""
@@ -93,6 +115,12 @@ class Workers:
         if self.threads == 1 or len(jobs) == 1 or nested:
             return [work(job) for job in jobs]
         return list(self._job_pool.map(work, jobs))
+
+    def meanwhile(self, work: Callable[[], Result], worthwhile: bool) -> Callable[[], Result]:
+        """Begin a stage that fills the pauses of the caller's. What is returned waits for it."""
+        if self.threads == 1 or not worthwhile:
+            return work
+        return self._stage_pool.submit(work).result
 
     def stage(self, name: str, done: float) -> None:
         """Announce a stage that begins when about the share `done` of the work is behind."""

@@ -20,7 +20,7 @@ class CommonSpace:
 
     def __init__(self, sample: LocalSample) -> None:
         self._sample = sample
-        self._answers = Answers.of(*sample.take(), sample.n_categories)
+        self._answers = Answers.of(sample)
         self._correlations = correlate(self._answers, sample.workers)
         self._design = (
             Design(self._answers) if self._answers.share_observed < _INCOMPLETE_BELOW else None

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._engine.constraints import Constraints
 from .._engine.passes import POINT, sweep
+from .._engine.sample import Sample
 from .._engine.scoring import SCORING_NODES, score
 from .._engine.source import open_sample
 from .._engine.workers import Workers
@@ -19,8 +22,11 @@ from .._result.evidence import Evidence
 from .._result.fit import Fit
 from .diagnosis import about_data
 from .options import number, read_model, read_penalty, whole_number
-from .pilot import Settings, plan_fit
+from .pilot import Plan, Settings, plan_fit
 from .recording import make_record
+
+# Respondents. Beyond this a stage has no pauses worth filling, and two would need more memory.
+_OVERLAP_UP_TO = 250_000
 
 
 def fit(
@@ -116,57 +122,69 @@ def fit(
         sample = open_sample(responses, workers, client, dtype)
         plan = plan_fit(sample, model, settings)
         constraints = model.constraints(plan.start.n_factors)
-        given = {**asdict(settings), "penalty": settings.penalty or "cv"}
-        shared: dict[str, Any] = {
-            "constraints": constraints,
-            "curve": plan.curve,
-            "about_data": about_data(responses, plan.screening),
-            "factors": model.factor_names(plan.start.n_factors),
-            "size": sample.size,
-            "penalty": plan.penalty,
-            "factor_choice": plan.factor_choice,
-            "settings": {
-                **given,
-                "factor_cov": model.covariance_kind,
-                "pattern": not constraints.is_exploratory,
-                "weights": responses.weights is not None,
-            },
-        }
-
-        refined = None
-        if plan.rough is not None:
-            workers.stage("refinement", 0.75)
-            end = polish(sample, plan.rough, constraints, settings.min_loading, settings.tol)
-            refined = make_record(
-                responses,
-                end.parameters,
-                score(sample, end.iterate, SCORING_NODES)[1],
-                method="refined",
-                trace=(end.bound,),
-                n_iterations=end.n_iterations,
-                converged=end.converged,
-                **shared,
-            )
-            del end
-
-        workers.stage("joint mode", 0.9)
-        mode = find_mode(sample, plan.start, constraints, plan.penalty, settings.tol)
-        states, scores = score(sample, mode.iterate, POINT)
-        settled = sweep(sample, replace(mode.iterate, states=states), POINT)
-        priors = Priors(plan.start, constraints, plan.penalty, sample.size)
-        joint = make_record(
-            responses,
-            mode.iterate.parameters,
-            scores,
-            aloud=refined is None,
-            like=None if refined is None else refined.parameters,
-            method="joint",
-            trace=(*mode.trace, priors.objective(settled)),
-            n_iterations=len(mode.trace),
-            converged=mode.converged,
-            **shared,
+        workers.stage("all respondents", 0.75)
+        overlap = settings.refine and sample.n_rows <= _OVERLAP_UP_TO
+        joint_stage = workers.meanwhile(
+            partial(_joint_stage, sample, plan, constraints, settings), overlap
         )
-    joint_fit = Fit(joint, Evidence(joint, responses, threads, client))
-    if refined is None:
-        return joint_fit
-    return Fit(refined, Evidence(refined, responses, threads, client), joint_fit)
+        refinement = _refinement(sample, plan, constraints, settings) if settings.refine else None
+        stages = [refinement, joint_stage()] if refinement else [joint_stage()]
+
+    shared: dict[str, Any] = {
+        "constraints": constraints,
+        "curve": plan.curve,
+        "about_data": about_data(responses, plan.screening),
+        "factors": model.factor_names(plan.start.n_factors),
+        "size": sample.size,
+        "penalty": plan.penalty,
+        "factor_choice": plan.factor_choice,
+        "settings": {
+            **asdict(settings),
+            "penalty": settings.penalty or "cv",
+            "factor_cov": model.covariance_kind,
+            "pattern": not constraints.is_exploratory,
+            "weights": responses.weights is not None,
+        },
+    }
+    del sample, joint_stage, refinement  # the blocks are as large as the data
+    record = make_record(responses, **stages.pop(0), **shared)
+    joint = None
+    if stages:
+        behind = make_record(
+            responses, aloud=False, like=record.parameters, **stages.pop(), **shared
+        )
+        joint = Fit(behind, Evidence(behind, responses, threads, client))
+    return Fit(record, Evidence(record, responses, threads, client), joint)
+
+
+def _joint_stage(
+    sample: Sample, plan: Plan, constraints: Constraints, settings: Settings
+) -> dict[str, Any]:
+    mode = find_mode(sample, plan.start, constraints, plan.penalty, settings.tol)
+    states, scores = score(sample, mode.iterate, POINT)
+    # Scoring takes the respondents the rest of the way, which raises the objective a little.
+    settled = sweep(sample, replace(mode.iterate, states=states), POINT)
+    objective = Priors(plan.start, constraints, plan.penalty, sample.size).objective(settled)
+    return {
+        "method": "joint",
+        "parameters": mode.iterate.parameters,
+        "scores": scores,
+        "trace": (*mode.trace, objective),
+        "n_iterations": len(mode.trace),
+        "converged": mode.converged,
+    }
+
+
+def _refinement(
+    sample: Sample, plan: Plan, constraints: Constraints, settings: Settings
+) -> dict[str, Any]:
+    assert plan.rough is not None
+    end = polish(sample, plan.rough, constraints, settings.min_loading, settings.tol)
+    return {
+        "method": "refined",
+        "parameters": end.parameters,
+        "scores": score(sample, end.iterate, SCORING_NODES)[1],
+        "trace": (end.bound,),
+        "n_iterations": end.n_iterations,
+        "converged": end.converged,
+    }

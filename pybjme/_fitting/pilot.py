@@ -14,7 +14,7 @@ from .._engine.parameters import Parameters
 from .._engine.sample import LocalSample, Sample
 from .._joint.solver import find_mode
 from .._joint.tuning import Curve, cross_validate
-from .._refinement.search import best_exploration, without_surplus
+from .._refinement.search import Exploration, challenge, explore_starts, without_surplus
 from .._refinement.selection import Refined, count_parameters
 from .._start.screening import Screening
 from .._start.values import Solution, Starts, make_starts
@@ -92,21 +92,24 @@ def _plan(
         )
 
     @cache
-    def explored(n_factors: int) -> Refined:
+    def explored(n_factors: int) -> Exploration:
         starts = starts_for(n_factors).for_refinement
-        return best_exploration(sample, starts, None, model.constraints(n_factors))
+        return explore_starts(sample, starts, model.constraints(n_factors))
 
     candidates, choice = model.candidates, None
     if candidates is None or len(candidates) > 1:
         workers.stage("number of factors", 0.1)
         if candidates is None or len(candidates) > _FIT_ALL_UP_TO:
             candidates = _nearest(candidates, space.plausible_factors(seed))
-        choice = _compare([explored(k) for k in candidates], model)
+        choice = _compare([explored(k).best for k in candidates], model)
         candidates = (int(choice.n_factors[choice.chosen].iloc[0]),)
     n_factors = candidates[0]
     constraints = model.constraints(n_factors)
     workers.stage("start", 0.15)
     starts = starts_for(n_factors)
+    # On a single block, threads would spend their time waiting for the GIL.
+    overlap = settings.refine and len(sample.blocks) > 1
+    exploration = workers.meanwhile(lambda: explored(n_factors), overlap)
 
     penalty, curve = settings.penalty, None
     if penalty is None:
@@ -131,12 +134,11 @@ def _plan(
         best = int(np.argmax([mode.trace[-1] for mode in modes]))
         start, joint = starts.for_joint[best], modes[best].iterate.parameters
     if settings.refine:
-        usable = joint.loadings.any(axis=0).all() and not collapsed_factors(joint)
-        found = best_exploration(
-            sample, starts.for_refinement, joint if usable else None, constraints
-        )
+        found = exploration().best
+        if joint.loadings.any(axis=0).all() and not collapsed_factors(joint):
+            found = challenge(sample, exploration(), joint, constraints)
         if constraints.is_exploratory and model.covariance_kind != "matrix":
-            found = without_surplus(found, explored)
+            found = without_surplus(found, lambda fewer: explored(fewer).best)
         rough = found.parameters
     return Plan(start, penalty, curve, rough, choice, space.screen())
 

@@ -38,7 +38,7 @@ def polychoric(
     with Workers() as workers:
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
-        matrix = polychoric_pairs(Answers.of(*sample.take(), sample.n_categories), workers).matrix
+        matrix = polychoric_pairs(Answers.of(sample), workers).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
     unknown = np.argwhere(np.triu(np.isnan(matrix)))
     if len(unknown):

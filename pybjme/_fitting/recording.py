@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.constraints import Constraints
-from .._engine.factors import canonical_order, match_columns
+from .._engine.factors import canonical_order, match_columns, matched
 from .._engine.parameters import Parameters
 from .._engine.scoring import Scores
 from .._errors import warn
@@ -36,7 +36,7 @@ def make_record(
     means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:
-        path = [_matched(loadings, parameters.loadings) for loadings in curve.path]
+        path = [matched(loadings, parameters.loadings) for loadings in curve.path]
         curve = replace(curve, path=np.array(path))
     record = Record(
         codebook=responses.codebook,
@@ -54,11 +54,6 @@ def make_record(
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))
-
-
-def _matched(loadings: Floats, target: Floats) -> Floats:
-    order, signs = match_columns(loadings, target)
-    return loadings[:, order] * signs + 0.0
 
 
 def _reliability(scores: Scores, weights: Floats | None) -> Floats:

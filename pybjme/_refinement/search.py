@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._engine.constraints import Constraints
-from .._engine.factors import match_columns
+from .._engine.factors import matched
 from .._engine.parameters import Parameters
 from .._engine.passes import Iterate
 from .._engine.sample import Sample
+from .._kernels.layout import Floats
 from .selection import Refined, explore, sparsify
 from .variational import Climb
 
@@ -22,29 +24,50 @@ _WEAK = 1.0
 _FIRST_STEPS, _SAME_LOADING = 2, 0.03
 
 
-def best_exploration(
-    sample: Sample, starts: list[Parameters], joint: Parameters | None, constraints: Constraints
-) -> Refined:
-    """Explore from every start and from the joint fit; the lowest BIC wins."""
-    if not constraints.penalised.any():
-        starts, joint = starts[:1], None
-    every = starts if joint is None else [*starts, joint]
-    climbs = [Climb(sample, Iterate(start), constraints, rough=True) for start in every]
-    sample.workers.side_by_side(lambda climb: sparsify(climb, _FIRST_STEPS), climbs)
-    distinct: list[Climb] = []
-    for climb in climbs:
-        if not any(_have_met(climb, earlier) for earlier in distinct):
+class Exploration(NamedTuple):
+    """The best rough fit from some starts."""
+
+    best: Refined
+    routes: list[Floats]  # each start's standardised loadings after its first steps
+
+
+def explore_starts(
+    sample: Sample, starts: list[Parameters], constraints: Constraints
+) -> Exploration:
+    """Explore from every start; the lowest BIC wins."""
+    starts = starts if constraints.penalised.any() else starts[:1]
+    routes: list[Floats] = []
+    distinct = []
+    for climb in sample.workers.side_by_side(lambda s: _set_out(sample, s, constraints), starts):
+        if _is_new(climb, routes):
             distinct.append(climb)
+            routes.append(climb.iterate.parameters.standardized)
     fits = sample.workers.side_by_side(explore, distinct)
-    criteria = [fit.criterion for fit in fits]
-    criteria[-1] += _JOINT_HANDICAP * (joint is not None and distinct[-1] is climbs[-1])
-    return fits[int(np.nanargmin(criteria))]
+    return Exploration(fits[int(np.nanargmin([fit.criterion for fit in fits]))], routes)
 
 
-def _have_met(climb: Climb, other: Climb) -> bool:
-    mine, theirs = (each.iterate.parameters.standardized for each in (climb, other))
-    order, signs = match_columns(mine, theirs)
-    return bool(np.abs(mine[:, order] * signs - theirs).max() < _SAME_LOADING)
+def challenge(
+    sample: Sample, exploration: Exploration, joint: Parameters, constraints: Constraints
+) -> Refined:
+    """Explore from the joint fit as well, and return the winner."""
+    best = exploration.best
+    if constraints.penalised.any():
+        climb = _set_out(sample, joint, constraints)
+        if _is_new(climb, exploration.routes):
+            rival = explore(climb)
+            return rival if rival.criterion + _JOINT_HANDICAP < best.criterion else best
+    return best
+
+
+def _set_out(sample: Sample, start: Parameters, constraints: Constraints) -> Climb:
+    climb = Climb(sample, Iterate(start), constraints, rough=True)
+    sparsify(climb, _FIRST_STEPS)
+    return climb
+
+
+def _is_new(climb: Climb, routes: list[Floats]) -> bool:
+    loadings = climb.iterate.parameters.standardized
+    return all(np.abs(matched(loadings, route) - route).max() >= _SAME_LOADING for route in routes)
 
 
 def without_surplus(best: Refined, with_fewer: Callable[[int], Refined]) -> Refined:

@@ -79,4 +79,4 @@ class Evidence:
 
 
 def _polychorics(sample: LocalSample) -> Floats:
-    return polychoric_pairs(Answers.of(*sample.take(), sample.n_categories), sample.workers).matrix
+    return polychoric_pairs(Answers.of(sample), sample.workers).matrix

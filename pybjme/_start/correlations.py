@@ -1,6 +1,6 @@
 """Correlations of the items' latent responses: polychoric, or a cheaper stand-in for item banks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
+from .._engine.sample import LocalSample
 from .._engine.workers import Workers
 from .._kernels.layout import Floats
 from .._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
-from .._responses.parts import Codes
 
 # The table of all categories by all categories grows with the square of their number.
 POLYCHORIC_UP_TO = 6000
@@ -35,10 +35,12 @@ class Answers:
     codes: sparse.csr_array  # (N, J)
     weights: Floats  # (N,)
     n_categories: NDArray[np.int64]
+    counts: Floats  # (J, C), weighted
 
     @classmethod
-    def of(cls, codes: Codes, weights: Floats, n_categories: NDArray[np.int64]) -> "Answers":
-        """From codes in either form."""
+    def of(cls, sample: LocalSample) -> "Answers":
+        """All of a sample's answers."""
+        codes, weights = sample.take()
         if isinstance(codes, np.ndarray):
             seen = codes > 0
             items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
@@ -46,37 +48,28 @@ class Answers:
             codes = sparse.csr_array((codes[seen], items, starts), codes.shape)
         else:
             codes = codes.sorted_indices()
-        return cls(codes, weights, n_categories)
-
-    @cached_property
-    def counts(self) -> Floats:
-        """Weighted counts of the categories, shape (J, C)."""
-        shape = (len(self.n_categories), int(self.n_categories.max()))
-        cell = self.codes.indices * shape[1] + (self.codes.data - 1)
-        weights = np.repeat(self.weights, np.diff(self.codes.indptr))
-        return np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(np.float64)
+        return cls(codes, weights, sample.n_categories, sample.counts)
 
     @property
     def share_observed(self) -> float:
         """The share of observed cells, among respondents who answered anything."""
         return (
             self.codes.nnz
-            / max(np.count_nonzero(np.diff(self.codes.indptr)), 1)
+            / max(int(np.count_nonzero(np.diff(self.codes.indptr))), 1)
             / len(self.n_categories)
         )
 
     def on_items(self, chosen: NDArray[np.bool_]) -> "Answers":
         """The answers to some of the items."""
-        return Answers.of(
-            self.codes[:, np.flatnonzero(chosen)], self.weights, self.n_categories[chosen]
-        )
+        codes = self.codes[:, np.flatnonzero(chosen)].sorted_indices()
+        return Answers(codes, self.weights, self.n_categories[chosen], self.counts[chosen])
 
     def shuffled(self, rng: np.random.Generator) -> "Answers":
         """Each item's answers dealt anew among those who gave one: data without factors."""
         by_item = self.codes.tocsc()
         for first, stop in pairwise(by_item.indptr):
             rng.shuffle(by_item.data[first:stop])
-        return Answers(by_item.tocsr(), self.weights, self.n_categories)
+        return replace(self, codes=by_item.tocsr())
 
 
 @dataclass(frozen=True)

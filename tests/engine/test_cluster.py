@@ -23,7 +23,7 @@ def local(responses):
 
 @pytest.fixture(scope="module")
 def client(local):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
         yield client
 
@@ -87,7 +87,7 @@ def test_a_killed_worker_changes_nothing(client, responses, local, monkeypatch):
 
 def test_a_cluster_without_workers_is_an_error_and_not_a_hang(responses, monkeypatch):
     monkeypatch.setattr("pybjme._engine.cluster._DESERTED_SECONDS", 1)
-    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with (
         empty,
         Client(empty, set_as_default=False) as client,
