@@ -17,9 +17,9 @@ class Constraints:
     covariance: Floats | None = None
 
     @classmethod
-    def exploratory(cls, n_items: int, n_factors: int, orthogonal: bool = False) -> "Constraints":
+    def exploratory(cls, n_items: int, n_factors: int) -> "Constraints":
         """Every loading penalised."""
-        return cls(np.full((n_items, n_factors), np.nan), np.eye(n_factors) if orthogonal else None)
+        return cls(np.full((n_items, n_factors), np.nan))
 
     @property
     def n_factors(self) -> int:

@@ -38,7 +38,7 @@ def canonical_order(
     order = np.arange(parameters.n_factors)
     marked = np.where(constraints.free.any(axis=0), constraints.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)
-    by_size = np.argsort(-(parameters.standardized**2).sum(axis=0), kind="stable")
+    by_size = np.argsort(-parameters.explained, kind="stable")
     fixed = constraints.covariance
     if fixed is not None:
         # Factors that a fixed correlation ties together can only change sign together.

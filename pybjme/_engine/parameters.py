@@ -56,6 +56,11 @@ class Parameters:
         deviations = np.sqrt(np.diag(self.covariance))
         return self.loadings * deviations / np.sqrt(LOGISTIC_SCALE**2 + self.spread)[:, None]
 
+    @property
+    def explained(self) -> Floats:
+        """The communalities' sum, shared out among the factors as psych does, shape (K,)."""
+        return (self.correlations * (self.standardized.T @ self.standardized)).sum(axis=0)
+
     def probabilities(self, theta: Floats) -> Floats:
         """P of every category, item after item, at θ of shape (n, K); shape (n, Σⱼ Cⱼ)."""
         edge = np.full((len(self.loadings), 1), np.inf)

@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .._engine.constraints import Constraints
 from .._engine.parameters import Parameters
 from .._engine.sample import LocalSample, Sample
 from .._joint.solver import find_mode
 from .._joint.tuning import Curve, cross_validate
 from .._refinement.search import Exploration, challenge, explore_starts, without_surplus
-from .._refinement.selection import Refined, count_parameters
 from .._start.screening import Screening
 from .._start.values import Solution, Starts, make_starts
 from .common_space import CommonSpace
 from .diagnosis import collapsed_factors
+from .factor_choice import choose_factors
 from .options import Model
 from .plug_in import psych_plug_in
 
 # Long tests need fewer respondents. Each is a total of cells, then the limits on answers an item.
 _PILOT = (600_000, 2000, 4000)
 _TUNING = (150_000, 200, 1000)
-_FIT_ALL_UP_TO = 8  # candidates for K
 
 
 @dataclass(frozen=True)
@@ -96,17 +96,9 @@ def _plan(
         starts = starts_for(n_factors).for_refinement
         return explore_starts(sample, starts, model.constraints(n_factors))
 
-    candidates, choice = model.candidates, None
-    if candidates is None or len(candidates) > 1:
-        workers.stage("number of factors", 0.1)
-        if candidates is None or len(candidates) > _FIT_ALL_UP_TO:
-            candidates = _nearest(candidates, space.plausible_factors(seed))
-        choice = _compare([explored(k).best for k in candidates], model)
-        candidates = (int(choice.n_factors[choice.chosen].iloc[0]),)
-    n_factors = candidates[0]
-    constraints = model.constraints(n_factors)
-    workers.stage("start", 0.15)
-    starts = starts_for(n_factors)
+    workers.stage("start", 0.1)
+    n_factors, choice = choose_factors(model, space, seed, lambda k: explored(k).best)
+    constraints, starts = model.constraints(n_factors), starts_for(n_factors).for_joint
     # On a single block, threads would spend their time waiting for the GIL.
     overlap = settings.refine and len(sample.blocks) > 1
     exploration = workers.meanwhile(lambda: explored(n_factors), overlap)
@@ -114,56 +106,37 @@ def _plan(
     penalty, curve = settings.penalty, None
     if penalty is None:
         workers.stage("cross-validation", 0.2)
-        tuning = sample.subset(_draw(sample, _TUNING, seed))
-        # Folds run to convergence would collapse, and their errors say nothing about λ.
-        curve = cross_validate(
-            tuning, starts.for_joint[0], constraints, max(settings.tol, 0.01), seed
-        )
-        # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
-        curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
+        curve = _tune(sample, starts[0], constraints, settings, size)
         penalty = curve.best
+    if not settings.refine and len(starts) == 1:
+        return Plan(starts[0], penalty, curve, None, choice, space.screen())
 
-    start, rough = starts.for_joint[0], None
-    if settings.refine or settings.n_starts > 1:
-        workers.stage("selection", 0.5)
-        own_penalty = penalty * sample.size / size
-        modes = workers.side_by_side(
-            lambda each: find_mode(sample, each, constraints, own_penalty, settings.tol),
-            starts.for_joint,
-        )
-        best = int(np.argmax([mode.trace[-1] for mode in modes]))
-        start, joint = starts.for_joint[best], modes[best].iterate.parameters
+    workers.stage("selection", 0.5)
+    own_penalty = penalty * sample.size / size
+    modes = workers.side_by_side(
+        lambda start: find_mode(sample, start, constraints, own_penalty, settings.tol), starts
+    )
+    best, rough = int(np.argmax([mode.trace[-1] for mode in modes])), None
     if settings.refine:
-        found = exploration().best
+        found, joint = exploration().best, modes[best].iterate.parameters
         if joint.loadings.any(axis=0).all() and not collapsed_factors(joint):
             found = challenge(sample, exploration(), joint, constraints)
         if constraints.is_exploratory and model.covariance_kind != "matrix":
             found = without_surplus(found, lambda fewer: explored(fewer).best)
         rough = found.parameters
-    return Plan(start, penalty, curve, rough, choice, space.screen())
+    return Plan(starts[best], penalty, curve, rough, choice, space.screen())
 
 
-def _nearest(candidates: tuple[int, ...] | None, plausible: range) -> tuple[int, ...]:
-    """The candidates that are plausible, or else the three nearest to being so."""
-    if candidates is None:
-        return tuple(plausible)
-    distances = [max(plausible[0] - k, k - plausible[-1], 0) for k in candidates]
-    limit = sorted(distances)[2]
-    return tuple(k for k, distance in zip(candidates, distances, strict=True) if distance <= limit)
-
-
-def _compare(fits: list[Refined], model: Model) -> pd.DataFrame:
-    fixed = model.covariance_kind == "identity"
-    table = pd.DataFrame(
-        {
-            "n_factors": [fit.parameters.n_factors for fit in fits],
-            "n_empty": [int((~fit.parameters.loadings.any(axis=0)).sum()) for fit in fits],
-            "n_parameters": [count_parameters(fit.parameters, fixed) for fit in fits],
-            "bound": [fit.bound for fit in fits],
-            "bic": [fit.criterion for fit in fits],
-        }
-    )
-    # A fit with empty factors speaks for the number that it uses.
-    best = table.iloc[int(table.bic.argmin())]
-    enough = table.n_factors[table.n_factors >= best.n_factors - best.n_empty].min()
-    return table.assign(chosen=table.n_factors == enough)
+def _tune(
+    sample: LocalSample,
+    start: Parameters,
+    constraints: Constraints,
+    settings: Settings,
+    size: float,
+) -> Curve:
+    """Cross-validate on some rows, with λ put on the scale of respondents who weigh `size`."""
+    tuning = sample.subset(_draw(sample, _TUNING, settings.seed))
+    # Folds run to convergence would collapse, and their errors say nothing about λ.
+    curve = cross_validate(tuning, start, constraints, max(settings.tol, 0.01), settings.seed)
+    # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
+    return replace(curve, penalties=curve.penalties * (size / tuning.size))

@@ -24,7 +24,7 @@ _FLAT = 1e-5
 class Curve:
     """Held-out errors over λ."""
 
-    penalties: Floats  # (L,), rising
+    penalties: Floats  # (L,), rising; in the published protocol, one grid after the other
     errors: Floats  # (L, folds): −log P summed over a fold's cells
     path: Floats  # (L, J, K): the loadings of the first fold
 
@@ -50,8 +50,8 @@ class Folds:
         self._path: dict[float, Floats] = {}
 
     def measure(self, penalties: list[float], fit: Callable[[int, float], Iterate]) -> None:
-        """Record the errors of `fit(fold, λ)` for those of `penalties` that are new."""
-        jobs = [(fold, p) for p in penalties if p not in self._errors for fold in range(N_FOLDS)]
+        """Record the errors of `fit(fold, λ)` for new values of λ."""
+        jobs = [(fold, p) for p in penalties for fold in range(N_FOLDS)]
 
         def error_of(job: tuple[int, float]) -> float:
             fold, penalty = job
@@ -65,9 +65,9 @@ class Folds:
         ):
             self._errors.setdefault(penalty, []).append(error)
 
-    def curve(self, among: list[float] | None = None) -> Curve:
-        """The errors of all λ measured, or of some."""
-        penalties = sorted(among or self._errors)
+    def curve(self) -> Curve:
+        """The errors measured so far."""
+        penalties = sorted(self._errors)
         errors, path = ([table[p] for p in penalties] for table in (self._errors, self._path))
         return Curve(np.array(penalties), np.array(errors), np.array(path))
 

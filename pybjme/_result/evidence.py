@@ -16,7 +16,7 @@ from .._responses import Responses
 from .._start.correlations import Answers, polychoric_pairs
 from .record import Record
 
-_ANSWERS_FOR_RESIDUALS = 50_000
+_PAIRS_COUNTED = 1e10
 
 
 class Evidence:
@@ -58,11 +58,10 @@ class Evidence:
 
     def polychorics(self) -> Floats:
         """The items' polychoric correlations, shape (J, J), unsmoothed."""
+        # The work grows with the square of the number of items.
+        answers = int(np.clip(_PAIRS_COUNTED / len(self._record.codebook.items) ** 2, 5000, 50_000))
         return self._once(
-            "polychorics",
-            lambda sample: sample.on_rows(
-                sample.draw_rows(_ANSWERS_FOR_RESIDUALS, 0), _polychorics
-            ),
+            "polychorics", lambda sample: sample.on_rows(sample.draw_rows(answers, 0), _polychorics)
         )
 
     def _once(self, name: str, compute: Callable[[Sample], Any]) -> Any:

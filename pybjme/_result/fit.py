@@ -92,10 +92,8 @@ class Fit:
     @property
     def explained_variance(self) -> pd.DataFrame:
         """Each factor's sum of squared loadings as in psych, and its share, shape (3, K)."""
-        parameters = self._record.parameters
-        standardized = parameters.standardized
-        sums = (parameters.correlations * (standardized.T @ standardized)).sum(axis=0)
-        rows = [sums, sums / len(standardized), sums.cumsum() / len(standardized)]
+        sums, n_items = self._record.parameters.explained, len(self._items)
+        rows = [sums, sums / n_items, sums.cumsum() / n_items]
         return pd.DataFrame(
             rows, ["SS loadings", "Proportion var", "Cumulative var"], self._factors
         )

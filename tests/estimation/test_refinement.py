@@ -46,7 +46,9 @@ def test_the_correlations_are_estimated(fit):
 
 
 def test_factors_come_largest_first_with_positive_sums(fit):
-    assert (fit.standardized_loadings**2).sum().is_monotonic_decreasing
+    sizes = fit.explained_variance.loc["SS loadings"]
+    assert sizes.is_monotonic_decreasing
+    assert sizes.sum() == pytest.approx(fit.communalities.sum())
     assert (fit.loadings.sum() > 0).all()
     np.testing.assert_array_equal(align(fit.joint.loadings, fit.loadings), fit.joint.loadings)
 
