@@ -1,5 +1,7 @@
 """Summaries of one study's tidy results, as tables of text."""
 
+from typing import Any
+
 import pandas as pd
 
 from . import paper
@@ -27,18 +29,21 @@ def accuracy(rows: pd.DataFrame) -> pd.DataFrame:
 
 def beside_paper(rows: pd.DataFrame, study: str, column: str) -> pd.DataFrame:
     """The means of `penalty` or `seconds` by method and condition, and the paper's below them."""
-    printed = {"penalty": paper.PENALTIES, "seconds": paper.SECONDS}[column]
+    numbers = {"penalty": paper.PENALTIES, "seconds": paper.SECONDS}[column]
+    printed = {method: values for (of, method), values in numbers.items() if of == study}
     # The rotations and cuts of one fit differ little in time and have no λ.
     rows = rows[~rows["method"].str.contains(r"geomin|0\.3\)")].dropna(subset=column)
-    means = rows.groupby(["method", "condition"], observed=True)[column].mean()
-    cells: dict[tuple, str] = {}
-    for method in means.index.unique("method"):
-        cells |= {(method, c): _significant(value) for c, value in means[method].items()}
-        source = f"*{method}, in the paper{' (other hardware)' * (column == 'seconds')}*"
-        for condition, value in zip(
-            CONDITIONS[study], printed.get((study, method), ()), strict=False
-        ):
-            cells[source, condition.label] = f"*{value:,}*"
+    means: Any = rows.groupby(["method", "condition"], observed=True)[column].mean()
+    cells: dict[Any, str] = {}
+    # The paper's numbers are shown for methods that have not been run, too.
+    for method in dict.fromkeys([*means.index.unique("method"), *printed]):
+        cells |= {
+            key: _significant(value) for key, value in means.to_dict().items() if key[0] == method
+        }
+        if method in printed:
+            source = f"*{method}, in the paper{' (other hardware)' * (column == 'seconds')}*"
+            for condition, value in zip(CONDITIONS[study], printed[method], strict=True):
+                cells[source, condition.label] = f"*{value:,}*"
     return _by_condition(cells, rows)
 
 
