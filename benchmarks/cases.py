@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import pybjme
 from pybjme._engine.parameters import Parameters
@@ -114,17 +115,17 @@ def time_threads(case: Case) -> dict[str, tuple[float, float]]:
 
     The two take turns, as a shared machine's second core comes and goes.
     """
-    responses, numbers = case.load()[0], np.linspace(0, 1, 2_000_000)
+    responses, matrix = case.load()[0], np.ones((800, 800), np.float32)
 
     def unshared(threads: int) -> None:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda _: [np.sin(numbers).sum() for _ in range(10)], range(2)))
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: [(matrix @ matrix).sum() for _ in range(40)], range(2)))
 
     works = {
         f"one thread against two; {case}": lambda threads: pybjme.fit(
             responses, case.n_factors, threads=threads, progress=False
         ),
-        "one thread against two; `numpy.sin`, for the machine's limit": unshared,
+        "one thread against two; independent matrix products, for the machine's limit": unshared,
     }
     return {
         name: tuple(

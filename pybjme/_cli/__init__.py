@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from collections.abc import Sequence
 
@@ -18,6 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # again at the exit, would take a fifth of a small analysis.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        # A fit holds BLAS to one thread, and the others would only spin while the modules load.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     console = Console()
     with interruption_kills(True), console.attached():
         parser = make_parser()

@@ -49,15 +49,15 @@ class Block:
         rows = np.arange(n_tiles * width).reshape(n_tiles, 1, width)
         return np.broadcast_to(rows, (*sizes.shape, width)).ravel(), items
 
-    def codes(self) -> Codes:
-        """The block's responses, shape (n_rows, J)."""
+    def codes(self, wanted: NDArray[np.intp]) -> Codes:
+        """The responses of some rows of the block, shape (len(wanted), J)."""
         n_tiles, _, width = self.weights.shape
         codes, n_items = self.cells.codes, self.cells.starts.shape[1] - 1
         if self.cells.columns is None:
-            return self.unpack(codes.reshape(n_tiles, n_items, width))
+            return codes.reshape(n_tiles, n_items, width)[wanted // width, :, wanted % width]
         rows, items = self.positions()
-        seen = codes > 0
-        return sparse.csr_array((codes[seen], (rows[seen], items[seen])), (self.n_rows, n_items))
+        seen, shape = codes > 0, (self.n_rows, n_items)
+        return sparse.csr_array((codes[seen], (rows[seen], items[seen])), shape)[wanted]
 
     def with_folds(self, seed: int, item_keys: NDArray[np.intp]) -> Self:
         """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""

@@ -153,7 +153,7 @@ def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list
     """A pass that lists the codes and weights of those of the sorted `rows` that a block holds."""
     first, stop = np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows])
     own = rows[first:stop] - block.first_row
-    return None, [(block.codes()[own], block.unpack(block.weights)[own, 0])] if len(own) else []
+    return None, [(block.codes(own), block.unpack(block.weights)[own, 0])] if len(own) else []
 
 
 def join_rows(pieces: list[tuple[Codes, Floats]]) -> tuple[Codes, Floats]:

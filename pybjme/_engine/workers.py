@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from itertools import count
 from typing import Any, Self, TypeVar
@@ -55,7 +56,10 @@ class Workers:
         self.threads = threads or available_cores()
         self._progress = progress
         self._stopped = False
-        self._cores = threading.Semaphore(self.threads)
+        # Overlapping stages must share the threads that were asked for. If those are all the cores,
+        # the system does the sharing, and better.
+        capped = self.threads < available_cores()
+        self._cores = threading.Semaphore(self.threads) if capped else nullcontext()
         self._bar: Any = None
 
     def __enter__(self) -> Self:

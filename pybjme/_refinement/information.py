@@ -87,7 +87,7 @@ def _standard_errors(
     sizes = [len(group.items) + len(group.pairs[0]) for group in groups]
     # Building a score costs about as much as a thousand multiplications with it.
     affordable = _MULTIPLICATIONS / (len(weights) * sum(size * (size + 1000) for size in sizes))
-    nodes = _standard_nodes(n_factors, int(np.clip(affordable, 16, 256)))
+    nodes = _standard_nodes(n_factors, int(np.clip(affordable, 16, 81)))
     # Every node's scores are held at once, so the blocks are small.
     step = max(_SCORES_AT_ONCE // (len(nodes[1]) * max(sizes)), 64)
     blocks = [

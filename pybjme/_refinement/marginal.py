@@ -55,7 +55,7 @@ def log_likelihood(sample: Sample, parameters: Parameters) -> float:
     """The marginal log-likelihood."""
     answers_each = sample.counts.sum() / sample.size
     cost = sample.n_rows * (answers_each + 10 * parameters.n_factors)
-    n_points = 2 * int(np.clip(_CELL_EVALUATIONS / cost / 2, 8, 256))
+    n_points = 2 * int(np.clip(_CELL_EVALUATIONS / cost / 2, 8, 128))
     _, log_gaps = parameters.tabulate(POINT, sample.dtype)
     varying = sample.add_up(_log_likelihood, None, parameters, n_points)
     return float(varying + np.vdot(sample.counts, log_gaps))

@@ -106,7 +106,7 @@ def polychoric_pairs(answers: Answers, workers: Workers) -> PairCorrelations:
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
     offsets = np.concatenate([[0], np.cumsum(n_categories)])
-    numbered = (offsets[:-1] - 1).astype(np.int32)[codes.indices] + codes.data
+    numbered = (offsets[:-1] - 1).astype(np.int32).take(codes.indices) + codes.data
     row_starts = codes.indptr.astype(np.int64)
     thresholds = normal_thresholds(answers.counts)
     thresholds = thresholds[np.arange(thresholds.shape[1]) < n_categories[:, None]]
