@@ -31,7 +31,7 @@ def box_plots(rows: pd.DataFrame, measures: tuple[str, ...], title: str) -> Figu
         sharex="col",
         sharey="row",
         squeeze=False,
-        height_ratios=heights,
+        height_ratios=list(heights),
     )
     for line, (condition, part) in zip(grid, conditions, strict=True):
         labels = []
@@ -48,7 +48,7 @@ def box_plots(rows: pd.DataFrame, measures: tuple[str, ...], title: str) -> Figu
         axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         axes.grid(axis="x", color="0.92")
         axes.set_axisbelow(True)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=3)
     for top, measure in zip(grid[0], measures, strict=True):
         top.set_title(MEASURES[measure], size="medium")
         if measure == "intercepts_bias":
