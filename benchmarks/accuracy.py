@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 import pybjme
+from benchmarks.real_data import has_r, on_their_factor
+from benchmarks.reporting import machine, markdown, publish
 from pybjme.metrics import align, point_biserial, recovery
-
-from .real_data import has_r, on_their_factor
-from .reporting import machine, markdown, publish
 
 # Apart from the seeds of the tests and of the studies.
 FIRST_SEED = 1000

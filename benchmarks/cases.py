@@ -20,13 +20,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pybjme
+from benchmarks.real_data import on_their_factor
 from pybjme._engine.parameters import Parameters
 from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, sweep
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._kernels.sweeps import item_sums, respondent_sums
-
-from .real_data import on_their_factor
 
 ROOT = Path(__file__).parents[1]
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from . import cases
-from .cases import Case
-from .real_data import has_r
-from .reporting import figure, machine, markdown, publish
+from benchmarks import cases
+from benchmarks.cases import Case
+from benchmarks.real_data import has_r
+from benchmarks.reporting import figure, machine, markdown, publish
 
 SMALL, LARGE = Case(1000, 30, 3), Case(10_000, 300, 5)
 SMALL_BINARY, LARGE_BINARY = Case(1000, 30, 3, 2), Case(10_000, 300, 5, 2)

@@ -6,16 +6,16 @@ Public are the names in `__all__` and the modules whose names have no leading un
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
+from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from ._fitting.fast import fit
-    from ._fitting.polychoric import polychoric
-    from ._fitting.published import fit_published
-    from ._responses import Responses, read_responses
-    from ._result.fit import Fit
-    from ._saving import load
-    from ._simulation import Simulation, simulate
+    from pybjme._fitting.fast import fit
+    from pybjme._fitting.polychoric import polychoric
+    from pybjme._fitting.published import fit_published
+    from pybjme._responses import Responses, read_responses
+    from pybjme._result.fit import Fit
+    from pybjme._saving import load
+    from pybjme._simulation import Simulation, simulate
 
 __version__ = "0.1.0"
 

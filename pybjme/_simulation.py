@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._errors import InputError
-from ._limits import MAX_CATEGORIES
+from pybjme._errors import InputError
+from pybjme._limits import MAX_CATEGORIES
 
 _ROWS_AT_ONCE = 8192
 

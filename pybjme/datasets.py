@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .r import load_data
+from pybjme.r import load_data
 
 __all__ = ["Questionnaire", "load_spi"]
 

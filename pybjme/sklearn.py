@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import require
-from ._fitting.fast import fit
+from pybjme._errors import require
+from pybjme._fitting.fast import fit
 
 require("sklearn", "sklearn", "pybjme.sklearn")
 

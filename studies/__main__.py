@@ -7,10 +7,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from pybjme import InputError
-
-from . import report, results, runner
-from .design import CONDITIONS, REPLICATIONS
-from .methods import METHODS, PEERS
+from studies import report, results, runner
+from studies.design import CONDITIONS, REPLICATIONS
+from studies.methods import METHODS, PEERS
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special, stats
 
 import pybjme
-
-from .alignment import signed_permutation
-from .timing import timed
+from studies.alignment import signed_permutation
+from studies.timing import timed
 
 # XLA reads this on import. Its threads only add CPU time at these sizes.
 os.environ.setdefault("PJRT_NPROC", "1")

@@ -9,10 +9,9 @@ import numpy as np
 
 import pybjme
 from pybjme import metrics
-
-from .alignment import signed_permutation
-from .design import Replication
-from .timing import timed, warm_up
+from studies.alignment import signed_permutation
+from studies.design import Replication
+from studies.timing import timed, warm_up
 
 Row = dict[str, Any]
 
@@ -43,7 +42,7 @@ def _plug_in(truth: pybjme.Simulation, start: pybjme.Simulation) -> np.ndarray:
 
 
 def _mcmc(replication: Replication) -> list[Row]:
-    from . import mcmc
+    from studies import mcmc
 
     truth, starts = replication.truth(), replication.starts(2)
     given = truth.responses.to_numpy(), _plug_in(truth, starts[0]), starts, replication.seed

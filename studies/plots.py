@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .results import MEASURES
+from studies.results import MEASURES
 
 PANELS = {
     "selection": ("msr", "fpr", "fnr"),

@@ -6,9 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from pybjme import InputError
-
-from . import plots, results, tables
-from .design import CONDITIONS
+from studies import plots, results, tables
+from studies.design import CONDITIONS
 
 DOCS = Path(__file__).parents[1] / "docs" / "studies.md"
 _SLOT = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)

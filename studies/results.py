@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from .design import CONDITIONS
-from .methods import METHODS
+from studies.design import CONDITIONS
+from studies.methods import METHODS
 
 COMMITTED = Path(__file__).parent / "results"
 MEASURES = {

@@ -10,9 +10,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from . import results
-from .design import CONDITIONS, REPLICATIONS, replication
-from .methods import METHODS, Row
+from studies import results
+from studies.design import CONDITIONS, REPLICATIONS, replication
+from studies.methods import METHODS, Row
 
 
 class Task(NamedTuple):

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from . import paper
-from .design import CONDITIONS
-from .results import MEASURES
+from studies import paper
+from studies.design import CONDITIONS
+from studies.results import MEASURES
 
 _DATA_SET = ["condition", "replication"]
 _SPI = {

@@ -6,8 +6,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .arguments import make_parser
-from .console import Console, explain, interruption_kills
+from pybjme._cli.arguments import make_parser
+from pybjme._cli.console import Console, explain, interruption_kills
 
 __all__ = ["main"]
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.print_help(sys.stderr)
             return 2
         try:
-            from . import commands  # the numerical libraries, which --help can do without
+            from pybjme._cli import commands  # the numerical libraries, which --help can do without
 
             getattr(commands, options.command)(options, console)
         except KeyboardInterrupt:

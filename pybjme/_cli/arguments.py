@@ -5,7 +5,7 @@ import csv
 import re
 from typing import Any, NoReturn
 
-from .. import __version__
+from pybjme import __version__
 
 _EXAMPLES = """examples:
   pybjme fit survey.csv --factors 2-6 --missing -9,99 --out results

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._fitting.fast import fit as fit_fast
-from .._fitting.published import fit_published
-from .._responses import Responses, read_like, read_responses
-from .._result.fit import Fit
-from .._saving import load
-from .._saving.atomic import as_path
-from . import inputs, outputs
-from .console import Console, in_shell_terms
+from pybjme._cli import inputs, outputs
+from pybjme._cli.console import Console, in_shell_terms
+from pybjme._errors import InputError
+from pybjme._fitting.fast import fit as fit_fast
+from pybjme._fitting.published import fit_published
+from pybjme._responses import Responses, read_like, read_responses
+from pybjme._result.fit import Fit
+from pybjme._saving import load
+from pybjme._saving.atomic import as_path
 
 _NOT_PUBLISHED = ("no_refine", "pattern", "min_loading", "tol", "scheduler")
 

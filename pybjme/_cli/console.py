@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
-from .._errors import InputError
+from pybjme._errors import InputError
 
 # The library's advice names Python's arguments. These are their names here.
 _PHRASES = {

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataWarning, InputError, require
-from .._files.cells import parse
-from .._files.formats import FileOptions, read_table, reading
-from .._responses import Codebook, Responses
-from .._saving.atomic import as_path
-from .arguments import split_codes
+from pybjme._cli.arguments import split_codes
+from pybjme._errors import DataWarning, InputError, require
+from pybjme._files.cells import parse
+from pybjme._files.formats import FileOptions, read_table, reading
+from pybjme._responses import Codebook, Responses
+from pybjme._saving.atomic import as_path
 
 _SECONDS_TO_CONNECT = 10
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from .._files.wording import listing
-from .._result.fit import Fit
-from .._saving import to_bytes
-from .._saving.atomic import as_path, write_whole
-from .console import interruption_kills
+from pybjme._cli.console import interruption_kills
+from pybjme._errors import InputError
+from pybjme._files.wording import listing
+from pybjme._result.fit import Fit
+from pybjme._saving import to_bytes
+from pybjme._saving.atomic import as_path, write_whole
 
 MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
 
@@ -112,7 +112,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) ->
 
 def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
     """The content of the output folder."""
-    from .._report import report_bytes  # Matplotlib, which scoring does not need
+    from pybjme._report import report_bytes  # Matplotlib, which scoring does not need
 
     files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
     for name, (row, make) in _TABLES.items():

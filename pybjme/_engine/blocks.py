@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from .._kernels.lanes import WIDTH
-from .._kernels.layout import Cells, Floats
-from .._responses.parts import Codes
+from pybjme._kernels.lanes import WIDTH
+from pybjme._kernels.layout import Cells, Floats
+from pybjme._responses.parts import Codes
 
 N_FOLDS = 5
 _TILE = 256

@@ -12,11 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._errors import InputError, require
-from .._kernels.layout import Floats
-from .._responses.parts import Codes, MemoryPart, Part
-from .blocks import Block, make_blocks
-from .sample import (
+from pybjme._engine.blocks import Block, make_blocks
+from pybjme._engine.sample import (
     LocalSample,
     Pass,
     Result,
@@ -27,7 +24,10 @@ from .sample import (
     place_parts,
     take_rows,
 )
-from .workers import Workers
+from pybjme._engine.workers import Workers
+from pybjme._errors import InputError, require
+from pybjme._kernels.layout import Floats
+from pybjme._responses.parts import Codes, MemoryPart, Part
 
 _TASK_CELLS = 20_000_000
 _SMALLEST_TASK_CELLS = 150_000

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.layout import Floats
+from pybjme._kernels.layout import Floats
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.layout import Floats
-from .constraints import Constraints
-from .parameters import Parameters
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._kernels.layout import Floats
 
 
 def assign(benefit: Floats) -> NDArray[np.intp]:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.special import expit
 
-from .._kernels.cell import tabulate
-from .._kernels.layout import Floats, ItemTable
+from pybjme._kernels.cell import tabulate
+from pybjme._kernels.layout import Floats, ItemTable
 
 # The logistic curve is closest to the normal ogive with its slope divided by this, as in mirt.
 LOGISTIC_SCALE = 1.702

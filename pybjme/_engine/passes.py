@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
-from .._kernels.layout import Floats, ItemTable
-from .._kernels.respondents import newton_step, restandardize
-from .._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
-from .blocks import Block
-from .parameters import Parameters, triangle_positions
-from .sample import Sample, States
+from pybjme._engine.blocks import Block
+from pybjme._engine.parameters import Parameters, triangle_positions
+from pybjme._engine.sample import Sample, States
+from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
+from pybjme._kernels.layout import Floats, ItemTable
+from pybjme._kernels.respondents import newton_step, restandardize
+from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 
 POINT = 1  # the one-node rule, which gives the joint stage
 

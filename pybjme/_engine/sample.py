@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._kernels.layout import Floats, count_categories
-from .._responses.parts import Codes, MemoryPart, Part
-from .blocks import Block, make_blocks, stack
-from .workers import Workers
+from pybjme._engine.blocks import Block, make_blocks, stack
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats, count_categories
+from pybjme._responses.parts import Codes, MemoryPart, Part
 
 Result = TypeVar("Result")
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.layout import Floats, ItemTable
-from .blocks import Block, answered
-from .parameters import triangle_positions
-from .passes import Iterate, prepared, step_respondents
-from .sample import Sample, States
+from pybjme._engine.blocks import Block, answered
+from pybjme._engine.parameters import triangle_positions
+from pybjme._engine.passes import Iterate, prepared, step_respondents
+from pybjme._engine.sample import Sample, States
+from pybjme._kernels.layout import Floats, ItemTable
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4

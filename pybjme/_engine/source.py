@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._responses import Responses
-from .cluster import ClusterSample
-from .sample import LocalSample, Sample
-from .workers import Workers
+from pybjme._engine.cluster import ClusterSample
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.workers import Workers
+from pybjme._responses import Responses
 
 
 def open_sample(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._engine.sample import LocalSample
-from .._kernels.layout import Floats
-from .._refinement.linking import link
-from .._start.correlations import Answers, correlate
-from .._start.design import Design
-from .._start.dimension import most_factors, plausible_factors
-from .._start.factoring import minres
-from .._start.screening import Screening, screen
+from pybjme._engine.sample import LocalSample
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.linking import link
+from pybjme._start.correlations import Answers, correlate
+from pybjme._start.design import Design
+from pybjme._start.dimension import most_factors, plausible_factors
+from pybjme._start.factoring import minres
+from pybjme._start.screening import Screening, screen
 
 _INCOMPLETE_BELOW = 0.6  # share of observed cells
 _SMALLEST_CORE = 8  # items

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._engine.parameters import Parameters
-from .._errors import ConvergenceWarning, DataWarning, FitWarning
-from .._files.wording import listing
-from .._responses import Responses
-from .._result.record import Record
-from .._start.screening import Screening
+from pybjme._engine.parameters import Parameters
+from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
+from pybjme._files.wording import listing
+from pybjme._responses import Responses
+from pybjme._result.record import Record
+from pybjme._start.screening import Screening
 
 Finding = tuple[str, type[Warning]]
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from .._refinement.selection import Refined, count_parameters
-from .common_space import CommonSpace
-from .options import Model
+from pybjme._fitting.common_space import CommonSpace
+from pybjme._fitting.options import Model
+from pybjme._refinement.selection import Refined, count_parameters
 
 _FIT_ALL_UP_TO = 8  # candidates
 

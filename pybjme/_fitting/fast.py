@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.passes import POINT, sweep
-from .._engine.sample import Sample
-from .._engine.scoring import SCORING_NODES, score
-from .._engine.source import open_sample
-from .._engine.workers import Workers
-from .._errors import InputError
-from .._joint.priors import Priors
-from .._joint.solver import FLOAT64_BELOW, find_mode
-from .._refinement.selection import polish
-from .._responses import read_responses
-from .._result.evidence import Evidence
-from .._result.fit import Fit
-from .diagnosis import about_data
-from .options import number, read_model, read_penalty, whole_number
-from .pilot import Plan, Settings, plan_fit
-from .recording import make_record
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.passes import POINT, sweep
+from pybjme._engine.sample import Sample
+from pybjme._engine.scoring import SCORING_NODES, score
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import InputError
+from pybjme._fitting.diagnosis import about_data
+from pybjme._fitting.options import number, read_model, read_penalty, whole_number
+from pybjme._fitting.pilot import Plan, Settings, plan_fit
+from pybjme._fitting.recording import make_record
+from pybjme._joint.priors import Priors
+from pybjme._joint.solver import FLOAT64_BELOW, find_mode
+from pybjme._refinement.selection import polish
+from pybjme._responses import read_responses
+from pybjme._result.evidence import Evidence
+from pybjme._result.fit import Fit
 
 # Respondents. Beyond this a stage has no pauses worth filling, and two would need more memory.
 _OVERLAP_UP_TO = 250_000

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.constraints import Constraints
-from .._errors import InputError
-from .._files.wording import listing
-from .._kernels.layout import Floats
-from .._limits import MAX_FACTORS
-from .._responses import Responses
-from .._start.dimension import most_factors
-from .pattern import check_identified, read_pattern
+from pybjme._engine.constraints import Constraints
+from pybjme._errors import InputError
+from pybjme._files.wording import listing
+from pybjme._fitting.pattern import check_identified, read_pattern
+from pybjme._kernels.layout import Floats
+from pybjme._limits import MAX_FACTORS
+from pybjme._responses import Responses
+from pybjme._start.dimension import most_factors
 
 
 @dataclass(frozen=True)

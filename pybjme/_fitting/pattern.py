@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._engine.constraints import Constraints
-from .._errors import InputError
-from .._files.wording import listing
-from .._kernels.layout import Floats
+from pybjme._engine.constraints import Constraints
+from pybjme._errors import InputError
+from pybjme._files.wording import listing
+from pybjme._kernels.layout import Floats
 
 _MEANING = "Use 0 for a loading fixed at zero, 1 for a free one and NaN for a penalised one."
 

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.sample import LocalSample, Sample
-from .._joint.solver import find_mode
-from .._joint.tuning import Curve, cross_validate
-from .._refinement.search import Exploration, challenge, explore_starts, without_surplus
-from .._start.screening import Screening
-from .._start.values import Solution, Starts, make_starts
-from .common_space import CommonSpace
-from .diagnosis import collapsed_factors
-from .factor_choice import choose_factors
-from .options import Model
-from .plug_in import psych_plug_in
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._fitting.common_space import CommonSpace
+from pybjme._fitting.diagnosis import collapsed_factors
+from pybjme._fitting.factor_choice import choose_factors
+from pybjme._fitting.options import Model
+from pybjme._fitting.plug_in import psych_plug_in
+from pybjme._joint.solver import find_mode
+from pybjme._joint.tuning import Curve, cross_validate
+from pybjme._refinement.search import Exploration, challenge, explore_starts, without_surplus
+from pybjme._start.screening import Screening
+from pybjme._start.values import Solution, Starts, make_starts
 
 # Long tests need fewer respondents. Each is a total of cells, then the limits on answers an item.
 _PILOT = (600_000, 2000, 4000)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._engine.sample import LocalSample, Sample
-from .._kernels.layout import Floats
-from .._responses.parts import dense
-from .._start.values import Solution
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._kernels.layout import Floats
+from pybjme._responses.parts import dense
+from pybjme._start.values import Solution
 
 
 def psych_plug_in(sample: Sample, rows: np.ndarray, n_factors: int) -> Solution:
     """Call `psych::fa` on some rows, from this thread and this machine, which is where R is."""
-    from ..r._psych import psych_fa
+    from pybjme.r._psych import psych_fa
 
     return Solution(*psych_fa(*sample.on_rows(rows, _as_numbers), n_factors))
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.sample import LocalSample
-from .._engine.source import open_sample
-from .._engine.workers import Workers
-from .._errors import DataWarning, warn
-from .._files.wording import listing
-from .._responses import read_responses
-from .._start.correlations import Answers, polychoric_pairs, positive_definite
+from pybjme._engine.sample import LocalSample
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import DataWarning, warn
+from pybjme._files.wording import listing
+from pybjme._responses import read_responses
+from pybjme._start.correlations import Answers, polychoric_pairs, positive_definite
 
 
 def polychoric(

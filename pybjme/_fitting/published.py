@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.passes import POINT
-from .._engine.sample import LocalSample
-from .._engine.scoring import score
-from .._engine.source import open_sample
-from .._engine.workers import Workers
-from .._errors import InputError
-from .._files.wording import listing
-from .._joint.published import Start, best_of, draw_start, two_stage_cv
-from .._kernels.layout import Floats
-from .._responses import Responses, read_responses
-from .._responses.parts import MemoryPart
-from .._result.evidence import Evidence
-from .._result.fit import Fit
-from .._start.values import oblimin
-from .common_space import CommonSpace
-from .diagnosis import about_data
-from .options import read_model, read_penalty, whole_number
-from .plug_in import psych_plug_in
-from .recording import make_record
+from pybjme._engine.passes import POINT
+from pybjme._engine.sample import LocalSample
+from pybjme._engine.scoring import score
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import InputError
+from pybjme._files.wording import listing
+from pybjme._fitting.common_space import CommonSpace
+from pybjme._fitting.diagnosis import about_data
+from pybjme._fitting.options import read_model, read_penalty, whole_number
+from pybjme._fitting.plug_in import psych_plug_in
+from pybjme._fitting.recording import make_record
+from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
+from pybjme._kernels.layout import Floats
+from pybjme._responses import Responses, read_responses
+from pybjme._responses.parts import MemoryPart
+from pybjme._result.evidence import Evidence
+from pybjme._result.fit import Fit
+from pybjme._start.values import oblimin
 
 
 def fit_published(

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.factors import canonical_order, match_columns, matched
-from .._engine.parameters import Parameters
-from .._engine.scoring import Scores
-from .._errors import warn
-from .._joint.tuning import Curve
-from .._kernels.layout import Floats
-from .._responses import Responses
-from .._result.record import Record
-from .diagnosis import Finding, about_fit
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.factors import canonical_order, match_columns, matched
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.scoring import Scores
+from pybjme._errors import warn
+from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._joint.tuning import Curve
+from pybjme._kernels.layout import Floats
+from pybjme._responses import Responses
+from pybjme._result.record import Record
 
 
 def make_record(

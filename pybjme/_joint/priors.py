@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import Sums, Swept
-from .._kernels.items import INTERCEPT_VARIANCE
-from .._kernels.layout import Floats
-from .._kernels.scale import best_scale
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import Sums, Swept
+from pybjme._kernels.items import INTERCEPT_VARIANCE
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.scale import best_scale
 
 
 class Priors:

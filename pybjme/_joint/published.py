@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.blocks import Block
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import (
+from pybjme._engine.blocks import Block
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import (
     POINT,
     Iterate,
     Sums,
@@ -18,13 +18,13 @@ from .._engine.passes import (
     item_models,
     log_density,
 )
-from .._engine.sample import LocalSample
-from .._kernels.items import INTERCEPT_VARIANCE
-from .._kernels.layout import Floats, ItemTable
-from .._kernels.sweeps import item_sums, respondent_sums
-from .priors import Priors
-from .solver import JointMode
-from .tuning import COARSE_GRID, Curve, Folds, fine_grid
+from pybjme._engine.sample import LocalSample
+from pybjme._joint.priors import Priors
+from pybjme._joint.solver import JointMode
+from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
+from pybjme._kernels.items import INTERCEPT_VARIANCE
+from pybjme._kernels.layout import Floats, ItemTable
+from pybjme._kernels.sweeps import item_sums, respondent_sums
 
 _STOP = 5.0
 _ITERATION_LIMIT = 5000

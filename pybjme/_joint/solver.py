@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import POINT, Iterate, Swept, loading_models, step_items, sweep
-from .._engine.sample import Sample
-from .priors import Priors
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import POINT, Iterate, Swept, loading_models, step_items, sweep
+from pybjme._engine.sample import Sample
+from pybjme._joint.priors import Priors
 
 # Gains below this, per respondent, drown in float32's rounding.
 FLOAT64_BELOW = 1e-4

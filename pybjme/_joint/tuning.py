@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.blocks import N_FOLDS
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import POINT, Iterate, item_log_likelihoods, sweep
-from .._engine.sample import LocalSample
-from .._kernels.layout import Floats
-from .solver import find_mode
+from pybjme._engine.blocks import N_FOLDS
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import POINT, Iterate, item_log_likelihoods, sweep
+from pybjme._engine.sample import LocalSample
+from pybjme._joint.solver import find_mode
+from pybjme._kernels.layout import Floats
 
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 _WIDEST = (1e-4, 1e12)

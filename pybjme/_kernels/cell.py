@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import brief_kernel, helper, kernel
-from .elementary import exp, log
-from .lanes import WIDTH, load, maximum, minimum, spread, sqrt, store, where
-from .layout import Cells, Floats, ItemTable, packed, respondents_at, visible_codes
+from pybjme._kernels.compiling import brief_kernel, helper, kernel
+from pybjme._kernels.elementary import exp, log
+from pybjme._kernels.lanes import WIDTH, load, maximum, minimum, spread, sqrt, store, where
+from pybjme._kernels.layout import Cells, Floats, ItemTable, packed, respondents_at, visible_codes
 
 # Beyond this distance from a category's centre log P is a straight line to 17 digits, and up to
 # it exp(2 × distance) fits in float32.

@@ -5,8 +5,8 @@ from typing import Any
 
 from numba.extending import overload
 
-from .compiling import HELPER_OPTIONS, helper
-from .lanes import binary_exponent, nearest, power_of_two, spread
+from pybjme._kernels.compiling import HELPER_OPTIONS, helper
+from pybjme._kernels.lanes import binary_exponent, nearest, power_of_two, spread
 
 _LOG_2 = math.log(2)
 # log 2 in two pieces. The first has so few bits that its product with a whole number is exact.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import brief_kernel, helper, kernel
-from .layout import Floats, packed
+from pybjme._kernels.compiling import brief_kernel, helper, kernel
+from pybjme._kernels.layout import Floats, packed
 
 INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
 

@@ -12,8 +12,8 @@ from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from .compiling import HELPER_OPTIONS, helper, kernel
-from .lanes import WIDTH, load, spread, where
+from pybjme._kernels.compiling import HELPER_OPTIONS, helper, kernel
+from pybjme._kernels.lanes import WIDTH, load, spread, where
 
 Floats = NDArray[np.floating]
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import helper, kernel
-from .elementary import exp
-from .lanes import WIDTH, load, maximum, store, total
-from .layout import Floats
+from pybjme._kernels.compiling import helper, kernel
+from pybjme._kernels.elementary import exp
+from pybjme._kernels.lanes import WIDTH, load, maximum, store, total
+from pybjme._kernels.layout import Floats
 
 LARGEST_CORRELATION = 0.999
 

@@ -2,10 +2,20 @@
 
 import numpy as np
 
-from .compiling import brief_kernel, helper, kernel
-from .elementary import log
-from .lanes import WIDTH, absolute, load, maximum, minimum, spread, sqrt, store, total
-from .layout import Floats, packed
+from pybjme._kernels.compiling import brief_kernel, helper, kernel
+from pybjme._kernels.elementary import log
+from pybjme._kernels.lanes import (
+    WIDTH,
+    absolute,
+    load,
+    maximum,
+    minimum,
+    spread,
+    sqrt,
+    store,
+    total,
+)
+from pybjme._kernels.layout import Floats, packed
 
 
 @brief_kernel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .compiling import brief_kernel
-from .layout import Floats
+from pybjme._kernels.compiling import brief_kernel
+from pybjme._kernels.layout import Floats
 
 
 @brief_kernel

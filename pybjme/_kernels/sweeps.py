@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .cell import (
+from pybjme._kernels.cell import (
     CODE,
     ETA,
     L_CURVATURE,
@@ -18,9 +18,20 @@ from .cell import (
     list_products,
     workspace,
 )
-from .compiling import helper, kernel
-from .lanes import WIDTH, absolute, largest, load, maximum, spread, sqrt, store, total, where
-from .layout import Cells, Floats, ItemTable, gather, packed, respondents_at
+from pybjme._kernels.compiling import helper, kernel
+from pybjme._kernels.lanes import (
+    WIDTH,
+    absolute,
+    largest,
+    load,
+    maximum,
+    spread,
+    sqrt,
+    store,
+    total,
+    where,
+)
+from pybjme._kernels.layout import Cells, Floats, ItemTable, gather, packed, respondents_at
 
 
 @kernel

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_genlaguerre
 
-from .._engine.blocks import Block, make_blocks
-from .._engine.parameters import Parameters
-from .._engine.passes import POINT, Sums, item_models
-from .._engine.sample import LocalSample, Sample
-from .._kernels.layout import Floats
-from .._kernels.sweeps import item_sums, log_likelihoods
-from .._start.rotation import random_axes
-from .marginal import Proposal, product_rule
-from .variational import SLOPE_PRECISION
+from pybjme._engine.blocks import Block, make_blocks
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import POINT, Sums, item_models
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.sweeps import item_sums, log_likelihoods
+from pybjme._refinement.marginal import Proposal, product_rule
+from pybjme._refinement.variational import SLOPE_PRECISION
+from pybjme._start.rotation import random_axes
 
 _ANSWERS_AN_ITEM = 5000
 _ANSWERS_A_CATEGORY = 200

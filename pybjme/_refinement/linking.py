@@ -7,14 +7,14 @@ likelihood has neither fault, so it is climbed without a penalty before anything
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.constraints import Constraints
-from .._engine.passes import Iterate
-from .._engine.sample import Sample
-from .._kernels.layout import Floats
-from .._start.design import Design
-from .._start.factoring import principal_axes
-from .._start.values import Solution, in_logistic_metric
-from .variational import Climb
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.passes import Iterate
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.variational import Climb
+from pybjme._start.design import Design
+from pybjme._start.factoring import principal_axes
+from pybjme._start.values import Solution, in_logistic_metric
 
 _STEPS_A_WAVE, _STEP_LIMIT, _TOL = 3, 60, 0.05
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from .._engine.blocks import Block
-from .._engine.parameters import Parameters, hermite_rule, triangle_positions
-from .._engine.passes import POINT, block_log_likelihoods
-from .._engine.sample import Sample
-from .._engine.scoring import SCORING_NODES, settle
-from .._kernels.layout import Floats
+from pybjme._engine.blocks import Block
+from pybjme._engine.parameters import Parameters, hermite_rule, triangle_positions
+from pybjme._engine.passes import POINT, block_log_likelihoods
+from pybjme._engine.sample import Sample
+from pybjme._engine.scoring import SCORING_NODES, settle
+from pybjme._kernels.layout import Floats
 
 _CELL_EVALUATIONS = 4e8  # about a second
 _BOUND_NODES = 12

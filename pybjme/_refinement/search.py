@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.factors import matched
-from .._engine.parameters import Parameters
-from .._engine.passes import Iterate
-from .._engine.sample import Sample
-from .._kernels.layout import Floats
-from .selection import Refined, explore, sparsify
-from .variational import Climb
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.factors import matched
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import Iterate
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.selection import Refined, explore, sparsify
+from pybjme._refinement.variational import Climb
 
 # The joint mode leans each factor on one item, which buys zeros cheaply. A fit that began there
 # must win by what is conventionally very strong evidence.

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import Iterate
-from .._engine.sample import Sample
-from .._kernels.items import add_or_drop
-from .._kernels.layout import Floats
-from .variational import Climb
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import Iterate
+from pybjme._engine.sample import Sample
+from pybjme._kernels.items import add_or_drop
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.variational import Climb
 
 # The item models ignore the uncertainty about θ, which on a questionnaire of ordinary length takes
 # about a third of their curvature away. BIC's price of a loading is raised to make up for that.

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.constraints import Constraints
-from .._engine.parameters import Parameters
-from .._engine.passes import Iterate, Swept, loading_models, step_items, sweep
-from .._engine.sample import Sample
-from .._kernels.layout import Floats
-from .._kernels.scale import best_scale
-from .._start.correlations import positive_definite
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.passes import Iterate, Swept, loading_models, step_items, sweep
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.scale import best_scale
+from pybjme._start.correlations import positive_definite
 
 # A normal prior with standard deviation 5 keeps the slopes of twin items finite. It moves an
 # ordinary slope by a few hundredths of its standard error.

@@ -9,8 +9,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from .._result.fit import Fit
-from .markup import Html, tag
+from pybjme._report.markup import Html, tag
+from pybjme._result.fit import Fit
 
 # The page looks the same whatever style the user has set, and the browser draws its text.
 _STYLE: dict[Any, Any] = {

@@ -7,17 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import __version__, plots
-from .._errors import InputError
-from .._result.fit import Fit
-from .._result.summary import headline
-from .._saving.atomic import destination, write_whole
-from .._saving.fits import MOST_ITEMS_FOR_POLYCHORICS
-from ..plots._style import number
-from .figures import figure
-from .markup import Html, bullets, join, tag
-from .methods import REFERENCE, methods
-from .tables import MOST_COLUMNS, factors_table, facts_table, loadings_table, parameters_table
+from pybjme import __version__, plots
+from pybjme._errors import InputError
+from pybjme._report.figures import figure
+from pybjme._report.markup import Html, bullets, join, tag
+from pybjme._report.methods import REFERENCE, methods
+from pybjme._report.tables import (
+    MOST_COLUMNS,
+    factors_table,
+    facts_table,
+    loadings_table,
+    parameters_table,
+)
+from pybjme._result.fit import Fit
+from pybjme._result.summary import headline
+from pybjme._saving.atomic import destination, write_whole
+from pybjme._saving.fits import MOST_ITEMS_FOR_POLYCHORICS
+from pybjme.plots._style import number
 
 _ITEMS_ON_A_SCREEN = 30
 _ITEMS_IN_A_NOTEBOOK = 150

@@ -4,14 +4,14 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from .._files.wording import count, listing
-from .._kernels.layout import Floats
-from .._refinement.information import StandardErrors
-from .._result.fit import Fit
-from .._result.summary import by_main_factor
-from ..plots._curves import item_probabilities
-from ..plots._style import DIVERGING, category_colours, ink_on, number
-from .markup import Html, join, table, tag
+from pybjme._files.wording import count, listing
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.information import StandardErrors
+from pybjme._report.markup import Html, join, table, tag
+from pybjme._result.fit import Fit
+from pybjme._result.summary import by_main_factor
+from pybjme.plots._curves import item_probabilities
+from pybjme.plots._style import DIVERGING, category_colours, ink_on, number
 
 MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
 _MOST_CURVES = 5000  # the categories of all items

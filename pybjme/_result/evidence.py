@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.sample import LocalSample, Sample
-from .._engine.source import open_sample
-from .._engine.workers import Workers
-from .._errors import InputError
-from .._kernels.layout import Floats
-from .._refinement.information import StandardErrors, standard_errors
-from .._refinement.marginal import log_likelihood
-from .._responses import Responses
-from .._start.correlations import Answers, polychoric_pairs
-from .record import Record
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import InputError
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.information import StandardErrors, standard_errors
+from pybjme._refinement.marginal import log_likelihood
+from pybjme._responses import Responses
+from pybjme._result.record import Record
+from pybjme._start.correlations import Answers, polychoric_pairs
 
 _PAIRS_COUNTED = 1e10
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.passes import POINT, Iterate
-from .._engine.scoring import SCORING_NODES, Scores, score
-from .._engine.source import open_sample
-from .._engine.workers import Workers
-from .._errors import FitWarning, warn
-from .._kernels.layout import Floats
-from .._refinement.information import StandardErrors
-from .._refinement.selection import count_parameters
-from .._responses import read_like
-from .._responses.responses import Summary
-from .evidence import Evidence
-from .record import Record
-from .summary import describe
+from pybjme._engine.passes import POINT, Iterate
+from pybjme._engine.scoring import SCORING_NODES, Scores, score
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import FitWarning, warn
+from pybjme._kernels.layout import Floats
+from pybjme._refinement.information import StandardErrors
+from pybjme._refinement.selection import count_parameters
+from pybjme._responses import read_like
+from pybjme._responses.responses import Summary
+from pybjme._result.evidence import Evidence
+from pybjme._result.record import Record
+from pybjme._result.summary import describe
 
 
 class Fit:
@@ -266,13 +266,13 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
-        from .._saving import save
+        from pybjme._saving import save
 
         save(self, path)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
-        from .._report import write_report
+        from pybjme._report import write_report
 
         write_report(self, path)
 
@@ -280,7 +280,7 @@ class Fit:
         return self._describe(False, 2, max_rows=80)
 
     def _repr_html_(self) -> str:
-        from .._report import notebook_view
+        from pybjme._report import notebook_view
 
         return notebook_view(self)
 

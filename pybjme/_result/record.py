@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from .._engine.parameters import Parameters
-from .._engine.scoring import Scores
-from .._joint.tuning import Curve
-from .._kernels.layout import Floats
-from .._responses import Codebook
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.scoring import Scores
+from pybjme._joint.tuning import Curve
+from pybjme._kernels.layout import Floats
+from pybjme._responses import Codebook
 
 Method = Literal["refined", "joint", "published"]
 

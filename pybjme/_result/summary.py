@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from .record import Record
+from pybjme._result.record import Record
 
 METHOD_NAMES = {
     "refined": "sparse BJME with marginal refinement",

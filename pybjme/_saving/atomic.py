@@ -5,7 +5,7 @@ import shutil
 from os import PathLike
 from pathlib import Path
 
-from .._errors import InputError
+from pybjme._errors import InputError
 
 
 def as_path(path: str | PathLike[str]) -> Path:

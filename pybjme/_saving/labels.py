@@ -11,8 +11,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
-from .._errors import DataWarning, warn
-from .archive import Reader, Writer
+from pybjme._errors import DataWarning, warn
+from pybjme._saving.archive import Reader, Writer
 
 # Name, type, to JSON and back. A subclass stands before its base.
 _TAGGED: tuple[tuple[str, type, Callable[[Any], Any], Callable[[Any], Any]], ...] = (

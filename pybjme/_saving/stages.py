@@ -5,14 +5,14 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from .._engine.parameters import Parameters
-from .._engine.scoring import Scores
-from .._joint.tuning import Curve
-from .._refinement.information import StandardErrors
-from .._responses import Codebook
-from .._result.record import Method, Record
-from .archive import Reader, Writer
-from .labels import index_from_json, index_to_json, label_from_json, label_to_json
+from pybjme._engine.parameters import Parameters
+from pybjme._engine.scoring import Scores
+from pybjme._joint.tuning import Curve
+from pybjme._refinement.information import StandardErrors
+from pybjme._responses import Codebook
+from pybjme._result.record import Method, Record
+from pybjme._saving.archive import Reader, Writer
+from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 
 
 def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> dict[str, Any]:

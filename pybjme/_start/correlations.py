@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
-from .._engine.sample import LocalSample
-from .._engine.workers import Workers
-from .._kernels.layout import Floats
-from .._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
+from pybjme._engine.sample import LocalSample
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
 
 # The table of all categories by all categories grows with the square of their number.
 POLYCHORIC_UP_TO = 6000

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .correlations import Answers
-from .factoring import eigenvalues
+from pybjme._start.correlations import Answers
+from pybjme._start.factoring import eigenvalues
 
 # Above this second eigenvalue of the walk from item to respondent to item, the design has regions
 # that hardly meet. Random designs stay far under it, and so do booklets with a common part.

@@ -4,11 +4,11 @@ from math import isqrt
 
 import numpy as np
 
-from .._engine.workers import Workers
-from .._kernels.layout import Floats
-from .._limits import MAX_FACTORS
-from .correlations import Answers, Correlations, correlate
-from .factoring import eigenvalues, minres
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
+from pybjme._limits import MAX_FACTORS
+from pybjme._start.correlations import Answers, Correlations, correlate
+from pybjme._start.factoring import eigenvalues, minres
 
 _N_SHUFFLES = 3
 # Real questionnaires have minor factors without end, and BIC would take them all. One is worth

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine.workers import Workers
-from .._kernels.layout import Floats
-from .correlations import Correlations
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
+from pybjme._start.correlations import Correlations
 
 _LARGEST_COMMUNALITY = 0.995  # psych's bound
 _SPARE_VECTORS = 5

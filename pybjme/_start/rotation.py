@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.workers import Workers
-from .._kernels.layout import Floats
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
 
 # Takes loadings of shape (starts, J, K); returns a value a start, and the gradient.
 Criterion = Callable[[Floats], tuple[Floats, Floats]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .correlations import Answers, Correlations, PairCorrelations
+from pybjme._start.correlations import Answers, Correlations, PairCorrelations
 
 # Two items agree by chance with a probability below the exponential of this.
 _BEYOND_CHANCE = -30.0

@@ -6,14 +6,14 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine.constraints import Constraints
-from .._engine.factors import assign, match_columns
-from .._engine.parameters import LOGISTIC_SCALE, Parameters
-from .._engine.sample import Sample
-from .._engine.workers import Workers
-from .._kernels.layout import Floats
-from .correlations import normal_thresholds, positive_definite
-from .rotation import power_criterion, quartimin, random_axes, rotate
+from pybjme._engine.constraints import Constraints
+from pybjme._engine.factors import assign, match_columns
+from pybjme._engine.parameters import LOGISTIC_SCALE, Parameters
+from pybjme._engine.sample import Sample
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
+from pybjme._start.correlations import normal_thresholds, positive_definite
+from pybjme._start.rotation import power_criterion, quartimin, random_axes, rotate
 
 _SMALLEST_UNIQUENESS = 0.15  # a Heywood case would start the fit collapsed
 _ROTATION_WORK = 12_000  # items × factors, summed over the random starts

@@ -1,7 +1,7 @@
 """Matplotlib plots of a fit. Each draws on the axes `ax`, or on a new figure, and returns them."""
 
-from ._curves import category_curves, cv_curve, factor_choice, regularization_path
-from ._heatmaps import factor_correlations, loadings
+from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
+from pybjme.plots._heatmaps import factor_correlations, loadings
 
 __all__ = [
     "category_curves",

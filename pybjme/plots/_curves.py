@@ -9,13 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._engine.parameters import Parameters
-from .._errors import InputError
-from .._joint.tuning import Curve
-from .._kernels.layout import Floats
-from .._responses.selection import Columns
-from .._result.fit import Fit
-from ._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
+from pybjme._engine.parameters import Parameters
+from pybjme._errors import InputError
+from pybjme._joint.tuning import Curve
+from pybjme._kernels.layout import Floats
+from pybjme._responses.selection import Columns
+from pybjme._result.fit import Fit
+from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
 
 _MOST_IN_A_LEGEND = 10
 

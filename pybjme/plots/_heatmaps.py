@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from .._engine.factors import assign
-from .._errors import InputError
-from .._files.wording import count, listing
-from .._kernels.layout import Floats
-from .._result.fit import Fit
-from .._result.summary import by_main_factor
-from ._style import DIVERGING, FAINT, LITERAL, axes, caption, ink_on, number
+from pybjme._engine.factors import assign
+from pybjme._errors import InputError
+from pybjme._files.wording import count, listing
+from pybjme._kernels.layout import Floats
+from pybjme._result.fit import Fit
+from pybjme._result.summary import by_main_factor
+from pybjme.plots._style import DIVERGING, FAINT, LITERAL, axes, caption, ink_on, number
 
 _SMALLEST_TYPE = 5.0  # points
 _MOST_NAMED = 150  # items on a new figure

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._fitting.fast import fit
-from .._fitting.published import fit_published
-from .._responses import Responses, read_like, read_responses
-from .._responses.log import Log
-from .._responses.parts import dense
-from .._responses.respondents import note_empty_rows
-from .._responses.sources import is_row_numbers
-from .._result.fit import Fit
-from .._saving import from_bytes
-from ._compare import compare
-from ._object import r_object
-from ._session import Server, use_host
-from ._values import data_frame, serialize, unserialize
+from pybjme._errors import InputError
+from pybjme._fitting.fast import fit
+from pybjme._fitting.published import fit_published
+from pybjme._responses import Responses, read_like, read_responses
+from pybjme._responses.log import Log
+from pybjme._responses.parts import dense
+from pybjme._responses.respondents import note_empty_rows
+from pybjme._responses.sources import is_row_numbers
+from pybjme._result.fit import Fit
+from pybjme._saving import from_bytes
+from pybjme.r._compare import compare
+from pybjme.r._object import r_object
+from pybjme.r._session import Server, use_host
+from pybjme.r._values import data_frame, serialize, unserialize
 
 _DATA_NAME = "the data"
 # The advice in messages, as an R user would type it.

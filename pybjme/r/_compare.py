@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.factors import match_columns
-from .._engine.parameters import Parameters
-from .._errors import InputError
-from .._files.wording import listing
-from .._fitting.options import number, whole_number
-from .._responses import Responses, read_responses
-from ..metrics import recovery
-from ._methods import OWN, PEERS, Run, run_own, run_peer
+from pybjme._engine.factors import match_columns
+from pybjme._engine.parameters import Parameters
+from pybjme._errors import InputError
+from pybjme._files.wording import listing
+from pybjme._fitting.options import number, whole_number
+from pybjme._responses import Responses, read_responses
+from pybjme.metrics import recovery
+from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
 
 _ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._files.r_data import read_r_data
-from ._session import exchange, value_of
+from pybjme._files.r_data import read_r_data
+from pybjme.r._session import exchange, value_of
 
 
 def load_data(name: str, package: str | None = None) -> Any:

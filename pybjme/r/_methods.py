@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from .._engine.parameters import Parameters
-from .._errors import FitWarning, InputError
-from .._fitting.fast import fit
-from .._fitting.published import fit_published
-from .._responses import Responses
-from .._responses.parts import dense
-from .._result.fit import Fit
-from .._simulation import simulate
-from ._session import RError, exchange
+from pybjme import __version__
+from pybjme._engine.parameters import Parameters
+from pybjme._errors import FitWarning, InputError
+from pybjme._fitting.fast import fit
+from pybjme._fitting.published import fit_published
+from pybjme._responses import Responses
+from pybjme._responses.parts import dense
+from pybjme._result.fit import Fit
+from pybjme._simulation import simulate
+from pybjme.r._session import RError, exchange
 
 OWN: dict[str, Callable[..., Fit]] = {
     "bjme": fit,

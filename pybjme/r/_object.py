@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from .._errors import FitWarning, InputError
-from .._result.fit import Fit
-from .._saving import to_bytes
-from .._saving.atomic import destination, write_whole
-from ._session import rpy2_module
-from ._values import Tagged, data_frame, serialize, strings
+from pybjme import __version__
+from pybjme._errors import FitWarning, InputError
+from pybjme._result.fit import Fit
+from pybjme._saving import to_bytes
+from pybjme._saving.atomic import destination, write_whole
+from pybjme.r._session import rpy2_module
+from pybjme.r._values import Tagged, data_frame, serialize, strings
 
 FORMAT = 1
 

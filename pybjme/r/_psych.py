@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._kernels.layout import Floats
-from ._session import call
+from pybjme._kernels.layout import Floats
+from pybjme.r._session import call
 
 
 def psych_fa(values: Floats, weights: Floats, n_factors: int) -> tuple[Floats, Floats]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import FitWarning, require, warn
-from ._values import serialize, unserialize
+from pybjme._errors import FitWarning, require, warn
+from pybjme.r._values import serialize, unserialize
 
 ADAPTERS = Path(__file__).with_name("adapters.R")
 

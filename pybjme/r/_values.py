@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import require
+from pybjme._errors import require
 
 _SYMBOL, _PAIR, _CHAR, _LOGICAL, _INTEGER, _DOUBLE = 1, 2, 9, 10, 13, 14
 _STRINGS, _LIST, _RAW, _NULL = 16, 19, 24, 254
