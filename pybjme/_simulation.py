@@ -7,6 +7,7 @@ import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._limits import MAX_CATEGORIES
+from pybjme._naming import factor_names, intercept_names, item_names
 
 _ROWS_AT_ONCE = 8192
 
@@ -92,12 +93,11 @@ def simulate(
         for intercept in intercepts.T:
             responses[rows] += latent > -intercept
 
-    items = [f"item{j + 1}" for j in range(n_items)]
-    factors = [f"F{k + 1}" for k in range(n_factors)]
+    items, factors = item_names(n_items), factor_names(n_factors)
     return Simulation(
         pd.DataFrame(responses, columns=items, copy=False),
         pd.DataFrame(loadings, items, factors),
-        pd.DataFrame(intercepts, items, [f"d{c}" for c in range(1, n_categories)]),
+        pd.DataFrame(intercepts, items, intercept_names(n_categories - 1)),
         pd.DataFrame(correlations, factors, factors),
         pd.DataFrame(scores, columns=factors, copy=False),
     )

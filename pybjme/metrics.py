@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pybjme._engine.factors import matched
 from pybjme._errors import InputError
+from pybjme._naming import in_item_order
 
 __all__ = ["align", "point_biserial", "recovery"]
 
@@ -18,7 +19,8 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     Parameters
     ----------
     loadings, target : DataFrame or array, shape (J, K)
-        Two DataFrames are matched by item name. The target may be a 0/1 key.
+        Two DataFrames are matched by item name, unless they share none. The target may be a
+        0/1 key.
 
     Returns
     -------
@@ -80,9 +82,8 @@ def _mean(values: np.ndarray) -> float:
 
 def _paired(estimate: Any, target: Any, name: str) -> tuple[np.ndarray, pd.DataFrame]:
     wanted = pd.DataFrame(target, dtype=np.float64)
-    labelled = isinstance(estimate, pd.DataFrame) and isinstance(target, pd.DataFrame)
-    if labelled and set(estimate.index) == set(target.index):
-        estimate = estimate.loc[target.index]
+    if isinstance(estimate, pd.DataFrame) and isinstance(target, pd.DataFrame):
+        estimate = in_item_order(estimate, target.index, f"the {name}")
     values = np.asarray(estimate, dtype=np.float64)
     if values.shape != wanted.shape:
         raise InputError(

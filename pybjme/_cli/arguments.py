@@ -91,7 +91,7 @@ def _add_reading_options(group: Any) -> None:
     add("--response-column", metavar="COLUMN", help="with --long (default: response)")
     add("--sheet", help="the name of a workbook's sheet")
     add("--table", help="the object in an R file, or the file in an archive")
-    add("--separator", metavar="CHAR", type=_separator, help="of a text file; tab for a tab")
+    add("--separator", metavar="CHAR", help="of a text file; tab for a tab")
     add("--encoding", metavar="NAME", help="of a text file")
     add("--header-line", metavar="N", type=int, help="the line of column names; 0 for none")
 
@@ -129,7 +129,3 @@ def _penalty(text: str) -> float | str:
         return text if text == "cv" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"give a positive number or cv, not {text!r}") from None
-
-
-def _separator(text: str) -> str:
-    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)

@@ -11,10 +11,10 @@ from pybjme._cli.console import Console, in_shell_terms
 from pybjme._errors import InputError
 from pybjme._fitting.fast import fit as fit_fast
 from pybjme._fitting.published import fit_published
+from pybjme._paths import as_path
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._result.fit import Fit
 from pybjme._saving import load
-from pybjme._saving.atomic import as_path
 
 _NOT_PUBLISHED = ("no_refine", "pattern", "min_loading", "tol", "scheduler")
 

@@ -14,8 +14,8 @@ from pybjme._cli.arguments import split_codes
 from pybjme._errors import DataWarning, InputError, require
 from pybjme._files.cells import parse
 from pybjme._files.formats import FileOptions, read_table, reading
+from pybjme._paths import as_path
 from pybjme._responses import Codebook, Responses
-from pybjme._saving.atomic import as_path
 
 _SECONDS_TO_CONNECT = 10
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
-from pybjme._files.wording import listing
+from pybjme._paths import as_path, write_whole
 from pybjme._result.fit import Fit
 from pybjme._saving import to_bytes
-from pybjme._saving.atomic import as_path, write_whole
+from pybjme._wording import listing
 
 MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
 

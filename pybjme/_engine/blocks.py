@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Cells, Floats
-from pybjme._responses.parts import Codes
+from pybjme._responses.parts import Codes, dense
 
 N_FOLDS = 5
 _TILE = 256
@@ -121,9 +121,9 @@ def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
 
 def stack(pieces: list[Codes]) -> Codes:
     """Join runs of respondents; the result is sparse if any of them is."""
-    dense = [piece for piece in pieces if isinstance(piece, np.ndarray)]
-    if len(dense) == len(pieces):
-        return np.concatenate(dense)
+    arrays = [piece for piece in pieces if isinstance(piece, np.ndarray)]
+    if len(arrays) == len(pieces):
+        return np.concatenate(arrays)
     return sparse.csr_array(sparse.vstack([sparse.csr_array(piece) for piece in pieces]))
 
 
@@ -141,8 +141,7 @@ def _pack_dense(codes: Codes) -> tuple[Cells, int]:
     n_rows, n_items = codes.shape
     n_tiles = -(-n_rows // _TILE)
     width = int(_whole_lanes(-(-n_rows // n_tiles)))
-    dense = codes if isinstance(codes, np.ndarray) else codes.toarray()
-    flat = _tiled(dense, n_tiles, width, np.int8).ravel()
+    flat = _tiled(dense(codes), n_tiles, width, np.int8).ravel()
     starts = width * (n_items * np.arange(n_tiles)[:, None] + np.arange(n_items + 1))
     return Cells(flat, starts, None, flat, -1, False), width
 

@@ -70,6 +70,14 @@ class Parameters:
         upper, lower = cuts[item, category], cuts[item, category + 1]
         return expit(eta + upper) * expit(-eta - lower) * -np.expm1(lower - upper)
 
+    def category_curves(self, j: int, k: int, theta: Floats) -> Floats:
+        """P of item j's categories at the values `theta` of factor k, shape (len(theta), Cⱼ)."""
+        one = slice(j, j + 1)
+        item = Parameters(
+            self.loadings[one, [k]], self.intercepts[one], self.n_categories[one], np.eye(1)
+        )
+        return item.probabilities(theta[:, None])
+
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
         """The same item curves for the factors (θ − shift) / scale."""
         intercepts = self.intercepts + (self.loadings @ shift)[:, None]

@@ -23,7 +23,7 @@ from pybjme._files.sheets import read_workbook
 from pybjme._files.statistical import read_statistical
 from pybjme._files.table import Table
 from pybjme._files.text import read_text
-from pybjme._files.wording import listing
+from pybjme._wording import listing
 
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 _STATISTICAL = {

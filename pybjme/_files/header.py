@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._files.wording import count, listing
+from pybjme._wording import count, listing
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 

@@ -12,8 +12,9 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
 from pybjme._files.header import Header, find_header
-from pybjme._files.table import Table, default_names
-from pybjme._files.wording import count, listing
+from pybjme._files.table import Table
+from pybjme._naming import item_names
+from pybjme._wording import count, listing
 
 # A record is a line's number, and its cells joined by a character that no cell holds. One string
 # a row takes far less time and memory than one a cell.
@@ -60,7 +61,7 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
         notes.append(f"Skipped {count(len(empty), 'empty row')}.")
     given = header.names or [""] * header.width
     keep = [j for j, text in enumerate(given) if text or frame[j].notna().any()]
-    names: list[Hashable] = default_names(header.width)
+    names: list[Hashable] = item_names(header.width)
     if header.names is None:  # an empty column within the table must keep the others in place
         keep = list(range(max(keep, default=0) + 1))
     else:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pybjme._errors import InputError, require
-from pybjme._files.wording import listing
+from pybjme._wording import listing
 
 
 class _Cursor:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError, require
-from pybjme._files.table import Table, default_names
-from pybjme._files.wording import listing, show
+from pybjme._files.table import Table
+from pybjme._naming import item_names
+from pybjme._wording import listing, show
 
 
 def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Table:
@@ -109,7 +110,7 @@ class _Reader:
         dimnames = self.pairs(node.attributes).get("dimnames")
         rows: list[Hashable] = self.cells(dimnames.value[0]).tolist() if dimnames else []
         columns: list[Hashable] = self.cells(dimnames.value[1]).tolist() if dimnames else []
-        frame.columns = pd.Index(columns or default_names(shape[1]))
+        frame.columns = pd.Index(columns or item_names(shape[1]))
         if rows:
             frame.index = pd.Index(rows)
         return Table(frame, named=bool(columns))

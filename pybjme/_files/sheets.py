@@ -7,7 +7,7 @@ from typing import Any
 from pybjme._errors import InputError, require
 from pybjme._files.layout import CELL, Record, build_table, join_cells
 from pybjme._files.table import Table
-from pybjme._files.wording import listing, show
+from pybjme._wording import listing, show
 
 
 def read_workbook(

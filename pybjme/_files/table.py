@@ -34,8 +34,3 @@ class Table:
     missing_ranges: dict[Hashable, list[tuple[float, float]]] = field(default_factory=dict)
     lines: Sequence[int] | None = None
     named: bool = True
-
-
-def default_names(n_columns: int) -> list[Hashable]:
-    """Name the columns of a table that has no names."""
-    return [f"item{j + 1}" for j in range(n_columns)]

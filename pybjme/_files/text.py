@@ -11,7 +11,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._files.layout import CELL, Record, build_table, join_cells
 from pybjme._files.table import Table
-from pybjme._files.wording import show
+from pybjme._wording import show
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MARKS = {

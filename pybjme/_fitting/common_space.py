@@ -5,11 +5,11 @@ import numpy as np
 from pybjme._engine.sample import LocalSample
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.linking import link
-from pybjme._start.correlations import Answers, correlate
+from pybjme._start.correlations import Observed, correlate
 from pybjme._start.design import Design
 from pybjme._start.dimension import most_factors, plausible_factors
 from pybjme._start.factoring import minres
-from pybjme._start.screening import Screening, screen
+from pybjme._start.faults import Faults, find_faults
 
 _INCOMPLETE_BELOW = 0.6  # share of observed cells
 _SMALLEST_CORE = 8  # items
@@ -20,22 +20,21 @@ class CommonSpace:
 
     def __init__(self, sample: LocalSample) -> None:
         self._sample = sample
-        self._answers = Answers.of(sample)
+        self._answers = Observed.of(sample)
         self._correlations = correlate(self._answers, sample.workers)
         self._design = (
             Design(self._answers) if self._answers.share_observed < _INCOMPLETE_BELOW else None
         )
         self._core = np.ones(len(sample.n_categories), bool)
         self._of_core = self._answers, self._correlations
-        if self._design is not None and _SMALLEST_CORE <= (core := self._design.core()).sum() < len(
-            core
-        ):
+        core = self._core if self._design is None else self._design.core()
+        if _SMALLEST_CORE <= core.sum() < len(core):
             answers = self._answers.on_items(core)
             self._core, self._of_core = core, (answers, correlate(answers, sample.workers))
 
-    def screen(self) -> Screening:
+    def faults(self) -> Faults:
         """Twin items, and blocks never answered together."""
-        return screen(self._answers, self._correlations)
+        return find_faults(self._answers, self._correlations)
 
     def plausible_factors(self, seed: int) -> range:
         """The numbers of factors that parallel analysis leaves open."""

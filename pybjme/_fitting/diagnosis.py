@@ -4,10 +4,10 @@ import numpy as np
 
 from pybjme._engine.parameters import Parameters
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
-from pybjme._files.wording import listing
 from pybjme._responses import Responses
 from pybjme._result.record import Record
-from pybjme._start.screening import Screening
+from pybjme._start.faults import Faults
+from pybjme._wording import listing
 
 Finding = tuple[str, type[Warning]]
 
@@ -31,9 +31,9 @@ def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
     return found
 
 
-def about_data(responses: Responses, screening: Screening) -> list[Finding]:
-    """Warnings for what `screening` found, and for weights that misstate the sample size."""
-    items, weights, (twins, strangers) = responses.items, responses.weights, screening
+def about_data(responses: Responses, faults: Faults) -> list[Finding]:
+    """Warnings for the `faults`, and for weights that misstate the sample size."""
+    items, weights, (twins, strangers) = responses.items, responses.weights, faults
 
     def named(numbers: list[int]) -> str:
         return listing([items[j] for j in numbers])

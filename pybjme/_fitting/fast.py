@@ -133,7 +133,7 @@ def fit(
     shared: dict[str, Any] = {
         "constraints": constraints,
         "curve": plan.curve,
-        "about_data": about_data(responses, plan.screening),
+        "about_data": about_data(responses, plan.faults),
         "factors": model.factor_names(plan.start.n_factors),
         "size": sample.size,
         "penalty": plan.penalty,

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pybjme._engine.constraints import Constraints
 from pybjme._errors import InputError
-from pybjme._files.wording import listing
 from pybjme._fitting.pattern import check_identified, read_pattern
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
+from pybjme._naming import factor_names
 from pybjme._responses import Responses
 from pybjme._start.dimension import most_factors
+from pybjme._wording import listing
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Model:
 
     def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
         """The pattern's names, or F1, F2, …."""
-        return self.names or tuple(f"F{k + 1}" for k in range(n_factors))
+        return self.names or tuple(factor_names(n_factors))
 
     @property
     def covariance_kind(self) -> str:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from pybjme._engine.constraints import Constraints
 from pybjme._errors import InputError
-from pybjme._files.wording import listing
 from pybjme._kernels.layout import Floats
+from pybjme._wording import count, listing
 
 _MEANING = "Use 0 for a loading fixed at zero, 1 for a free one and NaN for a penalised one."
 
@@ -73,11 +73,12 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
     allowed, free = constraints.pattern != 0, constraints.free
     n_items, n_factors = allowed.shape
     needed = 3 if n_factors == 1 or constraints.is_orthogonal else 2
-    for name, count in zip(names, allowed.sum(axis=0).tolist(), strict=True):
-        if count < needed:
+    for name, n_loadings in zip(names, allowed.sum(axis=0).tolist(), strict=True):
+        if n_loadings < needed:
             raise InputError(
-                f"The pattern is not identified: factor {name} can have {count} loading"
-                f"{'s' * (count != 1)} and needs {needed}. Free more items on it, or remove it."
+                f"The pattern is not identified: factor {name} can have "
+                f"{count(n_loadings, 'loading')} and needs {needed}. Free more items on it, or "
+                "remove it."
             )
     estimated = constraints.covariance is None
     n_free = free.sum() + estimated * n_factors * (n_factors - 1) // 2

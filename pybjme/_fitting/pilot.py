@@ -21,7 +21,7 @@ from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._joint.solver import find_mode
 from pybjme._joint.tuning import Curve, cross_validate
 from pybjme._refinement.search import Exploration, challenge, explore_starts, without_surplus
-from pybjme._start.screening import Screening
+from pybjme._start.faults import Faults
 from pybjme._start.values import Solution, Starts, make_starts
 
 # Long tests need fewer respondents. Each is a total of cells, then the limits on answers an item.
@@ -50,7 +50,7 @@ class Plan:
     curve: Curve | None
     rough: Parameters | None
     factor_choice: pd.DataFrame | None
-    screening: Screening
+    faults: Faults
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
@@ -109,7 +109,7 @@ def _plan(
         curve = _tune(sample, starts[0], constraints, settings, size)
         penalty = curve.best
     if not settings.refine and len(starts) == 1:
-        return Plan(starts[0], penalty, curve, None, choice, space.screen())
+        return Plan(starts[0], penalty, curve, None, choice, space.faults())
 
     workers.stage("selection", 0.5)
     own_penalty = penalty * sample.size / size
@@ -124,7 +124,7 @@ def _plan(
         if constraints.is_exploratory and model.covariance_kind != "matrix":
             found = without_surplus(found, lambda fewer: explored(fewer).best)
         rough = found.parameters
-    return Plan(starts[best], penalty, curve, rough, choice, space.screen())
+    return Plan(starts[best], penalty, curve, rough, choice, space.faults())
 
 
 def _tune(

@@ -9,9 +9,9 @@ from pybjme._engine.sample import LocalSample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, warn
-from pybjme._files.wording import listing
 from pybjme._responses import read_responses
-from pybjme._start.correlations import Answers, polychoric_pairs, positive_definite
+from pybjme._start.correlations import Observed, polychoric_pairs, positive_definite
+from pybjme._wording import listing
 
 
 def polychoric(
@@ -38,7 +38,7 @@ def polychoric(
     with Workers() as workers:
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
-        matrix = polychoric_pairs(Answers.of(sample), workers).matrix
+        matrix = polychoric_pairs(Observed.of(sample), workers).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
     unknown = np.argwhere(np.triu(np.isnan(matrix)))
     if len(unknown):

@@ -13,7 +13,6 @@ from pybjme._engine.scoring import score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
-from pybjme._files.wording import listing
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
 from pybjme._fitting.options import read_model, read_penalty, whole_number
@@ -26,6 +25,7 @@ from pybjme._responses.parts import MemoryPart
 from pybjme._result.evidence import Evidence
 from pybjme._result.fit import Fit
 from pybjme._start.values import oblimin
+from pybjme._wording import listing
 
 
 def fit_published(
@@ -140,7 +140,7 @@ def fit_published(
             settled._replace(means=points * settled.answered[:, None]),
             constraints,
             curve,
-            about_data(responses, space.screen()),
+            about_data(responses, space.faults()),
             method="published",
             factors=model.factor_names(n_factors),
             size=sample.size,

@@ -1,7 +1,7 @@
 """What was done, in words for a paper's methods section."""
 
-from pybjme._files.wording import count
 from pybjme._result.fit import Fit
+from pybjme._wording import count
 
 REFERENCE = (
     "Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for exploratory "

@@ -9,6 +9,8 @@ import numpy as np
 
 from pybjme import __version__, plots
 from pybjme._errors import InputError
+from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
+from pybjme._paths import destination, write_whole
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, bullets, join, tag
 from pybjme._report.methods import REFERENCE, methods
@@ -21,8 +23,6 @@ from pybjme._report.tables import (
 )
 from pybjme._result.fit import Fit
 from pybjme._result.summary import headline
-from pybjme._saving.atomic import destination, write_whole
-from pybjme._saving.fits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme.plots._style import number
 
 _ITEMS_ON_A_SCREEN = 30

@@ -4,13 +4,12 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from pybjme._files.wording import count, listing
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.information import StandardErrors
 from pybjme._report.markup import Html, join, table, tag
 from pybjme._result.fit import Fit
-from pybjme._result.summary import by_main_factor
-from pybjme.plots._curves import item_probabilities
+from pybjme._result.summary import by_main_factor, main_factors
+from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, category_colours, ink_on, number
 
 MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
@@ -57,7 +56,7 @@ def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
         yield tag("td", listing(codes), class_="text quiet")
         if drawn:
             theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[main[j], main[j]])
-            yield tag("td", _sketch(item_probabilities(parameters, j, main[j], theta)))
+            yield tag("td", _sketch(parameters.category_curves(j, main[j], theta)))
 
     names = ["Slopes", "Intercepts", "Answers, lowest first", *["Category curves"] * int(drawn)]
     return _by_item(fit, [tag("th", name, class_="text") for name in names], cells, "parameters")
@@ -102,9 +101,8 @@ def _by_item(
     limit: int | None = None,
 ) -> Html:
     record, labels = fit._record, fit.labels
-    sizes = np.abs(record.parameters.standardized)
-    main = np.where(sizes.any(axis=1), sizes.argmax(axis=1), -1)
-    order, rows, group = by_main_factor(sizes), [], None
+    loadings = record.parameters.standardized
+    main, order, rows, group = main_factors(loadings), by_main_factor(loadings), [], None
 
     def across(text: str) -> Html:
         return tag("tr", tag("th", text, colspan=len(head) + 1), class_="group")
@@ -112,7 +110,7 @@ def _by_item(
     for j in order[:limit]:
         if main[j] != group:
             group = main[j]
-            title = f"Mainly {record.factors[group]}" if group >= 0 else "On no factor"
+            title = f"Mainly {record.factors[group]}" if group < fit.n_factors else "On no factor"
             rows.append(across(f"{title} ({count(int((main == group).sum()), 'item')})"))
         item = record.codebook.items[j]
         rows.append(tag("tr", _item(item, labels.get(item)), *cells(j), class_="item"))

@@ -8,7 +8,6 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.cells import Value, fold
-from pybjme._files.wording import count, listing, show
 from pybjme._limits import MAX_CATEGORIES, MAX_ITEMS
 from pybjme._responses.answers import Answers, MissingCodes
 from pybjme._responses.codebook import Codebook
@@ -17,6 +16,7 @@ from pybjme._responses.names import Names
 from pybjme._responses.scales import declare_orders, is_scale_word, standard_order
 from pybjme._responses.screening import Screening, why_too_few
 from pybjme._responses.strays import check_strays
+from pybjme._wording import count, listing, show
 
 Locate = Callable[[int, object], str]
 
@@ -113,10 +113,13 @@ def _refuse_non_categories(column: Answers, locate: Locate) -> None:
 
 
 def _too_many_categories(column: Answers) -> InputError:
-    n = f"{'over ' if column.tally.many else ''}{len(column.counts)}"
-    span = f" ({min(column.counts)} to {max(column.counts)})" if not column.texts else ""
+    values = f"{len(column.counts)} different values"
+    if column.tally.many:
+        values = f"over {values}"
+    elif not column.texts:
+        values += f" ({min(column.counts)} to {max(column.counts)})"
     return InputError(
-        f"Item {show(column.name)} has {n} different values{'' if column.tally.many else span}, "
+        f"Item {show(column.name)} has {values}, "
         f"and the limit is {MAX_CATEGORIES} categories. Declare any missing codes with missing=, "
         "group the values, or leave the column out of items=."
     )

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import fold, parse
-from pybjme._files.wording import listing, show
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.tally import Block, KeyedBlock
+from pybjme._wording import listing, show
 
 
 def stored_missing(codebook: Codebook, j: int) -> MissingCodes:

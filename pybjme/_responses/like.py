@@ -7,8 +7,7 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
-from pybjme._files.table import default_names
-from pybjme._files.wording import count, listing
+from pybjme._naming import item_names
 from pybjme._responses.answers import MissingCodes, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
@@ -16,9 +15,10 @@ from pybjme._responses.encoding import encode_cells, stored_missing
 from pybjme._responses.log import Log
 from pybjme._responses.opening import open_source
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import label_respondents, note_empty_rows
+from pybjme._responses.respondents import empty_row_notes, label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
+from pybjme._wording import count, listing
 
 
 def read_like(
@@ -63,7 +63,7 @@ def read_like(
     known = [j for j in others if names[j] == codebook.id_column]
     index, _ = label_respondents(table, given, others, known, log)
     parts = table.parts(positions, codebook)
-    note_empty_rows(parts, index, log)
+    log.notes += empty_row_notes(parts, index)
     return Responses(codebook, parts, index, *log.close())
 
 
@@ -83,7 +83,7 @@ def _by_name(columns: Columns, codebook: Codebook, cure: str = "") -> list[int]:
 def _by_place(width: int, codebook: Codebook) -> list[int]:
     n = len(codebook.items)
     if width == codebook.n_columns and codebook.positions is not None:
-        positions, made_up = list(codebook.positions), default_names(width)
+        positions, made_up = list(codebook.positions), item_names(width)
         from_array = codebook.items == tuple(made_up[j] for j in positions)
         if width == n and positions != sorted(positions) and not from_array:
             raise InputError(

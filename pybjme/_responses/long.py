@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
-from pybjme._files.wording import count, show
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
@@ -21,11 +20,12 @@ from pybjme._responses.log import Log
 from pybjme._responses.opening import open_source
 from pybjme._responses.parts import MemoryPart
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import as_labels, names_a_column, note_empty_rows, read_weights
+from pybjme._responses.respondents import as_labels, empty_row_notes, names_a_column, read_weights
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
+from pybjme._wording import count, show
 
 
 def read_long(
@@ -67,9 +67,8 @@ def read_long(
     parts = everything.parts
     if len(kept) > len(orders):
         places = [c for c, column in enumerate(kept) if column.position in orders]
-        same = [list(range(1, n + 1)) for n in codebook.n_categories]
-        parts = (Recoding.of(places, same).apply(parts[0]),)
-    note_empty_rows(everything.parts, index, log)
+        parts = (Recoding.keeping(places, codebook.n_categories).apply(parts[0]),)
+    log.notes += empty_row_notes(everything.parts, index)
     if names_a_column(weights):
         weights = _weights_by_respondent(source, columns.find(weights, "weights"), rows, index)
     elif weights is not None:

@@ -16,9 +16,11 @@ from scipy.sparse import issparse
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions, map_array, read_table, reading
 from pybjme._files.parquet import is_parquet, open_parquet, parquet_files
-from pybjme._files.table import Table, default_names
-from pybjme._files.wording import count
+from pybjme._files.table import Table
+from pybjme._naming import item_names
+from pybjme._paths import as_path
 from pybjme._responses.sources import BlockSource, DaskSource, MemorySource, Source, take
+from pybjme._wording import count
 
 # The largest block of a table on disk.
 BLOCK_ROWS, BLOCK_CELLS = 32_768, 1 << 24
@@ -147,7 +149,7 @@ def _from_array(array: NDArray[Any], notes: list[str]) -> Source:
         blocks: list[Any] = [_MappedRows(*layout, rows) for rows in runs]
     else:
         blocks = [partial(take, np.asarray(array[rows])) for rows in runs]
-    return BlockSource(default_names(width), about, blocks, [r.stop - r.start for r in runs])
+    return BlockSource(item_names(width), about, blocks, [r.stop - r.start for r in runs])
 
 
 def _open_path(text: str, options: FileOptions) -> Source:
@@ -156,7 +158,7 @@ def _open_path(text: str, options: FileOptions) -> Source:
             "The data must be a file on this machine. Download a URL first, and wrap a table "
             "that is held in a string in io.StringIO."
         )
-    path = Path(os.path.expanduser(text))
+    path = as_path(text)
     with reading(path):
         if path.is_dir():
             if not (files := parquet_files(path)):

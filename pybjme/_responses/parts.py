@@ -1,5 +1,6 @@
 """Runs of respondents as category numbers: all that the engine sees of the data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -45,3 +46,8 @@ class MemoryPart:
 def dense(codes: Codes) -> NDArray[np.int8]:
     """Return codes in the dense form."""
     return codes if isinstance(codes, np.ndarray) else codes.toarray()
+
+
+def all_codes(parts: Iterable[Part]) -> NDArray[np.int8]:
+    """Load every part into one dense matrix, shape (N, J)."""
+    return np.concatenate([dense(part.load()) for part in parts])

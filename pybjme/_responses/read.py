@@ -6,7 +6,6 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
-from pybjme._files.wording import listing, show
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import decide, make_codebook, refuse_too_many_items
@@ -15,14 +14,15 @@ from pybjme._responses.names import is_id_name
 from pybjme._responses.opening import open_source
 from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import (
+    empty_row_notes,
     label_respondents,
     names_a_column,
-    note_empty_rows,
     read_weights,
 )
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import Source
+from pybjme._wording import listing, show
 
 _LONG_HINT = "If each row is one answer, read the data with Responses.from_long."
 
@@ -167,7 +167,7 @@ def _read(
     codebook = make_codebook(decision.items, decision.categories, declared, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
     parts = source.parts(kept, codebook)
-    note_empty_rows(parts, index, log)
+    log.notes += empty_row_notes(parts, index)
     return Responses(codebook, parts, index, *log.close(), weights, _is_named=about.named)
 
 
@@ -191,7 +191,7 @@ def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]
     if items is not None:
         columns = Columns(responses.items).select(items)
         codebook = _some_items(responses.codebook, columns)
-        recoding = Recoding.of(columns, [list(range(1, n + 1)) for n in codebook.n_categories])
+        recoding = Recoding.keeping(columns, codebook.n_categories)
         responses = replace(
             responses,
             codebook=codebook,

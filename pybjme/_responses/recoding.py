@@ -1,5 +1,6 @@
 """Coded parts under another codebook: other items, or other category numbers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,11 @@ class Recoding:
         for j, new in enumerate(codes):
             table[j, 1 : len(new) + 1] = new
         return cls(np.array(columns, dtype=np.intp), table)
+
+    @classmethod
+    def keeping(cls, columns: list[int], n_categories: Iterable[int]) -> "Recoding":
+        """Make a recoding that only picks columns, which have these numbers of categories."""
+        return cls.of(columns, [list(range(1, n + 1)) for n in n_categories])
 
     def __call__(self, codes: Codes) -> Codes:
         """Recode a matrix, in the layout that it has."""

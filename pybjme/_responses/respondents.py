@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._files.wording import count, listing, show
 from pybjme._responses.log import Log
 from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
 from pybjme._responses.parts import MemoryPart, Part
 from pybjme._responses.sources import Source, is_row_numbers
+from pybjme._wording import count, listing, show
 
 
 def as_labels(column: pd.Series | pd.Index) -> pd.Index:
@@ -86,17 +86,19 @@ def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
         )
 
 
-def note_empty_rows(parts: tuple[Part, ...], index: pd.Index, log: Log) -> None:
-    """Note the respondents without answers, where that takes no further pass over a file."""
-    if len(parts) == 1 and isinstance(parts[0], MemoryPart):
-        codes = parts[0].codes
-        answered = codes.max(axis=1) if isinstance(codes, np.ndarray) else np.diff(codes.indptr)
-        if not answered.all():
-            empty = index[answered == 0]
-            log.note(
-                f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)}); their "
-                "rows are kept."
-            )
+def empty_row_notes(parts: tuple[Part, ...], index: pd.Index) -> list[str]:
+    """A note of the respondents without answers, where that takes no further pass over a file."""
+    if len(parts) > 1 or not isinstance(parts[0], MemoryPart):
+        return []
+    codes = parts[0].codes
+    answered = codes.max(axis=1) if isinstance(codes, np.ndarray) else np.diff(codes.indptr)
+    if answered.all():
+        return []
+    empty = index[answered == 0]
+    return [
+        f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)}); their rows are "
+        "kept."
+    ]
 
 
 def names_a_column(weights: Any) -> bool:
@@ -132,7 +134,7 @@ def read_weights(
         )
     if not values.any():
         raise InputError("All the weights are zero. Give some respondents a positive weight.")
-    return values.astype(np.float64)
+    return values
 
 
 def _aligned(weights: pd.Series, indexes: list[pd.Index]) -> pd.Series:

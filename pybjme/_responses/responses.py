@@ -9,16 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._files.wording import count, listing
 from pybjme._responses.codebook import Category, Codebook
-from pybjme._responses.parts import Part, dense
-
-
-class Summary(str):
-    """Text that shows as text at the prompt, without `print`."""
-
-    def __repr__(self) -> str:
-        return str(self)
+from pybjme._responses.parts import Part, all_codes
+from pybjme._wording import Summary, count, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +94,7 @@ class Responses:
             Items with rising numeric codes are floats, with NaN for a missing answer. The
             others are ordered categoricals.
         """
-        codes = np.concatenate([dense(part.load()) for part in self.parts])
+        codes = all_codes(self.parts)
         columns: dict[int, Any] = {}
         for j, categories in enumerate(self.codebook.categories):
             numbers = [code for code in categories if not isinstance(code, str | bool)]

@@ -6,13 +6,13 @@ from itertools import groupby
 from statistics import median
 
 from pybjme._files.cells import Value, fold
-from pybjme._files.wording import listing, show
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
 from pybjme._responses.scales import is_scale_word, standard_order
 from pybjme._responses.strays import WIDE, is_sentinel, is_wide
+from pybjme._wording import listing, show
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
 _TOO_MANY = f"more than {MAX_CATEGORIES} different values"

@@ -11,7 +11,7 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
-from pybjme._files.wording import listing, show
+from pybjme._wording import listing, show
 
 
 class Columns:

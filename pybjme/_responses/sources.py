@@ -9,7 +9,8 @@ import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
-from pybjme._files.table import Table, default_names
+from pybjme._files.table import Table
+from pybjme._naming import item_names
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.encoding import DaskPart, LazyPart, encode_block, encode_keyed
@@ -85,7 +86,7 @@ class MemorySource(Source):
         if isinstance(block, pd.DataFrame):
             super().__init__(block.columns.tolist(), about)
         else:
-            super().__init__(default_names(block.shape[1]), about)
+            super().__init__(item_names(block.shape[1]), about)
         refuse_no_rows(len(block))
         self.block = block
 
@@ -152,7 +153,7 @@ class DaskSource(Source):
             super().__init__(collection.columns.tolist(), Table(pd.DataFrame()))
             self.blocks = list(collection.to_delayed())
         else:
-            super().__init__(default_names(collection.shape[1]), Table(pd.DataFrame(), named=False))
+            super().__init__(item_names(collection.shape[1]), Table(pd.DataFrame(), named=False))
             whole_rows = collection if collection.numblocks[1] == 1 else collection.rechunk({1: -1})
             self.blocks = list(whole_rows.to_delayed().ravel())
 

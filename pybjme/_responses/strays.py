@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 
 from pybjme._errors import InputError
-from pybjme._files.wording import count, listing
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
+from pybjme._wording import count, listing
 
 WIDE = 12  # more different values than any rating scale has, short of a slider
 

@@ -14,7 +14,7 @@ from pybjme._refinement.information import StandardErrors, standard_errors
 from pybjme._refinement.marginal import log_likelihood
 from pybjme._responses import Responses
 from pybjme._result.record import Record
-from pybjme._start.correlations import Answers, polychoric_pairs
+from pybjme._start.correlations import Observed, polychoric_pairs
 
 _PAIRS_COUNTED = 1e10
 
@@ -78,4 +78,4 @@ class Evidence:
 
 
 def _polychorics(sample: LocalSample) -> Floats:
-    return polychoric_pairs(Answers.of(sample), sample.workers).matrix
+    return polychoric_pairs(Observed.of(sample), sample.workers).matrix

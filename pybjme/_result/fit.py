@@ -13,13 +13,14 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, warn
 from pybjme._kernels.layout import Floats
+from pybjme._naming import intercept_names
 from pybjme._refinement.information import StandardErrors
 from pybjme._refinement.selection import count_parameters
 from pybjme._responses import read_like
-from pybjme._responses.responses import Summary
 from pybjme._result.evidence import Evidence
 from pybjme._result.record import Record
 from pybjme._result.summary import describe
+from pybjme._wording import Summary
 
 
 class Fit:
@@ -326,7 +327,7 @@ class Fit:
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
         known = np.where(self._record.parameters.has_intercept, values, np.nan)
-        return pd.DataFrame(known, self._items, [f"d{c + 1}" for c in range(values.shape[1])])
+        return pd.DataFrame(known, self._items, intercept_names(values.shape[1]))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.astype(np.float64), index, self._factors, copy=False)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pybjme._result.record import Record
+from pybjme._wording import count
 
-METHOD_NAMES = {
+_METHOD_NAMES = {
     "refined": "sparse BJME with marginal refinement",
     "joint": "sparse BJME, joint mode",
     "published": "sparse BJME, published algorithm",
@@ -20,20 +21,23 @@ def headline(record: Record) -> list[str]:
     loadings = record.parameters.loadings
     how = "given" if record.curve is None else "by cross-validation"
     return [
-        f"Graded response model: {METHOD_NAMES[record.method]}",
+        f"Graded response model: {_METHOD_NAMES[record.method]}",
         f"{len(record.index):,} respondents, {n_items:,} items, "
-        f"{n_factors} factor{'s' * (n_factors != 1)}; "
+        f"{count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
         f"Penalty {record.penalty:.4g} ({how}); "
         + ("converged" if record.converged else "DID NOT CONVERGE"),
     ]
 
 
+def main_factors(loadings: np.ndarray) -> np.ndarray:
+    """The factor of each item's largest loading, or K if it has none; shape (J,)."""
+    return np.where(loadings.any(axis=1), np.abs(loadings).argmax(axis=1), loadings.shape[1])
+
+
 def by_main_factor(loadings: np.ndarray) -> np.ndarray:
     """The items in the order of their largest loading's factor, strongest first; unloaded last."""
-    sizes = np.abs(loadings)
-    main = np.where(sizes.any(axis=1), sizes.argmax(axis=1), sizes.shape[1])
-    return np.lexsort((-sizes.max(axis=1), main))
+    return np.lexsort((-np.abs(loadings).max(axis=1), main_factors(loadings)))
 
 
 def describe(

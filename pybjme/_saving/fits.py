@@ -8,16 +8,14 @@ from os import PathLike
 from typing import Any
 
 from pybjme._errors import FitWarning, InputError, warn
+from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
+from pybjme._paths import as_path, destination, write_whole
 from pybjme._responses import Codebook
 from pybjme._result.evidence import Evidence
 from pybjme._result.fit import Fit
 from pybjme._saving.archive import VERSION, ForeignFileError, NewerFileError, Reader, Writer
-from pybjme._saving.atomic import as_path, destination, write_whole
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.stages import stage_from_json, stage_to_json
-
-# The J × J polychorics of more items take minutes, and hundreds of megabytes.
-MOST_ITEMS_FOR_POLYCHORICS = 2000
 
 # What zipfile, json, NumPy and pandas raise on bytes that are not what was written.
 _DAMAGE = (

@@ -29,7 +29,7 @@ def normal_thresholds(counts: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Answers:
+class Observed:
     """Observed cells by respondent: the form that pairs of items are counted from."""
 
     codes: sparse.csr_array  # (N, J)
@@ -38,7 +38,7 @@ class Answers:
     counts: Floats  # (J, C), weighted
 
     @classmethod
-    def of(cls, sample: LocalSample) -> "Answers":
+    def of(cls, sample: LocalSample) -> "Observed":
         """All of a sample's answers."""
         codes, weights = sample.take()
         if isinstance(codes, np.ndarray):
@@ -59,12 +59,12 @@ class Answers:
             / len(self.n_categories)
         )
 
-    def on_items(self, chosen: NDArray[np.bool_]) -> "Answers":
+    def on_items(self, chosen: NDArray[np.bool_]) -> "Observed":
         """The answers to some of the items."""
         codes = self.codes[:, np.flatnonzero(chosen)].sorted_indices()
-        return Answers(codes, self.weights, self.n_categories[chosen], self.counts[chosen])
+        return Observed(codes, self.weights, self.n_categories[chosen], self.counts[chosen])
 
-    def shuffled(self, rng: np.random.Generator) -> "Answers":
+    def shuffled(self, rng: np.random.Generator) -> "Observed":
         """Each item's answers dealt anew among those who gave one: data without factors."""
         by_item = self.codes.tocsc()
         for first, stop in pairwise(by_item.indptr):
@@ -101,7 +101,7 @@ class PairCorrelations:
         return trusted if distrust is None else trusted + distrust * (loadings @ loadings.T)
 
 
-def polychoric_pairs(answers: Answers, workers: Workers) -> PairCorrelations:
+def polychoric_pairs(answers: Observed, workers: Workers) -> PairCorrelations:
     """Two-step maximum likelihood for every pair of items."""
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
@@ -146,7 +146,7 @@ class ScoreCorrelations:
     together as often as independent exposure would have it.
     """
 
-    def __init__(self, answers: Answers) -> None:
+    def __init__(self, answers: Observed) -> None:
         codes, counts = answers.codes, answers.counts
         self.n_items = len(counts)
         exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
@@ -172,7 +172,7 @@ class ScoreCorrelations:
 Correlations = PairCorrelations | ScoreCorrelations
 
 
-def correlate(answers: Answers, workers: Workers) -> Correlations:
+def correlate(answers: Observed, workers: Workers) -> Correlations:
     """The correlations that a start is made from."""
     n_items = len(answers.n_categories)
     typical_pair = (np.diff(answers.codes.indptr).astype(float) ** 2).sum() / n_items**2

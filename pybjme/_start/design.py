@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pybjme._start.correlations import Answers
+from pybjme._start.correlations import Observed
 from pybjme._start.factoring import eigenvalues
 
 # Above this second eigenvalue of the walk from item to respondent to item, the design has regions
@@ -18,7 +18,7 @@ _LINKED_SHARE = 0.25
 class Design:
     """The pattern of observed cells."""
 
-    def __init__(self, answers: Answers) -> None:
+    def __init__(self, answers: Observed) -> None:
         codes = answers.codes
         self._seen = sparse.csr_array(
             (np.ones(codes.nnz), codes.indices, codes.indptr), codes.shape

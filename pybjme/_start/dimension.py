@@ -7,7 +7,7 @@ import numpy as np
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
-from pybjme._start.correlations import Answers, Correlations, correlate
+from pybjme._start.correlations import Correlations, Observed, correlate
 from pybjme._start.factoring import eigenvalues, minres
 
 _N_SHUFFLES = 3
@@ -23,7 +23,7 @@ def most_factors(n_items: int) -> int:
 
 
 def plausible_factors(
-    answers: Answers, correlations: Correlations, seed: int, workers: Workers
+    answers: Observed, correlations: Correlations, seed: int, workers: Workers
 ) -> range:
     """From one under Horn's count to one over it, and on while the residuals hold a factor.
 

@@ -9,10 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from pybjme._engine.parameters import Parameters
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
-from pybjme._kernels.layout import Floats
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import Fit
 from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
@@ -132,7 +130,7 @@ def category_curves(
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
     codes, name = record.codebook.categories[j], record.codebook.items[j]
     ax = _open(axes(ax, width=6.5), "Probability")
-    lines = ax.plot(theta, item_probabilities(record.parameters, j, k, theta))
+    lines = ax.plot(theta, record.parameters.category_curves(j, k, theta))
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
     ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1))
@@ -142,15 +140,6 @@ def category_curves(
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Answer"}
     legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], **beside)
     return ax
-
-
-def item_probabilities(parameters: Parameters, j: int, k: int, theta: Floats) -> Floats:
-    """P of item j's categories at the values `theta` of factor k, shape (len(theta), Cⱼ)."""
-    slope, one = parameters.loadings[j, k], slice(j, j + 1)
-    item = Parameters(
-        np.array([[slope]]), parameters.intercepts[one], parameters.n_categories[one], np.eye(1)
-    )
-    return item.probabilities(theta[:, None])
 
 
 def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:

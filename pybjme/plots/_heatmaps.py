@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from pybjme._engine.factors import assign
 from pybjme._errors import InputError
-from pybjme._files.wording import count, listing
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import Fit
 from pybjme._result.summary import by_main_factor
+from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, FAINT, LITERAL, axes, caption, ink_on, number
 
 _SMALLEST_TYPE = 5.0  # points

@@ -1,4 +1,4 @@
-"""What the R package bjme calls. Installed copies of it rely on `serve` and on these actions."""
+"""What the R package bjme calls. Installed copies of it rely on the names and actions here."""
 
 import io
 import warnings
@@ -14,18 +14,18 @@ from pybjme._errors import InputError
 from pybjme._fitting.fast import fit
 from pybjme._fitting.published import fit_published
 from pybjme._responses import Responses, read_like, read_responses
-from pybjme._responses.log import Log
-from pybjme._responses.parts import dense
-from pybjme._responses.respondents import note_empty_rows
+from pybjme._responses.parts import all_codes
+from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import Fit
 from pybjme._saving import from_bytes
 from pybjme.r._compare import compare
 from pybjme.r._object import r_object
-from pybjme.r._session import Server, use_host
+from pybjme.r._session import ADAPTERS, Server, use_host
 from pybjme.r._values import data_frame, serialize, unserialize
 
-_DATA_NAME = "the data"
+# R reads its side from here, so that the two sides are always of one release.
+ADAPTERS_FILE = str(ADAPTERS)
 # The advice in messages, as an R user would type it.
 _IN_R = {
     "refine=False": "refine = FALSE",
@@ -76,16 +76,18 @@ def _read(data: bytearray | str, model: Fit | None, reading: dict[str, Any]) -> 
     source: Any = data
     if not isinstance(data, str):
         source = io.BytesIO(data)
-        source.name = _DATA_NAME
+        source.name = "the data"
     if model is None:
         responses = read_responses(source, **reading)
     else:
         responses = read_like(source, model._record.codebook, **reading)
-    log = Log([], [])
-    note_empty_rows(responses.parts, _labels_in_r(responses), log)
-    outdated = (f"Read {_DATA_NAME}:", " answered no item ")
-    notes = [note for note in responses.notes if not any(text in note for text in outdated)]
-    return replace(responses, notes=(*notes, *log.close()[0]))
+    in_python, in_r = (
+        empty_row_notes(responses.parts, index)
+        for index in (responses.index, _labels_in_r(responses))
+    )
+    # The user gave a table, and would be puzzled to hear that a file was read.
+    notes = responses.notes if isinstance(data, str) else responses.notes[1:]
+    return replace(responses, notes=(*(note for note in notes if note not in in_python), *in_r))
 
 
 def _labels_in_r(responses: Responses) -> pd.Index:
@@ -106,7 +108,7 @@ def _probabilities(responses: Responses, fit: Fit) -> pd.DataFrame:
 
 def _codes(responses: Responses, fit: Fit) -> pd.DataFrame:
     """Categories numbered from 0, as mirt takes them."""
-    codes = np.concatenate([dense(part.load()) for part in responses.parts])
+    codes = all_codes(responses.parts)
     return pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
 
 

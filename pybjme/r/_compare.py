@@ -10,9 +10,10 @@ import pandas as pd
 from pybjme._engine.factors import match_columns
 from pybjme._engine.parameters import Parameters
 from pybjme._errors import InputError
-from pybjme._files.wording import listing
 from pybjme._fitting.options import number, whole_number
+from pybjme._naming import factor_names, in_item_order, intercept_names
 from pybjme._responses import Responses, read_responses
+from pybjme._wording import listing
 from pybjme.metrics import recovery
 from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
 
@@ -138,9 +139,8 @@ def compare(
             rows[run.method + f" ({run.rotation})" * bool(run.rotation)] = _row(run)
             continue
         if target is None:
-            factors = [f"F{k + 1}" for k in range(n_factors)]
             items = pd.Index(responses.items, tupleize_cols=False)
-            target = pd.DataFrame(run.parameters.loadings, items, factors)
+            target = pd.DataFrame(run.parameters.loadings, items, factor_names(n_factors))
         aligned = run.parameters.reordered(
             *match_columns(run.parameters.loadings, target.to_numpy())
         )
@@ -154,8 +154,7 @@ def compare(
                 label += f" ({run.rotation}, {cut:g}{' standardised' * standardized})"
                 row["standardized_cut" if standardized else "cut"] = cut
             if truth is not None:
-                with np.errstate(all="ignore"):  # a true intercept of 0 has no relative bias
-                    row |= dict(recovery(estimate, truth if hasattr(truth, "loadings") else target))
+                row |= dict(recovery(estimate, truth if hasattr(truth, "loadings") else target))
             rows[label], estimates[label] = row, estimate
     table = pd.DataFrame(list(rows.values()), list(rows))
     table = table.astype(dict.fromkeys(["seconds", "cpu_seconds", "penalty"], float))
@@ -182,8 +181,8 @@ def _true_slopes(truth: Any, responses: Responses, n_factors: int) -> pd.DataFra
             f"used and each of the {n_factors} factors."
         )
     if isinstance(slopes.columns, pd.RangeIndex):
-        slopes.columns = pd.Index([f"F{k + 1}" for k in range(n_factors)])
-    return slopes.loc[items] if set(slopes.index) == set(items) else slopes.set_axis(items)
+        slopes.columns = pd.Index(factor_names(n_factors))
+    return in_item_order(slopes, items, "truth").set_axis(items)
 
 
 def _row(run: Run) -> dict[str, Any]:
@@ -214,7 +213,7 @@ def _estimate(
     return Estimate(
         slopes,
         loadings,
-        pd.DataFrame(intercepts, target.index, [f"d{c + 1}" for c in range(intercepts.shape[1])]),
+        pd.DataFrame(intercepts, target.index, intercept_names(intercepts.shape[1])),
         pd.DataFrame(parameters.correlations, target.columns, target.columns),
         run.penalty,
         run.seconds,

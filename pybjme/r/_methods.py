@@ -15,7 +15,7 @@ from pybjme._errors import FitWarning, InputError
 from pybjme._fitting.fast import fit
 from pybjme._fitting.published import fit_published
 from pybjme._responses import Responses
-from pybjme._responses.parts import dense
+from pybjme._responses.parts import all_codes
 from pybjme._result.fit import Fit
 from pybjme._simulation import simulate
 from pybjme.r._session import RError, exchange
@@ -78,7 +78,7 @@ def run_peer(
     seed: int,
 ) -> Iterator[Run]:
     """Fit once in R, and give a run for each rotation if the method needs one."""
-    codes = np.concatenate([dense(part.load()) for part in responses.parts])
+    codes = all_codes(responses.parts)
     try:
         found, said = _ask(
             "run_peer",

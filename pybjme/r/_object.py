@@ -10,9 +10,9 @@ import pandas as pd
 
 from pybjme import __version__
 from pybjme._errors import FitWarning, InputError
+from pybjme._paths import destination, write_whole
 from pybjme._result.fit import Fit
 from pybjme._saving import to_bytes
-from pybjme._saving.atomic import destination, write_whole
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 

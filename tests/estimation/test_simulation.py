@@ -43,6 +43,13 @@ def test_align_undoes_any_order_and_signs(order, signs):
     pd.testing.assert_frame_equal(align(loadings.iloc[::-1, order] * signs, loadings), loadings)
 
 
+def test_rows_are_matched_by_position_only_if_no_names_are_shared():
+    loadings = pybjme.simulate(1, 6, 2).loadings
+    np.testing.assert_array_equal(align(loadings.rename(index=str.upper), loadings), loadings)
+    with pytest.raises(pybjme.InputError, match="no row for 'item2' in the loadings"):
+        align(loadings.iloc[::-1].rename(index={"item2": "q2"}), loadings)
+
+
 def test_align_is_optimal_where_greed_is_not():
     np.testing.assert_array_equal(align([[5, 4], [4, 0]], np.eye(2)), [[4, 5], [0, 4]])
 

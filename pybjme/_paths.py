@@ -1,4 +1,4 @@
-"""Writing files whole or not at all."""
+"""The paths that users give, and writing to them whole or not at all."""
 
 import os
 import shutil

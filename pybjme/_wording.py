@@ -1,6 +1,13 @@
-"""Lists and counts in messages."""
+"""Text for the user: lists and counts in messages, and summaries."""
 
 from collections.abc import Iterable
+
+
+class Summary(str):
+    """Text that shows as text at the prompt, without `print`."""
+
+    def __repr__(self) -> str:
+        return str(self)
 
 
 def show(value: object) -> str:

@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pybjme._start.correlations import Answers, Correlations, PairCorrelations
+from pybjme._start.correlations import Correlations, Observed, PairCorrelations
 
 # Two items agree by chance with a probability below the exponential of this.
 _BEYOND_CHANCE = -30.0
 
 
-class Screening(NamedTuple):
+class Faults(NamedTuple):
     """What was found, by item number."""
 
     twins: list[tuple[int, int, bool]]
     strangers: list[tuple[list[int], list[int]]]
 
 
-def screen(answers: Answers, correlations: Correlations) -> Screening:
+def find_faults(answers: Observed, correlations: Correlations) -> Faults:
     """Look for both kinds of fault."""
-    return Screening(_find_twins(answers, correlations), _find_strangers(answers, correlations))
+    return Faults(_find_twins(answers, correlations), _find_strangers(answers, correlations))
 
 
-def _find_twins(answers: Answers, correlations: Correlations) -> list[tuple[int, int, bool]]:
+def _find_twins(answers: Observed, correlations: Correlations) -> list[tuple[int, int, bool]]:
     """Pairs of items that always agree, and whether one mirrors the other."""
     if isinstance(correlations, PairCorrelations):
         later, earlier = np.nonzero(np.tril(np.abs(correlations.matrix) > 0.98, -1))
@@ -48,7 +48,7 @@ def _find_twins(answers: Answers, correlations: Correlations) -> list[tuple[int,
 
 
 def _find_strangers(
-    answers: Answers, correlations: Correlations
+    answers: Observed, correlations: Correlations
 ) -> list[tuple[list[int], list[int]]]:
     """Blocks of items, each with the items that nobody answered together with it."""
     n_items = correlations.n_items
@@ -72,7 +72,7 @@ def _find_strangers(
     return found or (_unlinked(answers) if blocks else [])
 
 
-def _unlinked(answers: Answers) -> list[tuple[list[int], list[int]]]:
+def _unlinked(answers: Observed) -> list[tuple[list[int], list[int]]]:
     """Sets of items that no chain of respondents links to the largest set."""
     from scipy.sparse.csgraph import connected_components
 
@@ -85,7 +85,7 @@ def _unlinked(answers: Answers) -> list[tuple[list[int], list[int]]]:
     return [(other, sets[0]) for other in sets[1:]]
 
 
-def _same_fingerprint(answers: Answers) -> list[tuple[int, int]]:
+def _same_fingerprint(answers: Observed) -> list[tuple[int, int]]:
     codes = answers.codes
     centred = 2.0 * codes.data - answers.n_categories[codes.indices] - 1
     salt = np.random.default_rng(0).integers(1, 2**20, codes.shape[0])

@@ -1,0 +1,37 @@
+"""Names: those made up for items, factors and intercepts, and matching two tables by them."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._wording import listing
+
+
+def item_names(n_items: int) -> list[Hashable]:
+    """item1, item2, …."""
+    return [f"item{j + 1}" for j in range(n_items)]
+
+
+def factor_names(n_factors: int) -> list[Hashable]:
+    """F1, F2, …."""
+    return [f"F{k + 1}" for k in range(n_factors)]
+
+
+def intercept_names(n_intercepts: int) -> list[Hashable]:
+    """d1, d2, …, as in mirt."""
+    return [f"d{c + 1}" for c in range(n_intercepts)]
+
+
+def in_item_order(table: pd.DataFrame, items: pd.Index, name: str) -> pd.DataFrame:
+    """The rows by item name or, if the two share no names, as they stand."""
+    if set(table.index) == set(items):
+        return table.loc[items]
+    are_named = not any(isinstance(index, pd.RangeIndex) for index in (table.index, items))
+    absent = items.difference(table.index, sort=False)
+    if are_named and 0 < len(absent) < len(items):
+        raise InputError(
+            f"There is no row for {listing(absent)} in {name}. Use the same item names on both "
+            "sides, or give an array to match the rows by position."
+        )
+    return table
