@@ -3,6 +3,7 @@
 pkgload::load_all("r_bridge", quiet = TRUE) # so that lintr knows the package's own functions
 lints <- c(
   lintr::lint_dir("r_bridge", pattern = "\\.R$"),
+  lintr::lint_dir("pybjme", pattern = "\\.R$"),
   lintr::lint_dir("vignettes", pattern = "\\.Rmd$")
 )
 invisible(lapply(lints, print))

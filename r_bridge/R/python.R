@@ -60,13 +60,8 @@ no_python <- function(condition) {
 # The function through which Python has this session run psych and the other peers.
 host <- function() {
   if (is.null(session$host)) {
-    file <- system.file("adapters.R", package = "bjme")
-    # Git without symbolic links, as on Windows, leaves a one-line stub in place of the file.
-    if (length(readLines(file, 2, warn = FALSE)) < 2) {
-      file <- as.character(reticulate::import("pybjme.r._session")$ADAPTERS)
-    }
     adapters <- new.env(parent = baseenv())
-    sys.source(file, adapters)
+    sys.source(bridge()$ADAPTERS_FILE, adapters)
     session$host <- adapters$serve
   }
   session$host

@@ -57,7 +57,7 @@ test_that("items and rows are counted as R counts them", {
   expect_error(chosen(5:11), "positions from 1 to 10", class = "bjme_input_error")
 
   data[3, ] <- NA
-  expect_match(quick(data)$notes, "answered no item (3)", fixed = TRUE, all = FALSE)
+  expect_identical(quick(data)$notes, "1 respondent answered no item (3); their rows are kept.")
   half <- bjme_published(data, 2, seed = 1)
   rows <- as.integer(rownames(half$scores))
   expect_length(rows, 200)

@@ -1,1 +1,0 @@
-../../pybjme/r/adapters.R
