@@ -28,6 +28,7 @@ lint: develop
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 	Rscript r_bridge/check.R
 
 bench: develop
