@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 
 import numpy as np
@@ -66,7 +65,22 @@ def test_stata(version, clean, assert_clean, tmp_path):
     assert responses.labels == {"tidy": "Tidy?"}
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="R writes the files")
+@pytest.mark.needs_r
+def test_sas(clean, assert_clean, tmp_path):
+    pytest.importorskip("pyreadstat")
+    clean.to_csv(tmp_path / "clean.csv", index=False, float_format="%g")
+    script = """
+    d <- read.csv("clean.csv")
+    attr(d$tidy, "label") <- "Tidy?"
+    haven::write_sas(d, "survey.sas7bdat")
+    """
+    subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+    responses = read_responses(tmp_path / "survey.sas7bdat")
+    assert_clean(responses)
+    assert responses.labels == {"tidy": "Tidy?"}
+
+
+@pytest.mark.needs_r
 def test_files_from_r(clean, assert_clean, tmp_path):
     pytest.importorskip("rdata")
     clean.to_csv(tmp_path / "clean.csv", index=False, float_format="%g")
