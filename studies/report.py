@@ -44,6 +44,8 @@ def make_tables(folder: Path) -> dict[str, str]:
         made[name + "λ"] = tables.beside_paper(rows, study, "penalty")
         made[name + "seconds"] = tables.beside_paper(rows, study, "seconds")
         made[name + "on the same data sets"] = tables.matched(rows)
+        if len(paired := tables.against_fit(rows)):
+            made[name + "excess over fit ± standard error (data sets won)"] = paired
         if "r_hat" in rows:
             made[name + "convergence of MCMC"] = tables.convergence(rows)
         made[name + "all measures"] = tables.in_full(rows)

@@ -56,13 +56,22 @@ def matched(rows: pd.DataFrame) -> pd.DataFrame:
     """Every method on just those data sets that all have fitted, pooled over the conditions."""
     n_methods = rows.groupby(_DATA_SET, observed=True)["method"].transform("nunique")
     shared = rows[n_methods == rows["method"].nunique()]
-    table = _averages(shared, ["method"])
-    if "fit" in table["method"].to_numpy():
-        for measure in ("msr", "loadings_error"):
-            wide = shared.pivot(index=_DATA_SET, columns="method", values=measure)
-            wins = wide.lt(wide["fit"], axis=0).sum()[table["method"]]
-            table[f"beats fit: {MEASURES[measure]}"] = wins.astype(str).to_numpy()
-    return table
+    return _averages(shared, ["method"])
+
+
+def against_fit(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each method less `fit`, over the data sets of a condition that both have fitted."""
+    own = rows[rows["method"] == "fit"]
+    pairs = rows[rows["method"] != "fit"].merge(own, on=_DATA_SET, suffixes=("", "_fit"))
+    lines = []
+    for (method, condition), group in pairs.groupby(["method", "condition"], observed=True):
+        line = {"method": method, "condition": condition, "data sets": len(group)}
+        for measure in ("msr", "loadings_error", "intercepts_error"):
+            excess = group[measure] - group[f"{measure}_fit"]
+            error = f" ± {excess.sem():.3f}" * (len(group) > 1)
+            line[MEASURES[measure]] = f"{excess.mean():+.3f}{error} ({(excess < 0).sum()})"
+        lines.append(line)
+    return pd.DataFrame(lines)
 
 
 def convergence(rows: pd.DataFrame) -> pd.DataFrame:

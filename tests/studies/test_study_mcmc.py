@@ -13,7 +13,7 @@ from studies import mcmc
 TRUTH = pybjme.simulate(40, 12, 3, seed=1)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20)
 @given(st.permutations(range(3)), st.lists(st.sampled_from([-1, 1]), min_size=3, max_size=3))
 def test_chains_are_aligned_for_order_and_sign(order, signs):
     noise = np.random.default_rng(0).normal(0, 0.1, (2, 200, 12, 3))

@@ -51,11 +51,9 @@ def test_an_interrupted_run_resumes_where_it_stopped(tmp_path, monkeypatch, stra
 def test_a_cluster_gives_the_same_results(tmp_path, straight_through):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(1, 1, processes=False, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        assert runner.run("2", ["fit"], tmp_path, 1, client) == 4
+    command = ["run", "2", "--methods", "fit", "--replications", "1", f"--results={tmp_path}"]
+    with distributed.LocalCluster(1, 1, processes=False, **options) as cluster:
+        assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
         assert cluster.workers[0].state.executed_count == 4
     pd.testing.assert_frame_equal(stable(tmp_path, "2"), stable(straight_through, "2"))
 
@@ -78,11 +76,9 @@ def test_a_start_shares_only_its_zeros_with_the_truth():
         assert ((start.loadings.to_numpy() == true) == (true == 0)).all()
 
 
+@pytest.mark.needs_r
 def test_spi_measures_undo_order_and_signs():
-    try:
-        key = pybjme.datasets.load_spi().key
-    except (ImportError, RuntimeError) as error:
-        pytest.skip(str(error))
+    key = pybjme.datasets.load_spi().key
     loadings = (0.1 + 1.9 * key).iloc[:, ::-1] * [1, -1, 1, 1, -1]
     found = replication("spi", "SPI", 1).assess(type("Estimate", (), {"loadings": loadings}))
     expected = {"point_biserial": 1, "on_key": 2, "off_key": 0.1, "zeros_off_key": 0}

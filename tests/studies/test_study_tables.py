@@ -27,7 +27,13 @@ def test_means_come_with_their_counts(rows):
 def test_a_slow_method_is_compared_on_its_own_data_sets(rows):
     table = tables.matched(rows).set_index("method")
     assert table["MSR"].to_dict() == {"fit": "0.300", "published-zeros": "0.200"}
-    assert table["beats fit: MSR"].to_dict() == {"fit": "0", "published-zeros": "1"}
+
+
+def test_the_excess_over_fit_is_paired_by_data_set(rows, tmp_path):
+    assert tables.against_fit(rows)["MSR"].tolist() == ["-0.100 (1)"]
+    third = rows[rows["method"] == "published-zeros"].assign(replication=3, msr=0.35)
+    results.add(tmp_path, "4", "published-zeros", third)
+    assert tables.against_fit(results.read(tmp_path, "4"))["MSR"].tolist() == ["+0.100 ± 0.200 (1)"]
 
 
 def test_the_papers_times_are_labelled(rows):
