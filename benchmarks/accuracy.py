@@ -14,11 +14,6 @@ from pybjme.metrics import align, point_biserial, recovery
 # Apart from the seeds of the tests and of the studies.
 FIRST_SEED = 1000
 MIRT = Path(__file__).parents[1] / "tests" / "reference"
-MIRT_MODELS = {
-    "bfi_neuroticism": ("bfi", -21721.378),
-    "ability": ("ability", -12612.701),
-    "bfi_two_factor": ("bfi", -42654.146),
-}
 
 
 def truths(count: int, *design):
@@ -98,7 +93,7 @@ def dimensions() -> list[dict]:
 def against_mirt() -> list[dict]:
     """Distances from mirt's marginal maximum likelihood."""
     rows = []
-    for name, (data, log_likelihood) in MIRT_MODELS.items():
+    for name, data, log_likelihood in pd.read_csv(MIRT / "mirt_models.csv").to_numpy():
         mirt = pd.read_csv(MIRT / f"mirt_{name}.csv", index_col="item")
         slopes, errors = mirt.filter(regex=r"^a\d"), mirt.iloc[:, -1]
         responses = pybjme.r.load_data(data, package="psychTools")[mirt.index]

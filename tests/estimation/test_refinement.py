@@ -109,13 +109,8 @@ def test_auto_finds_the_number_of_factors(n_factors, correlation):
 
 
 def test_a_range_is_compared_in_full_unless_it_is_long(truth):
-    assert pybjme.fit(truth.responses, range(1, 6)).factor_choice.n_factors.tolist() == [
-        1,
-        2,
-        3,
-        4,
-        5,
-    ]
+    short = pybjme.fit(truth.responses, range(1, 6))
+    assert short.factor_choice.n_factors.tolist() == [1, 2, 3, 4, 5]
     long = pybjme.fit(truth.responses, range(1, 20))
     assert long.n_factors == 3
     assert len(long.factor_choice) < 8

@@ -14,11 +14,7 @@ REFERENCE = Path(__file__).parents[1] / "reference"
 @pytest.mark.needs_r
 @pytest.mark.parametrize(
     ("name", "data", "log_likelihood"),
-    [
-        ("bfi_neuroticism", "bfi", -21721.378),
-        ("ability", "ability", -12612.701),
-        ("bfi_two_factor", "bfi", -42654.146),
-    ],
+    pd.read_csv(REFERENCE / "mirt_models.csv").to_numpy().tolist(),
 )
 def test_real_data_agrees_with_mirt(name, data, log_likelihood):
     mirt = pd.read_csv(REFERENCE / f"mirt_{name}.csv", index_col="item")

@@ -65,21 +65,8 @@ def test_model_options_arrive(run, example):
     options += " --weights w --items plans_the_week:sets_goals --items worries*,goes*,fears*,stays*"
     assert run("fit", "data.csv", "-k", 2, "-o", "out", *options.split())[0] == 0
     items = [*example.columns[:5], *example.columns[[6, 7, 9, 11]]]
-    expected = pybjme.fit(
-        example[items],
-        2,
-        30,
-        True,
-        "identity",
-        None,
-        0.3,
-        np.arange(800) % 3,
-        None,
-        None,
-        2,
-        0.02,
-        4,
-    )
+    same = {"factor_cov": "identity", "min_loading": 0.3, "n_starts": 2, "tol": 0.02, "seed": 4}
+    expected = pybjme.fit(example[items], 2, penalty=30, weights=np.arange(800) % 3, **same)
     fit = pybjme.load("out/model.bjme")
     assert fit.loadings.equals(expected.loadings)
     assert fit._record.settings == expected._record.settings
@@ -241,7 +228,7 @@ def test_advice_names_options(python, shell):
     assert in_shell_terms(python) == shell
 
 
-@settings(derandomize=True, deadline=None, max_examples=100)
+@settings(max_examples=100)
 @given(st.text("=+-@\t\r\n ;,\"'a1(", min_size=1, max_size=6))
 def test_no_cell_of_text_is_a_formula(name):
     text = to_csv(pd.DataFrame({name: [name], "x": [-1.5]}, pd.Index([name], name=name)), "item")

@@ -121,7 +121,7 @@ def test_an_index_comes_back_as_it_was(index):
     assert getattr(back, "freq", None) == getattr(index, "freq", None)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@settings(max_examples=150)
 @given(
     st.recursive(
         st.none()
@@ -177,7 +177,7 @@ def test_a_truncated_file_is_named_as_such():
             from_bytes(data[:length])
 
 
-@settings(derandomize=True, deadline=None, max_examples=200)
+@settings(max_examples=200)
 @given(st.integers(-2500, 20_000), st.integers(0, 7))
 def test_a_flipped_bit_is_refused_or_changes_nothing(place, bit):
     data = bytearray(FORMAT_1.read_bytes())

@@ -17,14 +17,14 @@ values = st.recursive(
 )
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=100)
 @given(values)
 def test_plain_values_survive_serialisation(value):
     assert unserialize(serialize(value)) == value
 
 
 @pytest.mark.needs_r
-@settings(max_examples=50, deadline=None, derandomize=True)
+@settings(max_examples=50)
 @given(values)
 def test_plain_values_survive_r(value):
     assert call("list", value=value) == {"value": value}

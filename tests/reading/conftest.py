@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pybjme._errors import DataWarning
+from pybjme import DataWarning
 
 NAMES = ["talkative", "reserved", "worries", "relaxed", "tidy", "careless"]
 

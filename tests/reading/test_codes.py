@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pybjme._errors import DataWarning, InputError
-from pybjme._responses import read_responses
+from pybjme import DataWarning, InputError, read_responses
 
 
 def worded(frame, words):
@@ -225,7 +224,7 @@ def test_the_limit_on_categories(codes):
         read_responses(np.c_[column % 300, column % 200])
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=60)
 @given(
     scale=st.lists(st.integers(-140, 260), min_size=2, max_size=20, unique=True),
     shape=st.tuples(st.integers(2, 1200), st.integers(2, 70)),

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pybjme._errors import DataWarning, InputError
-from pybjme._responses import read_responses
+from pybjme import DataWarning, InputError, read_responses
 
 
 def draw(low, high, n=80):
@@ -61,6 +60,16 @@ def test_demographics_beside_numbered_items():
 )
 def test_items_whose_names_resemble_background_variables_stay(names, clean, assert_clean):
     assert_clean(read_responses(clean.set_axis(names, axis=1)), names)
+
+
+@pytest.mark.parametrize(
+    ("scale", "declared"),
+    [(["Never", "Rarely", "Sometimes", "Often"], False), (["nie", "selten", "oft", "immer"], True)],
+)
+def test_a_rating_scale_outweighs_a_name_that_sounds_like_background(scale, declared, clean):
+    frame = clean.assign(reviews_notes=np.array(scale)[draw(0, 3)])
+    responses = read_responses(frame, categories=scale if declared else None)
+    assert responses.categories["reviews_notes"] == tuple(scale)
 
 
 def test_an_item_that_might_be_background_stays_with_a_warning(clean):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pybjme._errors import DataWarning, InputError
+from pybjme import DataWarning, InputError
 from pybjme._responses import read_like, read_responses
 
 NUMBERED = [f"item{j}" for j in range(1, 7)]

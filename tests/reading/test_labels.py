@@ -23,13 +23,3 @@ def test_question_text_can_be_given(frame):
 def test_labels_for_no_item_are_refused(frame):
     with pytest.raises(InputError, match="text for 'Plans'"):
         read_responses(frame, labels={"Plans": "I plan ahead"})
-
-
-@pytest.mark.parametrize(
-    ("scale", "declared"),
-    [(["Never", "Rarely", "Sometimes", "Often"], False), (["nie", "selten", "oft", "immer"], True)],
-)
-def test_a_rating_scale_outweighs_a_name_that_sounds_like_background(frame, scale, declared):
-    frame["reviews_notes"] = np.array(scale)[frame.reviews_notes - 1]
-    responses = read_responses(frame, categories=scale if declared else None)
-    assert responses.categories["reviews_notes"] == tuple(scale)

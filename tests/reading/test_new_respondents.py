@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pybjme._errors import DataWarning, InputError
+from pybjme import DataWarning, InputError
 from pybjme._responses import Codebook, read_like, read_responses
 
 

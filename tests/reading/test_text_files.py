@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pybjme._errors import DataWarning, InputError
-from pybjme._responses import read_responses
+from pybjme import DataWarning, InputError, read_responses
 
 IDS = [f"R{i:03}" for i in range(80)]
 
