@@ -67,7 +67,7 @@ def against_fit(rows: pd.DataFrame) -> pd.DataFrame:
     for (method, condition), group in pairs.groupby(["method", "condition"], observed=True):
         line = {"method": method, "condition": condition, "data sets": len(group)}
         for measure in ("msr", "loadings_error", "intercepts_error"):
-            excess = group[measure] - group[f"{measure}_fit"]
+            excess: Any = group[measure] - group[f"{measure}_fit"]
             error = f" ± {excess.sem():.3f}" * (len(group) > 1)
             line[MEASURES[measure]] = f"{excess.mean():+.3f}{error} ({(excess < 0).sum()})"
         lines.append(line)
