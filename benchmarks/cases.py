@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 import timeit
-import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -190,32 +189,6 @@ def time_kernels(case: Case) -> dict[str, float]:
         block_cells = block.n_rows * case.n_items
         return {name: median_seconds(work) / block_cells for name, work in of_block.items()} | {
             name: median_seconds(work) / case.n_cells for name, work in of_sample.items()
-        }
-
-
-def reading_peaks() -> dict[str, float]:
-    """The most bytes that reading allocates, for each cell of a respondents × items table."""
-
-    def peak(read: Callable[[Any], pybjme.Responses], source: Any) -> float:
-        tracemalloc.start()
-        responses = read(source)
-        for part in responses.parts:
-            part.load()
-        allocated = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return allocated / (responses.n_respondents * responses.n_items)
-
-    rng, rows = np.random.default_rng(0), np.arange(200_000)
-    wide = rng.integers(1, 6, (400_000, 25), dtype=np.int8)
-    long = {"respondent": rows // 2, "item": rows % 2000, "response": rng.integers(2, size=200_000)}
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "answers.npy"), wide)
-        return {
-            "an array, 400,000 × 25": peak(pybjme.read_responses, wide),
-            "the same as a `.npy` file": peak(pybjme.read_responses, path),
-            "long data, 100,000 × 2,000, two answers each": peak(
-                pybjme.Responses.from_long, pd.DataFrame(long)
-            ),
         }
 
 

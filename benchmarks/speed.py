@@ -99,12 +99,6 @@ def ratio_rows(with_r: bool, tables: dict[Case, pd.DataFrame]) -> list[dict]:
     ]
 
 
-def reading_rows() -> list[dict]:
-    """The memory of reading."""
-    peaks = apart(cases.reading_peaks).items()
-    return [{"source": name, "peak bytes a cell": peak} for name, peak in peaks]
-
-
 def main() -> None:
     """Measure, print and, on request, write the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -130,7 +124,6 @@ def main() -> None:
         {"pass": name, "ns a cell": s * 1e9, "exp units a cell": s / unit} for name, s in kernels
     ]
     publish("kernels", markdown(rows), page)
-    publish("reading", markdown(reading_rows()), page)
 
     tables = {}
     if with_r:

@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,19 @@ def test_memory_maps(order, clean, assert_clean, codes, tmp_path):
     np.testing.assert_array_equal(codes(view), clean.fillna(0).iloc[10:, 1:])
     narrowed = read_responses(responses, [4, 0])
     np.testing.assert_array_equal(codes(narrowed), clean.fillna(0).iloc[:, [4, 0]])
+
+
+def test_no_wide_copy_of_a_large_array_is_made(tmp_path):
+    answers = np.random.default_rng(0).integers(1, 6, (400_000, 25), dtype=np.int8)
+    np.save(tmp_path / "a.npy", answers)
+    for source, bytes_a_cell in ((answers, 2.5), (tmp_path / "a.npy", 0.5)):
+        tracemalloc.start()
+        responses = read_responses(source)
+        total = sum(int(part.load().sum()) for part in responses.parts)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert total == answers.sum()
+        assert peak < bytes_a_cell * answers.size
 
 
 @pytest.mark.usefixtures("small_blocks")

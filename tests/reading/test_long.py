@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,3 +71,16 @@ def test_an_item_that_a_fit_leaves_out_is_still_scored(long, clean, codes):
     np.testing.assert_array_equal(codes(responses), clean.drop(columns="tidy").fillna(0))
     scored = read_like(responses, read_responses(clean).codebook)
     np.testing.assert_array_equal(codes(scored), clean.assign(tidy=4).fillna(0))
+
+
+def test_memory_follows_the_observed_cells():
+    n, n_items = 100_000, 2000
+    rows = np.arange(2 * n)
+    answers = np.random.default_rng(0).integers(0, 2, 2 * n)
+    frame = pd.DataFrame({"respondent": rows // 2, "item": rows % n_items, "response": answers})
+    tracemalloc.start()
+    responses = Responses.from_long(frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert responses.parts[0].load().shape == (n, n_items)
+    assert peak < n * n_items / 5
