@@ -93,11 +93,11 @@ def dimensions() -> list[dict]:
 def against_mirt() -> list[dict]:
     """Distances from mirt's marginal maximum likelihood."""
     rows = []
-    for name, data, log_likelihood in pd.read_csv(MIRT / "mirt_models.csv").to_numpy():
+    for name, data, item_type, log_likelihood in pd.read_csv(MIRT / "mirt_models.csv").to_numpy():
         mirt = pd.read_csv(MIRT / f"mirt_{name}.csv", index_col="item")
         slopes, errors = mirt.filter(regex=r"^a\d"), mirt.iloc[:, -1]
         responses = pybjme.r.load_data(data, package="psychTools")[mirt.index]
-        fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0)
+        fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0, item_type=item_type)
         distances = (align(fit.loadings, slopes) - slopes).abs().max(axis=1) / errors
         ratios = fit.loadings_se.sum(axis=1) / errors
         rows.append(

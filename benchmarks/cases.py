@@ -21,11 +21,11 @@ from threadpoolctl import threadpool_limits
 
 import pybjme
 from benchmarks.real_data import on_their_factor
-from pybjme._engine.parameters import Parameters
-from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, sweep
+from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, e_step
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._model.parameters import Parameters
 
 ROOT = Path(__file__).parents[1]
 
@@ -167,10 +167,10 @@ def time_kernels(case: Case) -> dict[str, float]:
         table.to_numpy().copy()
         for table in (truth.loadings, truth.intercepts, truth.factor_correlations)
     )
-    parameters = Parameters(slopes, intercepts, responses.codebook.n_categories, covariance)
+    parameters = Parameters.graded(slopes, intercepts, responses.codebook.n_categories, covariance)
     with Workers(1) as workers:
         sample = open_sample(responses, workers)
-        points, gaussians = (sweep(sample, Iterate(parameters), n).iterate for n in (POINT, 2))
+        points, gaussians = (e_step(sample, Iterate(parameters), n).iterate for n in (POINT, 2))
         block, state = sample.blocks[0], points.states[0]
         table = parameters.tabulate(POINT, np.float32)[0]
         of_block = {
@@ -183,8 +183,8 @@ def time_kernels(case: Case) -> dict[str, float]:
             ),
         }
         of_sample = {
-            "a whole joint iteration": lambda: sweep(sample, points, POINT),
-            "a whole refinement iteration, two nodes": lambda: sweep(sample, gaussians, 2, False),
+            "a whole joint iteration": lambda: e_step(sample, points, POINT),
+            "a whole refinement iteration, two nodes": lambda: e_step(sample, gaussians, 2, False),
         }
         block_cells = block.n_rows * case.n_items
         return {name: median_seconds(work) / block_cells for name, work in of_block.items()} | {

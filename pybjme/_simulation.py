@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
+from pybjme._families import FAMILIES
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._naming import factor_names, intercept_names, item_names
 
@@ -40,6 +41,8 @@ def simulate(
     n_categories: int = 4,
     correlation: float = 0.1,
     seed: int = 0,
+    *,
+    item_type: str = "graded",
 ) -> Simulation:
     """Draw a data set from the design of the paper's simulation studies.
 
@@ -59,6 +62,9 @@ def simulate(
         The correlation of every two factors.
     seed : int
         The same seed gives the same data.
+    item_type : {"graded", "gpcm"}
+        The items' model. For partial credit, the values drawn as intercepts are the log odds of
+        each category against the one below it, and `intercepts` holds their running sums.
 
     Returns
     -------
@@ -71,6 +77,11 @@ def simulate(
             f"and {n_categories} categories. Ask for at least one of each, and 2 to "
             f"{MAX_CATEGORIES} categories."
         )
+    if item_type not in FAMILIES:
+        raise InputError(
+            f"item_type must be {' or '.join(map(repr, FAMILIES))}, not {item_type!r}."
+        )
+    family = FAMILIES[item_type]
     lowest = -1 / max(n_factors - 1, 1)
     if not lowest < correlation < 1:
         raise InputError(
@@ -81,17 +92,15 @@ def simulate(
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
     width = 3 / (1.5 * (n_categories - 1) - 0.5)
     tops = 1.5 - 1.5 * width * np.arange(n_categories - 1)
-    intercepts = tops - rng.uniform(0, width, (n_items, n_categories - 1))
+    cuts = tops - rng.uniform(0, width, (n_items, n_categories - 1))
+    intercepts = family.from_cut_points(cuts)
     correlations = correlation + (1 - correlation) * np.eye(n_factors)
     scores = rng.standard_normal((n_respondents, n_factors)) @ np.linalg.cholesky(correlations).T
 
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        latent = scores[rows] @ loadings.T
-        latent += rng.logistic(size=latent.shape)
-        for intercept in intercepts.T:
-            responses[rows] += latent > -intercept
+        responses[rows] = family.draw(scores[rows] @ loadings.T, intercepts, rng)
 
     items, factors = item_names(n_items), factor_names(n_factors)
     return Simulation(

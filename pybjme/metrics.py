@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pybjme._engine.factors import matched
 from pybjme._errors import InputError
+from pybjme._model.factors import matched
 from pybjme._naming import in_item_order
 
 __all__ = ["align", "point_biserial", "recovery"]

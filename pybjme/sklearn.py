@@ -22,7 +22,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads
+seed, threads, item_type
         As for `pybjme.fit`.
 
     Attributes
@@ -49,6 +49,7 @@ seed, threads
         tol: float = 0.01,
         seed: int = 0,
         threads: int | None = None,
+        item_type: Any = "graded",
     ) -> None:
         self.n_factors = n_factors
         self.penalty = penalty
@@ -62,6 +63,7 @@ seed, threads
         self.tol = tol
         self.seed = seed
         self.threads = threads
+        self.item_type = item_type
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the answers `X`, shape (n, J), with case weights of shape (n,); `y` is ignored."""

@@ -18,6 +18,14 @@ def cell_log_p(codes, eta, intercepts):
     return np.where(codes >= 0, value, 0)
 
 
+def partial_credit_log_p(codes, eta, intercepts):
+    """As `cell_log_p`, for the generalised partial credit model with mirt's intercepts."""
+    padded = np.pad(np.nan_to_num(intercepts, nan=-np.inf), [(0, 0), (1, 0)])
+    logits = eta[..., None] * np.arange(padded.shape[1]) + padded
+    own = np.take_along_axis(logits, np.maximum(codes, 0)[..., None], axis=-1)[..., 0]
+    return np.where(codes >= 0, own - logsumexp(logits, axis=-1), 0)
+
+
 def log_posterior(codes, scores, loadings, intercepts, covariance, penalty):
     return (
         cell_log_p(codes, scores @ loadings.T, intercepts).sum()
@@ -39,13 +47,13 @@ def likelihood_gradients(codes, scores, loadings, intercepts):
     return of_eta @ loadings, of_eta.T @ scores, of_thresholds.sum(axis=0)
 
 
-def marginal_log_likelihood(codes, loadings, intercepts, covariance, n_nodes=31):
+def marginal_log_likelihood(codes, loadings, intercepts, covariance, n_nodes=31, log_p=cell_log_p):
     """By a fixed Gauss-Hermite grid, for one or two factors."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
     grid = np.indices((n_nodes,) * len(covariance)).reshape(len(covariance), -1).T
     eta = nodes[grid] @ np.linalg.cholesky(covariance).T @ loadings.T
     categories = np.arange(codes.max() + 1)
-    table = np.stack([cell_log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
+    table = np.stack([log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
     by_node = (codes[:, :, None] == categories).reshape(len(codes), -1) @ table.reshape(
         len(eta), -1
     ).T

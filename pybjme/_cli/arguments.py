@@ -68,6 +68,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_model_options(add: Any) -> None:
     switch = {"action": "store_const", "const": True}
+    add("--item-type", metavar="MODEL", help="graded (the default), or gpcm for partial credit")
+    add("--item-type-in", metavar=("ITEMS", "MODEL"), nargs=2, action="append", help="for some")
     add("--penalty", metavar="LAMBDA", type=_penalty, help="a number, or cv (the default)")
     add("--no-refine", **switch, help="stop after the joint stage")
     add("--published", **switch, help="follow the paper's algorithm and protocol")

@@ -1,7 +1,6 @@
 """`pybjme fit` and `pybjme score`."""
 
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,18 @@ from pybjme._fitting.fast import fit as fit_fast
 from pybjme._fitting.published import fit_published
 from pybjme._paths import as_path
 from pybjme._responses import Responses, read_like, read_responses
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._saving import load
 
-_NOT_PUBLISHED = ("no_refine", "pattern", "min_loading", "tol", "scheduler")
+_NOT_PUBLISHED = (
+    "no_refine",
+    "pattern",
+    "min_loading",
+    "tol",
+    "scheduler",
+    "item_type",
+    "item_type_in",
+)
 
 
 def fit(options: Namespace, console: Console) -> None:
@@ -43,6 +50,7 @@ def fit(options: Namespace, console: Console) -> None:
         refine=False if options.no_refine else None,
         factor_cov=inputs.read_factor_cov(options.factor_cov),
         pattern=pattern,
+        item_type=inputs.item_type(options),
         min_loading=options.min_loading,
         n_starts=options.starts,
         tol=options.tol,
@@ -76,7 +84,7 @@ def score(options: Namespace, console: Console) -> None:
     if target is not None:
         outputs.check_files([target], options.overwrite, (str(path), options.file))
     model = load(path)
-    codebook = model._record.codebook
+    codebook = results_of(model).record.codebook
     source, reading = options.file, inputs.reading_options(options)
     if options.long:
         source, reading = inputs.read_long_like(source, codebook, reading), {}
@@ -109,9 +117,7 @@ def _check_fit_options(options: Namespace) -> None:
 
 
 def _summary(result: Fit, with_warnings: bool) -> str:
-    record = result._record
-    notes, warnings = (
-        tuple(map(in_shell_terms, texts)) for texts in (record.notes, record.warnings)
-    )
-    shown = replace(record, notes=notes, warnings=warnings if with_warnings else ())
-    return Fit(shown, result._evidence).summary()
+    results = results_of(result)
+    notes = tuple(map(in_shell_terms, results.record.notes))
+    warnings = tuple(map(in_shell_terms, result.warnings)) if with_warnings else ()
+    return Fit(results.with_remarks(notes, warnings)).summary()

@@ -54,6 +54,13 @@ def categories(options: Namespace) -> Any:
     return options.categories and [split_codes(text) for text in options.categories]
 
 
+def item_type(options: Namespace) -> Any:
+    """The items' models."""
+    if not options.item_type_in:
+        return options.item_type
+    return {"*": options.item_type or "graded", **dict(options.item_type_in)}
+
+
 def read_long_like(path: str, codebook: Codebook, options: dict[str, Any]) -> Responses:
     """New long data, read with the model's scales and missing codes since few rows reveal none."""
     scales = list(dict.fromkeys(codebook.categories))

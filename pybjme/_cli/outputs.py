@@ -29,7 +29,9 @@ def _items(fit: Fit) -> pd.DataFrame:
         "label": [labels.get(item, "") for item in categories],
         "categories": [f"[{', '.join(map(str, codes))}]" for codes in categories.values()],
     }
-    return pd.DataFrame(columns, fit.communalities.index).assign(h2=fit.communalities)
+    return pd.DataFrame(columns, fit.communalities.index).assign(
+        h2=fit.communalities, item_type=fit.item_types
+    )
 
 
 def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:

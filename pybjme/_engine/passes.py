@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._engine.blocks import Block
-from pybjme._engine.parameters import Parameters, triangle_positions
 from pybjme._engine.sample import Sample, States
 from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
-from pybjme._kernels.layout import Floats, ItemTable
+from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
+from pybjme._model.parameters import Parameters
 
 POINT = 1  # the one-node rule, which gives the joint stage
 
@@ -35,23 +36,30 @@ class Sums(NamedTuple):
     """What `item_sums` returns, with the summed ½ log det V."""
 
     thresholds: Floats
+    pairs: Floats
     working: Floats
     curvature: Floats
     log_p: Floats
     totals: Floats
-    reach: Floats
+    max_abs_score: Floats
     entropy: float = 0.0
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
         return Sums(
             self.thresholds + other.thresholds,
+            self.pairs + other.pairs,
             self.working + other.working,
             self.curvature + other.curvature,
             self.log_p + other.log_p,
             self.totals + other.totals,
-            np.maximum(self.reach, other.reach),
+            np.maximum(self.max_abs_score, other.max_abs_score),
             self.entropy + other.entropy,
         )
+
+    @property
+    def size(self) -> float:
+        """The respondents' summed weight."""
+        return float(self.totals[self.working.shape[1]])
 
     @property
     def first_moments(self) -> Floats:
@@ -65,7 +73,7 @@ class Sums(NamedTuple):
         return self.totals[n_factors + 1 :][triangle_positions(n_factors)]
 
 
-class Swept(NamedTuple):
+class EStep(NamedTuple):
     """An iterate whose respondents have just moved, with what the item step needs."""
 
     iterate: Iterate
@@ -73,25 +81,27 @@ class Swept(NamedTuple):
     log_density: float  # means nothing without `with_log`
 
 
-def sweep(
+def e_step(
     sample: Sample, iterate: Iterate, n_nodes: int, with_log: bool = True, damped: bool = False
-) -> Swept:
+) -> EStep:
     """Step the respondents, then sum them out. States are points if `n_nodes` is POINT.
 
     A `damped` step goes half way, and its entropy is not that of the states it leaves.
     """
     parameters = iterate.parameters
-    table, log_gaps = parameters.tabulate(n_nodes, sample.dtype)
-    precision = np.linalg.inv(parameters.covariance)
+    table, constants = parameters.tabulate(n_nodes, sample.dtype)
+    prior = parameters.prior.normal()
     states, sums = sample.map(
-        _sweep, iterate.states, table, precision, iterate.pending, with_log, damped
+        _e_step, iterate.states, table, prior, iterate.pending, with_log, damped
     )
-    return Swept(Iterate(parameters, states), sums, log_density(sample, sums, log_gaps, precision))
+    return EStep(
+        Iterate(parameters, states), sums, log_density(sample, sums, constants, prior.precision)
+    )
 
 
-def log_density(sample: Sample, sums: Sums, log_gaps: Floats, precision: Floats) -> float:
+def log_density(sample: Sample, sums: Sums, constants: Floats, precision: Floats) -> float:
     """E log P(Y, θ) without the normalising constant of θ's prior."""
-    of_responses = sums.log_p.sum() + np.vdot(sample.counts, log_gaps)
+    of_responses = sums.log_p.sum() + np.vdot(sample.counts, constants)
     return float(of_responses - np.vdot(precision, sums.second_moments) / 2)
 
 
@@ -99,86 +109,107 @@ def item_models(sample: Sample, parameters: Parameters, sums: Sums) -> Floats:
     """Each item's gradient and curvature; see `quadratic_models`."""
     return quadratic_models(
         sums.thresholds,
+        sums.pairs,
         sums.working,
         sums.curvature,
         sample.counts,
         parameters.loadings,
         parameters.intercepts,
-        parameters.n_categories,
+        parameters.kinds.for_kernels,
     )
 
 
-def loading_models(sample: Sample, swept: Swept) -> Floats:
+def loading_models(sample: Sample, expected: EStep) -> Floats:
     """The item models with the intercepts solved out."""
-    parameters = swept.iterate.parameters
-    models = item_models(sample, parameters, swept.sums)
+    parameters = expected.iterate.parameters
+    models = item_models(sample, parameters, expected.sums)
     profile_intercepts(models, parameters.n_factors, parameters.n_categories)
     return models
 
 
-def step_items(swept: Swept, models: Floats, lasso: Floats, ridge: Floats) -> Iterate:
-    """One proximal Newton step on `loading_models`, under penalties of shape (J, K)."""
-    old = swept.iterate.parameters
+def step_items(
+    expected: EStep, models: Floats, lasso: Floats, ridge: Floats, tied: NDArray[np.bool_]
+) -> Iterate:
+    """One proximal Newton step on `loading_models`, under penalties of shape (J, K).
+
+    The `tied` loadings of each factor step first, together. Their `lasso` must be infinite.
+    """
+    old = expected.iterate.parameters
     loadings, intercepts = proximal_newton_step(
-        models, old.loadings, old.intercepts, old.n_categories, lasso, ridge, swept.sums.reach
+        models,
+        old.loadings,
+        old.intercepts,
+        old.kinds.for_kernels,
+        lasso,
+        ridge,
+        _tied_values(models, old.loadings, tied),
+        expected.sums.max_abs_score,
     )
-    new = Parameters(loadings, intercepts, old.n_categories, old.covariance)
-    return replace(swept.iterate, parameters=new)
+    new = replace(old, loadings=loadings, intercepts=intercepts)
+    return replace(expected.iterate, parameters=new)
+
+
+def _tied_values(models: Floats, loadings: Floats, tied: NDArray[np.bool_]) -> Floats:
+    """The tied loadings after a Newton step on the sum of their items' models; zero elsewhere."""
+    values = np.zeros(loadings.shape)
+    for k in np.flatnonzero(tied.any(axis=0)):
+        own = tied[:, k]
+        values[own, k] = loadings[own, k] + models[own, k, -1].sum() / models[own, k, k].sum()
+    return values
 
 
 def item_log_likelihoods(sample: Sample, iterate: Iterate) -> Floats:
     """Σᵢ log P of each item with the respondents at their points, shape (J,)."""
     assert iterate.pending is None
-    table, log_gaps = iterate.parameters.tabulate(POINT, sample.dtype)
+    table, constants = iterate.parameters.tabulate(POINT, sample.dtype)
     varying = sample.add_up(_item_log_likelihoods, iterate.states, table)
-    return varying + (sample.counts * log_gaps).sum(axis=1)
+    return varying + (sample.counts * constants).sum(axis=1)
 
 
 def block_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tuple[Floats, Floats]:
     """`log_likelihoods` by respondent and by item."""
-    no_slopes = np.zeros((2, 0), points.dtype)
-    return log_likelihoods(block.cells, table, points, block.weights, no_slopes)
+    return log_likelihoods(block.cells, table, points, block.weights)
 
 
 def step_respondents(
-    block: Block, state: Floats, table: ItemTable, precision: Floats
+    block: Block, state: Floats, table: ItemTable, prior: Normal
 ) -> tuple[Floats, float]:
     """One Newton step for a block; see `newton_step`."""
     sums = respondent_sums(block.cells, table, state)
-    return newton_step(state, sums, block.weights, precision, table.loadings)
+    return newton_step(state, sums, block.weights, prior, table.logit_slopes)
 
 
 def prepared(
     block: Block,
     state: Floats | None,
     table: ItemTable,
-    precision: Floats,
+    prior: Normal,
     pending: tuple[Floats, Floats] | None,
 ) -> Floats:
     """A block's state with any pending change made, or a first state if there is none."""
     if state is not None:
         return state if pending is None else restandardize(state, *pending)
-    n_factors = len(precision)
+    n_factors = len(prior.mean)
     n_rows = n_factors if len(table.rule) == POINT else n_factors * (n_factors + 3) // 2
     state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
     # Items must not be fitted to respondents who are still on their way out from the origin.
     at_means = table._replace(rule=np.array([[0, 1]], table.rule.dtype))
     for _ in range(2):
-        state = step_respondents(block, state, at_means, precision)[0]
+        state = step_respondents(block, state, at_means, prior)[0]
     return state
 
 
-def _sweep(
+def _e_step(
     block: Block,
     state: Floats | None,
     table: ItemTable,
-    precision: Floats,
+    prior: Normal,
     pending: tuple[Floats, Floats] | None,
     with_log: bool,
     damped: bool,
 ) -> tuple[Floats, Sums]:
-    old = prepared(block, state, table, precision, pending)
-    state, entropy = step_respondents(block, old, table, precision)
+    old = prepared(block, state, table, prior, pending)
+    state, entropy = step_respondents(block, old, table, prior)
     if damped:
         state = (old + state) / 2
     return state, Sums._make(

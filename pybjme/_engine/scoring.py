@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._engine.blocks import Block, answered
-from pybjme._engine.parameters import triangle_positions
 from pybjme._engine.passes import Iterate, prepared, step_respondents
 from pybjme._engine.sample import Sample, States
-from pybjme._kernels.layout import Floats, ItemTable
+from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
@@ -29,8 +28,8 @@ def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Score
     """Posterior means or, with one node, modes, and their standard deviations."""
     parameters = iterate.parameters
     table, _ = parameters.tabulate(n_nodes, sample.dtype)
-    precision = np.linalg.inv(parameters.covariance)
-    states, pieces = sample.map(_score, iterate.states, table, precision, iterate.pending)
+    prior = parameters.prior.normal()
+    states, pieces = sample.map(_score, iterate.states, table, prior, iterate.pending)
     return states, Scores(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
@@ -38,16 +37,16 @@ def settle(
     block: Block,
     state: Floats | None,
     table: ItemTable,
-    precision: Floats,
+    prior: Normal,
     pending: tuple[Floats, Floats] | None = None,
 ) -> Floats:
     """Step every respondent until they stop moving, and return a Gaussian state."""
-    n_factors = len(precision)
-    state = prepared(block, state, table, precision, pending)
+    n_factors = len(prior.mean)
+    state = prepared(block, state, table, prior, pending)
     state = np.pad(state, [(0, 0), (0, n_factors * (n_factors + 3) // 2 - state.shape[1]), (0, 0)])
     moving = np.ones(block.weights.shape, bool)
     for step in range(_STEP_LIMIT):
-        change = step_respondents(block, state, table, precision)[0] - state
+        change = step_respondents(block, state, table, prior)[0] - state
         # Those who have arrived stay put, however long their neighbours take.
         state += change * (moving if step < _FULL_STEPS else moving * state.dtype.type(0.5))
         moving &= np.abs(change).max(axis=1, keepdims=True) > _SETTLED
@@ -60,11 +59,11 @@ def _score(
     block: Block,
     state: Floats | None,
     table: ItemTable,
-    precision: Floats,
+    prior: Normal,
     pending: tuple[Floats, Floats] | None,
 ) -> tuple[Floats, list[Scores]]:
-    n_factors = len(precision)
-    state = settle(block, state, table, precision, pending)
+    n_factors = len(prior.mean)
+    state = settle(block, state, table, prior, pending)
     means = state[:, :n_factors].copy()
     variances = state[:, n_factors + triangle_positions(n_factors).diagonal()]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]

@@ -113,15 +113,15 @@ class Workers:
         self.stream(work, blocks, results.append)
         return results
 
-    def side_by_side(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    def parallel_map(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """Run whole fits, such as folds or starts, at the same time."""
         nested = threading.current_thread().name.startswith("pybjme-job")
         if self.threads == 1 or len(jobs) == 1 or nested:
             return [work(job) for job in jobs]
         return list(self._job_pool.map(work, jobs))
 
-    def meanwhile(self, work: Callable[[], Result], worthwhile: bool) -> Callable[[], Result]:
-        """Begin a stage that fills the pauses of the caller's. What is returned waits for it."""
+    def submit(self, work: Callable[[], Result], worthwhile: bool) -> Callable[[], Result]:
+        """Begin a stage on another thread. The function that is returned waits for its result."""
         if self.threads == 1 or not worthwhile:
             return work
         return self._stage_pool.submit(work).result

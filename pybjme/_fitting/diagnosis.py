@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from pybjme._engine.parameters import Parameters
+from pybjme._control import Control
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
+from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._result.record import Record
-from pybjme._start.faults import Faults
+from pybjme._start.data_issues import DataIssues
 from pybjme._wording import listing
 
 Finding = tuple[str, type[Warning]]
 
-_STEEP = 4.0
-_DOMINANT = 2.0
 _SHOWN = 5
 
 
-def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
+def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[int, list[int]]]:
     """Factors with one or two steep items that dwarf the rest, each with those items."""
     found = []
     for k, slopes in enumerate(
@@ -25,23 +24,23 @@ def collapsed_factors(parameters: Parameters) -> list[tuple[int, list[int]]]:
         top = np.argsort(-slopes)[:3]
         for n_items in (1, 2):
             least, rest = slopes[top[n_items - 1]], slopes[top[n_items:]].max(initial=0)
-            if least > _STEEP * (1 + (n_items - 1) / 2) and least > _DOMINANT * rest:
+            steep = control.collapsed_slope * (1 + (n_items - 1) / 2)
+            if least > steep and least > control.collapsed_ratio * rest:
                 found.append((k, top[:n_items].tolist()))
                 break
     return found
 
 
-def about_data(responses: Responses, faults: Faults) -> list[Finding]:
-    """Warnings for the `faults`, and for weights that misstate the sample size."""
-    items, weights, (twins, strangers) = responses.items, responses.weights, faults
+def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
+    """Warnings for the `issues`, and for weights that misstate the sample size."""
+    items, weights, (twins, unlinked_blocks) = responses.items, responses.weights, issues
 
     def named(numbers: list[int]) -> str:
         return listing([items[j] for j in numbers])
 
     def joined(parts: list[str]) -> str:
-        return "; ".join(parts[:_SHOWN]) + (
-            f"; and {len(parts) - _SHOWN} more" * (len(parts) > _SHOWN)
-        )
+        more = [f"and {len(parts) - _SHOWN} more"] if len(parts) > _SHOWN else []
+        return "; ".join(parts[:_SHOWN] + more)
 
     messages = []
     if twins:
@@ -53,8 +52,8 @@ def about_data(responses: Responses, faults: Faults) -> list[Finding]:
             f"Some items always agree: {joined(pairs)}. Such a pair inflates its loadings and can "
             "take over a factor. Leave one of each pair out with items=."
         )
-    if strangers:
-        blocks = [f"{named(block)} with {named(others)}" for block, others in strangers]
+    if unlinked_blocks:
+        blocks = [f"{named(block)} with {named(others)}" for block, others in unlinked_blocks]
         messages.append(
             f"Some items were never answered together: {joined(blocks)}. Only the items that link "
             "these blocks say how they are related; if there are none, fit the blocks separately."
@@ -84,10 +83,10 @@ def about_fit(record: Record) -> list[Finding]:
         subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
         message = (
             f"{subject} empty: no item loads there. "
-            f"Ask for fewer factors{' or a smaller penalty' * is_joint}."
+            f"Ask for fewer factors{' or a smaller penalty' if is_joint else ''}."
         )
         findings.append((message, FitWarning))
-    for k, steep in collapsed_factors(parameters):
+    for k, steep in collapsed_factors(parameters, record.control):
         cure = (
             "The joint mode does this on short tests: use pybjme.fit with refine=True."
             if is_joint
@@ -99,7 +98,9 @@ def about_fit(record: Record) -> list[Finding]:
         )
         findings.append((message, FitWarning))
     if not record.covariance_is_fixed:
-        for k, m in np.argwhere(np.tril(np.abs(parameters.correlations) > 0.95, -1)):
+        for k, m in np.argwhere(
+            np.tril(np.abs(parameters.correlations) > record.control.merged_correlation, -1)
+        ):
             message = (
                 f"Factors {names[m]} and {names[k]} correlate at "
                 f"{parameters.correlations[k, m]:.2f} and can hardly be told apart. "

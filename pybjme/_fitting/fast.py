@@ -1,31 +1,33 @@
 """`fit`: the fast joint solver, then the refinement."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.passes import POINT, sweep
+from pybjme._control import DEFAULT, Control
+from pybjme._engine.passes import POINT, e_step
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.options import number, read_model, read_penalty, whole_number
-from pybjme._fitting.pilot import Plan, Settings, plan_fit
+from pybjme._fitting.options import Settings, number, read_model, read_penalty, whole_number
+from pybjme._fitting.pilot import Plan, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import FLOAT64_BELOW, find_mode
+from pybjme._model.table import ParameterTable
 from pybjme._refinement.selection import polish
 from pybjme._responses import read_responses
-from pybjme._result.evidence import Evidence
 from pybjme._result.fit import Fit
+from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.results import Results
 
-# Respondents. Beyond this a stage has no pauses worth filling, and two would need more memory.
+# Respondents. Beyond this one stage keeps all cores busy, and two at once would need more memory.
 _OVERLAP_UP_TO = 250_000
 
 
@@ -46,6 +48,9 @@ def fit(
     threads: int | None = None,
     progress: bool | None = None,
     client: Any = None,
+    *,
+    item_type: str | Mapping[Any, str] = "graded",
+    _control: Control = DEFAULT,
 ) -> Fit:
     """Find which items measure which factors, with exact zeros.
 
@@ -88,6 +93,9 @@ def fit(
         By default a bar appears during long work in a terminal or a notebook.
     client : dask.distributed.Client, optional
         Keep the respondents on this cluster's workers.
+    item_type : {"graded", "gpcm"} or mapping
+        The graded response model or the generalised partial credit model. The keys of a mapping
+        select items as those of `missing` do, and items that it does not name are graded.
 
     Returns
     -------
@@ -109,40 +117,40 @@ def fit(
         n_starts=whole_number("n_starts", n_starts, 1),
         tol=number("tol", tol, "a positive number", 1e-300),
         seed=whole_number("seed", seed, 0),
+        control=_control,
     )
     if settings.min_loading and not settings.refine:
         raise InputError("min_loading needs the refinement. Drop refine=False, or raise penalty.")
     threads = None if threads is None else whole_number("threads", threads, 1)
     responses = read_responses(data, items, missing, weights=weights)
-    model = read_model(responses, n_factors, pattern, factor_cov)
+    model = read_model(responses, n_factors, pattern, factor_cov, item_type)
 
     with Workers(threads, progress) as workers:
         workers.stage("packing", 0)
         dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
         sample = open_sample(responses, workers, client, dtype)
         plan = plan_fit(sample, model, settings)
-        constraints = model.constraints(plan.start.n_factors)
+        table = model.table(plan.start.n_factors)
         workers.stage("all respondents", 0.75)
         overlap = settings.refine and sample.n_rows <= _OVERLAP_UP_TO
-        joint_stage = workers.meanwhile(
-            partial(_joint_stage, sample, plan, constraints, settings), overlap
-        )
-        refinement = _refinement(sample, plan, constraints, settings) if settings.refine else None
+        joint_stage = workers.submit(partial(_joint_stage, sample, plan, table, settings), overlap)
+        refinement = _refinement(sample, plan, table, settings) if settings.refine else None
         stages = [refinement, joint_stage()] if refinement else [joint_stage()]
 
     shared: dict[str, Any] = {
-        "constraints": constraints,
+        "table": table,
+        "control": _control,
         "curve": plan.curve,
-        "about_data": about_data(responses, plan.faults),
+        "about_data": about_data(responses, plan.data_issues),
         "factors": model.factor_names(plan.start.n_factors),
         "size": sample.size,
         "penalty": plan.penalty,
         "factor_choice": plan.factor_choice,
         "settings": {
-            **asdict(settings),
+            **{name: value for name, value in vars(settings).items() if name != "control"},
             "penalty": settings.penalty or "cv",
             "factor_cov": model.covariance_kind,
-            "pattern": not constraints.is_exploratory,
+            "pattern": not table.is_exploratory,
             "weights": responses.weights is not None,
         },
     }
@@ -153,18 +161,18 @@ def fit(
         behind = make_record(
             responses, aloud=False, like=record.parameters, **stages.pop(), **shared
         )
-        joint = Fit(behind, Evidence(behind, responses, threads, client))
-    return Fit(record, Evidence(record, responses, threads, client), joint)
+        joint = Fit(Results(behind, PostEstimation(behind, responses, threads, client)))
+    return Fit(Results(record, PostEstimation(record, responses, threads, client)), joint)
 
 
 def _joint_stage(
-    sample: Sample, plan: Plan, constraints: Constraints, settings: Settings
+    sample: Sample, plan: Plan, table: ParameterTable, settings: Settings
 ) -> dict[str, Any]:
-    mode = find_mode(sample, plan.start, constraints, plan.penalty, settings.tol)
+    mode = find_mode(sample, plan.start, table, settings.control, plan.penalty, settings.tol)
     states, scores = score(sample, mode.iterate, POINT)
     # Scoring takes the respondents the rest of the way, which raises the objective a little.
-    settled = sweep(sample, replace(mode.iterate, states=states), POINT)
-    objective = Priors(plan.start, constraints, plan.penalty, sample.size).objective(settled)
+    settled = e_step(sample, replace(mode.iterate, states=states), POINT)
+    objective = Priors(plan.start, table, plan.penalty, sample.size).objective(settled)
     return {
         "method": "joint",
         "parameters": mode.iterate.parameters,
@@ -176,10 +184,12 @@ def _joint_stage(
 
 
 def _refinement(
-    sample: Sample, plan: Plan, constraints: Constraints, settings: Settings
+    sample: Sample, plan: Plan, table: ParameterTable, settings: Settings
 ) -> dict[str, Any]:
-    assert plan.rough is not None
-    end = polish(sample, plan.rough, constraints, settings.min_loading, settings.tol)
+    assert plan.pilot_estimates is not None
+    end = polish(
+        sample, plan.pilot_estimates, table, settings.control, settings.min_loading, settings.tol
+    )
     return {
         "method": "refined",
         "parameters": end.parameters,

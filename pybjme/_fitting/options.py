@@ -1,6 +1,6 @@
 """Checking the options of a fit against each other and against the data."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,38 +8,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._engine.constraints import Constraints
+from pybjme._control import Control
 from pybjme._errors import InputError
+from pybjme._families import FAMILIES
+from pybjme._families.kinds import ItemKinds
 from pybjme._fitting.pattern import check_identified, read_pattern
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
+from pybjme._model.table import ParameterTable
 from pybjme._naming import factor_names
 from pybjme._responses import Responses
+from pybjme._responses.selection import by_column
 from pybjme._start.dimension import most_factors
 from pybjme._wording import listing
 
 
 @dataclass(frozen=True)
-class Model:
-    """The factor side of a call. `candidates` is None for "auto"."""
+class Settings:
+    """The checked options of `fit`, other than the model."""
 
-    n_items: int
+    penalty: float | None
+    refine: bool
+    min_loading: float
+    n_starts: int
+    tol: float
+    seed: int
+    control: Control
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model that a call asks for. `candidates` is None for "auto"."""
+
+    kinds: ItemKinds
     candidates: tuple[int, ...] | None
     names: tuple[Hashable, ...] | None
     pattern: Floats | None
     factor_cov: str | Floats
 
-    def constraints(self, n_factors: int) -> Constraints:
-        """What is fixed when there are this many factors."""
-        if self.pattern is None:
+    @property
+    def n_items(self) -> int:
+        """J."""
+        return len(self.kinds.types)
+
+    def table(self, n_factors: int) -> ParameterTable:
+        """What is estimated when there are this many factors."""
+        pattern = self.pattern
+        if pattern is None:
             pattern = np.full((self.n_items, n_factors), np.nan)
-        else:
-            pattern = self.pattern
-        if isinstance(self.factor_cov, str):
-            return Constraints(
-                pattern, np.eye(n_factors) if self.factor_cov == "identity" else None
-            )
-        return Constraints(pattern, self.factor_cov)
+        covariance = None if isinstance(self.factor_cov, str) else self.factor_cov
+        if self.covariance_kind == "identity":
+            covariance = np.eye(n_factors)
+        return ParameterTable.from_pattern(self.kinds, pattern, covariance)
 
     def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
         """The pattern's names, or F1, F2, …."""
@@ -73,8 +93,10 @@ def read_penalty(penalty: Any) -> float | None:
     return number("penalty", penalty, '"cv" or a positive number', 1e-12)
 
 
-def read_model(responses: Responses, n_factors: Any, pattern: Any, factor_cov: Any) -> Model:
-    """Check the number of factors, the pattern and Σθ."""
+def read_model(
+    responses: Responses, n_factors: Any, pattern: Any, factor_cov: Any, item_type: Any = "graded"
+) -> Model:
+    """Check the number of factors, the pattern, Σθ and the items' families."""
     candidates, names = _read_candidates(n_factors), None
     if pattern is not None:
         pattern, names = read_pattern(pattern, responses.items)
@@ -92,10 +114,10 @@ def read_model(responses: Responses, n_factors: Any, pattern: Any, factor_cov: A
                 f"{name} has {matrix.shape[1]} columns but n_factors is {n_factors!r}. "
                 f"Give n_factors={matrix.shape[1]}, or a {name} with one column for each factor."
             )
-    model = Model(responses.n_items, candidates, names, pattern, factor_cov)
+    model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
     most = max(candidates or (1,))
-    if pattern is not None and not model.constraints(most).is_exploratory:
-        check_identified(model.constraints(most), model.factor_names(most))
+    if pattern is not None and not model.table(most).is_exploratory:
+        check_identified(model.table(most), model.factor_names(most))
     elif most > (limit := most_factors(responses.n_items)):
         cure = (
             f"Ask for {limit} or fewer, or add items." if limit else "At least 3 items are needed."
@@ -107,6 +129,25 @@ def read_model(responses: Responses, n_factors: Any, pattern: Any, factor_cov: A
             "row is a respondent and each column an item."
         )
     return model
+
+
+def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
+    """Items that a mapping does not name are graded; of two keys that name one, the later holds."""
+    if isinstance(item_type, pd.Series):
+        item_type = item_type.to_dict()
+    types = ["graded"] * responses.n_items
+    if isinstance(item_type, Mapping):
+        chosen = by_column(item_type, responses.items, "item_type")
+    else:
+        chosen = enumerate([item_type] * responses.n_items)
+    for j, name in chosen:
+        if not isinstance(name, str) or name not in FAMILIES:
+            raise InputError(
+                f"item_type must be {' or '.join(map(repr, FAMILIES))}, or a mapping from items to "
+                f"those, not {name!r}."
+            )
+        types[j] = name
+    return ItemKinds(responses.codebook.n_categories, tuple(types))
 
 
 def _read_candidates(n_factors: Any) -> tuple[int, ...] | None:

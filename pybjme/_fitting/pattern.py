@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._engine.constraints import Constraints
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
+from pybjme._model.table import ParameterTable
 from pybjme._wording import count, listing
 
 _MEANING = "Use 0 for a loading fixed at zero, 1 for a free one and NaN for a penalised one."
@@ -65,14 +65,14 @@ def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame
     return pattern.loc[list(items)]
 
 
-def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> None:
+def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None:
     """Refuse a pattern under which different loadings give the same correlations.
 
     The penalty stands in for zeros, so the question is asked of the free loadings alone.
     """
-    allowed, free = constraints.pattern != 0, constraints.free
+    allowed, free = table.pattern != 0, table.free
     n_items, n_factors = allowed.shape
-    needed = 3 if n_factors == 1 or constraints.is_orthogonal else 2
+    needed = 3 if n_factors == 1 or table.is_orthogonal else 2
     for name, n_loadings in zip(names, allowed.sum(axis=0).tolist(), strict=True):
         if n_loadings < needed:
             raise InputError(
@@ -80,7 +80,7 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
                 f"{count(n_loadings, 'loading')} and needs {needed}. Free more items on it, or "
                 "remove it."
             )
-    estimated = constraints.covariance is None
+    estimated = table.fixed_covariance is None
     n_free = free.sum() + estimated * n_factors * (n_factors - 1) // 2
     if n_free > n_items * (n_items - 1) // 2:
         raise InputError(
@@ -91,7 +91,7 @@ def check_identified(constraints: Constraints, names: tuple[Hashable, ...]) -> N
     loadings = np.random.default_rng(0).uniform(1, 2, allowed.shape) * allowed
     if n_factors == 1:
         return
-    turning = _free_to_mix(loadings, free) if estimated else _free_to_turn(loadings, constraints)
+    turning = _free_to_mix(loadings, free) if estimated else _free_to_turn(loadings, table)
     loose = [names[k] for k in turning]
     if loose:
         hint = ' A bifactor pattern needs factor_cov="identity".' if estimated else ""
@@ -109,17 +109,17 @@ def _free_to_mix(loadings: Floats, free: NDArray[np.bool_]) -> list[int]:
     return [k for k, rows in enumerate(at_zeros) if np.linalg.matrix_rank(rows) < n_factors - 1]
 
 
-def _free_to_turn(loadings: Floats, constraints: Constraints) -> list[int]:
+def _free_to_turn(loadings: Floats, table: ParameterTable) -> list[int]:
     """The factors moved by a rotation that keeps the fixed covariance and all the zeros."""
-    assert constraints.covariance is not None
-    first, second = np.tril_indices(constraints.n_factors, -1)
-    turned = loadings @ constraints.covariance
+    assert table.fixed_covariance is not None
+    first, second = np.tril_indices(table.n_factors, -1)
+    turned = loadings @ table.fixed_covariance
     # The rotation I + Σ S, S skew, changes column k of the loadings by `turned @ S[:, k]`.
     normal = np.zeros((len(first), len(first)))
-    for k in range(constraints.n_factors):
+    for k in range(table.n_factors):
         own = np.flatnonzero((first == k) | (second == k))
         others, signs = (first + second - k)[own], np.where(second[own] == k, 1, -1)
-        effects = turned[~constraints.free[:, k]][:, others] * signs
+        effects = turned[~table.free[:, k]][:, others] * signs
         normal[np.ix_(own, own)] += effects.T @ effects
     values, vectors = np.linalg.eigh(normal)
     moved = (vectors[:, values < 1e-9 * max(values[-1], 1)] ** 2).sum(axis=1) > 1e-6

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._control import DEFAULT
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, warn
+from pybjme._model.prior import positive_definite
 from pybjme._responses import read_responses
-from pybjme._start.correlations import Observed, polychoric_pairs, positive_definite
+from pybjme._start.correlations import Observed, polychoric_pairs
 from pybjme._wording import listing
 
 
@@ -38,7 +40,7 @@ def polychoric(
     with Workers() as workers:
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
-        matrix = polychoric_pairs(Observed.of(sample), workers).matrix
+        matrix = polychoric_pairs(Observed.of(sample), workers, DEFAULT).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
     unknown = np.argwhere(np.triu(np.isnan(matrix)))
     if len(unknown):

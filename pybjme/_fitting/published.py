@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._control import DEFAULT, Control
 from pybjme._engine.passes import POINT
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.scoring import score
@@ -22,8 +23,9 @@ from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_responses
 from pybjme._responses.parts import MemoryPart
-from pybjme._result.evidence import Evidence
 from pybjme._result.fit import Fit
+from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.results import Results
 from pybjme._start.values import oblimin
 from pybjme._wording import listing
 
@@ -39,6 +41,7 @@ def fit_published(
     *,
     threads: int | None = None,
     progress: bool | None = None,
+    _control: Control = DEFAULT,
 ) -> Fit:
     """Sparse BJME as Hijikata, Oka and Okada published it, for reproducing and citing.
 
@@ -78,7 +81,7 @@ def fit_published(
     threads = None if threads is None else whole_number("threads", threads, 1)
     responses = read_responses(data)
     model = read_model(responses, n_factors, None, factor_cov)
-    constraints = model.constraints(n_factors)
+    table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
     rng = np.random.default_rng(seed)
 
@@ -87,13 +90,13 @@ def fit_published(
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
         rows = np.arange(sample.n_rows)
-        space = CommonSpace(sample)
+        space = CommonSpace(sample, model.kinds, _control)
         plug_in = None
         if model.covariance_kind == "psych":
             plug_in = psych_plug_in(sample, rows, n_factors)
-        elif constraints.covariance is None:
+        elif table.fixed_covariance is None:
             plug_in = oblimin(space.unrotated(n_factors), workers)
-        covariance = plug_in.correlations if plug_in else constraints.covariance
+        covariance = plug_in.correlations if plug_in else table.fixed_covariance
         assert covariance is not None
 
         starts = []
@@ -103,7 +106,7 @@ def fit_published(
                 parameters, scores = _overlaid(drawn, chosen[number], responses)
                 if plug_in and parameters.loadings is not drawn[0].loadings:
                     aligned = plug_in.matched(parameters.loadings).correlations
-                    parameters = replace(parameters, covariance=aligned)
+                    parameters = parameters.with_covariance(aligned)
                 drawn = parameters, scores
             starts.append(drawn)
 
@@ -114,7 +117,7 @@ def fit_published(
                 np.sort(half) for half in np.split(rng.permutation(rows), [len(rows) // 2])
             )
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
-            given, curve = two_stage_cv(sample.subset(tuning), halved, seed)
+            given, curve = two_stage_cv(sample.subset(tuning), halved, seed, _control)
             sample = sample.subset(rows)
             codes, weights = sample.take()
             responses = Responses(
@@ -129,7 +132,9 @@ def fit_published(
                 None if responses.weights is None else weights.astype(np.float64),
             )
         workers.stage("final fit", 0.9)
-        mode = best_of(sample, [(parameters, scores[rows]) for parameters, scores in starts], given)
+        mode = best_of(
+            sample, [(parameters, scores[rows]) for parameters, scores in starts], given, _control
+        )
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])
@@ -138,10 +143,11 @@ def fit_published(
             responses,
             mode.iterate.parameters,
             settled._replace(means=points * settled.answered[:, None]),
-            constraints,
+            table,
             curve,
-            about_data(responses, space.faults()),
+            about_data(responses, space.data_issues()),
             method="published",
+            control=_control,
             factors=model.factor_names(n_factors),
             size=sample.size,
             penalty=given,
@@ -157,7 +163,7 @@ def fit_published(
                 "weights": responses.weights is not None,
             },
         )
-    return Fit(record, Evidence(record, responses, threads))
+    return Fit(Results(record, PostEstimation(record, responses, threads)))
 
 
 def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
@@ -195,7 +201,7 @@ def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
         return np.nan_to_num(array)
 
     intercepts = table("intercepts", parameters.intercepts, items, parameters.has_intercept)
-    disordered = ((np.diff(intercepts) >= 0) & parameters.has_intercept[:, 1:]).any(axis=1)
+    disordered = ~parameters.kinds.are_valid(intercepts)
     if disordered.any():
         raise InputError(
             f"start's intercepts for {listing(items[np.flatnonzero(disordered)])} do not fall "

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.factors import canonical_order, match_columns, matched
-from pybjme._engine.parameters import Parameters
 from pybjme._engine.scoring import Scores
 from pybjme._errors import warn
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
+from pybjme._model.factors import canonical_order, match_columns, matched
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 
@@ -21,7 +21,7 @@ def make_record(
     responses: Responses,
     parameters: Parameters,
     scores: Scores,
-    constraints: Constraints,
+    table: ParameterTable,
     curve: Curve | None,
     about_data: list[Finding],
     aloud: bool = True,
@@ -29,10 +29,10 @@ def make_record(
     **fields: Any,
 ) -> Record:
     """Put the factors in their canonical order, or in that of `like`, and find what is amiss."""
-    order, signs = canonical_order(parameters, constraints)
-    if like is not None and constraints.is_exploratory and constraints.covariance is None:
+    order, signs = canonical_order(parameters, table)
+    if like is not None and table.is_exploratory and table.fixed_covariance is None:
         order, signs = match_columns(parameters.loadings, like.loadings)
-    parameters = parameters.reordered(order, signs)
+    parameters, table = parameters.reordered(order, signs), table.reordered(order, signs)
     means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:
@@ -41,7 +41,7 @@ def make_record(
     record = Record(
         codebook=responses.codebook,
         parameters=parameters,
-        covariance_is_fixed=constraints.covariance is not None,
+        table=table.keeping(parameters.loadings != 0),
         index=responses.index,
         scores=scores,
         reliability=_reliability(scores, responses.weights),

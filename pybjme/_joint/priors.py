@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
-from pybjme._engine.passes import Sums, Swept
+from pybjme._engine.passes import EStep, Sums
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
 
 class Priors:
@@ -17,18 +17,16 @@ class Priors:
     of every factor.
     """
 
-    def __init__(
-        self, like: Parameters, constraints: Constraints, penalty: float, n: float
-    ) -> None:
-        self.n, self.precision = n, np.linalg.inv(like.covariance)
-        self.lasso, self.ridge = constraints.charge(penalty), penalty * constraints.free
-        self._rate = penalty * constraints.penalised
+    def __init__(self, like: Parameters, table: ParameterTable, penalty: float, n: float) -> None:
+        self.n, self.precision = n, like.prior.precisions[0]
+        self.lasso, self.ridge = table.penalty_weights(penalty), penalty * table.free
+        self._rate = penalty * table.penalised
         self._intercept_precision = like.has_intercept / INTERCEPT_VARIANCE
         self._constant = (
-            constraints.penalised.sum() * np.log(penalty / 2)
-            + constraints.free.sum() * np.log(penalty / (2 * np.pi)) / 2
+            table.penalised.sum() * np.log(penalty / 2)
+            + table.free.sum() * np.log(penalty / (2 * np.pi)) / 2
             - like.has_intercept.sum() * np.log(2 * np.pi * INTERCEPT_VARIANCE) / 2
-            - n * np.linalg.slogdet(2 * np.pi * like.covariance)[1] / 2
+            - n * (like.n_factors * np.log(2 * np.pi) + like.prior.log_determinants[0]) / 2
         )
 
     def log_density(self, parameters: Parameters) -> float:
@@ -38,15 +36,18 @@ class Priors:
         squares += np.vdot(self._intercept_precision, parameters.intercepts**2)
         return float(self._constant - np.vdot(self._rate, np.abs(loadings)) - squares / 2)
 
-    def objective(self, swept: Swept) -> float:
-        """The log joint posterior where a sweep ended."""
-        return swept.log_density + self.log_density(swept.iterate.parameters)
+    def objective(self, expected: EStep) -> float:
+        """The log joint posterior where a pass ended."""
+        return expected.log_density + self.log_density(expected.iterate.parameters)
 
-    def best_frame(self, parameters: Parameters, sums: Sums) -> tuple[Floats, Floats]:
+    def optimal_location_scale(self, parameters: Parameters, sums: Sums) -> tuple[Floats, Floats]:
         """The origin and unit of θ that suit the priors. Block steps only creep toward them."""
         loadings, first = parameters.loadings, sums.first_moments
-        held = (loadings.T * self._intercept_precision.sum(axis=1)) @ loadings
-        pull = (parameters.intercepts * self._intercept_precision).sum(axis=1) @ loadings
+        multiples = parameters.kinds.eta_multiples
+        held = (loadings.T * (multiples**2 * self._intercept_precision).sum(axis=1)) @ loadings
+        pull = (parameters.intercepts * multiples * self._intercept_precision).sum(
+            axis=1
+        ) @ loadings
         shift = np.linalg.solve(self.n * self.precision + held, self.precision @ first - pull)
         crossed = shift[:, None] * (first - self.n / 2 * shift)
         scatter = self.precision * (sums.second_moments - crossed - crossed.T)

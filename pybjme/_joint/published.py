@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
 from pybjme._engine.passes import (
     POINT,
     Iterate,
@@ -19,15 +18,17 @@ from pybjme._engine.passes import (
     log_density,
 )
 from pybjme._engine.sample import LocalSample
+from pybjme._families.graded import Graded
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import JointMode
 from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats, ItemTable
 from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
-_STOP = 5.0
-_ITERATION_LIMIT = 5000
+_GRADED = Graded()
 _HALVINGS = 25
 
 Start = tuple[Parameters, Floats]  # with the scores, shape (N, K)
@@ -39,53 +40,62 @@ def draw_start(
     """The algorithm's own example: standard normal scores, and uniform loadings and intercepts."""
     n_items, n_factors = len(n_categories), len(covariance)
     loadings = rng.uniform(0, 2, (n_items, n_factors))
-    intercepts = np.zeros((n_items, n_categories.max() - 1))
-    for j, count in enumerate(n_categories - 1):
-        intercepts[j, :count] = -np.sort(rng.uniform(-1.5, 1.5, count))
-    parameters = Parameters(loadings, intercepts, n_categories, covariance)
+    intercepts = _GRADED.random_intercepts(n_categories, rng)
+    parameters = Parameters.graded(loadings, intercepts, n_categories, covariance)
     return parameters, rng.standard_normal((n_rows, n_factors))
 
 
-def best_of(sample: LocalSample, starts: list[Start], penalty: float) -> JointMode:
+def best_of(
+    sample: LocalSample, starts: list[Start], penalty: float, control: Control
+) -> JointMode:
     """The run with the highest objective."""
-    modes = sample.workers.side_by_side(lambda start: ascend(sample, start, penalty), starts)
+    modes = sample.workers.parallel_map(
+        lambda start: ascend(sample, start, penalty, control), starts
+    )
     return max(modes, key=lambda mode: mode.trace[-1])
 
 
-def two_stage_cv(sample: LocalSample, starts: list[Start], seed: int) -> tuple[float, Curve]:
+def two_stage_cv(
+    sample: LocalSample, starts: list[Start], seed: int, control: Control
+) -> tuple[float, Curve]:
     """The best λ of the second grid, and the errors of both. Each stage deals its own folds."""
     grid, curves = list(COARSE_GRID), []
     for stage in range(2):
         folds = Folds(sample, 2 * seed + stage, np.arange(len(sample.n_categories)))
-        folds.measure(grid, lambda fold, p, f=folds: best_of(f.training[fold], starts, p).iterate)  # type: ignore[misc]
+
+        def fit(fold: int, penalty: float, folds: Folds = folds) -> Iterate:
+            return best_of(folds.training[fold], starts, penalty, control).iterate
+
+        folds.measure(grid, fit)
         curves.append(folds.curve())
         grid = fine_grid(curves[-1].best)
     both = (np.concatenate([getattr(c, name) for c in curves]) for name in vars(curves[0]))
     return curves[1].best, Curve(*both)
 
 
-def ascend(sample: LocalSample, start: Start, penalty: float) -> JointMode:
+def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) -> JointMode:
     """Iterate until the objective changes by less than 5."""
     parameters, scores = start
-    constraints = Constraints.exploratory(*parameters.loadings.shape)
-    priors = Priors(parameters, constraints, penalty, sample.size)
+    penalised = ParameterTable.exploratory(parameters.kinds, parameters.n_factors)
+    priors = Priors(parameters, penalised, penalty, sample.size)
     precision = priors.precision
     states = [block.pack(scores[block.first_row :][: block.n_rows]) for block in sample.blocks]
     searching = [(state, np.ones_like(state[:, :1])) for state in states]
     lengths = np.ones((2, len(parameters.loadings)))
     trace: list[float] = []
-    while len(trace) < _ITERATION_LIMIT:
-        table, log_gaps = parameters.tabulate(POINT, sample.dtype)
+    limit = control.published_iterations
+    while len(trace) < limit:
+        table, constants = parameters.tabulate(POINT, sample.dtype)
         moved, sums = sample.map(_step_scores, searching, table, precision)
         searching = list(moved)
         iterate = Iterate(parameters, [state for state, _ in searching])
-        before = sums.log_p + (sample.counts * log_gaps).sum(axis=1)
+        before = sums.log_p + (sample.counts * constants).sum(axis=1)
         parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
-        value = log_density(sample, sums, log_gaps, precision) + (after - before).sum()
+        value = log_density(sample, sums, constants, precision) + (after - before).sum()
         trace.append(float(value) + priors.log_density(parameters))
-        if len(trace) > 1 and abs(trace[-1] - trace[-2]) < _STOP:
+        if len(trace) > 1 and abs(trace[-1] - trace[-2]) < control.published_stop:
             break
-    return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < _ITERATION_LIMIT)
+    return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < limit)
 
 
 def _line_search(accepts: Callable[[Floats], NDArray[np.bool_]], lengths: Floats) -> Floats:
@@ -162,15 +172,12 @@ def _step_items(
         promised = (step * (of_loadings - step / (2 * length[:, None]))).sum(axis=1)
         return likelihood(loadings_at(length), old.intercepts) >= floor + promised
 
-    # δ holds the first intercept and the logarithms of the gaps, so any δ is in order.
-    gaps = np.where(exists[:, 1:], -np.diff(old.intercepts), 1)
-    of_delta = np.cumsum(of_intercepts[:, ::-1], axis=1)[:, ::-1]
-    of_delta[:, 1:] *= -gaps
+    of_delta = _GRADED.delta_gradient(old.intercepts, old.n_categories, of_intercepts)
 
     def intercepts_at(length: Floats) -> Floats:
-        step = length[:, None] * of_delta
-        new_gaps = np.maximum(gaps * np.exp(np.clip(step[:, 1:], -20, 20)), 1e-6)
-        return np.cumsum(np.hstack([old.intercepts[:, :1] + step[:, :1], -new_gaps]), axis=1)
+        return _GRADED.after_delta_step(
+            old.intercepts, old.n_categories, length[:, None] * of_delta
+        )
 
     def intercepts_gain(length: Floats) -> NDArray[np.bool_]:
         trial = intercepts_at(length)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
-from pybjme._engine.passes import POINT, Iterate, Swept, loading_models, step_items, sweep
+from pybjme._control import Control
+from pybjme._engine.passes import POINT, EStep, Iterate, e_step, loading_models, step_items
 from pybjme._engine.sample import Sample
 from pybjme._joint.priors import Priors
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
 # Gains below this, per respondent, drown in float32's rounding.
 FLOAT64_BELOW = 1e-4
@@ -23,26 +24,34 @@ class JointMode:
     converged: bool
 
 
-def iteration_limit(tol: float) -> int:
+def iteration_limit(tol: float, control: Control) -> int:
     """A tighter stopping rule is given longer."""
-    return int(np.clip(20 / np.sqrt(tol), 200, 20_000))
+    return int(control.joint_iterations * np.clip(0.1 / np.sqrt(tol), 1, 100))
 
 
 def find_mode(
-    sample: Sample, start: Parameters | Swept, constraints: Constraints, penalty: float, tol: float
+    sample: Sample,
+    start: Parameters | EStep,
+    table: ParameterTable,
+    control: Control,
+    penalty: float,
+    tol: float,
 ) -> JointMode:
     """Alternate over respondents and items until an iteration gains under `tol` a respondent.
 
-    Fits that differ only in λ can share their first sweep as `start`.
+    Fits that differ only in λ can share their first pass as `start`.
     """
-    swept = start if isinstance(start, Swept) else sweep(sample, Iterate(start), POINT)
-    priors = Priors(swept.iterate.parameters, constraints, penalty, sample.size)
-    trace = [priors.objective(swept)]
-    for _ in range(iteration_limit(tol)):
-        iterate = step_items(swept, loading_models(sample, swept), priors.lasso, priors.ridge)
-        iterate = iterate.restandardized(*priors.best_frame(iterate.parameters, swept.sums))
-        swept = sweep(sample, iterate, POINT)
-        trace.append(priors.objective(swept))
+    expected = start if isinstance(start, EStep) else e_step(sample, Iterate(start), POINT)
+    priors = Priors(expected.iterate.parameters, table, penalty, sample.size)
+    trace = [priors.objective(expected)]
+    for _ in range(iteration_limit(tol, control)):
+        models = loading_models(sample, expected)
+        iterate = step_items(expected, models, priors.lasso, priors.ridge, table.tied)
+        iterate = iterate.restandardized(
+            *priors.optimal_location_scale(iterate.parameters, expected.sums)
+        )
+        expected = e_step(sample, iterate, POINT)
+        trace.append(priors.objective(expected))
         if trace[-1] - trace[-2] < tol * sample.size:
-            return JointMode(swept.iterate, trace, True)
-    return JointMode(swept.iterate, trace, False)
+            return JointMode(expected.iterate, trace, True)
+    return JointMode(expected.iterate, trace, False)

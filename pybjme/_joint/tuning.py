@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._control import Control
 from pybjme._engine.blocks import N_FOLDS
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
-from pybjme._engine.passes import POINT, Iterate, item_log_likelihoods, sweep
+from pybjme._engine.passes import POINT, Iterate, e_step, item_log_likelihoods
 from pybjme._engine.sample import LocalSample
 from pybjme._joint.solver import find_mode
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 _WIDEST = (1e-4, 1e12)
@@ -30,7 +31,7 @@ class Curve:
 
     @property
     def best(self) -> float:
-        """The λ with the least error. Of those that zero every loading, the smallest speaks."""
+        """The λ with the least error. Of those that zero every loading, only the least counts."""
         repeats = np.cumsum(~self.path.any(axis=(1, 2))) > 1
         return float(self.penalties[np.where(repeats, np.inf, self.errors.sum(axis=1)).argmin()])
 
@@ -61,7 +62,7 @@ class Folds:
             return -float(item_log_likelihoods(self.held_out[fold], iterate).sum())
 
         for (_, penalty), error in zip(
-            jobs, self._workers.side_by_side(error_of, jobs), strict=True
+            jobs, self._workers.parallel_map(error_of, jobs), strict=True
         ):
             self._errors.setdefault(penalty, []).append(error)
 
@@ -84,7 +85,12 @@ _GRID = np.array(
 
 
 def cross_validate(
-    sample: LocalSample, start: Parameters, constraints: Constraints, tol: float, seed: int
+    sample: LocalSample,
+    start: Parameters,
+    table: ParameterTable,
+    control: Control,
+    tol: float,
+    seed: int,
 ) -> Curve:
     """Walk downhill on the paper's grids, past their ends if need be, until the error rises.
 
@@ -92,15 +98,15 @@ def cross_validate(
     warm starts would add up its iterations and drift toward the collapsed mode.
     """
     # Folds follow the items through a shuffle or a reversal.
-    keys = np.argsort(np.argsort(start.spread, kind="stable"))
+    keys = np.argsort(np.argsort(start.eta_variance, kind="stable"))
     folds = Folds(sample, seed, keys)
-    first_sweeps = sample.workers.side_by_side(
-        lambda training: sweep(training, Iterate(start), POINT), folds.training
+    first_passes = sample.workers.parallel_map(
+        lambda training: e_step(training, Iterate(start), POINT), folds.training
     )
 
     def fit(fold: int, penalty: float) -> Iterate:
         return find_mode(
-            folds.training[fold], first_sweeps[fold], constraints, penalty, tol
+            folds.training[fold], first_passes[fold], table, control, penalty, tol
         ).iterate
 
     wanted = list(COARSE_GRID[-2:])

@@ -1,49 +1,46 @@
-"""The graded response model for one response. Every estimator gets its likelihood from here.
+"""From respondents' states to the terms of one item's cells, whatever the item's family.
 
-For a response in category c, u = σ(η + d_c) and l = σ(η + d_{c+1}), with u = 1 in the lowest
-category and l = 0 in the highest. Then P = u (1 − l) (1 − exp(d_{c+1} − d_c)) has no cancellation,
-∂ log P / ∂η = 1 − u − l, and −∂² log P / ∂η² = u (1 − u) + l (1 − l).
+Under a Gaussian posterior a family takes its curvatures by Stein's identity, E f′ = E x f / s. That
+is the exact derivative of the quadrature in the variance, so steep items, whose curvature lies
+between the nodes, still raise the bound that is reported.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
-from pybjme._kernels.elementary import exp, log
-from pybjme._kernels.lanes import WIDTH, load, maximum, minimum, spread, sqrt, store, where
-from pybjme._kernels.layout import Cells, Floats, ItemTable, packed, respondents_at, visible_codes
+from pybjme._kernels.dispatch import cell_terms, tabulate_item
+from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, sqrt, store
+from pybjme._kernels.layout import (
+    Cells,
+    Floats,
+    ItemTable,
+    Kinds,
+    packed,
+    respondents_at,
+    visible_codes,
+)
 
-# Beyond this distance from a category's centre log P is a straight line to 17 digits, and up to
-# it exp(2 × distance) fits in float32.
-_LINEAR_BEYOND = 40.0
 _SMALLEST_VARIANCE = 1e-6  # of η: the nodes must lie apart for their differences to mean something
 
-# The rows that `item_terms` writes, each an expectation over η.
-CODE, ETA, ONE_MINUS_U, L, U_CURVATURE, L_CURVATURE, LOG_P, N_TERMS = range(8)
-_CENTRED, _DEVIATION, _INVERSE_DEVIATION, _U_RATIO, _L_RATIO, _N_ROWS = range(N_TERMS, N_TERMS + 6)
+# The rows of `terms`, with one column a cell. The two SPARE rows are the caller's to use, and those
+# from OWN_ROWS on are the family's.
+CODE, ETA, DEVIATION, INVERSE_DEVIATION, SPARE, _SECOND_SPARE, LOG_P, OWN_ROWS = range(8)
 
 
 @brief_kernel
-def tabulate(intercepts: Floats, n_categories: NDArray[np.int64], categories: Floats) -> Floats:
-    """Fill `categories` (J, C, 2) and return log(1 − exp(d_{c+1} − d_c)), shape (J, C).
+def tabulate(intercepts: Floats, kinds: Kinds, categories: Floats) -> Floats:
+    """Fill `categories` (J, C, 2), and return the part of log P that is free of η, shape (J, C).
 
-    A category is described by the midpoint of its two intercepts and exp(−half their gap), so that
-    one exponential a cell gives both u and l however large the intercepts are. The factor that is
-    returned does not depend on η: it is needed once a category, and stays in float64.
+    That part is needed once a category, and stays in float64.
     """
-    log_gaps = np.zeros((categories.shape[0], categories.shape[1]))
+    constants = np.zeros((categories.shape[0], categories.shape[1]))
     for j in range(intercepts.shape[0]):
-        last = n_categories[j] - 1
-        for c in range(last + 1):
-            upper, lower = intercepts[j, max(c - 1, 0)], intercepts[j, min(c, last - 1)]
-            categories[j, c, 0] = (upper + lower) / 2
-            categories[j, c, 1] = math.exp((lower - upper) / 2)
-            if 0 < c < last:
-                log_gaps[j, c] = math.log(-math.expm1(lower - upper))
-    return log_gaps
+        n = kinds.n_categories[j]
+        tabulate_item(kinds.families, kinds.codes[j], intercepts[j], n, categories[j], constants[j])
+    return constants
 
 
 @helper
@@ -82,69 +79,24 @@ def item_terms(
     with_log: bool,
     terms: Floats,
 ) -> None:
-    """Write the terms of item j's cells in one tile. LOG_P lacks the factor from `tabulate`."""
+    """Write the terms of item j's cells in one tile. LOG_P lacks the constant from `tabulate`."""
     rows, factors, n_means, n_listed = products
-    categories, rule = table.categories, table.rule
-    n_categories = table.n_categories[j]
     start = cells.starts[tile, j]
     size = cells.starts[tile, j + 1] - start
-    zero = spread(0, state)
-
-    # Two short loops, with `terms` between them, keep more cells in flight than one long one.
     for offset in range(0, size, WIDTH):
         at = respondents_at(cells.columns, start, offset)
-        eta = variance = deviation = centre = ratio = zero
+        eta = variance = deviation = broadcast(0, state)
         for p in range(n_means):
             eta += factors[0, p] * load(state, rows[p], at)
-        if len(rule) > 1:
+        if len(table.rule) > 1:
             for p in range(n_means, n_listed):
                 variance += factors[1, p] * load(state, rows[p], at)
             deviation = sqrt(maximum(variance, _SMALLEST_VARIANCE))
-            store(terms, _INVERSE_DEVIATION, offset, 1 / deviation)
-        code = visible_codes(cells, start + offset, state)
-        number = zero
-        for c in range(n_categories):
-            number += 1
-            here = code == number
-            centre = where(here, categories[j, c, 0], centre)
-            ratio = where(here, categories[j, c, 1], ratio)
-        store(terms, CODE, offset, code)
+            store(terms, INVERSE_DEVIATION, offset, 1 / deviation)
+        store(terms, CODE, offset, visible_codes(cells, start + offset, state))
         store(terms, ETA, offset, eta)
-        store(terms, _CENTRED, offset, eta + centre)
-        store(terms, _DEVIATION, offset, deviation)
-        # A ratio of zero gives u = 1 or l = 0. A missing cell has both, and so adds nothing.
-        store(terms, _U_RATIO, offset, where(code == 1, 0, ratio))
-        store(terms, _L_RATIO, offset, where(code == number, 0, ratio))
-        for row in range(ONE_MINUS_U, N_TERMS):
-            store(terms, row, offset, zero)
-
-    for node in range(len(rule)):
-        position, weight = rule[node, 0], rule[node, 1]
-        for offset in range(0, size, WIDTH):
-            z = load(terms, _CENTRED, offset) + position * load(terms, _DEVIATION, offset)
-            clipped = minimum(maximum(z, -_LINEAR_BEYOND), _LINEAR_BEYOND)
-            e = exp(0 - clipped)
-            u_odds = load(terms, _U_RATIO, offset) * e
-            l_ratio = load(terms, _L_RATIO, offset)
-            reciprocal = 1 / ((1 + u_odds) * (l_ratio + e))
-            u = (l_ratio + e) * reciprocal
-            l_scale = (1 + u_odds) * reciprocal
-            one_minus_u, lower = weight * u_odds * u, weight * l_ratio * l_scale
-            add(terms, ONE_MINUS_U, offset, one_minus_u)
-            add(terms, L, offset, lower)
-            if len(rule) == 1:
-                u_slope, l_slope = u, e * l_scale
-            else:
-                # Stein's identity, E f′ = E x f / s. It is the exact derivative of the quadrature
-                # in the variance, so steep items, whose curvature lies between the nodes, still
-                # climb the bound that is reported.
-                l_slope = position * load(terms, _INVERSE_DEVIATION, offset)
-                u_slope = 0 - l_slope
-            add(terms, U_CURVATURE, offset, one_minus_u * u_slope)
-            add(terms, L_CURVATURE, offset, lower * l_slope)
-            if with_log:
-                log_p = weight * log(e * reciprocal) + (one_minus_u - lower) * (z - clipped)
-                add(terms, LOG_P, offset, where(load(terms, CODE, offset) == 0, 0, log_p))
+        store(terms, DEVIATION, offset, deviation)
+    cell_terms(table.kinds.families, table.kinds.codes[j], table, j, size, with_log, terms)
 
 
 @helper
@@ -154,9 +106,11 @@ def add(array: Floats, row: int, at: Any, value: Any) -> None:
 
 
 @kernel
-def workspace(state: Floats, n_factors: int) -> tuple[Floats, NDArray[np.int64], Floats]:
+def workspace(
+    state: Floats, n_factors: int, n_term_rows: int
+) -> tuple[Floats, NDArray[np.int64], Floats]:
     """The buffers of `item_terms` and `list_products`."""
     n_rows = n_factors + packed(n_factors, 0)
     # The odd row length keeps the rows from competing for the same cache sets.
-    terms = np.zeros((_N_ROWS, state.shape[2] + WIDTH), state.dtype)
+    terms = np.zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
     return terms, np.zeros(n_rows, np.int64), np.zeros((2, n_rows), state.dtype)

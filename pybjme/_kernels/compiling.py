@@ -12,8 +12,10 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Numba checks only a kernel's own file for changes, but a kernel inlines code from its neighbours.
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+# Numba checks only a kernel's own file for changes, but a kernel inlines code from its neighbours
+# and from the item families.
+_FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("_families/*.py")]
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
 # Helpers allocate nothing, so they can do without reference counts on every array view.
 HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}

@@ -6,7 +6,7 @@ from typing import Any
 from numba.extending import overload
 
 from pybjme._kernels.compiling import HELPER_OPTIONS, helper
-from pybjme._kernels.lanes import binary_exponent, nearest, power_of_two, spread
+from pybjme._kernels.lanes import binary_exponent, broadcast, nearest, power_of_two
 
 _LOG_2 = math.log(2)
 # log 2 in two pieces. The first has so few bits that its product with a whole number is exact.
@@ -15,7 +15,7 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469058e-4
 
 @helper
 def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
-    value = spread(coefficients[0], x)
+    value = broadcast(coefficients[0], x)
     for power in range(1, len(coefficients)):
         value = value * x + coefficients[power]
     return value

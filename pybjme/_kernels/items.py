@@ -6,23 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
-from pybjme._kernels.layout import Floats, packed
+from pybjme._kernels.dispatch import intercept_model, step_length
+from pybjme._kernels.layout import Floats, Kinds, packed
 
 INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
-
-# A fold or a subsample can lack a category. Half a response keeps its two intercepts apart.
-_ABSENT_COUNT = 0.5
 
 
 @brief_kernel
 def quadratic_models(
     thresholds: Floats,
+    pairs: Floats,
     working: Floats,
     curvature: Floats,
     counts: Floats,
     loadings: Floats,
     intercepts: Floats,
-    n_categories: NDArray[np.int64],
+    kinds: Kinds,
 ) -> Floats:
     """Assemble `item_sums` and the intercepts' prior, shape (J, K + C, K + C).
 
@@ -39,22 +38,18 @@ def quadratic_models(
             for m in range(n_factors):
                 model[k, m] = curvature[j, packed(max(k, m), min(k, m))]
                 model[last, k] -= model[k, m] * loadings[j, m]
-        for t in range(n_categories[j] - 1):
+        n = kinds.n_categories[j]
+        for t in range(n - 1):
             row = n_factors + t
             for k in range(n_factors):
                 model[row, k] = model[k, row] = thresholds[j, t, k]
-            model[row, row] = thresholds[j, t, n_factors] + 1 / INTERCEPT_VARIANCE
+            model[row, row] = 1 / INTERCEPT_VARIANCE
             model[last, row] = thresholds[j, t, n_factors + 1]
             model[last, row] -= intercepts[j, t] / INTERCEPT_VARIANCE
-            if t > 0:
-                count = counts[j, t] if counts[j, t] > 0 else _ABSENT_COUNT
-                slope = 1 / math.expm1(intercepts[j, t - 1] - intercepts[j, t])
-                bend = count * slope * (1 + slope)
-                model[last, row - 1] += count * slope
-                model[last, row] -= count * slope
-                model[row - 1, row - 1] += bend
-                model[row, row] += bend
-                model[row, row - 1] = model[row - 1, row] = -bend
+        with_eta, own = thresholds[j, :, n_factors], model[n_factors:, n_factors:]
+        intercept_model(
+            kinds.families, kinds.codes[j], intercepts[j], n, counts[j], with_eta, pairs[j], own
+        )
         for row in range(last):
             model[row, last] = model[last, row]
     return models
@@ -85,19 +80,21 @@ def profile_intercepts(models: Floats, n_factors: int, n_categories: NDArray[np.
 
 @helper
 def _descend(
-    model: Floats, caution: float, old: Floats, lasso: Floats, ridge: Floats, new: Floats
+    model: Floats, damping: float, old: Floats, lasso: Floats, ridge: Floats, new: Floats
 ) -> None:
-    """Coordinate descent on the penalised model, with its curvature multiplied by `caution`."""
+    """Coordinate descent on the penalised model, with its curvature multiplied by `damping`."""
     last = len(model) - 1
     for _ in range(500):
         change = 0.0
         for k in range(len(old)):
-            pull = caution * model[k, k] * old[k] + model[k, last]
+            if lasso[k] == math.inf:
+                continue
+            pull = damping * model[k, k] * old[k] + model[k, last]
             for m in range(len(old)):
                 if m != k:
-                    pull -= caution * model[k, m] * (new[m] - old[m])
+                    pull -= damping * model[k, m] * (new[m] - old[m])
             shrunk = max(abs(pull) - lasso[k], 0.0)
-            value = math.copysign(shrunk, pull) / (caution * model[k, k] + ridge[k] + 1e-12)
+            value = math.copysign(shrunk, pull) / (damping * model[k, k] + ridge[k] + 1e-12)
             change = max(change, abs(value - new[k]))
             new[k] = value
         if change < 1e-8:
@@ -109,18 +106,19 @@ def proximal_newton_step(
     models: Floats,
     loadings: Floats,
     intercepts: Floats,
-    n_categories: NDArray[np.int64],
+    kinds: Kinds,
     lasso: Floats,
     ridge: Floats,
-    reach: Floats,
+    held: Floats,
+    max_abs_score: Floats,
 ) -> tuple[Floats, Floats]:
     """Step every item's loadings and intercepts, from models with the intercepts profiled out.
 
     If a step moves no η by more than δ, the curvature along it averages at most
     2 (e^δ − δ − 1) / δ² times the model's, and the step gains as long as that is under twice the
-    curvature it assumed. So the assumed curvature is raised until it is, and until no gap between
-    intercepts more than halves. Unlike a shortened step this keeps zeros exact, and it takes no
-    pass over the data. An infinite `lasso` holds a loading at zero.
+    curvature it assumed. So the assumed curvature is raised until it is, and until the item's
+    family calls the step safe. Unlike a shortened step this keeps zeros exact, and it takes no pass
+    over the data. A loading with an infinite `lasso` goes to its value in `held`.
     """
     n_items, n_factors = loadings.shape
     last = models.shape[1] - 1
@@ -128,33 +126,41 @@ def proximal_newton_step(
     for j in range(n_items):
         model, old, new = models[j], loadings[j], new_loadings[j]
         for k in range(n_factors):
-            new[k] = old[k]
-        caution, ordered = 1.0, True
+            new[k] = held[j, k] if lasso[j, k] == math.inf else old[k]
+        n, damping, delta = kinds.n_categories[j], 1.0, 0.0
         for _ in range(60):
-            _descend(model, caution, old, lasso[j], ridge[j], new)
-            by_factor = squares = shift = 0.0
+            _descend(model, damping, old, lasso[j], ridge[j], new)
+            by_factor = squares = 0.0
             for k in range(n_factors):
-                by_factor += abs(new[k] - old[k]) * reach[k]
+                by_factor += abs(new[k] - old[k]) * max_abs_score[k]
                 squares += (new[k] - old[k]) ** 2
-            ordered = True
-            for t in range(n_categories[j] - 1):
-                step = model[n_factors + t, last] / caution
+            for t in range(n - 1):
+                step = model[n_factors + t, last] / damping
                 for k in range(n_factors):
                     step -= model[n_factors + t, k] * (new[k] - old[k])
                 new_intercepts[j, t] = intercepts[j, t] + step
-                shift = max(shift, abs(step))
-                if t > 0:
-                    gap = new_intercepts[j, t - 1] - new_intercepts[j, t]
-                    ordered &= gap >= (intercepts[j, t - 1] - intercepts[j, t]) / 2
-            delta = shift + min(by_factor, math.sqrt(squares) * float(reach[n_factors]))
-            if ordered and math.expm1(delta) - delta <= 0.95 * caution * delta * delta + 1e-12:
+            eta_change = min(by_factor, math.sqrt(squares) * float(max_abs_score[n_factors]))
+            delta = step_length(
+                kinds.families, kinds.codes[j], intercepts[j], new_intercepts[j], n, eta_change
+            )
+            if math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12:
                 break
-            caution *= 1.3
-        if not ordered:
-            # No caution softens a loading that is forced to zero. The intercepts follow next time.
-            for t in range(n_categories[j] - 1):
+            damping *= 1.3
+        if delta == math.inf:
+            # Damping does not slow a loading that is held. The intercepts follow next time.
+            for t in range(n - 1):
                 new_intercepts[j, t] = intercepts[j, t]
     return new_loadings, new_intercepts
+
+
+@brief_kernel
+def intercept_step_is_safe(old: Floats, new: Floats, kinds: Kinds) -> bool:
+    """Whether every item's family allows its intercepts to move from `old` to `new`."""
+    longest = 0.0
+    for j in range(len(old)):
+        n = kinds.n_categories[j]
+        longest = max(longest, step_length(kinds.families, kinds.codes[j], old[j], new[j], n, 0.0))
+    return longest < math.inf
 
 
 @kernel

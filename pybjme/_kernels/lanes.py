@@ -76,7 +76,7 @@ def _define(function: Any, emit: Callable[..., Any], result: Lanes | None = None
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
-    # Fused multiply-add is allowed, but no reordering: sums must not depend on the compiler's mood.
+    # Fused multiply-add is allowed, but no reordering: sums must not depend on the compiler.
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
 
 
@@ -132,7 +132,7 @@ sqrt, absolute, nearest = _elementwise("sqrt"), _elementwise("fabs"), _elementwi
 
 
 @intrinsic
-def spread(typing: Any, value: Any, like: Any) -> Any:
+def broadcast(typing: Any, value: Any, like: Any) -> Any:
     """A scalar or integer lanes, as lanes in the precision of the array or lanes `like`."""
     lanes = Lanes(like.dtype)
     return lanes(value, like), lambda c, b, _, args: _convert(c, b, args[0], value, lanes)

@@ -5,6 +5,7 @@ A block's respondents are cut into tiles that fit the processor's cache. A state
 the lower triangle of the covariance matrix row by row.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numba.extending import overload
 from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import HELPER_OPTIONS, helper, kernel
-from pybjme._kernels.lanes import WIDTH, load, spread, where
+from pybjme._kernels.lanes import WIDTH, broadcast, load, where
 
 Floats = NDArray[np.floating]
 
@@ -29,13 +30,47 @@ class Cells(NamedTuple):
     held_out: bool  # see the fold alone, in place of all but the fold
 
 
+class Kinds(NamedTuple):
+    """What kind each item is."""
+
+    families: tuple[Any, ...]  # those in use
+    codes: NDArray[np.int64]  # (J,): each item's family
+    n_categories: NDArray[np.int64]  # (J,)
+    n_term_rows: int  # how many rows of terms the families need
+    needs_pair_sums: bool
+
+
 class ItemTable(NamedTuple):
     """Item parameters in the kernels' precision, with the quadrature rule over η."""
 
     loadings: Floats  # (J, K)
-    categories: Floats  # (J, C, 2): see `cell.tabulate`
-    n_categories: NDArray[np.int64]  # (J,)
+    categories: Floats  # (J, C, 2): from the families' `tabulate`
+    kinds: Kinds
     rule: Floats  # (nodes, 2): standard normal nodes and their weights
+    logit_slopes: Floats  # (J, K): the most that a difference of two logits moves with θ
+
+
+class Normal(NamedTuple):
+    """The distribution of θ in one group."""
+
+    mean: Floats  # (K,)
+    precision: Floats  # (K, K)
+
+
+@cache
+def hermite_rule(n_nodes: int) -> Floats:
+    """Gauss-Hermite nodes and weights for a standard normal variable, shape (n_nodes, 2)."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    return np.column_stack([nodes, weights / weights.sum()])
+
+
+@cache
+def triangle_positions(n_factors: int) -> NDArray[np.intp]:
+    """The index, shape (K, K), that turns a packed lower triangle into a symmetric matrix."""
+    positions = np.zeros((n_factors, n_factors), dtype=np.intp)
+    rows, columns = np.tril_indices(n_factors)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions
 
 
 @helper
@@ -78,9 +113,9 @@ def _gather(columns: Any, start: Any, size: Any, rows: Any, buffer: Any) -> Any:
 @helper
 def visible_codes(cells: Cells, at: int, like: Any) -> Any:
     """WIDTH codes as floating lanes, with masked cells made missing."""
-    code = spread(load(cells.codes, 0, at), like)
+    code = broadcast(load(cells.codes, 0, at), like)
     if cells.fold >= 0:
-        in_fold = spread(load(cells.folds, 0, at), like) == cells.fold
+        in_fold = broadcast(load(cells.folds, 0, at), like) == cells.fold
         code = where(in_fold ^ cells.held_out, 0, code)
     return code
 

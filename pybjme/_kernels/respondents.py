@@ -7,15 +7,15 @@ from pybjme._kernels.elementary import log
 from pybjme._kernels.lanes import (
     WIDTH,
     absolute,
+    broadcast,
     load,
     maximum,
     minimum,
-    spread,
     sqrt,
     store,
     total,
 )
-from pybjme._kernels.layout import Floats, packed
+from pybjme._kernels.layout import Floats, Normal, packed
 
 
 @brief_kernel
@@ -70,13 +70,13 @@ def _invert(triangle: Floats, n_factors: int, state: Floats, at: int) -> None:
     """Write (LLᵀ)⁻¹ into the state's triangle, by way of L⁻¹ in place."""
     for k in range(n_factors):
         for m in range(k):
-            entry = spread(0, triangle)
+            entry = broadcast(0, triangle)
             for p in range(m, k):
                 entry -= load(triangle, packed(k, p), 0) * load(triangle, packed(p, m), 0)
             store(triangle, packed(k, m), 0, entry * load(triangle, packed(k, k), 0))
     for k in range(n_factors):
         for m in range(k + 1):
-            entry = spread(0, triangle)
+            entry = broadcast(0, triangle)
             for p in range(k, n_factors):
                 entry += load(triangle, packed(p, k), 0) * load(triangle, packed(p, m), 0)
             store(state, n_factors + packed(k, m), at, entry)
@@ -84,16 +84,18 @@ def _invert(triangle: Floats, n_factors: int, state: Floats, at: int) -> None:
 
 @kernel
 def newton_step(
-    state: Floats, sums: Floats, weights: Floats, precision: Floats, loadings: Floats
+    state: Floats, sums: Floats, weights: Floats, prior: Normal, loadings: Floats
 ) -> tuple[Floats, float]:
     """Move every mean uphill, and set a Gaussian state's covariance to the inverse curvature.
 
     A logistic term's curvature grows by at most eˣ when η moves by x. So if the Newton step moves
     no η by more than δ, the part of it that moves η by min(δ, 0.6 + log(1 + δ)) is sure to gain,
-    and no line search is needed.
+    and no line search is needed. With the table's `logit_slopes` as `loadings`, the same holds for
+    every family.
 
     Returns the new state and the weighted sum of ½ log det V.
     """
+    mean, precision = prior
     n_factors = len(precision)
     steepest = np.zeros(n_factors + 1)
     for j in range(loadings.shape[0]):
@@ -113,7 +115,7 @@ def newton_step(
             for k in range(n_factors):
                 gradient = load(tile_sums, k, at)
                 for m in range(n_factors):
-                    gradient -= precision[k, m] * load(old, m, at)
+                    gradient -= precision[k, m] * (load(old, m, at) - mean[m])
                 store(step, k, 0, gradient)
                 for m in range(k + 1):
                     curvature = load(tile_sums, n_factors + packed(k, m), at) + precision[k, m]
@@ -121,7 +123,7 @@ def newton_step(
             _factorize(triangle, n_factors)
             _solve(triangle, step, n_factors)
 
-            by_factor = longest = half_log_det = spread(0, state)
+            by_factor = longest = half_log_det = broadcast(0, state)
             for k in range(n_factors):
                 by_factor += steepest[k] * absolute(load(step, k, 0))
                 longest = maximum(longest, absolute(load(step, k, 0)))

@@ -28,7 +28,7 @@ def best_scale(scatter: Floats, linear: Floats, quadratic: Floats, log_weight: f
                     scatter[k, k]
                     + (log_weight + (2 * linear[k] + 3 * quadratic[k] / x) / x) / x / x
                 )
-                # Within this reach the curvature less than doubles, so the step cannot lose.
+                # Within this distance the curvature less than doubles, so the step cannot lose.
                 inverse[k] = x + max(-slope / bend, -0.15 * x)
     for k in range(len(inverse)):
         inverse[k] = 1 / inverse[k]

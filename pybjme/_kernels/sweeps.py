@@ -4,32 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._kernels.cell import (
-    CODE,
-    ETA,
-    L_CURVATURE,
-    LOG_P,
-    N_TERMS,
-    ONE_MINUS_U,
-    U_CURVATURE,
-    L,
-    add,
-    item_terms,
-    list_products,
-    workspace,
-)
+from pybjme._kernels.cell import ETA, LOG_P, SPARE, add, item_terms, list_products, workspace
 from pybjme._kernels.compiling import helper, kernel
+from pybjme._kernels.dispatch import add_pair_sums, eta_derivatives, intercept_derivatives
 from pybjme._kernels.lanes import (
     WIDTH,
     absolute,
+    broadcast,
     largest,
     load,
     maximum,
-    spread,
     sqrt,
     store,
     total,
-    where,
 )
 from pybjme._kernels.layout import Cells, Floats, ItemTable, gather, packed, respondents_at
 
@@ -38,7 +25,8 @@ from pybjme._kernels.layout import Cells, Floats, ItemTable, gather, packed, res
 def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
     """Each respondent's gradient Σⱼ g aⱼ and curvature Σⱼ w aⱼaⱼᵀ, laid out as a Gaussian state."""
     n_items, n_factors = table.loadings.shape
-    terms, rows, factors = workspace(state, n_factors)
+    kinds = table.kinds
+    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
     sums = np.zeros((state.shape[0], len(rows), state.shape[2]), state.dtype)
     for tile in range(state.shape[0]):
         tile_state, tile_sums = state[tile], sums[tile]
@@ -49,8 +37,7 @@ def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
             start = cells.starts[tile, j]
             for offset in range(0, cells.starts[tile, j + 1] - start, WIDTH):
                 at = respondents_at(cells.columns, start, offset)
-                g = load(terms, ONE_MINUS_U, offset) - load(terms, L, offset)
-                w = load(terms, U_CURVATURE, offset) + load(terms, L_CURVATURE, offset)
+                g, w = eta_derivatives(kinds.families, kinds.codes[j], terms, offset)
                 for p in range(n_means):
                     add(tile_sums, rows[p], at, factors[0, p] * g)
                 for p in range(n_means, n_listed):
@@ -82,7 +69,7 @@ def _add_dots(
     last = first + n_sums - 1
     for p in range(first, last + 1, 3):
         q, r = min(p + 1, last), min(p + 2, last)
-        sum_p = sum_q = sum_r = spread(0, terms)
+        sum_p = sum_q = sum_r = broadcast(0, terms)
         for offset in range(0, size, WIDTH):
             term = load(terms, row, offset)
             sum_p += term * load(moments, p, offset)
@@ -96,15 +83,17 @@ def _add_dots(
 
 
 @helper
-def _extend_reach(state: Floats, n_factors: int, reach: Floats) -> None:
-    """Raise `reach` to the largest |μₖ| for each factor and, last, the largest ‖μ‖."""
+def _extend_max_abs_score(state: Floats, n_factors: int, max_abs_score: Floats) -> None:
+    """Raise `max_abs_score` to the largest |μₖ| for each factor and, last, the largest ‖μ‖."""
     for at in range(0, state.shape[1], WIDTH):
-        squares = spread(0, state)
+        squares = broadcast(0, state)
         for k in range(n_factors):
             mean = load(state, k, at)
             squares += mean * mean
-            store(reach, k, 0, maximum(load(reach, k, 0), absolute(mean)))
-        store(reach, n_factors, 0, maximum(load(reach, n_factors, 0), sqrt(squares)))
+            store(max_abs_score, k, 0, maximum(load(max_abs_score, k, 0), absolute(mean)))
+        store(
+            max_abs_score, n_factors, 0, maximum(load(max_abs_score, n_factors, 0), sqrt(squares))
+        )
 
 
 @kernel
@@ -116,33 +105,38 @@ def item_sums(
     Returns
     -------
     thresholds : (J, C − 1, K + 2)
-        For each intercept, its curvature with the loadings and with itself, and its gradient.
+        For each intercept, its curvature with the loadings and with η, and its gradient.
+    pairs : (J, C − 1, C − 1), or empty if no family needs it
+        See `Family.add_pair_sums`.
     working : (J, K)
         Σᵢ (g + w η) μ. Less `curvature` times the loadings, this is their gradient.
     curvature : (J, K (K + 1) / 2)
         Σᵢ w (μμᵀ + V).
     log_p : (J,)
-        Σᵢ E log P, without the factor from `tabulate`; zero unless `with_log`.
+        Σᵢ E log P, without the constants from `tabulate`; zero unless `with_log`.
     totals : (K + 1 + K (K + 1) / 2,)
         Σᵢ (μ, 1, μμᵀ + V).
-    reach : (K + 1,)
-        See `_extend_reach`.
+    max_abs_score : (K + 1,)
+        See `_extend_max_abs_score`.
     """
     n_items, n_factors = table.loadings.shape
     n_pairs = packed(n_factors, 0)
-    thresholds = np.zeros((n_items, table.categories.shape[1] - 1, n_factors + 2))
+    n_intercepts = table.categories.shape[1] - 1
+    thresholds = np.zeros((n_items, n_intercepts, n_factors + 2))
+    pairs = np.zeros((n_items, n_intercepts if table.kinds.needs_pair_sums else 0, n_intercepts))
     working, curvature = np.zeros((n_items, n_factors)), np.zeros((n_items, n_pairs))
     log_p, totals = np.zeros(n_items), np.zeros(n_factors + 1 + n_pairs)
-    terms, rows, factors = workspace(state, n_factors)
+    kinds = table.kinds
+    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
     all_moments = np.zeros((len(totals), terms.shape[1]), state.dtype)
     buffer = np.zeros((len(totals), terms.shape[1]), state.dtype)
-    reach_lanes = np.zeros((n_factors + 1, WIDTH), state.dtype)
-    spare, zero = N_TERMS, spread(0, state)
+    max_abs_lanes = np.zeros((n_factors + 1, WIDTH), state.dtype)
+    zero = broadcast(0, state)
 
     for tile in range(state.shape[0]):
         tile_state = state[tile]
         _weighted_moments(tile_state, weights[tile], n_factors, all_moments)
-        _extend_reach(tile_state, n_factors, reach_lanes)
+        _extend_max_abs_score(tile_state, n_factors, max_abs_lanes)
         for row in range(len(totals)):
             running = zero
             for at in range(0, state.shape[2], WIDTH):
@@ -159,44 +153,39 @@ def item_sums(
 
             running = zero
             for offset in range(0, size, WIDTH):
-                g = load(terms, ONE_MINUS_U, offset) - load(terms, L, offset)
-                w = load(terms, U_CURVATURE, offset) + load(terms, L_CURVATURE, offset)
-                store(terms, spare, offset, g + w * load(terms, ETA, offset))
-                store(terms, spare + 1, offset, w)
+                g, w = eta_derivatives(kinds.families, kinds.codes[j], terms, offset)
+                store(terms, SPARE, offset, g + w * load(terms, ETA, offset))
+                store(terms, SPARE + 1, offset, w)
                 running += load(terms, LOG_P, offset) * load(moments, n_factors, offset)
             log_p[j] += total(running)
-            _add_dots(terms, spare, moments, 0, size, working[j], n_factors)
-            _add_dots(terms, spare + 1, moments, n_factors + 1, size, curvature[j], n_pairs)
+            _add_dots(terms, SPARE, moments, 0, size, working[j], n_factors)
+            _add_dots(terms, SPARE + 1, moments, n_factors + 1, size, curvature[j], n_pairs)
 
-            for t in range(table.n_categories[j] - 1):
+            code, n = kinds.codes[j], kinds.n_categories[j]
+            for t in range(n - 1):
                 running = zero
                 for offset in range(0, size, WIDTH):
-                    code = load(terms, CODE, offset)
-                    above, below = code == t + 2, code == t + 1
-                    g = where(above, load(terms, ONE_MINUS_U, offset), 0)
-                    g -= where(below, load(terms, L, offset), 0)
+                    g, w = intercept_derivatives(kinds.families, code, terms, t, offset)
                     running += g * load(moments, n_factors, offset)
-                    w = where(above, load(terms, U_CURVATURE, offset), 0)
-                    store(terms, spare, offset, where(below, load(terms, L_CURVATURE, offset), w))
+                    store(terms, SPARE, offset, w)
                 thresholds[j, t, n_factors + 1] += total(running)
-                _add_dots(terms, spare, moments, 0, size, thresholds[j, t], n_factors + 1)
+                _add_dots(terms, SPARE, moments, 0, size, thresholds[j, t], n_factors + 1)
+            add_pair_sums(kinds.families, code, terms, n, size, moments, n_factors, pairs[j])
 
-    reach = np.zeros(n_factors + 1)
+    max_abs_score = np.zeros(n_factors + 1)
     for k in range(n_factors + 1):
-        reach[k] = largest(load(reach_lanes, k, 0))
-    return thresholds, working, curvature, log_p, totals, reach
+        max_abs_score[k] = largest(load(max_abs_lanes, k, 0))
+    return thresholds, pairs, working, curvature, log_p, totals, max_abs_score
 
 
 @kernel
 def log_likelihoods(
-    cells: Cells, table: ItemTable, state: Floats, weights: Floats, slopes: Floats
+    cells: Cells, table: ItemTable, state: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Σ log P by respondent, (tiles, 1, width), and by item, (J,), without `tabulate`'s factor.
-
-    If `slopes` is not empty it gets 1 − u and l of every cell, shape (2, cells).
-    """
+    """Σ log P by respondent, (tiles, 1, width), and by item, (J,), without the constants."""
     n_items, n_factors = table.loadings.shape
-    terms, rows, factors = workspace(state, n_factors)
+    kinds = table.kinds
+    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
     by_respondent = np.zeros((state.shape[0], 1, state.shape[2]), state.dtype)
     by_item = np.zeros(n_items)
     for tile in range(state.shape[0]):
@@ -206,14 +195,33 @@ def log_likelihoods(
             products = (rows, factors, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, True, terms)
             start = cells.starts[tile, j]
-            running = spread(0, state)
+            running = broadcast(0, state)
             for offset in range(0, cells.starts[tile, j + 1] - start, WIDTH):
                 at = respondents_at(cells.columns, start, offset)
                 log_p = load(terms, LOG_P, offset)
                 add(tile_sums, 0, at, log_p)
                 running += log_p * load(tile_weights, 0, at)
-                if slopes.shape[1] > 0:
-                    store(slopes, 0, start + offset, load(terms, ONE_MINUS_U, offset))
-                    store(slopes, 1, start + offset, load(terms, L, offset))
             by_item[j] += total(running)
     return by_respondent, by_item
+
+
+@kernel
+def cell_scores(cells: Cells, table: ItemTable, state: Floats) -> Floats:
+    """∂ log P of every cell in η and then in each intercept, shape (C, cells)."""
+    n_items, n_factors = table.loadings.shape
+    kinds = table.kinds
+    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
+    scores = np.zeros((table.categories.shape[1], len(cells.codes)), state.dtype)
+    for tile in range(state.shape[0]):
+        for j in range(n_items):
+            n_means, n_listed = list_products(table.loadings, j, state.shape[1], rows, factors)
+            products = (rows, factors, n_means, n_listed)
+            item_terms(cells, table, tile, j, state[tile], products, False, terms)
+            start, code = cells.starts[tile, j], kinds.codes[j]
+            for offset in range(0, cells.starts[tile, j + 1] - start, WIDTH):
+                g = eta_derivatives(kinds.families, code, terms, offset)[0]
+                store(scores, 0, start + offset, g)
+                for t in range(kinds.n_categories[j] - 1):
+                    g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
+                    store(scores, t + 1, start + offset, g)
+    return scores

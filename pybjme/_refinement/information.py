@@ -11,21 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import roots_genlaguerre
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block, make_blocks
-from pybjme._engine.parameters import Parameters
 from pybjme._engine.passes import POINT, Sums, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.sweeps import item_sums, log_likelihoods
+from pybjme._kernels.sweeps import cell_scores, item_sums, log_likelihoods
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 from pybjme._refinement.marginal import Proposal, product_rule
-from pybjme._refinement.variational import SLOPE_PRECISION
 from pybjme._start.rotation import random_axes
 
-_ANSWERS_AN_ITEM = 5000
-_ANSWERS_A_CATEGORY = 200
-_MULTIPLICATIONS = 2e11  # a few seconds
-_JOINT_UP_TO = 3000  # parameters in one matrix
-_GROUP = 200  # parameters in a matrix, beyond that
 _SCORES_AT_ONCE = 10_000_000
 
 
@@ -46,14 +42,19 @@ class _Group:
 
 
 def standard_errors(
-    sample: Sample, parameters: Parameters, covariance_is_fixed: bool
+    sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> StandardErrors:
     """Standard errors given the zeros. A large sample is thinned, sparing the rare categories."""
-    share = len(sample.draw_rows(_ANSWERS_AN_ITEM, 0)) / sample.n_rows
-    rarity = _ANSWERS_A_CATEGORY * sample.size / sample.n_rows / np.maximum(sample.counts, 1e-9)
+    share = len(sample.draw_rows(control.information_answers, 0)) / sample.n_rows
+    rarity = (
+        control.information_category_answers
+        * sample.size
+        / sample.n_rows
+        / np.maximum(sample.counts, 1e-9)
+    )
     drawn = sample.add_up(_draw, None, np.clip(rarity, share, 1))
     rows, weights = (np.concatenate(column) for column in zip(*drawn, strict=True))
-    return sample.on_rows(rows, _standard_errors, weights, parameters, covariance_is_fixed)
+    return sample.on_rows(rows, _standard_errors, weights, parameters, table, control)
 
 
 def _draw(block: Block, _: None, chances: Floats) -> tuple[None, list]:
@@ -67,26 +68,31 @@ def _draw(block: Block, _: None, chances: Floats) -> tuple[None, list]:
 
 
 def _standard_errors(
-    drawn: LocalSample, weights: Floats, parameters: Parameters, covariance_is_fixed: bool
+    drawn: LocalSample,
+    weights: Floats,
+    parameters: Parameters,
+    table: ParameterTable,
+    control: Control,
 ) -> StandardErrors:
     n_factors, (codes, _) = parameters.n_factors, drawn.take()
-    estimated = np.hstack([parameters.loadings != 0, parameters.has_intercept])
-    used = np.flatnonzero(parameters.loadings.any(axis=0) & (not covariance_is_fixed))
-    first, second = np.tril_indices(len(used), -1)
+    numbering = table.numbering(parameters)
+    estimated, (first, second) = numbering.of_items >= 0, numbering.pairs
     items, places = np.nonzero(estimated)
-    together = len(items) + len(first) <= _JOINT_UP_TO
+    together = len(items) + len(first) <= control.joint_information_up_to
     if together:
-        groups = [_Group(items, places, (used[first], used[second]))]
+        groups = [_Group(items, places, (first, second))]
     else:
-        number = np.cumsum(estimated.sum(axis=1))[items] // _GROUP
-        no_pairs = (used[:0], used[:0])
+        number = np.cumsum(estimated.sum(axis=1))[items] // control.information_group
+        no_pairs = (first[:0], first[:0])
         groups = [
             _Group(items[number == g], places[number == g], no_pairs) for g in np.unique(number)
         ]
 
     sizes = [len(group.items) + len(group.pairs[0]) for group in groups]
     # Building a score costs about as much as a thousand multiplications with it.
-    affordable = _MULTIPLICATIONS / (len(weights) * sum(size * (size + 1000) for size in sizes))
+    affordable = control.information_work / (
+        len(weights) * sum(size * (size + 1000) for size in sizes)
+    )
     nodes = _standard_nodes(n_factors, int(np.clip(affordable, 16, 81)))
     # Every node's scores are held at once, so the blocks are small.
     step = max(_SCORES_AT_ONCE // (len(nodes[1]) * max(sizes)), 64)
@@ -104,14 +110,14 @@ def _standard_errors(
     variances = np.full(estimated.shape, np.nan)
     for group, missing in zip(groups, total.missing, strict=True):
         information = (
-            _complete_information(group, models, parameters, total.sums, sample.size) - missing
+            _complete_information(group, models, parameters, total.sums, control) - missing
         )
         variances[group.items, group.places] = _inverse_diagonal(information)[: len(group.items)]
     if not together:
         # With the other items held fixed, so are the factors' origin and unit. In a test this long
         # those are as uncertain as the mean and variance of θ itself.
         variances[:, :n_factors] += parameters.loadings**2 / (2 * sample.size)
-        variances[:, n_factors:] += parameters.spread[:, None] / sample.size
+        variances[:, n_factors:] += parameters.eta_variance[:, None] / sample.size
     return StandardErrors(*np.hsplit(np.sqrt(variances), [n_factors]))
 
 
@@ -158,8 +164,8 @@ def _louis_terms(
     for node, node_weight in zip(*nodes, strict=True):
         theta, log_ratio = proposal.at(turns @ node)
         thetas.append(theta.astype(dtype))
-        slopes.append(np.zeros((2, len(block.cells.codes)), dtype))
-        found = log_likelihoods(block.cells, table, block.pack(theta), block.weights, slopes[-1])
+        slopes.append(cell_scores(block.cells, table, block.pack(theta)))
+        found = log_likelihoods(block.cells, table, block.pack(theta), block.weights)
         logs.append(np.log(node_weight) + log_ratio + block.unpack(found[0])[:, 0])
     shares = np.exp(np.array(logs) - np.max(logs, axis=0))
     shares = (shares / shares.sum(axis=0)).astype(dtype)  # (M, n)
@@ -176,7 +182,7 @@ def _louis_terms(
     for group in groups:
         own = (items >= group.items[0]) & (items <= group.items[-1]) & (block.cells.codes > 0)
         cells = np.flatnonzero(own)
-        answers = (cells, rows[cells], items[cells], block.cells.codes[cells].astype(np.intp))
+        answers = (cells, rows[cells], items[cells])
         present, scores = _scores(group, parameters, at_nodes, *answers)
         scores -= np.einsum("pim,mi->pi", scores, shares[:, present])[:, :, None]
         scores *= np.sqrt(weights.T[present])
@@ -187,7 +193,7 @@ def _louis_terms(
 
 class _AtNodes(NamedTuple):
     theta: Floats  # (n, K, M)
-    slopes: Floats  # (2, cells, M): 1 − u and l
+    slopes: Floats  # (C, cells, M): see `cell_scores`
 
 
 def _scores(
@@ -197,13 +203,12 @@ def _scores(
     cells: NDArray[np.intp],
     rows: NDArray[np.intp],
     items: NDArray[np.intp],
-    codes: NDArray[np.intp],
 ) -> tuple[NDArray[np.intp], Floats]:
     """The respondents who answered in a group, and their complete-data scores, shape (P, n, M).
 
     Terms that do not depend on θ are left out, as they have no posterior variance.
     """
-    n_factors, theta, (one_minus_u, lower) = parameters.n_factors, *at_nodes
+    n_factors, theta, slopes = parameters.n_factors, *at_nodes
     present, row = np.unique(rows, return_inverse=True)
     number = np.full((len(parameters.loadings), n_factors + parameters.intercepts.shape[1] + 1), -1)
     number[group.items, group.places] = np.arange(len(group.items))
@@ -211,27 +216,26 @@ def _scores(
     scores = np.zeros((n_parameters, len(present), theta.shape[2]), theta.dtype)
     for k in range(n_factors):
         on = number[items, k] >= 0
-        slope = one_minus_u[cells[on]] - lower[cells[on]]
+        slope = slopes[0, cells[on]]
         scores[number[items[on], k], row[on]] = slope * theta[rows[on], k]
-    for threshold, term, sign in ((codes - 2, one_minus_u, 1), (codes - 1, lower, -1)):
-        place = number[items, n_factors + threshold]
-        on = (threshold >= 0) & (place >= 0)
-        scores[place[on], row[on]] = sign * term[cells[on]]
-    pulled = np.linalg.inv(parameters.covariance).astype(theta.dtype) @ theta[present]
+    for t, slope in enumerate(slopes[1:]):
+        on = number[items, n_factors + t] >= 0
+        scores[number[items[on], n_factors + t], row[on]] = slope[cells[on]]
+    pulled = parameters.prior.precisions[0].astype(theta.dtype) @ theta[present]
     first, second = group.pairs
     scores[len(group.items) :] = (pulled[:, first] * pulled[:, second]).swapaxes(0, 1)
     return present, scores
 
 
 def _complete_information(
-    group: _Group, models: Floats, parameters: Parameters, sums: Sums, n: float
+    group: _Group, models: Floats, parameters: Parameters, sums: Sums, control: Control
 ) -> Floats:
     from scipy.linalg import block_diag
 
     same_item = group.items[:, None] == group.items
     of_items = models[group.items[:, None], group.places[:, None], group.places] * same_item
-    of_items += np.diag(SLOPE_PRECISION * (group.places < parameters.n_factors))
-    precision = np.linalg.inv(parameters.covariance)
+    of_items += np.diag(control.slope_precision * (group.places < parameters.n_factors))
+    precision = parameters.prior.precisions[0]
     scatter = precision @ sums.second_moments @ precision
     k, m = group.pairs
 
@@ -239,7 +243,9 @@ def _complete_information(
         return left[np.ix_(k, k)] * right[np.ix_(m, m)] + left[np.ix_(k, m)] * right[np.ix_(m, k)]
 
     of_pairs = (
-        paired(precision, scatter) + paired(scatter, precision) - n * paired(precision, precision)
+        paired(precision, scatter)
+        + paired(scatter, precision)
+        - sums.size * paired(precision, precision)
     )
     return block_diag(of_items, of_pairs) if len(k) else of_items
 

@@ -1,17 +1,19 @@
 """Unrotated factors for incomplete designs, where pairwise correlations cannot be trusted.
 
 Pairs are thin or absent, and in an adaptive test each comes from a narrow range of θ. The marginal
-likelihood has neither fault, so it is climbed without a penalty before anything is rotated.
+likelihood has neither fault, so it is maximised without a penalty before anything is rotated.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.constraints import Constraints
+from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
+from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
-from pybjme._refinement.variational import Climb
+from pybjme._model.table import ParameterTable
+from pybjme._refinement.em import VariationalEM
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
 from pybjme._start.values import Solution, in_logistic_metric
@@ -19,7 +21,14 @@ from pybjme._start.values import Solution, in_logistic_metric
 _STEPS_A_WAVE, _STEP_LIMIT, _TOL = 3, 60, 0.05
 
 
-def link(sample: Sample, design: Design, core: NDArray[np.bool_], of_core: Floats) -> Floats:
+def incomplete_design_start(
+    sample: Sample,
+    kinds: ItemKinds,
+    control: Control,
+    design: Design,
+    core: NDArray[np.bool_],
+    of_core: Floats,
+) -> Floats:
     """Standardised orthogonal loadings of all items, shape (J, K), from those of the core.
 
     Items join outward from the core, wave by wave. Regions of a chain that began on their own would
@@ -32,17 +41,15 @@ def link(sample: Sample, design: Design, core: NDArray[np.bool_], of_core: Float
     # Items that nothing ties to the core can only be given a push away from zero.
     unreached = ~(waves[-1] if waves else core)
     loadings[unreached] = np.random.default_rng(0).normal(0, 0.1, (unreached.sum(), n_factors))
-    constraints = Constraints.exploratory(*loadings.shape)
-    start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, constraints)
-    climb = Climb(sample, Iterate(start), constraints, rough=True)
-    # A tighter prior than the refinement's, since many of these items have few answers.
-    climb.ridge = np.full(loadings.shape, 0.5)
+    table = ParameterTable.exploratory(kinds, n_factors)
+    start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, table, control)
+    em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
+    em.ridge = np.full(loadings.shape, control.linking_precision)
     for placed in [core, *waves] if waves else []:
-        lasso = np.where((placed | unreached)[:, None], np.zeros(n_factors), np.inf)
         for _ in range(_STEPS_A_WAVE):
-            climb.step(lambda *_, lasso=lasso: lasso)
+            em.step(np.where((placed | unreached)[:, None], np.zeros(n_factors), np.inf))
     for _ in range(_STEP_LIMIT):
-        if climb.step(lambda *_: np.zeros(loadings.shape)) < _TOL * len(core):
+        if em.step(np.zeros(loadings.shape)) < _TOL * len(core):
             break
-    end = climb.iterate.parameters
+    end = em.iterate.parameters
     return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance))

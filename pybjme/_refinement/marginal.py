@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import logsumexp
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block
-from pybjme._engine.parameters import Parameters, hermite_rule, triangle_positions
 from pybjme._engine.passes import POINT, block_log_likelihoods
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, settle
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, hermite_rule, triangle_positions
+from pybjme._model.parameters import Parameters
 
-_CELL_EVALUATIONS = 4e8  # about a second
 _BOUND_NODES = 12
 
 
@@ -28,15 +28,15 @@ class Proposal:
     """The Gaussian posteriors of a block's respondents."""
 
     def __init__(self, block: Block, parameters: Parameters) -> None:
-        n_factors, self.precision = parameters.n_factors, np.linalg.inv(parameters.covariance)
+        n_factors, self.precision = parameters.n_factors, parameters.prior.precisions[0]
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
-        self.state = settle(block, None, table, self.precision)
+        self.state = settle(block, None, table, parameters.prior.normal())
         rows = block.unpack(self.state).astype(np.float64)
         self.means = rows[:, :n_factors]
         self.covariances = rows[:, n_factors + triangle_positions(n_factors)]
         self._roots = np.linalg.cholesky(self.covariances + 1e-7 * np.eye(n_factors))
         self._log_volume = np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        self._log_volume += np.linalg.slogdet(self.precision)[1] / 2
+        self._log_volume -= parameters.prior.log_determinants[0] / 2
 
     def at(self, standard: Floats) -> tuple[Floats, Floats]:
         """θ at standard normal points, both of shape (n, K), and log(prior / proposal) there."""
@@ -51,14 +51,14 @@ class Proposal:
         return self._log_volume + (len(self.precision) - (moments * self.precision).sum((1, 2))) / 2
 
 
-def log_likelihood(sample: Sample, parameters: Parameters) -> float:
+def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> float:
     """The marginal log-likelihood."""
     answers_each = sample.counts.sum() / sample.size
     cost = sample.n_rows * (answers_each + 10 * parameters.n_factors)
-    n_points = 2 * int(np.clip(_CELL_EVALUATIONS / cost / 2, 8, 128))
-    _, log_gaps = parameters.tabulate(POINT, sample.dtype)
+    n_points = 2 * int(np.clip(control.likelihood_work / cost / 2, 8, 128))
+    _, constants = parameters.tabulate(POINT, sample.dtype)
     varying = sample.add_up(_log_likelihood, None, parameters, n_points)
-    return float(varying + np.vdot(sample.counts, log_gaps))
+    return float(varying + np.vdot(sample.counts, constants))
 
 
 def _log_likelihood(

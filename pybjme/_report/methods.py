@@ -1,6 +1,6 @@
 """What was done, in words for a paper's methods section."""
 
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._wording import count
 
 REFERENCE = (
@@ -22,15 +22,22 @@ _COVARIANCE = {
 
 def methods(fit: Fit, version: str) -> str:
     """One paragraph, true of this fit's estimator and settings."""
-    record, settings = fit._record, fit._record.settings
+    record, settings = results_of(fit).record, results_of(fit).record.settings
     n_respondents = int(record.scores.answered.sum())
     sentences = [
-        f"A graded response model with {count(fit.n_factors, 'factor')} was fitted to the answers "
-        f"of {count(n_respondents, 'respondent')} to {count(len(record.codebook.items), 'item')}"
+        f"A {record.parameters.kinds.title} model with {count(fit.n_factors, 'factor')} was fitted "
+        f"to the answers of {count(n_respondents, 'respondent')} "
+        f"to {count(len(record.codebook.items), 'item')}"
         f"{', with case weights,' if settings.get('weights') else ''} by sparse Bayesian joint "
         f"modal estimation (Hijikata, Oka and Okada) in pybjme {version}.",
         "Missing answers, if any, were left out of the likelihood and not imputed.",
     ]
+    members = record.parameters.kinds.members
+    if len(members) > 1:
+        parts = (
+            f"{count(len(own), 'item')} had the {kind.title} model" for kind, own in members.items()
+        )
+        sentences.append(f"Of these, {' and '.join(parts)}.")
     if record.factor_choice is not None:
         compared = ", ".join(map(str, record.factor_choice["n_factors"]))
         sentences.append(f"The number of factors was chosen by BIC from {compared}.")

@@ -21,7 +21,7 @@ from pybjme._report.tables import (
     loadings_table,
     parameters_table,
 )
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import headline
 from pybjme.plots._style import number
 
@@ -43,7 +43,9 @@ def report_bytes(fit: Fit) -> bytes:
         "Factors": join(*_factors(fit)),
         "Model fit": join(*_model_fit(fit)),
         "Item parameters": join(*_parameters(fit)),
-        "Data and settings": join(bullets(fit._record.notes), facts_table(_settings(fit))),
+        "Data and settings": join(
+            bullets(results_of(fit).record.notes), facts_table(_settings(fit))
+        ),
         "Methods": join(tag("p", methods(fit, __version__)), tag("p", REFERENCE, class_="quiet")),
     }
     anchors = {title: title.lower().replace(" ", "-") for title in sections if sections[title]}
@@ -77,7 +79,9 @@ def notebook_view(fit: Fit) -> str:
         tag("p", "Standardised loadings (a blank is an exact zero)"),
         tag("div", loadings_table(fit, _ITEMS_IN_A_NOTEBOOK), class_="tall"),
         factors_table(fit),
-        tag("div", bullets(fit._record.notes), class_="quiet") if fit._record.notes else None,
+        tag("div", bullets(results_of(fit).record.notes), class_="quiet")
+        if results_of(fit).record.notes
+        else None,
         class_="pybjme tex2jax_ignore mathjax_ignore",  # or a notebook typesets what is between $s
     )
     return str(view)
@@ -88,7 +92,9 @@ def _style(*names: str) -> Html:
 
 
 def _headline(fit: Fit) -> Html:
-    return tag("div", *(tag("div", line) for line in headline(fit._record)), class_="headline")
+    return tag(
+        "div", *(tag("div", line) for line in headline(results_of(fit).record)), class_="headline"
+    )
 
 
 def _loadings(fit: Fit) -> Iterator[Html]:
@@ -97,7 +103,7 @@ def _loadings(fit: Fit) -> Iterator[Html]:
         "Standardised loadings, with each item under the factor on which it loads most. A blank is "
         "an exact zero. h² is the share of the item's latent variance that the factors explain.",
     )
-    if len(fit._record.codebook.items) > _ITEMS_ON_A_SCREEN:
+    if len(results_of(fit).record.codebook.items) > _ITEMS_ON_A_SCREEN:
         caption = "All loadings at a glance. The items are in the order of the table."
         yield figure(plots.loadings, fit, caption, (9, 4.2))
     yield loadings_table(fit)
@@ -120,7 +126,7 @@ def _model_fit(fit: Fit) -> Iterator[Html]:
     with suppress(InputError):
         facts |= {"Log-likelihood": number(fit.log_likelihood, 1), "BIC": number(fit.bic, 1)}
     with suppress(InputError):
-        if len(fit._record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
+        if len(results_of(fit).record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
             facts |= _residuals(fit)
     yield facts_table(facts)
     figures = []
@@ -151,7 +157,7 @@ def _residuals(fit: Fit) -> dict[str, object]:
 def _parameters(fit: Fit) -> Iterator[Html]:
     errors = None
     with suppress(InputError):
-        errors = fit._evidence.standard_errors() if fit.method == "refined" else None
+        errors = results_of(fit).post.standard_errors() if fit.method == "refined" else None
     yield tag(
         "p",
         "Logistic slopes and intercepts"
@@ -159,7 +165,7 @@ def _parameters(fit: Fit) -> Iterator[Html]:
         + ". The curves show the probability of each answer, from the lowest (purple) to the "
         "highest (green), as the item's main factor runs from −4 to 4 standard deviations.",
     )
-    is_short = len(fit._record.codebook.items) <= _ITEMS_ON_A_SCREEN
+    is_short = len(results_of(fit).record.codebook.items) <= _ITEMS_ON_A_SCREEN
     contents = tag("summary", "All items"), parameters_table(fit, errors)
     yield tag("details", *contents, open="" if is_short else None)
 
@@ -167,5 +173,5 @@ def _parameters(fit: Fit) -> Iterator[Html]:
 def _settings(fit: Fit) -> dict[str, object]:
     return {
         name: ("no", "yes")[value] if isinstance(value, bool) else value
-        for name, value in {"method": fit.method, **fit._record.settings}.items()
+        for name, value in {"method": fit.method, **results_of(fit).record.settings}.items()
     }

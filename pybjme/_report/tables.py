@@ -7,7 +7,7 @@ import numpy as np
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.information import StandardErrors
 from pybjme._report.markup import Html, join, table, tag
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor, main_factors
 from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, category_colours, ink_on, number
@@ -18,7 +18,7 @@ _MOST_CURVES = 5000  # the categories of all items
 
 def loadings_table(fit: Fit, limit: int | None = None) -> Html:
     """The standardised loadings of all items, or of `limit` of them, grouped by main factor."""
-    factors, parameters = fit._record.factors, fit._record.parameters
+    factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters
     values, communalities = parameters.standardized, parameters.communalities
     as_grid = len(factors) <= MOST_COLUMNS
 
@@ -39,9 +39,10 @@ def loadings_table(fit: Fit, limit: int | None = None) -> Html:
 
 def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
     """Each item's slopes, intercepts, codes and category curves."""
-    factors, parameters = fit._record.factors, fit._record.parameters
+    factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters
     main = np.abs(parameters.standardized).argmax(axis=1)
     drawn = parameters.n_categories.sum() <= _MOST_CURVES
+    is_mixed = len(parameters.kinds.members) > 1
 
     def estimate(name: str, j: int, k: int) -> str:
         error = np.nan if errors is None else getattr(errors, name)[j, k]
@@ -49,22 +50,29 @@ def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
         return value if np.isnan(error) else f"{value} ({number(error)})"
 
     def cells(j: int) -> Iterator[Html]:
-        codes = fit._record.codebook.categories[j]
+        codes = results_of(fit).record.codebook.categories[j]
         loaded = _by_size(parameters.loadings[j])
         yield _phrases([f"{factors[k]} {estimate('loadings', j, k)}" for k in loaded])
         yield _phrases([estimate("intercepts", j, c) for c in range(len(codes) - 1)])
+        if is_mixed:
+            yield tag("td", parameters.kinds.types[j], class_="text quiet")
         yield tag("td", listing(codes), class_="text quiet")
         if drawn:
             theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[main[j], main[j]])
             yield tag("td", _sketch(parameters.category_curves(j, main[j], theta)))
 
-    names = ["Slopes", "Intercepts", "Answers, lowest first", *["Category curves"] * int(drawn)]
+    names = ["Slopes", "Intercepts", *(["Model"] if is_mixed else []), "Answers, lowest first"]
+    if drawn:
+        names.append("Category curves")
     return _by_item(fit, [tag("th", name, class_="text") for name in names], cells, "parameters")
 
 
 def factors_table(fit: Fit) -> Html:
     """Each factor's size and reliability, with the correlations if there is room."""
-    factors, correlations = fit._record.factors, fit._record.parameters.correlations
+    factors, correlations = (
+        results_of(fit).record.factors,
+        results_of(fit).record.parameters.correlations,
+    )
     sums, shares, _ = fit.explained_variance.to_numpy()
     columns = {
         "Loadings ≠ 0": [f"{n:,}" for n in np.count_nonzero(fit.loadings, axis=0)],
@@ -100,7 +108,7 @@ def _by_item(
     name: str,
     limit: int | None = None,
 ) -> Html:
-    record, labels = fit._record, fit.labels
+    record, labels = results_of(fit).record, fit.labels
     loadings = record.parameters.standardized
     main, order, rows, group = main_factors(loadings), by_main_factor(loadings), [], None
 

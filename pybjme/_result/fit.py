@@ -11,28 +11,26 @@ from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.scoring import SCORING_NODES, Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, warn
+from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._refinement.information import StandardErrors
-from pybjme._refinement.selection import count_parameters
 from pybjme._responses import read_like
-from pybjme._result.evidence import Evidence
-from pybjme._result.record import Record
+from pybjme._result.results import Results
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
 class Fit:
-    """A fitted multidimensional graded response model.
+    """A fitted multidimensional item response model.
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
     DataFrames on every access, so changing one does not change the fit. N, J, K and C are the
     numbers of respondents, items, factors and (at most) categories.
     """
 
-    def __init__(self, record: Record, evidence: Evidence, joint: "Fit | None" = None) -> None:
-        self._record, self._evidence, self._joint = record, evidence, joint
+    def __init__(self, results: Results, joint: "Fit | None" = None) -> None:
+        self._record, self._post, self._joint = results.record, results.post, joint
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -51,7 +49,11 @@ class Fit:
 
     @property
     def intercepts(self) -> pd.DataFrame:
-        """Shape (J, C − 1). d1 belongs to P(above the lowest category); NaN past the last."""
+        """Shape (J, C − 1). As in mirt, with NaN past an item's last.
+
+        A graded item's d1 belongs to P(above the lowest category). A partial credit item's dc is
+        the log odds of category c against the lowest at θ = 0.
+        """
         return self._by_threshold(self._record.parameters.intercepts)
 
     @property
@@ -64,6 +66,11 @@ class Fit:
         """Each item's original codes, lowest first. Intercept c lies between codes c and c + 1."""
         codebook = self._record.codebook
         return dict(zip(codebook.items, codebook.categories, strict=True))
+
+    @property
+    def item_types(self) -> pd.Series:
+        """Each item's model, "graded" or "gpcm"; shape (J,)."""
+        return pd.Series(self._record.parameters.kinds.types, self._items, name="item_type")
 
     @property
     def labels(self) -> dict[Any, str]:
@@ -118,7 +125,7 @@ class Fit:
     @property
     def n_parameters(self) -> int:
         """Non-zero loadings, intercepts and estimated factor correlations."""
-        return count_parameters(self._record.parameters, self._record.covariance_is_fixed)
+        return len(self._record.table.numbering(self._record.parameters))
 
     @property
     def penalty(self) -> float:
@@ -168,7 +175,7 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
-        return self._evidence.log_likelihood()
+        return self._post.log_likelihood()
 
     @property
     def bic(self) -> float:
@@ -197,7 +204,7 @@ class Fit:
         """
         parameters = self._record.parameters
         implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
-        residuals = self._evidence.polychorics() - (implied + implied.T) / 2
+        residuals = self._post.polychorics() - (implied + implied.T) / 2
         np.fill_diagonal(residuals, 0)
         return pd.DataFrame(residuals, self._items, self._items)
 
@@ -248,7 +255,8 @@ class Fit:
         scores, index = self._score(data, reading)
         parameters = self._record.parameters
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
-        table = parameters.probabilities(scores.means.astype(np.float64))
+        exists = np.arange(parameters.intercepts.shape[1] + 1) < parameters.n_categories[:, None]
+        table = parameters.probabilities(scores.means.astype(np.float64))[:, exists]
         return pd.DataFrame(
             table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
         )
@@ -292,13 +300,13 @@ class Fit:
     def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, pd.Index]:
         responses = read_like(data, self._record.codebook, **reading)
         n_nodes = SCORING_NODES if self.method == "refined" else POINT
-        with Workers(self._evidence.threads) as workers:
+        with Workers(self._post.threads) as workers:
             sample = open_sample(responses, workers)
             return score(sample, Iterate(self._record.parameters), n_nodes)[1], responses.index
 
     @property
     def _standard_errors(self) -> StandardErrors:
-        errors = self._evidence.standard_errors()
+        errors = self._post.standard_errors()
         if self.method != "refined":
             warn(
                 "A joint mode has no standard errors, so they are NaN. "
@@ -331,3 +339,10 @@ class Fit:
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.astype(np.float64), index, self._factors, copy=False)
+
+
+def results_of(fit: Fit) -> Results:
+    """What lies behind a fit, for the package's own use."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
+    return Results(fit._record, fit._post)  # noqa: SLF001

@@ -6,10 +6,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from pybjme._engine.parameters import Parameters
+from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
 
 Method = Literal["refined", "joint", "published"]
@@ -23,7 +25,8 @@ class Record:
     codebook: Codebook
     factors: tuple[Hashable, ...]
     parameters: Parameters
-    covariance_is_fixed: bool
+    table: ParameterTable  # with the penalised slopes decided
+    control: Control
     index: pd.Index  # the rows of `scores`
     scores: Scores
     reliability: Floats  # (K,)
@@ -37,3 +40,8 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def covariance_is_fixed(self) -> bool:
+        """Whether the user gave the factor covariance."""
+        return self.settings.get("factor_cov") in ("identity", "matrix")

@@ -21,7 +21,7 @@ def headline(record: Record) -> list[str]:
     loadings = record.parameters.loadings
     how = "given" if record.curve is None else "by cross-validation"
     return [
-        f"Graded response model: {_METHOD_NAMES[record.method]}",
+        f"{record.parameters.kinds.title.capitalize()} model: {_METHOD_NAMES[record.method]}",
         f"{len(record.index):,} respondents, {n_items:,} items, "
         f"{count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",

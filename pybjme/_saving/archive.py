@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "pybjme fit", 1
+FORMAT, VERSION = "pybjme fit", 2
 _DOCUMENT = "fit.json"
 
 
@@ -31,9 +31,9 @@ class Writer:
         np.save(buffer, array, allow_pickle=False)
         return self._members.setdefault(buffer.getvalue(), f"{name}.npy")
 
-    def finish(self, document: dict[str, Any]) -> bytes:
+    def finish(self, document: dict[str, Any], version: int = VERSION) -> bytes:
         """The whole file. It has no clock time and no compression, so its bytes are repeatable."""
-        text = json.dumps({"format": FORMAT, "version": VERSION, **document}, allow_nan=False)
+        text = json.dumps({"format": FORMAT, "version": version, **document}, allow_nan=False)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             for content, name in [(text.encode(), _DOCUMENT), *self._members.items()]:

@@ -11,8 +11,10 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, destination, write_whole
 from pybjme._responses import Codebook
-from pybjme._result.evidence import Evidence
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
+from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.record import Record
+from pybjme._result.results import Results
 from pybjme._saving.archive import VERSION, ForeignFileError, NewerFileError, Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.stages import stage_from_json, stage_to_json
@@ -65,12 +67,13 @@ def load(path: str | PathLike[str]) -> Fit:
 
 def to_bytes(fit: Fit) -> bytes:
     """The content of a saved file. The same fit gives the same bytes."""
-    writer, codebook = Writer(), fit._record.codebook
+    writer, record = Writer(), results_of(fit).record
+    codebook = record.codebook
     document = {
         "codebook": codebook.to_json(),
         "items": [label_to_json(item) for item in codebook.items],
         "id_column": label_to_json(codebook.id_column),
-        "index": index_to_json(fit._record.index, writer, "index"),
+        "index": index_to_json(record.index, writer, "index"),
         "stages": [],
     }
     for stage in [fit] if fit.joint is fit else [fit, fit.joint]:
@@ -78,11 +81,16 @@ def to_bytes(fit: Fit) -> bytes:
         # They depend on the responses alone, so the first stage's serve both.
         if stage is fit and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
             names.append("polychorics")
-        figures = _figures(stage._evidence, names)
+        figures = _figures(results_of(stage).post, names)
         if "polychorics" in figures:
             document["polychorics"] = writer.add("polychorics", figures["polychorics"])
-        document["stages"].append(stage_to_json(stage._record, figures, writer))
-    return writer.finish(document)
+        document["stages"].append(stage_to_json(results_of(stage).record, figures, writer))
+    return writer.finish(document, format_version(record))
+
+
+def format_version(record: Record) -> int:
+    """The oldest format whose readers would not misread this fit."""
+    return 1 if set(record.parameters.kinds.types) == {"graded"} else 2
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
@@ -90,12 +98,12 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
     return _read(io.BytesIO(data), "The stored model")
 
 
-def _figures(evidence: Evidence, names: list[str]) -> dict[str, Any]:
+def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
     """The figures that need the responses. Data that have since gone must not cost the fit."""
     figures = {}
     for name in names:
         try:
-            figures[name] = getattr(evidence, name)()
+            figures[name] = getattr(post, name)()
         except (InputError, OSError) as error:
             warn(f"The fit is saved without its {name.replace('_', ' ')}: {error}", FitWarning)
     return figures
@@ -129,7 +137,7 @@ def _assemble(reader: Reader) -> Fit:
     fit = None
     for saved in reversed(document["stages"]):
         record, figures = stage_from_json(saved, codebook, index, reader)
-        fit = Fit(record, Evidence(record, None, known=shared | figures), fit)
+        fit = Fit(Results(record, PostEstimation(record, None, known=shared | figures)), fit)
     if fit is None:
         raise ValueError("it has no estimates")
     return fit

@@ -5,9 +5,14 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from pybjme._engine.parameters import Parameters
+from pybjme._control import Control
 from pybjme._engine.scoring import Scores
+from pybjme._families import FAMILIES
+from pybjme._families.kinds import ItemKinds
 from pybjme._joint.tuning import Curve
+from pybjme._model.parameters import Parameters
+from pybjme._model.prior import LatentPrior
+from pybjme._model.table import ParameterTable
 from pybjme._refinement.information import StandardErrors
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Record
@@ -36,6 +41,8 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
             trace=np.array(record.trace, np.float64),
         ),
         "covariance_is_fixed": bool(record.covariance_is_fixed),
+        "item_types": parameters.kinds.types,
+        "control": record.control.to_json(),
         "size": float(record.size),
         "penalty": float(record.penalty),
         "n_iterations": int(record.n_iterations),
@@ -68,13 +75,18 @@ def stage_from_json(
         raise ValueError(f"{saved['method']!r} is no method")
     factors = tuple(map(label_from_json, saved["factors"]))
     n, j, k = len(index), len(codebook.items), len(factors)
+    types = tuple(saved.get("item_types", ["graded"] * j))
+    if len(types) != j or not set(types) <= set(FAMILIES):
+        raise ValueError("the item types do not suit the items")
     parameters = Parameters(
         floats("loadings", j, k).astype(np.float64),
         floats("intercepts", j, None).astype(np.float64),
-        codebook.n_categories,
-        floats("covariance", k, k).astype(np.float64),
+        ItemKinds(codebook.n_categories, types),
+        LatentPrior.centred(floats("covariance", k, k).astype(np.float64)),
     )
     _check(parameters)
+    fixed = parameters.covariance if saved["covariance_is_fixed"] else None
+    table = ParameterTable.from_pattern(parameters.kinds, 1.0 * (parameters.loadings != 0), fixed)
     curve = None
     if "cv_penalties" in saved:
         penalties = floats("cv_penalties", None)
@@ -87,7 +99,8 @@ def stage_from_json(
         codebook=codebook,
         factors=factors,
         parameters=parameters,
-        covariance_is_fixed=bool(saved["covariance_is_fixed"]),
+        table=table,
+        control=Control.from_json(saved.get("control", {})),
         index=index,
         scores=Scores(floats("scores", n, k), floats("scores_se", n, k), answered),
         reliability=floats("reliability", k),
@@ -114,13 +127,13 @@ def stage_from_json(
 
 def _check(parameters: Parameters) -> None:
     intercepts, used = parameters.intercepts, parameters.has_intercept
-    if not parameters.n_factors or intercepts.shape[1] < parameters.n_categories.max() - 1:
+    if not parameters.n_factors or intercepts.shape[1] != parameters.n_categories.max() - 1:
         raise ValueError("factors or intercepts are absent")
     estimates = (parameters.loadings, intercepts[used], parameters.covariance)
     if not all(np.isfinite(values).all() for values in estimates):
         raise ValueError("an estimate is not finite")
-    if ((intercepts[:, 1:] > intercepts[:, :-1]) & used[:, 1:]).any():
-        raise ValueError("an item's intercepts do not fall")
+    if not parameters.kinds.are_valid(intercepts).all():
+        raise ValueError("an item's intercepts are out of order")
     if np.linalg.eigvalsh(parameters.covariance)[0] <= 0:
         raise ValueError("the factor covariance is not positive definite")
 

@@ -7,25 +7,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.special import ndtri
 
+from pybjme._control import Control
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
+from pybjme._families.normal import normal_thresholds, threshold_densities
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
 
-# The table of all categories by all categories grows with the square of their number.
-POLYCHORIC_UP_TO = 6000
 _INCREMENTS_A_CALL = 20_000_000
 _TABLE_CELLS_A_CALL = 250_000
-_TRUSTED_PAIR = 200  # respondents
-
-
-def normal_thresholds(counts: Floats) -> Floats:
-    """Each category's upper threshold on a standard normal response, shape (J, C)."""
-    padded = counts + 1e-3 * np.minimum(counts.sum(axis=1, keepdims=True), 1) + 1e-12
-    shares = np.cumsum(padded, axis=1) / padded.sum(axis=1, keepdims=True)
-    return ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
 
 
 @dataclass(frozen=True)
@@ -78,6 +69,7 @@ class PairCorrelations:
 
     matrix: Floats  # (J, J); NaN for a pair that cannot be estimated
     pair_sizes: Floats  # (J, J)
+    trusted_size: int  # respondents
 
     @property
     def n_items(self) -> int:
@@ -90,7 +82,7 @@ class PairCorrelations:
         sizes = np.where(np.isnan(self.matrix), 0, self.pair_sizes)
         sample = sizes[:: 1 + len(sizes) // 100]
         typical = np.quantile(sample[sample > 0], 0.5) if sample.any() else 1
-        trust = np.minimum(sizes / min(_TRUSTED_PAIR, typical), 1)
+        trust = np.minimum(sizes / min(self.trusted_size, typical), 1)
         trusted, distrust = np.nan_to_num(self.matrix) * trust, 1 - trust
         np.fill_diagonal(distrust, 0)
         return trusted, distrust if distrust.any() else None
@@ -101,7 +93,7 @@ class PairCorrelations:
         return trusted if distrust is None else trusted + distrust * (loadings @ loadings.T)
 
 
-def polychoric_pairs(answers: Observed, workers: Workers) -> PairCorrelations:
+def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> PairCorrelations:
     """Two-step maximum likelihood for every pair of items."""
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
@@ -135,7 +127,7 @@ def polychoric_pairs(answers: Observed, workers: Workers) -> PairCorrelations:
         lower[:, first:stop, :stop] = part
     matrix, pair_sizes = lower + lower.transpose(0, 2, 1)
     np.fill_diagonal(matrix, 1)
-    return PairCorrelations(matrix, pair_sizes)
+    return PairCorrelations(matrix, pair_sizes, control.trusted_pair)
 
 
 class ScoreCorrelations:
@@ -150,7 +142,7 @@ class ScoreCorrelations:
         codes, counts = answers.codes, answers.counts
         self.n_items = len(counts)
         exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
-        density = np.exp(-(normal_thresholds(counts) ** 2) / 2) / np.sqrt(2 * np.pi)
+        density = threshold_densities(counts)
         means = -np.diff(density, axis=1, prepend=0) / np.maximum(counts / exposure, 1e-9)
         variances = (counts * means**2).sum(axis=1, keepdims=True) / exposure
         # A seldom answered item would otherwise get the most leverage.
@@ -172,24 +164,12 @@ class ScoreCorrelations:
 Correlations = PairCorrelations | ScoreCorrelations
 
 
-def correlate(answers: Observed, workers: Workers) -> Correlations:
+def correlate(answers: Observed, workers: Workers, control: Control) -> Correlations:
     """The correlations that a start is made from."""
     n_items = len(answers.n_categories)
     typical_pair = (np.diff(answers.codes.indptr).astype(float) ** 2).sum() / n_items**2
     # Many thin pairs cost much and, one by one, say little.
-    thin = answers.share_observed < 0.25 and typical_pair < min(n_items / 5, _TRUSTED_PAIR)
-    if answers.n_categories.sum() <= POLYCHORIC_UP_TO and not thin:
-        return polychoric_pairs(answers, workers)
+    thin = answers.share_observed < 0.25 and typical_pair < min(n_items / 5, control.trusted_pair)
+    if answers.n_categories.sum() <= control.polychoric_categories and not thin:
+        return polychoric_pairs(answers, workers, control)
     return ScoreCorrelations(answers)
-
-
-def positive_definite(matrix: Floats, smallest: float) -> Floats:
-    """A correlation matrix whose eigenvalues were first raised to `smallest`."""
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] >= smallest:
-        return matrix
-    raised = (vectors * np.maximum(values, smallest)) @ vectors.T
-    deviations = np.sqrt(np.diag(raised))
-    raised = (raised + raised.T) / 2 / np.outer(deviations, deviations)
-    np.fill_diagonal(raised, 1)
-    return raised

@@ -6,20 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pybjme._control import Control
 from pybjme._start.correlations import Observed
 from pybjme._start.factoring import eigenvalues
-
-# Above this second eigenvalue of the walk from item to respondent to item, the design has regions
-# that hardly meet. Random designs stay far under it, and so do booklets with a common part.
-_LOOSE = 0.7
-_LINKED_SHARE = 0.25
 
 
 class Design:
     """The pattern of observed cells."""
 
-    def __init__(self, answers: Observed) -> None:
-        codes = answers.codes
+    def __init__(self, answers: Observed, control: Control) -> None:
+        codes, self._control = answers.codes, control
         self._seen = sparse.csr_array(
             (np.ones(codes.nnz), codes.indices, codes.indptr), codes.shape
         )
@@ -35,7 +31,7 @@ class Design:
                 self._seen.T @ (self._seen @ (columns / root) / self._by_respondent[:, None]) / root
             )
 
-        if eigenvalues(walk, n_items, 2)[1] < _LOOSE:
+        if eigenvalues(walk, n_items, 2)[1] < self._control.loose_design:
             return np.ones(n_items, bool)
         busiest = np.arange(n_items) == self._by_item.argmax()
         together = self._seen.T @ (self._seen @ busiest)
@@ -44,7 +40,8 @@ class Design:
     def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
         """Growing sets of items, each adding those best tied by their respondents to the last."""
         while not placed.all():
-            informed = np.minimum(self._seen @ placed / self._by_respondent / _LINKED_SHARE, 1)
+            shares = self._seen @ placed / self._by_respondent
+            informed = np.minimum(shares / self._control.linked_share, 1)
             ties = np.where(placed, 0, self._seen.T @ informed / self._by_item)
             if not ties.any():
                 return

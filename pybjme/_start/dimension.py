@@ -4,16 +4,12 @@ from math import isqrt
 
 import numpy as np
 
+from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
 from pybjme._start.correlations import Correlations, Observed, correlate
 from pybjme._start.factoring import eigenvalues, minres
-
-_N_SHUFFLES = 3
-# Real questionnaires have minor factors without end, and BIC would take them all. One is worth
-# trying if it explains this much of one item's variance.
-_MINOR_FACTOR = 0.5
 
 
 def most_factors(n_items: int) -> int:
@@ -23,7 +19,7 @@ def most_factors(n_items: int) -> int:
 
 
 def plausible_factors(
-    answers: Observed, correlations: Correlations, seed: int, workers: Workers
+    answers: Observed, correlations: Correlations, seed: int, workers: Workers, control: Control
 ) -> range:
     """From one under Horn's count to one over it, and on while the residuals hold a factor.
 
@@ -40,7 +36,11 @@ def plausible_factors(
         return eigenvalues(lambda x: off_diagonal @ x, n_items, limit)
 
     noise = np.max(
-        [spectrum(correlate(answers.shuffled(rng), workers)) for _ in range(_N_SHUFFLES)], axis=0
+        [
+            spectrum(correlate(answers.shuffled(rng), workers, control))
+            for _ in range(control.n_shuffles)
+        ],
+        axis=0,
     )
     horn = int(np.argmin(np.append(spectrum(correlations) > noise, False)))
 
@@ -50,7 +50,7 @@ def plausible_factors(
         largest = eigenvalues(
             lambda x: off_diagonal @ x + common * x - loadings @ (loadings.T @ x), n_items, 1
         )
-        return bool(largest[0] > max(noise[0], _MINOR_FACTOR))
+        return bool(largest[0] > max(noise[0], control.minor_factor))
 
     highest = min(horn + 1, limit)
     while highest < min(limit, horn + 8) and leaves_structure(highest):

@@ -11,8 +11,6 @@ from pybjme._kernels.layout import Floats
 # Takes loadings of shape (starts, J, K); returns a value a start, and the gradient.
 Criterion = Callable[[Floats], tuple[Floats, Floats]]
 
-_SMOOTHING = 0.003  # standardised loadings well under its square root count as zero
-
 
 class Rotated(NamedTuple):
     """Rotations of one matrix, best first."""
@@ -28,11 +26,11 @@ def quartimin(loadings: Floats) -> tuple[Floats, Floats]:
     return (squares * others).sum(axis=(1, 2)) / 4, loadings * others
 
 
-def power_criterion(power: float, pattern: Floats | None = None) -> Criterion:
+def power_criterion(power: float, smoothing: float, pattern: Floats | None = None) -> Criterion:
     """Σ |a|^power, smoothed, for power 1 or ½; a pattern frees its ones and squeezes its zeros."""
 
     def criterion(loadings: Floats) -> tuple[Floats, Floats]:
-        smoothed = loadings * loadings + _SMOOTHING
+        smoothed = loadings * loadings + smoothing
         terms = np.sqrt(smoothed if power == 1 else np.sqrt(smoothed))
         gradient = power * loadings * terms / smoothed
         if pattern is not None:

@@ -1,22 +1,20 @@
 """Starting values: minres factors, rotated to be sparse, in the logistic metric."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.factors import assign, match_columns
-from pybjme._engine.parameters import LOGISTIC_SCALE, Parameters
+from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._start.correlations import normal_thresholds, positive_definite
+from pybjme._model.factors import assign, match_columns
+from pybjme._model.parameters import Parameters
+from pybjme._model.prior import LatentPrior, as_correlations, positive_definite
+from pybjme._model.table import ParameterTable
 from pybjme._start.rotation import power_criterion, quartimin, random_axes, rotate
-
-_SMALLEST_UNIQUENESS = 0.15  # a Heywood case would start the fit collapsed
-_ROTATION_WORK = 12_000  # items × factors, summed over the random starts
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,8 @@ def oblimin(unrotated: Floats, workers: Workers) -> Solution:
 def make_starts(
     unrotated: Floats,
     sample: Sample,
-    constraints: Constraints,
+    table: ParameterTable,
+    control: Control,
     n_starts: int,
     seed: int,
     plug_in: Solution | None = None,
@@ -64,15 +63,15 @@ def make_starts(
     workers = sample.workers
     rng = np.random.default_rng(seed)
     default = oblimin(unrotated, workers)
-    solutions = _sparse_rotations(unrotated, default, constraints, n_starts - 1, rng, workers)
-    if constraints.covariance is not None:
-        solutions = [_under_fixed_covariance(s, unrotated, constraints) for s in solutions]
-    own = [in_logistic_metric(s, sample, constraints) for s in solutions]
+    solutions = _sparse_rotations(unrotated, default, table, control, n_starts - 1, rng, workers)
+    if table.fixed_covariance is not None:
+        solutions = [_under_fixed_covariance(s, unrotated, table) for s in solutions]
+    own = [in_logistic_metric(s, sample, table, control) for s in solutions]
     for_joint = [own[0], *own[2:]]
     # Oblimin knows nothing of a pattern, whose own rotation gives the better plug-in.
-    if constraints.covariance is None and (plug_in or constraints.is_exploratory):
+    if table.fixed_covariance is None and (plug_in or table.is_exploratory):
         for_joint = [
-            replace(start, covariance=(plug_in or default).matched(start.loadings).correlations)
+            start.with_covariance((plug_in or default).matched(start.loadings).correlations)
             for start in for_joint
         ]
     return Starts(for_joint, own)
@@ -85,30 +84,38 @@ def _solution(axes: Floats, loadings: Floats) -> Solution:
 def _sparse_rotations(
     unrotated: Floats,
     default: Solution,
-    constraints: Constraints,
+    table: ParameterTable,
+    control: Control,
     n_extra: int,
     rng: np.random.Generator,
     workers: Workers,
 ) -> list[Solution]:
-    n_factors = constraints.n_factors
+    n_factors = table.n_factors
     first = np.linalg.lstsq(default.loadings, unrotated)[0].T
-    n_random = int(np.clip(_ROTATION_WORK // unrotated.size, 1, 6))
+    n_random = int(np.clip(control.rotation_work // unrotated.size, 1, 6))
     axes = np.concatenate([first[None], random_axes(n_random, n_factors, rng)])
-    rotated = rotate(unrotated, power_criterion(1), axes, workers)
+    rotated = rotate(unrotated, power_criterion(1, control.rotation_smoothing), axes, workers)
     extra = random_axes(n_extra, n_factors, rng)
-    pattern = None if constraints.is_exploratory else constraints.pattern
+    pattern = None if table.is_exploratory else table.pattern
     if pattern is not None:
         # Factors must begin in the pattern's order: a rotation hardly ever swaps two.
         marks = np.where(np.isnan(pattern), 0, 2 * pattern - 1)
         ordered = [a[:, assign(marks.T @ b**2)] for a, b in zip(*rotated, strict=True)]
         axes = np.stack([*ordered, _target_axes(unrotated, pattern)])
-        rotated = rotate(unrotated, power_criterion(1, pattern), axes, workers)
+        rotated = rotate(
+            unrotated, power_criterion(1, control.rotation_smoothing, pattern), axes, workers
+        )
     sharper = rotate(
-        unrotated, power_criterion(0.5, pattern), np.vstack([rotated.axes[:1], axes]), workers
+        unrotated,
+        power_criterion(0.5, control.rotation_smoothing, pattern),
+        np.vstack([rotated.axes[:1], axes]),
+        workers,
     )
     solutions = [_solution(r.axes[0], r.loadings[0]) for r in (rotated, sharper)]
     if n_extra:
-        others = rotate(unrotated, power_criterion(0.5, pattern), extra, workers)
+        others = rotate(
+            unrotated, power_criterion(0.5, control.rotation_smoothing, pattern), extra, workers
+        )
         solutions += [_solution(*pair) for pair in zip(*others, strict=True)]
     return solutions
 
@@ -125,16 +132,15 @@ def _target_axes(unrotated: Floats, pattern: Floats) -> Floats:
 
 
 def _under_fixed_covariance(
-    solution: Solution, unrotated: Floats, constraints: Constraints
+    solution: Solution, unrotated: Floats, table: ParameterTable
 ) -> Solution:
     """The rotation nearest to `solution` among those that have the given correlations."""
-    assert constraints.covariance is not None
-    deviations = np.sqrt(np.diag(constraints.covariance))
-    fixed = constraints.covariance / np.outer(deviations, deviations)
-    if not constraints.is_orthogonal:
-        solution = _resembling(solution, fixed, may_swap=constraints.is_exploratory)
+    assert table.fixed_covariance is not None
+    fixed = as_correlations(table.fixed_covariance)
+    if not table.is_orthogonal:
+        solution = _resembling(solution, fixed, may_swap=table.is_exploratory)
     root = np.linalg.cholesky(fixed)
-    loadings, allowed = solution.loadings, constraints.pattern != 0
+    loadings, allowed = solution.loadings, table.pattern != 0
     for _ in range(1 if allowed.all() else 100):
         left, _, right = np.linalg.svd(unrotated.T @ (loadings * allowed) @ root)
         loadings = unrotated @ left @ right @ np.linalg.inv(root)
@@ -168,19 +174,18 @@ def _resembling(solution: Solution, correlations: Floats, may_swap: bool) -> Sol
     return solution.reordered(*best[1:])
 
 
-def in_logistic_metric(solution: Solution, sample: Sample, constraints: Constraints) -> Parameters:
+def in_logistic_metric(
+    solution: Solution, sample: Sample, table: ParameterTable, control: Control
+) -> Parameters:
     """Slopes for a solution, and the intercepts that then give the sample's category shares."""
-    counts, n_categories = sample.counts, sample.n_categories
-    loadings = solution.loadings * (constraints.pattern != 0)
-    common = ((loadings @ solution.correlations) * loadings).sum(axis=1, keepdims=True)
-    capped = np.minimum(common, 1 - _SMALLEST_UNIQUENESS)
-    scale = LOGISTIC_SCALE / np.sqrt(1 - capped)
-    slopes = loadings * scale * np.sqrt((capped + 1e-12) / (common + 1e-12))
+    loadings = solution.loadings * (table.pattern != 0)
+    common = ((loadings @ solution.correlations) * loadings).sum(axis=1)
+    capped = np.minimum(common, 1 - control.smallest_uniqueness)
+    scale, intercepts = table.kinds.start_values(sample.counts, capped)
+    slopes = loadings * (scale * np.sqrt((capped + 1e-12) / (common + 1e-12)))[:, None]
     covariance = solution.correlations
-    if constraints.covariance is not None:
-        covariance = constraints.covariance
+    if table.fixed_covariance is not None:
+        covariance = table.fixed_covariance
         slopes = slopes / np.sqrt(np.diag(covariance))
-    # Half a response more in each category keeps the intercepts finite and apart.
-    exists = np.arange(counts.shape[1]) < n_categories[:, None]
-    intercepts = -scale * normal_thresholds(counts + exists / 2)[:, :-1]
-    return Parameters(np.ascontiguousarray(slopes), intercepts, n_categories, covariance)
+    prior = LatentPrior.centred(covariance)
+    return Parameters(np.ascontiguousarray(slopes), intercepts, table.kinds, prior)

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
 
 _MOST_IN_A_LEGEND = 10
@@ -70,7 +70,13 @@ def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
     _penalty_axis(ax, fit)
     ax.autoscale_view()
     if fit.n_factors <= _MOST_IN_A_LEGEND:
-        legend(ax, handles, fit._record.factors, loc="upper right", ncols=1 + (fit.n_factors > 5))
+        legend(
+            ax,
+            handles,
+            results_of(fit).record.factors,
+            loc="upper right",
+            ncols=1 + (fit.n_factors > 5),
+        )
     return ax
 
 
@@ -121,7 +127,7 @@ def category_curves(
     -------
     matplotlib.axes.Axes
     """
-    record = fit._record
+    record = results_of(fit).record
     j = _find(item, record.codebook.items, "item")
     if factor is None:
         k = int(np.abs(record.parameters.standardized[j]).argmax())
@@ -152,9 +158,10 @@ def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
 
 
 def _curve(fit: Fit) -> Curve:
-    if fit._record.curve is None:
+    curve = results_of(fit).record.curve
+    if curve is None:
         raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
-    return fit._record.curve
+    return curve
 
 
 def _open(ax: Axes | None, meaning: str) -> Axes:

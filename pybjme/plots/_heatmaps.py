@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from pybjme._engine.factors import assign
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
+from pybjme._model.factors import assign
 from pybjme._result.fit import Fit
 from pybjme._result.summary import by_main_factor
 from pybjme._wording import count, listing

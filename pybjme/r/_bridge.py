@@ -17,7 +17,7 @@ from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._saving import from_bytes
 from pybjme.r._compare import compare
 from pybjme.r._object import r_object
@@ -80,7 +80,7 @@ def _read(data: bytearray | str, model: Fit | None, reading: dict[str, Any]) -> 
     if model is None:
         responses = read_responses(source, **reading)
     else:
-        responses = read_like(source, model._record.codebook, **reading)
+        responses = read_like(source, results_of(model).record.codebook, **reading)
     in_python, in_r = (
         empty_row_notes(responses.parts, index)
         for index in (responses.index, _labels_in_r(responses))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._engine.factors import match_columns
-from pybjme._engine.parameters import Parameters
 from pybjme._errors import InputError
 from pybjme._fitting.options import number, whole_number
+from pybjme._model.factors import match_columns
+from pybjme._model.parameters import Parameters
 from pybjme._naming import factor_names, in_item_order, intercept_names
 from pybjme._responses import Responses, read_responses
 from pybjme._wording import listing

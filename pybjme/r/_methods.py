@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from pybjme import __version__
-from pybjme._engine.parameters import Parameters
 from pybjme._errors import FitWarning, InputError
 from pybjme._fitting.fast import fit
 from pybjme._fitting.published import fit_published
+from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._simulation import simulate
 from pybjme.r._session import RError, exchange
 
@@ -53,7 +53,7 @@ def run_own(method: str, responses: Responses, n_factors: int, options: dict[str
         elapsed, cpu = time.perf_counter() - elapsed, time.process_time() - cpu
     return Run(
         method,
-        found._record.parameters,
+        results_of(found).record.parameters,
         penalty=found.penalty,
         seconds=elapsed,
         cpu_seconds=cpu,
@@ -98,7 +98,7 @@ def run_peer(
         if len(slopes) != responses.n_items:
             raise InputError(f"{method} left out some items. Compare without them.")
         intercepts = np.array(found["intercepts"])
-        return Parameters(slopes, intercepts, responses.codebook.n_categories, phi)
+        return Parameters.graded(slopes, intercepts, responses.codebook.n_categories, phi)
 
     facts = ("penalty", "seconds", "cpu_seconds", "n_respondents", "version")
     run = Run(method, note=" ".join(said), **{key: found[key] for key in facts if key in found})

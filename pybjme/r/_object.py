@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pybjme import __version__
-from pybjme._errors import FitWarning, InputError
+from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
-from pybjme._result.fit import Fit
-from pybjme._saving import to_bytes
+from pybjme._result.fit import Fit, results_of
+from pybjme._saving import format_version, to_bytes
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
-
-FORMAT = 1
 
 
 def write_rds(fit: Fit, path: str | PathLike[str]) -> None:
@@ -48,10 +46,8 @@ def to_r(fit: Fit) -> Any:
 
 def r_object(fit: Fit) -> Tagged:
     """The content of the R object. Fields that psych's functions read have psych's names."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
-    model = to_bytes(fit)  # which computes the figures that need the responses
-    record, known = fit._record, fit._evidence.known
+    results, model = results_of(fit), to_bytes(fit)  # which computes what needs the responses
+    record, known = results.record, results.post.known
     items, factors = strings(fit.loadings.index), strings(fit.loadings.columns)
 
     def by_item(table: pd.DataFrame) -> pd.DataFrame:
@@ -64,7 +60,7 @@ def r_object(fit: Fit) -> Tagged:
             errors = [fit.loadings_se, fit.intercepts_se]
     has_residuals = "polychorics" in known
     content = {
-        "format": FORMAT,
+        "format": format_version(record),
         "version": __version__,
         "method": fit.method,
         "loadings": Tagged(by_item(fit.standardized_loadings), {"class": "loadings"}),
@@ -81,6 +77,7 @@ def r_object(fit: Fit) -> Tagged:
         "scores": fit.scores,
         "scores_se": fit.scores_se,
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
+        "item_types": fit.item_types,
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "penalty": float(fit.penalty),
         "cv": None if fit.cv is None else data_frame(fit.cv),

@@ -63,6 +63,9 @@ positions <- function(chosen, name, n) {
   chosen - 1L
 }
 
+# A named vector or list selects items by its names, as `missing` does.
+as_mapping <- function(x) if (is.null(names(x))) x else as.list(x)
+
 as_flag <- function(x, name) {
   if (!isTRUE(x) && !isFALSE(x)) refuse(name, " must be TRUE or FALSE.")
   x
@@ -82,7 +85,7 @@ as_parameters <- function(x) {
 
 check_fit <- function(fit) {
   if (!inherits(fit, "bjme")) refuse("fit must come from bjme() or bjme_published().")
-  if (fit$format > 1) {
+  if (fit$format > 2) {
     refuse("This fit is in format ", fit$format, ", from a later release. Update bjme to use it.")
   }
 }

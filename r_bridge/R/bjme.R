@@ -32,6 +32,8 @@
 #'   R's generator, so that [set.seed()] makes the fit reproducible.
 #' @param threads All cores by default. The result does not depend on it.
 #' @param progress Whether to show a progress bar.
+#' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
+#'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data: `categories` (a scale's answers, lowest first), `respondent`
@@ -46,7 +48,8 @@
 #'   \item{`slopes_se`, `intercepts_se`}{Standard errors, given the zeros; `NA` without the
 #'     refinement.}
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
-#'   \item{`categories`, `labels`}{Each item's codes, lowest first, and its text.}
+#'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
+#'     model.}
 #'   \item{`penalty`, `cv`, `choice`}{The penalty, its cross-validation, and the BIC of each number
 #'     of factors compared.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
@@ -74,14 +77,14 @@
 bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
                  pattern = NULL, min_loading = 0, weights = NULL, items = NULL, missing = NULL,
                  n_starts = 1, tol = 0.01, seed = NULL, threads = NULL, progress = interactive(),
-                 ...) {
+                 ..., item_type = "graded") {
   call_python(
     "fit", data, list(items = items, missing = missing, weights = weights, ...),
     list(
       n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
-      progress = as_flag(progress, "progress")
+      progress = as_flag(progress, "progress"), item_type = as_mapping(item_type)
     )
   )
 }

@@ -1,6 +1,6 @@
 #' A fit as a mirt model
 #'
-#' Builds a confirmatory graded model that holds the fit's slopes, intercepts and factor
+#' Builds a confirmatory model that holds the fit's slopes, intercepts and factor
 #' covariances, without estimating anything, so that `mirt::fscores()`, `mirt::itemfit()` and
 #' `mirt::itemplot()` work on it.
 #'
@@ -34,7 +34,7 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
   build <- function(pars, technical = list(), ...) {
     technical <- c(list(customK = unname(lengths(fit$categories))), technical)
     mirt::mirt(
-      codes, model, "graded",
+      codes, model, unname(item_types(fit)),
       pars = pars, method = method, TOL = NaN, verbose = FALSE, technical = technical, ...
     )
   }
@@ -44,7 +44,8 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
 # Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.
 mirt_values <- function(values, fit) {
   table <- stats::coef(fit)
-  rows <- which(values$item != "GROUP")
+  # A partial credit item also has its fixed scores ak0, ak1, ... and its d0.
+  rows <- which(values$item != "GROUP" & values$name %in% colnames(table))
   values$value[rows] <- table[cbind(values$item[rows], values$name[rows])]
   values$est[rows] <- values$value[rows] != 0 | startsWith(values$name[rows], "d")
   rows <- which(startsWith(values$name, "COV_"))
@@ -52,6 +53,11 @@ mirt_values <- function(values, fit) {
   values$value[rows] <- fit$covariance[lower]
   values$est[rows] <- lower.tri(fit$covariance)[lower] & !has_fixed_covariance(fit)
   values
+}
+
+# Format 1 has only graded items, and release 0.1 did not list them.
+item_types <- function(fit) {
+  if (is.null(fit$item_types)) rep("graded", nrow(fit$slopes)) else fit$item_types
 }
 
 has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity", "matrix")

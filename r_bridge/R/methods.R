@@ -10,7 +10,7 @@
 #' @param ... Ignored.
 #' @return
 #' * `coef()`: a matrix of items by `a1`, `a2`, ..., `d1`, `d2`, ..., like mirt's
-#'   `coef(model, simplify = TRUE)$items` for graded items.
+#'   `coef(model, simplify = TRUE)$items`.
 #' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
 #' * `residuals()`: the polychoric less the model-implied correlations.
@@ -112,8 +112,10 @@ print_solution <- function(x, digits, sort, labels = NULL) {
   )
   loadings <- unclass(x$loadings)
   counts <- prettyNum(c(nrow(x$scores), dim(loadings), sum(loadings != 0), length(loadings)), ",")
+  models <- c(graded = "graded response", gpcm = "generalised partial credit")
+  model <- paste(models[names(models) %in% item_types(x)], collapse = " and ")
   cat(
-    "Graded response model: sparse BJME", method[[x$method]], "\n",
+    toupper(substr(model, 1, 1)), substring(model, 2), " model: sparse BJME", method[[x$method]], "\n",
     counts[1], " respondents, ", counts[2], " items, ", counts[3],
     ngettext(ncol(loadings), " factor; ", " factors; "),
     counts[4], " of ", counts[5], " loadings are not zero\n",

@@ -22,7 +22,7 @@ weights.}
 A mirt \code{SingleGroupClass}.
 }
 \description{
-Builds a confirmatory graded model that holds the fit's slopes, intercepts and factor
+Builds a confirmatory model that holds the fit's slopes, intercepts and factor
 covariances, without estimating anything, so that \code{mirt::fscores()}, \code{mirt::itemfit()} and
 \code{mirt::itemplot()} work on it.
 }

@@ -40,7 +40,7 @@ on the zeros, which get \code{NA}.}
 \value{
 \itemize{
 \item \code{coef()}: a matrix of items by \code{a1}, \code{a2}, ..., \code{d1}, \code{d2}, ..., like mirt's
-\code{coef(model, simplify = TRUE)$items} for graded items.
+\code{coef(model, simplify = TRUE)$items}.
 \item \code{logLik()}: the marginal log-likelihood, comparable with mirt's. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} use it.
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.
 \item \code{residuals()}: the polychoric less the model-implied correlations.

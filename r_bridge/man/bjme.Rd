@@ -21,7 +21,8 @@ bjme(
   seed = NULL,
   threads = NULL,
   progress = interactive(),
-  ...
+  ...,
+  item_type = "graded"
 )
 
 bjme_published(
@@ -84,6 +85,9 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 (the column of ids) and, for a file, \code{sheet}, \code{table}, \code{separator}, \code{encoding} and
 \code{header_line}.}
 
+\item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
+vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.}
+
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
 }
@@ -96,7 +100,8 @@ solution, under the names that \code{\link[psych:fa]{psych::fa()}} uses.}
 \item{\code{slopes_se}, \code{intercepts_se}}{Standard errors, given the zeros; \code{NA} without the
 refinement.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
-\item{\code{categories}, \code{labels}}{Each item's codes, lowest first, and its text.}
+\item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
+model.}
 \item{\code{penalty}, \code{cv}, \code{choice}}{The penalty, its cross-validation, and the BIC of each number
 of factors compared.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}

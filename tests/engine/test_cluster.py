@@ -99,3 +99,8 @@ def test_a_cluster_without_workers_is_an_error_and_not_a_hang(responses, monkeyp
 def test_something_else_as_client_is_refused(responses):
     with pytest.raises(pybjme.InputError, match=r"client must be a dask\.distributed\.Client"):
         pybjme.fit(responses, 3, client="localhost")
+
+
+def test_partial_credit_items(client, responses):
+    there, here = (pybjme.fit(responses, 3, item_type="gpcm", client=c) for c in (client, None))
+    assert_same(there, here)

@@ -4,30 +4,39 @@ import re
 import numba
 import numpy as np
 import pytest
-from formulas import cell_log_p, differences
+from formulas import cell_log_p, differences, partial_credit_log_p
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pybjme._engine import blocks
-from pybjme._engine.parameters import Parameters, hermite_rule, triangle_positions
 from pybjme._engine.passes import POINT, Iterate, Sums, item_log_likelihoods, item_models
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
+from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.elementary import exp, log
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
+from pybjme._kernels.layout import Normal, hermite_rule, triangle_positions
 from pybjme._kernels.respondents import newton_step
 from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._model.parameters import Parameters
+from pybjme._model.prior import LatentPrior
 
 N, K = 37, 3
 N_CATEGORIES = np.array([2, 3, 6, 4, 2, 5])
-LAYOUTS = [(np.float64, False), (np.float32, False), (np.float32, True)]
+GRADED, MIXED = ("graded",) * 6, ("gpcm", "graded", "gpcm", "gpcm", "graded", "graded")
+LAYOUTS = [
+    (np.float64, False, GRADED),
+    (np.float32, False, GRADED),
+    (np.float32, True, GRADED),
+    (np.float32, False, MIXED),
+]
 
 
 class Problem:
     """A small block with mixed category counts, missing cells, zero loadings and weights."""
 
-    def __init__(self, seed=0, dtype=np.float64, sparse=False, size=1.0, gap=1.0):
+    def __init__(self, seed=0, dtype=np.float64, sparse=False, size=1.0, gap=1.0, types=GRADED):
         rng = np.random.default_rng(seed)
         shape = (len(N_CATEGORIES), N_CATEGORIES.max() - 1)
         self.codes = rng.integers(-1, N_CATEGORIES, (N, shape[0]))
@@ -37,7 +46,8 @@ class Problem:
         self.loadings = size * rng.normal(size=(shape[0], K)) * (rng.random((shape[0], K)) < 0.7)
         steps = gap * rng.uniform(0.5, 1, shape)
         intercepts = rng.normal(size=(shape[0], 1)) - np.cumsum(steps, axis=1)
-        self.parameters = Parameters(self.loadings, intercepts, N_CATEGORIES, np.eye(K))
+        kinds, prior = ItemKinds(N_CATEGORIES, types), LatentPrior.centred(np.eye(K))
+        self.parameters = Parameters(self.loadings, intercepts, kinds, prior)
         self.intercepts = np.where(self.parameters.has_intercept, intercepts, np.nan)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(blocks, "suits_sparse_layout", lambda *_: sparse)
@@ -48,7 +58,13 @@ class Problem:
 
     def log_p(self, scores=None):
         scores = self.scores if scores is None else scores
-        return cell_log_p(self.codes, scores @ self.loadings.T, self.intercepts)
+        return self.log_p_at(scores @ self.loadings.T, self.intercepts)
+
+    def log_p_at(self, eta, intercepts):
+        graded, partial = (
+            f(self.codes, eta, intercepts) for f in (cell_log_p, partial_credit_log_p)
+        )
+        return np.where(np.array(self.parameters.kinds.types) == "graded", graded, partial)
 
     def respondent_terms(self):
         sums = self.block.unpack(respondent_sums(self.block.cells, self.table, self.state))
@@ -81,19 +97,19 @@ def test_the_sweep_is_vector_code():
     assert not re.search(r"divss|\bexpf?\b|\blogf?\b", assembly)
 
 
-@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
 @pytest.mark.parametrize(("size", "gap"), [(1, 1), (30, 1), (1, 1e-7), (30, 1e-7), (30, 15)])
-def test_log_likelihood_matches_the_formula(dtype, sparse, size, gap):
-    problem = Problem(0, dtype, sparse, size, gap)
+def test_log_likelihood_matches_the_formula(dtype, sparse, types, size, gap):
+    problem = Problem(0, dtype, sparse, size, gap, types)
     assert size == 1 or np.abs(problem.scores @ problem.loadings.T).max() > 50
     found = item_log_likelihoods(problem.sample, Iterate(problem.parameters, [problem.state]))
     np.testing.assert_allclose(found, problem.weights @ problem.log_p(), rtol=2e-6)
 
 
-@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
 @pytest.mark.parametrize("size", [1, 30])
-def test_respondent_derivatives_match_differences(dtype, sparse, size):
-    problem = Problem(1, dtype, sparse, size)
+def test_respondent_derivatives_match_differences(dtype, sparse, types, size):
+    problem = Problem(1, dtype, sparse, size, types=types)
 
     def slope(shift):
         return differences(lambda s: problem.log_p(problem.scores + s).sum(1), shift, 1e-3 / size)
@@ -104,10 +120,10 @@ def test_respondent_derivatives_match_differences(dtype, sparse, size):
     np.testing.assert_allclose(curvature, -bend, atol=2e-5 * size**2)
 
 
-@pytest.mark.parametrize(("dtype", "sparse"), LAYOUTS)
+@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
 @pytest.mark.parametrize("gap", [1, 0.02])
-def test_item_derivatives_match_differences(dtype, sparse, gap):
-    problem = Problem(2, dtype, sparse, gap=gap)
+def test_item_derivatives_match_differences(dtype, sparse, types, gap):
+    problem = Problem(2, dtype, sparse, gap=gap, types=types)
     block = problem.block
     sums = Sums(*item_sums(block.cells, problem.table, problem.state, block.weights, True), 0)
     models = item_models(problem.sample, problem.parameters, sums)
@@ -116,7 +132,7 @@ def test_item_derivatives_match_differences(dtype, sparse, gap):
         intercepts = problem.intercepts + move[K:]
         eta = problem.scores @ (problem.loadings + move[:K]).T
         prior = np.nansum(intercepts**2, axis=1) / (2 * 100**2)
-        return problem.weights @ cell_log_p(problem.codes, eta, intercepts) - prior
+        return problem.weights @ problem.log_p_at(eta, intercepts) - prior
 
     def slope(move):
         return differences(value, move, 5e-5)
@@ -127,20 +143,21 @@ def test_item_derivatives_match_differences(dtype, sparse, gap):
     np.testing.assert_allclose(models[:, :-1, :-1], -bend, rtol=1e-3, atol=1e-3)
 
 
-def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood():
-    problem = Problem(3)
+@pytest.mark.parametrize(("dtype", "types"), [(np.float64, GRADED), (np.float32, MIXED)])
+def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood(dtype, types):
+    problem = Problem(3, dtype, types=types)
     roots = np.random.default_rng(3).normal(size=(N, K, K)) / 3
     covariances = roots @ roots.mT
     lower = covariances[:, *np.tril_indices(K)]
     state = problem.block.pack(np.hstack([problem.scores, lower]))
-    table = problem.parameters.tabulate(4, np.float64)[0]
+    table = problem.parameters.tabulate(4, dtype)[0]
 
     def expected(move):
         loadings = problem.loadings + move
         deviation = np.sqrt(np.einsum("jk,ikm,jm->ij", loadings, covariances, loadings))
         eta = problem.scores @ loadings.T
         terms = (
-            w * cell_log_p(problem.codes, eta + x * deviation, problem.intercepts)
+            w * problem.log_p_at(eta + x * deviation, problem.intercepts)
             for x, w in hermite_rule(4)
         )
         return problem.weights @ sum(terms)
@@ -156,7 +173,9 @@ def test_a_newton_step_gains_for_every_respondent(seed, size):
     block, precision = problem.block, np.linalg.inv(0.5 + 0.5 * np.eye(K))
     state = block.pack(np.hstack([problem.scores, np.zeros((N, K * (K + 1) // 2))]))
     sums = respondent_sums(block.cells, problem.table, state)
-    moved, entropy = newton_step(state, sums, block.weights, precision, problem.loadings)
+    moved, entropy = newton_step(
+        state, sums, block.weights, Normal(np.zeros(K), precision), problem.loadings
+    )
     moved = block.unpack(moved)
 
     def posterior(scores):

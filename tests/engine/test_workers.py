@@ -60,7 +60,7 @@ def test_an_interruption_stops_the_jobs_that_are_running():
             stopped.set()
 
     with pytest.raises(KeyboardInterrupt), Workers(2) as workers:
-        workers.side_by_side(job, [True, False])
+        workers.parallel_map(job, [True, False])
     assert stopped.wait(60)
 
 

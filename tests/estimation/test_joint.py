@@ -5,11 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pybjme
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
+from pybjme._control import DEFAULT, Control
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._joint import solver, tuning
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
+from pybjme._result.fit import results_of
 from pybjme.metrics import recovery
 
 
@@ -37,7 +39,7 @@ def test_a_tiny_tol_reaches_the_mode(mixed):
     assert zero.sum() > 10
     assert np.abs(of_loadings / penalty - np.sign(loadings))[~zero].max() < 0.02
     assert np.abs(of_loadings / penalty)[zero].max() < 1.02
-    assert np.diff(fit._record.trace).min() > -1e-8
+    assert np.diff(results_of(fit).record.trace).min() > -1e-8
 
 
 @pytest.mark.parametrize(
@@ -61,13 +63,13 @@ def test_the_objective_never_falls_even_from_a_wild_start(seed, penalty, n_categ
     )
     counts = responses.codebook.n_categories
     intercepts = -np.sort(rng.normal(0, 4, (len(counts), counts.max() - 1)))
-    start = Parameters(
+    start = Parameters.graded(
         rng.normal(0, 3, (len(counts), 2)), intercepts, counts, 0.6 + 0.4 * np.eye(2)
     )
     with Workers(1) as workers:
         sample = open_sample(responses, workers, dtype=np.float64)
         mode = solver.find_mode(
-            sample, start, Constraints.exploratory(len(counts), 2), penalty, 1e-3
+            sample, start, ParameterTable.exploratory(start.kinds, 2), DEFAULT, penalty, 1e-3
         )
     assert np.diff(mode.trace).min() > -1e-8
     end = mode.iterate.parameters
@@ -124,7 +126,7 @@ def test_the_penalty_is_rescaled_from_the_tuning_sample():
 def test_a_fold_does_not_see_its_held_out_cells():
     truth = pybjme.simulate(300, 20, 2)
     responses = pybjme.read_responses(truth.responses)
-    start = Parameters(
+    start = Parameters.graded(
         truth.loadings.to_numpy().copy(order="C"),
         truth.intercepts.to_numpy().copy(order="C"),
         np.full(20, 4),
@@ -135,7 +137,9 @@ def test_a_fold_does_not_see_its_held_out_cells():
 
         def loadings():
             fresh = training.with_blocks(lambda block: block)
-            mode = solver.find_mode(fresh, start, Constraints.exploratory(20, 2), 10.0, 0.01)
+            mode = solver.find_mode(
+                fresh, start, ParameterTable.exploratory(start.kinds, 2), DEFAULT, 10.0, 0.01
+            )
             return mode.iterate.parameters.loadings
 
         before, cells = loadings(), training.blocks[0].cells
@@ -158,9 +162,8 @@ def test_a_huge_penalty_empties_the_factors(mixed):
     assert np.isfinite(fit.intercepts["d1"]).all()
 
 
-def test_running_out_of_iterations_is_said(mixed, monkeypatch):
-    monkeypatch.setattr(solver, "iteration_limit", lambda tol: 1)
+def test_running_out_of_iterations_is_said(mixed):
     with pytest.warns(pybjme.ConvergenceWarning, match="did not converge"):
-        fit = pybjme.fit(mixed, 2, penalty=10, refine=False)
+        fit = pybjme.fit(mixed, 2, penalty=10, refine=False, _control=Control(joint_iterations=1))
     assert not fit.converged
     assert "DID NOT CONVERGE" in fit.summary()

@@ -3,7 +3,8 @@ import pytest
 from formulas import codes_of, likelihood_gradients
 
 import pybjme
-from pybjme._joint import published
+from pybjme._control import Control
+from pybjme._result.fit import results_of
 from pybjme.metrics import align, recovery
 
 
@@ -28,16 +29,16 @@ def test_tuning_uses_one_half_and_the_two_grids(truth):
 
 def test_a_given_penalty_uses_all_rows_and_stops_at_a_gain_of_five(truth):
     fit = pybjme.fit_published(truth.responses, 3, penalty=14)
-    gains = np.diff(fit._record.trace)
+    gains = np.diff(results_of(fit).record.trace)
     assert len(fit.scores) == 500
     assert 0 <= gains[-1] < 5 <= gains[:-1].min()
 
 
-def test_one_iteration_follows_the_gradients_of_the_appendix(truth, monkeypatch):
-    monkeypatch.setattr(published, "_ITERATION_LIMIT", 1)
+def test_one_iteration_follows_the_gradients_of_the_appendix(truth):
+    once = Control(published_iterations=1)
     with pytest.warns(pybjme.ConvergenceWarning):
         fit = pybjme.fit_published(
-            truth.responses, 3, penalty=14, factor_cov="identity", start=truth
+            truth.responses, 3, penalty=14, factor_cov="identity", start=truth, _control=once
         )
     order = [fit.scores.corrwith(truth.scores[factor]).idxmax() for factor in truth.scores]
     new_scores, new_loadings = fit.scores[order].to_numpy(), fit.loadings[order].to_numpy()

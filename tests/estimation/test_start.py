@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pybjme
+from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._start import correlations
 from pybjme._start.dimension import most_factors
@@ -87,7 +88,7 @@ def test_minres_and_oblimin_recover_a_simple_structure(n_items):
     phi = np.array([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]])
     matrix = loadings @ phi @ loadings.T
     np.fill_diagonal(matrix, 1)
-    pairs = correlations.PairCorrelations(matrix, 1000 * (1 - np.eye(n_items)))
+    pairs = correlations.PairCorrelations(matrix, 1000 * (1 - np.eye(n_items)), 200)
     solution = oblimin(minres(pairs, 3, Workers(1)), Workers(1)).matched(loadings)
     np.testing.assert_allclose(solution.loadings, loadings, atol=0.005)
     np.testing.assert_allclose(solution.correlations, phi, atol=0.005)
@@ -99,13 +100,13 @@ def test_the_bound_on_factors_is_ledermanns():
         assert most_factors(n_items) == max(fitting)
 
 
-def test_the_item_bank_start_leads_to_the_structure(monkeypatch):
-    monkeypatch.setattr(correlations, "POLYCHORIC_UP_TO", 0)
+def test_the_item_bank_start_leads_to_the_structure():
+    as_bank = Control(polychoric_categories=0)
     truth = pybjme.simulate(5000, 150, 3)
     responses = with_holes(truth.responses, 0.8)
-    assert recovery(pybjme.fit(responses, 3), truth).msr < 0.02
+    assert recovery(pybjme.fit(responses, 3, _control=as_bank), truth).msr < 0.02
     with pytest.warns(pybjme.DataWarning, match="copy mirrors item2"):
-        pybjme.fit(responses.assign(copy=3 - responses.item2), 3, penalty=50, refine=False)
+        pybjme.fit(responses.assign(copy=3 - responses.item2), 3, 50, False, _control=as_bank)
 
 
 @pytest.mark.needs_r

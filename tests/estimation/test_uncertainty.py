@@ -6,21 +6,21 @@ import pytest
 from formulas import codes_of, differences, marginal_log_likelihood, with_holes
 
 import pybjme
-from pybjme._refinement import information, marginal
+from pybjme._control import Control
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
 
 @pytest.mark.needs_r
 @pytest.mark.parametrize(
-    ("name", "data", "log_likelihood"),
+    ("name", "data", "item_type", "log_likelihood"),
     pd.read_csv(REFERENCE / "mirt_models.csv").to_numpy().tolist(),
 )
-def test_real_data_agrees_with_mirt(name, data, log_likelihood):
+def test_real_data_agrees_with_mirt(name, data, item_type, log_likelihood):
     mirt = pd.read_csv(REFERENCE / f"mirt_{name}.csv", index_col="item")
     slopes, errors = mirt.filter(regex=r"^a\d"), mirt.iloc[:, -1]
     responses = pybjme.r.load_data(data, package="psychTools")[mirt.index]
-    fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0)
+    fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0, item_type=item_type)
     found = pybjme.metrics.align(fit.loadings, slopes)
     assert ((found - slopes).abs().max(axis=1) < 0.6 * errors).all()
     np.testing.assert_allclose(fit.intercepts, mirt.filter(regex=r"^d\d"), atol=0.08)
@@ -46,12 +46,11 @@ def test_the_log_likelihood_is_the_integral(small):
     assert fit.bic == pytest.approx(-2 * exact + (11 + 16 + 1) * np.log(700), abs=0.05)
 
 
-def test_a_few_random_points_do_nearly_as_well_as_quadrature(small, monkeypatch):
-    _, fit = small
+def test_a_few_random_points_do_nearly_as_well_as_quadrature(small):
+    codes, fit = small
     expected = fit.log_likelihood, fit.loadings_se
-    monkeypatch.setattr(marginal, "_CELL_EVALUATIONS", 0)
-    monkeypatch.setattr(information, "_MULTIPLICATIONS", 0)
-    rough = pybjme.fit(fit._evidence._responses, 2, pattern=fit.loadings != 0)
+    control = Control(likelihood_work=0, information_work=0)
+    rough = pybjme.fit(codes, 2, pattern=fit.loadings != 0, missing=-1, _control=control)
     assert rough.log_likelihood == pytest.approx(expected[0], abs=1)
     np.testing.assert_allclose(rough.loadings_se, expected[1], rtol=0.1)
 
@@ -79,14 +78,14 @@ def test_standard_errors_invert_the_hessian_of_the_integral(small):
     assert fit.loadings_se.isna().to_numpy()[~free].all()
 
 
-@pytest.mark.parametrize(("name", "value"), [("_JOINT_UP_TO", 0), ("_ANSWERS_AN_ITEM", 1200)])
-def test_the_shortcuts_for_large_problems_are_close(monkeypatch, name, value):
+@pytest.mark.parametrize(
+    ("name", "value"), [("joint_information_up_to", 0), ("information_answers", 1200)]
+)
+def test_the_shortcuts_for_large_problems_are_close(name, value):
     responses = pybjme.simulate(3000, 90, 2, 2).responses
     exact = pybjme.fit(responses, 2)
     expected = exact.loadings_se, exact.intercepts_se
-    monkeypatch.setattr(information, name, value)
-    monkeypatch.setattr(information, "_GROUP", 12)
-    quick = pybjme.fit(responses, 2)
+    quick = pybjme.fit(responses, 2, _control=Control(information_group=12, **{name: value}))
     for found, wanted in zip((quick.loadings_se, quick.intercepts_se), expected, strict=True):
         assert not found.equals(wanted)
         np.testing.assert_allclose(found, wanted, rtol=0.12)

@@ -15,6 +15,7 @@ import pybjme
 from pybjme._cli import commands, inputs, main
 from pybjme._cli.console import in_shell_terms
 from pybjme._cli.outputs import to_csv
+from pybjme._result.fit import results_of
 
 COMMAND = [sys.executable, "-m", "pybjme"]
 QUICK = ["--factors", 3, "--penalty", 50]
@@ -69,7 +70,7 @@ def test_model_options_arrive(run, example):
     expected = pybjme.fit(example[items], 2, penalty=30, weights=np.arange(800) % 3, **same)
     fit = pybjme.load("out/model.bjme")
     assert fit.loadings.equals(expected.loadings)
-    assert fit._record.settings == expected._record.settings
+    assert results_of(fit).record.settings == results_of(expected).record.settings
 
 
 @pytest.mark.parametrize(
@@ -293,3 +294,10 @@ def test_scheduler(run, example_path, example, monkeypatch):
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         status, _, err = run("fit", example_path, *QUICK, "--scheduler", address)
     assert (status, err.count("\n"), "No Dask scheduler answers" in err) == (1, 1, True)
+
+
+def test_item_types(run, example_path):
+    first = pybjme.read_responses(example_path).items[0]
+    options = ["--item-type", "gpcm", "--item-type-in", first, "graded", "--out", "out"]
+    assert run("fit", example_path, "-k", "3", *options)[0] == 0
+    assert pybjme.load("out/model.bjme").item_types.tolist() == ["graded"] + ["gpcm"] * 17

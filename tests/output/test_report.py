@@ -12,6 +12,7 @@ import pytest
 
 import pybjme
 from pybjme._report import report_bytes
+from pybjme._result.fit import results_of
 from pybjme._saving import fits, from_bytes, to_bytes
 
 MARKUP = '<img src=x> & "</table>" $^{$ 目標'
@@ -133,4 +134,4 @@ def test_the_notebook_view_is_short_and_computes_nothing():
     view = fit._repr_html_()
     assert view.count('class="item"') == 150
     assert "and 10 more" in view
-    assert fit._evidence.known == {}
+    assert results_of(fit).post.known == {}

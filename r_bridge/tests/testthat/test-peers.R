@@ -17,6 +17,20 @@ test_that("as_mirt is the model as fitted", {
   }
 })
 
+test_that("as_mirt carries partial credit items over", {
+  needs()
+  data <- simulated()
+  fit <- quick(data, item_type = c("q1:q5" = "gpcm"))
+  expect_identical(unname(fit$item_types), rep(c("gpcm", "graded"), each = 5))
+  expect_identical(fit$format, 2L)
+  expect_output(print(fit), "Graded response and generalised partial credit model")
+  skip_if_not_installed("mirt")
+  model <- as_mirt(fit, data, quadpts = 41)
+  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.1)
+  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+  expect_lt(max(abs(mirt::fscores(model) - fit$scores)), 0.05)
+})
+
 test_that("mirt's tools work on as_mirt, also where a category is not in the data", {
   needs()
   skip_if_not_installed("mirt")

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.constraints import Constraints
-from pybjme._engine.parameters import Parameters
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
 
 def assign(benefit: Floats) -> NDArray[np.intp]:
@@ -32,14 +32,14 @@ def matched(loadings: Floats, target: Floats) -> Floats:
 
 
 def canonical_order(
-    parameters: Parameters, constraints: Constraints
+    parameters: Parameters, table: ParameterTable
 ) -> tuple[NDArray[np.intp], Floats]:
-    """Largest factor first, each with a positive sum of loadings, if the constraints allow."""
+    """Largest factor first, each with a positive sum of loadings, if the table allows."""
     order = np.arange(parameters.n_factors)
-    marked = np.where(constraints.free.any(axis=0), constraints.free, True)
+    marked = np.where(table.free.any(axis=0), table.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)
     by_size = np.argsort(-parameters.explained, kind="stable")
-    fixed = constraints.covariance
+    fixed = table.fixed_covariance
     if fixed is not None:
         # Factors that a fixed correlation ties together can only change sign together.
         tied = fixed != 0
@@ -47,6 +47,6 @@ def canonical_order(
             tied = tied @ tied
         sums = tied @ sums
     may_swap = fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed)
-    if constraints.is_exploratory and may_swap:
+    if table.is_exploratory and may_swap:
         order = by_size
     return order, np.where(sums[order] < 0, -1.0, 1.0)

@@ -1,4 +1,4 @@
-"""Faults in the data that only show in pairs of items."""
+"""Issues in the data that only show in pairs of items."""
 
 from collections import defaultdict
 from itertools import pairwise
@@ -13,16 +13,18 @@ from pybjme._start.correlations import Correlations, Observed, PairCorrelations
 _BEYOND_CHANCE = -30.0
 
 
-class Faults(NamedTuple):
+class DataIssues(NamedTuple):
     """What was found, by item number."""
 
     twins: list[tuple[int, int, bool]]
-    strangers: list[tuple[list[int], list[int]]]
+    unlinked_blocks: list[tuple[list[int], list[int]]]
 
 
-def find_faults(answers: Observed, correlations: Correlations) -> Faults:
-    """Look for both kinds of fault."""
-    return Faults(_find_twins(answers, correlations), _find_strangers(answers, correlations))
+def find_data_issues(answers: Observed, correlations: Correlations) -> DataIssues:
+    """Look for both kinds of issue."""
+    return DataIssues(
+        _find_twins(answers, correlations), _find_unlinked_blocks(answers, correlations)
+    )
 
 
 def _find_twins(answers: Observed, correlations: Correlations) -> list[tuple[int, int, bool]]:
@@ -47,7 +49,7 @@ def _find_twins(answers: Observed, correlations: Correlations) -> list[tuple[int
     return twins
 
 
-def _find_strangers(
+def _find_unlinked_blocks(
     answers: Observed, correlations: Correlations
 ) -> list[tuple[list[int], list[int]]]:
     """Blocks of items, each with the items that nobody answered together with it."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
@@ -16,10 +17,8 @@ from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
 
-_PAIRS_COUNTED = 1e10
 
-
-class Evidence:
+class PostEstimation:
     """Computes each figure once. A loaded fit has no responses; `known` holds what was saved."""
 
     def __init__(
@@ -44,24 +43,30 @@ class Evidence:
 
     def log_likelihood(self) -> float:
         """The marginal log-likelihood."""
-        parameters = self._record.parameters
-        return self._once("log_likelihood", lambda sample: log_likelihood(sample, parameters))
+        parameters, control = self._record.parameters, self._record.control
+        return self._once("log_likelihood", lambda s: log_likelihood(s, parameters, control))
 
     def standard_errors(self) -> StandardErrors:
         """Those of a refined fit; a joint mode has none, and gets NaN."""
-        parameters, fixed = self._record.parameters, self._record.covariance_is_fixed
+        parameters, table, control = (
+            self._record.parameters,
+            self._record.table,
+            self._record.control,
+        )
         if self._record.method != "refined":
             return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
         return self._once(
-            "standard_errors", lambda sample: standard_errors(sample, parameters, fixed)
+            "standard_errors", lambda sample: standard_errors(sample, parameters, table, control)
         )
 
     def polychorics(self) -> Floats:
         """The items' polychoric correlations, shape (J, J), unsmoothed."""
         # The work grows with the square of the number of items.
-        answers = int(np.clip(_PAIRS_COUNTED / len(self._record.codebook.items) ** 2, 5000, 50_000))
+        control, n_items = self._record.control, len(self._record.codebook.items)
+        answers = int(np.clip(control.residual_work / n_items**2, 5000, 50_000))
         return self._once(
-            "polychorics", lambda sample: sample.on_rows(sample.draw_rows(answers, 0), _polychorics)
+            "polychorics",
+            lambda sample: sample.on_rows(sample.draw_rows(answers, 0), _polychorics, control),
         )
 
     def _once(self, name: str, compute: Callable[[Sample], Any]) -> Any:
@@ -77,5 +82,5 @@ class Evidence:
         return self.known[name]
 
 
-def _polychorics(sample: LocalSample) -> Floats:
-    return polychoric_pairs(Observed.of(sample), sample.workers).matrix
+def _polychorics(sample: LocalSample, control: Control) -> Floats:
+    return polychoric_pairs(Observed.of(sample), sample.workers, control).matrix

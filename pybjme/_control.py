@@ -1,0 +1,137 @@
+"""The statistical constants of the estimators, each with its reason.
+
+They are internal, and are saved with a fit so that its result can be traced. Constants that cannot
+change a result, such as the sizes of blocks, stay beside the code that uses them.
+"""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Control:
+    """The defaults are what every user gets. Tests pass other values to reach a rule cheaply."""
+
+    # Subsamples. Long tests need fewer respondents, so a size is a number of cells, held between
+    # two numbers of answers an item.
+    pilot_cells: int = 600_000
+    pilot_fewest_answers: int = 2000
+    pilot_most_answers: int = 4000
+    # λ is one number, and needs fewer respondents than the zeros do.
+    tuning_cells: int = 150_000
+    tuning_fewest_answers: int = 200
+    tuning_most_answers: int = 1000
+
+    # The start. The table of all categories by all categories grows with the square of their
+    # number, so beyond this many, first-order polychorics stand in.
+    polychoric_categories: int = 6000
+    # A correlation from fewer respondents is partly replaced by the one that the factors imply.
+    trusted_pair: int = 200
+    # With a smaller share of the cells observed, pairs are thin or restricted in range.
+    incomplete_below: float = 0.6
+    # Above this second eigenvalue of the walk from item to respondent to item, the design has
+    # regions that hardly meet. Random designs stay far under it, as do booklets with a common part.
+    loose_design: float = 0.7
+    # A respondent ties new items to the placed ones fully once this share of their items is placed.
+    linked_share: float = 0.25
+    # Fewer items than this cannot carry the start of an incomplete design.
+    smallest_core: int = 8
+    # A tighter prior on the slopes than the refinement's, as many of those items have few answers.
+    linking_precision: float = 0.5
+    # A Heywood case would start the fit collapsed.
+    smallest_uniqueness: float = 0.15
+    # Standardised loadings well under the square root of this count as zero in a rotation.
+    rotation_smoothing: float = 0.003
+    # Items × factors, summed over the random starts of a rotation. Large tables have few optima.
+    rotation_work: int = 12_000
+
+    # The number of factors. The largest eigenvalues of this many shuffles vary little.
+    n_shuffles: int = 3
+    # Real questionnaires have minor factors without end, and BIC would take them all. One is worth
+    # trying if it explains this much of one item's variance.
+    minor_factor: float = 0.5
+    # A range with more values than this is narrowed by parallel analysis before any is fitted.
+    fit_all_up_to: int = 8
+    # A factor whose own part explains less than this, in items' variances, may be surplus.
+    weak_factor: float = 1.0
+
+    # The joint stage gets this many iterations at the default `tol`, and more at a tighter one.
+    joint_iterations: int = 200
+    # The paper stops at this change of the objective. The limit guards against a cycle.
+    published_stop: float = 5.0
+    published_iterations: int = 5000
+
+    # The refinement. A normal prior with standard deviation 5 keeps the slopes of twin items
+    # finite. It moves an ordinary slope by a few hundredths of its standard error.
+    slope_precision: float = 1 / 25
+    # Two factors that merge must leave a matrix that can be inverted.
+    smallest_eigenvalue: float = 0.01
+    # The largest posterior standard deviation of any η for which 2, 4 and 8 Gauss-Hermite nodes
+    # do; beyond, 16. A rule with a node at the centre would reward slopes for being too steep.
+    node_limits: tuple[float, ...] = (0.7, 1.3, 2.0)
+    # Where this many nodes are needed, full steps of the posterior covariances can oscillate.
+    damped_from: int = 8
+    # The item models ignore the uncertainty about θ, which on a questionnaire of ordinary length
+    # takes about a third of their curvature away. BIC's price is raised to make up for that.
+    loading_price: float = 1.5
+    # Reweighted L1 has the weights strength × √n / (|a| + offset), which spare large slopes.
+    lasso_strength: float = 0.05
+    lasso_offset: float = 0.06
+    lasso_steps: int = 18
+    # The choice of zeros is then closed, as a loading on the edge could go in and out for ever.
+    selecting_steps: int = 30
+    # A coarse fit only has to rank its rivals. Steps are in units of log-likelihood an item.
+    coarse_steps: int = 40
+    coarse_tol: float = 0.01
+    # After a step this small, estimates from the pilot sample have caught up with all respondents.
+    caught_up: float = 1.0
+    refinement_steps: int = 1000
+    # Starts whose loadings are this close after their first steps will end together.
+    first_steps: int = 2
+    same_loading: float = 0.03
+    # The joint mode leans each factor on one item, which gives it zeros that the data do not
+    # support. A fit that began there must win by what is conventionally very strong evidence.
+    joint_handicap: float = 10.0
+
+    # Warnings. A factor has collapsed if its top slope is this steep and this many times the next.
+    collapsed_slope: float = 4.0
+    collapsed_ratio: float = 2.0
+    # Factors that correlate more than this can hardly be told apart.
+    merged_correlation: float = 0.95
+
+    # Standard errors. This many answers an item, and to each category, give them to a few percent.
+    information_answers: int = 5000
+    information_category_answers: int = 200
+    # The multiplications that the nodes may cost: a few seconds.
+    information_work: float = 2e11
+    # More parameters than this are not inverted in one matrix, but in groups of the second size.
+    joint_information_up_to: int = 3000
+    information_group: int = 200
+    # The cells that the log-likelihood may evaluate: about a second.
+    likelihood_work: float = 4e8
+    # The pairs of answers that the residual correlations may count.
+    residual_work: float = 1e10
+
+    def pilot_answers(self, n_items: int) -> int:
+        """The answers an item in the pilot sample."""
+        wanted = self.pilot_cells // n_items
+        return min(max(wanted, self.pilot_fewest_answers), self.pilot_most_answers)
+
+    def tuning_answers(self, n_items: int) -> int:
+        """The answers an item in the sample that λ is cross-validated on."""
+        wanted = self.tuning_cells // n_items
+        return min(max(wanted, self.tuning_fewest_answers), self.tuning_most_answers)
+
+    def to_json(self) -> dict[str, Any]:
+        """The constants by name."""
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Control":
+        """The saved constants that this release knows, and the defaults for the rest."""
+        known = {field.name: saved[field.name] for field in fields(cls) if field.name in saved}
+        values: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in known.items()}
+        return cls(**values)
+
+
+DEFAULT = Control()

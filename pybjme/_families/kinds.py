@@ -1,0 +1,116 @@
+"""The family and the number of categories of every item in a model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._families import FAMILIES
+from pybjme._families.protocol import Counts, Family
+from pybjme._kernels.cell import OWN_ROWS
+from pybjme._kernels.layout import Floats, Kinds
+
+
+@dataclass(frozen=True, eq=False)
+class ItemKinds:
+    """Passes each question about the items on to their families, and joins the answers."""
+
+    n_categories: Counts  # (J,)
+    types: tuple[str, ...]  # each item's key in FAMILIES
+
+    @classmethod
+    def graded(cls, n_categories: Counts) -> "ItemKinds":
+        """Items of the default family."""
+        return cls(n_categories, ("graded",) * len(n_categories))
+
+    def of(self, items: Sequence[int]) -> "ItemKinds":
+        """Some of the items."""
+        return ItemKinds(self.n_categories[items], tuple(self.types[j] for j in items))
+
+    @cached_property
+    def members(self) -> dict[Family, NDArray[np.intp]]:
+        """The items of each family that has any."""
+        types = np.array(self.types)
+        found = {family: np.flatnonzero(types == name) for name, family in FAMILIES.items()}
+        return {family: items for family, items in found.items() if len(items)}
+
+    @property
+    def title(self) -> str:
+        """The model's name in a sentence."""
+        return " and ".join(family.title for family in self.members)
+
+    @cached_property
+    def for_kernels(self) -> Kinds:
+        """The same in the form that compiled code takes."""
+        most = int(self.n_categories.max())
+        return Kinds(
+            tuple(self.members),
+            np.array([FAMILIES[name].code for name in self.types]),
+            self.n_categories,
+            OWN_ROWS + max(family.n_rows(most) for family in self.members),
+            any(family.needs_pair_sums for family in self.members),
+        )
+
+    def has_intercept(self, n_intercepts: int) -> NDArray[np.bool_]:
+        """Which entries of a table of intercepts are parameters, shape (J, C − 1)."""
+        return np.arange(n_intercepts) < self.n_categories[:, None] - 1
+
+    @cached_property
+    def eta_multiples(self) -> Floats:
+        """See `Family.eta_multiples`; shape (J, C − 1)."""
+        most = int(self.n_categories.max()) - 1
+        return self._joined(lambda f, own: np.tile(f.eta_multiples(most), (len(own), 1)))
+
+    @cached_property
+    def logit_ranges(self) -> Floats:
+        """The most that a difference of two of an item's logits moves with η, shape (J, 1)."""
+        exists = self.has_intercept(self.eta_multiples.shape[1])
+        return (self.eta_multiples * exists).max(axis=1, keepdims=True)
+
+    def are_valid(self, intercepts: Floats) -> NDArray[np.bool_]:
+        """See `Family.are_valid`; shape (J,)."""
+        return self._joined(lambda f, own: f.are_valid(intercepts[own], self.n_categories[own]))
+
+    def probabilities(self, eta: Floats, intercepts: Floats) -> Floats:
+        """See `Family.probabilities`; shape (n, J, C)."""
+
+        def by_item(family: Family, own: NDArray[np.intp]) -> Floats:
+            found = family.probabilities(eta[:, own], intercepts[own], self.n_categories[own])
+            return found.swapaxes(0, 1)
+
+        return self._joined(by_item).swapaxes(0, 1)
+
+    def start_values(self, counts: Floats, communalities: Floats) -> tuple[Floats, Floats]:
+        """See `Family.start_values`; shapes (J,) and (J, C − 1)."""
+        # Half a response more in each category keeps the intercepts finite and apart.
+        counts = counts + (np.arange(counts.shape[1]) < self.n_categories[:, None]) / 2
+        both = self._joined(
+            lambda f, own: np.column_stack(
+                f.start_values(counts[own], self.n_categories[own], communalities[own])
+            )
+        )
+        return both[:, 0], np.ascontiguousarray(both[:, 1:])
+
+    def residual_scale(self, eta_variance: Floats, intercepts: Floats) -> Floats:
+        """See `Family.residual_scale`; shape (J,)."""
+        return self._joined(
+            lambda f, own: f.residual_scale(
+                eta_variance[own], intercepts[own], self.n_categories[own]
+            )
+        )
+
+    def typical_information(self, eta_variance: Floats) -> Floats:
+        """See `Family.typical_information`; shape (J,)."""
+        return self._joined(
+            lambda f, own: f.typical_information(eta_variance[own], self.n_categories[own])
+        )
+
+    def _joined(self, ask: Callable[[Family, NDArray[np.intp]], Any]) -> Any:
+        """The families' answers, each with one row for each of its items, in the items' order."""
+        parts = [ask(family, own) for family, own in self.members.items()]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts)[np.argsort(np.concatenate(list(self.members.values())))]

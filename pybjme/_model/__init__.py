@@ -1,0 +1,1 @@
+"""The specification of a model, and a point in its parameter space."""

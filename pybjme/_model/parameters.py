@@ -1,0 +1,126 @@
+"""The item parameters and the distribution of the factors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from pybjme._families.kinds import ItemKinds
+from pybjme._kernels.cell import tabulate
+from pybjme._kernels.layout import Floats, ItemTable, hermite_rule
+from pybjme._model.prior import LatentPrior
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One point in the parameter space of a multidimensional item response model."""
+
+    loadings: Floats  # (J, K)
+    intercepts: Floats  # (J, C − 1); entries past an item's last are ignored
+    kinds: ItemKinds
+    prior: LatentPrior
+
+    @classmethod
+    def graded(
+        cls,
+        loadings: Floats,
+        intercepts: Floats,
+        n_categories: NDArray[np.int64],
+        covariance: Floats,
+    ) -> Self:
+        """The paper's model: graded items and one group."""
+        kinds, prior = ItemKinds.graded(n_categories), LatentPrior.centred(covariance)
+        return cls(loadings, intercepts, kinds, prior)
+
+    @property
+    def n_factors(self) -> int:
+        """K."""
+        return self.loadings.shape[1]
+
+    @property
+    def n_categories(self) -> NDArray[np.int64]:
+        """Of each item, shape (J,)."""
+        return self.kinds.n_categories
+
+    @property
+    def has_intercept(self) -> NDArray[np.bool_]:
+        """Which entries of `intercepts` are parameters, shape (J, C − 1)."""
+        return self.kinds.has_intercept(self.intercepts.shape[1])
+
+    @property
+    def covariance(self) -> Floats:
+        """The factor covariance in the reference group, shape (K, K)."""
+        return self.prior.covariance
+
+    @property
+    def correlations(self) -> Floats:
+        """The factor correlations in the reference group, shape (K, K)."""
+        return self.prior.correlations
+
+    @cached_property
+    def eta_variance(self) -> Floats:
+        """The variance of each item's η, shape (J,)."""
+        return ((self.loadings @ self.covariance) * self.loadings).sum(axis=1)
+
+    @cached_property
+    def response_scale(self) -> Floats:
+        """The standard deviation of each item's latent response, η plus its error; shape (J,)."""
+        residual = self.kinds.residual_scale(self.eta_variance, self.intercepts)
+        return np.sqrt(residual**2 + self.eta_variance)
+
+    @property
+    def communalities(self) -> Floats:
+        """The share of each latent response's variance that is η's, shape (J,)."""
+        return self.eta_variance / self.response_scale**2
+
+    @property
+    def standardized(self) -> Floats:
+        """Loadings of unit-variance factors on unit-variance latent responses, shape (J, K)."""
+        return self.loadings * np.sqrt(np.diag(self.covariance)) / self.response_scale[:, None]
+
+    @property
+    def explained(self) -> Floats:
+        """The communalities' sum, shared out among the factors as psych does, shape (K,)."""
+        return (self.correlations * (self.standardized.T @ self.standardized)).sum(axis=0)
+
+    def probabilities(self, theta: Floats) -> Floats:
+        """P of every category at θ of shape (n, K), zero past an item's last; shape (n, J, C)."""
+        return self.kinds.probabilities(theta @ self.loadings.T, self.intercepts)
+
+    def category_curves(self, j: int, k: int, theta: Floats) -> Floats:
+        """P of item j's categories at the values `theta` of factor k, shape (len(theta), Cⱼ)."""
+        eta = theta[:, None] * self.loadings[j, k]
+        curves = self.kinds.of([j]).probabilities(eta, self.intercepts[[j]])
+        return curves[:, 0, : self.n_categories[j]]
+
+    def with_covariance(self, covariance: Floats) -> Self:
+        """The same items, and one group whose factors have this covariance."""
+        return replace(self, prior=LatentPrior.centred(covariance))
+
+    def restandardized(self, shift: Floats, scale: Floats) -> Self:
+        """The same item curves for the factors (θ − shift) / scale."""
+        intercepts = self.intercepts + (self.loadings @ shift)[:, None] * self.kinds.eta_multiples
+        return replace(self, loadings=self.loadings * scale, intercepts=intercepts)
+
+    def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:
+        """The same model with the factors `order`, each multiplied by its sign."""
+        # Adding zero turns -0.0 into 0.0.
+        loadings = np.ascontiguousarray(self.loadings[:, order] * signs) + 0.0
+        return replace(self, loadings=loadings, prior=self.prior.reordered(order, signs))
+
+    def extended(self, loadings: Floats) -> Self:
+        """With further factors, last and uncorrelated with all others, that have these loadings."""
+        prior = self.prior.extended(loadings.shape[1])
+        return replace(self, loadings=np.hstack([self.loadings, loadings]), prior=prior)
+
+    def tabulate(self, n_nodes: int, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
+        """The kernels' table, and the part of log P that they leave out, shape (J, C)."""
+        n_items, n_intercepts = self.intercepts.shape
+        kinds, categories = self.kinds.for_kernels, np.zeros((n_items, n_intercepts + 1, 2), dtype)
+        constants = tabulate(self.intercepts, kinds, categories)
+        loadings = self.loadings.astype(dtype, order="C")
+        logit_slopes = (loadings * self.kinds.logit_ranges).astype(dtype)
+        rule = hermite_rule(n_nodes).astype(dtype)
+        return ItemTable(loadings, categories, kinds, rule, logit_slopes), constants

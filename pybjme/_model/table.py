@@ -1,0 +1,146 @@
+"""The parameter table: whether each slope, intercept and covariance is estimated, and how."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._families.kinds import ItemKinds
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+
+# FIXED: a slope is zero, an intercept does not exist, a covariance has the table's value.
+# FREE: estimated. PENALISED: estimated, or zero if the data do not need it.
+# TIED: estimated, with one value for all the tied slopes of a factor.
+FIXED, FREE, PENALISED, TIED = range(4)
+
+Statuses = NDArray[np.int8]
+
+
+@dataclass(frozen=True)
+class ParameterTable:
+    """A model without its estimates."""
+
+    kinds: ItemKinds
+    slopes: Statuses  # (J, K)
+    intercepts: Statuses  # (J, C − 1)
+    # (K, K), symmetric. The variances are fixed. Free entries form blocks of correlated factors,
+    # between which the covariances are zero.
+    covariances: Statuses
+    covariance_values: Floats  # (K, K)
+
+    @classmethod
+    def from_pattern(
+        cls, kinds: ItemKinds, pattern: Floats, covariance: Floats | None = None
+    ) -> "ParameterTable":
+        """From a user's `pattern` of 0, 1 and NaN, and the factor covariance if it is fixed."""
+        slopes = np.where(np.isnan(pattern), PENALISED, np.where(pattern == 1, FREE, FIXED))
+        exists = kinds.has_intercept(int(kinds.n_categories.max()) - 1)
+        identity = np.eye(pattern.shape[1])
+        covariances = np.where((identity == 0) & (covariance is None), FREE, FIXED)
+        statuses = (slopes, np.where(exists, FREE, FIXED), covariances)
+        slopes, intercepts, covariances = (part.astype(np.int8) for part in statuses)
+        values = identity if covariance is None else covariance
+        return cls(kinds, slopes, intercepts, covariances, values)
+
+    @classmethod
+    def exploratory(cls, kinds: ItemKinds, n_factors: int) -> "ParameterTable":
+        """Every slope penalised, and every correlation free."""
+        return cls.from_pattern(kinds, np.full((len(kinds.types), n_factors), np.nan))
+
+    @property
+    def n_factors(self) -> int:
+        """K."""
+        return self.slopes.shape[1]
+
+    @cached_property
+    def penalised(self) -> NDArray[np.bool_]:
+        """The slopes that the data may set to zero, shape (J, K)."""
+        return self.slopes == PENALISED
+
+    @cached_property
+    def free(self) -> NDArray[np.bool_]:
+        """The slopes that are always in the model, each with its own value; shape (J, K)."""
+        return self.slopes == FREE
+
+    @cached_property
+    def tied(self) -> NDArray[np.bool_]:
+        """The slopes that share their factor's one value, shape (J, K)."""
+        return self.slopes == TIED
+
+    @property
+    def pattern(self) -> Floats:
+        """The slopes as a user's pattern: 0 fixed, NaN penalised and 1 otherwise."""
+        return np.where(self.penalised, np.nan, self.slopes != FIXED)
+
+    @property
+    def is_exploratory(self) -> bool:
+        """Whether the slopes leave the factors interchangeable."""
+        return bool(self.penalised.all())
+
+    @cached_property
+    def fixed_covariance(self) -> Floats | None:
+        """The factor covariance if no part of it is estimated."""
+        return None if self.covariances.any() else self.covariance_values
+
+    @property
+    def is_orthogonal(self) -> bool:
+        """Whether the covariance is fixed at the identity."""
+        fixed = self.fixed_covariance
+        return fixed is not None and np.array_equal(fixed, np.eye(self.n_factors))
+
+    def penalty_weights(self, amount: Floats | float) -> Floats:
+        """`amount` for penalised slopes, 0 for free ones, and infinity for those that an item's
+        own step must not move.
+        """  # noqa: D205
+        return np.where(self.penalised, amount, np.where(self.free, 0.0, np.inf))
+
+    def keeping(self, kept: NDArray[np.bool_]) -> "ParameterTable":
+        """With the penalised slopes decided: free where `kept`, shape (J, K), and else zero."""
+        slopes = np.where(self.penalised, np.where(kept, FREE, FIXED), self.slopes)
+        return replace(self, slopes=slopes.astype(np.int8))
+
+    def with_uncorrelated_factor(self, slopes: Statuses) -> "ParameterTable":
+        """With one more factor, last, whose slopes have these statuses, shape (J,)."""
+        values = np.pad(self.covariance_values, (0, 1))
+        values[-1, -1] = 1
+        return replace(
+            self,
+            slopes=np.column_stack([self.slopes, slopes]).astype(np.int8),
+            covariances=np.pad(self.covariances, (0, 1), constant_values=FIXED),
+            covariance_values=values,
+        )
+
+    def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
+        """The factors `order`, each multiplied by its sign."""
+        both = np.ix_(order, order)
+        return replace(
+            self,
+            slopes=self.slopes[:, order],
+            covariances=self.covariances[both],
+            covariance_values=self.covariance_values[both] * np.outer(signs, signs) + 0.0,
+        )
+
+    def numbering(self, parameters: Parameters) -> "Numbering":
+        """Number the parameters that were estimated in a fit that ended at `parameters`."""
+        own = (parameters.loadings != 0) & ~self.tied
+        estimated = np.hstack([own, self.intercepts != FIXED])
+        of_items = np.where(estimated, estimated.cumsum().reshape(estimated.shape) - 1, -1)
+        for k in np.flatnonzero(self.tied.any(axis=0)):
+            of_items[self.tied[:, k], k] = of_items.max() + 1
+        # An empty factor correlates with nothing.
+        used = parameters.loadings.any(axis=0)
+        pairs = np.nonzero(np.tril((self.covariances != FIXED) & np.outer(used, used)))
+        return Numbering(of_items, (pairs[0], pairs[1]))
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """Where each estimated parameter stands in a vector: the items' first, then the covariances."""
+
+    of_items: NDArray[np.intp]  # (J, K + C − 1): slopes and intercepts; −1 if not estimated
+    pairs: tuple[NDArray[np.intp], NDArray[np.intp]]  # the two factors of each covariance
+
+    def __len__(self) -> int:
+        return int(self.of_items.max()) + 1 + len(self.pairs[0])

@@ -1,0 +1,110 @@
+"""Maximising the variational bound: the posteriors, the items, then the factors' distribution."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.passes import EStep, Iterate, e_step, loading_models, step_items
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
+from pybjme._refinement.momentum import Momentum
+from pybjme._refinement.prior_step import step_prior
+
+_LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
+
+
+def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> int:
+    """The quadrature rule for these items, from a typical respondent's posterior covariance."""
+    loadings = parameters.loadings
+    typical = parameters.kinds.typical_information(parameters.eta_variance)
+    information = (loadings.T * (typical * sample.counts.sum(axis=1) / sample.size)) @ loadings
+    posterior = np.linalg.inv(parameters.prior.precisions[0] + information)
+    # The log-likelihood of an item with more information bends within a shorter range of η.
+    sharpness = np.maximum(typical / _LOGISTIC_CURVATURE, 1)
+    deviation = np.sqrt((((loadings @ posterior) * loadings).sum(axis=1) * sharpness).max())
+    return 2 << int(np.searchsorted(control.node_limits, deviation))
+
+
+class Expectation(NamedTuple):
+    """An E-step, with each item's quadratic model in its loadings."""
+
+    step: EStep
+    models: Floats
+
+
+class VariationalEM:
+    """EM with Gaussian posteriors. A `coarse` run halves the nodes, which does to choose zeros."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        iterate: Iterate,
+        table: ParameterTable,
+        control: Control,
+        coarse: bool,
+    ) -> None:
+        self.sample, self.table, self.control, self.coarse = sample, table, control, coarse
+        self.iterate = iterate  # where the next step begins, which momentum may have moved on
+        self.estimates = iterate.parameters  # where the last step ended
+        self.ridge = np.full(table.slopes.shape, control.slope_precision)
+        self.n_steps, self._n_nodes = 0, 2
+        self._momentum = Momentum(iterate.parameters)
+
+    def step(self, lasso: Floats) -> float:
+        """Iterate once under L1 weights of shape (J, K); see `maximise`."""
+        return self.maximise(self.expect(), lasso)
+
+    def expect(self) -> Expectation:
+        """Update the posteriors, and sum the respondents out."""
+        if self.n_steps % 4 == 0:
+            # The rule only ever grows, or the iteration could cycle between two of them.
+            needed = nodes_needed(self.sample, self.iterate.parameters, self.control)
+            self._n_nodes = max(self._n_nodes, needed)
+        self.n_steps += 1
+        n_nodes = max(self._n_nodes // 2, 2) if self.coarse else self._n_nodes
+        step = e_step(self.sample, self.iterate, n_nodes, False, self._is_damped)
+        return Expectation(step, loading_models(self.sample, step))
+
+    def maximise(self, expectation: Expectation, lasso: Floats) -> float:
+        """Step the parameters. Returns how far they moved, in units of log-likelihood."""
+        (step, models), old = expectation, self.iterate.parameters
+        moved = step_items(step, models, lasso, self.ridge, self.table.tied)
+        sizes = np.abs(moved.parameters.loadings)
+        penalties = (np.where(np.isfinite(lasso), lasso, 0) * sizes).sum(axis=0)
+        moved = step_prior(
+            moved, step.sums, self.table, penalties, self.control.smallest_eigenvalue
+        )
+        self.estimates = moved.parameters
+        ahead, distance = self._momentum.update(
+            old, self.estimates, _curvatures(expectation), allowed=not self._is_damped
+        )
+        self.iterate = replace(moved, parameters=ahead)
+        return distance
+
+    def bound(self) -> float:
+        """Step the respondents, and return the lower bound on the marginal log-likelihood."""
+        iterate = replace(self.iterate, parameters=self.estimates)
+        step = e_step(self.sample, iterate, max(self._n_nodes, 4))
+        self.iterate = step.iterate
+        constant = (self.estimates.n_factors - self.estimates.prior.log_determinants[0]) / 2
+        return step.log_density + step.sums.entropy + self.sample.size * float(constant)
+
+    @property
+    def _is_damped(self) -> bool:
+        return self._n_nodes >= self.control.damped_from
+
+
+def _curvatures(expectation: Expectation) -> Floats:
+    """Roughly those of the log-likelihood in the slopes, intercepts, means and covariances."""
+    (step, models), parameters = expectation, expectation.step.iterate.parameters
+    parts = (
+        models.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors],
+        np.abs(step.sums.thresholds[:, :, -2]),
+        np.full(parameters.prior.means.size, step.sums.size),
+        np.full(parameters.prior.covariances.size, step.sums.size / 2),
+    )
+    return np.concatenate([part.ravel() for part in parts])

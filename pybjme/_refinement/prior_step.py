@@ -1,0 +1,49 @@
+"""The M-step of the factors' distribution, with the factors' origin and unit moved as well.
+
+Plain EM changes those two very slowly. Estimating them as if they were free, and then moving them
+into the items, is parameter expansion (Liu, Rubin and Wu, 1998).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pybjme._engine.passes import Iterate, Sums
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.scale import best_scale
+from pybjme._model.prior import positive_definite
+from pybjme._model.table import FIXED, ParameterTable
+
+
+def step_prior(
+    iterate: Iterate, sums: Sums, table: ParameterTable, penalties: Floats, smallest: float
+) -> Iterate:
+    """Move the posteriors' mean and variances into the items, and their correlations into Σ.
+
+    `penalties` (K,) is the L1 penalty that each factor's loadings pay, and `smallest` the least
+    eigenvalue that Σ may have.
+    """
+    mean = sums.first_moments / sums.size
+    scatter = sums.second_moments / sums.size - mean[:, None] * mean
+    covariance = table.fixed_covariance
+    if covariance is None:
+        scatter = _penalised(scatter, penalties / sums.size)
+        scale = np.sqrt(scatter.diagonal())
+        inverse = iterate.parameters.loadings.any(axis=0) / scale  # empty factors stand apart
+        estimates = scatter * (inverse[:, None] * inverse)
+        covariance = np.where(table.covariances == FIXED, table.covariance_values, estimates)
+        covariance = positive_definite(covariance, smallest)
+    else:
+        none = np.zeros(len(mean))
+        scale = best_scale(iterate.parameters.prior.precisions[0] * scatter, none, none, 1.0)
+    moved = replace(iterate, parameters=iterate.parameters.with_covariance(covariance))
+    return moved.restandardized(mean, scale)
+
+
+def _penalised(scatter: Floats, penalties: Floats) -> Floats:
+    """A wider factor has larger loadings, and so more penalty: Σ = S − Σ diag(penalties) Σ."""
+    covariance = scatter
+    for _ in range(3 if penalties.any() else 0):
+        covariance = np.linalg.solve(np.eye(len(scatter)) + covariance * penalties, scatter)
+        covariance = (covariance + covariance.T) / 2
+    return covariance
