@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 import pybjme
-from benchmarks.real_data import has_r, on_their_factor
+from benchmarks.designs import DESIGNS
+from benchmarks.real_data import (
+    has_r,
+    off_key_zeros,
+    on_their_factor,
+    psych_loadings,
+    questionnaires,
+)
 from benchmarks.reporting import machine, markdown, publish
-from pybjme.metrics import align, point_biserial, recovery
+from pybjme.metrics import align, recovery
 
 # Apart from the seeds of the tests and of the studies.
 FIRST_SEED = 1000
@@ -41,6 +48,28 @@ def recovered() -> list[dict]:
                 "misselection": f"{errors.msr.mean():.4f}",
                 "loading RMSE": f"{errors.loadings_error.mean():.3f}",
                 "largest loading": errors.top.max(),
+            }
+        )
+    return rows
+
+
+def departures() -> list[dict]:
+    """The same errors, and how often "auto" finds K, on designs other than the paper's."""
+    rows = []
+    for name, design in DESIGNS.items():
+        count = 20 if design.n_respondents < 5000 else 10
+        data = [design.draw(FIRST_SEED + seed) for seed in range(count)]
+        fits = [pybjme.fit(truth.responses, design.n_factors) for truth in data]
+        errors = pd.DataFrame(map(recovery, fits, data)).mean()
+        found = [pybjme.fit(truth.responses, "auto").n_factors for truth in data]
+        rows.append(
+            {
+                "design": name,
+                "false positives": f"{errors.fpr:.3f}",
+                "false negatives": f"{errors.fnr:.3f}",
+                "loading RMSE": f"{errors.loadings_error:.3f}",
+                "`min_loading`": f"{np.mean([fit.min_loading for fit in fits]):.2f}",
+                "K found": f"{found.count(design.n_factors)} of {count}",
             }
         )
     return rows
@@ -113,23 +142,27 @@ def against_mirt() -> list[dict]:
 
 def keyed() -> list[dict]:
     """Real questionnaires beside the keys of their authors."""
-    bfi = pybjme.r.load_data("bfi", package="psychTools").iloc[:, :25]
-    cases = {"bfi": (bfi, pd.get_dummies(bfi.columns.to_series().str[0]).astype(int))}
-    for name, facets in (("SPI, Big Five", False), ("SPI, facets", True)):
-        spi = pybjme.datasets.load_spi(facets=facets)
-        cases[name] = spi.responses, spi.key
     rows = []
-    for name, (responses, key) in cases.items():
-        fit = pybjme.fit(responses, key.shape[1])
+    for name, (responses, key) in questionnaires().items():
+        fit, auto = (pybjme.fit(responses, k, items="*") for k in (key.shape[1], "auto"))
+        loadings, choice = fit.standardized_loadings, auto.factor_choice
+        shuffled = pybjme.fit(
+            responses.sample(frac=1, random_state=1), key.shape[1], items="*", seed=1
+        )
+        moved = (align(shuffled.standardized_loadings, loadings) - loadings).abs().max().max()
         rows.append(
             {
                 "data": name,
                 "items": len(key),
                 "K": key.shape[1],
-                "on their keyed factor": on_their_factor(fit.loadings, key),
-                "in the joint stage": on_their_factor(fit.joint.loadings, key),
-                "zeros": f"{(fit.loadings == 0).to_numpy().mean():.0%}",
-                "point-biserial": f"{point_biserial(fit.loadings.abs(), key):.2f}",
+                "on key": on_their_factor(loadings, key),
+                "joint stage": on_their_factor(fit.joint.loadings, key),
+                "psych": on_their_factor(psych_loadings(responses, key.shape[1]), key),
+                "off-key zeros": f"{off_key_zeros(loadings, key):.0%}",
+                "`min_loading`": f"{fit.min_loading:.2f}",
+                "moved by a shuffle": f"{moved:.3f}",
+                '`"auto"` (finer)': f"{auto.n_factors}"
+                + "".join(f" ({k})" for k in choice.n_factors[choice.finer]),
             }
         )
     return rows
@@ -139,10 +172,20 @@ def main() -> None:
     """Measure, print and, on request, write the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
-    page = "accuracy.md" if parser.parse_args().write else None
+    parser.add_argument("tables", nargs="*", help="the tables to measure; by default all")
+    arguments = parser.parse_args()
+    page = "accuracy.md" if arguments.write else None
     publish("machine", machine(), page)
-    for table in (recovered, coverage, dimensions, *((against_mirt, keyed) if has_r() else ())):
-        publish(table.__name__, markdown(table()), page)
+    tables = [
+        recovered,
+        departures,
+        coverage,
+        dimensions,
+        *([against_mirt, keyed] if has_r() else []),
+    ]
+    for table in tables:
+        if table.__name__ in arguments.tables or not arguments.tables:
+            publish(table.__name__, markdown(table()), page)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,12 @@ class Control:
     pilot_cells: int = 600_000
     pilot_fewest_answers: int = 2000
     pilot_most_answers: int = 4000
+    # The correlations may count this many pairs of answers, from up to this many answers an item.
+    # Their sampling error is then well under any model error that matters.
+    correlation_work: float = 2e8
+    correlation_most_answers: int = 20_000
+    # An item that few respondents saw is given this many answers in a subsample, or all it has.
+    rare_answers: int = 1000
     # λ is one number, and needs fewer respondents than the zeros do.
     tuning_cells: int = 150_000
     tuning_fewest_answers: int = 200
@@ -45,7 +51,47 @@ class Control:
     # Items × factors, summed over the random starts of a rotation. Large tables have few optima.
     rotation_work: int = 12_000
 
-    # The number of factors. The largest eigenvalues of this many shuffles vary little.
+    # Model error. It counts if the residuals' chi-square over its degrees of freedom is this many
+    # standard errors above this ratio, which allows for the approximate sampling variances.
+    misfit_z: float = 3.0
+    misfit_ratio: float = 1.2
+    # Those variances do not hold for pairs of items with fewer respondents than this.
+    misfit_pair: int = 50
+    # Even a true model leaves this much, as the logistic curve is not quite the normal one.
+    link_misfit: float = 0.005
+    # A residual correlation is a product of loadings on minor factors, so the square of the floor
+    # is a share of the model error. Ordinary questionnaires get 0.11 to 0.15.
+    floor_share: float = 0.4
+    # Too few factors leave a large error, which is no reason to drop loadings that matter.
+    largest_floor: float = 0.15
+    # The rotation's ε grows by this many times the model error. Less leaves many near-equal optima.
+    smoothing_share: float = 2.0
+    # Rows shorter than this share of the typical one are scaled as if they had that length.
+    shortest_row: float = 0.5
+    # With model error, a refit can turn the factors until the zeros fit best, which inflates their
+    # correlations and the cross-loadings. Once a correlation is this far from the rotation's, all
+    # get a prior at the rotation's values, with this share of the weight.
+    anchor_beyond: float = 0.15
+    anchor_share: float = 0.3
+    # A rotation is a rival within this many standard errors of the best criterion, or if errors
+    # lead to it this often.
+    rival_z: float = 2.0
+    rival_share: float = 0.35
+
+    # The number of factors. Eigenvalues are compared after adding this, so that the ratios of small
+    # ones, such as those of doublets, do not count.
+    gap_offset: float = 0.3
+    # Correlated factors always make the first gap wide, so only this share of its logarithm counts.
+    first_gap_share: float = 0.2
+    # The widest gap undercounts when one trait dominates. So a later one wins if its logarithm is
+    # this share of the widest's, or if it is the last above the noise and has this ratio.
+    near_gap_share: float = 0.85
+    clear_gap: float = 1.5
+    # In that last case it must also multiply some items' communalities by this, as facets do not.
+    new_trait_gain: float = 2.0
+    # A factor with fewer main items is a doublet or a minor factor.
+    fewest_main_items: int = 3
+    # The largest eigenvalues of this many shuffles vary little.
     n_shuffles: int = 3
     # Real questionnaires have minor factors without end, and BIC would take them all. One is worth
     # trying if it explains this much of one item's variance.
@@ -89,9 +135,6 @@ class Control:
     # Starts whose loadings are this close after their first steps will end together.
     first_steps: int = 2
     same_loading: float = 0.03
-    # The joint mode leans each factor on one item, which gives it zeros that the data do not
-    # support. A fit that began there must win by what is conventionally very strong evidence.
-    joint_handicap: float = 10.0
 
     # Warnings. A factor has collapsed if its top slope is this steep and this many times the next.
     collapsed_slope: float = 4.0
@@ -109,13 +152,22 @@ class Control:
     information_group: int = 200
     # The cells that the log-likelihood may evaluate: about a second.
     likelihood_work: float = 4e8
-    # The pairs of answers that the residual correlations may count.
+    # The pairs of answers that the residual correlations may count, and the check of a weak factor.
     residual_work: float = 1e10
 
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""
         wanted = self.pilot_cells // n_items
         return min(max(wanted, self.pilot_fewest_answers), self.pilot_most_answers)
+
+    def correlation_answers(self, n_items: int) -> int:
+        """The answers an item in the sample that the start's correlations come from."""
+        wanted = min(int(self.correlation_work / n_items**2), self.correlation_most_answers)
+        return max(wanted, self.pilot_answers(n_items))
+
+    def residual_answers(self, n_items: int) -> int:
+        """The answers an item in the largest sample that is correlated."""
+        return max(int(self.residual_work / n_items**2), 5000)
 
     def tuning_answers(self, n_items: int) -> int:
         """The answers an item in the sample that λ is cross-validated on."""

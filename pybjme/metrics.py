@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pybjme._errors import InputError
-from pybjme._model.factors import matched
+from pybjme._model.factors import matched, matched_to_key
 from pybjme._naming import in_item_order
 
 __all__ = ["align", "point_biserial", "recovery"]
@@ -20,7 +20,8 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     ----------
     loadings, target : DataFrame or array, shape (J, K)
         Two DataFrames are matched by item name, unless they share none. The target may be a
-        0/1 key.
+        key of 0 and 1. A factor then goes to the scale on whose items its loadings are largest,
+        whatever their signs, so reversed items need no recoding.
 
     Returns
     -------
@@ -28,11 +29,15 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
         The loadings, labelled like the target.
     """
     values, wanted = _paired(loadings, target, "loadings")
-    return pd.DataFrame(matched(values, wanted.to_numpy()), wanted.index, wanted.columns)
+    match = matched_to_key if np.isin(wanted, (0, 1)).all() else matched
+    return pd.DataFrame(match(values, wanted.to_numpy()), wanted.index, wanted.columns)
 
 
 def point_biserial(loadings: ArrayLike, key: ArrayLike) -> float:
-    """The correlation of aligned loadings with a 0/1 design key, both of shape (J, K)."""
+    """The correlation of aligned loadings with a 0/1 design key, both of shape (J, K).
+
+    Signs count, so give absolute loadings if some items are reversed.
+    """
     return float(np.corrcoef(align(loadings, key).to_numpy().ravel(), np.ravel(key))[0, 1])
 
 

@@ -22,7 +22,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, item_type
+seed, threads, factor_criterion, item_type
         As for `pybjme.fit`.
 
     Attributes
@@ -42,13 +42,14 @@ seed, threads, item_type
         refine: bool = True,
         factor_cov: Any = "polychoric",
         pattern: Any = None,
-        min_loading: float = 0.0,
+        min_loading: float | str = "auto",
         items: Any = None,
         missing: Any = None,
         n_starts: int = 1,
         tol: float = 0.01,
         seed: int = 0,
         threads: int | None = None,
+        factor_criterion: str = "auto",
         item_type: Any = "graded",
     ) -> None:
         self.n_factors = n_factors
@@ -63,6 +64,7 @@ seed, threads, item_type
         self.tol = tol
         self.seed = seed
         self.threads = threads
+        self.factor_criterion = factor_criterion
         self.item_type = item_type
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from pybjme import __version__
@@ -70,15 +71,18 @@ def _add_model_options(add: Any) -> None:
     switch = {"action": "store_const", "const": True}
     add("--item-type", metavar="MODEL", help="graded (the default), or gpcm for partial credit")
     add("--item-type-in", metavar=("ITEMS", "MODEL"), nargs=2, action="append", help="for some")
-    add("--penalty", metavar="LAMBDA", type=_penalty, help="a number, or cv (the default)")
-    add("--no-refine", **switch, help="stop after the joint stage")
+    add("--penalty", metavar="LAMBDA", type=_number_or("cv"), help="a number, or cv (the default)")
+    add("--no-refine", **switch, help="the joint stage alone")
     add("--published", **switch, help="follow the paper's algorithm and protocol")
     add("--factor-cov", metavar="COV", help="polychoric (the default), psych, identity or a file")
     add("--pattern", metavar="FILE", help="items by factors: 0 zero, 1 free, blank penalised")
-    add("--min-loading", metavar="X", type=float, help="set smaller standardised loadings to zero")
+    add(
+        "--min-loading", metavar="X", type=_number_or("auto"), help="a floor, or auto (the default)"
+    )
+    add("--factor-criterion", metavar="RULE", help="how K is chosen: auto (the default) or bic")
     add("--starts", metavar="N", type=int, help="the number of starts (default 1)")
     add("--tol", metavar="X", type=float, help="the stopping gain a respondent (default 0.01)")
-    add("--seed", metavar="N", type=int, help="for folds, subsamples and starts (default 0)")
+    add("--seed", metavar="N", type=int, help="for folds and further starts (default 0)")
     add("--threads", metavar="N", type=int, help="default: all cores")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
@@ -126,8 +130,12 @@ def _factors(text: str) -> int | range | list[int] | str:
     )
 
 
-def _penalty(text: str) -> float | str:
-    try:
-        return text if text == "cv" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a positive number or cv, not {text!r}") from None
+def _number_or(word: str) -> Callable[[str], float | str]:
+    def read(text: str) -> float | str:
+        try:
+            return text if text == word else float(text)
+        except ValueError:
+            message = f"give a positive number or {word}, not {text!r}"
+            raise argparse.ArgumentTypeError(message) from None
+
+    return read

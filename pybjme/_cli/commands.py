@@ -21,6 +21,7 @@ _NOT_PUBLISHED = (
     "min_loading",
     "tol",
     "scheduler",
+    "factor_criterion",
     "item_type",
     "item_type_in",
 )
@@ -50,6 +51,7 @@ def fit(options: Namespace, console: Console) -> None:
         refine=False if options.no_refine else None,
         factor_cov=inputs.read_factor_cov(options.factor_cov),
         pattern=pattern,
+        factor_criterion=options.factor_criterion,
         item_type=inputs.item_type(options),
         min_loading=options.min_loading,
         n_starts=options.starts,

@@ -28,7 +28,7 @@ _ARGUMENT = re.compile(
     r"""(?<![\w'"-])(?:
         (categories|encoding|header_line|items|missing|pattern|respondent|separator|sheet|table
         |weights|seed|threads|penalty|tol)=
-        |(factor_cov|item_type|min_loading|n_factors|n_starts)\b=?
+        |(factor_cov|factor_criterion|item_type|min_loading|n_factors|n_starts)\b=?
     )(\[(?:'[^']*'|"[^"]*"|[^]])*\])?""",
     re.VERBOSE,
 )

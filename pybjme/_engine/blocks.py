@@ -63,14 +63,19 @@ class Block:
         """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""
         rows, items = self.positions()
         cell = (rows + self.first_row) * len(item_keys) + item_keys[items]
-        mixed = (cell.astype(np.uint64) + np.uint64(seed)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-        folds = ((mixed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)
+        hashed = mixed(cell.astype(np.uint64), seed)
+        folds = ((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)
         return replace(self, cells=self.cells._replace(folds=folds.astype(np.int8)))
 
     def masked(self, fold: int, held_out: bool) -> Self:
         """A view without one fold's cells or, if `held_out`, with those alone."""
         return replace(self, cells=self.cells._replace(fold=fold, held_out=held_out))
+
+
+def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
+    """A hash of each number, whose high bits pass for random ones."""
+    product = (numbers + np.uint64(seed % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+    return (product ^ (product >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
 
 
 def suits_sparse_layout(n_observed: int, n_cells: int) -> bool:

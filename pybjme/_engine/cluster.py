@@ -19,7 +19,8 @@ from pybjme._engine.sample import (
     Result,
     Sample,
     States,
-    join_rows,
+    Subsample,
+    blocks_of,
     map_blocks,
     place_parts,
     take_rows,
@@ -69,12 +70,10 @@ class ClusterSample(Sample):
         outcomes = self._start(work, states, arguments)
         return outcomes, self._wait(self._sum(outcomes))
 
-    def on_rows(
-        self, rows: NDArray[np.intp], work: Callable[..., Result], *arguments: Any
-    ) -> Result:
-        """Gather the sorted `rows` on one worker, and call `work` there."""
-        pieces = self._sum(self._start(take_rows, None, (rows,)))
-        call = _Sealed((work, arguments))
+    def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Gather the `rows` on one worker, and call `work` there."""
+        pieces = self._sum(self._start(take_rows, None, (rows.rows,)))
+        call = _Sealed((work, arguments, rows.weights))
         return self._wait(self._submit(_on_pieces, pieces, self.n_categories, self.dtype, call))
 
     def _source(self, part: Part) -> Any:
@@ -155,9 +154,8 @@ def _add(first: Any, *others: Any) -> Any:
 def _on_pieces(
     pieces: list, n_categories: NDArray[np.int64], dtype: DTypeLike, call: _Sealed
 ) -> Any:
-    work, arguments = call.value
-    codes, weights = join_rows(pieces)
+    work, arguments, weights = call.value
     threads = require("distributed", "dask", "Fitting on a cluster").get_worker().state.nthreads
     with Workers(threads) as workers:
-        sample = LocalSample(make_blocks(codes, weights, 0, dtype), n_categories, workers)
+        sample = LocalSample(blocks_of(pieces, weights, dtype), n_categories, workers)
         return work(sample, *arguments)

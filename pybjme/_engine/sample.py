@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -27,6 +27,18 @@ Pass = Callable[..., tuple[Any, Any]]
 SPILL_FROM = 200_000_000
 
 
+class Subsample(NamedTuple):
+    """Some rows of a sample, sorted, with weights to replace their own."""
+
+    rows: NDArray[np.intp]
+    weights: Floats | None = None
+
+    @classmethod
+    def everyone(cls, sample: "Sample") -> "Subsample":
+        """All rows as they are."""
+        return cls(np.arange(sample.n_rows))
+
+
 class Sample(ABC):
     """Respondents that the solvers can pass over, wherever they are."""
 
@@ -34,16 +46,16 @@ class Sample(ABC):
     n_rows: int
     dtype: DTypeLike
     workers: Workers
+    # The row of each respondent, if those with the same answers share one.
+    positions: NDArray[np.intp] | None = None
 
     @abstractmethod
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Its results are added in the blocks' order."""
 
     @abstractmethod
-    def on_rows(
-        self, rows: NDArray[np.intp], work: Callable[..., Result], *arguments: Any
-    ) -> Result:
-        """Call `work` with a `LocalSample` of the sorted `rows`, where the data is."""
+    def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Call `work` with a `LocalSample` of the `rows`, where the data is."""
 
     def add_up(self, work: Pass, states: States | None, *arguments: Any) -> Any:
         """The summed results of a pass whose states are not needed."""
@@ -63,14 +75,9 @@ class Sample(ABC):
         """The summed weight of the respondents who gave any answer: N in every formula."""
         return float(self._tallies[0, 0])
 
-    def draw_rows(self, answers_an_item: int, seed: int) -> NDArray[np.intp]:
-        """Enough random rows for nine items in ten to have this many answers; sorted."""
-        answered = np.quantile(self.counts.sum(axis=1), 0.1) / self.size
-        wanted = answers_an_item / max(answered * self._tallies[1, 0] / self.n_rows, 1e-12)
-        # Leaving out a few rows would cost precision and save no time.
-        if self.n_rows <= 1.25 * wanted:
-            return np.arange(self.n_rows)
-        return np.sort(np.random.default_rng(seed).choice(self.n_rows, int(wanted), replace=False))
+    def by_respondent(self, values: NDArray) -> NDArray:
+        """Values with one entry for each row, in the order of the respondents."""
+        return values if self.positions is None else values[self.positions]
 
 
 class LocalSample(Sample):
@@ -113,18 +120,15 @@ class LocalSample(Sample):
         """Run a pass over all blocks. Its results are added in the blocks' order."""
         return map_blocks(self.blocks, self.workers, work, states, arguments)
 
-    def on_rows(
-        self, rows: NDArray[np.intp], work: Callable[..., Result], *arguments: Any
-    ) -> Result:
-        """Call `work` with a `LocalSample` of the sorted `rows`."""
+    def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Call `work` with a `LocalSample` of the `rows`."""
         return work(self.subset(rows), *arguments)
 
-    def subset(self, rows: NDArray[np.intp], weights: Floats | None = None) -> "LocalSample":
-        """The sorted `rows`, with their own weights unless others are given."""
-        if len(rows) == self.n_rows and weights is None:
+    def subset(self, rows: Subsample) -> "LocalSample":
+        """Some of the rows."""
+        if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
-        codes, own_weights = self.take(rows)
-        blocks = make_blocks(codes, own_weights if weights is None else weights, 0, self.dtype)
+        blocks = blocks_of(self.add_up(take_rows, None, rows.rows), rows.weights, self.dtype)
         return LocalSample(blocks, self.n_categories, self.workers)
 
     def take(self, rows: NDArray[np.intp] | None = None) -> tuple[Codes, Floats]:
@@ -162,6 +166,14 @@ def join_rows(pieces: list[tuple[Codes, Floats]]) -> tuple[Codes, Floats]:
     return stack([codes for codes, _ in pieces]), weights
 
 
+def blocks_of(
+    pieces: list[tuple[Codes, Floats]], weights: Floats | None, dtype: DTypeLike
+) -> list[Block]:
+    """Pack what `take_rows` listed, with its own weights unless others are given."""
+    codes, own = join_rows(pieces)
+    return make_blocks(codes, own if weights is None else weights, 0, dtype)
+
+
 def map_blocks(
     blocks: list[Block], workers: Workers, work: Pass, states: States | None, arguments: tuple
 ) -> tuple[States, Any]:
@@ -179,10 +191,10 @@ def map_blocks(
 
 
 def _tally(block: Block, _: None, n_categories: int) -> tuple[None, Floats]:
-    """Category counts; the first column holds the weight and the number of counted respondents."""
+    """Category counts; the first column holds the summed weight."""
     tallies = count_categories(block.cells, block.weights, n_categories)
     tallies[:, 0] = 0
-    tallies[:2, 0] = block.weights.sum(dtype=np.float64), np.count_nonzero(block.weights)
+    tallies[0, 0] = block.weights.sum(dtype=np.float64)
     return None, tallies
 
 

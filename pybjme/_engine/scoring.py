@@ -30,7 +30,8 @@ def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Score
     table, _ = parameters.tabulate(n_nodes, sample.dtype)
     prior = parameters.prior.normal()
     states, pieces = sample.map(_score, iterate.states, table, prior, iterate.pending)
-    return states, Scores(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+    columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    return states, Scores(*map(sample.by_respondent, columns))
 
 
 def settle(

@@ -7,13 +7,24 @@ from numpy.typing import DTypeLike
 
 from pybjme._engine.cluster import ClusterSample
 from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.subsample import collapsed
 from pybjme._engine.workers import Workers
 from pybjme._responses import Responses
 
 
 def open_sample(
-    responses: Responses, workers: Workers, client: Any = None, dtype: DTypeLike = np.float32
+    responses: Responses,
+    workers: Workers,
+    client: Any = None,
+    dtype: DTypeLike = np.float32,
+    collapse: bool = True,
 ) -> Sample:
-    """Pack the responses into blocks, on the client's workers if there is a client."""
+    """Pack the responses into blocks, on the client's workers if there is a client.
+
+    With `collapse`, respondents on this machine who gave the same answers may share a row.
+    """
     data = (responses.parts, responses.weights, responses.codebook.n_categories, workers, dtype)
-    return LocalSample.from_parts(*data) if client is None else ClusterSample(client, *data)
+    if client is not None:
+        return ClusterSample(client, *data)
+    sample = LocalSample.from_parts(*data)
+    return collapsed(sample) if collapse else sample

@@ -56,23 +56,22 @@ class Workers:
         self.threads = threads or available_cores()
         self._progress = progress
         self._stopped = False
-        # Overlapping stages must share the threads that were asked for. If those are all the cores,
-        # the system does the sharing, and better.
+        # Jobs and their blocks must share the threads that were asked for. If those are all the
+        # cores, the system does the sharing, and better.
         capped = self.threads < available_cores()
         self._cores = threading.Semaphore(self.threads) if capped else nullcontext()
         self._bar: Any = None
 
     def __enter__(self) -> Self:
         _SERIAL_BLAS.acquire()
-        # Stages wait for jobs and jobs for blocks, so they cannot share a pool.
+        # Jobs wait for blocks, so they cannot share a pool.
         self._block_pool = ThreadPoolExecutor(self.threads, "pybjme-block")
         self._job_pool = ThreadPoolExecutor(self.threads, "pybjme-job")
-        self._stage_pool = ThreadPoolExecutor(1, "pybjme-stage")
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         self._stopped = True
-        for pool in (self._stage_pool, self._job_pool, self._block_pool):
+        for pool in (self._job_pool, self._block_pool):
             pool.shutdown(wait=error_type is None, cancel_futures=True)
         if self._bar is not None:
             self._bar.close()
@@ -119,12 +118,6 @@ class Workers:
         if self.threads == 1 or len(jobs) == 1 or nested:
             return [work(job) for job in jobs]
         return list(self._job_pool.map(work, jobs))
-
-    def submit(self, work: Callable[[], Result], worthwhile: bool) -> Callable[[], Result]:
-        """Begin a stage on another thread. The function that is returned waits for its result."""
-        if self.threads == 1 or not worthwhile:
-            return work
-        return self._stage_pool.submit(work).result
 
     def stage(self, name: str, done: float) -> None:
         """Announce a stage that begins when about the share `done` of the work is behind."""

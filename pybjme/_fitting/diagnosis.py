@@ -1,6 +1,7 @@
 """What a user must be told about a fit."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
@@ -65,6 +66,18 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
             "them by their mean."
         )
     return [(message, DataWarning) for message in messages]
+
+
+def about_rivals(responses: Responses, movers: NDArray[np.intp]) -> list[Finding]:
+    """A warning if the data cannot tell the solution from another."""
+    if not len(movers):
+        return []
+    message = (
+        "Another rotation suits these data about as well, and clearly moves the loadings of "
+        f"{listing((responses.items[j] for j in movers), 20)}. Do not rely on the place of those "
+        "items. Another number of factors may be clearer, or a pattern can settle it."
+    )
+    return [(message, FitWarning)]
 
 
 def about_fit(record: Record) -> list[Finding]:

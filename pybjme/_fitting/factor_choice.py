@@ -1,38 +1,55 @@
-"""Choosing the number of factors by BIC."""
+"""Choosing the number of factors, by the eigenvalues' gaps or by BIC."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import pandas as pd
 
+from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._fitting.options import Model, Settings
 from pybjme._refinement.selection import Refined
 
-
-def choose_factors(
-    model: Model, space: CommonSpace, settings: Settings, coarse_fit: Callable[[int], Refined]
-) -> tuple[int, pd.DataFrame | None]:
-    """K, and the table that it was chosen from unless it was given."""
-    candidates = model.candidates
-    if candidates is not None and len(candidates) == 1:
-        return candidates[0], None
-    if candidates is None or len(candidates) > settings.control.fit_all_up_to:
-        candidates = _nearest(candidates, space.plausible_factors(settings.seed))
-    table = _compare([coarse_fit(k) for k in candidates])
-    return int(table.n_factors[table.chosen].iloc[0]), table
+Candidates = tuple[int, ...] | None  # None stands for "auto"
 
 
-def _nearest(candidates: tuple[int, ...] | None, plausible: range) -> tuple[int, ...]:
-    """The candidates that are plausible, or else the three nearest to being so."""
-    if candidates is None:
-        return tuple(plausible)
-    distances = [max(plausible[0] - k, k - plausible[-1], 0) for k in candidates]
-    limit = sorted(distances)[2]
-    return tuple(k for k, distance in zip(candidates, distances, strict=True) if distance <= limit)
+def by_gaps(space: CommonSpace, candidates: Candidates, control: Control) -> pd.DataFrame:
+    """The evidence for each K, with the number of major factors chosen and a finer one marked."""
+    allowed = candidates or range(1, len(space.spectrum.common))
+    chosen = _major_factors(space, allowed, control)
+    finer = _finer_solution(space, chosen, allowed)
+    last = min(max(chosen, finer or 0, space.spectrum.horn) + 2, allowed[-1])
+    return _evidence(space, candidates or range(1, last + 1), chosen, finer, control)
 
 
-def _compare(fits: list[Refined]) -> pd.DataFrame:
-    table = pd.DataFrame(
+def by_bic(
+    space: CommonSpace, candidates: Candidates, control: Control, fit: Callable[[int], Refined]
+) -> pd.DataFrame:
+    """The evidence for each K that parallel analysis leaves open, with the lowest BIC chosen."""
+    if candidates is None or len(candidates) > control.fit_all_up_to:
+        candidates = _nearest(candidates, space.plausible_factors())
+    fits = bic_table([fit(k) for k in candidates])
+    # A fit with empty factors counts as a fit of the number that it uses.
+    best = fits.iloc[int(fits.bic.argmin())]
+    chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
+    return _evidence(space, candidates, chosen, None, control).merge(fits)
+
+
+def chosen_number(evidence: pd.DataFrame) -> int:
+    """K."""
+    return int(evidence.n_factors[evidence.chosen].iloc[0])
+
+
+def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:
+    """The numbers of factors whose BIC is set beside the eigenvalues."""
+    if len(evidence) <= control.fit_all_up_to:
+        return evidence.n_factors.tolist()
+    near = evidence.chosen | evidence.chosen.shift(1, fill_value=False) | evidence.finer
+    return evidence.n_factors[near | evidence.chosen.shift(-1, fill_value=False)].tolist()
+
+
+def bic_table(fits: list[Refined]) -> pd.DataFrame:
+    """One row for each coarse fit."""
+    return pd.DataFrame(
         {
             "n_factors": [fit.parameters.n_factors for fit in fits],
             "n_empty": [int((~fit.parameters.loadings.any(axis=0)).sum()) for fit in fits],
@@ -41,7 +58,64 @@ def _compare(fits: list[Refined]) -> pd.DataFrame:
             "bic": [fit.criterion for fit in fits],
         }
     )
-    # A fit with empty factors counts as a fit of the number that it uses.
-    best = table.iloc[int(table.bic.argmin())]
-    enough = table.n_factors[table.n_factors >= best.n_factors - best.n_empty].min()
-    return table.assign(chosen=table.n_factors == enough)
+
+
+def _major_factors(space: CommonSpace, allowed: Sequence[int], control: Control) -> int:
+    """The K before the widest gap, among those whose factors are no doublets and no noise."""
+    spectrum = space.spectrum
+    widths = dict(enumerate(np.log(spectrum.gaps(control)), 1))
+    widths[1] *= control.first_gap_share
+    possible = [k for k in allowed if k <= max(spectrum.n_beyond_noise, 1)]
+    by_width = sorted(possible, key=lambda k: -widths[k])
+    widest = next((k for k in by_width if space.has_whole_factors(k)), None)
+    if widest is None:
+        return by_width[0] if by_width else allowed[0]
+    # A later gap wins if it is nearly as wide, or if it ends a new trait and only noise follows.
+    for k in reversed([k for k in possible if k > widest]):
+        is_last = k == spectrum.n_beyond_noise and widths[k] > np.log(control.clear_gap)
+        is_near = widths[k] > control.near_gap_share * widths[widest]
+        is_new = is_last and space.explains_further_items(k, widest)
+        if (is_new or is_near) and space.has_whole_factors(k):
+            return k
+    return widest
+
+
+def _finer_solution(space: CommonSpace, chosen: int, allowed: Sequence[int]) -> int | None:
+    """The most factors, near Horn's count, that are each the main one of several items."""
+    horn, most = space.spectrum.horn, space.spectrum.n_beyond_noise
+    if horn <= chosen:
+        return None
+    finer = [k for k in allowed if chosen < k <= max(most, horn)]
+    below, above = [k for k in finer if k <= horn], [k for k in finer if k > horn]
+    found = next((k for k in reversed(below) if space.has_whole_factors(k)), None)
+    for k in above if found == horn else []:
+        if not space.has_whole_factors(k):
+            break
+        found = k
+    return found
+
+
+def _nearest(candidates: Candidates, plausible: range) -> tuple[int, ...]:
+    """The candidates that are plausible, or else the three nearest to being so."""
+    if candidates is None:
+        return tuple(plausible)
+    distances = [max(plausible[0] - k, k - plausible[-1], 0) for k in candidates]
+    limit = sorted(distances)[2]
+    return tuple(k for k, distance in zip(candidates, distances, strict=True) if distance <= limit)
+
+
+def _evidence(
+    space: CommonSpace, numbers: Sequence[int], chosen: int, finer: int | None, control: Control
+) -> pd.DataFrame:
+    spectrum = space.spectrum
+    columns = {
+        "eigenvalue": spectrum.components,
+        "parallel": spectrum.shuffled,
+        "common_eigenvalue": spectrum.common,
+        "gap": spectrum.gaps(control),
+    }
+    # The core of an incomplete design can have fewer eigenvalues than were asked for.
+    table = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+    table = table.reindex([k - 1 for k in numbers]).reset_index(drop=True)
+    table.insert(0, "n_factors", list(numbers))
+    return table.assign(chosen=table.n_factors == chosen, finer=table.n_factors == finer)

@@ -1,34 +1,33 @@
-"""`fit`: the fast joint solver, then the refinement."""
+"""`fit`: its options, and which estimator they call for."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pybjme._control import DEFAULT, Control
-from pybjme._engine.passes import POINT, e_step
 from pybjme._engine.sample import Sample
-from pybjme._engine.scoring import SCORING_NODES, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
-from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.options import Settings, number, read_model, read_penalty, whole_number
-from pybjme._fitting.pilot import Plan, plan_fit
-from pybjme._fitting.recording import make_record
-from pybjme._joint.priors import Priors
-from pybjme._joint.solver import FLOAT64_BELOW, find_mode
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.selection import polish
+from pybjme._fitting.joint import fit_joint
+from pybjme._fitting.options import (
+    Settings,
+    number,
+    one_of,
+    read_min_loading,
+    read_model,
+    read_penalty,
+    whole_number,
+)
+from pybjme._fitting.pilot import with_bic
+from pybjme._fitting.refined import fit_refined
+from pybjme._joint.solver import FLOAT64_BELOW
 from pybjme._responses import read_responses
 from pybjme._result.fit import Fit
-from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
-
-# Respondents. Beyond this one stage keeps all cores busy, and two at once would need more memory.
-_OVERLAP_UP_TO = 250_000
 
 
 def fit(
@@ -38,7 +37,7 @@ def fit(
     refine: bool = True,
     factor_cov: Any = "polychoric",
     pattern: Any = None,
-    min_loading: float = 0.0,
+    min_loading: float | str = "auto",
     weights: Any = None,
     items: Any = None,
     missing: Any = None,
@@ -49,33 +48,38 @@ def fit(
     progress: bool | None = None,
     client: Any = None,
     *,
+    factor_criterion: str = "auto",
     item_type: str | Mapping[Any, str] = "graded",
     _control: Control = DEFAULT,
 ) -> Fit:
     """Find which items measure which factors, with exact zeros.
 
-    Fits the multidimensional graded response model by sparse Bayesian joint modal estimation, and
-    then refines the zeros, loadings and factor correlations on the marginal likelihood.
+    Fits the multidimensional graded response model. The factors are turned to a sparse orientation,
+    loadings that stand out neither from sampling error nor from model error are set to zero, and
+    the rest are estimated on the marginal likelihood. The sparse Bayesian joint modal estimate of
+    Hijikata, Oka and Okada is `fit.joint`, or the whole result with ``refine=False``.
 
     Parameters
     ----------
     data : DataFrame, array, path or Responses, shape (N, J)
         One row a respondent and one column an ordinal item; see `read_responses`.
     n_factors : int, range or "auto"
-        K, or the values to choose it from by BIC. "auto" finds them by parallel analysis.
+        K, or the values to choose it from by `factor_criterion`. "auto" allows any.
     penalty : "cv" or float
         The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents.
-        The refinement chooses its own zeros: use `min_loading` to get more of them.
+        It does not affect a refined fit: use `min_loading` to get more zeros there.
     refine : bool
-        False stops after the joint stage.
+        False gives the joint stage alone.
     factor_cov : {"polychoric", "psych", "identity"} or array of shape (K, K)
         The first two are plug-ins for the joint stage, from minres with oblimin, computed here or
         by R's psych; the refinement then estimates the correlations. The others stay fixed.
     pattern : DataFrame or array of shape (J, K), optional
         0 fixes a loading at zero, 1 frees it and NaN penalises it. A DataFrame is matched by item
         name and names the factors.
-    min_loading : float
+    min_loading : "auto" or float
         Penalised standardised loadings smaller than this are set to zero, and the rest refitted.
+        "auto" takes it from the measured misfit, and is 0 if the model holds. 0 keeps every
+        significant loading.
     weights : column name or array of shape (N,), optional
         Case weights. A weight of 2 counts as two respondents.
     items, missing
@@ -86,13 +90,17 @@ def fit(
         The joint stage stops when an iteration gains less than this for each respondent. A smaller
         value tightens the refinement in proportion.
     seed : int
-        Draws the folds, subsamples and rotations. The result is the same for any `threads`.
+        Draws the joint stage's folds and any further starts. With one start a refined fit does not
+        depend on it. Every result is the same for any `threads`.
     threads : int, optional
         All cores by default.
     progress : bool, optional
         By default a bar appears during long work in a terminal or a notebook.
     client : dask.distributed.Client, optional
         Keep the respondents on this cluster's workers.
+    factor_criterion : {"auto", "bic"}
+        How K is chosen. "auto" counts the major factors by the gaps between the eigenvalues. "bic"
+        takes the lowest BIC, which on real data includes minor factors.
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
         select items as those of `missing` do, and items that it does not name are graded.
@@ -113,10 +121,11 @@ def fit(
     settings = Settings(
         penalty=read_penalty(penalty),
         refine=bool(refine),
-        min_loading=number("min_loading", min_loading, "at least 0 and under 1", 0, 1),
+        min_loading=read_min_loading(min_loading),
         n_starts=whole_number("n_starts", n_starts, 1),
         tol=number("tol", tol, "a positive number", 1e-300),
         seed=whole_number("seed", seed, 0),
+        factor_criterion=one_of("factor_criterion", factor_criterion, "auto", "bic"),
         control=_control,
     )
     if settings.min_loading and not settings.refine:
@@ -125,76 +134,20 @@ def fit(
     responses = read_responses(data, items, missing, weights=weights)
     model = read_model(responses, n_factors, pattern, factor_cov, item_type)
 
+    dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
+    deferred: dict[str, Callable[[Sample], Any]] = {}
     with Workers(threads, progress) as workers:
         workers.stage("packing", 0)
-        dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
         sample = open_sample(responses, workers, client, dtype)
-        plan = plan_fit(sample, model, settings)
-        table = model.table(plan.start.n_factors)
-        workers.stage("all respondents", 0.75)
-        overlap = settings.refine and sample.n_rows <= _OVERLAP_UP_TO
-        joint_stage = workers.submit(partial(_joint_stage, sample, plan, table, settings), overlap)
-        refinement = _refinement(sample, plan, table, settings) if settings.refine else None
-        stages = [refinement, joint_stage()] if refinement else [joint_stage()]
+        record = (fit_refined if settings.refine else fit_joint)(sample, responses, model, settings)
 
-    shared: dict[str, Any] = {
-        "table": table,
-        "control": _control,
-        "curve": plan.curve,
-        "about_data": about_data(responses, plan.data_issues),
-        "factors": model.factor_names(plan.start.n_factors),
-        "size": sample.size,
-        "penalty": plan.penalty,
-        "factor_choice": plan.factor_choice,
-        "settings": {
-            **{name: value for name, value in vars(settings).items() if name != "control"},
-            "penalty": settings.penalty or "cv",
-            "factor_cov": model.covariance_kind,
-            "pattern": not table.is_exploratory,
-            "weights": responses.weights is not None,
-        },
-    }
-    del sample, joint_stage, refinement  # the blocks are as large as the data
-    record = make_record(responses, **stages.pop(0), **shared)
-    joint = None
-    if stages:
-        behind = make_record(
-            responses, aloud=False, like=record.parameters, **stages.pop(), **shared
-        )
-        joint = Fit(Results(behind, PostEstimation(behind, responses, threads, client)))
-    return Fit(Results(record, PostEstimation(record, responses, threads, client)), joint)
-
-
-def _joint_stage(
-    sample: Sample, plan: Plan, table: ParameterTable, settings: Settings
-) -> dict[str, Any]:
-    mode = find_mode(sample, plan.start, table, settings.control, plan.penalty, settings.tol)
-    states, scores = score(sample, mode.iterate, POINT)
-    # Scoring takes the respondents the rest of the way, which raises the objective a little.
-    settled = e_step(sample, replace(mode.iterate, states=states), POINT)
-    objective = Priors(plan.start, table, plan.penalty, sample.size).objective(settled)
-    return {
-        "method": "joint",
-        "parameters": mode.iterate.parameters,
-        "scores": scores,
-        "trace": (*mode.trace, objective),
-        "n_iterations": len(mode.trace),
-        "converged": mode.converged,
-    }
-
-
-def _refinement(
-    sample: Sample, plan: Plan, table: ParameterTable, settings: Settings
-) -> dict[str, Any]:
-    assert plan.pilot_estimates is not None
-    end = polish(
-        sample, plan.pilot_estimates, table, settings.control, settings.min_loading, settings.tol
-    )
-    return {
-        "method": "refined",
-        "parameters": end.parameters,
-        "scores": score(sample, end.iterate, SCORING_NODES)[1],
-        "trace": (end.bound,),
-        "n_iterations": end.n_iterations,
-        "converged": end.converged,
-    }
+    call: dict[str, Any] = {"model": model, "settings": settings}
+    if settings.refine:
+        like = record.parameters
+        deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **call)
+    if record.factor_choice is not None and "bic" not in record.factor_choice:
+        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **call)
+    post = PostEstimation(record, Source(responses, threads, client, dtype), deferred=deferred)
+    if settings.refine and model.covariance_kind == "psych":
+        post.joint_stage()  # the option is for the joint stage alone, and R must be there now
+    return Fit(Results(record, post))

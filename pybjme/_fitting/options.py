@@ -20,6 +20,7 @@ from pybjme._naming import factor_names
 from pybjme._responses import Responses
 from pybjme._responses.selection import by_column
 from pybjme._start.dimension import most_factors
+from pybjme._start.rotation import random_axes
 from pybjme._wording import listing
 
 
@@ -29,11 +30,27 @@ class Settings:
 
     penalty: float | None
     refine: bool
-    min_loading: float
+    min_loading: float | None  # None stands for "auto"
     n_starts: int
     tol: float
     seed: int
+    factor_criterion: str
     control: Control
+
+    def more_axes(self, n_factors: int) -> Floats:
+        """Random axes for each start after the first, shape (n_starts − 1, K, K)."""
+        return random_axes(self.n_starts - 1, n_factors, np.random.default_rng([self.seed, 1]))
+
+    def to_json(self, model: "Model", responses: Responses) -> dict[str, Any]:
+        """The options of the call, as a saved fit lists them."""
+        return {
+            **{name: value for name, value in vars(self).items() if name != "control"},
+            "penalty": self.penalty or "cv",
+            "min_loading": "auto" if self.min_loading is None else self.min_loading,
+            "factor_cov": model.covariance_kind,
+            "pattern": model.pattern is not None and not np.isnan(model.pattern).all(),
+            "weights": responses.weights is not None,
+        }
 
 
 @dataclass(frozen=True)
@@ -91,6 +108,20 @@ def read_penalty(penalty: Any) -> float | None:
     if isinstance(penalty, str) and penalty == "cv":
         return None
     return number("penalty", penalty, '"cv" or a positive number', 1e-12)
+
+
+def read_min_loading(min_loading: Any) -> float | None:
+    """The floor, or None if the misfit is to set it."""
+    if isinstance(min_loading, str) and min_loading == "auto":
+        return None
+    return number("min_loading", min_loading, '"auto", or at least 0 and under 1', 0, 1)
+
+
+def one_of(name: str, value: Any, *choices: str) -> str:
+    """An option that is one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
 
 
 def read_model(

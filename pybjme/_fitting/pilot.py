@@ -1,150 +1,109 @@
-"""Everything that is decided on a capped sample: K, the starts, λ, and a coarse refined fit.
+"""What is decided on capped samples: the number of factors, and where the fit begins.
 
-The work here does not grow with N. On a cluster it is a single task.
+The correlations come from a large subsample, and the penalised fits from a smaller one within it.
+The work does not grow with N, and on a cluster it is a single task.
 """
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
-from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.sample import LocalSample, Sample, Subsample
+from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._fitting.diagnosis import collapsed_factors
-from pybjme._fitting.factor_choice import choose_factors
+from pybjme._fitting.factor_choice import bic_table, by_bic, by_gaps, chosen_number, worth_fitting
 from pybjme._fitting.options import Model, Settings
-from pybjme._fitting.plug_in import psych_plug_in
-from pybjme._joint.solver import find_mode
-from pybjme._joint.tuning import Curve, cross_validate
-from pybjme._model.parameters import Parameters
-from pybjme._refinement.search import (
-    Exploration,
-    explore_starts,
-    try_joint_start,
-    without_surplus,
-)
+from pybjme._fitting.structure import Structure, StructureSearch
+from pybjme._refinement.search import has_weak_factor
 from pybjme._start.data_issues import DataIssues
-from pybjme._start.values import Solution, Starts, make_starts
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What the passes over all respondents begin from. λ is on their scale."""
+    """What the pilot found."""
 
-    start: Parameters
-    penalty: float
-    curve: Curve | None
-    pilot_estimates: Parameters | None
+    n_factors: int
     factor_choice: pd.DataFrame | None
+    structure: Structure
     data_issues: DataIssues
+    size: float  # of the respondents that the structure rests on
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
-    """Draw the pilot sample and plan on it."""
-    rows = sample.draw_rows(settings.control.pilot_answers(model.n_items), settings.seed)
-    if model.covariance_kind != "psych":
-        return sample.on_rows(rows, _plan, model, settings, sample.size, None)
-    # R runs here and not where the pilot sample is, and it must be told K.
-    candidates, choice = model.candidates, None
-    if candidates is None or len(candidates) > 1:
-        briefly = replace(settings, penalty=1.0, refine=False, n_starts=1)
-        first = sample.on_rows(rows, _plan, model, briefly, sample.size, None)
-        candidates, choice = (first.start.n_factors,), first.factor_choice
-    plug_in = psych_plug_in(sample, rows, candidates[0])
-    chosen = replace(model, candidates=candidates)
-    plan = sample.on_rows(rows, _plan, chosen, settings, sample.size, plug_in)
-    return replace(plan, factor_choice=choice)
+    """Choose K and find the structure."""
+    plan = sample.on_rows(correlation_rows(sample, settings), _plan, model, settings)
+    is_doubtful = has_weak_factor(plan.structure.estimates, settings.control)
+    if not is_doubtful or plan.size > 0.999 * sample.size:
+        return plan
+    # A factor that a subsample can hardly see may be plain to all respondents.
+    sample.workers.stage("weak factors", 0.5)
+    rows = draw(sample, settings.control.residual_answers(model.n_items))
+    structure = sample.on_rows(rows, _on_all_rows, model, settings, plan.n_factors)
+    return replace(plan, structure=structure)
 
 
-class _Pilot:
-    """The pilot sample, with the starts and coarse fits made so far for each number of factors."""
-
-    def __init__(
-        self, sample: LocalSample, model: Model, settings: Settings, plug_in: Solution | None
-    ) -> None:
-        self.sample, self.model, self.settings, self._plug_in = sample, model, settings, plug_in
-        self.space = CommonSpace(sample, model.kinds, settings.control)
-        self._starts: dict[int, Starts] = {}
-        self._explored: dict[int, Exploration] = {}
-
-    def starts(self, n_factors: int) -> Starts:
-        if n_factors not in self._starts:
-            given, settings = self._plug_in, self.settings
-            self._starts[n_factors] = make_starts(
-                self.space.unrotated(n_factors),
-                self.sample,
-                self.model.table(n_factors),
-                settings.control,
-                settings.n_starts,
-                settings.seed,
-                given if given and len(given.correlations) == n_factors else None,
-            )
-        return self._starts[n_factors]
-
-    def explored(self, n_factors: int) -> Exploration:
-        if n_factors not in self._explored:
-            starts, table = self.starts(n_factors).for_refinement, self.model.table(n_factors)
-            control = self.settings.control
-            self._explored[n_factors] = explore_starts(self.sample, starts, table, control)
-        return self._explored[n_factors]
-
-    def tune(self, start: Parameters, size: float) -> Curve:
-        """Cross-validate on some rows, with λ put on the scale of respondents who weigh `size`."""
-        control, seed = self.settings.control, self.settings.seed
-        rows = self.sample.draw_rows(control.tuning_answers(self.model.n_items), seed)
-        tuning, table = self.sample.subset(rows), self.model.table(start.n_factors)
-        # Folds run to convergence would collapse, and their errors say nothing about λ.
-        curve = cross_validate(tuning, start, table, control, max(self.settings.tol, 0.01), seed)
-        # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
-        return replace(curve, penalties=curve.penalties * (size / tuning.size))
-
-    def best_mode(self, starts: list[Parameters], penalty: float) -> tuple[Parameters, Parameters]:
-        """The start whose joint mode is highest, and that mode."""
-        table, settings = self.model.table(starts[0].n_factors), self.settings
-        modes = self.sample.workers.parallel_map(
-            lambda s: find_mode(self.sample, s, table, settings.control, penalty, settings.tol),
-            starts,
-        )
-        best = int(np.argmax([mode.trace[-1] for mode in modes]))
-        return starts[best], modes[best].iterate.parameters
-
-    def estimates(self, exploration: Exploration, joint: Parameters) -> Parameters:
-        """The best coarse fit, with the joint mode among the starts and surplus factors empty."""
-        table, control = self.model.table(joint.n_factors), self.settings.control
-        found = exploration.best
-        if joint.loadings.any(axis=0).all() and not collapsed_factors(joint, control):
-            found = try_joint_start(self.sample, exploration, joint, table, control)
-        if table.is_exploratory and self.model.covariance_kind != "matrix":
-            found = without_surplus(found, lambda fewer: self.explored(fewer).best, control)
-        return found.parameters
+def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
+    """The larger subsample."""
+    control = settings.control
+    return draw(sample, control.correlation_answers(len(sample.counts)), control.rare_answers)
 
 
-def _plan(
-    sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
-) -> Plan:
-    """Plan the fit of respondents whose weights sum to `size`."""
-    workers = sample.workers
-    workers.stage("correlations", 0.05)
-    pilot = _Pilot(sample, model, settings, plug_in)
+def start_search(sample: LocalSample, model: Model, settings: Settings) -> StructureSearch:
+    """Correlate the larger subsample, and draw the smaller."""
+    control = settings.control
+    sample.workers.stage("correlations", 0.05)
+    space = CommonSpace(sample, model.kinds, control)
+    rows = draw(sample, control.pilot_answers(model.n_items), control.rare_answers)
+    return StructureSearch(space, sample.subset(rows), model, settings)
 
-    workers.stage("start", 0.1)
-    n_factors, choice = choose_factors(
-        model, pilot.space, settings, lambda k: pilot.explored(k).best
-    )
-    starts = pilot.starts(n_factors).for_joint
-    # On a single block, threads would spend their time waiting for the GIL.
-    overlap = settings.refine and len(sample.blocks) > 1
-    exploration = workers.submit(lambda: pilot.explored(n_factors), overlap)
 
-    penalty, curve = settings.penalty, None
-    if penalty is None:
-        workers.stage("cross-validation", 0.2)
-        curve = pilot.tune(starts[0], size)
-        penalty = curve.best
+def choose_factors(
+    search: StructureSearch, model: Model, settings: Settings
+) -> tuple[int, pd.DataFrame | None]:
+    """K, and the table that it was chosen from unless it was given."""
+    candidates, control = model.candidates, settings.control
+    if candidates is not None and len(candidates) == 1:
+        return candidates[0], None
+    search.sample.workers.stage("number of factors", 0.1)
+    if settings.factor_criterion == "auto":
+        table = by_gaps(search.space, candidates, control)
+    else:
+        # Parallel analysis only narrows the field here, and must not see more than BIC does.
+        assert isinstance(search.sample, LocalSample)
+        space = search.space
+        if search.sample is not space.sample:
+            space = CommonSpace(search.sample, model.kinds, control)
+        table = by_bic(space, candidates, control, search.explored)
+    return chosen_number(table), table
 
-    start, estimates = starts[0], None
-    if settings.refine or len(starts) > 1:
-        workers.stage("selection", 0.5)
-        start, joint = pilot.best_mode(starts, penalty * sample.size / size)
-        estimates = pilot.estimates(exploration(), joint) if settings.refine else None
-    return Plan(start, penalty, curve, estimates, choice, pilot.space.data_issues())
+
+def with_bic(
+    sample: Sample, evidence: pd.DataFrame, model: Model, settings: Settings
+) -> pd.DataFrame:
+    """The table of `by_gaps` with the BIC of some of its rows, which had no say in the choice."""
+    numbers = worth_fitting(evidence, settings.control)
+    fits = sample.on_rows(correlation_rows(sample, settings), _bic_table, numbers, model, settings)
+    return evidence.merge(fits, how="left")
+
+
+def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
+    search = start_search(sample, model, settings)
+    n_factors, choice = choose_factors(search, model, settings)
+    sample.workers.stage("structure", 0.3)
+    structure = search.structure(n_factors)
+    size = sample.size if structure.selection.orientation == "rotation" else search.sample.size
+    return Plan(n_factors, choice, structure, search.space.data_issues(), size)
+
+
+def _on_all_rows(
+    sample: LocalSample, model: Model, settings: Settings, n_factors: int
+) -> Structure:
+    space = CommonSpace(sample, model.kinds, settings.control)
+    return StructureSearch(space, sample, model, settings).structure(n_factors)
+
+
+def _bic_table(
+    sample: LocalSample, numbers: list[int], model: Model, settings: Settings
+) -> pd.DataFrame:
+    search = start_search(sample, model, settings)
+    return bic_table([search.coarse_fit(k) for k in numbers])

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import dense
-from pybjme._start.values import Solution
+from pybjme._start.rotation import Solution
 
 
-def psych_plug_in(sample: Sample, rows: np.ndarray, n_factors: int) -> Solution:
+def psych_plug_in(sample: Sample, rows: Subsample, n_factors: int) -> Solution:
     """Call `psych::fa` on some rows, from this thread and this machine, which is where R is."""
     from pybjme.r._psych import psych_fa
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.passes import POINT
-from pybjme._engine.sample import LocalSample
+from pybjme._engine.sample import LocalSample, Subsample
 from pybjme._engine.scoring import score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
@@ -24,9 +24,9 @@ from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_responses
 from pybjme._responses.parts import MemoryPart
 from pybjme._result.fit import Fit
-from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
-from pybjme._start.values import oblimin
+from pybjme._start.rotation import oblimin
 from pybjme._wording import listing
 
 
@@ -87,13 +87,13 @@ def fit_published(
 
     with Workers(threads, progress) as workers:
         workers.stage("plug-in", 0)
-        sample = open_sample(responses, workers)
+        sample = open_sample(responses, workers, collapse=False)
         assert isinstance(sample, LocalSample)
         rows = np.arange(sample.n_rows)
         space = CommonSpace(sample, model.kinds, _control)
         plug_in = None
         if model.covariance_kind == "psych":
-            plug_in = psych_plug_in(sample, rows, n_factors)
+            plug_in = psych_plug_in(sample, Subsample(rows), n_factors)
         elif table.fixed_covariance is None:
             plug_in = oblimin(space.unrotated(n_factors), workers)
         covariance = plug_in.correlations if plug_in else table.fixed_covariance
@@ -117,8 +117,8 @@ def fit_published(
                 np.sort(half) for half in np.split(rng.permutation(rows), [len(rows) // 2])
             )
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
-            given, curve = two_stage_cv(sample.subset(tuning), halved, seed, _control)
-            sample = sample.subset(rows)
+            given, curve = two_stage_cv(sample.subset(Subsample(tuning)), halved, seed, _control)
+            sample = sample.subset(Subsample(rows))
             codes, weights = sample.take()
             responses = Responses(
                 responses.codebook,
@@ -163,7 +163,7 @@ def fit_published(
                 "weights": responses.weights is not None,
             },
         )
-    return Fit(Results(record, PostEstimation(record, responses, threads)))
+    return Fit(Results(record, PostEstimation(record, Source(responses, threads))))
 
 
 def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:

@@ -38,13 +38,16 @@ def make_record(
     if curve is not None:
         path = [matched(loadings, parameters.loadings) for loadings in curve.path]
         curve = replace(curve, path=np.array(path))
+    variances, errors = _score_variances(scores, responses.weights)
+    if fields["method"] != "refined":
+        fields["factor_units"] = np.sqrt(variances / parameters.covariance.diagonal())
     record = Record(
         codebook=responses.codebook,
         parameters=parameters,
         table=table.keeping(parameters.loadings != 0),
         index=responses.index,
         scores=scores,
-        reliability=_reliability(scores, responses.weights),
+        reliability=variances / (variances + errors),
         curve=curve,
         notes=responses.notes,
         **fields,
@@ -56,11 +59,9 @@ def make_record(
     return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))
 
 
-def _reliability(scores: Scores, weights: Floats | None) -> Floats:
+def _score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The variance of each factor's scores, and the mean of their squared errors."""
     shares = scores.answered * (1.0 if weights is None else weights)
     shares /= shares.sum()
-    values = []
-    for means, errors in zip(scores.means.T, scores.errors.T, strict=True):
-        variance = shares @ (means - shares @ means) ** 2
-        values.append(variance / (variance + shares @ errors**2))
-    return np.array(values)
+    variances = [shares @ (means - shares @ means) ** 2 for means in scores.means.T]
+    return np.array(variances), np.array([shares @ errors**2 for errors in scores.errors.T])

@@ -91,6 +91,18 @@ def _respondents_at(columns: Any, start: Any, offset: Any) -> Any:
     return lambda columns, start, offset: load(columns, 0, start + offset)
 
 
+def respondent_of(columns: Any, start: int, cell: int) -> int:
+    """The same for one cell. Only for compiled code."""
+    raise TypeError("only for compiled code")
+
+
+@overload(respondent_of, jit_options=HELPER_OPTIONS, strict=False)
+def _respondent_of(columns: Any, start: Any, cell: Any) -> Any:
+    if isinstance(columns, types.NoneType):
+        return lambda columns, start, cell: cell
+    return lambda columns, start, cell: columns[start + cell]
+
+
 def gather(columns: Any, start: int, size: int, rows: Floats, buffer: Floats) -> Floats:
     """`rows` with one column for each of an item's cells. Only for compiled code."""
     raise TypeError("only for compiled code")

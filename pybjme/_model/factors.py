@@ -31,6 +31,12 @@ def matched(loadings: Floats, target: Floats) -> Floats:
     return loadings[:, order] * signs + 0.0  # adding zero turns -0.0 into 0.0
 
 
+def matched_to_key(loadings: Floats, key: Floats) -> Floats:
+    """The same for a key of 0 and 1. Sizes decide, as reversed items' loadings would cancel."""
+    ordered = loadings[:, assign(key.T @ np.abs(loadings))]
+    return ordered * np.where((ordered * key).sum(axis=0) < 0, -1, 1) + 0.0
+
+
 def canonical_order(
     parameters: Parameters, table: ParameterTable
 ) -> tuple[NDArray[np.intp], Floats]:

@@ -11,7 +11,8 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
 # FIXED: a slope is zero, an intercept does not exist, a covariance has the table's value.
-# FREE: estimated. PENALISED: estimated, or zero if the data do not need it.
+# FREE: estimated. PENALISED: estimated, but a slope is zero if the data do not need it, and a
+# covariance is drawn toward the table's value if it strays far from it.
 # TIED: estimated, with one value for all the tied slopes of a factor.
 FIXED, FREE, PENALISED, TIED = range(4)
 
@@ -100,6 +101,18 @@ class ParameterTable:
         """With the penalised slopes decided: free where `kept`, shape (J, K), and else zero."""
         slopes = np.where(self.penalised, np.where(kept, FREE, FIXED), self.slopes)
         return replace(self, slopes=slopes.astype(np.int8))
+
+    def without(self, dropped: NDArray[np.bool_]) -> "ParameterTable":
+        """With the penalised slopes among `dropped`, shape (J, K), fixed at zero."""
+        slopes = np.where(self.penalised & dropped, FIXED, self.slopes)
+        return replace(self, slopes=slopes.astype(np.int8))
+
+    def anchored_at(self, correlations: Floats) -> "ParameterTable":
+        """With the free correlations penalised for straying from these."""
+        free = self.covariances == FREE
+        statuses = np.where(free, PENALISED, self.covariances).astype(np.int8)
+        values = np.where(free, correlations, self.covariance_values)
+        return replace(self, covariances=statuses, covariance_values=values)
 
     def with_uncorrelated_factor(self, slopes: Statuses) -> "ParameterTable":
         """With one more factor, last, whose slopes have these statuses, shape (J,)."""

@@ -12,7 +12,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.momentum import Momentum
-from pybjme._refinement.prior_step import step_prior
+from pybjme._refinement.prior_step import has_strayed, step_prior
 
 _LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
 
@@ -52,6 +52,7 @@ class VariationalEM:
         self.estimates = iterate.parameters  # where the last step ended
         self.ridge = np.full(table.slopes.shape, control.slope_precision)
         self.n_steps, self._n_nodes = 0, 2
+        self.is_anchored = False
         self._momentum = Momentum(iterate.parameters)
 
     def step(self, lasso: Floats) -> float:
@@ -75,10 +76,9 @@ class VariationalEM:
         moved = step_items(step, models, lasso, self.ridge, self.table.tied)
         sizes = np.abs(moved.parameters.loadings)
         penalties = (np.where(np.isfinite(lasso), lasso, 0) * sizes).sum(axis=0)
-        moved = step_prior(
-            moved, step.sums, self.table, penalties, self.control.smallest_eigenvalue
-        )
+        moved = step_prior(moved, step.sums, self.table, penalties, self.control, self.is_anchored)
         self.estimates = moved.parameters
+        self.is_anchored = self.is_anchored or has_strayed(self.estimates, self.table, self.control)
         ahead, distance = self._momentum.update(
             old, self.estimates, _curvatures(expectation), allowed=not self._is_damped
         )

@@ -15,6 +15,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block, make_blocks
 from pybjme._engine.passes import POINT, Sums, item_models
 from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.subsample import draw_weighted
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.sweeps import cell_scores, item_sums, log_likelihoods
 from pybjme._model.parameters import Parameters
@@ -45,36 +46,14 @@ def standard_errors(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> StandardErrors:
     """Standard errors given the zeros. A large sample is thinned, sparing the rare categories."""
-    share = len(sample.draw_rows(control.information_answers, 0)) / sample.n_rows
-    rarity = (
-        control.information_category_answers
-        * sample.size
-        / sample.n_rows
-        / np.maximum(sample.counts, 1e-9)
-    )
-    drawn = sample.add_up(_draw, None, np.clip(rarity, share, 1))
-    rows, weights = (np.concatenate(column) for column in zip(*drawn, strict=True))
-    return sample.on_rows(rows, _standard_errors, weights, parameters, table, control)
-
-
-def _draw(block: Block, _: None, chances: Floats) -> tuple[None, list]:
-    """Keep each respondent with the highest chance among their answers, and weight them up."""
-    rows, items = block.positions()
-    chance = np.zeros(block.weights.size)
-    np.maximum.at(chance, rows, np.pad(chances, [(0, 0), (1, 0)])[items, block.cells.codes])
-    chance, weights = chance[: block.n_rows], block.unpack(block.weights)[:, 0]
-    kept = np.flatnonzero(np.random.default_rng(block.first_row).random(block.n_rows) < chance)
-    return None, [(block.first_row + kept, weights[kept] / chance[kept])]
+    rows = draw_weighted(sample, control.information_answers, control.information_category_answers)
+    return sample.on_rows(rows, _standard_errors, parameters, table, control)
 
 
 def _standard_errors(
-    drawn: LocalSample,
-    weights: Floats,
-    parameters: Parameters,
-    table: ParameterTable,
-    control: Control,
+    drawn: LocalSample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> StandardErrors:
-    n_factors, (codes, _) = parameters.n_factors, drawn.take()
+    n_factors, (codes, weights) = parameters.n_factors, drawn.take()
     numbering = table.numbering(parameters)
     estimated, (first, second) = numbering.of_items >= 0, numbering.pairs
     items, places = np.nonzero(estimated)

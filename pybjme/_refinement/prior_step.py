@@ -8,36 +8,55 @@ from dataclasses import replace
 
 import numpy as np
 
+from pybjme._control import Control
 from pybjme._engine.passes import Iterate, Sums
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
+from pybjme._model.parameters import Parameters
 from pybjme._model.prior import positive_definite
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FIXED, PENALISED, ParameterTable
 
 
 def step_prior(
-    iterate: Iterate, sums: Sums, table: ParameterTable, penalties: Floats, smallest: float
+    iterate: Iterate,
+    sums: Sums,
+    table: ParameterTable,
+    penalties: Floats,
+    control: Control,
+    anchored: bool,
 ) -> Iterate:
     """Move the posteriors' mean and variances into the items, and their correlations into Σ.
 
-    `penalties` (K,) is the L1 penalty that each factor's loadings pay, and `smallest` the least
-    eigenvalue that Σ may have.
+    `penalties` (K,) is the L1 penalty that each factor's loadings pay. If `anchored`, the penalised
+    correlations have a prior at the table's values, which is worth a share of the respondents.
     """
     mean = sums.first_moments / sums.size
     scatter = sums.second_moments / sums.size - mean[:, None] * mean
     covariance = table.fixed_covariance
+    is_restricted = covariance is not None or anchored
     if covariance is None:
         scatter = _penalised(scatter, penalties / sums.size)
         scale = np.sqrt(scatter.diagonal())
-        inverse = iterate.parameters.loadings.any(axis=0) / scale  # empty factors stand apart
-        estimates = scatter * (inverse[:, None] * inverse)
+        used = iterate.parameters.loadings.any(axis=0)  # empty factors stand apart
+        estimates = scatter * np.outer(used / scale, used / scale)
+        if anchored:
+            pull = control.anchor_share * (table.covariances == PENALISED) * np.outer(used, used)
+            estimates += pull * (table.covariance_values - estimates)
         covariance = np.where(table.covariances == FIXED, table.covariance_values, estimates)
-        covariance = positive_definite(covariance, smallest)
-    else:
-        none = np.zeros(len(mean))
-        scale = best_scale(iterate.parameters.prior.precisions[0] * scatter, none, none, 1.0)
+        covariance = positive_definite(covariance, control.smallest_eigenvalue)
     moved = replace(iterate, parameters=iterate.parameters.with_covariance(covariance))
+    if is_restricted:
+        none = np.zeros(len(mean))
+        scale = best_scale(moved.parameters.prior.precisions[0] * scatter, none, none, 1.0)
     return moved.restandardized(mean, scale)
+
+
+def has_strayed(parameters: Parameters, table: ParameterTable, control: Control) -> bool:
+    """Whether a penalised correlation of two factors in use is far from the table's value."""
+    used = parameters.loadings.any(axis=0)
+    watched = (table.covariances == PENALISED) & np.outer(used, used)
+    distances = np.abs(parameters.covariance - table.covariance_values)[watched]
+    return bool(distances.max(initial=0) > control.anchor_beyond)
 
 
 def _penalised(scatter: Floats, penalties: Floats) -> Floats:

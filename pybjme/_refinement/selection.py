@@ -24,6 +24,7 @@ class Refined:
     criterion: float  # BIC, with the bound for the log-likelihood
     converged: bool
     n_iterations: int
+    is_anchored: bool  # see `step_prior`
 
     @property
     def parameters(self) -> Parameters:
@@ -52,6 +53,14 @@ def explore(em: VariationalEM) -> Refined:
     return _select_and_refit(em, em.control.coarse_tol, em.control.coarse_steps)
 
 
+def refit_coarsely(
+    sample: Sample, start: Parameters, table: ParameterTable, control: Control
+) -> Refined:
+    """The same from a start that needs no turning."""
+    em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
+    return _select_and_refit(em, control.coarse_tol, control.coarse_steps)
+
+
 def polish(
     sample: Sample,
     pilot_estimates: Parameters,
@@ -78,8 +87,7 @@ def polish(
         small = table.penalised & (sizes > 0) & (sizes < min_loading)
         if not small.any():
             return refined
-        fewer = table.keeping(_without_lone_items((sizes > 0) & ~small, table))
-        em = VariationalEM(sample, refined.iterate, fewer, control, coarse=False)
+        em.table = table.keeping(_without_lone_items((sizes > 0) & ~small, table))
 
 
 def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> Refined:
@@ -94,7 +102,9 @@ def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> Refined:
             break
     bound, n_parameters = em.bound(), len(em.table.numbering(em.estimates))
     criterion = float(np.log(max(em.sample.size, 2)) * n_parameters - 2 * bound)
-    return Refined(em.iterate, bound, n_parameters, criterion, converged, em.n_steps)
+    return Refined(
+        em.iterate, bound, n_parameters, criterion, converged, em.n_steps, em.is_anchored
+    )
 
 
 def _worth_their_price(em: VariationalEM, expectation: Expectation) -> NDArray[np.bool_]:

@@ -33,7 +33,7 @@ def figure(
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         if size is None:
-            ax = Figure((4.6, 3.0)).add_axes((0.2, 0.16, 0.77, 0.81))
+            ax = Figure((4.8, 3.0)).add_axes((0.17, 0.16, 0.66, 0.8))
         else:
             ax = Figure(size, layout="constrained").add_subplot()
         plot(fit, ax)

@@ -1,6 +1,9 @@
 """What was done, in words for a paper's methods section."""
 
+from collections.abc import Iterator
+
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.record import Record, Selection
 from pybjme._wording import count
 
 REFERENCE = (
@@ -22,48 +25,81 @@ _COVARIANCE = {
 
 def methods(fit: Fit, version: str) -> str:
     """One paragraph, true of this fit's estimator and settings."""
-    record, settings = results_of(fit).record, results_of(fit).record.settings
-    n_respondents = int(record.scores.answered.sum())
+    record = results_of(fit).record
+    kinds, n_respondents = record.parameters.kinds, int(record.scores.answered.sum())
+    weighted = ", with case weights," if record.settings.get("weights") else ""
     sentences = [
-        f"A {record.parameters.kinds.title} model with {count(fit.n_factors, 'factor')} was fitted "
-        f"to the answers of {count(n_respondents, 'respondent')} "
-        f"to {count(len(record.codebook.items), 'item')}"
-        f"{', with case weights,' if settings.get('weights') else ''} by sparse Bayesian joint "
-        f"modal estimation (Hijikata, Oka and Okada) in pybjme {version}.",
-        "Missing answers, if any, were left out of the likelihood and not imputed.",
+        f"A {kinds.title} model with {count(fit.n_factors, 'factor')} was fitted to the answers "
+        f"of {count(n_respondents, 'respondent')} to {count(len(kinds.types), 'item')}{weighted} "
+        f"in pybjme {version}.",
     ]
-    members = record.parameters.kinds.members
-    if len(members) > 1:
+    if len(kinds.members) > 1:
         parts = (
-            f"{count(len(own), 'item')} had the {kind.title} model" for kind, own in members.items()
+            f"{count(len(own), 'item')} had the {f.title} model" for f, own in kinds.members.items()
         )
         sentences.append(f"Of these, {' and '.join(parts)}.")
-    if record.factor_choice is not None:
-        compared = ", ".join(map(str, record.factor_choice["n_factors"]))
-        sentences.append(f"The number of factors was chosen by BIC from {compared}.")
-    if settings.get("pattern"):
+    sentences.append("Missing answers, if any, were left out of the likelihood and not imputed.")
+    sentences += _number_of_factors(record)
+    if record.settings.get("pattern"):
         sentences.append("A given pattern said which loadings were zero, free or penalised.")
+    selection = record.selection
+    sentences += _joint(record) if selection is None else _refined(record, selection)
+    return " ".join(sentences)
+
+
+def _number_of_factors(record: Record) -> Iterator[str]:
+    if record.factor_choice is None:
+        return
+    if record.settings.get("factor_criterion", "bic") == "bic":
+        compared = ", ".join(map(str, record.factor_choice["n_factors"]))
+        yield f"The number of factors was chosen by BIC from {compared}."
+    else:
+        yield (
+            "The number of factors was chosen by the ratios of successive eigenvalues of the "
+            "reduced polychoric correlation matrix."
+        )
+
+
+def _joint(record: Record) -> Iterator[str]:
     how = "given"
     if record.curve is not None:
         how = "chosen by five-fold cross-validation over cells"
-        if fit.method == "published":
+        if record.method == "published":
             how += " on a random half of the sample that was then set aside"
-    sentences.append(f"The rate of the loadings' Laplace prior, λ = {fit.penalty:,.4g}, was {how}.")
-    origin = _COVARIANCE.get(settings.get("factor_cov", ""))
-    if origin and fit.n_factors > 1 and (record.covariance_is_fixed or not settings.get("pattern")):
-        sentences.append(f"The prior's factor correlations were {origin}.")
-    if fit.method == "refined":
-        estimated = fit.n_factors > 1 and not record.covariance_is_fixed
-        sentences.append(
-            "The solution was then refined on a variational approximation to the marginal "
-            "likelihood, with penalised loadings kept or set to zero by a BIC-type criterion"
-            + (f" and a threshold of {least:g}" if (least := settings.get("min_loading")) else "")
-            + f", and the rest{' and the factor correlations' * estimated} re-estimated without "
-            "the Laplace prior. Standard errors are conditional on the chosen zeros. Factor scores "
-            "are posterior means."
+    yield "The estimator was sparse Bayesian joint modal estimation (Hijikata, Oka and Okada)."
+    yield f"The rate of the loadings' Laplace prior, λ = {record.penalty:,.4g}, was {how}."
+    origin = _COVARIANCE.get(record.settings.get("factor_cov", ""))
+    is_plain = record.covariance_is_fixed or not record.settings.get("pattern")
+    if origin and len(record.factors) > 1 and is_plain:
+        yield f"The prior's factor correlations were {origin}."
+    if record.method == "published":
+        yield "The published gradient and proximal gradient algorithm was used."
+    yield "Factor scores are posterior modes; the scale of the slopes depends on λ."
+
+
+def _refined(record: Record, selection: Selection) -> Iterator[str]:
+    is_several = len(record.factors) > 1
+    if selection.orientation == "rotation" and is_several:
+        yield (
+            "Minimum-residual factors of the polychoric correlations were rotated, with Kaiser's "
+            "normalisation, to the least smoothed sum of the square roots of the absolute loadings."
         )
-    else:
-        if fit.method == "published":
-            sentences.append("The published gradient and proximal gradient algorithm was used.")
-        sentences.append("Factor scores are posterior modes; the scale of the slopes depends on λ.")
-    return " ".join(sentences)
+    elif selection.orientation == "penalty" and is_several:
+        yield "The factors were turned to a sparse orientation by a reweighted L1 penalty."
+    if selection.orientation != "pattern":
+        floor = f" or were under {selection.min_loading:g} in the standardised metric"
+        yield (
+            "Penalised loadings were set to zero if they failed a BIC-type test"
+            f"{floor if selection.min_loading else ''}."
+        )
+        if selection.min_loading and record.settings.get("min_loading") == "auto":
+            yield (
+                "That floor was derived from the model error, a root mean square residual "
+                f"correlation of {selection.model_error:.3f} beyond sampling error."
+            )
+    yield "The free parameters were estimated by marginal maximum likelihood, without a penalty."
+    if record.covariance_is_fixed and is_several:
+        yield f"The factor correlations were {_COVARIANCE[record.settings['factor_cov']]}."
+    if selection.is_anchored:
+        yield "Only the factor correlations had a prior, centred on those of the rotation."
+    yield "Standard errors are conditional on the zeros. Factor scores are posterior means."

@@ -16,8 +16,10 @@ from pybjme._report.markup import Html, bullets, join, tag
 from pybjme._report.methods import REFERENCE, methods
 from pybjme._report.tables import (
     MOST_COLUMNS,
+    as_text,
     factors_table,
     facts_table,
+    frame_table,
     loadings_table,
     parameters_table,
 )
@@ -41,6 +43,7 @@ def report_bytes(fit: Fit) -> bytes:
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
+        "Number of factors": join(*_number_of_factors(fit)),
         "Model fit": join(*_model_fit(fit)),
         "Item parameters": join(*_parameters(fit)),
         "Data and settings": join(
@@ -120,6 +123,33 @@ def _factors(fit: Fit) -> Iterator[Html]:
         yield figure(plots.factor_correlations, fit, "Factor correlations.", (9, 7))
 
 
+def _number_of_factors(fit: Fit) -> Iterator[Html]:
+    evidence = fit.factor_choice
+    if evidence is None:
+        return
+    yield tag(
+        "p",
+        "Major factors end at a wide gap between one common eigenvalue and the next. Parallel "
+        "analysis counts the eigenvalues above those of shuffled answers, and BIC is from a quick "
+        "fit. On real data both also count minor factors.",
+    )
+    yield tag("div", figure(plots.factor_choice, fit, "The evidence."), class_="figures")
+    columns = {
+        "eigenvalue": ("Eigenvalue", 2),
+        "parallel": ("Shuffled", 2),
+        "common_eigenvalue": ("Common eigenvalue", 2),
+        "gap": ("Gap to the next", 2),
+        "bic": ("BIC", 0),
+    }
+    evidence = evidence.set_index("n_factors").rename_axis("Factors")
+    marks = np.where(evidence["chosen"], "chosen", np.where(evidence.get("finer", 0), "finer", ""))
+    contents = (
+        tag("summary", "The figures"),
+        frame_table(as_text(evidence, columns).assign(**{" ": marks})),
+    )
+    yield tag("details", *contents, open="" if len(evidence) <= 12 else None)
+
+
 def _model_fit(fit: Fit) -> Iterator[Html]:
     facts: dict[str, object] = {"Parameters": f"{fit.n_parameters:,}"}
     # A loaded fit may have been saved without these.
@@ -130,10 +160,7 @@ def _model_fit(fit: Fit) -> Iterator[Html]:
             facts |= _residuals(fit)
     yield facts_table(facts)
     figures = []
-    if fit.factor_choice is not None:
-        caption = "The choice of the number of factors. This BIC is from a quick fit of each."
-        figures.append(figure(plots.factor_choice, fit, caption))
-    if fit.cv is not None:
+    if fit.method != "refined" and fit.cv is not None:
         caption = "Cross-validation of the penalty. The dashed line marks the chosen value."
         figures.append(figure(plots.cv_curve, fit, caption))
         caption = "The regularisation path. Each line is a slope of the joint stage in one fold."

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.information import StandardErrors
@@ -18,7 +19,7 @@ _MOST_CURVES = 5000  # the categories of all items
 
 def loadings_table(fit: Fit, limit: int | None = None) -> Html:
     """The standardised loadings of all items, or of `limit` of them, grouped by main factor."""
-    factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters
+    factors, parameters = results_of(fit).record.factors, results_of(fit).record.on_unit_scale
     values, communalities = parameters.standardized, parameters.communalities
     as_grid = len(factors) <= MOST_COLUMNS
 
@@ -95,6 +96,28 @@ def factors_table(fit: Fit) -> Html:
     return table(head, rows, "factors")
 
 
+def frame_table(frame: pd.DataFrame, name: str = "plain") -> Html:
+    """A table whose cells are text already, with its index as the first column."""
+    head = [tag("th", frame.index.name or "", class_="text"), *(tag("th", c) for c in frame)]
+    rows = [
+        tag("tr", tag("th", label, scope="row"), *(tag("td", cell) for cell in cells))
+        for label, cells in zip(frame.index, frame.to_numpy(), strict=True)
+    ]
+    return table(head, rows, name)
+
+
+def as_text(frame: pd.DataFrame, columns: dict[str, tuple[str, int]]) -> pd.DataFrame:
+    """Those of the `columns` that a frame has, each under its heading and to its decimals."""
+    return pd.DataFrame(
+        {
+            heading: ["" if np.isnan(value) else number(value, digits) for value in frame[column]]
+            for column, (heading, digits) in columns.items()
+            if column in frame
+        },
+        frame.index,
+    )
+
+
 def facts_table(facts: dict[str, object]) -> Html:
     """Names and values."""
     pairs = (join(tag("dt", name), tag("dd", value)) for name, value in facts.items())
@@ -109,7 +132,7 @@ def _by_item(
     limit: int | None = None,
 ) -> Html:
     record, labels = results_of(fit).record, fit.labels
-    loadings = record.parameters.standardized
+    loadings = record.on_unit_scale.standardized
     main, order, rows, group = main_factors(loadings), by_main_factor(loadings), [], None
 
     def across(text: str) -> Html:

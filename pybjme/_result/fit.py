@@ -39,13 +39,16 @@ class Fit:
 
     @property
     def standardized_loadings(self) -> pd.DataFrame:
-        """Loadings in the factor-analytic metric, a / √(1.702² + aᵀΣa), shape (J, K)."""
-        return self._by_item(self._record.parameters.standardized)
+        """Loadings in the factor-analytic metric, a / √(1.702² + aᵀΣa), shape (J, K).
+
+        In a joint fit the slopes are first put on the scale of scores with unit variance.
+        """
+        return self._by_item(self._record.on_unit_scale.standardized)
 
     @property
     def communalities(self) -> pd.Series:
         """The share of each latent response's variance that the factors explain, shape (J,)."""
-        return pd.Series(self._record.parameters.communalities, self._items, name="h2")
+        return pd.Series(self._record.on_unit_scale.communalities, self._items, name="h2")
 
     @property
     def intercepts(self) -> pd.DataFrame:
@@ -100,7 +103,7 @@ class Fit:
     @property
     def explained_variance(self) -> pd.DataFrame:
         """Each factor's sum of squared loadings as in psych, and its share, shape (3, K)."""
-        sums, n_items = self._record.parameters.explained, len(self._items)
+        sums, n_items = self._record.on_unit_scale.explained, len(self._items)
         rows = [sums, sums / n_items, sums.cumsum() / n_items]
         return pd.DataFrame(
             rows, ["SS loadings", "Proportion var", "Cumulative var"], self._factors
@@ -130,7 +133,14 @@ class Fit:
     @property
     def penalty(self) -> float:
         """The λ of the joint stage, on the scale of the respondents that were fitted."""
-        return self._record.penalty
+        penalty = self._record.penalty
+        return self.joint.penalty if penalty is None else penalty
+
+    @property
+    def min_loading(self) -> float:
+        """The floor under which penalised standardised loadings were set to zero."""
+        selection = self._record.selection
+        return 0.0 if selection is None else selection.min_loading
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -138,7 +148,7 @@ class Fit:
 
         The error is −log P of the held-out cells. None if λ was given.
         """
-        curve = self._record.curve
+        curve = results_of(self.joint).record.curve
         if curve is None:
             return None
         folds = {f"fold{m + 1}": errors for m, errors in enumerate(curve.errors.T)}
@@ -148,8 +158,14 @@ class Fit:
 
     @property
     def factor_choice(self) -> pd.DataFrame | None:
-        """One row for each K compared, with its `bic`; None if K was given."""
-        table = self._record.factor_choice
+        """The evidence for each number of factors, one row a K; None if K was given.
+
+        `eigenvalue` is the Kth of the polychoric matrix, and `parallel` that of shuffled answers.
+        `common_eigenvalue` has communalities on the diagonal, and `gap` compares it with the next.
+        `chosen` marks K, and `finer` a solution with more factors that is also worth a look. `bic`,
+        `bound`, `n_parameters` and `n_empty` are those of a quick fit, and NaN where none was made.
+        """
+        table = self._post.factor_choice()
         return None if table is None else table.copy()
 
     @property
@@ -169,7 +185,10 @@ class Fit:
 
     @property
     def joint(self) -> "Fit":
-        """The joint stage; the fit itself unless it was refined."""
+        """The joint mode, which is computed on use; the fit itself unless it was refined."""
+        if self._joint is None and self.method == "refined":
+            record = self._post.joint_stage()
+            self._joint = Fit(Results(record, self._post.for_stage(record)))
         return self._joint or self
 
     @property
@@ -202,7 +221,7 @@ class Fit:
 
         The diagonal is zero, and a pair that cannot be estimated is NaN.
         """
-        parameters = self._record.parameters
+        parameters = self._record.on_unit_scale
         implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
         residuals = self._post.polychorics() - (implied + implied.T) / 2
         np.fill_diagonal(residuals, 0)
@@ -300,7 +319,7 @@ class Fit:
     def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, pd.Index]:
         responses = read_like(data, self._record.codebook, **reading)
         n_nodes = SCORING_NODES if self.method == "refined" else POINT
-        with Workers(self._post.threads) as workers:
+        with Workers(self._post.source.threads) as workers:
             sample = open_sample(responses, workers)
             return score(sample, Iterate(self._record.parameters), n_nodes)[1], responses.index
 

@@ -1,13 +1,17 @@
-"""The costly figures of a fit, which go back to the responses and so wait until they are used."""
+"""What goes back to the responses, and so is not computed until it is used."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
 
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.source import open_sample
+from pybjme._engine.subsample import draw
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
@@ -18,28 +22,54 @@ from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
 
 
+@dataclass(frozen=True)
+class Source:
+    """The responses of a fit, and where to work on them. A loaded fit has none."""
+
+    responses: Responses | None = None
+    threads: int | None = None
+    client: Any = None
+    dtype: DTypeLike = np.float32
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "client": None}
+
+    @property
+    def open_client(self) -> Any:
+        """The fit's Dask client, while it is open."""
+        return self.client if getattr(self.client, "status", None) == "running" else None
+
+
 class PostEstimation:
-    """Computes each figure once. A loaded fit has no responses; `known` holds what was saved."""
+    """Computes each figure once. For a loaded fit, `known` holds what was saved.
+
+    `deferred` has the parts of the fitting itself that had no say in the result, by name.
+    """
 
     def __init__(
         self,
         record: Record,
-        responses: Responses | None,
-        threads: int | None = None,
-        client: Any = None,
+        source: Source,
         known: dict[str, Any] | None = None,
+        deferred: dict[str, Callable[[Sample], Any]] | None = None,
     ) -> None:
-        self._record, self._responses = record, responses
-        self.threads, self._client = threads, client
-        self.known: dict[str, Any] = known or {}
+        self._record, self.source = record, source
+        self.known, self._deferred = known or {}, deferred or {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_client": None}
+    def joint_stage(self) -> Record:
+        """The joint mode that goes with a refined fit."""
+        joint = self._once("joint_stage", lambda sample: self._deferred["joint_stage"](sample))
+        return replace(joint, factor_choice=self._record.factor_choice)
 
-    @property
-    def client(self) -> Any:
-        """The fit's Dask client, while it is open."""
-        return self._client if getattr(self._client, "status", None) == "running" else None
+    def for_stage(self, record: Record) -> "PostEstimation":
+        """The same for another stage of the fit."""
+        return PostEstimation(record, self.source, deferred=self._deferred)
+
+    def factor_choice(self) -> pd.DataFrame | None:
+        """The evidence on the number of factors, with BIC."""
+        if "factor_choice" not in self._deferred:
+            return self._record.factor_choice
+        return self._once("factor_choice", self._deferred["factor_choice"])
 
     def log_likelihood(self) -> float:
         """The marginal log-likelihood."""
@@ -48,37 +78,34 @@ class PostEstimation:
 
     def standard_errors(self) -> StandardErrors:
         """Those of a refined fit; a joint mode has none, and gets NaN."""
-        parameters, table, control = (
-            self._record.parameters,
-            self._record.table,
-            self._record.control,
-        )
-        if self._record.method != "refined":
+        record, parameters = self._record, self._record.parameters
+        if record.method != "refined":
             return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
         return self._once(
-            "standard_errors", lambda sample: standard_errors(sample, parameters, table, control)
+            "standard_errors",
+            lambda s: standard_errors(s, parameters, record.table, record.control),
         )
 
     def polychorics(self) -> Floats:
         """The items' polychoric correlations, shape (J, J), unsmoothed."""
-        # The work grows with the square of the number of items.
-        control, n_items = self._record.control, len(self._record.codebook.items)
-        answers = int(np.clip(control.residual_work / n_items**2, 5000, 50_000))
+        control = self._record.control
+        answers = control.residual_answers(len(self._record.codebook.items))
         return self._once(
-            "polychorics",
-            lambda sample: sample.on_rows(sample.draw_rows(answers, 0), _polychorics, control),
+            "polychorics", lambda s: s.on_rows(draw(s, answers, answers), _polychorics, control)
         )
 
     def _once(self, name: str, compute: Callable[[Sample], Any]) -> Any:
         if name not in self.known:
-            if self._responses is None:
+            source, words = self.source, name.replace("_", " ")
+            if source.responses is None:
                 raise InputError(
-                    f"This fit was saved without its {name.replace('_', ' ')}, and a saved fit "
-                    "does not hold the responses. Fit the data again to get them."
+                    f"This fit was saved without its {words}, and a saved fit does not hold the "
+                    "responses. Fit the data again to get them."
                 )
-            with Workers(self.threads, None) as workers:
-                workers.stage(name.replace("_", " "), 0)
-                self.known[name] = compute(open_sample(self._responses, workers, self.client))
+            with Workers(source.threads, None) as workers:
+                workers.stage(words, 0)
+                sample = open_sample(source.responses, workers, source.open_client, source.dtype)
+                self.known[name] = compute(sample)
         return self.known[name]
 
 

@@ -1,8 +1,9 @@
 """All that a fit knows, as plain arrays."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +16,16 @@ from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
 
 Method = Literal["refined", "joint", "published"]
+Orientation = Literal["rotation", "penalty", "pattern"]
+
+
+class Selection(NamedTuple):
+    """How a refined fit came by its zeros."""
+
+    orientation: Orientation  # what turned the factors
+    min_loading: float
+    model_error: float  # see `Misfit`
+    is_anchored: bool = False  # the correlations were drawn toward the rotation's
 
 
 @dataclass(frozen=True)
@@ -31,11 +42,14 @@ class Record:
     scores: Scores
     reliability: Floats  # (K,)
     size: float  # the summed weight of the respondents who answered anything
-    penalty: float
+    penalty: float | None  # None in a refined fit, as is `curve`
     curve: Curve | None  # with λ on the scale of all respondents
     trace: tuple[float, ...]  # the objective; after every iteration in the joint stage
     n_iterations: int
     converged: bool
+    selection: Selection | None = None  # of a refined fit
+    # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
+    factor_units: Floats | None = None
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -45,3 +59,10 @@ class Record:
     def covariance_is_fixed(self) -> bool:
         """Whether the user gave the factor covariance."""
         return self.settings.get("factor_cov") in ("identity", "matrix")
+
+    @cached_property
+    def on_unit_scale(self) -> Parameters:
+        """The parameters from which standardised figures are made."""
+        if self.factor_units is None:
+            return self.parameters
+        return replace(self.parameters, loadings=self.parameters.loadings * self.factor_units)

@@ -9,7 +9,7 @@ from pybjme._result.record import Record
 from pybjme._wording import count
 
 _METHOD_NAMES = {
-    "refined": "sparse BJME with marginal refinement",
+    "refined": "sparse marginal maximum likelihood",
     "joint": "sparse BJME, joint mode",
     "published": "sparse BJME, published algorithm",
 }
@@ -19,15 +19,45 @@ def headline(record: Record) -> list[str]:
     """What was fitted to what."""
     n_items, n_factors = record.parameters.loadings.shape
     loadings = record.parameters.loadings
-    how = "given" if record.curve is None else "by cross-validation"
     return [
         f"{record.parameters.kinds.title.capitalize()} model: {_METHOD_NAMES[record.method]}",
-        f"{len(record.index):,} respondents, {n_items:,} items, "
-        f"{count(n_factors, 'factor')}; "
+        f"{len(record.index):,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
-        f"Penalty {record.penalty:.4g} ({how}); "
-        + ("converged" if record.converged else "DID NOT CONVERGE"),
+        f"{_zeros(record)}; {'converged' if record.converged else 'DID NOT CONVERGE'}",
+        *remarks(record),
     ]
+
+
+def remarks(record: Record) -> list[str]:
+    """What else a reader of the table must know."""
+    lines, choice = [], record.factor_choice
+    if choice is not None and "finer" in choice and choice.finer.any():
+        finer = choice.n_factors[choice.finer].iloc[0]
+        lines.append(f"These are the major factors. A finer solution has {finer}")
+    if record.selection and record.selection.is_anchored:
+        lines.append("The factor correlations were drawn toward those of the rotation")
+    if record.method != "refined" and record.factor_units is None:
+        lines.append(
+            "Loadings, communalities and SRMR are on the penalty's scale, not the unit one"
+        )
+    return lines
+
+
+def _zeros(record: Record) -> str:
+    """Where the zeros came from."""
+    selection = record.selection
+    if selection is None:
+        how = "given" if record.curve is None else "by cross-validation"
+        return f"Penalty {record.penalty:.4g} ({how})"
+    if selection.orientation == "pattern":
+        return "Zeros as in the given pattern"
+    if record.settings.get("min_loading") != "auto":
+        reason = "given"
+    elif selection.model_error:
+        reason = f"from a model error of {selection.model_error:.3f}"
+    else:
+        reason = "no model error was found"
+    return f"Zeros by BIC and min_loading {selection.min_loading:g} ({reason})"
 
 
 def main_factors(loadings: np.ndarray) -> np.ndarray:
@@ -55,7 +85,7 @@ def describe(
         lines = cells.to_string(max_rows=rows, col_space=digits + 3).splitlines()
         return "\n".join(line.rstrip() for line in lines)
 
-    parameters = record.parameters
+    parameters = record.on_unit_scale
     communalities = parameters.communalities
     extra = pd.DataFrame({"h2": communalities, "u2": 1 - communalities}, standardized.index)
     table = pd.concat([standardized.where(standardized != 0), extra], axis=1)
@@ -71,7 +101,7 @@ def describe(
             parameters.correlations, standardized.columns, standardized.columns
         )
         parts.append("Factor correlations\n" + text(correlations))
-    remarks = [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]
-    if remarks:
-        parts.append("\n".join(textwrap.fill(r, 100, subsequent_indent="  ") for r in remarks))
+    notes = [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]
+    if notes:
+        parts.append("\n".join(textwrap.fill(r, 100, subsequent_indent="  ") for r in notes))
     return "\n\n".join(parts)

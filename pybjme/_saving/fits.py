@@ -12,7 +12,7 @@ from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, destination, write_whole
 from pybjme._responses import Codebook
 from pybjme._result.fit import Fit, results_of
-from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._saving.archive import VERSION, ForeignFileError, NewerFileError, Reader, Writer
@@ -76,16 +76,24 @@ def to_bytes(fit: Fit) -> bytes:
         "index": index_to_json(record.index, writer, "index"),
         "stages": [],
     }
-    for stage in [fit] if fit.joint is fit else [fit, fit.joint]:
-        names = ["log_likelihood", *["standard_errors"] * (stage.method == "refined")]
-        # They depend on the responses alone, so the first stage's serve both.
-        if stage is fit and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
-            names.append("polychorics")
-        figures = _figures(results_of(stage).post, names)
-        if "polychorics" in figures:
-            document["polychorics"] = writer.add("polychorics", figures["polychorics"])
-        document["stages"].append(stage_to_json(results_of(stage).record, figures, writer))
-    return writer.finish(document, format_version(record))
+    results = results_of(fit)
+    names = ["factor_choice", "log_likelihood"]
+    if record.method == "refined":
+        names += ["standard_errors", "joint_stage"]
+    if len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
+        names.append("polychorics")
+    figures = _figures(results.post, names)
+    # They depend on the responses alone, so they serve both stages.
+    if "polychorics" in figures:
+        document["polychorics"] = writer.add("polychorics", figures["polychorics"])
+    document["stages"].append(stage_to_json(record, figures, writer))
+    if "joint_stage" in figures:
+        joint = results_of(fit.joint)
+        own = {"factor_choice": figures.get("factor_choice")}
+        own |= _figures(joint.post, ["log_likelihood"])
+        document["stages"].append(stage_to_json(joint.record, own, writer))
+    is_whole = record.method != "refined" or "joint_stage" in figures
+    return writer.finish(document, format_version(record) if is_whole else VERSION)
 
 
 def format_version(record: Record) -> int:
@@ -137,7 +145,9 @@ def _assemble(reader: Reader) -> Fit:
     fit = None
     for saved in reversed(document["stages"]):
         record, figures = stage_from_json(saved, codebook, index, reader)
-        fit = Fit(Results(record, PostEstimation(record, None, known=shared | figures)), fit)
+        if fit is not None:
+            figures["joint_stage"] = results_of(fit).record
+        fit = Fit(Results(record, PostEstimation(record, Source(), shared | figures)), fit)
     if fit is None:
         raise ValueError("it has no estimates")
     return fit

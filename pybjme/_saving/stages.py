@@ -15,7 +15,7 @@ from pybjme._model.prior import LatentPrior
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.information import StandardErrors
 from pybjme._responses import Codebook
-from pybjme._result.record import Method, Record
+from pybjme._result.record import Method, Orientation, Record, Selection
 from pybjme._saving.archive import Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 
@@ -26,7 +26,10 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     def arrays(**named: Any) -> dict[str, str]:
         return {name: writer.add(f"{record.method}/{name}", a) for name, a in named.items()}
 
-    parameters, scores, curve = record.parameters, record.scores, record.curve
+    parameters, scores = record.parameters, record.scores
+    # Readers of format 1 look for λ and its curve in every stage.
+    tuned = figures.get("joint_stage", record)
+    curve, choice = tuned.curve, figures.get("factor_choice", record.factor_choice)
     saved: dict[str, Any] = {
         "method": record.method,
         "factors": [label_to_json(name) for name in record.factors],
@@ -44,7 +47,7 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         "item_types": parameters.kinds.types,
         "control": record.control.to_json(),
         "size": float(record.size),
-        "penalty": float(record.penalty),
+        "penalty": tuned.penalty and float(tuned.penalty),
         "n_iterations": int(record.n_iterations),
         "converged": bool(record.converged),
         "settings": record.settings,
@@ -53,8 +56,12 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     }
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
-    if record.factor_choice is not None:
-        saved["factor_choice"] = _table_to_json(record.factor_choice, writer, record.method)
+    if record.selection is not None:
+        saved["selection"] = record.selection._asdict()
+    if record.factor_units is not None:
+        saved |= arrays(factor_units=record.factor_units)
+    if choice is not None:
+        saved["factor_choice"] = _table_to_json(choice, writer, record.method)
     if "log_likelihood" in figures:
         saved["log_likelihood"] = label_to_json(float(figures["log_likelihood"]))
     if "standard_errors" in figures:
@@ -88,7 +95,8 @@ def stage_from_json(
     fixed = parameters.covariance if saved["covariance_is_fixed"] else None
     table = ParameterTable.from_pattern(parameters.kinds, 1.0 * (parameters.loadings != 0), fixed)
     curve = None
-    if "cv_penalties" in saved:
+    is_refined = saved["method"] == "refined"
+    if "cv_penalties" in saved and not is_refined:
         penalties = floats("cv_penalties", None)
         tried = len(penalties)
         curve = Curve(penalties, floats("cv_errors", tried, None), floats("cv_path", tried, j, k))
@@ -105,11 +113,13 @@ def stage_from_json(
         scores=Scores(floats("scores", n, k), floats("scores_se", n, k), answered),
         reliability=floats("reliability", k),
         size=float(saved["size"]),
-        penalty=float(saved["penalty"]),
+        penalty=None if is_refined else float(saved["penalty"]),
         curve=curve,
         trace=tuple(floats("trace", None).tolist()),
         n_iterations=int(saved["n_iterations"]),
         converged=bool(saved["converged"]),
+        selection=_selection(saved) if is_refined else None,
+        factor_units=floats("factor_units", k) if "factor_units" in saved else None,
         factor_choice=None if choice is None else _table_from_json(choice, reader),
         settings=dict(saved["settings"]),
         notes=tuple(map(str, saved["notes"])),
@@ -123,6 +133,18 @@ def stage_from_json(
             floats("loadings_se", j, k), floats("intercepts_se", *parameters.intercepts.shape)
         )
     return record, figures
+
+
+def _selection(saved: dict[str, Any]) -> Selection:
+    if "selection" not in saved:
+        # Release 0.1 always turned the factors by the penalty, and took the floor as given.
+        return Selection("penalty", float(saved["settings"].get("min_loading", 0)), 0.0)
+    orientation, floor, error, is_anchored = (
+        saved["selection"][name] for name in Selection._fields
+    )
+    if orientation not in get_args(Orientation):
+        raise ValueError(f"{orientation!r} is no orientation")
+    return Selection(orientation, float(floor), float(error), bool(is_anchored))
 
 
 def _check(parameters: Parameters) -> None:

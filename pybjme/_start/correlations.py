@@ -19,6 +19,13 @@ _INCREMENTS_A_CALL = 20_000_000
 _TABLE_CELLS_A_CALL = 250_000
 
 
+def normal_scores(counts: Floats) -> tuple[Floats, Floats]:
+    """The mean of each category's slice of the normal curve (J, C), and their variance (J, 1)."""
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
+    means = -np.diff(threshold_densities(counts), axis=1, prepend=0) / np.maximum(shares, 1e-9)
+    return means, np.maximum((shares * means**2).sum(axis=1, keepdims=True), 1e-9)
+
+
 @dataclass(frozen=True)
 class Observed:
     """Observed cells by respondent: the form that pairs of items are counted from."""
@@ -57,10 +64,16 @@ class Observed:
 
     def shuffled(self, rng: np.random.Generator) -> "Observed":
         """Each item's answers dealt anew among those who gave one: data without factors."""
-        by_item = self.codes.tocsc()
+        codes, weights = self.codes, self.weights
+        if not (weights % 1).any():
+            # Whole weights count respondents, each of whom is dealt answers of their own.
+            codes = codes[np.repeat(np.arange(len(weights)), weights.astype(np.intp))]
+            weights = np.ones(codes.shape[0])
+        by_item = codes.tocsc()
         for first, stop in pairwise(by_item.indptr):
-            rng.shuffle(by_item.data[first:stop])
-        return replace(self, codes=by_item.tocsr())
+            # Sorting first makes the result the same for any order of the rows.
+            by_item.data[first:stop] = rng.permutation(np.sort(by_item.data[first:stop]))
+        return replace(self, codes=by_item.tocsr(), weights=weights)
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,11 @@ class PairCorrelations:
         """The matrix with a zero diagonal, and `loadings`' fit standing in for thin pairs."""
         trusted, distrust = self._trusted
         return trusted if distrust is None else trusted + distrust * (loadings @ loadings.T)
+
+    def squared_multiple_correlations(self) -> Floats | None:
+        """Lower bounds on the communalities, shape (J,); None if the matrix is nearly singular."""
+        values, vectors = np.linalg.eigh(self._trusted[0] * (1 - np.eye(self.n_items)))
+        return 1 - 1 / (vectors**2 @ (1 / (1 + values))) if 1 + values[0] > 0.05 else None
 
 
 def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> PairCorrelations:
@@ -142,9 +160,7 @@ class ScoreCorrelations:
         codes, counts = answers.codes, answers.counts
         self.n_items = len(counts)
         exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
-        density = threshold_densities(counts)
-        means = -np.diff(density, axis=1, prepend=0) / np.maximum(counts / exposure, 1e-9)
-        variances = (counts * means**2).sum(axis=1, keepdims=True) / exposure
+        means, variances = normal_scores(counts)
         # A seldom answered item would otherwise get the most leverage.
         exposure = np.maximum(exposure, np.median(exposure) / 4)
         values = means * np.sqrt(answers.weights.sum()) / (exposure * np.maximum(variances, 0.1))
@@ -156,6 +172,9 @@ class ScoreCorrelations:
     def off_diagonal(self, loadings: Floats) -> "ScoreCorrelations":
         """Something that multiplies like the matrix with a zero diagonal."""
         return self
+
+    def squared_multiple_correlations(self) -> None:
+        """They would need the matrix."""
 
     def __matmul__(self, columns: Floats) -> Floats:
         return self._scores.T @ (self._scores @ columns) - self._diagonal * columns

@@ -1,5 +1,6 @@
-"""Parallel analysis: the numbers of factors that are worth fitting."""
+"""What the eigenvalues of the correlations say about the number of factors."""
 
+from dataclasses import dataclass
 from math import isqrt
 
 import numpy as np
@@ -18,39 +19,75 @@ def most_factors(n_items: int) -> int:
     return (2 * n_items + 1 - root - (root * root < 8 * n_items + 1)) // 2
 
 
+@dataclass(frozen=True)
+class Spectrum:
+    """Leading eigenvalues, largest first: one more than the number of factors that is allowed."""
+
+    components: Floats  # of the correlation matrix
+    shuffled: Floats  # the same for answers without any factor; the largest of several shuffles
+    common: Floats  # of the matrix with communalities on its diagonal
+    shuffled_common: float  # the largest of those that sampling error alone would give
+
+    @property
+    def horn(self) -> int:
+        """The count of parallel analysis."""
+        return int(np.argmin(np.append(self.components[:-1] > self.shuffled[:-1], False)))
+
+    @property
+    def n_beyond_noise(self) -> int:
+        """The common factors that sampling error cannot explain. Unlike Horn's count, this does
+        not fall when the factors are highly correlated.
+        """  # noqa: D205
+        return int((self.common[:-1] > self.shuffled_common).sum())
+
+    def gaps(self, control: Control) -> Floats:
+        """For K = 1, 2, …, the ratio of the Kth common eigenvalue to the next."""
+        raised = np.maximum(self.common, 0) + control.gap_offset
+        return raised[:-1] / raised[1:]
+
+
+def find_spectrum(
+    answers: Observed, correlations: Correlations, workers: Workers, control: Control
+) -> Spectrum:
+    """The eigenvalues of the data, and of shuffles that are the same for every seed."""
+    n_items, rng = correlations.n_items, np.random.default_rng(0)
+    count = min(most_factors(n_items), MAX_FACTORS) + 1
+
+    def leading(of: Correlations, diagonal: Floats | float) -> Floats:
+        off_diagonal = of.off_diagonal(np.zeros((n_items, 1)))
+        return eigenvalues(lambda x: off_diagonal @ x + diagonal * x, n_items, count)
+
+    shuffles = (
+        correlate(answers.shuffled(rng), workers, control) for _ in range(control.n_shuffles)
+    )
+    shuffled = np.max([leading(shuffle, 1) for shuffle in shuffles], axis=0)
+    components = leading(correlations, 1)
+    n_above = max(int((components > shuffled).sum()), 1)
+    communalities = correlations.squared_multiple_correlations()
+    if communalities is None:
+        communalities = (minres(correlations, n_above, workers) ** 2).sum(axis=1)
+    # Errors in the correlations that the factors leave over are smaller than in shuffled answers.
+    noise = (shuffled[0] - 1) * (1 - communalities.mean())
+    return Spectrum(components, shuffled, leading(correlations, communalities[:, None]), noise)
+
+
 def plausible_factors(
-    answers: Observed, correlations: Correlations, seed: int, workers: Workers, control: Control
+    spectrum: Spectrum, correlations: Correlations, workers: Workers, control: Control
 ) -> range:
     """From one under Horn's count to one over it, and on while the residuals hold a factor.
 
     Horn's count of components is too low when factors are highly correlated; the residuals of
     common factors still show those.
     """
-    n_items = correlations.n_items
-    limit = min(most_factors(n_items), MAX_FACTORS)
-    none = np.zeros((n_items, 1))
-    rng = np.random.default_rng(seed)
-
-    def spectrum(of: Correlations) -> Floats:
-        off_diagonal = of.off_diagonal(none)
-        return eigenvalues(lambda x: off_diagonal @ x, n_items, limit)
-
-    noise = np.max(
-        [
-            spectrum(correlate(answers.shuffled(rng), workers, control))
-            for _ in range(control.n_shuffles)
-        ],
-        axis=0,
-    )
-    horn = int(np.argmin(np.append(spectrum(correlations) > noise, False)))
+    horn, limit = spectrum.horn, len(spectrum.components) - 1
 
     def leaves_structure(n_factors: int) -> bool:
         loadings = minres(correlations, n_factors, workers)
         off_diagonal, common = correlations.off_diagonal(loadings), (loadings**2).sum(1)[:, None]
         largest = eigenvalues(
-            lambda x: off_diagonal @ x + common * x - loadings @ (loadings.T @ x), n_items, 1
+            lambda x: off_diagonal @ x + common * x - loadings @ (loadings.T @ x), len(common), 1
         )
-        return bool(largest[0] > max(noise[0], control.minor_factor))
+        return bool(largest[0] > max(spectrum.shuffled[0] - 1, control.minor_factor))
 
     highest = min(horn + 1, limit)
     while highest < min(limit, horn + 8) and leaves_structure(highest):

@@ -1,15 +1,41 @@
 """Oblique rotation by gradient projection (Jennrich, 2002), from several starts at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
+from pybjme._model.factors import match_columns
+from pybjme._model.prior import positive_definite
 
 # Takes loadings of shape (starts, J, K); returns a value a start, and the gradient.
 Criterion = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Standardised loadings with their factor correlations."""
+
+    loadings: Floats  # (J, K)
+    correlations: Floats  # (K, K)
+
+    @classmethod
+    def of(cls, axes: Floats, loadings: Floats) -> "Solution":
+        """One of the `Rotated`."""
+        return cls(loadings, positive_definite(axes.T @ axes, 0.02))
+
+    def reordered(self, order: NDArray[np.intp], signs: Floats) -> "Solution":
+        """The factors `order`, each multiplied by its sign."""
+        correlations = self.correlations[np.ix_(order, order)] * np.outer(signs, signs)
+        return Solution(self.loadings[:, order] * signs, correlations)
+
+    def matched(self, target: Floats) -> "Solution":
+        """The factors in the order and with the signs of the loadings `target`."""
+        return self.reordered(*match_columns(self.loadings, target))
 
 
 class Rotated(NamedTuple):
@@ -49,11 +75,15 @@ def random_axes(count: int, n_factors: int, rng: np.random.Generator) -> Floats:
 
 
 def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Workers) -> Rotated:
-    """Descend from each of `axes`, shape (starts, K, K), with Barzilai-Borwein step lengths."""
+    """Descend from each of `axes`, shape (starts, K, K), with Barzilai-Borwein step lengths.
 
-    def evaluate(axes: Floats) -> tuple[Floats, Floats]:
+    `unrotated` has shape (J, K), or (starts, J, K) if each start has a matrix of its own.
+    """
+    each = np.broadcast_to(unrotated, (len(axes), *unrotated.shape[-2:]))
+
+    def evaluate(axes: Floats, starts: Any) -> tuple[Floats, Floats]:
         inverse = np.linalg.inv(axes).mT
-        loadings = unrotated @ inverse
+        loadings = each[starts] @ inverse
         values, slope = criterion(loadings)
         gradient = -inverse @ (slope.mT @ loadings)
         return values, gradient - axes * (axes * gradient).sum(axis=1, keepdims=True)
@@ -62,20 +92,20 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
         return np.einsum("skm,skm->s", left, right)
 
     axes = axes.copy()
-    values, gradients = evaluate(axes)
-    size = float((unrotated**2).sum())
+    values, gradients = evaluate(axes, ...)
+    size = float((each[0] ** 2).sum())
     lengths, ceilings = np.full(len(axes), 1 / size), values.copy()
     for _ in range(400):
         workers.tick()
         steepness = inner(gradients, gradients)
-        moving = np.flatnonzero(steepness > (2e-4 * size) ** 2 / unrotated.shape[1])
+        moving = np.flatnonzero(steepness > (2e-4 * size) ** 2 / axes.shape[1])
         if not len(moving):
             break
         old, gradient = axes[moving], gradients[moving]
         length = np.minimum(lengths[moving], 0.5 / np.sqrt(steepness[moving]))
         trial = old - length[:, None, None] * gradient
         trial /= np.sqrt((trial * trial).sum(axis=1, keepdims=True))
-        value, new_gradient = evaluate(trial)
+        value, new_gradient = evaluate(trial, moving)
         # These step lengths are quick only if a value may now and then rise a little.
         better = value < ceilings[moving]
         bend = inner(trial - old, new_gradient - gradient)
@@ -88,5 +118,14 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
             new_gradient[better],
         )
         ceilings[kept] += 0.3 * (values[kept] - ceilings[kept])
-    axes = axes[np.argsort(values, kind="stable")]
-    return Rotated(axes, unrotated @ np.linalg.inv(axes).mT)
+    order = np.argsort(values, kind="stable")
+    axes = axes[order]
+    return Rotated(axes, each[order] @ np.linalg.inv(axes).mT)
+
+
+def oblimin(unrotated: Floats, workers: Workers) -> Solution:
+    """The solution of `psych::fa`'s defaults, which defines the paper's plug-in Σθ."""
+    axes, loadings = rotate(unrotated, quartimin, np.eye(unrotated.shape[1])[None], workers)
+    solution = Solution.of(axes[0], loadings[0])
+    order = np.argsort(-(solution.loadings**2).sum(axis=0))
+    return solution.reordered(order, np.where(solution.loadings.sum(axis=0)[order] < 0, -1.0, 1.0))

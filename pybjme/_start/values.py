@@ -1,6 +1,5 @@
 """Starting values: minres factors, rotated to be sparse, in the logistic metric."""
 
-from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
@@ -10,114 +9,93 @@ from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import assign, match_columns
+from pybjme._model.factors import assign
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior, as_correlations, positive_definite
+from pybjme._model.prior import LatentPrior, as_correlations
 from pybjme._model.table import ParameterTable
-from pybjme._start.rotation import power_criterion, quartimin, random_axes, rotate
+from pybjme._start.rotation import Solution, oblimin, power_criterion, random_axes, rotate
 
 
-@dataclass(frozen=True)
-class Solution:
-    """Standardised loadings with their factor correlations."""
-
-    loadings: Floats  # (J, K)
-    correlations: Floats  # (K, K)
-
-    def reordered(self, order: NDArray[np.intp], signs: Floats) -> "Solution":
-        """The factors `order`, each multiplied by its sign."""
-        correlations = self.correlations[np.ix_(order, order)] * np.outer(signs, signs)
-        return Solution(self.loadings[:, order] * signs, correlations)
-
-    def matched(self, target: Floats) -> "Solution":
-        """The factors in the order and with the signs of the loadings `target`."""
-        return self.reordered(*match_columns(self.loadings, target))
-
-
-@dataclass(frozen=True)
-class Starts:
-    """Where the fits begin."""
-
-    for_joint: list[Parameters]  # with the plug-in Σθ
-    for_refinement: list[Parameters]  # each with the correlations of its own rotation
-
-
-def oblimin(unrotated: Floats, workers: Workers) -> Solution:
-    """The solution of `psych::fa`'s defaults, which defines the paper's plug-in Σθ."""
-    axes, loadings = rotate(unrotated, quartimin, np.eye(unrotated.shape[1])[None], workers)
-    solution = _solution(axes[0], loadings[0])
-    order = np.argsort(-(solution.loadings**2).sum(axis=0))
-    return solution.reordered(order, np.where(solution.loadings.sum(axis=0)[order] < 0, -1.0, 1.0))
-
-
-def make_starts(
+def joint_starts(
     unrotated: Floats,
     sample: Sample,
     table: ParameterTable,
     control: Control,
-    n_starts: int,
-    seed: int,
+    more_axes: Floats,
     plug_in: Solution | None = None,
-) -> Starts:
-    """The best rotations for powers 1 and ½, then `n_starts` − 1 from random axes."""
-    workers = sample.workers
-    rng = np.random.default_rng(seed)
-    default = oblimin(unrotated, workers)
-    solutions = _sparse_rotations(unrotated, default, table, control, n_starts - 1, rng, workers)
-    if table.fixed_covariance is not None:
-        solutions = [_under_fixed_covariance(s, unrotated, table) for s in solutions]
-    own = [in_logistic_metric(s, sample, table, control) for s in solutions]
-    for_joint = [own[0], *own[2:]]
+) -> list[Parameters]:
+    """The rotation to the least Σ|a|, then one from each of `more_axes`; with the plug-in Σθ."""
+    default = oblimin(unrotated, sample.workers)
+    least, _ = _least_absolute(unrotated, default, table, control, sample.workers)
+    solutions = [least, *_sharper(unrotated, more_axes, table, control, sample.workers)]
+    starts = [_start(solution, unrotated, sample, table, control) for solution in solutions]
     # Oblimin knows nothing of a pattern, whose own rotation gives the better plug-in.
-    if table.fixed_covariance is None and (plug_in or table.is_exploratory):
-        for_joint = [
-            start.with_covariance((plug_in or default).matched(start.loadings).correlations)
-            for start in for_joint
-        ]
-    return Starts(for_joint, own)
+    if table.fixed_covariance is not None or not (plug_in or table.is_exploratory):
+        return starts
+    return [
+        s.with_covariance((plug_in or default).matched(s.loadings).correlations) for s in starts
+    ]
 
 
-def _solution(axes: Floats, loadings: Floats) -> Solution:
-    return Solution(loadings, positive_definite(axes.T @ axes, 0.02))
-
-
-def _sparse_rotations(
+def refinement_starts(
     unrotated: Floats,
-    default: Solution,
+    sample: Sample,
     table: ParameterTable,
     control: Control,
-    n_extra: int,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> list[Solution]:
-    n_factors = table.n_factors
+    more_axes: Floats,
+    oriented: Solution | None,
+) -> list[Parameters]:
+    """The rotations to the least Σ|a| and Σ√|a|, then one from each of `more_axes`.
+
+    Without a pattern, the second is `oriented`.
+    """
+    workers = sample.workers
+    least, axes = _least_absolute(unrotated, oblimin(unrotated, workers), table, control, workers)
+    second = oriented or _sharper(unrotated, axes, table, control, workers)[0]
+    solutions = [least, second, *_sharper(unrotated, more_axes, table, control, workers)]
+    return [_start(solution, unrotated, sample, table, control) for solution in solutions]
+
+
+def _start(
+    solution: Solution, unrotated: Floats, sample: Sample, table: ParameterTable, control: Control
+) -> Parameters:
+    if table.fixed_covariance is not None:
+        solution = under_fixed_covariance(solution, unrotated, table)
+    return in_logistic_metric(solution, sample, table, control)
+
+
+def _least_absolute(
+    unrotated: Floats, default: Solution, table: ParameterTable, control: Control, workers: Workers
+) -> tuple[Solution, Floats]:
+    """The best rotation for power 1, and its axes followed by those that it was sought from."""
     first = np.linalg.lstsq(default.loadings, unrotated)[0].T
     n_random = int(np.clip(control.rotation_work // unrotated.size, 1, 6))
-    axes = np.concatenate([first[None], random_axes(n_random, n_factors, rng)])
+    # These axes are the same for every seed, so that one data set has one answer.
+    axes = np.vstack(
+        [first[None], random_axes(n_random, table.n_factors, np.random.default_rng(0))]
+    )
     rotated = rotate(unrotated, power_criterion(1, control.rotation_smoothing), axes, workers)
-    extra = random_axes(n_extra, n_factors, rng)
-    pattern = None if table.is_exploratory else table.pattern
-    if pattern is not None:
+    if not table.is_exploratory:
         # Factors must begin in the pattern's order: a rotation hardly ever swaps two.
+        pattern = table.pattern
         marks = np.where(np.isnan(pattern), 0, 2 * pattern - 1)
         ordered = [a[:, assign(marks.T @ b**2)] for a, b in zip(*rotated, strict=True)]
         axes = np.stack([*ordered, _target_axes(unrotated, pattern)])
-        rotated = rotate(
-            unrotated, power_criterion(1, control.rotation_smoothing, pattern), axes, workers
-        )
-    sharper = rotate(
-        unrotated,
-        power_criterion(0.5, control.rotation_smoothing, pattern),
-        np.vstack([rotated.axes[:1], axes]),
-        workers,
-    )
-    solutions = [_solution(r.axes[0], r.loadings[0]) for r in (rotated, sharper)]
-    if n_extra:
-        others = rotate(
-            unrotated, power_criterion(0.5, control.rotation_smoothing, pattern), extra, workers
-        )
-        solutions += [_solution(*pair) for pair in zip(*others, strict=True)]
-    return solutions
+        criterion = power_criterion(1, control.rotation_smoothing, pattern)
+        rotated = rotate(unrotated, criterion, axes, workers)
+    return Solution.of(rotated.axes[0], rotated.loadings[0]), np.vstack([rotated.axes[:1], axes])
+
+
+def _sharper(
+    unrotated: Floats, axes: Floats, table: ParameterTable, control: Control, workers: Workers
+) -> list[Solution]:
+    """The rotation for power ½ from each of `axes`, best first."""
+    if not len(axes):
+        return []
+    pattern = None if table.is_exploratory else table.pattern
+    criterion = power_criterion(0.5, control.rotation_smoothing, pattern)
+    rotated = rotate(unrotated, criterion, axes, workers)
+    return [Solution.of(*pair) for pair in zip(*rotated, strict=True)]
 
 
 def _target_axes(unrotated: Floats, pattern: Floats) -> Floats:
@@ -131,7 +109,7 @@ def _target_axes(unrotated: Floats, pattern: Floats) -> Floats:
     return axes / np.linalg.norm(axes, axis=0)
 
 
-def _under_fixed_covariance(
+def under_fixed_covariance(
     solution: Solution, unrotated: Floats, table: ParameterTable
 ) -> Solution:
     """The rotation nearest to `solution` among those that have the given correlations."""

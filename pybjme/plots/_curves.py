@@ -7,13 +7,23 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import Fit, results_of
-from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, axes, caption, category_colours, legend
+from pybjme.plots._style import (
+    ACCENT,
+    FAINT,
+    INK,
+    LITERAL,
+    WARM,
+    axes,
+    caption,
+    category_colours,
+    legend,
+)
 
 _MOST_IN_A_LEGEND = 10
 
@@ -81,7 +91,9 @@ def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The BIC of each number of factors that was compared, with the chosen one ringed.
+    """The evidence on the number of factors: eigenvalues, parallel analysis and BIC.
+
+    A solid line marks the chosen number, and a dashed one any finer solution.
 
     Parameters
     ----------
@@ -99,14 +111,30 @@ def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
             "The number of factors was given, so there is no choice to plot. Fit with "
             'n_factors="auto" or a range.'
         )
-    ax = _open(ax, "BIC (lower is better)")
-    ax.plot(table["n_factors"], table["bic"], "o-", color=ACCENT, markersize=4)
-    best = table[table["chosen"]]
-    ax.plot(best["n_factors"], best["bic"], "o", color=INK, markersize=11, fillstyle="none")
-    ax.set_xlabel(f"Number of factors (chosen: {best['n_factors'].iloc[0]})")
+    ax, numbers, lines = _open(ax, "Eigenvalue"), table["n_factors"], {}
+    bic_axes = ax
+    if "eigenvalue" in table:  # a fit from release 0.1 has BIC alone
+        (lines["Data"],) = ax.plot(numbers, table["eigenvalue"], "o-", color=ACCENT, markersize=3)
+        (lines["Shuffled answers"],) = ax.plot(numbers, table["parallel"], color=FAINT)
+        ax.set_yscale("log")
+        ax.minorticks_off()
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        bic_axes = ax.twinx()
+        bic_axes.spines["top"].set_visible(False)
+    fitted = table.dropna(subset="bic")
+    style = "s:" if len(fitted) == len(table) else "s"
+    excess = fitted["bic"] - fitted["bic"].min()
+    (lines["BIC"],) = bic_axes.plot(fitted["n_factors"], excess, style, color=WARM, markersize=4)
+    bic_axes.set_ylabel("BIC less the lowest")
+    _plain_numbers(bic_axes)
+    for mark, dashes in (("chosen", "-"), ("finer", "--")):
+        for k in numbers[table[mark]] if mark in table else []:
+            name = f"{mark.capitalize()}: {k}"
+            lines[name] = ax.axvline(k, color=INK, linestyle=dashes, linewidth=0.8)
+    ax.set_xlabel("Number of factors")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.margins(0.08)
-    _plain_numbers(ax)
+    legend(bic_axes, list(lines.values()), lines, loc="upper right")
     return ax
 
 
@@ -130,7 +158,7 @@ def category_curves(
     record = results_of(fit).record
     j = _find(item, record.codebook.items, "item")
     if factor is None:
-        k = int(np.abs(record.parameters.standardized[j]).argmax())
+        k = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
     else:
         k = _find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
@@ -158,7 +186,7 @@ def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
 
 
 def _curve(fit: Fit) -> Curve:
-    curve = results_of(fit).record.curve
+    curve = results_of(fit.joint).record.curve
     if curve is None:
         raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
     return curve

@@ -13,7 +13,7 @@ from matplotlib.colors import LinearSegmentedColormap, to_hex
 DIVERGING = LinearSegmentedColormap.from_list(
     "loadings", ["#9e1b2c", "#e5917a", "#ededed", "#7db4d6", "#17508f"], N=255
 )
-INK, ACCENT, FAINT = "#1f2933", "#17508f", "#b8c0c8"
+INK, ACCENT, FAINT, WARM = "#1f2933", "#17508f", "#b8c0c8", "#c2571a"
 
 # Names are the user's text: "$5 or $10" is no formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -51,6 +51,7 @@ def category_colours(n: int) -> list[str]:
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Iterable[object], **options: Any) -> None:
     """A legend of literal names. Matplotlib would hide one that begins with an underscore."""
-    box = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small", **options)
+    options |= {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
+    box = ax.legend(handles, [" "] * len(handles), **options)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=caption(name, 32), **LITERAL)

@@ -12,6 +12,7 @@ from pybjme import __version__
 from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
@@ -80,6 +81,8 @@ def r_object(fit: Fit) -> Tagged:
         "item_types": fit.item_types,
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "penalty": float(fit.penalty),
+        "min_loading": float(fit.min_loading),
+        "headline": strings(headline(record)),
         "cv": None if fit.cv is None else data_frame(fit.cv),
         "choice": None if fit.factor_choice is None else data_frame(_flat(fit.factor_choice)),
         "n_respondents": float(fit.n_respondents),

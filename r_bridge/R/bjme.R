@@ -1,8 +1,9 @@
 #' Sparse exploratory item factor analysis
 #'
 #' `bjme()` finds which items measure which factors, with exact zeros. It fits the multidimensional
-#' graded response model by sparse Bayesian joint modal estimation, and then refines the zeros,
-#' slopes and factor correlations on the marginal likelihood.
+#' graded response model. The factors are turned to a sparse orientation, loadings that stand out
+#' neither from sampling error nor from model error are set to zero, and the rest are estimated on
+#' the marginal likelihood. `refine = FALSE` gives the sparse Bayesian joint modal estimate instead.
 #'
 #' `bjme_published()` is the estimator as Hijikata, Oka and Okada published it, for reproducing and
 #' citing. To choose the penalty it splits the rows at random: one half tunes, and only the other is
@@ -12,16 +13,16 @@
 #'   file. Items may be numbers, logicals, ordered factors or `haven_labelled` columns, whose
 #'   user-missing codes count as missing.
 #' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
-#'   from by BIC, or `"auto"`.
+#'   from, or `"auto"`.
 #' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage.
-#' @param refine `FALSE` stops after the joint stage.
+#' @param refine `FALSE` gives the joint stage alone.
 #' @param factor_cov `"polychoric"` or `"psych"` (from [psych::fa()]) is a plug-in for the joint
 #'   stage, after which the refinement estimates the correlations. `"identity"` or a matrix stays
 #'   fixed.
 #' @param pattern A matrix of items by factors: 0 fixes a loading at zero, 1 frees it and `NA`
 #'   penalises it. Row names are matched with the items, and column names name the factors.
 #' @param min_loading Penalised standardised loadings below this are set to zero, and the rest are
-#'   refitted.
+#'   refitted. `"auto"` takes it from the measured misfit, and is 0 if the model holds.
 #' @param weights Case weights, or the name of their column.
 #' @param items The columns to use: names, R's positions, a range `"A1:O5"` or a pattern `"q_*"`.
 #'   By default ids, dates, free text and background variables are left out, and listed.
@@ -32,6 +33,8 @@
 #'   R's generator, so that [set.seed()] makes the fit reproducible.
 #' @param threads All cores by default. The result does not depend on it.
 #' @param progress Whether to show a progress bar.
+#' @param factor_criterion `"auto"` counts the major factors by the gaps between the eigenvalues.
+#'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
 #' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
@@ -50,8 +53,9 @@
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}
-#'   \item{`penalty`, `cv`, `choice`}{The penalty, its cross-validation, and the BIC of each number
-#'     of factors compared.}
+#'   \item{`penalty`, `cv`, `choice`}{The joint stage's penalty and its cross-validation, and the
+#'     evidence on the number of factors.}
+#'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
 #'   \item{`format`, `version`, `model`}{The format of this list, the release of pybjme that made
@@ -75,16 +79,17 @@
 #' bjme_published(psych::bfi[1:500, 1:10], 2, penalty = 14, seed = 1)
 #' @export
 bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
-                 pattern = NULL, min_loading = 0, weights = NULL, items = NULL, missing = NULL,
-                 n_starts = 1, tol = 0.01, seed = NULL, threads = NULL, progress = interactive(),
-                 ..., item_type = "graded") {
+                 pattern = NULL, min_loading = "auto", weights = NULL, items = NULL,
+                 missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
+                 progress = interactive(), ..., factor_criterion = "auto", item_type = "graded") {
   call_python(
     "fit", data, list(items = items, missing = missing, weights = weights, ...),
     list(
       n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
-      progress = as_flag(progress, "progress"), item_type = as_mapping(item_type)
+      progress = as_flag(progress, "progress"), factor_criterion = factor_criterion,
+      item_type = as_mapping(item_type)
     )
   )
 }

@@ -52,7 +52,7 @@ print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   cat("\n", toString(paste(names(x$statistics), shown)), "\n", sep = "")
   if (!is.null(x$choice)) {
     cat("\nNumber of factors\n")
-    print(x$choice, row.names = FALSE)
+    print(x$choice, digits = 3, row.names = FALSE)
   }
   print_remarks(c(x$notes, sprintf("Warning: %s", x$warnings)))
   invisible(x)
@@ -105,25 +105,34 @@ residuals.bjme <- function(object, ...) {
   object$residual
 }
 
-print_solution <- function(x, digits, sort, labels = NULL) {
+# Objects from release 0.1 hold no headline.
+headline <- function(x) {
+  if (!is.null(x$headline)) {
+    return(x$headline)
+  }
   method <- c(
     refined = " with marginal refinement", joint = ", joint mode",
     published = ", published algorithm"
   )
-  loadings <- unclass(x$loadings)
+  loadings <- x$loadings
   counts <- prettyNum(c(nrow(x$scores), dim(loadings), sum(loadings != 0), length(loadings)), ",")
-  models <- c(graded = "graded response", gpcm = "generalised partial credit")
-  model <- paste(models[names(models) %in% item_types(x)], collapse = " and ")
-  cat(
-    toupper(substr(model, 1, 1)), substring(model, 2), " model: sparse BJME", method[[x$method]], "\n",
-    counts[1], " respondents, ", counts[2], " items, ", counts[3],
-    ngettext(ncol(loadings), " factor; ", " factors; "),
-    counts[4], " of ", counts[5], " loadings are not zero\n",
-    "Penalty ", signif(x$penalty, 4), if (is.null(x$cv)) " (given)" else " (by cross-validation)",
-    if (x$converged) "; converged" else "; DID NOT CONVERGE",
-    "\n\nStandardised loadings (a blank is an exact zero)\n",
-    sep = ""
+  c(
+    paste0("Graded response model: sparse BJME", method[[x$method]]),
+    paste0(
+      counts[1], " respondents, ", counts[2], " items, ", counts[3],
+      ngettext(ncol(loadings), " factor; ", " factors; "),
+      counts[4], " of ", counts[5], " loadings are not zero"
+    ),
+    paste0(
+      "Penalty ", signif(x$penalty, 4), if (is.null(x$cv)) " (given)" else " (by cross-validation)",
+      if (x$converged) "; converged" else "; DID NOT CONVERGE"
+    )
   )
+}
+
+print_solution <- function(x, digits, sort, labels = NULL) {
+  loadings <- unclass(x$loadings)
+  writeLines(c(headline(x), "", "Standardised loadings (a blank is an exact zero)"))
   table <- cbind(replace(loadings, loadings == 0, NA), h2 = x$communality, u2 = x$uniquenesses)
   if (any(!is.na(labels))) {
     text <- labels[rownames(table)]

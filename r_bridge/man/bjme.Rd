@@ -12,7 +12,7 @@ bjme(
   refine = TRUE,
   factor_cov = "polychoric",
   pattern = NULL,
-  min_loading = 0,
+  min_loading = "auto",
   weights = NULL,
   items = NULL,
   missing = NULL,
@@ -22,6 +22,7 @@ bjme(
   threads = NULL,
   progress = interactive(),
   ...,
+  factor_criterion = "auto",
   item_type = "graded"
 )
 
@@ -47,11 +48,11 @@ file. Items may be numbers, logicals, ordered factors or \code{haven_labelled} c
 user-missing codes count as missing.}
 
 \item{n_factors}{The number of factors. \code{bjme()} also takes several, such as \code{2:6}, to choose
-from by BIC, or \code{"auto"}.}
+from, or \code{"auto"}.}
 
 \item{penalty}{\code{"cv"}, or the rate of the slopes' Laplace prior in the joint stage.}
 
-\item{refine}{\code{FALSE} stops after the joint stage.}
+\item{refine}{\code{FALSE} gives the joint stage alone.}
 
 \item{factor_cov}{\code{"polychoric"} or \code{"psych"} (from \code{\link[psych:fa]{psych::fa()}}) is a plug-in for the joint
 stage, after which the refinement estimates the correlations. \code{"identity"} or a matrix stays
@@ -61,7 +62,7 @@ fixed.}
 penalises it. Row names are matched with the items, and column names name the factors.}
 
 \item{min_loading}{Penalised standardised loadings below this are set to zero, and the rest are
-refitted.}
+refitted. \code{"auto"} takes it from the measured misfit, and is 0 if the model holds.}
 
 \item{weights}{Case weights, or the name of their column.}
 
@@ -85,6 +86,9 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 (the column of ids) and, for a file, \code{sheet}, \code{table}, \code{separator}, \code{encoding} and
 \code{header_line}.}
 
+\item{factor_criterion}{\code{"auto"} counts the major factors by the gaps between the eigenvalues.
+\code{"bic"} takes the lowest BIC, which on real data includes minor factors.}
+
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
 vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.}
 
@@ -102,8 +106,9 @@ refinement.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}
-\item{\code{penalty}, \code{cv}, \code{choice}}{The penalty, its cross-validation, and the BIC of each number
-of factors compared.}
+\item{\code{penalty}, \code{cv}, \code{choice}}{The joint stage's penalty and its cross-validation, and the
+evidence on the number of factors.}
+\item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}
 \item{\code{format}, \code{version}, \code{model}}{The format of this list, the release of pybjme that made
@@ -112,8 +117,9 @@ it, and the saved Python fit that \code{\link[=predict.bjme]{predict.bjme()}} us
 }
 \description{
 \code{bjme()} finds which items measure which factors, with exact zeros. It fits the multidimensional
-graded response model by sparse Bayesian joint modal estimation, and then refines the zeros,
-slopes and factor correlations on the marginal likelihood.
+graded response model. The factors are turned to a sparse orientation, loadings that stand out
+neither from sampling error nor from model error are set to zero, and the rest are estimated on
+the marginal likelihood. \code{refine = FALSE} gives the sparse Bayesian joint modal estimate instead.
 }
 \details{
 \code{bjme_published()} is the estimator as Hijikata, Oka and Okada published it, for reproducing and

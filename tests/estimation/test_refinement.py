@@ -100,22 +100,6 @@ def test_surplus_factors_are_empty(truth, fit, n_factors):
     assert wide.n_parameters == fit.n_parameters
 
 
-@pytest.mark.parametrize(("n_factors", "correlation"), [(1, 0), (3, 0.3), (6, 0.3), (4, 0.7)])
-def test_auto_finds_the_number_of_factors(n_factors, correlation):
-    truth = pybjme.simulate(1500, 10 * n_factors, n_factors, correlation=correlation)
-    fit = pybjme.fit(truth.responses, "auto")
-    assert fit.n_factors == n_factors
-    assert fit.factor_choice.query("chosen").n_factors.tolist() == [n_factors]
-
-
-def test_a_range_is_compared_in_full_unless_it_is_long(truth):
-    short = pybjme.fit(truth.responses, range(1, 6))
-    assert short.factor_choice.n_factors.tolist() == [1, 2, 3, 4, 5]
-    long = pybjme.fit(truth.responses, range(1, 20))
-    assert long.n_factors == 3
-    assert len(long.factor_choice) < 8
-
-
 @pytest.mark.parametrize(
     ("code", "verb"), [(lambda x: x, "duplicates"), (lambda x: 3 - x, "mirrors")]
 )
@@ -146,24 +130,6 @@ def test_a_category_used_once_is_fitted(truth):
         warnings.simplefilter("error", pybjme.FitWarning)
         gaps = -pybjme.fit(responses, 3).intercepts.loc["item1"].diff()
     assert 0 < gaps["d2"] < 0.05
-
-
-@pytest.mark.needs_r
-@pytest.mark.parametrize(("facets", "least"), [(False, 67), (True, 132)])
-def test_spi_items_load_where_they_are_keyed(facets, least):
-    spi = pybjme.datasets.load_spi(facets=facets)
-    fit = pybjme.fit(spi.responses, spi.key.shape[1])
-    assert (
-        align(fit.loadings.abs(), spi.key).idxmax(axis=1) == spi.key.idxmax(axis=1)
-    ).sum() >= least
-
-
-@pytest.mark.needs_r
-def test_bfi_items_load_where_they_are_keyed():
-    fit = pybjme.fit(pybjme.r.load_data("bfi", package="psychTools").iloc[:, :25], 5)
-    main = fit.loadings.abs().idxmax(axis=1)
-    assert main.groupby(main.index.str[0]).nunique().tolist() == [1] * 5
-    assert main.nunique() == 5
 
 
 @pytest.mark.filterwarnings("ignore:Some items were never answered together")

@@ -12,7 +12,7 @@ from pybjme._engine.workers import Workers
 from pybjme._start import correlations
 from pybjme._start.dimension import most_factors
 from pybjme._start.factoring import minres
-from pybjme._start.values import oblimin
+from pybjme._start.rotation import oblimin
 from pybjme.metrics import align, recovery
 from pybjme.r._session import rpy2_module
 

@@ -75,9 +75,13 @@ def test_the_tuning_plots_show_the_fits_own_figures(example_fit):
     *_, mean, chosen = plots.cv_curve(example_fit, a).lines
     np.testing.assert_allclose(mean.get_xydata(), cv[["penalty", "error"]] / [1, 5])
     assert chosen.get_xdata()[0] == example_fit.penalty
-    line, ring = plots.factor_choice(example_fit, b).lines
-    np.testing.assert_array_equal(line.get_xydata(), choice[["n_factors", "bic"]])
-    assert list(ring.get_xdata()) == [3]
+    data, shuffled, mark = plots.factor_choice(example_fit, b).lines
+    np.testing.assert_array_equal(data.get_xydata(), choice[["n_factors", "eigenvalue"]])
+    np.testing.assert_array_equal(shuffled.get_ydata(), choice.parallel)
+    np.testing.assert_array_equal(
+        b.figure.axes[-1].lines[0].get_ydata(), choice.bic - choice.bic.min()
+    )
+    assert mark.get_xdata()[0] == 3
     paths = [p.get_segments() for p in plots.regularization_path(example_fit, c).collections]
     nearest = np.array(paths)[:, :, np.abs(cv["penalty"] - example_fit.penalty).argmin(), 1].T
     assert np.corrcoef(nearest.ravel(), np.ravel(example_fit.joint.loadings))[0, 1] > 0.95

@@ -51,10 +51,10 @@ def words(fit):
     return html.unescape(re.sub(r"<[^>]+>", " ", report_bytes(fit).decode()))
 
 
-@pytest.mark.parametrize(("n_items", "n_pictures"), [(15, 2), (300, 3)])
+@pytest.mark.parametrize(("n_items", "n_pictures"), [(15, 1), (300, 2)])
 def test_the_page_in_a_browser(n_items, n_pictures, chromium, tmp_path):
     data = pybjme.simulate(400, n_items, 3).responses
-    fit = pybjme.fit(data.rename(columns={data.columns[0]: MARKUP}), 3)
+    fit = pybjme.fit(data.rename(columns={data.columns[0]: MARKUP}), [3, 4])
     fit.report(tmp_path / "report.html")
     (tmp_path / "inspector.html").write_text(INSPECTOR)
     page = [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "inspector.html").as_uri()]
@@ -99,12 +99,14 @@ def test_the_page_has_the_figures_and_says_what_was_done(example_fit, example):
     ):
         assert figure in text
     assert all(f" {value:.2f} " in text for value in example_fit.reliability)
-    assert "chosen by BIC from 2, 3, 4" in text
-    assert "then refined" in text
+    assert "ratios of successive eigenvalues" in text
+    assert "marginal maximum likelihood" in text
+    assert not re.search("λ|Laplace|ross-validation", text)
+    assert "chosen by BIC from 2, 3" in words(pybjme.fit(example, [2, 3], factor_criterion="bic"))
     published = words(pybjme.fit_published(example, 2, penalty=30, factor_cov="identity"))
     assert "λ = 30, was given" in published
     assert "fixed at zero" in published
-    assert not re.search("then refined|cross-validation|standard errors", published)
+    assert not re.search("marginal maximum|cross-validation|standard errors", published)
 
 
 def test_a_loaded_fit_and_another_style_give_the_same_page(example_fit):

@@ -1,0 +1,105 @@
+"""Subsamples that depend on the answers and their weights alone, and not on the order of the rows.
+
+Whether a pattern of answers is drawn follows from a hash of that pattern and from its total weight.
+So shuffled rows give the same subsample, and so do weighted patterns and their expanded rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._engine.blocks import Block, mixed
+from pybjme._engine.sample import LocalSample, Sample, Subsample
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.patterns import pattern_keys
+
+# Leaving out a few respondents would cost precision and save no time.
+_WORTH_DRAWING = 0.8
+# Repeated patterns are merged in samples of this many rows, if at most this share is distinct.
+_COLLAPSE_FROM, _COLLAPSE_BELOW = 5000, 0.7
+# Answers with more entropy than this, in nats, beyond the log of the rows' number, hardly repeat.
+_SPARE_ENTROPY = 10
+
+
+class Patterns(NamedTuple):
+    """The distinct patterns of answers in a sample, in the order of their keys."""
+
+    keys: NDArray[np.uint64]
+    rows: NDArray[np.intp]  # a row that has the pattern
+    weights: Floats  # of all such rows
+    rates: Floats  # the largest among its answers
+    of_rows: NDArray[np.intp]  # each row's pattern
+
+    def subsample(self, weights: Floats) -> Subsample:
+        """The patterns that have a positive one of these weights."""
+        kept = np.flatnonzero(weights > 0)
+        kept = kept[np.argsort(self.rows[kept])]
+        return Subsample(self.rows[kept], weights[kept])
+
+    def uniform(self, seed: int) -> Floats:
+        """A number in [0, 1) for each pattern."""
+        return (mixed(self.keys, seed) >> np.uint64(11)) / 2.0**53
+
+
+def find_patterns(sample: Sample, rates: Floats) -> Patterns:
+    """Group the rows by their answers. `rates` has shape (J, C)."""
+    salts = np.random.default_rng(0).integers(2**64, size=rates.shape, dtype=np.uint64)
+    tables = (np.pad(table, [(0, 0), (1, 0)]) for table in (salts, rates))
+    pieces = sample.add_up(_keys, None, *tables)
+    keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(of_rows, weights).astype(np.float64)
+    return Patterns(keys, rows, totals, largest[rows], of_rows)
+
+
+def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
+    """Respondents who give nine items in ten this many `answers`, and the rest `rare_answers`.
+
+    The weights count how often a pattern was drawn. Those who answered a rare item are drawn more
+    often and are not weighted down, since which items a respondent saw is no part of the model.
+    """
+    exposure = np.maximum(sample.counts.sum(axis=1, keepdims=True), 1e-12)
+    common = answers / np.quantile(exposure, 0.1)
+    if common >= _WORTH_DRAWING:
+        return Subsample.everyone(sample)
+    rates = np.clip(rare_answers / exposure, common, 1) + np.zeros(sample.counts.shape)
+    patterns = find_patterns(sample, rates)
+    return patterns.subsample(np.floor(patterns.weights * patterns.rates + patterns.uniform(seed)))
+
+
+def draw_weighted(sample: Sample, answers: float, category_answers: float) -> Subsample:
+    """Respondents who give every item this many `answers`, and every category `category_answers`.
+
+    They are weighted up, so that a sum over them estimates the sum over all without bias.
+    """
+    counts = np.maximum(sample.counts, 1e-12)
+    by_item = answers / counts.sum(axis=1, keepdims=True)
+    if by_item.min() >= _WORTH_DRAWING:
+        return Subsample.everyone(sample)
+    patterns = find_patterns(sample, np.minimum(np.maximum(category_answers / counts, by_item), 1))
+    chances = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
+    return patterns.subsample(
+        np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0)
+    )
+
+
+def collapsed(sample: LocalSample) -> LocalSample:
+    """The sample with one weighted row for each pattern of answers, if that saves work."""
+    shares = sample.counts / np.maximum(sample.counts.sum(axis=1, keepdims=True), 1e-12)
+    entropy = -np.vdot(sample.counts, np.log(np.maximum(shares, 1e-12))) / max(sample.size, 1e-12)
+    if sample.n_rows < _COLLAPSE_FROM or entropy > np.log(sample.n_rows) + _SPARE_ENTROPY:
+        return sample
+    patterns = find_patterns(sample, np.zeros(sample.counts.shape))
+    if len(patterns.keys) > _COLLAPSE_BELOW * sample.n_rows:
+        return sample
+    order = np.argsort(patterns.rows)
+    distinct = sample.subset(Subsample(patterns.rows[order], patterns.weights[order]))
+    distinct.positions = sample.by_respondent(np.argsort(order)[patterns.of_rows])
+    return distinct
+
+
+def _keys(block: Block, _: None, salts: NDArray[np.uint64], rates: Floats) -> tuple[None, list]:
+    keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
+    weights = block.unpack(block.weights)[:, 0]
+    return None, [(keys[: block.n_rows], largest[: block.n_rows].astype(np.float32), weights)]

@@ -1,0 +1,125 @@
+"""The joint stage: its start, λ by cross-validation, and the mode on all respondents."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pybjme._engine.passes import POINT, e_step
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.scoring import score
+from pybjme._engine.subsample import draw
+from pybjme._fitting.diagnosis import about_data
+from pybjme._fitting.options import Model, Settings
+from pybjme._fitting.pilot import choose_factors, correlation_rows, start_search
+from pybjme._fitting.plug_in import psych_plug_in
+from pybjme._fitting.recording import make_record
+from pybjme._joint.priors import Priors
+from pybjme._joint.solver import find_mode
+from pybjme._joint.tuning import Curve, cross_validate
+from pybjme._model.parameters import Parameters
+from pybjme._responses import Responses
+from pybjme._result.record import Record
+from pybjme._start.data_issues import DataIssues
+from pybjme._start.rotation import Solution
+from pybjme._start.values import joint_starts
+
+
+@dataclass(frozen=True)
+class _JointPlan:
+    """What the passes over all respondents begin from. λ is on their scale."""
+
+    start: Parameters
+    penalty: float
+    curve: Curve | None
+    factor_choice: pd.DataFrame | None
+    data_issues: DataIssues
+
+
+def fit_joint(
+    sample: Sample,
+    responses: Responses,
+    model: Model,
+    settings: Settings,
+    like: Parameters | None = None,
+) -> Record:
+    """The joint mode. If it goes with a refined fit `like`, its factors take that one's order."""
+    rows, plug_in, choice = correlation_rows(sample, settings), None, None
+    if like is not None:
+        model = replace(model, candidates=(like.n_factors,))
+    if model.covariance_kind == "psych":
+        # R runs here and not where the pilot sample is, and it must be told K.
+        n_factors, choice = sample.on_rows(rows, _number_of_factors, model, settings)
+        model = replace(model, candidates=(n_factors,))
+        pilot = draw(sample, settings.control.pilot_answers(model.n_items))
+        plug_in = psych_plug_in(sample, pilot, n_factors)
+    plan = sample.on_rows(rows, _plan, model, settings, sample.size, plug_in)
+
+    sample.workers.stage("joint mode", 0.75)
+    table = model.table(plan.start.n_factors)
+    mode = find_mode(sample, plan.start, table, settings.control, plan.penalty, settings.tol)
+    states, scores = score(sample, mode.iterate, POINT)
+    # Scoring takes the respondents the rest of the way, which raises the objective a little.
+    settled = e_step(sample, replace(mode.iterate, states=states), POINT)
+    objective = Priors(plan.start, table, plan.penalty, sample.size).objective(settled)
+    return make_record(
+        responses,
+        mode.iterate.parameters,
+        scores,
+        table,
+        plan.curve,
+        about_data(responses, plan.data_issues),
+        aloud=like is None,
+        like=like,
+        method="joint",
+        control=settings.control,
+        factors=model.factor_names(table.n_factors),
+        size=sample.size,
+        penalty=plan.penalty,
+        trace=(*mode.trace, objective),
+        n_iterations=len(mode.trace),
+        converged=mode.converged,
+        factor_choice=plan.factor_choice if choice is None else choice,
+        settings=settings.to_json(model, responses),
+    )
+
+
+def _number_of_factors(
+    sample: LocalSample, model: Model, settings: Settings
+) -> tuple[int, pd.DataFrame | None]:
+    return choose_factors(start_search(sample, model, settings), model, settings)
+
+
+def _plan(
+    sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
+) -> _JointPlan:
+    """Plan the fit of respondents whose weights sum to `size`."""
+    search, control = start_search(sample, model, settings), settings.control
+    n_factors, choice = choose_factors(search, model, settings)
+    pilot, table, unrotated = (
+        search.sample,
+        model.table(n_factors),
+        search.space.unrotated(n_factors),
+    )
+    starts = joint_starts(unrotated, pilot, table, control, settings.more_axes(n_factors), plug_in)
+
+    penalty, curve = settings.penalty, None
+    if penalty is None:
+        sample.workers.stage("cross-validation", 0.2)
+        tuning = sample.subset(
+            draw(sample, control.tuning_answers(model.n_items), 0, settings.seed)
+        )
+        # Folds run to convergence would collapse, and their errors say nothing about λ.
+        tol = max(settings.tol, 0.01)
+        curve = cross_validate(tuning, starts[0], table, control, tol, settings.seed)
+        # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
+        curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
+        penalty = curve.best
+
+    best, own_penalty = 0, penalty * pilot.size / size
+    if len(starts) > 1:
+        modes = sample.workers.parallel_map(
+            lambda start: find_mode(pilot, start, table, control, own_penalty, settings.tol), starts
+        )
+        best = int(np.argmax([mode.trace[-1] for mode in modes]))
+    return _JointPlan(starts[best], penalty, curve, choice, search.space.data_issues())

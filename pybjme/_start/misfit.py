@@ -1,0 +1,70 @@
+"""Model error: how far the correlations are from any K factors, beyond what sampling explains.
+
+No real questionnaire has exactly K factors. What is left over acts as a second source of error that
+does not shrink with the sample (Wu and Browne, 2015, Psychometrika).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pybjme._control import Control
+from pybjme._kernels.layout import Floats
+from pybjme._start.correlations import Observed, PairCorrelations, normal_scores
+
+
+class Misfit(NamedTuple):
+    """Root mean squares of the residual correlations."""
+
+    model_error: float = 0.0  # zero unless it stands out from the sampling error
+    sampling_error: float = 0.0
+
+    def min_loading(self, control: Control) -> float:
+        """The size of the loadings of minor factors that would leave such residuals."""
+        return min(round((control.floor_share * self.model_error) ** 0.5, 3), control.largest_floor)
+
+    def smoothing(self, control: Control) -> float:
+        """The ε of the rotation's criterion."""
+        return control.rotation_smoothing + control.smoothing_share * self.model_error
+
+
+def measure_misfit(
+    counts: Floats, correlations: PairCorrelations, loadings: Floats, control: Control
+) -> Misfit:
+    """From the residuals of the unrotated `loadings`, shape (J, K), and the category `counts`."""
+    n_items, n_factors = loadings.shape
+    # The variance of a residual correlation is about the product of its two items' unique
+    # variances over n, where these include what the answers' coarseness loses.
+    unique = 1 / normal_scores(counts)[1][:, 0] - np.minimum((loadings**2).sum(axis=1), 0.95)
+    usable = np.tril(correlations.pair_sizes >= control.misfit_pair, -1)
+    usable &= ~np.isnan(correlations.matrix)
+    freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
+    if freedom < 1:
+        return Misfit()
+    precisions = (correlations.pair_sizes / np.outer(unique, unique))[usable]
+    ratio = (correlations.matrix - loadings @ loadings.T)[usable] ** 2 @ precisions / freedom
+    noise = float(1 / precisions.mean())
+    if ratio < control.misfit_ratio + control.misfit_z * np.sqrt(2 / freedom):
+        return Misfit(0.0, noise**0.5)
+    excess = max(float(ratio - 1) * noise - control.link_misfit**2, 0.0)
+    return Misfit(excess**0.5, noise**0.5)
+
+
+def design_follows_answers(answers: Observed) -> bool:
+    """Whether the items that a respondent saw depend on their answers, as in an adaptive test.
+
+    Pairs then come from restricted ranges of θ, and their correlations say nothing about misfit.
+    """
+    codes, (scores, variances) = answers.codes, normal_scores(answers.counts)
+    layout = (codes.indices, codes.indptr)
+    weights = np.repeat(answers.weights, np.diff(codes.indptr))
+    standard = (scores / np.sqrt(variances))[codes.indices, codes.data - 1]
+    seen = sparse.csr_array((np.ones(codes.nnz), *layout), codes.shape)
+    sums, sizes = (
+        (sparse.csr_array((values, *layout), codes.shape).T @ seen).toarray()
+        for values in (standard * weights, weights**2)
+    )
+    # Each is the squared z of one item's mean among those who also saw another. Under a random
+    # design they average one at most.
+    return bool(np.mean(sums[sizes > 0] ** 2 / sizes[sizes > 0]) > 2)

@@ -1,0 +1,76 @@
+"""The rotation that the correlations determine, and any rivals to it.
+
+Counting zeros cannot choose among rotations when no loading is truly zero. A smooth criterion can,
+and the larger the model error, the smoother it is made.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._control import Control
+from pybjme._engine.workers import Workers
+from pybjme._kernels.layout import Floats
+from pybjme._model.factors import matched
+from pybjme._start.misfit import Misfit
+from pybjme._start.rotation import Solution, power_criterion, quartimin, random_axes, rotate
+
+# An item moves if a loading changes by the first of these, or its main factor with the second.
+_MOVED, _MOVED_TO_ANOTHER = 0.3, 0.2
+_N_DISTURBED = 8
+
+
+class Orientation(NamedTuple):
+    """The best rotation, and the items that load otherwise in an equally good one."""
+
+    solution: Solution
+    movers: NDArray[np.intp]
+
+
+def orient(
+    unrotated: Floats, misfit: Misfit, more_axes: Floats, workers: Workers, control: Control
+) -> Orientation:
+    """Rotate to the least Σ (l² + ε)^¼ from oblimin, from fixed random axes and from `more_axes`.
+
+    Rows are scaled to one length first, as Kaiser proposed, so that a few items that nearly repeat
+    each other do not pull a factor onto themselves.
+    """
+    n_factors, lengths = unrotated.shape[1], np.linalg.norm(unrotated, axis=1, keepdims=True)
+    # The direction of an item that hardly loads is noise, and is not scaled up in full.
+    lengths = np.maximum(lengths / np.sqrt(np.mean(lengths**2)), control.shortest_row)
+    scaled, criterion = unrotated / lengths, power_criterion(0.5, misfit.smoothing(control))
+    n_random = int(np.clip(2 * control.rotation_work // unrotated.size, 3, 12))
+    starts = [
+        rotate(scaled, quartimin, np.eye(n_factors)[None], workers).axes,
+        random_axes(n_random, n_factors, np.random.default_rng(0)),
+        more_axes,
+    ]
+    axes, rotated = rotate(scaled, criterion, np.concatenate(starts), workers)
+    loadings = rotated * lengths
+    errors = np.hypot(*misfit) / np.maximum(np.linalg.norm(unrotated, axis=0), 1) / lengths
+
+    # Other optima are rivals if errors of this size could put them first.
+    values, slopes = criterion(rotated)
+    gradients = slopes @ np.linalg.inv(axes)
+    contrasts = gradients - gradients[0]
+    # Besides each item's own error there is that of the factors' correlations, which all share.
+    shared = np.linalg.norm(scaled.T @ contrasts, axis=(1, 2)) * misfit.sampling_error / 2
+    uncertainty = np.hypot(np.linalg.norm(contrasts * errors, axis=(1, 2)), shared)
+    rivals = loadings[values - values[0] < control.rival_z * uncertainty]
+    moves = _moves(loadings[0], rivals).any(axis=0)
+    # So are the places to which such errors often carry the best one, where the criterion is flat.
+    noise = np.random.default_rng(0).standard_normal((_N_DISTURBED, *scaled.shape))
+    from_best = np.repeat(axes[:1], _N_DISTURBED, axis=0)
+    carried = rotate(scaled + errors * noise, criterion, from_best, workers).axes
+    shares = _moves(loadings[0], unrotated @ np.linalg.inv(carried).mT).mean(axis=0)
+    moves |= shares >= control.rival_share
+    return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves))
+
+
+def _moves(loadings: Floats, rivals: Floats) -> NDArray[np.bool_]:
+    """Whether each item loads clearly otherwise in each rival, shape (rivals, J)."""
+    sizes = np.abs(np.reshape([matched(rival, loadings) for rival in rivals], rivals.shape))
+    elsewhere = sizes.argmax(axis=2) != np.abs(loadings).argmax(axis=1)
+    change = np.abs(sizes - np.abs(loadings)).max(axis=2)
+    return change > np.where(elsewhere, _MOVED_TO_ANOTHER, _MOVED)
