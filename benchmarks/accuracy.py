@@ -16,10 +16,12 @@ from benchmarks.real_data import (
     questionnaires,
 )
 from benchmarks.reporting import machine, markdown, publish
+from benchmarks.shortcuts import large_samples, shortcuts
 from pybjme.metrics import align, recovery
 
 # Apart from the seeds of the tests and of the studies.
 FIRST_SEED = 1000
+_PAGES = {shortcuts: "method.md"}
 MIRT = Path(__file__).parents[1] / "tests" / "reference"
 
 
@@ -180,12 +182,14 @@ def main() -> None:
         recovered,
         departures,
         coverage,
+        large_samples,
+        shortcuts,
         dimensions,
         *([against_mirt, keyed] if has_r() else []),
     ]
     for table in tables:
         if table.__name__ in arguments.tables or not arguments.tables:
-            publish(table.__name__, markdown(table()), page)
+            publish(table.__name__, markdown(table()), page and _PAGES.get(table, page))
 
 
 if __name__ == "__main__":

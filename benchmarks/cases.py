@@ -21,10 +21,10 @@ from threadpoolctl import threadpool_limits
 
 import pybjme
 from benchmarks.real_data import on_their_factor
-from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, e_step
+from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, block_sums, e_step
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
 
 ROOT = Path(__file__).parents[1]
@@ -178,8 +178,8 @@ def time_kernels(case: Case) -> dict[str, float]:
             "respondents' gradients and Hessians": lambda: respondent_sums(
                 block.cells, table, state
             ),
-            "items' gradients and Hessians": lambda: item_sums(
-                block.cells, table, state, block.weights, False
+            "items' gradients and Hessians": lambda: block_sums(
+                block, table, state, block.weights, np.ones_like(table.loadings)
             ),
         }
         of_sample = {

@@ -120,6 +120,8 @@ class Control:
     # The item models ignore the uncertainty about θ, which on a questionnaire of ordinary length
     # takes about a third of their curvature away. BIC's price is raised to make up for that.
     loading_price: float = 1.5
+    # If the answers tell less than this share of a factor's own variance, the rise is measured.
+    poorly_measured: float = 0.35
     # Reweighted L1 has the weights strength × √n / (|a| + offset), which spare large slopes.
     lasso_strength: float = 0.05
     lasso_offset: float = 0.06
@@ -142,16 +144,39 @@ class Control:
     # Factors that correlate more than this can hardly be told apart.
     merged_correlation: float = 0.95
 
-    # Standard errors. This many answers an item, and to each category, give them to a few percent.
-    information_answers: int = 5000
-    information_category_answers: int = 200
-    # The multiplications that the nodes may cost: a few seconds.
-    information_work: float = 2e11
-    # More parameters than this are not inverted in one matrix, but in groups of the second size.
+    # Integration. Beyond this many factors a grid has too many nodes, and draws take its place.
+    quadrature_factors: int = 3
+    # The grid is chosen by trial on this many answers an item. For the log-likelihood it must be
+    # within the first error in all. The second bounds a respondent's error times √N; the estimates
+    # are then within about ten times that, in standard errors.
+    trial_answers: int = 500
+    quadrature_error: float = 0.3
+    correction_error: float = 0.003
+    # Draws a respondent. They are raised until the log-likelihood has this Monte Carlo error, for
+    # 1,000 respondents; it may grow with √N, as that figure's sampling error does.
+    fewest_draws: int = 16
+    most_draws: int = 512
+    simulation_error: float = 0.3
+    # A level of the simulation needs about this many respondents for its error to be estimated.
+    level_respondents: int = 40
+    # A variational estimate is biased by about scale × √n × s^power standard errors, where s is the
+    # posterior standard deviation of the item's η. These bound simulations with 4 to 60 items a
+    # factor. A smaller bias than the last is left.
+    bias_scale: float = 0.03
+    bias_power: float = 4.0
+    negligible_bias: float = 0.1
+    # Rounds of correction end when the next would move no parameter by more than this, in standard
+    # errors given θ. Those are smaller than the marginal ones.
+    settled_correction: float = 0.15
+    # Draws a respondent for each such standard error that the first round moved.
+    draws_an_error: int = 16
+    correction_rounds: int = 20
+
+    # Standard errors. This many answers an item, and to each category, give them to about 2 %.
+    information_answers: int = 2000
+    information_category_answers: int = 50
+    # More parameters than this are not inverted in one matrix, but item by item.
     joint_information_up_to: int = 3000
-    information_group: int = 200
-    # The cells that the log-likelihood may evaluate: about a second.
-    likelihood_work: float = 4e8
     # The pairs of answers that the residual correlations may count, and the check of a weak factor.
     residual_work: float = 1e10
 

@@ -47,9 +47,11 @@ def likelihood_gradients(codes, scores, loadings, intercepts):
     return of_eta @ loadings, of_eta.T @ scores, of_thresholds.sum(axis=0)
 
 
-def marginal_log_likelihood(codes, loadings, intercepts, covariance, n_nodes=31, log_p=cell_log_p):
+def marginal_log_likelihood(
+    codes, loadings, intercepts, covariance, n_nodes=31, log_p=cell_log_p, weights=1
+):
     """By a fixed Gauss-Hermite grid, for one or two factors."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
     grid = np.indices((n_nodes,) * len(covariance)).reshape(len(covariance), -1).T
     eta = nodes[grid] @ np.linalg.cholesky(covariance).T @ loadings.T
     categories = np.arange(codes.max() + 1)
@@ -57,7 +59,8 @@ def marginal_log_likelihood(codes, loadings, intercepts, covariance, n_nodes=31,
     by_node = (codes[:, :, None] == categories).reshape(len(codes), -1) @ table.reshape(
         len(eta), -1
     ).T
-    return logsumexp(by_node + np.log(weights[grid] / weights.sum()).sum(axis=1), axis=1).sum()
+    each = logsumexp(by_node + np.log(masses[grid] / masses.sum()).sum(axis=1), axis=1)
+    return (weights * each).sum()
 
 
 def differences(function, point, step=1e-5):

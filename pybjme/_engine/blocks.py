@@ -39,6 +39,16 @@ class Block:
         """The inverse of `pack`."""
         return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
 
+    def tiles(self, first: int, stop: int) -> Self:
+        """The respondents of some tiles."""
+        width, cells = (
+            self.weights.shape[2],
+            self.cells._replace(starts=self.cells.starts[first:stop]),
+        )
+        n_rows = min(stop * width, self.n_rows) - first * width
+        weights, first_row = self.weights[first:stop], self.first_row + first * width
+        return replace(self, cells=cells, weights=weights, first_row=first_row, n_rows=n_rows)
+
     def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The row within the block, and the item, of every stored cell."""
         n_tiles, _, width = self.weights.shape
@@ -89,13 +99,14 @@ def make_blocks(
     first_row: int,
     dtype: DTypeLike,
     mapper: Callable[..., Iterable[Block]] = map,
+    may_be_sparse: bool = True,
 ) -> list[Block]:
     """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size."""
     n_rows, n_items = codes.shape
     if n_rows == 0:
         return []
     n_observed = np.count_nonzero(codes) if isinstance(codes, np.ndarray) else codes.nnz
-    is_sparse = suits_sparse_layout(int(n_observed), n_rows * n_items)
+    is_sparse = may_be_sparse and suits_sparse_layout(int(n_observed), n_rows * n_items)
     if is_sparse:
         # With few cells an item, most lanes would be padding.
         wanted = max(_BLOCK_CELLS, 4 * WIDTH * n_items) * n_rows // max(n_observed, 1)

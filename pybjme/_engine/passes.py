@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import Sample, States
 from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
@@ -15,6 +16,7 @@ from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
 
 POINT = 1  # the one-node rule, which gives the joint stage
+_LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,17 @@ class Sums(NamedTuple):
             self.entropy + other.entropy,
         )
 
+    def __neg__(self) -> "Sums":
+        summed = (
+            self.thresholds,
+            self.pairs,
+            self.working,
+            self.curvature,
+            self.log_p,
+            self.totals,
+        )
+        return Sums._make((*(-part for part in summed), self.max_abs_score, -self.entropy))
+
     @property
     def size(self) -> float:
         """The respondents' summed weight."""
@@ -81,18 +94,58 @@ class EStep(NamedTuple):
     log_density: float  # means nothing without `with_log`
 
 
+def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
+    """The posterior covariance of a respondent who saw each item as often as is usual; (K, K)."""
+    typical = parameters.kinds.typical_information(parameters.eta_variance)
+    weighted = parameters.loadings.T * (typical * sample.counts.sum(axis=1) / sample.size)
+    return np.linalg.inv(parameters.prior.precisions[0] + weighted @ parameters.loadings)
+
+
+def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
+    """The posterior standard deviation of each item's η in a typical respondent, shape (J,).
+
+    The log-likelihood of an item with more information than a binary one bends within a shorter
+    range of η, and its figure is raised accordingly.
+    """
+    loadings, posterior = parameters.loadings, typical_posterior(sample, parameters)
+    typical = parameters.kinds.typical_information(parameters.eta_variance)
+    sharpness = np.maximum(typical / _LOGISTIC_CURVATURE, 1)
+    return np.sqrt(((loadings @ posterior) * loadings).sum(axis=1) * sharpness)
+
+
+def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> int:
+    """The quadrature rule over η for these items."""
+    return 2 << int(np.searchsorted(control.node_limits, eta_deviations(sample, parameters).max()))
+
+
 def e_step(
-    sample: Sample, iterate: Iterate, n_nodes: int, with_log: bool = True, damped: bool = False
+    sample: Sample,
+    iterate: Iterate,
+    n_nodes: int,
+    with_log: bool = True,
+    damped: bool = False,
+    wanted: NDArray[np.bool_] | None = None,
 ) -> EStep:
     """Step the respondents, then sum them out. States are points if `n_nodes` is POINT.
 
-    A `damped` step goes half way, and its entropy is not that of the states it leaves.
+    A `damped` step goes half way, and its entropy is not that of the states it leaves. If `wanted`
+    (J, K) is given, only those loadings and the non-zero ones can be stepped from the sums.
     """
     parameters = iterate.parameters
     table, constants = parameters.tabulate(n_nodes, sample.dtype)
     prior = parameters.prior.normal()
+    marks = (
+        np.ones(table.loadings.shape, bool) if wanted is None else wanted | (table.loadings != 0)
+    )
     states, sums = sample.map(
-        _e_step, iterate.states, table, prior, iterate.pending, with_log, damped
+        _e_step,
+        iterate.states,
+        table,
+        prior,
+        iterate.pending,
+        marks.astype(sample.dtype),
+        with_log,
+        damped,
     )
     return EStep(
         Iterate(parameters, states), sums, log_density(sample, sums, constants, prior.precision)
@@ -171,6 +224,18 @@ def block_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tup
     return log_likelihoods(block.cells, table, points, block.weights)
 
 
+def block_sums(
+    block: Block,
+    table: ItemTable,
+    state: Floats,
+    weights: Floats,
+    wanted: Floats,
+    with_log: bool = False,
+) -> Sums:
+    """See `item_sums`."""
+    return Sums(*item_sums(block.cells, table, state, weights, wanted, with_log))
+
+
 def step_respondents(
     block: Block, state: Floats, table: ItemTable, prior: Normal
 ) -> tuple[Floats, float]:
@@ -205,6 +270,7 @@ def _e_step(
     table: ItemTable,
     prior: Normal,
     pending: tuple[Floats, Floats] | None,
+    wanted: Floats,
     with_log: bool,
     damped: bool,
 ) -> tuple[Floats, Sums]:
@@ -212,9 +278,8 @@ def _e_step(
     state, entropy = step_respondents(block, old, table, prior)
     if damped:
         state = (old + state) / 2
-    return state, Sums._make(
-        (*item_sums(block.cells, table, state, block.weights, with_log), entropy)
-    )
+    sums = block_sums(block, table, state, block.weights, wanted, with_log)
+    return state, sums._replace(entropy=entropy)
 
 
 def _item_log_likelihoods(block: Block, state: Floats, table: ItemTable) -> tuple[None, Floats]:

@@ -21,10 +21,8 @@ def open_sample(
 ) -> Sample:
     """Pack the responses into blocks, on the client's workers if there is a client.
 
-    With `collapse`, respondents on this machine who gave the same answers may share a row.
+    With `collapse`, respondents who gave the same answers may share a row.
     """
     data = (responses.parts, responses.weights, responses.codebook.n_categories, workers, dtype)
-    if client is not None:
-        return ClusterSample(client, *data)
-    sample = LocalSample.from_parts(*data)
+    sample = LocalSample.from_parts(*data) if client is None else ClusterSample(client, *data)
     return collapsed(sample) if collapse else sample

@@ -4,20 +4,22 @@ Whether a pattern of answers is drawn follows from a hash of that pattern and fr
 So shuffled rows give the same subsample, and so do weighted patterns and their expanded rows.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._engine.blocks import Block, mixed
-from pybjme._engine.sample import LocalSample, Sample, Subsample
+from pybjme._engine.sample import LocalSample, Sample, Subsample, blocks_of, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 
 # Leaving out a few respondents would cost precision and save no time.
 _WORTH_DRAWING = 0.8
 # Repeated patterns are merged in samples of this many rows, if at most this share is distinct.
-_COLLAPSE_FROM, _COLLAPSE_BELOW = 5000, 0.7
+_COLLAPSE_FROM, _COLLAPSE_BELOW = 1000, 0.7
+_MOST_PATTERNS = 2_000_000
 # Answers with more entropy than this, in nats, beyond the log of the rows' number, hardly repeat.
 _SPARE_ENTROPY = 10
 
@@ -44,13 +46,17 @@ class Patterns(NamedTuple):
 
 def find_patterns(sample: Sample, rates: Floats) -> Patterns:
     """Group the rows by their answers. `rates` has shape (J, C)."""
-    salts = np.random.default_rng(0).integers(2**64, size=rates.shape, dtype=np.uint64)
-    tables = (np.pad(table, [(0, 0), (1, 0)]) for table in (salts, rates))
-    pieces = sample.add_up(_keys, None, *tables)
+    pieces = sample.add_up(_keys, None, _salts(*rates.shape), np.pad(rates, [(0, 0), (1, 0)]))
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(of_rows, weights).astype(np.float64)
     return Patterns(keys, rows, totals, largest[rows], of_rows)
+
+
+def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """The key of each row's pattern, shape (n,)."""
+    salts = _salts(len(n_categories), int(n_categories.max()))
+    return _keys(block, None, salts, np.zeros(salts.shape))[1][0][0]
 
 
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
@@ -84,19 +90,31 @@ def draw_weighted(sample: Sample, answers: float, category_answers: float) -> Su
     )
 
 
-def collapsed(sample: LocalSample) -> LocalSample:
-    """The sample with one weighted row for each pattern of answers, if that saves work."""
+def collapsed(sample: Sample) -> Sample:
+    """The sample with one weighted row for each pattern of answers, if that saves work.
+
+    The patterns are held on this machine, even if the rows are on a cluster.
+    """
     shares = sample.counts / np.maximum(sample.counts.sum(axis=1, keepdims=True), 1e-12)
     entropy = -np.vdot(sample.counts, np.log(np.maximum(shares, 1e-12))) / max(sample.size, 1e-12)
     if sample.n_rows < _COLLAPSE_FROM or entropy > np.log(sample.n_rows) + _SPARE_ENTROPY:
         return sample
     patterns = find_patterns(sample, np.zeros(sample.counts.shape))
-    if len(patterns.keys) > _COLLAPSE_BELOW * sample.n_rows:
+    if len(patterns.keys) > min(_COLLAPSE_BELOW * sample.n_rows, _MOST_PATTERNS):
         return sample
     order = np.argsort(patterns.rows)
-    distinct = sample.subset(Subsample(patterns.rows[order], patterns.weights[order]))
+    pieces = sample.add_up(take_rows, None, patterns.rows[order])
+    blocks = blocks_of(pieces, patterns.weights[order], sample.dtype)
+    distinct = LocalSample(blocks, sample.n_categories, sample.workers)
     distinct.positions = sample.by_respondent(np.argsort(order)[patterns.of_rows])
     return distinct
+
+
+@lru_cache(maxsize=4)
+def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
+    """A random number for every answer, and zero for a missing one; shape (J, 1 + C)."""
+    salts = np.random.default_rng(0).integers(2**64, size=(n_items, n_categories), dtype=np.uint64)
+    return np.pad(salts, [(0, 0), (1, 0)])
 
 
 def _keys(block: Block, _: None, salts: NDArray[np.uint64], rates: Floats) -> tuple[None, list]:

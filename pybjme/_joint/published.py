@@ -13,6 +13,7 @@ from pybjme._engine.passes import (
     Iterate,
     Sums,
     block_log_likelihoods,
+    block_sums,
     item_log_likelihoods,
     item_models,
     log_density,
@@ -24,7 +25,7 @@ from pybjme._joint.solver import JointMode
 from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats, ItemTable
-from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 
@@ -131,7 +132,8 @@ def _step_scores(
         lambda trial: objective(scores + trial * gradient) >= value + trial * steepness / 2, lengths
     )
     scores = scores + length * gradient
-    return (scores, lengths), Sums(*item_sums(block.cells, table, scores, block.weights, True))
+    wanted = np.ones_like(table.loadings)
+    return (scores, lengths), block_sums(block, table, scores, block.weights, wanted, True)
 
 
 def _rounding(values: Floats) -> Floats:

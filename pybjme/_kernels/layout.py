@@ -14,7 +14,7 @@ from numba.extending import overload
 from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import HELPER_OPTIONS, helper, kernel
-from pybjme._kernels.lanes import WIDTH, broadcast, load, where
+from pybjme._kernels.lanes import broadcast, load, where
 
 Floats = NDArray[np.floating]
 
@@ -103,22 +103,24 @@ def _respondent_of(columns: Any, start: Any, cell: Any) -> Any:
     return lambda columns, start, cell: columns[start + cell]
 
 
-def gather(columns: Any, start: int, size: int, rows: Floats, buffer: Floats) -> Floats:
-    """`rows` with one column for each of an item's cells. Only for compiled code."""
+def gather(
+    columns: Any, start: int, size: int, rows: Floats, listed: Any, buffer: Floats
+) -> Floats:
+    """The `listed` of `rows` with a column for each of an item's cells. Only for compiled code."""
     raise TypeError("only for compiled code")
 
 
 # This one returns an array, so it must keep its reference counts.
 @overload(gather, jit_options={**HELPER_OPTIONS, "_nrt": True}, strict=False)
-def _gather(columns: Any, start: Any, size: Any, rows: Any, buffer: Any) -> Any:
-    def copy(columns: Any, start: Any, size: Any, rows: Any, buffer: Any) -> Any:
-        for row in range(rows.shape[0]):
+def _gather(columns: Any, start: Any, size: Any, rows: Any, listed: Any, buffer: Any) -> Any:
+    def copy(columns: Any, start: Any, size: Any, rows: Any, listed: Any, buffer: Any) -> Any:
+        for row in listed:
             for cell in range(size):
                 buffer[row, cell] = rows[row, np.uint32(columns[np.uint64(start + cell)])]
         return buffer
 
     if isinstance(columns, types.NoneType):
-        return lambda columns, start, size, rows, buffer: rows
+        return lambda columns, start, size, rows, listed, buffer: rows
     return copy
 
 
@@ -137,13 +139,11 @@ def count_categories(cells: Cells, weights: Floats, n_categories: int) -> Floats
     """Weighted counts of the visible responses, shape (J, 1 + n_categories), missing first."""
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
     counts = np.zeros((n_items, n_categories + 1))
-    buffer = np.zeros((1, weights.shape[2] + WIDTH), weights.dtype)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]
-            size = cells.starts[tile, j + 1] - start
-            weight = gather(cells.columns, start, size, weights[tile], buffer)
-            for cell in range(size):
+            for cell in range(cells.starts[tile, j + 1] - start):
                 if (cells.folds[start + cell] == cells.fold) == cells.held_out:
-                    counts[j, cells.codes[start + cell]] += weight[0, cell]
+                    weight = weights[tile, 0, respondent_of(cells.columns, start, cell)]
+                    counts[j, cells.codes[start + cell]] += weight
     return counts

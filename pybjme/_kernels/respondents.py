@@ -36,7 +36,7 @@ def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
 
 
 @helper
-def _factorize(triangle: Floats, n_factors: int) -> None:
+def factorize(triangle: Floats, n_factors: int) -> None:
     """Cholesky in place, with the reciprocals of the diagonal."""
     for k in range(n_factors):
         for m in range(k + 1):
@@ -120,7 +120,7 @@ def newton_step(
                 for m in range(k + 1):
                     curvature = load(tile_sums, n_factors + packed(k, m), at) + precision[k, m]
                     store(triangle, packed(k, m), 0, curvature)
-            _factorize(triangle, n_factors)
+            factorize(triangle, n_factors)
             _solve(triangle, step, n_factors)
 
             by_factor = longest = half_log_det = broadcast(0, state)

@@ -1,4 +1,7 @@
-"""Passes over a block's cells that sum the terms of `cell` by respondent or by item."""
+"""Passes over a block's cells that sum the terms of `cell` by respondent or by item.
+
+A state may have several layers for each tile, such as the nodes of a quadrature rule.
+"""
 
 from typing import Any
 
@@ -63,23 +66,40 @@ def _weighted_moments(state: Floats, weights: Floats, n_factors: int, moments: F
 
 @helper
 def _add_dots(
-    terms: Floats, row: int, moments: Floats, first: int, size: int, sums: Floats, n_sums: int
+    terms: Floats, row: int, moments: Floats, size: int, listed: Any, skip: int, sums: Floats
 ) -> None:
-    """`sums[:n_sums] += moments[first:first + n_sums] @ terms[row]`, three rows at a time."""
-    last = first + n_sums - 1
-    for p in range(first, last + 1, 3):
-        q, r = min(p + 1, last), min(p + 2, last)
+    """`sums[r − skip] += moments[r] @ terms[row]` for the `listed` rows r, three at a time."""
+    last = len(listed) - 1
+    for first in range(0, len(listed), 3):
+        p, q, r = listed[first], listed[min(first + 1, last)], listed[min(first + 2, last)]
         sum_p = sum_q = sum_r = broadcast(0, terms)
         for offset in range(0, size, WIDTH):
             term = load(terms, row, offset)
             sum_p += term * load(moments, p, offset)
             sum_q += term * load(moments, q, offset)
             sum_r += term * load(moments, r, offset)
-        sums[p - first] += total(sum_p)
-        if q > p:
-            sums[q - first] += total(sum_q)
-        if r > q:
-            sums[r - first] += total(sum_r)
+        sums[p - skip] += total(sum_p)
+        if q != p:
+            sums[q - skip] += total(sum_q)
+        if r != q:
+            sums[r - skip] += total(sum_r)
+
+
+@helper
+def _list_moments(wanted: Floats, j: int, listed: Any) -> tuple[int, int]:
+    """List the rows of `_weighted_moments` that item j needs: means, the weight, then products."""
+    n_factors, n_means = wanted.shape[1], 0
+    for k in range(n_factors):
+        if wanted[j, k] != 0:
+            listed[n_means] = k
+            n_means += 1
+    listed[n_means] = n_factors
+    n_listed = n_means + 1
+    for p in range(n_means):
+        for q in range(p + 1):
+            listed[n_listed] = n_factors + 1 + packed(listed[p], listed[q])
+            n_listed += 1
+    return n_means, n_listed
 
 
 @helper
@@ -98,9 +118,12 @@ def _extend_max_abs_score(state: Floats, n_factors: int, max_abs_score: Floats) 
 
 @kernel
 def item_sums(
-    cells: Cells, table: ItemTable, state: Floats, weights: Floats, with_log: bool
+    cells: Cells, table: ItemTable, state: Floats, weights: Floats, wanted: Floats, with_log: bool
 ) -> Any:
     """Sum a block's respondents out, in float64 across tiles.
+
+    Sums are made for the loadings that are not zero in `wanted` (J, K), which must include all
+    that are not zero in `table`. With many factors that saves most of the work.
 
     Returns
     -------
@@ -131,11 +154,11 @@ def item_sums(
     all_moments = np.zeros((len(totals), terms.shape[1]), state.dtype)
     buffer = np.zeros((len(totals), terms.shape[1]), state.dtype)
     max_abs_lanes = np.zeros((n_factors + 1, WIDTH), state.dtype)
-    zero = broadcast(0, state)
+    listed, zero = np.zeros(len(totals), np.int64), broadcast(0, state)
 
-    for tile in range(state.shape[0]):
-        tile_state = state[tile]
-        _weighted_moments(tile_state, weights[tile], n_factors, all_moments)
+    for layer in range(len(state)):
+        tile, tile_state = layer * len(cells.starts) // len(state), state[layer]
+        _weighted_moments(tile_state, weights[layer], n_factors, all_moments)
         _extend_max_abs_score(tile_state, n_factors, max_abs_lanes)
         for row in range(len(totals)):
             running = zero
@@ -149,7 +172,8 @@ def item_sums(
             item_terms(cells, table, tile, j, tile_state, products, with_log, terms)
             start = cells.starts[tile, j]
             size = cells.starts[tile, j + 1] - start
-            moments = gather(cells.columns, start, size, all_moments, buffer)
+            n_wanted, n_rows = _list_moments(wanted, j, listed)
+            moments = gather(cells.columns, start, size, all_moments, listed[:n_rows], buffer)
 
             running = zero
             for offset in range(0, size, WIDTH):
@@ -158,8 +182,9 @@ def item_sums(
                 store(terms, SPARE + 1, offset, w)
                 running += load(terms, LOG_P, offset) * load(moments, n_factors, offset)
             log_p[j] += total(running)
-            _add_dots(terms, SPARE, moments, 0, size, working[j], n_factors)
-            _add_dots(terms, SPARE + 1, moments, n_factors + 1, size, curvature[j], n_pairs)
+            _add_dots(terms, SPARE, moments, size, listed[:n_wanted], 0, working[j])
+            of_pairs = listed[n_wanted + 1 : n_rows]
+            _add_dots(terms, SPARE + 1, moments, size, of_pairs, n_factors + 1, curvature[j])
 
             code, n = kinds.codes[j], kinds.n_categories[j]
             for t in range(n - 1):
@@ -169,7 +194,7 @@ def item_sums(
                     running += g * load(moments, n_factors, offset)
                     store(terms, SPARE, offset, w)
                 thresholds[j, t, n_factors + 1] += total(running)
-                _add_dots(terms, SPARE, moments, 0, size, thresholds[j, t], n_factors + 1)
+                _add_dots(terms, SPARE, moments, size, listed[: n_wanted + 1], 0, thresholds[j, t])
             add_pair_sums(kinds.families, code, terms, n, size, moments, n_factors, pairs[j])
 
     max_abs_score = np.zeros(n_factors + 1)
@@ -182,14 +207,15 @@ def item_sums(
 def log_likelihoods(
     cells: Cells, table: ItemTable, state: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Σ log P by respondent, (tiles, 1, width), and by item, (J,), without the constants."""
+    """Σ log P by respondent, (layers, 1, width), and by item, (J,), without the constants."""
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
     terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
     by_respondent = np.zeros((state.shape[0], 1, state.shape[2]), state.dtype)
     by_item = np.zeros(n_items)
-    for tile in range(state.shape[0]):
-        tile_state, tile_weights, tile_sums = state[tile], weights[tile], by_respondent[tile]
+    for layer in range(len(state)):
+        tile = layer * len(cells.starts) // len(state)
+        tile_state, tile_weights, tile_sums = state[layer], weights[tile], by_respondent[layer]
         for j in range(n_items):
             n_means, n_listed = list_products(table.loadings, j, state.shape[1], rows, factors)
             products = (rows, factors, n_means, n_listed)
@@ -203,25 +229,3 @@ def log_likelihoods(
                 running += log_p * load(tile_weights, 0, at)
             by_item[j] += total(running)
     return by_respondent, by_item
-
-
-@kernel
-def cell_scores(cells: Cells, table: ItemTable, state: Floats) -> Floats:
-    """∂ log P of every cell in η and then in each intercept, shape (C, cells)."""
-    n_items, n_factors = table.loadings.shape
-    kinds = table.kinds
-    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
-    scores = np.zeros((table.categories.shape[1], len(cells.codes)), state.dtype)
-    for tile in range(state.shape[0]):
-        for j in range(n_items):
-            n_means, n_listed = list_products(table.loadings, j, state.shape[1], rows, factors)
-            products = (rows, factors, n_means, n_listed)
-            item_terms(cells, table, tile, j, state[tile], products, False, terms)
-            start, code = cells.starts[tile, j], kinds.codes[j]
-            for offset in range(0, cells.starts[tile, j + 1] - start, WIDTH):
-                g = eta_derivatives(kinds.families, code, terms, offset)[0]
-                store(scores, 0, start + offset, g)
-                for t in range(kinds.n_categories[j] - 1):
-                    g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
-                    store(scores, t + 1, start + offset, g)
-    return scores

@@ -4,29 +4,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.passes import EStep, Iterate, e_step, loading_models, step_items
+from pybjme._engine.passes import (
+    EStep,
+    Iterate,
+    Sums,
+    e_step,
+    loading_models,
+    nodes_needed,
+    step_items,
+)
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.momentum import Momentum
+from pybjme._model.table import FIXED, ParameterTable
+from pybjme._refinement.momentum import Momentum, flattened
 from pybjme._refinement.prior_step import has_strayed, step_prior
-
-_LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
-
-
-def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> int:
-    """The quadrature rule for these items, from a typical respondent's posterior covariance."""
-    loadings = parameters.loadings
-    typical = parameters.kinds.typical_information(parameters.eta_variance)
-    information = (loadings.T * (typical * sample.counts.sum(axis=1) / sample.size)) @ loadings
-    posterior = np.linalg.inv(parameters.prior.precisions[0] + information)
-    # The log-likelihood of an item with more information bends within a shorter range of η.
-    sharpness = np.maximum(typical / _LOGISTIC_CURVATURE, 1)
-    deviation = np.sqrt((((loadings @ posterior) * loadings).sum(axis=1) * sharpness).max())
-    return 2 << int(np.searchsorted(control.node_limits, deviation))
 
 
 class Expectation(NamedTuple):
@@ -51,23 +46,34 @@ class VariationalEM:
         self.iterate = iterate  # where the next step begins, which momentum may have moved on
         self.estimates = iterate.parameters  # where the last step ended
         self.ridge = np.full(table.slopes.shape, control.slope_precision)
-        self.n_steps, self._n_nodes = 0, 2
+        self.n_steps, self.n_nodes = 0, 2
         self.is_anchored = False
+        self._correction: Sums | None = None
         self._momentum = Momentum(iterate.parameters)
 
     def step(self, lasso: Floats) -> float:
         """Iterate once under L1 weights of shape (J, K); see `maximise`."""
-        return self.maximise(self.expect(), lasso)
+        return self.maximise(self.expect(np.isfinite(lasso)), lasso)
 
-    def expect(self) -> Expectation:
-        """Update the posteriors, and sum the respondents out."""
-        if self.n_steps % 4 == 0:
+    def correct(self, correction: Sums | None) -> None:
+        """From now on add this to the sums of every E-step; see `Correction`."""
+        self._correction, self._momentum = correction, Momentum(self.iterate.parameters)
+
+    def expect(self, wanted: NDArray[np.bool_] | None = None) -> Expectation:
+        """Update the posteriors, and sum the respondents out for the `wanted` loadings.
+
+        By default those are all that the table allows.
+        """
+        if self.n_steps % 4 == 0 and self._correction is None:
             # The rule only ever grows, or the iteration could cycle between two of them.
             needed = nodes_needed(self.sample, self.iterate.parameters, self.control)
-            self._n_nodes = max(self._n_nodes, needed)
+            self.n_nodes = max(self.n_nodes, needed)
         self.n_steps += 1
-        n_nodes = max(self._n_nodes // 2, 2) if self.coarse else self._n_nodes
-        step = e_step(self.sample, self.iterate, n_nodes, False, self._is_damped)
+        n_nodes = max(self.n_nodes // 2, 2) if self.coarse else self.n_nodes
+        wanted = self.table.slopes != FIXED if wanted is None else wanted
+        step = e_step(self.sample, self.iterate, n_nodes, False, self._is_damped, wanted)
+        if self._correction is not None:
+            step = step._replace(sums=step.sums + self._correction)
         return Expectation(step, loading_models(self.sample, step))
 
     def maximise(self, expectation: Expectation, lasso: Floats) -> float:
@@ -79,23 +85,29 @@ class VariationalEM:
         moved = step_prior(moved, step.sums, self.table, penalties, self.control, self.is_anchored)
         self.estimates = moved.parameters
         self.is_anchored = self.is_anchored or has_strayed(self.estimates, self.table, self.control)
+        self._curvatures = _curvatures(expectation)
         ahead, distance = self._momentum.update(
-            old, self.estimates, _curvatures(expectation), allowed=not self._is_damped
+            old, self.estimates, self._curvatures, allowed=not self._is_damped
         )
         self.iterate = replace(moved, parameters=ahead)
         return distance
 
+    def largest_move(self, since: Parameters) -> float:
+        """How far a parameter is from `since`, at most, in standard errors given θ."""
+        change = flattened(self.estimates) - flattened(since)
+        return float(np.sqrt((change**2 * self._curvatures).max()))
+
     def bound(self) -> float:
         """Step the respondents, and return the lower bound on the marginal log-likelihood."""
         iterate = replace(self.iterate, parameters=self.estimates)
-        step = e_step(self.sample, iterate, max(self._n_nodes, 4))
+        step = e_step(self.sample, iterate, max(self.n_nodes, 4), wanted=self.table.tied)
         self.iterate = step.iterate
         constant = (self.estimates.n_factors - self.estimates.prior.log_determinants[0]) / 2
         return step.log_density + step.sums.entropy + self.sample.size * float(constant)
 
     @property
     def _is_damped(self) -> bool:
-        return self._n_nodes >= self.control.damped_from
+        return self.n_nodes >= self.control.damped_from
 
 
 def _curvatures(expectation: Expectation) -> Floats:

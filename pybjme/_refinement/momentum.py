@@ -14,7 +14,7 @@ class Momentum:
     """Remembers where the last EM step ended, and for how many steps the direction has held."""
 
     def __init__(self, start: Parameters) -> None:
-        self._last, self._n_agreeing = _flattened(start), 0
+        self._last, self._n_agreeing = flattened(start), 0
 
     def update(
         self, old: Parameters, new: Parameters, curvatures: Floats, allowed: bool
@@ -24,8 +24,8 @@ class Momentum:
         `curvatures` are those of the log-likelihood in the slopes, the intercepts and the prior, so
         that the distance is in units of log-likelihood.
         """
-        point, metric = _flattened(new), curvatures / 2
-        step, velocity = point - _flattened(old), point - self._last
+        point, metric = flattened(new), curvatures / 2
+        step, velocity = point - flattened(old), point - self._last
         self._last = point
         agrees = allowed and step * metric @ velocity > 0
         self._n_agreeing = n = self._n_agreeing + 1 if agrees else 0
@@ -38,7 +38,8 @@ def _arrays(parameters: Parameters) -> list[Floats]:
     return [parameters.loadings, parameters.intercepts, prior.means, prior.covariances]
 
 
-def _flattened(parameters: Parameters) -> Floats:
+def flattened(parameters: Parameters) -> Floats:
+    """The slopes, intercepts, means and covariances in one vector."""
     return np.concatenate([part.ravel() for part in _arrays(parameters)])
 
 

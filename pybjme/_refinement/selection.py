@@ -1,6 +1,6 @@
 """Choosing the non-zero loadings, and refitting them without a penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
+from pybjme._integration.correction import Correction, expected_bias
 from pybjme._kernels.items import add_or_drop
+from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.em import Expectation, VariationalEM
+from pybjme._refinement.pricing import loading_prices
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def sparsify(em: VariationalEM, n_steps: int) -> None:
 def explore(em: VariationalEM) -> Refined:
     """A coarse fit, good enough to compare with others by BIC."""
     sparsify(em, em.control.lasso_steps)
-    return _select_and_refit(em, em.control.coarse_tol, em.control.coarse_steps)
+    return _summed_up(em, _select_and_refit(em, em.control.coarse_tol, em.control.coarse_steps))
 
 
 def refit_coarsely(
@@ -58,7 +61,7 @@ def refit_coarsely(
 ) -> Refined:
     """The same from a start that needs no turning."""
     em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
-    return _select_and_refit(em, control.coarse_tol, control.coarse_steps)
+    return _summed_up(em, _select_and_refit(em, control.coarse_tol, control.coarse_steps))
 
 
 def polish(
@@ -68,8 +71,12 @@ def polish(
     control: Control,
     min_loading: float,
     tol: float,
+    exact: bool = True,
 ) -> Refined:
-    """The final fit. Penalised loadings under `min_loading`, standardised, are zeroed."""
+    """The final fit. Penalised loadings under `min_loading`, standardised, are zeroed.
+
+    Unless `exact` is false, it ends on the true likelihood wherever that makes a difference.
+    """
     # Estimates from a subsample are many of this sample's standard errors off. Until that is made
     # up, every zero would look like a loading worth adding.
     em = VariationalEM(sample, Iterate(pilot_estimates), table, control, coarse=True)
@@ -78,28 +85,53 @@ def polish(
         if em.step(lasso) < control.caught_up * len(lasso):
             break
 
-    # A step's size is in standard errors, which need less chasing the smaller they get.
-    tol *= max(np.sqrt(sample.size / 5000), 1) / 40
+    tol /= 40  # from the joint stage's gain a respondent to a step's size an item
     em.coarse = False
+    converged = _select_and_refit(em, tol, control.refinement_steps)
+    is_exact = not exact or expected_bias(sample, em.estimates, control) < control.negligible_bias
     while True:
-        refined = _select_and_refit(em, tol, control.refinement_steps)
-        sizes = np.abs(refined.parameters.standardized)
+        sizes = np.abs(em.estimates.standardized)
         small = table.penalised & (sizes > 0) & (sizes < min_loading)
-        if not small.any():
-            return refined
+        if not small.any() and is_exact:
+            return _summed_up(em, converged)
         em.table = table.keeping(_without_lone_items((sizes > 0) & ~small, table))
+        if small.any():
+            converged = _select_and_refit(em, tol, control.refinement_steps)
+        else:
+            converged, is_exact = _finish_exactly(em, tol), True
 
 
-def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> Refined:
-    """Add and drop by BIC while refitting, until a step moves under `tol` an item."""
-    lasso, converged = em.table.penalty_weights(np.inf), False
+def _finish_exactly(em: VariationalEM, tol: float) -> bool:
+    """Move from the maximum of the bound to that of the likelihood, and say if it was reached."""
+    correction, control = Correction(em.sample, em.estimates, em.n_nodes, em.control), em.control
+    for _ in range(control.correction_rounds):
+        em.iterate = replace(em.iterate, parameters=em.estimates)
+        before = em.estimates
+        em.correct(correction.at(em.iterate))
+        # The first steps after a correction are small beside the way that is left.
+        converged = _select_and_refit(em, tol / 10, control.refinement_steps)
+        if correction.is_enough(em.largest_move(before)):
+            return converged
+    return False
+
+
+def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> bool:
+    """Add and drop by BIC while refitting. Says whether a step moved under `tol` an item."""
+    lasso, selects = em.table.penalty_weights(np.inf), em.table.penalised.any()
+    prices = loading_prices(em.sample, em.iterate, em.control) if selects else lasso
     for step in range(limit):
-        expectation = em.expect()
-        if step < em.control.selecting_steps and em.table.penalised.any():
-            lasso = em.table.keeping(_worth_their_price(em, expectation)).penalty_weights(0)
-        if em.maximise(expectation, lasso) < tol * len(lasso):
-            converged = True
-            break
+        if step < em.control.selecting_steps and selects:
+            expectation = em.expect()
+            lasso = em.table.keeping(_worth_their_price(em, expectation, prices)).penalty_weights(0)
+            moved = em.maximise(expectation, lasso)
+        else:
+            moved = em.step(lasso)
+        if moved < tol * len(lasso):
+            return True
+    return False
+
+
+def _summed_up(em: VariationalEM, converged: bool) -> Refined:
     bound, n_parameters = em.bound(), len(em.table.numbering(em.estimates))
     criterion = float(np.log(max(em.sample.size, 2)) * n_parameters - 2 * bound)
     return Refined(
@@ -107,13 +139,13 @@ def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> Refined:
     )
 
 
-def _worth_their_price(em: VariationalEM, expectation: Expectation) -> NDArray[np.bool_]:
+def _worth_their_price(
+    em: VariationalEM, expectation: Expectation, prices: Floats
+) -> NDArray[np.bool_]:
     """The loadings that BIC keeps, each item judged on its own quadratic model; shape (J, K)."""
-    answers = np.maximum(em.sample.counts.sum(axis=1, keepdims=True), 2)
-    price = em.table.penalty_weights(em.control.loading_price * np.log(answers) / 2)
     # Tied loadings stay where they are, whatever is chosen.
     loadings = np.where(em.table.tied, 0, em.iterate.parameters.loadings)
-    kept = add_or_drop(expectation.models, loadings, em.ridge, price) > 0
+    kept = add_or_drop(expectation.models, loadings, em.ridge, em.table.penalty_weights(prices)) > 0
     return _without_lone_items(kept, em.table)
 
 

@@ -154,7 +154,10 @@ def _model_fit(fit: Fit) -> Iterator[Html]:
     facts: dict[str, object] = {"Parameters": f"{fit.n_parameters:,}"}
     # A loaded fit may have been saved without these.
     with suppress(InputError):
-        facts |= {"Log-likelihood": number(fit.log_likelihood, 1), "BIC": number(fit.bic, 1)}
+        error = fit.log_likelihood_se
+        simulated = f" (Monte Carlo error {number(error, 1)})" if error > 0 else ""
+        facts |= {"Log-likelihood": number(fit.log_likelihood, 1) + simulated}
+        facts |= {"BIC": number(fit.bic, 1)}
     with suppress(InputError):
         if len(results_of(fit).record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
             facts |= _residuals(fit)

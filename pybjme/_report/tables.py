@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
-from pybjme._refinement.information import StandardErrors
 from pybjme._report.markup import Html, join, table, tag
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor, main_factors

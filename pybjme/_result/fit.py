@@ -12,9 +12,9 @@ from pybjme._engine.scoring import SCORING_NODES, Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, InputError, warn
+from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
-from pybjme._refinement.information import StandardErrors
 from pybjme._responses import read_like
 from pybjme._result.results import Results
 from pybjme._result.summary import describe
@@ -194,7 +194,12 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
-        return self._post.log_likelihood()
+        return self._post.log_likelihood().value
+
+    @property
+    def log_likelihood_se(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`; 0 with up to three factors."""
+        return self._post.log_likelihood().error
 
     @property
     def bic(self) -> float:

@@ -14,9 +14,9 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.subsample import draw
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
+from pybjme._integration.information import StandardErrors, standard_errors
+from pybjme._integration.likelihood import LogLikelihood, log_likelihood
 from pybjme._kernels.layout import Floats
-from pybjme._refinement.information import StandardErrors, standard_errors
-from pybjme._refinement.marginal import log_likelihood
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
@@ -71,7 +71,7 @@ class PostEstimation:
             return self._record.factor_choice
         return self._once("factor_choice", self._deferred["factor_choice"])
 
-    def log_likelihood(self) -> float:
+    def log_likelihood(self) -> LogLikelihood:
         """The marginal log-likelihood."""
         parameters, control = self._record.parameters, self._record.control
         return self._once("log_likelihood", lambda s: log_likelihood(s, parameters, control))

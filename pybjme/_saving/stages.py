@@ -9,11 +9,12 @@ from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
+from pybjme._integration.information import StandardErrors
+from pybjme._integration.likelihood import LogLikelihood
 from pybjme._joint.tuning import Curve
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import LatentPrior
 from pybjme._model.table import ParameterTable
-from pybjme._refinement.information import StandardErrors
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Orientation, Record, Selection
 from pybjme._saving.archive import Reader, Writer
@@ -63,7 +64,9 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     if choice is not None:
         saved["factor_choice"] = _table_to_json(choice, writer, record.method)
     if "log_likelihood" in figures:
-        saved["log_likelihood"] = label_to_json(float(figures["log_likelihood"]))
+        saved["log_likelihood"], saved["log_likelihood_se"] = map(
+            label_to_json, figures["log_likelihood"]
+        )
     if "standard_errors" in figures:
         errors = figures["standard_errors"]
         saved |= arrays(loadings_se=errors.loadings, intercepts_se=errors.intercepts)
@@ -127,7 +130,8 @@ def stage_from_json(
     )
     figures: dict[str, Any] = {}
     if "log_likelihood" in saved:
-        figures["log_likelihood"] = float(label_from_json(saved["log_likelihood"]))
+        both = (saved["log_likelihood"], saved.get("log_likelihood_se", np.nan))
+        figures["log_likelihood"] = LogLikelihood(*(float(label_from_json(x)) for x in both))
     if "loadings_se" in saved:
         figures["standard_errors"] = StandardErrors(
             floats("loadings_se", j, k), floats("intercepts_se", *parameters.intercepts.shape)

@@ -9,7 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pybjme._engine import blocks
-from pybjme._engine.passes import POINT, Iterate, Sums, item_log_likelihoods, item_models
+from pybjme._engine.passes import (
+    POINT,
+    Iterate,
+    block_sums,
+    item_log_likelihoods,
+    item_models,
+)
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
@@ -18,7 +24,7 @@ from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
 from pybjme._kernels.layout import Normal, hermite_rule, triangle_positions
 from pybjme._kernels.respondents import newton_step
-from pybjme._kernels.sweeps import item_sums, respondent_sums
+from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import LatentPrior
 
@@ -125,7 +131,7 @@ def test_respondent_derivatives_match_differences(dtype, sparse, types, size):
 def test_item_derivatives_match_differences(dtype, sparse, types, gap):
     problem = Problem(2, dtype, sparse, gap=gap, types=types)
     block = problem.block
-    sums = Sums(*item_sums(block.cells, problem.table, problem.state, block.weights, True), 0)
+    sums = block_sums(block, problem.table, problem.state, block.weights, np.ones((6, K), dtype))
     models = item_models(problem.sample, problem.parameters, sums)
 
     def value(move):
@@ -162,9 +168,22 @@ def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood(dtype, typ
         )
         return problem.weights @ sum(terms)
 
-    sums = Sums(*item_sums(problem.block.cells, table, state, problem.block.weights, True), 0)
+    sums = block_sums(problem.block, table, state, problem.block.weights, np.ones((6, K), dtype))
     gradient = item_models(problem.sample, problem.parameters, sums)[:, -1, :K]
     np.testing.assert_allclose(gradient, differences(expected, np.zeros(K)), atol=1e-3)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_sums_for_some_loadings_are_those_of_the_sums_for_all(sparse):
+    problem = Problem(4, np.float32, sparse)
+    block, table = problem.block, problem.table
+    some, every = (
+        item_models(problem.sample, problem.parameters, sums)
+        for wanted in (table.loadings, np.ones_like(table.loadings))
+        for sums in [block_sums(block, table, problem.state, block.weights, wanted)]
+    )
+    kept = np.pad(table.loadings != 0, [(0, 0), (0, N_CATEGORIES.max())], constant_values=True)
+    np.testing.assert_allclose(some, every * kept[:, :, None] * kept[:, None], atol=1e-9)
 
 
 @given(seed=st.integers(0, 10_000), size=st.sampled_from([0.3, 2, 10]))

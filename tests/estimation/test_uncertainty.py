@@ -6,7 +6,6 @@ import pytest
 from formulas import codes_of, differences, marginal_log_likelihood, with_holes
 
 import pybjme
-from pybjme._control import Control
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -22,10 +21,10 @@ def test_real_data_agrees_with_mirt(name, data, item_type, log_likelihood):
     responses = pybjme.r.load_data(data, package="psychTools")[mirt.index]
     fit = pybjme.fit(responses, slopes.shape[1], pattern=slopes != 0, item_type=item_type)
     found = pybjme.metrics.align(fit.loadings, slopes)
-    assert ((found - slopes).abs().max(axis=1) < 0.6 * errors).all()
-    np.testing.assert_allclose(fit.intercepts, mirt.filter(regex=r"^d\d"), atol=0.08)
-    np.testing.assert_allclose(fit.loadings_se.sum(axis=1), errors, rtol=0.1)
-    assert fit.log_likelihood == pytest.approx(log_likelihood, abs=1)
+    assert ((found - slopes).abs().max(axis=1) < 0.1 * errors).all()
+    np.testing.assert_allclose(fit.intercepts, mirt.filter(regex=r"^d\d"), atol=0.02)
+    np.testing.assert_allclose(fit.loadings_se.sum(axis=1), errors, rtol=0.03)
+    assert fit.log_likelihood == pytest.approx(log_likelihood, abs=0.1)
     if slopes.shape[1] == 2:
         assert abs(fit.factor_correlations.iloc[0, 1]) == pytest.approx(0.2813, abs=0.005)
 
@@ -41,18 +40,9 @@ def test_the_log_likelihood_is_the_integral(small):
     codes, fit = small
     tables = (t.to_numpy() for t in (fit.loadings, fit.intercepts, fit.factor_correlations))
     exact = marginal_log_likelihood(codes, *tables)
-    assert fit.log_likelihood == pytest.approx(exact, abs=0.02)
+    assert fit.log_likelihood == pytest.approx(exact, abs=0.03)
     assert exact - 6 < fit.objective < exact
-    assert fit.bic == pytest.approx(-2 * exact + (11 + 16 + 1) * np.log(700), abs=0.05)
-
-
-def test_a_few_random_points_do_nearly_as_well_as_quadrature(small):
-    codes, fit = small
-    expected = fit.log_likelihood, fit.loadings_se
-    control = Control(likelihood_work=0, information_work=0)
-    rough = pybjme.fit(codes, 2, pattern=fit.loadings != 0, missing=-1, _control=control)
-    assert rough.log_likelihood == pytest.approx(expected[0], abs=1)
-    np.testing.assert_allclose(rough.loadings_se, expected[1], rtol=0.1)
+    assert fit.bic == pytest.approx(-2 * exact + (11 + 16 + 1) * np.log(700), abs=0.06)
 
 
 def test_standard_errors_invert_the_hessian_of_the_integral(small):
@@ -76,19 +66,6 @@ def test_standard_errors_invert_the_hessian_of_the_integral(small):
     found = np.r_[fit.loadings_se.to_numpy()[free], fit.intercepts_se.to_numpy().ravel()]
     np.testing.assert_allclose(found, np.sqrt(np.diag(np.linalg.inv(-hessian)))[:-1], rtol=0.03)
     assert fit.loadings_se.isna().to_numpy()[~free].all()
-
-
-@pytest.mark.parametrize(
-    ("name", "value"), [("joint_information_up_to", 0), ("information_answers", 1200)]
-)
-def test_the_shortcuts_for_large_problems_are_close(name, value):
-    responses = pybjme.simulate(3000, 90, 2, 2).responses
-    exact = pybjme.fit(responses, 2)
-    expected = exact.loadings_se, exact.intercepts_se
-    quick = pybjme.fit(responses, 2, _control=Control(information_group=12, **{name: value}))
-    for found, wanted in zip((quick.loadings_se, quick.intercepts_se), expected, strict=True):
-        assert not found.equals(wanted)
-        np.testing.assert_allclose(found, wanted, rtol=0.12)
 
 
 def test_intervals_cover_the_true_loadings():

@@ -1,0 +1,169 @@
+"""What the shortcuts cost in accuracy, and whether estimates stay right as N grows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import pybjme
+from benchmarks.designs import Design
+from pybjme._control import Control
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._integration.information import standard_errors
+from pybjme._integration.likelihood import log_likelihood
+from pybjme._kernels.layout import hermite_rule
+from pybjme._result.fit import results_of
+from pybjme.metrics import align
+
+FIRST_SEED = 1000
+SHORT = {
+    "16 binary, slopes of 1.8": Design(0, 16, 2, 2, main_slopes=(1.8, 1.8), cross_share=0),
+    "10 with four categories": Design(0, 10, 2, 4, cross_share=0),
+}
+
+
+def large_samples() -> list[dict]:
+    """The slopes' errors in standard errors, on short tests."""
+    rows = []
+    for name, design in SHORT.items():
+        for n_respondents, count in ((1000, 100), (20_000, 60), (200_000, 40)):
+            scores = []
+            for seed in range(count):
+                truth = replace(design, n_respondents=n_respondents).draw(FIRST_SEED + seed)
+                fit, true = pybjme.fit(truth.responses, 2), truth.loadings.to_numpy()
+                errors = align(fit.loadings, true).to_numpy() - true
+                main = fit.loadings.abs().to_numpy().argmax(axis=1)
+                scores.append(
+                    errors[true != 0] / fit.loadings_se.to_numpy()[range(len(main)), main]
+                )
+            rows.append(
+                {
+                    "items": name,
+                    "N": f"{n_respondents:,}",
+                    "data sets": count,
+                    "mean z": f"{np.mean(scores):.2f}",
+                    "covered": f"{np.mean(np.abs(scores) < 1.96):.1%}",
+                }
+            )
+    return rows
+
+
+def _again(compute, fit, **changes):
+    """A figure of a fit under other constants."""
+    results = results_of(fit)
+    table = [results.record.table] if compute is standard_errors else []
+    with Workers() as workers:
+        sample = open_sample(results.post.source.responses, workers)
+        return compute(sample, results.record.parameters, *table, Control(**changes))
+
+
+def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **options) -> str:
+    """The distance between the fits under two sets of constants."""
+    first = pybjme.fit(data, n_factors, _control=Control(**exact), **options)
+    second = pybjme.fit(data, n_factors, _control=Control(**quick or {}))
+    loadings = align(second.loadings, first.loadings)
+    distance = ((loadings - first.loadings) / first.loadings_se).abs().max().max()
+    n_other = int(((loadings == 0) != (first.loadings == 0)).to_numpy().sum())
+    return f"slopes within {distance:.2f} standard errors; {n_other} other zeros"
+
+
+def _errors(fit, **changes) -> str:
+    exact = _again(standard_errors, fit, information_answers=10**9)
+    found = _again(standard_errors, fit, **changes)
+    misses = np.abs(np.hstack(found) / np.hstack(exact) - 1)
+    return f"standard errors off by {np.nanmean(misses):.1%} on average, {np.nanmax(misses):.1%} at most"
+
+
+def _scores() -> str:
+    """Gaussian posteriors beside a dense grid."""
+    truth = replace(SHORT["16 binary, slopes of 1.8"], n_respondents=2000).draw(FIRST_SEED)
+    fit, (nodes, masses) = pybjme.fit(truth.responses, 2), hermite_rule(41).T
+    parameters, grid = results_of(fit).record.parameters, np.indices((41, 41)).reshape(2, -1).T
+    theta = nodes[grid] @ np.linalg.cholesky(parameters.covariance).T
+    logs, answers = np.log(parameters.probabilities(theta)), truth.responses.to_numpy()
+    shares = np.exp(answers @ logs[:, :, 1].T + (1 - answers) @ logs[:, :, 0].T) * masses[
+        grid
+    ].prod(1)
+    shares /= shares.sum(axis=1, keepdims=True)
+    means = shares @ theta
+    ratios = fit.scores_se / np.sqrt(shares @ theta**2 - means**2)
+    return (
+        f"scores within {(fit.scores - means).abs().max().max():.3f}; "
+        f"their errors at most {1 - ratios.min().min():.1%} too small"
+    )
+
+
+def shortcuts() -> list[dict]:
+    """Each shortcut beside the exact answer."""
+    large, long = (
+        Design(50_000).draw(FIRST_SEED).responses,
+        pybjme.simulate(10_000, 300, 5).responses,
+    )
+    short = Design(20_000, 32, 4, 2, main_slopes=(1.8, 1.8)).draw(FIRST_SEED).responses
+    bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
+    everyone = {"pilot_fewest_answers": 10**9, "pilot_most_answers": 10**9}
+    of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
+    longer = _again(log_likelihood, of_short, fewest_draws=512)
+    thinned = pybjme.fit(large, 5, _control=Control(residual_work=0))
+    many = {"fewest_draws": 512, "negligible_bias": 1e-9}
+    rows = [
+        (
+            "The start and the search use subsamples",
+            "over 2,500 to 5,000 answers an item",
+            "50,000 × 40",
+            _estimates(large, 5, everyone),
+        ),
+        (
+            "First-order polychorics give the start",
+            "over 6,000 categories, or very thin pairs",
+            "10,000 × 300, 15 % observed",
+            _estimates(bank, 5, {}, {"polychoric_categories": 0}),
+        ),
+        (
+            "Cells are float32, and iterations stop at `tol`",
+            "always",
+            "50,000 × 40",
+            _estimates(large, 5, {}, tol=1e-5),
+        ),
+        (
+            "The bound's maximum is not corrected",
+            "long tests",
+            "10,000 × 300",
+            _estimates(long, 5, {"negligible_bias": 1e-9}),
+        ),
+        (
+            "The correction uses random draws",
+            "over two or three factors",
+            "20,000 × 32, binary",
+            _estimates(short, 4, many),
+        ),
+        (
+            "The log-likelihood is simulated",
+            "over three factors",
+            "20,000 × 32, binary",
+            f"{of_short.log_likelihood - longer.value:.1f} from a long run; stated errors "
+            f"{of_short.log_likelihood_se:.1f} and {longer.error:.1f}",
+        ),
+        (
+            "The information is from a subsample",
+            "over 2,500 answers an item",
+            "10,000 × 300",
+            _errors(of_long),
+        ),
+        (
+            "The information is inverted item by item",
+            "over 3,000 parameters",
+            "10,000 × 300",
+            _errors(of_long, joint_information_up_to=0),
+        ),
+        (
+            "Residual correlations are from a subsample",
+            "over 10¹⁰ / J² and over 5,000 answers an item",
+            "50,000 × 40, cut to 5,000",
+            f"SRMR {thinned.srmr:.3f} for {of_large.srmr:.3f}",
+        ),
+        ("Scores are those of the Gaussian posterior", "always", "2,000 × 16, binary", _scores()),
+    ]
+    return [
+        dict(zip(("shortcut", "when", "measured on", "error"), row, strict=True)) for row in rows
+    ]

@@ -1,0 +1,1 @@
+"""Integrating θ out of the true posterior: the likelihood, its gradient and its information."""

@@ -1,0 +1,106 @@
+"""The difference between the exact E-step and the variational one.
+
+The Gaussian bound's bias does not shrink with N, so in a large sample it can be many standard
+errors. The difference changes little with the parameters. Variational EM with the difference added
+therefore ends at the maximum of the true likelihood, after only a few exact passes.
+"""
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.blocks import Block, mixed
+from pybjme._engine.passes import Iterate, Sums, eta_deviations, prepared, step_respondents
+from pybjme._engine.sample import Sample
+from pybjme._engine.subsample import row_keys
+from pybjme._integration.posterior import Posterior
+from pybjme._integration.quadrature import nodes_a_factor
+from pybjme._integration.rules import product_rule, random_rule
+from pybjme._kernels.layout import Floats, triangle_positions
+from pybjme._model.parameters import Parameters
+
+_LARGEST_GRID_UP_TO = 5000  # rows
+
+
+def expected_bias(sample: Sample, parameters: Parameters, control: Control) -> float:
+    """Roughly the largest bias of a variational estimate, in standard errors."""
+    answers = sample.counts.sum(axis=1)
+    bias = np.sqrt(answers) * eta_deviations(sample, parameters) ** control.bias_power
+    return float(control.bias_scale * bias.max())
+
+
+class Correction:
+    """The exact E-step's sums less those of a variational one with `n_nodes`."""
+
+    def __init__(
+        self, sample: Sample, parameters: Parameters, n_nodes: int, control: Control
+    ) -> None:
+        self._sample, self._n_nodes, self._per_factor = sample, n_nodes, 0
+        # The largest grid is several times dearer than the draws that would do as well.
+        is_large = sample.n_rows > _LARGEST_GRID_UP_TO
+        if parameters.n_factors <= control.quadrature_factors - (1 if is_large else 0):
+            error = control.correction_error / np.sqrt(sample.size)
+            self._per_factor = nodes_a_factor(sample, parameters, error, control)
+        self._control, self._n_draws = control, control.fewest_draws
+        # A round leaves about this share of what it moved: twice the bound's relative bias.
+        self._leftover = min(2 * expected_bias(sample, parameters, control) / sample.size**0.5, 0.5)
+
+    def is_enough(self, move: float) -> bool:
+        """Whether a round that moved this many standard errors may be the last.
+
+        Random nodes miss a share of the bias, so a large move raises their number for the next.
+        """
+        control = self._control
+        wanted = min(8 * round(control.draws_an_error * move / 8), control.most_draws)
+        if not self._per_factor and wanted > self._n_draws:
+            self._n_draws = wanted
+            return False
+        return move * self._leftover < control.settled_correction
+
+    def at(self, iterate: Iterate) -> Sums:
+        """The difference in the gradient and in the factors' moments, at these parameters."""
+        parameters, sizes = iterate.parameters, (self._n_nodes, self._per_factor, self._n_draws)
+        sums = self._sample.add_up(_difference, iterate.states, parameters, iterate.pending, *sizes)
+        curvatures = sums.curvature[:, triangle_positions(parameters.n_factors)]
+        gradient = sums.working - (curvatures @ parameters.loadings[:, :, None])[:, :, 0]
+        thresholds = np.zeros_like(sums.thresholds)
+        thresholds[:, :, -1] = sums.thresholds[:, :, -1]
+        return sums._replace(
+            thresholds=thresholds,
+            pairs=0 * sums.pairs,
+            working=gradient,
+            curvature=0 * sums.curvature,
+            max_abs_score=0 * sums.max_abs_score,
+        )
+
+
+def _difference(
+    block: Block,
+    state: Floats,
+    parameters: Parameters,
+    pending: tuple[Floats, Floats] | None,
+    n_nodes: int,
+    per_factor: int,
+    n_draws: int,
+) -> tuple[None, Sums]:
+    table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.prior.normal()
+    state = prepared(block, state, table, prior, pending)
+    state = (state + step_respondents(block, state, table, prior)[0]) / 2
+    posterior, n_factors = Posterior(block, state, parameters), parameters.n_factors
+    total = -posterior.gaussian_sums(n_nodes)
+    if per_factor:
+        rule = product_rule(block, n_factors, per_factor)
+        for piece in posterior.in_pieces(len(rule.weights)):
+            nodes = piece.at(rule)
+            total += nodes.sums(nodes.shares())
+        return None, total
+
+    # Random nodes give only the difference between the true and the Gaussian posterior, which has
+    # far less variance than either. They follow the answers, so row order makes no difference.
+    total += posterior.gaussian_sums(2 * n_nodes + 2)
+    for part, copy in posterior.expanded():
+        keys = mixed(row_keys(part.block, parameters.n_categories) + copy.astype(np.uint64), 0)
+        for piece in part.in_pieces(n_draws):
+            own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]
+            nodes = piece.at(random_rule(piece.block, n_factors, n_draws, own))
+            total += nodes.sums(nodes.shares() - nodes.rule_weights)
+    return None, total

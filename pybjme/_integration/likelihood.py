@@ -1,0 +1,115 @@
+"""The marginal log-likelihood: by quadrature for a few factors, and by simulation for more."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.blocks import Block
+from pybjme._engine.passes import POINT, nodes_needed
+from pybjme._engine.sample import Sample
+from pybjme._integration.posterior import Posterior
+from pybjme._integration.quadrature import nodes_a_factor, quadrature
+from pybjme._integration.rules import Rule, random_rule
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+
+# Each level of the simulation has this many times the draws of the last, on as many times fewer
+# respondents.
+_LEVEL_RATIO = 8
+
+
+class LogLikelihood(NamedTuple):
+    """The estimate, and its Monte Carlo standard error: zero for quadrature, NaN if unknown."""
+
+    value: float
+    error: float
+
+
+def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> LogLikelihood:
+    """The marginal log-likelihood."""
+    constant = float(np.vdot(sample.counts, parameters.tabulate(POINT, sample.dtype)[1]))
+    if parameters.n_factors <= control.quadrature_factors:
+        error = min(
+            control.quadrature_error / sample.size, control.correction_error / sample.size**0.5
+        )
+        per_factor = nodes_a_factor(sample, parameters, error, control)
+        return LogLikelihood(
+            constant + sample.add_up(_by_quadrature, None, parameters, per_factor), 0.0
+        )
+
+    n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
+    n_levels = int(np.log(max(sample.size / control.level_respondents, 1)) / np.log(_LEVEL_RATIO))
+    wanted = control.simulation_error * max(np.sqrt(sample.size / 1000), 1)
+    states, n_draws = None, control.fewest_draws
+    while True:
+        states, (value, variance) = sample.map(
+            _by_simulation, states, parameters, n_nodes, n_draws, max(n_levels, 1)
+        )
+        if variance <= wanted**2 or n_draws >= control.most_draws:
+            return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
+        n_draws = min(4 * int(n_draws * 1.5 * variance / wanted**2 / 4 + 1), control.most_draws)
+
+
+def _by_quadrature(
+    block: Block, _: None, parameters: Parameters, per_factor: int
+) -> tuple[None, float]:
+    posterior = Posterior.settled(block, None, parameters)
+    return None, float(posterior.weights @ quadrature(posterior, per_factor))
+
+
+def _by_simulation(
+    block: Block,
+    state: Floats | None,
+    parameters: Parameters,
+    n_nodes: int,
+    n_draws: int,
+    n_levels: int,
+) -> tuple[Floats, Floats]:
+    """The variational bound plus a simulated estimate of its gap, and that estimate's variance.
+
+    The gap is the log of the mean importance ratio less the mean of its log, in which most of the
+    draws' error cancels. The log of a mean of few draws is too low, by an amount that grows with N
+    faster than the error does. Further levels measure that on fewer and fewer respondents (Giles,
+    2008, Operations Research).
+    """
+    posterior = Posterior.settled(block, state, parameters)
+    rng, total = np.random.default_rng([block.first_row, n_draws]), np.zeros(2)
+    for part, _ in posterior.expanded():
+        for piece in part.in_pieces(n_draws):
+            nodes = piece.at(_fresh_rule(piece, n_draws, rng))
+            gaps = nodes.log_likelihoods() - nodes.mean_logs()
+            halves = [
+                nodes.log_likelihoods(half) - nodes.mean_logs(half)
+                for half in (slice(n_draws // 2), slice(n_draws // 2, None))
+            ]
+            errors = piece.weights * (halves[0] - halves[1]) / 2
+            total += piece.weights @ (nodes.bounds(n_nodes) + gaps), errors @ errors
+        for level in range(1, n_levels + 1):
+            gains = _gains(part, level, n_draws, rng)
+            if level == n_levels:
+                gains *= _LEVEL_RATIO / (
+                    _LEVEL_RATIO - 1
+                )  # the levels beyond, as a geometric series
+            total += gains.sum(), gains @ gains
+    return posterior.state, total
+
+
+def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Generator) -> Floats:
+    """For some respondents, weighted up, what a level's draws add to those of the last level."""
+    copies = _LEVEL_RATIO**level
+    chosen = np.flatnonzero(rng.random(posterior.block.n_rows) * copies < 1)
+    if not len(chosen):
+        return np.zeros(0)
+    repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
+    pieces = (piece for part in repeated for piece in part.in_pieces(n_draws))
+    logs = np.concatenate([p.at(_fresh_rule(p, n_draws, rng)).log_likelihoods() for p in pieces])
+    logs = logs.reshape(len(chosen), _LEVEL_RATIO, -1)
+    batches = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).mean(axis=2)
+    gains = np.log(batches.mean(axis=1)) - np.log(batches).mean(axis=1)
+    return gains * posterior.weights[chosen] * copies
+
+
+def _fresh_rule(posterior: Posterior, n_draws: int, rng: np.random.Generator) -> Rule:
+    keys = rng.integers(2**64, size=posterior.block.n_rows, dtype=np.uint64)
+    return random_rule(posterior.block, posterior.parameters.n_factors, n_draws, keys)

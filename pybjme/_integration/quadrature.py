@@ -1,0 +1,60 @@
+"""Adaptive Gauss-Hermite quadrature, with as many nodes as the wanted accuracy needs."""
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.blocks import Block
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.subsample import draw
+from pybjme._integration.posterior import Posterior
+from pybjme._integration.rules import product_rule
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+
+# Nodes a factor. The likelihood of three is that of the Gaussian, as they cannot see a skew.
+_LADDER = (4, 5, 7, 9, 13, 19, 27, 39, 61)
+_MOST_NODES = 20_000
+
+
+def nodes_a_factor(sample: Sample, parameters: Parameters, error: float, control: Control) -> int:
+    """The fewest at which a respondent's log-likelihood is, on average, within `error`."""
+    rows = draw(sample, control.trial_answers)
+    return sample.on_rows(rows, _climb_ladder, parameters, error)
+
+
+def quadrature(posterior: Posterior, per_factor: int) -> Floats:
+    """Each respondent's marginal log-likelihood, without the families' constants; shape (n,)."""
+    rule = product_rule(posterior.block, posterior.parameters.n_factors, per_factor)
+    pieces = posterior.in_pieces(len(rule.weights))
+    return np.concatenate([piece.at(rule).log_likelihoods() for piece in pieces])
+
+
+def _climb_ladder(sample: LocalSample, parameters: Parameters, error: float) -> int:
+    ladder = [n for n in _LADDER if n**parameters.n_factors <= _MOST_NODES]
+    states, _ = sample.map(_settle, None, parameters)
+    weights = np.concatenate(
+        [Posterior(b, s, parameters).weights for b, s in zip(sample.blocks, states, strict=True)]
+    )
+    previous = None
+    for step, per_factor in enumerate(ladder):
+        found = np.concatenate(sample.add_up(_quadrature, states, parameters, per_factor))
+        if previous is not None:
+            change = weights * (found - previous) / weights.sum()
+            # The mean change, with twice its standard error in this trial sample.
+            if (
+                abs(change.sum()) + 2 * np.linalg.norm(change / np.sqrt(np.maximum(weights, 1)))
+                < error
+            ):
+                return ladder[step - 1]
+        previous = found
+    return ladder[-1]
+
+
+def _settle(block: Block, _: None, parameters: Parameters) -> tuple[Floats, int]:
+    return Posterior.settled(block, None, parameters).state, 0
+
+
+def _quadrature(
+    block: Block, state: Floats, parameters: Parameters, per_factor: int
+) -> tuple[None, list[Floats]]:
+    return None, [quadrature(Posterior(block, state, parameters), per_factor)]

@@ -1,0 +1,67 @@
+"""Points for integrating over a standard normal vector, laid out for `place_nodes`."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri, roots_genlaguerre
+
+from pybjme._engine.blocks import Block
+from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._start.rotation import random_axes
+
+_POOL = 1 << 18
+
+
+class Rule(NamedTuple):
+    """M points for each respondent of a block."""
+
+    points: Floats  # (1, M, K, width) if all tiles share them, or (tiles, M, K, width)
+    weights: Floats  # (M,)
+
+
+def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
+    """Gauss-Hermite nodes on every axis."""
+    points, weights = _grid(n_factors, per_factor)
+    laid_out = np.repeat(points[None, :, :, None], block.weights.shape[2], axis=3)
+    return Rule(laid_out.astype(block.weights.dtype), weights)
+
+
+def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
+    """Random points, each followed by its opposite. A respondent's follow from their key."""
+    count = n_points // 2 * n_factors
+    windows = np.lib.stride_tricks.sliding_window_view(_pool(), count)
+    half = block.pack(windows[(keys >> np.uint64(40)) % np.uint64(len(windows))])
+    half = half.reshape(len(half), -1, n_factors, half.shape[2])
+    points = np.stack([half, -half], axis=2).reshape(len(half), n_points, n_factors, -1)
+    return Rule(points, np.full(n_points, 1 / n_points))
+
+
+def spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
+    """The ends of orthogonal axes on the spheres of a Gauss rule for the radius.
+
+    Their covariance is exactly the identity. The axes are turned at random for each respondent, so
+    that the errors in higher moments average out.
+    """
+    half_squares, shares = roots_genlaguerre(n_spheres, n_factors / 2 - 1)
+    rng = np.random.default_rng(block.first_row)
+    axes = random_axes(n_spheres, n_factors, rng) * np.sqrt(2 * half_squares)[:, None, None]
+    half = axes.reshape(-1, n_factors) @ random_axes(block.n_rows, n_factors, rng)
+    points = block.pack(np.hstack([half, -half]).reshape(block.n_rows, -1))
+    weights = np.tile(np.repeat(shares, n_factors), 2)
+    return Rule(points.reshape(len(points), len(weights), n_factors, -1), weights / weights.sum())
+
+
+@cache
+def _grid(n_factors: int, per_factor: int) -> tuple[Floats, Floats]:
+    rule = hermite_rule(per_factor)
+    grid = np.indices((per_factor,) * n_factors).reshape(n_factors, -1).T
+    return rule[grid, 0], rule[grid, 1].prod(axis=1)
+
+
+@cache
+def _pool() -> Floats:
+    """The normal distribution's quantiles in a random order."""
+    quantiles = ndtri((np.arange(_POOL) + 0.5) / _POOL).astype(np.float32)
+    return np.random.default_rng(0).permutation(quantiles)

@@ -1,0 +1,142 @@
+"""Nodes of integration around each respondent's Gaussian posterior, and the scores at them.
+
+With M nodes a state has M layers for each tile, one after the other, each a point state.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._kernels.cell import add, item_terms, list_products, workspace
+from pybjme._kernels.compiling import helper, kernel
+from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
+from pybjme._kernels.elementary import log
+from pybjme._kernels.lanes import WIDTH, broadcast, load, sqrt, store, total
+from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed, respondents_at
+from pybjme._kernels.respondents import factorize
+
+
+@kernel
+def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, Floats, Floats]:
+    """Carry standard normal `points`, shape (1 or tiles, M, K, width), to the posteriors.
+
+    Returns θ, shape (tiles × M, K, width); log(prior / posterior) there, shape (tiles, M, width);
+    and the exact expectation of that, shape (tiles, width). Both lack the prior's −½ log det Σ.
+    """
+    (mean, precision), (_, n_nodes, n_factors, width) = prior, points.shape
+    thetas = np.zeros((len(state) * n_nodes, n_factors, width), state.dtype)
+    log_ratios = np.zeros((len(state), n_nodes, width), state.dtype)
+    expected = np.zeros((len(state), width), state.dtype)
+    root = np.zeros((packed(n_factors, 0), WIDTH), state.dtype)
+    for tile in range(len(state)):
+        own, zero = state[tile], broadcast(0, state)
+        for at in range(0, width, WIDTH):
+            squares = log_volume = zero
+            for k in range(n_factors):
+                for m in range(k + 1):
+                    entry = load(own, n_factors + packed(k, m), at)
+                    # The addition keeps the padding, whose state may be zero, finite.
+                    store(root, packed(k, m), 0, entry + (1e-10 if k == m else 0.0))
+                    entry += (load(own, k, at) - mean[k]) * (load(own, m, at) - mean[m])
+                    squares += entry * (precision[k, m] * (1 if k == m else 2))
+            factorize(root, n_factors)
+            for k in range(n_factors):
+                diagonal = 1 / load(root, packed(k, k), 0)
+                store(root, packed(k, k), 0, diagonal)
+                log_volume += log(diagonal)
+            store(expected, tile, at, log_volume + (n_factors - squares) * 0.5)
+
+            for node in range(n_nodes):
+                standard, theta = points[tile % len(points), node], thetas[tile * n_nodes + node]
+                squares = zero
+                for k in range(n_factors):
+                    value, pull = load(own, k, at), zero
+                    for m in range(k + 1):
+                        value += load(root, packed(k, m), 0) * load(standard, m, at)
+                    store(theta, k, at, value)
+                    for m in range(k):
+                        pull += precision[k, m] * (load(theta, m, at) - mean[m])
+                    value -= mean[k]
+                    squares += load(standard, k, at) * load(standard, k, at)
+                    squares -= value * (2 * pull + precision[k, k] * value)
+                store(log_ratios[tile], node, at, log_volume + squares * 0.5)
+    return thetas, log_ratios, expected
+
+
+@helper
+def _centre(scores: Floats, first: int, size: int, at: Any, shares: Floats, weight: Any) -> Any:
+    """Turn the M scores from `first` on, `size` apart, into weighted deviations from their mean."""
+    mean = broadcast(0, scores)
+    for node in range(len(shares)):
+        mean += load(shares, node, at) * load(scores, 0, first + node * size)
+    for node in range(len(shares)):
+        place = first + node * size
+        store(
+            scores,
+            0,
+            place,
+            (load(scores, 0, place) - mean) * sqrt(load(shares, node, at) * weight),
+        )
+    return mean
+
+
+@kernel
+def score_deviations(
+    cells: Cells,
+    table: ItemTable,
+    thetas: Floats,
+    shares: Floats,
+    weights: Floats,
+    n_estimated: NDArray[np.int64],
+    scores: Floats,
+    means: Floats,
+    own: Floats,
+) -> None:
+    """The complete-data scores of one tile, less their posterior means, times √(weight × share).
+
+    An item has a score for each of its non-zero loadings and then for each intercept, which makes
+    `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities.
+
+    If `own` is empty, the tile is dense: `scores` (P × M × width,) gets the deviations, and `means`
+    (P, width) the means. Otherwise `scores` is room for one item, and the products of each item's
+    deviations are added to `own` (J, D, D).
+    """
+    n_items, n_factors = table.loadings.shape
+    kinds, n_nodes = table.kinds, len(shares)
+    terms, rows, factors = workspace(thetas, n_factors, kinds.n_term_rows)
+    first = 0  # the row of the item's first score
+    for j in range(n_items):
+        n_means, n_listed = list_products(table.loadings, j, n_factors, rows, factors)
+        start, code = cells.starts[0, j], kinds.codes[j]
+        size = cells.starts[0, j + 1] - start
+        stride = n_nodes * size
+        for node in range(n_nodes):
+            theta = thetas[node]
+            item_terms(cells, table, 0, j, theta, (rows, factors, n_means, n_listed), False, terms)
+            for offset in range(0, size, WIDTH):
+                at = respondents_at(cells.columns, start, offset)
+                place = first * stride + node * size + offset
+                g = eta_derivatives(kinds.families, code, terms, offset)[0]
+                for p in range(n_means):
+                    store(scores, 0, place + p * stride, g * load(theta, rows[p], at))
+                for t in range(n_estimated[j] - n_means):
+                    g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
+                    store(scores, 0, place + (n_means + t) * stride, g)
+        for p in range(first, first + n_estimated[j]):
+            for offset in range(0, size, WIDTH):
+                at = respondents_at(cells.columns, start, offset)
+                mean = _centre(scores, p * stride + offset, size, at, shares, load(weights, 0, at))
+                if len(own) == 0:
+                    add(means, p, offset, mean)
+        if len(own) == 0:
+            first += n_estimated[j]
+            continue
+        for p in range(n_estimated[j]):
+            for q in range(p + 1):
+                running = broadcast(0, scores)
+                for offset in range(0, stride, WIDTH):
+                    running += load(scores, 0, p * stride + offset) * load(
+                        scores, 0, q * stride + offset
+                    )
+                own[j, p, q] = own[j, q, p] = own[j, p, q] + total(running)

@@ -1,0 +1,161 @@
+"""Every shortcut, at a size that triggers it, beside the exact answer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from formulas import differences, marginal_log_likelihood, with_holes
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pybjme
+from benchmarks.designs import Design
+from pybjme._control import DEFAULT, Control
+from pybjme._engine.source import open_sample
+from pybjme._engine.subsample import draw, draw_weighted
+from pybjme._engine.workers import Workers
+from pybjme._integration.information import standard_errors
+from pybjme._integration.likelihood import log_likelihood
+from pybjme._result.fit import results_of
+from pybjme.metrics import align, recovery
+
+STEEP_BINARY = Design(200_000, 16, 2, 2, main_slopes=(1.8, 1.8), cross_share=0)
+
+
+def as_patterns(responses):
+    counts = responses.value_counts(dropna=False).sample(frac=1, random_state=0)
+    return counts.index.to_frame(index=False), counts.to_numpy()
+
+
+def again(compute, fit, **changes):
+    """A figure of a fit under other constants."""
+    results = results_of(fit)
+    record = results.record
+    with Workers() as workers:
+        sample = open_sample(results.post.source.responses, workers)
+        table = [record.table] if compute is standard_errors else []
+        return compute(sample, record.parameters, *table, replace(DEFAULT, **changes))
+
+
+@pytest.fixture(scope="module")
+def steep():
+    truth = STEEP_BINARY.draw(0)
+    return truth, pybjme.fit(truth.responses, 2)
+
+
+def test_the_estimates_are_the_maximum_of_the_true_likelihood(steep):
+    truth, fit = steep
+    patterns, weights = as_patterns(truth.responses)
+    free, codes = fit.loadings.to_numpy() != 0, patterns.to_numpy()
+    assert recovery(fit, truth).msr == 0
+
+    def value(scales):
+        loadings, correlation = fit.loadings.to_numpy() * scales[:2], scales[2]
+        covariance = np.array([[1, correlation], [correlation, 1]])
+        intercepts = fit.intercepts.to_numpy()
+        return marginal_log_likelihood(codes, loadings, intercepts, covariance, 31, weights=weights)
+
+    point = np.array([1, 1, fit.factor_correlations.iloc[0, 1]])
+    assert fit.log_likelihood == pytest.approx(value(point), abs=1)
+    assert fit.log_likelihood_se == 0
+    # The slopes of a factor together have a standard error of about 0.003, as has the correlation.
+    assert np.abs(differences(value, point, 1e-3) * 0.003).max() < 0.2
+    bound = pybjme.fit(truth.responses, 2, _control=Control(negligible_bias=np.inf))
+    assert ((bound.loadings - fit.loadings) / fit.loadings_se).to_numpy()[free].mean() < -2
+
+
+def test_weighted_patterns_in_any_order_give_the_fit_of_their_rows(steep):
+    truth, fit = steep
+    patterns, weights = as_patterns(truth.responses)
+    weighted = pybjme.fit(patterns, 2, weights=weights)
+    assert (weighted.loadings == 0).equals(fit.loadings == 0)
+    np.testing.assert_allclose(weighted.loadings, fit.loadings, atol=1e-3)
+    np.testing.assert_allclose(weighted.loadings_se, fit.loadings_se, rtol=0.01)
+    np.testing.assert_allclose(fit.scores[:500], fit.score(truth.responses[:500]), atol=1e-3)
+
+
+def test_draws_correct_the_estimates_as_the_grid_does():
+    truth = replace(STEEP_BINARY, n_respondents=30_000, n_items=14).draw(1)
+    options = {"pattern": truth.loadings.to_numpy() != 0}
+    grid = pybjme.fit(truth.responses, 2, **options)
+    for control, least, most in (
+        (Control(quadrature_factors=0), 0, 0.25),
+        (Control(negligible_bias=np.inf), 1, 9),
+    ):
+        other = pybjme.fit(truth.responses, 2, **options, _control=control)
+        assert (
+            least < ((other.loadings - grid.loadings) / grid.loadings_se).abs().max().max() < most
+        )
+
+
+def test_a_long_test_spends_nothing_on_a_correction_that_it_does_not_need():
+    responses = pybjme.simulate(3000, 160, 2).responses
+    default, never, always = (
+        pybjme.fit(responses, 2, _control=Control(negligible_bias=bias))
+        for bias in (DEFAULT.negligible_bias, np.inf, 1e-3)
+    )
+    assert default.loadings.equals(never.loadings)
+    assert 0 < ((always.loadings - never.loadings) / never.loadings_se).abs().max().max() < 0.1
+
+
+@pytest.mark.parametrize("design", [replace(STEEP_BINARY, n_items=24), Design(20_000, 18)])
+def test_the_simulated_log_likelihood_is_within_its_error_of_the_grid(design):
+    truth = replace(design, n_factors=3, n_respondents=20_000).draw(2)
+    fit = pybjme.fit(truth.responses, 3, pattern=truth.loadings.to_numpy() != 0)
+    value, error = again(log_likelihood, fit, quadrature_factors=0)
+    assert 0 < error < 3
+    assert abs(value - fit.log_likelihood) < 3 * error
+
+
+@pytest.mark.parametrize(
+    ("shortcut", "tolerance"), [({}, 0.04), ({"joint_information_up_to": 0}, 0.12)]
+)
+def test_the_shortcuts_of_the_standard_errors_are_close(shortcut, tolerance):
+    responses = with_holes(pybjme.simulate(8000, 90, 3, 2).responses, 0.1)
+    fit = pybjme.fit(responses, 3)
+    exact = again(standard_errors, fit, information_answers=10**9)
+    for found, wanted in zip(again(standard_errors, fit, **shortcut), exact, strict=True):
+        assert not np.array_equal(found, wanted, equal_nan=True)
+        np.testing.assert_allclose(found, wanted, rtol=tolerance)
+
+
+def test_a_factor_too_weak_for_the_pilot_is_found_on_all_respondents():
+    rng = np.random.default_rng(0)
+    slopes = np.repeat(np.diag([1.5, 1.5, 0.3]), [8, 8, 6], axis=0)
+    latent = rng.normal(size=(100_000, 3)) @ slopes.T + rng.logistic(size=(100_000, 22))
+    fit = pybjme.fit(np.digitize(latent, [-1, 0, 1]), 3)
+    assert not fit.warnings
+    assert recovery(fit, slopes).msr == 0
+    np.testing.assert_allclose(align(fit.loadings, slopes), slopes, atol=0.07)
+
+
+@pytest.mark.parametrize("own_factor", [False, True])
+def test_a_module_that_few_answered_gets_its_own_loadings(own_factor):
+    rng = np.random.default_rng(1)
+    slopes = 1.5 * np.eye(3 + own_factor)[np.repeat([0, 1, 2, 3 * own_factor], [7, 7, 7, 5])]
+    scores = rng.normal(size=(30_000, slopes.shape[1])) + 0.6 * rng.normal(size=(30_000, 1))
+    latent = scores / np.hypot(1, 0.6) @ slopes.T + rng.logistic(size=(30_000, 26))
+    responses = pd.DataFrame(np.digitize(latent, [-1, 0, 1]), dtype=float)
+    responses.iloc[300:, 21:] = np.nan
+    fit = pybjme.fit(responses, slopes.shape[1])
+    assert recovery(fit, slopes).msr == 0
+    assert fit.loadings_se.max(axis=1)[21:].between(0.1, 0.3).all()
+
+
+@given(seed=st.integers(0, 1000))
+def test_a_subsample_follows_the_answers_and_their_weights_alone(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(rng.integers(3, size=(600, 6)))
+    patterns, weights = as_patterns(rows)
+
+    def drawn(data, weights):
+        with Workers(1) as workers:
+            sample = open_sample(pybjme.read_responses(data, weights=weights), workers)
+            both = draw(sample, 150), draw_weighted(sample, 150, 20)
+            return [sample.subset(rows).counts for rows in both]
+
+    (pilot, weighted), other = drawn(rows, None), drawn(patterns, weights)
+    np.testing.assert_allclose([pilot, weighted], other, rtol=1e-6)
+    assert pilot[0].sum() == pytest.approx(150, abs=45)
+    assert weighted[0].sum() == pytest.approx(600, abs=180)
