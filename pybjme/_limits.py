@@ -6,3 +6,15 @@ MAX_ITEMS = 20_000
 
 # Beyond this they are neither saved nor reported: J × J of them take minutes, and hundreds of MB.
 MOST_ITEMS_FOR_POLYCHORICS = 2000
+
+MAX_COLUMNS = 2 * MAX_ITEMS  # of a text file, which is parsed whole whichever items are chosen
+
+MAX_UNPACKED_BYTES = 2_000_000_000
+# Answers shrink 3 to 50 times when compressed, and one repeated byte 1,000 times or more.
+MAX_UNPACKED_RATIO = 250
+ALWAYS_UNPACKED_BYTES = 32_000_000
+
+
+def most_unpacked_bytes(packed_bytes: int) -> int:
+    """How much a compressed file of this size may hold."""
+    return min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKED_RATIO * packed_bytes))

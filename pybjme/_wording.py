@@ -27,3 +27,8 @@ def listing(values: Iterable[object], limit: int = 12) -> str:
 def count(n: int, noun: str) -> str:
     """Write "1 item" or "2 items"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+# Advice gives an argument's value as Python writes it. The command line and R rewrite it.
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+LITERAL = rf"""\[(?:{_TEXT}|[^]'"])*\]|\{{(?:{_TEXT}|[^}}'"])*\}}|{_TEXT}|True\b|False\b"""

@@ -48,6 +48,9 @@ def make_parser() -> argparse.ArgumentParser:
     data.add_argument("--weights", metavar="COLUMN", help="the column of case weights")
     order = data.add_mutually_exclusive_group().add_argument
     _add_codes(order, "--categories", "the answers of a scale, lowest first")
+    key = data.add_mutually_exclusive_group().add_argument
+    _add_codes(key, "--key", "the right option of each multiple-choice item, as in B,D,A or BDA")
+    data.add_argument("--labels", metavar="FILE", help="a table of item names and question text")
     _add_reading_options(data)
     _add_ending(fit)
 

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pybjme._errors import InputError
 from pybjme._fitting.fast import fit as fit_fast
 from pybjme._fitting.published import fit_published
 from pybjme._paths import as_path
-from pybjme._responses import Responses, read_like, read_responses
+from pybjme._responses import read_like, read_responses
 from pybjme._result.fit import Fit
 from pybjme._saving import load
 
@@ -23,15 +22,16 @@ def fit(options: Namespace, console: Console) -> None:
     """Check what can be checked, fit, print the summary and write the folder."""
     _check_fit_options(options)
     folder = None if options.out is None else as_path(options.out)
-    sources = (options.file, options.pattern, options.factor_cov)
+    sources = (options.file, options.pattern, options.factor_cov, options.labels)
     if folder is not None:
         outputs.check_folder(folder, options.overwrite, sources)
-    read: Any = Responses.from_long if options.long else read_responses
-    responses = read(
+    responses = read_responses(
         options.file,
         items=options.items,
         weights=options.weights,
         categories=inputs.categories(options),
+        key=inputs.key(options),
+        labels=inputs.read_labels(options.labels),
         **inputs.reading_options(options),
     )
     pattern = None if options.pattern is None else inputs.read_pattern(options.pattern, responses)
@@ -61,8 +61,7 @@ def fit(options: Namespace, console: Console) -> None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
             # A long fit leaves time for another run to have filled the folder.
             outputs.check_folder(folder, options.overwrite, sources)
-            outputs.write_files(folder, files)
-            outputs.remove_stale(folder, files)
+            outputs.write_folder(folder, files)
             console.show(f"\nWrote the model, the tables and {folder / outputs.REPORT}")
     console.show_warnings()
 
@@ -76,11 +75,7 @@ def score(options: Namespace, console: Console) -> None:
     if target is not None:
         outputs.check_files([target], options.overwrite, (str(path), options.file))
     model = load(path)
-    codebook = model._record.codebook
-    source, reading = options.file, inputs.reading_options(options)
-    if options.long:
-        source, reading = inputs.read_long_like(source, codebook, reading), {}
-    responses = read_like(source, codebook, **reading)
+    responses = read_like(options.file, model._record.codebook, **inputs.reading_options(options))
     scores = model.score(responses, se=options.se)
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")

@@ -1,6 +1,7 @@
 """What the command says, and how it ends."""
 
 import ast
+import errno
 import io
 import os
 import re
@@ -14,22 +15,23 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pybjme._errors import InputError
+from pybjme._wording import LITERAL
 
 # The library's advice names Python's arguments. These are their names here.
 _PHRASES = {
+    " (or use Responses.from_long)": "",
     "Responses.from_long": "--long",
     "pybjme.fit with refine=True": "the default method",
     "refine=False": "--no-refine",
     "range(2, 7)": "2-6",
     "raise penalty": "raise --penalty",
-    "item= and response=": "--item-column and --response-column",
 }
 _ARGUMENT = re.compile(
-    r"""(?<![\w'"-])(?:
-        (categories|encoding|header_line|items|missing|pattern|respondent|separator|sheet|table
-        |weights|seed|threads|penalty|tol)=
+    rf"""(?<![\w'"-])(?:
+        (categories|encoding|header_line|items|key|long|missing|pattern|respondent|separator|sheet
+        |table|weights|seed|threads|penalty|tol|item_column|response_column)=
         |(factor_cov|min_loading|n_factors|n_starts)\b=?
-    )(\[(?:'[^']*'|"[^"]*"|[^]])*\])?""",
+    )(?:({LITERAL})(,(?=[ ]\w+=))?)?""",
     re.VERBOSE,
 )
 _RENAMED = {"n_factors": "factors", "n_starts": "starts"}
@@ -43,8 +45,7 @@ def in_shell_terms(text: str) -> str:
         flag = "--" + _RENAMED.get(name, name).replace("_", "-")
         if found[3]:
             with suppress(ValueError, SyntaxError):
-                codes = ["..." if c is ... else str(c) for c in ast.literal_eval(found[3])]
-                return f"{flag}={shlex.quote(','.join(map(_quoted, codes)))}"
+                return _with_value(flag, ast.literal_eval(found[3]))
             return f"{flag}={found[3]}"
         has_value = found[0].endswith("=") and re.match(r"""[\w'"-]""", text[found.end() :])
         return flag + "=" * bool(has_value)
@@ -54,8 +55,21 @@ def in_shell_terms(text: str) -> str:
     return _ARGUMENT.sub(option, text)
 
 
+def _with_value(flag: str, value: object) -> str:
+    if value is True:
+        return flag
+    if isinstance(value, dict):
+        pairs = (f"{shlex.quote(str(items))} {_codes(codes)}" for items, codes in value.items())
+        return " ".join(f"{flag}-in {pair}" for pair in pairs)
+    return f"{flag}={_codes(value) if isinstance(value, list) else shlex.quote(str(value))}"
+
+
+def _codes(codes: list[object]) -> str:
+    return shlex.quote(",".join("..." if code is ... else _quoted(str(code)) for code in codes))
+
+
 def _quoted(code: str) -> str:
-    return '"' + code.replace('"', '""') + '"' if "," in code else code
+    return '"' + code.replace('"', '""') + '"' if "," in code or code[:1] == '"' else code
 
 
 def explain(error: Exception) -> str:
@@ -136,7 +150,8 @@ def _write(stream: TextIO | None, text: str) -> None:
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
         # A reader such as `head` has all it wants, and the work goes on.
-        if not isinstance(error, BrokenPipeError):
+        # Windows reports a closed pipe as an invalid argument.
+        if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:
             raise
 
 

@@ -1,7 +1,6 @@
 """From options to the data, the pattern and the cluster."""
 
 import logging
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pybjme._cli.arguments import split_codes
-from pybjme._errors import DataWarning, InputError, require
+from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
 from pybjme._files.formats import FileOptions, read_table, reading
 from pybjme._paths import as_path
-from pybjme._responses import Codebook, Responses
+from pybjme._responses import Responses
 
 _SECONDS_TO_CONNECT = 10
 
@@ -27,8 +26,6 @@ def given(**options: Any) -> dict[str, Any]:
 
 def reading_options(options: Namespace) -> dict[str, Any]:
     """What `fit` and `score` both say about the file, as the reader's arguments."""
-    if not options.long and (options.item_column or options.response_column):
-        raise InputError("--item-column and --response-column describe long data. Add --long.")
     missing: Any = [code for text in options.missing or [] for code in split_codes(text)]
     if options.missing_in:
         missing = {"*": missing}
@@ -37,8 +34,9 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     return given(
         missing=missing or None,
         respondent=options.respondent,
-        item=options.item_column,
-        response=options.response_column,
+        long=options.long,
+        item_column=options.item_column,
+        response_column=options.response_column,
         sheet=options.sheet,
         table=options.table,
         separator=options.separator,
@@ -54,18 +52,24 @@ def categories(options: Namespace) -> Any:
     return options.categories and [split_codes(text) for text in options.categories]
 
 
-def read_long_like(path: str, codebook: Codebook, options: dict[str, Any]) -> Responses:
-    """New long data, read with the model's scales and missing codes since few rows reveal none."""
-    scales = list(dict.fromkeys(codebook.categories))
-    answers = {code for scale in scales for code in scale}
-    stored = [c for codes in codebook.missing.values() for c in codes if c not in answers]
-    missing = options.get("missing", [])
-    missing = missing if isinstance(missing, dict) else {"*": missing}
-    options = options | {"missing": missing | {"*": [*missing["*"], *dict.fromkeys(stored)]}}
-    with warnings.catch_warnings():
-        # What a fit would leave out as constant is scored like any other item.
-        warnings.filterwarnings("ignore", "Items left out of the fit", DataWarning)
-        return Responses.from_long(path, items="*", categories=scales, **options)
+def key(options: Namespace) -> Any:
+    """The right options of multiple choice."""
+    if options.key_in:
+        return {items: split_codes(text) for items, text in options.key_in}
+    codes = [code for text in options.key or [] for code in split_codes(text)]
+    return codes[0] if len(codes) == 1 else codes or None
+
+
+def read_labels(path: str | None) -> dict[str, str] | None:
+    """Question text from the first two columns of a table with a header."""
+    if path is None:
+        return None
+    layout = "--labels needs a header, item names in the first column and their text in the second."
+    cells = _read_cells(path, layout)
+    if cells.shape[1] < 2:
+        raise InputError(f"{path} has only one column. {layout}")
+    pairs = cells.iloc[:, :2].dropna().itertuples(index=False)
+    return {str(name).strip(): str(text) for name, text in pairs}
 
 
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
@@ -85,15 +89,20 @@ def read_factor_cov(text: str | None) -> Any:
     return _read_matrix(text, "--factor-cov", "factor")
 
 
-def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
-    """A table with a column for each factor, after a column of names."""
-    layout = f"{flag} needs a header of factor names, and {row} names in the first column."
+def _read_cells(path: str, layout: str) -> pd.DataFrame:
+    """A small table under a header; `layout` says what it should look like."""
     with reading(path):
         data = as_path(path).read_bytes()
         try:
-            cells = read_table(data, path, FileOptions(header_line=1)).frame
+            return read_table(data, path, FileOptions(header_line=1)).frame
         except InputError as error:
             raise InputError(f"{str(error).partition('. ')[0].rstrip('.')}. {layout}") from None
+
+
+def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
+    """A table with a column for each factor, after a column of names."""
+    layout = f"{flag} needs a header of factor names, and {row} names in the first column."
+    cells = _read_cells(path, layout)
     names = [str(name).strip() for name in cells.iloc[:, 0]]
     values = np.full((len(cells), cells.shape[1] - 1), np.nan)
     if not values.size or (row == "factor" and len(values) != values.shape[1]):

@@ -121,14 +121,14 @@ def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
     return files
 
 
-def write_files(folder: Path, files: dict[str, bytes]) -> None:
-    """Write all of the files or none."""
+def write_files(folder: Path, files: dict[str, bytes], stale: Iterable[str] = ()) -> None:
+    """Write all of the files and remove the `stale` ones, or change nothing."""
     with interruption_kills(False):
         folder.mkdir(parents=True, exist_ok=True)
-        write_whole({folder / name: data for name, data in files.items()})
+        paths = {folder / name: data for name, data in files.items()}
+        write_whole(paths, [folder / name for name in stale])
 
 
-def remove_stale(folder: Path, written: Iterable[str]) -> None:
-    """Remove an earlier fit's tables that this one lacks, which would pass for its own."""
-    for name in set(_NAMES).difference(written):
-        (folder / name).unlink(missing_ok=True)
+def write_folder(folder: Path, files: dict[str, bytes]) -> None:
+    """Write a fit's files, and remove an earlier fit's others, which would pass for its own."""
+    write_files(folder, files, [name for name in _NAMES if name not in files])

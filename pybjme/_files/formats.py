@@ -1,16 +1,11 @@
 """Tell a file's format from its content, whatever its extension says, and read it."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
-import tarfile
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,19 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError, require
+from pybjme._files.packing import unpack
 from pybjme._files.r_data import read_r_data
 from pybjme._files.sheets import read_workbook
-from pybjme._files.statistical import read_statistical
+from pybjme._files.statistical import find_format, read_statistical
 from pybjme._files.table import Table
 from pybjme._files.text import read_text
-from pybjme._wording import listing
 
-_COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
-_STATISTICAL = {
-    rb"\$FL[23]": "SPSS",
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "Stata",
-    rb"\x00{12}\xc2\xea\x81\x60": "SAS",
-}
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file. Save it as xlsx or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar. Unpack it first",
@@ -55,13 +44,20 @@ class FileOptions:
                 raise InputError(f"{option.name}= does not apply to {kind}. Leave it out.")
 
 
+FILE_OPTIONS = tuple(option.name for option in fields(FileOptions))
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Report a failure to read a file as bad input. Each library has its own errors for that."""
     try:
         yield
-    except (InputError, ImportError, MemoryError, Warning):
+    except (InputError, ImportError, Warning):
         raise
+    except MemoryError:
+        raise InputError(
+            f"{name} does not fit in memory. Convert it to Parquet, which is read in blocks."
+        ) from None
     except FileNotFoundError:
         raise InputError(f"There is no file {name}. Check the name and the folder.") from None
     except PermissionError:
@@ -83,7 +79,7 @@ def map_array(path: Path) -> NDArray[Any] | None:
 
 def read_table(data: bytes, name: str, options: FileOptions) -> Table:
     """Read the whole content of a file."""
-    data, member = _unpack(data, name, options.table)
+    data, member = unpack(data, name, options.table)
     chose = ("table",) if member else ()
     name = f"{member} in {name}" if member else name
     if data.startswith(b"PK\x03\x04"):
@@ -92,10 +88,9 @@ def read_table(data: bytes, name: str, options: FileOptions) -> Table:
     if re.match(rb"RD[XAB][23]\n|[XB]\n\x00|A\r?\n[23]\r?\n\d{6}", data):
         options.allow("an R file", "table", "encoding")
         return read_r_data(data, name, None if member else options.table, options.encoding)
-    for mark, program in _STATISTICAL.items():
-        if re.match(mark, data):
-            options.allow(f"a file from {program}", "encoding", *chose)
-            return read_statistical(data, name, program, options.encoding)
+    if statistical := find_format(data):
+        options.allow(f"a file from {statistical.program}", *statistical.options, *chose)
+        return read_statistical(data, name, statistical, options.encoding)
     if data.startswith(b"ARROW1\0") or data[:4] == data[-4:] == b"PAR1":
         options.allow("an Arrow or Parquet file", *chose)
         require("pyarrow", "files", "Reading Arrow or Parquet")
@@ -106,30 +101,3 @@ def read_table(data: bytes, name: str, options: FileOptions) -> Table:
             raise InputError(f"{name} is {what}.")
     options.allow("a text file", "separator", "encoding", "header_line", *chose)
     return read_text(data, name, options.separator, options.encoding, options.header_line)
-
-
-def _unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | None]:
-    """Return the content without its compression, and its name if it was in an archive."""
-    for mark, module in _COMPRESSED.items():
-        if re.match(mark, data):
-            data = module.decompress(data)
-    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
-        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
-            member = _choose([entry.name for entry in tar if entry.isfile()], name, wanted)
-            return tar.extractfile(member).read(), member  # type: ignore[union-attr]
-    if data.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
-            if "content.xml" in members or "xl/workbook.bin" in members:
-                raise InputError(f"{name} is an .ods or .xlsb file. Save it as xlsx or CSV.")
-            if "[Content_Types].xml" not in members:
-                member = _choose(members, name, wanted)
-                return archive.read(member), member
-    return data, None
-
-
-def _choose(members: list[str], name: str, wanted: str | None) -> str:
-    members = [member for member in members if not PurePosixPath(member).name.startswith(".")]
-    if wanted in members or (wanted is None and len(members) == 1):
-        return wanted or members[0]
-    raise InputError(f"{name} holds the files {listing(members)}. Choose one with table=.")

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
@@ -29,12 +29,15 @@ class Header:
         The last line that is not data.
     labels
         Question text, one for each column, if the file has any.
+    metadata
+        The places of the columns that the file marks as not being questions.
     """
 
     names: list[str] | None
     width: int
     last_line: int
     labels: list[str] = field(default_factory=list)
+    metadata: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -53,13 +56,23 @@ def find_header(rows: list[Row], name: str, header_line: int | None) -> Header:
         )
     line, names = rows[top]
     below = [row for row in rows[top + 1 :] if row[1] != names]
-    if header_line is None and _is_data(names, [cells for _, cells in rows[top + 1 :]]):
+    # Question text often repeats the names, which then seem to recur as answers do.
+    answers = [cells for _, cells in rows[top + 1 :]]
+    if answers and (_is_survey_row(answers[0]) or any(map(_is_import_row, answers[:2]))):
+        del answers[0]
+    if header_line is None and _is_data(names, answers):
         return _no_header(rows, top, name)
     header = Header(_aligned(names, below), 0, line)
     header.width = len(header.names or ())
+    if header_line is None and top and _heads_groups(rows[top - 1][1], names, below):
+        top -= 1
+        _name_by_groups(header, rows[top][1], names)
+        header.notes.append(f"Lines {rows[top][0]} and {line} were read as the columns' names.")
+    else:
+        _take_further_headers(header, below)
     if top:
-        header.notes.append(f"Skipped {count(top, 'title line')} above the names on line {line}.")
-    _take_further_headers(header, below)
+        titles = f"Skipped {count(top, 'title line')} above the names on line {rows[top][0]}."
+        header.notes.insert(0, titles)
     return header
 
 
@@ -190,6 +203,30 @@ def _aligned(names: list[str], below: list[Row]) -> list[str]:
     return names
 
 
+def _heads_groups(above: list[str], names: list[str], below: list[Row]) -> bool:
+    """Whether a row is no title: it names the columns that the next leaves blank, and questions.
+
+    SurveyMonkey puts a question over the first of its statements, and the ids' names beside it.
+    """
+    if len(above) != len(names) or len(names) != _usual_width(below) or _filled(above) < 2:
+        return False
+    unnamed = [j for j, name in enumerate(names) if not name]
+    are_words = all(re.search(r"[^\W\d]{2}", cell) for cell in above if cell)
+    return bool(unnamed) and are_words and all(above[j] for j in unnamed)
+
+
+def _name_by_groups(header: Header, above: list[str], statements: list[str]) -> None:
+    questions = accumulate(above, lambda before, cell: cell or before)
+    header.labels = [
+        " - ".join(filter(None, pair)) for pair in zip(questions, statements, strict=True)
+    ]
+    uses = Counter(statements)
+    header.names = [
+        statement if statement and uses[statement] == 1 else label
+        for statement, label in zip(statements, header.labels, strict=True)
+    ]
+
+
 def _take_further_headers(header: Header, below: list[Row]) -> None:
     """Take the rows of question text and of import ids that survey tools put under the names."""
     imports = next((i for i, row in enumerate(below[:2]) if _is_import_row(row[1])), None)
@@ -211,14 +248,22 @@ def _take_further_headers(header: Header, below: list[Row]) -> None:
         header.notes.append(f"Line {taken[0][0]} was read as question text, not as answers.")
     if imports is not None:
         header.notes.append(f"Skipped the Qualtrics import ids on line {header.last_line}.")
+        ids = taken[-1][1][: header.width]
+        if any("QID" in cell for cell in ids):  # the id of every question, and of nothing else
+            header.metadata = [j for j, cell in enumerate(ids) if "QID" not in cell]
 
 
 def _is_import_row(cells: list[str]) -> bool:
     return any(re.match(r"""\{\s*["']ImportId""", cell) for cell in cells)
 
 
+def _is_survey_row(cells: list[str]) -> bool:
+    """Whether a row has words that only a survey tool's second header has."""
+    return not {"Start Date", "Response ID", "ResponseID", *_PLACEHOLDERS}.isdisjoint(cells)
+
+
 def _is_question_text(cells: list[str], below: list[list[str]]) -> bool:
-    if {"Start Date", "Response ID", "ResponseID", *_PLACEHOLDERS} & set(cells):
+    if _is_survey_row(cells):
         return True
     texts = [cell for cell in cells if _is_text(cell)]
     if len(texts) < _filled(cells) or len(set(texts)) <= max(1, 0.7 * len(texts)):

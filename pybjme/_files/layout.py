@@ -3,47 +3,47 @@
 import csv
 import io
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import parse, tidy
+from pybjme._files.cells import parse
+from pybjme._files.footer import drop_footer
 from pybjme._files.header import Header, find_header
+from pybjme._files.records import BLANK, CELL, HEAD, Record
 from pybjme._files.table import Table
+from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._naming import item_names
 from pybjme._wording import count, listing
 
-# A record is a line's number, and its cells joined by a character that no cell holds. One string
-# a row takes far less time and memory than one a cell.
-Record = tuple[int, str]
-CELL = "\x1f"
-
-_BLANK = re.compile(rf"[\s{CELL}]*")
 _DASHES = re.compile(rf"[\s{CELL}–—-]*")
-_TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|mittelwert):?", re.I)
-_HEAD = 120  # rows that show the layout
 
 
-def join_cells(cells: Iterable[str]) -> str:
-    """Make the text of a record."""
-    return CELL.join(cells).replace("\n", " ").replace("\r", " ")
+def refuse_too_many_columns(width: int, name: str) -> None:
+    """Refuse a file that is too wide, before its cells are parsed."""
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}, of which "
+            f"{MAX_ITEMS:,} may be items. Transpose the table if its columns are respondents, or "
+            "save only the columns that you need."
+        )
 
 
 def build_table(records: list[Record], name: str, header_line: int | None) -> Table:
     """Make a table of records, or refuse rows that do not fit the names."""
     if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
         raise InputError(f"header_line={header_line!r} must be a line number, or 0 for no names.")
-    filled = (record for record in records if not _BLANK.fullmatch(record[1]))
-    head = [(line, text.split(CELL)) for line, text in islice(filled, _HEAD + (header_line or 0))]
+    filled = (record for record in records if not BLANK.fullmatch(record[1]))
+    head = [(line, text.split(CELL)) for line, text in islice(filled, HEAD + (header_line or 0))]
     if not head:
         raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
     header = find_header(head, name, header_line)
     notes = list(header.notes)
     body = [record for record in records if record[0] > header.last_line]
-    _drop_footer(body, header.width, notes)
+    drop_footer(body, header.width, notes)
     # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
     tops = {
         CELL.join(cells)
@@ -68,29 +68,9 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
         names = [text or f"Unnamed: {j}" for j, text in enumerate(given)]
     frame = frame[keep].set_axis([names[j] for j in keep], axis="columns").reset_index(drop=True)
     labels = {names[j]: text for j, text in enumerate(header.labels) if text and text != names[j]}
-    return Table(frame, notes, header.warnings, labels, lines=lines, named=header.names is not None)
-
-
-def _drop_footer(body: list[Record], width: int, notes: list[str]) -> None:
-    """Remove remarks and totals under the table, and the empty rows of a spreadsheet's end."""
-    end, skipped = len(body), []
-    first_cells = [tidy(text.partition(CELL)[0]) for _, text in body[: min(_HEAD, end // 2)]]
-    spaced = any(" " in cell for cell in first_cells)
-    while end:
-        line, text = body[end - 1]
-        cells = [tidy(cell) for cell in text.split(CELL)]
-        apart = end > 1 and _BLANK.fullmatch(body[end - 2][1])
-        remark = " " in cells[0] and not any(cells[1:]) and (apart or not spaced) and width > 1
-        if remark or (_TOTALS.fullmatch(cells[0]) and cells[0] not in first_cells):
-            skipped.append(f"Skipped line {line} under the table ({listing(cells[:1])}).")
-        elif any(cells):
-            break
-        end -= 1
-    empty = sum(CELL in text for _, text in body[end:])
-    # A single row of separators may be a respondent; it is judged with those higher up.
-    if skipped or empty != 1:
-        del body[end:]
-        notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
+    metadata = frozenset(names[j] for j in header.metadata)
+    named = header.names is not None
+    return Table(frame, notes, header.warnings, labels, lines=lines, named=named, metadata=metadata)
 
 
 def _fitting_rows(
@@ -101,7 +81,7 @@ def _fitting_rows(
     empty, skipped = [], []
     for line, text in body:
         width = text.count(CELL) + 1
-        if _BLANK.fullmatch(text):
+        if BLANK.fullmatch(text):
             if width < header.width or width == 1:
                 continue
             empty.append(len(rows))
@@ -112,7 +92,7 @@ def _fitting_rows(
             continue
         if width != header.width:
             cells = text.split(CELL)
-            if width < header.width or not _BLANK.fullmatch("".join(cells[header.width :])):
+            if width < header.width or not BLANK.fullmatch("".join(cells[header.width :])):
                 raise InputError(
                     f"Line {line} of {name} has {count(width, 'cell')}, but the table has "
                     f"{count(header.width, 'column')}. Give each row one cell for each column, "
@@ -129,7 +109,7 @@ def _fitting_rows(
 
 def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
     """Refuse the odd long row: its last cell may be empty only because the others moved right."""
-    long = [line for line, text in body if text.count(CELL) >= width and not _BLANK.fullmatch(text)]
+    long = [line for line, text in body if text.count(CELL) >= width and not BLANK.fullmatch(text)]
     if 0 < len(long) < len(body) / 2:
         raise InputError(
             f"Line {long[0]} of {name} has more cells than the table's {width} columns. Remove "
@@ -139,7 +119,7 @@ def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
 
 def _parse(texts: list[str], width: int) -> pd.DataFrame:
     # Longer cells stay text, so that an id such as 007 keeps its spelling.
-    head = zip(*(text.split(CELL) for text in texts[:_HEAD]), strict=True)
+    head = zip(*(text.split(CELL) for text in texts[:HEAD]), strict=True)
     as_text = [j for j, cells in enumerate(head) if any(map(_is_long, set(cells)))]
     chunks = pd.read_csv(
         io.BytesIO(("\n".join(texts) + "\n").encode(errors="replace")),

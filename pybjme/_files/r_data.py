@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,13 @@ def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None
     is_rda = data.startswith(b"RD")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="rdata")  # about classes that it does not know
-        parsed = rdata.parser.parse_data(data, extension=".rda" if is_rda else ".rds")
+        try:
+            parsed = rdata.parser.parse_data(data, extension=".rda" if is_rda else ".rds")
+        except NotImplementedError as error:
+            raise InputError(
+                f"{name} holds a kind of R object that cannot be read, such as a raw vector "
+                f"({error}). Save the table alone, without such columns."
+            ) from None
         reader = _Reader(rdata.conversion.SimpleConverter(default_encoding=encoding or "utf-8"))
         objects = reader.pairs(parsed.object) if is_rda else reader.members(parsed.object, name)
         tables = [key for key, node in objects.items() if reader.is_table(node)]
@@ -81,6 +88,7 @@ class _Reader:
             columns.append(cells)
             for label in self.attribute(column, "label")[:1]:
                 table.labels[key] = str(label)
+            table.value_labels[key] = self.value_labels(column)
             table.missing[key] = self.attribute(column, "na_values")
             if ends := self.attribute(column, "na_range"):
                 table.missing_ranges[key] = [(ends[0], ends[1])]
@@ -88,6 +96,14 @@ class _Reader:
         if not compact and columns and row_names != list(range(1, n + 1)):
             table.frame.index = pd.Index(row_names)
         return table
+
+    def value_labels(self, node: Any) -> dict[object, str]:
+        """Those of haven, or of foreign."""
+        attributes = self.pairs(node.attributes)
+        codes = attributes.get("labels", attributes.get("value.labels"))
+        if codes is None or "factor" in self.attribute(node, "class"):
+            return {}
+        return dict(zip(self.cells(codes), self.attribute(codes, "names"), strict=False))
 
     def column(self, node: Any) -> pd.Series:
         cells, classes = self.cells(node), self.attribute(node, "class")
@@ -97,12 +113,23 @@ class _Reader:
             order = list(dict.fromkeys(level for level in levels if level is not None))
             answers = np.array(levels, dtype=object)[codes]
             return pd.Series(pd.Categorical(answers, order, ordered="ordered" in classes))
-        if {"Date", "POSIXct", "difftime"} & set(classes):
+        if {"Date", "POSIXct"} & set(classes):
+            return self.moments(node, cells.astype(float) * (86_400 if "Date" in classes else 1))
+        if "difftime" in classes:
             return pd.Series(pd.to_timedelta(cells, unit="s", errors="coerce"))
         if "integer64" in classes:  # whole numbers in the bytes of doubles
             whole = pd.Series(cells.to_numpy().view(np.int64), dtype="Int64")
             return whole.mask(whole == np.iinfo(np.int64).min)
         return cells
+
+    def moments(self, node: Any, seconds: pd.Series) -> pd.Series:
+        """Dates, or times on the clock of their time zone."""
+        seconds = seconds.where(seconds.abs() < 9e9)  # the range of pandas' timestamps
+        moments = pd.to_datetime(seconds, unit="s", utc=True)
+        for zone in filter(None, self.attribute(node, "tzone")[:1]):
+            with suppress(KeyError, ValueError):
+                moments = moments.dt.tz_convert(zone)
+        return moments.dt.tz_localize(None)
 
     def matrix(self, node: Any) -> Table:
         shape = self.attribute(node, "dim")

@@ -5,9 +5,13 @@ import warnings
 from typing import Any
 
 from pybjme._errors import InputError, require
-from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.layout import build_table
+from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
 from pybjme._wording import listing, show
+
+_LAST_ROW = 1 << 20
+_WIDEST_GAP = 1000  # empty rows or columns within a table
 
 
 def read_workbook(
@@ -27,29 +31,63 @@ def read_workbook(
             titles = [str(sheet)]
         else:
             raise InputError(f"{name} has no sheet {show(sheet)}. It has {listing(sheets)}.")
-        found = {title: _records(sheets[title]) for title in titles}
+        found = {title: _filled_rows(sheets[title], name) for title in titles}
     # Notes and codebooks are text throughout, whereas answers are mostly numbers or repeat.
     tables = [title for title in titles if _holds_answers(found[title])]
     tables = tables or [title for title in titles if found[title]] or titles[:1]
     if len(tables) != 1:
         raise InputError(f"{name} has the sheets {listing(tables or sheets)}. Choose with sheet=.")
-    table = build_table(found[tables[0]], name, header_line)
+    records = _rectangle(found[tables[0]], f"sheet {show(tables[0])} in {name}")
+    table = build_table(records, name, header_line)
     others = [title for title in sheets if title != tables[0]]
     unread = f" (not {listing(others)})" if others else ""
     table.notes.insert(0, f"Read {name}: sheet {show(tables[0])}{unread}.")
     return table
 
 
-def _records(page: Any) -> list[Record]:
+def _filled_rows(page: Any, name: str) -> list[Record]:
+    """The rows that hold anything, each up to its last value."""
     page.reset_dimensions()  # some programs write a wrong size, which would cut the table short
-    rows = [
-        join_cells("" if cell is None else str(cell) for cell in row).rstrip(CELL)
-        for row in page.iter_rows(values_only=True)
-    ]
-    while rows and not rows[-1]:
-        rows.pop()
-    gaps = max((row.count(CELL) for row in rows), default=0)
-    return [(line, row + CELL * (gaps - row.count(CELL))) for line, row in enumerate(rows, start=1)]
+    rows = []
+    for line, row in enumerate(page.iter_rows(values_only=True), start=1):
+        if line > _LAST_ROW:
+            raise InputError(f"{name} has more rows than a sheet can hold. Save it again.")
+        if row.count(None) < len(row):
+            text = join_cells("" if cell is None else str(cell) for cell in row).rstrip(CELL)
+            rows += [(line, text)] if text else []
+    return rows
+
+
+def _rectangle(rows: list[Record], sheet: str) -> list[Record]:
+    """Fill in the empty rows and cells, unless a stray cell would make the table enormous."""
+    if not rows:
+        return []
+    widths = [text.count(CELL) + 1 for _, text in rows]
+    if (stray := _stray_row(rows, widths)) is not None:
+        from openpyxl.utils import get_column_letter
+
+        raise InputError(
+            f"Cell {get_column_letter(widths[stray])}{rows[stray][0]} of {sheet} lies far outside "
+            "the table. Clear it and any others like it, or copy the table to a new sheet."
+        )
+    width = max(widths)
+    texts = {line: text + CELL * (width - n) for (line, text), n in zip(rows, widths, strict=True)}
+    empty = CELL * (width - 1)
+    return [(line, texts.get(line, empty)) for line in range(1, rows[-1][0] + 1)]
+
+
+def _stray_row(rows: list[Record], widths: list[int]) -> int | None:
+    """Find a row whose last cell is far beside or below the others."""
+    widest, *narrower = sorted(set(widths), reverse=True)
+    beside = widths.index(widest)
+    if narrower and widest - narrower[0] > _WIDEST_GAP and CELL * _WIDEST_GAP in rows[beside][1]:
+        return beside
+    for i in range(1, len(rows)):
+        if rows[i][0] - rows[i - 1][0] > _WIDEST_GAP:
+            return i
+    characters = sum(len(text) - text.count(CELL) for _, text in rows)
+    is_mostly_empty = rows[-1][0] * widest > max(10**7, _WIDEST_GAP * characters)
+    return len(rows) - 1 if is_mostly_empty else None
 
 
 def _holds_answers(records: list[Record]) -> bool:

@@ -18,6 +18,10 @@ class Table:
         What was read and skipped, and what had to be guessed.
     labels
         Question text by column.
+    value_labels
+        What the codes stand for, by column.
+    metadata
+        The columns that the file itself marks as not being questions.
     missing, missing_ranges
         User-missing codes, and closed ranges of them, by column.
     lines
@@ -34,3 +38,5 @@ class Table:
     missing_ranges: dict[Hashable, list[tuple[float, float]]] = field(default_factory=dict)
     lines: Sequence[int] | None = None
     named: bool = True
+    value_labels: dict[Hashable, dict[object, str]] = field(default_factory=dict)
+    metadata: frozenset[Hashable] = frozenset()

@@ -9,7 +9,8 @@ from itertools import chain, islice
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
-from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.layout import build_table, refuse_too_many_columns
+from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
 from pybjme._wording import show
 
@@ -43,7 +44,9 @@ def read_text(
     del text
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
         separator, lines[0] = separator or declared[1], ""
-    separator = _find_separator(lines, name) if separator is None else _checked(separator)
+    separator = None if separator is None else _checked(separator)
+    refuse_too_many_columns(_most_cells(lines, separator), name)
+    separator = separator or _find_separator(lines, name)
     table = build_table(list(_records(lines, separator, name)), name, header_line)
     spelled = _SEPARATORS.get(separator, repr(separator))
     table.notes.insert(0, f"Read {name}: {encoding} text, separated by {spelled}.")
@@ -102,6 +105,17 @@ def _checked(separator: str) -> str:
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'separator={separator!r} must be one character, such as ";" or "\\t".')
     return separator
+
+
+def _most_cells(lines: list[str], separator: str | None) -> int:
+    """Bound the width of the first lines without parsing them."""
+    marks = [mark for mark in ([separator] if separator else _SEPARATORS) if mark != " "]
+    return max(
+        1 + max(map(line.count, marks))
+        if any(mark in line for mark in marks)
+        else len(line.split())
+        for line in lines[:_SAMPLE]
+    )
 
 
 def _find_separator(lines: list[str], name: str) -> str:

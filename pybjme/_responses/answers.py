@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,9 @@ from pybjme._errors import InputError
 from pybjme._files.cells import Value, fold, parse
 from pybjme._responses.selection import by_column
 from pybjme._responses.tally import Tally
+
+# From a column's position and a value to where that value first occurs, for a message.
+Locate = Callable[[int, object], str]
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,9 @@ class MissingCodes:
         return cls(tuple(dict.fromkeys(codes)), tuple(ranges))
 
 
+_NONE = MissingCodes()
+
+
 def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
     """Return what the `missing=` argument declares for each column."""
     if not isinstance(missing, Mapping):
@@ -79,6 +85,12 @@ class Answers:
         Cells by code, for the codes that were read as missing.
     order
         The declared order of the answers, if there is one.
+    order_is_given
+        The order comes from `categories=`, and not from the column's own levels.
+    given, missing
+        The missing codes in `missing=`; and all of them, with those that the file declares.
+    right, wrong
+        The options of a multiple-choice item that `key=` names; and the others, once it is scored.
     """
 
     name: Hashable
@@ -89,6 +101,11 @@ class Answers:
     order: Sequence[Value] | None = None
     texts: list[str] = field(default_factory=list)
     fractions: list[float] = field(default_factory=list)
+    order_is_given: bool = False
+    given: MissingCodes = _NONE
+    missing: MissingCodes = _NONE
+    right: tuple[Value, ...] = ()
+    wrong: tuple[Value, ...] = ()
 
     @property
     def total(self) -> int:
@@ -104,10 +121,25 @@ class Answers:
         """Return the share of the answers that are one of these."""
         return sum(self.counts[value] for value in values) / self.total
 
+    def recount(self, counts: dict[Any, int]) -> None:
+        """Replace the answers."""
+        self.counts = counts
+        self.texts = [value for value in counts if isinstance(value, str)]
+        self.fractions = [value for value in counts if isinstance(value, float)]
 
-def interpret(name: Hashable, position: int, tally: Tally, missing: MissingCodes) -> Answers:
-    """Turn a tally of cells into a tally of answers."""
-    answers = Answers(name, position, {}, tally)
+    def remove(self, codes: Sequence[Value]) -> None:
+        """Read some more codes as missing."""
+        self.missing |= MissingCodes(tuple(codes))
+        self.removed |= {value: n for value, n in self.counts.items() if value in self.missing}
+        self.recount({value: n for value, n in self.counts.items() if value not in self.missing})
+
+
+def interpret(
+    name: Hashable, position: int, tally: Tally, given: MissingCodes, own: MissingCodes = _NONE
+) -> Answers:
+    """Turn a tally of cells into one of answers, without the `given` and the file's `own` codes."""
+    missing = given | own if own else given
+    answers = Answers(name, position, {}, tally, given=given, missing=missing)
     if tally.levels is not None:
         answers.order = [value for value in map(parse, tally.levels) if value is not None]
     if not missing and set(map(type, tally.counts)) <= {int}:
@@ -125,6 +157,5 @@ def interpret(name: Hashable, position: int, tally: Tally, missing: MissingCodes
         else:
             value = spelling.setdefault(fold(value), value)
             answers.counts[value] = answers.counts.get(value, 0) + n
-    answers.texts = [value for value in answers.counts if isinstance(value, str)]
-    answers.fractions = [value for value in answers.counts if isinstance(value, float)]
+    answers.recount(answers.counts)
     return answers

@@ -16,6 +16,14 @@ Category = int | str | bool | float
 
 
 @dataclass(frozen=True)
+class Key:
+    """The options of a multiple-choice item that score 1, and those that score 0."""
+
+    right: tuple[Category, ...]
+    wrong: tuple[Category, ...]
+
+
+@dataclass(frozen=True)
 class Codebook:
     """The map from answers to category numbers, which all folds and all later scoring share.
 
@@ -33,6 +41,8 @@ class Codebook:
         The column that labelled the respondents, if one did.
     positions, n_columns
         Where the items stood among how many columns, to find them in an array of that width.
+    keys
+        How the multiple-choice items are scored. Their categories are the scores 0 and 1.
     """
 
     items: tuple[Hashable, ...]
@@ -43,11 +53,17 @@ class Codebook:
     id_column: Hashable | None = None
     positions: tuple[int, ...] | None = None
     n_columns: int | None = None
+    keys: dict[Hashable, Key] = field(default_factory=dict)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
         """The number of categories of each item, shape (J,)."""
         return np.array([len(codes) for codes in self.categories], dtype=np.int64)
+
+    @property
+    def right_options(self) -> dict[Hashable, tuple[Category, ...]]:
+        """The options that score 1, for the multiple-choice items."""
+        return {item: key.right for item, key in self.keys.items()}
 
     def to_json(self) -> dict[str, Any]:
         """Return the codebook as strict JSON data. This is part of the saved-model format.
@@ -69,6 +85,9 @@ class Codebook:
             end.
         ``position``
             The item's column in the fitted table, counted from 0, or null.
+        ``key``
+            Only for a multiple-choice item: the lists ``right`` and ``wrong`` of the options
+            that stand for its categories 1 and 0.
 
         ``n_columns`` is the width of the fitted table, and ``id_column`` the name of the column
         that labelled its respondents; either may be null. Readers ignore fields that they do
@@ -88,6 +107,9 @@ class Codebook:
             }
             for j, item in enumerate(self.items)
         ]
+        for entry, item in zip(items, self.items, strict=True):
+            if key := self.keys.get(item):
+                entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
         id_column = _name_to_json(self.id_column)
         return {"items": items, "n_columns": self.n_columns, "id_column": id_column}
 
@@ -119,6 +141,7 @@ class Codebook:
                 _name_from_json(saved.get("id_column")),
                 tuple(positions) if placed else None,
                 width,
+                {item: _key_from_json(e) for item, e in entries.items() if e.get("key")},
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
@@ -144,6 +167,12 @@ def _codes_from_json(codes: Any) -> tuple[Category, ...]:
     if not isinstance(codes, list) or not all(isinstance(code, Category) for code in codes):
         raise TypeError("codes must be a list of numbers, booleans or strings")
     return tuple(codes)
+
+
+def _key_from_json(entry: dict[str, Any]) -> Key:
+    if entry["categories"] != [0, 1]:
+        raise ValueError("an item with a key has other categories than 0 and 1")
+    return Key(_codes_from_json(entry["key"]["right"]), _codes_from_json(entry["key"]["wrong"]))
 
 
 def _range_from_json(low: Any, high: Any) -> tuple[float, float]:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._files.cells import fold, parse
 from pybjme._responses.answers import MissingCodes
-from pybjme._responses.codebook import Codebook
+from pybjme._responses.codebook import Category, Codebook
 from pybjme._responses.tally import Block, KeyedBlock
-from pybjme._wording import listing, show
+from pybjme._wording import show
 
 
 def stored_missing(codebook: Codebook, j: int) -> MissingCodes:
@@ -21,27 +21,31 @@ def stored_missing(codebook: Codebook, j: int) -> MissingCodes:
     return MissingCodes(codebook.missing.get(item, ()), codebook.missing_ranges.get(item, ()))
 
 
-def encode_cells(
-    cells: Iterable[Any], codebook: Codebook, j: int, locate: Callable[[Any], str] | None = None
-) -> list[int]:
+def known_answers(codebook: Codebook, j: int) -> dict[Category, int]:
+    """Return the answers that item j can have, each with its category number plus 1."""
+    codes = {category: c for c, category in enumerate(codebook.categories[j], start=1)}
+    if key := codebook.keys.get(codebook.items[j]):
+        scores = dict.fromkeys(key.wrong, 0) | dict.fromkeys(key.right, 1)
+        return {option: codes[score] for option, score in scores.items() if score in codes}
+    return codes
+
+
+def encode_cells(cells: Iterable[Any], codebook: Codebook, j: int) -> list[int]:
     """Return the codes of some distinct cells of item j: 0 if missing, else the category plus 1."""
-    categories, missing = codebook.categories[j], stored_missing(codebook, j)
-    if not missing and tuple(cells := list(cells)) == categories:
-        return list(range(1, len(categories) + 1))
-    known = {fold(category): c for c, category in enumerate(categories, start=1)}
+    answers, missing = known_answers(codebook, j), stored_missing(codebook, j)
+    if not missing and (cells := list(cells)) == list(answers):
+        return list(answers.values())
+    known = {fold(answer): code for answer, code in answers.items()}
     codes = []
-    for cell in cells:
-        value = parse(cell)
+    for value in map(parse, cells):
         if value is None or value in missing:
             codes.append(0)
         elif fold(value) in known:
             codes.append(known[fold(value)])
         else:
             raise InputError(
-                f"Item {show(codebook.items[j])} has the code {show(value)}"
-                f"{locate(cell) if locate else ''}, which the fitted data did not have: its codes "
-                f"are {listing(categories)}. Recode it to one of those, or declare it with "
-                f"missing=[{show(value)}]."
+                f"Item {show(codebook.items[j])} has the code {show(value)}, which it did not have "
+                "when the data were opened. Read them again."
             )
     return codes
 

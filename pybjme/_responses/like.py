@@ -2,61 +2,126 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from pybjme._errors import InputError
-from pybjme._files.formats import FileOptions
+from pybjme._files.cells import fold
+from pybjme._files.formats import FILE_OPTIONS, FileOptions
 from pybjme._naming import item_names
-from pybjme._responses.answers import MissingCodes, declared_missing, interpret
+from pybjme._responses.advice import advise_missing
+from pybjme._responses.answers import Answers, Locate, MissingCodes, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
-from pybjme._responses.encoding import encode_cells, stored_missing
+from pybjme._responses.encoding import encode_cells, known_answers, stored_missing
 from pybjme._responses.log import Log
+from pybjme._responses.long import LongCells, long_roles
+from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
+from pybjme._responses.parts import MemoryPart
 from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import empty_row_notes, label_respondents
 from pybjme._responses.responses import Responses
-from pybjme._responses.selection import Columns
-from pybjme._wording import count, listing
+from pybjme._responses.selection import Columns, refuse_unknown
+from pybjme._responses.sources import Source
+from pybjme._responses.tally import Tally
+from pybjme._wording import count, listing, show
+
+_OPTIONS = ("missing", "respondent", "long", "item_column", "response_column", *FILE_OPTIONS)
+_SETTLED = ("items", "categories", "key", "labels", "weights")
 
 
-def read_like(
-    source: Any,
-    codebook: Codebook,
-    missing: Any = None,
-    *,
-    respondent: Hashable | None = None,
-    **file_options: Any,
-) -> Responses:
+def read_like(source: Any, codebook: Codebook, missing: Any = None, **reading: Any) -> Responses:
     """Code new respondents with a stored codebook, whatever the other rows hold.
 
     Columns are matched by name, and those of an array by position. `missing` adds to the stored
-    missing codes, and `file_options` are those of `read_responses`.
+    missing codes, and `reading` has the options of `read_responses` that are not about the items.
     """
-    options = FileOptions(**file_options)
+    for name in _SETTLED:
+        if name in reading:
+            raise InputError(
+                f"{name}= does not apply to scoring, which uses the model's items as they were "
+                "fitted and ignores other columns. Leave it out."
+            )
+    refuse_unknown(reading, _OPTIONS, "Scoring")
+    options = FileOptions(**{name: reading.get(name) for name in FILE_OPTIONS})
+    respondent, item, response = map(reading.get, ("respondent", "item_column", "response_column"))
+    roles = long_roles(reading.get("long", False), respondent, item, response)
+    coder = _Coder(codebook, missing)
     if isinstance(source, Responses):
         options.allow("Responses")
-        if respondent is not None:
-            raise InputError("respondent= does not apply to Responses. Leave it out.")
-        return _recode(source, codebook, missing)
+        if respondent is not None or roles:
+            raise InputError("respondent= and long= do not apply to Responses. Leave them out.")
+        return _recode(source, coder)
     table = open_source(source, options)
+    return _long(LongCells(table, roles), coder) if roles else _wide(table, coder, respondent)
+
+
+def read_leniently(source: Any, codebook: Codebook) -> Responses:
+    """As `read_like`, but an answer that the codebook lacks is read as missing, with a warning."""
+    coder = _Coder(codebook, None, skips_unseen=True)
+    if isinstance(source, Responses):
+        return _recode(source, coder)
+    return _wide(open_source(source, FileOptions()), coder, None)
+
+
+class _Coder:
+    """A stored codebook, and the missing codes that new data add to it."""
+
+    def __init__(self, codebook: Codebook, missing: Any, skips_unseen: bool = False) -> None:
+        self.codebook, self.skips_unseen = codebook, skips_unseen
+        self.given = declared_missing(missing, codebook.items)
+        self.columns: list[Answers] = []
+
+    def add(self, j: int, tally: Tally, own: MissingCodes) -> None:
+        """Take the new answers to item j, with the missing codes that their file declares."""
+        item, stored = self.codebook.items[j], stored_missing(self.codebook, j)
+        if tally.many:
+            raise InputError(f"Item {item!r} has too many different values. Recode it.")
+        column = interpret(item, j, tally, self.given[j], stored | own)
+        column.order, column.order_is_given = list(known_answers(self.codebook, j)), True
+        self.columns.append(column)
+
+    def finish(self, log: Log, locate: Locate) -> Codebook:
+        """Deal with answers that the fit never saw, and return the codebook for the new data."""
+        believe_labels(self.columns, {}, log)
+        unseen = {}
+        for column in self.columns:
+            known = set(map(fold, column.order or ()))
+            if values := [value for value in column.counts if fold(value) not in known]:
+                unseen[column.position] = values
+        concerned = [column for column in self.columns if column.position in unseen]
+        if concerned and not self.skips_unseen:
+            column, value = concerned[0], unseen[concerned[0].position][0]
+            raise InputError(
+                f"Item {show(column.name)} has the code {show(value)}"
+                f"{locate(column.position, value)}, which the fitted data did not have: its codes "
+                f"are {listing(column.order or ())}. Recode it to one of those, or declare it with "
+                f"{advise_missing(self.columns, unseen)}."
+            )
+        if concerned:
+            pairs = [f"{listing(unseen[c.position])} in {show(c.name)}" for c in concerned[:8]]
+            log.warn(f"Scored as missing, since the fitted data lacked them: {'; '.join(pairs)}.")
+        for column in concerned:
+            column.remove(unseen[column.position])
+        note_missing(self.columns, log)
+        codebook, having = self.codebook, [column for column in self.columns if column.missing]
+        return replace(
+            codebook,
+            missing=codebook.missing | {c.name: c.missing.codes for c in having},
+            missing_ranges=codebook.missing_ranges | {c.name: c.missing.ranges for c in having},
+        )
+
+
+def _wide(table: Source, coder: _Coder, respondent: Hashable | None) -> Responses:
     names, log = table.names, Log(list(table.about.notes), list(table.about.warnings))
-    columns = Columns(names)
+    columns, codebook = Columns(names), coder.codebook
     # A frame made of an array has only the names 0, 1, 2, ...
     bare = names == list(range(len(names))) and all(columns.get(i) is None for i in codebook.items)
     named = table.about.named and not bare
     positions = _by_name(columns, codebook) if named else _by_place(len(names), codebook)
-    codebook = _with_missing(codebook, missing, [table.user_missing(j) for j in positions])
-    answers = []
     for j, (position, tally) in enumerate(zip(positions, table.tally(positions), strict=True)):
-        encode_cells(tally.counts, codebook, j, partial(table.locate, position))
-        if tally.many:
-            raise InputError(
-                f"Item {codebook.items[j]!r} has too many different values. Recode it."
-            )
-        answers.append(interpret(names[position], position, tally, stored_missing(codebook, j)))
-    note_missing(answers, log)
+        coder.add(j, tally, table.user_missing(position))
+    codebook = coder.finish(log, lambda j, value: table.locate(positions[j], value))
 
     others = sorted(set(range(len(names))).difference(positions))
     given = None if respondent is None else columns.find(respondent, "respondent")
@@ -65,6 +130,32 @@ def read_like(
     parts = table.parts(positions, codebook)
     log.notes += empty_row_notes(parts, index)
     return Responses(codebook, parts, index, *log.close())
+
+
+def _long(cells: LongCells, coder: _Coder) -> Responses:
+    log = cells.start_log()
+    places = _among_long(cells.names, coder.codebook, log)
+    for j, place in enumerate(places):
+        if place >= 0:
+            coder.add(j, cells.tallies[place], cells.missing)
+    codebook = coder.finish(log, lambda j, value: cells.locate(places[j], value))
+    parts = (MemoryPart(cells.encode(places, codebook)),)
+    log.notes += empty_row_notes(parts, cells.index)
+    return Responses(codebook, parts, cells.index, *log.close())
+
+
+def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list[int]:
+    """Find the model's items among those of long data; -1 stands for one that was not asked."""
+    columns = Columns(names)
+    places = [-1 if (j := columns.get(item)) is None else j for item in codebook.items]
+    if max(places) < 0:
+        raise InputError(
+            f"The new data have the items {listing(names, 6)}, and none of the model's, "
+            f"{listing(codebook.items, 6)}. Rename them."
+        )
+    if extra := sorted(set(range(len(names))).difference(places)):
+        log.note(f"Not in the model, so ignored: {listing(names[j] for j in extra)}.")
+    return places
 
 
 def _by_name(columns: Columns, codebook: Codebook, cure: str = "") -> list[int]:
@@ -99,44 +190,45 @@ def _by_place(width: int, codebook: Codebook) -> list[int]:
     )
 
 
-def _with_missing(codebook: Codebook, missing: Any, own: Sequence[MissingCodes]) -> Codebook:
-    """Add the caller's and the file's missing codes to the stored ones."""
-    given = declared_missing(missing, codebook.items)
-    codes = {
-        item: stored_missing(codebook, j) | given[j] | own[j]
-        for j, item in enumerate(codebook.items)
-        if given[j] or own[j]
-    }
-    return replace(
-        codebook,
-        missing=codebook.missing | {item: both.codes for item, both in codes.items()},
-        missing_ranges=codebook.missing_ranges | {i: both.ranges for i, both in codes.items()},
-    )
-
-
-def _recode(responses: Responses, codebook: Codebook, missing: Any) -> Responses:
-    codebook = _with_missing(codebook, missing, [MissingCodes()] * len(codebook.items))
-    coded = responses._long or responses
-    old, columns = coded.codebook, Columns(coded.items)
+def _recode(responses: Responses, coder: _Coder) -> Responses:
+    coded, log, codebook = responses._long or responses, Log(), coder.codebook
+    old = coded.codebook
     cure = " If reading left it out as constant or empty, pass the data itself."
     if responses._long:
-        places = [-1 if (j := columns.get(item)) is None else j for item in codebook.items]
-        if max(places) < 0:
-            raise InputError(
-                f"The new data have the items {listing(old.items, 6)}, and none of the model's, "
-                f"{listing(codebook.items, 6)}. Rename them."
-            )
+        places = _among_long(old.items, codebook, log)
     elif responses._is_named or old.positions is None:
-        places = _by_name(columns, codebook, cure)
+        places = _by_name(Columns(old.items), codebook, cure)
     else:
         wanted = _by_place(old.n_columns or 0, codebook)
         places = _by_name(Columns(old.positions), replace(codebook, items=tuple(wanted)), cure)
-    codes = [
-        encode_cells(old.categories[place], codebook, j) if place >= 0 else []
-        for j, place in enumerate(places)
-    ]
+    found = {j: place for j, place in enumerate(places) if place >= 0}
+    scored = {j for j, place in found.items() if _is_scored(old, place, coder, j)}
+    for j, place in found.items():
+        if j not in scored:
+            coder.add(j, Tally(dict.fromkeys(old.categories[place], 1)), MissingCodes())
+    # Only the categories are known here, so the notes on numbers of cells would be wrong.
+    about_cells = Log()
+    codebook = coder.finish(about_cells, lambda *_: "")
+    codes: list[list[int]] = [[] for _ in places]
+    for j, place in found.items():
+        answers = old.categories[place]
+        codes[j] = (
+            [int(a) + 1 for a in answers] if j in scored else encode_cells(answers, codebook, j)
+        )
     parts = tuple(map(Recoding.of(places, codes).apply, coded.parts))
-    notes = responses.notes
-    if responses._long and (extra := sorted(set(range(len(old.items))).difference(places))):
-        notes += (f"Not in the model, so ignored: {listing(old.items[j] for j in extra)}.",)
-    return Responses(codebook, parts, responses.index, notes, responses.warnings, responses.weights)
+    notes, warnings = (*responses.notes, *log.notes), responses.warnings + about_cells.close()[1]
+    return Responses(codebook, parts, responses.index, notes, warnings, responses.weights)
+
+
+def _is_scored(old: Codebook, place: int, coder: _Coder, j: int) -> bool:
+    """Whether an item of data that were read already has been scored by the model's key."""
+    item = coder.codebook.items[j]
+    theirs, ours = old.keys.get(old.items[place]), coder.codebook.keys.get(item)
+    if not (theirs and ours):
+        return False
+    if set(map(fold, theirs.right)) != set(map(fold, ours.right)) or coder.given[j]:
+        raise InputError(
+            f"Item {show(item)} was scored already, so the model's key, {listing(ours.right)}, and "
+            "further missing codes cannot be applied. Pass the answers themselves."
+        )
+    return True

@@ -1,6 +1,6 @@
 """Long data, with one row for each answer, straight into a sparse matrix."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -10,67 +10,73 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pybjme._errors import InputError
-from pybjme._files.formats import FileOptions
+from pybjme._files.table import Table
 from pybjme._limits import MAX_CATEGORIES
-from pybjme._responses.answers import Answers, declared_missing, interpret
+from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.deciding import decide, make_codebook, refuse_too_many_items
+from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
 from pybjme._responses.encoding import encode_cells
 from pybjme._responses.log import Log
-from pybjme._responses.opening import open_source
+from pybjme._responses.odd_rows import check_zero_rows
 from pybjme._responses.parts import MemoryPart
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import as_labels, empty_row_notes, names_a_column, read_weights
+from pybjme._responses.respondents import as_labels, empty_row_notes
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
+from pybjme._responses.weights import names_a_column, read_weights
 from pybjme._wording import count, show
 
+Roles = tuple[Hashable, Hashable, Hashable]  # the columns of the respondent, item and response
 
-def read_long(
-    data: Any,
-    roles: tuple[Hashable, Hashable, Hashable],
-    items: Any,
-    missing: Any,
-    weights: Any,
-    categories: Any,
-    file_options: dict[str, Any],
-) -> Responses:
-    """Do the work of `Responses.from_long`; `roles` name the respondent, item and response."""
-    source = open_source(data, FileOptions(**file_options))
-    columns = Columns(source.names)
-    who, what, answer = map(columns.find, roles, ("respondent", "item", "response"))
-    if len({who, what, answer}) < 3:
-        raise InputError("respondent=, item= and response= must name three different columns.")
-    rows, index = _number(source, who)
-    item_numbers, item_index = _number(source, what)
-    names = item_index.tolist()
-    positions = list(range(len(names))) if items is None else Columns(names).select(items)
+
+def long_roles(
+    long: bool, respondent: Hashable | None, item: Hashable | None, response: Hashable | None
+) -> Roles | None:
+    """Return the columns of long data, or None if the data are wide."""
+    if not isinstance(long, bool | np.bool_):
+        raise InputError(f"long={long!r} must be true or false.")
+    if long:
+        return (
+            "respondent" if respondent is None else respondent,
+            "item" if item is None else item,
+            "response" if response is None else response,
+        )
+    if item is not None or response is not None:
+        raise InputError("item_column= and response_column= describe long data. Add long=True.")
+    return None
+
+
+def read_long(source: Source, roles: Roles, options: ItemOptions, weights: Any) -> Responses:
+    """Read data with one row for each answer."""
+    cells = LongCells(source, roles)
+    names, index, log = cells.names, cells.index, cells.start_log()
+    positions = range(len(names)) if options.items is None else Columns(names).select(options.items)
     refuse_too_many_items(len(positions))
-    cells = _Cells(source, answer, rows, item_numbers, index, names)
-
-    log = Log(list(source.about.notes), list(source.about.warnings))
-    log.note(f"Read {count(len(rows), 'row')} of long data.")
-    own = source.user_missing(answer)
-    declared = [codes | own for codes in declared_missing(missing, names)]
-    answers = [interpret(names[j], j, cells.tallies[j], declared[j]) for j in positions]
-    decision = decide(answers, names, {}, items is not None, categories, log, cells.locate)
-    codebook = make_codebook(decision.items, decision.categories, declared, {})
+    given = declared_missing(options.missing, names)
+    answers = [interpret(names[j], j, cells.tallies[j], given[j], cells.missing) for j in positions]
+    labels = source.about.value_labels.get(source.names[cells.position], {})
+    about = Table(pd.DataFrame(), value_labels=dict.fromkeys(names, labels))
+    decision = decide(answers, names, about, options, log, cells.locate)
+    codebook = make_codebook(decision.items, decision.categories, {})
 
     # A few new respondents make most items constant, so all items are kept aside for scoring.
     kept = [column for column in answers if len(column.counts) <= MAX_CATEGORIES]
     orders = {c.position: o for c, o in zip(decision.items, decision.categories, strict=True)}
     scales = [orders.get(column.position, tuple(column.counts)) for column in kept]
-    whole = make_codebook(kept, scales, declared, {})
-    everything = Responses(whole, (MemoryPart(cells.encode(kept, whole)),), index)
+    whole = make_codebook(kept, scales, {})
+    codes = cells.encode([column.position for column in kept], whole)
+    everything = Responses(whole, (MemoryPart(codes),), index)
     parts = everything.parts
     if len(kept) > len(orders):
         places = [c for c, column in enumerate(kept) if column.position in orders]
         parts = (Recoding.keeping(places, codebook.n_categories).apply(parts[0]),)
     log.notes += empty_row_notes(everything.parts, index)
+    check_zero_rows(decision.items, codebook, parts, log)
     if names_a_column(weights):
-        weights = _weights_by_respondent(source, columns.find(weights, "weights"), rows, index)
+        position = Columns(source.names).find(weights, "weights")
+        weights = _weights_by_respondent(source, position, cells.rows, index)
     elif weights is not None:
         weights = read_weights(weights, [index], lambda row: f"place {row + 1:,}")
     return Responses(codebook, parts, index, *log.close(), weights, _long=everything)
@@ -90,28 +96,34 @@ def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
     return numbers, pd.Index(labels).rename(source.names[position])
 
 
-class _Cells:
+class LongCells:
     """The rows of long data, sorted by respondent and item, with a tally of each item."""
 
-    def __init__(
-        self,
-        source: Source,
-        position: int,
-        rows: NDArray[np.intp],
-        items: NDArray[np.intp],
-        index: pd.Index,
-        names: list[Hashable],
-    ) -> None:
-        self.source, self.position, self.rows, self.items = source, position, rows, items
-        self.n_rows = len(index)
-        self._refuse_repeats(index, names)
-        column = source.column(position)
+    def __init__(self, source: Source, roles: Roles) -> None:
+        arguments = ("respondent", "item_column", "response_column")
+        who, what, position = map(Columns(source.names).find, roles, arguments)
+        if len({who, what, position}) < 3:
+            raise InputError("The respondent, the item and the response need a column each.")
+        self.source, self.position, self.missing = source, position, source.user_missing(position)
+        self.rows, self.index = _number(source, who)
+        self.items, item_index = _number(source, what)
+        self.names: list[Hashable] = item_index.tolist()
+        self._refuse_repeats(self.index, self.names)
+        self._tally(source.column(position))
+
+    def start_log(self) -> Log:
+        """Begin the log with what the file and its rows say."""
+        about = self.source.about
+        read = f"Read {count(len(self.rows), 'row')} of long data."
+        return Log([*about.notes, read], list(about.warnings))
+
+    def _tally(self, column: pd.Series) -> None:
         numbers, values = pd.factorize(column)
         # Each (item, value) that occurs gets a number; value 0 is the blank.
         width = len(values) + 1
-        self.pairs, found = pd.factorize(items * width + (numbers + 1), sort=True)
+        self.pairs, found = pd.factorize(self.items * width + (numbers + 1), sort=True)
         counts = np.bincount(self.pairs)
-        starts = np.searchsorted(found, np.arange(len(names) + 1) * width).tolist()
+        starts = np.searchsorted(found, np.arange(len(self.names) + 1) * width).tolist()
         cells, levels = [None, *values.tolist()], declared_levels(column)
         self.tallies, self.starts = [], []
         for start, stop in pairwise(starts):
@@ -139,18 +151,19 @@ class _Cells:
         """Say where item j first has a value."""
         return self.source.locate(self.position, cell, np.flatnonzero(self.items == j))
 
-    def encode(self, columns: list[Answers], codebook: Codebook) -> csr_array:
-        """Return the codes of the columns that are the codebook's items."""
+    def encode(self, places: Sequence[int], codebook: Codebook) -> csr_array:
+        """Return the codes of the codebook's items, which are at these places; -1 is absent."""
         code_of = np.zeros(self.n_pairs, dtype=np.int8)
         place_of = np.zeros(len(self.tallies), dtype=np.int32)
-        for j, column in enumerate(columns):
-            start, cells = self.starts[column.position], column.tally.counts
-            code_of[start : start + len(cells)] = encode_cells(cells, codebook, j)
-            place_of[column.position] = j
+        for j, place in enumerate(places):
+            if place >= 0:
+                start, cells = self.starts[place], self.tallies[place].counts
+                code_of[start : start + len(cells)] = encode_cells(cells, codebook, j)
+                place_of[place] = j
         codes = code_of[self.pairs]
         seen = codes > 0
-        places = (self.rows[seen].astype(np.int32), place_of[self.items[seen]])
-        return csr_array((codes[seen], places), shape=(self.n_rows, len(columns)))
+        where = (self.rows[seen].astype(np.int32), place_of[self.items[seen]])
+        return csr_array((codes[seen], where), shape=(len(self.index), len(places)))
 
 
 def _weights_by_respondent(

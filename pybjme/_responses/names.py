@@ -37,12 +37,19 @@ _QUALTRICS = _word_set("""
     responseid recipientlastname recipientfirstname recipientemail externalreference
     externaldatareference locationlatitude locationlongitude locationaccuracy
     distributionchannel userlanguage responseset name emailaddress qrecaptchascore
-    qtotalduration
+    qtotalduration qballotboxstuffing qduplicaterespondent qterminateflag qurl qlanguage qchl
 """)
 _QUALTRICS_FIELD = re.compile(
     r".*_(TEXT|DO(_.*)?|First.Click|Last.Click|Page.Submit|Click.Count|NPS_GROUP|Browser|Version"
-    r"|Operating.System|Resolution)|SC\d+"
+    r"|Operating.System|Resolution)|SC\d+|FL_\d+_.*"
+    r"|Q_(RelevantID|Recaptcha|Straightlining|Unanswered|AmbiguousText|DataPolicy).*"
 )
+# The fields that REDCap and SurveyMonkey add.
+_TOOL_FIELD = re.compile(r"redcap_\w+|Collector ?ID|Custom Data( \d+)?")
+_REDCAP_STATUS = re.compile(r"\w+_(complete|timestamp)")
+_CHECK_BOX = re.compile(r"\w+___\w+")
+# What is recorded beside an item, under that item's name.
+_ABOUT_AN_ITEM = re.compile(r"(.+?)[_. ]?(pos|position|order|rt|time|latency|ms|sec)", re.I)
 _ASKS_BACKGROUND = re.compile(
     r"(what is|what's|please (enter|indicate|state|select)) your (current )?(age|gender|sex)\b"
     r"|how old are you|(respondent's )?(age|gender)( in years| of respondent)?\W*$",
@@ -87,8 +94,10 @@ def has_hint(name: Hashable) -> bool:
 class Names:
     """The names of all columns, which show which of them are numbered as items are."""
 
-    def __init__(self, names: Sequence[Hashable], labels: dict[Hashable, str]) -> None:
-        self.names, self.labels = names, labels
+    def __init__(
+        self, names: Sequence[Hashable], labels: dict[Hashable, str], metadata: frozenset[Hashable]
+    ) -> None:
+        self.names, self.labels, self._metadata = names, labels, metadata
         texts = [str(name) for name in names]
         self.stems = [re.sub(r"\d+([_.]?[rR])?$|\d+", "#", text) for text in texts]
         sizes = Counter(self.stems)
@@ -99,6 +108,8 @@ class Names:
         ]
         others = {_squeezed(text) for j, text in enumerate(texts) if not self.in_series[j]}
         self._qualtrics = len(others & _QUALTRICS - _HINTS) >= 2
+        self._redcap = any(text.startswith("redcap_") or text == "record_id" for text in texts)
+        self._texts = set(texts)
 
     def rules_out(self, j: int) -> str | None:
         """Say why column j is not an item, if its name or question leaves no doubt."""
@@ -107,6 +118,13 @@ class Names:
             _squeezed(name) in _QUALTRICS or _QUALTRICS_FIELD.fullmatch(str(name))
         ):
             return "survey metadata"
+        if _TOOL_FIELD.fullmatch(str(name)) or (
+            self._redcap and _REDCAP_STATUS.fullmatch(str(name))
+        ):
+            return "survey metadata"
+        about = _ABOUT_AN_ITEM.fullmatch(str(name))
+        if about and about[1] in self._texts and re.search(r"\d", about[1]):
+            return "positions or times of items"
         if self.labels and _ASKS_BACKGROUND.match(self.labels.get(name, "")):
             return "background"
         if self.in_series[j]:
@@ -114,3 +132,9 @@ class Names:
         if is_id_name(name):
             return "ids"
         return "background" if _BACKGROUND.fullmatch(_squeezed(name)) else None
+
+    def suspects(self, j: int) -> str | None:
+        """Say what column j is, if such columns are seldom the items of a scale."""
+        if self.names[j] in self._metadata:
+            return "embedded data"
+        return "check boxes" if _CHECK_BOX.fullmatch(str(self.names[j])) else None

@@ -1,5 +1,6 @@
 """The one path from any source to `Responses`: tally, decide the codebook, encode."""
 
+import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,23 +9,19 @@ from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.deciding import decide, make_codebook, refuse_too_many_items
+from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
+from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.log import Log
-from pybjme._responses.names import is_id_name
+from pybjme._responses.long import long_roles, read_long
+from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import (
-    empty_row_notes,
-    label_respondents,
-    names_a_column,
-    read_weights,
-)
-from pybjme._responses.responses import Responses
-from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.respondents import empty_row_notes, label_respondents
+from pybjme._responses.responses import Responses, labelled
+from pybjme._responses.selection import Columns, refuse_repeated_names, refuse_unknown
 from pybjme._responses.sources import Source
+from pybjme._responses.weights import names_a_column, read_weights
 from pybjme._wording import listing, show
-
-_LONG_HINT = "If each row is one answer, read the data with Responses.from_long."
 
 
 def read_responses(
@@ -41,6 +38,10 @@ def read_responses(
     separator: str | None = None,
     encoding: str | None = None,
     header_line: int | None = None,
+    key: Any = None,
+    long: bool = False,
+    item_column: Hashable | None = None,
+    response_column: Hashable | None = None,
 ) -> Responses:
     """Read a table with one row for each respondent and one column for each item.
 
@@ -75,6 +76,16 @@ def read_responses(
         Those of a text file, if they are not found correctly.
     header_line : int, optional
         The line that holds the column names, counted from 1; 0 if there are none.
+    key : list, str or dict, optional
+        The right options of multiple-choice items, which are scored 1 and all others 0: one for
+        each item in order, as in ``["B", "D", "A"]`` or ``"BDA"``, or a dict whose keys select
+        columns as `items` does. An entry may be a list of several right options. Items without
+        an entry, or with None, are not scored.
+    long : bool
+        True if each row is one answer, as for `Responses.from_long`.
+    item_column, response_column : column name, optional
+        In long data, the columns that say which item was answered, and how. They are "item" and
+        "response" by default, and `respondent` is "respondent".
 
     Returns
     -------
@@ -96,49 +107,44 @@ def read_responses(
     >>> read_responses({"id": ["a", "b", "c"], "q1": [1, 2, 9], "q2": [2, 1, 2]}, missing=9)
     <Responses: 3 respondents, 2 items>
     """
-    options = FileOptions(sheet, table, separator, encoding, header_line)
+    file_options = FileOptions(sheet, table, separator, encoding, header_line)
+    options = ItemOptions(items, missing, categories, key)
+    roles = long_roles(long, respondent, item_column, response_column)
     if isinstance(source, Responses):
-        options.allow("Responses")
-        late = {"missing": missing, "categories": categories, "respondent": respondent}
-        read = _narrow(source, items, weights, late)
+        file_options.allow("Responses")
+        late = {"missing": missing, "categories": categories, "key": key, "respondent": respondent}
+        read = _narrow(source, items, weights, late | {"long": long or None})
+    elif roles:
+        read = read_long(open_source(source, file_options), roles, options, weights)
+        read = _narrow(read, None, None, {})
     else:
-        read = _read(open_source(source, options), items, missing, weights, categories, respondent)
-    return read if labels is None else _labelled(read, dict(labels))
+        read = _read(open_source(source, file_options), options, weights, respondent)
+    return labelled(read, labels)
 
 
-def _labelled(responses: Responses, labels: dict[Hashable, str]) -> Responses:
-    own = {item: str(labels[item]) for item in responses.items if item in labels}
-    if not own:
-        raise InputError(
-            f"labels= has text for {listing(labels)}, but the items are "
-            f"{listing(responses.items)}. Use the items' names as keys."
-        )
-    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
+def read_with(source: Any, function: str, **reading: Any) -> Responses:
+    """Read on behalf of a `function` that passes on its further arguments."""
+    refuse_unknown(reading, list(inspect.signature(read_responses).parameters)[1:], function)
+    return read_responses(source, **reading)
 
 
-def _read(
-    source: Source, items: Any, missing: Any, weights: Any, categories: Any, respondent: Any
-) -> Responses:
+def _read(source: Source, options: ItemOptions, weights: Any, respondent: Any) -> Responses:
     names, about = source.names, source.about
     log = Log(list(about.notes), list(about.warnings))
     columns = Columns(names)
     id_position = None if respondent is None else columns.find(respondent, "respondent")
     weight_position = columns.find(weights, "weights") if names_a_column(weights) else None
-    wanted = range(len(names)) if items is None else columns.select(items)
+    wanted = range(len(names)) if options.items is None else columns.select(options.items)
     positions = [j for j in wanted if j not in (id_position, weight_position)]
     refuse_too_many_items(len(positions))
     if not positions:
         raise InputError("The data have no columns of answers. Give one column for each item.")
 
-    declared = declared_missing(missing, names)
-    if about.missing or about.missing_ranges:
-        declared = [codes | source.user_missing(j) for j, codes in enumerate(declared)]
+    given = declared_missing(options.missing, names)
     tallies = zip(positions, source.tally(positions), strict=True)
-    answers = [interpret(names[j], j, tally, declared[j]) for j, tally in tallies]
+    answers = [interpret(names[j], j, t, given[j], source.user_missing(j)) for j, t in tallies]
     try:
-        decision = decide(
-            answers, names, about.labels, items is not None, categories, log, source.locate
-        )
+        decision = decide(answers, names, about, options, log, source.locate)
         if decision.shortage:
             one_column = " Give separator= if the file has more columns." * (len(names) == 1)
             raise InputError(
@@ -146,11 +152,9 @@ def _read(
                 f"{one_column if about.lines else ''}"
             )
     except InputError as error:
-        if _looks_long(names):
-            raise InputError(f"{error} {_LONG_HINT}") from None
-        raise
-    if _looks_long(names):
-        log.warn(f"The columns {listing(names)} were read as a wide table. {_LONG_HINT}")
+        raise InputError(explain_refusal(str(error), source, answers)) from None
+    if hint := long_hint(names):
+        log.warn(f"The columns {listing(names)} were read as a wide table. {hint}")
     kept = [item.position for item in decision.items]
     used = {names[j] for j in kept}
     refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
@@ -161,21 +165,18 @@ def _read(
     index, id_column = label_respondents(source, id_position, others, decision.id_positions, log)
     if weight_position is not None:
         weights = source.column(weight_position).to_numpy()
-        log.note(f"Respondents are weighted by {show(names[weight_position])}.")
     if weights is not None:
         weights = read_weights(weights, [source.index(), index], source.place)
-    codebook = make_codebook(decision.items, decision.categories, declared, about.labels)
+    if weight_position is not None:
+        span = f"from {weights.min():.7g} to {weights.max():.7g}"
+        log.note(f"Respondents are weighted by {show(names[weight_position])}, {span}.")
+    codebook = make_codebook(decision.items, decision.categories, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
     parts = source.parts(kept, codebook)
     log.notes += empty_row_notes(parts, index)
+    check_zero_rows(decision.items, codebook, parts, log)
+    check_previews(source, log)
     return Responses(codebook, parts, index, *log.close(), weights, _is_named=about.named)
-
-
-def _looks_long(names: list[Hashable]) -> bool:
-    words = {str(name).casefold() for name in names} if len(names) <= 8 else set()
-    has_item = words & {"item", "item_id", "itemid", "question", "variable"}
-    has_answer = words & {"response", "resp", "answer", "value", "score", "correct"}
-    return bool(has_item and has_answer and any(map(is_id_name, names)))
 
 
 def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]) -> Responses:
@@ -186,7 +187,7 @@ def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]
         if value is not None:
             raise InputError(
                 f"{argument}={value!r} comes too late for data that were read already. Pass it to "
-                "read_responses or Responses.from_long, with the original data."
+                "read_responses, with the original data."
             )
     if items is not None:
         columns = Columns(responses.items).select(items)
@@ -222,5 +223,6 @@ def _some_items(codebook: Codebook, columns: list[int]) -> Codebook:
         missing_ranges={
             i: codebook.missing_ranges[i] for i in items if i in codebook.missing_ranges
         },
+        keys={item: codebook.keys[item] for item in items if item in codebook.keys},
         positions=None if positions is None else tuple(positions[j] for j in columns),
     )

@@ -1,15 +1,13 @@
-"""What belongs to respondents rather than to items: their ids and their weights."""
+"""What belongs to respondents rather than to items: their ids."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from pybjme._errors import InputError
-from pybjme._files.cells import parse, tidy
+from pybjme._files.cells import tidy
 from pybjme._responses.log import Log
 from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
 from pybjme._responses.parts import MemoryPart, Part
@@ -99,55 +97,3 @@ def empty_row_notes(parts: tuple[Part, ...], index: pd.Index) -> list[str]:
         f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)}); their rows are "
         "kept."
     ]
-
-
-def names_a_column(weights: Any) -> bool:
-    """Whether `weights=` is the name of a column, and not the weights themselves."""
-    return isinstance(weights, str | int | np.integer)
-
-
-def read_weights(
-    weights: Any, indexes: list[pd.Index], place: Callable[[int], str]
-) -> NDArray[np.float64]:
-    """Check case weights. A Series is aligned with the first of `indexes` that it fits."""
-    n = len(indexes[0])
-    if isinstance(weights, pd.Series):
-        weights = _aligned(weights, indexes)
-    elif np.ma.isMaskedArray(weights):
-        weights = np.ma.filled(weights.astype(float), np.nan)
-    cells = np.asarray(weights)
-    if cells.shape not in ((n,), (n, 1)):
-        raise InputError(
-            f"weights= has the shape {cells.shape}, but there are {count(n, 'respondent')}. Give "
-            "one weight for each, or the name of a column."
-        )
-    cells = cells.reshape(n)
-    if cells.dtype.kind in "biuf":
-        values = cells.astype(np.float64)
-    else:
-        values = np.array([v if isinstance(v, int | float) else np.nan for v in map(parse, cells)])
-    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
-        cell = parse(cells[bad[0]])
-        raise InputError(
-            f"The weight in {place(int(bad[0]))} is {'missing' if cell is None else show(cell)}. "
-            "Weights must be finite numbers, zero or more; 0 leaves a respondent out of the fit."
-        )
-    if not values.any():
-        raise InputError("All the weights are zero. Give some respondents a positive weight.")
-    return values
-
-
-def _aligned(weights: pd.Series, indexes: list[pd.Index]) -> pd.Series:
-    if any(weights.index.equals(index) for index in indexes):
-        return weights
-    if is_row_numbers(weights.index) and len(weights) == len(indexes[0]):
-        indexes = indexes[:1]  # row numbers are not ids
-    for index in indexes:
-        if weights.index.is_unique and index.isin(weights.index).all():
-            return weights.reindex(index)
-    if is_row_numbers(weights.index):
-        return weights
-    raise InputError(
-        "The index of weights= does not match the respondents. Index the weights by the "
-        "respondents' labels, or pass weights.to_numpy() to match them by position."
-    )

@@ -1,16 +1,21 @@
 """Response data, read and coded."""
 
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pybjme._errors import InputError
+from pybjme._files.formats import FILE_OPTIONS, FileOptions
 from pybjme._responses.codebook import Category, Codebook
+from pybjme._responses.deciding import ItemOptions
+from pybjme._responses.opening import open_source
 from pybjme._responses.parts import Part, all_codes
+from pybjme._responses.selection import refuse_unknown
 from pybjme._wording import Summary, count, listing
 
 
@@ -69,6 +74,11 @@ class Responses:
         """Question text, for the items that have one."""
         return dict(self.codebook.labels)
 
+    @property
+    def key(self) -> dict[Hashable, tuple[Category, ...]]:
+        """The right options, for the items that were scored as multiple choice."""
+        return self.codebook.right_options
+
     def __repr__(self) -> str:
         return f"<Responses: {self._size()}>"
 
@@ -92,7 +102,7 @@ class Responses:
         -------
         pandas.DataFrame, shape (N, J)
             Items with rising numeric codes are floats, with NaN for a missing answer. The
-            others are ordered categoricals.
+            others are ordered categoricals. Items with a key hold their scores, 0 and 1.
         """
         codes = all_codes(self.parts)
         columns: dict[int, Any] = {}
@@ -117,6 +127,8 @@ class Responses:
         missing: Any = None,
         weights: Any = None,
         categories: Any = None,
+        key: Any = None,
+        labels: Mapping[Any, str] | None = None,
         **file_options: Any,
     ) -> "Responses":
         """Read data with one row for each answer.
@@ -130,7 +142,7 @@ class Responses:
             A pandas or Polars frame, or any file that `read_responses` reads.
         respondent, item, response : column name
             The columns that say who answered, which item, and what.
-        items, missing, categories
+        items, missing, categories, key, labels
             As in `read_responses`, by the names in the `item` column.
         weights : column name, Series or array of shape (N,), optional
             A column that is constant for each respondent, or a Series indexed by respondent.
@@ -144,5 +156,23 @@ class Responses:
         """
         from pybjme._responses.long import read_long  # which imports this class
 
-        names = (respondent, item, response)
-        return read_long(frame, names, items, missing, weights, categories, file_options)
+        refuse_unknown(file_options, FILE_OPTIONS, "Responses.from_long")
+        source = open_source(frame, FileOptions(**file_options))
+        options = ItemOptions(items, missing, categories, key)
+        return labelled(read_long(source, (respondent, item, response), options, weights), labels)
+
+
+def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Responses:
+    """Return the responses with the question text in `labels=`."""
+    if labels is None:
+        return responses
+    if not isinstance(labels, Mapping | pd.Series):
+        raise InputError("labels= must give the question text by the items' names.")
+    by_text = {str(name): text for name, text in dict(labels).items() if not pd.isna(text)}
+    own = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
+    if not own:
+        raise InputError(
+            f"labels= has text for {listing(by_text)}, but the items are "
+            f"{listing(responses.items)}. Use the items' names as keys."
+        )
+    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))

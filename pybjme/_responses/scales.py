@@ -90,16 +90,18 @@ def is_scale_word(answer: Value) -> bool:
     return any(_key(answer) in ranks for ranks in _ranks())
 
 
+def stated_number(answer: Value) -> int | None:
+    """Return the number in a label such as "4 - Agree" or "Agree (4)"."""
+    text = str(answer)
+    found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
+    found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
+    return int(found[1] or found[2]) if found else None
+
+
 @lru_cache(maxsize=256)
 def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
     """Order answers that are all steps of one standard scale, or that all carry their number."""
-    numbers = {}
-    for answer in answers:
-        text = str(answer)
-        found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
-        found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
-        if found:
-            numbers[answer] = int(found[1] or found[2])
+    numbers = {answer: n for answer in answers if (n := stated_number(answer)) is not None}
     # "1 day" and "2 weeks" begin with numbers too, so the numbers must be close together.
     ranks = set(numbers.values())
     if len(ranks) == len(answers) > 0 and max(ranks) - min(ranks) <= 10:
@@ -122,10 +124,11 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
     if isinstance(categories, Mapping):
         orders = {j: _order(order) for j, order in by_column(categories, names, "categories")}
         for column in columns:
-            column.order = orders.get(column.position, column.order)
+            if column.position in orders:
+                column.order, column.order_is_given = orders[column.position], True
         return set(orders)
-    entries = list(categories) if _is_list(categories) else categories
-    nested = _is_list(entries) and entries and all(map(_is_list, entries))
+    entries = list(categories) if is_list(categories) else categories
+    nested = is_list(entries) and entries and all(map(is_list, entries))
     scales = [_order(order) for order in (entries if nested else [entries])]
     used = []
     for column in columns:
@@ -137,7 +140,7 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
         # A column with a few other answers belongs to the scale too, and is then refused.
         own = column.order or (column.texts and standard_order(frozenset(column.counts)))
         if known == 1 or (known > 0.5 and not own):
-            column.order = best
+            column.order, column.order_is_given = best, True
             used.append(column)
     if not used:
         raise InputError(
@@ -147,12 +150,13 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
     return {column.position for column in used if column.texts}
 
 
-def _is_list(value: object) -> bool:
+def is_list(value: object) -> bool:
+    """Whether an argument holds several values in an order."""
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
 
 
 def _order(declared: Any) -> list[Value]:
-    values = [parse(value) for value in declared] if _is_list(declared) else []
+    values = [parse(value) for value in declared] if is_list(declared) else []
     order = [value for value in values if value is not None and value not in (-math.inf, math.inf)]
     if isinstance(declared, Mapping) or not 2 <= len(set(map(fold, order))) == len(values):
         raise InputError(

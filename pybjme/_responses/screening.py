@@ -10,8 +10,8 @@ from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
+from pybjme._responses.off_scale import WIDE, is_sentinel, is_wide
 from pybjme._responses.scales import is_scale_word, standard_order
-from pybjme._responses.strays import WIDE, is_sentinel, is_wide
 from pybjme._wording import listing, show
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
@@ -35,6 +35,7 @@ class Screening:
             if reason := names.rules_out(column.position) or self._by_type(column):
                 self.reasons[column.position] = reason
         self._screen_text()
+        self._screen_kinds()
         self._screen_numbers()
         self._screen_hints()
         self._screen_neighbours()
@@ -112,6 +113,28 @@ class Screening:
             ):
                 reason = f"text with no known order: {listing(column.texts, 5)}"
                 self._leave_out(column, reason if repeats else "free text", doubt=repeats)
+
+    def _screen_kinds(self) -> None:
+        """Leave out display positions, check boxes and embedded data, unless they are the items."""
+        columns = self._undecided()
+        kinds = {c.position: kind for c in columns if (kind := self.names.suspects(c.position))}
+        if len(kinds) > 0.8 * len(columns):
+            kinds = {}
+        for group in self._alike(columns):
+            if _are_permutations(group):
+                kinds |= {column.position: "display positions or ranks" for column in group}
+        if len(self._remaining()) - len(kinds) >= 2:
+            self.reasons |= kinds
+            self._doubted.update(kinds)
+
+    def _alike(self, columns: list[Answers]) -> list[list[Answers]]:
+        """Group columns of whole numbers by the stem of their names, and again by their range."""
+        groups: dict[object, list[Answers]] = {}
+        for column in columns:
+            if column.is_whole:
+                groups.setdefault(self.names.stems[column.position], []).append(column)
+                groups.setdefault((min(column.counts), max(column.counts)), []).append(column)
+        return list(groups.values())
 
     def _screen_numbers(self) -> None:
         columns = [c for c in self._undecided() if not c.order and c.share(c.texts) <= 0.5]
@@ -210,6 +233,19 @@ class Screening:
                 for column in run:
                     if out[0] < column.position < out[-1] and column.position in undecided - {*out}:
                         self._leave_out(column, "among the background variables")
+
+
+def _are_permutations(columns: list[Answers]) -> bool:
+    """Whether m columns hold m numbers, each exactly as often as the others."""
+    if len(columns) < 3:
+        return False
+    cells: Counter[int] = Counter()
+    for column in columns:
+        cells.update(column.counts)
+    is_run = len(cells) == len(columns) == max(cells) - min(cells) + 1
+    # Columns with the very same counts are balanced by design, or made up.
+    differ = any(column.counts != columns[0].counts for column in columns)
+    return is_run and differ and len(set(cells.values())) == 1 and min(cells.values()) >= 20
 
 
 def _scale(column: Answers) -> frozenset[Value]:

@@ -1,149 +1,95 @@
-"""Codes that are probably not answers but undeclared marks for "no answer"."""
+"""Tell the user of codes that are probably not answers but undeclared marks for "no answer"."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 
 from pybjme._errors import InputError
-from pybjme._responses.answers import Answers
+from pybjme._responses.advice import advise_missing
+from pybjme._responses.answers import Answers, Locate
 from pybjme._responses.log import Log
-from pybjme._wording import count, listing
+from pybjme._responses.off_scale import (
+    Counts,
+    far_codes,
+    is_sentinel,
+    is_two_digit_scoring,
+    near_codes,
+)
+from pybjme._wording import count, listing, show
 
-WIDE = 12  # more different values than any rating scale has, short of a slider
-
-
-def is_sentinel(code: float) -> bool:
-    """Whether a number is a customary missing code, such as -9, 77, 98 or 999."""
-    if -7 < code < 66:
-        return False
-    return code in (-7, -8, -9) or bool(re.fullmatch(r"-?(([5-9])\2+|9+[5-8])", str(code)))
-
-
-def is_wide(codes: Sequence[float]) -> bool:
-    """Whether numbers in rising order are too many, or reach too far, for a rating scale."""
-    if len(codes) > WIDE or codes[-1] <= WIDE:
-        return len(codes) > WIDE
-    return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
+Strays = list[tuple[Answers, list[int]]]
 
 
-def check_strays(columns: list[Answers], log: Log, locate: Callable[[int, object], str]) -> None:
-    """Refuse codes far off an item's scale, and warn of those that are just off it."""
-    codes = [tuple(sorted(column.counts)) for column in columns]
-    scales = Counter(codes)
-    sliders = sum(n for scale, n in scales.items() if is_wide(scale)) >= len(columns) / 2
-    common = _common_codes(scales)
-    far = {scale: _far_codes(scale, sliders, common) for scale in scales}
-    if any(far.values()):
-        found = [(c, far[scale]) for c, scale in zip(columns, codes, strict=True) if far[scale]]
-        column, (code, *_) = found[0]
-        rest = [value for value in column.counts if value not in found[0][1]]
-        every = sorted({code for _, strays in found for code in strays})
-        others = f" Such codes are also in {listing((c.name for c, _ in found[1:]), 6)}."
-        raise InputError(
-            f"Item {column.name!r} has the code {code}{locate(column.position, code)}, far off its "
-            f"scale of {min(rest)} to {max(rest)}.{others if found[1:] else ''} If it means "
-            f'"no answer", declare it with missing=[{listing(every)}]; if it is a slip, correct '
-            "it; if it is an answer, list the item's codes in categories=."
-        )
-    near = {scale: _near_codes(scale, common, scales) for scale in scales}
-    rare = _rare_floors(columns, codes)
-    cells: Counter[int] = Counter()
-    items: dict[int, list[Hashable]] = {}
-    for column, scale in zip(columns, codes, strict=True):
-        suspects = [code for code in near[scale] if code < 10 or column.share([code]) < 0.05]
-        for code in {*suspects, *([scale[0]] if (scale[0], scale[-1]) in rare else [])}:
-            cells[code] += column.counts[code]
-            items.setdefault(code, []).append(column.name)
-    for code in sorted(items):
-        log.warn(
-            f"The code {code} lies off the scale of the other answers ({count(cells[code], 'cell')}"
-            f', in {listing(items[code], 6)}) and was fitted as a category. If it means "no '
-            f'answer", declare it with missing=[{code}].'
-        )
+def check_strays(
+    rated: list[Answers],
+    choices: list[Answers],
+    columns: Sequence[Answers],
+    log: Log,
+    locate: Locate,
+) -> None:
+    """Refuse codes far off an item's scale, and warn of those that are just off it.
 
-
-def _common_codes(scales: Counter[tuple[int, ...]]) -> set[int]:
-    """Return the codes that at least a third of the items use."""
-    uses: Counter[int] = Counter()
-    for scale, n in scales.items():
-        uses.update(dict.fromkeys(scale, n))
-    return {code for code, n in uses.items() if n >= scales.total() / 3}
-
-
-def _far_codes(scale: tuple[int, ...], sliders: bool, common: set[int]) -> list[int]:
-    if len(scale) > 2 and len({b - a for a, b in pairwise(scale)}) == 1:
-        return []  # evenly spaced
-    core = [code for code in scale if not is_sentinel(code)]
-    while len(core) > 2:
-        gap, cut = max((b - a, i) for i, (a, b) in enumerate(pairwise(core), start=1))
-        kept = max(core[:cut], core[cut:], key=lambda side: (len(side), -abs(side[0])))
-        # Few respondents leave wide gaps on a slider.
-        on_slider = (sliders or is_wide(core)) and -100 <= core[0] < core[-1] <= 100
-        if gap < 7 or gap <= 2 * (kept[-1] - kept[0]) or on_slider:
-            break
-        core = kept
-    if not core or scale[-1] - scale[0] == 1:
-        return []
-    low, high = core[0], core[-1]
-    spread = [*core, *(code for code in common if not is_sentinel(code))] if sliders else core
-    long_scale = max(spread) > 20 and (sliders or len(core) > WIDE or high > 20)
-    has_floor = low >= 0 or (low >= -5 and low - 1 not in common)
-    return [
-        code
-        for code in scale
-        if not low <= code <= high
-        and not (long_scale and (-100 if min(spread) < 0 else 0) <= code <= 100)
-        and (max(low - code, code - high) > max(6, high - low) or (code <= -7 and has_floor))
-    ]
-
-
-def _near_codes(
-    scale: tuple[int, ...], common: set[int], scales: Counter[tuple[int, ...]]
-) -> list[int]:
-    """Return codes beyond a gap that the other items leave open too, as 9 is among 1 to 5."""
-    if scale[0] == -1 and scale[-1] > 20:
-        return [-1]
-    if scale[-1] - scale[0] < len(scale) or len(scale) < 3:
-        return []
-    near = []
-    bipolar = any(other[0] == -other[-1] for other in scales)
-    if scale[0] < 0 < scale[-1] and not bipolar:
-        negative = [code for code in scale if code < 0]
-        if scale[len(negative)] - negative[-1] > 1 and -scale[0] != scale[-1] - 1:
-            near += negative if len(negative) < len(scale) - len(negative) else []
-    steps = [code for code in scale if code >= 0]
-    for i, (below, above) in enumerate(pairwise(steps), start=1):
-        if above - below > 1:
-            tail = steps[i:]
-            marked = set(tail) <= {7, 8, 9} or (len(tail) == 1 and above - below > 2)
-            if i >= 2 and marked and len(scale) <= WIDE and below + 1 not in common:
-                near += tail
-            break
-    return near
-
-
-def _rare_floors(columns: list[Answers], codes: list[tuple[int, ...]]) -> set[tuple[int, int]]:
-    """Return the (lowest, highest) codes of scales whose lowest code is suspiciously rare.
-
-    That is a few 0 among 1 to 5, or -1 among scores from 0. Scales from 0 to 4 and 0 to 6 are
-    usual, so there a 0 must be very rare; from 0 to 10 it is always an answer.
+    `rated` are the items to be ordered by their codes and `choices` those to be scored by a key;
+    the advice spares the rest of the `columns`.
     """
-    suspects = {
-        (scale[0], scale[-1])
-        for scale in codes
-        if (scale[0] == 0 and 4 <= scale[-1] <= 7) or (scale[0] == -1 and scale[-1] >= 1)
-    }
-    rare = set()
-    for low, high in suspects:
-        pooled: Counter[int] = Counter()
-        for column, scale in zip(columns, codes, strict=True):
-            if scale[-1] == high and scale[0] <= low + 1:
-                pooled.update(column.counts)
-        ratio = 0.05 if (low, high) in ((0, 4), (0, 6)) else 0.25
-        scarce = pooled[low] < min(ratio * pooled[low + 1], 0.05 * pooled.total())
-        # On a skewed scale the counts fall off gradually, and the next code is scarce as well.
-        sudden = pooled[low] * pooled[low + 2] < 0.5 * pooled[low + 1] ** 2
-        if scarce and sudden and min(pooled) == low:
-            rare.add((low, high))
-    return rare
+    counts = [_in_order(column) for column in rated]
+    _refuse_two_digit_scores(rated, counts)
+    if far := _found(rated, far_codes(counts)):
+        raise _far_off(far, columns, locate)
+    _warn(_found(rated, near_codes(counts)), "fitted as a category", columns, log)
+    # Numbered options have no scale, but a far code among them is suspect all the same.
+    options = [_in_order(column) for column in choices]
+    usual = [{c: n for c, n in own.items() if not is_sentinel(c)} for own in options]
+    numbered = [j for j, own in enumerate(usual) if len(own) > 1 and max(own) <= 9]
+    near = near_codes([usual[j] for j in numbered])
+    odd = [
+        [*filter(is_sentinel, options[j]), *codes] for j, codes in zip(numbered, near, strict=True)
+    ]
+    _warn(_found([choices[j] for j in numbered], odd), "scored as an option", columns, log)
+
+
+def _in_order(column: Answers) -> Counts:
+    return dict(sorted(column.counts.items()))
+
+
+def _found(items: list[Answers], codes: list[list[int]]) -> Strays:
+    return [(column, own) for column, own in zip(items, codes, strict=True) if own]
+
+
+def _refuse_two_digit_scores(items: list[Answers], counts: list[Counts]) -> None:
+    scored = [j for j, own in enumerate(counts) if is_two_digit_scoring(own)]
+    is_slider_data = sum(len(own) > 12 for own in counts) > len(scored)
+    if scored and not is_slider_data:
+        raise InputError(
+            f"Item {show(items[scored[0]].name)} has the codes {listing(counts[scored[0]])}, which "
+            "look like two-digit scores: the first digit is the credit, and the second the kind of "
+            f"answer. Recode {listing((items[j].name for j in scored), 6)} to the credit, such as "
+            "20 and 21 to 2, 10 and 11 to 1, and the wrong answers 70 to 79 to 0. If the codes are "
+            "steps of a scale, list them in categories=."
+        )
+
+
+def _far_off(found: Strays, columns: Sequence[Answers], locate: Locate) -> InputError:
+    column, strays = found[0]
+    rest = [value for value in column.counts if value not in strays]
+    others = f" Such codes are also in {listing((c.name for c, _ in found[1:]), 6)}."
+    advice = advise_missing(columns, {c.position: codes for c, codes in found})
+    return InputError(
+        f"Item {column.name!r} has the code {strays[0]}{locate(column.position, strays[0])}, far "
+        f"off its scale of {min(rest)} to {max(rest)}.{others if found[1:] else ''} If it means "
+        f'"no answer", declare it with {advice}; if it is a slip, correct it; if it is an answer, '
+        "list the item's codes in categories=."
+    )
+
+
+def _warn(found: Strays, treatment: str, columns: Sequence[Answers], log: Log) -> None:
+    sentences = []
+    for code in sorted({code for _, codes in found for code in codes}):
+        having = [column for column, codes in found if code in codes]
+        cells = count(sum(column.counts[code] for column in having), "cell")
+        sentences.append(
+            f"The code {code} lies off the scale of the other answers ({cells}, in "
+            f"{listing((column.name for column in having), 6)}) and was {treatment}."
+        )
+    if sentences:
+        advice = advise_missing(columns, {column.position: codes for column, codes in found})
+        verb, them = ("they mean", "them") if sentences[1:] else ("it means", "it")
+        log.warn(f'{" ".join(sentences)} If {verb} "no answer", declare {them} with {advice}.')

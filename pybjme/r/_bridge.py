@@ -19,6 +19,7 @@ from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import Fit
 from pybjme._saving import from_bytes
+from pybjme.r._advice import in_r_terms
 from pybjme.r._compare import compare
 from pybjme.r._object import r_object
 from pybjme.r._session import ADAPTERS, Server, use_host
@@ -26,15 +27,6 @@ from pybjme.r._values import data_frame, serialize, unserialize
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
-# The advice in messages, as an R user would type it.
-_IN_R = {
-    "refine=False": "refine = FALSE",
-    "refine=True": "refine = TRUE",
-    "range(2, 7)": "2:6",
-    "a DataFrame": "a data frame",
-    "NaN for a penalised": "NA for a penalised",
-    "loadings NaN": "loadings NA",
-}
 
 
 def serve(
@@ -65,10 +57,7 @@ def serve(
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
-    message = str(cause)
-    for python, r in _IN_R.items():
-        message = message.replace(python, r)
-    return {"message": message, "type": type(cause).__name__}
+    return {"message": in_r_terms(str(cause)), "type": type(cause).__name__}
 
 
 def _read(data: bytearray | str, model: Fit | None, reading: dict[str, Any]) -> Responses:

@@ -31,6 +31,8 @@ class Tagged:
 
 def strings(values: Any) -> np.ndarray:
     """A character vector, in which None and NaN are NA."""
+    if isinstance(values, pd.DatetimeIndex):
+        values = values.astype(str).where(values.notna())  # without the time, if all are dates
     return np.array([None if pd.isna(v) is True else str(v) for v in values], dtype=object)
 
 

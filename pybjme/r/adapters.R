@@ -172,8 +172,10 @@ fit_mirtjml <- function(values, n_factors, threads = NULL, ...) {
   before <- mirtjml::getMIRTthreads()
   on.exit(mirtjml::setMIRTthreads(before))
   if (!is.null(threads)) mirtjml::setMIRTthreads(threads)
-  found <- mirtjml::mirtjml_expr(values - 1, n_factors, print_proc = FALSE, rotation = FALSE, ...)
-  list(slopes = found$A_hat, intercepts = found$d_hat)
+  found <- mirtjml::mirtjml_expr(values - 1, n_factors, print_proc = FALSE, ...)
+  # Its loadings are rotated obliquely, so the correlations of its scores are taken out again.
+  slopes <- as.matrix(found$A_hat) %*% t(chol(stats::cor(as.matrix(found$theta_hat))))
+  list(slopes = slopes, intercepts = found$d_hat)
 }
 
 fit_psych <- function(values, n_factors, weights = NULL) {

@@ -7,7 +7,7 @@ as_source <- function(data) {
   if (is.data.frame(data)) {
     # Tibbles and data tables carry groups and pointers that are no part of the answers.
     data <- structure(
-      lapply(data, identity),
+      lapply(data, as_column),
       class = "data.frame", row.names = .row_names_info(data, 0L)
     )
   } else if (!is.matrix(data) || is.list(data)) {
@@ -16,12 +16,25 @@ as_source <- function(data) {
       class(data)[1], ". For one respondent use data[i, , drop = FALSE]."
     )
   }
-  serialize(data, NULL, version = 2)
+  serialize(if (is.raw(data)) as_column(data) else data, NULL, version = 2)
+}
+
+# The reader has no raw vectors, and does not know this session's time zone.
+as_column <- function(x) {
+  if (inherits(x, "POSIXt")) {
+    return(as.POSIXct(format(x, "%Y-%m-%d %H:%M:%OS3"), tz = "UTC"))
+  }
+  if (is.raw(x)) {
+    return(structure(as.integer(x), dim = dim(x), dimnames = dimnames(x)))
+  }
+  # A list is left out of the items, so its content need not travel.
+  if (is.list(x)) vector("list", NROW(x)) else x
 }
 
 reading_options <- function(reading, data) {
   known <- c(
-    "items", "missing", "weights", "categories", "respondent",
+    "items", "missing", "weights", "categories", "key", "labels", "respondent",
+    "long", "item_column", "response_column",
     "sheet", "table", "separator", "encoding", "header_line"
   )
   if (length(reading) > sum(names(reading) %in% known)) {
@@ -32,11 +45,18 @@ reading_options <- function(reading, data) {
     )
   }
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
-  reading$items <- positions(reading$items, "items", ncol(data))
-  reading$respondent <- positions(reading$respondent, "respondent", ncol(data))
+  # The items of long data are not columns.
+  reading$items <- positions(reading$items, "items", if (!isTRUE(reading$long)) ncol(data))
+  for (name in c("respondent", "item_column", "response_column")) {
+    reading[[name]] <- positions(reading[[name]], name, ncol(data))
+  }
   reading$sheet <- positions(reading$sheet, "sheet", NULL)
   if (!is.null(names(reading$missing))) {
-    reading$missing <- lapply(split(as.list(reading$missing), names(reading$missing)), unlist)
+    reading$missing <- by_name(reading$missing, "*")
+  }
+  # Only a list keeps its names on the way to Python.
+  for (name in c("key", "labels")) {
+    if (!is.null(names(reading[[name]]))) reading[[name]] <- by_name(reading[[name]], "")
   }
   if (is.numeric(reading$weights) && length(reading$weights) == 1) {
     refuse("weights must hold one weight for each row, or be the name of a column.")
@@ -44,8 +64,15 @@ reading_options <- function(reading, data) {
   reading
 }
 
+# Gathers the values that have the same name; those without one get the name `otherwise`.
+by_name <- function(x, otherwise) {
+  names <- replace(names(x), !nzchar(names(x)), otherwise)
+  lapply(split(as.list(x), factor(names, unique(names))), unlist)
+}
+
 without_factors <- function(x) {
-  if (is.list(x)) lapply(x, without_factors) else if (is.factor(x)) as.character(x) else x
+  if (is.factor(x)) x <- stats::setNames(as.character(x), names(x))
+  if (is.list(x)) lapply(x, without_factors) else x
 }
 
 # R counts from 1, and also selects by exclusion and by TRUE; Python counts from 0.

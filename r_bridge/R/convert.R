@@ -75,14 +75,14 @@ as_lavaan <- function(fit, cut = 0) {
   kept <- sizes > 0 & sizes >= cut
   if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
   items <- rownames(sizes)
-  unusable <- items[make.names(items) != items & rowSums(kept) > 0]
+  unusable <- items[(make.names(items) != items | items == "efa") & rowSums(kept) > 0]
   if (length(unusable) > 0) {
     refuse(
-      "lavaan cannot read the item names ", toString(unusable, 80),
-      ". Set names(data) <- make.names(names(data)), and fit again."
+      "lavaan cannot read the item names ", toString(encodeString(unusable), 80), ". Set ",
+      'names(data) <- make.names(sub("^efa$", "efa_", names(data)), unique = TRUE), and fit again.'
     )
   }
-  factors <- make.unique(c(items, make.names(colnames(sizes))))[-seq_along(items)]
+  factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
   used <- which(colSums(kept) > 0)
   fixed <- has_fixed_covariance(fit)
   loadings <- vapply(used, function(k) {
@@ -96,6 +96,8 @@ as_lavaan <- function(fit, cut = 0) {
     "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
   )
   absent <- c(factors[-used], items[rowSums(kept) == 0])
+  # A line break would end the comment, and lavaan would read the rest of the name as syntax.
+  absent <- gsub("[[:cntrl:];]", " ", absent)
   remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
   paste0(c(loadings, sub("\\.?0+\\*", "*", covariances), remark), "\n", collapse = "")
 }

@@ -3,9 +3,9 @@
 #' `install_pybjme()` installs pybjme, which does the estimation, and rdata, with which it reads R's
 #' data. `pybjme_available()` says whether both can be loaded.
 #'
-#' If you have chosen a Python, by `RETICULATE_PYTHON` or [reticulate::use_python()], they go into
-#' that one. Otherwise they go into a virtual environment named `r-pybjme`, which reticulate then
-#' finds by itself. bjme never changes your choice of Python.
+#' If you have chosen a Python, by `RETICULATE_PYTHON`, `RETICULATE_PYTHON_ENV` or
+#' [reticulate::use_python()], they go into that one. Otherwise they go into a virtual environment
+#' named `r-pybjme`, which bjme then uses from any folder. bjme never changes your choice of Python.
 #'
 #' @param source The folder of your clone of pybjme, its git URL, or a wheel built from it. pybjme
 #'   is not on PyPI.
@@ -23,8 +23,7 @@ install_pybjme <- function(source, python = NULL) {
   target <- if (is.null(python)) chosen_python()
   if (is.null(target)) {
     if (!reticulate::virtualenv_exists("r-pybjme")) {
-      base <- if (is.null(python)) Sys.which(c("python3", "python")) else python
-      base <- check_python(base[nzchar(base)][1])
+      base <- if (is.null(python)) find_python() else check_python(python)
       reticulate::virtualenv_create("r-pybjme", base, packages = FALSE)
     }
     target <- reticulate::virtualenv_python("r-pybjme")
@@ -59,29 +58,74 @@ pip_requirement <- function(source) {
   normalizePath(source)
 }
 
+# What reticulate reports as the reason for a Python that the user has named. It also "forces" one
+# that it merely finds: on the path, in the working folder, or in an activated environment.
+choices <- "^(RETICULATE_PYTHON(_ENV)?$|use_python(\\(\\))? function|the current process)"
+
 chosen_python <- function() {
-  # Looking must not make reticulate offer to install a Python of its own.
+  # Looking must not make reticulate install a Python of its own, or offer to.
   quiet <- c(RETICULATE_MINICONDA_ENABLED = "FALSE", RETICULATE_USE_MANAGED_VENV = "no")
-  quiet <- quiet[!nzchar(Sys.getenv(names(quiet)))]
-  if (length(quiet) > 0) do.call(Sys.setenv, as.list(quiet))
-  on.exit(Sys.unsetenv(names(quiet)))
-  # A Python that reticulate merely fell back on, in a failed call of bjme(), is nobody's choice.
+  before <- Sys.getenv(names(quiet), NA)
+  on.exit({
+    Sys.unsetenv(names(quiet))
+    if (!all(is.na(before))) do.call(Sys.setenv, as.list(before[!is.na(before)]))
+  })
+  do.call(Sys.setenv, as.list(quiet))
+  if (isTRUE(session$uses_own_python) || Sys.getenv("RETICULATE_PYTHON") == "managed") {
+    return(NULL)
+  }
   config <- if (reticulate::py_available()) {
     reticulate::py_config()
   } else {
-    reticulate::py_discover_config()
+    # A broken Python on the path, such as the Microsoft Store's stub, is nobody's choice.
+    named <- any(nzchar(Sys.getenv(c("RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV"))))
+    if (named) reticulate::py_discover_config() else quietly(reticulate::py_discover_config())
   }
-  if (!is.null(config$forced) && !grepl("py_require|FALLBACK", config$forced)) config$python
+  if (isTRUE(grepl(choices, config$forced))) config$python
+}
+
+quietly <- function(work) {
+  shown <- options(show.error.messages = FALSE)
+  on.exit(options(shown))
+  tryCatch(suppressWarnings(work), error = function(condition) NULL)
+}
+
+# reticulate would prefer a virtual environment in the working folder, or one of its own making.
+use_own_python <- function() {
+  own <- !reticulate::py_available() && reticulate::virtualenv_exists("r-pybjme")
+  if (own && Sys.getenv("RETICULATE_PYTHON") != "managed" && is.null(chosen_python())) {
+    reticulate::use_virtualenv("r-pybjme", required = TRUE)
+    session$uses_own_python <- TRUE
+  }
+}
+
+# The first on the path that runs and is new enough.
+find_python <- function() {
+  names <- c("python3", "python", paste0("python3.", 14:11), "py")
+  if (.Platform$OS.type == "windows") names <- paste0(names, ".exe")
+  folders <- strsplit(Sys.getenv("PATH"), .Platform$path.sep, fixed = TRUE)[[1]]
+  for (candidate in Filter(file.exists, t(outer(folders, names, file.path)))) {
+    if (length(found <- usable_python(candidate)) > 0) {
+      return(found)
+    }
+  }
+  refuse("pybjme needs Python 3.11 or later. Install one, and give its path as python.")
 }
 
 check_python <- function(python) {
-  found <- if (is.na(python)) "" else Sys.which(path.expand(python))
-  too_old <- shQuote("import sys; sys.exit(sys.version_info < (3, 11))")
-  if (!nzchar(found) || system2(found, c("-c", too_old)) != 0) {
+  found <- Sys.which(path.expand(python))
+  if (!nzchar(found) || length(usable_python(found)) == 0) {
     refuse(
-      "pybjme needs Python 3.11 or later", if (!is.na(python)) paste(", unlike", python),
+      "pybjme needs Python 3.11 or later, unlike ", python,
       ". Install one, and give its path as python."
     )
   }
   unname(found)
+}
+
+# The interpreter that a program starts, or nothing if that is too old or there is none.
+usable_python <- function(program) {
+  code <- shQuote("import sys; sys.version_info < (3, 11) or print(sys.executable)")
+  found <- quietly(system2(program, c("-c", code), stdout = TRUE, stderr = FALSE))
+  utils::tail(Filter(file.exists, as.character(found)), 1)
 }

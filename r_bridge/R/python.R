@@ -35,7 +35,7 @@ bridge <- function() {
   if (is.null(session$bridge)) {
     session$bridge <- tryCatch(
       {
-        # Asking for pybjme first makes reticulate look for the environment "r-pybjme".
+        use_own_python()
         reticulate::import("pybjme")
         reticulate::import("rdata")
         reticulate::import("pybjme.r._bridge")

@@ -1,0 +1,67 @@
+"""Compressed files and archives, unpacked only as far as the limits allow."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+from pathlib import PurePosixPath
+from typing import IO
+
+from pybjme._errors import InputError
+from pybjme._limits import most_unpacked_bytes
+from pybjme._wording import listing
+
+_COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_CHUNK = 1 << 24
+
+
+def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | None]:
+    """Return the content without its compression, and its name if it was in an archive."""
+    limit = most_unpacked_bytes(len(data))
+    for mark, module in _COMPRESSED.items():
+        if re.match(mark, data):
+            data = _read_within(limit, module.open(io.BytesIO(data)), name)
+    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
+        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
+            member = _choose([entry.name for entry in tar if entry.isfile()], name, wanted)
+            return _read_within(limit, tar.extractfile(member), name), member  # type: ignore[arg-type]
+    if data.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+            if "content.xml" in members or "xl/workbook.bin" in members:
+                raise InputError(f"{name} is an .ods or .xlsb file. Save it as xlsx or CSV.")
+            if "[Content_Types].xml" not in members:
+                member = _choose(members, name, wanted)
+                return _read_within(limit, archive.open(member), name), member
+            if sum(entry.file_size for entry in archive.infolist()) > limit:
+                raise _too_large(name, limit, "Save the sheet of answers as CSV.")
+    return data, None
+
+
+def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
+    """Count what arrives, since the size that a file declares may be absent or false."""
+    chunks, size = [], 0
+    with file:
+        while chunk := file.read(_CHUNK):
+            size += len(chunk)
+            if size > limit:
+                raise _too_large(name, limit, "If it is sound, unpack it and give that file.")
+            chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _too_large(name: str, limit: int, cure: str) -> InputError:
+    return InputError(
+        f"{name} unpacks to more than {limit / 1e6:,.0f} MB, the limit for a packed file of its "
+        f"size. {cure}"
+    )
+
+
+def _choose(members: list[str], name: str, wanted: str | None) -> str:
+    members = [member for member in members if not PurePosixPath(member).name.startswith(".")]
+    if wanted in members or (wanted is None and len(members) == 1):
+        return wanted or members[0]
+    raise InputError(f"{name} holds the files {listing(members)}. Choose one with table=.")

@@ -1,0 +1,122 @@
+"""One item's categories in their order, or the reason why it has none."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from pybjme._errors import InputError
+from pybjme._files.cells import Value, fold
+from pybjme._limits import MAX_CATEGORIES
+from pybjme._responses.advice import advise_missing
+from pybjme._responses.answers import Answers, Locate
+from pybjme._responses.scales import is_scale_word, standard_order
+from pybjme._wording import listing, show
+
+_OPTION = re.compile(r"\(?[A-Ha-h]([.)]( .*)?)?")
+
+
+def refuse_non_categories(column: Answers, locate: Locate) -> None:
+    """Refuse dates, fractions and too many different values."""
+    item = f"Item {show(column.name)}"
+    if column.tally.is_time:
+        raise InputError(f"{item} holds dates or times. Leave it out of items=.")
+    if column.fractions and column.order is None and not column.right:
+        if math.isinf(value := max(column.fractions, key=abs)):
+            raise InputError(
+                f"{item} holds {value}{locate(column.position, value)}, an infinite value. Replace "
+                "it with the answer, or with a blank if there is none."
+            )
+        value = column.fractions[0]
+        cure = (
+            "If missing answers were imputed, use the data from before: they need no filling in."
+            if column.share(column.fractions) <= 0.5
+            else "Use the original answers, not z-scores or means; if the column is not an item, "
+            "choose the items with items=."
+        )
+        raise InputError(
+            f"{item} holds {value:.10g}{locate(column.position, value)}, which is not a whole "
+            f"number. {cure} If the scale has such steps, list them in categories=."
+        )
+    if column.tally.many:
+        raise _too_many_categories(column)
+
+
+def _too_many_categories(column: Answers) -> InputError:
+    values = f"{len(column.counts)} different values"
+    if column.tally.many:
+        values = f"over {values}"
+    elif not column.texts:
+        values += f" ({min(column.counts)} to {max(column.counts)})"
+    return InputError(
+        f"Item {show(column.name)} has {values}, "
+        f"and the limit is {MAX_CATEGORIES} categories. Declare any missing codes with missing=, "
+        "group the values, or leave the column out of items=."
+    )
+
+
+def categories_of(column: Answers, columns: list[Answers], locate: Locate) -> tuple[Value, ...]:
+    """Return an item's answers, lowest first. Advice is written with all `columns` in view."""
+    if len(column.counts) > MAX_CATEGORIES:
+        raise _too_many_categories(column)
+    if column.order is not None:
+        return _as_declared(column, column.order, columns, locate)
+    if not column.texts:
+        return tuple(sorted(column.counts))
+    if order := standard_order(frozenset(column.counts)):
+        return order
+    raise _unknown_order(column, columns, locate)
+
+
+def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> InputError:
+    item = f"Item {show(column.name)}"
+    if len(column.texts) < len(column.counts) and column.share(column.texts) <= 0.5:
+        text = column.texts[0]
+        among_numbers = {
+            c.position: column.texts for c in columns if c.texts and c.share(c.texts) <= 0.5
+        }
+        return InputError(
+            f"{item} holds the text {show(text)}{locate(column.position, text)} among numbers. If "
+            f'it means "no answer", declare it with {advise_missing(columns, among_numbers)}; '
+            "otherwise correct it."
+        )
+    if column.share(filter(_OPTION.fullmatch, column.texts)) > 0.8:
+        return InputError(
+            f"{item} has the answers {listing(sorted(column.counts, key=str), 20)}, which look "
+            "like the options of multiple choice. Give each item's right option with key=. If "
+            "they are grades instead, give their order with categories=."
+        )
+    odd = [answer for answer in column.counts if not is_scale_word(answer)]
+    rest = frozenset(column.counts).difference(odd)
+    advice = "missing="
+    if len(rest) > 1 and standard_order(rest):
+        alike = [c for c in columns if not rest.isdisjoint(c.counts)]
+        advice = advise_missing(columns, {c.position: set(odd) & set(c.counts) for c in alike})
+    return InputError(
+        f"{item} has text answers whose order is not known: {listing(column.counts, 20)}. List "
+        'them lowest first in categories=[...], and declare any that mean "no answer" with '
+        f"{advice}. If one of them is the right answer, give it with key=. If the column is not "
+        "an item, choose the items with items=."
+    )
+
+
+def _as_declared(
+    column: Answers, order: Sequence[Value], columns: list[Answers], locate: Locate
+) -> tuple[Value, ...]:
+    if not order:
+        raise InputError(
+            f"The order of the categories of {show(column.name)} differs between parts of the "
+            "data. Give it with categories=."
+        )
+    known = {fold(value): value for value in order}
+    for value in column.counts:
+        if fold(value) not in known:
+            advice = advise_missing(
+                columns, {c.position: [value] for c in columns if c.order == order}
+            )
+            raise InputError(
+                f"Item {show(column.name)} has the answer {show(value)}"
+                f"{locate(column.position, value)}, which is not among its categories, "
+                f"{listing(order)}. Add it to categories=, or declare it with {advice}."
+            )
+    used = set(map(fold, column.counts))
+    return tuple(value for key, value in known.items() if key in used)

@@ -1,0 +1,109 @@
+"""Multiple-choice items: which options `key=` calls right, and their scores 0 and 1."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._files.cells import Value, fold, parse
+from pybjme._responses.answers import Answers
+from pybjme._responses.log import Log
+from pybjme._responses.scales import is_list
+from pybjme._responses.selection import by_column
+from pybjme._wording import count, listing, show
+
+
+def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[int]:
+    """Apply a key that names its items, and return their positions."""
+    if not _has_names(key):
+        return set()
+    right = {j: _options(options) for j, options in by_column(dict(key), names, "key")}
+    for column in columns:
+        column.right = right.get(column.position, ())
+    return set(right)
+
+
+def key_by_order(key: Any, items: list[Answers]) -> None:
+    """Apply a key that has one entry for each item, in their order."""
+    if key is None or _has_names(key):
+        return
+    if isinstance(key, str):
+        entries = re.split(r"[,;\s]+", key.strip())
+        entries = entries if entries[1:] else list(key.strip())
+    elif is_list(key):
+        entries = list(key)
+    else:
+        raise InputError(f"key={key!r} must list the right option of each item, or name the items.")
+    if len(entries) != len(items):
+        raise InputError(
+            f"key= has {count(len(entries), 'answer')}, but there are {count(len(items), 'item')}: "
+            f"{listing(column.name for column in items)}. Give one for each, choose the items with "
+            "items=, or give the key by item."
+        )
+    for column, options in zip(items, entries, strict=True):
+        column.right = _options(options)
+
+
+def _has_names(key: Any) -> bool:
+    if isinstance(key, pd.Series):
+        return not isinstance(key.index, pd.RangeIndex)
+    return isinstance(key, Mapping)
+
+
+def _options(entry: Any) -> tuple[Value, ...]:
+    """One item's right options. A blank entry leaves the item as it is."""
+    several = isinstance(entry, Iterable) and not isinstance(entry, str | bytes)
+    if isinstance(entry, Mapping) or (several and any(map(is_list, entry))):
+        raise InputError(f"key= holds {entry!r}. Give an item's right option, or a list of them.")
+    values = map(parse, entry if several else [entry])
+    return tuple(dict.fromkeys(value for value in values if value is not None))
+
+
+def score_choices(items: list[Answers], log: Log) -> None:
+    """Replace the answers of the items that have a key by their scores."""
+    keyed = [column for column in items if column.right]
+    if not keyed:
+        return
+    _check_key(keyed, log)
+    # An option that most items have is known for all, even if nobody has chosen it yet.
+    uses = Counter(value for column in keyed for value in column.counts)
+    shared = [value for value, n in uses.items() if n >= len(keyed) / 2]
+    for column in keyed:
+        right = set(map(fold, column.right))
+        options = {fold(value): value for value in [*shared, *column.counts]}
+        column.wrong = tuple(sorted((v for f, v in options.items() if f not in right), key=str))
+        n_right = sum(n for value, n in column.counts.items() if fold(value) in right)
+        scores = {0: column.total - n_right, 1: n_right}
+        column.recount({score: n for score, n in scores.items() if n})
+        column.order = None
+    shown = [f"{column.name}: {' or '.join(map(str, column.right))}" for column in keyed[:12]]
+    wrong = sorted({value for column in keyed for value in column.wrong}, key=str)
+    log.note(
+        f"Scored {count(len(keyed), 'item')} 1 for the right option ({', '.join(shown)}"
+        f"{', ...' if keyed[12:] else ''}) and 0 for any other of {listing(wrong)}."
+    )
+
+
+def _check_key(keyed: list[Answers], log: Log) -> None:
+    """Refuse a key that is spelled unlike the answers, and warn of options that nobody chose."""
+    answers = {fold(value) for column in keyed for value in column.counts}
+    unchosen = [
+        column
+        for column in keyed
+        if column.counts and set(map(fold, column.counts)).isdisjoint(map(fold, column.right))
+    ]
+    for column in unchosen:
+        if answers.isdisjoint(map(fold, column.right)) and len(unchosen) > len(keyed) / 2:
+            raise InputError(
+                f"key= gives {listing(column.right)} for {show(column.name)}, whose answers are "
+                f"{listing(column.counts)}. Spell the key as the answers are spelled, and leave it "
+                "out for items that are scored already."
+            )
+    if unchosen:
+        pairs = [f"{listing(column.right)} for {show(column.name)}" for column in unchosen[:12]]
+        log.warn(
+            f"Nobody chose the option that key= calls right: {'; '.join(pairs)}. Check the key."
+        )

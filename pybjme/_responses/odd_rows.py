@@ -1,0 +1,87 @@
+"""Rows that are probably not respondents: absentees stored as zeros, and previews of a survey."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._responses.advice import advise_missing
+from pybjme._responses.answers import Answers
+from pybjme._responses.codebook import Codebook
+from pybjme._responses.log import Log
+from pybjme._responses.parts import Codes, Part, map_parts, spread_out
+from pybjme._responses.sources import Source
+from pybjme._wording import count, show
+
+_FEWEST_ANSWERS = 5  # for a row of zeros to stand out
+_SAMPLE_ROWS, _SAMPLE_PARTS = 4000, 3
+_RUN_CELLS = 1 << 18
+# Qualtrics' columns, and what they hold for a row that is no real response.
+_PREVIEWS = {
+    "DistributionChannel": ("preview", "test"),
+    "Status": ("Survey Preview", "Survey Test", "Spam"),
+}
+
+
+def check_zero_rows(
+    items: Sequence[Answers], codebook: Codebook, parts: Sequence[Part], log: Log
+) -> None:
+    """Warn of rows of zeros, if hardly any other row comes close to them.
+
+    Where "never" throughout is an honest answer, many others say it nearly throughout. A sample of
+    the rows decides whether all are gone through.
+    """
+    from_zero = np.array([c[0] == 0 and c[0] is not False for c in codebook.categories])
+    if from_zero.sum() < _FEWEST_ANSWERS:
+        return
+    some = [parts[i] for i in spread_out(len(parts), _SAMPLE_PARTS)]
+    found = sum(map_parts(partial(_count_rows, from_zero=from_zero, most=_SAMPLE_ROWS), some))
+    if _stand_out(found) and (len(some) < len(parts) or max(p.n_rows for p in some) > _SAMPLE_ROWS):
+        found = sum(map_parts(partial(_count_rows, from_zero=from_zero), parts))
+    if not _stand_out(found):
+        return
+    n_rows, _, n_cells = found.tolist()
+    zeros = {item.position: item.counts.get(0, 0) for item in items if not item.right}
+    cure = "remove their rows"
+    if sum(zeros.values()) == n_cells:
+        cure += f" or give {advise_missing(items, {j: [0] for j in zeros})}"
+    log.warn(
+        f"{count(n_rows, 'row')} have the code 0 for every item, and hardly any other row comes "
+        "close. They were fitted as answers, which inflates all correlations. If these "
+        f"respondents were absent, {cure}."
+    )
+
+
+def _stand_out(found: NDArray[np.int64]) -> bool:
+    zero_rows, nearly, _ = found
+    return bool(zero_rows >= 5 and zero_rows > 10 * nearly)
+
+
+def _count_rows(codes: Codes, from_zero: NDArray[np.bool_], most: int = 0) -> NDArray[np.int64]:
+    """Count the rows of zeros, the rows that are at least three quarters zeros, and the zeros."""
+    codes = codes[:: -(-codes.shape[0] // most)] if most else codes
+    found = np.zeros(3, dtype=np.int64)
+    step = max(1, _RUN_CELLS // codes.shape[1]) if isinstance(codes, np.ndarray) else codes.shape[0]
+    for start in range(0, codes.shape[0], step):
+        run = codes[start : start + step]
+        answers, zeros = (run > 0).sum(axis=1), (run[:, from_zero] == 1).sum(axis=1)
+        enough = answers >= _FEWEST_ANSWERS
+        only = enough & (zeros == answers)
+        nearly = enough & ~only & (zeros >= 0.75 * answers)
+        found += only.sum(), nearly.sum(), zeros[only].sum()
+    return found
+
+
+def check_previews(source: Source, log: Log) -> None:
+    """Warn of the rows that a survey's own authors made in trying it."""
+    for name, marks in _PREVIEWS.items():
+        if name in source.names:
+            column = source.column(source.names.index(name))
+            if len(rows := np.flatnonzero(column.isin(marks))):
+                log.warn(
+                    f"{count(len(rows), 'row')} of previews, tests or spam stayed among the "
+                    f"respondents: {show(name)} is {show(column.iloc[rows[0]])} (first in "
+                    f"{source.place(int(rows[0]))}). Remove these rows from the data."
+                )
+                return
