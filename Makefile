@@ -6,7 +6,7 @@ BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
 export RETICULATE_PYTHON := $(BIN)/python
 
-.PHONY: demo test test-python test-r lint bench accuracy vignettes quick-vignettes develop
+.PHONY: demo test test-python test-r test-lowest lint bench accuracy vignettes quick-vignettes develop
 
 demo: $(VENV)/.core
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
@@ -23,6 +23,16 @@ test-r: develop
 		echo "Skipped the tests of the R package in r_bridge/: R or its packages are missing."; \
 		test -z "$$CI"; \
 	fi
+
+# The Python tests with every dependency at its lowest declared version, which have wheels for
+# Python 3.11 and 3.12. Those that need R are skipped, and the studies have other dependencies.
+test-lowest: LOWEST ?= .venv-lowest
+test-lowest:
+	$(PYTHON) -m venv "$(LOWEST)"
+	"$(LOWEST)/bin/python" tools/lowest-versions > "$(LOWEST)/constraints.txt"
+	"$(LOWEST)/bin/python" -m pip install --quiet --constraint "$(LOWEST)/constraints.txt" \
+		--editable ".[dask,files,sklearn]" hypothesis polars pytest
+	CI= "$(LOWEST)/bin/python" -m pytest --ignore tests/studies $(OPTIONS)
 
 lint: develop
 	"$(BIN)/ruff" check .

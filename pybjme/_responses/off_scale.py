@@ -3,11 +3,42 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 Counts = dict[int, int]  # an item's cells by code, lowest code first
 
 WIDE = 12  # more different values than any rating scale has, short of a slider
+_RARE = 0.05  # of the answers
+
+
+@dataclass(frozen=True)
+class _Drop:
+    """How few the cells beyond a scale's end must be, for their code to be suspect.
+
+    Attributes
+    ----------
+    of_end
+        As a share of the cells at the end.
+    of_trend
+        As a share of what the trend of the counts predicts, which is little on a skewed scale.
+    """
+
+    of_end: float
+    of_trend: float
+
+    def is_found(self, cells: int, pooled: Counter[int], end: int, inward: int) -> bool:
+        """Whether so few `cells` lie beyond the `end` of the `pooled` counts."""
+        last, second, third = (pooled[end + step * inward] for step in range(3))
+        predicted = last**2 / max(second, 1)
+        if third and second:  # the tail of a bell falls faster at each step
+            predicted *= min(1, last * third / second**2)
+        return cells < min(self.of_end * last, self.of_trend * predicted, _RARE * pooled.total())
+
+
+_DROP = _Drop(0.25, 0.5)  # under 1 to 5, 7 or 9, where few scales start at 0
+_STEEP_DROP = _Drop(0.1, 0.3)  # where scales such as 0 to 4 and -3 to 3 are usual
+_CLIFF = _Drop(0.06, 0.06)  # at the top, where any code may end a scale
 
 
 def is_sentinel(code: float) -> bool:
@@ -22,20 +53,6 @@ def is_wide(codes: Sequence[float]) -> bool:
     if len(codes) > WIDE or codes[-1] <= WIDE:
         return len(codes) > WIDE
     return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
-
-
-def is_two_digit_scoring(counts: Counts) -> bool:
-    """Whether the first digit is the credit and the second the kind of answer, as in TIMSS."""
-    codes = [code for code in counts if code == 79 or (not is_sentinel(code) and code < 90)]
-    if not 2 < len(codes) <= WIDE or codes[0] < 0:
-        return False
-    tens = Counter(code // 10 for code in codes)
-    are_usual = all(c // 10 in (0, 1, 2, 3, 7) and (c % 10 < 6 or c in (19, 29, 79)) for c in codes)
-    # A slider's answers may fall on such numbers too, but would not leave the gaps or the pairs.
-    has_kinds = any(n > 1 for ten, n in tens.items() if ten) and {10, 11} & set(codes)
-    two_digits = sum(counts[code] for code in codes if code >= 10) > sum(counts.values()) / 4
-    has_gap = max(b - a for a, b in pairwise(codes)) > 5
-    return bool(are_usual and has_kinds and two_digits and has_gap)
 
 
 def far_codes(items: list[Counts]) -> list[list[int]]:
@@ -128,31 +145,35 @@ def _above_a_gap(items: list[Counts], common: set[int]) -> Iterable[list[int]]:
     """Codes above a gap that is no accident of a small sample, as 9 is among 1 to 5."""
     at_edge: dict[int, list[int]] = defaultdict(list)
     for counts in items:
-        for below, above in pairwise(counts):
-            if above - below > 1:
-                at_edge[below].append(counts[below])
-    # Where a code is in frequent use, the next is not empty by chance.
-    firm = {edge for edge, ns in at_edge.items() if sum(ns) >= max(20, 8 * len(ns))}
+        for edge, above in pairwise(counts):
+            if above - edge > 1:
+                at_edge[edge].append(counts[edge])
+    # Where several items use a code often, the next is not empty in all of them by chance.
+    shared = {edge for edge, ns in at_edge.items() if ns[1:] and sum(ns) >= max(20, 8 * len(ns))}
+    used = {code for counts in items for code in counts}
     for counts in items:
-        yield _tail(counts, common, firm)
+        yield _tail(counts, common, used, shared)
 
 
-def _tail(counts: Counts, common: set[int], firm: set[int]) -> list[int]:
-    steps, total = [code for code in counts if code >= 0], sum(counts.values())
+def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) -> list[int]:
+    """An item's codes above its gap. Other items make the codes `common`, or at least `used`."""
+    steps, few = [code for code in counts if code >= 0], _RARE * sum(counts.values())
     for i, (edge, above) in enumerate(pairwise(steps[:WIDE]), start=1):
         if above - edge == 1:
             continue
         tail = steps[i:]
         cells = sum(counts[code] for code in tail)
-        is_firm, others_fill_gap = edge in firm and counts[edge] >= 5, edge + 1 in common
-        is_lone = len(tail) == 1 and above - edge > 2 and (above < 10 or cells < 0.05 * total)
+        is_lone = len(tail) == 1 and above - edge > 2 and (above < 10 or cells < few)
         is_customary = set(tail) <= {7, 8, 9} or is_lone
-        is_rare = cells < min(0.05 * total, 0.25 * counts[edge])
-        if i >= 2 and (
-            (is_customary and not others_fill_gap) or (is_firm and (is_customary or is_rare))
-        ):
+        ends_abruptly = counts[edge] >= max(5, few)
+        if edge + 1 in common:  # then the scale is another than that of the other items
+            is_gap = ends_abruptly and (edge in shared or (is_lone and counts[edge] >= 20))
+        else:
+            is_gap = ends_abruptly or edge + 1 not in used
+        is_rare = cells < min(few, counts[edge] / 4) and counts[edge] >= 20
+        if i >= 2 and is_gap and (is_customary or is_rare):
             return tail
-        if not others_fill_gap:
+        if edge + 1 not in used:
             break
     return []
 
@@ -165,40 +186,31 @@ def _rare_floors(items: list[Counts]) -> Iterable[tuple[int, list[int]]]:
             strays = [code for code in pooled if code < floor]
             if not strays or not floor < top <= WIDE:
                 continue
-            # Scales such as 0 to 4 and -3 to 3 are usual, so there the code must be very rare.
             is_usual = min(strays) == -top < -1 or (min(strays) == 0 and top not in (5, 7, 9))
-            limits = (0.08, 0.3) if is_usual else (0.25, 0.5)
-            if _falls_suddenly(sum(pooled[c] for c in strays), pooled, floor, floor + 1, *limits):
+            drop = _STEEP_DROP if is_usual or len(group) == 1 else _DROP
+            if drop.is_found(sum(pooled[code] for code in strays), pooled, floor, 1):
                 for j in group:
                     own = [code for code in items[j] if code < floor]
-                    if sum(items[j][code] for code in own) < 0.15 * sum(items[j].values()):
+                    # An item that uses the code freely has a scale of its own.
+                    if sum(items[j][code] for code in own) < 3 * _RARE * sum(items[j].values()):
                         yield j, own
                 break
 
 
 def _rare_ceilings(items: list[Counts]) -> Iterable[tuple[int, list[int]]]:
     """One or two very rare codes at the top of a scale that is well used up to there."""
+    common = _common_codes(items)
     for top, group in _by_top(items).items():
+        # One item that stops short of the others is merely skewed.
+        if top > WIDE or (top + 1 in common and len(group) < 3):
+            continue
         pooled = _pooled(items[j] for j in group)
-        for ceiling in (top - 2, top - 1) if top <= WIDE else ():
+        for ceiling in (top - 2, top - 1):
             strays = range(ceiling + 1, top + 1)
             cells = 1 + sum(pooled[code] for code in strays)  # one more, as few prove little
-            if pooled[ceiling - 1] and _falls_suddenly(
-                cells, pooled, ceiling, ceiling - 1, 0.06, 0.06
-            ):
+            if pooled[ceiling - 1] and _CLIFF.is_found(cells, pooled, ceiling, -1):
                 yield from ((j, [code for code in strays if code in items[j]]) for j in group)
                 break
-
-
-def _falls_suddenly(
-    cells: int, pooled: Counter[int], end: int, inner: int, ratio: float, bend: float
-) -> bool:
-    """Whether the `cells` beyond a scale's `end` are few, and fewer than its slope would leave.
-
-    On a skewed scale the counts fall off by about the same factor at each step.
-    """
-    is_rare = cells < min(ratio * pooled[end], 0.05 * pooled.total())
-    return is_rare and cells * pooled[inner] < bend * pooled[end] ** 2
 
 
 def _by_top(items: list[Counts]) -> dict[int, list[int]]:

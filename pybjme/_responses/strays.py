@@ -1,16 +1,18 @@
 """Tell the user of codes that are probably not answers but undeclared marks for "no answer"."""
 
+from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 from pybjme._errors import InputError
 from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers, Locate
 from pybjme._responses.log import Log
 from pybjme._responses.off_scale import (
+    WIDE,
     Counts,
     far_codes,
     is_sentinel,
-    is_two_digit_scoring,
     near_codes,
 )
 from pybjme._wording import count, listing, show
@@ -54,9 +56,23 @@ def _found(items: list[Answers], codes: list[list[int]]) -> Strays:
     return [(column, own) for column, own in zip(items, codes, strict=True) if own]
 
 
+def _is_two_digit_scoring(counts: Counts) -> bool:
+    """Whether the first digit is the credit and the second the kind of answer, as in TIMSS."""
+    codes = [code for code in counts if code == 79 or (not is_sentinel(code) and code < 90)]
+    if not 2 < len(codes) <= WIDE or codes[0] < 0:
+        return False
+    tens = Counter(code // 10 for code in codes)
+    are_usual = all(c // 10 in (0, 1, 2, 3, 7) and (c % 10 < 6 or c in (19, 29, 79)) for c in codes)
+    # A slider's answers may fall on such numbers too, but would not leave the gaps or the pairs.
+    has_kinds = any(n > 1 for ten, n in tens.items() if ten) and {10, 11} & set(codes)
+    two_digits = sum(counts[code] for code in codes if code >= 10) > sum(counts.values()) / 4
+    has_gap = max(b - a for a, b in pairwise(codes)) > 5
+    return bool(are_usual and has_kinds and two_digits and has_gap)
+
+
 def _refuse_two_digit_scores(items: list[Answers], counts: list[Counts]) -> None:
-    scored = [j for j, own in enumerate(counts) if is_two_digit_scoring(own)]
-    is_slider_data = sum(len(own) > 12 for own in counts) > len(scored)
+    scored = [j for j, own in enumerate(counts) if _is_two_digit_scoring(own)]
+    is_slider_data = sum(len(own) > WIDE for own in counts) > len(scored)
     if scored and not is_slider_data:
         raise InputError(
             f"Item {show(items[scored[0]].name)} has the codes {listing(counts[scored[0]])}, which "

@@ -75,20 +75,19 @@ as_lavaan <- function(fit, cut = 0) {
   kept <- sizes > 0 & sizes >= cut
   if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
   items <- rownames(sizes)
-  unusable <- items[(make.names(items) != items | items == "efa") & rowSums(kept) > 0]
+  unusable <- items[make.names(items) != items & rowSums(kept) > 0]
   if (length(unusable) > 0) {
     refuse(
-      "lavaan cannot read the item names ", toString(encodeString(unusable), 80), ". Set ",
-      'names(data) <- make.names(sub("^efa$", "efa_", names(data)), unique = TRUE), and fit again.'
+      "lavaan cannot read the item names ", toString(encodeString(unusable), 80),
+      ". Set names(data) <- make.names(names(data), unique = TRUE), and fit again."
     )
   }
   factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
   used <- which(colSums(kept) > 0)
   fixed <- has_fixed_covariance(fit)
-  loadings <- vapply(used, function(k) {
-    strongest <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
-    paste0(factors[k], " =~ ", if (fixed) "NA*", paste(items[strongest], collapse = " + "))
-  }, "")
+  loadings <- unlist(lapply(used, function(k) {
+    lavaan_loadings(factors[k], items[order(-sizes[, k])[seq_len(sum(kept[, k]))]], fixed)
+  }))
   pairs <- which(upper.tri(fit$Phi, diag = TRUE)[used, used, drop = FALSE] & fixed, arr.ind = TRUE)
   first <- used[pairs[, 1]]
   second <- used[pairs[, 2]]
@@ -99,5 +98,15 @@ as_lavaan <- function(fit, cut = 0) {
   # A line break would end the comment, and lavaan would read the rest of the name as syntax.
   absent <- gsub("[[:cntrl:];]", " ", absent)
   remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
-  paste0(c(loadings, sub("\\.?0+\\*", "*", covariances), remark), "\n", collapse = "")
+  lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
+  paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
+}
+
+# "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
+# An item of that name therefore gets a line to itself, or the last line if it has a modifier.
+lavaan_loadings <- function(factor, items, frees_first) {
+  others <- setdiff(items, "efa")
+  terms <- c(if (length(others) > 0) paste(others, collapse = " + "), intersect(items, "efa"))
+  if (frees_first) terms[1] <- paste0("NA*", terms[1])
+  paste(factor, "=~", terms)
 }

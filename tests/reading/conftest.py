@@ -1,3 +1,5 @@
+import ast
+import re
 import warnings
 
 import numpy as np
@@ -5,6 +7,7 @@ import pandas as pd
 import pytest
 
 from pybjme import DataWarning
+from pybjme._wording import LITERAL
 
 NAMES = ["talkative", "reserved", "worries", "relaxed", "tidy", "careless"]
 
@@ -47,3 +50,29 @@ def assert_clean(clean, codes):
         np.testing.assert_array_equal(codes(responses), clean.fillna(0))
 
     return check
+
+
+@pytest.fixture
+def rated():
+    """Return the function that draws answers to one trait, with these shares of the codes."""
+
+    def draw(shares, lowest=1, n=400, n_items=8, prefix="q", seed=0):
+        rng = np.random.default_rng(seed)
+        latent = 0.7 * rng.normal(size=(n, 1)) + 0.71 * rng.normal(size=(n, n_items))
+        cuts = np.quantile(latent, np.cumsum(shares)[:-1] / np.sum(shares))
+        names = [f"{prefix}{j + 1}" for j in range(n_items)]
+        return pd.DataFrame(np.searchsorted(cuts, latent) + lowest, columns=names)
+
+    return draw
+
+
+@pytest.fixture
+def advice():
+    """Return the function that takes the arguments out of a message, as a user would copy them."""
+
+    def arguments(message):
+        found = dict(re.findall(rf"(\w+)=({LITERAL})", str(message)))
+        assert found, f"no advice in: {message}"
+        return {name: ast.literal_eval(value) for name, value in found.items()}
+
+    return arguments

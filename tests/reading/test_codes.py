@@ -163,12 +163,12 @@ def test_other_text_is_refused_until_its_order_is_given(words, dtype, clean, ass
 
 def test_a_scale_is_recognised_only_in_full(clean, assert_clean):
     words = ["Never", "Rarely", "Sometimes", "Often", "Always"]
-    frame = worded(clean, words).fillna("Don't know")
-    with pytest.raises(InputError, match=r"""missing=\["Don't know"\]"""):
+    frame = worded(clean, words).fillna("It's private")
+    with pytest.raises(InputError, match=r"""missing=\["It's private"\]"""):
         read_responses(frame)
     with pytest.raises(InputError, match="not among its categories"):
         read_responses(frame, categories=words)
-    assert_clean(read_responses(frame, missing="Don’t know"))
+    assert_clean(read_responses(frame, missing="It’s private"))
 
 
 @pytest.mark.parametrize("categories", ["abc", {"a", "b"}, ["a", "A"], ["zip", "zap"], 5])

@@ -173,3 +173,53 @@ def test_arguments_beside_responses_are_honoured_or_refused(clean):
     for late in ({"missing": 5}, {"weights": "w"}, {"categories": [1, 2]}, {"sheet": 1}):
         with pytest.raises(InputError, match=f"{next(iter(late))}="):
             read_responses(responses, **late)
+
+
+def test_display_positions_are_known_by_their_values_or_their_names(rated):
+    items = rated([1] * 5)
+    shown = np.random.default_rng(0).random(items.shape).argsort(axis=1) + 1
+    frame = items.join(pd.DataFrame(shown, columns=[f"Q{j}I" for j in range(8)]))
+    with pytest.warns(DataWarning, match=r"'Q0I'.*display positions"):
+        assert read_responses(frame).items == tuple(items)
+    assert read_responses(frame.iloc[:, 8:]).n_items == 8  # a ranking task
+    some = items.join(rated([1] * 9, seed=1).add_suffix("_pos"))
+    assert "'q8_pos' (positions" in read_responses(some).summary()
+
+
+def test_redcap_fields_and_check_boxes(rated):
+    items, boxes = rated([1] * 5), rated([1, 1], 0, n_items=3, prefix="race___")
+    fields = {"record_id": range(400), "redcap_repeat_instance": [1, 2] * 200}
+    frame = items.join(boxes).assign(**fields, mood_complete=[0, 2] * 200)
+    with pytest.warns(DataWarning, match=r"'race___3' \(check boxes") as caught:
+        responses = read_responses(frame)
+    assert (responses.items, len(caught)) == (tuple(items), 1)
+    assert "'redcap_repeat_instance', 'mood_complete' (survey metadata)" in responses.summary()
+    assert read_responses(boxes.assign(**fields)).items == tuple(boxes)  # a check list
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["554", "12"], [554, 12]),
+        (["1,250", "935"], [1250, 935]),
+        (["1.250", "935"], [1250, 935]),
+        (["1,250.5", "2,000"], [1250.5, 2000]),
+        (["1.250,5", "2.000"], [1250.5, 2000]),
+        (["1,250,000", "2,000"], [1_250_000, 2000]),
+        (["1 250", "1\u00a0000,5"], [1250, 1000.5]),
+        (["1'250", "8"], [1250, 8]),
+        (["1,250", "0,935"], [1.25, 0.935]),
+        (["1,250", "1,3"], [1.25, 1.3]),
+        (["1.250", "2.000"], [1.25, 2]),
+    ],
+)
+def test_weights_in_a_file_are_read_as_their_column_shows(cells, expected, clean, tmp_path):
+    clean.assign(w=cells * 40).to_csv(tmp_path / "a.csv", index=False)
+    weights = read_responses(tmp_path / "a.csv", weights="w").weights
+    assert weights.dtype == np.float64
+    assert weights.tolist() == expected * 40
+
+
+def test_weights_that_may_be_thousands_or_decimals_are_refused(clean):
+    with pytest.raises(InputError, match=r"'1,250' in row 1 may be 1250 or 1\.250"):
+        read_responses(clean.assign(w=["1,250", "2,375"] * 40), weights="w")

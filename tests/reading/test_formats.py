@@ -205,3 +205,35 @@ def test_a_column_of_lists_is_left_out(clean, assert_clean):
 def test_data_that_are_not_a_table(data, message):
     with pytest.raises(InputError, match=message):
         read_responses(data)
+
+
+@pytest.mark.parametrize(
+    ("writer", "options"),
+    [
+        ("write_por", {}),
+        ("write_xport", {"file_format_version": 5}),
+        ("write_xport", {"file_format_version": 8}),
+    ],
+)
+def test_portable_and_transport_files(writer, options, clean, tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    frame = clean.set_axis([f"Q{j}" for j in range(6)], axis=1) - 1
+    getattr(pyreadstat, writer)(frame, str(tmp_path / "a.dat"), **options)
+    pd.testing.assert_frame_equal(read_responses(tmp_path / "a.dat").to_frame(), frame)
+
+
+@pytest.mark.needs_r
+def test_dates_and_raw_vectors_from_r(tmp_path):
+    pytest.importorskip("rdata")
+    script = """
+    d <- data.frame(day = as.Date("2024-02-28") + 0:2, a = 1:3, b = c(2, 1, 2))
+    d$time <- as.POSIXct("2024-02-28 23:30", tz = "Asia/Tokyo") + 0:2
+    saveRDS(d, "dates.rds"); d$bytes <- as.raw(1:3); saveRDS(d, "raw.rds")
+    """
+    subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+    days = read_responses(tmp_path / "dates.rds", respondent="day").index
+    assert days.astype(str).tolist() == ["2024-02-28", "2024-02-29", "2024-03-01"]
+    times = read_responses(tmp_path / "dates.rds", respondent="time").index
+    assert times[1] == pd.Timestamp("2024-02-28 23:30:01")
+    with pytest.raises(InputError, match="such as a raw vector"):
+        read_responses(tmp_path / "raw.rds")

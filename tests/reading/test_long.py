@@ -84,3 +84,25 @@ def test_memory_follows_the_observed_cells():
     tracemalloc.stop()
     assert responses.parts[0].load().shape == (n, n_items)
     assert peak < n * n_items / 5
+
+
+def test_the_advice_on_long_data_reads_them(long, advice, assert_clean):
+    long = long.set_axis(["id", "question", "resp"], axis=1)
+    with pytest.raises(InputError) as caught:
+        read_responses(long)
+    responses = read_responses(long, **advice(caught.value), labels={"tidy": "Tidy?"})
+    assert_clean(responses)
+    assert responses.labels == {"tidy": "Tidy?"}
+    with pytest.raises(InputError, match="Add long=True"):
+        read_responses(long, item_column="question")
+
+
+def test_new_long_data_are_coded_by_the_model_alone(long, clean, codes):
+    codebook = read_responses(clean, missing=99).codebook
+    new = long[long.respondent == 0].assign(response=[99, 5, 5, 5, 5, 1])
+    new = new.replace({"item": {"worries": "new item"}})
+    responses = read_like(new, codebook, long=True)
+    assert codes(responses).tolist() == [[0, 5, 0, 5, 5, 1]]
+    assert "ignored: 'new item'" in responses.summary()
+    with pytest.raises(InputError, match=r"'talkative' has the code 9 \(first in row 1\)"):
+        read_like(new.replace(99, 9), codebook, long=True)

@@ -118,3 +118,23 @@ def test_the_saved_form_of_version_1(codes):
 def test_a_damaged_codebook_is_refused(saved):
     with pytest.raises(InputError, match="damaged"):
         Codebook.from_json(saved)
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [("items", "items= does not apply to scoring"), ("sheeet", "Did you mean 'sheet'")],
+)
+def test_options_that_do_not_apply_are_refused(option, message, clean, codebook):
+    with pytest.raises(InputError, match=message):
+        read_like(clean, codebook, **{option: "tidy"})
+
+
+def test_advice_on_an_unseen_code_spares_the_items_that_have_it(clean, advice, codes):
+    fitted = clean.assign(tidy=clean.tidy.clip(upper=4))
+    codebook = read_responses(fitted).codebook
+    with pytest.raises(InputError) as caught:
+        read_like(clean, codebook)
+    expected = clean.assign(tidy=clean.tidy.replace(5, 0)).fillna(0)
+    np.testing.assert_array_equal(
+        codes(read_like(clean, codebook, **advice(caught.value))), expected
+    )

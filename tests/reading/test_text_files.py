@@ -273,3 +273,43 @@ def test_options_and_paths(clean, read, assert_clean, tmp_path):
         read_responses(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="folder without Parquet"):
         read_responses(tmp_path)
+
+
+@pytest.mark.parametrize("label", ["Overall average", "Moyenne générale", ""])
+def test_averages_under_the_table_are_skipped(label, clean, read, assert_clean):
+    means = ",".join(f"{mean:.2f}" for mean in clean.mean() + 0.003)
+    responses = read(f"{text_of(with_ids(clean))}{label},{means}\n")
+    assert_clean(responses)
+    assert "Skipped line 82" in responses.summary()
+    with pytest.raises(InputError, match="imputed"):
+        read(f"{text_of(with_ids(clean))}R080,{means}\n")
+
+
+def test_surveymonkey_with_one_question_of_many_statements(clean, read, assert_clean):
+    statements = [f"I am {name}" for name in clean]
+    top = f"Respondent ID,Collector ID,Rate these,,,,,\n,,{','.join(statements)}\n"
+    frame = pd.DataFrame({"id": range(10**10, 10**10 + 80), "collector": [4000, 4001] * 40})
+    responses = read(top + text_of(frame.join(clean), header=False))
+    assert_clean(responses, statements)
+    assert responses.labels["I am tidy"] == "Rate these - I am tidy"
+    assert responses.index.name == "Respondent ID"
+
+
+def test_qualtrics_embedded_data_quality_fields_and_previews(clean, read, assert_clean):
+    items = [f"Q1_{j}" for j in range(6)]
+    fields = {
+        "ResponseId": IDS,
+        "DistributionChannel": ["preview"] * 3 + ["anonymous"] * 77,
+        "Q_RelevantIDFraudScore": [0, 5] * 40,
+        "arm2": [1, 2, 3, 4] * 20,
+        **{f"stim{j}": [f"img{i % 40}.png" for i in range(80)] for j in range(12)},
+    }
+    frame = clean.set_axis(items, axis=1).assign(**fields)
+    ids = [json.dumps({"ImportId": name.replace("Q1_", "QID1_")}) for name in frame]
+    top = pd.DataFrame([[*(f"I am {name}" for name in clean), *fields], ids], columns=frame.columns)
+    with pytest.warns(DataWarning) as caught:
+        assert_clean(read(text_of(top) + text_of(frame, header=False)), items)
+    embedded, previews = (str(warning.message) for warning in caught)
+    assert "'arm2' (embedded data)" in embedded
+    assert previews.startswith("3 rows of previews")
+    assert "line 4" in previews
