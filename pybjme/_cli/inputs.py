@@ -72,6 +72,13 @@ def read_labels(path: str | None) -> dict[str, str] | None:
     return {str(name).strip(): str(text) for name, text in pairs}
 
 
+def item_type(options: Namespace) -> Any:
+    """The items' models."""
+    if not options.item_type_in:
+        return options.item_type
+    return {"*": options.item_type or "graded", **dict(options.item_type_in)}
+
+
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
     """A pattern file, whose row names are text even where the items' names are numbers."""
     by_text = {str(item): item for item in responses.items}
