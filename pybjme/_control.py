@@ -60,6 +60,16 @@ class Control:
     # The paper stops at this change of the objective. The limit guards against a cycle.
     published_stop: float = 5.0
     published_iterations: int = 5000
+    # The paper counts a slope of at most this size as zero.
+    published_zero: float = 0.01
+
+    # The check of the categories' order looks at this many cells, or this many answers an item.
+    order_cells: int = 200_000
+    order_answers: int = 500
+    # The chance that ordered items get its warning by sampling error.
+    order_level: float = 0.01
+    # In standard deviations of the rest score. Response styles cause smaller reversals.
+    order_reversal: float = 0.2
 
     # The refinement. A normal prior with standard deviation 5 keeps the slopes of twin items
     # finite. It moves an ordinary slope by a few hundredths of its standard error.

@@ -14,6 +14,10 @@ MAX_UNPACKED_BYTES = 2_000_000_000
 MAX_UNPACKED_RATIO = 250
 ALWAYS_UNPACKED_BYTES = 32_000_000
 
+# A saved fit is not compressed, but may have been zipped again. Its numbers shrink a few times.
+MAX_SAVED_RATIO = 20
+MAX_SAVED_STAGES = 4
+
 
 def most_unpacked_bytes(packed_bytes: int) -> int:
     """How much a compressed file of this size may hold."""

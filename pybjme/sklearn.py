@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from pybjme._errors import require
 from pybjme._fitting.fast import fit
+from pybjme._responses.like import read_leniently
+from pybjme._result.fit import results_of
 
 require("sklearn", "sklearn", "pybjme.sklearn")
 
@@ -22,14 +24,14 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, item_type
+seed, threads, item_type, categories, key
         As for `pybjme.fit`.
 
     Attributes
     ----------
     fit_ : pybjme.Fit
-    components_ : ndarray of shape (K, J)
-        The loadings, transposed as scikit-learn has them.
+    components_ : ndarray of shape (K, n_features_in_)
+        The loadings, transposed as scikit-learn has them; zero for a column that is no item.
     n_features_in_ : int
     feature_names_in_ : ndarray of str, if the data had names
     """
@@ -50,6 +52,8 @@ seed, threads, item_type
         seed: int = 0,
         threads: int | None = None,
         item_type: Any = "graded",
+        categories: Any = None,
+        key: Any = None,
     ) -> None:
         self.n_factors = n_factors
         self.penalty = penalty
@@ -64,18 +68,27 @@ seed, threads, item_type
         self.seed = seed
         self.threads = threads
         self.item_type = item_type
+        self.categories = categories
+        self.key = key
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the answers `X`, shape (n, J), with case weights of shape (n,); `y` is ignored."""
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
-        self.components_ = self.fit_.loadings.to_numpy().T
+        loadings, codebook = self.fit_.loadings.to_numpy().T, results_of(self.fit_).record.codebook
+        self.components_ = loadings
+        if codebook.positions and codebook.n_columns:
+            self.components_ = np.zeros((len(loadings), codebook.n_columns))
+            self.components_[:, codebook.positions] = loadings
         return self
 
     def transform(self, X: Any) -> NDArray[np.float64]:
-        """Score the answers `X`, shape (n, J). Returns shape (n, K)."""
+        """Score the answers `X`, shape (n, J). Returns shape (n, K).
+
+        An answer that the training data lacked, as a fold may, counts as missing, with a warning.
+        """
         check_is_fitted(self)
-        return self.fit_.score(X).to_numpy()
+        return self.fit_.score(read_leniently(X, results_of(self.fit_).record.codebook)).to_numpy()
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """The factors' names, shape (K,)."""

@@ -29,6 +29,8 @@ def _items(fit: Fit) -> pd.DataFrame:
         "label": [labels.get(item, "") for item in categories],
         "categories": [f"[{', '.join(map(str, codes))}]" for codes in categories.values()],
     }
+    if key := fit.key:
+        columns["key"] = [", ".join(map(str, key.get(item, ()))) for item in categories]
     return pd.DataFrame(columns, fit.communalities.index).assign(
         h2=fit.communalities, item_type=fit.item_types
     )

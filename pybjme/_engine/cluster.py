@@ -27,6 +27,7 @@ from pybjme._engine.sample import (
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError, require
 from pybjme._kernels.layout import Floats
+from pybjme._responses.dask_workers import check_workers
 from pybjme._responses.parts import Codes, MemoryPart, Part
 
 _TASK_CELLS = 20_000_000
@@ -54,6 +55,7 @@ class ClusterSample(Sample):
                 f"client must be a dask.distributed.Client, not {client!r}. "
                 "Make one with Client() or Client(address)."
             )
+        check_workers(client)
         self.client, self.n_categories = client, n_categories
         self.workers, self.dtype = workers, dtype
         self.n_rows = sum(part.n_rows for part in parts)

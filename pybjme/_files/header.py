@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
@@ -216,7 +217,7 @@ def _heads_groups(above: list[str], names: list[str], below: list[Row]) -> bool:
 
 
 def _name_by_groups(header: Header, above: list[str], statements: list[str]) -> None:
-    questions = accumulate(above, lambda before, cell: cell or before)
+    questions: Iterator[str] = accumulate(above, lambda before, cell: cell or before)
     header.labels = [
         " - ".join(filter(None, pair)) for pair in zip(questions, statements, strict=True)
     ]

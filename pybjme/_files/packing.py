@@ -35,6 +35,8 @@ def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | Non
                 raise InputError(f"{name} is an .ods or .xlsb file. Save it as xlsx or CSV.")
             if "[Content_Types].xml" not in members:
                 member = _choose(members, name, wanted)
+                if archive.getinfo(member).file_size > limit:
+                    raise _too_large(name, limit)
                 return _read_within(limit, archive.open(member), name), member
             if sum(entry.file_size for entry in archive.infolist()) > limit:
                 raise _too_large(name, limit, "Save the sheet of answers as CSV.")
@@ -48,12 +50,12 @@ def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
         while chunk := file.read(_CHUNK):
             size += len(chunk)
             if size > limit:
-                raise _too_large(name, limit, "If it is sound, unpack it and give that file.")
+                raise _too_large(name, limit)
             chunks.append(chunk)
     return b"".join(chunks)
 
 
-def _too_large(name: str, limit: int, cure: str) -> InputError:
+def _too_large(name: str, limit: int, cure: str = "If it is sound, unpack it first.") -> InputError:
     return InputError(
         f"{name} unpacks to more than {limit / 1e6:,.0f} MB, the limit for a packed file of its "
         f"size. {cure}"

@@ -6,6 +6,7 @@ from pybjme._control import Control
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
+from pybjme._responses.layouts import transposed_hint
 from pybjme._result.record import Record
 from pybjme._start.data_issues import DataIssues
 from pybjme._wording import listing
@@ -43,6 +44,12 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
         return "; ".join(parts[:_SHOWN] + more)
 
     messages = []
+    is_wide = responses.codebook.n_columns is not None
+    if is_wide and (hint := transposed_hint(responses.n_respondents, responses.n_items)):
+        messages.append(
+            f"There are more items ({responses.n_items:,}) than respondents "
+            f"({responses.n_respondents:,}), so the estimates are unreliable. {hint}"
+        )
     if twins:
         pairs = [
             f"{items[m]} {'mirrors' if mirrored else 'duplicates'} {items[j]}"

@@ -22,7 +22,7 @@ from pybjme._joint.priors import Priors
 from pybjme._joint.solver import FLOAT64_BELOW, find_mode
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.selection import polish
-from pybjme._responses import read_responses
+from pybjme._responses import read_with
 from pybjme._result.fit import Fit
 from pybjme._result.post_estimation import PostEstimation
 from pybjme._result.results import Results
@@ -50,7 +50,9 @@ def fit(
     client: Any = None,
     *,
     item_type: str | Mapping[Any, str] = "graded",
+    key: Any = None,
     _control: Control = DEFAULT,
+    **reading: Any,
 ) -> Fit:
     """Find which items measure which factors, with exact zeros.
 
@@ -96,6 +98,10 @@ def fit(
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
         select items as those of `missing` do, and items that it does not name are graded.
+    key : list, str or dict, optional
+        The right options of multiple-choice items, which are then scored 0 and 1.
+    **reading
+        Any other option of `read_responses`, such as `categories`, `labels`, `sheet` or `long`.
 
     Returns
     -------
@@ -122,7 +128,8 @@ def fit(
     if settings.min_loading and not settings.refine:
         raise InputError("min_loading needs the refinement. Drop refine=False, or raise penalty.")
     threads = None if threads is None else whole_number("threads", threads, 1)
-    responses = read_responses(data, items, missing, weights=weights)
+    reading |= {"items": items, "missing": missing, "weights": weights, "key": key}
+    responses = read_with(data, "fit", **reading)
     model = read_model(responses, n_factors, pattern, factor_cov, item_type)
 
     with Workers(threads, progress) as workers:

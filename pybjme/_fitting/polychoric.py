@@ -11,13 +11,19 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, warn
 from pybjme._model.prior import positive_definite
-from pybjme._responses import read_responses
+from pybjme._responses import read_with
 from pybjme._start.correlations import Observed, polychoric_pairs
 from pybjme._wording import listing
 
 
 def polychoric(
-    data: Any, *, weights: Any = None, items: Any = None, missing: Any = None, smooth: bool = True
+    data: Any,
+    *,
+    weights: Any = None,
+    items: Any = None,
+    missing: Any = None,
+    smooth: bool = True,
+    **reading: Any,
 ) -> pd.DataFrame:
     """Two-step polychoric correlations, each from the respondents who answered both items.
 
@@ -31,12 +37,16 @@ def polychoric(
     smooth : bool
         Make the matrix positive definite, with a warning, if it is not: pairs that cannot be
         estimated become 0 and negative eigenvalues are raised. With False such pairs are NaN.
+    **reading
+        Any other option of `read_responses`.
 
     Returns
     -------
     DataFrame, shape (J, J)
     """
-    responses = read_responses(data, items, missing, weights=weights)
+    responses = read_with(
+        data, "polychoric", items=items, missing=missing, weights=weights, **reading
+    )
     with Workers() as workers:
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)

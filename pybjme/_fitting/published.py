@@ -21,7 +21,7 @@ from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
 from pybjme._kernels.layout import Floats
-from pybjme._responses import Responses, read_responses
+from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
 from pybjme._result.fit import Fit
 from pybjme._result.post_estimation import PostEstimation
@@ -42,17 +42,17 @@ def fit_published(
     threads: int | None = None,
     progress: bool | None = None,
     _control: Control = DEFAULT,
+    **reading: Any,
 ) -> Fit:
     """Sparse BJME as Hijikata, Oka and Okada published it, for reproducing and citing.
 
     Gradient and proximal gradient steps run from a random start until the objective changes by
     less than 5. To choose λ the rows are split at random: one half tunes, and only the other is
-    fitted and scored. `fit` is faster and more accurate.
+    fitted and scored. Slopes of at most 0.01 are set to zero. `fit` is faster and more accurate.
 
     Parameters
     ----------
     data : DataFrame, array, path or Responses, shape (N, J)
-        Use `read_responses` first to choose items or declare missing codes.
     n_factors : int
         K.
     penalty : "cv" or float
@@ -68,6 +68,8 @@ def fit_published(
         Draws the split, the folds and the starts.
     threads, progress
         As for `fit`.
+    **reading
+        Any option of `read_responses`, such as `items`, `missing` or `key`.
 
     Returns
     -------
@@ -79,7 +81,7 @@ def fit_published(
         whole_number("n_starts", n_starts, 1),
     )
     threads = None if threads is None else whole_number("threads", threads, 1)
-    responses = read_responses(data)
+    responses = read_with(data, "fit_published", **reading)
     model = read_model(responses, n_factors, None, factor_cov)
     table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
@@ -138,10 +140,13 @@ def fit_published(
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])
-        settled = score(sample, mode.iterate, POINT)[1]
+        slopes = mode.iterate.parameters.loadings
+        slopes = np.where(np.abs(slopes) > _control.published_zero, slopes, 0)
+        estimates = replace(mode.iterate.parameters, loadings=slopes)
+        settled = score(sample, replace(mode.iterate, parameters=estimates), POINT)[1]
         record = make_record(
             responses,
-            mode.iterate.parameters,
+            estimates,
             settled._replace(means=points * settled.answered[:, None]),
             table,
             curve,

@@ -3,11 +3,13 @@
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,15 +23,29 @@ _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
+class _RepairingCache(FunctionCache):
+    """Compiles again where a crash or a full disk has left a file of the cache cut short."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
+
+
 def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_SOURCES:08x}"
     options = {"nogil": nogil, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the package nor the user's cache folder is writable: compile in each process.
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    # If neither the package nor the user's cache folder is writable, each process compiles.
+    with suppress(RuntimeError):
+        dispatcher._cache = _RepairingCache(function)  # noqa: SLF001 (as cache=True does)
+    return cast(Function, dispatcher)
 
 
 def brief_kernel(function: Function) -> Function:

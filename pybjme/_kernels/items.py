@@ -127,7 +127,7 @@ def proximal_newton_step(
         model, old, new = models[j], loadings[j], new_loadings[j]
         for k in range(n_factors):
             new[k] = held[j, k] if lasso[j, k] == math.inf else old[k]
-        n, damping, delta = kinds.n_categories[j], 1.0, 0.0
+        n, damping = kinds.n_categories[j], 1.0
         for _ in range(60):
             _descend(model, damping, old, lasso[j], ridge[j], new)
             by_factor = squares = 0.0
@@ -146,8 +146,11 @@ def proximal_newton_step(
             if math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12:
                 break
             damping *= 1.3
-        if delta == math.inf:
-            # Damping does not slow a loading that is held. The intercepts follow next time.
+        else:
+            # Damping does not slow a loading that is held, and does not help where a few
+            # respondents leave the model without a maximum. The rest may follow next time.
+            for k in range(n_factors):
+                new[k] = held[j, k] if lasso[j, k] == math.inf else old[k]
             for t in range(n - 1):
                 new_intercepts[j, t] = intercepts[j, t]
     return new_loadings, new_intercepts

@@ -79,7 +79,7 @@ def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> I
             f'it means "no answer", declare it with {advise_missing(columns, among_numbers)}; '
             "otherwise correct it."
         )
-    if column.share(filter(_OPTION.fullmatch, column.texts)) > 0.8:
+    if column.share(text for text in column.texts if _OPTION.fullmatch(text)) > 0.8:
         return InputError(
             f"{item} has the answers {listing(sorted(column.counts, key=str), 20)}, which look "
             "like the options of multiple choice. Give each item's right option with key=. If "

@@ -43,7 +43,7 @@ def transposed_hint(n_rows: int, n_columns: int) -> str | None:
     """Ask about a table that is wider than it is long."""
     if not 2 < n_rows < n_columns:
         return None
-    return "Are the table's rows the items? Then transpose it, so that each row is a respondent."
+    return "Are the rows items? Then transpose the table, so that each row is a respondent."
 
 
 def _matrix(source: Source, columns: list[Answers]) -> str | None:

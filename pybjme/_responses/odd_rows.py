@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,10 +36,11 @@ def check_zero_rows(
     from_zero = np.array([c[0] == 0 and c[0] is not False for c in codebook.categories])
     if from_zero.sum() < _FEWEST_ANSWERS:
         return
+    count_rows = partial(_count_rows, from_zero=from_zero)
     some = [parts[i] for i in spread_out(len(parts), _SAMPLE_PARTS)]
-    found = sum(map_parts(partial(_count_rows, from_zero=from_zero, most=_SAMPLE_ROWS), some))
+    found = np.sum(map_parts(partial(count_rows, most=_SAMPLE_ROWS), some), axis=0)
     if _stand_out(found) and (len(some) < len(parts) or max(p.n_rows for p in some) > _SAMPLE_ROWS):
-        found = sum(map_parts(partial(_count_rows, from_zero=from_zero), parts))
+        found = np.sum(map_parts(count_rows, parts), axis=0)
     if not _stand_out(found):
         return
     n_rows, _, n_cells = found.tolist()
@@ -64,7 +66,7 @@ def _count_rows(codes: Codes, from_zero: NDArray[np.bool_], most: int = 0) -> ND
     found = np.zeros(3, dtype=np.int64)
     step = max(1, _RUN_CELLS // codes.shape[1]) if isinstance(codes, np.ndarray) else codes.shape[0]
     for start in range(0, codes.shape[0], step):
-        run = codes[start : start + step]
+        run: Any = codes[start : start + step]
         answers, zeros = (run > 0).sum(axis=1), (run[:, from_zero] == 1).sum(axis=1)
         enough = answers >= _FEWEST_ANSWERS
         only = enough & (zeros == answers)

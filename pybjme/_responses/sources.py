@@ -13,6 +13,7 @@ from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
+from pybjme._responses.dask_workers import check_default_workers
 from pybjme._responses.encoding import DaskPart, LazyPart, encode_block, encode_keyed
 from pybjme._responses.parts import MemoryPart, Part
 from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of, merge
@@ -149,6 +150,7 @@ class DaskSource(Source):
     """A Dask array or frame. Only tallies, row labels and single columns leave the workers."""
 
     def __init__(self, collection: Any) -> None:
+        check_default_workers()
         if hasattr(collection, "columns"):
             super().__init__(collection.columns.tolist(), Table(pd.DataFrame()))
             self.blocks = list(collection.to_delayed())

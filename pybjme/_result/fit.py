@@ -78,6 +78,11 @@ class Fit:
         return dict(self._record.codebook.labels)
 
     @property
+    def key(self) -> dict[Any, tuple[Any, ...]]:
+        """The right options, for the items that were scored as multiple choice."""
+        return self._record.codebook.right_options
+
+    @property
     def scores(self) -> pd.DataFrame:
         """Posterior means or, in a joint fit, modes, shape (N, K)."""
         return self._by_respondent(self._record.scores.means, self._record.index)
@@ -225,7 +230,7 @@ class Fit:
         se : bool
             Add a column `<factor>_se` for each factor.
         **reading
-            `missing` and the file options of `read_responses`.
+            `missing`, `respondent`, and the options of `read_responses` for files and long data.
 
         Returns
         -------

@@ -2,10 +2,13 @@
 
 import io
 import json
+import math
 import zipfile
 from typing import Any
 
 import numpy as np
+
+from pybjme._limits import ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO
 
 FORMAT, VERSION = "pybjme fit", 2
 _DOCUMENT = "fit.json"
@@ -55,7 +58,8 @@ class Reader:
         self._archive = zipfile.ZipFile(file)
         if not was_ours and _DOCUMENT not in self._archive.namelist():
             raise ForeignFileError
-        self.document = json.loads(self._archive.read(_DOCUMENT))
+        self.bytes_left = max(ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO * file.seek(0, io.SEEK_END))
+        self.document = json.loads(self._read(_DOCUMENT))
         if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
             raise ForeignFileError
         if self.document["version"] > VERSION:
@@ -63,11 +67,33 @@ class Reader:
 
     def array(self, name: str, kinds: str = "f", shape: tuple[int | None, ...] = (None,)) -> Any:
         """An array of one of NumPy's `kinds` and of this shape, in which None is any length."""
-        # Reading the member to its end is what checks its CRC.
-        array = np.lib.format.read_array(io.BytesIO(self._archive.read(name)), allow_pickle=False)
+        array = _parse_array(self._read(name), name)
         fits = array.ndim == len(shape) and all(
             wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
         )
         if array.dtype.kind not in kinds or not fits:
             raise ValueError(f"{name} has the wrong type or shape")
         return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+    def _read(self, name: str) -> bytes:
+        """A member, unless a file of this size cannot hold so much."""
+        member = self._archive.getinfo(name)
+        # zipfile cannot stop other methods at the declared size.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError(f"{name} is compressed by another method than deflate")
+        self.bytes_left -= member.file_size
+        if self.bytes_left < 0:
+            raise ValueError(f"{name} unpacks to more than the limit for a file of this size")
+        with self._archive.open(member) as content:
+            return content.read(member.file_size + 1)  # reaching the end is what checks the CRC
+
+
+def _parse_array(content: bytes, name: str) -> Any:
+    """NumPy would allocate the declared shape before it finds that the data are absent."""
+    file, npy = io.BytesIO(content), np.lib.format
+    is_first_version = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError(f"{name} declares a shape that it does not hold")
+    return npy.read_array(io.BytesIO(content), allow_pickle=False)

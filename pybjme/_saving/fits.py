@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any
 
 from pybjme._errors import FitWarning, InputError, warn
-from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
+from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, destination, write_whole
 from pybjme._responses import Codebook
 from pybjme._result.fit import Fit, results_of
@@ -90,6 +90,8 @@ def to_bytes(fit: Fit) -> bytes:
 
 def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
+    if record.codebook.keys:
+        return 2
     return 1 if set(record.parameters.kinds.types) == {"graded"} else 2
 
 
@@ -128,6 +130,8 @@ def _read(file: io.BufferedIOBase, name: str) -> Fit:
 
 def _assemble(reader: Reader) -> Fit:
     document = reader.document
+    if len(document["stages"]) > MAX_SAVED_STAGES or len(document["items"]) > MAX_ITEMS:
+        raise ValueError("it lists more stages or items than any fit has")
     codebook = _codebook(document)
     index = index_from_json(document["index"], reader)
     shared = {}
@@ -149,7 +153,7 @@ def _codebook(document: dict[str, Any]) -> Codebook:
     names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
     by_item: dict[str, Any] = {
         field: {names[item]: value for item, value in getattr(plain, field).items()}
-        for field in ("labels", "missing", "missing_ranges")
+        for field in ("labels", "missing", "missing_ranges", "keys")
     }
     id_column = label_from_json(document["id_column"])
     return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)

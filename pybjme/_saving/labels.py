@@ -115,6 +115,8 @@ def index_from_json(saved: dict[str, Any], reader: Reader) -> pd.Index:
     match saved["kind"]:
         case "range":
             index = pd.RangeIndex(*saved["range"])
+            if len(index) > reader.bytes_left:
+                raise ValueError("an index is longer than the file")
         case "multi":
             levels: Any = [index_from_json(level, reader) for level in saved["levels"]]
             codes = reader.array(saved["codes"], "i", (len(levels), None))

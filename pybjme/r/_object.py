@@ -13,6 +13,7 @@ from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
 from pybjme._result.fit import Fit, results_of
 from pybjme._saving import format_version, to_bytes
+from pybjme.r._advice import in_r_terms
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
@@ -79,6 +80,7 @@ def r_object(fit: Fit) -> Tagged:
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
         "item_types": fit.item_types,
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
+        "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty),
         "cv": None if fit.cv is None else data_frame(fit.cv),
         "choice": None if fit.factor_choice is None else data_frame(_flat(fit.factor_choice)),
@@ -89,8 +91,8 @@ def r_object(fit: Fit) -> Tagged:
         "srmr": fit.srmr if has_residuals else np.nan,
         "converged": fit.converged,
         "settings": record.settings,
-        "notes": strings(record.notes),
-        "warnings": strings(fit.warnings),
+        "notes": strings(map(in_r_terms, record.notes)),
+        "warnings": strings(map(in_r_terms, fit.warnings)),
         "model": model,
     }
     # psych's functions find the loadings of any list whose second class is "fa".

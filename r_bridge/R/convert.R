@@ -28,7 +28,7 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
   }
   codes <- call_python("codes", data, model = fit$model)
   factors <- paste0("F", seq_len(ncol(fit$slopes)))
-  if (all(grepl("^[A-Za-z][A-Za-z0-9]*$", colnames(fit$slopes)))) factors <- colnames(fit$slopes)
+  if (are_mirt_names(colnames(fit$slopes))) factors <- colnames(fit$slopes)
   # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
   model <- mirt::mirt.model(paste0(factors, " = 1-", ncol(codes), collapse = "\n"))
   build <- function(pars, technical = list(), ...) {
@@ -38,7 +38,18 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
       pars = pars, method = method, TOL = NaN, verbose = FALSE, technical = technical, ...
     )
   }
-  build(mirt_values(suppressWarnings(build("values")), fit), ...)
+  built <- build(mirt_values(suppressWarnings(build("values")), fit), ...)
+  # mirt takes zeros in an echelon for an exploratory model, whose factors it would rotate.
+  built@Options$exploratory <- FALSE
+  built
+}
+
+are_mirt_names <- function(names) {
+  keywords <- c(
+    "COV", "MEAN", "CONSTRAIN", "CONSTRAINB", "PRIOR", "START", "LBOUND", "UBOUND", "FIXED", "FREE",
+    "NEXPLORE", "GROUP", "NA"
+  )
+  all(grepl("^[A-Za-z][A-Za-z0-9]*$", names) & !names %in% keywords)
 }
 
 # Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.

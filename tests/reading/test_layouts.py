@@ -38,4 +38,4 @@ def test_a_column_for_each_option_is_named(rated):
 
 def test_a_refused_table_that_is_wider_than_long_may_be_transposed(rated):
     frame = rated([1] * 5, n=60).assign(height=1.75)
-    assert "rows the items" in refusal(frame.T.add_prefix("p").to_csv())
+    assert "Are the rows items" in refusal(frame.T.add_prefix("p").to_csv())
