@@ -68,8 +68,9 @@ class Control:
     order_answers: int = 500
     # The chance that ordered items get its warning by sampling error.
     order_level: float = 0.01
-    # In standard deviations of the rest score. Response styles cause smaller reversals.
-    order_reversal: float = 0.2
+    # In standard deviations of the rest score. Response styles cause smaller reversals, such as
+    # 0.4 in a negatively worded item. Wrong options and "don't know" cause 0.7 to 1.
+    order_reversal: float = 0.55
 
     # The refinement. A normal prior with standard deviation 5 keeps the slopes of twin items
     # finite. It moves an ordinary slope by a few hundredths of its standard error.

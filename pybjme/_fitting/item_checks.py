@@ -79,7 +79,7 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
     found = np.zeros(lower.shape[1:])
     for low, high in sides:
         drop, error = _difference(low, high)
-        is_clear = (drop > critical * error) & (drop - 2 * error > control.order_reversal)
+        is_clear = drop > np.maximum(critical * error, control.order_reversal)
         found = np.maximum(found, np.where(is_clear, drop, 0))
     return {int(j): int(found[j].argmax()) for j in np.flatnonzero(tested & found.any(axis=1))}
 

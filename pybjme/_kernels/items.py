@@ -143,7 +143,8 @@ def proximal_newton_step(
             delta = step_length(
                 kinds.families, kinds.codes[j], intercepts[j], new_intercepts[j], n, eta_change
             )
-            if math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12:
+            # No damping allows a step of 50, and for an enormous one both sides would overflow.
+            if delta < 50 and math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12:
                 break
             damping *= 1.3
         else:

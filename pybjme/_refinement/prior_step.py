@@ -41,9 +41,14 @@ def step_prior(
 
 
 def _penalised(scatter: Floats, penalties: Floats) -> Floats:
-    """A wider factor has larger loadings, and so more penalty: Σ = S − Σ diag(penalties) Σ."""
-    covariance = scatter
-    for _ in range(3 if penalties.any() else 0):
-        covariance = np.linalg.solve(np.eye(len(scatter)) + covariance * penalties, scatter)
-        covariance = (covariance + covariance.T) / 2
-    return covariance
+    """A wider factor has larger loadings, and so more penalty: Σ = S − Σ diag(penalties) Σ.
+
+    With S = L Lᵀ and Σ = L X Lᵀ this is a quadratic in each eigenvalue of Lᵀ diag(penalties) L.
+    Iterating it instead would not converge where the items far outnumber the respondents.
+    """
+    if not penalties.any():
+        return scatter
+    root = np.linalg.cholesky(scatter)
+    values, vectors = np.linalg.eigh((root.T * penalties) @ root)
+    axes = root @ vectors
+    return (axes * 2 / (1 + np.sqrt(1 + 4 * values))) @ axes.T
