@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
+from pybjme._errors import DataWarning, FitWarning
+from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
 from pybjme._responses.parts import Codes, map_parts, spread_out
@@ -21,32 +23,34 @@ _MOST_PARTS = 4
 _SHOWN = 3
 
 
-def about_items(responses: Responses, record: Record) -> list[str]:
+def about_items(responses: Responses, record: Record) -> list[Finding]:
     """Warnings for the items that load on nothing, and for those with unordered categories."""
     codebook, loads = record.codebook, record.parameters.loadings.any(axis=1)
-    messages = []
+    findings: list[Finding] = []
     # Zeros that the user fixed are no finding, and the joint stage's depend on its penalty.
     may_load = record.settings.get("pattern") is not True and record.method == "refined"
     if may_load and (idle := [codebook.items[j] for j in np.flatnonzero(~loads)]):
-        messages.append(
+        message = (
             f"These items load on no factor: {listing(idle)}. If they are not questions, but such "
             "columns as ids or display positions, leave them out with items=. If their answers are "
             "unordered, as in multiple choice, give the right options with key=. Otherwise they "
             "need more factors or more respondents."
         )
+        findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
             f"{show(codebook.categories[j][c])}"
             for j, c in list(reversals.items())[:_SHOWN]
         ]
-        messages.append(
+        message = (
             f"The answers to {listing(codebook.items[j] for j in reversals)} look unordered: by "
             f"the respondents' other answers, {'; '.join(examples)}. If these are the options of "
             'multiple choice, give the right ones with key=. If a code means "no answer", declare '
             "it with missing=; if the order is another, give it with categories=."
         )
-    return messages
+        findings.append((message, DataWarning))
+    return findings
 
 
 def _reversals(responses: Responses, record: Record) -> dict[int, int]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pybjme._engine.scoring import Scores
-from pybjme._errors import DataWarning, warn
+from pybjme._errors import warn
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.item_checks import about_items
 from pybjme._joint.tuning import Curve
@@ -52,7 +52,7 @@ def make_record(
     )
     findings = [*about_data, *about_fit(record)]
     if aloud:
-        findings += [(message, DataWarning) for message in about_items(responses, record)]
+        findings += about_items(responses, record)
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))

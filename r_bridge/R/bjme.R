@@ -36,9 +36,13 @@
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
-#' @param ... For reading the data: `categories` (a scale's answers, lowest first), `respondent`
-#'   (the column of ids) and, for a file, `sheet`, `table`, `separator`, `encoding` and
-#'   `header_line`.
+#' @param ... For reading the data:
+#'   * `categories`, a scale's answers, lowest first, or a list of them by item.
+#'   * `key`, the right options of multiple choice: one for each item, or a vector or list by name.
+#'   * `labels`, question text by name, and `respondent`, the column of ids.
+#'   * `long = TRUE` for one row an answer, in the columns `respondent`, `item_column` and
+#'     `response_column` (by default `"respondent"`, `"item"` and `"response"`).
+#'   * For a file, `sheet`, `table`, `separator`, `encoding` and `header_line`.
 #'
 #' @return A list of class `bjme` that holds only plain R data, so that [saveRDS()] keeps all of it.
 #' \describe{
@@ -50,6 +54,7 @@
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}
+#'   \item{`key`}{The right options of the multiple-choice items, or `NULL`.}
 #'   \item{`penalty`, `cv`, `choice`}{The penalty, its cross-validation, and the BIC of each number
 #'     of factors compared.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
@@ -114,7 +119,7 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' @param type `"scores"`, or the `"probabilities"` of every answer at each respondent's score.
 #' @param se Whether to add a column `<factor>_se` for each factor.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
-#'   a file, as in [bjme()].
+#'   a file or for long data, as in [bjme()].
 #' @return A matrix with one row for each respondent. The columns are the factors, or
 #'   `<item>.<code>`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)

@@ -81,9 +81,15 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 
 \item{progress}{Whether to show a progress bar.}
 
-\item{...}{For reading the data: \code{categories} (a scale's answers, lowest first), \code{respondent}
-(the column of ids) and, for a file, \code{sheet}, \code{table}, \code{separator}, \code{encoding} and
-\code{header_line}.}
+\item{...}{For reading the data:
+\itemize{
+\item \code{categories}, a scale's answers, lowest first, or a list of them by item.
+\item \code{key}, the right options of multiple choice: one for each item, or a vector or list by name.
+\item \code{labels}, question text by name, and \code{respondent}, the column of ids.
+\item \code{long = TRUE} for one row an answer, in the columns \code{respondent}, \code{item_column} and
+\code{response_column} (by default \code{"respondent"}, \code{"item"} and \code{"response"}).
+\item For a file, \code{sheet}, \code{table}, \code{separator}, \code{encoding} and \code{header_line}.
+}}
 
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
 vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.}
@@ -102,6 +108,7 @@ refinement.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}
+\item{\code{key}}{The right options of the multiple-choice items, or \code{NULL}.}
 \item{\code{penalty}, \code{cv}, \code{choice}}{The penalty, its cross-validation, and the BIC of each number
 of factors compared.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}

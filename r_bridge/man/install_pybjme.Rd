@@ -24,9 +24,9 @@ environment, whichever Python is chosen now.}
 data. \code{pybjme_available()} says whether both can be loaded.
 }
 \details{
-If you have chosen a Python, by \code{RETICULATE_PYTHON} or \code{\link[reticulate:use_python]{reticulate::use_python()}}, they go into
-that one. Otherwise they go into a virtual environment named \code{r-pybjme}, which reticulate then
-finds by itself. bjme never changes your choice of Python.
+If you have chosen a Python, by \code{RETICULATE_PYTHON}, \code{RETICULATE_PYTHON_ENV} or
+\code{\link[reticulate:use_python]{reticulate::use_python()}}, they go into that one. Otherwise they go into a virtual environment
+named \code{r-pybjme}, which bjme then uses from any folder. bjme never changes your choice of Python.
 }
 \examples{
 pybjme_available()

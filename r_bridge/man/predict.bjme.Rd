@@ -24,7 +24,7 @@ needs no Python.}
 \item{se}{Whether to add a column \verb{<factor>_se} for each factor.}
 
 \item{...}{\code{missing}, for further codes that mean "no answer", \code{respondent}, and the options for
-a file, as in \code{\link[=bjme]{bjme()}}.}
+a file or for long data, as in \code{\link[=bjme]{bjme()}}.}
 }
 \value{
 A matrix with one row for each respondent. The columns are the factors, or

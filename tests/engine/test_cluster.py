@@ -28,6 +28,22 @@ def client(local):
         yield client
 
 
+def test_a_worker_with_another_version_is_named(client, responses):
+    def set_version(version):
+        import pybjme
+
+        pybjme.__version__ = version
+
+    address = next(iter(client.nthreads()))
+    client.run(set_version, "0.0.9", workers=[address])
+    try:
+        for data, options in ((responses, {"client": client}), (dd.from_pandas(responses), {})):
+            with pytest.raises(pybjme.InputError, match=f"pybjme 0.0.9 on '{address}'\\."):
+                pybjme.fit(data, 3, **options)
+    finally:
+        client.run(set_version, pybjme.__version__)
+
+
 def assert_same(fit, local):
     assert fit.penalty == pytest.approx(local.penalty)
     for name in ("loadings", "intercepts", "factor_correlations", "scores"):

@@ -112,3 +112,11 @@ def test_spi_reproduces_the_paper():
     assert pybjme.metrics.point_biserial(fit.loadings, spi.key) == pytest.approx(0.83, abs=0.03)
     assert sizes[keyed].mean() == pytest.approx(1.82, abs=0.15)
     assert sizes[~keyed].mean() == pytest.approx(0.22, abs=0.04)
+
+
+def test_slopes_that_the_paper_counts_as_zero_are_zero(truth):
+    whole = pybjme.fit_published(truth.responses, 3, 5, _control=Control(published_zero=0))
+    sizes = whole.loadings.abs().to_numpy()
+    assert ((sizes > 0) & (sizes <= 0.01)).any()
+    fit = pybjme.fit_published(truth.responses, 3, 5)
+    assert fit.loadings.equals(whole.loadings.where(whole.loadings.abs() > 0.01, 0))

@@ -33,3 +33,21 @@ def test_a_clone_gives_the_scores_of_fit(truth):
 def test_transform_needs_a_fit(truth):
     with pytest.raises(NotFittedError):
         SparseIFA(2).transform(truth.responses)
+
+
+def test_a_category_that_the_training_rows_lacked_is_scored_as_missing(truth):
+    transformer, new = SparseIFA(2).fit(truth.responses), truth.responses[:4].astype(float)
+    new.iloc[0, 0] = truth.responses.max().max() + 1
+    with pytest.warns(pybjme.DataWarning, match="Scored as missing"):
+        scores = transformer.transform(new)
+    new.iloc[0, 0] = np.nan
+    np.testing.assert_array_equal(scores, transformer.transform(new))
+
+
+def test_components_have_a_column_for_each_feature(truth):
+    frame = truth.responses.iloc[:, ::-1].copy()
+    frame.insert(3, "id", range(900))
+    transformer = SparseIFA(2, items=list(truth.responses)).fit(frame)
+    assert transformer.components_.shape == (2, transformer.n_features_in_)
+    expected = transformer.fit_.loadings.reindex(frame.columns, fill_value=0)
+    np.testing.assert_array_equal(transformer.components_, expected.T)

@@ -1,5 +1,8 @@
+import errno
 import io
 import os
+import re
+import shlex
 import signal
 import socket
 import subprocess
@@ -240,6 +243,82 @@ def test_no_cell_of_text_is_a_formula(name):
         assert cell.replace("'", "").split() == name.replace("'", "").split()
         if not cell.lstrip("+-").isdigit():
             assert not any(part.lstrip().startswith(tuple("=+-@")) for part in cell.split(";"))
+
+
+def advised(err):
+    """The flags at the end of a message, split as a shell would."""
+    return shlex.split(re.search(r".*(?:with|give) (--\S.*)\.$", err.strip())[1])
+
+
+@pytest.mark.filterwarnings("default")
+def test_advice_on_missing_codes_can_be_pasted(run, example):
+    clean = example.rename(columns=lambda name: name.replace("_", " "))
+    clean.iloc[:, 9:] = (clean.iloc[:, 9:] > 3).astype(float).mask(clean.iloc[:, 9:].isna())
+    clean.fillna(dict.fromkeys(clean.columns[:9], 0)).fillna(-9).to_csv("data.csv")
+    status, _, err = run("fit", "data.csv", *QUICK, "--missing", "-9")
+    assert status == 0
+    assert run("fit", "data.csv", *QUICK, *advised(err.splitlines()[0]), "-o", "out")[::2] == (
+        0,
+        "",
+    )
+    assert pybjme.load("out/model.bjme").loadings.equals(pybjme.fit(clean, 3, 50).loadings)
+
+
+def test_advice_on_long_data_can_be_pasted(run, example):
+    example.stack().dropna().rename_axis(["id", "question"]).rename("answer").to_csv("long.csv")
+    status, _, err = run("fit", "long.csv", *QUICK)
+    assert status == 1
+    status, out, err = run("fit", "long.csv", *QUICK, *advised(err))
+    assert (status, err, "rows of long data" in out) == (0, "", True)
+
+
+def test_a_key_and_labels(run, example, tmp_path):
+    letters = example.map(lambda code: "AABCC"[int(code) - 1], na_action="ignore")
+    letters = letters.set_axis([f"q{j}" for j in range(18)], axis=1)
+    letters.to_csv("data.csv")
+    (tmp_path / "text.csv").write_text('item,text\nq3,"Goals, set"\n')
+    assert "with --key." in run("fit", "data.csv", *QUICK)[2]
+    expected = pybjme.fit(letters, 3, 50, key="C" * 18)
+    for key in (["--key", "C" * 18], ["--key", ",".join("C" * 18)], ["--key-in", "q*", "C"]):
+        options = [*key, "--labels", "text.csv", "-o", "out", "--overwrite"]
+        assert run("fit", "data.csv", *QUICK, *options)[0] == 0
+        assert pybjme.load("out/model.bjme").loadings.equals(expected.loadings)
+    assert read("out/items.csv").loc["q3", ["label", "key"]].tolist() == ["Goals, set", "C"]
+    np.testing.assert_allclose(read(run("score", "out", "data.csv")[1]), expected.scores, atol=0.01)
+
+
+@pytest.mark.parametrize("locked", ["scores.csv", "cv.csv"])
+def test_a_locked_file_leaves_the_folder_as_it_was(
+    locked, run, example_path, tmp_path, monkeypatch
+):
+    def unless_locked(function):
+        def guarded(*paths, **options):
+            if locked in (os.path.basename(path) for path in paths):
+                raise PermissionError(errno.EACCES, "Permission denied")
+            return function(*paths, **options)
+
+        return guarded
+
+    earlier = {name: name for name in ("model.bjme", "loadings.csv", "scores.csv", "cv.csv")}
+    for name, text in earlier.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(os, "replace", unless_locked(os.replace))
+    monkeypatch.setattr(os, "unlink", unless_locked(os.unlink))
+    status, _, err = run("fit", example_path, *QUICK, "--out", ".", "--overwrite")
+    assert status == 1
+    assert f"{locked}: Permission denied. If it is open in another program" in err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == earlier
+
+
+def test_a_closed_pipe_as_windows_reports_it(example_path, tmp_path, monkeypatch):
+    class ClosedPipe(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    with ClosedPipe((tmp_path / "pipe").open("wb")) as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main(["fit", str(example_path), "-k", "3", "-o", str(tmp_path / "out")]) == 0
+    assert (tmp_path / "out/loadings.csv").exists()
 
 
 def test_version(run):

@@ -205,6 +205,39 @@ def test_estimates_that_could_not_be_scored_are_refused(arrays):
         from_bytes(edited(**arrays))
 
 
+def test_a_declared_shape_is_checked_before_it_is_allocated():
+    buffer = io.BytesIO(edited(lambda document: document["stages"][0].update(scores="huge.npy")))
+    with zipfile.ZipFile(buffer, "a") as archive, archive.open("huge.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(pybjme.InputError, match="declares a shape that it does not hold"):
+        from_bytes(buffer.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("change", "compression", "message"),
+    [
+        (lambda d: d.update(stages=d["stages"] * 100), zipfile.ZIP_STORED, "more stages"),
+        (lambda d: d.update(padding=" " * 40_000_000), zipfile.ZIP_DEFLATED, "unpacks to more"),
+        (lambda d: None, zipfile.ZIP_BZIP2, "another method"),
+        (
+            lambda d: d.update(index={"kind": "range", "range": [0, 10**12, 1], "names": [None]}),
+            zipfile.ZIP_STORED,
+            "longer than the file",
+        ),
+    ],
+)
+def test_a_small_file_cannot_ask_for_much(change, compression, message):
+    with pytest.raises(pybjme.InputError, match=message):
+        from_bytes(edited(change, compression))
+
+
+def test_a_key_raises_the_format_so_that_older_readers_refuse_it(example):
+    fit = pybjme.fit(example, 3, 50, key={"sets_goals": [4, 5]})
+    assert Reader(io.BytesIO(to_bytes(fit))).document["version"] >= 2
+    assert_same(from_bytes(to_bytes(fit)), fit)
+
+
 def test_foreign_newer_and_absent_files(example_path, tmp_path):
     np.savez(tmp_path / "arrays.npz", a=[1])
     for path in (example_path, tmp_path / "arrays.npz"):

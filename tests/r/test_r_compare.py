@@ -45,8 +45,11 @@ def test_a_peer_recovers_the_truth(needs_package, method, package, n_categories,
 
 def test_mirtjml_recovers_a_long_test(needs_package):
     needs_package("mirtjml", optional=True)
-    truth = pybjme.simulate(600, 100, 2, n_categories=2)
-    row = compare(truth.responses, 2, "mirtjml", truth=truth, rotations="geomin", threads=1).table
+    truth = pybjme.simulate(600, 100, 2, n_categories=2, correlation=0.5)
+    found = compare(truth.responses, 2, "mirtjml", truth=truth, rotations="geomin", threads=1)
+    row, (estimate,) = found.table, found.estimates.values()
+    # Its loadings come rotated, and would give uncorrelated factors if taken as orthogonal.
+    assert estimate.factor_correlations.iloc[0, 1] == pytest.approx(0.5, abs=0.15)
     assert row["congruence"].item() > 0.97
     assert row["intercepts_error"].item() < 0.2
 

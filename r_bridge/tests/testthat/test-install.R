@@ -23,3 +23,51 @@ test_that("the chosen Python is the one to install into, and the error says how"
   expect_match(output[1], basename(empty), fixed = TRUE)
   expect_match(output[2], "No module named 'pybjme'.*install_pybjme")
 })
+
+test_that("a Python that reticulate only finds is nobody's choice, and r-pybjme is used", {
+  needs()
+  skip_on_os("windows")
+  python <- reticulate::py_config()$python
+  home <- tempfile()
+  for (name in c(".venv", "r-pybjme")) {
+    run(python, "-m", "venv", "--without-pip", file.path(home, name))
+  }
+  output <- in_new_session(c(
+    "Sys.unsetenv(c('PYTHONPATH', 'R_SESSION_INITIALIZED', 'VIRTUAL_ENV', 'RETICULATE_PYTHON'))",
+    "path <- paste(arguments[2], Sys.getenv('PATH'), sep = ':')",
+    "Sys.setenv(WORKON_HOME = arguments[1], PATH = path)",
+    "on_the_path <- bjme:::chosen_python()",
+    "setwd(arguments[1])",
+    "writeLines(format(is.null(c(on_the_path, bjme:::chosen_python()))))",
+    "invisible(pybjme_available())",
+    "writeLines(c(reticulate::py_config()$python, format(is.null(bjme:::chosen_python()))))"
+  ), home, dirname(python))
+  expect_identical(utils::tail(output, 3)[-2], c("TRUE", "TRUE"))
+  expect_match(utils::tail(output, 2)[1], "r-pybjme", fixed = TRUE)
+})
+
+test_that("only what a user names counts as a choice, in the words of old and new reticulate", {
+  named <- c(
+    "RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV", "use_python function", "use_python() function"
+  )
+  found <- c(
+    "PATH", "VIRTUAL_ENV", "RETICULATE_PYTHON_FALLBACK", "py_require()", "Windows Registry",
+    "'./.venv' existing in the current working directory"
+  )
+  expect_identical(grep(choices, c(named, found), value = TRUE), named)
+})
+
+test_that("a stub that only advertises Python is passed over", {
+  needs()
+  skip_on_os("windows")
+  python <- reticulate::py_config()$python
+  stubs <- tempfile()
+  dir.create(stubs)
+  writeLines(c("#!/bin/sh", "echo Python was not found", "exit 49"), file.path(stubs, "python3"))
+  Sys.chmod(file.path(stubs, "python3"), "755")
+  path <- Sys.getenv("PATH")
+  on.exit(Sys.setenv(PATH = path))
+  Sys.setenv(PATH = paste(stubs, dirname(python), path, sep = ":"))
+  expect_identical(dirname(find_python()), dirname(python))
+  expect_error(check_python("python3"), "unlike python3")
+})

@@ -78,3 +78,28 @@ test_that("compare_methods aligns the methods with a truth", {
   expect_output(print(found), "lvmcomp: .*(only binary|not installed)")
   expect_output(print(compare_methods(data, 2, "lvmcomp")), "lvmcomp: ")
 })
+
+test_that("mirt neither rotates an echelon pattern nor takes a factor's name for a keyword", {
+  needs()
+  skip_if_not_installed("mirt")
+  data <- simulated()
+  pattern <- matrix(1, 10, 2, dimnames = list(names(data), c("MEAN", "COV")))
+  pattern[1, 2] <- 0
+  fit <- quick(data, pattern = pattern, factor_cov = "identity")
+  expect_lt(max(abs(mirt::fscores(as_mirt(fit, data, quadpts = 41)) - fit$scores)), 0.05)
+})
+
+test_that("no item's name becomes lavaan syntax", {
+  needs("lavaan")
+  data <- simulated()
+  names(data)[c(3, 9)] <- c("efa", "x\nF1 =~ q6")
+  for (factor_cov in c("polychoric", "identity")) {
+    fit <- quick(data, factor_cov = factor_cov)
+    fit$loadings[9, ] <- 0
+    table <- lavaan::lavaanify(as_lavaan(fit))
+    table <- table[table$op == "=~", ]
+    kept <- which(unclass(fit$loadings) != 0, arr.ind = TRUE)
+    expect_setequal(paste(table$lhs, table$rhs), paste0("F", kept[, 2], " ", rownames(kept)))
+    expect_false(grepl("\\+ efa", as_lavaan(fit)))
+  }
+})
