@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,16 @@ from pybjme._files.sheets import read_workbook
 from pybjme._files.statistical import find_format, read_statistical
 from pybjme._files.table import Table
 from pybjme._files.text import read_text
+from pybjme._limits import MAX_COLUMNS
 
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file. Save it as xlsx or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar. Unpack it first",
     rb"\x80[\x02-\x05]": "a Python pickle, which could run code. Save the table as CSV or Parquet",
 }
+
+
+FILE_OPTIONS = ("sheet", "table", "separator", "encoding", "header_line")
 
 
 @dataclass(frozen=True)
@@ -36,15 +40,13 @@ class FileOptions:
     separator: str | None = None
     encoding: str | None = None
     header_line: int | None = None
+    max_columns: int = MAX_COLUMNS  # set by the reader
 
     def allow(self, kind: str, *allowed: str) -> None:
         """Refuse the options that mean nothing for this kind of data."""
-        for option in fields(self):
-            if option.name not in allowed and getattr(self, option.name) is not None:
-                raise InputError(f"{option.name}= does not apply to {kind}. Leave it out.")
-
-
-FILE_OPTIONS = tuple(option.name for option in fields(FileOptions))
+        for option in FILE_OPTIONS:
+            if option not in allowed and getattr(self, option) is not None:
+                raise InputError(f"{option}= does not apply to {kind}. Leave it out.")
 
 
 @contextmanager
@@ -100,4 +102,6 @@ def read_table(data: bytes, name: str, options: FileOptions) -> Table:
         if re.match(mark, data):
             raise InputError(f"{name} is {what}.")
     options.allow("a text file", "separator", "encoding", "header_line", *chose)
-    return read_text(data, name, options.separator, options.encoding, options.header_line)
+    return read_text(
+        data, name, options.separator, options.encoding, options.header_line, options.max_columns
+    )

@@ -15,21 +15,10 @@ from pybjme._files.footer import drop_footer
 from pybjme._files.header import Header, find_header
 from pybjme._files.records import BLANK, CELL, HEAD, Record
 from pybjme._files.table import Table
-from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._naming import item_names
 from pybjme._wording import count, listing
 
 _DASHES = re.compile(rf"[\s{CELL}–—-]*")
-
-
-def refuse_too_many_columns(width: int, name: str) -> None:
-    """Refuse a file that is too wide, before its cells are parsed."""
-    if width > MAX_COLUMNS:
-        raise InputError(
-            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}, of which "
-            f"{MAX_ITEMS:,} may be items. Transpose the table if its columns are respondents, or "
-            "save only the columns that you need."
-        )
 
 
 def build_table(records: list[Record], name: str, header_line: int | None) -> Table:

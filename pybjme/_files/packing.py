@@ -15,7 +15,7 @@ from pybjme._limits import most_unpacked_bytes
 from pybjme._wording import listing
 
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
-_CHUNK = 1 << 24
+_CHUNK = 1 << 22
 
 
 def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | None]:
@@ -44,15 +44,18 @@ def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | Non
 
 
 def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
-    """Count what arrives, since the size that a file declares may be absent or false."""
-    chunks, size = [], 0
+    """Count what arrives before keeping it, since a declared size may be absent or false."""
     with file:
-        while chunk := file.read(_CHUNK):
+        start = file.read(_CHUNK)
+        size = len(start)
+        while size <= limit and (chunk := file.read(_CHUNK)):
             size += len(chunk)
-            if size > limit:
-                raise _too_large(name, limit)
-            chunks.append(chunk)
-    return b"".join(chunks)
+        if size > limit:
+            raise _too_large(name, limit)
+        if size == len(start):
+            return start
+        file.seek(0)
+        return file.read(size)
 
 
 def _too_large(name: str, limit: int, cure: str = "If it is sound, unpack it first.") -> InputError:

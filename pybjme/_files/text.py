@@ -9,9 +9,10 @@ from itertools import chain, islice
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
-from pybjme._files.layout import build_table, refuse_too_many_columns
+from pybjme._files.layout import build_table
 from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
+from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._wording import show
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -26,7 +27,12 @@ _SAMPLE = 100  # records that show the separator
 
 
 def read_text(
-    data: bytes, name: str, separator: str | None, encoding: str | None, header_line: int | None
+    data: bytes,
+    name: str,
+    separator: str | None,
+    encoding: str | None,
+    header_line: int | None,
+    max_columns: int,
 ) -> Table:
     """Read a delimited text file, finding whatever is not given."""
     text, encoding, warnings = _decode(data, name, encoding)
@@ -45,7 +51,12 @@ def read_text(
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
         separator, lines[0] = separator or declared[1], ""
     separator = None if separator is None else _checked(separator)
-    refuse_too_many_columns(_most_cells(lines, separator), name)
+    if (width := _most_cells(lines, separator)) > max_columns:
+        raise InputError(
+            f"{name} has {width:,} columns, and the limit is {MAX_ITEMS:,} items, which items= may "
+            f"choose from {MAX_COLUMNS:,} columns. Transpose the table if its columns are "
+            "respondents, or save only the columns that you need."
+        )
     separator = separator or _find_separator(lines, name)
     table = build_table(list(_records(lines, separator, name)), name, header_line)
     spelled = _SEPARATORS.get(separator, repr(separator))

@@ -7,6 +7,7 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
+from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
@@ -100,14 +101,16 @@ def read_responses(
     Warns
     -----
     DataWarning
-        If an item is left out, or a code looks like an undeclared missing code.
+        If an item is left out, a label is read as "no answer", or a code or a row looks wrong.
 
     Examples
     --------
     >>> read_responses({"id": ["a", "b", "c"], "q1": [1, 2, 9], "q2": [2, 1, 2]}, missing=9)
     <Responses: 3 respondents, 2 items>
     """
-    file_options = FileOptions(sheet, table, separator, encoding, header_line)
+    # Unless items are chosen, all columns but the ids and the weights count as items.
+    max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
+    file_options = FileOptions(sheet, table, separator, encoding, header_line, max_columns)
     options = ItemOptions(items, missing, categories, key)
     roles = long_roles(long, respondent, item_column, response_column)
     if isinstance(source, Responses):

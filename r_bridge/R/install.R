@@ -81,7 +81,7 @@ chosen_python <- function() {
     named <- any(nzchar(Sys.getenv(c("RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV"))))
     if (named) reticulate::py_discover_config() else quietly(reticulate::py_discover_config())
   }
-  if (isTRUE(grepl(choices, config$forced))) config$python
+  if (is.list(config) && isTRUE(grepl(choices, config$forced))) config$python
 }
 
 quietly <- function(work) {

@@ -47,7 +47,7 @@ def test_a_file_that_unpacks_too_far_is_refused_before_it_has(pack, monkeypatch)
 @pytest.mark.parametrize("separator", [",", "\t", " "])
 def test_a_file_with_too_many_columns_is_refused_unparsed(separator):
     row = separator.join(["1"] * 200_000)
-    with pytest.raises(InputError, match=r"200,000 columns, and the limit is 40,000.*Transpose"):
+    with pytest.raises(InputError, match=r"200,000 columns, and the limit is 20,000.*Transpose"):
         read_responses(io.StringIO(f"{row}\n{row}\n"))
 
 

@@ -70,4 +70,10 @@ test_that("a stub that only advertises Python is passed over", {
   Sys.setenv(PATH = paste(stubs, dirname(python), path, sep = ":"))
   expect_identical(dirname(find_python()), dirname(python))
   expect_error(check_python("python3"), "unlike python3")
+  output <- in_new_session(c(
+    "Sys.unsetenv(c('PYTHONPATH', 'R_SESSION_INITIALIZED', 'VIRTUAL_ENV', 'RETICULATE_PYTHON'))",
+    "Sys.setenv(PATH = paste0(arguments, ':/usr/bin:/bin'))",
+    "writeLines(format(is.null(bjme:::chosen_python())))"
+  ), stubs)
+  expect_identical(utils::tail(output, 1), "TRUE")
 })
