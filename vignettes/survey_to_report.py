@@ -14,6 +14,7 @@
 
 # %%
 import tempfile
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,14 +22,13 @@ import matplotlib.pyplot as plt
 import pybjme
 from pybjme import plots
 
-try:
+with warnings.catch_warnings(record=True) as caught:
     pybjme.read_responses("data/survey_export.csv")
-except pybjme.InputError as error:
-    print(error)
+print(caught[0].message)
 
 # %% [markdown]
-# pybjme does not guess where "Does not apply" belongs on a scale of agreement. It is no answer, so
-# we say so, and check what was read and what was left out.
+# "Does not apply" has no place on a scale of agreement, so it is read as missing, with a warning.
+# We confirm that, and check what was read and what was left out.
 
 # %%
 responses = pybjme.read_responses("data/survey_export.csv", missing="Does not apply")

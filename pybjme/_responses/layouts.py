@@ -1,7 +1,7 @@
 """Tables that do not have a row for each respondent and a column for each item."""
 
-import re
 from collections.abc import Hashable
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pybjme._wording import count, listing, show
 _ITEM_WORDS = ("item", "item_id", "itemid", "question", "question_id", "variable")
 _ANSWER_WORDS = ("response", "resp", "answer", "value", "score", "correct")
 _LARGEST_MATRIX = 1000
+_MARKS = frozenset("0123456789ABCDEFGHXabcdefghx.*_- ")  # that stand for one answer, or for none
 
 
 def explain_refusal(message: str, source: Source, columns: list[Answers]) -> str:
@@ -67,22 +68,18 @@ def _matrix(source: Source, columns: list[Answers]) -> str | None:
 
 
 def _answer_strings(columns: list[Answers]) -> str | None:
-    for column in columns:
+    for column in columns if len(columns) < 6 else ():
         cells = [str(cell).strip() for cell in column.tally.counts]
-        lengths = set(map(len, cells))
-        if len(cells) < 5 or len(lengths) > 1 or min(lengths) < 5 or is_id_name(column.name):
+        if len(cells) < 10 or len(set(map(len, cells))) > 1 or is_id_name(column.name):
             continue
-        # Serial numbers begin alike, whereas every answer varies.
-        varies = all(len(set(place)) > 1 for place in zip(*cells, strict=True))
-        if (
-            varies
-            and len(columns) < 6
-            and all(re.fullmatch(r"[\dA-Ha-hXx.*_ -]+", c) for c in cells)
-        ):
+        # An id may come first. Its places are constant, or run through all ten digits.
+        places = [set(place) for place in zip(*cells, strict=True)][::-1]
+        n = len(list(takewhile(lambda marks: 1 < len(marks) < 10 and marks <= _MARKS, places)))
+        if n >= 5:
             return (
                 f"Column {show(column.name)} holds strings such as {show(cells[0])}, which look "
-                f"like {min(lengths)} answers in a fixed-width layout, one character each. Put a "
-                "separator between the answers, so that each item has a column."
+                f"like {n} answers in a fixed-width layout, one character each. Put a separator "
+                "between the answers, so that each item has a column."
             )
     return None
 

@@ -14,7 +14,8 @@ from pybjme._wording import count, listing, show
 _NO_ANSWER = re.compile(
     r"(no|without) (answer|response|reply|data)( given)?|n/?a|nr|missing( (data|value))?"
     r"|not (answered|applicable|asked|administered|ascertained|stated|reached|available|presented)"
-    r"|(does not|doesnt|did not) apply( to me)?|inapplicable|iap|unanswered|omitted"
+    r"( in survey)?"
+    r"|(does not|doesnt|did not) apply( to me)?|inapplicable|iap|unanswered|omitted|unknown"
     r"|(legitimate |valid )?skip(ped)?|refus(ed|al|e)( to (answer|say))?|ref|rf"
     r"|(i )?(would )?(prefer|rather|choose) not (to )?(say|answer|respond|disclose)"
     r"|(i )?(declined?|(do not|dont) (want|wish))( to (say|answer|respond|state))?"
@@ -22,15 +23,15 @@ _NO_ANSWER = re.compile(
 )
 # These are also used for the midpoint of a scale.
 _NO_OPINION = re.compile(
-    r"(i )?(do not|dont|did not|didnt) know|dk|no opinion"
-    r"|(i )?(cannot|cant) (say|choose|tell|judge)"
+    r"(i )?(do not|dont|did not|didnt) (know|remember|recall)|dk|no opinion"
+    r"|(i )?(cannot|cant) (say|choose|tell|judge|decide|remember|recall)"
     r"|unable to (say|judge|rate|answer)|wei(ss|ß) (ich )?nicht|(je )?ne sai[st] pas|nsp"
     r"|no sabe|no s[ée]|ns|weet (ik )?niet|non so|n[ãa]o sei|vet (ej|ikke)"
 )
 # This is a midpoint so often that it counts only where it is known to stand after the scale.
 _UNSURE = re.compile(r"not sure|unsure")
 # "Does not apply" is a step of the scale if another step is "Applies fully".
-_STEMS = ("appl", "know", "sure")
+_STEMS = ("appl", "know", "respon", "sure")
 
 
 def believe_labels(
@@ -92,7 +93,10 @@ def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Val
 
 def _kind(label: str) -> re.Pattern[str] | None:
     """Return the list that holds a label, or each part of one such as "Refused / don't know"."""
-    text = re.sub(r"\(.*?\)|\[.*?\]|['’.]", "", label.casefold().replace("n/a", "na"))
+    text = re.sub("['’`´.]", "", label.casefold().replace("n/a", "na"))
+    # Brackets hold a remark, as in "Refused (volunteered)", or else the whole label.
+    outside = re.sub(r"\(.*?\)|\[.*?\]", "", text)
+    text = outside if re.search(r"[^\W\d_]", outside) else text
     parts = [" ".join(re.findall(r"[^\W\d_]+", part)) for part in re.split(r"[/,;]| or | - ", text)]
     kinds = [
         next((kind for kind in (_NO_ANSWER, _NO_OPINION, _UNSURE) if kind.fullmatch(part)), None)

@@ -37,7 +37,7 @@ class _Drop:
 
 
 _DROP = _Drop(0.25, 0.5)  # under 1 to 5, 7 or 9, where few scales start at 0
-_STEEP_DROP = _Drop(0.1, 0.3)  # where scales such as 0 to 4 and -3 to 3 are usual
+_STEEP_DROP = _Drop(0.2, 0.3)  # where scales such as 0 to 4 and -3 to 3 are usual
 _CLIFF = _Drop(0.06, 0.06)  # at the top, where any code may end a scale
 
 
@@ -179,10 +179,10 @@ def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) ->
 
 
 def _rare_floors(items: list[Counts]) -> Iterable[tuple[int, list[int]]]:
-    """A few codes under 1, or under 0, in items that have the same highest code."""
+    """A few codes under 1, 0 or the opposite pole, in items that have the same highest code."""
     for top, group in _by_top(items).items():
         pooled = _pooled(items[j] for j in group)
-        for floor in (1, 0):
+        for floor in (1, 0, -top):
             strays = [code for code in pooled if code < floor]
             if not strays or not floor < top <= WIDE:
                 continue

@@ -64,10 +64,10 @@ def _is_two_digit_scoring(counts: Counts) -> bool:
     tens = Counter(code // 10 for code in codes)
     are_usual = all(c // 10 in (0, 1, 2, 3, 7) and (c % 10 < 6 or c in (19, 29, 79)) for c in codes)
     # A slider's answers may fall on such numbers too, but would not leave the gaps or the pairs.
-    has_kinds = any(n > 1 for ten, n in tens.items() if ten) and {10, 11} & set(codes)
+    has_kinds = 7 in tens or any(n > 1 for ten, n in tens.items() if ten)
     two_digits = sum(counts[code] for code in codes if code >= 10) > sum(counts.values()) / 4
     has_gap = max(b - a for a, b in pairwise(codes)) > 5
-    return bool(are_usual and has_kinds and two_digits and has_gap)
+    return are_usual and 1 in tens and has_kinds and two_digits and has_gap
 
 
 def _refuse_two_digit_scores(items: list[Answers], counts: list[Counts]) -> None:

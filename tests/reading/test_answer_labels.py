@@ -20,6 +20,7 @@ def worded(frame, words):
         "Don’t know",
         "Refused / don't know",
         "Prefer not to say",
+        "(DK)",
         "Not applicable (N/A)",
         "Weiß nicht",
     ],

@@ -24,9 +24,10 @@ def test_a_correlation_matrix_is_called_one(n_items, triangle, rated):
 
 
 @pytest.mark.parametrize("options", ["01", "ABCD"])
-def test_answers_in_one_string_are_named(options):
+@pytest.mark.parametrize("gap", [" ", ""])
+def test_answers_in_one_string_are_named(options, gap):
     rows = np.random.default_rng(0).choice(list(options), (200, 12))
-    text = "".join(f"{i:03} {''.join(row)}\n" for i, row in enumerate(rows))
+    text = "".join(f"{i:03}{gap}{''.join(row)}\n" for i, row in enumerate(rows))
     assert "12 answers in a fixed-width layout" in refusal(text)
 
 
