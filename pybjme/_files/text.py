@@ -155,7 +155,8 @@ def _find_separator(lines: list[str], name: str) -> str:
 
 
 def _is_plain(cell: str) -> bool:
-    return not re.search(r"[\t;|,]", cell.strip()) or not isinstance(parse(cell), str)
+    # A comma before a space is that of a phrase, such as "Yes, often".
+    return not re.search(r"[\t;|]|,(?! )", cell.strip()) or not isinstance(parse(cell), str)
 
 
 def _records(lines: list[str], separator: str, name: str) -> Iterator[Record]:

@@ -313,3 +313,10 @@ def test_qualtrics_embedded_data_quality_fields_and_previews(clean, read, assert
     assert "'arm2' (embedded data)" in embedded
     assert previews.startswith("3 rows of previews")
     assert "line 4" in previews
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_answers_that_all_hold_a_comma(separator, clean, read, assert_clean):
+    words = ["No, never", "No, hardly", "Yes, once", "Yes, often", "Yes, always"]
+    frame = clean.map(lambda v: words[int(v) - 1], na_action="ignore")
+    assert_clean(read(text_of(frame, separator), categories=words))
