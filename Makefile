@@ -32,7 +32,8 @@ test-lowest:
 	"$(LOWEST)/bin/python" tools/lowest-versions > "$(LOWEST)/constraints.txt"
 	"$(LOWEST)/bin/python" -m pip install --quiet --constraint "$(LOWEST)/constraints.txt" \
 		--editable ".[dask,files,sklearn]" hypothesis polars pytest
-	CI= "$(LOWEST)/bin/python" -m pytest --ignore tests/studies $(OPTIONS)
+	CI= NUMBA_CACHE_DIR="$(abspath $(LOWEST))/numba" \
+		"$(LOWEST)/bin/python" -m pytest --ignore tests/studies $(OPTIONS)
 
 lint: develop
 	"$(BIN)/ruff" check .

@@ -43,7 +43,7 @@ def read_like(source: Any, codebook: Codebook, missing: Any = None, **reading: A
                 "fitted and ignores other columns. Leave it out."
             )
     refuse_unknown(reading, _OPTIONS, "Scoring")
-    options = FileOptions(**{name: reading.get(name) for name in FILE_OPTIONS})
+    options = FileOptions(**{name: reading[name] for name in FILE_OPTIONS if name in reading})
     respondent, item, response = map(reading.get, ("respondent", "item_column", "response_column"))
     roles = long_roles(reading.get("long", False), respondent, item, response)
     coder = _Coder(codebook, missing)
