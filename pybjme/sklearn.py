@@ -24,7 +24,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, item_type, categories, key
+seed, threads, factor_criterion, item_type, categories, key
         As for `pybjme.fit`.
 
     Attributes
@@ -44,13 +44,14 @@ seed, threads, item_type, categories, key
         refine: bool = True,
         factor_cov: Any = "polychoric",
         pattern: Any = None,
-        min_loading: float = 0.0,
+        min_loading: float | str = "auto",
         items: Any = None,
         missing: Any = None,
         n_starts: int = 1,
         tol: float = 0.01,
         seed: int = 0,
         threads: int | None = None,
+        factor_criterion: str = "auto",
         item_type: Any = "graded",
         categories: Any = None,
         key: Any = None,
@@ -67,6 +68,7 @@ seed, threads, item_type, categories, key
         self.tol = tol
         self.seed = seed
         self.threads = threads
+        self.factor_criterion = factor_criterion
         self.item_type = item_type
         self.categories = categories
         self.key = key

@@ -30,7 +30,7 @@ _ARGUMENT = re.compile(
     rf"""(?<![\w'"-])(?:
         (categories|encoding|header_line|items|key|long|missing|pattern|respondent|separator|sheet
         |table|weights|seed|threads|penalty|tol|item_column|response_column)=
-        |(factor_cov|item_type|min_loading|n_factors|n_starts)\b=?
+        |(factor_cov|factor_criterion|item_type|min_loading|n_factors|n_starts)\b=?
     )(?:({LITERAL})(,(?=[ ]\w+=))?)?""",
     re.VERBOSE,
 )

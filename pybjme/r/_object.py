@@ -12,6 +12,7 @@ from pybjme import __version__
 from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._session import rpy2_module
@@ -82,6 +83,8 @@ def r_object(fit: Fit) -> Tagged:
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty),
+        "min_loading": float(fit.min_loading),
+        "headline": strings(headline(record)),
         "cv": None if fit.cv is None else data_frame(fit.cv),
         "choice": None if fit.factor_choice is None else data_frame(_flat(fit.factor_choice)),
         "n_respondents": float(fit.n_respondents),
