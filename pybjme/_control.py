@@ -117,6 +117,8 @@ class Control:
     # In standard deviations of the rest score. Response styles cause smaller reversals, such as
     # 0.4 in a negatively worded item. Wrong options and "don't know" cause 0.7 to 1.
     order_reversal: float = 0.55
+    # A smaller one counts if a tenth of the items, and at least three, have one.
+    order_common_reversal: float = 0.25
 
     # The refinement. A normal prior with standard deviation 5 keeps the slopes of twin items
     # finite. It moves an ordinary slope by a few hundredths of its standard error.

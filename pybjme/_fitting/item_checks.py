@@ -34,7 +34,7 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"These items load on no factor: {listing(idle)}. If they are not questions, but such "
             "columns as ids or display positions, leave them out with items=. If their answers are "
             "unordered, as in multiple choice, give the right options with key=. Otherwise they "
-            "need more factors or more respondents."
+            "are weak items, or need more factors."
         )
         findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):
@@ -83,9 +83,12 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
     found = np.zeros(lower.shape[1:])
     for low, high in sides:
         drop, error = _difference(low, high)
-        is_clear = drop > np.maximum(critical * error, control.order_reversal)
-        found = np.maximum(found, np.where(is_clear, drop, 0))
-    return {int(j): int(found[j].argmax()) for j in np.flatnonzero(tested & found.any(axis=1))}
+        found = np.maximum(found, np.where(tested[:, None] & (drop > critical * error), drop, 0))
+    sizes = found.max(axis=1)
+    named = sizes > control.order_common_reversal
+    if named.sum() < max(3, tested.sum() / 10):
+        named = sizes > control.order_reversal
+    return {int(j): int(found[j].argmax()) for j in np.flatnonzero(named)}
 
 
 def _difference(first: Floats, second: Floats) -> tuple[Floats, Floats]:
