@@ -29,6 +29,8 @@ def _items(fit: Fit) -> pd.DataFrame:
         "label": [labels.get(item, "") for item in categories],
         "categories": [f"[{', '.join(map(str, codes))}]" for codes in categories.values()],
     }
+    if key := fit.key:
+        columns["key"] = [", ".join(map(str, key.get(item, ()))) for item in categories]
     return pd.DataFrame(columns, fit.communalities.index).assign(
         h2=fit.communalities, item_type=fit.item_types
     )
@@ -123,14 +125,14 @@ def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
     return files
 
 
-def write_files(folder: Path, files: dict[str, bytes]) -> None:
-    """Write all of the files or none."""
+def write_files(folder: Path, files: dict[str, bytes], stale: Iterable[str] = ()) -> None:
+    """Write all of the files and remove the `stale` ones, or change nothing."""
     with interruption_kills(False):
         folder.mkdir(parents=True, exist_ok=True)
-        write_whole({folder / name: data for name, data in files.items()})
+        paths = {folder / name: data for name, data in files.items()}
+        write_whole(paths, [folder / name for name in stale])
 
 
-def remove_stale(folder: Path, written: Iterable[str]) -> None:
-    """Remove an earlier fit's tables that this one lacks, which would pass for its own."""
-    for name in set(_NAMES).difference(written):
-        (folder / name).unlink(missing_ok=True)
+def write_folder(folder: Path, files: dict[str, bytes]) -> None:
+    """Write a fit's files, and remove an earlier fit's others, which would pass for its own."""
+    write_files(folder, files, [name for name in _NAMES if name not in files])

@@ -9,8 +9,10 @@ from itertools import chain, islice
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
-from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.layout import build_table
+from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
+from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._wording import show
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -25,7 +27,12 @@ _SAMPLE = 100  # records that show the separator
 
 
 def read_text(
-    data: bytes, name: str, separator: str | None, encoding: str | None, header_line: int | None
+    data: bytes,
+    name: str,
+    separator: str | None,
+    encoding: str | None,
+    header_line: int | None,
+    max_columns: int,
 ) -> Table:
     """Read a delimited text file, finding whatever is not given."""
     text, encoding, warnings = _decode(data, name, encoding)
@@ -43,7 +50,14 @@ def read_text(
     del text
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
         separator, lines[0] = separator or declared[1], ""
-    separator = _find_separator(lines, name) if separator is None else _checked(separator)
+    separator = None if separator is None else _checked(separator)
+    if (width := _most_cells(lines, separator)) > max_columns:
+        raise InputError(
+            f"{name} has {width:,} columns, and the limit is {MAX_ITEMS:,} items, which items= may "
+            f"choose from {MAX_COLUMNS:,} columns. Transpose the table if its columns are "
+            "respondents, or save only the columns that you need."
+        )
+    separator = separator or _find_separator(lines, name)
     table = build_table(list(_records(lines, separator, name)), name, header_line)
     spelled = _SEPARATORS.get(separator, repr(separator))
     table.notes.insert(0, f"Read {name}: {encoding} text, separated by {spelled}.")
@@ -104,6 +118,17 @@ def _checked(separator: str) -> str:
     return separator
 
 
+def _most_cells(lines: list[str], separator: str | None) -> int:
+    """Bound the width of the first lines without parsing them."""
+    marks = [mark for mark in ([separator] if separator else _SEPARATORS) if mark != " "]
+    return max(
+        1 + max(map(line.count, marks))
+        if any(mark in line for mark in marks)
+        else len(line.split())
+        for line in lines[:_SAMPLE]
+    )
+
+
 def _find_separator(lines: list[str], name: str) -> str:
     """Choose the separator that gives rows of one length and the most plain cells."""
     scores: dict[str, tuple[bool, bool, int, int]] = {}
@@ -130,7 +155,8 @@ def _find_separator(lines: list[str], name: str) -> str:
 
 
 def _is_plain(cell: str) -> bool:
-    return not re.search(r"[\t;|,]", cell.strip()) or not isinstance(parse(cell), str)
+    # A comma before a space is that of a phrase, such as "Yes, often".
+    return not re.search(r"[\t;|]|,(?! )", cell.strip()) or not isinstance(parse(cell), str)
 
 
 def _records(lines: list[str], separator: str, name: str) -> Iterator[Record]:

@@ -1,0 +1,72 @@
+"""Compressed files and archives, unpacked only as far as the limits allow."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+from pathlib import PurePosixPath
+from typing import IO
+
+from pybjme._errors import InputError
+from pybjme._limits import most_unpacked_bytes
+from pybjme._wording import listing
+
+_COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_CHUNK = 1 << 22
+
+
+def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | None]:
+    """Return the content without its compression, and its name if it was in an archive."""
+    limit = most_unpacked_bytes(len(data))
+    for mark, module in _COMPRESSED.items():
+        if re.match(mark, data):
+            data = _read_within(limit, module.open(io.BytesIO(data)), name)
+    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
+        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
+            member = _choose([entry.name for entry in tar if entry.isfile()], name, wanted)
+            return _read_within(limit, tar.extractfile(member), name), member  # type: ignore[arg-type]
+    if data.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+            if "content.xml" in members or "xl/workbook.bin" in members:
+                raise InputError(f"{name} is an .ods or .xlsb file. Save it as xlsx or CSV.")
+            if "[Content_Types].xml" not in members:
+                member = _choose(members, name, wanted)
+                if archive.getinfo(member).file_size > limit:
+                    raise _too_large(name, limit)
+                return _read_within(limit, archive.open(member), name), member
+            if sum(entry.file_size for entry in archive.infolist()) > limit:
+                raise _too_large(name, limit, "Save the sheet of answers as CSV.")
+    return data, None
+
+
+def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
+    """Count what arrives before keeping it, since a declared size may be absent or false."""
+    with file:
+        start = file.read(_CHUNK)
+        size = len(start)
+        while size <= limit and (chunk := file.read(_CHUNK)):
+            size += len(chunk)
+        if size > limit:
+            raise _too_large(name, limit)
+        if size == len(start):
+            return start
+        file.seek(0)
+        return file.read(size)
+
+
+def _too_large(name: str, limit: int, cure: str = "If it is sound, unpack it first.") -> InputError:
+    return InputError(
+        f"{name} unpacks to more than {limit / 1e6:,.0f} MB, the limit for a packed file of its "
+        f"size. {cure}"
+    )
+
+
+def _choose(members: list[str], name: str, wanted: str | None) -> str:
+    members = [member for member in members if not PurePosixPath(member).name.startswith(".")]
+    if wanted in members or (wanted is None and len(members) == 1):
+        return wanted or members[0]
+    raise InputError(f"{name} holds the files {listing(members)}. Choose one with table=.")
