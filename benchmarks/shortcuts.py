@@ -71,7 +71,9 @@ def _errors(fit, **changes) -> str:
     exact = _again(standard_errors, fit, information_answers=10**9)
     found = _again(standard_errors, fit, **changes)
     misses = np.abs(np.hstack(found) / np.hstack(exact) - 1)
-    return f"standard errors off by {np.nanmean(misses):.1%} on average, {np.nanmax(misses):.1%} at most"
+    return (
+        f"standard errors off by {np.nanmean(misses):.1%}, and at most by {np.nanmax(misses):.1%}"
+    )
 
 
 def _scores() -> str:
