@@ -8,6 +8,7 @@ import pandas as pd
 
 import pybjme
 from benchmarks.designs import DESIGNS
+from benchmarks.extensions import bifactor, styles
 from benchmarks.real_data import (
     has_r,
     off_key_zeros,
@@ -184,6 +185,8 @@ def main() -> None:
         coverage,
         large_samples,
         shortcuts,
+        styles,
+        bifactor,
         dimensions,
         *([against_mirt, keyed] if has_r() else []),
     ]

@@ -105,7 +105,7 @@ def shortcuts() -> list[dict]:
     bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
     everyone = {"pilot_fewest_answers": 10**9, "pilot_most_answers": 10**9}
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
-    longer = _again(log_likelihood, of_short, fewest_draws=512)
+    longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
     thinned = pybjme.fit(large, 5, _control=Control(residual_work=0))
     many = {"fewest_draws": 512, "negligible_bias": 1e-9}
     rows = [

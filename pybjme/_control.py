@@ -151,6 +151,33 @@ class Control:
     first_steps: int = 2
     same_loading: float = 0.03
 
+    # Response styles. The Dirichlet parameters of one answer throughout, and of random answers.
+    constant_alpha: float = 0.1
+    random_alpha: float = 30.0
+    # The careless classes and the items take turns, for this many steps of the items each, until a
+    # respondent's probability changes by less than this on average.
+    careless_steps: int = 3
+    careless_rounds: int = 10
+    careless_tol: float = 0.003
+    # Acquiescence needs this share of the items to be reversed, with at least this loading.
+    some_reversed: float = 0.08
+    salient_loading: float = 0.3
+    # It needs this share if it is to change the factors materially.
+    many_reversed: float = 0.2
+    # It has swallowed a trait if less than this share of the log gap after the traits is left.
+    kept_gap: float = 0.85
+    # A factor is a style if acquiescence in its place leaves under this share of what it explains.
+    style_factor: float = 0.25
+    # Its share of the common variance must also be under this. A larger one is a trait.
+    style_size: float = 0.25
+    # A style is worth a warning if it moves the items' standardised loadings this far, as a root
+    # mean square. Real questionnaires nearly always have styles that move them by less.
+    material_acquiescence: float = 0.1
+    material_carelessness: float = 0.055
+    # The least and the most of a factor's variance that a general factor starts with.
+    least_general_share: float = 0.1
+    most_general_share: float = 0.8
+
     # Warnings. A factor has collapsed if its top slope is this steep and this many times the next.
     collapsed_slope: float = 4.0
     collapsed_ratio: float = 2.0

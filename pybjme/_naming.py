@@ -7,6 +7,8 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._wording import listing
 
+GENERAL = "General"  # the name of a general factor
+
 
 def item_names(n_items: int) -> list[Hashable]:
     """item1, item2, …."""

@@ -8,7 +8,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._families import FAMILIES
 from pybjme._limits import MAX_CATEGORIES
-from pybjme._naming import factor_names, intercept_names, item_names
+from pybjme._naming import GENERAL, factor_names, intercept_names, item_names
 
 _ROWS_AT_ONCE = 8192
 
@@ -25,6 +25,10 @@ class Simulation:
     intercepts : DataFrame, shape (J, C − 1)
     factor_correlations : DataFrame, shape (K, K)
     scores : DataFrame, shape (N, K)
+    acquiescence : Series, shape (N,), or None
+        Each respondent's standard score on that style.
+    careless : Series, shape (N,), or None
+        True for the careless respondents.
     """
 
     responses: pd.DataFrame
@@ -32,6 +36,8 @@ class Simulation:
     intercepts: pd.DataFrame
     factor_correlations: pd.DataFrame
     scores: pd.DataFrame
+    acquiescence: pd.Series | None = None
+    careless: pd.Series | None = None
 
 
 def simulate(
@@ -43,6 +49,9 @@ def simulate(
     seed: int = 0,
     *,
     item_type: str = "graded",
+    acquiescence: float = 0.0,
+    careless: float = 0.0,
+    general_factor: bool = False,
 ) -> Simulation:
     """Draw a data set from the design of the paper's simulation studies.
 
@@ -65,6 +74,14 @@ def simulate(
     item_type : {"graded", "gpcm"}
         The items' model. For partial credit, the values drawn as intercepts are the log odds of
         each category against the one below it, and `intercepts` holds their running sums.
+    acquiescence : float
+        The slope that all items have on a further, uncorrelated factor.
+    careless : float
+        The share of careless respondents. Half answer at random, and half give one answer
+        throughout. With either style, every other item of each factor is reversed.
+    general_factor : bool
+        A bifactor design instead: a first factor with slopes uniform on (1, 2), and K group factors
+        with slopes uniform on (0.8, 1.6), one for each item. All are uncorrelated.
 
     Returns
     -------
@@ -88,28 +105,56 @@ def simulate(
             f"{n_factors} factors cannot all correlate at {correlation}. "
             f"Give a correlation between {lowest:.3g} and 1."
         )
-    rng = np.random.default_rng(seed)
+    if acquiescence < 0 or not 0 <= careless < 1:
+        raise InputError(
+            f"Cannot simulate acquiescence={acquiescence} and careless={careless}. Give a slope of "
+            "0 or more, and a share from 0 to under 1."
+        )
+    rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
+    if general_factor:
+        of_groups = np.eye(n_factors)[np.arange(n_items) % n_factors] * rng.uniform(
+            0.8, 1.6, (n_items, 1)
+        )
+        loadings = np.column_stack([rng.uniform(1, 2, n_items), of_groups])
+        factors, correlation = [GENERAL, *factors], 0.0
+    if acquiescence or careless:
+        loadings[np.arange(n_items) // n_factors % 2 == 1] *= -1
     width = 3 / (1.5 * (n_categories - 1) - 0.5)
     tops = 1.5 - 1.5 * width * np.arange(n_categories - 1)
     cuts = tops - rng.uniform(0, width, (n_items, n_categories - 1))
     intercepts = family.from_cut_points(cuts)
-    correlations = correlation + (1 - correlation) * np.eye(n_factors)
-    scores = rng.standard_normal((n_respondents, n_factors)) @ np.linalg.cholesky(correlations).T
+    correlations = correlation + (1 - correlation) * np.eye(len(factors))
+    scores = rng.standard_normal((n_respondents, len(factors))) @ np.linalg.cholesky(correlations).T
+    agreeing = rng.standard_normal(n_respondents) if acquiescence else np.zeros(n_respondents)
 
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        responses[rows] = family.draw(scores[rows] @ loadings.T, intercepts, rng)
+        eta = scores[rows] @ loadings.T + acquiescence * agreeing[rows, None]
+        responses[rows] = family.draw(eta, intercepts, rng)
+    is_careless = _make_careless(responses, careless, n_categories, rng)
 
-    items, factors = item_names(n_items), factor_names(n_factors)
     return Simulation(
         pd.DataFrame(responses, columns=items, copy=False),
-        pd.DataFrame(loadings, items, factors),
+        pd.DataFrame(loadings + 0.0, items, factors),
         pd.DataFrame(intercepts, items, intercept_names(n_categories - 1)),
         pd.DataFrame(correlations, factors, factors),
         pd.DataFrame(scores, columns=factors, copy=False),
+        pd.Series(agreeing, name="acquiescence") if acquiescence else None,
+        pd.Series(is_careless, name="careless") if careless else None,
     )
+
+
+def _make_careless(
+    responses: np.ndarray, share: float, n_categories: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Overwrite the answers of this share of the rows, and say which, shape (N,)."""
+    rows = rng.choice(len(responses), round(share * len(responses)), replace=False)
+    random, constant = np.array_split(rows, 2)
+    responses[random] = rng.integers(n_categories, size=(len(random), responses.shape[1]))
+    responses[constant] = rng.integers(n_categories, size=(len(constant), 1))
+    return np.isin(np.arange(len(responses)), rows)
 
 
 def _design(n_items: int, n_factors: int) -> np.ndarray:

@@ -24,7 +24,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, factor_criterion, item_type, categories, key
+seed, threads, factor_criterion, item_type, response_styles, general_factor, categories, key
         As for `pybjme.fit`.
 
     Attributes
@@ -53,6 +53,8 @@ seed, threads, factor_criterion, item_type, categories, key
         threads: int | None = None,
         factor_criterion: str = "auto",
         item_type: Any = "graded",
+        response_styles: Any = (),
+        general_factor: bool = False,
         categories: Any = None,
         key: Any = None,
     ) -> None:
@@ -70,6 +72,8 @@ seed, threads, factor_criterion, item_type, categories, key
         self.threads = threads
         self.factor_criterion = factor_criterion
         self.item_type = item_type
+        self.response_styles = response_styles
+        self.general_factor = general_factor
         self.categories = categories
         self.key = key
 

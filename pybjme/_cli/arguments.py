@@ -74,6 +74,9 @@ def _add_model_options(add: Any) -> None:
     switch = {"action": "store_const", "const": True}
     add("--item-type", metavar="MODEL", help="graded (the default), or gpcm for partial credit")
     add("--item-type-in", metavar=("ITEMS", "MODEL"), nargs=2, action="append", help="for some")
+    styles = {"metavar": "STYLES", "nargs": "?", "const": True, "type": split_codes}
+    add("--response-styles", **styles, help="acquiescence, careless or, by default, both")
+    add("--general-factor", **switch, help="add a general factor to the K group factors")
     add("--penalty", metavar="LAMBDA", type=_number_or("cv"), help="a number, or cv (the default)")
     add("--no-refine", **switch, help="the joint stage alone")
     add("--published", **switch, help="follow the paper's algorithm and protocol")

@@ -21,6 +21,8 @@ _NOT_PUBLISHED = (
     "tol",
     "scheduler",
     "factor_criterion",
+    "response_styles",
+    "general_factor",
     "item_type",
     "item_type_in",
 )
@@ -52,6 +54,8 @@ def fit(options: Namespace, console: Console) -> None:
         factor_cov=inputs.read_factor_cov(options.factor_cov),
         pattern=pattern,
         factor_criterion=options.factor_criterion,
+        response_styles=options.response_styles,
+        general_factor=options.general_factor,
         item_type=inputs.item_type(options),
         min_loading=options.min_loading,
         n_starts=options.starts,
@@ -87,7 +91,7 @@ def score(options: Namespace, console: Console) -> None:
     model = load(path)
     codebook = results_of(model).record.codebook
     responses = read_like(options.file, codebook, **inputs.reading_options(options))
-    scores = model.score(responses, se=options.se)
+    scores = model.score(responses, se=options.se, styles=True)
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
     if target is None:

@@ -22,6 +22,8 @@ _PHRASES = {
     " (or use Responses.from_long)": "",
     "Responses.from_long": "--long",
     "pybjme.fit with refine=True": "the default method",
+    "response_styles=True": "--response-styles",
+    "general_factor=True": "--general-factor",
     "refine=False": "--no-refine",
     "range(2, 7)": "2-6",
     "raise penalty": "raise --penalty",
@@ -30,7 +32,8 @@ _ARGUMENT = re.compile(
     rf"""(?<![\w'"-])(?:
         (categories|encoding|header_line|items|key|long|missing|pattern|respondent|separator|sheet
         |table|weights|seed|threads|penalty|tol|item_column|response_column)=
-        |(factor_cov|factor_criterion|item_type|min_loading|n_factors|n_starts)\b=?
+        |(factor_cov|factor_criterion|general_factor|item_type|min_loading|n_factors|n_starts
+        |response_styles)\b=?
     )(?:({LITERAL})(,(?=[ ]\w+=))?)?""",
     re.VERBOSE,
 )

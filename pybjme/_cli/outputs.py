@@ -36,6 +36,11 @@ def _items(fit: Fit) -> pd.DataFrame:
     )
 
 
+def _styles(fit: Fit) -> pd.DataFrame | None:
+    columns = [column for column in (fit.acquiescence, fit.careless) if column is not None]
+    return pd.concat(columns, axis=1) if columns else None
+
+
 def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
     """Scores, with a column that marks the respondents without answers if there are any."""
     return scores.assign(unanswered=unanswered) if unanswered.any() else scores
@@ -53,6 +58,7 @@ _TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
     "factor_correlations.csv": ("factor", lambda fit: fit.factor_correlations),
     "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
     "scores_se.csv": ("respondent", lambda fit: fit.scores_se),
+    "response_styles.csv": ("respondent", _styles),
     "cv.csv": (None, lambda fit: fit.cv),
     "factor_choice.csv": (None, lambda fit: fit.factor_choice),
 }

@@ -69,6 +69,10 @@ class Block:
         seen, shape = codes > 0, (self.n_rows, n_items)
         return sparse.csr_array((codes[seen], (rows[seen], items[seen])), shape)[wanted]
 
+    def reweighted(self, factors: Floats) -> Self:
+        """With the weights multiplied by `factors`, shape (n_rows,)."""
+        return replace(self, weights=self.weights * self.pack(factors[:, None]))
+
     def with_folds(self, seed: int, item_keys: NDArray[np.intp]) -> Self:
         """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""
         rows, items = self.positions()

@@ -4,6 +4,7 @@ Every task is a pure function of earlier ones and nothing is scattered, so when 
 scheduler computes its blocks and states again and the fit goes on to the same answer.
 """
 
+import copy
 import uuid
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -62,9 +63,11 @@ class ClusterSample(Sample):
         self.n_rows = sum(part.n_rows for part in parts)
         n_threads = max(sum(client.nthreads().values()), 1)
         pieces = [piece for part in parts for piece in _split(part, n_threads)]
+        placed = place_parts(pieces, weights)
+        self._spans = [slice(first, first + part.n_rows) for part, _, first in placed]
         self._runs = [
             self._submit(_pack, self._source(part), part_weights, first, dtype)
-            for part, part_weights, first in place_parts(pieces, weights)
+            for part, part_weights, first in placed
         ]
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
@@ -77,6 +80,16 @@ class ClusterSample(Sample):
         pieces = self._sum(self._start(take_rows, None, (rows.rows,)))
         call = _Sealed((work, arguments, rows.weights))
         return self._wait(self._submit(_on_pieces, pieces, self.n_categories, self.dtype, call))
+
+    def reweighted(self, factors: Floats) -> "ClusterSample":
+        """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
+        changed = copy.copy(self)
+        for tally in ("_tallies", "counts", "size"):
+            vars(changed).pop(tally, None)
+        pairs = zip(self._runs, self._spans, strict=True)
+        runs = [self._submit(_reweighted, run, _Sealed(factors[span])) for run, span in pairs]
+        vars(changed)["_runs"] = runs
+        return changed
 
     def _source(self, part: Part) -> Any:
         return self.client.compute(part.delayed) if hasattr(part, "delayed") else _Sealed(part)
@@ -137,6 +150,11 @@ def _split(part: Part, n_threads: int) -> list[Part]:
 def _pack(source: _Sealed | Codes, weights: Floats | None, first: int, dtype: DTypeLike) -> list:
     codes = source.value.load() if isinstance(source, _Sealed) else source
     return make_blocks(codes, weights, first, dtype)
+
+
+def _reweighted(blocks: list[Block], factors: _Sealed) -> list[Block]:
+    first = blocks[0].first_row
+    return [b.reweighted(factors.value[b.first_row - first :][: b.n_rows]) for b in blocks]
 
 
 def _run(blocks: list[Block], earlier: Any, call: _Sealed) -> tuple[States, Any]:

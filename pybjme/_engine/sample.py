@@ -57,6 +57,10 @@ class Sample(ABC):
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
         """Call `work` with a `LocalSample` of the `rows`, where the data is."""
 
+    @abstractmethod
+    def reweighted(self, factors: Floats) -> "Sample":
+        """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
+
     def add_up(self, work: Pass, states: States | None, *arguments: Any) -> Any:
         """The summed results of a pass whose states are not needed."""
         return self.map(work, states, *arguments)[1]
@@ -78,6 +82,14 @@ class Sample(ABC):
     def by_respondent(self, values: NDArray) -> NDArray:
         """Values with one entry for each row, in the order of the respondents."""
         return values if self.positions is None else values[self.positions]
+
+    def by_row(self, values: NDArray) -> NDArray:
+        """The inverse of `by_respondent`."""
+        if self.positions is None:
+            return values
+        of_rows = np.empty(self.n_rows, values.dtype)
+        of_rows[self.positions] = values
+        return of_rows
 
 
 class LocalSample(Sample):
@@ -124,6 +136,10 @@ class LocalSample(Sample):
         """Call `work` with a `LocalSample` of the `rows`."""
         return work(self.subset(rows), *arguments)
 
+    def reweighted(self, factors: Floats) -> "LocalSample":
+        """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
+        return self.with_blocks(lambda b: b.reweighted(factors[b.first_row :][: b.n_rows]))
+
     def subset(self, rows: Subsample) -> "LocalSample":
         """Some of the rows."""
         if len(rows.rows) == self.n_rows and rows.weights is None:
@@ -138,7 +154,9 @@ class LocalSample(Sample):
 
     def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
         """The same respondents with every block changed, as for dealing or masking folds."""
-        return LocalSample([change(b) for b in self.blocks], self.n_categories, self.workers)
+        changed = LocalSample([change(b) for b in self.blocks], self.n_categories, self.workers)
+        changed.positions = self.positions
+        return changed
 
 
 def place_parts(

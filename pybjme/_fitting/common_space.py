@@ -1,5 +1,6 @@
 """The unrotated factors of a sample, by the route that its design allows."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +17,14 @@ from pybjme._start.dimension import Spectrum, find_spectrum, most_factors, plaus
 from pybjme._start.factoring import minres
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
 from pybjme._start.rotation import oblimin
+from pybjme._styles.acquiescence import Acquiescence, find_acquiescence, reversed_share
 
 
 class CommonSpace:
     """A sample's correlations, and what can be learned from them before any penalty."""
 
     def __init__(self, sample: LocalSample, kinds: ItemKinds, control: Control) -> None:
-        self.sample, self._kinds, self._control = sample, kinds, control
+        self.sample, self.kinds, self._control = sample, kinds, control
         self._answers = Observed.of(sample)
         self._correlations = correlate(self._answers, sample.workers, control)
         is_incomplete = self._answers.share_observed < control.incomplete_below
@@ -35,6 +37,9 @@ class CommonSpace:
             self._core, self._core_answers = core, self._answers.on_items(core)
             self._core_correlations = correlate(self._core_answers, sample.workers, control)
         self._minres: dict[int, Floats] = {}
+        self._unrotated: dict[int, Floats] = {}
+        self._rotated: dict[int, Floats] = {}
+        self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
 
     def data_issues(self) -> DataIssues:
         """Twin items, and blocks never answered together."""
@@ -53,13 +58,13 @@ class CommonSpace:
 
     def has_whole_factors(self, n_factors: int) -> bool:
         """Whether each of this many factors, after oblimin, is the main one of several items."""
-        sizes = np.abs(oblimin(self._of_core(n_factors), self.sample.workers).loadings)
+        sizes = np.abs(self._oblimin(n_factors))
         n_main = np.bincount(sizes.argmax(axis=1), minlength=n_factors)
         return bool(n_main.min() >= self._control.fewest_main_items)
 
     def explains_further_items(self, n_factors: int, fewer: int) -> bool:
         """Whether the added factors are new traits, and not facets of the `fewer` ones."""
-        more, less = ((self._of_core(k) ** 2).sum(axis=1) for k in (n_factors, fewer))
+        more, less = ((self.factors(k) ** 2).sum(axis=1) for k in (n_factors, fewer))
         n_further = (more > self._control.new_trait_gain * less).sum()
         return bool(n_further >= self._control.fewest_main_items)
 
@@ -68,7 +73,7 @@ class CommonSpace:
         correlations = self._core_correlations
         if not isinstance(correlations, PairCorrelations) or not self._core_carries(n_factors):
             return Misfit()
-        counts, loadings = self._core_answers.counts, self._of_core(n_factors)
+        counts, loadings = self._core_answers.counts, self.factors(n_factors)
         found = measure_misfit(counts, correlations, loadings, self._control)
         if found.model_error and self._design and design_follows_answers(self._core_answers):
             return found._replace(model_error=0.0)
@@ -76,21 +81,80 @@ class CommonSpace:
 
     def unrotated(self, n_factors: int) -> Floats:
         """Standardised orthogonal loadings, shape (J, K)."""
+        if n_factors not in self._unrotated:
+            self._unrotated[n_factors] = self._find_unrotated(n_factors)
+        return self._unrotated[n_factors]
+
+    def has_reversed_items(self, n_factors: int, many: bool = False) -> bool:
+        """Whether some, or many, items oppose the others of their factor."""
+        control = self._control
+        needed = control.many_reversed if many else control.some_reversed
+        return reversed_share(self._oblimin(n_factors), control) >= needed
+
+    def can_separate(self, found: Acquiescence, n_factors: int) -> bool:
+        """Whether the acquiescence that was `found` takes the place of no trait."""
+        is_small = found.change < self._control.material_acquiescence
+        return found.keeps_traits and (is_small or self.has_reversed_items(n_factors, many=True))
+
+    def acquiescence(self, n_traits: int) -> Acquiescence:
+        """What the core's correlations say about it."""
+        loadings, counts = self.factors(n_traits), self._core_answers.counts
+        common = np.minimum((loadings**2).sum(axis=1), 1 - self._control.smallest_uniqueness)
+        unit = (
+            1 / self.kinds.of(np.flatnonzero(self._core).tolist()).start_values(counts, common)[0]
+        )
+        off_diagonal, size = (
+            self._core_correlations.off_diagonal(loadings),
+            np.median(counts.sum(axis=1)),
+        )
+        return find_acquiescence(
+            lambda x: off_diagonal @ x + common[:, None] * x, unit, n_traits, size, self._control
+        )
+
+    def has_style_factor(self, n_factors: int) -> bool:
+        """Whether acquiescence and one factor fewer would do as well as these factors."""
+        is_last = self.acquiescence(n_factors).is_last_factor
+        return is_last and self.has_reversed_items(n_factors - 1, many=True)
+
+    def less(self, found: Acquiescence) -> "CommonSpace":
+        """The same sample, with acquiescence taken out of its correlations."""
+        rest = copy.copy(self)
+        vars(rest).pop("spectrum", None)
+        correlations = self._core_correlations.less(found.loadings)
+        vars(rest).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
+        rest.acquiescence_slope = found.slope
+        return rest
+
+    def _find_unrotated(self, n_factors: int) -> Floats:
         if self._core_carries(n_factors):
-            core, loadings = self._core, self._of_core(n_factors)
+            core, loadings = self._core, self.factors(n_factors)
         else:
             core = np.ones_like(self._core)
             loadings = minres(self._correlations, n_factors, self.sample.workers)
         if self._design is None:
             return loadings
         return incomplete_design_start(
-            self.sample, self._kinds, self._control, self._design, core, loadings
+            self.sample,
+            self.kinds,
+            self._control,
+            self._design,
+            core,
+            loadings,
+            self.acquiescence_slope,
         )
+
+    def _oblimin(self, n_factors: int) -> Floats:
+        if n_factors not in self._rotated:
+            self._rotated[n_factors] = oblimin(
+                self.factors(n_factors), self.sample.workers
+            ).loadings
+        return self._rotated[n_factors]
 
     def _core_carries(self, n_factors: int) -> bool:
         return n_factors <= most_factors(int(self._core.sum()))
 
-    def _of_core(self, n_factors: int) -> Floats:
+    def factors(self, n_factors: int) -> Floats:
+        """The minres loadings of the core's items."""
         if n_factors not in self._minres:
             found = minres(self._core_correlations, n_factors, self.sample.workers)
             self._minres[n_factors] = found

@@ -89,7 +89,7 @@ def about_rivals(responses: Responses, movers: NDArray[np.intp]) -> list[Finding
 
 def about_fit(record: Record) -> list[Finding]:
     """Warnings for non-convergence, and for empty, collapsed and merged factors."""
-    parameters, names, items = record.parameters, record.factors, record.codebook.items
+    parameters, names, items = record.parameters.traits, record.factors, record.codebook.items
     is_joint = record.method != "refined"
     findings: list[Finding] = []
     if not record.converged:

@@ -27,7 +27,7 @@ def by_bic(
     """The evidence for each K that parallel analysis leaves open, with the lowest BIC chosen."""
     if candidates is None or len(candidates) > control.fit_all_up_to:
         candidates = _nearest(candidates, space.plausible_factors())
-    fits = bic_table([fit(k) for k in candidates])
+    fits = bic_table(candidates, [fit(k) for k in candidates])
     # A fit with empty factors counts as a fit of the number that it uses.
     best = fits.iloc[int(fits.bic.argmin())]
     chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
@@ -47,11 +47,11 @@ def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:
     return evidence.n_factors[near | evidence.chosen.shift(-1, fill_value=False)].tolist()
 
 
-def bic_table(fits: list[Refined]) -> pd.DataFrame:
+def bic_table(numbers: Sequence[int], fits: list[Refined]) -> pd.DataFrame:
     """One row for each coarse fit."""
     return pd.DataFrame(
         {
-            "n_factors": [fit.parameters.n_factors for fit in fits],
+            "n_factors": numbers,
             "n_empty": [int((~fit.parameters.loadings.any(axis=0)).sum()) for fit in fits],
             "n_parameters": [fit.n_parameters for fit in fits],
             "bound": [fit.bound for fit in fits],
@@ -66,14 +66,15 @@ def _major_factors(space: CommonSpace, allowed: Sequence[int], control: Control)
     widths = dict(enumerate(np.log(spectrum.gaps(control)), 1))
     widths[1] *= control.first_gap_share
     possible = [k for k in allowed if k <= max(spectrum.n_beyond_noise, 1)]
-    by_width = sorted(possible, key=lambda k: -widths[k])
-    widest = next((k for k in by_width if space.has_whole_factors(k)), None)
-    if widest is None:
-        return by_width[0] if by_width else allowed[0]
+    if not possible:
+        return allowed[0]
+    # The factors before the widest gap may include doublets or a response style.
+    last = max(possible, key=lambda k: widths[k])
+    widest = next((k for k in reversed(possible) if k <= last and space.has_whole_factors(k)), last)
     # A later gap wins if it is nearly as wide, or if it ends a new trait and only noise follows.
-    for k in reversed([k for k in possible if k > widest]):
+    for k in reversed([k for k in possible if k > last]):
         is_last = k == spectrum.n_beyond_noise and widths[k] > np.log(control.clear_gap)
-        is_near = widths[k] > control.near_gap_share * widths[widest]
+        is_near = widths[k] > control.near_gap_share * widths[last]
         is_new = is_last and space.explains_further_items(k, widest)
         if (is_new or is_near) and space.has_whole_factors(k):
             return k

@@ -20,6 +20,7 @@ from pybjme._fitting.options import (
     read_model,
     read_penalty,
     whole_number,
+    with_extensions,
 )
 from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
@@ -50,6 +51,8 @@ def fit(
     *,
     factor_criterion: str = "auto",
     item_type: str | Mapping[Any, str] = "graded",
+    response_styles: bool | str | Iterable[str] = (),
+    general_factor: bool = False,
     key: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
@@ -106,6 +109,12 @@ def fit(
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
         select items as those of `missing` do, and items that it does not name are graded.
+    response_styles : bool, "acquiescence", "careless" or a list of these
+        Styles to allow for; True is both. Acquiescence is one more factor with one slope for all
+        items, and needs reversed items in their raw coding. Careless respondents, who answer at
+        random or give one answer throughout, are weighted down by their probability.
+    general_factor : bool
+        Add a first factor, "General", to the `n_factors` group factors. All are then uncorrelated.
     key : list, str or dict, optional
         The right options of multiple-choice items, which are then scored 0 and 1.
     **reading
@@ -140,6 +149,7 @@ def fit(
     reading |= {"items": items, "missing": missing, "weights": weights, "key": key}
     responses = read_with(data, "fit", **reading)
     model = read_model(responses, n_factors, pattern, factor_cov, item_type)
+    model = with_extensions(model, settings.refine, response_styles, general_factor)
 
     dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
     deferred: dict[str, Callable[[Sample], Any]] = {}
@@ -150,7 +160,7 @@ def fit(
 
     call: dict[str, Any] = {"model": model, "settings": settings}
     if settings.refine:
-        like = record.parameters
+        like = record.parameters.traits
         deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **call)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
         deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **call)

@@ -46,7 +46,7 @@ def fit_joint(
     """The joint mode. If it goes with a refined fit `like`, its factors take that one's order."""
     rows, plug_in, choice = correlation_rows(sample, settings), None, None
     if like is not None:
-        model = replace(model, candidates=(like.n_factors,))
+        model = model.for_joint_stage(like.n_factors)
     if model.covariance_kind == "psych":
         # R runs here and not where the pilot sample is, and it must be told K.
         n_factors, choice = sample.on_rows(rows, _number_of_factors, model, settings)

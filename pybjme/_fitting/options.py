@@ -1,7 +1,7 @@
 """Checking the options of a fit against each other and against the data."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -16,12 +16,14 @@ from pybjme._fitting.pattern import check_identified, read_pattern
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
 from pybjme._model.table import ParameterTable
-from pybjme._naming import factor_names
+from pybjme._naming import GENERAL, factor_names
 from pybjme._responses import Responses
 from pybjme._responses.selection import by_column
 from pybjme._start.dimension import most_factors
 from pybjme._start.rotation import random_axes
 from pybjme._wording import listing
+
+STYLES = ("acquiescence", "careless")
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class Settings:
             **{name: value for name, value in vars(self).items() if name != "control"},
             "penalty": self.penalty or "cv",
             "min_loading": "auto" if self.min_loading is None else self.min_loading,
-            "factor_cov": model.covariance_kind,
+            "factor_cov": "identity" if model.has_general else model.covariance_kind,
+            "general_factor": model.has_general,
+            "response_styles": list(model.response_styles),
             "pattern": model.pattern is not None and not np.isnan(model.pattern).all(),
             "weights": responses.weights is not None,
         }
@@ -62,6 +66,8 @@ class Model:
     names: tuple[Hashable, ...] | None
     pattern: Floats | None
     factor_cov: str | Floats
+    response_styles: tuple[str, ...] = ()
+    has_general: bool = False
 
     @property
     def n_items(self) -> int:
@@ -69,7 +75,7 @@ class Model:
         return len(self.kinds.types)
 
     def table(self, n_factors: int) -> ParameterTable:
-        """What is estimated when there are this many factors."""
+        """What is estimated when there are this many factors, and no general one or style."""
         pattern = self.pattern
         if pattern is None:
             pattern = np.full((self.n_items, n_factors), np.nan)
@@ -78,9 +84,25 @@ class Model:
             covariance = np.eye(n_factors)
         return ParameterTable.from_pattern(self.kinds, pattern, covariance)
 
+    def whole_table(self, n_factors: int, has_acquiescence: bool) -> ParameterTable:
+        """The same with those."""
+        table = self.table(n_factors)
+        table = table.with_general_factor() if self.has_general else table
+        return table.with_acquiescence() if has_acquiescence else table
+
+    def for_joint_stage(self, n_columns: int) -> "Model":
+        """The joint stage knows no response styles, and takes a general factor as a pattern."""
+        plain = replace(self, candidates=(n_columns,), response_styles=(), has_general=False)
+        if not self.has_general:
+            return plain
+        pattern = np.column_stack([np.ones(self.n_items), self.table(n_columns - 1).pattern])
+        names = self.factor_names(n_columns - 1)
+        return replace(plain, pattern=pattern, factor_cov="identity", names=names)
+
     def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
-        """The pattern's names, or F1, F2, …."""
-        return self.names or tuple(factor_names(n_factors))
+        """The pattern's names, or F1, F2, …; after that of any general factor."""
+        names = self.names or tuple(factor_names(n_factors))
+        return (GENERAL, *names) if self.has_general else names
 
     @property
     def covariance_kind(self) -> str:
@@ -160,6 +182,42 @@ def read_model(
             "row is a respondent and each column an item."
         )
     return model
+
+
+def with_extensions(model: Model, refine: bool, response_styles: Any, general_factor: Any) -> Model:
+    """Check the response styles and the general factor, and add them to the model."""
+    if isinstance(response_styles, bool | np.bool_) or response_styles is None:
+        response_styles = STYLES if response_styles else ()
+    is_list = isinstance(response_styles, Iterable) and not isinstance(response_styles, str)
+    named = [
+        one_of("response_styles", s, *STYLES)
+        for s in (response_styles if is_list else [response_styles])
+    ]
+    if not isinstance(general_factor, bool | np.bool_):
+        raise InputError(f"general_factor must be True or False, not {general_factor!r}.")
+    for name, is_asked in (("response_styles", named), ("general_factor", general_factor)):
+        if is_asked and not refine:
+            raise InputError(f"{name} needs the marginal likelihood. Drop refine=False.")
+    model = replace(model, response_styles=tuple(s for s in STYLES if s in named))
+    return _with_general_factor(model) if general_factor else model
+
+
+def _with_general_factor(model: Model) -> Model:
+    if model.covariance_kind not in ("polychoric", "identity"):
+        raise InputError("With general_factor all factors are uncorrelated. Leave factor_cov out.")
+    if GENERAL in (model.names or ()):
+        raise InputError(
+            f"general_factor adds the factor {GENERAL!r}. Remove that column from the pattern."
+        )
+    most = most_factors(model.n_items) - 1
+    candidates = tuple(
+        k for k in model.candidates or range(2, min(most, MAX_FACTORS) + 1) if 2 <= k <= most
+    )
+    if not candidates:
+        cure = f"Give n_factors from 2 to {most}." if most > 1 else "That takes at least 6 items."
+        raise InputError(f"general_factor needs at least two group factors beside it. {cure}")
+    # The group factors are first found as correlated ones.
+    return replace(model, has_general=True, factor_cov="polychoric", candidates=candidates)
 
 
 def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:

@@ -11,9 +11,11 @@ import pandas as pd
 from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
+from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.factor_choice import bic_table, by_bic, by_gaps, chosen_number, worth_fitting
 from pybjme._fitting.options import Model, Settings
 from pybjme._fitting.structure import Structure, StructureSearch
+from pybjme._fitting.styles import about_styles, without_acquiescence, without_careless
 from pybjme._refinement.search import has_weak_factor
 from pybjme._start.data_issues import DataIssues
 
@@ -26,19 +28,26 @@ class Plan:
     factor_choice: pd.DataFrame | None
     structure: Structure
     data_issues: DataIssues
-    size: float  # of the respondents that the structure rests on
+    is_partial: bool  # the structure rests on fewer respondents than the correlations do
+    has_reversed_items: bool
+    findings: list[Finding]  # about response styles
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
     """Choose K and find the structure."""
-    plan = sample.on_rows(correlation_rows(sample, settings), _plan, model, settings)
-    is_doubtful = has_weak_factor(plan.structure.estimates, settings.control)
-    if not is_doubtful or plan.size > 0.999 * sample.size:
+    rows = correlation_rows(sample, settings)
+    plan = sample.on_rows(rows, _plan, model, settings)
+    is_partial = plan.is_partial or rows.weights is not None
+    if not is_partial or not has_weak_factor(plan.structure.estimates, settings.control):
         return plan
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
-    rows = draw(sample, settings.control.residual_answers(model.n_items))
-    structure = sample.on_rows(rows, _on_all_rows, model, settings, plan.n_factors)
+    control, chosen = settings.control, replace(model, candidates=(plan.n_factors,))
+    answers = control.residual_answers(model.n_items)
+    larger = replace(
+        settings, control=replace(control, pilot_fewest_answers=answers, pilot_most_answers=answers)
+    )
+    structure = sample.on_rows(draw(sample, answers), _structure, chosen, larger)
     return replace(plan, structure=structure)
 
 
@@ -50,11 +59,8 @@ def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
 
 def start_search(sample: LocalSample, model: Model, settings: Settings) -> StructureSearch:
     """Correlate the larger subsample, and draw the smaller."""
-    control = settings.control
     sample.workers.stage("correlations", 0.05)
-    space = CommonSpace(sample, model.kinds, control)
-    rows = draw(sample, control.pilot_answers(model.n_items), control.rare_answers)
-    return StructureSearch(space, sample.subset(rows), model, settings)
+    return _search_in(CommonSpace(sample, model.kinds, settings.control), model, settings)
 
 
 def choose_factors(
@@ -86,24 +92,60 @@ def with_bic(
     return evidence.merge(fits, how="left")
 
 
-def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
+def _search_in(space: CommonSpace, model: Model, settings: Settings) -> StructureSearch:
+    control = settings.control
+    rows = draw(space.sample, control.pilot_answers(model.n_items), control.rare_answers)
+    return StructureSearch(space, space.sample.subset(rows), model, settings)
+
+
+def _free_of_styles(
+    sample: LocalSample, model: Model, settings: Settings
+) -> tuple[StructureSearch, list[Finding]]:
+    """`start_search`, with the response styles that were asked for taken out."""
     search = start_search(sample, model, settings)
+    findings: list[Finding] = []
+    if not model.response_styles:
+        return search, []
+    # The gaps give a number of factors at once, and one that is good enough for this.
+    quickly = replace(settings, factor_criterion="auto")
+    space, n_factors = search.space, choose_factors(search, model, quickly)[0]
+    if "careless" in model.response_styles:
+        space = without_careless(space, n_factors, settings.control)
+        n_factors = choose_factors(StructureSearch(space, sample, model, settings), model, quickly)[
+            0
+        ]
+    if "acquiescence" in model.response_styles:
+        may_be_fewer = model.candidates is None or n_factors - 1 in model.candidates
+        if may_be_fewer and space.has_style_factor(n_factors):
+            n_factors -= 1
+        space, findings = without_acquiescence(space, n_factors)
+    return _search_in(space, model, settings), findings
+
+
+def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
+    search, findings = _free_of_styles(sample, model, settings)
     n_factors, choice = choose_factors(search, model, settings)
     sample.workers.stage("structure", 0.3)
-    structure = search.structure(n_factors)
-    size = sample.size if structure.selection.orientation == "rotation" else search.sample.size
-    return Plan(n_factors, choice, structure, search.space.data_issues(), size)
+    structure, space = search.structure(n_factors), search.space
+    findings += about_styles(space, n_factors, model.response_styles, settings.control)
+    return Plan(
+        n_factors,
+        choice,
+        structure,
+        space.data_issues(),
+        search.sample is not space.sample and structure.selection.orientation != "rotation",
+        space.has_reversed_items(n_factors),
+        findings,
+    )
 
 
-def _on_all_rows(
-    sample: LocalSample, model: Model, settings: Settings, n_factors: int
-) -> Structure:
-    space = CommonSpace(sample, model.kinds, settings.control)
-    return StructureSearch(space, sample, model, settings).structure(n_factors)
+def _structure(sample: LocalSample, model: Model, settings: Settings) -> Structure:
+    search = _free_of_styles(sample, model, settings)[0]
+    return search.structure(choose_factors(search, model, settings)[0])
 
 
 def _bic_table(
     sample: LocalSample, numbers: list[int], model: Model, settings: Settings
 ) -> pd.DataFrame:
-    search = start_search(sample, model, settings)
-    return bic_table([search.coarse_fit(k) for k in numbers])
+    search = _free_of_styles(sample, model, settings)[0]
+    return bic_table(numbers, [search.coarse_fit(k) for k in numbers])

@@ -48,7 +48,7 @@ def make_record(
         table=table.keeping(parameters.loadings != 0),
         index=responses.index,
         scores=scores,
-        reliability=variances / (variances + errors),
+        reliability=(variances / (variances + errors))[: parameters.n_traits],
         curve=curve,
         notes=responses.notes,
         **fields,

@@ -4,6 +4,8 @@ The information is the posterior mean of the complete-data information less the 
 of the complete-data score. Both are taken over the same nodes, so their errors cancel.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +27,9 @@ from pybjme._responses.parts import dense
 
 _SCORES_AT_ONCE = 6_000_000
 
+# The probability of each respondent of a block that they belong to no careless class.
+Attentive = Callable[[Posterior], Floats]
+
 
 class StandardErrors(NamedTuple):
     """NaN where a parameter is fixed or absent."""
@@ -43,13 +48,31 @@ class _Terms(NamedTuple):
         return _Terms(self.sums + other.sums, self.missing + other.missing)
 
 
+@dataclass(frozen=True)
+class _Task:
+    """What `_louis_terms` is to compute."""
+
+    parameters: Parameters
+    numbering: Numbering
+    rule_size: int  # see `_rule_size`
+    together: bool  # all parameters in one matrix, and not item by item
+    unit: float  # the weight of an ordinary row
+    attentive: Attentive | None
+
+
 def standard_errors(
-    sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
+    sample: Sample,
+    parameters: Parameters,
+    table: ParameterTable,
+    control: Control,
+    attentive: Attentive | None = None,
 ) -> StandardErrors:
-    """Standard errors given the zeros."""
+    """Standard errors given the zeros. The weights include the `attentive` probabilities."""
     rows = draw_weighted(sample, control.information_answers, control.information_category_answers)
     numbering = table.numbering(parameters)
-    variances, curvatures = sample.on_rows(rows, _variances, parameters, numbering, control)
+    variances, curvatures = sample.on_rows(
+        rows, _variances, parameters, numbering, control, attentive
+    )
     if rows.weights is not None:
         # Most of a subsample's error is in each parameter's own curvature, which is quickly had
         # from all respondents.
@@ -69,7 +92,11 @@ def _gaussian_sums(block: Block, _: None, parameters: Parameters) -> tuple[None,
 
 
 def _variances(
-    drawn: LocalSample, parameters: Parameters, numbering: Numbering, control: Control
+    drawn: LocalSample,
+    parameters: Parameters,
+    numbering: Numbering,
+    control: Control,
+    attentive: Attentive | None,
 ) -> tuple[Floats, Floats]:
     """The variances and `_own_curvatures` of the items' parameters, both (J, K + C − 1)."""
     estimated, n_factors = numbering.of_items >= 0, parameters.n_factors
@@ -78,7 +105,9 @@ def _variances(
     size = _rule_size(n_factors, is_skewed)
     sample = _repacked(drawn, together, int(estimated.sum()) * 4 * n_factors * size)
     unit = max(drawn.size / max(control.information_answers, drawn.n_rows), 1)
-    total = sample.add_up(_louis_terms, None, parameters, numbering, size, together, unit)
+    total = sample.add_up(
+        _louis_terms, None, _Task(parameters, numbering, size, together, unit, attentive)
+    )
 
     complete = item_models(sample, parameters, total.sums)[:, :-1, :-1]
     complete += control.slope_precision * np.diag(np.arange(estimated.shape[1]) < n_factors)
@@ -121,24 +150,14 @@ def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSam
     return LocalSample(blocks, drawn.n_categories, drawn.workers)
 
 
-def _louis_terms(
-    block: Block,
-    _: None,
-    parameters: Parameters,
-    numbering: Numbering,
-    size: int,
-    together: bool,
-    unit: float,
-) -> tuple[None, _Terms]:
-    posterior, terms = Posterior.settled(block, None, parameters), []
-    for part, _copies in (
-        posterior.expanded(unit) if parameters.n_factors > 2 else [(posterior, None)]
-    ):
+def _louis_terms(block: Block, _: None, task: _Task) -> tuple[None, _Terms]:
+    n_factors, terms = task.parameters.n_factors, []
+    posterior = Posterior.settled(block, None, task.parameters)
+    for part, _copies in posterior.expanded(task.unit) if n_factors > 2 else [(posterior, None)]:
         for piece in part.in_pieces(_SCORES_AT_ONCE):
-            nodes = piece.at(_rule(piece.block, parameters.n_factors, size))
+            nodes = piece.at(_rule(piece.block, n_factors, task.rule_size))
             shares = nodes.shares()
-            missing = _score_covariance(nodes, shares[0], numbering, together)
-            terms.append(_Terms(nodes.sums(shares), missing))
+            terms.append(_Terms(nodes.sums(shares), _score_covariance(nodes, shares[0], task)))
     return None, sum(terms[1:], terms[0])
 
 
@@ -149,10 +168,11 @@ def _rule(block: Block, n_factors: int, size: int) -> Rule:
     return (product_rule if n_factors <= 2 else spherical_rule)(block, n_factors, size)
 
 
-def _score_covariance(nodes: Nodes, shares: Floats, numbering: Numbering, together: bool) -> Floats:
+def _score_covariance(nodes: Nodes, shares: Floats, task: _Task) -> Floats:
     """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
+    numbering, together = task.numbering, task.together
     n_estimated = (numbering.of_items >= 0).sum(axis=1)
     n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
     scores = np.empty(
@@ -168,7 +188,25 @@ def _score_covariance(nodes: Nodes, shares: Floats, numbering: Numbering, togeth
     scores[n_of_items:] = of_prior.deviations(shares)
     covariance = (scores @ scores.T).astype(np.float64)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
+    if task.attentive is not None:
+        # The class is missing too, and the score of a careless respondent is zero.
+        marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
+        marginal[:n_of_items] += _constant_scores(block, parameters)[numbering.of_items >= 0]
+        doubt = nodes.posterior.weights * (1 - task.attentive(nodes.posterior))
+        covariance += (marginal * doubt) @ marginal.T
     return covariance
+
+
+def _constant_scores(block: Block, parameters: Parameters) -> Floats:
+    """The scores of the part of log P that is free of η, shape (J, K + C − 1, n)."""
+    (n_items, n_intercepts), step = parameters.intercepts.shape, 1e-7
+    slopes = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
+    for t, move in enumerate(step * np.eye(n_intercepts), parameters.n_factors):
+        moved = (replace(parameters, intercepts=parameters.intercepts + m) for m in (move, -move))
+        upper, lower = (each.tabulate(POINT, np.float64)[1] for each in moved)
+        slopes[:, t, 1:] = (upper - lower) / (2 * step)
+    codes = dense(block.codes(np.arange(block.n_rows)))
+    return np.take_along_axis(slopes, codes.T[:, None], axis=2)
 
 
 def _frame_variances(parameters: Parameters, size: float) -> Floats:

@@ -84,7 +84,7 @@ def _by_simulation(
                 for half in (slice(n_draws // 2), slice(n_draws // 2, None))
             ]
             errors = piece.weights * (halves[0] - halves[1]) / 2
-            total += piece.weights @ (nodes.bounds(n_nodes) + gaps), errors @ errors
+            total += piece.weights @ (piece.bounds(n_nodes) + gaps), errors @ errors
         for level in range(1, n_levels + 1):
             gains = _gains(part, level, n_draws, rng)
             if level == n_levels:

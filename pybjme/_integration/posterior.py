@@ -69,19 +69,24 @@ class Posterior:
     def at(self, rule: Rule) -> "Nodes":
         """Evaluate the likelihood at the nodes of a rule."""
         prior = self.parameters.prior
-        thetas, logs, mean_log_ratio = place_nodes(self.state, prior.normal(), rule.points)
-        table, _ = self.parameters.tabulate(POINT, self.state.dtype)
+        thetas, logs, _ = place_nodes(self.state, prior.normal(), rule.points)
+        table = self.parameters.tabulate(POINT, self.state.dtype)[0]
         of_answers = block_log_likelihoods(self.block, table, thetas)[0].reshape(logs.shape)
         constant = -prior.log_determinants[0] / 2
-        return Nodes(
-            self, rule.weights[:, None], thetas, logs + of_answers, mean_log_ratio, constant
-        )
+        return Nodes(self, rule.weights[:, None], thetas, logs + of_answers, constant)
 
-    def expected_log_likelihoods(self, n_nodes: int) -> Floats:
-        """E log P(answers | θ) under the Gaussian, without the families' constants; shape (n,)."""
-        table, _ = self.parameters.tabulate(n_nodes, self.state.dtype)
-        found = block_log_likelihoods(self.block, table, self.state)[0]
-        return self.block.unpack(found)[:, 0].astype(np.float64)
+    def bounds(self, n_nodes: int) -> Floats:
+        """Each respondent's variational bound, without the families' constants; shape (n,)."""
+        prior, (table, _) = (
+            self.parameters.prior,
+            self.parameters.tabulate(n_nodes, self.state.dtype),
+        )
+        no_points = np.zeros(
+            (1, 0, self.parameters.n_factors, self.state.shape[2]), self.state.dtype
+        )
+        of_prior = place_nodes(self.state, prior.normal(), no_points)[2]
+        both = block_log_likelihoods(self.block, table, self.state)[0][:, 0] + of_prior
+        return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
 
     def gaussian_sums(self, n_nodes: int) -> Sums:
         """The E-step's sums under the Gaussian, for the non-zero loadings."""
@@ -97,7 +102,6 @@ class Nodes:
     rule_weights: Floats  # (M, 1)
     thetas: Floats  # (tiles × M, K, width)
     logs: Floats  # (tiles, M, width): log(likelihood × prior / Gaussian), less `constant`
-    mean_log_ratio: Floats  # (tiles, width): E log(prior / Gaussian), less `constant`
     constant: float
 
     def shares(self) -> Floats:
@@ -117,11 +121,6 @@ class Nodes:
         top = logs.max(axis=1)
         ratios = np.exp((logs - top[:, None]).astype(np.float64))
         return self._by_row(top + np.log(weights[:, 0] @ ratios / weights.sum())) + self.constant
-
-    def bounds(self, n_nodes: int) -> Floats:
-        """Each respondent's variational bound, with this many nodes in η; shape (n,)."""
-        of_answers = self.posterior.expected_log_likelihoods(n_nodes)
-        return of_answers + self._by_row(self.mean_log_ratio) + self.constant
 
     def sums(self, shares: Floats) -> Sums:
         """The E-step's sums with these weights on the nodes, for the non-zero loadings."""

@@ -22,7 +22,7 @@ def prior_information(parameters: Parameters, numbering: Numbering, sums: Sums) 
 
 
 class PriorScores:
-    """The complete-data scores at the nodes of one tile. With u = Σ⁻¹θ, that of Σₖₘ is uₖ uₘ."""
+    """The complete-data scores at the nodes of one tile. With u = Σ⁻¹θ, Σₖₘ has uₖuₘ − Σ⁻¹ₖₘ."""
 
     def __init__(self, nodes: Nodes, numbering: Numbering) -> None:
         self._nodes, self._pairs = nodes, numbering.pairs
@@ -30,6 +30,10 @@ class PriorScores:
         self._precision = nodes.posterior.parameters.prior.precisions[0]
         pulled = (self._precision.astype(nodes.thetas.dtype) @ nodes.thetas).swapaxes(0, 1)
         self._scores = pulled[self._pairs[0]] * pulled[self._pairs[1]]
+
+    def means(self, shares: Floats) -> Floats:
+        """The marginal scores, shape (parameters, width)."""
+        return np.einsum("pmi,mi->pi", self._scores, shares) - self._precision[self._pairs][:, None]
 
     def deviations(self, shares: Floats) -> Floats:
         """As `score_deviations`, shape (parameters, M × width)."""

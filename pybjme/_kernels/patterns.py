@@ -1,4 +1,4 @@
-"""A key for each respondent's pattern of answers."""
+"""Figures of each respondent's answers that need no model."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,3 +26,28 @@ def pattern_keys(
                 keys[row] += salts[j, code]
                 largest[row] = max(largest[row], rates[j, code])
     return keys, largest
+
+
+@kernel
+def answer_sums(
+    cells: Cells, width: int, columns: NDArray[np.int64], values: Floats
+) -> tuple[NDArray[np.int32], Floats]:
+    """For each respondent, their answers counted in `columns`, and the sum of their `values`.
+
+    Both tables have shape (J, C). Returns shapes (tiles × width, columns) and (tiles × width,).
+    """
+    n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
+    n_columns = 0
+    for j in range(n_items):
+        n_columns = max(n_columns, columns[j, -1] + 1)
+    counts, sums = np.zeros((n_tiles * width, n_columns), np.int32), np.zeros(n_tiles * width)
+    for tile in range(n_tiles):
+        for j in range(n_items):
+            start = cells.starts[tile, j]
+            for cell in range(cells.starts[tile, j + 1] - start):
+                code = cells.codes[start + cell]
+                if code > 0:
+                    row = tile * width + respondent_of(cells.columns, start, cell)
+                    counts[row, columns[j, code - 1]] += 1
+                    sums[row] += values[j, code - 1]
+    return counts, sums

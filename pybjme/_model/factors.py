@@ -44,7 +44,8 @@ def canonical_order(
     order = np.arange(parameters.n_factors)
     marked = np.where(table.free.any(axis=0), table.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)
-    by_size = np.argsort(-parameters.explained, kind="stable")
+    by_size, movable = order.copy(), table.interchangeable
+    by_size[movable] = movable[np.argsort(-parameters.explained[movable], kind="stable")]
     fixed = table.fixed_covariance
     if fixed is not None:
         # Factors that a fixed correlation ties together can only change sign together.
@@ -53,6 +54,6 @@ def canonical_order(
             tied = tied @ tied
         sums = tied @ sums
     may_swap = fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed)
-    if table.is_exploratory and may_swap:
+    if may_swap:
         order = by_size
     return order, np.where(sums[order] < 0, -1.0, 1.0)

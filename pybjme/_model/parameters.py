@@ -21,6 +21,9 @@ class Parameters:
     intercepts: Floats  # (J, C − 1); entries past an item's last are ignored
     kinds: ItemKinds
     prior: LatentPrior
+    has_acquiescence: bool = False  # the last factor is that style, and not a trait
+    # What factors that are left out add to the variance of each η; see `traits`.
+    other_variance: float = 0.0
 
     @classmethod
     def graded(
@@ -36,8 +39,33 @@ class Parameters:
 
     @property
     def n_factors(self) -> int:
-        """K."""
+        """The columns of `loadings`."""
         return self.loadings.shape[1]
+
+    @property
+    def n_traits(self) -> int:
+        """K, as users count the factors."""
+        return self.n_factors - 1 if self.has_acquiescence else self.n_factors
+
+    @property
+    def acquiescence_slope(self) -> float:
+        """Zero if there is no such factor."""
+        return float(self.loadings[0, -1]) if self.has_acquiescence else 0.0
+
+    @cached_property
+    def traits(self) -> Self:
+        """Without acquiescence, which still counts in the standardised metric."""
+        if not self.has_acquiescence:
+            return self
+        kept = self.reordered(np.arange(self.n_traits), np.ones(self.n_traits))
+        return replace(kept, has_acquiescence=False, other_variance=self.acquiescence_slope**2)
+
+    def with_acquiescence(self, slope: float) -> Self:
+        """The inverse of `traits`. A slope of zero adds nothing."""
+        if not slope:
+            return self
+        extended = self.extended(np.full((len(self.loadings), 1), slope))
+        return replace(extended, has_acquiescence=True, other_variance=0.0)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
@@ -67,8 +95,8 @@ class Parameters:
     @cached_property
     def response_scale(self) -> Floats:
         """The standard deviation of each item's latent response, η plus its error; shape (J,)."""
-        residual = self.kinds.residual_scale(self.eta_variance, self.intercepts)
-        return np.sqrt(residual**2 + self.eta_variance)
+        variance = self.eta_variance + self.other_variance
+        return np.sqrt(self.kinds.residual_scale(variance, self.intercepts) ** 2 + variance)
 
     @property
     def communalities(self) -> Floats:

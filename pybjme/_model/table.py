@@ -30,6 +30,7 @@ class ParameterTable:
     # between which the covariances are zero.
     covariances: Statuses
     covariance_values: Floats  # (K, K)
+    has_general: bool = False  # the first factor is a general one
 
     @classmethod
     def from_pattern(
@@ -77,8 +78,14 @@ class ParameterTable:
 
     @property
     def is_exploratory(self) -> bool:
-        """Whether the slopes leave the factors interchangeable."""
-        return bool(self.penalised.all())
+        """Whether all slopes but the tied ones are penalised."""
+        return bool((self.penalised | self.tied).all())
+
+    @property
+    def interchangeable(self) -> NDArray[np.intp]:
+        """The factors whose order the slopes leave open."""
+        own = np.flatnonzero(~self.tied.any(axis=0))[1 if self.has_general else 0 :]
+        return own if self.is_exploratory else own[:0]
 
     @cached_property
     def fixed_covariance(self) -> Floats | None:
@@ -124,6 +131,17 @@ class ParameterTable:
             covariances=np.pad(self.covariances, (0, 1), constant_values=FIXED),
             covariance_values=values,
         )
+
+    def with_acquiescence(self) -> "ParameterTable":
+        """With a last factor on which all items have one slope."""
+        return self.with_uncorrelated_factor(np.full(len(self.slopes), TIED, np.int8))
+
+    def with_general_factor(self) -> "ParameterTable":
+        """With one more, first factor, and with all factors uncorrelated."""
+        general = np.full(len(self.slopes), np.nan if self.penalised.any() else 1)
+        pattern = np.column_stack([general, self.pattern])
+        table = self.from_pattern(self.kinds, pattern, np.eye(self.n_factors + 1))
+        return replace(table, has_general=True)
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
         """The factors `order`, each multiplied by its sign."""

@@ -28,6 +28,7 @@ def incomplete_design_start(
     design: Design,
     core: NDArray[np.bool_],
     of_core: Floats,
+    acquiescence_slope: float,
 ) -> Floats:
     """Standardised orthogonal loadings of all items, shape (J, K), from those of the core.
 
@@ -43,13 +44,15 @@ def incomplete_design_start(
     loadings[unreached] = np.random.default_rng(0).normal(0, 0.1, (unreached.sum(), n_factors))
     table = ParameterTable.exploratory(kinds, n_factors)
     start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, table, control)
+    if acquiescence_slope:
+        start, table = start.with_acquiescence(acquiescence_slope), table.with_acquiescence()
     em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
-    em.ridge = np.full(loadings.shape, control.linking_precision)
+    em.ridge = np.full(table.slopes.shape, control.linking_precision)
     for placed in [core, *waves] if waves else []:
         for _ in range(_STEPS_A_WAVE):
-            em.step(np.where((placed | unreached)[:, None], np.zeros(n_factors), np.inf))
+            em.step(table.penalty_weights(np.where((placed | unreached)[:, None], 0, np.inf)))
     for _ in range(_STEP_LIMIT):
-        if em.step(np.zeros(loadings.shape)) < _TOL * len(core):
+        if em.step(table.penalty_weights(0)) < _TOL * len(core):
             break
-    end = em.iterate.parameters
+    end = em.iterate.parameters.traits
     return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance))

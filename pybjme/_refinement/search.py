@@ -45,8 +45,8 @@ def without_surplus(
     found: Refined, with_fewer: Callable[[int], Refined], control: Control
 ) -> Refined:
     """While a factor looks surplus, try fewer. The result keeps its K, with empty factors."""
-    n_factors, latest = found.parameters.n_factors, found
-    while latest.parameters.n_factors > 1 and has_weak_factor(latest.parameters, control):
+    n_factors, latest = found.parameters.n_traits, found
+    while latest.parameters.n_traits > 1 and has_weak_factor(latest.parameters, control):
         strengths = _strengths(latest.parameters)
         latest = with_fewer(max(min(int((strengths > 0).sum()), len(strengths) - 1), 1))
         # One worse step is no reason to stop while two or more factors are still weak.
@@ -54,13 +54,14 @@ def without_surplus(
             found = latest
         elif (strengths < control.weak_factor).sum() < 2:
             break
-    parameters = found.parameters
+    parameters, slope = found.parameters.traits, found.parameters.acquiescence_slope
     empty = np.zeros((len(parameters.loadings), n_factors - parameters.n_factors))
-    return replace(found, iterate=Iterate(parameters.extended(empty)))
+    return replace(found, iterate=Iterate(parameters.extended(empty).with_acquiescence(slope)))
 
 
 def _strengths(parameters: Parameters) -> Floats:
     """What each factor's own part explains, in items' variances; shape (K,)."""
+    parameters = parameters.traits
     own_share = 1 / np.linalg.inv(parameters.correlations).diagonal()
     return (parameters.standardized**2).sum(axis=0) * own_share
 

@@ -53,15 +53,12 @@ def sparsify(em: VariationalEM, n_steps: int) -> None:
 def explore(em: VariationalEM) -> Refined:
     """A coarse fit, good enough to compare with others by BIC."""
     sparsify(em, em.control.lasso_steps)
+    return select_coarsely(em)
+
+
+def select_coarsely(em: VariationalEM) -> Refined:
+    """The same for factors that need no turning."""
     return _summed_up(em, _select_and_refit(em, em.control.coarse_tol, em.control.coarse_steps))
-
-
-def refit_coarsely(
-    sample: Sample, start: Parameters, table: ParameterTable, control: Control
-) -> Refined:
-    """The same from a start that needs no turning."""
-    em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
-    return _summed_up(em, _select_and_refit(em, control.coarse_tol, control.coarse_steps))
 
 
 def polish(

@@ -42,6 +42,7 @@ def methods(fit: Fit, version: str) -> str:
     sentences += _number_of_factors(record)
     if record.settings.get("pattern"):
         sentences.append("A given pattern said which loadings were zero, free or penalised.")
+    sentences += _extensions(record)
     selection = record.selection
     sentences += _joint(record) if selection is None else _refined(record, selection)
     return " ".join(sentences)
@@ -57,6 +58,21 @@ def _number_of_factors(record: Record) -> Iterator[str]:
         yield (
             "The number of factors was chosen by the ratios of successive eigenvalues of the "
             "reduced polychoric correlation matrix."
+        )
+
+
+def _extensions(record: Record) -> Iterator[str]:
+    if record.table.has_general:
+        yield "The first factor was a general one, started by the Schmid-Leiman transformation."
+    if record.parameters.has_acquiescence:
+        yield (
+            "Acquiescence was modelled as a further, uncorrelated factor with one slope for all "
+            "items (Maydeu-Olivares and Coffman, 2006)."
+        )
+    if record.careless:
+        yield (
+            "Careless responding was modelled by latent classes that answer at random or with one "
+            "answer throughout; no respondent was removed."
         )
 
 

@@ -11,6 +11,7 @@ from pybjme import __version__, plots
 from pybjme._errors import InputError
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import destination, write_whole
+from pybjme._report import extensions
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, bullets, join, tag
 from pybjme._report.methods import REFERENCE, methods
@@ -43,6 +44,8 @@ def report_bytes(fit: Fit) -> bytes:
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
+        "General factor": join(*extensions.general_factor(fit)),
+        "Response styles": join(*extensions.response_styles(fit)),
         "Number of factors": join(*_number_of_factors(fit)),
         "Model fit": join(*_model_fit(fit)),
         "Item parameters": join(*_parameters(fit)),
@@ -202,6 +205,12 @@ def _parameters(fit: Fit) -> Iterator[Html]:
 
 def _settings(fit: Fit) -> dict[str, object]:
     return {
-        name: ("no", "yes")[value] if isinstance(value, bool) else value
+        name: _in_words(value)
         for name, value in {"method": fit.method, **results_of(fit).record.settings}.items()
     }
+
+
+def _in_words(value: object) -> object:
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "none"
+    return ("no", "yes")[value] if isinstance(value, bool) else value

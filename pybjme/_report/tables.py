@@ -40,7 +40,7 @@ def loadings_table(fit: Fit, limit: int | None = None) -> Html:
 
 def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
     """Each item's slopes, intercepts, codes and category curves."""
-    factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters
+    factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters.traits
     main = np.abs(parameters.standardized).argmax(axis=1)
     drawn = parameters.n_categories.sum() <= _MOST_CURVES
     is_mixed = len(parameters.kinds.members) > 1
@@ -72,7 +72,7 @@ def factors_table(fit: Fit) -> Html:
     """Each factor's size and reliability, with the correlations if there is room."""
     factors, correlations = (
         results_of(fit).record.factors,
-        results_of(fit).record.parameters.correlations,
+        results_of(fit).record.parameters.traits.correlations,
     )
     sums, shares, _ = fit.explained_variance.to_numpy()
     columns = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._engine.passes import POINT, Iterate
-from pybjme._engine.scoring import SCORING_NODES, Scores, score
+from pybjme._engine.scoring import Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, InputError, warn
@@ -17,11 +17,13 @@ from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import read_like
 from pybjme._result.results import Results
+from pybjme._result.scoring import posterior_scores
+from pybjme._result.styles import StyleAttributes
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class Fit:
+class Fit(StyleAttributes):
     """A fitted multidimensional item response model.
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
@@ -62,7 +64,9 @@ class Fit:
     @property
     def factor_correlations(self) -> pd.DataFrame:
         """Shape (K, K). Estimated by the refinement; the plug-in Σθ in a joint fit."""
-        return pd.DataFrame(self._record.parameters.correlations, self._factors, self._factors)
+        return pd.DataFrame(
+            self._record.parameters.traits.correlations, self._factors, self._factors
+        )
 
     @property
     def categories(self) -> dict[Any, tuple]:
@@ -122,7 +126,7 @@ class Fit:
     @property
     def n_factors(self) -> int:
         """K, including any empty factors."""
-        return self._record.parameters.n_factors
+        return self._record.parameters.n_traits
 
     @property
     def n_respondents(self) -> float:
@@ -132,8 +136,8 @@ class Fit:
 
     @property
     def n_parameters(self) -> int:
-        """Non-zero loadings, intercepts and estimated factor correlations."""
-        return len(self._record.table.numbering(self._record.parameters))
+        """Non-zero loadings, intercepts, estimated factor correlations, and those of any styles."""
+        return self._record.n_parameters
 
     @property
     def penalty(self) -> float:
@@ -231,7 +235,8 @@ class Fit:
 
         The diagonal is zero, and a pair that cannot be estimated is NaN.
         """
-        parameters = self._record.on_unit_scale
+        record = self._record
+        parameters = record.parameters if record.factor_units is None else record.on_unit_scale
         implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
         residuals = self._post.polychorics() - (implied + implied.T) / 2
         np.fill_diagonal(residuals, 0)
@@ -243,7 +248,9 @@ class Fit:
         residuals = self.residual_correlations.to_numpy()
         return float(np.sqrt(np.nanmean(residuals[np.tri(len(residuals), k=-1, dtype=bool)] ** 2)))
 
-    def score(self, data: Any, *, se: bool = False, **reading: Any) -> pd.DataFrame:
+    def score(
+        self, data: Any, *, se: bool = False, styles: bool = False, **reading: Any
+    ) -> pd.DataFrame:
         """Score respondents with the fitted items. A row's score depends on that row alone.
 
         Parameters
@@ -253,20 +260,24 @@ class Fit:
             A row without answers gets the prior.
         se : bool
             Add a column `<factor>_se` for each factor.
+        styles : bool
+            Add the columns `acquiescence` and `careless`, for the styles that the fit allowed for.
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
 
         Returns
         -------
-        DataFrame, shape (n, K), or (n, 2 K) with `se`
+        DataFrame, shape (n, K), and any added columns
         """
-        scores, index = self._score(data, reading)
-        means = self._by_respondent(scores.means, index)
-        if not se:
-            return means
-        return pd.concat(
-            [means, self._by_respondent(scores.errors, index).add_suffix("_se")], axis=1
-        )
+        scores, careless, index = self._score(data, reading)
+        parts = [self._by_respondent(scores.means, index)]
+        if se:
+            parts.append(self._by_respondent(scores.errors, index).add_suffix("_se"))
+        if styles:
+            agreeing = scores.means[:, self.n_factors :].sum(axis=1, dtype=np.float64)
+            columns = {"acquiescence": agreeing, "careless": careless}
+            parts.append(pd.DataFrame({s: columns[s] for s in self._record.response_styles}, index))
+        return pd.concat(parts, axis=1)
 
     def predict_proba(self, data: Any, **reading: Any) -> pd.DataFrame:
         """The probability of every answer to every item, at each respondent's score.
@@ -281,7 +292,7 @@ class Fit:
         DataFrame, shape (n, number of categories of all items)
             Columns are (item, original code); an item's columns sum to one.
         """
-        scores, index = self._score(data, reading)
+        scores, _, index = self._score(data, reading)
         parameters = self._record.parameters
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
         exists = np.arange(parameters.intercepts.shape[1] + 1) < parameters.n_categories[:, None]
@@ -326,12 +337,15 @@ class Fit:
         factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
         return describe(self._record, self.standardized_loadings, factors, sort, digits, max_rows)
 
-    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, pd.Index]:
+    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, pd.Index]:
         responses = read_like(data, self._record.codebook, **reading)
-        n_nodes = SCORING_NODES if self.method == "refined" else POINT
+        record, iterate = self._record, Iterate(self._record.parameters)
         with Workers(self._post.source.threads) as workers:
             sample = open_sample(responses, workers)
-            return score(sample, Iterate(self._record.parameters), n_nodes)[1], responses.index
+            if self.method != "refined":
+                return score(sample, iterate, POINT)[1], None, responses.index
+            classes = record.careless.classes if record.careless else None
+            return *posterior_scores(sample, iterate, classes, record.control), responses.index
 
     @property
     def _standard_errors(self) -> StandardErrors:
@@ -342,7 +356,7 @@ class Fit:
                 "Use pybjme.fit with refine=True to get them.",
                 FitWarning,
             )
-        elif np.isnan(errors.loadings[self._record.parameters.loadings != 0]).any():
+        elif np.isnan(errors.loadings[:, : self.n_factors][self.loadings != 0]).any():
             warn(
                 "Some standard errors are NaN, because the data and the zeros do not pin those "
                 "parameters down. Fit fewer factors, or fix more zeros with pattern= or "
@@ -360,14 +374,16 @@ class Fit:
         return pd.Index(self._record.factors, tupleize_cols=False)
 
     def _by_item(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, self._items, self._factors, copy=True)
+        return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
         known = np.where(self._record.parameters.has_intercept, values, np.nan)
         return pd.DataFrame(known, self._items, intercept_names(values.shape[1]))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values.astype(np.float64), index, self._factors, copy=False)
+        return pd.DataFrame(
+            values[:, : self.n_factors].astype(np.float64), index, self._factors, copy=False
+        )
 
 
 def results_of(fit: Fit) -> Results:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._styles.careless import attentive_probabilities
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,25 @@ class PostEstimation:
 
     def log_likelihood(self) -> LogLikelihood:
         """The marginal log-likelihood."""
-        parameters, control = self._record.parameters, self._record.control
-        return self._once("log_likelihood", lambda s: log_likelihood(s, parameters, control))
+        record = self._record
+
+        def compute(sample: Sample) -> LogLikelihood:
+            value, error = log_likelihood(sample, record.parameters, record.control)
+            return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
+
+        return self._once("log_likelihood", compute)
 
     def standard_errors(self) -> StandardErrors:
         """Those of a refined fit; a joint mode has none, and gets NaN."""
         record, parameters = self._record, self._record.parameters
         if record.method != "refined":
             return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
+        attentive = None
+        if record.careless and record.careless.classes.n_parameters:
+            attentive = partial(attentive_probabilities, record.careless.classes, record.control)
         return self._once(
             "standard_errors",
-            lambda s: standard_errors(s, parameters, record.table, record.control),
+            lambda s: standard_errors(s, parameters, record.table, record.control, attentive),
         )
 
     def polychorics(self) -> Floats:
@@ -105,6 +115,10 @@ class PostEstimation:
             with Workers(source.threads, None) as workers:
                 workers.stage(words, 0)
                 sample = open_sample(source.responses, workers, source.open_client, source.dtype)
+                # The deferred parts of the fitting begin from the respondents as they came.
+                if self._record.careless and name not in self._deferred:
+                    attentive = 1 - self._record.careless.probabilities
+                    sample = sample.reweighted(sample.by_row(attentive))
                 self.known[name] = compute(sample)
         return self.known[name]
 

@@ -14,6 +14,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
+from pybjme._styles.careless import CarelessClasses
 
 Method = Literal["refined", "joint", "published"]
 Orientation = Literal["rotation", "penalty", "pattern"]
@@ -26,6 +27,15 @@ class Selection(NamedTuple):
     min_loading: float
     model_error: float  # see `Misfit`
     is_anchored: bool = False  # the correlations were drawn toward the rotation's
+
+
+class Careless(NamedTuple):
+    """The careless classes of a fit."""
+
+    classes: CarelessClasses
+    probabilities: Floats  # (N,)
+    # The log-likelihood less the items' own, in which each respondent is weighted as attentive.
+    rest: float
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,7 @@ class Record:
     selection: Selection | None = None  # of a refined fit
     # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
     factor_units: Floats | None = None
+    careless: Careless | None = None
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -60,9 +71,20 @@ class Record:
         """Whether the user gave the factor covariance."""
         return self.settings.get("factor_cov") in ("identity", "matrix")
 
+    @property
+    def response_styles(self) -> tuple[str, ...]:
+        """Those that were asked for."""
+        return tuple(self.settings.get("response_styles", ()))
+
+    @property
+    def n_parameters(self) -> int:
+        """All that was estimated."""
+        n_of_classes = self.careless.classes.n_parameters if self.careless else 0
+        return len(self.table.numbering(self.parameters)) + n_of_classes
+
     @cached_property
     def on_unit_scale(self) -> Parameters:
-        """The parameters from which standardised figures are made."""
+        """The traits' parameters, from which standardised figures are made."""
         if self.factor_units is None:
-            return self.parameters
+            return self.parameters.traits
         return replace(self.parameters, loadings=self.parameters.loadings * self.factor_units)

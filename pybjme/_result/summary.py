@@ -17,8 +17,8 @@ _METHOD_NAMES = {
 
 def headline(record: Record) -> list[str]:
     """What was fitted to what."""
-    n_items, n_factors = record.parameters.loadings.shape
-    loadings = record.parameters.loadings
+    loadings = record.parameters.traits.loadings
+    n_items, n_factors = loadings.shape
     return [
         f"{record.parameters.kinds.title.capitalize()} model: {_METHOD_NAMES[record.method]}",
         f"{len(record.index):,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
@@ -31,6 +31,19 @@ def headline(record: Record) -> list[str]:
 def remarks(record: Record) -> list[str]:
     """What else a reader of the table must know."""
     lines, choice = [], record.factor_choice
+    if record.table.has_general:
+        lines.append("The first factor is a general one, and all factors are uncorrelated")
+    if "acquiescence" in record.response_styles:
+        slope = record.parameters.acquiescence_slope
+        lines.append(
+            f"Acquiescence has a slope of {slope:.2f}"
+            if slope
+            else "Acquiescence is not in the model"
+        )
+    if record.careless:
+        flagged = record.careless.probabilities > 0.5
+        n_flagged = count(int(flagged.sum()), "respondent")
+        lines.append(f"Probably careless, and weighted down: {n_flagged} ({flagged.mean():.1%})")
     if choice is not None and "finer" in choice and choice.finer.any():
         finer = choice.n_factors[choice.finer].iloc[0]
         lines.append(f"These are the major factors. A finer solution has {finer}")

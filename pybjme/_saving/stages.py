@@ -19,6 +19,7 @@ from pybjme._responses import Codebook
 from pybjme._result.record import Method, Orientation, Record, Selection
 from pybjme._saving.archive import Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from pybjme._saving.styles import styles_from_json, styles_to_json
 
 
 def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> dict[str, Any]:
@@ -27,7 +28,8 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     def arrays(**named: Any) -> dict[str, str]:
         return {name: writer.add(f"{record.method}/{name}", a) for name, a in named.items()}
 
-    parameters, scores = record.parameters, record.scores
+    parameters, k = record.parameters.traits, len(record.factors)
+    scores = record.scores
     # Readers of format 1 look for λ and its curve in every stage.
     tuned = figures.get("joint_stage", record)
     curve, choice = tuned.curve, figures.get("factor_choice", record.factor_choice)
@@ -38,8 +40,8 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
             loadings=parameters.loadings,
             intercepts=parameters.intercepts,
             covariance=parameters.covariance,
-            scores=scores.means,
-            scores_se=scores.errors,
+            scores=scores.means[:, :k],
+            scores_se=scores.errors[:, :k],
             answered=scores.answered,
             reliability=record.reliability,
             trace=np.array(record.trace, np.float64),
@@ -55,6 +57,7 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         "notes": record.notes,
         "warnings": record.warnings,
     }
+    saved |= styles_to_json(record, arrays)
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
     if record.selection is not None:
@@ -69,7 +72,7 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         )
     if "standard_errors" in figures:
         errors = figures["standard_errors"]
-        saved |= arrays(loadings_se=errors.loadings, intercepts_se=errors.intercepts)
+        saved |= arrays(loadings_se=errors.loadings[:, :k], intercepts_se=errors.intercepts)
     return saved
 
 
@@ -136,7 +139,7 @@ def stage_from_json(
         figures["standard_errors"] = StandardErrors(
             floats("loadings_se", j, k), floats("intercepts_se", *parameters.intercepts.shape)
         )
-    return record, figures
+    return styles_from_json(record, saved, reader), figures
 
 
 def _selection(saved: dict[str, Any]) -> Selection:

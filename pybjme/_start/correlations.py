@@ -1,5 +1,6 @@
 """Correlations of the items' latent responses: polychoric, or a cheaper stand-in for item banks."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -105,6 +106,12 @@ class PairCorrelations:
         trusted, distrust = self._trusted
         return trusted if distrust is None else trusted + distrust * (loadings @ loadings.T)
 
+    def less(self, loadings: Floats) -> "PairCorrelations":
+        """What is left when a factor with these loadings, shape (J,), is taken out."""
+        return replace(
+            self, matrix=self.matrix - np.outer(loadings, loadings) + np.diag(loadings**2)
+        )
+
     def squared_multiple_correlations(self) -> Floats | None:
         """Lower bounds on the communalities, shape (J,); None if the matrix is nearly singular."""
         values, vectors = np.linalg.eigh(self._trusted[0] * (1 - np.eye(self.n_items)))
@@ -159,6 +166,7 @@ class ScoreCorrelations:
     def __init__(self, answers: Observed) -> None:
         codes, counts = answers.codes, answers.counts
         self.n_items = len(counts)
+        self.removed: Floats = np.zeros((len(counts), 1))  # see `less`
         exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
         means, variances = normal_scores(counts)
         # A seldom answered item would otherwise get the most leverage.
@@ -173,11 +181,18 @@ class ScoreCorrelations:
         """Something that multiplies like the matrix with a zero diagonal."""
         return self
 
+    def less(self, loadings: Floats) -> "ScoreCorrelations":
+        """See `PairCorrelations.less`."""
+        rest = copy.copy(self)
+        rest.removed = loadings[:, None]
+        return rest
+
     def squared_multiple_correlations(self) -> None:
         """They would need the matrix."""
 
     def __matmul__(self, columns: Floats) -> Floats:
-        return self._scores.T @ (self._scores @ columns) - self._diagonal * columns
+        whole = self._scores.T @ (self._scores @ columns) - self._diagonal * columns
+        return whole - self.removed * (self.removed.T @ columns - self.removed * columns)
 
 
 Correlations = PairCorrelations | ScoreCorrelations

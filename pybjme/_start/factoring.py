@@ -33,7 +33,7 @@ def leading_eigenpairs(
 
 def eigenvalues(multiply: Callable[[Floats], Floats], n_items: int, count: int) -> Floats:
     """The `count` largest eigenvalues of a symmetric operator, largest first."""
-    vectors = _random_basis(n_items, count)
+    vectors = random_basis(n_items, count)
     for _ in range(3):
         values, vectors = leading_eigenpairs(multiply, vectors, 4)
     return values[:count]
@@ -42,7 +42,7 @@ def eigenvalues(multiply: Callable[[Floats], Floats], n_items: int, count: int) 
 def minres(correlations: Correlations, n_factors: int, workers: Workers) -> Floats:
     """Unrotated loadings, shape (J, K), by iterated principal axes, whose limit minres is."""
     n_items = correlations.n_items
-    vectors = _random_basis(n_items, n_factors)
+    vectors = random_basis(n_items, n_factors)
     loadings: Floats = np.zeros((n_items, n_factors))
     communalities = np.full((n_items, 1), 0.4)
     for iteration in range(100):
@@ -70,6 +70,7 @@ def principal_axes(loadings: Floats) -> Floats:
     return loadings * np.where(loadings[:, 0] ** 3 @ loadings < 0, -1, 1)
 
 
-def _random_basis(n_items: int, count: int) -> Floats:
+def random_basis(n_items: int, count: int) -> Floats:
+    """Orthonormal vectors from which to seek `count` eigenvectors."""
     shape = (n_items, min(count + _SPARE_VECTORS, n_items))
     return np.linalg.qr(np.random.default_rng(0).standard_normal(shape))[0]

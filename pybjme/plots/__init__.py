@@ -2,12 +2,16 @@
 
 from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
 from pybjme.plots._heatmaps import factor_correlations, loadings
+from pybjme.plots._styles import acquiescence, careless, general_factor
 
 __all__ = [
+    "acquiescence",
+    "careless",
     "category_curves",
     "cv_curve",
     "factor_choice",
     "factor_correlations",
+    "general_factor",
     "loadings",
     "regularization_path",
 ]

@@ -28,6 +28,14 @@ def axes(ax: Axes | None, width: float = 5.5, height: float = 3.6) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
+def open_axes(ax: Axes | None, meaning: str) -> Axes:
+    """`axes` without their top and right lines, and with what the height means."""
+    ax = axes(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_ylabel(meaning)
+    return ax
+
+
 def caption(name: object, limit: int = 48) -> str:
     """A name as one printable line of limited length."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())

@@ -111,7 +111,7 @@ def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[st
 _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit": lambda responses, **options: r_object(fit(responses, **options)),
     "fit_published": _fit_published,
-    "scores": lambda responses, fit, se: fit.score(responses, se=se),
+    "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
     "probabilities": _probabilities,
     "codes": _codes,
     "compare": _compare,

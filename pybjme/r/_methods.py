@@ -53,7 +53,7 @@ def run_own(method: str, responses: Responses, n_factors: int, options: dict[str
         elapsed, cpu = time.perf_counter() - elapsed, time.process_time() - cpu
     return Run(
         method,
-        results_of(found).record.parameters,
+        results_of(found).record.parameters.traits,
         penalty=found.penalty,
         seconds=elapsed,
         cpu_seconds=cpu,

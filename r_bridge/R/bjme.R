@@ -37,6 +37,11 @@
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
 #' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
+#' @param response_styles `TRUE`, or any of `"acquiescence"` and `"careless"`. Acquiescence is one
+#'   more factor with one slope for all items, and needs reversed items in their raw coding.
+#'   Careless respondents are weighted down by their probability.
+#' @param general_factor Whether to add a first factor, `General`, to the `n_factors` group factors.
+#'   All are then uncorrelated.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
@@ -60,6 +65,8 @@
 #'   \item{`key`}{The right options of the multiple-choice items, or `NULL`.}
 #'   \item{`penalty`, `cv`, `choice`}{The joint stage's penalty and its cross-validation, and the
 #'     evidence on the number of factors.}
+#'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
+#'     each respondent's probability of being careless; `NULL` unless they were asked for.}
 #'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
@@ -86,7 +93,8 @@
 bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
                  pattern = NULL, min_loading = "auto", weights = NULL, items = NULL,
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
-                 progress = interactive(), ..., factor_criterion = "auto", item_type = "graded") {
+                 progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
+                 response_styles = FALSE, general_factor = FALSE) {
   call_python(
     "fit", data, list(items = items, missing = missing, weights = weights, ...),
     list(
@@ -94,7 +102,8 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
       progress = as_flag(progress, "progress"), factor_criterion = factor_criterion,
-      item_type = as_mapping(item_type)
+      item_type = as_mapping(item_type), response_styles = response_styles,
+      general_factor = as_flag(general_factor, "general_factor")
     )
   )
 }
@@ -123,6 +132,7 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #'   needs no Python.
 #' @param type `"scores"`, or the `"probabilities"` of every answer at each respondent's score.
 #' @param se Whether to add a column `<factor>_se` for each factor.
+#' @param styles Whether to add a column for each response style that the fit allowed for.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
 #' @return A matrix with one row for each respondent. The columns are the factors, or
@@ -132,12 +142,13 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' predict(fit, psych::bfi[1001:1003, ], se = TRUE)
 #' @export
 predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabilities"), se = FALSE,
-                         ...) {
+                         ..., styles = FALSE) {
   check_fit(object)
   type <- match.arg(type)
   if (as_flag(se, "se") && type != "scores") refuse('se = TRUE needs type = "scores".')
+  as_flag(styles, "styles")
   if (!is.null(newdata)) {
-    options <- if (type == "scores") list(se = se)
+    options <- if (type == "scores") c(list(se = se), if (styles) list(styles = TRUE))
     return(call_python(type, newdata, list(...), options, object$model))
   }
   if (type != "scores" || ...length() > 0) {
@@ -145,5 +156,6 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
   }
   errors <- object$scores_se
   colnames(errors) <- paste0(colnames(errors), "_se")
-  cbind(object$scores, if (se) errors)
+  of_styles <- cbind(acquiescence = object[["acquiescence"]], careless = object$careless)
+  cbind(object$scores, if (se) errors, if (styles) of_styles)
 }

@@ -4,6 +4,8 @@
 #' covariances, without estimating anything, so that `mirt::fscores()`, `mirt::itemfit()` and
 #' `mirt::itemplot()` work on it.
 #'
+#' Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
+#'
 #' The parameters are the same, but mirt's `summary()` standardises a confirmatory model as if its
 #' factors were uncorrelated. For an item with more than one loading it therefore differs from
 #' `fit$loadings`, which is \eqn{a / \sqrt{1.702^2 + a' \Phi a}}{a / sqrt(1.702^2 + a' Phi a)}.
@@ -21,12 +23,19 @@
 #' model <- as_mirt(bjme(answers, 2, seed = 1), answers)
 #' head(mirt::fscores(model))
 #' @export
-as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QMCEM", ...) {
+as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...) {
   check_fit(fit)
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }
   codes <- call_python("codes", data, model = fit$model)
+  if (any(fit$careless > 0)) {
+    warning(warningCondition(paste(
+      "mirt has no careless classes, so this is the model of the attentive respondents.",
+      "Give survey.weights = 1 - fit$careless, or leave the careless out of the data."
+    ), class = condition_classes("FitWarning", "warning")))
+  }
+  fit <- with_acquiescence(fit)
   factors <- paste0("F", seq_len(ncol(fit$slopes)))
   if (are_mirt_names(colnames(fit$slopes))) factors <- colnames(fit$slopes)
   # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
@@ -42,6 +51,19 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
   # mirt takes zeros in an echelon for an exploratory model, whose factors it would rotate.
   built@Options$exploratory <- FALSE
   built
+}
+
+has_acquiescence <- function(fit) isTRUE(fit$acquiescence_slope > 0)
+
+n_dimensions <- function(fit) ncol(fit$slopes) + has_acquiescence(fit)
+
+# Acquiescence as the last of the factors.
+with_acquiescence <- function(fit) {
+  if (has_acquiescence(fit)) {
+    fit$slopes <- cbind(fit$slopes, Acquiescence = fit$acquiescence_slope)
+    fit$covariance <- rbind(cbind(fit$covariance, 0), c(0 * fit$covariance[1, ], 1))
+  }
+  fit
 }
 
 are_mirt_names <- function(names) {
@@ -63,6 +85,12 @@ mirt_values <- function(values, fit) {
   lower <- lower.tri(fit$covariance, diag = TRUE)
   values$value[rows] <- fit$covariance[lower]
   values$est[rows] <- lower.tri(fit$covariance)[lower] & !has_fixed_covariance(fit)
+  if (has_acquiescence(fit)) {
+    # Its slopes count as one parameter, and its covariances as none.
+    last <- ncol(fit$slopes)
+    values$est[which(values$name == paste0("a", last))[-1]] <- FALSE
+    values$est[rows[row(lower)[lower] == last]] <- FALSE
+  }
   values
 }
 
@@ -77,7 +105,7 @@ has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity",
 #'
 #' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
 #' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
-#' other respondents than those it was found in.
+#' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
 #'
 #' @param fit A fit from [bjme()].
 #' @param cut Standardised loadings smaller than this are left out as well as the zeros.
@@ -111,10 +139,23 @@ as_lavaan <- function(fit, cut = 0) {
   covariances <- sprintf(
     "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
   )
+  if (has_acquiescence(fit)) {
+    style <- utils::tail(make.unique(c(items, factors, "Acquiescence")), 1)
+    agreeing <- items[rowSums(kept) > 0]
+    loadings <- c(
+      loadings, paste0(style, " =~ NA*", agreeing[1]), paste0(style, " =~ agree*", agreeing)
+    )
+    covariances <- c(
+      covariances, paste0(style, " ~~ ", c(1, 0 * used), ".0*", c(style, factors[used]))
+    )
+  }
   absent <- c(factors[-used], items[rowSums(kept) == 0])
   # A line break would end the comment, and lavaan would read the rest of the name as syntax.
   absent <- gsub("[[:cntrl:];]", " ", absent)
   remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
+  if (any(fit$careless > 0)) {
+    remark <- c(remark, "# lavaan has no careless classes: leave out those with fit$careless > 0.5")
+  }
   lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
   paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
 }

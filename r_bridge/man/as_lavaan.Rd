@@ -17,7 +17,7 @@ A string for \code{lavaan::cfa(model, data, ordered = TRUE)}.
 \description{
 Each factor lists the items that load on it, the strongest first, which lavaan takes as the
 marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
-other respondents than those it was found in.
+other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -4,7 +4,7 @@
 \alias{as_mirt}
 \title{A fit as a mirt model}
 \usage{
-as_mirt(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QMCEM", ...)
+as_mirt(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
@@ -27,6 +27,8 @@ covariances, without estimating anything, so that \code{mirt::fscores()}, \code{
 \code{mirt::itemplot()} work on it.
 }
 \details{
+Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
+
 The parameters are the same, but mirt's \code{summary()} standardises a confirmatory model as if its
 factors were uncorrelated. For an item with more than one loading it therefore differs from
 \code{fit$loadings}, which is \eqn{a / \sqrt{1.702^2 + a' \Phi a}}{a / sqrt(1.702^2 + a' Phi a)}.

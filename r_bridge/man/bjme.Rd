@@ -23,7 +23,9 @@ bjme(
   progress = interactive(),
   ...,
   factor_criterion = "auto",
-  item_type = "graded"
+  item_type = "graded",
+  response_styles = FALSE,
+  general_factor = FALSE
 )
 
 bjme_published(
@@ -98,6 +100,13 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
 vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.}
 
+\item{response_styles}{\code{TRUE}, or any of \code{"acquiescence"} and \code{"careless"}. Acquiescence is one
+more factor with one slope for all items, and needs reversed items in their raw coding.
+Careless respondents are weighted down by their probability.}
+
+\item{general_factor}{Whether to add a first factor, \code{General}, to the \code{n_factors} group factors.
+All are then uncorrelated.}
+
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
 }
@@ -115,6 +124,8 @@ model.}
 \item{\code{key}}{The right options of the multiple-choice items, or \code{NULL}.}
 \item{\code{penalty}, \code{cv}, \code{choice}}{The joint stage's penalty and its cross-validation, and the
 evidence on the number of factors.}
+\item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
+each respondent's probability of being careless; \code{NULL} unless they were asked for.}
 \item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}

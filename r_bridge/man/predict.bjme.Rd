@@ -9,7 +9,8 @@
   newdata = NULL,
   type = c("scores", "probabilities"),
   se = FALSE,
-  ...
+  ...,
+  styles = FALSE
 )
 }
 \arguments{
@@ -25,6 +26,8 @@ needs no Python.}
 
 \item{...}{\code{missing}, for further codes that mean "no answer", \code{respondent}, and the options for
 a file or for long data, as in \code{\link[=bjme]{bjme()}}.}
+
+\item{styles}{Whether to add a column for each response style that the fit allowed for.}
 }
 \value{
 A matrix with one row for each respondent. The columns are the factors, or

@@ -120,3 +120,15 @@ def test_something_else_as_client_is_refused(responses):
 def test_partial_credit_items(client, responses):
     there, here = (pybjme.fit(responses, 3, item_type="gpcm", client=c) for c in (client, None))
     assert_same(there, here)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows have the code 0")
+def test_response_styles_and_a_general_factor(client):
+    truth = pybjme.simulate(12_000, 30, 3, acquiescence=0.6, careless=0.1, general_factor=True)
+    options = {"response_styles": True, "general_factor": True}
+    there, here = (pybjme.fit(truth.responses, 3, client=c, **options) for c in (client, None))
+    assert_same(there, here)
+    np.testing.assert_allclose(there.careless, here.careless, atol=0.01)
+    assert there.log_likelihood == pytest.approx(
+        here.log_likelihood, abs=4 * here.log_likelihood_se
+    )

@@ -380,3 +380,15 @@ def test_item_types(run, example_path):
     options = ["--item-type", "gpcm", "--item-type-in", first, "graded", "--out", "out"]
     assert run("fit", example_path, "-k", "3", *options)[0] == 0
     assert pybjme.load("out/model.bjme").item_types.tolist() == ["graded"] + ["gpcm"] * 17
+
+
+def test_response_styles_and_a_general_factor(run):
+    truth = pybjme.simulate(800, 18, 3, acquiescence=0.7, general_factor=True)
+    truth.responses.to_csv("data.csv", index=False)
+    options = ["--general-factor", "--response-styles", "acquiescence", "--out", "out"]
+    status, printed, _ = run("fit", "data.csv", "-k", "3", *options)
+    assert status == 0
+    assert "Acquiescence has a slope" in printed
+    assert list(pd.read_csv("out/response_styles.csv")) == ["respondent", "acquiescence"]
+    header = run("score", "out", "data.csv")[1].partition("\n")[0]
+    assert header == "respondent,General,F1,F2,F3,acquiescence"

@@ -34,7 +34,7 @@ def assert_same(loaded, fit):
         elif isinstance(expected, pd.Series):
             pd.testing.assert_series_equal(getattr(loaded, name), expected, check_exact=True)
         else:
-            assert getattr(loaded, name) == expected, name
+            np.testing.assert_equal(getattr(loaded, name), expected, name)
     assert loaded.summary() == fit.summary()
 
 

@@ -1,0 +1,1 @@
+"""Response styles: ways of answering that have nothing to do with what the items ask."""

@@ -1,0 +1,89 @@
+"""Plots of the response styles and of a general factor."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pybjme._errors import InputError
+from pybjme._result.fit import Fit, results_of
+from pybjme._result.summary import by_main_factor
+from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, WARM, axes, caption, legend, open_axes
+
+_MOST_NAMED = 60  # items
+
+
+def acquiescence(fit: Fit, ax: Axes | None = None) -> Axes:
+    """How far the respondents' tendency to agree shifts all their answers.
+
+    Parameters
+    ----------
+    fit : Fit
+        One whose model has acquiescence.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if fit.acquiescence is None or not fit.acquiescence_slope:
+        raise InputError(
+            "This fit has no acquiescence. Fit with response_styles=True; if you did, it was "
+            "absent or could not be identified."
+        )
+    ax = open_axes(ax, "Respondents")
+    ax.stairs(*np.histogram(fit.acquiescence_slope * fit.acquiescence, 40), fill=True, color=ACCENT)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.set_xlabel("Shift toward agreeing, in logits")
+    return ax
+
+
+def careless(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The respondents' probabilities of being careless.
+
+    Parameters
+    ----------
+    fit : Fit
+        One that allowed for careless respondents.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if fit.careless is None:
+        raise InputError("This fit has no careless classes. Fit with response_styles=True.")
+    ax = open_axes(ax, "Respondents (log scale)")
+    counts, edges = np.histogram(fit.careless, 20, (0, 1))
+    ax.stairs(counts[:10], edges[:11], fill=True, color=FAINT)
+    ax.stairs(counts[10:], edges[10:], fill=True, color=WARM)
+    ax.set(yscale="log", ylim=(0.7, 1.5 * counts.max()), xlabel="Probability of being careless")
+    ax.minorticks_off()
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,g}")
+    return ax
+
+
+def general_factor(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Each item's communality, split into the general factor's part and the group factors'.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with a general factor.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not results_of(fit).record.table.has_general:
+        raise InputError("This fit has no general factor. Fit with general_factor=True.")
+    table = fit.standardized_loadings
+    table = table.iloc[by_main_factor(table.to_numpy()[:, 1:])]
+    squares, edges = table.to_numpy() ** 2, np.arange(len(table) + 1) - 0.5
+    ax = open_axes(axes(ax, width=8), "Share of the item's variance")
+    both = ax.stairs(squares.sum(axis=1), edges, fill=True, color=FAINT)
+    general = ax.stairs(squares[:, 0], edges, fill=True, color=ACCENT)
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel="Items, by their group factor")
+    names = [caption(item, 16) for item in table.index] if len(table) <= _MOST_NAMED else []
+    ax.set_xticks(range(len(names)), names, rotation=90, fontsize=7, **LITERAL)
+    legend(ax, [general, both], ["General factor", "Group factors"], loc="upper right", ncols=2)
+    return ax
