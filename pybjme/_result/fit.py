@@ -62,7 +62,9 @@ class Fit:
     @property
     def factor_correlations(self) -> pd.DataFrame:
         """Shape (K, K). Estimated by the refinement; the plug-in Σθ in a joint fit."""
-        return pd.DataFrame(self._record.parameters.correlations, self._factors, self._factors)
+        return pd.DataFrame(
+            self._record.parameters.correlations, self._factors, self._factors, copy=True
+        )
 
     @property
     def categories(self) -> dict[Any, tuple]:
