@@ -64,10 +64,8 @@ class Fit(StyleAttributes):
     @property
     def factor_correlations(self) -> pd.DataFrame:
         """Shape (K, K). Estimated by the refinement; the plug-in Σθ in a joint fit."""
-        return pd.DataFrame(
         correlations = self._record.parameters.traits.correlations
         return pd.DataFrame(correlations, self._factors, self._factors, copy=True)
-        )
 
     @property
     def categories(self) -> dict[Any, tuple]:
