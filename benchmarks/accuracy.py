@@ -8,7 +8,7 @@ import pandas as pd
 
 import pybjme
 from benchmarks.designs import DESIGNS
-from benchmarks.extensions import bifactor, styles
+from benchmarks.extensions import bifactor, groups, styles
 from benchmarks.real_data import (
     has_r,
     off_key_zeros,
@@ -187,6 +187,7 @@ def main() -> None:
         shortcuts,
         styles,
         bifactor,
+        groups,
         dimensions,
         *([against_mirt, keyed] if has_r() else []),
     ]

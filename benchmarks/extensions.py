@@ -9,6 +9,7 @@ import pandas as pd
 import pybjme
 from benchmarks.designs import Design
 from pybjme._model.factors import match_columns
+from pybjme._result.fit import results_of
 from pybjme.metrics import recovery
 
 FIRST_SEED = 1000
@@ -77,3 +78,59 @@ def bifactor() -> list[dict]:
             "loading RMSE": f"{errors.loadings_error.mean():.3f}",
         }
     ]
+
+
+def _groups_data(seed: int, share: float, spread: str, change: str) -> tuple:
+    """The answers, groups, slopes and means of three groups of 700, and the items that differ."""
+    rng, n_categories = np.random.default_rng(seed), 2 if change == "binary" else 4
+    slopes = np.eye(3)[np.arange(30) % 3] * rng.uniform(1, 2.2, (30, 1))
+    groups, means = np.arange(2100) % 3, np.vstack([np.zeros(3), rng.uniform(-0.6, 0.6, (2, 3))])
+    scores = rng.standard_normal((2100, 3))
+    for g in range(3):
+        is_unequal = change == "covariances" and g > 0
+        correlation, deviations = (0.3 * g, rng.uniform(0.7, 1.4, 3)) if is_unequal else (0.3, 1)
+        root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(3))
+        scores[groups == g] = scores[groups == g] @ root.T * deviations + means[g]
+    differs, count = np.zeros((3, 30), bool), round(30 * share)
+    differs[1:, np.arange(count) if spread == "evenly" else rng.choice(30, count, False)] = True
+    eta = scores @ slopes.T
+    eta += differs[groups] * (-0.4 * eta if change == "slopes" else 0.6)
+    latent = eta + rng.uniform(-0.6, 0.6, 30) + rng.logistic(size=eta.shape)
+    cuts = np.linspace(-1.3, 1.3, 3) if n_categories == 4 else [0]
+    return np.digitize(latent, cuts), groups, slopes, means, differs
+
+
+def groups() -> list[dict]:
+    """Exploratory fits with groups, on twenty data sets of each design."""
+    designs = [(share, "evenly", "") for share in (0, 0.2, 0.3)]
+    designs += [(0.3, "at random", ""), (0.2, "evenly", "slopes"), (0.2, "evenly", "binary")]
+    rows = []
+    for share, spread, change in [*designs, (0, "evenly", "covariances")]:
+        flags, truths, errors, n_warned = [], [], [], 0
+        for seed in range(FIRST_SEED, FIRST_SEED + 20):
+            answers, members, slopes, means, differs = _groups_data(seed, share, spread, change)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fit = pybjme.fit(answers, 3, groups=members)
+            order, signs = match_columns(fit.loadings.to_numpy(), slopes)
+            errors.append((fit.group_means.to_numpy()[:, order] * signs - means)[1:])
+            flags.append(results_of(fit).record.parameters.dif.any(axis=2)[1:])
+            truths.append(differs[1:])
+            n_warned += bool(fit.warnings)
+        flagged, true = np.array(flags), np.array(truths)
+        variant = {
+            "slopes": "slopes 40 % lower",
+            "binary": "binary items",
+            "covariances": "unequal covariances",
+        }
+        rows.append(
+            {
+                "items with DIF": f"{share:.0%}" + (f", {spread}" if share else ""),
+                "variant": variant.get(change, ""),
+                "power": f"{flagged[true].mean():.2f}" if share else "",
+                "false positives": f"{flagged[~true].mean():.3f}",
+                "RMSE of the means": f"{np.sqrt(np.mean(np.square(errors))):.3f}",
+                "warned": f"{n_warned} of 20",
+            }
+        )
+    return rows

@@ -70,7 +70,7 @@ def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **o
 def _errors(fit, **changes) -> str:
     exact = _again(standard_errors, fit, information_answers=10**9)
     found = _again(standard_errors, fit, **changes)
-    misses = np.abs(np.hstack(found) / np.hstack(exact) - 1)
+    misses = np.abs(np.hstack(found[:2]) / np.hstack(exact[:2]) - 1)
     return (
         f"standard errors off by {np.nanmean(misses):.1%}, and at most by {np.nanmax(misses):.1%}"
     )

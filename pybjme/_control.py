@@ -178,6 +178,24 @@ class Control:
     least_general_share: float = 0.1
     most_general_share: float = 0.8
 
+    # Groups. To find the means, all shifts are first estimated for this many steps, under a prior
+    # with this precision.
+    free_shift_steps: int = 3
+    shift_precision: float = 0.25
+    # BIC's price of an effect is raised as that of a loading is. Less of its information is
+    # missing.
+    effect_price: float = 1.15
+    # An effect under this, in standard deviations of the latent response, is trivial at any N. It
+    # is about 0.22 logits, half of what ETS calls negligible.
+    smallest_effect: float = 0.1
+    # An item that a small group answers alike would otherwise get a Newton step without bound.
+    longest_effect_step: float = 1.0
+    # A group is small under the first of these numbers, or under the second for each factor.
+    smallest_group: int = 50
+    group_size_a_factor: int = 10
+    # If items with this share of a factor's variance are shifted, the rest could as well be.
+    most_differing: float = 0.4
+
     # Warnings. A factor has collapsed if its top slope is this steep and this many times the next.
     collapsed_slope: float = 4.0
     collapsed_ratio: float = 2.0
@@ -215,6 +233,9 @@ class Control:
     # Standard errors. This many answers an item, and to each category, give them to about 2 %.
     information_answers: int = 2000
     information_category_answers: int = 50
+    # With groups, this many respondents are shared out, and each group gets at least the second.
+    information_of_groups: int = 20_000
+    information_of_a_group: int = 500
     # More parameters than this are not inverted in one matrix, but item by item.
     joint_information_up_to: int = 3000
     # The pairs of answers that the residual correlations may count, and the check of a weak factor.
@@ -233,6 +254,11 @@ class Control:
     def residual_answers(self, n_items: int) -> int:
         """The answers an item in the largest sample that is correlated."""
         return max(int(self.residual_work / n_items**2), 5000)
+
+    def information_group_answers(self, n_groups: int) -> int:
+        """The respondents of each group that the standard errors rest on."""
+        share = max(self.information_of_groups // n_groups, self.information_of_a_group)
+        return min(share, self.information_answers) if n_groups > 1 else 0
 
     def tuning_answers(self, n_items: int) -> int:
         """The answers an item in the sample that λ is cross-validated on."""

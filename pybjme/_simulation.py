@@ -1,6 +1,6 @@
 """The data generator of the paper's simulation studies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,10 @@ class Simulation:
         Each respondent's standard score on that style.
     careless : Series, shape (N,), or None
         True for the careless respondents.
+    groups : Series, shape (N,), or None
+    group_means : DataFrame, shape (G, K), or None
+    dif : DataFrame, shape (G, J), or None
+        The shift of each item's η in each group.
     """
 
     responses: pd.DataFrame
@@ -38,6 +42,9 @@ class Simulation:
     scores: pd.DataFrame
     acquiescence: pd.Series | None = None
     careless: pd.Series | None = None
+    groups: pd.Series | None = None
+    group_means: pd.DataFrame | None = None
+    dif: pd.DataFrame | None = None
 
 
 def simulate(
@@ -52,6 +59,8 @@ def simulate(
     acquiescence: float = 0.0,
     careless: float = 0.0,
     general_factor: bool = False,
+    n_groups: int = 1,
+    dif: float = 0.0,
 ) -> Simulation:
     """Draw a data set from the design of the paper's simulation studies.
 
@@ -82,6 +91,11 @@ def simulate(
     general_factor : bool
         A bifactor design instead: a first factor with slopes uniform on (1, 2), and K group factors
         with slopes uniform on (0.8, 1.6), one for each item. All are uncorrelated.
+    n_groups : int
+        The respondents take turns among this many groups, named G1, G2, …. The first has factor
+        means of zero, and the others' are uniform on (−0.6, 0.6).
+    dif : float
+        The share of the items whose η is 0.6 higher, drawn anew for each group but the first.
 
     Returns
     -------
@@ -110,6 +124,11 @@ def simulate(
             f"Cannot simulate acquiescence={acquiescence} and careless={careless}. Give a slope of "
             "0 or more, and a share from 0 to under 1."
         )
+    if not 1 <= n_groups <= n_respondents or not 0 <= dif <= (1 if n_groups > 1 else 0):
+        raise InputError(
+            f"Cannot simulate n_groups={n_groups} and dif={dif}. Give at least two groups for DIF, "
+            "and a share from 0 to 1."
+        )
     rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
     if general_factor:
@@ -127,15 +146,22 @@ def simulate(
     correlations = correlation + (1 - correlation) * np.eye(len(factors))
     scores = rng.standard_normal((n_respondents, len(factors))) @ np.linalg.cholesky(correlations).T
     agreeing = rng.standard_normal(n_respondents) if acquiescence else np.zeros(n_respondents)
+    groups = np.arange(n_respondents) % n_groups
+    means, shifts = np.zeros((n_groups, len(factors))), np.zeros((n_groups, n_items))
+    for g in range(1, n_groups):
+        means[g] = rng.uniform(-0.6, 0.6, len(factors))
+        shifts[g, rng.choice(n_items, round(dif * n_items), replace=False)] = 0.6
+        scores[groups == g] += means[g]
 
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        eta = scores[rows] @ loadings.T + acquiescence * agreeing[rows, None]
+        eta = scores[rows] @ loadings.T + acquiescence * agreeing[rows, None] + shifts[groups[rows]]
         responses[rows] = family.draw(eta, intercepts, rng)
     is_careless = _make_careless(responses, careless, n_categories, rng)
 
-    return Simulation(
+    names = pd.Index([f"G{g + 1}" for g in range(n_groups)], name="group")
+    truth = Simulation(
         pd.DataFrame(responses, columns=items, copy=False),
         pd.DataFrame(loadings + 0.0, items, factors),
         pd.DataFrame(intercepts, items, intercept_names(n_categories - 1)),
@@ -143,6 +169,14 @@ def simulate(
         pd.DataFrame(scores, columns=factors, copy=False),
         pd.Series(agreeing, name="acquiescence") if acquiescence else None,
         pd.Series(is_careless, name="careless") if careless else None,
+    )
+    if n_groups == 1:
+        return truth
+    return replace(
+        truth,
+        groups=pd.Series(pd.Categorical.from_codes(groups, names), name="group"),
+        group_means=pd.DataFrame(means, names, factors),
+        dif=pd.DataFrame(shifts, names, items),
     )
 
 

@@ -29,6 +29,7 @@ class Block:
     weights: Floats  # (tiles, 1, width), zero in the padding; its dtype is the working precision
     first_row: int
     n_rows: int
+    group: int = 0  # that of all its respondents
 
     def pack(self, values: NDArray) -> Floats:
         """Lay out an array of shape (n_rows, R) as a state."""
@@ -40,11 +41,11 @@ class Block:
         return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
 
     def tiles(self, first: int, stop: int) -> Self:
-        """The respondents of some tiles."""
-        width, cells = (
-            self.weights.shape[2],
-            self.cells._replace(starts=self.cells.starts[first:stop]),
-        )
+        """The respondents of some tiles. A sparse block has only one."""
+        width, starts = self.weights.shape[2], self.cells.starts[first:stop]
+        own = slice(starts[0, 0], starts[-1, -1])
+        codes, folds = self.cells.codes[own], self.cells.folds[own]
+        cells = self.cells._replace(codes=codes, folds=folds, starts=starts - own.start)
         n_rows = min(stop * width, self.n_rows) - first * width
         weights, first_row = self.weights[first:stop], self.first_row + first * width
         return replace(self, cells=cells, weights=weights, first_row=first_row, n_rows=n_rows)
@@ -130,6 +131,32 @@ def make_blocks(
         return Block(cells, tiled, first_row + first, stop - first)
 
     return list(mapper(block_of, list(pairwise(edges))))
+
+
+def make_group_blocks(
+    codes: Codes,
+    weights: Floats | None,
+    groups: NDArray[np.intp] | None,
+    first_row: int,
+    dtype: DTypeLike,
+    mapper: Callable[..., Iterable[Block]] = map,
+) -> list[Block]:
+    """As `make_blocks`, with the respondents in the order of `by_group`, and one group a block."""
+    if groups is None:
+        return make_blocks(codes, weights, first_row, dtype, mapper)
+    order, blocks = by_group(groups), []
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        own = make_blocks(
+            codes[rows], None if weights is None else weights[rows], first_row, dtype, mapper
+        )
+        blocks += [replace(block, group=int(groups[rows[0]])) for block in own]
+        first_row += len(rows)
+    return blocks
+
+
+def by_group(groups: NDArray[np.intp]) -> NDArray[np.intp]:
+    """The order in which respondents of these groups are packed."""
+    return np.argsort(groups, kind="stable")
 
 
 def answered(cells: Cells, width: int) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, make_blocks
+from pybjme._engine.blocks import Block, make_group_blocks
 from pybjme._engine.sample import (
     LocalSample,
     Pass,
@@ -23,6 +23,7 @@ from pybjme._engine.sample import (
     Subsample,
     blocks_of,
     map_blocks,
+    packed_positions,
     place_parts,
     take_rows,
 )
@@ -50,6 +51,7 @@ class ClusterSample(Sample):
         n_categories: NDArray[np.int64],
         workers: Workers,
         dtype: DTypeLike = np.float32,
+        groups: NDArray[np.intp] | None = None,
     ) -> None:
         distributed = require("distributed", "dask", "Fitting on a cluster")
         if not isinstance(client, distributed.Client):
@@ -63,12 +65,10 @@ class ClusterSample(Sample):
         self.n_rows = sum(part.n_rows for part in parts)
         n_threads = max(sum(client.nthreads().values()), 1)
         pieces = [piece for part in parts for piece in _split(part, n_threads)]
-        placed = place_parts(pieces, weights)
-        self._spans = [slice(first, first + part.n_rows) for part, _, first in placed]
-        self._runs = [
-            self._submit(_pack, self._source(part), part_weights, first, dtype)
-            for part, part_weights, first in placed
-        ]
+        placed = place_parts(pieces, weights, groups)
+        self.positions = packed_positions(placed)
+        self._spans = [slice(p.first_row, p.first_row + p.part.n_rows) for p in placed]
+        self._runs = [self._submit(_pack, self._source(p.part), *p[1:], dtype) for p in placed]
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Only `arguments` and the sums travel."""
@@ -78,7 +78,7 @@ class ClusterSample(Sample):
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
         """Gather the `rows` on one worker, and call `work` there."""
         pieces = self._sum(self._start(take_rows, None, (rows.rows,)))
-        call = _Sealed((work, arguments, rows.weights))
+        call = _Sealed((work, arguments, rows))
         return self._wait(self._submit(_on_pieces, pieces, self.n_categories, self.dtype, call))
 
     def reweighted(self, factors: Floats) -> "ClusterSample":
@@ -147,9 +147,11 @@ def _split(part: Part, n_threads: int) -> list[Part]:
     return [MemoryPart(part.codes[first:stop]) for first, stop in pairwise(edges)]
 
 
-def _pack(source: _Sealed | Codes, weights: Floats | None, first: int, dtype: DTypeLike) -> list:
+def _pack(
+    source: _Sealed | Codes, weights: Floats | None, groups: Any, first: int, dtype: DTypeLike
+) -> list:
     codes = source.value.load() if isinstance(source, _Sealed) else source
-    return make_blocks(codes, weights, first, dtype)
+    return make_group_blocks(codes, weights, groups, first, dtype)
 
 
 def _reweighted(blocks: list[Block], factors: _Sealed) -> list[Block]:
@@ -174,8 +176,8 @@ def _add(first: Any, *others: Any) -> Any:
 def _on_pieces(
     pieces: list, n_categories: NDArray[np.int64], dtype: DTypeLike, call: _Sealed
 ) -> Any:
-    work, arguments, weights = call.value
+    work, arguments, rows = call.value
     threads = require("distributed", "dask", "Fitting on a cluster").get_worker().state.nthreads
     with Workers(threads) as workers:
-        sample = LocalSample(blocks_of(pieces, weights, dtype), n_categories, workers)
+        sample = LocalSample(blocks_of(pieces, rows, dtype), n_categories, workers)
         return work(sample, *arguments)

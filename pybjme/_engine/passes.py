@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
-from pybjme._engine.sample import Sample, States
+from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
 from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
 from pybjme._kernels.respondents import newton_step, restandardize
@@ -92,6 +92,13 @@ class EStep(NamedTuple):
     iterate: Iterate
     sums: Sums
     log_density: float  # means nothing without `with_log`
+    by_group: ByGroup | None = None  # the parts of `sums`, if the model has groups
+
+    def corrected(self, correction: ByGroup) -> "EStep":
+        """With something added to each group's sums."""
+        if self.by_group is None:
+            return self._replace(sums=self.sums + correction[0])
+        return self._replace(by_group=self.by_group + correction)
 
 
 def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
@@ -132,40 +139,48 @@ def e_step(
     (J, K) is given, only those loadings and the non-zero ones can be stepped from the sums.
     """
     parameters = iterate.parameters
-    table, constants = parameters.tabulate(n_nodes, sample.dtype)
-    prior = parameters.prior.normal()
-    marks = (
-        np.ones(table.loadings.shape, bool) if wanted is None else wanted | (table.loadings != 0)
-    )
-    states, sums = sample.map(
+    groups = [parameters.of_group(g) for g in range(parameters.n_groups)]
+    tabulated = [own.tabulate(n_nodes, sample.dtype) for own in groups]
+    models = [
+        (table, own.prior.normal()) for own, (table, _) in zip(groups, tabulated, strict=True)
+    ]
+    marks = (parameters.loadings != 0) | (True if wanted is None else wanted)
+    states, by_group = sample.map(
         _e_step,
         iterate.states,
-        table,
-        prior,
+        models,
         iterate.pending,
         marks.astype(sample.dtype),
         with_log,
         damped,
     )
-    return EStep(
-        Iterate(parameters, states), sums, log_density(sample, sums, constants, prior.precision)
-    )
+    parts, value = [by_group[g] for g in range(len(groups))], 0.0
+    if with_log:
+        # No effect changes the constants, as they do not depend on η.
+        value = float(np.vdot(sample.counts, tabulated[0][1]))
+        value += sum(
+            log_density(sums, prior) for sums, (_, prior) in zip(parts, models, strict=True)
+        )
+    total = sum(parts[1:], parts[0])
+    return EStep(Iterate(parameters, states), total, value, by_group if parts[1:] else None)
 
 
-def log_density(sample: Sample, sums: Sums, constants: Floats, precision: Floats) -> float:
-    """E log P(Y, θ) without the normalising constant of θ's prior."""
-    of_responses = sums.log_p.sum() + np.vdot(sample.counts, constants)
-    return float(of_responses - np.vdot(precision, sums.second_moments) / 2)
+def log_density(sums: Sums, prior: Normal) -> float:
+    """E log P(Y, θ) without the families' constants and that of θ's prior."""
+    mean, precision = prior
+    of_mean = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
+    squares = np.vdot(precision, sums.second_moments) + of_mean
+    return float(sums.log_p.sum() - squares / 2)
 
 
-def item_models(sample: Sample, parameters: Parameters, sums: Sums) -> Floats:
+def item_models(counts: Floats, parameters: Parameters, sums: Sums) -> Floats:
     """Each item's gradient and curvature; see `quadratic_models`."""
     return quadratic_models(
         sums.thresholds,
         sums.pairs,
         sums.working,
         sums.curvature,
-        sample.counts,
+        counts,
         parameters.loadings,
         parameters.intercepts,
         parameters.kinds.for_kernels,
@@ -175,7 +190,7 @@ def item_models(sample: Sample, parameters: Parameters, sums: Sums) -> Floats:
 def loading_models(sample: Sample, expected: EStep) -> Floats:
     """The item models with the intercepts solved out."""
     parameters = expected.iterate.parameters
-    models = item_models(sample, parameters, expected.sums)
+    models = item_models(sample.counts, parameters, expected.sums)
     profile_intercepts(models, parameters.n_factors, parameters.n_categories)
     return models
 
@@ -267,19 +282,20 @@ def prepared(
 def _e_step(
     block: Block,
     state: Floats | None,
-    table: ItemTable,
-    prior: Normal,
+    models: list[tuple[ItemTable, Normal]],
     pending: tuple[Floats, Floats] | None,
     wanted: Floats,
     with_log: bool,
     damped: bool,
-) -> tuple[Floats, Sums]:
+) -> tuple[Floats, ByGroup]:
+    group = block.group if models[1:] else 0
+    table, prior = models[group]
     old = prepared(block, state, table, prior, pending)
     state, entropy = step_respondents(block, old, table, prior)
     if damped:
         state = (old + state) / 2
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
-    return state, sums._replace(entropy=entropy)
+    return state, ByGroup({group: sums._replace(entropy=entropy)})
 
 
 def _item_log_likelihoods(block: Block, state: Floats, table: ItemTable) -> tuple[None, Floats]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, make_blocks, stack
+from pybjme._engine.blocks import Block, by_group, make_group_blocks, stack
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats, count_categories
 from pybjme._responses.parts import Codes, MemoryPart, Part
@@ -27,11 +27,31 @@ Pass = Callable[..., tuple[Any, Any]]
 SPILL_FROM = 200_000_000
 
 
+class ByGroup(dict[int, Any]):
+    """Results of a pass by the number of the group, which are added group by group."""
+
+    def __add__(self, other: "ByGroup") -> "ByGroup":
+        both = ByGroup(self)
+        for group, result in other.items():
+            both[group] = both[group] + result if group in both else result
+        return both
+
+
+class Piece(NamedTuple):
+    """A part, with its share of what is known about the respondents."""
+
+    part: Part
+    weights: Floats | None
+    groups: NDArray[np.intp] | None
+    first_row: int
+
+
 class Subsample(NamedTuple):
     """Some rows of a sample, sorted, with weights to replace their own."""
 
     rows: NDArray[np.intp]
     weights: Floats | None = None
+    keeps_groups: bool = False  # if not, the subsample is of one group
 
     @classmethod
     def everyone(cls, sample: "Sample") -> "Subsample":
@@ -46,7 +66,8 @@ class Sample(ABC):
     n_rows: int
     dtype: DTypeLike
     workers: Workers
-    # The row of each respondent, if those with the same answers share one.
+    # The row of each respondent, if they were sorted by group, or those with one pattern share a
+    # row.
     positions: NDArray[np.intp] | None = None
 
     @abstractmethod
@@ -67,17 +88,29 @@ class Sample(ABC):
 
     @cached_property
     def _tallies(self) -> Floats:
-        return self.add_up(_tally, None, int(self.n_categories.max()))
+        by_number = self.add_up(_tally, None, int(self.n_categories.max()))
+        nothing = 0 * next(iter(by_number.values()))
+        return np.array([by_number.get(g, nothing) for g in range(max(by_number) + 1)])
+
+    @property
+    def counts_by_group(self) -> Floats:
+        """Weighted counts of the categories, shape (G, J, C)."""
+        return self._tallies[:, :, 1:]
+
+    @property
+    def sizes_by_group(self) -> Floats:
+        """Each group's part of `size`, shape (G,)."""
+        return self._tallies[:, 0, 0]
 
     @cached_property
     def counts(self) -> Floats:
         """Weighted counts of the categories, shape (J, C)."""
-        return np.ascontiguousarray(self._tallies[:, 1:])
+        return self.counts_by_group.sum(axis=0)
 
     @cached_property
     def size(self) -> float:
         """The summed weight of the respondents who gave any answer: N in every formula."""
-        return float(self._tallies[0, 0])
+        return float(self.sizes_by_group.sum())
 
     def by_respondent(self, values: NDArray) -> NDArray:
         """Values with one entry for each row, in the order of the respondents."""
@@ -110,23 +143,26 @@ class LocalSample(Sample):
         n_categories: NDArray[np.int64],
         workers: Workers,
         dtype: DTypeLike = np.float32,
+        groups: NDArray[np.intp] | None = None,
     ) -> "LocalSample":
         """Load and pack the parts, a few at a time."""
-        pieces = place_parts(parts, weights)
+        pieces = place_parts(parts, weights, groups)
         # Threads share out the parts or, if there is only one, its blocks.
         over_parts, over_blocks = (
             (workers.over_blocks, map) if pieces[1:] else (map, workers.over_blocks)
         )
 
-        def pack(piece: tuple[Part, Floats | None, int]) -> list[Block]:
-            return make_blocks(piece[0].load(), piece[1], piece[2], dtype, over_blocks)
+        def pack(piece: Piece) -> list[Block]:
+            return make_group_blocks(piece.part.load(), *piece[1:], dtype, over_blocks)
 
-        groups = (pieces[i : i + workers.threads] for i in range(0, len(pieces), workers.threads))
-        packed = (several for group in groups for several in over_parts(pack, group))
+        batches = (pieces[i : i + workers.threads] for i in range(0, len(pieces), workers.threads))
+        packed = (several for batch in batches for several in over_parts(pack, batch))
         lazy_rows = sum(part.n_rows for part in parts if not isinstance(part, MemoryPart))
         blocks = (block for several in packed for block in several)
         spill = lazy_rows * len(n_categories) >= SPILL_FROM
-        return cls(_spilled(blocks) if spill else list(blocks), n_categories, workers)
+        sample = cls(_spilled(blocks) if spill else list(blocks), n_categories, workers)
+        sample.positions = packed_positions(pieces)
+        return sample
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Its results are added in the blocks' order."""
@@ -144,7 +180,7 @@ class LocalSample(Sample):
         """Some of the rows."""
         if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
-        blocks = blocks_of(self.add_up(take_rows, None, rows.rows), rows.weights, self.dtype)
+        blocks = blocks_of(self.add_up(take_rows, None, rows.rows), rows, self.dtype)
         return LocalSample(blocks, self.n_categories, self.workers)
 
     def take(self, rows: NDArray[np.intp] | None = None) -> tuple[Codes, Floats]:
@@ -160,36 +196,52 @@ class LocalSample(Sample):
 
 
 def place_parts(
-    parts: Sequence[Part], weights: Floats | None
-) -> list[tuple[Part, Floats | None, int]]:
-    """Each part that has rows, with its weights and the number of its first row."""
-    firsts = np.cumsum([0, *(part.n_rows for part in parts)]).tolist()
-    return [
-        (part, None if weights is None else weights[first : first + part.n_rows], first)
-        for part, first in zip(parts, firsts, strict=False)
-        if part.n_rows
-    ]
+    parts: Sequence[Part], weights: Floats | None, groups: NDArray[np.intp] | None
+) -> list[Piece]:
+    """Each part that has rows."""
+    pieces, first = [], 0
+    for part in (part for part in parts if part.n_rows):
+        rows = slice(first, first + part.n_rows)
+        own_weights = None if weights is None else weights[rows]
+        pieces.append(Piece(part, own_weights, None if groups is None else groups[rows], first))
+        first = rows.stop
+    return pieces
+
+
+def packed_positions(pieces: list[Piece]) -> NDArray[np.intp] | None:
+    """The row of each respondent, once every piece is sorted by group."""
+    places = [p.first_row + np.argsort(by_group(p.groups)) for p in pieces if p.groups is not None]
+    return np.concatenate(places) if places else None
 
 
 def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
-    """A pass that lists the codes and weights of those of the sorted `rows` that a block holds."""
+    """A pass that lists the codes, weights and group of those sorted `rows` that a block holds."""
     first, stop = np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows])
     own = rows[first:stop] - block.first_row
-    return None, [(block.codes(own), block.unpack(block.weights)[own, 0])] if len(own) else []
+    if not len(own):
+        return None, []
+    return None, [(block.codes(own), block.unpack(block.weights)[own, 0], block.group)]
 
 
-def join_rows(pieces: list[tuple[Codes, Floats]]) -> tuple[Codes, Floats]:
+def join_rows(pieces: list[tuple[Codes, Floats, int]]) -> tuple[Codes, Floats]:
     """Join what `take_rows` listed."""
-    weights = np.concatenate([weights for _, weights in pieces]).astype(np.float64)
-    return stack([codes for codes, _ in pieces]), weights
+    weights = np.concatenate([piece[1] for piece in pieces]).astype(np.float64)
+    return stack([piece[0] for piece in pieces]), weights
+
+
+def groups_of_rows(pieces: list[tuple[Codes, Floats, int]]) -> NDArray[np.intp] | None:
+    """The group of each row that `take_rows` listed; None if there is only the first."""
+    groups = np.repeat([piece[2] for piece in pieces], [len(piece[1]) for piece in pieces])
+    return groups if groups.any() else None
 
 
 def blocks_of(
-    pieces: list[tuple[Codes, Floats]], weights: Floats | None, dtype: DTypeLike
+    pieces: list[tuple[Codes, Floats, int]], rows: Subsample, dtype: DTypeLike
 ) -> list[Block]:
-    """Pack what `take_rows` listed, with its own weights unless others are given."""
+    """Pack what `take_rows` listed of a subsample."""
     codes, own = join_rows(pieces)
-    return make_blocks(codes, own if weights is None else weights, 0, dtype)
+    groups = groups_of_rows(pieces) if rows.keeps_groups else None
+    return make_group_blocks(codes, own if rows.weights is None else rows.weights, groups, 0, dtype)
 
 
 def map_blocks(
@@ -208,12 +260,12 @@ def map_blocks(
     return new_states, total
 
 
-def _tally(block: Block, _: None, n_categories: int) -> tuple[None, Floats]:
+def _tally(block: Block, _: None, n_categories: int) -> tuple[None, ByGroup]:
     """Category counts; the first column holds the summed weight."""
     tallies = count_categories(block.cells, block.weights, n_categories)
     tallies[:, 0] = 0
     tallies[0, 0] = block.weights.sum(dtype=np.float64)
-    return None, tallies
+    return None, ByGroup({block.group: tallies})
 
 
 def _spilled(blocks: Iterable[Block]) -> list[Block]:

@@ -9,6 +9,7 @@ from pybjme._engine.blocks import Block, answered
 from pybjme._engine.passes import Iterate, prepared, step_respondents
 from pybjme._engine.sample import Sample, States
 from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
+from pybjme._model.parameters import Parameters
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
@@ -26,10 +27,9 @@ class Scores(NamedTuple):
 
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
     """Posterior means or, with one node, modes, and their standard deviations."""
-    parameters = iterate.parameters
-    table, _ = parameters.tabulate(n_nodes, sample.dtype)
-    prior = parameters.prior.normal()
-    states, pieces = sample.map(_score, iterate.states, table, prior, iterate.pending)
+    states, pieces = sample.map(
+        _score, iterate.states, iterate.parameters, n_nodes, iterate.pending
+    )
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return states, Scores(*map(sample.by_respondent, columns))
 
@@ -59,15 +59,17 @@ def settle(
 def _score(
     block: Block,
     state: Floats | None,
-    table: ItemTable,
-    prior: Normal,
+    parameters: Parameters,
+    n_nodes: int,
     pending: tuple[Floats, Floats] | None,
 ) -> tuple[Floats, list[Scores]]:
+    own = parameters.of_group(block.group)
+    table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.prior.normal()
     n_factors = len(prior.mean)
     state = settle(block, state, table, prior, pending)
     means = state[:, :n_factors].copy()
     variances = state[:, n_factors + triangle_positions(n_factors).diagonal()]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
-    located = block.unpack(means) * any_answer[:, None] + 0
+    located = np.where(any_answer[:, None], block.unpack(means), prior.mean.astype(means.dtype))
     return means, [Scores(located, np.sqrt(block.unpack(variances)), any_answer)]

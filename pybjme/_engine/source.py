@@ -23,6 +23,14 @@ def open_sample(
 
     With `collapse`, respondents who gave the same answers may share a row.
     """
-    data = (responses.parts, responses.weights, responses.codebook.n_categories, workers, dtype)
+    groups = None if responses.groups is None else responses.groups.numbers
+    data = (
+        responses.parts,
+        responses.weights,
+        responses.codebook.n_categories,
+        workers,
+        dtype,
+        groups,
+    )
     sample = LocalSample.from_parts(*data) if client is None else ClusterSample(client, *data)
     return collapsed(sample) if collapse else sample

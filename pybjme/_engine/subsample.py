@@ -10,8 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import Block, mixed
-from pybjme._engine.sample import LocalSample, Sample, Subsample, blocks_of, take_rows
+from pybjme._engine.blocks import Block, by_group, mixed
+from pybjme._engine.sample import (
+    LocalSample,
+    Sample,
+    Subsample,
+    blocks_of,
+    groups_of_rows,
+    take_rows,
+)
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 
@@ -33,20 +40,26 @@ class Patterns(NamedTuple):
     rates: Floats  # the largest among its answers
     of_rows: NDArray[np.intp]  # each row's pattern
 
-    def subsample(self, weights: Floats) -> Subsample:
+    def subsample(self, weights: Floats, keeps_groups: bool = False) -> Subsample:
         """The patterns that have a positive one of these weights."""
         kept = np.flatnonzero(weights > 0)
         kept = kept[np.argsort(self.rows[kept])]
-        return Subsample(self.rows[kept], weights[kept])
+        return Subsample(self.rows[kept], weights[kept], keeps_groups)
 
     def uniform(self, seed: int) -> Floats:
         """A number in [0, 1) for each pattern."""
         return (mixed(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
-def find_patterns(sample: Sample, rates: Floats) -> Patterns:
-    """Group the rows by their answers. `rates` has shape (J, C)."""
-    pieces = sample.add_up(_keys, None, _salts(*rates.shape), np.pad(rates, [(0, 0), (1, 0)]))
+def find_patterns(sample: Sample, rates: Floats, group_answers: float = 0) -> Patterns:
+    """Sort the rows by their answers and their group.
+
+    `rates` has shape (J, C). It is raised where that would give a group under `group_answers`.
+    """
+    least = np.minimum(group_answers / np.maximum(sample.sizes_by_group, 1e-12), 1)
+    pieces = sample.add_up(
+        _keys, None, _salts(*rates.shape), np.pad(rates, [(0, 0), (1, 0)]), least
+    )
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(of_rows, weights).astype(np.float64)
@@ -56,7 +69,9 @@ def find_patterns(sample: Sample, rates: Floats) -> Patterns:
 def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
     """The key of each row's pattern, shape (n,)."""
     salts = _salts(len(n_categories), int(n_categories.max()))
-    return _keys(block, None, salts, np.zeros(salts.shape))[1][0][0]
+    return pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0][
+        : block.n_rows
+    ]
 
 
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
@@ -74,19 +89,24 @@ def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0)
     return patterns.subsample(np.floor(patterns.weights * patterns.rates + patterns.uniform(seed)))
 
 
-def draw_weighted(sample: Sample, answers: float, category_answers: float) -> Subsample:
+def draw_weighted(
+    sample: Sample, answers: float, category_answers: float, group_answers: float = 0
+) -> Subsample:
     """Respondents who give every item this many `answers`, and every category `category_answers`.
 
-    They are weighted up, so that a sum over them estimates the sum over all without bias.
+    Each group gets `group_answers`. They are weighted up,
+    so that a sum over them estimates the sum over all without bias.
     """
     counts = np.maximum(sample.counts, 1e-12)
     by_item = answers / counts.sum(axis=1, keepdims=True)
     if by_item.min() >= _WORTH_DRAWING:
         return Subsample.everyone(sample)
-    patterns = find_patterns(sample, np.minimum(np.maximum(category_answers / counts, by_item), 1))
+    patterns = find_patterns(
+        sample, np.minimum(np.maximum(category_answers / counts, by_item), 1), group_answers
+    )
     chances = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
     return patterns.subsample(
-        np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0)
+        np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0), keeps_groups=True
     )
 
 
@@ -104,8 +124,12 @@ def collapsed(sample: Sample) -> Sample:
         return sample
     order = np.argsort(patterns.rows)
     pieces = sample.add_up(take_rows, None, patterns.rows[order])
-    blocks = blocks_of(pieces, patterns.weights[order], sample.dtype)
+    blocks = blocks_of(
+        pieces, Subsample(patterns.rows[order], patterns.weights[order], True), sample.dtype
+    )
     distinct = LocalSample(blocks, sample.n_categories, sample.workers)
+    if (groups := groups_of_rows(pieces)) is not None:
+        order = order[by_group(groups)]
     distinct.positions = sample.by_respondent(np.argsort(order)[patterns.of_rows])
     return distinct
 
@@ -117,7 +141,10 @@ def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
     return np.pad(salts, [(0, 0), (1, 0)])
 
 
-def _keys(block: Block, _: None, salts: NDArray[np.uint64], rates: Floats) -> tuple[None, list]:
+def _keys(
+    block: Block, _: None, salts: NDArray[np.uint64], rates: Floats, least: Floats
+) -> tuple[None, list]:
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
     weights = block.unpack(block.weights)[:, 0]
-    return None, [(keys[: block.n_rows], largest[: block.n_rows].astype(np.float32), weights)]
+    largest = np.maximum(largest[: block.n_rows], least[block.group]).astype(np.float32)
+    return None, [(keys[: block.n_rows] + np.uint64(block.group), largest, weights)]

@@ -11,6 +11,7 @@ from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
+from pybjme._fitting.groups import with_groups
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.options import (
     Settings,
@@ -53,6 +54,10 @@ def fit(
     item_type: str | Mapping[Any, str] = "graded",
     response_styles: bool | str | Iterable[str] = (),
     general_factor: bool = False,
+    groups: Any = None,
+    reference: Any = None,
+    dif: bool = True,
+    anchors: Any = None,
     key: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
@@ -115,6 +120,16 @@ def fit(
         random or give one answer throughout, are weighted down by their probability.
     general_factor : bool
         Add a first factor, "General", to the `n_factors` group factors. All are then uncorrelated.
+    groups : column name or array of shape (N,), optional
+        Each respondent's group. All groups share the loading structure, and each has its own factor
+        means and covariances.
+    reference : optional
+        The group whose factors are standard. By default it is the first in sorted order.
+    dif : bool
+        Whether items may differ among the groups, in their intercepts and slopes. The few that do
+        are found as the zeros are, and need no anchors. False holds all items equal.
+    anchors : optional
+        Items that never get DIF, selected as by `items`.
     key : list, str or dict, optional
         The right options of multiple-choice items, which are then scored 0 and 1.
     **reading
@@ -146,10 +161,17 @@ def fit(
     if settings.min_loading and not settings.refine:
         raise InputError("min_loading needs the refinement. Drop refine=False, or raise penalty.")
     threads = None if threads is None else whole_number("threads", threads, 1)
-    reading |= {"items": items, "missing": missing, "weights": weights, "key": key}
+    reading |= {
+        "items": items,
+        "missing": missing,
+        "weights": weights,
+        "key": key,
+        "groups": groups,
+    }
     responses = read_with(data, "fit", **reading)
     model = read_model(responses, n_factors, pattern, factor_cov, item_type)
     model = with_extensions(model, settings.refine, response_styles, general_factor)
+    model, responses = with_groups(model, responses, settings.refine, reference, dif, anchors)
 
     dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
     deferred: dict[str, Callable[[Sample], Any]] = {}

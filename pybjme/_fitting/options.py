@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._errors import InputError
@@ -53,6 +54,9 @@ class Settings:
             "general_factor": model.has_general,
             "response_styles": list(model.response_styles),
             "pattern": model.pattern is not None and not np.isnan(model.pattern).all(),
+            "groups": model.n_groups,
+            "dif": model.may_differ is not None and bool(model.may_differ.any()),
+            "anchors": 0 if model.may_differ is None else int((~model.may_differ).sum()),
             "weights": responses.weights is not None,
         }
 
@@ -68,6 +72,8 @@ class Model:
     factor_cov: str | Floats
     response_styles: tuple[str, ...] = ()
     has_general: bool = False
+    n_groups: int = 1
+    may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
 
     @property
     def n_items(self) -> int:
@@ -88,11 +94,15 @@ class Model:
         """The same with those."""
         table = self.table(n_factors)
         table = table.with_general_factor() if self.has_general else table
-        return table.with_acquiescence() if has_acquiescence else table
+        return self.in_groups(table.with_acquiescence() if has_acquiescence else table)
+
+    def in_groups(self, table: ParameterTable) -> ParameterTable:
+        """A table with this model's groups, if it has any."""
+        return table if self.may_differ is None else table.in_groups(self.n_groups, self.may_differ)
 
     def for_joint_stage(self, n_columns: int) -> "Model":
-        """The joint stage knows no response styles, and takes a general factor as a pattern."""
-        plain = replace(self, candidates=(n_columns,), response_styles=(), has_general=False)
+        """The joint stage knows no styles or groups, and takes a general factor as a pattern."""
+        plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if not self.has_general:
             return plain
         pattern = np.column_stack([np.ones(self.n_items), self.table(n_columns - 1).pattern])

@@ -82,6 +82,8 @@ def fit_published(
     )
     threads = None if threads is None else whole_number("threads", threads, 1)
     responses = read_with(data, "fit_published", **reading)
+    if responses.groups is not None:
+        raise InputError("fit_published knows no groups. Use pybjme.fit, or read without groups=.")
     model = read_model(responses, n_factors, None, factor_cov)
     table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]

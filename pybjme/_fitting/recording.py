@@ -8,6 +8,7 @@ import numpy as np
 from pybjme._engine.scoring import Scores
 from pybjme._errors import warn
 from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.groups import about_groups
 from pybjme._fitting.item_checks import about_items
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
@@ -34,6 +35,8 @@ def make_record(
     if like is not None and table.is_exploratory and table.fixed_covariance is None:
         order, signs = match_columns(parameters.loadings, like.loadings)
     parameters, table = parameters.reordered(order, signs), table.reordered(order, signs)
+    if grouping := fields.get("grouping"):
+        fields["grouping"] = grouping._replace(equal_means=grouping.equal_means[:, order] * signs)
     means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:
@@ -53,7 +56,7 @@ def make_record(
         notes=responses.notes,
         **fields,
     )
-    findings = [*about_data, *about_fit(record)]
+    findings = [*about_data, *about_fit(record), *about_groups(record)]
     if aloud:
         findings += about_items(responses, record)
         for finding in findings:

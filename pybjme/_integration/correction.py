@@ -10,7 +10,7 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.blocks import Block, mixed
 from pybjme._engine.passes import Iterate, Sums, eta_deviations, prepared, step_respondents
-from pybjme._engine.sample import Sample
+from pybjme._engine.sample import ByGroup, Sample
 from pybjme._engine.subsample import row_keys
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor
@@ -56,21 +56,27 @@ class Correction:
             return False
         return move * self._leftover < control.settled_correction
 
-    def at(self, iterate: Iterate) -> Sums:
-        """The difference in the gradient and in the factors' moments, at these parameters."""
+    def at(self, iterate: Iterate) -> ByGroup:
+        """Each group's difference in the gradient and in the factors' moments, at these values."""
         parameters, sizes = iterate.parameters, (self._n_nodes, self._per_factor, self._n_draws)
-        sums = self._sample.add_up(_difference, iterate.states, parameters, iterate.pending, *sizes)
-        curvatures = sums.curvature[:, triangle_positions(parameters.n_factors)]
-        gradient = sums.working - (curvatures @ parameters.loadings[:, :, None])[:, :, 0]
-        thresholds = np.zeros_like(sums.thresholds)
-        thresholds[:, :, -1] = sums.thresholds[:, :, -1]
-        return sums._replace(
-            thresholds=thresholds,
-            pairs=0 * sums.pairs,
-            working=gradient,
-            curvature=0 * sums.curvature,
-            max_abs_score=0 * sums.max_abs_score,
+        found = self._sample.add_up(
+            _difference, iterate.states, parameters, iterate.pending, *sizes
         )
+        return ByGroup({g: _first_order(sums, parameters.of_group(g)) for g, sums in found.items()})
+
+
+def _first_order(sums: Sums, parameters: Parameters) -> Sums:
+    """Sums with the same gradient and moments, and no curvature."""
+    curvatures = sums.curvature[:, triangle_positions(parameters.n_factors)]
+    thresholds = np.zeros_like(sums.thresholds)
+    thresholds[:, :, -1] = sums.thresholds[:, :, -1]
+    return sums._replace(
+        thresholds=thresholds,
+        pairs=0 * sums.pairs,
+        working=sums.working - (curvatures @ parameters.loadings[:, :, None])[:, :, 0],
+        curvature=0 * sums.curvature,
+        max_abs_score=0 * sums.max_abs_score,
+    )
 
 
 def _difference(
@@ -81,7 +87,8 @@ def _difference(
     n_nodes: int,
     per_factor: int,
     n_draws: int,
-) -> tuple[None, Sums]:
+) -> tuple[None, ByGroup]:
+    group, parameters = parameters.group_of(block.group), parameters.of_group(block.group)
     table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.prior.normal()
     state = prepared(block, state, table, prior, pending)
     state = (state + step_respondents(block, state, table, prior)[0]) / 2
@@ -92,7 +99,7 @@ def _difference(
         for piece in posterior.in_pieces(len(rule.weights)):
             nodes = piece.at(rule)
             total += nodes.sums(nodes.shares())
-        return None, total
+        return None, ByGroup({group: total})
 
     # Random nodes give only the difference between the true and the Gaussian posterior, which has
     # far less variance than either. They follow the answers, so row order makes no difference.
@@ -103,4 +110,4 @@ def _difference(
             own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]
             nodes = piece.at(random_rule(piece.block, n_factors, n_draws, own))
             total += nodes.sums(nodes.shares() - nodes.rule_weights)
-    return None, total
+    return None, ByGroup({group: total})

@@ -29,6 +29,7 @@ class Posterior:
     @classmethod
     def settled(cls, block: Block, state: Floats | None, parameters: Parameters) -> "Posterior":
         """From any earlier state, or from none."""
+        parameters = parameters.of_group(block.group)
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
         return cls(block, settle(block, state, table, parameters.prior.normal()), parameters)
 

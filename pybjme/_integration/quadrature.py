@@ -18,7 +18,8 @@ _MOST_NODES = 20_000
 
 def nodes_a_factor(sample: Sample, parameters: Parameters, error: float, control: Control) -> int:
     """The fewest at which a respondent's log-likelihood is, on average, within `error`."""
-    rows = draw(sample, control.trial_answers)
+    # The trial pools the groups, and the first one's model does for all.
+    rows, parameters = draw(sample, control.trial_answers), parameters.of_group(0)
     return sample.on_rows(rows, _climb_ladder, parameters, error)
 
 

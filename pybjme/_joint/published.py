@@ -92,7 +92,7 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
         iterate = Iterate(parameters, [state for state, _ in searching])
         before = sums.log_p + (sample.counts * constants).sum(axis=1)
         parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
-        value = log_density(sample, sums, constants, precision) + (after - before).sum()
+        value = log_density(sums, parameters.prior.normal()) + (after - sums.log_p).sum()
         trace.append(float(value) + priors.log_density(parameters))
         if len(trace) > 1 and abs(trace[-1] - trace[-2]) < control.published_stop:
             break
@@ -154,7 +154,7 @@ def _step_items(
     Returns the new parameters and each item's log-likelihood under them.
     """
     old = iterate.parameters
-    gradient = item_models(sample, old, sums)[:, -1, :-1]
+    gradient = item_models(sample.counts, old, sums)[:, -1, :-1]
     of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
     exists = old.has_intercept
 

@@ -24,6 +24,8 @@ class Parameters:
     has_acquiescence: bool = False  # the last factor is that style, and not a trait
     # What factors that are left out add to the variance of each η; see `traits`.
     other_variance: float = 0.0
+    # (G, J, K + 1) if there are groups: what each adds to an item's slopes and, last, to its η.
+    dif: Floats | None = None
 
     @classmethod
     def graded(
@@ -66,6 +68,44 @@ class Parameters:
             return self
         extended = self.extended(np.full((len(self.loadings), 1), slope))
         return replace(extended, has_acquiescence=True, other_variance=0.0)
+
+    @property
+    def in_use(self) -> NDArray[np.bool_]:
+        """Which factors are not empty, shape (K,)."""
+        return np.count_nonzero(self.loadings, axis=0) > 0
+
+    @property
+    def n_groups(self) -> int:
+        """G."""
+        return len(self.prior.means)
+
+    @property
+    def dif_possible(self) -> NDArray[np.bool_]:
+        """The effects that can be other than zero, as the shared slope is; shape (J, K + 1)."""
+        return np.pad(self.loadings != 0, [(0, 0), (0, 1)], constant_values=True)
+
+    def in_groups(self, n_groups: int) -> Self:
+        """The same model in each of several groups."""
+        prior = LatentPrior(
+            *(part.repeat(n_groups, 0) for part in (self.prior.means, self.prior.covariances))
+        )
+        return replace(self, prior=prior, dif=np.zeros((n_groups, *self.dif_possible.shape)))
+
+    def group_of(self, group: int) -> int:
+        """The number of a respondent's group in this model, which may know no groups."""
+        return 0 if self.dif is None else group
+
+    def of_group(self, group: int) -> Self:
+        """The one-group model that holds in a group. Its factors need not be standard."""
+        if self.dif is None:
+            return self
+        return replace(
+            self,
+            loadings=self.loadings + self.dif[group, :, :-1],
+            intercepts=self.intercepts + self.dif[group, :, -1:] * self.kinds.eta_multiples,
+            prior=self.prior.of_group(group),
+            dif=None,
+        )
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
@@ -130,13 +170,17 @@ class Parameters:
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
         """The same item curves for the factors (θ − shift) / scale."""
         intercepts = self.intercepts + (self.loadings @ shift)[:, None] * self.kinds.eta_multiples
-        return replace(self, loadings=self.loadings * scale, intercepts=intercepts)
+        dif = self.dif
+        if dif is not None:
+            dif = np.dstack([dif[:, :, :-1] * scale, dif[:, :, -1] + dif[:, :, :-1] @ shift])
+        return replace(self, loadings=self.loadings * scale, intercepts=intercepts, dif=dif)
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:
         """The same model with the factors `order`, each multiplied by its sign."""
         # Adding zero turns -0.0 into 0.0.
         loadings = np.ascontiguousarray(self.loadings[:, order] * signs) + 0.0
-        return replace(self, loadings=loadings, prior=self.prior.reordered(order, signs))
+        dif = None if self.dif is None else self.dif[:, :, [*order, -1]] * [*signs, 1] + 0.0
+        return replace(self, loadings=loadings, prior=self.prior.reordered(order, signs), dif=dif)
 
     def extended(self, loadings: Floats) -> Self:
         """With further factors, last and uncorrelated with all others, that have these loadings."""

@@ -45,6 +45,20 @@ class LatentPrior:
         """One group's distribution, for the kernels."""
         return Normal(self.means[group], self.precisions[group])
 
+    def of_group(self, group: int) -> "LatentPrior":
+        """One group alone."""
+        return LatentPrior(self.means[[group]], self.covariances[[group]])
+
+    def pooled(self, sizes: Floats) -> "LatentPrior":
+        """The mean and covariance of all groups together, as one group."""
+        mean = np.average(self.means, axis=0, weights=sizes)
+        moments = self.covariances + (self.means - mean)[:, :, None] * (self.means - mean)[:, None]
+        return LatentPrior(mean[None], np.average(moments, axis=0, weights=sizes)[None])
+
+    def mean_correlations(self, sizes: Floats) -> Floats:
+        """The groups' correlations, averaged; shape (K, K)."""
+        return np.average([as_correlations(c) for c in self.covariances], axis=0, weights=sizes)
+
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "LatentPrior":
         """The factors `order`, each multiplied by its sign."""
         covariances = self.covariances[:, order[:, None], order] * np.outer(signs, signs)

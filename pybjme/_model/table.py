@@ -17,6 +17,8 @@ from pybjme._model.parameters import Parameters
 FIXED, FREE, PENALISED, TIED = range(4)
 
 Statuses = NDArray[np.int8]
+# The two factors of each covariance. A second one that equals K stands for the first one's mean.
+Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class ParameterTable:
     covariances: Statuses
     covariance_values: Floats  # (K, K)
     has_general: bool = False  # the first factor is a general one
+    # (G, J, K + 1) if there are groups: each one's effects on the slopes and, last, on η. A slope
+    # or an intercept whose effect is fixed is tied across the groups.
+    dif: Statuses | None = None
 
     @classmethod
     def from_pattern(
@@ -98,6 +103,12 @@ class ParameterTable:
         fixed = self.fixed_covariance
         return fixed is not None and np.array_equal(fixed, np.eye(self.n_factors))
 
+    @property
+    def group_covariances(self) -> Statuses:
+        """Those of the groups after the first, in which all that is not zero is free."""
+        is_zero = (self.covariances == FIXED) & (self.covariance_values == 0)
+        return np.where(is_zero, FIXED, FREE).astype(np.int8)
+
     def penalty_weights(self, amount: Floats | float) -> Floats:
         """`amount` for penalised slopes, 0 for free ones, and infinity for those that an item's
         own step must not move.
@@ -108,6 +119,10 @@ class ParameterTable:
         """With the penalised slopes decided: free where `kept`, shape (J, K), and else zero."""
         slopes = np.where(self.penalised, np.where(kept, FREE, FIXED), self.slopes)
         return replace(self, slopes=slopes.astype(np.int8))
+
+    def with_effects_decided(self) -> "ParameterTable":
+        """With no effect penalised. Those that are not zero stay in the model."""
+        return self if self.dif is None else replace(self, dif=np.zeros_like(self.dif))
 
     def without(self, dropped: NDArray[np.bool_]) -> "ParameterTable":
         """With the penalised slopes among `dropped`, shape (J, K), fixed at zero."""
@@ -143,12 +158,20 @@ class ParameterTable:
         table = self.from_pattern(self.kinds, pattern, np.eye(self.n_factors + 1))
         return replace(table, has_general=True)
 
+    def in_groups(self, n_groups: int, may_differ: NDArray[np.bool_]) -> "ParameterTable":
+        """With groups, in which the items that `may_differ`, shape (J,), have penalised effects."""
+        is_open = np.pad(~self.tied, [(0, 0), (0, 1)], constant_values=True) & may_differ[:, None]
+        dif = np.tile(np.where(is_open, PENALISED, FIXED).astype(np.int8), (n_groups, 1, 1))
+        dif[0] = FIXED
+        return replace(self, dif=dif)
+
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
         """The factors `order`, each multiplied by its sign."""
         both = np.ix_(order, order)
         return replace(
             self,
             slopes=self.slopes[:, order],
+            dif=None if self.dif is None else self.dif[:, :, [*order, -1]],
             covariances=self.covariances[both],
             covariance_values=self.covariance_values[both] * np.outer(signs, signs) + 0.0,
         )
@@ -157,21 +180,45 @@ class ParameterTable:
         """Number the parameters that were estimated in a fit that ended at `parameters`."""
         own = (parameters.loadings != 0) & ~self.tied
         estimated = np.hstack([own, self.intercepts != FIXED])
-        of_items = np.where(estimated, estimated.cumsum().reshape(estimated.shape) - 1, -1)
-        for k in np.flatnonzero(self.tied.any(axis=0)):
-            of_items[self.tied[:, k], k] = of_items.max() + 1
+        of_items = _numbered(estimated, 0)
+        for column in np.flatnonzero(self.tied.any(axis=0)):
+            of_items[self.tied[:, column], column] = of_items.max() + 1
         # An empty factor correlates with nothing.
-        used = parameters.loadings.any(axis=0)
-        pairs = np.nonzero(np.tril((self.covariances != FIXED) & np.outer(used, used)))
-        return Numbering(of_items, (pairs[0], pairs[1]))
+        used = parameters.in_use
+        in_first = np.pad(np.tril((self.covariances != FIXED) & np.outer(used, used)), (0, 1))
+        in_others = np.pad(
+            np.tril((self.group_covariances != FIXED) & np.outer(used, used)), (0, 1)
+        )
+        in_others[:-1, -1] = used
+        n_groups = parameters.n_groups
+        k, m = np.argwhere(in_first).T
+        first, second = np.argwhere(in_others if n_groups > 1 else in_first).T
+        is_free: NDArray[np.bool_] = np.ones((n_groups, len(first)), bool)
+        is_free[0] = in_first[first, second]
+        of_priors = _numbered(is_free, of_items.max() + 1)
+        shape = (n_groups, len(of_items), parameters.n_factors + 1)
+        effects = np.zeros(shape, bool) if parameters.dif is None else parameters.dif != 0
+        of_effects = _numbered(effects, of_items.max() + 1 + is_free.sum())
+        return Numbering(of_items, (k, m), (first, second), of_priors, of_effects)
 
 
 @dataclass(frozen=True)
 class Numbering:
-    """Where each estimated parameter stands in a vector: the items' first, then the covariances."""
+    """Where each parameter stands in a vector; −1 if it is not estimated.
 
-    of_items: NDArray[np.intp]  # (J, K + C − 1): slopes and intercepts; −1 if not estimated
-    pairs: tuple[NDArray[np.intp], NDArray[np.intp]]  # the two factors of each covariance
+    The items' come first, then each group's of the prior, and then the effects.
+    """
+
+    of_items: NDArray[np.intp]  # (J, K + C − 1): slopes and intercepts
+    pairs: Pairs  # the covariances that are estimated in the first group
+    any_pairs: Pairs  # the covariances and means that are estimated in any group
+    of_priors: NDArray[np.intp]  # (G, len(any_pairs[0]))
+    of_effects: NDArray[np.intp]  # (G, J, K + 1)
 
     def __len__(self) -> int:
-        return int(self.of_items.max()) + 1 + len(self.pairs[0])
+        parts = (self.of_items, self.of_priors, self.of_effects)
+        return 1 + max(int(part.max(initial=-1)) for part in parts)
+
+
+def _numbered(estimated: NDArray[np.bool_], first: int) -> NDArray[np.intp]:
+    return np.where(estimated, first + estimated.cumsum().reshape(estimated.shape) - 1, -1)

@@ -35,11 +35,12 @@ class Momentum:
 
 def _arrays(parameters: Parameters) -> list[Floats]:
     prior = parameters.prior
-    return [parameters.loadings, parameters.intercepts, prior.means, prior.covariances]
+    dif = np.zeros(0) if parameters.dif is None else parameters.dif
+    return [parameters.loadings, parameters.intercepts, prior.means, prior.covariances, dif]
 
 
 def flattened(parameters: Parameters) -> Floats:
-    """The slopes, intercepts, means and covariances in one vector."""
+    """The slopes, intercepts, means, covariances and effects in one vector."""
     return np.concatenate([part.ravel() for part in _arrays(parameters)])
 
 
@@ -49,10 +50,11 @@ def _unflattened(point: Floats, near: Parameters) -> Parameters | None:
     for like in _arrays(near):
         parts.append(point[first : first + like.size].reshape(like.shape))
         first += like.size
-    loadings, intercepts, means, covariances = parts
+    loadings, intercepts, means, covariances, dif = parts
     if not intercept_step_is_safe(near.intercepts, intercepts, near.kinds.for_kernels):
         return None
     if np.linalg.eigvalsh(covariances - near.prior.covariances / 2).min() <= 0:
         return None
     loadings, prior = loadings * (near.loadings != 0), LatentPrior(means, covariances)
-    return replace(near, loadings=loadings, intercepts=intercepts, prior=prior)
+    effects = None if near.dif is None else dif * (near.dif != 0)
+    return replace(near, loadings=loadings, intercepts=intercepts, prior=prior, dif=effects)

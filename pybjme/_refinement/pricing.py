@@ -33,6 +33,7 @@ def loading_prices(sample: Sample, iterate: Iterate, control: Control) -> Floats
 
 def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Floats]:
     """Each item's curvature in its loadings with the posteriors' spread, and without it."""
+    parameters = parameters.of_group(block.group)
     table, _constants = parameters.tabulate(POINT, block.weights.dtype)
     state = settle(block, None, table, parameters.prior.normal())
     means, wanted = state[:, : parameters.n_factors].copy(), np.ones_like(table.loadings)

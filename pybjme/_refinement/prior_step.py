@@ -7,12 +7,12 @@ into the items, is parameter expansion (Liu, Rubin and Wu, 1998).
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate, Sums
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
-from pybjme._model.parameters import Parameters
 from pybjme._model.prior import positive_definite
 from pybjme._model.table import FIXED, PENALISED, ParameterTable
 
@@ -37,7 +37,7 @@ def step_prior(
     if covariance is None:
         scatter = _penalised(scatter, penalties / sums.size)
         scale = np.sqrt(scatter.diagonal())
-        used = iterate.parameters.loadings.any(axis=0)  # empty factors stand apart
+        used = iterate.parameters.in_use  # empty factors stand apart
         estimates = scatter * np.outer(used / scale, used / scale)
         if anchored:
             pull = control.anchor_share * (table.covariances == PENALISED) * np.outer(used, used)
@@ -46,16 +46,22 @@ def step_prior(
         covariance = positive_definite(covariance, control.smallest_eigenvalue)
     moved = replace(iterate, parameters=iterate.parameters.with_covariance(covariance))
     if is_restricted:
-        none = np.zeros(len(mean))
-        scale = best_scale(moved.parameters.prior.precisions[0] * scatter, none, none, 1.0)
+        scale = best_unit(covariance, scatter)
     return moved.restandardized(mean, scale)
 
 
-def has_strayed(parameters: Parameters, table: ParameterTable, control: Control) -> bool:
+def best_unit(covariance: Floats, scatter: Floats) -> Floats:
+    """What to divide factors with this `scatter` by, so that the `covariance` suits them best."""
+    none = np.zeros(len(scatter))
+    return best_scale(np.linalg.inv(covariance) * scatter, none, none, 1.0)
+
+
+def has_strayed(
+    correlations: Floats, used: NDArray[np.bool_], table: ParameterTable, control: Control
+) -> bool:
     """Whether a penalised correlation of two factors in use is far from the table's value."""
-    used = parameters.loadings.any(axis=0)
     watched = (table.covariances == PENALISED) & np.outer(used, used)
-    distances = np.abs(parameters.covariance - table.covariance_values)[watched]
+    distances = np.abs(correlations - table.covariance_values)[watched]
     return bool(distances.max(initial=0) > control.anchor_beyond)
 
 

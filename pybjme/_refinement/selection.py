@@ -69,6 +69,7 @@ def polish(
     min_loading: float,
     tol: float,
     exact: bool = True,
+    solver: type[VariationalEM] = VariationalEM,
 ) -> Refined:
     """The final fit. Penalised loadings under `min_loading`, standardised, are zeroed.
 
@@ -76,7 +77,7 @@ def polish(
     """
     # Estimates from a subsample are many of this sample's standard errors off. Until that is made
     # up, every zero would look like a loading worth adding.
-    em = VariationalEM(sample, Iterate(pilot_estimates), table, control, coarse=True)
+    em = solver(sample, Iterate(pilot_estimates), table, control, coarse=True)
     lasso = table.keeping(pilot_estimates.loadings != 0).penalty_weights(0)
     for _ in range(control.coarse_steps):
         if em.step(lasso) < control.caught_up * len(lasso):
@@ -91,7 +92,8 @@ def polish(
         small = table.penalised & (sizes > 0) & (sizes < min_loading)
         if not small.any() and is_exact:
             return _summed_up(em, converged)
-        em.table = table.keeping(_without_lone_items((sizes > 0) & ~small, table))
+        kept = _without_lone_items((sizes > 0) & ~small, table)
+        em.table = table.keeping(kept).with_effects_decided()
         if small.any():
             converged = _select_and_refit(em, tol, control.refinement_steps)
         else:
@@ -114,11 +116,11 @@ def _finish_exactly(em: VariationalEM, tol: float) -> bool:
 
 def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> bool:
     """Add and drop by BIC while refitting. Says whether a step moved under `tol` an item."""
-    lasso, selects = em.table.penalty_weights(np.inf), em.table.penalised.any()
+    lasso, selects = em.table.penalty_weights(np.inf), em.has_choices
     prices = loading_prices(em.sample, em.iterate, em.control) if selects else lasso
     for step in range(limit):
         if step < em.control.selecting_steps and selects:
-            expectation = em.expect()
+            expectation = em.choose_effects(em.expect())
             lasso = em.table.keeping(_worth_their_price(em, expectation, prices)).penalty_weights(0)
             moved = em.maximise(expectation, lasso)
         else:

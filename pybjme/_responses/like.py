@@ -13,6 +13,7 @@ from pybjme._responses.answers import Answers, Locate, MissingCodes, declared_mi
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
 from pybjme._responses.encoding import encode_cells, known_answers, stored_missing
+from pybjme._responses.groups import groups_of, groups_of_long
 from pybjme._responses.log import Log
 from pybjme._responses.long import LongCells, long_roles
 from pybjme._responses.no_answer import believe_labels
@@ -20,21 +21,36 @@ from pybjme._responses.opening import open_source
 from pybjme._responses.parts import MemoryPart
 from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import empty_row_notes, label_respondents
-from pybjme._responses.responses import Responses
+from pybjme._responses.responses import Responses, with_groups
 from pybjme._responses.selection import Columns, refuse_unknown
 from pybjme._responses.sources import Source
 from pybjme._responses.tally import Tally
 from pybjme._wording import count, listing, show
 
-_OPTIONS = ("missing", "respondent", "long", "item_column", "response_column", *FILE_OPTIONS)
+_OPTIONS = (
+    "missing",
+    "groups",
+    "respondent",
+    "long",
+    "item_column",
+    "response_column",
+    *FILE_OPTIONS,
+)
 _SETTLED = ("items", "categories", "key", "labels", "weights")
 
 
-def read_like(source: Any, codebook: Codebook, missing: Any = None, **reading: Any) -> Responses:
+def read_like(
+    source: Any,
+    codebook: Codebook,
+    missing: Any = None,
+    usual_groups: Hashable | None = None,
+    **reading: Any,
+) -> Responses:
     """Code new respondents with a stored codebook, whatever the other rows hold.
 
     Columns are matched by name, and those of an array by position. `missing` adds to the stored
     missing codes, and `reading` has the options of `read_responses` that are not about the items.
+    Without `groups` among them, the column `usual_groups` is taken if the data have it.
     """
     for name in _SETTLED:
         if name in reading:
@@ -46,14 +62,26 @@ def read_like(source: Any, codebook: Codebook, missing: Any = None, **reading: A
     options = FileOptions(**{name: reading[name] for name in FILE_OPTIONS if name in reading})
     respondent, item, response = map(reading.get, ("respondent", "item_column", "response_column"))
     roles = long_roles(reading.get("long", False), respondent, item, response)
-    coder = _Coder(codebook, missing)
+    coder, groups = _Coder(codebook, missing), reading.get("groups")
     if isinstance(source, Responses):
         options.allow("Responses")
         if respondent is not None or roles:
             raise InputError("respondent= and long= do not apply to Responses. Leave them out.")
-        return _recode(source, coder)
+        return with_groups(replace(_recode(source, coder), groups=source.groups), groups)
     table = open_source(source, options)
-    return _long(LongCells(table, roles), coder) if roles else _wide(table, coder, respondent)
+    if (
+        groups is None
+        and usual_groups is not None
+        and Columns(table.names).get(usual_groups) is not None
+    ):
+        groups = usual_groups
+    if roles:
+        cells = LongCells(table, roles)
+        return replace(
+            _long(cells, coder), groups=groups_of_long(groups, table, cells.rows, cells.index)
+        )
+    read = _wide(table, coder, respondent)
+    return replace(read, groups=groups_of(groups, table, read.index))
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:

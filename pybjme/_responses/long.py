@@ -16,6 +16,7 @@ from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
 from pybjme._responses.encoding import encode_cells
+from pybjme._responses.groups import groups_of_long
 from pybjme._responses.log import Log
 from pybjme._responses.odd_rows import check_zero_rows
 from pybjme._responses.parts import MemoryPart
@@ -48,7 +49,9 @@ def long_roles(
     return None
 
 
-def read_long(source: Source, roles: Roles, options: ItemOptions, weights: Any) -> Responses:
+def read_long(
+    source: Source, roles: Roles, options: ItemOptions, weights: Any, groups: Any = None
+) -> Responses:
     """Read data with one row for each answer."""
     cells = LongCells(source, roles)
     names, index, log = cells.names, cells.index, cells.start_log()
@@ -79,7 +82,8 @@ def read_long(source: Source, roles: Roles, options: ItemOptions, weights: Any) 
         weights = _weights_by_respondent(source, position, cells.rows, index)
     elif weights is not None:
         weights = read_weights(weights, [index], lambda row: f"place {row + 1:,}")
-    return Responses(codebook, parts, index, *log.close(), weights, _long=everything)
+    found = groups_of_long(groups, source, cells.rows, index)
+    return Responses(codebook, parts, index, *log.close(), weights, groups=found, _long=everything)
 
 
 def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:

@@ -11,6 +11,7 @@ from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
+from pybjme._responses.groups import groups_of, groups_position
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.log import Log
 from pybjme._responses.long import long_roles, read_long
@@ -18,7 +19,7 @@ from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
 from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import empty_row_notes, label_respondents
-from pybjme._responses.responses import Responses, labelled
+from pybjme._responses.responses import Responses, labelled, with_groups
 from pybjme._responses.selection import Columns, refuse_repeated_names, refuse_unknown
 from pybjme._responses.sources import Source
 from pybjme._responses.weights import names_a_column, read_weights
@@ -43,6 +44,7 @@ def read_responses(
     long: bool = False,
     item_column: Hashable | None = None,
     response_column: Hashable | None = None,
+    groups: Any = None,
 ) -> Responses:
     """Read a table with one row for each respondent and one column for each item.
 
@@ -87,6 +89,8 @@ def read_responses(
     item_column, response_column : column name, optional
         In long data, the columns that say which item was answered, and how. They are "item" and
         "response" by default, and `respondent` is "respondent".
+    groups : column name, Series or array of shape (N,), optional
+        Each respondent's group, for a fit that compares groups. None may be missing.
 
     Returns
     -------
@@ -117,11 +121,12 @@ def read_responses(
         file_options.allow("Responses")
         late = {"missing": missing, "categories": categories, "key": key, "respondent": respondent}
         read = _narrow(source, items, weights, late | {"long": long or None})
+        read = with_groups(read, groups)
     elif roles:
-        read = read_long(open_source(source, file_options), roles, options, weights)
+        read = read_long(open_source(source, file_options), roles, options, weights, groups)
         read = _narrow(read, None, None, {})
     else:
-        read = _read(open_source(source, file_options), options, weights, respondent)
+        read = _read(open_source(source, file_options), options, weights, respondent, groups)
     return labelled(read, labels)
 
 
@@ -131,14 +136,17 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
     return read_responses(source, **reading)
 
 
-def _read(source: Source, options: ItemOptions, weights: Any, respondent: Any) -> Responses:
+def _read(
+    source: Source, options: ItemOptions, weights: Any, respondent: Any, groups: Any
+) -> Responses:
     names, about = source.names, source.about
     log = Log(list(about.notes), list(about.warnings))
     columns = Columns(names)
     id_position = None if respondent is None else columns.find(respondent, "respondent")
     weight_position = columns.find(weights, "weights") if names_a_column(weights) else None
+    roles = (id_position, weight_position, groups_position(groups, source))
     wanted = range(len(names)) if options.items is None else columns.select(options.items)
-    positions = [j for j in wanted if j not in (id_position, weight_position)]
+    positions = [j for j in wanted if j not in roles]
     refuse_too_many_items(len(positions))
     if not positions:
         raise InputError("The data have no columns of answers. Give one column for each item.")
@@ -162,7 +170,7 @@ def _read(source: Source, options: ItemOptions, weights: Any, respondent: Any) -
     used = {names[j] for j in kept}
     refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
 
-    others = sorted(set(range(len(names))).difference(kept, [weight_position]))
+    others = sorted(set(range(len(names))).difference(kept, roles[1:]))
     if unused := sorted(set(others).difference(positions, [id_position])):
         log.note(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
     index, id_column = label_respondents(source, id_position, others, decision.id_positions, log)
@@ -179,7 +187,10 @@ def _read(source: Source, options: ItemOptions, weights: Any, respondent: Any) -
     log.notes += empty_row_notes(parts, index)
     check_zero_rows(decision.items, codebook, parts, log)
     check_previews(source, log)
-    return Responses(codebook, parts, index, *log.close(), weights, _is_named=about.named)
+    found = groups_of(groups, source, index)
+    return Responses(
+        codebook, parts, index, *log.close(), weights, groups=found, _is_named=about.named
+    )
 
 
 def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]) -> Responses:

@@ -13,9 +13,11 @@ from pybjme._errors import InputError
 from pybjme._files.formats import FILE_OPTIONS, FileOptions
 from pybjme._responses.codebook import Category, Codebook
 from pybjme._responses.deciding import ItemOptions
+from pybjme._responses.groups import Groups, read_groups
 from pybjme._responses.opening import open_source
 from pybjme._responses.parts import Part, all_codes
 from pybjme._responses.selection import refuse_unknown
+from pybjme._responses.weights import names_a_column
 from pybjme._wording import Summary, count, listing
 
 
@@ -23,8 +25,8 @@ from pybjme._wording import Summary, count, listing
 class Responses:
     """Answers to ordinal items, ready to be fitted or scored.
 
-    Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook` and
-    `parts` are internal and may change.
+    Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook`, `parts`
+    and `groups` are internal and may change.
 
     Attributes
     ----------
@@ -44,6 +46,7 @@ class Responses:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     weights: NDArray[np.float64] | None = None
+    groups: Groups | None = field(default=None, kw_only=True)
     # Long data with all its items, since scoring needs those that a fit would leave out.
     _long: "Responses | None" = field(default=None, kw_only=True)
     # An array's names are made up, so it is scored by position.
@@ -176,3 +179,19 @@ def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Response
             f"{listing(responses.items)}. Use the items' names as keys."
         )
     return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
+
+
+def with_groups(responses: Responses, groups: Any) -> Responses:
+    """Data that are coded already, with these groups if any are given."""
+    if names_a_column(groups):
+        if responses.groups is not None and responses.groups.column == groups:
+            return responses
+        raise InputError(
+            f"groups={groups!r} comes too late for data that were read already. Pass it to "
+            "read_responses, with the original data."
+        )
+    if groups is None:
+        return responses
+    return replace(
+        responses, groups=read_groups(groups, [responses.index], lambda r: f"row {r + 1:,}")
+    )

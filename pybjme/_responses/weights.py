@@ -25,7 +25,7 @@ def read_weights(
     """Check case weights. A Series is aligned with the first of `indexes` that it fits."""
     n = len(indexes[0])
     if isinstance(weights, pd.Series):
-        weights = _aligned(weights, indexes)
+        weights = aligned(weights, indexes, "weights")
     elif np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)
     cells = np.asarray(weights)
@@ -81,17 +81,18 @@ def _without_thousands_marks(cells: NDArray[Any], place: Callable[[int], str]) -
     return cells
 
 
-def _aligned(weights: pd.Series, indexes: list[pd.Index]) -> pd.Series:
-    if any(weights.index.equals(index) for index in indexes):
-        return weights
-    if is_row_numbers(weights.index) and len(weights) == len(indexes[0]):
+def aligned(values: pd.Series, indexes: list[pd.Index], argument: str) -> pd.Series:
+    """A Series in the order of the first of `indexes` that it fits."""
+    if any(values.index.equals(index) for index in indexes):
+        return values
+    if is_row_numbers(values.index) and len(values) == len(indexes[0]):
         indexes = indexes[:1]  # row numbers are not ids
     for index in indexes:
-        if weights.index.is_unique and index.isin(weights.index).all():
-            return weights.reindex(index)
-    if is_row_numbers(weights.index):
-        return weights
+        if values.index.is_unique and index.isin(values.index).all():
+            return values.reindex(index)
+    if is_row_numbers(values.index):
+        return values
     raise InputError(
-        "The index of weights= does not match the respondents. Index the weights by the "
-        "respondents' labels, or pass weights.to_numpy() to match them by position."
+        f"The index of {argument}= does not match the respondents. Index the {argument} by the "
+        f"respondents' labels, or pass {argument}.to_numpy() to match them by position."
     )

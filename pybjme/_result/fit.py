@@ -15,15 +15,16 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
-from pybjme._responses import read_like
+from pybjme._responses import Responses
+from pybjme._result.groups import GroupAttributes
 from pybjme._result.results import Results
-from pybjme._result.scoring import posterior_scores
+from pybjme._result.scoring import posterior_scores, read_for
 from pybjme._result.styles import StyleAttributes
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class Fit(StyleAttributes):
+class Fit(StyleAttributes, GroupAttributes):
     """A fitted multidimensional item response model.
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
@@ -234,8 +235,7 @@ class Fit(StyleAttributes):
 
         The diagonal is zero, and a pair that cannot be estimated is NaN.
         """
-        record = self._record
-        parameters = record.parameters if record.factor_units is None else record.on_unit_scale
+        parameters = self._record.pooled
         implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
         residuals = self._post.polychorics() - (implied + implied.T) / 2
         np.fill_diagonal(residuals, 0)
@@ -263,12 +263,14 @@ class Fit(StyleAttributes):
             Add the columns `acquiescence` and `careless`, for the styles that the fit allowed for.
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
+            For a fit with groups also `groups`, by default the column that the fit took them from.
 
         Returns
         -------
         DataFrame, shape (n, K), and any added columns
         """
-        scores, careless, index = self._score(data, reading)
+        scores, careless, responses = self._score(data, reading)
+        index = responses.index
         parts = [self._by_respondent(scores.means, index)]
         if se:
             parts.append(self._by_respondent(scores.errors, index).add_suffix("_se"))
@@ -291,11 +293,15 @@ class Fit(StyleAttributes):
         DataFrame, shape (n, number of categories of all items)
             Columns are (item, original code); an item's columns sum to one.
         """
-        scores, _, index = self._score(data, reading)
+        scores, _, responses = self._score(data, reading)
         parameters = self._record.parameters
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
         exists = np.arange(parameters.intercepts.shape[1] + 1) < parameters.n_categories[:, None]
-        table = parameters.probabilities(scores.means.astype(np.float64))[:, exists]
+        index, table = responses.index, np.empty((responses.n_respondents, exists.sum()))
+        for g in range(parameters.n_groups):
+            rows = slice(None) if responses.groups is None else responses.groups.numbers == g
+            theta = scores.means[rows].astype(np.float64)
+            table[rows] = parameters.of_group(g).probabilities(theta)[:, exists]
         return pd.DataFrame(
             table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
         )
@@ -336,15 +342,17 @@ class Fit(StyleAttributes):
         factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
         return describe(self._record, self.standardized_loadings, factors, sort, digits, max_rows)
 
-    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, pd.Index]:
-        responses = read_like(data, self._record.codebook, **reading)
+    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, Responses]:
+        responses = read_for(self._record, data, **reading)
         record, iterate = self._record, Iterate(self._record.parameters)
         with Workers(self._post.source.threads) as workers:
             sample = open_sample(responses, workers)
             if self.method != "refined":
-                return score(sample, iterate, POINT)[1], None, responses.index
+                return score(sample, iterate, POINT)[1], None, responses
             classes = record.careless.classes if record.careless else None
-            return *posterior_scores(sample, iterate, classes, record.control), responses.index
+            return *posterior_scores(
+                sample, iterate, classes, responses.groups, record.control
+            ), responses
 
     @property
     def _standard_errors(self) -> StandardErrors:

@@ -14,6 +14,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
+from pybjme._responses.groups import Groups
 from pybjme._styles.careless import CarelessClasses
 
 Method = Literal["refined", "joint", "published"]
@@ -36,6 +37,14 @@ class Careless(NamedTuple):
     probabilities: Floats  # (N,)
     # The log-likelihood less the items' own, in which each respondent is weighted as attentive.
     rest: float
+
+
+class Grouping(NamedTuple):
+    """The groups of a fit, with the reference first."""
+
+    groups: Groups
+    sizes: Floats  # (G,): summed weights
+    equal_means: Floats  # (G, K): the means when all items are held equal
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,7 @@ class Record:
     # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
     factor_units: Floats | None = None
     careless: Careless | None = None
+    grouping: Grouping | None = None
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -81,6 +91,14 @@ class Record:
         """All that was estimated."""
         n_of_classes = self.careless.classes.n_parameters if self.careless else 0
         return len(self.table.numbering(self.parameters)) + n_of_classes
+
+    @property
+    def pooled(self) -> Parameters:
+        """The model of all respondents together, which the items' correlations are set against."""
+        if self.grouping is None:
+            return self.parameters if self.factor_units is None else self.on_unit_scale
+        prior = self.parameters.prior.pooled(self.grouping.sizes)
+        return replace(self.parameters, prior=prior, dif=None)
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

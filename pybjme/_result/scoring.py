@@ -1,15 +1,42 @@
 """Scores under the whole of a fitted model."""
 
+from dataclasses import replace
+from typing import Any
+
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, Scores, score
+from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
+from pybjme._responses import Responses, read_like
+from pybjme._responses.groups import Groups
+from pybjme._result.record import Record
 from pybjme._styles.careless import CarelessClasses, class_likelihoods, mixed_scores
 
 
+def read_for(record: Record, data: Any, **reading: Any) -> Responses:
+    """New respondents, in the fit's codes and groups."""
+    if record.grouping is None:
+        if reading.get("groups") is not None:
+            raise InputError("This fit has no groups. Leave groups= out, or fit again with it.")
+        return replace(read_like(data, record.codebook, **reading), groups=None)
+    fitted = record.grouping.groups
+    responses = read_like(data, record.codebook, usual_groups=fitted.column, **reading)
+    if responses.groups is None:
+        column = "" if fitted.column is None else f", or add the column {fitted.column!r}"
+        raise InputError(
+            f"This fit has groups, and a score depends on the group. Give it with groups={column}."
+        )
+    return replace(responses, groups=responses.groups.like(fitted))
+
+
 def posterior_scores(
-    sample: Sample, iterate: Iterate, classes: CarelessClasses | None, control: Control
+    sample: Sample,
+    iterate: Iterate,
+    classes: CarelessClasses | None,
+    groups: Groups | None,
+    control: Control,
 ) -> tuple[Scores, Floats | None]:
     """Posterior means and standard deviations, and the probabilities of being careless."""
     scores = score(sample, iterate, SCORING_NODES)[1]
@@ -18,4 +45,6 @@ def posterior_scores(
     likelihoods = class_likelihoods(sample, iterate.parameters, control)[1]
     careless = sample.by_respondent(1 - classes.memberships(likelihoods)[0])
     prior = iterate.parameters.prior
-    return mixed_scores(scores, careless, prior.means[0], prior.covariance.diagonal()), careless
+    own = [0] if groups is None else groups.numbers
+    variances = prior.covariances.diagonal(axis1=1, axis2=2)
+    return mixed_scores(scores, careless, prior.means[own], variances[own]), careless

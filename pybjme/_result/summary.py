@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._result.record import Record
-from pybjme._wording import count
+from pybjme._wording import count, listing, show
 
 _METHOD_NAMES = {
     "refined": "sparse marginal maximum likelihood",
@@ -40,6 +40,11 @@ def remarks(record: Record) -> list[str]:
             if slope
             else "Acquiescence is not in the model"
         )
+    if record.grouping:
+        labels, effects = record.grouping.groups.labels, np.asarray(record.parameters.dif) != 0
+        n_differing = count(int(effects.any(axis=(0, 2)).sum()), "item")
+        dif = f"DIF in {n_differing}" if record.settings.get("dif") else "all items held equal"
+        lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
     if record.careless:
         flagged = record.careless.probabilities > 0.5
         n_flagged = count(int(flagged.sum()), "respondent")
@@ -114,7 +119,22 @@ def describe(
             parameters.correlations, standardized.columns, standardized.columns
         )
         parts.append("Factor correlations\n" + text(correlations))
+    if record.grouping:
+        labels, means = pd.Index(record.grouping.groups.labels), parameters.prior.means
+        parts.append(
+            "Group means\n" + text(pd.DataFrame(means, labels, standardized.columns), max_rows)
+        )
+        if differing := _differing(record):
+            parts.append(
+                textwrap.fill(f"Items with DIF: {differing}.", 100, subsequent_indent="  ")
+            )
     notes = [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]
     if notes:
         parts.append("\n".join(textwrap.fill(r, 100, subsequent_indent="  ") for r in notes))
     return "\n\n".join(parts)
+
+
+def _differing(record: Record) -> str:
+    """The items that have any effect."""
+    items = np.flatnonzero(np.asarray(record.parameters.dif).any(axis=(0, 2)))
+    return listing((record.codebook.items[j] for j in items), 40)

@@ -99,7 +99,8 @@ def to_bytes(fit: Fit) -> bytes:
 def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
     is_graded = set(record.parameters.kinds.types) == {"graded"}
-    return 1 if is_graded and not (record.codebook.keys or record.response_styles) else 2
+    is_extended = record.codebook.keys or record.response_styles or record.grouping
+    return 1 if is_graded and not is_extended else 2
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Fit:

@@ -18,6 +18,7 @@ from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Orientation, Record, Selection
 from pybjme._saving.archive import Reader, Writer
+from pybjme._saving.groups import groups_from_json, groups_to_json
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.styles import styles_from_json, styles_to_json
 
@@ -58,6 +59,7 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         "warnings": record.warnings,
     }
     saved |= styles_to_json(record, arrays)
+    saved |= groups_to_json(record, figures.get("standard_errors"), arrays)
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
     if record.selection is not None:
@@ -139,7 +141,7 @@ def stage_from_json(
         figures["standard_errors"] = StandardErrors(
             floats("loadings_se", j, k), floats("intercepts_se", *parameters.intercepts.shape)
         )
-    return styles_from_json(record, saved, reader), figures
+    return groups_from_json(styles_from_json(record, saved, reader), figures, saved, reader)
 
 
 def _selection(saved: dict[str, Any]) -> Selection:

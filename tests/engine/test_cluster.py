@@ -132,3 +132,14 @@ def test_response_styles_and_a_general_factor(client):
     assert there.log_likelihood == pytest.approx(
         here.log_likelihood, abs=4 * here.log_likelihood_se
     )
+
+
+def test_groups(client):
+    truth = pybjme.simulate(12_000, 30, 3, n_groups=4, dif=0.1)
+    there, here = (
+        pybjme.fit(truth.responses, 3, groups=truth.groups, client=c) for c in (client, None)
+    )
+    assert_same(there, here)
+    np.testing.assert_allclose(there.group_means, here.group_means, atol=1e-3)
+    assert there.dif[["item", "group"]].equals(here.dif[["item", "group"]])
+    np.testing.assert_allclose(there.dif.se, here.dif.se, rtol=0.03)

@@ -132,7 +132,7 @@ def test_item_derivatives_match_differences(dtype, sparse, types, gap):
     problem = Problem(2, dtype, sparse, gap=gap, types=types)
     block = problem.block
     sums = block_sums(block, problem.table, problem.state, block.weights, np.ones((6, K), dtype))
-    models = item_models(problem.sample, problem.parameters, sums)
+    models = item_models(problem.sample.counts, problem.parameters, sums)
 
     def value(move):
         intercepts = problem.intercepts + move[K:]
@@ -169,7 +169,7 @@ def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood(dtype, typ
         return problem.weights @ sum(terms)
 
     sums = block_sums(problem.block, table, state, problem.block.weights, np.ones((6, K), dtype))
-    gradient = item_models(problem.sample, problem.parameters, sums)[:, -1, :K]
+    gradient = item_models(problem.sample.counts, problem.parameters, sums)[:, -1, :K]
     np.testing.assert_allclose(gradient, differences(expected, np.zeros(K)), atol=1e-3)
 
 
@@ -178,7 +178,7 @@ def test_sums_for_some_loadings_are_those_of_the_sums_for_all(sparse):
     problem = Problem(4, np.float32, sparse)
     block, table = problem.block, problem.table
     some, every = (
-        item_models(problem.sample, problem.parameters, sums)
+        item_models(problem.sample.counts, problem.parameters, sums)
         for wanted in (table.loadings, np.ones_like(table.loadings))
         for sums in [block_sums(block, table, problem.state, block.weights, wanted)]
     )

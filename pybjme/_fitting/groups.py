@@ -1,0 +1,80 @@
+"""Groups within a fit: their options, and what the user must be told about them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pybjme._errors import DataWarning, FitWarning, InputError
+from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.options import Model
+from pybjme._responses import Responses
+from pybjme._responses.selection import Columns
+from pybjme._result.record import Record
+from pybjme._wording import listing, show
+
+
+def with_groups(
+    model: Model, responses: Responses, refine: bool, reference: Any, dif: Any, anchors: Any
+) -> tuple[Model, Responses]:
+    """Check the options for groups, and put the reference group first."""
+    if not isinstance(dif, bool | np.bool_):
+        raise InputError(f"dif must be True or False, not {dif!r}.")
+    if responses.groups is None:
+        for name, value in (("reference", reference), ("anchors", anchors)):
+            if value is not None:
+                raise InputError(f"{name}= needs groups. Give groups=, or leave {name}= out.")
+        return model, responses
+    if not refine:
+        raise InputError("groups= needs the marginal likelihood. Drop refine=False.")
+    if anchors is not None and not dif:
+        raise InputError("With dif=False every item is an anchor. Leave anchors= out.")
+    may_differ = np.full(model.n_items, bool(dif))
+    if anchors is not None:
+        may_differ[Columns(responses.items).select(anchors, "anchors")] = False
+    groups = responses.groups.with_reference(reference)
+    return replace(model, n_groups=len(groups.labels), may_differ=may_differ), replace(
+        responses, groups=groups
+    )
+
+
+def refuse_empty_groups(responses: Responses, sizes: np.ndarray) -> None:
+    """A group whose members have no answers or no weight has no means."""
+    if responses.groups is None:
+        return
+    if not sizes.all():
+        empty = listing(np.array(responses.groups.labels, object)[sizes == 0])
+        raise InputError(
+            f"Nobody with a positive weight answered anything in the group {empty}. Remove its "
+            "rows, or merge it with another."
+        )
+
+
+def about_groups(record: Record) -> list[Finding]:
+    """Warnings for small groups, and for means that too few equal items hold in place."""
+    grouping, parameters, control = record.grouping, record.parameters, record.control
+    if grouping is None or parameters.dif is None:
+        return []
+    labels, findings = grouping.groups.labels, list[Finding]()
+    fewest = max(control.smallest_group, control.group_size_a_factor * parameters.n_traits)
+    if small := [
+        f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(grouping.sizes) if n < fewest
+    ]:
+        message = (
+            f"Some groups have fewer than {fewest} respondents: {', '.join(small[:12])}"
+            f"{' and more' if small[12:] else ''}. Their covariances are poorly estimated, and "
+            "their DIF will mostly be missed. Merge them, and let the reference be a large group."
+        )
+        findings.append((message, DataWarning))
+    squares = parameters.traits.standardized**2
+    shares = (parameters.dif[:, :, -1] != 0) @ squares / np.maximum(squares.sum(axis=0), 1e-12)
+    is_held = record.settings.get("anchors", 0) >= parameters.n_traits
+    if not is_held and (doubtful := np.argwhere(shares > control.most_differing).tolist()):
+        pairs = [f"{record.factors[k]} in {labels[g]}" for g, k in doubtful]
+        message = (
+            f"So many items differ between the groups that the means of {listing(pairs)} are not "
+            "well identified: the other items could be the ones that differ. Name items that are "
+            "known to be equal with anchors=."
+        )
+        findings.append((message, FitWarning))
+    return findings

@@ -1,0 +1,1 @@
+"""Several groups of respondents: their factors' distributions, and items that differ among them."""

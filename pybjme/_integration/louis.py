@@ -1,0 +1,110 @@
+"""The two parts of Louis's identity, summed over the respondents of a block.
+
+The information is the posterior mean of the complete-data information less the posterior covariance
+of the complete-data score. Both are taken over the same nodes, so their errors cancel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pybjme._engine.blocks import Block
+from pybjme._engine.passes import POINT, Sums
+from pybjme._engine.sample import ByGroup
+from pybjme._integration.posterior import Nodes, Posterior
+from pybjme._integration.prior_terms import PriorScores
+from pybjme._integration.rules import product_rule, spherical_rule
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.nodes import score_deviations
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import Numbering
+from pybjme._responses.parts import dense
+
+SCORES_AT_ONCE = 6_000_000
+
+# The probability of each respondent of a block that they belong to no careless class.
+Attentive = Callable[[Posterior], Floats]
+
+
+class Terms(NamedTuple):
+    """The two parts."""
+
+    sums: Sums
+    missing: Floats  # the covariance of the scores: (P, P), or item by item (J, D, D)
+
+    def __add__(self, other: "Terms") -> "Terms":  # type: ignore[override]
+        return Terms(self.sums + other.sums, self.missing + other.missing)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What `louis_terms` is to compute."""
+
+    parameters: Parameters
+    numbering: Numbering
+    rule_size: int  # nodes a factor if there are up to two factors, and otherwise spheres
+    together: bool  # all parameters in one matrix, and not item by item
+    unit: float  # the weight of an ordinary row
+    attentive: Attentive | None
+
+
+def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
+    """A pass that gives each group's `Terms`.
+
+    In a long test nearly all information on the factors' origin and unit is missing. What is left
+    would be lost in the error of plain random points, so the rules have exact second moments.
+    """
+    n_factors, terms = task.parameters.n_factors, []
+    posterior = Posterior.settled(block, None, task.parameters)
+    rule = product_rule if n_factors <= 2 else spherical_rule
+    for part, _copies in posterior.expanded(task.unit) if n_factors > 2 else [(posterior, None)]:
+        for piece in part.in_pieces(SCORES_AT_ONCE):
+            nodes = piece.at(rule(piece.block, n_factors, task.rule_size))
+            shares = nodes.shares()
+            terms.append(Terms(nodes.sums(shares), _score_covariance(nodes, shares[0], task)))
+    return None, ByGroup({task.parameters.group_of(block.group): sum(terms[1:], terms[0])})
+
+
+def _score_covariance(nodes: Nodes, shares: Floats, task: Task) -> Floats:
+    """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
+    block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
+    table, _ = parameters.tabulate(POINT, dtype)
+    estimated, pairs, together = (
+        task.numbering.of_items >= 0,
+        task.numbering.any_pairs,
+        task.together,
+    )
+    n_estimated = estimated.sum(axis=1)
+    n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
+    scores = np.empty((n_of_items + len(pairs[0]) if together else most, shares.size), dtype)
+    means = np.zeros((n_of_items if together else 0, width), dtype)
+    own = np.zeros((0 if together else len(n_estimated), most, most))
+    arrays = (nodes.thetas, shares, block.weights[0], n_estimated, scores.ravel(), means, own)
+    score_deviations(block.cells, table, *arrays)
+    if not together:
+        return own
+    of_prior = PriorScores(nodes, pairs)
+    scores[n_of_items:] = of_prior.deviations(shares)
+    covariance = (scores @ scores.T).astype(np.float64)
+    covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
+    if task.attentive is not None:
+        # The class is missing too, and the score of a careless respondent is zero.
+        marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
+        marginal[:n_of_items] += _constant_scores(block, parameters)[estimated]
+        doubt = nodes.posterior.weights * (1 - task.attentive(nodes.posterior))
+        covariance += (marginal * doubt) @ marginal.T
+    return covariance
+
+
+def _constant_scores(block: Block, parameters: Parameters) -> Floats:
+    """The scores of the part of log P that is free of η, shape (J, K + C − 1, n)."""
+    (n_items, n_intercepts), step = parameters.intercepts.shape, 1e-7
+    slopes = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
+    for t, move in enumerate(step * np.eye(n_intercepts), parameters.n_factors):
+        moved = (replace(parameters, intercepts=parameters.intercepts + m) for m in (move, -move))
+        upper, lower = (each.tabulate(POINT, np.float64)[1] for each in moved)
+        slopes[:, t, 1:] = (upper - lower) / (2 * step)
+    codes = dense(block.codes(np.arange(block.n_rows)))
+    return np.take_along_axis(slopes, codes.T[:, None], axis=2)

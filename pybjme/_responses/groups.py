@@ -1,0 +1,132 @@
+"""Which group each respondent belongs to."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pybjme._errors import InputError
+from pybjme._files.cells import parse
+from pybjme._limits import MAX_GROUPS
+from pybjme._responses.selection import Columns
+from pybjme._responses.sources import Source
+from pybjme._responses.weights import aligned, names_a_column
+from pybjme._wording import count, listing, show
+
+Place = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups' names, and each respondent's number among them."""
+
+    labels: tuple[Hashable, ...]
+    numbers: NDArray[np.intp]  # (N,)
+    column: Hashable | None = None  # where they were read from
+
+    def find(self, label: Any) -> int | None:
+        """The number of a group. The group 1 of a frame is the group "1" of its file."""
+        if isinstance(label, Hashable) and label in self.labels:
+            return self.labels.index(label)
+        texts = [str(parse(own)).casefold() for own in self.labels]
+        return texts.index(text) if (text := str(parse(label)).casefold()) in texts else None
+
+    def with_reference(self, reference: Any) -> "Groups":
+        """With that group first, for a fit. By default the first stays first."""
+        if len(self.labels) < 2:
+            raise InputError(
+                f"groups= has only the group {show(self.labels[0])}. Give at least two, or leave "
+                "groups= out."
+            )
+        first = 0 if reference is None else self.find(reference)
+        if first is None:
+            raise InputError(
+                f"reference={reference!r} is no group. The groups are {listing(self.labels)}."
+            )
+        order = [first, *(g for g in range(len(self.labels)) if g != first)]
+        labels = tuple(self.labels[g] for g in order)
+        return replace(self, labels=labels, numbers=np.argsort(order)[self.numbers])
+
+    def like(self, fitted: "Groups") -> "Groups":
+        """These respondents, numbered by the groups of a fit."""
+        places = [fitted.find(label) for label in self.labels]
+        if unseen := [label for label, g in zip(self.labels, places, strict=True) if g is None]:
+            raise InputError(
+                f"The fit has no group {listing(unseen)}; its groups are {listing(fitted.labels)}. "
+                "Give these respondents one of those, or fit again with them included."
+            )
+        return replace(fitted, numbers=np.array(places, np.intp)[self.numbers])
+
+
+def groups_position(groups: Any, source: Source) -> int | None:
+    """The column that `groups=` names, if it names one."""
+    return Columns(source.names).find(groups, "groups") if names_a_column(groups) else None
+
+
+def read_column_of_groups(source: Source, position: int) -> Groups:
+    """One group a row, by the file's value labels where it has them."""
+    name, column = source.names[position], source.column(position)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        texts, declared = source.about.value_labels.get(name, {}), source.user_missing(position)
+        cells = {cell: parse(cell) for cell in column.dropna().unique()}
+        column = column.map(
+            {c: None if v is None or v in declared else texts.get(v, v) for c, v in cells.items()}
+        )
+    return replace(
+        read_groups(column.array, [pd.RangeIndex(len(column))], source.place), column=name
+    )
+
+
+def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
+    """Check one label for each respondent. A Series is aligned as weights are."""
+    n, name = len(indexes[0]), None
+    if isinstance(groups, pd.Series):
+        groups, name = aligned(groups, indexes, "groups").array, groups.name
+    if np.shape(groups) != (n,):
+        raise InputError(
+            f"groups= has the shape {np.shape(groups)}, but there are {count(n, 'respondent')}. "
+            "Give one group for each, or the name of a column."
+        )
+    found = pd.Categorical(pd.Series(groups).infer_objects()).remove_unused_categories()
+    if len(absent := np.flatnonzero(found.codes < 0)):
+        raise InputError(
+            f"The group is missing for {count(len(absent), 'respondent')}, first in "
+            f"{place(int(absent[0]))}. Remove those rows, or give them a group of their own."
+        )
+    if len(found.categories) > MAX_GROUPS:
+        raise InputError(
+            f"groups= has {len(found.categories):,} different values, and the limit is "
+            f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
+        )
+    labels = [
+        int(x) if isinstance(x, float) and x.is_integer() else x for x in found.categories.tolist()
+    ]
+    return Groups(tuple(labels), found.codes.astype(np.intp), name)
+
+
+def groups_of(groups: Any, source: Source, index: pd.Index) -> Groups | None:
+    """What `groups=` says about the rows of a wide table."""
+    if (position := groups_position(groups, source)) is not None:
+        return read_column_of_groups(source, position)
+    return None if groups is None else read_groups(groups, [source.index(), index], source.place)
+
+
+def groups_of_long(
+    groups: Any, source: Source, rows: NDArray[np.intp], index: pd.Index
+) -> Groups | None:
+    """The same for long data, whose `rows` belong to the respondents in `index`."""
+    if (position := groups_position(groups, source)) is None:
+        return (
+            None if groups is None else read_groups(groups, [index], lambda r: f"place {r + 1:,}")
+        )
+    by_row, numbers = read_column_of_groups(source, position), np.zeros(len(index), np.intp)
+    numbers[rows] = by_row.numbers
+    if len(odd := np.flatnonzero(numbers[rows] != by_row.numbers)):
+        raise InputError(
+            f"Respondent {show(index[rows[odd[0]]])} has different groups in different rows "
+            f"(see {source.place(int(odd[0]))}). Give each respondent one group."
+        )
+    return replace(by_row, numbers=numbers)
