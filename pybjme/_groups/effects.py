@@ -55,6 +55,15 @@ class EffectModels:
         """Each effect's own, shape (G, J, K + 1)."""
         return np.abs(_diagonal(self._own))
 
+    def origin_model(self, effects: Floats) -> tuple[Floats, Floats]:
+        """The gradient (K,) and curvature (K, K) of the log-likelihood in the factors' origin.
+
+        Moving it changes nothing, unless an item has an effect on a slope and none on its η.
+        """
+        slopes = (effects[:, :, :-1] * ~self._active[:, :, -1:]).reshape(-1, effects.shape[2] - 1)
+        gradients, curvatures = self._cross[:, :, -1, -1].ravel(), self._own[:, :, -1, -1].ravel()
+        return -gradients @ slopes, (slopes.T * curvatures) @ slopes
+
     def stepped(self, new: Parameters, longest: float) -> Floats:
         """The effects that go with the shared parameters' step to `new`."""
         old = self._parameters

@@ -84,7 +84,10 @@ class GroupEM(VariationalEM):
         assert step.by_group is not None
         dif = self._effects.stepped(moved.parameters, self.control.longest_effect_step)
         moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
-        moved = step_priors(moved, step.by_group, self.table, self.control, self.is_anchored)
+        origin = self._effects.origin_model(dif)
+        moved = step_priors(
+            moved, step.by_group, origin, self.table, self.control, self.is_anchored
+        )
         # A new origin turns a part of an effect on a slope into a shift, which may not be active.
         kept = (
             np.asarray(moved.parameters.dif) * (self.active & moved.parameters.dif_possible) + 0.0

@@ -7,15 +7,24 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import ByGroup
+from pybjme._kernels.layout import Floats
 from pybjme._model.prior import LatentPrior, positive_definite
 from pybjme._model.table import FIXED, PENALISED, ParameterTable
 from pybjme._refinement.prior_step import best_unit
 
 
 def step_priors(
-    iterate: Iterate, by_group: ByGroup, table: ParameterTable, control: Control, anchored: bool
+    iterate: Iterate,
+    by_group: ByGroup,
+    of_origin: tuple[Floats, Floats],
+    table: ParameterTable,
+    control: Control,
+    anchored: bool,
 ) -> Iterate:
-    """As `step_prior`. The factors are standard in the first group, and free in the others."""
+    """As `step_prior`. The factors are standard in the first group, and free in the others.
+
+    `of_origin` is from `EffectModels.origin_model`.
+    """
     sums = [by_group[g] for g in range(len(by_group))]
     sizes = np.array([own.size for own in sums])
     means = np.array([own.first_moments for own in sums]) / sizes[:, None]
@@ -44,6 +53,9 @@ def step_priors(
     relative = np.where(used, deviations / unit, 1)
     covariances = correlations * (relative[:, :, None] * relative[:, None])
     covariances[0] = first
-    prior = LatentPrior((means - means[0]) / unit * used, covariances)
+    (gradient, curvature), pull = of_origin, sizes[0] * np.linalg.inv(scatters[0])
+    origin = np.linalg.solve(pull + curvature, pull @ means[0] + gradient)
+    means[0] = origin
+    prior = LatentPrior((means - origin) / unit * used, covariances)
     moved = replace(iterate, parameters=replace(iterate.parameters, prior=prior))
-    return moved.restandardized(means[0], unit)
+    return moved.restandardized(origin, unit)
