@@ -80,7 +80,7 @@ def bifactor() -> list[dict]:
     ]
 
 
-def _groups_data(seed: int, share: float, spread: str, change: str) -> tuple:
+def groups_data(seed: int, share: float, spread: str, change: str) -> tuple:
     """The answers, groups, slopes and means of three groups of 700, and the items that differ."""
     rng, n_categories = np.random.default_rng(seed), 2 if change == "binary" else 4
     slopes = np.eye(3)[np.arange(30) % 3] * rng.uniform(1, 2.2, (30, 1))
@@ -108,7 +108,7 @@ def groups() -> list[dict]:
     for share, spread, change in [*designs, (0, "evenly", "covariances")]:
         flags, truths, errors, n_warned = [], [], [], 0
         for seed in range(FIRST_SEED, FIRST_SEED + 20):
-            answers, members, slopes, means, differs = _groups_data(seed, share, spread, change)
+            answers, members, slopes, means, differs = groups_data(seed, share, spread, change)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 fit = pybjme.fit(answers, 3, groups=members)

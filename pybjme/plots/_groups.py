@@ -1,0 +1,238 @@
+"""Plots of a fit with groups: their means, and the items that differ among them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pybjme._errors import InputError
+from pybjme._kernels.layout import Floats
+from pybjme._result.fit import Fit, results_of
+from pybjme.plots._curves import find, item_and_factor
+from pybjme.plots._style import (
+    ACCENT,
+    DIVERGING,
+    FAINT,
+    INK,
+    LITERAL,
+    WARM,
+    axes,
+    caption,
+    ink_on,
+    legend,
+    number,
+    open_axes,
+)
+
+_MOST_COLOURS = 8  # groups that can be told apart in a legend
+_MOST_EFFECTS = 50  # rows of the DIF plot
+_Z_95 = 1.96
+_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+
+
+def group_means(fit: Fit, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
+    """The groups' factor means with 95 % intervals. The line at zero is the reference group.
+
+    Up to nine groups are told apart by colour. With more, each group has a row and each factor a
+    column, and the rows are sorted by the first factor shown.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with groups.
+    ax : matplotlib.axes.Axes, optional
+    factor : factor name, optional
+        Show this factor alone.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    labels, means, errors = _labels(fit), fit.group_means, fit.group_means_se
+    assert means is not None
+    assert errors is not None
+    if factor is not None:
+        k = find(factor, tuple(means.columns), "factor")
+        means, errors = means.iloc[:, [k]], errors.iloc[:, [k]]
+    ax = axes(ax, *means_size(*means.shape))
+    draw = _means_by_colour if len(labels) - 1 <= _MOST_COLOURS else _means_by_row
+    draw(ax, means, _Z_95 * errors.to_numpy())
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xlabel(f"Difference from {caption(labels[0], 24)}, in its SD", **LITERAL)
+    return ax
+
+
+def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
+    """The inches that `group_means` needs."""
+    if n_groups - 1 <= _MOST_COLOURS:
+        return 7, 1.4 + n_factors * (0.2 + 0.1 * n_groups)
+    return max(7, 1.5 + 0.7 * n_factors), 1.2 + 0.14 * n_groups
+
+
+def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
+    (n_groups, n_factors), handles = means.shape, []
+    for g in range(1, n_groups):
+        rows = np.arange(n_factors) + 0.8 * (g / n_groups - 0.5)
+        style = {"fmt": "o", "color": _colour(g - 1), "markersize": 4}
+        handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
+    for row in range(1, n_factors):
+        ax.axhline(row - 0.5, color=FAINT, linewidth=0.5)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.set_yticks(range(n_factors), [caption(name, 24) for name in means.columns], **LITERAL)
+    ax.set_ylim(n_factors - 0.5, -0.5)
+    legend(ax, handles, means.index[1:], **_BESIDE)
+
+
+def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
+    values, rows = means.to_numpy(), np.arange(len(means))
+    order = np.argsort(-values[:, 0], kind="stable")
+    # The interval of a tiny group is cut off, so that it does not squeeze all the others.
+    limit = 1.1 * max(np.abs(values).max() + np.median(np.nan_to_num(margins)), 0.1)
+    tick, centres = float(f"{0.55 * limit:.1g}"), 2.1 * limit * np.arange(values.shape[1])
+    for row in rows[::2]:
+        ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0)
+    for centre, own, margin in zip(centres, values[order].T, margins[order].T, strict=True):
+        ends = centre + np.clip([own - margin, own + margin], -limit, limit)
+        ax.hlines(rows, ends[0], ends[1], color=ACCENT, linewidth=1)
+        ax.plot(centre + own, rows, "o", color=ACCENT, markersize=3)
+        ax.axvline(centre, color=INK, linewidth=0.8)
+    for edge in centres[1:] - 1.05 * limit:
+        ax.axvline(edge, color="white", linewidth=5)
+    ticks = (centres[:, None] + [-tick, 0, tick]).ravel()
+    ax.set_xticks(ticks, [f"−{tick:g}", "0", f"{tick:g}"] * len(centres), fontsize=8)
+    ax.set_yticks(rows, [caption(name, 24) for name in means.index[order]], fontsize=8, **LITERAL)
+    ax.set(xlim=(-limit, centres[-1] + limit), ylim=(len(rows) - 0.5, -0.5))
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(centres, [caption(name, 14) for name in means.columns], **LITERAL)
+
+
+def dif(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The effect sizes of the items that differ from the reference group, largest first.
+
+    Two groups give bars. More give a table of colours, in which a blank means no DIF. The 50 rows
+    with the largest effects are shown.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with groups, in which some item has DIF.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    labels, (names, sizes) = _labels(fit), _effects(fit)
+    ax, meaning = axes(ax, *dif_size(fit)), "Effect size, in score points"
+    if len(labels) == 2:
+        ax.barh(range(len(names)), sizes[:, 0], 0.7, color=np.where(sizes[:, 0] > 0, ACCENT, WARM))
+        ax.axvline(0, color=INK, linewidth=0.8)
+        ax.spines[["top", "right", "left"]].set_visible(False)
+        other, reference = caption(labels[1], 20), caption(labels[0], 20)
+        ax.set_xlabel(f"{meaning}: {other} against {reference}", **LITERAL)
+    else:
+        limit = np.nanmax(np.abs(sizes))
+        image = ax.imshow(sizes, DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
+        image.set_interpolation("none")
+        ax.figure.colorbar(image, ax=ax, label=meaning, fraction=0.03, pad=0.02)
+        is_roomy = len(labels) <= 13
+        text = [caption(label, 14) for label in labels[1:]]
+        style = {"rotation": 0 if len(labels) <= 7 else 90, "fontsize": 8 if is_roomy else 7}
+        ax.set_xticks(range(len(text)), text, **style, **LITERAL)
+        ax.set_xlabel(f"Groups, against {caption(labels[0], 24)}", **LITERAL)
+        for row, g in np.argwhere(~np.isnan(sizes) & is_roomy):
+            colour = ink_on(sizes[row, g] / limit)
+            ax.text(g, row, number(sizes[row, g]), ha="center", va="center", color=colour, size=8)
+    ax.set_yticks(range(len(names)), names, fontsize=8, **LITERAL)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    return ax
+
+
+def dif_size(fit: Fit) -> tuple[float, float]:
+    """The inches that `dif` needs."""
+    n_rows, n_others = _effects(fit)[1].shape
+    return max(7, 2.5 + 0.11 * n_others), max(2.2, 1.1 + 0.2 * n_rows)
+
+
+def _effects(fit: Fit) -> tuple[list[str], Floats]:
+    """A name for each parameter that differs anywhere, and its effect sizes, (rows, G − 1)."""
+    labels, table = _labels(fit), fit.dif
+    if table is None or table.empty:
+        raise InputError("No item has DIF in this fit, so there is nothing to plot.")
+    rows: dict[tuple[Hashable, str], Floats] = {}
+    columns = (table[name] for name in ("item", "group", "parameter", "factor", "effect_size"))
+    for item, group, parameter, factor, size in zip(*columns, strict=True):
+        kind = "" if parameter == "intercept" else f", slope on {caption(factor, 12)}"
+        row = rows.setdefault((item, kind), np.full(len(labels) - 1, np.nan))
+        row[labels.index(group) - 1] = size
+    shown = sorted(rows, key=lambda key: -np.nanmax(np.abs(rows[key])))[:_MOST_EFFECTS]
+    return [caption(item, 24) + kind for item, kind in shown], np.array([rows[k] for k in shown])
+
+
+def group_curves(
+    fit: Fit, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
+) -> Axes:
+    """An item's expected answer in each group along one factor, with the others at zero.
+
+    Groups without DIF in the item share the reference group's curve. Of the others, the eight that
+    lie furthest from it are named, and the rest are grey.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with groups.
+    item : item name
+    ax : matplotlib.axes.Axes, optional
+    factor : factor name, optional
+        By default the one on which the item loads most.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    labels, record = _labels(fit), results_of(fit).record
+    parameters, (j, k) = record.parameters, item_and_factor(record, item, factor)
+    theta = np.linspace(-4, 4, 161) * np.sqrt(parameters.covariance[k, k])
+    codes, name = record.codebook.categories[j], record.codebook.items[j]
+    differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
+    curves = {
+        g: parameters.of_group(g).category_curves(j, k, theta) @ np.arange(len(codes))
+        for g in [0, *differing]
+    }
+    differing.sort(key=lambda g: -np.abs(curves[g] - curves[0]).max())
+    ax = open_axes(axes(ax, width=6.5), "Expected answer")
+    n_equal = len(labels) - len(differing) - 1
+    lines = ax.plot(theta, curves[0], color=INK, linewidth=2, zorder=4)
+    names = [caption(labels[0], 18) + (f" and {n_equal} more" if n_equal else "")]
+    for place, g in enumerate(differing[:_MOST_COLOURS]):
+        lines += ax.plot(theta, curves[g], color=_colour(place), zorder=3)
+        names.append(caption(labels[g], 24))
+    if rest := [curves[g] for g in differing[_MOST_COLOURS:]]:
+        lines.append(ax.plot(theta, np.transpose(rest), color=FAINT, linewidth=0.8)[0])
+        names.append(f"{len(rest)} more with DIF")
+    ticks = MaxNLocator(integer=True).tick_values(0, len(codes) - 1).astype(int)
+    ticks = ticks[(ticks >= 0) & (ticks < len(codes))]
+    ax.set_yticks(ticks, [caption(codes[c], 16) for c in ticks], **LITERAL)
+    ax.set(xlim=(theta[0], theta[-1]), ylim=(0, len(codes) - 1))
+    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
+    ax.set_title(caption(fit.labels.get(name, name), 52), fontsize="medium", **LITERAL)
+    legend(ax, lines, names, **_BESIDE)
+    return ax
+
+
+def _labels(fit: Fit) -> tuple[Hashable, ...]:
+    grouping = results_of(fit).record.grouping
+    if grouping is None:
+        raise InputError("This fit has no groups. Fit with groups=.")
+    return grouping.groups.labels
+
+
+def _colour(place: int) -> Any:
+    # Grey, the palette's eighth colour, is kept for the groups that are not named.
+    return colormaps["tab10"](place if place < 7 else 9)

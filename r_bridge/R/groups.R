@@ -1,0 +1,118 @@
+# What a fit with groups adds to the arguments, the print, the plots and the conversions.
+
+has_groups <- function(fit) !is.null(fit[["group_means"]])
+
+# A column's name stays as it is. A vector travels as its levels and codes, to keep their order.
+as_groups <- function(groups, data) {
+  is_one_row <- identical(nrow(data), 1L) && !isTRUE(groups %in% colnames(data))
+  if (is.null(groups) || (is.character(groups) && length(groups) == 1 && !is_one_row)) {
+    return(groups)
+  }
+  if (!is.atomic(groups) || !is.null(dim(groups))) {
+    refuse(
+      "groups must be the name of a column, a vector or a factor, not an object of class ",
+      class(groups)[1], ". To cross several variables use interaction()."
+    )
+  }
+  groups <- if (inherits(groups, "haven_labelled")) by_value_labels(groups) else factor(groups)
+  list(levels = levels(groups), codes = replace(as.integer(groups), is.na(groups), 0L))
+}
+
+by_value_labels <- function(x) {
+  values <- as.vector(unclass(x))
+  absent <- values %in% attr(x, "na_values")
+  range <- attr(x, "na_range")
+  if (!is.null(range)) absent <- absent | (values >= range[1] & values <= range[2])
+  codes <- sort(unique(values[!absent]))
+  labels <- attr(x, "labels")
+  text <- as.character(names(labels))[match(codes, labels)]
+  factor(values, codes, ifelse(is.na(text), codes, text))
+}
+
+print_groups <- function(x, digits, in_full) {
+  cat("\nGroup means", if (in_full) " (standard errors)", "\n", sep = "")
+  shown <- function(table) formatC(table, digits, format = "f")
+  cells <- shown(x$group_means)
+  if (in_full) cells[-1, ] <- paste0(cells[-1, ], " (", shown(x$group_means_se[-1, ]), ")")
+  print(cbind(n = table(x$groups), cells), quote = FALSE, right = TRUE)
+  if (nrow(x$dif) == 0) {
+    return(invisible())
+  }
+  if (!in_full) {
+    return(print_remarks(paste0("Items with DIF: ", toString(unique(x$dif$item), 400), ".")))
+  }
+  cat("\nDIF (effect sizes in score points)\n")
+  numbers <- c("estimate", "se", "effect_size")
+  effects <- x$dif
+  effects[numbers] <- lapply(effects[numbers], shown)
+  effects$factor[is.na(effects$factor)] <- ""
+  print(effects, row.names = FALSE)
+  cat("\nMeans with DIF less those without\n")
+  print_numbers(x$dif_impact[-1, , drop = FALSE], digits)
+}
+
+# The slopes, intercepts and covariances that hold in one group.
+in_group <- function(fit, group) {
+  effects <- fit$dif[fit$dif$group == group, ]
+  slopes <- effects[effects$parameter == "slope", ]
+  places <- cbind(slopes$item, slopes$factor)
+  fit$slopes[places] <- fit$slopes[places] + slopes$estimate
+  shifts <- effects[effects$parameter == "intercept", ]
+  # A shift of eta moves a partial credit item's intercept c by c times as much.
+  multiples <- col(fit$intercepts)^(item_types(fit) == "gpcm")
+  rows <- match(shifts$item, rownames(fit$intercepts))
+  fit$intercepts[rows, ] <- fit$intercepts[rows, ] + shifts$estimate * multiples[rows, ]
+  fit$covariance <- fit$group_covariances[[group]]
+  fit
+}
+
+# As mirt_values, for a table with rows for each group. What all groups share is marked as estimated
+# in the reference group alone, so that mirt counts the parameters as the fit does.
+mirt_group_values <- function(values, fit) {
+  groups <- rownames(fit$group_means)
+  for (group in groups) {
+    rows <- values$group == group
+    own <- mirt_values(values[rows, ], with_acquiescence(in_group(fit, group)))
+    if (group != groups[1]) own <- with_group_parameters(own, fit, group)
+    values[rows, ] <- own
+  }
+  values
+}
+
+with_group_parameters <- function(values, fit, group) {
+  effects <- fit$dif[fit$dif$group == group, ]
+  slope <- paste0("a", match(effects$factor, colnames(fit$slopes)))
+  first <- ifelse(effects$parameter == "slope", slope, "d1")
+  values$est <- paste(values$item, values$name) %in% paste(effects$item, first)
+  means <- fit$group_means[group, ]
+  covariance <- fit$group_covariances[[group]]
+  errors <- fit$group_covariances_se[[group]]
+  used <- colSums(fit$slopes != 0) > 0
+  if (has_acquiescence(fit)) {
+    style <- fit$group_acquiescence[group, ]
+    means <- c(means, style[["mean"]])
+    covariance <- rbind(cbind(covariance, 0), c(0 * covariance[1, ], style[["variance"]]))
+    errors <- rbind(cbind(errors, 0), c(0 * used, 1))
+    used <- c(used, TRUE)
+  }
+  rows <- startsWith(values$name, "MEAN_")
+  values$value[rows] <- means
+  values$est[rows] <- used
+  rows <- startsWith(values$name, "COV_")
+  lower <- lower.tri(covariance, diag = TRUE)
+  values$value[rows] <- covariance[lower]
+  values$est[rows] <- !errors[lower] %in% 0
+  values
+}
+
+lavaan_group_remarks <- function(fit) {
+  remarks <- c(
+    "This syntax is the shared structure. It holds neither the groups nor their DIF: give lavaan",
+    'group = and group.equal = c("loadings", "thresholds").'
+  )
+  if (nrow(fit$dif) > 0) {
+    items <- gsub("[[:cntrl:];]", " ", toString(unique(fit$dif$item)))
+    remarks <- c(remarks, paste("Free the items with DIF by group.partial:", items))
+  }
+  paste("#", remarks)
+}

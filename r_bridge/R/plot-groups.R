@@ -1,0 +1,97 @@
+# The plots of a fit with groups.
+
+need_groups <- function(fit) {
+  if (!has_groups(fit)) refuse("This fit has no groups. Give groups = to bjme().")
+}
+
+# The left margin in inches that these labels need.
+label_margin <- function(labels, cex) {
+  min(max(graphics::strwidth(labels, "inches", cex = cex)) + 0.3, graphics::par("fin")[1] / 2)
+}
+
+plot_group_means <- function(fit, main = "Group means with 95 % intervals", ...) {
+  need_groups(fit)
+  groups <- rownames(fit$group_means)
+  means <- fit$group_means[-1, , drop = FALSE]
+  margins <- 1.96 * fit$group_means_se[-1, , drop = FALSE]
+  # The groups lie side by side within each factor. Too many to name are sorted instead.
+  is_few <- nrow(means) <= 8
+  ranks <- if (is_few) row(means) else apply(means, 2, rank, ties.method = "first")
+  places <- col(means) + 0.8 * (ranks / length(groups) - 0.5)
+  colours <- grDevices::palette.colors(8, "Dark 2")[if (is_few) row(means) else 3]
+  right <- if (is_few) label_margin(groups[-1], 0.8) + 0.3 else 0.2
+  before <- graphics::par(mai = c(0.6, 0.9, 0.6, right))
+  on.exit(graphics::par(before))
+  graphics::plot(
+    c(places), c(means),
+    xlim = c(0.5, ncol(means) + 0.5), ylim = range(0, means - margins, means + margins, means,
+      na.rm = TRUE
+    ), xaxt = "n", xlab = "", ylab = paste0("Difference from ", groups[1], ", in its SD"),
+    pch = 19, cex = if (is_few) 1 else 0.4, col = colours, las = 1
+  )
+  graphics::segments(places, means - margins, places, means + margins, col = colours)
+  graphics::abline(h = 0)
+  graphics::axis(1, seq_len(ncol(means)), colnames(means), tick = FALSE)
+  if (is_few) {
+    graphics::legend(
+      "topleft", groups[-1],
+      col = colours[seq_len(nrow(means))], pch = 19, bty = "n", cex = 0.8, inset = c(1, 0), xpd = NA
+    )
+  }
+  graphics::title(main = main, ...)
+}
+
+plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {
+  need_groups(fit)
+  effects <- fit$dif
+  if (nrow(effects) == 0) refuse("No item has DIF in this fit, so there is nothing to plot.")
+  kinds <- ifelse(effects$parameter == "slope", paste(", slope on", effects$factor), "")
+  names <- paste0(effects$item, kinds)
+  groups <- rownames(fit$group_means)[-1]
+  sizes <- matrix(0, length(unique(names)), length(groups), dimnames = list(unique(names), groups))
+  sizes[cbind(names, effects$group)] <- effects$effect_size
+  plot_loadings(sizes, FALSE, main, ..., limit = max(abs(sizes)))
+}
+
+# An item's expected answer, counted from 0, along factor k with the others at zero.
+expected_answers <- function(fit, item, k, theta) {
+  intercepts <- stats::na.omit(fit$intercepts[item, ])
+  eta <- fit$slopes[item, k] * theta
+  if (fit$item_types[[item]] == "graded") {
+    return(rowSums(stats::plogis(outer(eta, intercepts, "+"))))
+  }
+  scores <- c(0, seq_along(intercepts))
+  logits <- sweep(outer(eta, scores), 2, c(0, intercepts), "+")
+  odds <- exp(logits - apply(logits, 1, max))
+  drop(odds %*% scores) / rowSums(odds)
+}
+
+plot_group_curves <- function(fit, item, main = item, ...) {
+  need_groups(fit)
+  if (!is.character(item) || !isTRUE(item %in% rownames(fit$slopes))) {
+    refuse(
+      "item must be the name of one item, not ", deparse(item)[1], ". The items are ",
+      toString(rownames(fit$slopes), 80), "."
+    )
+  }
+  k <- which.max(abs(fit$loadings[item, ]))
+  theta <- seq(-4, 4, 0.05) * sqrt(fit$covariance[k, k])
+  effects <- fit$dif[fit$dif$item == item, ]
+  groups <- c(rownames(fit$group_means)[1], unique(effects$group[order(-abs(effects$effect_size))]))
+  curves <- vapply(groups, function(g) expected_answers(in_group(fit, g), item, k, theta), theta)
+  colours <- c("black", grDevices::palette.colors(7, "Dark 2"), rep("grey80", length(groups)))
+  codes <- fit$categories[[item]]
+  backwards <- rev(seq_along(groups))
+  graphics::matplot(
+    theta, curves[, backwards],
+    type = "l", lty = 1, lwd = 2, col = colours[backwards], ylim = c(0, length(codes) - 1),
+    yaxt = "n", xlab = colnames(fit$slopes)[k], ylab = "Expected answer"
+  )
+  graphics::axis(2, seq_along(codes) - 1, codes)
+  n_equal <- nrow(fit$group_means) - length(groups)
+  if (n_equal > 0) groups[1] <- paste(groups[1], "and", n_equal, "more")
+  if (length(groups) > 8) groups <- c(groups[1:8], paste(length(groups) - 8, "more with DIF"))
+  corner <- if (fit$slopes[item, k] > 0) "topleft" else "topright"
+  graphics::legend(corner, groups, col = colours[seq_along(groups)], lwd = 2, bty = "n", cex = 0.8)
+  graphics::title(main = main, ...)
+}

@@ -1,0 +1,63 @@
+# The second level has higher and more varied factors, a shift of q1 and a flatter q2.
+grouped <- function(n = 1600, style = 0) {
+  set.seed(3)
+  site <- factor(rep(c("north", "east"), n / 2), c("north", "east"))
+  second <- site == "east"
+  slopes <- kronecker(diag(2), rep(1.8, 6)) * if (style > 0) c(1, -1) else 1
+  eta <- (matrix(stats::rnorm(2 * n), n) * (1 + 0.2 * second) + 0.4 * second) %*% t(slopes)
+  eta[, 1] <- eta[, 1] + second
+  eta[, 2] <- eta[, 2] * (1 - 0.6 * second)
+  latent <- eta + style * stats::rnorm(n, 0.3 * second) + stats::rlogis(n * 12)
+  answers <- matrix(findInterval(latent, c(-1.2, 0, 1.2)) + 1L, n)
+  data.frame(stats::setNames(as.data.frame(answers), paste0("q", 1:12)), site)
+}
+
+test_that("groups are a column, a factor or a labelled vector", {
+  needs()
+  data <- grouped()
+  fit <- quick(data, groups = "site")
+  expect_identical(fit$groups, data$site)
+  expect_lt(max(abs(fit$group_means["east", ] - 0.4)), 0.15)
+  expect_setequal(paste(fit$dif$item, fit$dif$parameter), c("q1 intercept", "q2 slope"))
+  expect_equal(quick(data[1:12], groups = data$site)$group_means, fit$group_means)
+  coded <- structure(as.numeric(data$site), labels = c(N = 1, E = 2), class = "haven_labelled")
+  equal <- quick(data[1:12], groups = coded, reference = "E", dif = FALSE)
+  expect_identical(rownames(equal$group_means), c("E", "N"))
+  expect_output(print(summary(equal)), "all items held equal.*Group means")
+  expect_error(plot(equal, "dif"), "No item has DIF")
+  expect_false("q1" %in% quick(data, groups = "site", anchors = c("q1", "q7"))$dif$item)
+  expect_error(quick(data[1:12], groups = replace(data$site, 3, NA)), "missing for 1 respondent")
+  expect_error(quick(data, groups = data["site"]), "not an object of class data.frame")
+
+  expect_output(print(fit), "Group means.*Items with DIF: q1, q2")
+  expect_output(print(summary(fit)), "east +800 0\\.\\d\\d \\(0\\.0\\d\\).*q2 +east +slope")
+  expect_match(as_lavaan(fit), "# Free the items with DIF by group.partial: q1, q2")
+  expect_equal(predict(fit, data[1:4, ]), fit$scores[1:4, ], tolerance = 0.01, ignore_attr = TRUE)
+  one <- predict(fit, data[2, 1:12], groups = "east")
+  expect_equal(one[1, ], fit$scores[2, ], tolerance = 0.01)
+  expect_error(predict(fit, data[1:12]), "add the column 'site'")
+  expect_error(predict(fit, data[1:2, ], groups = c("east", "west")), "no group 'west'")
+
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  for (type in c("group_means", "dif", "group_curves")) expect_silent(plot(fit, type, item = "q1"))
+  expect_error(plot(fit, "group_curves"), "item must be the name of one item")
+  expect_error(plot(quick(simulated()), "group_means"), "no groups")
+})
+
+test_that("as_mirt is the multiple-group model as fitted", {
+  needs()
+  skip_if_not_installed("mirt")
+  for (style in c(0, 0.7)) {
+    data <- grouped(style = style)
+    data$q12[data$site == "east" & data$q12 == 2] <- NA
+    types <- if (style > 0) "graded" else c("q1:q3" = "gpcm")
+    styles <- if (style > 0) "acquiescence" else FALSE
+    fit <- quick(data, groups = "site", item_type = types, response_styles = styles)
+    expect_setequal(fit$dif$parameter, c("intercept", "slope"))
+    model <- as_mirt(fit, data, quadpts = if (style > 0) 27 else 41)
+    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
+    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+  }
+  expect_error(as_mirt(fit, data[data$site == "east", ]), "nobody of the group north")
+})
