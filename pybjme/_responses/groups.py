@@ -72,9 +72,12 @@ def read_column_of_groups(source: Source, position: int) -> Groups:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         texts, declared = source.about.value_labels.get(name, {}), source.user_missing(position)
         cells = {cell: parse(cell) for cell in column.dropna().unique()}
-        column = column.map(
-            {c: None if v is None or v in declared else texts.get(v, v) for c, v in cells.items()}
-        )
+        cells = {c: v for c, v in cells.items() if v is not None and v not in declared}
+        column = column.map({c: texts.get(v, v) for c, v in cells.items()})
+        if texts:  # the codes give the order, and so the default reference
+            codes = sorted(cells.values(), key=lambda code: (isinstance(code, str), code))
+            labels = dict.fromkeys(texts.get(code, code) for code in codes)
+            column = column.astype(pd.CategoricalDtype(list(labels)))
     return replace(
         read_groups(column.array, [pd.RangeIndex(len(column))], source.place), column=name
     )
@@ -83,6 +86,8 @@ def read_column_of_groups(source: Source, position: int) -> Groups:
 def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
     """Check one label for each respondent. A Series is aligned as weights are."""
     n, name = len(indexes[0]), None
+    if hasattr(groups, "__dask_graph__"):
+        groups = groups.compute()
     if isinstance(groups, pd.Series):
         groups, name = aligned(groups, indexes, "groups").array, groups.name
     if np.shape(groups) != (n,):

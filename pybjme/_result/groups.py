@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pybjme._errors import FitWarning, InputError, warn
 from pybjme._groups.effect_sizes import effect_sizes
 from pybjme._integration.information import GroupErrors
 from pybjme._kernels.layout import Floats
@@ -82,7 +83,13 @@ class GroupAttributes:
 
     @property
     def _group_errors(self) -> GroupErrors:
-        errors = self._post.standard_errors().groups
+        try:
+            errors = self._post.standard_errors().groups
+        except InputError as error:  # the model is too large, and its estimates are still wanted
+            warn(f"The groups' standard errors are NaN. {error}", FitWarning)
+            parameters = self._record.parameters
+            parts = (parameters.prior.means, parameters.prior.covariances, np.asarray(parameters.dif))
+            return GroupErrors(*(np.full(part.shape, np.nan) for part in parts))
         assert errors is not None
         return errors
 

@@ -113,3 +113,28 @@ def test_the_transformer_refuses_groups(data):
     transformer = pytest.importorskip("pybjme.sklearn").SparseIFA(2)
     with pytest.raises(pybjme.InputError, match=r"takes no 'groups'.*pybjme\.fit"):
         transformer.fit_transform(data, groups=data.site)
+
+
+@pytest.mark.filterwarnings("ignore:The groups' standard errors are NaN")
+def test_a_model_too_large_for_standard_errors_is_still_written(run, monkeypatch):
+    monkeypatch.setattr("pybjme._integration.information.MOST_PARAMETERS_WITH_GROUPS", 10)
+    assert run("fit answers.csv -k 2 --groups site -o out")[0] == 0
+    effects = pd.read_csv("out/dif.csv")
+    assert effects.se.isna().all()
+    assert effects.estimate.min() > 0.3
+
+
+def test_labelled_groups_come_in_the_order_of_their_codes(data, tmp_path):
+    pyreadstat, path = pytest.importorskip("pyreadstat"), tmp_path / "answers.sav"
+    labels = {"site": {0: "West", 1: "East"}}
+    coded = data.assign(site=data.site.cat.codes).astype(float)[::-1]
+    pyreadstat.write_sav(coded, str(path), variable_value_labels=labels)
+    fit = pybjme.fit(path, 2, groups="site", dif=False)
+    assert fit.group_means.index.tolist() == ["West", "East", 2]
+    assert fit.groups[:3].tolist() == [2, "East", "West"]
+
+
+def test_groups_may_be_a_dask_series(data, fit):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, 2)
+    other = pybjme.fit(frame.drop(columns="site"), 2, groups=frame.site)
+    np.testing.assert_allclose(other.group_means, fit.group_means, atol=1e-3)
