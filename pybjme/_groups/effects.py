@@ -55,22 +55,28 @@ class EffectModels:
         """Each effect's own, shape (G, J, K + 1)."""
         return np.abs(_diagonal(self._own))
 
-    def origin_model(self, effects: Floats) -> tuple[Floats, Floats]:
+    def origin_model(self, new: Parameters, effects: Floats) -> tuple[Floats, Floats]:
         """The gradient (K,) and curvature (K, K) of the log-likelihood in the factors' origin.
 
         Moving it changes nothing, unless an item has an effect on a slope and none on its η.
+        The gradient is what the step to `new` and `effects` leaves. That step answers the same
+        residuals, and if both answered them in full the iteration could swing for ever.
         """
         slopes = (effects[:, :, :-1] * ~self._active[:, :, -1:]).reshape(-1, effects.shape[2] - 1)
-        gradients, curvatures = self._cross[:, :, -1, -1].ravel(), self._own[:, :, -1, -1].ravel()
-        return -gradients @ slopes, (slopes.T * curvatures) @ slopes
+        steps = effects - self._effects * self._active
+        gradients = self._pull(new)[:, :, -1] - (self._own[:, :, -1] * steps).sum(axis=2)
+        return -gradients.ravel() @ slopes, (slopes.T * self._own[:, :, -1, -1].ravel()) @ slopes
 
     def stepped(self, new: Parameters, longest: float) -> Floats:
         """The effects that go with the shared parameters' step to `new`."""
+        steps = (self._inverse @ self._pull(new)[..., None])[..., 0]
+        return (self._effects + np.clip(steps, -longest, longest)) * self._active
+
+    def _pull(self, new: Parameters) -> Floats:
+        """The effects' gradients, (G, J, K + 1), once the shared parameters are at `new`."""
         old = self._parameters
         step = np.hstack([new.loadings - old.loadings, new.intercepts - old.intercepts])
-        pull = self._cross[:, :, -1] - (step[:, None] @ self._cross[:, :, :-1])[:, :, 0]
-        steps = (self._inverse @ pull[..., None])[..., 0]
-        return (self._effects + np.clip(steps, -longest, longest)) * self._active
+        return self._cross[:, :, -1] - (step[:, None] @ self._cross[:, :, :-1])[:, :, 0]
 
     @cached_property
     def tests(self) -> tuple[Floats, Floats]:

@@ -84,7 +84,7 @@ class GroupEM(VariationalEM):
         assert step.by_group is not None
         dif = self._effects.stepped(moved.parameters, self.control.longest_effect_step)
         moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
-        origin = self._effects.origin_model(dif)
+        origin = self._effects.origin_model(moved.parameters, dif)
         moved = step_priors(
             moved, step.by_group, origin, self.table, self.control, self.is_anchored
         )

@@ -88,7 +88,11 @@ class GroupAttributes:
         except InputError as error:  # the model is too large, and its estimates are still wanted
             warn(f"The groups' standard errors are NaN. {error}", FitWarning)
             parameters = self._record.parameters
-            parts = (parameters.prior.means, parameters.prior.covariances, np.asarray(parameters.dif))
+            parts = (
+                parameters.prior.means,
+                parameters.prior.covariances,
+                np.asarray(parameters.dif),
+            )
             return GroupErrors(*(np.full(part.shape, np.nan) for part in parts))
         assert errors is not None
         return errors

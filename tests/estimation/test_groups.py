@@ -229,3 +229,13 @@ def test_groups_with_every_other_extension(general):
 def test_what_cannot_work_is_refused_by_name(options, message):
     with pytest.raises(pybjme.InputError, match=message):
         pybjme.fit(pybjme.simulate(100, 12, 2).responses, 2, **options)
+
+
+def test_a_large_effect_on_a_slope_does_not_make_the_origin_swing():
+    rng, groups = np.random.default_rng(0), np.arange(1600) % 2
+    eta = 2.5 * rng.normal(0.4 * groups, 1 + 0.2 * groups, (2, 1600)).T.repeat(6, axis=1)
+    eta[:, 1] *= 1 - 0.7 * groups
+    answers = np.digitize(eta + rng.logistic(size=eta.shape), [-1.2, 0, 1.2])
+    fit = pybjme.fit(answers, 2, groups=groups)
+    assert fit.converged
+    assert fit.dif.set_index("item").estimate["item2"] == pytest.approx(-1.75, abs=0.35)
