@@ -1,10 +1,11 @@
 """The section for groups, and what the notebook view and the Methods paragraph say of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from pybjme import plots
 from pybjme._report.figures import figure
@@ -30,13 +31,13 @@ def means(fit: Fit) -> Iterator[Html]:
         return
     yield tag(
         "p",
-        f"The reference group is {show(estimates.index[0])}. Its factors have a mean of 0 and are "
-        "the unit of the others. The standardised loadings and the factor correlations above are "
-        "those of this group. Standard errors are in brackets.",
+        f"The reference group is {show(estimates.index[0])}. Its factors have a mean of 0 and a "
+        "variance of 1, and the standardised loadings and factor correlations above are its own. "
+        "Standard errors are in brackets.",
     )
     yield _folded("Sizes and means", _with_sizes(fit, _bracketed(estimates, errors)))
     caption = "The groups' means with 95 % intervals. The line at zero is the reference group."
-    yield _narrow(figure(plots.group_means, fit, caption, means_size(*estimates.shape)), estimates)
+    yield _sized(plots.group_means, fit, caption, means_size(*estimates.shape))
     yield from _covariances(fit)
 
 
@@ -74,8 +75,7 @@ def dif(fit: Fit) -> Iterator[Html]:
     title = tag("summary", f"{count(len(largest), 'effect')}, largest first{shown}")
     is_open = "" if len(largest) <= _ROWS_ON_A_SCREEN else None
     yield tag("details", title, _effects_table(fit, largest[:_MOST_EFFECTS]), open=is_open)
-    picture = figure(plots.dif, fit, "DIF by item and group.", dif_size(fit))
-    yield _narrow(picture, fit.group_means)
+    yield _sized(plots.dif, fit, "DIF by item and group.", dif_size(fit))
     curves = (
         figure(partial(_curves, item=item), fit, f"The expected answer to {item}.", (5.2, 2.8))
         for item in largest["item"].unique()[:_N_CURVES]
@@ -84,8 +84,8 @@ def dif(fit: Fit) -> Iterator[Html]:
     yield from _impact(fit)
 
 
-def _curves(fit: Fit, ax: object, item: object) -> None:
-    plots.group_curves(fit, item, ax)  # type: ignore[arg-type]
+def _curves(fit: Fit, ax: Axes, item: Hashable) -> None:
+    plots.group_curves(fit, item, ax)
 
 
 def _effects_table(fit: Fit, effects: pd.DataFrame) -> Html:
@@ -168,7 +168,6 @@ def _folded(title: str, cells: pd.DataFrame) -> Html:
     return tag("details", tag("summary", title), frame_table(cells), open=is_open)
 
 
-def _narrow(picture: Html, by_group: pd.DataFrame | None) -> Html:
-    """A plot of a few groups would look swollen at the page's full width."""
-    is_few = by_group is not None and len(by_group) <= 2 * _ROWS_ON_A_SCREEN
-    return tag("div", picture, class_="narrow") if is_few else picture
+def _sized(plot: Callable[..., object], fit: Fit, caption: str, size: tuple[float, float]) -> Html:
+    """A figure that is not stretched to the page's width, so that its text keeps its size."""
+    return tag("div", figure(plot, fit, caption, size), style=f"max-width:{1.1 * size[0]:.1f}in")

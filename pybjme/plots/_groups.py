@@ -63,7 +63,7 @@ def group_means(fit: Fit, ax: Axes | None = None, *, factor: Hashable | None = N
     draw(ax, means, _Z_95 * errors.to_numpy())
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
-    ax.set_xlabel(f"Difference from {caption(labels[0], 24)}, in its SD", **LITERAL)
+    ax.set_xlabel(f"Mean, in standard deviations from {caption(labels[0], 24)}", **LITERAL)
     return ax
 
 

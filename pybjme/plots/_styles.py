@@ -29,8 +29,11 @@ def acquiescence(fit: Fit, ax: Axes | None = None) -> Axes:
             "This fit has no acquiescence. Fit with response_styles=True; if you did, it was "
             "absent or could not be identified."
         )
-    ax = open_axes(ax, "Respondents")
-    ax.stairs(*np.histogram(fit.acquiescence_slope * fit.acquiescence, 40), fill=True, color=ACCENT)
+    ax = open_axes(ax, "Respondents" if fit.careless is None else "Attentive respondents")
+    # A careless respondent's score is drawn to zero, and together they would make a spike there.
+    attentive = None if fit.careless is None else 1 - fit.careless
+    shifts = fit.acquiescence_slope * fit.acquiescence
+    ax.stairs(*np.histogram(shifts, 40, weights=attentive), fill=True, color=ACCENT)
     ax.axvline(0, color=INK, linewidth=0.8)
     ax.set_xlabel("Shift toward agreeing, in logits")
     return ax

@@ -66,8 +66,8 @@ in_group <- function(fit, group) {
   fit
 }
 
-# As mirt_values, for a table with rows for each group. What all groups share is marked as estimated
-# in the reference group alone, so that mirt counts the parameters as the fit does.
+# As mirt_values, for a table with rows for each group. What the groups share is marked as estimated
+# in the reference group alone.
 mirt_group_values <- function(values, fit) {
   groups <- rownames(fit$group_means)
   for (group in groups) {
@@ -77,6 +77,18 @@ mirt_group_values <- function(values, fit) {
     values[rows, ] <- own
   }
   values
+}
+
+# For each of the reference group's item parameters, the rows of the groups that share it.
+mirt_equalities <- function(values, reference) {
+  names <- paste(values$item, values$name)
+  rows <- split(seq_along(names), names)
+  first <- which(values$group == reference & values$item != "GROUP" & values$est)
+  sets <- lapply(first, function(row) {
+    others <- rows[[names[row]]]
+    c(row, others[!values$est[others] & values$value[others] == values$value[row]])
+  })
+  sets[lengths(sets) > 1]
 }
 
 with_group_parameters <- function(values, fit, group) {

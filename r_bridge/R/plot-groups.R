@@ -26,7 +26,7 @@ plot_group_means <- function(fit, main = "Group means with 95 % intervals", ...)
     c(places), c(means),
     xlim = c(0.5, ncol(means) + 0.5), ylim = range(0, means - margins, means + margins, means,
       na.rm = TRUE
-    ), xaxt = "n", xlab = "", ylab = paste0("Difference from ", groups[1], ", in its SD"),
+    ), xaxt = "n", xlab = "", ylab = paste("Standard deviations from", groups[1]),
     pch = 19, cex = if (is_few) 1 else 0.4, col = colours, las = 1
   )
   graphics::segments(places, means - margins, places, means + margins, col = colours)
