@@ -45,11 +45,15 @@ SCALES = {
 }
 
 
+def scales(fit):
+    """Each factor's name."""
+    return fit.standardized_loadings.abs().idxmax().str[0].map(SCALES)
+
+
 def women(fit):
     """The women's means with their standard errors, by scale."""
-    names = fit.standardized_loadings.abs().idxmax().str[0].map(SCALES)
     means, errors = fit.group_means.loc["women"], fit.group_means_se.loc["women"]
-    return (means.map("{:.2f}".format) + errors.map(" ({:.2f})".format)).rename(names)
+    return (means.map("{:.2f}".format) + errors.map(" ({:.2f})".format)).rename(scales(fit))
 
 
 equal = pybjme.fit(responses, 5, dif=False)
@@ -107,7 +111,7 @@ table.loc["BIC"] = [f"{fit.bic:,.0f}" for fit in fits.values()]
 print(table.to_string())
 
 # %% The women's factor means with 95 % intervals, with N1 to N3 as anchors
-plots.group_means(anchored)
+_ = plots.group_means(anchored).set_yticklabels(scales(anchored))
 
 # %% [markdown]
 # In all three models women are more agreeable and more conscientious than men, and less open. The

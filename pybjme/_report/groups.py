@@ -109,7 +109,7 @@ def _impact(fit: Fit) -> Iterator[Html]:
         "p",
         "Against a model that holds all items equal, allowing for DIF changes a mean by at most "
         f"{number(abs(impact.to_numpy()[g, k]))} standard deviations, that of {impact.columns[k]} "
-        f"in {show(impact.index[g])}.",
+        f"in group {show(impact.index[g])}.",
     )
     yield _folded("The means with DIF less those without", impact.map(number))
 
@@ -150,9 +150,9 @@ def methods(record: Record) -> Iterator[str]:
 
 
 def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
-    """Estimates as text, each with its standard error unless it is fixed or has none."""
-    brackets = errors.map(lambda error: f" ({number(error)})" if error > 0 else "")
-    return estimates.map(number) + brackets
+    """Estimates as text, each with its standard error unless it is fixed."""
+    brackets = errors.map(lambda error: " (unknown)" if np.isnan(error) else f" ({number(error)})")
+    return estimates.map(number) + brackets.where(errors != 0, "")
 
 
 def _with_sizes(fit: Fit, cells: pd.DataFrame) -> pd.DataFrame:

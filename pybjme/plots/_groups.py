@@ -31,7 +31,7 @@ from pybjme.plots._style import (
 _MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot
 _Z_95 = 1.96
-_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Group"}
 
 
 def group_means(fit: Fit, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
@@ -63,7 +63,7 @@ def group_means(fit: Fit, ax: Axes | None = None, *, factor: Hashable | None = N
     draw(ax, means, _Z_95 * errors.to_numpy())
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
-    ax.set_xlabel(f"Mean, in standard deviations from {caption(labels[0], 24)}", **LITERAL)
+    ax.set_xlabel(f"Mean, in standard deviations from group {caption(labels[0], 24)}", **LITERAL)
     return ax
 
 
@@ -134,7 +134,7 @@ def dif(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.axvline(0, color=INK, linewidth=0.8)
         ax.spines[["top", "right", "left"]].set_visible(False)
         other, reference = caption(labels[1], 20), caption(labels[0], 20)
-        ax.set_xlabel(f"{meaning}: {other} against {reference}", **LITERAL)
+        ax.set_xlabel(f"{meaning}: group {other} against {reference}", **LITERAL)
     else:
         limit = np.nanmax(np.abs(sizes))
         image = ax.imshow(sizes, DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
@@ -144,7 +144,7 @@ def dif(fit: Fit, ax: Axes | None = None) -> Axes:
         text = [caption(label, 14) for label in labels[1:]]
         style = {"rotation": 0 if len(labels) <= 7 else 90, "fontsize": 8 if is_roomy else 7}
         ax.set_xticks(range(len(text)), text, **style, **LITERAL)
-        ax.set_xlabel(f"Groups, against {caption(labels[0], 24)}", **LITERAL)
+        ax.set_xlabel(f"Groups, against group {caption(labels[0], 24)}", **LITERAL)
         for row, g in np.argwhere(~np.isnan(sizes) & is_roomy):
             colour = ink_on(sizes[row, g] / limit)
             ax.text(g, row, number(sizes[row, g]), ha="center", va="center", color=colour, size=8)

@@ -11,34 +11,58 @@ label_margin <- function(labels, cex) {
 
 plot_group_means <- function(fit, main = "Group means with 95 % intervals", ...) {
   need_groups(fit)
-  groups <- rownames(fit$group_means)
-  means <- fit$group_means[-1, , drop = FALSE]
-  margins <- 1.96 * fit$group_means_se[-1, , drop = FALSE]
-  # The groups lie side by side within each factor. Too many to name are sorted instead.
-  is_few <- nrow(means) <= 8
-  ranks <- if (is_few) row(means) else apply(means, 2, rank, ties.method = "first")
-  places <- col(means) + 0.8 * (ranks / length(groups) - 0.5)
-  colours <- grDevices::palette.colors(8, "Dark 2")[if (is_few) row(means) else 3]
-  right <- if (is_few) label_margin(groups[-1], 0.8) + 0.3 else 0.2
-  before <- graphics::par(mai = c(0.6, 0.9, 0.6, right))
+  means <- fit$group_means
+  margins <- 1.96 * fit$group_means_se
+  limits <- range(means, means - margins, means + margins, na.rm = TRUE)
+  meaning <- paste("Standard deviations from group", rownames(means)[1])
+  draw <- if (nrow(means) <= 9) means_by_colour else means_by_row
+  draw(means, margins, limits, meaning, main = main, ...)
+}
+
+# The groups lie side by side within each factor, and the reference is the line at zero.
+means_by_colour <- function(means, margins, limits, meaning, ...) {
+  means <- means[-1, , drop = FALSE]
+  margins <- margins[-1, , drop = FALSE]
+  places <- col(means) + 0.8 * (row(means) / (nrow(means) + 1) - 0.5)
+  colours <- grDevices::palette.colors(8, "Dark 2")[seq_len(nrow(means))]
+  before <- graphics::par(mai = c(0.6, 0.9, 0.6, label_margin(rownames(means), 0.8) + 0.3))
   on.exit(graphics::par(before))
   graphics::plot(
     c(places), c(means),
-    xlim = c(0.5, ncol(means) + 0.5), ylim = range(0, means - margins, means + margins, means,
-      na.rm = TRUE
-    ), xaxt = "n", xlab = "", ylab = paste("Standard deviations from", groups[1]),
-    pch = 19, cex = if (is_few) 1 else 0.4, col = colours, las = 1
+    xlim = c(0.5, ncol(means) + 0.5), ylim = limits, xaxt = "n", xlab = "", ylab = meaning,
+    pch = 19, col = colours, las = 1
   )
   graphics::segments(places, means - margins, places, means + margins, col = colours)
   graphics::abline(h = 0)
   graphics::axis(1, seq_len(ncol(means)), colnames(means), tick = FALSE)
-  if (is_few) {
-    graphics::legend(
-      "topleft", groups[-1],
-      col = colours[seq_len(nrow(means))], pch = 19, bty = "n", cex = 0.8, inset = c(1, 0), xpd = NA
-    )
-  }
-  graphics::title(main = main, ...)
+  graphics::legend(
+    "topleft", rownames(means),
+    col = colours, pch = 19, bty = "n", cex = 0.8, inset = c(1, 0), xpd = NA
+  )
+  graphics::title(...)
+}
+
+# Each group has a row, in the order of the first factor's means, and each factor a column.
+means_by_row <- function(means, margins, limits, meaning, ...) {
+  rows <- rank(means[, 1], ties.method = "first")
+  zeros <- 1.1 * diff(limits) * (seq_len(ncol(means)) - 1)
+  places <- sweep(means, 2, zeros, "+")
+  size <- min(0.8, (graphics::par("fin")[2] - 1.7) / nrow(means) / graphics::par("csi"))
+  before <- graphics::par(mai = c(0.9, label_margin(rownames(means), size), 0.8, 0.2))
+  on.exit(graphics::par(before))
+  graphics::plot(
+    c(places), rep(rows, ncol(means)),
+    xlim = limits + range(zeros), ylim = c(0, nrow(means) + 1), yaxs = "i", axes = FALSE,
+    xlab = meaning, ylab = "", pch = 19, cex = size, col = "#2166ac"
+  )
+  graphics::segments(places - margins, rows, places + margins, rows, col = "#2166ac")
+  graphics::abline(v = zeros)
+  ticks <- pretty(limits, 3)
+  ticks <- ticks[ticks >= limits[1] & ticks <= limits[2]]
+  for (zero in zeros) graphics::axis(1, zero + ticks, ticks, cex.axis = 0.8)
+  graphics::mtext(rownames(means), 2, 0.3, at = rows, las = 1, cex = size * graphics::par("cex"))
+  graphics::axis(3, zeros, colnames(means), tick = FALSE, line = -0.8)
+  graphics::title(...)
 }
 
 plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {

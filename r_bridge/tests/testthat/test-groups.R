@@ -41,6 +41,7 @@ test_that("groups are a column, a factor or a labelled vector", {
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   for (type in c("group_means", "dif", "group_curves")) expect_silent(plot(fit, type, item = "q1"))
+  expect_silent(plot(quick(data[1:12], groups = rep(1:10, 160), dif = FALSE), "group_means"))
   expect_error(plot(fit, "group_curves"), "item must be the name of one item")
   expect_error(plot(quick(simulated()), "group_means"), "no groups")
 })
