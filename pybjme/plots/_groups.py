@@ -142,8 +142,8 @@ def dif(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(image, ax=ax, label=meaning, fraction=0.03, pad=0.02)
         is_roomy = len(labels) <= 13
         text = [caption(label, 14) for label in labels[1:]]
-        style = {"rotation": 0 if len(labels) <= 7 else 90, "fontsize": 8 if is_roomy else 7}
-        ax.set_xticks(range(len(text)), text, **style, **LITERAL)
+        angle, points = 0 if len(labels) <= 7 else 90, 8 if is_roomy else 7
+        ax.set_xticks(range(len(text)), text, rotation=angle, fontsize=points, **LITERAL)
         ax.set_xlabel(f"Groups, against group {caption(labels[0], 24)}", **LITERAL)
         for row, g in np.argwhere(~np.isnan(sizes) & is_roomy):
             colour = ink_on(sizes[row, g] / limit)
@@ -216,7 +216,7 @@ def group_curves(
     if rest := [curves[g] for g in differing[_MOST_COLOURS:]]:
         lines.append(ax.plot(theta, np.transpose(rest), color=FAINT, linewidth=0.8)[0])
         names.append(f"{len(rest)} more with DIF")
-    ticks = MaxNLocator(integer=True).tick_values(0, len(codes) - 1).astype(int)
+    ticks = np.array(MaxNLocator(integer=True).tick_values(0, len(codes) - 1), int)
     ticks = ticks[(ticks >= 0) & (ticks < len(codes))]
     ax.set_yticks(ticks, [caption(codes[c], 16) for c in ticks], **LITERAL)
     ax.set(xlim=(theta[0], theta[-1]), ylim=(0, len(codes) - 1))
