@@ -214,7 +214,7 @@ class Control:
     # 1,000 respondents; it may grow with √N, as that figure's sampling error does.
     fewest_draws: int = 16
     most_draws: int = 512
-    simulation_error: float = 0.3
+    simulation_error: float = 0.5
     # A level of the simulation needs about this many respondents for its error to be estimated.
     level_respondents: int = 40
     # A variational estimate is biased by about scale × √n × s^power standard errors, where s is the
@@ -236,10 +236,16 @@ class Control:
     # With groups, this many respondents are shared out, and each group gets at least the second.
     information_of_groups: int = 20_000
     information_of_a_group: int = 500
+    # Beyond this many products of scores, the part of the scores that is not linear in θ is cut to
+    # this many random sums in all. Its covariance is then right to under 2 %.
+    sketch_from: float = 4e9
+    sketch_columns: int = 8000
     # More parameters than this are not inverted in one matrix, but item by item.
     joint_information_up_to: int = 3000
     # The pairs of answers that the residual correlations may count, and the check of a weak factor.
     residual_work: float = 1e10
+    # They get at most this many answers an item, which give a correlation to 0.003.
+    residual_most_answers: int = 100_000
 
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""
@@ -253,7 +259,7 @@ class Control:
 
     def residual_answers(self, n_items: int) -> int:
         """The answers an item in the largest sample that is correlated."""
-        return max(int(self.residual_work / n_items**2), 5000)
+        return min(max(int(self.residual_work / n_items**2), 5000), self.residual_most_answers)
 
     def information_group_answers(self, n_groups: int) -> int:
         """The respondents of each group that the standard errors rest on."""

@@ -40,6 +40,7 @@ def settle(
     table: ItemTable,
     prior: Normal,
     pending: tuple[Floats, Floats] | None = None,
+    tolerance: float = _SETTLED,
 ) -> Floats:
     """Step every respondent until they stop moving, and return a Gaussian state."""
     n_factors = len(prior.mean)
@@ -50,7 +51,7 @@ def settle(
         change = step_respondents(block, state, table, prior)[0] - state
         # Those who have arrived stay put, however long their neighbours take.
         state += change * (moving if step < _FULL_STEPS else moving * state.dtype.type(0.5))
-        moving &= np.abs(change).max(axis=1, keepdims=True) > _SETTLED
+        moving &= np.abs(change).max(axis=1, keepdims=True) > tolerance
         if not moving.any():
             break
     return state

@@ -127,7 +127,9 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     n_factors, choice = choose_factors(search, model, settings)
     sample.workers.stage("structure", 0.3)
     structure, space = search.structure(n_factors), search.space
-    findings += about_styles(space, n_factors, model.response_styles, settings.control)
+    findings += about_styles(
+        space, n_factors, structure.estimates, model.response_styles, settings.control
+    )
     return Plan(
         n_factors,
         choice,

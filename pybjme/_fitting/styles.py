@@ -65,10 +65,12 @@ def settle_attention(
     return found.sample, start
 
 
-def without_careless(space: CommonSpace, n_factors: int, control: Control) -> CommonSpace:
-    """The space of the attentive respondents, as found by the unrotated factors."""
+def without_careless(
+    space: CommonSpace, n_factors: int, control: Control, start: Parameters | None = None
+) -> CommonSpace:
+    """The space of the attentive respondents, as found by `start` or by the unrotated factors."""
     sample = space.sample
-    start = _unrotated_model(space, n_factors, control)
+    start = start or _unrotated_model(space, n_factors, control)
     attentive = weigh_attention(
         sample, start, not space.has_reversed_items(n_factors), control
     ).sample
@@ -94,12 +96,16 @@ def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpac
 
 
 def about_styles(
-    space: CommonSpace, n_factors: int, modelled: tuple[str, ...], control: Control
+    space: CommonSpace,
+    n_factors: int,
+    estimates: Parameters,
+    modelled: tuple[str, ...],
+    control: Control,
 ) -> list[Finding]:
     """Warnings for styles that are not `modelled` and would change the loadings materially."""
     causes = []
     if "careless" not in modelled:
-        clean = without_careless(space, n_factors, control)
+        clean = without_careless(space, n_factors, control, estimates)
         share = 1 - clean.sample.size / space.sample.size
         if (
             share > 0

@@ -12,7 +12,7 @@ from pybjme._engine.passes import Sums, eta_deviations, item_models
 from pybjme._engine.sample import ByGroup, LocalSample, Sample
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
-from pybjme._integration.louis import SCORES_AT_ONCE, Attentive, Task, louis_terms
+from pybjme._integration.louis import Attentive, Task, louis_terms
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
@@ -20,6 +20,8 @@ from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Numbering, ParameterTable
 from pybjme._responses.parts import dense
+
+_SCORES_AT_ONCE = 12_000_000
 
 
 class GroupErrors(NamedTuple):
@@ -99,9 +101,12 @@ def _variances(
     n_factors, n_of_items = parameters.n_factors, int((numbering.of_items >= 0).sum())
     together = len(numbering) <= control.joint_information_up_to or parameters.n_groups > 1
     size = _rule_size(n_factors, eta_deviations(drawn, parameters).max() > control.node_limits[0])
-    sample = _repacked(drawn, together, n_of_items * 4 * n_factors * size)
+    n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
+    n_random = _random_columns(drawn, parameters, len(numbering) * together, n_nodes, control)
+    n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
+    sample = _repacked(drawn, together, n_of_items * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.information_answers, drawn.n_rows), 1)
-    task = Task(parameters, numbering, size, together, unit, attentive)
+    task = Task(parameters, numbering, size, together, n_random, unit, attentive)
     terms = sample.add_up(louis_terms, None, task)
     # Only a category that all groups lack gets the families' allowance for an absent one.
     counts = (
@@ -133,6 +138,8 @@ def _information(
         of_prior = prior_information(parameters.of_group(g), numbering.any_pairs, terms[g].sums)
         own[len(items) :, len(items) :] += of_prior
         jacobian = _jacobian(parameters, numbering, g)
+        if np.array_equal(jacobian.indices, np.arange(len(numbering))) and len(complete) == 1:
+            return own
         used = np.unique(jacobian.indices)
         chain = jacobian[:, used].T
         information[np.ix_(used, used)] += chain @ (chain @ own).T
@@ -168,11 +175,26 @@ def _rule_size(n_factors: int, is_skewed: bool) -> int:
     return 4 if is_skewed and n_factors <= 8 else 2
 
 
+def _random_columns(
+    drawn: LocalSample, parameters: Parameters, n_scores: int, n_nodes: int, control: Control
+) -> tuple[int, ...]:
+    """For each group, enough for all its respondents together; zero where that would save little."""
+    squares = np.zeros(parameters.n_groups)
+    for block in drawn.blocks:
+        squares[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)
+    sizes = drawn.sizes_by_group if parameters.n_groups > 1 else drawn.size
+    needed = np.ceil(control.sketch_columns * squares / sizes**2)
+    is_dear = n_scores**2 * n_nodes * drawn.n_rows > control.sketch_from
+    return tuple(
+        int(n) * (is_dear and parameters.n_factors + n < 0.7 * n_nodes) for n in needed.tolist()
+    )
+
+
 def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSample:
     """In small blocks, so that all threads have work; dense if all items' scores are multiplied."""
     step = 2048
     if together:
-        step = 64 if 256 * scores_a_row > SCORES_AT_ONCE else 256
+        step = 64 if 256 * scores_a_row > _SCORES_AT_ONCE else 256
     blocks = []
     for block in drawn.blocks:
         codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)[:, 0]

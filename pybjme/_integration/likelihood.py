@@ -17,6 +17,8 @@ from pybjme._model.parameters import Parameters
 # Each level of the simulation has this many times the draws of the last, on as many times fewer
 # respondents.
 _LEVEL_RATIO = 8
+# What a level adds varies less and less, so each also costs this many times less than the last.
+_LEVEL_SAVING = 2
 
 
 class LogLikelihood(NamedTuple):
@@ -41,14 +43,17 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
     n_levels = int(np.log(max(sample.size / control.level_respondents, 1)) / np.log(_LEVEL_RATIO))
     wanted = control.simulation_error * max(np.sqrt(sample.size / 1000), 1)
-    states, n_draws = None, control.fewest_draws
-    while True:
-        states, (value, variance) = sample.map(
-            _by_simulation, states, parameters, n_nodes, n_draws, max(n_levels, 1)
+    n_draws, n_levels = control.fewest_draws, max(n_levels, 1)
+    states, (value, variance) = sample.map(
+        _by_simulation, None, parameters, n_nodes, n_draws, n_levels
+    )
+    if variance > wanted**2 and n_draws < control.most_draws:
+        # The gap's variance falls faster than one over the number of draws.
+        n_draws = min(4 * int(n_draws * variance / wanted**2 / 4 + 1), control.most_draws)
+        value, variance = sample.add_up(
+            _by_simulation, states, parameters, n_nodes, n_draws, n_levels
         )
-        if variance <= wanted**2 or n_draws >= control.most_draws:
-            return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
-        n_draws = min(4 * int(n_draws * 1.5 * variance / wanted**2 / 4 + 1), control.most_draws)
+    return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
 
 
 def _by_quadrature(
@@ -88,9 +93,8 @@ def _by_simulation(
         for level in range(1, n_levels + 1):
             gains = _gains(part, level, n_draws, rng)
             if level == n_levels:
-                gains *= _LEVEL_RATIO / (
-                    _LEVEL_RATIO - 1
-                )  # the levels beyond, as a geometric series
+                # The levels beyond are a geometric series.
+                gains *= _LEVEL_RATIO / (_LEVEL_RATIO - 1)
             total += gains.sum(), gains @ gains
     return posterior.state, total
 
@@ -98,7 +102,8 @@ def _by_simulation(
 def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Generator) -> Floats:
     """For some respondents, weighted up, what a level's draws add to those of the last level."""
     copies = _LEVEL_RATIO**level
-    chosen = np.flatnonzero(rng.random(posterior.block.n_rows) * copies < 1)
+    one_in = copies * _LEVEL_SAVING**level
+    chosen = np.flatnonzero(rng.random(posterior.block.n_rows) * one_in < 1)
     if not len(chosen):
         return np.zeros(0)
     repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
@@ -107,7 +112,7 @@ def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Genera
     logs = logs.reshape(len(chosen), _LEVEL_RATIO, -1)
     batches = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).mean(axis=2)
     gains = np.log(batches.mean(axis=1)) - np.log(batches).mean(axis=1)
-    return gains * posterior.weights[chosen] * copies
+    return gains * posterior.weights[chosen] * one_in
 
 
 def _fresh_rule(posterior: Posterior, n_draws: int, rng: np.random.Generator) -> Rule:

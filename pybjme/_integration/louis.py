@@ -6,6 +6,7 @@ of the complete-data score. Both are taken over the same nodes, so their errors 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,12 @@ from pybjme._engine.sample import ByGroup
 from pybjme._integration.posterior import Nodes, Posterior
 from pybjme._integration.prior_terms import PriorScores
 from pybjme._integration.rules import product_rule, spherical_rule
+from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.nodes import score_deviations
+from pybjme._kernels.nodes import Sketch, score_deviations
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Numbering
 from pybjme._responses.parts import dense
-
-SCORES_AT_ONCE = 6_000_000
 
 # The probability of each respondent of a block that they belong to no careless class.
 Attentive = Callable[[Posterior], Floats]
@@ -46,6 +46,7 @@ class Task:
     numbering: Numbering
     rule_size: int  # nodes a factor if there are up to two factors, and otherwise spheres
     together: bool  # all parameters in one matrix, and not item by item
+    n_random: tuple[int, ...]  # each group's columns; see `sketch_for`
     unit: float  # the weight of an ordinary row
     attentive: Attentive | None
 
@@ -56,18 +57,21 @@ def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
     In a long test nearly all information on the factors' origin and unit is missing. What is left
     would be lost in the error of plain random points, so the rules have exact second moments.
     """
-    n_factors, terms = task.parameters.n_factors, []
-    posterior = Posterior.settled(block, None, task.parameters)
-    rule = product_rule if n_factors <= 2 else spherical_rule
+    n_factors, group, terms = task.parameters.n_factors, task.parameters.group_of(block.group), []
+    posterior, n_random = Posterior.settled(block, None, task.parameters), task.n_random[group]
+    make_rule = product_rule if n_factors <= 2 else partial(spherical_rule, aligned=n_random > 0)
     for part, _copies in posterior.expanded(task.unit) if n_factors > 2 else [(posterior, None)]:
-        for piece in part.in_pieces(SCORES_AT_ONCE):
-            nodes = piece.at(rule(piece.block, n_factors, task.rule_size))
+        for piece in part.in_tiles():
+            rule = make_rule(piece.block, n_factors, task.rule_size)
+            nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
             shares = nodes.shares()
-            terms.append(Terms(nodes.sums(shares), _score_covariance(nodes, shares[0], task)))
-    return None, ByGroup({task.parameters.group_of(block.group): sum(terms[1:], terms[0])})
+            terms.append(
+                Terms(nodes.sums(shares), _score_covariance(nodes, shares[0], sketch, task))
+            )
+    return None, ByGroup({group: sum(terms[1:], terms[0])})
 
 
-def _score_covariance(nodes: Nodes, shares: Floats, task: Task) -> Floats:
+def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> Floats:
     """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
@@ -78,14 +82,16 @@ def _score_covariance(nodes: Nodes, shares: Floats, task: Task) -> Floats:
     )
     n_estimated = estimated.sum(axis=1)
     n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
-    scores = np.empty((n_of_items + len(pairs[0]) if together else most, shares.size), dtype)
+    n_columns = (len(sketch.starts) - 1) * width
+    scores = np.empty((n_of_items + len(pairs[0]) if together else 0, n_columns), dtype)
     means = np.zeros((n_of_items if together else 0, width), dtype)
     own = np.zeros((0 if together else len(n_estimated), most, most))
-    arrays = (nodes.thetas, shares, block.weights[0], n_estimated, scores.ravel(), means, own)
-    score_deviations(block.cells, table, *arrays)
+    of_nodes = (nodes.thetas, shares, block.weights[0], n_estimated)
+    room = np.empty((most, shares.size), dtype)
+    score_deviations(block.cells, table, *of_nodes, room, sketch, scores, means, own)
     if not together:
         return own
-    of_prior = PriorScores(nodes, pairs)
+    of_prior = PriorScores(nodes, pairs, sketch)
     scores[n_of_items:] = of_prior.deviations(shares)
     covariance = (scores @ scores.T).astype(np.float64)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()

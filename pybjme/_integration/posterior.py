@@ -16,6 +16,8 @@ from pybjme._model.parameters import Parameters
 
 _VALUES_AT_ONCE = 2_000_000  # nodes × factors × respondents
 _MOST_COPIES = 256
+# The Gaussian only places the nodes, and their weights make up for what is left of its error.
+_NEAR_ENOUGH = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Posterior:
         """From any earlier state, or from none."""
         parameters = parameters.of_group(block.group)
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
-        return cls(block, settle(block, state, table, parameters.prior.normal()), parameters)
+        state = settle(block, state, table, parameters.prior.normal(), tolerance=_NEAR_ENOUGH)
+        return cls(block, state, parameters)
 
     @property
     def weights(self) -> Floats:
@@ -66,6 +69,10 @@ class Posterior:
         for first in range(0, n_tiles, step):
             block = self.block.tiles(first, first + step)
             yield Posterior(block, self.state[first : first + step], self.parameters)
+
+    def in_tiles(self) -> Iterator["Posterior"]:
+        """One tile at a time."""
+        return self.in_pieces(_VALUES_AT_ONCE)
 
     def at(self, rule: Rule) -> "Nodes":
         """Evaluate the likelihood at the nodes of a rule."""

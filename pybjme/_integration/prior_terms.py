@@ -9,6 +9,7 @@ import numpy as np
 from pybjme._engine.passes import Sums
 from pybjme._integration.posterior import Nodes
 from pybjme._kernels.layout import Floats, triangle_positions
+from pybjme._kernels.nodes import Sketch, project
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Pairs
 
@@ -30,7 +31,8 @@ def prior_information(parameters: Parameters, pairs: Pairs, sums: Sums) -> Float
 class PriorScores:
     """The complete-data scores at the nodes of one tile."""
 
-    def __init__(self, nodes: Nodes, pairs: Pairs) -> None:
+    def __init__(self, nodes: Nodes, pairs: Pairs, sketch: Sketch) -> None:
+        self._sketch = sketch
         self._nodes, self._pairs, self._halves = nodes, pairs, _halves(pairs)
         self._weights = nodes.posterior.block.weights[0]
         self._pulling = _pulling(nodes.posterior.parameters)
@@ -45,10 +47,13 @@ class PriorScores:
         return np.einsum("pmi,mi->pi", self._scores, shares) - constants[:, None]
 
     def deviations(self, shares: Floats) -> Floats:
-        """As `score_deviations`, shape (parameters, M × width)."""
+        """As `score_deviations`, shape (parameters, columns × width)."""
         centred = self._scores - np.einsum("pmi,mi->pi", self._scores, shares)[:, None]
         centred *= np.sqrt(shares * self._weights)
-        return centred.reshape(len(centred), shares.size)
+        n_columns = (len(self._sketch.starts) - 1) * shares.shape[1]
+        projected = np.empty((len(centred), n_columns), centred.dtype)
+        project(np.ascontiguousarray(centred.reshape(-1, shares.size)), self._sketch, projected)
+        return projected
 
     def rule_error(self) -> Floats:
         """The nodes' error in the scores' covariance under the Gaussian, where that is known.

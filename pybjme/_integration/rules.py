@@ -19,13 +19,14 @@ class Rule(NamedTuple):
 
     points: Floats  # (1, M, K, width) if all tiles share them, or (tiles, M, K, width)
     weights: Floats  # (M,)
+    coordinates: Floats | None = None  # (M, K): the points before each respondent's own turn
 
 
 def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
     """Gauss-Hermite nodes on every axis."""
     points, weights = _grid(n_factors, per_factor)
     laid_out = np.repeat(points[None, :, :, None], block.weights.shape[2], axis=3)
-    return Rule(laid_out.astype(block.weights.dtype), weights)
+    return Rule(laid_out.astype(block.weights.dtype), weights, points)
 
 
 def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
@@ -38,19 +39,21 @@ def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.ui
     return Rule(points, np.full(n_points, 1 / n_points))
 
 
-def spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
+def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool = False) -> Rule:
     """The ends of orthogonal axes on the spheres of a Gauss rule for the radius.
 
     Their covariance is exactly the identity. The axes are turned at random for each respondent, so
-    that the errors in higher moments average out.
+    that the errors in higher moments average out. If `aligned`, all spheres have the same axes.
     """
     half_squares, shares = roots_genlaguerre(n_spheres, n_factors / 2 - 1)
     rng = np.random.default_rng(block.first_row)
-    axes = random_axes(n_spheres, n_factors, rng) * np.sqrt(2 * half_squares)[:, None, None]
-    half = axes.reshape(-1, n_factors) @ random_axes(block.n_rows, n_factors, rng)
+    axes = np.eye(n_factors) if aligned else random_axes(n_spheres, n_factors, rng)
+    ends = (axes * np.sqrt(2 * half_squares)[:, None, None]).reshape(-1, n_factors)
+    half = ends @ random_axes(block.n_rows, n_factors, rng)
     points = block.pack(np.hstack([half, -half]).reshape(block.n_rows, -1))
     weights = np.tile(np.repeat(shares, n_factors), 2)
-    return Rule(points.reshape(len(points), len(weights), n_factors, -1), weights / weights.sum())
+    points = points.reshape(len(points), len(weights), n_factors, -1)
+    return Rule(points, weights / weights.sum(), np.vstack([ends, -ends]))
 
 
 @cache

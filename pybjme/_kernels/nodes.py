@@ -3,7 +3,7 @@
 With M nodes a state has M layers for each tile, one after the other, each a point state.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,14 @@ from pybjme._kernels.elementary import log
 from pybjme._kernels.lanes import WIDTH, broadcast, load, sqrt, store, total
 from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed, respondents_at
 from pybjme._kernels.respondents import factorize
+
+
+class Sketch(NamedTuple):
+    """A sparse matrix for each respondent of a tile, which takes M nodes to some columns."""
+
+    starts: NDArray[np.int64]  # (columns + 1,): where each column's entries begin
+    nodes: NDArray[np.int64]  # (entries,)
+    values: Floats  # (entries, width)
 
 
 @kernel
@@ -81,6 +89,27 @@ def _centre(scores: Floats, first: int, size: int, at: Any, shares: Floats, weig
     return mean
 
 
+@helper
+def _project(deviations: Floats, row: int, sketch: Sketch, projected: Floats, to: int) -> None:
+    starts, nodes, values = sketch
+    width = values.shape[1]
+    for column in range(len(starts) - 1):
+        for at in range(0, width, WIDTH):
+            running = broadcast(0, values)
+            for entry in range(starts[column], starts[column + 1]):
+                running += load(values, entry, at) * load(
+                    deviations, row, nodes[entry] * width + at
+                )
+            store(projected, to, column * width + at, running)
+
+
+@kernel
+def project(deviations: Floats, sketch: Sketch, projected: Floats) -> None:
+    """Take each row of `deviations` (P, M × width) to one of `projected` (P, columns × width)."""
+    for row in range(len(deviations)):
+        _project(deviations, row, sketch, projected, row)
+
+
 @kernel
 def score_deviations(
     cells: Cells,
@@ -90,6 +119,8 @@ def score_deviations(
     weights: Floats,
     n_estimated: NDArray[np.int64],
     scores: Floats,
+    sketch: Sketch,
+    projected: Floats,
     means: Floats,
     own: Floats,
 ) -> None:
@@ -98,9 +129,9 @@ def score_deviations(
     An item has a score for each of its non-zero loadings and then for each intercept, which makes
     `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities.
 
-    If `own` is empty, the tile is dense: `scores` (P × M × width,) gets the deviations, and `means`
-    (P, width) the means. Otherwise `scores` is room for one item, and the products of each item's
-    deviations are added to `own` (J, D, D).
+    `scores` (D, M × width) is room for one item. If `own` is empty, the tile is dense: `projected`
+    gets the deviations as by `project`, and `means` (P, width) the means. Otherwise the products of
+    each item's deviations are added to `own` (J, D, D).
     """
     n_items, n_factors = table.loadings.shape
     kinds, n_nodes = table.kinds, len(shares)
@@ -116,19 +147,21 @@ def score_deviations(
             item_terms(cells, table, 0, j, theta, (rows, factors, n_means, n_listed), False, terms)
             for offset in range(0, size, WIDTH):
                 at = respondents_at(cells.columns, start, offset)
-                place = first * stride + node * size + offset
+                place = node * size + offset
                 g = eta_derivatives(kinds.families, code, terms, offset)[0]
                 for p in range(n_means):
-                    store(scores, 0, place + p * stride, g * load(theta, rows[p], at))
+                    store(scores, p, place, g * load(theta, rows[p], at))
                 for t in range(n_estimated[j] - n_means):
                     g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
-                    store(scores, 0, place + (n_means + t) * stride, g)
-        for p in range(first, first + n_estimated[j]):
+                    store(scores, n_means + t, place, g)
+        for p in range(n_estimated[j]):
             for offset in range(0, size, WIDTH):
                 at = respondents_at(cells.columns, start, offset)
-                mean = _centre(scores, p * stride + offset, size, at, shares, load(weights, 0, at))
+                mean = _centre(scores[p], offset, size, at, shares, load(weights, 0, at))
                 if len(own) == 0:
-                    add(means, p, offset, mean)
+                    add(means, first + p, offset, mean)
+            if len(own) == 0:
+                _project(scores, p, sketch, projected, first + p)
         if len(own) == 0:
             first += n_estimated[j]
             continue
@@ -136,7 +169,5 @@ def score_deviations(
             for q in range(p + 1):
                 running = broadcast(0, scores)
                 for offset in range(0, stride, WIDTH):
-                    running += load(scores, 0, p * stride + offset) * load(
-                        scores, 0, q * stride + offset
-                    )
+                    running += load(scores, p, offset) * load(scores, q, offset)
                 own[j, p, q] = own[j, q, p] = own[j, p, q] + total(running)

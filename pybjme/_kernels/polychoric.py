@@ -1,8 +1,10 @@
 """Contingency tables of item pairs, and the correlation that makes each most likely."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import helper, kernel
@@ -41,6 +43,22 @@ def cross_tabulate(
                 for q in range(np.uint64(row_starts[i]), np.uint64(p)):
                     row[np.uint32(answers[q])] += weight
     return table
+
+
+@intrinsic
+def _count_ones(typing: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@kernel
+def cross_count(marks: NDArray[np.int64], first: int, stop: int, table: Floats) -> None:
+    """As `cross_tabulate` with weights of one, into `table`. A category has a bit a respondent."""
+    for row in range(first, stop):
+        for column in range(row):
+            count = 0
+            for word in range(marks.shape[1]):
+                count += _count_ones(marks[row, word] & marks[column, word])
+            table[row - first, column] = count
 
 
 @helper

@@ -14,10 +14,11 @@ from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.normal import normal_thresholds, threshold_densities
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_tabulate
+from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_count, cross_tabulate
 
 _INCREMENTS_A_CALL = 20_000_000
 _TABLE_CELLS_A_CALL = 250_000
+_MOST_CATEGORIES_IN_BITS = 12
 
 
 def normal_scores(counts: Floats) -> tuple[Floats, Floats]:
@@ -123,28 +124,33 @@ def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> P
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
     offsets = np.concatenate([[0], np.cumsum(n_categories)])
+    # Where most cells are observed, the rows with a weight of one are counted 64 at a time.
+    is_dense = n_categories.mean() < _MOST_CATEGORIES_IN_BITS * answers.share_observed
+    in_bits = (answers.weights == 1) & is_dense
+    marks = _marks(codes if in_bits.all() else codes[in_bits], n_categories)
+    codes, weights = codes[~in_bits], answers.weights[~in_bits]
     numbered = (offsets[:-1] - 1).astype(np.int32).take(codes.indices) + codes.data
     row_starts = codes.indptr.astype(np.int64)
     thresholds = normal_thresholds(answers.counts)
     thresholds = thresholds[np.arange(thresholds.shape[1]) < n_categories[:, None]]
 
     # Panels of items, cut so that their parts of the triangle are equal and each is quick.
-    increments = float((np.diff(row_starts) ** 2).sum()) / 2
+    increments = float((np.diff(row_starts) ** 2).sum()) / 2 + marks.size * len(marks) / 8
     n_panels = max(increments / _INCREMENTS_A_CALL, offsets[-1] ** 2 / 2 / _TABLE_CELLS_A_CALL)
     n_panels = 2 * int(n_panels / 2 + 1) if n_panels > 0.1 else 1
     edges = np.unique((n_items * np.sqrt(np.linspace(0, 1, n_panels + 1))).round().astype(int))
     panels = list(pairwise(edges.tolist()))
-    rows_a_call = max(
-        int(len(answers.weights) * n_panels * _INCREMENTS_A_CALL / (increments + 1)), 1
-    )
+    rows_a_call = max(int(len(weights) * n_panels * _INCREMENTS_A_CALL / (increments + 1)), 1)
 
     def estimate(panel: tuple[int, int]) -> Floats:
         first, stop = offsets[list(panel)]
         table = np.zeros((stop - first, stop))
-        for row in range(0, len(answers.weights), rows_a_call):
+        if marks.size:
+            cross_count(marks, first, stop, table)
+        for row in range(0, len(weights), rows_a_call):
             workers.tick()
-            weights = answers.weights[row : row + rows_a_call]
-            table += cross_tabulate(row_starts[row:], numbered, weights, first, stop)
+            own = weights[row : row + rows_a_call]
+            table += cross_tabulate(row_starts[row:], numbered, own, first, stop)
         return correlate_pairs(table, offsets, thresholds, *panel, LEGENDRE)
 
     lower = np.zeros((2, n_items, n_items))
@@ -153,6 +159,15 @@ def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> P
     matrix, pair_sizes = lower + lower.transpose(0, 2, 1)
     np.fill_diagonal(matrix, 1)
     return PairCorrelations(matrix, pair_sizes, control.trusted_pair)
+
+
+def _marks(codes: sparse.csr_array, n_categories: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each category of each item, a bit for each respondent who chose it."""
+    by_item = np.zeros((len(n_categories), -(-codes.shape[0] // 64) * 64), np.int8)
+    by_item[:, : codes.shape[0]] = codes.toarray().T
+    numbers = np.arange(1, n_categories.max() + 1, dtype=np.int8)
+    marks = np.stack([np.packbits(by_item == c, axis=1) for c in numbers], axis=1)
+    return marks[numbers <= n_categories[:, None]].view(np.int64)
 
 
 class ScoreCorrelations:
