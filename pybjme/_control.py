@@ -225,7 +225,7 @@ class Control:
     negligible_bias: float = 0.1
     # Rounds of correction end when the next would move no parameter by more than this, in standard
     # errors given θ. Those are smaller than the marginal ones.
-    settled_correction: float = 0.15
+    settled_correction: float = 0.1
     # Draws a respondent for each such standard error that the first round moved.
     draws_an_error: int = 16
     correction_rounds: int = 20
@@ -237,9 +237,9 @@ class Control:
     information_of_groups: int = 20_000
     information_of_a_group: int = 500
     # Beyond this many products of scores, the part of the scores that is not linear in θ is cut to
-    # this many random sums in all. Its covariance is then right to under 2 %.
+    # this many random sums in all. That moves a standard error by about 0.2 %.
     sketch_from: float = 4e9
-    sketch_columns: int = 8000
+    sketch_columns: int = 4000
     # More parameters than this are not inverted in one matrix, but item by item.
     joint_information_up_to: int = 3000
     # The pairs of answers that the residual correlations may count, and the check of a weak factor.

@@ -91,10 +91,15 @@ class CommonSpace:
         needed = control.many_reversed if many else control.some_reversed
         return reversed_share(self._oblimin(n_factors), control) >= needed
 
+    def shows_reversed_items(self, n_traits: int, many: bool = False) -> bool:
+        """The same, with room for strong acquiescence, which would displace one of the traits."""
+        numbers = [n_traits, n_traits + 1] if self._core_carries(n_traits + 1) else [n_traits]
+        return any(self.has_reversed_items(n, many) for n in numbers)
+
     def can_separate(self, found: Acquiescence, n_factors: int) -> bool:
         """Whether the acquiescence that was `found` takes the place of no trait."""
         is_small = found.change < self._control.material_acquiescence
-        return found.keeps_traits and (is_small or self.has_reversed_items(n_factors, many=True))
+        return found.keeps_traits and (is_small or self.shows_reversed_items(n_factors, many=True))
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """What the core's correlations say about it."""

@@ -81,7 +81,7 @@ def without_careless(
 def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpace, list[Finding]]:
     """The space of the traits alone; the same space if acquiescence is absent or not identified."""
     found = space.acquiescence(n_factors)
-    if not space.has_reversed_items(n_factors):
+    if not space.shows_reversed_items(n_factors):
         reason = (
             "too few items are worded in opposite directions, so agreeing cannot be told from "
             "having the traits. If items were reverse-scored, give them in their raw coding"

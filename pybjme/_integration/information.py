@@ -178,7 +178,7 @@ def _rule_size(n_factors: int, is_skewed: bool) -> int:
 def _random_columns(
     drawn: LocalSample, parameters: Parameters, n_scores: int, n_nodes: int, control: Control
 ) -> tuple[int, ...]:
-    """For each group, enough for all its respondents together; zero where that would save little."""
+    """How many each respondent of each group needs; zero where a sketch would save little."""
     squares = np.zeros(parameters.n_groups)
     for block in drawn.blocks:
         squares[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)

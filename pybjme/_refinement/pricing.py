@@ -1,6 +1,7 @@
 """What a loading must gain, on its item's own quadratic model, to be kept."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
@@ -20,15 +21,19 @@ def loading_prices(sample: Sample, iterate: Iterate, control: Control) -> Floats
     parameters = iterate.parameters
     prices = np.log(np.maximum(sample.counts.sum(axis=1, keepdims=True), 2)) / 2
     multiples = np.full(parameters.loadings.shape, control.loading_price)
-    # The share of each factor's own variance, given the others, that is left in the posterior.
-    unknown = np.diag(parameters.prior.precisions[0]) / np.diag(
-        np.linalg.inv(typical_posterior(sample, parameters))
-    )
-    poor = (1 - unknown < control.poorly_measured) & parameters.loadings.any(axis=0)
+    poor = poorly_measured(sample, parameters, control)
     if poor.any():
         ratios = _information_ratios(*sample.add_up(_curvatures, None, parameters))
         multiples[:, poor] = np.maximum(ratios[:, poor], control.loading_price)
     return prices * multiples
+
+
+def poorly_measured(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.bool_]:
+    """The factors in use of which a typical respondent's answers tell little, shape (K,)."""
+    # The share of each factor's own variance, given the others, that is left in the posterior.
+    posterior_precision = np.linalg.inv(typical_posterior(sample, parameters))
+    unknown = np.diag(parameters.prior.precisions[0]) / np.diag(posterior_precision)
+    return (1 - unknown < control.poorly_measured) & parameters.loadings.any(axis=0)
 
 
 def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Floats]:

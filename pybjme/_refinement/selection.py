@@ -14,7 +14,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.em import Expectation, VariationalEM
-from pybjme._refinement.pricing import loading_prices
+from pybjme._refinement.pricing import loading_prices, poorly_measured
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,9 @@ def polish(
     tol /= 40  # from the joint stage's gain a respondent to a step's size an item
     em.coarse = False
     converged = _select_and_refit(em, tol, control.refinement_steps)
+    if em.has_choices and poorly_measured(sample, em.estimates, control).any():
+        # The prices on such a factor depend much on the estimates, which have only now settled.
+        converged = _select_and_refit(em, tol, control.refinement_steps)
     is_exact = not exact or expected_bias(sample, em.estimates, control) < control.negligible_bias
     while True:
         sizes = np.abs(em.estimates.standardized)

@@ -114,7 +114,10 @@ class PostEstimation:
                 )
             with Workers(source.threads, None) as workers:
                 workers.stage(words, 0)
-                sample = open_sample(source.responses, workers, source.open_client, source.dtype)
+                # The joint stage pools the groups, and its folds must not follow their order.
+                responses = source.responses
+                responses = replace(responses, groups=None) if name == "joint_stage" else responses
+                sample = open_sample(responses, workers, source.open_client, source.dtype)
                 # The deferred parts of the fitting begin from the respondents as they came.
                 if self._record.careless and name not in self._deferred:
                     attentive = 1 - self._record.careless.probabilities

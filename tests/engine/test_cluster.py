@@ -79,7 +79,7 @@ def test_states_stay_on_the_workers(client, responses, monkeypatch):
         ClusterSample, "_wait", lambda *a: received.append(wait(*a)) or received[-1]
     )
     pybjme.fit(responses, 3, client=client)
-    sweeps = [result for result in received if isinstance(result, Sums)]
+    sweeps = [r[0] for r in received if isinstance(r, dict) and isinstance(r[0], Sums)]
     assert max(sum(np.size(part) for part in sums) for sums in sweeps) < 30 * 30
     # Besides the sweeps: the category counts, the plan and the scores.
     assert len(received) - len(sweeps) == 3

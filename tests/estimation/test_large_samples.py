@@ -130,6 +130,16 @@ def test_a_factor_too_weak_for_the_pilot_is_found_on_all_respondents():
     np.testing.assert_allclose(align(fit.loadings, slopes), slopes, atol=0.07)
 
 
+@pytest.mark.parametrize("n_factors", [2, 4])
+def test_a_sketch_of_the_scores_gives_the_errors_of_all_nodes(n_factors):
+    responses = with_holes(pybjme.simulate(2000, 120, n_factors).responses, 0.1)
+    fit = pybjme.fit(responses, n_factors, weights=1 + np.arange(2000) % 2)
+    few = {"sketch_columns": 1500}
+    sketched, exact = (again(standard_errors, fit, sketch_from=work, **few) for work in (0, np.inf))
+    misses = np.abs(np.hstack(sketched[:2]) / np.hstack(exact[:2]) - 1)
+    assert 0 < np.nanmax(misses) < 0.015
+
+
 @pytest.mark.parametrize("own_factor", [False, True])
 def test_a_module_that_few_answered_gets_its_own_loadings(own_factor):
     rng = np.random.default_rng(1)

@@ -12,7 +12,7 @@ from benchmarks.designs import Design
 from pybjme._report import report_bytes
 from pybjme._result.fit import results_of
 from pybjme._saving import from_bytes, to_bytes
-from pybjme.metrics import recovery
+from pybjme.metrics import align, recovery
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rows have the code 0")
 REVERSED = Design(reversed_items=True)
@@ -142,7 +142,9 @@ def test_weights_and_sparse_data():
     assert weighted.acquiescence_slope == pytest.approx(0.6, abs=0.05)
     assert weighted.acquiescence.corr(truth.acquiescence) > 0.7
     assert ((weighted.careless > 0.5) == truth.careless).mean() > 0.94
-    np.testing.assert_allclose(weighted.loadings, repeated.loadings, atol=0.02)
+    np.testing.assert_allclose(
+        align(weighted.loadings, repeated.loadings), repeated.loadings, atol=0.02
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
