@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import sys
 import zlib
 from collections.abc import Callable
@@ -58,14 +59,18 @@ def helper(function: Function) -> Function:
     return cast(Function, register_jitable(**HELPER_OPTIONS)(function))
 
 
+def _is_ours(compiling: Any) -> bool:
+    module = getattr(compiling.data["dispatcher"].py_func, "__module__", None) or ""
+    return module.startswith(__package__)
+
+
 class _CompileNotice(event.Listener):
     """Explains the wait, once a process. Numba sends no event for a kernel found in the cache."""
 
     said = False
 
     def on_start(self, started: Any) -> None:
-        module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
-        if not self.said and module.startswith(__package__):
+        if not self.said and _is_ours(started):
             self.said = True
             print(
                 "pybjme: compiling for this processor. This happens once and is then cached.",
@@ -77,4 +82,24 @@ class _CompileNotice(event.Listener):
         """Nothing to add once the wait is over."""
 
 
+class _GarbagePause(event.Listener):
+    """Holds the garbage collector while a kernel is compiled, which saves a seventh of the time.
+
+    Numba compiles in one thread at a time, and its events are nested.
+    """
+
+    holder: Any = None
+
+    def on_start(self, started: Any) -> None:
+        if gc.isenabled() and _is_ours(started):
+            self.holder = started.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.holder:
+            self.holder = None
+            gc.enable()
+
+
 event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _GarbagePause())

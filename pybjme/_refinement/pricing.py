@@ -1,5 +1,7 @@
 """What a loading must gain, on its item's own quadratic model, to be kept."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,7 +25,11 @@ def loading_prices(sample: Sample, iterate: Iterate, control: Control) -> Floats
     multiples = np.full(parameters.loadings.shape, control.loading_price)
     poor = poorly_measured(sample, parameters, control)
     if poor.any():
-        ratios = _information_ratios(*sample.add_up(_curvatures, None, parameters))
+        # A cross-loading must not vouch for itself by making the factor look better measured.
+        is_main = np.eye(len(poor), dtype=bool)[np.abs(parameters.loadings).argmax(axis=1)]
+        has_own_items = poor & (is_main.sum(axis=0) >= control.fewest_main_items)
+        own = replace(parameters, loadings=parameters.loadings * (is_main | ~has_own_items))
+        ratios = _information_ratios(*sample.add_up(_curvatures, None, own))
         multiples[:, poor] = np.maximum(ratios[:, poor], control.loading_price)
     return prices * multiples
 

@@ -140,9 +140,9 @@ def test_a_sketch_of_the_scores_gives_the_errors_of_all_nodes(n_factors):
     assert 0 < np.nanmax(misses) < 0.015
 
 
-@pytest.mark.parametrize("own_factor", [False, True])
-def test_a_module_that_few_answered_gets_its_own_loadings(own_factor):
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize(("own_factor", "seed"), [(False, 1), (True, 1), (True, 2)])
+def test_a_module_that_few_answered_gets_its_own_loadings(own_factor, seed):
+    rng = np.random.default_rng(seed)
     slopes = 1.5 * np.eye(3 + own_factor)[np.repeat([0, 1, 2, 3 * own_factor], [7, 7, 7, 5])]
     scores = rng.normal(size=(30_000, slopes.shape[1])) + 0.6 * rng.normal(size=(30_000, 1))
     latent = scores / np.hypot(1, 0.6) @ slopes.T + rng.logistic(size=(30_000, 26))
