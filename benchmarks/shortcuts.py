@@ -68,7 +68,7 @@ def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **o
 
 
 def _errors(fit, **changes) -> str:
-    exact = _again(standard_errors, fit, information_answers=10**9)
+    exact = _again(standard_errors, fit, information_answers=10**9, sketch_from=np.inf)
     found = _again(standard_errors, fit, **changes)
     misses = np.abs(np.hstack(found[:2]) / np.hstack(exact[:2]) - 1)
     return (
@@ -135,7 +135,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "The correction uses random draws",
-            "over two or three factors",
+            "over two factors",
             "20,000 × 32, binary",
             _estimates(short, 4, many),
         ),
@@ -153,6 +153,12 @@ def shortcuts() -> list[dict]:
             _errors(of_long),
         ),
         (
+            "The scores' curved part is cut to random sums",
+            "over 4 × 10⁹ products of scores",
+            "10,000 × 300, all respondents",
+            _errors(of_long, information_answers=10**9),
+        ),
+        (
             "The information is inverted item by item",
             "over 3,000 parameters",
             "10,000 × 300",
@@ -160,7 +166,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "Residual correlations are from a subsample",
-            "over 10¹⁰ / J² and over 5,000 answers an item",
+            "over 10¹⁰ / J² answers an item, held between 5,000 and 100,000",
             "50,000 × 40, cut to 5,000",
             f"SRMR {thinned.srmr:.3f} for {of_large.srmr:.3f}",
         ),
