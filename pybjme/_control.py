@@ -155,6 +155,37 @@ class Control:
     # The pairs of answers that the residual correlations may count, and the check of a weak factor.
     residual_work: float = 1e10
 
+    # Model fit. A pair of items with fewer respondents has moments that are far from normal.
+    fewest_pair_answers: int = 20
+    # The points over which C2's covariance is averaged. More change it by about a thousandth. They
+    # are shared among the classes of missingness, each of which gets at least the second number.
+    c2_points: int = 2048
+    c2_fewest_points: int = 512
+    # Its iteration ends when two steps add this share, which is far under its sampling error.
+    c2_tol: float = 1e-4
+    # Classes of missingness are split until they give the pairs' sizes to this relative error. If
+    # this many classes leave more than the largest error, the test would not keep its level.
+    missingness_error: float = 0.02
+    missingness_classes: int = 32
+    missingness_largest_error: float = 0.15
+    # The answers an item from which those classes are found.
+    missingness_answers: int = 10_000
+    # Item fit compares at most this many groups, which shows any smooth departure. For a group's
+    # sum to be near normal, it needs this many respondents and this much variance.
+    item_fit_groups: int = 10
+    item_fit_group_size: int = 30
+    item_fit_group_variance: float = 5.0
+    # Items and pairs are flagged at this adjusted level. As large samples show every flaw, the
+    # report also asks for this RMSD, a twentieth of the answer scale, or this correlation, which
+    # is the customary limit for Yen's Q3.
+    flag_level: float = 0.05
+    notable_rmsd: float = 0.05
+    notable_dependence: float = 0.2
+
+    # Stability. A resample may stop this many times sooner than a fit, as what is then left to
+    # gain is small beside the differences between resamples.
+    resample_tol_ratio: float = 10.0
+
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""
         wanted = self.pilot_cells // n_items

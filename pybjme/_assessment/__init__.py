@@ -1,0 +1,1 @@
+"""How well a fitted model suits its data, and how well it measures."""

@@ -1,0 +1,113 @@
+"""Item curves on a grid of η, and the moments of the answers that follow from them.
+
+An answer is scored 0 to C − 1. Two items' η are bivariate normal, so by Mehler's formula
+E f(ηⱼ) g(ηₖ) = Σₙ fₙ gₙ ρⁿ, where fₙ and gₙ are coefficients of orthonormal Hermite polynomials.
+That gives every pair's covariance to several digits for any number of factors.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+
+N_TERMS = 40
+_GRID = np.linspace(-8, 8, 129)
+_STEP = 1e-4
+_PAIRS_AT_ONCE = 250_000
+
+
+@cache
+def hermite_weights() -> Floats:
+    """Weights that turn values on the grid into Hermite coefficients, shape (N_TERMS, grid)."""
+    polynomials = [np.ones_like(_GRID), _GRID]
+    for n in range(1, N_TERMS - 1):
+        polynomials.append((_GRID * polynomials[n] - n**0.5 * polynomials[n - 1]) / (n + 1) ** 0.5)
+    density = np.exp(-(_GRID**2) / 2)
+    return np.array(polynomials) * density / density.sum()
+
+
+def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
+    """Σₙ firstⱼₙ secondₖₙ ρⱼₖⁿ, shape (J, J′), from coefficients of shapes (J, n) and (J′, n)."""
+    total = np.zeros(correlations.shape)
+    for left, right in zip(first.T[::-1], second.T[::-1], strict=True):
+        total *= correlations
+        total += left[:, None] * right
+    return total
+
+
+def eta_information(parameters: Parameters, eta: Floats) -> Floats:
+    """The Fisher information about η in each item's answer, at η of shape (n, J); shape (n, J)."""
+    above, below = (
+        parameters.kinds.probabilities(eta + step, parameters.intercepts) for step in (_STEP, -_STEP)
+    )
+    slopes = (above - below) / (2 * _STEP)
+    return (slopes**2 / np.maximum((above + below) / 2, 1e-300)).sum(axis=2)
+
+
+class ImpliedMoments:
+    """What a one-group model implies for single answers and for pairs."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        # An item without loadings keeps a trace of variance, so that derivatives in it exist.
+        self.eta_sd = np.sqrt(np.maximum(parameters.eta_variance, 1e-4))
+        self._eta = parameters.loadings @ parameters.prior.means[0] + np.outer(_GRID, self.eta_sd)
+        self.scores = np.arange(parameters.intercepts.shape[1] + 1.0)
+        self.shares, coefficients = self._integrate(self._eta, parameters.intercepts)
+        self.means = coefficients[:, 0].copy()
+        self.variances = self.shares @ self.scores**2 - self.means**2
+        # Those of each item's centred expected answer, shape (J, N_TERMS).
+        self.coefficients = coefficients * (np.arange(N_TERMS) > 0)
+
+    @cached_property
+    def eta_correlations(self) -> Floats:
+        """Shape (J, J)."""
+        scaled = self.parameters.loadings / self.eta_sd[:, None]
+        return scaled @ self.parameters.covariance @ scaled.T
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """Of the expected answers, shape (J, J): off the diagonal, those of the answers too."""
+        return mehler(self.coefficients, self.coefficients, self.eta_correlations)
+
+    @cached_property
+    def slope_coefficients(self) -> Floats:
+        """The Hermite coefficients of each expected answer's derivative in η."""
+        return self.coefficients[:, 1:] * np.sqrt(np.arange(1, N_TERMS)) / self.eta_sd[:, None]
+
+    def explained_variance(self, signs: Floats, factors: list[int]) -> float:
+        """Var E(sum | these factors), for the sum of the answers times `signs`, shape (J,)."""
+        items, covariance = np.flatnonzero(signs), self.parameters.covariance
+        root = np.linalg.cholesky(covariance[np.ix_(factors, factors)])
+        scaled = self.parameters.loadings[items] / self.eta_sd[items, None]
+        parts = np.linalg.solve(root, covariance[factors] @ scaled.T).T
+        signed = self.coefficients[items] * signs[items, None]
+        chunks = np.array_split(np.arange(len(items)), 1 + len(items) ** 2 // _PAIRS_AT_ONCE)
+        return float(sum(mehler(signed[c], signed, parts[c] @ parts.T).sum() for c in chunks))
+
+    def intercept_derivatives(self) -> tuple[Floats, Floats]:
+        """Of the shares (J, C − 1, C) and of the coefficients (J, C − 1, N_TERMS)."""
+        step, intercepts = _STEP / 1000, self.parameters.intercepts
+        units = np.eye(intercepts.shape[1])
+        moved = [self._integrate(self._eta, intercepts + step * unit) for unit in units]
+        shares, coefficients = (np.stack(parts, axis=1) for parts in zip(*moved, strict=True))
+        here = self._integrate(self._eta, intercepts)
+        return (shares - here[0][:, None]) / step, (coefficients - here[1][:, None]) / step
+
+    def variance_derivatives(self) -> tuple[Floats, Floats]:
+        """The same in the variance of η, with its covariances held; shapes (J, C), (J, N_TERMS).
+
+        For a normal variable this is half the expectation of the second derivative in η.
+        """
+        step, intercepts = 10 * _STEP, self.parameters.intercepts
+        above, here, below = (self._integrate(self._eta + s, intercepts) for s in (step, 0, -step))
+        shares, coefficients = (
+            (a - 2 * h + b) / (2 * step**2) for a, h, b in zip(above, here, below, strict=True)
+        )
+        return shares, coefficients
+
+    def _integrate(self, eta: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
+        probabilities, weights = self.parameters.kinds.probabilities(eta, intercepts), hermite_weights()
+        return np.tensordot(weights[0], probabilities, 1), (weights @ (probabilities @ self.scores)).T

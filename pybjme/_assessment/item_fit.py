@@ -1,0 +1,70 @@
+"""Item fit: an item's mean answers against those that the other answers predict."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from pybjme._assessment.residuals import unloaded_items
+from pybjme._control import Control
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+
+
+class ItemFit(NamedTuple):
+    """The tests, and the groups of respondents that they rest on."""
+
+    tests: Floats  # (J, 4): chi-square, df, p and RMSD
+    # Each group's size, mean predicted η, observed and expected mean answer, and the standard error
+    # of their difference; NaN past an item's last group.
+    groups: Floats  # (J, groups, 5)
+
+
+def item_fit(bins: Floats, parameters: Parameters, n_traits: int, control: Control) -> ItemFit:
+    """From the `bins` of `Residuals`."""
+    sums, n_items = _grouped(bins, control), len(parameters.loadings)
+    size, eta, observed, expected, variance, slope, slope_eta = sums
+    exists = variance > 0
+    scale = np.where(exists, 1 / np.sqrt(np.where(exists, variance, 1)), 0)
+    # What a change in the item's location and slope could explain was used up in estimating them.
+    basis = np.stack([slope, slope_eta], axis=2)
+    basis[n_items:] = np.stack([size, eta], axis=2)[n_items:]
+    basis *= scale[..., None]
+    standard = ((observed - expected) * scale)[..., None]
+    chi_square = ((standard - basis @ (np.linalg.pinv(basis) @ standard)) ** 2).sum(axis=(1, 2))
+    df = exists.sum(axis=1) - 2.0
+    chi_square, df = (np.where(df > 0, values, np.nan) for values in (chi_square, df))
+    p_values = chdtrc(df, chi_square)
+
+    # An item without loadings is judged along the factor on which it fits worst.
+    chosen, unloaded = np.arange(n_items), unloaded_items(parameters, n_traits)
+    worst = np.nan_to_num(chi_square[n_items:] / df[n_items:]).reshape(-1, n_traits).argmax(axis=1)
+    chosen[unloaded] = n_items + n_traits * np.arange(len(unloaded)) + worst
+    p_values[n_items:] = 1 - (1 - p_values[n_items:]) ** n_traits
+
+    size = np.where(exists, size, np.nan)
+    squares = np.nansum((observed - expected) ** 2 / size, axis=1)
+    noise = np.nansum(variance / size, axis=1) * df / (df + 2)
+    rmsd = np.sqrt(np.maximum(squares - noise, 0) / np.maximum(np.nansum(size, axis=1), 1e-12))
+    tests = np.column_stack([chi_square, df, p_values, rmsd])[chosen]
+    tests[:, 3] /= parameters.n_categories - 1
+    means = (values / size for values in (eta, observed, expected, np.sqrt(np.abs(variance))))
+    return ItemFit(tests, np.stack([size, *means], axis=2)[chosen])
+
+
+def _grouped(bins: Floats, control: Control) -> Floats:
+    """Join neighbouring bins into groups whose summed answers have about equal variances."""
+    variances = np.maximum(bins[4], 0)
+    totals = np.maximum(variances.sum(axis=1, keepdims=True), 1e-12)
+    allowed = np.minimum(
+        bins[0].sum(axis=1, keepdims=True) / control.item_fit_group_size,
+        totals / control.item_fit_group_variance,
+    )
+    n_groups = np.clip(allowed.astype(np.intp), 1, control.item_fit_groups)
+    middles = (variances.cumsum(axis=1) - variances / 2) / totals
+    groups: NDArray[np.intp] = np.minimum((middles * n_groups).astype(np.intp), n_groups - 1)
+    groups += control.item_fit_groups * np.arange(len(groups))[:, None]
+    length = control.item_fit_groups * len(groups)
+    sums = [np.bincount(groups.ravel(), values.ravel(), length) for values in bins]
+    return np.reshape(sums, (len(bins), len(groups), -1))

@@ -1,0 +1,188 @@
+"""The part of `Fit` that a reviewer asks for: fit, reliability and stability."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from pybjme._assessment.local_dependence import holm
+from pybjme._assessment.reliability import information, omega
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._kernels.layout import Floats
+from pybjme._result.post_estimation import PostEstimation
+from pybjme._result.record import Record
+from pybjme._result.results import Results
+from pybjme._result.stability import Stability, labelled
+
+
+class Assessment(ABC):
+    """The attributes of `Fit` that judge the model. Each is computed on first use."""
+
+    _record: Record
+    _post: PostEstimation
+
+    @property
+    @abstractmethod
+    def srmr(self) -> float:
+        """See `Fit`."""
+
+    @property
+    @abstractmethod
+    def standardized_loadings(self) -> pd.DataFrame:
+        """See `Fit`."""
+
+    @property
+    def fit_indices(self) -> pd.Series:
+        """The test of the whole model, and the usual indices.
+
+        `c2` (M2 for binary items) with its `df` and `p_value`; `rmsea` with its 90 % interval
+        `rmsea_low` and `rmsea_high`; `cfi`, `tli` and `srmr`. Where the data allow no test, a
+        warning says why and its figures are NaN.
+        """
+        test = self._post.model_test()
+        if test.obstacle:
+            warn(
+                f"C2, RMSEA, CFI and TLI are NaN, because {test.obstacle}. Judge the model by "
+                "item_fit and local_dependence.",
+                FitWarning,
+            )
+        return pd.Series({**test.indices(), "srmr": self.srmr}, dtype=float, name="fit_indices")
+
+    @property
+    def item_fit(self) -> pd.DataFrame:
+        """Each item's mean answers against those that the other answers predict, worst first.
+
+        Shape (J, 5): `chi_square`, `df`, `p_value`, Holm's `p_adjusted`, and the effect size
+        `rmsd`, the root mean square difference beyond chance as a share of the answer scale.
+        """
+        chi_square, df, p_values, rmsd = self._post.item_fit().tests.T
+        columns = {"chi_square": chi_square, "df": df, "p_value": p_values}
+        columns |= {"p_adjusted": holm(p_values), "rmsd": rmsd}
+        table = pd.DataFrame(columns, self.standardized_loadings.index)
+        return table.iloc[np.lexsort((-chi_square, p_values))]
+
+    @property
+    def person_fit(self) -> pd.DataFrame:
+        """Each respondent's standardised log-likelihood, shape (N, 3).
+
+        `lz` is near standard normal under the model, and very negative for answers that contradict
+        each other. `p_value` is its lower tail, and `n_answers` counts the answers.
+        """
+        lz, n_answers = self._post.person_fit().astype(np.float64).T
+        columns = {"lz": lz, "p_value": ndtr(lz), "n_answers": n_answers.astype(np.int64)}
+        return pd.DataFrame(columns, self._record.index)
+
+    @property
+    def local_dependence(self) -> pd.DataFrame:
+        """The pairs of items that share more than the factors explain; at most 1,000 rows.
+
+        `item_1`, `item_2`, the `n` who answered both, the `correlation` of their residuals, its
+        `z`, the two-sided `p_value`, and Holm's `p_adjusted` for the number of all pairs. The
+        significant pairs come first, and within that the largest correlations.
+        """
+        pairs, items = self._post.local_dependence(), self.standardized_loadings.index
+        first, second = pairs[:, :2].T.astype(np.intp)
+        names = ("n", "correlation", "z", "p_value", "p_adjusted")
+        figures = dict(zip(names, pairs[:, 2:].T, strict=True))
+        return pd.DataFrame({"item_1": items[first], "item_2": items[second], **figures})
+
+    @property
+    def omega(self) -> pd.DataFrame:
+        """The reliability of each factor's sum score, one row a factor.
+
+        The sum is over the `n_items` that load most on the factor, with reversed ones turned round.
+        `omega` is the share of its variance that the factors explain. With a general factor, whose
+        sum is over all items, `omega_hierarchical` is the share that the row's own factor explains
+        and `ecv` that factor's share of its items' common variance.
+        """
+        record = self._record
+        columns = omega(record.on_unit_scale, len(record.factors), record.has_general_factor)
+        return pd.DataFrame(columns, self.standardized_loadings.columns)
+
+    def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
+        """The Fisher information about each factor, with the other factors known.
+
+        One over its square root is the standard error of a score that uses no prior.
+
+        Parameters
+        ----------
+        theta : array of shape (n,) or (n, K), optional
+            Values that each factor takes in turn while the others are zero, or whole points such
+            as `scores`. By default −4 to 4 in steps of 0.1.
+        by_item : bool
+            Give each item's part, in a column (factor, item) for each non-zero loading.
+
+        Returns
+        -------
+        DataFrame, shape (n, K), or (n, number of non-zero loadings) with `by_item`
+        """
+        parameters, labels = self._record.parameters, self.standardized_loadings
+        values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, labels)
+        parts = []
+        for k in range(labels.shape[1]):
+            points = np.zeros((len(values), parameters.n_factors))
+            points[:, k if values.ndim == 1 else slice(labels.shape[1])] = values
+            items, found = information(parameters, points, k)
+            parts.append(
+                pd.DataFrame(found, index, labels.index[items]) if by_item else found.sum(axis=1)
+            )
+        if by_item:
+            return pd.concat(parts, axis=1, keys=labels.columns, names=["factor", "item"])
+        return pd.DataFrame(np.column_stack(parts), index, labels.columns)
+
+    def stability(
+        self,
+        n_resamples: int = 200,
+        *,
+        seed: int = 0,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Stability:
+        """Resample the respondents, and turn the factors and choose the zeros again each time.
+
+        The latest result is kept: `save` stores it, and `report` shows it.
+
+        Parameters
+        ----------
+        n_resamples : int
+            At least 10. The intervals need 100 or more.
+        seed : int
+            Draws the resamples. The result is the same for any threads, and on a cluster.
+        client : dask.distributed.Client, optional
+            Share out the resamples among its workers. By default the fit's own, if still open.
+        progress : bool, optional
+            By default a bar appears during long work in a terminal or a notebook.
+
+        Returns
+        -------
+        Stability
+            `selected`, `lower` and `upper`, each of shape (J, K), and `congruence`, shape (K,).
+        """
+        from pybjme._fitting.resampling import resample
+
+        found = self._post.known.get("stability")
+        if found is None or (len(found.congruences), found.seed) != (n_resamples, seed):
+            found = resample(Results(self._record, self._post), n_resamples, seed, client, progress)
+            self._post.known["stability"] = found
+        return labelled(found, self.standardized_loadings)
+
+
+def _read_theta(theta: Any, labels: pd.DataFrame) -> tuple[Floats, pd.Index]:
+    n_factors = labels.shape[1]
+    if isinstance(theta, pd.DataFrame) and labels.columns.isin(theta.columns).all():
+        theta = theta[labels.columns]
+    cure = f"Give finite numbers, of shape (n,) or (n, {n_factors})."
+    try:
+        values = np.atleast_1d(np.asarray(theta, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"theta is not an array of numbers: {theta!r:.60}. {cure}") from None
+    if values.shape[1:] not in ((), (n_factors,)):
+        raise InputError(f"theta has shape {values.shape}. {cure}")
+    if not np.isfinite(values).all():
+        raise InputError(f"theta holds {values[~np.isfinite(values)][0]}. {cure}")
+    if values.ndim == 1:
+        return values, pd.Index(values, name="theta")
+    return values, theta.index if isinstance(theta, pd.DataFrame) else pd.RangeIndex(len(values))
