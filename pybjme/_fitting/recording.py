@@ -8,6 +8,7 @@ import numpy as np
 from pybjme._engine.scoring import Scores
 from pybjme._errors import warn
 from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.item_checks import about_items
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import canonical_order, match_columns, matched
@@ -54,6 +55,7 @@ def make_record(
     )
     findings = [*about_data, *about_fit(record)]
     if aloud:
+        findings += about_items(responses, record)
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))

@@ -12,9 +12,9 @@ from pybjme._engine.scoring import SCORING_NODES, Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, InputError, warn
+from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
-from pybjme._refinement.information import StandardErrors
 from pybjme._responses import read_like
 from pybjme._result.results import Results
 from pybjme._result.summary import describe
@@ -79,6 +79,11 @@ class Fit:
     def labels(self) -> dict[Any, str]:
         """Question text, for the items that have one."""
         return dict(self._record.codebook.labels)
+
+    @property
+    def key(self) -> dict[Any, tuple[Any, ...]]:
+        """The right options, for the items that were scored as multiple choice."""
+        return self._record.codebook.right_options
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -194,7 +199,12 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
-        return self._post.log_likelihood()
+        return self._post.log_likelihood().value
+
+    @property
+    def log_likelihood_se(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`; 0 with up to three factors."""
+        return self._post.log_likelihood().error
 
     @property
     def bic(self) -> float:
@@ -244,7 +254,7 @@ class Fit:
         se : bool
             Add a column `<factor>_se` for each factor.
         **reading
-            `missing` and the file options of `read_responses`.
+            `missing`, `respondent`, and the options of `read_responses` for files and long data.
 
         Returns
         -------

@@ -28,7 +28,7 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
   }
   codes <- call_python("codes", data, model = fit$model)
   factors <- paste0("F", seq_len(ncol(fit$slopes)))
-  if (all(grepl("^[A-Za-z][A-Za-z0-9]*$", colnames(fit$slopes)))) factors <- colnames(fit$slopes)
+  if (are_mirt_names(colnames(fit$slopes))) factors <- colnames(fit$slopes)
   # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
   model <- mirt::mirt.model(paste0(factors, " = 1-", ncol(codes), collapse = "\n"))
   build <- function(pars, technical = list(), ...) {
@@ -38,7 +38,18 @@ as_mirt <- function(fit, data, method = if (ncol(fit$slopes) <= 3) "EM" else "QM
       pars = pars, method = method, TOL = NaN, verbose = FALSE, technical = technical, ...
     )
   }
-  build(mirt_values(suppressWarnings(build("values")), fit), ...)
+  built <- build(mirt_values(suppressWarnings(build("values")), fit), ...)
+  # mirt takes zeros in an echelon for an exploratory model, whose factors it would rotate.
+  built@Options$exploratory <- FALSE
+  built
+}
+
+are_mirt_names <- function(names) {
+  keywords <- c(
+    "COV", "MEAN", "CONSTRAIN", "CONSTRAINB", "PRIOR", "START", "LBOUND", "UBOUND", "FIXED", "FREE",
+    "NEXPLORE", "GROUP", "NA"
+  )
+  all(grepl("^[A-Za-z][A-Za-z0-9]*$", names) & !names %in% keywords)
 }
 
 # Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.
@@ -84,17 +95,16 @@ as_lavaan <- function(fit, cut = 0) {
   unusable <- items[make.names(items) != items & rowSums(kept) > 0]
   if (length(unusable) > 0) {
     refuse(
-      "lavaan cannot read the item names ", toString(unusable, 80),
-      ". Set names(data) <- make.names(names(data)), and fit again."
+      "lavaan cannot read the item names ", toString(encodeString(unusable), 80),
+      ". Set names(data) <- make.names(names(data), unique = TRUE), and fit again."
     )
   }
-  factors <- make.unique(c(items, make.names(colnames(sizes))))[-seq_along(items)]
+  factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
   used <- which(colSums(kept) > 0)
   fixed <- has_fixed_covariance(fit)
-  loadings <- vapply(used, function(k) {
-    strongest <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
-    paste0(factors[k], " =~ ", if (fixed) "NA*", paste(items[strongest], collapse = " + "))
-  }, "")
+  loadings <- unlist(lapply(used, function(k) {
+    lavaan_loadings(factors[k], items[order(-sizes[, k])[seq_len(sum(kept[, k]))]], fixed)
+  }))
   pairs <- which(upper.tri(fit$Phi, diag = TRUE)[used, used, drop = FALSE] & fixed, arr.ind = TRUE)
   first <- used[pairs[, 1]]
   second <- used[pairs[, 2]]
@@ -102,6 +112,18 @@ as_lavaan <- function(fit, cut = 0) {
     "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
   )
   absent <- c(factors[-used], items[rowSums(kept) == 0])
+  # A line break would end the comment, and lavaan would read the rest of the name as syntax.
+  absent <- gsub("[[:cntrl:];]", " ", absent)
   remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
-  paste0(c(loadings, sub("\\.?0+\\*", "*", covariances), remark), "\n", collapse = "")
+  lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
+  paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
+}
+
+# "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
+# An item of that name therefore gets a line to itself, or the last line if it has a modifier.
+lavaan_loadings <- function(factor, items, frees_first) {
+  others <- setdiff(items, "efa")
+  terms <- c(if (length(others) > 0) paste(others, collapse = " + "), intersect(items, "efa"))
+  if (frees_first) terms[1] <- paste0("NA*", terms[1])
+  paste(factor, "=~", terms)
 }
