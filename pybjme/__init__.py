@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pybjme._fitting.published import fit_published
     from pybjme._responses import Responses, read_responses
     from pybjme._result.fit import Fit
+    from pybjme._result.stability import Stability
     from pybjme._saving import load
     from pybjme._simulation import Simulation, simulate
 
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Responses",
     "Simulation",
+    "Stability",
     "fit",
     "fit_published",
     "load",
@@ -39,6 +41,7 @@ _HOMES = {
     "Fit": "._result.fit",
     "Responses": "._responses",
     "Simulation": "._simulation",
+    "Stability": "._result.stability",
     "fit": "._fitting.fast",
     "fit_published": "._fitting.published",
     "load": "._saving",

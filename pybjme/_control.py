@@ -197,7 +197,7 @@ class Control:
     fewest_pair_answers: int = 20
     # The points over which C2's covariance is averaged. More change it by about a thousandth. They
     # are shared among the classes of missingness, each of which gets at least the second number.
-    c2_points: int = 2048
+    c2_points: int = 1024
     c2_fewest_points: int = 512
     # Its iteration ends when two steps add this share, which is far under its sampling error.
     c2_tol: float = 1e-4

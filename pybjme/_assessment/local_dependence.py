@@ -21,10 +21,10 @@ def local_dependence(pairs: Floats, control: Control) -> Floats:
     correlations = np.clip(products[places] / scale, -1, 1)
     # With rare answers the observed variance can be far too small, so independence bounds it.
     z = products[places] / np.sqrt(np.maximum(fourth[places], scale**2 / n))
-    p_values = ndtr(-z)
+    p_values = 2 * ndtr(-np.abs(z))
     adjusted = holm(p_values)
     # Where pairs differ in size, the largest correlations are those of the smallest pairs.
-    order = np.lexsort((-correlations, adjusted >= control.flag_level))[:MOST_PAIRS]
+    order = np.lexsort((-np.abs(correlations), adjusted >= control.flag_level))[:MOST_PAIRS]
     return np.column_stack([first, second, n, correlations, z, p_values, adjusted])[order]
 
 

@@ -45,9 +45,9 @@ class _Curves:
 
     directions: Floats  # (J, K): u = directions · (θ − its mean)
     deviations: Floats  # (K,), of the factors
-    # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, the
-    # derivative of that, and its variance.
-    of_answers: Floats  # (J × C × points, 5)
+    # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, two
+    # derivatives of that, and its variance.
+    of_answers: Floats  # (J × C × points, 6)
     # By item and grid point: the expected answer, its square, and the expectation's slope.
     of_items: Floats  # (J × points, 3)
     n_categories: int
@@ -81,12 +81,13 @@ def _tabulate(parameters: Parameters, n_traits: int) -> _Curves:
         return np.gradient(values, _SPACING, axis=-1)
 
     first, variance = slope(log_p), (p * centred**2).sum(axis=1, keepdims=True)
-    columns = np.broadcast_arrays(first, -slope(first), centred, slope(centred), variance)
+    rise = slope(centred)
+    columns = np.broadcast_arrays(first, -slope(first), centred, rise, slope(rise), variance)
     of_items = (scores @ p, scores**2 @ p, slope(scores @ p))
     return _Curves(
         parameters.loadings / np.where(sd > 0, sd, 1)[:, None],
         np.sqrt(parameters.covariance.diagonal()),
-        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 5),
+        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 6),
         np.stack(of_items, axis=-1, dtype=np.float32).reshape(-1, 3),
         p.shape[1],
         unloaded_items(parameters, n_traits),
@@ -117,38 +118,54 @@ def _of_answers(
     mean = (means @ directions.T).ravel()[answers.places]
     variance = np.maximum((triangles @ products.T).ravel()[answers.places], 0)
     curve = answers.items * curves.n_categories + answers.categories
-    score, curvature, log_p, log_p_slope, log_p_variance = _expected(
-        curves.of_answers, curve, mean, variance, SCORING_NODES
-    )
+    score, curvature, *of_log_p = _expected(curves.of_answers, curve, mean, variance, SCORING_NODES)
     covariances = triangles[:, triangle_positions(means.shape[1])]
 
     # Taking the answer's own term out of the posterior leaves what the others predict.
     rest_variance = variance / np.maximum(1 - variance * curvature, np.maximum(variance, 1e-3))
     rest_mean = mean - rest_variance * score
     bins = _binned(answers, rest_mean, rest_variance, means, curves)
-
-    # Under the model, the posterior mean of log P less its expectation averages zero. Its variance
-    # is that at a known θ, less the part that the posterior leaves open.
-    n_rows = answers.shape[0]
-    gradient = answers.matrix(log_p_slope) @ directions
-    known = np.bincount(answers.rows, log_p_variance, n_rows)
-    left_open = np.einsum("ik,ikm,im->i", gradient, covariances, gradient)
-    spread = np.sqrt(np.maximum(known - left_open, known / 10))
-    lz = np.bincount(answers.rows, log_p, n_rows) / np.where(spread > 0, spread, np.nan)
-    persons = np.column_stack([lz, np.bincount(answers.rows, minlength=n_rows)])
-
+    persons = _person_fit(answers, of_log_p, directions, covariances)
     pairs = np.zeros(0)
     if with_pairs:
-        # E gⱼgₖ under the posterior, to first order in the covariance of the two η.
-        products = answers.pair_sums(score)
         ridge = 1e-6 * np.diag(curves.deviations**2)
         roots = np.linalg.cholesky(covariances + ridge).astype(np.float32)
-        for column in roots.transpose(2, 0, 1):
-            products += answers.pair_sums(curvature * (column @ directions.T).ravel()[answers.places])
-        squares, ones = score**2, np.ones_like(score)
-        sums = (answers.pair_sums(squares, ones), answers.pair_sums(squares), answers.pair_sums(ones))
-        pairs = np.stack([products, *sums])
+        pairs = _pair_scores(answers, score, curvature, directions, roots)
     return Residuals(bins, pairs, [persons.astype(np.float32)])
+
+
+def _person_fit(
+    answers: AnswerList, of_log_p: list[Floats], directions: Floats, covariances: Floats
+) -> Floats:
+    """The standardised log-likelihood and the number of answers, shape (n, 2).
+
+    Under the model, the posterior mean of log P less its expectation averages zero. Its variance
+    is that at a known θ, less the variance that is left under the posterior.
+    """
+    (log_p, slope, bend, variance), (n_rows, n_factors, _) = of_log_p, covariances.shape
+    k, m = np.tril_indices(n_factors)
+    gradient = answers.matrix(slope) @ directions
+    hessian = answers.matrix(bend) @ (directions[:, k] * directions[:, m])
+    turned = hessian[:, triangle_positions(n_factors)] @ covariances
+    left = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
+    left += (turned * turned.mT).sum(axis=(1, 2)) / 2
+    known = np.bincount(answers.rows, variance, n_rows)
+    spread = np.sqrt(np.maximum(known - left, known / 4))
+    lz = np.bincount(answers.rows, log_p, n_rows) / np.where(spread > 0, spread, np.nan)
+    return np.column_stack([lz, np.bincount(answers.rows, minlength=n_rows)])
+
+
+def _pair_scores(
+    answers: AnswerList, score: Floats, curvature: Floats, directions: Floats, roots: Floats
+) -> Floats:
+    """The `pairs` of `Residuals`, from the Cholesky factors of the posterior covariances."""
+    # E gⱼgₖ under the posterior, to first order in the covariance of the two η.
+    products = answers.pair_sums(score)
+    for column in roots.transpose(2, 0, 1):
+        products += answers.pair_sums(curvature * (column @ directions.T).ravel()[answers.places])
+    squares, ones = score**2, np.ones_like(score)
+    sums = (answers.pair_sums(squares, ones), answers.pair_sums(squares), answers.pair_sums(ones))
+    return np.stack([products, *sums])
 
 
 def _expected(

@@ -50,13 +50,7 @@ class ClusterSample(Sample):
         workers: Workers,
         dtype: DTypeLike = np.float32,
     ) -> None:
-        distributed = require("distributed", "dask", "Fitting on a cluster")
-        if not isinstance(client, distributed.Client):
-            raise InputError(
-                f"client must be a dask.distributed.Client, not {client!r}. "
-                "Make one with Client() or Client(address)."
-            )
-        check_workers(client)
+        _check(client)
         self.client, self.n_categories = client, n_categories
         self.workers, self.dtype = workers, dtype
         self.n_rows = sum(part.n_rows for part in parts)
@@ -98,19 +92,51 @@ class ClusterSample(Sample):
         return futures[0]
 
     def _wait(self, future: Any) -> Any:
-        deserted = 0.0
-        while deserted < _DESERTED_SECONDS:
-            try:
-                return future.result(timeout=None if future.done() else _POLL_SECONDS)
-            except TimeoutError:
-                if future.status == "error":
-                    raise
-            self.workers.tick()
-            deserted = 0 if self.client.nthreads() else deserted + _POLL_SECONDS
-        raise ConnectionError(
-            f"The Dask cluster has had no workers for {deserted:.0f} s. Start some, wait for them "
-            "with client.wait_for_workers(1), and fit again."
+        return _wait(self.client, future, self.workers)
+
+
+def map_jobs(
+    client: Any,
+    work: Callable[[Any, Any], Result],
+    shared: Any,
+    jobs: Sequence[Any],
+    workers: Workers,
+    on_result: Callable[[], None],
+) -> list[Result]:
+    """Call `work(shared, job)` on the cluster for every job. `shared` is sent once."""
+    _check(client)
+    held = client.submit(_held, _Sealed(shared), key=_key(_held))
+    futures = [client.submit(_job, work, held, job, key=_key(work)) for job in jobs]
+    results = []
+    for future in futures:
+        results.append(_wait(client, future, workers))
+        on_result()
+    return results
+
+
+def _check(client: Any) -> None:
+    distributed = require("distributed", "dask", "Fitting on a cluster")
+    if not isinstance(client, distributed.Client):
+        raise InputError(
+            f"client must be a dask.distributed.Client, not {client!r}. "
+            "Make one with Client() or Client(address)."
         )
+
+
+def _wait(client: Any, future: Any, workers: Workers) -> Any:
+    deserted = 0.0
+    while deserted < _DESERTED_SECONDS:
+        try:
+            return future.result(timeout=None if future.done() else _POLL_SECONDS)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+        workers.tick()
+        deserted = 0 if client.nthreads() else deserted + _POLL_SECONDS
+    raise ConnectionError(
+        f"The Dask cluster has had no workers for {deserted:.0f} s. Start some, wait for them "
+        "with client.wait_for_workers(1), and fit again."
+    )
 
 
 class _Sealed:
@@ -118,6 +144,14 @@ class _Sealed:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+
+def _held(sealed: _Sealed) -> _Sealed:
+    return sealed
+
+
+def _job(work: Callable[[Any, Any], Result], shared: _Sealed, job: Any) -> Result:
+    return work(shared.value, job)
 
 
 def _key(function: Callable[..., Any]) -> str:

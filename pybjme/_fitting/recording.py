@@ -46,6 +46,7 @@ def make_record(
         codebook=responses.codebook,
         parameters=parameters,
         table=table.keeping(parameters.loadings != 0),
+        penalised=table.penalised,
         index=responses.index,
         scores=scores,
         reliability=variances / (variances + errors),

@@ -82,7 +82,7 @@ def resample(
             found = workers.parallel_map(here, range(n_resamples))
         else:
             shared = (sample.blocks, sample.n_categories, refit)
-            found = map_jobs(client, _on_worker, shared, range(n_resamples), advance)
+            found = map_jobs(client, _on_worker, shared, range(n_resamples), workers, advance)
     slopes, standardized = np.stack(found, axis=1)[..., : len(record.factors)]
     reference = record.parameters.standardized[:, : len(record.factors)]
     return Resamples.of(slopes, standardized, reference, seed)

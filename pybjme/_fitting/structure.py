@@ -15,6 +15,7 @@ from pybjme._refinement.search import explore_starts, without_surplus
 from pybjme._refinement.selection import Refined, refit_coarsely
 from pybjme._result.record import Selection
 from pybjme._start.orientation import Orientation, orient
+from pybjme._start.rotation import Solution
 from pybjme._start.values import in_logistic_metric, refinement_starts, under_fixed_covariance
 
 
@@ -86,10 +87,15 @@ class StructureSearch:
         solution, movers = self._oriented(table.n_factors)
         if table.fixed_covariance is not None:
             solution = under_fixed_covariance(solution, self._unrotated(table.n_factors), table)
-        # Small loadings are fixed at zero now. If they could come back, the refit would turn the
-        # factors toward the zeros that happen to fit best. An item's largest gets a second chance.
-        sizes = np.abs(solution.loadings)
-        is_small = (sizes < selection.min_loading) & (sizes < sizes.max(axis=1, keepdims=True))
-        table = table.without(is_small).anchored_at(solution.correlations)
+        table = zeros_of_rotation(solution, table, selection.min_loading)
         estimates = in_logistic_metric(solution, self.sample, table, self._settings.control)
         return Structure(estimates, table, selection, movers)
+
+
+def zeros_of_rotation(solution: Solution, table: ParameterTable, floor: float) -> ParameterTable:
+    """The table with the rotation's small loadings fixed at zero, and its correlations noted."""
+    # If small loadings could come back, the refit would turn the factors toward the zeros that
+    # happen to fit best. An item's largest gets a second chance.
+    sizes = np.abs(solution.loadings)
+    is_small = (sizes < floor) & (sizes < sizes.max(axis=1, keepdims=True))
+    return table.without(is_small).anchored_at(solution.correlations)

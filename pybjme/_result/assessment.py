@@ -42,7 +42,7 @@ class Assessment(ABC):
         `rmsea_low` and `rmsea_high`; `cfi`, `tli` and `srmr`. Where the data allow no test, a
         warning says why and its figures are NaN.
         """
-        test = self._post.model_test()
+        test = self._post.fit_indices()
         if test.obstacle:
             warn(
                 f"C2, RMSEA, CFI and TLI are NaN, because {test.obstacle}. Judge the model by "

@@ -16,12 +16,13 @@ from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import read_like
+from pybjme._result.assessment import Assessment
 from pybjme._result.results import Results
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class Fit:
+class Fit(Assessment):
     """A fitted multidimensional item response model.
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new

@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from pybjme._assessment.fit_indices import ModelTest, model_test
+from pybjme._assessment.item_fit import ItemFit, item_fit
+from pybjme._assessment.local_dependence import local_dependence
+from pybjme._assessment.residuals import residual_sums
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.source import open_sample
@@ -17,9 +21,12 @@ from pybjme._errors import InputError
 from pybjme._integration.information import StandardErrors, standard_errors
 from pybjme._integration.likelihood import LogLikelihood, log_likelihood
 from pybjme._kernels.layout import Floats
+from pybjme._limits import MOST_CELLS_TO_ASSESS, MOST_ITEMS_FOR_POLYCHORICS, MOST_ITEMS_TO_ASSESS
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
+
+ASSESSMENT = ("item_fit", "person_fit", "local_dependence", "fit_indices")
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,56 @@ class PostEstimation:
         return self._once(
             "polychorics", lambda s: s.on_rows(draw(s, answers, answers), _polychorics, control)
         )
+
+    def fit_indices(self) -> ModelTest:
+        """C2, of the model and of independent items."""
+        record = self._record
+        self._check_pairs("fit_indices")
+        return self._once(
+            "fit_indices", lambda s: model_test(s, record.on_unit_scale, record.table, record.control)
+        )
+
+    def item_fit(self) -> ItemFit:
+        """The items' tests, and the groups of respondents behind them."""
+        return self._once("item_fit", lambda sample: self._of_residuals(sample, "item_fit"))
+
+    def person_fit(self) -> Floats:
+        """Each respondent's lz and number of answers, shape (N, 2)."""
+        return self._once("person_fit", lambda sample: self._of_residuals(sample, "person_fit"))
+
+    def local_dependence(self) -> Floats:
+        """See the function of this name."""
+        self._check_pairs("local_dependence")
+        return self._once("local_dependence", lambda s: self._of_residuals(s, "local_dependence"))
+
+    def _of_residuals(self, sample: Sample, wanted: str) -> Any:
+        """One pass gives three figures, so all are kept; the pairs only if they cost little."""
+        record = self._record
+        parameters, n_traits, control = record.on_unit_scale, len(record.factors), record.control
+        with_pairs = wanted == "local_dependence" or len(sample.counts) <= MOST_ITEMS_TO_ASSESS
+        sums = residual_sums(sample, parameters, n_traits, with_pairs)
+        self.known["item_fit"] = item_fit(sums.bins, parameters, n_traits, control)
+        self.known["person_fit"] = sample.by_respondent(np.concatenate(sums.persons))
+        if with_pairs:
+            self.known["local_dependence"] = local_dependence(sums.pairs, control)
+        return self.known[wanted]
+
+    def _check_pairs(self, name: str) -> None:
+        n_items = len(self._record.codebook.items)
+        if n_items > MOST_ITEMS_FOR_POLYCHORICS:
+            raise InputError(
+                f"{name} looks at all pairs of items, and takes at most "
+                f"{MOST_ITEMS_FOR_POLYCHORICS:,} items, not {n_items:,}. Use item_fit, or fit some "
+                "of the items."
+            )
+
+    def routine_assessment(self) -> list[str]:
+        """The figures of model fit that are known, or cheap enough to save and report unasked."""
+        record, n_items = self._record, len(self._record.codebook.items)
+        names = []
+        if self.source.responses is not None and len(record.index) * n_items <= MOST_CELLS_TO_ASSESS:
+            names = list(ASSESSMENT if n_items <= MOST_ITEMS_TO_ASSESS else ASSESSMENT[:2])
+        return [name for name in ASSESSMENT if name in names or name in self.known]
 
     def _once(self, name: str, compute: Callable[[Sample], Any]) -> Any:
         if name not in self.known:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import FIXED, ParameterTable
 from pybjme._responses import Codebook
 
 Method = Literal["refined", "joint", "published"]
@@ -54,11 +56,22 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # (J, K): the slopes that the data could set to zero. Older files do not say.
+    penalised: NDArray[np.bool_] | None = None
 
     @property
     def covariance_is_fixed(self) -> bool:
         """Whether the user gave the factor covariance."""
         return self.settings.get("factor_cov") in ("identity", "matrix")
+
+    @property
+    def has_general_factor(self) -> bool:
+        """Whether the first factor was asked to be general, or is so by a bifactor pattern."""
+        if self.settings.get("general_factor"):
+            return True
+        is_apart = (self.table.covariances[0] == FIXED) & (self.parameters.covariance[0] == 0)
+        is_given = bool(self.settings.get("pattern")) and len(self.factors) > 1
+        return bool(is_given and is_apart[1:].all() and self.parameters.loadings[:, 0].all())
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

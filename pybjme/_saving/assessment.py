@@ -14,9 +14,9 @@ def assessment_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> d
     """The fields for those of the `figures` that are there."""
     saved: dict[str, Any] = {}
     arrays = {name: figures[name] for name in ("person_fit", "local_dependence") if name in figures}
-    if "model_test" in figures:
-        *numbers, saved["model_test_obstacle"] = figures["model_test"]
-        arrays["model_test"] = np.array(numbers)
+    if "fit_indices" in figures:
+        *numbers, saved["fit_indices_obstacle"] = figures["fit_indices"]
+        arrays["fit_indices"] = np.array(numbers)
     if "item_fit" in figures:
         arrays["item_fit"], arrays["item_fit_groups"] = figures["item_fit"]
     if "stability" in figures:
@@ -33,9 +33,9 @@ def assessment_from_json(
         return reader.array(saved[name], "f", shape)
 
     figures: dict[str, Any] = {}
-    if "model_test" in saved:
-        fields = [*floats("model_test", 5).tolist(), str(saved["model_test_obstacle"])]
-        figures["model_test"] = ModelTest._make(fields)
+    if "fit_indices" in saved:
+        fields = [*floats("fit_indices", 5).tolist(), str(saved["fit_indices_obstacle"])]
+        figures["fit_indices"] = ModelTest._make(fields)
     if "item_fit" in saved:
         figures["item_fit"] = ItemFit(floats("item_fit", j, 4), floats("item_fit_groups", j, None, 5))
     if "person_fit" in saved:

@@ -65,8 +65,11 @@ def load(path: str | PathLike[str]) -> Fit:
         return _read(file if file.seekable() else io.BytesIO(file.read()), str(source))
 
 
-def to_bytes(fit: Fit) -> bytes:
-    """The content of a saved file. The same fit gives the same bytes."""
+def to_bytes(fit: Fit, assess: bool = True) -> bytes:
+    """The content of a saved file. The same fit gives the same bytes.
+
+    Without `assess`, the figures of model fit are neither computed nor stored.
+    """
     writer, record = Writer(), results_of(fit).record
     codebook = record.codebook
     document = {
@@ -82,7 +85,9 @@ def to_bytes(fit: Fit) -> bytes:
         names += ["standard_errors", "joint_stage"]
     if len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
         names.append("polychorics")
-    figures = _figures(results.post, names)
+    figures = _figures(results.post, names + (results.post.routine_assessment() if assess else []))
+    if "stability" in results.post.known:
+        figures["stability"] = results.post.known["stability"]
     # They depend on the responses alone, so they serve both stages.
     if "polychorics" in figures:
         document["polychorics"] = writer.add("polychorics", figures["polychorics"])

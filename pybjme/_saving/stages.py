@@ -18,6 +18,7 @@ from pybjme._model.table import ParameterTable
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Orientation, Record, Selection
 from pybjme._saving.archive import Reader, Writer
+from pybjme._saving.assessment import assessment_from_json, assessment_to_json
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 
 
@@ -70,7 +71,9 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     if "standard_errors" in figures:
         errors = figures["standard_errors"]
         saved |= arrays(loadings_se=errors.loadings, intercepts_se=errors.intercepts)
-    return saved
+    if record.penalised is not None:
+        saved |= arrays(penalised=record.penalised)
+    return saved | assessment_to_json(figures, writer, record.method)
 
 
 def stage_from_json(
@@ -127,8 +130,9 @@ def stage_from_json(
         settings=dict(saved["settings"]),
         notes=tuple(map(str, saved["notes"])),
         warnings=tuple(map(str, saved["warnings"])),
+        penalised=reader.array(saved["penalised"], "b", (j, k)) if "penalised" in saved else None,
     )
-    figures: dict[str, Any] = {}
+    figures = assessment_from_json(saved, reader, n, j, k)
     if "log_likelihood" in saved:
         both = (saved["log_likelihood"], saved.get("log_likelihood_se", np.nan))
         figures["log_likelihood"] = LogLikelihood(*(float(label_from_json(x)) for x in both))

@@ -36,9 +36,7 @@ def orient(
     Rows are scaled to one length first, as Kaiser proposed, so that a few items that nearly repeat
     each other do not pull a factor onto themselves.
     """
-    n_factors, lengths = unrotated.shape[1], np.linalg.norm(unrotated, axis=1, keepdims=True)
-    # The direction of an item that hardly loads is noise, and is not scaled up in full.
-    lengths = np.maximum(lengths / np.sqrt(np.mean(lengths**2)), control.shortest_row)
+    n_factors, lengths = unrotated.shape[1], _row_lengths(unrotated, control)
     scaled, criterion = unrotated / lengths, power_criterion(0.5, misfit.smoothing(control))
     n_random = int(np.clip(2 * control.rotation_work // unrotated.size, 3, 12))
     starts = [
@@ -66,6 +64,25 @@ def orient(
     shares = _moves(loadings[0], unrotated @ np.linalg.inv(carried).mT).mean(axis=0)
     moves |= shares >= control.rival_share
     return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves))
+
+
+def reorient(
+    unrotated: Floats, earlier: Floats, misfit: Misfit, workers: Workers, control: Control
+) -> Solution:
+    """The rotation of `orient` for similar data, sought only from their loadings `earlier`."""
+    lengths = _row_lengths(unrotated, control)
+    # The small diagonal keeps the axes regular where a factor is empty.
+    start = np.linalg.lstsq(earlier, unrotated)[0].T + 1e-3 * np.eye(earlier.shape[1])
+    start /= np.linalg.norm(start, axis=0)
+    criterion = power_criterion(0.5, misfit.smoothing(control))
+    axes, rotated = rotate(unrotated / lengths, criterion, start[None], workers)
+    return Solution.of(axes[0], rotated[0] * lengths)
+
+
+def _row_lengths(unrotated: Floats, control: Control) -> Floats:
+    lengths = np.linalg.norm(unrotated, axis=1, keepdims=True)
+    # The direction of an item that hardly loads is noise, and is not scaled up in full.
+    return np.maximum(lengths / np.sqrt(np.mean(lengths**2)), control.shortest_row)
 
 
 def _moves(loadings: Floats, rivals: Floats) -> NDArray[np.bool_]:

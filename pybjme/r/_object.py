@@ -48,7 +48,8 @@ def to_r(fit: Fit) -> Any:
 
 def r_object(fit: Fit) -> Tagged:
     """The content of the R object. Fields that psych's functions read have psych's names."""
-    results, model = results_of(fit), to_bytes(fit)  # which computes what needs the responses
+    # Saving computes what needs the responses. Model fit is left until R asks for it.
+    results, model = results_of(fit), to_bytes(fit, assess=False)
     record, known = results.record, results.post.known
     items, factors = strings(fit.loadings.index), strings(fit.loadings.columns)
 
