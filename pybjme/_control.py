@@ -220,9 +220,9 @@ class Control:
     notable_rmsd: float = 0.05
     notable_dependence: float = 0.2
 
-    # Stability. A resample may stop this many times sooner than a fit, as what is then left to
-    # gain is small beside the differences between resamples.
-    resample_tol_ratio: float = 10.0
+    # Stability. A resample stops at steps this many times a fit's last, which changes the width of
+    # the intervals by about a hundredth.
+    resample_tol_ratio: float = 40.0
 
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""

@@ -23,6 +23,7 @@ def most_unpacked_bytes(packed_bytes: int) -> int:
     """How much a compressed file of this size may hold."""
     return min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKED_RATIO * packed_bytes))
 
+
 # Model fit is saved and reported unasked for up to this many cells, observed or not. C2 and local
 # dependence grow with the square of the items, and have a limit of their own.
 MOST_CELLS_TO_ASSESS = 30_000_000

@@ -40,7 +40,8 @@ def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
 def eta_information(parameters: Parameters, eta: Floats) -> Floats:
     """The Fisher information about η in each item's answer, at η of shape (n, J); shape (n, J)."""
     above, below = (
-        parameters.kinds.probabilities(eta + step, parameters.intercepts) for step in (_STEP, -_STEP)
+        parameters.kinds.probabilities(eta + step, parameters.intercepts)
+        for step in (_STEP, -_STEP)
     )
     slopes = (above - below) / (2 * _STEP)
     return (slopes**2 / np.maximum((above + below) / 2, 1e-300)).sum(axis=2)
@@ -109,5 +110,10 @@ class ImpliedMoments:
         return shares, coefficients
 
     def _integrate(self, eta: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
-        probabilities, weights = self.parameters.kinds.probabilities(eta, intercepts), hermite_weights()
-        return np.tensordot(weights[0], probabilities, 1), (weights @ (probabilities @ self.scores)).T
+        probabilities, weights = (
+            self.parameters.kinds.probabilities(eta, intercepts),
+            hermite_weights(),
+        )
+        return np.tensordot(weights[0], probabilities, 1), (
+            weights @ (probabilities @ self.scores)
+        ).T

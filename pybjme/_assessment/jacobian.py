@@ -66,7 +66,9 @@ class Jacobian:
         """Δᵀ times weights of the pairs, each pair counted once."""
         of_slopes = np.bincount(self._numbers, (self._rows * pairs[self._items]).sum(axis=1))
         of_eta = self._by_covariance * pairs + np.diag(2 * (self._by_variance * pairs).sum(axis=1))
-        return np.concatenate([of_slopes, (self._loadings.T @ of_eta @ self._loadings)[self._pairs]])
+        return np.concatenate(
+            [of_slopes, (self._loadings.T @ of_eta @ self._loadings)[self._pairs]]
+        )
 
     def inverse_root(self, scale: Floats, precision: Floats) -> Floats:
         """R with RRᵀ = (ΔᵀMΔ)⁺ for the M of `weighted`. It has as many columns as Δ has rank."""

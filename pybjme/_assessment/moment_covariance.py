@@ -39,7 +39,9 @@ class MomentCovariance:
         theta = normal_points(n_points, parameters.n_factors)
         theta = parameters.prior.means[0] + theta @ np.linalg.cholesky(parameters.covariance).T
         self._missingness, self._n_points = missingness, len(theta)
-        self._probabilities = np.ascontiguousarray(parameters.probabilities(theta).transpose(1, 2, 0))
+        self._probabilities = np.ascontiguousarray(
+            parameters.probabilities(theta).transpose(1, 2, 0)
+        )
         # Centring on the points' own margins keeps Ξ positive definite.
         self._shares = self._probabilities.mean(axis=2)
         scores = np.arange(self._shares.shape[1])

@@ -36,7 +36,9 @@ class Residuals(NamedTuple):
     persons: list[Floats]  # lz and the number of answers, shape (n, 2) for each run of respondents
 
     def __add__(self, other: "Residuals") -> "Residuals":  # type: ignore[override]
-        return Residuals(self.bins + other.bins, self.pairs + other.pairs, self.persons + other.persons)
+        return Residuals(
+            self.bins + other.bins, self.pairs + other.pairs, self.persons + other.persons
+        )
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,9 @@ class _Curves:
 
     directions: Floats  # (J, K): u = directions · (θ − its mean)
     deviations: Floats  # (K,), of the factors
-    # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, two
-    # derivatives of that, and its variance.
-    of_answers: Floats  # (J × C × points, 6)
+    # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, the
+    # slope of that expectation, and the variance of log P.
+    of_answers: Floats  # (J × C × points, 5)
     # By item and grid point: the expected answer, its square, and the expectation's slope.
     of_items: Floats  # (J × points, 3)
     n_categories: int
@@ -73,21 +75,23 @@ def _tabulate(parameters: Parameters, n_traits: int) -> _Curves:
     sd = np.sqrt(parameters.eta_variance)
     eta = np.outer(np.linspace(-_LIMIT, _LIMIT, _N_POINTS), sd)
     eta += parameters.loadings @ parameters.prior.means[0]
-    p = np.ascontiguousarray(parameters.kinds.probabilities(eta, parameters.intercepts).transpose(1, 2, 0))
+    p = np.ascontiguousarray(
+        parameters.kinds.probabilities(eta, parameters.intercepts).transpose(1, 2, 0)
+    )
     log_p, scores = np.log(np.maximum(p, 1e-300)), np.arange(p.shape[1], dtype=float)
-    centred = log_p - (p * log_p).sum(axis=1, keepdims=True)
+    expected = (p * log_p).sum(axis=1, keepdims=True)
+    centred = log_p - expected
 
     def slope(values: Floats) -> Floats:
         return np.gradient(values, _SPACING, axis=-1)
 
     first, variance = slope(log_p), (p * centred**2).sum(axis=1, keepdims=True)
-    rise = slope(centred)
-    columns = np.broadcast_arrays(first, -slope(first), centred, rise, slope(rise), variance)
+    columns = np.broadcast_arrays(first, -slope(first), centred, slope(expected), variance)
     of_items = (scores @ p, scores**2 @ p, slope(scores @ p))
     return _Curves(
         parameters.loadings / np.where(sd > 0, sd, 1)[:, None],
         np.sqrt(parameters.covariance.diagonal()),
-        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 6),
+        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 5),
         np.stack(of_items, axis=-1, dtype=np.float32).reshape(-1, 3),
         p.shape[1],
         unloaded_items(parameters, n_traits),
@@ -125,7 +129,7 @@ def _of_answers(
     rest_variance = variance / np.maximum(1 - variance * curvature, np.maximum(variance, 1e-3))
     rest_mean = mean - rest_variance * score
     bins = _binned(answers, rest_mean, rest_variance, means, curves)
-    persons = _person_fit(answers, of_log_p, directions, covariances)
+    persons = _person_fit(answers, [curvature, *of_log_p], directions, covariances)
     pairs = np.zeros(0)
     if with_pairs:
         ridge = 1e-6 * np.diag(curves.deviations**2)
@@ -140,12 +144,13 @@ def _person_fit(
     """The standardised log-likelihood and the number of answers, shape (n, 2).
 
     Under the model, the posterior mean of log P less its expectation averages zero. Its variance
-    is that at a known θ, less the variance that is left under the posterior.
+    is that at a known θ, less what estimating θ takes away: a linear term like that of Snijders's
+    correction, and a quadratic one that matters on short tests.
     """
-    (log_p, slope, bend, variance), (n_rows, n_factors, _) = of_log_p, covariances.shape
+    (curvature, log_p, slope, variance), (n_rows, n_factors, _) = of_log_p, covariances.shape
     k, m = np.tril_indices(n_factors)
     gradient = answers.matrix(slope) @ directions
-    hessian = answers.matrix(bend) @ (directions[:, k] * directions[:, m])
+    hessian = answers.matrix(curvature) @ (directions[:, k] * directions[:, m])
     turned = hessian[:, triangle_positions(n_factors)] @ covariances
     left = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
     left += (turned * turned.mT).sum(axis=(1, 2)) / 2

@@ -27,6 +27,7 @@ from pybjme._result.results import Results
 from pybjme._result.stability import Resamples
 from pybjme._start.misfit import Misfit
 from pybjme._start.orientation import reorient
+from pybjme._start.rotation import Solution
 from pybjme._start.values import in_logistic_metric, under_fixed_covariance
 
 _FEWEST = 10
@@ -36,12 +37,14 @@ _FEWEST = 10
 class _Refit:
     """What a resample needs to know of the fit."""
 
-    estimates: Parameters
+    estimates: Parameters  # at the maximum of the variational bound
+    to_exact: Floats  # (J, 1): the fit's slopes over those
     table: ParameterTable  # with the zeros still to be chosen
     selection: Selection
     control: Control
     tol: float
     seed: int
+    rotation: Parameters | None = None  # of all respondents, if a rotation chose the zeros
 
 
 def resample(
@@ -62,13 +65,12 @@ def resample(
             f"{seed}, and a saved fit does not hold the responses. Fit the data again, and call "
             "stability() before save()."
         )
-    tol = record.settings["tol"] * record.control.resample_tol_ratio
-    refit = _Refit(record.parameters, _open_table(record), record.selection, record.control, tol, seed)
     client = source.open_client if client is None else client
     with Workers(source.threads, progress) as workers:
         workers.stage("resamples", 0)
         sample, done = open_sample(source.responses, workers, None, source.dtype), count(1)
         assert isinstance(sample, LocalSample)
+        refit = _prepared(sample, record, seed)
 
         def advance() -> None:
             workers.stage("resamples", next(done) / n_resamples)
@@ -112,30 +114,62 @@ def _on_worker(shared: tuple, number: int) -> Floats:
 def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
     """The slopes and standardised loadings of one resample, shape (2, J, K)."""
     weights = np.concatenate([block.unpack(block.weights)[:, 0] for block in everyone.blocks])
-    # Poisson counts are the bootstrap of frequency weights, whether or not they are whole.
-    drawn = np.random.default_rng([refit.seed, number]).poisson(weights).astype(np.float64)
+    # Each respondent counts twice or not at all. That has the mean and variance of drawing with
+    # replacement, and fewer rows to fit. Poisson counts do the same for a fraction of a weight.
+    rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(weights)
+    drawn = 2.0 * rng.binomial(whole.astype(np.int64), 0.5) + rng.poisson(fractions)
     sample = everyone.subset(Subsample(np.flatnonzero(drawn), drawn[drawn > 0]))
     start, table, control = refit.estimates, refit.table, refit.control
-    if refit.selection.orientation == "rotation":
-        start, table = _rotated(sample, refit)
+    if refit.rotation is not None:
+        solution = _rotated(sample, refit)
+        table = zeros_of_rotation(solution, table, refit.selection.min_loading)
+        start = _moved_with(
+            in_logistic_metric(solution, sample, table, control), refit.rotation, start
+        )
     elif table.penalised.any():
         start = explore(VariationalEM(sample, Iterate(start), table, control, True)).parameters
-    found = polish(sample, start, table, control, refit.selection.min_loading, refit.tol).parameters
+    floor = refit.selection.min_loading
+    found = polish(sample, start, table, control, floor, refit.tol, exact=False).parameters
     found = found.reordered(*match_columns(found.standardized, refit.estimates.standardized))
+    found = replace(found, loadings=found.loadings * refit.to_exact)
     return np.stack([found.loadings, found.standardized])
 
 
-def _rotated(sample: LocalSample, refit: _Refit) -> tuple[Parameters, ParameterTable]:
-    """The resample's own correlations, rotated from the fit's orientation, and their zeros.
+def _prepared(sample: LocalSample, record: Record, seed: int) -> _Refit:
+    """Resamples stop at the variational bound, so the fit is taken back to its maximum."""
+    assert record.selection is not None
+    exact, control, tol = record.parameters, record.control, record.settings["tol"]
+    table, kept = _open_table(record), record.table
+    if record.selection.is_anchored:
+        # The rotation's correlations are not kept, and the fit's own hold the factors in place.
+        kept = replace(kept, covariances=0 * kept.covariances, covariance_values=exact.covariance)
+    bound = polish(sample, exact, kept, control, 0, tol, exact=False).parameters
+    sizes = [np.sqrt(np.maximum(p.eta_variance, 1e-12))[:, None] for p in (exact, bound)]
+    tol *= control.resample_tol_ratio
+    refit = _Refit(bound, sizes[0] / sizes[1], table, record.selection, control, tol, seed)
+    if record.selection.orientation != "rotation":
+        return refit
+    return replace(
+        refit, rotation=in_logistic_metric(_rotated(sample, refit), sample, table, control)
+    )
+
+
+def _rotated(sample: LocalSample, refit: _Refit) -> Solution:
+    """A sample's own correlations, rotated from the fit's orientation.
 
     The model error is the fit's, as a resample would count the sampling error twice.
     """
-    estimates, table, control = refit.estimates, refit.table, refit.control
+    earlier, table, control = refit.estimates.standardized, refit.table, refit.control
     unrotated = CommonSpace(sample, table.kinds, control).unrotated(table.n_factors)
     misfit = Misfit(refit.selection.model_error)
-    solution = reorient(unrotated, estimates.standardized, misfit, sample.workers, control)
+    solution = reorient(unrotated, earlier, misfit, sample.workers, control)
     if table.fixed_covariance is not None:
         solution = under_fixed_covariance(solution, unrotated, table)
-    solution = solution.matched(estimates.standardized)
-    table = zeros_of_rotation(solution, table, refit.selection.min_loading)
-    return in_logistic_metric(solution, sample, table, control), table
+    return solution.matched(earlier)
+
+
+def _moved_with(new: Parameters, old: Parameters, estimates: Parameters) -> Parameters:
+    """A warm start: the estimates, moved as far as the rotation has moved from `old` to `new`."""
+    is_kept = (new.loadings != 0) & (estimates.loadings != 0)
+    loadings = new.loadings + is_kept * (estimates.loadings - old.loadings)
+    return replace(new, loadings=loadings, intercepts=estimates.intercepts)

@@ -106,7 +106,8 @@ class PostEstimation:
         record = self._record
         self._check_pairs("fit_indices")
         return self._once(
-            "fit_indices", lambda s: model_test(s, record.on_unit_scale, record.table, record.control)
+            "fit_indices",
+            lambda s: model_test(s, record.on_unit_scale, record.table, record.control),
         )
 
     def item_fit(self) -> ItemFit:
@@ -147,7 +148,10 @@ class PostEstimation:
         """The figures of model fit that are known, or cheap enough to save and report unasked."""
         record, n_items = self._record, len(self._record.codebook.items)
         names = []
-        if self.source.responses is not None and len(record.index) * n_items <= MOST_CELLS_TO_ASSESS:
+        if (
+            self.source.responses is not None
+            and len(record.index) * n_items <= MOST_CELLS_TO_ASSESS
+        ):
             names = list(ASSESSMENT if n_items <= MOST_ITEMS_TO_ASSESS else ASSESSMENT[:2])
         return [name for name in ASSESSMENT if name in names or name in self.known]
 

@@ -37,7 +37,9 @@ def assessment_from_json(
         fields = [*floats("fit_indices", 5).tolist(), str(saved["fit_indices_obstacle"])]
         figures["fit_indices"] = ModelTest._make(fields)
     if "item_fit" in saved:
-        figures["item_fit"] = ItemFit(floats("item_fit", j, 4), floats("item_fit_groups", j, None, 5))
+        figures["item_fit"] = ItemFit(
+            floats("item_fit", j, 4), floats("item_fit_groups", j, None, 5)
+        )
     if "person_fit" in saved:
         figures["person_fit"] = floats("person_fit", n, 2)
     if "local_dependence" in saved:
@@ -46,6 +48,8 @@ def assessment_from_json(
             raise ValueError("a pair names an item that does not exist")
     if "stability" in saved:
         figures["stability"] = Resamples(
-            floats("stability", 5, j, k), floats("congruences", None, k), int(saved["stability_seed"])
+            floats("stability", 5, j, k),
+            floats("congruences", None, k),
+            int(saved["stability_seed"]),
         )
     return figures
