@@ -44,6 +44,7 @@ lint: develop
 
 bench: develop
 	"$(BIN)/python" -m benchmarks.speed $(OPTIONS)
+	"$(BIN)/python" -m benchmarks.assessment speed $(OPTIONS)
 
 accuracy: develop
 	"$(BIN)/python" -m benchmarks.accuracy $(OPTIONS)

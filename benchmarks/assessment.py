@@ -7,7 +7,6 @@ import timeit
 import warnings
 from pathlib import Path
 
-
 import pybjme
 from benchmarks import calibration
 from benchmarks.cases import Case, median_seconds, peak_gigabytes

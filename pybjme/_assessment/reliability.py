@@ -54,11 +54,15 @@ def scale_keys(loadings: Floats, has_general: bool) -> Floats:
 def information(parameters: Parameters, theta: Floats, k: int) -> tuple[Floats, Floats]:
     """The items that load on factor k, and their information about it; shape (n, those items).
 
-    `theta` has shape (n, K).
+    `theta` has shape (n,) for values of that factor with the others at zero, or else a column for
+    each factor that is not a response style.
     """
     items = np.flatnonzero(parameters.loadings[:, k])
     if not len(items):
         return items, np.zeros((len(theta), 0))
     loadings, kinds = parameters.loadings[items], parameters.kinds.of(items.tolist())
     own = Parameters(loadings, parameters.intercepts[items], kinds, parameters.prior)
-    return items, eta_information(own, theta @ loadings.T) * loadings[:, k] ** 2
+    eta = (
+        np.outer(theta, loadings[:, k]) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
+    )
+    return items, eta_information(own, eta) * loadings[:, k] ** 2

@@ -83,6 +83,7 @@ def _add_model_options(add: Any) -> None:
         "--min-loading", metavar="X", type=_number_or("auto"), help="a floor, or auto (the default)"
     )
     add("--factor-criterion", metavar="RULE", help="how K is chosen: auto (the default) or bic")
+    add("--stability", metavar="N", type=int, help="refit to N resamples, such as 200")
     add("--starts", metavar="N", type=int, help="the number of starts (default 1)")
     add("--tol", metavar="X", type=float, help="the stopping gain a respondent (default 0.01)")
     add("--seed", metavar="N", type=int, help="for folds and further starts (default 0)")

@@ -8,7 +8,9 @@ from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
 from pybjme._errors import InputError
 from pybjme._fitting.fast import fit as fit_fast
+from pybjme._fitting.options import whole_number
 from pybjme._fitting.published import fit_published
+from pybjme._fitting.resampling import FEWEST_RESAMPLES
 from pybjme._paths import as_path
 from pybjme._responses import read_like, read_responses
 from pybjme._result.fit import Fit, results_of
@@ -23,6 +25,7 @@ _NOT_PUBLISHED = (
     "factor_criterion",
     "item_type",
     "item_type_in",
+    "stability",
 )
 
 
@@ -67,6 +70,9 @@ def fit(options: Namespace, console: Console) -> None:
         else:
             result = fit_fast(responses, n_factors, client=client, **settings)
         console.show(_summary(result, with_warnings=False))
+        if options.stability is not None:
+            repeating = inputs.given(seed=options.seed, progress=options.progress)
+            console.show(f"\n{result.stability(options.stability, **repeating)!r}")
         if folder is not None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
             # A long fit leaves time for another run to have filled the folder.
@@ -104,6 +110,10 @@ def _check_fit_options(options: Namespace) -> None:
         raise InputError(
             "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
         )
+    if options.stability is not None:
+        whole_number("--stability", options.stability, FEWEST_RESAMPLES)
+        if options.no_refine:
+            raise InputError("--stability needs the refinement. Drop --no-refine.")
     if not options.published:
         return
     for name in _NOT_PUBLISHED:

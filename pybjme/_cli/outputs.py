@@ -10,8 +10,10 @@ import pandas as pd
 
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
+from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, write_whole
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
+from pybjme._result.stability import Stability, labelled
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
@@ -41,6 +43,40 @@ def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
     return scores.assign(unanswered=unanswered) if unanswered.any() else scores
 
 
+def _assessed(name: str) -> Callable[[Fit], pd.DataFrame | None]:
+    """A table of model fit, unless the data are too large for it to be computed unasked."""
+
+    def make(fit: Fit) -> pd.DataFrame | None:
+        if name not in results_of(fit).post.routine_assessment():
+            return None
+        found = getattr(fit, name)
+        return found.to_frame("value") if isinstance(found, pd.Series) else found
+
+    return make
+
+
+def _factors(fit: Fit) -> pd.DataFrame:
+    table = fit.explained_variance.T.join(fit.reliability)
+    if len(fit.categories) <= MOST_ITEMS_FOR_POLYCHORICS:
+        table = table.join(fit.omega)
+    if (found := _stability(fit)) is not None:
+        table = table.join([found.congruence, found.congruence_low])
+    return table
+
+
+def _stability(fit: Fit) -> Stability | None:
+    resamples = results_of(fit).post.known.get("stability")
+    return None if resamples is None else labelled(resamples, fit.standardized_loadings)
+
+
+def _resampled_loadings(fit: Fit) -> pd.DataFrame | None:
+    if (found := _stability(fit)) is None:
+        return None
+    names = ("selected", "lower", "upper", "standardized_lower", "standardized_upper")
+    index = pd.MultiIndex.from_product(found.selected.axes, names=["item", "factor"])
+    return pd.DataFrame({name: getattr(found, name).to_numpy().ravel() for name in names}, index)
+
+
 # By file: what a row is, and the table, or None if this fit has no such table.
 _TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
     "loadings.csv": ("item", lambda fit: fit.loadings),
@@ -49,12 +85,18 @@ _TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
     "intercepts.csv": ("item", lambda fit: fit.intercepts),
     "intercepts_se.csv": ("item", lambda f: f.intercepts_se if f.method == "refined" else None),
     "items.csv": ("item", _items),
-    "factors.csv": ("factor", lambda fit: fit.explained_variance.T.join(fit.reliability)),
+    "factors.csv": ("factor", _factors),
     "factor_correlations.csv": ("factor", lambda fit: fit.factor_correlations),
     "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
     "scores_se.csv": ("respondent", lambda fit: fit.scores_se),
     "cv.csv": (None, lambda fit: fit.cv),
     "factor_choice.csv": (None, lambda fit: fit.factor_choice),
+    "fit_indices.csv": ("index", _assessed("fit_indices")),
+    "item_fit.csv": ("item", _assessed("item_fit")),
+    "person_fit.csv": ("respondent", _assessed("person_fit")),
+    "local_dependence.csv": (None, _assessed("local_dependence")),
+    "information.csv": ("theta", lambda fit: fit.information()),
+    "stability.csv": ("item", _resampled_loadings),
 }
 _NAMES = (MODEL, REPORT, SUMMARY, *_TABLES)
 

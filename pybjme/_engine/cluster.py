@@ -28,7 +28,6 @@ from pybjme._engine.sample import (
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError, require
 from pybjme._kernels.layout import Floats
-from pybjme._responses.dask_workers import check_workers
 from pybjme._responses.parts import Codes, MemoryPart, Part
 
 _TASK_CELLS = 20_000_000

@@ -30,7 +30,7 @@ from pybjme._start.orientation import reorient
 from pybjme._start.rotation import Solution
 from pybjme._start.values import in_logistic_metric, under_fixed_covariance
 
-_FEWEST = 10
+FEWEST_RESAMPLES = 10
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def resample(
 ) -> Resamples:
     """Refit to resamples of the respondents. The result does not depend on where they are run."""
     record, source = results.record, results.post.source
-    n_resamples = whole_number("n_resamples", n_resamples, _FEWEST)
+    n_resamples = whole_number("n_resamples", n_resamples, FEWEST_RESAMPLES)
     seed = whole_number("seed", seed, 0)
     if record.selection is None:
         raise InputError(

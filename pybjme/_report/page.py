@@ -9,9 +9,11 @@ import numpy as np
 
 from pybjme import __version__, plots
 from pybjme._errors import InputError
-from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import destination, write_whole
+from pybjme._report import assessment
+from pybjme._report.apa import apa_tables
 from pybjme._report.figures import figure
+from pybjme._report.findings import Findings
 from pybjme._report.markup import Html, bullets, join, tag
 from pybjme._report.methods import REFERENCE, methods
 from pybjme._report.tables import (
@@ -39,17 +41,24 @@ def write_report(fit: Fit, path: str | PathLike[str]) -> None:
 
 def report_bytes(fit: Fit) -> bytes:
     """One page that runs no script and fetches nothing."""
+    findings = Findings.of(fit)
     sections = {
+        "Findings": join(*assessment.overview(fit, findings)),
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
         "Number of factors": join(*_number_of_factors(fit)),
-        "Model fit": join(*_model_fit(fit)),
+        "Reliability": join(*assessment.reliability(fit, findings)),
+        "Model fit": join(*_model_fit(fit, findings)),
+        "Item fit": join(*assessment.items(fit, findings)),
+        "Local dependence": join(*assessment.pairs(fit, findings)),
+        "Stability": join(*assessment.stability(fit, findings)),
         "Item parameters": join(*_parameters(fit)),
         "Data and settings": join(
             bullets(results_of(fit).record.notes), facts_table(_settings(fit))
         ),
         "Methods": join(tag("p", methods(fit, __version__)), tag("p", REFERENCE, class_="quiet")),
+        "Tables for a paper": join(*_for_a_paper(fit, findings)),
     }
     anchors = {title: title.lower().replace(" ", "-") for title in sections if sections[title]}
     title = "Item factor analysis"
@@ -106,9 +115,6 @@ def _loadings(fit: Fit) -> Iterator[Html]:
         "Standardised loadings, with each item under the factor on which it loads most. A blank is "
         "an exact zero. h² is the share of the item's latent variance that the factors explain.",
     )
-    if len(results_of(fit).record.codebook.items) > _ITEMS_ON_A_SCREEN:
-        caption = "All loadings at a glance. The items are in the order of the table."
-        yield figure(plots.loadings, fit, caption, (9, 4.2))
     yield loadings_table(fit)
 
 
@@ -150,18 +156,26 @@ def _number_of_factors(fit: Fit) -> Iterator[Html]:
     yield tag("details", *contents, open="" if len(evidence) <= 12 else None)
 
 
-def _model_fit(fit: Fit) -> Iterator[Html]:
-    facts: dict[str, object] = {"Parameters": f"{fit.n_parameters:,}"}
+def _model_fit(fit: Fit, findings: Findings) -> Iterator[Html]:
+    facts = assessment.index_facts(findings)
+    if not np.isnan(findings.srmr):
+        facts |= _residuals(fit)
+    facts["Parameters"] = f"{fit.n_parameters:,}"
     # A loaded fit may have been saved without these.
     with suppress(InputError):
         error = fit.log_likelihood_se
         simulated = f" (Monte Carlo error {number(error, 1)})" if error > 0 else ""
         facts |= {"Log-likelihood": number(fit.log_likelihood, 1) + simulated}
         facts |= {"BIC": number(fit.bic, 1)}
-    with suppress(InputError):
-        if len(results_of(fit).record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
-            facts |= _residuals(fit)
     yield facts_table(facts)
+    selection = results_of(fit).record.selection
+    if findings.indices is not None and (selection is None or selection.orientation != "pattern"):
+        yield tag(
+            "p",
+            "The test ignores that these data also chose the zeros. For a strict test, fit the "
+            "same zeros to other respondents.",
+        )
+    yield from assessment.persons(findings)
     figures = []
     if fit.method != "refined" and fit.cv is not None:
         caption = "Cross-validation of the penalty. The dashed line marks the chosen value."
@@ -198,6 +212,11 @@ def _parameters(fit: Fit) -> Iterator[Html]:
     is_short = len(results_of(fit).record.codebook.items) <= _ITEMS_ON_A_SCREEN
     contents = tag("summary", "All items"), parameters_table(fit, errors)
     yield tag("details", *contents, open="" if is_short else None)
+
+
+def _for_a_paper(fit: Fit, findings: Findings) -> Iterator[Html]:
+    yield tag("p", "These tables are in APA style. Select one, copy it and paste it into Word.")
+    yield tag("details", tag("summary", "The tables"), *apa_tables(fit, findings))
 
 
 def _settings(fit: Fit) -> dict[str, object]:

@@ -27,7 +27,7 @@ def loadings_table(fit: Fit, limit: int | None = None) -> Html:
         if as_grid:
             yield from map(_shaded, values[j])
         else:
-            others = _by_size(values[j])[1:]
+            others = by_size(values[j])[1:]
             yield _shaded(values[j, np.abs(values[j]).argmax()])
             yield _phrases([f"{factors[k]} {number(values[j, k])}" for k in others])
         yield tag("td", number(communalities[j]), class_="quiet")
@@ -52,7 +52,7 @@ def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
 
     def cells(j: int) -> Iterator[Html]:
         codes = results_of(fit).record.codebook.categories[j]
-        loaded = _by_size(parameters.loadings[j])
+        loaded = by_size(parameters.loadings[j])
         yield _phrases([f"{factors[k]} {estimate('loadings', j, k)}" for k in loaded])
         yield _phrases([estimate("intercepts", j, c) for c in range(len(codes) - 1)])
         if is_mixed:
@@ -150,12 +150,17 @@ def _by_item(
     return table([tag("th", "Item", class_="text"), *head], rows, name)
 
 
+def item_cell(fit: Fit, item: Hashable) -> Html:
+    """An item's question text and name, as the head of a row."""
+    return _item(item, results_of(fit).record.codebook.labels.get(item))
+
+
 def _item(name: Hashable, label: str | None) -> Html:
     text = [name] if label is None else [label, " ", tag("small", name)]
     return tag("th", *text, scope="row", dir="auto")
 
 
-def _by_size(row: Floats) -> list[int]:
+def by_size(row: Floats) -> list[int]:
     """The positions of the non-zero values, largest first."""
     return np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)].tolist()
 

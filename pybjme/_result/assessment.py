@@ -123,9 +123,7 @@ class Assessment(ABC):
         values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, labels)
         parts = []
         for k in range(labels.shape[1]):
-            points = np.zeros((len(values), parameters.n_factors))
-            points[:, k if values.ndim == 1 else slice(labels.shape[1])] = values
-            items, found = information(parameters, points, k)
+            items, found = information(parameters, values, k)
             parts.append(
                 pd.DataFrame(found, index, labels.index[items]) if by_item else found.sum(axis=1)
             )

@@ -1,13 +1,17 @@
 """Matplotlib plots of a fit. Each draws on the axes `ax`, or on a new figure, and returns them."""
 
+from pybjme.plots._assessment import information, item_fit
 from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
-from pybjme.plots._heatmaps import factor_correlations, loadings
+from pybjme.plots._heatmaps import factor_correlations, loadings, stability
 
 __all__ = [
     "category_curves",
     "cv_curve",
     "factor_choice",
     "factor_correlations",
+    "information",
+    "item_fit",
     "loadings",
     "regularization_path",
+    "stability",
 ]

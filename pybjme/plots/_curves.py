@@ -42,7 +42,7 @@ def cv_curve(fit: Fit, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     curve = _curve(fit)
-    ax = _open(ax, "Held-out −log likelihood")
+    ax = open_axes(ax, "Held-out −log likelihood")
     folds = ax.plot(curve.penalties, curve.errors, color=FAINT, linewidth=0.8)
     mean = ax.plot(curve.penalties, curve.errors.mean(axis=1), "o-", color=ACCENT, markersize=4)
     chosen = _penalty_axis(ax, fit)
@@ -65,7 +65,7 @@ def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     curve = _curve(fit)
-    ax = _open(ax, "Slope")
+    ax = open_axes(ax, "Slope")
     colours = colormaps["tab10" if fit.n_factors <= 10 else "tab20"]
     crowded = curve.path[0].size > 200
     handles = []
@@ -111,7 +111,7 @@ def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
             "The number of factors was given, so there is no choice to plot. Fit with "
             'n_factors="auto" or a range.'
         )
-    ax, numbers, lines = _open(ax, "Eigenvalue"), table["n_factors"], {}
+    ax, numbers, lines = open_axes(ax, "Eigenvalue"), table["n_factors"], {}
     bic_axes = ax
     if "eigenvalue" in table:  # a fit from release 0.1 has BIC alone
         (lines["Data"],) = ax.plot(numbers, table["eigenvalue"], "o-", color=ACCENT, markersize=3)
@@ -156,14 +156,14 @@ def category_curves(
     matplotlib.axes.Axes
     """
     record = results_of(fit).record
-    j = _find(item, record.codebook.items, "item")
+    j = find(item, record.codebook.items, "item")
     if factor is None:
         k = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
     else:
-        k = _find(factor, record.factors, "factor")
+        k = find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
     codes, name = record.codebook.categories[j], record.codebook.items[j]
-    ax = _open(axes(ax, width=6.5), "Probability")
+    ax = open_axes(axes(ax, width=6.5), "Probability")
     lines = ax.plot(theta, record.parameters.category_curves(j, k, theta))
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
@@ -176,7 +176,8 @@ def category_curves(
     return ax
 
 
-def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
+def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
+    """The position of an item or a factor."""
     columns = Columns(names)
     position = columns.get(name)
     if position is None:
@@ -192,7 +193,8 @@ def _curve(fit: Fit) -> Curve:
     return curve
 
 
-def _open(ax: Axes | None, meaning: str) -> Axes:
+def open_axes(ax: Axes | None, meaning: str) -> Axes:
+    """Axes without a top and a right side, and with the vertical one labelled."""
     ax = axes(ax)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_ylabel(meaning)

@@ -12,10 +12,20 @@ from matplotlib.ticker import MaxNLocator
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import assign
-from pybjme._result.fit import Fit
+from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor
 from pybjme._wording import count, listing
-from pybjme.plots._style import DIVERGING, FAINT, LITERAL, axes, caption, ink_on, number
+from pybjme.plots._style import (
+    DIVERGING,
+    FAINT,
+    INK,
+    LITERAL,
+    SEQUENTIAL,
+    axes,
+    caption,
+    ink_on,
+    number,
+)
 
 _SMALLEST_TYPE = 5.0  # points
 _MOST_NAMED = 150  # items on a new figure
@@ -65,12 +75,7 @@ def loadings(
 
     first = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
     n_rows, span = len(values), first + len(names)
-    named = n_rows <= _MOST_NAMED
-    ax = axes(
-        ax,
-        width=1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10),
-        height=1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7,
-    )
+    ax = _item_axes(ax, items, span)
     limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
     image = _paint(ax, values[rows], limit, first)
     ticks = [*(first + np.arange(len(names)))]
@@ -108,6 +113,49 @@ def factor_correlations(fit: Fit, ax: Axes | None = None) -> Axes:
     _print_values(ax, table.to_numpy(), 1.0, 0)
     _name_rows(ax, names)
     return ax
+
+
+def stability(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The share of the resamples in which each loading is not zero, as a heatmap.
+
+    A dot marks the loadings that are not zero in the fit. The resamples are those of the latest
+    call of `Fit.stability`, which is made with its defaults if there was none.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    known, table = results_of(fit).post.known, fit.standardized_loadings
+    if "stability" not in known:
+        fit.stability()
+    rows, names = by_main_factor(table.to_numpy()), [caption(name, 24) for name in table.columns]
+    items = [caption(item) for item in table.index[rows]]
+    ax = _item_axes(ax, items, len(names))
+    image = _paint(ax, known["stability"].tables[0][rows], 1.0, 0)
+    image.set(cmap=SEQUENTIAL, clim=(0, 1))
+    _frame(ax, image, len(names), len(rows), "Share of resamples with a non-zero loading")
+    _name_columns(ax, range(len(names)), names, len(names))
+    down, across = np.nonzero(table.to_numpy()[rows])
+    size = min(4, 0.6 * _points(ax)[1] / len(rows))
+    ax.plot(across, down, "o", color="white", markersize=size, mec=INK, mew=size / 8)
+    ax.set_xlabel("A dot marks a non-zero loading of the fit")
+    if not _name_rows(ax, items):
+        ax.set_ylabel(count(len(rows), "item"))
+    return ax
+
+
+def _item_axes(ax: Axes | None, items: list[str], span: float) -> Axes:
+    n_rows, named = len(items), len(items) <= _MOST_NAMED
+    return axes(
+        ax,
+        width=1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10),
+        height=1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7,
+    )
 
 
 def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from matplotlib.colors import LinearSegmentedColormap, to_hex
 DIVERGING = LinearSegmentedColormap.from_list(
     "loadings", ["#9e1b2c", "#e5917a", "#ededed", "#7db4d6", "#17508f"], N=255
 )
+SEQUENTIAL = LinearSegmentedColormap.from_list("shares", ["#ededed", "#7db4d6", "#17508f"])
 INK, ACCENT, FAINT, WARM = "#1f2933", "#17508f", "#b8c0c8", "#c2571a"
 
 # Names are the user's text: "$5 or $10" is no formula.

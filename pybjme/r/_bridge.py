@@ -20,6 +20,7 @@ from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import Fit, results_of
 from pybjme._saving import from_bytes
 from pybjme.r._advice import in_r_terms
+from pybjme.r._assessment import ACTIONS
 from pybjme.r._compare import compare
 from pybjme.r._object import r_object
 from pybjme.r._session import ADAPTERS, Server, use_host
@@ -30,12 +31,17 @@ ADAPTERS_FILE = str(ADAPTERS)
 
 
 def serve(
-    action: str, request: bytearray, data: bytearray | str, model: bytearray | None, host: Server
+    action: str,
+    request: bytearray,
+    data: bytearray | str | None,
+    model: bytearray | None,
+    host: Server,
 ) -> bytearray:
     """Answer one call from R, with the warnings and any error as values in the serialised reply.
 
-    `request` is the serialised `options` and `reading` options, `data` a serialised table or a
-    path, `model` a saved fit, and `host` the function through which Python calls that R back.
+    `request` is the serialised `options` and `reading` options, `data` a serialised table, a
+    path or nothing, `model` a saved fit, and `host` the function through which Python calls that R
+    back.
     """
     reply: dict[str, Any] = {}
     use_host(host)
@@ -48,7 +54,11 @@ def serve(
             options = dict(arguments["options"] or {})
             if model is not None:
                 options["fit"] = from_bytes(model)
-            responses = _read(data, options.get("fit"), arguments["reading"] or {})
+            responses = None
+            if data is not None:
+                responses = _read(data, options.get("fit"), arguments["reading"] or {})
+                if action in ACTIONS:  # the published protocol's half is known by R's row numbers
+                    responses = replace(responses, index=_labels_in_r(responses))
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
@@ -115,4 +125,5 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "probabilities": _probabilities,
     "codes": _codes,
     "compare": _compare,
+    **ACTIONS,
 }

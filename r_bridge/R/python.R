@@ -5,8 +5,9 @@ session <- new.env(parent = emptyenv())
 
 call_python <- function(action, data, reading = list(), options = list(), model = NULL) {
   request <- list(reading = reading_options(reading, data), options = options)
+  source <- if (!action %in% c("omega", "information")) as_source(data)
   reply <- unserialize(
-    bridge()$serve(action, serialize(request, NULL, version = 2), as_source(data), model, host())
+    bridge()$serve(action, serialize(request, NULL, version = 2), source, model, host())
   )
   for (found in reply$warnings) {
     warning(warningCondition(found$message, class = condition_classes(found$type, "warning")))

@@ -1,0 +1,89 @@
+"""How well an item fits, and how precisely a factor is measured."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pybjme._assessment.reliability import information as factor_information
+from pybjme._kernels.layout import Floats
+from pybjme._result.fit import Fit, results_of
+from pybjme.plots._curves import find, open_axes
+from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, WARM, caption, legend, number
+
+
+def item_fit(fit: Fit, item: Hashable, ax: Axes | None = None) -> Axes:
+    """An item's observed and expected mean answers, in the groups of `Fit.item_fit`.
+
+    The bars reach two standard errors to each side.
+
+    Parameters
+    ----------
+    fit : Fit
+    item : item name
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    results = results_of(fit)
+    codebook = results.record.codebook
+    j = find(item, codebook.items, "item")
+    tests, groups = results.post.item_fit()
+    _, eta, observed, expected, error = groups[j, ~np.isnan(groups[j, :, 0])].T
+    ax, codes, name = open_axes(ax, "Mean answer"), codebook.categories[j], codebook.items[j]
+    (line,) = ax.plot(eta, expected, color=ACCENT)
+    points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)
+    shown = np.unique(np.linspace(0, len(codes) - 1, 11).round().astype(int))
+    ax.set_yticks(shown, [caption(codes[c], 20) for c in shown], **LITERAL)
+    ax.set_xlabel("What the item measures, as the other answers predict it (SD)")
+    ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)
+    legend(ax, [points[0], line], ["Observed", "Expected"], title=f"RMSD {number(tests[j, 3], 3)}")
+    return ax
+
+
+def information(fit: Fit, factor: Hashable | None = None, ax: Axes | None = None) -> Axes:
+    """A factor's information and standard error, over the distribution of its scores.
+
+    Parameters
+    ----------
+    fit : Fit
+    factor : factor name, optional
+        By default the first.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    factors = results_of(fit).record.factors
+    k = 0 if factor is None else find(factor, factors, "factor")
+    theta, values, edges, heights = information_curves(fit, 81)[k]
+    ax, top = open_axes(ax, "Information"), max(values.max(), 1e-6)
+    scores = ax.stairs(0.5 * top * heights, edges, fill=True, color=FAINT, alpha=0.6)
+    (curve,) = ax.plot(theta, values, color=ACCENT)
+    ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1.25 * top))
+    ax.set_xlabel(caption(factors[k]), **LITERAL)
+    right, errors = ax.twinx(), np.maximum(values, 1e-6) ** -0.5
+    (error,) = right.plot(theta, errors, "--", color=WARM)
+    right.set(ylim=(0, 1.25 * min(errors.max(), 4 * errors.min())), ylabel="Standard error")
+    right.spines["top"].set_visible(False)
+    names = ["Information", "Standard error", "Scores"]
+    legend(right, [curve, error, scores], names, loc="upper center", ncols=3)
+    return ax
+
+
+def information_curves(fit: Fit, n_points: int) -> list[tuple[Floats, Floats, Floats, Floats]]:
+    """For each factor: θ, the information there, and a histogram's edges and relative heights."""
+    record, curves = results_of(fit).record, []
+    scores = record.scores.means[record.scores.answered]
+    deviations = np.sqrt(record.parameters.covariance.diagonal())[: len(record.factors)]
+    if record.factor_units is not None:
+        deviations = deviations * np.maximum(record.factor_units, 1e-3)
+    for k, deviation in enumerate(deviations):
+        theta = np.linspace(-4, 4, n_points) * deviation
+        values = factor_information(record.parameters, theta, k)[1].sum(axis=1)
+        counts, edges = np.histogram(scores[:, k], 32, (theta[0], theta[-1]))
+        curves.append((theta, values, edges, counts / max(counts.max(), 1)))
+    return curves

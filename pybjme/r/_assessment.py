@@ -1,0 +1,110 @@
+"""Model fit for R, whose fit is a saved one and is given its responses again."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._fitting.options import whole_number
+from pybjme._responses import Responses
+from pybjme._responses.parts import MemoryPart, all_codes
+from pybjme._result.fit import Fit, results_of
+from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.results import Results
+from pybjme.r._values import data_frame, strings
+
+_CURE = "Give the data that were fitted, with the same rows in the same order"
+# Scores are computed again to about a ten-thousandth.
+_SAME_SCORE = 0.02
+
+
+def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = None) -> Fit:
+    """The fit as it was before it was saved. Other data than the fitted ones are refused."""
+    results = results_of(fit)
+    record, n_rows = results.record, len(responses.index)
+    if bool(record.settings.get("weights")) != (weights is not None):
+        had = (
+            "had weights. Give them again" if weights is None else "had no weights. Leave them out"
+        )
+        raise InputError(f"The fit {had}.")
+    if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
+        raise InputError(
+            f"weights has {len(weights):,} values. Give one for each of {n_rows:,} rows."
+        )
+    responses = replace(responses, weights=weights)
+    if record.method == "published" and record.curve is not None and n_rows > len(record.index):
+        responses = _fitted_half(responses, record.index)
+    if len(responses.index) != len(record.index):
+        raise InputError(
+            f"The data have {n_rows:,} rows and the fit {len(record.index):,}. {_CURE}."
+        )
+    if record.method == "refined":
+        gaps = np.abs(fit.score(responses).to_numpy() - fit.scores.to_numpy()).max(axis=1)
+        if gaps.max() > _SAME_SCORE:
+            raise InputError(f"Row {gaps.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
+    if responses.weights is not None:
+        total = responses.weights[record.scores.answered].sum()
+        if not (np.isclose(total, record.size, rtol=1e-4) and responses.weights.min() >= 0):
+            raise InputError(
+                f"The weights sum to {total:,.6g} and the fit's to {record.size:,.6g}. Give the "
+                "weights that were fitted."
+            )
+    source = Source(responses, None if threads is None else whole_number("threads", threads, 1))
+    return Fit(Results(record, PostEstimation(record, source, dict(results.post.known))))
+
+
+def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
+    rows = responses.index.get_indexer(index) if responses.index.is_unique else np.array([-1])
+    if rows.min() < 0:
+        raise InputError(f"The rows' names do not show which half was fitted. {_CURE}.")
+    weights = None if responses.weights is None else responses.weights[rows]
+    parts = (MemoryPart(all_codes(responses.parts)[rows]),)
+    return Responses(responses.codebook, parts, index, weights=weights)
+
+
+def _figure(name: str) -> Callable[..., Any]:
+    def action(responses: Responses, fit: Fit, weights: Any = None) -> Any:
+        found = getattr(with_responses(fit, responses, weights), name)
+        return found if isinstance(found, pd.Series) else _frame(found)
+
+    return action
+
+
+def _frame(table: pd.DataFrame) -> Any:
+    """Names become text, and labels that repeat are dropped, as R's row names must differ."""
+    names = {c: strings(table[c]) for c in ("item", "factor", "item_1", "item_2") if c in table}
+    table = table.assign(**names)
+    return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
+
+
+def _stability(
+    responses: Responses, fit: Fit, weights: Any = None, threads: Any = None, **options: Any
+) -> dict[str, Any]:
+    found = with_responses(fit, responses, weights, threads).stability(**options)
+    content = {field.name: getattr(found, field.name) for field in fields(found)}
+    return content | {"doubtful": _frame(found.doubtful)}
+
+
+def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:
+    table = fit.information(theta, by_item=by_item)
+    if by_item:
+        table = table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
+    return (
+        table.set_axis([f"{value:g}" for value in table.index])
+        if table.index.name == "theta"
+        else table
+    )
+
+
+ACTIONS: dict[str, Callable[..., Any]] = {
+    **{
+        name: _figure(name)
+        for name in ("fit_indices", "item_fit", "person_fit", "local_dependence")
+    },
+    "stability": _stability,
+    "omega": lambda _, fit: _frame(fit.omega),
+    "information": _information,
+}

@@ -1,0 +1,101 @@
+#' Model fit, reliability and stability
+#'
+#' [bjme()] computes none of these, and a fit does not hold the answers. So all but `omega_sums()`
+#' and `information()` take the fitted data again.
+#'
+#' @param fit A fit from [bjme()].
+#' @param data The answers that were fitted, with the same rows in the same order.
+#' @param weights The case weights of the fit, if it had any, or the name of their column.
+#' @param ... Options for reading the data, as in [predict.bjme()].
+#' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
+#'   column for each factor.
+#' @param by_item Whether to give each item's part, in a column `<factor>.<item>`.
+#' @param n_resamples The number of resamples of the respondents.
+#' @param seed,threads,progress As in [bjme()].
+#' @return
+#' * `fit_indices()`: a named vector of C2 (M2 for binary items) with its test, the RMSEA with its
+#'   90% interval, CFI, TLI and SRMR. The test ignores that the data chose the zeros.
+#' * `item_fit()`: a data frame of each item's test and effect size `rmsd`, worst first.
+#' * `person_fit()`: a data frame of each respondent's standardised log-likelihood `lz`.
+#' * `local_dependence()`: a data frame of the pairs of items whose residuals correlate most.
+#' * `omega_sums()`: a data frame of the reliability of each factor's sum score, and with a general
+#'   factor also hierarchical omega and ECV. The name leaves `omega()` to psych.
+#' * `information()`: a matrix of the information about each factor at `theta`.
+#' * `stability()`: a list. `selected` is the share of the resamples in which each loading is not
+#'   zero. `lower` and `upper` are 95% intervals of the slopes, and `standardized_lower` and
+#'   `standardized_upper` those of the loadings. `congruence` and `congruence_low` are the mean and
+#'   the 5% quantile of each factor's congruence, and `doubtful` lists the loadings in doubt.
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' answers <- psych::bfi[1:1000, 1:10]
+#' fit <- bjme(answers, 2, seed = 1)
+#' fit_indices(fit, answers)
+#' head(local_dependence(fit, answers))
+#' omega_sums(fit)
+#' stability(fit, answers, n_resamples = 20, seed = 1)$selected
+#' @name bjme-assessment
+NULL
+
+#' @rdname bjme-assessment
+#' @export
+fit_indices <- function(fit, data, weights = NULL, ...) {
+  assess("fit_indices", fit, data, weights, list(...))
+}
+
+#' @rdname bjme-assessment
+#' @export
+item_fit <- function(fit, data, weights = NULL, ...) {
+  assess("item_fit", fit, data, weights, list(...))
+}
+
+#' @rdname bjme-assessment
+#' @export
+person_fit <- function(fit, data, weights = NULL, ...) {
+  assess("person_fit", fit, data, weights, list(...))
+}
+
+#' @rdname bjme-assessment
+#' @export
+local_dependence <- function(fit, data, weights = NULL, ...) {
+  assess("local_dependence", fit, data, weights, list(...))
+}
+
+#' @rdname bjme-assessment
+#' @export
+omega_sums <- function(fit) {
+  check_fit(fit)
+  call_python("omega", NULL, model = fit$model)
+}
+
+#' @rdname bjme-assessment
+#' @export
+information <- function(fit, theta = seq(-4, 4, 0.1), by_item = FALSE) {
+  check_fit(fit)
+  options <- list(theta = as_table(theta), by_item = as_flag(by_item, "by_item"))
+  call_python("information", NULL, options = options, model = fit$model)
+}
+
+#' @rdname bjme-assessment
+#' @export
+stability <- function(fit, data, n_resamples = 200, weights = NULL, seed = NULL, threads = NULL,
+                      progress = interactive(), ...) {
+  options <- list(
+    n_resamples = n_resamples, seed = draw_seed(seed), threads = threads,
+    progress = as_flag(progress, "progress")
+  )
+  assess("stability", fit, data, weights, list(...), options)
+}
+
+assess <- function(action, fit, data, weights, reading, options = list()) {
+  check_fit(fit)
+  if (missing(data) || is.null(data)) {
+    refuse("A fit does not hold the answers. Give the data that were fitted.")
+  }
+  if (is.character(weights)) {
+    if (length(weights) != 1 || !weights %in% colnames(data)) {
+      refuse("data has no column ", toString(weights, 40), ". Give the weights as numbers.")
+    }
+    weights <- as.data.frame(data)[[weights]]
+  }
+  if (!is.null(weights)) options$weights <- as.numeric(weights)
+  call_python(action, data, reading, options, fit$model)
+}
