@@ -60,10 +60,14 @@ def resample(
             "Fit with refine=True."
         )
     if source.responses is None:
+        what = "without a stability analysis"
+        if saved := results.post.known.get("stability"):
+            what = (
+                f"with the result of stability({len(saved.congruences)}, seed={saved.seed}) alone"
+            )
         raise InputError(
-            f"This fit was saved without a stability analysis of {n_resamples} resamples with seed "
-            f"{seed}, and a saved fit does not hold the responses. Fit the data again, and call "
-            "stability() before save()."
+            f"This fit was saved {what}, and a saved fit does not hold the responses. Fit the data "
+            "again, and call stability() before save()."
         )
     client = source.open_client if client is None else client
     with Workers(source.threads, progress) as workers:

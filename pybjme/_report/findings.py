@@ -114,8 +114,8 @@ def what_needs_a_look(fit: Fit, findings: Findings) -> Iterator[str]:
         share = (findings.persons.p_value.dropna() < RARE_RESPONDENT).mean()
         if share > 4 * RARE_RESPONDENT:
             yield (
-                f"{share:.0%} of the respondents gave answers that contradict each other, where the "
-                f"model expects about {RARE_RESPONDENT:.0%}."
+                f"{share:.0%} of the respondents have an unusual pattern of answers, where the "
+                f"model expects about {RARE_RESPONDENT:.0%}. Response styles often cause this."
             )
     if (
         findings.stability is not None

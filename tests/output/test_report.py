@@ -51,8 +51,8 @@ def words(fit):
     return html.unescape(re.sub(r"<[^>]+>", " ", report_bytes(fit).decode()))
 
 
-@pytest.mark.parametrize(("n_items", "n_pictures"), [(15, 1), (300, 2)])
-def test_the_page_in_a_browser(n_items, n_pictures, chromium, tmp_path):
+@pytest.mark.parametrize("n_items", [15, 300])
+def test_the_page_in_a_browser(n_items, chromium, tmp_path):
     data = pybjme.simulate(400, n_items, 3).responses
     fit = pybjme.fit(data.rename(columns={data.columns[0]: MARKUP}), [3, 4])
     fit.report(tmp_path / "report.html")
@@ -63,7 +63,7 @@ def test_the_page_in_a_browser(n_items, n_pictures, chromium, tmp_path):
     expected = fit.standardized_loadings
     for view in views:
         assert (view["overflow"], view["fetched"], view["deadLinks"]) == (0, 0, 0)
-        assert len(view["pictures"]) == n_pictures
+        assert len(view["pictures"]) == 1
         assert min(view["pictures"]) > 300
         assert view["smallestType"] >= 12
         assert view["curves"] == len(view["rows"]) == n_items

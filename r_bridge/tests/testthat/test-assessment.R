@@ -1,0 +1,63 @@
+test_that("the figures are those of Python, with missing answers and weights", {
+  needs()
+  data <- simulated()
+  data[cbind(1:60, 1:10)] <- NA
+  data$w <- rep(1:2, 200)
+  fit <- quick(data, weights = "w")
+  path <- tempfile(fileext = ".csv")
+  utils::write.csv(data, path, row.names = FALSE)
+  python <- reticulate::import("pybjme", convert = FALSE)$fit(path, 2L, weights = "w")
+  values <- function(table) unlist(reticulate::py_to_r(table$to_numpy()$ravel("F")$tolist()))
+
+  indices <- fit_indices(fit, data, "w")
+  expect_named(indices[1:4], c("c2", "df", "p_value", "rmsea"))
+  expect_equal(unname(indices), values(python$fit_indices), tolerance = 1e-4)
+  expect_equal(item_fit(fit, data, data$w)$rmsd, values(python$item_fit$rmsd), tolerance = 1e-3)
+  expect_setequal(rownames(item_fit(fit, data, "w")), rownames(fit$slopes))
+  expect_equal(person_fit(fit, data, "w")$lz, values(python$person_fit$lz), tolerance = 1e-3)
+  pairs <- local_dependence(fit, data, "w")
+  expect_equal(pairs$item_2, values(python$local_dependence$item_2))
+  expect_equal(omega_sums(fit)$omega, values(python$omega$omega))
+  expect_equal(c(information(fit)), values(python$information()))
+  expect_equal(dim(information(fit, 0, by_item = TRUE)), c(1, sum(fit$slopes != 0)))
+  expect_equal(dim(information(fit, fit$scores[1:3, ])), c(3, 2))
+  found <- stability(fit, data, 10, "w", seed = 0)
+  expect_equal(dimnames(found$selected), dimnames(fit$slopes))
+  expect_equal(c(found$upper), values(python$stability(10L)$upper), tolerance = 1e-3)
+  expect_s3_class(found$doubtful, "data.frame")
+
+  refused <- function(call, words) expect_error(call, words, class = "bjme_input_error")
+  refused(fit_indices(fit), "does not hold the answers")
+  refused(fit_indices(fit, data), "had weights")
+  refused(fit_indices(fit, data, "v"), "no column v")
+  refused(fit_indices(fit, data, data$w + 1), "weights sum to")
+  refused(item_fit(fit, data[-1, ], "w"), "399 rows")
+  refused(item_fit(fit, data[400:1, ], "w"), "not the one that was fitted")
+})
+
+test_that("the published protocol is judged on the half that it fitted", {
+  needs()
+  data <- simulated()
+  fit <- suppressWarnings(bjme_published(data, 2, seed = 1))
+  expect_equal(rownames(person_fit(fit, data)), rownames(fit$scores))
+  expect_equal(augment(fit, data)$.rownames, rownames(fit$scores))
+})
+
+test_that("tidy, glance and augment give data frames", {
+  needs()
+  data <- simulated()
+  fit <- quick(data)
+  table <- tidy(fit)
+  expect_equal(nrow(table), fit$n_parameters)
+  row <- table[table$item %in% "q10" & table$factor %in% "F2", ]
+  expect_equal(
+    c(row$estimate, row$std.error, row$standardized),
+    c(fit$slopes["q10", "F2"], fit$slopes_se["q10", "F2"], fit$loadings["q10", "F2"])
+  )
+  expect_equal(sum(tidy(fit, zeros = TRUE)$type == "slope"), 20)
+  expect_equal(glance(fit)$BIC, BIC(fit))
+  expect_equal(glance(fit, data)$cfi, fit_indices(fit, data)[["cfi"]])
+  expect_named(augment(fit), c(".F1", ".F2", ".se.F1", ".se.F2"))
+  expect_equal(augment(fit, data)[names(data)], data)
+  expect_equal(augment(fit, data)$.lz, person_fit(fit, data)$lz)
+})

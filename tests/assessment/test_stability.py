@@ -1,0 +1,89 @@
+import numpy as np
+import pandas as pd
+import pytest
+from formulas import with_holes
+from scipy.special import expit
+
+import pybjme
+from pybjme._result.fit import results_of
+
+
+def with_model_error(n, seed):
+    """Three factors with small cross-loadings everywhere, and many minor factors."""
+    design, rng = np.random.default_rng(1), np.random.default_rng(seed)
+    major = np.repeat(np.eye(3), 6, axis=0) * 1.7 + design.normal(0, 0.25, (18, 3))
+    eta = rng.normal(size=(n, 33)) @ np.hstack([major, design.normal(0, 0.17, (18, 30))]).T
+    return (rng.random(eta.shape)[..., None] < expit(eta[..., None] + [1.5, 0, -1.5])).sum(axis=2)
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+@pytest.mark.parametrize("orientation", ["rotation", "penalty"])
+def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation):
+    is_rotated = orientation == "rotation"
+    data = (
+        with_model_error(3000, 0) if is_rotated else pybjme.simulate(300, 15, 3, seed=1).responses
+    )
+    fit = pybjme.fit(data, 3)
+    assert results_of(fit).record.selection.orientation == orientation
+    found, whole = fit.stability(20, seed=3), []
+    for number in range(20):
+        weights = 2.0 * np.random.default_rng([3, number]).binomial(np.ones(len(data), int), 0.5)
+        # A free loading keeps the misfit of the doubled rows from calling for a rotation.
+        pattern = np.full(fit.loadings.shape, np.nan)
+        if not is_rotated:
+            pattern[fit.loadings.abs().to_numpy().argmax(axis=0), range(3)] = 1
+        again = pybjme.fit(data, 3, weights=weights, min_loading=fit.min_loading, pattern=pattern)
+        whole.append(pybjme.metrics.align(again.loadings, fit.loadings))
+    whole = np.array(whole)
+    assert len(found.doubtful) >= 2
+    assert np.abs(found.selected - (whole != 0).mean(axis=0)).to_numpy().mean() < 0.04
+    assert (found.upper - found.lower).to_numpy().sum() == pytest.approx(
+        np.ptp(whole, axis=0).sum(), rel=0.12
+    )
+    limits = np.abs([found.standardized_lower, found.standardized_upper])
+    assert limits[limits > 0].min() > 0.95 * fit.min_loading
+
+
+def test_a_given_pattern_has_the_intervals_of_the_standard_errors():
+    truth = pybjme.simulate(500, 10, 2)
+    weights = np.random.default_rng(0).uniform(0.5, 3, 500)
+    fit = pybjme.fit(
+        with_holes(truth.responses, 0.1), 2, pattern=truth.loadings != 0, weights=weights
+    )
+    found = fit.stability(100)
+    np.testing.assert_array_equal(found.selected, truth.loadings != 0)
+    ratios = (found.upper - found.lower) / (2 * 1.96 * fit.loadings_se)
+    assert np.nanmean(ratios) == pytest.approx(1.03, abs=0.1)
+    assert np.nanmean(
+        ((found.upper + found.lower) / 2 - fit.loadings) / fit.loadings_se
+    ) == pytest.approx(0.1, abs=0.25)
+    assert (found.congruence_low < found.congruence).all()
+    assert found.congruence_low.min() > 0.98
+
+
+def test_the_seed_and_not_the_threads_decide(capsys):
+    data = pybjme.simulate(300, 10, 2).responses
+    one, two = (pybjme.fit(data, 2, threads=threads) for threads in (1, 2))
+    pd.testing.assert_frame_equal(one.stability(10, progress=True).upper, two.stability(10).upper)
+    assert "resamples" in capsys.readouterr().err
+    assert not one.stability(10, seed=1).upper.equals(two.stability(10).upper)
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_an_empty_factor_stays_empty():
+    fit = pybjme.fit(pybjme.simulate(500, 12, 1).responses, 2)
+    found = fit.stability(10)
+    assert list(found.selected.mean()) == [1, 0]
+    assert list(found.congruence.isna()) == list(fit.omega.omega.isna()) == [False, True]
+    assert fit.fit_indices.df == 66 - 12
+
+
+def test_what_cannot_be_resampled_is_refused():
+    fit = pybjme.fit(pybjme.simulate(200, 8, 1).responses, 1)
+    for call, words in (
+        (lambda: fit.stability(3), "n_resamples must be a whole number, 10 or more, not 3"),
+        (lambda: fit.stability(10, client="here"), "client must be"),
+        (fit.joint.stability, "refine=True"),
+    ):
+        with pytest.raises(pybjme.InputError, match=words):
+            call()
