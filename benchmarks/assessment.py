@@ -105,7 +105,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     arguments = parser.parse_args()
     page = "model-fit.md" if arguments.write else None
-    warnings.simplefilter("ignore", pybjme.FitWarning)
+    warnings.simplefilter("ignore", UserWarning)
     for part in arguments.parts or parts:
         if part not in parts:
             parser.error(f"{part!r} is none of {', '.join(parts)}")

@@ -206,7 +206,11 @@ class Control:
     missingness_error: float = 0.02
     missingness_classes: int = 32
     missingness_largest_error: float = 0.15
-    # The answers an item from which those classes are found.
+    # C2 needs answers that are missing completely at random. It is withheld if an item's mean
+    # differs by this many standard deviations among those who also answered another, as it does in
+    # adaptive tests. Less than this shifts a correlation by about a hundredth at most.
+    selection_limit: float = 0.1
+    # The answers an item from which the classes of missingness are found.
     missingness_answers: int = 10_000
     # Item fit compares at most this many groups, which shows any smooth departure. For a group's
     # sum to be near normal, it needs this many respondents and this much variance.

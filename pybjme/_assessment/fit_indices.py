@@ -64,12 +64,17 @@ def model_test(
     """C2 for one group, from every answer that was given."""
     implied, size, counts = ImpliedMoments(parameters), sample.size, sample.counts
     sizes = counts.sum(axis=1)
+    products, pair_sizes, sums = sample.add_up(_pair_moments, None, implied.means)
+    shifts = sums.diagonal() / np.maximum(sizes, 1e-12)
+    variances = np.maximum(products.diagonal() / np.maximum(sizes, 1e-12) - shifts**2, 1e-12)
+    if (
+        _selection(sums - pair_sizes * shifts[:, None], variances, pair_sizes)
+        > control.selection_limit
+    ):
+        return ModelTest(obstacle="which items respondents answered depends on their answers")
     missingness = _missingness(sample, control)
-    if missingness.is_adaptive:
-        return ModelTest(obstacle="the items that respondents saw depend on their answers")
     if missingness.error > control.missingness_largest_error:
         return ModelTest(obstacle="the answers are missing in too many different blocks")
-    products, pair_sizes, sums = sample.add_up(_pair_moments, None, implied.means)
     expected_sizes = size * missingness.pair_rates
     used = (expected_sizes >= control.fewest_pair_answers) & (pair_sizes > 0)
     np.fill_diagonal(used, False)
@@ -98,12 +103,21 @@ def model_test(
     c2 = _quadratic_form(residuals / np.sqrt(size), multiply, precondition, control.c2_tol)
 
     # For independent items Ξ is diagonal, and C2 is the sum of n r² over the pairs.
-    shifts = sums.diagonal() / np.maximum(sizes, 1e-12)
-    variances = np.maximum(products.diagonal() / np.maximum(sizes, 1e-12) - shifts**2, 1e-12)
     centred = products - sums * shifts - (sums * shifts).T + pair_sizes * np.outer(shifts, shifts)
     null_c2 = ((centred**2 / np.outer(variances, variances))[used] / pair_sizes[used]).sum() / 2
     df = float(n_pairs - root.shape[1])
     return ModelTest(c2, df, float(null_c2), float(n_pairs), float(pair_sizes[used].mean()))
+
+
+def _selection(sums: Floats, variances: Floats, pair_sizes: Floats) -> float:
+    """How far an item's mean moves among those who also answered another, in standard deviations.
+
+    It is a root mean square over the pairs, less what chance could add.
+    """
+    used = (pair_sizes > 0) & ~np.eye(len(sums), dtype=bool)
+    squared_z = (sums**2 / variances[:, None])[used] / pair_sizes[used]
+    excess = squared_z.sum() - used.sum() - 3 * np.sqrt(2 * used.sum() * len(sums))
+    return float(np.sqrt(max(excess, 0) / max(pair_sizes[used].sum(), 1e-12)))
 
 
 def _missingness(sample: Sample, control: Control) -> Missingness:

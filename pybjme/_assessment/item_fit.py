@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from pybjme._assessment.residuals import unloaded_items
+from pybjme._assessment.lookup import unloaded_items
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters

@@ -14,8 +14,6 @@ from pybjme._control import Control
 from pybjme._engine.sample import LocalSample
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import dense
-from pybjme._start.correlations import Observed
-from pybjme._start.misfit import design_follows_answers
 
 
 class Missingness(NamedTuple):
@@ -24,7 +22,6 @@ class Missingness(NamedTuple):
     shares: Floats  # (G,)
     rates: Floats  # (G, J), the chance of an answer
     error: float  # the relative error of the numbers of respondents that they give the pairs
-    is_adaptive: bool = False  # the items that a respondent saw depend on their answers
 
     @property
     def pair_rates(self) -> Floats:
@@ -67,9 +64,7 @@ def find_missingness(sample: LocalSample, control: Control) -> Missingness:
             break
         classes[worst : worst + 1] = described(rows[above]), described(rows[~above])
     sizes, rates = np.array([c.size for c in classes]), np.array([c.rates for c in classes])
-    is_incomplete = sizes @ rates.mean(axis=1) < control.incomplete_below * sizes.sum()
-    is_adaptive = bool(is_incomplete) and design_follows_answers(Observed.of(sample))
-    return Missingness(sizes / sizes.sum(), rates, error, is_adaptive)
+    return Missingness(sizes / sizes.sum(), rates, error)
 
 
 def _error(classes: list[_Class], unit: float) -> float:

@@ -4,24 +4,21 @@ It gives the sums behind item fit and local dependence, and each respondent's fi
 conditional on the answers that were given, so they hold when answers are missing at random.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pybjme._assessment.lookup import Curves, expectations, tabulate_curves
 from pybjme._assessment.pair_sums import AnswerList, answer_lists
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, settle
-from pybjme._kernels.layout import Floats, ItemTable, Normal, hermite_rule, triangle_positions
+from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
 from pybjme._model.parameters import Parameters
 
-# Curves are looked up on a grid of each item's standardised η.
-_LIMIT, _N_POINTS = 6.0, 401
-_SPACING = 2 * _LIMIT / (_N_POINTS - 1)
 # Answers are tallied in narrow bins, which are joined into groups once their sizes are known.
-BIN_EDGE, N_BINS = 4.0, 160
+# No edge is at zero, where rounding would split those who gave no other answer.
+BIN_EDGE, N_BINS = 4.0, 161
 _PREDICTIVE_NODES = 6
 
 
@@ -41,66 +38,17 @@ class Residuals(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class _Curves:
-    """Functions of u, which is η standardised. Derivatives are in u."""
-
-    directions: Floats  # (J, K): u = directions · (θ − its mean)
-    deviations: Floats  # (K,), of the factors
-    # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, the
-    # slope of that expectation, and the variance of log P.
-    of_answers: Floats  # (J × C × points, 5)
-    # By item and grid point: the expected answer, its square, and the expectation's slope.
-    of_items: Floats  # (J × points, 3)
-    n_categories: int
-    unloaded: NDArray[np.intp]
-    n_traits: int
-
-
 def residual_sums(
     sample: Sample, parameters: Parameters, n_traits: int, with_pairs: bool
 ) -> Residuals:
     """Pass over one group. The first `n_traits` factors are not response styles."""
     table, _ = parameters.tabulate(SCORING_NODES, sample.dtype)
-    curves = _tabulate(parameters, n_traits)
+    curves = tabulate_curves(parameters, n_traits)
     return sample.add_up(_of_block, None, table, parameters.prior.normal(), curves, with_pairs)
 
 
-def unloaded_items(parameters: Parameters, n_traits: int) -> NDArray[np.intp]:
-    """They have no η of their own, and are tallied along every factor, after all other items."""
-    return np.flatnonzero(~parameters.loadings[:, :n_traits].any(axis=1))
-
-
-def _tabulate(parameters: Parameters, n_traits: int) -> _Curves:
-    sd = np.sqrt(parameters.eta_variance)
-    eta = np.outer(np.linspace(-_LIMIT, _LIMIT, _N_POINTS), sd)
-    eta += parameters.loadings @ parameters.prior.means[0]
-    p = np.ascontiguousarray(
-        parameters.kinds.probabilities(eta, parameters.intercepts).transpose(1, 2, 0)
-    )
-    log_p, scores = np.log(np.maximum(p, 1e-300)), np.arange(p.shape[1], dtype=float)
-    expected = (p * log_p).sum(axis=1, keepdims=True)
-    centred = log_p - expected
-
-    def slope(values: Floats) -> Floats:
-        return np.gradient(values, _SPACING, axis=-1)
-
-    first, variance = slope(log_p), (p * centred**2).sum(axis=1, keepdims=True)
-    columns = np.broadcast_arrays(first, -slope(first), centred, slope(expected), variance)
-    of_items = (scores @ p, scores**2 @ p, slope(scores @ p))
-    return _Curves(
-        parameters.loadings / np.where(sd > 0, sd, 1)[:, None],
-        np.sqrt(parameters.covariance.diagonal()),
-        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 5),
-        np.stack(of_items, axis=-1, dtype=np.float32).reshape(-1, 3),
-        p.shape[1],
-        unloaded_items(parameters, n_traits),
-        n_traits,
-    )
-
-
 def _of_block(
-    block: Block, _: None, table: ItemTable, prior: Normal, curves: _Curves, with_pairs: bool
+    block: Block, _: None, table: ItemTable, prior: Normal, curves: Curves, with_pairs: bool
 ) -> tuple[None, Residuals]:
     states, n_factors = block.unpack(settle(block, None, table, prior)), len(prior.mean)
     total = None
@@ -114,7 +62,7 @@ def _of_block(
 
 
 def _of_answers(
-    answers: AnswerList, means: Floats, triangles: Floats, curves: _Curves, with_pairs: bool
+    answers: AnswerList, means: Floats, triangles: Floats, curves: Curves, with_pairs: bool
 ) -> Residuals:
     directions = curves.directions.astype(np.float32)
     k, m = np.tril_indices(means.shape[1])
@@ -122,7 +70,9 @@ def _of_answers(
     mean = (means @ directions.T).ravel()[answers.places]
     variance = np.maximum((triangles @ products.T).ravel()[answers.places], 0)
     curve = answers.items * curves.n_categories + answers.categories
-    score, curvature, *of_log_p = _expected(curves.of_answers, curve, mean, variance, SCORING_NODES)
+    score, curvature, *of_log_p = expectations(
+        curves.of_answers, curve, mean, variance, SCORING_NODES
+    )
     covariances = triangles[:, triangle_positions(means.shape[1])]
 
     # Taking the answer's own term out of the posterior leaves what the others predict.
@@ -173,36 +123,51 @@ def _pair_scores(
     return np.stack([products, *sums])
 
 
-def _expected(
-    table: Floats, curve: NDArray[np.intp], mean: Floats, variance: Floats, n_nodes: int
-) -> Floats:
-    """The table's columns for each cell's curve, averaged over a normal u; shape (columns, cells)."""
-    centre, width = (mean + (_LIMIT + _SPACING / 2)) / _SPACING, np.sqrt(variance) / _SPACING
-    total, first = np.zeros((len(mean), table.shape[1]), np.float32), curve * _N_POINTS
-    for node, weight in hermite_rule(n_nodes).tolist():
-        points = np.clip(centre + node * width, 0, _N_POINTS - 1).astype(np.intp)
-        values = table.take(first + points, axis=0)
-        values *= weight
-        total += values
-    return np.ascontiguousarray(total.T)
+def _linear_prediction(answers: AnswerList, curves: Curves) -> Floats:
+    """Each cell's u, predicted linearly from the respondent's other answers.
+
+    The cell's own answer leaves a trace in the posterior from which it was taken out. On a short
+    test many respondents share one prediction, and that trace would sort them into different bins
+    by the very answer that is being judged. It leaves none here.
+    """
+    directions, precision, n_factors = curves.directions, curves.precision, len(curves.precision)
+    k, m = np.tril_indices(n_factors)
+    products = directions[:, k] * directions[:, m]
+    pulls = curves.linear_pulls[answers.items, answers.categories]
+    weights = curves.linear_precisions[answers.items]
+    covariances = np.linalg.inv(
+        precision + (answers.matrix(weights) @ products)[:, triangle_positions(n_factors)]
+    )
+    means = (covariances @ (answers.matrix(pulls) @ directions)[:, :, None])[:, :, 0]
+    mean = (means @ directions.T).ravel()[answers.places]
+    variance = ((covariances[:, k, m] * np.where(k == m, 1, 2)) @ products.T).ravel()[
+        answers.places
+    ]
+    return (mean - variance * pulls) / (1 - variance * weights)
 
 
 def _binned(
-    answers: AnswerList, mean: Floats, variance: Floats, traits: Floats, curves: _Curves
+    answers: AnswerList, mean: Floats, variance: Floats, traits: Floats, curves: Curves
 ) -> Floats:
     n_items, n_traits, columns = answers.shape[1], curves.n_traits, answers.items
-    expected, square, slope = _expected(curves.of_items, columns, mean, variance, _PREDICTIVE_NODES)
-    weights, cells = answers.weights[answers.rows], [answers.categories, expected, square, slope]
+    place = _linear_prediction(answers, curves)
+    expected, square, slope = expectations(
+        curves.of_items, columns, mean, variance, _PREDICTIVE_NODES
+    )
+    weights, cells = (
+        answers.weights[answers.rows],
+        [answers.categories, expected, square, slope, mean],
+    )
     if len(curves.unloaded):
         own = np.flatnonzero(np.isin(columns, curves.unloaded))
         first = n_items + n_traits * np.searchsorted(curves.unloaded, columns[own])
         along = (traits / curves.deviations)[answers.rows[own], :n_traits]
         columns = np.concatenate([columns, (first[:, None] + np.arange(n_traits)).ravel()])
-        mean, again = np.concatenate([mean, along.ravel()]), np.repeat(own, n_traits)
+        place, again = np.concatenate([place, along.ravel()]), np.repeat(own, n_traits)
         weights, *cells = (np.concatenate([v, v[again]]) for v in (weights, *cells))
-    observed, expected, square, slope = cells
-    bins = np.clip((mean + BIN_EDGE) * (N_BINS / 2 / BIN_EDGE), 0, N_BINS - 1).astype(np.intp)
+    observed, expected, square, slope, mean = cells
+    bins = np.clip((place + BIN_EDGE) * (N_BINS / 2 / BIN_EDGE), 0, N_BINS - 1).astype(np.intp)
     bins += columns * N_BINS
     size = (n_items + n_traits * len(curves.unloaded)) * N_BINS
-    terms = (1, mean, observed, expected, square - expected**2, slope, slope * mean)
+    terms = (1, place, observed, expected, square - expected**2, slope, slope * mean)
     return np.stack([np.bincount(bins, weights * t, size) for t in terms]).reshape(7, -1, N_BINS)

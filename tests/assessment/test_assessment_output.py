@@ -84,7 +84,7 @@ def test_the_report_opens_with_the_flaws_and_has_tables_for_a_paper(fit, data):
     text, indices = words(fit), fit.fit_indices
     opening = text[: text.index("Standardised loadings, with")]
     assert "depart from the model's curve: peaked." in opening
-    assert f"explain: {data.columns[0]} with {data.columns[3]}." in opening
+    assert f"explain: {data.columns[0]} with {data.columns[3]}" in opening
     assert f"RMSEA {indices.rmsea:.3f}, CFI {indices.cfi:.3f}" in opening
     assert "In 10 resamples" in opening
     paper = text[text.index("Table 3 Model Fit") :]

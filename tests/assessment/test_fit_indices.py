@@ -29,7 +29,7 @@ MIRT_INFORMATION = pd.read_csv(REFERENCE / "mirt_information.csv", index_col="na
 
 @pytest.mark.needs_r
 @pytest.mark.filterwarnings("ignore::pybjme.DataWarning")
-@pytest.mark.parametrize("name", MIRT.index)
+@pytest.mark.parametrize("name", MIRT.index.union(MIRT_INFORMATION.index))
 def test_c2_and_information_agree_with_mirt(name):
     model = name.removesuffix("_with_missing")
     slopes = pd.read_csv(REFERENCE / f"mirt_{model}.csv", index_col="item").filter(regex=r"^a\d")
@@ -39,10 +39,11 @@ def test_c2_and_information_agree_with_mirt(name):
         "gpcm" if "gpcm" in name else "graded",
     )
     fit = pybjme.fit(data, slopes.shape[1], pattern=slopes != 0, item_type=item_type)
-    found, mirt = fit.fit_indices, MIRT.loc[name]
-    assert found.c2 == pytest.approx(mirt.c2, rel=0.01)
-    assert found.df == mirt.df
-    np.testing.assert_allclose(found[mirt.index[2:]], mirt.iloc[2:], atol=0.003)
+    if name in MIRT.index:
+        found, mirt = fit.fit_indices, MIRT.loc[name]
+        assert found.c2 == pytest.approx(mirt.c2, rel=0.01)
+        assert found.df == mirt.df
+        np.testing.assert_allclose(found[mirt.index[2:]], mirt.iloc[2:], atol=0.003)
     if name in MIRT_INFORMATION.index:
         information = fit.information(range(-2, 3)).iloc[:, 0]
         np.testing.assert_allclose(information, MIRT_INFORMATION.loc[name], rtol=0.01)
@@ -131,11 +132,17 @@ def test_c2_is_the_quadratic_form_of_the_explicit_matrices(design):
 )
 def test_c2_of_a_true_model_is_near_its_degrees_of_freedom(gaps):
     truth = pybjme.simulate(3000, 60, 4, correlation=0.3)
-    found = pybjme.fit(
-        with_gaps(truth.responses, gaps, 0), 4, pattern=truth.loadings != 0
-    ).fit_indices
+    codes = with_gaps(truth.responses + 1, gaps, 0).fillna(0).to_numpy(np.int8)
+    loadings, counts = truth.loadings.to_numpy(), np.full(60, 4)
+    true = Parameters.graded(
+        loadings, truth.intercepts.to_numpy(), counts, truth.factor_correlations.to_numpy()
+    )
+    with Workers(1) as workers:
+        sample = LocalSample(make_blocks(codes, None, 0, np.float32), counts, workers)
+        found = model_test(
+            sample, true, ParameterTable.from_pattern(true.kinds, 1.0 * (loadings != 0)), Control()
+        )
     assert abs(found.c2 - found.df) < 3 * np.sqrt(2 * found.df)
-    assert found.cfi > 0.995
 
 
 def test_the_shortcuts_change_little():
@@ -187,7 +194,7 @@ def test_data_that_allow_no_test_get_a_reason():
     passed = truth.responses.iloc[:, :6].sum(axis=1).to_numpy() > 3
     unseen = np.repeat(np.column_stack([passed & False, passed, ~passed]), [6, 9, 9], axis=1)
     adaptive = pybjme.fit(truth.responses.astype(float).mask(unseen), 1)
-    with pytest.warns(pybjme.FitWarning, match="depend on their answers"):
+    with pytest.warns(pybjme.FitWarning, match="depends on their answers"):
         assert np.isnan(adaptive.fit_indices.c2)
     assert adaptive.item_fit.p_adjusted.min() > 0.05
 

@@ -10,7 +10,7 @@ from pybjme._model.parameters import Parameters
 
 
 def answers_at(theta, loadings, intercepts, rng):
-    eta = theta @ np.transpose(loadings)
+    eta = theta @ np.asarray(loadings).T
     return (rng.random(eta.shape)[..., None] < expit(eta[..., None] + np.asarray(intercepts))).sum(
         axis=2
     )

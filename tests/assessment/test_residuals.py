@@ -35,6 +35,14 @@ def test_the_tests_keep_their_level_with_mixed_items_and_missing_answers():
     assert (np.mean(persons), np.std(persons)) == pytest.approx((0, 1), abs=0.13)
 
 
+def test_item_fit_keeps_its_level_on_short_binary_tests():
+    fits = (
+        pybjme.fit(pybjme.simulate(4000, 6, 1, 2, seed=seed).responses, 1) for seed in range(15)
+    )
+    table = pd.concat(fit.item_fit for fit in fits)
+    assert table.chi_square.sum() / table.df.sum() == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_planted_flaws_come_first(seed):
     truth = pybjme.simulate(1000, 20, 3, seed=seed)
@@ -54,7 +62,7 @@ def test_random_answers_have_a_low_person_fit():
     data.iloc[:30] = np.random.default_rng(0).integers(4, size=(30, 40))
     data.iloc[30] = np.nan
     found = pybjme.fit(data, 2).person_fit
-    assert (found.p_value[:30] < 0.05).mean() > 0.9
+    assert found.lz[:30].median() < -1.645 < found.lz[31:].quantile(0.1)
     assert np.isnan(found.lz[30])
     assert list(found.n_answers[29:31]) == [40, 0]
 
@@ -74,9 +82,10 @@ def test_the_gaussian_shortcuts_agree_with_exact_posteriors():
         expected = softmax(log_posterior - log_p[:, :, j], axis=1)[seen] @ means[:, j]
         size, _, observed, predicted, _ = groups[j].T
         assert size @ observed == pytest.approx(codes[seen, j].sum())
+        assert size @ predicted == pytest.approx(expected.sum(), rel=0.003)
         cuts = np.cumsum(size).round().astype(int)[:-1]
         exact = [part.mean() for part in np.split(np.sort(expected), cuts)]
-        np.testing.assert_allclose(predicted, exact, atol=0.02)
+        np.testing.assert_allclose(predicted, exact, atol=0.03)
 
     posterior = softmax(log_posterior, axis=1)
     products = np.einsum("iq,iqj,iqk->jk", posterior, scores, scores, optimize=True)

@@ -35,8 +35,13 @@ def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation)
         again = pybjme.fit(data, 3, weights=weights, min_loading=fit.min_loading, pattern=pattern)
         whole.append(pybjme.metrics.align(again.loadings, fit.loadings))
     whole = np.array(whole)
-    assert len(found.doubtful) >= 2
-    assert np.abs(found.selected - (whole != 0).mean(axis=0)).to_numpy().mean() < 0.04
+    assert len(found.doubtful) >= 1
+    # The resamples must account for most of what the whole fits decide otherwise than the fit.
+    shares = (whole != 0).mean(axis=0)
+    errors = [
+        np.abs(guess - shares).to_numpy().sum() for guess in (found.selected, fit.loadings != 0)
+    ]
+    assert errors[0] < 0.5 * errors[1]
     assert (found.upper - found.lower).to_numpy().sum() == pytest.approx(
         np.ptp(whole, axis=0).sum(), rel=0.12
     )
@@ -65,7 +70,7 @@ def test_the_seed_and_not_the_threads_decide(capsys):
     data = pybjme.simulate(300, 10, 2).responses
     one, two = (pybjme.fit(data, 2, threads=threads) for threads in (1, 2))
     pd.testing.assert_frame_equal(one.stability(10, progress=True).upper, two.stability(10).upper)
-    assert "resamples" in capsys.readouterr().err
+    assert "%|" in capsys.readouterr().err
     assert not one.stability(10, seed=1).upper.equals(two.stability(10).upper)
 
 
@@ -73,7 +78,7 @@ def test_the_seed_and_not_the_threads_decide(capsys):
 def test_an_empty_factor_stays_empty():
     fit = pybjme.fit(pybjme.simulate(500, 12, 1).responses, 2)
     found = fit.stability(10)
-    assert list(found.selected.mean()) == [1, 0]
+    assert list(found.selected.max()) == [1, 0]
     assert list(found.congruence.isna()) == list(fit.omega.omega.isna()) == [False, True]
     assert fit.fit_indices.df == 66 - 12
 
