@@ -21,9 +21,9 @@ class ItemFit(NamedTuple):
     groups: Floats  # (J, groups, 5)
 
 
-def item_fit(bins: Floats, parameters: Parameters, n_traits: int, control: Control) -> ItemFit:
+def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     """From the `bins` of `Residuals`."""
-    sums, n_items = _grouped(bins, control), len(parameters.loadings)
+    sums, n_items, n_traits = _grouped(bins, control), len(parameters.loadings), parameters.n_traits
     size, eta, observed, expected, variance, slope, slope_eta = sums
     exists = variance > 0
     scale = np.where(exists, 1 / np.sqrt(np.where(exists, variance, 1)), 0)
@@ -38,7 +38,7 @@ def item_fit(bins: Floats, parameters: Parameters, n_traits: int, control: Contr
     p_values = chdtrc(df, chi_square)
 
     # An item without loadings is judged along the factor on which it fits worst.
-    chosen, unloaded = np.arange(n_items), unloaded_items(parameters, n_traits)
+    chosen, unloaded = np.arange(n_items), unloaded_items(parameters)
     worst = np.nan_to_num(chi_square[n_items:] / df[n_items:]).reshape(-1, n_traits).argmax(axis=1)
     chosen[unloaded] = n_items + n_traits * np.arange(len(unloaded)) + worst
     p_values[n_items:] = 1 - (1 - p_values[n_items:]) ** n_traits

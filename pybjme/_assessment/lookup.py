@@ -32,13 +32,13 @@ class Curves:
     n_traits: int
 
 
-def unloaded_items(parameters: Parameters, n_traits: int) -> NDArray[np.intp]:
+def unloaded_items(parameters: Parameters) -> NDArray[np.intp]:
     """They have no η of their own, and are tallied along every factor, after all other items."""
-    return np.flatnonzero(~parameters.loadings[:, :n_traits].any(axis=1))
+    return np.flatnonzero(~parameters.loadings[:, : parameters.n_traits].any(axis=1))
 
 
-def tabulate_curves(parameters: Parameters, n_traits: int) -> Curves:
-    """For one group, whose first `n_traits` factors are not response styles."""
+def tabulate_curves(parameters: Parameters) -> Curves:
+    """For one group."""
     grid = np.linspace(-_LIMIT, _LIMIT, _N_POINTS)
     sd = np.sqrt(parameters.eta_variance)
     eta = np.outer(grid, sd)
@@ -69,8 +69,8 @@ def tabulate_curves(parameters: Parameters, n_traits: int) -> Curves:
         category_means / unexplained[:, None],
         parameters.prior.precisions[0],
         p.shape[1],
-        unloaded_items(parameters, n_traits),
-        n_traits,
+        unloaded_items(parameters),
+        parameters.n_traits,
     )
 
 

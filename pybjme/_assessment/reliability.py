@@ -7,19 +7,20 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
 
-def omega(parameters: Parameters, n_traits: int, has_general: bool) -> dict[str, Floats]:
+def omega(parameters: Parameters, has_general: bool) -> dict[str, Floats]:
     """By factor, for the sum of the answers to its items, with reversed items turned round.
 
     Omega is the share of that sum's variance that the traits explain, which counts a response
     style as error. With a general factor, which is the first, hierarchical omega is the share that
     the row's own factor explains, and ECV is that factor's share of its items' common variance.
     """
-    implied, loadings = ImpliedMoments(parameters), parameters.standardized[:, :n_traits]
+    implied, n_traits = ImpliedMoments(parameters), parameters.n_traits
+    loadings = parameters.traits.standardized
     everything = list(range(parameters.n_factors))
     signs = scale_keys(loadings, has_general)
     # What an answer varies at a known θ: its variance less that of its expectation.
     errors = implied.variances - (implied.coefficients**2).sum(axis=1)
-    common = ((loadings @ parameters.correlations[:n_traits, :n_traits]) * loadings).sum(axis=1)
+    common = ((loadings @ parameters.traits.correlations) * loadings).sum(axis=1)
     figures = np.full((3, n_traits), np.nan)
     for k in np.flatnonzero(signs.any(axis=0)).tolist():
         key, items = signs[:, k], signs[:, k] != 0

@@ -38,12 +38,10 @@ class Residuals(NamedTuple):
         )
 
 
-def residual_sums(
-    sample: Sample, parameters: Parameters, n_traits: int, with_pairs: bool
-) -> Residuals:
-    """Pass over one group. The first `n_traits` factors are not response styles."""
+def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> Residuals:
+    """Pass over one group."""
     table, _ = parameters.tabulate(SCORING_NODES, sample.dtype)
-    curves = tabulate_curves(parameters, n_traits)
+    curves = tabulate_curves(parameters)
     return sample.add_up(_of_block, None, table, parameters.prior.normal(), curves, with_pairs)
 
 

@@ -21,13 +21,12 @@ from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, PENALISED, ParameterTable
 from pybjme._refinement.em import VariationalEM
-from pybjme._refinement.selection import explore, polish
+from pybjme._refinement.selection import explore, polish, select_coarsely
 from pybjme._result.record import Record, Selection
 from pybjme._result.results import Results
 from pybjme._result.stability import Resamples
 from pybjme._start.misfit import Misfit
 from pybjme._start.orientation import reorient
-from pybjme._start.rotation import Solution
 from pybjme._start.values import in_logistic_metric, under_fixed_covariance
 
 FEWEST_RESAMPLES = 10
@@ -44,6 +43,8 @@ class _Refit:
     control: Control
     tol: float
     seed: int
+    weights: Floats  # of the rows
+    attentive: Floats | float  # each row's probability of not being careless
     rotation: Parameters | None = None  # of all respondents, if a rotation chose the zeros
 
 
@@ -89,9 +90,8 @@ def resample(
         else:
             shared = (sample.blocks, sample.n_categories, refit)
             found = map_jobs(client, _on_worker, shared, range(n_resamples), workers, advance)
-    slopes, standardized = np.stack(found, axis=1)[..., : len(record.factors)]
-    reference = record.parameters.standardized[:, : len(record.factors)]
-    return Resamples.of(slopes, standardized, reference, seed)
+    slopes, standardized = np.stack(found, axis=1)
+    return Resamples.of(slopes, standardized, record.on_unit_scale.standardized, seed)
 
 
 def _open_table(record: Record) -> ParameterTable:
@@ -103,7 +103,8 @@ def _open_table(record: Record) -> ParameterTable:
             raise InputError(
                 "This fit was saved without its pattern, which stability() needs. Fit it again."
             )
-        penalised = np.full(table.slopes.shape, not record.settings.get("pattern"))
+        penalised = np.full(record.on_unit_scale.loadings.shape, not record.settings.get("pattern"))
+    penalised = np.pad(penalised, [(0, 0), (0, table.n_factors - penalised.shape[1])])
     used = record.parameters.loadings.any(axis=0)
     slopes = np.where(penalised, np.where(used, PENALISED, FIXED), table.slopes)
     return replace(table, slopes=slopes.astype(np.int8))
@@ -115,65 +116,102 @@ def _on_worker(shared: tuple, number: int) -> Floats:
         return _refit(LocalSample(blocks, n_categories, workers), refit, number)
 
 
+def _prepared(everyone: LocalSample, record: Record, seed: int) -> _Refit:
+    """Resamples stop at the variational bound, so the fit is taken back to its maximum."""
+    assert record.selection is not None
+    exact, kept, control = record.parameters, record.table, record.control
+    weights = np.concatenate([block.unpack(block.weights)[:, 0] for block in everyone.blocks])
+    attentive = everyone.by_row(1 - record.careless.probabilities) if record.careless else 1.0
+    sample, tol = _weighted(everyone, weights * attentive), record.settings["tol"]
+    if record.selection.is_anchored:
+        # The rotation's correlations are not kept, and the fit's own hold the factors in place.
+        fixed = np.full_like(kept.covariances, FIXED)
+        kept = replace(kept, covariances=fixed, covariance_values=exact.covariance)
+    bound = polish(sample, exact, kept, control, 0, tol, exact=False).parameters
+    sizes = [np.sqrt(np.maximum(p.traits.eta_variance, 1e-12))[:, None] for p in (exact, bound)]
+    refit = _Refit(
+        estimates=bound,
+        to_exact=sizes[0] / sizes[1],
+        table=_open_table(record),
+        selection=record.selection,
+        control=control,
+        tol=tol * control.resample_tol_ratio,
+        seed=seed,
+        weights=weights,
+        attentive=attentive,
+    )
+    if record.selection.orientation != "rotation":
+        return refit
+    return replace(refit, rotation=_rotated(sample, refit)[0])
+
+
+def _weighted(everyone: LocalSample, weights: Floats) -> LocalSample:
+    return everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
+
+
 def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
     """The slopes and standardised loadings of one resample, shape (2, J, K)."""
-    weights = np.concatenate([block.unpack(block.weights)[:, 0] for block in everyone.blocks])
     # Each respondent counts twice or not at all. That has the mean and variance of drawing with
     # replacement, and fewer rows to fit. Poisson counts do the same for a fraction of a weight.
-    rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(weights)
+    rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(refit.weights)
     drawn = 2.0 * rng.binomial(whole.astype(np.int64), 0.5) + rng.poisson(fractions)
-    sample = everyone.subset(Subsample(np.flatnonzero(drawn), drawn[drawn > 0]))
-    start, table, control = refit.estimates, refit.table, refit.control
+    sample, control = _weighted(everyone, drawn * refit.attentive), refit.control
+    start, table = refit.estimates, refit.table
     if refit.rotation is not None:
-        solution = _rotated(sample, refit)
-        table = zeros_of_rotation(solution, table, refit.selection.min_loading)
-        start = _moved_with(
-            in_logistic_metric(solution, sample, table, control), refit.rotation, start
-        )
+        start, table = _after_rotation(sample, refit)
     elif table.penalised.any():
-        start = explore(VariationalEM(sample, Iterate(start), table, control, True)).parameters
-    floor = refit.selection.min_loading
-    found = polish(sample, start, table, control, floor, refit.tol, exact=False).parameters
-    found = found.reordered(*match_columns(found.standardized, refit.estimates.standardized))
+        # As in a fit, the penalty does not turn a general factor.
+        select = select_coarsely if table.has_general else explore
+        start = select(
+            VariationalEM(sample, Iterate(start), table, control, coarse=True)
+        ).parameters
+    end = polish(sample, start, table, control, refit.selection.min_loading, refit.tol, exact=False)
+    found = end.parameters.traits
+    if refit.table.is_exploratory and not table.has_general:
+        found = found.reordered(
+            *match_columns(found.standardized, refit.estimates.traits.standardized)
+        )
     found = replace(found, loadings=found.loadings * refit.to_exact)
     return np.stack([found.loadings, found.standardized])
 
 
-def _prepared(sample: LocalSample, record: Record, seed: int) -> _Refit:
-    """Resamples stop at the variational bound, so the fit is taken back to its maximum."""
-    assert record.selection is not None
-    exact, control, tol = record.parameters, record.control, record.settings["tol"]
-    table, kept = _open_table(record), record.table
-    if record.selection.is_anchored:
-        # The rotation's correlations are not kept, and the fit's own hold the factors in place.
-        kept = replace(kept, covariances=0 * kept.covariances, covariance_values=exact.covariance)
-    bound = polish(sample, exact, kept, control, 0, tol, exact=False).parameters
-    sizes = [np.sqrt(np.maximum(p.eta_variance, 1e-12))[:, None] for p in (exact, bound)]
-    tol *= control.resample_tol_ratio
-    refit = _Refit(bound, sizes[0] / sizes[1], table, record.selection, control, tol, seed)
-    if record.selection.orientation != "rotation":
-        return refit
-    return replace(
-        refit, rotation=in_logistic_metric(_rotated(sample, refit), sample, table, control)
-    )
+def _after_rotation(sample: LocalSample, refit: _Refit) -> tuple[Parameters, ParameterTable]:
+    """A warm start, and the table with the zeros of the resample's own rotation."""
+    assert refit.rotation is not None
+    estimates, (rotated, table) = refit.estimates, _rotated(sample, refit)
+    if refit.table.has_general:
+        is_small = np.zeros(estimates.loadings.shape, bool)
+        is_small[:, 1 : estimates.n_traits] = table.slopes == FIXED
+        return replace(estimates, loadings=estimates.loadings * ~is_small), refit.table.without(
+            is_small
+        )
+    # The estimates move as far as the rotation has moved.
+    slopes = estimates.traits.loadings
+    is_kept = (rotated.loadings != 0) & (slopes != 0)
+    loadings = rotated.loadings + is_kept * (slopes - refit.rotation.loadings)
+    start = replace(rotated, loadings=loadings, intercepts=estimates.intercepts)
+    if estimates.has_acquiescence:
+        return start.with_acquiescence(estimates.acquiescence_slope), table.with_acquiescence()
+    return start, table
 
 
-def _rotated(sample: LocalSample, refit: _Refit) -> Solution:
-    """A sample's own correlations, rotated from the fit's orientation.
+def _rotated(sample: LocalSample, refit: _Refit) -> tuple[Parameters, ParameterTable]:
+    """Correlated factors of a sample's own correlations, rotated from the fit's orientation.
 
     The model error is the fit's, as a resample would count the sampling error twice.
     """
-    earlier, table, control = refit.estimates.standardized, refit.table, refit.control
-    unrotated = CommonSpace(sample, table.kinds, control).unrotated(table.n_factors)
-    misfit = Misfit(refit.selection.model_error)
+    estimates, whole, control = refit.estimates, refit.table, refit.control
+    columns = slice(int(whole.has_general), estimates.n_traits)
+    earlier, fixed = estimates.standardized[:, columns], whole.fixed_covariance
+    fixed = None if fixed is None or whole.has_general else fixed[columns, columns]
+    table = ParameterTable.from_pattern(whole.kinds, whole.pattern[:, columns], fixed)
+    space = CommonSpace(sample, table.kinds, control)
+    if estimates.has_acquiescence:
+        space = space.less(space.acquiescence(table.n_factors))
+    unrotated, misfit = space.unrotated(table.n_factors), Misfit(refit.selection.model_error)
     solution = reorient(unrotated, earlier, misfit, sample.workers, control)
-    if table.fixed_covariance is not None:
+    if fixed is not None:
         solution = under_fixed_covariance(solution, unrotated, table)
-    return solution.matched(earlier)
-
-
-def _moved_with(new: Parameters, old: Parameters, estimates: Parameters) -> Parameters:
-    """A warm start: the estimates, moved as far as the rotation has moved from `old` to `new`."""
-    is_kept = (new.loadings != 0) & (estimates.loadings != 0)
-    loadings = new.loadings + is_kept * (estimates.loadings - old.loadings)
-    return replace(new, loadings=loadings, intercepts=estimates.intercepts)
+    solution = solution.matched(earlier)
+    table = zeros_of_rotation(solution, table, refit.selection.min_loading)
+    return in_logistic_metric(solution, sample, table, control), table

@@ -10,7 +10,7 @@ import numpy as np
 from pybjme import __version__, plots
 from pybjme._errors import InputError
 from pybjme._paths import destination, write_whole
-from pybjme._report import assessment
+from pybjme._report import assessment, extensions
 from pybjme._report.apa import apa_tables
 from pybjme._report.figures import figure
 from pybjme._report.findings import Findings
@@ -47,6 +47,8 @@ def report_bytes(fit: Fit) -> bytes:
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
+        "General factor": join(*extensions.general_factor(fit)),
+        "Response styles": join(*extensions.response_styles(fit)),
         "Number of factors": join(*_number_of_factors(fit)),
         "Reliability": join(*assessment.reliability(fit, findings)),
         "Model fit": join(*_model_fit(fit, findings)),
@@ -221,6 +223,12 @@ def _for_a_paper(fit: Fit, findings: Findings) -> Iterator[Html]:
 
 def _settings(fit: Fit) -> dict[str, object]:
     return {
-        name: ("no", "yes")[value] if isinstance(value, bool) else value
+        name: _in_words(value)
         for name, value in {"method": fit.method, **results_of(fit).record.settings}.items()
     }
+
+
+def _in_words(value: object) -> object:
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "none"
+    return ("no", "yes")[value] if isinstance(value, bool) else value

@@ -99,7 +99,7 @@ class Assessment(ABC):
         and `ecv` that factor's share of its items' common variance.
         """
         record = self._record
-        columns = omega(record.on_unit_scale, len(record.factors), record.has_general_factor)
+        columns = omega(record.whole_model, record.has_general_factor)
         return pd.DataFrame(columns, self.standardized_loadings.columns)
 
     def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:

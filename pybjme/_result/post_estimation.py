@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pybjme._limits import MOST_CELLS_TO_ASSESS, MOST_ITEMS_FOR_POLYCHORICS, MOS
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._styles.careless import attentive_probabilities
 
 ASSESSMENT = ("item_fit", "person_fit", "local_dependence", "fit_indices")
 
@@ -80,17 +82,25 @@ class PostEstimation:
 
     def log_likelihood(self) -> LogLikelihood:
         """The marginal log-likelihood."""
-        parameters, control = self._record.parameters, self._record.control
-        return self._once("log_likelihood", lambda s: log_likelihood(s, parameters, control))
+        record = self._record
+
+        def compute(sample: Sample) -> LogLikelihood:
+            value, error = log_likelihood(sample, record.parameters, record.control)
+            return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
+
+        return self._once("log_likelihood", compute)
 
     def standard_errors(self) -> StandardErrors:
         """Those of a refined fit; a joint mode has none, and gets NaN."""
         record, parameters = self._record, self._record.parameters
         if record.method != "refined":
             return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
+        attentive = None
+        if record.careless and record.careless.classes.n_parameters:
+            attentive = partial(attentive_probabilities, record.careless.classes, record.control)
         return self._once(
             "standard_errors",
-            lambda s: standard_errors(s, parameters, record.table, record.control),
+            lambda s: standard_errors(s, parameters, record.table, record.control, attentive),
         )
 
     def polychorics(self) -> Floats:
@@ -107,7 +117,7 @@ class PostEstimation:
         self._check_pairs("fit_indices")
         return self._once(
             "fit_indices",
-            lambda s: model_test(s, record.on_unit_scale, record.table, record.control),
+            lambda s: model_test(s, record.whole_model, record.table, record.control),
         )
 
     def item_fit(self) -> ItemFit:
@@ -126,10 +136,10 @@ class PostEstimation:
     def _of_residuals(self, sample: Sample, wanted: str) -> Any:
         """One pass gives three figures, so all are kept; the pairs only if they cost little."""
         record = self._record
-        parameters, n_traits, control = record.on_unit_scale, len(record.factors), record.control
+        parameters, control = record.whole_model, record.control
         with_pairs = wanted == "local_dependence" or len(sample.counts) <= MOST_ITEMS_TO_ASSESS
-        sums = residual_sums(sample, parameters, n_traits, with_pairs)
-        self.known["item_fit"] = item_fit(sums.bins, parameters, n_traits, control)
+        sums = residual_sums(sample, parameters, with_pairs)
+        self.known["item_fit"] = item_fit(sums.bins, parameters, control)
         self.known["person_fit"] = sample.by_respondent(np.concatenate(sums.persons))
         if with_pairs:
             self.known["local_dependence"] = local_dependence(sums.pairs, control)
@@ -166,6 +176,10 @@ class PostEstimation:
             with Workers(source.threads, None) as workers:
                 workers.stage(words, 0)
                 sample = open_sample(source.responses, workers, source.open_client, source.dtype)
+                # The deferred parts of the fitting begin from the respondents as they came.
+                if self._record.careless and name not in self._deferred:
+                    attentive = 1 - self._record.careless.probabilities
+                    sample = sample.reweighted(sample.by_row(attentive))
                 self.known[name] = compute(sample)
         return self.known[name]
 

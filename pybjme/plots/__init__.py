@@ -3,12 +3,16 @@
 from pybjme.plots._assessment import information, item_fit
 from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
 from pybjme.plots._heatmaps import factor_correlations, loadings, stability
+from pybjme.plots._styles import acquiescence, careless, general_factor
 
 __all__ = [
+    "acquiescence",
+    "careless",
     "category_curves",
     "cv_curve",
     "factor_choice",
     "factor_correlations",
+    "general_factor",
     "information",
     "item_fit",
     "loadings",

@@ -8,8 +8,18 @@ from matplotlib.axes import Axes
 from pybjme._assessment.reliability import information as factor_information
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import Fit, results_of
-from pybjme.plots._curves import find, open_axes
-from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, WARM, caption, legend, number
+from pybjme.plots._curves import find
+from pybjme.plots._style import (
+    ACCENT,
+    FAINT,
+    INK,
+    LITERAL,
+    WARM,
+    caption,
+    legend,
+    number,
+    open_axes,
+)
 
 
 def item_fit(fit: Fit, item: Hashable, ax: Axes | None = None) -> Axes:

@@ -23,6 +23,7 @@ from pybjme.plots._style import (
     caption,
     category_colours,
     legend,
+    open_axes,
 )
 
 _MOST_IN_A_LEGEND = 10
@@ -191,14 +192,6 @@ def _curve(fit: Fit) -> Curve:
     if curve is None:
         raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
     return curve
-
-
-def open_axes(ax: Axes | None, meaning: str) -> Axes:
-    """Axes without a top and a right side, and with the vertical one labelled."""
-    ax = axes(ax)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set_ylabel(meaning)
-    return ax
 
 
 def _plain_numbers(ax: Axes) -> None:

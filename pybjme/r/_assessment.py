@@ -42,7 +42,9 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
             f"The data have {n_rows:,} rows and the fit {len(record.index):,}. {_CURE}."
         )
     if record.method == "refined":
-        gaps = np.abs(fit.score(responses).to_numpy() - fit.scores.to_numpy()).max(axis=1)
+        gaps = np.abs(
+            fit.score(responses)[fit.scores.columns].to_numpy() - fit.scores.to_numpy()
+        ).max(axis=1)
         if gaps.max() > _SAME_SCORE:
             raise InputError(f"Row {gaps.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
     if responses.weights is not None:

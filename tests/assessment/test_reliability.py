@@ -63,7 +63,12 @@ def test_a_response_style_counts_as_error():
         np.column_stack([[2, 1.5, 1, 1, -1], [0.8] * 5]),
         np.tile([1.0, -1], (5, 1)),
     )
-    found = omega(Parameters.graded(loadings, intercepts, np.full(5, 3), np.eye(2)), 1, False)
+    found = omega(
+        Parameters.graded(loadings[:, :1], intercepts, np.full(5, 3), np.eye(1)).with_acquiescence(
+            0.8
+        ),
+        False,
+    )
     expected = parallel_forms(loadings, intercepts, np.eye(2), np.sign(loadings[:, 0]), [0])
     assert found["omega"] == pytest.approx([expected], abs=0.007)
 
