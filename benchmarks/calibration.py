@@ -100,7 +100,13 @@ def power(n_sets: int = 100) -> list[dict]:
 def coverage(n_sets: int = 25) -> list[dict]:
     """The share of true slopes inside the 95 % intervals of `stability`, in exploratory fits."""
     rows = []
-    for n, j, k, n_categories in ((500, 15, 2, 4), (1000, 30, 3, 4), (1000, 30, 3, 2)):
+    for n, j, k, n_categories in (
+        (300, 15, 3, 4),
+        (500, 15, 3, 4),
+        (500, 15, 2, 4),
+        (1000, 30, 3, 4),
+        (1000, 30, 3, 2),
+    ):
         inside, wald, is_zero = [], [], []
         for seed in range(n_sets):
             truth = pybjme.simulate(n, j, k, n_categories, 0.3, seed)

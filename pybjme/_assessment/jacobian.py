@@ -48,7 +48,7 @@ class Jacobian:
         self._rows += 2 * with_factors[self._items, factors, None] * self._by_variance[self._items]
 
     def margin_weights(self, pairs: Floats) -> Floats:
-        """The weights of the categories, shape (J, C), that make `pairs` blind to the intercepts."""
+        """Category weights, shape (J, C), that cancel the effect of the intercepts on `pairs`."""
         return -(self._by_count @ pairs[:, :, None])[:, :, 0]
 
     def net_of_margins(self, singles: Floats, pairs: Floats) -> Floats:

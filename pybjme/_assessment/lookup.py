@@ -77,7 +77,7 @@ def tabulate_curves(parameters: Parameters) -> Curves:
 def expectations(
     table: Floats, curve: NDArray[np.intp], mean: Floats, variance: Floats, n_nodes: int
 ) -> Floats:
-    """The table's columns for each cell's curve, averaged over a normal u; shape (columns, cells)."""
+    """The table's columns for each cell, averaged over a normal u; shape (columns, cells)."""
     centre, width = (mean + (_LIMIT + _SPACING / 2)) / _SPACING, np.sqrt(variance) / _SPACING
     total, first = np.zeros((len(mean), table.shape[1]), np.float32), curve * _N_POINTS
     for node, weight in hermite_rule(n_nodes).tolist():

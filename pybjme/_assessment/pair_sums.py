@@ -38,7 +38,9 @@ class AnswerList:
         roots = np.sqrt(self.weights).astype(first.dtype)[self.rows]
         left = self.matrix(first * roots)
         product = left.T @ (left if second is None else self.matrix(second * roots))
-        return np.asarray(product.toarray() if sparse.issparse(product) else product, np.float64)
+        return np.asarray(
+            product if isinstance(product, np.ndarray) else product.toarray(), np.float64
+        )
 
 
 def answer_lists(block: Block) -> Iterator[AnswerList]:

@@ -1,6 +1,7 @@
 """How well the items measure: omega of sum scores, and information. Neither needs the responses."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._assessment.curves import ImpliedMoments, eta_information
 from pybjme._kernels.layout import Floats
@@ -39,8 +40,7 @@ def omega(parameters: Parameters, has_general: bool) -> dict[str, Floats]:
 def scale_keys(loadings: Floats, has_general: bool) -> Floats:
     """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K).
 
-    An item counts where it loads most. A general factor takes all items besides, and says which
-    of them are reversed.
+    An item counts where it loads most. A general factor takes all items besides.
     """
     first, keys = int(has_general), np.zeros(loadings.shape)
     items = np.arange(len(loadings))
@@ -48,11 +48,14 @@ def scale_keys(loadings: Floats, has_general: bool) -> Floats:
     keys[items, main] = signs = np.sign(loadings[items, main])
     if has_general:
         keys[:, 0] = np.where(loadings[:, 0] != 0, np.sign(loadings[:, 0]), signs)
-        keys[:, 1:] = np.abs(keys[:, 1:]) * keys[:, :1]
+        # A group's sum measures both factors, and the larger loading says if an item is reversed.
+        groups = loadings[:, 1:] * np.abs(keys[:, 1:])
+        along = np.where(loadings[:, 0] @ groups < 0, -1, 1)
+        keys[:, 1:] = np.abs(keys[:, 1:]) * np.sign(groups + along * loadings[:, :1])
     return keys
 
 
-def information(parameters: Parameters, theta: Floats, k: int) -> tuple[Floats, Floats]:
+def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[np.intp], Floats]:
     """The items that load on factor k, and their information about it; shape (n, those items).
 
     `theta` has shape (n,) for values of that factor with the others at zero, or else a column for

@@ -4,7 +4,7 @@ It gives the sums behind item fit and local dependence, and each respondent's fi
 conditional on the answers that were given, so they hold when answers are missing at random.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _of_answers(
     rest_mean = mean - rest_variance * score
     bins = _binned(answers, rest_mean, rest_variance, means, curves)
     persons = _person_fit(answers, [curvature, *of_log_p], directions, covariances)
-    pairs = np.zeros(0)
+    pairs: Floats = np.zeros(0)
     if with_pairs:
         ridge = 1e-6 * np.diag(curves.deviations**2)
         roots = np.linalg.cholesky(covariances + ridge).astype(np.float32)
@@ -152,6 +152,7 @@ def _binned(
     expected, square, slope = expectations(
         curves.of_items, columns, mean, variance, _PREDICTIVE_NODES
     )
+    cells: list[Any]
     weights, cells = (
         answers.weights[answers.rows],
         [answers.categories, expected, square, slope, mean],
@@ -168,4 +169,5 @@ def _binned(
     bins += columns * N_BINS
     size = (n_items + n_traits * len(curves.unloaded)) * N_BINS
     terms = (1, place, observed, expected, square - expected**2, slope, slope * mean)
-    return np.stack([np.bincount(bins, weights * t, size) for t in terms]).reshape(7, -1, N_BINS)
+    sums = np.array([np.bincount(bins, weights * term, size) for term in terms], np.float64)
+    return sums.reshape(len(terms), -1, N_BINS)

@@ -1,4 +1,4 @@
-"""Tables in APA style. Their style is on each cell, as Word drops a page's style sheet in pasting."""
+"""Tables in APA style. Each cell carries its own style, so that it survives pasting into Word."""
 
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -41,7 +41,7 @@ def _loadings(fit: Fit) -> tuple[list[object], list[list[object]], Html]:
     as_grid = len(factors) <= MOST_COLUMNS
     for j in by_main_factor(values):
         order, item = by_size(values[j]), table.index[j]
-        cells: list[object] = [_bounded(value) if value else "" for value in values[j]]
+        cells: list[object] = [_bounded(float(value)) if value else "" for value in values[j]]
         if order:
             cells[order[0]] = tag("strong", cells[order[0]])
         if not as_grid:
@@ -100,9 +100,11 @@ def _indices(fit: Fit, findings: Findings) -> tuple[list[object], list[list[obje
     ]
     note = (
         "RMSEA = root mean square error of approximation; CI = confidence interval; CFI = "
-        "comparative fit index; TLI = Tucker–Lewis index; SRMR = standardised root mean square "
-        "residual of the polychoric correlations."
+        "comparative fit index; TLI = Tucker–Lewis index"
     )
+    if np.isnan(findings.srmr):
+        return head[:-1], [row[:-1]], join(note, ".")
+    note += "; SRMR = standardised root mean square residual of the polychoric correlations."
     return head, [row], join(note)
 
 

@@ -39,8 +39,9 @@ def index_facts(findings: Findings) -> dict[str, object]:
     if (found := findings.indices) is None:
         return {"C2": f"none, because {findings.obstacle}"} if findings.obstacle else {}
     low, high = number(found.rmsea_low, 3), number(found.rmsea_high, 3)
+    test = f"{number(found.c2, 1)} on {found.df:,.0f} degrees of freedom"
     return {
-        "C2": f"{number(found.c2, 1)} on {found.df:,.0f} degrees of freedom, p {_p(found.p_value, '= ')}",
+        "C2": f"{test}, p {_p(found.p_value, '= ')}",
         "RMSEA": f"{number(found.rmsea, 3)} (90% interval {low} to {high})",
         "CFI": number(found.cfi, 3),
         "TLI": number(found.tli, 3),
@@ -55,9 +56,10 @@ def items(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag(
         "p",
         "Each item's mean answers are compared with those that the other answers predict. RMSD is "
-        "the typical difference as a share of the answer scale, and p is adjusted for the number of "
-        f"items. Significant with an RMSD of {record.control.notable_rmsd} or more: "
-        f"{len(notable):,} of {count(len(tested), 'item')}. These fit worst.",
+        "the typical difference as a share of the answer scale, and p is adjusted for the number "
+        f"of items. The difference is significant, with an RMSD of {record.control.notable_rmsd} "
+        f"or more, for {len(notable):,} of {count(len(tested), 'item')}. The table has the items "
+        "that fit worst.",
     )
     worst = _leading(tested, notable)
     rows = [
@@ -71,8 +73,8 @@ def items(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag("div", *sketches, class_="sketches")
     yield tag(
         "p",
-        "Observed mean answers (points, with two standard errors) and expected ones (line), along "
-        "what the item measures, in standard deviations.",
+        "Observed mean answers (points, with bars for their sampling error) and expected ones "
+        "(line), along what the item measures, in standard deviations.",
         class_="quiet",
     )
 
@@ -85,9 +87,9 @@ def pairs(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag(
         "p",
         "The residuals of two items correlate if they share more than the factors explain, such as "
-        "their wording. p is adjusted for the number of pairs. Significant with a correlation of "
-        f"{control.notable_dependence} or more in size: {count(len(notable), 'pair')}. These are the "
-        "largest.",
+        "their wording. p is adjusted for the number of pairs. The correlation is significant, and "
+        f"{control.notable_dependence} or more in size, for {count(len(notable), 'pair')}. The "
+        "table has the largest.",
     )
     rows = [
         [
@@ -107,9 +109,9 @@ def persons(findings: Findings) -> Iterator[Html]:
         n_rare = int((tails < RARE_RESPONDENT).sum())
         yield tag(
             "p",
-            f"Person fit: {n_rare:,} of {count(len(tails), 'respondent')} ({n_rare / len(tails):.1%}) "
-            f"have a standardised log-likelihood in the lowest {RARE_RESPONDENT:.0%} of what the "
-            "model expects.",
+            f"Person fit: {n_rare:,} of {count(len(tails), 'respondent')} "
+            f"({n_rare / len(tails):.1%}) have a standardised log-likelihood in the lowest "
+            f"{RARE_RESPONDENT:.0%} of what the model expects.",
         )
 
 
@@ -118,8 +120,8 @@ def reliability(fit: Fit, findings: Findings) -> Iterator[Html]:
     if findings.omega is None:
         return
     text = (
-        "Omega is the reliability of the sum of the items that load most on a factor, with reversed "
-        "items turned round."
+        "Omega is the reliability of the sum of the items that load most on a factor, with "
+        "reversed items turned round."
     )
     if "ecv" in findings.omega:
         text += (
@@ -136,8 +138,8 @@ def reliability(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag("div", *sketches, class_="sketches")
     yield tag(
         "p",
-        "Information (solid, left scale) and standard error (dashed, right scale) along each factor, "
-        "over the distribution of its scores (grey).",
+        "Information (solid, left scale) and standard error (dashed, right scale) along each "
+        "factor, over the distribution of its scores (grey).",
         class_="quiet",
     )
 
@@ -148,8 +150,8 @@ def stability(fit: Fit, findings: Findings) -> Iterator[Html]:
         return
     yield tag(
         "p",
-        f"The fit was repeated on {count(found.n_resamples, 'resample')} of the respondents, and the "
-        "zeros were chosen again each time. A congruence of 0.95 or more marks the same factor.",
+        f"The fit was repeated on {count(found.n_resamples, 'resample')} of the respondents, and "
+        "the zeros were chosen again each time. A congruence of 0.95 or more marks the same factor.",
     )
     both = pd.concat([found.congruence, found.congruence_low], axis=1).rename_axis("Factor")
     columns = {"congruence": ("Mean congruence", 3), "congruence_low": ("5% quantile", 3)}
@@ -161,11 +163,11 @@ def stability(fit: Fit, findings: Findings) -> Iterator[Html]:
         + f" These {_MOST_ROWS} are most in doubt."
         * (len(found.doubtful) > _MOST_ROWS),
     )
-    rows = [
-        [item_cell(fit, item), tag("td", factor, class_="text"), number(value) if value else "0",
-         f"{share:.0%}", f"{number(low)} to {number(high)}"]
-        for item, factor, value, share, low, high in found.doubtful[:_MOST_ROWS].itertuples(False)
-    ]  # fmt: skip
+    rows = []
+    for item, factor, value, share, low, high in found.doubtful[:_MOST_ROWS].itertuples(False):
+        names = [item_cell(fit, item), tag("td", factor, class_="text")]
+        interval = f"{number(low)} to {number(high)}"
+        rows.append([*names, number(value) if value else "0", f"{share:.0%}", interval])
     if rows:
         yield _table(["Item", "Factor"], ["Loading", "Not zero in", "95% interval"], rows)
 

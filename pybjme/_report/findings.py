@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,8 @@ class Findings:
     @classmethod
     def of(cls, fit: Fit) -> "Findings":
         """Compute what is cheap, and take what is known."""
-        post, found, srmr = results_of(fit).post, {}, np.nan
+        post, srmr = results_of(fit).post, np.nan
+        found: dict[str, Any] = {}
         is_small = len(fit.categories) <= MOST_ITEMS_FOR_POLYCHORICS
         for name in post.routine_assessment():
             with suppress(InputError, OSError):  # the responses' file may have gone
@@ -81,9 +83,11 @@ def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
         f"{count(len(n_loadings), 'item')}."
     )
     if fit.n_factors > 1:
-        yield f"Items with one loading: {(n_loadings == 1).sum():,}; with several: {(n_loadings > 1).sum():,}."
+        one, several = (n_loadings == 1).sum(), (n_loadings > 1).sum()
+        yield f"Of these items, {one:,} load on one factor and {several:,} on several."
     if (indices := findings.indices) is not None:
-        yield f"{_verdict(indices)} (RMSEA {number(indices.rmsea, 3)}, CFI {number(indices.cfi, 3)})."
+        rmsea, cfi = number(indices.rmsea, 3), number(indices.cfi, 3)
+        yield f"{_verdict(indices)} (RMSEA {rmsea}, CFI {cfi})."
     if findings.omega is not None and len(omega := findings.omega.omega.dropna()):
         low, high = number(omega.min()), number(omega.max())
         span = f"of {low}" if low == high else f"from {low} to {high}"
@@ -109,8 +113,9 @@ def what_needs_a_look(fit: Fit, findings: Findings) -> Iterator[str]:
         is_cut = len(pairs) == len(findings.pairs) > _MOST_NAMED
         yield f"Pairs that share more than the factors explain: {_named(names, is_cut)}."
     if findings.omega is not None and (low := findings.omega.omega < _LOW_OMEGA).any():
-        yield f"Factors whose sum score has an omega under {_LOW_OMEGA}: {_named(list(low.index[low]))}."
-    if findings.persons is not None:
+        factors = _named(list(low.index[low]))
+        yield f"Factors whose sum score has an omega under {_LOW_OMEGA}: {factors}."
+    if findings.persons is not None and fit.careless is None:
         share = (findings.persons.p_value.dropna() < RARE_RESPONDENT).mean()
         if share > 4 * RARE_RESPONDENT:
             yield (

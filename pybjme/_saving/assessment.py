@@ -13,7 +13,9 @@ from pybjme._saving.archive import Reader, Writer
 def assessment_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict[str, Any]:
     """The fields for those of the `figures` that are there."""
     saved: dict[str, Any] = {}
-    arrays = {name: figures[name] for name in ("person_fit", "local_dependence") if name in figures}
+    arrays: dict[str, Any] = {
+        name: figures[name] for name in ("person_fit", "local_dependence") if name in figures
+    }
     if "fit_indices" in figures:
         *numbers, saved["fit_indices_obstacle"] = figures["fit_indices"]
         arrays["fit_indices"] = np.array(numbers)

@@ -31,9 +31,7 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         )
         raise InputError(f"The fit {had}.")
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
-        raise InputError(
-            f"weights has {len(weights):,} values. Give one for each of {n_rows:,} rows."
-        )
+        raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
     responses = replace(responses, weights=weights)
     if record.method == "published" and record.curve is not None and n_rows > len(record.index):
         responses = _fitted_half(responses, record.index)

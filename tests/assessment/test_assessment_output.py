@@ -23,8 +23,8 @@ TABLES = ("item_fit", "person_fit", "local_dependence", "omega")
 @pytest.fixture(scope="module")
 def data():
     truth = pybjme.simulate(1200, 20, 3)
-    peaked = with_peaked_item(truth, 0, 0.7).iloc[:, 0]
-    return with_doublet(truth, 0, 2).assign(peaked=peaked)
+    peaked = with_peaked_item(truth, 1, 0.7).iloc[:, 0]
+    return with_doublet(truth, 0, 1.7).assign(peaked=peaked)
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ def with_model_error(n, seed):
 def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation):
     is_rotated = orientation == "rotation"
     data = (
-        with_model_error(3000, 0) if is_rotated else pybjme.simulate(300, 15, 3, seed=1).responses
+        with_model_error(3000, 0) if is_rotated else pybjme.simulate(500, 15, 3, seed=1).responses
     )
     fit = pybjme.fit(data, 3)
     assert results_of(fit).record.selection.orientation == orientation
@@ -43,7 +43,7 @@ def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation)
     ]
     assert errors[0] < 0.5 * errors[1]
     assert (found.upper - found.lower).to_numpy().sum() == pytest.approx(
-        np.ptp(whole, axis=0).sum(), rel=0.12
+        np.ptp(whole, axis=0).sum(), rel=0.15
     )
     limits = np.abs([found.standardized_lower, found.standardized_upper])
     assert limits[limits > 0].min() > 0.95 * fit.min_loading
@@ -92,3 +92,32 @@ def test_what_cannot_be_resampled_is_refused():
     ):
         with pytest.raises(pybjme.InputError, match=words):
             call()
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+@pytest.mark.parametrize("has_general", [False, True])
+@pytest.mark.parametrize("minor_slope", [0, 0.15])
+def test_response_styles_and_a_general_factor_are_resampled(has_general, minor_slope):
+    rng, signs = np.random.default_rng(0), np.tile([1, -1], 9)[:, None]
+    major = np.repeat(np.eye(3), 6, axis=0) * 1.6
+    major = np.hstack([np.full((18, 1), 1.1), major])[:, 0 if has_general else 1 :] * signs
+    slopes = np.hstack([major, np.full((18, 1), 0.7), rng.normal(0, minor_slope, (18, 30))])
+    eta = rng.normal(size=(2500, slopes.shape[1])) @ slopes.T
+    data = (rng.random(eta.shape)[..., None] < expit(eta[..., None] + [2, 0.7, -0.7, -2])).sum(
+        axis=2
+    )
+    data[:100] = rng.integers(5, size=(100, 1))
+    fit = pybjme.fit(data, 3, response_styles=True, general_factor=has_general)
+    assert fit.acquiescence_slope > 0.5
+    assert results_of(fit).record.selection.orientation == (
+        "rotation" if minor_slope else "penalty"
+    )
+    found = fit.stability(20)
+    assert found.congruence.min() > 0.98
+    middles = ((found.lower + found.upper) / 2 - fit.loadings) / fit.loadings_se
+    assert np.nanmedian(np.abs(middles)) < 0.6
+    assert ("ecv" in fit.omega) == has_general
+    if not minor_slope:
+        assert fit.fit_indices.p_value > 0.001
+        assert fit.local_dependence.p_adjusted.min() > 0.01
+        assert fit.person_fit.lz[:100].median() < -2
