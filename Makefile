@@ -44,10 +44,11 @@ lint: develop
 
 bench: develop
 	"$(BIN)/python" -m benchmarks.speed $(OPTIONS)
-	"$(BIN)/python" -m benchmarks.assessment speed $(OPTIONS)
+	"$(BIN)/python" -m benchmarks.assessment speed $(filter --write --quick,$(OPTIONS))
 
 accuracy: develop
 	"$(BIN)/python" -m benchmarks.accuracy $(OPTIONS)
+	"$(BIN)/python" -m benchmarks.assessment level power coverage $(filter --write,$(OPTIONS))
 
 vignettes: quick-vignettes
 	"$(BIN)/python" vignettes/render.py big_five

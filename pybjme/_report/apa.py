@@ -47,7 +47,7 @@ def _loadings(fit: Fit) -> tuple[list[object], list[list[object]], Html]:
         if not as_grid:
             others = "; ".join(f"{factors[k]} {cells[k]}" for k in order[1:])
             cells = [factors[order[0]], cells[order[0]], others] if order else ["", "", ""]
-        rows.append([labels.get(item, item), *cells, _bounded(communalities[j])])
+        rows.append([labels.get(item, item), *cells, _bounded(float(communalities[j]))])
     head = list(factors) if as_grid else ["Factor", "Loading", "Other loadings"]
     note = join(
         tag("i", "N"),

@@ -30,8 +30,6 @@ def overview(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag("p", " ".join(what_was_found(fit, findings)))
     if flaws := list(what_needs_a_look(fit, findings)):
         yield join(tag("p", "These points need a look."), bullets(flaws))
-    elif findings.items is not None and findings.pairs is not None:
-        yield tag("p", "No item and no pair of items departs clearly from the model.")
 
 
 def index_facts(findings: Findings) -> dict[str, object]:
@@ -151,7 +149,7 @@ def stability(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag(
         "p",
         f"The fit was repeated on {count(found.n_resamples, 'resample')} of the respondents, and "
-        "the zeros were chosen again each time. A congruence of 0.95 or more marks the same factor.",
+        "the zeros were chosen again each time. A congruence of 0.95 marks the same factor.",
     )
     both = pd.concat([found.congruence, found.congruence_low], axis=1).rename_axis("Factor")
     columns = {"congruence": ("Mean congruence", 3), "congruence_low": ("5% quantile", 3)}

@@ -88,6 +88,11 @@ def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
     if (indices := findings.indices) is not None:
         rmsea, cfi = number(indices.rmsea, 3), number(indices.cfi, 3)
         yield f"{_verdict(indices)} (RMSEA {rmsea}, CFI {cfi})."
+    items, pairs = findings.items, findings.pairs
+    if items is not None and pairs is not None:
+        is_tested = items["df"].notna().all() and len(pairs)
+        if is_tested and notable_items(fit, items).empty and notable_pairs(fit, pairs).empty:
+            yield "No item and no pair of items departs clearly from the model."
     if findings.omega is not None and len(omega := findings.omega.omega.dropna()):
         low, high = number(omega.min()), number(omega.max())
         span = f"of {low}" if low == high else f"from {low} to {high}"

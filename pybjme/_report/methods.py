@@ -1,6 +1,7 @@
 """What was done, in words for a paper's methods section."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.record import Record, Selection
@@ -45,7 +46,18 @@ def methods(fit: Fit, version: str) -> str:
     sentences += _extensions(record)
     selection = record.selection
     sentences += _joint(record) if selection is None else _refined(record, selection)
+    sentences += _assessment(results_of(fit).post.known)
     return " ".join(sentences)
+
+
+def _assessment(known: dict[str, Any]) -> Iterator[str]:
+    if "fit_indices" in known and not known["fit_indices"].obstacle:
+        yield "The RMSEA, CFI and TLI rest on the limited-information statistic C2."
+    if "stability" in known:
+        yield (
+            f"Stability was judged in {len(known['stability'].congruences):,} bootstrap resamples "
+            "with weights of zero or two, in each of which the model was fitted again."
+        )
 
 
 def _number_of_factors(record: Record) -> Iterator[str]:

@@ -35,7 +35,8 @@ def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation)
         again = pybjme.fit(data, 3, weights=weights, min_loading=fit.min_loading, pattern=pattern)
         whole.append(pybjme.metrics.align(again.loadings, fit.loadings))
     whole = np.array(whole)
-    assert len(found.doubtful) >= 1
+    agreement = found.selected.where(fit.loadings != 0, 1 - found.selected)
+    assert len(found.doubtful) == (agreement.round(6) < 0.8).to_numpy().sum()
     # The resamples must account for most of what the whole fits decide otherwise than the fit.
     shares = (whole != 0).mean(axis=0)
     errors = [
@@ -120,4 +121,4 @@ def test_response_styles_and_a_general_factor_are_resampled(has_general, minor_s
     if not minor_slope:
         assert fit.fit_indices.p_value > 0.001
         assert fit.local_dependence.p_adjusted.min() > 0.01
-        assert fit.person_fit.lz[:100].median() < -2
+        assert fit.person_fit.lz[:100].median() > 1  # one answer throughout is too regular
