@@ -222,9 +222,11 @@ class Control:
 
     # Model fit. A pair of items with fewer respondents has moments that are far from normal.
     fewest_pair_answers: int = 20
-    # The points over which C2's covariance is averaged. More change it by about a thousandth. They
-    # are shared among the classes of missingness, each of which gets at least the second number.
-    c2_points: int = 1024
+    # C2's covariance is averaged over this many points a factor, within these limits, which leaves
+    # an error of about a tenth of C2's standard deviation. The classes of missingness share the
+    # points, but each gets at least the fewest.
+    c2_points_a_factor: int = 200
+    c2_points: tuple[int, int] = (1024, 4096)
     c2_fewest_points: int = 512
     # Its iteration ends when two steps add this share, which is far under its sampling error.
     c2_tol: float = 1e-4

@@ -78,6 +78,12 @@ class ImpliedMoments:
         """The Hermite coefficients of each expected answer's derivative in η."""
         return self.coefficients[:, 1:] * np.sqrt(np.arange(1, N_TERMS)) / self.eta_sd[:, None]
 
+    def error_products(self) -> Floats:
+        """E Var(yⱼ | θ) Var(yₖ | θ), shape (J, J)."""
+        p = self.parameters.kinds.probabilities(self._eta, self.parameters.intercepts)
+        coefficients = (hermite_weights() @ (p @ self.scores**2 - (p @ self.scores) ** 2)).T
+        return mehler(coefficients, coefficients, self.eta_correlations)
+
     def explained_variance(self, signs: Floats, factors: list[int]) -> float:
         """Var E(sum | these factors), for the sum of the answers times `signs`, shape (J,)."""
         items, covariance = np.flatnonzero(signs), self.parameters.covariance

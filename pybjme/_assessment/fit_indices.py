@@ -80,13 +80,17 @@ def model_test(
     np.fill_diagonal(used, False)
     pair_sizes, n_pairs = pair_sizes * used, used.sum() / 2
 
+    if not n_pairs:
+        fewest = control.fewest_pair_answers
+        return ModelTest(obstacle=f"no pair of items has {fewest} respondents, by their weights")
     jacobian = Jacobian(implied, table, sizes, pair_sizes)
     scale, precision = _normal_theory(implied, missingness, used)
     root = jacobian.inverse_root(scale, precision)
     if n_pairs <= root.shape[1]:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
-    n_points = max(control.c2_points // len(missingness.shares), control.c2_fewest_points)
-    covariance = MomentCovariance(parameters, missingness, n_points)
+    n_points = int(np.clip(control.c2_points_a_factor * parameters.n_factors, *control.c2_points))
+    n_points = max(n_points // len(missingness.shares), control.c2_fewest_points)
+    covariance = MomentCovariance(implied, missingness, n_points)
 
     def multiply(pairs: Floats) -> Floats:
         sample.workers.tick()

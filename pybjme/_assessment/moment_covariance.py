@@ -14,9 +14,9 @@ from itertools import count, islice
 import numpy as np
 from scipy.special import ndtri
 
+from pybjme._assessment.curves import ImpliedMoments
 from pybjme._assessment.missingness import Missingness
 from pybjme._kernels.layout import Floats
-from pybjme._model.parameters import Parameters
 
 
 def normal_points(n_points: int, n_factors: int) -> Floats:
@@ -35,7 +35,8 @@ def normal_points(n_points: int, n_factors: int) -> Floats:
 class MomentCovariance:
     """Ξ for one respondent. Arrays have the items first and the points last."""
 
-    def __init__(self, parameters: Parameters, missingness: Missingness, n_points: int) -> None:
+    def __init__(self, implied: ImpliedMoments, missingness: Missingness, n_points: int) -> None:
+        parameters = implied.parameters
         theta = normal_points(n_points, parameters.n_factors)
         theta = parameters.prior.means[0] + theta @ np.linalg.cholesky(parameters.covariance).T
         self._missingness, self._n_points = missingness, len(theta)
@@ -48,7 +49,12 @@ class MomentCovariance:
         self._centred = scores - (self._shares @ scores)[:, None]
         self._means, self._squares = self._expected(self._centred, self._centred**2)
         self._covariances = self._means @ self._means.T / self._n_points
-        self._variance_products = np.zeros(self._covariances.shape)
+        # On a long test the term Vⱼₖ vⱼ vₖ decides C2, and the points' error in it would be as large
+        # as C2's sampling error. It depends on two η alone, so that error can be taken out.
+        errors = self._squares - self._means**2
+        self._variance_products = missingness.pair_rates * (
+            implied.error_products() - errors @ errors.T / self._n_points
+        )
         for share, rates in zip(missingness.shares, missingness.rates[:, :, None], strict=True):
             variances, spread = rates * self._squares - (rates * self._means) ** 2, rates - rates**2
             self._variance_products += share * (

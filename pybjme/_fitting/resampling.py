@@ -60,6 +60,11 @@ def resample(
             "stability() needs a refined fit, as a joint mode's slopes have no fixed scale. "
             "Fit with refine=True."
         )
+    if record.size < record.control.fewest_pair_answers:
+        raise InputError(
+            f"The respondents count as {record.size:.3g}, which is too few to resample. Weights are "
+            "frequencies, so divide survey weights by their mean."
+        )
     if source.responses is None:
         what = "without a stability analysis"
         if saved := results.post.known.get("stability"):

@@ -84,11 +84,17 @@ def test_an_empty_factor_stays_empty():
     assert fit.fit_indices.df == 66 - 12
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_what_cannot_be_resampled_is_refused():
-    fit = pybjme.fit(pybjme.simulate(200, 8, 1).responses, 1)
+    data = pybjme.simulate(200, 8, 1).responses
+    fit = pybjme.fit(data, 1)
     for call, words in (
         (lambda: fit.stability(3), "n_resamples must be a whole number, 10 or more, not 3"),
         (lambda: fit.stability(10, client="here"), "client must be"),
+        (
+            pybjme.fit(data, 1, weights=np.full(200, 0.05)).stability,
+            "count as 10, which is too few",
+        ),
         (fit.joint.stability, "refine=True"),
     ):
         with pytest.raises(pybjme.InputError, match=words):
