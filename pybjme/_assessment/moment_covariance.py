@@ -49,8 +49,8 @@ class MomentCovariance:
         self._centred = scores - (self._shares @ scores)[:, None]
         self._means, self._squares = self._expected(self._centred, self._centred**2)
         self._covariances = self._means @ self._means.T / self._n_points
-        # On a long test the term Vⱼₖ vⱼ vₖ decides C2, and the points' error in it would be as large
-        # as C2's sampling error. It depends on two η alone, so that error can be taken out.
+        # On a long test the term Vⱼₖ vⱼ vₖ decides C2, and the points' error in it would be as
+        # large as C2's sampling error. It depends on two η alone, so that error can be taken out.
         errors = self._squares - self._means**2
         self._variance_products = missingness.pair_rates * (
             implied.error_products() - errors @ errors.T / self._n_points

@@ -13,6 +13,7 @@ from pybjme._fitting.published import fit_published
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
 from pybjme._paths import as_path
 from pybjme._responses import read_like, read_responses
+from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import Fit, results_of
 from pybjme._saving import load
 
@@ -82,6 +83,8 @@ def fit(options: Namespace, console: Console) -> None:
             # A long fit leaves time for another run to have filled the folder.
             outputs.check_folder(folder, options.overwrite, sources)
             outputs.write_folder(folder, files)
+            if outputs.FIT_INDICES in files:
+                console.show(f"\n{describe_model_fit(result)}")
             console.show(f"\nWrote the model, the tables and {folder / outputs.REPORT}")
     console.show_warnings()
 

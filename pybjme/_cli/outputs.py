@@ -18,6 +18,7 @@ from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
 MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
+FIT_INDICES = "fit_indices.csv"
 
 # A spreadsheet runs a cell that begins like this. Where its separator is the semicolon, a cell
 # may also begin in the middle of ours.
@@ -97,7 +98,7 @@ _TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
     "response_styles.csv": ("respondent", _styles),
     "cv.csv": (None, lambda fit: fit.cv),
     "factor_choice.csv": (None, lambda fit: fit.factor_choice),
-    "fit_indices.csv": ("index", _assessed("fit_indices")),
+    FIT_INDICES: ("index", _assessed("fit_indices")),
     "item_fit.csv": ("item", _assessed("item_fit")),
     "person_fit.csv": ("respondent", _assessed("person_fit")),
     "local_dependence.csv": (None, _assessed("local_dependence")),

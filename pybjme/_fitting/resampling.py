@@ -62,8 +62,8 @@ def resample(
         )
     if record.size < record.control.fewest_pair_answers:
         raise InputError(
-            f"The respondents count as {record.size:.3g}, which is too few to resample. Weights are "
-            "frequencies, so divide survey weights by their mean."
+            f"The respondents count as {record.size:.3g}, which is too few to resample. Weights "
+            "are frequencies, so divide survey weights by their mean."
         )
     if source.responses is None:
         what = "without a stability analysis"

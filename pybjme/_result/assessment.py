@@ -168,6 +168,21 @@ class Assessment(ABC):
         return labelled(found, self.standardized_loadings)
 
 
+def describe_model_fit(fit: Assessment) -> str:
+    """The indices and omega as text."""
+    found = fit.fit_indices
+    lines = ["Model fit", f"SRMR {found.srmr:.3f}"]
+    if not np.isnan(found.c2):
+        p = "< 0.001" if found.p_value < 0.001 else f"= {found.p_value:.3f}"
+        lines[1:] = [
+            f"C2 {found.c2:,.1f} on {found['df']:,.0f} degrees of freedom, p {p}",
+            f"RMSEA {found.rmsea:.3f} (90% interval {found.rmsea_low:.3f} to "
+            f"{found.rmsea_high:.3f}), CFI {found.cfi:.3f}, TLI {found.tli:.3f}, {lines[1]}",
+        ]
+    omegas = fit.omega.drop(columns="n_items").T.to_string(float_format="{:.2f}".format, na_rep="")
+    return "\n".join([*lines, omegas])
+
+
 def _read_theta(theta: Any, labels: pd.DataFrame) -> tuple[Floats, pd.Index]:
     n_factors = labels.shape[1]
     if isinstance(theta, pd.DataFrame) and labels.columns.isin(theta.columns).all():

@@ -16,7 +16,7 @@ from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import read_like
-from pybjme._result.assessment import Assessment
+from pybjme._result.assessment import Assessment, describe_model_fit
 from pybjme._result.results import Results
 from pybjme._result.scoring import posterior_scores
 from pybjme._result.styles import StyleAttributes
@@ -301,7 +301,7 @@ class Fit(Assessment, StyleAttributes):
             table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
         )
 
-    def summary(self, *, sort: bool = False, digits: int = 2) -> str:
+    def summary(self, *, sort: bool = False, digits: int = 2, model_fit: bool = False) -> str:
         """The standardised loadings with zeros left blank, the factors, notes and warnings.
 
         Parameters
@@ -310,8 +310,11 @@ class Fit(Assessment, StyleAttributes):
             Group the items by their main factor, like `psych::fa.sort`.
         digits : int
             Decimal places.
+        model_fit : bool
+            End with `fit_indices` and `omega`, which are computed if need be.
         """
-        return Summary(self._describe(sort, digits))
+        text = self._describe(sort, digits)
+        return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` opens. It holds the scores but not the responses."""

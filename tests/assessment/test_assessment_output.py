@@ -113,7 +113,10 @@ def test_the_command_writes_the_tables(fit, data, tmp_path, capsys):
     data.to_csv(tmp_path / "data.csv", index=False)
     command = ["fit", str(tmp_path / "data.csv"), "-k", "3", "--out", str(tmp_path / "out")]
     assert main([*command, "--stability", "10"]) == 0
-    assert "Stability in 10 resamples" in capsys.readouterr().out
+    printed, ending = capsys.readouterr().out, fit.summary(model_fit=True)[len(fit.summary()) :]
+    assert "Stability in 10 resamples" in printed
+    assert f"CFI {fit.fit_indices.cfi:.3f}" in ending
+    assert ending in printed
 
     def read(name):
         return pd.read_csv(tmp_path / "out" / f"{name}.csv", index_col=0)
