@@ -5,9 +5,11 @@ With e the residual moments, Ξ their covariance and Δ their Jacobian, C2 is th
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtrc, chndtr, chndtrinc
 
 from pybjme._assessment.curves import ImpliedMoments
@@ -58,6 +60,31 @@ class ModelTest(NamedTuple):
         }
 
 
+def model_test_of_groups(
+    sample: Sample,
+    groups: NDArray[np.intp],
+    parameters: Parameters,
+    table: ParameterTable,
+    control: Control,
+) -> ModelTest:
+    """The sum of the groups' tests. `groups` has each row's.
+
+    Each allows its group parameters of its own, so it tests the zeros and not the equalities.
+    """
+    tests = []
+    for g in range(parameters.n_groups):
+        own = replace(table, covariances=table.group_covariances) if g else table
+        tests.append(
+            model_test(sample.reweighted(1.0 * (groups == g)), parameters.of_group(g), own, control)
+        )
+    # A group that is too small to have degrees of freedom adds nothing.
+    tests = [test for test in tests if test.df != 0] or tests
+    if hindered := [test for test in tests if test.obstacle]:
+        return hindered[0]
+    c2, df, null_c2, null_df, size = np.sum([test[:5] for test in tests], axis=0).tolist()
+    return ModelTest(c2, df, null_c2, null_df, size / len(tests))
+
+
 def model_test(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> ModelTest:
@@ -82,7 +109,9 @@ def model_test(
 
     if not n_pairs:
         fewest = control.fewest_pair_answers
-        return ModelTest(obstacle=f"no pair of items has {fewest} respondents, by their weights")
+        return ModelTest(
+            df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
+        )
     jacobian = Jacobian(implied, table, sizes, pair_sizes)
     scale, precision = _normal_theory(implied, missingness, used)
     root = jacobian.inverse_root(scale, precision)

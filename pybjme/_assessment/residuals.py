@@ -39,15 +39,18 @@ class Residuals(NamedTuple):
 
 
 def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> Residuals:
-    """Pass over one group."""
-    table, _ = parameters.tabulate(SCORING_NODES, sample.dtype)
-    curves = tabulate_curves(parameters)
-    return sample.add_up(_of_block, None, table, parameters.prior.normal(), curves, with_pairs)
+    """Pass over all respondents, each under the model of their own group."""
+    models = [
+        (own.tabulate(SCORING_NODES, sample.dtype)[0], own.prior.normal(), tabulate_curves(own))
+        for own in map(parameters.of_group, range(parameters.n_groups))
+    ]
+    return sample.add_up(_of_block, None, models, with_pairs)
 
 
 def _of_block(
-    block: Block, _: None, table: ItemTable, prior: Normal, curves: Curves, with_pairs: bool
+    block: Block, _: None, models: list[tuple[ItemTable, Normal, Curves]], with_pairs: bool
 ) -> tuple[None, Residuals]:
+    table, prior, curves = models[block.group if models[1:] else 0]
     states, n_factors = block.unpack(settle(block, None, table, prior)), len(prior.mean)
     total = None
     for answers in answer_lists(block):

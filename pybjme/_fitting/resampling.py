@@ -9,13 +9,14 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.cluster import map_jobs
 from pybjme._engine.passes import Iterate
-from pybjme._engine.sample import LocalSample, Subsample
+from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.options import whole_number
 from pybjme._fitting.structure import zeros_of_rotation
+from pybjme._groups.em import GroupEM
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
@@ -132,7 +133,7 @@ def _prepared(everyone: LocalSample, record: Record, seed: int) -> _Refit:
         # The rotation's correlations are not kept, and the fit's own hold the factors in place.
         fixed = np.full_like(kept.covariances, FIXED)
         kept = replace(kept, covariances=fixed, covariance_values=exact.covariance)
-    bound = polish(sample, exact, kept, control, 0, tol, exact=False).parameters
+    bound = _polished(sample, exact, kept, control, 0, tol)
     sizes = [np.sqrt(np.maximum(p.traits.eta_variance, 1e-12))[:, None] for p in (exact, bound)]
     refit = _Refit(
         estimates=bound,
@@ -150,8 +151,24 @@ def _prepared(everyone: LocalSample, record: Record, seed: int) -> _Refit:
     return replace(refit, rotation=_rotated(sample, refit)[0])
 
 
+def _polished(
+    sample: Sample,
+    start: Parameters,
+    table: ParameterTable,
+    control: Control,
+    floor: float,
+    tol: float,
+) -> Parameters:
+    """With groups, the items that differ are those of the fit, and their effects are estimated."""
+    solver = VariationalEM
+    if start.dif is not None:
+        start, solver = replace(start, dif=start.dif * start.dif_possible), GroupEM
+        table = table.in_groups(start.n_groups, np.zeros(len(start.loadings), bool))
+    return polish(sample, start, table, control, floor, tol, exact=False, solver=solver).parameters
+
+
 def _weighted(everyone: LocalSample, weights: Floats) -> LocalSample:
-    return everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
+    return everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0], True))
 
 
 def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
@@ -164,14 +181,13 @@ def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
     start, table = refit.estimates, refit.table
     if refit.rotation is not None:
         start, table = _after_rotation(sample, refit)
-    elif table.penalised.any():
+    elif table.penalised.any() and start.dif is None:
         # As in a fit, the penalty does not turn a general factor.
         select = select_coarsely if table.has_general else explore
         start = select(
             VariationalEM(sample, Iterate(start), table, control, coarse=True)
         ).parameters
-    end = polish(sample, start, table, control, refit.selection.min_loading, refit.tol, exact=False)
-    found = end.parameters.traits
+    found = _polished(sample, start, table, control, refit.selection.min_loading, refit.tol).traits
     if refit.table.is_exploratory and not table.has_general:
         found = found.reordered(
             *match_columns(found.standardized, refit.estimates.traits.standardized)
@@ -196,7 +212,12 @@ def _after_rotation(sample: LocalSample, refit: _Refit) -> tuple[Parameters, Par
     loadings = rotated.loadings + is_kept * (slopes - refit.rotation.loadings)
     start = replace(rotated, loadings=loadings, intercepts=estimates.intercepts)
     if estimates.has_acquiescence:
-        return start.with_acquiescence(estimates.acquiescence_slope), table.with_acquiescence()
+        start, table = (
+            start.with_acquiescence(estimates.acquiescence_slope),
+            table.with_acquiescence(),
+        )
+    if estimates.dif is not None:
+        start = replace(start, prior=estimates.prior, dif=estimates.dif)
     return start, table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
-from pybjme._assessment.fit_indices import ModelTest, model_test
+from pybjme._assessment.fit_indices import ModelTest, model_test, model_test_of_groups
 from pybjme._assessment.item_fit import ItemFit, item_fit
 from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
@@ -115,10 +115,16 @@ class PostEstimation:
         """C2, of the model and of independent items."""
         record = self._record
         self._check_pairs("fit_indices")
-        return self._once(
-            "fit_indices",
-            lambda s: model_test(s, record.whole_model, record.table, record.control),
-        )
+        model = (record.whole_model, record.table, record.control)
+
+        def compute(sample: Sample) -> ModelTest:
+            if record.grouping is None:
+                return model_test(sample, *model)
+            return model_test_of_groups(
+                sample, sample.by_row(record.grouping.groups.numbers), *model
+            )
+
+        return self._once("fit_indices", compute)
 
     def item_fit(self) -> ItemFit:
         """The items' tests, and the groups of respondents behind them."""

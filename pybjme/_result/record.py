@@ -16,6 +16,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
 from pybjme._responses import Codebook
+from pybjme._responses.groups import Groups
 from pybjme._styles.careless import CarelessClasses
 
 Method = Literal["refined", "joint", "published"]
@@ -38,6 +39,14 @@ class Careless(NamedTuple):
     probabilities: Floats  # (N,)
     # The log-likelihood less the items' own, in which each respondent is weighted as attentive.
     rest: float
+
+
+class Grouping(NamedTuple):
+    """The groups of a fit, with the reference first."""
+
+    groups: Groups
+    sizes: Floats  # (G,): summed weights
+    equal_means: Floats  # (G, K): the means when all items are held equal
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,7 @@ class Record:
     # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
     factor_units: Floats | None = None
     careless: Careless | None = None
+    grouping: Grouping | None = None
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -99,6 +109,14 @@ class Record:
     def whole_model(self) -> Parameters:
         """The parameters by which fit is judged: those on the unit scale, with any acquiescence."""
         return self.parameters if self.factor_units is None else self.on_unit_scale
+
+    @property
+    def pooled(self) -> Parameters:
+        """The model of all respondents together, which the items' correlations are set against."""
+        if self.grouping is None:
+            return self.whole_model
+        prior = self.parameters.prior.pooled(self.grouping.sizes)
+        return replace(self.parameters, prior=prior, dif=None)
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

@@ -39,6 +39,8 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         raise InputError(
             f"The data have {n_rows:,} rows and the fit {len(record.index):,}. {_CURE}."
         )
+    if record.grouping is not None:
+        responses = replace(responses, groups=record.grouping.groups)
     if record.method == "refined":
         gaps = np.abs(
             fit.score(responses)[fit.scores.columns].to_numpy() - fit.scores.to_numpy()

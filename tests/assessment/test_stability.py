@@ -128,3 +128,28 @@ def test_response_styles_and_a_general_factor_are_resampled(has_general, minor_s
         assert fit.fit_indices.p_value > 0.001
         assert fit.local_dependence.p_adjusted.min() > 0.01
         assert fit.person_fit.lz[:100].median() > 1  # one answer throughout is too regular
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+@pytest.mark.parametrize("minor_slope", [0, 0.17])
+def test_groups_are_judged_and_resampled_under_their_own_models(minor_slope):
+    rng = np.random.default_rng(0)
+    slopes = np.hstack(
+        [np.repeat(np.eye(3), 6, axis=0) * 1.6, rng.normal(0, minor_slope, (18, 30))]
+    )
+    groups, theta = rng.integers(2, size=3000), rng.normal(size=(3000, 33))
+    theta[groups == 1, :3] = 1.3 * theta[groups == 1, :3] + [0.8, -0.5, 0]
+    eta = theta @ slopes.T + np.outer(groups, np.isin(np.arange(18), [0, 7]))
+    data = (rng.random(eta.shape)[..., None] < expit(eta[..., None] + [1.5, 0, -1.5])).sum(axis=2)
+    fit = pybjme.fit(data, 3, groups=groups)
+    assert results_of(fit).record.selection.orientation == (
+        "rotation" if minor_slope else "penalty"
+    )
+    found = fit.stability(20)
+    middles = ((found.lower + found.upper) / 2 - fit.loadings) / fit.loadings_se
+    assert np.nanmedian(np.abs(middles)) < 0.6
+    if not minor_slope:
+        assert fit.fit_indices.df == 2 * (153 - np.count_nonzero(fit.loadings) - 3)
+        assert fit.fit_indices.p_value > 0.001
+        assert min(fit.item_fit.p_adjusted.min(), fit.local_dependence.p_adjusted.min()) > 0.01
+        assert fit.person_fit.lz.groupby(groups).mean().abs().max() < 0.15
