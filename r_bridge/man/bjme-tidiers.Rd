@@ -7,11 +7,11 @@
 \alias{augment.bjme}
 \title{A fit as tidy data frames}
 \usage{
-tidy.bjme(x, zeros = FALSE, ...)
+\method{tidy}{bjme}(x, zeros = FALSE, ...)
 
-glance.bjme(x, data = NULL, ...)
+\method{glance}{bjme}(x, data = NULL, ...)
 
-augment.bjme(x, data = NULL, ...)
+\method{augment}{bjme}(x, data = NULL, ...)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=bjme]{bjme()}}.}
