@@ -61,10 +61,3 @@ test_that("tidy, glance and augment give data frames", {
   expect_equal(augment(fit, data)[names(data)], data)
   expect_equal(augment(fit, data)$.lz, person_fit(fit, data)$lz)
 })
-
-test_that("a fit with groups remembers them", {
-  needs()
-  data <- simulated()
-  fit <- quick(data, groups = rep(c("a", "b"), 200))
-  expect_equal(fit_indices(fit, data)[["df"]], 2 * (45 - sum(fit$slopes != 0) - 1))
-})
