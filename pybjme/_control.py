@@ -247,6 +247,43 @@ class Control:
     # They get at most this many answers an item, which give a correlation to 0.003.
     residual_most_answers: int = 100_000
 
+    # Model fit. A pair of items with fewer respondents has moments that are far from normal.
+    fewest_pair_answers: int = 20
+    # C2's covariance is averaged over this many points a factor, within these limits, which leaves
+    # an error of about a tenth of C2's standard deviation. The classes of missingness share the
+    # points, but each gets at least the fewest.
+    c2_points_a_factor: int = 200
+    c2_points: tuple[int, int] = (1024, 4096)
+    c2_fewest_points: int = 512
+    # Its iteration ends when two steps add this share, which is far under its sampling error.
+    c2_tol: float = 1e-4
+    # Classes of missingness are split until they give the pairs' sizes to this relative error. If
+    # this many classes leave more than the largest error, the test would not keep its level.
+    missingness_error: float = 0.02
+    missingness_classes: int = 32
+    missingness_largest_error: float = 0.15
+    # C2 needs answers that are missing completely at random. It is withheld if an item's mean
+    # differs by this many standard deviations among those who also answered another, as it does in
+    # adaptive tests. Less than this shifts a correlation by about a hundredth at most.
+    selection_limit: float = 0.1
+    # The answers an item from which the classes of missingness are found.
+    missingness_answers: int = 10_000
+    # Item fit compares at most this many groups, which shows any smooth departure. For a group's
+    # sum to be near normal, it needs this many respondents and this much variance.
+    item_fit_groups: int = 10
+    item_fit_group_size: int = 30
+    item_fit_group_variance: float = 5.0
+    # Items and pairs are flagged at this adjusted level. As large samples show every flaw, the
+    # report also asks for this RMSD, a twentieth of the answer scale, or this correlation, which
+    # is the customary limit for Yen's Q3.
+    flag_level: float = 0.05
+    notable_rmsd: float = 0.05
+    notable_dependence: float = 0.2
+
+    # Stability. A resample stops at steps this many times a fit's last, which changes the width of
+    # the intervals by about a hundredth.
+    resample_tol_ratio: float = 40.0
+
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""
         wanted = self.pilot_cells // n_items

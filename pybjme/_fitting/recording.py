@@ -49,6 +49,7 @@ def make_record(
         codebook=responses.codebook,
         parameters=parameters,
         table=table.keeping(parameters.loadings != 0),
+        penalised=table.penalised[:, : parameters.n_traits],
         index=responses.index,
         scores=scores,
         reliability=(variances / (variances + errors))[: parameters.n_traits],

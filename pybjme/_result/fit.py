@@ -16,6 +16,7 @@ from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import Responses
+from pybjme._result.assessment import Assessment, describe_model_fit
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.results import Results
 from pybjme._result.scoring import posterior_scores, read_for
@@ -24,7 +25,7 @@ from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class Fit(StyleAttributes, GroupAttributes):
+class Fit(Assessment, StyleAttributes, GroupAttributes):
     """A fitted multidimensional item response model.
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
@@ -306,7 +307,7 @@ class Fit(StyleAttributes, GroupAttributes):
             table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
         )
 
-    def summary(self, *, sort: bool = False, digits: int = 2) -> str:
+    def summary(self, *, sort: bool = False, digits: int = 2, model_fit: bool = False) -> str:
         """The standardised loadings with zeros left blank, the factors, notes and warnings.
 
         Parameters
@@ -315,8 +316,11 @@ class Fit(StyleAttributes, GroupAttributes):
             Group the items by their main factor, like `psych::fa.sort`.
         digits : int
             Decimal places.
+        model_fit : bool
+            End with `fit_indices` and `omega`, which are computed if need be.
         """
-        return Summary(self._describe(sort, digits))
+        text = self._describe(sort, digits)
+        return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` opens. It holds the scores but not the responses."""

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import FIXED, ParameterTable
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._styles.careless import CarelessClasses
@@ -75,11 +77,22 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # (J, K): the slopes that the data could set to zero. Older files do not say.
+    penalised: NDArray[np.bool_] | None = None
 
     @property
     def covariance_is_fixed(self) -> bool:
         """Whether the user gave the factor covariance."""
         return self.settings.get("factor_cov") in ("identity", "matrix")
+
+    @property
+    def has_general_factor(self) -> bool:
+        """Whether the first factor was asked to be general, or is so by a bifactor pattern."""
+        if self.table.has_general:
+            return True
+        is_apart = (self.table.covariances[0] == FIXED) & (self.parameters.covariance[0] == 0)
+        is_given = bool(self.settings.get("pattern")) and len(self.factors) > 1
+        return bool(is_given and is_apart[1:].all() and self.parameters.loadings[:, 0].all())
 
     @property
     def response_styles(self) -> tuple[str, ...]:
@@ -93,10 +106,15 @@ class Record:
         return len(self.table.numbering(self.parameters)) + n_of_classes
 
     @property
+    def whole_model(self) -> Parameters:
+        """The parameters by which fit is judged: those on the unit scale, with any acquiescence."""
+        return self.parameters if self.factor_units is None else self.on_unit_scale
+
+    @property
     def pooled(self) -> Parameters:
         """The model of all respondents together, which the items' correlations are set against."""
         if self.grouping is None:
-            return self.parameters if self.factor_units is None else self.on_unit_scale
+            return self.whole_model
         prior = self.parameters.prior.pooled(self.grouping.sizes)
         return replace(self.parameters, prior=prior, dif=None)
 

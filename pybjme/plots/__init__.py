@@ -1,7 +1,8 @@
 """Matplotlib plots of a fit. Each draws on the axes `ax`, or on a new figure, and returns them."""
 
+from pybjme.plots._assessment import information, item_fit
 from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
-from pybjme.plots._heatmaps import factor_correlations, loadings
+from pybjme.plots._heatmaps import factor_correlations, loadings, stability
 from pybjme.plots._styles import acquiescence, careless, general_factor
 
 __all__ = [
@@ -12,6 +13,9 @@ __all__ = [
     "factor_choice",
     "factor_correlations",
     "general_factor",
+    "information",
+    "item_fit",
     "loadings",
     "regularization_path",
+    "stability",
 ]
