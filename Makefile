@@ -51,7 +51,7 @@ accuracy: develop
 	"$(BIN)/python" -m benchmarks.assessment level power coverage $(filter --write,$(OPTIONS))
 
 vignettes: quick-vignettes
-	"$(BIN)/python" vignettes/render.py big_five
+	"$(BIN)/python" vignettes/render.py big_five bfi_by_gender
 	tools/render-r-vignette bjme_mirt_lvmcomp
 
 quick-vignettes: develop

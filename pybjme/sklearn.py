@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._errors import require
+from pybjme._errors import InputError, require
 from pybjme._fitting.fast import fit
 from pybjme._responses.like import read_leniently
 from pybjme._result.fit import results_of
+from pybjme._wording import listing
 
 require("sklearn", "sklearn", "pybjme.sklearn")
 
@@ -77,8 +78,14 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
         self.categories = categories
         self.key = key
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **others: Any) -> Self:
         """Fit the answers `X`, shape (n, J), with case weights of shape (n,); `y` is ignored."""
+        # A parameter named `groups` would be routed the groups that are meant for a splitter.
+        if others:
+            raise InputError(
+                f"SparseIFA takes no {listing(others)}. It fits one population, and its options "
+                "go to the constructor. To compare groups use pybjme.fit(groups=)."
+            )
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
         loadings, codebook = self.fit_.loadings.to_numpy().T, results_of(self.fit_).record.codebook

@@ -18,7 +18,7 @@ from nbclient.exceptions import CellExecutionError
 from nbformat import NotebookNode
 
 FOLDER = Path(__file__).parent
-NAMES = ["survey_to_report", "big_five"]
+NAMES = ["survey_to_report", "big_five", "bfi_by_gender"]
 
 
 def render(name: str) -> None:

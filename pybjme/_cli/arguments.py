@@ -42,6 +42,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("-k", "--factors", metavar="K", type=_factors, help="a number, a range as in 2-6, or auto")
     add("-o", "--out", metavar="DIR", help="the folder to write to; without it nothing is written")
     _add_model_options(fit.add_argument_group("the model").add_argument)
+    _add_group_options(fit.add_argument_group("groups").add_argument)
     data = fit.add_argument_group("the data")
     data.add_argument(
         "--items", action="append", help="the columns to use, as in A1,A2 or A1:O5 or 'Q_*'"
@@ -65,6 +66,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("file", metavar="FILE", help="answers to the model's items")
     add("-o", "--out", metavar="CSV", help="the file to write; by default the scores are printed")
     add("--se", action="store_true", help="add each score's standard error")
+    add("--groups", metavar="COLUMN", help="each respondent's group; default: the model's column")
     _add_reading_options(score.add_argument_group("the data"))
     _add_ending(score)
     return parser
@@ -93,6 +95,13 @@ def _add_model_options(add: Any) -> None:
     add("--threads", metavar="N", type=int, help="default: all cores")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def _add_group_options(add: Any) -> None:
+    add("--groups", metavar="COLUMN", help="compare the groups in this column, and look for DIF")
+    add("--reference", metavar="GROUP", help="the others are set against it; default: the first")
+    add("--no-dif", action="store_const", const=True, help="hold all items equal in all groups")
+    add("--anchors", metavar="ITEMS", action="append", help="items without DIF, as for --items")
 
 
 def _add_reading_options(group: Any) -> None:

@@ -12,9 +12,10 @@ from pybjme._fitting.options import whole_number
 from pybjme._fitting.published import fit_published
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
 from pybjme._paths import as_path
-from pybjme._responses import read_like, read_responses
+from pybjme._responses import read_responses
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.scoring import read_for
 from pybjme._saving import load
 
 _NOT_PUBLISHED = (
@@ -29,6 +30,10 @@ _NOT_PUBLISHED = (
     "item_type",
     "item_type_in",
     "stability",
+    "groups",
+    "reference",
+    "no_dif",
+    "anchors",
 )
 
 
@@ -61,6 +66,9 @@ def fit(options: Namespace, console: Console) -> None:
         response_styles=options.response_styles,
         general_factor=options.general_factor,
         item_type=inputs.item_type(options),
+        reference=options.reference,
+        dif=False if options.no_dif else None,
+        anchors=options.anchors,
         min_loading=options.min_loading,
         n_starts=options.starts,
         tol=options.tol,
@@ -98,8 +106,7 @@ def score(options: Namespace, console: Console) -> None:
     if target is not None:
         outputs.check_files([target], options.overwrite, (str(path), options.file))
     model = load(path)
-    codebook = results_of(model).record.codebook
-    responses = read_like(options.file, codebook, **inputs.reading_options(options))
+    responses = read_for(results_of(model).record, options.file, **inputs.reading_options(options))
     scores = model.score(responses, se=options.se, styles=True)
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
@@ -121,6 +128,8 @@ def _check_fit_options(options: Namespace) -> None:
         whole_number("--stability", options.stability, FEWEST_RESAMPLES)
         if options.no_refine:
             raise InputError("--stability needs the refinement. Drop --no-refine.")
+    if options.no_dif and options.groups is None and not options.published:
+        raise InputError("--no-dif needs groups. Give --groups, or leave --no-dif out.")
     if not options.published:
         return
     for name in _NOT_PUBLISHED:

@@ -24,6 +24,7 @@ _PHRASES = {
     "pybjme.fit with refine=True": "the default method",
     "response_styles=True": "--response-styles",
     "general_factor=True": "--general-factor",
+    "dif=False": "--no-dif",
     "refine=False": "--no-refine",
     "range(2, 7)": "2-6",
     "raise penalty": "raise --penalty",
@@ -31,7 +32,8 @@ _PHRASES = {
 _ARGUMENT = re.compile(
     rf"""(?<![\w'"-])(?:
         (categories|encoding|header_line|items|key|long|missing|pattern|respondent|separator|sheet
-        |table|weights|seed|threads|penalty|tol|item_column|response_column)=
+        |table|weights|seed|threads|penalty|tol|item_column|response_column|groups|reference
+        |anchors)=
         |(factor_cov|factor_criterion|general_factor|item_type|min_loading|n_factors|n_starts
         |response_styles)\b=?
     )(?:({LITERAL})(,(?=[ ]\w+=))?)?""",

@@ -34,6 +34,7 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     return given(
         missing=missing or None,
         respondent=options.respondent,
+        groups=options.groups,
         long=options.long,
         item_column=options.item_column,
         response_column=options.response_column,

@@ -2,10 +2,12 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pybjme._cli.console import interruption_kills
@@ -42,6 +44,29 @@ def _items(fit: Fit) -> pd.DataFrame:
 def _styles(fit: Fit) -> pd.DataFrame | None:
     columns = [column for column in (fit.acquiescence, fit.careless) if column is not None]
     return pd.concat(columns, axis=1) if columns else None
+
+
+def _errors(name: str) -> Callable[[Fit], pd.DataFrame | None]:
+    """Standard errors, unless the fit is a joint one or has too many parameters for them."""
+
+    def make(fit: Fit) -> pd.DataFrame | None:
+        with suppress(InputError):
+            return getattr(fit, name) if fit.method == "refined" else None
+        return None
+
+    return make
+
+
+def _groups(fit: Fit) -> pd.DataFrame | None:
+    if (grouping := results_of(fit).record.grouping) is None:
+        return None
+    groups = grouping.groups
+    columns = {"respondents": np.bincount(groups.numbers), "summed_weight": grouping.sizes}
+    return pd.DataFrame(columns, list(groups.labels))
+
+
+def _stacked(tables: dict[Hashable, pd.DataFrame] | None) -> pd.DataFrame | None:
+    return None if tables is None else pd.concat(tables, names=["group", "factor"])
 
 
 def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
@@ -86,16 +111,23 @@ def _resampled_loadings(fit: Fit) -> pd.DataFrame | None:
 # By file: what a row is, and the table, or None if this fit has no such table.
 _TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
     "loadings.csv": ("item", lambda fit: fit.loadings),
-    "loadings_se.csv": ("item", lambda fit: fit.loadings_se if fit.method == "refined" else None),
+    "loadings_se.csv": ("item", _errors("loadings_se")),
     "standardized_loadings.csv": ("item", lambda fit: fit.standardized_loadings),
     "intercepts.csv": ("item", lambda fit: fit.intercepts),
-    "intercepts_se.csv": ("item", lambda f: f.intercepts_se if f.method == "refined" else None),
+    "intercepts_se.csv": ("item", _errors("intercepts_se")),
     "items.csv": ("item", _items),
     "factors.csv": ("factor", _factors),
     "factor_correlations.csv": ("factor", lambda fit: fit.factor_correlations),
     "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
     "scores_se.csv": ("respondent", lambda fit: fit.scores_se),
     "response_styles.csv": ("respondent", _styles),
+    "groups.csv": ("group", _groups),
+    "group_means.csv": ("group", lambda fit: fit.group_means),
+    "group_means_se.csv": ("group", lambda fit: fit.group_means_se),
+    "group_covariances.csv": ("group", lambda fit: _stacked(fit.group_covariances)),
+    "group_covariances_se.csv": ("group", lambda fit: _stacked(fit.group_covariances_se)),
+    "dif.csv": (None, lambda fit: fit.dif),
+    "dif_impact.csv": ("group", lambda fit: fit.dif_impact),
     "cv.csv": (None, lambda fit: fit.cv),
     "factor_choice.csv": (None, lambda fit: fit.factor_choice),
     FIT_INDICES: ("index", _assessed("fit_indices")),

@@ -9,8 +9,8 @@ import numpy as np
 from pybjme._report.findings import Findings
 from pybjme._report.markup import Html, join, tag
 from pybjme._report.tables import MOST_COLUMNS, by_size
-from pybjme._result.fit import Fit
-from pybjme._result.summary import by_main_factor
+from pybjme._result.fit import Fit, results_of
+from pybjme._result.summary import by_main_factor, sorting_loadings
 from pybjme.plots._style import number
 
 _FONT = "font-family:'Times New Roman',serif;font-size:12pt"
@@ -39,7 +39,7 @@ def _loadings(fit: Fit) -> tuple[list[object], list[list[object]], Html]:
     table, labels, rows = fit.standardized_loadings, fit.labels, []
     values, communalities, factors = table.to_numpy(), fit.communalities.to_numpy(), table.columns
     as_grid = len(factors) <= MOST_COLUMNS
-    for j in by_main_factor(values):
+    for j in by_main_factor(sorting_loadings(results_of(fit).record)):
         order, item = by_size(values[j]), table.index[j]
         cells: list[object] = [_bounded(float(value)) if value else "" for value in values[j]]
         if order:

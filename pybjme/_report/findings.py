@@ -12,6 +12,7 @@ from pybjme._errors import InputError
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.stability import Stability, labelled
+from pybjme._result.summary import differing_items
 from pybjme._wording import count
 from pybjme.plots._style import number
 
@@ -75,7 +76,8 @@ def notable_pairs(fit: Fit, pairs: pd.DataFrame) -> pd.DataFrame:
 
 def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
     """The structure, the fit and the reliability, in a sentence each."""
-    n_loadings = np.count_nonzero(fit.loadings, axis=1)
+    record = results_of(fit).record
+    n_loadings = np.count_nonzero(fit.loadings.iloc[:, int(record.table.has_general) :], axis=1)
     share = fit.explained_variance.to_numpy()[2, -1]
     verb = "explains" if fit.n_factors == 1 else "explain"
     yield (
@@ -84,7 +86,8 @@ def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
     )
     if fit.n_factors > 1:
         one, several = (n_loadings == 1).sum(), (n_loadings > 1).sum()
-        yield f"Of these items, {one:,} load on one factor and {several:,} on several."
+        kind = "group factor" if record.table.has_general else "factor"
+        yield f"Of these items, {one:,} load on one {kind} and {several:,} on several."
     if (indices := findings.indices) is not None:
         rmsea, cfi = number(indices.rmsea, 3), number(indices.cfi, 3)
         yield f"{_verdict(indices)} (RMSEA {rmsea}, CFI {cfi})."
@@ -111,6 +114,8 @@ def what_needs_a_look(fit: Fit, findings: Findings) -> Iterator[str]:
         yield f"See the {count(len(fit.warnings), 'warning')} below."
     if len(unloaded := fit.loadings.index[~fit.loadings.any(axis=1)]):
         yield f"Items that load on no factor: {_named(list(unloaded))}."
+    if fit.groups is not None and (differing := differing_items(results_of(fit).record)):
+        yield f"Items that work differently in some group (DIF): {_named(differing)}."
     if findings.items is not None and len(items := notable_items(fit, findings.items)):
         yield f"Items whose answers depart from the model's curve: {_named(list(items.index))}."
     if findings.pairs is not None and len(pairs := notable_pairs(fit, findings.pairs)):

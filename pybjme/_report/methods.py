@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pybjme._report import groups
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.record import Record, Selection
 from pybjme._wording import count
@@ -46,6 +47,7 @@ def methods(fit: Fit, version: str) -> str:
     sentences += _extensions(record)
     selection = record.selection
     sentences += _joint(record) if selection is None else _refined(record, selection)
+    sentences += groups.methods(record)
     sentences += _assessment(results_of(fit).post.known)
     return " ".join(sentences)
 

@@ -10,7 +10,7 @@ import numpy as np
 from pybjme import __version__, plots
 from pybjme._errors import InputError
 from pybjme._paths import destination, write_whole
-from pybjme._report import assessment, extensions
+from pybjme._report import assessment, extensions, groups
 from pybjme._report.apa import apa_tables
 from pybjme._report.figures import figure
 from pybjme._report.findings import Findings
@@ -47,6 +47,8 @@ def report_bytes(fit: Fit) -> bytes:
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
+        "Groups": join(*groups.means(fit)),
+        "DIF": join(*groups.dif(fit)),
         "General factor": join(*extensions.general_factor(fit)),
         "Response styles": join(*extensions.response_styles(fit)),
         "Number of factors": join(*_number_of_factors(fit)),
@@ -93,6 +95,7 @@ def notebook_view(fit: Fit) -> str:
         tag("p", "Standardised loadings (a blank is an exact zero)"),
         tag("div", loadings_table(fit, _ITEMS_IN_A_NOTEBOOK), class_="tall"),
         factors_table(fit),
+        *groups.in_a_notebook(fit),
         tag("div", bullets(results_of(fit).record.notes), class_="quiet")
         if results_of(fit).record.notes
         else None,
@@ -112,10 +115,11 @@ def _headline(fit: Fit) -> Html:
 
 
 def _loadings(fit: Fit) -> Iterator[Html]:
+    kind = "group factor" if results_of(fit).record.table.has_general else "factor"
     yield tag(
         "p",
-        "Standardised loadings, with each item under the factor on which it loads most. A blank is "
-        "an exact zero. h² is the share of the item's latent variance that the factors explain.",
+        f"Standardised loadings, with each item under the {kind} on which it loads most. A blank "
+        "is an exact zero. h² is the share of the item's latent variance that the factors explain.",
     )
     yield loadings_table(fit)
 
@@ -222,10 +226,10 @@ def _for_a_paper(fit: Fit, findings: Findings) -> Iterator[Html]:
 
 
 def _settings(fit: Fit) -> dict[str, object]:
-    return {
-        name: _in_words(value)
-        for name, value in {"method": fit.method, **results_of(fit).record.settings}.items()
-    }
+    record = results_of(fit).record
+    settings = {"method": fit.method, **record.settings}
+    idle = () if record.grouping else ("groups", "dif", "anchors")
+    return {name: _in_words(value) for name, value in settings.items() if name not in idle}
 
 
 def _in_words(value: object) -> object:

@@ -9,7 +9,7 @@ from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._report.markup import Html, join, table, tag
 from pybjme._result.fit import Fit, results_of
-from pybjme._result.summary import by_main_factor, main_factors
+from pybjme._result.summary import by_main_factor, main_factors, sorting_loadings
 from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, category_colours, ink_on, number
 
@@ -81,7 +81,8 @@ def factors_table(fit: Fit) -> Html:
         "Variance": [f"{number(100 * share, 1)}%" for share in shares],
         "Reliability": [number(value) for value in fit.reliability],
     }
-    beside = range(len(factors) if 1 < len(factors) <= MOST_COLUMNS else 0)
+    has_room = 1 < len(factors) <= MOST_COLUMNS and not results_of(fit).record.table.has_general
+    beside = range(len(factors) if has_room else 0)
     rows = [
         tag(
             "tr",
@@ -132,8 +133,10 @@ def _by_item(
     limit: int | None = None,
 ) -> Html:
     record, labels = results_of(fit).record, fit.labels
-    loadings = record.on_unit_scale.standardized
+    loadings = sorting_loadings(record)
     main, order, rows, group = main_factors(loadings), by_main_factor(loadings), [], None
+
+    lead = "" if record.table.has_general else "Mainly "
 
     def across(text: str) -> Html:
         return tag("tr", tag("th", text, colspan=len(head) + 1), class_="group")
@@ -141,7 +144,7 @@ def _by_item(
     for j in order[:limit]:
         if main[j] != group:
             group = main[j]
-            title = f"Mainly {record.factors[group]}" if group < fit.n_factors else "On no factor"
+            title = f"{lead}{record.factors[group]}" if group < fit.n_factors else "On no factor"
             rows.append(across(f"{title} ({count(int((main == group).sum()), 'item')})"))
         item = record.codebook.items[j]
         rows.append(tag("tr", _item(item, labels.get(item)), *cells(j), class_="item"))

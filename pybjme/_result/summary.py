@@ -1,6 +1,7 @@
 """A fit as text, in the manner of psych's loading table."""
 
 import textwrap
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -41,8 +42,10 @@ def remarks(record: Record) -> list[str]:
             else "Acquiescence is not in the model"
         )
     if record.grouping:
-        labels, effects = record.grouping.groups.labels, np.asarray(record.parameters.dif) != 0
-        n_differing = count(int(effects.any(axis=(0, 2)).sum()), "item")
+        labels, n_differing = (
+            record.grouping.groups.labels,
+            count(len(differing_items(record)), "item"),
+        )
         dif = f"DIF in {n_differing}" if record.settings.get("dif") else "all items held equal"
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
     if record.careless:
@@ -83,6 +86,14 @@ def main_factors(loadings: np.ndarray) -> np.ndarray:
     return np.where(loadings.any(axis=1), np.abs(loadings).argmax(axis=1), loadings.shape[1])
 
 
+def sorting_loadings(record: Record) -> np.ndarray:
+    """Standardised loadings to group the items by. A general one counts only where it is alone."""
+    loadings = record.on_unit_scale.standardized.copy()
+    if record.table.has_general:
+        loadings[loadings[:, 1:].any(axis=1), 0] = 0
+    return loadings
+
+
 def by_main_factor(loadings: np.ndarray) -> np.ndarray:
     """The items in the order of their largest loading's factor, strongest first; unloaded last."""
     return np.lexsort((-np.abs(loadings).max(axis=1), main_factors(loadings)))
@@ -108,7 +119,7 @@ def describe(
     extra = pd.DataFrame({"h2": communalities, "u2": 1 - communalities}, standardized.index)
     table = pd.concat([standardized.where(standardized != 0), extra], axis=1)
     if sort:
-        table = table.iloc[by_main_factor(standardized.to_numpy())]
+        table = table.iloc[by_main_factor(sorting_loadings(record))]
     parts = [
         "\n".join(headline(record)),
         "Standardised loadings (a blank is an exact zero)\n" + text(table, max_rows),
@@ -124,7 +135,7 @@ def describe(
         parts.append(
             "Group means\n" + text(pd.DataFrame(means, labels, standardized.columns), max_rows)
         )
-        if differing := _differing(record):
+        if differing := listing(differing_items(record), 40):
             parts.append(
                 textwrap.fill(f"Items with DIF: {differing}.", 100, subsequent_indent="  ")
             )
@@ -134,7 +145,7 @@ def describe(
     return "\n\n".join(parts)
 
 
-def _differing(record: Record) -> str:
+def differing_items(record: Record) -> list[Hashable]:
     """The items that have any effect."""
     items = np.flatnonzero(np.asarray(record.parameters.dif).any(axis=(0, 2)))
-    return listing((record.codebook.items[j] for j in items), 40)
+    return [record.codebook.items[j] for j in items]

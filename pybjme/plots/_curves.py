@@ -13,6 +13,7 @@ from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.record import Record
 from pybjme.plots._style import (
     ACCENT,
     FAINT,
@@ -157,11 +158,7 @@ def category_curves(
     matplotlib.axes.Axes
     """
     record = results_of(fit).record
-    j = find(item, record.codebook.items, "item")
-    if factor is None:
-        k = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
-    else:
-        k = find(factor, record.factors, "factor")
+    j, k = item_and_factor(record, item, factor)
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
     codes, name = record.codebook.categories[j], record.codebook.items[j]
     ax = open_axes(axes(ax, width=6.5), "Probability")
@@ -175,6 +172,14 @@ def category_curves(
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Answer"}
     legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], **beside)
     return ax
+
+
+def item_and_factor(record: Record, item: Hashable, factor: Hashable | None) -> tuple[int, int]:
+    """Their positions. Without a `factor` it is the one on which the item loads most."""
+    j = find(item, record.codebook.items, "item")
+    if factor is None:
+        return j, int(np.abs(record.on_unit_scale.standardized[j]).argmax())
+    return j, find(factor, record.factors, "factor")
 
 
 def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:

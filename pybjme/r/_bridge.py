@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,13 +19,15 @@ from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import Fit, results_of
+from pybjme._result.scoring import read_for
 from pybjme._saving import from_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS
 from pybjme.r._compare import compare
+from pybjme.r._groups import as_factor, from_factor
 from pybjme.r._object import r_object
 from pybjme.r._session import ADAPTERS, Server, use_host
-from pybjme.r._values import data_frame, serialize, unserialize
+from pybjme.r._values import Tagged, data_frame, serialize, unserialize
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
@@ -56,7 +59,8 @@ def serve(
                 options["fit"] = from_bytes(model)
             responses = None
             if data is not None:
-                responses = _read(data, options.get("fit"), arguments["reading"] or {})
+                reader = _reader(action, options.get("fit"))
+                responses = _read(data, reader, dict(arguments["reading"] or {}))
                 if action in ACTIONS:  # the published protocol's half is known by R's row numbers
                     responses = replace(responses, index=_labels_in_r(responses))
             reply["value"] = _ACTIONS[action](responses, **options)
@@ -70,16 +74,27 @@ def _condition(cause: Exception | str) -> dict[str, str]:
     return {"message": in_r_terms(str(cause)), "type": type(cause).__name__}
 
 
-def _read(data: bytearray | str, model: Fit | None, reading: dict[str, Any]) -> Responses:
+def _reader(action: str, model: Fit | None) -> Callable[..., Responses]:
+    if model is None:
+        return read_responses
+    record = results_of(model).record
+    # Model fit is of the fitted respondents, whose groups the fit knows.
+    if action in ACTIONS:
+        return partial(read_like, codebook=record.codebook)
+    return partial(read_for, record)
+
+
+def _read(
+    data: bytearray | str, reader: Callable[..., Responses], reading: dict[str, Any]
+) -> Responses:
     """Read R's table as the .rds file that it is."""
     source: Any = data
     if not isinstance(data, str):
         source = io.BytesIO(data)
         source.name = "the data"
-    if model is None:
-        responses = read_responses(source, **reading)
-    else:
-        responses = read_like(source, results_of(model).record.codebook, **reading)
+    if isinstance(reading.get("groups"), dict):
+        reading["groups"] = from_factor(**reading["groups"])
+    responses = reader(source, **reading)
     in_python, in_r = (
         empty_row_notes(responses.parts, index)
         for index in (responses.index, _labels_in_r(responses))
@@ -105,10 +120,13 @@ def _probabilities(responses: Responses, fit: Fit) -> pd.DataFrame:
     return table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
 
 
-def _codes(responses: Responses, fit: Fit) -> pd.DataFrame:
-    """Categories numbered from 0, as mirt takes them."""
+def _codes(responses: Responses, fit: Fit) -> Tagged:
+    """Categories numbered from 0, as mirt takes them, with any groups as an attribute."""
     codes = all_codes(responses.parts)
-    return pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
+    table = pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
+    return Tagged(
+        table, {} if responses.groups is None else {"groups": as_factor(responses.groups)}
+    )
 
 
 def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
+from pybjme.r._groups import group_fields
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
@@ -80,6 +81,7 @@ def r_object(fit: Fit) -> Tagged:
         "acquiescence_slope": fit.acquiescence_slope,
         "acquiescence": fit.acquiescence,
         "careless": fit.careless,
+        **group_fields(fit),
         "scores": fit.scores,
         "scores_se": fit.scores_se,
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},

@@ -33,7 +33,7 @@ as_column <- function(x) {
 
 reading_options <- function(reading, data) {
   known <- c(
-    "items", "missing", "weights", "categories", "key", "labels", "respondent",
+    "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
     "long", "item_column", "response_column",
     "sheet", "table", "separator", "encoding", "header_line"
   )
@@ -44,6 +44,7 @@ reading_options <- function(reading, data) {
       ". The options for reading the data are ", toString(known), "."
     )
   }
+  reading$groups <- as_groups(reading$groups, data)
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
   # The items of long data are not columns.
   reading$items <- positions(reading$items, "items", if (!isTRUE(reading$long)) ncol(data))

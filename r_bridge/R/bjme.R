@@ -42,6 +42,13 @@
 #'   Careless respondents are weighted down by their probability.
 #' @param general_factor Whether to add a first factor, `General`, to the `n_factors` group factors.
 #'   All are then uncorrelated.
+#' @param groups Each respondent's group: the name of a column, a vector or a factor. All groups
+#'   share the loading structure, and each has its own factor means and covariances.
+#' @param reference The group whose factors are standard. By default it is a factor's first level,
+#'   or the first in sorted order.
+#' @param dif Whether items may differ among the groups, in their intercepts and slopes. The few
+#'   that do are found without anchors. `FALSE` holds all items equal.
+#' @param anchors Items that never get DIF: names, a range or a pattern, as for `items`.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
@@ -67,6 +74,12 @@
 #'     evidence on the number of factors.}
 #'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
 #'     each respondent's probability of being careless; `NULL` unless they were asked for.}
+#'   \item{`groups`, `group_means`, `group_means_se`, `group_covariances`,
+#'     `group_covariances_se`}{Each respondent's group, a matrix of groups by factors, and a list of
+#'     matrices by group. The reference comes first. All are `NULL` without `groups`.}
+#'   \item{`dif`, `dif_impact`}{A data frame with one row for each effect, whose `effect_size` is in
+#'     score points, and the groups' means less what they would be without DIF.}
+#'   \item{`group_acquiescence`}{That style's mean and variance in each group, or `NULL`.}
 #'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
@@ -94,16 +107,22 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
                  pattern = NULL, min_loading = "auto", weights = NULL, items = NULL,
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
                  progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
-                 response_styles = FALSE, general_factor = FALSE) {
+                 response_styles = FALSE, general_factor = FALSE, groups = NULL,
+                 reference = NULL, dif = TRUE, anchors = NULL) {
+  if (is.numeric(anchors) || is.logical(anchors)) {
+    refuse("anchors must name items, not give positions such as ", anchors[1], ".")
+  }
   call_python(
-    "fit", data, list(items = items, missing = missing, weights = weights, ...),
+    "fit", data, list(items = items, missing = missing, weights = weights, groups = groups, ...),
     list(
       n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
       progress = as_flag(progress, "progress"), factor_criterion = factor_criterion,
       item_type = as_mapping(item_type), response_styles = response_styles,
-      general_factor = as_flag(general_factor, "general_factor")
+      general_factor = as_flag(general_factor, "general_factor"),
+      reference = without_factors(reference), dif = as_flag(dif, "dif"),
+      anchors = without_factors(anchors)
     )
   )
 }
@@ -135,6 +154,7 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' @param styles Whether to add a column for each response style that the fit allowed for.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
+#'   For a fit with groups also `groups`, by default the column that the fit took them from.
 #' @return A matrix with one row for each respondent. The columns are the factors, or
 #'   `<item>.<code>`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)

@@ -6,6 +6,10 @@
 #'
 #' Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
 #'
+#' A fit with groups becomes a multiple-group model, in which each group has its own means and
+#' covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in
+#' a group with such an effect all but the first are fixed at their values.
+#'
 #' The parameters are the same, but mirt's `summary()` standardises a confirmatory model as if its
 #' factors were uncorrelated. For an item with more than one loading it therefore differs from
 #' `fit$loadings`, which is \eqn{a / \sqrt{1.702^2 + a' \Phi a}}{a / sqrt(1.702^2 + a' Phi a)}.
@@ -17,37 +21,55 @@
 #'   quasi-Monte Carlo approximation, and its functions need `QMC = TRUE`.
 #' @param ... Passed to `mirt::mirt()`, such as `quadpts`, or `survey.weights` if the fit had
 #'   weights.
-#' @return A mirt `SingleGroupClass`.
+#' @param groups For a fit with groups, as in [bjme()]. By default they are read from the column
+#'   that the fit took them from. Every group of the fit must be in `data`.
+#' @return A mirt `SingleGroupClass` or, with groups, `MultipleGroupClass`.
 #' @examplesIf pybjme_available() && requireNamespace("mirt") && requireNamespace("psych")
 #' answers <- na.omit(psych::bfi[1:500, 1:10])
 #' model <- as_mirt(bjme(answers, 2, seed = 1), answers)
 #' head(mirt::fscores(model))
 #' @export
-as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...) {
+as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...,
+                    groups = NULL) {
   check_fit(fit)
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }
-  codes <- call_python("codes", data, model = fit$model)
+  codes <- call_python("codes", data, list(groups = groups), model = fit$model)
+  groups <- attr(codes, "groups")
+  attr(codes, "groups") <- NULL
+  if (length(absent <- setdiff(levels(groups), groups)) > 0) {
+    refuse("data has nobody of the group ", toString(absent, 80), ". Give rows of every group.")
+  }
   if (any(fit$careless > 0)) {
     warning(warningCondition(paste(
       "mirt has no careless classes, so this is the model of the attentive respondents.",
       "Give survey.weights = 1 - fit$careless, or leave the careless out of the data."
     ), class = condition_classes("FitWarning", "warning")))
   }
-  fit <- with_acquiescence(fit)
-  factors <- paste0("F", seq_len(ncol(fit$slopes)))
-  if (are_mirt_names(colnames(fit$slopes))) factors <- colnames(fit$slopes)
+  factors <- colnames(with_acquiescence(fit)$slopes)
+  if (!are_mirt_names(factors)) factors <- paste0("F", seq_along(factors))
   # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
   model <- mirt::mirt.model(paste0(factors, " = 1-", ncol(codes), collapse = "\n"))
+  estimator <- mirt::mirt
+  if (has_groups(fit)) estimator <- function(...) mirt::multipleGroup(..., group = groups)
   build <- function(pars, technical = list(), ...) {
     technical <- c(list(customK = unname(lengths(fit$categories))), technical)
-    mirt::mirt(
-      codes, model, unname(item_types(fit)),
-      pars = pars, method = method, TOL = NaN, verbose = FALSE, technical = technical, ...
+    estimator(
+      codes, model,
+      itemtype = unname(item_types(fit)), pars = pars, method = method, TOL = NaN, verbose = FALSE,
+      technical = technical, ...
     )
   }
-  built <- build(mirt_values(suppressWarnings(build("values")), fit), ...)
+  values <- suppressWarnings(build("values"))
+  if (has_groups(fit)) {
+    values <- mirt_group_values(values, fit)
+    equal <- mirt_equalities(values, levels(groups)[1])
+    values$est[unlist(equal)] <- TRUE
+    built <- build(values, constrain = lapply(equal, function(rows) values$parnum[rows]), ...)
+  } else {
+    built <- build(mirt_values(values, fit), ...)
+  }
   # mirt takes zeros in an echelon for an exploratory model, whose factors it would rotate.
   built@Options$exploratory <- FALSE
   built
@@ -76,6 +98,7 @@ are_mirt_names <- function(names) {
 
 # Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.
 mirt_values <- function(values, fit) {
+  fit <- with_acquiescence(fit)
   table <- stats::coef(fit)
   # A partial credit item also has its fixed scores ak0, ak1, ... and its d0.
   rows <- which(values$item != "GROUP" & values$name %in% colnames(table))
@@ -106,6 +129,7 @@ has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity",
 #' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
 #' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 #' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
+#' Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 #'
 #' @param fit A fit from [bjme()].
 #' @param cut Standardised loadings smaller than this are left out as well as the zeros.
@@ -142,9 +166,9 @@ as_lavaan <- function(fit, cut = 0) {
   if (has_acquiescence(fit)) {
     style <- utils::tail(make.unique(c(items, factors, "Acquiescence")), 1)
     agreeing <- items[rowSums(kept) > 0]
-    loadings <- c(
-      loadings, paste0(style, " =~ NA*", agreeing[1]), paste0(style, " =~ agree*", agreeing)
-    )
+    # Older releases of lavaan refuse two modifiers of one loading unless they share a line.
+    frees <- replace(character(length(agreeing)), 1, paste0("NA*", agreeing[1], " + "))
+    loadings <- c(loadings, paste0(style, " =~ ", frees, "agree*", agreeing))
     covariances <- c(
       covariances, paste0(style, " ~~ ", c(1, 0 * used), ".0*", c(style, factors[used]))
     )
@@ -156,6 +180,7 @@ as_lavaan <- function(fit, cut = 0) {
   if (any(fit$careless > 0)) {
     remark <- c(remark, "# lavaan has no careless classes: leave out those with fit$careless > 0.5")
   }
+  if (has_groups(fit)) remark <- c(remark, lavaan_group_remarks(fit))
   lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
   paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
 }

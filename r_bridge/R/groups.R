@@ -72,7 +72,7 @@ mirt_group_values <- function(values, fit) {
   groups <- rownames(fit$group_means)
   for (group in groups) {
     rows <- values$group == group
-    own <- mirt_values(values[rows, ], with_acquiescence(in_group(fit, group)))
+    own <- mirt_values(values[rows, ], in_group(fit, group))
     if (group != groups[1]) own <- with_group_parameters(own, fit, group)
     values[rows, ] <- own
   }

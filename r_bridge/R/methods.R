@@ -15,7 +15,7 @@
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
 #' * `residuals()`: the polychoric less the model-implied correlations.
 #' * `summary()`: the fit with its `statistics`, which prints these, the items' text and the notes
-#'   as well.
+#'   as well. With groups it adds the means' standard errors and the table of DIF.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' summary(fit)
@@ -29,6 +29,7 @@ NULL
 print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   check_fit(x)
   print_solution(x, digits, sort)
+  if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
   print_remarks(sprintf("Warning: %s", x$warnings))
   invisible(x)
 }
@@ -48,6 +49,7 @@ summary.bjme <- function(object, ...) {
 #' @export
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   print_solution(x, digits, sort, x$labels)
+  if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
   shown <- sprintf(c("%.1f", "%.0f", "%.1f", "%.1f", "%.3f"), x$statistics)
   cat("\n", toString(paste(names(x$statistics), shown)), "\n", sep = "")
   if (!is.null(x$choice)) {

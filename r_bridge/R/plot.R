@@ -2,7 +2,11 @@
 #'
 #' @param x A fit from [bjme()].
 #' @param type `"loadings"` is a heatmap of the standardised loadings, in which an exact zero is
-#'   white. `"cv"` is the cross-validation error of each penalty tried.
+#'   white. `"cv"` is the cross-validation error of each penalty tried. For a fit with groups,
+#'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
+#'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
+#'   tall device for their names.
+#' @param item The item's name, for `"group_curves"`.
 #' @param sort Whether to group the items by their main factor.
 #' @param ... Passed to [title()], such as `main`.
 #' @return `x`, invisibly.
@@ -11,19 +15,25 @@
 #' plot(fit)
 #' plot(fit, "cv")
 #' @export
-plot.bjme <- function(x, type = c("loadings", "cv"), sort = FALSE, ...) {
+plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group_curves"),
+                      sort = FALSE, ..., item = NULL) {
   check_fit(x)
-  if (match.arg(type) == "cv") plot_cv(x, ...) else plot_loadings(unclass(x$loadings), sort, ...)
+  switch(match.arg(type),
+    loadings = plot_loadings(unclass(x$loadings), sort, ...),
+    cv = plot_cv(x, ...),
+    group_means = plot_group_means(x, ...),
+    dif = plot_dif(x, ...),
+    group_curves = plot_group_curves(x, item, ...)
+  )
   invisible(x)
 }
 
-plot_loadings <- function(loadings, sort, main = "Standardised loadings", ...) {
+plot_loadings <- function(loadings, sort, main = "Standardised loadings", ...,
+                          limit = max(1, abs(loadings))) {
   if (sort) loadings <- loadings[by_main_factor(loadings), , drop = FALSE]
   cells <- t(replace(loadings, loadings == 0, NA))
-  margin <- max(graphics::strwidth(colnames(cells), "inches", cex = 0.8)) + 0.3
-  before <- graphics::par(mai = c(0.5, min(margin, graphics::par("fin")[1] / 2), 0.6, 0.2))
+  before <- graphics::par(mai = c(0.5, label_margin(colnames(cells), 0.8), 0.6, 0.2))
   on.exit(graphics::par(before))
-  limit <- max(1, abs(loadings))
   graphics::image(
     0:nrow(cells) + 0.5, 0:ncol(cells) + 0.5, cells,
     zlim = c(-limit, limit), ylim = c(ncol(cells), 0) + 0.5, axes = FALSE, ann = FALSE,
@@ -41,7 +51,7 @@ plot_loadings <- function(loadings, sort, main = "Standardised loadings", ...) {
   if (has_room) {
     graphics::text(
       row(cells), col(cells), ifelse(is.na(cells), "", sprintf("%.2f", cells)),
-      cex = 0.7, col = ifelse(abs(cells) > 0.6, "white", "black")
+      cex = 0.7, col = ifelse(abs(cells) > 0.6 * limit, "white", "black")
     )
   }
 }

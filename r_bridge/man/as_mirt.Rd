@@ -4,7 +4,13 @@
 \alias{as_mirt}
 \title{A fit as a mirt model}
 \usage{
-as_mirt(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...)
+as_mirt(
+  fit,
+  data,
+  method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM",
+  ...,
+  groups = NULL
+)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
@@ -17,9 +23,12 @@ quasi-Monte Carlo approximation, and its functions need \code{QMC = TRUE}.}
 
 \item{...}{Passed to \code{mirt::mirt()}, such as \code{quadpts}, or \code{survey.weights} if the fit had
 weights.}
+
+\item{groups}{For a fit with groups, as in \code{\link[=bjme]{bjme()}}. By default they are read from the column
+that the fit took them from. Every group of the fit must be in \code{data}.}
 }
 \value{
-A mirt \code{SingleGroupClass}.
+A mirt \code{SingleGroupClass} or, with groups, \code{MultipleGroupClass}.
 }
 \description{
 Builds a confirmatory model that holds the fit's slopes, intercepts and factor
@@ -28,6 +37,10 @@ covariances, without estimating anything, so that \code{mirt::fscores()}, \code{
 }
 \details{
 Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
+
+A fit with groups becomes a multiple-group model, in which each group has its own means and
+covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in
+a group with such an effect all but the first are fixed at their values.
 
 The parameters are the same, but mirt's \code{summary()} standardises a confirmatory model as if its
 factors were uncorrelated. For an item with more than one loading it therefore differs from

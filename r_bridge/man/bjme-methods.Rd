@@ -45,7 +45,7 @@ on the zeros, which get \code{NA}.}
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.
 \item \code{residuals()}: the polychoric less the model-implied correlations.
 \item \code{summary()}: the fit with its \code{statistics}, which prints these, the items' text and the notes
-as well.
+as well. With groups it adds the means' standard errors and the table of DIF.
 }
 }
 \description{

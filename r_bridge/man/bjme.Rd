@@ -25,7 +25,11 @@ bjme(
   factor_criterion = "auto",
   item_type = "graded",
   response_styles = FALSE,
-  general_factor = FALSE
+  general_factor = FALSE,
+  groups = NULL,
+  reference = NULL,
+  dif = TRUE,
+  anchors = NULL
 )
 
 bjme_published(
@@ -107,6 +111,17 @@ Careless respondents are weighted down by their probability.}
 \item{general_factor}{Whether to add a first factor, \code{General}, to the \code{n_factors} group factors.
 All are then uncorrelated.}
 
+\item{groups}{Each respondent's group: the name of a column, a vector or a factor. All groups
+share the loading structure, and each has its own factor means and covariances.}
+
+\item{reference}{The group whose factors are standard. By default it is a factor's first level,
+or the first in sorted order.}
+
+\item{dif}{Whether items may differ among the groups, in their intercepts and slopes. The few
+that do are found without anchors. \code{FALSE} holds all items equal.}
+
+\item{anchors}{Items that never get DIF: names, a range or a pattern, as for \code{items}.}
+
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
 }
@@ -126,6 +141,12 @@ model.}
 evidence on the number of factors.}
 \item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
 each respondent's probability of being careless; \code{NULL} unless they were asked for.}
+\item{\code{groups}, \code{group_means}, \code{group_means_se}, \code{group_covariances},
+\code{group_covariances_se}}{Each respondent's group, a matrix of groups by factors, and a list of
+matrices by group. The reference comes first. All are \code{NULL} without \code{groups}.}
+\item{\code{dif}, \code{dif_impact}}{A data frame with one row for each effect, whose \code{effect_size} is in
+score points, and the groups' means less what they would be without DIF.}
+\item{\code{group_acquiescence}}{That style's mean and variance in each group, or \code{NULL}.}
 \item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}

@@ -4,17 +4,28 @@
 \alias{plot.bjme}
 \title{Plot a fit}
 \usage{
-\method{plot}{bjme}(x, type = c("loadings", "cv"), sort = FALSE, ...)
+\method{plot}{bjme}(
+  x,
+  type = c("loadings", "cv", "group_means", "dif", "group_curves"),
+  sort = FALSE,
+  ...,
+  item = NULL
+)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=bjme]{bjme()}}.}
 
 \item{type}{\code{"loadings"} is a heatmap of the standardised loadings, in which an exact zero is
-white. \code{"cv"} is the cross-validation error of each penalty tried.}
+white. \code{"cv"} is the cross-validation error of each penalty tried. For a fit with groups,
+\code{"group_means"} has their means with 95 \% intervals, \code{"dif"} the effect sizes by item and
+group, and \code{"group_curves"} one item's expected answer in each group. Many groups need a
+tall device for their names.}
 
 \item{sort}{Whether to group the items by their main factor.}
 
 \item{...}{Passed to \code{\link[=title]{title()}}, such as \code{main}.}
+
+\item{item}{The item's name, for \code{"group_curves"}.}
 }
 \value{
 \code{x}, invisibly.

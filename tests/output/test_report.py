@@ -137,3 +137,10 @@ def test_the_notebook_view_is_short_and_computes_nothing():
     assert view.count('class="item"') == 150
     assert "and 10 more" in view
     assert results_of(fit).post.known == {}
+
+
+def test_a_bifactor_table_is_grouped_by_the_group_factors():
+    truth = pybjme.simulate(1000, 18, 3, general_factor=True)
+    view = pybjme.fit(truth.responses, 3, general_factor=True)._repr_html_()
+    assert all(f">F{k} (6 items)" in view for k in (1, 2, 3))
+    assert "r with" not in view

@@ -29,6 +29,8 @@ test_that("groups are a column, a factor or a labelled vector", {
   expect_error(quick(data[1:12], groups = replace(data$site, 3, NA)), "missing for 1 respondent")
   expect_error(quick(data, groups = data["site"]), "not an object of class data.frame")
 
+  by_vector <- quick(data[1:12], groups = data$site)
+  expect_equal(fit_indices(by_vector, data[1:12]), fit_indices(fit, data))
   expect_output(print(fit), "Group means.*Items with DIF: q1, q2")
   expect_output(print(summary(fit)), "east +800 0\\.\\d\\d \\(0\\.0\\d\\).*q2 +east +slope")
   expect_match(as_lavaan(fit), "# Free the items with DIF by group.partial: q1, q2")
