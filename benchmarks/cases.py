@@ -12,6 +12,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +23,6 @@ from threadpoolctl import threadpool_limits
 
 import pybjme
 from benchmarks.real_data import on_their_factor
-from pybjme._engine.passes import POINT, Iterate, block_log_likelihoods, block_sums, e_step
-from pybjme._engine.source import open_sample
-from pybjme._engine.workers import Workers
-from pybjme._kernels.sweeps import respondent_sums
-from pybjme._model.parameters import Parameters
 
 ROOT = Path(__file__).parents[1]
 
@@ -68,7 +65,7 @@ class Case:
         return pybjme.Responses.from_long(long), truth.loadings
 
 
-def median_seconds(work: Callable[[], Any], budget: float = 6.0) -> float:
+def median_seconds(work: Callable[[], Any], budget: float = 3.0) -> float:
     """The median of as many runs as the budget allows, from one to fifteen."""
     times: list[float] = []
     while sum(times) < budget and len(times) < 15:
@@ -84,21 +81,27 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def exp_unit() -> float:
-    """The seconds that float64 `numpy.exp` takes for each element of 4,096."""
-    x = np.random.default_rng(0).normal(size=4096)
-    return min(timeit.repeat(lambda: np.exp(x), number=200, repeat=20)) / 200 / x.size
+def whole_analysis(responses: Any, n_factors: int, **options: Any) -> tuple[pybjme.Fit, float]:
+    """A fit with its standard errors, log-likelihood and SRMR, and the seconds of the fit alone."""
+    began = time.perf_counter()
+    fit = pybjme.fit(responses, n_factors, progress=False, **options)
+    seconds = time.perf_counter() - began
+    for name in ("loadings_se", "log_likelihood", "srmr"):
+        getattr(fit, name)
+    return fit, seconds
 
 
-def time_fit(case: Case, **options: Any) -> dict:
-    """A warm fit's time, memory and accuracy."""
+def time_analysis(case: Case, **options: Any) -> dict:
+    """The time, memory and accuracy of a warm, whole analysis."""
     responses, target = case.load()
-    warm_up = Case(600, 100, 2, observed=0.2 if case.observed < 1 else 1)
-    pybjme.fit(warm_up.load()[0], 2, progress=False)
-    found = []
+    warm_up = Case(600, 100, 4, observed=0.2 if case.observed < 1 else 1)
+    whole_analysis(warm_up.load()[0], 4, **options)
+    found, of_fits = [], []
 
     def work() -> None:
-        found[:] = [pybjme.fit(responses, case.n_factors, progress=False, **options).loadings]
+        fit, seconds = whole_analysis(responses, case.n_factors, threads=2, **options)
+        found[:] = [fit.loadings]
+        of_fits.append(seconds)
 
     seconds = median_seconds(work)
     if case.n_respondents:
@@ -106,30 +109,40 @@ def time_fit(case: Case, **options: Any) -> dict:
         accuracy = f"misselection {errors.msr:.4f}, RMSE {errors.loadings_error:.3f}"
     else:
         accuracy = f"{on_their_factor(found[0], target)} of {len(target)} items as keyed"
-    return {"seconds": seconds, "peak": peak_gigabytes(), "accuracy": accuracy}
+    times = {"whole": seconds, "fit": statistics.median(of_fits)}
+    return times | {"peak": peak_gigabytes(), "accuracy": accuracy}
 
 
-def time_threads(case: Case) -> dict[str, tuple[float, float]]:
-    """The best seconds on one and on two threads, of a fit and of work that shares nothing.
+def time_auto(case: Case) -> float:
+    """The seconds of a warm fit that chooses the number of factors."""
+    work = partial(pybjme.fit, case.load()[0], "auto", progress=False)
+    work()
+    return median_seconds(work)
+
+
+def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:
+    """The best seconds on one and on two threads, of an analysis and of work that shares nothing.
 
     The two take turns, as a shared machine's second core comes and goes.
     """
-    responses, matrix = case.load()[0], np.ones((800, 800), np.float32)
+    matrix = np.ones((800, 800), np.float32)
+
+    def analysis(case: Case, responses: Any, threads: int) -> None:
+        whole_analysis(responses, case.n_factors, threads=threads)
 
     def unshared(threads: int) -> None:
         with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda _: [(matrix @ matrix).sum() for _ in range(40)], range(2)))
+            list(pool.map(lambda _: [(matrix @ matrix).sum() for _ in range(20)], range(2)))
 
     works = {
-        f"one thread against two; {case}": lambda threads: pybjme.fit(
-            responses, case.n_factors, threads=threads, progress=False
-        ),
+        f"one thread against two; {case}": partial(analysis, case, case.load()[0]) for case in cases
+    } | {
         "one thread against two; independent matrix products, for the machine's limit": unshared,
     }
     return {
         name: tuple(
             np.min(
-                [[timeit.timeit(partial(work, n), number=1) for n in (1, 2)] for _ in range(15)],
+                [[timeit.timeit(partial(work, n), number=1) for n in (1, 2)] for _ in range(7)],
                 axis=0,
             )
         )
@@ -159,48 +172,55 @@ def compare(case: Case, methods: tuple[str, ...], **options: Any) -> pd.DataFram
     return pybjme.r.compare(responses, case.n_factors, methods, truth=truth, **options).table
 
 
-def time_kernels(case: Case) -> dict[str, float]:
-    """The seconds a cell, on one core, of the passes over one block at the true parameters."""
-    truth = pybjme.simulate(case.n_respondents, case.n_items, case.n_factors)
-    responses = pybjme.read_responses(truth.responses)
-    slopes, intercepts, covariance = (
-        table.to_numpy().copy()
-        for table in (truth.loadings, truth.intercepts, truth.factor_correlations)
+def time_python_mirt(case: Case, limit: float = 60) -> tuple[float, str]:
+    """The seconds of PyPI's mirt with its standard errors, or NaN, and a note."""
+    if find_spec("mirt") is None:
+        return np.nan, "not installed"
+    script = (
+        "import mirt, numpy, timeit; answers = numpy.load('x.npy'); "
+        f"print(timeit.timeit(lambda: mirt.fit_mirt(answers, 'GRM', {case.n_factors}), number=1))"
     )
-    parameters = Parameters.graded(slopes, intercepts, responses.codebook.n_categories, covariance)
-    with Workers(1) as workers:
-        sample = open_sample(responses, workers)
-        points, gaussians = (e_step(sample, Iterate(parameters), n).iterate for n in (POINT, 2))
-        block, state = sample.blocks[0], points.states[0]
-        table = parameters.tabulate(POINT, np.float32)[0]
-        of_block = {
-            "log-likelihood alone": lambda: block_log_likelihoods(block, table, state),
-            "respondents' gradients and Hessians": lambda: respondent_sums(
-                block.cells, table, state
-            ),
-            "items' gradients and Hessians": lambda: block_sums(
-                block, table, state, block.weights, np.ones_like(table.loadings)
-            ),
-        }
-        of_sample = {
-            "a whole joint iteration": lambda: e_step(sample, points, POINT),
-            "a whole refinement iteration, two nodes": lambda: e_step(sample, gaussians, 2, False),
-        }
-        block_cells = block.n_rows * case.n_items
-        return {name: median_seconds(work) / block_cells for name, work in of_block.items()} | {
-            name: median_seconds(work) / case.n_cells for name, work in of_sample.items()
-        }
-
-
-def time_start_up() -> dict[str, float]:
-    """The demo command with an empty cache, and again."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "pybjme", "fit", ROOT / "data" / "questionnaire.csv"]
-        command += ["--factors", "3", "--out", Path(folder, "out"), "--overwrite"]
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        times = []
-        for _ in range(4):
-            began = time.perf_counter()
-            subprocess.run(command, env=environment, capture_output=True, check=True)
-            times.append(time.perf_counter() - began)
-    return {"first": times[0], "later": statistics.median(times[1:])}
+        np.save(Path(folder, "x.npy"), case.load()[0].to_numpy(int))
+        try:
+            printed = subprocess.check_output(
+                [sys.executable, "-c", script], cwd=folder, timeout=limit
+            )
+        except subprocess.TimeoutExpired:
+            return np.nan, f"mirt {version('mirt')}, stopped after {limit:.0f} s"
+    return float(printed.split()[-1]), f"mirt {version('mirt')}"
+
+
+def _run(command: list, **options: Any) -> float:
+    began = time.perf_counter()
+    subprocess.run(command, capture_output=True, check=True, **options)
+    return time.perf_counter() - began
+
+
+def time_compiling() -> float:
+    """The seconds that an empty cache adds to a default fit in a new process."""
+    command = [sys.executable, "-c", "import pybjme; pybjme.fit('questionnaire.csv', 3)"]
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": ROOT / "data", "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
+        return _run(command, **options) - _run(command, **options)
+
+
+def time_new_processes(case: Case) -> dict[str, float]:
+    """The seconds of the command with its report, and of the first call in a new R session."""
+    in_r = (
+        f"pkgload::load_all('{(ROOT / 'r_bridge').as_posix()}', quiet = TRUE); "
+        f"x <- read.csv('x.csv'); cat(system.time(bjme(x, {case.n_factors}))[['elapsed']])"
+    )
+    command = [sys.executable, "-m", "pybjme", "fit", "x.csv", "--factors", str(case.n_factors)]
+    with tempfile.TemporaryDirectory() as folder:
+        case.load()[0].to_csv(Path(folder, "x.csv"), index=False)
+        of_command = [_run([*command, "--out", "out", "--overwrite"], cwd=folder) for _ in range(3)]
+        environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+        printed = [
+            subprocess.check_output(["Rscript", "-e", in_r], cwd=folder, env=environment)
+            for _ in range(3)
+        ]
+    return {
+        "the command with its report": statistics.median(of_command),
+        "R's first call": statistics.median(float(text.split()[-1]) for text in printed),
+    }

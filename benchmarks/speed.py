@@ -1,15 +1,16 @@
-"""How fast `fit` is, beside its peers: `python -m benchmarks.speed [--write] [--quick]`."""
+"""How fast an analysis is, beside the peers: `python -m benchmarks.speed [--write] [--quick]`."""
 
 import argparse
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
-from benchmarks import cases
+from benchmarks import cases, groups
 from benchmarks.cases import Case
 from benchmarks.real_data import has_r
 from benchmarks.reporting import figure, machine, markdown, publish
@@ -30,23 +31,21 @@ def apart(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 @cache
-def fitted(case: Case, refine: bool = True) -> dict:
-    """Each fit is measured once, however many tables show it."""
-    return apart(cases.time_fit, case, refine=refine, threads=2)
+def analysed(case: Case, **options: Any) -> dict:
+    """Each analysis is measured once, however many tables show it."""
+    return apart(cases.time_analysis, case, **options)
 
 
-def fit_rows(chosen: list[tuple[Case, dict]], unit: float) -> list[dict]:
-    """Time, memory and accuracy of fits."""
+def analysis_rows(chosen: list[tuple[Case, dict]]) -> list[dict]:
+    """Time, memory and accuracy."""
     rows = []
     for case, options in chosen:
-        result = fitted(case, **options)
-        a_cell = result["seconds"] / case.n_cells
+        result = analysed(case, **options)
         rows.append(
             {
-                "data": ", ".join([str(case), *(f"`{k}={v}`" for k, v in options.items())]),
-                "seconds": result["seconds"],
-                "ns a cell": a_cell * 1e9,
-                "exp units a cell": a_cell / unit,
+                "data": ", ".join([str(case), *(f"`{k}={v!r}`" for k, v in options.items())]),
+                "whole analysis, seconds": result["whole"],
+                "`fit` alone": result["fit"],
                 "peak GB": f"{result['peak']:.2f}",
                 "accuracy": result["accuracy"],
             }
@@ -55,7 +54,12 @@ def fit_rows(chosen: list[tuple[Case, dict]], unit: float) -> list[dict]:
 
 
 def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
-    """The side-by-side table."""
+    """The side-by-side table. pybjme's time is that of the whole analysis."""
+    seconds, note = cases.time_python_mirt(SMALL)
+    in_python = {"seconds": seconds, "msr": float("nan"), "version": note, "note": note}
+    tables[SMALL].loc["PyPI's mirt"] = pd.Series(in_python)
+    for case, table in tables.items():
+        table.loc["bjme", "seconds"] = analysed(case)["whole"]
     return [
         {
             "data": str(case),
@@ -71,27 +75,21 @@ def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
     ]
 
 
-def ratio_rows(with_r: bool, tables: dict[Case, pd.DataFrame]) -> list[dict]:
+def ratio_rows(with_r: bool) -> list[dict]:
     """Ratios of times."""
     pairs = []
     if with_r:
-        psych = {case: apart(cases.time_psych, case) for case in (SPI, SMALL)}
-        pairs += [
-            (f"`psych::fa` against `fit`; {c}", psych[c], fitted(c)["seconds"]) for c in psych
-        ]
-        joint = fitted(SPI, refine=False)["seconds"]
-        pairs.append((f"`psych::fa` against the joint stage alone; {SPI}", psych[SPI], joint))
-        mirtjml = tables[LARGE_BINARY].seconds.iloc[1]
-        pairs.append(
-            (
-                f"`mirtjml_expr` on two threads against `fit`; {LARGE_BINARY}",
-                mirtjml,
-                fitted(LARGE_BINARY)["seconds"],
-            )
-        )
-    more, fewer = (fitted(case)["seconds"] for case in BY_RESPONDENTS[2:0:-1])
-    pairs.append(("200,000 × 100 against 20,000 × 100", more, fewer))
-    pairs += [(name, *times) for name, times in apart(cases.time_threads, LARGE).items()]
+        psych = apart(cases.time_psych, SPI)
+        ours = {
+            f"the whole analysis of {c}": analysed(c)["whole"] for c in (SPI, LARGE, SPI_FACETS)
+        }
+        ours['`fit` of SPI with `"auto"`'] = apart(cases.time_auto, SPI)
+        ours |= {f"{name}, on SPI": s for name, s in apart(cases.time_new_processes, SPI).items()}
+        pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
+    tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
+    for fewer, more in tenfold:
+        pairs.append((f"{more} against {fewer}", analysed(more)["whole"], analysed(fewer)["whole"]))
+    pairs += [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
     return [
         {"comparison": name, "seconds": f"{figure(slow)} / {figure(quick)}", "ratio": slow / quick}
         for name, slow, quick in pairs
@@ -106,24 +104,18 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="leave out mirt and lvmcomp")
     arguments = parser.parse_args()
     page = "performance.md" if arguments.write else None
-    unit, with_r = cases.exp_unit(), apart(has_r)
-    publish("machine", f"{machine()}. One exp unit is {unit * 1e9:.2f} ns.", page)
+    with_r = apart(has_r)
+    publish("machine", f"{machine()}.", page)
+    publish(
+        "start-up", f"Compiling for the default fit takes {cases.time_compiling():.0f} s.", page
+    )
 
-    times = cases.time_start_up()
-    text = "The demo command takes {first:.0f} s with an empty cache, and then {later:.1f} s."
-    publish("start-up", text.format(**times), page)
-
-    joint = {"refine": False}
-    chosen = [(SMALL, {}), *[(SPI, {}), (SPI, joint), (SPI_FACETS, {})] * with_r]
-    chosen += [(LARGE, {}), (LARGE, joint), (LARGE_BINARY, {}), (SPARSE, {})]
-    publish("fits", markdown(fit_rows(chosen, unit)), page)
+    chosen = [(SMALL, {}), *[(SPI, {}), (SPI, {"item_type": "gpcm"}), (SPI_FACETS, {})] * with_r]
+    chosen += [(LARGE, {}), (LARGE, {"item_type": "gpcm"}), (LARGE_BINARY, {}), (SPARSE, {})]
+    publish("fits", markdown(analysis_rows(chosen)), page)
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]
-    publish("growth", markdown(fit_rows([(case, {}) for case in growing], unit)), page)
-    kernels = apart(cases.time_kernels, LARGE).items()
-    rows = [
-        {"pass": name, "ns a cell": s * 1e9, "exp units a cell": s / unit} for name, s in kernels
-    ]
-    publish("kernels", markdown(rows), page)
+    publish("growth", markdown(analysis_rows([(case, {}) for case in growing])), page)
+    publish("ratios", markdown(ratio_rows(with_r)), page)
 
     tables = {}
     if with_r:
@@ -139,7 +131,7 @@ def main() -> None:
             cases.compare, LARGE_BINARY, methods[:2], options=options, cuts=(0.1, 0.3)
         )
         publish("peers", markdown(peer_rows(tables)), page)
-    publish("ratios", markdown(ratio_rows(with_r, tables)), page)
+    publish("groups", markdown(groups.rows()), page)
 
 
 if __name__ == "__main__":
