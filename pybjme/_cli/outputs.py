@@ -197,7 +197,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) ->
 
 def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
     """The content of the output folder."""
-    from pybjme._report import report_bytes  # Matplotlib, which scoring does not need
+    from pybjme._report import report_bytes  # which scoring does not need
 
     files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
     for name, (row, make) in _TABLES.items():

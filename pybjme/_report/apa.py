@@ -6,12 +6,12 @@ from itertools import count
 
 import numpy as np
 
+from pybjme._appearance import number
 from pybjme._report.findings import Findings
 from pybjme._report.markup import Html, join, tag
 from pybjme._report.tables import MOST_COLUMNS, by_size
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor, sorting_loadings
-from pybjme.plots._style import number
 
 _FONT = "font-family:'Times New Roman',serif;font-size:12pt"
 _RULE = "1px solid #000"

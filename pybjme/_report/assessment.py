@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pybjme._appearance import number
 from pybjme._report.findings import (
     RARE_RESPONDENT,
     Findings,
@@ -16,11 +17,10 @@ from pybjme._report.findings import (
 from pybjme._report.markup import Html, bullets, join, table, tag
 from pybjme._report.sketches import information_sketch, item_sketch
 from pybjme._report.tables import as_text, frame_table, item_cell
+from pybjme._result.curves import information_curves
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.stability import FIRM_SHARE
 from pybjme._wording import count
-from pybjme.plots._assessment import information_curves
-from pybjme.plots._style import number
 
 _FEWEST_ROWS, _MOST_ROWS, _MOST_SKETCHES = 5, 20, 4
 

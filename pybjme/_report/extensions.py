@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from pybjme import plots
+import pybjme
+from pybjme._appearance import number
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, tag
 from pybjme._result.fit import Fit, results_of
 from pybjme._wording import count
-from pybjme.plots._style import number
 
 
 def general_factor(fit: Fit) -> Iterator[Html]:
@@ -20,7 +20,9 @@ def general_factor(fit: Fit) -> Iterator[Html]:
         f"The general factor accounts for {sums[0] / max(sums.sum(), 1e-12):.0%} of the common "
         "variance. The group factors are what their items share beyond it.",
     )
-    yield figure(plots.general_factor, fit, "What each item owes to the general factor.", (9, 3.4))
+    yield figure(
+        pybjme.plots.general_factor, fit, "What each item owes to the general factor.", (9, 3.4)
+    )
 
 
 def response_styles(fit: Fit) -> Iterator[Html]:
@@ -32,7 +34,7 @@ def response_styles(fit: Fit) -> Iterator[Html]:
             "Respondents differ in their tendency to agree, whatever an item says. Every item has "
             f"a slope of {number(fit.acquiescence_slope)} on it. The loadings are free of it.",
         )
-        figures.append(figure(plots.acquiescence, fit, "Acquiescence."))
+        figures.append(figure(pybjme.plots.acquiescence, fit, "Acquiescence."))
     elif fit.acquiescence_slope is not None:
         yield tag("p", "Acquiescence is not in the model: it was absent, or not identified.")
     if record.careless and record.careless.classes.n_parameters:
@@ -47,7 +49,7 @@ def response_styles(fit: Fit) -> Iterator[Html]:
             f"more likely than not for {count(n_flagged, 'respondent')}. All keep their rows, and "
             "count in the estimates as far as they are likely to have been attentive.",
         )
-        figures.append(figure(plots.careless, fit, "Careless responding."))
+        figures.append(figure(pybjme.plots.careless, fit, "Careless responding."))
     elif record.careless:
         yield tag("p", "No class of careless respondents was found.")
     if figures:

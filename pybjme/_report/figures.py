@@ -6,15 +6,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
-
 from pybjme._report.markup import Html, tag
 from pybjme._result.fit import Fit
 
 # The page looks the same whatever style the user has set, and the browser draws its text.
 _STYLE: dict[Any, Any] = {
-    **{name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"},
     "svg.fonttype": "none",
     "svg.hashsalt": "pybjme",
     "font.size": 9,
@@ -29,8 +25,14 @@ def figure(
     size: tuple[float, float] | None = None,
 ) -> Html:
     """A plot with its caption. One of the usual size gets fixed margins, which halves its time."""
+    import matplotlib  # slow to load, and many reports have no such plot
+    from matplotlib.figure import Figure
+
+    defaults = {
+        name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"
+    }
     buffer = io.BytesIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(defaults | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         if size is None:
             ax = Figure((4.8, 3.0)).add_axes((0.17, 0.16, 0.66, 0.8))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._appearance import number
 from pybjme._errors import InputError
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.summary import differing_items
 from pybjme._wording import count
-from pybjme.plots._style import number
 
 # Customary limits, which choose only the report's words.
 _CLOSE_RMSEA, _FAIR_RMSEA = 0.06, 0.08

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
-from pybjme import plots
+import pybjme
+from pybjme._appearance import number
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, table, tag
 from pybjme._report.tables import MOST_COLUMNS, frame_table, item_cell
@@ -15,8 +16,6 @@ from pybjme._result.fit import Fit, results_of
 from pybjme._result.record import Record
 from pybjme._result.summary import differing_items
 from pybjme._wording import count, listing, show
-from pybjme.plots._groups import dif_size, means_size
-from pybjme.plots._style import number
 
 _ROWS_ON_A_SCREEN = 20
 _MOST_EFFECTS = 500
@@ -37,7 +36,9 @@ def means(fit: Fit) -> Iterator[Html]:
     )
     yield _folded("Sizes and means", _with_sizes(fit, _bracketed(estimates, errors)))
     caption = "The groups' means with 95 % intervals. The line at zero is the reference group."
-    yield _sized(plots.group_means, fit, caption, means_size(*estimates.shape))
+    from pybjme.plots._groups import means_size  # see `figure`
+
+    yield _sized(pybjme.plots.group_means, fit, caption, means_size(*estimates.shape))
     yield from _covariances(fit)
 
 
@@ -75,7 +76,9 @@ def dif(fit: Fit) -> Iterator[Html]:
     title = tag("summary", f"{count(len(largest), 'effect')}, largest first{shown}")
     is_open = "" if len(largest) <= _ROWS_ON_A_SCREEN else None
     yield tag("details", title, _effects_table(fit, largest[:_MOST_EFFECTS]), open=is_open)
-    yield _sized(plots.dif, fit, "DIF by item and group.", dif_size(fit))
+    from pybjme.plots._groups import dif_size  # see `figure`
+
+    yield _sized(pybjme.plots.dif, fit, "DIF by item and group.", dif_size(fit))
     curves = (
         figure(partial(_curves, item=item), fit, f"The expected answer to {item}.", (5.2, 2.8))
         for item in largest["item"].unique()[:_N_CURVES]
@@ -84,8 +87,8 @@ def dif(fit: Fit) -> Iterator[Html]:
     yield from _impact(fit)
 
 
-def _curves(fit: Fit, ax: Axes, item: Hashable) -> None:
-    plots.group_curves(fit, item, ax)
+def _curves(fit: Fit, ax: Any, item: Hashable) -> None:
+    pybjme.plots.group_curves(fit, item, ax)
 
 
 def _effects_table(fit: Fit, effects: pd.DataFrame) -> Html:

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pybjme import __version__, plots
+import pybjme
+from pybjme import __version__
+from pybjme._appearance import number
 from pybjme._errors import InputError
 from pybjme._paths import destination, write_whole
 from pybjme._report import assessment, extensions, groups
@@ -27,7 +29,6 @@ from pybjme._report.tables import (
 )
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import headline
-from pybjme.plots._style import number
 
 _ITEMS_ON_A_SCREEN = 30
 _ITEMS_IN_A_NOTEBOOK = 150
@@ -132,7 +133,7 @@ def _factors(fit: Fit) -> Iterator[Html]:
     )
     yield factors_table(fit)
     if fit.n_factors > MOST_COLUMNS:
-        yield figure(plots.factor_correlations, fit, "Factor correlations.", (9, 7))
+        yield figure(pybjme.plots.factor_correlations, fit, "Factor correlations.", (9, 7))
 
 
 def _number_of_factors(fit: Fit) -> Iterator[Html]:
@@ -145,7 +146,7 @@ def _number_of_factors(fit: Fit) -> Iterator[Html]:
         "analysis counts the eigenvalues above those of shuffled answers, and BIC is from a quick "
         "fit. On real data both also count minor factors.",
     )
-    yield tag("div", figure(plots.factor_choice, fit, "The evidence."), class_="figures")
+    yield tag("div", figure(pybjme.plots.factor_choice, fit, "The evidence."), class_="figures")
     columns = {
         "eigenvalue": ("Eigenvalue", 2),
         "parallel": ("Shuffled", 2),
@@ -185,9 +186,9 @@ def _model_fit(fit: Fit, findings: Findings) -> Iterator[Html]:
     figures = []
     if fit.method != "refined" and fit.cv is not None:
         caption = "Cross-validation of the penalty. The dashed line marks the chosen value."
-        figures.append(figure(plots.cv_curve, fit, caption))
+        figures.append(figure(pybjme.plots.cv_curve, fit, caption))
         caption = "The regularisation path. Each line is a slope of the joint stage in one fold."
-        figures.append(figure(plots.regularization_path, fit, caption))
+        figures.append(figure(pybjme.plots.regularization_path, fit, caption))
     yield tag("div", *figures, class_="figures")
 
 

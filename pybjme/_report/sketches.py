@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
 from pybjme._kernels.layout import Floats
 from pybjme._report.markup import Html, tag
-from pybjme.plots._style import ACCENT, FAINT, INK, WARM, caption, number
 
 _WIDTH, _HEIGHT = 220, 140
 _LEFT, _RIGHT, _TOP, _BOTTOM = 32, 190, 8, 120

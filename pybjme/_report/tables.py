@@ -5,13 +5,13 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from pybjme._appearance import SIGNED, blended, category_colours, ink_on, number
 from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._report.markup import Html, join, table, tag
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor, main_factors, sorting_loadings
 from pybjme._wording import count, listing
-from pybjme.plots._style import DIVERGING, category_colours, ink_on, number
 
 MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
 _MOST_CURVES = 5000  # the categories of all items
@@ -175,8 +175,7 @@ def _phrases(texts: list[str]) -> Html:
 def _shaded(value: float) -> Html:
     if value == 0:
         return Html("<td></td>")
-    red, green, blue, _ = DIVERGING((value + 1) / 2, bytes=True)
-    colours = f"background:#{red:02x}{green:02x}{blue:02x};color:{ink_on(value)}"
+    colours = f"background:{blended(SIGNED, (value + 1) / 2)};color:{ink_on(value)}"
     return tag("td", number(value), style=colours)
 
 

@@ -31,11 +31,17 @@ class Design:
                 self._seen.T @ (self._seen @ (columns / root) / self._by_respondent[:, None]) / root
             )
 
-        if eigenvalues(walk, n_items, 2)[1] < self._control.loose_design:
-            return np.ones(n_items, bool)
         busiest = np.arange(n_items) == self._by_item.argmax()
         together = self._seen.T @ (self._seen @ busiest)
-        return together >= np.median(together[together > 0])
+        if eigenvalues(walk, n_items, 2)[1] >= self._control.loose_design:
+            return together >= np.median(together[together > 0])
+        # Booklets can be well mixed and still keep two sets of items apart. Correlations that are
+        # taken as zero for all those pairs may reflect a factor in one of the sets.
+        rows = np.flatnonzero(self._seen @ busiest)
+        fullest = self._seen[[rows[self._by_respondent[rows].argmax()]]].toarray()[0] > 0
+        n_alike = np.count_nonzero(self._seen @ fullest == fullest.sum())
+        is_booklet = n_alike >= self._control.trusted_pair and not together.all()
+        return fullest if is_booklet else np.ones(n_items, bool)
 
     def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
         """Growing sets of items, each adding those best tied by their respondents to the last."""

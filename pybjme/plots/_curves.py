@@ -9,23 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colours
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.record import Record
-from pybjme.plots._style import (
-    ACCENT,
-    FAINT,
-    INK,
-    LITERAL,
-    WARM,
-    axes,
-    caption,
-    category_colours,
-    legend,
-    open_axes,
-)
+from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_IN_A_LEGEND = 10
 

@@ -9,24 +9,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, ink_on, number
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import Fit, results_of
 from pybjme.plots._curves import find, item_and_factor
-from pybjme.plots._style import (
-    ACCENT,
-    DIVERGING,
-    FAINT,
-    INK,
-    LITERAL,
-    WARM,
-    axes,
-    caption,
-    ink_on,
-    legend,
-    number,
-    open_axes,
-)
+from pybjme.plots._style import DIVERGING, LITERAL, axes, legend, open_axes
 
 _MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot

@@ -9,23 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
+from pybjme._appearance import FAINT, INK, caption, ink_on, number
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import assign
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor
 from pybjme._wording import count, listing
-from pybjme.plots._style import (
-    DIVERGING,
-    FAINT,
-    INK,
-    LITERAL,
-    SEQUENTIAL,
-    axes,
-    caption,
-    ink_on,
-    number,
-)
+from pybjme.plots._style import DIVERGING, LITERAL, SEQUENTIAL, axes
 
 _SMALLEST_TYPE = 5.0  # points
 _MOST_NAMED = 150  # items on a new figure

@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._errors import InputError
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import by_main_factor
-from pybjme.plots._style import ACCENT, FAINT, INK, LITERAL, WARM, axes, caption, legend, open_axes
+from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_NAMED = 60  # items
 

@@ -157,3 +157,13 @@ def test_a_multistage_adaptive_test_is_recovered():
     errors = recovery(pybjme.fit(truth.responses.where(seen), 2), truth)
     assert errors.msr < 0.04
     assert abs(errors.loadings_bias) < 0.06
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_booklets_that_keep_two_sets_of_items_apart_reflect_no_factor(seed):
+    truth = pybjme.simulate(3000, 60, 4, correlation=0.3, seed=seed)
+    booklets = np.random.default_rng([seed, 1]).integers(4, size=(3000, 1))
+    responses = truth.responses.astype(float).mask((np.arange(60) // 2 + booklets) % 4 < 2)
+    with pytest.warns(pybjme.DataWarning, match="never answered together"):
+        fit = pybjme.fit(responses, 4)
+    assert recovery(fit, truth).loadings_error < 0.15

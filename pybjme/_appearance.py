@@ -1,0 +1,40 @@
+"""The colours and the forms of numbers and names that the plots and the report share.
+
+Matplotlib is not imported here, as most reports need none of it and it is slow to load.
+"""
+
+import numpy as np
+
+INK, ACCENT, FAINT, WARM = "#1f2933", "#17508f", "#b8c0c8", "#c2571a"
+# The middle is grey, so that a small loading differs from a blank, which is an exact zero.
+SIGNED = ("#9e1b2c", "#e5917a", "#ededed", "#7db4d6", "#17508f")
+_ORDERED = ("#440154", "#443983", "#31688e", "#21918c", "#35b779", "#90d743")  # from viridis
+
+
+def blended(colours: tuple[str, ...], share: float) -> str:
+    """The colour at a `share`, from 0 to 1, of the way along evenly spaced `colours`."""
+    place = min(max(share, 0), 1) * (len(colours) - 1)
+    first = min(int(place), len(colours) - 2)
+    pairs = zip(*(bytes.fromhex(colour[1:]) for colour in colours[first : first + 2]), strict=True)
+    return "#" + bytes(round(low + (high - low) * (place - first)) for low, high in pairs).hex()
+
+
+def category_colours(n: int) -> list[str]:
+    """Colours that run with the order of n categories."""
+    return [blended(_ORDERED, share) for share in np.linspace(0, 1, n).tolist()]
+
+
+def caption(name: object, limit: int = 48) -> str:
+    """A name as one printable line of limited length."""
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def number(value: float, digits: int = 2) -> str:
+    """A number with a true minus sign."""
+    return f"{value:z,.{digits}f}".replace("-", "−")
+
+
+def ink_on(share: float) -> str:
+    """A text colour that can be read on the colour of `share`, between −1 and 1."""
+    return "#ffffff" if abs(share) > 0.73 else "#000000"
