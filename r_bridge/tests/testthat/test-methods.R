@@ -92,3 +92,16 @@ test_that("psych's tools take the fit and its loadings", {
   expect_silent(psych::fa.diagram(fit))
   expect_silent(psych::fa.diagram(fit$loadings, Phi = fit$Phi))
 })
+
+# The fit with groups of tests/released/test_format_2.py. The file is never to be written again.
+test_that("a fit in format 2 still prints, plots and converts, without Python", {
+  fit <- readRDS(test_path("format-2.rds"))
+  expect_identical(fit$format, 2L)
+  expect_output(print(summary(fit)), "500 respondents, 12 items, 2 factors")
+  expect_identical(dim(fit$group_means), c(2L, 2L))
+  expect_identical(nrow(predict(fit)), 500L)
+  expect_length(fit$careless, 500)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(fit), fit)
+})
