@@ -49,12 +49,14 @@ class Case:
         """The number of observed cells."""
         return (self.n_respondents or 4000) * self.n_items * self.observed
 
-    def load(self) -> tuple[Any, pd.DataFrame]:
+    def load(self, item_type: str = "graded") -> tuple[Any, pd.DataFrame]:
         """The responses, and the true loadings or SPI's key."""
         if self.n_respondents == 0:
             spi = pybjme.datasets.load_spi(facets=self.n_factors > 5)
             return spi.responses, spi.key
-        truth = pybjme.simulate(self.n_respondents, self.n_items, self.n_factors, self.n_categories)
+        truth = pybjme.simulate(
+            self.n_respondents, self.n_items, self.n_factors, self.n_categories, item_type=item_type
+        )
         if self.observed == 1:
             return truth.responses, truth.loadings
         rng = np.random.default_rng(0)
@@ -93,8 +95,8 @@ def whole_analysis(responses: Any, n_factors: int, **options: Any) -> tuple[pybj
 
 def time_analysis(case: Case, **options: Any) -> dict:
     """The time, memory and accuracy of a warm, whole analysis."""
-    responses, target = case.load()
-    warm_up = Case(600, 100, 4, observed=0.2 if case.observed < 1 else 1)
+    responses, target = case.load(**options)
+    warm_up = Case(1000, 100, 4, observed=0.25 if case.observed < 1 else 1)
     whole_analysis(warm_up.load()[0], 4, **options)
     found, of_fits = [], []
 

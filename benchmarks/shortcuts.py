@@ -130,8 +130,8 @@ def shortcuts() -> list[dict]:
         (
             "The bound's maximum is not corrected",
             "long tests",
-            "10,000 × 300",
-            _estimates(long, 5, {"negligible_bias": 1e-9}),
+            "2,000 × 300",
+            _estimates(long[:2000], 5, {"negligible_bias": 1e-9}),
         ),
         (
             "The correction uses random draws",

@@ -77,7 +77,7 @@ def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
 
 def ratio_rows(with_r: bool) -> list[dict]:
     """Ratios of times."""
-    pairs = []
+    pairs = [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
     if with_r:
         psych = apart(cases.time_psych, SPI)
         ours = {
@@ -89,7 +89,6 @@ def ratio_rows(with_r: bool) -> list[dict]:
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
     for fewer, more in tenfold:
         pairs.append((f"{more} against {fewer}", analysed(more)["whole"], analysed(fewer)["whole"]))
-    pairs += [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
     return [
         {"comparison": name, "seconds": f"{figure(slow)} / {figure(quick)}", "ratio": slow / quick}
         for name, slow, quick in pairs
@@ -106,16 +105,17 @@ def main() -> None:
     page = "performance.md" if arguments.write else None
     with_r = apart(has_r)
     publish("machine", f"{machine()}.", page)
-    publish(
-        "start-up", f"Compiling for the default fit takes {cases.time_compiling():.0f} s.", page
-    )
 
+    publish("ratios", markdown(ratio_rows(with_r)), page)
     chosen = [(SMALL, {}), *[(SPI, {}), (SPI, {"item_type": "gpcm"}), (SPI_FACETS, {})] * with_r]
     chosen += [(LARGE, {}), (LARGE, {"item_type": "gpcm"}), (LARGE_BINARY, {}), (SPARSE, {})]
     publish("fits", markdown(analysis_rows(chosen)), page)
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]
     publish("growth", markdown(analysis_rows([(case, {}) for case in growing])), page)
-    publish("ratios", markdown(ratio_rows(with_r)), page)
+
+    seconds = cases.time_compiling()
+    publish("start-up", f"Compiling for the default fit takes {seconds:.0f} s.", page)
+    publish("groups", markdown(groups.rows()), page)
 
     tables = {}
     if with_r:
@@ -131,7 +131,6 @@ def main() -> None:
             cases.compare, LARGE_BINARY, methods[:2], options=options, cuts=(0.1, 0.3)
         )
         publish("peers", markdown(peer_rows(tables)), page)
-    publish("groups", markdown(groups.rows()), page)
 
 
 if __name__ == "__main__":

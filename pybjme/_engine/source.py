@@ -11,6 +11,9 @@ from pybjme._engine.subsample import collapsed
 from pybjme._engine.workers import Workers
 from pybjme._responses import Responses
 
+# With fewer cells, threads lose more in waiting for the interpreter's lock than they gain.
+_THREADS_FROM = 50_000
+
 
 def open_sample(
     responses: Responses,
@@ -23,6 +26,8 @@ def open_sample(
 
     With `collapse`, respondents who gave the same answers may share a row.
     """
+    if sum(part.n_rows for part in responses.parts) * len(responses.items) < _THREADS_FROM:
+        workers.threads = 1
     groups = None if responses.groups is None else responses.groups.numbers
     data = (
         responses.parts,

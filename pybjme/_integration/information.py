@@ -1,7 +1,9 @@
 """Standard errors from the observed marginal information."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -57,15 +59,16 @@ def standard_errors(
     group_answers = control.information_group_answers(n_groups)
     answers = (control.information_answers, control.information_category_answers, group_answers)
     rows = draw_weighted(sample, *answers)
-    variances, curvatures = sample.on_rows(
-        rows, _variances, parameters, numbering, control, attentive
-    )
+    jobs: list[Callable[[], Any]] = [
+        partial(sample.on_rows, rows, _variances, parameters, numbering, control, attentive)
+    ]
+    # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
+    # all respondents. That pass keeps the other threads busy while the matrix is inverted.
+    jobs += [partial(_own_curvatures, sample, parameters)] * (rows.weights is not None)
+    (variances, curvatures), *of_all = sample.workers.parallel_map(lambda job: job(), jobs)
     of_items = np.where(numbering.of_items >= 0, variances[numbering.of_items], np.nan)
-    if rows.weights is not None:
-        # Most of a subsample's error is in each parameter's own curvature, which is quickly had
-        # from all respondents.
-        of_all = _own_curvatures(sample, parameters)
-        of_items *= np.divide(curvatures, of_all, out=np.ones(of_all.shape), where=of_all > 0)
+    for whole in of_all:
+        of_items *= np.divide(curvatures, whole, out=np.ones(whole.shape), where=whole > 0)
     groups = _group_errors(np.sqrt(variances), parameters, numbering) if n_groups > 1 else None
     loadings, intercepts = np.hsplit(np.sqrt(of_items), [parameters.n_factors])
     return StandardErrors(loadings, intercepts, groups)
