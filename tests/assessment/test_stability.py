@@ -67,7 +67,8 @@ def test_a_given_pattern_has_the_intervals_of_the_standard_errors():
     assert found.congruence_low.min() > 0.98
 
 
-def test_the_seed_and_not_the_threads_decide(capsys):
+def test_the_seed_and_not_the_threads_decide(capsys, monkeypatch):
+    monkeypatch.setattr("pybjme._engine.source._THREADS_FROM", 0)
     data = pybjme.simulate(300, 10, 2).responses
     one, two = (pybjme.fit(data, 2, threads=threads) for threads in (1, 2))
     pd.testing.assert_frame_equal(one.stability(10, progress=True).upper, two.stability(10).upper)

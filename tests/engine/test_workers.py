@@ -17,6 +17,11 @@ def responses():
     return pybjme.simulate(7000, 50, 3).responses
 
 
+def test_any_number_of_threads_gives_the_same_errors(responses):
+    one, two = (pybjme.fit(responses, 3, threads=threads) for threads in (1, 2))
+    assert one.loadings_se.equals(two.loadings_se)
+
+
 def test_any_number_of_threads_gives_the_same_bits(responses):
     one, *others = (pybjme.fit(responses, 3, threads=threads) for threads in (1, 2, 5))
     for other in others:
