@@ -101,6 +101,13 @@ def simulate(
     -------
     Simulation
         `responses`, shape (N, J), and the true parameters.
+
+    Examples
+    --------
+    >>> import pybjme
+    >>> truth = pybjme.simulate(n_respondents=200, n_items=10, n_factors=2)
+    >>> truth.responses.shape, truth.loadings.shape
+    ((200, 10), (10, 2))
     """
     if min(n_respondents, n_items, n_factors) < 1 or not 2 <= n_categories <= MAX_CATEGORIES:
         raise InputError(

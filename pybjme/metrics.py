@@ -27,6 +27,12 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     -------
     DataFrame, shape (J, K)
         The loadings, labelled like the target.
+
+    Examples
+    --------
+    >>> from pybjme import metrics
+    >>> metrics.align([[0.0, -1.2], [0.9, 0.0]], [[1.1, 0.0], [0.0, 0.8]]).to_numpy().diagonal()
+    array([1.2, 0.9])
     """
     values, wanted = _paired(loadings, target, "loadings")
     match = matched_to_key if np.isin(wanted, (0, 1)).all() else matched
@@ -58,6 +64,13 @@ def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:
         `loadings_error` and `loadings_bias`, the root mean square error and mean relative error
         on the true non-zero loadings; and likewise `intercepts_error` and `intercepts_bias`.
         A true intercept of zero has no relative error, and is left out of the last.
+
+    Examples
+    --------
+    >>> from pybjme import metrics
+    >>> estimate, truth = [[1.0, 0.3], [0.0, 0.8]], [[1.1, 0.0], [0.0, 0.8]]
+    >>> metrics.recovery(estimate, truth)[["fpr", "fnr"]].to_dict()
+    {'fpr': 0.5, 'fnr': 0.0}
     """
     wanted = getattr(truth, "loadings", truth)
     found = align(getattr(estimate, "loadings", estimate), wanted).to_numpy()

@@ -18,7 +18,7 @@ from nbclient.exceptions import CellExecutionError
 from nbformat import NotebookNode
 
 FOLDER = Path(__file__).parent
-NAMES = ["survey_to_report", "big_five"]
+NAMES = ["questionnaire_to_paper", "survey_to_report", "big_five"]
 
 
 def render(name: str) -> None:

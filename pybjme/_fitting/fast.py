@@ -147,6 +147,22 @@ def fit(
     Warns
     -----
     DataWarning, FitWarning, ConvergenceWarning
+
+    Examples
+    --------
+    >>> import pybjme
+    >>> answers = pybjme.simulate(n_respondents=1000, n_items=15, n_factors=3).responses
+    >>> fit = pybjme.fit(answers, "auto")
+    >>> fit.n_factors
+    3
+    >>> fit.standardized_loadings.shape, fit.scores.shape
+    ((15, 3), (1000, 3))
+
+    A pattern of zeros and ones makes the model confirmatory:
+
+    >>> confirmed = pybjme.fit(answers, 3, pattern=fit.loadings != 0)
+    >>> confirmed.n_parameters == fit.n_parameters
+    True
     """
     settings = Settings(
         penalty=read_penalty(penalty),

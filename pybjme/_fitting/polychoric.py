@@ -43,6 +43,13 @@ def polychoric(
     Returns
     -------
     DataFrame, shape (J, J)
+
+    Examples
+    --------
+    >>> import pybjme
+    >>> answers = pybjme.simulate(n_respondents=500, n_items=6, n_factors=1).responses
+    >>> pybjme.polychoric(answers).shape
+    (6, 6)
     """
     responses = read_with(
         data, "polychoric", items=items, missing=missing, weights=weights, **reading

@@ -74,6 +74,14 @@ def fit_published(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> import pybjme
+    >>> answers = pybjme.simulate(n_respondents=300, n_items=20, n_factors=2).responses
+    >>> fit = pybjme.fit_published(answers, 2, penalty=10)
+    >>> fit.method, fit.loadings.shape
+    ('published', (20, 2))
     """
     given, seed = read_penalty(penalty), whole_number("seed", seed, 0)
     n_factors, n_starts = (
