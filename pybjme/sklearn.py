@@ -30,7 +30,7 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
     Attributes
     ----------
     fit_ : pybjme.Fit
-    components_ : ndarray of shape (K, n_features_in_)
+    components_ : ndarray of shape (K, number of columns)
         The loadings, transposed as scikit-learn has them; zero for a column that is no item.
     n_features_in_ : int
     feature_names_in_ : ndarray of str, if the data had names

@@ -28,13 +28,15 @@ include_patterns = [
     "studies/results/*.md",
     "tests/*/README.md",
 ]
-smartquotes = False  # they would turn the two hyphens of an option into a dash
+exclude_patterns = [".*", "build", "site"]
+smartquotes_action = "D"  # dashes only, as quoted values must stay fit for pasting
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
 
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types, with their shapes
+autodoc_preserve_defaults = True
 autodoc_mock_imports = ["sklearn"]
 autodoc_default_options = {"members": True}
 napoleon_google_docstring = False
@@ -49,6 +51,7 @@ html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_copy_source = False
 html_show_copyright = False
+html_show_search_summary = False  # a browser cannot fetch the excerpts from the disk
 
 
 def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
@@ -65,6 +68,13 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] = "---\norphan: true\n---\n" + source[0]
 
 
+def hide_control(
+    app: Sphinx, kind: str, name: str, obj: Any, options: Any, signature: str | None, returns: Any
+) -> tuple[str, Any] | None:
+    """Leave the private argument `_control` out of a signature."""
+    return (signature.replace(", _control=DEFAULT", ""), returns) if signature else None
+
+
 def write_formula(writer: Any, node: nodes.Element) -> None:
     """Write TeX as MathML, which browsers typeset without any script."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
@@ -79,7 +89,8 @@ def add_index_page(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    """Register the three functions above."""
+    """Register the functions above."""
+    app.connect("autodoc-process-signature", hide_control)
     app.connect("source-read", prepare_page)
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("build-finished", add_index_page)
