@@ -157,11 +157,11 @@ def category_curves(
     matplotlib.axes.Axes
     """
     record = results_of(fit).record
-    j = _find(item, record.codebook.items, "item")
+    j = find(item, record.codebook.items, "item")
     if factor is None:
         k = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
     else:
-        k = _find(factor, record.factors, "factor")
+        k = find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
     codes, name = record.codebook.categories[j], record.codebook.items[j]
     ax = open_axes(axes(ax, width=6.5), "Probability")
@@ -177,7 +177,8 @@ def category_curves(
     return ax
 
 
-def _find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
+def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
+    """The position of an item or a factor."""
     columns = Columns(names)
     position = columns.get(name)
     if position is None:
