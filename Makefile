@@ -6,15 +6,19 @@ BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
 export RETICULATE_PYTHON := $(BIN)/python
 
-.PHONY: demo test test-python test-r test-lowest lint bench accuracy vignettes quick-vignettes develop
+.PHONY: demo test test-python test-examples test-r test-lowest lint docs bench accuracy
+.PHONY: vignettes quick-vignettes develop
 
 demo: $(VENV)/.core
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
 
-test: test-python test-r
+test: test-python test-examples test-r
 
 test-python: develop
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile
+
+test-examples: develop
+	"$(BIN)/python" -m pytest --doctest-modules pybjme
 
 test-r: develop
 	@if tools/system-packages --has r; then \
@@ -42,6 +46,11 @@ lint: develop
 	"$(BIN)/lint-imports" --no-cache
 	Rscript r_bridge/check.R
 
+docs: $(VENV)/.docs
+	"$(BIN)/sphinx-build" --quiet --fail-on-warning --fresh-env --conf-dir tools/site \
+		--doctree-dir build/doctrees . site
+	@echo "Open site/index.html in a browser."
+
 bench: develop
 	"$(BIN)/python" -m benchmarks.speed $(OPTIONS)
 	"$(BIN)/python" -m benchmarks.assessment speed $(filter --write --quick,$(OPTIONS))
@@ -51,8 +60,8 @@ accuracy: develop
 	"$(BIN)/python" -m benchmarks.assessment level power coverage $(filter --write,$(OPTIONS))
 
 vignettes: quick-vignettes
-	"$(BIN)/python" vignettes/render.py big_five
-	tools/render-r-vignette bjme_mirt_lvmcomp
+	"$(BIN)/python" vignettes/render.py questionnaire_to_paper big_five
+	tools/render-r-vignette bjme_mirt_lvmcomp mirt lvmcomp2
 
 quick-vignettes: develop
 	tools/system-packages documents
@@ -74,6 +83,10 @@ $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv "$(VENV)"
 	$(PIP) "pip>=25.1"
 	$(PIP) --editable .
+	@touch "$@"
+
+$(VENV)/.docs: $(VENV)/.core
+	$(PIP) --group docs
 	@touch "$@"
 
 $(VENV)/.develop: $(VENV)/.core
