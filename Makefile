@@ -60,7 +60,7 @@ accuracy: develop
 	"$(BIN)/python" -m benchmarks.assessment level power coverage $(filter --write,$(OPTIONS))
 
 vignettes: quick-vignettes
-	"$(BIN)/python" vignettes/render.py questionnaire_to_paper big_five
+	"$(BIN)/python" vignettes/render.py questionnaire_to_paper bfi_by_gender big_five
 	tools/render-r-vignette bjme_mirt_lvmcomp mirt lvmcomp2
 
 quick-vignettes: develop

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pybjme import __version__, plots
+import pybjme
+from pybjme import __version__
+from pybjme._appearance import number
 from pybjme._errors import InputError
 from pybjme._paths import destination, write_whole
-from pybjme._report import assessment, extensions
+from pybjme._report import assessment, extensions, groups
 from pybjme._report.apa import apa_tables
 from pybjme._report.figures import figure
 from pybjme._report.findings import Findings
@@ -27,7 +29,6 @@ from pybjme._report.tables import (
 )
 from pybjme._result.fit import Fit, results_of
 from pybjme._result.summary import headline
-from pybjme.plots._style import number
 
 _ITEMS_ON_A_SCREEN = 30
 _ITEMS_IN_A_NOTEBOOK = 150
@@ -47,6 +48,8 @@ def report_bytes(fit: Fit) -> bytes:
         "Warnings": bullets(fit.warnings) if fit.warnings else None,
         "Loadings": join(*_loadings(fit)),
         "Factors": join(*_factors(fit)),
+        "Groups": join(*groups.means(fit)),
+        "DIF": join(*groups.dif(fit)),
         "General factor": join(*extensions.general_factor(fit)),
         "Response styles": join(*extensions.response_styles(fit)),
         "Number of factors": join(*_number_of_factors(fit)),
@@ -93,6 +96,7 @@ def notebook_view(fit: Fit) -> str:
         tag("p", "Standardised loadings (a blank is an exact zero)"),
         tag("div", loadings_table(fit, _ITEMS_IN_A_NOTEBOOK), class_="tall"),
         factors_table(fit),
+        *groups.in_a_notebook(fit),
         tag("div", bullets(results_of(fit).record.notes), class_="quiet")
         if results_of(fit).record.notes
         else None,
@@ -112,10 +116,11 @@ def _headline(fit: Fit) -> Html:
 
 
 def _loadings(fit: Fit) -> Iterator[Html]:
+    kind = "group factor" if results_of(fit).record.table.has_general else "factor"
     yield tag(
         "p",
-        "Standardised loadings, with each item under the factor on which it loads most. A blank is "
-        "an exact zero. h² is the share of the item's latent variance that the factors explain.",
+        f"Standardised loadings, with each item under the {kind} on which it loads most. A blank "
+        "is an exact zero. h² is the share of the item's latent variance that the factors explain.",
     )
     yield loadings_table(fit)
 
@@ -128,7 +133,7 @@ def _factors(fit: Fit) -> Iterator[Html]:
     )
     yield factors_table(fit)
     if fit.n_factors > MOST_COLUMNS:
-        yield figure(plots.factor_correlations, fit, "Factor correlations.", (9, 7))
+        yield figure(pybjme.plots.factor_correlations, fit, "Factor correlations.", (9, 7))
 
 
 def _number_of_factors(fit: Fit) -> Iterator[Html]:
@@ -141,7 +146,7 @@ def _number_of_factors(fit: Fit) -> Iterator[Html]:
         "analysis counts the eigenvalues above those of shuffled answers, and BIC is from a quick "
         "fit. On real data both also count minor factors.",
     )
-    yield tag("div", figure(plots.factor_choice, fit, "The evidence."), class_="figures")
+    yield tag("div", figure(pybjme.plots.factor_choice, fit, "The evidence."), class_="figures")
     columns = {
         "eigenvalue": ("Eigenvalue", 2),
         "parallel": ("Shuffled", 2),
@@ -181,9 +186,9 @@ def _model_fit(fit: Fit, findings: Findings) -> Iterator[Html]:
     figures = []
     if fit.method != "refined" and fit.cv is not None:
         caption = "Cross-validation of the penalty. The dashed line marks the chosen value."
-        figures.append(figure(plots.cv_curve, fit, caption))
+        figures.append(figure(pybjme.plots.cv_curve, fit, caption))
         caption = "The regularisation path. Each line is a slope of the joint stage in one fold."
-        figures.append(figure(plots.regularization_path, fit, caption))
+        figures.append(figure(pybjme.plots.regularization_path, fit, caption))
     yield tag("div", *figures, class_="figures")
 
 
@@ -222,10 +227,10 @@ def _for_a_paper(fit: Fit, findings: Findings) -> Iterator[Html]:
 
 
 def _settings(fit: Fit) -> dict[str, object]:
-    return {
-        name: _in_words(value)
-        for name, value in {"method": fit.method, **results_of(fit).record.settings}.items()
-    }
+    record = results_of(fit).record
+    settings = {"method": fit.method, **record.settings}
+    idle = () if record.grouping else ("groups", "dif", "anchors")
+    return {name: _in_words(value) for name, value in settings.items() if name not in idle}
 
 
 def _in_words(value: object) -> object:
