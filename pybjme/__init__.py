@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pybjme._saving import load
     from pybjme._simulation import Simulation, simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

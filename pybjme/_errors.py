@@ -18,7 +18,11 @@ class DataWarning(UserWarning):
 
 
 class FitWarning(UserWarning):
-    """The estimates need a look before they are used, as with an empty or a collapsed factor."""
+    """The estimates need a look before they are used.
+
+    For instance, a factor is empty, collapsed or like another, another rotation is as good, a
+    response style would change the loadings, or standard errors are missing.
+    """
 
 
 class ConvergenceWarning(FitWarning):

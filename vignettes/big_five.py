@@ -37,7 +37,7 @@ published = pybjme.fit_published(half, 5, penalty=38)
 # %% [markdown]
 # ## The default fit beside it
 #
-# `fit` uses all respondents, chooses its own penalty, and refines the result on the marginal
+# `fit` uses all respondents, needs no penalty, and ends on the marginal
 # likelihood. The paper judges a solution by the correlation of its slopes with the design key, and
 # by their mean size on and off the design.
 
@@ -72,8 +72,8 @@ _, ax = plt.subplots(figsize=(7.5, 4.2), dpi=120, layout="constrained")
 plots.loadings(default, ax, key=spi.key)
 
 # %% [markdown]
-# With 4,000 respondents even small cross-loadings can be told from zero, and personality items have
-# many. The largest say something about the items:
+# Personality items have many cross-loadings. The default keeps those that stand out from both
+# sampling error and model error, and the largest say something about the items:
 
 # %%
 loadings = metrics.align(default.standardized_loadings, spi.key)
@@ -81,14 +81,15 @@ cross = loadings.where(spi.key == 0).rename(index=spi.labels).stack()
 print(cross.sort_values(key=abs, ascending=False).head(5).round(2).to_string())
 
 # %% [markdown]
-# `min_loading` trades the small ones for a simpler table. It refits what is left, and BIC and the
-# residual correlations show the price.
+# `min_loading` sets the floor under which a loading becomes zero. A higher floor gives a simpler
+# table that fits less well, as BIC and the residual correlations show, and 0 keeps every
+# significant loading.
 
 # %%
-simple = pybjme.fit(spi.responses, 5, min_loading=0.2)
-for name, fit in (("default", default), ("min_loading=0.2", simple)):
+for floor in (0, "auto", 0.2):
+    fit = pybjme.fit(spi.responses, 5, min_loading=floor)
     kept = (fit.loadings != 0).to_numpy().sum()
-    print(f"{name:<16} {kept:>3} loadings   BIC {fit.bic:,.0f}   SRMR {fit.srmr:.3f}")
+    print(f"floor {fit.min_loading:.2f}: {kept} loadings, BIC {fit.bic:,.0f}, SRMR {fit.srmr:.3f}")
 
 # %% [markdown]
 # ## The 27 facets

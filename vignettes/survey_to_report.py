@@ -17,8 +17,6 @@ import tempfile
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
 import pybjme
 from pybjme import plots
 
@@ -37,15 +35,12 @@ print(responses.summary())
 # %% [markdown]
 # ## Choose the number of factors
 #
-# Given a range, `fit` compares the numbers of factors by BIC. It then chooses the penalty by
-# cross-validation.
+# Given a range, `fit` counts the major factors by the gaps between the eigenvalues. Here parallel
+# analysis and BIC agree that there are three.
 
-# %% BIC by number of factors, and the held-out error by penalty
+# %% The eigenvalues, parallel analysis and BIC by number of factors
 fit = pybjme.fit(responses, range(1, 6))
-
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-plots.factor_choice(fit, left)
-plots.cv_curve(fit, right)
+plots.factor_choice(fit)
 
 # %% [markdown]
 # ## Interpret

@@ -30,7 +30,15 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
     DataFrames on every access, so changing one does not change the fit. N, J, K and C are the
-    numbers of respondents, items, factors and (at most) categories.
+    numbers of respondents, items, factors and (at most) categories, and G is the number of groups.
+
+    The factors come largest first, each with a positive sum of loadings, unless a pattern or a
+    fixed `factor_cov` settles their order and signs. An attribute that belongs to a response style
+    or to groups is None unless the fit has it. With groups, the items' parameters and the factor
+    correlations are those of the reference group, which comes first in every table of groups.
+
+    The standard errors, the log-likelihood, the figures of model fit, `factor_choice` and `joint`
+    need the responses, and are computed when they are first used.
     """
 
     def __init__(self, results: Results, joint: "Fit | None" = None) -> None:
@@ -56,7 +64,7 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def intercepts(self) -> pd.DataFrame:
-        """Shape (J, C − 1). As in mirt, with NaN past an item's last.
+        """Logistic intercepts as in mirt, shape (J, C − 1), with NaN past an item's last.
 
         A graded item's d1 belongs to P(above the lowest category). A partial credit item's dc is
         the log odds of category c against the lowest at θ = 0.
@@ -65,7 +73,7 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def factor_correlations(self) -> pd.DataFrame:
-        """Shape (K, K). Estimated by the refinement; the plug-in Σθ in a joint fit."""
+        """The factors' correlations, shape (K, K). In a joint fit they are the plug-in Σθ."""
         correlations = self._record.parameters.traits.correlations
         return pd.DataFrame(correlations, self._factors, self._factors, copy=True)
 
@@ -121,23 +129,23 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def method(self) -> str:
-        """The estimator: "refined", "joint" or "published"."""
+        """The estimator, which is "refined" (the default), "joint" or "published"."""
         return self._record.method
 
     @property
     def n_factors(self) -> int:
-        """K, including any empty factors."""
+        """The number of factors K, including any on which no item loads."""
         return self._record.parameters.n_traits
 
     @property
     def n_respondents(self) -> float:
-        """The sample size in BIC: the summed weight of the respondents who gave any answer."""
+        """The summed weight of the respondents who gave any answer, which is the N of BIC."""
         size = self._record.size
         return round(size) if abs(size - round(size)) < 1e-3 else size
 
     @property
     def n_parameters(self) -> int:
-        """Non-zero loadings, intercepts, estimated factor correlations, and those of any styles."""
+        """The number of estimated parameters, among which the zero loadings do not count."""
         return self._record.n_parameters
 
     @property
@@ -154,8 +162,9 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def cv(self) -> pd.DataFrame | None:
-        """One row for each λ tried: `penalty`, `error` and its parts `fold1` to `fold5`.
+        """The joint stage's cross-validation, with one row for each λ that was tried.
 
+        The columns are `penalty`, `error` and its parts `fold1` to `fold5`.
         The error is −log P of the held-out cells. None if λ was given.
         """
         curve = results_of(self.joint).record.curve
@@ -213,7 +222,7 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def bic(self) -> float:
-        """−2 `log_likelihood` + `n_parameters` × log `n_respondents`."""
+        """The BIC, which is −2 `log_likelihood` + `n_parameters` × log `n_respondents`."""
         return float(self.n_parameters * np.log(self._record.size) - 2 * self.log_likelihood)
 
     @property
@@ -227,7 +236,7 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def intercepts_se(self) -> pd.DataFrame:
-        """As `loadings_se`, shape (J, C − 1)."""
+        """Standard errors of `intercepts`, shape (J, C − 1); see `loadings_se`."""
         return self._by_threshold(self._standard_errors.intercepts)
 
     @property

@@ -34,7 +34,7 @@ class GroupAttributes:
 
     @property
     def group_means_se(self) -> pd.DataFrame | None:
-        """Their standard errors, shape (G, K); 0 in the reference group. Computed on use."""
+        """Standard errors of `group_means`, shape (G, K); 0 in the reference group."""
         return self._record.grouping and self._by_group(self._group_errors.means)
 
     @property
@@ -44,7 +44,7 @@ class GroupAttributes:
 
     @property
     def group_covariances_se(self) -> dict[Hashable, pd.DataFrame] | None:
-        """Their standard errors; 0 for those that are fixed. Computed on use."""
+        """Standard errors of `group_covariances`; 0 for those that are fixed."""
         return self._record.grouping and self._tables(self._group_errors.covariances)
 
     @property
