@@ -22,7 +22,8 @@ __all__ = ["SparseIFA"]
 class SparseIFA(TransformerMixin, BaseEstimator):
     """Sparse item factor analysis that turns answers, shape (n, J), into scores, shape (n, K).
 
-    An answer that the training rows lacked is scored as missing, with a warning.
+    An answer that the training rows lacked is scored as missing, with a warning. Groups are
+    refused.
 
     Parameters
     ----------
