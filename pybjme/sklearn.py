@@ -22,6 +22,9 @@ __all__ = ["SparseIFA"]
 class SparseIFA(TransformerMixin, BaseEstimator):
     """Sparse item factor analysis that turns answers, shape (n, J), into scores, shape (n, K).
 
+    An answer that the training rows lacked is scored as missing, with a warning. Groups are
+    refused.
+
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
@@ -31,7 +34,7 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
     Attributes
     ----------
     fit_ : pybjme.Fit
-    components_ : ndarray of shape (K, n_features_in_)
+    components_ : ndarray of shape (K, number of columns)
         The loadings, transposed as scikit-learn has them; zero for a column that is no item.
     n_features_in_ : int
     feature_names_in_ : ndarray of str, if the data had names
