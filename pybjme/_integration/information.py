@@ -23,7 +23,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import Numbering, ParameterTable
 from pybjme._responses.parts import dense
 
-_SCORES_AT_ONCE = 12_000_000
+_SCORES_AT_ONCE = 16_000_000
 
 
 class GroupErrors(NamedTuple):
@@ -197,7 +197,7 @@ def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSam
     """In small blocks, so that all threads have work; dense if all items' scores are multiplied."""
     step = 2048
     if together:
-        step = 64 if 256 * scores_a_row > _SCORES_AT_ONCE else 256
+        step = int(np.clip(_SCORES_AT_ONCE // scores_a_row // 64, 1, 4)) * 64
     blocks = []
     for block in drawn.blocks:
         codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)[:, 0]

@@ -32,14 +32,24 @@ refuse <- function(...) {
   stop(errorCondition(paste0(...), class = condition_classes("InputError", "error")))
 }
 
+# Python would otherwise search the modules' objects for garbage again and again as they load.
+import_bridge <- function() {
+  collector <- reticulate::import("gc")
+  if (collector$isenabled()) {
+    collector$disable()
+    on.exit(collector$enable())
+  }
+  reticulate::import("pybjme")
+  reticulate::import("rdata")
+  reticulate::import("pybjme.r._bridge")
+}
+
 bridge <- function() {
   if (is.null(session$bridge)) {
     session$bridge <- tryCatch(
       {
         use_own_python()
-        reticulate::import("pybjme")
-        reticulate::import("rdata")
-        reticulate::import("pybjme.r._bridge")
+        import_bridge()
       },
       error = function(condition) {
         stop(errorCondition(no_python(condition), class = c("bjme_python_error", "bjme_error")))
