@@ -15,6 +15,7 @@ from benchmarks.reporting import machine, markdown, publish
 from benchmarks.speed import LARGE, SPI, apart
 from pybjme._result.fit import results_of
 
+_MIRT_LIMIT = 90  # seconds
 # mirt is given pybjme's estimates, so that only its M2 is timed.
 _MIRT = """
 arguments <- commandArgs(TRUE)
@@ -62,7 +63,21 @@ def beside_mirt(case: Case, seconds: float) -> list[dict]:
             saved,
             data,
         ]
-        output = subprocess.run(command, capture_output=True, text=True, check=True)
+        try:
+            output = subprocess.run(
+                command, capture_output=True, text=True, check=True, timeout=_MIRT_LIMIT
+            )
+        except subprocess.TimeoutExpired:
+            least = _MIRT_LIMIT - 15  # R's start and the conversion take less than that
+            times = f"over {least / seconds:,.0f}"
+            return [
+                {"method": "`fit_indices`", "seconds": seconds, "times pybjme's": 1.0},
+                {
+                    "method": "mirt's `M2`, stopped",
+                    "seconds": f"over {least}",
+                    "times pybjme's": times,
+                },
+            ]
     *figures, version = output.stdout.split()[-6:]
     rows = {
         "`fit_indices`": [seconds, *fit.fit_indices[["c2", "df", "rmsea", "cfi"]]],
