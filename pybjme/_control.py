@@ -284,6 +284,10 @@ class Control:
     # the intervals by about a hundredth.
     resample_tol_ratio: float = 40.0
 
+    def __repr__(self) -> str:
+        changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
+        return f"Control({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+
     def pilot_answers(self, n_items: int) -> int:
         """The answers an item in the pilot sample."""
         wanted = self.pilot_cells // n_items
