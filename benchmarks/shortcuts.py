@@ -135,7 +135,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "The correction uses random draws",
-            "over two factors",
+            "over two or three factors",
             "20,000 × 32, binary",
             _estimates(short, 4, many),
         ),

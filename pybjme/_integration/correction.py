@@ -18,6 +18,8 @@ from pybjme._integration.rules import product_rule, random_rule
 from pybjme._kernels.layout import Floats, triangle_positions
 from pybjme._model.parameters import Parameters
 
+_LARGEST_GRID_UP_TO = 5000  # rows
+
 
 def expected_bias(sample: Sample, parameters: Parameters, control: Control) -> float:
     """Roughly the largest bias of a variational estimate, in standard errors."""
@@ -34,7 +36,8 @@ class Correction:
     ) -> None:
         self._sample, self._n_nodes, self._per_factor = sample, n_nodes, 0
         # The largest grid is several times dearer than the draws that would do as well.
-        if parameters.n_factors < control.quadrature_factors:
+        is_large = sample.n_rows > _LARGEST_GRID_UP_TO
+        if parameters.n_factors <= control.quadrature_factors - (1 if is_large else 0):
             error = control.correction_error / np.sqrt(sample.size)
             self._per_factor = nodes_a_factor(sample, parameters, error, control)
         self._control, self._n_draws = control, control.fewest_draws

@@ -10,7 +10,7 @@ from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, quadrature
-from pybjme._integration.rules import Rule, random_rule
+from pybjme._integration.rules import fresh_rule
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -82,7 +82,7 @@ def _by_simulation(
     rng, total = np.random.default_rng([block.first_row, n_draws]), np.zeros(2)
     for part, _ in posterior.expanded():
         for piece in part.in_pieces(n_draws):
-            nodes = piece.at(_fresh_rule(piece, n_draws, rng))
+            nodes = piece.at(fresh_rule(piece.block, parameters.n_factors, n_draws, rng))
             gaps = nodes.log_likelihoods() - nodes.mean_logs()
             halves = [
                 nodes.log_likelihoods(half) - nodes.mean_logs(half)
@@ -108,13 +108,11 @@ def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Genera
         return np.zeros(0)
     repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
     pieces = (piece for part in repeated for piece in part.in_pieces(n_draws))
-    logs = np.concatenate([p.at(_fresh_rule(p, n_draws, rng)).log_likelihoods() for p in pieces])
+    sizes = (posterior.parameters.n_factors, n_draws)
+    logs = np.concatenate(
+        [p.at(fresh_rule(p.block, *sizes, rng)).log_likelihoods() for p in pieces]
+    )
     logs = logs.reshape(len(chosen), _LEVEL_RATIO, -1)
     batches = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).mean(axis=2)
     gains = np.log(batches.mean(axis=1)) - np.log(batches).mean(axis=1)
     return gains * posterior.weights[chosen] * one_in
-
-
-def _fresh_rule(posterior: Posterior, n_draws: int, rng: np.random.Generator) -> Rule:
-    keys = rng.integers(2**64, size=posterior.block.n_rows, dtype=np.uint64)
-    return random_rule(posterior.block, posterior.parameters.n_factors, n_draws, keys)

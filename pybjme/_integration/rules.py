@@ -34,9 +34,17 @@ def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.ui
     count = n_points // 2 * n_factors
     windows = np.lib.stride_tricks.sliding_window_view(_pool(), count)
     half = block.pack(windows[(keys >> np.uint64(40)) % np.uint64(len(windows))])
-    half = half.reshape(len(half), -1, n_factors, half.shape[2])
-    points = np.stack([half, -half], axis=2).reshape(len(half), n_points, n_factors, -1)
-    return Rule(points, np.full(n_points, 1 / n_points))
+    return _with_opposites(half.reshape(len(half), -1, n_factors, half.shape[2]))
+
+
+def fresh_rule(block: Block, n_factors: int, n_points: int, rng: np.random.Generator) -> Rule:
+    """The same with points that no other respondent has.
+
+    The error of a shared pool of points is common to all, and so grows with N in a sum over them.
+    """
+    n_tiles, _, width = block.weights.shape
+    half = rng.standard_normal((n_tiles, n_points // 2, n_factors, width), np.float32)
+    return _with_opposites(half.astype(block.weights.dtype, copy=False))
 
 
 def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool = False) -> Rule:
@@ -54,6 +62,11 @@ def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool =
     weights = np.tile(np.repeat(shares, n_factors), 2)
     points = points.reshape(len(points), len(weights), n_factors, -1)
     return Rule(points, weights / weights.sum(), np.vstack([ends, -ends]))
+
+
+def _with_opposites(half: Floats) -> Rule:
+    points = np.stack([half, -half], axis=2).reshape(len(half), -1, *half.shape[2:])
+    return Rule(points, np.full(points.shape[1], 1 / points.shape[1]))
 
 
 @cache
