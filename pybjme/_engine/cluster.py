@@ -5,6 +5,7 @@ scheduler computes its blocks and states again and the fit goes on to the same a
 """
 
 import copy
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -38,6 +39,7 @@ _SMALLEST_TASK_CELLS = 150_000
 _FAN_IN = 8
 # Dask would wait for ever for workers that never come back.
 _POLL_SECONDS, _DESERTED_SECONDS = 0.5, 60.0
+_WATCH_SECONDS = 0.002
 
 
 class ClusterSample(Sample):
@@ -138,13 +140,14 @@ def _check(client: Any) -> None:
 
 
 def _wait(client: Any, future: Any, workers: Workers) -> Any:
+    # A timeout on `result` can cancel a transfer that the client shares among all its futures, and
+    # the client then fails for good. So the future is only watched until it is done.
     deserted = 0.0
     while deserted < _DESERTED_SECONDS:
-        try:
-            return future.result(timeout=None if future.done() else _POLL_SECONDS)
-        except TimeoutError:
-            if future.status == "error":
-                raise
+        for _ in range(int(_POLL_SECONDS / _WATCH_SECONDS)):
+            if future.done():
+                return future.result()
+            time.sleep(_WATCH_SECONDS)
         workers.tick()
         deserted = 0 if client.nthreads() else deserted + _POLL_SECONDS
     raise ConnectionError(
