@@ -1,6 +1,6 @@
 """The sections on fit, reliability and stability."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -68,12 +68,10 @@ def items(fit: Fit, findings: Findings) -> Iterator[Html]:
     groups, codebook = results_of(fit).post.item_fit().groups, record.codebook
     shown = map(codebook.items.index, worst.index[:_MOST_SKETCHES])
     sketches = (item_sketch(groups[j], codebook.categories[j], codebook.items[j]) for j in shown)
-    yield tag("div", *sketches, class_="sketches")
-    yield tag(
-        "p",
+    yield from _captioned(
+        sketches,
         "Observed mean answers (points, with bars for their sampling error) and expected ones "
         "(line), along what the item measures, in standard deviations.",
-        class_="quiet",
     )
 
 
@@ -133,12 +131,10 @@ def reliability(fit: Fit, findings: Findings) -> Iterator[Html]:
     curves = information_curves(fit, 33)
     top = max(np.ceil(max(values.max() for _, values, _, _ in curves)), 1)
     sketches = (information_sketch(*c, top, f) for c, f in zip(curves, fit.loadings, strict=True))
-    yield tag("div", *sketches, class_="sketches")
-    yield tag(
-        "p",
+    yield from _captioned(
+        sketches,
         "Information (solid, left scale) and standard error (dashed, right scale) along each "
         "factor, over the distribution of its scores (grey).",
-        class_="quiet",
     )
 
 
@@ -184,3 +180,8 @@ def _table(texts: list[str], figures: list[str], rows: list[list[str]]) -> Html:
     head = [*(tag("th", name, class_="text") for name in texts), *(tag("th", n) for n in figures)]
     cells = ([c if isinstance(c, Html) else tag("td", c) for c in row] for row in rows)
     return table(head, (tag("tr", *row) for row in cells), "plain")
+
+
+def _captioned(sketches: Iterable[Html], caption: str) -> Iterator[Html]:
+    yield tag("div", *sketches, class_="sketches")
+    yield tag("p", caption, class_="quiet")
