@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from pybjme._fitting.fast import fit
-    from pybjme._fitting.polychoric import polychoric
-    from pybjme._fitting.published import fit_published
+    from pybjme._api.fit import Fit, load
+    from pybjme._api.fitting import fit
+    from pybjme._api.polychoric import polychoric
+    from pybjme._api.published import fit_published
     from pybjme._responses import Responses, read_responses
-    from pybjme._result.fit import Fit
     from pybjme._result.stability import Stability
-    from pybjme._saving import load
     from pybjme._simulation import Simulation, simulate
 
 __version__ = "0.2.0"
@@ -38,14 +37,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Fit": "._result.fit",
+    "Fit": "._api.fit",
     "Responses": "._responses",
     "Simulation": "._simulation",
     "Stability": "._result.stability",
-    "fit": "._fitting.fast",
-    "fit_published": "._fitting.published",
-    "load": "._saving",
-    "polychoric": "._fitting.polychoric",
+    "fit": "._api.fitting",
+    "fit_published": "._api.published",
+    "load": "._api.fit",
+    "polychoric": "._api.polychoric",
     "read_responses": "._responses",
     "simulate": "._simulation",
 }

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._api.fitting import fit
 from pybjme._errors import InputError, require
-from pybjme._fitting.fast import fit
 from pybjme._responses.like import read_leniently
 from pybjme._result.fit import results_of
 from pybjme._wording import listing

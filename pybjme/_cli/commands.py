@@ -4,19 +4,19 @@ from argparse import Namespace
 
 import numpy as np
 
+from pybjme._api.fit import Fit, load
+from pybjme._api.fitting import fit as fit_fast
+from pybjme._api.published import fit_published
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
 from pybjme._errors import InputError
-from pybjme._fitting.fast import fit as fit_fast
-from pybjme._fitting.options import whole_number
-from pybjme._fitting.published import fit_published
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
+from pybjme._options import whole_number
 from pybjme._paths import as_path
 from pybjme._responses import read_responses
 from pybjme._result.assessment import describe_model_fit
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
-from pybjme._saving import load
 
 _NOT_PUBLISHED = (
     "no_refine",

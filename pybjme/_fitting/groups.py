@@ -1,41 +1,12 @@
-"""Groups within a fit: their options, and what the user must be told about them."""
-
-from dataclasses import replace
-from typing import Any
+"""Groups within a fit: what the user must be told about them."""
 
 import numpy as np
 
 from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
-from pybjme._fitting.options import Model
 from pybjme._responses import Responses
-from pybjme._responses.selection import Columns
 from pybjme._result.record import Record
 from pybjme._wording import listing, show
-
-
-def with_groups(
-    model: Model, responses: Responses, refine: bool, reference: Any, dif: Any, anchors: Any
-) -> tuple[Model, Responses]:
-    """Check the options for groups, and put the reference group first."""
-    if not isinstance(dif, bool | np.bool_):
-        raise InputError(f"dif must be True or False, not {dif!r}.")
-    if responses.groups is None:
-        for name, value in (("reference", reference), ("anchors", anchors)):
-            if value is not None:
-                raise InputError(f"{name}= needs groups. Give groups=, or leave {name}= out.")
-        return model, responses
-    if not refine:
-        raise InputError("groups= needs the marginal likelihood. Drop refine=False.")
-    if anchors is not None and not dif:
-        raise InputError("With dif=False every item is an anchor. Leave anchors= out.")
-    may_differ = np.full(model.n_items, bool(dif))
-    if anchors is not None:
-        may_differ[Columns(responses.items).select(anchors, "anchors")] = False
-    groups = responses.groups.with_reference(reference)
-    return replace(model, n_groups=len(groups.labels), may_differ=may_differ), replace(
-        responses, groups=groups
-    )
 
 
 def refuse_empty_groups(responses: Responses, sizes: np.ndarray) -> None:

@@ -10,10 +10,10 @@ from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.scoring import score
 from pybjme._engine.subsample import draw
 from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.options import Model, Settings
 from pybjme._fitting.pilot import choose_factors, correlation_rows, start_search
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
+from pybjme._fitting.request import Model, Settings
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import find_mode
 from pybjme._joint.tuning import Curve, cross_validate

@@ -13,7 +13,7 @@ from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.factor_choice import bic_table, by_bic, by_gaps, chosen_number, worth_fitting
-from pybjme._fitting.options import Model, Settings
+from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure, StructureSearch
 from pybjme._fitting.styles import about_styles, without_acquiescence, without_careless
 from pybjme._refinement.search import has_weak_factor

@@ -3,9 +3,9 @@
 from pybjme._engine.sample import Sample
 from pybjme._fitting.diagnosis import about_data, about_rivals
 from pybjme._fitting.groups import refuse_empty_groups
-from pybjme._fitting.options import Model, Settings
 from pybjme._fitting.pilot import plan_fit
 from pybjme._fitting.recording import make_record
+from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.styles import settle_attention, weigh_attention
 from pybjme._groups.em import GroupEM
 from pybjme._groups.identification import start_groups

@@ -14,13 +14,13 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._fitting.options import whole_number
 from pybjme._fitting.structure import zeros_of_rotation
 from pybjme._groups.em import GroupEM
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, PENALISED, ParameterTable
+from pybjme._options import whole_number
 from pybjme._refinement.em import VariationalEM
 from pybjme._refinement.selection import explore, polish, select_coarsely
 from pybjme._result.record import Record, Selection

@@ -10,7 +10,7 @@ from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._fitting.bifactor import fit_bifactor, schmid_leiman
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._fitting.options import Model, Settings
+from pybjme._fitting.request import Model, Settings
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.em import VariationalEM

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._fitting.options import whole_number
+from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.fit import Fit, results_of

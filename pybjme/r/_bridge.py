@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._api.fitting import fit
+from pybjme._api.published import fit_published
 from pybjme._errors import InputError
-from pybjme._fitting.fast import fit
-from pybjme._fitting.published import fit_published
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes

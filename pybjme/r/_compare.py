@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._fitting.options import number, whole_number
 from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
 from pybjme._naming import factor_names, in_item_order, intercept_names
+from pybjme._options import number, whole_number
 from pybjme._responses import Responses, read_responses
 from pybjme._wording import listing
 from pybjme.metrics import recovery

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pybjme import __version__
+from pybjme._api.fitting import fit
+from pybjme._api.published import fit_published
 from pybjme._errors import FitWarning, InputError
-from pybjme._fitting.fast import fit
-from pybjme._fitting.published import fit_published
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes

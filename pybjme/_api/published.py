@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._api.fit import Fit
+from pybjme._api.options import read_model, read_penalty
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.passes import POINT
 from pybjme._engine.sample import LocalSample, Subsample
@@ -16,14 +18,13 @@ from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.options import read_model, read_penalty, whole_number
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
 from pybjme._kernels.layout import Floats
+from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
-from pybjme._result.fit import Fit
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin

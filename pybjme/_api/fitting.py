@@ -6,28 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._api.fit import Fit
+from pybjme._api.options import (
+    read_min_loading,
+    read_model,
+    read_penalty,
+    with_extensions,
+    with_groups,
+)
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
-from pybjme._fitting.groups import with_groups
 from pybjme._fitting.joint import fit_joint
-from pybjme._fitting.options import (
-    Settings,
-    number,
-    one_of,
-    read_min_loading,
-    read_model,
-    read_penalty,
-    whole_number,
-    with_extensions,
-)
 from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
+from pybjme._fitting.request import Settings
 from pybjme._joint.solver import FLOAT64_BELOW
+from pybjme._options import number, one_of, whole_number
 from pybjme._responses import read_with
-from pybjme._result.fit import Fit
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 

@@ -1,0 +1,1 @@
+"""The public functions and `Fit`, which tie the estimation to the outputs."""

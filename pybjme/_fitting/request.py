@@ -1,0 +1,109 @@
+"""What a call asks for: the model, and the settings of its estimation."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._control import Control
+from pybjme._families.kinds import ItemKinds
+from pybjme._kernels.layout import Floats
+from pybjme._model.table import ParameterTable
+from pybjme._naming import GENERAL, factor_names
+from pybjme._responses import Responses
+from pybjme._start.rotation import random_axes
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `fit`, other than the model."""
+
+    penalty: float | None
+    refine: bool
+    min_loading: float | None  # None stands for "auto"
+    n_starts: int
+    tol: float
+    seed: int
+    factor_criterion: str
+    control: Control
+
+    def more_axes(self, n_factors: int) -> Floats:
+        """Random axes for each start after the first, shape (n_starts − 1, K, K)."""
+        return random_axes(self.n_starts - 1, n_factors, np.random.default_rng([self.seed, 1]))
+
+    def to_json(self, model: "Model", responses: Responses) -> dict[str, Any]:
+        """The options of the call, as a saved fit lists them."""
+        return {
+            **{name: value for name, value in vars(self).items() if name != "control"},
+            "penalty": self.penalty or "cv",
+            "min_loading": "auto" if self.min_loading is None else self.min_loading,
+            "factor_cov": "identity" if model.has_general else model.covariance_kind,
+            "general_factor": model.has_general,
+            "response_styles": list(model.response_styles),
+            "pattern": model.pattern is not None and not np.isnan(model.pattern).all(),
+            "groups": model.n_groups,
+            "dif": model.may_differ is not None and bool(model.may_differ.any()),
+            "anchors": 0 if model.may_differ is None else int((~model.may_differ).sum()),
+            "weights": responses.weights is not None,
+        }
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model that a call asks for. `candidates` is None for "auto"."""
+
+    kinds: ItemKinds
+    candidates: tuple[int, ...] | None
+    names: tuple[Hashable, ...] | None
+    pattern: Floats | None
+    factor_cov: str | Floats
+    response_styles: tuple[str, ...] = ()
+    has_general: bool = False
+    n_groups: int = 1
+    may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
+
+    @property
+    def n_items(self) -> int:
+        """J."""
+        return len(self.kinds.types)
+
+    def table(self, n_factors: int) -> ParameterTable:
+        """What is estimated when there are this many factors, and no general one or style."""
+        pattern = self.pattern
+        if pattern is None:
+            pattern = np.full((self.n_items, n_factors), np.nan)
+        covariance = None if isinstance(self.factor_cov, str) else self.factor_cov
+        if self.covariance_kind == "identity":
+            covariance = np.eye(n_factors)
+        return ParameterTable.from_pattern(self.kinds, pattern, covariance)
+
+    def whole_table(self, n_factors: int, has_acquiescence: bool) -> ParameterTable:
+        """The same with those."""
+        table = self.table(n_factors)
+        table = table.with_general_factor() if self.has_general else table
+        return self.in_groups(table.with_acquiescence() if has_acquiescence else table)
+
+    def in_groups(self, table: ParameterTable) -> ParameterTable:
+        """A table with this model's groups, if it has any."""
+        return table if self.may_differ is None else table.in_groups(self.n_groups, self.may_differ)
+
+    def for_joint_stage(self, n_columns: int) -> "Model":
+        """The joint stage knows no styles or groups, and takes a general factor as a pattern."""
+        plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
+        if not self.has_general:
+            return plain
+        pattern = np.column_stack([np.ones(self.n_items), self.table(n_columns - 1).pattern])
+        names = self.factor_names(n_columns - 1)
+        return replace(plain, pattern=pattern, factor_cov="identity", names=names)
+
+    def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
+        """The pattern's names, or F1, F2, …; after that of any general factor."""
+        names = self.names or tuple(factor_names(n_factors))
+        return (GENERAL, *names) if self.has_general else names
+
+    @property
+    def covariance_kind(self) -> str:
+        """The name of the `factor_cov` option, or "matrix"."""
+        return self.factor_cov if isinstance(self.factor_cov, str) else "matrix"
