@@ -6,11 +6,16 @@ import warnings
 from pathlib import Path
 from types import FrameType, ModuleType
 
+from pybjme._wording import Message
+
 _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
     """The data, a file or an argument cannot be used; the message names the place and the cure."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(Message(text) if isinstance(text, str) else text for text in args))
 
 
 class DataWarning(UserWarning):
@@ -35,7 +40,7 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(Message(message), category, stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

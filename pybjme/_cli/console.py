@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pybjme._errors import InputError
-from pybjme._wording import LITERAL
+from pybjme._wording import LITERAL, Message, Option, Term
 
 # The library's advice names Python's arguments. These are their names here.
 _PHRASES = {
@@ -43,6 +43,21 @@ _RENAMED = {"n_factors": "factors", "n_starts": "starts"}
 
 
 def in_shell_terms(text: str) -> str:
+    """A message with its options as flags: `missing=[-9, 99]` becomes `--missing=-9,99`."""
+    pieces = Message(text).pieces
+    return "".join(_from_plain_text(p) if isinstance(p, str) else _spelled(p) for p in pieces)
+
+
+def _spelled(piece: Option | Term) -> str:
+    if isinstance(piece, Term):
+        return piece.python if piece.shell is None else piece.shell
+    name = _RENAMED.get(piece.name, piece.name).replace("_", "-")
+    if piece.value is False:
+        return f"--no-{name}"
+    return f"--{name}" if piece.value is None else _with_value(f"--{name}", piece.value)
+
+
+def _from_plain_text(text: str) -> str:
     """Rewrite advice such as `missing=[-9, 99]` as `--missing=-9,99`."""
 
     def option(found: re.Match[str]) -> str:

@@ -4,7 +4,7 @@ import ast
 import json
 import re
 
-from pybjme._wording import LITERAL
+from pybjme._wording import LITERAL, Message, Option, Term
 
 _PHRASES = {
     " (or use Responses.from_long)": "",
@@ -18,6 +18,18 @@ _ARGUMENT = re.compile(rf"""(?<![\w'"-])([a-z_]+)=({LITERAL})""")
 
 
 def in_r_terms(text: str) -> str:
+    """A message with its options as R's: `missing=[-9, 99]` becomes `missing = c(-9, 99)`."""
+    pieces = Message(text).pieces
+    return "".join(_from_plain_text(p) if isinstance(p, str) else _argument(p) for p in pieces)
+
+
+def _argument(piece: Option | Term) -> str:
+    if isinstance(piece, Term):
+        return piece.python if piece.r is None else piece.r
+    return str(piece) if piece.value is None else f"{piece.name} = {_spelled(piece.value)}"
+
+
+def _from_plain_text(text: str) -> str:
     """Rewrite advice such as `missing=[-9, 99]` as `missing = c(-9, 99)`."""
 
     def argument(found: re.Match[str]) -> str:
