@@ -1,6 +1,108 @@
-"""The fitted model."""
+"""The fitted model. What only a method needs is imported there, to keep `fit` and `load` quick."""
 
-from pybjme._result.fit import Fit
-from pybjme._saving import from_bytes, load
+import io
+from os import PathLike
+from typing import Any
 
-__all__ = ["Fit", "from_bytes", "load"]
+from pybjme._paths import destination, write_whole
+from pybjme._result.fit import FitTables
+from pybjme._result.results import Results
+from pybjme._result.stability import Stability, labelled
+from pybjme._saving import read, read_file, to_bytes
+
+
+class Fit(FitTables):
+    """A fitted multidimensional item response model.
+
+    Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
+    DataFrames on every access, so changing one does not change the fit. N, J, K and C are the
+    numbers of respondents, items, factors and (at most) categories, and G is the number of groups.
+
+    The factors come largest first, each with a positive sum of loadings, unless a pattern or a
+    fixed `factor_cov` settles their order and signs. An attribute that belongs to a response style
+    or to groups is None unless the fit has it. With groups, the items' parameters and the factor
+    correlations are those of the reference group, which comes first in every table of groups.
+
+    The standard errors, the log-likelihood, the figures of model fit, `factor_choice` and `joint`
+    need the responses, and are computed when they are first used.
+    """
+
+    def stability(
+        self,
+        n_resamples: int = 200,
+        *,
+        seed: int = 0,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Stability:
+        """Resample the respondents, and turn the factors and choose the zeros again each time.
+
+        The latest result is kept: `save` stores it, and `report` shows it.
+
+        Parameters
+        ----------
+        n_resamples : int
+            At least 10. The intervals need 100 or more.
+        seed : int
+            Draws the resamples. The result is the same for any threads, and on a cluster.
+        client : dask.distributed.Client, optional
+            Share out the resamples among its workers. By default the fit's own, if still open.
+        progress : bool, optional
+            By default a bar appears during long work in a terminal or a notebook.
+
+        Returns
+        -------
+        Stability
+            `selected`, `lower` and `upper`, each of shape (J, K), and `congruence`, shape (K,).
+        """
+        from pybjme._fitting.resampling import resample
+
+        found = self._post.known.get("stability")
+        if found is None or (len(found.congruences), found.seed) != (n_resamples, seed):
+            found = resample(Results(self._record, self._post), n_resamples, seed, client, progress)
+            self._post.known["stability"] = found
+        return labelled(found, self.standardized_loadings)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
+        write_whole({destination(path): to_bytes(self)})
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
+        from pybjme._report import report_bytes
+
+        write_whole({destination(path): report_bytes(self)})
+
+    def _repr_html_(self) -> str:
+        from pybjme._report import notebook_view
+
+        return notebook_view(self)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+        With the tables and scores that it had, and able to score new respondents.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, no saved fit, or in the format of a later release.
+    """
+    return _of_stages(*read_file(path))
+
+
+def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
+    """Open the content of a saved file."""
+    return _of_stages(*read(io.BytesIO(data), "The stored model"))
+
+
+def _of_stages(first: Results, *later: Results) -> Fit:
+    return Fit(first, _of_stages(*later) if later else None)

@@ -14,7 +14,7 @@ from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, write_whole
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.stability import Stability, labelled
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
@@ -28,7 +28,7 @@ _FORMULA = re.compile(r"(^|[;\n])(?=\s*[=+\-@])|^(?=\t)")
 _NUMBER = re.compile(r"[+-]?[0-9.]+")
 
 
-def _items(fit: Fit) -> pd.DataFrame:
+def _items(fit: FitTables) -> pd.DataFrame:
     labels, categories = fit.labels, fit.categories
     columns = {
         "label": [labels.get(item, "") for item in categories],
@@ -41,15 +41,15 @@ def _items(fit: Fit) -> pd.DataFrame:
     )
 
 
-def _styles(fit: Fit) -> pd.DataFrame | None:
+def _styles(fit: FitTables) -> pd.DataFrame | None:
     columns = [column for column in (fit.acquiescence, fit.careless) if column is not None]
     return pd.concat(columns, axis=1) if columns else None
 
 
-def _errors(name: str) -> Callable[[Fit], pd.DataFrame | None]:
+def _errors(name: str) -> Callable[[FitTables], pd.DataFrame | None]:
     """Standard errors, unless the fit is a joint one or has too many parameters for them."""
 
-    def make(fit: Fit) -> pd.DataFrame | None:
+    def make(fit: FitTables) -> pd.DataFrame | None:
         with suppress(InputError):
             return getattr(fit, name) if fit.method == "refined" else None
         return None
@@ -57,7 +57,7 @@ def _errors(name: str) -> Callable[[Fit], pd.DataFrame | None]:
     return make
 
 
-def _groups(fit: Fit) -> pd.DataFrame | None:
+def _groups(fit: FitTables) -> pd.DataFrame | None:
     if (grouping := results_of(fit).record.grouping) is None:
         return None
     groups = grouping.groups
@@ -74,10 +74,10 @@ def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
     return scores.assign(unanswered=unanswered) if unanswered.any() else scores
 
 
-def _assessed(name: str) -> Callable[[Fit], pd.DataFrame | None]:
+def _assessed(name: str) -> Callable[[FitTables], pd.DataFrame | None]:
     """A table of model fit, unless the data are too large for it to be computed unasked."""
 
-    def make(fit: Fit) -> pd.DataFrame | None:
+    def make(fit: FitTables) -> pd.DataFrame | None:
         if name not in results_of(fit).post.routine_assessment():
             return None
         found = getattr(fit, name)
@@ -86,7 +86,7 @@ def _assessed(name: str) -> Callable[[Fit], pd.DataFrame | None]:
     return make
 
 
-def _factors(fit: Fit) -> pd.DataFrame:
+def _factors(fit: FitTables) -> pd.DataFrame:
     table = fit.explained_variance.T.join(fit.reliability)
     if len(fit.categories) <= MOST_ITEMS_FOR_POLYCHORICS:
         table = table.join(fit.omega)
@@ -95,12 +95,12 @@ def _factors(fit: Fit) -> pd.DataFrame:
     return table
 
 
-def _stability(fit: Fit) -> Stability | None:
+def _stability(fit: FitTables) -> Stability | None:
     resamples = results_of(fit).post.known.get("stability")
     return None if resamples is None else labelled(resamples, fit.standardized_loadings)
 
 
-def _resampled_loadings(fit: Fit) -> pd.DataFrame | None:
+def _resampled_loadings(fit: FitTables) -> pd.DataFrame | None:
     if (found := _stability(fit)) is None:
         return None
     names = ("selected", "lower", "upper", "standardized_lower", "standardized_upper")
@@ -109,7 +109,7 @@ def _resampled_loadings(fit: Fit) -> pd.DataFrame | None:
 
 
 # By file: what a row is, and the table, or None if this fit has no such table.
-_TABLES: dict[str, tuple[str | None, Callable[[Fit], pd.DataFrame | None]]] = {
+_TABLES: dict[str, tuple[str | None, Callable[[FitTables], pd.DataFrame | None]]] = {
     "loadings.csv": ("item", lambda fit: fit.loadings),
     "loadings_se.csv": ("item", _errors("loadings_se")),
     "standardized_loadings.csv": ("item", lambda fit: fit.standardized_loadings),
@@ -195,7 +195,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) ->
     check_files([folder / name for name in _NAMES], overwrite, inputs)
 
 
-def fit_files(fit: Fit, summary: str) -> dict[str, bytes]:
+def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
     """The content of the output folder."""
     from pybjme._report import report_bytes  # which scoring does not need
 

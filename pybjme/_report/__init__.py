@@ -1,5 +1,5 @@
 """A fit as HTML: the page of `Fit.report`, and its display in a notebook."""
 
-from pybjme._report.page import notebook_view, report_bytes, write_report
+from pybjme._report.page import notebook_view, report_bytes
 
-__all__ = ["notebook_view", "report_bytes", "write_report"]
+__all__ = ["notebook_view", "report_bytes"]

@@ -10,14 +10,14 @@ from pybjme._appearance import number
 from pybjme._report.findings import Findings
 from pybjme._report.markup import Html, join, tag
 from pybjme._report.tables import MOST_COLUMNS, by_size
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor, sorting_loadings
 
 _FONT = "font-family:'Times New Roman',serif;font-size:12pt"
 _RULE = "1px solid #000"
 
 
-def apa_tables(fit: Fit, findings: Findings) -> Iterator[Html]:
+def apa_tables(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """The loadings, the factors and the fit, each with its number, title and note."""
     numbers = count(1)
     yield _table(next(numbers), "Standardised Factor Loadings and Communalities", *_loadings(fit))
@@ -35,7 +35,7 @@ def _bounded(value: float, digits: int = 2) -> str:
     return number(value, digits).replace("0.", ".", 1) if abs(value) < 10 else number(value, digits)
 
 
-def _loadings(fit: Fit) -> tuple[list[object], list[list[object]], Html]:
+def _loadings(fit: FitTables) -> tuple[list[object], list[list[object]], Html]:
     table, labels, rows = fit.standardized_loadings, fit.labels, []
     values, communalities, factors = table.to_numpy(), fit.communalities.to_numpy(), table.columns
     as_grid = len(factors) <= MOST_COLUMNS
@@ -57,7 +57,7 @@ def _loadings(fit: Fit) -> tuple[list[object], list[list[object]], Html]:
     return ["Item", *head, join(tag("i", "h"), tag("sup", 2))], rows, note
 
 
-def _factors(fit: Fit, findings: Findings) -> tuple[list[object], list[list[object]], Html]:
+def _factors(fit: FitTables, findings: Findings) -> tuple[list[object], list[list[object]], Html]:
     columns = {"Marginal reliability": fit.reliability}
     note = "Marginal reliability is that of the factor scores."
     if findings.omega is not None:
@@ -79,7 +79,7 @@ def _factors(fit: Fit, findings: Findings) -> tuple[list[object], list[list[obje
     return ["Factor", "% of variance", *columns, *(m + 1 for m in beside)], rows, join(note)
 
 
-def _indices(fit: Fit, findings: Findings) -> tuple[list[object], list[list[object]], Html]:
+def _indices(fit: FitTables, findings: Findings) -> tuple[list[object], list[list[object]], Html]:
     found = findings.indices
     assert found is not None
     head: list[object] = [

@@ -18,14 +18,14 @@ from pybjme._report.markup import Html, bullets, join, table, tag
 from pybjme._report.sketches import information_sketch, item_sketch
 from pybjme._report.tables import as_text, frame_table, item_cell
 from pybjme._result.curves import information_curves
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.stability import FIRM_SHARE
 from pybjme._wording import count
 
 _FEWEST_ROWS, _MOST_ROWS, _MOST_SKETCHES = 5, 20, 4
 
 
-def overview(fit: Fit, findings: Findings) -> Iterator[Html]:
+def overview(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """What was found, and what needs a look."""
     yield tag("p", " ".join(what_was_found(fit, findings)))
     if flaws := list(what_needs_a_look(fit, findings)):
@@ -46,7 +46,7 @@ def index_facts(findings: Findings) -> dict[str, object]:
     }
 
 
-def items(fit: Fit, findings: Findings) -> Iterator[Html]:
+def items(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """The items that fit worst."""
     if findings.items is None or not len(tested := findings.items.dropna()):
         return
@@ -75,7 +75,7 @@ def items(fit: Fit, findings: Findings) -> Iterator[Html]:
     )
 
 
-def pairs(fit: Fit, findings: Findings) -> Iterator[Html]:
+def pairs(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """The pairs of items that depend most on each other."""
     if findings.pairs is None or not len(findings.pairs):
         return
@@ -111,7 +111,7 @@ def persons(findings: Findings) -> Iterator[Html]:
         )
 
 
-def reliability(fit: Fit, findings: Findings) -> Iterator[Html]:
+def reliability(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """Omega, and where each factor is measured precisely."""
     if findings.omega is None:
         return
@@ -138,7 +138,7 @@ def reliability(fit: Fit, findings: Findings) -> Iterator[Html]:
     )
 
 
-def stability(fit: Fit, findings: Findings) -> Iterator[Html]:
+def stability(fit: FitTables, findings: Findings) -> Iterator[Html]:
     """The factors' congruence, and the loadings in doubt."""
     if (found := findings.stability) is None:
         return

@@ -6,11 +6,11 @@ import pybjme
 from pybjme._appearance import number
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, tag
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import count
 
 
-def general_factor(fit: Fit) -> Iterator[Html]:
+def general_factor(fit: FitTables) -> Iterator[Html]:
     """Nothing unless the fit has one."""
     if not results_of(fit).record.table.has_general:
         return
@@ -25,7 +25,7 @@ def general_factor(fit: Fit) -> Iterator[Html]:
     )
 
 
-def response_styles(fit: Fit) -> Iterator[Html]:
+def response_styles(fit: FitTables) -> Iterator[Html]:
     """Nothing unless the fit allowed for some."""
     record, figures = results_of(fit).record, []
     if fit.acquiescence_slope:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pybjme._report.markup import Html, tag
-from pybjme._result.fit import Fit
+from pybjme._result.fit import FitTables
 
 # The page looks the same whatever style the user has set, and the browser draws its text.
 _STYLE: dict[Any, Any] = {
@@ -20,7 +20,7 @@ _STYLE: dict[Any, Any] = {
 
 def figure(
     plot: Callable[..., object],
-    fit: Fit,
+    fit: FitTables,
     caption: str,
     size: tuple[float, float] | None = None,
 ) -> Html:

@@ -11,7 +11,7 @@ import pandas as pd
 from pybjme._appearance import number
 from pybjme._errors import InputError
 from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.summary import differing_items
 from pybjme._wording import count
@@ -38,7 +38,7 @@ class Findings:
     stability: Stability | None
 
     @classmethod
-    def of(cls, fit: Fit) -> "Findings":
+    def of(cls, fit: FitTables) -> "Findings":
         """Compute what is cheap, and take what is known."""
         post, srmr = results_of(fit).post, np.nan
         found: dict[str, Any] = {}
@@ -61,20 +61,20 @@ class Findings:
         )
 
 
-def notable_items(fit: Fit, items: pd.DataFrame) -> pd.DataFrame:
+def notable_items(fit: FitTables, items: pd.DataFrame) -> pd.DataFrame:
     """The rows of `item_fit` that are significant and large."""
     control = results_of(fit).record.control
     return items[(items.p_adjusted < control.flag_level) & (items.rmsd >= control.notable_rmsd)]
 
 
-def notable_pairs(fit: Fit, pairs: pd.DataFrame) -> pd.DataFrame:
+def notable_pairs(fit: FitTables, pairs: pd.DataFrame) -> pd.DataFrame:
     """The rows of `local_dependence` that are significant and large."""
     control = results_of(fit).record.control
     is_large = pairs.correlation.abs() >= control.notable_dependence
     return pairs[(pairs.p_adjusted < control.flag_level) & is_large]
 
 
-def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
+def what_was_found(fit: FitTables, findings: Findings) -> Iterator[str]:
     """The structure, the fit and the reliability, in a sentence each."""
     record = results_of(fit).record
     n_loadings = np.count_nonzero(fit.loadings.iloc[:, int(record.table.has_general) :], axis=1)
@@ -108,7 +108,7 @@ def what_was_found(fit: Fit, findings: Findings) -> Iterator[str]:
         )
 
 
-def what_needs_a_look(fit: Fit, findings: Findings) -> Iterator[str]:
+def what_needs_a_look(fit: FitTables, findings: Findings) -> Iterator[str]:
     """One sentence for each kind of flaw that is there."""
     if fit.warnings:
         yield f"See the {count(len(fit.warnings), 'warning')} below."

@@ -12,7 +12,7 @@ from pybjme._appearance import number
 from pybjme._report.figures import figure
 from pybjme._report.markup import Html, table, tag
 from pybjme._report.tables import MOST_COLUMNS, frame_table, item_cell
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record
 from pybjme._result.summary import differing_items
 from pybjme._wording import count, listing, show
@@ -23,7 +23,7 @@ _MOST_COVARIANCES = 10_000
 _N_CURVES = 4
 
 
-def means(fit: Fit) -> Iterator[Html]:
+def means(fit: FitTables) -> Iterator[Html]:
     """Nothing unless the fit has groups."""
     estimates, errors = fit.group_means, fit.group_means_se
     if estimates is None or errors is None:
@@ -42,7 +42,7 @@ def means(fit: Fit) -> Iterator[Html]:
     yield from _covariances(fit)
 
 
-def _covariances(fit: Fit) -> Iterator[Html]:
+def _covariances(fit: FitTables) -> Iterator[Html]:
     estimates, errors = fit.group_covariances or {}, fit.group_covariances_se or {}
     cells = {group: _bracketed(estimates[group], errors[group]) for group in estimates}
     variances = {group: pd.Series(np.diag(own), own.columns) for group, own in cells.items()}
@@ -53,7 +53,7 @@ def _covariances(fit: Fit) -> Iterator[Html]:
         yield tag("details", tag("summary", "The factors' covariances in each group"), *tables)
 
 
-def dif(fit: Fit) -> Iterator[Html]:
+def dif(fit: FitTables) -> Iterator[Html]:
     """Nothing unless the fit has groups."""
     record, effects = results_of(fit).record, fit.dif
     if effects is None:
@@ -87,11 +87,11 @@ def dif(fit: Fit) -> Iterator[Html]:
     yield from _impact(fit)
 
 
-def _curves(fit: Fit, ax: Any, item: Hashable) -> None:
+def _curves(fit: FitTables, ax: Any, item: Hashable) -> None:
     pybjme.plots.group_curves(fit, item, ax)
 
 
-def _effects_table(fit: Fit, effects: pd.DataFrame) -> Html:
+def _effects_table(fit: FitTables, effects: pd.DataFrame) -> Html:
     head = [tag("th", name, class_="text") for name in ("Item", "Group", "Parameter")]
     head += [tag("th", name) for name in ("Estimate", "SE", "Effect size")]
     rows = []
@@ -104,7 +104,7 @@ def _effects_table(fit: Fit, effects: pd.DataFrame) -> Html:
     return table(head, rows, "plain")
 
 
-def _impact(fit: Fit) -> Iterator[Html]:
+def _impact(fit: FitTables) -> Iterator[Html]:
     assert fit.dif_impact is not None
     impact = fit.dif_impact.iloc[1:].rename_axis("Group")
     g, k = divmod(int(np.abs(impact.to_numpy()).argmax()), impact.shape[1])
@@ -117,7 +117,7 @@ def _impact(fit: Fit) -> Iterator[Html]:
     yield _folded("The means with DIF less those without", impact.map(number))
 
 
-def in_a_notebook(fit: Fit) -> Iterator[Html]:
+def in_a_notebook(fit: FitTables) -> Iterator[Html]:
     """The means and the items that differ, without the standard errors, which take time."""
     if fit.group_means is None:
         return
@@ -158,7 +158,7 @@ def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
     return estimates.map(number) + brackets.where(errors != 0, "")
 
 
-def _with_sizes(fit: Fit, cells: pd.DataFrame) -> pd.DataFrame:
+def _with_sizes(fit: FitTables, cells: pd.DataFrame) -> pd.DataFrame:
     record = results_of(fit).record
     assert record.grouping is not None
     heading = "Summed weight" if record.settings.get("weights") else "Respondents"
@@ -171,6 +171,8 @@ def _folded(title: str, cells: pd.DataFrame) -> Html:
     return tag("details", tag("summary", title), frame_table(cells), open=is_open)
 
 
-def _sized(plot: Callable[..., object], fit: Fit, caption: str, size: tuple[float, float]) -> Html:
+def _sized(
+    plot: Callable[..., object], fit: FitTables, caption: str, size: tuple[float, float]
+) -> Html:
     """A figure that is not stretched to the page's width, so that its text keeps its size."""
     return tag("div", figure(plot, fit, caption, size), style=f"max-width:{1.1 * size[0]:.1f}in")

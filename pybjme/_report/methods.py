@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pybjme._report import groups
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record, Selection
 from pybjme._wording import count
 
@@ -25,7 +25,7 @@ _COVARIANCE = {
 }
 
 
-def methods(fit: Fit, version: str) -> str:
+def methods(fit: FitTables, version: str) -> str:
     """One paragraph, true of this fit's estimator and settings."""
     record = results_of(fit).record
     kinds, n_respondents = record.parameters.kinds, int(record.scores.answered.sum())

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,6 @@ import pybjme
 from pybjme import __version__
 from pybjme._appearance import number
 from pybjme._errors import InputError
-from pybjme._paths import destination, write_whole
 from pybjme._report import assessment, extensions, groups
 from pybjme._report.apa import apa_tables
 from pybjme._report.figures import figure
@@ -27,7 +25,7 @@ from pybjme._report.tables import (
     loadings_table,
     parameters_table,
 )
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import headline
 
 _ITEMS_ON_A_SCREEN = 30
@@ -35,12 +33,7 @@ _ITEMS_IN_A_NOTEBOOK = 150
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def write_report(fit: Fit, path: str | PathLike[str]) -> None:
-    """Write the page, whole or not at all."""
-    write_whole({destination(path): report_bytes(fit)})
-
-
-def report_bytes(fit: Fit) -> bytes:
+def report_bytes(fit: FitTables) -> bytes:
     """One page that runs no script and fetches nothing."""
     findings = Findings.of(fit)
     sections = {
@@ -86,7 +79,7 @@ def report_bytes(fit: Fit) -> bytes:
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n".encode(errors="replace")
 
 
-def notebook_view(fit: Fit) -> str:
+def notebook_view(fit: FitTables) -> str:
     """The tables that need no computing, in a style that leaves the notebook's own alone."""
     view = tag(
         "div",
@@ -109,13 +102,13 @@ def _style(*names: str) -> Html:
     return tag("style", *(Html(Path(__file__).with_name(n).read_text("utf-8")) for n in names))
 
 
-def _headline(fit: Fit) -> Html:
+def _headline(fit: FitTables) -> Html:
     return tag(
         "div", *(tag("div", line) for line in headline(results_of(fit).record)), class_="headline"
     )
 
 
-def _loadings(fit: Fit) -> Iterator[Html]:
+def _loadings(fit: FitTables) -> Iterator[Html]:
     kind = "group factor" if results_of(fit).record.table.has_general else "factor"
     yield tag(
         "p",
@@ -125,7 +118,7 @@ def _loadings(fit: Fit) -> Iterator[Html]:
     yield loadings_table(fit)
 
 
-def _factors(fit: Fit) -> Iterator[Html]:
+def _factors(fit: FitTables) -> Iterator[Html]:
     yield tag(
         "p",
         "Variance is the factor's share of the variance of all items. Reliability is the marginal "
@@ -136,7 +129,7 @@ def _factors(fit: Fit) -> Iterator[Html]:
         yield figure(pybjme.plots.factor_correlations, fit, "Factor correlations.", (9, 7))
 
 
-def _number_of_factors(fit: Fit) -> Iterator[Html]:
+def _number_of_factors(fit: FitTables) -> Iterator[Html]:
     evidence = fit.factor_choice
     if evidence is None:
         return
@@ -163,7 +156,7 @@ def _number_of_factors(fit: Fit) -> Iterator[Html]:
     yield tag("details", *contents, open="" if len(evidence) <= 12 else None)
 
 
-def _model_fit(fit: Fit, findings: Findings) -> Iterator[Html]:
+def _model_fit(fit: FitTables, findings: Findings) -> Iterator[Html]:
     facts = assessment.index_facts(findings)
     if not np.isnan(findings.srmr):
         facts |= _residuals(fit)
@@ -192,7 +185,7 @@ def _model_fit(fit: Fit, findings: Findings) -> Iterator[Html]:
     yield tag("div", *figures, class_="figures")
 
 
-def _residuals(fit: Fit) -> dict[str, object]:
+def _residuals(fit: FitTables) -> dict[str, object]:
     table = fit.residual_correlations
     sizes = np.triu(np.nan_to_num(np.abs(table.to_numpy())))
     if not sizes.any():
@@ -205,7 +198,7 @@ def _residuals(fit: Fit) -> dict[str, object]:
     }
 
 
-def _parameters(fit: Fit) -> Iterator[Html]:
+def _parameters(fit: FitTables) -> Iterator[Html]:
     errors = None
     with suppress(InputError):
         errors = results_of(fit).post.standard_errors() if fit.method == "refined" else None
@@ -221,12 +214,12 @@ def _parameters(fit: Fit) -> Iterator[Html]:
     yield tag("details", *contents, open="" if is_short else None)
 
 
-def _for_a_paper(fit: Fit, findings: Findings) -> Iterator[Html]:
+def _for_a_paper(fit: FitTables, findings: Findings) -> Iterator[Html]:
     yield tag("p", "These tables are in APA style. Select one, copy it and paste it into Word.")
     yield tag("details", tag("summary", "The tables"), *apa_tables(fit, findings))
 
 
-def _settings(fit: Fit) -> dict[str, object]:
+def _settings(fit: FitTables) -> dict[str, object]:
     record = results_of(fit).record
     settings = {"method": fit.method, **record.settings}
     idle = () if record.grouping else ("groups", "dif", "anchors")

@@ -9,7 +9,7 @@ from pybjme._appearance import SIGNED, blended, category_colours, ink_on, number
 from pybjme._integration.information import StandardErrors
 from pybjme._kernels.layout import Floats
 from pybjme._report.markup import Html, join, table, tag
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor, main_factors, sorting_loadings
 from pybjme._wording import count, listing
 
@@ -17,7 +17,7 @@ MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a 
 _MOST_CURVES = 5000  # the categories of all items
 
 
-def loadings_table(fit: Fit, limit: int | None = None) -> Html:
+def loadings_table(fit: FitTables, limit: int | None = None) -> Html:
     """The standardised loadings of all items, or of `limit` of them, grouped by main factor."""
     factors, parameters = results_of(fit).record.factors, results_of(fit).record.on_unit_scale
     values, communalities = parameters.standardized, parameters.communalities
@@ -38,7 +38,7 @@ def loadings_table(fit: Fit, limit: int | None = None) -> Html:
     return _by_item(fit, [*head, tag("th", "h²")], cells, "loadings", limit)
 
 
-def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
+def parameters_table(fit: FitTables, errors: StandardErrors | None) -> Html:
     """Each item's slopes, intercepts, codes and category curves."""
     factors, parameters = results_of(fit).record.factors, results_of(fit).record.parameters.traits
     main = np.abs(parameters.standardized).argmax(axis=1)
@@ -68,7 +68,7 @@ def parameters_table(fit: Fit, errors: StandardErrors | None) -> Html:
     return _by_item(fit, [tag("th", name, class_="text") for name in names], cells, "parameters")
 
 
-def factors_table(fit: Fit) -> Html:
+def factors_table(fit: FitTables) -> Html:
     """Each factor's size and reliability, with the correlations if there is room."""
     factors, correlations = (
         results_of(fit).record.factors,
@@ -126,7 +126,7 @@ def facts_table(facts: dict[str, object]) -> Html:
 
 
 def _by_item(
-    fit: Fit,
+    fit: FitTables,
     head: list[Html],
     cells: Callable[[int], Iterator[Html]],
     name: str,
@@ -153,7 +153,7 @@ def _by_item(
     return table([tag("th", "Item", class_="text"), *head], rows, name)
 
 
-def item_cell(fit: Fit, item: Hashable) -> Html:
+def item_cell(fit: FitTables, item: Hashable) -> Html:
     """An item's question text and name, as the head of a row."""
     return _item(item, results_of(fit).record.codebook.labels.get(item))
 

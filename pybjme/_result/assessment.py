@@ -14,8 +14,6 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._result.post_estimation import PostEstimation
 from pybjme._result.record import Record
-from pybjme._result.results import Results
-from pybjme._result.stability import Stability, labelled
 
 
 class Assessment(ABC):
@@ -130,42 +128,6 @@ class Assessment(ABC):
         if by_item:
             return pd.concat(parts, axis=1, keys=labels.columns, names=["factor", "item"])
         return pd.DataFrame(np.column_stack(parts), index, labels.columns)
-
-    def stability(
-        self,
-        n_resamples: int = 200,
-        *,
-        seed: int = 0,
-        client: Any = None,
-        progress: bool | None = None,
-    ) -> Stability:
-        """Resample the respondents, and turn the factors and choose the zeros again each time.
-
-        The latest result is kept: `save` stores it, and `report` shows it.
-
-        Parameters
-        ----------
-        n_resamples : int
-            At least 10. The intervals need 100 or more.
-        seed : int
-            Draws the resamples. The result is the same for any threads, and on a cluster.
-        client : dask.distributed.Client, optional
-            Share out the resamples among its workers. By default the fit's own, if still open.
-        progress : bool, optional
-            By default a bar appears during long work in a terminal or a notebook.
-
-        Returns
-        -------
-        Stability
-            `selected`, `lower` and `upper`, each of shape (J, K), and `congruence`, shape (K,).
-        """
-        from pybjme._fitting.resampling import resample
-
-        found = self._post.known.get("stability")
-        if found is None or (len(found.congruences), found.seed) != (n_resamples, seed):
-            found = resample(Results(self._record, self._post), n_resamples, seed, client, progress)
-            self._post.known["stability"] = found
-        return labelled(found, self.standardized_loadings)
 
 
 def describe_model_fit(fit: Assessment) -> str:

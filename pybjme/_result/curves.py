@@ -4,10 +4,12 @@ import numpy as np
 
 from pybjme._assessment.reliability import information as factor_information
 from pybjme._kernels.layout import Floats
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 
 
-def information_curves(fit: Fit, n_points: int) -> list[tuple[Floats, Floats, Floats, Floats]]:
+def information_curves(
+    fit: FitTables, n_points: int
+) -> list[tuple[Floats, Floats, Floats, Floats]]:
     """For each factor: θ, the information there, and a histogram's edges and relative heights."""
     record, curves = results_of(fit).record, []
     scores = record.scores.means[record.scores.answered]

@@ -1,8 +1,7 @@
-"""The fitted model."""
+"""The tables of a fitted model."""
 
 from functools import cached_property
-from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,23 +24,10 @@ from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class Fit(Assessment, StyleAttributes, GroupAttributes):
-    """A fitted multidimensional item response model.
+class FitTables(Assessment, StyleAttributes, GroupAttributes):
+    """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
-    Get one from `fit`, `fit_published` or `load`; the constructor is internal. Tables are new
-    DataFrames on every access, so changing one does not change the fit. N, J, K and C are the
-    numbers of respondents, items, factors and (at most) categories, and G is the number of groups.
-
-    The factors come largest first, each with a positive sum of loadings, unless a pattern or a
-    fixed `factor_cov` settles their order and signs. An attribute that belongs to a response style
-    or to groups is None unless the fit has it. With groups, the items' parameters and the factor
-    correlations are those of the reference group, which comes first in every table of groups.
-
-    The standard errors, the log-likelihood, the figures of model fit, `factor_choice` and `joint`
-    need the responses, and are computed when they are first used.
-    """
-
-    def __init__(self, results: Results, joint: "Fit | None" = None) -> None:
+    def __init__(self, results: Results, joint: Self | None = None) -> None:
         self._record, self._post, self._joint = results.record, results.post, joint
 
     @property
@@ -203,11 +189,11 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
         return self._record.warnings
 
     @property
-    def joint(self) -> "Fit":
+    def joint(self) -> Self:
         """The joint mode, which is computed on use; the fit itself unless it was refined."""
         if self._joint is None and self.method == "refined":
             record = self._post.joint_stage()
-            self._joint = Fit(Results(record, self._post.for_stage(record)))
+            self._joint = type(self)(Results(record, self._post.for_stage(record)))
         return self._joint or self
 
     @property
@@ -331,25 +317,8 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
         text = self._describe(sort, digits)
         return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
-        from pybjme._saving import save
-
-        save(self, path)
-
-    def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
-        from pybjme._report import write_report
-
-        write_report(self, path)
-
     def __repr__(self) -> str:
         return self._describe(False, 2, max_rows=80)
-
-    def _repr_html_(self) -> str:
-        from pybjme._report import notebook_view
-
-        return notebook_view(self)
 
     def _describe(self, sort: bool, digits: int, max_rows: int | None = None) -> str:
         factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
@@ -406,8 +375,8 @@ class Fit(Assessment, StyleAttributes, GroupAttributes):
         )
 
 
-def results_of(fit: Fit) -> Results:
+def results_of(fit: FitTables) -> Results:
     """What lies behind a fit, for the package's own use."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, FitTables):
         raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
     return Results(fit._record, fit._post)  # noqa: SLF001

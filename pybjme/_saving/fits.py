@@ -9,9 +9,9 @@ from typing import Any
 
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORICS
-from pybjme._paths import as_path, destination, write_whole
+from pybjme._paths import as_path
 from pybjme._responses import Codebook
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.record import Record
 from pybjme._result.results import Results
@@ -34,38 +34,18 @@ _DAMAGE = (
 )
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
-    """Write a fit to a file, whole or not at all."""
-    write_whole({destination(path): to_bytes(fit)})
-
-
-def load(path: str | PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Fit
-        With the tables and scores that it had, and able to score new respondents.
-
-    Raises
-    ------
-    InputError
-        If the file is absent, damaged, no saved fit, or in the format of a later release.
-    """
+def read_file(path: str | PathLike[str]) -> list[Results]:
+    """The stages of a saved fit: its own, and then any joint stage."""
     source = as_path(path)
     try:
         file = source.open("rb")
     except OSError as error:
         raise InputError(f"Cannot open {source}: {error.strerror}. Check the path.") from None
     with file:
-        return _read(file if file.seekable() else io.BytesIO(file.read()), str(source))
+        return read(file if file.seekable() else io.BytesIO(file.read()), str(source))
 
 
-def to_bytes(fit: Fit, assess: bool = True) -> bytes:
+def to_bytes(fit: FitTables, assess: bool = True) -> bytes:
     """The content of a saved file. The same fit gives the same bytes.
 
     Without `assess`, the figures of model fit are neither computed nor stored.
@@ -108,11 +88,6 @@ def format_version(record: Record) -> int:
     return 1 if is_graded and not is_extended else 2
 
 
-def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
-    """The inverse of `to_bytes`."""
-    return _read(io.BytesIO(data), "The stored model")
-
-
 def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
     """The figures that need the responses. Data that have since gone must not cost the fit."""
     figures = {}
@@ -124,7 +99,8 @@ def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
     return figures
 
 
-def _read(file: io.BufferedIOBase, name: str) -> Fit:
+def read(file: io.BufferedIOBase, name: str) -> list[Results]:
+    """As `read_file`, from an open file that errors call `name`."""
     try:
         return _assemble(Reader(file))
     except ForeignFileError:
@@ -141,7 +117,7 @@ def _read(file: io.BufferedIOBase, name: str) -> Fit:
     raise InputError(f"{name} {problem}")
 
 
-def _assemble(reader: Reader) -> Fit:
+def _assemble(reader: Reader) -> list[Results]:
     document = reader.document
     if len(document["stages"]) > MAX_SAVED_STAGES or len(document["items"]) > MAX_ITEMS:
         raise ValueError("it lists more stages or items than any fit has")
@@ -151,15 +127,15 @@ def _assemble(reader: Reader) -> Fit:
     if "polychorics" in document:
         n_items = len(codebook.items)
         shared["polychorics"] = reader.array(document["polychorics"], "f", (n_items, n_items))
-    fit = None
+    stages: list[Results] = []
     for saved in reversed(document["stages"]):
         record, figures = stage_from_json(saved, codebook, index, reader)
-        if fit is not None:
-            figures["joint_stage"] = results_of(fit).record
-        fit = Fit(Results(record, PostEstimation(record, Source(), shared | figures)), fit)
-    if fit is None:
+        if stages:
+            figures["joint_stage"] = stages[0].record
+        stages.insert(0, Results(record, PostEstimation(record, Source(), shared | figures)))
+    if not stages:
         raise ValueError("it has no estimates")
-    return fit
+    return stages
 
 
 def _codebook(document: dict[str, Any]) -> Codebook:

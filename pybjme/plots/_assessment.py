@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
 from pybjme._result.curves import information_curves
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme.plots._curves import find
 from pybjme.plots._style import LITERAL, legend, open_axes
 
 
-def item_fit(fit: Fit, item: Hashable, ax: Axes | None = None) -> Axes:
+def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     """An item's observed and expected mean answers, in the groups of `Fit.item_fit`.
 
     The bars reach two standard errors to each side.
@@ -43,7 +43,7 @@ def item_fit(fit: Fit, item: Hashable, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def information(fit: Fit, factor: Hashable | None = None, ax: Axes | None = None) -> Axes:
+def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """A factor's information and standard error, over the distribution of its scores.
 
     Parameters

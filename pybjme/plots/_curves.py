@@ -13,14 +13,14 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colou
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record
 from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_IN_A_LEGEND = 10
 
 
-def cv_curve(fit: Fit, ax: Axes | None = None) -> Axes:
+def cv_curve(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The held-out error of each fold, and their mean, against the penalty λ.
 
     Parameters
@@ -43,7 +43,7 @@ def cv_curve(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
+def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     """Every slope of the joint stage against the penalty λ, in the first fold of the validation.
 
     Parameters
@@ -82,7 +82,7 @@ def regularization_path(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
+def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The evidence on the number of factors: eigenvalues, parallel analysis and BIC.
 
     A solid line marks the chosen number, and a dashed one any finer solution.
@@ -131,7 +131,7 @@ def factor_choice(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def category_curves(
-    fit: Fit, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
+    fit: FitTables, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
 ) -> Axes:
     """The probability of each answer to an item along one factor, with the others at zero.
 
@@ -182,7 +182,7 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
     return position
 
 
-def _curve(fit: Fit) -> Curve:
+def _curve(fit: FitTables) -> Curve:
     curve = results_of(fit.joint).record.curve
     if curve is None:
         raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
@@ -194,7 +194,7 @@ def _plain_numbers(ax: Axes) -> None:
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
-def _penalty_axis(ax: Axes, fit: Fit) -> Line2D:
+def _penalty_axis(ax: Axes, fit: FitTables) -> Line2D:
     ax.set_xscale("log")
     ax.set_xlabel("Penalty λ")
     ax.minorticks_off()

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, ink_on, number
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme.plots._curves import find, item_and_factor
 from pybjme.plots._style import DIVERGING, LITERAL, axes, legend, open_axes
 
@@ -22,7 +22,7 @@ _Z_95 = 1.96
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Group"}
 
 
-def group_means(fit: Fit, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
+def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
     """The groups' factor means with 95 % intervals. The line at zero is the reference group.
 
     Up to nine groups are told apart by colour. With more, each group has a row and each factor a
@@ -99,7 +99,7 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     top.set_xticks(centres, [caption(name, 14) for name in means.columns], **LITERAL)
 
 
-def dif(fit: Fit, ax: Axes | None = None) -> Axes:
+def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The effect sizes of the items that differ from the reference group, largest first.
 
     Two groups give bars. More give a table of colours, in which a blank means no DIF. The 50 rows
@@ -142,13 +142,13 @@ def dif(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def dif_size(fit: Fit) -> tuple[float, float]:
+def dif_size(fit: FitTables) -> tuple[float, float]:
     """The inches that `dif` needs."""
     n_rows, n_others = _effects(fit)[1].shape
     return max(7, 2.5 + 0.11 * n_others), max(2.2, 1.1 + 0.2 * n_rows)
 
 
-def _effects(fit: Fit) -> tuple[list[str], Floats]:
+def _effects(fit: FitTables) -> tuple[list[str], Floats]:
     """A name for each parameter that differs anywhere, and its effect sizes, (rows, G − 1)."""
     labels, table = _labels(fit), fit.dif
     if table is None or table.empty:
@@ -164,7 +164,7 @@ def _effects(fit: Fit) -> tuple[list[str], Floats]:
 
 
 def group_curves(
-    fit: Fit, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
+    fit: FitTables, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
 ) -> Axes:
     """An item's expected answer in each group along one factor, with the others at zero.
 
@@ -214,7 +214,7 @@ def group_curves(
     return ax
 
 
-def _labels(fit: Fit) -> tuple[Hashable, ...]:
+def _labels(fit: FitTables) -> tuple[Hashable, ...]:
     grouping = results_of(fit).record.grouping
     if grouping is None:
         raise InputError("This fit has no groups. Fit with groups=.")

@@ -13,7 +13,7 @@ from pybjme._appearance import FAINT, INK, caption, ink_on, number
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import assign
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor
 from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, LITERAL, SEQUENTIAL, axes
@@ -23,7 +23,7 @@ _MOST_NAMED = 150  # items on a new figure
 
 
 def loadings(
-    fit: Fit,
+    fit: FitTables,
     ax: Axes | None = None,
     *,
     key: Any = None,
@@ -84,7 +84,7 @@ def loadings(
     return ax
 
 
-def factor_correlations(fit: Fit, ax: Axes | None = None) -> Axes:
+def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The factor correlations as a heatmap.
 
     Parameters
@@ -106,7 +106,7 @@ def factor_correlations(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def stability(fit: Fit, ax: Axes | None = None) -> Axes:
+def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The share of the resamples in which each loading is not zero, as a heatmap.
 
     A dot marks the loadings that are not zero in the fit. The resamples are those of the latest
@@ -123,7 +123,9 @@ def stability(fit: Fit, ax: Axes | None = None) -> Axes:
     """
     known, table = results_of(fit).post.known, fit.standardized_loadings
     if "stability" not in known:
-        fit.stability()
+        from pybjme._fitting.resampling import resample  # no other plot needs the estimation
+
+        known["stability"] = resample(results_of(fit), 200, 0, None, None)
     rows, names = by_main_factor(table.to_numpy()), [caption(name, 24) for name in table.columns]
     items = [caption(item) for item in table.index[rows]]
     ax = _item_axes(ax, items, len(names))

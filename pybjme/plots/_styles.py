@@ -5,14 +5,14 @@ from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._errors import InputError
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor
 from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_NAMED = 60  # items
 
 
-def acquiescence(fit: Fit, ax: Axes | None = None) -> Axes:
+def acquiescence(fit: FitTables, ax: Axes | None = None) -> Axes:
     """How far the respondents' tendency to agree shifts all their answers.
 
     Parameters
@@ -40,7 +40,7 @@ def acquiescence(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def careless(fit: Fit, ax: Axes | None = None) -> Axes:
+def careless(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The respondents' probabilities of being careless.
 
     Parameters
@@ -65,7 +65,7 @@ def careless(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def general_factor(fit: Fit, ax: Axes | None = None) -> Axes:
+def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
     """Each item's communality, split into the general factor's part and the group factors'.
 
     Parameters

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._api.fit import Fit
 from pybjme._errors import InputError
 from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme.r._values import data_frame, strings

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._api.fit import Fit, from_bytes
 from pybjme._api.fitting import fit
 from pybjme._api.published import fit_published
 from pybjme._errors import InputError
@@ -18,9 +19,8 @@ from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
-from pybjme._saving import from_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS
 from pybjme.r._compare import compare

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._responses.groups import Groups
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import FitTables, results_of
 from pybjme.r._values import Tagged, data_frame, strings
 
 
@@ -23,7 +23,7 @@ def as_factor(groups: Groups) -> Tagged:
     return Tagged(groups.numbers + 1, {"levels": strings(groups.labels), "class": "factor"})
 
 
-def group_fields(fit: Fit) -> dict[str, Any]:
+def group_fields(fit: FitTables) -> dict[str, Any]:
     """The R object's fields for groups, which are NULL in a fit without any."""
     record, effects = results_of(fit).record, fit.dif
     if effects is not None:
@@ -52,7 +52,7 @@ def _by_group(tables: dict[Hashable, pd.DataFrame] | None) -> dict[Hashable, Any
     return tables and {group: _named(table) for group, table in tables.items()}
 
 
-def _acquiescence(fit: Fit) -> pd.DataFrame | None:
+def _acquiescence(fit: FitTables) -> pd.DataFrame | None:
     record = results_of(fit).record
     if record.grouping is None or not record.parameters.has_acquiescence:
         return None

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from pybjme import __version__
+from pybjme._api.fit import Fit
 from pybjme._api.fitting import fit
 from pybjme._api.published import fit_published
 from pybjme._errors import FitWarning, InputError
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import results_of
 from pybjme._simulation import simulate
 from pybjme.r._session import RError, exchange
 

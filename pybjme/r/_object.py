@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pybjme import __version__
+from pybjme._api.fit import Fit
 from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
-from pybjme._result.fit import Fit, results_of
+from pybjme._result.fit import results_of
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms

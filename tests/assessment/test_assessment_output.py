@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 import pybjme
 from benchmarks.calibration import with_doublet, with_peaked_item
 from pybjme import plots
+from pybjme._api.fit import from_bytes
 from pybjme._cli import main
 from pybjme._report import report_bytes
 from pybjme._result import post_estimation
 from pybjme._result.fit import results_of
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 from pybjme.r._object import r_object
 
 TABLES = ("item_fit", "person_fit", "local_dependence", "omega")

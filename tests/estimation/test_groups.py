@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import pybjme
+from pybjme._api.fit import from_bytes
 from pybjme._model.factors import match_columns
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 from pybjme.metrics import recovery
 
 

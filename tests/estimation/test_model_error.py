@@ -11,9 +11,10 @@ from formulas import with_holes
 import pybjme
 from benchmarks.designs import Design
 from benchmarks.real_data import off_key_zeros, on_their_factor, questionnaires
+from pybjme._api.fit import from_bytes
 from pybjme._control import Control
 from pybjme._result.fit import results_of
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 from pybjme.metrics import align, recovery
 
 

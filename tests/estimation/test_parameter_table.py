@@ -5,6 +5,7 @@ import pytest
 from formulas import codes_of, marginal_log_likelihood
 
 import pybjme
+from pybjme._api.fit import from_bytes
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.source import open_sample
@@ -13,7 +14,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, TIED, ParameterTable
 from pybjme._refinement.em import VariationalEM
 from pybjme._result.fit import results_of
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 
 
 def test_tied_slopes_on_an_uncorrelated_factor_maximise_the_likelihood():

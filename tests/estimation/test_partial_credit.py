@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pybjme
+from pybjme._api.fit import from_bytes
 from pybjme._control import DEFAULT
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
@@ -21,7 +22,7 @@ from pybjme._joint.solver import find_mode
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import LatentPrior
 from pybjme._model.table import ParameterTable
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 from pybjme.metrics import recovery
 
 IS_PARTIAL = np.arange(8) < 4

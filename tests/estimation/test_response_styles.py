@@ -9,9 +9,10 @@ from scipy.special import gammaln, logsumexp
 
 import pybjme
 from benchmarks.designs import Design
+from pybjme._api.fit import from_bytes
 from pybjme._report import report_bytes
 from pybjme._result.fit import results_of
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._saving import to_bytes
 from pybjme.metrics import align, recovery
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rows have the code 0")

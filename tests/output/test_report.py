@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 
 import pybjme
+from pybjme._api.fit import from_bytes
 from pybjme._report import report_bytes
 from pybjme._result.fit import results_of
-from pybjme._saving import fits, from_bytes, to_bytes
+from pybjme._saving import fits, to_bytes
 
 MARKUP = '<img src=x> & "</table>" $^{$ 目標'
 

@@ -15,20 +15,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pybjme
-from pybjme._saving import fits, from_bytes, to_bytes
+from pybjme._api.fit import from_bytes
+from pybjme._saving import fits, to_bytes
 from pybjme._saving.archive import Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 
 FORMAT_1 = Path(__file__).with_name("format_1.bjme")
-ATTRIBUTES = [name for name, value in vars(pybjme.Fit).items() if isinstance(value, property)]
+ATTRIBUTES = [name for name in dir(pybjme.Fit) if isinstance(getattr(pybjme.Fit, name), property)]
+MODEL_FIT = ("fit_indices", "item_fit", "person_fit", "local_dependence")
 
 
-def assert_same(loaded, fit):
+def assert_same(loaded, fit, absent=()):
     for name in ATTRIBUTES:
         needs_refinement = name in ("loadings_se", "intercepts_se") and fit.method != "refined"
-        if name.startswith("_") or name == "joint" or needs_refinement:
+        if name.startswith("_") or name in ("joint", *absent) or needs_refinement:
             continue
-        expected = getattr(fit, name)
+        try:
+            expected = getattr(fit, name)
+        except pybjme.InputError:  # an older file was saved without it
+            with pytest.raises(pybjme.InputError, match="saved without"):
+                getattr(loaded, name)
+            continue
         if isinstance(expected, pd.DataFrame):
             pd.testing.assert_frame_equal(getattr(loaded, name), expected, check_exact=True)
         elif isinstance(expected, pd.Series):
@@ -62,7 +69,8 @@ def test_a_loaded_fit_is_whole_and_scores_identically(method, example_fit, examp
     loaded = pybjme.load(tmp_path / "model")
     assert (loaded.joint is loaded) == (method != "refined")
     for new, old in ((loaded, fit), (loaded.joint, fit.joint)):
-        assert_same(new, old)
+        assert type(new) is type(old) is pybjme.Fit
+        assert_same(new, old, () if old is fit else MODEL_FIT)  # the joint stage's is not saved
         assert new.score(example, se=True).equals(old.score(example, se=True))
         assert new.predict_proba(example[:9]).equals(old.predict_proba(example[:9]))
     assert to_bytes(loaded) == to_bytes(fit) == (tmp_path / "model").read_bytes()

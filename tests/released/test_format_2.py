@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import pybjme
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._api.fit import from_bytes
+from pybjme._saving import to_bytes
 
 SAVED = Path(__file__).parent / "format_2"
 _SIZES = {"n_respondents": 500, "n_items": 12}

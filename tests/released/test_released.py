@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import pybjme
-from pybjme._saving import from_bytes, to_bytes
+from pybjme._api.fit import from_bytes
+from pybjme._saving import to_bytes
 from pybjme.metrics import align
 
 HERE = Path(__file__).parent
