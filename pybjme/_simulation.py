@@ -9,6 +9,8 @@ from pybjme._errors import InputError
 from pybjme._families import FAMILIES
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._naming import GENERAL, factor_names, intercept_names, item_names
+from pybjme._options import one_of
+from pybjme._wording import arg
 
 _ROWS_AT_ONCE = 8192
 
@@ -115,11 +117,7 @@ def simulate(
             f"and {n_categories} categories. Ask for at least one of each, and 2 to "
             f"{MAX_CATEGORIES} categories."
         )
-    if item_type not in FAMILIES:
-        raise InputError(
-            f"item_type must be {' or '.join(map(repr, FAMILIES))}, not {item_type!r}."
-        )
-    family = FAMILIES[item_type]
+    family = FAMILIES[one_of("item_type", item_type, *FAMILIES)]
     lowest = -1 / max(n_factors - 1, 1)
     if not lowest < correlation < 1:
         raise InputError(
@@ -133,8 +131,8 @@ def simulate(
         )
     if not 1 <= n_groups <= n_respondents or not 0 <= dif <= (1 if n_groups > 1 else 0):
         raise InputError(
-            f"Cannot simulate n_groups={n_groups} and dif={dif}. Give at least two groups for DIF, "
-            "and a share from 0 to 1."
+            f"Cannot simulate {arg.n_groups(n_groups)} and {arg.dif(dif)}. Give at least two "
+            "groups for DIF, and a share from 0 to 1."
         )
     rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)

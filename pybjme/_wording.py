@@ -6,9 +6,8 @@ Python, R and the command each spell an option in their own way, so a message na
 >>> message = Message(f"{arg.n_factors:name} is odd. Give {arg.missing([-9])} or {arg.items}.")
 >>> message
 'n_factors is odd. Give missing=[-9] or items=.'
->>> ("Warning: " + message).options
-[Option(name='n_factors', value=None, bare=True), Option(name='missing', value=[-9], bare=False), \
-Option(name='items', value=None, bare=False)]
+>>> [(option.name, option.value) for option in ("Warning: " + message).options]
+[('n_factors', None), ('missing', [-9]), ('items', None)]
 
 The f-string itself holds marks in place of the options, and can be joined to other text in any way.
 `Message` reads the marks. `InputError` and `warn` call it themselves, and text that is kept, such
@@ -16,10 +15,12 @@ as a note, must be passed to it. A `Message` keeps its options through `+`, `Mes
 and pickling, and in another f-string if it is written ``{message:advice}``.
 """
 
+import ast
 import json
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 # Unicode keeps these two code points for a program's own use, and JSON escapes them.
@@ -31,22 +32,26 @@ class Option:
     """An option in a message: `items=`, with a value `missing=[-9]`, or if `bare` its name."""
 
     name: str
-    value: Any = None  # what JSON can hold
+    literal: str = ""  # the value, as Python writes it
     bare: bool = False
 
+    @property
+    def value(self) -> Any:
+        """The value; None if there is none, or if it is an object that no literal can give."""
+        try:
+            return ast.literal_eval(self.literal)
+        except (ValueError, SyntaxError):
+            return None
+
     def __call__(self, value: Any) -> Self:
-        return replace(self, value=value)
+        literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+        return replace(self, literal=str(value) if isinstance(value, Real) else literal)
 
     def __format__(self, style: str) -> str:
         return _marked(replace(self, bare=True) if style == "name" else self)
 
     def __str__(self) -> str:
-        if self.value is None:
-            return self.name if self.bare else f"{self.name}="
-        is_text = isinstance(self.value, str)
-        return (
-            f"{self.name}={json.dumps(self.value, ensure_ascii=False) if is_text else self.value}"
-        )
+        return self.name if self.bare else f"{self.name}={self.literal}"
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,7 @@ class _Options:
 
 arg = _Options()
 DEFAULT_METHOD = Term("pybjme.fit with refine=True", "the default method", "refine = TRUE")
+DATA_FRAME = Term("DataFrame", r="data frame")
 
 Piece = str | Option | Term
 
@@ -127,7 +133,7 @@ class Message(str):
 
 
 def _marked(piece: Option | Term) -> str:
-    return f"\ufdd0{json.dumps(vars(piece), default=lambda number: number.item())}\ufdd1"
+    return f"\ufdd0{json.dumps(vars(piece))}\ufdd1"
 
 
 def _from_fields(fields: dict[str, Any]) -> Option | Term:
@@ -171,8 +177,3 @@ def listing(values: Iterable[object], limit: int = 12) -> str:
 def count(n: int, noun: str) -> str:
     """Write "1 item" or "2 items"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
-
-
-# Advice gives an argument's value as Python writes it. The command line and R rewrite it.
-_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-LITERAL = rf"""\[(?:{_TEXT}|[^]'"])*\]|\{{(?:{_TEXT}|[^}}'"])*\}}|{_TEXT}|True\b|False\b"""

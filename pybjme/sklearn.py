@@ -9,7 +9,7 @@ from pybjme._api.fitting import fit
 from pybjme._errors import InputError, require
 from pybjme._responses.like import read_leniently
 from pybjme._result.fit import results_of
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 
 require("sklearn", "sklearn", "pybjme.sklearn")
 
@@ -87,7 +87,7 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
         if others:
             raise InputError(
                 f"SparseIFA takes no {listing(others)}. It fits one population, and its options "
-                "go to the constructor. To compare groups use pybjme.fit(groups=)."
+                f"go to the constructor. To compare groups use pybjme.fit({arg.groups})."
             )
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))

@@ -1,18 +1,22 @@
 """Messages carry their advice as data."""
 
+import ast
 import copy
 import json
 import pickle
+import re
+from inspect import signature
+from pathlib import Path
 
-import numpy as np
 import pytest
 
+import pybjme
 from pybjme._cli.console import in_shell_terms
 from pybjme._errors import DataWarning, InputError, warn
 from pybjme._wording import Message, Term, arg
 from pybjme.r._advice import in_r_terms
 
-TEXT = f"Give {arg.missing([np.int64(-9), 'n/a'])} or {Term('range(2, 7)', '2-6', '2:6')}."
+TEXT = f"Give {arg.missing([-9, 'n/a'])} or {Term('range(2, 7)', '2-6', '2:6')}."
 
 
 def spellings(message):
@@ -53,3 +57,53 @@ def test_text_without_advice_is_saved_as_text():
 
 def test_marks_in_the_data_are_text():
     assert Message("Column \ufdd0x\ufdd1 is odd.") == "Column \ufdd0x\ufdd1 is odd."
+
+
+def test_the_data_are_never_respelled():
+    message = Message(f"Item 'missing=[3]' or n_factors is odd. Leave it out of {arg.items}.")
+    assert in_shell_terms(message) == message.replace("items=", "--items")
+    assert in_r_terms(message) == message
+
+
+NAMES = {*signature(pybjme.fit).parameters, *signature(pybjme.read_responses).parameters}
+# A name with an underscore is no English word, and so is an option even without the sign.
+IN_PLAIN_TEXT = re.compile(
+    rf"(?<![\w-])({'|'.join(f'{name}=' if name.isalpha() else name for name in NAMES)})"
+)
+NOT_YET_CONVERTED = (
+    "_fitting/groups.py",
+    "_fitting/resampling.py",
+    "_fitting/styles.py",
+    "_result/",
+    "plots/",
+)
+
+
+def plain_options(source):
+    """The lines on which a sentence that is no docstring, and no `Term`, spells an option."""
+    tree = ast.parse(source)
+    spared = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Term":
+            spared.update(map(id, ast.walk(node)))
+    return [
+        node.lineno
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant)
+        and isinstance(node.value, str)
+        and id(node) not in spared
+        and (" " in node.value or node.value.endswith("="))
+        and IN_PLAIN_TEXT.search(node.value)
+    ]
+
+
+def test_no_message_spells_an_option_in_plain_text():
+    assert plain_options('a = "Give items=."\nb = f"Raise n_starts to {n}."') == [1, 2]
+    package = Path(pybjme.__file__).parent
+    found = [
+        f"{name}:{line}"
+        for path in sorted(package.rglob("*.py"))
+        if not (name := path.relative_to(package).as_posix()).startswith(NOT_YET_CONVERTED)
+        for line in plain_options(path.read_text(encoding="utf-8"))
+    ]
+    assert found == []

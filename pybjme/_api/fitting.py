@@ -28,6 +28,7 @@ from pybjme._options import number, one_of, whole_number
 from pybjme._responses import read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
+from pybjme._wording import arg
 
 
 def fit(
@@ -173,7 +174,10 @@ def fit(
         control=_control,
     )
     if settings.min_loading and not settings.refine:
-        raise InputError("min_loading needs the refinement. Drop refine=False, or raise penalty.")
+        raise InputError(
+            f"{arg.min_loading:name} needs the refinement. Drop {arg.refine(False)}, or raise "
+            f"{arg.penalty:name}."
+        )
     threads = None if threads is None else whole_number("threads", threads, 1)
     reading |= {
         "items": items,

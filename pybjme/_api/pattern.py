@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import ParameterTable
-from pybjme._wording import count, listing
+from pybjme._wording import DATA_FRAME, Term, arg, count, listing
 
-_MEANING = "Use 0 for a loading fixed at zero, 1 for a free one and NaN for a penalised one."
+_NAN = Term("NaN", shell="blank", r="NA")
+_MEANING = f"Use 0 for a loading fixed at zero, 1 for a free one and {_NAN} for a penalised one."
 
 
 def read_pattern(
@@ -38,7 +39,7 @@ def read_pattern(
         raise InputError(
             f"The pattern has shape {values.shape}, but it needs one row for each of the "
             f"{len(items)} items and one column for each factor. To match rows by item name, give "
-            "a DataFrame."
+            f"a {DATA_FRAME}."
         )
     wrong = np.argwhere(~(np.isin(values, (0, 1)) | np.isnan(values)))
     if len(wrong):
@@ -54,7 +55,7 @@ def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame
     if absent:
         raise InputError(
             f"The pattern has no row for {listing(absent)}. Add the rows, or choose the items "
-            "with items=."
+            f"with {arg.items}."
         )
     unknown = pattern.index.difference(pd.Index(items), sort=False)
     if len(unknown):
@@ -94,11 +95,11 @@ def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None
     turning = _free_to_mix(loadings, free) if estimated else _free_to_turn(loadings, table)
     loose = [names[k] for k in turning]
     if loose:
-        hint = ' A bifactor pattern needs factor_cov="identity".' if estimated else ""
+        hint = f" A bifactor pattern needs {arg.factor_cov('identity')}." if estimated else ""
         raise InputError(
             f"The pattern is not identified: {listing(loose)} can be rotated without changing the "
-            "fit. Give each factor an item that loads on it alone, or mark some loadings NaN to "
-            f"have them penalised.{hint}"
+            f"fit. Give each factor an item that loads on it alone, or mark some loadings {_NAN} "
+            f"to have them penalised.{hint}"
         )
 
 

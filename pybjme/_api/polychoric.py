@@ -13,7 +13,7 @@ from pybjme._errors import DataWarning, warn
 from pybjme._model.prior import positive_definite
 from pybjme._responses import read_with
 from pybjme._start.correlations import Observed, polychoric_pairs
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 
 
 def polychoric(
@@ -72,8 +72,9 @@ def polychoric(
         matrix = positive_definite(estimated, 1e-6)
         if matrix is not estimated:
             warn(
-                "The polychoric matrix was not positive definite and has been smoothed, by at most "
-                f"{np.abs(matrix - estimated).max():.2g}. Pass smooth=False for the raw estimates.",
+                "The polychoric matrix was not positive definite and has been smoothed, by at "
+                f"most {np.abs(matrix - estimated).max():.2g}. Pass {arg.smooth(False)} for the "
+                "raw estimates.",
                 DataWarning,
             )
     return pd.DataFrame(matrix, names, names)

@@ -28,7 +28,7 @@ from pybjme._responses.parts import MemoryPart
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 
 
 def fit_published(
@@ -92,7 +92,9 @@ def fit_published(
     threads = None if threads is None else whole_number("threads", threads, 1)
     responses = read_with(data, "fit_published", **reading)
     if responses.groups is not None:
-        raise InputError("fit_published knows no groups. Use pybjme.fit, or read without groups=.")
+        raise InputError(
+            f"fit_published knows no groups. Use pybjme.fit, or read without {arg.groups}."
+        )
     model = read_model(responses, n_factors, None, factor_cov)
     table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]

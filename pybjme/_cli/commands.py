@@ -125,7 +125,7 @@ def _check_fit_options(options: Namespace) -> None:
             "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
         )
     if options.stability is not None:
-        whole_number("--stability", options.stability, FEWEST_RESAMPLES)
+        whole_number("stability", options.stability, FEWEST_RESAMPLES)
         if options.no_refine:
             raise InputError("--stability needs the refinement. Drop --no-refine.")
     if options.no_dif and options.groups is None and not options.published:

@@ -1,6 +1,5 @@
 """What the command says, and how it ends."""
 
-import ast
 import errno
 import io
 import os
@@ -15,64 +14,29 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pybjme._errors import InputError
-from pybjme._wording import LITERAL, Message, Option, Term
+from pybjme._wording import Message, Option, Term
 
-# The library's advice names Python's arguments. These are their names here.
-_PHRASES = {
-    " (or use Responses.from_long)": "",
-    "Responses.from_long": "--long",
-    "pybjme.fit with refine=True": "the default method",
-    "response_styles=True": "--response-styles",
-    "general_factor=True": "--general-factor",
-    "dif=False": "--no-dif",
-    "refine=False": "--no-refine",
-    "range(2, 7)": "2-6",
-    "raise penalty": "raise --penalty",
-}
-_ARGUMENT = re.compile(
-    rf"""(?<![\w'"-])(?:
-        (categories|encoding|header_line|items|key|long|missing|pattern|respondent|separator|sheet
-        |table|weights|seed|threads|penalty|tol|item_column|response_column|groups|reference
-        |anchors)=
-        |(factor_cov|factor_criterion|general_factor|item_type|min_loading|n_factors|n_starts
-        |response_styles)\b=?
-    )(?:({LITERAL})(,(?=[ ]\w+=))?)?""",
-    re.VERBOSE,
-)
 _RENAMED = {"n_factors": "factors", "n_starts": "starts"}
 
 
 def in_shell_terms(text: str) -> str:
     """A message with its options as flags: `missing=[-9, 99]` becomes `--missing=-9,99`."""
     pieces = Message(text).pieces
-    return "".join(_from_plain_text(p) if isinstance(p, str) else _spelled(p) for p in pieces)
+    words = [piece if isinstance(piece, str) else _spelled(piece) for piece in pieces]
+    for i in range(1, len(pieces) - 1):
+        # Flags with their values are there to be copied, and a comma would become part of one.
+        if pieces[i] == ", " and all(getattr(pieces[j], "literal", "") for j in (i - 1, i + 1)):
+            words[i] = " "
+    return "".join(words)
 
 
 def _spelled(piece: Option | Term) -> str:
     if isinstance(piece, Term):
         return piece.python if piece.shell is None else piece.shell
     name = _RENAMED.get(piece.name, piece.name).replace("_", "-")
-    if piece.value is False:
-        return f"--no-{name}"
-    return f"--{name}" if piece.value is None else _with_value(f"--{name}", piece.value)
-
-
-def _from_plain_text(text: str) -> str:
-    """Rewrite advice such as `missing=[-9, 99]` as `--missing=-9,99`."""
-
-    def option(found: re.Match[str]) -> str:
-        name = found[1] or found[2]
-        flag = "--" + _RENAMED.get(name, name).replace("_", "-")
-        if found[3]:
-            with suppress(ValueError, SyntaxError):
-                return _with_value(flag, ast.literal_eval(found[3]))
-            return f"{flag}={found[3]}"
-        has_value = found[0].endswith("=") and re.match(r"""[\w'"-]""", text[found.end() :])
-        return flag + "=" * bool(has_value)
-
-    for phrase, replacement in _PHRASES.items():
-        text = text.replace(phrase, replacement)
-    return _ARGUMENT.sub(option, text)
+    if piece.value is None:
+        return f"--{name}={piece.literal}" if piece.literal else f"--{name}"
+    return f"--no-{name}" if piece.value is False else _with_value(f"--{name}", piece.value)
 
 
 def _with_value(flag: str, value: object) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._cli.arguments import split_codes
+from pybjme._cli.console import in_shell_terms
 from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
 from pybjme._files.formats import FileOptions, read_table, reading
@@ -104,7 +105,9 @@ def _read_cells(path: str, layout: str) -> pd.DataFrame:
         try:
             return read_table(data, path, FileOptions(header_line=1)).frame
         except InputError as error:
-            raise InputError(f"{str(error).partition('. ')[0].rstrip('.')}. {layout}") from None
+            raise InputError(
+                f"{in_shell_terms(str(error)).partition('. ')[0].rstrip('.')}. {layout}"
+            ) from None
 
 
 def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from pybjme._files.statistical import find_format, read_statistical
 from pybjme._files.table import Table
 from pybjme._files.text import read_text
 from pybjme._limits import MAX_COLUMNS
+from pybjme._wording import Option
 
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file. Save it as xlsx or CSV",
@@ -46,7 +47,7 @@ class FileOptions:
         """Refuse the options that mean nothing for this kind of data."""
         for option in FILE_OPTIONS:
             if option not in allowed and getattr(self, option) is not None:
-                raise InputError(f"{option}= does not apply to {kind}. Leave it out.")
+                raise InputError(f"{Option(option)} does not apply to {kind}. Leave it out.")
 
 
 @contextmanager

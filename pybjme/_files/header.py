@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._wording import count, listing
+from pybjme._wording import arg, count, listing
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
@@ -52,7 +52,7 @@ def find_header(rows: list[Row], name: str, header_line: int | None) -> Header:
         top = _first_full_row(rows)
     elif (top := next((i for i, row in enumerate(rows) if row[0] == header_line), -1)) < 0:
         raise InputError(
-            f"header_line={header_line!r}, but that line of {name} holds no names. Lines count "
+            f"{arg.header_line(header_line)}, but that line of {name} holds no names. Lines count "
             "from 1, and 0 says that the file has no names."
         )
     line, names = rows[top]
@@ -162,7 +162,7 @@ def _no_header(rows: list[Row], top: int, name: str) -> Header:
     if sum(map(_is_text, cells)) > 1 and not _is_data(cells, [row for _, row in rows[top + 1 :]]):
         raise InputError(
             f"Most columns have no name on line {line} of {name}. Name them, or give the line "
-            "of the names with header_line= (0 if there are none)."
+            f"of the names with {arg.header_line} (0 if there are none)."
         )
     above = rows[top - 1][1] if top else []
     if sum(_is_text(cell) and " " not in cell for cell in above) > max(1, len(above) / 2):
@@ -179,7 +179,7 @@ def _no_header(rows: list[Row], top: int, name: str) -> Header:
         "named item1, item2, ..."
     )
     if len(set(cells)) == len(cells):
-        header.warnings.append(f"{text} Give header_line={line} if it holds names, else 0.")
+        header.warnings.append(f"{text} Give {arg.header_line(line)} if it holds names, else 0.")
     else:
         header.notes.append(text)
     return header

@@ -16,7 +16,7 @@ from pybjme._files.header import Header, find_header
 from pybjme._files.records import BLANK, CELL, HEAD, Record
 from pybjme._files.table import Table
 from pybjme._naming import item_names
-from pybjme._wording import count, listing
+from pybjme._wording import arg, count, listing
 
 _DASHES = re.compile(rf"[\s{CELL}–—-]*")
 
@@ -24,7 +24,9 @@ _DASHES = re.compile(rf"[\s{CELL}–—-]*")
 def build_table(records: list[Record], name: str, header_line: int | None) -> Table:
     """Make a table of records, or refuse rows that do not fit the names."""
     if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
-        raise InputError(f"header_line={header_line!r} must be a line number, or 0 for no names.")
+        raise InputError(
+            f"{arg.header_line(header_line)} must be a line number, or 0 for no names."
+        )
     filled = (record for record in records if not BLANK.fullmatch(record[1]))
     head = [(line, text.split(CELL)) for line, text in islice(filled, HEAD + (header_line or 0))]
     if not head:
@@ -85,8 +87,9 @@ def _fitting_rows(
                 raise InputError(
                     f"Line {line} of {name} has {count(width, 'cell')}, but the table has "
                     f"{count(header.width, 'column')}. Give each row one cell for each column, "
-                    "with an empty cell for a missing answer and quotes around text that holds "
-                    "the separator. If the layout was misjudged, give separator= or header_line=."
+                    "with an empty cell for a missing answer and quotes around text that holds the "
+                    f"separator. If the layout was misjudged, give {arg.separator} or "
+                    f"{arg.header_line}."
                 )
             text = CELL.join(cells[: header.width])
         rows.append((line, text))

@@ -12,7 +12,7 @@ from typing import IO
 
 from pybjme._errors import InputError
 from pybjme._limits import most_unpacked_bytes
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 _CHUNK = 1 << 22
@@ -69,4 +69,4 @@ def _choose(members: list[str], name: str, wanted: str | None) -> str:
     members = [member for member in members if not PurePosixPath(member).name.startswith(".")]
     if wanted in members or (wanted is None and len(members) == 1):
         return wanted or members[0]
-    raise InputError(f"{name} holds the files {listing(members)}. Choose one with table=.")
+    raise InputError(f"{name} holds the files {listing(members)}. Choose one with {arg.table}.")

@@ -11,7 +11,7 @@ import pandas as pd
 from pybjme._errors import InputError, require
 from pybjme._files.table import Table
 from pybjme._naming import item_names
-from pybjme._wording import listing, show
+from pybjme._wording import arg, listing, show
 
 
 def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Table:
@@ -33,7 +33,7 @@ def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None
         if not tables:
             raise InputError(f"{name} holds no data frame or matrix. Save one with saveRDS().")
         if wanted not in tables and (wanted is not None or len(tables) > 1):
-            raise InputError(f"{name} holds the tables {listing(tables)}. Choose with table=.")
+            raise InputError(f"{name} holds the tables {listing(tables)}. Choose with {arg.table}.")
         chosen = wanted or tables[0]
         table = reader.table(objects[chosen])
     table.notes.append(f"Read {name}: R data{'' if chosen == name else f', {show(chosen)}'}.")

@@ -8,7 +8,7 @@ from pybjme._errors import InputError, require
 from pybjme._files.layout import build_table
 from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
-from pybjme._wording import listing, show
+from pybjme._wording import arg, listing, show
 
 _LAST_ROW = 1 << 20
 _WIDEST_GAP = 1000  # empty rows or columns within a table
@@ -36,7 +36,9 @@ def read_workbook(
     tables = [title for title in titles if _holds_answers(found[title])]
     tables = tables or [title for title in titles if found[title]] or titles[:1]
     if len(tables) != 1:
-        raise InputError(f"{name} has the sheets {listing(tables or sheets)}. Choose with sheet=.")
+        raise InputError(
+            f"{name} has the sheets {listing(tables or sheets)}. Choose with {arg.sheet}."
+        )
     records = _rectangle(found[tables[0]], f"sheet {show(tables[0])} in {name}")
     table = build_table(records, name, header_line)
     others = [title for title in sheets if title != tables[0]]

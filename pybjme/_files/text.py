@@ -13,7 +13,7 @@ from pybjme._files.layout import build_table
 from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import Table
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
-from pybjme._wording import show
+from pybjme._wording import arg, show
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MARKS = {
@@ -41,7 +41,7 @@ def read_text(
         line = text.count("\n", 0, at) + 1
         raise InputError(
             f"{name} is not a text table: line {line} holds the control character {text[at]!r}. "
-            "Remove it, give encoding=, or save the data again as CSV."
+            f"Remove it, give {arg.encoding}, or save the data again as CSV."
         )
     if re.match(r'\s*(<[!?a-zA-Z]+[\s>]|\[?\s*\{\s*"|\[\s*\[|%PDF|\{\\rtf)', text):
         raise InputError(f"{name} is a web page, JSON or a document, not a table. Save it as CSV.")
@@ -53,9 +53,9 @@ def read_text(
     separator = None if separator is None else _checked(separator)
     if (width := _most_cells(lines, separator)) > max_columns:
         raise InputError(
-            f"{name} has {width:,} columns, and the limit is {MAX_ITEMS:,} items, which items= may "
-            f"choose from {MAX_COLUMNS:,} columns. Transpose the table if its columns are "
-            "respondents, or save only the columns that you need."
+            f"{name} has {width:,} columns, and the limit is {MAX_ITEMS:,} items, which "
+            f"{arg.items} may choose from {MAX_COLUMNS:,} columns. Transpose the table if its "
+            "columns are respondents, or save only the columns that you need."
         )
     separator = separator or _find_separator(lines, name)
     table = build_table(list(_records(lines, separator, name)), name, header_line)
@@ -72,14 +72,15 @@ def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[s
         return data.decode(encoding), encoding, []
     except LookupError:
         raise InputError(
-            f'encoding={given!r} is unknown. Give a name such as "utf-8", "cp1252" or "shift_jis".'
+            f'{arg.encoding(given)} is unknown. Give a name such as "utf-8", "cp1252" or '
+            '"shift_jis".'
         ) from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
         if given or encoding != "utf-8":
             raise InputError(
                 f"Line {line} of {name} is not {encoding} text. Give the file's encoding with "
-                "encoding=, or save it again as UTF-8."
+                f"{arg.encoding}, or save it again as UTF-8."
             ) from None
     # Digits and separators are the same in every code page, so only names and text are at stake.
     codecs.register_error("pybjme-as-is", _byte_as_is)
@@ -88,7 +89,7 @@ def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[s
     warning = (
         f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. If "
         f"{show(example[0] if example else '')} looks wrong, give the file's encoding, as in "
-        'encoding="cp1250" or encoding="shift_jis".'
+        f"{arg.encoding('cp1250')} or {arg.encoding('shift_jis')}."
     )
     return text, "cp1252", [warning]
 
@@ -114,7 +115,7 @@ def _wide_encoding(start: bytes) -> str | None:
 def _checked(separator: str) -> str:
     separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator, separator)
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f'separator={separator!r} must be one character, such as ";" or "\\t".')
+        raise InputError(f'{arg.separator(separator)} must be one character, such as ";" or "\\t".')
     return separator
 
 

@@ -10,7 +10,7 @@ from pybjme._responses import Responses
 from pybjme._responses.layouts import transposed_hint
 from pybjme._result.record import Record
 from pybjme._start.data_issues import DataIssues
-from pybjme._wording import listing
+from pybjme._wording import DEFAULT_METHOD, Message, arg, listing
 
 Finding = tuple[str, type[Warning]]
 
@@ -58,7 +58,7 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
         ]
         messages.append(
             f"Some items always agree: {joined(pairs)}. Such a pair inflates its loadings and can "
-            "take over a factor. Leave one of each pair out with items=."
+            f"take over a factor. Leave one of each pair out with {arg.items}."
         )
     if unlinked_blocks:
         blocks = [f"{named(block)} with {named(others)}" for block, others in unlinked_blocks]
@@ -72,7 +72,7 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
             "loadings are selected and in standard errors. If they are survey weights, divide "
             "them by their mean."
         )
-    return [(message, DataWarning) for message in messages]
+    return [(Message(message), DataWarning) for message in messages]
 
 
 def about_rivals(responses: Responses, movers: NDArray[np.intp]) -> list[Finding]:
@@ -95,9 +95,9 @@ def about_fit(record: Record) -> list[Finding]:
     if not record.converged:
         message = (
             f"The fit did not converge in {record.n_iterations} iterations. Try fewer factors or a "
-            "larger tol, and look for items that nearly repeat each other."
+            f"larger {arg.tol:name}, and look for items that nearly repeat each other."
         )
-        findings.append((message, ConvergenceWarning))
+        findings.append((Message(message), ConvergenceWarning))
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:
         subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
@@ -108,7 +108,7 @@ def about_fit(record: Record) -> list[Finding]:
         findings.append((message, FitWarning))
     for k, steep in collapsed_factors(parameters, record.control):
         cure = (
-            "The joint mode does this on short tests: use pybjme.fit with refine=True."
+            f"The joint mode does this on short tests: use {DEFAULT_METHOD}."
             if is_joint
             else "Check for items that repeat each other, or ask for fewer factors."
         )
@@ -116,7 +116,7 @@ def about_fit(record: Record) -> list[Finding]:
             f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
             f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}. {cure}"
         )
-        findings.append((message, FitWarning))
+        findings.append((Message(message), FitWarning))
     if not record.covariance_is_fixed:
         for k, m in np.argwhere(
             np.tril(np.abs(parameters.correlations) > record.control.merged_correlation, -1)

@@ -17,7 +17,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
 from pybjme._responses.parts import Codes, map_parts, spread_out
 from pybjme._result.record import Record
-from pybjme._wording import listing, show
+from pybjme._wording import Message, arg, listing, show
 
 _MOST_PARTS = 4
 _SHOWN = 3
@@ -32,11 +32,11 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
     if may_load and (idle := [codebook.items[j] for j in np.flatnonzero(~loads)]):
         message = (
             f"These items load on no factor: {listing(idle)}. If they are not questions, but such "
-            "columns as ids or display positions, leave them out with items=. If their answers are "
-            "unordered, as in multiple choice, give the right options with key=. Otherwise they "
-            "are weak items, or need more factors."
+            f"columns as ids or display positions, leave them out with {arg.items}. If their "
+            f"answers are unordered, as in multiple choice, give the right options with {arg.key}. "
+            "Otherwise they are weak items, or need more factors."
         )
-        findings.append((message, FitWarning))
+        findings.append((Message(message), FitWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
@@ -46,10 +46,11 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
         message = (
             f"The answers to {listing(codebook.items[j] for j in reversals)} look unordered: by "
             f"the respondents' other answers, {'; '.join(examples)}. If these are the options of "
-            'multiple choice, give the right ones with key=. If a code means "no answer", declare '
-            "it with missing=; if the order is another, give it with categories=."
+            f'multiple choice, give the right ones with {arg.key}. If a code means "no answer", '
+            f"declare it with {arg.missing}; if the order is another, give it with "
+            f"{arg.categories}."
         )
-        findings.append((message, DataWarning))
+        findings.append((Message(message), DataWarning))
     return findings
 
 

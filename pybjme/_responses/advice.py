@@ -5,6 +5,7 @@ from itertools import groupby
 
 from pybjme._files.cells import Value, fold
 from pybjme._responses.answers import Answers
+from pybjme._wording import arg
 
 
 def advise_missing(columns: Sequence[Answers], codes: Mapping[int, Iterable[Value]]) -> str:
@@ -22,7 +23,7 @@ def advise_missing(columns: Sequence[Answers], codes: Mapping[int, Iterable[Valu
         answers |= set(map(fold, column.counts)).difference(map(fold, own))
     shared = sorted((code for code in every if fold(code) not in answers), key=_by_size)
     if len(shared) == len(every):
-        return f"missing={shared!r}"
+        return f"{arg.missing(shared)}"
     by_items: dict[str, list[Value]] = {"*": shared} if shared else {}
     rest = [[code for code in own if fold(code) in answers] for own in wanted]
     # Neighbours in the table have the same difference between their position and their place here.
@@ -30,7 +31,7 @@ def advise_missing(columns: Sequence[Answers], codes: Mapping[int, Iterable[Valu
     for (own_codes, _), run in runs:
         if own_codes:
             by_items |= dict.fromkeys(_selectors([str(c.name) for _, c in run]), own_codes)
-    return f"missing={by_items!r}"
+    return f"{arg.missing(by_items)}"
 
 
 def _by_size(code: Value) -> tuple[bool, Value]:

@@ -10,6 +10,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import Value, fold, parse
 from pybjme._responses.selection import by_column
 from pybjme._responses.tally import Tally
+from pybjme._wording import arg
 
 # From a column's position and a value to where that value first occurs, for a message.
 Locate = Callable[[int, object], str]
@@ -44,7 +45,7 @@ class MissingCodes:
         for code in [declared] if single or getattr(declared, "ndim", 1) == 0 else declared:
             if callable(code) or (isinstance(code, Iterable) and not isinstance(code, str | bytes)):
                 raise InputError(
-                    f"missing= holds {code!r}. Give a code, a list of codes such as [-9, 99], "
+                    f"{arg.missing} holds {code!r}. Give a code, a list of codes such as [-9, 99], "
                     "or a dict of such lists by item."
                 )
             value = parse(code)

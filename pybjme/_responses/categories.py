@@ -10,7 +10,7 @@ from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers, Locate
 from pybjme._responses.scales import is_scale_word, standard_order
-from pybjme._wording import listing, show
+from pybjme._wording import Option, arg, listing, show
 
 _OPTION = re.compile(r"\(?[A-Ha-h]([.)]( .*)?)?")
 
@@ -19,7 +19,7 @@ def refuse_non_categories(column: Answers, locate: Locate) -> None:
     """Refuse dates, fractions and too many different values."""
     item = f"Item {show(column.name)}"
     if column.tally.is_time:
-        raise InputError(f"{item} holds dates or times. Leave it out of items=.")
+        raise InputError(f"{item} holds dates or times. Leave it out of {arg.items}.")
     if column.fractions and column.order is None and not column.right:
         if math.isinf(value := max(column.fractions, key=abs)):
             raise InputError(
@@ -31,11 +31,11 @@ def refuse_non_categories(column: Answers, locate: Locate) -> None:
             "If missing answers were imputed, use the data from before: they need no filling in."
             if column.share(column.fractions) <= 0.5
             else "Use the original answers, not z-scores or means; if the column is not an item, "
-            "choose the items with items=."
+            f"choose the items with {arg.items}."
         )
         raise InputError(
             f"{item} holds {value:.10g}{locate(column.position, value)}, which is not a whole "
-            f"number. {cure} If the scale has such steps, list them in categories=."
+            f"number. {cure} If the scale has such steps, list them in {arg.categories}."
         )
     if column.tally.many:
         raise _too_many_categories(column)
@@ -48,9 +48,9 @@ def _too_many_categories(column: Answers) -> InputError:
     elif not column.texts:
         values += f" ({min(column.counts)} to {max(column.counts)})"
     return InputError(
-        f"Item {show(column.name)} has {values}, "
-        f"and the limit is {MAX_CATEGORIES} categories. Declare any missing codes with missing=, "
-        "group the values, or leave the column out of items=."
+        f"Item {show(column.name)} has {values}, and the limit is {MAX_CATEGORIES} categories. "
+        f"Declare any missing codes with {arg.missing}, group the values, or leave the column out "
+        f"of {arg.items}."
     )
 
 
@@ -82,20 +82,20 @@ def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> I
     if column.share(text for text in column.texts if _OPTION.fullmatch(text)) > 0.8:
         return InputError(
             f"{item} has the answers {listing(sorted(column.counts, key=str), 20)}, which look "
-            "like the options of multiple choice. Give each item's right option with key=. If "
-            "they are grades instead, give their order with categories=."
+            f"like the options of multiple choice. Give each item's right option with {arg.key}. "
+            f"If they are grades instead, give their order with {arg.categories}."
         )
     odd = [answer for answer in column.counts if not is_scale_word(answer)]
     rest = frozenset(column.counts).difference(odd)
-    advice = "missing="
+    advice = f"{arg.missing}"
     if len(rest) > 1 and standard_order(rest):
         alike = [c for c in columns if not rest.isdisjoint(c.counts)]
         advice = advise_missing(columns, {c.position: set(odd) & set(c.counts) for c in alike})
     return InputError(
         f"{item} has text answers whose order is not known: {listing(column.counts, 20)}. List "
-        'them lowest first in categories=[...], and declare any that mean "no answer" with '
-        f"{advice}. If one of them is the right answer, give it with key=. If the column is not "
-        "an item, choose the items with items=."
+        f'them lowest first in {Option("categories", "[...]")}, and declare any that mean "no '
+        f'answer" with {advice}. If one of them is the right answer, give it with {arg.key}. If '
+        f"the column is not an item, choose the items with {arg.items}."
     )
 
 
@@ -105,7 +105,7 @@ def _as_declared(
     if not order:
         raise InputError(
             f"The order of the categories of {show(column.name)} differs between parts of the "
-            "data. Give it with categories=."
+            f"data. Give it with {arg.categories}."
         )
     known = {fold(value): value for value in order}
     for value in column.counts:
@@ -116,7 +116,7 @@ def _as_declared(
             raise InputError(
                 f"Item {show(column.name)} has the answer {show(value)}"
                 f"{locate(column.position, value)}, which is not among its categories, "
-                f"{listing(order)}. Add it to categories=, or declare it with {advice}."
+                f"{listing(order)}. Add it to {arg.categories}, or declare it with {advice}."
             )
     used = set(map(fold, column.counts))
     return tuple(value for key, value in known.items() if key in used)

@@ -20,7 +20,7 @@ from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.scales import declare_orders
 from pybjme._responses.screening import Screening, why_too_few
 from pybjme._responses.strays import check_strays
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
 
 
 @dataclass
@@ -38,7 +38,7 @@ def refuse_too_many_items(n: int) -> None:
     if n > MAX_ITEMS:
         raise InputError(
             f"The data have {n:,} columns to use as items, and the limit is {MAX_ITEMS:,}. Choose "
-            "fewer with items=, or transpose the table if its columns are respondents."
+            f"fewer with {arg.items}, or transpose the table if its columns are respondents."
         )
 
 

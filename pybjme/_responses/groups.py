@@ -14,7 +14,7 @@ from pybjme._limits import MAX_GROUPS
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source
 from pybjme._responses.weights import aligned, names_a_column
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
 
 Place = Callable[[int], str]
 
@@ -38,13 +38,13 @@ class Groups:
         """With that group first, for a fit. By default the first stays first."""
         if len(self.labels) < 2:
             raise InputError(
-                f"groups= has only the group {show(self.labels[0])}. Give at least two, or leave "
-                "groups= out."
+                f"{arg.groups} has only the group {show(self.labels[0])}. Give at least two, or "
+                f"leave {arg.groups} out."
             )
         first = 0 if reference is None else self.find(reference)
         if first is None:
             raise InputError(
-                f"reference={reference!r} is no group. The groups are {listing(self.labels)}."
+                f"{arg.reference(reference)} is no group. The groups are {listing(self.labels)}."
             )
         order = [first, *(g for g in range(len(self.labels)) if g != first)]
         labels = tuple(self.labels[g] for g in order)
@@ -92,8 +92,8 @@ def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
         groups, name = aligned(groups, indexes, "groups").array, groups.name
     if np.shape(groups) != (n,):
         raise InputError(
-            f"groups= has the shape {np.shape(groups)}, but there are {count(n, 'respondent')}. "
-            "Give one group for each, or the name of a column."
+            f"{arg.groups} has the shape {np.shape(groups)}, but there are "
+            f"{count(n, 'respondent')}. Give one group for each, or the name of a column."
         )
     found = pd.Categorical(pd.Series(groups).infer_objects()).remove_unused_categories()
     if len(absent := np.flatnonzero(found.codes < 0)):
@@ -103,7 +103,7 @@ def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
         )
     if len(found.categories) > MAX_GROUPS:
         raise InputError(
-            f"groups= has {len(found.categories):,} different values, and the limit is "
+            f"{arg.groups} has {len(found.categories):,} different values, and the limit is "
             f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
         )
     labels = [

@@ -13,7 +13,7 @@ from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.scales import is_list
 from pybjme._responses.selection import by_column
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
 
 
 def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[int]:
@@ -36,12 +36,14 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
     elif is_list(key):
         entries = list(key)
     else:
-        raise InputError(f"key={key!r} must list the right option of each item, or name the items.")
+        raise InputError(
+            f"{arg.key(key)} must list the right option of each item, or name the items."
+        )
     if len(entries) != len(items):
         raise InputError(
-            f"key= has {count(len(entries), 'answer')}, but there are {count(len(items), 'item')}: "
-            f"{listing(column.name for column in items)}. Give one for each, choose the items with "
-            "items=, or give the key by item."
+            f"{arg.key} has {count(len(entries), 'answer')}, but there are "
+            f"{count(len(items), 'item')}: {listing(column.name for column in items)}. Give one "
+            f"for each, choose the items with {arg.items}, or give the key by item."
         )
     for column, options in zip(items, entries, strict=True):
         column.right = _options(options)
@@ -57,7 +59,9 @@ def _options(entry: Any) -> tuple[Value, ...]:
     """One item's right options. A blank entry leaves the item as it is."""
     several = isinstance(entry, Iterable) and not isinstance(entry, str | bytes)
     if isinstance(entry, Mapping) or (several and any(map(is_list, entry))):
-        raise InputError(f"key= holds {entry!r}. Give an item's right option, or a list of them.")
+        raise InputError(
+            f"{arg.key} holds {entry!r}. Give an item's right option, or a list of them."
+        )
     values = map(parse, entry if several else [entry])
     return tuple(dict.fromkeys(value for value in values if value is not None))
 
@@ -98,12 +102,13 @@ def _check_key(keyed: list[Answers], log: Log) -> None:
     for column in unchosen:
         if answers.isdisjoint(map(fold, column.right)) and len(unchosen) > len(keyed) / 2:
             raise InputError(
-                f"key= gives {listing(column.right)} for {show(column.name)}, whose answers are "
-                f"{listing(column.counts)}. Spell the key as the answers are spelled, and leave it "
-                "out for items that are scored already."
+                f"{arg.key} gives {listing(column.right)} for {show(column.name)}, whose answers "
+                f"are {listing(column.counts)}. Spell the key as the answers are spelled, and "
+                "leave it out for items that are scored already."
             )
     if unchosen:
         pairs = [f"{listing(column.right)} for {show(column.name)}" for column in unchosen[:12]]
         log.warn(
-            f"Nobody chose the option that key= calls right: {'; '.join(pairs)}. Check the key."
+            f"Nobody chose the option that {arg.key} calls right: {'; '.join(pairs)}. Check the "
+            "key."
         )

@@ -9,10 +9,11 @@ from pybjme._files.cells import parse
 from pybjme._responses.answers import Answers
 from pybjme._responses.names import is_id_name
 from pybjme._responses.sources import Source
-from pybjme._wording import count, listing, show
+from pybjme._wording import Message, Option, Term, arg, count, listing, show
 
 _ITEM_WORDS = ("item", "item_id", "itemid", "question", "question_id", "variable")
 _ANSWER_WORDS = ("response", "resp", "answer", "value", "score", "correct")
+_FROM_LONG = Term(" (or use Responses.from_long)", "", "")
 _LARGEST_MATRIX = 1000
 _MARKS = frozenset("0123456789ABCDEFGHXabcdefghx.*_- ")  # that stand for one answer, or for none
 
@@ -21,7 +22,7 @@ def explain_refusal(message: str, source: Source, columns: list[Answers]) -> str
     """Name the table's layout, where that is the cause of a refusal."""
     layout = _matrix(source, columns) or _answer_strings(columns) or _option_columns(columns)
     hint = long_hint(source.names) or transposed_hint(len(source.index()), len(columns))
-    return layout or " ".join(filter(None, [message, hint]))
+    return layout or Message(" ").join(filter(None, [message, hint]))
 
 
 def long_hint(names: list[Hashable]) -> str | None:
@@ -36,8 +37,8 @@ def long_hint(names: list[Hashable]) -> str | None:
     }
     if None in found.values():
         return None
-    options = ", ".join(f"{option}={name!r}" for option, name in found.items())
-    return f"If each row is one answer, give long=True, {options} (or use Responses.from_long)."
+    options = ", ".join(f"{Option(option)(name)}" for option, name in found.items())
+    return f"If each row is one answer, give {arg.long(True)}, {options}{_FROM_LONG}."
 
 
 def transposed_hint(n_rows: int, n_columns: int) -> str | None:

@@ -8,7 +8,7 @@ from pybjme._files.cells import Value, fold
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.scales import standard_order
-from pybjme._wording import listing, show
+from pybjme._wording import Option, arg, listing, show
 
 _MOST_ORDERS = 200  # that are compared in pairs
 
@@ -27,7 +27,11 @@ def check_levels(items: list[Answers], log: Log) -> None:
         if not _agree(first, second):
             shared = {v for order in groups if set(order) & set(first) for v in order}
             usual = standard_order(frozenset(shared))
-            cure = f"categories={list(usual)!r}" if usual else "categories=[...], lowest first"
+            cure = (
+                f"{arg.categories(list(usual))}"
+                if usual
+                else f"{Option('categories', '[...]')}, lowest first"
+            )
             raise InputError(
                 f"Items {show(groups[first][0].name)} and {show(groups[second][0].name)} order the "
                 f"same answers differently: {_chain(first)}, and {_chain(second)}. Their levels "
@@ -39,7 +43,7 @@ def check_levels(items: list[Answers], log: Log) -> None:
             log.warn(
                 f"The levels of {listing((column.name for column in columns), 6)} are ordered "
                 f"{_chain(order)}, and were fitted so. For their usual order give "
-                f"categories={list(usual)!r}."
+                f"{arg.categories(list(usual))}."
             )
 
 

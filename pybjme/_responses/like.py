@@ -25,7 +25,7 @@ from pybjme._responses.responses import Responses, with_groups
 from pybjme._responses.selection import Columns, refuse_unknown
 from pybjme._responses.sources import Source
 from pybjme._responses.tally import Tally
-from pybjme._wording import count, listing, show
+from pybjme._wording import Option, arg, count, listing, show
 
 _OPTIONS = (
     "missing",
@@ -55,8 +55,8 @@ def read_like(
     for name in _SETTLED:
         if name in reading:
             raise InputError(
-                f"{name}= does not apply to scoring, which uses the model's items as they were "
-                "fitted and ignores other columns. Leave it out."
+                f"{Option(name)} does not apply to scoring, which uses the model's items as they "
+                "were fitted and ignores other columns. Leave it out."
             )
     refuse_unknown(reading, _OPTIONS, "Scoring")
     options = FileOptions(**{name: reading[name] for name in FILE_OPTIONS if name in reading})
@@ -66,7 +66,9 @@ def read_like(
     if isinstance(source, Responses):
         options.allow("Responses")
         if respondent is not None or roles:
-            raise InputError("respondent= and long= do not apply to Responses. Leave them out.")
+            raise InputError(
+                f"{arg.respondent} and {arg.long} do not apply to Responses. Leave them out."
+            )
         return with_groups(replace(_recode(source, coder), groups=source.groups), groups)
     table = open_source(source, options)
     if (

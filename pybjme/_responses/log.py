@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pybjme._errors import DataWarning, warn
+from pybjme._wording import Message
 
 
 @dataclass
@@ -24,4 +25,4 @@ class Log:
         """Raise the warnings, and return the notes and the warnings."""
         for text in self.warnings:
             warn(text, DataWarning)
-        return tuple(self.notes), tuple(self.warnings)
+        return tuple(map(Message, self.notes)), tuple(map(Message, self.warnings))

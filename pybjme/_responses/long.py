@@ -27,7 +27,7 @@ from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
 from pybjme._responses.weights import names_a_column, read_weights
-from pybjme._wording import count, show
+from pybjme._wording import arg, count, show
 
 Roles = tuple[Hashable, Hashable, Hashable]  # the columns of the respondent, item and response
 
@@ -37,7 +37,7 @@ def long_roles(
 ) -> Roles | None:
     """Return the columns of long data, or None if the data are wide."""
     if not isinstance(long, bool | np.bool_):
-        raise InputError(f"long={long!r} must be true or false.")
+        raise InputError(f"{arg.long(long)} must be true or false.")
     if long:
         return (
             "respondent" if respondent is None else respondent,
@@ -45,7 +45,9 @@ def long_roles(
             "response" if response is None else response,
         )
     if item is not None or response is not None:
-        raise InputError("item_column= and response_column= describe long data. Add long=True.")
+        raise InputError(
+            f"{arg.item_column} and {arg.response_column} describe long data. Add {arg.long(True)}."
+        )
     return None
 
 

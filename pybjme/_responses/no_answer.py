@@ -9,7 +9,7 @@ from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.scales import stated_number
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
 
 _NO_ANSWER = re.compile(
     r"(no|without) (answer|response|reply|data)( given)?|n/?a|nr|missing( (data|value))?"
@@ -61,8 +61,8 @@ def believe_labels(
         ]
         log.warn(
             f'Read as missing, since the label says "no answer": {"; ".join(found_in)}. If it is a '
-            "step of the scale, list the item's answers in categories=; to confirm it as missing, "
-            f"give {advise_missing(columns, believed)}."
+            f"step of the scale, list the item's answers in {arg.categories}; to confirm it as "
+            f"missing, give {advise_missing(columns, believed)}."
         )
 
 

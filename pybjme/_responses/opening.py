@@ -20,7 +20,7 @@ from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._paths import as_path
 from pybjme._responses.sources import BlockSource, DaskSource, MemorySource, Source, take
-from pybjme._wording import count
+from pybjme._wording import DATA_FRAME, count
 
 # The largest block of a table on disk.
 BLOCK_ROWS, BLOCK_CELLS = 32_768, 1 << 24
@@ -93,7 +93,7 @@ def _from_python(data: Any) -> pd.DataFrame | NDArray[Any]:
                 )
     elif not hasattr(data, "__array__"):
         raise InputError(
-            f"The data are of type {type(data).__name__}. Give a DataFrame, an array or a path."
+            f"The data are of type {type(data).__name__}. Give a {DATA_FRAME}, an array or a path."
         )
     return np.asarray(data)
 

@@ -23,7 +23,7 @@ from pybjme._responses.responses import Responses, labelled, with_groups
 from pybjme._responses.selection import Columns, refuse_repeated_names, refuse_unknown
 from pybjme._responses.sources import Source
 from pybjme._responses.weights import names_a_column, read_weights
-from pybjme._wording import listing, show
+from pybjme._wording import Option, arg, listing, show
 
 
 def read_responses(
@@ -157,9 +157,9 @@ def _read(
     try:
         decision = decide(answers, names, about, options, log, source.locate)
         if decision.shortage:
-            one_column = " Give separator= if the file has more columns." * (len(names) == 1)
+            one_column = f" Give {arg.separator} if the file has more columns." * (len(names) == 1)
             raise InputError(
-                f"{decision.shortage} Check the data, or choose the items with items=."
+                f"{decision.shortage} Check the data, or choose the items with {arg.items}."
                 f"{one_column if about.lines else ''}"
             )
     except InputError as error:
@@ -200,8 +200,8 @@ def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]
     for argument, value in late.items():
         if value is not None:
             raise InputError(
-                f"{argument}={value!r} comes too late for data that were read already. Pass it to "
-                "read_responses, with the original data."
+                f"{Option(argument)(value)} comes too late for data that were read already. Pass "
+                "it to read_responses, with the original data."
             )
     if items is not None:
         columns = Columns(responses.items).select(items)
@@ -217,7 +217,7 @@ def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]
     if responses.n_items < 2:
         raise InputError(
             f"At least two items with varying answers are needed, but the data have "
-            f"{responses.n_items}. Check the data and items=."
+            f"{responses.n_items}. Check the data and {arg.items}."
         )
     if weights is not None:
         weights = read_weights(weights, [responses.index], lambda row: f"row {row + 1:,}")

@@ -18,7 +18,7 @@ from pybjme._responses.opening import open_source
 from pybjme._responses.parts import Part, all_codes
 from pybjme._responses.selection import refuse_unknown
 from pybjme._responses.weights import names_a_column
-from pybjme._wording import Summary, count, listing
+from pybjme._wording import Summary, arg, count, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,12 +170,12 @@ def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Response
     if labels is None:
         return responses
     if not isinstance(labels, Mapping | pd.Series):
-        raise InputError("labels= must give the question text by the items' names.")
+        raise InputError(f"{arg.labels} must give the question text by the items' names.")
     by_text = {str(name): text for name, text in dict(labels).items() if not pd.isna(text)}
     own = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
     if not own:
         raise InputError(
-            f"labels= has text for {listing(by_text)}, but the items are "
+            f"{arg.labels} has text for {listing(by_text)}, but the items are "
             f"{listing(responses.items)}. Use the items' names as keys."
         )
     return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
@@ -187,7 +187,7 @@ def with_groups(responses: Responses, groups: Any) -> Responses:
         if responses.groups is not None and responses.groups.column == groups:
             return responses
         raise InputError(
-            f"groups={groups!r} comes too late for data that were read already. Pass it to "
+            f"{arg.groups(groups)} comes too late for data that were read already. Pass it to "
             "read_responses, with the original data."
         )
     if groups is None:

@@ -10,6 +10,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import Value, fold, parse
 from pybjme._responses.answers import Answers
 from pybjme._responses.selection import by_column
+from pybjme._wording import arg
 
 _NEUTRAL = "neutral/undecided/neither"
 
@@ -144,7 +145,7 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
             used.append(column)
     if not used:
         raise InputError(
-            f"No column has the answers in categories={categories!r}. Check their spelling."
+            f"No column has the answers in {arg.categories(categories)}. Check their spelling."
         )
     # Ages may be numbered 1 to 5 as the items are, but only an item has the scale's own words.
     return {column.position for column in used if column.texts}
@@ -160,7 +161,7 @@ def _order(declared: Any) -> list[Value]:
     order = [value for value in values if value is not None and value not in (-math.inf, math.inf)]
     if isinstance(declared, Mapping) or not 2 <= len(set(map(fold, order))) == len(values):
         raise InputError(
-            f"categories= holds {declared!r}. Give a list of two or more different answers, lowest "
-            'first, such as ["Never", "Sometimes", "Often"].'
+            f"{arg.categories} holds {declared!r}. Give a list of two or more different answers, "
+            'lowest first, such as ["Never", "Sometimes", "Often"].'
         )
     return order

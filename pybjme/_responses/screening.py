@@ -12,7 +12,7 @@ from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
 from pybjme._responses.off_scale import WIDE, is_sentinel, is_wide
 from pybjme._responses.scales import is_scale_word, standard_order
-from pybjme._wording import listing, show
+from pybjme._wording import arg, listing, show
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
 _TOO_MANY = f"more than {MAX_CATEGORIES} different values"
@@ -49,11 +49,14 @@ class Screening:
                     groups.setdefault(reason, []).append(self.names.names[j])
             if groups:
                 text = "; ".join(f"{listing(group, 40)} ({why})" for why, group in groups.items())
-                write(f"Left out, as not items: {text}. To choose the items yourself, give items=.")
+                write(
+                    f"Left out, as not items: {text}. To choose the items yourself, give "
+                    f"{arg.items}."
+                )
         if kept := [c.name for c in self.columns if c.position in self._kept - {*self.reasons}]:
             log.warn(
                 f"Kept as items, though they may be background variables: {listing(kept)}. To "
-                "choose the items yourself, give items=."
+                f"choose the items yourself, give {arg.items}."
             )
 
     def _remaining(self) -> list[Answers]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
-from pybjme._wording import listing, show
+from pybjme._wording import Option, listing, show
 
 
 class Columns:
@@ -39,8 +39,8 @@ class Columns:
         position = self.get(name)
         if position is None:
             raise InputError(
-                f"{argument}= names {show(name)}, but there is no such column.{self.hint(name)} "
-                f"The columns are {listing(self.names)}."
+                f"{Option(argument)} names {show(name)}, but there is no such "
+                f"column.{self.hint(name)} The columns are {listing(self.names)}."
             )
         return position
 
@@ -55,7 +55,8 @@ class Columns:
         positions = list(dict.fromkeys(self._match(wanted, argument)))
         if not positions:
             raise InputError(
-                f"{argument}={wanted!r} selects no column. The columns are {listing(self.names)}."
+                f"{Option(argument)(wanted)} selects no column. The columns are "
+                f"{listing(self.names)}."
             )
         return positions
 
@@ -77,8 +78,8 @@ class Columns:
         ):
             if not -len(self.names) <= int(wanted) < len(self.names):
                 raise InputError(
-                    f"{argument}= asks for position {wanted}, but the {len(self.names)} columns "
-                    f"have positions 0 to {len(self.names) - 1}."
+                    f"{Option(argument)} asks for position {wanted}, but the {len(self.names)} "
+                    f"columns have positions 0 to {len(self.names) - 1}."
                 )
             return [int(wanted) % len(self.names)]
         return [self.find(wanted, argument)]
@@ -88,8 +89,8 @@ class Columns:
         if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
             if len(entries) != len(self.names):
                 raise InputError(
-                    f"{argument}= has {len(entries)} booleans for {len(self.names)} columns. "
-                    "Give one for each column, or give names."
+                    f"{Option(argument)} has {len(entries)} booleans for {len(self.names)} "
+                    "columns. Give one for each column, or give names."
                 )
             return [j for j, keep in enumerate(entries) if keep]
         positions = [j for entry in entries for j in self.select(entry, argument)]
@@ -111,8 +112,8 @@ class Columns:
         stop = len(self.names) - 1 if last is None else self.find(last, argument)
         if start > stop:
             raise InputError(
-                f"{argument}= asks for {show(first)} to {show(last)}, but {show(last)} comes "
-                "first in the table. Swap them."
+                f"{Option(argument)} asks for {show(first)} to {show(last)}, but {show(last)} "
+                "comes first in the table. Swap them."
             )
         return list(range(start, stop + 1))
 

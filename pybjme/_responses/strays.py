@@ -15,7 +15,7 @@ from pybjme._responses.off_scale import (
     is_sentinel,
     near_codes,
 )
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
 
 Strays = list[tuple[Answers, list[int]]]
 
@@ -79,7 +79,7 @@ def _refuse_two_digit_scores(items: list[Answers], counts: list[Counts]) -> None
             "look like two-digit scores: the first digit is the credit, and the second the kind of "
             f"answer. Recode {listing((items[j].name for j in scored), 6)} to the credit, such as "
             "20 and 21 to 2, 10 and 11 to 1, and the wrong answers 70 to 79 to 0. If the codes are "
-            "steps of a scale, list them in categories=."
+            f"steps of a scale, list them in {arg.categories}."
         )
 
 
@@ -92,7 +92,7 @@ def _far_off(found: Strays, columns: Sequence[Answers], locate: Locate) -> Input
         f"Item {column.name!r} has the code {strays[0]}{locate(column.position, strays[0])}, far "
         f"off its scale of {min(rest)} to {max(rest)}.{others if found[1:] else ''} If it means "
         f'"no answer", declare it with {advice}; if it is a slip, correct it; if it is an answer, '
-        "list the item's codes in categories=."
+        f"list the item's codes in {arg.categories}."
     )
 
 

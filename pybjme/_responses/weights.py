@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
 from pybjme._responses.sources import is_row_numbers
-from pybjme._wording import count, show
+from pybjme._wording import Option, arg, count, show
 
 
 def names_a_column(weights: Any) -> bool:
@@ -31,8 +31,8 @@ def read_weights(
     cells = np.asarray(weights)
     if cells.shape not in ((n,), (n, 1)):
         raise InputError(
-            f"weights= has the shape {cells.shape}, but there are {count(n, 'respondent')}. Give "
-            "one weight for each, or the name of a column."
+            f"{arg.weights} has the shape {cells.shape}, but there are {count(n, 'respondent')}. "
+            "Give one weight for each, or the name of a column."
         )
     cells = cells.reshape(n)
     if cells.dtype.kind in "biuf":
@@ -93,6 +93,6 @@ def aligned(values: pd.Series, indexes: list[pd.Index], argument: str) -> pd.Ser
     if is_row_numbers(values.index):
         return values
     raise InputError(
-        f"The index of {argument}= does not match the respondents. Index the {argument} by the "
-        f"respondents' labels, or pass {argument}.to_numpy() to match them by position."
+        f"The index of {Option(argument)} does not match the respondents. Index the {argument} by "
+        f"the respondents' labels, or pass {argument}.to_numpy() to match them by position."
     )

@@ -19,6 +19,7 @@ from pybjme._cli import commands, inputs, main
 from pybjme._cli.console import in_shell_terms
 from pybjme._cli.outputs import to_csv
 from pybjme._result.fit import results_of
+from pybjme._wording import Option, arg
 
 COMMAND = [sys.executable, "-m", "pybjme"]
 QUICK = ["--factors", 3, "--penalty", 50]
@@ -221,10 +222,14 @@ def test_a_warning_is_said_once_and_kept(run, example, tmp_path):
 @pytest.mark.parametrize(
     ("python", "shell"),
     [
-        ("declare it with missing=[-9, 99].", "declare it with --missing=-9,99."),
-        ("""missing=['No, never', 'a]']""", """--missing='"No, never",a]'"""),
-        ("in categories=[...], and give items=.", "in --categories=..., and give --items."),
-        ("Give n_factors=3 or header_line= (0 if", "Give --factors=3 or --header-line (0 if"),
+        (f"declare it with {arg.missing([-9, 99])}.", "declare it with --missing=-9,99."),
+        (f"{arg.missing(['No, never', 'a]'])}", """--missing='"No, never",a]'"""),
+        (f"in {Option('categories', '[...]')}, {arg.items}", "in --categories=..., --items"),
+        (
+            f"Give {arg.n_factors(3)} or {arg.header_line} (0",
+            "Give --factors=3 or --header-line (0",
+        ),
+        (f"{arg.long(True)}, {arg.item_column('a b')}", "--long --item-column='a b'"),
         ("Item 'n_starts' has no items.", "Item 'n_starts' has no items."),
     ],
 )

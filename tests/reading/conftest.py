@@ -1,5 +1,4 @@
 import ast
-import re
 import warnings
 
 import numpy as np
@@ -7,7 +6,6 @@ import pandas as pd
 import pytest
 
 from pybjme import DataWarning
-from pybjme._wording import LITERAL
 
 NAMES = ["talkative", "reserved", "worries", "relaxed", "tidy", "careless"]
 
@@ -71,7 +69,7 @@ def advice():
     """Return the function that takes the arguments out of a message, as a user would copy them."""
 
     def arguments(message):
-        found = dict(re.findall(rf"(\w+)=({LITERAL})", str(message)))
+        found = {o.name: o.literal for o in str(message).options if o.literal}
         assert found, f"no advice in: {message}"
         return {name: ast.literal_eval(value) for name, value in found.items()}
 
