@@ -13,20 +13,24 @@ from pybjme._responses import Responses, read_like
 from pybjme._responses.groups import Groups
 from pybjme._result.record import Record
 from pybjme._styles.careless import CarelessClasses, class_likelihoods, mixed_scores
+from pybjme._wording import arg
 
 
 def read_for(record: Record, data: Any, **reading: Any) -> Responses:
     """New respondents, in the fit's codes and groups."""
     if record.grouping is None:
         if reading.get("groups") is not None:
-            raise InputError("This fit has no groups. Leave groups= out, or fit again with it.")
+            raise InputError(
+                f"This fit has no groups. Leave {arg.groups} out, or fit again with it."
+            )
         return replace(read_like(data, record.codebook, **reading), groups=None)
     fitted = record.grouping.groups
     responses = read_like(data, record.codebook, usual_groups=fitted.column, **reading)
     if responses.groups is None:
         column = "" if fitted.column is None else f", or add the column {fitted.column!r}"
         raise InputError(
-            f"This fit has groups, and a score depends on the group. Give it with groups={column}."
+            "This fit has groups, and a score depends on the group. Give it with "
+            f"{arg.groups}{column}."
         )
     return replace(responses, groups=responses.groups.like(fitted))
 
