@@ -1,35 +1,134 @@
-"""Checking the value of an option."""
+"""The value of one option: checking it, and reading it from the text of a flag."""
 
+import csv
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from pybjme._errors import InputError
-from pybjme._wording import Option
+from pybjme._limits import MAX_FACTORS
+from pybjme._wording import Option, Term
+
+COVARIANCES = ("polychoric", "psych", "identity")
+STYLES = ("acquiescence", "careless")
+_RANGE = Term("range(2, 7)", "2-6", "2:6")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def refusal(name: str, expected: str, value: Any) -> InputError:
+    """The error for a value that is not what an option takes."""
+    return InputError(f"{Option(name):name} must be {expected}, not {value!r}.")
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
     """An integer option. R sends 5 as 5.0."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer() or value < least:
-        raise InputError(
-            f"{Option(name):name} must be a whole number, {least} or more, not {value!r}."
-        )
+        raise refusal(name, f"a whole number, {least} or more", value)
     return int(value)
 
 
-def number(name: str, value: Any, expected: str, low: float, high: float = np.inf) -> float:
+def number(name: str, value: Any, expected: str, low: float, high: float = math.inf) -> float:
     """A real option with low ≤ value < high."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
-        raise InputError(f"{Option(name):name} must be {expected}, not {value!r}.")
+        raise refusal(name, expected, value)
     return float(value)
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:
     """An option that is one of a few words."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{Option(name):name} must be {' or '.join(map(repr, choices))}, not {value!r}."
-        )
+        raise refusal(name, " or ".join(map(repr, choices)), value)
     return value
+
+
+def switch(name: str, value: Any) -> bool:
+    """An option that is True or False."""
+    if not _is_boolean(value):
+        raise refusal(name, "True or False", value)
+    return bool(value)
+
+
+def _is_boolean(value: Any) -> bool:
+    """NumPy's too, which the command's help must not import."""
+    return type(value).__name__ in ("bool", "bool_")
+
+
+def penalty(name: str, value: Any) -> float | None:
+    """λ, or None for cross-validation."""
+    if isinstance(value, str) and value == "cv":
+        return None
+    return number(name, value, '"cv" or a positive number', 1e-12)
+
+
+def min_loading(name: str, value: Any) -> float | None:
+    """The floor, or None if the misfit is to set it."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    return number(name, value, '"auto", or at least 0 and under 1', 0, 1)
+
+
+def factor_cov(name: str, value: Any) -> Any:
+    """The name of a kind of Σθ. A matrix is checked later, with the factors' names."""
+    if isinstance(value, str) and value not in COVARIANCES:
+        raise refusal(name, '"polychoric", "psych", "identity" or a matrix', value)
+    return value
+
+
+def response_styles(name: str, value: Any) -> tuple[str, ...]:
+    """The styles that are asked for, in their one order."""
+    if _is_boolean(value) or value is None:
+        return STYLES if value else ()
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    named = [one_of(name, style, *STYLES) for style in (value if is_list else [value])]
+    return tuple(style for style in STYLES if style in named)
+
+
+def candidates(name: str, value: Any) -> tuple[int, ...] | None:
+    """The numbers of factors to choose from, or None for any."""
+    if isinstance(value, str):
+        if value == "auto":
+            return None
+        raise refusal(name, 'a number, a range or "auto"', value)
+    found = set()
+    for k in value if isinstance(value, Iterable) else [value]:
+        found.add(whole_number(name, k))
+        if k > MAX_FACTORS:
+            raise InputError(
+                f"{Option(name)(k)} is beyond the limit of {MAX_FACTORS}. Ask for fewer."
+            )
+    if not found:
+        raise InputError(f"{Option(name)(value)} is empty. Give a range such as {_RANGE}.")
+    return tuple(sorted(found))
+
+
+def split_codes(text: str) -> list[str]:
+    """Codes between commas. One that has a comma itself stands in double quotes."""
+    return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True))
+
+
+def factors_in(text: str) -> int | range | list[int] | str:
+    """The numbers of factors in the text of a flag."""
+    if text == "auto":
+        return text
+    span = re.fullmatch(r"(\d+)\s*(?:[-–:]|\.\.)\s*(\d+)", text)
+    if span and int(span[1]) <= int(span[2]):
+        return range(int(span[1]), int(span[2]) + 1)
+    if re.fullmatch(r"\d+(,\s*\d+)*", text):
+        return [int(k) for k in text.split(",")] if "," in text else int(text)
+    raise ArgumentTypeError(f"give a number, a rising range such as 2-6, or auto, not {text!r}")
+
+
+def number_or(word: str) -> Callable[[str], float | str]:
+    """The reader of a flag that takes a number or this word."""
+
+    def read(text: str) -> float | str:
+        try:
+            return text if text == word else float(text)
+        except ValueError:
+            message = f"give a positive number or {word}, not {text!r}"
+            raise ArgumentTypeError(message) from None
+
+    return read

@@ -1,34 +1,27 @@
 """`fit`: its options, and which estimator they call for."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pybjme._api.fit import Fit
-from pybjme._api.options import (
-    read_min_loading,
-    read_model,
-    read_penalty,
-    with_extensions,
-    with_groups,
-)
+from pybjme._api.options import read_model, with_general_factor, with_groups
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import InputError
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Settings
 from pybjme._joint.solver import FLOAT64_BELOW
-from pybjme._options import number, one_of, whole_number
+from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
-from pybjme._wording import arg
 
 
 def fit(
@@ -163,33 +156,18 @@ def fit(
     >>> confirmed.n_parameters == fit.n_parameters
     True
     """
-    settings = Settings(
-        penalty=read_penalty(penalty),
-        refine=bool(refine),
-        min_loading=read_min_loading(min_loading),
-        n_starts=whole_number("n_starts", n_starts, 1),
-        tol=number("tol", tol, "a positive number", 1e-300),
-        seed=whole_number("seed", seed, 0),
-        factor_criterion=one_of("factor_criterion", factor_criterion, "auto", "bic"),
-        control=_control,
-    )
-    if settings.min_loading and not settings.refine:
-        raise InputError(
-            f"{arg.min_loading:name} needs the refinement. Drop {arg.refine(False)}, or raise "
-            f"{arg.penalty:name}."
-        )
-    threads = None if threads is None else whole_number("threads", threads, 1)
-    reading |= {
-        "items": items,
-        "missing": missing,
-        "weights": weights,
-        "key": key,
-        "groups": groups,
-    }
+    options = checked(locals())
+    own = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
+    settings, threads = Settings(**own, control=_control), options["threads"]
+    reading |= {name: options[name] for name in READING if name in options}
     responses = read_with(data, "fit", **reading)
-    model = read_model(responses, n_factors, pattern, factor_cov, item_type)
-    model = with_extensions(model, settings.refine, response_styles, general_factor)
-    model, responses = with_groups(model, responses, settings.refine, reference, dif, anchors)
+    # Without groups all items are held equal anyway.
+    has_groups = responses.groups is not None
+    refuse_conflicts(options | {"groups": responses.groups, "dif": dif or not has_groups})
+    model = read_model(responses, options["n_factors"], pattern, factor_cov, item_type)
+    model = replace(model, response_styles=options["response_styles"])
+    model = with_general_factor(model) if general_factor else model
+    model, responses = with_groups(model, responses, reference, options["dif"], anchors)
 
     dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
     deferred: dict[str, Callable[[Sample], Any]] = {}

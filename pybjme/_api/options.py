@@ -1,6 +1,6 @@
-"""Checking the options of a fit against each other and against the data."""
+"""Checking the options of a fit against the data."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,50 +15,31 @@ from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
 from pybjme._naming import GENERAL
-from pybjme._options import number, one_of, whole_number
+from pybjme._options import refusal
 from pybjme._responses import Responses
 from pybjme._responses.selection import Columns, by_column
 from pybjme._start.dimension import most_factors
-from pybjme._wording import Option, Term, arg, listing
-
-_RANGE = Term("range(2, 7)", "2-6", "2:6")
-STYLES = ("acquiescence", "careless")
-
-
-def read_penalty(penalty: Any) -> float | None:
-    """λ, or None for cross-validation."""
-    if isinstance(penalty, str) and penalty == "cv":
-        return None
-    return number("penalty", penalty, '"cv" or a positive number', 1e-12)
-
-
-def read_min_loading(min_loading: Any) -> float | None:
-    """The floor, or None if the misfit is to set it."""
-    if isinstance(min_loading, str) and min_loading == "auto":
-        return None
-    return number("min_loading", min_loading, '"auto", or at least 0 and under 1', 0, 1)
+from pybjme._wording import Option, arg, listing
 
 
 def read_model(
-    responses: Responses, n_factors: Any, pattern: Any, factor_cov: Any, item_type: Any = "graded"
+    responses: Responses,
+    candidates: tuple[int, ...] | None,
+    pattern: Any,
+    factor_cov: Any,
+    item_type: Any = "graded",
 ) -> Model:
-    """Check the number of factors, the pattern, Σθ and the items' families."""
-    candidates, names = _read_candidates(n_factors), None
+    """Check the numbers of factors, the pattern, Σθ and the items' families."""
+    names = None
     if pattern is not None:
         pattern, names = read_pattern(pattern, responses.items)
-    if isinstance(factor_cov, str):
-        if factor_cov not in ("polychoric", "psych", "identity"):
-            raise InputError(
-                f'{arg.factor_cov:name} must be "polychoric", "psych", "identity" or a matrix, '
-                f"not {factor_cov!r}."
-            )
-    else:
+    if not isinstance(factor_cov, str):
         factor_cov = _read_covariance(factor_cov, names)
     for name, matrix in (("pattern", pattern), ("factor_cov", factor_cov)):
         if isinstance(matrix, np.ndarray) and candidates != (matrix.shape[1],):
             raise InputError(
                 f"{Option(name):name} has {matrix.shape[1]} columns but {arg.n_factors:name} is "
-                f"{n_factors!r}. Give {arg.n_factors(matrix.shape[1])}, or a {name} with one "
+                f"{listing(candidates or ['auto'])}. Give {arg.n_factors(matrix.shape[1])}, or one "
                 "column for each factor."
             )
     model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
@@ -78,34 +59,8 @@ def read_model(
     return model
 
 
-def with_extensions(model: Model, refine: bool, response_styles: Any, general_factor: Any) -> Model:
-    """Check the response styles and the general factor, and add them to the model."""
-    if isinstance(response_styles, bool | np.bool_) or response_styles is None:
-        response_styles = STYLES if response_styles else ()
-    is_list = isinstance(response_styles, Iterable) and not isinstance(response_styles, str)
-    named = [
-        one_of("response_styles", s, *STYLES)
-        for s in (response_styles if is_list else [response_styles])
-    ]
-    if not isinstance(general_factor, bool | np.bool_):
-        raise InputError(
-            f"{arg.general_factor:name} must be True or False, not {general_factor!r}."
-        )
-    for name, is_asked in (("response_styles", named), ("general_factor", general_factor)):
-        if is_asked and not refine:
-            raise InputError(
-                f"{Option(name):name} needs the marginal likelihood. Drop {arg.refine(False)}."
-            )
-    model = replace(model, response_styles=tuple(s for s in STYLES if s in named))
-    return _with_general_factor(model) if general_factor else model
-
-
-def _with_general_factor(model: Model) -> Model:
-    if model.covariance_kind not in ("polychoric", "identity"):
-        raise InputError(
-            f"With {arg.general_factor:name} all factors are uncorrelated. Leave "
-            f"{arg.factor_cov:name} out."
-        )
+def with_general_factor(model: Model) -> Model:
+    """The model with a general factor beside its group factors."""
     if GENERAL in (model.names or ()):
         raise InputError(
             f"{arg.general_factor:name} adds the factor {GENERAL!r}. Remove that column from the "
@@ -139,31 +94,10 @@ def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
         chosen = enumerate([item_type] * responses.n_items)
     for j, name in chosen:
         if not isinstance(name, str) or name not in FAMILIES:
-            raise InputError(
-                f"{arg.item_type:name} must be {' or '.join(map(repr, FAMILIES))}, or a mapping "
-                f"from items to those, not {name!r}."
-            )
+            known = " or ".join(map(repr, FAMILIES))
+            raise refusal("item_type", f"{known}, or a mapping from items to those", name)
         types[j] = name
     return ItemKinds(responses.codebook.n_categories, tuple(types))
-
-
-def _read_candidates(n_factors: Any) -> tuple[int, ...] | None:
-    if isinstance(n_factors, str):
-        if n_factors == "auto":
-            return None
-        raise InputError(
-            f'{arg.n_factors:name} must be a number, a range or "auto", not {n_factors!r}.'
-        )
-    found = set()
-    for value in n_factors if isinstance(n_factors, Iterable) else [n_factors]:
-        found.add(whole_number("n_factors", value, 1))
-        if value > MAX_FACTORS:
-            raise InputError(
-                f"{arg.n_factors(value)} is beyond the limit of {MAX_FACTORS}. Ask for fewer."
-            )
-    if not found:
-        raise InputError(f"{arg.n_factors(n_factors)} is empty. Give a range such as {_RANGE}.")
-    return tuple(sorted(found))
 
 
 def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
@@ -202,26 +136,14 @@ def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
 
 
 def with_groups(
-    model: Model, responses: Responses, refine: bool, reference: Any, dif: Any, anchors: Any
+    model: Model, responses: Responses, reference: Any, dif: bool, anchors: Any
 ) -> tuple[Model, Responses]:
-    """Check the options for groups, and put the reference group first."""
-    if not isinstance(dif, bool | np.bool_):
-        raise InputError(f"dif must be True or False, not {dif!r}.")
+    """The model with the data's groups, if they have any, and the reference group first."""
     if responses.groups is None:
-        for name, value in (("reference", reference), ("anchors", anchors)):
-            if value is not None:
-                raise InputError(
-                    f"{Option(name)} needs groups. Give {arg.groups}, or leave {Option(name)} out."
-                )
         return model, responses
-    if not refine:
-        raise InputError(f"{arg.groups} needs the marginal likelihood. Drop {arg.refine(False)}.")
-    if anchors is not None and not dif:
-        raise InputError(f"With {arg.dif(False)} every item is an anchor. Leave {arg.anchors} out.")
-    may_differ = np.full(model.n_items, bool(dif))
+    may_differ = np.full(model.n_items, dif)
     if anchors is not None:
         may_differ[Columns(responses.items).select(anchors, "anchors")] = False
     groups = responses.groups.with_reference(reference)
-    return replace(model, n_groups=len(groups.labels), may_differ=may_differ), replace(
-        responses, groups=groups
-    )
+    model = replace(model, n_groups=len(groups.labels), may_differ=may_differ)
+    return model, replace(responses, groups=groups)

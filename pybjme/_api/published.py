@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._api.fit import Fit
-from pybjme._api.options import read_model, read_penalty
+from pybjme._api.options import read_model
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.passes import POINT
 from pybjme._engine.sample import LocalSample, Subsample
@@ -22,6 +22,7 @@ from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
 from pybjme._kernels.layout import Floats
+from pybjme._option_table import checked
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
@@ -84,18 +85,17 @@ def fit_published(
     >>> fit.method, fit.loadings.shape
     ('published', (20, 2))
     """
-    given, seed = read_penalty(penalty), whole_number("seed", seed, 0)
-    n_factors, n_starts = (
-        whole_number("n_factors", n_factors, 1),
-        whole_number("n_starts", n_starts, 1),
+    n_factors = whole_number("n_factors", n_factors)
+    options = checked(locals())
+    given, n_starts, seed, threads = (
+        options[n] for n in ("penalty", "n_starts", "seed", "threads")
     )
-    threads = None if threads is None else whole_number("threads", threads, 1)
     responses = read_with(data, "fit_published", **reading)
     if responses.groups is not None:
         raise InputError(
             f"fit_published knows no groups. Use pybjme.fit, or read without {arg.groups}."
         )
-    model = read_model(responses, n_factors, None, factor_cov)
+    model = read_model(responses, (n_factors,), None, factor_cov)
     table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """`pybjme fit` and `pybjme score`."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
 from pybjme._errors import InputError
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
+from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._options import whole_number
 from pybjme._paths import as_path
 from pybjme._responses import read_responses
@@ -18,78 +20,38 @@ from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 
-_NOT_PUBLISHED = (
-    "no_refine",
-    "pattern",
-    "min_loading",
-    "tol",
-    "scheduler",
-    "factor_criterion",
-    "response_styles",
-    "general_factor",
-    "item_type",
-    "item_type_in",
-    "stability",
-    "groups",
-    "reference",
-    "no_dif",
-    "anchors",
-)
 
-
-def fit(options: Namespace, console: Console) -> None:
+def fit(flags: Namespace, console: Console) -> None:
     """Check what can be checked, fit, print the summary and write the folder."""
-    _check_fit_options(options)
-    folder = None if options.out is None else as_path(options.out)
-    sources = (options.file, options.pattern, options.factor_cov, options.labels)
+    options = inputs.given(flags)
+    if "factor_cov" in options:
+        options["factor_cov"] = inputs.read_factor_cov(flags.factor_cov)
+    _check(options)
+    folder = None if flags.out is None else as_path(flags.out)
+    sources = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
     if folder is not None:
-        outputs.check_folder(folder, options.overwrite, sources)
+        outputs.check_folder(folder, flags.overwrite, sources)
+    if "labels" in options:
+        options["labels"] = inputs.read_labels(flags.labels)
     responses = read_responses(
-        options.file,
-        items=options.items,
-        weights=options.weights,
-        categories=inputs.categories(options),
-        key=inputs.key(options),
-        labels=inputs.read_labels(options.labels),
-        **inputs.reading_options(options),
+        flags.file, **{name: options.pop(name) for name in READING if name in options}
     )
-    pattern = None if options.pattern is None else inputs.read_pattern(options.pattern, responses)
-    n_factors = options.factors
-    if n_factors is None and pattern is not None:
-        n_factors = pattern.shape[1]
-    settings = inputs.given(
-        penalty=options.penalty,
-        refine=False if options.no_refine else None,
-        factor_cov=inputs.read_factor_cov(options.factor_cov),
-        pattern=pattern,
-        factor_criterion=options.factor_criterion,
-        response_styles=options.response_styles,
-        general_factor=options.general_factor,
-        item_type=inputs.item_type(options),
-        reference=options.reference,
-        dif=False if options.no_dif else None,
-        anchors=options.anchors,
-        min_loading=options.min_loading,
-        n_starts=options.starts,
-        tol=options.tol,
-        seed=options.seed,
-        threads=options.threads,
-        progress=options.progress,
-    )
+    if "pattern" in options:
+        options["pattern"] = inputs.read_pattern(flags.pattern, responses)
+        options.setdefault("n_factors", options["pattern"].shape[1])
     console.show_warnings()
-    with inputs.cluster(options.scheduler) as client:
-        if options.published:
-            result = fit_published(responses, n_factors, **settings)
-        else:
-            result = fit_fast(responses, n_factors, client=client, **settings)
+    estimate: Any = fit_published if options.pop("published", False) else fit_fast
+    n_resamples = options.pop("stability", None)
+    with inputs.cluster(flags.client) as client:
+        result = estimate(responses, **options | ({} if client is None else {"client": client}))
         console.show(_summary(result, with_warnings=False))
-        if options.stability is not None:
-            repeating = inputs.given(seed=options.seed, progress=options.progress)
-            console.show(f"\n{result.stability(options.stability, **repeating)!r}")
+        if n_resamples is not None:
+            repeating = {name: options[name] for name in ("seed", "progress") if name in options}
+            console.show(f"\n{result.stability(n_resamples, **repeating)!r}")
         if folder is not None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
             # A long fit leaves time for another run to have filled the folder.
-            outputs.check_folder(folder, options.overwrite, sources)
+            outputs.check_folder(folder, flags.overwrite, sources)
             outputs.write_folder(folder, files)
             if outputs.FIT_INDICES in files:
                 console.show(f"\n{describe_model_fit(result)}")
@@ -97,17 +59,17 @@ def fit(options: Namespace, console: Console) -> None:
     console.show_warnings()
 
 
-def score(options: Namespace, console: Console) -> None:
+def score(flags: Namespace, console: Console) -> None:
     """Score a file with a saved model."""
-    path = as_path(options.model)
+    path = as_path(flags.model)
     if path.is_dir():
         path /= outputs.MODEL
-    target = None if options.out in (None, "-") else as_path(options.out)
+    target = None if flags.out in (None, "-") else as_path(flags.out)
     if target is not None:
-        outputs.check_files([target], options.overwrite, (str(path), options.file))
+        outputs.check_files([target], flags.overwrite, (str(path), flags.file))
     model = load(path)
-    responses = read_for(results_of(model).record, options.file, **inputs.reading_options(options))
-    scores = model.score(responses, se=options.se, styles=True)
+    responses = read_for(results_of(model).record, flags.file, **inputs.given(flags))
+    scores = model.score(responses, se=flags.se, styles=True)
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
     if target is None:
@@ -119,24 +81,16 @@ def score(options: Namespace, console: Console) -> None:
     console.show_warnings()
 
 
-def _check_fit_options(options: Namespace) -> None:
-    if options.factors is None and options.pattern is None:
+def _check(options: dict[str, Any]) -> None:
+    """Refuse what is wrong whatever the data, which may take long to read."""
+    if "n_factors" not in options and "pattern" not in options:
         raise InputError(
             "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
         )
-    if options.stability is not None:
-        whole_number("stability", options.stability, FEWEST_RESAMPLES)
-        if options.no_refine:
-            raise InputError("--stability needs the refinement. Drop --no-refine.")
-    if options.no_dif and options.groups is None and not options.published:
-        raise InputError("--no-dif needs groups. Give --groups, or leave --no-dif out.")
-    if not options.published:
-        return
-    for name in _NOT_PUBLISHED:
-        if getattr(options, name) is not None:
-            flag = "--" + name.replace("_", "-")
-            raise InputError(f"{flag} is no part of the --published protocol. Drop one of the two.")
-    if not isinstance(options.factors, int):
+    if "stability" in options:
+        whole_number("stability", options["stability"], FEWEST_RESAMPLES)
+    refuse_conflicts(checked(options))
+    if "published" in options and not isinstance(options["n_factors"], int):
         raise InputError("--published does not choose the number of factors. Give one number.")
 
 

@@ -14,9 +14,8 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pybjme._errors import InputError
+from pybjme._option_table import OPTIONS
 from pybjme._wording import Message, Option, Term
-
-_RENAMED = {"n_factors": "factors", "n_starts": "starts"}
 
 
 def in_shell_terms(text: str) -> str:
@@ -33,14 +32,14 @@ def in_shell_terms(text: str) -> str:
 def _spelled(piece: Option | Term) -> str:
     if isinstance(piece, Term):
         return piece.python if piece.shell is None else piece.shell
-    name = _RENAMED.get(piece.name, piece.name).replace("_", "-")
+    flag = OPTIONS[piece.name].flag if piece.name in OPTIONS else piece.name
     if piece.value is None:
-        return f"--{name}={piece.literal}" if piece.literal else f"--{name}"
-    return f"--no-{name}" if piece.value is False else _with_value(f"--{name}", piece.value)
+        return f"{flag}={piece.literal}" if piece.literal else flag
+    return _with_value(flag, piece.value)
 
 
 def _with_value(flag: str, value: object) -> str:
-    if value is True:
+    if isinstance(value, bool):
         return flag
     if isinstance(value, dict):
         pairs = (f"{shlex.quote(str(items))} {_codes(codes)}" for items, codes in value.items())

@@ -9,63 +9,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._cli.arguments import split_codes
 from pybjme._cli.console import in_shell_terms
 from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
 from pybjme._files.formats import FileOptions, read_table, reading
+from pybjme._option_table import OPTIONS
+from pybjme._options import COVARIANCES
 from pybjme._paths import as_path
 from pybjme._responses import Responses
 
 _SECONDS_TO_CONNECT = 10
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """The options that the user gave."""
+def given(flags: Namespace) -> dict[str, Any]:
+    """The options that the user gave, as the library takes them. Files are still to be read."""
+    options: dict[str, Any] = {name: getattr(flags, name, None) for name in OPTIONS}
+    for name in ("key", "missing"):
+        options[name] = [code for codes in options[name] or [] for code in codes] or None
+    if len(options["key"] or ()) == 1:
+        options["key"] = options["key"][0]  # such as BDA
+    for name, row in OPTIONS.items():
+        pairs = [
+            (items, row.parse(text)) for items, text in getattr(flags, f"{name}_in", None) or ()
+        ]
+        if pairs and name == "missing":  # codes add up, whereas the others replace each other
+            options[name] = {"*": options[name] or []}
+            for items, codes in pairs:
+                options[name].setdefault(items, []).extend(codes)
+        elif pairs:
+            options[name] = ({"*": options[name]} if options[name] else {}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}
 
 
-def reading_options(options: Namespace) -> dict[str, Any]:
-    """What `fit` and `score` both say about the file, as the reader's arguments."""
-    missing: Any = [code for text in options.missing or [] for code in split_codes(text)]
-    if options.missing_in:
-        missing = {"*": missing}
-        for items, text in options.missing_in:
-            missing.setdefault(items, []).extend(split_codes(text))
-    return given(
-        missing=missing or None,
-        respondent=options.respondent,
-        groups=options.groups,
-        long=options.long,
-        item_column=options.item_column,
-        response_column=options.response_column,
-        sheet=options.sheet,
-        table=options.table,
-        separator=options.separator,
-        encoding=options.encoding,
-        header_line=options.header_line,
-    )
-
-
-def categories(options: Namespace) -> Any:
-    """The declared orders of answers."""
-    if options.categories_in:
-        return {items: split_codes(text) for items, text in options.categories_in}
-    return options.categories and [split_codes(text) for text in options.categories]
-
-
-def key(options: Namespace) -> Any:
-    """The right options of multiple choice."""
-    if options.key_in:
-        return {items: split_codes(text) for items, text in options.key_in}
-    codes = [code for text in options.key or [] for code in split_codes(text)]
-    return codes[0] if len(codes) == 1 else codes or None
-
-
-def read_labels(path: str | None) -> dict[str, str] | None:
+def read_labels(path: str) -> dict[str, str]:
     """Question text from the first two columns of a table with a header."""
-    if path is None:
-        return None
     layout = "--labels needs a header, item names in the first column and their text in the second."
     cells = _read_cells(path, layout)
     if cells.shape[1] < 2:
@@ -74,22 +51,15 @@ def read_labels(path: str | None) -> dict[str, str] | None:
     return {str(name).strip(): str(text) for name, text in pairs}
 
 
-def item_type(options: Namespace) -> Any:
-    """The items' models."""
-    if not options.item_type_in:
-        return options.item_type
-    return {"*": options.item_type or "graded", **dict(options.item_type_in)}
-
-
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
     """A pattern file, whose row names are text even where the items' names are numbers."""
     by_text = {str(item): item for item in responses.items}
     return _read_matrix(path, "--pattern", "item").rename(index=by_text)
 
 
-def read_factor_cov(text: str | None) -> Any:
+def read_factor_cov(text: str) -> Any:
     """The name of an option, or the matrix in a file."""
-    if text is None or text in ("polychoric", "psych", "identity"):
+    if text in COVARIANCES:
         return text
     if not as_path(text).exists():
         raise InputError(

@@ -12,6 +12,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import ParameterTable
 from pybjme._naming import GENERAL, factor_names
+from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
 from pybjme._start.rotation import random_axes
 
@@ -35,19 +36,7 @@ class Settings:
 
     def to_json(self, model: "Model", responses: Responses) -> dict[str, Any]:
         """The options of the call, as a saved fit lists them."""
-        return {
-            **{name: value for name, value in vars(self).items() if name != "control"},
-            "penalty": self.penalty or "cv",
-            "min_loading": "auto" if self.min_loading is None else self.min_loading,
-            "factor_cov": "identity" if model.has_general else model.covariance_kind,
-            "general_factor": model.has_general,
-            "response_styles": list(model.response_styles),
-            "pattern": model.pattern is not None and not np.isnan(model.pattern).all(),
-            "groups": model.n_groups,
-            "dif": model.may_differ is not None and bool(model.may_differ.any()),
-            "anchors": 0 if model.may_differ is None else int((~model.may_differ).sum()),
-            "weights": responses.weights is not None,
-        }
+        return saved_settings(Request(self, model, responses))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import fold
 from pybjme._files.formats import FILE_OPTIONS, FileOptions
 from pybjme._naming import item_names
+from pybjme._option_table import READING, SCORING
 from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers, Locate, MissingCodes, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
@@ -27,17 +28,6 @@ from pybjme._responses.sources import Source
 from pybjme._responses.tally import Tally
 from pybjme._wording import Option, arg, count, listing, show
 
-_OPTIONS = (
-    "missing",
-    "groups",
-    "respondent",
-    "long",
-    "item_column",
-    "response_column",
-    *FILE_OPTIONS,
-)
-_SETTLED = ("items", "categories", "key", "labels", "weights")
-
 
 def read_like(
     source: Any,
@@ -52,13 +42,13 @@ def read_like(
     missing codes, and `reading` has the options of `read_responses` that are not about the items.
     Without `groups` among them, the column `usual_groups` is taken if the data have it.
     """
-    for name in _SETTLED:
-        if name in reading:
+    for name in reading:
+        if name in READING and name not in SCORING:
             raise InputError(
                 f"{Option(name)} does not apply to scoring, which uses the model's items as they "
                 "were fitted and ignores other columns. Leave it out."
             )
-    refuse_unknown(reading, _OPTIONS, "Scoring")
+    refuse_unknown(reading, SCORING, "Scoring")
     options = FileOptions(**{name: reading[name] for name in FILE_OPTIONS if name in reading})
     respondent, item, response = map(reading.get, ("respondent", "item_column", "response_column"))
     roles = long_roles(reading.get("long", False), respondent, item, response)

@@ -1,6 +1,5 @@
 """The one path from any source to `Responses`: tally, decide the codebook, encode."""
 
-import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
+from pybjme._option_table import READING
 from pybjme._responses.answers import declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
@@ -132,7 +132,7 @@ def read_responses(
 
 def read_with(source: Any, function: str, **reading: Any) -> Responses:
     """Read on behalf of a `function` that passes on its further arguments."""
-    refuse_unknown(reading, list(inspect.signature(read_responses).parameters)[1:], function)
+    refuse_unknown(reading, READING, function)
     return read_responses(source, **reading)
 
 

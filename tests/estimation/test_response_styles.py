@@ -174,8 +174,8 @@ def test_a_general_factor_with_a_pattern_and_a_style_is_saved_and_reported():
     ("options", "message"),
     [
         ({"response_styles": "extreme"}, "'acquiescence' or 'careless', not 'extreme'"),
-        ({"response_styles": True, "refine": False}, "response_styles needs the marginal"),
-        ({"general_factor": True, "refine": False}, "general_factor needs the marginal"),
+        ({"response_styles": True, "refine": False}, "response_styles= needs the refinement"),
+        ({"general_factor": True, "refine": False}, "general_factor= needs the refinement"),
         ({"general_factor": True, "n_factors": 1}, "at least two group factors"),
         ({"general_factor": True, "factor_cov": np.eye(2)}, "Leave factor_cov out"),
     ],

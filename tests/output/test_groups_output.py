@@ -98,7 +98,7 @@ def test_the_command_fits_and_scores_with_groups(run, data):
         ("--groups site --published", "--groups is no part of the --published protocol"),
         ("--groups site --reference z", "--reference=z is no group"),
         ("--groups site --no-dif --anchors item1", "With --no-dif every item is an anchor"),
-        ("--groups site --no-refine", "--groups needs the marginal likelihood. Drop --no-refine"),
+        ("--groups site --no-refine", "--groups needs the refinement. Drop --no-refine"),
         ("--anchors item1", "--anchors needs groups. Give --groups,"),
         ("--no-dif", "--no-dif needs groups"),
     ],

@@ -1,0 +1,221 @@
+"""Every option of a fit, once: its check, its flag, what it needs and how a saved fit lists it.
+
+A new option takes a row here, and a place in the signatures of `fit`, `SparseIFA` and R's `bjme`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from pybjme import _options as values
+from pybjme._errors import InputError
+from pybjme._wording import Option, arg
+
+if TYPE_CHECKING:
+    from pybjme._fitting.request import Model, Settings
+    from pybjme._responses import Responses
+
+
+class Request(NamedTuple):
+    """What the options of a call came to."""
+
+    settings: "Settings"
+    model: "Model"
+    responses: "Responses"
+
+
+@dataclass(frozen=True)
+class Row:
+    """One option, under its name in Python.
+
+    Attributes
+    ----------
+    metavar, help
+        For the command. Without a `metavar` the flag is a switch; in brackets, it may be bare.
+    flags
+        Where they are not the name with hyphens.
+    parse
+        From the flag's text to a value.
+    repeats
+        The flag may be given several times.
+    by_item
+        A second flag, such as `--missing-in ITEMS CODES`, sets it for some items.
+    check
+        From the name and a value to that value in its one form. Checks that need the data are in
+        `_api.options` and `_responses`.
+    needs
+        What it cannot be asked for without.
+    published, scoring
+        Whether `fit_published` has it, and whether `Fit.score` has.
+    saved
+        Its entry in the `settings` of a saved fit, which follow the order of the rows.
+    """
+
+    name: str
+    metavar: str | None
+    help: str
+    _: KW_ONLY
+    flags: tuple[str, ...] = ()
+    parse: Callable[[str], Any] = str
+    repeats: bool = False
+    by_item: bool = False
+    check: Callable[[str, Any], Any] | None = None
+    needs: Literal["refinement", "groups"] | None = None
+    published: bool = False
+    scoring: bool = False
+    saved: Callable[[Request], Any] | None = None
+
+    @property
+    def flag(self) -> str:
+        """Its long flag."""
+        return self.flags[-1] if self.flags else "--" + self.name.replace("_", "-")
+
+    @property
+    def is_on_by_default(self) -> bool:
+        """Whether it is a switch that the command can only turn off."""
+        return self.flag.startswith("--no-")
+
+
+def _n_anchors(request: Request) -> int:
+    may_differ = request.model.may_differ
+    return 0 if may_differ is None else int((~may_differ).sum())
+
+
+def _has_pattern(request: Request) -> bool:
+    """A pattern that is NaN throughout says nothing."""
+    pattern = request.model.pattern
+    return pattern is not None and bool((pattern >= 0).any())
+
+
+_of_items = partial(Row, published=True)
+_of_the_table = partial(Row, published=True, scoring=True)
+
+# The sections are those of the command's help.
+# fmt: off
+ESTIMATION = (
+    Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
+        "--no-refine or --published", parse=values.number_or("cv"), check=values.penalty,
+        published=True, saved=lambda r: r.settings.penalty or "cv"),
+    Row("refine", None, "the joint stage alone, which is BJME", flags=("--no-refine",),
+        check=lambda _, value: bool(value), saved=lambda r: r.settings.refine),
+    Row("min_loading", "X", "a floor, or auto (the default)",
+        parse=values.number_or("auto"), check=values.min_loading, needs="refinement",
+        saved=lambda r: "auto" if r.settings.min_loading is None else r.settings.min_loading),
+    Row("n_starts", "N", "the number of starts (default 1)", flags=("--starts",), parse=int,
+        check=values.whole_number, published=True, saved=lambda r: r.settings.n_starts),
+    Row("tol", "X", "the stopping gain a respondent (default 0.01)", parse=float,
+        check=partial(values.number, expected="a positive number", low=1e-300),
+        saved=lambda r: r.settings.tol),
+    Row("seed", "N", "for folds and further starts (default 0)", parse=int,
+        check=partial(values.whole_number, least=0), published=True,
+        saved=lambda r: r.settings.seed),
+    Row("threads", "N", "default: all cores", parse=int, published=True,
+        check=lambda name, n: None if n is None else values.whole_number(name, n)),
+    Row("client", "ADDRESS", "run on the Dask cluster with this scheduler", flags=("--scheduler",)),
+    Row("progress", None, "default: in a terminal", published=True),
+)
+MODEL = (
+    Row("n_factors", "K", "a number, a range as in 2-6, or auto", flags=("-k", "--factors"),
+        parse=values.factors_in, check=values.candidates, published=True),
+    Row("factor_criterion", "RULE", "how K is chosen: auto (the default) or bic",
+        check=lambda name, rule: values.one_of(name, rule, "auto", "bic"),
+        saved=lambda r: r.settings.factor_criterion),
+    Row("factor_cov", "COV", "polychoric (the default), identity, a file, or psych, which changes "
+        "the estimates only with --no-refine or --published", check=values.factor_cov,
+        published=True,
+        saved=lambda r: "identity" if r.model.has_general else r.model.covariance_kind),
+    Row("general_factor", None, "add a general factor to the K group factors",
+        check=values.switch, needs="refinement", saved=lambda r: r.model.has_general),
+    Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
+        parse=values.split_codes, check=values.response_styles, needs="refinement",
+        saved=lambda r: list(r.model.response_styles)),
+    Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern),
+    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True),
+)
+GROUPS = (
+    Row("groups", "COLUMN", "the column of each respondent's group", needs="refinement",
+        scoring=True, saved=lambda r: r.model.n_groups),
+    Row("reference", "GROUP", "the others are set against it; default: the first", needs="groups"),
+    Row("dif", None, "hold all items equal in all groups", flags=("--no-dif",),
+        check=values.switch, needs="groups",
+        saved=lambda r: r.model.may_differ is not None and bool(r.model.may_differ.any())),
+    Row("anchors", "ITEMS", "items without DIF, as for --items", repeats=True, needs="groups",
+        saved=_n_anchors),
+)
+DATA = (
+    _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True),
+    _of_items("weights", "COLUMN", "the column of case weights",
+        saved=lambda r: r.responses.weights is not None),
+    _of_items("categories", "CODES", "the answers of a scale, lowest first",
+        parse=values.split_codes, repeats=True, by_item=True),
+    _of_items("key", "CODES", "the right option of each multiple-choice item, as in B,D,A or BDA",
+        parse=values.split_codes, repeats=True, by_item=True),
+    _of_items("labels", "FILE", "a table of item names and question text"),
+    _of_the_table("missing", "CODES", "codes that mean no answer, as in -9,99",
+        parse=values.split_codes, repeats=True, by_item=True),
+    _of_the_table("respondent", "COLUMN", "the column of ids"),
+    _of_the_table("long", None, "the file has one row for each answer"),
+    _of_the_table("item_column", "COLUMN", "with --long (default: item)"),
+    _of_the_table("response_column", "COLUMN", "with --long (default: response)"),
+    _of_the_table("sheet", "SHEET", "the name of a workbook's sheet"),
+    _of_the_table("table", "TABLE", "the object in an R file, or the file in an archive"),
+    _of_the_table("separator", "CHAR", "of a text file; tab for a tab"),
+    _of_the_table("encoding", "NAME", "of a text file"),
+    _of_the_table("header_line", "N", "the line of column names; 0 for none", parse=int),
+)
+# In Python these are functions: `fit_published` and `Fit.stability`.
+COMMAND = (
+    Row("published", None, "follow the paper's algorithm and protocol", published=True),
+    Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement"),
+)
+# fmt: on
+OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *DATA, *COMMAND)}
+READING = (*(row.name for row in DATA), "groups")  # the options of `read_responses`
+SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
+
+
+def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The options among a call's arguments, each checked by itself and in its one form."""
+    return {
+        name: row.check(name, arguments[name]) if row.check else arguments[name]
+        for name, row in OPTIONS.items()
+        if name in arguments
+    }
+
+
+def saved_settings(request: Request) -> dict[str, Any]:
+    """The options of a call, as a saved fit lists them."""
+    return {name: row.saved(request) for name, row in OPTIONS.items() if row.saved}
+
+
+def refuse_conflicts(options: Mapping[str, Any]) -> None:
+    """Refuse what cannot be combined, among options that are `checked`."""
+    asked = {name for name, value in options.items() if _asks(OPTIONS[name], value)}
+    for name in options:
+        row = OPTIONS[name]
+        option = Option(name)(False) if row.is_on_by_default else Option(name)
+        if "published" in asked and not row.published:
+            raise InputError(
+                f"{option} is no part of the {arg.published} protocol. Drop one of the two."
+            )
+        if name in asked and row.needs == "refinement" and "refine" in asked:
+            cure = f", or raise {arg.penalty:name}" if name == "min_loading" else ""
+            raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
+        if name in asked and row.needs == "groups" and "groups" not in asked:
+            raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
+    if {"anchors", "dif"} <= asked:
+        raise InputError(f"With {arg.dif(False)} every item is an anchor. Leave {arg.anchors} out.")
+    factor_cov = options.get("factor_cov", "identity")
+    if "general_factor" in asked and (not isinstance(factor_cov, str) or factor_cov == "psych"):
+        raise InputError(
+            f"With {arg.general_factor:name} all factors are uncorrelated. Leave "
+            f"{arg.factor_cov:name} out."
+        )
+
+
+def _asks(row: Row, value: Any) -> bool:
+    """Whether a value asks for something. Unchecked, 0 may be a group and the value an array."""
+    if row.is_on_by_default:
+        return not value
+    return bool(value) if row.check and row.needs else value is not None

@@ -1,0 +1,89 @@
+"""The table of options agrees with the signatures, which stay explicit for their readers."""
+
+import re
+from inspect import Parameter, signature
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pybjme
+from pybjme._cli.arguments import make_parser
+from pybjme._option_table import COMMAND, OPTIONS, READING
+from pybjme._result.fit import results_of
+
+ROOT = Path(__file__).parents[1]
+LIBRARY = set(OPTIONS) - {row.name for row in COMMAND}
+
+
+def options_of(function):
+    """Its defaults by name, without the data and what is private."""
+    _, *parameters = signature(function).parameters.values()
+    named = (p for p in parameters if p.kind is not Parameter.VAR_KEYWORD)
+    return {p.name: p.default for p in named if not p.name.startswith("_")}
+
+
+def r_arguments(function):
+    source = (ROOT / "r_bridge/R/bjme.R").read_text(encoding="utf-8")
+    head = re.search(rf"^{function} <- function\((.*?)\) {{", source, re.DOTALL | re.MULTILINE)
+    return set(re.findall(r"(?:^|,)\s*(\w+)", head[1])) - {"data"}
+
+
+def test_python_has_the_options_of_the_table():
+    assert set(options_of(pybjme.read_responses)) == set(READING)
+    assert {*options_of(pybjme.fit), *READING} == LIBRARY
+    published = {name for name in LIBRARY if OPTIONS[name].published}
+    assert {*options_of(pybjme.fit_published), *READING} - {"start", "groups"} == published
+
+
+@pytest.mark.parametrize("function", [pybjme.fit, pybjme.fit_published, pybjme.read_responses])
+def test_every_option_is_documented(function):
+    entries = re.findall(r"^    (\w+(?:, \w+)*)(?: :|$)", function.__doc__, re.MULTILINE)
+    assert set(options_of(function)) <= set(", ".join(entries).split(", "))
+
+
+def test_r_has_them():
+    assert r_arguments("bjme") | set(READING) == LIBRARY - {"client"}
+    own = set(options_of(pybjme.fit_published))
+    assert r_arguments("bjme_published") - set(READING) == own
+    source = (ROOT / "r_bridge/R/arguments.R").read_text(encoding="utf-8")
+    known = re.search(r"known <- c\((.*?)\)", source, re.DOTALL)[1]
+    assert set(re.findall(r"\w+", known)) == set(READING)
+
+
+def test_the_transformer_has_them_with_the_same_defaults():
+    own = pytest.importorskip("pybjme.sklearn").SparseIFA().get_params()
+    defaults = options_of(pybjme.read_responses) | options_of(pybjme.fit) | {"n_factors": "auto"}
+    assert own == {name: defaults[name] for name in own}
+    of_groups = {name for name, row in OPTIONS.items() if row.needs == "groups"}
+    assert LIBRARY - {*own, *READING} == of_groups | {"progress", "client"}
+
+
+def test_the_command_has_them_and_its_page_lists_them():
+    flags = vars(make_parser().parse_args(["fit", "answers.csv"]))
+    assert {name: flags[name] for name in OPTIONS} == dict.fromkeys(OPTIONS)
+    page = (ROOT / "docs/command-line.md").read_text(encoding="utf-8")
+    assert [row.flag for row in OPTIONS.values() if f"`{row.flag}" not in page] == []
+
+
+def test_the_saved_settings_are_those_of_0_2():
+    answers = pybjme.simulate(400, 10, 2).responses
+    options = {"groups": np.arange(400) % 2, "anchors": "item1:item3", "min_loading": 0}
+    settings = results_of(pybjme.fit(answers, 2, seed=3.0, **options)).record.settings
+    assert list(settings.items()) == [
+        ("penalty", "cv"),
+        ("refine", True),
+        ("min_loading", 0),
+        ("n_starts", 1),
+        ("tol", 0.01),
+        ("seed", 3),
+        ("factor_criterion", "auto"),
+        ("factor_cov", "polychoric"),
+        ("general_factor", False),
+        ("response_styles", []),
+        ("pattern", False),
+        ("groups", 2),
+        ("dif", True),
+        ("anchors", 3),
+        ("weights", False),
+    ]
