@@ -87,3 +87,22 @@ def test_the_saved_settings_are_those_of_0_2():
         ("anchors", 3),
         ("weights", False),
     ]
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"penalty": 38}, "penalty"),
+        pytest.param({"factor_cov": "psych"}, 'factor_cov="psych"', marks=pytest.mark.needs_r),
+    ],
+)
+def test_the_papers_options_say_that_they_leave_the_estimates_alone(options, named):
+    answers = pybjme.simulate(500, 20, 2).responses
+    with pytest.warns(pybjme.FitWarning, match=rf"{named}, .* fit\.joint.*refine=False") as caught:
+        fit = pybjme.fit(answers, 2, **options)
+    assert fit.warnings == tuple(str(warning.message) for warning in caught)
+    assert "BJME" in fit.summary().partition("Warning")[2]
+    default = pybjme.fit(answers, 2)
+    assert fit.loadings.equals(default.loadings)
+    for silent in (default, fit.joint, pybjme.fit(answers, 2, refine=False, **options)):
+        assert not any("BJME" in warning for warning in silent.warnings)

@@ -13,15 +13,17 @@ from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
+from pybjme._errors import FitWarning, warn
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
-from pybjme._fitting.request import Settings
+from pybjme._fitting.request import Model, Settings
 from pybjme._joint.solver import FLOAT64_BELOW
 from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
+from pybjme._wording import Message, Term, arg
 
 
 def fit(
@@ -69,12 +71,14 @@ def fit(
         K, or the values to choose it from by `factor_criterion`. "auto" allows any.
     penalty : "cv" or float
         The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents.
-        It does not affect a refined fit: use `min_loading` to get more zeros there.
+        With the refinement it changes only `fit.joint`, and a warning says so: use `min_loading`
+        to get more zeros there.
     refine : bool
-        False gives the joint stage alone.
+        False gives the joint stage alone, which is the paper's BJME.
     factor_cov : {"polychoric", "psych", "identity"} or array of shape (K, K)
         The first two are plug-ins for the joint stage, from minres with oblimin, computed here or
-        by R's psych; the refinement then estimates the correlations. The others stay fixed.
+        by R's psych; they change only `fit.joint` of a refined fit, which estimates the
+        correlations, and "psych" then gives a warning. The others stay fixed.
     pattern : DataFrame or array of shape (J, K), optional
         0 fixes a loading at zero, 1 frees it and NaN penalises it. A DataFrame is matched by item
         name and names the factors.
@@ -169,6 +173,10 @@ def fit(
     model = with_general_factor(model) if general_factor else model
     model, responses = with_groups(model, responses, reference, options["dif"], anchors)
 
+    of_joint_stage = _about_joint_options(settings, model)
+    for message in of_joint_stage:
+        warn(message, FitWarning)
+
     dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
     deferred: dict[str, Callable[[Sample], Any]] = {}
     with Workers(threads, progress) as workers:
@@ -176,6 +184,7 @@ def fit(
         sample = open_sample(responses, workers, client, dtype)
         record = (fit_refined if settings.refine else fit_joint)(sample, responses, model, settings)
 
+    record = replace(record, warnings=(*record.warnings, *of_joint_stage))
     call: dict[str, Any] = {"model": model, "settings": settings}
     if settings.refine:
         like = record.parameters.traits
@@ -186,3 +195,18 @@ def fit(
     if settings.refine and model.covariance_kind == "psych":
         post.joint_stage()  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))
+
+
+def _about_joint_options(settings: Settings, model: Model) -> list[Message]:
+    """Readers of the paper expect its options to change the estimates."""
+    given = [f"{arg.penalty:name}"] * (settings.penalty is not None)
+    given += [f"{arg.factor_cov('psych')}"] * (model.covariance_kind == "psych")
+    if not (given and settings.refine):
+        return []
+    joint = Term("fit.joint", "the joint stage", "the joint stage")
+    return [
+        Message(
+            f"The estimates do not depend on {' or '.join(given)}, which can change only {joint}. "
+            f"For the paper's BJME, give {arg.refine(False)}."
+        )
+    ]

@@ -14,11 +14,13 @@
 #'   user-missing codes count as missing.
 #' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
 #'   from, or `"auto"`.
-#' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage.
-#' @param refine `FALSE` gives the joint stage alone.
+#' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage. It changes
+#'   the estimates only with `refine = FALSE`, and a number otherwise gives a warning.
+#' @param refine `FALSE` gives the joint stage alone, which is the paper's BJME.
 #' @param factor_cov `"polychoric"` or `"psych"` (from [psych::fa()]) is a plug-in for the joint
-#'   stage, after which the refinement estimates the correlations. `"identity"` or a matrix stays
-#'   fixed.
+#'   stage, after which the refinement estimates the correlations. So `"psych"` too changes the
+#'   estimates only with `refine = FALSE`, and otherwise gives a warning. `"identity"` or a matrix
+#'   stays fixed.
 #' @param pattern A matrix of items by factors: 0 fixes a loading at zero, 1 frees it and `NA`
 #'   penalises it. Row names are matched with the items, and column names name the factors.
 #' @param min_loading Penalised standardised loadings below this are set to zero, and the rest are

@@ -56,13 +56,15 @@ user-missing codes count as missing.}
 \item{n_factors}{The number of factors. \code{bjme()} also takes several, such as \code{2:6}, to choose
 from, or \code{"auto"}.}
 
-\item{penalty}{\code{"cv"}, or the rate of the slopes' Laplace prior in the joint stage.}
+\item{penalty}{\code{"cv"}, or the rate of the slopes' Laplace prior in the joint stage. It changes
+the estimates only with \code{refine = FALSE}, and a number otherwise gives a warning.}
 
-\item{refine}{\code{FALSE} gives the joint stage alone.}
+\item{refine}{\code{FALSE} gives the joint stage alone, which is the paper's BJME.}
 
 \item{factor_cov}{\code{"polychoric"} or \code{"psych"} (from \code{\link[psych:fa]{psych::fa()}}) is a plug-in for the joint
-stage, after which the refinement estimates the correlations. \code{"identity"} or a matrix stays
-fixed.}
+stage, after which the refinement estimates the correlations. So \code{"psych"} too changes the
+estimates only with \code{refine = FALSE}, and otherwise gives a warning. \code{"identity"} or a matrix
+stays fixed.}
 
 \item{pattern}{A matrix of items by factors: 0 fixes a loading at zero, 1 frees it and \code{NA}
 penalises it. Row names are matched with the items, and column names name the factors.}

@@ -70,8 +70,9 @@ def test_shuffling_and_reversing_items_changes_nothing_else(truth, fit, order, r
 def test_whole_weights_act_as_repeated_rows(truth, refine):
     responses = with_holes(truth.responses, 0.1)
     weights = np.random.default_rng(0).integers(0, 4, 1000)
-    weighted = pybjme.fit(responses, 3, 40, refine, weights=weights)
-    repeated = pybjme.fit(responses.loc[responses.index.repeat(weights)], 3, 40, refine)
+    penalty = "cv" if refine else 40
+    weighted = pybjme.fit(responses, 3, penalty, refine, weights=weights)
+    repeated = pybjme.fit(responses.loc[responses.index.repeat(weights)], 3, penalty, refine)
     for name in ("loadings", "intercepts", "factor_correlations", "reliability"):
         np.testing.assert_allclose(getattr(weighted, name), getattr(repeated, name), atol=1e-3)
     assert weighted.bic == pytest.approx(repeated.bic, abs=1)

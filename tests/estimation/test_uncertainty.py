@@ -72,7 +72,7 @@ def test_intervals_cover_the_true_loadings():
     covered = []
     for seed in range(25):
         truth = pybjme.simulate(500, 16, 2, correlation=0.3, seed=seed)
-        fit = pybjme.fit(truth.responses, 2, penalty=20, pattern=truth.loadings != 0)
+        fit = pybjme.fit(truth.responses, 2, pattern=truth.loadings != 0)
         z = ((fit.loadings - truth.loadings) / fit.loadings_se).to_numpy()
         covered.extend(np.abs(z[np.isfinite(z)]) < 1.96)
     assert 0.92 <= np.mean(covered) <= 0.975

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from pybjme._result.fit import results_of
 from pybjme._wording import Option, arg
 
 COMMAND = [sys.executable, "-m", "pybjme"]
-QUICK = ["--factors", 3, "--penalty", 50]
+QUICK = ["--factors", 3]
 
 
 @pytest.fixture
@@ -66,12 +67,12 @@ def test_fit_writes_what_the_library_finds(run, example_path, example_fit, tmp_p
 
 def test_model_options_arrive(run, example):
     example.assign(w=np.arange(800) % 3).to_csv("data.csv")
-    options = "--penalty 30 --factor-cov identity --min-loading 0.3 --starts 2 --tol 0.02 --seed 4"
+    options = "--factor-cov identity --min-loading 0.3 --starts 2 --tol 0.02 --seed 4"
     options += " --weights w --items plans_the_week:sets_goals --items worries*,goes*,fears*,stays*"
     assert run("fit", "data.csv", "-k", 2, "-o", "out", *options.split())[0] == 0
     items = [*example.columns[:5], *example.columns[[6, 7, 9, 11]]]
     same = {"factor_cov": "identity", "min_loading": 0.3, "n_starts": 2, "tol": 0.02, "seed": 4}
-    expected = pybjme.fit(example[items], 2, penalty=30, weights=np.arange(800) % 3, **same)
+    expected = pybjme.fit(example[items], 2, weights=np.arange(800) % 3, **same)
     fit = pybjme.load("out/model.bjme")
     assert fit.loadings.equals(expected.loadings)
     assert results_of(fit).record.settings == results_of(expected).record.settings
@@ -81,7 +82,7 @@ def test_model_options_arrive(run, example):
     ("flag", "method"), [("--published", "published"), ("--no-refine", "joint")]
 )
 def test_the_other_estimators(flag, method, run, example_path):
-    assert run("fit", example_path, *QUICK, flag, "-o", "out")[0] == 0
+    assert run("fit", example_path, *QUICK, "--penalty", 50, flag, "-o", "out")[0] == 0
     assert pybjme.load("out/model.bjme").method == method
     assert not os.path.exists("out/loadings_se.csv")
 
@@ -96,8 +97,8 @@ def test_pattern_and_covariance_files(separator, run, example_path, example):
     pattern[::-1].to_csv("pattern.csv", sep=separator)
     covariance.to_csv("cov.csv", sep=separator, decimal="," if separator == ";" else ".")
     files = ["--pattern", "pattern.csv", "--factor-cov", "cov.csv"]
-    assert run("fit", example_path, "--penalty", 50, *files, "-o", "out")[::2] == (0, "")
-    expected = pybjme.fit(example, 3, 50, factor_cov=covariance, pattern=pattern)
+    assert run("fit", example_path, *files, "-o", "out")[::2] == (0, "")
+    expected = pybjme.fit(example, 3, factor_cov=covariance, pattern=pattern)
     assert pybjme.load("out/model.bjme").loadings.equals(expected.loadings)
 
 
@@ -115,7 +116,7 @@ def test_codes_are_declared_and_then_remembered_in_wide_and_long_files(run, exam
     roles = ["--long", "--respondent", "who", "--item-column", "what", "--response-column", "said"]
     assert run("fit", "wide.csv", *QUICK, *codes, "--separator", "tab", "-o", "w")[::2] == (0, "")
     assert run("fit", "long.csv", *QUICK, *codes, *roles, "-o", "l")[::2] == (0, "")
-    expected = pybjme.fit(example, 3, 50)
+    expected = pybjme.fit(example, 3)
     for folder in "wl":
         np.testing.assert_allclose(read(f"{folder}/loadings.csv"), expected.loadings, atol=0.01)
     for name, n in (("long.csv", 800), ("one.csv", 1), ("two.csv", 2)):
@@ -146,7 +147,8 @@ def test_nothing_is_overwritten_unasked(run, example_path, tmp_path):
     assert (status, out) == (1, "")
     assert "already holds 'cv.csv'" in err
     assert (tmp_path / "cv.csv").read_text() == "earlier"
-    assert run("fit", example_path, *QUICK, "--out", ".", "--overwrite")[0] == 0
+    joint = ["--no-refine", "--penalty", 50]  # which has no cv.csv
+    assert run("fit", example_path, *QUICK, *joint, "--out", ".", "--overwrite")[0] == 0
     assert not (tmp_path / "cv.csv").exists()
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
@@ -266,7 +268,7 @@ def test_advice_on_missing_codes_can_be_pasted(run, example):
         0,
         "",
     )
-    assert pybjme.load("out/model.bjme").loadings.equals(pybjme.fit(clean, 3, 50).loadings)
+    assert pybjme.load("out/model.bjme").loadings.equals(pybjme.fit(clean, 3).loadings)
 
 
 def test_advice_on_long_data_can_be_pasted(run, example):
@@ -283,7 +285,7 @@ def test_a_key_and_labels(run, example, tmp_path):
     letters.to_csv("data.csv")
     (tmp_path / "text.csv").write_text('item,text\nq3,"Goals, set"\n')
     assert "with --key." in run("fit", "data.csv", *QUICK)[2]
-    expected = pybjme.fit(letters, 3, 50, key="C" * 18)
+    expected = pybjme.fit(letters, 3, key="C" * 18)
     for key in (["--key", "C" * 18], ["--key", ",".join("C" * 18)], ["--key-in", "q*", "C"]):
         options = [*key, "--labels", "text.csv", "-o", "out", "--overwrite"]
         assert run("fit", "data.csv", *QUICK, *options)[0] == 0
@@ -370,7 +372,7 @@ def test_scheduler(run, example_path, example, monkeypatch):
         address = cluster.scheduler_address
         assert run("fit", example_path, *QUICK, "--scheduler", address, "-o", "out")[0] == 0
         assert cluster.workers[0].state.executed_count > 0
-    np.testing.assert_allclose(read("out/loadings.csv"), pybjme.fit(example, 3, 50).loadings, 1e-3)
+    np.testing.assert_allclose(read("out/loadings.csv"), pybjme.fit(example, 3).loadings, 1e-3)
 
     monkeypatch.setattr(inputs, "_SECONDS_TO_CONNECT", 0.3)
     with socket.socket() as deaf:
@@ -397,3 +399,13 @@ def test_response_styles_and_a_general_factor(run):
     assert list(pd.read_csv("out/response_styles.csv")) == ["respondent", "acquiescence"]
     header = run("score", "out", "data.csv")[1].partition("\n")[0]
     assert header == "respondent,General,F1,F2,F3,acquiescence"
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_penalty_says_that_it_needs_no_refine(run, example_path):
+    status, _, err = run("fit", example_path, *QUICK, "--penalty", 38, "-o", "out")
+    assert (status, err.count("\n")) == (0, 1)
+    for text in (err, " ".join(Path("out/summary.txt").read_text(encoding="utf-8").split())):
+        assert "do not depend on --penalty" in text
+        assert "give --no-refine." in text
+    assert results_of(pybjme.load("out/model.bjme")).record.settings["penalty"] == 38

@@ -116,7 +116,8 @@ def test_names_are_literal(example):
 
 
 def test_what_a_fit_lacks_is_explained(example, ax):
-    fit = pybjme.fit(example[:200], 2, penalty=9)
+    with pytest.warns(pybjme.FitWarning, match="do not depend on penalty"):
+        fit = pybjme.fit(example[:200], 2, penalty=9)
     for plot in (plots.cv_curve, plots.regularization_path, plots.factor_choice):
         with pytest.raises(pybjme.InputError, match="was given"):
             plot(fit, ax)

@@ -133,7 +133,7 @@ def test_many_factors_and_empty_ones():
 
 
 def test_the_notebook_view_is_short_and_computes_nothing():
-    fit = pybjme.fit(pybjme.simulate(200, 160, 2).responses, 2, penalty=5)
+    fit = pybjme.fit(pybjme.simulate(200, 160, 2).responses, 2)
     view = fit._repr_html_()
     assert view.count('class="item"') == 150
     assert "and 10 more" in view

@@ -40,6 +40,8 @@ def assert_same(loaded, fit, absent=()):
             pd.testing.assert_frame_equal(getattr(loaded, name), expected, check_exact=True)
         elif isinstance(expected, pd.Series):
             pd.testing.assert_series_equal(getattr(loaded, name), expected, check_exact=True)
+        elif isinstance(expected, tuple):
+            assert getattr(loaded, name) == expected
         else:
             np.testing.assert_equal(getattr(loaded, name), expected, name)
     assert loaded.summary() == fit.summary()
@@ -77,7 +79,7 @@ def test_a_loaded_fit_is_whole_and_scores_identically(method, example_fit, examp
 
 
 def test_fitting_again_gives_the_same_bytes(example):
-    first, second = (pybjme.fit(example[:200], 2, penalty=9, threads=n) for n in (1, 2))
+    first, second = (pybjme.fit(example[:200], 2, threads=n) for n in (1, 2))
     assert to_bytes(first) == to_bytes(second)
 
 
@@ -92,7 +94,7 @@ def test_fitting_again_gives_the_same_bytes(example):
 )
 def test_item_names_keep_their_type(names, example):
     data = example[:200].set_axis(names, axis=1)
-    fit = pybjme.fit(data, 2, penalty=9, missing=-9)
+    fit = pybjme.fit(data, 2, missing=-9)
     loaded = from_bytes(to_bytes(fit))
     assert_same(loaded, fit)
     new = data.iloc[:20, ::-1].fillna(-9)
@@ -241,7 +243,7 @@ def test_a_small_file_cannot_ask_for_much(change, compression, message):
 
 
 def test_a_key_raises_the_format_so_that_older_readers_refuse_it(example):
-    fit = pybjme.fit(example, 3, 50, key={"sets_goals": [4, 5]})
+    fit = pybjme.fit(example, 3, key={"sets_goals": [4, 5]})
     assert Reader(io.BytesIO(to_bytes(fit))).document["version"] >= 2
     assert_same(from_bytes(to_bytes(fit)), fit)
 

@@ -22,7 +22,7 @@ simulated <- function(n = 400, cuts = c(-1.2, 0, 1.2), slopes = true_slopes) {
   as.data.frame(answers)
 }
 
-quick <- function(data, ...) bjme::bjme(data, 2, penalty = 10, seed = 1, ...)
+quick <- function(data, ...) bjme::bjme(data, 2, seed = 1, ...)
 
 run <- function(program, ...) {
   output <- system2(program, shQuote(c(...)), stdout = TRUE, stderr = TRUE)

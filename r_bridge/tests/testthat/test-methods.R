@@ -69,7 +69,7 @@ test_that("probabilities follow from the scores and the coefficients", {
 
 test_that("a joint fit warns about standard errors only when they are asked for", {
   needs()
-  said <- capture_warnings(fit <- quick(simulated(), refine = FALSE))
+  said <- capture_warnings(fit <- quick(simulated(), penalty = 10, refine = FALSE))
   expect_false(any(grepl("standard errors", said)))
   expect_warning(errors <- coef(fit, se = TRUE), "no standard errors", class = "bjme_fit_warning")
   expect_true(all(is.na(errors)) && !any(is.nan(errors)))

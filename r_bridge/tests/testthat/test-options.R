@@ -44,6 +44,15 @@ test_that("the psych plug-in runs in this session", {
   expect_false(reticulate::py_eval("'rpy2' in __import__('sys').modules"))
 })
 
+test_that("the paper's options say that they need refine = FALSE", {
+  needs()
+  expect_warning(
+    fit <- quick(simulated(), penalty = 10), "give refine = FALSE",
+    class = "bjme_fit_warning"
+  )
+  expect_match(fit$warnings, "do not depend on penalty")
+})
+
 test_that("a fit works inside mclapply after a fit in the parent", {
   needs()
   skip_on_os("windows")
