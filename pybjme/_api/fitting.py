@@ -193,7 +193,7 @@ def fit(
         deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **call)
     post = PostEstimation(record, Source(responses, threads, client, dtype), deferred=deferred)
     if settings.refine and model.covariance_kind == "psych":
-        post.joint_stage()  # the option is for the joint stage alone, and R must be there now
+        post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))
 
 

@@ -2,8 +2,8 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,9 @@ import pandas as pd
 
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
-from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path, write_whole
-from pybjme._result.fit import FitTables, results_of
-from pybjme._result.stability import Stability, labelled
+from pybjme._result.catalogue import RESULTS, as_table
+from pybjme._result.fit import FitTables, latest_stability, offered, results_of
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
@@ -46,17 +45,6 @@ def _styles(fit: FitTables) -> pd.DataFrame | None:
     return pd.concat(columns, axis=1) if columns else None
 
 
-def _errors(name: str) -> Callable[[FitTables], pd.DataFrame | None]:
-    """Standard errors, unless the fit is a joint one or has too many parameters for them."""
-
-    def make(fit: FitTables) -> pd.DataFrame | None:
-        with suppress(InputError):
-            return getattr(fit, name) if fit.method == "refined" else None
-        return None
-
-    return make
-
-
 def _groups(fit: FitTables) -> pd.DataFrame | None:
     if (grouping := results_of(fit).record.grouping) is None:
         return None
@@ -65,79 +53,39 @@ def _groups(fit: FitTables) -> pd.DataFrame | None:
     return pd.DataFrame(columns, list(groups.labels))
 
 
-def _stacked(tables: dict[Hashable, pd.DataFrame] | None) -> pd.DataFrame | None:
-    return None if tables is None else pd.concat(tables, names=["group", "factor"])
-
-
 def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
     """Scores, with a column that marks the respondents without answers if there are any."""
     return scores.assign(unanswered=unanswered) if unanswered.any() else scores
 
 
-def _assessed(name: str) -> Callable[[FitTables], pd.DataFrame | None]:
-    """A table of model fit, unless the data are too large for it to be computed unasked."""
-
-    def make(fit: FitTables) -> pd.DataFrame | None:
-        if name not in results_of(fit).post.routine_assessment():
-            return None
-        found = getattr(fit, name)
-        return found.to_frame("value") if isinstance(found, pd.Series) else found
-
-    return make
-
-
 def _factors(fit: FitTables) -> pd.DataFrame:
-    table = fit.explained_variance.T.join(fit.reliability)
-    if len(fit.categories) <= MOST_ITEMS_FOR_POLYCHORICS:
-        table = table.join(fit.omega)
-    if (found := _stability(fit)) is not None:
-        table = table.join([found.congruence, found.congruence_low])
-    return table
-
-
-def _stability(fit: FitTables) -> Stability | None:
-    resamples = results_of(fit).post.known.get("stability")
-    return None if resamples is None else labelled(resamples, fit.standardized_loadings)
+    parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega")]
+    if (found := latest_stability(fit)) is not None:
+        parts += [found.congruence, found.congruence_low]
+    return pd.concat(parts, axis=1)
 
 
 def _resampled_loadings(fit: FitTables) -> pd.DataFrame | None:
-    if (found := _stability(fit)) is None:
+    if (found := latest_stability(fit)) is None:
         return None
     names = ("selected", "lower", "upper", "standardized_lower", "standardized_upper")
     index = pd.MultiIndex.from_product(found.selected.axes, names=["item", "factor"])
     return pd.DataFrame({name: getattr(found, name).to_numpy().ravel() for name in names}, index)
 
 
-# By file: what a row is, and the table, or None if this fit has no such table.
-_TABLES: dict[str, tuple[str | None, Callable[[FitTables], pd.DataFrame | None]]] = {
-    "loadings.csv": ("item", lambda fit: fit.loadings),
-    "loadings_se.csv": ("item", _errors("loadings_se")),
-    "standardized_loadings.csv": ("item", lambda fit: fit.standardized_loadings),
-    "intercepts.csv": ("item", lambda fit: fit.intercepts),
-    "intercepts_se.csv": ("item", _errors("intercepts_se")),
-    "items.csv": ("item", _items),
-    "factors.csv": ("factor", _factors),
-    "factor_correlations.csv": ("factor", lambda fit: fit.factor_correlations),
-    "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
-    "scores_se.csv": ("respondent", lambda fit: fit.scores_se),
-    "response_styles.csv": ("respondent", _styles),
-    "groups.csv": ("group", _groups),
-    "group_means.csv": ("group", lambda fit: fit.group_means),
-    "group_means_se.csv": ("group", lambda fit: fit.group_means_se),
-    "group_covariances.csv": ("group", lambda fit: _stacked(fit.group_covariances)),
-    "group_covariances_se.csv": ("group", lambda fit: _stacked(fit.group_covariances_se)),
-    "dif.csv": (None, lambda fit: fit.dif),
-    "dif_impact.csv": ("group", lambda fit: fit.dif_impact),
-    "cv.csv": (None, lambda fit: fit.cv),
-    "factor_choice.csv": (None, lambda fit: fit.factor_choice),
-    FIT_INDICES: ("index", _assessed("fit_indices")),
-    "item_fit.csv": ("item", _assessed("item_fit")),
-    "person_fit.csv": ("respondent", _assessed("person_fit")),
-    "local_dependence.csv": (None, _assessed("local_dependence")),
-    "information.csv": ("theta", lambda fit: fit.information()),
-    "stability.csv": ("item", _resampled_loadings),
-}
-_NAMES = (MODEL, REPORT, SUMMARY, *_TABLES)
+def _tables() -> dict[str, tuple[str | None, Callable[[FitTables], Any]]]:
+    """By file: what a row is, and how to get the result, which is None if a fit lacks it."""
+    return {
+        **{f"{n}.csv": (r.rows, partial(offered, name=n)) for n, r in RESULTS.items() if r.csv},
+        # These are more than one attribute of the fit.
+        "items.csv": ("item", _items),
+        "factors.csv": ("factor", _factors),
+        "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
+        "response_styles.csv": ("respondent", _styles),
+        "groups.csv": ("group", _groups),
+        "information.csv": ("theta", lambda fit: fit.information()),
+        "stability.csv": ("item", _resampled_loadings),
+    }
 
 
 def inert(cell: Any) -> Any:
@@ -192,7 +140,7 @@ def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]
 
 def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) -> None:
     """`check_files` for all that `pybjme fit` may write."""
-    check_files([folder / name for name in _NAMES], overwrite, inputs)
+    check_files([folder / name for name in (MODEL, REPORT, SUMMARY, *_tables())], overwrite, inputs)
 
 
 def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
@@ -200,9 +148,9 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
     from pybjme._report import report_bytes  # which scoring does not need
 
     files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
-    for name, (row, make) in _TABLES.items():
-        if (table := make(fit)) is not None:
-            files[name] = encoded(to_csv(table, row))
+    for name, (row, make) in _tables().items():
+        if (result := make(fit)) is not None:
+            files[name] = encoded(to_csv(as_table(result), row))
     return files
 
 
@@ -216,4 +164,4 @@ def write_files(folder: Path, files: dict[str, bytes], stale: Iterable[str] = ()
 
 def write_folder(folder: Path, files: dict[str, bytes]) -> None:
     """Write a fit's files, and remove an earlier fit's others, which would pass for its own."""
-    write_files(folder, files, [name for name in _NAMES if name not in files])
+    write_files(folder, files, [name for name in _tables() if name not in files])

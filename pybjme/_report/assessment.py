@@ -65,7 +65,7 @@ def items(fit: FitTables, findings: Findings) -> Iterator[Html]:
         for item, (chi_square, df, _, p, rmsd) in zip(worst.index, worst.to_numpy(), strict=True)
     ]
     yield _table(["Item"], ["χ²", "df", "p", "RMSD"], rows)
-    groups, codebook = results_of(fit).post.item_fit().groups, record.codebook
+    groups, codebook = results_of(fit).post.get("item_fit").groups, record.codebook
     shown = map(codebook.items.index, worst.index[:_MOST_SKETCHES])
     sketches = (item_sketch(groups[j], codebook.categories[j], codebook.items[j]) for j in shown)
     yield from _captioned(

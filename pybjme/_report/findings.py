@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pybjme._appearance import number
 from pybjme._errors import InputError
-from pybjme._limits import MOST_ITEMS_FOR_POLYCHORICS
-from pybjme._result.fit import FitTables, results_of
-from pybjme._result.stability import Stability, labelled
+from pybjme._result.fit import FitTables, latest_stability, offered, results_of
+from pybjme._result.stability import Stability
 from pybjme._result.summary import differing_items
 from pybjme._wording import count
 
@@ -40,24 +38,19 @@ class Findings:
     @classmethod
     def of(cls, fit: FitTables) -> "Findings":
         """Compute what is cheap, and take what is known."""
-        post, srmr = results_of(fit).post, np.nan
-        found: dict[str, Any] = {}
-        is_small = len(fit.categories) <= MOST_ITEMS_FOR_POLYCHORICS
-        for name in post.routine_assessment():
-            with suppress(InputError, OSError):  # the responses' file may have gone
-                found[name] = post.fit_indices() if name == "fit_indices" else getattr(fit, name)
-        with suppress(InputError):
-            srmr = fit.srmr if is_small else np.nan
-        test, resamples = found.get("fit_indices"), post.known.get("stability")
+        post, test = results_of(fit).post, None
+        with suppress(InputError, OSError):  # the responses' file may have gone
+            test = post.get("fit_indices") if post.offers("fit_indices") else None
+        srmr = offered(fit, "srmr")
         return cls(
             None if test is None or test.obstacle else pd.Series(test.indices()),
             "" if test is None else test.obstacle,
-            srmr,
-            found.get("item_fit"),
-            found.get("local_dependence"),
-            found.get("person_fit"),
-            fit.omega if is_small else None,
-            None if resamples is None else labelled(resamples, fit.standardized_loadings),
+            np.nan if srmr is None else srmr,
+            offered(fit, "item_fit"),
+            offered(fit, "local_dependence"),
+            offered(fit, "person_fit"),
+            offered(fit, "omega"),
+            latest_stability(fit),
         )
 
 

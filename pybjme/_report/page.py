@@ -25,7 +25,8 @@ from pybjme._report.tables import (
     loadings_table,
     parameters_table,
 )
-from pybjme._result.fit import FitTables, results_of
+from pybjme._result.catalogue import RESULTS, as_table
+from pybjme._result.fit import FitTables, offered, results_of
 from pybjme._result.summary import headline
 
 _ITEMS_ON_A_SCREEN = 30
@@ -51,6 +52,7 @@ def report_bytes(fit: FitTables) -> bytes:
         "Item fit": join(*assessment.items(fit, findings)),
         "Local dependence": join(*assessment.pairs(fit, findings)),
         "Stability": join(*assessment.stability(fit, findings)),
+        **{row.report[0]: join(*_plain(fit, n)) for n, row in RESULTS.items() if row.report},
         "Item parameters": join(*_parameters(fit)),
         "Data and settings": join(
             bullets(results_of(fit).record.notes), facts_table(_settings(fit))
@@ -201,7 +203,7 @@ def _residuals(fit: FitTables) -> dict[str, object]:
 def _parameters(fit: FitTables) -> Iterator[Html]:
     errors = None
     with suppress(InputError):
-        errors = results_of(fit).post.standard_errors() if fit.method == "refined" else None
+        errors = results_of(fit).post.get("standard_errors") if fit.method == "refined" else None
     yield tag(
         "p",
         "Logistic slopes and intercepts"
@@ -212,6 +214,13 @@ def _parameters(fit: FitTables) -> Iterator[Html]:
     is_short = len(results_of(fit).record.codebook.items) <= _ITEMS_ON_A_SCREEN
     contents = tag("summary", "All items"), parameters_table(fit, errors)
     yield tag("details", *contents, open="" if is_short else None)
+
+
+def _plain(fit: FitTables, name: str) -> Iterator[Html]:
+    row, result = RESULTS[name], offered(fit, name)
+    if row.report and result is not None and len(cells := as_table(result)):
+        yield tag("p", row.report[1])
+        yield frame_table(cells.map(lambda v: number(v) if isinstance(v, float) else v))
 
 
 def _for_a_paper(fit: FitTables, findings: Findings) -> Iterator[Html]:

@@ -40,7 +40,7 @@ class Assessment(ABC):
         `rmsea_low` and `rmsea_high`; `cfi`, `tli` and `srmr`. Where the data allow no test, a
         warning says why and its figures are NaN.
         """
-        test = self._post.fit_indices()
+        test = self._post.get("fit_indices")
         if test.obstacle:
             warn(
                 f"C2, RMSEA, CFI and TLI are NaN, because {test.obstacle}. Judge the model by "
@@ -56,7 +56,7 @@ class Assessment(ABC):
         Shape (J, 5): `chi_square`, `df`, `p_value`, Holm's `p_adjusted`, and the effect size
         `rmsd`, the root mean square difference beyond chance as a share of the answer scale.
         """
-        chi_square, df, p_values, rmsd = self._post.item_fit().tests.T
+        chi_square, df, p_values, rmsd = self._post.get("item_fit").tests.T
         columns = {"chi_square": chi_square, "df": df, "p_value": p_values}
         columns |= {"p_adjusted": holm(p_values), "rmsd": rmsd}
         table = pd.DataFrame(columns, self.standardized_loadings.index)
@@ -69,7 +69,7 @@ class Assessment(ABC):
         `lz` is near standard normal under the model, and very negative for answers that contradict
         each other. `p_value` is its lower tail, and `n_answers` counts the answers.
         """
-        lz, n_answers = self._post.person_fit().astype(np.float64).T
+        lz, n_answers = self._post.get("person_fit").astype(np.float64).T
         columns = {"lz": lz, "p_value": ndtr(lz), "n_answers": n_answers.astype(np.int64)}
         return pd.DataFrame(columns, self._record.index)
 
@@ -81,7 +81,7 @@ class Assessment(ABC):
         `z`, the two-sided `p_value`, and Holm's `p_adjusted` for the number of all pairs. The
         significant pairs come first, and within that the largest correlations.
         """
-        pairs, items = self._post.local_dependence(), self.standardized_loadings.index
+        pairs, items = self._post.get("local_dependence"), self.standardized_loadings.index
         first, second = pairs[:, :2].T.astype(np.intp)
         names = ("n", "correlation", "z", "p_value", "p_adjusted")
         figures = dict(zip(names, pairs[:, 2:].T, strict=True))

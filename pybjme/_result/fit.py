@@ -1,5 +1,7 @@
 """The tables of a fitted model."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,12 +18,14 @@ from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import Responses
 from pybjme._result.assessment import Assessment, describe_model_fit
+from pybjme._result.catalogue import RESULTS
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.results import Results
 from pybjme._result.scoring import posterior_scores, read_for
+from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes
 from pybjme._result.summary import describe
-from pybjme._wording import Summary
+from pybjme._wording import DEFAULT_METHOD, Summary, arg
 
 
 class FitTables(Assessment, StyleAttributes, GroupAttributes):
@@ -170,7 +174,9 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         `chosen` marks K, and `finer` a solution with more factors that is also worth a look. `bic`,
         `bound`, `n_parameters` and `n_empty` are those of a quick fit, and NaN where none was made.
         """
-        table = self._post.factor_choice()
+        table = self._record.factor_choice
+        if self._post.offers("factor_choice"):
+            table = self._post.get("factor_choice")
         return None if table is None else table.copy()
 
     @property
@@ -192,19 +198,20 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     def joint(self) -> Self:
         """The joint mode, which is computed on use; the fit itself unless it was refined."""
         if self._joint is None and self.method == "refined":
-            record = self._post.joint_stage()
+            joint = self._post.get("joint_stage")
+            record = replace(joint, factor_choice=self._record.factor_choice)
             self._joint = type(self)(Results(record, self._post.for_stage(record)))
         return self._joint or self
 
     @property
     def log_likelihood(self) -> float:
         """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
-        return self._post.log_likelihood().value
+        return self._post.get("log_likelihood").value
 
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`; 0 with up to three factors."""
-        return self._post.log_likelihood().error
+        return self._post.get("log_likelihood").error
 
     @property
     def bic(self) -> float:
@@ -233,7 +240,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         """
         parameters = self._record.pooled
         implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
-        residuals = self._post.polychorics() - (implied + implied.T) / 2
+        residuals = self._post.get("polychorics") - (implied + implied.T) / 2
         np.fill_diagonal(residuals, 0)
         return pd.DataFrame(residuals, self._items, self._items)
 
@@ -338,18 +345,20 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
 
     @property
     def _standard_errors(self) -> StandardErrors:
-        errors = self._post.standard_errors()
         if self.method != "refined":
             warn(
-                "A joint mode has no standard errors, so they are NaN. "
-                "Use pybjme.fit with refine=True to get them.",
+                f"A joint mode has no standard errors, so they are NaN. Use {DEFAULT_METHOD} to "
+                "get them.",
                 FitWarning,
             )
-        elif np.isnan(errors.loadings[:, : self.n_factors][self.loadings != 0]).any():
+            parameters = self._record.parameters
+            return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
+        errors = self._post.get("standard_errors")
+        if np.isnan(errors.loadings[:, : self.n_factors][self.loadings != 0]).any():
             warn(
                 "Some standard errors are NaN, because the data and the zeros do not pin those "
-                "parameters down. Fit fewer factors, or fix more zeros with pattern= or "
-                "min_loading=.",
+                f"parameters down. Fit fewer factors, or fix more zeros with {arg.pattern} or "
+                f"{arg.min_loading}.",
                 FitWarning,
             )
         return errors
@@ -380,3 +389,19 @@ def results_of(fit: FitTables) -> Results:
     if not isinstance(fit, FitTables):
         raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
     return Results(fit._record, fit._post)  # noqa: SLF001
+
+
+def offered(fit: FitTables, name: str) -> Any:
+    """An attribute for the outputs, or None if the fit lacks it or it would take long."""
+    row, results = RESULTS[name], results_of(fit)
+    if row.compute is None and row.needs is None:
+        return getattr(fit, name) if row.unasked(results.record) else None
+    with suppress(InputError, OSError):  # the model is too large, or the responses' file has gone
+        return getattr(fit, name) if results.post.offers(row.needs or name) else None
+    return None
+
+
+def latest_stability(fit: FitTables) -> Stability | None:
+    """What the latest call of `Fit.stability` gave, if there was one."""
+    resamples = results_of(fit).post.known.get("stability")
+    return None if resamples is None else labelled(resamples, fit.standardized_loadings)

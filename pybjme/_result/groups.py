@@ -84,9 +84,9 @@ class GroupAttributes:
     @property
     def _group_errors(self) -> GroupErrors:
         try:
-            errors = self._post.standard_errors().groups
+            errors = self._post.get("standard_errors").groups
         except InputError as error:  # the model is too large, and its estimates are still wanted
-            warn(f"The groups' standard errors are NaN. {error}", FitWarning)
+            warn("The groups' standard errors are NaN. " + str(error), FitWarning)
             parameters = self._record.parameters
             parts = (
                 parameters.prior.means,

@@ -34,6 +34,10 @@ class Writer:
         np.save(buffer, array, allow_pickle=False)
         return self._members.setdefault(buffer.getvalue(), f"{name}.npy")
 
+    def add_all(self, folder: str, /, **arrays: Any) -> dict[str, str]:
+        """The fields of the document for those of the arrays that are not None."""
+        return {n: self.add(f"{folder}/{n}", a) for n, a in arrays.items() if a is not None}
+
     def finish(self, document: dict[str, Any], version: int = VERSION) -> bytes:
         """The whole file. It has no clock time and no compression, so its bytes are repeatable."""
         text = json.dumps({"format": FORMAT, "version": version, **document}, allow_nan=False)
@@ -86,6 +90,18 @@ class Reader:
             raise ValueError(f"{name} unpacks to more than the limit for a file of this size")
         with self._archive.open(member) as content:
             return content.read(member.file_size + 1)  # reaching the end is what checks the CRC
+
+
+class Fields(dict[str, Any]):
+    """A part of the document, some of whose values name arrays."""
+
+    def __init__(self, saved: dict[str, Any], reader: Reader) -> None:
+        super().__init__(saved)
+        self.reader = reader
+
+    def array(self, name: str, *shape: int | None, kinds: str = "f") -> Any:
+        """The array that a field names; see `Reader.array`."""
+        return self.reader.array(self[name], kinds, shape)
 
 
 def _parse_array(content: bytes, name: str) -> Any:

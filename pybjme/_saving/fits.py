@@ -11,11 +11,12 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path
 from pybjme._responses import Codebook
+from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.record import Record
 from pybjme._result.results import Results
-from pybjme._saving.archive import VERSION, ForeignFileError, NewerFileError, Reader, Writer
+from pybjme._saving.archive import VERSION, Fields, ForeignFileError, NewerFileError, Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.stages import stage_from_json, stage_to_json
 
@@ -45,40 +46,33 @@ def read_file(path: str | PathLike[str]) -> list[Results]:
         return read(file if file.seekable() else io.BytesIO(file.read()), str(source))
 
 
-def to_bytes(fit: FitTables, assess: bool = True) -> bytes:
+def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
     """The content of a saved file. The same fit gives the same bytes.
 
-    Without `assess`, the figures of model fit are neither computed nor stored.
+    With `for_r`, the results that R gets on request are neither computed nor stored.
     """
-    writer, record = Writer(), results_of(fit).record
-    codebook = record.codebook
+    writer, results = Writer(), results_of(fit)
+    record, codebook = results.record, results.record.codebook
     document = {
         "codebook": codebook.to_json(),
         "items": [label_to_json(item) for item in codebook.items],
         "id_column": label_to_json(codebook.id_column),
         "index": index_to_json(record.index, writer, "index"),
-        "stages": [],
     }
-    results = results_of(fit)
-    names = ["factor_choice", "log_likelihood"]
-    if record.method == "refined":
-        names += ["standard_errors", "joint_stage"]
-    if len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
-        names.append("polychorics")
-    figures = _figures(results.post, names + (results.post.routine_assessment() if assess else []))
-    if "stability" in results.post.known:
-        figures["stability"] = results.post.known["stability"]
+    names = [name for name, row in RESULTS.items() if not (for_r and row.on_request)]
+    figures = _figures(results.post, names)
     # They depend on the responses alone, so they serve both stages.
-    if "polychorics" in figures:
+    if "polychorics" in figures and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
         document["polychorics"] = writer.add("polychorics", figures["polychorics"])
-    document["stages"].append(stage_to_json(record, figures, writer))
+    stages = [stage_to_json(record, figures, writer)]
     if "joint_stage" in figures:
         joint = results_of(fit.joint)
-        own = {"factor_choice": figures.get("factor_choice")}
-        own |= _figures(joint.post, ["log_likelihood"])
-        document["stages"].append(stage_to_json(joint.record, own, writer))
+        own = _figures(joint.post, ["log_likelihood"])
+        own["factor_choice"] = figures.get("factor_choice", record.factor_choice)
+        stages.append(stage_to_json(joint.record, own, writer))
     is_whole = record.method != "refined" or "joint_stage" in figures
-    return writer.finish(document, format_version(record) if is_whole else VERSION)
+    version = format_version(record) if is_whole else VERSION
+    return writer.finish(document | {"stages": stages}, version)
 
 
 def format_version(record: Record) -> int:
@@ -91,11 +85,13 @@ def format_version(record: Record) -> int:
 def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
     """The figures that need the responses. Data that have since gone must not cost the fit."""
     figures = {}
-    for name in names:
+    for name in filter(post.offers, names):
         try:
-            figures[name] = getattr(post, name)()
+            figures[name] = post.get(name)
         except (InputError, OSError) as error:
-            warn(f"The fit is saved without its {name.replace('_', ' ')}: {error}", FitWarning)
+            warn(
+                f"The fit is saved without its {name.replace('_', ' ')}: " + str(error), FitWarning
+            )
     return figures
 
 
@@ -129,7 +125,7 @@ def _assemble(reader: Reader) -> list[Results]:
         shared["polychorics"] = reader.array(document["polychorics"], "f", (n_items, n_items))
     stages: list[Results] = []
     for saved in reversed(document["stages"]):
-        record, figures = stage_from_json(saved, codebook, index, reader)
+        record, figures = stage_from_json(Fields(saved, reader), codebook, index)
         if stages:
             figures["joint_stage"] = stages[0].record
         stages.insert(0, Results(record, PostEstimation(record, Source(), shared | figures)))

@@ -30,7 +30,7 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     results = results_of(fit)
     codebook = results.record.codebook
     j = find(item, codebook.items, "item")
-    tests, groups = results.post.item_fit()
+    tests, groups = results.post.get("item_fit")
     _, eta, observed, expected, error = groups[j, ~np.isnan(groups[j, :, 0])].T
     ax, codes, name = open_axes(ax, "Mean answer"), codebook.categories[j], codebook.items[j]
     (line,) = ax.plot(eta, expected, color=ACCENT)

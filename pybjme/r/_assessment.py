@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from pybjme._errors import InputError
 from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
+from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
-from pybjme.r._values import data_frame, strings
+from pybjme.r._object import r_frame, r_value
 
 _CURE = "Give the data that were fitted, with the same rows in the same order"
 # Scores are computed again to about a ten-thousandth.
@@ -68,19 +70,9 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
     return Responses(responses.codebook, parts, index, weights=weights)
 
 
-def _figure(name: str) -> Callable[..., Any]:
-    def action(responses: Responses, fit: Fit, weights: Any = None) -> Any:
-        found = getattr(with_responses(fit, responses, weights), name)
-        return found if isinstance(found, pd.Series) else _frame(found)
-
-    return action
-
-
-def _frame(table: pd.DataFrame) -> Any:
-    """Names become text, and labels that repeat are dropped, as R's row names must differ."""
-    names = {c: strings(table[c]) for c in ("item", "factor", "item_1", "item_2") if c in table}
-    table = table.assign(**names)
-    return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
+def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
+    fit = fit if responses is None else with_responses(fit, responses, weights)
+    return r_value(getattr(fit, name), RESULTS[name])
 
 
 def _stability(
@@ -88,26 +80,23 @@ def _stability(
 ) -> dict[str, Any]:
     found = with_responses(fit, responses, weights, threads).stability(**options)
     content = {field.name: getattr(found, field.name) for field in fields(found)}
-    return content | {"doubtful": _frame(found.doubtful)}
+    return content | {"doubtful": r_frame(found.doubtful)}
 
 
 def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:
     table = fit.information(theta, by_item=by_item)
-    if by_item:
-        table = table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
-    return (
-        table.set_axis([f"{value:g}" for value in table.index])
-        if table.index.name == "theta"
-        else table
-    )
+    if table.index.name == "theta":
+        table = table.set_axis([f"{value:g}" for value in table.index])
+    return with_dotted_columns(table) if by_item else table
+
+
+def with_dotted_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Columns of two levels under names such as `F1.item3`."""
+    return table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
 
 
 ACTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: _figure(name)
-        for name in ("fit_indices", "item_fit", "person_fit", "local_dependence")
-    },
+    **{name: partial(_result, name) for name, row in RESULTS.items() if row.on_request},
     "stability": _stability,
-    "omega": lambda _, fit: _frame(fit.omega),
     "information": _information,
 }

@@ -22,10 +22,9 @@ from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 from pybjme.r._advice import in_r_terms
-from pybjme.r._assessment import ACTIONS
+from pybjme.r._assessment import ACTIONS, with_dotted_columns
 from pybjme.r._compare import compare
-from pybjme.r._groups import as_factor, from_factor
-from pybjme.r._object import r_object
+from pybjme.r._object import as_factor, r_object
 from pybjme.r._session import ADAPTERS, Server, use_host
 from pybjme.r._values import Tagged, data_frame, serialize, unserialize
 
@@ -93,7 +92,7 @@ def _read(
         source = io.BytesIO(data)
         source.name = "the data"
     if isinstance(reading.get("groups"), dict):
-        reading["groups"] = from_factor(**reading["groups"])
+        reading["groups"] = _from_factor(**reading["groups"])
     responses = reader(source, **reading)
     in_python, in_r = (
         empty_row_notes(responses.parts, index)
@@ -102,6 +101,13 @@ def _read(
     # The user gave a table, and would be puzzled to hear that a file was read.
     notes = responses.notes if isinstance(data, str) else responses.notes[1:]
     return replace(responses, notes=(*(note for note in notes if note not in in_python), *in_r))
+
+
+def _from_factor(levels: Any, codes: Any) -> pd.Categorical:
+    """An R factor from its parts. Codes count from 1, and 0 is NA."""
+    # A vector of length one arrives as a scalar.
+    names = pd.Index(np.atleast_1d(levels).tolist())
+    return pd.Categorical.from_codes(np.atleast_1d(codes).astype(int) - 1, names)
 
 
 def _labels_in_r(responses: Responses) -> pd.Index:
@@ -113,11 +119,6 @@ def _labels_in_r(responses: Responses) -> pd.Index:
 def _fit_published(responses: Responses, **options: Any) -> Any:
     """Its scores are those of half the rows, so their numbers matter."""
     return r_object(fit_published(replace(responses, index=_labels_in_r(responses)), **options))
-
-
-def _probabilities(responses: Responses, fit: Fit) -> pd.DataFrame:
-    table = fit.predict_proba(responses)
-    return table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
 
 
 def _codes(responses: Responses, fit: Fit) -> Tagged:
@@ -140,7 +141,7 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit": lambda responses, **options: r_object(fit(responses, **options)),
     "fit_published": _fit_published,
     "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
-    "probabilities": _probabilities,
+    "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
     "codes": _codes,
     "compare": _compare,
     **ACTIONS,

@@ -12,11 +12,13 @@ from pybjme import __version__
 from pybjme._api.fit import Fit
 from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
-from pybjme._result.fit import results_of
+from pybjme._responses.groups import Groups
+from pybjme._result.catalogue import RESULTS, Result
+from pybjme._result.fit import offered, results_of
+from pybjme._result.record import Record
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
-from pybjme.r._groups import group_fields
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
@@ -50,57 +52,36 @@ def to_r(fit: Fit) -> Any:
 
 def r_object(fit: Fit) -> Tagged:
     """The content of the R object. Fields that psych's functions read have psych's names."""
-    # Saving computes what needs the responses. Model fit is left until R asks for it.
-    results, model = results_of(fit), to_bytes(fit, assess=False)
-    record, known = results.record, results.post.known
-    items, factors = strings(fit.loadings.index), strings(fit.loadings.columns)
-
-    def by_item(table: pd.DataFrame) -> pd.DataFrame:
-        return table.set_axis(items).set_axis(strings(table.columns), axis="columns")
-
-    errors = [fit.loadings * np.nan, fit.intercepts * np.nan]
-    if "standard_errors" in known:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # R warns when they are asked for
-            errors = [fit.loadings_se, fit.intercepts_se]
-    has_residuals = "polychorics" in known
-    content = {
-        "format": format_version(record),
-        "version": __version__,
-        "method": fit.method,
-        "loadings": Tagged(by_item(fit.standardized_loadings), {"class": "loadings"}),
-        "Phi": pd.DataFrame(record.parameters.traits.correlations, factors, factors),
-        "communality": fit.communalities,
+    # Saving computes what needs the responses, and warns if it cannot.
+    record, model = results_of(fit).record, to_bytes(fit, for_r=True)
+    content: dict[str, Any] = {"format": format_version(record), "version": __version__}
+    for name, row in RESULTS.items():
+        if row.r and not row.on_request:
+            with warnings.catch_warnings():
+                if row.needs:  # R warns of missing standard errors when they are asked for
+                    warnings.simplefilter("ignore", FitWarning)
+                content[name if row.r is True else row.r] = r_value(offered(fit, name), row)
+    # R's methods compute with these, so they are NA and never NULL.
+    absent: dict[str, Any] = {
+        "slopes_se": fit.loadings * np.nan,
+        "intercepts_se": fit.intercepts * np.nan,
+    }
+    absent |= dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
+    content |= {name: value for name, value in absent.items() if content[name] is None}
+    items, factors = fit.loadings.axes
+    content |= {
+        "loadings": Tagged(content["loadings"], {"class": "loadings"}),
         "uniquenesses": 1 - fit.communalities,
-        "Vaccounted": fit.explained_variance,
-        "reliability": fit.reliability,
-        "slopes": by_item(fit.loadings),
-        "intercepts": by_item(fit.intercepts),
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
-        "slopes_se": by_item(errors[0]),
-        "intercepts_se": by_item(errors[1]),
-        "acquiescence_slope": fit.acquiescence_slope,
-        "acquiescence": fit.acquiescence,
-        "careless": fit.careless,
-        **group_fields(fit),
-        "scores": fit.scores,
-        "scores_se": fit.scores_se,
+        "groups": record.grouping and as_factor(record.grouping.groups),
+        "group_acquiescence": _group_acquiescence(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
-        "item_types": fit.item_types,
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty),
         "min_loading": float(fit.min_loading),
-        "headline": strings(headline(record)),
-        "cv": None if fit.cv is None else data_frame(fit.cv),
-        "choice": None if fit.factor_choice is None else data_frame(_flat(fit.factor_choice)),
         "n_respondents": float(fit.n_respondents),
-        "n_parameters": fit.n_parameters,
-        "log_likelihood": fit.log_likelihood if "log_likelihood" in known else np.nan,
-        "log_likelihood_se": fit.log_likelihood_se if "log_likelihood" in known else np.nan,
-        "residual": by_item(fit.residual_correlations) if has_residuals else None,
-        "srmr": fit.srmr if has_residuals else np.nan,
-        "converged": fit.converged,
+        "headline": strings(headline(record)),
         "settings": record.settings,
         "notes": strings(map(in_r_terms, record.notes)),
         "warnings": strings(map(in_r_terms, fit.warnings)),
@@ -110,5 +91,29 @@ def r_object(fit: Fit) -> Tagged:
     return Tagged(content, {"class": ["bjme", "fa"]})
 
 
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reset_index(drop=table.index.name is None)
+def r_value(value: Any, row: Result) -> Any:
+    """A table is a matrix if it has labelled rows and columns of one type, or else a data frame."""
+    if not isinstance(value, pd.DataFrame):
+        return value
+    is_matrix = row.rows and not row.on_request and value.dtypes.nunique() == 1
+    return value if is_matrix else r_frame(value)
+
+
+def r_frame(table: pd.DataFrame) -> Tagged:
+    """Names become text, and labels that repeat are dropped, as R's row names must differ."""
+    names = [c for c in ("item", "item_1", "item_2", "factor", "group") if c in table]
+    table = table.assign(**{c: strings(table[c]) for c in names})
+    return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
+
+
+def as_factor(groups: Groups) -> Tagged:
+    """Each respondent's group as an R factor."""
+    return Tagged(groups.numbers + 1, {"levels": strings(groups.labels), "class": "factor"})
+
+
+def _group_acquiescence(record: Record) -> pd.DataFrame | None:
+    if record.grouping is None or not record.parameters.has_acquiescence:
+        return None
+    prior = record.parameters.prior
+    columns = {"mean": prior.means[:, -1], "variance": prior.covariances[:, -1, -1]}
+    return pd.DataFrame(columns, strings(record.grouping.groups.labels))

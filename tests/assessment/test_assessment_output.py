@@ -13,7 +13,7 @@ from pybjme import plots
 from pybjme._api.fit import from_bytes
 from pybjme._cli import main
 from pybjme._report import report_bytes
-from pybjme._result import post_estimation
+from pybjme._result import catalogue, computations, post_estimation
 from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
 from pybjme.r._object import r_object
@@ -67,11 +67,12 @@ def test_nothing_is_computed_for_r_or_beyond_the_limits(data, monkeypatch):
     fit = pybjme.fit(data[:300], 3)
     known = results_of(fit).post.known
     r_object(fit)
-    monkeypatch.setattr(post_estimation, "MOST_CELLS_TO_ASSESS", 1000)
+    monkeypatch.setattr(catalogue, "MOST_CELLS_TO_ASSESS", 1000)
     to_bytes(fit)
     assert not set(known) & {"fit_indices", "stability", *TABLES}
     monkeypatch.undo()
-    monkeypatch.setattr(post_estimation, "MOST_ITEMS_TO_ASSESS", 10)
+    for module in (catalogue, computations):
+        monkeypatch.setattr(module, "MOST_ITEMS_TO_ASSESS", 10)
     to_bytes(fit)
     assert set(known) & {"fit_indices", *TABLES} == {"item_fit", "person_fit"}
     expected = fit.local_dependence
@@ -99,7 +100,7 @@ def test_the_report_opens_with_the_flaws_and_has_tables_for_a_paper(fit, data):
 
 def test_the_plots_show_the_figures(fit):
     axes = Figure().subplots(1, 3)
-    groups = results_of(fit).post.item_fit().groups[-1]
+    groups = results_of(fit).post.get("item_fit").groups[-1]
     expected, observed = plots.item_fit(fit, "peaked", axes[0]).lines[:2]
     np.testing.assert_allclose(observed.get_ydata().astype(float), groups[:, 2])
     assert (np.diff(expected.get_ydata()) > 0).all()

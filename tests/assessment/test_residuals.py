@@ -76,7 +76,7 @@ def test_the_gaussian_shortcuts_agree_with_exact_posteriors():
     log_posterior, scores = log_p.sum(axis=2) - theta**2 / 2, (higher - log_p) / 1e-5
 
     means = sum(c * np.exp(cell_log_p(np.full(12, c), eta, intercepts)) for c in range(4))
-    groups = results_of(fit).post.item_fit().groups
+    groups = results_of(fit).post.get("item_fit").groups
     for j in range(12):
         seen = codes[:, j] >= 0
         expected = softmax(log_posterior - log_p[:, :, j], axis=1)[seen] @ means[:, j]

@@ -16,9 +16,11 @@ from hypothesis import strategies as st
 
 import pybjme
 from pybjme._api.fit import from_bytes
+from pybjme._result.fit import results_of
 from pybjme._saving import fits, to_bytes
 from pybjme._saving.archive import Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from pybjme._wording import Message, arg
 
 FORMAT_1 = Path(__file__).with_name("format_1.bjme")
 ATTRIBUTES = [name for name in dir(pybjme.Fit) if isinstance(getattr(pybjme.Fit, name), property)]
@@ -246,6 +248,17 @@ def test_a_key_raises_the_format_so_that_older_readers_refuse_it(example):
     fit = pybjme.fit(example, 3, key={"sets_goals": [4, 5]})
     assert Reader(io.BytesIO(to_bytes(fit))).document["version"] >= 2
     assert_same(from_bytes(to_bytes(fit)), fit)
+
+
+def test_notes_and_warnings_keep_the_options_that_they_name(example_fit):
+    advice = Message(f"Give {arg.missing([-9])}.")
+    fit = pybjme.Fit(results_of(example_fit).with_remarks(("missing=[1]", advice), (advice,)))
+    assert Reader(io.BytesIO(to_bytes(fit))).document["stages"][0]["warnings"] == [
+        "Give missing=[-9]."
+    ]
+    record = results_of(from_bytes(to_bytes(fit))).record
+    assert [note.options for note in record.notes] == [[], advice.options]
+    assert record.warnings[0].pieces == advice.pieces
 
 
 def test_foreign_newer_and_absent_files(example_path, tmp_path):

@@ -1,0 +1,140 @@
+"""The table of results, from which a fit is saved, given to R, written as files and reported.
+
+A new result needs its computation, its attribute of the fit, and a row here under that name.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import pandas as pd
+
+from pybjme._engine.sample import Sample
+from pybjme._limits import MOST_CELLS_TO_ASSESS, MOST_ITEMS_FOR_POLYCHORICS, MOST_ITEMS_TO_ASSESS
+from pybjme._result import computations
+from pybjme._result.record import Record
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a result comes from, and where it goes.
+
+    Attributes
+    ----------
+    rows : str, optional
+        What a row of its table is, such as "item". None if the rows are only numbered.
+    compute : function of a Sample and the Record, optional
+        For a result that needs the responses. `PostEstimation.get` calls it once.
+    saved : mapping of names to shapes, optional
+        The arrays in the dict that `compute` returns, which are saved under these names. A length
+        is a number or a letter. N, J and K count the respondents, items and factors, and any other
+        letter is a length that is the same wherever it stands. The results of release 0.2 have
+        fields of their own instead.
+    respondents : {"attentive", "all", "pooled"}
+        Whether `compute` gets them weighted by their probability of not being careless, as they
+        came, or as they came and without their groups.
+    of_pairs : bool
+        Whether it looks at all pairs of items, and is therefore refused for very many.
+    needs : str, optional
+        The other row whose `compute` the attribute rests on.
+    unasked : function of the Record
+        Whether the fit has it, and at a cost that saving and reporting may take on.
+    csv : bool
+        Whether the command writes it to a file of its name.
+    r : bool or str
+        Whether the R object has a field for it, or the field's name if that is another.
+    on_request : bool
+        R gets it from a function and not from a field, so `bjme()` does not wait for it.
+    report : (str, str), optional
+        The heading and the text of a section of the report that shows it as a plain table.
+    """
+
+    rows: str | None = None
+    compute: Callable[[Sample, Record], Any] | None = None
+    saved: Mapping[str, tuple[int | str, ...]] | None = None
+    respondents: Literal["attentive", "all", "pooled"] = "attentive"
+    of_pairs: bool = False
+    needs: str | None = None
+    unasked: Callable[[Record], bool] = lambda _: True
+    csv: bool = True
+    r: bool | str = True
+    on_request: bool = False
+    report: tuple[str, str] | None = None
+
+
+def _is_refined(record: Record) -> bool:
+    return record.method == "refined"
+
+
+def _has_few_items(record: Record) -> bool:
+    return len(record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS
+
+
+def _has_few_cells(record: Record) -> bool:
+    return len(record.index) * len(record.codebook.items) <= MOST_CELLS_TO_ASSESS
+
+
+def _has_few_pairs(record: Record) -> bool:
+    return _has_few_cells(record) and len(record.codebook.items) <= MOST_ITEMS_TO_ASSESS
+
+
+_internal = partial(Result, csv=False, r=False)
+_without_file = partial(Result, csv=False)
+_test = partial(Result, unasked=_has_few_cells, on_request=True)
+_test_of_pairs = partial(Result, unasked=_has_few_pairs, on_request=True, of_pairs=True)
+
+RESULTS: dict[str, Result] = {
+    # What attributes rest on. `fit` defers the joint stage, whose folds must not follow the groups.
+    "standard_errors": _internal(compute=computations.errors, unasked=_is_refined),
+    "polychorics": _internal(compute=computations.polychorics, unasked=_has_few_items),
+    "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
+    # The items and the factors. R's names are those that psych reads.
+    "loadings": Result("item", r="slopes"),
+    "loadings_se": Result("item", needs="standard_errors", r="slopes_se"),
+    "standardized_loadings": Result("item", r="loadings"),
+    "intercepts": Result("item"),
+    "intercepts_se": Result("item", needs="standard_errors"),
+    "communalities": _without_file("item", r="communality"),
+    "item_types": _without_file("item"),
+    "factor_correlations": Result("factor", r="Phi"),
+    "explained_variance": _without_file("statistic", r="Vaccounted"),
+    "reliability": _without_file("factor"),
+    "omega": _without_file("factor", unasked=_has_few_items, on_request=True),
+    # The respondents.
+    "scores": Result("respondent"),
+    "scores_se": Result("respondent"),
+    "acquiescence": _without_file("respondent"),
+    "acquiescence_slope": _without_file(),
+    "careless": _without_file("respondent"),
+    # The groups.
+    "group_means": Result("group"),
+    "group_means_se": Result("group"),
+    "group_covariances": Result("group"),
+    "group_covariances_se": Result("group"),
+    "dif": Result(),
+    "dif_impact": Result("group"),
+    # How the fit went. `fit` defers the BIC in the choice of the number of factors.
+    "method": _without_file(),
+    "converged": _without_file(),
+    "n_parameters": _without_file(),
+    "cv": Result(),
+    "factor_choice": Result(respondents="all", r="choice"),
+    # Model fit. `Fit.stability` computes the last.
+    "log_likelihood": _without_file(compute=computations.likelihood),
+    "log_likelihood_se": _without_file(needs="log_likelihood"),
+    "residual_correlations": _without_file("item", needs="polychorics", r="residual"),
+    "srmr": _without_file(needs="polychorics"),
+    "item_fit": _test("item", computations.of_residuals),
+    "person_fit": _test("respondent", computations.of_residuals),
+    "local_dependence": _test_of_pairs(None, partial(computations.of_residuals, with_pairs=True)),
+    "fit_indices": _test_of_pairs("index", computations.c2),
+    "stability": _internal(),
+}
+
+
+def as_table(result: Any) -> pd.DataFrame:
+    """A number, a Series or a dict of the groups' tables as one table."""
+    if isinstance(result, dict):
+        return pd.concat(result, names=["group", "factor"])
+    return result if isinstance(result, pd.DataFrame) else pd.Series(result).to_frame("value")

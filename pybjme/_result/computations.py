@@ -1,0 +1,71 @@
+"""The results that need the responses, each from a sample and the record of a fit."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pybjme._assessment.fit_indices import ModelTest, model_test, model_test_of_groups
+from pybjme._assessment.item_fit import item_fit
+from pybjme._assessment.local_dependence import local_dependence
+from pybjme._assessment.residuals import residual_sums
+from pybjme._control import Control
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.subsample import draw
+from pybjme._integration.information import StandardErrors, standard_errors
+from pybjme._integration.likelihood import LogLikelihood, log_likelihood
+from pybjme._kernels.layout import Floats
+from pybjme._limits import MOST_ITEMS_TO_ASSESS
+from pybjme._result.record import Record
+from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._styles.careless import attentive_probabilities
+
+
+class Several(dict[str, Any]):
+    """The results, by name, that one pass over the responses gives together."""
+
+
+def likelihood(sample: Sample, record: Record) -> LogLikelihood:
+    """The marginal log-likelihood."""
+    value, error = log_likelihood(sample, record.parameters, record.control)
+    return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
+
+
+def errors(sample: Sample, record: Record) -> StandardErrors:
+    """The standard errors of a refined fit."""
+    attentive = None
+    if record.careless and record.careless.classes.n_parameters:
+        attentive = partial(attentive_probabilities, record.careless.classes, record.control)
+    return standard_errors(sample, record.parameters, record.table, record.control, attentive)
+
+
+def polychorics(sample: Sample, record: Record) -> Floats:
+    """The items' polychoric correlations, shape (J, J), unsmoothed."""
+    answers = record.control.residual_answers(len(record.codebook.items))
+    return sample.on_rows(draw(sample, answers, answers), _polychorics, record.control)
+
+
+def _polychorics(sample: LocalSample, control: Control) -> Floats:
+    return polychoric_pairs(Observed.of(sample), sample.workers, control).matrix
+
+
+def c2(sample: Sample, record: Record) -> ModelTest:
+    """C2, of the model and of independent items."""
+    model = (record.whole_model, record.table, record.control)
+    if record.grouping is None:
+        return model_test(sample, *model)
+    return model_test_of_groups(sample, sample.by_row(record.grouping.groups.numbers), *model)
+
+
+def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Several:
+    """Item fit and person fit, and local dependence if it is wanted or costs little."""
+    parameters, control = record.whole_model, record.control
+    with_pairs = with_pairs or len(sample.counts) <= MOST_ITEMS_TO_ASSESS
+    sums = residual_sums(sample, parameters, with_pairs)
+    found = Several(
+        item_fit=item_fit(sums.bins, parameters, control),
+        person_fit=sample.by_respondent(np.concatenate(sums.persons)),
+    )
+    if with_pairs:
+        found["local_dependence"] = local_dependence(sums.pairs, control)
+    return found

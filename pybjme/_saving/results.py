@@ -1,0 +1,74 @@
+"""The results that need the responses, to and from the fields of a stage. Each is optional."""
+
+from typing import Any
+
+import numpy as np
+
+from pybjme._assessment.fit_indices import ModelTest
+from pybjme._assessment.item_fit import ItemFit
+from pybjme._integration.likelihood import LogLikelihood
+from pybjme._result.catalogue import RESULTS
+from pybjme._result.stability import Resamples
+from pybjme._saving.archive import Fields, Writer
+from pybjme._saving.labels import label_from_json, label_to_json
+
+
+def results_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict[str, Any]:
+    """The fields for those of the `figures` that are there."""
+    by_name = {
+        name: writer.add_all(f"{stage}/{name}", **{part: figures[name][part] for part in row.saved})
+        for name, row in RESULTS.items()
+        if row.saved and name in figures
+    }
+    saved: dict[str, Any] = {"results": by_name} if by_name else {}
+    # These stay where release 0.2 looks for them.
+    arrays = {name: figures.get(name) for name in ("person_fit", "local_dependence")}
+    if "log_likelihood" in figures:
+        both = map(label_to_json, figures["log_likelihood"])
+        saved["log_likelihood"], saved["log_likelihood_se"] = both
+    if "fit_indices" in figures:
+        *arrays["fit_indices"], saved["fit_indices_obstacle"] = figures["fit_indices"]
+    if "item_fit" in figures:
+        arrays["item_fit"], arrays["item_fit_groups"] = figures["item_fit"]
+    if "stability" in figures:
+        arrays["stability"], arrays["congruences"], saved["stability_seed"] = figures["stability"]
+    return saved | writer.add_all(stage, **arrays)
+
+
+def results_from_json(saved: Fields, n: int, j: int, k: int) -> dict[str, Any]:
+    """The figures of a stage with n respondents, j items and k factors."""
+    figures: dict[str, Any] = {
+        name: _by_name(Fields(parts, saved.reader), RESULTS[name].saved, {"N": n, "J": j, "K": k})
+        for name, parts in saved.get("results", {}).items()
+        if name in RESULTS and RESULTS[name].saved  # a later release may have saved others
+    }
+    if "log_likelihood" in saved:
+        both = (saved["log_likelihood"], saved.get("log_likelihood_se", np.nan))
+        figures["log_likelihood"] = LogLikelihood(*(float(label_from_json(x)) for x in both))
+    if "fit_indices" in saved:
+        fields = [*saved.array("fit_indices", 5).tolist(), str(saved["fit_indices_obstacle"])]
+        figures["fit_indices"] = ModelTest._make(fields)
+    if "item_fit" in saved:
+        groups = saved.array("item_fit_groups", j, None, 5)
+        figures["item_fit"] = ItemFit(saved.array("item_fit", j, 4), groups)
+    if "person_fit" in saved:
+        figures["person_fit"] = saved.array("person_fit", n, 2)
+    if "local_dependence" in saved:
+        figures["local_dependence"] = pairs = saved.array("local_dependence", None, 7)
+        if not np.isin(pairs[:, :2], np.arange(j)).all():
+            raise ValueError("a pair names an item that does not exist")
+    if "stability" in saved:
+        tables, congruences = saved.array("stability", 5, j, k), saved.array("congruences", None, k)
+        figures["stability"] = Resamples(tables, congruences, int(saved["stability_seed"]))
+    return figures
+
+
+def _by_name(parts: Fields, shapes: Any, lengths: dict[Any, int]) -> dict[str, Any]:
+    """The arrays of one result. A letter that `lengths` lacks gets the length that it first has."""
+    arrays = {}
+    for name, shape in shapes.items():
+        arrays[name] = parts.array(name, *[None] * len(shape), kinds="biufU")
+        for axis, length in zip(shape, arrays[name].shape, strict=True):
+            if length != (axis if isinstance(axis, int) else lengths.setdefault(axis, length)):
+                raise ValueError(f"{parts[name]} has the wrong shape")
+    return arrays
