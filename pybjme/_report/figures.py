@@ -3,10 +3,13 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-from pybjme._report.markup import Html, tag
+import numpy as np
+
+import pybjme
+from pybjme._appearance import category_colours
+from pybjme._model.parameters import Parameters
 from pybjme._result.fit import FitTables
 
 # The page looks the same whatever style the user has set, and the browser draws its text.
@@ -18,13 +21,8 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def figure(
-    plot: Callable[..., object],
-    fit: FitTables,
-    caption: str,
-    size: tuple[float, float] | None = None,
-) -> Html:
-    """A plot with its caption. One of the usual size gets fixed margins, which halves its time."""
+def picture(fit: FitTables, plot: str, size: tuple[float, float] | None, **options: Any) -> str:
+    """A plot as a data URL. One of the usual size gets fixed margins, which halves its time."""
     import matplotlib  # slow to load, and many reports have no such plot
     from matplotlib.figure import Figure
 
@@ -38,8 +36,14 @@ def figure(
             ax = Figure((4.8, 3.0)).add_axes((0.17, 0.16, 0.66, 0.8))
         else:
             ax = Figure(size, layout="constrained").add_subplot()
-        plot(fit, ax)
+        getattr(pybjme.plots, plot)(fit, ax=ax, **options)
         ax.figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})  # type: ignore[union-attr]
-    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-    picture = tag("img", src=source, alt=caption.partition(".")[0])
-    return tag("figure", picture, tag("figcaption", caption), class_=size and "whole")
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def category_lines(parameters: Parameters, j: int, k: int) -> list[tuple[str, str]]:
+    """The points and the colour of each of an item's category curves, in a box of 320 by 100."""
+    theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[k, k])
+    heights = np.rint(100 * (1 - parameters.category_curves(j, k, theta).T)).astype(int).tolist()
+    points = [" ".join(f"{10 * x},{y}" for x, y in enumerate(line)) for line in heights]
+    return list(zip(points, category_colours(len(points)), strict=True))

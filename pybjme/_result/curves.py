@@ -1,4 +1,4 @@
-"""The information curves that both a plot and the report draw."""
+"""The curves that both a plot and the report draw."""
 
 import numpy as np
 
@@ -22,3 +22,9 @@ def information_curves(
         counts, edges = np.histogram(scores[:, k], 32, (theta[0], theta[-1]))
         curves.append((theta, values, edges, counts / max(counts.max(), 1)))
     return curves
+
+
+def item_curve(fit: FitTables, j: int) -> Floats:
+    """By group of `item_fit`: its place, observed and expected mean answer, and standard error."""
+    groups = results_of(fit).post.get("item_fit").groups[j]
+    return groups[~np.isnan(groups[:, 0]), 1:].T

@@ -1,5 +1,6 @@
 """The tables of a fitted model."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -391,12 +392,18 @@ def results_of(fit: FitTables) -> Results:
     return Results(fit._record, fit._post)  # noqa: SLF001
 
 
-def offered(fit: FitTables, name: str) -> Any:
-    """An attribute for the outputs, or None if the fit lacks it or it would take long."""
+def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
+    """An attribute for the outputs, or None if the fit lacks it or it would take long.
+
+    `quietly` is for an output that says in its own way which of the computed figures are NaN.
+    """
     row, results = RESULTS[name], results_of(fit)
     if row.compute is None and row.needs is None:
         return getattr(fit, name) if row.unasked(results.record) else None
-    with suppress(InputError, OSError):  # the model is too large, or the responses' file has gone
+    # The model may be too large, or the responses' file may have gone.
+    with suppress(InputError, OSError), warnings.catch_warnings():
+        if quietly:
+            warnings.simplefilter("ignore", FitWarning)
         return getattr(fit, name) if results.post.offers(row.needs or name) else None
     return None
 

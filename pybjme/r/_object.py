@@ -1,7 +1,6 @@
 """A fit as the plain R list of class `bjme`. This is a saved format, described in docs/r.md."""
 
 import gzip
-import warnings
 from os import PathLike
 from typing import Any
 
@@ -10,7 +9,6 @@ import pandas as pd
 
 from pybjme import __version__
 from pybjme._api.fit import Fit
-from pybjme._errors import FitWarning
 from pybjme._paths import destination, write_whole
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
@@ -57,10 +55,8 @@ def r_object(fit: Fit) -> Tagged:
     content: dict[str, Any] = {"format": format_version(record), "version": __version__}
     for name, row in RESULTS.items():
         if row.r and not row.on_request:
-            with warnings.catch_warnings():
-                if row.needs:  # R warns of missing standard errors when they are asked for
-                    warnings.simplefilter("ignore", FitWarning)
-                content[name if row.r is True else row.r] = r_value(offered(fit, name), row)
+            value = offered(fit, name, quietly=True)  # R warns when the figures are asked for
+            content[name if row.r is True else row.r] = r_value(value, row)
     # R's methods compute with these, so they are NA and never NULL.
     absent: dict[str, Any] = {
         "slopes_se": fit.loadings * np.nan,

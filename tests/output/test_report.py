@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from markupsafe import escape
 
 import pybjme
 from pybjme._api.fit import from_bytes
@@ -87,7 +88,7 @@ def test_every_text_from_the_data_is_escaped(example, tmp_path):
     for page in (report_bytes(fit).decode(), fit._repr_html_()):
         assert "<b>" not in page
         for text in (MARKUP, "<b>What about number 2?", "<b>factor", "<b>constant", "<b>yes"):
-            assert html.escape(text) in page
+            assert str(escape(text)) in page
 
 
 def test_the_page_has_the_figures_and_says_what_was_done(example_fit, example):
