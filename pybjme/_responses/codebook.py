@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -65,34 +65,26 @@ class Codebook:
         """The options that score 1, for the multiple-choice items."""
         return {item: key.right for item, key in self.keys.items()}
 
+    def of_columns(self, columns: list[int]) -> "Codebook":
+        """Return the codebook of some of the items."""
+        items = tuple(self.items[j] for j in columns)
+
+        def kept(by_item: dict[Hashable, Any]) -> dict[Hashable, Any]:
+            return {item: by_item[item] for item in items if item in by_item}
+
+        return replace(
+            self,
+            items=items,
+            categories=tuple(self.categories[j] for j in columns),
+            labels=kept(self.labels),
+            missing=kept(self.missing),
+            missing_ranges=kept(self.missing_ranges),
+            keys=kept(self.keys),
+            positions=self.positions and tuple(self.positions[j] for j in columns),
+        )
+
     def to_json(self) -> dict[str, Any]:
-        """Return the codebook as strict JSON data. This is part of the saved-model format.
-
-        ``items`` is a list with one object for each item, in the model's order:
-
-        ``name``
-            A string, number or boolean, or a list of those for a column of a MultiIndex. A
-            name of any other type is saved as its text, by which it is matched as well.
-        ``categories``
-            The original codes, lowest category first: numbers, booleans or strings. Strings
-            match whatever their case and padding.
-        ``label``
-            The question text, or null.
-        ``missing``
-            The codes that mean "no answer".
-        ``missing_ranges``
-            Pairs ``[low, high]``, both ends included, that mean "no answer"; null is an open
-            end.
-        ``position``
-            The item's column in the fitted table, counted from 0, or null.
-        ``key``
-            Only for a multiple-choice item: the lists ``right`` and ``wrong`` of the options
-            that stand for its categories 1 and 0.
-
-        ``n_columns`` is the width of the fitted table, and ``id_column`` the name of the column
-        that labelled its respondents; either may be null. Readers ignore fields that they do
-        not know, and only ``items`` with ``name`` and ``categories`` must be there.
-        """
+        """Return the codebook as strict JSON data, as docs/file-format.md describes it."""
         items = [
             {
                 "name": _name_to_json(item),

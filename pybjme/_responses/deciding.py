@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pybjme._errors import InputError
 from pybjme._files.cells import Value
 from pybjme._files.table import Table
 from pybjme._limits import MAX_ITEMS
-from pybjme._responses.answers import Answers, Locate
+from pybjme._responses.answers import Answers, Locate, declared_missing, interpret
 from pybjme._responses.categories import categories_of, refuse_non_categories
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
@@ -22,6 +22,10 @@ from pybjme._responses.screening import Screening, why_too_few
 from pybjme._responses.strays import check_strays
 from pybjme._wording import arg, count, listing, show
 
+if TYPE_CHECKING:
+    from pybjme._responses.long import LongCells
+    from pybjme._responses.sources import Source
+
 
 @dataclass
 class Decision:
@@ -33,13 +37,17 @@ class Decision:
     shortage: str | None  # why there are too few items for a fit, if so
 
 
-def refuse_too_many_items(n: int) -> None:
-    """Refuse more columns than the limit, before any is looked at."""
-    if n > MAX_ITEMS:
+def answers_in(table: "Source | LongCells", positions: list[int], missing: Any) -> list[Answers]:
+    """Tally the columns that may be items, unless there are more than the limit."""
+    if len(positions) > MAX_ITEMS:
         raise InputError(
-            f"The data have {n:,} columns to use as items, and the limit is {MAX_ITEMS:,}. Choose "
-            f"fewer with {arg.items}, or transpose the table if its columns are respondents."
+            f"The data have {len(positions):,} columns to use as items, and the limit is "
+            f"{MAX_ITEMS:,}. Choose fewer with {arg.items}, or transpose the table if its columns "
+            "are respondents."
         )
+    names, given = table.names, declared_missing(missing, table.names)
+    tallies = zip(positions, table.tally(positions), strict=True)
+    return [interpret(names[j], j, t, given[j], table.user_missing(j)) for j, t in tallies]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Which group each respondent belongs to."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +11,9 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._limits import MAX_GROUPS
-from pybjme._responses.selection import Columns
+from pybjme._responses.respondents import Place, Respondents, column_named
 from pybjme._responses.sources import Source
-from pybjme._responses.weights import aligned, names_a_column
 from pybjme._wording import arg, count, listing, show
-
-Place = Callable[[int], str]
 
 
 @dataclass(frozen=True)
@@ -61,12 +58,21 @@ class Groups:
         return replace(fitted, numbers=np.array(places, np.intp)[self.numbers])
 
 
-def groups_position(groups: Any, source: Source) -> int | None:
-    """The column that `groups=` names, if it names one."""
-    return Columns(source.names).find(groups, "groups") if names_a_column(groups) else None
+def groups_of(groups: Any, respondents: Respondents) -> Groups | None:
+    """What `groups=` says about the respondents."""
+    if groups is None:
+        return None
+    source = respondents.source
+    if (position := column_named(groups, "groups", source)) is not None and source:
+        by_row = _numbered(_labels_in(source, position), source.names[position], source.place)
+        return replace(by_row, numbers=respondents.from_column(by_row.numbers, "group"))
+    if hasattr(groups, "__dask_graph__"):
+        groups = groups.compute()
+    name = groups.name if isinstance(groups, pd.Series) else None
+    return _numbered(respondents.from_array(groups, "group"), name, respondents.place)
 
 
-def read_column_of_groups(source: Source, position: int) -> Groups:
+def _labels_in(source: Source, position: int) -> Any:
     """One group a row, by the file's value labels where it has them."""
     name, column = source.names[position], source.column(position)
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -78,23 +84,10 @@ def read_column_of_groups(source: Source, position: int) -> Groups:
             codes = sorted(cells.values(), key=lambda code: (isinstance(code, str), code))
             labels = dict.fromkeys(texts.get(code, code) for code in codes)
             column = column.astype(pd.CategoricalDtype(list(labels)))
-    return replace(
-        read_groups(column.array, [pd.RangeIndex(len(column))], source.place), column=name
-    )
+    return column.array
 
 
-def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
-    """Check one label for each respondent. A Series is aligned as weights are."""
-    n, name = len(indexes[0]), None
-    if hasattr(groups, "__dask_graph__"):
-        groups = groups.compute()
-    if isinstance(groups, pd.Series):
-        groups, name = aligned(groups, indexes, "groups").array, groups.name
-    if np.shape(groups) != (n,):
-        raise InputError(
-            f"{arg.groups} has the shape {np.shape(groups)}, but there are "
-            f"{count(n, 'respondent')}. Give one group for each, or the name of a column."
-        )
+def _numbered(groups: Any, name: Hashable | None, place: Place) -> Groups:
     found = pd.Categorical(pd.Series(groups).infer_objects()).remove_unused_categories()
     if len(absent := np.flatnonzero(found.codes < 0)):
         raise InputError(
@@ -110,28 +103,3 @@ def read_groups(groups: Any, indexes: list[pd.Index], place: Place) -> Groups:
         int(x) if isinstance(x, float) and x.is_integer() else x for x in found.categories.tolist()
     ]
     return Groups(tuple(labels), found.codes.astype(np.intp), name)
-
-
-def groups_of(groups: Any, source: Source, index: pd.Index) -> Groups | None:
-    """What `groups=` says about the rows of a wide table."""
-    if (position := groups_position(groups, source)) is not None:
-        return read_column_of_groups(source, position)
-    return None if groups is None else read_groups(groups, [source.index(), index], source.place)
-
-
-def groups_of_long(
-    groups: Any, source: Source, rows: NDArray[np.intp], index: pd.Index
-) -> Groups | None:
-    """The same for long data, whose `rows` belong to the respondents in `index`."""
-    if (position := groups_position(groups, source)) is None:
-        return (
-            None if groups is None else read_groups(groups, [index], lambda r: f"place {r + 1:,}")
-        )
-    by_row, numbers = read_column_of_groups(source, position), np.zeros(len(index), np.intp)
-    numbers[rows] = by_row.numbers
-    if len(odd := np.flatnonzero(numbers[rows] != by_row.numbers)):
-        raise InputError(
-            f"Respondent {show(index[rows[odd[0]]])} has different groups in different rows "
-            f"(see {source.place(int(odd[0]))}). Give each respondent one group."
-        )
-    return replace(by_row, numbers=numbers)

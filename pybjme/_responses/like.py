@@ -14,14 +14,13 @@ from pybjme._responses.answers import Answers, Locate, MissingCodes, declared_mi
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
 from pybjme._responses.encoding import encode_cells, known_answers, stored_missing
-from pybjme._responses.groups import groups_of, groups_of_long
+from pybjme._responses.groups import groups_of
 from pybjme._responses.log import Log
 from pybjme._responses.long import LongCells, long_roles
 from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
-from pybjme._responses.parts import MemoryPart
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import empty_row_notes, label_respondents
+from pybjme._responses.respondents import Respondents, empty_row_notes, label_respondents
 from pybjme._responses.responses import Responses, with_groups
 from pybjme._responses.selection import Columns, refuse_unknown
 from pybjme._responses.sources import Source
@@ -61,19 +60,9 @@ def read_like(
             )
         return with_groups(replace(_recode(source, coder), groups=source.groups), groups)
     table = open_source(source, options)
-    if (
-        groups is None
-        and usual_groups is not None
-        and Columns(table.names).get(usual_groups) is not None
-    ):
-        groups = usual_groups
-    if roles:
-        cells = LongCells(table, roles)
-        return replace(
-            _long(cells, coder), groups=groups_of_long(groups, table, cells.rows, cells.index)
-        )
-    read = _wide(table, coder, respondent)
-    return replace(read, groups=groups_of(groups, table, read.index))
+    if groups is None and usual_groups is not None:
+        groups = None if Columns(table.names).get(usual_groups) is None else usual_groups
+    return _code(LongCells(table, roles) if roles else table, coder, respondent, groups)
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
@@ -81,7 +70,7 @@ def read_leniently(source: Any, codebook: Codebook) -> Responses:
     coder = _Coder(codebook, None, skips_unseen=True)
     if isinstance(source, Responses):
         return _recode(source, coder)
-    return _wide(open_source(source, FileOptions()), coder, None)
+    return _code(open_source(source, FileOptions()), coder)
 
 
 class _Coder:
@@ -132,36 +121,34 @@ class _Coder:
         )
 
 
-def _wide(table: Source, coder: _Coder, respondent: Hashable | None) -> Responses:
-    names, log = table.names, Log(list(table.about.notes), list(table.about.warnings))
-    columns, codebook = Columns(names), coder.codebook
+def _code(
+    table: Source | LongCells, coder: _Coder, respondent: Hashable | None = None, groups: Any = None
+) -> Responses:
+    names, log, codebook = table.names, Log.of(table.about), coder.codebook
+    columns = Columns(names)
     # A frame made of an array has only the names 0, 1, 2, ...
     bare = names == list(range(len(names))) and all(columns.get(i) is None for i in codebook.items)
-    named = table.about.named and not bare
-    positions = _by_name(columns, codebook) if named else _by_place(len(names), codebook)
-    for j, (position, tally) in enumerate(zip(positions, table.tally(positions), strict=True)):
-        coder.add(j, tally, table.user_missing(position))
-    codebook = coder.finish(log, lambda j, value: table.locate(positions[j], value))
+    if isinstance(table, LongCells):
+        positions = _among_long(names, codebook, log)
+    elif table.about.named and not bare:
+        positions = _by_name(columns, codebook)
+    else:
+        positions = _by_place(len(names), codebook)
+    found = {j: position for j, position in enumerate(positions) if position >= 0}
+    for j, tally in zip(found, table.tally(list(found.values())), strict=True):
+        coder.add(j, tally, table.user_missing(found[j]))
+    codebook = coder.finish(log, lambda j, value: table.locate(found[j], value))
 
-    others = sorted(set(range(len(names))).difference(positions))
-    given = None if respondent is None else columns.find(respondent, "respondent")
-    known = [j for j in others if names[j] == codebook.id_column]
-    index, _ = label_respondents(table, given, others, known, log)
-    parts = table.parts(positions, codebook)
-    log.notes += empty_row_notes(parts, index)
-    return Responses(codebook, parts, index, *log.close())
-
-
-def _long(cells: LongCells, coder: _Coder) -> Responses:
-    log = cells.start_log()
-    places = _among_long(cells.names, coder.codebook, log)
-    for j, place in enumerate(places):
-        if place >= 0:
-            coder.add(j, cells.tallies[place], cells.missing)
-    codebook = coder.finish(log, lambda j, value: cells.locate(places[j], value))
-    parts = (MemoryPart(cells.encode(places, codebook)),)
-    log.notes += empty_row_notes(parts, cells.index)
-    return Responses(codebook, parts, cells.index, *log.close())
+    if isinstance(table, LongCells):
+        respondents = table.respondents
+    else:
+        others = sorted(set(range(len(names))).difference(positions))
+        given = None if respondent is None else columns.find(respondent, "respondent")
+        known = [j for j in others if names[j] == codebook.id_column]
+        respondents = Respondents(label_respondents(table, given, others, known, log)[0], table)
+    parts, groups = table.parts(positions, codebook), groups_of(groups, respondents)
+    log.notes += empty_row_notes(parts, respondents.index)
+    return Responses(codebook, parts, respondents.index, *log.close(), groups=groups)
 
 
 def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list[int]:

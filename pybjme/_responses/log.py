@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pybjme._errors import DataWarning, warn
+from pybjme._files.table import Table
 from pybjme._wording import Message
 
 
@@ -12,6 +13,11 @@ class Log:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, table: Table) -> "Log":
+        """Begin with what opening a table found."""
+        return cls(list(table.notes), list(table.warnings))
 
     def note(self, text: str) -> None:
         """Add a line to the summary."""

@@ -12,21 +12,21 @@ from scipy.sparse import csr_array
 from pybjme._errors import InputError
 from pybjme._files.table import Table
 from pybjme._limits import MAX_CATEGORIES
-from pybjme._responses.answers import declared_missing, interpret
+from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
+from pybjme._responses.deciding import ItemOptions, answers_in, decide, make_codebook
 from pybjme._responses.encoding import encode_cells
-from pybjme._responses.groups import groups_of_long
+from pybjme._responses.groups import groups_of
 from pybjme._responses.log import Log
 from pybjme._responses.odd_rows import check_zero_rows
-from pybjme._responses.parts import MemoryPart
+from pybjme._responses.parts import MemoryPart, Part
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import as_labels, empty_row_notes
+from pybjme._responses.respondents import Respondents, as_labels, empty_row_notes
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
-from pybjme._responses.weights import names_a_column, read_weights
+from pybjme._responses.weights import weights_of
 from pybjme._wording import arg, count, show
 
 Roles = tuple[Hashable, Hashable, Hashable]  # the columns of the respondent, item and response
@@ -56,14 +56,10 @@ def read_long(
 ) -> Responses:
     """Read data with one row for each answer."""
     cells = LongCells(source, roles)
-    names, index, log = cells.names, cells.index, cells.start_log()
+    names, index, log = cells.names, cells.respondents.index, Log.of(cells.about)
     positions = range(len(names)) if options.items is None else Columns(names).select(options.items)
-    refuse_too_many_items(len(positions))
-    given = declared_missing(options.missing, names)
-    answers = [interpret(names[j], j, cells.tallies[j], given[j], cells.missing) for j in positions]
-    labels = source.about.value_labels.get(source.names[cells.position], {})
-    about = Table(pd.DataFrame(), value_labels=dict.fromkeys(names, labels))
-    decision = decide(answers, names, about, options, log, cells.locate)
+    answers = answers_in(cells, list(positions), options.missing)
+    decision = decide(answers, names, cells.about, options, log, cells.locate)
     codebook = make_codebook(decision.items, decision.categories, {})
 
     # A few new respondents make most items constant, so all items are kept aside for scoring.
@@ -71,20 +67,14 @@ def read_long(
     orders = {c.position: o for c, o in zip(decision.items, decision.categories, strict=True)}
     scales = [orders.get(column.position, tuple(column.counts)) for column in kept]
     whole = make_codebook(kept, scales, {})
-    codes = cells.encode([column.position for column in kept], whole)
-    everything = Responses(whole, (MemoryPart(codes),), index)
+    everything = Responses(whole, cells.parts([column.position for column in kept], whole), index)
     parts = everything.parts
     if len(kept) > len(orders):
         places = [c for c, column in enumerate(kept) if column.position in orders]
         parts = (Recoding.keeping(places, codebook.n_categories).apply(parts[0]),)
     log.notes += empty_row_notes(everything.parts, index)
     check_zero_rows(decision.items, codebook, parts, log)
-    if names_a_column(weights):
-        position = Columns(source.names).find(weights, "weights")
-        weights = _weights_by_respondent(source, position, cells.rows, index)
-    elif weights is not None:
-        weights = read_weights(weights, [index], lambda row: f"place {row + 1:,}")
-    found = groups_of_long(groups, source, cells.rows, index)
+    weights, found = weights_of(weights, cells.respondents), groups_of(groups, cells.respondents)
     return Responses(codebook, parts, index, *log.close(), weights, groups=found, _long=everything)
 
 
@@ -103,25 +93,32 @@ def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
 
 
 class LongCells:
-    """The rows of long data, sorted by respondent and item, with a tally of each item."""
+    """The rows of long data, which answer for their items as a `Source` does for its columns."""
 
     def __init__(self, source: Source, roles: Roles) -> None:
         arguments = ("respondent", "item_column", "response_column")
         who, what, position = map(Columns(source.names).find, roles, arguments)
         if len({who, what, position}) < 3:
             raise InputError("The respondent, the item and the response need a column each.")
-        self.source, self.position, self.missing = source, position, source.user_missing(position)
-        self.rows, self.index = _number(source, who)
+        self.source, self.position = source, position
+        self.rows, index = _number(source, who)
+        self.respondents = Respondents(index, source, self.rows)
         self.items, item_index = _number(source, what)
         self.names: list[Hashable] = item_index.tolist()
-        self._refuse_repeats(self.index, self.names)
+        self._refuse_repeats(index, self.names)
         self._tally(source.column(position))
+        about = source.about
+        notes = [*about.notes, f"Read {count(len(self.rows), 'row')} of long data."]
+        labels = dict.fromkeys(self.names, about.value_labels.get(source.names[position], {}))
+        self.about = Table(pd.DataFrame(), notes, about.warnings, value_labels=labels)
 
-    def start_log(self) -> Log:
-        """Begin the log with what the file and its rows say."""
-        about = self.source.about
-        read = f"Read {count(len(self.rows), 'row')} of long data."
-        return Log([*about.notes, read], list(about.warnings))
+    def tally(self, positions: list[int]) -> list[Tally]:
+        """Return the tallies of some items."""
+        return [self.tallies[j] for j in positions]
+
+    def user_missing(self, _: int) -> MissingCodes:
+        """Return the file's own missing codes, which are the same for all items."""
+        return self.source.user_missing(self.position)
 
     def _tally(self, column: pd.Series) -> None:
         numbers, values = pd.factorize(column)
@@ -157,8 +154,8 @@ class LongCells:
         """Say where item j first has a value."""
         return self.source.locate(self.position, cell, np.flatnonzero(self.items == j))
 
-    def encode(self, places: Sequence[int], codebook: Codebook) -> csr_array:
-        """Return the codes of the codebook's items, which are at these places; -1 is absent."""
+    def parts(self, places: Sequence[int], codebook: Codebook) -> tuple[Part, ...]:
+        """Encode the codebook's items, which are at these places; -1 is absent."""
         code_of = np.zeros(self.n_pairs, dtype=np.int8)
         place_of = np.zeros(len(self.tallies), dtype=np.int32)
         for j, place in enumerate(places):
@@ -169,18 +166,5 @@ class LongCells:
         codes = code_of[self.pairs]
         seen = codes > 0
         where = (self.rows[seen].astype(np.int32), place_of[self.items[seen]])
-        return csr_array((codes[seen], where), shape=(len(self.index), len(places)))
-
-
-def _weights_by_respondent(
-    source: Source, position: int, rows: NDArray[np.intp], index: pd.Index
-) -> NDArray[np.float64]:
-    by_row = read_weights(source.column(position).to_numpy(), [pd.Index(rows)], source.place)
-    weights = np.empty(len(index))
-    weights[rows] = by_row
-    if len(odd := np.flatnonzero(weights[rows] != by_row)):
-        raise InputError(
-            f"Respondent {show(index[rows[odd[0]]])} has different weights in different rows "
-            f"(see {source.place(int(odd[0]))}). Give each respondent one weight."
-        )
-    return weights
+        shape = (len(self.respondents.index), len(places))
+        return (MemoryPart(csr_array((codes[seen], where), shape=shape)),)

@@ -8,22 +8,26 @@ from pybjme._errors import InputError
 from pybjme._files.formats import FileOptions
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
-from pybjme._responses.answers import declared_missing, interpret
-from pybjme._responses.codebook import Codebook
-from pybjme._responses.deciding import ItemOptions, decide, make_codebook, refuse_too_many_items
-from pybjme._responses.groups import groups_of, groups_position
+from pybjme._responses.deciding import ItemOptions, answers_in, decide, make_codebook
+from pybjme._responses.groups import groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.log import Log
 from pybjme._responses.long import long_roles, read_long
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
 from pybjme._responses.recoding import Recoding
-from pybjme._responses.respondents import empty_row_notes, label_respondents
+from pybjme._responses.respondents import (
+    Respondents,
+    column_named,
+    empty_row_notes,
+    label_respondents,
+    too_late,
+)
 from pybjme._responses.responses import Responses, labelled, with_groups
 from pybjme._responses.selection import Columns, refuse_repeated_names, refuse_unknown
 from pybjme._responses.sources import Source
-from pybjme._responses.weights import names_a_column, read_weights
-from pybjme._wording import Option, arg, listing, show
+from pybjme._responses.weights import weights_of
+from pybjme._wording import arg, listing, show
 
 
 def read_responses(
@@ -140,20 +144,16 @@ def _read(
     source: Source, options: ItemOptions, weights: Any, respondent: Any, groups: Any
 ) -> Responses:
     names, about = source.names, source.about
-    log = Log(list(about.notes), list(about.warnings))
-    columns = Columns(names)
+    log, columns = Log.of(about), Columns(names)
     id_position = None if respondent is None else columns.find(respondent, "respondent")
-    weight_position = columns.find(weights, "weights") if names_a_column(weights) else None
-    roles = (id_position, weight_position, groups_position(groups, source))
+    weight_position = column_named(weights, "weights", source)
+    roles = (id_position, weight_position, column_named(groups, "groups", source))
     wanted = range(len(names)) if options.items is None else columns.select(options.items)
     positions = [j for j in wanted if j not in roles]
-    refuse_too_many_items(len(positions))
     if not positions:
         raise InputError("The data have no columns of answers. Give one column for each item.")
 
-    given = declared_missing(options.missing, names)
-    tallies = zip(positions, source.tally(positions), strict=True)
-    answers = [interpret(names[j], j, t, given[j], source.user_missing(j)) for j, t in tallies]
+    answers = answers_in(source, positions, options.missing)
     try:
         decision = decide(answers, names, about, options, log, source.locate)
         if decision.shortage:
@@ -174,10 +174,8 @@ def _read(
     if unused := sorted(set(others).difference(positions, [id_position])):
         log.note(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
     index, id_column = label_respondents(source, id_position, others, decision.id_positions, log)
-    if weight_position is not None:
-        weights = source.column(weight_position).to_numpy()
-    if weights is not None:
-        weights = read_weights(weights, [source.index(), index], source.place)
+    respondents = Respondents(index, source)
+    weights = weights_of(weights, respondents)
     if weight_position is not None:
         span = f"from {weights.min():.7g} to {weights.max():.7g}"
         log.note(f"Respondents are weighted by {show(names[weight_position])}, {span}.")
@@ -187,7 +185,7 @@ def _read(
     log.notes += empty_row_notes(parts, index)
     check_zero_rows(decision.items, codebook, parts, log)
     check_previews(source, log)
-    found = groups_of(groups, source, index)
+    found = groups_of(groups, respondents)
     return Responses(
         codebook, parts, index, *log.close(), weights, groups=found, _is_named=about.named
     )
@@ -195,17 +193,12 @@ def _read(
 
 def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]) -> Responses:
     """Apply what can still be applied to data that are coded already."""
-    if names_a_column(weights):
-        late["weights"] = weights
-    for argument, value in late.items():
+    for name, value in late.items():
         if value is not None:
-            raise InputError(
-                f"{Option(argument)(value)} comes too late for data that were read already. Pass "
-                "it to read_responses, with the original data."
-            )
+            raise too_late(name, value)
     if items is not None:
         columns = Columns(responses.items).select(items)
-        codebook = _some_items(responses.codebook, columns)
+        codebook = responses.codebook.of_columns(columns)
         recoding = Recoding.keeping(columns, codebook.n_categories)
         responses = replace(
             responses,
@@ -220,23 +213,5 @@ def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]
             f"{responses.n_items}. Check the data and {arg.items}."
         )
     if weights is not None:
-        weights = read_weights(weights, [responses.index], lambda row: f"row {row + 1:,}")
-        responses = replace(responses, weights=weights)
+        responses = replace(responses, weights=weights_of(weights, Respondents(responses.index)))
     return responses
-
-
-def _some_items(codebook: Codebook, columns: list[int]) -> Codebook:
-    items = tuple(codebook.items[j] for j in columns)
-    positions = codebook.positions
-    return replace(
-        codebook,
-        items=items,
-        categories=tuple(codebook.categories[j] for j in columns),
-        labels={item: codebook.labels[item] for item in items if item in codebook.labels},
-        missing={item: codebook.missing[item] for item in items if item in codebook.missing},
-        missing_ranges={
-            i: codebook.missing_ranges[i] for i in items if i in codebook.missing_ranges
-        },
-        keys={item: codebook.keys[item] for item in items if item in codebook.keys},
-        positions=None if positions is None else tuple(positions[j] for j in columns),
-    )

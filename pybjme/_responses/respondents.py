@@ -1,18 +1,117 @@
-"""What belongs to respondents rather than to items: their ids."""
+"""What belongs to respondents rather than to items: their ids, and any one value for each."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from pybjme._errors import InputError
 from pybjme._files.cells import tidy
 from pybjme._responses.log import Log
 from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
 from pybjme._responses.parts import MemoryPart, Part
+from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, is_row_numbers
-from pybjme._wording import count, listing, show
+from pybjme._wording import Option, count, listing, show
+
+Place = Callable[[int], str]  # from a row's number to where a user can look it up
+
+
+@dataclass(frozen=True)
+class Respondents:
+    """Whom the rows belong to, for the options that give a value for each, such as `weights=`.
+
+    Attributes
+    ----------
+    index
+        Their labels, shape (N,).
+    source
+        The table, unless it has been coded already.
+    owners
+        In long data, the respondent of each row.
+    """
+
+    index: pd.Index
+    source: Source | None = None
+    owners: NDArray[np.intp] | None = None
+
+    def from_column(self, values: NDArray[Any], noun: str) -> NDArray[Any]:
+        """Each respondent's value, shape (N,), from a value for each row of the table."""
+        if self.source is None or self.owners is None:
+            return values
+        own = np.empty(len(self.index), values.dtype)
+        own[self.owners] = values
+        if len(odd := np.flatnonzero(own[self.owners] != values)):
+            raise InputError(
+                f"Respondent {show(self.index[self.owners[odd[0]]])} has different {noun}s in "
+                f"different rows (see {self.source.place(int(odd[0]))}). Give each respondent one "
+                f"{noun}."
+            )
+        return own
+
+    def from_array(self, values: Any, noun: str) -> Any:
+        """Each respondent's value, shape (N,), from an array or a Series that the user gave."""
+        option = Option(f"{noun}s")
+        if isinstance(values, pd.Series):
+            values = self._aligned(values, option).array
+        if np.shape(values) != (len(self.index),):
+            raise InputError(
+                f"{option} has the shape {np.shape(values)}, but there are "
+                f"{count(len(self.index), 'respondent')}. Give one {noun} for each, or the name of "
+                "a column."
+            )
+        return values
+
+    def place(self, number: int) -> str:
+        """Say where a respondent's value is."""
+        if self.source is None or self.owners is not None:
+            return f"{'row' if self.owners is None else 'place'} {number + 1:,}"
+        return self.source.place(number)
+
+    def _aligned(self, values: pd.Series, option: Option) -> pd.Series:
+        """A Series in the order of a wide table's own index, or else of the labels."""
+        indexes = [self.index]
+        if self.source is not None and self.owners is None:
+            indexes.insert(0, self.source.index())
+        if any(values.index.equals(index) for index in indexes):
+            return values
+        if is_row_numbers(values.index) and len(values) == len(indexes[0]):
+            indexes = indexes[:1]  # row numbers are not ids
+        for index in indexes:
+            if values.index.is_unique and index.isin(values.index).all():
+                return values.reindex(index)
+        if is_row_numbers(values.index):
+            return values
+        raise InputError(
+            f"The index of {option} does not match the respondents. Index the {option.name} by "
+            f"the respondents' labels, or pass {option.name}.to_numpy() to match them by position."
+        )
+
+
+def names_a_column(given: Any) -> bool:
+    """Whether such an option is the name of a column, and not the values themselves."""
+    return isinstance(given, str | int | np.integer)
+
+
+def column_named(given: Any, name: str, source: Source | None) -> int | None:
+    """The position of the column that the option `name` names, if it names one."""
+    if not names_a_column(given):
+        return None
+    if source is None:
+        raise too_late(name, given)
+    return Columns(source.names).find(given, name)
+
+
+def too_late(name: str, value: Any) -> InputError:
+    """The error for an option that needs the table, of which only the codes are left."""
+    return InputError(
+        f"{Option(name)(value)} comes too late for data that were read already. Pass it to "
+        "read_responses, with the original data."
+    )
 
 
 def as_labels(column: pd.Series | pd.Index) -> pd.Index:

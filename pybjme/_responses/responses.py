@@ -13,11 +13,11 @@ from pybjme._errors import InputError
 from pybjme._files.formats import FILE_OPTIONS, FileOptions
 from pybjme._responses.codebook import Category, Codebook
 from pybjme._responses.deciding import ItemOptions
-from pybjme._responses.groups import Groups, read_groups
+from pybjme._responses.groups import Groups, groups_of
 from pybjme._responses.opening import open_source
 from pybjme._responses.parts import Part, all_codes
+from pybjme._responses.respondents import Respondents, names_a_column
 from pybjme._responses.selection import refuse_unknown
-from pybjme._responses.weights import names_a_column
 from pybjme._wording import Summary, arg, count, listing
 
 
@@ -183,15 +183,7 @@ def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Response
 
 def with_groups(responses: Responses, groups: Any) -> Responses:
     """Data that are coded already, with these groups if any are given."""
-    if names_a_column(groups):
-        if responses.groups is not None and responses.groups.column == groups:
-            return responses
-        raise InputError(
-            f"{arg.groups(groups)} comes too late for data that were read already. Pass it to "
-            "read_responses, with the original data."
-        )
-    if groups is None:
+    own = responses.groups
+    if groups is None or (own and names_a_column(groups) and own.column == groups):
         return responses
-    return replace(
-        responses, groups=read_groups(groups, [responses.index], lambda r: f"row {r + 1:,}")
-    )
+    return replace(responses, groups=groups_of(groups, Respondents(responses.index)))

@@ -1,7 +1,6 @@
 """Case weights."""
 
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,31 +9,27 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._responses.sources import is_row_numbers
-from pybjme._wording import Option, arg, count, show
+from pybjme._responses.respondents import Place, Respondents, column_named
+from pybjme._wording import show
 
 
-def names_a_column(weights: Any) -> bool:
-    """Whether `weights=` is the name of a column, and not the weights themselves."""
-    return isinstance(weights, str | int | np.integer)
-
-
-def read_weights(
-    weights: Any, indexes: list[pd.Index], place: Callable[[int], str]
-) -> NDArray[np.float64]:
-    """Check case weights. A Series is aligned with the first of `indexes` that it fits."""
-    n = len(indexes[0])
-    if isinstance(weights, pd.Series):
-        weights = aligned(weights, indexes, "weights")
-    elif np.ma.isMaskedArray(weights):
+def weights_of(weights: Any, respondents: Respondents) -> NDArray[np.float64] | None:
+    """What `weights=` says about the respondents, shape (N,)."""
+    if weights is None:
+        return None
+    source = respondents.source
+    if (position := column_named(weights, "weights", source)) is not None and source:
+        by_row = _checked(source.column(position).to_numpy(), source.place)
+        return respondents.from_column(by_row, "weight")
+    if np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)
-    cells = np.asarray(weights)
-    if cells.shape not in ((n,), (n, 1)):
-        raise InputError(
-            f"{arg.weights} has the shape {cells.shape}, but there are {count(n, 'respondent')}. "
-            "Give one weight for each, or the name of a column."
-        )
-    cells = cells.reshape(n)
+    if not isinstance(weights, pd.Series):
+        weights = np.asarray(weights)
+        weights = weights[:, 0] if weights.shape[1:] == (1,) else weights
+    return _checked(np.asarray(respondents.from_array(weights, "weight")), respondents.place)
+
+
+def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
     if cells.dtype.kind in "biuf":
         values = cells.astype(np.float64)
     else:
@@ -52,7 +47,7 @@ def read_weights(
     return values
 
 
-def _without_thousands_marks(cells: NDArray[Any], place: Callable[[int], str]) -> NDArray[Any]:
+def _without_thousands_marks(cells: NDArray[Any], place: Place) -> NDArray[Any]:
     """Read "1,250" as the whole column shows it to be meant, or refuse it."""
     texts = {cell: tidy(cell) for cell in pd.unique(cells) if isinstance(cell, str)}
     for mark, decimal in ((",", "."), (".", ","), (" ", ""), ("'", ""), ("’", "")):
@@ -79,20 +74,3 @@ def _without_thousands_marks(cells: NDArray[Any], place: Callable[[int], str]) -
                 "without commas, in one of these two ways."
             )
     return cells
-
-
-def aligned(values: pd.Series, indexes: list[pd.Index], argument: str) -> pd.Series:
-    """A Series in the order of the first of `indexes` that it fits."""
-    if any(values.index.equals(index) for index in indexes):
-        return values
-    if is_row_numbers(values.index) and len(values) == len(indexes[0]):
-        indexes = indexes[:1]  # row numbers are not ids
-    for index in indexes:
-        if values.index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-    if is_row_numbers(values.index):
-        return values
-    raise InputError(
-        f"The index of {Option(argument)} does not match the respondents. Index the {argument} by "
-        f"the respondents' labels, or pass {argument}.to_numpy() to match them by position."
-    )
