@@ -40,7 +40,7 @@ class Option:
         """The value; None if there is none, or if it is an object that no literal can give."""
         try:
             return ast.literal_eval(self.literal)
-        except (ValueError, SyntaxError):
+        except (ValueError, TypeError, SyntaxError):
             return None
 
     def __call__(self, value: Any) -> Self:

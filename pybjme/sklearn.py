@@ -62,24 +62,8 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
         categories: Any = None,
         key: Any = None,
     ) -> None:
-        self.n_factors = n_factors
-        self.penalty = penalty
-        self.refine = refine
-        self.factor_cov = factor_cov
-        self.pattern = pattern
-        self.min_loading = min_loading
-        self.items = items
-        self.missing = missing
-        self.n_starts = n_starts
-        self.tol = tol
-        self.seed = seed
-        self.threads = threads
-        self.factor_criterion = factor_criterion
-        self.item_type = item_type
-        self.response_styles = response_styles
-        self.general_factor = general_factor
-        self.categories = categories
-        self.key = key
+        # scikit-learn wants each argument kept as it is, under its own name.
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **others: Any) -> Self:
         """Fit the answers `X`, shape (n, J), with case weights of shape (n,); `y` is ignored."""

@@ -12,7 +12,8 @@ import pandas as pd
 from pybjme._cli.console import in_shell_terms
 from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
-from pybjme._files.formats import FileOptions, read_table, reading
+from pybjme._files.formats import read_table, reading
+from pybjme._files.table import FileOptions
 from pybjme._option_table import OPTIONS
 from pybjme._options import COVARIANCES
 from pybjme._paths import as_path

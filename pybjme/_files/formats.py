@@ -4,7 +4,6 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,37 +16,14 @@ from pybjme._files.packing import unpack
 from pybjme._files.r_data import read_r_data
 from pybjme._files.sheets import read_workbook
 from pybjme._files.statistical import find_format, read_statistical
-from pybjme._files.table import Table
+from pybjme._files.table import FileOptions, Table
 from pybjme._files.text import read_text
-from pybjme._limits import MAX_COLUMNS
-from pybjme._wording import Option
 
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file. Save it as xlsx or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar. Unpack it first",
     rb"\x80[\x02-\x05]": "a Python pickle, which could run code. Save the table as CSV or Parquet",
 }
-
-
-FILE_OPTIONS = ("sheet", "table", "separator", "encoding", "header_line")
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    """What a user may say about a file; see `read_responses`."""
-
-    sheet: str | int | None = None
-    table: str | None = None
-    separator: str | None = None
-    encoding: str | None = None
-    header_line: int | None = None
-    max_columns: int = MAX_COLUMNS  # set by the reader
-
-    def allow(self, kind: str, *allowed: str) -> None:
-        """Refuse the options that mean nothing for this kind of data."""
-        for option in FILE_OPTIONS:
-            if option not in allowed and getattr(self, option) is not None:
-                raise InputError(f"{Option(option)} does not apply to {kind}. Leave it out.")
 
 
 @contextmanager
@@ -87,7 +63,7 @@ def read_table(data: bytes, name: str, options: FileOptions) -> Table:
     name = f"{member} in {name}" if member else name
     if data.startswith(b"PK\x03\x04"):
         options.allow("an Excel file", "sheet", "header_line", *chose)
-        return read_workbook(data, name, options.sheet, options.header_line)
+        return read_workbook(data, name, options)
     if re.match(rb"RD[XAB][23]\n|[XB]\n\x00|A\r?\n[23]\r?\n\d{6}", data):
         options.allow("an R file", "table", "encoding")
         return read_r_data(data, name, None if member else options.table, options.encoding)
@@ -103,6 +79,4 @@ def read_table(data: bytes, name: str, options: FileOptions) -> Table:
         if re.match(mark, data):
             raise InputError(f"{name} is {what}.")
     options.allow("a text file", "separator", "encoding", "header_line", *chose)
-    return read_text(
-        data, name, options.separator, options.encoding, options.header_line, options.max_columns
-    )
+    return read_text(data, name, options)

@@ -1,24 +1,40 @@
-"""From the records of a text file or a sheet to a table: names, rows, and what is neither."""
+"""From the rows of a text file or a sheet to a table: names, answers, and what is neither."""
 
 import csv
 import io
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import parse
-from pybjme._files.footer import drop_footer
+from pybjme._files.cells import parse, tidy
 from pybjme._files.header import Header, find_header
-from pybjme._files.records import BLANK, CELL, HEAD, Record
 from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, count, listing
 
+# A record is a line's number, and its cells joined by a character that no cell holds. One string
+# a row takes far less time and memory than one a cell.
+Record = tuple[int, str]
+CELL = "\x1f"
+
+_BLANK = re.compile(rf"[\s{CELL}]*")
+_HEAD = 120  # rows that show the layout
 _DASHES = re.compile(rf"[\s{CELL}–—-]*")
+_TOTALS = re.compile(
+    r"((grand|overall|group|class|item|column) )?"
+    r"(totals?|sum|mean|average|median|summe|gesamt|mittelwert)( score)?:?",
+    re.IGNORECASE,
+)
+_FEWEST_ROWS = 10  # to show that a column holds whole numbers
+
+
+def join_cells(cells: Iterable[str]) -> str:
+    """Make the text of a record."""
+    return CELL.join(cells).replace("\n", " ").replace("\r", " ")
 
 
 def build_table(records: list[Record], name: str, header_line: int | None) -> Table:
@@ -27,14 +43,14 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
         raise InputError(
             f"{arg.header_line(header_line)} must be a line number, or 0 for no names."
         )
-    filled = (record for record in records if not BLANK.fullmatch(record[1]))
-    head = [(line, text.split(CELL)) for line, text in islice(filled, HEAD + (header_line or 0))]
+    filled = (record for record in records if not _BLANK.fullmatch(record[1]))
+    head = [(line, text.split(CELL)) for line, text in islice(filled, _HEAD + (header_line or 0))]
     if not head:
         raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
     header = find_header(head, name, header_line)
     notes = list(header.notes)
     body = [record for record in records if record[0] > header.last_line]
-    drop_footer(body, header.width, notes)
+    _drop_footer(body, header.width, notes)
     # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
     tops = {
         CELL.join(cells)
@@ -72,7 +88,7 @@ def _fitting_rows(
     empty, skipped = [], []
     for line, text in body:
         width = text.count(CELL) + 1
-        if BLANK.fullmatch(text):
+        if _BLANK.fullmatch(text):
             if width < header.width or width == 1:
                 continue
             empty.append(len(rows))
@@ -83,7 +99,7 @@ def _fitting_rows(
             continue
         if width != header.width:
             cells = text.split(CELL)
-            if width < header.width or not BLANK.fullmatch("".join(cells[header.width :])):
+            if width < header.width or not _BLANK.fullmatch("".join(cells[header.width :])):
                 raise InputError(
                     f"Line {line} of {name} has {count(width, 'cell')}, but the table has "
                     f"{count(header.width, 'column')}. Give each row one cell for each column, "
@@ -101,7 +117,7 @@ def _fitting_rows(
 
 def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
     """Refuse the odd long row: its last cell may be empty only because the others moved right."""
-    long = [line for line, text in body if text.count(CELL) >= width and not BLANK.fullmatch(text)]
+    long = [line for line, text in body if text.count(CELL) >= width and not _BLANK.fullmatch(text)]
     if 0 < len(long) < len(body) / 2:
         raise InputError(
             f"Line {long[0]} of {name} has more cells than the table's {width} columns. Remove "
@@ -111,7 +127,7 @@ def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
 
 def _parse(texts: list[str], width: int) -> pd.DataFrame:
     # Longer cells stay text, so that an id such as 007 keeps its spelling.
-    head = zip(*(text.split(CELL) for text in texts[:HEAD]), strict=True)
+    head = zip(*(text.split(CELL) for text in texts[:_HEAD]), strict=True)
     as_text = [j for j, cells in enumerate(head) if any(map(_is_long, set(cells)))]
     chunks = pd.read_csv(
         io.BytesIO(("\n".join(texts) + "\n").encode(errors="replace")),
@@ -137,3 +153,46 @@ def _is_long(cell: str) -> bool:
 def _has_ids(frame: pd.DataFrame) -> bool:
     columns = (frame[j] for j in frame.columns)
     return any(len(column) > 7 and not column.hasnans and column.is_unique for column in columns)
+
+
+def _drop_footer(body: list[Record], width: int, notes: list[str]) -> None:
+    """Remove remarks and totals under the table, and the empty rows of a spreadsheet's end."""
+    end, skipped = len(body), []
+    sample = [text for _, text in body[: min(_HEAD, end // 2)]]
+    first_cells = [tidy(text.partition(CELL)[0]) for text in sample]
+    spaced = any(" " in cell for cell in first_cells)
+    while end:
+        line, text = body[end - 1]
+        cells = [tidy(cell) for cell in text.split(CELL)]
+        apart = end > 1 and _BLANK.fullmatch(body[end - 2][1])
+        remark = " " in cells[0] and not any(cells[1:]) and (apart or not spaced) and width > 1
+        totals = _TOTALS.fullmatch(cells[0]) and cells[0] not in first_cells
+        if remark or totals or _holds_averages(cells, sample, first_cells):
+            skipped.append(f"Skipped line {line} under the table ({listing(cells[:1])}).")
+        elif any(cells):
+            break
+        end -= 1
+    empty = sum(CELL in text for _, text in body[end:])
+    # A single row of separators may be a respondent; it is judged with those higher up.
+    if skipped or empty != 1:
+        del body[end:]
+        notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
+
+
+def _holds_averages(cells: list[str], sample: list[str], first_cells: list[str]) -> bool:
+    """Whether a row has fractions in most columns of whole numbers, in whatever language."""
+    values = [parse(cell) for cell in cells]
+    fractions = [j for j, value in enumerate(values) if isinstance(value, float)]
+    n_numbers = sum(isinstance(value, int | float) for value in values)
+    if len(sample) < _FEWEST_ROWS or len(fractions) <= max(1, n_numbers / 2):
+        return False
+    # A row with an id like the others' is a respondent whose answers were imputed.
+    if type(values[0]) is int or (cells[0] and _shape(cells[0]) in map(_shape, first_cells)):
+        return False
+    rows = [row for text in sample if len(row := text.split(CELL)) == len(cells)]
+    whole = sum(not any(isinstance(parse(row[j]), float) for row in rows) for j in fractions)
+    return whole > n_numbers / 2
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell)

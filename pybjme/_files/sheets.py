@@ -5,24 +5,21 @@ import warnings
 from typing import Any
 
 from pybjme._errors import InputError, require
-from pybjme._files.layout import build_table
-from pybjme._files.records import CELL, Record, join_cells
-from pybjme._files.table import Table
+from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.table import FileOptions, Table
 from pybjme._wording import arg, listing, show
 
 _LAST_ROW = 1 << 20
 _WIDEST_GAP = 1000  # empty rows or columns within a table
 
 
-def read_workbook(
-    data: bytes, name: str, sheet: str | int | None, header_line: int | None
-) -> Table:
+def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
     """Read one sheet of an xlsx file: the one that is given, or the only one with a table."""
     openpyxl = require("openpyxl", "files", "Reading an Excel file")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {page.title: page for page in book.worksheets}
+        sheet, sheets = options.sheet, {page.title: page for page in book.worksheets}
         if sheet is None:
             titles = [title for title, page in sheets.items() if page.sheet_state == "visible"]
         elif isinstance(sheet, int) and 0 <= sheet < len(sheets):
@@ -40,7 +37,7 @@ def read_workbook(
             f"{name} has the sheets {listing(tables or sheets)}. Choose with {arg.sheet}."
         )
     records = _rectangle(found[tables[0]], f"sheet {show(tables[0])} in {name}")
-    table = build_table(records, name, header_line)
+    table = build_table(records, name, options.header_line)
     others = [title for title in sheets if title != tables[0]]
     unread = f" (not {listing(others)})" if others else ""
     table.notes.insert(0, f"Read {name}: sheet {show(tables[0])}{unread}.")

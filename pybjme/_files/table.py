@@ -1,9 +1,33 @@
-"""A table as it was found, before any answer is interpreted."""
+"""What is said about a file, and the table as it was found, before any answer is interpreted."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._limits import MAX_COLUMNS
+from pybjme._wording import Option
+
+FILE_OPTIONS = ("sheet", "table", "separator", "encoding", "header_line")
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What a user may say about a file; see `read_responses`."""
+
+    sheet: str | int | None = None
+    table: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    max_columns: int = MAX_COLUMNS  # set by the reader
+
+    def allow(self, kind: str, *allowed: str) -> None:
+        """Refuse the options that mean nothing for this kind of data."""
+        for option in FILE_OPTIONS:
+            if option not in allowed and getattr(self, option) is not None:
+                raise InputError(f"{Option(option)} does not apply to {kind}. Leave it out.")
 
 
 @dataclass

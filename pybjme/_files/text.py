@@ -9,9 +9,8 @@ from itertools import chain, islice
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
-from pybjme._files.layout import build_table
-from pybjme._files.records import CELL, Record, join_cells
-from pybjme._files.table import Table
+from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files.table import FileOptions, Table
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._wording import arg, show
 
@@ -26,16 +25,10 @@ _MARKS = {
 _SAMPLE = 100  # records that show the separator
 
 
-def read_text(
-    data: bytes,
-    name: str,
-    separator: str | None,
-    encoding: str | None,
-    header_line: int | None,
-    max_columns: int,
-) -> Table:
+def read_text(data: bytes, name: str, options: FileOptions) -> Table:
     """Read a delimited text file, finding whatever is not given."""
-    text, encoding, warnings = _decode(data, name, encoding)
+    text, encoding, warnings = _decode(data, name, options.encoding)
+    separator = options.separator
     control = re.search(r"[\x00-\x08]", text[:4096])
     if (at := control.start() if control else text.find("\0")) >= 0:
         line = text.count("\n", 0, at) + 1
@@ -51,14 +44,14 @@ def read_text(
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
         separator, lines[0] = separator or declared[1], ""
     separator = None if separator is None else _checked(separator)
-    if (width := _most_cells(lines, separator)) > max_columns:
+    if (width := _most_cells(lines, separator)) > options.max_columns:
         raise InputError(
             f"{name} has {width:,} columns, and the limit is {MAX_ITEMS:,} items, which "
             f"{arg.items} may choose from {MAX_COLUMNS:,} columns. Transpose the table if its "
             "columns are respondents, or save only the columns that you need."
         )
     separator = separator or _find_separator(lines, name)
-    table = build_table(list(_records(lines, separator, name)), name, header_line)
+    table = build_table(list(_records(lines, separator, name)), name, options.header_line)
     spelled = _SEPARATORS.get(separator, repr(separator))
     table.notes.insert(0, f"Read {name}: {encoding} text, separated by {spelled}.")
     table.warnings += warnings

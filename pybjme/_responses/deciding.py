@@ -10,10 +10,9 @@ from pybjme._files.cells import Value
 from pybjme._files.table import Table
 from pybjme._limits import MAX_ITEMS
 from pybjme._responses.answers import Answers, Locate, declared_missing, interpret
-from pybjme._responses.categories import categories_of, refuse_non_categories
+from pybjme._responses.categories import categories_of, check_levels, refuse_non_categories
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
-from pybjme._responses.levels import check_levels
 from pybjme._responses.log import Log
 from pybjme._responses.names import Names
 from pybjme._responses.no_answer import believe_labels

@@ -1,16 +1,22 @@
-"""From answers to category numbers, by a codebook alone: no row depends on another."""
+"""From answers to category numbers by a codebook alone, and from those to another's.
 
-from collections.abc import Callable, Iterable
+No row depends on another.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from pybjme._errors import InputError
 from pybjme._files.cells import fold, parse
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Category, Codebook
+from pybjme._responses.parts import Codes, DaskPart, LazyPart, MemoryPart, Part
 from pybjme._responses.tally import Block, KeyedBlock
 from pybjme._wording import show
 
@@ -62,29 +68,51 @@ def encode_block(block: Block, codebook: Codebook) -> NDArray[np.int8]:
 
 
 @dataclass(frozen=True)
-class LazyPart:
-    """Rows of a file, which are read and encoded whenever they are loaded."""
+class Recoding:
+    """New item j is old column `columns[j]` (-1 for none), and its code c becomes `table[j, c]`."""
 
-    read: Callable[[list[int]], Block]
-    positions: list[int]
-    codebook: Codebook
-    n_rows: int
+    columns: NDArray[np.intp]
+    table: NDArray[np.int8]
 
-    def load(self) -> NDArray[np.int8]:
-        """Return the codes, shape (n_rows, J)."""
-        block = self.read(self.positions)
-        if len(block) != self.n_rows:
-            raise InputError("The data file changed after it was opened. Read it again.")
-        return encode_block(block, self.codebook)
+    @classmethod
+    def of(cls, columns: list[int], codes: list[list[int]]) -> "Recoding":
+        """Make a recoding from the new codes of each item's old categories."""
+        table = np.zeros((len(columns), 128), dtype=np.int8)
+        for j, new in enumerate(codes):
+            table[j, 1 : len(new) + 1] = new
+        return cls(np.array(columns, dtype=np.intp), table)
 
+    @classmethod
+    def keeping(cls, columns: list[int], n_categories: Iterable[int]) -> "Recoding":
+        """Make a recoding that only picks columns, which have these numbers of categories."""
+        return cls.of(columns, [list(range(1, n + 1)) for n in n_categories])
 
-@dataclass(frozen=True)
-class DaskPart:
-    """A partition of a Dask collection; `delayed` computes its codes."""
+    def __call__(self, codes: Codes) -> Codes:
+        """Recode a matrix, in the layout that it has."""
+        present = np.flatnonzero(self.columns >= 0)
+        shape = (codes.shape[0], len(self.columns))
+        if isinstance(codes, np.ndarray):
+            result = np.zeros(shape, dtype=np.int8)
+            for j in present:
+                result[:, j] = self.table[j, codes[:, self.columns[j]]]
+            return result
+        item_of = np.full(codes.shape[1], -1)
+        item_of[self.columns[present]] = present
+        cells = codes.tocoo()
+        items = item_of[cells.col]
+        new = np.zeros(len(items), dtype=np.int8)
+        new[items >= 0] = self.table[items[items >= 0], cells.data[items >= 0]]
+        return csr_array((new[new > 0], (cells.row[new > 0], items[new > 0])), shape=shape)
 
-    delayed: Any
-    n_rows: int
+    def apply(self, part: Part) -> Part:
+        """Recode a part, which stays as lazy as it was."""
+        if isinstance(part, MemoryPart):
+            return MemoryPart(self(part.codes))
+        if isinstance(part, DaskPart):
+            import dask
 
-    def load(self) -> NDArray[np.int8]:
-        """Return the codes, shape (n_rows, J)."""
-        return self.delayed.compute()
+            return DaskPart(dask.delayed(self.__call__)(part.delayed), part.n_rows)
+        return LazyPart(partial(self._load, part), part.n_rows)
+
+    def _load(self, part: Part) -> Codes:
+        return self(part.load())

@@ -6,20 +6,18 @@ from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.cells import fold
-from pybjme._files.formats import FILE_OPTIONS, FileOptions
+from pybjme._files.table import FILE_OPTIONS, FileOptions
 from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
-from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers, Locate, MissingCodes, declared_missing, interpret
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
-from pybjme._responses.encoding import encode_cells, known_answers, stored_missing
+from pybjme._responses.encoding import Recoding, encode_cells, known_answers, stored_missing
 from pybjme._responses.groups import groups_of
-from pybjme._responses.log import Log
+from pybjme._responses.log import Log, advise_missing
 from pybjme._responses.long import LongCells, long_roles
 from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
-from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import Respondents, empty_row_notes, label_respondents
 from pybjme._responses.responses import Responses, with_groups
 from pybjme._responses.selection import Columns, refuse_unknown

@@ -15,12 +15,11 @@ from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import ItemOptions, answers_in, decide, make_codebook
-from pybjme._responses.encoding import encode_cells
+from pybjme._responses.encoding import Recoding, encode_cells
 from pybjme._responses.groups import groups_of
 from pybjme._responses.log import Log
 from pybjme._responses.odd_rows import check_zero_rows
 from pybjme._responses.parts import MemoryPart, Part
-from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import Respondents, as_labels, empty_row_notes
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns

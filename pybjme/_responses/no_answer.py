@@ -5,9 +5,8 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 
 from pybjme._files.cells import Value, fold, parse
-from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers
-from pybjme._responses.log import Log
+from pybjme._responses.log import Log, advise_missing
 from pybjme._responses.scales import stated_number
 from pybjme._wording import arg, count, listing, show
 

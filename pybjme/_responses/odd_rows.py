@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._responses.advice import advise_missing
 from pybjme._responses.answers import Answers
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.log import Log
+from pybjme._responses.log import Log, advise_missing
 from pybjme._responses.parts import Codes, Part, map_parts, spread_out
 from pybjme._responses.sources import Source
 from pybjme._wording import count, show

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from pybjme._errors import InputError
-from pybjme._files.formats import FileOptions, map_array, read_table, reading
+from pybjme._files.formats import map_array, read_table, reading
 from pybjme._files.parquet import is_parquet, open_parquet, parquet_files
-from pybjme._files.table import Table
+from pybjme._files.table import FileOptions, Table
 from pybjme._naming import item_names
 from pybjme._paths import as_path
 from pybjme._responses.sources import BlockSource, DaskSource, MemorySource, Source, take

@@ -44,6 +44,26 @@ class MemoryPart:
         return self.codes
 
 
+@dataclass(frozen=True)
+class LazyPart:
+    """Rows that are read and encoded whenever they are loaded."""
+
+    load: Callable[[], Codes]
+    n_rows: int
+
+
+@dataclass(frozen=True)
+class DaskPart:
+    """A partition of a Dask collection; `delayed` computes its codes."""
+
+    delayed: Any
+    n_rows: int
+
+    def load(self) -> NDArray[np.int8]:
+        """Return the codes, shape (n_rows, J)."""
+        return self.delayed.compute()
+
+
 def dense(codes: Codes) -> NDArray[np.int8]:
     """Return codes in the dense form."""
     return codes if isinstance(codes, np.ndarray) else codes.toarray()

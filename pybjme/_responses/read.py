@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 from pybjme._errors import InputError
-from pybjme._files.formats import FileOptions
+from pybjme._files.table import FileOptions
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses.deciding import ItemOptions, answers_in, decide, make_codebook
+from pybjme._responses.encoding import Recoding
 from pybjme._responses.groups import groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.log import Log
 from pybjme._responses.long import long_roles, read_long
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
-from pybjme._responses.recoding import Recoding
 from pybjme._responses.respondents import (
     Respondents,
     column_named,

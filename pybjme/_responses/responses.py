@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
-from pybjme._files.formats import FILE_OPTIONS, FileOptions
+from pybjme._files.table import FILE_OPTIONS, FileOptions
 from pybjme._responses.codebook import Category, Codebook
 from pybjme._responses.deciding import ItemOptions
 from pybjme._responses.groups import Groups, groups_of

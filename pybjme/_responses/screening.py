@@ -10,8 +10,8 @@ from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers
 from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
-from pybjme._responses.off_scale import WIDE, is_sentinel, is_wide
 from pybjme._responses.scales import is_scale_word, standard_order
+from pybjme._responses.strays import WIDE, is_sentinel, is_wide
 from pybjme._wording import arg, listing, show
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")

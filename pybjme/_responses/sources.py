@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from pybjme._naming import item_names
 from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.dask_workers import check_default_workers
-from pybjme._responses.encoding import DaskPart, LazyPart, encode_block, encode_keyed
-from pybjme._responses.parts import MemoryPart, Part
+from pybjme._responses.encoding import encode_block, encode_keyed
+from pybjme._responses.parts import DaskPart, LazyPart, MemoryPart, Part
 from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of, merge
+
+Reader = Callable[[list[int]], Block]  # a picklable function from positions to those columns
 
 
 class Source(ABC):
@@ -113,13 +116,13 @@ class MemorySource(Source):
 
 
 class BlockSource(Source):
-    """A table on disk. Each block is a picklable function from positions to those columns."""
+    """A table on disk, with a reader for each block of rows."""
 
     def __init__(
         self,
         names: Sequence[Hashable],
         about: Table,
-        blocks: Sequence[Callable[[list[int]], Block]],
+        blocks: Sequence[Reader],
         sizes: list[int],
         index: pd.Index | None = None,
     ) -> None:
@@ -143,7 +146,9 @@ class BlockSource(Source):
     def parts(self, positions: list[int], codebook: Codebook) -> tuple[Part, ...]:
         """Make one lazy part of each block."""
         blocks = zip(self.blocks, self.sizes, strict=True)
-        return tuple(LazyPart(read, positions, codebook, n) for read, n in blocks)
+        return tuple(
+            LazyPart(partial(_load, read, positions, codebook, n), n) for read, n in blocks
+        )
 
 
 class DaskSource(Source):
@@ -198,6 +203,13 @@ class DaskSource(Source):
 def is_row_numbers(index: pd.Index) -> bool:
     """Whether an index is only the default, 0 to N - 1."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def _load(read: Reader, positions: list[int], codebook: Codebook, n_rows: int) -> np.ndarray:
+    block = read(positions)
+    if len(block) != n_rows:
+        raise InputError("The data file changed after it was opened. Read it again.")
+    return encode_block(block, codebook)
 
 
 def _call(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:

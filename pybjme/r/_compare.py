@@ -18,6 +18,9 @@ from pybjme.metrics import recovery
 from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
 
 _ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
+_FIRST_COLUMNS = ["method", "rotation", "cut", "standardized_cut", "seconds", "cpu_seconds"]
+_FIRST_COLUMNS += ["penalty", "zeros", "congruence"]
+_LAST_COLUMNS = ["n_respondents", "version", "note"]  # after any measures of recovery
 
 
 @dataclass(frozen=True)
@@ -158,8 +161,7 @@ def compare(
             rows[label], estimates[label] = row, estimate
     table = pd.DataFrame(list(rows.values()), list(rows))
     table = table.astype(dict.fromkeys(["seconds", "cpu_seconds", "penalty"], float))
-    last = ["n_respondents", "version", "note"]
-    return Comparison(table[[*table.columns.drop(last), *last]], estimates)
+    return Comparison(table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]], estimates)
 
 
 def _choices(name: str, given: str | Iterable[str], known: tuple[str, ...]) -> list[str]:
@@ -186,20 +188,8 @@ def _true_slopes(truth: Any, responses: Responses, n_factors: int) -> pd.DataFra
 
 
 def _row(run: Run) -> dict[str, Any]:
-    return {
-        "method": run.method,
-        "rotation": run.rotation,
-        "cut": np.nan,
-        "standardized_cut": np.nan,
-        "seconds": run.seconds,
-        "cpu_seconds": run.cpu_seconds,
-        "penalty": run.penalty,
-        "zeros": np.nan,
-        "congruence": np.nan,
-        "n_respondents": run.n_respondents,
-        "version": run.version,
-        "note": run.note,
-    }
+    """What is known of a run before it is aligned and cut."""
+    return {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
 
 
 def _estimate(

@@ -21,8 +21,10 @@ serve <- function(request) {
   serialize(reply, NULL, version = 2)
 }
 
-need <- function(package, cure = sprintf('install.packages("%s")', package)) {
+need <- function(package) {
   if (!requireNamespace(package, quietly = TRUE)) {
+    cure <- sprintf('install.packages("%s")', package)
+    if (package == "lvmcomp2") cure <- 'remotes::install_github("slzhang-fd/lvmcomp2")'
     stop(sprintf("The R package %s is not installed. In R, run %s.", package, cure))
   }
 }
@@ -94,7 +96,7 @@ plug_in <- function(values, weights, n_factors, rotate = "oblimin") {
 
 run_peer <- function(method, values, weights, n_factors, seed, options) {
   peer <- peers()[[method]]
-  for (package in peer$packages) need(package, installation(package))
+  for (package in peer$packages) need(package)
   obstacle <- c(
     weights = if (!is.null(weights)) "takes no case weights",
     missing = if (anyNA(values)) "takes no missing answers",
@@ -132,13 +134,6 @@ peers <- function() {
     psych = peer(fit_psych, "psych"),
     lavaan = peer(fit_lavaan, "lavaan", "weights")
   )
-}
-
-installation <- function(package) {
-  if (package == "lvmcomp2") {
-    return('remotes::install_github("slzhang-fd/lvmcomp2")')
-  }
-  sprintf('install.packages("%s")', package)
 }
 
 peer_version <- function(package) paste(package, utils::packageVersion(package))
