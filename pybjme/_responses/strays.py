@@ -32,14 +32,14 @@ def check_strays(
     """
     counts = [_in_order(column) for column in rated]
     _refuse_two_digit_scores(rated, counts)
-    if far := _found(rated, far_codes(counts)):
+    if far := _found(rated, _far_codes_by_item(counts)):
         raise _far_off(far, columns, locate)
-    _warn(_found(rated, near_codes(counts)), "fitted as a category", columns, log)
+    _warn(_found(rated, _near_codes(counts)), "fitted as a category", columns, log)
     # Numbered options have no scale, but a far code among them is suspect all the same.
     options = [_in_order(column) for column in choices]
     usual = [{c: n for c, n in own.items() if not is_sentinel(c)} for own in options]
     numbered = [j for j, own in enumerate(usual) if len(own) > 1 and max(own) <= 9]
-    near = near_codes([usual[j] for j in numbered])
+    near = _near_codes([usual[j] for j in numbered])
     odd = [
         [*filter(is_sentinel, options[j]), *codes] for j, codes in zip(numbered, near, strict=True)
     ]
@@ -152,7 +152,7 @@ def is_wide(codes: Sequence[float]) -> bool:
     return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
 
 
-def far_codes(items: list[Counts]) -> list[list[int]]:
+def _far_codes_by_item(items: list[Counts]) -> list[list[int]]:
     """Return each item's codes that are too far from its others to be answers."""
     scales = Counter(map(tuple, items))
     sliders = sum(n for scale, n in scales.items() if is_wide(scale)) >= len(items) / 2
@@ -161,7 +161,7 @@ def far_codes(items: list[Counts]) -> list[list[int]]:
     return [far[tuple(counts)] for counts in items]
 
 
-def near_codes(items: list[Counts]) -> list[list[int]]:
+def _near_codes(items: list[Counts]) -> list[list[int]]:
     """Return each item's codes that lie just off the scale that it shares with similar items.
 
     Codes beyond a gap are set aside first, so that one stray code cannot hide another.
