@@ -52,7 +52,7 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
         "is_narrow": len(record.factors) <= _MOST_COLUMNS,
         "order": by_main_factor(sorting).tolist(),
         "main": main_factors(sorting).tolist(),
-        "differing": differing_items(record) if record.grouping else [],
+        "differing": differing_items(record),
     }
     lines = _environment().get_template(template).render(values).split("\n")
     # A sentence that is wrapped in a template is one line of the page.
@@ -62,8 +62,13 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
 class _Bytecode(jinja2.FileSystemBytecodeCache):
     """Keeps the compiled templates if it can. Compiling takes longer than filling them in."""
 
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(Exception):  # unpickling damaged bytes can raise anything
+            super().load_bytecode(bucket)
+
     def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
         with suppress(OSError):
+            Path(self.directory).mkdir(exist_ok=True)
             super().dump_bytecode(bucket)
 
 

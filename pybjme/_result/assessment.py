@@ -1,6 +1,5 @@
-"""The part of `Fit` that a reviewer asks for: fit, reliability and stability."""
+"""The part of `Fit` that a reviewer asks for: fit and reliability."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,29 @@ from pybjme._assessment.local_dependence import holm
 from pybjme._assessment.reliability import information, omega
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
-from pybjme._result.post_estimation import PostEstimation
-from pybjme._result.record import Record
+from pybjme._result.results import Attributes
 
 
-class Assessment(ABC):
+class Assessment(Attributes):
     """The attributes of `Fit` that judge the model. Each is computed on first use."""
 
-    _record: Record
-    _post: PostEstimation
+    @property
+    def residual_correlations(self) -> pd.DataFrame:
+        """Polychoric less model-implied correlations, shape (J, J). Computed on use.
+
+        The diagonal is zero, and a pair that cannot be estimated is NaN.
+        """
+        parameters = self._record.pooled
+        implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
+        residuals = self._post.get("polychorics") - (implied + implied.T) / 2
+        np.fill_diagonal(residuals, 0)
+        return pd.DataFrame(residuals, self._items, self._items)
 
     @property
-    @abstractmethod
     def srmr(self) -> float:
-        """See `Fit`."""
-
-    @property
-    @abstractmethod
-    def standardized_loadings(self) -> pd.DataFrame:
-        """See `Fit`."""
+        """The root mean square of the residual correlations of distinct items."""
+        residuals = self.residual_correlations.to_numpy()
+        return float(np.sqrt(np.nanmean(residuals[np.tri(len(residuals), k=-1, dtype=bool)] ** 2)))
 
     @property
     def fit_indices(self) -> pd.Series:
@@ -59,7 +62,7 @@ class Assessment(ABC):
         chi_square, df, p_values, rmsd = self._post.get("item_fit").tests.T
         columns = {"chi_square": chi_square, "df": df, "p_value": p_values}
         columns |= {"p_adjusted": holm(p_values), "rmsd": rmsd}
-        table = pd.DataFrame(columns, self.standardized_loadings.index)
+        table = pd.DataFrame(columns, self._items)
         return table.iloc[np.lexsort((-chi_square, p_values))]
 
     @property
@@ -81,7 +84,7 @@ class Assessment(ABC):
         `z`, the two-sided `p_value`, and Holm's `p_adjusted` for the number of all pairs. The
         significant pairs come first, and within that the largest correlations.
         """
-        pairs, items = self._post.get("local_dependence"), self.standardized_loadings.index
+        pairs, items = self._post.get("local_dependence"), self._items
         first, second = pairs[:, :2].T.astype(np.intp)
         names = ("n", "correlation", "z", "p_value", "p_adjusted")
         figures = dict(zip(names, pairs[:, 2:].T, strict=True))
@@ -98,7 +101,7 @@ class Assessment(ABC):
         """
         record = self._record
         columns = omega(record.whole_model, record.has_general_factor)
-        return pd.DataFrame(columns, self.standardized_loadings.columns)
+        return pd.DataFrame(columns, self._factors)
 
     def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
         """The Fisher information about each factor, with the other factors known.
@@ -117,17 +120,16 @@ class Assessment(ABC):
         -------
         DataFrame, shape (n, K), or (n, number of non-zero loadings) with `by_item`
         """
-        parameters, labels = self._record.parameters, self.standardized_loadings
-        values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, labels)
-        parts = []
-        for k in range(labels.shape[1]):
-            items, found = information(parameters, values, k)
+        factors, parts = self._factors, []
+        values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, factors)
+        for k in range(len(factors)):
+            items, found = information(self._record.parameters, values, k)
             parts.append(
-                pd.DataFrame(found, index, labels.index[items]) if by_item else found.sum(axis=1)
+                pd.DataFrame(found, index, self._items[items]) if by_item else found.sum(axis=1)
             )
         if by_item:
-            return pd.concat(parts, axis=1, keys=labels.columns, names=["factor", "item"])
-        return pd.DataFrame(np.column_stack(parts), index, labels.columns)
+            return pd.concat(parts, axis=1, keys=factors, names=["factor", "item"])
+        return pd.DataFrame(np.column_stack(parts), index, factors)
 
 
 def describe_model_fit(fit: Assessment) -> str:
@@ -145,10 +147,10 @@ def describe_model_fit(fit: Assessment) -> str:
     return "\n".join([*lines, omegas])
 
 
-def _read_theta(theta: Any, labels: pd.DataFrame) -> tuple[Floats, pd.Index]:
-    n_factors = labels.shape[1]
-    if isinstance(theta, pd.DataFrame) and labels.columns.isin(theta.columns).all():
-        theta = theta[labels.columns]
+def _read_theta(theta: Any, factors: pd.Index) -> tuple[Floats, pd.Index]:
+    n_factors = len(factors)
+    if isinstance(theta, pd.DataFrame) and factors.isin(theta.columns).all():
+        theta = theta[factors]
     cure = f"Give finite numbers, of shape (n,) or (n, {n_factors})."
     try:
         values = np.atleast_1d(np.asarray(theta, dtype=np.float64))

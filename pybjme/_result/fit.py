@@ -1,9 +1,8 @@
 """The tables of a fitted model."""
 
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -33,7 +32,8 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
     def __init__(self, results: Results, joint: Self | None = None) -> None:
-        self._record, self._post, self._joint = results.record, results.post, joint
+        super().__init__(results)
+        self._joint = joint
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -233,24 +233,6 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         """Standard errors of `intercepts`, shape (J, C − 1); see `loadings_se`."""
         return self._by_threshold(self._standard_errors.intercepts)
 
-    @property
-    def residual_correlations(self) -> pd.DataFrame:
-        """Polychoric less model-implied correlations, shape (J, J). Computed on use.
-
-        The diagonal is zero, and a pair that cannot be estimated is NaN.
-        """
-        parameters = self._record.pooled
-        implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
-        residuals = self._post.get("polychorics") - (implied + implied.T) / 2
-        np.fill_diagonal(residuals, 0)
-        return pd.DataFrame(residuals, self._items, self._items)
-
-    @property
-    def srmr(self) -> float:
-        """The root mean square of the residual correlations of distinct items."""
-        residuals = self.residual_correlations.to_numpy()
-        return float(np.sqrt(np.nanmean(residuals[np.tri(len(residuals), k=-1, dtype=bool)] ** 2)))
-
     def score(
         self, data: Any, *, se: bool = False, styles: bool = False, **reading: Any
     ) -> pd.DataFrame:
@@ -322,15 +304,11 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         model_fit : bool
             End with `fit_indices` and `omega`, which are computed if need be.
         """
-        text = self._describe(sort, digits)
+        text = describe(self._record, self.explained_variance, sort, digits)
         return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
     def __repr__(self) -> str:
-        return self._describe(False, 2, max_rows=80)
-
-    def _describe(self, sort: bool, digits: int, max_rows: int | None = None) -> str:
-        factors = pd.concat([self.explained_variance, self.reliability.to_frame("Reliability").T])
-        return describe(self._record, self.standardized_loadings, factors, sort, digits, max_rows)
+        return describe(self._record, self.explained_variance, False, 2, max_rows=80)
 
     def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, Responses]:
         responses = read_for(self._record, data, **reading)
@@ -364,14 +342,6 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
             )
         return errors
 
-    @cached_property
-    def _items(self) -> pd.Index:
-        return pd.Index(self._record.codebook.items, tupleize_cols=False)
-
-    @cached_property
-    def _factors(self) -> pd.Index:
-        return pd.Index(self._record.factors, tupleize_cols=False)
-
     def _by_item(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)
 
@@ -400,10 +370,9 @@ def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
     row, results = RESULTS[name], results_of(fit)
     if row.compute is None and row.needs is None:
         return getattr(fit, name) if row.unasked(results.record) else None
+    quiet = warnings.catch_warnings(action="ignore", category=FitWarning)
     # The model may be too large, or the responses' file may have gone.
-    with suppress(InputError, OSError), warnings.catch_warnings():
-        if quietly:
-            warnings.simplefilter("ignore", FitWarning)
+    with suppress(InputError, OSError), quiet if quietly else nullcontext():
         return getattr(fit, name) if results.post.offers(row.needs or name) else None
     return None
 

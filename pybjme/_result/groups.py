@@ -9,15 +9,11 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._groups.effect_sizes import effect_sizes
 from pybjme._integration.information import GroupErrors
 from pybjme._kernels.layout import Floats
-from pybjme._result.post_estimation import PostEstimation
-from pybjme._result.record import Record
+from pybjme._result.results import Attributes
 
 
-class GroupAttributes:
+class GroupAttributes(Attributes):
     """A part of `Fit`. Each is None unless the fit has `groups`. The reference comes first."""
-
-    _record: Record
-    _post: PostEstimation
 
     @property
     def groups(self) -> pd.Series | None:
@@ -103,10 +99,10 @@ class GroupAttributes:
         return pd.Index(self._record.grouping.groups.labels, name="group", tupleize_cols=False)
 
     def _by_group(self, values: Floats) -> pd.DataFrame:
-        factors = pd.Index(self._record.factors, tupleize_cols=False)
-        return pd.DataFrame(values[:, : len(factors)], self._group_index, factors, copy=True)
+        traits = values[:, : len(self._factors)]
+        return pd.DataFrame(traits, self._group_index, self._factors, copy=True)
 
     def _tables(self, matrices: Floats) -> dict[Hashable, pd.DataFrame]:
-        factors, k = pd.Index(self._record.factors, tupleize_cols=False), len(self._record.factors)
+        factors, k = self._factors, len(self._factors)
         tables = (pd.DataFrame(matrix[:k, :k], factors, factors, copy=True) for matrix in matrices)
         return dict(zip(self._group_index, tables, strict=True))

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import pandas as pd
+
 from pybjme._result.post_estimation import PostEstimation
 from pybjme._result.record import Record
 
@@ -17,3 +19,12 @@ class Results:
     def with_remarks(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Self:
         """The same results with other notes and warnings."""
         return replace(self, record=replace(self.record, notes=notes, warnings=warnings))
+
+
+class Attributes:
+    """The base of each part of `FitTables`: the results, and the labels of their tables."""
+
+    def __init__(self, results: Results) -> None:
+        self._record, self._post = results.record, results.post
+        self._items = pd.Index(results.record.codebook.items, tupleize_cols=False)
+        self._factors = pd.Index(results.record.factors, tupleize_cols=False)

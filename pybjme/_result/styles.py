@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pybjme._result.record import Record
+from pybjme._result.results import Attributes
 
 
-class StyleAttributes:
+class StyleAttributes(Attributes):
     """A part of `Fit`. Each is None unless `response_styles` asked for that style."""
-
-    _record: Record
 
     @property
     def acquiescence_slope(self) -> float | None:

@@ -42,11 +42,9 @@ def remarks(record: Record) -> list[str]:
             else "Acquiescence is not in the model"
         )
     if record.grouping:
-        labels, n_differing = (
-            record.grouping.groups.labels,
-            count(len(differing_items(record)), "item"),
-        )
-        dif = f"DIF in {n_differing}" if record.settings.get("dif") else "all items held equal"
+        labels, n_differing = record.grouping.groups.labels, len(differing_items(record))
+        dif = f"DIF in {count(n_differing, 'item')}"
+        dif = dif if record.settings.get("dif") else "all items held equal"
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
     if record.careless:
         flagged = record.careless.probabilities > 0.5
@@ -100,52 +98,43 @@ def by_main_factor(loadings: np.ndarray) -> np.ndarray:
 
 
 def describe(
-    record: Record,
-    standardized: pd.DataFrame,
-    variance: pd.DataFrame,
-    sort: bool,
-    digits: int,
-    max_rows: int | None = None,
+    record: Record, variance: pd.DataFrame, sort: bool, digits: int, max_rows: int | None = None
 ) -> str:
     """The headline, the loadings with zeros left blank, the factors, and any notes."""
+    parameters, factors = record.on_unit_scale, variance.columns
 
     def text(table: pd.DataFrame, rows: int | None = None) -> str:
         cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}")
         lines = cells.to_string(max_rows=rows, col_space=digits + 3).splitlines()
         return "\n".join(line.rstrip() for line in lines)
 
-    parameters = record.on_unit_scale
-    communalities = parameters.communalities
-    extra = pd.DataFrame({"h2": communalities, "u2": 1 - communalities}, standardized.index)
-    table = pd.concat([standardized.where(standardized != 0), extra], axis=1)
+    wrapped = textwrap.TextWrapper(100, subsequent_indent="  ").fill
+    items, h2 = pd.Index(record.codebook.items, tupleize_cols=False), parameters.communalities
+    table = pd.DataFrame(parameters.standardized, items, factors).replace(0, np.nan)
+    table = pd.concat([table, pd.DataFrame({"h2": h2, "u2": 1 - h2}, items)], axis=1)
     if sort:
         table = table.iloc[by_main_factor(sorting_loadings(record))]
     parts = [
         "\n".join(headline(record)),
         "Standardised loadings (a blank is an exact zero)\n" + text(table, max_rows),
-        text(variance),
+        text(pd.concat([variance, pd.DataFrame([record.reliability], ["Reliability"], factors)])),
     ]
-    if parameters.n_factors > 1:
-        correlations = pd.DataFrame(
-            parameters.correlations, standardized.columns, standardized.columns
-        )
+    if len(factors) > 1:
+        correlations = pd.DataFrame(parameters.correlations, factors, factors)
         parts.append("Factor correlations\n" + text(correlations))
     if record.grouping:
         labels, means = pd.Index(record.grouping.groups.labels), parameters.prior.means
-        parts.append(
-            "Group means\n" + text(pd.DataFrame(means, labels, standardized.columns), max_rows)
-        )
-        if differing := listing(differing_items(record), 40):
-            parts.append(
-                textwrap.fill(f"Items with DIF: {differing}.", 100, subsequent_indent="  ")
-            )
-    notes = [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]
-    if notes:
-        parts.append("\n".join(textwrap.fill(r, 100, subsequent_indent="  ") for r in notes))
+        parts.append("Group means\n" + text(pd.DataFrame(means, labels, factors), max_rows))
+    if differing := differing_items(record):
+        parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
+    if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
+        parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
 
 
 def differing_items(record: Record) -> list[Hashable]:
     """The items that have any effect."""
+    if record.grouping is None:
+        return []
     items = np.flatnonzero(np.asarray(record.parameters.dif).any(axis=(0, 2)))
     return [record.codebook.items[j] for j in items]

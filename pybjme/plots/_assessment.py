@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
-from pybjme._result.curves import information_curves
+from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
 from pybjme.plots._curves import find
 from pybjme.plots._style import LITERAL, legend, open_axes
@@ -30,8 +30,8 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     results = results_of(fit)
     codebook = results.record.codebook
     j = find(item, codebook.items, "item")
-    tests, groups = results.post.get("item_fit")
-    _, eta, observed, expected, error = groups[j, ~np.isnan(groups[j, :, 0])].T
+    eta, observed, expected, error = item_curve(fit, j)
+    tests = results.post.get("item_fit").tests
     ax, codes, name = open_axes(ax, "Mean answer"), codebook.categories[j], codebook.items[j]
     (line,) = ax.plot(eta, expected, color=ACCENT)
     points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)

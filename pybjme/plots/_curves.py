@@ -15,6 +15,7 @@ from pybjme._joint.tuning import Curve
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record
+from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_IN_A_LEGEND = 10
@@ -72,13 +73,8 @@ def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     _penalty_axis(ax, fit)
     ax.autoscale_view()
     if fit.n_factors <= _MOST_IN_A_LEGEND:
-        legend(
-            ax,
-            handles,
-            results_of(fit).record.factors,
-            loc="upper right",
-            ncols=1 + (fit.n_factors > 5),
-        )
+        factors = results_of(fit).record.factors
+        legend(ax, handles, factors, loc="upper right", ncols=1 + (fit.n_factors > 5))
     return ax
 
 
@@ -101,7 +97,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     if table is None:
         raise InputError(
             "The number of factors was given, so there is no choice to plot. Fit with "
-            'n_factors="auto" or a range.'
+            f"{arg.n_factors('auto')} or a range."
         )
     ax, numbers, lines = open_axes(ax, "Eigenvalue"), table["n_factors"], {}
     bic_axes = ax
@@ -185,7 +181,9 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
 def _curve(fit: FitTables) -> Curve:
     curve = results_of(fit.joint).record.curve
     if curve is None:
-        raise InputError('The penalty was given, so no others were tried. Fit with penalty="cv".')
+        raise InputError(
+            f"The penalty was given, so no others were tried. Fit with {arg.penalty('cv')}."
+        )
     return curve
 
 

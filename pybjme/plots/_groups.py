@@ -13,6 +13,7 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, ink_on, number
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import FitTables, results_of
+from pybjme._wording import arg
 from pybjme.plots._curves import find, item_and_factor
 from pybjme.plots._style import DIVERGING, LITERAL, axes, legend, open_axes
 
@@ -217,7 +218,7 @@ def group_curves(
 def _labels(fit: FitTables) -> tuple[Hashable, ...]:
     grouping = results_of(fit).record.grouping
     if grouping is None:
-        raise InputError("This fit has no groups. Fit with groups=.")
+        raise InputError(f"This fit has no groups. Fit with {arg.groups}.")
     return grouping.groups.labels
 
 

@@ -79,8 +79,7 @@ def loadings(
     _frame(ax, image, span, n_rows, "Standardised loading" if standardized else "Slope")
     _name_columns(ax, ticks, names, span)
     _print_values(ax, values[rows], limit, first)
-    if not _name_rows(ax, items):
-        ax.set_ylabel(count(n_rows, "item"))
+    _name_rows(ax, items, "item")
     return ax
 
 
@@ -102,7 +101,7 @@ def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
     _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), len(names), len(names), "Factor correlation")
     _name_columns(ax, range(len(names)), names, len(names))
     _print_values(ax, table.to_numpy(), 1.0, 0)
-    _name_rows(ax, names)
+    _name_rows(ax, names, "factor")
     return ax
 
 
@@ -137,8 +136,7 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     size = min(4, 0.6 * _points(ax)[1] / len(rows))
     ax.plot(across, down, "o", color="white", markersize=size, mec=INK, mew=size / 8)
     ax.set_xlabel("A dot marks a non-zero loading of the fit")
-    if not _name_rows(ax, items):
-        ax.set_ylabel(count(len(rows), "item"))
+    _name_rows(ax, items, "item")
     return ax
 
 
@@ -230,14 +228,13 @@ def _name_columns(ax: Axes, ticks: Sequence[float], names: list[str], span: floa
     ax.set_xticks(ticks, names, **style)
 
 
-def _name_rows(ax: Axes, names: list[str]) -> bool:
-    """Name the rows if the names could be read, and say whether they could."""
+def _name_rows(ax: Axes, names: list[str], noun: str) -> None:
+    """Name the rows if the names could be read, and otherwise count them."""
     size = min(9, 0.95 * _points(ax)[1] / len(names))
     if size < _SMALLEST_TYPE:
-        ax.set_yticks([])
-        return False
-    ax.set_yticks(range(len(names)), names, fontsize=size, **LITERAL)
-    return True
+        ax.set(yticks=[], ylabel=count(len(names), noun))
+    else:
+        ax.set_yticks(range(len(names)), names, fontsize=size, **LITERAL)
 
 
 def _print_values(ax: Axes, values: Floats, limit: float, left: float) -> None:

@@ -7,6 +7,7 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor
+from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes, legend, open_axes
 
 _MOST_NAMED = 60  # items
@@ -27,8 +28,8 @@ def acquiescence(fit: FitTables, ax: Axes | None = None) -> Axes:
     """
     if fit.acquiescence is None or not fit.acquiescence_slope:
         raise InputError(
-            "This fit has no acquiescence. Fit with response_styles=True; if you did, it was "
-            "absent or could not be identified."
+            f"This fit has no acquiescence. Fit with {arg.response_styles(True)}; if you did, it "
+            "was absent or could not be identified."
         )
     ax = open_axes(ax, "Respondents" if fit.careless is None else "Attentive respondents")
     # A careless respondent's score is drawn to zero, and together they would make a spike there.
@@ -54,7 +55,7 @@ def careless(fit: FitTables, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     if fit.careless is None:
-        raise InputError("This fit has no careless classes. Fit with response_styles=True.")
+        raise InputError(f"This fit has no careless classes. Fit with {arg.response_styles(True)}.")
     ax = open_axes(ax, "Respondents (log scale)")
     counts, edges = np.histogram(fit.careless, 20, (0, 1))
     ax.stairs(counts[:10], edges[:11], fill=True, color=FAINT)
@@ -79,7 +80,7 @@ def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     if not results_of(fit).record.table.has_general:
-        raise InputError("This fit has no general factor. Fit with general_factor=True.")
+        raise InputError(f"This fit has no general factor. Fit with {arg.general_factor(True)}.")
     table = fit.standardized_loadings
     table = table.iloc[by_main_factor(table.to_numpy()[:, 1:])]
     squares, edges = table.to_numpy() ** 2, np.arange(len(table) + 1) - 0.5

@@ -14,6 +14,7 @@ from markupsafe import escape
 import pybjme
 from pybjme._api.fit import from_bytes
 from pybjme._report import report_bytes
+from pybjme._report.page import _environment
 from pybjme._result.fit import results_of
 from pybjme._saving import fits, to_bytes
 
@@ -109,6 +110,23 @@ def test_the_page_has_the_figures_and_says_what_was_done(example_fit, example):
     assert "λ = 30, was given" in published
     assert "fixed at zero" in published
     assert not re.search("marginal maximum|cross-validation|standard errors", published)
+
+
+def test_the_page_does_not_depend_on_the_cache_of_templates(example_fit, tmp_path, monkeypatch):
+    def page_with_cache_in(folder):
+        environment = _environment()
+        monkeypatch.setattr(environment.bytecode_cache, "directory", str(folder))
+        environment.cache.clear()
+        return report_bytes(example_fit)
+
+    expected = page_with_cache_in(tmp_path / "cache")
+    files = list((tmp_path / "cache").iterdir())
+    assert files
+    assert page_with_cache_in(tmp_path / "cache") == expected
+    for file in files:
+        file.write_bytes(file.read_bytes()[:30])
+    assert page_with_cache_in(tmp_path / "cache") == expected
+    assert page_with_cache_in(files[0] / "no folder") == expected
 
 
 def test_a_loaded_fit_and_another_style_give_the_same_page(example_fit):
