@@ -9,8 +9,8 @@ from benchmarks.designs import Design
 from pybjme._control import Control
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._integration.information import standard_errors
 from pybjme._integration.likelihood import log_likelihood
+from pybjme._integration.uncertainty import uncertainty
 from pybjme._kernels.layout import hermite_rule
 from pybjme._result.fit import results_of
 from pybjme.metrics import align
@@ -51,7 +51,7 @@ def large_samples() -> list[dict]:
 def _again(compute, fit, **changes):
     """A figure of a fit under other constants."""
     results = results_of(fit)
-    table = [results.record.table] if compute is standard_errors else []
+    table = [results.record.table] if compute is uncertainty else []
     with Workers() as workers:
         sample = open_sample(results.post.source.responses, workers)
         return compute(sample, results.record.parameters, *table, Control(**changes))
@@ -68,9 +68,10 @@ def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **o
 
 
 def _errors(fit, **changes) -> str:
-    exact = _again(standard_errors, fit, information_answers=10**9, sketch_from=np.inf)
-    found = _again(standard_errors, fit, **changes)
-    misses = np.abs(np.hstack(found[:2]) / np.hstack(exact[:2]) - 1)
+    exact = _again(uncertainty, fit, information_answers=10**9, sketch_from=np.inf)
+    found = _again(uncertainty, fit, **changes)
+    by_number = results_of(fit).record.by_number
+    misses = np.abs(by_number(found.errors) / by_number(exact.errors) - 1)
     return (
         f"standard errors off by {np.nanmean(misses):.1%}, and at most by {np.nanmax(misses):.1%}"
     )

@@ -69,10 +69,9 @@ class Control:
     # Rows shorter than this share of the typical one are scaled as if they had that length.
     shortest_row: float = 0.5
     # With model error, a refit can turn the factors until the zeros fit best, which inflates their
-    # correlations and the cross-loadings. Once a correlation is this far from the rotation's, all
-    # get a prior at the rotation's values, with this share of the weight.
-    anchor_beyond: float = 0.15
-    anchor_share: float = 0.3
+    # correlations and the cross-loadings. So the correlations have a prior at the rotation's
+    # values, which for each respondent counts as this many times the model error.
+    prior_weight: float = 8.0
     # A rotation is a rival within this many standard errors of the best criterion, or if errors
     # lead to it this often.
     rival_z: float = 2.0
@@ -135,30 +134,16 @@ class Control:
     loading_price: float = 1.5
     # If the answers tell less than this share of a factor's own variance, the rise is measured.
     poorly_measured: float = 0.35
-    # Reweighted L1 has the weights strength × √n / (|a| + offset), which spare large slopes.
-    lasso_strength: float = 0.05
-    lasso_offset: float = 0.06
-    lasso_steps: int = 18
-    # The choice of zeros is then closed, as a loading on the edge could go in and out for ever.
+    # The steps of a phase in which parameters are added and dropped.
     selecting_steps: int = 30
     # A coarse fit only has to rank its rivals. Steps are in units of log-likelihood an item.
     coarse_steps: int = 40
     coarse_tol: float = 0.01
-    # After a step this small, estimates from the pilot sample have caught up with all respondents.
-    caught_up: float = 1.0
     refinement_steps: int = 1000
-    # Starts whose loadings are this close after their first steps will end together.
-    first_steps: int = 2
-    same_loading: float = 0.03
 
     # Response styles. The Dirichlet parameters of one answer throughout, and of random answers.
     constant_alpha: float = 0.1
     random_alpha: float = 30.0
-    # The careless classes and the items take turns, for this many steps of the items each, until a
-    # respondent's probability changes by less than this on average.
-    careless_steps: int = 3
-    careless_rounds: int = 10
-    careless_tol: float = 0.003
     # Acquiescence needs this share of the items to be reversed, with at least this loading.
     some_reversed: float = 0.08
     salient_loading: float = 0.3
@@ -279,10 +264,6 @@ class Control:
     flag_level: float = 0.05
     notable_rmsd: float = 0.05
     notable_dependence: float = 0.2
-
-    # Stability. A resample stops at steps this many times a fit's last, which changes the width of
-    # the intervals by about a hundredth.
-    resample_tol_ratio: float = 40.0
 
     def __repr__(self) -> str:
         changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)

@@ -70,13 +70,6 @@ NAMES = {*signature(pybjme.fit).parameters, *signature(pybjme.read_responses).pa
 IN_PLAIN_TEXT = re.compile(
     rf"(?<![\w-])({'|'.join(f'{name}=' if name.isalpha() else name for name in NAMES)})"
 )
-NOT_YET_CONVERTED = (
-    "_fitting/groups.py",
-    "_fitting/resampling.py",
-    "_fitting/styles.py",
-    "_result/",
-    "plots/",
-)
 
 
 def plain_options(source):
@@ -101,9 +94,8 @@ def test_no_message_spells_an_option_in_plain_text():
     assert plain_options('a = "Give items=."\nb = f"Raise n_starts to {n}."') == [1, 2]
     package = Path(pybjme.__file__).parent
     found = [
-        f"{name}:{line}"
+        f"{path.relative_to(package)}:{line}"
         for path in sorted(package.rglob("*.py"))
-        if not (name := path.relative_to(package).as_posix()).startswith(NOT_YET_CONVERTED)
         for line in plain_options(path.read_text(encoding="utf-8"))
     ]
     assert found == []

@@ -5,7 +5,6 @@ With e the residual moments, Ξ their covariance and Δ their Jacobian, C2 is th
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +72,7 @@ def model_test_of_groups(
     """
     tests = []
     for g in range(parameters.n_groups):
-        own = replace(table, covariances=table.group_covariances) if g else table
+        own = table.of_group(g)
         tests.append(
             model_test(sample.reweighted(1.0 * (groups == g)), parameters.of_group(g), own, control)
         )

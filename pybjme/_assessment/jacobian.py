@@ -38,10 +38,11 @@ class Jacobian:
         self._by_covariance = pair_sizes * mehler(slopes, slopes, correlations)  # Price's theorem
 
         numbering, self._loadings = table.numbering(parameters), parameters.loadings
-        numbers = numbering.of_items[:, : parameters.n_factors]
+        numbers = numbering["loadings"]
         self._items, factors = np.nonzero(numbers >= 0)
         self._numbers = np.unique(numbers[numbers >= 0], return_inverse=True)[1]
-        self._n_slopes, self._pairs = int(self._numbers.max(initial=-1)) + 1, numbering.pairs
+        self._n_slopes = int(self._numbers.max(initial=-1)) + 1
+        self._pairs = np.nonzero(np.tril(numbering["covariances"][0] >= 0))
         with_factors = parameters.loadings @ parameters.covariance
         # A slope moves only its own item's row and column, by this row; shape (slopes, J).
         self._rows = self._by_covariance[self._items] * with_factors.T[factors]

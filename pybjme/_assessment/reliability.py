@@ -65,7 +65,7 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     if not len(items):
         return items, np.zeros((len(theta), 0))
     loadings, kinds = parameters.loadings[items], parameters.kinds.of(items.tolist())
-    own = Parameters(loadings, parameters.intercepts[items], kinds, parameters.prior)
+    own = Parameters.plain(loadings, parameters.intercepts[items], kinds, parameters.covariance)
     eta = (
         np.outer(theta, loadings[:, k]) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
     )

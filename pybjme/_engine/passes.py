@@ -90,15 +90,19 @@ class EStep(NamedTuple):
     """An iterate whose respondents have just moved, with what the item step needs."""
 
     iterate: Iterate
-    sums: Sums
+    by_group: list[Sums]
     log_density: float  # means nothing without `with_log`
-    by_group: ByGroup | None = None  # the parts of `sums`, if the model has groups
 
-    def corrected(self, correction: ByGroup) -> "EStep":
+    @property
+    def sums(self) -> Sums:
+        """Those of all groups."""
+        return sum(self.by_group[1:], self.by_group[0])
+
+    def corrected(self, correction: ByGroup | None) -> "EStep":
         """With something added to each group's sums."""
-        if self.by_group is None:
-            return self._replace(sums=self.sums + correction[0])
-        return self._replace(by_group=self.by_group + correction)
+        if correction is None:
+            return self
+        return self._replace(by_group=[s + correction[g] for g, s in enumerate(self.by_group)])
 
 
 def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
@@ -161,8 +165,7 @@ def e_step(
         value += sum(
             log_density(sums, prior) for sums, (_, prior) in zip(parts, models, strict=True)
         )
-    total = sum(parts[1:], parts[0])
-    return EStep(Iterate(parameters, states), total, value, by_group if parts[1:] else None)
+    return EStep(Iterate(parameters, states), parts, value)
 
 
 def log_density(sums: Sums, prior: Normal) -> float:

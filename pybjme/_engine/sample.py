@@ -107,6 +107,15 @@ class Sample(ABC):
         """Weighted counts of the categories, shape (J, C)."""
         return self.counts_by_group.sum(axis=0)
 
+    def counts_for(self, n_groups: int) -> Floats:
+        """The counts for each group's item models, in a model that has one group or all of them.
+
+        The families add half an answer to a category without any. Only one that all groups lack
+        may get that, and only once.
+        """
+        counts = self.counts_by_group if n_groups > 1 else self.counts[None]
+        return np.maximum(counts, np.where(self.counts > 0, 1e-30, 0.5 / n_groups))
+
     @cached_property
     def size(self) -> float:
         """The summed weight of the respondents who gave any answer: N in every formula."""

@@ -42,6 +42,11 @@ class ItemKinds:
         """The model's name in a sentence."""
         return " and ".join(family.title for family in self.members)
 
+    @property
+    def common_scale(self) -> int:
+        """The number of categories that most items have."""
+        return int(np.bincount(self.n_categories).argmax())
+
     @cached_property
     def for_kernels(self) -> Kinds:
         """The same in the form that compiled code takes."""

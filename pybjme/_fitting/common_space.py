@@ -1,30 +1,35 @@
 """The unrotated factors of a sample, by the route that its design allows."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample
+from pybjme._engine.subsample import draw
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 from pybjme._refinement.linking import incomplete_design_start
+from pybjme._start.acquiescence import Acquiescence, find_acquiescence, reversed_share
 from pybjme._start.correlations import Observed, PairCorrelations, correlate
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
 from pybjme._start.dimension import Spectrum, find_spectrum, most_factors, plausible_factors
 from pybjme._start.factoring import minres
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
-from pybjme._start.rotation import oblimin
-from pybjme._styles.acquiescence import Acquiescence, find_acquiescence, reversed_share
+from pybjme._start.rotation import Solution, oblimin
+from pybjme._start.values import in_logistic_metric
 
 
 class CommonSpace:
     """A sample's correlations, and what can be learned from them before any penalty."""
 
     def __init__(self, sample: LocalSample, kinds: ItemKinds, control: Control) -> None:
-        self.sample, self.kinds, self._control = sample, kinds, control
+        self.sample, self.kinds, self.control, self.workers = sample, kinds, control, sample.workers
         self._answers = Observed.of(sample)
         self._correlations = correlate(self._answers, sample.workers, control)
         is_incomplete = self._answers.share_observed < control.incomplete_below
@@ -37,9 +42,27 @@ class CommonSpace:
             self._core, self._core_answers = core, self._answers.on_items(core)
             self._core_correlations = correlate(self._core_answers, sample.workers, control)
         self._minres: dict[int, Floats] = {}
-        self._unrotated: dict[int, Floats] = {}
+        self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
         self._rotated: dict[int, Floats] = {}
         self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
+
+    @cached_property
+    def pilot(self) -> LocalSample:
+        """The respondents to whom rival models are fitted."""
+        answers = self.control.pilot_answers(len(self.kinds.types))
+        return self.sample.subset(draw(self.sample, answers, self.control.rare_answers))
+
+    def start(self, solution: Solution, table: ParameterTable) -> Parameters:
+        """The model that has a rotation of `unrotated`."""
+        start = in_logistic_metric(solution, self.sample, table, self.control)
+        # In an adaptive test the shares of the answers say little about the intercepts.
+        intercepts = self._unrotated[table.n_factors][1]
+        return start if intercepts is None else replace(start, intercepts=intercepts)
+
+    def plain_start(self, n_factors: int) -> Parameters:
+        """The model of this many factors after oblimin, without any zeros."""
+        solution = oblimin(self.unrotated(n_factors), self.workers)
+        return self.start(solution, ParameterTable.exploratory(self.kinds, n_factors))
 
     def data_issues(self) -> DataIssues:
         """Twin items, and blocks never answered together."""
@@ -48,25 +71,25 @@ class CommonSpace:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The eigenvalues of the core."""
-        workers = self.sample.workers
-        return find_spectrum(self._core_answers, self._core_correlations, workers, self._control)
+        return find_spectrum(
+            self._core_answers, self._core_correlations, self.workers, self.control
+        )
 
     def plausible_factors(self) -> range:
         """The numbers of factors that parallel analysis leaves open."""
-        workers = self.sample.workers
-        return plausible_factors(self.spectrum, self._core_correlations, workers, self._control)
+        return plausible_factors(self.spectrum, self._core_correlations, self.workers, self.control)
 
     def has_whole_factors(self, n_factors: int) -> bool:
         """Whether each of this many factors, after oblimin, is the main one of several items."""
         sizes = np.abs(self._oblimin(n_factors))
         n_main = np.bincount(sizes.argmax(axis=1), minlength=n_factors)
-        return bool(n_main.min() >= self._control.fewest_main_items)
+        return bool(n_main.min() >= self.control.fewest_main_items)
 
     def explains_further_items(self, n_factors: int, fewer: int) -> bool:
         """Whether the added factors are new traits, and not facets of the `fewer` ones."""
         more, less = ((self.factors(k) ** 2).sum(axis=1) for k in (n_factors, fewer))
-        n_further = (more > self._control.new_trait_gain * less).sum()
-        return bool(n_further >= self._control.fewest_main_items)
+        n_further = (more > self.control.new_trait_gain * less).sum()
+        return bool(n_further >= self.control.fewest_main_items)
 
     def misfit(self, n_factors: int) -> Misfit:
         """What this many factors leave unexplained; nothing where pairs of items cannot show it."""
@@ -74,7 +97,7 @@ class CommonSpace:
         if not isinstance(correlations, PairCorrelations) or not self._core_carries(n_factors):
             return Misfit()
         counts, loadings = self._core_answers.counts, self.factors(n_factors)
-        found = measure_misfit(counts, correlations, loadings, self._control)
+        found = measure_misfit(counts, correlations, loadings, self.control)
         if found.model_error and self._design and design_follows_answers(self._core_answers):
             return found._replace(model_error=0.0)
         return found
@@ -83,11 +106,11 @@ class CommonSpace:
         """Standardised orthogonal loadings, shape (J, K)."""
         if n_factors not in self._unrotated:
             self._unrotated[n_factors] = self._find_unrotated(n_factors)
-        return self._unrotated[n_factors]
+        return self._unrotated[n_factors][0]
 
     def has_reversed_items(self, n_factors: int, many: bool = False) -> bool:
         """Whether some, or many, items oppose the others of their factor."""
-        control = self._control
+        control = self.control
         needed = control.many_reversed if many else control.some_reversed
         return reversed_share(self._oblimin(n_factors), control) >= needed
 
@@ -98,13 +121,13 @@ class CommonSpace:
 
     def can_separate(self, found: Acquiescence, n_factors: int) -> bool:
         """Whether the acquiescence that was `found` takes the place of no trait."""
-        is_small = found.change < self._control.material_acquiescence
+        is_small = found.change < self.control.material_acquiescence
         return found.keeps_traits and (is_small or self.shows_reversed_items(n_factors, many=True))
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """What the core's correlations say about it."""
         loadings, counts = self.factors(n_traits), self._core_answers.counts
-        common = np.minimum((loadings**2).sum(axis=1), 1 - self._control.smallest_uniqueness)
+        common = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
         unit = (
             1 / self.kinds.of(np.flatnonzero(self._core).tolist()).start_values(counts, common)[0]
         )
@@ -113,7 +136,7 @@ class CommonSpace:
             np.median(counts.sum(axis=1)),
         )
         return find_acquiescence(
-            lambda x: off_diagonal @ x + common[:, None] * x, unit, n_traits, size, self._control
+            lambda x: off_diagonal @ x + common[:, None] * x, unit, n_traits, size, self.control
         )
 
     def has_style_factor(self, n_factors: int) -> bool:
@@ -130,18 +153,18 @@ class CommonSpace:
         rest.acquiescence_slope = found.slope
         return rest
 
-    def _find_unrotated(self, n_factors: int) -> Floats:
+    def _find_unrotated(self, n_factors: int) -> tuple[Floats, Floats | None]:
         if self._core_carries(n_factors):
             core, loadings = self._core, self.factors(n_factors)
         else:
             core = np.ones_like(self._core)
-            loadings = minres(self._correlations, n_factors, self.sample.workers)
+            loadings = minres(self._correlations, n_factors, self.workers)
         if self._design is None:
-            return loadings
+            return loadings, None
         return incomplete_design_start(
             self.sample,
             self.kinds,
-            self._control,
+            self.control,
             self._design,
             core,
             loadings,
@@ -150,9 +173,7 @@ class CommonSpace:
 
     def _oblimin(self, n_factors: int) -> Floats:
         if n_factors not in self._rotated:
-            self._rotated[n_factors] = oblimin(
-                self.factors(n_factors), self.sample.workers
-            ).loadings
+            self._rotated[n_factors] = oblimin(self.factors(n_factors), self.workers).loadings
         return self._rotated[n_factors]
 
     def _core_carries(self, n_factors: int) -> bool:
@@ -161,6 +182,6 @@ class CommonSpace:
     def factors(self, n_factors: int) -> Floats:
         """The minres loadings of the core's items."""
         if n_factors not in self._minres:
-            found = minres(self._core_correlations, n_factors, self.sample.workers)
+            found = minres(self._core_correlations, n_factors, self.workers)
             self._minres[n_factors] = found
         return self._minres[n_factors]

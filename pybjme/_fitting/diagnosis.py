@@ -1,7 +1,6 @@
 """What a user must be told about a fit."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
@@ -75,9 +74,9 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
     return [(Message(message), DataWarning) for message in messages]
 
 
-def about_rivals(responses: Responses, movers: NDArray[np.intp]) -> list[Finding]:
+def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
     """A warning if the data cannot tell the solution from another."""
-    if not len(movers):
+    if not movers:
         return []
     message = (
         "Another rotation suits these data about as well, and clearly moves the loadings of "

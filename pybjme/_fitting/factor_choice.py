@@ -7,7 +7,7 @@ import pandas as pd
 
 from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._refinement.selection import Refined
+from pybjme._refinement.pipeline import Refined
 
 Candidates = tuple[int, ...] | None  # None stands for "auto"
 
@@ -52,7 +52,7 @@ def bic_table(numbers: Sequence[int], fits: list[Refined]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "n_factors": numbers,
-            "n_empty": [int((~fit.parameters.loadings.any(axis=0)).sum()) for fit in fits],
+            "n_empty": np.subtract(numbers, [fit.parameters.traits.in_use.sum() for fit in fits]),
             "n_parameters": [fit.n_parameters for fit in fits],
             "bound": [fit.bound for fit in fits],
             "bic": [fit.criterion for fit in fits],

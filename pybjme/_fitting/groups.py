@@ -6,7 +6,7 @@ from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
 from pybjme._responses import Responses
 from pybjme._result.record import Record
-from pybjme._wording import listing, show
+from pybjme._wording import arg, listing, show
 
 
 def refuse_empty_groups(responses: Responses, sizes: np.ndarray) -> None:
@@ -24,7 +24,7 @@ def refuse_empty_groups(responses: Responses, sizes: np.ndarray) -> None:
 def about_groups(record: Record) -> list[Finding]:
     """Warnings for small groups, and for means that too few equal items hold in place."""
     grouping, parameters, control = record.grouping, record.parameters, record.control
-    if grouping is None or parameters.dif is None:
+    if grouping is None:
         return []
     labels, findings = grouping.groups.labels, list[Finding]()
     fewest = max(control.smallest_group, control.group_size_a_factor * parameters.n_traits)
@@ -45,7 +45,7 @@ def about_groups(record: Record) -> list[Finding]:
         message = (
             f"So many items differ between the groups that the means of {listing(pairs)} are not "
             "well identified: the other items could be the ones that differ. Name items that are "
-            "known to be equal with anchors=."
+            f"known to be equal with {arg.anchors}."
         )
         findings.append((message, FitWarning))
     return findings

@@ -9,8 +9,9 @@ from pybjme._engine.passes import POINT, e_step
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.scoring import score
 from pybjme._engine.subsample import draw
+from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.pilot import choose_factors, correlation_rows, start_search
+from pybjme._fitting.pilot import choose_factors, correlation_rows
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
@@ -87,20 +88,16 @@ def fit_joint(
 def _number_of_factors(
     sample: LocalSample, model: Model, settings: Settings
 ) -> tuple[int, pd.DataFrame | None]:
-    return choose_factors(start_search(sample, model, settings), model, settings)
+    return choose_factors(CommonSpace(sample, model.kinds, settings.control), model, settings)
 
 
 def _plan(
     sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
 ) -> _JointPlan:
     """Plan the fit of respondents whose weights sum to `size`."""
-    search, control = start_search(sample, model, settings), settings.control
-    n_factors, choice = choose_factors(search, model, settings)
-    pilot, table, unrotated = (
-        search.sample,
-        model.table(n_factors),
-        search.space.unrotated(n_factors),
-    )
+    space, control = CommonSpace(sample, model.kinds, settings.control), settings.control
+    n_factors, choice = choose_factors(space, model, settings)
+    pilot, table, unrotated = space.pilot, model.table(n_factors), space.unrotated(n_factors)
     starts = joint_starts(unrotated, pilot, table, control, settings.more_axes(n_factors), plug_in)
 
     penalty, curve = settings.penalty, None
@@ -122,4 +119,4 @@ def _plan(
             lambda start: find_mode(pilot, start, table, control, own_penalty, settings.tol), starts
         )
         best = int(np.argmax([mode.trace[-1] for mode in modes]))
-    return _JointPlan(starts[best], penalty, curve, choice, search.space.data_issues())
+    return _JointPlan(starts[best], penalty, curve, choice, space.data_issues())

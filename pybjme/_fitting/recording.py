@@ -48,8 +48,7 @@ def make_record(
     record = Record(
         codebook=responses.codebook,
         parameters=parameters,
-        table=table.keeping(parameters.loadings != 0),
-        penalised=table.penalised[:, : parameters.n_traits],
+        table=table,
         index=responses.index,
         scores=scores,
         reliability=(variances / (variances + errors))[: parameters.n_traits],

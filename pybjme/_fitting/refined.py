@@ -1,68 +1,60 @@
 """The default estimator: the pilot's structure, refitted on the marginal likelihood."""
 
+from dataclasses import replace
+
 from pybjme._engine.sample import Sample
 from pybjme._fitting.diagnosis import about_data, about_rivals
 from pybjme._fitting.groups import refuse_empty_groups
-from pybjme._fitting.pilot import plan_fit
+from pybjme._fitting.pilot import needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
-from pybjme._fitting.styles import settle_attention, weigh_attention
-from pybjme._groups.em import GroupEM
-from pybjme._groups.identification import start_groups
-from pybjme._refinement.em import VariationalEM
-from pybjme._refinement.selection import polish
+from pybjme._refinement.pipeline import estimate
 from pybjme._responses import Responses
 from pybjme._result.record import Grouping, Record
 from pybjme._result.scoring import posterior_scores
 
+# From `tol`, the joint stage's gain a respondent, to the size of a step an item.
+_TOL_RATIO = 40
+
 
 def fit_refined(sample: Sample, responses: Responses, model: Model, settings: Settings) -> Record:
-    """Plan on subsamples, and then choose the zeros and estimate on all respondents."""
+    """Plan on a subsample, and then choose the zeros and estimate on all respondents."""
     refuse_empty_groups(responses, sample.sizes_by_group)
-    plan, control = plan_fit(sample, model, settings), settings.control
-    structure, start, attentive = plan.structure, plan.structure.estimates, sample
+    plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
-    has_classes, ends_are_honest = "careless" in model.response_styles, not plan.has_reversed_items
-    if has_classes:
-        attentive, start = settle_attention(
-            sample, start, structure.table, ends_are_honest, control
+    found, tol = plan.structure, settings.tol / _TOL_RATIO
+    end = estimate(sample, found.start, found.table, control, tol)
+    if (n_needed := needed_factors(end, found.table)) < plan.n_factors:
+        # Surplus factors distort the rotation, so it is found again without them.
+        found = plan_fit(sample, replace(model, candidates=(n_needed,)), settings).structure
+        end = estimate(sample, found.start, found.table, control, tol).with_empty_factors(
+            plan.n_factors
         )
-    floor = structure.selection.min_loading
-    table, grouping, solver = model.in_groups(structure.table), None, VariationalEM
-    if responses.groups is not None:
-        sample.workers.stage("groups", 0.7)
-        start, equal_means = start_groups(attentive, start, table, control)
-        grouping, solver = Grouping(responses.groups, sample.sizes_by_group, equal_means), GroupEM
-    end = polish(attentive, start, table, control, floor, settings.tol, solver=solver)
-    careless = (
-        weigh_attention(sample, end.parameters, ends_are_honest, control).careless
-        if has_classes
-        else None
-    )
+    # The record keeps the statuses that the call gave, from which a resample begins again.
+    table = model.table(plan.n_factors, has_acquiescence="style" in found.table.roles)
     return make_record(
         responses,
         end.parameters,
-        posterior_scores(
-            sample, end.iterate, careless and careless.classes, responses.groups, control
-        )[0],
-        model.whole_table(plan.n_factors, end.parameters.has_acquiescence),
+        posterior_scores(sample, end.iterate, groups, control)[0],
+        replace(table, min_loading=found.table.min_loading, prior_weight=found.table.prior_weight),
         None,
         [
             *about_data(responses, plan.data_issues),
             *plan.findings,
-            *about_rivals(responses, structure.movers),
+            *about_rivals(responses, found.movers),
         ],
-        careless=careless,
-        grouping=grouping,
+        careless=end.careless,
+        grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means),
         method="refined",
         control=control,
         factors=model.factor_names(plan.n_factors),
         size=sample.size,
         penalty=None,
-        trace=(end.bound + (careless.rest if careless else 0),),
+        trace=(end.bound,),
         n_iterations=end.n_iterations,
         converged=end.converged,
-        selection=structure.selection._replace(is_anchored=end.is_anchored),
+        orientation="rotation" if table.penalised.any() else "pattern",
+        model_error=found.model_error,
         factor_choice=plan.factor_choice,
         settings=settings.to_json(model, responses),
     )

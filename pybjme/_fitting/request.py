@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import TIED, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
@@ -58,32 +58,31 @@ class Model:
         """J."""
         return len(self.kinds.types)
 
-    def table(self, n_factors: int) -> ParameterTable:
-        """What is estimated when there are this many factors, and no general one or style."""
+    def table(self, n_factors: int, has_acquiescence: bool = False) -> ParameterTable:
+        """What is estimated when there are this many traits."""
         pattern = self.pattern
         if pattern is None:
             pattern = np.full((self.n_items, n_factors), np.nan)
         covariance = None if isinstance(self.factor_cov, str) else self.factor_cov
         if self.covariance_kind == "identity":
             covariance = np.eye(n_factors)
-        return ParameterTable.from_pattern(self.kinds, pattern, covariance)
-
-    def whole_table(self, n_factors: int, has_acquiescence: bool) -> ParameterTable:
-        """The same with those."""
-        table = self.table(n_factors)
+        table = ParameterTable.from_pattern(self.kinds, pattern, covariance)
         table = table.with_general_factor() if self.has_general else table
-        return self.in_groups(table.with_acquiescence() if has_acquiescence else table)
-
-    def in_groups(self, table: ParameterTable) -> ParameterTable:
-        """A table with this model's groups, if it has any."""
+        table = table.with_factor("style", TIED) if has_acquiescence else table
+        table = table.with_careless_classes() if "careless" in self.response_styles else table
         return table if self.may_differ is None else table.in_groups(self.n_groups, self.may_differ)
+
+    @property
+    def plain(self) -> "Model":
+        """Without a general factor, styles or groups."""
+        return Model(self.kinds, self.candidates, self.names, self.pattern, self.factor_cov)
 
     def for_joint_stage(self, n_columns: int) -> "Model":
         """The joint stage knows no styles or groups, and takes a general factor as a pattern."""
-        plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
+        plain = replace(self.plain, candidates=(n_columns,))
         if not self.has_general:
             return plain
-        pattern = np.column_stack([np.ones(self.n_items), self.table(n_columns - 1).pattern])
+        pattern = np.column_stack([np.ones(self.n_items), plain.table(n_columns - 1).pattern])
         names = self.factor_names(n_columns - 1)
         return replace(plain, pattern=pattern, factor_cov="identity", names=names)
 

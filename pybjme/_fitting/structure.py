@@ -1,129 +1,149 @@
-"""Finding the factors' orientation, and with it a first choice of the zeros."""
+"""Finding the factors' orientation, and with it a start and a first choice of the zeros."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pybjme._engine.passes import Iterate
-from pybjme._engine.sample import Sample
-from pybjme._fitting.bifactor import fit_bifactor, schmid_leiman
+from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
-from pybjme._fitting.request import Model, Settings
+from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.em import VariationalEM
-from pybjme._refinement.search import explore_starts, without_surplus
-from pybjme._refinement.selection import Refined, select_coarsely
-from pybjme._result.record import Selection
-from pybjme._start.orientation import Orientation, orient
-from pybjme._start.rotation import Solution
-from pybjme._start.values import in_logistic_metric, refinement_starts, under_fixed_covariance
+from pybjme._model.table import FIXED, ParameterTable
+from pybjme._refinement.pipeline import estimate
+from pybjme._start.misfit import Misfit, loading_variances
+from pybjme._start.orientation import orient
+from pybjme._start.rotation import axes_toward
+from pybjme._start.values import under_fixed_covariance
 
 
 @dataclass(frozen=True)
 class Structure:
-    """What the fit to all respondents begins from."""
+    """What `estimate` begins from."""
 
-    estimates: Parameters
-    table: ParameterTable  # with any zeros that the rotation has settled
-    selection: Selection
-    movers: NDArray[np.intp]  # items that load otherwise in a solution that is as good
-
-
-class StructureSearch:
-    """The starts come from the correlations in `space`, and are fitted to `sample`."""
-
-    def __init__(
-        self, space: CommonSpace, sample: Sample, model: Model, settings: Settings
-    ) -> None:
-        self.space, self.sample, self._model, self._settings = space, sample, model, settings
-        self._oriented = cache(self._orient)
-        self.explored = cache(self._explore)
-
-    def structure(self, n_factors: int) -> Structure:
-        """That of the model which was asked for."""
-        found = self._correlated(n_factors)
-        if not self._model.has_general:
-            return found
-        table, control = self._model.table(n_factors).with_general_factor(), self._settings.control
-        start = schmid_leiman(found.estimates, control)
-        selection = self._selection(n_factors + 1, table)._replace(
-            orientation=found.selection.orientation
-        )
-        if selection.orientation == "rotation":
-            # The group factors keep the rotation's zeros.
-            table = table.without(start.traits.loadings == 0)
-        table = self._with_styles(table)
-        estimates = fit_bifactor(self.sample, start, table, control).parameters
-        return replace(found, estimates=estimates, table=table, selection=selection)
-
-    def _correlated(self, n_factors: int) -> Structure:
-        """By a smooth rotation if there is model error, and by penalised fits if there is none."""
-        table, control = self._model.table(n_factors), self._settings.control
-        selection = self._selection(n_factors, table)
-        if selection.orientation == "rotation":
-            return self._rotated(table, selection)
-        found = self.explored(n_factors)
-        if table.is_exploratory and self._model.covariance_kind != "matrix":
-            found = without_surplus(found, self.explored, control)
-        n_used = int(found.parameters.traits.loadings.any(axis=0).sum())
-        is_free = table.is_exploratory and table.fixed_covariance is None and n_used > 1
-        movers = self._oriented(n_used).movers if is_free else np.zeros(0, np.intp)
-        return Structure(found.parameters, self._with_styles(table), selection, movers)
-
-    def coarse_fit(self, n_factors: int) -> Refined:
-        """A quick version of the fit that this many correlated factors would get."""
-        table = self._model.table(n_factors)
-        selection = self._selection(n_factors, table)
-        if selection.orientation != "rotation":
-            return self.explored(n_factors)
-        found = self._rotated(table, selection)
-        start, control = Iterate(found.estimates), self._settings.control
-        return select_coarsely(VariationalEM(self.sample, start, found.table, control, coarse=True))
-
-    def _explore(self, n_factors: int) -> Refined:
-        """The best of the penalised fits from several starts."""
-        table, control = self._model.table(n_factors), self._settings.control
-        oriented = self._oriented(n_factors).solution if table.is_exploratory else None
-        more_axes, unrotated = self._settings.more_axes(n_factors), self.space.unrotated(n_factors)
-        starts = refinement_starts(unrotated, self.sample, table, control, more_axes, oriented)
-        starts = [start.with_acquiescence(self.space.acquiescence_slope) for start in starts]
-        return explore_starts(self.sample, starts, self._with_styles(table), control)
-
-    def _with_styles(self, table: ParameterTable) -> ParameterTable:
-        return table.with_acquiescence() if self.space.acquiescence_slope else table
-
-    def _orient(self, n_factors: int) -> Orientation:
-        settings, workers = self._settings, self.sample.workers
-        unrotated, misfit = self.space.unrotated(n_factors), self.space.misfit(n_factors)
-        return orient(unrotated, misfit, settings.more_axes(n_factors), workers, settings.control)
-
-    def _selection(self, n_factors: int, table: ParameterTable) -> Selection:
-        if not table.penalised.any():
-            return Selection("pattern", 0.0, 0.0)
-        misfit, floor = self.space.misfit(n_factors), self._settings.min_loading
-        floor = misfit.min_loading(self._settings.control) if floor is None else floor
-        is_rotated = misfit.model_error > 0 and table.is_exploratory
-        return Selection("rotation" if is_rotated else "penalty", floor, misfit.model_error)
-
-    def _rotated(self, table: ParameterTable, selection: Selection) -> Structure:
-        solution, movers = self._oriented(table.n_factors)
-        if table.fixed_covariance is not None:
-            solution = under_fixed_covariance(
-                solution, self.space.unrotated(table.n_factors), table
-            )
-        table = zeros_of_rotation(solution, table, selection.min_loading)
-        estimates = in_logistic_metric(solution, self.sample, table, self._settings.control)
-        estimates = estimates.with_acquiescence(self.space.acquiescence_slope)
-        return Structure(estimates, self._with_styles(table), selection, movers)
+    start: Parameters
+    table: ParameterTable  # with the floor, the correlations' prior and the rotation's zeros
+    model_error: float
+    movers: list[int]  # items that load otherwise in a rotation that is as good
 
 
-def zeros_of_rotation(solution: Solution, table: ParameterTable, floor: float) -> ParameterTable:
-    """The table with the rotation's small loadings fixed at zero, and its correlations noted."""
+class Near(NamedTuple):
+    """What a resample takes from its fit.
+
+    It is rotated from that orientation alone. Its own model error would count the sampling error
+    twice.
+    """
+
+    loadings: Floats  # standardised, shape (J, K)
+    model_error: float
+
+
+def find_structure(
+    space: CommonSpace,
+    table: ParameterTable,
+    min_loading: float | None,
+    begin: Callable[[int], Floats] | Near,
+) -> Structure:
+    """Rotate the space's factors to suit the `table`; `min_loading` is None for "auto".
+
+    The rotation can `begin` from further axes for a number of factors, or near an earlier fit.
+    """
+    control, traits, near = space.control, table.having("trait"), isinstance(begin, Near)
+    is_general = table.free.all(axis=0) & table.is_orthogonal & table.penalised.any()
+    if is_general.sum() == 1 and len(traits) > 2 and not table.has_general:
+        # The pattern has a general factor, which is found as if it had been asked for.
+        order, ones = np.argsort(~is_general, kind="stable"), np.ones(table.n_factors)
+        bifactor = replace(table.reordered(order, ones), roles=("general", *table.roles[1:]))
+        if isinstance(begin, Near):
+            begin = begin._replace(loadings=begin.loadings[:, order])
+        found = find_structure(space, bifactor, min_loading, begin)
+        start = replace(found.start.reordered(order.argsort(), ones), roles=table.roles)
+        table = replace(found.table.reordered(order.argsort(), ones), roles=table.roles)
+        return replace(found, start=start, table=table)
+
+    # Beside a general factor, the traits are first found as correlated ones.
+    fixed = None if table.has_general else table.fixed_covariance
+    fixed = None if fixed is None else fixed[np.ix_(traits, traits)]
+    plain = ParameterTable.from_pattern(table.kinds, table.pattern[:, traits], fixed)
+    unrotated, has_choices = space.unrotated(len(traits)), plain.penalised.any()
+    if isinstance(begin, Near):
+        misfit, axes = Misfit(begin.model_error), axes_toward(begin.loadings[:, traits], unrotated)
+    else:
+        misfit, axes = space.misfit(len(traits)) if has_choices else Misfit(), begin(len(traits))
+    solution, movers = orient(unrotated, plain, misfit, axes, near, space.workers, control)
+    if fixed is not None:
+        solution = under_fixed_covariance(solution, unrotated, plain, misfit.smoothing(control))
+
+    if table.has_general and has_choices and not near:
+        misfit = space.misfit(len(traits) + 1)
+    floor = misfit.min_loading(control) if min_loading is None else min_loading
     # If small loadings could come back, the refit would turn the factors toward the zeros that
     # happen to fit best. An item's largest gets a second chance.
-    sizes = np.abs(solution.loadings)
-    is_small = (sizes < floor) & (sizes < sizes.max(axis=1, keepdims=True))
-    return table.without(is_small).anchored_at(solution.correlations)
+    sizes, is_zero = np.abs(solution.loadings), np.zeros(table.penalised.shape, bool)
+    may_go = plain.penalised & (sizes < sizes.max(axis=1, keepdims=True))
+    is_zero[:, traits] = may_go & (sizes < floor)
+    table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
+    if table.fixed_covariance is None:
+        # The more of the zeros the rotation chose, the more its correlations count.
+        centre, share = (
+            table.covariance_values.copy(),
+            plain.penalised.sum() / max((~plain.free).sum(), 1),
+        )
+        centre[np.ix_(traits, traits)] = solution.correlations
+        weight = control.prior_weight * misfit.model_error * share
+        table = replace(table, covariance_values=centre, prior_weight=float(weight))
+
+    # A loading that starts in the model tends to stay, as the factors turn to suit it. So those
+    # that do not stand out from the rotation's sampling error start at zero.
+    counts = space.sample.counts
+    prices = np.log(np.maximum(counts.sum(axis=1, keepdims=True), 2))
+    least = np.sqrt(prices * loading_variances(solution, counts))
+    is_small = may_go & (sizes < np.maximum(floor, least))
+    solution = replace(solution, loadings=solution.loadings * ~is_small)
+    start = space.start(solution, plain)
+    if "style" in table.roles:
+        start = start.with_factor("style", space.acquiescence_slope)
+    if table.has_general:
+        start = _bifactor_start(space, start, table)
+    start = replace(start, shares=np.zeros(len(table.statuses["shares"])))
+    return Structure(start.in_groups(table.n_groups), table, misfit.model_error, movers)
+
+
+def _bifactor_start(
+    space: CommonSpace, correlated: Parameters, table: ParameterTable
+) -> Parameters:
+    """The better of two coarse fits: from all the traits' loadings, and from the main ones.
+
+    Items whose general and group slopes are not in proportion get false cross-loadings among
+    correlated factors. Starting without any lets the general factor take their place.
+    """
+    start, traits = _schmid_leiman(correlated, space.control), table.having("trait")
+    sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
+    main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | table.free[:, traits]
+    starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
+    pooled = table.of_group(0).with_statuses(shares=start.shares)
+    fits = space.workers.parallel_map(
+        lambda start: estimate(space.pilot, start, pooled, space.control), starts
+    )
+    return min(fits, key=lambda fit: fit.criterion).parameters
+
+
+def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
+    """The traits' correlations as a general factor, with which all become uncorrelated.
+
+    A rotation of K + 1 factors would be a poor start: the general factor is nearly a sum of the
+    others, so the last dimension is mostly noise.
+    """
+    traits = correlated.traits
+    matrix, shares = traits.correlations.copy(), np.full(traits.n_factors, 0.5)
+    for _ in range(20):
+        np.fill_diagonal(matrix, shares)
+        values, vectors = np.linalg.eigh(matrix)
+        limits = control.least_general_share, control.most_general_share
+        shares = np.clip(values[-1] * vectors[:, -1] ** 2, *limits)
+    general = traits.loadings @ (np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares))
+    loadings = correlated.loadings.copy()
+    loadings[:, : len(shares)] *= np.sqrt(1 - shares)
+    rest = replace(correlated, loadings=loadings).with_covariance(np.eye(correlated.n_factors))
+    return rest.with_factor("general", general)

@@ -1,81 +1,26 @@
 """Response styles within a fit: finding them, and warning of those that were not asked for."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pybjme._control import Control
 from pybjme._engine.passes import Iterate
-from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.sample import LocalSample
 from pybjme._errors import FitWarning
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
+from pybjme._integration.careless import weigh_attention
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.em import VariationalEM
-from pybjme._result.record import Careless
-from pybjme._start.rotation import Solution
-from pybjme._start.values import in_logistic_metric
-from pybjme._styles.acquiescence import loading_change
-from pybjme._styles.careless import class_likelihoods, estimate_classes
+from pybjme._start.acquiescence import loading_change
+from pybjme._wording import arg
 
-_CURE = "Fit again with response_styles=True."
+_CURE = f"Fit again with {arg.response_styles(True)}."
 
 
-@dataclass(frozen=True)
-class Attention:
-    """The careless classes, and the sample weighted by the probability of being attentive."""
-
-    careless: Careless
-    sample: Sample
-
-
-def weigh_attention(
-    sample: Sample, parameters: Parameters, ends_are_honest: bool, control: Control
-) -> Attention:
-    """Estimate the classes beside these items."""
-    likelihoods = class_likelihoods(sample, parameters, control)[1]
-    classes = estimate_classes(likelihoods, parameters.n_categories, ends_are_honest)
-    attentive = classes.memberships(likelihoods)[0]
-    rest = classes.log_likelihoods(likelihoods) - attentive * likelihoods.attentive
-    careless = Careless(
-        classes, sample.by_respondent(1 - attentive), float(likelihoods.weights @ rest)
-    )
-    return Attention(careless, sample.reweighted(attentive) if classes.n_parameters else sample)
-
-
-def settle_attention(
-    sample: Sample,
-    start: Parameters,
-    table: ParameterTable,
-    ends_are_honest: bool,
-    control: Control,
-) -> tuple[Sample, Parameters]:
-    """Alternate between the classes and a few steps of the items until the weights stay put."""
-    found = weigh_attention(sample, start, ends_are_honest, control)
-    lasso = table.keeping(start.loadings != 0).penalty_weights(0)
-    for _ in range(control.careless_rounds if found.sample is not sample else 0):
-        em = VariationalEM(found.sample, Iterate(start), table, control, coarse=True)
-        for _ in range(control.careless_steps):
-            em.step(lasso)
-        before, start = found.careless.probabilities, em.estimates
-        found = weigh_attention(sample, start, ends_are_honest, control)
-        if np.abs(found.careless.probabilities - before).mean() < control.careless_tol:
-            break
-    return found.sample, start
-
-
-def without_careless(
-    space: CommonSpace, n_factors: int, control: Control, start: Parameters | None = None
-) -> CommonSpace:
-    """The space of the attentive respondents, as found by `start` or by the unrotated factors."""
-    sample = space.sample
-    start = start or _unrotated_model(space, n_factors, control)
-    attentive = weigh_attention(
-        sample, start, not space.has_reversed_items(n_factors), control
-    ).sample
+def without_careless(space: CommonSpace, start: Parameters) -> CommonSpace:
+    """The space of the respondents who are attentive by the model `start`."""
+    attentive = weigh_attention(space.sample, Iterate(start.of_group(0)), space.control)[0]
     assert isinstance(attentive, LocalSample)
-    return space if attentive is sample else CommonSpace(attentive, space.kinds, control)
+    is_same = attentive is space.sample
+    return space if is_same else CommonSpace(attentive, space.kinds, space.control)
 
 
 def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpace, list[Finding]]:
@@ -96,16 +41,12 @@ def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpac
 
 
 def about_styles(
-    space: CommonSpace,
-    n_factors: int,
-    estimates: Parameters,
-    modelled: tuple[str, ...],
-    control: Control,
+    space: CommonSpace, n_factors: int, start: Parameters, modelled: tuple[str, ...]
 ) -> list[Finding]:
     """Warnings for styles that are not `modelled` and would change the loadings materially."""
-    causes = []
+    causes, control = [], space.control
     if "careless" not in modelled:
-        clean = without_careless(space, n_factors, control, estimates)
+        clean = without_careless(space, start)
         share = 1 - clean.sample.size / space.sample.size
         if (
             share > 0
@@ -132,9 +73,3 @@ def about_styles(
                 "the loadings would be clearly different if that acquiescence were allowed for."
             )
     return [(f"{cause} {_CURE}", FitWarning) for cause in causes]
-
-
-def _unrotated_model(space: CommonSpace, n_factors: int, control: Control) -> Parameters:
-    table = ParameterTable.exploratory(space.kinds, n_factors)
-    solution = Solution(space.unrotated(n_factors), np.eye(n_factors))
-    return in_logistic_metric(solution, space.sample, table, control)

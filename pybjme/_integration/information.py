@@ -1,174 +1,106 @@
-"""Standard errors from the observed marginal information."""
+"""The observed marginal information of a sample, in one matrix or item by item."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block, make_blocks
-from pybjme._engine.passes import Sums, eta_deviations, item_models
-from pybjme._engine.sample import ByGroup, LocalSample, Sample
-from pybjme._engine.subsample import draw_weighted
-from pybjme._errors import InputError
-from pybjme._integration.louis import Attentive, Task, louis_terms
-from pybjme._integration.posterior import Posterior
+from pybjme._engine.blocks import make_blocks
+from pybjme._engine.passes import Iterate, eta_deviations, item_models
+from pybjme._engine.sample import LocalSample
+from pybjme._integration.careless import class_likelihoods
+from pybjme._integration.louis import Task, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
-from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import Numbering, ParameterTable
+from pybjme._model.table import count
 from pybjme._responses.parts import dense
 
 _SCORES_AT_ONCE = 16_000_000
 
 
-class GroupErrors(NamedTuple):
-    """Zero where a parameter is fixed."""
-
-    means: Floats  # (G, K)
-    covariances: Floats  # (G, K, K)
-    dif: Floats  # (G, J, K + 1)
+def item_numbers(numbering: Blocks) -> np.ndarray:
+    """Those of each item's slopes and then its intercepts, shape (J, K + C − 1)."""
+    return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
-class StandardErrors(NamedTuple):
-    """NaN where a parameter is fixed or absent."""
-
-    loadings: Floats  # (J, K)
-    intercepts: Floats  # (J, C − 1)
-    groups: GroupErrors | None = None
-
-
-def standard_errors(
-    sample: Sample,
-    parameters: Parameters,
-    table: ParameterTable,
-    control: Control,
-    attentive: Attentive | None = None,
-) -> StandardErrors:
-    """Standard errors given the zeros. The weights include the `attentive` probabilities."""
-    numbering, n_groups = table.numbering(parameters), parameters.n_groups
-    if n_groups > 1 and len(numbering) > MOST_PARAMETERS_WITH_GROUPS:
-        raise InputError(
-            f"With groups, standard errors are limited to {MOST_PARAMETERS_WITH_GROUPS:,} "
-            f"parameters, and this model has {len(numbering):,}. Fit fewer items or groups."
-        )
-    group_answers = control.information_group_answers(n_groups)
-    answers = (control.information_answers, control.information_category_answers, group_answers)
-    rows = draw_weighted(sample, *answers)
-    jobs: list[Callable[[], Any]] = [
-        partial(sample.on_rows, rows, _variances, parameters, numbering, control, attentive)
-    ]
-    # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
-    # all respondents. That pass keeps the other threads busy while the matrix is inverted.
-    jobs += [partial(_own_curvatures, sample, parameters)] * (rows.weights is not None)
-    (variances, curvatures), *of_all = sample.workers.parallel_map(lambda job: job(), jobs)
-    of_items = np.where(numbering.of_items >= 0, variances[numbering.of_items], np.nan)
-    for whole in of_all:
-        of_items *= np.divide(curvatures, whole, out=np.ones(whole.shape), where=whole > 0)
-    groups = _group_errors(np.sqrt(variances), parameters, numbering) if n_groups > 1 else None
-    loadings, intercepts = np.hsplit(np.sqrt(of_items), [parameters.n_factors])
-    return StandardErrors(loadings, intercepts, groups)
-
-
-def _group_errors(errors: Floats, parameters: Parameters, numbering: Numbering) -> GroupErrors:
-    size = parameters.n_factors + 1
-    of_priors = np.zeros((parameters.n_groups, size, size))
-    k, m = numbering.any_pairs
-    of_priors[:, k, m] = of_priors[:, m, k] = np.append(errors, 0)[numbering.of_priors]
-    of_effects = np.append(errors, 0)[numbering.of_effects]
-    return GroupErrors(of_priors[:, -1, :-1], of_priors[:, :-1, :-1], of_effects)
-
-
-def _own_curvatures(sample: Sample, parameters: Parameters) -> Floats:
-    """The diagonal of the complete-data information, shape (J, K + C − 1)."""
-    models = item_models(sample.counts, parameters, sample.add_up(_gaussian_sums, None, parameters))
-    return models.diagonal(axis1=1, axis2=2)[:, :-1]
-
-
-def _gaussian_sums(block: Block, _: None, parameters: Parameters) -> tuple[None, Sums]:
-    return None, Posterior.settled(block, None, parameters).gaussian_sums(4)
-
-
-def _variances(
-    drawn: LocalSample,
-    parameters: Parameters,
-    numbering: Numbering,
-    control: Control,
-    attentive: Attentive | None,
+def information(
+    drawn: LocalSample, parameters: Parameters, numbering: Blocks, together: bool, control: Control
 ) -> tuple[Floats, Floats]:
-    """The variances of all parameters by their numbers, and the `_own_curvatures`."""
-    n_factors, n_of_items = parameters.n_factors, int((numbering.of_items >= 0).sum())
-    together = len(numbering) <= control.joint_information_up_to or parameters.n_groups > 1
+    """That of the items and the factors, and that of the careless classes' shares alone.
+
+    The first has the shape (P, P) and includes the second if all are taken `together`. Otherwise
+    it is each item's own, shape (J, D, D), with its estimated parameters first.
+    """
+    n_factors, estimated = parameters.n_factors, item_numbers(numbering) >= 0
+    of_shares = np.zeros((0, 0))
+    if parameters.shares.any():
+        likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
+        scores = likelihoods.share_scores(parameters.shares)
+        of_shares = (scores * likelihoods.weights) @ scores.T
+        drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
+    # The prior's parameters that any group estimates. A mean is a pair with the factor K.
+    of_means = (numbering["coefficients"] >= 0).any(axis=0)
+    pairs = np.nonzero(
+        np.column_stack([np.tril((numbering["covariances"] >= 0).any(axis=0)), of_means])
+    )
+
     size = _rule_size(n_factors, eta_deviations(drawn, parameters).max() > control.node_limits[0])
     n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
-    n_random = _random_columns(drawn, parameters, len(numbering) * together, n_nodes, control)
+    n_random = _random_columns(drawn, parameters, count(numbering) * together, n_nodes, control)
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
-    sample = _repacked(drawn, together, n_of_items * n_columns + n_factors**2 * n_nodes)
+    sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.information_answers, drawn.n_rows), 1)
-    task = Task(parameters, numbering, size, together, n_random, unit, attentive)
-    terms = sample.add_up(louis_terms, None, task)
-    # Only a category that all groups lack gets the families' allowance for an absent one.
-    counts = (
-        sample.counts_by_group + 1e-30 * (sample.counts > 0) if len(terms) > 1 else [sample.counts]
-    )
+    task = Task(parameters, estimated, pairs, size, together, n_random, unit, control)
+    terms, counts = sample.add_up(louis_terms, None, task), sample.counts_for(parameters.n_groups)
     complete = [
         item_models(counts[g], parameters.of_group(g), terms[g].sums)[:, :-1, :-1]
         for g in range(parameters.n_groups)
     ]
-    is_slope = np.arange(numbering.of_items.shape[1]) < n_factors
-    complete[0] += control.slope_precision * np.diag(is_slope)
-    if together:
-        variances = _inverse_diagonal(_information(parameters, numbering, complete, terms))
-    else:
-        variances = _item_by_item(parameters, numbering, complete[0], terms[0].missing, sample.size)
-    return variances, _own_curvatures(drawn, parameters)
+    complete[0] += control.slope_precision * np.diag(np.arange(estimated.shape[1]) < n_factors)
+    if not together:
+        places = np.argsort(~estimated, axis=1, kind="stable")[:, : terms[0].missing.shape[1]]
+        own = complete[0][np.arange(len(places))[:, None, None], places[..., None], places[:, None]]
+        return own - terms[0].missing, of_shares
 
-
-def _information(
-    parameters: Parameters, numbering: Numbering, complete: list[Floats], terms: ByGroup
-) -> Floats:
-    """The observed information of all parameters, added up over the groups."""
-    estimated, information = numbering.of_items >= 0, np.zeros((len(numbering), len(numbering)))
-    items, places = np.nonzero(estimated)
+    total, (items, places) = np.zeros((count(numbering),) * 2), np.nonzero(estimated)
     first, second = np.nonzero(items[:, None] == items)
+    of_prior = slice(len(items), len(items) + len(pairs[0]))
     for g, models in enumerate(complete):
         own = -terms[g].missing
         own[first, second] += models[items[first], places[first], places[second]]
-        of_prior = prior_information(parameters.of_group(g), numbering.any_pairs, terms[g].sums)
-        own[len(items) :, len(items) :] += of_prior
-        jacobian = _jacobian(parameters, numbering, g)
-        if np.array_equal(jacobian.indices, np.arange(len(numbering))) and len(complete) == 1:
-            return own
+        own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, terms[g].sums)
+        jacobian = _jacobian(task, numbering, g)
         used = np.unique(jacobian.indices)
-        chain = jacobian[:, used].T
-        information[np.ix_(used, used)] += chain @ (chain @ own).T
-    return information
+        chain = jacobian[:, used].T.tocsr()
+        total[np.ix_(used, used)] += chain @ (chain @ own).T
+    shares = numbering["shares"][numbering["shares"] >= 0]
+    total[np.ix_(shares, shares)] = of_shares
+    return total, of_shares
 
 
-def _jacobian(parameters: Parameters, numbering: Numbering, group: int) -> sparse.csr_array:
-    """How one group's slopes, intercepts and prior move with the numbered parameters."""
-    (items, places), n_factors = np.nonzero(numbering.of_items >= 0), parameters.n_factors
-    own = np.concatenate([numbering.of_items[items, places], numbering.of_priors[group]])
-    effects = numbering.of_effects[group, items, np.minimum(places, n_factors)]
+def _jacobian(task: Task, numbering: Blocks, group: int) -> sparse.csr_array:
+    """How the parameters of one group's `Terms` move with the numbered ones."""
+    parameters, (items, places), (k, m) = task.parameters, np.nonzero(task.estimated), task.pairs
+    own = [
+        item_numbers(numbering)[items, places],
+        np.pad(numbering["covariances"][group], (0, 1), constant_values=-1)[k, m],
+        numbering["shares"][numbering["shares"] >= 0],
+    ]
+    n_own, n_factors = sum(map(len, own)), parameters.n_factors
     multiples = np.hstack([np.ones(parameters.loadings.shape), parameters.kinds.eta_multiples])
-    rows, columns = np.r_[: len(own), : len(items)], np.r_[own, effects]
-    values, kept = np.r_[np.ones(len(own)), multiples[items, places]], columns >= 0
-    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (len(own), len(numbering)))
-
-
-def _item_by_item(
-    parameters: Parameters, numbering: Numbering, complete: Floats, missing: Floats, size: float
-) -> Floats:
-    variances, of_frame = np.full(len(numbering), np.nan), _frame_variances(parameters, size)
-    for j, numbers in enumerate(numbering.of_items):
-        own = np.flatnonzero(numbers >= 0)
-        information = complete[j][np.ix_(own, own)] - missing[j, : len(own), : len(own)]
-        variances[numbers[own]] = _inverse_diagonal(information) + of_frame[j, own]
-    return variances
+    effects = numbering["dif"][group, items, np.minimum(places, n_factors)]
+    entries = [(np.arange(n_own), np.concatenate(own), np.ones(n_own))]
+    entries.append((np.arange(len(items)), effects, multiples[items, places]))
+    means = np.flatnonzero(m == n_factors)
+    for term in np.flatnonzero(parameters.design[group]):
+        values = np.full(len(means), parameters.design[group, term])
+        entries.append((len(items) + means, numbering["coefficients"][term, k[means]], values))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    kept = columns >= 0
+    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (n_own, count(numbering)))
 
 
 def _rule_size(n_factors: int, is_skewed: bool) -> int:
@@ -209,30 +141,3 @@ def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSam
             )
             blocks += [replace(small, group=block.group) for small in made]
     return LocalSample(blocks, drawn.n_categories, drawn.workers)
-
-
-def _frame_variances(parameters: Parameters, size: float) -> Floats:
-    """What an item's own information leaves out, shape (J, K + C − 1).
-
-    With the other items held fixed, so are the factors' origin and unit. In a test long enough to
-    be taken item by item, those are as uncertain as the mean and variance of θ itself.
-    """
-    of_origin = parameters.eta_variance[:, None] * parameters.kinds.eta_multiples**2
-    return np.hstack([parameters.loadings**2 / 2, of_origin]) / size
-
-
-def _inverse_diagonal(information: Floats) -> Floats:
-    """Variances, NaN for parameters that lean on a direction without information."""
-    from scipy.linalg import lapack
-
-    scale = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-12))
-    scaled = information * np.outer(scale, scale)
-    root, failed = lapack.dpotrf(scaled, lower=True)
-    if not failed:
-        inflation = (lapack.dtrtri(root, lower=True)[0] ** 2).sum(axis=0)
-        if inflation.max() < 1e4:
-            return inflation * scale**2
-    values, vectors = np.linalg.eigh(scaled)
-    informed = values > 1e-6
-    variances = (vectors[:, informed] ** 2 / values[informed]).sum(axis=1) * scale**2
-    return np.where((vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4, np.nan, variances)

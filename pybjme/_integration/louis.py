@@ -4,35 +4,34 @@ The information is the posterior mean of the complete-data information less the 
 of the complete-data score. Both are taken over the same nodes, so their errors cancel.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.passes import POINT, Sums
 from pybjme._engine.sample import ByGroup
+from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.posterior import Nodes, Posterior
-from pybjme._integration.prior_terms import PriorScores
+from pybjme._integration.prior_terms import Pairs, PriorScores
 from pybjme._integration.rules import product_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.nodes import Sketch, score_deviations
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import Numbering
 from pybjme._responses.parts import dense
-
-# The probability of each respondent of a block that they belong to no careless class.
-Attentive = Callable[[Posterior], Floats]
 
 
 class Terms(NamedTuple):
     """The two parts."""
 
     sums: Sums
-    missing: Floats  # the covariance of the scores: (P, P), or item by item (J, D, D)
+    # The scores' covariance: of the items, the pairs and any shares together, or item by item.
+    missing: Floats
 
     def __add__(self, other: "Terms") -> "Terms":  # type: ignore[override]
         return Terms(self.sums + other.sums, self.missing + other.missing)
@@ -43,12 +42,13 @@ class Task:
     """What `louis_terms` is to compute."""
 
     parameters: Parameters
-    numbering: Numbering
+    estimated: NDArray[np.bool_]  # (J, K + C − 1): of the slopes and intercepts
+    pairs: Pairs
     rule_size: int  # nodes a factor if there are up to two factors, and otherwise spheres
     together: bool  # all parameters in one matrix, and not item by item
     n_random: tuple[int, ...]  # each group's columns; see `sketch_for`
     unit: float  # the weight of an ordinary row
-    attentive: Attentive | None
+    control: Control
 
 
 def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
@@ -75,11 +75,7 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
-    estimated, pairs, together = (
-        task.numbering.of_items >= 0,
-        task.numbering.any_pairs,
-        task.together,
-    )
+    estimated, pairs, together = task.estimated, task.pairs, task.together
     n_estimated = estimated.sum(axis=1)
     n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
     n_columns = (len(sketch.starts) - 1) * width
@@ -95,13 +91,18 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     scores[n_of_items:] = of_prior.deviations(shares)
     covariance = (scores @ scores.T).astype(np.float64)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
-    if task.attentive is not None:
-        # The class is missing too, and the score of a careless respondent is zero.
-        marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
-        marginal[:n_of_items] += _constant_scores(block, parameters)[estimated]
-        doubt = nodes.posterior.weights * (1 - task.attentive(nodes.posterior))
-        covariance += (marginal * doubt) @ marginal.T
-    return covariance
+    if not (classes := parameters.shares).any():
+        return covariance
+    # The class is missing too, and the score of a careless respondent is zero.
+    marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
+    marginal[:n_of_items] += _constant_scores(block, parameters)[estimated]
+    likelihoods = class_likelihoods_of(nodes.posterior, task.control)
+    weighted = marginal * likelihoods.weights
+    covariance += (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
+    with_shares = -weighted @ (likelihoods.share_scores(classes) + 1 / (1 - classes.sum())).T
+    return np.block(
+        [[covariance, with_shares], [with_shares.T, np.zeros((with_shares.shape[1],) * 2)]]
+    )
 
 
 def _constant_scores(block: Block, parameters: Parameters) -> Floats:

@@ -29,11 +29,17 @@ class Posterior:
     parameters: Parameters
 
     @classmethod
-    def settled(cls, block: Block, state: Floats | None, parameters: Parameters) -> "Posterior":
+    def settled(
+        cls,
+        block: Block,
+        state: Floats | None,
+        parameters: Parameters,
+        pending: tuple[Floats, Floats] | None = None,
+    ) -> "Posterior":
         """From any earlier state, or from none."""
         parameters = parameters.of_group(block.group)
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
-        state = settle(block, state, table, parameters.prior.normal(), tolerance=_NEAR_ENOUGH)
+        state = settle(block, state, table, parameters.prior.normal(), pending, _NEAR_ENOUGH)
         return cls(block, state, parameters)
 
     @property

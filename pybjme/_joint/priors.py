@@ -19,7 +19,8 @@ class Priors:
 
     def __init__(self, like: Parameters, table: ParameterTable, penalty: float, n: float) -> None:
         self.n, self.precision = n, like.prior.precisions[0]
-        self.lasso, self.ridge = table.penalty_weights(penalty), penalty * table.free
+        self.lasso = np.where(table.penalised, penalty, np.where(table.free, 0, np.inf))
+        self.ridge = penalty * table.free
         self._rate = penalty * table.penalised
         self._intercept_precision = like.has_intercept / INTERCEPT_VARIANCE
         self._constant = (

@@ -168,50 +168,55 @@ def intercept_step_is_safe(old: Floats, new: Floats, kinds: Kinds) -> bool:
 
 
 @kernel
-def add_or_drop(models: Floats, loadings: Floats, ridge: Floats, price: Floats) -> Floats:
-    """Choose each item's non-zero loadings on its model with the intercepts profiled out.
+def add_or_drop(
+    models: Floats, values: Floats, ridge: float, price: Floats
+) -> tuple[Floats, Floats]:
+    """Choose the parameters that are not zero, on n quadratic models in K parameters each.
 
-    `price` (J, K) is what a loading must gain: 0 for a free one, infinite for a fixed zero.
+    `price` (n, K) is what a parameter must gain: 0 for a free one, infinite for a fixed zero.
     Greedy search runs from the present choice and from the full model, and the better end wins.
-    Returns 1 for a loading that is kept and 0 for one that is not, shape (J, K).
+    Returns 1 for a parameter that is kept and 0 for one that is not, shape (n, K), and what each
+    choice gains over the present one, shape (n,).
     """
-    n_items, n_factors = loadings.shape
+    n_models, size = values.shape
     last = models.shape[1] - 1
-    chosen = np.zeros((n_items, n_factors))
-    regression, inside = np.zeros((n_factors + 1, n_factors + 1)), np.zeros(n_factors)
-    for j in range(n_items):
-        for k in range(n_factors):
+    chosen, gains = np.zeros((n_models, size)), np.zeros(n_models)
+    regression, inside = np.zeros((size + 1, size + 1)), np.zeros(size)
+    for j in range(n_models):
+        for k in range(size):
             target = models[j, k, last]
-            for m in range(n_factors):
+            for m in range(size):
                 regression[k, m] = models[j, k, m]
-                target += models[j, k, m] * loadings[j, m]
-            regression[k, k] += ridge[j, k] + 1e-9
-            regression[k, n_factors] = regression[n_factors, k] = target
+                target += models[j, k, m] * values[j, m]
+            regression[k, k] += ridge + 1e-9
+            regression[k, size] = regression[size, k] = target
             inside[k] = 0
-        regression[n_factors, n_factors] = 0
-        best = math.inf
+        regression[size, size] = 0
+        best = present = math.inf
         for from_full in range(2):
-            for k in range(n_factors):
-                wanted = from_full == 1 or loadings[j, k] != 0 or price[j, k] == 0
+            for k in range(size):
+                wanted = from_full == 1 or values[j, k] != 0 or price[j, k] == 0
                 if inside[k] == 0 and wanted and price[j, k] < math.inf:
                     pivot(regression, k)
                     inside[k] = 1
-            for _ in range(10 * n_factors):
+            cost = float(regression[size, size]) / 2
+            for k in range(size):
+                cost += price[j, k] if inside[k] else 0.0
+            present = present if from_full else cost
+            for _ in range(10 * size):
                 move, gain = -1, 1e-9
-                for k in range(n_factors):
-                    worth = regression[k, n_factors] ** 2 / regression[k, k] / 2 - price[j, k]
+                for k in range(size):
+                    worth = regression[k, size] ** 2 / regression[k, k] / 2 - price[j, k]
                     worth *= 1 - 2 * inside[k]
                     if worth > gain:
                         move, gain = k, worth
                 if move < 0:
                     break
                 pivot(regression, move)
-                inside[move] = 1 - inside[move]
-            cost = float(regression[n_factors, n_factors]) / 2
-            for k in range(n_factors):
-                cost += price[j, k] if inside[k] else 0.0
+                inside[move], cost = 1 - inside[move], cost - gain
             if cost < best:
                 best = cost
-                for k in range(n_factors):
+                for k in range(size):
                     chosen[j, k] = inside[k]
-    return chosen
+        gains[j] = present - best
+    return chosen, gains

@@ -44,7 +44,7 @@ def canonical_order(
     order = np.arange(parameters.n_factors)
     marked = np.where(table.free.any(axis=0), table.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)
-    by_size, movable = order.copy(), table.interchangeable
+    by_size, movable = order.copy(), table.having("trait") if table.is_exploratory else order[:0]
     by_size[movable] = movable[np.argsort(-parameters.explained[movable], kind="stable")]
     fixed = table.fixed_covariance
     if fixed is not None:

@@ -1,4 +1,4 @@
-"""The item parameters and the distribution of the factors."""
+"""One point in a model's parameter space."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,22 +10,37 @@ from numpy.typing import DTypeLike, NDArray
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
 from pybjme._kernels.layout import Floats, ItemTable, hermite_rule
-from pybjme._model.prior import LatentPrior
+from pybjme._model.blocks import BLOCKS, Blocks, Role, for_groups, of_factors, place_of, with_factor
+from pybjme._model.prior import LatentPrior, as_correlations
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """One point in the parameter space of a multidimensional item response model."""
+    """The values of all blocks. In group g, θ is normal with the mean X[g] B.
 
+    The first group is the reference, and a model without groups has only that one.
+    """
+
+    kinds: ItemKinds
+    roles: tuple[Role, ...]  # of the K factors
+    design: Floats  # X, shape (G, P): a column of ones, and one for each group after the first
     loadings: Floats  # (J, K)
     intercepts: Floats  # (J, C − 1); entries past an item's last are ignored
-    kinds: ItemKinds
-    prior: LatentPrior
-    has_acquiescence: bool = False  # the last factor is that style, and not a trait
+    coefficients: Floats  # B, shape (P, K)
+    covariances: Floats  # (G, K, K)
+    dif: Floats  # (G, J, K + 1): what each group adds to an item's slopes and, last, to its η
+    shares: Floats  # of the careless classes, if the model has any; see `_integration/careless.py`
     # What factors that are left out add to the variance of each η; see `traits`.
-    other_variance: float = 0.0
-    # (G, J, K + 1) if there are groups: what each adds to an item's slopes and, last, to its η.
-    dif: Floats | None = None
+    other_variance: Floats | float = 0.0
+
+    @classmethod
+    def plain(
+        cls, loadings: Floats, intercepts: Floats, kinds: ItemKinds, covariance: Floats
+    ) -> Self:
+        """One group, in which all factors are traits and nobody is careless."""
+        j, k = loadings.shape
+        prior, rest = (np.zeros((1, k)), covariance[None]), (np.zeros((1, j, k + 1)), np.zeros(0))
+        return cls(kinds, ("trait",) * k, np.ones((1, 1)), loadings, intercepts, *prior, *rest)
 
     @classmethod
     def graded(
@@ -35,39 +50,45 @@ class Parameters:
         n_categories: NDArray[np.int64],
         covariance: Floats,
     ) -> Self:
-        """The paper's model: graded items and one group."""
-        kinds, prior = ItemKinds.graded(n_categories), LatentPrior.centred(covariance)
-        return cls(loadings, intercepts, kinds, prior)
+        """The paper's model: a plain one with graded items."""
+        return cls.plain(loadings, intercepts, ItemKinds.graded(n_categories), covariance)
+
+    @property
+    def blocks(self) -> Blocks:
+        """The values by the name of their block."""
+        return {name: getattr(self, name) for name in BLOCKS}
+
+    def with_blocks(self, blocks: Blocks, **others: object) -> Self:
+        """With other values for some or all blocks."""
+        return replace(self, **blocks, **others)  # type: ignore[arg-type]
+
+    @cached_property
+    def prior(self) -> LatentPrior:
+        """The factors' distribution in each group."""
+        return LatentPrior(self.design @ self.coefficients, self.covariances)
 
     @property
     def n_factors(self) -> int:
         """The columns of `loadings`."""
-        return self.loadings.shape[1]
+        return len(self.roles)
 
     @property
     def n_traits(self) -> int:
         """K, as users count the factors."""
-        return self.n_factors - 1 if self.has_acquiescence else self.n_factors
+        return self.roles.count("general") + self.roles.count("trait")
 
     @property
     def acquiescence_slope(self) -> float:
         """Zero if there is no such factor."""
-        return float(self.loadings[0, -1]) if self.has_acquiescence else 0.0
+        return float(self.loadings[0, self.roles.index("style")]) if "style" in self.roles else 0.0
 
     @cached_property
     def traits(self) -> Self:
-        """Without acquiescence, which still counts in the standardised metric."""
-        if not self.has_acquiescence:
-            return self
+        """The factors that users see. The others still count in the standardised metric."""
         kept = self.reordered(np.arange(self.n_traits), np.ones(self.n_traits))
-        return replace(kept, has_acquiescence=False, other_variance=self.acquiescence_slope**2)
-
-    def with_acquiescence(self, slope: float) -> Self:
-        """The inverse of `traits`. A slope of zero adds nothing."""
-        if not slope:
-            return self
-        extended = self.extended(np.full((len(self.loadings), 1), slope))
-        return replace(extended, has_acquiescence=True, other_variance=0.0)
+        return replace(
+            kept, other_variance=self.other_variance + self.eta_variance - kept.eta_variance
+        )
 
     @property
     def in_use(self) -> NDArray[np.bool_]:
@@ -77,35 +98,46 @@ class Parameters:
     @property
     def n_groups(self) -> int:
         """G."""
-        return len(self.prior.means)
+        return len(self.design)
 
     @property
     def dif_possible(self) -> NDArray[np.bool_]:
         """The effects that can be other than zero, as the shared slope is; shape (J, K + 1)."""
-        return np.pad(self.loadings != 0, [(0, 0), (0, 1)], constant_values=True)
+        return np.column_stack([self.loadings != 0, np.ones(len(self.loadings), bool)])
 
     def in_groups(self, n_groups: int) -> Self:
         """The same model in each of several groups."""
-        prior = LatentPrior(
-            *(part.repeat(n_groups, 0) for part in (self.prior.means, self.prior.covariances))
-        )
-        return replace(self, prior=prior, dif=np.zeros((n_groups, *self.dif_possible.shape)))
+        design = np.column_stack([np.ones(n_groups), np.eye(n_groups)[:, 1:]])
+        return self.with_blocks(for_groups(self.blocks, n_groups), design=design)
+
+    def with_means(self, means: Floats) -> Self:
+        """With the coefficients that give the groups these means, shape (G, K)."""
+        return replace(self, coefficients=np.linalg.solve(self.design, means) + 0.0)
 
     def group_of(self, group: int) -> int:
-        """The number of a respondent's group in this model, which may know no groups."""
-        return 0 if self.dif is None else group
+        """The number of a respondent's group in this model, which may pool the groups."""
+        return group if self.n_groups > 1 else 0
 
     def of_group(self, group: int) -> Self:
         """The one-group model that holds in a group. Its factors need not be standard."""
-        if self.dif is None:
+        if self.n_groups == 1:
             return self
         return replace(
-            self,
+            self._alone(self.prior.means[group], self.covariances[group]),
             loadings=self.loadings + self.dif[group, :, :-1],
             intercepts=self.intercepts + self.dif[group, :, -1:] * self.kinds.eta_multiples,
-            prior=self.prior.of_group(group),
-            dif=None,
         )
+
+    def pooled(self, sizes: Floats) -> Self:
+        """The one-group model with the shared items, and the moments of all groups together."""
+        mean = np.average(self.prior.means, axis=0, weights=sizes)
+        apart = self.prior.means - mean
+        moments = self.covariances + apart[:, :, None] * apart[:, None]
+        return self._alone(mean, np.average(moments, axis=0, weights=sizes))
+
+    def _alone(self, mean: Floats, covariance: Floats) -> Self:
+        blocks = {"coefficients": mean[None], "covariances": covariance[None], "dif": self.dif[:1]}
+        return self.with_blocks(blocks, design=np.ones((1, 1)))
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
@@ -120,12 +152,12 @@ class Parameters:
     @property
     def covariance(self) -> Floats:
         """The factor covariance in the reference group, shape (K, K)."""
-        return self.prior.covariance
+        return self.covariances[0]
 
-    @property
+    @cached_property
     def correlations(self) -> Floats:
         """The factor correlations in the reference group, shape (K, K)."""
-        return self.prior.correlations
+        return as_correlations(self.covariance)
 
     @cached_property
     def eta_variance(self) -> Floats:
@@ -165,27 +197,26 @@ class Parameters:
 
     def with_covariance(self, covariance: Floats) -> Self:
         """The same items, and one group whose factors have this covariance."""
-        return replace(self, prior=LatentPrior.centred(covariance))
+        return self._alone(np.zeros(self.n_factors), covariance)
 
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
         """The same item curves for the factors (θ − shift) / scale."""
         intercepts = self.intercepts + (self.loadings @ shift)[:, None] * self.kinds.eta_multiples
-        dif = self.dif
-        if dif is not None:
-            dif = np.dstack([dif[:, :, :-1] * scale, dif[:, :, -1] + dif[:, :, :-1] @ shift])
+        of_slopes, shifts = self.dif[:, :, :-1], self.dif[:, :, -1:]
+        dif = np.concatenate([of_slopes * scale, shifts + of_slopes @ shift[:, None]], axis=2)
         return replace(self, loadings=self.loadings * scale, intercepts=intercepts, dif=dif)
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:
         """The same model with the factors `order`, each multiplied by its sign."""
-        # Adding zero turns -0.0 into 0.0.
-        loadings = np.ascontiguousarray(self.loadings[:, order] * signs) + 0.0
-        dif = None if self.dif is None else self.dif[:, :, [*order, -1]] * [*signs, 1] + 0.0
-        return replace(self, loadings=loadings, prior=self.prior.reordered(order, signs), dif=dif)
+        roles = tuple(self.roles[k] for k in order)
+        return self.with_blocks(of_factors(self.blocks, order, signs), roles=roles)
 
-    def extended(self, loadings: Floats) -> Self:
-        """With further factors, last and uncorrelated with all others, that have these loadings."""
-        prior = self.prior.extended(loadings.shape[1])
-        return replace(self, loadings=np.hstack([self.loadings, loadings]), prior=prior)
+    def with_factor(self, role: Role, loadings: Floats | float) -> Self:
+        """With one more standard factor that is uncorrelated with all others."""
+        k, roles = place_of(role, self.roles)
+        blocks = with_factor(self.blocks, k)
+        blocks["loadings"][:, k], blocks["covariances"][:, k, k] = loadings, 1
+        return self.with_blocks(blocks, roles=roles)
 
     def tabulate(self, n_nodes: int, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
         """The kernels' table, and the part of log P that they leave out, shape (J, C)."""

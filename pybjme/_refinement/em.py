@@ -1,146 +1,149 @@
-"""Maximising the variational bound: the posteriors, the items, then the factors' distribution."""
+"""A phase of variational EM: the posteriors, the items, then the factors' distribution."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.passes import (
-    EStep,
-    Iterate,
-    e_step,
-    loading_models,
-    nodes_needed,
-    step_items,
-)
+from pybjme._engine.passes import EStep, Iterate, e_step, item_models, nodes_needed, step_items
 from pybjme._engine.sample import ByGroup, Sample
-from pybjme._kernels.layout import Floats
+from pybjme._integration.careless import weigh_attention
+from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, PENALISED, ParameterTable
-from pybjme._refinement.momentum import Momentum, flattened
-from pybjme._refinement.prior_step import has_strayed, step_prior
+from pybjme._model.table import FREE, PENALISED, ParameterTable
+from pybjme._refinement.item_models import ItemModels
+from pybjme._refinement.momentum import Momentum
+from pybjme._refinement.prior_step import step_prior
+from pybjme._refinement.selection import Selector
+
+# The quadrature rule and the careless classes change little, and are renewed at every fourth step.
+_RENEWED_EVERY = 4
 
 
-class Expectation(NamedTuple):
-    """An E-step, with each item's quadratic model in its loadings."""
+class Phase(NamedTuple):
+    """What a run of steps may change, how finely it computes, and when it ends."""
 
-    step: EStep
-    models: Floats
+    tol: float  # it ends at a step this small, in units of log-likelihood an item
+    limit: int
+    is_coarse: bool  # with half the nodes
+    # The blocks whose penalised parameters are added and dropped. In the others, those that are not
+    # zero are estimated.
+    selects: tuple[str, ...] = ()
+    precision: float | None = None  # of the normal prior on slopes and effects, if not the usual
+    correction: ByGroup | None = None  # added to the sums of every E-step; see `Correction`
+
+    @classmethod
+    def coarse(cls, control: Control, *selects: str) -> "Phase":
+        """One that is good enough to start another, or to rank rival models."""
+        return cls(control.coarse_tol, control.coarse_steps, True, selects)
 
 
-class VariationalEM:
-    """EM with Gaussian posteriors. A `coarse` run halves the nodes, which does to choose zeros."""
+@dataclass(frozen=True)
+class Progress:
+    """Where a phase ended, and so where the next begins."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        iterate: Iterate,
-        table: ParameterTable,
-        control: Control,
-        coarse: bool,
-    ) -> None:
-        self.sample, self.table, self.control, self.coarse = sample, table, control, coarse
-        self.iterate = iterate  # where the next step begins, which momentum may have moved on
-        self.estimates = iterate.parameters  # where the last step ended
-        self.ridge = np.full(table.slopes.shape, control.slope_precision)
-        self.n_steps, self.n_nodes = 0, 2
-        self.is_anchored = False
-        self._correction: ByGroup | None = None
-        self._momentum = Momentum(iterate.parameters)
+    everyone: Sample
+    attentive: Sample  # the same, weighted by the probability of not being careless
+    iterate: Iterate
+    n_nodes: int = 2
+    n_steps: int = 0
+    converged: bool = False
+    models: ItemModels | None = None  # of the last step
+    curvatures: Blocks = field(default_factory=dict)  # roughly the log-likelihood's, given θ
+
+    @classmethod
+    def at(cls, sample: Sample, start: Parameters) -> "Progress":
+        """Before the first step."""
+        return cls(sample, sample, Iterate(start))
 
     @property
-    def has_choices(self) -> bool:
-        """Whether any loading is penalised."""
-        return bool(self.table.penalised.any())
+    def parameters(self) -> Parameters:
+        """The estimates."""
+        return self.iterate.parameters
 
-    def step(self, lasso: Floats) -> float:
-        """Iterate once under L1 weights of shape (J, K); see `maximise`."""
-        return self.maximise(self.expect(np.isfinite(lasso)), lasso)
+    def moved(self, parameters: Parameters) -> "Progress":
+        """With other values for the same factors."""
+        return replace(self, iterate=replace(self.iterate, parameters=parameters))
 
-    def correct(self, correction: ByGroup | None) -> None:
-        """From now on add this to the sums of every E-step; see `Correction`."""
-        self._correction, self._momentum = correction, Momentum(self.iterate.parameters)
 
-    def expect(self, wanted: NDArray[np.bool_] | None = None) -> Expectation:
-        """Update the posteriors, and sum the respondents out for the `wanted` loadings.
-
-        By default those are all that the table allows.
-        """
-        if self.n_steps % 4 == 0 and self._correction is None:
+def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) -> Progress:
+    """Maximise the variational bound."""
+    sample, iterate, n_nodes = start.attentive, start.iterate, start.n_nodes
+    selects = {name for name in phase.selects if (table.statuses[name] == PENALISED).any()}
+    selector = Selector(sample, start.parameters, table, control) if selects else None
+    precision, momentum = phase.precision or control.slope_precision, Momentum(start.parameters)
+    for step in range(phase.limit):
+        # The choice closes, as a parameter on the edge could go in and out for ever.
+        selects = selects if step < control.selecting_steps else set()
+        is_renewed = step % _RENEWED_EVERY == 0
+        if is_renewed and "shares" in selects:
+            sample, iterate = weigh_attention(start.everyone, iterate, control)[:2]
+        old = iterate.parameters
+        if is_renewed and phase.correction is None:
             # The rule only ever grows, or the iteration could cycle between two of them.
-            needed = nodes_needed(self.sample, self.iterate.parameters, self.control)
-            self.n_nodes = max(self.n_nodes, needed)
-        self.n_steps += 1
-        n_nodes = max(self.n_nodes // 2, 2) if self.coarse else self.n_nodes
-        wanted = self.table.slopes != FIXED if wanted is None else wanted
-        step = e_step(self.sample, self.iterate, n_nodes, False, self._is_damped, wanted)
-        if self._correction is not None:
-            step = step.corrected(self._correction)
-        return self._expectation(step)
+            n_nodes = max(n_nodes, nodes_needed(sample, old, control))
+        is_damped = n_nodes >= control.damped_from
+        kept = table.free | table.penalised & (old.loadings != 0)
+        expected = e_step(
+            sample,
+            iterate,
+            max(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
+            with_log=False,
+            damped=is_damped,
+            wanted=kept | table.penalised if "loadings" in selects else kept,
+        ).corrected(phase.correction)
 
-    def choose_effects(self, expectation: Expectation) -> Expectation:
-        """One group has no differential item functioning to choose."""
-        return expectation
+        models = _models(sample, expected, table, precision)
+        if selector and "dif" in selects:
+            models = models.with_active(selector.effects(models))
+        if selector and "loadings" in selects:
+            kept = selector.loadings(models)
+        lasso, ridge = np.where(kept, 0, np.inf), np.full(kept.shape, precision)
+        moved = step_items(expected, models.of_loadings, lasso, ridge, table.tied)
+        moved = _after_items(moved, expected, models, table, control)
 
-    def maximise(self, expectation: Expectation, lasso: Floats) -> float:
-        """Step the parameters. Returns how far they moved, in units of log-likelihood."""
-        (step, models), old = expectation, self.iterate.parameters
-        moved = step_items(step, models, lasso, self.ridge, self.table.tied)
-        moved = self._after_items(moved, step, lasso)
-        self.estimates = moved.parameters
-        if not self.is_anchored and (self.table.covariances == PENALISED).any():
-            correlations = self.estimates.prior.mean_correlations(self._group_sizes())
-            used = self.estimates.in_use
-            self.is_anchored = has_strayed(correlations, used, self.table, self.control)
-        self._curvatures = self._all_curvatures(expectation)
-        ahead, distance = self._momentum.update(
-            old, self.estimates, self._curvatures, allowed=not self._is_damped
-        )
-        self.iterate = replace(moved, parameters=ahead)
-        return distance
+        curvatures = _curvatures(expected, models)
+        ahead, distance = momentum.update(old, moved.parameters, curvatures, not is_damped)
+        iterate = replace(moved, parameters=ahead)
+        converged = distance < phase.tol * len(kept) and (is_renewed or "shares" not in selects)
+        if converged:
+            break
+    n_steps = start.n_steps + step + 1
+    return Progress(start.everyone, sample, moved, n_nodes, n_steps, converged, models, curvatures)
 
-    def largest_move(self, since: Parameters) -> float:
-        """How far a parameter is from `since`, at most, in standard errors given θ."""
-        change = flattened(self.estimates) - flattened(since)
-        return float(np.sqrt((change**2 * self._curvatures).max()))
 
-    def bound(self) -> float:
-        """Step the respondents, and return the lower bound on the marginal log-likelihood."""
-        iterate = replace(self.iterate, parameters=self.estimates)
-        step = e_step(self.sample, iterate, max(self.n_nodes, 4), wanted=self.table.tied)
-        self.iterate = step.iterate
-        constants = (self.estimates.n_factors - self.estimates.prior.log_determinants) / 2
-        return step.log_density + step.sums.entropy + float(self._group_sizes() @ constants)
+def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: float) -> ItemModels:
+    parameters = expected.iterate.parameters
+    counts = sample.counts_for(parameters.n_groups)
+    by_group = [
+        item_models(counts[g], parameters.of_group(g), sums)
+        for g, sums in enumerate(expected.by_group)
+    ]
+    active = ((parameters.dif != 0) | (table.statuses["dif"] == FREE)) & parameters.dif_possible
+    return ItemModels(np.array(by_group), parameters, active, precision)
 
-    def _expectation(self, step: EStep) -> Expectation:
-        return Expectation(step, loading_models(self.sample, step))
 
-    def _after_items(self, moved: Iterate, step: EStep, lasso: Floats) -> Iterate:
-        """The rest of the M-step."""
-        sizes = np.abs(moved.parameters.loadings)
-        penalties = (np.where(np.isfinite(lasso), lasso, 0) * sizes).sum(axis=0)
-        return step_prior(moved, step.sums, self.table, penalties, self.control, self.is_anchored)
+def _after_items(
+    moved: Iterate, expected: EStep, models: ItemModels, table: ParameterTable, control: Control
+) -> Iterate:
+    """The rest of the M-step: the effects, and the factors' distribution."""
+    dif, gradient, curvature = models.step_effects(moved.parameters, control.longest_effect_step)
+    moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
+    moved = step_prior(moved, expected.by_group, gradient, curvature, table, control)
+    # A new origin turns a part of an effect on a slope into a shift, which may not be active.
+    dif = moved.parameters.dif * (models.active & moved.parameters.dif_possible) + 0.0
+    return replace(moved, parameters=replace(moved.parameters, dif=dif))
 
-    def _group_sizes(self) -> Floats:
-        return np.array([self.sample.size])
 
-    def _effect_curvatures(self) -> Floats:
-        return np.zeros(0)
-
-    def _all_curvatures(self, expectation: Expectation) -> Floats:
-        """Roughly those of the log-likelihood, in the order of `flattened`."""
-        (step, models), n_factors = expectation, self.estimates.n_factors
-        parts = (
-            models.diagonal(axis1=1, axis2=2)[:, :n_factors],
-            np.abs(step.sums.thresholds[:, :, -2]),
-            self._group_sizes().repeat(n_factors),
-            self._group_sizes().repeat(n_factors**2) / 2,
-            self._effect_curvatures(),
-        )
-        return np.concatenate([part.ravel() for part in parts])
-
-    @property
-    def _is_damped(self) -> bool:
-        return self.n_nodes >= self.control.damped_from
+def _curvatures(expected: EStep, models: ItemModels) -> Blocks:
+    parameters, sizes = expected.iterate.parameters, np.array([s.size for s in expected.by_group])
+    return {
+        "loadings": np.abs(
+            models.of_loadings.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors]
+        ),
+        "intercepts": np.abs(expected.sums.thresholds[:, :, -2]),
+        "coefficients": (sizes @ parameters.design**2)[:, None],
+        "covariances": sizes[:, None, None] / 2,
+        "dif": models.effect_curvatures,
+    }

@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.em import VariationalEM
+from pybjme._model.table import FREE, TIED, ParameterTable
+from pybjme._refinement.em import Phase, Progress, run
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
 from pybjme._start.values import Solution, in_logistic_metric
@@ -29,8 +28,8 @@ def incomplete_design_start(
     core: NDArray[np.bool_],
     of_core: Floats,
     acquiescence_slope: float,
-) -> Floats:
-    """Standardised orthogonal loadings of all items, shape (J, K), from those of the core.
+) -> tuple[Floats, Floats]:
+    """Standardised orthogonal loadings (J, K) and intercepts of all items, from the core's.
 
     Items join outward from the core, wave by wave. Regions of a chain that began on their own would
     settle with factors that are reflected or swapped between them.
@@ -45,14 +44,12 @@ def incomplete_design_start(
     table = ParameterTable.exploratory(kinds, n_factors)
     start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, table, control)
     if acquiescence_slope:
-        start, table = start.with_acquiescence(acquiescence_slope), table.with_acquiescence()
-    em = VariationalEM(sample, Iterate(start), table, control, coarse=True)
-    em.ridge = np.full(table.slopes.shape, control.linking_precision)
+        start = start.with_factor("style", acquiescence_slope)
+        table = table.with_factor("style", TIED)
+    progress = Progress.at(sample, start)
+    phase = Phase(_TOL, _STEP_LIMIT, True, precision=control.linking_precision)
     for placed in [core, *waves] if waves else []:
-        for _ in range(_STEPS_A_WAVE):
-            em.step(table.penalty_weights(np.where((placed | unreached)[:, None], 0, np.inf)))
-    for _ in range(_STEP_LIMIT):
-        if em.step(table.penalty_weights(0)) < _TOL * len(core):
-            break
-    end = em.iterate.parameters.traits
-    return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance))
+        so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
+        progress = run(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
+    end = run(progress, table.deciding("loadings", True, FREE), phase, control).parameters.traits
+    return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance)), end.intercepts

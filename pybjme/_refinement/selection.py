@@ -1,156 +1,119 @@
-"""Choosing the non-zero loadings, and refitting them without a penalty."""
+"""The one rule by which loadings and DIF effects are added and dropped.
 
-from dataclasses import dataclass, replace
+A penalised parameter is in the model if it gains more than its price on its item's quadratic model,
+and if it is not smaller than its floor.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.passes import Iterate
+from pybjme._engine.blocks import Block
+from pybjme._engine.passes import POINT, Sums, block_sums, typical_posterior
 from pybjme._engine.sample import Sample
-from pybjme._integration.correction import Correction, expected_bias
+from pybjme._engine.scoring import settle
 from pybjme._kernels.items import add_or_drop
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, triangle_positions
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
-from pybjme._refinement.em import Expectation, VariationalEM
-from pybjme._refinement.pricing import loading_prices, poorly_measured
+from pybjme._model.table import FREE, PENALISED, ParameterTable
+from pybjme._refinement.item_models import Effects, ItemModels
 
 
-@dataclass(frozen=True)
-class Refined:
-    """Where a marginal fit ended."""
+class Selector:
+    """Holds BIC's prices, which are those at the `start` of a phase."""
 
-    iterate: Iterate
-    bound: float
-    n_parameters: int
-    criterion: float  # BIC, with the bound for the log-likelihood
-    converged: bool
-    n_iterations: int
-    is_anchored: bool  # see `step_prior`
+    def __init__(
+        self, sample: Sample, start: Parameters, table: ParameterTable, control: Control
+    ) -> None:
+        self._table, self._control = table, control
+        bic = np.log(np.maximum(sample.counts.sum(axis=1, keepdims=True), 2)) / 2
+        self._of_loadings = bic * (
+            _multiples(sample, start, control) if table.penalised.any() else 1
+        )
+        self._of_effects = bic * control.effect_price
 
-    @property
-    def parameters(self) -> Parameters:
-        """The estimates."""
-        return self.iterate.parameters
+    def loadings(self, models: ItemModels) -> NDArray[np.bool_]:
+        """The slopes that are to be estimated, other than the tied ones; shape (J, K)."""
+        table, parameters = self._table, models.parameters
+        # Tied loadings stay where they are, whatever is chosen.
+        values, statuses = parameters.loadings * ~table.tied, table.statuses["loadings"]
+        ridge = self._control.slope_precision
+        kept = _choose(models.of_loadings, values, ridge, statuses, self._of_loadings, 0)[0]
+        return without_lone_items(kept, table)
 
-
-def sparsify(em: VariationalEM, n_steps: int) -> None:
-    """Reweighted L1, which spares large loadings and turns the factors toward a sparse solution.
-
-    Adding and dropping single loadings could not make that turn.
-    """
-    if not em.table.penalised.any():
-        return
-    answers, control = em.sample.counts.sum(axis=1, keepdims=True), em.control
-    strength = em.table.penalty_weights(control.lasso_strength * np.sqrt(answers))
-    for _ in range(n_steps):
-        change = em.step(strength / (np.abs(em.iterate.parameters.loadings) + control.lasso_offset))
-        if change < control.coarse_tol * len(strength):
-            break
-
-
-def explore(em: VariationalEM) -> Refined:
-    """A coarse fit, good enough to compare with others by BIC."""
-    sparsify(em, em.control.lasso_steps)
-    return select_coarsely(em)
+    def effects(self, models: ItemModels) -> Effects:
+        """The effects that are to be estimated."""
+        parameters, active = models.parameters, models.active.copy()
+        statuses = self._table.statuses["dif"] * parameters.dif_possible
+        _, items = pairs = np.nonzero(statuses.any(axis=2))
+        floors = self._control.smallest_effect * parameters.response_scale[items, None]
+        terms = (parameters.dif[pairs], 0.0, statuses[pairs], self._of_effects[items], floors)
+        gains = np.zeros(active.shape[:2])
+        kept, gains[pairs] = _choose(models.of_effects(pairs), *terms)
+        # A group's choice assumes that the other groups' effects stay, so only the clearest change.
+        may_change = (-gains).argsort(axis=0).argsort(axis=0) <= len(gains) // 5
+        active[pairs] = np.where(may_change[pairs][:, None], kept, active[pairs])
+        return active
 
 
-def select_coarsely(em: VariationalEM) -> Refined:
-    """The same for factors that need no turning."""
-    return _summed_up(em, _select_and_refit(em, em.control.coarse_tol, em.control.coarse_steps))
+def _choose(
+    models: Floats,
+    values: Floats,
+    ridge: float,
+    statuses: NDArray,
+    prices: Floats,
+    floors: Floats | float,
+) -> tuple[NDArray[np.bool_], Floats]:
+    """See `add_or_drop`. The price is at least what a parameter at its floor would gain."""
+    curvatures = models.diagonal(axis1=1, axis2=2)[:, : values.shape[1]]
+    prices = np.maximum(prices, floors**2 * curvatures / 2)
+    prices = np.select([statuses == PENALISED, statuses == FREE], [prices, 0], np.inf)
+    kept, gains = add_or_drop(models, values, ridge, prices)
+    return kept > 0, gains
 
 
-def polish(
-    sample: Sample,
-    pilot_estimates: Parameters,
-    table: ParameterTable,
-    control: Control,
-    min_loading: float,
-    tol: float,
-    exact: bool = True,
-    solver: type[VariationalEM] = VariationalEM,
-) -> Refined:
-    """The final fit. Penalised loadings under `min_loading`, standardised, are zeroed.
-
-    Unless `exact` is false, it ends on the true likelihood wherever that makes a difference.
-    """
-    # Estimates from a subsample are many of this sample's standard errors off. Until that is made
-    # up, every zero would look like a loading worth adding.
-    em = solver(sample, Iterate(pilot_estimates), table, control, coarse=True)
-    lasso = table.keeping(pilot_estimates.loadings != 0).penalty_weights(0)
-    for _ in range(control.coarse_steps):
-        if em.step(lasso) < control.caught_up * len(lasso):
-            break
-
-    tol /= 40  # from the joint stage's gain a respondent to a step's size an item
-    em.coarse = False
-    converged = _select_and_refit(em, tol, control.refinement_steps)
-    if em.has_choices and poorly_measured(sample, em.estimates, control).any():
-        # The prices on such a factor depend much on the estimates, which have only now settled.
-        converged = _select_and_refit(em, tol, control.refinement_steps)
-    is_exact = not exact or expected_bias(sample, em.estimates, control) < control.negligible_bias
-    while True:
-        sizes = np.abs(em.estimates.standardized)
-        small = table.penalised & (sizes > 0) & (sizes < min_loading)
-        if not small.any() and is_exact:
-            return _summed_up(em, converged)
-        kept = _without_lone_items((sizes > 0) & ~small, table)
-        em.table = table.keeping(kept).with_effects_decided()
-        if small.any():
-            converged = _select_and_refit(em, tol, control.refinement_steps)
-        else:
-            converged, is_exact = _finish_exactly(em, tol), True
-
-
-def _finish_exactly(em: VariationalEM, tol: float) -> bool:
-    """Move from the maximum of the bound to that of the likelihood, and say if it was reached."""
-    correction, control = Correction(em.sample, em.estimates, em.n_nodes, em.control), em.control
-    for _ in range(control.correction_rounds):
-        em.iterate = replace(em.iterate, parameters=em.estimates)
-        before = em.estimates
-        em.correct(correction.at(em.iterate))
-        # The first steps after a correction are small beside the way that is left.
-        converged = _select_and_refit(em, tol / 10, control.refinement_steps)
-        if correction.is_enough(em.largest_move(before)):
-            return converged
-    return False
-
-
-def _select_and_refit(em: VariationalEM, tol: float, limit: int) -> bool:
-    """Add and drop by BIC while refitting. Says whether a step moved under `tol` an item."""
-    lasso, selects = em.table.penalty_weights(np.inf), em.has_choices
-    prices = loading_prices(em.sample, em.iterate, em.control) if selects else lasso
-    for step in range(limit):
-        if step < em.control.selecting_steps and selects:
-            expectation = em.choose_effects(em.expect())
-            lasso = em.table.keeping(_worth_their_price(em, expectation, prices)).penalty_weights(0)
-            moved = em.maximise(expectation, lasso)
-        else:
-            moved = em.step(lasso)
-        if moved < tol * len(lasso):
-            return True
-    return False
-
-
-def _summed_up(em: VariationalEM, converged: bool) -> Refined:
-    bound, n_parameters = em.bound(), len(em.table.numbering(em.estimates))
-    criterion = float(np.log(max(em.sample.size, 2)) * n_parameters - 2 * bound)
-    return Refined(
-        em.iterate, bound, n_parameters, criterion, converged, em.n_steps, em.is_anchored
-    )
-
-
-def _worth_their_price(
-    em: VariationalEM, expectation: Expectation, prices: Floats
-) -> NDArray[np.bool_]:
-    """The loadings that BIC keeps, each item judged on its own quadratic model; shape (J, K)."""
-    # Tied loadings stay where they are, whatever is chosen.
-    loadings = np.where(em.table.tied, 0, em.iterate.parameters.loadings)
-    kept = add_or_drop(expectation.models, loadings, em.ridge, em.table.penalty_weights(prices)) > 0
-    return _without_lone_items(kept, em.table)
-
-
-def _without_lone_items(kept: NDArray[np.bool_], table: ParameterTable) -> NDArray[np.bool_]:
+def without_lone_items(kept: NDArray[np.bool_], table: ParameterTable) -> NDArray[np.bool_]:
     """A factor of one item is that item's residual, and its loading could take any value."""
     return kept & ((kept.sum(axis=0) > 1) | table.free.any(axis=0))
+
+
+def poorly_measured(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.bool_]:
+    """The factors in use of which a typical respondent's answers tell little, shape (K,)."""
+    # The share of each factor's own variance, given the others, that is left in the posterior.
+    posterior_precision = np.linalg.inv(typical_posterior(sample, parameters))
+    unknown = np.diag(parameters.prior.precisions[0]) / np.diag(posterior_precision)
+    return (1 - unknown < control.poorly_measured) & parameters.in_use
+
+
+def _multiples(sample: Sample, parameters: Parameters, control: Control) -> Floats:
+    """By how much BIC's price is raised for the information that the item models wrongly assume.
+
+    They count a factor as observed. Usually one multiple makes up for that. On a factor that is
+    weak, or that few respondents were asked about, it would make any loading look significant.
+    """
+    multiples = np.full(parameters.loadings.shape, control.loading_price)
+    poor = poorly_measured(sample, parameters, control)
+    if poor.any():
+        # A cross-loading must not vouch for itself by making the factor look better measured.
+        is_main = np.eye(len(poor), dtype=bool)[np.abs(parameters.loadings).argmax(axis=1)]
+        has_own_items = poor & (is_main.sum(axis=0) >= control.fewest_main_items)
+        own = replace(parameters, loadings=parameters.loadings * (is_main | ~has_own_items))
+        positions, ridge = triangle_positions(len(poor)), 1e-3 * np.eye(len(poor))
+        assumed, actual = (
+            np.linalg.inv(curvatures[:, positions] + ridge).diagonal(axis1=1, axis2=2)
+            for curvatures in sample.add_up(_curvatures, None, own)
+        )
+        multiples[:, poor] = np.maximum(actual / assumed, control.loading_price)[:, poor]
+    return multiples
+
+
+def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Floats]:
+    """Each item's curvature in its loadings with the posteriors' spread, and without it."""
+    parameters = parameters.of_group(block.group)
+    table, _constants = parameters.tabulate(POINT, block.weights.dtype)
+    state = settle(block, None, table, parameters.prior.normal())
+    means, wanted = state[:, : parameters.n_factors].copy(), np.ones_like(table.loadings)
+    both: list[Sums] = [block_sums(block, table, s, block.weights, wanted) for s in (state, means)]
+    return None, np.array([sums.curvature for sums in both])

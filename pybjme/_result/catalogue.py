@@ -11,7 +11,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from pybjme._engine.sample import Sample
-from pybjme._limits import MOST_CELLS_TO_ASSESS, MOST_ITEMS_FOR_POLYCHORICS, MOST_ITEMS_TO_ASSESS
+from pybjme._limits import (
+    MOST_CELLS_TO_ASSESS,
+    MOST_ITEMS_FOR_POLYCHORICS,
+    MOST_ITEMS_TO_ASSESS,
+    MOST_PARAMETERS_TO_WRITE,
+)
 from pybjme._result import computations
 from pybjme._result.record import Record
 
@@ -79,6 +84,10 @@ def _has_few_pairs(record: Record) -> bool:
     return _has_few_cells(record) and len(record.codebook.items) <= MOST_ITEMS_TO_ASSESS
 
 
+def _has_few_parameters(record: Record) -> bool:
+    return record.n_parameters <= MOST_PARAMETERS_TO_WRITE
+
+
 _internal = partial(Result, csv=False, r=False)
 _without_file = partial(Result, csv=False)
 _test = partial(Result, unasked=_has_few_cells, on_request=True)
@@ -86,7 +95,9 @@ _test_of_pairs = partial(Result, unasked=_has_few_pairs, on_request=True, of_pai
 
 RESULTS: dict[str, Result] = {
     # What attributes rest on. `fit` defers the joint stage, whose folds must not follow the groups.
-    "standard_errors": _internal(compute=computations.errors, unasked=_is_refined),
+    "standard_errors": _internal(
+        compute=computations.errors, respondents="all", unasked=_is_refined
+    ),
     "polychorics": _internal(compute=computations.polychorics, unasked=_has_few_items),
     "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
     # The items and the factors. R's names are those that psych reads.
@@ -98,6 +109,9 @@ RESULTS: dict[str, Result] = {
     "communalities": _without_file("item", r="communality"),
     "item_types": _without_file("item"),
     "factor_correlations": Result("factor", r="Phi"),
+    "factor_correlations_se": Result("factor", needs="standard_errors", r="Phi_se"),
+    "parameters": Result("name", needs="standard_errors"),
+    "vcov": Result("name", needs="standard_errors", unasked=_has_few_parameters),
     "explained_variance": _without_file("statistic", r="Vaccounted"),
     "reliability": _without_file("factor"),
     "omega": _without_file("factor", unasked=_has_few_items, on_request=True),

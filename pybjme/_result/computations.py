@@ -1,6 +1,5 @@
 """The results that need the responses, each from a sample and the record of a fit."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from pybjme._assessment.residuals import residual_sums
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
-from pybjme._integration.information import StandardErrors, standard_errors
 from pybjme._integration.likelihood import LogLikelihood, log_likelihood
+from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
-from pybjme._styles.careless import attentive_probabilities
 
 
 class Several(dict[str, Any]):
@@ -31,12 +29,9 @@ def likelihood(sample: Sample, record: Record) -> LogLikelihood:
     return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
 
 
-def errors(sample: Sample, record: Record) -> StandardErrors:
+def errors(sample: Sample, record: Record) -> Uncertainty:
     """The standard errors of a refined fit."""
-    attentive = None
-    if record.careless and record.careless.classes.n_parameters:
-        attentive = partial(attentive_probabilities, record.careless.classes, record.control)
-    return standard_errors(sample, record.parameters, record.table, record.control, attentive)
+    return uncertainty(sample, record.parameters, record.table, record.control)
 
 
 def polychorics(sample: Sample, record: Record) -> Floats:

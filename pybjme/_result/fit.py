@@ -12,8 +12,7 @@ from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.scoring import Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, InputError, warn
-from pybjme._integration.information import StandardErrors
+from pybjme._errors import FitWarning, InputError
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import Responses
@@ -25,7 +24,7 @@ from pybjme._result.scoring import posterior_scores, read_for
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes
 from pybjme._result.summary import describe
-from pybjme._wording import DEFAULT_METHOD, Summary, arg
+from pybjme._wording import Summary
 
 
 class FitTables(Assessment, StyleAttributes, GroupAttributes):
@@ -148,8 +147,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     @property
     def min_loading(self) -> float:
         """The floor under which penalised standardised loadings were set to zero."""
-        selection = self._record.selection
-        return 0.0 if selection is None else selection.min_loading
+        return self._record.table.min_loading
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -226,12 +224,18 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         They are conditional on the chosen zeros, which get NaN, and ignore that the data chose
         them. A joint fit has none.
         """
-        return self._by_item(self._standard_errors.loadings)
+        return self._by_item(self._errors("loadings").errors["loadings"])
 
     @property
     def intercepts_se(self) -> pd.DataFrame:
         """Standard errors of `intercepts`, shape (J, C − 1); see `loadings_se`."""
-        return self._by_threshold(self._standard_errors.intercepts)
+        return self._by_threshold(self._errors("intercepts").errors["intercepts"])
+
+    @property
+    def factor_correlations_se(self) -> pd.DataFrame:
+        """Standard errors of `factor_correlations`, shape (K, K); 0 for those that are fixed."""
+        errors = self._errors_or_zero("covariances")[0, : self.n_factors, : self.n_factors]
+        return pd.DataFrame(errors, self._factors, self._factors)
 
     def score(
         self, data: Any, *, se: bool = False, styles: bool = False, **reading: Any
@@ -317,30 +321,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
             sample = open_sample(responses, workers)
             if self.method != "refined":
                 return score(sample, iterate, POINT)[1], None, responses
-            classes = record.careless.classes if record.careless else None
-            return *posterior_scores(
-                sample, iterate, classes, responses.groups, record.control
-            ), responses
-
-    @property
-    def _standard_errors(self) -> StandardErrors:
-        if self.method != "refined":
-            warn(
-                f"A joint mode has no standard errors, so they are NaN. Use {DEFAULT_METHOD} to "
-                "get them.",
-                FitWarning,
-            )
-            parameters = self._record.parameters
-            return StandardErrors(parameters.loadings * np.nan, parameters.intercepts * np.nan)
-        errors = self._post.get("standard_errors")
-        if np.isnan(errors.loadings[:, : self.n_factors][self.loadings != 0]).any():
-            warn(
-                "Some standard errors are NaN, because the data and the zeros do not pin those "
-                f"parameters down. Fit fewer factors, or fix more zeros with {arg.pattern} or "
-                f"{arg.min_loading}.",
-                FitWarning,
-            )
-        return errors
+            return *posterior_scores(sample, iterate, responses.groups, record.control), responses
 
     def _by_item(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)
@@ -368,8 +349,10 @@ def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
     `quietly` is for an output that says in its own way which of the computed figures are NaN.
     """
     row, results = RESULTS[name], results_of(fit)
-    if row.compute is None and row.needs is None:
-        return getattr(fit, name) if row.unasked(results.record) else None
+    if not row.compute and not row.unasked(results.record):
+        return None
+    if not row.compute and not row.needs:
+        return getattr(fit, name)
     quiet = warnings.catch_warnings(action="ignore", category=FitWarning)
     # The model may be too large, or the responses' file may have gone.
     with suppress(InputError, OSError), quiet if quietly else nullcontext():

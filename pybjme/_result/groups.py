@@ -5,14 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pybjme._errors import FitWarning, InputError, warn
-from pybjme._groups.effect_sizes import effect_sizes
-from pybjme._integration.information import GroupErrors
+from pybjme._assessment.effect_sizes import effect_sizes
 from pybjme._kernels.layout import Floats
-from pybjme._result.results import Attributes
+from pybjme._result.estimates import Estimates
 
 
-class GroupAttributes(Attributes):
+class GroupAttributes(Estimates):
     """A part of `Fit`. Each is None unless the fit has `groups`. The reference comes first."""
 
     @property
@@ -31,7 +29,7 @@ class GroupAttributes(Attributes):
     @property
     def group_means_se(self) -> pd.DataFrame | None:
         """Standard errors of `group_means`, shape (G, K); 0 in the reference group."""
-        return self._record.grouping and self._by_group(self._group_errors.means)
+        return self._record.grouping and self._by_group(self._errors_or_zero("coefficients"))
 
     @property
     def group_covariances(self) -> dict[Hashable, pd.DataFrame] | None:
@@ -41,7 +39,7 @@ class GroupAttributes(Attributes):
     @property
     def group_covariances_se(self) -> dict[Hashable, pd.DataFrame] | None:
         """Standard errors of `group_covariances`; 0 for those that are fixed."""
-        return self._record.grouping and self._tables(self._group_errors.covariances)
+        return self._record.grouping and self._tables(self._errors_or_zero("covariances"))
 
     @property
     def dif_impact(self) -> pd.DataFrame | None:
@@ -62,7 +60,7 @@ class GroupAttributes(Attributes):
         change, with the sign of the estimate. The standard errors are computed on use.
         """
         record, effects = self._record, self._record.parameters.dif
-        if record.grouping is None or effects is None:
+        if record.grouping is None:
             return None
         groups, items, places = where = np.nonzero(effects)
         is_shift = places == record.parameters.n_factors
@@ -71,27 +69,11 @@ class GroupAttributes(Attributes):
             "group": pd.Series([record.grouping.groups.labels[g] for g in groups], dtype=object),
             "parameter": np.where(is_shift, "intercept", "slope"),
             "estimate": effects[where],
-            "se": self._group_errors.dif[where] if len(items) else effects[where],
+            "se": self._errors_or_zero("dif")[where] if len(items) else effects[where],
             "effect_size": effect_sizes(record.parameters),
             "factor": pd.Series([(*record.factors, None, None)[k] for k in places], dtype=object),
         }
         return pd.DataFrame(table).iloc[np.lexsort((groups, items))].reset_index(drop=True)
-
-    @property
-    def _group_errors(self) -> GroupErrors:
-        try:
-            errors = self._post.get("standard_errors").groups
-        except InputError as error:  # the model is too large, and its estimates are still wanted
-            warn("The groups' standard errors are NaN. " + str(error), FitWarning)
-            parameters = self._record.parameters
-            parts = (
-                parameters.prior.means,
-                parameters.prior.covariances,
-                np.asarray(parameters.dif),
-            )
-            return GroupErrors(*(np.full(part.shape, np.nan) for part in parts))
-        assert errors is not None
-        return errors
 
     @property
     def _group_index(self) -> pd.Index:

@@ -7,38 +7,21 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
+from pybjme._integration.careless import Careless
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
+from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FIXED, ParameterTable, count
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
-from pybjme._styles.careless import CarelessClasses
 
 Method = Literal["refined", "joint", "published"]
+# What turned the factors. Only fits that were saved by releases 0.1 and 0.2 have "penalty".
 Orientation = Literal["rotation", "penalty", "pattern"]
-
-
-class Selection(NamedTuple):
-    """How a refined fit came by its zeros."""
-
-    orientation: Orientation  # what turned the factors
-    min_loading: float
-    model_error: float  # see `Misfit`
-    is_anchored: bool = False  # the correlations were drawn toward the rotation's
-
-
-class Careless(NamedTuple):
-    """The careless classes of a fit."""
-
-    classes: CarelessClasses
-    probabilities: Floats  # (N,)
-    # The log-likelihood less the items' own, in which each respondent is weighted as attentive.
-    rest: float
 
 
 class Grouping(NamedTuple):
@@ -57,7 +40,7 @@ class Record:
     codebook: Codebook
     factors: tuple[Hashable, ...]
     parameters: Parameters
-    table: ParameterTable  # with the penalised slopes decided
+    table: ParameterTable  # with the statuses that the call gave
     control: Control
     index: pd.Index  # the rows of `scores`
     scores: Scores
@@ -68,7 +51,8 @@ class Record:
     trace: tuple[float, ...]  # the objective; after every iteration in the joint stage
     n_iterations: int
     converged: bool
-    selection: Selection | None = None  # of a refined fit
+    orientation: Orientation | None = None  # of a refined fit, as is `model_error`
+    model_error: float = 0.0  # see `Misfit`
     # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
     factor_units: Floats | None = None
     careless: Careless | None = None
@@ -77,8 +61,6 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    # (J, K): the slopes that the data could set to zero. Older files do not say.
-    penalised: NDArray[np.bool_] | None = None
 
     @property
     def covariance_is_fixed(self) -> bool:
@@ -90,7 +72,9 @@ class Record:
         """Whether the first factor was asked to be general, or is so by a bifactor pattern."""
         if self.table.has_general:
             return True
-        is_apart = (self.table.covariances[0] == FIXED) & (self.parameters.covariance[0] == 0)
+        is_apart = (self.table.statuses["covariances"][0, 0] == FIXED) & (
+            self.parameters.covariance[0] == 0
+        )
         is_given = bool(self.settings.get("pattern")) and len(self.factors) > 1
         return bool(is_given and is_apart[1:].all() and self.parameters.loadings[:, 0].all())
 
@@ -99,11 +83,22 @@ class Record:
         """Those that were asked for."""
         return tuple(self.settings.get("response_styles", ()))
 
+    @cached_property
+    def numbering(self) -> Blocks:
+        """See `ParameterTable.numbering`."""
+        return self.table.numbering(self.parameters)
+
+    def by_number(self, blocks: Blocks) -> Floats:
+        """The values of the estimated parameters in one vector."""
+        values = np.zeros(self.n_parameters + 1)  # the last takes all that is not estimated
+        for name, numbers in self.numbering.items():
+            values[numbers] = blocks[name]
+        return values[:-1]
+
     @property
     def n_parameters(self) -> int:
         """All that was estimated."""
-        n_of_classes = self.careless.classes.n_parameters if self.careless else 0
-        return len(self.table.numbering(self.parameters)) + n_of_classes
+        return count(self.numbering)
 
     @property
     def whole_model(self) -> Parameters:
@@ -113,10 +108,7 @@ class Record:
     @property
     def pooled(self) -> Parameters:
         """The model of all respondents together, which the items' correlations are set against."""
-        if self.grouping is None:
-            return self.whole_model
-        prior = self.parameters.prior.pooled(self.grouping.sizes)
-        return replace(self.parameters, prior=prior, dif=None)
+        return self.parameters.pooled(self.grouping.sizes) if self.grouping else self.whole_model
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

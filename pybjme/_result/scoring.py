@@ -8,11 +8,11 @@ from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, Scores, score
 from pybjme._errors import InputError
+from pybjme._integration.careless import class_likelihoods, mixed_scores
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_like
 from pybjme._responses.groups import Groups
 from pybjme._result.record import Record
-from pybjme._styles.careless import CarelessClasses, class_likelihoods, mixed_scores
 from pybjme._wording import arg
 
 
@@ -38,16 +38,15 @@ def read_for(record: Record, data: Any, **reading: Any) -> Responses:
 def posterior_scores(
     sample: Sample,
     iterate: Iterate,
-    classes: CarelessClasses | None,
     groups: Groups | None,
     control: Control,
 ) -> tuple[Scores, Floats | None]:
     """Posterior means and standard deviations, and the probabilities of being careless."""
-    scores = score(sample, iterate, SCORING_NODES)[1]
-    if classes is None:
+    scores, shares = score(sample, iterate, SCORING_NODES)[1], iterate.parameters.shares
+    if not len(shares):
         return scores, None
-    likelihoods = class_likelihoods(sample, iterate.parameters, control)[1]
-    careless = sample.by_respondent(1 - classes.memberships(likelihoods)[0])
+    likelihoods = class_likelihoods(sample, Iterate(iterate.parameters), control)[1]
+    careless = sample.by_respondent(1 - likelihoods.memberships(shares)[0])
     prior = iterate.parameters.prior
     own = [0] if groups is None else groups.numbers
     variances = prior.covariances.diagonal(axis1=1, axis2=2)

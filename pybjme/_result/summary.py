@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._result.record import Record
-from pybjme._wording import count, listing, show
+from pybjme._wording import Message, arg, count, listing, show
 
 _METHOD_NAMES = {
     "refined": "sparse marginal maximum likelihood",
@@ -53,8 +53,11 @@ def remarks(record: Record) -> list[str]:
     if choice is not None and "finer" in choice and choice.finer.any():
         finer = choice.n_factors[choice.finer].iloc[0]
         lines.append(f"These are the major factors. A finer solution has {finer}")
-    if record.selection and record.selection.is_anchored:
-        lines.append("The factor correlations were drawn toward those of the rotation")
+    if record.table.prior_weight >= 0.005 and record.parameters.n_traits > 1:
+        weight = f"{record.table.prior_weight / (1 + record.table.prior_weight):.0%}"
+        lines.append(
+            f"The factor correlations were drawn toward those of the rotation ({weight} weight)"
+        )
     if record.method != "refined" and record.factor_units is None:
         lines.append(
             "Loadings, communalities and SRMR are on the penalty's scale, not the unit one"
@@ -64,19 +67,20 @@ def remarks(record: Record) -> list[str]:
 
 def _zeros(record: Record) -> str:
     """Where the zeros came from."""
-    selection = record.selection
-    if selection is None:
+    if record.orientation is None:
         how = "given" if record.curve is None else "by cross-validation"
         return f"Penalty {record.penalty:.4g} ({how})"
-    if selection.orientation == "pattern":
+    if record.orientation == "pattern":
         return "Zeros as in the given pattern"
     if record.settings.get("min_loading") != "auto":
         reason = "given"
-    elif selection.model_error:
-        reason = f"from a model error of {selection.model_error:.3f}"
+    elif record.model_error:
+        reason = f"from a model error of {record.model_error:.3f}"
     else:
         reason = "no model error was found"
-    return f"Zeros by BIC and min_loading {selection.min_loading:g} ({reason})"
+    return Message(
+        f"Zeros by BIC and {arg.min_loading:name} {record.table.min_loading:g} ({reason})"
+    )
 
 
 def main_factors(loadings: np.ndarray) -> np.ndarray:

@@ -6,172 +6,178 @@ from typing import Any, get_args
 
 import numpy as np
 
+from pybjme._engine.scoring import Scores
 from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
-from pybjme._integration.information import GroupErrors, StandardErrors
+from pybjme._integration.careless import Careless
+from pybjme._integration.uncertainty import Uncertainty
+from pybjme._limits import MAX_GROUPS
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import TIED, ParameterTable, count
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
-from pybjme._result.record import Careless, Grouping, Orientation, Record, Selection
+from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
-from pybjme._styles.careless import CarelessClasses, common_scale
+
+# The fields in which release 0.2 looks for the groups' blocks.
+_OF_GROUPS = {"coefficients": "group_means", "covariances": "group_covariances", "dif": "dif"}
+_WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
 
 
 def model_to_json(
-    record: Record, errors: StandardErrors | None, arrays: Callable[..., dict[str, str]]
+    record: Record, found: Uncertainty | None, arrays: Callable[..., dict[str, str]]
 ) -> dict[str, Any]:
     """The fields of the traits' model, and those of any styles and groups."""
-    traits, k = record.parameters.traits, len(record.factors)
+    parameters, table, k = record.parameters, record.table, len(record.factors)
+    traits = parameters.traits
     saved: dict[str, Any] = {
         **arrays(loadings=traits.loadings, intercepts=traits.intercepts),
-        **arrays(covariance=traits.covariance, penalised=record.penalised),
+        **arrays(covariance=traits.covariance, penalised=table.penalised[:, :k]),
         "covariance_is_fixed": bool(record.covariance_is_fixed),
         "item_types": traits.kinds.types,
     }
-    if errors is not None:
-        saved |= arrays(loadings_se=errors.loadings[:, :k], intercepts_se=errors.intercepts)
-    if record.selection is not None:
-        saved["selection"] = record.selection._asdict()
-    if record.table.has_general:
+    if record.orientation:
+        saved["selection"] = {
+            "orientation": record.orientation,
+            "min_loading": table.min_loading,
+            "model_error": record.model_error,
+            "is_anchored": table.prior_weight > 0,
+            "prior_weight": table.prior_weight,
+        }
+    if table.has_general:
         saved["has_general"] = True
-    if record.parameters.has_acquiescence:
-        saved["acquiescence_slope"] = record.parameters.acquiescence_slope
-        scores = record.scores
-        saved |= arrays(acquiescence=scores.means[:, -1], acquiescence_se=scores.errors[:, -1])
+    if "style" in table.roles:
+        saved["acquiescence_slope"], scores = parameters.acquiescence_slope, record.scores
+        saved |= arrays(acquiescence=scores.means[:, k], acquiescence_se=scores.errors[:, k])
     if record.careless:
-        classes, probabilities, rest = record.careless
-        saved |= arrays(careless=probabilities, careless_constant=classes.constant)
-        saved |= {"careless_random": classes.random, "careless_rest": rest}
+        saved |= arrays(
+            careless=record.careless.probabilities, careless_constant=parameters.shares[1:]
+        )
+        saved |= {"careless_random": parameters.shares[0], "careless_rest": record.careless.rest}
     if record.grouping:
-        (groups, sizes, equal_means), parameters = record.grouping, record.parameters
+        groups, sizes, equal_means = record.grouping
         saved["group_labels"] = [label_to_json(label) for label in groups.labels]
         saved["group_column"] = label_to_json(groups.column)
         saved |= arrays(
             groups=groups.numbers.astype(np.int16),
             group_sizes=sizes,
-            group_means=parameters.prior.means,
-            group_covariances=parameters.prior.covariances,
             equal_means=equal_means,
-            dif=parameters.dif,
+            may_differ=table.statuses["dif"].any(axis=(0, 2)),
+            **{field: parameters.blocks[name] for name, field in _OF_GROUPS.items()},
         )
-    if errors is not None and errors.groups is not None:
-        means, covariances, dif = errors.groups
-        saved |= arrays(group_means_se=means, group_covariances_se=covariances, dif_se=dif)
+    if found is not None:
+        errors, numbering = found.errors, record.numbering
+        saved |= arrays(loadings_se=errors["loadings"][:, :k], intercepts_se=errors["intercepts"])
+        for name, field in _OF_GROUPS.items() if record.grouping else ():
+            saved |= arrays(**{f"{field}_se": np.where(numbering[name] < 0, 0, errors[name])})
+        by_number = record.by_number(errors)
+        lower = (
+            None
+            if found.correlations is None
+            else found.correlations[np.tri(len(by_number), dtype=bool)]
+        )
+        saved |= arrays(parameters_se=by_number, parameters_correlations=lower)
     return saved
 
 
-def model_from_json(saved: Fields, codebook: Codebook, **rest: Any) -> Record:
+def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: Any) -> Record:
     """The record, of which `rest` has the fields that are no part of the model."""
-    j, k = len(codebook.items), len(rest["factors"])
+    n, j, k = len(scores.means), len(codebook.items), len(rest["factors"])
     types = tuple(saved.get("item_types", ["graded"] * j))
     if len(types) != j or not set(types) <= set(FAMILIES):
         raise ValueError("the item types do not suit the items")
-    parameters = Parameters(
-        saved.array("loadings", j, k).astype(np.float64),
-        saved.array("intercepts", j, None).astype(np.float64),
-        ItemKinds(codebook.n_categories, types),
-        LatentPrior.centred(saved.array("covariance", k, k).astype(np.float64)),
-    )
-    _check(parameters)
+
+    def floats(name: str, *shape: int | None) -> Any:
+        return saved.array(name, *shape).astype(np.float64)
+
+    kinds, loadings = ItemKinds(codebook.n_categories, types), floats("loadings", j, k)
+    intercepts = floats("intercepts", j, int(kinds.n_categories.max()) - 1)
+    parameters = Parameters.plain(loadings, intercepts, kinds, floats("covariance", k, k))
+    # Release 0.1 did not keep a pattern.
+    penalised = not rest["settings"].get("pattern")
+    penalised = saved.array("penalised", j, k, kinds="b") if "penalised" in saved else penalised
     fixed = parameters.covariance if saved["covariance_is_fixed"] else None
-    table = ParameterTable.from_pattern(parameters.kinds, 1.0 * (parameters.loadings != 0), fixed)
-    record = Record(
-        codebook=codebook,
-        parameters=parameters,
-        table=replace(table, has_general=bool(saved.get("has_general"))),
-        selection=_selection(saved) if saved["method"] == "refined" else None,
-        penalised=saved.array("penalised", j, k, kinds="b") if "penalised" in saved else None,
-        **rest,
-    )
-    record = _with_styles(record, saved)
-    return _with_groups(record, saved) if "group_labels" in saved else record
+    table = ParameterTable.from_pattern(kinds, np.where(penalised, np.nan, loadings != 0), fixed)
+    if saved["method"] == "refined":
+        # It always turned the factors by a penalty, and took the floor as given.
+        given = {"orientation": "penalty", "min_loading": rest["settings"].get("min_loading", 0)}
+        selection = saved.get("selection", given)
+        weight = selection.get("prior_weight", _WEIGHT_IN_0_2 * selection.get("is_anchored", 0))
+        table = replace(
+            table, min_loading=float(selection["min_loading"]), prior_weight=float(weight)
+        )
+        rest |= {"orientation": selection["orientation"]}
+        rest |= {"model_error": float(selection.get("model_error", 0))}
+        if rest["orientation"] not in get_args(Orientation):
+            raise ValueError(f"{rest['orientation']!r} is no orientation")
+    if saved.get("has_general"):
+        table = replace(table, roles=("general", *table.roles[1:]))
+        parameters = replace(parameters, roles=table.roles)
+    if slope := float(saved.get("acquiescence_slope", 0)):
+        parameters, table = parameters.with_factor("style", slope), table.with_factor("style", TIED)
+        means = np.column_stack([scores.means, saved.array("acquiescence", n)])
+        errors = np.column_stack([scores.errors, saved.array("acquiescence_se", n)])
+        scores = Scores(means, errors, scores.answered)
+    if "careless" in saved:
+        shares = np.r_[
+            float(saved["careless_random"]), floats("careless_constant", kinds.common_scale)
+        ]
+        parameters, table = replace(parameters, shares=shares), table.with_careless_classes()
+        rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
+    if "group_labels" in saved:
+        labels = tuple(map(label_from_json, saved["group_labels"]))
+        numbers, g = saved.array("groups", n, kinds="i").astype(np.intp), len(labels)
+        if not 2 <= g <= MAX_GROUPS or not np.isin(numbers, range(g)).all():
+            raise ValueError("the groups are impossible")
+        k = parameters.n_factors
+        shapes = {"coefficients": (g, k), "covariances": (g, k, k), "dif": (g, j, k + 1)}
+        blocks = {name: floats(field, *shapes[name]) for name, field in _OF_GROUPS.items()}
+        parameters, may_differ = (
+            parameters.in_groups(g).with_blocks(blocks),
+            blocks["dif"].any(axis=(0, 2)),
+        )
+        may_differ = (
+            saved.array("may_differ", j, kinds="b") if "may_differ" in saved else may_differ
+        )
+        table, groups = (
+            table.in_groups(g, may_differ),
+            Groups(labels, numbers, label_from_json(saved["group_column"])),
+        )
+        rest["grouping"] = Grouping(groups, floats("group_sizes", g), floats("equal_means", g, k))
+    _check(parameters)
+    return Record(codebook=codebook, parameters=parameters, table=table, scores=scores, **rest)
 
 
-def errors_from_json(saved: Fields, record: Record) -> StandardErrors | None:
-    """The standard errors, if they were saved."""
+def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
+    """The standard errors, if they were saved. Releases 0.1 and 0.2 saved only some."""
+    if "parameters_se" in saved:
+        n, correlations = count(record.numbering), None
+        if "parameters_correlations" in saved:
+            lower, correlations = np.tri(n, dtype=bool), np.zeros((n, n), np.float32)
+            correlations[lower] = correlations.T[lower] = saved.array(
+                "parameters_correlations", n * (n + 1) // 2
+            )
+        return Uncertainty.of(saved.array("parameters_se", n), record.numbering, correlations)
     if "loadings_se" not in saved:
         return None
-    parameters, groups = record.parameters, None
-    if record.grouping and "dif_se" in saved:
-        groups = GroupErrors(*_by_group(saved, "_se", parameters))
-    return StandardErrors(
-        saved.array("loadings_se", *parameters.traits.loadings.shape),
-        saved.array("intercepts_se", *parameters.intercepts.shape),
-        groups,
-    )
-
-
-def _selection(saved: Fields) -> Selection:
-    if "selection" not in saved:
-        # Release 0.1 always turned the factors by the penalty, and took the floor as given.
-        return Selection("penalty", float(saved["settings"].get("min_loading", 0)), 0.0)
-    orientation, floor, error, is_anchored = (
-        saved["selection"][name] for name in Selection._fields
-    )
-    if orientation not in get_args(Orientation):
-        raise ValueError(f"{orientation!r} is no orientation")
-    return Selection(orientation, float(floor), float(error), bool(is_anchored))
+    errors = Uncertainty.unknown(record.parameters).errors
+    n_items, k = record.parameters.traits.loadings.shape
+    errors["loadings"][:, :k] = saved.array("loadings_se", n_items, k)
+    fields = {"intercepts": "intercepts"} | (_OF_GROUPS if "dif_se" in saved else {})
+    errors |= {
+        name: saved.array(f"{field}_se", *errors[name].shape) for name, field in fields.items()
+    }
+    return Uncertainty(errors, is_whole=False)
 
 
 def _check(parameters: Parameters) -> None:
-    intercepts, used = parameters.intercepts, parameters.has_intercept
-    if not parameters.n_factors or intercepts.shape[1] != parameters.n_categories.max() - 1:
-        raise ValueError("factors or intercepts are absent")
-    estimates = (parameters.loadings, intercepts[used], parameters.covariance)
-    if not all(np.isfinite(values).all() for values in estimates):
-        raise ValueError("an estimate is not finite")
-    if not parameters.kinds.are_valid(intercepts).all():
+    blocks = parameters.blocks | {"intercepts": parameters.intercepts[parameters.has_intercept]}
+    if not parameters.n_factors or not all(np.isfinite(v).all() for v in blocks.values()):
+        raise ValueError("the factors are absent, or an estimate is not finite")
+    if not parameters.kinds.are_valid(parameters.intercepts).all():
         raise ValueError("an item's intercepts are out of order")
-    if np.linalg.eigvalsh(parameters.covariance)[0] <= 0:
-        raise ValueError("the factor covariance is not positive definite")
-
-
-def _with_styles(record: Record, saved: Fields) -> Record:
-    n = len(record.index)
-    if slope := float(saved.get("acquiescence_slope", 0)):
-        means, errors, _ = record.scores
-        means = np.column_stack([means, saved.array("acquiescence", n)])
-        errors = np.column_stack([errors, saved.array("acquiescence_se", n)])
-        record = replace(
-            record,
-            parameters=record.parameters.with_acquiescence(slope),
-            table=record.table.with_acquiescence(),
-            scores=record.scores._replace(means=means, errors=errors),
-        )
-    if "careless" in saved:
-        n_answers = common_scale(record.parameters.n_categories)
-        constant = saved.array("careless_constant", n_answers)
-        classes = CarelessClasses(float(saved["careless_random"]), constant)
-        if not (min(classes.random, *constant) >= 0 and classes.random + constant.sum() < 1):
-            raise ValueError("the careless classes' shares are no shares")
-        careless = Careless(classes, saved.array("careless", n), float(saved["careless_rest"]))
-        record = replace(record, careless=careless)
-    return record
-
-
-def _with_groups(record: Record, saved: Fields) -> Record:
-    labels = tuple(map(label_from_json, saved["group_labels"]))
-    numbers = saved.array("groups", len(record.index), kinds="i").astype(np.intp)
-    means, covariances, dif = estimates = _by_group(saved, "", record.parameters)
-    g = len(labels)
-    if not all(np.isfinite(values).all() for values in estimates):
-        raise ValueError("an estimate of a group is not finite")
-    if g < 2 or not np.isin(numbers, range(g)).all() or np.linalg.eigvalsh(covariances).min() <= 0:
-        raise ValueError("the groups or their covariances are impossible")
-    groups = Groups(labels, numbers, label_from_json(saved["group_column"]))
-    sizes, equal_means = saved.array("group_sizes", g), saved.array("equal_means", *means.shape)
-    return replace(
-        record,
-        parameters=replace(record.parameters, prior=LatentPrior(means, covariances), dif=dif),
-        table=record.table.in_groups(g, dif.any(axis=(0, 2))),
-        grouping=Grouping(groups, sizes.astype(np.float64), equal_means.astype(np.float64)),
-    )
-
-
-def _by_group(saved: Fields, suffix: str, parameters: Parameters) -> list[Any]:
-    g, (j, k) = len(saved["group_labels"]), parameters.loadings.shape
-    shapes = {"group_means": (g, k), "group_covariances": (g, k, k), "dif": (g, j, k + 1)}
-    return [saved.array(name + suffix, *shape).astype(np.float64) for name, shape in shapes.items()]
+    if np.linalg.eigvalsh(parameters.covariances).min() <= 0:
+        raise ValueError("a factor covariance is not positive definite")
+    if parameters.shares.min(initial=0) < 0 or parameters.shares.sum() >= 1:
+        raise ValueError("the careless classes' shares are no shares")

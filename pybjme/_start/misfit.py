@@ -12,12 +12,13 @@ from scipy import sparse
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._start.correlations import Observed, PairCorrelations, normal_scores
+from pybjme._start.rotation import Solution
 
 
 class Misfit(NamedTuple):
     """Root mean squares of the residual correlations."""
 
-    model_error: float = 0.0  # zero unless it stands out from the sampling error
+    model_error: float = 0.0  # shrinks to zero as it stops standing out from the sampling error
     sampling_error: float = 0.0
 
     def min_loading(self, control: Control) -> float:
@@ -35,8 +36,8 @@ def measure_misfit(
     """From the residuals of the unrotated `loadings`, shape (J, K), and the category `counts`."""
     n_items, n_factors = loadings.shape
     # The variance of a residual correlation is about the product of its two items' unique
-    # variances over n, where these include what the answers' coarseness loses.
-    unique = 1 / normal_scores(counts)[1][:, 0] - np.minimum((loadings**2).sum(axis=1), 0.95)
+    # variances over n.
+    unique = _unique_variances(counts, (loadings**2).sum(axis=1))
     usable = np.tril(correlations.pair_sizes >= control.misfit_pair, -1)
     usable &= ~np.isnan(correlations.matrix)
     freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
@@ -45,10 +46,28 @@ def measure_misfit(
     precisions = (correlations.pair_sizes / np.outer(unique, unique))[usable]
     ratio = (correlations.matrix - loadings @ loadings.T)[usable] ** 2 @ precisions / freedom
     noise = float(1 / precisions.mean())
-    if ratio < control.misfit_ratio + control.misfit_z * np.sqrt(2 / freedom):
-        return Misfit(0.0, noise**0.5)
-    excess = max(float(ratio - 1) * noise - control.link_misfit**2, 0.0)
-    return Misfit(excess**0.5, noise**0.5)
+    excess = float(ratio - 1) * noise - control.link_misfit**2
+    # The non-negative garrote (Breiman, 1995) has no jump, and leaves a clear excess as it is.
+    doubt = (control.misfit_ratio - 1 + control.misfit_z * np.sqrt(2 / freedom)) * noise
+    return Misfit(float(excess - doubt**2 / excess) ** 0.5 if excess > doubt else 0.0, noise**0.5)
+
+
+def loading_variances(solution: Solution, counts: Floats) -> Floats:
+    """Roughly the sampling variances of a rotation's loadings, shape (J, K).
+
+    They are those of a regression of each item on the factors' posterior means.
+    """
+    loadings, correlations = solution.loadings, solution.correlations
+    unique = _unique_variances(counts, ((loadings @ correlations) * loadings).sum(axis=1))
+    answers = np.maximum(counts.sum(axis=1), 1)
+    told = correlations @ (loadings.T / unique) @ loadings @ correlations
+    inflation = np.linalg.inv(correlations) + np.linalg.pinv(told)
+    return np.outer(unique / answers, inflation.diagonal())
+
+
+def _unique_variances(counts: Floats, communalities: Floats) -> Floats:
+    """With what the answers' coarseness loses; shape (J,)."""
+    return 1 / normal_scores(counts)[1][:, 0] - np.minimum(communalities, 0.95)
 
 
 def design_follows_answers(answers: Observed) -> bool:

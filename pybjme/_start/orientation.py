@@ -13,8 +13,16 @@ from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import matched
+from pybjme._model.table import ParameterTable
 from pybjme._start.misfit import Misfit
-from pybjme._start.rotation import Solution, power_criterion, quartimin, random_axes, rotate
+from pybjme._start.rotation import (
+    Solution,
+    power_criterion,
+    quartimin,
+    random_axes,
+    rotate,
+    rotate_to_sparsity,
+)
 
 # An item moves if a loading changes by the first of these, or its main factor with the second.
 _MOVED, _MOVED_TO_ANOTHER = 0.3, 0.2
@@ -25,27 +33,39 @@ class Orientation(NamedTuple):
     """The best rotation, and the items that load otherwise in an equally good one."""
 
     solution: Solution
-    movers: NDArray[np.intp]
+    movers: list[int]
 
 
 def orient(
-    unrotated: Floats, misfit: Misfit, more_axes: Floats, workers: Workers, control: Control
+    unrotated: Floats,
+    table: ParameterTable,
+    misfit: Misfit,
+    axes: Floats,
+    is_warm: bool,
+    workers: Workers,
+    control: Control,
 ) -> Orientation:
-    """Rotate to the least Σ (l² + ε)^¼ from oblimin, from fixed random axes and from `more_axes`.
+    """Rotate to the least Σ (l² + ε)^¼ from oblimin, from fixed random axes and from `axes`.
 
     Rows are scaled to one length first, as Kaiser proposed, so that a few items that nearly repeat
-    each other do not pull a factor onto themselves.
+    each other do not pull a factor onto themselves. If `is_warm`, only `axes` are tried, and no
+    rivals are sought.
     """
     n_factors, lengths = unrotated.shape[1], _row_lengths(unrotated, control)
-    scaled, criterion = unrotated / lengths, power_criterion(0.5, misfit.smoothing(control))
-    n_random = int(np.clip(2 * control.rotation_work // unrotated.size, 3, 12))
-    starts = [
-        rotate(scaled, quartimin, np.eye(n_factors)[None], workers).axes,
-        random_axes(n_random, n_factors, np.random.default_rng(0)),
-        more_axes,
-    ]
-    axes, rotated = rotate(scaled, criterion, np.concatenate(starts), workers)
+    scaled, smoothing = unrotated / lengths, misfit.smoothing(control)
+    if not is_warm:
+        n_random = int(np.clip(2 * control.rotation_work // unrotated.size, 3, 12))
+        # The random axes are the same for every seed, so that one data set has one answer.
+        fixed = random_axes(n_random, n_factors, np.random.default_rng(0))
+        axes = np.vstack(
+            [rotate(scaled, quartimin, np.eye(n_factors)[None], workers).axes, fixed, axes]
+        )
+    pattern = None if table.is_exploratory else table.pattern
+    axes, rotated = rotate_to_sparsity(scaled, 0.5, smoothing, pattern, axes, workers)
+    criterion = power_criterion(0.5, smoothing)
     loadings = rotated * lengths
+    if is_warm or pattern is not None or table.fixed_covariance is not None:
+        return Orientation(Solution.of(axes[0], loadings[0]), [])
     errors = np.hypot(*misfit) / np.maximum(np.linalg.norm(unrotated, axis=0), 1) / lengths
 
     # Other optima are rivals if errors of this size could put them first.
@@ -63,20 +83,7 @@ def orient(
     carried = rotate(scaled + errors * noise, criterion, from_best, workers).axes
     shares = _moves(loadings[0], unrotated @ np.linalg.inv(carried).mT).mean(axis=0)
     moves |= shares >= control.rival_share
-    return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves))
-
-
-def reorient(
-    unrotated: Floats, earlier: Floats, misfit: Misfit, workers: Workers, control: Control
-) -> Solution:
-    """The rotation of `orient` for similar data, sought only from their loadings `earlier`."""
-    lengths = _row_lengths(unrotated, control)
-    # The small diagonal keeps the axes regular where a factor is empty.
-    start = np.linalg.lstsq(earlier, unrotated)[0].T + 1e-3 * np.eye(earlier.shape[1])
-    start /= np.linalg.norm(start, axis=0)
-    criterion = power_criterion(0.5, misfit.smoothing(control))
-    axes, rotated = rotate(unrotated / lengths, criterion, start[None], workers)
-    return Solution.of(axes[0], rotated[0] * lengths)
+    return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves).tolist())
 
 
 def _row_lengths(unrotated: Floats, control: Control) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import match_columns
+from pybjme._model.factors import assign, match_columns
 from pybjme._model.prior import positive_definite
 
 # Takes loadings of shape (starts, J, K); returns a value a start, and the gradient.
@@ -121,6 +121,43 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
     order = np.argsort(values, kind="stable")
     axes = axes[order]
     return Rotated(axes, each[order] @ np.linalg.inv(axes).mT)
+
+
+def rotate_to_sparsity(
+    unrotated: Floats,
+    power: float,
+    smoothing: float,
+    pattern: Floats | None,
+    axes: Floats,
+    workers: Workers,
+) -> Rotated:
+    """Descend on `power_criterion` from each of `axes`."""
+    rotated = rotate(unrotated, power_criterion(power, smoothing), axes, workers)
+    if pattern is None:
+        return rotated
+    # Factors must begin in the pattern's order: a rotation hardly ever swaps two.
+    marks = np.where(np.isnan(pattern), 0, 2 * pattern - 1)
+    ordered = [a[:, assign(marks.T @ b**2)] for a, b in zip(*rotated, strict=True)]
+    axes = np.stack([*ordered, _target_axes(unrotated, pattern)])
+    return rotate(unrotated, power_criterion(power, smoothing, pattern), axes, workers)
+
+
+def _target_axes(unrotated: Floats, pattern: Floats) -> Floats:
+    """Axes that give each factor the least share of its squared loadings on the pattern's zeros."""
+    basis, triangle = np.linalg.qr(unrotated)
+    marks = np.where(np.isnan(pattern), 0.5, pattern)
+    columns = [np.linalg.eigh((basis.T * mark) @ basis)[1][:, -1] for mark in marks.T]
+    # Two factors with the same marks would get the same column.
+    directions = np.linalg.solve(triangle, np.column_stack(columns) + 0.01 * np.eye(len(columns)))
+    axes = np.linalg.inv(directions).T
+    return axes / np.linalg.norm(axes, axis=0)
+
+
+def axes_toward(target: Floats, unrotated: Floats) -> Floats:
+    """The axes that bring `unrotated` closest to the loadings `target`, shape (1, K, K)."""
+    # The small diagonal keeps the axes regular where a factor is empty.
+    axes = np.linalg.lstsq(target, unrotated)[0].T + 1e-3 * np.eye(target.shape[1])
+    return axes[None] / np.linalg.norm(axes, axis=0)
 
 
 def oblimin(unrotated: Floats, workers: Workers) -> Solution:

@@ -7,13 +7,19 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
-from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import assign
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior, as_correlations
+from pybjme._model.prior import as_correlations
 from pybjme._model.table import ParameterTable
-from pybjme._start.rotation import Solution, oblimin, power_criterion, random_axes, rotate
+from pybjme._start.rotation import (
+    Solution,
+    axes_toward,
+    oblimin,
+    power_criterion,
+    random_axes,
+    rotate,
+    rotate_to_sparsity,
+)
 
 
 def joint_starts(
@@ -25,10 +31,22 @@ def joint_starts(
     plug_in: Solution | None = None,
 ) -> list[Parameters]:
     """The rotation to the least Σ|a|, then one from each of `more_axes`; with the plug-in Σθ."""
-    default = oblimin(unrotated, sample.workers)
-    least, _ = _least_absolute(unrotated, default, table, control, sample.workers)
-    solutions = [least, *_sharper(unrotated, more_axes, table, control, sample.workers)]
-    starts = [_start(solution, unrotated, sample, table, control) for solution in solutions]
+    default, workers = oblimin(unrotated, sample.workers), sample.workers
+    n_random = int(np.clip(control.rotation_work // unrotated.size, 1, 6))
+    fixed = random_axes(n_random, table.n_factors, np.random.default_rng(0))
+    axes = np.vstack([axes_toward(default.loadings, unrotated), fixed])
+    terms = control.rotation_smoothing, None if table.is_exploratory else table.pattern
+    solutions = [
+        Solution.of(
+            *next(zip(*rotate_to_sparsity(unrotated, 1, *terms, axes, workers), strict=True))
+        )
+    ]
+    if len(more_axes):
+        others = rotate(unrotated, power_criterion(0.5, *terms), more_axes, workers)
+        solutions += [Solution.of(*pair) for pair in zip(*others, strict=True)]
+    if table.fixed_covariance is not None:
+        solutions = [under_fixed_covariance(found, unrotated, table) for found in solutions]
+    starts = [in_logistic_metric(found, sample, table, control) for found in solutions]
     # Oblimin knows nothing of a pattern, whose own rotation gives the better plug-in.
     if table.fixed_covariance is not None or not (plug_in or table.is_exploratory):
         return starts
@@ -37,90 +55,23 @@ def joint_starts(
     ]
 
 
-def refinement_starts(
-    unrotated: Floats,
-    sample: Sample,
-    table: ParameterTable,
-    control: Control,
-    more_axes: Floats,
-    oriented: Solution | None,
-) -> list[Parameters]:
-    """The rotations to the least Σ|a| and Σ√|a|, then one from each of `more_axes`.
-
-    Without a pattern, the second is `oriented`.
-    """
-    workers = sample.workers
-    least, axes = _least_absolute(unrotated, oblimin(unrotated, workers), table, control, workers)
-    second = oriented or _sharper(unrotated, axes, table, control, workers)[0]
-    solutions = [least, second, *_sharper(unrotated, more_axes, table, control, workers)]
-    return [_start(solution, unrotated, sample, table, control) for solution in solutions]
-
-
-def _start(
-    solution: Solution, unrotated: Floats, sample: Sample, table: ParameterTable, control: Control
-) -> Parameters:
-    if table.fixed_covariance is not None:
-        solution = under_fixed_covariance(solution, unrotated, table)
-    return in_logistic_metric(solution, sample, table, control)
-
-
-def _least_absolute(
-    unrotated: Floats, default: Solution, table: ParameterTable, control: Control, workers: Workers
-) -> tuple[Solution, Floats]:
-    """The best rotation for power 1, and its axes followed by those that it was sought from."""
-    first = np.linalg.lstsq(default.loadings, unrotated)[0].T
-    n_random = int(np.clip(control.rotation_work // unrotated.size, 1, 6))
-    # These axes are the same for every seed, so that one data set has one answer.
-    axes = np.vstack(
-        [first[None], random_axes(n_random, table.n_factors, np.random.default_rng(0))]
-    )
-    rotated = rotate(unrotated, power_criterion(1, control.rotation_smoothing), axes, workers)
-    if not table.is_exploratory:
-        # Factors must begin in the pattern's order: a rotation hardly ever swaps two.
-        pattern = table.pattern
-        marks = np.where(np.isnan(pattern), 0, 2 * pattern - 1)
-        ordered = [a[:, assign(marks.T @ b**2)] for a, b in zip(*rotated, strict=True)]
-        axes = np.stack([*ordered, _target_axes(unrotated, pattern)])
-        criterion = power_criterion(1, control.rotation_smoothing, pattern)
-        rotated = rotate(unrotated, criterion, axes, workers)
-    return Solution.of(rotated.axes[0], rotated.loadings[0]), np.vstack([rotated.axes[:1], axes])
-
-
-def _sharper(
-    unrotated: Floats, axes: Floats, table: ParameterTable, control: Control, workers: Workers
-) -> list[Solution]:
-    """The rotation for power ½ from each of `axes`, best first."""
-    if not len(axes):
-        return []
-    pattern = None if table.is_exploratory else table.pattern
-    criterion = power_criterion(0.5, control.rotation_smoothing, pattern)
-    rotated = rotate(unrotated, criterion, axes, workers)
-    return [Solution.of(*pair) for pair in zip(*rotated, strict=True)]
-
-
-def _target_axes(unrotated: Floats, pattern: Floats) -> Floats:
-    """Axes that give each factor the least share of its squared loadings on the pattern's zeros."""
-    basis, triangle = np.linalg.qr(unrotated)
-    marks = np.where(np.isnan(pattern), 0.5, pattern)
-    columns = [np.linalg.eigh((basis.T * mark) @ basis)[1][:, -1] for mark in marks.T]
-    # Two factors with the same marks would get the same column.
-    directions = np.linalg.solve(triangle, np.column_stack(columns) + 0.01 * np.eye(len(columns)))
-    axes = np.linalg.inv(directions).T
-    return axes / np.linalg.norm(axes, axis=0)
-
-
 def under_fixed_covariance(
-    solution: Solution, unrotated: Floats, table: ParameterTable
+    solution: Solution, unrotated: Floats, table: ParameterTable, smoothing: float = 0.0
 ) -> Solution:
-    """The rotation nearest to `solution` among those that have the given correlations."""
+    """The rotation nearest to `solution` among those that have the given correlations.
+
+    With a `smoothing` ε it goes on from there to lower Σ (l² + ε)^¼, by majorisation.
+    """
     assert table.fixed_covariance is not None
     fixed = as_correlations(table.fixed_covariance)
     if not table.is_orthogonal:
         solution = _resembling(solution, fixed, may_swap=table.is_exploratory)
     root = np.linalg.cholesky(fixed)
     loadings, allowed = solution.loadings, table.pattern != 0
-    for _ in range(1 if allowed.all() else 100):
-        left, _, right = np.linalg.svd(unrotated.T @ (loadings * allowed) @ root)
+    for step in range(1 if allowed.all() and not smoothing else 100):
+        pulled = (smoothing / (loadings**2 + smoothing)) ** 0.75 if step and smoothing else 0
+        target = loadings * allowed * (1 - pulled * table.penalised)
+        left, _, right = np.linalg.svd(unrotated.T @ target @ root)
         loadings = unrotated @ left @ right @ np.linalg.inv(root)
     return Solution(loadings, fixed)
 
@@ -165,5 +116,4 @@ def in_logistic_metric(
     if table.fixed_covariance is not None:
         covariance = table.fixed_covariance
         slopes = slopes / np.sqrt(np.diag(covariance))
-    prior = LatentPrior.centred(covariance)
-    return Parameters(np.ascontiguousarray(slopes), intercepts, table.kinds, prior)
+    return Parameters.plain(np.ascontiguousarray(slopes), intercepts, table.kinds, covariance)

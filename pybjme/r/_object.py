@@ -97,7 +97,7 @@ def r_value(value: Any, row: Result) -> Any:
 
 def r_frame(table: pd.DataFrame) -> Tagged:
     """Names become text, and labels that repeat are dropped, as R's row names must differ."""
-    names = [c for c in ("item", "item_1", "item_2", "factor", "group") if c in table]
+    names = [c for c in ("item", "item_1", "item_2", "factor", "factor_2", "group") if c in table]
     table = table.assign(**{c: strings(table[c]) for c in names})
     return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
 
@@ -108,7 +108,7 @@ def as_factor(groups: Groups) -> Tagged:
 
 
 def _group_acquiescence(record: Record) -> pd.DataFrame | None:
-    if record.grouping is None or not record.parameters.has_acquiescence:
+    if record.grouping is None or "style" not in record.parameters.roles:
         return None
     prior = record.parameters.prior
     columns = {"mean": prior.means[:, -1], "variance": prior.covariances[:, -1, -1]}

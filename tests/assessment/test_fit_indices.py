@@ -19,7 +19,6 @@ from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior
 from pybjme._model.table import TIED, ParameterTable
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -112,15 +111,15 @@ def test_c2_is_the_quadratic_form_of_the_explicit_matrices(design):
 
     loadings, intercepts, factors = model.parameters(model.point)
     kinds = ItemKinds(model.n_categories, model.types)
-    prior = LatentPrior(model.mean[None], factors[None])
-    table = ParameterTable.from_pattern(kinds, model.own).with_uncorrelated_factor(np.full(6, TIED))
+    table = ParameterTable.from_pattern(kinds, model.own).with_factor("style", TIED)
     codes = (masks[:, None] * (model.patterns + 1)).reshape(-1, 6).astype(np.int8)
     size = weights @ codes.any(axis=1)
     with Workers(1) as workers:
         sample = LocalSample(
             make_blocks(codes, weights, 0, np.float64), kinds.n_categories, workers
         )
-        parameters = Parameters(loadings, np.nan_to_num(intercepts), kinds, prior)
+        parameters = Parameters.plain(loadings, np.nan_to_num(intercepts), kinds, factors)
+        parameters = parameters.with_means(model.mean[None])
         found = model_test(sample, parameters, table, Control(c2_points=(8192, 8192)))
     assert size > 1990
     assert found.df == free.shape[1] == 7

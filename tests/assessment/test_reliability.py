@@ -64,8 +64,8 @@ def test_a_response_style_counts_as_error():
         np.tile([1.0, -1], (5, 1)),
     )
     found = omega(
-        Parameters.graded(loadings[:, :1], intercepts, np.full(5, 3), np.eye(1)).with_acquiescence(
-            0.8
+        Parameters.graded(loadings[:, :1], intercepts, np.full(5, 3), np.eye(1)).with_factor(
+            "style", 0.8
         ),
         False,
     )

@@ -26,7 +26,6 @@ from pybjme._kernels.layout import Normal, hermite_rule, triangle_positions
 from pybjme._kernels.respondents import newton_step
 from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior
 
 N, K = 37, 3
 N_CATEGORIES = np.array([2, 3, 6, 4, 2, 5])
@@ -52,8 +51,8 @@ class Problem:
         self.loadings = size * rng.normal(size=(shape[0], K)) * (rng.random((shape[0], K)) < 0.7)
         steps = gap * rng.uniform(0.5, 1, shape)
         intercepts = rng.normal(size=(shape[0], 1)) - np.cumsum(steps, axis=1)
-        kinds, prior = ItemKinds(N_CATEGORIES, types), LatentPrior.centred(np.eye(K))
-        self.parameters = Parameters(self.loadings, intercepts, kinds, prior)
+        kinds = ItemKinds(N_CATEGORIES, types)
+        self.parameters = Parameters.plain(self.loadings, intercepts, kinds, np.eye(K))
         self.intercepts = np.where(self.parameters.has_intercept, intercepts, np.nan)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(blocks, "suits_sparse_layout", lambda *_: sparse)
@@ -214,12 +213,14 @@ def test_no_single_change_improves_the_chosen_loadings(seed):
     hessian, gradient = design.T @ design, rng.normal(size=5) * 8
     model = np.block([[hessian, gradient[:, None]], [gradient, 0]])
     price = np.array([0, np.inf, 1.5, 1.5, 1.5])
-    kept = add_or_drop(model[None], np.zeros((1, 5)), np.zeros((1, 5)), price[None])[0] > 0
+    chosen, gains = add_or_drop(model[None], np.zeros((1, 5)), 0.0, price[None])
+    kept = chosen[0] > 0
 
     def worth(inside):
         solved = np.linalg.solve(hessian[np.ix_(inside, inside)], gradient[inside])
         return gradient[inside] @ solved / 2 - price[inside].sum()
 
+    assert gains[0] == pytest.approx(worth(kept) - worth(price == 0), abs=1e-6)
     assert kept[0]
     assert not kept[1]
     assert all(worth(kept) >= worth(kept ^ flip) for flip in np.eye(5, dtype=bool))

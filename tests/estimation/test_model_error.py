@@ -13,8 +13,11 @@ from benchmarks.designs import Design
 from benchmarks.real_data import off_key_zeros, on_their_factor, questionnaires
 from pybjme._api.fit import from_bytes
 from pybjme._control import Control
+from pybjme._model.factors import match_columns
 from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
+from pybjme._start.correlations import PairCorrelations
+from pybjme._start.misfit import measure_misfit
 from pybjme.metrics import align, recovery
 
 
@@ -40,9 +43,9 @@ def test_the_floor_removes_the_loadings_of_minor_factors(minor):
 
 def test_the_model_error_is_that_of_a_sample_without_sampling_error(minor):
     truth, fit = minor
-    large = results_of(fit).record.selection.model_error
+    large = results_of(fit).record.model_error
     for few in (truth.responses[:1500], with_holes(truth.responses, 0.6)):
-        found = results_of(pybjme.fit(few, 3)).record.selection.model_error
+        found = results_of(pybjme.fit(few, 3)).record.model_error
         assert found == pytest.approx(large, rel=0.2)
 
 
@@ -51,6 +54,33 @@ def test_the_floor_vanishes_when_the_model_holds(design):
     fit = pybjme.fit(design.draw(0).responses, 5)
     assert fit.min_loading == 0
     assert "no model error was found" in fit.summary()
+
+
+def test_the_model_error_grows_from_zero_without_a_jump():
+    rng, control = np.random.default_rng(0), Control()
+    loadings, counts = np.full((20, 1), 0.6), np.full((20, 5), 200.0)
+    noise, sizes = np.tril(rng.normal(size=(20, 20)), -1), np.full((20, 20), 1000.0)
+    found = []
+    for spread in np.linspace(0.02, 0.06, 2000):
+        matrix = loadings @ loadings.T + spread * (noise + noise.T)
+        misfit = measure_misfit(counts, PairCorrelations(matrix, sizes, 200), loadings, control)
+        found.append(misfit.model_error)
+    assert found[0] == 0
+    assert 0 <= np.diff(found).min() <= np.diff(found).max() < 0.1 * misfit.sampling_error
+    assert np.hypot(*misfit) == pytest.approx(0.06 * noise[noise != 0].std(), rel=0.08)
+
+
+def test_the_errors_of_correlations_with_a_prior_are_their_spread_over_samples():
+    everyone = Design(60_000, 18, 3, correlation=0.5, minor_factors=0.9).draw(0)
+    estimates, errors, lower = [], [], np.tril_indices(3, -1)
+    for first in range(60):
+        fit = pybjme.fit(everyone.responses[first::60], 3)
+        assert results_of(fit).record.table.prior_weight > 0.1
+        order, signs = match_columns(fit.loadings.to_numpy(), everyone.loadings.to_numpy())
+        both = np.ix_(order, order)
+        estimates.append((fit.factor_correlations.to_numpy()[both] * np.outer(signs, signs))[lower])
+        errors.append(fit.factor_correlations_se.to_numpy()[both][lower])
+    assert np.mean(errors) == pytest.approx(np.std(estimates, axis=0, ddof=1).mean(), rel=0.15)
 
 
 def test_seed_and_row_order_change_nothing_even_with_subsamples(minor):
@@ -113,7 +143,8 @@ def test_real_items_load_where_they_are_keyed_and_little_elsewhere(real, name, l
 def test_the_refit_does_not_turn_the_factors_away_from_the_rotation(real):
     responses = real["SPI, Big Five"][0]
     anchored, free = (
-        pybjme.fit(responses, 5, _control=Control(anchor_beyond=b)) for b in (0.15, 2)
+        pybjme.fit(responses, 5, _control=control)
+        for control in (Control(), Control(prior_weight=0))
     )
     assert "drawn toward those of the rotation" in anchored.summary()
     assert anchored.standardized_loadings.abs().max().max() < 1

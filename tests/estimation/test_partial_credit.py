@@ -20,7 +20,6 @@ from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
 from pybjme._joint.solver import find_mode
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior
 from pybjme._model.table import ParameterTable
 from pybjme._saving import to_bytes
 from pybjme.metrics import recovery
@@ -113,8 +112,8 @@ def test_the_joint_objective_never_falls_even_from_a_wild_start(seed, n_categori
     responses = pybjme.read_responses(with_holes(truth.responses, 0.2))
     kinds = ItemKinds(responses.codebook.n_categories, ("gpcm",) * responses.n_items)
     shape = (responses.n_items, kinds.n_categories.max() - 1)
-    prior = LatentPrior.centred(0.6 + 0.4 * np.eye(2))
-    start = Parameters(rng.normal(0, 2, (shape[0], 2)), rng.normal(0, 3, shape), kinds, prior)
+    phi = 0.6 + 0.4 * np.eye(2)
+    start = Parameters.plain(rng.normal(0, 2, (shape[0], 2)), rng.normal(0, 3, shape), kinds, phi)
     with Workers(1) as workers:
         sample = open_sample(responses, workers)
         mode = find_mode(sample, start, ParameterTable.exploratory(kinds, 2), DEFAULT, 3.0, 1e-3)

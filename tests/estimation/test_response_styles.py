@@ -57,7 +57,7 @@ def test_the_likelihood_and_the_errors_are_those_of_the_mixture():
     design = Design(1500, 10, 1, 4, reversed_items=True, acquiescence=0.7, careless=0.06)
     responses = with_holes(design.draw(1).responses, 0.05)
     fit = pybjme.fit(responses, 1, pattern=np.ones((10, 1)), response_styles=True)
-    classes, codes = results_of(fit).record.careless.classes, codes_of(responses)
+    estimates, codes = fit.parameters, codes_of(responses)
     chosen = codes[:, :, None] == np.arange(4)
     counts = chosen.sum(axis=1)
 
@@ -65,28 +65,32 @@ def test_the_likelihood_and_the_errors_are_those_of_the_mixture():
         whole = gammaln(4 * alpha) - gammaln(4 * alpha + counts.sum(axis=1))
         return whole + (gammaln(alpha + counts) - gammaln(alpha)).sum(axis=1)
 
-    shares = 4 * classes.constant[counts.argmax(axis=1)]
-    careless = classes.random * np.exp(of_class(30)) + shares * np.exp(of_class(0.1))
+    in_use = results_of(fit).record.parameters.shares > 0
     nodes, masses = np.polynomial.hermite_e.hermegauss(35)
     grid = np.indices((35, 35)).reshape(2, -1).T
 
     def value(point):
         eta = nodes[grid] @ np.vstack([point[:10], np.full(10, point[10])])
-        intercepts = point[11:].reshape(10, 3)
+        random, *constant = np.eye(5)[:, in_use] @ point[41:]
+        shares = 4 * np.array(constant)[counts.argmax(axis=1)]
+        careless = random * np.exp(of_class(30)) + shares * np.exp(of_class(0.1))
+        intercepts = point[11:41].reshape(10, 3)
         table = np.stack([cell_log_p(np.full(eta.shape, c), eta, intercepts) for c in range(4)], -1)
         by_node = chosen.reshape(len(codes), -1) @ table.reshape(len(eta), -1).T
         attentive = np.exp(logsumexp(by_node, axis=1, b=(masses[grid] / masses.sum()).prod(axis=1)))
-        return np.log((1 - classes.random - classes.constant.sum()) * attentive + careless)
+        return np.log((1 - point[41:].sum()) * attentive + careless)
 
     point = np.r_[fit.loadings.F1, fit.acquiescence_slope, fit.intercepts.to_numpy().ravel()]
+    point = np.r_[point, estimates.estimate[41:]]
     assert fit.log_likelihood == pytest.approx(value(point).sum(), abs=0.3)
-    assert fit.n_parameters == len(point) + classes.n_parameters
+    assert fit.n_parameters == len(point)
     # The outer product of the scores estimates the same information as the Hessian does.
     scores = differences(value, point)
     expected = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores)))
     assert np.abs(np.linalg.solve(scores.T @ scores, scores.sum(axis=0)) / expected).max() < 0.25
     found = np.r_[fit.loadings_se.F1, fit.intercepts_se.to_numpy().ravel()]
-    assert np.mean(found / np.delete(expected, 10)) == pytest.approx(1, abs=0.03)
+    assert np.mean(found / np.delete(expected[:41], 10)) == pytest.approx(1, abs=0.03)
+    np.testing.assert_allclose(estimates.se, expected, rtol=0.2)
 
 
 @pytest.mark.parametrize("style", [{"acquiescence": 0.6}, {"careless": 0.05}])

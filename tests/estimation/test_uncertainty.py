@@ -6,6 +6,9 @@ import pytest
 from formulas import codes_of, differences, marginal_log_likelihood, with_holes
 
 import pybjme
+from benchmarks.designs import Design
+from pybjme._api.fit import from_bytes
+from pybjme._saving import to_bytes
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -63,8 +66,12 @@ def test_standard_errors_invert_the_hessian_of_the_integral(small):
         fit.factor_correlations.iloc[0, 1],
     ]
     hessian = differences(lambda p: differences(value, p, 1e-3), point, 1e-3)
+    expected, table = np.linalg.inv(-hessian), fit.parameters
+    errors = np.sqrt(np.diag(expected))
     found = np.r_[fit.loadings_se.to_numpy()[free], fit.intercepts_se.to_numpy().ravel()]
-    np.testing.assert_allclose(found, np.sqrt(np.diag(np.linalg.inv(-hessian)))[:-1], rtol=0.03)
+    np.testing.assert_allclose([*found, fit.factor_correlations_se.iloc[1, 0]], errors, rtol=0.03)
+    np.testing.assert_allclose(table[["estimate", "se"]].T, [point, errors], rtol=0.03)
+    np.testing.assert_allclose((fit.vcov - expected) / np.outer(errors, errors), 0, atol=0.06)
     assert fit.loadings_se.isna().to_numpy()[~free].all()
 
 
@@ -100,3 +107,64 @@ def test_residuals_show_a_missing_factor():
 def test_a_joint_mode_has_no_standard_errors(small):
     with pytest.warns(pybjme.FitWarning, match="no standard errors"):
         assert small[1].joint.loadings_se.isna().all().all()
+    with pytest.warns(pybjme.FitWarning, match="no standard errors"):
+        assert small[1].joint.parameters.se.isna().all()
+    with pytest.raises(pybjme.InputError, match="joint mode has no vcov"):
+        _ = small[1].joint.vcov
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.DataWarning")
+def test_every_row_of_the_parameters_names_its_place_in_the_other_tables():
+    design = Design(2400, 16, 2, reversed_items=True, acquiescence=0.6, careless=0.04)
+    responses, groups = design.draw(0).responses, np.tile(["a", "b"], 1200)
+    responses.loc[groups == "b", "item1"] = np.minimum(responses.item1[groups == "b"] + 1, 4)
+    fit = pybjme.fit(responses, 2, groups=groups, response_styles=True)
+    table = fit.parameters
+    assert len(table) == fit.n_parameters == table.index.nunique()
+    assert table.se.between(1e-4, 0.3).all()
+    assert table.index.equals(fit.vcov.index)
+    np.testing.assert_allclose(np.diag(fit.vcov), table.se**2, rtol=1e-6)
+    assert np.linalg.eigvalsh(fit.vcov)[0] > 0
+    assert table.estimate["slope[acquiescence]"] == fit.acquiescence_slope
+    dif = fit.dif.set_index(["item", "group", "parameter"])
+    looked_up = {
+        "slope": lambda r, se: getattr(fit, f"loadings{se}").loc[r.item, r.factor],
+        "intercept": lambda r, se: getattr(fit, f"intercepts{se}").loc[r.item, r.term],
+        "correlation": lambda r, se: getattr(fit, f"factor_correlations{se}").loc[
+            r.factor, r.factor_2
+        ],
+        "mean": lambda r, se: getattr(fit, f"group_means{se}").loc[r.group, r.factor],
+        "variance": lambda r, se: getattr(fit, f"group_covariances{se}")[r.group].loc[
+            r.factor, r.factor
+        ],
+        "covariance": lambda r, se: getattr(fit, f"group_covariances{se}")[r.group].loc[
+            r.factor, r.factor_2
+        ],
+        "dif_intercept": lambda r, se: dif.loc[
+            (r.item, r.group, "intercept"), se[1:] or "estimate"
+        ],
+    }
+    assert set(table.parameter) >= {*looked_up, "careless_share"}
+    for row in table[
+        table.parameter.isin(looked_up) & (table.factor != "acquiescence")
+    ].itertuples():
+        assert [looked_up[row.parameter](row, se) for se in ("", "_se")] == [row.estimate, row.se]
+    loaded = from_bytes(to_bytes(fit))
+    pd.testing.assert_frame_equal(loaded.parameters, table, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.vcov, fit.vcov, check_exact=True)
+
+
+def test_a_matrix_that_is_too_large_is_refused_and_the_errors_remain():
+    responses = pybjme.simulate(300, 800, 2, 5).responses
+    with pytest.warns(pybjme.DataWarning, match="more items"):
+        fit = pybjme.fit(responses, 2)
+    for found in (fit, from_bytes(to_bytes(fit))):
+        with pytest.raises(pybjme.InputError, match=r"too large: the model has 4,\d+ parameters"):
+            _ = found.vcov
+        assert found.parameters.se.between(0.01, 1).all()
+
+
+def test_a_fixed_correlation_has_no_error():
+    fit = pybjme.fit(pybjme.simulate(500, 12, 2).responses, 2, factor_cov="identity")
+    assert not fit.factor_correlations_se.to_numpy().any()
+    assert set(fit.parameters.parameter) == {"slope", "intercept"}

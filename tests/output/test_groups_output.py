@@ -115,9 +115,9 @@ def test_the_transformer_refuses_groups(data):
         transformer.fit_transform(data, groups=data.site)
 
 
-@pytest.mark.filterwarnings("ignore:The groups' standard errors are NaN")
+@pytest.mark.filterwarnings("ignore:Some standard errors are NaN")
 def test_a_model_too_large_for_standard_errors_is_still_written(run, monkeypatch):
-    monkeypatch.setattr("pybjme._integration.information.MOST_PARAMETERS_WITH_GROUPS", 10)
+    monkeypatch.setattr("pybjme._integration.uncertainty.MOST_PARAMETERS_WITH_GROUPS", 10)
     assert run("fit answers.csv -k 2 --groups site -o out")[0] == 0
     effects = pd.read_csv("out/dif.csv")
     assert effects.se.isna().all()

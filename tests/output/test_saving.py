@@ -25,11 +25,12 @@ from pybjme._wording import Message, arg
 FORMAT_1 = Path(__file__).with_name("format_1.bjme")
 ATTRIBUTES = [name for name in dir(pybjme.Fit) if isinstance(getattr(pybjme.Fit, name), property)]
 MODEL_FIT = ("fit_indices", "item_fit", "person_fit", "local_dependence")
+OF_ERRORS = ("loadings_se", "intercepts_se", "factor_correlations_se", "parameters", "vcov")
 
 
 def assert_same(loaded, fit, absent=()):
     for name in ATTRIBUTES:
-        needs_refinement = name in ("loadings_se", "intercepts_se") and fit.method != "refined"
+        needs_refinement = name in OF_ERRORS and fit.method != "refined"
         if name.startswith("_") or name in ("joint", *absent) or needs_refinement:
             continue
         try:

@@ -26,7 +26,12 @@ def test_a_program_for_0_1_runs_and_finds_what_it_found(tmp_path):
     for name, now in json.loads((tmp_path / "figures.json").read_text()).items():
         for same in ("method", "shape", "joint", "n_parameters"):
             assert now[same] == THEN[name][same], (name, same)
-        np.testing.assert_allclose(now["loadings"], THEN[name]["loadings"], atol=0.12)
+        if name == "default":
+            # Ten items leave two sets of zeros with the same BIC, and either may be found.
+            assert now["bic"] == pytest.approx(THEN[name]["bic"], abs=2)
+            assert now["srmr"] < THEN[name]["srmr"] + 0.005
+        else:
+            np.testing.assert_allclose(now["loadings"], THEN[name]["loadings"], atol=0.12)
     assert (tmp_path / "scores.csv").read_text().count("\n") == 301
 
 

@@ -10,61 +10,55 @@ from dataclasses import replace
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.passes import Iterate
-from pybjme._engine.sample import Sample
-from pybjme._groups.em import GroupEM
 from pybjme._kernels.layout import Floats
-from pybjme._model.parameters import Parameters
-from pybjme._model.prior import LatentPrior
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FREE, PENALISED, ParameterTable
+from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.item_models import ItemModels, inverse_within
 
 _REWEIGHTINGS = 25
 _ANCHOR_WEIGHT = 1e6
 _N_CANDIDATES = 16
 
 
-def start_groups(
-    sample: Sample, pooled: Parameters, table: ParameterTable, control: Control
-) -> tuple[Parameters, Floats]:
-    """Estimates with a first choice of effects, and the means (G, K) with all items equal."""
-    assert table.dif is not None
-    em = GroupEM(sample, Iterate(pooled.in_groups(len(table.dif))), table, control, coarse=True)
-    lasso = table.keeping(pooled.loadings != 0).penalty_weights(0)
-    for _ in range(control.coarse_steps):
-        if em.step(lasso) < control.coarse_tol * len(lasso):
-            break
-    equal_means, may_shift = em.estimates.prior.means, table.dif[:, :, -1] != FIXED
-    if not may_shift.any():
-        return em.estimates, equal_means
-
-    em.active[:, :, -1], em.effect_precision = may_shift, control.shift_precision
-    for _ in range(control.free_shift_steps):
-        em.step(lasso)
-    em.expect()
-    free, dif = em.iterate.parameters, np.zeros(table.dif.shape)
+def with_sparsest_effects(progress: Progress, table: ParameterTable, control: Control) -> Progress:
+    """From a fit with all items equal to one with a first choice of effects, if any are open."""
+    is_open, sample = table.statuses["dif"] == PENALISED, progress.attentive
+    if not is_open.any():
+        return progress
+    is_shift = np.arange(table.n_factors + 1) == table.n_factors
+    phase = Phase(0, control.free_shift_steps + 1, True, precision=control.shift_precision)
+    progress = run(progress, table.deciding("dif", is_shift, FREE), phase, control)
+    free, dif, models = progress.parameters, np.zeros(is_open.shape), progress.models
+    assert models is not None
     # An effect that the group or the reference has no answers for says nothing.
     seen = sample.counts_by_group.sum(axis=2) > 0
     price, least = np.log(max(sample.size, 2)), control.smallest_effect * free.response_scale
 
-    def sparse_effects(place: int, slopes: Floats) -> tuple[Floats, Floats]:
+    def sparse_effects(tests: Floats, place: int, slopes: Floats) -> tuple[Floats, Floats]:
         """The effects (G, J) that stand out, and the multiples of `slopes` in the rest."""
-        assert table.dif is not None
-        is_open = table.dif[:, :, place] != FIXED
-        estimates, variances = (part[:, :, place] for part in em.effect_tests())
-        precisions = np.where(is_open, 1 / variances, _ANCHOR_WEIGHT) * seen * seen[0]
-        moves = _sparsest_multiples(slopes, estimates * is_open, precisions, price)
-        effects = (estimates - moves @ slopes.T) * is_open
+        estimates, precisions = tests[:, :, :, place]
+        precisions = np.where(is_open[:, :, place], precisions, _ANCHOR_WEIGHT) * seen * seen[0]
+        moves = _sparsest_multiples(slopes, estimates, precisions, price)
+        effects = (estimates - moves @ slopes.T) * is_open[:, :, place]
         return effects * ((effects**2 * precisions > price) & (np.abs(effects) > least)), moves
 
-    dif[:, :, -1], moves = sparse_effects(-1, free.loadings)
+    dif[:, :, -1], moves = sparse_effects(_tests(models), -1, free.loadings)
     # Slopes trade against a factor's variance in the same way. Where most groups differ from the
     # reference, adding their effects one at a time would find none of them.
-    em.active = table.dif != FIXED
-    em.expect()
+    tests = _tests(models.with_active(is_open & free.dif_possible))
     for k in np.flatnonzero(free.in_use).tolist():
-        dif[:, :, k] = sparse_effects(k, free.loadings[:, [k]])[0] * (free.loadings[:, k] != 0)
-    prior = LatentPrior(free.prior.means + moves, free.prior.covariances)
-    return replace(free, prior=prior, dif=dif), equal_means
+        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]])[0]
+    return progress.moved(replace(free, dif=dif).with_means(free.prior.means + moves))
+
+
+def _tests(models: ItemModels) -> Floats:
+    """The estimates of the active effects and their precisions given θ, shape (2, G, J, K + 1)."""
+    pairs, tests = np.nonzero(models.active.any(axis=2)), np.zeros((2, *models.active.shape))
+    own, active = models.of_effects(pairs), models.active[pairs]
+    covariances = inverse_within(own[:, :-1, :-1], active)
+    tests[0][pairs] = models.parameters.dif[pairs] + (covariances @ own[:, :-1, -1:])[..., 0]
+    tests[1][pairs] = active / np.where(active, covariances.diagonal(axis1=1, axis2=2), 1)
+    return tests
 
 
 def _sparsest_multiples(slopes: Floats, shifts: Floats, precisions: Floats, price: float) -> Floats:

@@ -13,7 +13,6 @@ def effect_sizes(parameters: Parameters) -> Floats:
 
     There is one for each non-zero effect, in the order of `np.nonzero(parameters.dif)`.
     """
-    assert parameters.dif is not None
     rule, n_factors = hermite_rule(_NODES), parameters.n_factors
     grid = np.indices((_NODES, _NODES)).reshape(2, -1)
     points, weights, sizes = rule[grid, 0], rule[grid, 1].prod(axis=0), []

@@ -3,9 +3,11 @@
 A careless respondent's answers are Dirichlet-multinomial, and have nothing to do with the traits.
 With a small α they are nearly all the same answer, and with a large one they are random. The first
 kind is split by that answer, since some answers are given throughout more often than others.
+
+The block `shares` has the random class first, and then one class for each answer.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +16,14 @@ from scipy.special import gammaln
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
-from pybjme._engine.passes import POINT
+from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.sample import Sample, States
 from pybjme._engine.scoring import SCORING_NODES, Scores
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import answer_sums
 from pybjme._model.parameters import Parameters
+from pybjme._start.acquiescence import reversed_share
 
 _EM_STEPS = 200
 
@@ -34,54 +37,68 @@ class ClassLikelihoods(NamedTuple):
     mode: NDArray[np.intp]
     weights: Floats
 
-
-@dataclass(frozen=True)
-class CarelessClasses:
-    """The shares of the respondents in the careless classes."""
-
-    random: float
-    constant: Floats  # (C,): by the answer that is given throughout
-
-    @property
-    def n_parameters(self) -> int:
-        """The shares that are not zero."""
-        return int(self.random > 0) + int(np.count_nonzero(self.constant))
-
-    def joint_logs(self, likelihoods: ClassLikelihoods) -> Floats:
+    def joint_logs(self, shares: Floats) -> Floats:
         """log(share × likelihood) of the attentive, random and constant class, shape (3, n)."""
         with np.errstate(divide="ignore"):
-            return np.stack(
-                [
-                    likelihoods.attentive + np.log(1 - self.random - self.constant.sum()),
-                    likelihoods.random + np.log(self.random),
-                    likelihoods.constant + np.log(self.constant)[likelihoods.mode],
-                ]
-            )
+            logs = np.log([1 - shares.sum(), *shares])
+        return np.stack(
+            [self.attentive + logs[0], self.random + logs[1], self.constant + logs[2 + self.mode]]
+        )
 
-    def log_likelihoods(self, likelihoods: ClassLikelihoods) -> Floats:
-        """Of the mixture, shape (n,)."""
-        return np.logaddexp.reduce(self.joint_logs(likelihoods), axis=0)
+    def of_mixture(self, shares: Floats) -> Floats:
+        """The log-likelihoods, shape (n,)."""
+        return np.logaddexp.reduce(self.joint_logs(shares), axis=0)
 
-    def memberships(self, likelihoods: ClassLikelihoods) -> Floats:
+    def memberships(self, shares: Floats) -> Floats:
         """The posterior probabilities of the three classes, shape (3, n)."""
-        logs = self.joint_logs(likelihoods)
+        logs = self.joint_logs(shares)
         odds = np.exp(logs - logs.max(axis=0))
         return odds / odds.sum(axis=0)
 
+    def share_scores(self, shares: Floats) -> Floats:
+        """The mixture's derivatives in the shares that are not zero, shape (classes, n)."""
+        attentive, random, constant = self.memberships(shares)
+        of_classes = np.vstack(
+            [random, constant * (self.mode == np.arange(len(shares) - 1)[:, None])]
+        )
+        return of_classes[shares > 0] / shares[shares > 0, None] - attentive / (1 - shares.sum())
 
-def common_scale(n_categories: NDArray[np.int64]) -> int:
-    """The number of categories that most items have."""
-    return int(np.bincount(n_categories).argmax())
+
+class Careless(NamedTuple):
+    """What the classes make of the respondents."""
+
+    probabilities: Floats  # (N,)
+    # The log-likelihood less the items' own, in which each respondent is weighted as attentive.
+    rest: float
+
+
+def weigh_attention(
+    sample: Sample, iterate: Iterate, control: Control
+) -> tuple[Sample, Iterate, Careless]:
+    """Estimate the shares, and weight the sample by the probability of being attentive."""
+    states, likelihoods = class_likelihoods(sample, iterate, control)
+    parameters = iterate.parameters
+    traits = parameters.standardized[:, np.array(parameters.roles) == "trait"]
+    ends_are_honest = reversed_share(traits, control) < control.some_reversed
+    shares = _estimate_shares(likelihoods, parameters.kinds.common_scale, ends_are_honest)
+    attentive = likelihoods.memberships(shares)[0]
+    rest = likelihoods.weights @ (
+        likelihoods.of_mixture(shares) - attentive * likelihoods.attentive
+    )
+    return (
+        sample.reweighted(attentive) if shares.any() else sample,
+        Iterate(replace(parameters, shares=shares), states),
+        Careless(sample.by_respondent(1 - attentive), float(rest)),
+    )
 
 
 def class_likelihoods(
-    sample: Sample, parameters: Parameters, control: Control, states: States | None = None
+    sample: Sample, iterate: Iterate, control: Control
 ) -> tuple[States, ClassLikelihoods]:
     """The Gaussian posteriors, and the classes' likelihoods for each row of the sample."""
-    states, pieces = sample.map(_of_block, states, parameters, control)
-    return states, ClassLikelihoods(
-        *(np.concatenate(column) for column in zip(*pieces, strict=True))
-    )
+    arguments = (iterate.parameters, iterate.pending, control)
+    states, pieces = sample.map(_of_block, iterate.states, *arguments)
+    return states, ClassLikelihoods._make(map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def class_likelihoods_of(posterior: Posterior, control: Control) -> ClassLikelihoods:
@@ -99,62 +116,47 @@ def class_likelihoods_of(posterior: Posterior, control: Control) -> ClassLikelih
         np.sum([_dirichlet_multinomial(own, alpha) for own in by_scale], axis=0)
         for alpha in (control.random_alpha, control.constant_alpha)
     )
-    main = by_scale[int(np.searchsorted(scales, common_scale(n_categories)))]
+    main = by_scale[int(np.searchsorted(scales, parameters.kinds.common_scale))]
     attentive = posterior.bounds(SCORING_NODES) + of_constants[: block.n_rows]
     return ClassLikelihoods(
         attentive, random, constant + np.log(main.shape[1]), main.argmax(axis=1), posterior.weights
     )
 
 
-def attentive_probabilities(
-    classes: CarelessClasses, control: Control, posterior: Posterior
+def _estimate_shares(
+    likelihoods: ClassLikelihoods, n_answers: int, ends_are_honest: bool
 ) -> Floats:
-    """For the respondents of one block, shape (n,)."""
-    return classes.memberships(class_likelihoods_of(posterior, control))[0]
-
-
-def estimate_classes(
-    likelihoods: ClassLikelihoods, n_categories: NDArray[np.int64], ends_are_honest: bool
-) -> CarelessClasses:
     """The shares by maximum likelihood. A class that BIC does not support gets none.
 
     On a scale without reversed items the lowest or the highest answer throughout is what an extreme
     respondent honestly gives. Those classes may then be no larger than the other constant ones.
     """
-    n_answers, weights = common_scale(n_categories), likelihoods.weights
-    size = weights.sum()
+    weights, size = likelihoods.weights, likelihoods.weights.sum()
     # Those who are attentive beyond doubt at any share need not be gone through.
     doubtful = (
         np.maximum(likelihoods.random, likelihoods.constant) > likelihoods.attentive - 7
     ) & (weights > 0)
     own = ClassLikelihoods._make(column[doubtful] for column in likelihoods)
 
-    def maximised(classes: CarelessClasses) -> CarelessClasses:
+    def maximised(shares: Floats) -> Floats:
         for _ in range(_EM_STEPS):
-            _, random, constant = classes.memberships(own) * own.weights / size
-            shares = np.bincount(own.mode, constant, n_answers).astype(np.float64)
+            _, random, constant = own.memberships(shares) * own.weights / size
+            before, shares = shares, np.r_[random.sum(), np.bincount(own.mode, constant, n_answers)]
             if ends_are_honest:
-                shares[[0, -1]] = np.minimum(
-                    shares[[0, -1]], shares[1:-1].sum() / max(n_answers - 2, 1)
-                )
-            before, classes = classes, CarelessClasses(float(random.sum()), shares)
-            if abs(classes.random - before.random) + np.abs(shares - before.constant).sum() < 1e-5:
+                usual = shares[2:-1].sum() / max(n_answers - 2, 1)
+                shares[[1, -1]] = np.minimum(shares[[1, -1]], usual)
+            if np.abs(shares - before).sum() < 1e-5:
                 break
-        return classes
+        return shares
 
-    def bic(classes: CarelessClasses) -> float:
-        return float(
-            classes.n_parameters * np.log(size) - 2 * weights @ classes.log_likelihoods(likelihoods)
+    def bic(shares: Floats) -> float:
+        return np.count_nonzero(shares) * np.log(size) - 2 * weights @ likelihoods.of_mixture(
+            shares
         )
 
-    both = maximised(CarelessClasses(0.02, np.full(n_answers, 0.02 / n_answers)))
-    supported = np.where(both.constant * size >= 0.5, both.constant, 0)
-    candidates = [
-        CarelessClasses(random, constant)
-        for random in (0.0, both.random)
-        for constant in (0 * supported, supported)
-    ]
-    return maximised(min(candidates, key=bic))
+    both = maximised(np.r_[0.02, np.full(n_answers, 0.02 / n_answers)])
+    random, constant = np.r_[both[0], 0 * both[1:]], np.r_[0, both[1:] * (both[1:] * size >= 0.5)]
+    return maximised(min([0 * both, constant, random, random + constant], key=bic))
 
 
 def mixed_scores(scores: Scores, careless: Floats, means: Floats, variances: Floats) -> Scores:
@@ -169,9 +171,13 @@ def mixed_scores(scores: Scores, careless: Floats, means: Floats, variances: Flo
 
 
 def _of_block(
-    block: Block, state: Floats | None, parameters: Parameters, control: Control
+    block: Block,
+    state: Floats | None,
+    parameters: Parameters,
+    pending: tuple[Floats, Floats] | None,
+    control: Control,
 ) -> tuple[Floats, list[ClassLikelihoods]]:
-    posterior = Posterior.settled(block, state, parameters)
+    posterior = Posterior.settled(block, state, parameters, pending)
     return posterior.state, [class_likelihoods_of(posterior, control)]
 
 

@@ -1,1 +1,0 @@
-"""Several groups of respondents: their factors' distributions, and items that differ among them."""

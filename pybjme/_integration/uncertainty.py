@@ -1,0 +1,209 @@
+"""The covariance of the estimates, given the zeros."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._control import Control
+from pybjme._engine.blocks import Block
+from pybjme._engine.passes import Sums, item_models, typical_posterior
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.subsample import draw_weighted
+from pybjme._errors import InputError
+from pybjme._integration.information import information, item_numbers
+from pybjme._integration.posterior import Posterior
+from pybjme._kernels.layout import Floats
+from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._model.blocks import Blocks
+from pybjme._model.parameters import Parameters
+from pybjme._model.prior import as_correlations
+from pybjme._model.table import ParameterTable, count
+
+
+class Uncertainty(NamedTuple):
+    """The standard errors, and the estimates' correlations."""
+
+    errors: Blocks  # NaN where a parameter is not estimated, or not identified
+    # (P, P), in the order of the table's `numbering`; None if there are too many parameters.
+    correlations: NDArray[np.float32] | None = None
+    is_whole: bool = True  # false for a fit that was saved with the errors of only some blocks
+
+    @classmethod
+    def of(
+        cls, errors: Floats, numbering: Blocks, correlations: NDArray[np.float32] | None
+    ) -> "Uncertainty":
+        """From the standard errors by the parameters' numbers."""
+        errors = np.append(errors, np.nan)
+        return cls({name: errors[numbers] for name, numbers in numbering.items()}, correlations)
+
+    @classmethod
+    def unknown(cls, parameters: Parameters) -> "Uncertainty":
+        """NaN for all."""
+        return cls({name: np.full(v.shape, np.nan) for name, v in parameters.blocks.items()})
+
+
+def uncertainty(
+    sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
+) -> Uncertainty:
+    """From the observed information. The `sample` is not weighted by attention."""
+    numbering, n_groups = table.numbering(parameters), parameters.n_groups
+    if n_groups > 1 and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
+        raise InputError(
+            f"With groups, standard errors are limited to {MOST_PARAMETERS_WITH_GROUPS:,} "
+            f"parameters, and this model has {count(numbering):,}. Fit fewer items or groups."
+        )
+    group_answers = control.information_group_answers(n_groups)
+    answers = (control.information_answers, control.information_category_answers, group_answers)
+    rows = draw_weighted(sample, *answers)
+    jobs: list[Callable[[], Any]] = [
+        partial(sample.on_rows, rows, _of_subsample, parameters, table, numbering, control)
+    ]
+    # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
+    # all respondents. That pass keeps the other threads busy while the matrix is inverted.
+    jobs += [partial(_own_curvatures, sample, parameters, numbering)] * (rows.weights is not None)
+    (variances, correlations, curvatures), *of_all = sample.workers.parallel_map(
+        lambda job: job(), jobs
+    )
+    for whole in of_all:
+        variances *= np.divide(curvatures, whole, out=np.ones(len(whole)), where=whole > 0)
+    return Uncertainty.of(np.sqrt(variances), numbering, correlations)
+
+
+def _of_subsample(
+    drawn: LocalSample,
+    parameters: Parameters,
+    table: ParameterTable,
+    numbering: Blocks,
+    control: Control,
+) -> tuple[Floats, NDArray[np.float32] | None, Floats]:
+    """The variances by the parameters' numbers, their correlations, and the `_own_curvatures`."""
+    is_small = count(numbering) <= control.joint_information_up_to
+    together = is_small or parameters.n_groups > 1
+    found, of_shares = information(drawn, parameters, numbering, together, control)
+    if together:
+        covariance = _with_prior(found, parameters, table, numbering, drawn.sizes_by_group)
+        variances = covariance.diagonal().copy()
+    else:
+        variances = _item_by_item(found, drawn, parameters, numbering)
+        variances[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
+    correlations = as_correlations(covariance).astype(np.float32) if is_small else None
+    return variances, correlations, _own_curvatures(drawn, parameters, numbering)
+
+
+def _with_prior(
+    observed: Floats,
+    parameters: Parameters,
+    table: ParameterTable,
+    numbering: Blocks,
+    sizes: Floats,
+) -> Floats:
+    """The covariance of estimates whose correlations have a prior at the rotation's values.
+
+    With P the prior's precision and H = information + P, a prior from other data would leave H⁻¹.
+    This one's centre comes from the same answers and errs with them. That adds H⁻¹ (P + P V P) H⁻¹,
+    where the centre's own covariance V is taken to be that of the estimated correlations.
+    """
+    numbers = numbering["covariances"]
+    k, m = np.nonzero(np.tril(numbers[0] >= 0))
+    if not table.prior_weight or not len(k):
+        return _inverse(observed)
+    # How the groups' average correlations move with the parameters; the last column is unused.
+    jacobian, pairs = np.zeros((len(k), len(observed) + 1)), np.arange(len(k))
+    for own, covariance, share in zip(
+        numbers, parameters.covariances, sizes / sizes.sum(), strict=False
+    ):
+        variances = covariance.diagonal()
+        slopes = share / np.sqrt(variances[k] * variances[m])
+        jacobian[pairs, own[k, m]] = slopes
+        for f in (k, m):
+            jacobian[pairs, own[f, f]] = -slopes * covariance[k, m] / variances[f] / 2
+    used = np.flatnonzero(jacobian[:, :-1].any(axis=0))
+    jacobian, correlations = jacobian[:, used], parameters.correlations
+    of_one = _of_correlations(correlations, correlations, k[:, None], m[:, None], k, m)
+    precision = table.prior_weight * sizes.sum() * jacobian.T @ np.linalg.solve(of_one, jacobian)
+    observed[np.ix_(used, used)] += precision
+    covariance = _inverse(observed)
+    through = np.nan_to_num(covariance[:, used])
+    return covariance + through @ (precision + precision @ through[used] @ precision) @ through.T
+
+
+def _of_correlations(correlations: Floats, moments: Floats, *factors: NDArray[np.intp]) -> Floats:
+    """N times the covariance of the estimates of the correlations (k, m) and (p, q).
+
+    The factors are seen with normal errors, with which their covariance is `moments`.
+    """
+
+    def parts(k: NDArray, m: NDArray) -> list[tuple[Floats | float, NDArray, NDArray]]:
+        """A correlation's change, in those of a covariance and two variances."""
+        return [(1, k, m), (-correlations[k, m] / 2, k, k), (-correlations[k, m] / 2, m, m)]
+
+    return np.sum(
+        [
+            a * b * (moments[k, p] * moments[m, q] + moments[k, q] * moments[m, p])
+            for a, k, m in parts(*factors[:2])
+            for b, p, q in parts(*factors[2:])
+        ],
+        axis=0,
+    )
+
+
+def _item_by_item(
+    by_item: Floats, sample: Sample, parameters: Parameters, numbering: Blocks
+) -> Floats:
+    """The variances of a test that is too long for one matrix.
+
+    With the other items held fixed, so are the factors' origin and unit. In such a test those, and
+    the correlations, are as uncertain as the moments of θ seen with a typical respondent's error.
+    """
+    prior, posterior = parameters.covariance, typical_posterior(sample, parameters)
+    used = np.outer(*2 * [parameters.in_use])
+    moments = prior @ np.linalg.pinv((prior - posterior) * used) @ prior
+    of_origin = ((parameters.loadings @ moments) * parameters.loadings).sum(axis=1, keepdims=True)
+    of_unit = (parameters.loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
+    of_frame = np.hstack([of_unit, of_origin * parameters.kinds.eta_multiples**2]) / sample.size
+    variances, all_numbers = np.full(count(numbering) + 1, np.nan), item_numbers(numbering)
+    n_sharing = np.bincount(all_numbers[all_numbers >= 0])
+    for numbers, own, added in zip(all_numbers, by_item, of_frame, strict=True):
+        numbers, added = numbers[numbers >= 0], added[numbers >= 0]
+        # A tied slope is nothing but its factor's unit.
+        alone = _inverse(own[: len(numbers), : len(numbers)]).diagonal() * (n_sharing[numbers] == 1)
+        variances[numbers] = alone + added
+    k, m = np.ogrid[: len(prior), : len(prior)]
+    variances[numbering["covariances"][0]] = (
+        _of_correlations(prior, moments, k, m, k, m) / sample.size
+    )
+    return variances[:-1]
+
+
+def _own_curvatures(sample: Sample, parameters: Parameters, numbering: Blocks) -> Floats:
+    """The diagonal of the items' complete-data information, by the parameters' numbers."""
+    models = item_models(sample.counts, parameters, sample.add_up(_gaussian_sums, None, parameters))
+    curvatures, numbers = models.diagonal(axis1=1, axis2=2)[:, :-1], item_numbers(numbering)
+    return np.bincount(numbers[numbers >= 0], curvatures[numbers >= 0], count(numbering)) + 0.0
+
+
+def _gaussian_sums(block: Block, _: None, parameters: Parameters) -> tuple[None, Sums]:
+    return None, Posterior.settled(block, None, parameters).gaussian_sums(4)
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """NaN for the parameters that lean on a direction without information."""
+    from scipy.linalg import lapack
+
+    if not len(matrix):
+        return matrix
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12))
+    scales = np.outer(scale, scale)
+    root, failed = lapack.dpotrf(matrix * scales, lower=True)
+    if not failed:
+        lower = lapack.dpotri(root, lower=True)[0]
+        if lower.diagonal().max() < 1e4:
+            return (lower + np.tril(lower, -1).T) * scales
+    values, vectors = np.linalg.eigh(matrix * scales)
+    informed = values > 1e-6
+    root = vectors[:, informed] / np.sqrt(values[informed])
+    root[(vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4] = np.nan
+    return root @ root.T * scales

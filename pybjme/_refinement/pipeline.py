@@ -1,0 +1,170 @@
+"""The phases that take a start to the estimates. Every marginal fit goes through `estimate`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.passes import Iterate, e_step
+from pybjme._engine.sample import Sample
+from pybjme._integration.careless import Careless, weigh_attention
+from pybjme._integration.correction import Correction, expected_bias
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import FIXED, ParameterTable, count
+from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.group_means import with_sparsest_effects
+from pybjme._refinement.momentum import changes
+from pybjme._refinement.selection import poorly_measured, without_lone_items
+
+_ALL = ("loadings", "dif", "shares")
+
+
+@dataclass(frozen=True)
+class Refined:
+    """Where a marginal fit ended."""
+
+    iterate: Iterate
+    bound: float
+    n_parameters: int
+    criterion: float  # BIC, with the bound for the log-likelihood
+    converged: bool
+    n_iterations: int
+    equal_means: Floats  # (G, K): the groups' means when all items are held equal
+    careless: Careless | None
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimates."""
+        return self.iterate.parameters
+
+    def with_empty_factors(self, n_traits: int) -> "Refined":
+        """With as many as it takes to have this many traits."""
+        parameters, means = self.parameters, self.equal_means
+        while (k := parameters.n_traits) < n_traits:
+            parameters, means = parameters.with_factor("trait", 0), np.insert(means, k, 0, axis=1)
+        iterate = self.iterate if parameters is self.parameters else Iterate(parameters)
+        return replace(self, iterate=iterate, equal_means=means)
+
+
+def estimate(
+    sample: Sample,
+    start: Parameters,
+    table: ParameterTable,
+    control: Control,
+    tol: float | None = None,
+) -> Refined:
+    """Choose the zeros, and estimate the rest to `tol`; see `Phase`.
+
+    Without a `tol` the fit is coarse, and ends at the maximum of the variational bound.
+    """
+    # The start is many of a large sample's standard errors off. Until that is made up, every zero
+    # would look like a loading worth adding.
+    progress = run(Progress.at(sample, start), table, Phase.coarse(control, "shares"), control)
+    equal_means = progress.parameters.prior.means
+    progress = with_sparsest_effects(progress, table, control)
+    if has_weak_factor(progress.parameters, control):
+        progress, table = _without_surplus(progress, table, control)
+
+    phase = Phase.coarse(control, *_ALL)
+    if tol is not None:
+        phase = Phase(tol, control.refinement_steps, False, _ALL)
+    progress = run(progress, table, phase, control)
+    if table.penalised.any() and poorly_measured(sample, progress.parameters, control).any():
+        # The prices on such a factor depend much on the estimates, which have only now settled.
+        progress = run(progress, table, phase, control)
+
+    bias = expected_bias(progress.attentive, progress.parameters, control)
+    is_exact, phase = tol is None or bias < control.negligible_bias, phase._replace(selects=())
+    while True:
+        sizes = np.abs(progress.parameters.standardized)
+        small = table.penalised & (sizes > 0) & (sizes < table.min_loading)
+        if small.any():
+            kept = without_lone_items((sizes > 0) & ~small, table)
+            progress = run(progress, table.deciding("loadings", ~kept, FIXED), phase, control)
+        elif not is_exact:
+            progress, is_exact = _finish_exactly(progress, table, phase, control), True
+        else:
+            return _summed_up(progress, table, equal_means, control)
+
+
+def has_weak_factor(parameters: Parameters, control: Control) -> bool:
+    """Whether a trait explains so little of its own that it may be surplus."""
+    return bool(_strengths(parameters).min() < control.weak_factor)
+
+
+def _strengths(parameters: Parameters) -> Floats:
+    """What each trait's own part explains, in items' variances; shape (K,)."""
+    traits = parameters.traits
+    own_shares = 1 / np.linalg.inv(traits.correlations).diagonal()
+    return np.where(traits.in_use, (traits.standardized**2).sum(axis=0) * own_shares, np.inf)
+
+
+def _without_surplus(
+    progress: Progress, table: ParameterTable, control: Control
+) -> tuple[Progress, ParameterTable]:
+    """Empty the weakest factor for as long as it is weak, and BIC is the better for it."""
+    if not table.is_exploratory or table.has_general:
+        return progress, table
+
+    def fitted(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
+        end = run(start, table, Phase.coarse(control, *_ALL), control)
+        return end, _summed_up(end, table, end.parameters.prior.means, control)
+
+    progress, found = fitted(progress, table)
+    while has_weak_factor(found.parameters, control) and found.parameters.traits.in_use.sum() > 1:
+        is_weakest = np.arange(table.n_factors) == _strengths(found.parameters).argmin()
+        fewer = table.deciding("loadings", is_weakest | ~found.parameters.in_use, FIXED)
+        trial, without = fitted(progress, fewer)
+        # The bound understates what a weak factor gains, so one of its parameters is not charged.
+        # A piece of another factor adds only a correlation, but its items were picked from all.
+        n_charged = max(found.n_parameters - without.n_parameters - 1, control.fewest_main_items)
+        if 2 * (found.bound - without.bound) > n_charged * np.log(progress.everyone.size):
+            break
+        progress, found, table = trial, without, fewer
+    return progress, table
+
+
+def _finish_exactly(
+    progress: Progress, table: ParameterTable, phase: Phase, control: Control
+) -> Progress:
+    """Move from the maximum of the bound to that of the likelihood."""
+    correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
+    for _ in range(control.correction_rounds):
+        before = progress.parameters
+        # The first steps after a correction are small beside the way that is left.
+        corrected = phase._replace(tol=phase.tol / 10, correction=correction.at(progress.iterate))
+        progress = run(progress, table, corrected, control)
+        moves = changes(before, progress.parameters, progress.curvatures)
+        if correction.is_enough(np.abs(moves).max()):
+            return progress
+    return replace(progress, converged=False)
+
+
+def _summed_up(
+    progress: Progress, table: ParameterTable, equal_means: Floats, control: Control
+) -> Refined:
+    sample, iterate, careless = progress.attentive, progress.iterate, None
+    if len(iterate.parameters.shares):
+        sample, iterate, careless = weigh_attention(progress.everyone, iterate, control)
+    step, parameters = (
+        e_step(sample, iterate, max(progress.n_nodes, 4), wanted=table.tied),
+        iterate.parameters,
+    )
+    constants = (parameters.n_factors - parameters.prior.log_determinants) / 2
+    bound = step.log_density + (careless.rest if careless else 0)
+    bound += sum(
+        sums.entropy + sums.size * c for sums, c in zip(step.by_group, constants, strict=True)
+    )
+    n_parameters = count(table.numbering(parameters))
+    criterion = float(np.log(max(progress.everyone.size, 2)) * n_parameters - 2 * bound)
+    return Refined(
+        step.iterate,
+        float(bound),
+        n_parameters,
+        criterion,
+        progress.converged,
+        progress.n_steps,
+        equal_means,
+        careless,
+    )

@@ -1,0 +1,122 @@
+"""The table of all estimated parameters, and their standard errors."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._integration.uncertainty import Uncertainty
+from pybjme._kernels.layout import Floats
+from pybjme._model.blocks import BLOCKS
+from pybjme._naming import intercept_names
+from pybjme._result.record import Record
+from pybjme._result.results import Attributes
+from pybjme._wording import DEFAULT_METHOD, arg
+
+_LABELS = ["parameter", "item", "factor", "factor_2", "term", "group"]
+
+
+class Estimates(Attributes):
+    """A part of `Fit`."""
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """One row for each estimated parameter, with its `estimate` and `se`. Computed on use.
+
+        `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
+        "covariance", "dif_slope", "dif_intercept" or "careless_share". `item`, `factor`,
+        `factor_2`, `term` and `group` say which one it is, and are None where they do not apply.
+        The index joins them in one name. There are `n_parameters` rows, so a zero has none.
+        """
+        record, errors = self._record, self._errors(*BLOCKS).errors
+        estimates = record.by_number(record.parameters.blocks)
+        return parameter_labels(record).assign(estimate=estimates, se=record.by_number(errors))
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `parameters`, in the same order. Computed on use.
+
+        Raises
+        ------
+        InputError
+            If there are more than 3,000 parameters, or the fit is a joint one.
+        """
+        record, most = self._record, self._record.control.joint_information_up_to
+        if record.method != "refined":
+            raise InputError(f"A joint mode has no vcov. Use {DEFAULT_METHOD} to get it.")
+        if record.n_parameters > most:
+            raise InputError(
+                f"vcov is too large: the model has {record.n_parameters:,} parameters, and the "
+                f"matrix is kept for at most {most:,}. `parameters` has their standard errors."
+            )
+        if (correlations := self._post.get("standard_errors").correlations) is None:
+            raise InputError("This fit was saved without its vcov. Fit the data again to get it.")
+        errors = record.by_number(self._errors(*BLOCKS).errors)
+        names = parameter_labels(record).index
+        return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
+
+    def _errors_or_zero(self, block: str) -> Floats:
+        """The standard errors of a block, with zero for what is fixed."""
+        return np.where(self._record.numbering[block] < 0, 0, self._errors(block).errors[block])
+
+    def _errors(self, *blocks: str) -> Uncertainty:
+        """The standard errors, with a warning if any that these blocks should have is NaN."""
+        record = self._record
+        found = Uncertainty.unknown(record.parameters)
+        reason = f"a joint mode has no standard errors. Use {DEFAULT_METHOD} to get them."
+        try:
+            if record.method == "refined":
+                found = self._post.get("standard_errors")
+                reason = (
+                    "the data and the zeros do not pin those parameters down. Fit fewer factors, "
+                    f"or fix more zeros with {arg.pattern} or {arg.min_loading}."
+                    if found.is_whole
+                    else "the release that saved this fit did not keep them. Fit the data again."
+                )
+        except InputError as error:  # the estimates are still wanted
+            reason = "they cannot be computed. " + str(error)
+        if any(np.isnan(found.errors[name][record.numbering[name] >= 0]).any() for name in blocks):
+            warn("Some standard errors are NaN, because " + reason, FitWarning)
+        return found
+
+
+def parameter_labels(record: Record) -> pd.DataFrame:
+    """What each of the numbered parameters is."""
+    parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
+    factors = [*record.factors, *["acquiescence"] * parameters.roles.count("style")]
+    answers = range(1, len(parameters.shares))
+    # For each kind of axis, the column that names a place on it, and the names.
+    axes: dict[str, tuple[str, Any]] = {
+        "item": ("item", record.codebook.items),
+        "threshold": ("term", intercept_names(parameters.intercepts.shape[1])),
+        "factor": ("factor", factors),
+        "place": ("factor", [*factors, None]),
+        "group": ("group", groups or [None]),
+        "term": ("group", groups),
+        "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
+    }
+    rows: list[dict[str, Hashable]] = []
+    for name, numbers in record.numbering.items():
+        distinct, firsts, n_places = np.unique(numbers, return_index=True, return_counts=True)
+        for first, n in zip(firsts[distinct >= 0], n_places[distinct >= 0], strict=True):
+            place, row = np.unravel_index(first, numbers.shape), dict.fromkeys(_LABELS)
+            for axis, position in zip(BLOCKS[name].axes, place, strict=True):
+                column, names = axes[axis]
+                row["factor_2" if column == "factor" and row[column] is not None else column] = (
+                    names[position]
+                )
+            row["parameter"] = BLOCKS[name].label
+            if name == "loadings" and n > 1:  # a tied slope is that of all items
+                row["item"] = None
+            elif name == "covariances" and (place[0] == 0 or n == 1):
+                row["parameter"] = "variance" if n == 1 else "correlation"
+            elif name == "dif":
+                row["parameter"] = "dif_intercept" if row["factor"] is None else "dif_slope"
+            rows.append(row)
+    index = [
+        f"{kind}[{', '.join(str(label) for label in labels if label is not None)}]"
+        for kind, *labels in map(dict.values, rows)
+    ]
+    return pd.DataFrame(rows, pd.Index(index, name="name"), _LABELS, dtype=object)

@@ -1,1 +1,0 @@
-"""Response styles: ways of answering that have nothing to do with what the items ask."""
