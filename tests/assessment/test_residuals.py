@@ -62,6 +62,8 @@ def test_random_answers_have_a_low_person_fit():
     data.iloc[:30] = np.random.default_rng(0).integers(4, size=(30, 40))
     data.iloc[30] = np.nan
     found = pybjme.fit(data, 2).person_fit
+    # Random answers to 40 such items have a median lz of about −2, so not all can be flagged.
+    assert (found.p_value[:30] < 0.05).mean() > 0.5
     assert found.lz[:30].median() < -1.645 < found.lz[31:].quantile(0.1)
     assert np.isnan(found.lz[30])
     assert list(found.n_answers[29:31]) == [40, 0]
@@ -85,7 +87,7 @@ def test_the_gaussian_shortcuts_agree_with_exact_posteriors():
         assert size @ predicted == pytest.approx(expected.sum(), rel=0.003)
         cuts = np.cumsum(size).round().astype(int)[:-1]
         exact = [part.mean() for part in np.split(np.sort(expected), cuts)]
-        np.testing.assert_allclose(predicted, exact, atol=0.03)
+        np.testing.assert_allclose(predicted, exact, atol=0.02)
 
     posterior = softmax(log_posterior, axis=1)
     products = np.einsum("iq,iqj,iqk->jk", posterior, scores, scores, optimize=True)

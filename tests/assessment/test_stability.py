@@ -5,7 +5,9 @@ from formulas import with_holes
 from scipy.special import expit
 
 import pybjme
+from pybjme._fitting.common_space import CommonSpace
 from pybjme._result.fit import results_of
+from pybjme._start.misfit import Misfit
 
 
 def with_model_error(n, seed):
@@ -17,26 +19,25 @@ def with_model_error(n, seed):
 
 
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
-@pytest.mark.parametrize("orientation", ["rotation", "penalty"])
-def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation):
-    is_rotated = orientation == "rotation"
-    data = (
-        with_model_error(3000, 0) if is_rotated else pybjme.simulate(500, 15, 3, seed=1).responses
-    )
+@pytest.mark.parametrize("has_error", [True, False])
+def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(has_error, monkeypatch):
+    data = with_model_error(3000, 0) if has_error else pybjme.simulate(500, 15, 3, seed=1).responses
     fit = pybjme.fit(data, 3)
-    assert results_of(fit).record.selection.orientation == orientation
+    model_error = results_of(fit).record.model_error
+    assert (model_error > 0) == has_error
+    # Doubled rows would pass for model error.
+    monkeypatch.setattr(CommonSpace, "misfit", lambda *_: Misfit(model_error))
     found, whole = fit.stability(20, seed=3), []
     for number in range(20):
         weights = 2.0 * np.random.default_rng([3, number]).binomial(np.ones(len(data), int), 0.5)
-        # A free loading keeps the misfit of the doubled rows from calling for a rotation.
-        pattern = np.full(fit.loadings.shape, np.nan)
-        if not is_rotated:
-            pattern[fit.loadings.abs().to_numpy().argmax(axis=0), range(3)] = 1
-        again = pybjme.fit(data, 3, weights=weights, min_loading=fit.min_loading, pattern=pattern)
+        again = pybjme.fit(data, 3, weights=weights)
         whole.append(pybjme.metrics.align(again.loadings, fit.loadings))
     whole = np.array(whole)
     agreement = found.selected.where(fit.loadings != 0, 1 - found.selected)
     assert len(found.doubtful) == (agreement.round(6) < 0.8).to_numpy().sum()
+    # How many loadings lie near the floor is a matter of the data; these have one.
+    assert len(found.doubtful) >= 2 - has_error
+    assert np.abs(found.selected - (whole != 0).mean(axis=0)).to_numpy().mean() < 0.04
     # The resamples must account for most of what the whole fits decide otherwise than the fit.
     shares = (whole != 0).mean(axis=0)
     errors = [
@@ -44,7 +45,7 @@ def test_warm_resamples_agree_with_whole_fits_to_the_same_resamples(orientation)
     ]
     assert errors[0] < 0.5 * errors[1]
     assert (found.upper - found.lower).to_numpy().sum() == pytest.approx(
-        np.ptp(whole, axis=0).sum(), rel=0.15
+        np.ptp(whole, axis=0).sum(), rel=0.12
     )
     limits = np.abs([found.standardized_lower, found.standardized_upper])
     assert limits[limits > 0].min() > 0.95 * fit.min_loading
@@ -72,7 +73,7 @@ def test_the_seed_and_not_the_threads_decide(capsys, monkeypatch):
     data = pybjme.simulate(300, 10, 2).responses
     one, two = (pybjme.fit(data, 2, threads=threads) for threads in (1, 2))
     pd.testing.assert_frame_equal(one.stability(10, progress=True).upper, two.stability(10).upper)
-    assert "%|" in capsys.readouterr().err
+    assert "resamples" in capsys.readouterr().err
     assert not one.stability(10, seed=1).upper.equals(two.stability(10).upper)
 
 
@@ -80,7 +81,9 @@ def test_the_seed_and_not_the_threads_decide(capsys, monkeypatch):
 def test_an_empty_factor_stays_empty():
     fit = pybjme.fit(pybjme.simulate(500, 12, 1).responses, 2)
     found = fit.stability(10)
-    assert list(found.selected.max()) == [1, 0]
+    # Some of these items are so weak that a resample can lose them.
+    assert found.selected.F1.mean() > 0.95
+    assert not found.selected.F2.any()
     assert list(found.congruence.isna()) == list(fit.omega.omega.isna()) == [False, True]
     assert fit.fit_indices.df == 66 - 12
 
@@ -117,9 +120,7 @@ def test_response_styles_and_a_general_factor_are_resampled(has_general, minor_s
     data[:100] = rng.integers(5, size=(100, 1))
     fit = pybjme.fit(data, 3, response_styles=True, general_factor=has_general)
     assert fit.acquiescence_slope > 0.5
-    assert results_of(fit).record.selection.orientation == (
-        "rotation" if minor_slope else "penalty"
-    )
+    assert has_general or (results_of(fit).record.model_error > 0) == (minor_slope > 0)
     found = fit.stability(20)
     assert found.congruence.min() > 0.98
     middles = ((found.lower + found.upper) / 2 - fit.loadings) / fit.loadings_se
@@ -143,9 +144,7 @@ def test_groups_are_judged_and_resampled_under_their_own_models(minor_slope):
     eta = theta @ slopes.T + np.outer(groups, np.isin(np.arange(18), [0, 7]))
     data = (rng.random(eta.shape)[..., None] < expit(eta[..., None] + [1.5, 0, -1.5])).sum(axis=2)
     fit = pybjme.fit(data, 3, groups=groups)
-    assert results_of(fit).record.selection.orientation == (
-        "rotation" if minor_slope else "penalty"
-    )
+    assert (results_of(fit).record.model_error > 0) == (minor_slope > 0)
     found = fit.stability(20)
     middles = ((found.lower + found.upper) / 2 - fit.loadings) / fit.loadings_se
     assert np.nanmedian(np.abs(middles)) < 0.6

@@ -121,7 +121,13 @@ def test_blocks_never_answered_together_are_named(truth, last_of_first):
     ):
         fit = pybjme.fit(responses, 3)
     assert np.isfinite(fit.loadings).all().all()
-    assert last_of_first == 15 or recovery(fit, truth).msr < 0.06
+    if last_of_first == 10:
+        assert recovery(fit, truth).msr < 0.06
+    # Without common items the factors cannot be matched, but each block's covariances are known.
+    found, true = (m.loadings @ m.factor_correlations @ m.loadings.T for m in (fit, truth))
+    for block in (slice(15), slice(15, None)):
+        errors = (found - true).iloc[block, block]
+        assert np.linalg.norm(errors) < 0.35 * np.linalg.norm(true.iloc[block, block])
 
 
 def test_a_category_used_once_is_fitted(truth):
