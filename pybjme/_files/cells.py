@@ -1,10 +1,14 @@
-"""What one cell means, however it was spelled."""
+"""What one cell means, however it was spelled, and which codes mean "no answer"."""
 
 import math
 import numbers
 import re
+import sys
 import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -71,3 +75,36 @@ def _parse_text(text: str) -> Value | None:
 def fold(value: Value) -> Value:
     """Return what two spellings of the same answer have in common."""
     return value.casefold().replace("’", "'") if isinstance(value, str) else value
+
+
+@dataclass(frozen=True)
+class MissingCodes:
+    """The codes of one column, and the closed ranges of them, that were declared as "no answer"."""
+
+    codes: tuple[Value, ...] = ()
+    ranges: tuple[tuple[float, float], ...] = ()
+
+    def __contains__(self, value: Value) -> bool:
+        if isinstance(value, str):
+            return any(fold(value) == fold(code) for code in self.codes)
+        return value in self.codes or any(low <= value <= high for low, high in self.ranges)
+
+    def __bool__(self) -> bool:
+        return bool(self.codes or self.ranges)
+
+    def __or__(self, other: "MissingCodes") -> "MissingCodes":
+        return MissingCodes(
+            tuple(dict.fromkeys(self.codes + other.codes)),
+            tuple(dict.fromkeys(self.ranges + other.ranges)),
+        )
+
+    @classmethod
+    def of(cls, cells: Iterable[object], ranges: Iterable[tuple[float, float]] = ()) -> Self:
+        """Read codes as they were spelled. An infinite one becomes a range, as JSON has none."""
+        values, largest = dict.fromkeys(map(parse, cells)), sys.float_info.max
+        infinite = {math.inf: (largest, math.inf), -math.inf: (-math.inf, -largest)}
+        codes = tuple(value for value in values if value is not None and value not in infinite)
+        return cls(codes, (*ranges, *(ends for end, ends in infinite.items() if end in values)))
+
+
+NO_CODES = MissingCodes()

@@ -4,19 +4,17 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pybjme._errors import InputError, require
 from pybjme._files.packing import unpack
 from pybjme._files.r_data import read_r_data
 from pybjme._files.sheets import read_workbook
-from pybjme._files.statistical import find_format, read_statistical
-from pybjme._files.table import FileOptions, Table
+from pybjme._files.statistical import STATISTICAL, read_statistical
+from pybjme._files.table import FileOptions, Log, Table
 from pybjme._files.text import read_text
 
 _UNREAD = {
@@ -50,33 +48,27 @@ def reading(name: object) -> Iterator[None]:
         ) from error
 
 
-def map_array(path: Path) -> NDArray[Any] | None:
-    """Map a .npy file into memory; return None for any other file."""
-    with path.open("rb") as file:
-        return np.load(path, mmap_mode="r") if file.read(6) == b"\x93NUMPY" else None
-
-
 def read_table(data: bytes, name: str, options: FileOptions) -> Table:
     """Read the whole content of a file."""
     data, member = unpack(data, name, options.table)
-    chose = ("table",) if member else ()
-    name = f"{member} in {name}" if member else name
+    if member:
+        name, options = f"{member} in {name}", replace(options, table=None)
     if data.startswith(b"PK\x03\x04"):
-        options.allow("an Excel file", "sheet", "header_line", *chose)
+        options.allow("an Excel file", "sheet", "header_line")
         return read_workbook(data, name, options)
     if re.match(rb"RD[XAB][23]\n|[XB]\n\x00|A\r?\n[23]\r?\n\d{6}", data):
         options.allow("an R file", "table", "encoding")
-        return read_r_data(data, name, None if member else options.table, options.encoding)
-    if statistical := find_format(data):
-        options.allow(f"a file from {statistical.program}", *statistical.options, *chose)
-        return read_statistical(data, name, statistical, options.encoding)
+        return read_r_data(data, name, options.table, options.encoding)
+    for mark in STATISTICAL:
+        if re.match(mark, data):
+            return read_statistical(data, name, mark, options)
     if data.startswith(b"ARROW1\0") or data[:4] == data[-4:] == b"PAR1":
-        options.allow("an Arrow or Parquet file", *chose)
+        options.allow("an Arrow or Parquet file")
         require("pyarrow", "files", "Reading Arrow or Parquet")
         read: Any = pd.read_parquet if data[:4] == b"PAR1" else pd.read_feather
-        return Table(read(io.BytesIO(data)), [f"Read {name}."])
+        return Table(read(io.BytesIO(data)), Log([f"Read {name}."]))
     for mark, what in _UNREAD.items():
         if re.match(mark, data):
             raise InputError(f"{name} is {what}.")
-    options.allow("a text file", "separator", "encoding", "header_line", *chose)
+    options.allow("a text file", "separator", "encoding", "header_line")
     return read_text(data, name, options)

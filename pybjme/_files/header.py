@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
+from pybjme._files.table import Log
 from pybjme._wording import arg, count, listing
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -39,11 +40,9 @@ class Header:
     last_line: int
     labels: list[str] = field(default_factory=list)
     metadata: list[int] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
-def find_header(rows: list[Row], name: str, header_line: int | None) -> Header:
+def find_header(rows: list[Row], name: str, header_line: int | None, log: Log) -> Header:
     """Lay out the top of a table from its first rows that are not blank."""
     rows = [(line, [tidy(cell) for cell in cells]) for line, cells in rows]
     if header_line == 0:
@@ -62,19 +61,17 @@ def find_header(rows: list[Row], name: str, header_line: int | None) -> Header:
     if answers and (_is_survey_row(answers[0]) or any(map(_is_import_row, answers[:2]))):
         del answers[0]
     if header_line is None and _is_data(names, answers):
-        return _no_header(rows, top, name)
-    header = Header(_aligned(names, below), 0, line)
-    header.width = len(header.names or ())
-    if header_line is None and top and _heads_groups(rows[top - 1][1], names, below):
-        top -= 1
-        _name_by_groups(header, rows[top][1], names)
-        header.notes.append(f"Lines {rows[top][0]} and {line} were read as the columns' names.")
-    else:
-        _take_further_headers(header, below)
+        return _no_header(rows, top, name, log)
+    grouped = header_line is None and top > 0 and _heads_groups(rows[top - 1][1], names, below)
+    top -= grouped
     if top:
-        titles = f"Skipped {count(top, 'title line')} above the names on line {rows[top][0]}."
-        header.notes.insert(0, titles)
-    return header
+        log.notes.append(
+            f"Skipped {count(top, 'title line')} above the names on line {rows[top][0]}."
+        )
+    if grouped:
+        log.notes.append(f"Lines {rows[top][0]} and {line} were read as the columns' names.")
+        return _named_by_groups(rows[top][1], names, line)
+    return _with_further_rows(_aligned(names, below), line, below, log)
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -151,7 +148,7 @@ def _is_beyond(numbers: list, below: list[list[str]]) -> bool:
     return len(below) >= 20 and unknown > len(columns) - narrow and narrow > len(columns) / 2
 
 
-def _no_header(rows: list[Row], top: int, name: str) -> Header:
+def _no_header(rows: list[Row], top: int, name: str, log: Log) -> Header:
     width = _usual_width(rows)
     # A mostly empty row of full length is a respondent who gave few answers, not a title.
     while top and len(cells := rows[top - 1][1]) == width:
@@ -171,18 +168,17 @@ def _no_header(rows: list[Row], top: int, name: str) -> Header:
             f"{count(_filled(above), 'name')} above it. Name every column; if the numbers have "
             "decimal commas, save the file with semicolons between the cells."
         )
-    header = Header(None, width, line - 1)
     if top:
-        header.notes.append(f"Skipped {count(top, 'title line')}.")
+        log.notes.append(f"Skipped {count(top, 'title line')}.")
     text = (
         f"Line {line} of {name} ({listing(cells, 4)}) was read as answers, so the columns are "
         "named item1, item2, ..."
     )
     if len(set(cells)) == len(cells):
-        header.warnings.append(f"{text} Give {arg.header_line(line)} if it holds names, else 0.")
+        log.warnings.append(f"{text} Give {arg.header_line(line)} if it holds names, else 0.")
     else:
-        header.notes.append(text)
-    return header
+        log.notes.append(text)
+    return Header(None, width, line - 1)
 
 
 def _aligned(names: list[str], below: list[Row]) -> list[str]:
@@ -216,42 +212,36 @@ def _heads_groups(above: list[str], names: list[str], below: list[Row]) -> bool:
     return bool(unnamed) and are_words and all(above[j] for j in unnamed)
 
 
-def _name_by_groups(header: Header, above: list[str], statements: list[str]) -> None:
+def _named_by_groups(above: list[str], statements: list[str], line: int) -> Header:
     questions: Iterator[str] = accumulate(above, lambda before, cell: cell or before)
-    header.labels = [
-        " - ".join(filter(None, pair)) for pair in zip(questions, statements, strict=True)
-    ]
+    labels = [" - ".join(filter(None, pair)) for pair in zip(questions, statements, strict=True)]
     uses = Counter(statements)
-    header.names = [
-        statement if statement and uses[statement] == 1 else label
-        for statement, label in zip(statements, header.labels, strict=True)
+    names = [
+        s if s and uses[s] == 1 else label for s, label in zip(statements, labels, strict=True)
     ]
+    return Header(names, len(names), line, labels)
 
 
-def _take_further_headers(header: Header, below: list[Row]) -> None:
+def _with_further_rows(names: list[str], line: int, below: list[Row], log: Log) -> Header:
     """Take the rows of question text and of import ids that survey tools put under the names."""
-    imports = next((i for i, row in enumerate(below[:2]) if _is_import_row(row[1])), None)
-    if imports is not None:
-        taken = below[: imports + 1]
-    elif below and _is_question_text(below[0][1], [cells for _, cells in below[1:]]):
-        taken = below[:1]
-    else:
-        return
-    header.last_line = taken[-1][0]
-    if imports != 0 and header.names:
-        labels = ["" if text in _PLACEHOLDERS else text for text in taken[0][1]]
+    header, rows = Header(names, len(names), line), [cells for _, cells in below]
+    imports = next((i for i, cells in enumerate(rows[:2]) if _is_import_row(cells)), None)
+    if imports == 1 or (imports is None and rows and _is_question_text(rows[0], rows[1:])):
+        header.last_line = below[0][0]
+        labels = ["" if text in _PLACEHOLDERS else text for text in rows[0]]
         header.labels = (labels + [""] * header.width)[: header.width]
         legacy = "ResponseID" in labels  # older Qualtrics calls its metadata V1 to V10
         header.names = [
             label if not name or (legacy and re.fullmatch(r"V\d+", name)) else name
-            for name, label in zip(header.names, header.labels, strict=True)
+            for name, label in zip(names, header.labels, strict=True)
         ]
-        header.notes.append(f"Line {taken[0][0]} was read as question text, not as answers.")
+        log.notes.append(f"Line {header.last_line} was read as question text, not as answers.")
     if imports is not None:
-        header.notes.append(f"Skipped the Qualtrics import ids on line {header.last_line}.")
-        ids = taken[-1][1][: header.width]
+        header.last_line, ids = below[imports][0], rows[imports][: header.width]
+        log.notes.append(f"Skipped the Qualtrics import ids on line {header.last_line}.")
         if any("QID" in cell for cell in ids):  # the id of every question, and of nothing else
             header.metadata = [j for j, cell in enumerate(ids) if "QID" not in cell]
+    return header
 
 
 def _is_import_row(cells: list[str]) -> bool:

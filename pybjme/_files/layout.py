@@ -11,8 +11,8 @@ import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._files.header import Header, find_header
-from pybjme._files.table import Table
+from pybjme._files.header import find_header
+from pybjme._files.table import Log, Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, count, listing
 
@@ -37,7 +37,7 @@ def join_cells(cells: Iterable[str]) -> str:
     return CELL.join(cells).replace("\n", " ").replace("\r", " ")
 
 
-def build_table(records: list[Record], name: str, header_line: int | None) -> Table:
+def build_table(records: list[Record], name: str, header_line: int | None, log: Log) -> Table:
     """Make a table of records, or refuse rows that do not fit the names."""
     if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
         raise InputError(
@@ -47,17 +47,16 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
     head = [(line, text.split(CELL)) for line, text in islice(filled, _HEAD + (header_line or 0))]
     if not head:
         raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
-    header = find_header(head, name, header_line)
-    notes = list(header.notes)
+    header = find_header(head, name, header_line, log)
     body = [record for record in records if record[0] > header.last_line]
-    _drop_footer(body, header.width, notes)
+    _drop_footer(body, header.width, log)
     # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
     tops = {
         CELL.join(cells)
         for line, cells in head
         if line <= header.last_line and any(isinstance(parse(cell), str) for cell in cells)
     }
-    rows, empty = _fitting_rows(body, header, tops, name, notes)
+    rows, empty = _fitting_rows(body, header.width, tops, name, log)
     if len(rows) == len(empty):
         raise InputError(f"{name} has names but no rows of answers. Check that it is complete.")
 
@@ -65,7 +64,7 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
     # A row of bare separators is a respondent without answers, unless the others all have ids.
     if empty and _has_ids(frame.drop(index=empty)):
         frame, lines = frame.drop(index=empty), np.delete(lines, empty).tolist()
-        notes.append(f"Skipped {count(len(empty), 'empty row')}.")
+        log.notes.append(f"Skipped {count(len(empty), 'empty row')}.")
     given = header.names or [""] * header.width
     keep = [j for j, text in enumerate(given) if text or frame[j].notna().any()]
     names: list[Hashable] = item_names(header.width)
@@ -76,53 +75,42 @@ def build_table(records: list[Record], name: str, header_line: int | None) -> Ta
     frame = frame[keep].set_axis([names[j] for j in keep], axis="columns").reset_index(drop=True)
     labels = {names[j]: text for j, text in enumerate(header.labels) if text and text != names[j]}
     metadata = frozenset(names[j] for j in header.metadata)
-    named = header.names is not None
-    return Table(frame, notes, header.warnings, labels, lines=lines, named=named, metadata=metadata)
+    return Table(frame, log, labels, lines=lines, named=header.names is not None, metadata=metadata)
 
 
 def _fitting_rows(
-    body: list[Record], header: Header, tops: set[str], name: str, notes: list[str]
+    body: list[Record], width: int, tops: set[str], name: str, log: Log
 ) -> tuple[list[Record], list[int]]:
     """Return the rows of data, and the places among them of those that have only separators."""
+    # Most rows may end in spare separators. In the odd row they mean that its cells moved right.
+    n_long = sum(text.count(CELL) >= width and not _BLANK.fullmatch(text) for _, text in body)
     rows: list[Record] = []
     empty, skipped = [], []
     for line, text in body:
-        width = text.count(CELL) + 1
-        if _BLANK.fullmatch(text):
-            if width < header.width or width == 1:
-                continue
+        n, is_blank = text.count(CELL) + 1, _BLANK.fullmatch(text)
+        if is_blank and (n < width or n == 1):
+            continue
+        if _DASHES.fullmatch(text):  # blanks, a rule under the names, or a row of units
             empty.append(len(rows))
-        elif _DASHES.fullmatch(text):  # a rule under the names, or a row of units
-            empty.append(len(rows))
-        elif text.lstrip("\ufeff") in tops or (text[0] == "#" and width < header.width):
+        elif text.lstrip("\ufeff") in tops or (text[0] == "#" and n < width):
             skipped.append(line)
             continue
-        if width != header.width:
+        if n != width:
             cells = text.split(CELL)
-            if width < header.width or not _BLANK.fullmatch("".join(cells[header.width :])):
+            is_spare = n > width and (is_blank or n_long >= len(body) / 2)
+            if not is_spare or "".join(cells[width:]).strip():
                 raise InputError(
-                    f"Line {line} of {name} has {count(width, 'cell')}, but the table has "
-                    f"{count(header.width, 'column')}. Give each row one cell for each column, "
-                    "with an empty cell for a missing answer and quotes around text that holds the "
+                    f"Line {line} of {name} has {count(n, 'cell')}, but the table has "
+                    f"{count(width, 'column')}. Give each row one cell for each column, with an "
+                    "empty cell for a missing answer and quotes around text that holds the "
                     f"separator. If the layout was misjudged, give {arg.separator} or "
                     f"{arg.header_line}."
                 )
-            text = CELL.join(cells[: header.width])
+            text = CELL.join(cells[:width])
         rows.append((line, text))
-    _refuse_shifted_rows(body, header.width, name)
     if skipped:
-        notes.append(f"Skipped comments or repeated headers on lines {listing(skipped)}.")
+        log.notes.append(f"Skipped comments or repeated headers on lines {listing(skipped)}.")
     return rows, empty
-
-
-def _refuse_shifted_rows(body: list[Record], width: int, name: str) -> None:
-    """Refuse the odd long row: its last cell may be empty only because the others moved right."""
-    long = [line for line, text in body if text.count(CELL) >= width and not _BLANK.fullmatch(text)]
-    if 0 < len(long) < len(body) / 2:
-        raise InputError(
-            f"Line {long[0]} of {name} has more cells than the table's {width} columns. Remove "
-            "the extra separator, or put quotes around the text that holds it."
-        )
 
 
 def _parse(texts: list[str], width: int) -> pd.DataFrame:
@@ -155,7 +143,7 @@ def _has_ids(frame: pd.DataFrame) -> bool:
     return any(len(column) > 7 and not column.hasnans and column.is_unique for column in columns)
 
 
-def _drop_footer(body: list[Record], width: int, notes: list[str]) -> None:
+def _drop_footer(body: list[Record], width: int, log: Log) -> None:
     """Remove remarks and totals under the table, and the empty rows of a spreadsheet's end."""
     end, skipped = len(body), []
     sample = [text for _, text in body[: min(_HEAD, end // 2)]]
@@ -176,7 +164,7 @@ def _drop_footer(body: list[Record], width: int, notes: list[str]) -> None:
     # A single row of separators may be a respondent; it is judged with those higher up.
     if skipped or empty != 1:
         del body[end:]
-        notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
+        log.notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
 
 
 def _holds_averages(cells: list[str], sample: list[str], first_cells: list[str]) -> bool:

@@ -1,9 +1,10 @@
 """Parquet files and folders, read one block of rows at a time."""
 
+import math
 import re
-import threading
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,139 +13,114 @@ import pandas as pd
 from pybjme._errors import InputError, require
 from pybjme._wording import listing
 
+_Run = tuple[Path, tuple[int, ...], int]  # a file, some of its row groups, and the rows of a block
 
-class _Cursor:
-    """Where the last read of a table stopped.
+
+class _Reader:
+    """Reads the blocks of a table, and remembers where it stopped.
 
     A row group can only be decoded from its start. Going on from the last block keeps a pass over
     a large group linear in its size.
     """
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.place: tuple[object, ...] = ()
-        self.batches: Iterator[Any] = iter(())
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self._paused: dict[object, Iterator[Any]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Cursor, ()
+    def __reduce__(self) -> tuple[type, tuple[list[str]]]:
+        return _Reader, (self.names,)
 
-
-@dataclass(frozen=True)
-class ParquetBlock:
-    """Block `number`, of `size` rows or the remainder, within some row groups of a file."""
-
-    path: Path
-    groups: tuple[int, ...]
-    number: int
-    size: int
-    n_rows: int
-    names: tuple[str, ...]
-    cursor: _Cursor
-
-    def __call__(self, positions: list[int]) -> pd.DataFrame:
-        """Read some columns."""
+    def read(self, run: _Run, number: int, positions: list[int]) -> pd.DataFrame:
+        """Read some columns of one block of a run."""
         names = [self.names[j] for j in positions]
-        cursor, run = self.cursor, (self.path, self.groups, names)
-        # Never wait: the thread that holds the lock may have been left behind by a fork.
-        if not cursor.lock.acquire(blocking=False):
-            cursor = _Cursor()
-            cursor.lock.acquire()
+        # `pop` gives the entry to one thread alone, without a lock that a fork could leave held.
+        blocks = self._paused.pop((run, number, *names), None)
+        blocks = blocks or islice(_blocks(*run, names), number, None)
+        self._paused = {}  # or two row groups would be in memory at once
         try:
-            batches, place, cursor.place = cursor.batches, cursor.place, ()
-            if place != (*run, self.number):
-                batches = self._batches(names)
-                for _ in range(self.number):
-                    next(batches)
-            batch = next(batches)
-            cursor.batches, cursor.place = batches, (*run, self.number + 1)
+            block = next(blocks)
         except (OSError, ValueError, StopIteration) as error:
-            raise InputError(f"{self.path} is damaged, or changed after it was opened.") from error
-        finally:
-            cursor.lock.release()
-        return batch.select(names).replace_schema_metadata().to_pandas(use_threads=False)
-
-    def _batches(self, names: list[str]) -> Iterator[Any]:
-        """Yield tables of exactly `size` rows; Arrow's batches may end early at a row group."""
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        with pq.ParquetFile(self.path, buffer_size=1 << 16, pre_buffer=False) as file:
-            held: list[Any] = []
-            for batch in file.iter_batches(self.size, self.groups, names, use_threads=False):
-                held.append(batch)
-                if sum(map(len, held)) >= self.size:
-                    table = pa.Table.from_batches(held)
-                    held = table.slice(self.size).to_batches()
-                    yield table.slice(0, self.size)
-            if held:
-                yield pa.Table.from_batches(held)
+            raise InputError(f"{run[0]} is damaged, or changed after it was opened.") from error
+        self._paused = {(run, number + 1, *names): blocks}
+        return block.select(names).replace_schema_metadata().to_pandas(use_threads=False)
 
 
-@dataclass
-class ParquetTable:
-    """The blocks of a table. The last `n_index` of its `names` hold a pandas index."""
+def _blocks(path: Path, groups: tuple[int, ...], size: int, names: list[str]) -> Iterator[Any]:
+    """Yield tables of exactly `size` rows; Arrow's batches may end early at a row group."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
-    blocks: list[ParquetBlock]
-    names: list[str]
-    n_index: int
-    index: pd.RangeIndex | None
-
-
-def parquet_files(folder: Path) -> list[Path]:
-    """List the Parquet files under a folder, with part.2 before part.10."""
-    files = [
-        path
-        for path in folder.rglob("*")
-        if path.is_file()
-        and not any(part[0] in "._" for part in path.relative_to(folder).parts)
-        and is_parquet(path)
-    ]
-    return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+    with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        held: list[Any] = []
+        for batch in file.iter_batches(size, groups, names, use_threads=False):
+            held.append(batch)
+            if sum(map(len, held)) >= size:
+                table = pa.Table.from_batches(held)
+                held = table.slice(size).to_batches()
+                yield table.slice(0, size)
+        if held:
+            yield pa.Table.from_batches(held)
 
 
-def is_parquet(path: Path) -> bool:
-    """Whether a file is Parquet, or by its name ought to be."""
+def first_bytes(path: Path) -> bytes:
+    """Return the start of a file; or nothing for a folder, or a pipe that can be read only once."""
+    if not path.is_file():
+        return b""
     with path.open("rb") as file:
-        start = file.read(5)
+        return file.read(6)
+
+
+def parquet_files(path: Path) -> list[Path]:
+    """List the Parquet files at or under a path, with part.2 before part.10."""
+    under = (p for p in path.rglob("*") if not any(s[0] in "._" for s in p.relative_to(path).parts))
+    files = filter(_is_parquet, under if path.is_dir() else [path])
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
+
+
+def _is_parquet(path: Path) -> bool:
+    start = first_bytes(path)
     # Text may begin with these letters too, but not with a control byte after them.
-    marked = start[:4] == b"PAR1" and start[4:] not in b",;|\t _0123456789"
-    return marked or path.suffix.lower() == ".parquet"
+    marked = start[:4] == b"PAR1" and start[4:5] not in b",;|\t _0123456789"
+    return marked or (path.is_file() and path.suffix.lower() == ".parquet")
 
 
-def open_parquet(files: list[Path], block_cells: int, block_rows: int) -> ParquetTable:
-    """Plan the blocks of one or more files from their footers alone."""
+def open_parquet(
+    files: list[Path], block_rows: Callable[[int], int]
+) -> tuple[list[str], list[Any], pd.Index | None]:
+    """Return the columns' names, a function that reads each block, and a stored pandas index.
+
+    The blocks are planned from the footers alone. `block_rows` gives their limit at some width.
+    """
     pq = require("pyarrow.parquet", "files", "Reading Parquet")
-    table, cursor = ParquetTable([], [], 0, None), _Cursor()
+    schema = pq.read_schema(files[0])
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    stored = [name for name in index if isinstance(name, str)]
+    names = [name for name in schema.names if name not in stored]
+    reader, limit, blocks = _Reader(names + stored), block_rows(len(schema.names)), []
     for path in files:
-        with pq.ParquetFile(path) as file:
-            schema, footer = file.schema_arrow, file.metadata
-        if path == files[0]:
-            index = (schema.pandas_metadata or {}).get("index_columns", [])
-            stored = [name for name in index if isinstance(name, str)]
-            table.names = [name for name in schema.names if name not in stored] + stored
-            table.n_index = len(stored)
-            if len(files) == 1 and index and not stored:
-                rows = pd.RangeIndex(*(index[0][key] for key in ("start", "stop", "step")))
-                table.index = (
-                    rows.rename(index[0]["name"]) if len(rows) == footer.num_rows else None
-                )
-        elif odd := sorted(set(schema.names) ^ set(table.names)):
+        footer = pq.read_metadata(path)
+        if odd := sorted(set(footer.schema.to_arrow_schema().names) ^ set(schema.names)):
             raise InputError(
                 f"{path} and {files[0]} differ in the columns {listing(odd)}. Keep only the files "
                 "of one table in the folder."
             )
-        size = max(1, min(block_rows, block_cells // max(1, len(table.names))))
         sizes = [footer.row_group(g).num_rows for g in range(footer.num_row_groups)]
-        for groups in _runs(sizes, size):
+        for groups in _runs(sizes, limit):
             n = sum(sizes[g] for g in groups)
-            even = -(-n // -(-n // size))
-            table.blocks += [
-                ParquetBlock(
-                    path.resolve(), groups, i, even, min(even, n - start), (*table.names,), cursor
-                )
-                for i, start in enumerate(range(0, n, even))
-            ]
-    return table
+            even = math.ceil(n / math.ceil(n / limit))
+            run = (path.resolve(), groups, even)
+            blocks += [partial(reader.read, run, i) for i in range(math.ceil(n / even))]
+    if stored and blocks:
+        columns = list(range(len(names), len(schema.names)))
+        frame = pd.concat([read(columns) for read in blocks], ignore_index=True)
+        levels = [None if name.startswith("__") else name for name in stored]
+        labels = frame.set_index(stored).index.set_names(levels)
+        are_row_numbers = levels == [None] and len(files) > 1 and not labels.is_unique
+        return names, blocks, None if are_row_numbers else labels
+    if index and not stored and len(files) == 1:  # a range is stored as its ends
+        rows = pd.RangeIndex(*(index[0][key] for key in ("start", "stop", "step")))
+        return names, blocks, rows.rename(index[0]["name"]) if len(rows) == sum(sizes) else None
+    return names, blocks, None
 
 
 def _runs(sizes: list[int], limit: int) -> Iterator[tuple[int, ...]]:

@@ -1,7 +1,6 @@
 """R's .rds and .rda files, read without R."""
 
 import warnings
-from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError, require
+from pybjme._files.cells import MissingCodes
 from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, listing, show
@@ -36,7 +36,7 @@ def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None
             raise InputError(f"{name} holds the tables {listing(tables)}. Choose with {arg.table}.")
         chosen = wanted or tables[0]
         table = reader.table(objects[chosen])
-    table.notes.append(f"Read {name}: R data{'' if chosen == name else f', {show(chosen)}'}.")
+    table.log.notes.append(f"Read {name}: R data{'' if chosen == name else f', {show(chosen)}'}.")
     return table
 
 
@@ -79,19 +79,18 @@ class _Reader:
         row_names = self.attribute(node, "row.names")
         compact = len(row_names) == 2 and pd.isna(row_names[0])  # c(NA, -n) stands for 1:n
         n = int(abs(row_names[1])) if compact else len(row_names)
-        table, names, columns = Table(pd.DataFrame()), [], []
+        table, names, columns = Table(), [], []
         for key, column in zip(self.attribute(node, "names"), node.value, strict=True):
             if len(cells := self.column(column)) != n:
-                table.warnings.append(f"Left out {show(key)}, which is a list or a matrix.")
+                table.log.warnings.append(f"Left out {show(key)}, which is a list or a matrix.")
                 continue
             names.append(key)
             columns.append(cells)
             for label in self.attribute(column, "label")[:1]:
                 table.labels[key] = str(label)
             table.value_labels[key] = self.value_labels(column)
-            table.missing[key] = self.attribute(column, "na_values")
-            if ends := self.attribute(column, "na_range"):
-                table.missing_ranges[key] = [(ends[0], ends[1])]
+            ranges = [(ends[0], ends[1])] if (ends := self.attribute(column, "na_range")) else []
+            table.missing[key] = MissingCodes.of(self.attribute(column, "na_values"), ranges)
         table.frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis="columns")
         if not compact and columns and row_names != list(range(1, n + 1)):
             table.frame.index = pd.Index(row_names)
@@ -133,11 +132,9 @@ class _Reader:
 
     def matrix(self, node: Any) -> Table:
         shape = self.attribute(node, "dim")
-        frame = pd.DataFrame(self.cells(node).to_numpy().reshape(shape, order="F"))
         dimnames = self.pairs(node.attributes).get("dimnames")
-        rows: list[Hashable] = self.cells(dimnames.value[0]).tolist() if dimnames else []
-        columns: list[Hashable] = self.cells(dimnames.value[1]).tolist() if dimnames else []
-        frame.columns = pd.Index(columns or item_names(shape[1]))
-        if rows:
-            frame.index = pd.Index(rows)
-        return Table(frame, named=bool(columns))
+        rows, columns = (self.cells(dimnames.value[i]).tolist() if dimnames else [] for i in (0, 1))
+        cells = self.cells(node).to_numpy().reshape(shape, order="F")
+        return Table(
+            pd.DataFrame(cells, rows or None, columns or item_names(shape[1])), named=bool(columns)
+        )

@@ -6,7 +6,7 @@ from typing import Any
 
 from pybjme._errors import InputError, require
 from pybjme._files.layout import CELL, Record, build_table, join_cells
-from pybjme._files.table import FileOptions, Table
+from pybjme._files.table import FileOptions, Log, Table
 from pybjme._wording import arg, listing, show
 
 _LAST_ROW = 1 << 20
@@ -36,12 +36,11 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
         raise InputError(
             f"{name} has the sheets {listing(tables or sheets)}. Choose with {arg.sheet}."
         )
-    records = _rectangle(found[tables[0]], f"sheet {show(tables[0])} in {name}")
-    table = build_table(records, name, options.header_line)
+    sheet = f"sheet {show(tables[0])}"
     others = [title for title in sheets if title != tables[0]]
-    unread = f" (not {listing(others)})" if others else ""
-    table.notes.insert(0, f"Read {name}: sheet {show(tables[0])}{unread}.")
-    return table
+    log = Log([f"Read {name}: {sheet}{f' (not {listing(others)})' if others else ''}."])
+    records = _rectangle(found[tables[0]], f"{sheet} in {name}")
+    return build_table(records, name, options.header_line, log)
 
 
 def _filled_rows(page: Any, name: str) -> list[Record]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pybjme._errors import InputError
+from pybjme._errors import DataWarning, InputError, warn
+from pybjme._files.cells import MissingCodes
 from pybjme._limits import MAX_COLUMNS
-from pybjme._wording import Option
+from pybjme._wording import Message, Option
 
 FILE_OPTIONS = ("sheet", "table", "separator", "encoding", "header_line")
 
@@ -31,14 +32,28 @@ class FileOptions:
 
 
 @dataclass
+class Log:
+    """What a reading has to say. Warnings wait for its end, so that a refusal comes alone."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def close(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Raise the warnings, and return the notes and the warnings."""
+        for text in self.warnings:
+            warn(text, DataWarning)
+        return tuple(map(Message, self.notes)), tuple(map(Message, self.warnings))
+
+
+@dataclass
 class Table:
     """The cells of a file, and what the file says about them.
 
     Attributes
     ----------
     frame
-        One row a respondent. Cells may still be text.
-    notes, warnings
+        One row a respondent. Cells may still be text. It is empty if they are kept elsewhere.
+    log
         What was read and skipped, and what had to be guessed.
     labels
         Question text by column.
@@ -46,20 +61,18 @@ class Table:
         What the codes stand for, by column.
     metadata
         The columns that the file itself marks as not being questions.
-    missing, missing_ranges
-        User-missing codes, and closed ranges of them, by column.
+    missing
+        User-missing codes by column.
     lines
         The line of the file on which each row starts, where a user can look it up.
     named
         False if the file has no column names, so that the names are made up.
     """
 
-    frame: pd.DataFrame
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    log: Log = field(default_factory=Log)
     labels: dict[Hashable, str] = field(default_factory=dict)
-    missing: dict[Hashable, list[object]] = field(default_factory=dict)
-    missing_ranges: dict[Hashable, list[tuple[float, float]]] = field(default_factory=dict)
+    missing: dict[Hashable, MissingCodes] = field(default_factory=dict)
     lines: Sequence[int] | None = None
     named: bool = True
     value_labels: dict[Hashable, dict[object, str]] = field(default_factory=dict)

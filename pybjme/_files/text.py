@@ -5,12 +5,14 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
+from typing import Any
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._files.layout import CELL, Record, build_table, join_cells
-from pybjme._files.table import FileOptions, Table
+from pybjme._files.table import FileOptions, Log, Table
 from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
 from pybjme._wording import arg, show
 
@@ -22,6 +24,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Without a mark, UTF-16 and UTF-32 show by which of every four bytes are zeros.
+_ZEROS = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
+# The five bytes that this code page lacks stay distinct, as in Windows itself.
+_WINDOWS_1252: Any = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
 _SAMPLE = 100  # records that show the separator
 
 
@@ -51,16 +57,15 @@ def read_text(data: bytes, name: str, options: FileOptions) -> Table:
             "columns are respondents, or save only the columns that you need."
         )
     separator = separator or _find_separator(lines, name)
-    table = build_table(list(_records(lines, separator, name)), name, options.header_line)
     spelled = _SEPARATORS.get(separator, repr(separator))
-    table.notes.insert(0, f"Read {name}: {encoding} text, separated by {spelled}.")
-    table.warnings += warnings
-    return table
+    log = Log([f"Read {name}: {encoding} text, separated by {spelled}."], warnings)
+    return build_table(list(_records(lines, separator, name)), name, options.header_line, log)
 
 
 def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[str]]:
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    encoding = given or marked or _wide_encoding(data[:400]) or "utf-8"
+    zeros = "".join("0" if data[i:400:4].count(0) > len(data[:400]) / 10 else "x" for i in range(4))
+    encoding = given or marked or _ZEROS.get(zeros, "utf-8")
     try:
         return data.decode(encoding), encoding, []
     except LookupError:
@@ -76,8 +81,7 @@ def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[s
                 f"{arg.encoding}, or save it again as UTF-8."
             ) from None
     # Digits and separators are the same in every code page, so only names and text are at stake.
-    codecs.register_error("pybjme-as-is", _byte_as_is)
-    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="pybjme-as-is")
+    text, _ = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", _WINDOWS_1252)
     example = re.search(r"[\w ]{0,20}[^\x00-\x7f][\w ]{0,20}", text)
     warning = (
         f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. If "
@@ -85,24 +89,6 @@ def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[s
         f"{arg.encoding('cp1250')} or {arg.encoding('shift_jis')}."
     )
     return text, "cp1252", [warning]
-
-
-def _byte_as_is(error: UnicodeError) -> tuple[str, int]:
-    """Keep the five bytes that Windows-1252 lacks distinct, as Windows itself does."""
-    assert isinstance(error, UnicodeDecodeError)
-    return chr(error.object[error.start]), error.start + 1
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    """Recognise UTF-16 and UTF-32 without a mark by where their zero bytes are."""
-    zeros = tuple(start[i::4].count(0) > len(start) / 10 for i in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-    }
-    return patterns.get(zeros)
 
 
 def _checked(separator: str) -> str:
@@ -125,27 +111,22 @@ def _most_cells(lines: list[str], separator: str | None) -> int:
 
 def _find_separator(lines: list[str], name: str) -> str:
     """Choose the separator that gives rows of one length and the most plain cells."""
-    scores: dict[str, tuple[bool, bool, int, int]] = {}
+    scores, some_are_even = {}, False
     for separator in _SEPARATORS:
         rows = []
-        try:
+        with suppress(InputError):  # reported if this separator wins on the rows before the fault
             filled = (text for _, text in _records(lines, separator, name) if text.strip())
             for text in islice(filled, _SAMPLE):
                 rows.append(text.split(CELL))
-        except InputError:
-            pass  # reported if this separator wins on the rows before the fault
         width, n = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
         if width > 1 or sum(len(row) > 1 for row in rows) > len(rows) / 2:
             cells = Counter(cell for row in rows for cell in row[:200])
             plain = sum(k for cell, k in cells.items() if _is_plain(cell))
-            # Text is full of spaces, so they count only if every line has as many.
-            trusted = separator != " " or (
-                n == len(rows) and not any(s[1] for s in scores.values())
-            )
-            scores[separator] = (trusted, n == len(rows), plain, n)
-    if scores:
-        return max(scores, key=lambda s: (scores[s][0], *scores[s][2:]))
-    return ","
+            # Text is full of spaces, so they count only if they alone give rows of one length.
+            is_trusted = separator != " " or (n == len(rows) and not some_are_even)
+            some_are_even |= n == len(rows)
+            scores[separator] = (is_trusted, plain, n)
+    return max(scores, key=scores.__getitem__, default=",")
 
 
 def _is_plain(cell: str) -> bool:

@@ -1,112 +1,81 @@
 """A column's tally as answers: spellings merged, and blanks and missing codes taken out."""
 
-import math
-import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
+import numpy as np
+
 from pybjme._errors import InputError
-from pybjme._files.cells import Value, fold, parse
+from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse
 from pybjme._responses.selection import by_column
 from pybjme._responses.tally import Tally
-from pybjme._wording import arg
-
-# From a column's position and a value to where that value first occurs, for a message.
-Locate = Callable[[int, object], str]
+from pybjme._wording import Option, arg
 
 
-@dataclass(frozen=True)
-class MissingCodes:
-    """The codes of one column that were declared as "no answer"."""
-
-    codes: tuple[Value, ...] = ()
-    ranges: tuple[tuple[float, float], ...] = ()
-
-    def __contains__(self, value: Value) -> bool:
-        if isinstance(value, str):
-            return any(fold(value) == fold(code) for code in self.codes)
-        return value in self.codes or any(low <= value <= high for low, high in self.ranges)
-
-    def __bool__(self) -> bool:
-        return bool(self.codes or self.ranges)
-
-    def __or__(self, other: "MissingCodes") -> "MissingCodes":
-        return MissingCodes(
-            tuple(dict.fromkeys(self.codes + other.codes)),
-            tuple(dict.fromkeys(self.ranges + other.ranges)),
-        )
-
-    @classmethod
-    def of(cls, declared: Any, ranges: Iterable[tuple[float, float]] = ()) -> "MissingCodes":
-        """Read one code or a collection of codes."""
-        single = isinstance(declared, str | bytes) or not isinstance(declared, Iterable)
-        codes, ranges = [], list(ranges)
-        for code in [declared] if single or getattr(declared, "ndim", 1) == 0 else declared:
-            if callable(code) or (isinstance(code, Iterable) and not isinstance(code, str | bytes)):
-                raise InputError(
-                    f"{arg.missing} holds {code!r}. Give a code, a list of codes such as [-9, 99], "
-                    "or a dict of such lists by item."
-                )
-            value = parse(code)
-            if isinstance(value, float) and math.isinf(value):  # JSON has no infinity
-                largest = sys.float_info.max
-                ranges.append((largest, value) if value > 0 else (value, -largest))
-            elif value is not None:
-                codes.append(value)
-        return cls(tuple(dict.fromkeys(codes)), tuple(ranges))
-
-
-_NONE = MissingCodes()
-
-
-def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
-    """Return what the `missing=` argument declares for each column."""
-    if not isinstance(missing, Mapping):
-        return [MissingCodes.of(missing)] * len(names)
-    result = [MissingCodes()] * len(names)
-    for j, codes in by_column(missing, names, "missing"):
-        result[j] |= MissingCodes.of(codes)
-    return result
-
-
-@dataclass
 class Answers:
-    """What one column holds.
+    """What one column holds, without the missing codes that were `given` or are the file's `own`.
 
     Attributes
     ----------
     name, position
         The column's name, and its place in the table.
-    counts
-        Cells by answer.
     tally
         The cells as they were spelled.
+    locate
+        From a value to where it first occurs, for a message.
+    counts, texts, fractions
+        Cells by answer; and the answers that are not whole numbers.
     removed
         Cells by code, for the codes that were read as missing.
-    order
-        The declared order of the answers, if there is one.
-    order_is_given
-        The order comes from `categories=`, and not from the column's own levels.
     given, missing
         The missing codes in `missing=`; and all of them, with those that the file declares.
+    order, order_is_given
+        The declared order of the answers, and whether it is that of `categories=` or of levels.
     right, wrong
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
+    categories
+        The answers lowest first, once the column is known to be an item.
     """
 
-    name: Hashable
-    position: int
-    counts: dict[Any, int]
-    tally: Tally
-    removed: dict[Value, int] = field(default_factory=dict)
     order: Sequence[Value] | None = None
-    texts: list[str] = field(default_factory=list)
-    fractions: list[float] = field(default_factory=list)
-    order_is_given: bool = False
-    given: MissingCodes = _NONE
-    missing: MissingCodes = _NONE
+    order_is_given = False
     right: tuple[Value, ...] = ()
     wrong: tuple[Value, ...] = ()
+    categories: tuple[Value, ...] = ()
+
+    def __init__(
+        self,
+        name: Hashable,
+        position: int,
+        tally: Tally,
+        given: MissingCodes,
+        own: MissingCodes,
+        locate: Callable[[object], str],
+    ) -> None:
+        self.name, self.position, self.tally, self.locate = name, position, tally, locate
+        self.given, self.missing = given, given | own if own else given
+        self.removed: dict[Value, int] = {}
+        if tally.levels is not None:
+            self.order = [value for value in map(parse, tally.levels) if value is not None]
+        is_plain = not self.missing and set(map(type, tally.counts)) <= {int}
+        self.recount(tally.counts if is_plain else self._merge_spellings())
+
+    def _merge_spellings(self) -> dict[Value, int]:
+        counts: dict[Value, int] = {}
+        spelling: dict[Value, Value] = {}
+        # The commonest spelling names the answer; ties must not depend on the order of the rows.
+        for cell, n in sorted(self.tally.counts.items(), key=lambda pair: (-pair[1], str(pair[0]))):
+            value = parse(cell)
+            if value is None:
+                if isinstance(cell, str) and cell.strip():
+                    self.removed[cell.strip()] = self.removed.get(cell.strip(), 0) + n
+            elif value in self.missing:
+                self.removed[value] = self.removed.get(value, 0) + n
+            else:
+                value = spelling.setdefault(fold(value), value)
+                counts[value] = counts.get(value, 0) + n
+        return counts
 
     @property
     def total(self) -> int:
@@ -118,9 +87,19 @@ class Answers:
         """Whether every answer is a whole number."""
         return not (self.texts or self.fractions)
 
+    @property
+    def scale(self) -> frozenset[Value]:
+        """The answers, however they are spelled."""
+        return frozenset(map(fold, self.counts))
+
     def share(self, values: Iterable[Value]) -> float:
         """Return the share of the answers that are one of these."""
         return sum(self.counts[value] for value in values) / self.total
+
+    def outside(self, known: Iterable[Value]) -> list[Value]:
+        """Return the answers that are none of these."""
+        folded = set(map(fold, known))
+        return [value for value in self.counts if fold(value) not in folded]
 
     def recount(self, counts: dict[Any, int]) -> None:
         """Replace the answers."""
@@ -135,28 +114,65 @@ class Answers:
         self.recount({value: n for value, n in self.counts.items() if value not in self.missing})
 
 
-def interpret(
-    name: Hashable, position: int, tally: Tally, given: MissingCodes, own: MissingCodes = _NONE
-) -> Answers:
-    """Turn a tally of cells into one of answers, without the `given` and the file's `own` codes."""
-    missing = given | own if own else given
-    answers = Answers(name, position, {}, tally, given=given, missing=missing)
-    if tally.levels is not None:
-        answers.order = [value for value in map(parse, tally.levels) if value is not None]
-    if not missing and set(map(type, tally.counts)) <= {int}:
-        answers.counts = tally.counts
-        return answers
-    spelling: dict[Value, Value] = {}
-    # The commonest spelling names the answer; ties must not depend on the order of the rows.
-    for cell, n in sorted(tally.counts.items(), key=lambda pair: (-pair[1], str(pair[0]))):
-        value = parse(cell)
-        if value is None:
-            if isinstance(cell, str) and cell.strip():
-                answers.removed[cell.strip()] = answers.removed.get(cell.strip(), 0) + n
-        elif value in missing:
-            answers.removed[value] = answers.removed.get(value, 0) + n
-        else:
-            value = spelling.setdefault(fold(value), value)
-            answers.counts[value] = answers.counts.get(value, 0) + n
-    answers.recount(answers.counts)
-    return answers
+def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
+    """Return what the `missing=` argument declares for each column."""
+    if not isinstance(missing, Mapping):
+        return [MissingCodes.of(codes_in(missing, "missing"))] * len(names)
+    result = [NO_CODES] * len(names)
+    for j, codes in by_column(missing, names, "missing"):
+        result[j] |= MissingCodes.of(codes_in(codes, "missing"))
+    return result
+
+
+def codes_in(given: Any, option: str) -> tuple[Value, ...]:
+    """Read what an option gives for an item: one code or several, of which blanks do not count."""
+    cells = list(given) if _are_several(given) else [given]
+    is_nested = any(callable(cell) or _are_several(cell) for cell in cells)
+    if is_nested or (option == "key" and isinstance(given, Mapping)):
+        raise InputError(
+            f"{Option(option)} holds {given!r}. Give a code, a list of codes, or a dict of such "
+            "lists by item."
+        )
+    return tuple(dict.fromkeys(value for value in map(parse, cells) if value is not None))
+
+
+def _are_several(given: Any) -> bool:
+    return np.iterable(given) and not isinstance(given, str | bytes)
+
+
+def advise_missing(columns: Sequence[Answers], codes: Mapping[Answers, Iterable[Value]]) -> str:
+    """Write the `missing=` that adds some `codes` to those that `columns` were given.
+
+    A code is declared for all columns unless it is an answer in another one. So the advice
+    can be typed as it stands.
+    """
+    wanted = [
+        dict.fromkeys([*c.given.codes, *sorted(codes.get(c, ()), key=by_size)]) for c in columns
+    ]
+    every = {code: None for own in wanted for code in own}
+    answers: set[Value] = set()
+    for column, own in zip(columns, wanted, strict=True):
+        answers |= column.scale.difference(map(fold, own))
+    shared = sorted((code for code in every if fold(code) not in answers), key=by_size)
+    if len(shared) == len(every):
+        return f"{arg.missing(shared)}"
+    by_items: dict[str, list[Value]] = {"*": shared} if shared else {}
+    rest = [[code for code in own if fold(code) in answers] for own in wanted]
+    # Neighbours in the table have the same difference between their position and their place here.
+    runs = groupby(enumerate(columns), lambda pair: (rest[pair[0]], pair[1].position - pair[0]))
+    for (own_codes, _), run in runs:
+        if own_codes:
+            by_items |= dict.fromkeys(_selectors([str(c.name) for _, c in run]), own_codes)
+    return f"{arg.missing(by_items)}"
+
+
+def by_size(code: Value) -> tuple[bool, Value]:
+    """A key that sorts numbers before text."""
+    return isinstance(code, str), code
+
+
+def _selectors(names: list[str]) -> list[str]:
+    """Select neighbouring columns by a range, if their names allow it."""
+    ends = names[0] + names[-1]
+    is_range = len(names) > 2 and ":" not in ends and "," not in ends
+    return [f"{names[0]}:{names[-1]}"] if is_range else names

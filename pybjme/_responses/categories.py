@@ -7,9 +7,9 @@ from itertools import combinations
 
 from pybjme._errors import InputError
 from pybjme._files.cells import Value, fold
+from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES
-from pybjme._responses.answers import Answers, Locate
-from pybjme._responses.log import Log, advise_missing
+from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.scales import is_scale_word, standard_order
 from pybjme._wording import Option, arg, listing, show
 
@@ -17,7 +17,7 @@ _OPTION = re.compile(r"\(?[A-Ha-h]([.)]( .*)?)?")
 _MOST_ORDERS = 200  # that are compared in pairs
 
 
-def refuse_non_categories(column: Answers, locate: Locate) -> None:
+def refuse_non_categories(column: Answers) -> None:
     """Refuse dates, fractions and too many different values."""
     item = f"Item {show(column.name)}"
     if column.tally.is_time:
@@ -25,7 +25,7 @@ def refuse_non_categories(column: Answers, locate: Locate) -> None:
     if column.fractions and column.order is None and not column.right:
         if math.isinf(value := max(column.fractions, key=abs)):
             raise InputError(
-                f"{item} holds {value}{locate(column.position, value)}, an infinite value. Replace "
+                f"{item} holds {value}{column.locate(value)}, an infinite value. Replace "
                 "it with the answer, or with a blank if there is none."
             )
         value = column.fractions[0]
@@ -36,7 +36,7 @@ def refuse_non_categories(column: Answers, locate: Locate) -> None:
             f"choose the items with {arg.items}."
         )
         raise InputError(
-            f"{item} holds {value:.10g}{locate(column.position, value)}, which is not a whole "
+            f"{item} holds {value:.10g}{column.locate(value)}, which is not a whole "
             f"number. {cure} If the scale has such steps, list them in {arg.categories}."
         )
     if column.tally.many:
@@ -56,28 +56,26 @@ def _too_many_categories(column: Answers) -> InputError:
     )
 
 
-def categories_of(column: Answers, columns: list[Answers], locate: Locate) -> tuple[Value, ...]:
+def categories_of(column: Answers, columns: list[Answers]) -> tuple[Value, ...]:
     """Return an item's answers, lowest first. Advice is written with all `columns` in view."""
     if len(column.counts) > MAX_CATEGORIES:
         raise _too_many_categories(column)
     if column.order is not None:
-        return _as_declared(column, column.order, columns, locate)
+        return _as_declared(column, column.order, columns)
     if not column.texts:
         return tuple(sorted(column.counts))
     if order := standard_order(frozenset(column.counts)):
         return order
-    raise _unknown_order(column, columns, locate)
+    raise _unknown_order(column, columns)
 
 
-def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> InputError:
+def _unknown_order(column: Answers, columns: list[Answers]) -> InputError:
     item = f"Item {show(column.name)}"
     if len(column.texts) < len(column.counts) and column.share(column.texts) <= 0.5:
         text = column.texts[0]
-        among_numbers = {
-            c.position: column.texts for c in columns if c.texts and c.share(c.texts) <= 0.5
-        }
+        among_numbers = {c: column.texts for c in columns if c.texts and c.share(c.texts) <= 0.5}
         return InputError(
-            f"{item} holds the text {show(text)}{locate(column.position, text)} among numbers. If "
+            f"{item} holds the text {show(text)}{column.locate(text)} among numbers. If "
             f'it means "no answer", declare it with {advise_missing(columns, among_numbers)}; '
             "otherwise correct it."
         )
@@ -92,7 +90,7 @@ def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> I
     advice = f"{arg.missing}"
     if len(rest) > 1 and standard_order(rest):
         alike = [c for c in columns if not rest.isdisjoint(c.counts)]
-        advice = advise_missing(columns, {c.position: set(odd) & set(c.counts) for c in alike})
+        advice = advise_missing(columns, {c: set(odd) & set(c.counts) for c in alike})
     return InputError(
         f"{item} has text answers whose order is not known: {listing(column.counts, 20)}. List "
         f'them lowest first in {Option("categories", "[...]")}, and declare any that mean "no '
@@ -102,26 +100,22 @@ def _unknown_order(column: Answers, columns: list[Answers], locate: Locate) -> I
 
 
 def _as_declared(
-    column: Answers, order: Sequence[Value], columns: list[Answers], locate: Locate
+    column: Answers, order: Sequence[Value], columns: list[Answers]
 ) -> tuple[Value, ...]:
     if not order:
         raise InputError(
             f"The order of the categories of {show(column.name)} differs between parts of the "
             f"data. Give it with {arg.categories}."
         )
-    known = {fold(value): value for value in order}
-    for value in column.counts:
-        if fold(value) not in known:
-            advice = advise_missing(
-                columns, {c.position: [value] for c in columns if c.order == order}
-            )
-            raise InputError(
-                f"Item {show(column.name)} has the answer {show(value)}"
-                f"{locate(column.position, value)}, which is not among its categories, "
-                f"{listing(order)}. Add it to {arg.categories}, or declare it with {advice}."
-            )
-    used = set(map(fold, column.counts))
-    return tuple(value for key, value in known.items() if key in used)
+    for value in column.outside(order):
+        advice = advise_missing(columns, {c: [value] for c in columns if c.order == order})
+        raise InputError(
+            f"Item {show(column.name)} has the answer {show(value)}{column.locate(value)}, which "
+            f"is not among its categories, {listing(order)}. Add it to {arg.categories}, or "
+            f"declare it with {advice}."
+        )
+    used = column.scale
+    return tuple(value for key, value in {fold(v): v for v in order}.items() if key in used)
 
 
 def check_levels(items: list[Answers], log: Log) -> None:
@@ -133,7 +127,7 @@ def check_levels(items: list[Answers], log: Log) -> None:
     groups: dict[tuple[Value, ...], list[Answers]] = {}
     for column in items:
         if column.order and not column.order_is_given:
-            used = set(map(fold, column.counts))
+            used = column.scale
             groups.setdefault(tuple(v for v in column.order if fold(v) in used), []).append(column)
     for first, second in combinations(list(groups)[:_MOST_ORDERS], 2):
         if not _agree(first, second):
@@ -152,7 +146,7 @@ def check_levels(items: list[Answers], log: Log) -> None:
     for order, columns in groups.items():
         usual = standard_order(frozenset(order)) if columns[0].texts else None
         if usual and not _agree(order, usual):
-            log.warn(
+            log.warnings.append(
                 f"The levels of {listing((column.name for column in columns), 6)} are ordered "
                 f"{_chain(order)}, and were fitted so. For their usual order give "
                 f"{arg.categories(list(usual))}."

@@ -1,7 +1,7 @@
 """What the items and their categories are."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
+from pybjme._files.cells import MissingCodes, fold, parse
 from pybjme._limits import MAX_CATEGORIES
+from pybjme._wording import show
 
 # A float is a category only where it was declared as one, as on a scale of half points.
 Category = int | str | bool | float
@@ -65,23 +67,44 @@ class Codebook:
         """The options that score 1, for the multiple-choice items."""
         return {item: key.right for item, key in self.keys.items()}
 
+    def missing_of(self, j: int) -> MissingCodes:
+        """Return the codes that are missing in item j."""
+        item = self.items[j]
+        return MissingCodes(self.missing.get(item, ()), self.missing_ranges.get(item, ()))
+
+    def answers_of(self, j: int) -> dict[Category, int]:
+        """Return the answers that item j can have, each with its category number plus 1."""
+        codes = {category: c for c, category in enumerate(self.categories[j], start=1)}
+        if key := self.keys.get(self.items[j]):
+            scores = dict.fromkeys(key.wrong, 0) | dict.fromkeys(key.right, 1)
+            return {option: codes[score] for option, score in scores.items() if score in codes}
+        return codes
+
+    def encode(self, j: int, cells: Collection[Any]) -> list[int]:
+        """Return the codes of some cells of item j: 0 if missing, else the category plus 1."""
+        answers, missing = self.answers_of(j), self.missing_of(j)
+        if not missing and list(cells) == list(answers):
+            return list(answers.values())
+        known = {fold(answer): code for answer, code in answers.items()}
+        try:
+            return [0 if v is None or v in missing else known[fold(v)] for v in map(parse, cells)]
+        except KeyError as error:
+            raise InputError(
+                f"Item {show(self.items[j])} has the code {show(error.args[0])}, which it did not "
+                "have when the data were opened. Read them again."
+            ) from None
+
     def of_columns(self, columns: list[int]) -> "Codebook":
         """Return the codebook of some of the items."""
         items = tuple(self.items[j] for j in columns)
-
-        def kept(by_item: dict[Hashable, Any]) -> dict[Hashable, Any]:
-            return {item: by_item[item] for item in items if item in by_item}
-
-        return replace(
-            self,
-            items=items,
-            categories=tuple(self.categories[j] for j in columns),
-            labels=kept(self.labels),
-            missing=kept(self.missing),
-            missing_ranges=kept(self.missing_ranges),
-            keys=kept(self.keys),
-            positions=self.positions and tuple(self.positions[j] for j in columns),
-        )
+        kept: dict[str, Any] = {
+            name: {item: own[item] for item in items if item in own}
+            for name, own in vars(self).items()
+            if isinstance(own, dict)
+        }
+        categories = tuple(self.categories[j] for j in columns)
+        positions = self.positions and tuple(self.positions[j] for j in columns)
+        return replace(self, items=items, categories=categories, positions=positions, **kept)
 
     def to_json(self) -> dict[str, Any]:
         """Return the codebook as strict JSON data, as docs/file-format.md describes it."""

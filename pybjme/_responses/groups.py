@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
-from pybjme._files.cells import parse
+from pybjme._files.cells import NO_CODES, parse
 from pybjme._limits import MAX_GROUPS
 from pybjme._responses.respondents import Place, Respondents, column_named
 from pybjme._responses.sources import Source
@@ -76,7 +76,8 @@ def _labels_in(source: Source, position: int) -> Any:
     """One group a row, by the file's value labels where it has them."""
     name, column = source.names[position], source.column(position)
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        texts, declared = source.about.value_labels.get(name, {}), source.user_missing(position)
+        texts = source.about.value_labels.get(name, {})
+        declared = source.about.missing.get(name, NO_CODES)
         cells = {cell: parse(cell) for cell in column.dropna().unique()}
         cells = {c: v for c, v in cells.items() if v is not None and v not in declared}
         column = column.map({c: texts.get(v, v) for c, v in cells.items()})

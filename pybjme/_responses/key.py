@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import Value, fold, parse
-from pybjme._responses.answers import Answers
-from pybjme._responses.log import Log
+from pybjme._files.cells import fold
+from pybjme._files.table import Log
+from pybjme._responses.answers import Answers, codes_in
 from pybjme._responses.scales import is_list
 from pybjme._responses.selection import by_column
 from pybjme._wording import arg, count, listing, show
@@ -20,7 +20,7 @@ def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> 
     """Apply a key that names its items, and return their positions."""
     if not _has_names(key):
         return set()
-    right = {j: _options(options) for j, options in by_column(dict(key), names, "key")}
+    right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
     for column in columns:
         column.right = right.get(column.position, ())
     return set(right)
@@ -46,24 +46,13 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
             f"for each, choose the items with {arg.items}, or give the key by item."
         )
     for column, options in zip(items, entries, strict=True):
-        column.right = _options(options)
+        column.right = codes_in(options, "key")
 
 
 def _has_names(key: Any) -> bool:
     if isinstance(key, pd.Series):
         return not isinstance(key.index, pd.RangeIndex)
     return isinstance(key, Mapping)
-
-
-def _options(entry: Any) -> tuple[Value, ...]:
-    """One item's right options. A blank entry leaves the item as it is."""
-    several = isinstance(entry, Iterable) and not isinstance(entry, str | bytes)
-    if isinstance(entry, Mapping) or (several and any(map(is_list, entry))):
-        raise InputError(
-            f"{arg.key} holds {entry!r}. Give an item's right option, or a list of them."
-        )
-    values = map(parse, entry if several else [entry])
-    return tuple(dict.fromkeys(value for value in values if value is not None))
 
 
 def score_choices(items: list[Answers], log: Log) -> None:
@@ -85,7 +74,7 @@ def score_choices(items: list[Answers], log: Log) -> None:
         column.order = None
     shown = [f"{column.name}: {' or '.join(map(str, column.right))}" for column in keyed[:12]]
     wrong = sorted({value for column in keyed for value in column.wrong}, key=str)
-    log.note(
+    log.notes.append(
         f"Scored {count(len(keyed), 'item')} 1 for the right option ({', '.join(shown)}"
         f"{', ...' if keyed[12:] else ''}) and 0 for any other of {listing(wrong)}."
     )
@@ -97,7 +86,7 @@ def _check_key(keyed: list[Answers], log: Log) -> None:
     unchosen = [
         column
         for column in keyed
-        if column.counts and set(map(fold, column.counts)).isdisjoint(map(fold, column.right))
+        if column.counts and column.scale.isdisjoint(map(fold, column.right))
     ]
     for column in unchosen:
         if answers.isdisjoint(map(fold, column.right)) and len(unchosen) > len(keyed) / 2:
@@ -108,7 +97,7 @@ def _check_key(keyed: list[Answers], log: Log) -> None:
             )
     if unchosen:
         pairs = [f"{listing(column.right)} for {show(column.name)}" for column in unchosen[:12]]
-        log.warn(
+        log.warnings.append(
             f"Nobody chose the option that {arg.key} calls right: {'; '.join(pairs)}. Check the "
             "key."
         )

@@ -21,7 +21,7 @@ _MARKS = frozenset("0123456789ABCDEFGHXabcdefghx.*_- ")  # that stand for one an
 def explain_refusal(message: str, source: Source, columns: list[Answers]) -> str:
     """Name the table's layout, where that is the cause of a refusal."""
     layout = _matrix(source, columns) or _answer_strings(columns) or _option_columns(columns)
-    hint = long_hint(source.names) or transposed_hint(len(source.index()), len(columns))
+    hint = long_hint(source.names) or transposed_hint(len(source.index), len(columns))
     return layout or Message(" ").join(filter(None, [message, hint]))
 
 
@@ -52,7 +52,7 @@ def _matrix(source: Source, columns: list[Answers]) -> str | None:
     numeric = [column for column in columns if column.counts and not column.texts]
     n = len(numeric)
     # Rows of means, standard deviations and sample sizes may follow the matrix.
-    if not 2 < n <= min(len(source.index()), _LARGEST_MATRIX) or len(source.index()) > n + 3:
+    if not 2 < n <= min(len(source.index), _LARGEST_MATRIX) or len(source.index) > n + 3:
         return None
     if not any(column.fractions for column in numeric):
         return None

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
+from pybjme._files.table import Table
+
 
 def _word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -94,10 +96,8 @@ def has_hint(name: Hashable) -> bool:
 class Names:
     """The names of all columns, which show which of them are numbered as items are."""
 
-    def __init__(
-        self, names: Sequence[Hashable], labels: dict[Hashable, str], metadata: frozenset[Hashable]
-    ) -> None:
-        self.names, self.labels, self._metadata = names, labels, metadata
+    def __init__(self, names: Sequence[Hashable], about: Table) -> None:
+        self.names, self.labels, self._metadata = names, about.labels, about.metadata
         texts = [str(name) for name in names]
         self.stems = [re.sub(r"\d+([_.]?[rR])?$|\d+", "#", text) for text in texts]
         sizes = Counter(self.stems)

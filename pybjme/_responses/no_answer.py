@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 
 from pybjme._files.cells import Value, fold, parse
-from pybjme._responses.answers import Answers
-from pybjme._responses.log import Log, advise_missing
+from pybjme._files.table import Log
+from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.scales import stated_number
 from pybjme._wording import arg, count, listing, show
 
@@ -51,14 +51,14 @@ def believe_labels(
                 quoted = show(code) if code not in labels else f"{code} = {show(labels[code])}"
                 cells[quoted] += column.counts[code]
                 items.setdefault(quoted, []).append(column.name)
-        believed[column.position] = [code for code in found if code in column.counts]
+        believed[column] = [code for code in found if code in column.counts]
         column.remove(found)
     if cells:
         found_in = [
             f"{quoted} ({count(n, 'cell')}, in {listing(items[quoted], 6)})"
             for quoted, n in cells.most_common(8)
         ]
-        log.warn(
+        log.warnings.append(
             f'Read as missing, since the label says "no answer": {"; ".join(found_in)}. If it is a '
             f"step of the scale, list the item's answers in {arg.categories}; to confirm it as "
             f"missing, give {advise_missing(columns, believed)}."

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._responses.answers import Answers
-from pybjme._responses.codebook import Codebook
-from pybjme._responses.log import Log, advise_missing
+from pybjme._files.table import Log
+from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.parts import Codes, Part, map_parts, spread_out
 from pybjme._responses.sources import Source
 from pybjme._wording import count, show
@@ -24,15 +23,13 @@ _PREVIEWS = {
 }
 
 
-def check_zero_rows(
-    items: Sequence[Answers], codebook: Codebook, parts: Sequence[Part], log: Log
-) -> None:
+def check_zero_rows(items: Sequence[Answers], parts: Sequence[Part], log: Log) -> None:
     """Warn of rows of zeros, if hardly any other row comes close to them.
 
     Where "never" throughout is an honest answer, many others say it nearly throughout. A sample of
     the rows decides whether all are gone through.
     """
-    from_zero = np.array([c[0] == 0 and c[0] is not False for c in codebook.categories])
+    from_zero = np.array([c.categories[0] == 0 and c.categories[0] is not False for c in items])
     if from_zero.sum() < _FEWEST_ANSWERS:
         return
     count_rows = partial(_count_rows, from_zero=from_zero)
@@ -43,11 +40,11 @@ def check_zero_rows(
     if not _stand_out(found):
         return
     n_rows, _, n_cells = found.tolist()
-    zeros = {item.position: item.counts.get(0, 0) for item in items if not item.right}
+    zeros = {item: item.counts.get(0, 0) for item in items if not item.right}
     cure = "remove their rows"
     if sum(zeros.values()) == n_cells:
-        cure += f" or give {advise_missing(items, {j: [0] for j in zeros})}"
-    log.warn(
+        cure += f" or give {advise_missing(items, {item: [0] for item in zeros})}"
+    log.warnings.append(
         f"{count(n_rows, 'row')} have the code 0 for every item, and hardly any other row comes "
         "close. They were fitted as answers, which inflates all correlations. If these "
         f"respondents were absent, {cure}."
@@ -74,13 +71,13 @@ def _count_rows(codes: Codes, from_zero: NDArray[np.bool_], most: int = 0) -> ND
     return found
 
 
-def check_previews(source: Source, log: Log) -> None:
+def check_previews(source: Source) -> None:
     """Warn of the rows that a survey's own authors made in trying it."""
     for name, marks in _PREVIEWS.items():
         if name in source.names:
             column = source.column(source.names.index(name))
             if len(rows := np.flatnonzero(column.isin(marks))):
-                log.warn(
+                source.about.log.warnings.append(
                     f"{count(len(rows), 'row')} of previews, tests or spam stayed among the "
                     f"respondents: {show(name)} is {show(column.iloc[rows[0]])} (first in "
                     f"{source.place(int(rows[0]))}). Remove these rows from the data."

@@ -3,7 +3,6 @@
 import mmap
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from pybjme._errors import InputError
-from pybjme._files.formats import map_array, read_table, reading
-from pybjme._files.parquet import is_parquet, open_parquet, parquet_files
-from pybjme._files.table import FileOptions, Table
+from pybjme._files.formats import read_table, reading
+from pybjme._files.parquet import first_bytes, open_parquet, parquet_files
+from pybjme._files.table import FileOptions, Log, Table
 from pybjme._naming import item_names
 from pybjme._paths import as_path
-from pybjme._responses.sources import BlockSource, DaskSource, MemorySource, Source, take
+from pybjme._responses.sources import DaskSource, MemorySource, Source, take
 from pybjme._wording import DATA_FRAME, count
 
 # The largest block of a table on disk.
@@ -33,9 +32,7 @@ def open_source(data: Any, options: FileOptions) -> Source:
     if hasattr(type(data), "read"):
         name = Path(str(getattr(data, "name", "the file"))).name
         with reading(name):
-            content = data.read()
-            content = content.encode() if isinstance(content, str) else content
-            return _from_table(read_table(content, name, options))
+            return _from_content(data.read(), name, options)
     options.allow("data that is not a file")
     library = type(data).__module__.partition(".")[0]
     if library in ("dask", "dask_expr"):
@@ -54,8 +51,7 @@ def open_source(data: Any, options: FileOptions) -> Source:
         data = _from_python(data)
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         data = pd.DataFrame({name: pd.Series(data[name].tolist()) for name in data.dtype.names})
-    _refuse_shape(data.ndim)
-    return _from_table(Table(data)) if isinstance(data, pd.DataFrame) else _from_array(data, [])
+    return MemorySource(data, Table()) if isinstance(data, pd.DataFrame) else _from_array(data)
 
 
 def _refuse_shape(n_dimensions: int) -> None:
@@ -67,7 +63,8 @@ def _refuse_shape(n_dimensions: int) -> None:
         )
 
 
-def _from_table(table: Table) -> Source:
+def _from_content(content: bytes | str, name: str, options: FileOptions) -> Source:
+    table = read_table(content.encode() if isinstance(content, str) else content, name, options)
     return MemorySource(table.frame, table)
 
 
@@ -117,39 +114,32 @@ def _from_polars(data: Any) -> Any:
     return pd.DataFrame(columns)
 
 
-@dataclass(frozen=True)
-class _MappedRows:
-    """Rows of an array file. Mapping it anew for each read lets the system drop the pages."""
-
-    path: str
-    dtype: np.dtype[Any]
-    offset: int
-    shape: tuple[int, ...]
-    order: Any
-    rows: slice
-
-    def __call__(self, positions: list[int]) -> Any:
-        with reading(self.path):
-            cells = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-        return take(np.asarray(cells[self.rows]), positions)
+def _block_rows(width: int) -> int:
+    return max(1, min(BLOCK_ROWS, BLOCK_CELLS // max(1, width)))
 
 
-def _from_array(array: NDArray[Any], notes: list[str]) -> Source:
-    about = Table(pd.DataFrame(), notes, named=False)
-    n, width = array.shape
-    size = max(1, min(BLOCK_ROWS, BLOCK_CELLS // max(1, width)))
-    if not isinstance(array, np.memmap) or n <= size:
+def _read_mapped(path: str, layout: tuple[Any, ...], rows: slice, positions: list[int]) -> Any:
+    """Read rows of an array file. Mapping it anew for each read lets the system drop the pages."""
+    with reading(path):
+        cells = np.memmap(path, *layout)
+    return take(np.asarray(cells[rows]), positions)
+
+
+def _from_array(array: NDArray[Any], *notes: str) -> Source:
+    _refuse_shape(array.ndim)
+    about, size = Table(log=Log([*notes]), named=False), _block_rows(array.shape[1])
+    if not isinstance(array, np.memmap) or len(array) <= size:
         return MemorySource(array if np.ma.isMaskedArray(array) else np.asarray(array), about)
-    runs = [slice(start, min(start + size, n)) for start in range(0, n, size)]
+    runs = [slice(start, start + size) for start in range(0, len(array), size)]
     path = str(array.filename)
     # A view or a copy-on-write map differs from its file, so it is read through itself.
     if isinstance(array.base, mmap.mmap) and array.mode != "c" and os.path.isfile(path):
         order = "C" if array.flags.c_contiguous else "F"
-        layout = (path, array.dtype, array.offset, array.shape, order)
-        blocks: list[Any] = [_MappedRows(*layout, rows) for rows in runs]
+        layout = (array.dtype, "r", array.offset, array.shape, order)
+        blocks = [partial(_read_mapped, path, layout, rows) for rows in runs]
     else:
         blocks = [partial(take, np.asarray(array[rows])) for rows in runs]
-    return BlockSource(item_names(width), about, blocks, [r.stop - r.start for r in runs])
+    return Source(item_names(array.shape[1]), about, blocks)
 
 
 def _open_path(text: str, options: FileOptions) -> Source:
@@ -160,32 +150,14 @@ def _open_path(text: str, options: FileOptions) -> Source:
         )
     path = as_path(text)
     with reading(path):
+        if files := parquet_files(path):
+            options.allow("Parquet")
+            names, blocks, index = open_parquet(files, _block_rows)
+            log = Log([f"Read {path.name}: Parquet, {count(len(files), 'file')}."])
+            return Source(names, Table(log=log), blocks, index)
         if path.is_dir():
-            if not (files := parquet_files(path)):
-                raise InputError(f"{path} is a folder without Parquet files. Name a file in it.")
-            return _from_parquet(files, path.name, options)
-        if path.is_file():  # a pipe can be read only once
-            if is_parquet(path):
-                return _from_parquet([path], path.name, options)
-            if (array := map_array(path)) is not None:
-                options.allow("a .npy file")
-                _refuse_shape(array.ndim)
-                return _from_array(array, [f"Read {path.name}: a NumPy array."])
-        return _from_table(read_table(path.read_bytes(), path.name, options))
-
-
-def _from_parquet(files: list[Path], name: str, options: FileOptions) -> Source:
-    options.allow("Parquet")
-    table = open_parquet(files, BLOCK_CELLS, BLOCK_ROWS)
-    about = Table(pd.DataFrame(), [f"Read {name}: Parquet, {count(len(files), 'file')}."])
-    width, index = len(table.names) - table.n_index, table.index
-    sizes = [block.n_rows for block in table.blocks]
-    labels: pd.Index | None = index
-    if table.n_index and sizes:
-        stored = list(range(width, len(table.names)))
-        frame = pd.concat([read(stored) for read in table.blocks], ignore_index=True)
-        levels = [None if key.startswith("__") else key for key in table.names[width:]]
-        labels = frame.set_index(table.names[width:]).index.set_names(levels)
-        if levels == [None] and len(files) > 1 and not labels.is_unique:
-            labels = None  # each file's own row numbers
-    return BlockSource(table.names[:width], about, table.blocks, sizes, labels)
+            raise InputError(f"{path} is a folder without Parquet files. Name a file in it.")
+        if first_bytes(path) == b"\x93NUMPY":
+            options.allow("a .npy file")
+            return _from_array(np.load(path, mmap_mode="r"), f"Read {path.name}: a NumPy array.")
+        return _from_content(path.read_bytes(), path.name, options)

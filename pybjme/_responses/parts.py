@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,20 +13,6 @@ from scipy.sparse import csr_array
 # that the dense and the sparse form are the same matrix.
 Codes = NDArray[np.int8] | csr_array
 Result = TypeVar("Result")
-
-
-class Part(Protocol):
-    """A run of consecutive respondents. It can be pickled, so that a worker can load it.
-
-    A part of a Dask collection also has `delayed`, a `dask.delayed` of its codes.
-    """
-
-    @property
-    def n_rows(self) -> int:
-        """The number of respondents."""
-
-    def load(self) -> Codes:
-        """Return the codes, shape (n_rows, J)."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +51,11 @@ class DaskPart:
         return self.delayed.compute()
 
 
+# A run of consecutive respondents. It can be pickled, so that a worker can load it.
+Part = MemoryPart | LazyPart | DaskPart
+Parts = tuple[Part, ...]
+
+
 def dense(codes: Codes) -> NDArray[np.int8]:
     """Return codes in the dense form."""
     return codes if isinstance(codes, np.ndarray) else codes.toarray()
@@ -78,14 +70,52 @@ def map_parts(
     function: Callable[..., Result], parts: Sequence[Part], *by_part: Any
 ) -> list[Result]:
     """Call a function on each part's codes, and its entry of each list; on Dask, where they are."""
-    calls = list(zip(parts, *by_part, strict=True))
-    if not hasattr(parts[0], "delayed"):
+    calls: list[Any] = list(zip(parts, *by_part, strict=True))
+    if not isinstance(parts[0], DaskPart):
         return [function(part.load(), *rest) for part, *rest in calls]
     import dask
 
-    return list(
-        dask.compute(*(dask.delayed(function)(part.delayed, *rest) for part, *rest in calls))
-    )
+    tasks = (dask.delayed(function)(part.delayed, *rest) for part, *rest in calls)
+    return list(dask.compute(*tasks))
+
+
+def recode(parts: Sequence[Part], columns: list[int], codes: Iterable[Sequence[int]]) -> Parts:
+    """Make item j of old column `columns[j]` (-1 for none), with `codes[j]` for its categories.
+
+    Each part keeps its layout, and stays as lazy as it was.
+    """
+    table = np.zeros((len(columns), 128), dtype=np.int8)
+    for j, new in enumerate(codes):
+        table[j, 1 : len(new) + 1] = new
+    return tuple(_then(partial(_recoded, columns, table), part) for part in parts)
+
+
+def _then(change: Callable[[Codes], Codes], part: Part) -> Part:
+    if isinstance(part, DaskPart):
+        import dask
+
+        return DaskPart(dask.delayed(change)(part.delayed), part.n_rows)
+    lazy = LazyPart(partial(_load_and, change, part), part.n_rows)
+    return MemoryPart(lazy.load()) if isinstance(part, MemoryPart) else lazy
+
+
+def _load_and(change: Callable[[Codes], Codes], part: Part) -> Codes:
+    return change(part.load())
+
+
+def _recoded(columns: list[int], table: NDArray[np.int8], codes: Codes) -> Codes:
+    n, width = codes.shape
+    if isinstance(codes, np.ndarray):
+        result = np.empty((n, len(columns)), dtype=np.int8)
+        for j, column in enumerate(columns):
+            result[:, j] = table[j, codes[:, column]]
+        return result
+    # Column -1 is a further, empty one.
+    new = csr_array((codes.data, codes.indices, codes.indptr), shape=(n, width + 1))[:, columns]
+    new.data = table[new.indices, new.data]
+    new.eliminate_zeros()
+    new.sort_indices()
+    return new
 
 
 def spread_out(n: int, most: int) -> list[int]:

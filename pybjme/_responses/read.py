@@ -1,30 +1,33 @@
 """The one path from any source to `Responses`: tally, decide the codebook, encode."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from pybjme._errors import InputError
-from pybjme._files.table import FileOptions
-from pybjme._limits import MAX_COLUMNS, MAX_ITEMS
+from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
-from pybjme._responses.deciding import ItemOptions, answers_in, decide, make_codebook
-from pybjme._responses.encoding import Recoding
+from pybjme._responses.answers import Answers
+from pybjme._responses.deciding import answers_in, decide, make_codebook
 from pybjme._responses.groups import groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
-from pybjme._responses.log import Log
-from pybjme._responses.long import long_roles, read_long
+from pybjme._responses.long import LongCells
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
+from pybjme._responses.options import Options, refuse_unknown
+from pybjme._responses.parts import recode
 from pybjme._responses.respondents import (
     Respondents,
     column_named,
     empty_row_notes,
     label_respondents,
+    names_a_column,
     too_late,
 )
-from pybjme._responses.responses import Responses, labelled, with_groups
-from pybjme._responses.selection import Columns, refuse_repeated_names, refuse_unknown
+from pybjme._responses.responses import Responses
+from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import Source
 from pybjme._responses.weights import weights_of
 from pybjme._wording import arg, listing, show
@@ -116,21 +119,15 @@ def read_responses(
     >>> read_responses({"id": ["a", "b", "c"], "q1": [1, 2, 9], "q2": [2, 1, 2]}, missing=9)
     <Responses: 3 respondents, 2 items>
     """
+    given = locals()
     # Unless items are chosen, all columns but the ids and the weights count as items.
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
-    file_options = FileOptions(sheet, table, separator, encoding, header_line, max_columns)
-    options = ItemOptions(items, missing, categories, key)
-    roles = long_roles(long, respondent, item_column, response_column)
+    options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
     if isinstance(source, Responses):
-        file_options.allow("Responses")
-        late = {"missing": missing, "categories": categories, "key": key, "respondent": respondent}
-        read = _narrow(source, items, weights, late | {"long": long or None})
-        read = with_groups(read, groups)
-    elif roles:
-        read = read_long(open_source(source, file_options), roles, options, weights, groups)
-        read = _narrow(read, None, None, {})
+        read = _narrow(source, options)
     else:
-        read = _read(open_source(source, file_options), options, weights, respondent, groups)
+        read = (read_long if long else _read_wide)(open_source(source, options), options)
+    _refuse_too_few(read.items)
     return labelled(read, labels)
 
 
@@ -140,78 +137,119 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
     return read_responses(source, **reading)
 
 
-def _read(
-    source: Source, options: ItemOptions, weights: Any, respondent: Any, groups: Any
-) -> Responses:
-    names, about = source.names, source.about
-    log, columns = Log.of(about), Columns(names)
-    id_position = None if respondent is None else columns.find(respondent, "respondent")
-    weight_position = column_named(weights, "weights", source)
-    roles = (id_position, weight_position, column_named(groups, "groups", source))
-    wanted = range(len(names)) if options.items is None else columns.select(options.items)
-    positions = [j for j in wanted if j not in roles]
-    if not positions:
-        raise InputError("The data have no columns of answers. Give one column for each item.")
-
-    answers = answers_in(source, positions, options.missing)
+def _read_wide(source: Source, options: Options) -> Responses:
+    names, about, log, respondent = source.names, source.about, source.about.log, options.respondent
+    id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
+    roles = [column_named(vars(options)[name], name, source) for name in ("weights", "groups")]
+    answers = answers_in(source, options, id_position, *roles)
     try:
-        decision = decide(answers, names, about, options, log, source.locate)
-        if decision.shortage:
-            one_column = f" Give {arg.separator} if the file has more columns." * (len(names) == 1)
-            raise InputError(
-                f"{decision.shortage} Check the data, or choose the items with {arg.items}."
-                f"{one_column if about.lines else ''}"
-            )
+        reasons = decide(answers, source, options)
+        items = [column for column in answers if column.categories]
+        left_out = [f"{show(names[j])} ({reason})" for j, reason in reasons.items()]
+        is_unsplit = len(names) == 1 and bool(about.lines)
+        _refuse_too_few([item.name for item in items], left_out, is_unsplit)
     except InputError as error:
         raise InputError(explain_refusal(str(error), source, answers)) from None
     if hint := long_hint(names):
-        log.warn(f"The columns {listing(names)} were read as a wide table. {hint}")
-    kept = [item.position for item in decision.items]
-    used = {names[j] for j in kept}
+        log.warnings.append(f"The columns {listing(names)} were read as a wide table. {hint}")
+    kept, used = [item.position for item in items], {item.name for item in items}
     refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
 
-    others = sorted(set(range(len(names))).difference(kept, roles[1:]))
-    if unused := sorted(set(others).difference(positions, [id_position])):
-        log.note(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
-    index, id_column = label_respondents(source, id_position, others, decision.id_positions, log)
+    others = sorted(set(range(len(names))).difference(kept, roles))
+    if unused := sorted(set(others).difference((c.position for c in answers), [id_position])):
+        log.notes.append(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
+    ids = [j for j, reason in reasons.items() if reason in ("ids", "row names")]
+    index, id_column = label_respondents(source, id_position, others, ids)
     respondents = Respondents(index, source)
-    weights = weights_of(weights, respondents)
-    if weight_position is not None:
+    weights = weights_of(options.weights, respondents)
+    if weights is not None and roles[0] is not None:
         span = f"from {weights.min():.7g} to {weights.max():.7g}"
-        log.note(f"Respondents are weighted by {show(names[weight_position])}, {span}.")
-    codebook = make_codebook(decision.items, decision.categories, about.labels)
+        log.notes.append(f"Respondents are weighted by {show(names[roles[0]])}, {span}.")
+    codebook = make_codebook(items, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
     parts = source.parts(kept, codebook)
     log.notes += empty_row_notes(parts, index)
-    check_zero_rows(decision.items, codebook, parts, log)
-    check_previews(source, log)
-    found = groups_of(groups, respondents)
+    check_zero_rows(items, parts, log)
+    check_previews(source)
+    groups = groups_of(options.groups, respondents)
     return Responses(
-        codebook, parts, index, *log.close(), weights, groups=found, _is_named=about.named
+        codebook, parts, index, *log.close(), weights, groups=groups, _is_named=about.named
     )
 
 
-def _narrow(responses: Responses, items: Any, weights: Any, late: dict[str, Any]) -> Responses:
+def read_long(source: Source, options: Options) -> Responses:
+    """Read data with one row for each answer, however few of their items vary."""
+    cells, log = LongCells(source, options), source.about.log
+    answers, who = answers_in(cells, options), cells.respondents
+    decide(answers, cells, options)
+
+    def coded(columns: list[Answers]) -> Responses:
+        codebook = make_codebook(columns, {})
+        return Responses(codebook, cells.parts([c.position for c in columns], codebook), who.index)
+
+    # A few new respondents make most items constant, so all items are kept aside for scoring.
+    items = [column for column in answers if column.categories]
+    whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
+    read = whole if len(items) == whole.n_items else coded(items)
+    log.notes += empty_row_notes(whole.parts, who.index)
+    check_zero_rows(items, read.parts, log)
+    weights, groups = weights_of(options.weights, who), groups_of(options.groups, who)
+    notes, warnings = log.close()
+    return replace(
+        read, notes=notes, warnings=warnings, weights=weights, groups=groups, _long=whole
+    )
+
+
+def _narrow(responses: Responses, options: Options) -> Responses:
     """Apply what can still be applied to data that are coded already."""
-    for name, value in late.items():
-        if value is not None:
-            raise too_late(name, value)
-    if items is not None:
-        columns = Columns(responses.items).select(items)
+    responses = regrouped(responses, options, "missing", "categories", "key")
+    if options.items is not None:
+        columns = Columns(responses.items).select(options.items)
         codebook = responses.codebook.of_columns(columns)
-        recoding = Recoding.keeping(columns, codebook.n_categories)
-        responses = replace(
-            responses,
-            codebook=codebook,
-            parts=tuple(map(recoding.apply, responses.parts)),
-            notes=(*responses.notes, f"Then narrowed to {listing(codebook.items)}."),
-            _long=None,
-        )
-    if responses.n_items < 2:
+        parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
+        notes = (*responses.notes, f"Then narrowed to {listing(codebook.items)}.")
+        responses = replace(responses, codebook=codebook, parts=parts, notes=notes, _long=None)
+    weights = weights_of(options.weights, Respondents(responses.index))
+    return responses if weights is None else replace(responses, weights=weights)
+
+
+def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
+    """Give coded data any new groups, and refuse the options that need the table or are `late`."""
+    options.allow("Responses")
+    for name in (*late, "respondent", "long"):
+        if (value := vars(options)[name]) is not None and (name != "long" or value):
+            raise too_late(name, value)
+    groups, own = options.groups, responses.groups
+    if groups is None or (own and names_a_column(groups) and own.column == groups):
+        return responses
+    return replace(responses, groups=groups_of(groups, Respondents(responses.index)))
+
+
+def _refuse_too_few(
+    items: Sequence[Hashable], left_out: Sequence[str] = (), is_unsplit: bool = False
+) -> None:
+    if len(items) < 2:
+        left = f"only {show(items[0])} is" if items else "none is"
+        why = f" Left out: {', '.join(left_out[:8])}{', ...' if left_out[8:] else ''}."
         raise InputError(
-            f"At least two items with varying answers are needed, but the data have "
-            f"{responses.n_items}. Check the data and {arg.items}."
+            f"At least two items with varying answers are needed, but {left} left."
+            f"{why if left_out else ''} Check the data, or choose the items with {arg.items}."
+            + f" Give {arg.separator} if the file has more columns."
+            * is_unsplit
         )
-    if weights is not None:
-        responses = replace(responses, weights=weights_of(weights, Respondents(responses.index)))
-    return responses
+
+
+def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Responses:
+    """Return the responses with the question text in `labels=`."""
+    if labels is None:
+        return responses
+    if not isinstance(labels, Mapping | pd.Series):
+        raise InputError(f"{arg.labels} must give the question text by the items' names.")
+    by_text = {str(name): text for name, text in dict(labels).items() if not pd.isna(text)}
+    own = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
+    if not own:
+        raise InputError(
+            f"{arg.labels} has text for {listing(by_text)}, but the items are "
+            f"{listing(responses.items)}. Use the items' names as keys."
+        )
+    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))

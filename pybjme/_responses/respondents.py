@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
-from pybjme._responses.log import Log
+from pybjme._files.table import Log
 from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
-from pybjme._responses.parts import MemoryPart, Part
+from pybjme._responses.parts import MemoryPart, Parts
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, is_row_numbers
 from pybjme._wording import Option, count, listing, show
@@ -76,7 +76,7 @@ class Respondents:
         """A Series in the order of a wide table's own index, or else of the labels."""
         indexes = [self.index]
         if self.source is not None and self.owners is None:
-            indexes.insert(0, self.source.index())
+            indexes.insert(0, self.source.index)
         if any(values.index.equals(index) for index in indexes):
             return values
         if is_row_numbers(values.index) and len(values) == len(indexes[0]):
@@ -133,16 +133,16 @@ def as_labels(column: pd.Series | pd.Index) -> pd.Index:
 
 
 def label_respondents(
-    source: Source, given: int | None, others: list[int], likely: list[int], log: Log
+    source: Source, given: int | None, others: list[int], likely: list[int]
 ) -> tuple[pd.Index, Hashable | None]:
     """Return the respondents' labels, and the column that they come from.
 
     That is the `given` column; or else the table's own index; or else the best id column among
     the `others` that are not items, of which the `likely` ones are known to look like ids.
     """
-    if given is None and not is_row_numbers(source.index()):
-        return source.index(), None
-    names = source.names
+    if given is None and not is_row_numbers(source.index):
+        return source.index, None
+    names, log = source.names, source.about.log
     named = [j for j in others if is_id_name(names[j])]
     unsure = [j for j in others if ends_in_id(names[j])] + [
         j
@@ -157,9 +157,9 @@ def label_respondents(
             _warn_of_bad_ids(labels, log)
         elif not _are_ids(labels, j in likely or ends_in_id(names[j]) or is_unnamed(names[j])):
             continue
-        log.note(f"Respondents are labelled by {show(names[j])}.")
+        log.notes.append(f"Respondents are labelled by {show(names[j])}.")
         return labels.rename(None) if is_unnamed(names[j]) else labels, names[j]
-    return source.index(), None
+    return source.index, None
 
 
 def _are_ids(labels: pd.Index, likely: bool) -> bool:
@@ -173,17 +173,17 @@ def _are_ids(labels: pd.Index, likely: bool) -> bool:
 
 def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
     if labels.hasnans:
-        log.warn(
+        log.warnings.append(
             f"{show(labels.name)} is blank for {count(int(np.sum(labels.isna())), 'respondent')}."
         )
     if len(repeated := labels[labels.duplicated()].dropna().unique()):
-        log.warn(
+        log.warnings.append(
             f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
             "respondent of its own; remove any that were entered twice."
         )
 
 
-def empty_row_notes(parts: tuple[Part, ...], index: pd.Index) -> list[str]:
+def empty_row_notes(parts: Parts, index: pd.Index) -> list[str]:
     """A note of the respondents without answers, where that takes no further pass over a file."""
     if len(parts) > 1 or not isinstance(parts[0], MemoryPart):
         return []

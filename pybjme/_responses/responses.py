@@ -2,23 +2,20 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._errors import InputError
-from pybjme._files.table import FILE_OPTIONS, FileOptions
+from pybjme._files.table import FILE_OPTIONS
 from pybjme._responses.codebook import Category, Codebook
-from pybjme._responses.deciding import ItemOptions
-from pybjme._responses.groups import Groups, groups_of
+from pybjme._responses.groups import Groups
 from pybjme._responses.opening import open_source
+from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import Part, all_codes
-from pybjme._responses.respondents import Respondents, names_a_column
-from pybjme._responses.selection import refuse_unknown
-from pybjme._wording import Summary, arg, count, listing
+from pybjme._wording import Summary, count, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,33 +154,10 @@ class Responses:
         InputError
             If a (respondent, item) pair occurs twice, and where `read_responses` does.
         """
-        from pybjme._responses.long import read_long  # which imports this class
+        from pybjme._responses.read import labelled, read_long  # which imports this class
 
         refuse_unknown(file_options, FILE_OPTIONS, "Responses.from_long")
-        source = open_source(frame, FileOptions(**file_options))
-        options = ItemOptions(items, missing, categories, key)
-        return labelled(read_long(source, (respondent, item, response), options, weights), labels)
-
-
-def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Responses:
-    """Return the responses with the question text in `labels=`."""
-    if labels is None:
-        return responses
-    if not isinstance(labels, Mapping | pd.Series):
-        raise InputError(f"{arg.labels} must give the question text by the items' names.")
-    by_text = {str(name): text for name, text in dict(labels).items() if not pd.isna(text)}
-    own = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
-    if not own:
-        raise InputError(
-            f"{arg.labels} has text for {listing(by_text)}, but the items are "
-            f"{listing(responses.items)}. Use the items' names as keys."
-        )
-    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
-
-
-def with_groups(responses: Responses, groups: Any) -> Responses:
-    """Data that are coded already, with these groups if any are given."""
-    own = responses.groups
-    if groups is None or (own and names_a_column(groups) and own.column == groups):
-        return responses
-    return replace(responses, groups=groups_of(groups, Respondents(responses.index)))
+        roles: Any = {"respondent": respondent, "item_column": item, "response_column": response}
+        given = {"items": items, "missing": missing, "categories": categories, "key": key}
+        options = Options(long=True, weights=weights, **roles, **given, **file_options)
+        return labelled(read_long(open_source(frame, options), options), labels)

@@ -133,11 +133,9 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
     scales = [_order(order) for order in (entries if nested else [entries])]
     used = []
     for column in columns:
-        answers = set(map(fold, column.counts))
+        answers = column.scale
         best = max(scales, key=lambda scale: len(answers.intersection(map(fold, scale))))
-        known = (
-            column.share(v for v in column.counts if fold(v) in map(fold, best)) if answers else 0
-        )
+        known = 1 - column.share(column.outside(best)) if answers else 0
         # A column with a few other answers belongs to the scale too, and is then refused.
         own = column.order or (column.texts and standard_order(frozenset(column.counts)))
         if known == 1 or (known > 0.5 and not own):

@@ -5,14 +5,14 @@ from collections import Counter
 from itertools import groupby
 from statistics import median
 
-from pybjme._files.cells import Value, fold
+from pybjme._files.cells import fold
+from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers
-from pybjme._responses.log import Log
 from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
 from pybjme._responses.scales import is_scale_word, standard_order
 from pybjme._responses.strays import WIDE, is_sentinel, is_wide
-from pybjme._wording import arg, listing, show
+from pybjme._wording import arg, listing
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
 _TOO_MANY = f"more than {MAX_CATEGORIES} different values"
@@ -42,7 +42,7 @@ class Screening:
 
     def report(self, log: Log) -> None:
         """Note what was left out, and warn of the doubtful cases."""
-        for doubted, write in ((False, log.note), (True, log.warn)):
+        for doubted, write in ((False, log.notes.append), (True, log.warnings.append)):
             groups: dict[str, list[object]] = {}
             for j, reason in sorted(self.reasons.items()):
                 if (j in self._doubted) == doubted:
@@ -54,7 +54,7 @@ class Screening:
                     f"{arg.items}."
                 )
         if kept := [c.name for c in self.columns if c.position in self._kept - {*self.reasons}]:
-            log.warn(
+            log.warnings.append(
                 f"Kept as items, though they may be background variables: {listing(kept)}. To "
                 f"choose the items yourself, give {arg.items}."
             )
@@ -189,10 +189,10 @@ class Screening:
         plain = [column for column in self._remaining() if column.position not in places]
         if not hinted or len(plain) < 2:
             return
-        scales = set(map(_scale, plain))
+        scales = {column.scale for column in plain}
         numbered = sum(self.names.numbered[c.position] for c in plain) >= 0.8 * len(plain)
         for column in hinted:
-            own, whole = _scale(column), is_hint(column.name)
+            own, whole = column.scale, is_hint(column.name)
             rated = len(own) > 2 and column.texts and standard_order(frozenset(column.counts))
             fits = (
                 own in scales
@@ -216,20 +216,20 @@ class Screening:
         items = [column for column in remaining if numbered[column.position]]
         if len(items) == len(remaining) or len(items) < max(5, len(remaining) / 2):
             return
-        scales = set(map(_scale, items))
+        scales = {column.scale for column in items}
         if len(scales) > max(2, len(items) / 4):
             return
         undecided = {column.position for column in self._undecided()}
         for is_numbered, group in groupby(self.columns, lambda c: numbered[c.position]):
             run = [] if is_numbered else list(group)
             background = any(self.reasons.get(c.position) == "background" for c in run)
-            odd = [c for c in run if c.position in undecided and _scale(c) not in scales]
+            odd = [c for c in run if c.position in undecided and c.scale not in scales]
             for column in odd:
-                if sum(_scale(other) == _scale(column) for other in odd) > 3:
+                if sum(other.scale == column.scale for other in odd) > 3:
                     continue  # a second questionnaire
                 if background:
                     self._leave_out(column, "named and coded unlike the numbered items")
-                elif not any(_scale(column) <= scale for scale in scales):
+                elif not any(column.scale <= scale for scale in scales):
                     self._kept.add(column.position)
             out = [c.position for c in run if c.position in self.reasons]
             if background and len(out) > len(run) / 2:
@@ -251,23 +251,9 @@ def _are_permutations(columns: list[Answers]) -> bool:
     return is_run and differ and len(set(cells.values())) == 1 and min(cells.values()) >= 20
 
 
-def _scale(column: Answers) -> frozenset[Value]:
-    return frozenset(map(fold, column.counts))
-
-
 def _numbers(column: Answers) -> list[float]:
     """Return a column's numbers in order, without such missing codes as -99 and 999."""
     values = sorted(v for v in column.counts if not isinstance(v, str))
     if values[0] >= 0 and values[-1] <= 100:
         return values
     return [v for v in values if 0 <= v <= 100 or not is_sentinel(v)] or values
-
-
-def why_too_few(kept: list[Answers], screening: Screening | None) -> str:
-    """Say why fewer than two items remain."""
-    text = f"only {show(kept[0].name)} is" if kept else "none is"
-    text = f"At least two items with varying answers are needed, but {text} left."
-    if screening and screening.reasons:
-        reasons = [f"{show(screening.names.names[j])} ({r})" for j, r in screening.reasons.items()]
-        text += f" Left out: {', '.join(reasons[:8])}{', ...' if reasons[8:] else ''}."
-    return text

@@ -137,13 +137,3 @@ def refuse_repeated_names(names: Sequence[Hashable], positions: Iterable[int]) -
                 f"Columns {seen[names[j]] + 1} and {j + 1} have the duplicate name "
                 f"{show(names[j])}. Rename or remove one of them."
             )
-
-
-def refuse_unknown(given: Iterable[str], known: Sequence[str], function: str) -> None:
-    """Refuse the further arguments of a `function` that are not among its reading options."""
-    for name in given:
-        if name not in known:
-            raise InputError(
-                f"{function} has no argument {name!r}.{Columns(known).hint(name)} Its options for "
-                f"reading the data are {', '.join(known)}."
-            )

@@ -1,7 +1,6 @@
 """Tables in memory, on disk and on Dask workers, behind one interface."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,46 +11,56 @@ from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._files.table import Table
 from pybjme._naming import item_names
-from pybjme._responses.answers import MissingCodes
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.dask_workers import check_default_workers
-from pybjme._responses.encoding import encode_block, encode_keyed
-from pybjme._responses.parts import DaskPart, LazyPart, MemoryPart, Part
-from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of, merge
+from pybjme._responses.parts import DaskPart, LazyPart, MemoryPart, Parts
+from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of
 
 Reader = Callable[[list[int]], Block]  # a picklable function from positions to those columns
 
 
-class Source(ABC):
-    """A table with one row for each respondent. `about` holds all but its cells."""
+class Source:
+    """A table with one row for each respondent, and a `Reader` for each block of its rows.
 
-    def __init__(self, names: Sequence[Hashable], about: Table) -> None:
-        self.names = list(names)
-        self.about = about
+    `about` holds all but its cells. Its row labels are known once it has been tallied.
+    """
 
-    @abstractmethod
+    def __init__(
+        self, names: Sequence[Hashable], about: Table, blocks: list[Any], index: Any = None
+    ) -> None:
+        refuse_no_rows(len(blocks))
+        self.names, self.about, self.blocks = list(names), about, blocks
+        self.index: pd.Index = index
+
+    def _results(self, function: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
+        """Call a function with each block's reader, one block at a time."""
+        return (function(read, *arguments) for read in self.blocks)
+
     def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally some columns. This comes before `index` and `parts`."""
+        """Tally some columns. This comes before `parts`."""
+        total, indexes = [Tally({}) for _ in positions], []
+        for tallies, index in self._results(_tally, positions):
+            indexes.append(index)
+            for tally, more in zip(total, tallies, strict=True):
+                tally.add(more)
+        self._sizes = list(map(len, indexes))
+        refuse_no_rows(sum(self._sizes))
+        if not all(map(is_row_numbers, indexes)):  # which start again in each block
+            first, *others = filter(len, indexes)
+            self.index = first.append(others)
+        elif self.index is None:
+            self.index = pd.RangeIndex(sum(self._sizes))
+        return total
 
-    @abstractmethod
     def column(self, position: int) -> pd.Series:
         """Return one column of all rows."""
+        pieces = list(self._results(_own_column, position))
+        return pd.concat([piece for piece in pieces if len(piece)] or pieces, ignore_index=True)
 
-    @abstractmethod
-    def index(self) -> pd.Index:
-        """Return the table's own row labels."""
-
-    @abstractmethod
-    def parts(self, positions: list[int], codebook: Codebook) -> tuple[Part, ...]:
-        """Encode the tallied columns that are the codebook's items."""
-
-    def user_missing(self, position: int) -> MissingCodes:
-        """Return the missing codes that the file itself declares for a column."""
-        name = self.names[position]
-        if name not in self.about.missing and name not in self.about.missing_ranges:
-            return MissingCodes()
-        ranges = self.about.missing_ranges.get(name, ())
-        return MissingCodes.of(self.about.missing.get(name, ()), ranges)
+    def parts(self, positions: list[int], codebook: Codebook) -> Parts:
+        """Encode the tallied columns that are the codebook's items, a part for each block."""
+        blocks = zip(self.blocks, self._sizes, strict=True)
+        return tuple(LazyPart(partial(_encode, b, positions, codebook, n), n) for b, n in blocks)
 
     def place(self, row: int) -> str:
         """Say where a row is, in the terms in which a user can look it up."""
@@ -66,6 +75,56 @@ class Source(ABC):
             if parse(found) == value:
                 return f" (first in {self.place(row)})"
         return ""
+
+
+class MemorySource(Source):
+    """A frame or an array in memory, whose cells are gone through only once."""
+
+    def __init__(self, block: Block, about: Table) -> None:
+        super().__init__(_names_of(block), about, [block] if len(block) else [], _index_of(block))
+
+    def tally(self, positions: list[int]) -> list[Tally]:
+        """Tally some columns, and keep their keys for `parts`."""
+        self._keyed = KeyedBlock(take(self.blocks[0], positions))
+        self._places = {position: c for c, position in enumerate(positions)}
+        return self._keyed.tallies
+
+    def column(self, position: int) -> pd.Series:
+        """Return one column."""
+        return column_of(self.blocks[0], position)
+
+    def parts(self, positions: list[int], codebook: Codebook) -> Parts:
+        """Encode all rows as one part."""
+        return (MemoryPart(self._keyed.encode([self._places[p] for p in positions], codebook)),)
+
+
+class DaskSource(Source):
+    """A Dask array or frame. Only tallies, row labels and single columns leave the workers."""
+
+    def __init__(self, collection: Any) -> None:
+        check_default_workers()
+        is_frame = hasattr(collection, "columns")
+        if not is_frame and collection.numblocks[1] > 1:
+            collection = collection.rechunk({1: -1})
+        blocks = collection.to_delayed() if is_frame else collection.to_delayed().ravel()
+        super().__init__(_names_of(collection), Table(named=is_frame), list(blocks))
+
+    def _tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        import dask
+
+        # As one node, or Dask would search every argument of every task for collections.
+        shared = dask.delayed(arguments, traverse=False)
+        return [dask.delayed(_call)(function, block, shared) for block in self.blocks]
+
+    def _results(self, function: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
+        import dask
+
+        return dask.compute(*self._tasks(function, *arguments))
+
+    def parts(self, positions: list[int], codebook: Codebook) -> Parts:
+        """Make one part of each partition that has rows."""
+        tasks = zip(self._tasks(_encode, positions, codebook), self._sizes, strict=True)
+        return tuple(DaskPart(task, n) for task, n in tasks if n)
 
 
 def take(block: Block, positions: list[int]) -> Block:
@@ -83,151 +142,34 @@ def refuse_no_rows(n_rows: int) -> None:
         raise InputError("The data have no rows. Give one row for each respondent.")
 
 
-class MemorySource(Source):
-    """A frame or an array in memory, whose cells are gone through only once."""
-
-    def __init__(self, block: Block, about: Table) -> None:
-        if isinstance(block, pd.DataFrame):
-            super().__init__(block.columns.tolist(), about)
-        else:
-            super().__init__(item_names(block.shape[1]), about)
-        refuse_no_rows(len(block))
-        self.block = block
-
-    def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally some columns, and keep their keys for `parts`."""
-        self._keyed = KeyedBlock(take(self.block, positions))
-        self._places = {position: c for c, position in enumerate(positions)}
-        return self._keyed.tallies
-
-    def column(self, position: int) -> pd.Series:
-        """Return one column."""
-        return column_of(self.block, position)
-
-    def index(self) -> pd.Index:
-        """Return the frame's index, or row numbers."""
-        block = self.block
-        return block.index if isinstance(block, pd.DataFrame) else pd.RangeIndex(len(block))
-
-    def parts(self, positions: list[int], codebook: Codebook) -> tuple[Part, ...]:
-        """Encode all rows as one part."""
-        columns = [self._places[position] for position in positions]
-        return (MemoryPart(encode_keyed(self._keyed, columns, codebook)),)
-
-
-class BlockSource(Source):
-    """A table on disk, with a reader for each block of rows."""
-
-    def __init__(
-        self,
-        names: Sequence[Hashable],
-        about: Table,
-        blocks: Sequence[Reader],
-        sizes: list[int],
-        index: pd.Index | None = None,
-    ) -> None:
-        super().__init__(names, about)
-        refuse_no_rows(sum(sizes))
-        self.blocks, self.sizes = blocks, sizes
-        self._index = pd.RangeIndex(sum(sizes)) if index is None else index
-
-    def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally one block at a time."""
-        return merge(KeyedBlock(read(positions)).tallies for read in self.blocks)
-
-    def column(self, position: int) -> pd.Series:
-        """Gather one column from all blocks."""
-        return _stack([_own_column(read([position]), 0) for read in self.blocks])
-
-    def index(self) -> pd.Index:
-        """Return the stored index, or row numbers."""
-        return self._index
-
-    def parts(self, positions: list[int], codebook: Codebook) -> tuple[Part, ...]:
-        """Make one lazy part of each block."""
-        blocks = zip(self.blocks, self.sizes, strict=True)
-        return tuple(
-            LazyPart(partial(_load, read, positions, codebook, n), n) for read, n in blocks
-        )
-
-
-class DaskSource(Source):
-    """A Dask array or frame. Only tallies, row labels and single columns leave the workers."""
-
-    def __init__(self, collection: Any) -> None:
-        check_default_workers()
-        if hasattr(collection, "columns"):
-            super().__init__(collection.columns.tolist(), Table(pd.DataFrame()))
-            self.blocks = list(collection.to_delayed())
-        else:
-            super().__init__(item_names(collection.shape[1]), Table(pd.DataFrame(), named=False))
-            whole_rows = collection if collection.numblocks[1] == 1 else collection.rechunk({1: -1})
-            self.blocks = list(whole_rows.to_delayed().ravel())
-
-    def _map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        import dask
-
-        # As one node, or Dask would search every argument of every task for collections.
-        shared = dask.delayed(arguments, traverse=False)
-        return [dask.delayed(_call)(function, block, shared) for block in self.blocks]
-
-    def _compute(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        import dask
-
-        return list(dask.compute(*self._map(function, *arguments)))
-
-    def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally each partition where it is."""
-        results = self._compute(_tally_partition, positions)
-        self._indexes = [index for _, index in results]
-        refuse_no_rows(sum(map(len, self._indexes)))
-        return merge(tallies for tallies, _ in results)
-
-    def column(self, position: int) -> pd.Series:
-        """Gather one column from all partitions."""
-        return _stack(self._compute(_own_column, position))
-
-    def index(self) -> pd.Index:
-        """Return the frame's index; row numbers that start again in each partition are not one."""
-        if all(is_row_numbers(index) for index in self._indexes):
-            return pd.RangeIndex(sum(map(len, self._indexes)))
-        first, *others = [index for index in self._indexes if len(index)]
-        return first.append(others)
-
-    def parts(self, positions: list[int], codebook: Codebook) -> tuple[Part, ...]:
-        """Make one part of each partition that has rows."""
-        tasks = zip(self._map(_encode_partition, positions, codebook), self._indexes, strict=True)
-        return tuple(DaskPart(task, len(index)) for task, index in tasks if len(index))
-
-
 def is_row_numbers(index: pd.Index) -> bool:
     """Whether an index is only the default, 0 to N - 1."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def _load(read: Reader, positions: list[int], codebook: Codebook, n_rows: int) -> np.ndarray:
-    block = read(positions)
-    if len(block) != n_rows:
-        raise InputError("The data file changed after it was opened. Read it again.")
-    return encode_block(block, codebook)
+def _names_of(table: Any) -> list[Hashable]:
+    return table.columns.tolist() if hasattr(table, "columns") else item_names(table.shape[1])
+
+
+def _index_of(block: Block) -> pd.Index:
+    return block.index if isinstance(block, pd.DataFrame) else pd.RangeIndex(len(block))
 
 
 def _call(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:
-    return function(block, *arguments)
+    return function(partial(take, block), *arguments)
 
 
-def _tally_partition(block: Block, positions: list[int]) -> tuple[list[Tally], pd.Index]:
-    index = block.index if isinstance(block, pd.DataFrame) else pd.RangeIndex(len(block))
-    return KeyedBlock(take(block, positions)).tallies, index
+def _tally(read: Reader, positions: list[int]) -> tuple[list[Tally], pd.Index]:
+    block = read(positions)
+    return KeyedBlock(block).tallies, _index_of(block)
 
 
-def _encode_partition(block: Block, positions: list[int], codebook: Codebook) -> np.ndarray:
-    return encode_block(take(block, positions), codebook)
+def _encode(read: Reader, positions: list[int], codebook: Codebook, n_rows: int = 0) -> np.ndarray:
+    block = read(positions)
+    if n_rows and len(block) != n_rows:
+        raise InputError("The data file changed after it was opened. Read it again.")
+    return KeyedBlock(block).encode(list(range(len(positions))), codebook)
 
 
-def _own_column(block: Block, position: int) -> pd.Series:
-    return column_of(block, position).copy()  # a view would keep the whole block alive
-
-
-def _stack(columns: list[pd.Series]) -> pd.Series:
-    return pd.concat([column for column in columns if len(column)] or columns, ignore_index=True)
+def _own_column(read: Reader, position: int) -> pd.Series:
+    return column_of(read([position]), 0).copy()  # a view would keep the whole block alive

@@ -2,56 +2,42 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from pybjme._errors import InputError
-from pybjme._responses.answers import Answers, Locate
-from pybjme._responses.log import Log, advise_missing
+from pybjme._files.table import Log
+from pybjme._responses.answers import Answers, advise_missing
 from pybjme._wording import arg, count, listing, show
 
-Strays = list[tuple[Answers, list[int]]]
 Counts = dict[int, int]  # an item's cells by code, lowest code first
+Items = dict[Answers, Counts]
+Strays = dict[Answers, list[int]]
+Findings = Iterator[tuple[Answers, list[int]]]
 
 WIDE = 12  # more different values than any rating scale has, short of a slider
 _RARE = 0.05  # of the answers
 
 
-def check_strays(
-    rated: list[Answers],
-    choices: list[Answers],
-    columns: Sequence[Answers],
-    log: Log,
-    locate: Locate,
-) -> None:
-    """Refuse codes far off an item's scale, and warn of those that are just off it.
-
-    `rated` are the items to be ordered by their codes and `choices` those to be scored by a key;
-    the advice spares the rest of the `columns`.
-    """
-    counts = [_in_order(column) for column in rated]
-    _refuse_two_digit_scores(rated, counts)
-    if far := _found(rated, _far_codes_by_item(counts)):
-        raise _far_off(far, columns, locate)
-    _warn(_found(rated, _near_codes(counts)), "fitted as a category", columns, log)
+def check_strays(columns: Sequence[Answers], log: Log) -> None:
+    """Refuse codes far off an item's scale, and warn of those that are just off it."""
+    numbers = {
+        c: dict(sorted(c.counts.items())) for c in columns if c.is_whole and len(c.counts) > 1
+    }
+    rated = {c: counts for c, counts in numbers.items() if c.order is None and not c.right}
+    _refuse_two_digit_scores(rated)
+    if far := _far_codes_by_item(rated):
+        raise _far_off(far, columns)
+    _warn(_near_codes(rated), "fitted as a category", columns, log)
     # Numbered options have no scale, but a far code among them is suspect all the same.
-    options = [_in_order(column) for column in choices]
-    usual = [{c: n for c, n in own.items() if not is_sentinel(c)} for own in options]
-    numbered = [j for j, own in enumerate(usual) if len(own) > 1 and max(own) <= 9]
-    near = _near_codes([usual[j] for j in numbered])
-    odd = [
-        [*filter(is_sentinel, options[j]), *codes] for j, codes in zip(numbered, near, strict=True)
-    ]
-    _warn(_found([choices[j] for j in numbered], odd), "scored as an option", columns, log)
-
-
-def _in_order(column: Answers) -> Counts:
-    return dict(sorted(column.counts.items()))
-
-
-def _found(items: list[Answers], codes: list[list[int]]) -> Strays:
-    return [(column, own) for column, own in zip(items, codes, strict=True) if own]
+    usual = {
+        column: {code: n for code, n in counts.items() if not is_sentinel(code)}
+        for column, counts in numbers.items()
+        if column.right and not column.order_is_given
+    }
+    near = _near_codes({c: own for c, own in usual.items() if len(own) > 1 and max(own) <= 9})
+    odd = {c: [*filter(is_sentinel, c.counts), *codes] for c, codes in near.items()}
+    _warn(odd, "scored as an option", columns, log)
 
 
 def _is_two_digit_scoring(counts: Counts) -> bool:
@@ -68,74 +54,61 @@ def _is_two_digit_scoring(counts: Counts) -> bool:
     return are_usual and 1 in tens and has_kinds and two_digits and has_gap
 
 
-def _refuse_two_digit_scores(items: list[Answers], counts: list[Counts]) -> None:
-    scored = [j for j, own in enumerate(counts) if _is_two_digit_scoring(own)]
-    is_slider_data = sum(len(own) > WIDE for own in counts) > len(scored)
+def _refuse_two_digit_scores(items: Items) -> None:
+    scored = [column for column, counts in items.items() if _is_two_digit_scoring(counts)]
+    is_slider_data = sum(len(counts) > WIDE for counts in items.values()) > len(scored)
     if scored and not is_slider_data:
         raise InputError(
-            f"Item {show(items[scored[0]].name)} has the codes {listing(counts[scored[0]])}, which "
+            f"Item {show(scored[0].name)} has the codes {listing(items[scored[0]])}, which "
             "look like two-digit scores: the first digit is the credit, and the second the kind of "
-            f"answer. Recode {listing((items[j].name for j in scored), 6)} to the credit, such as "
+            f"answer. Recode {listing((c.name for c in scored), 6)} to the credit, such as "
             "20 and 21 to 2, 10 and 11 to 1, and the wrong answers 70 to 79 to 0. If the codes are "
             f"steps of a scale, list them in {arg.categories}."
         )
 
 
-def _far_off(found: Strays, columns: Sequence[Answers], locate: Locate) -> InputError:
-    column, strays = found[0]
-    rest = [value for value in column.counts if value not in strays]
-    others = f" Such codes are also in {listing((c.name for c, _ in found[1:]), 6)}."
-    advice = advise_missing(columns, {c.position: codes for c, codes in found})
+def _far_off(found: Strays, columns: Sequence[Answers]) -> InputError:
+    column, *others = found
+    code, rest = found[column][0], column.counts.keys() - found[column]
+    also = f" Such codes are also in {listing((c.name for c in others), 6)}." if others else ""
     return InputError(
-        f"Item {column.name!r} has the code {strays[0]}{locate(column.position, strays[0])}, far "
-        f"off its scale of {min(rest)} to {max(rest)}.{others if found[1:] else ''} If it means "
-        f'"no answer", declare it with {advice}; if it is a slip, correct it; if it is an answer, '
-        f"list the item's codes in {arg.categories}."
+        f"Item {column.name!r} has the code {code}{column.locate(code)}, far off its scale of "
+        f'{min(rest)} to {max(rest)}.{also} If it means "no answer", declare it with '
+        f"{advise_missing(columns, found)}; if it is a slip, correct it; if it is an answer, list "
+        f"the item's codes in {arg.categories}."
     )
 
 
 def _warn(found: Strays, treatment: str, columns: Sequence[Answers], log: Log) -> None:
     sentences = []
-    for code in sorted({code for _, codes in found for code in codes}):
-        having = [column for column, codes in found if code in codes]
+    for code in sorted({code for codes in found.values() for code in codes}):
+        having = [column for column, codes in found.items() if code in codes]
         cells = count(sum(column.counts[code] for column in having), "cell")
         sentences.append(
             f"The code {code} lies off the scale of the other answers ({cells}, in "
             f"{listing((column.name for column in having), 6)}) and was {treatment}."
         )
     if sentences:
-        advice = advise_missing(columns, {column.position: codes for column, codes in found})
         verb, them = ("they mean", "them") if sentences[1:] else ("it means", "it")
-        log.warn(f'{" ".join(sentences)} If {verb} "no answer", declare {them} with {advice}.')
+        cure = f'If {verb} "no answer", declare {them} with {advise_missing(columns, found)}.'
+        log.warnings.append(" ".join([*sentences, cure]))
 
 
-@dataclass(frozen=True)
-class _Drop:
-    """How few the cells beyond a scale's end must be, for their code to be suspect.
-
-    Attributes
-    ----------
-    of_end
-        As a share of the cells at the end.
-    of_trend
-        As a share of what the trend of the counts predicts, which is little on a skewed scale.
-    """
-
-    of_end: float
-    of_trend: float
-
-    def is_found(self, cells: int, pooled: Counter[int], end: int, inward: int) -> bool:
-        """Whether so few `cells` lie beyond the `end` of the `pooled` counts."""
-        last, second, third = (pooled[end + step * inward] for step in range(3))
-        predicted = last**2 / max(second, 1)
-        if third and second:  # the tail of a bell falls faster at each step
-            predicted *= min(1, last * third / second**2)
-        return cells < min(self.of_end * last, self.of_trend * predicted, _RARE * pooled.total())
+# How few the cells beyond a scale's end must be, for their code to be suspect: as a share of the
+# cells at the end, and of what the trend of the counts predicts, which is little on a skewed scale.
+_DROP = (0.25, 0.5)  # under 1 to 5, 7 or 9, where few scales start at 0
+_STEEP_DROP = (0.2, 0.3)  # where scales such as 0 to 4 and -3 to 3 are usual
+_CLIFF = (0.06, 0.06)  # at the top, where any code may end a scale
 
 
-_DROP = _Drop(0.25, 0.5)  # under 1 to 5, 7 or 9, where few scales start at 0
-_STEEP_DROP = _Drop(0.2, 0.3)  # where scales such as 0 to 4 and -3 to 3 are usual
-_CLIFF = _Drop(0.06, 0.06)  # at the top, where any code may end a scale
+def _drops(drop: Sequence[float], cells: int, pooled: Counter[int], end: int, inward: int) -> bool:
+    """Whether so few `cells` lie beyond the `end` of the `pooled` counts."""
+    last, second, third = (pooled[end + step * inward] for step in range(3))
+    predicted = last**2 / max(second, 1)
+    if third and second:  # the tail of a bell falls faster at each step
+        predicted *= min(1, last * third / second**2)
+    of_end, of_trend = drop
+    return cells < min(of_end * last, of_trend * predicted, _RARE * pooled.total())
 
 
 def is_sentinel(code: float) -> bool:
@@ -152,38 +125,31 @@ def is_wide(codes: Sequence[float]) -> bool:
     return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
 
 
-def _far_codes_by_item(items: list[Counts]) -> list[list[int]]:
-    """Return each item's codes that are too far from its others to be answers."""
-    scales = Counter(map(tuple, items))
+def _far_codes_by_item(items: Items) -> Strays:
+    """Return the codes that are too far from their item's others to be answers."""
+    scales = Counter(map(tuple, items.values()))
     sliders = sum(n for scale, n in scales.items() if is_wide(scale)) >= len(items) / 2
     common = _common_codes(items)
     far = {scale: _far_codes(scale, sliders, common) for scale in scales}
-    return [far[tuple(counts)] for counts in items]
+    return {column: codes for column, counts in items.items() if (codes := far[tuple(counts)])}
 
 
-def _near_codes(items: list[Counts]) -> list[list[int]]:
+def _near_codes(items: Items) -> Strays:
     """Return each item's codes that lie just off the scale that it shares with similar items.
 
-    Codes beyond a gap are set aside first, so that one stray code cannot hide another.
+    Each rule sees the codes that the last has left, so that one stray code cannot hide another.
     """
-    common = _common_codes(items)
-    found = [
-        {*below, *above}
-        for below, above in zip(_below_a_gap(items), _above_a_gap(items, common), strict=True)
-    ]
-    for rule in (_rare_floors, _rare_ceilings):
-        rest = [
-            {code: n for code, n in counts.items() if code not in strays}
-            for counts, strays in zip(items, found, strict=True)
-        ]
-        for j, codes in rule(rest):
-            found[j].update(codes)
-    return [sorted(strays) for strays in found]
+    rest = {column: dict(counts) for column, counts in items.items()}
+    for rules in ((_below_a_gap, _above_a_gap), (_rare_floors,), (_rare_ceilings,)):
+        for column, codes in [found for rule in rules for found in rule(rest)]:
+            for code in codes:
+                del rest[column][code]
+    return {column: sorted(counts.keys() - rest[column]) for column, counts in items.items()}
 
 
-def _common_codes(items: list[Counts]) -> set[int]:
+def _common_codes(items: Items) -> set[int]:
     """Return the codes that at least a third of the items use."""
-    uses = Counter(code for counts in items for code in counts)
+    uses = Counter(code for counts in items.values() for code in counts)
     return {code for code, n in uses.items() if n >= len(items) / 3}
 
 
@@ -220,36 +186,32 @@ def _core(scale: tuple[int, ...], sliders: bool) -> list[int]:
     return core
 
 
-def _below_a_gap(items: list[Counts]) -> Iterable[list[int]]:
+def _below_a_gap(items: Items) -> Findings:
     """Negative codes under a scale that starts at 0 or 1, unless the scale may have two poles."""
-    widest_bipolar = max((max(c) for c in items if min(c) == -max(c)), default=0)
-    for counts in items:
+    widest_bipolar = max((max(c) for c in items.values() if min(c) == -max(c)), default=0)
+    for column, counts in items.items():
         negative = [code for code in counts if code < 0]
         others = [code for code in counts if code >= 0]
-        if not negative or len(others) < 2:
-            yield []
-        elif negative == [-1] and others[-1] > 20:
-            yield negative
-        else:
+        if negative and len(others) >= 2:
             has_gap = others[0] - negative[-1] > 1 or negative[-1] < -1
             may_be_bipolar = max(-negative[0], others[-1]) <= widest_bipolar or (
                 len(negative) > 1 and negative[-1] == -1 and len(negative) >= len(others) - 1
             )
-            yield negative if has_gap and not may_be_bipolar else []
+            if (has_gap and not may_be_bipolar) or (negative == [-1] and others[-1] > 20):
+                yield column, negative
 
 
-def _above_a_gap(items: list[Counts], common: set[int]) -> Iterable[list[int]]:
+def _above_a_gap(items: Items) -> Findings:
     """Codes above a gap that is no accident of a small sample, as 9 is among 1 to 5."""
     at_edge: dict[int, list[int]] = defaultdict(list)
-    for counts in items:
+    for counts in items.values():
         for edge, above in pairwise(counts):
             if above - edge > 1:
                 at_edge[edge].append(counts[edge])
     # Where several items use a code often, the next is not empty in all of them by chance.
     shared = {edge for edge, ns in at_edge.items() if ns[1:] and sum(ns) >= max(20, 8 * len(ns))}
-    used = {code for counts in items for code in counts}
-    for counts in items:
-        yield _tail(counts, common, used, shared)
+    common, used = _common_codes(items), {code for counts in items.values() for code in counts}
+    return ((column, _tail(counts, common, used, shared)) for column, counts in items.items())
 
 
 def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) -> list[int]:
@@ -275,50 +237,44 @@ def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) ->
     return []
 
 
-def _rare_floors(items: list[Counts]) -> Iterable[tuple[int, list[int]]]:
+def _rare_floors(items: Items) -> Findings:
     """A few codes under 1, 0 or the opposite pole, in items that have the same highest code."""
-    for top, group in _by_top(items).items():
-        pooled = _pooled(items[j] for j in group)
+    for top, (group, pooled) in _by_top(items).items():
         for floor in (1, 0, -top):
             strays = [code for code in pooled if code < floor]
             if not strays or not floor < top <= WIDE:
                 continue
             is_usual = min(strays) == -top < -1 or (min(strays) == 0 and top not in (5, 7, 9))
             drop = _STEEP_DROP if is_usual or len(group) == 1 else _DROP
-            if drop.is_found(sum(pooled[code] for code in strays), pooled, floor, 1):
-                for j in group:
-                    own = [code for code in items[j] if code < floor]
+            if _drops(drop, sum(pooled[code] for code in strays), pooled, floor, 1):
+                for column, counts in group.items():
+                    own = [code for code in counts if code < floor]
                     # An item that uses the code freely has a scale of its own.
-                    if sum(items[j][code] for code in own) < 3 * _RARE * sum(items[j].values()):
-                        yield j, own
+                    if sum(counts[code] for code in own) < 3 * _RARE * sum(counts.values()):
+                        yield column, own
                 break
 
 
-def _rare_ceilings(items: list[Counts]) -> Iterable[tuple[int, list[int]]]:
+def _rare_ceilings(items: Items) -> Findings:
     """One or two very rare codes at the top of a scale that is well used up to there."""
     common = _common_codes(items)
-    for top, group in _by_top(items).items():
+    for top, (group, pooled) in _by_top(items).items():
         # One item that stops short of the others is merely skewed.
         if top > WIDE or (top + 1 in common and len(group) < 3):
             continue
-        pooled = _pooled(items[j] for j in group)
         for ceiling in (top - 2, top - 1):
             strays = range(ceiling + 1, top + 1)
             cells = 1 + sum(pooled[code] for code in strays)  # one more, as few prove little
-            if pooled[ceiling - 1] and _CLIFF.is_found(cells, pooled, ceiling, -1):
-                yield from ((j, [code for code in strays if code in items[j]]) for j in group)
+            if pooled[ceiling - 1] and _drops(_CLIFF, cells, pooled, ceiling, -1):
+                yield from ((c, [code for code in strays if code in group[c]]) for c in group)
                 break
 
 
-def _by_top(items: list[Counts]) -> dict[int, list[int]]:
-    groups = defaultdict(list)
-    for j, counts in enumerate(items):
-        groups[max(counts)].append(j)
-    return groups
-
-
-def _pooled(items: Iterable[Counts]) -> Counter[int]:
-    pooled: Counter[int] = Counter()
-    for counts in items:
+def _by_top(items: Items) -> dict[int, tuple[Items, Counter[int]]]:
+    """Group the items by their highest code, and pool each group's counts."""
+    groups: dict[int, tuple[Items, Counter[int]]] = defaultdict(lambda: ({}, Counter()))
+    for column, counts in items.items():
+        group, pooled = groups[max(counts)]
+        group[column] = counts
         pooled.update(counts)
-    return pooled
+    return groups

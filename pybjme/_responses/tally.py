@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pybjme._responses.codebook import Codebook
+
 Block = pd.DataFrame | NDArray[Any]
 
 # A cell's key is one byte, and this one says "blank". Small whole numbers are their own keys.
@@ -56,15 +58,6 @@ class Tally:
             self.levels = more if agree else ()
 
 
-def merge(blocks: Iterator[list[Tally]]) -> list[Tally]:
-    """Add up the tallies of one or more blocks of rows."""
-    total = [Tally(dict(t.counts), t.many, t.levels, t.is_time) for t in next(blocks)]
-    for block in blocks:
-        for tally, more in zip(total, block, strict=True):
-            tally.add(more)
-    return total
-
-
 class KeyedBlock:
     """A block of rows with one byte a cell, which is all that tallying and encoding need."""
 
@@ -93,8 +86,9 @@ class KeyedBlock:
                 self.tallies.append(_key_column(column_of(block, j), self.keys[:, j]))
                 self.used.append(_KEYS[: len(self.tallies[j].counts)].tolist())
 
-    def translate(self, columns: list[int], codes: list[list[int]]) -> NDArray[np.int8]:
-        """Replace the values of some columns by codes, which are given in each tally's order."""
+    def encode(self, columns: list[int], codebook: Codebook) -> NDArray[np.int8]:
+        """Return the codes of the columns that are the codebook's items."""
+        codes = [codebook.encode(j, self.tallies[c].counts) for j, c in enumerate(columns)]
         table = np.zeros((len(columns), 256), dtype=np.int8)
         places = [256 * i + key for i, j in enumerate(columns) for key in self.used[j]]
         table.reshape(-1)[places] = [code for column in codes for code in column]

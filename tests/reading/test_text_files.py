@@ -230,7 +230,7 @@ def test_free_text_with_separators_quotes_and_line_ends(clean, read, assert_clea
     [
         ("1,2,3", "Line 6 .* 3 cells, but the table has 6"),
         ("1,2,3,4,5,1,2", "Line 6 .* 7 cells"),
-        ("1,2,,3,4,5,", "Line 6 .* more cells"),
+        ("1,2,,3,4,5,", "Line 6 .* 7 cells.* 6 columns"),
         ('1,"2,3,4,5,1', "Line 6 .* quotation mark"),
         ("1,2,x,4,5,1", r"'worries' .* 'x' \(first in line 6\).*missing=\['x'\]"),
     ],

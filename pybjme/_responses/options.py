@@ -1,0 +1,48 @@
+"""The options of a reading, as one value."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pybjme._errors import InputError
+from pybjme._files.table import FileOptions
+from pybjme._responses.selection import Columns
+from pybjme._wording import arg
+
+
+@dataclass(frozen=True)
+class Options(FileOptions):
+    """What a user may say about the data; see `read_responses`."""
+
+    items: Any = None
+    missing: Any = None
+    categories: Any = None
+    key: Any = None
+    labels: Any = None
+    weights: Any = None
+    groups: Any = None
+    respondent: Hashable | None = None
+    long: bool = False
+    item_column: Hashable | None = None
+    response_column: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.long, bool | np.bool_):
+            raise InputError(f"{arg.long(self.long)} must be true or false.")
+        if not self.long and (self.item_column is not None or self.response_column is not None):
+            raise InputError(
+                f"{arg.item_column} and {arg.response_column} describe long data. Add "
+                f"{arg.long(True)}."
+            )
+
+
+def refuse_unknown(given: Iterable[str], known: Sequence[str], function: str) -> None:
+    """Refuse the further arguments of a `function` that are not among its reading options."""
+    for name in given:
+        if name not in known:
+            raise InputError(
+                f"{function} has no argument {name!r}.{Columns(known).hint(name)} Its options for "
+                f"reading the data are {', '.join(known)}."
+            )
