@@ -34,8 +34,8 @@ class Answers:
         The declared order of the answers, and whether it is that of `categories=` or of levels.
     right, wrong
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
-    categories
-        The answers lowest first, once the column is known to be an item.
+    categories, left_out
+        The answers lowest first, once the column is known to be an item; or why it is not one.
     """
 
     order: Sequence[Value] | None = None
@@ -43,6 +43,7 @@ class Answers:
     right: tuple[Value, ...] = ()
     wrong: tuple[Value, ...] = ()
     categories: tuple[Value, ...] = ()
+    left_out = ""
 
     def __init__(
         self,

@@ -108,23 +108,20 @@ class Codebook:
 
     def to_json(self) -> dict[str, Any]:
         """Return the codebook as strict JSON data, as docs/file-format.md describes it."""
-        items = [
-            {
+        items = []
+        for j, item in enumerate(self.items):
+            ranges = self.missing_ranges.get(item, ())
+            entry = {
                 "name": _name_to_json(item),
                 "categories": list(self.categories[j]),
                 "label": self.labels.get(item),
                 "missing": list(self.missing.get(item, ())),
-                "missing_ranges": [
-                    [None if math.isinf(end) else end for end in ends]
-                    for ends in self.missing_ranges.get(item, ())
-                ],
+                "missing_ranges": [[None if math.isinf(x) else x for x in ends] for ends in ranges],
                 "position": None if self.positions is None else self.positions[j],
             }
-            for j, item in enumerate(self.items)
-        ]
-        for entry, item in zip(items, self.items, strict=True):
             if key := self.keys.get(item):
                 entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
+            items.append(entry)
         id_column = _name_to_json(self.id_column)
         return {"items": items, "n_columns": self.n_columns, "id_column": id_column}
 

@@ -43,14 +43,14 @@ def answers_in(table: Source | LongCells, options: Options, *taken: int | None) 
     ]
 
 
-def decide(columns: list[Answers], table: Source | LongCells, options: Options) -> dict[int, str]:
-    """Give the items their `categories`, and return why columns were left out, by position."""
+def decide(columns: list[Answers], table: Source | LongCells, options: Options) -> None:
+    """Choose the items, unless the user has, and score them or put their categories in order."""
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
     chosen |= key_by_name(options.key, columns, names)
-    screening = Screening(columns, Names(names, about), chosen) if options.items is None else None
-    reasons = screening.reasons if screening else {}
-    candidates = [column for column in columns if column.position not in reasons]
+    if options.items is None:
+        Screening(columns, Names(names, about), chosen).report(log)
+    candidates = [column for column in columns if not column.left_out]
     key_by_order(options.key, candidates)
     believe_labels(candidates, about.value_labels, log)
 
@@ -64,14 +64,11 @@ def decide(columns: list[Answers], table: Source | LongCells, options: Options) 
     check_levels(items, log)
     for column in items:
         column.categories = categories_of(column, candidates)
-    if screening:
-        screening.report(log)
     note_missing(candidates, log)
     _note_orders(items, log)
     for n, why in ((0, "nobody answered them"), (1, "all their answers are the same (constant)")):
         if items and (idle := [column.name for column in candidates if len(column.counts) == n]):
             log.warnings.append(f"Items left out of the fit because {why}: {listing(idle, 40)}.")
-    return reasons
 
 
 def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook:
@@ -90,8 +87,7 @@ def note_missing(columns: list[Answers], log: Log) -> None:
     """Note the codes that were read as missing."""
     removed: Counter[Value] = Counter()
     for column in columns:
-        if column.removed:
-            removed.update(column.removed)
+        removed.update(column.removed)
     if removed:
         cells = [f"{show(code)} ({count(n, 'cell')})" for code, n in removed.most_common(12)]
         log.notes.append(

@@ -16,14 +16,14 @@ from pybjme._responses.selection import by_column
 from pybjme._wording import arg, count, listing, show
 
 
-def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[int]:
-    """Apply a key that names its items, and return their positions."""
+def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[Answers]:
+    """Apply a key that names its items, and return them."""
     if not _has_names(key):
         return set()
     right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
     for column in columns:
         column.right = right.get(column.position, ())
-    return set(right)
+    return {column for column in columns if column.position in right}
 
 
 def key_by_order(key: Any, items: list[Answers]) -> None:

@@ -13,14 +13,13 @@ from pybjme._option_table import READING, SCORING
 from pybjme._responses.answers import Answers, advise_missing, declared_missing
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import note_missing
-from pybjme._responses.groups import groups_of
 from pybjme._responses.long import LongCells
 from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
-from pybjme._responses.read import regrouped
-from pybjme._responses.respondents import Respondents, empty_row_notes, label_respondents
+from pybjme._responses.read import finish, regrouped
+from pybjme._responses.respondents import label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.tally import Tally
@@ -61,9 +60,10 @@ def _read(
     given = declared_missing(options.missing, codebook.items)
     if isinstance(data, Responses):
         return _recode(regrouped(data, options), codebook, given, lenient)
-    source, groups = open_source(data, options), options.groups
-    if groups is None and usual_groups is not None:
-        groups = None if Columns(source.names).get(usual_groups) is None else usual_groups
+    source = open_source(data, options)
+    looks_for_groups = options.groups is None and usual_groups is not None
+    if looks_for_groups and Columns(source.names).get(usual_groups) is not None:
+        options = replace(options, groups=usual_groups)
     table = LongCells(source, options) if options.long else source
     names, log, columns = table.names, table.about.log, Columns(table.names)
     # A frame made of an array has only the names 0, 1, 2, ...
@@ -83,16 +83,14 @@ def _read(
     codebook = _admit(answers, codebook, log, lenient)
     note_missing(answers, log)
 
+    parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
-        who = table.respondents
-    else:
-        others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
-        chosen = None if name is None else columns.find(name, "respondent")
-        known = [j for j in others if names[j] == codebook.id_column]
-        who = Respondents(label_respondents(table, chosen, others, known)[0], table)
-    parts, groups = table.parts(positions, codebook), groups_of(groups, who)
-    log.notes += empty_row_notes(parts, who.index)
-    return Responses(codebook, parts, who.index, *log.close(), groups=groups)
+        return finish(Responses(codebook, parts, table.index), source, options, table.rows)
+    others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
+    chosen = None if name is None else columns.find(name, "respondent")
+    known = [j for j in others if names[j] == codebook.id_column]
+    index, _ = label_respondents(source, chosen, others, known)
+    return finish(Responses(codebook, parts, index), source, options)
 
 
 def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) -> Codebook:

@@ -14,7 +14,7 @@ from pybjme._files.table import Table
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.options import Options
 from pybjme._responses.parts import MemoryPart, Parts
-from pybjme._responses.respondents import Respondents, as_labels
+from pybjme._responses.respondents import as_labels
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
@@ -42,20 +42,15 @@ class LongCells:
     """The rows of long data, which answer for their items as a `Source` does for its columns."""
 
     def __init__(self, source: Source, options: Options) -> None:
-        who, what, position = (
-            Columns(source.names).find(
-                usual if (name := vars(options)[role]) is None else name, role
-            )
-            for role, usual in _ROLES.items()
-        )
+        find, given = Columns(source.names).find, vars(options)
+        who, what, position = (find(_ROLES[o] if given[o] is None else given[o], o) for o in _ROLES)
         if len({who, what, position}) < 3:
             raise InputError("The respondent, the item and the response need a column each.")
         self.source, self.position = source, position
-        self.rows, index = _number(source, who)
-        self.respondents = Respondents(index, source, self.rows)
+        self.rows, self.index = _number(source, who)
         self.items, item_index = _number(source, what)
         self.names: list[Hashable] = item_index.tolist()
-        self._refuse_repeats(index)
+        self._refuse_repeats()
         self._tally(source.column(position))
         # What the file says about the column of responses holds for every item.
         about, name = source.about, source.names[position]
@@ -86,13 +81,13 @@ class LongCells:
             self.starts.append(start)
         self.n_pairs = len(found)
 
-    def _refuse_repeats(self, index: pd.Index) -> None:
+    def _refuse_repeats(self) -> None:
         keys = self.rows * len(self.names) + self.items
         ordered = np.sort(keys)
         if len(repeats := ordered[1:][ordered[1:] == ordered[:-1]]):
             first, second = np.flatnonzero(keys == repeats[0])[:2].tolist()
             raise InputError(
-                f"Respondent {show(index[self.rows[first]])} has a duplicate answer to item "
+                f"Respondent {show(self.index[self.rows[first]])} has a duplicate answer to item "
                 f"{show(self.names[self.items[first]])}, in {self.source.place(first)} and "
                 f"{self.source.place(second)} ({count(len(repeats), 'repeat')} in all). Keep one "
                 "row for each pair, or give each occasion its own respondent id."
@@ -114,5 +109,5 @@ class LongCells:
         codes = code_of[self.pairs]
         seen = codes > 0
         where = (self.rows[seen].astype(np.int32), place_of[self.items[seen]])
-        shape = (len(self.respondents.index), len(places))
+        shape = (len(self.index), len(places))
         return (MemoryPart(csr_array((codes[seen], where), shape=shape)),)

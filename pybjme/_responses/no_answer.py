@@ -41,17 +41,15 @@ def believe_labels(
     items: dict[str, list[Hashable]] = {}
     believed = {}
     for column in columns:
-        labels = {
-            parse(code): str(text) for code, text in value_labels.get(column.name, {}).items()
-        }
+        own = value_labels.get(column.name, {})
+        labels = {parse(code): str(text) for code, text in own.items()}
         if not (found := _no_answers(column, labels | {text: text for text in column.texts})):
             continue
-        for code in found:
-            if code in column.counts:
-                quoted = show(code) if code not in labels else f"{code} = {show(labels[code])}"
-                cells[quoted] += column.counts[code]
-                items.setdefault(quoted, []).append(column.name)
         believed[column] = [code for code in found if code in column.counts]
+        for code in believed[column]:
+            quoted = show(code) if code not in labels else f"{code} = {show(labels[code])}"
+            cells[quoted] += column.counts[code]
+            items.setdefault(quoted, []).append(column.name)
         column.remove(found)
     if cells:
         found_in = [

@@ -143,9 +143,9 @@ def _read_wide(source: Source, options: Options) -> Responses:
     roles = [column_named(vars(options)[name], name, source) for name in ("weights", "groups")]
     answers = answers_in(source, options, id_position, *roles)
     try:
-        reasons = decide(answers, source, options)
+        decide(answers, source, options)
         items = [column for column in answers if column.categories]
-        left_out = [f"{show(names[j])} ({reason})" for j, reason in reasons.items()]
+        left_out = [f"{show(c.name)} ({c.left_out})" for c in answers if c.left_out]
         is_unsplit = len(names) == 1 and bool(about.lines)
         _refuse_too_few([item.name for item in items], left_out, is_unsplit)
     except InputError as error:
@@ -158,46 +158,41 @@ def _read_wide(source: Source, options: Options) -> Responses:
     others = sorted(set(range(len(names))).difference(kept, roles))
     if unused := sorted(set(others).difference((c.position for c in answers), [id_position])):
         log.notes.append(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
-    ids = [j for j, reason in reasons.items() if reason in ("ids", "row names")]
+    ids = [column.position for column in answers if column.left_out in ("ids", "row names")]
     index, id_column = label_respondents(source, id_position, others, ids)
-    respondents = Respondents(index, source)
-    weights = weights_of(options.weights, respondents)
-    if weights is not None and roles[0] is not None:
-        span = f"from {weights.min():.7g} to {weights.max():.7g}"
-        log.notes.append(f"Respondents are weighted by {show(names[roles[0]])}, {span}.")
     codebook = make_codebook(items, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
-    parts = source.parts(kept, codebook)
-    log.notes += empty_row_notes(parts, index)
-    check_zero_rows(items, parts, log)
+    read = Responses(codebook, source.parts(kept, codebook), index, _is_named=about.named)
+    check_zero_rows(items, read.parts, log)
     check_previews(source)
-    groups = groups_of(options.groups, respondents)
-    return Responses(
-        codebook, parts, index, *log.close(), weights, groups=groups, _is_named=about.named
-    )
+    return finish(read, source, options)
 
 
 def read_long(source: Source, options: Options) -> Responses:
     """Read data with one row for each answer, however few of their items vary."""
-    cells, log = LongCells(source, options), source.about.log
-    answers, who = answers_in(cells, options), cells.respondents
+    cells = LongCells(source, options)
+    answers = answers_in(cells, options)
     decide(answers, cells, options)
 
     def coded(columns: list[Answers]) -> Responses:
-        codebook = make_codebook(columns, {})
-        return Responses(codebook, cells.parts([c.position for c in columns], codebook), who.index)
+        book = make_codebook(columns, {})
+        return Responses(book, cells.parts([c.position for c in columns], book), cells.index)
 
     # A few new respondents make most items constant, so all items are kept aside for scoring.
     items = [column for column in answers if column.categories]
     whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
     read = whole if len(items) == whole.n_items else coded(items)
-    log.notes += empty_row_notes(whole.parts, who.index)
-    check_zero_rows(items, read.parts, log)
+    check_zero_rows(items, read.parts, source.about.log)
+    return finish(replace(read, _long=whole), source, options, cells.rows)
+
+
+def finish(read: Responses, source: Source, options: Options, owners: Any = None) -> Responses:
+    """Add the weights, the groups and the log. `owners` is as in `Respondents`."""
+    who, log = Respondents(read.index, source, owners), source.about.log
     weights, groups = weights_of(options.weights, who), groups_of(options.groups, who)
+    log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
-    return replace(
-        read, notes=notes, warnings=warnings, weights=weights, groups=groups, _long=whole
-    )
+    return replace(read, notes=notes, warnings=warnings, weights=weights, groups=groups)
 
 
 def _narrow(responses: Responses, options: Options) -> Responses:

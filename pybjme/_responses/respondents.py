@@ -144,11 +144,8 @@ def label_respondents(
         return source.index, None
     names, log = source.names, source.about.log
     named = [j for j in others if is_id_name(names[j])]
-    unsure = [j for j in others if ends_in_id(names[j])] + [
-        j
-        for j in sorted({*likely, *others[:1]} if others[:1] == [0] else likely)
-        if j in likely or is_unnamed(names[j]) or not has_hint(names[j])
-    ]
+    first = [0] if 0 in others and not has_hint(names[0]) else []
+    unsure = [j for j in others if ends_in_id(names[j])] + sorted({*likely, *first})
     unsure.sort(key=lambda j: is_unnamed(names[j]))
     for j in dict.fromkeys(named + unsure) if given is None else [given]:
         labels = as_labels(source.column(j))
@@ -172,10 +169,8 @@ def _are_ids(labels: pd.Index, likely: bool) -> bool:
 
 
 def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
-    if labels.hasnans:
-        log.warnings.append(
-            f"{show(labels.name)} is blank for {count(int(np.sum(labels.isna())), 'respondent')}."
-        )
+    if n_blank := int(np.sum(labels.isna())):
+        log.warnings.append(f"{show(labels.name)} is blank for {count(n_blank, 'respondent')}.")
     if len(repeated := labels[labels.duplicated()].dropna().unique()):
         log.warnings.append(
             f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
@@ -189,10 +184,6 @@ def empty_row_notes(parts: Parts, index: pd.Index) -> list[str]:
         return []
     codes = parts[0].codes
     answered = codes.max(axis=1) if isinstance(codes, np.ndarray) else np.diff(codes.indptr)
-    if answered.all():
-        return []
     empty = index[answered == 0]
-    return [
-        f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)}); their rows are "
-        "kept."
-    ]
+    note = f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)})"
+    return [f"{note}; their rows are kept."] if len(empty) else []

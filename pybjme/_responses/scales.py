@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -118,8 +118,8 @@ def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hashable]) -> set[int]:
-    """Give the columns the orders in `categories=`; return the positions known to be items."""
+def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable]) -> set[Answers]:
+    """Give the columns the orders in `categories=`; return those known to be items."""
     if categories is None:
         return set()
     if isinstance(categories, Mapping):
@@ -127,11 +127,10 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
         for column in columns:
             if column.position in orders:
                 column.order, column.order_is_given = orders[column.position], True
-        return set(orders)
+        return {column for column in columns if column.order_is_given}
     entries = list(categories) if is_list(categories) else categories
     nested = is_list(entries) and entries and all(map(is_list, entries))
     scales = [_order(order) for order in (entries if nested else [entries])]
-    used = []
     for column in columns:
         answers = column.scale
         best = max(scales, key=lambda scale: len(answers.intersection(map(fold, scale))))
@@ -140,13 +139,12 @@ def declare_orders(columns: list[Answers], categories: Any, names: Sequence[Hash
         own = column.order or (column.texts and standard_order(frozenset(column.counts)))
         if known == 1 or (known > 0.5 and not own):
             column.order, column.order_is_given = best, True
-            used.append(column)
-    if not used:
+    if not any(column.order_is_given for column in columns):
         raise InputError(
             f"No column has the answers in {arg.categories(categories)}. Check their spelling."
         )
     # Ages may be numbered 1 to 5 as the items are, but only an item has the scale's own words.
-    return {column.position for column in used if column.texts}
+    return {column for column in columns if column.order_is_given and column.texts}
 
 
 def is_list(value: object) -> bool:

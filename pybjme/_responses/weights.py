@@ -20,6 +20,9 @@ def weights_of(weights: Any, respondents: Respondents) -> NDArray[np.float64] | 
     source = respondents.source
     if (position := column_named(weights, "weights", source)) is not None and source:
         by_row = _checked(source.column(position).to_numpy(), source.place)
+        span = f"from {by_row.min():.7g} to {by_row.max():.7g}"
+        name = show(source.names[position])
+        source.about.log.notes.append(f"Respondents are weighted by {name}, {span}.")
         return respondents.from_column(by_row, "weight")
     if np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)
