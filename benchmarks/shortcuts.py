@@ -68,7 +68,7 @@ def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **o
 
 
 def _errors(fit, **changes) -> str:
-    exact = _again(uncertainty, fit, information_answers=10**9, sketch_from=np.inf)
+    exact = _again(uncertainty, fit, ample_answers=10**9, sketch_from=np.inf)
     found = _again(uncertainty, fit, **changes)
     by_number = results_of(fit).record.by_number
     misses = np.abs(by_number(found.errors) / by_number(exact.errors) - 1)
@@ -104,17 +104,17 @@ def shortcuts() -> list[dict]:
     )
     short = Design(20_000, 32, 4, 2, main_slopes=(1.8, 1.8)).draw(FIRST_SEED).responses
     bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
-    everyone = {"pilot_fewest_answers": 10**9, "pilot_most_answers": 10**9}
+    everyone = {"correlation_work": 1e15}
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
     longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
-    thinned = pybjme.fit(large, 5, _control=Control(residual_work=0))
+    thinned = pybjme.fit(large, 5, _control=Control(residual_work=8e6))
     many = {"fewest_draws": 512, "negligible_bias": 1e-9}
     rows = [
         (
-            "The start and the search use subsamples",
-            "over 2,500 to 5,000 answers an item",
-            "50,000 × 40",
-            _estimates(large, 5, everyone),
+            "The rotation is that of a subsample",
+            "over 2 × 10⁸ / J² answers an item, held between 2,000 and 100,000",
+            "10,000 × 300",
+            _estimates(long, 5, everyone),
         ),
         (
             "First-order polychorics give the start",
@@ -157,7 +157,7 @@ def shortcuts() -> list[dict]:
             "The scores' curved part is cut to random sums",
             "over 4 × 10⁹ products of scores",
             "10,000 × 300, all respondents",
-            _errors(of_long, information_answers=10**9),
+            _errors(of_long, ample_answers=10**9),
         ),
         (
             "The information is inverted item by item",
@@ -167,7 +167,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "Residual correlations are from a subsample",
-            "over 10¹⁰ / J² answers an item, held between 5,000 and 100,000",
+            "over 10¹⁰ / J² answers an item, held between 2,000 and 100,000",
             "50,000 × 40, cut to 5,000",
             f"SRMR {thinned.srmr:.3f} for {of_large.srmr:.3f}",
         ),

@@ -102,12 +102,12 @@ def model_test(
     if missingness.error > control.missingness_largest_error:
         return ModelTest(obstacle="the answers are missing in too many different blocks")
     expected_sizes = size * missingness.pair_rates
-    used = (expected_sizes >= control.fewest_pair_answers) & (pair_sizes > 0)
+    used = (expected_sizes >= control.fewest_respondents) & (pair_sizes > 0)
     np.fill_diagonal(used, False)
     pair_sizes, n_pairs = pair_sizes * used, used.sum() / 2
 
     if not n_pairs:
-        fewest = control.fewest_pair_answers
+        fewest = control.fewest_respondents
         return ModelTest(
             df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
         )
@@ -116,8 +116,8 @@ def model_test(
     root = jacobian.inverse_root(scale, precision)
     if n_pairs <= root.shape[1]:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
-    n_points = int(np.clip(control.c2_points_a_factor * parameters.n_factors, *control.c2_points))
-    n_points = max(n_points // len(missingness.shares), control.c2_fewest_points)
+    n_points = control.c2_points_a_factor * parameters.n_factors // len(missingness.shares)
+    n_points = max(n_points, control.c2_fewest_points)
     covariance = MomentCovariance(implied, missingness, n_points)
 
     def multiply(pairs: Floats) -> Floats:
@@ -156,7 +156,7 @@ def _missingness(sample: Sample, control: Control) -> Missingness:
     rates = sample.counts.sum(axis=1) / sample.size
     if rates.min() > 1 - 1e-6:
         return Missingness(np.ones(1), np.ones((1, len(rates))), 0.0)
-    found = sample.on_rows(draw(sample, control.missingness_answers), find_missingness, control)
+    found = sample.on_rows(draw(sample, control.pilot_answers), find_missingness, control)
     # A subsample shows which answers go together, but each item's own rate is known exactly.
     drawn = found.shares @ found.rates
     corrected = np.where(drawn > 0, found.rates * rates / np.maximum(drawn, 1e-12), rates)

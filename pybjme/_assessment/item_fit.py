@@ -58,7 +58,7 @@ def _grouped(bins: Floats, control: Control) -> Floats:
     variances = np.maximum(bins[4], 0)
     totals = np.maximum(variances.sum(axis=1, keepdims=True), 1e-12)
     allowed = np.minimum(
-        bins[0].sum(axis=1, keepdims=True) / control.item_fit_group_size,
+        bins[0].sum(axis=1, keepdims=True) / control.fewest_respondents,
         totals / control.item_fit_group_variance,
     )
     n_groups = np.clip(allowed.astype(np.intp), 1, control.item_fit_groups)

@@ -15,7 +15,7 @@ def local_dependence(pairs: Floats, control: Control) -> Floats:
     The columns are the two items, n, the residual correlation, z, p and Holm's adjusted p.
     """
     products, squares, fourth, sizes = pairs
-    usable = (sizes >= control.fewest_pair_answers) & (squares * squares.T > 0)
+    usable = (sizes >= control.fewest_respondents) & (squares * squares.T > 0)
     first, second = places = np.nonzero(np.triu(usable, 1))
     n, scale = sizes[places], np.sqrt(squares[places] * squares.T[places])
     correlations = np.clip(products[places] / scale, -1, 1)

@@ -14,11 +14,11 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.linking import incomplete_design_start
-from pybjme._start.acquiescence import Acquiescence, find_acquiescence, reversed_share
+from pybjme._start.acquiescence import Acquiescence, find_acquiescence, has_reversed_items
 from pybjme._start.correlations import Observed, PairCorrelations, correlate
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
-from pybjme._start.dimension import Spectrum, find_spectrum, most_factors, plausible_factors
+from pybjme._start.dimension import Spectrum, find_spectrum, most_factors
 from pybjme._start.factoring import minres
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
 from pybjme._start.rotation import Solution, oblimin
@@ -38,7 +38,7 @@ class CommonSpace:
         self._core = np.ones(len(sample.n_categories), bool)
         self._core_answers, self._core_correlations = self._answers, self._correlations
         core = self._core if self._design is None else self._design.core()
-        if control.smallest_core <= core.sum() < len(core):
+        if control.fewest_main_items <= core.sum() < len(core):
             self._core, self._core_answers = core, self._answers.on_items(core)
             self._core_correlations = correlate(self._core_answers, sample.workers, control)
         self._minres: dict[int, Floats] = {}
@@ -49,8 +49,8 @@ class CommonSpace:
     @cached_property
     def pilot(self) -> LocalSample:
         """The respondents to whom rival models are fitted."""
-        answers = self.control.pilot_answers(len(self.kinds.types))
-        return self.sample.subset(draw(self.sample, answers, self.control.rare_answers))
+        answers = self.control.pilot_answers, self.control.ample_answers
+        return self.sample.subset(draw(self.sample, *answers))
 
     def start(self, solution: Solution, table: ParameterTable) -> Parameters:
         """The model that has a rotation of `unrotated`."""
@@ -74,10 +74,6 @@ class CommonSpace:
         return find_spectrum(
             self._core_answers, self._core_correlations, self.workers, self.control
         )
-
-    def plausible_factors(self) -> range:
-        """The numbers of factors that parallel analysis leaves open."""
-        return plausible_factors(self.spectrum, self._core_correlations, self.workers, self.control)
 
     def has_whole_factors(self, n_factors: int) -> bool:
         """Whether each of this many factors, after oblimin, is the main one of several items."""
@@ -108,21 +104,13 @@ class CommonSpace:
             self._unrotated[n_factors] = self._find_unrotated(n_factors)
         return self._unrotated[n_factors][0]
 
-    def has_reversed_items(self, n_factors: int, many: bool = False) -> bool:
-        """Whether some, or many, items oppose the others of their factor."""
-        control = self.control
-        needed = control.many_reversed if many else control.some_reversed
-        return reversed_share(self._oblimin(n_factors), control) >= needed
+    def has_reversed_items(self, n_traits: int) -> bool:
+        """Whether some items oppose the others of their factor.
 
-    def shows_reversed_items(self, n_traits: int, many: bool = False) -> bool:
-        """The same, with room for strong acquiescence, which would displace one of the traits."""
-        numbers = [n_traits, n_traits + 1] if self._core_carries(n_traits + 1) else [n_traits]
-        return any(self.has_reversed_items(n, many) for n in numbers)
-
-    def can_separate(self, found: Acquiescence, n_factors: int) -> bool:
-        """Whether the acquiescence that was `found` takes the place of no trait."""
-        is_small = found.change < self.control.material_acquiescence
-        return found.keeps_traits and (is_small or self.shows_reversed_items(n_factors, many=True))
+        One more factor is tried too, as strong acquiescence would displace one of the traits.
+        """
+        numbers = [k for k in (n_traits, n_traits + 1) if k == n_traits or self._core_carries(k)]
+        return any(has_reversed_items(self._oblimin(k), self.control) for k in numbers)
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """What the core's correlations say about it."""
@@ -142,7 +130,7 @@ class CommonSpace:
     def has_style_factor(self, n_factors: int) -> bool:
         """Whether acquiescence and one factor fewer would do as well as these factors."""
         is_last = self.acquiescence(n_factors).is_last_factor
-        return is_last and self.has_reversed_items(n_factors - 1, many=True)
+        return is_last and has_reversed_items(self._oblimin(n_factors - 1), self.control)
 
     def less(self, found: Acquiescence) -> "CommonSpace":
         """The same sample, with acquiescence taken out of its correlations."""

@@ -9,7 +9,7 @@ from pybjme._responses import Responses
 from pybjme._responses.layouts import transposed_hint
 from pybjme._result.record import Record
 from pybjme._start.data_issues import DataIssues
-from pybjme._wording import DEFAULT_METHOD, Message, arg, listing
+from pybjme._wording import DEFAULT_METHOD, arg, listing
 
 Finding = tuple[str, type[Warning]]
 
@@ -71,7 +71,7 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
             "loadings are selected and in standard errors. If they are survey weights, divide "
             "them by their mean."
         )
-    return [(Message(message), DataWarning) for message in messages]
+    return [(message, DataWarning) for message in messages]
 
 
 def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
@@ -96,7 +96,7 @@ def about_fit(record: Record) -> list[Finding]:
             f"The fit did not converge in {record.n_iterations} iterations. Try fewer factors or a "
             f"larger {arg.tol:name}, and look for items that nearly repeat each other."
         )
-        findings.append((Message(message), ConvergenceWarning))
+        findings.append((message, ConvergenceWarning))
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:
         subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
@@ -115,7 +115,7 @@ def about_fit(record: Record) -> list[Finding]:
             f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
             f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}. {cure}"
         )
-        findings.append((Message(message), FitWarning))
+        findings.append((message, FitWarning))
     if not record.covariance_is_fixed:
         for k, m in np.argwhere(
             np.tril(np.abs(parameters.correlations) > record.control.merged_correlation, -1)

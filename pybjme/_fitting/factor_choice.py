@@ -26,8 +26,8 @@ def by_bic(
 ) -> pd.DataFrame:
     """The evidence for each K that parallel analysis leaves open, with the lowest BIC chosen."""
     if candidates is None or len(candidates) > control.fit_all_up_to:
-        candidates = _nearest(candidates, space.plausible_factors())
-    fits = bic_table(candidates, [fit(k) for k in candidates])
+        candidates = _nearest(candidates, space.spectrum.plausible(control))
+    fits = bic_table(candidates, fit)
     # A fit with empty factors counts as a fit of the number that it uses.
     best = fits.iloc[int(fits.bic.argmin())]
     chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
@@ -47,8 +47,9 @@ def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:
     return evidence.n_factors[near | evidence.chosen.shift(-1, fill_value=False)].tolist()
 
 
-def bic_table(numbers: Sequence[int], fits: list[Refined]) -> pd.DataFrame:
-    """One row for each coarse fit."""
+def bic_table(numbers: Sequence[int], fit_of: Callable[[int], Refined]) -> pd.DataFrame:
+    """One row for the coarse fit of each number of factors."""
+    fits = list(map(fit_of, numbers))
     return pd.DataFrame(
         {
             "n_factors": numbers,
@@ -73,9 +74,8 @@ def _major_factors(space: CommonSpace, allowed: Sequence[int], control: Control)
     widest = next((k for k in reversed(possible) if k <= last and space.has_whole_factors(k)), last)
     # A later gap wins if it is nearly as wide, or if it ends a new trait and only noise follows.
     for k in reversed([k for k in possible if k > last]):
-        is_last = k == spectrum.n_beyond_noise and widths[k] > np.log(control.clear_gap)
         is_near = widths[k] > control.near_gap_share * widths[last]
-        is_new = is_last and space.explains_further_items(k, widest)
+        is_new = k == spectrum.n_beyond_noise and space.explains_further_items(k, widest)
         if (is_new or is_near) and space.has_whole_factors(k):
             return k
     return widest

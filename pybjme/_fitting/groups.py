@@ -27,7 +27,7 @@ def about_groups(record: Record) -> list[Finding]:
     if grouping is None:
         return []
     labels, findings = grouping.groups.labels, list[Finding]()
-    fewest = max(control.smallest_group, control.group_size_a_factor * parameters.n_traits)
+    fewest = control.smallest_group
     if small := [
         f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(grouping.sizes) if n < fewest
     ]:

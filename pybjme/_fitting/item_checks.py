@@ -17,7 +17,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
 from pybjme._responses.parts import Codes, map_parts, spread_out
 from pybjme._result.record import Record
-from pybjme._wording import Message, arg, listing, show
+from pybjme._wording import arg, listing, show
 
 _MOST_PARTS = 4
 _SHOWN = 3
@@ -36,7 +36,7 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"answers are unordered, as in multiple choice, give the right options with {arg.key}. "
             "Otherwise they are weak items, or need more factors."
         )
-        findings.append((Message(message), FitWarning))
+        findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
@@ -50,7 +50,7 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"declare it with {arg.missing}; if the order is another, give it with "
             f"{arg.categories}."
         )
-        findings.append((Message(message), DataWarning))
+        findings.append((message, DataWarning))
     return findings
 
 
@@ -69,7 +69,7 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
         loadings=parameters.standardized,
         correlations=parameters.correlations,
         width=int(n_categories.max()),
-        most_cells=max(control.order_cells, control.order_answers * len(tested)) // len(chosen),
+        most_cells=max(control.tuning_cells, control.trial_answers * len(tested)) // len(chosen),
     )
     by_part = [None if weights is None else weights[starts[i] : starts[i + 1]] for i in chosen]
     sums = np.sum(map_parts(work, [responses.parts[i] for i in chosen], by_part), axis=0)

@@ -52,7 +52,7 @@ def fit_joint(
         # R runs here and not where the pilot sample is, and it must be told K.
         n_factors, choice = sample.on_rows(rows, _number_of_factors, model, settings)
         model = replace(model, candidates=(n_factors,))
-        pilot = draw(sample, settings.control.pilot_answers(model.n_items))
+        pilot = draw(sample, settings.control.pilot_answers)
         plug_in = psych_plug_in(sample, pilot, n_factors)
     plan = sample.on_rows(rows, _plan, model, settings, sample.size, plug_in)
 

@@ -3,7 +3,9 @@
 The work does not grow with N, and on a cluster it is a single task.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import pandas as pd
 
@@ -39,7 +41,7 @@ def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
         return plan
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
-    rows = draw(sample, control.residual_answers(model.n_items))
+    rows = draw(sample, control.pair_answers(control.residual_work, model.n_items))
     again = sample.on_rows(rows, _plan, replace(model, candidates=(plan.n_factors,)), settings)
     return replace(plan, structure=again.structure)
 
@@ -54,7 +56,11 @@ def needed_factors(end: Refined, table: ParameterTable) -> int:
 def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
     """The capped sample."""
     control = settings.control
-    return draw(sample, control.correlation_answers(len(sample.counts)), control.rare_answers)
+    return draw(
+        sample,
+        control.pair_answers(control.correlation_work, len(sample.counts)),
+        control.ample_answers,
+    )
 
 
 def choose_factors(
@@ -68,7 +74,7 @@ def choose_factors(
     if settings.factor_criterion == "auto":
         table = by_gaps(space, candidates, control)
     else:
-        table = by_bic(space, candidates, control, lambda k: _coarse_fit(space, k, model, settings))
+        table = by_bic(space, candidates, control, _coarse_fits(space, model, settings))
     return chosen_number(table), table
 
 
@@ -113,16 +119,21 @@ def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Setti
     return find_structure(space, table, settings.min_loading, settings.more_axes)
 
 
-def _coarse_fit(space: CommonSpace, n_factors: int, model: Model, settings: Settings) -> Refined:
-    """A quick version of the fit that this many correlated factors would get in one group."""
-    found = _structure(space, n_factors, model.plain, settings)
-    end = estimate(space.pilot, found.start, found.table, settings.control)
-    n_needed = needed_factors(end, found.table)
-    return end if n_needed == n_factors else _coarse_fit(space, n_needed, model, settings)
+def _coarse_fits(space: CommonSpace, model: Model, settings: Settings) -> Callable[[int], Refined]:
+    """Quick versions of the fits that some numbers of correlated factors would get in one group."""
+
+    @cache
+    def fit(n_factors: int) -> Refined:
+        found = _structure(space, n_factors, model.plain, settings)
+        end = estimate(space.pilot, found.start, found.table, settings.control)
+        n_needed = needed_factors(end, found.table)
+        return end if n_needed == n_factors else fit(n_needed)
+
+    return fit
 
 
 def _bic_table(
     sample: LocalSample, numbers: list[int], model: Model, settings: Settings
 ) -> pd.DataFrame:
     space = _free_of_styles(sample, model, settings)[0]
-    return bic_table(numbers, [_coarse_fit(space, k, model, settings) for k in numbers])
+    return bic_table(numbers, _coarse_fits(space, model, settings))

@@ -17,6 +17,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._responses import Responses
 from pybjme._result.record import Record
+from pybjme._wording import Message
 
 
 def make_record(
@@ -61,7 +62,7 @@ def make_record(
         findings += about_items(responses, record)
         for finding in findings:
             warn(*finding)
-    return replace(record, warnings=(*responses.warnings, *(message for message, _ in findings)))
+    return replace(record, warnings=(*responses.warnings, *(Message(text) for text, _ in findings)))
 
 
 def _score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:

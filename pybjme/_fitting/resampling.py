@@ -55,7 +55,7 @@ def resample(
             "stability() needs a refined fit, as a joint mode's slopes have no fixed scale. "
             f"Fit with {arg.refine(True)}."
         )
-    if record.size < record.control.fewest_pair_answers:
+    if record.size < record.control.fewest_respondents:
         raise InputError(
             f"The respondents count as {record.size:.3g}, which is too few to resample. Weights "
             "are frequencies, so divide survey weights by their mean."

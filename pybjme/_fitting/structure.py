@@ -140,7 +140,7 @@ def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
     for _ in range(20):
         np.fill_diagonal(matrix, shares)
         values, vectors = np.linalg.eigh(matrix)
-        limits = control.least_general_share, control.most_general_share
+        limits = control.smallest_uniqueness, 1 - control.smallest_uniqueness
         shares = np.clip(values[-1] * vectors[:, -1] ** 2, *limits)
     general = traits.loadings @ (np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares))
     loadings = correlated.loadings.copy()

@@ -26,14 +26,14 @@ def without_careless(space: CommonSpace, start: Parameters) -> CommonSpace:
 def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpace, list[Finding]]:
     """The space of the traits alone; the same space if acquiescence is absent or not identified."""
     found = space.acquiescence(n_factors)
-    if not space.shows_reversed_items(n_factors):
+    if not space.has_reversed_items(n_factors):
         reason = (
             "too few items are worded in opposite directions, so agreeing cannot be told from "
             "having the traits. If items were reverse-scored, give them in their raw coding"
         )
     elif found.z**2 < np.log(space.sample.size):
         return space, []
-    elif not space.can_separate(found, n_factors):
+    elif not found.keeps_traits:
         reason = "it would take the place of a factor. If that is a style, ask for one fewer"
     else:
         return space.less(found), []
@@ -67,7 +67,7 @@ def about_styles(
                 f"One of the {n_factors} factors looks like a response style and not a trait. It "
                 "is agreement with all items, whichever way they are worded."
             )
-        elif is_material and space.can_separate(found, n_factors):
+        elif is_material and found.keeps_traits and space.has_reversed_items(n_factors):
             causes.append(
                 "Some respondents tend to agree with all items, whichever way they are worded, and "
                 "the loadings would be clearly different if that acquiescence were allowed for."

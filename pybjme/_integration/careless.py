@@ -23,7 +23,7 @@ from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import answer_sums
 from pybjme._model.parameters import Parameters
-from pybjme._start.acquiescence import reversed_share
+from pybjme._start.acquiescence import has_reversed_items
 
 _EM_STEPS = 200
 
@@ -79,7 +79,7 @@ def weigh_attention(
     states, likelihoods = class_likelihoods(sample, iterate, control)
     parameters = iterate.parameters
     traits = parameters.standardized[:, np.array(parameters.roles) == "trait"]
-    ends_are_honest = reversed_share(traits, control) < control.some_reversed
+    ends_are_honest = not has_reversed_items(traits, control)
     shares = _estimate_shares(likelihoods, parameters.kinds.common_scale, ends_are_honest)
     attentive = likelihoods.memberships(shares)[0]
     rest = likelihoods.weights @ (

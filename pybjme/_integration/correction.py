@@ -50,11 +50,11 @@ class Correction:
         Random nodes miss a share of the bias, so a large move raises their number for the next.
         """
         control = self._control
-        wanted = min(8 * round(control.draws_an_error * move / 8), control.most_draws)
+        wanted = min(8 * round(control.fewest_draws * move / 8), control.most_draws)
         if not self._per_factor and wanted > self._n_draws:
             self._n_draws = wanted
             return False
-        return move * self._leftover < control.settled_correction
+        return move * self._leftover < control.negligible_bias
 
     def at(self, iterate: Iterate) -> ByGroup:
         """Each group's difference in the gradient and in the factors' moments, at these values."""

@@ -52,7 +52,7 @@ def information(
     n_random = _random_columns(drawn, parameters, count(numbering) * together, n_nodes, control)
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
     sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
-    unit = max(drawn.size / max(control.information_answers, drawn.n_rows), 1)
+    unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
     task = Task(parameters, estimated, pairs, size, together, n_random, unit, control)
     terms, counts = sample.add_up(louis_terms, None, task), sample.counts_for(parameters.n_groups)
     complete = [

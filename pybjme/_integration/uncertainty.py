@@ -55,9 +55,8 @@ def uncertainty(
             f"With groups, standard errors are limited to {MOST_PARAMETERS_WITH_GROUPS:,} "
             f"parameters, and this model has {count(numbering):,}. Fit fewer items or groups."
         )
-    group_answers = control.information_group_answers(n_groups)
-    answers = (control.information_answers, control.information_category_answers, group_answers)
-    rows = draw_weighted(sample, *answers)
+    answers = control.ample_answers, control.information_category_answers
+    rows = draw_weighted(sample, *answers, control.ample_answers * (n_groups > 1))
     jobs: list[Callable[[], Any]] = [
         partial(sample.on_rows, rows, _of_subsample, parameters, table, numbering, control)
     ]

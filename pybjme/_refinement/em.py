@@ -30,7 +30,6 @@ class Phase(NamedTuple):
     # The blocks whose penalised parameters are added and dropped. In the others, those that are not
     # zero are estimated.
     selects: tuple[str, ...] = ()
-    precision: float | None = None  # of the normal prior on slopes and effects, if not the usual
     correction: ByGroup | None = None  # added to the sums of every E-step; see `Correction`
 
     @classmethod
@@ -72,10 +71,10 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
     sample, iterate, n_nodes = start.attentive, start.iterate, start.n_nodes
     selects = {name for name in phase.selects if (table.statuses[name] == PENALISED).any()}
     selector = Selector(sample, start.parameters, table, control) if selects else None
-    precision, momentum = phase.precision or control.slope_precision, Momentum(start.parameters)
+    precision, momentum = control.slope_precision, Momentum(start.parameters)
     for step in range(phase.limit):
         # The choice closes, as a parameter on the edge could go in and out for ever.
-        selects = selects if step < control.selecting_steps else set()
+        selects = selects if step < control.coarse_steps else set()
         is_renewed = step % _RENEWED_EVERY == 0
         if is_renewed and "shares" in selects:
             sample, iterate = weigh_attention(start.everyone, iterate, control)[:2]

@@ -26,8 +26,7 @@ def with_sparsest_effects(progress: Progress, table: ParameterTable, control: Co
     if not is_open.any():
         return progress
     is_shift = np.arange(table.n_factors + 1) == table.n_factors
-    phase = Phase(0, control.free_shift_steps + 1, True, precision=control.shift_precision)
-    progress = run(progress, table.deciding("dif", is_shift, FREE), phase, control)
+    progress = run(progress, table.deciding("dif", is_shift, FREE), Phase.coarse(control), control)
     free, dif, models = progress.parameters, np.zeros(is_open.shape), progress.models
     assert models is not None
     # An effect that the group or the reference has no answers for says nothing.

@@ -17,7 +17,7 @@ from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
 from pybjme._start.values import Solution, in_logistic_metric
 
-_STEPS_A_WAVE, _STEP_LIMIT, _TOL = 3, 60, 0.05
+_STEPS_A_WAVE = 3
 
 
 def incomplete_design_start(
@@ -47,7 +47,7 @@ def incomplete_design_start(
         start = start.with_factor("style", acquiescence_slope)
         table = table.with_factor("style", TIED)
     progress = Progress.at(sample, start)
-    phase = Phase(_TOL, _STEP_LIMIT, True, precision=control.linking_precision)
+    phase = Phase.coarse(control)
     for placed in [core, *waves] if waves else []:
         so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
         progress = run(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)

@@ -130,7 +130,7 @@ def _finish_exactly(
 ) -> Progress:
     """Move from the maximum of the bound to that of the likelihood."""
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
-    for _ in range(control.correction_rounds):
+    for _ in range(control.coarse_steps):
         before = progress.parameters
         # The first steps after a correction are small beside the way that is left.
         corrected = phase._replace(tol=phase.tol / 10, correction=correction.at(progress.iterate))

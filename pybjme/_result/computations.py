@@ -36,7 +36,7 @@ def errors(sample: Sample, record: Record) -> Uncertainty:
 
 def polychorics(sample: Sample, record: Record) -> Floats:
     """The items' polychoric correlations, shape (J, J), unsmoothed."""
-    answers = record.control.residual_answers(len(record.codebook.items))
+    answers = record.control.pair_answers(record.control.residual_work, len(record.codebook.items))
     return sample.on_rows(draw(sample, answers, answers), _polychorics, record.control)
 
 

@@ -59,9 +59,6 @@ def find_acquiescence(
     apart = float(((along @ axes[best, :, n_traits:]) ** 2).sum())  # u's part outside the traits
     last_factor = losses(n_traits - 1)[0] - losses(n_traits)[0]
     left_over = losses(n_traits - 1)[best_of_fewer] - losses(n_traits)[0]
-    is_small = (
-        variances[best_of_fewer] * unit @ unit < control.style_size * values[0, :n_traits].sum()
-    )
     return Acquiescence(
         slope=float(np.sqrt(variances[best])),
         loadings=np.sqrt(variances[best]) * unit,
@@ -69,24 +66,18 @@ def find_acquiescence(
         # Real acquiescence fills the gap after the last trait, and taking it out widens that gap.
         keeps_traits=log_gap(best, n_traits) > control.kept_gap * log_gap(0, n_traits),
         change=loading_change(basis @ factors(0), basis @ factors(best)),
-        is_last_factor=bool(
-            n_traits > 1 and is_small and left_over < control.style_factor * last_factor
-        ),
+        is_last_factor=bool(n_traits > 1 and left_over < control.style_factor * last_factor),
     )
 
 
-def reversed_share(rotated: Floats, control: Control) -> float:
-    """The share of items that oppose the others of their own factor, in loadings of shape (J, K).
+def has_reversed_items(rotated: Floats, control: Control) -> bool:
+    """Whether enough items oppose the others of their own factor, in loadings of shape (J, K).
 
     Only that sets agreeing apart from the traits. Scales that correlate negatively do not.
     """
-    factors = np.abs(rotated).argmax(axis=1)
-    main = rotated[np.arange(len(rotated)), factors]
-    above, below = (
-        np.bincount(factors[sign * main > control.salient_loading], minlength=rotated.shape[1])
-        for sign in (1, -1)
-    )
-    return float(np.minimum(above, below).sum() / len(rotated))
+    main = rotated * (np.abs(rotated) == np.abs(rotated).max(axis=1, keepdims=True))
+    above, below = ((np.maximum(sign * main, 0) ** 2).sum(axis=0) for sign in (1, -1))
+    return bool(np.minimum(above, below).sum() > control.some_reversed * (main**2).sum())
 
 
 def loading_change(first: Floats, second: Floats) -> float:

@@ -158,7 +158,7 @@ def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> P
         lower[:, first:stop, :stop] = part
     matrix, pair_sizes = lower + lower.transpose(0, 2, 1)
     np.fill_diagonal(matrix, 1)
-    return PairCorrelations(matrix, pair_sizes, control.trusted_pair)
+    return PairCorrelations(matrix, pair_sizes, control.rough_answers)
 
 
 def _marks(codes: sparse.csr_array, n_categories: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -218,7 +218,7 @@ def correlate(answers: Observed, workers: Workers, control: Control) -> Correlat
     n_items = len(answers.n_categories)
     typical_pair = (np.diff(answers.codes.indptr).astype(float) ** 2).sum() / n_items**2
     # Many thin pairs cost much and, one by one, say little.
-    thin = answers.share_observed < 0.25 and typical_pair < min(n_items / 5, control.trusted_pair)
+    thin = answers.share_observed < 0.25 and typical_pair < min(n_items / 5, control.rough_answers)
     if answers.n_categories.sum() <= control.polychoric_categories and not thin:
         return polychoric_pairs(answers, workers, control)
     return ScoreCorrelations(answers)

@@ -40,15 +40,14 @@ class Design:
         rows = np.flatnonzero(self._seen @ busiest)
         fullest = self._seen[[rows[self._by_respondent[rows].argmax()]]].toarray()[0] > 0
         n_alike = np.count_nonzero(self._seen @ fullest == fullest.sum())
-        is_booklet = n_alike >= self._control.trusted_pair and not together.all()
+        is_booklet = n_alike >= self._control.rough_answers and not together.all()
         return fullest if is_booklet else np.ones(n_items, bool)
 
     def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
         """Growing sets of items, each adding those best tied by their respondents to the last."""
         while not placed.all():
             shares = self._seen @ placed / self._by_respondent
-            informed = np.minimum(shares / self._control.linked_share, 1)
-            ties = np.where(placed, 0, self._seen.T @ informed / self._by_item)
+            ties = np.where(placed, 0, self._seen.T @ shares / self._by_item)
             if not ties.any():
                 return
             placed = placed | (ties >= ties.max() / 2)

@@ -40,6 +40,14 @@ class Spectrum:
         """  # noqa: D205
         return int((self.common[:-1] > self.shuffled_common).sum())
 
+    def plausible(self, control: Control) -> range:
+        """From one under Horn's count to one over it, and on while a common factor is as large as
+        the noise in shuffled answers.
+        """  # noqa: D205
+        n_clear = int((self.common > self.shuffled[0] - 1).sum())
+        most = min(max(n_clear, self.horn + 1), self.horn + control.fit_all_up_to)
+        return range(max(self.horn - 1, 1), min(most + 1, len(self.common)))
+
     def gaps(self, control: Control) -> Floats:
         """For K = 1, 2, …, the ratio of the Kth common eigenvalue to the next."""
         raised = np.maximum(self.common, 0) + control.gap_offset
@@ -69,27 +77,3 @@ def find_spectrum(
     # Errors in the correlations that the factors leave over are smaller than in shuffled answers.
     noise = (shuffled[0] - 1) * (1 - communalities.mean())
     return Spectrum(components, shuffled, leading(correlations, communalities[:, None]), noise)
-
-
-def plausible_factors(
-    spectrum: Spectrum, correlations: Correlations, workers: Workers, control: Control
-) -> range:
-    """From one under Horn's count to one over it, and on while the residuals hold a factor.
-
-    Horn's count of components is too low when factors are highly correlated; the residuals of
-    common factors still show those.
-    """
-    horn, limit = spectrum.horn, len(spectrum.components) - 1
-
-    def leaves_structure(n_factors: int) -> bool:
-        loadings = minres(correlations, n_factors, workers)
-        off_diagonal, common = correlations.off_diagonal(loadings), (loadings**2).sum(1)[:, None]
-        largest = eigenvalues(
-            lambda x: off_diagonal @ x + common * x - loadings @ (loadings.T @ x), len(common), 1
-        )
-        return bool(largest[0] > max(spectrum.shuffled[0] - 1, control.minor_factor))
-
-    highest = min(horn + 1, limit)
-    while highest < min(limit, horn + 8) and leaves_structure(highest):
-        highest += 1
-    return range(max(horn - 1, 1), highest + 1)

@@ -38,7 +38,7 @@ def measure_misfit(
     # The variance of a residual correlation is about the product of its two items' unique
     # variances over n.
     unique = _unique_variances(counts, (loadings**2).sum(axis=1))
-    usable = np.tril(correlations.pair_sizes >= control.misfit_pair, -1)
+    usable = np.tril(correlations.pair_sizes >= control.fewest_respondents, -1)
     usable &= ~np.isnan(correlations.matrix)
     freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
     if freedom < 1:

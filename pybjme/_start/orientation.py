@@ -26,7 +26,6 @@ from pybjme._start.rotation import (
 
 # An item moves if a loading changes by the first of these, or its main factor with the second.
 _MOVED, _MOVED_TO_ANOTHER = 0.3, 0.2
-_N_DISTURBED = 8
 
 
 class Orientation(NamedTuple):
@@ -54,9 +53,8 @@ def orient(
     n_factors, lengths = unrotated.shape[1], _row_lengths(unrotated, control)
     scaled, smoothing = unrotated / lengths, misfit.smoothing(control)
     if not is_warm:
-        n_random = int(np.clip(2 * control.rotation_work // unrotated.size, 3, 12))
         # The random axes are the same for every seed, so that one data set has one answer.
-        fixed = random_axes(n_random, n_factors, np.random.default_rng(0))
+        fixed = random_axes(control.rotation_starts, n_factors, np.random.default_rng(0))
         axes = np.vstack(
             [rotate(scaled, quartimin, np.eye(n_factors)[None], workers).axes, fixed, axes]
         )
@@ -77,12 +75,6 @@ def orient(
     uncertainty = np.hypot(np.linalg.norm(contrasts * errors, axis=(1, 2)), shared)
     rivals = loadings[values - values[0] < control.rival_z * uncertainty]
     moves = _moves(loadings[0], rivals).any(axis=0)
-    # So are the places to which such errors often carry the best one, where the criterion is flat.
-    noise = np.random.default_rng(0).standard_normal((_N_DISTURBED, *scaled.shape))
-    from_best = np.repeat(axes[:1], _N_DISTURBED, axis=0)
-    carried = rotate(scaled + errors * noise, criterion, from_best, workers).axes
-    shares = _moves(loadings[0], unrotated @ np.linalg.inv(carried).mT).mean(axis=0)
-    moves |= shares >= control.rival_share
     return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves).tolist())
 
 

@@ -32,8 +32,8 @@ def joint_starts(
 ) -> list[Parameters]:
     """The rotation to the least Σ|a|, then one from each of `more_axes`; with the plug-in Σθ."""
     default, workers = oblimin(unrotated, sample.workers), sample.workers
-    n_random = int(np.clip(control.rotation_work // unrotated.size, 1, 6))
-    fixed = random_axes(n_random, table.n_factors, np.random.default_rng(0))
+    # The sum of absolute loadings has fewer optima than the default fit's criterion.
+    fixed = random_axes(control.rotation_starts // 2, table.n_factors, np.random.default_rng(0))
     axes = np.vstack([axes_toward(default.loadings, unrotated), fixed])
     terms = control.rotation_smoothing, None if table.is_exploratory else table.pattern
     solutions = [

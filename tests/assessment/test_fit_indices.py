@@ -120,7 +120,7 @@ def test_c2_is_the_quadratic_form_of_the_explicit_matrices(design):
         )
         parameters = Parameters.plain(loadings, np.nan_to_num(intercepts), kinds, factors)
         parameters = parameters.with_means(model.mean[None])
-        found = model_test(sample, parameters, table, Control(c2_points=(8192, 8192)))
+        found = model_test(sample, parameters, table, Control(c2_fewest_points=8192))
     assert size > 1990
     assert found.df == free.shape[1] == 7
     assert found.c2 == pytest.approx(expected, rel=0.01)
@@ -147,10 +147,10 @@ def test_c2_of_a_true_model_is_near_its_degrees_of_freedom(gaps):
 def test_the_shortcuts_change_little():
     truth = pybjme.simulate(6000, 48, 12, correlation=0.3)
     data, pattern = with_gaps(truth.responses, "40 % drop out", 0), truth.loadings != 0
-    exact = Control(c2_points=(32_768, 32_768), c2_tol=1e-8)
+    exact = Control(c2_fewest_points=32_768, c2_tol=1e-8)
     quick, full = (
         pybjme.fit(data, 12, pattern=pattern, _control=control).fit_indices
-        for control in (Control(missingness_answers=1500), exact)
+        for control in (Control(pilot_answers=1500), exact)
     )
     assert quick.df == full.df
     assert quick.c2 == pytest.approx(full.c2, abs=0.3 * np.sqrt(2 * full.df))

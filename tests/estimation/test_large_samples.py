@@ -119,7 +119,7 @@ def test_the_simulated_log_likelihood_is_within_its_error_of_the_grid(design):
 def test_the_shortcuts_of_the_standard_errors_are_close(shortcut, tolerance):
     responses = with_holes(pybjme.simulate(8000, 90, 3, 2).responses, 0.1)
     fit = pybjme.fit(responses, 3)
-    found, exact = errors(fit, **shortcut), errors(fit, information_answers=10**9)
+    found, exact = errors(fit, **shortcut), errors(fit, ample_answers=10**9)
     assert not np.array_equal(found, exact)
     np.testing.assert_allclose(found, exact, rtol=tolerance)
 

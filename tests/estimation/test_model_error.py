@@ -84,7 +84,7 @@ def test_the_errors_of_correlations_with_a_prior_are_their_spread_over_samples()
 
 
 def test_seed_and_row_order_change_nothing_even_with_subsamples(minor):
-    small = Control(correlation_most_answers=0)
+    small = Control(correlation_work=0)
     for responses in (minor[0].responses, Design(8000, 30, 3).draw(0).responses):
         first = pybjme.fit(responses, 3, _control=small)
         second = pybjme.fit(responses.sample(frac=1, random_state=1), 3, seed=5, _control=small)
