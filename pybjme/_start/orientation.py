@@ -17,6 +17,7 @@ from pybjme._model.table import ParameterTable
 from pybjme._start.misfit import Misfit
 from pybjme._start.rotation import (
     Solution,
+    oblimin,
     power_criterion,
     quartimin,
     random_axes,
@@ -50,6 +51,8 @@ def orient(
     each other do not pull a factor onto themselves. If `is_warm`, only `axes` are tried, and no
     rivals are sought.
     """
+    if not table.penalised.any():
+        return Orientation(least_absolute(unrotated, table, workers, control), [])
     n_factors, lengths = unrotated.shape[1], _row_lengths(unrotated, control)
     scaled, smoothing = unrotated / lengths, misfit.smoothing(control)
     if not is_warm:
@@ -76,6 +79,20 @@ def orient(
     rivals = loadings[values - values[0] < control.rival_z * uncertainty]
     moves = _moves(loadings[0], rivals).any(axis=0)
     return Orientation(Solution.of(axes[0], loadings[0]), np.flatnonzero(moves).tolist())
+
+
+def least_absolute(
+    unrotated: Floats, table: ParameterTable, workers: Workers, control: Control
+) -> Solution:
+    """The rotation to the least Σ|l|, with the table's zeros pressed toward zero."""
+    first = np.linalg.lstsq(oblimin(unrotated, workers).loadings, unrotated)[0].T
+    # This criterion has fewer optima than that of `orient`.
+    fixed = random_axes(control.rotation_starts // 2, table.n_factors, np.random.default_rng(0))
+    terms = control.rotation_smoothing, None if table.is_exploratory else table.pattern
+    axes, loadings = rotate_to_sparsity(
+        unrotated, 1, *terms, np.vstack([first[None], fixed]), workers
+    )
+    return Solution.of(axes[0], loadings[0])
 
 
 def _row_lengths(unrotated: Floats, control: Control) -> Floats:

@@ -11,14 +11,12 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import as_correlations
 from pybjme._model.table import ParameterTable
+from pybjme._start.orientation import least_absolute
 from pybjme._start.rotation import (
     Solution,
-    axes_toward,
     oblimin,
     power_criterion,
-    random_axes,
     rotate,
-    rotate_to_sparsity,
 )
 
 
@@ -32,17 +30,12 @@ def joint_starts(
 ) -> list[Parameters]:
     """The rotation to the least Σ|a|, then one from each of `more_axes`; with the plug-in Σθ."""
     default, workers = oblimin(unrotated, sample.workers), sample.workers
-    # The sum of absolute loadings has fewer optima than the default fit's criterion.
-    fixed = random_axes(control.rotation_starts // 2, table.n_factors, np.random.default_rng(0))
-    axes = np.vstack([axes_toward(default.loadings, unrotated), fixed])
-    terms = control.rotation_smoothing, None if table.is_exploratory else table.pattern
-    solutions = [
-        Solution.of(
-            *next(zip(*rotate_to_sparsity(unrotated, 1, *terms, axes, workers), strict=True))
-        )
-    ]
+    solutions = [least_absolute(unrotated, table, workers, control)]
     if len(more_axes):
-        others = rotate(unrotated, power_criterion(0.5, *terms), more_axes, workers)
+        pattern = None if table.is_exploratory else table.pattern
+        others = rotate(
+            unrotated, power_criterion(0.5, control.rotation_smoothing, pattern), more_axes, workers
+        )
         solutions += [Solution.of(*pair) for pair in zip(*others, strict=True)]
     if table.fixed_covariance is not None:
         solutions = [under_fixed_covariance(found, unrotated, table) for found in solutions]
