@@ -16,7 +16,10 @@ from pybjme._result.fit import FitTables, latest_stability, offered, results_of
 from pybjme._result.stability import FIRM_SHARE
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
-_SHOWN = "loadings_se intercepts_se log_likelihood srmr omega item_fit local_dependence person_fit"
+_SHOWN = (
+    "loadings_se intercepts_se factor_correlations_se log_likelihood srmr omega item_fit "
+    "local_dependence person_fit"
+)
 
 
 def findings(fit: FitTables) -> dict[str, Any]:

@@ -68,6 +68,8 @@
 #'   \item{`slopes`, `intercepts`, `covariance`}{The logistic parameters, as in mirt.}
 #'   \item{`slopes_se`, `intercepts_se`}{Standard errors, given the zeros; `NA` without the
 #'     refinement.}
+#'   \item{`Phi_se`, `parameters`, `vcov`}{The correlations' standard errors, a data frame of all
+#'     estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}

@@ -135,6 +135,8 @@ solution, under the names that \code{\link[psych:fa]{psych::fa()}} uses.}
 \item{\code{slopes}, \code{intercepts}, \code{covariance}}{The logistic parameters, as in mirt.}
 \item{\code{slopes_se}, \code{intercepts_se}}{Standard errors, given the zeros; \code{NA} without the
 refinement.}
+\item{\code{Phi_se}, \code{parameters}, \code{vcov}}{The correlations' standard errors, a data frame of all
+estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}

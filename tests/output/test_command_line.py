@@ -57,9 +57,15 @@ def test_fit_writes_what_the_library_finds(run, example_path, example_fit, tmp_p
     assert (status, err) == (0, "")
     assert example_fit.summary().split("\n\nRead")[0] in out
     names = "loadings loadings_se standardized_loadings intercepts intercepts_se scores scores_se"
+    names += " factor_correlations_se vcov"
     for name in [*names.split(), "factor_correlations"]:
         expected = getattr(example_fit, name)
         pd.testing.assert_frame_equal(read(f"a/b/{name}.csv"), expected, check_names=False)
+    figures = ["estimate", "se"]
+    np.testing.assert_array_equal(read("a/b/parameters.csv").index, example_fit.parameters.index)
+    assert read("a/b/parameters.csv")[figures].to_numpy() == pytest.approx(
+        example_fit.parameters[figures].to_numpy()
+    )
     pd.testing.assert_frame_equal(pd.read_csv("a/b/cv.csv"), example_fit.cv)
     assert pybjme.load("a/b/model.bjme").loadings.equals(example_fit.loadings)
     assert "plans_the_week" in (tmp_path / "a/b/report.html").read_text("utf-8")

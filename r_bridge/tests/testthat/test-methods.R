@@ -105,3 +105,17 @@ test_that("a fit in format 2 still prints, plots and converts, without Python", 
   on.exit(dev.off())
   expect_identical(plot(fit), fit)
 })
+
+test_that("a fit has the table of its parameters and their covariance", {
+  needs()
+  set.seed(1)
+  fit <- quick(simulated())
+  table <- fit$parameters
+  expect_identical(nrow(table), as.integer(fit$n_parameters))
+  expect_identical(rownames(table), colnames(fit$vcov))
+  expect_equal(unname(diag(fit$vcov)), table$se^2, tolerance = 1e-6)
+  expect_equal(table["correlation[F1, F2]", "se"], fit$Phi_se[1, 2])
+  slopes <- table[table$parameter == "slope", ]
+  expect_equal(slopes$estimate, fit$slopes[cbind(slopes$item, slopes$factor)])
+  expect_true(all(is.na(slopes$term)))
+})
