@@ -1,5 +1,6 @@
 """The passes that both stages are made of: move the respondents, and sum them out for the items."""
 
+import operator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,39 +36,24 @@ class Iterate:
 
 
 class Sums(NamedTuple):
-    """What `item_sums` returns, with the summed ½ log det V."""
+    """Weighted sums over respondents, with g and w the slope and curvature of log P in η."""
 
+    # (J, C − 1, K + 2): each intercept's curvature with the loadings and with η, and its gradient.
     thresholds: Floats
-    pairs: Floats
-    working: Floats
-    curvature: Floats
-    log_p: Floats
-    totals: Floats
-    max_abs_score: Floats
-    entropy: float = 0.0
+    pairs: Floats  # (J, C − 1, C − 1) from `Family.add_pair_sums`; empty if no family needs it
+    working: Floats  # (J, K): Σ (g + w η) μ; less `curvature` times the loadings, their gradient
+    curvature: Floats  # (J, K (K + 1) / 2): Σ w (μμᵀ + V)
+    log_p: Floats  # (J,): Σ E log P without the constants from `tabulate`; zero unless `with_log`
+    totals: Floats  # (K + 1 + K (K + 1) / 2,): Σ (μ, 1, μμᵀ + V)
+    max_abs_score: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
+    entropy: float = 0.0  # Σ ½ log det V
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
-        return Sums(
-            self.thresholds + other.thresholds,
-            self.pairs + other.pairs,
-            self.working + other.working,
-            self.curvature + other.curvature,
-            self.log_p + other.log_p,
-            self.totals + other.totals,
-            np.maximum(self.max_abs_score, other.max_abs_score),
-            self.entropy + other.entropy,
-        )
+        largest = np.maximum(self.max_abs_score, other.max_abs_score)
+        return Sums._make(map(operator.add, self, other))._replace(max_abs_score=largest)
 
     def __neg__(self) -> "Sums":
-        summed = (
-            self.thresholds,
-            self.pairs,
-            self.working,
-            self.curvature,
-            self.log_p,
-            self.totals,
-        )
-        return Sums._make((*(-part for part in summed), self.max_abs_score, -self.entropy))
+        return Sums._make(-part for part in self)._replace(max_abs_score=self.max_abs_score)
 
     @property
     def size(self) -> float:
@@ -144,27 +130,15 @@ def e_step(
     """
     parameters = iterate.parameters
     groups = [parameters.of_group(g) for g in range(parameters.n_groups)]
-    tabulated = [own.tabulate(n_nodes, sample.dtype) for own in groups]
-    models = [
-        (table, own.prior.normal()) for own, (table, _) in zip(groups, tabulated, strict=True)
-    ]
+    tables, constants = zip(*(own.tabulate(n_nodes, sample.dtype) for own in groups), strict=True)
+    priors = [own.prior.normal() for own in groups]
     marks = (parameters.loadings != 0) | (True if wanted is None else wanted)
-    states, by_group = sample.map(
-        _e_step,
-        iterate.states,
-        models,
-        iterate.pending,
-        marks.astype(sample.dtype),
-        with_log,
-        damped,
-    )
+    request = (tables, priors, iterate.pending, marks.astype(sample.dtype), with_log, damped)
+    states, by_group = sample.map(_e_step, iterate.states, *request)
     parts, value = [by_group[g] for g in range(len(groups))], 0.0
     if with_log:
         # No effect changes the constants, as they do not depend on η.
-        value = float(np.vdot(sample.counts, tabulated[0][1]))
-        value += sum(
-            log_density(sums, prior) for sums, (_, prior) in zip(parts, models, strict=True)
-        )
+        value = float(np.vdot(sample.counts, constants[0])) + sum(map(log_density, parts, priors))
     return EStep(Iterate(parameters, states), parts, value)
 
 
@@ -178,16 +152,8 @@ def log_density(sums: Sums, prior: Normal) -> float:
 
 def item_models(counts: Floats, parameters: Parameters, sums: Sums) -> Floats:
     """Each item's gradient and curvature; see `quadratic_models`."""
-    return quadratic_models(
-        sums.thresholds,
-        sums.pairs,
-        sums.working,
-        sums.curvature,
-        counts,
-        parameters.loadings,
-        parameters.intercepts,
-        parameters.kinds.for_kernels,
-    )
+    items = (parameters.loadings, parameters.intercepts, parameters.kinds.for_kernels)
+    return quadratic_models(*sums[:4], counts, *items)
 
 
 def loading_models(sample: Sample, expected: EStep) -> Floats:
@@ -206,15 +172,10 @@ def step_items(
     The `tied` loadings of each factor step first, together. Their `lasso` must be infinite.
     """
     old = expected.iterate.parameters
+    held = _tied_values(models, old.loadings, tied)
+    items = (old.loadings, old.intercepts, old.kinds.for_kernels)
     loadings, intercepts = proximal_newton_step(
-        models,
-        old.loadings,
-        old.intercepts,
-        old.kinds.for_kernels,
-        lasso,
-        ridge,
-        _tied_values(models, old.loadings, tied),
-        expected.sums.max_abs_score,
+        models, *items, lasso, ridge, held, expected.sums.max_abs_score
     )
     new = replace(old, loadings=loadings, intercepts=intercepts)
     return replace(expected.iterate, parameters=new)
@@ -285,14 +246,15 @@ def prepared(
 def _e_step(
     block: Block,
     state: Floats | None,
-    models: list[tuple[ItemTable, Normal]],
+    tables: tuple[ItemTable, ...],
+    priors: list[Normal],
     pending: tuple[Floats, Floats] | None,
     wanted: Floats,
     with_log: bool,
     damped: bool,
 ) -> tuple[Floats, ByGroup]:
-    group = block.group if models[1:] else 0
-    table, prior = models[group]
+    group = block.group if tables[1:] else 0
+    table, prior = tables[group], priors[group]
     old = prepared(block, state, table, prior, pending)
     state, entropy = step_respondents(block, old, table, prior)
     if damped:

@@ -170,11 +170,9 @@ class Graded(NamedTuple):
             answers += latent > -intercept
         return answers
 
-    def start_values(
-        self, counts: Floats, n_categories: Counts, communalities: Floats
-    ) -> tuple[Floats, Floats]:
+    def start_values(self, counts: Floats, communalities: Floats, n_categories: Counts) -> Floats:
         scale = LOGISTIC_SCALE / np.sqrt(1 - communalities)
-        return scale, -scale[:, None] * normal_thresholds(counts)[:, :-1]
+        return np.column_stack([scale, -scale[:, None] * normal_thresholds(counts)[:, :-1]])
 
     def residual_scale(
         self, eta_variance: Floats, intercepts: Floats, n_categories: Counts

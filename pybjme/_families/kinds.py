@@ -1,6 +1,6 @@
 """The family and the number of categories of every item in a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,7 +67,8 @@ class ItemKinds:
     def eta_multiples(self) -> Floats:
         """See `Family.eta_multiples`; shape (J, C − 1)."""
         most = int(self.n_categories.max()) - 1
-        return self._joined(lambda f, own: np.tile(f.eta_multiples(most), (len(own), 1)))
+        rows = [np.tile(f.eta_multiples(most), (len(own), 1)) for f, own in self.members.items()]
+        return self._joined(rows)
 
     @cached_property
     def logit_ranges(self) -> Floats:
@@ -77,45 +78,38 @@ class ItemKinds:
 
     def are_valid(self, intercepts: Floats) -> NDArray[np.bool_]:
         """See `Family.are_valid`; shape (J,)."""
-        return self._joined(lambda f, own: f.are_valid(intercepts[own], self.n_categories[own]))
+        return self._ask("are_valid", intercepts)
 
     def probabilities(self, eta: Floats, intercepts: Floats) -> Floats:
         """See `Family.probabilities`; shape (n, J, C)."""
-
-        def by_item(family: Family, own: NDArray[np.intp]) -> Floats:
-            found = family.probabilities(eta[:, own], intercepts[own], self.n_categories[own])
-            return found.swapaxes(0, 1)
-
+        by_item = [
+            f.probabilities(eta[:, own], intercepts[own], self.n_categories[own]).swapaxes(0, 1)
+            for f, own in self.members.items()
+        ]
         return self._joined(by_item).swapaxes(0, 1)
 
     def start_values(self, counts: Floats, communalities: Floats) -> tuple[Floats, Floats]:
         """See `Family.start_values`; shapes (J,) and (J, C − 1)."""
         # Half a response more in each category keeps the intercepts finite and apart.
         counts = counts + (np.arange(counts.shape[1]) < self.n_categories[:, None]) / 2
-        both = self._joined(
-            lambda f, own: np.column_stack(
-                f.start_values(counts[own], self.n_categories[own], communalities[own])
-            )
-        )
+        both = self._ask("start_values", counts, communalities)
         return both[:, 0], np.ascontiguousarray(both[:, 1:])
 
     def residual_scale(self, eta_variance: Floats, intercepts: Floats) -> Floats:
         """See `Family.residual_scale`; shape (J,)."""
-        return self._joined(
-            lambda f, own: f.residual_scale(
-                eta_variance[own], intercepts[own], self.n_categories[own]
-            )
-        )
+        return self._ask("residual_scale", eta_variance, intercepts)
 
     def typical_information(self, eta_variance: Floats) -> Floats:
         """See `Family.typical_information`; shape (J,)."""
-        return self._joined(
-            lambda f, own: f.typical_information(eta_variance[own], self.n_categories[own])
-        )
+        return self._ask("typical_information", eta_variance)
 
-    def _joined(self, ask: Callable[[Family, NDArray[np.intp]], Any]) -> Any:
+    def _ask(self, method: str, *by_item: NDArray) -> Any:
+        """Call each family's `method` with its own rows of the arrays, and of `n_categories`."""
+        arrays, members = (*by_item, self.n_categories), self.members.items()
+        return self._joined([getattr(f, method)(*[a[own] for a in arrays]) for f, own in members])
+
+    def _joined(self, parts: list[NDArray]) -> Any:
         """The families' answers, each with one row for each of its items, in the items' order."""
-        parts = [ask(family, own) for family, own in self.members.items()]
         if len(parts) == 1:
             return parts[0]
         return np.concatenate(parts)[np.argsort(np.concatenate(list(self.members.values())))]

@@ -140,9 +140,8 @@ class PartialCredit(NamedTuple):
     def probabilities(self, eta: Floats, intercepts: Floats, n_categories: Counts) -> Floats:
         scores = np.arange(intercepts.shape[1] + 1)
         padded = np.hstack([np.zeros((len(intercepts), 1)), intercepts])
-        logits = eta[:, :, None] * scores + np.where(
-            scores < n_categories[:, None], padded, -np.inf
-        )
+        padded = np.where(scores < n_categories[:, None], padded, -np.inf)
+        logits = eta[:, :, None] * scores + padded
         numerators = np.exp(logits - logits.max(axis=2, keepdims=True))
         return numerators / numerators.sum(axis=2, keepdims=True)
 
@@ -154,9 +153,7 @@ class PartialCredit(NamedTuple):
         at_most = self.probabilities(eta, intercepts, n_categories).cumsum(axis=2)[:, :, :-1]
         return (rng.random(eta.shape)[:, :, None] > at_most).sum(axis=2, dtype=np.int8)
 
-    def start_values(
-        self, counts: Floats, n_categories: Counts, communalities: Floats
-    ) -> tuple[Floats, Floats]:
+    def start_values(self, counts: Floats, communalities: Floats, n_categories: Counts) -> Floats:
         # The model holds exactly if the factor is normal within each category, with one variance
         # and with means that rise in equal steps. These values are those of that case.
         shares, scores = counts / counts.sum(axis=1, keepdims=True), np.arange(counts.shape[1])
@@ -167,7 +164,7 @@ class PartialCredit(NamedTuple):
         squared_means = (communalities * step**2 / within)[:, None] * centred**2
         logits = np.log(np.maximum(shares, 1e-300)) - squared_means / 2
         exists = scores[1:] < n_categories[:, None]
-        return step / within, np.where(exists, logits[:, 1:] - logits[:, :1], 0)
+        return np.column_stack([step / within, np.where(exists, logits[:, 1:] - logits[:, :1], 0)])
 
     def residual_scale(
         self, eta_variance: Floats, intercepts: Floats, n_categories: Counts

@@ -95,10 +95,8 @@ class Family(Protocol):
     def draw(self, eta: Floats, intercepts: Floats, rng: np.random.Generator) -> NDArray[np.int8]:
         """Random answers, counted from 0, to items that all have C categories; shape (n, J)."""
 
-    def start_values(
-        self, counts: Floats, n_categories: Counts, communalities: Floats
-    ) -> tuple[Floats, Floats]:
-        """The ratio of slope to standardised loading (J,), and intercepts that give `counts`."""
+    def start_values(self, counts: Floats, communalities: Floats, n_categories: Counts) -> Floats:
+        """Slope over standardised loading, then intercepts that give `counts`; shape (J, C)."""
 
     def residual_scale(
         self, eta_variance: Floats, intercepts: Floats, n_categories: Counts

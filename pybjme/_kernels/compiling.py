@@ -12,7 +12,7 @@ import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,7 +22,7 @@ _FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
 # Helpers allocate nothing, so they can do without reference counts on every array view.
-HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+_HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
 class _RepairingCache(FunctionCache):
@@ -59,43 +59,34 @@ def brief_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that is inlined into kernels."""
-    return cast(Function, register_jitable(**HELPER_OPTIONS)(function))
+    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
-def _is_ours(compiling: Any) -> bool:
-    module = getattr(compiling.data["dispatcher"].py_func, "__module__", None) or ""
-    return module.startswith(__package__)
+def by_type(choose: Function, **options: Any) -> Function:
+    """A helper whose body depends on its arguments' types: `choose` gets those, and returns it."""
+    overload(choose, jit_options=_HELPER_OPTIONS | options, strict=False)(choose)
+    return choose
 
 
-class _CompileNotice(event.Listener):
-    """Explains the wait, once a process. Numba sends no event for a kernel found in the cache."""
+class _WhileCompiling(event.Listener):
+    """Explains the wait once a process, and holds the garbage collector, which saves a seventh.
 
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and _is_ours(started):
-            self.said = True
-            print(
-                "pybjme: compiling for this processor. This happens once and is then cached.",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing to add once the wait is over."""
-
-
-class _GarbagePause(event.Listener):
-    """Holds the garbage collector while a kernel is compiled, which saves a seventh of the time.
-
-    Numba compiles in one thread at a time, and its events are nested.
+    Numba compiles in one thread at a time. Its events are nested, and a cached kernel has none.
     """
 
+    said = False
     holder: Any = None
 
     def on_start(self, started: Any) -> None:
-        if gc.isenabled() and _is_ours(started):
-            self.holder = started.data["dispatcher"]
+        dispatcher = started.data["dispatcher"]
+        if not (getattr(dispatcher.py_func, "__module__", None) or "").startswith(__package__):
+            return
+        if not self.said:
+            self.said = True
+            notice = "pybjme: compiling for this processor. This happens once and is then cached."
+            print(notice, file=sys.stderr, flush=True)
+        if gc.isenabled():
+            self.holder = dispatcher
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
@@ -104,5 +95,4 @@ class _GarbagePause(event.Listener):
             gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())
-event.register("numba:compile", _GarbagePause())
+event.register("numba:compile", _WhileCompiling())

@@ -8,19 +8,14 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from numba.extending import overload
-
-from pybjme._kernels.compiling import HELPER_OPTIONS, helper
+from pybjme._kernels.compiling import by_type, helper
 
 _compiled = cache(helper)
 
 
 def _of_family(name: str) -> Callable[..., Any]:
-    def call(families: Any, code: int, *arguments: Any) -> Any:
-        raise TypeError("only for compiled code")
-
-    @overload(call, jit_options=HELPER_OPTIONS, strict=False)
-    def _(families: Any, code: Any, *arguments: Any) -> Any:
+    @by_type
+    def call(families: Any, code: Any, *arguments: Any) -> Any:
         first = _compiled(getattr(families[0].instance_class, name))
         if len(families) == 1:
             return lambda families, code, *arguments: first(*arguments)

@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from numba.extending import overload
-
-from pybjme._kernels.compiling import HELPER_OPTIONS, helper
+from pybjme._kernels.compiling import by_type, helper
 from pybjme._kernels.lanes import binary_exponent, broadcast, nearest, power_of_two
 
 _LOG_2 = math.log(2)
@@ -21,18 +19,9 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
     return value
 
 
+@by_type
 def exp(x: Any) -> Any:
-    """eˣ for |x| below 87 (float32) or 708 (float64). Only for compiled code."""
-    raise TypeError("only for compiled code")
-
-
-def log(x: Any) -> Any:
-    """The natural logarithm of positive, normal numbers. Only for compiled code."""
-    raise TypeError("only for compiled code")
-
-
-@overload(exp, jit_options=HELPER_OPTIONS, strict=False)
-def _exp(x: Any) -> Any:
+    """eˣ for |x| below 87 (float32) or 708 (float64)."""
     degree = 6 if x.dtype.bitwidth == 32 else 12
     series = tuple(1 / math.factorial(power) for power in range(degree, -1, -1))
 
@@ -43,8 +32,9 @@ def _exp(x: Any) -> Any:
     return evaluate
 
 
-@overload(log, jit_options=HELPER_OPTIONS, strict=False)
-def _log(x: Any) -> Any:
+@by_type
+def log(x: Any) -> Any:
+    """The natural logarithm of positive, normal numbers."""
     terms = 4 if x.dtype.bitwidth == 32 else 10
     series = tuple(2 / (2 * power + 1) for power in range(terms - 1, -1, -1))
     root_2 = math.sqrt(2)

@@ -80,34 +80,25 @@ def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
-
-
-def _extreme(symbol: str) -> Callable[..., Any]:
-    return lambda builder, x, y: builder.select(builder.fcmp_ordered(symbol, x, y), x, y)
-
-
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), _arithmetic(_instruction))
     _define(getattr(operator, "i" + _name), _arithmetic(_instruction))
-_define(operator.eq, _comparison("=="), _MASK)
-_define(operator.gt, _comparison(">"), _MASK)
-_define(operator.xor, lambda builder, left, right: builder.xor(left, right))
+_define(operator.eq, lambda builder, *pair: builder.fcmp_ordered("==", *pair), _MASK)
+_define(operator.xor, lambda builder, *pair: builder.xor(*pair))
 
 
-def minimum(left: Any, right: Any) -> Any:
-    """The smaller value in each lane."""
-    raise TypeError("only for compiled code")
+def _extreme(symbol: str) -> Any:
+    def extreme(typing: Any, x: Any, y: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            left, right = args[0], _convert(context, builder, args[1], y, x)
+            return builder.select(builder.fcmp_ordered(symbol, left, right), left, right)
+
+        return x(x, y), emit
+
+    return intrinsic(extreme)
 
 
-def maximum(left: Any, right: Any) -> Any:
-    """The larger value in each lane."""
-    raise TypeError("only for compiled code")
-
-
-_define(minimum, _extreme("<"))
-_define(maximum, _extreme(">"))
+minimum, maximum = _extreme("<"), _extreme(">")  # of lanes, and then lanes or a scalar
 
 
 def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:

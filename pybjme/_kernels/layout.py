@@ -5,15 +5,14 @@ A block's respondents are cut into tiles that fit the processor's cache. A state
 the lower triangle of the covariance matrix row by row.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import overload
 from numpy.typing import NDArray
 
-from pybjme._kernels.compiling import HELPER_OPTIONS, helper, kernel
+from pybjme._kernels.compiling import by_type, helper, kernel
 from pybjme._kernels.lanes import broadcast, load, where
 
 Floats = NDArray[np.floating]
@@ -79,40 +78,26 @@ def packed(k: int, m: int) -> int:
     return k * (k + 1) // 2 + m
 
 
+@by_type
 def respondents_at(columns: Any, start: int, offset: int) -> Any:
-    """Where in the state the respondents of WIDTH cells are. Only for compiled code."""
-    raise TypeError("only for compiled code")
-
-
-@overload(respondents_at, jit_options=HELPER_OPTIONS, strict=False)
-def _respondents_at(columns: Any, start: Any, offset: Any) -> Any:
+    """Where in the state the respondents of WIDTH cells are."""
     if isinstance(columns, types.NoneType):
         return lambda columns, start, offset: offset
     return lambda columns, start, offset: load(columns, 0, start + offset)
 
 
-def respondent_of(columns: Any, start: int, cell: int) -> int:
-    """The same for one cell. Only for compiled code."""
-    raise TypeError("only for compiled code")
-
-
-@overload(respondent_of, jit_options=HELPER_OPTIONS, strict=False)
-def _respondent_of(columns: Any, start: Any, cell: Any) -> Any:
+@by_type
+def respondent_of(columns: Any, start: int, cell: int) -> Any:
+    """The same for one cell."""
     if isinstance(columns, types.NoneType):
         return lambda columns, start, cell: cell
     return lambda columns, start, cell: columns[start + cell]
 
 
-def gather(
-    columns: Any, start: int, size: int, rows: Floats, listed: Any, buffer: Floats
-) -> Floats:
-    """The `listed` of `rows` with a column for each of an item's cells. Only for compiled code."""
-    raise TypeError("only for compiled code")
+@partial(by_type, _nrt=True)  # it returns an array, so it must keep its reference counts
+def gather(columns: Any, start: int, size: int, rows: Floats, listed: Any, buffer: Floats) -> Any:
+    """The `listed` of `rows` with a column for each of an item's cells."""
 
-
-# This one returns an array, so it must keep its reference counts.
-@overload(gather, jit_options={**HELPER_OPTIONS, "_nrt": True}, strict=False)
-def _gather(columns: Any, start: Any, size: Any, rows: Any, listed: Any, buffer: Any) -> Any:
     def copy(columns: Any, start: Any, size: Any, rows: Any, listed: Any, buffer: Any) -> Any:
         for row in listed:
             for cell in range(size):

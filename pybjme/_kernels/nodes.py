@@ -80,34 +80,23 @@ def _centre(scores: Floats, first: int, size: int, at: Any, shares: Floats, weig
         mean += load(shares, node, at) * load(scores, 0, first + node * size)
     for node in range(len(shares)):
         place = first + node * size
-        store(
-            scores,
-            0,
-            place,
-            (load(scores, 0, place) - mean) * sqrt(load(shares, node, at) * weight),
-        )
+        deviation = load(scores, 0, place) - mean
+        store(scores, 0, place, deviation * sqrt(load(shares, node, at) * weight))
     return mean
-
-
-@helper
-def _project(deviations: Floats, row: int, sketch: Sketch, projected: Floats, to: int) -> None:
-    starts, nodes, values = sketch
-    width = values.shape[1]
-    for column in range(len(starts) - 1):
-        for at in range(0, width, WIDTH):
-            running = broadcast(0, values)
-            for entry in range(starts[column], starts[column + 1]):
-                running += load(values, entry, at) * load(
-                    deviations, row, nodes[entry] * width + at
-                )
-            store(projected, to, column * width + at, running)
 
 
 @kernel
 def project(deviations: Floats, sketch: Sketch, projected: Floats) -> None:
     """Take each row of `deviations` (P, M × width) to one of `projected` (P, columns × width)."""
+    (starts, nodes, values), width = sketch, sketch.values.shape[1]
     for row in range(len(deviations)):
-        _project(deviations, row, sketch, projected, row)
+        for column in range(len(starts) - 1):
+            for at in range(0, width, WIDTH):
+                running = broadcast(0, values)
+                for entry in range(starts[column], starts[column + 1]):
+                    deviation = load(deviations, row, nodes[entry] * width + at)
+                    running += load(values, entry, at) * deviation
+                store(projected, row, column * width + at, running)
 
 
 @kernel
@@ -161,7 +150,7 @@ def score_deviations(
                 if len(own) == 0:
                     add(means, first + p, offset, mean)
             if len(own) == 0:
-                _project(scores, p, sketch, projected, first + p)
+                project(scores[p : p + 1], sketch, projected[first + p :])
         if len(own) == 0:
             first += n_estimated[j]
             continue

@@ -111,36 +111,18 @@ def _extend_max_abs_score(state: Floats, n_factors: int, max_abs_score: Floats) 
             mean = load(state, k, at)
             squares += mean * mean
             store(max_abs_score, k, 0, maximum(load(max_abs_score, k, 0), absolute(mean)))
-        store(
-            max_abs_score, n_factors, 0, maximum(load(max_abs_score, n_factors, 0), sqrt(squares))
-        )
+        longest = maximum(load(max_abs_score, n_factors, 0), sqrt(squares))
+        store(max_abs_score, n_factors, 0, longest)
 
 
 @kernel
 def item_sums(
     cells: Cells, table: ItemTable, state: Floats, weights: Floats, wanted: Floats, with_log: bool
 ) -> Any:
-    """Sum a block's respondents out, in float64 across tiles.
+    """Sum a block's respondents out, in float64 across tiles, to the arrays of `passes.Sums`.
 
     Sums are made for the loadings that are not zero in `wanted` (J, K), which must include all
     that are not zero in `table`. With many factors that saves most of the work.
-
-    Returns
-    -------
-    thresholds : (J, C − 1, K + 2)
-        For each intercept, its curvature with the loadings and with η, and its gradient.
-    pairs : (J, C − 1, C − 1), or empty if no family needs it
-        See `Family.add_pair_sums`.
-    working : (J, K)
-        Σᵢ (g + w η) μ. Less `curvature` times the loadings, this is their gradient.
-    curvature : (J, K (K + 1) / 2)
-        Σᵢ w (μμᵀ + V).
-    log_p : (J,)
-        Σᵢ E log P, without the constants from `tabulate`; zero unless `with_log`.
-    totals : (K + 1 + K (K + 1) / 2,)
-        Σᵢ (μ, 1, μμᵀ + V).
-    max_abs_score : (K + 1,)
-        See `_extend_max_abs_score`.
     """
     n_items, n_factors = table.loadings.shape
     n_pairs = packed(n_factors, 0)
