@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Cells, Floats
-from pybjme._responses.parts import Codes, dense
+from pybjme._responses.parts import Codes, Part, dense
 
 N_FOLDS = 5
 _TILE = 256
@@ -70,9 +70,10 @@ class Block:
         seen, shape = codes > 0, (self.n_rows, n_items)
         return sparse.csr_array((codes[seen], (rows[seen], items[seen])), shape)[wanted]
 
-    def reweighted(self, factors: Floats) -> Self:
-        """With the weights multiplied by `factors`, shape (n_rows,)."""
-        return replace(self, weights=self.weights * self.pack(factors[:, None]))
+    def reweighted(self, factors: Floats, first_row: int = 0) -> Self:
+        """With the weights multiplied by `factors`, which are for the rows from `first_row` on."""
+        own = factors[self.first_row - first_row :][: self.n_rows]
+        return replace(self, weights=self.weights * self.pack(own[:, None]))
 
     def with_folds(self, seed: int, item_keys: NDArray[np.intp]) -> Self:
         """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""
@@ -133,25 +134,26 @@ def make_blocks(
     return list(mapper(block_of, list(pairwise(edges))))
 
 
-def make_group_blocks(
-    codes: Codes,
-    weights: Floats | None,
-    groups: NDArray[np.intp] | None,
-    first_row: int,
-    dtype: DTypeLike,
-    mapper: Callable[..., Iterable[Block]] = map,
-) -> list[Block]:
-    """As `make_blocks`, with the respondents in the order of `by_group`, and one group a block."""
-    if groups is None:
-        return make_blocks(codes, weights, first_row, dtype, mapper)
-    order, blocks = by_group(groups), []
-    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        own = make_blocks(
-            codes[rows], None if weights is None else weights[rows], first_row, dtype, mapper
-        )
-        blocks += [replace(block, group=int(groups[rows[0]])) for block in own]
-        first_row += len(rows)
-    return blocks
+class Piece(NamedTuple):
+    """Consecutive respondents, with what is known about them."""
+
+    part: Part
+    weights: Floats | None
+    groups: NDArray[np.intp] | None
+    first_row: int = 0
+
+    def blocks(self, dtype: DTypeLike, mapper: Callable[..., Iterable[Block]] = map) -> list[Block]:
+        """Load and pack them, in the order of `by_group` and with one group a block."""
+        codes, (_, weights, groups, first_row) = self.part.load(), self
+        if groups is None:
+            return make_blocks(codes, weights, first_row, dtype, mapper)
+        order, blocks = by_group(groups), []
+        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            own_weights = None if weights is None else weights[rows]
+            own = make_blocks(codes[rows], own_weights, first_row, dtype, mapper)
+            blocks += [replace(block, group=int(groups[rows[0]])) for block in own]
+            first_row += len(rows)
+        return blocks
 
 
 def by_group(groups: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -2,32 +2,22 @@
 
 Every task is a pure function of earlier ones and nothing is scattered, so when a worker dies the
 scheduler computes its blocks and states again and the fit goes on to the same answer.
+Other arguments are bound to a task's function, or Dask would search them for keys and split them.
 """
 
 import copy
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, make_group_blocks
-from pybjme._engine.sample import (
-    LocalSample,
-    Pass,
-    Result,
-    Sample,
-    States,
-    Subsample,
-    blocks_of,
-    map_blocks,
-    packed_positions,
-    place_parts,
-    take_rows,
-)
+from pybjme._engine.blocks import Block, Piece
+from pybjme._engine.sample import LocalSample, Pass, Result, Sample, States, Subsample, take_rows
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError, require
 from pybjme._kernels.layout import Floats
@@ -46,25 +36,13 @@ class ClusterSample(Sample):
     """Runs of blocks held by futures. States are futures too; sums are added in a fixed tree."""
 
     def __init__(
-        self,
-        client: Any,
-        parts: Sequence[Part],
-        weights: Floats | None,
-        n_categories: NDArray[np.int64],
-        workers: Workers,
-        dtype: DTypeLike = np.float32,
-        groups: NDArray[np.intp] | None = None,
+        self, client: Any, pieces: list[Piece], n_categories: NDArray, workers: Workers, dtype: Any
     ) -> None:
-        _check(client)
         self.client, self.n_categories = client, n_categories
         self.workers, self.dtype = workers, dtype
-        self.n_rows = sum(part.n_rows for part in parts)
-        n_threads = max(sum(client.nthreads().values()), 1)
-        pieces = [piece for part in parts for piece in _split(part, n_threads)]
-        placed = place_parts(pieces, weights, groups)
-        self.positions = packed_positions(placed)
-        self._spans = [slice(p.first_row, p.first_row + p.part.n_rows) for p in placed]
-        self._runs = [self._submit(_pack, self._source(p.part), *p[1:], dtype) for p in placed]
+        self.n_rows = sum(piece.part.n_rows for piece in pieces)
+        self._spans = [slice(p.first_row, p.first_row + p.part.n_rows) for p in pieces]
+        self._runs = [self._packed(piece) for piece in pieces]
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Only `arguments` and the sums travel."""
@@ -73,9 +51,9 @@ class ClusterSample(Sample):
 
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
         """Gather the `rows` on one worker, and call `work` there."""
-        pieces = self._sum(self._start(take_rows, None, (rows.rows,)))
-        call = _Sealed((work, arguments, rows))
-        return self._wait(self._submit(_on_pieces, pieces, self.n_categories, self.dtype, call))
+        taken = self._sum(self._start(take_rows, None, (rows.rows,)))
+        call = partial(_on_rows, rows, self.n_categories, self.dtype, work, arguments)
+        return self._wait(_submit(self.client, call, taken))
 
     def reweighted(self, factors: Floats) -> "ClusterSample":
         """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
@@ -83,27 +61,27 @@ class ClusterSample(Sample):
         for tally in ("_tallies", "counts", "size"):
             vars(changed).pop(tally, None)
         pairs = zip(self._runs, self._spans, strict=True)
-        runs = [self._submit(_reweighted, run, _Sealed(factors[span])) for run, span in pairs]
+        runs = [_submit(self.client, partial(_reweighted, factors[s]), run) for run, s in pairs]
         vars(changed)["_runs"] = runs
         return changed
 
-    def _source(self, part: Part) -> Any:
-        return self.client.compute(part.delayed) if hasattr(part, "delayed") else _Sealed(part)
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.client.submit(function, *arguments, key=_key(function))
+    def _packed(self, piece: Piece) -> Any:
+        if not hasattr(piece.part, "delayed"):
+            return _submit(self.client, partial(Piece.blocks, piece, self.dtype))
+        codes = self.client.compute(piece.part.delayed)
+        return _submit(self.client, partial(_pack, piece[1:], self.dtype), codes)
 
     def _start(self, work: Pass, states: States | None, arguments: tuple[Any, ...]) -> list[Any]:
         earlier = states or [None] * len(self._runs)
         keys = [_key(work) for _ in self._runs]
-        return self.client.map(_run, self._runs, earlier, key=keys, call=_Sealed((work, arguments)))
+        return self.client.map(partial(_run, work, arguments), self._runs, earlier, key=keys)
 
     def _sum(self, outcomes: list[Any]) -> Any:
         # Results are parted from the states first, or the states would travel to be added.
         futures = self.client.map(_result_of, outcomes, key=[_key(_result_of) for _ in outcomes])
         while len(futures) > 1:
             groups = (futures[first : first + _FAN_IN] for first in range(0, len(futures), _FAN_IN))
-            futures = [self._submit(_add, *group) for group in groups]
+            futures = [_submit(self.client, _add, *group) for group in groups]
         return futures[0]
 
     def _wait(self, future: Any) -> Any:
@@ -120,13 +98,29 @@ def map_jobs(
 ) -> list[Result]:
     """Call `work(shared, job)` on the cluster for every job. `shared` is sent once."""
     _check(client)
-    held = client.submit(_held, _Sealed(shared), key=_key(_held))
-    futures = [client.submit(_job, work, held, job, key=_key(work)) for job in jobs]
+    held = _submit(client, lambda: shared)
+    futures = [_submit(client, work, held, job) for job in jobs]
     results = []
     for future in futures:
         results.append(_wait(client, future, workers))
         on_result()
     return results
+
+
+def split_for(client: Any, parts: Sequence[Part]) -> list[Part]:
+    """Data in memory is cut so that every thread gets some; other parts are kept as they come."""
+    _check(client)
+    n_threads = max(sum(client.nthreads().values()), 1)
+    runs: list[Part] = []
+    for part in parts:
+        if not isinstance(part, MemoryPart):
+            runs.append(part)
+            continue
+        size = part.codes.size
+        n_runs = max(min(n_threads, size // _SMALLEST_TASK_CELLS), -(-size // _TASK_CELLS), 1)
+        edges = np.linspace(0, part.n_rows, n_runs + 1).astype(int)
+        runs += [MemoryPart(part.codes[first:stop]) for first, stop in pairwise(edges)]
+    return runs
 
 
 def _check(client: Any) -> None:
@@ -156,51 +150,25 @@ def _wait(client: Any, future: Any, workers: Workers) -> Any:
     )
 
 
-class _Sealed:
-    """A value that Dask must not search for keys or take apart, as it does with tuples."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _held(sealed: _Sealed) -> _Sealed:
-    return sealed
-
-
-def _job(work: Callable[[Any, Any], Result], shared: _Sealed, job: Any) -> Result:
-    return work(shared.value, job)
+def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    return client.submit(function, *arguments, key=_key(getattr(function, "func", function)))
 
 
 def _key(function: Callable[..., Any]) -> str:
-    return f"pybjme-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return f"pybjme-{function.__name__.strip('_<>')}-{uuid.uuid4().hex}"
 
 
-def _split(part: Part, n_threads: int) -> list[Part]:
-    """Data in memory is cut so that every thread gets some; other parts are kept as they come."""
-    if not isinstance(part, MemoryPart):
-        return [part]
-    size = part.codes.size
-    n_pieces = max(min(n_threads, size // _SMALLEST_TASK_CELLS), -(-size // _TASK_CELLS), 1)
-    edges = np.linspace(0, part.n_rows, n_pieces + 1).astype(int)
-    return [MemoryPart(part.codes[first:stop]) for first, stop in pairwise(edges)]
+def _pack(known: tuple[Any, ...], dtype: DTypeLike, codes: Codes) -> list[Block]:
+    return Piece(MemoryPart(codes), *known).blocks(dtype)
 
 
-def _pack(
-    source: _Sealed | Codes, weights: Floats | None, groups: Any, first: int, dtype: DTypeLike
-) -> list:
-    codes = source.value.load() if isinstance(source, _Sealed) else source
-    return make_group_blocks(codes, weights, groups, first, dtype)
+def _reweighted(factors: Floats, blocks: list[Block]) -> list[Block]:
+    return [block.reweighted(factors, blocks[0].first_row) for block in blocks]
 
 
-def _reweighted(blocks: list[Block], factors: _Sealed) -> list[Block]:
-    first = blocks[0].first_row
-    return [b.reweighted(factors.value[b.first_row - first :][: b.n_rows]) for b in blocks]
-
-
-def _run(blocks: list[Block], earlier: Any, call: _Sealed) -> tuple[States, Any]:
-    work, arguments = call.value
+def _run(work: Pass, arguments: tuple, blocks: list[Block], earlier: Any) -> tuple[States, Any]:
     with Workers(1) as workers:
-        return map_blocks(blocks, workers, work, None if earlier is None else earlier[0], arguments)
+        return workers.run_pass(work, blocks, None if earlier is None else earlier[0], arguments)
 
 
 def _result_of(outcome: tuple[Any, Any]) -> Any:
@@ -211,11 +179,9 @@ def _add(first: Any, *others: Any) -> Any:
     return sum(others, first)
 
 
-def _on_pieces(
-    pieces: list, n_categories: NDArray[np.int64], dtype: DTypeLike, call: _Sealed
+def _on_rows(
+    rows: Subsample, n_categories: NDArray, dtype: Any, work: Any, arguments: tuple, taken: list
 ) -> Any:
-    work, arguments, rows = call.value
     threads = require("distributed", "dask", "Fitting on a cluster").get_worker().state.nthreads
     with Workers(threads) as workers:
-        sample = LocalSample(blocks_of(pieces, rows, dtype), n_categories, workers)
-        return work(sample, *arguments)
+        return work(LocalSample(rows.piece(taken).blocks(dtype), n_categories, workers), *arguments)

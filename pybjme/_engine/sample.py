@@ -1,19 +1,17 @@
 """A sample is blocks of respondents, and a way to map a function over them and add the results."""
 
-import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, by_group, make_group_blocks, stack
+from pybjme._engine.blocks import Block, Piece, stack
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats, count_categories
-from pybjme._responses.parts import Codes, MemoryPart, Part
+from pybjme._responses.parts import Codes, MemoryPart
 
 Result = TypeVar("Result")
 
@@ -22,9 +20,6 @@ Result = TypeVar("Result")
 States = Sequence[Any]
 # Takes a block, its state and further arguments; returns the new state and something to add up.
 Pass = Callable[..., tuple[Any, Any]]
-
-# Data that is read block by block is kept packed in a temporary file from this many cells on.
-SPILL_FROM = 200_000_000
 
 
 class ByGroup(dict[int, Any]):
@@ -35,15 +30,6 @@ class ByGroup(dict[int, Any]):
         for group, result in other.items():
             both[group] = both[group] + result if group in both else result
         return both
-
-
-class Piece(NamedTuple):
-    """A part, with its share of what is known about the respondents."""
-
-    part: Part
-    weights: Floats | None
-    groups: NDArray[np.intp] | None
-    first_row: int
 
 
 class Subsample(NamedTuple):
@@ -57,6 +43,14 @@ class Subsample(NamedTuple):
     def everyone(cls, sample: "Sample") -> "Subsample":
         """All rows as they are."""
         return cls(np.arange(sample.n_rows))
+
+    def piece(self, taken: list[tuple[Codes, Floats, int]]) -> Piece:
+        """Join what `take_rows` listed of these rows."""
+        codes, own, numbers = zip(*taken, strict=True)
+        weights = np.concatenate(own).astype(np.float64) if self.weights is None else self.weights
+        has_groups = self.keeps_groups and any(numbers)
+        groups = np.repeat(numbers, list(map(len, own))) if has_groups else None
+        return Piece(MemoryPart(stack(list(codes))), weights, groups)
 
 
 class Sample(ABC):
@@ -138,44 +132,15 @@ class LocalSample(Sample):
     """Blocks in this process, mapped by threads."""
 
     def __init__(
-        self, blocks: list[Block], n_categories: NDArray[np.int64], workers: Workers
+        self, blocks: list[Block], n_categories: NDArray, workers: Workers, positions: Any = None
     ) -> None:
         self.blocks, self.n_categories, self.workers = blocks, n_categories, workers
-        self.n_rows = sum(block.n_rows for block in blocks)
+        self.n_rows, self.positions = sum(block.n_rows for block in blocks), positions
         self.dtype = blocks[0].weights.dtype
-
-    @classmethod
-    def from_parts(
-        cls,
-        parts: Sequence[Part],
-        weights: Floats | None,
-        n_categories: NDArray[np.int64],
-        workers: Workers,
-        dtype: DTypeLike = np.float32,
-        groups: NDArray[np.intp] | None = None,
-    ) -> "LocalSample":
-        """Load and pack the parts, a few at a time."""
-        pieces = place_parts(parts, weights, groups)
-        # Threads share out the parts or, if there is only one, its blocks.
-        over_parts, over_blocks = (
-            (workers.over_blocks, map) if pieces[1:] else (map, workers.over_blocks)
-        )
-
-        def pack(piece: Piece) -> list[Block]:
-            return make_group_blocks(piece.part.load(), *piece[1:], dtype, over_blocks)
-
-        batches = (pieces[i : i + workers.threads] for i in range(0, len(pieces), workers.threads))
-        packed = (several for batch in batches for several in over_parts(pack, batch))
-        lazy_rows = sum(part.n_rows for part in parts if not isinstance(part, MemoryPart))
-        blocks = (block for several in packed for block in several)
-        spill = lazy_rows * len(n_categories) >= SPILL_FROM
-        sample = cls(_spilled(blocks) if spill else list(blocks), n_categories, workers)
-        sample.positions = packed_positions(pieces)
-        return sample
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Its results are added in the blocks' order."""
-        return map_blocks(self.blocks, self.workers, work, states, arguments)
+        return self.workers.run_pass(work, self.blocks, states, arguments)
 
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
         """Call `work` with a `LocalSample` of the `rows`."""
@@ -183,44 +148,25 @@ class LocalSample(Sample):
 
     def reweighted(self, factors: Floats) -> "LocalSample":
         """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
-        return self.with_blocks(lambda b: b.reweighted(factors[b.first_row :][: b.n_rows]))
+        return self.with_blocks(lambda block: block.reweighted(factors))
 
     def subset(self, rows: Subsample) -> "LocalSample":
         """Some of the rows."""
         if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
-        blocks = blocks_of(self.add_up(take_rows, None, rows.rows), rows, self.dtype)
+        blocks = rows.piece(self.add_up(take_rows, None, rows.rows)).blocks(self.dtype)
         return LocalSample(blocks, self.n_categories, self.workers)
 
-    def take(self, rows: NDArray[np.intp] | None = None) -> tuple[Codes, Floats]:
-        """The codes, shape (n, J), and the weights of the sorted `rows`, or of all."""
-        wanted = np.arange(self.n_rows) if rows is None else rows
-        return join_rows(self.add_up(take_rows, None, wanted))
+    def take(self) -> tuple[Codes, Floats]:
+        """The codes, shape (n, J), and the weights."""
+        rows = Subsample.everyone(self)
+        piece = rows.piece(self.add_up(take_rows, None, rows.rows))
+        return piece.part.load(), np.asarray(piece.weights)
 
     def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
         """The same respondents with every block changed, as for dealing or masking folds."""
-        changed = LocalSample([change(b) for b in self.blocks], self.n_categories, self.workers)
-        changed.positions = self.positions
-        return changed
-
-
-def place_parts(
-    parts: Sequence[Part], weights: Floats | None, groups: NDArray[np.intp] | None
-) -> list[Piece]:
-    """Each part that has rows."""
-    pieces, first = [], 0
-    for part in (part for part in parts if part.n_rows):
-        rows = slice(first, first + part.n_rows)
-        own_weights = None if weights is None else weights[rows]
-        pieces.append(Piece(part, own_weights, None if groups is None else groups[rows], first))
-        first = rows.stop
-    return pieces
-
-
-def packed_positions(pieces: list[Piece]) -> NDArray[np.intp] | None:
-    """The row of each respondent, once every piece is sorted by group."""
-    places = [p.first_row + np.argsort(by_group(p.groups)) for p in pieces if p.groups is not None]
-    return np.concatenate(places) if places else None
+        blocks = [change(block) for block in self.blocks]
+        return LocalSample(blocks, self.n_categories, self.workers, self.positions)
 
 
 def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
@@ -232,70 +178,9 @@ def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list
     return None, [(block.codes(own), block.unpack(block.weights)[own, 0], block.group)]
 
 
-def join_rows(pieces: list[tuple[Codes, Floats, int]]) -> tuple[Codes, Floats]:
-    """Join what `take_rows` listed."""
-    weights = np.concatenate([piece[1] for piece in pieces]).astype(np.float64)
-    return stack([piece[0] for piece in pieces]), weights
-
-
-def groups_of_rows(pieces: list[tuple[Codes, Floats, int]]) -> NDArray[np.intp] | None:
-    """The group of each row that `take_rows` listed; None if there is only the first."""
-    groups = np.repeat([piece[2] for piece in pieces], [len(piece[1]) for piece in pieces])
-    return groups if groups.any() else None
-
-
-def blocks_of(
-    pieces: list[tuple[Codes, Floats, int]], rows: Subsample, dtype: DTypeLike
-) -> list[Block]:
-    """Pack what `take_rows` listed of a subsample."""
-    codes, own = join_rows(pieces)
-    groups = groups_of_rows(pieces) if rows.keeps_groups else None
-    return make_group_blocks(codes, own if rows.weights is None else rows.weights, groups, 0, dtype)
-
-
-def map_blocks(
-    blocks: list[Block], workers: Workers, work: Pass, states: States | None, arguments: tuple
-) -> tuple[States, Any]:
-    """The new states of a pass over `blocks`, and its results added in order."""
-    pairs = list(zip(blocks, states or [None] * len(blocks), strict=True))
-    new_states, total = [], None
-
-    def consume(outcome: tuple[Any, Any]) -> None:
-        nonlocal total
-        new_states.append(outcome[0])
-        total = outcome[1] if total is None else total + outcome[1]
-
-    workers.stream(lambda pair: work(*pair, *arguments), pairs, consume)
-    return new_states, total
-
-
 def _tally(block: Block, _: None, n_categories: int) -> tuple[None, ByGroup]:
     """Category counts; the first column holds the summed weight."""
     tallies = count_categories(block.cells, block.weights, n_categories)
     tallies[:, 0] = 0
     tallies[0, 0] = block.weights.sum(dtype=np.float64)
     return None, ByGroup({block.group: tallies})
-
-
-def _spilled(blocks: Iterable[Block]) -> list[Block]:
-    """The blocks with their cells in a temporary file, which the system pages in and out."""
-    nothing = np.zeros(0, np.int8)
-    placed: list[tuple[Block, int, int, int]] = []
-    with tempfile.TemporaryFile() as file:
-        for block in blocks:
-            cells, first = block.cells, file.tell()
-            middle = first + file.write(cells.codes.tobytes())
-            stop = middle + (0 if cells.columns is None else file.write(cells.columns.tobytes()))
-            columns = None if cells.columns is None else np.zeros(0, np.int32)
-            emptied = cells._replace(codes=nothing, folds=nothing, columns=columns)
-            placed.append((replace(block, cells=emptied), first, middle, stop))
-        file.write(b"\0")  # an empty file cannot be mapped
-        file.flush()
-        mapped = np.asarray(np.memmap(file, np.int8, "r+"))
-
-    def restored(block: Block, first: int, middle: int, stop: int) -> Block:
-        codes = mapped[first:middle]
-        columns = None if block.cells.columns is None else mapped[middle:stop].view(np.int32)
-        return replace(block, cells=block.cells._replace(codes=codes, folds=codes, columns=columns))
-
-    return [restored(*place) for place in placed]

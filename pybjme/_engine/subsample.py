@@ -11,14 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._engine.blocks import Block, by_group, mixed
-from pybjme._engine.sample import (
-    LocalSample,
-    Sample,
-    Subsample,
-    blocks_of,
-    groups_of_rows,
-    take_rows,
-)
+from pybjme._engine.sample import LocalSample, Sample, Subsample, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 
@@ -57,9 +50,7 @@ def find_patterns(sample: Sample, rates: Floats, group_answers: float = 0) -> Pa
     `rates` has shape (J, C). It is raised where that would give a group under `group_answers`.
     """
     least = np.minimum(group_answers / np.maximum(sample.sizes_by_group, 1e-12), 1)
-    pieces = sample.add_up(
-        _keys, None, _salts(*rates.shape), np.pad(rates, [(0, 0), (1, 0)]), least
-    )
+    pieces = sample.add_up(_keys, None, np.pad(rates, [(0, 0), (1, 0)]), least)
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(of_rows, weights).astype(np.float64)
@@ -69,9 +60,8 @@ def find_patterns(sample: Sample, rates: Floats, group_answers: float = 0) -> Pa
 def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
     """The key of each row's pattern, shape (n,)."""
     salts = _salts(len(n_categories), int(n_categories.max()))
-    return pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0][
-        : block.n_rows
-    ]
+    keys, _ = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))
+    return keys[: block.n_rows]
 
 
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
@@ -101,13 +91,11 @@ def draw_weighted(
     by_item = answers / counts.sum(axis=1, keepdims=True)
     if by_item.min() >= _WORTH_DRAWING:
         return Subsample.everyone(sample)
-    patterns = find_patterns(
-        sample, np.minimum(np.maximum(category_answers / counts, by_item), 1), group_answers
-    )
+    rates = np.minimum(np.maximum(category_answers / counts, by_item), 1)
+    patterns = find_patterns(sample, rates, group_answers)
     chances = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
-    return patterns.subsample(
-        np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0), keeps_groups=True
-    )
+    weights = np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0)
+    return patterns.subsample(weights, keeps_groups=True)
 
 
 def collapsed(sample: Sample) -> Sample:
@@ -123,15 +111,12 @@ def collapsed(sample: Sample) -> Sample:
     if len(patterns.keys) > min(_COLLAPSE_BELOW * sample.n_rows, _MOST_PATTERNS):
         return sample
     order = np.argsort(patterns.rows)
-    pieces = sample.add_up(take_rows, None, patterns.rows[order])
-    blocks = blocks_of(
-        pieces, Subsample(patterns.rows[order], patterns.weights[order], True), sample.dtype
-    )
-    distinct = LocalSample(blocks, sample.n_categories, sample.workers)
-    if (groups := groups_of_rows(pieces)) is not None:
-        order = order[by_group(groups)]
-    distinct.positions = sample.by_respondent(np.argsort(order)[patterns.of_rows])
-    return distinct
+    rows = Subsample(patterns.rows[order], patterns.weights[order], keeps_groups=True)
+    piece = rows.piece(sample.add_up(take_rows, None, rows.rows))
+    if piece.groups is not None:
+        order = order[by_group(piece.groups)]
+    positions = sample.by_respondent(np.argsort(order)[patterns.of_rows])
+    return LocalSample(piece.blocks(sample.dtype), sample.n_categories, sample.workers, positions)
 
 
 @lru_cache(maxsize=4)
@@ -141,9 +126,8 @@ def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
     return np.pad(salts, [(0, 0), (1, 0)])
 
 
-def _keys(
-    block: Block, _: None, salts: NDArray[np.uint64], rates: Floats, least: Floats
-) -> tuple[None, list]:
+def _keys(block: Block, _: None, rates: Floats, least: Floats) -> tuple[None, list]:
+    salts = _salts(len(rates), rates.shape[1] - 1)
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
     weights = block.unpack(block.weights)[:, 0]
     largest = np.maximum(largest[: block.n_rows], least[block.group]).astype(np.float32)

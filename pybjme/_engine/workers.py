@@ -112,6 +112,21 @@ class Workers:
         self.stream(work, blocks, results.append)
         return results
 
+    def run_pass(
+        self, work: Callable[..., Any], blocks: Sequence[Any], states: Any, arguments: tuple
+    ) -> tuple[list[Any], Any]:
+        """The new states of a pass over `blocks`, and its results added in order."""
+        pairs = list(zip(blocks, states or [None] * len(blocks), strict=True))
+        new_states, total = [], None
+
+        def consume(outcome: tuple[Any, Any]) -> None:
+            nonlocal total
+            new_states.append(outcome[0])
+            total = outcome[1] if total is None else total + outcome[1]
+
+        self.stream(lambda pair: work(*pair, *arguments), pairs, consume)
+        return new_states, total
+
     def parallel_map(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """Run whole fits, such as folds or starts, at the same time."""
         nested = threading.current_thread().name.startswith("pybjme-job")

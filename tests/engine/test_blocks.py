@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import pybjme
-from pybjme._engine import blocks, sample
+from pybjme._engine import blocks, source
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._responses.parts import dense
@@ -78,9 +78,9 @@ def test_data_on_disk_gives_the_fit_of_data_in_memory(tmp_path, monkeypatch, sha
     responses = with_holes(pybjme.simulate(3000, 60, 2).responses, share_missing)
     responses.to_parquet(tmp_path / "answers.parquet")
     spills = []
-    spill = sample._spilled
-    monkeypatch.setattr(sample, "SPILL_FROM", 1)
-    monkeypatch.setattr(sample, "_spilled", lambda packed: spills.append(1) or spill(packed))
+    spill = source._spilled
+    monkeypatch.setattr(source, "SPILL_FROM", 1)
+    monkeypatch.setattr(source, "_spilled", lambda packed: spills.append(1) or spill(packed))
     from_disk = pybjme.fit(tmp_path / "answers.parquet", 2)
     assert spills
     np.testing.assert_allclose(from_disk.loadings, pybjme.fit(responses, 2).loadings, atol=1e-4)
