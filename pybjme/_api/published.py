@@ -87,9 +87,7 @@ def fit_published(
     """
     n_factors = whole_number("n_factors", n_factors)
     options = checked(locals())
-    given, n_starts, seed, threads = (
-        options[n] for n in ("penalty", "n_starts", "seed", "threads")
-    )
+    given, seed, threads = options["penalty"], options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
     if responses.groups is not None:
         raise InputError(
@@ -115,41 +113,35 @@ def fit_published(
         assert covariance is not None
 
         starts = []
-        for number in range(max(n_starts, len(chosen))):
-            drawn = draw_start(sample.n_rows, sample.n_categories, covariance, rng)
+        for number in range(max(options["n_starts"], len(chosen))):
+            parameters, scores = drawn = draw_start(len(rows), sample.n_categories, covariance, rng)
             if number < len(chosen):
                 parameters, scores = _overlaid(drawn, chosen[number], responses)
-                if plug_in and parameters.loadings is not drawn[0].loadings:
-                    aligned = plug_in.matched(parameters.loadings).correlations
-                    parameters = parameters.with_covariance(aligned)
-                drawn = parameters, scores
-            starts.append(drawn)
+            if plug_in and parameters.loadings is not drawn[0].loadings:
+                aligned = plug_in.matched(parameters.loadings).correlations
+                parameters = parameters.with_covariance(aligned)
+            starts.append((parameters, scores))
 
         curve = None
         if given is None:
             workers.stage("cross-validation", 0.05)
-            tuning, rows = (
-                np.sort(half) for half in np.split(rng.permutation(rows), [len(rows) // 2])
-            )
+            tuning, rows = map(np.sort, np.split(rng.permutation(rows), [len(rows) // 2]))
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
             given, curve = two_stage_cv(sample.subset(Subsample(tuning)), halved, seed, _control)
+            starts = [(parameters, scores[rows]) for parameters, scores in starts]
             sample = sample.subset(Subsample(rows))
             codes, weights = sample.take()
+            note = f"{len(tuning):,} other respondents were used to choose the penalty."
             responses = Responses(
                 responses.codebook,
                 (MemoryPart(codes),),
                 responses.index[rows],
-                (
-                    *responses.notes,
-                    f"{len(tuning):,} other respondents were used to choose the penalty.",
-                ),
+                (*responses.notes, note),
                 responses.warnings,
                 None if responses.weights is None else weights.astype(np.float64),
             )
         workers.stage("final fit", 0.9)
-        mode = best_of(
-            sample, [(parameters, scores[rows]) for parameters, scores in starts], given, _control
-        )
+        mode = best_of(sample, starts, given, _control)
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])
@@ -188,11 +180,9 @@ def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
     """A random start with the user's values in place of its own."""
     parameters, scores = drawn
     names = ("loadings", "intercepts", "scores")
-    values = (
-        start
-        if isinstance(start, Mapping)
-        else {n: getattr(start, n) for n in names if hasattr(start, n)}
-    )
+    values = start
+    if not isinstance(start, Mapping):
+        values = {name: getattr(start, name) for name in names if hasattr(start, name)}
     if not values or set(values) - set(names):
         raise InputError(
             "start must be a Fit, a Simulation, or a mapping with any of the keys "
@@ -204,11 +194,8 @@ def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
         value = values.get(name)
         if value is None:
             return default
-        if (
-            isinstance(value, pd.DataFrame)
-            and value.index.is_unique
-            and labels.isin(value.index).all()
-        ):
+        is_labelled = isinstance(value, pd.DataFrame) and value.index.is_unique
+        if is_labelled and labels.isin(value.index).all():
             value = value.loc[labels]
         array = np.array(value, dtype=np.float64, order="C")
         if array.shape != default.shape or (~np.isfinite(array) & needed).any():

@@ -46,9 +46,8 @@ class Priors:
         loadings, first = parameters.loadings, sums.first_moments
         multiples = parameters.kinds.eta_multiples
         held = (loadings.T * (multiples**2 * self._intercept_precision).sum(axis=1)) @ loadings
-        pull = (parameters.intercepts * multiples * self._intercept_precision).sum(
-            axis=1
-        ) @ loadings
+        pulls = parameters.intercepts * multiples * self._intercept_precision
+        pull = pulls.sum(axis=1) @ loadings
         shift = np.linalg.solve(self.n * self.precision + held, self.precision @ first - pull)
         crossed = shift[:, None] * (first - self.n / 2 * shift)
         scatter = self.precision * (sums.second_moments - crossed - crossed.T)

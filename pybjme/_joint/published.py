@@ -1,7 +1,7 @@
 """Algorithm 1 of Hijikata, Oka and Okada: gradient and proximal steps, with line searches."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,18 +60,16 @@ def two_stage_cv(
     sample: LocalSample, starts: list[Start], seed: int, control: Control
 ) -> tuple[float, Curve]:
     """The best λ of the second grid, and the errors of both. Each stage deals its own folds."""
-    grid, curves = list(COARSE_GRID), []
-    for stage in range(2):
-        folds = Folds(sample, 2 * seed + stage, np.arange(len(sample.n_categories)))
 
-        def fit(fold: int, penalty: float, folds: Folds = folds) -> Iterate:
-            return best_of(folds.training[fold], starts, penalty, control).iterate
+    def stage(number: int, grid: list[float]) -> Curve:
+        folds = Folds(sample, 2 * seed + number, np.arange(len(sample.n_categories)))
+        return folds.measure(
+            grid, lambda f, penalty: best_of(folds.training[f], starts, penalty, control).iterate
+        )
 
-        folds.measure(grid, fit)
-        curves.append(folds.curve())
-        grid = fine_grid(curves[-1].best)
-    both = (np.concatenate([getattr(c, name) for c in curves]) for name in vars(curves[0]))
-    return curves[1].best, Curve(*both)
+    coarse = stage(0, list(COARSE_GRID))
+    fine = stage(1, fine_grid(coarse.best))
+    return fine.best, Curve(*map(np.concatenate, zip(astuple(coarse), astuple(fine), strict=True)))
 
 
 def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) -> JointMode:
@@ -156,7 +154,7 @@ def _step_items(
     old = iterate.parameters
     gradient = item_models(sample.counts, old, sums)[:, -1, :-1]
     of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
-    exists = old.has_intercept
+    exists, n_categories = old.has_intercept, old.n_categories
 
     def likelihood(loadings: Floats, intercepts: Floats) -> Floats:
         trial = replace(old, loadings=loadings, intercepts=intercepts)
@@ -174,12 +172,10 @@ def _step_items(
         promised = (step * (of_loadings - step / (2 * length[:, None]))).sum(axis=1)
         return likelihood(loadings_at(length), old.intercepts) >= floor + promised
 
-    of_delta = _GRADED.delta_gradient(old.intercepts, old.n_categories, of_intercepts)
+    of_delta = _GRADED.delta_gradient(old.intercepts, n_categories, of_intercepts)
 
     def intercepts_at(length: Floats) -> Floats:
-        return _GRADED.after_delta_step(
-            old.intercepts, old.n_categories, length[:, None] * of_delta
-        )
+        return _GRADED.after_delta_step(old.intercepts, n_categories, length[:, None] * of_delta)
 
     def intercepts_gain(length: Floats) -> NDArray[np.bool_]:
         trial = intercepts_at(length)

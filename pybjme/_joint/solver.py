@@ -24,11 +24,6 @@ class JointMode:
     converged: bool
 
 
-def iteration_limit(tol: float, control: Control) -> int:
-    """A tighter stopping rule is given longer."""
-    return int(control.joint_iterations * np.clip(0.1 / np.sqrt(tol), 1, 100))
-
-
 def find_mode(
     sample: Sample,
     start: Parameters | EStep,
@@ -44,13 +39,12 @@ def find_mode(
     expected = start if isinstance(start, EStep) else e_step(sample, Iterate(start), POINT)
     priors = Priors(expected.iterate.parameters, table, penalty, sample.size)
     trace = [priors.objective(expected)]
-    for _ in range(iteration_limit(tol, control)):
+    # A tighter stopping rule is given longer.
+    for _ in range(int(control.joint_iterations * np.clip(0.1 / np.sqrt(tol), 1, 100))):
         models = loading_models(sample, expected)
         iterate = step_items(expected, models, priors.lasso, priors.ridge, table.tied)
-        iterate = iterate.restandardized(
-            *priors.optimal_location_scale(iterate.parameters, expected.sums)
-        )
-        expected = e_step(sample, iterate, POINT)
+        shift, scale = priors.optimal_location_scale(iterate.parameters, expected.sums)
+        expected = e_step(sample, iterate.restandardized(shift, scale), POINT)
         trace.append(priors.objective(expected))
         if trace[-1] - trace[-2] < tol * sample.size:
             return JointMode(expected.iterate, trace, True)

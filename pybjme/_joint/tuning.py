@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,30 +48,22 @@ class Folds:
             for held in (False, True)
         )
         self._workers = sample.workers
-        self._errors: dict[float, list[float]] = {}
-        self._path: dict[float, Floats] = {}
+        self._measured: dict[tuple[float, int], tuple[float, Floats]] = {}
 
-    def measure(self, penalties: list[float], fit: Callable[[int, float], Iterate]) -> None:
-        """Record the errors of `fit(fold, λ)` for new values of λ."""
-        jobs = [(fold, p) for p in penalties for fold in range(N_FOLDS)]
+    def measure(self, penalties: list[float], fit: Callable[[int, float], Iterate]) -> Curve:
+        """Add the errors of `fit(fold, λ)` for new values of λ, and return the curve so far."""
 
-        def error_of(job: tuple[int, float]) -> float:
-            fold, penalty = job
+        def outcome(job: tuple[float, int]) -> tuple[float, Floats]:
+            penalty, fold = job
             iterate = fit(fold, penalty)
-            if fold == 0:
-                self._path[penalty] = iterate.parameters.loadings
-            return -float(item_log_likelihoods(self.held_out[fold], iterate).sum())
+            error = -float(item_log_likelihoods(self.held_out[fold], iterate).sum())
+            return error, iterate.parameters.loadings
 
-        for (_, penalty), error in zip(
-            jobs, self._workers.parallel_map(error_of, jobs), strict=True
-        ):
-            self._errors.setdefault(penalty, []).append(error)
-
-    def curve(self) -> Curve:
-        """The errors measured so far."""
-        penalties = sorted(self._errors)
-        errors, path = ([table[p] for p in penalties] for table in (self._errors, self._path))
-        return Curve(np.array(penalties), np.array(errors), np.array(path))
+        jobs = list(product(penalties, range(N_FOLDS)))
+        self._measured.update(zip(jobs, self._workers.parallel_map(outcome, jobs), strict=True))
+        tried = sorted({penalty for penalty, _ in self._measured})
+        errors = [[self._measured[p, fold][0] for fold in range(N_FOLDS)] for p in tried]
+        return Curve(*map(np.array, (tried, errors, [self._measured[p, 0][1] for p in tried])))
 
 
 def fine_grid(centre: float) -> list[float]:
@@ -105,15 +98,13 @@ def cross_validate(
     )
 
     def fit(fold: int, penalty: float) -> Iterate:
-        return find_mode(
-            folds.training[fold], first_passes[fold], table, control, penalty, tol
-        ).iterate
+        training, first = folds.training[fold], first_passes[fold]
+        return find_mode(training, first, table, control, penalty, tol).iterate
 
-    wanted = list(COARSE_GRID[-2:])
-    while wanted:
-        folds.measure(wanted, fit)
-        wanted = _next_penalties(folds.curve())
-    return folds.curve()
+    curve = folds.measure(list(COARSE_GRID[-2:]), fit)
+    while wanted := _next_penalties(curve):
+        curve = folds.measure(wanted, fit)
+    return curve
 
 
 def _next_penalties(curve: Curve) -> list[float]:
