@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
+from pybjme._responses.parts import spread_out
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
 from pybjme.plots._curves import find
@@ -35,7 +36,7 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     ax, codes, name = open_axes(ax, "Mean answer"), codebook.categories[j], codebook.items[j]
     (line,) = ax.plot(eta, expected, color=ACCENT)
     points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)
-    shown = np.unique(np.linspace(0, len(codes) - 1, 11).round().astype(int))
+    shown = spread_out(len(codes), 11)
     ax.set_yticks(shown, [caption(codes[c], 20) for c in shown], **LITERAL)
     ax.set_xlabel("What the item measures, as the other answers predict it (SD)")
     ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)

@@ -7,16 +7,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colours
 from pybjme._errors import InputError
 from pybjme._joint.tuning import Curve
+from pybjme._kernels.layout import Floats
+from pybjme._responses.parts import spread_out
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import FitTables, results_of
-from pybjme._result.record import Record
 from pybjme._wording import arg
-from pybjme.plots._style import LITERAL, axes, legend, open_axes
+from pybjme.plots._style import BESIDE, LITERAL, legend, open_axes
 
 _MOST_IN_A_LEGEND = 10
 
@@ -107,7 +108,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.set_yscale("log")
         ax.minorticks_off()
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         bic_axes = ax.twinx()
         bic_axes.spines["top"].set_visible(False)
     fitted = table.dropna(subset="bic")
@@ -144,28 +145,31 @@ def category_curves(
     matplotlib.axes.Axes
     """
     record = results_of(fit).record
-    j, k = item_and_factor(record, item, factor)
-    theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
-    codes, name = record.codebook.categories[j], record.codebook.items[j]
-    ax = open_axes(axes(ax, width=6.5), "Probability")
+    ax, j, k, theta = item_axes(fit, item, factor, ax, "Probability", 64)
+    codes = record.codebook.categories[j]
     lines = ax.plot(theta, record.parameters.category_curves(j, k, theta))
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
-    ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1))
-    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
-    ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)
-    shown = np.unique(np.linspace(0, len(codes) - 1, _MOST_IN_A_LEGEND + 1).round().astype(int))
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Answer"}
-    legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], **beside)
+    ax.set_ylim(0, 1)
+    shown = spread_out(len(codes), _MOST_IN_A_LEGEND + 1)
+    legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], title="Answer", **BESIDE)
     return ax
 
 
-def item_and_factor(record: Record, item: Hashable, factor: Hashable | None) -> tuple[int, int]:
-    """Their positions. Without a `factor` it is the one on which the item loads most."""
+def item_axes(
+    fit: FitTables, item: Hashable, factor: Hashable, ax: Axes | None, meaning: str, letters: int
+) -> tuple[Axes, int, int, Floats]:
+    """Axes for an item's curves along a factor, the positions of both, and the values of θ."""
+    record = results_of(fit).record
     j = find(item, record.codebook.items, "item")
-    if factor is None:
-        return j, int(np.abs(record.on_unit_scale.standardized[j]).argmax())
-    return j, find(factor, record.factors, "factor")
+    largest = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
+    k = largest if factor is None else find(factor, record.factors, "factor")
+    theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
+    ax, name = open_axes(ax, meaning, width=6.5), record.codebook.items[j]
+    ax.set_xlim(theta[0], theta[-1])
+    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
+    ax.set_title(caption(fit.labels.get(name, name), letters), fontsize="medium", **LITERAL)
+    return ax, j, k, theta
 
 
 def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
@@ -189,7 +193,7 @@ def _curve(fit: FitTables) -> Curve:
 
 def _plain_numbers(ax: Axes) -> None:
     ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
 
 
 def _penalty_axis(ax: Axes, fit: FitTables) -> Line2D:
@@ -197,5 +201,5 @@ def _penalty_axis(ax: Axes, fit: FitTables) -> Line2D:
     ax.set_xlabel("Penalty λ")
     ax.minorticks_off()
     # Powers of ten would start Matplotlib's formula parser, which takes longer than the plot.
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+    ax.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
     return ax.axvline(fit.penalty, color=INK, linestyle="--", linewidth=0.8)

@@ -14,13 +14,12 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
-from pybjme.plots._curves import find, item_and_factor
-from pybjme.plots._style import DIVERGING, LITERAL, axes, legend, open_axes
+from pybjme.plots._curves import find, item_axes
+from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, legend
 
 _MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot
 _Z_95 = 1.96
-_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "title": "Group"}
 
 
 def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
@@ -74,7 +73,7 @@ def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     ax.axvline(0, color=INK, linewidth=0.8)
     ax.set_yticks(range(n_factors), [caption(name, 24) for name in means.columns], **LITERAL)
     ax.set_ylim(n_factors - 0.5, -0.5)
-    legend(ax, handles, means.index[1:], **_BESIDE)
+    legend(ax, handles, means.index[1:], title="Group", **BESIDE)
 
 
 def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
@@ -186,16 +185,14 @@ def group_curves(
     matplotlib.axes.Axes
     """
     labels, record = _labels(fit), results_of(fit).record
-    parameters, (j, k) = record.parameters, item_and_factor(record, item, factor)
-    theta = np.linspace(-4, 4, 161) * np.sqrt(parameters.covariance[k, k])
-    codes, name = record.codebook.categories[j], record.codebook.items[j]
+    ax, j, k, theta = item_axes(fit, item, factor, ax, "Expected answer", 52)
+    parameters, codes = record.parameters, record.codebook.categories[j]
     differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
     curves = {
         g: parameters.of_group(g).category_curves(j, k, theta) @ np.arange(len(codes))
         for g in [0, *differing]
     }
     differing.sort(key=lambda g: -np.abs(curves[g] - curves[0]).max())
-    ax = open_axes(axes(ax, width=6.5), "Expected answer")
     n_equal = len(labels) - len(differing) - 1
     lines = ax.plot(theta, curves[0], color=INK, linewidth=2, zorder=4)
     names = [caption(labels[0], 18) + (f" and {n_equal} more" if n_equal else "")]
@@ -208,10 +205,8 @@ def group_curves(
     ticks = np.array(MaxNLocator(integer=True).tick_values(0, len(codes) - 1), int)
     ticks = ticks[(ticks >= 0) & (ticks < len(codes))]
     ax.set_yticks(ticks, [caption(codes[c], 16) for c in ticks], **LITERAL)
-    ax.set(xlim=(theta[0], theta[-1]), ylim=(0, len(codes) - 1))
-    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
-    ax.set_title(caption(fit.labels.get(name, name), 52), fontsize="medium", **LITERAL)
-    legend(ax, lines, names, **_BESIDE)
+    ax.set_ylim(0, len(codes) - 1)
+    legend(ax, lines, names, title="Group", **BESIDE)
     return ax
 
 

@@ -142,11 +142,8 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def _item_axes(ax: Axes | None, items: list[str], span: float) -> Axes:
     n_rows, named = len(items), len(items) <= _MOST_NAMED
-    return axes(
-        ax,
-        width=1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10),
-        height=1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7,
-    )
+    width = 1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10)
+    return axes(ax, width, 1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7)
 
 
 def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
@@ -190,16 +187,9 @@ def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
     edges = left - 0.5 + np.arange(n_columns + 1)
     ax.vlines(edges, -0.5, n_rows - 0.5, color=FAINT, linewidth=0.5, clip_on=False)
     ax.hlines([-0.5, n_rows - 0.5], edges[0], edges[-1], color=FAINT, linewidth=0.5, clip_on=False)
-    return ax.imshow(
-        np.ma.masked_equal(values, 0),
-        cmap=DIVERGING,
-        vmin=-limit,
-        vmax=limit,
-        aspect="auto",
-        origin="upper",
-        interpolation="nearest",
-        extent=(edges[0], edges[-1], n_rows - 0.5, -0.5),
-    )
+    extent, shown = (edges[0], edges[-1], n_rows - 0.5, -0.5), np.ma.masked_equal(values, 0)
+    layout: dict[str, Any] = {"aspect": "auto", "origin": "upper", "interpolation": "nearest"}
+    return ax.imshow(shown, DIVERGING, vmin=-limit, vmax=limit, extent=extent, **layout)
 
 
 def _frame(ax: Axes, image: AxesImage, span: float, n_rows: int, meaning: str) -> None:
@@ -242,9 +232,7 @@ def _print_values(ax: Axes, values: Floats, limit: float, left: float) -> None:
     size = min(8, 0.8 * height / len(values), width / (left + values.shape[1]) / 4.5)
     if size < _SMALLEST_TYPE:
         return
+    style: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False, **LITERAL}
     for row, column in np.argwhere(values):
         value = values[row, column]
-        style: dict[str, Any] = {"color": ink_on(value / limit), "fontsize": size, **LITERAL}
-        ax.text(
-            left + column, row, number(value), ha="center", va="center", in_layout=False, **style
-        )
+        ax.text(left + column, row, number(value), color=ink_on(value / limit), size=size, **style)

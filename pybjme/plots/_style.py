@@ -14,6 +14,7 @@ SEQUENTIAL = LinearSegmentedColormap.from_list("shares", SIGNED[2:])
 
 # Names are the user's text: "$5 or $10" is no formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}  # for a legend
 
 
 def axes(ax: Axes | None, width: float = 5.5, height: float = 3.6) -> Axes:
@@ -25,9 +26,9 @@ def axes(ax: Axes | None, width: float = 5.5, height: float = 3.6) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def open_axes(ax: Axes | None, meaning: str) -> Axes:
+def open_axes(ax: Axes | None, meaning: str, width: float = 5.5) -> Axes:
     """`axes` without their top and right lines, and with what the height means."""
-    ax = axes(ax)
+    ax = axes(ax, width)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_ylabel(meaning)
     return ax

@@ -8,7 +8,7 @@ from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.summary import by_main_factor
 from pybjme._wording import arg
-from pybjme.plots._style import LITERAL, axes, legend, open_axes
+from pybjme.plots._style import LITERAL, legend, open_axes
 
 _MOST_NAMED = 60  # items
 
@@ -84,7 +84,7 @@ def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
     table = fit.standardized_loadings
     table = table.iloc[by_main_factor(table.to_numpy()[:, 1:])]
     squares, edges = table.to_numpy() ** 2, np.arange(len(table) + 1) - 0.5
-    ax = open_axes(axes(ax, width=8), "Share of the item's variance")
+    ax = open_axes(ax, "Share of the item's variance", width=8)
     both = ax.stairs(squares.sum(axis=1), edges, fill=True, color=FAINT)
     general = ax.stairs(squares[:, 0], edges, fill=True, color=ACCENT)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel="Items, by their group factor")
