@@ -29,10 +29,9 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
     results = results_of(fit)
     record, n_rows = results.record, len(responses.index)
     if bool(record.settings.get("weights")) != (weights is not None):
-        had = (
-            "had weights. Give them again" if weights is None else "had no weights. Leave them out"
-        )
-        raise InputError(f"The fit {had}.")
+        if weights is None:
+            raise InputError("The fit had weights. Give them again.")
+        raise InputError("The fit had no weights. Leave them out.")
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
         raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
     responses = replace(responses, weights=weights)
@@ -45,9 +44,8 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
     if record.grouping is not None:
         responses = replace(responses, groups=record.grouping.groups)
     if record.method == "refined":
-        gaps = np.abs(
-            fit.score(responses)[fit.scores.columns].to_numpy() - fit.scores.to_numpy()
-        ).max(axis=1)
+        again = fit.score(responses)[fit.scores.columns]
+        gaps = np.abs(again.to_numpy() - fit.scores.to_numpy()).max(axis=1)
         if gaps.max() > _SAME_SCORE:
             raise InputError(f"Row {gaps.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
     if responses.weights is not None:

@@ -60,7 +60,8 @@ def serve(
             if data is not None:
                 reader = _reader(action, options.get("fit"))
                 responses = _read(data, reader, dict(arguments["reading"] or {}))
-                if action in ACTIONS:  # the published protocol's half is known by R's row numbers
+                # The published protocol fits half of the rows, which are known by R's numbers.
+                if action == "fit_published" or action in ACTIONS:
                     responses = replace(responses, index=_labels_in_r(responses))
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
@@ -94,10 +95,8 @@ def _read(
     if isinstance(reading.get("groups"), dict):
         reading["groups"] = _from_factor(**reading["groups"])
     responses = reader(source, **reading)
-    in_python, in_r = (
-        empty_row_notes(responses.parts, index)
-        for index in (responses.index, _labels_in_r(responses))
-    )
+    in_python = empty_row_notes(responses.parts, responses.index)
+    in_r = empty_row_notes(responses.parts, _labels_in_r(responses))
     # The user gave a table, and would be puzzled to hear that a file was read.
     notes = responses.notes if isinstance(data, str) else responses.notes[1:]
     return replace(responses, notes=(*(note for note in notes if note not in in_python), *in_r))
@@ -116,18 +115,12 @@ def _labels_in_r(responses: Responses) -> pd.Index:
     return pd.RangeIndex(1, len(index) + 1) if is_row_numbers(index) else index
 
 
-def _fit_published(responses: Responses, **options: Any) -> Any:
-    """Its scores are those of half the rows, so their numbers matter."""
-    return r_object(fit_published(replace(responses, index=_labels_in_r(responses)), **options))
-
-
 def _codes(responses: Responses, fit: Fit) -> Tagged:
     """Categories numbered from 0, as mirt takes them, with any groups as an attribute."""
     codes = all_codes(responses.parts)
     table = pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
-    return Tagged(
-        table, {} if responses.groups is None else {"groups": as_factor(responses.groups)}
-    )
+    groups = {} if responses.groups is None else {"groups": as_factor(responses.groups)}
+    return Tagged(table, groups)
 
 
 def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:
@@ -139,7 +132,7 @@ def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[st
 
 _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit": lambda responses, **options: r_object(fit(responses, **options)),
-    "fit_published": _fit_published,
+    "fit_published": lambda responses, **options: r_object(fit_published(responses, **options)),
     "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
     "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
     "codes": _codes,

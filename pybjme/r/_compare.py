@@ -1,6 +1,6 @@
 """Several estimators on the same data, in one order, sign and metric."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
 from pybjme._naming import factor_names, in_item_order, intercept_names
 from pybjme._options import number, whole_number
-from pybjme._responses import Responses, read_responses
+from pybjme._responses import read_responses
 from pybjme._wording import listing
 from pybjme.metrics import recovery
 from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
@@ -124,32 +124,32 @@ def compare(
     ] or [(0.0, False)]
     n_factors, seed = whole_number("n_factors", n_factors, 1), whole_number("seed", seed, 0)
     responses = read_responses(data)
-    target = None if truth is None else _true_slopes(truth, responses, n_factors)
+    items = pd.Index(responses.items, tupleize_cols=False)
+    target = None if truth is None else _true_slopes(truth, items, n_factors)
 
-    def runs() -> Iterator[Run]:
-        for method in methods:
-            own = dict((options or {}).get(method) or {})
-            if threads is not None and method in (*OWN, "mirtjml"):
-                own.setdefault("threads", whole_number("threads", threads, 1))
-            if method in OWN:
-                yield run_own(method, responses, n_factors, {"seed": seed} | own)
-            else:
-                yield from run_peer(method, responses, n_factors, own, rotations, seed)
+    runs: list[Run] = []
+    for method in methods:
+        own = dict((options or {}).get(method) or {})
+        if threads is not None and method in (*OWN, "mirtjml"):
+            own.setdefault("threads", whole_number("threads", threads, 1))
+        if method in OWN:
+            runs.append(run_own(method, responses, n_factors, {"seed": seed} | own))
+        else:
+            runs += run_peer(method, responses, n_factors, own, rotations, seed)
 
     rows, estimates = {}, {}
-    for run in runs():
+    for run in runs:
+        known = {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
         if run.parameters is None:
-            rows[run.method + f" ({run.rotation})" * bool(run.rotation)] = _row(run)
+            rows[run.method + f" ({run.rotation})" * bool(run.rotation)] = known
             continue
         if target is None:
-            items = pd.Index(responses.items, tupleize_cols=False)
             target = pd.DataFrame(run.parameters.loadings, items, factor_names(n_factors))
-        aligned = run.parameters.reordered(
-            *match_columns(run.parameters.loadings, target.to_numpy())
-        )
+        order, signs = match_columns(run.parameters.loadings, target.to_numpy())
+        aligned = run.parameters.reordered(order, signs)
         for cut, standardized in limits if run.rotation else [(0.0, False)]:
             label, estimate = run.method, _estimate(run, aligned, target, cut, standardized)
-            row = _row(run) | {
+            row = known | {
                 "zeros": (estimate.loadings == 0).to_numpy().mean(),
                 "congruence": _congruence(estimate.loadings.to_numpy(), target.to_numpy()),
             }
@@ -173,10 +173,9 @@ def _choices(name: str, given: str | Iterable[str], known: tuple[str, ...]) -> l
     return chosen
 
 
-def _true_slopes(truth: Any, responses: Responses, n_factors: int) -> pd.DataFrame:
+def _true_slopes(truth: Any, items: pd.Index, n_factors: int) -> pd.DataFrame:
     """In the order of the data's items; checked before any slow peer starts."""
     slopes = pd.DataFrame(getattr(truth, "loadings", truth), dtype=np.float64)
-    items = pd.Index(responses.items, tupleize_cols=False)
     if slopes.shape != (len(items), n_factors) or slopes.isna().any(axis=None):
         raise InputError(
             f"truth has shape {slopes.shape}. It needs a slope for each of the {len(items)} items "
@@ -185,11 +184,6 @@ def _true_slopes(truth: Any, responses: Responses, n_factors: int) -> pd.DataFra
     if isinstance(slopes.columns, pd.RangeIndex):
         slopes.columns = pd.Index(factor_names(n_factors))
     return in_item_order(slopes, items, "truth").set_axis(items)
-
-
-def _row(run: Run) -> dict[str, Any]:
-    """What is known of a run before it is aligned and cut."""
-    return {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
 
 
 def _estimate(

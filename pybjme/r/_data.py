@@ -3,7 +3,7 @@
 from typing import Any
 
 from pybjme._files.r_data import read_r_data
-from pybjme.r._session import exchange, value_of
+from pybjme.r._session import exchange, with_warnings
 
 
 def load_data(name: str, package: str | None = None) -> Any:
@@ -28,6 +28,7 @@ def load_data(name: str, package: str | None = None) -> Any:
     RError
         If R, the package or the data set is not there.
     """
-    reply, data = exchange("load_data", name=name, package=package)
-    found = value_of(reply)
-    return read_r_data(data, name, "value", None).frame if reply["is_table"] else found
+    reply = with_warnings(exchange("load_data", name=name, package=package))
+    if reply["is_table"]:
+        return read_r_data(reply["data"], name, "value", None).frame
+    return reply["value"]

@@ -80,15 +80,10 @@ def run_peer(
 ) -> Iterator[Run]:
     """Fit once in R, and give a run for each rotation if the method needs one."""
     codes = all_codes(responses.parts)
+    data = {"values": np.where(codes > 0, codes, np.nan), "weights": responses.weights}
     try:
         found, said = _ask(
-            "run_peer",
-            method=method,
-            values=np.where(codes > 0, codes, np.nan),
-            weights=responses.weights,
-            n_factors=n_factors,
-            seed=seed,
-            options=options,
+            "run_peer", method=method, n_factors=n_factors, seed=seed, options=options, **data
         )
     except (RError, ModuleNotFoundError) as error:
         yield Run(method, note=str(error))
@@ -123,7 +118,5 @@ def run_peer(
 
 
 def _ask(function: str, **arguments: Any) -> tuple[dict[str, Any], list[str]]:
-    reply = exchange(function, **arguments)[0]
-    if "error" in reply:
-        raise RError(reply["error"])
+    reply = exchange(function, **arguments)
     return reply["value"], [" ".join(text.split()) for text in reply["warnings"]]

@@ -58,11 +58,8 @@ def r_object(fit: Fit) -> Tagged:
             value = offered(fit, name, quietly=True)  # R warns when the figures are asked for
             content[name if row.r is True else row.r] = r_value(value, row)
     # R's methods compute with these, so they are NA and never NULL.
-    absent: dict[str, Any] = {
-        "slopes_se": fit.loadings * np.nan,
-        "intercepts_se": fit.intercepts * np.nan,
-    }
-    absent |= dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
+    absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
+    absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
     content |= {name: value for name, value in absent.items() if content[name] is None}
     items, factors = fit.loadings.axes
     content |= {

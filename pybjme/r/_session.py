@@ -31,28 +31,29 @@ def use_host(server: Server) -> None:
     _server = server
 
 
-def exchange(function: str, **arguments: Any) -> tuple[dict[str, Any], bytes]:
-    """Run an adapter. The reply has `value` or `error`, and `warnings`; its bytes come with it."""
+def exchange(function: str, **arguments: Any) -> dict[str, Any]:
+    """Run an adapter, and raise its error. The reply has `value`, `warnings` and its own `data`."""
     global _server
     request = bytearray(serialize({"name": function, "arguments": arguments}))
     with _lock:
         _server = _server or _start_r()
         data = bytes(_server(request))
-    return unserialize(data), data
-
-
-def value_of(reply: dict[str, Any]) -> Any:
-    """A reply's value, with R's error raised and its warnings repeated."""
+    reply = unserialize(data)
     if "error" in reply:
         raise RError(reply["error"])
-    for message in reply["warnings"]:
-        warn(f"R warned: {message}", FitWarning)
-    return reply["value"]
+    return reply | {"data": data}
 
 
 def call(function: str, **arguments: Any) -> Any:
-    """Run an adapter and return its value."""
-    return value_of(exchange(function, **arguments)[0])
+    """The value of an adapter, with R's warnings repeated."""
+    return with_warnings(exchange(function, **arguments))["value"]
+
+
+def with_warnings(reply: dict[str, Any]) -> dict[str, Any]:
+    """The reply, once its warnings have been repeated."""
+    for message in reply["warnings"]:
+        warn(f"R warned: {message}", FitWarning)
+    return reply
 
 
 @cache
@@ -69,23 +70,19 @@ def rpy2_module(name: str) -> Any:
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"{error} Install R first.", name=error.name) from None
     except Exception as error:  # rpy2 has no one class for a missing or an unsuitable R
-        raise RError(_advice(error)) from error
+        if "symbol" in str(error):
+            raise RError(
+                f"This rpy2 is too new for this R ({error}). Update R, or run "
+                '`pip install "rpy2==3.5.17"`.'
+            ) from error
+        raise RError(
+            f"rpy2 could not start R ({error}). Install R (on Debian and Ubuntu, `apt install "
+            "r-base-dev`), and put it on the PATH or set R_HOME to the output of `R RHOME`."
+        ) from error
     finally:
         os.environ.pop("LD_LIBRARY_PATH", None)
         if search_path is not None:
             os.environ["LD_LIBRARY_PATH"] = search_path
-
-
-def _advice(error: Exception) -> str:
-    if "symbol" in str(error):
-        return (
-            f"This rpy2 is too new for this R ({error}). Update R, or run "
-            '`pip install "rpy2==3.5.17"`.'
-        )
-    return (
-        f"rpy2 could not start R ({error}). Install R (on Debian and Ubuntu, `apt install "
-        "r-base-dev`), and put it on the PATH or set R_HOME to the output of `R RHOME`."
-    )
 
 
 def _start_r() -> Server:

@@ -120,8 +120,8 @@ run_peer <- function(method, values, weights, n_factors, seed, options) {
     found[[name]] <- unname(as.matrix(found[[name]]))
   }
   if (!all(is.finite(found$slopes))) stop(method, " gave slopes that are not finite.")
-  about <- list(n_respondents = nrow(values), version = peer_version(peer$packages[1]))
-  utils::modifyList(about, found)
+  version <- paste(peer$packages[1], utils::packageVersion(peer$packages[1]))
+  utils::modifyList(list(n_respondents = nrow(values), version = version), found)
 }
 
 peers <- function() {
@@ -135,8 +135,6 @@ peers <- function() {
     lavaan = peer(fit_lavaan, "lavaan", "weights")
   )
 }
-
-peer_version <- function(package) paste(package, utils::packageVersion(package))
 
 # Adds the elapsed and CPU seconds to a list, and leaves the caller's random numbers as they were.
 timed <- function(seed, work) {
