@@ -37,6 +37,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             if options.traceback:
                 raise
-            console.complain(explain(error))
+            console.remark(f"pybjme: error: {explain(error)}")
             return 1
     return 0

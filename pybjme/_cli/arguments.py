@@ -34,9 +34,12 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pybjme {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands")
 
+    def command(name: str, usage: str, about: str) -> argparse.ArgumentParser:
+        usage, prog = f"%(prog)s {usage} [options]", f"pybjme {name}"
+        return commands.add_parser(name, help=about, description=about, usage=usage, prog=prog)
+
     about = "Fit a model, print its summary, and write the model, a report and tables."
-    usage = "%(prog)s FILE --factors K [--out DIR] [options]"
-    fit = commands.add_parser("fit", help=about, description=about, usage=usage, prog="pybjme fit")
+    fit = command("fit", "FILE --factors K [--out DIR]", about)
     add = fit.add_argument
     add("file", metavar="FILE", help="answers: CSV, xlsx, SPSS, Stata, .rds, Parquet and others")
     add("-o", "--out", metavar="DIR", help="the folder to write to; without it nothing is written")
@@ -44,13 +47,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_section(fit, "the estimation", (*COMMAND, *ESTIMATION))
     _add_section(fit, "groups, which are compared and searched for DIF", GROUPS)
     _add_section(fit, "the data", DATA)
-    _add_ending(fit)
 
-    about = "Score respondents with a saved model."
-    usage = "%(prog)s MODEL FILE [--out CSV] [options]"
-    score = commands.add_parser(
-        "score", help=about, description=about, usage=usage, prog="pybjme score"
-    )
+    score = command("score", "MODEL FILE [--out CSV]", "Score respondents with a saved model.")
     add = score.add_argument
     add("model", metavar="MODEL", help="a saved fit, or the folder that `pybjme fit` wrote")
     add("file", metavar="FILE", help="answers to the model's items")
@@ -58,7 +56,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--se", action="store_true", help="add each score's standard error")
     rows = [OPTIONS[name] for name in SCORING]
     _add_section(score, "the data; groups are by default in the model's column", rows)
-    _add_ending(score)
+    for add in (fit.add_argument, score.add_argument):
+        add("--overwrite", action="store_true", help="replace earlier output")
+        add("--traceback", action="store_true", help="show where an error arose")
     return parser
 
 
@@ -83,8 +83,3 @@ def _behaviour(row: Row) -> dict[str, Any]:
         return {"metavar": row.metavar.strip("[]"), "type": row.parse, "nargs": "?", "const": True}
     action = "append" if row.repeats else "store"
     return {"metavar": row.metavar, "type": row.parse, "action": action}
-
-
-def _add_ending(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
-    parser.add_argument("--traceback", action="store_true", help="show where an error arose")

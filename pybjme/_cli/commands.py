@@ -30,7 +30,7 @@ def fit(flags: Namespace, console: Console) -> None:
     folder = None if flags.out is None else as_path(flags.out)
     sources = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
     if folder is not None:
-        outputs.check_folder(folder, flags.overwrite, sources)
+        outputs.check_files(paths := outputs.folder_paths(folder), flags.overwrite, sources)
     if "labels" in options:
         options["labels"] = inputs.read_labels(flags.labels)
     responses = read_responses(
@@ -51,8 +51,8 @@ def fit(flags: Namespace, console: Console) -> None:
         if folder is not None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
             # A long fit leaves time for another run to have filled the folder.
-            outputs.check_folder(folder, flags.overwrite, sources)
-            outputs.write_folder(folder, files)
+            outputs.check_files(paths, flags.overwrite, sources)
+            outputs.write_files(paths, files)
             if outputs.FIT_INDICES in files:
                 console.show(f"\n{describe_model_fit(result)}")
             console.show(f"\nWrote the model, the tables and {folder / outputs.REPORT}")
@@ -75,7 +75,7 @@ def score(flags: Namespace, console: Console) -> None:
     if target is None:
         console.emit(text)
     else:
-        outputs.write_files(target.parent, {target.name: outputs.encoded(text)})
+        outputs.write_files([target], {target.name: outputs.encoded(text)})
     for note in responses.notes:
         console.remark(in_shell_terms(note))
     console.show_warnings()

@@ -33,12 +33,8 @@ def _spelled(piece: Option | Term) -> str:
     if isinstance(piece, Term):
         return piece.python if piece.shell is None else piece.shell
     flag = OPTIONS[piece.name].flag if piece.name in OPTIONS else piece.name
-    if piece.value is None:
+    if (value := piece.value) is None:
         return f"{flag}={piece.literal}" if piece.literal else flag
-    return _with_value(flag, piece.value)
-
-
-def _with_value(flag: str, value: object) -> str:
     if isinstance(value, bool):
         return flag
     if isinstance(value, dict):
@@ -111,10 +107,6 @@ class Console:
             if text not in self._said:
                 self._said.add(text)
                 self.remark(f"pybjme: warning: {in_shell_terms(text)}")
-
-    def complain(self, text: str) -> None:
-        """Print the error that ends the command."""
-        self.remark(f"pybjme: error: {text}")
 
 
 def _printable(text: str) -> str:

@@ -30,9 +30,8 @@ def given(flags: Namespace) -> dict[str, Any]:
     if len(options["key"] or ()) == 1:
         options["key"] = options["key"][0]  # such as BDA
     for name, row in OPTIONS.items():
-        pairs = [
-            (items, row.parse(text)) for items, text in getattr(flags, f"{name}_in", None) or ()
-        ]
+        typed = getattr(flags, f"{name}_in", None) or ()
+        pairs = [(items, row.parse(text)) for items, text in typed]
         if pairs and name == "missing":  # codes add up, whereas the others replace each other
             options[name] = {"*": options[name] or []}
             for items, codes in pairs:
@@ -76,9 +75,8 @@ def _read_cells(path: str, layout: str) -> pd.DataFrame:
         try:
             return read_table(data, path, FileOptions(header_line=1)).frame
         except InputError as error:
-            raise InputError(
-                f"{in_shell_terms(str(error)).partition('. ')[0].rstrip('.')}. {layout}"
-            ) from None
+            problem = in_shell_terms(str(error)).partition(". ")[0].rstrip(".")
+            raise InputError(f"{problem}. {layout}") from None
 
 
 def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:

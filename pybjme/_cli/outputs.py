@@ -138,9 +138,9 @@ def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]
         ) from None
 
 
-def check_folder(folder: Path, overwrite: bool, inputs: Iterable[str | None]) -> None:
-    """`check_files` for all that `pybjme fit` may write."""
-    check_files([folder / name for name in (MODEL, REPORT, SUMMARY, *_tables())], overwrite, inputs)
+def folder_paths(folder: Path) -> list[Path]:
+    """All that `pybjme fit` may write."""
+    return [folder / name for name in (MODEL, REPORT, SUMMARY, *_tables())]
 
 
 def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
@@ -154,14 +154,12 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
     return files
 
 
-def write_files(folder: Path, files: dict[str, bytes], stale: Iterable[str] = ()) -> None:
-    """Write all of the files and remove the `stale` ones, or change nothing."""
+def write_files(paths: list[Path], files: dict[str, bytes]) -> None:
+    """Write the files of one folder by name, or change nothing.
+
+    Those of the `paths` that get no content are removed, or they would pass for this run's.
+    """
     with interruption_kills(False):
-        folder.mkdir(parents=True, exist_ok=True)
-        paths = {folder / name: data for name, data in files.items()}
-        write_whole(paths, [folder / name for name in stale])
-
-
-def write_folder(folder: Path, files: dict[str, bytes]) -> None:
-    """Write a fit's files, and remove an earlier fit's others, which would pass for its own."""
-    write_files(folder, files, [name for name in _tables() if name not in files])
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
+        stale = [path for path in paths if path.name not in files]
+        write_whole({path: files[path.name] for path in paths if path.name in files}, stale)
