@@ -137,9 +137,8 @@ def simulate(
     rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
     if general_factor:
-        of_groups = np.eye(n_factors)[np.arange(n_items) % n_factors] * rng.uniform(
-            0.8, 1.6, (n_items, 1)
-        )
+        own = np.eye(n_factors)[np.arange(n_items) % n_factors]
+        of_groups = own * rng.uniform(0.8, 1.6, (n_items, 1))
         loadings = np.column_stack([rng.uniform(1, 2, n_items), of_groups])
         factors, correlation = [GENERAL, *factors], 0.0
     if acquiescence or careless:

@@ -12,14 +12,11 @@ from pybjme._limits import ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO
 
 FORMAT, VERSION = "pybjme fit", 2
 _DOCUMENT = "fit.json"
+_FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
 
 
-class ForeignFileError(Exception):
-    """The bytes were never a saved fit."""
-
-
-class NewerFileError(Exception):
-    """The file has a format version, the only argument, that this release does not know."""
+class UnreadableError(Exception):
+    """The file is undamaged, but not for this release. The message follows the file's name."""
 
 
 class Writer:
@@ -58,16 +55,19 @@ class Reader:
         start = file.read(30 + len(_DOCUMENT))
         was_ours = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(start[30:])
         if not was_ours and not zipfile.is_zipfile(file):
-            raise ForeignFileError
+            raise UnreadableError(_FOREIGN)
         self._archive = zipfile.ZipFile(file)
         if not was_ours and _DOCUMENT not in self._archive.namelist():
-            raise ForeignFileError
+            raise UnreadableError(_FOREIGN)
         self.bytes_left = max(ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO * file.seek(0, io.SEEK_END))
         self.document = json.loads(self._read(_DOCUMENT))
         if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
-            raise ForeignFileError
-        if self.document["version"] > VERSION:
-            raise NewerFileError(self.document["version"])
+            raise UnreadableError(_FOREIGN)
+        if (version := self.document["version"]) > VERSION:
+            raise UnreadableError(
+                f"was saved by a newer pybjme, in format {version}; this one reads up to "
+                f"format {VERSION}. Upgrade pybjme to open it."
+            )
 
     def array(self, name: str, kinds: str = "f", shape: tuple[int | None, ...] = (None,)) -> Any:
         """An array of one of NumPy's `kinds` and of this shape, in which None is any length."""

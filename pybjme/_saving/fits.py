@@ -16,7 +16,7 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.record import Record
 from pybjme._result.results import Results
-from pybjme._saving.archive import VERSION, Fields, ForeignFileError, NewerFileError, Reader, Writer
+from pybjme._saving.archive import VERSION, Fields, Reader, UnreadableError, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.stages import stage_from_json, stage_to_json
 
@@ -99,18 +99,12 @@ def read(file: io.BufferedIOBase, name: str) -> list[Results]:
     """As `read_file`, from an open file that errors call `name`."""
     try:
         return _assemble(Reader(file))
-    except ForeignFileError:
-        problem = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
-    except NewerFileError as error:
-        problem = (
-            f"was saved by a newer pybjme, in format {error.args[0]}; this one reads up to "
-            f"format {VERSION}. Upgrade pybjme to open it."
-        )
+    except UnreadableError as error:
+        raise InputError(f"{name} {error}") from None
     except _DAMAGE as error:
         raise InputError(
             f"{name} is truncated or damaged ({error}). Copy it again, or save the fit again."
         ) from error
-    raise InputError(f"{name} {problem}")
 
 
 def _assemble(reader: Reader) -> list[Results]:

@@ -23,7 +23,7 @@ _TAGGED: tuple[tuple[str, type, Callable[[Any], Any], Callable[[Any], Any]], ...
     ("date", dt.date, dt.date.isoformat, dt.date.fromisoformat),
     ("time", dt.time, dt.time.isoformat, dt.time.fromisoformat),
     ("timedelta", dt.timedelta, lambda value: pd.Timedelta(value).value, pd.Timedelta),
-    ("period", pd.Period, lambda p: [p.ordinal, p.freqstr], lambda v: _period(*v)),
+    ("period", pd.Period, lambda p: [p.ordinal, p.freqstr], lambda v: pd.Period(None, v[1], v[0])),
     (
         "interval",
         pd.Interval,
@@ -35,10 +35,6 @@ _TAGGED: tuple[tuple[str, type, Callable[[Any], Any], Callable[[Any], Any]], ...
     ("bytes", bytes, bytes.hex, bytes.fromhex),
 )
 _FROM_JSON = {name: decode for name, _, _, decode in _TAGGED}
-
-
-def _period(ordinal: int, frequency: str) -> Any:
-    return pd.Period(ordinal=ordinal, freq=frequency)
 
 
 def label_to_json(label: Any) -> Any:
@@ -77,30 +73,18 @@ def index_to_json(index: Any, writer: Writer, place: str) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         saved = {"kind": "range", "range": [index.start, index.stop, index.step]}
     elif isinstance(index, pd.MultiIndex):
-        saved = {
-            "kind": "multi",
-            "levels": [
-                index_to_json(level, writer, f"{place}_level{n}")
-                for n, level in enumerate(index.levels)
-            ],
-            "codes": writer.add(place, np.array(index.codes)),
-        }
+        levels = [index_to_json(x, writer, f"{place}_level{n}") for n, x in enumerate(index.levels)]
+        codes = writer.add(place, np.array(index.codes))
+        saved = {"kind": "multi", "levels": levels, "codes": codes}
     elif isinstance(index, pd.CategoricalIndex):
-        saved = {
-            "kind": "categorical",
-            "categories": index_to_json(index.categories, writer, f"{place}_categories"),
-            "ordered": bool(index.ordered),
-            "codes": writer.add(place, index.codes),
-        }
+        categories = index_to_json(index.categories, writer, f"{place}_categories")
+        saved = {"kind": "categorical", "categories": categories, "ordered": bool(index.ordered)}
+        saved["codes"] = writer.add(place, index.codes)
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
         instants = index if zone is None else pd.DatetimeIndex(index).tz_convert(None)
-        saved = {
-            "kind": "time",
-            "values": writer.add(place, instants.to_numpy()),
-            "zone": None if zone is None else str(zone),
-            "frequency": index.freqstr,
-        }
+        saved = {"kind": "time", "values": writer.add(place, instants.to_numpy())}
+        saved |= {"zone": None if zone is None else str(zone), "frequency": index.freqstr}
     elif isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
         saved = {"kind": "numbers", "values": writer.add(place, index.to_numpy())}
     else:

@@ -50,7 +50,10 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
     if choice is not None:
-        saved["factor_choice"] = _table_to_json(choice, writer, record.method)
+        place = f"{record.method}/factor_choice"
+        index = index_to_json(choice.index, writer, place)
+        columns = [index_to_json(pd.Index(choice[c]), writer, f"{place}_{c}") for c in choice]
+        saved["factor_choice"] = {"index": index, "columns": columns}
     return saved | results_to_json(figures, writer, record.method)
 
 
@@ -93,16 +96,6 @@ def stage_from_json(
     if (standard_errors := errors_from_json(saved, record)) is not None:
         figures["standard_errors"] = standard_errors
     return record, figures
-
-
-def _table_to_json(table: pd.DataFrame, writer: Writer, stage: str) -> dict[str, Any]:
-    place = f"{stage}/factor_choice"
-    return {
-        "index": index_to_json(table.index, writer, place),
-        "columns": [
-            index_to_json(pd.Index(table[name]), writer, f"{place}_{name}") for name in table
-        ],
-    }
 
 
 def _table_from_json(saved: dict[str, Any], reader: Reader) -> pd.DataFrame:
