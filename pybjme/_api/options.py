@@ -67,15 +67,10 @@ def with_general_factor(model: Model) -> Model:
             "pattern."
         )
     most = most_factors(model.n_items) - 1
-    candidates = tuple(
-        k for k in model.candidates or range(2, min(most, MAX_FACTORS) + 1) if 2 <= k <= most
-    )
-    if not candidates:
-        cure = (
-            f"Give {arg.n_factors:name} from 2 to {most}."
-            if most > 1
-            else "That takes at least 6 items."
-        )
+    wanted = model.candidates or range(2, MAX_FACTORS + 1)
+    if not (candidates := tuple(k for k in wanted if 2 <= k <= most)):
+        fewer = f"Give {arg.n_factors:name} from 2 to {most}."
+        cure = fewer if most > 1 else "That takes at least 6 items."
         raise InputError(
             f"{arg.general_factor:name} needs at least two group factors beside it. {cure}"
         )

@@ -1,5 +1,6 @@
 """Each respondent's posterior under fixed items."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from pybjme._engine.blocks import Block, answered
 from pybjme._engine.passes import Iterate, prepared, step_respondents
 from pybjme._engine.sample import Sample, States
 from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
-from pybjme._model.parameters import Parameters
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
@@ -27,9 +27,7 @@ class Scores(NamedTuple):
 
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
     """Posterior means or, with one node, modes, and their standard deviations."""
-    states, pieces = sample.map(
-        _score, iterate.states, iterate.parameters, n_nodes, iterate.pending
-    )
+    states, pieces = sample.map(_score, iterate.states, replace(iterate, states=None), n_nodes)
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return states, Scores(*map(sample.by_respondent, columns))
 
@@ -57,17 +55,11 @@ def settle(
     return state
 
 
-def _score(
-    block: Block,
-    state: Floats | None,
-    parameters: Parameters,
-    n_nodes: int,
-    pending: tuple[Floats, Floats] | None,
-) -> tuple[Floats, list[Scores]]:
-    own = parameters.of_group(block.group)
+def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tuple[Floats, list]:
+    own = at.parameters.of_group(block.group)
     table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.prior.normal()
     n_factors = len(prior.mean)
-    state = settle(block, state, table, prior, pending)
+    state = settle(block, state, table, prior, at.pending)
     means = state[:, :n_factors].copy()
     variances = state[:, n_factors + triangle_positions(n_factors).diagonal()]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]

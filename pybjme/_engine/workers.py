@@ -77,55 +77,42 @@ class Workers:
             self._bar.close()
         _SERIAL_BLAS.release()
 
-    def stream(
-        self, work: Callable[[Job], Result], blocks: Sequence[Job], consume: Callable[[Result], Any]
-    ) -> None:
-        """Run short pieces of work that start no others, and consume the results in order.
+    def run_pass(
+        self, work: Callable[..., Any], blocks: Sequence[Any], states: Any, arguments: tuple
+    ) -> tuple[list[Any], Any]:
+        """The new states of a pass over `blocks`, and its results added in order.
 
-        The caller works too. Waking a sleeping thread can take as long as a block does.
+        The pieces of work are short and start no others. The caller works too, as waking a sleeping
+        thread can take as long as a block does.
         """
         numbers, lock = count(), threading.Lock()
-        waiting: dict[int, Result] = {}
-        consumed = 0
+        waiting: dict[int, tuple[Any, Any]] = {}
+        new_states: list[Any] = []
+        total = None
 
         def drain() -> None:
-            nonlocal consumed
+            nonlocal total
             with self._cores:
                 while (number := next(numbers)) < len(blocks):
                     self.tick()
-                    result = work(blocks[number])
+                    outcome = work(blocks[number], states[number] if states else None, *arguments)
                     with lock:
-                        waiting[number] = result
-                        while consumed in waiting:
-                            consume(waiting.pop(consumed))
-                            consumed += 1
+                        waiting[number] = outcome
+                        while len(new_states) in waiting:
+                            state, result = waiting.pop(len(new_states))
+                            new_states.append(state)
+                            total = result if total is None else total + result
 
         others = [self._block_pool.submit(drain) for _ in range(min(self.threads, len(blocks)) - 1)]
         drain()
         for other in others:
             if not other.cancel():
                 other.result()
+        return new_states, total
 
     def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> list[Result]:
-        """The results of `stream` as a list."""
-        results: list[Result] = []
-        self.stream(work, blocks, results.append)
-        return results
-
-    def run_pass(
-        self, work: Callable[..., Any], blocks: Sequence[Any], states: Any, arguments: tuple
-    ) -> tuple[list[Any], Any]:
-        """The new states of a pass over `blocks`, and its results added in order."""
-        pairs = list(zip(blocks, states or [None] * len(blocks), strict=True))
-        new_states, total = [], None
-
-        def consume(outcome: tuple[Any, Any]) -> None:
-            nonlocal total
-            new_states.append(outcome[0])
-            total = outcome[1] if total is None else total + outcome[1]
-
-        self.stream(lambda pair: work(*pair, *arguments), pairs, consume)
-        return new_states, total
+        """Map `work` over the blocks, as the states of a pass that has no sums."""
+        return self.run_pass(lambda block, _: (work(block), None), blocks, None, ())[0]
 
     def parallel_map(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """Run whole fits, such as folds or starts, at the same time."""

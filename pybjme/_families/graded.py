@@ -148,7 +148,7 @@ class Graded(NamedTuple):
         return len(_ROWS)
 
     def are_valid(self, intercepts: Floats, n_categories: Counts) -> NDArray[np.bool_]:
-        return self.gaps(intercepts, n_categories).min(axis=1, initial=1) > 0
+        return gaps(intercepts, n_categories).min(axis=1, initial=1) > 0
 
     def eta_multiples(self, n_intercepts: int) -> Floats:
         return np.ones(n_intercepts)
@@ -182,29 +182,8 @@ class Graded(NamedTuple):
     def typical_information(self, eta_variance: Floats, n_categories: Counts) -> Floats:
         return 0.25 / np.sqrt(1 + eta_variance / n_categories**2)
 
-    # The published algorithm is for this family alone. It works on δ, the first intercept and the
-    # logarithms of the gaps, so that any δ is in order.
 
-    def gaps(self, intercepts: Floats, n_categories: Counts) -> Floats:
-        """The distances between neighbouring intercepts, 1 past the last; shape (J, C − 2)."""
-        exists = np.arange(1, intercepts.shape[1]) < n_categories[:, None] - 1
-        return np.where(exists, -np.diff(intercepts), 1)
-
-    def delta_gradient(self, intercepts: Floats, n_categories: Counts, gradient: Floats) -> Floats:
-        """A gradient in the intercepts as one in δ."""
-        of_delta = np.cumsum(gradient[:, ::-1], axis=1)[:, ::-1]
-        of_delta[:, 1:] *= -self.gaps(intercepts, n_categories)
-        return of_delta
-
-    def after_delta_step(self, intercepts: Floats, n_categories: Counts, step: Floats) -> Floats:
-        """The intercepts when δ has moved by `step`."""
-        growth = np.exp(np.clip(step[:, 1:], -20, 20))
-        gaps = np.maximum(self.gaps(intercepts, n_categories) * growth, 1e-6)
-        return np.cumsum(np.hstack([intercepts[:, :1] + step[:, :1], -gaps]), axis=1)
-
-    def random_intercepts(self, n_categories: Counts, rng: np.random.Generator) -> Floats:
-        """Uniform on (−1.5, 1.5) and sorted, shape (J, C − 1)."""
-        intercepts = np.zeros((len(n_categories), n_categories.max() - 1))
-        for j, count in enumerate(n_categories - 1):
-            intercepts[j, :count] = -np.sort(rng.uniform(-1.5, 1.5, count))
-        return intercepts
+def gaps(intercepts: Floats, n_categories: Counts) -> Floats:
+    """The distances between neighbouring intercepts, 1 past the last; shape (J, C − 2)."""
+    exists = np.arange(1, intercepts.shape[1]) < n_categories[:, None] - 1
+    return np.where(exists, -np.diff(intercepts), 1)

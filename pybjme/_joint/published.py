@@ -19,7 +19,7 @@ from pybjme._engine.passes import (
     log_density,
 )
 from pybjme._engine.sample import LocalSample
-from pybjme._families.graded import Graded
+from pybjme._families.graded import gaps
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import JointMode
 from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
@@ -29,7 +29,6 @@ from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 
-_GRADED = Graded()
 _HALVINGS = 25
 
 Start = tuple[Parameters, Floats]  # with the scores, shape (N, K)
@@ -41,7 +40,9 @@ def draw_start(
     """The algorithm's own example: standard normal scores, and uniform loadings and intercepts."""
     n_items, n_factors = len(n_categories), len(covariance)
     loadings = rng.uniform(0, 2, (n_items, n_factors))
-    intercepts = _GRADED.random_intercepts(n_categories, rng)
+    intercepts = np.zeros((n_items, n_categories.max() - 1))
+    for j, count in enumerate(n_categories - 1):
+        intercepts[j, :count] = -np.sort(rng.uniform(-1.5, 1.5, count))
     parameters = Parameters.graded(loadings, intercepts, n_categories, covariance)
     return parameters, rng.standard_normal((n_rows, n_factors))
 
@@ -50,9 +51,7 @@ def best_of(
     sample: LocalSample, starts: list[Start], penalty: float, control: Control
 ) -> JointMode:
     """The run with the highest objective."""
-    modes = sample.workers.parallel_map(
-        lambda start: ascend(sample, start, penalty, control), starts
-    )
+    modes = sample.workers.parallel_map(lambda own: ascend(sample, own, penalty, control), starts)
     return max(modes, key=lambda mode: mode.trace[-1])
 
 
@@ -154,7 +153,7 @@ def _step_items(
     old = iterate.parameters
     gradient = item_models(sample.counts, old, sums)[:, -1, :-1]
     of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
-    exists, n_categories = old.has_intercept, old.n_categories
+    exists, old_gaps = old.has_intercept, gaps(old.intercepts, old.n_categories)
 
     def likelihood(loadings: Floats, intercepts: Floats) -> Floats:
         trial = replace(old, loadings=loadings, intercepts=intercepts)
@@ -172,10 +171,14 @@ def _step_items(
         promised = (step * (of_loadings - step / (2 * length[:, None]))).sum(axis=1)
         return likelihood(loadings_at(length), old.intercepts) >= floor + promised
 
-    of_delta = _GRADED.delta_gradient(old.intercepts, n_categories, of_intercepts)
+    # The intercepts move in δ, the first and the logarithms of the gaps, so any step is in order.
+    of_delta = np.cumsum(of_intercepts[:, ::-1], axis=1)[:, ::-1]
+    of_delta[:, 1:] *= -old_gaps
 
     def intercepts_at(length: Floats) -> Floats:
-        return _GRADED.after_delta_step(old.intercepts, n_categories, length[:, None] * of_delta)
+        step = length[:, None] * of_delta
+        new_gaps = np.maximum(old_gaps * np.exp(np.clip(step[:, 1:], -20, 20)), 1e-6)
+        return np.cumsum(np.hstack([old.intercepts[:, :1] + step[:, :1], -new_gaps]), axis=1)
 
     def intercepts_gain(length: Floats) -> NDArray[np.bool_]:
         trial = intercepts_at(length)

@@ -24,10 +24,8 @@ def best_scale(scatter: Floats, linear: Floats, quadratic: Floats, log_weight: f
                 for m in range(len(inverse)):
                     slope += scatter[k, m] * inverse[m]
                 slope -= (log_weight + (linear[k] + quadratic[k] / x) / x) / x
-                bend = (
-                    scatter[k, k]
-                    + (log_weight + (2 * linear[k] + 3 * quadratic[k] / x) / x) / x / x
-                )
+                bend = (log_weight + (2 * linear[k] + 3 * quadratic[k] / x) / x) / x / x
+                bend += scatter[k, k]
                 # Within this distance the curvature less than doubles, so the step cannot lose.
                 inverse[k] = x + max(-slope / bend, -0.15 * x)
     for k in range(len(inverse)):

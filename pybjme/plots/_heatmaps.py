@@ -1,6 +1,6 @@
 """Tables of a fit as colours."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -65,8 +65,7 @@ def loadings(
     items = [caption(text.get(item, item)) for item in table.index[rows]]
 
     first = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
-    n_rows, span = len(values), first + len(names)
-    ax = _item_axes(ax, items, span)
+    ax = _item_axes(ax, items, first + len(names))
     limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
     image = _paint(ax, values[rows], limit, first)
     ticks = [*(first + np.arange(len(names)))]
@@ -76,8 +75,7 @@ def loadings(
         names = [*(caption(scale, 24) for scale in design.columns), *names]
         ax.xaxis.set_label_position("top")
         ax.set_xlabel("Design key (left) and estimated loadings (right)")
-    _frame(ax, image, span, n_rows, "Standardised loading" if standardized else "Slope")
-    _name_columns(ax, ticks, names, span)
+    _frame(ax, image, ticks, names, "Standardised loading" if standardized else "Slope")
     _print_values(ax, values[rows], limit, first)
     _name_rows(ax, items, "item")
     return ax
@@ -98,8 +96,7 @@ def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
     table = fit.factor_correlations
     names, side = [caption(name, 24) for name in table.columns], min(2 + 0.4 * len(table), 10)
     ax = axes(ax, side + 1.2, side)
-    _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), len(names), len(names), "Factor correlation")
-    _name_columns(ax, range(len(names)), names, len(names))
+    _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), range(len(names)), names, "Factor correlation")
     _print_values(ax, table.to_numpy(), 1.0, 0)
     _name_rows(ax, names, "factor")
     return ax
@@ -130,8 +127,7 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax = _item_axes(ax, items, len(names))
     image = _paint(ax, known["stability"].tables[0][rows], 1.0, 0)
     image.set(cmap=SEQUENTIAL, clim=(0, 1))
-    _frame(ax, image, len(names), len(rows), "Share of resamples with a non-zero loading")
-    _name_columns(ax, range(len(names)), names, len(names))
+    _frame(ax, image, range(len(names)), names, "Share of resamples with a non-zero loading")
     down, across = np.nonzero(table.to_numpy()[rows])
     size = min(4, 0.6 * _points(ax)[1] / len(rows))
     ax.plot(across, down, "o", color="white", markersize=size, mec=INK, mew=size / 8)
@@ -192,8 +188,10 @@ def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
     return ax.imshow(shown, DIVERGING, vmin=-limit, vmax=limit, extent=extent, **layout)
 
 
-def _frame(ax: Axes, image: AxesImage, span: float, n_rows: int, meaning: str) -> None:
-    ax.set(xlim=(-0.5, span - 0.5), ylim=(n_rows - 0.5, -0.5))
+def _frame(ax: Axes, image: AxesImage, ticks: Any, names: list[str], meaning: str) -> None:
+    """Fit the axes to the columns at `ticks`, name those, and add the colours' `meaning`."""
+    span = ticks[-1] + 1
+    ax.set(xlim=(-0.5, span - 0.5), ylim=image.get_extent()[2:])
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     ax.grid(False)
@@ -201,14 +199,6 @@ def _frame(ax: Axes, image: AxesImage, span: float, n_rows: int, meaning: str) -
     bar.set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10], symmetric=True))
     bar.set_label(meaning)
     bar.outline.set_visible(False)
-
-
-def _points(ax: Axes) -> tuple[float, float]:
-    """The width and height of the axes."""
-    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
-
-
-def _name_columns(ax: Axes, ticks: Sequence[float], names: list[str], span: float) -> None:
     room = _points(ax)[0] / span
     style: dict[str, Any] = {"fontsize": min(9, room), **LITERAL}
     if 6 * max(map(len, names)) > room:
@@ -216,6 +206,11 @@ def _name_columns(ax: Axes, ticks: Sequence[float], names: list[str], span: floa
         style |= {"rotation": angle, "rotation_mode": "anchor", "ha": "right", "va": "center"}
         ax.tick_params(axis="x", pad=6)
     ax.set_xticks(ticks, names, **style)
+
+
+def _points(ax: Axes) -> tuple[float, float]:
+    """The width and height of the axes."""
+    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
 
 
 def _name_rows(ax: Axes, names: list[str], noun: str) -> None:

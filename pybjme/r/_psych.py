@@ -22,9 +22,7 @@ def psych_fa(values: Floats, weights: Floats, n_factors: int) -> tuple[Floats, F
         Standardised.
     correlations : array, shape (K, K)
     """
-    unweighted = bool(np.all(weights == 1))
-    found = call(
-        "plug_in", values=values, weights=None if unweighted else weights, n_factors=n_factors
-    )
+    given = None if np.all(weights == 1) else weights
+    found = call("plug_in", values=values, weights=given, n_factors=n_factors)
     loadings, correlations = (np.array(found[key], order="C") for key in ("loadings", "phi"))
     return loadings, (correlations + correlations.T) / 2
