@@ -22,6 +22,11 @@ _UNREAD = {
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar. Unpack it first",
     rb"\x80[\x02-\x05]": "a Python pickle, which could run code. Save the table as CSV or Parquet",
 }
+_FAILURES = {
+    MemoryError: "{} does not fit in memory. Convert it to Parquet, which is read in blocks.",
+    FileNotFoundError: "There is no file {}. Check the name and the folder.",
+    PermissionError: "{} may not be read. Close it elsewhere, or check its rights.",
+}
 
 
 @contextmanager
@@ -31,17 +36,10 @@ def reading(name: object) -> Iterator[None]:
         yield
     except (InputError, ImportError, Warning):
         raise
-    except MemoryError:
-        raise InputError(
-            f"{name} does not fit in memory. Convert it to Parquet, which is read in blocks."
-        ) from None
-    except FileNotFoundError:
-        raise InputError(f"There is no file {name}. Check the name and the folder.") from None
-    except PermissionError:
-        raise InputError(
-            f"{name} may not be read. Close it elsewhere, or check its rights."
-        ) from None
     except Exception as error:
+        for kind, text in _FAILURES.items():
+            if isinstance(error, kind):
+                raise InputError(text.format(name)) from None
         raise InputError(
             f"{name} cannot be read ({type(error).__name__}: {error}). It may be damaged or cut "
             "short: copy or export it again."

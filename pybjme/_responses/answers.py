@@ -1,6 +1,7 @@
 """A column's tally as answers: spellings merged, and blanks and missing codes taken out."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -13,8 +14,9 @@ from pybjme._responses.tally import Tally
 from pybjme._wording import Option, arg
 
 
+@dataclass(eq=False)
 class Answers:
-    """What one column holds, without the missing codes that were `given` or are the file's `own`.
+    """What one column holds, without its missing codes.
 
     Attributes
     ----------
@@ -38,29 +40,26 @@ class Answers:
         The answers lowest first, once the column is known to be an item; or why it is not one.
     """
 
+    name: Hashable
+    position: int
+    tally: Tally
+    given: MissingCodes
+    missing: MissingCodes
+    locate: Callable[[object], str]
     order: Sequence[Value] | None = None
-    order_is_given = False
+    order_is_given: bool = False
     right: tuple[Value, ...] = ()
     wrong: tuple[Value, ...] = ()
     categories: tuple[Value, ...] = ()
-    left_out = ""
+    left_out: str = ""
 
-    def __init__(
-        self,
-        name: Hashable,
-        position: int,
-        tally: Tally,
-        given: MissingCodes,
-        own: MissingCodes,
-        locate: Callable[[object], str],
-    ) -> None:
-        self.name, self.position, self.tally, self.locate = name, position, tally, locate
-        self.given, self.missing = given, given | own if own else given
+    def __post_init__(self) -> None:
+        self.missing = self.given | self.missing if self.missing else self.given
         self.removed: dict[Value, int] = {}
-        if tally.levels is not None:
-            self.order = [value for value in map(parse, tally.levels) if value is not None]
-        is_plain = not self.missing and set(map(type, tally.counts)) <= {int}
-        self.recount(tally.counts if is_plain else self._merge_spellings())
+        if self.tally.levels is not None:
+            self.order = [value for value in map(parse, self.tally.levels) if value is not None]
+        is_plain = not self.missing and set(map(type, self.tally.counts)) <= {int}
+        self.recount(self.tally.counts if is_plain else self._merge_spellings())
 
     def _merge_spellings(self) -> dict[Value, int]:
         counts: dict[Value, int] = {}

@@ -14,6 +14,7 @@ from pybjme._responses.scales import is_scale_word, standard_order
 from pybjme._wording import Option, arg, listing, show
 
 _OPTION = re.compile(r"\(?[A-Ha-h]([.)]( .*)?)?")
+_SOME_CATEGORIES = Option("categories", "[...]")
 _MOST_ORDERS = 200  # that are compared in pairs
 
 
@@ -93,7 +94,7 @@ def _unknown_order(column: Answers, columns: list[Answers]) -> InputError:
         advice = advise_missing(columns, {c: set(odd) & set(c.counts) for c in alike})
     return InputError(
         f"{item} has text answers whose order is not known: {listing(column.counts, 20)}. List "
-        f'them lowest first in {Option("categories", "[...]")}, and declare any that mean "no '
+        f'them lowest first in {_SOME_CATEGORIES}, and declare any that mean "no '
         f'answer" with {advice}. If one of them is the right answer, give it with {arg.key}. If '
         f"the column is not an item, choose the items with {arg.items}."
     )
@@ -133,11 +134,7 @@ def check_levels(items: list[Answers], log: Log) -> None:
         if not _agree(first, second):
             shared = {v for order in groups if set(order) & set(first) for v in order}
             usual = standard_order(frozenset(shared))
-            cure = (
-                f"{arg.categories(list(usual))}"
-                if usual
-                else f"{Option('categories', '[...]')}, lowest first"
-            )
+            cure = arg.categories(list(usual)) if usual else f"{_SOME_CATEGORIES}, lowest first"
             raise InputError(
                 f"Items {show(groups[first][0].name)} and {show(groups[second][0].name)} order the "
                 f"same answers differently: {_chain(first)}, and {_chain(second)}. Their levels "

@@ -12,7 +12,7 @@ from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
 from pybjme._responses.answers import Answers, advise_missing, declared_missing
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.deciding import note_missing
+from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.long import LongCells
 from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
@@ -76,10 +76,9 @@ def _read(
         positions = _by_place(len(names), codebook)
     found, answers = {j: p for j, p in enumerate(positions) if p >= 0}, []
     for (j, p), tally in zip(found.items(), table.tally(list(found.values())), strict=True):
-        own = codebook.missing_of(j) | table.about.missing.get(names[p], NO_CODES)
-        answers.append(
-            Answers(codebook.items[j], j, tally, given[j], own, partial(table.locate, p))
-        )
+        item, own = codebook.items[j], table.about.missing.get(names[p], NO_CODES)
+        stored = codebook.missing_of(j) | own
+        answers.append(Answers(item, j, tally, given[j], stored, partial(table.locate, p)))
     codebook = _admit(answers, codebook, log, lenient)
     note_missing(answers, log)
 
@@ -100,9 +99,7 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
         column.order, column.order_is_given = list(codebook.answers_of(column.position)), True
     believe_labels(columns, {}, log)
-    unseen = {
-        column: values for column in columns if (values := column.outside(column.order or ()))
-    }
+    unseen = {c: values for c in columns if (values := c.outside(c.order or ()))}
     for column, values in unseen.items():
         if not lenient:
             raise InputError(
@@ -115,12 +112,9 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
     if pairs := [f"{listing(values)} in {show(column.name)}" for column, values in unseen.items()]:
         lacked = "; ".join(pairs[:8])
         log.warnings.append(f"Scored as missing, since the fitted data lacked them: {lacked}.")
-    having = [column for column in columns if column.missing]
-    return replace(
-        codebook,
-        missing=codebook.missing | {c.name: c.missing.codes for c in having},
-        missing_ranges=codebook.missing_ranges | {c.name: c.missing.ranges for c in having},
-    )
+    new = make_codebook(columns, {})
+    missing, ranges = codebook.missing | new.missing, codebook.missing_ranges | new.missing_ranges
+    return replace(codebook, missing=missing, missing_ranges=ranges)
 
 
 def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list[int]:

@@ -19,11 +19,11 @@ from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
 from pybjme._responses.respondents import (
+    ColumnName,
     Respondents,
     column_named,
     empty_row_notes,
     label_respondents,
-    names_a_column,
     too_late,
 )
 from pybjme._responses.responses import Responses
@@ -145,9 +145,10 @@ def _read_wide(source: Source, options: Options) -> Responses:
     try:
         decide(answers, source, options)
         items = [column for column in answers if column.categories]
-        left_out = [f"{show(c.name)} ({c.left_out})" for c in answers if c.left_out]
-        is_unsplit = len(names) == 1 and bool(about.lines)
-        _refuse_too_few([item.name for item in items], left_out, is_unsplit)
+        out = [f"{show(column.name)} ({column.left_out})" for column in answers if column.left_out]
+        why = f" Left out: {', '.join(out[:8])}{', ...' if out[8:] else ''}." if out else ""
+        cure = f" Give {arg.separator} if the file has more columns." if about.lines else ""
+        _refuse_too_few([item.name for item in items], why, cure if len(names) == 1 else "")
     except InputError as error:
         raise InputError(explain_refusal(str(error), source, answers)) from None
     if hint := long_hint(names):
@@ -215,22 +216,17 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
         if (value := vars(options)[name]) is not None and (name != "long" or value):
             raise too_late(name, value)
     groups, own = options.groups, responses.groups
-    if groups is None or (own and names_a_column(groups) and own.column == groups):
+    if groups is None or (own and isinstance(groups, ColumnName) and own.column == groups):
         return responses
     return replace(responses, groups=groups_of(groups, Respondents(responses.index)))
 
 
-def _refuse_too_few(
-    items: Sequence[Hashable], left_out: Sequence[str] = (), is_unsplit: bool = False
-) -> None:
+def _refuse_too_few(items: Sequence[Hashable], why: str = "", cure: str = "") -> None:
     if len(items) < 2:
         left = f"only {show(items[0])} is" if items else "none is"
-        why = f" Left out: {', '.join(left_out[:8])}{', ...' if left_out[8:] else ''}."
         raise InputError(
-            f"At least two items with varying answers are needed, but {left} left."
-            f"{why if left_out else ''} Check the data, or choose the items with {arg.items}."
-            + f" Give {arg.separator} if the file has more columns."
-            * is_unsplit
+            f"At least two items with varying answers are needed, but {left} left.{why} Check the "
+            f"data, or choose the items with {arg.items}.{cure}"
         )
 
 

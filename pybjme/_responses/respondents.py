@@ -18,6 +18,7 @@ from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source, is_row_numbers
 from pybjme._wording import Option, count, listing, show
 
+ColumnName = str | int | np.integer  # as opposed to the values themselves
 Place = Callable[[int], str]  # from a row's number to where a user can look it up
 
 
@@ -92,14 +93,9 @@ class Respondents:
         )
 
 
-def names_a_column(given: Any) -> bool:
-    """Whether such an option is the name of a column, and not the values themselves."""
-    return isinstance(given, str | int | np.integer)
-
-
 def column_named(given: Any, name: str, source: Source | None) -> int | None:
     """The position of the column that the option `name` names, if it names one."""
-    if not names_a_column(given):
+    if not isinstance(given, ColumnName):
         return None
     if source is None:
         raise too_late(name, given)

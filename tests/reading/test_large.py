@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ def assert_parts_stand_alone(responses, codes):
     backwards = [part.load() for part in responses.parts[::-1]][::-1]
     np.testing.assert_array_equal(np.vstack(copies), codes(responses))
     np.testing.assert_array_equal(np.vstack(backwards), codes(responses))
+    with ThreadPoolExecutor(3) as pool:
+        side_by_side = list(pool.map(lambda part: part.load(), responses.parts))
+    np.testing.assert_array_equal(np.vstack(side_by_side), codes(responses))
 
 
 @pytest.mark.usefixtures("small_blocks")

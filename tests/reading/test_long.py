@@ -35,6 +35,7 @@ def test_selection_text_and_weights(long, clean):
     expected = clean[["tidy", "worries"]].fillna(0)
     np.testing.assert_array_equal(responses.parts[0].load().toarray(), expected)
     np.testing.assert_array_equal(responses.weights, np.arange(80) / 2)
+    assert "weighted by 'w', from 0 to 39.5" in responses.summary()
     with pytest.raises(InputError, match="different weights"):
         Responses.from_long(long.assign(w=range(len(long))), categories=words, weights="w")
 
