@@ -136,6 +136,9 @@ class Control:
     kept_gap: float = 0.85
     # A factor is a style if acquiescence in its place leaves under this share of what it explains.
     style_factor: float = 0.25
+    # With more than this share of the common variance it is a trait. Two unrelated scales would
+    # otherwise pass for one bipolar trait and a style.
+    style_size: float = 0.25
     # A style is worth a warning if it moves the items' standardised loadings this far, as a root
     # mean square. Real questionnaires nearly always have styles that move them by less.
     material_acquiescence: float = 0.1
@@ -147,8 +150,6 @@ class Control:
     # An effect under this, in standard deviations of the latent response, is trivial at any N. It
     # is about 0.22 logits, half of what ETS calls negligible.
     smallest_effect: float = 0.1
-    # An item that a small group answers alike would otherwise get a Newton step without bound.
-    longest_effect_step: float = 1.0
     # A smaller group gets a warning.
     smallest_group: int = 50
     # If items with this share of a factor's variance are shifted, the rest could as well be.

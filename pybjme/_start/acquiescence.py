@@ -59,6 +59,8 @@ def find_acquiescence(
     apart = float(((along @ axes[best, :, n_traits:]) ** 2).sum())  # u's part outside the traits
     last_factor = losses(n_traits - 1)[0] - losses(n_traits)[0]
     left_over = losses(n_traits - 1)[best_of_fewer] - losses(n_traits)[0]
+    size_of_last = variances[best_of_fewer] * unit @ unit / values[0, :n_traits].sum()
+    is_style = left_over < control.style_factor * last_factor and size_of_last < control.style_size
     return Acquiescence(
         slope=float(np.sqrt(variances[best])),
         loadings=np.sqrt(variances[best]) * unit,
@@ -66,7 +68,7 @@ def find_acquiescence(
         # Real acquiescence fills the gap after the last trait, and taking it out widens that gap.
         keeps_traits=log_gap(best, n_traits) > control.kept_gap * log_gap(0, n_traits),
         change=loading_change(basis @ factors(0), basis @ factors(best)),
-        is_last_factor=bool(n_traits > 1 and left_over < control.style_factor * last_factor),
+        is_last_factor=bool(n_traits > 1 and is_style),
     )
 
 
