@@ -11,18 +11,28 @@ from pybjme._wording import Message
 _PACKAGE = str(Path(__file__).parent)
 
 
-class InputError(ValueError):
-    """The data, a file or an argument cannot be used; the message names the place and the cure."""
+class _Advising(Exception):
+    """Its text is a plain string, which is all that some handlers of errors can pass on."""
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(Message(text) if isinstance(text, str) else text for text in args))
+        super().__init__(*(f"{Message(text)}" if isinstance(text, str) else text for text in args))
+        self.advice = Message(args[0] if len(args) == 1 and isinstance(args[0], str) else str(self))
 
 
-class DataWarning(UserWarning):
+def message_of(cause: Exception | str) -> Message:
+    """The text of an error or a warning, with any options that it names."""
+    return cause.advice if isinstance(cause, _Advising) else Message(str(cause))
+
+
+class InputError(_Advising, ValueError):
+    """The data, a file or an argument cannot be used; the message names the place and the cure."""
+
+
+class DataWarning(_Advising, UserWarning):
     """The data were used, but something in them was left out or looks wrong."""
 
 
-class FitWarning(UserWarning):
+class FitWarning(_Advising, UserWarning):
     """The estimates need a look before they are used.
 
     For instance, a factor is empty, collapsed or like another, another rotation is as good, a
@@ -40,7 +50,7 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(Message(message), category, stacklevel=level)
+    warnings.warn(category(message), stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

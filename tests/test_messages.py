@@ -12,7 +12,7 @@ import pytest
 
 import pybjme
 from pybjme._cli.console import in_shell_terms
-from pybjme._errors import DataWarning, InputError, warn
+from pybjme._errors import DataWarning, InputError, message_of, warn
 from pybjme._wording import Message, Term, arg
 from pybjme.r._advice import in_r_terms
 
@@ -26,7 +26,7 @@ def spellings(message):
 def warned(text):
     with pytest.warns(DataWarning) as caught:
         warn(text, DataWarning)
-    return str(caught[0].message)
+    return message_of(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,8 @@ def warned(text):
     [
         Message,
         warned,
-        lambda text: str(InputError(text)),
-        lambda text: str(pickle.loads(pickle.dumps(InputError(text)))),
+        lambda text: message_of(InputError(text)),
+        lambda text: message_of(pickle.loads(pickle.dumps(InputError(text)))),
         lambda text: copy.deepcopy(Message(text)),
         lambda text: Message.from_json(json.loads(json.dumps(Message(text).to_json()))),
         lambda text: "" + Message(text) + "",
@@ -49,6 +49,15 @@ def test_each_interface_spells_the_advice(passed_on):
         "Give --missing=-9,n/a or 2-6.",
         'Give missing = c(-9, "n/a") or 2:6.',
     )
+
+
+def test_errors_and_warnings_are_plain_text_to_their_handlers():
+    data = pybjme.simulate(1000, 18, 3, careless=0.2).responses
+    with pytest.warns(pybjme.FitWarning, match="response_styles=True") as caught:
+        fit = pybjme.fit(data, 3)
+    texts = [str(caught[0].message), *caught[0].message.args, str(InputError(TEXT)), *fit.warnings]
+    assert {type(text) for text in texts} == {str}
+    assert "\ufdd0" not in "".join(texts)
 
 
 def test_text_without_advice_is_saved_as_text():

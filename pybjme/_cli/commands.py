@@ -97,5 +97,5 @@ def _check(options: dict[str, Any]) -> None:
 def _summary(result: Fit, with_warnings: bool) -> str:
     results = results_of(result)
     notes = tuple(map(in_shell_terms, results.record.notes))
-    warnings = tuple(map(in_shell_terms, result.warnings)) if with_warnings else ()
+    warnings = tuple(map(in_shell_terms, results.record.warnings)) if with_warnings else ()
     return Fit(results.with_remarks(notes, warnings)).summary()

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
-from pybjme._errors import InputError
+from pybjme._errors import InputError, message_of
 from pybjme._option_table import OPTIONS
 from pybjme._wording import Message, Option, Term
 
@@ -54,7 +54,7 @@ def _quoted(code: str) -> str:
 def explain(error: Exception) -> str:
     """One message for whatever went wrong."""
     if isinstance(error, InputError):
-        return in_shell_terms(str(error))
+        return in_shell_terms(error.advice)
     if isinstance(error, ImportError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
@@ -78,7 +78,9 @@ class Console:
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: self._waiting.append(str(message))
+            warnings.showwarning = lambda message, *_, **__: self._waiting.append(
+                message_of(message)
+            )
             try:
                 yield
             finally:

@@ -75,7 +75,7 @@ def _read_cells(path: str, layout: str) -> pd.DataFrame:
         try:
             return read_table(data, path, FileOptions(header_line=1)).frame
         except InputError as error:
-            problem = in_shell_terms(str(error)).partition(". ")[0].rstrip(".")
+            problem = in_shell_terms(error.advice).partition(". ")[0].rstrip(".")
             raise InputError(f"{problem}. {layout}") from None
 
 

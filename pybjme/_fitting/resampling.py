@@ -67,7 +67,7 @@ def resample(
     if source.responses is None:
         what = "without a stability analysis"
         if saved := results.post.known.get("stability"):
-            what = f"with only the {len(saved.congruences)} resamples of the seed {saved.seed}"
+            what = f"with only stability({len(saved.congruences)}, {arg.seed(saved.seed)})"
         raise InputError(
             f"This fit was saved {what}, and a saved fit does not hold the responses. Fit the data "
             "again, and call stability() before save()."

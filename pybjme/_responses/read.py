@@ -150,7 +150,7 @@ def _read_wide(source: Source, options: Options) -> Responses:
         cure = f" Give {arg.separator} if the file has more columns." if about.lines else ""
         _refuse_too_few([item.name for item in items], why, cure if len(names) == 1 else "")
     except InputError as error:
-        raise InputError(explain_refusal(str(error), source, answers)) from None
+        raise InputError(explain_refusal(error.advice, source, answers)) from None
     if hint := long_hint(names):
         log.warnings.append(f"The columns {listing(names)} were read as a wide table. {hint}")
     kept, used = [item.position for item in items], {item.name for item in items}

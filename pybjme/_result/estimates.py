@@ -76,7 +76,7 @@ class Estimates(Attributes):
                     else "the release that saved this fit did not keep them. Fit the data again."
                 )
         except InputError as error:  # the estimates are still wanted
-            reason = "they cannot be computed. " + str(error)
+            reason = "they cannot be computed. " + error.advice
         if any(np.isnan(found.errors[name][record.numbering[name] >= 0]).any() for name in blocks):
             warn("Some standard errors are NaN, because " + reason, FitWarning)
         return found

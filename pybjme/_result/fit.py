@@ -191,7 +191,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The text of every warning about the data and about this fit."""
-        return self._record.warnings
+        return tuple(f"{text}" for text in self._record.warnings)
 
     @property
     def joint(self) -> Self:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from pybjme._errors import FitWarning, InputError, warn
+from pybjme._errors import FitWarning, InputError, message_of, warn
 from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path
 from pybjme._responses import Codebook
@@ -89,9 +89,8 @@ def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
         try:
             figures[name] = post.get(name)
         except (InputError, OSError) as error:
-            warn(
-                f"The fit is saved without its {name.replace('_', ' ')}: " + str(error), FitWarning
-            )
+            words = name.replace("_", " ")
+            warn(f"The fit is saved without its {words}: " + message_of(error), FitWarning)
     return figures
 
 

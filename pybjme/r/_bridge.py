@@ -14,7 +14,7 @@ import pandas as pd
 from pybjme._api.fit import Fit, from_bytes
 from pybjme._api.fitting import fit
 from pybjme._api.published import fit_published
-from pybjme._errors import InputError
+from pybjme._errors import InputError, message_of
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
@@ -71,7 +71,7 @@ def serve(
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
-    return {"message": in_r_terms(str(cause)), "type": type(cause).__name__}
+    return {"message": in_r_terms(message_of(cause)), "type": type(cause).__name__}
 
 
 def _reader(action: str, model: Fit | None) -> Callable[..., Responses]:

@@ -77,7 +77,7 @@ def r_object(fit: Fit) -> Tagged:
         "headline": strings(headline(record)),
         "settings": record.settings,
         "notes": strings(map(in_r_terms, record.notes)),
-        "warnings": strings(map(in_r_terms, fit.warnings)),
+        "warnings": strings(map(in_r_terms, record.warnings)),
         "model": model,
     }
     # psych's functions find the loadings of any list whose second class is "fa".

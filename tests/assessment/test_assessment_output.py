@@ -48,7 +48,7 @@ def test_a_saved_fit_keeps_every_figure(fit):
     pd.testing.assert_frame_equal(loaded.stability(10).lower, fit.stability(10).lower)
     assert report_bytes(loaded) == report_bytes(fit)
     assert to_bytes(loaded) == to_bytes(fit)
-    with pytest.raises(pybjme.InputError, match=r"saved with .* stability\(10, seed=0\)"):
+    with pytest.raises(pybjme.InputError, match=r"saved with .*stability\(10, seed=0\)"):
         loaded.stability(11)
 
 

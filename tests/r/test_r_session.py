@@ -39,7 +39,7 @@ def test_without_r_the_error_says_what_to_install(tmp_path):
 
 @pytest.mark.needs_r
 def test_starting_r_leaves_the_library_path_of_child_processes():
-    code = "import os, pybjme; pybjme.r.load_data('iris'); print(os.environ['LD_LIBRARY_PATH'])"
+    code = "import os, pybjme; pybjme.r.load_data('Nile'); print(os.environ['LD_LIBRARY_PATH'])"
     assert python(code, LD_LIBRARY_PATH="/mine").splitlines()[-1] == "/mine"
 
 

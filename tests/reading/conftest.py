@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from pybjme import DataWarning
+from pybjme._errors import message_of
 
 NAMES = ["talkative", "reserved", "worries", "relaxed", "tidy", "careless"]
 
@@ -69,7 +70,7 @@ def advice():
     """Return the function that takes the arguments out of a message, as a user would copy them."""
 
     def arguments(message):
-        found = {o.name: o.literal for o in str(message).options if o.literal}
+        found = {o.name: o.literal for o in message_of(message).options if o.literal}
         assert found, f"no advice in: {message}"
         return {name: ast.literal_eval(value) for name, value in found.items()}
 

@@ -18,7 +18,7 @@ def only_warning(frame, **options):
     with pytest.warns(DataWarning) as caught:
         read_responses(frame, **options)
     assert len(caught) == 1
-    return str(caught[0].message)
+    return caught[0].message.advice
 
 
 @pytest.mark.parametrize(
