@@ -152,6 +152,9 @@ class Control:
     smallest_effect: float = 0.1
     # A smaller group gets a warning.
     smallest_group: int = 50
+    # A combination of means is identified if its slopes have a mean z² of this. Those that are
+    # nothing but sampling error, as in a second-order model fitted as a bifactor one, have up to 4.
+    identifying_z2: float = 6.0
     # If items with this share of a factor's variance are shifted, the rest could as well be.
     most_differing: float = 0.4
 
@@ -211,7 +214,7 @@ class Control:
     # sum to be near normal, it needs this much variance.
     item_fit_groups: int = 10
     item_fit_group_variance: float = 5.0
-    # Items and pairs are flagged at this adjusted level. As large samples show every flaw, the
+    # Items, pairs and DIF are flagged at this adjusted level. As large samples show every flaw, the
     # report also asks for this RMSD, a twentieth of the answer scale, or this correlation, which
     # is the customary limit for Yen's Q3.
     flag_level: float = 0.05

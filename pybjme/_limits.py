@@ -31,3 +31,5 @@ def most_unpacked_bytes(packed_bytes: int) -> int:
 # dependence grow with the square of the items, and have a limit of their own.
 MOST_CELLS_TO_ASSESS = 30_000_000
 MOST_ITEMS_TO_ASSESS = 500
+# The invariance models are fitted unasked up to this many item parameters in all groups.
+MOST_PARAMETERS_TO_COMPARE = 5000

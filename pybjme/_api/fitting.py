@@ -182,7 +182,10 @@ def fit(
     with Workers(threads, progress) as workers:
         workers.stage("packing", 0)
         sample = open_sample(responses, workers, client, dtype)
-        record = (fit_refined if settings.refine else fit_joint)(sample, responses, model, settings)
+        if settings.refine:
+            record, known = fit_refined(sample, responses, model, settings)
+        else:
+            record, known = fit_joint(sample, responses, model, settings), {}
 
     record = replace(record, warnings=(*record.warnings, *of_joint_stage))
     call: dict[str, Any] = {"model": model, "settings": settings}
@@ -191,7 +194,7 @@ def fit(
         deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **call)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
         deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **call)
-    post = PostEstimation(record, Source(responses, threads, client, dtype), deferred=deferred)
+    post = PostEstimation(record, Source(responses, threads, client, dtype), known, deferred)
     if settings.refine and model.covariance_kind == "psych":
         post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))

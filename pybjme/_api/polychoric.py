@@ -57,7 +57,7 @@ def polychoric(
     with Workers() as workers:
         sample = open_sample(responses, workers)
         assert isinstance(sample, LocalSample)
-        matrix = polychoric_pairs(Observed.of(sample), workers, DEFAULT).matrix
+        matrix = polychoric_pairs(Observed.of(sample).pooled, workers, DEFAULT).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
     unknown = np.argwhere(np.triu(np.isnan(matrix)))
     if len(unknown):

@@ -5,7 +5,8 @@ import numpy as np
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 
-_NODES = 15
+# Even steps, as the kink of an absolute value spoils a Gauss rule.
+_GRID = np.linspace(-4.5, 4.5, 61)
 
 
 def effect_sizes(parameters: Parameters) -> Floats:
@@ -13,18 +14,22 @@ def effect_sizes(parameters: Parameters) -> Floats:
 
     There is one for each non-zero effect, in the order of `np.nonzero(parameters.dif)`.
     """
-    rule, n_factors = hermite_rule(_NODES), parameters.n_factors
-    grid = np.indices((_NODES, _NODES)).reshape(2, -1)
-    points, weights, sizes = rule[grid, 0], rule[grid, 1].prod(axis=0), []
+    rule, k, sizes = hermite_rule(9), parameters.n_factors, []
+    density = np.exp(-(_GRID**2) / 2)
+    points = np.array(np.meshgrid(_GRID, rule[:, 0])).reshape(2, -1)
+    weights = np.outer(rule[:, 1], density / density.sum()).ravel()
     for g, j, place in np.argwhere(parameters.dif):
-        effect = parameters.dif[g, j, place]
-        # η without the effect, and what the effect adds to it, are jointly normal.
-        slopes = np.stack([parameters.loadings[j], effect * (np.arange(n_factors) == place)])
-        values, vectors = np.linalg.eigh(slopes @ parameters.prior.covariances[g] @ slopes.T)
-        means = slopes @ parameters.prior.means[g] + [0, effect if place == n_factors else 0]
-        eta, added = means[:, None] + (vectors * np.sqrt(np.maximum(values, 0))) @ points
-        both = np.concatenate([eta, eta + added])[:, None]
-        curves = parameters.kinds.of([j]).probabilities(both, parameters.intercepts[[j]])[:, 0]
-        without, with_effect = np.split(curves @ np.arange(curves.shape[1]), 2)
+        effect, kinds = parameters.dif[g, j, place], parameters.kinds.of([j])
+        of_slopes, of_intercepts = np.split(effect * parameters.effect_directions[j, :, place], [k])
+        # What the effect adds to η and η without it are jointly normal.
+        slopes = np.stack([of_slopes, parameters.loadings[j]])
+        root = np.linalg.cholesky(slopes @ parameters.covariances[g] @ slopes.T + 1e-12 * np.eye(2))
+        added, eta = (slopes @ parameters.prior.means[g])[:, None] + root @ points
+        own = parameters.intercepts[[j]] + parameters.dif[g, j, k + 1 :]
+        before, after = (own - of_intercepts, own) if place > k else (own, own + of_intercepts)
+        without, with_effect = (
+            kinds.probabilities(values[:, None], intercepts)[:, 0] @ np.arange(own.size + 1)
+            for values, intercepts in ((eta, before), (eta + added, after))
+        )
         sizes.append(np.sign(effect) * weights @ np.abs(with_effect - without))
     return np.array(sizes)

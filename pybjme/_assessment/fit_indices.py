@@ -1,47 +1,45 @@
 """Cai and Monroe's C2, which for binary items is M2, and the indices that are made from it.
 
 With e the residual moments, Ξ their covariance and Δ their Jacobian, C2 is the maximum of
-2 vᵀe − vᵀΞv over all v ⊥ Δ. Projected conjugate gradients find it from products with Ξ.
+2 vᵀe − vᵀΞv over all v ⊥ Δ. Projected conjugate gradients find it from products with Ξ. Groups
+have moments of their own, and meet in the columns of Δ that belong to the parameters they share.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import chdtrc, chndtr, chndtrinc
 
-from pybjme._assessment.curves import ImpliedMoments
-from pybjme._assessment.jacobian import Jacobian, weighted
-from pybjme._assessment.missingness import Missingness, find_missingness
-from pybjme._assessment.moment_covariance import MomentCovariance
-from pybjme._assessment.pair_sums import answer_lists
+from pybjme._assessment.moments import Moments, observe
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
 from pybjme._engine.sample import Sample
-from pybjme._engine.subsample import draw
 from pybjme._kernels.layout import Floats
+from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import ParameterTable, count
 
 _STEP_LIMIT = 500
+# Directions of the parameters with a smaller eigenvalue, on a unit diagonal, are not identified.
+_RANK_TOLERANCE = 1e-8
 _INTERVAL = (0.95, 0.05)  # the usual 90 % interval of the RMSEA
 
 
 class ModelTest(NamedTuple):
-    """C2 of the model and of independent items. Those of separate groups can be added."""
+    """C2 of the model and of independent items."""
 
     c2: float = np.nan
     df: float = np.nan
     null_c2: float = np.nan
     null_df: float = np.nan
-    size: float = np.nan  # the mean number of respondents to a pair of items
+    size: float = np.nan  # the mean number of respondents to a pair of items in a group
     obstacle: str = ""  # why there is no test
+    left_out: tuple[int, ...] = ()  # the groups that are too small to count
 
     def indices(self) -> dict[str, float]:
         """The test, the RMSEA with its interval, CFI and TLI."""
-        c2, df, null_c2, null_df, size, _ = self
-        if self.obstacle:
+        c2, df, null_c2, null_df, size = self[:5]
+        if self.obstacle or not df > 0:
             names = ("p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli")
             return {"c2": c2, "df": df, **dict.fromkeys(names, np.nan)}
         excess, null_ratio = max(c2 - df, 0), null_c2 / null_df
@@ -59,131 +57,93 @@ class ModelTest(NamedTuple):
         }
 
 
-def model_test_of_groups(
-    sample: Sample,
-    groups: NDArray[np.intp],
-    parameters: Parameters,
-    table: ParameterTable,
-    control: Control,
-) -> ModelTest:
-    """The sum of the groups' tests. `groups` has each row's.
-
-    Each allows its group parameters of its own, so it tests the zeros and not the equalities.
-    """
-    tests = []
-    for g in range(parameters.n_groups):
-        own = table.of_group(g)
-        tests.append(
-            model_test(sample.reweighted(1.0 * (groups == g)), parameters.of_group(g), own, control)
-        )
-    # A group that is too small to have degrees of freedom adds nothing.
-    tests = [test for test in tests if test.df != 0] or tests
-    if hindered := [test for test in tests if test.obstacle]:
-        return hindered[0]
-    c2, df, null_c2, null_df, size = np.sum([test[:5] for test in tests], axis=0).tolist()
-    return ModelTest(c2, df, null_c2, null_df, size / len(tests))
-
-
 def model_test(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> ModelTest:
-    """C2 for one group, from every answer that was given."""
-    implied, size, counts = ImpliedMoments(parameters), sample.size, sample.counts
-    sizes = counts.sum(axis=1)
-    products, pair_sizes, sums = sample.add_up(_pair_moments, None, implied.means)
-    shifts = sums.diagonal() / np.maximum(sizes, 1e-12)
-    variances = np.maximum(products.diagonal() / np.maximum(sizes, 1e-12) - shifts**2, 1e-12)
-    if (
-        _selection(sums - pair_sizes * shifts[:, None], variances, pair_sizes)
-        > control.selection_limit
-    ):
-        return ModelTest(obstacle="which items respondents answered depends on their answers")
-    missingness = _missingness(sample, control)
-    if missingness.error > control.missingness_largest_error:
-        return ModelTest(obstacle="the answers are missing in too many different blocks")
-    expected_sizes = size * missingness.pair_rates
-    used = (expected_sizes >= control.fewest_respondents) & (pair_sizes > 0)
-    np.fill_diagonal(used, False)
-    pair_sizes, n_pairs = pair_sizes * used, used.sum() / 2
-
-    if not n_pairs:
+    """C2, from every answer that was given."""
+    numbering = table.numbering(parameters)
+    if parameters.n_groups > 1 and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
+        return ModelTest(
+            obstacle=f"the groups have over {MOST_PARAMETERS_WITH_GROUPS:,} parameters"
+        )
+    observed = observe(sample, parameters, control)
+    left_out = tuple(g for g, own in enumerate(observed) if not own.used.any())
+    counted = {g: own for g, own in enumerate(observed) if g not in left_out}
+    for own in list(counted.values()) or observed:
+        if own.obstacle:
+            return ModelTest(obstacle=own.obstacle)
+    if not counted:
         fewest = control.fewest_respondents
         return ModelTest(
             df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
         )
-    jacobian = Jacobian(implied, table, sizes, pair_sizes)
-    scale, precision = _normal_theory(implied, missingness, used)
-    root = jacobian.inverse_root(scale, precision)
-    if n_pairs <= root.shape[1]:
+    groups = [Moments(own, parameters, numbering, g, control) for g, own in counted.items()]
+    solve, rank = _solver(groups, count(numbering))
+    if (df := sum(group.n_moments for group in groups) - rank) <= 0:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
-    n_points = control.c2_points_a_factor * parameters.n_factors // len(missingness.shares)
-    n_points = max(n_points, control.c2_fewest_points)
-    covariance = MomentCovariance(implied, missingness, n_points)
+    edges = np.cumsum([len(group.residuals) for group in groups])[:-1]
 
-    def multiply(pairs: Floats) -> Floats:
+    def parts(vector: Floats) -> Iterator[tuple[Moments, Floats]]:
         sample.workers.tick()
-        product = covariance.times(jacobian.margin_weights(pairs), pairs)
-        return used * jacobian.net_of_margins(*product)
+        return zip(groups, np.split(vector, edges), strict=True)
 
-    def precondition(pairs: Floats) -> Floats:
-        step = root @ (root.T @ jacobian.transposed_times(weighted(pairs, scale, precision)))
-        return weighted(pairs - jacobian.times(step), scale, precision)
+    def multiply(weights: Floats) -> Floats:
+        return np.concatenate([group.covariance_times(own) for group, own in parts(weights)])
 
-    residuals = jacobian.net_of_margins(
-        counts - sizes[:, None] * implied.shares, used * products - pair_sizes * implied.covariances
-    )
-    c2 = _quadratic_form(residuals / np.sqrt(size), multiply, precondition, control.c2_tol)
+    def precondition(moments: Floats) -> Floats:
+        gradient = np.zeros(count(numbering))
+        for group, own in parts(moments):
+            gradient[group.numbers] += group.transposed_times(group.weighted(own))
+        step = solve(gradient)
+        rest = (
+            group.weighted(own - group.times(step[group.numbers])) for group, own in parts(moments)
+        )
+        return np.concatenate(list(rest))
 
-    # For independent items Ξ is diagonal, and C2 is the sum of n r² over the pairs.
-    centred = products - sums * shifts - (sums * shifts).T + pair_sizes * np.outer(shifts, shifts)
-    null_c2 = ((centred**2 / np.outer(variances, variances))[used] / pair_sizes[used]).sum() / 2
-    df = float(n_pairs - root.shape[1])
-    return ModelTest(c2, df, float(null_c2), float(n_pairs), float(pair_sizes[used].mean()))
+    residuals = np.concatenate([group.residuals for group in groups])
+    c2 = _quadratic_form(residuals, multiply, precondition, control.c2_tol)
+    null_c2, null_df, size = np.sum(
+        [own.independence() for own in counted.values()], axis=0
+    ).tolist()
+    return ModelTest(c2, float(df), null_c2, null_df, size / len(groups), "", left_out)
 
 
-def _selection(sums: Floats, variances: Floats, pair_sizes: Floats) -> float:
-    """How far an item's mean moves among those who also answered another, in standard deviations.
+def _solver(groups: list[Moments], n_parameters: int) -> tuple[Callable[[Floats], Floats], int]:
+    """What multiplies by a generalised inverse of ΔᵀMΔ, and the rank of Δ.
 
-    It is a root mean square over the pairs, less what chance could add.
+    The parameters of only one group are solved out in that group, which leaves the shared ones.
     """
-    used = (pair_sizes > 0) & ~np.eye(len(sums), dtype=bool)
-    squared_z = (sums**2 / variances[:, None])[used] / pair_sizes[used]
-    excess = squared_z.sum() - used.sum() - 3 * np.sqrt(2 * used.sum() * len(sums))
-    return float(np.sqrt(max(excess, 0) / max(pair_sizes[used].sum(), 1e-12)))
+    n_users = np.bincount(np.concatenate([own.numbers for own in groups]), minlength=n_parameters)
+    shared = np.flatnonzero(n_users > 1)
+    rest, lengths, solved = np.zeros((len(shared),) * 2), np.zeros(len(shared)), []
+    for group in groups:
+        gram, is_own = group.gram(), n_users[group.numbers] == 1
+        root = _inverse_root(gram[np.ix_(is_own, is_own)], gram.diagonal()[is_own])
+        cross = root.T @ gram[np.ix_(is_own, ~is_own)]
+        places = np.searchsorted(shared, group.numbers[~is_own])
+        rest[np.ix_(places, places)] += gram[np.ix_(~is_own, ~is_own)] - cross.T @ cross
+        lengths[places] += gram.diagonal()[~is_own]
+        solved.append((group.numbers[is_own], group.numbers[~is_own], root, cross))
+    of_shared = _inverse_root(rest, lengths)
+
+    def solve(gradient: Floats) -> Floats:
+        step, left = np.zeros(n_parameters), gradient.copy()
+        for own, others, root, cross in solved:
+            left[others] -= cross.T @ (root.T @ gradient[own])
+        step[shared] = of_shared @ (of_shared.T @ left[shared])
+        for own, others, root, cross in solved:
+            step[own] = root @ (root.T @ gradient[own] - cross @ step[others])
+        return step
+
+    return solve, of_shared.shape[1] + sum(root.shape[1] for _, _, root, _ in solved)
 
 
-def _missingness(sample: Sample, control: Control) -> Missingness:
-    rates = sample.counts.sum(axis=1) / sample.size
-    if rates.min() > 1 - 1e-6:
-        return Missingness(np.ones(1), np.ones((1, len(rates))), 0.0)
-    found = sample.on_rows(draw(sample, control.pilot_answers), find_missingness, control)
-    # A subsample shows which answers go together, but each item's own rate is known exactly.
-    drawn = found.shares @ found.rates
-    corrected = np.where(drawn > 0, found.rates * rates / np.maximum(drawn, 1e-12), rates)
-    return found._replace(rates=np.minimum(corrected, 1))
-
-
-def _pair_moments(block: Block, _: None, means: Floats) -> tuple[None, Floats]:
-    """Σ xⱼxₖ, Σ 1 and Σ xⱼ over those who answered both items, shape (3, J, J)."""
-    total = np.zeros((3, len(means), len(means)))
-    for answers in answer_lists(block):
-        centred = answers.categories - means[answers.items]
-        ones = np.ones(len(centred))
-        total[0] += answers.pair_sums(centred)
-        total[1] += answers.pair_sums(ones)
-        total[2] += answers.pair_sums(centred, ones)
-    return None, total
-
-
-def _normal_theory(
-    implied: ImpliedMoments, missingness: Missingness, used: Floats
-) -> tuple[Floats, Floats]:
-    """The arguments of `weighted`. They affect only how soon the iteration ends."""
-    rates = np.maximum(missingness.shares @ missingness.rates, 1e-12)
-    pair_rates = np.maximum(missingness.pair_rates, 1e-24)
-    covariances = implied.covariances * pair_rates
-    np.fill_diagonal(covariances, np.maximum(implied.variances, 1e-9) * rates)
-    return used * np.sqrt(np.outer(rates, rates) / pair_rates), np.linalg.inv(covariances)
+def _inverse_root(gram: Floats, squared_lengths: Floats) -> Floats:
+    """R with RRᵀ a generalised inverse. It has as many columns as the matrix has rank."""
+    lengths = np.sqrt(np.where(squared_lengths > 0, squared_lengths, 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    kept = values > _RANK_TOLERANCE
+    return vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
 def _quadratic_form(
@@ -200,7 +160,7 @@ def _quadratic_form(
         curvature = np.vdot(direction, product)
         if length <= 1e-12 * value or curvature <= 0:
             break
-        gain = length**2 / curvature / 2  # the matrices hold each pair twice
+        gain = length**2 / curvature
         value += gain
         if gain + last_gain < tol * value:
             break

@@ -9,12 +9,17 @@ from pybjme._kernels.layout import Floats
 MOST_PAIRS = 1000
 
 
-def local_dependence(pairs: Floats, control: Control) -> Floats:
-    """From the `pairs` of `Residuals`; shape (at most MOST_PAIRS, 7).
+def local_dependence(pairs: Floats, by_group: dict[int, Floats], control: Control) -> Floats:
+    """From those fields of `Residuals`; shape (at most MOST_PAIRS, 7).
 
     The columns are the two items, n, the residual correlation, z, p and Holm's adjusted p.
     """
     products, squares, fourth, sizes = pairs
+    if len(by_group) > 1:
+        # Two items that a group answers higher than its model says are not dependent within it.
+        sums, answers, n = np.stack(list(by_group.values()), axis=1)
+        together = np.maximum(answers.T @ (answers / n), 1e-12)
+        products = products - sums.T @ (sums / n) * sizes / together
     usable = (sizes >= control.fewest_respondents) & (squares * squares.T > 0)
     first, second = places = np.nonzero(np.triu(usable, 1))
     n, scale = sizes[places], np.sqrt(squares[places] * squares.T[places])

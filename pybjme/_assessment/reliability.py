@@ -1,5 +1,7 @@
 """How well the items measure: omega of sum scores, and information. Neither needs the responses."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,33 +10,64 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
 
-def omega(parameters: Parameters, has_general: bool) -> dict[str, Floats]:
+def omega(parameters: Parameters, sizes: Floats, general: int | None) -> dict[str, Floats]:
     """By factor, for the sum of the answers to its items, with reversed items turned round.
 
-    Omega is the share of that sum's variance that the traits explain, which counts a response
-    style as error. With a general factor, which is the first, hierarchical omega is the share that
-    the row's own factor explains, and ECV is that factor's share of its items' common variance.
+    Omega is the share of that sum's variance that the traits explain, in all groups of these
+    `sizes` together. Response styles count as error. With a `general` factor, hierarchical omega is
+    the share that the row's own factor explains, and ECV is that factor's share of its items'
+    common variance.
     """
-    implied, n_traits = ImpliedMoments(parameters), parameters.n_traits
-    loadings = parameters.traits.standardized
-    everything = list(range(parameters.n_factors))
-    signs = scale_keys(loadings, has_general)
-    # What an answer varies at a known θ: its variance less that of its expectation.
-    errors = implied.variances - (implied.coefficients**2).sum(axis=1)
-    common = ((loadings @ parameters.traits.correlations) * loadings).sum(axis=1)
+    n_traits, pooled = parameters.n_traits, parameters.pooled(sizes)
+    loadings, everything = pooled.traits.standardized, list(range(parameters.n_factors))
+    order = np.argsort(np.arange(n_traits) != general, kind="stable")
+    signs = scale_keys(loadings[:, order], general is not None)[:, order.argsort()]
+    groups = [ImpliedMoments(parameters.of_group(g)) for g in range(parameters.n_groups)]
+    shares = sizes / sizes.sum()
+    careless = shares @ parameters.shares
+    attentive = shares * (1 - parameters.shares.sum(axis=1))
+
+    def explained(key: Floats, factors: list[int]) -> float:
+        """Within the groups, and between them by the means of these factors."""
+        within = attentive @ [own.explained_variance(key, factors) for own in groups]
+        if parameters.n_groups == 1:
+            return float(within)
+        means = np.where(np.isin(everything, factors), parameters.prior.means, pooled.prior.means)
+        moved = replace(parameters, dif=0 * parameters.dif).with_means(means)
+        sums = [ImpliedMoments(moved.of_group(g)).means @ key for g in range(len(groups))]
+        return float(within + _between(np.array(sums), attentive))
+
+    def total(key: Floats) -> float:
+        # What an answer varies at a known θ is its variance less that of its expectation.
+        variances = [
+            own.explained_variance(key, everything)
+            + key**2 @ (own.variances - (own.coefficients**2).sum(axis=1))
+            for own in groups
+        ]
+        sums, highest = [own.means @ key for own in groups], parameters.n_categories - 1
+        if len(careless):
+            variances += [key**2 @ (highest * (highest + 2)) / 12, *0 * careless[1:]]
+            answers = np.minimum(np.arange(len(careless) - 1)[:, None], highest)
+            sums += [key @ highest / 2, *answers @ key]
+        weights = np.r_[attentive, careless]
+        return float(weights @ variances + _between(np.array(sums), weights))
+
+    common = ((loadings @ pooled.traits.correlations) * loadings).sum(axis=1)
     figures = np.full((3, n_traits), np.nan)
     for k in np.flatnonzero(signs.any(axis=0)).tolist():
-        key, items = signs[:, k], signs[:, k] != 0
-        explained = implied.explained_variance(key, everything)
-        total = explained + errors[items].sum()
-        if n_traits < parameters.n_factors:
-            explained = implied.explained_variance(key, everything[:n_traits])
-        figures[0, k] = explained / total
-        if has_general:
-            figures[1, k] = implied.explained_variance(key, [k]) / total
+        key, items, variance = signs[:, k], signs[:, k] != 0, total(signs[:, k])
+        figures[0, k] = explained(key, everything[:n_traits]) / variance
+        if general is not None:
+            figures[1, k] = explained(key, [k]) / variance
             figures[2, k] = (loadings[items, k] ** 2).sum() / common[items].sum()
     columns = {"n_items": np.count_nonzero(signs, axis=0), "omega": figures[0]}
-    return columns | ({"omega_hierarchical": figures[1], "ecv": figures[2]} if has_general else {})
+    of_general = {"omega_hierarchical": figures[1], "ecv": figures[2]}
+    return columns if general is None else columns | of_general
+
+
+def _between(means: Floats, shares: Floats) -> float:
+    """The part of a mixture's variance that lies between some of its classes."""
+    return float(shares @ (means - np.average(means, weights=shares)) ** 2)
 
 
 def scale_keys(loadings: Floats, has_general: bool) -> Floats:

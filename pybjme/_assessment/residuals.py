@@ -4,6 +4,7 @@ It gives the sums behind item fit and local dependence, and each respondent's fi
 conditional on the answers that were given, so they hold when answers are missing at random.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pybjme._assessment.lookup import Curves, expectations, tabulate_curves
 from pybjme._assessment.pair_sums import AnswerList, answer_lists
 from pybjme._engine.blocks import Block
-from pybjme._engine.sample import Sample
+from pybjme._engine.sample import ByGroup, Sample
 from pybjme._engine.scoring import SCORING_NODES, settle
 from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
 from pybjme._model.parameters import Parameters
@@ -30,12 +31,11 @@ class Residuals(NamedTuple):
     bins: Floats  # (7, J + K × items without loadings, N_BINS)
     # For pairs, with g the score of η: the score of a residual covariance, Σ gⱼ², Σ gⱼ²gₖ² and n.
     pairs: Floats  # (4, J, J), or empty
+    by_group: ByGroup  # for each item Σ gⱼ, its number of answers and that of respondents; (3, J)
     persons: list[Floats]  # lz and the number of answers, shape (n, 2) for each run of respondents
 
     def __add__(self, other: "Residuals") -> "Residuals":  # type: ignore[override]
-        return Residuals(
-            self.bins + other.bins, self.pairs + other.pairs, self.persons + other.persons
-        )
+        return Residuals._make(map(operator.add, self, other))
 
 
 def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> Residuals:
@@ -59,7 +59,7 @@ def _of_block(
         found = _of_answers(answers, means, state[:, n_factors:], curves, with_pairs)
         total = found if total is None else total + found
     assert total is not None
-    return None, total
+    return None, total._replace(by_group=ByGroup({block.group: total.by_group[0]}))
 
 
 def _of_answers(
@@ -86,7 +86,10 @@ def _of_answers(
         ridge = 1e-6 * np.diag(curves.deviations**2)
         roots = np.linalg.cholesky(covariances + ridge).astype(np.float32)
         pairs = _pair_scores(answers, score, curvature, directions, roots)
-    return Residuals(bins, pairs, [persons.astype(np.float32)])
+    weights, n_items = answers.weights[answers.rows], answers.shape[1]
+    sums = [np.bincount(answers.items, values, n_items) for values in (weights * score, weights)]
+    by_group = ByGroup({0: np.array([*sums, np.full(n_items, answers.weights.sum())])})
+    return Residuals(bins, pairs, by_group, [persons.astype(np.float32)])
 
 
 def _person_fit(

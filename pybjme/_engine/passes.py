@@ -137,8 +137,8 @@ def e_step(
     states, by_group = sample.map(_e_step, iterate.states, *request)
     parts, value = [by_group[g] for g in range(len(groups))], 0.0
     if with_log:
-        # No effect changes the constants, as they do not depend on η.
-        value = float(np.vdot(sample.counts, constants[0])) + sum(map(log_density, parts, priors))
+        value = float((sample.counts_by_group * constants).sum())
+        value += sum(map(log_density, parts, priors))
     return EStep(Iterate(parameters, states), parts, value)
 
 

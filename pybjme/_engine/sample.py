@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -37,7 +39,6 @@ class Subsample(NamedTuple):
 
     rows: NDArray[np.intp]
     weights: Floats | None = None
-    keeps_groups: bool = False  # if not, the subsample is of one group
 
     @classmethod
     def everyone(cls, sample: "Sample") -> "Subsample":
@@ -48,8 +49,7 @@ class Subsample(NamedTuple):
         """Join what `take_rows` listed of these rows."""
         codes, own, numbers = zip(*taken, strict=True)
         weights = np.concatenate(own).astype(np.float64) if self.weights is None else self.weights
-        has_groups = self.keeps_groups and any(numbers)
-        groups = np.repeat(numbers, list(map(len, own))) if has_groups else None
+        groups = np.repeat(numbers, list(map(len, own))) if any(numbers) else None
         return Piece(MemoryPart(stack(list(codes))), weights, groups)
 
 
@@ -155,6 +155,13 @@ class LocalSample(Sample):
         if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
         blocks = rows.piece(self.add_up(take_rows, None, rows.rows)).blocks(self.dtype)
+        return LocalSample(blocks, self.n_categories, self.workers)
+
+    def of_group(self, group: int) -> "LocalSample":
+        """One group's rows, as a sample without groups."""
+        own = [block for block in self.blocks if block.group == group]
+        firsts = accumulate((block.n_rows for block in own), initial=0)
+        blocks = [replace(b, first_row=n, group=0) for b, n in zip(own, firsts, strict=False)]
         return LocalSample(blocks, self.n_categories, self.workers)
 
     def take(self) -> tuple[Codes, Floats]:

@@ -22,6 +22,8 @@ _COLLAPSE_FROM, _COLLAPSE_BELOW = 1000, 0.7
 _MOST_PATTERNS = 2_000_000
 # Answers with more entropy than this, in nats, beyond the log of the rows' number, hardly repeat.
 _SPARE_ENTROPY = 10
+# A subsample has about this many respondents of every group at least, so that none is absent.
+_OF_A_GROUP = 30
 
 
 class Patterns(NamedTuple):
@@ -33,11 +35,11 @@ class Patterns(NamedTuple):
     rates: Floats  # the largest among its answers
     of_rows: NDArray[np.intp]  # each row's pattern
 
-    def subsample(self, weights: Floats, keeps_groups: bool = False) -> Subsample:
+    def subsample(self, weights: Floats) -> Subsample:
         """The patterns that have a positive one of these weights."""
         kept = np.flatnonzero(weights > 0)
         kept = kept[np.argsort(self.rows[kept])]
-        return Subsample(self.rows[kept], weights[kept], keeps_groups)
+        return Subsample(self.rows[kept], weights[kept])
 
     def uniform(self, seed: int) -> Floats:
         """A number in [0, 1) for each pattern."""
@@ -49,7 +51,8 @@ def find_patterns(sample: Sample, rates: Floats, group_answers: float = 0) -> Pa
 
     `rates` has shape (J, C). It is raised where that would give a group under `group_answers`.
     """
-    least = np.minimum(group_answers / np.maximum(sample.sizes_by_group, 1e-12), 1)
+    wanted = max(group_answers, _OF_A_GROUP)
+    least = wanted / np.maximum(sample.sizes_by_group, wanted)
     pieces = sample.add_up(_keys, None, np.pad(rates, [(0, 0), (1, 0)]), least)
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
@@ -95,7 +98,7 @@ def draw_weighted(
     patterns = find_patterns(sample, rates, group_answers)
     chances = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
     weights = np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0)
-    return patterns.subsample(weights, keeps_groups=True)
+    return patterns.subsample(weights)
 
 
 def collapsed(sample: Sample) -> Sample:
@@ -111,7 +114,7 @@ def collapsed(sample: Sample) -> Sample:
     if len(patterns.keys) > min(_COLLAPSE_BELOW * sample.n_rows, _MOST_PATTERNS):
         return sample
     order = np.argsort(patterns.rows)
-    rows = Subsample(patterns.rows[order], patterns.weights[order], keeps_groups=True)
+    rows = Subsample(patterns.rows[order], patterns.weights[order])
     piece = rows.piece(sample.add_up(take_rows, None, rows.rows))
     if piece.groups is not None:
         order = order[by_group(piece.groups)]

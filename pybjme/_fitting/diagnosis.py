@@ -3,8 +3,11 @@
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
+from pybjme._engine.sample import Sample
+from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
+from pybjme._refinement.identification import confounded
 from pybjme._responses import Responses
 from pybjme._responses.layouts import transposed_hint
 from pybjme._result.record import Record
@@ -30,6 +33,23 @@ def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[in
                 found.append((k, top[:n_items].tolist()))
                 break
     return found
+
+
+def refuse_unidentified_general(
+    parameters: Parameters, table: ParameterTable, sample: Sample, control: Control
+) -> None:
+    """Two group factors give one correlation, which cannot be shared out between two slopes.
+
+    Only items whose general and group slopes are out of proportion settle it.
+    """
+    if parameters.n_traits != 3 or table.general_factor(parameters) is None:
+        return
+    is_trait, answers = np.arange(table.n_factors) < 3, sample.counts.sum(axis=1)
+    if not parameters.in_use[:3].all() or confounded(parameters, table, answers, is_trait, control):
+        raise InputError(
+            "With two group factors, these data do not identify how much of each belongs to the "
+            "general factor. Fit two correlated factors without one, or add items of a third."
+        )
 
 
 def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:

@@ -1,51 +1,90 @@
 """Groups within a fit: what the user must be told about them."""
 
-import numpy as np
+from collections.abc import Hashable, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
+from pybjme._model.table import FIXED
+from pybjme._refinement.identification import first_linked
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing, show
 
 
-def refuse_empty_groups(responses: Responses, sizes: np.ndarray) -> None:
-    """A group whose members have no answers or no weight has no means."""
+def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
+    """A group needs answers with some weight, and an item in common with the others."""
     if responses.groups is None:
         return
+    labels, sizes = np.fromiter(responses.groups.labels, object), sample.sizes_by_group
     if not sizes.all():
-        empty = listing(np.array(responses.groups.labels, object)[sizes == 0])
         raise InputError(
-            f"Nobody with a positive weight answered anything in the group {empty}. Remove its "
-            "rows, or merge it with another."
+            f"Nobody with a positive weight answered anything in the group "
+            f"{listing(labels[sizes == 0])}. Remove its rows, or merge it with another."
+        )
+    if (apart := first_linked(sample.counts_by_group.sum(axis=2) > 0) > 0).any():
+        raise InputError(
+            f"The groups {listing(labels[~apart])} and {listing(labels[apart])} share no item, so "
+            "nothing compares them. Fit them separately, or add items that both answered."
         )
 
 
 def about_groups(record: Record) -> list[Finding]:
-    """Warnings for small groups, and for means that too few equal items hold in place."""
-    grouping, parameters, control = record.grouping, record.parameters, record.control
-    if grouping is None:
+    """Warnings for small groups, for means that are not identified, and for reversed items."""
+    if record.grouping is None:
         return []
-    labels, findings = grouping.groups.labels, list[Finding]()
-    fewest = control.smallest_group
-    if small := [
-        f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(grouping.sizes) if n < fewest
-    ]:
+    labels, sizes = record.grouping.groups.labels, record.grouping.sizes
+    fewest, findings = record.control.smallest_group, list[Finding]()
+    if small := [f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(sizes) if n < fewest]:
         message = (
             f"Some groups have fewer than {fewest} respondents: {', '.join(small[:12])}"
             f"{' and more' if small[12:] else ''}. Their covariances are poorly estimated, and "
             "their DIF will mostly be missed. Merge them, and let the reference be a large group."
         )
         findings.append((message, DataWarning))
-    squares = parameters.traits.standardized**2
-    shares = (parameters.dif[:, :, -1] != 0) @ squares / np.maximum(squares.sum(axis=0), 1e-12)
-    is_held = record.settings.get("anchors", 0) >= parameters.n_traits
-    if not is_held and (doubtful := np.argwhere(shares > control.most_differing).tolist()):
-        pairs = [f"{record.factors[k]} in {labels[g]}" for g, k in doubtful]
-        message = (
-            f"So many items differ between the groups that the means of {listing(pairs)} are not "
-            "well identified: the other items could be the ones that differ. Name items that are "
-            f"known to be equal with {arg.anchors}."
+
+    parameters, statuses, k = record.parameters, record.table.statuses, len(record.factors)
+    factors = [*record.factors, "acquiescence"]
+
+    def named(marks: NDArray[np.bool_], names: Sequence[Hashable] = factors) -> str:
+        return listing(f"{names[n]} in {labels[g]}" for g, n in np.argwhere(marks).tolist())
+
+    messages, unlinked = [], record.grouping.unlinked
+    if unlinked.any():
+        messages.append(
+            f"The means and covariances of {named(unlinked)} are NaN, as no item of that factor "
+            "links the group with the reference. Its scores there, and any slopes and intercepts "
+            "that rest on them alone, have an origin and a unit of their own. To compare the "
+            f"groups, add items that both answered, or choose another {arg.reference}."
         )
-        findings.append((message, FitWarning))
-    return findings
+    held = (statuses["coefficients"] == FIXED) & ~unlinked & parameters.in_use
+    held[0] = False
+    if held.any():
+        messages.append(
+            f"The means of {named(held)} are not identified, and were fixed at zero: the slopes on "
+            "that factor are nearly a combination of those on the others, as is usual beside a "
+            "general factor. The other means are differences from it. To compare the groups on "
+            "every factor, fit correlated factors without a general one."
+        )
+    squares, is_shifted = parameters.traits.standardized**2, parameters.dif[:, :, len(held.T)] != 0
+    shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
+    # An anchor holds the factors on which it loads most.
+    anchors = squares[~statuses["dif"].any(axis=(0, 2)) & bool(record.settings.get("anchors"))]
+    has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
+    if (doubtful := (shares > record.control.most_differing) & ~has_anchor).any():
+        messages.append(
+            f"So many items differ between the groups that the means of {named(doubtful)} are not "
+            "well identified: the other items could be the ones that differ. Name items of that "
+            f"factor that are known to be equal with {arg.anchors}."
+        )
+    shared = parameters.loadings[:, :k]
+    turned = ((shared + parameters.dif[:, :, :k]) * shared).sum(axis=2)
+    if (backwards := turned < -(shared**2).sum(axis=1) / 2).any():
+        messages.append(
+            f"The slopes of {named(backwards, record.codebook.items)} have the opposite sign to "
+            "those in the reference group. Check whether the answers are coded backwards there."
+        )
+    return findings + [(message, FitWarning) for message in messages]

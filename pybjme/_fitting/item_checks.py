@@ -36,6 +36,8 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"answers are unordered, as in multiple choice, give the right options with {arg.key}. "
             "Otherwise they are weak items, or need more factors."
         )
+        if record.grouping:
+            message += " An item that is coded backwards in some of the groups also loads on none."
         findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):
         examples = [

@@ -120,11 +120,12 @@ def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Setti
 
 
 def _coarse_fits(space: CommonSpace, model: Model, settings: Settings) -> Callable[[int], Refined]:
-    """Quick versions of the fits that some numbers of correlated factors would get in one group."""
+    """Quick versions of the fits that some numbers of correlated factors would get."""
+    plain = replace(model, has_general=False, response_styles=())
 
     @cache
     def fit(n_factors: int) -> Refined:
-        found = _structure(space, n_factors, model.plain, settings)
+        found = _structure(space, n_factors, plain, settings)
         end = estimate(space.pilot, found.start, found.table, settings.control)
         n_needed = needed_factors(end, found.table)
         return end if n_needed == n_factors else fit(n_needed)

@@ -37,7 +37,8 @@ def make_record(
         order, signs = match_columns(parameters.loadings, like.loadings)
     parameters, table = parameters.reordered(order, signs), table.reordered(order, signs)
     if grouping := fields.get("grouping"):
-        fields["grouping"] = grouping._replace(equal_means=grouping.equal_means[:, order] * signs)
+        equal_means, unlinked = grouping.equal_means[:, order] * signs, grouping.unlinked[:, order]
+        fields["grouping"] = grouping._replace(equal_means=equal_means, unlinked=unlinked)
     means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:

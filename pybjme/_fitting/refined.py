@@ -1,28 +1,34 @@
 """The default estimator: the pilot's structure, refitted on the marginal likelihood."""
 
 from dataclasses import replace
+from typing import Any
 
 from pybjme._engine.sample import Sample
-from pybjme._fitting.diagnosis import about_data, about_rivals
-from pybjme._fitting.groups import refuse_empty_groups
+from pybjme._fitting.diagnosis import about_data, about_rivals, refuse_unidentified_general
+from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.pilot import needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
-from pybjme._refinement.pipeline import estimate
+from pybjme._model.blocks import OF_GROUPS
+from pybjme._model.factors import canonical_order
+from pybjme._refinement.identification import links
+from pybjme._refinement.pipeline import TOL_RATIO, estimate
 from pybjme._responses import Responses
 from pybjme._result.record import Grouping, Record
 from pybjme._result.scoring import posterior_scores
 
-# From `tol`, the joint stage's gain a respondent, to the size of a step an item.
-_TOL_RATIO = 40
 
+def fit_refined(
+    sample: Sample, responses: Responses, model: Model, settings: Settings
+) -> tuple[Record, dict[str, Any]]:
+    """Plan on a subsample, and then choose the zeros and estimate on all respondents.
 
-def fit_refined(sample: Sample, responses: Responses, model: Model, settings: Settings) -> Record:
-    """Plan on a subsample, and then choose the zeros and estimate on all respondents."""
-    refuse_empty_groups(responses, sample.sizes_by_group)
+    With the record come any results that were computed on the way, by name.
+    """
+    refuse_unlinked_groups(responses, sample)
     plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
-    found, tol = plan.structure, settings.tol / _TOL_RATIO
+    found, tol = plan.structure, settings.tol / TOL_RATIO
     end = estimate(sample, found.start, found.table, control, tol)
     if (n_needed := needed_factors(end, found.table)) < plan.n_factors:
         # Surplus factors distort the rotation, so it is found again without them.
@@ -32,7 +38,11 @@ def fit_refined(sample: Sample, responses: Responses, model: Model, settings: Se
         )
     # The record keeps the statuses that the call gave, from which a resample begins again.
     table = model.table(plan.n_factors, has_acquiescence="style" in found.table.roles)
-    return make_record(
+    table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
+    refuse_unidentified_general(end.parameters, table, sample, control)
+    is_asked, first = links(sample.counts_by_group, end.parameters)
+    unlinked = (first > 0) | ~is_asked
+    record = make_record(
         responses,
         end.parameters,
         posterior_scores(sample, end.iterate, groups, control)[0],
@@ -44,7 +54,7 @@ def fit_refined(sample: Sample, responses: Responses, model: Model, settings: Se
             *about_rivals(responses, found.movers),
         ],
         careless=end.careless,
-        grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means),
+        grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means, unlinked),
         method="refined",
         control=control,
         factors=model.factor_names(plan.n_factors),
@@ -58,3 +68,8 @@ def fit_refined(sample: Sample, responses: Responses, model: Model, settings: Se
         factor_choice=plan.factor_choice,
         settings=settings.to_json(model, responses),
     )
+    if end.uncertainty is None:
+        return record, {}
+    order, numberings = canonical_order(end.parameters, table), table.numbering(end.parameters)
+    errors = end.uncertainty.reordered(*order, numberings, record.numbering)
+    return record, {"standard_errors": errors}

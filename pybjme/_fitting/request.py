@@ -72,14 +72,9 @@ class Model:
         table = table.with_careless_classes() if "careless" in self.response_styles else table
         return table if self.may_differ is None else table.in_groups(self.n_groups, self.may_differ)
 
-    @property
-    def plain(self) -> "Model":
-        """Without a general factor, styles or groups."""
-        return Model(self.kinds, self.candidates, self.names, self.pattern, self.factor_cov)
-
     def for_joint_stage(self, n_columns: int) -> "Model":
         """The joint stage knows no styles or groups, and takes a general factor as a pattern."""
-        plain = replace(self.plain, candidates=(n_columns,))
+        plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if not self.has_general:
             return plain
         pattern = np.column_stack([np.ones(self.n_items), plain.table(n_columns - 1).pattern])

@@ -125,7 +125,7 @@ def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
 
 def _fitted(everyone: LocalSample, refit: _Refit, weights: Floats) -> Parameters:
     """The traits of a coarse fit to the rows with these weights, begun from the fit's rotation."""
-    sample = everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0], True))
+    sample = everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
     fit, table, control = refit.estimates, refit.table, refit.control
     if not table.penalised.any():
         return estimate(sample, replace(fit, dif=0 * fit.dif), table, control).parameters.traits

@@ -104,10 +104,11 @@ def find_structure(
     start = space.start(solution, plain)
     if "style" in table.roles:
         start = start.with_factor("style", space.acquiescence_slope)
+    start = start.in_groups(table.n_groups)
     if table.has_general:
-        start = _bifactor_start(space, start, table)
-    start = replace(start, shares=np.zeros(len(table.statuses["shares"])))
-    return Structure(start.in_groups(table.n_groups), table, misfit.model_error, movers)
+        start = _bifactor_start(space, start, table.with_statuses(shares=start.shares))
+    start = replace(start, shares=np.zeros(table.statuses["shares"].shape))
+    return Structure(start, table, misfit.model_error, movers)
 
 
 def _bifactor_start(
@@ -122,9 +123,9 @@ def _bifactor_start(
     sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
     main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | table.free[:, traits]
     starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
-    pooled = table.of_group(0).with_statuses(shares=start.shares)
+    equal = table.deciding("dif", True, FIXED)
     fits = space.workers.parallel_map(
-        lambda start: estimate(space.pilot, start, pooled, space.control), starts
+        lambda start: estimate(space.pilot, start, equal, space.control), starts
     )
     return min(fits, key=lambda fit: fit.criterion).parameters
 
@@ -145,5 +146,6 @@ def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
     general = traits.loadings @ (np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares))
     loadings = correlated.loadings.copy()
     loadings[:, : len(shares)] *= np.sqrt(1 - shares)
-    rest = replace(correlated, loadings=loadings).with_covariance(np.eye(correlated.n_factors))
+    covariances = np.tile(np.eye(correlated.n_factors), (correlated.n_groups, 1, 1))
+    rest = replace(correlated, loadings=loadings, covariances=covariances)
     return rest.with_factor("general", general)

@@ -4,7 +4,7 @@ A careless respondent's answers are Dirichlet-multinomial, and have nothing to d
 With a small α they are nearly all the same answer, and with a large one they are random. The first
 kind is split by that answer, since some answers are given throughout more often than others.
 
-The block `shares` has the random class first, and then one class for each answer.
+In each group, the block `shares` has the random class and then one class for each answer.
 """
 
 from dataclasses import replace
@@ -36,14 +36,18 @@ class ClassLikelihoods(NamedTuple):
     constant: Floats  # given that the most frequent answer is `mode`
     mode: NDArray[np.intp]
     weights: Floats
+    groups: NDArray[np.intp]  # the rows of `shares` that apply
+
+    def of_rows(self, rows: NDArray[np.bool_]) -> "ClassLikelihoods":
+        """Some of the respondents."""
+        return ClassLikelihoods._make(column[rows] for column in self)
 
     def joint_logs(self, shares: Floats) -> Floats:
         """log(share × likelihood) of the attentive, random and constant class, shape (3, n)."""
         with np.errstate(divide="ignore"):
-            logs = np.log([1 - shares.sum(), *shares])
-        return np.stack(
-            [self.attentive + logs[0], self.random + logs[1], self.constant + logs[2 + self.mode]]
-        )
+            logs = np.log(np.column_stack([1 - shares.sum(axis=1), shares]))
+        classes = np.stack(np.broadcast_arrays(0, 1, 2 + self.mode))
+        return np.stack(self[:3]) + logs[self.groups, classes]
 
     def of_mixture(self, shares: Floats) -> Floats:
         """The log-likelihoods, shape (n,)."""
@@ -56,12 +60,11 @@ class ClassLikelihoods(NamedTuple):
         return odds / odds.sum(axis=0)
 
     def share_scores(self, shares: Floats) -> Floats:
-        """The mixture's derivatives in the shares that are not zero, shape (classes, n)."""
-        attentive, random, constant = self.memberships(shares)
-        of_classes = np.vstack(
-            [random, constant * (self.mode == np.arange(len(shares) - 1)[:, None])]
-        )
-        return of_classes[shares > 0] / shares[shares > 0, None] - attentive / (1 - shares.sum())
+        """The mixture's derivatives in one group's shares that are not zero; (classes, n)."""
+        (attentive, random, constant), own = self.memberships(shares), shares[self.groups[0]]
+        is_mode = self.mode == np.arange(len(own) - 1)[:, None]
+        of_classes = np.vstack([random, constant * is_mode])[own > 0]
+        return of_classes / own[own > 0, None] - attentive / (1 - own.sum())
 
 
 class Careless(NamedTuple):
@@ -80,7 +83,9 @@ def weigh_attention(
     parameters = iterate.parameters
     traits = parameters.standardized[:, np.array(parameters.roles) == "trait"]
     ends_are_honest = not has_reversed_items(traits, control)
-    shares = _estimate_shares(likelihoods, parameters.kinds.common_scale, ends_are_honest)
+    by_group = (likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups))
+    n_answers = parameters.kinds.common_scale
+    shares = np.array([_estimate_shares(own, n_answers, ends_are_honest) for own in by_group])
     attentive = likelihoods.memberships(shares)[0]
     rest = likelihoods.weights @ (
         likelihoods.of_mixture(shares) - attentive * likelihoods.attentive
@@ -118,29 +123,27 @@ def class_likelihoods_of(posterior: Posterior, control: Control) -> ClassLikelih
     )
     main = by_scale[int(np.searchsorted(scales, parameters.kinds.common_scale))]
     attentive = posterior.bounds(SCORING_NODES) + of_constants[: block.n_rows]
-    return ClassLikelihoods(
-        attentive, random, constant + np.log(main.shape[1]), main.argmax(axis=1), posterior.weights
-    )
+    logs, groups = (attentive, random, constant + np.log(main.shape[1])), np.zeros(len(main), int)
+    return ClassLikelihoods(*logs, main.argmax(axis=1), posterior.weights, groups)
 
 
 def _estimate_shares(
     likelihoods: ClassLikelihoods, n_answers: int, ends_are_honest: bool
 ) -> Floats:
-    """The shares by maximum likelihood. A class that BIC does not support gets none.
+    """One group's shares by maximum likelihood. A class that BIC does not support gets none.
 
     On a scale without reversed items the lowest or the highest answer throughout is what an extreme
     respondent honestly gives. Those classes may then be no larger than the other constant ones.
     """
+    likelihoods = likelihoods._replace(groups=0 * likelihoods.groups)
     weights, size = likelihoods.weights, likelihoods.weights.sum()
     # Those who are attentive beyond doubt at any share need not be gone through.
-    doubtful = (
-        np.maximum(likelihoods.random, likelihoods.constant) > likelihoods.attentive - 7
-    ) & (weights > 0)
-    own = ClassLikelihoods._make(column[doubtful] for column in likelihoods)
+    is_doubtful = np.maximum(likelihoods.random, likelihoods.constant) > likelihoods.attentive - 7
+    own = likelihoods.of_rows(is_doubtful & (weights > 0))
 
     def maximised(shares: Floats) -> Floats:
         for _ in range(_EM_STEPS):
-            _, random, constant = own.memberships(shares) * own.weights / size
+            _, random, constant = own.memberships(shares[None]) * own.weights / size
             before, shares = shares, np.r_[random.sum(), np.bincount(own.mode, constant, n_answers)]
             if ends_are_honest:
                 usual = shares[2:-1].sum() / max(n_answers - 2, 1)
@@ -150,9 +153,8 @@ def _estimate_shares(
         return shares
 
     def bic(shares: Floats) -> float:
-        return np.count_nonzero(shares) * np.log(size) - 2 * weights @ likelihoods.of_mixture(
-            shares
-        )
+        value = weights @ likelihoods.of_mixture(shares[None])
+        return np.count_nonzero(shares) * np.log(max(size, 2)) - 2 * value
 
     both = maximised(np.r_[0.02, np.full(n_answers, 0.02 / n_answers)])
     random, constant = np.r_[both[0], 0 * both[1:]], np.r_[0, both[1:] * (both[1:] * size >= 0.5)]
@@ -178,7 +180,8 @@ def _of_block(
     control: Control,
 ) -> tuple[Floats, list[ClassLikelihoods]]:
     posterior = Posterior.settled(block, state, parameters, pending)
-    return posterior.state, [class_likelihoods_of(posterior, control)]
+    found = class_likelihoods_of(posterior, control)
+    return posterior.state, [found._replace(groups=found.groups + parameters.group_of(block.group))]
 
 
 def _dirichlet_multinomial(counts: NDArray[np.int32], alpha: float) -> Floats:

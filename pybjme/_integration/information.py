@@ -14,16 +14,12 @@ from pybjme._integration.louis import Task, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
+from pybjme._model.chain import group_chain, item_numbers, prior_pairs
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import count
 from pybjme._responses.parts import dense
 
 _SCORES_AT_ONCE = 16_000_000
-
-
-def item_numbers(numbering: Blocks) -> np.ndarray:
-    """Those of each item's slopes and then its intercepts, shape (J, K + C − 1)."""
-    return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
 def information(
@@ -38,15 +34,11 @@ def information(
     of_shares = np.zeros((0, 0))
     if parameters.shares.any():
         likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
-        scores = likelihoods.share_scores(parameters.shares)
-        of_shares = (scores * likelihoods.weights) @ scores.T
+        members = [likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups)]
+        scores = [own.share_scores(parameters.shares) * np.sqrt(own.weights) for own in members]
+        of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
         drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
-    # The prior's parameters that any group estimates. A mean is a pair with the factor K.
-    of_means = (numbering["coefficients"] >= 0).any(axis=0)
-    pairs = np.nonzero(
-        np.column_stack([np.tril((numbering["covariances"] >= 0).any(axis=0)), of_means])
-    )
-
+    pairs = prior_pairs(numbering)
     size = _rule_size(n_factors, eta_deviations(drawn, parameters).max() > control.node_limits[0])
     n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
     n_random = _random_columns(drawn, parameters, count(numbering) * together, n_nodes, control)
@@ -72,35 +64,11 @@ def information(
         own = -terms[g].missing
         own[first, second] += models[items[first], places[first], places[second]]
         own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, terms[g].sums)
-        jacobian = _jacobian(task, numbering, g)
-        used = np.unique(jacobian.indices)
-        chain = jacobian[:, used].T.tocsr()
-        total[np.ix_(used, used)] += chain @ (chain @ own).T
+        used, chain = group_chain(parameters, numbering, g)
+        total[np.ix_(used, used)] += chain.T @ (chain.T @ own).T
     shares = numbering["shares"][numbering["shares"] >= 0]
     total[np.ix_(shares, shares)] = of_shares
     return total, of_shares
-
-
-def _jacobian(task: Task, numbering: Blocks, group: int) -> sparse.csr_array:
-    """How the parameters of one group's `Terms` move with the numbered ones."""
-    parameters, (items, places), (k, m) = task.parameters, np.nonzero(task.estimated), task.pairs
-    own = [
-        item_numbers(numbering)[items, places],
-        np.pad(numbering["covariances"][group], (0, 1), constant_values=-1)[k, m],
-        numbering["shares"][numbering["shares"] >= 0],
-    ]
-    n_own, n_factors = sum(map(len, own)), parameters.n_factors
-    multiples = np.hstack([np.ones(parameters.loadings.shape), parameters.kinds.eta_multiples])
-    effects = numbering["dif"][group, items, np.minimum(places, n_factors)]
-    entries = [(np.arange(n_own), np.concatenate(own), np.ones(n_own))]
-    entries.append((np.arange(len(items)), effects, multiples[items, places]))
-    means = np.flatnonzero(m == n_factors)
-    for term in np.flatnonzero(parameters.design[group]):
-        values = np.full(len(means), parameters.design[group, term])
-        entries.append((len(items) + means, numbering["coefficients"][term, k[means]], values))
-    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    kept = columns >= 0
-    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (n_own, count(numbering)))
 
 
 def _rule_size(n_factors: int, is_skewed: bool) -> int:

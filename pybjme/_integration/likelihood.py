@@ -30,7 +30,9 @@ class LogLikelihood(NamedTuple):
 
 def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> LogLikelihood:
     """The marginal log-likelihood."""
-    constant = float(np.vdot(sample.counts, parameters.tabulate(POINT, sample.dtype)[1]))
+    groups = map(parameters.of_group, range(parameters.n_groups))
+    constants = [own.tabulate(POINT, sample.dtype)[1] for own in groups]
+    constant = float((sample.counts_by_group * constants).sum())
     if parameters.n_factors <= control.quadrature_factors:
         error = min(
             control.quadrature_error / sample.size, control.correction_error / sample.size**0.5

@@ -17,11 +17,12 @@ from pybjme._engine.passes import POINT, Sums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.posterior import Nodes, Posterior
-from pybjme._integration.prior_terms import Pairs, PriorScores
+from pybjme._integration.prior_terms import PriorScores
 from pybjme._integration.rules import product_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.nodes import Sketch, score_deviations
+from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
 from pybjme._responses.parts import dense
 

@@ -5,16 +5,13 @@ variance half of that. A 1 is added to u as its last element, so that a mean is 
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._engine.passes import Sums
 from pybjme._integration.posterior import Nodes
 from pybjme._kernels.layout import Floats, triangle_positions
 from pybjme._kernels.nodes import Sketch, project
+from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
-
-# The two factors of each covariance. A second one that equals K stands for the first one's mean.
-Pairs = tuple[NDArray[np.intp], ...]
 
 
 def prior_information(parameters: Parameters, pairs: Pairs, sums: Sums) -> Floats:

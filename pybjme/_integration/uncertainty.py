@@ -13,14 +13,15 @@ from pybjme._engine.passes import Sums, item_models, typical_posterior
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
-from pybjme._integration.information import information, item_numbers
+from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
-from pybjme._model.blocks import Blocks
+from pybjme._model.blocks import Blocks, of_factors
+from pybjme._model.chain import item_numbers
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import as_correlations
-from pybjme._model.table import ParameterTable, count
+from pybjme._model.table import ParameterTable, by_number, count
 
 
 class Uncertainty(NamedTuple):
@@ -38,6 +39,17 @@ class Uncertainty(NamedTuple):
         """From the standard errors by the parameters' numbers."""
         errors = np.append(errors, np.nan)
         return cls({name: errors[numbers] for name, numbers in numbering.items()}, correlations)
+
+    def reordered(
+        self, order: NDArray[np.intp], signs: Floats, old: Blocks, new: Blocks
+    ) -> "Uncertainty":
+        """For the factors `order` with these signs, whose numbering is `new` in place of `old`."""
+        moved, correlations = of_factors({n: old[n] + 1 for n in old}, order, signs), None
+        if self.correlations is not None:
+            signed = by_number(moved, new).astype(np.intp)
+            places, turned = np.abs(signed) - 1, np.sign(signed).astype(np.float32)
+            correlations = self.correlations[np.ix_(places, places)] * np.outer(turned, turned)
+        return Uncertainty(of_factors(self.errors, order), correlations)
 
     @classmethod
     def unknown(cls, parameters: Parameters) -> "Uncertainty":

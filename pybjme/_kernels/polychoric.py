@@ -82,6 +82,9 @@ def _corner_terms(
     weight = load(legendre, 1, 0) * (end / math.pi) / (1 + u * u)
     scale = 1 / (1 - r * r)
     spare = 1 - rho * rho
+    for order in range(3):
+        for a in range(max(n_rows, n_columns) + 1):
+            out[order, a, n_columns] = out[order, n_rows, a] = 0
     n_corners = 0
     for a in range(1, n_rows):
         for b in range(1, n_columns):
@@ -121,9 +124,29 @@ def _normal_quantile(p: float, guess: float) -> float:
     return x
 
 
+@helper
+def _margins(cells: Floats, thresholds: Floats, places: Any, cuts: Floats, shares: Floats) -> int:
+    """Write the used rows of a table with their lower thresholds and shares, and count them."""
+    n, found, below = 0.0, 0, 0.0
+    for a in range(len(cells)):
+        margin = 0.0
+        for b in range(cells.shape[1]):
+            margin += cells[a, b]
+        if margin > 0:
+            places[found], shares[found] = a, margin
+            found, n = found + 1, n + margin
+    for a in range(found):
+        if a > 0:
+            share = min(max(below, 1e-12), 1 - 1e-12)
+            cuts[a] = _normal_quantile(share, thresholds[places[a - 1]])
+        shares[a] /= n
+        below += shares[a]
+    return found
+
+
 @kernel
 def correlate_pairs(
-    table: Floats,
+    tables: Floats,
     offsets: NDArray[np.int64],
     thresholds: Floats,
     first_item: int,
@@ -132,62 +155,55 @@ def correlate_pairs(
 ) -> Floats:
     """Two-step estimates for items `first_item:stop_item` with all earlier items.
 
-    `table` is from `cross_tabulate`, `offsets` (J + 1,) says where each item's categories begin,
-    and `thresholds` has each category's upper threshold among all respondents. A pair gets
-    thresholds from its own table, and NaN if either item does not vary in it.
+    `tables` has each group's `cross_tabulate`, `offsets` (J + 1,) says where each item's categories
+    begin, and `thresholds` has each category's upper threshold among all respondents. A pair has
+    one correlation for all groups, and in each group the thresholds of its own table. It gets NaN
+    if there is no group in which both items vary.
     Returns the correlations and the pairs' sample sizes, shape (2, items, stop_item).
     """
-    size = 2
+    size, n_groups = 2, len(tables)
     for j in range(stop_item):
         size = max(size, offsets[j + 1] - offsets[j] + 1)
     result = np.zeros((2, stop_item - first_item, stop_item))
-    margins, shares, cuts = np.zeros((2, size)), np.zeros((2, size)), np.zeros((2, size))
-    used, n_used = np.zeros((2, size), np.int64), np.zeros(2, np.int64)
+    shares, cuts = np.zeros((n_groups, 2, size)), np.zeros((n_groups, 2, size))
+    used, n_used = np.zeros((n_groups, 2, size), np.int64), np.zeros((n_groups, 2), np.int64)
     corners, work = np.zeros((3, size, size)), np.zeros((2, size * size + WIDTH))
     base = offsets[first_item]
 
     for j in range(first_item, stop_item):
+        rows = tables[:, offsets[j] - base : offsets[j + 1] - base]
         for m in range(j):
-            n = 0.0
-            for a in range(size):
-                margins[0, a] = margins[1, a] = 0
-            for a in range(offsets[j + 1] - offsets[j]):
-                for b in range(offsets[m + 1] - offsets[m]):
-                    count = table[offsets[j] - base + a, offsets[m] + b]
-                    margins[0, a] += count
-                    margins[1, b] += count
-                    n += count
-            for side in range(2):
-                begin = offsets[m if side else j]
-                found, below = 0, 0.0
-                for a in range(size):
-                    if margins[side, a] > 0:
-                        if found > 0:
-                            guess = thresholds[used[side, found - 1]]
-                            share = min(max(below / n, 1e-12), 1 - 1e-12)
-                            cuts[side, found] = _normal_quantile(share, guess)
-                        used[side, found], shares[side, found] = begin + a, margins[side, a] / n
-                        below += margins[side, a]
-                        found += 1
-                n_used[side] = found
-            n_rows, n_columns = n_used[0], n_used[1]
+            cells = rows[:, :, offsets[m] : offsets[m + 1]]
+            n, varies = 0.0, False
+            for g in range(n_groups):
+                for side in range(2):
+                    own, guesses = cells[g].T if side else cells[g], offsets[m if side else j]
+                    n_used[g, side] = _margins(
+                        own, thresholds[guesses:], used[g, side], cuts[g, side], shares[g, side]
+                    )
+                for a in range(cells.shape[1]):
+                    for b in range(cells.shape[2]):
+                        n += cells[g, a, b]
+                varies |= min(n_used[g, 0], n_used[g, 1]) > 1
             result[1, j - first_item, m] = n
-            if n_rows < 2 or n_columns < 2:
+            if not varies:
                 result[0, j - first_item, m] = math.nan
                 continue
 
-            for order in range(3):
-                for a in range(size):
-                    corners[order, a, n_columns] = corners[order, n_rows, a] = 0
             rho, low, high = 0.0, -LARGEST_CORRELATION, LARGEST_CORRELATION
             for iteration in range(60):
-                _corner_terms(rho, cuts, n_rows, n_columns, legendre, work, corners)
                 gradient = information = 0.0
-                for a in range(n_rows):
-                    for b in range(n_columns):
-                        count = table[used[0, a] - base, used[1, b]]
-                        if count > 0:
-                            p = shares[0, a] * shares[1, b] + _rectangle(corners, 0, a, b)
+                for g in range(n_groups):
+                    n_rows, n_columns = n_used[g, 0], n_used[g, 1]
+                    if n_rows < 2 or n_columns < 2:
+                        continue
+                    _corner_terms(rho, cuts[g], n_rows, n_columns, legendre, work, corners)
+                    for a in range(n_rows):
+                        for b in range(n_columns):
+                            count = cells[g, used[g, 0, a], used[g, 1, b]]
+                            if count <= 0:
+                                continue
+                            p = shares[g, 0, a] * shares[g, 1, b] + _rectangle(corners, 0, a, b)
                             if p < 1e-14:
                                 # Lost to rounding: an answer far off the ridge, which pulls ρ in.
                                 gradient -= 30 * count * rho / (1 - rho * rho)

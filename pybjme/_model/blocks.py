@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
 
-# A "place" is where an effect acts: on one of the K slopes or, last, on η. A "term" is a column of
-# the design matrix X, and a "class" is a kind of careless respondent.
+# A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. A
+# "term" is a column of the design matrix X, and a "class" is a kind of careless respondent.
 Axis = Literal["item", "threshold", "factor", "place", "group", "term", "class"]
 # Users see the general factor and the traits, which stand in that order before all others.
 Role = Literal["general", "trait", "style"]
@@ -33,8 +33,9 @@ BLOCKS = {
     "coefficients": Block("mean", ("term", "factor")),
     "covariances": Block("covariance", ("group", "factor", "factor")),
     "dif": Block("dif", ("group", "item", "place"), is_sparse=True),
-    "shares": Block("careless_share", ("class",), is_sparse=True),
+    "shares": Block("careless_share", ("group", "class"), is_sparse=True),
 }
+OF_GROUPS = ("coefficients", "covariances", "dif")  # the blocks in which groups can differ
 
 
 def along(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:
@@ -52,12 +53,12 @@ def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = N
     def change(values: NDArray, position: int, axis: Axis) -> NDArray:
         if axis not in ("factor", "place"):
             return values
-        length = len(order) + (axis == "place")
-        values = values.take([*order, -1][:length], position)
+        others = np.arange(blocks["loadings"].shape[1], values.shape[position])
+        values = values.take(np.r_[order, others], position)
         if signs is None:
             return values
         shape = (-1, *[1] * (values.ndim - position - 1))
-        return values * np.append(signs, 1)[:length].reshape(shape) + 0.0  # which turns -0.0 to 0.0
+        return values * np.r_[signs, np.ones(len(others))].reshape(shape) + 0.0  # -0.0 becomes 0.0
 
     return along(blocks, change)
 

@@ -28,8 +28,8 @@ class Parameters:
     intercepts: Floats  # (J, C − 1); entries past an item's last are ignored
     coefficients: Floats  # B, shape (P, K)
     covariances: Floats  # (G, K, K)
-    dif: Floats  # (G, J, K + 1): what each group adds to an item's slopes and, last, to its η
-    shares: Floats  # of the careless classes, if the model has any; see `_integration/careless.py`
+    dif: Floats  # (G, J, K + C): what a group adds to an item's slopes, its η and its intercepts
+    shares: Floats  # (G, classes): of careless respondents; see `_integration/careless.py`
     # What factors that are left out add to the variance of each η; see `traits`.
     other_variance: Floats | float = 0.0
 
@@ -39,7 +39,8 @@ class Parameters:
     ) -> Self:
         """One group, in which all factors are traits and nobody is careless."""
         j, k = loadings.shape
-        prior, rest = (np.zeros((1, k)), covariance[None]), (np.zeros((1, j, k + 1)), np.zeros(0))
+        prior = np.zeros((1, k)), covariance[None]
+        rest = np.zeros((1, j, k + 1 + intercepts.shape[1])), np.zeros((1, 0))
         return cls(kinds, ("trait",) * k, np.ones((1, 1)), loadings, intercepts, *prior, *rest)
 
     @classmethod
@@ -102,8 +103,17 @@ class Parameters:
 
     @property
     def dif_possible(self) -> NDArray[np.bool_]:
-        """The effects that can be other than zero, as the shared slope is; shape (J, K + 1)."""
-        return np.column_stack([self.loadings != 0, np.ones(len(self.loadings), bool)])
+        """The effects that can be other than zero, as the shared slope is; shape (J, K + C)."""
+        is_one_of_several = self.has_intercept & (self.n_categories[:, None] > 2)
+        return np.column_stack([self.loadings != 0, self.has_intercept[:, 0], is_one_of_several])
+
+    @cached_property
+    def effect_directions(self) -> Floats:
+        """How each effect moves its item's slopes and intercepts, shape (J, K + C − 1, K + C)."""
+        (n_items, k), n = self.loadings.shape, self.n_factors + self.intercepts.shape[1]
+        directions = np.tile(np.insert(np.eye(n), k, 0, axis=1), (n_items, 1, 1))
+        directions[:, k:, k] = self.kinds.eta_multiples * self.has_intercept
+        return directions
 
     def in_groups(self, n_groups: int) -> Self:
         """The same model in each of several groups."""
@@ -122,11 +132,11 @@ class Parameters:
         """The one-group model that holds in a group. Its factors need not be standard."""
         if self.n_groups == 1:
             return self
-        return replace(
-            self._alone(self.prior.means[group], self.covariances[group]),
-            loadings=self.loadings + self.dif[group, :, :-1],
-            intercepts=self.intercepts + self.dif[group, :, -1:] * self.kinds.eta_multiples,
-        )
+        own, k = self._alone(self.prior.means[group], self.covariances[group]), self.n_factors
+        slopes, shifts, singly = np.hsplit(self.dif[group], [k, k + 1])
+        intercepts = self.intercepts + shifts * self.kinds.eta_multiples + singly
+        shares = self.shares[[group]]
+        return replace(own, loadings=self.loadings + slopes, intercepts=intercepts, shares=shares)
 
     def pooled(self, sizes: Floats) -> Self:
         """The one-group model with the shared items, and the moments of all groups together."""
@@ -137,7 +147,7 @@ class Parameters:
 
     def _alone(self, mean: Floats, covariance: Floats) -> Self:
         blocks = {"coefficients": mean[None], "covariances": covariance[None], "dif": self.dif[:1]}
-        return self.with_blocks(blocks, design=np.ones((1, 1)))
+        return self.with_blocks(blocks, design=np.ones((1, 1)), shares=self.shares[:1])
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
@@ -202,8 +212,9 @@ class Parameters:
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
         """The same item curves for the factors (θ − shift) / scale."""
         intercepts = self.intercepts + (self.loadings @ shift)[:, None] * self.kinds.eta_multiples
-        of_slopes, shifts = self.dif[:, :, :-1], self.dif[:, :, -1:]
-        dif = np.concatenate([of_slopes * scale, shifts + of_slopes @ shift[:, None]], axis=2)
+        dif, k = self.dif.copy(), self.n_factors
+        dif[:, :, k] += dif[:, :, :k] @ shift
+        dif[:, :, :k] *= scale
         return replace(self, loadings=self.loadings * scale, intercepts=intercepts, dif=dif)
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:

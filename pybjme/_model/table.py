@@ -23,7 +23,7 @@ from pybjme._model.parameters import Parameters
 
 # FIXED: zero or, for a covariance of the reference group, the table's value. FREE: estimated.
 # PENALISED: estimated if the data need it, and otherwise zero.
-# TIED: estimated, with one value for all the tied slopes of a factor.
+# TIED: estimated, with one value along the first axis, as for all tied slopes of a factor.
 FIXED, FREE, PENALISED, TIED = range(4)
 
 
@@ -52,8 +52,8 @@ class ParameterTable:
             "intercepts": FREE * kinds.has_intercept(int(kinds.n_categories.max()) - 1),
             "coefficients": np.full((1, n_factors), FIXED),
             "covariances": FREE * ((identity == 0) & (covariance is None))[None],
-            "dif": np.full((1, n_items, n_factors + 1), FIXED),
-            "shares": np.full(0, FIXED),
+            "dif": np.full((1, n_items, n_factors + kinds.n_categories.max()), FIXED),
+            "shares": np.full((1, 0), FIXED),
         }
         return cls(
             kinds, ("trait",) * n_factors, statuses, identity if covariance is None else covariance
@@ -78,6 +78,19 @@ class ParameterTable:
     def has_general(self) -> bool:
         """Whether the first factor is a general one."""
         return "general" in self.roles
+
+    def general_factor(self, parameters: Parameters) -> int | None:
+        """The factor that was asked to be general, or that is so by a bifactor pattern.
+
+        Such a one is uncorrelated with the others, and loads on most of the items of each.
+        """
+        loads, n = parameters.traits.loadings != 0, parameters.n_traits
+        if self.has_general or self.is_exploratory or n < 2:
+            return 0 if self.has_general else None
+        is_apart = (self.statuses["covariances"][0] == FIXED) & (parameters.covariance == 0)
+        covers = 2 * (1 * loads).T @ loads >= loads.sum(axis=0)
+        found = np.flatnonzero((is_apart[:n, :n] & covers).sum(axis=1) == n - 1)
+        return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
 
     def having(self, role: Role) -> NDArray[np.intp]:
         """The numbers of the factors with a role."""
@@ -146,7 +159,7 @@ class ParameterTable:
 
     def with_careless_classes(self) -> "ParameterTable":
         """With a class of random answers, and one for each answer that is given throughout."""
-        return self.with_statuses(shares=np.full(1 + self.kinds.common_scale, PENALISED))
+        return self.with_statuses(shares=np.full((1, 1 + self.kinds.common_scale), PENALISED))
 
     def in_groups(self, n_groups: int, may_differ: NDArray[np.bool_]) -> "ParameterTable":
         """With groups, in which the items that `may_differ`, shape (J,), have penalised effects.
@@ -157,13 +170,8 @@ class ParameterTable:
         statuses["coefficients"][1:] = FREE
         statuses["covariances"][1:, self.covariance_values != 0] = FREE
         statuses["dif"][1:, may_differ] = PENALISED
-        statuses["dif"][:, :, :-1][:, self.tied] = FIXED
+        statuses["dif"][:, :, : self.n_factors][:, self.tied] = FIXED
         return replace(self, statuses=statuses)
-
-    def of_group(self, group: int) -> "ParameterTable":
-        """One group alone, with the statuses that its covariances have among the others."""
-        own = {name: self.statuses[name][[group]] for name in ("covariances", "coefficients")}
-        return self.with_statuses(**own, dif=self.statuses["dif"][:1])
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
         """The factors `order`, each multiplied by its sign."""
@@ -189,14 +197,21 @@ class ParameterTable:
         for name, marks in estimated.items():
             marks = marks & (parameters.blocks[name] != 0) if BLOCKS[name].is_sparse else marks
             places = np.arange(marks.size).reshape(marks.shape)
-            if name == "loadings":
-                places = np.where(self.tied, marks.size + places[0], places)
+            places = np.where(self.statuses[name] == TIED, marks.size + places[0], places)
             if name == "covariances":
                 places = np.maximum(places, places.mT)
             distinct, own = np.unique(places[marks], return_inverse=True)
             numbers[name] = np.full(marks.shape, -1)
             numbers[name][marks], first = first + own, first + len(distinct)
         return numbers
+
+
+def by_number(blocks: Blocks, numbering: Blocks) -> Floats:
+    """The values of the estimated parameters in one vector."""
+    values = np.zeros(count(numbering) + 1)  # the last takes all that is not estimated
+    for name, numbers in numbering.items():
+        values[numbers] = blocks[name]
+    return values[:-1]
 
 
 def count(numbering: Blocks) -> int:

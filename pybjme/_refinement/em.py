@@ -119,7 +119,8 @@ def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: f
         item_models(counts[g], parameters.of_group(g), sums)
         for g, sums in enumerate(expected.by_group)
     ]
-    active = ((parameters.dif != 0) | (table.statuses["dif"] == FREE)) & parameters.dif_possible
+    statuses = table.statuses["dif"] * parameters.dif_possible
+    active = (statuses == FREE) | (statuses == PENALISED) & (parameters.dif != 0)
     return ItemModels(np.array(by_group), parameters, active, precision)
 
 

@@ -8,10 +8,11 @@ rotation changes none. So the same idea settles it: take the means that leave th
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
-from pybjme._model.table import FREE, PENALISED, ParameterTable
+from pybjme._model.table import FIXED, FREE, PENALISED, ParameterTable
 from pybjme._refinement.em import Phase, Progress, run
 from pybjme._refinement.item_models import ItemModels, inverse_within
 
@@ -25,33 +26,35 @@ def with_sparsest_effects(progress: Progress, table: ParameterTable, control: Co
     is_open, sample = table.statuses["dif"] == PENALISED, progress.attentive
     if not is_open.any():
         return progress
-    is_shift = np.arange(table.n_factors + 1) == table.n_factors
-    progress = run(progress, table.deciding("dif", is_shift, FREE), Phase.coarse(control), control)
+    shift, places = table.n_factors, np.arange(is_open.shape[2])
+    all_shifted = table.deciding("dif", places == shift, FREE)
+    progress = run(progress, all_shifted, Phase.coarse(control), control)
     free, dif, models = progress.parameters, np.zeros(is_open.shape), progress.models
     assert models is not None
     # An effect that the group or the reference has no answers for says nothing.
     seen = sample.counts_by_group.sum(axis=2) > 0
     price, least = np.log(max(sample.size, 2)), control.smallest_effect * free.response_scale
 
-    def sparse_effects(tests: Floats, place: int, slopes: Floats) -> tuple[Floats, Floats]:
+    def sparse_effects(tests: Floats, place: int, slopes: Floats, free: NDArray) -> tuple:
         """The effects (G, J) that stand out, and the multiples of `slopes` in the rest."""
         estimates, precisions = tests[:, :, :, place]
         precisions = np.where(is_open[:, :, place], precisions, _ANCHOR_WEIGHT) * seen * seen[0]
-        moves = _sparsest_multiples(slopes, estimates, precisions, price)
+        moves = _sparsest_multiples(slopes, free, estimates, precisions, price)
         effects = (estimates - moves @ slopes.T) * is_open[:, :, place]
         return effects * ((effects**2 * precisions > price) & (np.abs(effects) > least)), moves
 
-    dif[:, :, -1], moves = sparse_effects(_tests(models), -1, free.loadings)
+    means, variances = table.statuses["coefficients"], table.statuses["covariances"]
+    dif[:, :, shift], moves = sparse_effects(_tests(models), shift, free.loadings, means != FIXED)
     # Slopes trade against a factor's variance in the same way. Where most groups differ from the
     # reference, adding their effects one at a time would find none of them.
-    tests = _tests(models.with_active(is_open & free.dif_possible))
+    tests = _tests(models.with_active(is_open & free.dif_possible & (places <= shift)))
     for k in np.flatnonzero(free.in_use).tolist():
-        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]])[0]
+        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], variances[:, k, [k]] > 0)[0]
     return progress.moved(replace(free, dif=dif).with_means(free.prior.means + moves))
 
 
 def _tests(models: ItemModels) -> Floats:
-    """The estimates of the active effects and their precisions given θ, shape (2, G, J, K + 1)."""
+    """The estimates of the active effects and their precisions given θ, shape (2, G, J, K + C)."""
     pairs, tests = np.nonzero(models.active.any(axis=2)), np.zeros((2, *models.active.shape))
     own, active = models.of_effects(pairs), models.active[pairs]
     covariances = inverse_within(own[:, :-1, :-1], active)
@@ -60,8 +63,10 @@ def _tests(models: ItemModels) -> Floats:
     return tests
 
 
-def _sparsest_multiples(slopes: Floats, shifts: Floats, precisions: Floats, price: float) -> Floats:
-    """The multiples (G, K) of the slopes (J, K) that explain most of the effects `shifts` (G, J).
+def _sparsest_multiples(
+    slopes: Floats, is_free: NDArray[np.bool_], shifts: Floats, precisions: Floats, price: float
+) -> Floats:
+    """The free multiples (G, K) of the slopes (J, K) that explain most of the `shifts` (G, J).
 
     Least absolute deviations give the start. The loss is then BIC's, in which a shift costs its z²
     or, if that is less, the `price` of a parameter. It has a minimum for every set of items that
@@ -70,12 +75,13 @@ def _sparsest_multiples(slopes: Floats, shifts: Floats, precisions: Floats, pric
     n_factors = slopes.shape[1]
     products = (slopes[:, :, None] * slopes[:, None]).reshape(len(slopes), -1)
     # Each group has several candidates, along the second axis.
-    shifts, precisions = shifts[:, None], precisions[:, None]
+    shifts, precisions, is_free = shifts[:, None], precisions[:, None], is_free[:, None]
+    both = is_free[..., None] & is_free[:, :, None]
 
     def improved(moves: Floats, weights: Floats) -> Floats:
-        normal = (weights @ products).reshape(*moves.shape, n_factors) + 1e-6 * np.eye(n_factors)
-        pull = (weights * (shifts - moves @ slopes.T)) @ slopes
-        return moves + np.linalg.solve(normal, pull[..., None])[..., 0]
+        normal = (weights @ products).reshape(*moves.shape, n_factors) * both
+        pull = (weights * (shifts - moves @ slopes.T)) @ slopes * is_free
+        return moves + np.linalg.solve(normal + 1e-6 * np.eye(n_factors), pull[..., None])[..., 0]
 
     def squared_z(moves: Floats) -> Floats:
         return (shifts - moves @ slopes.T) ** 2 * precisions
@@ -93,6 +99,7 @@ def _sparsest_multiples(slopes: Floats, shifts: Floats, precisions: Floats, pric
         ]
         tried = moves.repeat(1 + len(items), axis=1)
         tried[:, 1:, k] += (shifts - moves @ slopes.T)[:, 0, items] / slopes[items, k]
+        tried *= is_free
         for _ in range(4):
             tried = improved(tried, precisions * (squared_z(tried) < prices))
         best = np.minimum(squared_z(tried), prices).sum(axis=2).argmin(axis=1)

@@ -1,8 +1,8 @@
 """Each item's quadratic model in what all groups share and in each group's own effects.
 
-An effect adds to one of an item's slopes in one group, or shifts its η there. Effects of different
-groups meet only through the shared parameters, so they can be solved out one group at a time. A
-*pair* is a group and an item, and only the pairs that have effects cost anything.
+In one group, an effect adds to one of an item's slopes, to its η, or to one of its intercepts.
+Effects of different groups meet only through the shared parameters, so they can be solved out one
+group at a time. A *pair* is a group and an item, and only those that have effects cost anything.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from pybjme._kernels.items import profile_intercepts
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
-Effects = NDArray[np.bool_]  # (G, J, K + 1): on each slope, and last the shift
+Effects = NDArray[np.bool_]  # in the shape of `Parameters.dif`
 Pairs = tuple[NDArray[np.intp], ...]  # their groups and their items
 
 
@@ -48,7 +48,7 @@ class ItemModels:
         return ItemModels(self.by_group, self.parameters, active, self._precision)
 
     def of_effects(self, pairs: Pairs) -> Floats:
-        """The pairs' models in their own effects with all else solved out, (n, K + 2, K + 2).
+        """The pairs' models in their own effects with all else solved out.
 
         The `pairs` must include all that have an active effect.
         """
@@ -67,7 +67,7 @@ class ItemModels:
 
     @property
     def effect_curvatures(self) -> Floats:
-        """Each effect's own, shape (G, J, K + 1)."""
+        """Each effect's own, in the shape of `active`."""
         curvatures = np.zeros(self.active.shape)
         curvatures[self._pairs] = np.abs(self._own.diagonal(axis1=1, axis2=2))
         return curvatures
@@ -86,22 +86,38 @@ class ItemModels:
         steps = (self._inverse @ pull[..., None])[..., 0]
         dif = np.zeros(old.dif.shape)
         dif[self._pairs] = effects = (old.dif[self._pairs] + steps) * active
-        slopes = effects[:, :-1] * ~active[:, -1:]
-        left = pull[:, -1] - (self._own[:, -1] * steps).sum(axis=1)
-        return dif, -left @ slopes, (slopes.T * self._own[:, -1, -1]) @ slopes
+        k = old.n_factors
+        slopes = effects[:, :k] * ~active[:, [k]]
+        left = pull[:, k] - (self._own[:, k] * steps).sum(axis=1)
+        return _in_order(dif, old, new), -left @ slopes, (slopes.T * self._own[:, k, k]) @ slopes
 
     def _terms(self, pairs: Pairs) -> tuple[Floats, Floats]:
         """The effects' curvature with the shared parameters, then their gradient, and their own."""
         parameters, models = self.parameters, self.by_group[pairs]
-        k, items = parameters.n_factors, pairs[1]
-        multiples = parameters.kinds.eta_multiples[items] * parameters.has_intercept[items]
-        # How each effect moves the item's slopes and intercepts.
-        directions = np.zeros((len(items), models.shape[1], k + 1))
-        directions[:, :k, :k], directions[:, k:-1, k] = np.eye(k), multiples
-        cross = models @ directions
-        own = directions.mT @ cross + self._precision * np.eye(k + 1)
+        if not len(models):
+            size = parameters.dif.shape[2]
+            return np.zeros((0, size, size)), np.zeros((0, size, size))
+        directions = parameters.effect_directions[pairs[1]]
+        cross = models[:, :, :-1] @ directions
+        own = directions.mT @ cross[:, :-1] + self._precision * np.eye(directions.shape[2])
         cross[:, -1] -= self._precision * parameters.dif[pairs]
         return cross, own
+
+
+def _in_order(dif: Floats, old: Parameters, new: Parameters) -> Floats:
+    """The effects, with those on single intercepts shrunk where they would close a gap too fast."""
+    singly = dif[:, :, old.n_factors + 1 :]
+    for g in np.flatnonzero(singly.any(axis=(1, 2))):
+        before = old.intercepts + old.dif[g, :, old.n_factors + 1 :]
+        for _ in range(200):
+            # A gap must keep half of its last width, or half of the shared one.
+            doubled = 2 * (new.intercepts + singly[g])
+            is_safe = new.kinds.are_valid(doubled - before)
+            is_safe |= new.kinds.are_valid(doubled - new.intercepts)
+            if is_safe.all():
+                break
+            singly[g, ~is_safe] *= 0.9
+    return dif
 
 
 def inverse_within(matrices: Floats, kept: NDArray[np.bool_]) -> Floats:

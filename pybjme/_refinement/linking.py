@@ -13,6 +13,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import FREE, TIED, ParameterTable
 from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.identification import identified
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
 from pybjme._start.values import Solution, in_logistic_metric
@@ -46,10 +47,13 @@ def incomplete_design_start(
     if acquiescence_slope:
         start = start.with_factor("style", acquiescence_slope)
         table = table.with_factor("style", TIED)
-    progress = Progress.at(sample, start)
+    n_groups = len(sample.sizes_by_group)
+    start, table = start.in_groups(n_groups), table.in_groups(n_groups, np.zeros(len(core), bool))
+    progress, table = Progress.at(sample, start), identified(table, start, sample, control)
     phase = Phase.coarse(control)
     for placed in [core, *waves] if waves else []:
         so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
         progress = run(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
     end = run(progress, table.deciding("loadings", True, FREE), phase, control).parameters.traits
+    end = end.with_covariance(np.average(end.covariances, axis=0, weights=sample.sizes_by_group))
     return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance)), end.intercepts

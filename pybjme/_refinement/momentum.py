@@ -33,9 +33,12 @@ class Momentum:
             moved = values + (n - 1) / (n + 2) * (values - last[name])
             blocks[name] = moved * (values != 0) if BLOCKS[name].is_sparse else moved
         ahead = new.with_blocks(blocks)
-        is_safe = (
-            intercept_step_is_safe(new.intercepts, ahead.intercepts, new.kinds.for_kernels)
-            and np.linalg.eigvalsh(ahead.covariances - new.covariances / 2).min() > 0
+        has_own = new.dif[:, :, new.n_factors + 1 :].any(axis=(1, 2))
+        is_safe = np.linalg.eigvalsh(ahead.covariances - new.covariances / 2).min() > 0 and all(
+            intercept_step_is_safe(
+                new.of_group(g).intercepts, ahead.of_group(g).intercepts, new.kinds.for_kernels
+            )
+            for g in [0, *np.flatnonzero(has_own)]
         )
         return ahead if is_safe else new, distance
 

@@ -9,14 +9,19 @@ from pybjme._engine.passes import Iterate, e_step
 from pybjme._engine.sample import Sample
 from pybjme._integration.careless import Careless, weigh_attention
 from pybjme._integration.correction import Correction, expected_bias
+from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable, count
+from pybjme._refinement.dif_tests import wald_tests
 from pybjme._refinement.em import Phase, Progress, run
 from pybjme._refinement.group_means import with_sparsest_effects
+from pybjme._refinement.identification import identified
 from pybjme._refinement.momentum import changes
 from pybjme._refinement.selection import poorly_measured, without_lone_items
 
+# From the option `tol`, the joint stage's gain a respondent, to the size of a step an item.
+TOL_RATIO = 40
 _ALL = ("loadings", "dif", "shares")
 
 
@@ -32,6 +37,8 @@ class Refined:
     n_iterations: int
     equal_means: Floats  # (G, K): the groups' means when all items are held equal
     careless: Careless | None
+    table: ParameterTable  # the given one, with what the data do not identify fixed
+    uncertainty: Uncertainty | None = None  # if the effects were tested
 
     @property
     def parameters(self) -> Parameters:
@@ -40,11 +47,14 @@ class Refined:
 
     def with_empty_factors(self, n_traits: int) -> "Refined":
         """With as many as it takes to have this many traits."""
-        parameters, means = self.parameters, self.equal_means
+        parameters, means, table = self.parameters, self.equal_means, self.table
         while (k := parameters.n_traits) < n_traits:
             parameters, means = parameters.with_factor("trait", 0), np.insert(means, k, 0, axis=1)
-        iterate = self.iterate if parameters is self.parameters else Iterate(parameters)
-        return replace(self, iterate=iterate, equal_means=means)
+            table = table.with_factor("trait", FIXED)
+        if parameters is self.parameters:
+            return self
+        changes = {"iterate": Iterate(parameters), "equal_means": means, "table": table}
+        return replace(self, **changes, uncertainty=None)  # type: ignore[arg-type]
 
 
 def estimate(
@@ -58,6 +68,7 @@ def estimate(
 
     Without a `tol` the fit is coarse, and ends at the maximum of the variational bound.
     """
+    table = given = identified(table, start, sample, control)
     # The start is many of a large sample's standard errors off. Until that is made up, every zero
     # would look like a loading worth adding.
     progress = run(Progress.at(sample, start), table, Phase.coarse(control, "shares"), control)
@@ -85,7 +96,13 @@ def estimate(
         elif not is_exact:
             progress, is_exact = _finish_exactly(progress, table, phase, control), True
         else:
-            return _summed_up(progress, table, equal_means, control)
+            end = _summed_up(progress, given, equal_means, control)
+            tests = None if tol is None else wald_tests(sample, end.parameters, given, control)
+            if tests is None or not tests.failed.any():
+                return replace(end, uncertainty=tests and tests.uncertainty)
+            table = table.deciding("dif", tests.failed, FIXED)
+            progress = run(progress, table, phase, control)
+            is_exact = bias < control.negligible_bias
 
 
 def has_weak_factor(parameters: Parameters, control: Control) -> bool:
@@ -145,7 +162,7 @@ def _summed_up(
     progress: Progress, table: ParameterTable, equal_means: Floats, control: Control
 ) -> Refined:
     sample, iterate, careless = progress.attentive, progress.iterate, None
-    if len(iterate.parameters.shares):
+    if iterate.parameters.shares.size:
         sample, iterate, careless = weigh_attention(progress.everyone, iterate, control)
     step, parameters = (
         e_step(sample, iterate, max(progress.n_nodes, 4), wanted=table.tied),
@@ -167,4 +184,5 @@ def _summed_up(
         progress.n_steps,
         equal_means,
         careless,
+        table,
     )

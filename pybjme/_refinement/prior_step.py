@@ -14,6 +14,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
 from pybjme._model.prior import positive_definite
 from pybjme._model.table import FIXED, ParameterTable
+from pybjme._refinement.item_models import inverse_within
 
 
 def step_prior(
@@ -24,14 +25,23 @@ def step_prior(
     table: ParameterTable,
     control: Control,
 ) -> Iterate:
-    """Make the factors standard in the first group, and give the others their posteriors' moments.
+    """Give each group its posteriors' moments, with fixed means at zero and fixed variances at one.
 
     `gradient` and `curvature` are the items' part in the origin; see `ItemModels.step_effects`.
     """
-    sizes = np.array([sums.size for sums in by_group])
+    old, statuses = iterate.parameters, table.statuses["covariances"]
+    sizes = np.maximum([sums.size for sums in by_group], 1e-9)
     means = np.array([sums.first_moments for sums in by_group]) / sizes[:, None]
     scatters = np.array([sums.second_moments for sums in by_group]) / sizes[:, None, None]
     scatters -= means[:, :, None] * means[:, None]
+    # The origin is the mean where that is fixed. The free means follow by regression.
+    precisions = inverse_within(old.covariances, table.statuses["coefficients"] == FIXED)
+    weighted = sizes[:, None, None] * precisions
+    pull = (weighted @ means[..., None]).sum(axis=0)[:, 0] + gradient
+    origin = np.linalg.solve(weighted.sum(axis=0) + curvature, pull)
+    missed = old.covariances @ precisions @ (means - origin)[..., None]
+    means = (means - origin - missed[..., 0]) * (table.statuses["coefficients"] != FIXED)
+    scatters += missed * missed.mT
     # One respondent's worth of the common covariance keeps that of a tiny group regular.
     shares = (sizes / sizes.sum())[:, None, None]
     scatters += ((shares * scatters).sum(axis=0) - scatters) / (sizes + 1)[:, None, None]
@@ -39,10 +49,10 @@ def step_prior(
     observed = scatters / (deviations[:, :, None] * deviations[:, None])
 
     # The prior is on the groups' average, so that their differences are left alone.
-    pull = table.prior_weight / (1 + table.prior_weight)
-    correlations = observed + pull * (table.covariance_values - (shares * observed).sum(axis=0))
-    used, identity = iterate.parameters.in_use, np.eye(table.n_factors)
-    is_free = (table.statuses["covariances"] != FIXED) & np.outer(used, used) & (identity == 0)
+    weight = table.prior_weight / (1 + table.prior_weight)
+    correlations = observed + weight * (table.covariance_values - (shares * observed).sum(axis=0))
+    used, identity = old.in_use, np.eye(table.n_factors)
+    is_free = (statuses != FIXED) & np.outer(used, used) & (identity == 0)
     correlations = np.array(
         [
             positive_definite(matrix, control.smallest_eigenvalue)
@@ -50,14 +60,11 @@ def step_prior(
         ]
     )
     first = correlations[0] if table.fixed_covariance is None else table.fixed_covariance
-    none = np.zeros(len(used))
-    unit = deviations[0] * best_scale(np.linalg.inv(first) * observed[0], none, none, 1.0)
-    relative = np.where(used, deviations / unit, 1)
+    none, is_standard = np.zeros(len(used)), statuses.diagonal(axis1=1, axis2=2) == FIXED
+    unit = np.sqrt(np.average(deviations**2, axis=0, weights=sizes[:, None] * is_standard))
+    unit *= best_scale(np.linalg.inv(first) * observed[0], none, none, 1.0)
+    relative = np.where(used & ~is_standard, deviations / unit, np.sqrt(first.diagonal()))
     covariances = correlations * (relative[:, :, None] * relative[:, None])
     covariances[0] = first
-
-    precision = sizes[0] * np.linalg.inv(scatters[0])
-    means[0] += np.linalg.solve(precision + curvature, gradient - curvature @ means[0])
-    parameters = replace(iterate.parameters, covariances=covariances)
-    parameters = parameters.with_means((means - means[0]) / unit * used)
-    return replace(iterate, parameters=parameters).restandardized(means[0], unit)
+    parameters = replace(old, covariances=covariances).with_means(means / unit * used)
+    return replace(iterate, parameters=parameters).restandardized(origin, unit)

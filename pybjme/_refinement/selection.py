@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
@@ -47,9 +48,12 @@ class Selector:
         """The effects that are to be estimated."""
         parameters, active = models.parameters, models.active.copy()
         statuses = self._table.statuses["dif"] * parameters.dif_possible
-        _, items = pairs = np.nonzero(statuses.any(axis=2))
+        _, items = pairs = np.nonzero(statuses.any(axis=2) | active.any(axis=2))
         floors = self._control.smallest_effect * parameters.response_scale[items, None]
-        terms = (parameters.dif[pairs], 0.0, statuses[pairs], self._of_effects[items], floors)
+        # One more effect must be clear enough to keep the false discovery rate among all of them.
+        level = self._control.flag_level * (active.sum() + 1) / max(np.count_nonzero(statuses), 1)
+        prices = np.maximum(self._of_effects[items], ndtri(min(level, 1) / 2) ** 2 / 2)
+        terms = (parameters.dif[pairs], 0.0, statuses[pairs], prices, floors)
         gains = np.zeros(active.shape[:2])
         kept, gains[pairs] = _choose(models.of_effects(pairs), *terms)
         # A group's choice assumes that the other groups' effects stay, so only the clearest change.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pybjme._appearance import number
 from pybjme._errors import InputError
+from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
@@ -18,7 +19,7 @@ from pybjme._result.stability import FIRM_SHARE
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
 _SHOWN = (
     "loadings_se intercepts_se factor_correlations_se log_likelihood srmr omega item_fit "
-    "local_dependence person_fit"
+    "local_dependence person_fit invariance"
 )
 
 
@@ -32,6 +33,8 @@ def findings(fit: FitTables) -> dict[str, Any]:
     found |= {
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": test and test.obstacle,
+        "left_out": test.left_out if test else (),
+        "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
         "firm_share": FIRM_SHARE,
         "information": curves,
@@ -95,4 +98,4 @@ def _of_groups(fit: Any) -> dict[str, Any]:
 def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
     """Estimates as text, each with its standard error unless it is fixed."""
     brackets = errors.map(lambda error: " (unknown)" if np.isnan(error) else f" ({number(error)})")
-    return estimates.map(number) + brackets.where(errors != 0, "")
+    return (estimates.map(number) + brackets.where(errors != 0, "")).where(estimates.notna(), "–")

@@ -104,7 +104,7 @@ def _percent(share: float, digits: int = 0) -> str:
 
 
 def _p(value: float, sign: str = "") -> str:
-    return "< 0.001" if value < 0.001 else sign + number(value, 3)
+    return "< 0.001" if value < 0.001 else sign + _number(value, 3)
 
 
 def _in_words(value: object) -> object:

@@ -7,11 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from pybjme._assessment.correlations import residuals, srmr
 from pybjme._assessment.local_dependence import holm
 from pybjme._assessment.reliability import information, omega
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._result.results import Attributes
+from pybjme._wording import DEFAULT_METHOD, listing
 
 
 class Assessment(Attributes):
@@ -21,19 +23,23 @@ class Assessment(Attributes):
     def residual_correlations(self) -> pd.DataFrame:
         """Polychoric less model-implied correlations, shape (J, J). Computed on use.
 
-        The diagonal is zero, and a pair that cannot be estimated is NaN.
+        The diagonal is zero, and a pair that cannot be estimated is NaN. With groups it is the mean
+        of the residuals within them, each against the group's own model.
         """
-        parameters = self._record.pooled
-        implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
-        residuals = self._post.get("polychorics") - (implied + implied.T) / 2
-        np.fill_diagonal(residuals, 0)
-        return pd.DataFrame(residuals, self._items, self._items)
+        return pd.DataFrame(self._residuals()["means"], self._items, self._items, copy=True)
 
     @property
     def srmr(self) -> float:
-        """The root mean square of the residual correlations of distinct items."""
-        residuals = self.residual_correlations.to_numpy()
-        return float(np.sqrt(np.nanmean(residuals[np.tri(len(residuals), k=-1, dtype=bool)] ** 2)))
+        """The root mean square of the residual correlations of distinct items, within groups."""
+        return srmr(self._residuals()["squares"])
+
+    def _residuals(self) -> dict[str, Floats]:
+        record = self._record
+        if record.grouping and (self._post.source.responses or "within" in self._post.known):
+            return self._post.get("within")
+        # Release 0.2 saved only the correlations of all groups together.
+        means = residuals(self._post.get("polychorics"), record.whole_model.pooled(record.sizes))
+        return {"means": means, "squares": means**2}
 
     @property
     def fit_indices(self) -> pd.Series:
@@ -41,13 +47,20 @@ class Assessment(Attributes):
 
         `c2` (M2 for binary items) with its `df` and `p_value`; `rmsea` with its 90 % interval
         `rmsea_low` and `rmsea_high`; `cfi`, `tli` and `srmr`. Where the data allow no test, a
-        warning says why and its figures are NaN.
+        warning says why and its figures are NaN. With groups the test includes their equalities,
+        and the RMSEA is that of lavaan and Mplus, which is √G times mirt's.
         """
         test = self._post.get("fit_indices")
         if test.obstacle:
             warn(
                 f"C2, RMSEA, CFI and TLI are NaN, because {test.obstacle}. Judge the model by "
                 "item_fit and local_dependence.",
+                FitWarning,
+            )
+        elif self._record.grouping and test.left_out:
+            labels = listing(self._record.grouping.groups.labels[g] for g in test.left_out)
+            warn(
+                f"The fit indices leave out these groups, which are too small: {labels}.",
                 FitWarning,
             )
         return pd.Series({**test.indices(), "srmr": self.srmr}, dtype=float, name="fit_indices")
@@ -97,10 +110,19 @@ class Assessment(Attributes):
         The sum is over the `n_items` that load most on the factor, with reversed ones turned round.
         `omega` is the share of its variance that the factors explain. With a general factor, whose
         sum is over all items, `omega_hierarchical` is the share that the row's own factor explains
-        and `ecv` that factor's share of its items' common variance.
+        and `ecv` that factor's share of its items' common variance. All are those of the whole
+        sample, with all its groups and any careless respondents.
         """
         record = self._record
-        columns = omega(record.whole_model, record.has_general_factor)
+        if record.method != "refined":
+            warn(
+                "This omega is that of a joint mode's slopes, which understate it on short scales. "
+                f"For a scale's reliability use {DEFAULT_METHOD}.",
+                FitWarning,
+            )
+        columns = omega(
+            record.whole_model, record.sizes, record.table.general_factor(record.parameters)
+        )
         return pd.DataFrame(columns, self._factors)
 
     def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:

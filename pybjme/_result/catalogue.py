@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from pybjme._engine.sample import Sample
@@ -15,9 +16,12 @@ from pybjme._limits import (
     MOST_CELLS_TO_ASSESS,
     MOST_ITEMS_FOR_POLYCHORICS,
     MOST_ITEMS_TO_ASSESS,
+    MOST_PARAMETERS_TO_COMPARE,
     MOST_PARAMETERS_TO_WRITE,
 )
+from pybjme._model.chain import item_numbers
 from pybjme._result import computations
+from pybjme._result.invariance import invariance_models
 from pybjme._result.record import Record
 
 
@@ -84,6 +88,11 @@ def _has_few_pairs(record: Record) -> bool:
     return _has_few_cells(record) and len(record.codebook.items) <= MOST_ITEMS_TO_ASSESS
 
 
+def _has_few_group_parameters(record: Record) -> bool:
+    n_own = np.count_nonzero(item_numbers(record.numbering) >= 0) * len(record.sizes)
+    return bool(record.grouping and _has_few_pairs(record) and n_own <= MOST_PARAMETERS_TO_COMPARE)
+
+
 def _has_few_parameters(record: Record) -> bool:
     return record.n_parameters <= MOST_PARAMETERS_TO_WRITE
 
@@ -99,6 +108,11 @@ RESULTS: dict[str, Result] = {
         compute=computations.errors, respondents="all", unasked=_is_refined
     ),
     "polychorics": _internal(compute=computations.polychorics, unasked=_has_few_items),
+    "within": _internal(
+        compute=computations.within,
+        saved={"means": ("J", "J"), "squares": ("J", "J")},
+        unasked=lambda record: bool(record.grouping) and _has_few_items(record),
+    ),
     "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
     # The items and the factors. R's names are those that psych reads.
     "loadings": Result("item", r="slopes"),
@@ -128,6 +142,14 @@ RESULTS: dict[str, Result] = {
     "group_covariances_se": Result("group"),
     "dif": Result(),
     "dif_impact": Result("group"),
+    "invariance": Result(
+        "model",
+        invariance_models,
+        saved={"figures": ("M", 8)},
+        of_pairs=True,
+        unasked=_has_few_group_parameters,
+        on_request=True,
+    ),
     # How the fit went. `fit` defers the BIC in the choice of the number of factors.
     "method": _without_file(),
     "converged": _without_file(),

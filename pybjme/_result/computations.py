@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._assessment.fit_indices import ModelTest, model_test, model_test_of_groups
+from pybjme._assessment.correlations import residuals_within
+from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._assessment.item_fit import item_fit
 from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
@@ -41,15 +42,17 @@ def polychorics(sample: Sample, record: Record) -> Floats:
 
 
 def _polychorics(sample: LocalSample, control: Control) -> Floats:
-    return polychoric_pairs(Observed.of(sample), sample.workers, control).matrix
+    return polychoric_pairs(Observed.of(sample).pooled, sample.workers, control).matrix
+
+
+def within(sample: Sample, record: Record) -> dict[str, Floats]:
+    """The residual correlations within the groups."""
+    return residuals_within(sample, [record.parameters], record.control)[0]
 
 
 def c2(sample: Sample, record: Record) -> ModelTest:
     """C2, of the model and of independent items."""
-    model = (record.whole_model, record.table, record.control)
-    if record.grouping is None:
-        return model_test(sample, *model)
-    return model_test_of_groups(sample, sample.by_row(record.grouping.groups.numbers), *model)
+    return model_test(sample, record.whole_model, record.table, record.control)
 
 
 def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Several:
@@ -62,5 +65,5 @@ def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Se
         person_fit=sample.by_respondent(np.concatenate(sums.persons)),
     )
     if with_pairs:
-        found["local_dependence"] = local_dependence(sums.pairs, control)
+        found["local_dependence"] = local_dependence(sums.pairs, sums.by_group, control)
     return found

@@ -26,13 +26,14 @@ class Estimates(Attributes):
         """One row for each estimated parameter, with its `estimate` and `se`. Computed on use.
 
         `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
-        "covariance", "dif_slope", "dif_intercept" or "careless_share". `item`, `factor`,
-        `factor_2`, `term` and `group` say which one it is, and are None where they do not apply.
-        The index joins them in one name. There are `n_parameters` rows, so a zero has none.
+        "covariance", "dif_slope", "dif_intercept", "dif_threshold" or "careless_share". `item`,
+        `factor`, `factor_2`, `term` and `group` say which one it is, and are None where they do not
+        apply. The index joins them in one name. There are `n_parameters` rows, so a zero has none.
         """
-        record, errors = self._record, self._errors(*BLOCKS).errors
-        estimates = record.by_number(record.parameters.blocks)
-        return parameter_labels(record).assign(estimate=estimates, se=record.by_number(errors))
+        record, found = self._record, self._errors(*BLOCKS).errors
+        estimates = record.by_number(record.parameters.blocks | record.shown)
+        errors = record.by_number(found) + 0 * estimates
+        return parameter_labels(record).assign(estimate=estimates, se=errors)
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -58,8 +59,9 @@ class Estimates(Attributes):
         return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
 
     def _errors_or_zero(self, block: str) -> Floats:
-        """The standard errors of a block, with zero for what is fixed."""
-        return np.where(self._record.numbering[block] < 0, 0, self._errors(block).errors[block])
+        """The standard errors of a block, with zero for what is fixed and NaN for what is open."""
+        errors = np.where(self._record.numbering[block] < 0, 0, self._errors(block).errors[block])
+        return errors + 0 * self._record.shown[block]
 
     def _errors(self, *blocks: str) -> Uncertainty:
         """The standard errors, with a warning if any that these blocks should have is NaN."""
@@ -77,22 +79,35 @@ class Estimates(Attributes):
                 )
         except InputError as error:  # the estimates are still wanted
             reason = "they cannot be computed. " + error.advice
-        if any(np.isnan(found.errors[name][record.numbering[name] >= 0]).any() for name in blocks):
+        shown = record.parameters.blocks | record.shown
+        wanted = {name: (record.numbering[name] >= 0) & ~np.isnan(shown[name]) for name in blocks}
+        if any(np.isnan(found.errors[name][marks]).any() for name, marks in wanted.items()):
             warn("Some standard errors are NaN, because " + reason, FitWarning)
         return found
+
+
+def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
+    """For each place of an effect, the kind of parameter, its factor and its intercept."""
+    parameters = record.parameters
+    factors = [*record.factors, *["acquiescence"] * parameters.roles.count("style")]
+    return [
+        *(("slope", factor, None) for factor in factors),
+        ("intercept", None, None),
+        *(("threshold", None, term) for term in intercept_names(parameters.intercepts.shape[1])),
+    ]
 
 
 def parameter_labels(record: Record) -> pd.DataFrame:
     """What each of the numbered parameters is."""
     parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
-    factors = [*record.factors, *["acquiescence"] * parameters.roles.count("style")]
-    answers = range(1, len(parameters.shares))
+    kinds, factors, terms = zip(*place_labels(record), strict=True)
+    answers = range(1, parameters.shares.shape[1])
     # For each kind of axis, the column that names a place on it, and the names.
     axes: dict[str, tuple[str, Any]] = {
         "item": ("item", record.codebook.items),
         "threshold": ("term", intercept_names(parameters.intercepts.shape[1])),
         "factor": ("factor", factors),
-        "place": ("factor", [*factors, None]),
+        "place": ("factor", factors),
         "group": ("group", groups or [None]),
         "term": ("group", groups),
         "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
@@ -108,12 +123,12 @@ def parameter_labels(record: Record) -> pd.DataFrame:
                     names[position]
                 )
             row["parameter"] = BLOCKS[name].label
-            if name == "loadings" and n > 1:  # a tied slope is that of all items
-                row["item"] = None
+            if name != "covariances" and n > 1:  # a tied one is that of all items, or all groups
+                row[BLOCKS[name].axes[0]] = None
             elif name == "covariances" and (place[0] == 0 or n == 1):
                 row["parameter"] = "variance" if n == 1 else "correlation"
             elif name == "dif":
-                row["parameter"] = "dif_intercept" if row["factor"] is None else "dif_slope"
+                row["parameter"], row["term"] = f"dif_{kinds[place[2]]}", terms[place[2]]
             rows.append(row)
     index = [
         f"{kind}[{', '.join(str(label) for label in labels if label is not None)}]"

@@ -64,8 +64,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     @property
     def factor_correlations(self) -> pd.DataFrame:
         """The factors' correlations, shape (K, K). In a joint fit they are the plug-in Σθ."""
-        correlations = self._record.parameters.traits.correlations
-        return pd.DataFrame(correlations, self._factors, self._factors, copy=True)
+        return pd.DataFrame(self._record.correlations, self._factors, self._factors)
 
     @property
     def categories(self) -> dict[Any, tuple]:
@@ -235,6 +234,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
     def factor_correlations_se(self) -> pd.DataFrame:
         """Standard errors of `factor_correlations`, shape (K, K); 0 for those that are fixed."""
         errors = self._errors_or_zero("covariances")[0, : self.n_factors, : self.n_factors]
+        np.fill_diagonal(errors, 0)
         return pd.DataFrame(errors, self._factors, self._factors)
 
     def score(
@@ -343,6 +343,12 @@ def results_of(fit: FitTables) -> Results:
     return Results(fit._record, fit._post)  # noqa: SLF001
 
 
+def result_of(fit: FitTables, name: str) -> Any:
+    """An attribute, or what a method of that name returns."""
+    found = getattr(fit, name)
+    return found() if callable(found) else found
+
+
 def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
     """An attribute for the outputs, or None if the fit lacks it or it would take long.
 
@@ -351,12 +357,11 @@ def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
     row, results = RESULTS[name], results_of(fit)
     if not row.compute and not row.unasked(results.record):
         return None
-    if not row.compute and not row.needs:
-        return getattr(fit, name)
     quiet = warnings.catch_warnings(action="ignore", category=FitWarning)
     # The model may be too large, or the responses' file may have gone.
     with suppress(InputError, OSError), quiet if quietly else nullcontext():
-        return getattr(fit, name) if results.post.offers(row.needs or name) else None
+        is_there = not (row.compute or row.needs) or results.post.offers(row.needs or name)
+        return result_of(fit, name) if is_there else None
     return None
 
 

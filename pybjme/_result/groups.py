@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pybjme._assessment.effect_sizes import effect_sizes
+from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
-from pybjme._result.estimates import Estimates
+from pybjme._refinement.dif_tests import effect_tests
+from pybjme._result.estimates import Estimates, place_labels
+from pybjme._result.invariance import invariance_table
+from pybjme._wording import arg
 
 
 class GroupAttributes(Estimates):
@@ -23,18 +27,21 @@ class GroupAttributes(Estimates):
 
     @property
     def group_means(self) -> pd.DataFrame | None:
-        """The factors' means, in standard deviations of the reference group; shape (G, K)."""
-        return self._record.grouping and self._by_group(self._record.parameters.prior.means)
+        """The factors' means, in standard deviations of the reference group; shape (G, K).
+
+        A mean is NaN if no common item of that factor links the group with the reference.
+        """
+        return self._record.grouping and self._by_group(self._record.shown["coefficients"])
 
     @property
     def group_means_se(self) -> pd.DataFrame | None:
-        """Standard errors of `group_means`, shape (G, K); 0 in the reference group."""
+        """Standard errors of `group_means`, shape (G, K); 0 for those that are fixed."""
         return self._record.grouping and self._by_group(self._errors_or_zero("coefficients"))
 
     @property
     def group_covariances(self) -> dict[Hashable, pd.DataFrame] | None:
         """The factors' covariances, shape (K, K), by group."""
-        return self._record.grouping and self._tables(self._record.parameters.prior.covariances)
+        return self._record.grouping and self._tables(self._record.shown["covariances"])
 
     @property
     def group_covariances_se(self) -> dict[Hashable, pd.DataFrame] | None:
@@ -47,33 +54,66 @@ class GroupAttributes(Estimates):
         grouping, parameters = self._record.grouping, self._record.parameters
         if grouping is None:
             return None
-        change = parameters.prior.means - grouping.equal_means
-        return self._by_group(change if np.any(parameters.dif) else np.zeros(change.shape))
+        change = self._record.shown["coefficients"] - grouping.equal_means
+        return self._by_group(change * parameters.dif.any() + 0.0)
 
     @property
     def dif(self) -> pd.DataFrame | None:
         """One row for each way in which an item differs from the reference group.
 
-        `parameter` is "intercept" for a shift of the whole item, or "slope" for a change of its
-        slope on `factor`. `estimate` and `se` are in logits. `effect_size` is by how many score
-        points the effect changes the expected answer of the group's members: the mean absolute
-        change, with the sign of the estimate. The standard errors are computed on use.
+        `parameter` is "intercept" for a shift of the whole item, "slope" for a change of its slope
+        on `factor`, or "threshold" for a change of the one intercept `term`. `estimate` and `se`
+        are in logits. `effect_size` is by how many score points the effect changes the expected
+        answer of the group's members: the mean absolute change, with the sign of the estimate.
+        `p_value` is that of Wald's test, and `p_adjusted` the false discovery rate among all
+        effects that were looked for, which is at most 0.05.
         """
-        record, effects = self._record, self._record.parameters.dif
+        record, parameters = self._record, self._record.parameters
         if record.grouping is None:
             return None
-        groups, items, places = where = np.nonzero(effects)
-        is_shift = places == record.parameters.n_factors
+        groups, items, places = where = np.nonzero(parameters.dif)
+        errors = self._errors("dif").errors["dif"] if len(items) else parameters.dif
+        p_values, adjusted = effect_tests(parameters, record.table, errors)
+        labels = [place_labels(record)[place] for place in places]
         table = {
             "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),
             "group": pd.Series([record.grouping.groups.labels[g] for g in groups], dtype=object),
-            "parameter": np.where(is_shift, "intercept", "slope"),
-            "estimate": effects[where],
-            "se": self._errors_or_zero("dif")[where] if len(items) else effects[where],
-            "effect_size": effect_sizes(record.parameters),
-            "factor": pd.Series([(*record.factors, None, None)[k] for k in places], dtype=object),
+            "parameter": np.array([kind for kind, _, _ in labels], str),
+            "estimate": parameters.dif[where],
+            "se": errors[where],
+            "effect_size": effect_sizes(parameters),
+            "factor": pd.Series([factor for _, factor, _ in labels], dtype=object),
+            "term": pd.Series([term for _, _, term in labels], dtype=object),
+            "p_value": p_values[where],
+            "p_adjusted": adjusted[where],
         }
         return pd.DataFrame(table).iloc[np.lexsort((groups, items))].reset_index(drop=True)
+
+    def invariance(self) -> pd.DataFrame:
+        """The conventional models of measurement invariance, each with this fit's zeros.
+
+        The rows are "configural" (each group has its own slopes and intercepts), "metric" (equal
+        slopes), "scalar" (equal intercepts too) and, if DIF was found, "partial" (the scalar model
+        with the effects in `dif`). They are fitted on the first call.
+
+        Returns
+        -------
+        DataFrame, shape (3 or 4, 17)
+            `log_likelihood`, `n_parameters` and `bic`; the columns of `fit_indices`; and against
+            the row above, the likelihood ratio test `lr_chi_square`, `lr_df` and `lr_p_value`, with
+            `delta_cfi` and `delta_rmsea`.
+
+        Raises
+        ------
+        InputError
+            If the fit has no groups.
+        """
+        if self._record.grouping is None:
+            raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
+        table = invariance_table(self._post.get("invariance"), self._record.size)
+        if table.c2.isna().any():
+            warn("Some fit indices of these models are NaN, as the data allow no C2.", FitWarning)
+        return table
 
     @property
     def _group_index(self) -> pd.Index:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
@@ -15,7 +16,7 @@ from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, ParameterTable, count
+from pybjme._model.table import ParameterTable, by_number, count
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 
@@ -30,6 +31,9 @@ class Grouping(NamedTuple):
     groups: Groups
     sizes: Floats  # (G,): summed weights
     equal_means: Floats  # (G, K): the means when all items are held equal
+    unlinked: NDArray[np.bool_]  # (G, K): no common item compares the group with the reference
+    # Release 0.2 rotated the pooled correlations, chose DIF by BIC alone, and tested no equality.
+    is_from_0_2: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,17 +72,6 @@ class Record:
         return self.settings.get("factor_cov") in ("identity", "matrix")
 
     @property
-    def has_general_factor(self) -> bool:
-        """Whether the first factor was asked to be general, or is so by a bifactor pattern."""
-        if self.table.has_general:
-            return True
-        is_apart = (self.table.statuses["covariances"][0, 0] == FIXED) & (
-            self.parameters.covariance[0] == 0
-        )
-        is_given = bool(self.settings.get("pattern")) and len(self.factors) > 1
-        return bool(is_given and is_apart[1:].all() and self.parameters.loadings[:, 0].all())
-
-    @property
     def response_styles(self) -> tuple[str, ...]:
         """Those that were asked for."""
         return tuple(self.settings.get("response_styles", ()))
@@ -90,10 +83,7 @@ class Record:
 
     def by_number(self, blocks: Blocks) -> Floats:
         """The values of the estimated parameters in one vector."""
-        values = np.zeros(self.n_parameters + 1)  # the last takes all that is not estimated
-        for name, numbers in self.numbering.items():
-            values[numbers] = blocks[name]
-        return values[:-1]
+        return by_number(blocks, self.numbering)
 
     @property
     def n_parameters(self) -> int:
@@ -106,9 +96,28 @@ class Record:
         return self.parameters if self.factor_units is None else self.on_unit_scale
 
     @property
-    def pooled(self) -> Parameters:
-        """The model of all respondents together, which the items' correlations are set against."""
-        return self.parameters.pooled(self.grouping.sizes) if self.grouping else self.whole_model
+    def sizes(self) -> Floats:
+        """The summed weight of each group, shape (G,)."""
+        return self.grouping.sizes if self.grouping else np.array([self.size])
+
+    @cached_property
+    def shown(self) -> Blocks:
+        """The groups' means and covariances, with NaN for those that are not identified."""
+        prior, unlinked = self.parameters.prior, self.grouping and self.grouping.unlinked
+        unknown = np.zeros(prior.means.shape, bool) if unlinked is None else unlinked
+        return {
+            "coefficients": np.where(unknown, np.nan, prior.means),
+            "covariances": np.where(
+                unknown[..., None] | unknown[:, None], np.nan, prior.covariances
+            ),
+        }
+
+    @property
+    def correlations(self) -> Floats:
+        """Those of the traits in the reference group, shape (K, K); NaN if not identified."""
+        k = len(self.factors)
+        is_known = ~np.isnan(self.shown["covariances"][0, :k, :k]) | np.eye(k, dtype=bool)
+        return np.where(is_known, self.parameters.traits.correlations, np.nan)
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

@@ -43,7 +43,7 @@ def posterior_scores(
 ) -> tuple[Scores, Floats | None]:
     """Posterior means and standard deviations, and the probabilities of being careless."""
     scores, shares = score(sample, iterate, SCORING_NODES)[1], iterate.parameters.shares
-    if not len(shares):
+    if not shares.size:
         return scores, None
     likelihoods = class_likelihoods(sample, Iterate(iterate.parameters), control)[1]
     careless = sample.by_respondent(1 - likelihoods.memberships(shares)[0])

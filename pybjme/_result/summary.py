@@ -46,6 +46,7 @@ def remarks(record: Record) -> list[str]:
         dif = f"DIF in {count(n_differing, 'item')}"
         dif = dif if record.settings.get("dif") else "all items held equal"
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
+        lines.append("The loadings, variances and correlations are those of the reference group")
     if record.careless:
         flagged = record.careless.probabilities > 0.5
         n_flagged = count(int(flagged.sum()), "respondent")
@@ -124,11 +125,12 @@ def describe(
         text(pd.concat([variance, pd.DataFrame([record.reliability], ["Reliability"], factors)])),
     ]
     if len(factors) > 1:
-        correlations = pd.DataFrame(parameters.correlations, factors, factors)
+        correlations = pd.DataFrame(record.correlations, factors, factors)
         parts.append("Factor correlations\n" + text(correlations))
     if record.grouping:
-        labels, means = pd.Index(record.grouping.groups.labels), parameters.prior.means
-        parts.append("Group means\n" + text(pd.DataFrame(means, labels, factors), max_rows))
+        labels, means = pd.Index(record.grouping.groups.labels), record.shown["coefficients"]
+        table = pd.DataFrame(means[:, : len(factors)], labels, factors)
+        parts.append("Group means\n" + text(table, max_rows))
     if differing := differing_items(record):
         parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:

@@ -16,7 +16,7 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.record import Record
 from pybjme._result.results import Results
-from pybjme._saving.archive import VERSION, Fields, Reader, UnreadableError, Writer
+from pybjme._saving.archive import Fields, Reader, UnreadableError, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.stages import stage_from_json, stage_to_json
 
@@ -71,15 +71,15 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         own["factor_choice"] = figures.get("factor_choice", record.factor_choice)
         stages.append(stage_to_json(joint.record, own, writer))
     is_whole = record.method != "refined" or "joint_stage" in figures
-    version = format_version(record) if is_whole else VERSION
+    version = max(format_version(record), 1 if is_whole else 2)
     return writer.finish(document | {"stages": stages}, version)
 
 
 def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
     is_graded = set(record.parameters.kinds.types) == {"graded"}
-    is_extended = record.codebook.keys or record.response_styles or record.grouping
-    return 1 if is_graded and not is_extended else 2
+    is_extended = record.codebook.keys or record.response_styles
+    return 3 if record.grouping else 1 if is_graded and not is_extended else 2
 
 
 def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:

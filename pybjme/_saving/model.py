@@ -12,6 +12,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._integration.careless import Careless
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._limits import MAX_GROUPS
+from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import TIED, ParameterTable, count
 from pybjme._responses import Codebook
@@ -20,8 +21,13 @@ from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
 
-# The fields in which release 0.2 looks for the groups' blocks.
-_OF_GROUPS = {"coefficients": "group_means", "covariances": "group_covariances", "dif": "dif"}
+# The fields of the blocks that differ among groups. Format 2 has the first three.
+_OF_GROUPS = {
+    "coefficients": "group_means",
+    "covariances": "group_covariances",
+    "dif": "dif",
+    "shares": "careless_shares",
+}
 _WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
 
 
@@ -51,26 +57,26 @@ def model_to_json(
         saved["acquiescence_slope"], scores = parameters.acquiescence_slope, record.scores
         saved |= arrays(acquiescence=scores.means[:, k], acquiescence_se=scores.errors[:, k])
     if record.careless:
-        saved |= arrays(
-            careless=record.careless.probabilities, careless_constant=parameters.shares[1:]
-        )
-        saved |= {"careless_random": parameters.shares[0], "careless_rest": record.careless.rest}
+        saved |= arrays(careless=record.careless.probabilities)
+        saved["careless_rest"] = record.careless.rest
+        if not record.grouping:
+            saved |= arrays(careless_constant=parameters.shares[0, 1:])
+            saved["careless_random"] = parameters.shares[0, 0]
     if record.grouping:
-        groups, sizes, equal_means = record.grouping
+        groups, sizes, equal_means, unlinked, saved["groups_are_from_0_2"] = record.grouping
         saved["group_labels"] = [label_to_json(label) for label in groups.labels]
         saved["group_column"] = label_to_json(groups.column)
         saved |= arrays(
             groups=groups.numbers.astype(np.int16),
             group_sizes=sizes,
             equal_means=equal_means,
-            may_differ=table.statuses["dif"].any(axis=(0, 2)),
+            unlinked=unlinked,
             **{field: parameters.blocks[name] for name, field in _OF_GROUPS.items()},
+            **{f"{f}_statuses": table.statuses[n].astype(np.int8) for n, f in _OF_GROUPS.items()},
         )
     if found is not None:
-        errors, numbering = found.errors, record.numbering
+        errors = found.errors
         saved |= arrays(loadings_se=errors["loadings"][:, :k], intercepts_se=errors["intercepts"])
-        for name, field in _OF_GROUPS.items() if record.grouping else ():
-            saved |= arrays(**{f"{field}_se": np.where(numbering[name] < 0, 0, errors[name])})
         by_number = record.by_number(errors)
         lower = (
             None
@@ -120,33 +126,55 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         errors = np.column_stack([scores.errors, saved.array("acquiescence_se", n)])
         scores = Scores(means, errors, scores.answered)
     if "careless" in saved:
-        shares = np.r_[
-            float(saved["careless_random"]), floats("careless_constant", kinds.common_scale)
-        ]
-        parameters, table = replace(parameters, shares=shares), table.with_careless_classes()
+        table = table.with_careless_classes()
+        shares = np.zeros(table.statuses["shares"].shape)
+        if "careless_random" in saved:
+            shares[0] = (
+                float(saved["careless_random"]),
+                *floats("careless_constant", shares.size - 1),
+            )
+        parameters = replace(parameters, shares=shares)
         rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
     if "group_labels" in saved:
-        labels = tuple(map(label_from_json, saved["group_labels"]))
-        numbers, g = saved.array("groups", n, kinds="i").astype(np.intp), len(labels)
-        if not 2 <= g <= MAX_GROUPS or not np.isin(numbers, range(g)).all():
-            raise ValueError("the groups are impossible")
-        k = parameters.n_factors
-        shapes = {"coefficients": (g, k), "covariances": (g, k, k), "dif": (g, j, k + 1)}
-        blocks = {name: floats(field, *shapes[name]) for name, field in _OF_GROUPS.items()}
-        parameters, may_differ = (
-            parameters.in_groups(g).with_blocks(blocks),
-            blocks["dif"].any(axis=(0, 2)),
-        )
-        may_differ = (
-            saved.array("may_differ", j, kinds="b") if "may_differ" in saved else may_differ
-        )
-        table, groups = (
-            table.in_groups(g, may_differ),
-            Groups(labels, numbers, label_from_json(saved["group_column"])),
-        )
-        rest["grouping"] = Grouping(groups, floats("group_sizes", g), floats("equal_means", g, k))
+        parameters, table, rest["grouping"] = _groups_from_json(saved, parameters, table, n)
     _check(parameters)
     return Record(codebook=codebook, parameters=parameters, table=table, scores=scores, **rest)
+
+
+def _groups_from_json(
+    saved: Fields, parameters: Parameters, table: ParameterTable, n: int
+) -> tuple[Parameters, ParameterTable, Grouping]:
+    labels = tuple(map(label_from_json, saved["group_labels"]))
+    numbers, g = saved.array("groups", n, kinds="i").astype(np.intp), len(labels)
+    if not 2 <= g <= MAX_GROUPS or not np.isin(numbers, range(g)).all():
+        raise ValueError("the groups are impossible")
+    parameters, (j, k) = parameters.in_groups(g), parameters.loadings.shape
+    table = table.in_groups(g, np.full(j, bool(saved["settings"].get("dif"))))
+    blocks = _of_groups(saved, parameters.blocks, "")
+    if "unlinked" in saved:
+        unlinked = saved.array("unlinked", g, k, kinds="b")
+        table = table.with_statuses(**_of_groups(saved, table.statuses, "_statuses"))
+    else:
+        # In format 2 no single intercept differs, and all groups have the same careless shares.
+        unlinked, is_in_use = np.zeros((g, k), bool), np.arange(parameters.dif.shape[2]) <= k
+        dif, shares = table.statuses["dif"] * is_in_use, np.full(parameters.shares.shape, TIED)
+        table = table.with_statuses(dif=dif, shares=shares)
+    groups = Groups(labels, numbers, label_from_json(saved["group_column"]))
+    figures = saved.array("group_sizes", g), saved.array("equal_means", g, k)
+    grouping = Grouping(groups, *figures, unlinked, bool(saved.get("groups_are_from_0_2", True)))
+    return parameters.with_blocks(blocks), table, grouping
+
+
+def _of_groups(saved: Fields, defaults: Blocks, suffix: str) -> Blocks:
+    """The groups' blocks with the saved values in place of the `defaults`."""
+    blocks = {name: defaults[name].copy() for name in _OF_GROUPS}
+    views = dict(blocks)
+    if "unlinked" not in saved:
+        views["dif"] = blocks["dif"][:, :, : blocks["coefficients"].shape[1] + 1]
+        del views["shares"]
+    for name, view in views.items():
+        view[:] = saved.array(_OF_GROUPS[name] + suffix, *view.shape, kinds="fi")
+    return blocks
 
 
 def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
@@ -164,10 +192,8 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
     errors = Uncertainty.unknown(record.parameters).errors
     n_items, k = record.parameters.traits.loadings.shape
     errors["loadings"][:, :k] = saved.array("loadings_se", n_items, k)
-    fields = {"intercepts": "intercepts"} | (_OF_GROUPS if "dif_se" in saved else {})
-    errors |= {
-        name: saved.array(f"{field}_se", *errors[name].shape) for name, field in fields.items()
-    }
+    errors["intercepts"] = saved.array("intercepts_se", *errors["intercepts"].shape)
+    errors |= _of_groups(saved, errors, "_se") if "dif_se" in saved else {}
     return Uncertainty(errors, is_whole=False)
 
 
@@ -175,9 +201,10 @@ def _check(parameters: Parameters) -> None:
     blocks = parameters.blocks | {"intercepts": parameters.intercepts[parameters.has_intercept]}
     if not parameters.n_factors or not all(np.isfinite(v).all() for v in blocks.values()):
         raise ValueError("the factors are absent, or an estimate is not finite")
-    if not parameters.kinds.are_valid(parameters.intercepts).all():
+    groups = map(parameters.of_group, range(parameters.n_groups))
+    if not all(parameters.kinds.are_valid(own.intercepts).all() for own in groups):
         raise ValueError("an item's intercepts are out of order")
     if np.linalg.eigvalsh(parameters.covariances).min() <= 0:
         raise ValueError("a factor covariance is not positive definite")
-    if parameters.shares.min(initial=0) < 0 or parameters.shares.sum() >= 1:
+    if parameters.shares.min(initial=0) < 0 or parameters.shares.sum(axis=1).max() >= 1:
         raise ValueError("the careless classes' shares are no shares")

@@ -27,7 +27,8 @@ def results_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict
         both = map(label_to_json, figures["log_likelihood"])
         saved["log_likelihood"], saved["log_likelihood_se"] = both
     if "fit_indices" in figures:
-        *arrays["fit_indices"], saved["fit_indices_obstacle"] = figures["fit_indices"]
+        *arrays["fit_indices"], saved["fit_indices_obstacle"], left_out = figures["fit_indices"]
+        saved["fit_indices_left_out"] = left_out
     if "item_fit" in figures:
         arrays["item_fit"], arrays["item_fit_groups"] = figures["item_fit"]
     if "stability" in figures:
@@ -47,6 +48,7 @@ def results_from_json(saved: Fields, n: int, j: int, k: int) -> dict[str, Any]:
         figures["log_likelihood"] = LogLikelihood(*(float(label_from_json(x)) for x in both))
     if "fit_indices" in saved:
         fields = [*saved.array("fit_indices", 5).tolist(), str(saved["fit_indices_obstacle"])]
+        fields.append(tuple(map(int, saved.get("fit_indices_left_out", ()))))
         figures["fit_indices"] = ModelTest._make(fields)
     if "item_fit" in saved:
         groups = saved.array("item_fit_groups", j, None, 5)

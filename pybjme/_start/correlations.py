@@ -35,7 +35,8 @@ class Observed:
     codes: sparse.csr_array  # (N, J)
     weights: Floats  # (N,)
     n_categories: NDArray[np.int64]
-    counts: Floats  # (J, C), weighted
+    counts_by_group: Floats  # (G, J, C), weighted
+    groups: NDArray[np.intp]  # (N,)
 
     @classmethod
     def of(cls, sample: LocalSample) -> "Observed":
@@ -48,7 +49,18 @@ class Observed:
             codes = sparse.csr_array((codes[seen], items, starts), codes.shape)
         else:
             codes = codes.sorted_indices()
-        return cls(codes, weights, sample.n_categories, sample.counts)
+        groups = np.concatenate([np.full(block.n_rows, block.group) for block in sample.blocks])
+        return cls(codes, weights, sample.n_categories, sample.counts_by_group, groups)
+
+    @cached_property
+    def counts(self) -> Floats:
+        """Those of all groups, shape (J, C)."""
+        return self.counts_by_group.sum(axis=0)
+
+    @property
+    def pooled(self) -> "Observed":
+        """The same answers without their groups."""
+        return replace(self, counts_by_group=self.counts[None], groups=0 * self.groups)
 
     @property
     def share_observed(self) -> float:
@@ -62,7 +74,8 @@ class Observed:
     def on_items(self, chosen: NDArray[np.bool_]) -> "Observed":
         """The answers to some of the items."""
         codes = self.codes[:, np.flatnonzero(chosen)].sorted_indices()
-        return Observed(codes, self.weights, self.n_categories[chosen], self.counts[chosen])
+        counts = self.counts_by_group[:, chosen]
+        return Observed(codes, self.weights, self.n_categories[chosen], counts, self.groups)
 
     def shuffled(self, rng: np.random.Generator) -> "Observed":
         """Each item's answers dealt anew among those who gave one: data without factors."""
@@ -75,7 +88,8 @@ class Observed:
         for first, stop in pairwise(by_item.indptr):
             # Sorting first makes the result the same for any order of the rows.
             by_item.data[first:stop] = rng.permutation(np.sort(by_item.data[first:stop]))
-        return replace(self, codes=by_item.tocsr(), weights=weights)
+        groups = np.zeros(len(weights), np.intp)
+        return replace(self.pooled, codes=by_item.tocsr(), weights=weights, groups=groups)
 
 
 @dataclass(frozen=True)
@@ -120,38 +134,46 @@ class PairCorrelations:
 
 
 def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> PairCorrelations:
-    """Two-step maximum likelihood for every pair of items."""
+    """Two-step maximum likelihood for every pair of items, within the groups."""
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
     offsets = np.concatenate([[0], np.cumsum(n_categories)])
     # Where most cells are observed, the rows with a weight of one are counted 64 at a time.
     is_dense = n_categories.mean() < _MOST_CATEGORIES_IN_BITS * answers.share_observed
     in_bits = (answers.weights == 1) & is_dense
-    marks = _marks(codes if in_bits.all() else codes[in_bits], n_categories)
-    codes, weights = codes[~in_bits], answers.weights[~in_bits]
-    numbered = (offsets[:-1] - 1).astype(np.int32).take(codes.indices) + codes.data
-    row_starts = codes.indptr.astype(np.int64)
+    by_group = []
+    for g in range(len(answers.counts_by_group)):
+        bits, listed = (own & (answers.groups == g) for own in (in_bits, ~in_bits))
+        rest = codes[listed]
+        numbered = (offsets[:-1] - 1).astype(np.int32).take(rest.indices) + rest.data
+        marks = _marks(codes if bits.all() else codes[bits], n_categories)
+        by_group.append((marks, rest.indptr.astype(np.int64), numbered, answers.weights[listed]))
     thresholds = normal_thresholds(answers.counts)
     thresholds = thresholds[np.arange(thresholds.shape[1]) < n_categories[:, None]]
 
     # Panels of items, cut so that their parts of the triangle are equal and each is quick.
-    increments = float((np.diff(row_starts) ** 2).sum()) / 2 + marks.size * len(marks) / 8
-    n_panels = max(increments / _INCREMENTS_A_CALL, offsets[-1] ** 2 / 2 / _TABLE_CELLS_A_CALL)
+    increments = sum(
+        float((np.diff(starts) ** 2).sum()) / 2 + marks.size * len(marks) / 8
+        for marks, starts, _, _ in by_group
+    )
+    n_cells = len(by_group) * offsets[-1] ** 2 / 2
+    n_panels = max(increments / _INCREMENTS_A_CALL, n_cells / _TABLE_CELLS_A_CALL)
     n_panels = 2 * int(n_panels / 2 + 1) if n_panels > 0.1 else 1
     edges = np.unique((n_items * np.sqrt(np.linspace(0, 1, n_panels + 1))).round().astype(int))
     panels = list(pairwise(edges.tolist()))
-    rows_a_call = max(int(len(weights) * n_panels * _INCREMENTS_A_CALL / (increments + 1)), 1)
+    rows_a_call = max(int((~in_bits).sum() * n_panels * _INCREMENTS_A_CALL / (increments + 1)), 1)
 
     def estimate(panel: tuple[int, int]) -> Floats:
         first, stop = offsets[list(panel)]
-        table = np.zeros((stop - first, stop))
-        if marks.size:
-            cross_count(marks, first, stop, table)
-        for row in range(0, len(weights), rows_a_call):
-            workers.tick()
-            own = weights[row : row + rows_a_call]
-            table += cross_tabulate(row_starts[row:], numbered, own, first, stop)
-        return correlate_pairs(table, offsets, thresholds, *panel, LEGENDRE)
+        tables = np.zeros((len(by_group), stop - first, stop))
+        for table, (marks, row_starts, numbered, weights) in zip(tables, by_group, strict=True):
+            if marks.size:
+                cross_count(marks, first, stop, table)
+            for row in range(0, len(weights), rows_a_call):
+                workers.tick()
+                own = weights[row : row + rows_a_call]
+                table += cross_tabulate(row_starts[row:], numbered, own, first, stop)
+        return correlate_pairs(tables, offsets, thresholds, *panel, LEGENDRE)
 
     lower = np.zeros((2, n_items, n_items))
     for (first, stop), part in zip(panels, workers.over_blocks(estimate, panels), strict=True):
@@ -173,8 +195,8 @@ def _marks(codes: sparse.csr_array, n_categories: NDArray[np.int64]) -> NDArray[
 class ScoreCorrelations:
     """First-order polychoric correlations that are only ever multiplied, never formed.
 
-    An answer is scored by the mean of its slice of the normal curve. To first order in ρ, two
-    scores' covariance is ρ times the product of their variances. Pairs are taken to be answered
+    An answer is scored by the mean of its slice of its group's normal curve. To first order in ρ,
+    two scores' covariance is ρ times the product of their variances. Pairs are taken to be answered
     together as often as independent exposure would have it.
     """
 
@@ -183,12 +205,14 @@ class ScoreCorrelations:
         self.n_items = len(counts)
         self.removed: Floats = np.zeros((len(counts), 1))  # see `less`
         exposure = np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
-        means, variances = normal_scores(counts)
+        means = np.array([normal_scores(own)[0] for own in answers.counts_by_group])
+        variances = (answers.counts_by_group * means**2).sum(axis=(0, 2))[:, None] / exposure
         # A seldom answered item would otherwise get the most leverage.
         exposure = np.maximum(exposure, np.median(exposure) / 4)
         values = means * np.sqrt(answers.weights.sum()) / (exposure * np.maximum(variances, 0.1))
         root_weights = np.repeat(np.sqrt(answers.weights), np.diff(codes.indptr))
-        cells = values[codes.indices, codes.data - 1] * root_weights
+        groups = np.repeat(answers.groups, np.diff(codes.indptr))
+        cells = values[groups, codes.indices, codes.data - 1] * root_weights
         self._scores = sparse.csr_array((cells, codes.indices, codes.indptr), codes.shape)
         self._diagonal = np.bincount(codes.indices, cells**2, self.n_items)[:, None]
 

@@ -75,10 +75,12 @@ def design_follows_answers(answers: Observed) -> bool:
 
     Pairs then come from restricted ranges of θ, and their correlations say nothing about misfit.
     """
-    codes, (scores, variances) = answers.codes, normal_scores(answers.counts)
+    codes, by_group = answers.codes, map(normal_scores, answers.counts_by_group)
     layout = (codes.indices, codes.indptr)
     weights = np.repeat(answers.weights, np.diff(codes.indptr))
-    standard = (scores / np.sqrt(variances))[codes.indices, codes.data - 1]
+    standard = np.array([scores / np.sqrt(variances) for scores, variances in by_group])
+    groups = np.repeat(answers.groups, np.diff(codes.indptr))
+    standard = standard[groups, codes.indices, codes.data - 1]
     seen = sparse.csr_array((np.ones(codes.nnz), *layout), codes.shape)
     sums, sizes = (
         (sparse.csr_array((values, *layout), codes.shape).T @ seen).toarray()

@@ -80,7 +80,7 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     values, rows = means.to_numpy(), np.arange(len(means))
     order = np.argsort(-values[:, 0], kind="stable")
     # The interval of a tiny group is cut off, so that it does not squeeze all the others.
-    limit = 1.1 * max(np.abs(values).max() + np.median(np.nan_to_num(margins)), 0.1)
+    limit = 1.1 * max(np.nanmax(np.abs(values), initial=0) + np.median(np.nan_to_num(margins)), 0.1)
     tick, centres = float(f"{0.55 * limit:.1g}"), 2.1 * limit * np.arange(values.shape[1])
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0)
@@ -154,9 +154,10 @@ def _effects(fit: FitTables) -> tuple[list[str], Floats]:
     if table is None or table.empty:
         raise InputError("No item has DIF in this fit, so there is nothing to plot.")
     rows: dict[tuple[Hashable, str], Floats] = {}
-    columns = (table[name] for name in ("item", "group", "parameter", "factor", "effect_size"))
-    for item, group, parameter, factor, size in zip(*columns, strict=True):
-        kind = "" if parameter == "intercept" else f", slope on {caption(factor, 12)}"
+    columns = table[["item", "group", "parameter", "factor", "term", "effect_size"]]
+    for item, group, parameter, factor, term, size in columns.itertuples(index=False):
+        kinds = {"slope": f", slope on {caption(factor, 12)}", "threshold": f", threshold {term}"}
+        kind = kinds.get(parameter, "")
         row = rows.setdefault((item, kind), np.full(len(labels) - 1, np.nan))
         row[labels.index(group) - 1] = size
     shown = sorted(rows, key=lambda key: -np.nanmax(np.abs(rows[key])))[:_MOST_EFFECTS]

@@ -14,7 +14,7 @@ from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.catalogue import RESULTS
-from pybjme._result.fit import results_of
+from pybjme._result.fit import result_of, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme.r._object import r_frame, r_value
@@ -70,7 +70,7 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
 
 def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
     fit = fit if responses is None else with_responses(fit, responses, weights)
-    return r_value(getattr(fit, name), RESULTS[name])
+    return r_value(result_of(fit, name), RESULTS[name])
 
 
 def _stability(

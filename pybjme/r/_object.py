@@ -20,6 +20,8 @@ from pybjme.r._advice import in_r_terms
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
+_OF_NAMES = ["item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
+
 
 def write_rds(fit: Fit, path: str | PathLike[str]) -> None:
     """Write a fit for R's `readRDS`, as the object that `bjme()` returns. R is not needed.
@@ -94,7 +96,7 @@ def r_value(value: Any, row: Result) -> Any:
 
 def r_frame(table: pd.DataFrame) -> Tagged:
     """Names become text, and labels that repeat are dropped, as R's row names must differ."""
-    names = [c for c in ("item", "item_1", "item_2", "factor", "factor_2", "group") if c in table]
+    names = table.columns.intersection(_OF_NAMES)
     table = table.assign(**{c: strings(table[c]) for c in names})
     return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
 

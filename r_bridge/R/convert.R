@@ -35,6 +35,9 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }
+  if (anyNA(fit[["group_means"]])) {
+    refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
+  }
   codes <- call_python("codes", data, list(groups = groups), model = fit$model)
   groups <- attr(codes, "groups")
   attr(codes, "groups") <- NULL

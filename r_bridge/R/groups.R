@@ -43,9 +43,10 @@ print_groups <- function(x, digits, in_full) {
   }
   cat("\nDIF (effect sizes in score points)\n")
   numbers <- c("estimate", "se", "effect_size")
-  effects <- x$dif
+  effects <- x$dif[names(x$dif) != "p_value"]
   effects[numbers] <- lapply(effects[numbers], shown)
-  effects$factor[is.na(effects$factor)] <- ""
+  if (!is.null(effects$p_adjusted)) effects$p_adjusted <- format.pval(effects$p_adjusted, 1, 0.001)
+  effects[is.na(effects)] <- ""
   print(effects, row.names = FALSE)
   cat("\nMeans with DIF less those without\n")
   print_numbers(x$dif_impact[-1, , drop = FALSE], digits)
@@ -62,6 +63,9 @@ in_group <- function(fit, group) {
   multiples <- col(fit$intercepts)^(item_types(fit) == "gpcm")
   rows <- match(shifts$item, rownames(fit$intercepts))
   fit$intercepts[rows, ] <- fit$intercepts[rows, ] + shifts$estimate * multiples[rows, ]
+  singles <- effects[effects$parameter == "threshold", ]
+  places <- cbind(singles$item, as.character(singles$term))
+  fit$intercepts[places] <- fit$intercepts[places] + singles$estimate
   fit$covariance <- fit$group_covariances[[group]]
   fit
 }
@@ -95,6 +99,8 @@ with_group_parameters <- function(values, fit, group) {
   effects <- fit$dif[fit$dif$group == group, ]
   slope <- paste0("a", match(effects$factor, colnames(fit$slopes)))
   first <- ifelse(effects$parameter == "slope", slope, "d1")
+  is_single <- effects$parameter == "threshold"
+  first[is_single] <- effects$term[is_single]
   values$est <- paste(values$item, values$name) %in% paste(effects$item, first)
   means <- fit$group_means[group, ]
   covariance <- fit$group_covariances[[group]]
@@ -109,7 +115,7 @@ with_group_parameters <- function(values, fit, group) {
   }
   rows <- startsWith(values$name, "MEAN_")
   values$value[rows] <- means
-  values$est[rows] <- used
+  values$est[rows] <- used & c(!fit$group_means_se[group, ] %in% 0, TRUE)[seq_along(used)]
   rows <- startsWith(values$name, "COV_")
   lower <- lower.tri(covariance, diag = TRUE)
   values$value[rows] <- covariance[lower]

@@ -70,6 +70,8 @@ plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {
   effects <- fit$dif
   if (nrow(effects) == 0) refuse("No item has DIF in this fit, so there is nothing to plot.")
   kinds <- ifelse(effects$parameter == "slope", paste(", slope on", effects$factor), "")
+  is_single <- effects$parameter == "threshold"
+  kinds[is_single] <- paste(", threshold", effects$term[is_single])
   names <- paste0(effects$item, kinds)
   groups <- rownames(fit$group_means)[-1]
   sizes <- matrix(0, length(unique(names)), length(groups), dimnames = list(unique(names), groups))

@@ -1,0 +1,76 @@
+"""Wald tests of the DIF effects that the search proposes, with their false discovery rate held."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from pybjme._control import Control
+from pybjme._engine.sample import Sample
+from pybjme._integration.uncertainty import Uncertainty, uncertainty
+from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import PENALISED, ParameterTable, count
+
+
+class Tests(NamedTuple):
+    """The standard errors, and the effects to drop before the others are tested again."""
+
+    uncertainty: Uncertainty
+    failed: NDArray[np.bool_]
+
+
+def wald_tests(
+    sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
+) -> Tests | None:
+    """None if there is no effect to test, or the model is too large for standard errors."""
+    is_open = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
+    if not is_open.any() or count(table.numbering(parameters)) > MOST_PARAMETERS_WITH_GROUPS:
+        return None
+    found = uncertainty(sample, parameters, table, control)
+    p_values, adjusted = np.nan_to_num(effect_tests(parameters, table, found.errors["dif"]), nan=1)
+    # Two effects on one item can hide each other, so only the weaker one goes at a time.
+    is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)
+    return Tests(found, is_open & is_weakest & (adjusted > control.flag_level))
+
+
+def effect_tests(parameters: Parameters, table: ParameterTable, errors: Floats) -> Floats:
+    """The p values and their adjustment by Benjamini and Hochberg, shape (2, G, J, K + C).
+
+    The adjustment is for all effects that could have been chosen. Those that were not count as if
+    their p value were one.
+    """
+    where, both = np.nonzero(parameters.dif), np.full((2, *errors.shape), np.nan)
+    n_candidates = np.count_nonzero(table.statuses["dif"] * parameters.dif_possible)
+    z = np.abs(parameters.dif[where] / errors[where])
+    z *= [_flattening(parameters, *place) for place in zip(*where, strict=True)]
+    both[0][where] = p_values = 2 * ndtr(-z)
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    raised = np.minimum(p_values[order] * n_candidates / np.arange(1, len(order) + 1), 1)
+    adjusted[order] = np.fmin.accumulate(raised[::-1])[::-1]
+    both[1][where] = adjusted
+    return both
+
+
+def _flattening(parameters: Parameters, g: int, j: int, place: int) -> float:
+    """What takes Wald's z of a single intercept to about that of the likelihood ratio.
+
+    Where the effect narrows a category, the log-likelihood is much more curved at the estimate than
+    on the way to zero, and small groups would get several times too many such effects.
+    """
+    if place <= parameters.n_factors:
+        return 1.0
+    own, (nodes, weights) = parameters.of_group(g), hermite_rule(21).T
+    eta = own.loadings[j] @ own.prior.means[0] + nodes[:, None] * np.sqrt(own.eta_variance[j])
+    effect = parameters.dif[g, j, place] * parameters.effect_directions[j, own.n_factors :, place]
+    kinds, step = own.kinds.of([j]), 0.01
+    at, near, without = (
+        np.maximum(
+            weights @ kinds.probabilities(eta, own.intercepts[[j]] - t * effect)[:, 0], 1e-12
+        )
+        for t in (0, step, 1)
+    )
+    ratio = (at @ np.log(at / without)) / (at @ np.log(at / near)) * step**2
+    return float(np.sqrt(np.clip(ratio, 0, 1)))

@@ -1,0 +1,93 @@
+"""What the design and the rank of the information leave open about the groups.
+
+Two groups are compared through the items that both answered. A parameter that nothing compares is
+fixed, so that the iteration cannot drift along it and it is not counted.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._control import Control
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import FIXED, ParameterTable
+
+Marks = NDArray[np.bool_]
+
+
+def identified(
+    table: ParameterTable, parameters: Parameters, sample: Sample, control: Control
+) -> ParameterTable:
+    """The table with those effects, means and covariances fixed that the data leave open."""
+    if table.n_groups == 1:
+        return table
+    counts, statuses = sample.counts_by_group, table.statuses
+    seen, (is_asked, first) = counts.sum(axis=2) > 0, links(counts, parameters)
+    # Of the groups that are linked only with each other, the first sets the origin and the unit.
+    is_free = first != np.arange(table.n_groups)[:, None]
+    pairs = is_asked[:, :, None] & is_asked[:, None]
+    pairs &= is_free[:, None] | (np.eye(table.n_factors) == 0)
+    pairs[0] = True
+    means = (statuses["coefficients"] != FIXED) & is_free
+    for g in np.flatnonzero(means.any(axis=1)):
+        answers = counts.sum(axis=(0, 2)) * seen[g]
+        means[g, confounded(parameters, table, answers, means[g], control)] = False
+
+    # An intercept needs answers on both of its sides. The first group that has those has no effect.
+    sides = (counts[:, :, :-1] > 0) & (counts[:, :, 1:] > 0)
+    has_data = np.dstack([seen[:, :, None].repeat(table.n_factors + 1, axis=2), sides])
+    return table.with_statuses(
+        coefficients=statuses["coefficients"] * means,
+        covariances=statuses["covariances"] * pairs,
+        dif=statuses["dif"] * (has_data & (has_data.cumsum(axis=0) > 1)),
+    )
+
+
+def links(counts: Floats, parameters: Parameters) -> tuple[Marks, NDArray[np.intp]]:
+    """Whether each group was asked about each factor, and the first group that it is linked with.
+
+    Both have the shape (G, K). A cross-loading links nothing, as it may be no more than an error.
+    """
+    is_trait = np.array(parameters.roles) == "trait"
+    sizes = np.abs(parameters.standardized) * is_trait
+    is_main = (sizes == sizes.max(axis=1, keepdims=True)) & (sizes > 0)
+    measures = np.where(is_main.any(axis=0), is_main, parameters.loadings != 0)
+    # An empty factor may yet get any item.
+    answered = [counts.sum(axis=2)[:, own if own.any() else ~own] > 0 for own in measures.T]
+    is_asked = np.column_stack([own.any(axis=1) for own in answered])
+    return is_asked, np.column_stack(list(map(first_linked, answered)))
+
+
+def first_linked(answered: Marks) -> NDArray[np.intp]:
+    """For each group the first that a chain of common items leads to; `answered` is (G, items)."""
+    shared = answered @ answered.T
+    if shared[0].all():
+        return np.zeros(len(answered), np.intp)
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
+
+    labels = connected_components(1 * shared, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def confounded(
+    parameters: Parameters, table: ParameterTable, answers: Floats, among: Marks, control: Control
+) -> list[int]:
+    """Factors `among` these without which the others' slopes are independent of each other.
+
+    With this many `answers` to each item, shape (J,), a combination of the factors counts only if
+    its slopes stand out from their own sampling error. A trait is named before a general factor.
+    """
+    kept, named = np.flatnonzero(among & parameters.in_use).tolist(), []
+    # The slopes may be those of a subsample.
+    answers = answers * min(control.pilot_answers / max(answers.max(), 1e-9), 1)
+    precisions = answers * parameters.kinds.typical_information(parameters.eta_variance)
+    n_slopes = ((parameters.loadings != 0) & ~table.tied)[answers > 0].sum(axis=0)
+    scaled = parameters.loadings * np.sqrt(precisions[:, None] / np.maximum(n_slopes, 1))
+    while len(kept) > 1:
+        values, vectors = np.linalg.eigh(scaled[:, kept].T @ scaled[:, kept])
+        if values[0] > control.identifying_z2:
+            break
+        weights = np.abs(vectors[:, 0]) * [parameters.roles[k] != "general" for k in kept]
+        named.append(kept.pop(int(weights.argmax())))
+    return named
