@@ -142,6 +142,8 @@ GROUPS = (
         saved=lambda r: r.model.may_differ is not None and bool(r.model.may_differ.any())),
     Row("anchors", "ITEMS", "items without DIF, as for --items", repeats=True, needs="groups",
         saved=_n_anchors),
+    Row("drop_unknown", None, "leave out the respondents without a group", check=values.switch,
+        needs="groups", scoring=True),
 )
 DATA = (
     _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True),
@@ -171,7 +173,7 @@ COMMAND = (
 )
 # fmt: on
 OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *DATA, *COMMAND)}
-READING = (*(row.name for row in DATA), "groups")  # the options of `read_responses`
+READING = (*(row.name for row in DATA), "groups", "drop_unknown")  # those of `read_responses`
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
 

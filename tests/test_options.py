@@ -33,7 +33,8 @@ def test_python_has_the_options_of_the_table():
     assert set(options_of(pybjme.read_responses)) == set(READING)
     assert {*options_of(pybjme.fit), *READING} == LIBRARY
     published = {name for name in LIBRARY if OPTIONS[name].published}
-    assert {*options_of(pybjme.fit_published), *READING} - {"start", "groups"} == published
+    not_published = {"start", "groups", "drop_unknown"}
+    assert {*options_of(pybjme.fit_published), *READING} - not_published == published
 
 
 @pytest.mark.parametrize("function", [pybjme.fit, pybjme.fit_published, pybjme.read_responses])
@@ -55,7 +56,7 @@ def test_the_transformer_has_them_with_the_same_defaults():
     own = pytest.importorskip("pybjme.sklearn").SparseIFA().get_params()
     defaults = options_of(pybjme.read_responses) | options_of(pybjme.fit) | {"n_factors": "auto"}
     assert own == {name: defaults[name] for name in own}
-    of_groups = {name for name, row in OPTIONS.items() if row.needs == "groups"}
+    of_groups = {name for name, row in OPTIONS.items() if row.needs == "groups"} - set(READING)
     assert LIBRARY - {*own, *READING} == of_groups | {"progress", "client"}
 
 

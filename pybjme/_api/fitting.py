@@ -52,6 +52,7 @@ def fit(
     reference: Any = None,
     dif: bool = True,
     anchors: Any = None,
+    drop_unknown: bool = False,
     key: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
@@ -120,12 +121,15 @@ def fit(
         Each respondent's group. All groups share the loading structure, and each has its own factor
         means and covariances.
     reference : optional
-        The group whose factors are standard. By default it is the first in sorted order.
+        The group whose factors are standard. By default it is the first in sorted order. A group
+        with a value label may be given by its code.
     dif : bool
         Whether items may differ among the groups, in their intercepts and slopes. The few that do
         are found as the zeros are, and need no anchors. False holds all items equal.
     anchors : optional
         Items that never get DIF, selected as by `items`.
+    drop_unknown : bool
+        Leave out the respondents without a group, who are otherwise refused. A note counts them.
     key : list, str or dict, optional
         The right options of multiple-choice items, which are then scored 0 and 1.
     **reading

@@ -12,7 +12,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
 from pybjme._files.header import find_header
-from pybjme._files.table import Log, Table
+from pybjme._files.table import FileOptions, Log, Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, count, listing
 
@@ -37,8 +37,9 @@ def join_cells(cells: Iterable[str]) -> str:
     return CELL.join(cells).replace("\n", " ").replace("\r", " ")
 
 
-def build_table(records: list[Record], name: str, header_line: int | None, log: Log) -> Table:
+def build_table(records: list[Record], name: str, options: FileOptions, log: Log) -> Table:
     """Make a table of records, or refuse rows that do not fit the names."""
+    header_line = options.header_line
     if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
         raise InputError(
             f"{arg.header_line(header_line)} must be a line number, or 0 for no names."
@@ -72,6 +73,10 @@ def build_table(records: list[Record], name: str, header_line: int | None, log: 
         keep = list(range(max(keep, default=0) + 1))
     else:
         names = [text or f"Unnamed: {j}" for j, text in enumerate(given)]
+    if options.group_column is not None and (wanted := tidy(str(options.group_column))) in names:
+        j = names.index(wanted)
+        written = {i: rows[i][1].split(CELL)[j] for i in frame.index[frame[j].isna()]}
+        frame[j] = frame[j].astype(object).mask(frame[j].isna(), pd.Series(written, dtype=object))
     frame = frame[keep].set_axis([names[j] for j in keep], axis="columns").reset_index(drop=True)
     labels = {names[j]: text for j, text in enumerate(header.labels) if text and text != names[j]}
     metadata = frozenset(names[j] for j in header.metadata)

@@ -40,7 +40,7 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
     others = [title for title in sheets if title != tables[0]]
     log = Log([f"Read {name}: {sheet}{f' (not {listing(others)})' if others else ''}."])
     records = _rectangle(found[tables[0]], f"{sheet} in {name}")
-    return build_table(records, name, options.header_line, log)
+    return build_table(records, name, options, log)
 
 
 def _filled_rows(page: Any, name: str) -> list[Record]:

@@ -24,6 +24,11 @@ class FileOptions:
     header_line: int | None = None
     max_columns: int = MAX_COLUMNS  # set by the reader
 
+    @property
+    def group_column(self) -> Hashable | None:
+        """The column in which a mark such as NA may be a name, and must stay as it is written."""
+        return None
+
     def allow(self, kind: str, *allowed: str) -> None:
         """Refuse the options that mean nothing for this kind of data."""
         for option in FILE_OPTIONS:

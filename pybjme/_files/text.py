@@ -59,7 +59,7 @@ def read_text(data: bytes, name: str, options: FileOptions) -> Table:
     separator = separator or _find_separator(lines, name)
     spelled = _SEPARATORS.get(separator, repr(separator))
     log = Log([f"Read {name}: {encoding} text, separated by {spelled}."], warnings)
-    return build_table(list(_records(lines, separator, name)), name, options.header_line, log)
+    return build_table(list(_records(lines, separator, name)), name, options, log)
 
 
 def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[str]]:

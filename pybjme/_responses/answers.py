@@ -126,7 +126,7 @@ def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCod
 
 def codes_in(given: Any, option: str) -> tuple[Value, ...]:
     """Read what an option gives for an item: one code or several, of which blanks do not count."""
-    cells = list(given) if _are_several(given) else [given]
+    cells = cells_in(given)
     is_nested = any(callable(cell) or _are_several(cell) for cell in cells)
     if is_nested or (option == "key" and isinstance(given, Mapping)):
         raise InputError(
@@ -134,6 +134,11 @@ def codes_in(given: Any, option: str) -> tuple[Value, ...]:
             "lists by item."
         )
     return tuple(dict.fromkeys(value for value in map(parse, cells) if value is not None))
+
+
+def cells_in(given: Any) -> list[Any]:
+    """One code, several or none, as a list."""
+    return list(given) if _are_several(given) else [] if given is None else [given]
 
 
 def _are_several(given: Any) -> bool:
@@ -162,7 +167,7 @@ def advise_missing(columns: Sequence[Answers], codes: Mapping[Answers, Iterable[
     runs = groupby(enumerate(columns), lambda pair: (rest[pair[0]], pair[1].position - pair[0]))
     for (own_codes, _), run in runs:
         if own_codes:
-            by_items |= dict.fromkeys(_selectors([str(c.name) for _, c in run]), own_codes)
+            by_items |= dict.fromkeys(selectors([str(c.name) for _, c in run]), own_codes)
     return f"{arg.missing(by_items)}"
 
 
@@ -171,7 +176,7 @@ def by_size(code: Value) -> tuple[bool, Value]:
     return isinstance(code, str), code
 
 
-def _selectors(names: list[str]) -> list[str]:
+def selectors(names: list[str]) -> list[str]:
     """Select neighbouring columns by a range, if their names allow it."""
     ends = names[0] + names[-1]
     is_range = len(names) > 2 and ":" not in ends and "," not in ends

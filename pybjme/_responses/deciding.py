@@ -8,9 +8,10 @@ from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, Value
 from pybjme._files.table import Log
 from pybjme._limits import MAX_ITEMS
-from pybjme._responses.answers import Answers, declared_missing
+from pybjme._responses.answers import Answers
 from pybjme._responses.categories import categories_of, check_levels, refuse_non_categories
 from pybjme._responses.codebook import Codebook, Key
+from pybjme._responses.group_column import Declared
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
 from pybjme._responses.long import LongCells
 from pybjme._responses.names import Names
@@ -36,7 +37,7 @@ def answers_in(table: Source | LongCells, options: Options, *taken: int | None) 
             f"{MAX_ITEMS:,}. Choose fewer with {arg.items}, or transpose the table if its columns "
             "are respondents."
         )
-    given, own = declared_missing(options.missing, names), table.about.missing
+    given, own = Declared(options, names).of_items, table.about.missing
     return [
         Answers(names[j], j, tally, given[j], own.get(names[j], NO_CODES), partial(table.locate, j))
         for j, tally in zip(positions, table.tally(positions), strict=True)

@@ -1,19 +1,15 @@
-"""Which group each respondent belongs to."""
+"""The groups of the respondents, and how those of new respondents are matched with a fit's."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, parse
-from pybjme._limits import MAX_GROUPS
-from pybjme._responses.respondents import Place, Respondents, column_named
-from pybjme._responses.sources import Source
-from pybjme._wording import arg, count, listing, show
+from pybjme._errors import DataWarning, InputError, warn
+from pybjme._files.cells import NO_CODES, MissingCodes, parse
+from pybjme._wording import arg, listing, show
 
 
 @dataclass(frozen=True)
@@ -23,13 +19,10 @@ class Groups:
     labels: tuple[Hashable, ...]
     numbers: NDArray[np.intp]  # (N,)
     column: Hashable | None = None  # where they were read from
-
-    def find(self, label: Any) -> int | None:
-        """The number of a group. The group 1 of a frame is the group "1" of its file."""
-        if isinstance(label, Hashable) and label in self.labels:
-            return self.labels.index(label)
-        texts = [str(parse(own)).casefold() for own in self.labels]
-        return texts.index(text) if (text := str(parse(label)).casefold()) in texts else None
+    codes: tuple[Hashable, ...] = ()  # behind each name, if the names are value labels
+    missing: MissingCodes = NO_CODES  # the codes that mean "no group"
+    # If respondents without a group were left out: which of the data's respondents remain.
+    kept: NDArray[np.bool_] | None = None
 
     def with_reference(self, reference: Any) -> "Groups":
         """With that group first, for a fit. By default the first stays first."""
@@ -38,69 +31,64 @@ class Groups:
                 f"{arg.groups} has only the group {show(self.labels[0])}. Give at least two, or "
                 f"leave {arg.groups} out."
             )
-        first = 0 if reference is None else self.find(reference)
+        first = 0 if reference is None else self.places([reference])[0]
         if first is None:
             raise InputError(
-                f"{arg.reference(reference)} is no group. The groups are {listing(self.labels)}."
+                f"{arg.reference(reference)} is no group. The groups are {self.listed()}."
             )
         order = [first, *(g for g in range(len(self.labels)) if g != first)]
         labels = tuple(self.labels[g] for g in order)
-        return replace(self, labels=labels, numbers=np.argsort(order)[self.numbers])
+        codes = self.codes and tuple(self.codes[g] for g in order)
+        return replace(self, labels=labels, codes=codes, numbers=np.argsort(order)[self.numbers])
 
     def like(self, fitted: "Groups") -> "Groups":
         """These respondents, numbered by the groups of a fit."""
-        places = [fitted.find(label) for label in self.labels]
+        places = fitted.places(self.labels, self.codes)
         if unseen := [label for label, g in zip(self.labels, places, strict=True) if g is None]:
             raise InputError(
-                f"The fit has no group {listing(unseen)}; its groups are {listing(fitted.labels)}. "
+                f"The fit has no group {listing(unseen)}; its groups are {fitted.listed()}. "
                 "Give these respondents one of those, or fit again with them included."
             )
-        return replace(fitted, numbers=np.array(places, np.intp)[self.numbers])
+        return replace(fitted, numbers=np.array(places, np.intp)[self.numbers], kept=self.kept)
+
+    def with_saved(self, codes: Any, missing: Any, kept: NDArray[np.bool_] | None) -> "Groups":
+        """With the fields that a saved fit may lack."""
+        is_short = kept is not None and kept.sum() != len(self.numbers)
+        if is_short or len(codes) not in (0, len(self.labels)):
+            raise ValueError("the groups' codes or rows do not suit the groups")
+        return replace(self, codes=codes, missing=MissingCodes.of(*missing or [()]), kept=kept)
+
+    def places(self, labels: Sequence[Any], codes: Sequence[Any] = ()) -> list[int | None]:
+        """The numbers of some groups, by their names or else by their codes."""
+        by_name, by_code = [], []
+        for label, code in zip(labels, codes or labels, strict=True):
+            name = _find(label, self.labels)
+            if name is None and codes and not self.codes:  # these names never got a code added
+                name = _find(str(label).removesuffix(f" ({code})"), self.labels)
+            by_name.append(name)
+            # Two files that label a code differently do not mean the same group by it.
+            is_bare = not codes or label == code
+            by_code.append(_find(code, self.codes if is_bare else self.labels))
+        if None in by_name:
+            first, second = (by_name, by_code) if None in by_code else (by_code, by_name)
+            return [g if g is not None else other for g, other in zip(first, second, strict=True)]
+        if None not in by_code and by_code != by_name and not set(labels) <= set(self.labels):
+            warn(
+                f"The groups {listing(labels)} were matched by name with {self.listed()}. By "
+                "their codes they would be other groups; if those are meant, recode them to the "
+                "names.",
+                DataWarning,
+            )
+        return by_name
+
+    def listed(self) -> str:
+        """The groups, for a message."""
+        return listing(self.labels) + f", with the codes {listing(self.codes)}" * bool(self.codes)
 
 
-def groups_of(groups: Any, respondents: Respondents) -> Groups | None:
-    """What `groups=` says about the respondents."""
-    if groups is None:
-        return None
-    source = respondents.source
-    if (position := column_named(groups, "groups", source)) is not None and source:
-        by_row = _numbered(_labels_in(source, position), source.names[position], source.place)
-        return replace(by_row, numbers=respondents.from_column(by_row.numbers, "group"))
-    if hasattr(groups, "__dask_graph__"):
-        groups = groups.compute()
-    name = groups.name if isinstance(groups, pd.Series) else None
-    return _numbered(respondents.from_array(groups, "group"), name, respondents.place)
-
-
-def _labels_in(source: Source, position: int) -> Any:
-    """One group a row, by the file's value labels where it has them."""
-    name, column = source.names[position], source.column(position)
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        texts = source.about.value_labels.get(name, {})
-        declared = source.about.missing.get(name, NO_CODES)
-        cells = {cell: parse(cell) for cell in column.dropna().unique()}
-        cells = {c: v for c, v in cells.items() if v is not None and v not in declared}
-        column = column.map({c: texts.get(v, v) for c, v in cells.items()})
-        if texts:  # the codes give the order, and so the default reference
-            codes = sorted(cells.values(), key=lambda code: (isinstance(code, str), code))
-            labels = dict.fromkeys(texts.get(code, code) for code in codes)
-            column = column.astype(pd.CategoricalDtype(list(labels)))
-    return column.array
-
-
-def _numbered(groups: Any, name: Hashable | None, place: Place) -> Groups:
-    found = pd.Categorical(pd.Series(groups).infer_objects()).remove_unused_categories()
-    if len(absent := np.flatnonzero(found.codes < 0)):
-        raise InputError(
-            f"The group is missing for {count(len(absent), 'respondent')}, first in "
-            f"{place(int(absent[0]))}. Remove those rows, or give them a group of their own."
-        )
-    if len(found.categories) > MAX_GROUPS:
-        raise InputError(
-            f"{arg.groups} has {len(found.categories):,} different values, and the limit is "
-            f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
-        )
-    labels = [
-        int(x) if isinstance(x, float) and x.is_integer() else x for x in found.categories.tolist()
-    ]
-    return Groups(tuple(labels), found.codes.astype(np.intp), name)
+def _find(label: Any, among: Sequence[Hashable]) -> int | None:
+    """The group 1 of a frame is the group "1" of its file."""
+    if isinstance(label, Hashable) and label in among:
+        return among.index(label)
+    *texts, text = (str(x if (v := parse(x)) is None else v).casefold() for x in (*among, label))
+    return texts.index(text) if text in texts else None

@@ -10,9 +10,11 @@ from pybjme._files.cells import NO_CODES, MissingCodes, fold
 from pybjme._files.table import Log
 from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
-from pybjme._responses.answers import Answers, advise_missing, declared_missing
+from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.deciding import make_codebook, note_missing
+from pybjme._responses.group_column import Declared
+from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
 from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
@@ -23,6 +25,7 @@ from pybjme._responses.respondents import label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.tally import Tally
+from pybjme._responses.unknown import leave_out_unknown
 from pybjme._wording import Option, count, listing, show
 
 
@@ -30,14 +33,16 @@ def read_like(
     source: Any,
     codebook: Codebook,
     missing: Any = None,
-    usual_groups: Hashable | None = None,
+    fitted: Groups | None = None,
+    same_rows: bool = False,
     **reading: Any,
 ) -> Responses:
     """Code new respondents with a stored codebook, whatever the other rows hold.
 
     Columns are matched by name, and those of an array by position. `missing` adds to the stored
     missing codes, and `reading` has the options of `read_responses` that are not about the items.
-    Without `groups` among them, the column `usual_groups` is taken if the data have it.
+    Without `groups` among them, the column of the `fitted` groups is taken if the data have it.
+    With `same_rows` these are the fitted data, and the rows that the fit left out are left out.
     """
     for name in reading:
         if name in READING and name not in SCORING:
@@ -46,24 +51,27 @@ def read_like(
                 "were fitted and ignores other columns. Leave it out."
             )
     refuse_unknown(reading, SCORING, "Scoring")
-    return _read(source, codebook, Options(missing=missing, **reading), usual_groups)
+    if same_rows and fitted:
+        reading |= {"groups": None, "drop_unknown": False, "kept": fitted.kept}
+    return _read(source, codebook, Options(missing=missing, fitted=fitted, **reading), same_rows)
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
     """As `read_like`, but an answer that the codebook lacks is read as missing, with a warning."""
-    return _read(source, codebook, Options(), None, lenient=True)
+    return _read(source, codebook, Options(), lenient=True)
 
 
 def _read(
-    data: Any, codebook: Codebook, options: Options, usual_groups: Any, lenient: bool = False
+    data: Any, codebook: Codebook, options: Options, same_rows: bool = False, lenient: bool = False
 ) -> Responses:
-    given = declared_missing(options.missing, codebook.items)
+    given = Declared(options, codebook.items).of_items
     if isinstance(data, Responses):
         return _recode(regrouped(data, options), codebook, given, lenient)
     source = open_source(data, options)
-    looks_for_groups = options.groups is None and usual_groups is not None
-    if looks_for_groups and Columns(source.names).get(usual_groups) is not None:
-        options = replace(options, groups=usual_groups)
+    usual = options.group_column if options.groups is None and not same_rows else None
+    if usual is not None and Columns(source.names).get(usual) is not None:
+        options = replace(options, groups=usual)
+    options = leave_out_unknown(source, options, codebook.items)
     table = LongCells(source, options) if options.long else source
     names, log, columns = table.names, table.about.log, Columns(table.names)
     # A frame made of an array has only the names 0, 1, 2, ...
@@ -84,12 +92,13 @@ def _read(
 
     parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
-        return finish(Responses(codebook, parts, table.index), source, options, table.rows)
+        read = Responses(codebook, parts, table.index)
+        return finish(read, source, options, codebook.items, table.rows)
     others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
     chosen = None if name is None else columns.find(name, "respondent")
     known = [j for j in others if names[j] == codebook.id_column]
     index, _ = label_respondents(source, chosen, others, known)
-    return finish(Responses(codebook, parts, index), source, options)
+    return finish(Responses(codebook, parts, index), source, options, codebook.items)
 
 
 def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) -> Codebook:

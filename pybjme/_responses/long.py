@@ -24,7 +24,7 @@ from pybjme._wording import count, show
 _ROLES = {"respondent": "respondent", "item_column": "item", "response_column": "response"}
 
 
-def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
+def numbered(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
     """Number the respondents or the items in the order in which they first appear."""
     numbers, spellings = pd.factorize(source.column(position))
     refuse_no_rows(len(numbers))
@@ -38,17 +38,23 @@ def _number(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
     return numbers, pd.Index(labels).rename(source.names[position])
 
 
+def roles_in(source: Source, options: Options) -> list[int]:
+    """The positions of the columns of the respondent, the item and the response."""
+    find, given = Columns(source.names).find, vars(options)
+    positions = [find(_ROLES[o] if given[o] is None else given[o], o) for o in _ROLES]
+    if len(set(positions)) < 3:
+        raise InputError("The respondent, the item and the response need a column each.")
+    return positions
+
+
 class LongCells:
     """The rows of long data, which answer for their items as a `Source` does for its columns."""
 
     def __init__(self, source: Source, options: Options) -> None:
-        find, given = Columns(source.names).find, vars(options)
-        who, what, position = (find(_ROLES[o] if given[o] is None else given[o], o) for o in _ROLES)
-        if len({who, what, position}) < 3:
-            raise InputError("The respondent, the item and the response need a column each.")
+        who, what, position = roles_in(source, options)
         self.source, self.position = source, position
-        self.rows, self.index = _number(source, who)
-        self.items, item_index = _number(source, what)
+        self.rows, self.index = numbered(source, who)
+        self.items, item_index = numbered(source, what)
         self.names: list[Hashable] = item_index.tolist()
         self._refuse_repeats()
         self._tally(source.column(position))

@@ -66,7 +66,7 @@ def believe_labels(
 def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Value]:
     listed = [*(column.order or () if column.order_is_given else ()), *column.right]
     spared = set(map(fold, listed))
-    kinds = {code: _kind(text) for code, text in labels.items() if code is not None}
+    kinds = {code: kind_of(text) for code, text in labels.items() if code is not None}
     if not any(kinds.values()):
         return []
     steps = [code for code in dict.fromkeys([*kinds, *column.counts]) if not kinds.get(code)]
@@ -88,7 +88,7 @@ def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Val
     return found
 
 
-def _kind(label: str) -> re.Pattern[str] | None:
+def kind_of(label: str) -> re.Pattern[str] | None:
     """Return the list that holds a label, or each part of one such as "Refused / don't know"."""
     text = re.sub("['’`´.]", "", label.casefold().replace("n/a", "na"))
     # Brackets hold a remark, as in "Refused (volunteered)", or else the whole label.

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.table import FileOptions
+from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
-from pybjme._wording import arg
+from pybjme._wording import Option, arg
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,26 @@ class Options(FileOptions):
     long: bool = False
     item_column: Hashable | None = None
     response_column: Hashable | None = None
+    drop_unknown: bool = False
+    # The reader sets the rest.
+    fitted: Groups | None = None  # in scoring, the groups of the fit
+    found: Groups | None = None  # the groups, if they were read ahead of the answers
+    kept: NDArray[np.bool_] | None = None  # the respondents to use, if there are just so many
+
+    @property
+    def group_column(self) -> Hashable | None:
+        """The name of the groups' column or Series."""
+        if self.groups is None:
+            return self.fitted and self.fitted.column
+        if isinstance(self.groups, str | int | np.integer):
+            return self.groups
+        is_series = hasattr(self.groups, "index") and hasattr(self.groups, "name")
+        return self.groups.name if is_series else None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.long, bool | np.bool_):
-            raise InputError(f"{arg.long(self.long)} must be true or false.")
+        for name in ("long", "drop_unknown"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{Option(name)(value)} must be true or false.")
         if not self.long and (self.item_column is not None or self.response_column is not None):
             raise InputError(
                 f"{arg.item_column} and {arg.response_column} describe long data. Add "

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -87,15 +88,26 @@ def recode(parts: Sequence[Part], columns: list[int], codes: Iterable[Sequence[i
     table = np.zeros((len(columns), 128), dtype=np.int8)
     for j, new in enumerate(codes):
         table[j, 1 : len(new) + 1] = new
-    return tuple(_then(partial(_recoded, columns, table), part) for part in parts)
+    return tuple(_then(partial(_recoded, columns, table), part, part.n_rows) for part in parts)
 
 
-def _then(change: Callable[[Codes], Codes], part: Part) -> Part:
+def rows_of(parts: Sequence[Part], kept: NDArray[np.bool_]) -> Parts:
+    """Keep some rows. Each part stays as lazy as it was."""
+    pairs = zip(parts, split_rows(kept, [part.n_rows for part in parts]), strict=True)
+    return tuple(_then(itemgetter(rows), part, len(rows)) for part, rows in pairs if len(rows))
+
+
+def split_rows(kept: NDArray[np.bool_], sizes: Sequence[int]) -> list[NDArray[np.intp]]:
+    """The kept rows within each of the consecutive blocks that have these sizes."""
+    return [np.flatnonzero(own) for own in np.split(kept, np.cumsum(sizes)[:-1])]
+
+
+def _then(change: Callable[[Codes], Codes], part: Part, n_rows: int) -> Part:
     if isinstance(part, DaskPart):
         import dask
 
-        return DaskPart(dask.delayed(change)(part.delayed), part.n_rows)
-    lazy = LazyPart(partial(_load_and, change, part), part.n_rows)
+        return DaskPart(dask.delayed(change)(part.delayed), n_rows)
+    lazy = LazyPart(partial(_load_and, change, part), n_rows)
     return MemoryPart(lazy.load()) if isinstance(part, MemoryPart) else lazy
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from pybjme._errors import InputError
+from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses.answers import Answers
 from pybjme._responses.deciding import answers_in, decide, make_codebook
-from pybjme._responses.groups import groups_of
+from pybjme._responses.group_column import groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.long import LongCells
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
@@ -29,7 +30,8 @@ from pybjme._responses.respondents import (
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import Source
-from pybjme._responses.weights import weights_of
+from pybjme._responses.unknown import leave_out_unknown, of_rows, without_unused
+from pybjme._responses.weights import given_weights, weights_of
 from pybjme._wording import arg, listing, show
 
 
@@ -52,6 +54,7 @@ def read_responses(
     item_column: Hashable | None = None,
     response_column: Hashable | None = None,
     groups: Any = None,
+    drop_unknown: bool = False,
 ) -> Responses:
     """Read a table with one row for each respondent and one column for each item.
 
@@ -67,8 +70,8 @@ def read_responses(
         compiled regular expression, positions counted from 0, or a list of any of these. By
         default ids, dates, free text and background variables are left out, and listed.
     missing : code, list of codes or dict, optional
-        Codes that mean "no answer", such as ``[-9, 99]``. The keys of a dict select columns as
-        `items` does. Blanks, NaN and such marks as NA are always missing.
+        Codes that mean "no answer", or in `groups` "no group", such as ``[-9, 99]``. The keys of a
+        dict select columns as `items` does. Blanks, NaN and such marks as NA are missing anyway.
     weights : column name, Series or array of shape (N,), optional
         Case weights: finite, zero or more, and not all zero. A Series is aligned by its index.
     categories : list, list of lists or dict, optional
@@ -97,7 +100,11 @@ def read_responses(
         In long data, the columns that say which item was answered, and how. They are "item" and
         "response" by default, and `respondent` is "respondent".
     groups : column name, Series or array of shape (N,), optional
-        Each respondent's group, for a fit that compares groups. None may be missing.
+        Each respondent's group, for a fit that compares groups. A blank, a mark such as NA or a
+        code in `missing` means that there is none. With ``missing={"region": [""]}`` only an
+        empty cell does so in that column.
+    drop_unknown : bool
+        Leave out the respondents without a group, who are otherwise refused. A note counts them.
 
     Returns
     -------
@@ -123,10 +130,15 @@ def read_responses(
     # Unless items are chosen, all columns but the ids and the weights count as items.
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
+    if drop_unknown and groups is None and not (isinstance(source, Responses) and source.groups):
+        raise InputError(
+            f"{arg.drop_unknown} needs groups. Give {arg.groups}, or leave {arg.drop_unknown} out."
+        )
     if isinstance(source, Responses):
         read = _narrow(source, options)
     else:
-        read = (read_long if long else _read_wide)(open_source(source, options), options)
+        opened = open_source(source, options)
+        read = (read_long if long else _read_wide)(opened, leave_out_unknown(opened, options))
     _refuse_too_few(read.items)
     return labelled(read, labels)
 
@@ -166,7 +178,7 @@ def _read_wide(source: Source, options: Options) -> Responses:
     read = Responses(codebook, source.parts(kept, codebook), index, _is_named=about.named)
     check_zero_rows(items, read.parts, log)
     check_previews(source)
-    return finish(read, source, options)
+    return finish(read, source, options, names)
 
 
 def read_long(source: Source, options: Options) -> Responses:
@@ -184,13 +196,19 @@ def read_long(source: Source, options: Options) -> Responses:
     whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
     read = whole if len(items) == whole.n_items else coded(items)
     check_zero_rows(items, read.parts, source.about.log)
-    return finish(replace(read, _long=whole), source, options, cells.rows)
+    return finish(replace(read, _long=whole), source, options, cells.names, cells.rows)
 
 
-def finish(read: Responses, source: Source, options: Options, owners: Any = None) -> Responses:
-    """Add the weights, the groups and the log. `owners` is as in `Respondents`."""
+def finish(
+    read: Responses, source: Source, options: Options, names: Sequence[Hashable], owners: Any = None
+) -> Responses:
+    """Add the weights, the groups and the log.
+
+    `names` are the columns that the keys of `missing=` select, and `owners` is as in `Respondents`.
+    """
     who, log = Respondents(read.index, source, owners), source.about.log
-    weights, groups = weights_of(options.weights, who), groups_of(options.groups, who)
+    weights = weights_of(options.weights, who)
+    groups = options.found or groups_of(options, who, names, log)
     log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
     return replace(read, notes=notes, warnings=warnings, weights=weights, groups=groups)
@@ -198,6 +216,7 @@ def finish(read: Responses, source: Source, options: Options, owners: Any = None
 
 def _narrow(responses: Responses, options: Options) -> Responses:
     """Apply what can still be applied to data that are coded already."""
+    n_given = responses.n_respondents
     responses = regrouped(responses, options, "missing", "categories", "key")
     if options.items is not None:
         columns = Columns(responses.items).select(options.items)
@@ -205,20 +224,35 @@ def _narrow(responses: Responses, options: Options) -> Responses:
         parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
         notes = (*responses.notes, f"Then narrowed to {listing(codebook.items)}.")
         responses = replace(responses, codebook=codebook, parts=parts, notes=notes, _long=None)
-    weights = weights_of(options.weights, Respondents(responses.index))
-    return responses if weights is None else replace(responses, weights=weights)
+    if responses.n_respondents == n_given:
+        return responses
+    log = Log()
+    return with_remarks(without_unused(responses, log), log)
 
 
 def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
-    """Give coded data any new groups, and refuse the options that need the table or are `late`."""
+    """Give coded data new weights and groups. Options that need the table or are `late` fail."""
     options.allow("Responses")
     for name in (*late, "respondent", "long"):
         if (value := vars(options)[name]) is not None and (name != "long" or value):
             raise too_late(name, value)
-    groups, own = options.groups, responses.groups
-    if groups is None or (own and isinstance(groups, ColumnName) and own.column == groups):
-        return responses
-    return replace(responses, groups=groups_of(groups, Respondents(responses.index)))
+    who, log, own = Respondents(responses.index), Log(), responses.groups
+    groups, weights = None, options.weights
+    if not (own and isinstance(options.groups, ColumnName) and own.column == options.groups):
+        groups = groups_of(options, who, responses.items, log)
+    if groups and groups.kept is not None:
+        if weights is not None and not isinstance(weights, ColumnName):
+            weights = given_weights(weights, who)[groups.kept]
+        responses = of_rows(responses, groups.kept)
+    if weights is not None:
+        responses = replace(responses, weights=weights_of(weights, Respondents(responses.index)))
+    return with_remarks(replace(responses, groups=groups or own), log)
+
+
+def with_remarks(responses: Responses, log: Log) -> Responses:
+    """Raise the warnings of a later step, and add them and its notes to the responses."""
+    notes, warnings = log.close()
+    return replace(responses, notes=responses.notes + notes, warnings=responses.warnings + warnings)
 
 
 def _refuse_too_few(items: Sequence[Hashable], why: str = "", cure: str = "") -> None:

@@ -136,7 +136,7 @@ def label_respondents(
     That is the `given` column; or else the table's own index; or else the best id column among
     the `others` that are not items, of which the `likely` ones are known to look like ids.
     """
-    if given is None and not is_row_numbers(source.index):
+    if given is None and not source.is_numbered:
         return source.index, None
     names, log = source.names, source.about.log
     named = [j for j in others if is_id_name(names[j])]

@@ -13,7 +13,7 @@ from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.dask_workers import check_default_workers
-from pybjme._responses.parts import DaskPart, LazyPart, MemoryPart, Parts
+from pybjme._responses.parts import DaskPart, LazyPart, MemoryPart, Parts, split_rows
 from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of
 
 Reader = Callable[[list[int]], Block]  # a picklable function from positions to those columns
@@ -31,6 +31,23 @@ class Source:
         refuse_no_rows(len(blocks))
         self.names, self.about, self.blocks = list(names), about, blocks
         self.index: pd.Index = index
+        self._rows: np.ndarray | None = None  # the rows' places in the table, after `keep`
+        self._was_numbered = False
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the rows have no labels but their numbers."""
+        return is_row_numbers(self.index) if self._rows is None else self._was_numbered
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Forget the other rows of a tallied table. The rest keep their labels and places."""
+        pairs = zip(self.blocks, split_rows(kept, self._sizes), strict=True)
+        self.blocks = [self._of_rows(block, rows) for block, rows in pairs if len(rows)]
+        self._was_numbered = self.is_numbered
+        self._rows, self.index = np.flatnonzero(kept), self.index[kept]
+
+    def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        return partial(_read_rows, block, rows)
 
     def _results(self, function: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
         """Call a function with each block's reader, one block at a time."""
@@ -45,6 +62,8 @@ class Source:
                 tally.add(more)
         self._sizes = list(map(len, indexes))
         refuse_no_rows(sum(self._sizes))
+        if self._rows is not None:
+            return total
         if not all(map(is_row_numbers, indexes)):  # which start again in each block
             first, *others = filter(len, indexes)
             self.index = first.append(others)
@@ -64,7 +83,7 @@ class Source:
 
     def place(self, row: int) -> str:
         """Say where a row is, in the terms in which a user can look it up."""
-        lines = self.about.lines
+        lines, row = self.about.lines, row if self._rows is None else int(self._rows[row])
         return f"row {row + 1:,}" if lines is None else f"line {lines[row]:,}"
 
     def locate(self, position: int, cell: object, rows: np.ndarray | None = None) -> str:
@@ -86,8 +105,12 @@ class MemorySource(Source):
     def tally(self, positions: list[int]) -> list[Tally]:
         """Tally some columns, and keep their keys for `parts`."""
         self._keyed = KeyedBlock(take(self.blocks[0], positions))
+        self._sizes = [len(self.blocks[0])]
         self._places = {position: c for c, position in enumerate(positions)}
         return self._keyed.tallies
+
+    def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        return _take_rows(block, rows)
 
     def column(self, position: int) -> pd.Series:
         """Return one column."""
@@ -108,6 +131,11 @@ class DaskSource(Source):
             collection = collection.rechunk({1: -1})
         blocks = collection.to_delayed() if is_frame else collection.to_delayed().ravel()
         super().__init__(_names_of(collection), Table(named=is_frame), list(blocks))
+
+    def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        import dask
+
+        return dask.delayed(_take_rows)(block, rows)
 
     def _tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
@@ -134,6 +162,14 @@ def take(block: Block, positions: list[int]) -> Block:
     run = list(range(positions[0], positions[0] + len(positions)))
     columns: Any = slice(run[0], run[-1] + 1) if positions == run else positions
     return block.iloc[:, columns] if isinstance(block, pd.DataFrame) else block[:, columns]
+
+
+def _take_rows(block: Block, rows: np.ndarray) -> Block:
+    return block.iloc[rows] if isinstance(block, pd.DataFrame) else block[rows]
+
+
+def _read_rows(read: Reader, rows: np.ndarray, positions: list[int]) -> Block:
+    return _take_rows(read(positions), rows)
 
 
 def refuse_no_rows(n_rows: int) -> None:

@@ -24,12 +24,17 @@ def weights_of(weights: Any, respondents: Respondents) -> NDArray[np.float64] | 
         name = show(source.names[position])
         source.about.log.notes.append(f"Respondents are weighted by {name}, {span}.")
         return respondents.from_column(by_row, "weight")
+    return _checked(given_weights(weights, respondents), respondents.place)
+
+
+def given_weights(weights: Any, respondents: Respondents) -> NDArray[Any]:
+    """An array or a Series in the respondents' order, still unchecked; shape (N,)."""
     if np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)
     if not isinstance(weights, pd.Series):
         weights = np.asarray(weights)
         weights = weights[:, 0] if weights.shape[1:] == (1,) else weights
-    return _checked(np.asarray(respondents.from_array(weights, "weight")), respondents.place)
+    return np.asarray(respondents.from_array(weights, "weight"))
 
 
 def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:

@@ -253,7 +253,8 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
             Add the columns `acquiescence` and `careless`, for the styles that the fit allowed for.
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
-            For a fit with groups also `groups`, by default the column that the fit took them from.
+            For a fit with groups also `groups`, by default the column that the fit took them from,
+            and `drop_unknown`.
 
         Returns
         -------

@@ -19,13 +19,14 @@ from pybjme._wording import arg
 def read_for(record: Record, data: Any, **reading: Any) -> Responses:
     """New respondents, in the fit's codes and groups."""
     if record.grouping is None:
-        if reading.get("groups") is not None:
+        if reading.get("groups") is not None or reading.get("drop_unknown"):
+            given = arg.drop_unknown if reading.get("groups") is None else arg.groups
             raise InputError(
-                f"This fit has no groups. Leave {arg.groups} out, or fit again with it."
+                f"This fit has no groups. Leave {given} out, or fit again with {arg.groups}."
             )
         return replace(read_like(data, record.codebook, **reading), groups=None)
     fitted = record.grouping.groups
-    responses = read_like(data, record.codebook, usual_groups=fitted.column, **reading)
+    responses = read_like(data, record.codebook, fitted=fitted, **reading)
     if responses.groups is None:
         column = "" if fitted.column is None else f", or add the column {fitted.column!r}"
         raise InputError(

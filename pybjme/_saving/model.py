@@ -66,6 +66,9 @@ def model_to_json(
         groups, sizes, equal_means, unlinked, saved["groups_are_from_0_2"] = record.grouping
         saved["group_labels"] = [label_to_json(label) for label in groups.labels]
         saved["group_column"] = label_to_json(groups.column)
+        saved["group_codes"] = label_to_json(groups.codes)
+        saved["group_missing"] = label_to_json((groups.missing.codes, groups.missing.ranges))
+        saved |= arrays(group_kept=groups.kept)
         saved |= arrays(
             groups=groups.numbers.astype(np.int16),
             group_sizes=sizes,
@@ -129,10 +132,8 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         table = table.with_careless_classes()
         shares = np.zeros(table.statuses["shares"].shape)
         if "careless_random" in saved:
-            shares[0] = (
-                float(saved["careless_random"]),
-                *floats("careless_constant", shares.size - 1),
-            )
+            shares[0, 0] = float(saved["careless_random"])
+            shares[0, 1:] = floats("careless_constant", kinds.common_scale)
         parameters = replace(parameters, shares=shares)
         rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
     if "group_labels" in saved:
@@ -160,6 +161,11 @@ def _groups_from_json(
         dif, shares = table.statuses["dif"] * is_in_use, np.full(parameters.shares.shape, TIED)
         table = table.with_statuses(dif=dif, shares=shares)
     groups = Groups(labels, numbers, label_from_json(saved["group_column"]))
+    groups = groups.with_saved(
+        label_from_json(saved.get("group_codes", [])),
+        label_from_json(saved.get("group_missing", [])),
+        saved.array("group_kept", None, kinds="b") if "group_kept" in saved else None,
+    )
     figures = saved.array("group_sizes", g), saved.array("equal_means", g, k)
     grouping = Grouping(groups, *figures, unlinked, bool(saved.get("groups_are_from_0_2", True)))
     return parameters.with_blocks(blocks), table, grouping

@@ -32,6 +32,9 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         if weights is None:
             raise InputError("The fit had weights. Give them again.")
         raise InputError("The fit had no weights. Leave them out.")
+    kept = record.grouping and record.grouping.groups.kept
+    if kept is not None and np.shape(weights) == kept.shape:
+        weights = weights[kept]
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
         raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
     responses = replace(responses, weights=weights)

@@ -4,7 +4,6 @@ import io
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +15,7 @@ from pybjme._api.fitting import fit
 from pybjme._api.published import fit_published
 from pybjme._errors import InputError, message_of
 from pybjme._responses import Responses, read_like, read_responses
+from pybjme._responses.group_column import Labelled
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
@@ -58,11 +58,9 @@ def serve(
                 options["fit"] = from_bytes(model)
             responses = None
             if data is not None:
-                reader = _reader(action, options.get("fit"))
-                responses = _read(data, reader, dict(arguments["reading"] or {}))
-                # The published protocol fits half of the rows, which are known by R's numbers.
-                if action == "fit_published" or action in ACTIONS:
-                    responses = replace(responses, index=_labels_in_r(responses))
+                responses = _read(
+                    data, action, options.get("fit"), dict(arguments["reading"] or {})
+                )
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
@@ -74,18 +72,8 @@ def _condition(cause: Exception | str) -> dict[str, str]:
     return {"message": in_r_terms(message_of(cause)), "type": type(cause).__name__}
 
 
-def _reader(action: str, model: Fit | None) -> Callable[..., Responses]:
-    if model is None:
-        return read_responses
-    record = results_of(model).record
-    # Model fit is of the fitted respondents, whose groups the fit knows.
-    if action in ACTIONS:
-        return partial(read_like, codebook=record.codebook)
-    return partial(read_for, record)
-
-
 def _read(
-    data: bytearray | str, reader: Callable[..., Responses], reading: dict[str, Any]
+    data: bytearray | str, action: str, model: Fit | None, reading: dict[str, Any]
 ) -> Responses:
     """Read R's table as the .rds file that it is."""
     source: Any = data
@@ -94,25 +82,41 @@ def _read(
         source.name = "the data"
     if isinstance(reading.get("groups"), dict):
         reading["groups"] = _from_factor(**reading["groups"])
-    responses = reader(source, **reading)
+    record = None if model is None else results_of(model).record
+    fitted = record.grouping.groups if record and record.grouping else None
+    if record is None:
+        responses = read_responses(source, **reading)
+    elif action in ACTIONS:  # model fit is of the fitted respondents, whose groups the fit knows
+        responses = read_like(source, record.codebook, fitted=fitted, same_rows=True, **reading)
+    else:
+        if action == "codes" and fitted and fitted.kept is not None:
+            reading["drop_unknown"] = True  # mirt gets the respondents that the fit had
+        responses = read_for(record, source, **reading)
+    groups = responses.groups or fitted
+    kept = None if groups is None else groups.kept
+    labels = _labels_in_r(responses.index, kept)
     in_python = empty_row_notes(responses.parts, responses.index)
-    in_r = empty_row_notes(responses.parts, _labels_in_r(responses))
+    in_r = empty_row_notes(responses.parts, labels)
+    # Where only some rows are used, as in the published protocol, they are known by R's numbers.
+    if action == "fit_published" or action in ACTIONS or kept is not None:
+        responses = replace(responses, index=labels)
     # The user gave a table, and would be puzzled to hear that a file was read.
     notes = responses.notes if isinstance(data, str) else responses.notes[1:]
     return replace(responses, notes=(*(note for note in notes if note not in in_python), *in_r))
 
 
-def _from_factor(levels: Any, codes: Any) -> pd.Categorical:
-    """An R factor from its parts. Codes count from 1, and 0 is NA."""
+def _from_factor(levels: Any, codes: Any, labels: Any = None) -> Labelled:
+    """An R factor from its parts, with any value labels by level. Codes count from 1; 0 is NA."""
     # A vector of length one arrives as a scalar.
     names = pd.Index(np.atleast_1d(levels).tolist())
-    return pd.Categorical.from_codes(np.atleast_1d(codes).astype(int) - 1, names)
+    factor = pd.Categorical.from_codes(np.atleast_1d(codes).astype(int) - 1, names)
+    return Labelled(factor, labels or {})
 
 
-def _labels_in_r(responses: Responses) -> pd.Index:
-    """R counts rows from 1."""
-    index = responses.index
-    return pd.RangeIndex(1, len(index) + 1) if is_row_numbers(index) else index
+def _labels_in_r(index: pd.Index, kept: Any) -> pd.Index:
+    """R counts rows from 1, also where only the `kept` ones are left."""
+    are_left = kept is not None and index.name is None and np.array_equal(index, kept.nonzero()[0])
+    return index + 1 if are_left or is_row_numbers(index) else index
 
 
 def _codes(responses: Responses, fit: Fit) -> Tagged:

@@ -34,7 +34,7 @@ as_column <- function(x) {
 reading_options <- function(reading, data) {
   known <- c(
     "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
-    "long", "item_column", "response_column",
+    "drop_unknown", "long", "item_column", "response_column",
     "sheet", "table", "separator", "encoding", "header_line"
   )
   if (length(reading) > sum(names(reading) %in% known)) {

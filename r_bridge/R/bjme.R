@@ -28,7 +28,8 @@
 #' @param weights Case weights, or the name of their column.
 #' @param items The columns to use: names, R's positions, a range `"A1:O5"` or a pattern `"q_*"`.
 #'   By default ids, dates, free text and background variables are left out, and listed.
-#' @param missing Codes that mean "no answer", or a list of them by item.
+#' @param missing Codes that mean "no answer", or a list of them by item. In `groups` they mean
+#'   "no group".
 #' @param n_starts The number of starts.
 #' @param tol The joint stage stops when an iteration gains less than this for each respondent.
 #' @param seed A whole number, which gives the same result as in Python. By default it is drawn from
@@ -47,10 +48,13 @@
 #' @param groups Each respondent's group: the name of a column, a vector or a factor. All groups
 #'   share the loading structure, and each has its own factor means and covariances.
 #' @param reference The group whose factors are standard. By default it is a factor's first level,
-#'   or the first in sorted order.
+#'   or the first in sorted order. A group with a value label may be given by its code.
 #' @param dif Whether items may differ among the groups, in their intercepts and slopes. The few
 #'   that do are found without anchors. `FALSE` holds all items equal.
 #' @param anchors Items that never get DIF: names, a range or a pattern, as for `items`.
+#' @param drop_unknown Whether to leave out the respondents without a group, who are otherwise
+#'   refused. The scores of the others keep their row names or numbers, and [fit_indices()] and its
+#'   kin still take the whole data.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
@@ -112,12 +116,14 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
                  progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
                  response_styles = FALSE, general_factor = FALSE, groups = NULL,
-                 reference = NULL, dif = TRUE, anchors = NULL) {
+                 reference = NULL, dif = TRUE, anchors = NULL, drop_unknown = FALSE) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
+  reading <- list(items = items, missing = missing, weights = weights, groups = groups, ...)
+  if (as_flag(drop_unknown, "drop_unknown")) reading$drop_unknown <- TRUE
   call_python(
-    "fit", data, list(items = items, missing = missing, weights = weights, groups = groups, ...),
+    "fit", data, reading,
     list(
       n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
@@ -158,7 +164,8 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' @param styles Whether to add a column for each response style that the fit allowed for.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
-#'   For a fit with groups also `groups`, by default the column that the fit took them from.
+#'   For a fit with groups also `groups`, by default the column that the fit took them from, and
+#'   `drop_unknown`.
 #' @return A matrix with one row for each respondent. The columns are the factors, or
 #'   `<item>.<code>`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)

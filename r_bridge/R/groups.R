@@ -14,19 +14,20 @@ as_groups <- function(groups, data) {
       class(groups)[1], ". To cross several variables use interaction()."
     )
   }
-  groups <- if (inherits(groups, "haven_labelled")) by_value_labels(groups) else factor(groups)
-  list(levels = levels(groups), codes = replace(as.integer(groups), is.na(groups), 0L))
+  labels <- if (inherits(groups, "haven_labelled")) attr(groups, "labels", exact = TRUE)
+  groups <- if (inherits(groups, "haven_labelled")) by_codes(groups) else factor(groups)
+  c(
+    list(levels = levels(groups), codes = replace(as.integer(groups), is.na(groups), 0L)),
+    if (length(labels) > 0) list(labels = as.list(stats::setNames(names(labels), labels)))
+  )
 }
 
-by_value_labels <- function(x) {
+by_codes <- function(x) {
   values <- as.vector(unclass(x))
   absent <- values %in% attr(x, "na_values")
   range <- attr(x, "na_range")
   if (!is.null(range)) absent <- absent | (values >= range[1] & values <= range[2])
-  codes <- sort(unique(values[!absent]))
-  labels <- attr(x, "labels")
-  text <- as.character(names(labels))[match(codes, labels)]
-  factor(values, codes, ifelse(is.na(text), codes, text))
+  factor(values, sort(unique(values[!absent])))
 }
 
 print_groups <- function(x, digits, in_full) {

@@ -29,7 +29,8 @@ bjme(
   groups = NULL,
   reference = NULL,
   dif = TRUE,
-  anchors = NULL
+  anchors = NULL,
+  drop_unknown = FALSE
 )
 
 bjme_published(
@@ -77,7 +78,8 @@ refitted. \code{"auto"} takes it from the measured misfit, and is 0 if the model
 \item{items}{The columns to use: names, R's positions, a range \code{"A1:O5"} or a pattern \code{"q_*"}.
 By default ids, dates, free text and background variables are left out, and listed.}
 
-\item{missing}{Codes that mean "no answer", or a list of them by item.}
+\item{missing}{Codes that mean "no answer", or a list of them by item. In \code{groups} they mean
+"no group".}
 
 \item{n_starts}{The number of starts.}
 
@@ -117,12 +119,16 @@ All are then uncorrelated.}
 share the loading structure, and each has its own factor means and covariances.}
 
 \item{reference}{The group whose factors are standard. By default it is a factor's first level,
-or the first in sorted order.}
+or the first in sorted order. A group with a value label may be given by its code.}
 
 \item{dif}{Whether items may differ among the groups, in their intercepts and slopes. The few
 that do are found without anchors. \code{FALSE} holds all items equal.}
 
 \item{anchors}{Items that never get DIF: names, a range or a pattern, as for \code{items}.}
+
+\item{drop_unknown}{Whether to leave out the respondents without a group, who are otherwise
+refused. The scores of the others keep their row names or numbers, and \code{\link[=fit_indices]{fit_indices()}} and its
+kin still take the whole data.}
 
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}

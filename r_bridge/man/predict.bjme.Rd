@@ -26,7 +26,8 @@ needs no Python.}
 
 \item{...}{\code{missing}, for further codes that mean "no answer", \code{respondent}, and the options for
 a file or for long data, as in \code{\link[=bjme]{bjme()}}.
-For a fit with groups also \code{groups}, by default the column that the fit took them from.}
+For a fit with groups also \code{groups}, by default the column that the fit took them from, and
+\code{drop_unknown}.}
 
 \item{styles}{Whether to add a column for each response style that the fit allowed for.}
 }

@@ -1,0 +1,184 @@
+"""Reading each respondent's group, and what to say of those who have none."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse, tidy
+from pybjme._files.table import Log
+from pybjme._limits import MAX_GROUPS
+from pybjme._responses.answers import by_size, cells_in, codes_in, declared_missing, selectors
+from pybjme._responses.groups import Groups
+from pybjme._responses.no_answer import kind_of
+from pybjme._responses.options import Options
+from pybjme._responses.respondents import Respondents, column_named
+from pybjme._responses.selection import Columns
+from pybjme._responses.strays import is_sentinel
+from pybjme._wording import arg, count, listing
+
+
+class Labelled(NamedTuple):
+    """A vector of codes with its value labels, as R's haven has them."""
+
+    codes: Any
+    texts: Mapping[Any, str]
+
+
+class Declared:
+    """What `missing=` says of the columns `names`, and of the groups' column, among them or not."""
+
+    def __init__(self, options: Options, names: Sequence[Hashable]) -> None:
+        self._given, self._names, self._column = options.missing, names, options.group_column
+        self._place = None if self._column is None else Columns(names).get(self._column)
+        is_apart = self._column is not None and self._place is None
+        codes = declared_missing(self._given, [*names, self._column] if is_apart else names)
+        self.of_items = codes[: len(names)]
+        by_key = self._given if isinstance(self._given, Mapping) else {"*": self._given}
+        self._by_key = {key: cells_in(cells) for key, cells in by_key.items()}
+        if self._column is None:
+            self.of_groups = MissingCodes.of(self._by_key.get("*", ()))
+        else:
+            self.of_groups = codes[-1 if self._place is None else self._place]
+        self._key = next((key for key in by_key if str(key) == str(self._column)), self._column)
+        # A list that has the empty cell is complete. The command spells that cell as no cell.
+        own = self._by_key.get(self._key)
+        self.complete = own if own is not None and (not own or "" in own) else None
+
+    def adding(self, *codes: Value) -> str:
+        """The `missing=` that also has these codes for the groups."""
+        key = "*" if self._column is None else self._key
+        given = {k: list(codes_in(cells, "missing")) for k, cells in self._by_key.items()}
+        wanted = given | {key: list(dict.fromkeys([*given.get(key, ()), *codes]))}
+        return f"{arg.missing({k: own for k, own in wanted.items() if own})}"
+
+    def sparing_groups(self) -> str:
+        """The `missing=` that has the same codes for all columns but that of the groups."""
+        runs = groupby(
+            range(len(self._names)), lambda j: () if j == self._place else self.of_items[j].codes
+        )
+        named = ((codes, [str(self._names[j]) for j in run]) for codes, run in runs if codes)
+        return f"{arg.missing({key: list(c) for c, names in named for key in selectors(names)})}"
+
+    def keeping(self) -> str:
+        """The `missing=` with which a mark or an odd code is a group."""
+        return self.adding("", *self.of_groups.codes)
+
+    @property
+    def is_for_all(self) -> bool:
+        """Whether the groups have their codes only from a declaration for several columns."""
+        return self._key not in self._by_key
+
+
+def groups_of(
+    options: Options, who: Respondents, names: Sequence[Hashable], log: Log
+) -> Groups | None:
+    """The groups of the respondents who have one. `names` are the columns of the answers."""
+    if options.groups is None:
+        return None
+    declared, fitted, source = Declared(options, names), options.fitted, who.source
+    absent = declared.of_groups | (fitted.missing if fitted else NO_CODES)
+    if (position := column_named(options.groups, "groups", source)) is not None and source:
+        name, column = source.names[position], source.column(position)
+        texts = source.about.value_labels.get(name, {})
+        absent |= source.about.missing.get(name, NO_CODES)
+    else:
+        given = options.groups
+        given, texts = given if isinstance(given, Labelled) else (given, {})
+        given = given.compute() if hasattr(given, "__dask_graph__") else given
+        name, column = options.group_column, pd.Series(who.from_array(given, "group"))
+    # Levels and arrays are the user's own values, whereas a table's cells may be spelled anyhow.
+    as_cells = position is not None and not isinstance(column.dtype, pd.CategoricalDtype)
+    found = pd.Categorical(column.infer_objects()).remove_unused_categories()
+    if declared.complete is not None:
+        absent = MissingCodes.of(declared.complete)
+
+    def is_mark(text: str) -> bool:
+        if declared.complete is not None:
+            return text in declared.complete
+        return as_cells and not (fitted and text in fitted.labels)
+
+    values: list[Any] = []  # of each level; None for no group
+    marks, removed = set[str](), set[Value]()
+    for cell in found.categories.tolist():
+        value = parse(cell)
+        if value is None and (value := tidy(str(cell))) and is_mark(value):
+            marks.add(value)
+        elif value != "" and value in absent:
+            removed.add(value)
+        is_own = not as_cells and not texts and not isinstance(cell, float)
+        is_none = value == "" or value in marks or value in removed
+        values.append(None if is_none else cell if is_own else value)
+    codes = list(dict.fromkeys(value for value in values if value is not None))
+    codes = sorted(codes, key=by_size) if as_cells else codes
+    if len(codes) > MAX_GROUPS:
+        raise InputError(
+            f"{arg.groups} has {len(codes):,} different values, and the limit is "
+            f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
+        )
+    number = {code: g for g, code in enumerate(codes)}
+    by_row = np.array([*(number.get(value, -1) for value in values), -1], np.intp)[found.codes]
+    numbers = by_row if position is None else who.from_column(by_row, "group")
+
+    if not (kept := numbers >= 0).all():
+        lacking, why = count(int((~kept).sum()), "respondent"), _why(marks, removed, declared)
+        if not (options.drop_unknown and codes):
+            place = source.place if source and position is not None else who.place
+            cure = f"Leave them out with {arg.drop_unknown(True)}, or give" if codes else "Give"
+            raise InputError(
+                f"The group is missing for {lacking}, first in {place(int(by_row.argmin()))}. "
+                f"{cure} them a group of their own.{why}"
+            )
+        log.notes.append(f"Left out {lacking} without a group.{why}")
+    texts = {parse(code): str(text) for code, text in texts.items()}
+    if fitted is None and declared.complete is None and (odd := _odd_codes(codes, texts)):
+        keep = "" if name is None else f" To confirm it as a group, give {declared.keeping()}."
+        log.warnings.append(
+            f"The group {listing(odd)} looks like a code for a missing value, and was taken as a "
+            f"group. If it means that the group is unknown, give {declared.adding(*odd)}, "
+            f"{arg.drop_unknown(True)}.{keep}"
+        )
+    labels, behind = _names(codes, texts), tuple(codes) if texts else ()
+    return Groups(labels, numbers[kept], name, behind, absent, None if kept.all() else kept)
+
+
+def _why(marks: set[str], removed: set[Value], declared: Declared) -> str:
+    """Say which cells that are not empty were read as no group, and how to keep them."""
+    why = ""
+    if marks and declared.complete is None:
+        why += (
+            f" The text {listing(sorted(marks))} was read as missing. If it names a group, give "
+            f"{declared.keeping()}."
+        )
+    if removed:
+        why += f" The code {listing(sorted(removed, key=by_size))} was read as missing."
+        if declared.is_for_all and any(code in declared.of_groups for code in removed):
+            why += (
+                " If it is a group, declare it for the items alone, with "
+                f"{declared.sparing_groups()} in place of your {arg.missing}."
+            )
+    return why
+
+
+def _names(codes: list[Any], texts: Mapping[Any, str]) -> tuple[Hashable, ...]:
+    """The value labels, each with its code if that alone tells it from another."""
+    uses = Counter(fold(str(text)) for text in ({c: c for c in codes} | dict(texts)).values())
+    names = {c: text if uses[fold(text)] == 1 else f"{text} ({c})" for c, text in texts.items()}
+    return tuple(names.get(code, code) for code in codes)
+
+
+def _odd_codes(codes: list[Any], texts: Mapping[Any, str]) -> list[int]:
+    """Customary missing codes that lie apart from the other groups' codes."""
+    numbers = sorted(value for value in map(parse, codes) if type(value) is int)
+    odd = [n for n in numbers if is_sentinel(n) or n in (-1, 9)]
+    if rest := [n for n in numbers if n not in odd]:
+        step = max((b - a for a, b in pairwise(rest)), default=2)
+        lowest = max(rest[0] - step, -6) if rest[0] >= 0 else rest[0] - step
+        odd = [n for n in odd if not lowest <= n <= rest[-1] + 2 * step]
+    elif len(odd) == len(codes):
+        return []
+    return [n for n in odd if n not in texts or kind_of(texts[n])]
