@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pybjme._api.fit import Fit
-from pybjme._api.options import read_model, with_general_factor, with_groups
+from pybjme._api.options import read_model, with_general_factor, with_groups, with_spacing
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
@@ -110,7 +110,8 @@ def fit(
         takes the lowest BIC, which on real data includes minor factors.
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
-        select items as those of `missing` do, and items that it does not name are graded.
+        select items as those of `missing` do, and items that it does not name are graded. A partial
+        credit item is scored 0, 1, 2, ... along its declared `categories`, used or not.
     response_styles : bool, "acquiescence", "careless" or a list of these
         Styles to allow for; True is both. Acquiescence is one more factor with one slope for all
         items, and needs reversed items in their raw coding. Careless respondents, who answer at
@@ -176,6 +177,7 @@ def fit(
     model = replace(model, response_styles=options["response_styles"])
     model = with_general_factor(model) if general_factor else model
     model, responses = with_groups(model, responses, reference, options["dif"], anchors)
+    model, responses = with_spacing(model, responses)
 
     of_joint_stage = _about_joint_options(settings, model)
     for message in of_joint_stage:

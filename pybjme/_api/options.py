@@ -18,6 +18,7 @@ from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
 from pybjme._responses.selection import Columns, by_column
+from pybjme._responses.spacing import with_declared_spacing
 from pybjme._start.dimension import most_factors
 from pybjme._wording import Option, arg, listing
 
@@ -93,6 +94,15 @@ def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
             raise refusal("item_type", f"{known}, or a mapping from items to those", name)
         types[j] = name
     return ItemKinds(responses.codebook.n_categories, tuple(types))
+
+
+def with_spacing(model: Model, responses: Responses) -> tuple[Model, Responses]:
+    """Both with the unused scores of partial credit items, which set the others' distances."""
+    types = model.kinds.types
+    responses = with_declared_spacing(responses, [j for j, t in enumerate(types) if t == "gpcm"])
+    book = responses.codebook
+    kinds = ItemKinds(book.n_categories, types, book.unused_intercepts)
+    return replace(model, kinds=kinds), responses
 
 
 def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:

@@ -20,6 +20,9 @@ class ItemKinds:
 
     n_categories: Counts  # (J,)
     types: tuple[str, ...]  # each item's key in FAMILIES
+    # (item, intercept) for the categories that nobody chose. The solvers push such an intercept
+    # down until its category has no probability, and it is no estimate.
+    unused: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def graded(cls, n_categories: Counts) -> "ItemKinds":
@@ -28,7 +31,8 @@ class ItemKinds:
 
     def of(self, items: Sequence[int]) -> "ItemKinds":
         """Some of the items."""
-        return ItemKinds(self.n_categories[items], tuple(self.types[j] for j in items))
+        unused = tuple((new, c) for j, c in self.unused for new, i in enumerate(items) if i == j)
+        return ItemKinds(self.n_categories[items], tuple(self.types[j] for j in items), unused)
 
     @cached_property
     def members(self) -> dict[Family, NDArray[np.intp]]:
@@ -62,6 +66,14 @@ class ItemKinds:
     def has_intercept(self, n_intercepts: int) -> NDArray[np.bool_]:
         """Which entries of a table of intercepts are parameters, shape (J, C − 1)."""
         return np.arange(n_intercepts) < self.n_categories[:, None] - 1
+
+    @cached_property
+    def is_estimated(self) -> NDArray[np.bool_]:
+        """As `has_intercept`, without the intercepts of `unused` categories."""
+        marks = self.has_intercept(int(self.n_categories.max()) - 1)
+        for place in self.unused:
+            marks[place] = False
+        return marks
 
     @cached_property
     def eta_multiples(self) -> Floats:

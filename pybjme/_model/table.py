@@ -49,7 +49,7 @@ class ParameterTable:
         (n_items, n_factors), identity = pattern.shape, np.eye(pattern.shape[1])
         statuses = {
             "loadings": np.where(np.isnan(pattern), PENALISED, FREE * (pattern == 1)),
-            "intercepts": FREE * kinds.has_intercept(int(kinds.n_categories.max()) - 1),
+            "intercepts": FREE * kinds.is_estimated,
             "coefficients": np.full((1, n_factors), FIXED),
             "covariances": FREE * ((identity == 0) & (covariance is None))[None],
             "dif": np.full((1, n_items, n_factors + kinds.n_categories.max()), FIXED),

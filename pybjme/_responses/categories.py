@@ -116,7 +116,13 @@ def _as_declared(
             f"declare it with {advice}."
         )
     used = column.scale
-    return tuple(value for key, value in {fold(v): v for v in order}.items() if key in used)
+    return tuple(value for value in declared_steps(column) if fold(value) in used)
+
+
+def declared_steps(column: Answers) -> tuple[Value, ...]:
+    """Return an item's declared answers, lowest first, without those that are missing codes."""
+    steps = {fold(value): value for value in column.order or ()}.values()
+    return tuple(value for value in steps if value not in column.missing)
 
 
 def check_levels(items: list[Answers], log: Log) -> None:

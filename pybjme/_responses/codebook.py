@@ -45,6 +45,10 @@ class Codebook:
         Where the items stood among how many columns, to find them in an array of that width.
     keys
         How the multiple-choice items are scored. Their categories are the scores 0 and 1.
+    scales
+        All the steps of an item whose order was declared, used or not. They are not saved.
+    unused
+        The categories that nobody chose, which partial credit items keep for their spacing.
     """
 
     items: tuple[Hashable, ...]
@@ -56,11 +60,22 @@ class Codebook:
     positions: tuple[int, ...] | None = None
     n_columns: int | None = None
     keys: dict[Hashable, Key] = field(default_factory=dict)
+    scales: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict, compare=False)
+    unused: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
         """The number of categories of each item, shape (J,)."""
         return np.array([len(codes) for codes in self.categories], dtype=np.int64)
+
+    @property
+    def unused_intercepts(self) -> tuple[tuple[int, int], ...]:
+        """The item's and the intercept's number for each category that is `unused`."""
+        return tuple(
+            (j, self.categories[j].index(code) - 1)
+            for j, item in enumerate(self.items)
+            for code in self.unused.get(item, ())
+        )
 
     @property
     def right_options(self) -> dict[Hashable, tuple[Category, ...]]:
@@ -121,6 +136,8 @@ class Codebook:
             }
             if key := self.keys.get(item):
                 entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
+            if item in self.unused:
+                entry["unused"] = list(self.unused[item])
             items.append(entry)
         id_column = _name_to_json(self.id_column)
         return {"items": items, "n_columns": self.n_columns, "id_column": id_column}
@@ -154,6 +171,7 @@ class Codebook:
                 tuple(positions) if placed else None,
                 width,
                 {item: _key_from_json(e) for item, e in entries.items() if e.get("key")},
+                unused={i: _unused_from_json(e) for i, e in entries.items() if e.get("unused")},
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
@@ -179,6 +197,12 @@ def _codes_from_json(codes: Any) -> tuple[Category, ...]:
     if not isinstance(codes, list) or not all(isinstance(code, Category) for code in codes):
         raise TypeError("codes must be a list of numbers, booleans or strings")
     return tuple(codes)
+
+
+def _unused_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    if not set(unused := _codes_from_json(entry["unused"])) <= set(entry["categories"][1:-1]):
+        raise ValueError("an unused category is none of the item's inner ones")
+    return unused
 
 
 def _key_from_json(entry: dict[str, Any]) -> Key:

@@ -9,7 +9,12 @@ from pybjme._files.cells import NO_CODES, Value
 from pybjme._files.table import Log
 from pybjme._limits import MAX_ITEMS
 from pybjme._responses.answers import Answers
-from pybjme._responses.categories import categories_of, check_levels, refuse_non_categories
+from pybjme._responses.categories import (
+    categories_of,
+    check_levels,
+    declared_steps,
+    refuse_non_categories,
+)
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.group_column import Declared
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
@@ -81,6 +86,7 @@ def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook
         {item.name: item.missing.codes for item in items if item.missing.codes},
         {item.name: item.missing.ranges for item in items if item.missing.ranges},
         keys={item.name: Key(item.right, item.wrong) for item in items if item.right},
+        scales={item.name: declared_steps(item) for item in items if item.order},
     )
 
 

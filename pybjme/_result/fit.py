@@ -57,7 +57,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         """Logistic intercepts as in mirt, shape (J, C − 1), with NaN past an item's last.
 
         A graded item's d1 belongs to P(above the lowest category). A partial credit item's dc is
-        the log odds of category c against the lowest at θ = 0.
+        the log odds of category c against the lowest at θ = 0, and NaN if nobody chose it.
         """
         return self._by_threshold(self._record.parameters.intercepts)
 
@@ -328,7 +328,7 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
-        known = np.where(self._record.parameters.has_intercept, values, np.nan)
+        known = np.where(self._record.parameters.kinds.is_estimated, values, np.nan)
         return pd.DataFrame(known, self._items, intercept_names(values.shape[1]))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:

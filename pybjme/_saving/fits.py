@@ -133,7 +133,7 @@ def _codebook(document: dict[str, Any]) -> Codebook:
     names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
     by_item: dict[str, Any] = {
         field: {names[item]: value for item, value in getattr(plain, field).items()}
-        for field in ("labels", "missing", "missing_ranges", "keys")
+        for field in ("labels", "missing", "missing_ranges", "keys", "unused")
     }
     id_column = label_from_json(document["id_column"])
     return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)

@@ -100,7 +100,8 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
     def floats(name: str, *shape: int | None) -> Any:
         return saved.array(name, *shape).astype(np.float64)
 
-    kinds, loadings = ItemKinds(codebook.n_categories, types), floats("loadings", j, k)
+    kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
+    loadings = floats("loadings", j, k)
     intercepts = floats("intercepts", j, int(kinds.n_categories.max()) - 1)
     parameters = Parameters.plain(loadings, intercepts, kinds, floats("covariance", k, k))
     # Release 0.1 did not keep a pattern.

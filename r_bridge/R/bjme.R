@@ -40,6 +40,8 @@
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
 #' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
+#'   A partial credit item keeps the spacing of its `categories` or ordered levels, and the
+#'   intercept of a score that nobody has is `NA`.
 #' @param response_styles `TRUE`, or any of `"acquiescence"` and `"careless"`. Acquiescence is one
 #'   more factor with one slope for all items, and needs reversed items in their raw coding.
 #'   Careless respondents are weighted down by their probability.

@@ -107,6 +107,10 @@ mirt_values <- function(values, fit) {
   rows <- which(values$item != "GROUP" & values$name %in% colnames(table))
   values$value[rows] <- table[cbind(values$item[rows], values$name[rows])]
   values$est[rows] <- values$value[rows] != 0 | startsWith(values$name[rows], "d")
+  # A score that nobody had is fixed where it has no probability.
+  unused <- rows[is.na(values$value[rows])]
+  values$value[unused] <- min(0, fit$intercepts, na.rm = TRUE) - 50
+  values$est[unused] <- FALSE
   rows <- which(startsWith(values$name, "COV_"))
   lower <- lower.tri(fit$covariance, diag = TRUE)
   values$value[rows] <- fit$covariance[lower]

@@ -99,7 +99,8 @@ mirt_equalities <- function(values, reference) {
 with_group_parameters <- function(values, fit, group) {
   effects <- fit$dif[fit$dif$group == group, ]
   slope <- paste0("a", match(effects$factor, colnames(fit$slopes)))
-  first <- ifelse(effects$parameter == "slope", slope, "d1")
+  known <- !is.na(fit$intercepts[effects$item, , drop = FALSE])
+  first <- ifelse(effects$parameter == "slope", slope, paste0("d", max.col(known, "first")))
   is_single <- effects$parameter == "threshold"
   first[is_single] <- effects$term[is_single]
   values$est <- paste(values$item, values$name) %in% paste(effects$item, first)

@@ -81,7 +81,8 @@ plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {
 
 # An item's expected answer, counted from 0, along factor k with the others at zero.
 expected_answers <- function(fit, item, k, theta) {
-  intercepts <- stats::na.omit(fit$intercepts[item, ])
+  intercepts <- fit$intercepts[item, seq_along(fit$categories[[item]][-1])]
+  intercepts[is.na(intercepts)] <- -Inf # of a score that nobody had
   eta <- fit$slopes[item, k] * theta
   if (fit$item_types[[item]] == "graded") {
     return(rowSums(stats::plogis(outer(eta, intercepts, "+"))))

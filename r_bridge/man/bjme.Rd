@@ -106,7 +106,9 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 \code{"bic"} takes the lowest BIC, which on real data includes minor factors.}
 
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
-vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.}
+vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.
+A partial credit item keeps the spacing of its \code{categories} or ordered levels, and the
+intercept of a score that nobody has is \code{NA}.}
 
 \item{response_styles}{\code{TRUE}, or any of \code{"acquiescence"} and \code{"careless"}. Acquiescence is one
 more factor with one slope for all items, and needs reversed items in their raw coding.
