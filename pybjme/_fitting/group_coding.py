@@ -12,6 +12,7 @@ from pybjme._errors import DataWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
+from pybjme._responses.codebook import Category
 from pybjme._wording import arg, listing, show
 
 _LEVEL = 0.001  # the chance of a false alarm, over all groups and codes
@@ -27,12 +28,12 @@ def about_coding(responses: Responses, counts: Floats) -> list[Finding]:
     counts, book = counts * _weight_scales(responses)[:, None, None], responses.codebook
     total, sizes = counts.sum(axis=0), counts.sum(axis=2)
     evidence = np.array([_evidence(own, np.maximum(total - own, 0)) for own in counts])
-    places: dict[object, list[tuple[int, int]]] = {}
+    places: dict[Category, list[tuple[int, int]]] = {}
     for j, codes in enumerate(book.categories):
         for c, code in enumerate(codes):
             places.setdefault(code, []).append((j, c))
 
-    def sentence(code: object, items: np.ndarray, cells: Floats) -> str:
+    def sentence(code: Category, items: np.ndarray, cells: Floats) -> str:
         having = cells.any(axis=1)
         lacking = ~having & sizes[:, items].any(axis=1)
         how, named = (

@@ -30,7 +30,9 @@ def information(
     The first has the shape (P, P) and includes the second if all are taken `together`. Otherwise
     it is each item's own, shape (J, D, D), with its estimated parameters first.
     """
-    n_factors, estimated = parameters.n_factors, item_numbers(numbering) >= 0
+    n_factors, is_numbered = parameters.n_factors, item_numbers(numbering) >= 0
+    # The kernels give a score for every intercept, also for that of an unused category.
+    estimated = np.hstack([is_numbered[:, :n_factors], parameters.has_intercept])
     of_shares = np.zeros((0, 0))
     if parameters.shares.any():
         likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
@@ -54,8 +56,10 @@ def information(
     complete[0] += control.slope_precision * np.diag(np.arange(estimated.shape[1]) < n_factors)
     if not together:
         places = np.argsort(~estimated, axis=1, kind="stable")[:, : terms[0].missing.shape[1]]
-        own = complete[0][np.arange(len(places))[:, None, None], places[..., None], places[:, None]]
-        return own - terms[0].missing, of_shares
+        rows = np.arange(len(places))[:, None, None]
+        own = complete[0][rows, places[..., None], places[:, None]] - terms[0].missing
+        places = np.argsort(~np.take_along_axis(is_numbered, places, 1), axis=1, kind="stable")
+        return own[rows, places[..., None], places[:, None]], of_shares
 
     total, (items, places) = np.zeros((count(numbering),) * 2), np.nonzero(estimated)
     first, second = np.nonzero(items[:, None] == items)

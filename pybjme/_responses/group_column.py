@@ -47,7 +47,8 @@ class Declared:
         self._key = next((key for key in by_key if str(key) == str(self._column)), self._column)
         # A list that has the empty cell is complete. The command spells that cell as no cell.
         own = self._by_key.get(self._key)
-        self.complete = own if own is not None and (not own or "" in own) else None
+        self.complete = own if own is not None and (not own or "" in map(str, own)) else None
+        self._own = codes_in(own, "missing")
 
     def adding(self, *codes: Value) -> str:
         """The `missing=` that also has these codes for the groups."""
@@ -57,21 +58,20 @@ class Declared:
         return f"{arg.missing({k: own for k, own in wanted.items() if own})}"
 
     def sparing_groups(self) -> str:
-        """The `missing=` that has the same codes for all columns but that of the groups."""
-        runs = groupby(
-            range(len(self._names)), lambda j: () if j == self._place else self.of_items[j].codes
-        )
+        """The `missing=` that has the same codes, but gives the groups only their own."""
+        by_place = [() if j == self._place else own.codes for j, own in enumerate(self.of_items)]
+        runs = groupby(range(len(by_place)), by_place.__getitem__)
         named = ((codes, [str(self._names[j]) for j in run]) for codes, run in runs if codes)
-        return f"{arg.missing({key: list(c) for c, names in named for key in selectors(names)})}"
+        wanted: dict[Any, Any] = {key: list(c) for c, names in named for key in selectors(names)}
+        return f"{arg.missing(wanted | ({self._key: list(self._own)} if self._own else {}))}"
 
     def keeping(self) -> str:
         """The `missing=` with which a mark or an odd code is a group."""
         return self.adding("", *self.of_groups.codes)
 
-    @property
-    def is_for_all(self) -> bool:
-        """Whether the groups have their codes only from a declaration for several columns."""
-        return self._key not in self._by_key
+    def is_shared(self, code: Value) -> bool:
+        """Whether the groups have a code only because it was declared for several columns."""
+        return code in self.of_groups and code not in MissingCodes(self._own)
 
 
 def groups_of(
@@ -82,6 +82,7 @@ def groups_of(
         return None
     declared, fitted, source = Declared(options, names), options.fitted, who.source
     absent = declared.of_groups | (fitted.missing if fitted else NO_CODES)
+    texts: Mapping[Any, str]
     if (position := column_named(options.groups, "groups", source)) is not None and source:
         name, column = source.names[position], source.column(position)
         texts = source.about.value_labels.get(name, {})
@@ -105,7 +106,7 @@ def groups_of(
     values: list[Any] = []  # of each level; None for no group
     marks, removed = set[str](), set[Value]()
     for cell in found.categories.tolist():
-        value = parse(cell)
+        value: Any = parse(cell)
         if value is None and (value := tidy(str(cell))) and is_mark(value):
             marks.add(value)
         elif value != "" and value in absent:
@@ -156,7 +157,7 @@ def _why(marks: set[str], removed: set[Value], declared: Declared) -> str:
         )
     if removed:
         why += f" The code {listing(sorted(removed, key=by_size))} was read as missing."
-        if declared.is_for_all and any(code in declared.of_groups for code in removed):
+        if any(map(declared.is_shared, removed)):
             why += (
                 " If it is a group, declare it for the items alone, with "
                 f"{declared.sparing_groups()} in place of your {arg.missing}."
@@ -178,7 +179,10 @@ def _odd_codes(codes: list[Any], texts: Mapping[Any, str]) -> list[int]:
     if rest := [n for n in numbers if n not in odd]:
         step = max((b - a for a, b in pairwise(rest)), default=2)
         lowest = max(rest[0] - step, -6) if rest[0] >= 0 else rest[0] - step
-        odd = [n for n in odd if not lowest <= n <= rest[-1] + 2 * step]
+        highest = rest[-1] + 2 * step
+        for n in odd:  # a run of codes may end in 98 and 99
+            highest += n == highest + 1 and n - 2 in numbers
+        odd = [n for n in odd if not lowest <= n <= highest]
     elif len(odd) == len(codes):
         return []
     return [n for n in odd if n not in texts or kind_of(texts[n])]

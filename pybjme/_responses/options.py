@@ -1,6 +1,6 @@
 """The options of a reading, as one value."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,8 @@ class Options(FileOptions):
         return self.groups.name if is_series else None
 
     def __post_init__(self) -> None:
+        if isinstance(self.missing, Iterator):  # it is read for the items and for the groups
+            object.__setattr__(self, "missing", list(self.missing))
         for name in ("long", "drop_unknown"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{Option(name)(value)} must be true or false.")

@@ -246,7 +246,7 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
         responses = of_rows(responses, groups.kept)
     if weights is not None:
         responses = replace(responses, weights=weights_of(weights, Respondents(responses.index)))
-    return with_remarks(replace(responses, groups=groups or own), log)
+    return responses if groups is None else with_remarks(replace(responses, groups=groups), log)
 
 
 def with_remarks(responses: Responses, log: Log) -> Responses:

@@ -38,7 +38,7 @@ def leave_out_unknown(source: Source, options: Options, items: Sequence[Hashable
     groups, kept = None, options.kept
     if options.drop_unknown:
         groups = groups_of(options, who, items or source.names, source.about.log)
-        kept = groups and groups.kept
+        kept = None if groups is None else groups.kept
     if kept is not None and len(kept) == len(who.index):
         if options.weights is not None and not isinstance(options.weights, ColumnName):
             options = replace(options, weights=given_weights(options.weights, who)[kept])

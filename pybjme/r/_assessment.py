@@ -34,7 +34,7 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         raise InputError("The fit had no weights. Leave them out.")
     kept = record.grouping and record.grouping.groups.kept
     if kept is not None and np.shape(weights) == kept.shape:
-        weights = weights[kept]
+        weights = np.asarray(weights)[kept]
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
         raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
     responses = replace(responses, weights=weights)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,3 +129,75 @@ def test_the_joint_objective_never_falls_even_from_a_wild_start(seed, n_categori
 def test_a_wrong_item_type_is_named(mixed, item_type, message):
     with pytest.raises(pybjme.InputError, match=message):
         pybjme.fit(mixed[0], 2, item_type=item_type)
+
+
+def with_an_unused_score(n, n_factors=1, shift=0.0):
+    """Scores from 0 to 3 with slopes of one, six items a factor. Nobody has the score 1 in q1."""
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(n, n_factors)) + shift * (np.arange(n) % 2)[:, None]
+    intercepts = np.tile([0, 0.8, 0.8, 0], (6 * n_factors, 1))
+    intercepts[0, 1] = -np.inf
+    logits = theta.repeat(6, axis=1)[:, :, None] * np.arange(4) + intercepts
+    scores = (logits + rng.gumbel(size=logits.shape)).argmax(axis=2)
+    return pd.DataFrame(scores).rename(columns=lambda j: f"q{j + 1}")
+
+
+@pytest.mark.parametrize("by_levels", [False, True])
+def test_an_unused_score_keeps_the_declared_spacing(by_levels, tmp_path):
+    answers, scale = with_an_unused_score(3000), [0, 1, 2, 3, 4]
+    data = answers.astype(pd.CategoricalDtype(scale, ordered=True)) if by_levels else answers
+    with pytest.warns(pybjme.DataWarning, match="Nobody has the score 1 in 'q1'"):
+        fit = pybjme.fit(data, 1, item_type="gpcm", categories=None if by_levels else scale)
+    for found in (fit, from_bytes(to_bytes(fit))):
+        np.testing.assert_allclose(found.loadings, 1, atol=0.12)
+        assert found.categories["q1"] == (0, 1, 2, 3)
+        assert found.intercepts.loc["q1"][1:].tolist() == pytest.approx([0.8, 0], abs=0.2)
+        for table in (found.intercepts, found.intercepts_se, found.joint.intercepts):
+            assert np.argwhere(table.isna()).tolist() == [[0, 0]]
+        assert found.n_parameters == len(found.parameters) == 6 + 17
+        assert "Nobody has the score" in found.warnings[0]
+        assert found.predict_proba(answers[:50])["q1", 1].max() < 1e-3
+        # A new respondent may have that score.
+        scores = found.score(answers.iloc[[0] * 3].assign(q1=[0, 1, 2])).F1
+        assert (np.diff(scores) > 0.05).all()
+    assert fit.fit_indices.p_value > 0.01
+    fit.report(tmp_path / "report.html")
+    assert "<span>unused</span>" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("most_together", "rtol"), [(3000, 0.03), (0, 0.3)])
+def test_the_errors_beside_an_unused_score_are_those_of_the_integral(most_together, rtol):
+    answers = with_an_unused_score(800)
+    control = replace(DEFAULT, joint_information_up_to=most_together)
+    with pytest.warns(pybjme.DataWarning, match="Nobody has"):
+        fit = pybjme.fit(answers, 1, item_type="gpcm", categories=range(4), _control=control)
+
+    def value(point):
+        model = point[:6, None], np.r_[-50, point[6:]].reshape(6, 3), np.eye(1)
+        return marginal_log_likelihood(answers.to_numpy(), *model, 31, partial_credit_log_p)
+
+    point = fit.parameters.estimate.to_numpy()
+    assert fit.log_likelihood == pytest.approx(value(point), abs=0.05)
+    hessian = differences(lambda p: differences(value, p, 1e-3), point, 1e-3)
+    np.testing.assert_allclose(fit.parameters.se, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol)
+
+
+@pytest.mark.parametrize("tol", [0.01, 1e-6])
+def test_an_unused_score_with_groups_and_several_factors(tol):
+    answers, options = with_an_unused_score(3000, 2, 0.5), {"item_type": "gpcm", "tol": tol}
+    with pytest.warns(pybjme.DataWarning, match="Nobody has"):
+        fit = pybjme.fit(answers, 2, categories=range(4), groups=np.arange(3000) % 2, **options)
+    assert fit.converged
+    np.testing.assert_allclose(fit.loadings.max(axis=1), 1, atol=0.15)
+    np.testing.assert_allclose(fit.group_means.loc[1], 0.5, atol=0.1)
+    assert fit.parameters.se.between(0.01, 0.2).all()
+
+
+def test_uneven_codes_get_a_warning_unless_the_item_is_graded_or_they_are_declared():
+    answers = with_an_unused_score(600)
+    with pytest.warns(pybjme.DataWarning, match=r"'q1' \(0, 2, 3\).*scored 0, 1, 2.*categories="):
+        closed = pybjme.fit(answers, 1, item_type="gpcm")
+    declared = pybjme.fit(answers, 1, item_type="gpcm", categories={"q1": [0, 2, 3]})
+    graded = pybjme.fit(answers, 1, item_type={"q2:q6": "gpcm"}, categories=range(4))
+    assert declared.loadings.equals(closed.loadings)
+    assert (declared.warnings, graded.warnings, graded.categories["q1"]) == ((), (), (0, 2, 3))
