@@ -58,3 +58,63 @@ test_that("dates label respondents, and raw columns do no harm", {
     expect_identical(fit$slopes, expected)
   }
 })
+
+test_that("respondents without a group are left out on request, and the rest keep their numbers", {
+  needs()
+  data <- transform(simulated(), g = rep(c(1, 2, -99, NA), 100), w = rep(1:5, 80))
+  data$q1[3] <- 77
+  rows <- which(data$g > 0)
+  expect_error(quick(data, groups = "g", missing = c(77, -99)), "drop_unknown = TRUE")
+  expected <- quick(data[rows, ], items = "q*", groups = "g", weights = "w")
+  for (groups in list("g", data$g)) {
+    fit <- quick(
+      data,
+      items = "q*", groups = groups, weights = data$w, missing = -99, drop_unknown = TRUE
+    )
+    expect_identical(fit$scores, expected$scores)
+    expect_identical(rownames(fit$scores), as.character(rows))
+    expect_match(fit$notes, "Left out 200 respondents", all = FALSE)
+    expect_equal(fit_indices(fit, data, "w"), fit_indices(expected, data[rows, ], "w"))
+    expect_equal(person_fit(fit, data, "w"), person_fit(fit, data[rows, ], "w"))
+    scores <- predict(fit, data, groups = groups, drop_unknown = TRUE)
+    expect_equal(scores, fit$scores, tolerance = 0.01)
+  }
+})
+
+test_that("a group named NA is kept as advised", {
+  needs()
+  data <- transform(simulated(), g = c("EU", "NA"))
+  error <- expect_error(quick(data, groups = "g"), "text 'NA' was read as missing")
+  fit <- do.call(quick, c(list(data, groups = "g"), advised(error, "give (missing = .*)\\.$")))
+  expect_identical(as.character(fit$groups), data$g)
+  expect_equal(predict(fit, data), fit$scores, tolerance = 0.01, ignore_attr = TRUE)
+})
+
+test_that("labelled groups are known by their codes, and stay apart under one label", {
+  needs()
+  data <- simulated(450)
+  codes <- rep(c(1, 2, 3), 150)
+  data$g <- structure(codes, labels = c(North = 1, Other = 2, Other = 3), class = "haven_labelled")
+  for (groups in list("g", data$g)) {
+    fit <- quick(data, items = "q*", groups = groups, reference = 3)
+    expect_identical(levels(fit$groups), c("Other (3)", "North", "Other (2)"))
+    scores <- predict(fit, data[1:10], groups = codes)
+    expect_equal(scores, fit$scores, tolerance = 0.01, ignore_attr = TRUE)
+  }
+})
+
+test_that("a partial credit item keeps an unused level, also in plots and in mirt", {
+  needs()
+  data <- transform(simulated(800), g = c("a", "b", "a", "b", NA))
+  data$q1 <- ordered(replace(data$q1, data$q1 == 2, 1), 1:4)
+  expect_warning(
+    fit <- quick(data, item_type = "gpcm", groups = "g", drop_unknown = TRUE),
+    "Nobody has the score 2 in 'q1'"
+  )
+  expect_identical(which(is.na(fit$intercepts)), 1L)
+  expect_equal(expected_answers(fit, "q1", which.max(fit$slopes["q1", ]), c(-30, 30)), c(0, 3))
+  skip_if_not_installed("mirt")
+  model <- as_mirt(fit, data)
+  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
+  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+})
