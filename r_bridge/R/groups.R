@@ -14,6 +14,10 @@ as_groups <- function(groups, data) {
       class(groups)[1], ". To cross several variables use interaction()."
     )
   }
+  factor_parts(groups)
+}
+
+factor_parts <- function(groups) {
   labels <- if (inherits(groups, "haven_labelled")) attr(groups, "labels", exact = TRUE)
   groups <- if (inherits(groups, "haven_labelled")) by_codes(groups) else factor(groups)
   c(
