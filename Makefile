@@ -6,8 +6,8 @@ BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
 export RETICULATE_PYTHON := $(BIN)/python
 
-.PHONY: demo test test-python test-examples test-r test-lowest lint docs bench accuracy
-.PHONY: vignettes quick-vignettes develop
+.PHONY: demo test test-python test-examples test-r test-lowest test-combinations lint docs bench
+.PHONY: accuracy vignettes quick-vignettes develop
 
 demo: $(VENV)/.core
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
@@ -27,6 +27,10 @@ test-r: develop
 		echo "Skipped the tests of the R package in r_bridge/: R or its packages are missing."; \
 		test -z "$$CI"; \
 	fi
+
+# All pairs of options and many triples, of which `make test` draws a few.
+test-combinations: develop
+	PYBJME_COMBINATIONS=long "$(BIN)/python" -m pytest -n 2 tests/test_combinations.py $(OPTIONS)
 
 # The Python tests with every dependency at its lowest declared version, which have wheels for
 # Python 3.11 and 3.12. Those that need R are skipped, and the studies have other dependencies.

@@ -50,6 +50,9 @@ class Row:
         Whether `fit_published` has it, and whether `Fit.score` has.
     saved
         Its entry in the `settings` of a saved fit, which follow the order of the rows.
+    examples, simulated
+        What the test of combinations tries, and what `simulate` is given for it. Its data have the
+        columns "id", "group" and "weight". A function gets the truth. A switch needs no example.
     """
 
     name: str
@@ -65,6 +68,8 @@ class Row:
     published: bool = False
     scoring: bool = False
     saved: Callable[[Request], Any] | None = None
+    examples: tuple[Any, ...] = ()
+    simulated: Mapping[str, Any] | None = None
 
     @property
     def flag(self) -> str:
@@ -88,6 +93,11 @@ def _has_pattern(request: Request) -> bool:
     return pattern is not None and bool((pattern >= 0).any())
 
 
+def _main_loadings(truth: Any) -> Any:
+    sizes = truth.loadings.filter(like="F").abs()
+    return (sizes / sizes).where(sizes.eq(sizes.max(axis=1), axis=0))
+
+
 _of_items = partial(Row, published=True)
 _of_the_table = partial(Row, published=True, scoring=True)
 
@@ -96,67 +106,80 @@ _of_the_table = partial(Row, published=True, scoring=True)
 ESTIMATION = (
     Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
         "--no-refine or --published", parse=values.number_or("cv"), check=values.penalty,
-        published=True, saved=lambda r: r.settings.penalty or "cv"),
+        published=True, saved=lambda r: r.settings.penalty or "cv", examples=(40,)),
     Row("refine", None, "the joint stage alone, which is BJME", flags=("--no-refine",),
         check=lambda _, value: bool(value), saved=lambda r: r.settings.refine),
     Row("min_loading", "X", "a floor, or auto (the default)",
         parse=values.number_or("auto"), check=values.min_loading, needs="refinement",
-        saved=lambda r: "auto" if r.settings.min_loading is None else r.settings.min_loading),
+        saved=lambda r: "auto" if r.settings.min_loading is None else r.settings.min_loading,
+        examples=(0, 0.15)),
     Row("n_starts", "N", "the number of starts (default 1)", flags=("--starts",), parse=int,
-        check=values.whole_number, published=True, saved=lambda r: r.settings.n_starts),
+        check=values.whole_number, published=True, saved=lambda r: r.settings.n_starts,
+        examples=(2,)),
     Row("tol", "X", "the stopping gain a respondent (default 0.01)", parse=float,
         check=partial(values.number, expected="a positive number", low=1e-300),
-        saved=lambda r: r.settings.tol),
+        saved=lambda r: r.settings.tol, examples=(0.003,)),
     Row("seed", "N", "for folds and further starts (default 0)", parse=int,
         check=partial(values.whole_number, least=0), published=True,
-        saved=lambda r: r.settings.seed),
+        saved=lambda r: r.settings.seed, examples=(7,)),
     Row("threads", "N", "default: all cores", parse=int, published=True,
-        check=lambda name, n: None if n is None else values.whole_number(name, n)),
+        check=lambda name, n: None if n is None else values.whole_number(name, n), examples=(1,)),
     Row("client", "ADDRESS", "run on the Dask cluster with this scheduler", flags=("--scheduler",)),
     Row("progress", None, "default: in a terminal", published=True),
 )
 MODEL = (
     Row("n_factors", "K", "a number, a range as in 2-6, or auto", flags=("-k", "--factors"),
-        parse=values.factors_in, check=values.candidates, published=True),
+        parse=values.factors_in, check=values.candidates, published=True,
+        examples=("auto", range(2, 5))),
     Row("factor_criterion", "RULE", "how K is chosen: auto (the default) or bic",
         check=lambda name, rule: values.one_of(name, rule, "auto", "bic"),
-        saved=lambda r: r.settings.factor_criterion),
+        saved=lambda r: r.settings.factor_criterion, examples=("bic",)),
     Row("factor_cov", "COV", "polychoric (the default), identity, a file, or psych, which changes "
         "the estimates only with --no-refine or --published", check=values.factor_cov,
         published=True,
-        saved=lambda r: "identity" if r.model.has_general else r.model.covariance_kind),
+        saved=lambda r: "identity" if r.model.has_general else r.model.covariance_kind,
+        examples=("identity", lambda truth: truth.factor_correlations.to_numpy()),
+        simulated={"correlation": 0}),
     Row("general_factor", None, "add a general factor to the K group factors",
-        check=values.switch, needs="refinement", saved=lambda r: r.model.has_general),
+        check=values.switch, needs="refinement", saved=lambda r: r.model.has_general,
+        simulated={"general_factor": True}),
     Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
         parse=values.split_codes, check=values.response_styles, needs="refinement",
-        saved=lambda r: list(r.model.response_styles)),
-    Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern),
-    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True),
+        saved=lambda r: list(r.model.response_styles), examples=(True,),
+        simulated={"acquiescence": 0.5, "careless": 0.06}),
+    Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern,
+        examples=(lambda truth: truth.loadings.filter(like="F") != 0, _main_loadings)),
+    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True,
+        examples=("gpcm",), simulated={"item_type": "gpcm"}),
 )
 GROUPS = (
     Row("groups", "COLUMN", "the column of each respondent's group", needs="refinement",
-        scoring=True, saved=lambda r: r.model.n_groups),
-    Row("reference", "GROUP", "the others are set against it; default: the first", needs="groups"),
+        scoring=True, saved=lambda r: r.model.n_groups, examples=("group",),
+        simulated={"n_groups": 3, "dif": 0.05}),
+    Row("reference", "GROUP", "the others are set against it; default: the first", needs="groups",
+        examples=("G2",)),
     Row("dif", None, "hold all items equal in all groups", flags=("--no-dif",),
         check=values.switch, needs="groups",
         saved=lambda r: r.model.may_differ is not None and bool(r.model.may_differ.any())),
     Row("anchors", "ITEMS", "items without DIF, as for --items", repeats=True, needs="groups",
-        saved=_n_anchors),
+        saved=_n_anchors, examples=(lambda truth: [*truth.dif.columns[~truth.dif.any()][:3]],)),
     Row("drop_unknown", None, "leave out the respondents without a group", check=values.switch,
         needs="groups", scoring=True),
 )
 DATA = (
-    _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True),
+    _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True,
+        examples=("item*",)),
     _of_items("weights", "COLUMN", "the column of case weights",
-        saved=lambda r: r.responses.weights is not None),
+        saved=lambda r: r.responses.weights is not None, examples=("weight",)),
     _of_items("categories", "CODES", "the answers of a scale, lowest first",
-        parse=values.split_codes, repeats=True, by_item=True),
+        parse=values.split_codes, repeats=True, by_item=True, examples=([0, 1, 2, 3, 4],)),
     _of_items("key", "CODES", "the right option of each multiple-choice item, as in B,D,A or BDA",
-        parse=values.split_codes, repeats=True, by_item=True),
-    _of_items("labels", "FILE", "a table of item names and question text"),
+        parse=values.split_codes, repeats=True, by_item=True, examples=({"item1": [2, 3]},)),
+    _of_items("labels", "FILE", "a table of item names and question text",
+        examples=({"item1": "I <like> it."},)),
     _of_the_table("missing", "CODES", "codes that mean no answer, as in -9,99",
-        parse=values.split_codes, repeats=True, by_item=True),
-    _of_the_table("respondent", "COLUMN", "the column of ids"),
+        parse=values.split_codes, repeats=True, by_item=True, examples=(-9, {"item2": 3})),
+    _of_the_table("respondent", "COLUMN", "the column of ids", examples=("id",)),
     _of_the_table("long", None, "the file has one row for each answer"),
     _of_the_table("item_column", "COLUMN", "with --long (default: item)"),
     _of_the_table("response_column", "COLUMN", "with --long (default: response)"),
@@ -169,7 +192,8 @@ DATA = (
 # In Python these are functions: `fit_published` and `Fit.stability`.
 COMMAND = (
     Row("published", None, "follow the paper's algorithm and protocol", published=True),
-    Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement"),
+    Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
+        examples=(10,)),
 )
 # fmt: on
 OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *DATA, *COMMAND)}

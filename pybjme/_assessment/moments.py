@@ -16,7 +16,7 @@ from pybjme._engine.sample import ByGroup, LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
-from pybjme._model.chain import group_chain, item_numbers, prior_pairs
+from pybjme._model.chain import group_chain, in_items, prior_pairs
 from pybjme._model.parameters import Parameters
 
 
@@ -95,7 +95,7 @@ class Moments:
         implied, used, missingness = sums.implied, sums.used, sums.missingness
         sizes, pair_sizes, root = sums.counts.sum(axis=1), sums.pairs[1] * used, np.sqrt(sums.size)
         self._places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
-        estimated = item_numbers(numbering) >= 0
+        estimated = in_items(whole, numbering)
         jacobian = Jacobian(implied, estimated, prior_pairs(numbering), sizes, pair_sizes)
         n_points = control.c2_points_a_factor * whole.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)

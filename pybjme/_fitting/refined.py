@@ -5,8 +5,8 @@ from typing import Any
 
 from pybjme._engine.sample import Sample
 from pybjme._fitting.diagnosis import about_data, about_rivals, refuse_unidentified_general
-from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.group_coding import about_coding
+from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.pilot import needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings

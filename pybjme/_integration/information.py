@@ -14,7 +14,7 @@ from pybjme._integration.louis import Task, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
-from pybjme._model.chain import group_chain, item_numbers, prior_pairs
+from pybjme._model.chain import group_chain, in_items, item_numbers, prior_pairs
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import count
 from pybjme._responses.parts import dense
@@ -30,9 +30,7 @@ def information(
     The first has the shape (P, P) and includes the second if all are taken `together`. Otherwise
     it is each item's own, shape (J, D, D), with its estimated parameters first.
     """
-    n_factors, is_numbered = parameters.n_factors, item_numbers(numbering) >= 0
-    # The kernels give a score for every intercept, also for that of an unused category.
-    estimated = np.hstack([is_numbered[:, :n_factors], parameters.has_intercept])
+    n_factors, estimated = parameters.n_factors, in_items(parameters, numbering)
     of_shares = np.zeros((0, 0))
     if parameters.shares.any():
         likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
@@ -58,7 +56,8 @@ def information(
         places = np.argsort(~estimated, axis=1, kind="stable")[:, : terms[0].missing.shape[1]]
         rows = np.arange(len(places))[:, None, None]
         own = complete[0][rows, places[..., None], places[:, None]] - terms[0].missing
-        places = np.argsort(~np.take_along_axis(is_numbered, places, 1), axis=1, kind="stable")
+        is_unused = np.take_along_axis(item_numbers(numbering) < 0, places, 1)
+        places = np.argsort(is_unused, axis=1, kind="stable")
         return own[rows, places[..., None], places[:, None]], of_shares
 
     total, (items, places) = np.zeros((count(numbering),) * 2), np.nonzero(estimated)

@@ -16,6 +16,11 @@ def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
     return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
+def in_items(parameters: Parameters, numbering: Blocks) -> NDArray[np.bool_]:
+    """The estimated slopes and all intercepts, even of unused categories; shape (J, K + C − 1)."""
+    return np.hstack([numbering["loadings"] >= 0, parameters.has_intercept])
+
+
 def prior_pairs(numbering: Blocks) -> Pairs:
     """The covariances and means that any group estimates."""
     of_means = (numbering["coefficients"] >= 0).any(axis=0)
@@ -28,10 +33,9 @@ def group_chain(
 ) -> tuple[NDArray[np.intp], sparse.csr_array]:
     """The numbers of the parameters that act on a group, and a matrix with a column for each.
 
-    Its rows are the group's estimated slopes and intercepts item by item, the `prior_pairs`, and
-    the shares of its careless classes.
+    Its rows are the group's parameters `in_items`, the `prior_pairs`, and its careless shares.
     """
-    (items, places), (k, m) = np.nonzero(item_numbers(numbering) >= 0), prior_pairs(numbering)
+    (items, places), (k, m) = np.nonzero(in_items(parameters, numbering)), prior_pairs(numbering)
     own = [
         item_numbers(numbering)[items, places],
         np.pad(numbering["covariances"][group], (0, 1), constant_values=-1)[k, m],

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -97,6 +98,12 @@ def groups_of(
     found = pd.Categorical(column.infer_objects()).remove_unused_categories()
     if declared.complete is not None:
         absent = MissingCodes.of(declared.complete)
+    elif spared := _ordinary(list(map(parse, found.categories)), declared, fitted, position):
+        absent = replace(absent, codes=tuple(c for c in absent.codes if c not in spared))
+        log.notes.append(
+            f"The code {listing(spared)} is missing in the items, but was taken as a group. If it "
+            f"means that the group is unknown, give {declared.adding(*spared)}."
+        )
 
     def is_mark(text: str) -> bool:
         if declared.complete is not None:
@@ -145,6 +152,23 @@ def groups_of(
         )
     labels, behind = _names(codes, texts), tuple(codes) if texts else ()
     return Groups(labels, numbers[kept], name, behind, absent, None if kept.all() else kept)
+
+
+def _ordinary(
+    cells: list[Any], declared: Declared, fitted: Groups | None, position: int | None
+) -> list[Value]:
+    """The codes that were declared missing for all columns, and are plainly those of groups.
+
+    Such a one lies among the others, or is one of only two. An array is no column of the table, so
+    there it need only lie beside them.
+    """
+    shared = [cell for cell in cells if cell is not None and declared.is_shared(cell)]
+    if fitted:
+        return [code for code in shared if code in (*fitted.labels, *fitted.codes)]
+    rest = [cell for cell in cells if type(cell) is int and cell not in declared.of_groups]
+    reach = int(position is None or len(rest) == 1)
+    span = range(min(rest) - reach, max(rest) + reach + 1) if rest else ()
+    return [code for code in shared if code in span]
 
 
 def _why(marks: set[str], removed: set[Value], declared: Declared) -> str:

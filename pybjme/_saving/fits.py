@@ -79,7 +79,9 @@ def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     is_extended = record.codebook.keys or record.response_styles
-    return 3 if record.grouping else 1 if is_graded and not is_extended else 2
+    if record.grouping or record.codebook.unused:
+        return 3
+    return 1 if is_graded and not is_extended else 2
 
 
 def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:

@@ -14,12 +14,13 @@ import pybjme
 from benchmarks.calibration import with_gaps
 from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._control import Control
-from pybjme._engine.blocks import make_blocks
+from pybjme._engine.blocks import Piece, make_blocks
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import TIED, ParameterTable
+from pybjme._responses.parts import MemoryPart
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 MIRT = pd.read_csv(REFERENCE / "mirt_c2.csv", index_col="name")
@@ -65,11 +66,12 @@ class Enumerated:
         intercepts[np.arange(2) < self.n_categories[:, None] - 1] = x[8:]
         return loadings, intercepts, covariance
 
-    def chances(self, x):
-        loadings, intercepts, covariance = self.parameters(x)
+    def chances(self, x, mean=mean, covariance=None):
+        loadings, intercepts, own = self.parameters(x)
+        covariance = own if covariance is None else covariance
         nodes, weights = np.polynomial.hermite_e.hermegauss(11)
         grid = np.indices((11,) * 3).reshape(3, -1).T
-        eta = (self.mean + nodes[grid] @ np.linalg.cholesky(covariance).T) @ loadings.T
+        eta = (mean + nodes[grid] @ np.linalg.cholesky(covariance).T) @ loadings.T
         log_p = 0
         for j, kind in enumerate(self.types):
             formula = cell_log_p if kind == "graded" else partial_credit_log_p
@@ -124,6 +126,48 @@ def test_c2_is_the_quadratic_form_of_the_explicit_matrices(design):
     assert size > 1990
     assert found.df == free.shape[1] == 7
     assert found.c2 == pytest.approx(expected, rel=0.01)
+
+
+def test_c2_of_unequal_groups_is_that_of_the_explicit_matrices_with_their_equalities():
+    model, rng, sizes = Enumerated(), np.random.default_rng(0), (3000, 700)
+    # After the shared parameters: the second group's means, covariances and three effects.
+    point = np.r_[model.point, 0.4, -0.3, 0.2, 1.3, 0.2, 0.8, 1.1, 0.5, -0.4, 0.3]
+
+    def second(x):
+        own, (first, both, last, style), (shift, slope, single) = x[:17].copy(), x[20:24], x[24:]
+        own[[10, 0, 15]] += shift, slope, single
+        return own, x[17:20], linalg.block_diag([[first, both], [both, last]], style)
+
+    def chances(x):
+        return model.chances(x[:17], np.zeros(3)), model.chances(*second(x))
+
+    values = model.moments(model.patterns, 0)[0]
+    tilted = [p * rng.gamma(20, size=len(p)) for p in chances(point)]
+    # The margins depart too, in a way that free intercepts would have taken up.
+    tilted[1] *= np.exp(0.4 * model.patterns[:, 3])
+    weights = [n * own / own.sum() for n, own in zip(sizes, tilted, strict=True)]
+    residuals = (np.array(weights) - np.c_[[*sizes]] * chances(point)) @ values
+    blocks = [np.cov(values.T, aweights=p, ddof=0) for p in chances(point)]
+    covariance = linalg.block_diag(*np.reshape(sizes, (2, 1, 1)) * blocks)
+    jacobian = differences(lambda x: (np.c_[[*sizes]] * chances(x) @ values).ravel(), point)
+    free = linalg.null_space(jacobian.T, rcond=1e-6)
+    projected = free.T @ residuals.ravel()
+    expected = projected @ np.linalg.solve(free.T @ covariance @ free, projected)
+
+    loadings, intercepts, factors = model.parameters(model.point)
+    kinds = ItemKinds(model.n_categories, model.types)
+    table = ParameterTable.from_pattern(kinds, model.own).with_factor("style", TIED)
+    parameters = Parameters.plain(loadings, np.nan_to_num(intercepts), kinds, factors).in_groups(2)
+    parameters.dif[1, [1, 0, 4], [3, 0, 5]] = point[24:]
+    _, parameters.coefficients[1], parameters.covariances[1] = second(point)
+    codes = MemoryPart(np.tile(model.patterns + 1, (2, 1)).astype(np.int8))
+    piece = Piece(codes, np.concatenate(weights), np.arange(2).repeat(len(model.patterns)))
+    with Workers(1) as workers:
+        sample = LocalSample(piece.blocks(np.float64), kinds.n_categories, workers)
+        table, control = table.in_groups(2, np.ones(6, bool)), Control(c2_fewest_points=8192)
+        found = model_test(sample, parameters, table, control)
+    assert found.df == free.shape[1] == 2 * 24 - len(point)
+    assert found.c2 == pytest.approx(expected, rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,8 @@ def test_a_response_style_counts_as_error():
         Parameters.graded(loadings[:, :1], intercepts, np.full(5, 3), np.eye(1)).with_factor(
             "style", 0.8
         ),
-        False,
+        np.ones(1),
+        None,
     )
     expected = parallel_forms(loadings, intercepts, np.eye(2), np.sign(loadings[:, 0]), [0])
     assert found["omega"] == pytest.approx([expected], abs=0.007)

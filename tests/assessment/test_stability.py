@@ -149,7 +149,7 @@ def test_groups_are_judged_and_resampled_under_their_own_models(minor_slope):
     middles = ((found.lower + found.upper) / 2 - fit.loadings) / fit.loadings_se
     assert np.nanmedian(np.abs(middles)) < 0.6
     if not minor_slope:
-        assert fit.fit_indices.df == 2 * (153 - np.count_nonzero(fit.loadings) - 3)
+        assert fit.fit_indices.df == 2 * (153 + 18 * 3) - fit.n_parameters
         assert fit.fit_indices.p_value > 0.001
         assert min(fit.item_fit.p_adjusted.min(), fit.local_dependence.p_adjusted.min()) > 0.01
         assert fit.person_fit.lz.groupby(groups).mean().abs().max() < 0.15

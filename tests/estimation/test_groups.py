@@ -72,20 +72,22 @@ def test_anchors_identify_the_means_when_most_items_differ():
 
 
 def test_the_likelihood_the_errors_and_the_effect_sizes_are_those_of_the_integral():
-    rng, groups = np.random.default_rng(0), np.arange(3000) % 2
+    rng, groups = np.random.default_rng(1), np.arange(3000) % 2
     eta = np.outer(rng.normal(0.4 * groups, 1 + 0.2 * groups), np.full(8, 1.5))
     eta[:, 0] += 0.8 * groups
     eta[:, 1] *= 1 - 0.6 * groups
-    responses = with_holes(
-        pd.DataFrame(np.digitize(eta + rng.logistic(size=eta.shape), [-1, 1])), 0.1
-    )
+    latent = eta + rng.logistic(size=eta.shape)
+    answers = 1 * (latent > -1) + (latent > 1 - 0.9 * np.outer(groups, np.arange(8) == 2))
+    responses = with_holes(pd.DataFrame(answers), 0.1)
     fit = pybjme.fit(responses, 1, groups=groups)
-    assert fit.dif[["item", "parameter"]].to_numpy().tolist() == [[0, "intercept"], [1, "slope"]]
+    assert fit.dif.parameter.to_dict() == {0: "intercept", 1: "slope", 2: "threshold"}
+    assert (fit.dif["item"].tolist(), fit.dif.term[2]) == ([0, 1, 2], "d2")
 
     def value(point):
         slopes, intercepts = point[:8, None].copy(), point[8:24].reshape(8, 2).copy()
         total = marginal_log_likelihood(codes_of(responses)[::2], slopes, intercepts, np.eye(1), 61)
-        mean, variance, shift, change = point[24:]
+        mean, variance, shift, change, single = point[24:]
+        intercepts[2, 1] += single
         slopes[1], intercepts[0] = slopes[1] + change, intercepts[0] + shift
         second = (slopes, intercepts + slopes * mean, np.array([[variance]]))
         return total + marginal_log_likelihood(codes_of(responses)[1::2], *second, 61)
@@ -104,10 +106,10 @@ def test_the_likelihood_the_errors_and_the_effect_sizes_are_those_of_the_integra
     np.testing.assert_allclose(found, expected, rtol=0.03)
 
     theta = rng.normal(mean, np.sqrt(variance), (200_000, 1))
-    for j, added in enumerate([point[-2], point[-1] * theta]):
+    for j, added in enumerate([point[26], point[27] * theta, point[28] * np.arange(2)]):
         logits = point[j] * theta + fit.intercepts.to_numpy()[j]
         size = np.abs((expit(logits + added) - expit(logits)).sum(axis=1)).mean()
-        assert fit.dif.effect_size[j] == pytest.approx(np.sign(point[26 + j]) * size, rel=0.04)
+        assert fit.dif.effect_size[j] == pytest.approx(np.sign(point[26 + j]) * size, rel=0.01)
 
 
 @pytest.mark.needs_r

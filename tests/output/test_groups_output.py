@@ -57,7 +57,8 @@ def test_many_groups_get_a_row_each_in_the_order_of_their_means():
 def test_the_report_has_groups_only_if_the_fit_has(fit, example_fit):
     page = report_bytes(fit).decode().replace("−", "-")
     assert f"{fit.group_means.F2['c']:.2f} ({fit.group_means_se.F2['c']:.2f})" in page
-    assert f"<td>{fit.dif.se[0]:.2f}</td><td>{fit.dif.effect_size[0]:.2f}</td>" in page
+    se, size = fit.dif.se[0], fit.dif.effect_size[0]
+    assert f"<td>{se:.2f}</td><td>&lt; 0.001</td><td>{size:.2f}</td>" in page
     assert f"by at most {fit.dif_impact.abs().max().max():.2f} standard" in page
     assert "The 3 groups shared one loading structure" in page
     assert "<a>" not in page + fit._repr_html_()
@@ -117,7 +118,8 @@ def test_the_transformer_refuses_groups(data):
 
 @pytest.mark.filterwarnings("ignore:Some standard errors are NaN")
 def test_a_model_too_large_for_standard_errors_is_still_written(run, monkeypatch):
-    monkeypatch.setattr("pybjme._integration.uncertainty.MOST_PARAMETERS_WITH_GROUPS", 10)
+    for module in ("_integration.uncertainty", "_refinement.dif_tests"):
+        monkeypatch.setattr(f"pybjme.{module}.MOST_PARAMETERS_WITH_GROUPS", 10)
     assert run("fit answers.csv -k 2 --groups site -o out")[0] == 0
     effects = pd.read_csv("out/dif.csv")
     assert effects.se.isna().all()

@@ -169,11 +169,25 @@ def test_a_code_for_all_columns_can_be_kept_as_a_group(stored, advice):
     frame = survey(dict.fromkeys(range(1, 13), 0), 20)[["q1", "g", *ITEMS[1:]]]
     frame.loc[0, ["q1", "q6"]] = 9
     source, options = stored(frame)
+    found = read_responses(source, missing=9, groups="g", **options)
+    assert members(found) == frame.g.tolist()
+    assert "The code 9 is missing in the items, but was taken as a group" in found.summary()
+    source, options = stored(frame := frame[frame.g <= 9])
     with pytest.raises(InputError, match=r"code 9 was read as missing.*items alone") as caught:
         read_responses(source, missing=9, groups="g", **options)
     found = read_responses(source, groups="g", missing=advice(caught.value)["missing"], **options)
     assert members(found) == frame.g.tolist()
     assert found.to_frame().isna().sum().tolist() == [1, 0, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_groups_0_and_1_stay_when_0_is_a_missing_answer(as_array):
+    frame = survey({0: 0, 1: 1}, 150)
+    frame.loc[0, "q1"] = 0
+    groups = frame.g.to_numpy() if as_array else "g"
+    fit = pybjme.fit(frame, 1, items=ITEMS, missing=0, groups=groups)
+    assert fit.groups.tolist() == frame.g.tolist()
+    np.testing.assert_allclose(fit.score(frame, missing=0, groups=groups), fit.scores, atol=2e-3)
 
 
 @pytest.mark.parametrize("code", [-99, -9, -1, 9, 999])
