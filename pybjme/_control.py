@@ -153,8 +153,8 @@ class Control:
     # A smaller group gets a warning.
     smallest_group: int = 50
     # A combination of means is identified if its slopes have a mean z² of this. Those that are
-    # nothing but sampling error, as in a second-order model fitted as a bifactor one, have up to 4.
-    identifying_z2: float = 6.0
+    # nothing but sampling error, as in a second-order model fitted as a bifactor one, have up to 3.
+    identifying_z2: float = 8.0
     # If items with this share of a factor's variance are shifted, the rest could as well be.
     most_differing: float = 0.4
 

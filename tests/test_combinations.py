@@ -53,7 +53,8 @@ IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=2, dashboard_address=None) as client:
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.Client(processes=False, n_workers=2, **addresses) as client:
         yield client
 
 

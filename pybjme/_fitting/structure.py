@@ -10,7 +10,7 @@ from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.pipeline import estimate
 from pybjme._start.misfit import Misfit, loading_variances
 from pybjme._start.orientation import orient
@@ -123,11 +123,14 @@ def _bifactor_start(
     sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
     main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | table.free[:, traits]
     starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
-    equal = table.deciding("dif", True, FIXED)
+    # Each group has every item's shift, so that the groups' means have no say in the loadings.
+    shifts = np.zeros(start.dif.shape, int)
+    shifts[1:, :, table.n_factors] = FREE
+    within = table.with_statuses(dif=shifts, coefficients=np.full(start.coefficients.shape, FIXED))
     fits = space.workers.parallel_map(
-        lambda start: estimate(space.pilot, start, equal, space.control), starts
+        lambda start: estimate(space.pilot, start, within, space.control), starts
     )
-    return min(fits, key=lambda fit: fit.criterion).parameters
+    return replace(min(fits, key=lambda fit: fit.criterion).parameters, dif=start.dif)
 
 
 def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:

@@ -45,7 +45,9 @@ def step_prior(
     # One respondent's worth of the common covariance keeps that of a tiny group regular.
     shares = (sizes / sizes.sum())[:, None, None]
     scatters += ((shares * scatters).sum(axis=0) - scatters) / (sizes + 1)[:, None, None]
-    deviations = np.sqrt(scatters.diagonal(axis1=1, axis2=2))
+    # The exact E-step's correction could take a variance near zero below it.
+    variances = scatters.diagonal(axis1=1, axis2=2)
+    deviations = np.sqrt(np.maximum(variances, old.covariances.diagonal(axis1=1, axis2=2) / 100))
     observed = scatters / (deviations[:, :, None] * deviations[:, None])
 
     # The prior is on the groups' average, so that their differences are left alone.
