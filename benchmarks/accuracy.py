@@ -9,6 +9,7 @@ import pandas as pd
 import pybjme
 from benchmarks.designs import DESIGNS
 from benchmarks.extensions import bifactor, groups, styles
+from benchmarks.invariance import discoveries, group_level
 from benchmarks.real_data import (
     has_r,
     off_key_zeros,
@@ -188,6 +189,8 @@ def main() -> None:
         styles,
         bifactor,
         groups,
+        discoveries,
+        group_level,
         dimensions,
         *([against_mirt, keyed] if has_r() else []),
     ]

@@ -150,6 +150,9 @@ class Control:
     # An effect under this, in standard deviations of the latent response, is trivial at any N. It
     # is about 0.22 logits, half of what ETS calls negligible.
     smallest_effect: float = 0.1
+    # Newton steps of the effects diverge without a limit when items differ much, as in the
+    # invariance models of twelve countries.
+    longest_effect_step: float = 1.0
     # A smaller group gets a warning.
     smallest_group: int = 50
     # A combination of means is identified if its slopes have a mean z² of this. Those that are

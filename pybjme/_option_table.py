@@ -102,13 +102,15 @@ _of_items = partial(Row, published=True)
 _of_the_table = partial(Row, published=True, scoring=True)
 
 # The sections are those of the command's help.
+# On short tests the joint mode is biased, and a factor may collapse onto one item.
+LONG_TEST = {"n_items": 60}
 # fmt: off
 ESTIMATION = (
     Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
         "--no-refine or --published", parse=values.number_or("cv"), check=values.penalty,
         published=True, saved=lambda r: r.settings.penalty or "cv", examples=(40,)),
     Row("refine", None, "the joint stage alone, which is BJME", flags=("--no-refine",),
-        check=lambda _, value: bool(value), saved=lambda r: r.settings.refine),
+        check=lambda _, value: bool(value), saved=lambda r: r.settings.refine, simulated=LONG_TEST),
     Row("min_loading", "X", "a floor, or auto (the default)",
         parse=values.number_or("auto"), check=values.min_loading, needs="refinement",
         saved=lambda r: "auto" if r.settings.min_loading is None else r.settings.min_loading,
@@ -191,7 +193,8 @@ DATA = (
 )
 # In Python these are functions: `fit_published` and `Fit.stability`.
 COMMAND = (
-    Row("published", None, "follow the paper's algorithm and protocol", published=True),
+    Row("published", None, "follow the paper's algorithm and protocol", published=True,
+        simulated=LONG_TEST),
     Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
         examples=(10,)),
 )
@@ -230,6 +233,11 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
         if name in asked and row.needs == "groups" and "groups" not in asked:
             raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
+    if "published" in asked and len(options.get("n_factors") or ()) != 1:
+        raise InputError(
+            f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "
+            "one number."
+        )
     if {"anchors", "dif"} <= asked:
         raise InputError(f"With {arg.dif(False)} every item is an anchor. Leave {arg.anchors} out.")
     factor_cov = options.get("factor_cov", "identity")

@@ -62,10 +62,11 @@ def case(names, seed):
     """The truth, the data and the options. Long data are sparse, and have more items."""
     rng, is_long = np.random.default_rng(seed), "long" in names
     names = {*names, *(OPTIONS[name].needs for name in names)} & set(VALUES)
-    design = {"correlation": 0.3, "seed": seed}
+    design = {"n_respondents": 6000, "n_items": 60} if is_long else {}
+    design = {"n_respondents": 1500, "n_items": 24, "correlation": 0.3, "seed": seed} | design
     for name in sorted(names):
         design |= OPTIONS[name].simulated or {}
-    truth = pybjme.simulate(*(6000, 60) if is_long else (1500, 24), 3, **design)
+    truth = pybjme.simulate(n_factors=3, **design)
     options = {"n_factors": 3}
     for name in sorted(names):
         value = VALUES[name][rng.integers(len(VALUES[name]))]

@@ -125,8 +125,8 @@ def fit(
         The group whose factors are standard. By default it is the first in sorted order. A group
         with a value label may be given by its code.
     dif : bool
-        Whether items may differ among the groups, in their intercepts and slopes. The few that do
-        are found as the zeros are, and need no anchors. False holds all items equal.
+        Whether items may differ among the groups, in their intercepts and slopes. Those that do
+        are found at a false discovery rate of 5 %, without anchors. False holds all items equal.
     anchors : optional
         Items that never get DIF, selected as by `items`.
     drop_unknown : bool

@@ -20,13 +20,14 @@ def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
 
 
 def residuals_within(
-    sample: Sample, models: list[Parameters], control: Control
+    sample: Sample, models: list[list[Parameters]], control: Control
 ) -> list[dict[str, Floats]]:
     """For each model, the `means` and mean `squares` of the groups' residuals, shape (J, J).
 
-    A group counts by its number of answers to the pair, unless those are too few.
+    A model is a list with each group's own. A group counts by its number of answers to the pair,
+    unless those are too few.
     """
-    answers = control.pair_answers(control.residual_work, len(sample.counts)) * models[0].n_groups
+    answers = control.pair_answers(control.residual_work, len(sample.counts)) * len(models[0])
     return sample.on_rows(draw(sample, answers, answers), _within, models, control)
 
 
@@ -36,15 +37,15 @@ def srmr(squares: Floats) -> float:
     return float(np.sqrt(known.mean())) if len(known) else np.nan
 
 
-def _within(sample: LocalSample, models: list[Parameters], control: Control) -> list[dict]:
+def _within(sample: LocalSample, models: list[list[Parameters]], control: Control) -> list[dict]:
     n_items = len(sample.counts)
     sums, total = np.zeros((len(models), 2, n_items, n_items)), np.eye(n_items)
-    for g in range(models[0].n_groups):
+    for g in range(len(models[0])):
         found = polychoric_pairs(Observed.of(sample.of_group(g)), sample.workers, control)
         counts = (found.pair_sizes >= control.fewest_respondents) & ~np.isnan(found.matrix)
         total += (sizes := found.pair_sizes * counts)
         for own, model in zip(sums, models, strict=True):
-            values = np.nan_to_num(residuals(found.matrix, model.of_group(g)))
+            values = np.nan_to_num(residuals(found.matrix, model[g]))
             own += sizes * np.array([values, values**2])
     sums /= np.where(total > 0, total, np.nan)
     return [{"means": means, "squares": squares} for means, squares in sums]

@@ -90,8 +90,6 @@ def _check(options: dict[str, Any]) -> None:
     if "stability" in options:
         whole_number("stability", options["stability"], FEWEST_RESAMPLES)
     refuse_conflicts(checked(options))
-    if "published" in options and not isinstance(options["n_factors"], int):
-        raise InputError("--published does not choose the number of factors. Give one number.")
 
 
 def _summary(result: Fit, with_warnings: bool) -> str:

@@ -111,8 +111,10 @@ def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
 
 
 def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> int:
-    """The quadrature rule over η for these items."""
-    return 2 << int(np.searchsorted(control.node_limits, eta_deviations(sample, parameters).max()))
+    """The quadrature rule over η for these items, also where a group has steeper slopes."""
+    groups = [0, *np.flatnonzero(parameters.dif[:, :, : parameters.n_factors].any(axis=(1, 2)))]
+    widest = max(eta_deviations(sample, parameters.of_group(g)).max() for g in groups)
+    return 2 << int(np.searchsorted(control.node_limits, widest))
 
 
 def e_step(

@@ -30,13 +30,16 @@ def wald_tests(
     if not is_open.any() or count(table.numbering(parameters)) > MOST_PARAMETERS_WITH_GROUPS:
         return None
     found = uncertainty(sample, parameters, table, control)
-    p_values, adjusted = np.nan_to_num(effect_tests(parameters, table, found.errors["dif"]), nan=1)
+    both = effect_tests(parameters, table, found.errors["dif"], sample.sizes_by_group)
+    p_values, adjusted = np.nan_to_num(both, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.
     is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)
     return Tests(found, is_open & is_weakest & (adjusted > control.flag_level))
 
 
-def effect_tests(parameters: Parameters, table: ParameterTable, errors: Floats) -> Floats:
+def effect_tests(
+    parameters: Parameters, table: ParameterTable, errors: Floats, sizes: Floats
+) -> Floats:
     """The p values and their adjustment by Benjamini and Hochberg, shape (2, G, J, K + C).
 
     The adjustment is for all effects that could have been chosen. Those that were not count as if
@@ -45,7 +48,7 @@ def effect_tests(parameters: Parameters, table: ParameterTable, errors: Floats) 
     where, both = np.nonzero(parameters.dif), np.full((2, *errors.shape), np.nan)
     n_candidates = np.count_nonzero(table.statuses["dif"] * parameters.dif_possible)
     z = np.abs(parameters.dif[where] / errors[where])
-    z *= [_flattening(parameters, *place) for place in zip(*where, strict=True)]
+    z *= [_flattening(parameters, sizes / sizes.sum(), *at) for at in zip(*where, strict=True)]
     both[0][where] = p_values = 2 * ndtr(-z)
     order, adjusted = np.argsort(p_values), np.empty(len(p_values))
     raised = np.minimum(p_values[order] * n_candidates / np.arange(1, len(order) + 1), 1)
@@ -54,11 +57,11 @@ def effect_tests(parameters: Parameters, table: ParameterTable, errors: Floats) 
     return both
 
 
-def _flattening(parameters: Parameters, g: int, j: int, place: int) -> float:
+def _flattening(parameters: Parameters, shares: Floats, g: int, j: int, place: int) -> float:
     """What takes Wald's z of a single intercept to about that of the likelihood ratio.
 
     Where the effect narrows a category, the log-likelihood is much more curved at the estimate than
-    on the way to zero, and small groups would get several times too many such effects.
+    on the way to zero. Among many small groups that would give three times too many such effects.
     """
     if place <= parameters.n_factors:
         return 1.0
@@ -66,11 +69,12 @@ def _flattening(parameters: Parameters, g: int, j: int, place: int) -> float:
     eta = own.loadings[j] @ own.prior.means[0] + nodes[:, None] * np.sqrt(own.eta_variance[j])
     effect = parameters.dif[g, j, place] * parameters.effect_directions[j, own.n_factors :, place]
     kinds, step = own.kinds.of([j]), 0.01
-    at, near, without = (
-        np.maximum(
-            weights @ kinds.probabilities(eta, own.intercepts[[j]] - t * effect)[:, 0], 1e-12
-        )
-        for t in (0, step, 1)
+    at, near, nearly_without, without = (
+        np.maximum(weights @ kinds.probabilities(eta, intercepts)[:, 0], 1e-12)
+        for intercepts in (own.intercepts[[j]] - t * effect for t in (0, step, 1 - step, 1))
     )
-    ratio = (at @ np.log(at / without)) / (at @ np.log(at / near)) * step**2
-    return float(np.sqrt(np.clip(ratio, 0, 1)))
+    # The answers' shares in this group and in the others. Without the effect both get their mean.
+    both, sizes = np.array([at, without]), np.array([shares[g], 1 - shares[g]])
+    of_ratio = sizes @ (both * np.log(both / (sizes @ both))).sum(axis=1)
+    curvatures = (both * np.log(both / [near, nearly_without])).sum(axis=1) / step**2
+    return float(np.sqrt(min(of_ratio * (1 / (sizes * np.abs(curvatures))).sum(), 1)))

@@ -128,7 +128,7 @@ def _after_items(
     moved: Iterate, expected: EStep, models: ItemModels, table: ParameterTable, control: Control
 ) -> Iterate:
     """The rest of the M-step: the effects, and the factors' distribution."""
-    dif, gradient, curvature = models.step_effects(moved.parameters)
+    dif, gradient, curvature = models.step_effects(moved.parameters, control.longest_effect_step)
     moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
     moved = step_prior(moved, expected.by_group, gradient, curvature, table, control)
     # A new origin turns a part of an effect on a slope into a shift, which may not be active.

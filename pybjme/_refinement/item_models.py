@@ -72,7 +72,7 @@ class ItemModels:
         curvatures[self._pairs] = np.abs(self._own.diagonal(axis1=1, axis2=2))
         return curvatures
 
-    def step_effects(self, new: Parameters) -> tuple[Floats, Floats, Floats]:
+    def step_effects(self, new: Parameters, longest: float) -> tuple[Floats, Floats, Floats]:
         """The effects that go with the shared parameters' step to `new`.
 
         With them come the gradient (K,) and the curvature (K, K) of the log-likelihood in the
@@ -84,6 +84,7 @@ class ItemModels:
         shared = np.hstack([new.loadings - old.loadings, new.intercepts - old.intercepts])
         pull = self._cross[:, -1] - (shared[self._pairs[1], None] @ self._cross[:, :-1])[:, 0]
         steps = (self._inverse @ pull[..., None])[..., 0]
+        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / longest, 1)
         dif = np.zeros(old.dif.shape)
         dif[self._pairs] = effects = (old.dif[self._pairs] + steps) * active
         k = old.n_factors

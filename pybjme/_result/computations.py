@@ -47,7 +47,8 @@ def _polychorics(sample: LocalSample, control: Control) -> Floats:
 
 def within(sample: Sample, record: Record) -> dict[str, Floats]:
     """The residual correlations within the groups."""
-    return residuals_within(sample, [record.parameters], record.control)[0]
+    model = list(map(record.parameters.of_group, range(record.parameters.n_groups)))
+    return residuals_within(sample, [model], record.control)[0]
 
 
 def c2(sample: Sample, record: Record) -> ModelTest:

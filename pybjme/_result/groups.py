@@ -73,7 +73,7 @@ class GroupAttributes(Estimates):
             return None
         groups, items, places = where = np.nonzero(parameters.dif)
         errors = self._errors("dif").errors["dif"] if len(items) else parameters.dif
-        p_values, adjusted = effect_tests(parameters, record.table, errors)
+        p_values, adjusted = effect_tests(parameters, record.table, errors, record.sizes)
         labels = [place_labels(record)[place] for place in places]
         table = {
             "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),

@@ -1,19 +1,22 @@
 """The conventional models of measurement invariance, each fitted with the zeros of a fit."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from pybjme._assessment.correlations import residuals_within, srmr
 from pybjme._assessment.fit_indices import ModelTest, model_test
-from pybjme._engine.sample import Sample
+from pybjme._control import Control
+from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._integration.likelihood import log_likelihood
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
-from pybjme._refinement.pipeline import TOL_RATIO, estimate
+from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._result.record import Record
 
 MODELS = ("configural", "metric", "scalar", "partial")
@@ -24,61 +27,78 @@ def invariance_models(sample: Sample, record: Record) -> dict[str, Floats]:
 
     Who is careless is taken as the fit found it.
     """
-    control, careless, none = record.control, record.careless, np.zeros((len(record.sizes), 0))
-    fit, sides = replace(record.parameters, shares=none), sample.counts_by_group > 0
+    assert record.grouping is not None
+    control, tol = record.control, record.settings["tol"] / TOL_RATIO
+    fit = replace(record.parameters, shares=np.zeros((len(record.sizes), 0)))
     zeros = record.table.deciding("loadings", fit.loadings != 0, FREE)
     zeros = replace(zeros.deciding("loadings", True, FIXED), min_loading=0.0, prior_weight=0.0)
-    scalar = zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED), shares=none)
+    scalar = zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED), shares=fit.shares)
+
+    # The configural model falls apart into the groups, and one that is slow holds up no other.
+    numbers, alone = sample.by_row(record.grouping.groups.numbers), []
+    for g in range(fit.n_groups):
+        rows = Subsample(np.flatnonzero(numbers == g))
+        alone.append(sample.on_rows(rows, _alone, fit, scalar, g, control, tol))
     models = [
-        *_with_own_intercepts(fit, scalar, sides),
+        _metric(fit, scalar, sample.counts_by_group > 0),
         (replace(fit, dif=0 * fit.dif), scalar),
         *[(fit, scalar.with_statuses(dif=FREE * (fit.dif != 0)))] * bool(fit.dif.any()),
     ]
-    tol = record.settings["tol"] / TOL_RATIO
     ends = [estimate(sample, start, table, control, tol) for start, table in models]
-    residuals = residuals_within(sample, [end.parameters for end in ends], control)
-    n_shares = len(np.unique(record.numbering["shares"][record.numbering["shares"] >= 0]))
-    rest = careless.rest if careless else 0
-    figures = [
-        [
-            log_likelihood(sample, end.parameters, control).value + rest,
-            end.n_parameters + n_shares,
-            srmr(own["squares"]),
-            *model_test(sample, end.parameters, end.table, control)[:5],
-        ]
-        for end, own in zip(ends, residuals, strict=True)
-    ]
-    return {"figures": np.array(figures)}
+    by_group = [[own for own, _ in alone]]
+    by_group += [list(map(end.parameters.of_group, range(fit.n_groups))) for end in ends]
+    srmrs = [srmr(own["squares"]) for own in residuals_within(sample, by_group, control)]
+
+    # A group that is too small for C2 adds nothing to it, and one that allows none makes it NaN.
+    apart = np.array([figures for _, figures in alone])
+    tests = apart[apart[:, 3] != 0, 2:]
+    test = tests.sum(axis=0) / [1, 1, 1, 1, len(tests)] if len(tests) else np.full(5, np.nan)
+    figures = np.array(
+        [[*apart[:, :2].sum(axis=0), *test], *(_figures(sample, end, control) for end in ends)]
+    )
+    shares = record.numbering["shares"]
+    figures[:, :2] += record.careless.rest if record.careless else 0, len(set(shares[shares >= 0]))
+    return {"figures": np.insert(figures, 2, srmrs, axis=1)}
 
 
-def _with_own_intercepts(
-    fit: Parameters, scalar: ParameterTable, answered: np.ndarray
-) -> list[tuple[Parameters, ParameterTable]]:
-    """The starts and the tables of the configural and the metric model.
+def _figures(sample: Sample, end: Refined, control: Control) -> list[Any]:
+    value = log_likelihood(sample, end.parameters, control).value
+    return [value, end.n_parameters, *model_test(sample, end.parameters, end.table, control)[:5]]
 
-    The groups' means go into their intercepts, and then their variances into their slopes.
-    """
-    k, statuses = fit.n_factors, scalar.statuses
-    free = np.zeros(fit.dif.shape, bool)
+
+def _alone(
+    rows: LocalSample, fit: Parameters, table: ParameterTable, g: int, control: Control, tol: float
+) -> tuple[Parameters, list[Any]]:
+    """Fit one group by itself, without the items and the categories that it lacks."""
+    sample, own = rows.of_group(g), fit.of_group(g)
+    units = np.sqrt(own.covariance.diagonal() / fit.covariance.diagonal())
+    start = own.restandardized(own.prior.means[0], units)
+    answered = sample.counts > 0
+    table = table.with_statuses(
+        loadings=table.statuses["loadings"] * (answered.sum(axis=1, keepdims=True) > 1),
+        intercepts=FREE * (answered[:, 1:] & (answered.cumsum(axis=1)[:, 1:] > 1)),
+        covariances=table.statuses["covariances"][[g]] * (np.eye(fit.n_factors) == 0),
+        **{name: table.statuses[name][:1] for name in ("coefficients", "dif", "shares")},
+    )
+    start = start.with_covariance(own.covariance / np.outer(units, units))
+    end = estimate(sample, start, table, control, tol)
+    return end.parameters, _figures(sample, end, control)
+
+
+def _metric(
+    fit: Parameters, scalar: ParameterTable, answered: NDArray[np.bool_]
+) -> tuple[Parameters, ParameterTable]:
+    """Its start and its table. The groups' means go into their intercepts."""
+    k, dif, free = fit.n_factors, fit.dif.copy(), np.zeros(fit.dif.shape, bool)
     free[1:, :, k:] = True
     # The shift stands for the first intercept, or for those beside a category that the group lacks.
-    is_complete = answered.sum(axis=2) == fit.n_categories
-    free[:, :, k + 1] &= ~is_complete
-    dif = np.zeros(fit.dif.shape)
-    dif[:, :, k] = fit.dif[:, :, k] + fit.prior.means @ fit.loadings.T
-    start = replace(fit, dif=dif, coefficients=0 * fit.coefficients)
-    metric = scalar.with_statuses(dif=FREE * free, coefficients=FIXED * statuses["coefficients"])
-
-    # A tied slope has no effects, so its factor keeps a variance of its own.
-    is_own = ~scalar.tied.any(axis=0)
-    variances = fit.covariances.diagonal(axis1=1, axis2=2) / fit.covariance.diagonal()
-    units, dif, free = np.sqrt(np.where(is_own, variances, 1)), dif.copy(), free.copy()
-    dif[:, :, :k], free[1:, :, :k] = fit.loadings * (units[:, None] - 1), is_own
-    covariances = fit.covariances / (units[:, :, None] * units[:, None])
-    configural = metric.with_statuses(
-        dif=FREE * free, covariances=statuses["covariances"] * ~np.diag(is_own)
+    free[:, :, k + 1] &= answered.sum(axis=2) < fit.n_categories
+    dif[:, :, k] += fit.prior.means @ fit.loadings.T
+    dif[:, :, :k] = dif[:, :, k + 1 :] = 0
+    table = scalar.with_statuses(
+        dif=FREE * free, coefficients=np.full(fit.coefficients.shape, FIXED)
     )
-    return [(replace(start, dif=dif, covariances=covariances), configural), (start, metric)]
+    return replace(fit, dif=dif, coefficients=0 * fit.coefficients), table
 
 
 def invariance_table(saved: dict[str, Floats], size: float) -> pd.DataFrame:

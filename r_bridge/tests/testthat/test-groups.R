@@ -48,6 +48,40 @@ test_that("groups are a column, a factor or a labelled vector", {
   expect_error(plot(quick(simulated()), "group_means"), "no groups")
 })
 
+test_that("a single threshold differs, and the invariance models are tested", {
+  needs()
+  data <- grouped(3000)
+  data$q7[data$site == "east" & data$q7 == 3 & stats::runif(3000) < 0.6] <- 4L
+  fit <- quick(data, groups = "site")
+  expect_identical(fit$dif$term[fit$dif$item == "q7"], "d3")
+  expect_lte(max(fit$dif$p_adjusted), 0.05)
+  expect_output(print(summary(fit)), "q7 +east +threshold.* d3 +<")
+  table <- invariance(fit, data)
+  expect_identical(rownames(table), c("configural", "metric", "scalar", "partial"))
+  expect_equal(table["partial", "log_likelihood"], fit$log_likelihood, tolerance = 1e-5)
+  expect_lt(table["scalar", "lr_p_value"], 1e-6)
+  expect_error(invariance(quick(simulated()), simulated()), "no groups")
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  for (type in c("dif", "group_curves")) expect_silent(plot(fit, type, item = "q7"))
+  skip_if_not_installed("mirt")
+  model <- as_mirt(fit, data, quadpts = 41)
+  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
+  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+})
+
+test_that("a mean that no item identifies is NA", {
+  needs()
+  data <- grouped()
+  data[data$site == "east", 7:12] <- NA
+  expect_warning(fit <- quick(data, groups = "site"), "no item of that factor links")
+  expect_identical(sum(is.na(fit$group_means)), 1L)
+  expect_output(print(summary(fit)), "east +800.*NA")
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_silent(plot(fit, "group_means"))
+})
+
 test_that("as_mirt is the multiple-group model as fitted", {
   needs()
   skip_if_not_installed("mirt")

@@ -106,6 +106,17 @@ test_that("a fit in format 2 still prints, plots and converts, without Python", 
   expect_identical(plot(fit), fit)
 })
 
+test_that("fits with groups in formats 2 and 3 show their effects, without Python", {
+  pdf(NULL)
+  on.exit(dev.off())
+  for (format in 2:3) {
+    fit <- readRDS(test_path(paste0("format-", format, ".rds")))
+    expect_identical(fit$format, format)
+    expect_output(print(summary(fit)), paste0("DIF \\(effect.*", fit$dif$item[1]))
+    for (type in c("dif", "group_curves")) expect_silent(plot(fit, type, item = fit$dif$item[1]))
+  }
+})
+
 test_that("a fit has the table of its parameters and their covariance", {
   needs()
   set.seed(1)
