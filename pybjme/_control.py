@@ -187,6 +187,9 @@ class Control:
     bias_scale: float = 0.03
     bias_power: float = 4.0
     negligible_bias: float = 0.1
+    # A round that moves this many times as far as the first is running off, as where a general
+    # factor stands beside two group factors.
+    runaway: float = 10.0
 
     # Standard errors. Their subsample has this many answers in each category.
     information_category_answers: int = 50

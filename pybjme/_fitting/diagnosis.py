@@ -7,7 +7,7 @@ from pybjme._engine.sample import Sample
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._refinement.identification import confounded
+from pybjme._refinement.identification import gain_of_last_dimension
 from pybjme._responses import Responses
 from pybjme._responses.layouts import transposed_hint
 from pybjme._result.record import Record
@@ -36,16 +36,15 @@ def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[in
 
 
 def refuse_unidentified_general(
-    parameters: Parameters, table: ParameterTable, sample: Sample, control: Control
+    parameters: Parameters, table: ParameterTable, sample: Sample
 ) -> None:
     """Two group factors give one correlation, which cannot be shared out between two slopes.
 
-    Only items whose general and group slopes are out of proportion settle it.
+    Only a third dimension settles it, so the fit must beat two correlated factors, by AIC.
     """
     if parameters.n_traits != 3 or table.general_factor(parameters) is None:
         return
-    is_trait, answers = np.arange(table.n_factors) < 3, sample.counts.sum(axis=1)
-    if not parameters.in_use[:3].all() or confounded(parameters, table, answers, is_trait, control):
+    if gain_of_last_dimension(parameters.traits, sample.counts.sum(axis=1)) < 2 * len(table.tied):
         raise InputError(
             "With two group factors, these data do not identify how much of each belongs to the "
             "general factor. Fit two correlated factors without one, or add items of a third."

@@ -91,3 +91,19 @@ def confounded(
         weights = np.abs(vectors[:, 0]) * [parameters.roles[k] != "general" for k in kept]
         named.append(kept.pop(int(weights.argmax())))
     return named
+
+
+def gain_of_last_dimension(parameters: Parameters, answers: Floats) -> float:
+    """Roughly the chi-square by which uncorrelated factors beat the best model with one fewer.
+
+    Only what items share counts, since a factor of one item is that item's own variance.
+    """
+    precisions = np.sqrt(answers) * parameters.kinds.typical_information(parameters.eta_variance)
+    scaled = parameters.loadings * np.sqrt(precisions)[:, None]
+    shared = nearest = scaled @ scaled.T
+    basis = np.linalg.svd(scaled, full_matrices=False)[0][:, :-1]
+    for _ in range(50):  # iterated principal axes
+        np.fill_diagonal(shared, nearest.diagonal())
+        basis = np.linalg.qr(shared @ basis)[0]
+        nearest = basis @ (basis.T @ shared @ basis) @ basis.T
+    return float((np.triu(shared - nearest, 1) ** 2).sum())

@@ -147,13 +147,17 @@ def _finish_exactly(
 ) -> Progress:
     """Move from the maximum of the bound to that of the likelihood."""
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
+    start, moves = progress, []
     for _ in range(control.coarse_steps):
         before = progress.parameters
         # The first steps after a correction are small beside the way that is left.
         corrected = phase._replace(tol=phase.tol / 10, correction=correction.at(progress.iterate))
         progress = run(progress, table, corrected, control)
-        moves = changes(before, progress.parameters, progress.curvatures)
-        if correction.is_enough(np.abs(moves).max()):
+        moves.append(np.abs(changes(before, progress.parameters, progress.curvatures)).max())
+        # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
+        if not moves[-1] <= control.runaway * max(moves[0], 1):
+            return replace(start, converged=False)
+        if correction.is_enough(moves[-1]):
             return progress
     return replace(progress, converged=False)
 

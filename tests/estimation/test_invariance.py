@@ -197,6 +197,12 @@ def test_two_group_factors_need_items_out_of_proportion():
     second_order = (0.8 * theta[:, 1:] + theta[:, :1]) @ SLOPES[:12, :2].T
     with pytest.raises(pybjme.InputError, match=r"two group factors.*two correlated factors"):
         pybjme.fit(answers_to(second_order, rng), 2, general_factor=True)
+    for seed in range(8):
+        # With few items one group factor dwindles to noise, or a slope runs off.
+        few = np.random.default_rng(seed)
+        eta = (0.8 * theta[:1000, 1:] + theta[:1000, :1]) @ SLOPES[2:10, :2].T
+        with pytest.raises(pybjme.InputError, match="two group factors"):
+            pybjme.fit(answers_to(eta, few), 2, general_factor=True)
     slopes = np.column_stack([np.full(12, 1.5), KEY[:12, :2] * np.tile([1.8, 1.2, 0], 4)[:, None]])
     fit = pybjme.fit(answers_to(theta @ slopes.T, rng), 2, general_factor=True)
     assert pybjme.metrics.recovery(fit.loadings, slopes).loadings_error < 0.15
