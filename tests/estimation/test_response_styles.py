@@ -65,7 +65,7 @@ def test_the_likelihood_and_the_errors_are_those_of_the_mixture():
         whole = gammaln(4 * alpha) - gammaln(4 * alpha + counts.sum(axis=1))
         return whole + (gammaln(alpha + counts) - gammaln(alpha)).sum(axis=1)
 
-    in_use = results_of(fit).record.parameters.shares > 0
+    in_use = results_of(fit).record.parameters.shares[0] > 0
     nodes, masses = np.polynomial.hermite_e.hermegauss(35)
     grid = np.indices((35, 35)).reshape(2, -1).T
 

@@ -90,7 +90,10 @@ test_that("as_mirt is the multiple-group model as fitted", {
     data$q12[data$site == "east" & data$q12 == 2] <- NA
     types <- if (style > 0) "graded" else c("q1:q3" = "gpcm")
     styles <- if (style > 0) "acquiescence" else FALSE
-    fit <- quick(data, groups = "site", item_type = types, response_styles = styles)
+    expect_warning(
+      fit <- quick(data, groups = "site", item_type = types, response_styles = styles),
+      "2 occurs only in 'north'"
+    )
     expect_setequal(fit$dif$parameter, c("intercept", "slope"))
     model <- as_mirt(fit, data, quadpts = if (style > 0) 27 else 41)
     expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)

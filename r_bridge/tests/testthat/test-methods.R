@@ -22,7 +22,7 @@ test_that("a fit in format 1 still prints, plots and converts, without Python", 
   plot(saved, "cv")
   expect_true(par("xlog"))
 
-  saved$format <- 3L
+  saved$format <- 99L
   expect_error(print(saved), "Update bjme")
 })
 

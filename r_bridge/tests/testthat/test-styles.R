@@ -33,7 +33,8 @@ test_that("response styles are fitted, printed, predicted and carried over", {
 
 test_that("a general factor is uncorrelated in lavaan too", {
   needs()
-  fit <- quick(simulated(800), general_factor = TRUE)
-  expect_identical(colnames(fit$loadings), c("General", "F1", "F2"))
+  slopes <- diag(1.6, 3) %x% rep(1, 4)
+  fit <- bjme(simulated(800, slopes = slopes), 3, general_factor = TRUE)
+  expect_identical(colnames(fit$loadings), c("General", "F1", "F2", "F3"))
   expect_match(as_lavaan(fit), "General ~~ 0\\*F1")
 })

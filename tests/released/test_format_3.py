@@ -1,0 +1,49 @@
+"""A fit that was saved in format 3 opens whole. The file is never to be made again."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import pybjme
+from pybjme._api.fit import from_bytes
+from pybjme._saving import to_bytes
+
+SAVED = Path(__file__).parent / "format_3"
+
+
+def answers():
+    """With a threshold that differs, an unused score, and a factor that one group was not asked."""
+    rng, site = np.random.default_rng(0), np.arange(900) % 3
+    latent = 2 * rng.normal(0.3 * site, size=(2, 900)).T.repeat(8, axis=1)
+    latent += rng.logistic(size=latent.shape)
+    codes = np.digitize(latent * np.tile([1, -1], 8), [-2, 0, 2]).astype(float)
+    codes[(site == 1) & (codes[:, 0] == 2) & (rng.random(900) < 0.8), 0] = 3
+    codes[:60:3] = rng.integers(4, size=(20, 16))
+    codes[codes[:, 1] == 1, 1], codes[site == 2, 8:] = 0, np.nan
+    return pybjme.read_responses(codes, categories=range(4)).to_frame().assign(site=site)
+
+
+def figures(fit):
+    found = {
+        "parameters": fit.parameters[["estimate", "se"]],
+        "intercepts": fit.intercepts,
+        "means": fit.group_means,
+        "dif": fit.dif[["estimate", "p_adjusted"]],
+        "invariance": fit.invariance(),
+        "indices": fit.fit_indices,
+        "omega": fit.omega,
+        "scores": fit.score(answers()[:6], styles=True),
+    }
+    return {
+        name: np.nan_to_num(np.asarray(v, float), nan=-99).tolist() for name, v in found.items()
+    }
+
+
+def test_a_fit_in_format_3_opens_whole(tmp_path):
+    then, opened = json.loads((SAVED / "figures.json").read_text()), pybjme.load(SAVED / "fit.bjme")
+    for fit in (opened, from_bytes(to_bytes(opened))):
+        for figure, values in figures(fit).items():
+            np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
+    opened.report(tmp_path / "report.html")
+    assert "threshold d3" in " ".join((tmp_path / "report.html").read_text("utf-8").split())
