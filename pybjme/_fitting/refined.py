@@ -39,7 +39,8 @@ def fit_refined(
         )
     # The record keeps the statuses that the call gave, from which a resample begins again.
     table = model.table(plan.n_factors, has_acquiescence="style" in found.table.roles)
-    table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
+    if table.n_groups > 1:
+        table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
     refuse_unidentified_general(end.parameters, table, sample)
     is_asked, first = links(sample.counts_by_group, end.parameters)
     unlinked = (first > 0) | ~is_asked

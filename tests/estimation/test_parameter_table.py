@@ -56,7 +56,7 @@ def test_the_order_and_signs_of_the_factors_change_no_group_s_model(order, signs
     model = one.with_factor("style", 0.4).in_groups(3)
     table = ParameterTable.exploratory(one.kinds, 3).with_factor("style", TIED)
     table = table.in_groups(3, np.arange(9) > 2)
-    dif = rng.normal(size=(3, 9, 5)) * (table.statuses["dif"] > 0) * model.dif_possible
+    dif = rng.uniform(-0.9, 0.9, model.dif.shape) * model.dif_possible * (table.statuses["dif"] > 0)
     model = replace(model, dif=dif).with_means(rng.normal(size=(3, 4)) * [[0], [1], [1]])
     turned, theta = model.reordered(order, signs), rng.normal(size=(5, 4))
     for g in range(3):

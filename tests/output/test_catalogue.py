@@ -94,8 +94,9 @@ def test_a_saved_result_of_the_wrong_shape_is_refused(calls, example, part, othe
         from_bytes(buffer.getvalue())
 
 
-def test_every_computed_result_is_saved(example_fit):
-    known = results_of(from_bytes(to_bytes(example_fit))).post.known
+def test_every_computed_result_is_saved(example):
+    fit = pybjme.fit(example, 3, groups=np.arange(len(example)) % 2)
+    known = results_of(from_bytes(to_bytes(fit))).post.known
     assert {name for name, row in RESULTS.items() if row.compute} <= set(known)
 
 

@@ -186,7 +186,7 @@ def test_a_full_disk_leaves_the_earlier_output_whole(run, example_path, tmp_path
         ("fit data.csv -k 2 --items nothing", "--items names 'nothing'"),
         ("fit data.csv -k 2 --out data.csv/out", "data.csv is not a folder"),
         ("fit data.csv -k 2 --published --min-loading 0.2", "--min-loading is no part"),
-        ("fit data.csv -k auto --published", "Give one number"),
+        ("fit data.csv -k auto --published", "Give --factors as one number"),
         ("fit data.csv -k 2 --item-column a", "Add --long"),
         ("fit data.csv -k 2 --factor-cov oblimin", "polychoric, psych, identity or a file"),
         ("fit data.csv -k 2 --factor-cov data.csv", "factor names in the first column"),

@@ -267,8 +267,8 @@ def test_foreign_newer_and_absent_files(example_path, tmp_path):
     for path in (example_path, tmp_path / "arrays.npz"):
         with pytest.raises(pybjme.InputError, match=f"{path.name} is not a saved pybjme fit"):
             pybjme.load(path)
-    with pytest.raises(pybjme.InputError, match=r"newer pybjme, in format 3.*Upgrade"):
-        from_bytes(edited(lambda document: document.update(version=3, stages=None)))
+    with pytest.raises(pybjme.InputError, match=r"newer pybjme, in format 99.*Upgrade"):
+        from_bytes(edited(lambda document: document.update(version=99, stages=None)))
     with pytest.raises(pybjme.InputError, match=r"Cannot open .*nothing"):
         pybjme.load(tmp_path / "nothing")
 
