@@ -112,10 +112,8 @@ def invariance_table(saved: dict[str, Floats], size: float) -> pd.DataFrame:
     table = table.join(pd.DataFrame(tests, index)).assign(srmr=figures[:, 2])
     # The partial model is the larger of its pair, and the others are the smaller.
     changes, signs = table.diff(), np.where(index == "partial", 1, -1)
-    chi_square, df = (
-        (2 * signs * changes.log_likelihood).clip(lower=0),
-        signs * changes.n_parameters,
-    )
+    chi_square = (2 * signs * changes.log_likelihood).clip(lower=0)
+    df = signs * changes.n_parameters
     return table.assign(
         lr_chi_square=chi_square,
         lr_df=df,
