@@ -88,6 +88,19 @@ class Control:
     # A factor whose own part explains less than this, in items' variances, may be surplus.
     weak_factor: float = 1.0
 
+    # Facets. The items of a set must, on average, correlate this much in what the traits leave of
+    # them, and by this many standard errors. Minor factors of ordinary size give half as much.
+    smallest_excess: float = 0.12
+    facet_z: float = 1.5
+    # Two parts of a set whose own facets would correlate less than this are two sets.
+    largest_facet_correlation: float = 0.5
+    # Partial correlations are taken with this added to the diagonal, which keeps them steady.
+    partial_ridge: float = 0.3
+    # Items that correlate more than this are twins, and may not stand in for their trait.
+    twin_correlation: float = 0.9
+    # A fit without facets names the option if they would change a reliability by this much.
+    material_facets: float = 0.03
+
     # The joint stage gets this many iterations at the default `tol`, and more at a tighter one.
     joint_iterations: int = 200
     # The paper stops at this change of the objective. The limit guards against a cycle.
@@ -96,7 +109,8 @@ class Control:
     # The paper counts a slope of at most this size as zero.
     published_zero: float = 0.01
 
-    # The chance that ordered items get the warning about their order by sampling error.
+    # The chance that sampling error gives ordered items the warning about their order, or makes a
+    # facet of some size.
     order_level: float = 0.01
     # In standard deviations of the rest score. Response styles cause smaller reversals, such as
     # 0.4 in a negatively worded item. Wrong options and "don't know" cause 0.7 to 1.
@@ -190,6 +204,9 @@ class Control:
     # A round that moves this many times as far as the first is running off, as where a general
     # factor stands beside two group factors.
     runaway: float = 10.0
+    # A round ends early once an item's scale has changed by this share. The bound is nearly flat in
+    # the slopes of twin items, and one correction would push them without end.
+    correction_reach: float = 0.15
 
     # Standard errors. Their subsample has this many answers in each category.
     information_category_answers: int = 50

@@ -20,6 +20,11 @@ def factor_names(n_factors: int) -> list[Hashable]:
     return [f"F{k + 1}" for k in range(n_factors)]
 
 
+def facet_names(traits: list[Hashable]) -> tuple[Hashable, ...]:
+    """F1.1, F1.2, F2.1, … for facets that belong to these traits."""
+    return tuple(f"{trait}.{traits[: f + 1].count(trait)}" for f, trait in enumerate(traits))
+
+
 def intercept_names(n_intercepts: int) -> list[Hashable]:
     """d1, d2, …, as in mirt."""
     return [f"d{c + 1}" for c in range(n_intercepts)]

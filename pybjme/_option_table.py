@@ -87,6 +87,11 @@ def _n_anchors(request: Request) -> int:
     return 0 if may_differ is None else int((~may_differ).sum())
 
 
+def _facets(request: Request) -> bool | str:
+    facets = request.model.facets
+    return "found" if facets is True else facets is not False and "given"
+
+
 def _has_pattern(request: Request) -> bool:
     """A pattern that is NaN throughout says nothing."""
     pattern = request.model.pattern
@@ -145,6 +150,10 @@ MODEL = (
     Row("general_factor", None, "add a general factor to the K group factors",
         check=values.switch, needs="refinement", saved=lambda r: r.model.has_general,
         simulated={"general_factor": True}),
+    Row("facets", "[FILE]", "find sets of items that share more than the factors explain, or take "
+        "them from a table with the columns facet and item", check=values.facets,
+        needs="refinement", saved=_facets, examples=(True, lambda truth: truth.facets),
+        simulated={"facets": (3, 2)}),
     Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
         parse=values.split_codes, check=values.response_styles, needs="refinement",
         saved=lambda r: list(r.model.response_styles), examples=(True,),

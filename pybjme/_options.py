@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from argparse import ArgumentTypeError
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -15,6 +15,7 @@ from pybjme._wording import Option, Term
 COVARIANCES = ("polychoric", "psych", "identity")
 STYLES = ("acquiescence", "careless")
 _RANGE = Term("range(2, 7)", "2-6", "2:6")
+_SWITCH = Term("True, False", "a bare flag", "TRUE, FALSE")
 
 
 def refusal(name: str, expected: str, value: Any) -> InputError:
@@ -84,6 +85,21 @@ def response_styles(name: str, value: Any) -> tuple[str, ...]:
     is_list = isinstance(value, Iterable) and not isinstance(value, str)
     named = [one_of(name, style, *STYLES) for style in (value if is_list else [value])]
     return tuple(style for style in STYLES if style in named)
+
+
+def facets(name: str, value: Any) -> Any:
+    """True, False, or the items of each set by its name."""
+    if _is_boolean(value) or value is None:
+        return bool(value)
+    if {"facet", "item"} <= set(getattr(value, "columns", ())):
+        sets: dict[Any, list] = {}
+        for facet, item in zip(value["facet"], value["item"], strict=True):
+            sets.setdefault(facet, []).append(item)
+        return sets
+    if not isinstance(value, Mapping):
+        expected = f"{_SWITCH}, a mapping of names to items, or a table of facet and item"
+        raise refusal(name, expected, value)
+    return value
 
 
 def candidates(name: str, value: Any) -> tuple[int, ...] | None:

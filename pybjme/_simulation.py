@@ -1,5 +1,6 @@
 """The data generator of the paper's simulation studies."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._families import FAMILIES
 from pybjme._limits import MAX_CATEGORIES
-from pybjme._naming import GENERAL, factor_names, intercept_names, item_names
-from pybjme._options import one_of
+from pybjme._naming import GENERAL, facet_names, factor_names, intercept_names, item_names
+from pybjme._options import one_of, whole_number
+from pybjme._start.values import with_equal_pairs
 from pybjme._wording import arg
 
 _ROWS_AT_ONCE = 8192
@@ -35,6 +37,9 @@ class Simulation:
     group_means : DataFrame, shape (G, K), or None
     dif : DataFrame, shape (G, J), or None
         The shift of each item's η in each group.
+    facets : DataFrame or None
+        One row for each item in a facet: `facet`, `item` and its slope `loading`.
+    facet_scores : DataFrame, shape (N, F), or None
     """
 
     responses: pd.DataFrame
@@ -47,6 +52,8 @@ class Simulation:
     groups: pd.Series | None = None
     group_means: pd.DataFrame | None = None
     dif: pd.DataFrame | None = None
+    facets: pd.DataFrame | None = None
+    facet_scores: pd.DataFrame | None = None
 
 
 def simulate(
@@ -63,6 +70,7 @@ def simulate(
     general_factor: bool = False,
     n_groups: int = 1,
     dif: float = 0.0,
+    facets: int | Sequence[int] = (),
 ) -> Simulation:
     """Draw a data set from the design of the paper's simulation studies.
 
@@ -98,6 +106,10 @@ def simulate(
         means of zero, and the others' are uniform on (−0.6, 0.6).
     dif : float
         The share of the items whose η is 0.6 higher, drawn anew for each group but the first.
+    facets : int or list of int
+        The sizes of each factor's facets, which take its items in their order. One number gives as
+        many of that size as there is room for. Their slopes are uniform on (1, 1.5), and those of
+        a set of two are equal.
 
     Returns
     -------
@@ -157,14 +169,22 @@ def simulate(
         shifts[g, rng.choice(n_items, round(dif * n_items), replace=False)] = 0.6
         scores[groups == g] += means[g]
 
+    members, names = _facets(n_items, factors[-n_factors:], facets)
+    of_facets, facet_scores = np.zeros(members.shape), np.zeros((n_respondents, 0))
+    if names:
+        of_facets = (
+            members * rng.uniform(1, 1.5, (n_items, 1)) * np.sign(loadings.sum(axis=1))[:, None]
+        )
+        of_facets = with_equal_pairs(of_facets)
+        facet_scores = rng.standard_normal((n_respondents, len(names)))
+
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         eta = scores[rows] @ loadings.T + acquiescence * agreeing[rows, None] + shifts[groups[rows]]
-        responses[rows] = family.draw(eta, intercepts, rng)
+        responses[rows] = family.draw(eta + facet_scores[rows] @ of_facets.T, intercepts, rng)
     is_careless = _make_careless(responses, careless, n_categories, rng)
 
-    names = pd.Index([f"G{g + 1}" for g in range(n_groups)], name="group")
     truth = Simulation(
         pd.DataFrame(responses, columns=items, copy=False),
         pd.DataFrame(loadings + 0.0, items, factors),
@@ -174,14 +194,37 @@ def simulate(
         pd.Series(agreeing, name="acquiescence") if acquiescence else None,
         pd.Series(is_careless, name="careless") if careless else None,
     )
+    if names:
+        rows_of = [(names[f], items[j], of_facets[j, f]) for f, j in np.argwhere(members.T)]
+        table = pd.DataFrame(rows_of, columns=["facet", "item", "loading"])
+        truth = replace(truth, facets=table, facet_scores=pd.DataFrame(facet_scores, columns=names))
     if n_groups == 1:
         return truth
+    labels = pd.Index([f"G{g + 1}" for g in range(n_groups)], name="group")
     return replace(
         truth,
-        groups=pd.Series(pd.Categorical.from_codes(groups, names), name="group"),
-        group_means=pd.DataFrame(means, names, factors),
-        dif=pd.DataFrame(shifts, names, items),
+        groups=pd.Series(pd.Categorical.from_codes(groups, labels), name="group"),
+        group_means=pd.DataFrame(means, labels, factors),
+        dif=pd.DataFrame(shifts, labels, items),
     )
+
+
+def _facets(
+    n_items: int, factors: list[Hashable], sizes: int | Sequence[int]
+) -> tuple[np.ndarray, tuple[Hashable, ...]]:
+    """The items of each facet, shape (J, F), and the facets' names."""
+    room = n_items // len(factors)
+    given = [whole_number("facets", size, 2) for size in np.atleast_1d(sizes).tolist()]
+    given *= 1 if np.ndim(sizes) else max(room // given[0], 1)
+    if sum(given) > room:
+        raise InputError(
+            f"Facets of {sum(given)} items do not fit into factors of {room}. Ask for more items, "
+            "or smaller facets."
+        )
+    members = np.zeros((n_items, len(factors), len(given)), bool)
+    for place, f in enumerate(np.repeat(np.arange(len(given)), given)):
+        members[place * len(factors) :][: len(factors), :, f] = np.eye(len(factors))
+    return members.reshape(n_items, -1), facet_names([name for name in factors for _ in given])
 
 
 def _make_careless(

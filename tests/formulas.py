@@ -76,3 +76,17 @@ def codes_of(frame):
 
 def with_holes(frame, share, seed=0):
     return frame.astype(float).mask(np.random.default_rng(seed).random(frame.shape) < share)
+
+
+def two_tier_log_likelihoods(codes, slopes, facets, intercepts, log_p=cell_log_p, n_nodes=31):
+    """Each respondent's, for one trait with `slopes` (J,) and facets with slopes (J, F)."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
+    masses, categories = np.log(masses / masses.sum()), np.arange(codes.max() + 1)
+    eta = nodes[:, None, None] * slopes + nodes[:, None] * facets.sum(axis=1)
+    table = np.stack([log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
+    by_trait = masses
+    for own in [*(facets != 0).T, ~facets.any(axis=1)]:
+        chosen = (codes[:, own, None] == categories).reshape(len(codes), -1)
+        logs = chosen @ table[:, :, own].reshape(n_nodes**2, -1).T
+        by_trait = by_trait + logsumexp(logs.reshape(-1, n_nodes, n_nodes) + masses, axis=2)
+    return logsumexp(by_trait, axis=1)

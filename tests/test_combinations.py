@@ -147,6 +147,8 @@ def test_a_combination_is_refused_by_name_or_works(names, seed, on_dask, request
     )
     # The joint mode suits longer tests, and one random start often ends in a poor one.
     assert congruences.min() > {"refined": 0.95, "joint": 0.85, "published": 0.7}[fit.method]
+    if truth.facets is not None:
+        assert len({*fit.facets.item} ^ {*truth.facets.item}) <= 2
     if fit.groups is not None:
         means = truth.group_means - truth.group_means.loc[fit.group_means.index[0]]
         errors = fit.group_means.loc[means.index].to_numpy()[:, order] * signs - means

@@ -67,7 +67,7 @@ def test_the_command_has_them_and_its_page_lists_them():
     assert [row.flag for row in OPTIONS.values() if f"`{row.flag}" not in page] == []
 
 
-def test_the_saved_settings_are_those_of_0_2():
+def test_the_saved_settings_include_those_of_0_2():
     answers = pybjme.simulate(400, 10, 2).responses
     options = {"groups": np.arange(400) % 2, "anchors": "item1:item3", "min_loading": 0}
     settings = results_of(pybjme.fit(answers, 2, seed=3.0, **options)).record.settings
@@ -81,6 +81,7 @@ def test_the_saved_settings_are_those_of_0_2():
         ("factor_criterion", "auto"),
         ("factor_cov", "polychoric"),
         ("general_factor", False),
+        ("facets", False),
         ("response_styles", []),
         ("pattern", False),
         ("groups", 2),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
 from pybjme._api.options import read_model, with_general_factor, with_groups, with_spacing
 from pybjme._control import DEFAULT, Control
@@ -48,6 +49,7 @@ def fit(
     item_type: str | Mapping[Any, str] = "graded",
     response_styles: bool | str | Iterable[str] = (),
     general_factor: bool = False,
+    facets: Any = False,
     groups: Any = None,
     reference: Any = None,
     dif: bool = True,
@@ -118,6 +120,11 @@ def fit(
         random or give one answer throughout, are weighted down by their probability.
     general_factor : bool
         Add a first factor, "General", to the `n_factors` group factors. All are then uncorrelated.
+    facets : bool or mapping
+        True finds small sets of items that share more than the traits explain, such as facets and
+        twin items, and fits each as a minor factor that is uncorrelated with all others. A mapping
+        of names to items, selected as by `items`, fixes the sets, and so does a table with the
+        columns "facet" and "item", such as `Fit.facets`. An item is in one set at most.
     groups : column name or array of shape (N,), optional
         Each respondent's group. All groups share the loading structure, and each has its own factor
         means and covariances.
@@ -176,6 +183,7 @@ def fit(
     model = read_model(responses, options["n_factors"], pattern, factor_cov, item_type)
     model = replace(model, response_styles=options["response_styles"])
     model = with_general_factor(model) if general_factor else model
+    model = with_facets(model, responses, options["facets"])
     model, responses = with_groups(model, responses, reference, options["dif"], anchors)
     model, responses = with_spacing(model, responses)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._assessment.curves import ImpliedMoments, eta_information
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 
 
@@ -14,9 +14,9 @@ def omega(parameters: Parameters, sizes: Floats, general: int | None) -> dict[st
     """By factor, for the sum of the answers to its items, with reversed items turned round.
 
     Omega is the share of that sum's variance that the traits explain, in all groups of these
-    `sizes` together. Response styles count as error. With a `general` factor, hierarchical omega is
-    the share that the row's own factor explains, and ECV is that factor's share of its items'
-    common variance.
+    `sizes` together. Response styles and facets count as error, and the facets' share is given too.
+    With a `general` factor, hierarchical omega is the share that the row's own factor explains, and
+    ECV is that factor's share of its items' common variance.
     """
     n_traits, pooled = parameters.n_traits, parameters.pooled(sizes)
     loadings, everything = pooled.traits.standardized, list(range(parameters.n_factors))
@@ -53,14 +53,20 @@ def omega(parameters: Parameters, sizes: Floats, general: int | None) -> dict[st
         return float(weights @ variances + _between(np.array(sums), weights))
 
     common = ((loadings @ pooled.traits.correlations) * loadings).sum(axis=1)
-    figures = np.full((3, n_traits), np.nan)
+    facets = everything[parameters.n_dense :]
+    figures = np.full((4, n_traits), np.nan)
     for k in np.flatnonzero(signs.any(axis=0)).tolist():
         key, items, variance = signs[:, k], signs[:, k] != 0, total(signs[:, k])
         figures[0, k] = explained(key, everything[:n_traits]) / variance
+        if facets:
+            figures[3, k] = (
+                explained(key, everything[:n_traits] + facets) / variance - figures[0, k]
+            )
         if general is not None:
             figures[1, k] = explained(key, [k]) / variance
             figures[2, k] = (loadings[items, k] ** 2).sum() / common[items].sum()
     columns = {"n_items": np.count_nonzero(signs, axis=0), "omega": figures[0]}
+    columns |= {"omega_facets": figures[3]} if facets else {}
     of_general = {"omega_hierarchical": figures[1], "ecv": figures[2]}
     return columns if general is None else columns | of_general
 
@@ -92,14 +98,21 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     """The items that load on factor k, and their information about it; shape (n, those items).
 
     `theta` has shape (n,) for values of that factor with the others at zero, or else a column for
-    each factor that is not a response style.
+    each factor that users see.
     """
-    items = np.flatnonzero(parameters.loadings[:, k])
+    items, n = np.flatnonzero(parameters.loadings[:, k]), parameters.n_dense
+    facets = parameters.loadings[:, n:]
+    # An item without a slope on the factor still tells about a facet that it shares.
+    used = np.union1d(items, np.flatnonzero(facets[:, facets[items].any(axis=0)].any(axis=1)))
     if not len(items):
         return items, np.zeros((len(theta), 0))
-    loadings, kinds = parameters.loadings[items], parameters.kinds.of(items.tolist())
-    own = Parameters.plain(loadings, parameters.intercepts[items], kinds, parameters.covariance)
-    eta = (
-        np.outer(theta, loadings[:, k]) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
-    )
-    return items, eta_information(own, eta) * loadings[:, k] ** 2
+    loadings, kinds = parameters.loadings[used], parameters.kinds.of(used.tolist())
+    own = Parameters.plain(loadings, parameters.intercepts[used], kinds, parameters.covariance)
+    slopes, facets = loadings[:, k], facets[used]
+    eta = np.outer(theta, slopes) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
+    # A facet is unknown. Its items are averaged over it, and lose what it could explain as well.
+    rule = hermite_rule(9 if facets.any() else 1)
+    of_eta = sum(w * eta_information(own, eta + node * facets.sum(axis=1)) for node, w in rule)
+    known = np.maximum((of_eta * slopes**2) @ (facets != 0), 1e-300)
+    lost = ((of_eta * slopes) @ facets) ** 2 / (1 + of_eta @ facets**2) / known
+    return items, (of_eta * slopes**2 * (1 - lost @ (facets != 0).T))[:, slopes != 0]

@@ -14,7 +14,15 @@ from pybjme._assessment.pair_sums import AnswerList, answer_lists
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._engine.scoring import SCORING_NODES, settle
-from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
+from pybjme._kernels.layout import (
+    Floats,
+    ItemTable,
+    Normal,
+    posterior_covariances,
+    symmetric,
+    triangle_entries,
+)
+from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
 
 # Answers are tallied in narrow bins, which are joined into groups once their sizes are known.
@@ -66,7 +74,7 @@ def _of_answers(
     answers: AnswerList, means: Floats, triangles: Floats, curves: Curves, with_pairs: bool
 ) -> Residuals:
     directions = curves.directions.astype(np.float32)
-    k, m = np.tril_indices(means.shape[1])
+    k, m = entries = triangle_entries(means.shape[1], triangles.shape[1])
     products = directions[:, k] * directions[:, m] * np.where(k == m, 1, 2).astype(np.float32)
     mean = (means @ directions.T).ravel()[answers.places]
     variance = np.maximum((triangles @ products.T).ravel()[answers.places], 0)
@@ -74,13 +82,14 @@ def _of_answers(
     score, curvature, *of_log_p = expectations(
         curves.of_answers, curve, mean, variance, SCORING_NODES
     )
-    covariances = triangles[:, triangle_positions(means.shape[1])]
+    covariances = posterior_covariances(triangles, means.shape[1])
 
     # Taking the answer's own term out of the posterior leaves what the others predict.
     rest_variance = variance / np.maximum(1 - variance * curvature, np.maximum(variance, 1e-3))
     rest_mean = mean - rest_variance * score
-    bins = _binned(answers, rest_mean, rest_variance, means, curves)
-    persons = _person_fit(answers, [curvature, *of_log_p], directions, covariances)
+    place = _linear_prediction(answers, curves, entries)
+    bins = _binned(answers, place, rest_mean, rest_variance, means, curves)
+    persons = _person_fit(answers, [curvature, *of_log_p], directions, covariances, entries)
     pairs: Floats = np.zeros(0)
     if with_pairs:
         ridge = 1e-6 * np.diag(curves.deviations**2)
@@ -93,7 +102,11 @@ def _of_answers(
 
 
 def _person_fit(
-    answers: AnswerList, of_log_p: list[Floats], directions: Floats, covariances: Floats
+    answers: AnswerList,
+    of_log_p: list[Floats],
+    directions: Floats,
+    covariances: Floats,
+    entries: Pairs,
 ) -> Floats:
     """The standardised log-likelihood and the number of answers, shape (n, 2).
 
@@ -102,10 +115,9 @@ def _person_fit(
     correction, and a quadratic one that matters on short tests.
     """
     (curvature, log_p, slope, variance), (n_rows, n_factors, _) = of_log_p, covariances.shape
-    k, m = np.tril_indices(n_factors)
-    gradient = answers.matrix(slope) @ directions
+    (k, m), gradient = entries, answers.matrix(slope) @ directions
     hessian = answers.matrix(curvature) @ (directions[:, k] * directions[:, m])
-    turned = hessian[:, triangle_positions(n_factors)] @ covariances
+    turned = symmetric(hessian, n_factors) @ covariances
     left = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
     left += (turned * turned.mT).sum(axis=(1, 2)) / 2
     known = np.bincount(answers.rows, variance, n_rows)
@@ -127,7 +139,7 @@ def _pair_scores(
     return np.stack([products, *sums])
 
 
-def _linear_prediction(answers: AnswerList, curves: Curves) -> Floats:
+def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> Floats:
     """Each cell's u, predicted linearly from the respondent's other answers.
 
     The cell's own answer leaves a trace in the posterior from which it was taken out. On a short
@@ -135,12 +147,12 @@ def _linear_prediction(answers: AnswerList, curves: Curves) -> Floats:
     by the very answer that is being judged. It leaves none here.
     """
     directions, precision, n_factors = curves.directions, curves.precision, len(curves.precision)
-    k, m = np.tril_indices(n_factors)
+    k, m = entries
     products = directions[:, k] * directions[:, m]
     pulls = curves.linear_pulls[answers.items, answers.categories]
     weights = curves.linear_precisions[answers.items]
     covariances = np.linalg.inv(
-        precision + (answers.matrix(weights) @ products)[:, triangle_positions(n_factors)]
+        precision + symmetric(answers.matrix(weights) @ products, n_factors)
     )
     means = (covariances @ (answers.matrix(pulls) @ directions)[:, :, None])[:, :, 0]
     mean = (means @ directions.T).ravel()[answers.places]
@@ -151,10 +163,14 @@ def _linear_prediction(answers: AnswerList, curves: Curves) -> Floats:
 
 
 def _binned(
-    answers: AnswerList, mean: Floats, variance: Floats, traits: Floats, curves: Curves
+    answers: AnswerList,
+    place: Floats,
+    mean: Floats,
+    variance: Floats,
+    traits: Floats,
+    curves: Curves,
 ) -> Floats:
     n_items, n_traits, columns = answers.shape[1], curves.n_traits, answers.items
-    place = _linear_prediction(answers, curves)
     expected, square, slope = expectations(
         curves.of_items, columns, mean, variance, _PREDICTIVE_NODES
     )

@@ -50,6 +50,20 @@ class Block:
         weights, first_row = self.weights[first:stop], self.first_row + first * width
         return replace(self, cells=cells, weights=weights, first_row=first_row, n_rows=n_rows)
 
+    def of_items(self, items: NDArray[np.intp]) -> Self:
+        """The answers to some of the items, without any folds."""
+        (n_tiles, _, width), starts = self.weights.shape, self.cells.starts
+        sizes = np.diff(starts)[:, items]
+        edges = np.r_[0, sizes.cumsum()][
+            len(items) * np.arange(n_tiles)[:, None] + np.arange(len(items) + 1)
+        ]
+        if self.cells.columns is None:
+            codes, columns = self.cells.codes.reshape(n_tiles, -1, width)[:, items].ravel(), None
+        else:
+            cells = np.arange(edges[0, -1]) + np.repeat(starts[0, items] - edges[0, :-1], sizes[0])
+            codes, columns = self.cells.codes[cells], self.cells.columns[cells]
+        return replace(self, cells=Cells(codes, edges, columns, codes, -1, False))
+
     def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The row within the block, and the item, of every stored cell."""
         n_tiles, _, width = self.weights.shape

@@ -11,7 +11,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
-from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
+from pybjme._kernels.layout import Floats, ItemTable, Normal, packed, symmetric
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
@@ -42,9 +42,9 @@ class Sums(NamedTuple):
     thresholds: Floats
     pairs: Floats  # (J, C − 1, C − 1) from `Family.add_pair_sums`; empty if no family needs it
     working: Floats  # (J, K): Σ (g + w η) μ; less `curvature` times the loadings, their gradient
-    curvature: Floats  # (J, K (K + 1) / 2): Σ w (μμᵀ + V)
+    curvature: Floats  # (J, triangle): Σ w (μμᵀ + V)
     log_p: Floats  # (J,): Σ E log P without the constants from `tabulate`; zero unless `with_log`
-    totals: Floats  # (K + 1 + K (K + 1) / 2,): Σ (μ, 1, μμᵀ + V)
+    totals: Floats  # (K + 1 + triangle,): Σ (μ, 1, μμᵀ + V)
     max_abs_score: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
     entropy: float = 0.0  # Σ ½ log det V
 
@@ -54,6 +54,14 @@ class Sums(NamedTuple):
 
     def __neg__(self) -> "Sums":
         return Sums._make(-part for part in self)._replace(max_abs_score=self.max_abs_score)
+
+    @classmethod
+    def zeros(cls, table: ItemTable) -> "Sums":
+        """Those of nobody."""
+        (j, k), c = table.loadings.shape, table.categories.shape[1] - 1
+        n = packed(k, 0, table.n_dense)
+        shapes = (j, c, k + 2), (j, c * table.kinds.needs_pair_sums, c), (j, k), (j, n)
+        return cls(*map(np.zeros, [*shapes, j, k + 1 + n, k + 1]))  # type: ignore[arg-type]
 
     @property
     def size(self) -> float:
@@ -67,9 +75,9 @@ class Sums(NamedTuple):
 
     @property
     def second_moments(self) -> Floats:
-        """Σᵢ (μᵢμᵢᵀ + Vᵢ), shape (K, K)."""
+        """Σᵢ (μᵢμᵢᵀ + Vᵢ), with zeros between facets; shape (K, K)."""
         n_factors = self.working.shape[1]
-        return self.totals[n_factors + 1 :][triangle_positions(n_factors)]
+        return symmetric(self.totals[n_factors + 1 :], n_factors)
 
 
 class EStep(NamedTuple):
@@ -127,14 +135,16 @@ def e_step(
 ) -> EStep:
     """Step the respondents, then sum them out. States are points if `n_nodes` is POINT.
 
-    A `damped` step goes half way, and its entropy is not that of the states it leaves. If `wanted`
-    (J, K) is given, only those loadings and the non-zero ones can be stepped from the sums.
+    A `damped` step takes the covariances half way, and its entropy is not that of the states it
+    leaves. If `wanted` (J, K) is given, only those loadings and the non-zero ones can be stepped
+    from the sums.
     """
     parameters = iterate.parameters
     groups = [parameters.of_group(g) for g in range(parameters.n_groups)]
     tables, constants = zip(*(own.tabulate(n_nodes, sample.dtype) for own in groups), strict=True)
     priors = [own.prior.normal() for own in groups]
-    marks = (parameters.loadings != 0) | (True if wanted is None else wanted)
+    is_dense = np.arange(parameters.n_factors) < parameters.n_dense
+    marks = (parameters.loadings != 0) | (is_dense if wanted is None else wanted)
     request = (tables, priors, iterate.pending, marks.astype(sample.dtype), with_log, damped)
     states, by_group = sample.map(_e_step, iterate.states, *request)
     parts, value = [by_group[g] for g in range(len(groups))], 0.0
@@ -188,7 +198,9 @@ def _tied_values(models: Floats, loadings: Floats, tied: NDArray[np.bool_]) -> F
     values = np.zeros(loadings.shape)
     for k in np.flatnonzero(tied.any(axis=0)):
         own = tied[:, k]
-        values[own, k] = loadings[own, k] + models[own, k, -1].sum() / models[own, k, k].sum()
+        signs = np.where(loadings[own, k] < 0, -1, 1)
+        step = signs @ models[own, k, -1] / models[own, k, k].sum()
+        values[own, k] = loadings[own, k] + signs * step
     return values
 
 
@@ -236,7 +248,7 @@ def prepared(
     if state is not None:
         return state if pending is None else restandardize(state, *pending)
     n_factors = len(prior.mean)
-    n_rows = n_factors if len(table.rule) == POINT else n_factors * (n_factors + 3) // 2
+    n_rows = n_factors + (len(table.rule) != POINT) * packed(n_factors, 0, table.n_dense)
     state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
     # Items must not be fitted to respondents who are still on their way out from the origin.
     at_means = table._replace(rule=np.array([[0, 1]], table.rule.dtype))
@@ -260,7 +272,8 @@ def _e_step(
     old = prepared(block, state, table, prior, pending)
     state, entropy = step_respondents(block, old, table, prior)
     if damped:
-        state = (old + state) / 2
+        covariances = slice(len(prior.mean), None)
+        state[:, covariances] = (old[:, covariances] + state[:, covariances]) / 2
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
     return state, ByGroup({group: sums._replace(entropy=entropy)})
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pybjme._engine.blocks import Block, answered
 from pybjme._engine.passes import Iterate, prepared, step_respondents
 from pybjme._engine.sample import Sample, States
-from pybjme._kernels.layout import Floats, ItemTable, Normal, triangle_positions
+from pybjme._kernels.layout import Floats, ItemTable, Normal, packed
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
@@ -43,7 +43,8 @@ def settle(
     """Step every respondent until they stop moving, and return a Gaussian state."""
     n_factors = len(prior.mean)
     state = prepared(block, state, table, prior, pending)
-    state = np.pad(state, [(0, 0), (0, n_factors * (n_factors + 3) // 2 - state.shape[1]), (0, 0)])
+    n_rows = n_factors + packed(n_factors, 0, table.n_dense)
+    state = np.pad(state, [(0, 0), (0, n_rows - state.shape[1]), (0, 0)])
     moving = np.ones(block.weights.shape, bool)
     for step in range(_STEP_LIMIT):
         change = step_respondents(block, state, table, prior)[0] - state
@@ -61,7 +62,7 @@ def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tup
     n_factors = len(prior.mean)
     state = settle(block, state, table, prior, at.pending)
     means = state[:, :n_factors].copy()
-    variances = state[:, n_factors + triangle_positions(n_factors).diagonal()]
+    variances = state[:, [n_factors + packed(k, k, table.n_dense) for k in range(n_factors)]]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
     located = np.where(any_answer[:, None], block.unpack(means), prior.mean.astype(means.dtype))

@@ -12,13 +12,20 @@ from pybjme._engine.subsample import draw
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable
+from pybjme._model.table import Members, ParameterTable
 from pybjme._refinement.linking import incomplete_design_start
 from pybjme._start.acquiescence import Acquiescence, find_acquiescence, has_reversed_items
-from pybjme._start.correlations import Observed, PairCorrelations, correlate
+from pybjme._start.correlations import (
+    Correlations,
+    Observed,
+    PairCorrelations,
+    correlate,
+    polychoric_pairs,
+)
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
 from pybjme._start.dimension import Spectrum, find_spectrum, most_factors
+from pybjme._start.facets import Excess, Search, facet_loadings
 from pybjme._start.factoring import minres
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
 from pybjme._start.rotation import Solution, oblimin
@@ -45,6 +52,8 @@ class CommonSpace:
         self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
         self._rotated: dict[int, Floats] = {}
         self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
+        self.facets: Members = np.zeros((len(self._core), 0), bool)  # whose pairs are left out
+        self._facet_loadings: Floats = np.zeros(self.facets.shape)
 
     @cached_property
     def pilot(self) -> LocalSample:
@@ -54,7 +63,12 @@ class CommonSpace:
 
     def start(self, solution: Solution, table: ParameterTable) -> Parameters:
         """The model that has a rotation of `unrotated`."""
-        start = in_logistic_metric(solution, self.sample, table, self.control)
+        whole = (
+            solution.with_facets(self._facet_loadings),
+            self.sample,
+            table.with_facets(self.facets),
+        )
+        start = in_logistic_metric(*whole, self.control)
         # In an adaptive test the shares of the answers say little about the intercepts.
         intercepts = self._unrotated[table.n_factors][1]
         return start if intercepts is None else replace(start, intercepts=intercepts)
@@ -116,13 +130,9 @@ class CommonSpace:
         """What the core's correlations say about it."""
         loadings, counts = self.factors(n_traits), self._core_answers.counts
         common = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
-        unit = (
-            1 / self.kinds.of(np.flatnonzero(self._core).tolist()).start_values(counts, common)[0]
-        )
-        off_diagonal, size = (
-            self._core_correlations.off_diagonal(loadings),
-            np.median(counts.sum(axis=1)),
-        )
+        kinds = self.kinds.of(np.flatnonzero(self._core).tolist())
+        unit, size = 1 / kinds.start_values(counts, common)[0], np.median(counts.sum(axis=1))
+        off_diagonal = self._core_correlations.off_diagonal(loadings)
         return find_acquiescence(
             lambda x: off_diagonal @ x + common[:, None] * x, unit, n_traits, size, self.control
         )
@@ -134,11 +144,58 @@ class CommonSpace:
 
     def less(self, found: Acquiescence) -> "CommonSpace":
         """The same sample, with acquiescence taken out of its correlations."""
-        rest = copy.copy(self)
-        vars(rest).pop("spectrum", None)
-        correlations = self._core_correlations.less(found.loadings)
-        vars(rest).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
+        rest = self._with(self._core_correlations.less(found.loadings))
         rest.acquiescence_slope = found.slope
+        return rest
+
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether the polychoric correlations of all items are at hand, and can be trusted."""
+        is_there = isinstance(self._core_correlations, PairCorrelations) and self._core.all()
+        return bool(is_there) and not self.is_adaptive
+
+    @property
+    def is_adaptive(self) -> bool:
+        """See `design_follows_answers`."""
+        return self._design is not None and design_follows_answers(self._answers)
+
+    def facet_search(self, n_traits: int) -> Search:
+        """Among all items, whatever the design."""
+        loadings = self.unrotated(n_traits)
+        rotated = (
+            oblimin(loadings, self.workers).loadings if self._design else self._oblimin(n_traits)
+        )
+        return Search(
+            self._pairs, self._answers.counts, loadings, rotated, self.workers, self.control
+        )
+
+    def beside(self, facets: Members, n_traits: int, near: Floats | None = None) -> "CommonSpace":
+        """The same without the pairs within `facets`, for traits that may be `near` these."""
+        if not facets.size:
+            return self
+        rest = self._with(self._core_correlations.without(facets[self._core]))
+        if near is None and self._design is not None:
+            near = self.unrotated(n_traits)
+        traits = minres(self._pairs.without(facets), n_traits, self.workers, near)
+        vars(rest).update(_minres={n_traits: traits[self._core]}, facets=facets)
+        excess = Excess.of(self._pairs, self._answers.counts, traits)
+        vars(rest).update(_facet_loadings=facet_loadings(excess, facets, traits, self.control))
+        return rest
+
+    @cached_property
+    def _pairs(self) -> PairCorrelations:
+        """Those of all items, less any acquiescence."""
+        if isinstance(self._core_correlations, PairCorrelations) and self._core.all():
+            return self._core_correlations
+        pairs = polychoric_pairs(self._answers, self.workers, self.control)
+        scales = self.kinds.start_values(self._answers.counts, np.full(len(self._core), 0.5))[0]
+        return pairs.less(self.acquiescence_slope / scales)
+
+    def _with(self, correlations: Correlations) -> "CommonSpace":
+        rest = copy.copy(self)
+        for name in ("spectrum", "_pairs"):
+            vars(rest).pop(name, None)
+        vars(rest).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
         return rest
 
     def _find_unrotated(self, n_factors: int) -> tuple[Floats, Floats | None]:
@@ -157,6 +214,7 @@ class CommonSpace:
             core,
             loadings,
             self.acquiescence_slope,
+            self._facet_loadings,
         )
 
     def _oblimin(self, n_factors: int) -> Floats:

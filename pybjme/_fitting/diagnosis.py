@@ -21,10 +21,12 @@ _SHOWN = 5
 
 def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[int, list[int]]]:
     """Factors with one or two steep items that dwarf the rest, each with those items."""
-    found = []
-    for k, slopes in enumerate(
-        np.abs(parameters.loadings.T) * np.sqrt(parameters.covariance.diagonal())[:, None]
-    ):
+    # A facet makes its items steeper without their measuring the trait any better.
+    traits, found = parameters.traits, []
+    errors = traits.response_scale**2 - traits.eta_variance
+    shrinkage = np.sqrt(1 - traits.other_variance / errors)
+    all_slopes = np.abs(traits.loadings.T) * np.sqrt(traits.covariance.diagonal())[:, None]
+    for k, slopes in enumerate(all_slopes * shrinkage):
         top = np.argsort(-slopes)[:3]
         for n_items in (1, 2):
             least, rest = slopes[top[n_items - 1]], slopes[top[n_items:]].max(initial=0)

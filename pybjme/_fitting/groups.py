@@ -47,7 +47,7 @@ def about_groups(record: Record) -> list[Finding]:
         findings.append((message, DataWarning))
 
     parameters, statuses, k = record.parameters, record.table.statuses, len(record.factors)
-    factors = [*record.factors, "acquiescence"]
+    factors = record.all_factors
 
     def named(marks: NDArray[np.bool_], names: Sequence[Hashable] = factors) -> str:
         return listing(f"{names[n]} in {labels[g]}" for g, n in np.argwhere(marks).tolist())
@@ -61,7 +61,7 @@ def about_groups(record: Record) -> list[Finding]:
             f"groups, add items that both answered, or choose another {arg.reference}."
         )
     held = (statuses["coefficients"] == FIXED) & ~unlinked & parameters.in_use
-    held[0] = False
+    held[0] = held[:, parameters.n_dense :] = False
     if held.any():
         messages.append(
             f"The means of {named(held)} are not identified, and were fixed at zero: the slopes on "

@@ -13,6 +13,7 @@ from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.facets import beside_facets, reliability_change
 from pybjme._fitting.factor_choice import bic_table, by_bic, by_gaps, chosen_number, worth_fitting
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure, find_structure
@@ -31,6 +32,7 @@ class Plan:
     structure: Structure
     data_issues: DataIssues
     findings: list[Finding]  # about response styles
+    facet_change: float  # see `reliability_change`
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
@@ -93,7 +95,8 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     sample.workers.stage("structure", 0.3)
     structure = _structure(space, n_factors, model, settings)
     findings += about_styles(space, n_factors, structure.start, model.response_styles)
-    return Plan(n_factors, choice, structure, space.data_issues(), findings)
+    change = reliability_change(space, n_factors) if model.facets is False else 0.0
+    return Plan(n_factors, choice, structure, space.data_issues(), findings, change)
 
 
 def _free_of_styles(
@@ -115,7 +118,8 @@ def _free_of_styles(
 
 
 def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Settings) -> Structure:
-    table = model.table(n_factors, has_acquiescence=space.acquiescence_slope > 0)
+    space = beside_facets(space, n_factors, model)
+    table = model.table(n_factors, space.acquiescence_slope > 0, space.facets)
     return find_structure(space, table, settings.min_loading, settings.more_axes)
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from pybjme._engine.scoring import Scores
 from pybjme._errors import warn
 from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.facets import about_facets
 from pybjme._fitting.groups import about_groups
 from pybjme._fitting.item_checks import about_items
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import canonical_order, match_columns, matched
+from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
+from pybjme._naming import facet_names
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._wording import Message
@@ -32,10 +34,12 @@ def make_record(
     **fields: Any,
 ) -> Record:
     """Put the factors in their canonical order, or in that of `like`, and find what is amiss."""
-    order, signs = canonical_order(parameters, table)
+    order, signs = canonical_order(parameters, table, bool(fields.get("facets")))
     if like is not None and table.is_exploratory and table.fixed_covariance is None:
         order, signs = match_columns(parameters.loadings, like.loadings)
     parameters, table = parameters.reordered(order, signs), table.reordered(order, signs)
+    if not fields.get("facets"):
+        fields["facets"] = facet_names([fields["factors"][k] for k in facet_traits(parameters)])
     if grouping := fields.get("grouping"):
         equal_means, unlinked = grouping.equal_means[:, order] * signs, grouping.unlinked[:, order]
         fields["grouping"] = grouping._replace(equal_means=equal_means, unlinked=unlinked)
@@ -58,7 +62,7 @@ def make_record(
         notes=responses.notes,
         **fields,
     )
-    findings = [*about_data, *about_fit(record), *about_groups(record)]
+    findings = [*about_data, *about_fit(record), *about_facets(record), *about_groups(record)]
     if aloud:
         findings += about_items(responses, record)
         for finding in findings:

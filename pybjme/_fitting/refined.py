@@ -5,6 +5,7 @@ from typing import Any
 
 from pybjme._engine.sample import Sample
 from pybjme._fitting.diagnosis import about_data, about_rivals, refuse_unidentified_general
+from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.pilot import needed_factors, plan_fit
@@ -31,14 +32,17 @@ def fit_refined(
     sample.workers.stage("all respondents", 0.6)
     found, tol = plan.structure, settings.tol / TOL_RATIO
     end = estimate(sample, found.start, found.table, control, tol)
-    if (n_needed := needed_factors(end, found.table)) < plan.n_factors:
+    n_needed, facets = needed_factors(end, found.table), needed_facets(end, model, control)
+    if n_needed < plan.n_factors or facets is not None:
         # Surplus factors distort the rotation, so it is found again without them.
-        found = plan_fit(sample, replace(model, candidates=(n_needed,)), settings).structure
-        end = estimate(sample, found.start, found.table, control, tol).with_empty_factors(
-            plan.n_factors
-        )
+        fewer = replace(model, candidates=(n_needed,))
+        if n_needed == plan.n_factors:
+            fewer = replace(fewer, facets=facets)
+        found = plan_fit(sample, fewer, settings).structure
+        end = estimate(sample, found.start, found.table, control, tol)
+        end = end.with_empty_factors(plan.n_factors)
     # The record keeps the statuses that the call gave, from which a resample begins again.
-    table = model.table(plan.n_factors, has_acquiescence="style" in found.table.roles)
+    table = model.table(plan.n_factors, "style" in found.table.roles, found.table.facets)
     if table.n_groups > 1:
         table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
     refuse_unidentified_general(end.parameters, table, sample)
@@ -61,6 +65,8 @@ def fit_refined(
         method="refined",
         control=control,
         factors=model.factor_names(plan.n_factors),
+        facets=model.facet_names,
+        facet_change=plan.facet_change,
         size=sample.size,
         penalty=None,
         trace=(end.bound,),
@@ -71,8 +77,9 @@ def fit_refined(
         factor_choice=plan.factor_choice,
         settings=settings.to_json(model, responses),
     )
+    record = replace(record, notes=record.notes + facet_notes(plan.facet_change, control))
     if end.uncertainty is None:
         return record, {}
-    order, numberings = canonical_order(end.parameters, table), table.numbering(end.parameters)
-    errors = end.uncertainty.reordered(*order, numberings, record.numbering)
+    order = canonical_order(end.parameters, table, bool(model.facet_names))
+    errors = end.uncertainty.reordered(*order, table.numbering(end.parameters), record.numbering)
     return record, {"standard_errors": errors}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
-from pybjme._model.table import TIED, ParameterTable
+from pybjme._model.table import TIED, Members, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
@@ -52,13 +52,17 @@ class Model:
     has_general: bool = False
     n_groups: int = 1
     may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
+    facets: bool | Members = False  # True has them found
+    facet_names: tuple[Hashable, ...] = ()  # of those that are given
 
     @property
     def n_items(self) -> int:
         """J."""
         return len(self.kinds.types)
 
-    def table(self, n_factors: int, has_acquiescence: bool = False) -> ParameterTable:
+    def table(
+        self, n_factors: int, has_acquiescence: bool = False, facets: Members | None = None
+    ) -> ParameterTable:
         """What is estimated when there are this many traits."""
         pattern = self.pattern
         if pattern is None:
@@ -70,10 +74,12 @@ class Model:
         table = table.with_general_factor() if self.has_general else table
         table = table.with_factor("style", TIED) if has_acquiescence else table
         table = table.with_careless_classes() if "careless" in self.response_styles else table
-        return table if self.may_differ is None else table.in_groups(self.n_groups, self.may_differ)
+        if self.may_differ is not None:
+            table = table.in_groups(self.n_groups, self.may_differ)
+        return table if facets is None else table.with_facets(facets)
 
     def for_joint_stage(self, n_columns: int) -> "Model":
-        """The joint stage knows no styles or groups, and takes a general factor as a pattern."""
+        """It knows no styles, groups or facets, and takes a general factor as a pattern."""
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if not self.has_general:
             return plain

@@ -137,6 +137,9 @@ def _fitted(everyone: LocalSample, refit: _Refit, weights: Floats) -> Parameters
         space = without_careless(space, fit)
     if "style" in table.roles:
         space = space.less(space.acquiescence(len(traits)))
+    own = fit.reordered(traits, np.ones(len(traits)))
+    unrotated = fit.standardized[:, traits] @ np.linalg.cholesky(own.correlations)
+    space = space.beside(table.facets, len(traits), unrotated)
     near = Near(fit.standardized, refit.model_error)
     found = find_structure(space, table, table.min_loading, near)
     refitted = estimate(sample, found.start, found.table, control)

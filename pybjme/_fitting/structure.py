@@ -47,7 +47,8 @@ def find_structure(
 ) -> Structure:
     """Rotate the space's factors to suit the `table`; `min_loading` is None for "auto".
 
-    The rotation can `begin` from further axes for a number of factors, or near an earlier fit.
+    The rotation can `begin` from further axes for a number of factors, or near an earlier fit. The
+    space must be `beside` the table's facets.
     """
     control, traits, near = space.control, table.having("trait"), isinstance(begin, Near)
     is_general = table.free.all(axis=0) & table.is_orthogonal & table.penalised.any()
@@ -86,10 +87,8 @@ def find_structure(
     table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
     if table.fixed_covariance is None:
         # The more of the zeros the rotation chose, the more its correlations count.
-        centre, share = (
-            table.covariance_values.copy(),
-            plain.penalised.sum() / max((~plain.free).sum(), 1),
-        )
+        share = plain.penalised.sum() / max((~plain.free).sum(), 1)
+        centre = table.covariance_values.copy()
         centre[np.ix_(traits, traits)] = solution.correlations
         weight = control.prior_weight * misfit.model_error * share
         table = replace(table, covariance_values=centre, prior_weight=float(weight))

@@ -6,16 +6,18 @@ therefore ends at the maximum of the true likelihood, after only a few exact pas
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block, mixed
 from pybjme._engine.passes import Iterate, Sums, eta_deviations, prepared, step_respondents
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._engine.subsample import row_keys
+from pybjme._integration.facets import facet_nodes
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.quadrature import nodes_a_factor
-from pybjme._integration.rules import product_rule, random_rule
-from pybjme._kernels.layout import Floats, triangle_positions
+from pybjme._integration.quadrature import nodes_a_factor, on_grid
+from pybjme._integration.rules import first_draws, random_rule
+from pybjme._kernels.layout import Floats, symmetric
 from pybjme._model.parameters import Parameters
 
 _LARGEST_GRID_UP_TO = 5000  # rows
@@ -37,28 +39,40 @@ class Correction:
         self._sample, self._n_nodes, self._per_factor = sample, n_nodes, 0
         # The largest grid is several times dearer than the draws that would do as well.
         is_large = sample.n_rows > _LARGEST_GRID_UP_TO
-        if parameters.n_factors <= control.quadrature_factors - (1 if is_large else 0):
+        if parameters.n_dimensions <= control.quadrature_factors - (1 if is_large else 0):
             error = control.correction_error / np.sqrt(sample.size)
             self._per_factor = nodes_a_factor(sample, parameters, error, control)
-        self._control, self._n_draws = control, control.fewest_draws
+        self._control, self._n_draws = control, first_draws(parameters, control)
+        # Beside facets, binary items leave the traits' posterior skewed enough to need more draws.
+        is_skewed = parameters.has_facets and np.median(parameters.n_categories) == 2
+        self._enough_draws = control.fewest_draws * (2 if is_skewed else 1)
+        self._per_facet = facet_nodes(parameters)
         # A round leaves about this share of what it moved: twice the bound's relative bias.
-        self._leftover = min(2 * expected_bias(sample, parameters, control) / sample.size**0.5, 0.5)
+        self._leftover = 2 * expected_bias(sample, parameters, control) / sample.size**0.5
+        self._last_move = np.inf
 
-    def is_enough(self, move: float) -> bool:
+    def is_enough(self, move: float, outside_facets: float) -> bool:
         """Whether a round that moved this many standard errors may be the last.
 
         Random nodes miss a share of the bias, so a large move raises their number for the next.
+        Facets have nodes of their own, so for that only the move `outside_facets` counts.
         """
-        control = self._control
-        wanted = min(8 * round(control.fewest_draws * move / 8), control.most_draws)
+        control, last, self._last_move = self._control, self._last_move, move
+        wanted = 8 * round(self._enough_draws * max(outside_facets, 1) / 8)
+        wanted = min(wanted, control.most_draws)
         if not self._per_factor and wanted > self._n_draws:
             self._n_draws = wanted
             return False
-        return move * self._leftover < control.negligible_bias
+        # The slopes of a steep facet settle more slowly, which the rounds themselves show.
+        leftover = max(self._leftover, move / max(last, control.negligible_bias))
+        return move * min(leftover, 0.5) < control.negligible_bias
 
     def at(self, iterate: Iterate) -> ByGroup:
         """Each group's difference in the gradient and in the factors' moments, at these values."""
-        parameters, sizes = iterate.parameters, (self._n_nodes, self._per_factor, self._n_draws)
+        parameters = iterate.parameters
+        # The rules only ever grow, or the rounds could cycle between two of them.
+        self._per_facet = np.maximum(self._per_facet, facet_nodes(parameters))
+        sizes = self._n_nodes, self._per_factor, self._n_draws, self._per_facet
         found = self._sample.add_up(
             _difference, iterate.states, parameters, iterate.pending, *sizes
         )
@@ -67,7 +81,7 @@ class Correction:
 
 def _first_order(sums: Sums, parameters: Parameters) -> Sums:
     """Sums with the same gradient and moments, and no curvature."""
-    curvatures = sums.curvature[:, triangle_positions(parameters.n_factors)]
+    curvatures = symmetric(sums.curvature, parameters.n_factors)
     thresholds = np.zeros_like(sums.thresholds)
     thresholds[:, :, -1] = sums.thresholds[:, :, -1]
     return sums._replace(
@@ -87,18 +101,17 @@ def _difference(
     n_nodes: int,
     per_factor: int,
     n_draws: int,
+    per_facet: NDArray[np.intp],
 ) -> tuple[None, ByGroup]:
     group, parameters = parameters.group_of(block.group), parameters.of_group(block.group)
     table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.prior.normal()
     state = prepared(block, state, table, prior, pending)
     state = (state + step_respondents(block, state, table, prior)[0]) / 2
-    posterior, n_factors = Posterior(block, state, parameters), parameters.n_factors
+    posterior, n_factors = Posterior(block, state, parameters, per_facet), parameters.n_dense
     total = -posterior.gaussian_sums(n_nodes)
     if per_factor:
-        rule = product_rule(block, n_factors, per_factor)
-        for piece in posterior.in_pieces(len(rule.weights)):
-            nodes = piece.at(rule)
-            total += nodes.sums(nodes.shares())
+        for nodes in on_grid(posterior, per_factor):
+            total += nodes.sums()
         return None, ByGroup({group: total})
 
     # Random nodes give only the difference between the true and the Gaussian posterior, which has
@@ -108,6 +121,6 @@ def _difference(
         keys = mixed(row_keys(part.block, parameters.n_categories) + copy.astype(np.uint64), 0)
         for piece in part.in_pieces(n_draws):
             own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]
-            nodes = piece.at(random_rule(piece.block, n_factors, n_draws, own))
-            total += nodes.sums(nodes.shares() - nodes.rule_weights)
+            rule = random_rule(piece.block, n_factors, n_draws, own)
+            total += piece.at(rule).sums(less_gaussian=True)
     return None, ByGroup({group: total})

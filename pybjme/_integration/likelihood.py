@@ -10,7 +10,7 @@ from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, quadrature
-from pybjme._integration.rules import fresh_rule
+from pybjme._integration.rules import first_draws, fresh_rule
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -33,7 +33,7 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
     groups = map(parameters.of_group, range(parameters.n_groups))
     constants = [own.tabulate(POINT, sample.dtype)[1] for own in groups]
     constant = float((sample.counts_by_group * constants).sum())
-    if parameters.n_factors <= control.quadrature_factors:
+    if parameters.n_dimensions <= control.quadrature_factors:
         error = min(
             control.quadrature_error / sample.size, control.correction_error / sample.size**0.5
         )
@@ -45,7 +45,7 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
     n_levels = int(np.log(max(sample.size / control.level_respondents, 1)) / np.log(_LEVEL_RATIO))
     wanted = control.simulation_error * max(np.sqrt(sample.size / 1000), 1)
-    n_draws, n_levels = control.fewest_draws, max(n_levels, 1)
+    n_draws, n_levels = first_draws(parameters, control), max(n_levels, 1)
     states, (value, variance) = sample.map(
         _by_simulation, None, parameters, n_nodes, n_draws, n_levels
     )
@@ -84,7 +84,7 @@ def _by_simulation(
     rng, total = np.random.default_rng([block.first_row, n_draws]), np.zeros(2)
     for part, _ in posterior.expanded():
         for piece in part.in_pieces(n_draws):
-            nodes = piece.at(fresh_rule(piece.block, parameters.n_factors, n_draws, rng))
+            nodes = piece.at(fresh_rule(piece.block, parameters.n_dense, n_draws, rng))
             gaps = nodes.log_likelihoods() - nodes.mean_logs()
             halves = [
                 nodes.log_likelihoods(half) - nodes.mean_logs(half)
@@ -110,7 +110,7 @@ def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Genera
         return np.zeros(0)
     repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
     pieces = (piece for part in repeated for piece in part.in_pieces(n_draws))
-    sizes = (posterior.parameters.n_factors, n_draws)
+    sizes = (posterior.parameters.n_dense, n_draws)
     logs = np.concatenate(
         [p.at(fresh_rule(p.block, *sizes, rng)).log_likelihoods() for p in pieces]
     )

@@ -66,9 +66,7 @@ def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
             rule = make_rule(piece.block, n_factors, task.rule_size)
             nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
             shares = nodes.shares()
-            terms.append(
-                Terms(nodes.sums(shares), _score_covariance(nodes, shares[0], sketch, task))
-            )
+            terms.append(Terms(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
     return None, ByGroup({group: sum(terms[1:], terms[0])})
 
 

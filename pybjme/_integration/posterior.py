@@ -1,7 +1,7 @@
 """The true posterior of a block's respondents, as weights on nodes around their Gaussian one."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pybjme._engine.blocks import Block, make_blocks
 from pybjme._engine.passes import POINT, Sums, block_log_likelihoods, block_sums
 from pybjme._engine.scoring import SCORING_NODES, settle
+from pybjme._integration.facets import FacetNodes, Part, facet_nodes
 from pybjme._integration.rules import Rule
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.nodes import place_nodes
@@ -16,6 +17,7 @@ from pybjme._model.parameters import Parameters
 
 _VALUES_AT_ONCE = 2_000_000  # nodes × factors × respondents
 _MOST_COPIES = 256
+_SPARSE_ROWS = 512  # with facets, the one wide tile of a sparse block is cut to no fewer
 # The Gaussian only places the nodes, and their weights make up for what is left of its error.
 _NEAR_ENOUGH = 0.02
 
@@ -27,6 +29,7 @@ class Posterior:
     block: Block
     state: Floats
     parameters: Parameters
+    per_facet: NDArray[np.intp] | None = None  # each one's nodes, in place of `facet_nodes`
 
     @classmethod
     def settled(
@@ -52,7 +55,7 @@ class Posterior:
         states = self.block.unpack(self.state)[rows]
         for block in make_blocks(self.block.codes(rows), weights, 0, self.state.dtype):
             own = states[block.first_row :][: block.n_rows]
-            yield Posterior(block, block.pack(own), self.parameters)
+            yield replace(self, block=block, state=block.pack(own))
 
     def expanded(self, unit: float = 1.0) -> Iterator[tuple["Posterior", NDArray[np.intp]]]:
         """With a row that weighs several times `unit` repeated, and the number of each copy.
@@ -70,34 +73,50 @@ class Posterior:
 
     def in_pieces(self, n_nodes: int) -> Iterator["Posterior"]:
         """Runs of tiles that are small enough to hold this many nodes for each respondent."""
-        n_tiles, _, width = self.state.shape
-        step = max(_VALUES_AT_ONCE // (n_nodes * self.parameters.n_factors * width), 1)
-        for first in range(0, n_tiles, step):
-            block = self.block.tiles(first, first + step)
-            yield Posterior(block, self.state[first : first + step], self.parameters)
+        width, model = self.state.shape[2], self.parameters
+        of_facets = int(facet_nodes(model).sum())
+        n_rows = _VALUES_AT_ONCE // (n_nodes * (model.n_factors + of_facets))
+        if of_facets and width > (most := max(n_rows, _SPARSE_ROWS)):
+            for first in range(0, self.block.n_rows, most):
+                rows = np.arange(first, min(first + most, self.block.n_rows))
+                for part in self.of_rows(rows, self.weights[rows]):
+                    first_row = self.block.first_row + first + part.block.first_row
+                    yield replace(part, block=replace(part.block, first_row=first_row))
+            return
+        yield from self._runs(max(n_rows // width, 1))
 
     def in_tiles(self) -> Iterator["Posterior"]:
         """One tile at a time."""
-        return self.in_pieces(_VALUES_AT_ONCE)
+        return self._runs(1)
+
+    def _runs(self, n_tiles: int) -> Iterator["Posterior"]:
+        for first in range(0, len(self.state), n_tiles):
+            block = self.block.tiles(first, first + n_tiles)
+            yield replace(self, block=block, state=self.state[first : first + n_tiles])
 
     def at(self, rule: Rule) -> "Nodes":
-        """Evaluate the likelihood at the nodes of a rule."""
-        prior = self.parameters.prior
-        thetas, logs, _ = place_nodes(self.state, prior.normal(), rule.points)
-        table = self.parameters.tabulate(POINT, self.state.dtype)[0]
-        of_answers = block_log_likelihoods(self.block, table, thetas)[0].reshape(logs.shape)
-        constant = -prior.log_determinants[0] / 2
-        return Nodes(self, rule.weights[:, None], thetas, logs + of_answers, constant)
+        """Evaluate the likelihood at a rule's nodes. Facets that it lacks are integrated out."""
+        block, model, n = self.block, self.parameters, rule.points.shape[2]
+        prior, table = model.prior.normal(), model.tabulate(POINT, self.state.dtype)[0]
+        thetas, logs, _, deviations = place_nodes(self.state, prior, rule.points)
+        constant = -model.prior.log_determinants[0] / 2
+        if n == model.n_factors:
+            logs += block_log_likelihoods(block, table, thetas)[0].reshape(logs.shape)
+            return Nodes(self, rule.weights[:, None], thetas, logs, logs, constant)
+        placed = thetas.reshape(*logs.shape[:2], *thetas.shape[1:]), deviations
+        loose = np.flatnonzero(~table.loadings[:, n:].any(axis=1))
+        rest = Part.of(block, table, loose, np.arange(n))
+        logs += rest.log_likelihoods(placed[0][:, :, :n].copy())
+        sizes = facet_nodes(model) if self.per_facet is None else self.per_facet
+        facets = [FacetNodes(block, table, prior, placed, *own) for own in enumerate(sizes, n)]
+        both = logs + sum(f.log_mean for f in facets), logs + sum(f.mean_log for f in facets)
+        return Nodes(self, rule.weights[:, None], thetas, *both, constant, rest, facets)
 
     def bounds(self, n_nodes: int) -> Floats:
         """Each respondent's variational bound, without the families' constants; shape (n,)."""
-        prior, (table, _) = (
-            self.parameters.prior,
-            self.parameters.tabulate(n_nodes, self.state.dtype),
-        )
-        no_points = np.zeros(
-            (1, 0, self.parameters.n_factors, self.state.shape[2]), self.state.dtype
-        )
+        prior, dtype = self.parameters.prior, self.state.dtype
+        table = self.parameters.tabulate(n_nodes, dtype)[0]
+        no_points = np.zeros((1, 0, self.parameters.n_factors, self.state.shape[2]), dtype)
         of_prior = place_nodes(self.state, prior.normal(), no_points)[2]
         both = block_log_likelihoods(self.block, table, self.state)[0][:, 0] + of_prior
         return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
@@ -116,7 +135,10 @@ class Nodes:
     rule_weights: Floats  # (M, 1)
     thetas: Floats  # (tiles × M, K, width)
     logs: Floats  # (tiles, M, width): log(likelihood × prior / Gaussian), less `constant`
+    gaussian_logs: Floats  # the same, with that log and not the ratio averaged over any facets
     constant: float
+    rest: Part | None = None  # the items without a facet, if there are `facets`
+    facets: Sequence[FacetNodes] = ()
 
     def shares(self) -> Floats:
         """Each node's posterior probability, shape (tiles, M, width)."""
@@ -127,7 +149,7 @@ class Nodes:
     def mean_logs(self, nodes: slice = slice(None)) -> Floats:
         """Each respondent's variational bound as these of the nodes estimate it, shape (n,)."""
         weights = self.rule_weights[nodes, 0]
-        return self._by_row(weights @ self.logs[:, nodes] / weights.sum()) + self.constant
+        return self._by_row(weights @ self.gaussian_logs[:, nodes] / weights.sum()) + self.constant
 
     def log_likelihoods(self, nodes: slice = slice(None)) -> Floats:
         """Each respondent's marginal log-likelihood from these of the nodes, shape (n,)."""
@@ -136,14 +158,22 @@ class Nodes:
         ratios = np.exp((logs - top[:, None]).astype(np.float64))
         return self._by_row(top + np.log(weights[:, 0] @ ratios / weights.sum())) + self.constant
 
-    def sums(self, shares: Floats) -> Sums:
-        """The E-step's sums with these weights on the nodes, for the non-zero loadings."""
-        block = self.posterior.block
-        table, _ = self.posterior.parameters.tabulate(POINT, self.thetas.dtype)
-        weights = (
-            (shares * block.weights).astype(self.thetas.dtype).reshape(len(self.thetas), 1, -1)
-        )
-        return block_sums(block, table, self.thetas, weights, table.loadings)
+    def sums(self, less_gaussian: bool = False) -> Sums:
+        """The E-step's sums for the non-zero loadings, or what they add to the Gaussian's."""
+        block, model, dtype = self.posterior.block, self.posterior.parameters, self.thetas.dtype
+        table, true = model.tabulate(POINT, dtype)[0], self.shares() * block.weights
+        gaussian = self.rule_weights.astype(dtype) * block.weights if less_gaussian else None
+        weights = true if gaussian is None else true - gaussian
+        if self.rest is None:
+            weights = weights.reshape(len(self.thetas), 1, -1)
+            return block_sums(block, table, self.thetas, weights, table.loadings)
+        total, n = Sums.zeros(table), model.n_dense
+        own = self.rest.add_sums(total, self.thetas[:, :n].copy(), weights, n).totals
+        # A facet's moments with the other factors are left at zero, as no parameter needs them.
+        total.totals[:n], total.totals[model.n_factors :][: len(own) - n] = own[:n], own[n:]
+        for facet in self.facets:
+            facet.add_sums(total, true, gaussian, n)
+        return total
 
     def _by_row(self, values: Floats) -> Floats:
         return values.ravel()[: self.posterior.block.n_rows].astype(np.float64)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pybjme._engine.passes import Sums
 from pybjme._integration.posterior import Nodes
-from pybjme._kernels.layout import Floats, triangle_positions
+from pybjme._kernels.layout import Floats, posterior_covariances, triangle_positions
 from pybjme._kernels.nodes import Sketch, project
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
@@ -68,7 +68,7 @@ class PriorScores:
             len(self._pulling) - 1,
         )
         means = state[:, :n_factors] @ pulling.T + self._pulling[:, -1]
-        covariances = pulling @ state[:, n_factors + triangle_positions(n_factors)] @ pulling.T
+        covariances = pulling @ posterior_covariances(state[:, n_factors:], n_factors) @ pulling.T
         moments = (covariances + means[:, :, None] * means[:, None])[
             :, *np.tril_indices(n_factors + 1)
         ]

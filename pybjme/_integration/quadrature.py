@@ -1,12 +1,14 @@
 """Adaptive Gauss-Hermite quadrature, with as many nodes as the wanted accuracy needs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
-from pybjme._integration.posterior import Posterior
+from pybjme._integration.posterior import Nodes, Posterior
 from pybjme._integration.rules import product_rule
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -25,13 +27,18 @@ def nodes_a_factor(sample: Sample, parameters: Parameters, error: float, control
 
 def quadrature(posterior: Posterior, per_factor: int) -> Floats:
     """Each respondent's marginal log-likelihood, without the families' constants; shape (n,)."""
-    rule = product_rule(posterior.block, posterior.parameters.n_factors, per_factor)
-    pieces = posterior.in_pieces(len(rule.weights))
-    return np.concatenate([piece.at(rule).log_likelihoods() for piece in pieces])
+    return np.concatenate([nodes.log_likelihoods() for nodes in on_grid(posterior, per_factor)])
+
+
+def on_grid(posterior: Posterior, per_factor: int) -> Iterator[Nodes]:
+    """The nodes of a product rule, for some respondents at a time."""
+    n_dense = posterior.parameters.n_dense
+    for piece in posterior.in_pieces(per_factor**n_dense):
+        yield piece.at(product_rule(piece.block, n_dense, per_factor))
 
 
 def _climb_ladder(sample: LocalSample, parameters: Parameters, error: float) -> int:
-    ladder = [n for n in _LADDER if n**parameters.n_factors <= _MOST_NODES]
+    ladder = [n for n in _LADDER if n**parameters.n_dense <= _MOST_NODES]
     states, _ = sample.map(_settle, None, parameters)
     weights = np.concatenate(
         [Posterior(b, s, parameters).weights for b, s in zip(sample.blocks, states, strict=True)]

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri, roots_genlaguerre
 
+from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
 
 _POOL = 1 << 18
@@ -20,6 +22,11 @@ class Rule(NamedTuple):
     points: Floats  # (1, M, K, width) if all tiles share them, or (tiles, M, K, width)
     weights: Floats  # (M,)
     coordinates: Floats | None = None  # (M, K): the points before each respondent's own turn
+
+
+def first_draws(parameters: Parameters, control: Control) -> int:
+    """How many random points are tried first. With facets, each stands for several nodes."""
+    return control.fewest_draws // (1 + parameters.has_facets)
 
 
 def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:

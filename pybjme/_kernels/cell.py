@@ -44,14 +44,14 @@ def tabulate(intercepts: Floats, kinds: Kinds, categories: Floats) -> Floats:
 
 
 @helper
-def list_products(loadings: Floats, j: int, n_rows: int, rows: Any, factors: Floats) -> Any:
+def list_products(table: ItemTable, j: int, n_rows: int, rows: Any, factors: Floats) -> Any:
     """List the rows of a state that item j touches, so that zero loadings cost nothing.
 
     `factors[0]` gets a_k for the means and a_k a_m for the triangle; `factors[1]` gets the same
     with the off-diagonal entries doubled. Returns the number of means and of all rows listed.
     """
+    loadings, n_means = table.loadings, 0
     n_factors = loadings.shape[1]
-    n_means = 0
     for k in range(n_factors):
         if loadings[j, k] != 0:
             rows[n_means] = k
@@ -61,7 +61,7 @@ def list_products(loadings: Floats, j: int, n_rows: int, rows: Any, factors: Flo
     if n_rows > n_factors:
         for p in range(n_means):
             for q in range(p + 1):
-                rows[n_listed] = n_factors + packed(rows[p], rows[q])
+                rows[n_listed] = n_factors + packed(rows[p], rows[q], table.n_dense)
                 factors[0, n_listed] = factors[0, p] * factors[0, q]
                 factors[1, n_listed] = factors[0, n_listed] * (1 if p == q else 2)
                 n_listed += 1
@@ -107,10 +107,10 @@ def add(array: Floats, row: int, at: Any, value: Any) -> None:
 
 @kernel
 def workspace(
-    state: Floats, n_factors: int, n_term_rows: int
+    state: Floats, n_factors: int, n_dense: int, n_term_rows: int
 ) -> tuple[Floats, NDArray[np.int64], Floats]:
     """The buffers of `item_terms` and `list_products`."""
-    n_rows = n_factors + packed(n_factors, 0)
+    n_rows = n_factors + packed(n_factors, 0, n_dense)
     # The odd row length keeps the rows from competing for the same cache sets.
     terms = np.zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
     return terms, np.zeros(n_rows, np.int64), np.zeros((2, n_rows), state.dtype)

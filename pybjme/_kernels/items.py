@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.dispatch import intercept_model, step_length
-from pybjme._kernels.layout import Floats, Kinds, packed
+from pybjme._kernels.layout import Floats, Kinds, dense_count, packed
 
 INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
 
@@ -31,12 +31,14 @@ def quadratic_models(
     n_items, n_factors = loadings.shape
     last = n_factors + intercepts.shape[1]
     models = np.zeros((n_items, last + 1, last + 1))
+    n_dense = dense_count(n_factors, curvature.shape[1])
     for j in range(n_items):
         model = models[j]
         for k in range(n_factors):
             model[last, k] = working[j, k]
             for m in range(n_factors):
-                model[k, m] = curvature[j, packed(max(k, m), min(k, m))]
+                if m == k or min(k, m) < n_dense:
+                    model[k, m] = curvature[j, packed(max(k, m), min(k, m), n_dense)]
                 model[last, k] -= model[k, m] * loadings[j, m]
         n = kinds.n_categories[j]
         for t in range(n - 1):

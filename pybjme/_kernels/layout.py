@@ -3,6 +3,10 @@
 A block's respondents are cut into tiles that fit the processor's cache. A state has shape
 (tiles, rows, width) with one column a respondent: K rows of means and, if posteriors are Gaussian,
 the lower triangle of the covariance matrix row by row.
+
+The factors after the first `n_dense` are facets. They are independent given the others, and an item
+has at most one, so every precision is an arrow matrix. A triangle leaves out the entries between
+two facets, and so grows only in proportion to their number.
 """
 
 from functools import cache, partial
@@ -47,6 +51,7 @@ class ItemTable(NamedTuple):
     kinds: Kinds
     rule: Floats  # (nodes, 2): standard normal nodes and their weights
     logit_slopes: Floats  # (J, K): the most that a difference of two logits moves with θ
+    n_dense: int
 
 
 class Normal(NamedTuple):
@@ -73,9 +78,53 @@ def triangle_positions(n_factors: int) -> NDArray[np.intp]:
 
 
 @helper
-def packed(k: int, m: int) -> int:
-    """The position of entry (k, m), m ≤ k, in a lower triangle stored row by row."""
-    return k * (k + 1) // 2 + m
+def packed(k: int, m: int, n_dense: int) -> int:
+    """The position of entry (k, m), m ≤ k, in a triangle. That of (K, 0) is the triangle's size."""
+    n = min(k, n_dense)
+    return n * (n + 1) // 2 + (k - n) * (n_dense + 1) + min(m, n_dense)
+
+
+@helper
+def column_of(k: int, p: int, n_dense: int) -> int:
+    """The column of the pth entry in row k of a triangle, which has min(k, n_dense) + 1 of them."""
+    return p if p < n_dense else k
+
+
+@helper
+def dense_count(n_factors: int, size: int) -> int:
+    """The `n_dense` of a triangle with this many entries. A single facet counts as dense."""
+    n_dense = n_factors
+    while n_dense and packed(n_factors, 0, n_dense) > size:
+        n_dense -= 1
+    return n_dense
+
+
+@cache
+def triangle_entries(n_factors: int, size: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The row and the column of each entry in a triangle of this size."""
+    rows, columns = np.tril_indices(n_factors)
+    kept = (columns < dense_count(n_factors, size)) | (rows == columns)
+    return rows[kept], columns[kept]
+
+
+def symmetric(triangles: Floats, n_factors: int) -> Floats:
+    """The matrices of triangles along the last axis, with zeros between facets; (..., K, K)."""
+    rows, columns = triangle_entries(n_factors, triangles.shape[-1])
+    matrices = np.zeros((*triangles.shape[:-1], n_factors, n_factors), triangles.dtype)
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles
+    return matrices
+
+
+def posterior_covariances(triangles: Floats, n_factors: int) -> Floats:
+    """The same for posteriors, in which facets covary through the other factors; (n, K, K)."""
+    matrices, n = symmetric(triangles, n_factors), dense_count(n_factors, triangles.shape[-1])
+    if n < n_factors:
+        # The addition keeps the padding, whose state may be zero, finite.
+        dense, cross = matrices[:, :n, :n] + 1e-10 * np.eye(n), matrices[:, :n, n:]
+        matrices[:, n:, n:] += (
+            cross.mT @ np.linalg.solve(dense, cross) * (1 - np.eye(n_factors - n))
+        )
+    return matrices
 
 
 @by_type

@@ -13,7 +13,16 @@ from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
 from pybjme._kernels.elementary import log
 from pybjme._kernels.lanes import WIDTH, broadcast, load, sqrt, store, total
-from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed, respondents_at
+from pybjme._kernels.layout import (
+    Cells,
+    Floats,
+    ItemTable,
+    Normal,
+    column_of,
+    dense_count,
+    packed,
+    respondents_at,
+)
 from pybjme._kernels.respondents import factorize
 
 
@@ -26,32 +35,39 @@ class Sketch(NamedTuple):
 
 
 @kernel
-def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, Floats, Floats]:
+def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, ...]:
     """Carry standard normal `points`, shape (1 or tiles, M, K, width), to the posteriors.
 
     Returns θ, shape (tiles × M, K, width); log(prior / posterior) there, shape (tiles, M, width);
     and the exact expectation of that, shape (tiles, width). Both lack the prior's −½ log det Σ.
+    Last comes each factor's standard deviation given those before it, shape (tiles, K, width).
+
+    The points may lack the facets, which are then put at their means given the other factors.
     """
-    (mean, precision), (_, n_nodes, n_factors, width) = prior, points.shape
+    (mean, precision), (_, n_nodes, n_given, width) = prior, points.shape
+    n_factors = len(mean)
+    n = dense_count(n_factors, state.shape[1] - n_factors)
     thetas = np.zeros((len(state) * n_nodes, n_factors, width), state.dtype)
     log_ratios = np.zeros((len(state), n_nodes, width), state.dtype)
     expected = np.zeros((len(state), width), state.dtype)
-    root = np.zeros((packed(n_factors, 0), WIDTH), state.dtype)
+    deviations = np.zeros((len(state), n_factors, width), state.dtype)
+    root = np.zeros((packed(n_factors, 0, n), WIDTH), state.dtype)
     for tile in range(len(state)):
         own, zero = state[tile], broadcast(0, state)
         for at in range(0, width, WIDTH):
             squares = log_volume = zero
             for k in range(n_factors):
-                for m in range(k + 1):
-                    entry = load(own, n_factors + packed(k, m), at)
+                for p in range(min(k, n) + 1):
+                    entry, m = load(own, n_factors + packed(k, p, n), at), column_of(k, p, n)
                     # The addition keeps the padding, whose state may be zero, finite.
-                    store(root, packed(k, m), 0, entry + (1e-10 if k == m else 0.0))
+                    store(root, packed(k, m, n), 0, entry + (1e-10 if k == m else 0.0))
                     entry += (load(own, k, at) - mean[k]) * (load(own, m, at) - mean[m])
                     squares += entry * (precision[k, m] * (1 if k == m else 2))
-            factorize(root, n_factors)
+            factorize(root, n_factors, n)
             for k in range(n_factors):
-                diagonal = 1 / load(root, packed(k, k), 0)
-                store(root, packed(k, k), 0, diagonal)
+                diagonal = 1 / load(root, packed(k, k, n), 0)
+                store(root, packed(k, k, n), 0, diagonal)
+                store(deviations[tile], k, at, diagonal)
                 log_volume += log(diagonal)
             store(expected, tile, at, log_volume + (n_factors - squares) * 0.5)
 
@@ -59,17 +75,16 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, F
                 standard, theta = points[tile % len(points), node], thetas[tile * n_nodes + node]
                 squares = zero
                 for k in range(n_factors):
-                    value, pull = load(own, k, at), zero
-                    for m in range(k + 1):
-                        value += load(root, packed(k, m), 0) * load(standard, m, at)
-                    store(theta, k, at, value)
-                    for m in range(k):
+                    point, pull = load(standard, k, at) if k < n_given else zero, zero
+                    value = load(own, k, at) + load(root, packed(k, k, n), 0) * point
+                    for m in range(min(k, n)):
+                        value += load(root, packed(k, m, n), 0) * load(standard, m, at)
                         pull += precision[k, m] * (load(theta, m, at) - mean[m])
+                    store(theta, k, at, value)
                     value -= mean[k]
-                    squares += load(standard, k, at) * load(standard, k, at)
-                    squares -= value * (2 * pull + precision[k, k] * value)
+                    squares += point * point - value * (2 * pull + precision[k, k] * value)
                 store(log_ratios[tile], node, at, log_volume + squares * 0.5)
-    return thetas, log_ratios, expected
+    return thetas, log_ratios, expected, deviations
 
 
 @helper
@@ -124,10 +139,10 @@ def score_deviations(
     """
     n_items, n_factors = table.loadings.shape
     kinds, n_nodes = table.kinds, len(shares)
-    terms, rows, factors = workspace(thetas, n_factors, kinds.n_term_rows)
+    terms, rows, factors = workspace(thetas, n_factors, table.n_dense, kinds.n_term_rows)
     first = 0  # the row of the item's first score
     for j in range(n_items):
-        n_means, n_listed = list_products(table.loadings, j, n_factors, rows, factors)
+        n_means, n_listed = list_products(table, j, n_factors, rows, factors)
         start, code = cells.starts[0, j], kinds.codes[j]
         size = cells.starts[0, j + 1] - start
         stride = n_nodes * size

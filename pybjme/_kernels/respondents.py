@@ -15,71 +15,110 @@ from pybjme._kernels.lanes import (
     store,
     total,
 )
-from pybjme._kernels.layout import Floats, Normal, packed
+from pybjme._kernels.layout import Floats, Normal, column_of, dense_count, packed
 
 
 @brief_kernel
 def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
     """The state of (θ − shift) / scale."""
     n_factors = len(shift)
-    moved = np.zeros(state.shape, state.dtype)
+    moved, n = (
+        np.zeros(state.shape, state.dtype),
+        dense_count(n_factors, state.shape[1] - n_factors),
+    )
     for tile in range(state.shape[0]):
         old, new = state[tile], moved[tile]
         for k in range(n_factors):
             for at in range(0, state.shape[2], WIDTH):
                 store(new, k, at, (load(old, k, at) - shift[k]) * (1 / scale[k]))
-            for m in range(k + 1 if state.shape[1] > n_factors else 0):
-                row = n_factors + packed(k, m)
+            for p in range(min(k, n) + 1 if state.shape[1] > n_factors else 0):
+                row, m = n_factors + packed(k, p, n), column_of(k, p, n)
                 for at in range(0, state.shape[2], WIDTH):
                     store(new, row, at, load(old, row, at) * (1 / (scale[k] * scale[m])))
     return moved
 
 
 @helper
-def factorize(triangle: Floats, n_factors: int) -> None:
-    """Cholesky in place, with the reciprocals of the diagonal."""
-    for k in range(n_factors):
-        for m in range(k + 1):
-            entry = load(triangle, packed(k, m), 0)
-            for p in range(m):
-                entry -= load(triangle, packed(k, p), 0) * load(triangle, packed(m, p), 0)
+def factorize(triangle: Floats, n_rows: int, n: int) -> None:
+    """Cholesky of the first rows in place, with the reciprocals of the diagonal; n is `n_dense`.
+
+    The factor of a posterior covariance is zero between facets, so it fits into the triangle.
+    """
+    for k in range(n_rows):
+        for place in range(min(k, n) + 1):
+            entry, m = load(triangle, packed(k, place, n), 0), column_of(k, place, n)
+            for p in range(place):
+                entry -= load(triangle, packed(k, p, n), 0) * load(triangle, packed(m, p, n), 0)
             if m < k:
-                entry *= load(triangle, packed(m, m), 0)
+                entry *= load(triangle, packed(m, m, n), 0)
             else:
                 # Only rounding can make a pivot this small, as the prior is part of the matrix.
-                entry = 1 / sqrt(maximum(entry, 1e-6 * load(triangle, packed(k, k), 0)))
-            store(triangle, packed(k, m), 0, entry)
+                entry = 1 / sqrt(maximum(entry, 1e-6 * load(triangle, packed(k, k, n), 0)))
+            store(triangle, packed(k, m, n), 0, entry)
 
 
 @helper
-def _solve(triangle: Floats, vector: Floats, n_factors: int) -> None:
-    for k in range(n_factors):
+def _solve(triangle: Floats, vector: Floats, n: int) -> None:
+    for k in range(n):
         entry = load(vector, k, 0)
         for m in range(k):
-            entry -= load(triangle, packed(k, m), 0) * load(vector, m, 0)
-        store(vector, k, 0, entry * load(triangle, packed(k, k), 0))
-    for k in range(n_factors - 1, -1, -1):
+            entry -= load(triangle, packed(k, m, n), 0) * load(vector, m, 0)
+        store(vector, k, 0, entry * load(triangle, packed(k, k, n), 0))
+    for k in range(n - 1, -1, -1):
         entry = load(vector, k, 0)
-        for m in range(k + 1, n_factors):
-            entry -= load(triangle, packed(m, k), 0) * load(vector, m, 0)
-        store(vector, k, 0, entry * load(triangle, packed(k, k), 0))
+        for m in range(k + 1, n):
+            entry -= load(triangle, packed(m, k, n), 0) * load(vector, m, 0)
+        store(vector, k, 0, entry * load(triangle, packed(k, k, n), 0))
 
 
 @helper
-def _invert(triangle: Floats, n_factors: int, state: Floats, at: int) -> None:
-    """Write (LLᵀ)⁻¹ into the state's triangle, by way of L⁻¹ in place."""
-    for k in range(n_factors):
+def _invert(triangle: Floats, n: int, state: Floats, first: int, at: int) -> None:
+    """Write (LLᵀ)⁻¹ into the state's rows from `first` on, by way of L⁻¹ in place."""
+    for k in range(n):
         for m in range(k):
             entry = broadcast(0, triangle)
             for p in range(m, k):
-                entry -= load(triangle, packed(k, p), 0) * load(triangle, packed(p, m), 0)
-            store(triangle, packed(k, m), 0, entry * load(triangle, packed(k, k), 0))
-    for k in range(n_factors):
+                entry -= load(triangle, packed(k, p, n), 0) * load(triangle, packed(p, m, n), 0)
+            store(triangle, packed(k, m, n), 0, entry * load(triangle, packed(k, k, n), 0))
+    for k in range(n):
         for m in range(k + 1):
             entry = broadcast(0, triangle)
-            for p in range(k, n_factors):
-                entry += load(triangle, packed(p, k), 0) * load(triangle, packed(p, m), 0)
-            store(state, n_factors + packed(k, m), at, entry)
+            for p in range(k, n):
+                entry += load(triangle, packed(p, k, n), 0) * load(triangle, packed(p, m, n), 0)
+            store(state, first + packed(k, m, n), at, entry)
+
+
+@helper
+def _eliminate_facets(triangle: Floats, vector: Floats, n: int) -> None:
+    """Solve the facets out of the first n rows. Their own rows are divided by their diagonals."""
+    for f in range(n, len(vector)):
+        variance = 1 / load(triangle, packed(f, f, n), 0)
+        store(triangle, packed(f, f, n), 0, variance)
+        for k in range(n - 1, -1, -1):
+            ratio = load(triangle, packed(f, k, n), 0) * variance
+            for m in range(k + 1):
+                entry = load(triangle, packed(k, m, n), 0)
+                store(
+                    triangle, packed(k, m, n), 0, entry - ratio * load(triangle, packed(f, m, n), 0)
+                )
+            store(vector, k, 0, load(vector, k, 0) - ratio * load(vector, f, 0))
+            store(triangle, packed(f, k, n), 0, ratio)
+        store(vector, f, 0, load(vector, f, 0) * variance)
+
+
+@helper
+def _invert_facets(triangle: Floats, n: int, state: Floats, first: int, at: int) -> None:
+    """The facets' rows of the covariance, from the n rows that `_invert` wrote."""
+    for f in range(n, first):
+        variance = load(triangle, packed(f, f, n), 0)
+        for k in range(n):
+            entry = broadcast(0, triangle)
+            for m in range(n):
+                of_dense = load(state, first + packed(max(k, m), min(k, m), n), at)
+                entry -= load(triangle, packed(f, m, n), 0) * of_dense
+            store(state, first + packed(f, k, n), at, entry)
+            variance -= entry * load(triangle, packed(f, k, n), 0)
+        store(state, first + packed(f, f, n), at, variance)
 
 
 @kernel
@@ -97,7 +136,7 @@ def newton_step(
     """
     mean, precision = prior
     n_factors = len(precision)
-    steepest = np.zeros(n_factors + 1)
+    n, steepest = dense_count(n_factors, sums.shape[1] - n_factors), np.zeros(n_factors + 1)
     for j in range(loadings.shape[0]):
         length = 0.0
         for k in range(n_factors):
@@ -106,7 +145,7 @@ def newton_step(
         steepest[n_factors] = max(steepest[n_factors], length)
 
     moved = np.zeros(state.shape, state.dtype)
-    triangle = np.zeros((packed(n_factors, 0), WIDTH), state.dtype)
+    triangle = np.zeros((packed(n_factors, 0, n), WIDTH), state.dtype)
     step = np.zeros((n_factors, WIDTH), state.dtype)
     entropy = 0.0
     for tile in range(state.shape[0]):
@@ -114,27 +153,40 @@ def newton_step(
         for at in range(0, state.shape[2], WIDTH):
             for k in range(n_factors):
                 gradient = load(tile_sums, k, at)
-                for m in range(n_factors):
+                for m in range(n if k < n else 0):
                     gradient -= precision[k, m] * (load(old, m, at) - mean[m])
+                if k >= n:
+                    gradient -= precision[k, k] * (load(old, k, at) - mean[k])
                 store(step, k, 0, gradient)
-                for m in range(k + 1):
-                    curvature = load(tile_sums, n_factors + packed(k, m), at) + precision[k, m]
-                    store(triangle, packed(k, m), 0, curvature)
-            factorize(triangle, n_factors)
-            _solve(triangle, step, n_factors)
+                for p in range(min(k, n) + 1):
+                    curvature = load(tile_sums, n_factors + packed(k, p, n), at)
+                    store(
+                        triangle, packed(k, p, n), 0, curvature + precision[k, column_of(k, p, n)]
+                    )
+            _eliminate_facets(triangle, step, n)
+            factorize(triangle, n, n)
+            _solve(triangle, step, n)
 
-            by_factor = longest = half_log_det = broadcast(0, state)
+            by_factor = by_facet = longest = half_log_det = broadcast(0, state)
             for k in range(n_factors):
-                by_factor += steepest[k] * absolute(load(step, k, 0))
-                longest = maximum(longest, absolute(load(step, k, 0)))
-            distance = minimum(by_factor, steepest[n_factors] * longest)
+                entry = load(step, k, 0)
+                if k < n:
+                    by_factor += steepest[k] * absolute(entry)
+                else:
+                    for m in range(n):
+                        entry -= load(triangle, packed(k, m, n), 0) * load(step, m, 0)
+                    store(step, k, 0, entry)
+                    by_facet = maximum(by_facet, steepest[k] * absolute(entry))
+                longest = maximum(longest, absolute(entry))
+            distance = minimum(by_factor + by_facet, steepest[n_factors] * longest)
             fraction = minimum((0.6 + log(1 + distance)) / maximum(distance, 0.1), 1)
             for k in range(n_factors):
                 store(new, k, at, load(old, k, at) + fraction * load(step, k, 0))
 
             if state.shape[1] > n_factors:
                 for k in range(n_factors):
-                    half_log_det += log(load(triangle, packed(k, k), 0))
+                    half_log_det += log(load(triangle, packed(k, k, n), 0)) * (1 if k < n else 0.5)
                 entropy += total(half_log_det * load(weights[tile], 0, at))
-                _invert(triangle, n_factors, new, at)
+                _invert(triangle, n, new, n_factors, at)
+                _invert_facets(triangle, n, new, n_factors, at)
     return moved, entropy

@@ -21,7 +21,15 @@ from pybjme._kernels.lanes import (
     store,
     total,
 )
-from pybjme._kernels.layout import Cells, Floats, ItemTable, gather, packed, respondents_at
+from pybjme._kernels.layout import (
+    Cells,
+    Floats,
+    ItemTable,
+    column_of,
+    gather,
+    packed,
+    respondents_at,
+)
 
 
 @kernel
@@ -29,12 +37,12 @@ def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
     """Each respondent's gradient Σⱼ g aⱼ and curvature Σⱼ w aⱼaⱼᵀ, laid out as a Gaussian state."""
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
-    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
+    terms, rows, factors = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
     sums = np.zeros((state.shape[0], len(rows), state.shape[2]), state.dtype)
     for tile in range(state.shape[0]):
         tile_state, tile_sums = state[tile], sums[tile]
         for j in range(n_items):
-            n_means, n_listed = list_products(table.loadings, j, len(rows), rows, factors)
+            n_means, n_listed = list_products(table, j, len(rows), rows, factors)
             products = (rows, factors, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, False, terms)
             start = cells.starts[tile, j]
@@ -49,19 +57,21 @@ def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
 
 
 @helper
-def _weighted_moments(state: Floats, weights: Floats, n_factors: int, moments: Floats) -> None:
+def _weighted_moments(state: Floats, weights: Floats, table: ItemTable, moments: Floats) -> None:
     """Rows of weight × (μ, 1, μμᵀ + V): what every item-side sum is a dot product with."""
+    n_factors, n_dense = table.loadings.shape[1], table.n_dense
     for at in range(0, state.shape[1], WIDTH):
         weight = load(weights, 0, at)
         store(moments, n_factors, at, weight)
         for k in range(n_factors):
             mean = load(state, k, at)
             store(moments, k, at, weight * mean)
-            for m in range(k + 1):
-                second = mean * load(state, m, at)
+            for p in range(min(k, n_dense) + 1):
+                second = mean * load(state, column_of(k, p, n_dense), at)
+                row = n_factors + packed(k, p, n_dense)
                 if state.shape[0] > n_factors:
-                    second += load(state, n_factors + packed(k, m), at)
-                store(moments, n_factors + 1 + packed(k, m), at, weight * second)
+                    second += load(state, row, at)
+                store(moments, row + 1, at, weight * second)
 
 
 @helper
@@ -86,7 +96,7 @@ def _add_dots(
 
 
 @helper
-def _list_moments(wanted: Floats, j: int, listed: Any) -> tuple[int, int]:
+def _list_moments(wanted: Floats, j: int, n_dense: int, listed: Any) -> tuple[int, int]:
     """List the rows of `_weighted_moments` that item j needs: means, the weight, then products."""
     n_factors, n_means = wanted.shape[1], 0
     for k in range(n_factors):
@@ -97,7 +107,7 @@ def _list_moments(wanted: Floats, j: int, listed: Any) -> tuple[int, int]:
     n_listed = n_means + 1
     for p in range(n_means):
         for q in range(p + 1):
-            listed[n_listed] = n_factors + 1 + packed(listed[p], listed[q])
+            listed[n_listed] = n_factors + 1 + packed(listed[p], listed[q], n_dense)
             n_listed += 1
     return n_means, n_listed
 
@@ -125,14 +135,14 @@ def item_sums(
     that are not zero in `table`. With many factors that saves most of the work.
     """
     n_items, n_factors = table.loadings.shape
-    n_pairs = packed(n_factors, 0)
+    n_pairs = packed(n_factors, 0, table.n_dense)
     n_intercepts = table.categories.shape[1] - 1
     thresholds = np.zeros((n_items, n_intercepts, n_factors + 2))
     pairs = np.zeros((n_items, n_intercepts if table.kinds.needs_pair_sums else 0, n_intercepts))
     working, curvature = np.zeros((n_items, n_factors)), np.zeros((n_items, n_pairs))
     log_p, totals = np.zeros(n_items), np.zeros(n_factors + 1 + n_pairs)
     kinds = table.kinds
-    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
+    terms, rows, factors = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
     all_moments = np.zeros((len(totals), terms.shape[1]), state.dtype)
     buffer = np.zeros((len(totals), terms.shape[1]), state.dtype)
     max_abs_lanes = np.zeros((n_factors + 1, WIDTH), state.dtype)
@@ -140,7 +150,7 @@ def item_sums(
 
     for layer in range(len(state)):
         tile, tile_state = layer * len(cells.starts) // len(state), state[layer]
-        _weighted_moments(tile_state, weights[layer], n_factors, all_moments)
+        _weighted_moments(tile_state, weights[layer], table, all_moments)
         _extend_max_abs_score(tile_state, n_factors, max_abs_lanes)
         for row in range(len(totals)):
             running = zero
@@ -149,12 +159,12 @@ def item_sums(
             totals[row] += total(running)
 
         for j in range(n_items):
-            n_means, n_listed = list_products(table.loadings, j, state.shape[1], rows, factors)
+            n_means, n_listed = list_products(table, j, state.shape[1], rows, factors)
             products = (rows, factors, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, with_log, terms)
             start = cells.starts[tile, j]
             size = cells.starts[tile, j + 1] - start
-            n_wanted, n_rows = _list_moments(wanted, j, listed)
+            n_wanted, n_rows = _list_moments(wanted, j, table.n_dense, listed)
             moments = gather(cells.columns, start, size, all_moments, listed[:n_rows], buffer)
 
             running = zero
@@ -192,14 +202,14 @@ def log_likelihoods(
     """Σ log P by respondent, (layers, 1, width), and by item, (J,), without the constants."""
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
-    terms, rows, factors = workspace(state, n_factors, kinds.n_term_rows)
+    terms, rows, factors = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
     by_respondent = np.zeros((state.shape[0], 1, state.shape[2]), state.dtype)
     by_item = np.zeros(n_items)
     for layer in range(len(state)):
         tile = layer * len(cells.starts) // len(state)
         tile_state, tile_weights, tile_sums = state[layer], weights[tile], by_respondent[layer]
         for j in range(n_items):
-            n_means, n_listed = list_products(table.loadings, j, state.shape[1], rows, factors)
+            n_means, n_listed = list_products(table, j, state.shape[1], rows, factors)
             products = (rows, factors, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, True, terms)
             start = cells.starts[tile, j]

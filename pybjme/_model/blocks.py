@@ -14,8 +14,9 @@ from pybjme._kernels.layout import Floats
 # A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. A
 # "term" is a column of the design matrix X, and a "class" is a kind of careless respondent.
 Axis = Literal["item", "threshold", "factor", "place", "group", "term", "class"]
-# Users see the general factor and the traits, which stand in that order before all others.
-Role = Literal["general", "trait", "style"]
+# Users see the general factor and the traits, which stand in that order before all others. Facets
+# come last, where the kernels expect them.
+Role = Literal["general", "trait", "style", "facet"]
 Blocks = dict[str, NDArray]
 
 

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
+from pybjme._model.table import by_number
 
 # The two factors of each covariance. A second one that equals K stands for the first one's mean.
 Pairs = tuple[NDArray[np.intp], ...]
@@ -42,7 +43,11 @@ def group_chain(
         numbering["shares"][group][numbering["shares"][group] >= 0],
     ]
     n_rows = sum(map(len, own))
-    entries: list[tuple[NDArray, ...]] = [(np.arange(n_rows), np.concatenate(own), np.ones(n_rows))]
+    # A tied slope may be the opposite of its parameter.
+    signs, slopes = np.ones(n_rows), np.flatnonzero(places < parameters.n_factors)
+    values = by_number(parameters.blocks, numbering)[own[0][slopes]]
+    signs[slopes] = np.sign(values * parameters.loadings[items[slopes], places[slopes]])
+    entries: list[tuple[NDArray, ...]] = [(np.arange(n_rows), np.concatenate(own), signs)]
     if group:
         directions = parameters.effect_directions[items, places]
         rows, effects = np.nonzero(directions)

@@ -38,9 +38,12 @@ def matched_to_key(loadings: Floats, key: Floats) -> Floats:
 
 
 def canonical_order(
-    parameters: Parameters, table: ParameterTable
+    parameters: Parameters, table: ParameterTable, keeps_facets: bool = True
 ) -> tuple[NDArray[np.intp], Floats]:
-    """Largest factor first, each with a positive sum of loadings, if the table allows."""
+    """Largest factor first, each with a positive sum of loadings, if the table allows.
+
+    Facets follow the order of their traits, unless the caller `keeps_facets` as they were given.
+    """
     order = np.arange(parameters.n_factors)
     marked = np.where(table.free.any(axis=0), table.free, True)
     sums = (parameters.loadings * marked).sum(axis=0)
@@ -56,4 +59,23 @@ def canonical_order(
     may_swap = fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed)
     if may_swap:
         order = by_size
-    return order, np.where(sums[order] < 0, -1.0, 1.0)
+    signs = np.where(sums[order] < 0, -1.0, 1.0)
+    if len(facets := table.having("facet")):
+        # A facet points the way of its trait, and stands with it.
+        turned = parameters.reordered(order, signs)
+        traits = facet_traits(turned)
+        agreement = (turned.loadings[:, facets] * turned.loadings[:, traits]).sum(axis=0)
+        within = np.lexsort((-turned.explained[facets], traits))
+        within = np.arange(len(facets)) if keeps_facets else within
+        order[facets] = facets[within]
+        signs[facets] = (signs[facets] * np.where(agreement < 0, -1, 1))[within]
+    return order, signs
+
+
+def facet_traits(parameters: Parameters) -> NDArray[np.intp]:
+    """The factor on which each facet's items load most, shape (F,). A general one comes last."""
+    squares = parameters.standardized[:, : parameters.n_traits] ** 2
+    sums = (parameters.loadings[:, parameters.n_dense :] != 0).T @ squares
+    if "general" in parameters.roles:
+        sums[sums[:, 1:].any(axis=1), 0] = 0
+    return sums.argmax(axis=1)

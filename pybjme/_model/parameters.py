@@ -1,7 +1,7 @@
 """One point in a model's parameter space."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -77,6 +77,21 @@ class Parameters:
     def n_traits(self) -> int:
         """K, as users count the factors."""
         return self.roles.count("general") + self.roles.count("trait")
+
+    @property
+    def n_dense(self) -> int:
+        """The factors before the facets."""
+        return self.n_factors - self.roles.count("facet")
+
+    @property
+    def has_facets(self) -> bool:
+        """Whether any factor is one."""
+        return "facet" in self.roles
+
+    @property
+    def n_dimensions(self) -> int:
+        """Those of the integral over θ, in which all facets count as one."""
+        return self.n_dense + self.has_facets
 
     @property
     def acquiescence_slope(self) -> float:
@@ -191,6 +206,12 @@ class Parameters:
         return self.loadings * np.sqrt(np.diag(self.covariance)) / self.response_scale[:, None]
 
     @property
+    def residual_loadings(self) -> Floats:
+        """The facets' loadings on what the other factors leave of each item, shape (J, F)."""
+        own = self.standardized[:, self.n_dense :]
+        return own / np.sqrt(1 - self.communalities[:, None] + own**2)
+
+    @property
     def explained(self) -> Floats:
         """The communalities' sum, shared out among the factors as psych does, shape (K,)."""
         return (self.correlations * (self.standardized.T @ self.standardized)).sum(axis=0)
@@ -229,6 +250,10 @@ class Parameters:
         blocks["loadings"][:, k], blocks["covariances"][:, k, k] = loadings, 1
         return self.with_blocks(blocks, roles=roles)
 
+    def with_facets(self, slopes: Floats) -> Self:
+        """With a facet for each column of `slopes`, shape (J, F)."""
+        return reduce(lambda model, own: model.with_factor("facet", own), slopes.T, self)
+
     def tabulate(self, n_nodes: int, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
         """The kernels' table, and the part of log P that they leave out, shape (J, C)."""
         n_items, n_intercepts = self.intercepts.shape
@@ -237,4 +262,4 @@ class Parameters:
         loadings = self.loadings.astype(dtype, order="C")
         logit_slopes = (loadings * self.kinds.logit_ranges).astype(dtype)
         rule = hermite_rule(n_nodes).astype(dtype)
-        return ItemTable(loadings, categories, kinds, rule, logit_slopes), constants
+        return ItemTable(loadings, categories, kinds, rule, logit_slopes, self.n_dense), constants

@@ -23,8 +23,11 @@ from pybjme._model.parameters import Parameters
 
 # FIXED: zero or, for a covariance of the reference group, the table's value. FREE: estimated.
 # PENALISED: estimated if the data need it, and otherwise zero.
-# TIED: estimated, with one value along the first axis, as for all tied slopes of a factor.
+# TIED: estimated, with one size along the first axis, as for all tied slopes of a factor. Each
+# keeps its sign, and the parameter is the first of them.
 FIXED, FREE, PENALISED, TIED = range(4)
+
+Members = NDArray[np.bool_]  # (J, F): the items of each facet. An item is in one at most.
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,11 @@ class ParameterTable:
         """The numbers of the factors with a role."""
         return np.flatnonzero(np.array(self.roles) == role)
 
+    @property
+    def facets(self) -> Members:
+        """The items of each facet."""
+        return self.statuses["loadings"][:, self.having("facet")] != FIXED
+
     @cached_property
     def penalised(self) -> NDArray[np.bool_]:
         """The slopes that the data may set to zero, shape (J, K)."""
@@ -108,7 +116,7 @@ class ParameterTable:
 
     @cached_property
     def tied(self) -> NDArray[np.bool_]:
-        """The slopes that share their factor's one value, shape (J, K)."""
+        """The slopes that share their factor's one size, shape (J, K)."""
         return self.statuses["loadings"] == TIED
 
     @property
@@ -143,7 +151,7 @@ class ParameterTable:
         old = self.statuses[block]
         return self.with_statuses(**{block: np.where((old == PENALISED) & where, status, old)})
 
-    def with_factor(self, role: Role, status: int) -> "ParameterTable":
+    def with_factor(self, role: Role, status: int | NDArray) -> "ParameterTable":
         """With one more factor, uncorrelated with all others, whose slopes have this status."""
         k, roles = place_of(role, self.roles)
         statuses = with_factor(self.statuses, k)
@@ -151,6 +159,18 @@ class ParameterTable:
         values = np.insert(np.insert(self.covariance_values, k, 0, 0), k, 0, 1)
         values[k, k] = 1
         return replace(self, roles=roles, statuses=statuses, covariance_values=values)
+
+    def with_facets(self, members: Members) -> "ParameterTable":
+        """With a facet for each column of `members`. Two items identify one slope.
+
+        A facet's mean in a group after the first is in the model if the data need it.
+        """
+        table = self
+        for own in members.T:
+            table = table.with_factor("facet", own * (TIED if own.sum() == 2 else FREE))
+            table.statuses["coefficients"][1:, -1] = PENALISED
+            table.statuses["covariances"][1:, -1, -1] = FREE
+        return table
 
     def with_general_factor(self) -> "ParameterTable":
         """With a general factor, and with all factors uncorrelated."""
@@ -210,7 +230,8 @@ def by_number(blocks: Blocks, numbering: Blocks) -> Floats:
     """The values of the estimated parameters in one vector."""
     values = np.zeros(count(numbering) + 1)  # the last takes all that is not estimated
     for name, numbers in numbering.items():
-        values[numbers] = blocks[name]
+        # Of tied values the first is written last.
+        values[numbers.ravel()[::-1]] = blocks[name].ravel()[::-1]
     return values[:-1]
 
 

@@ -82,14 +82,13 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         if is_renewed and phase.correction is None:
             # The rule only ever grows, or the iteration could cycle between two of them.
             n_nodes = max(n_nodes, nodes_needed(sample, old, control))
-        is_damped = n_nodes >= control.damped_from
         kept = table.free | table.penalised & (old.loadings != 0)
         expected = e_step(
             sample,
             iterate,
             max(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
             with_log=False,
-            damped=is_damped,
+            damped=n_nodes >= control.damped_from,
             wanted=kept | table.penalised if "loadings" in selects else kept,
         ).corrected(phase.correction)
 
@@ -103,13 +102,20 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         moved = _after_items(moved, expected, models, table, control)
 
         curvatures = _curvatures(expected, models)
-        ahead, distance = momentum.update(old, moved.parameters, curvatures, not is_damped)
+        ahead, distance = momentum.update(old, moved.parameters, curvatures)
         iterate = replace(moved, parameters=ahead)
         converged = distance < phase.tol * len(kept) and (is_renewed or "shares" not in selects)
-        if converged:
+        if converged or (phase.correction and _has_left(start.parameters, ahead, control)):
             break
     n_steps = start.n_steps + step + 1
     return Progress(start.everyone, sample, moved, n_nodes, n_steps, converged, models, curvatures)
+
+
+def _has_left(start: Parameters, now: Parameters, control: Control) -> bool:
+    """Whether an item has become so much steeper or flatter that a correction no longer holds."""
+    return (
+        np.abs(np.log(now.response_scale / start.response_scale)).max() > control.correction_reach
+    )
 
 
 def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: float) -> ItemModels:

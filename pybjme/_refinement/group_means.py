@@ -21,36 +21,63 @@ _ANCHOR_WEIGHT = 1e6
 _N_CANDIDATES = 16
 
 
-def with_sparsest_effects(progress: Progress, table: ParameterTable, control: Control) -> Progress:
-    """From a fit with all items equal to one with a first choice of effects, if any are open."""
-    is_open, sample = table.statuses["dif"] == PENALISED, progress.attentive
+def with_sparsest_effects(
+    progress: Progress, table: ParameterTable, control: Control
+) -> tuple[Progress, ParameterTable]:
+    """From a fit with all items equal to one with a first choice of effects, if any are open.
+
+    A facet's mean is one shift of all its items. In the table that comes back it is free or fixed.
+    """
+    is_open, means = table.statuses["dif"] == PENALISED, table.statuses["coefficients"]
+    if not is_open.any() and not (means == PENALISED).any():
+        return progress, table
+    sample, shift, places = progress.attentive, table.n_factors, np.arange(is_open.shape[2])
+    # An effect that the group or the reference has no answers for says nothing.
+    seen, sizes = sample.counts_by_group.sum(axis=2) > 0, sample.sizes_by_group
+    is_tried = is_open.copy()
     if not is_open.any():
-        return progress
-    shift, places = table.n_factors, np.arange(is_open.shape[2])
-    all_shifted = table.deciding("dif", places == shift, FREE)
-    progress = run(progress, all_shifted, Phase.coarse(control), control)
+        is_tried[1:, :, shift] = seen[1:] & seen[0]
+    all_shifted = np.where(is_tried & (places == shift), FREE, table.statuses["dif"])
+    progress = run(progress, table.with_statuses(dif=all_shifted), Phase.coarse(control), control)
     free, dif, models = progress.parameters, np.zeros(is_open.shape), progress.models
     assert models is not None
-    # An effect that the group or the reference has no answers for says nothing.
-    seen = sample.counts_by_group.sum(axis=2) > 0
     price, least = np.log(max(sample.size, 2)), control.smallest_effect * free.response_scale
 
-    def sparse_effects(tests: Floats, place: int, slopes: Floats, free: NDArray) -> tuple:
-        """The effects (G, J) that stand out, and the multiples of `slopes` in the rest."""
+    def sparse_effects(
+        tests: Floats, place: int, slopes: Floats, free: NDArray, of_zero: Floats
+    ) -> tuple:
+        """The effects (G, J) that stand out, and the multiples of `slopes` in the rest.
+
+        A multiple is held to zero with the precision `of_zero`, as a shift is with its own.
+        """
         estimates, precisions = tests[:, :, :, place]
-        precisions = np.where(is_open[:, :, place], precisions, _ANCHOR_WEIGHT) * seen * seen[0]
-        moves = _sparsest_multiples(slopes, free, estimates, precisions, price)
+        precisions = np.where(is_tried[:, :, place], precisions, _ANCHOR_WEIGHT) * seen * seen[0]
+        held = of_zero.any(axis=0)
+        rows = (
+            np.pad(estimates, [(0, 0), (0, held.sum())]),
+            np.hstack([precisions, of_zero[:, held]]),
+        )
+        moves = _sparsest_multiples(
+            np.vstack([slopes, np.eye(len(held))[held]]), free, *rows, price
+        )
         effects = (estimates - moves @ slopes.T) * is_open[:, :, place]
         return effects * ((effects**2 * precisions > price) & (np.abs(effects) > least)), moves
 
-    means, variances = table.statuses["coefficients"], table.statuses["covariances"]
-    dif[:, :, shift], moves = sparse_effects(_tests(models), shift, free.loadings, means != FIXED)
+    of_means = (means == PENALISED) * (sizes * sizes[0] / (sizes + sizes[0]))[:, None]
+    dif[:, :, shift], moves = sparse_effects(
+        _tests(models), shift, free.loadings, means != FIXED, of_means
+    )
+    is_large = np.abs(moves) * np.abs(free.standardized).max(axis=0) > control.smallest_effect
+    table = table.deciding("coefficients", (moves**2 * of_means > price) & is_large, FREE)
+    table = table.deciding("coefficients", True, FIXED)
     # Slopes trade against a factor's variance in the same way. Where most groups differ from the
     # reference, adding their effects one at a time would find none of them.
     tests = _tests(models.with_active(is_open & free.dif_possible & (places <= shift)))
-    for k in np.flatnonzero(free.in_use).tolist():
-        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], variances[:, k, [k]] > 0)[0]
-    return progress.moved(replace(free, dif=dif).with_means(free.prior.means + moves))
+    for k in np.flatnonzero(is_open[:, :, :shift].any(axis=(0, 1)) & free.in_use).tolist():
+        is_free = table.statuses["covariances"][:, k, [k]] > 0
+        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], is_free, 0 * is_free)[0]
+    moved = free.prior.means + moves * (table.statuses["coefficients"] == FREE)
+    return progress.moved(replace(free, dif=dif).with_means(moved)), table
 
 
 def _tests(models: ItemModels) -> Floats:

@@ -32,7 +32,9 @@ def identified(
     means = (statuses["coefficients"] != FIXED) & is_free
     for g in np.flatnonzero(means.any(axis=1)):
         answers = counts.sum(axis=(0, 2)) * seen[g]
-        means[g, confounded(parameters, table, answers, means[g], control)] = False
+        # The facets' means are told from the traits' by being few.
+        among = means[g] & (np.array(table.roles) != "facet")
+        means[g, confounded(parameters, table, answers, among, control)] = False
 
     # An intercept needs answers on both of its sides. The first group that has those has no effect.
     sides = (counts[:, :, :-1] > 0) & (counts[:, :, 1:] > 0)

@@ -16,7 +16,7 @@ from pybjme._refinement.em import Phase, Progress, run
 from pybjme._refinement.identification import identified
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
-from pybjme._start.values import Solution, in_logistic_metric
+from pybjme._start.values import Solution, in_logistic_metric, with_equal_pairs
 
 _STEPS_A_WAVE = 3
 
@@ -29,11 +29,13 @@ def incomplete_design_start(
     core: NDArray[np.bool_],
     of_core: Floats,
     acquiescence_slope: float,
+    of_facets: Floats,
 ) -> tuple[Floats, Floats]:
     """Standardised orthogonal loadings (J, K) and intercepts of all items, from the core's.
 
     Items join outward from the core, wave by wave. Regions of a chain that began on their own would
-    settle with factors that are reflected or swapped between them.
+    settle with factors that are reflected or swapped between them. Any facets, whose standardised
+    loadings are `of_facets` (J, F), join last.
     """
     n_factors = of_core.shape[1]
     loadings = np.zeros((len(core), n_factors))
@@ -54,6 +56,10 @@ def incomplete_design_start(
     for placed in [core, *waves] if waves else []:
         so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
         progress = run(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
+    if of_facets.size:
+        start, table = progress.parameters, table.with_facets(of_facets != 0)
+        slopes = with_equal_pairs(of_facets * start.response_scale[:, None])
+        progress = Progress.at(sample, start.with_facets(slopes))
     end = run(progress, table.deciding("loadings", True, FREE), phase, control).parameters.traits
     end = end.with_covariance(np.average(end.covariances, axis=0, weights=sample.sizes_by_group))
     return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance)), end.intercepts

@@ -14,7 +14,7 @@ class Momentum:
         self._last, self._n_agreeing = start, 0
 
     def update(
-        self, old: Parameters, new: Parameters, curvatures: Blocks, allowed: bool
+        self, old: Parameters, new: Parameters, curvatures: Blocks
     ) -> tuple[Parameters, float]:
         """Where to begin the step after the one from `old` to `new`, and how far that one moved.
 
@@ -23,7 +23,7 @@ class Momentum:
         """
         step, velocity = changes(old, new, curvatures), changes(self._last, new, curvatures)
         last, self._last = self._last.blocks, new
-        self._n_agreeing = n = self._n_agreeing + 1 if allowed and step @ velocity > 0 else 0
+        self._n_agreeing = n = self._n_agreeing + 1 if step @ velocity > 0 else 0
         distance = float(max(step @ step, velocity @ velocity)) / 2
         if n < 2:
             return new, distance

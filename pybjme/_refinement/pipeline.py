@@ -68,12 +68,13 @@ def estimate(
 
     Without a `tol` the fit is coarse, and ends at the maximum of the variational bound.
     """
-    table = given = identified(table, start, sample, control)
+    table = identified(table, start, sample, control)
     # The start is many of a large sample's standard errors off. Until that is made up, every zero
     # would look like a loading worth adding.
     progress = run(Progress.at(sample, start), table, Phase.coarse(control, "shares"), control)
     equal_means = progress.parameters.prior.means
-    progress = with_sparsest_effects(progress, table, control)
+    progress, table = with_sparsest_effects(progress, table, control)
+    given = table
     if has_weak_factor(progress.parameters, control):
         progress, table = _without_surplus(progress, table, control)
 
@@ -147,7 +148,15 @@ def _finish_exactly(
 ) -> Progress:
     """Move from the maximum of the bound to that of the likelihood."""
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
-    start, moves = progress, []
+    start, moves, items = progress, [], ~table.facets.any(axis=1, keepdims=True)
+    factors = np.array(table.roles) != "facet"
+    is_loose = {
+        "loadings": items,
+        "intercepts": items,
+        "dif": items,
+        "coefficients": factors,
+        "covariances": factors,
+    }
     for _ in range(control.coarse_steps):
         before = progress.parameters
         # The first steps after a correction are small beside the way that is left.
@@ -157,7 +166,9 @@ def _finish_exactly(
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
         if not moves[-1] <= control.runaway * max(moves[0], 1):
             return replace(start, converged=False)
-        if correction.is_enough(moves[-1]):
+        loose = {name: c * is_loose.get(name, True) for name, c in progress.curvatures.items()}
+        outside_facets = np.abs(changes(before, progress.parameters, loose)).max()
+        if progress.converged and correction.is_enough(moves[-1], outside_facets):
             return progress
     return replace(progress, converged=False)
 

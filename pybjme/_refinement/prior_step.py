@@ -13,7 +13,7 @@ from pybjme._engine.passes import Iterate, Sums
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
 from pybjme._model.prior import positive_definite
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.item_models import inverse_within
 
 
@@ -35,12 +35,13 @@ def step_prior(
     scatters = np.array([sums.second_moments for sums in by_group]) / sizes[:, None, None]
     scatters -= means[:, :, None] * means[:, None]
     # The origin is the mean where that is fixed. The free means follow by regression.
-    precisions = inverse_within(old.covariances, table.statuses["coefficients"] == FIXED)
+    has_mean = table.statuses["coefficients"] == FREE
+    precisions = inverse_within(old.covariances, ~has_mean)
     weighted = sizes[:, None, None] * precisions
     pull = (weighted @ means[..., None]).sum(axis=0)[:, 0] + gradient
     origin = np.linalg.solve(weighted.sum(axis=0) + curvature, pull)
     missed = old.covariances @ precisions @ (means - origin)[..., None]
-    means = (means - origin - missed[..., 0]) * (table.statuses["coefficients"] != FIXED)
+    means = (means - origin - missed[..., 0]) * has_mean
     scatters += missed * missed.mT
     # One respondent's worth of the common covariance keeps that of a tiny group regular.
     shares = (sizes / sizes.sum())[:, None, None]

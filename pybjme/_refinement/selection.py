@@ -16,7 +16,7 @@ from pybjme._engine.passes import POINT, Sums, block_sums, typical_posterior
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import settle
 from pybjme._kernels.items import add_or_drop
-from pybjme._kernels.layout import Floats, triangle_positions
+from pybjme._kernels.layout import Floats, symmetric
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, PENALISED, ParameterTable
 from pybjme._refinement.item_models import Effects, ItemModels
@@ -84,11 +84,12 @@ def without_lone_items(kept: NDArray[np.bool_], table: ParameterTable) -> NDArra
 
 
 def poorly_measured(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.bool_]:
-    """The factors in use of which a typical respondent's answers tell little, shape (K,)."""
+    """The factors in use, facets apart, of which a typical respondent's answers tell little."""
     # The share of each factor's own variance, given the others, that is left in the posterior.
     posterior_precision = np.linalg.inv(typical_posterior(sample, parameters))
     unknown = np.diag(parameters.prior.precisions[0]) / np.diag(posterior_precision)
-    return (1 - unknown < control.poorly_measured) & parameters.in_use
+    is_dense = np.arange(parameters.n_factors) < parameters.n_dense
+    return (1 - unknown < control.poorly_measured) & parameters.in_use & is_dense
 
 
 def _multiples(sample: Sample, parameters: Parameters, control: Control) -> Floats:
@@ -101,12 +102,13 @@ def _multiples(sample: Sample, parameters: Parameters, control: Control) -> Floa
     poor = poorly_measured(sample, parameters, control)
     if poor.any():
         # A cross-loading must not vouch for itself by making the factor look better measured.
-        is_main = np.eye(len(poor), dtype=bool)[np.abs(parameters.loadings).argmax(axis=1)]
+        mains = np.abs(parameters.loadings[:, : parameters.n_dense]).argmax(axis=1)
+        is_main = np.eye(len(poor), dtype=bool)[mains]
         has_own_items = poor & (is_main.sum(axis=0) >= control.fewest_main_items)
         own = replace(parameters, loadings=parameters.loadings * (is_main | ~has_own_items))
-        positions, ridge = triangle_positions(len(poor)), 1e-3 * np.eye(len(poor))
+        ridge = 1e-3 * np.eye(len(poor))
         assumed, actual = (
-            np.linalg.inv(curvatures[:, positions] + ridge).diagonal(axis1=1, axis2=2)
+            np.linalg.inv(symmetric(curvatures, len(poor)) + ridge).diagonal(axis1=1, axis2=2)
             for curvatures in sample.add_up(_curvatures, None, own)
         )
         multiples[:, poor] = np.maximum(actual / assumed, control.loading_price)[:, poor]
@@ -118,6 +120,7 @@ def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Fl
     parameters = parameters.of_group(block.group)
     table, _constants = parameters.tabulate(POINT, block.weights.dtype)
     state = settle(block, None, table, parameters.prior.normal())
-    means, wanted = state[:, : parameters.n_factors].copy(), np.ones_like(table.loadings)
+    means, wanted = state[:, : parameters.n_factors].copy(), table.loadings.copy()
+    wanted[:, : table.n_dense] = 1
     both: list[Sums] = [block_sums(block, table, s, block.weights, wanted) for s in (state, means)]
     return None, np.array([sums.curvature for sums in both])

@@ -110,8 +110,9 @@ class Assessment(Attributes):
         The sum is over the `n_items` that load most on the factor, with reversed ones turned round.
         `omega` is the share of its variance that the factors explain. With a general factor, whose
         sum is over all items, `omega_hierarchical` is the share that the row's own factor explains
-        and `ecv` that factor's share of its items' common variance. All are those of the whole
-        sample, with all its groups and any careless respondents.
+        and `ecv` that factor's share of its items' common variance. With facets, `omega_facets` is
+        the further share that they explain, which `omega` counts as error. All are those of the
+        whole sample, with all its groups and any careless respondents.
         """
         record = self._record
         if record.method != "refined":
@@ -128,7 +129,8 @@ class Assessment(Attributes):
     def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
         """The Fisher information about each factor, with the other factors known.
 
-        One over its square root is the standard error of a score that uses no prior.
+        One over its square root is the standard error of a score that uses no prior. Facets count
+        as unknown, so the items of one set tell less together than they would apart.
 
         Parameters
         ----------

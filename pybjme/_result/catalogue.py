@@ -76,6 +76,10 @@ def _is_refined(record: Record) -> bool:
     return record.method == "refined"
 
 
+def _has_facets(record: Record) -> bool:
+    return bool(record.facets)
+
+
 def _has_few_items(record: Record) -> bool:
     return len(record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS
 
@@ -129,9 +133,11 @@ RESULTS: dict[str, Result] = {
     "explained_variance": _without_file("statistic", r="Vaccounted"),
     "reliability": _without_file("factor"),
     "omega": _without_file("factor", unasked=_has_few_items, on_request=True),
+    "facets": Result(unasked=_has_facets),
     # The respondents.
     "scores": Result("respondent"),
     "scores_se": Result("respondent"),
+    "facet_scores": Result("respondent", unasked=_has_facets),
     "acquiescence": _without_file("respondent"),
     "acquiescence_slope": _without_file(),
     "careless": _without_file("respondent"),

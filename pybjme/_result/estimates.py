@@ -88,8 +88,7 @@ class Estimates(Attributes):
 
 def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
     """For each place of an effect, the kind of parameter, its factor and its intercept."""
-    parameters = record.parameters
-    factors = [*record.factors, *["acquiescence"] * parameters.roles.count("style")]
+    parameters, factors = record.parameters, record.all_factors
     return [
         *(("slope", factor, None) for factor in factors),
         ("intercept", None, None),
@@ -123,7 +122,8 @@ def parameter_labels(record: Record) -> pd.DataFrame:
                     names[position]
                 )
             row["parameter"] = BLOCKS[name].label
-            if name != "covariances" and n > 1:  # a tied one is that of all items, or all groups
+            if name != "covariances" and n > 1 and row["factor"] not in record.facets:
+                # A tied one is that of all items or all groups. That of a pair is its first item's.
                 row[BLOCKS[name].axes[0]] = None
             elif name == "covariances" and (place[0] == 0 or n == 1):
                 row["parameter"] = "variance" if n == 1 else "correlation"

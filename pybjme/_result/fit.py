@@ -18,16 +18,17 @@ from pybjme._naming import intercept_names
 from pybjme._responses import Responses
 from pybjme._result.assessment import Assessment, describe_model_fit
 from pybjme._result.catalogue import RESULTS
+from pybjme._result.facets import FacetAttributes
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.results import Results
 from pybjme._result.scoring import posterior_scores, read_for
 from pybjme._result.stability import Stability, labelled
-from pybjme._result.styles import StyleAttributes
+from pybjme._result.styles import StyleAttributes, agreeing
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class FitTables(Assessment, StyleAttributes, GroupAttributes):
+class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
     def __init__(self, results: Results, joint: Self | None = None) -> None:
@@ -238,7 +239,13 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         return pd.DataFrame(errors, self._factors, self._factors)
 
     def score(
-        self, data: Any, *, se: bool = False, styles: bool = False, **reading: Any
+        self,
+        data: Any,
+        *,
+        se: bool = False,
+        styles: bool = False,
+        facets: bool = False,
+        **reading: Any,
     ) -> pd.DataFrame:
         """Score respondents with the fitted items. A row's score depends on that row alone.
 
@@ -251,6 +258,8 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
             Add a column `<factor>_se` for each factor.
         styles : bool
             Add the columns `acquiescence` and `careless`, for the styles that the fit allowed for.
+        facets : bool
+            Add a column for each of the fit's facets, and with `se` one for its standard error.
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
             For a fit with groups also `groups`, by default the column that the fit took them from,
@@ -265,9 +274,11 @@ class FitTables(Assessment, StyleAttributes, GroupAttributes):
         parts = [self._by_respondent(scores.means, index)]
         if se:
             parts.append(self._by_respondent(scores.errors, index).add_suffix("_se"))
+        if facets:
+            parts.append(self._by_facet(scores.means, index))
+            parts += [self._by_facet(scores.errors, index).add_suffix("_se")] * se
         if styles:
-            agreeing = scores.means[:, self.n_factors :].sum(axis=1, dtype=np.float64)
-            columns = {"acquiescence": agreeing, "careless": careless}
+            columns = {"acquiescence": agreeing(self._record, scores.means), "careless": careless}
             parts.append(pd.DataFrame({s: columns[s] for s in self._record.response_styles}, index))
         return pd.concat(parts, axis=1)
 

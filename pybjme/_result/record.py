@@ -61,6 +61,10 @@ class Record:
     factor_units: Floats | None = None
     careless: Careless | None = None
     grouping: Grouping | None = None
+    facets: tuple[Hashable, ...] = ()  # their names
+    facet_change: float = (
+        0.0  # without facets: roughly the most that they would change a reliability
+    )
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -75,6 +79,12 @@ class Record:
     def response_styles(self) -> tuple[str, ...]:
         """Those that were asked for."""
         return tuple(self.settings.get("response_styles", ()))
+
+    @property
+    def all_factors(self) -> list[Hashable]:
+        """A name for each column of the parameters' loadings."""
+        styles = ["acquiescence"] * self.parameters.roles.count("style")
+        return [*self.factors, *styles, *self.facets]
 
     @cached_property
     def numbering(self) -> Blocks:

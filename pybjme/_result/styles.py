@@ -3,7 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from pybjme._kernels.layout import Floats
+from pybjme._result.record import Record
 from pybjme._result.results import Attributes
+
+
+def agreeing(record: Record, scores: Floats) -> Floats:
+    """The column of acquiescence among the scores on all factors, or zeros; shape (N,)."""
+    return scores[:, len(record.factors) : record.parameters.n_dense].sum(axis=1, dtype=np.float64)
 
 
 class StyleAttributes(Attributes):
@@ -22,7 +29,7 @@ class StyleAttributes(Attributes):
         record = self._record
         if "acquiescence" not in record.response_styles:
             return None
-        scores = record.scores.means[:, len(record.factors) :].sum(axis=1, dtype=np.float64)
+        scores = agreeing(record, record.scores.means)
         return pd.Series(scores, record.index, name="acquiescence")
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pybjme._result.facets import facet_moments, facet_table, facets_of
 from pybjme._result.record import Record
 from pybjme._wording import Message, arg, count, listing, show
 
@@ -34,6 +35,10 @@ def remarks(record: Record) -> list[str]:
     lines, choice = [], record.factor_choice
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
+    if how := record.settings.get("facets"):
+        n_items = count(int(record.table.facets.sum()), "item")
+        found = f"{count(len(record.facets), 'facet')} ({how}), with {n_items}"
+        lines.append(found if record.facets else "No facet was found")
     if "acquiescence" in record.response_styles:
         slope = record.parameters.acquiescence_slope
         lines.append(
@@ -127,15 +132,49 @@ def describe(
     if len(factors) > 1:
         correlations = pd.DataFrame(record.correlations, factors, factors)
         parts.append("Factor correlations\n" + text(correlations))
+    if record.facets:
+        parts.append(_hierarchy(record, digits, max_rows))
     if record.grouping:
         labels, means = pd.Index(record.grouping.groups.labels), record.shown["coefficients"]
         table = pd.DataFrame(means[:, : len(factors)], labels, factors)
         parts.append("Group means\n" + text(table, max_rows))
+        if len((table := differing_facets(record)).columns):
+            parts.append("Means of the facets that differ\n" + text(table, max_rows))
     if differing := differing_items(record):
         parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
         parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
+
+
+def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
+    """Each trait with its facets beneath it, and their items beneath them."""
+    table, texts = facet_table(record), record.codebook.labels
+    lines, width = [], max(len(str(item)) for item in table.item)
+    for factor in record.factors:
+        facets = facets_of(table, factor)
+        lines += [str(factor)] * bool(facets)
+        for facet, own in facets:
+            pair = f" (residual correlation {own.residual_correlation.iloc[0]:.{digits}f})"
+            lines.append(f"  {facet}{pair * (len(own) == 2)}")
+            for item, value in zip(own.item, own.standardized, strict=True):
+                text = textwrap.shorten(texts.get(item, ""), 80, placeholder=" ...")
+                lines.append(
+                    f"    {item!s:{width}} {value:{digits + 4}.{digits}f}  {text}".rstrip()
+                )
+    if max_rows and len(lines) > max_rows:
+        lines[max_rows:] = ["  ..."]
+    return "\n".join(["Facets, with their items' standardised loadings on them", *lines])
+
+
+def differing_facets(record: Record) -> pd.DataFrame:
+    """The groups' means on the facets that have any that is not zero."""
+    assert record.grouping is not None
+    labels = (
+        pd.Index(own, tupleize_cols=False) for own in (record.grouping.groups.labels, record.facets)
+    )
+    table = pd.DataFrame(facet_moments(record)[0], *labels)
+    return table.loc[:, table.fillna(0).any()]
 
 
 def differing_items(record: Record) -> list[Hashable]:

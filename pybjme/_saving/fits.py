@@ -79,7 +79,7 @@ def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     is_extended = record.codebook.keys or record.response_styles
-    if record.grouping or record.codebook.unused:
+    if record.grouping or record.codebook.unused or record.facets:
         return 3
     return 1 if is_graded and not is_extended else 2
 

@@ -11,7 +11,7 @@ from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
 from pybjme._integration.careless import Careless
 from pybjme._integration.uncertainty import Uncertainty
-from pybjme._limits import MAX_GROUPS
+from pybjme._limits import MAX_FACETS, MAX_GROUPS
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import TIED, ParameterTable, count
@@ -34,7 +34,7 @@ _WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
 def model_to_json(
     record: Record, found: Uncertainty | None, arrays: Callable[..., dict[str, str]]
 ) -> dict[str, Any]:
-    """The fields of the traits' model, and those of any styles and groups."""
+    """The fields of the traits' model, and those of any styles, facets and groups."""
     parameters, table, k = record.parameters, record.table, len(record.factors)
     traits = parameters.traits
     saved: dict[str, Any] = {
@@ -56,6 +56,14 @@ def model_to_json(
     if "style" in table.roles:
         saved["acquiescence_slope"], scores = parameters.acquiescence_slope, record.scores
         saved |= arrays(acquiescence=scores.means[:, k], acquiescence_se=scores.errors[:, k])
+    if record.facet_change:
+        saved["facet_change"] = record.facet_change
+    if record.facets:
+        saved["facet_names"], n = list(map(label_to_json, record.facets)), parameters.n_dense
+        saved |= arrays(facet_loadings=parameters.loadings[:, n:], facet_items=table.facets)
+        saved |= arrays(
+            facet_scores=record.scores.means[:, n:], facet_scores_se=record.scores.errors[:, n:]
+        )
     if record.careless:
         saved |= arrays(careless=record.careless.probabilities)
         saved["careless_rest"] = record.careless.rest
@@ -100,6 +108,11 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
     def floats(name: str, *shape: int | None) -> Any:
         return saved.array(name, *shape).astype(np.float64)
 
+    def with_scores(name: str, *shape: int) -> Scores:
+        means = np.column_stack([scores.means, saved.array(name, n, *shape)])
+        errors = np.column_stack([scores.errors, saved.array(f"{name}_se", n, *shape)])
+        return Scores(means, errors, scores.answered)
+
     kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
     loadings = floats("loadings", j, k)
     intercepts = floats("intercepts", j, int(kinds.n_categories.max()) - 1)
@@ -126,9 +139,15 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         parameters = replace(parameters, roles=table.roles)
     if slope := float(saved.get("acquiescence_slope", 0)):
         parameters, table = parameters.with_factor("style", slope), table.with_factor("style", TIED)
-        means = np.column_stack([scores.means, saved.array("acquiescence", n)])
-        errors = np.column_stack([scores.errors, saved.array("acquiescence_se", n)])
-        scores = Scores(means, errors, scores.answered)
+        scores = with_scores("acquiescence")
+    rest["facet_change"] = float(saved.get("facet_change", 0))
+    if "facet_names" in saved:
+        rest["facets"] = names = tuple(map(label_from_json, saved["facet_names"]))
+        members = saved.array("facet_items", j, len(names), kinds="b")
+        if len(names) > MAX_FACETS or members.sum(axis=1).max() > 1:
+            raise ValueError("the facets are impossible")
+        parameters = parameters.with_facets(floats("facet_loadings", *members.shape) * members)
+        table, scores = table.with_facets(members), with_scores("facet_scores", len(names))
     if "careless" in saved:
         table = table.with_careless_classes()
         shares = np.zeros(table.statuses["shares"].shape)
@@ -213,5 +232,11 @@ def _check(parameters: Parameters) -> None:
         raise ValueError("an item's intercepts are out of order")
     if np.linalg.eigvalsh(parameters.covariances).min() <= 0:
         raise ValueError("a factor covariance is not positive definite")
+    n, facets = parameters.n_dense, parameters.covariances[:, parameters.n_dense :]
+    if (
+        np.count_nonzero(facets) != facets[:, :, 0].size
+        or parameters.dif[:, :, n : parameters.n_factors].any()
+    ):
+        raise ValueError("a facet is correlated, or has other slopes in a group")
     if parameters.shares.min(initial=0) < 0 or parameters.shares.sum(axis=1).max() >= 1:
         raise ValueError("the careless classes' shares are no shares")

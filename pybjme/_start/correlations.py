@@ -127,6 +127,10 @@ class PairCorrelations:
             self, matrix=self.matrix - np.outer(loadings, loadings) + np.diag(loadings**2)
         )
 
+    def without(self, members: NDArray[np.bool_]) -> "PairCorrelations":
+        """As if nobody had answered two items of one set; `members` has the shape (J, sets)."""
+        return replace(self, pair_sizes=self.pair_sizes * (1.0 * members @ members.T == 0))
+
     def squared_multiple_correlations(self) -> Floats | None:
         """Lower bounds on the communalities, shape (J,); None if the matrix is nearly singular."""
         values, vectors = np.linalg.eigh(self._trusted[0] * (1 - np.eye(self.n_items)))
@@ -225,6 +229,10 @@ class ScoreCorrelations:
         rest = copy.copy(self)
         rest.removed = loadings[:, None]
         return rest
+
+    def without(self, members: NDArray[np.bool_]) -> "ScoreCorrelations":
+        """The same. Among this many items, the pairs within sets hardly move the factors."""
+        return self
 
     def squared_multiple_correlations(self) -> None:
         """They would need the matrix."""

@@ -39,19 +39,24 @@ def eigenvalues(multiply: Callable[[Floats], Floats], n_items: int, count: int) 
     return values[:count]
 
 
-def minres(correlations: Correlations, n_factors: int, workers: Workers) -> Floats:
+def minres(
+    correlations: Correlations, n_factors: int, workers: Workers, start: Floats | None = None
+) -> Floats:
     """Unrotated loadings, shape (J, K), by iterated principal axes, whose limit minres is."""
     n_items = correlations.n_items
     vectors = random_basis(n_items, n_factors)
     loadings: Floats = np.zeros((n_items, n_factors))
     communalities = np.full((n_items, 1), 0.4)
+    if start is not None:
+        loadings, communalities = start, (start**2).sum(axis=1, keepdims=True)
+        vectors = np.linalg.qr(np.hstack([start, vectors[:, n_factors:]]))[0]
     for iteration in range(100):
         workers.tick()
         off_diagonal = correlations.off_diagonal(loadings)
         values, vectors = leading_eigenpairs(
             lambda x, r=off_diagonal, h=communalities: r @ x + h * x,  # type: ignore[misc]
             vectors,
-            2 if iteration else 5,
+            2 if iteration or start is not None else 5,
         )
         loadings = vectors[:, :n_factors] * np.sqrt(np.maximum(values[:n_factors], 0))
         explained = np.minimum((loadings**2).sum(axis=1, keepdims=True), _LARGEST_COMMUNALITY)

@@ -37,7 +37,7 @@ def measure_misfit(
     n_items, n_factors = loadings.shape
     # The variance of a residual correlation is about the product of its two items' unique
     # variances over n.
-    unique = _unique_variances(counts, (loadings**2).sum(axis=1))
+    unique = unique_variances(counts, (loadings**2).sum(axis=1))
     usable = np.tril(correlations.pair_sizes >= control.fewest_respondents, -1)
     usable &= ~np.isnan(correlations.matrix)
     freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
@@ -58,14 +58,14 @@ def loading_variances(solution: Solution, counts: Floats) -> Floats:
     They are those of a regression of each item on the factors' posterior means.
     """
     loadings, correlations = solution.loadings, solution.correlations
-    unique = _unique_variances(counts, ((loadings @ correlations) * loadings).sum(axis=1))
+    unique = unique_variances(counts, ((loadings @ correlations) * loadings).sum(axis=1))
     answers = np.maximum(counts.sum(axis=1), 1)
     told = correlations @ (loadings.T / unique) @ loadings @ correlations
     inflation = np.linalg.inv(correlations) + np.linalg.pinv(told)
     return np.outer(unique / answers, inflation.diagonal())
 
 
-def _unique_variances(counts: Floats, communalities: Floats) -> Floats:
+def unique_variances(counts: Floats, communalities: Floats) -> Floats:
     """With what the answers' coarseness loses; shape (J,)."""
     return 1 / normal_scores(counts)[1][:, 0] - np.minimum(communalities, 0.95)
 

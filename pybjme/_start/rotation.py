@@ -33,6 +33,15 @@ class Solution:
         correlations = self.correlations[np.ix_(order, order)] * np.outer(signs, signs)
         return Solution(self.loadings[:, order] * signs, correlations)
 
+    def with_facets(self, loadings: Floats) -> "Solution":
+        """With uncorrelated factors that have these loadings, shape (J, F)."""
+        (k, _), correlations = (
+            self.correlations.shape,
+            np.eye(len(self.correlations) + loadings.shape[1]),
+        )
+        correlations[:k, :k] = self.correlations
+        return Solution(np.hstack([self.loadings, loadings]), correlations)
+
     def matched(self, target: Floats) -> "Solution":
         """The factors in the order and with the signs of the loadings `target`."""
         return self.reordered(*match_columns(self.loadings, target))

@@ -1,5 +1,6 @@
 """Starting values: minres factors, rotated to be sparse, in the logistic metric."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -96,6 +97,12 @@ def _resembling(solution: Solution, correlations: Floats, may_swap: bool) -> Sol
     return solution.reordered(*best[1:])
 
 
+def with_equal_pairs(slopes: Floats) -> Floats:
+    """The facets' slopes (J, F), with one size in each facet of two items."""
+    sizes = np.sqrt(np.abs(slopes).prod(axis=0, where=slopes != 0))
+    return np.where(np.count_nonzero(slopes, axis=0) == 2, np.sign(slopes) * sizes, slopes)
+
+
 def in_logistic_metric(
     solution: Solution, sample: Sample, table: ParameterTable, control: Control
 ) -> Parameters:
@@ -109,4 +116,6 @@ def in_logistic_metric(
     if table.fixed_covariance is not None:
         covariance = table.fixed_covariance
         slopes = slopes / np.sqrt(np.diag(covariance))
-    return Parameters.plain(np.ascontiguousarray(slopes), intercepts, table.kinds, covariance)
+    slopes[:, table.having("facet")] = with_equal_pairs(slopes[:, table.having("facet")])
+    plain = Parameters.plain(np.ascontiguousarray(slopes), intercepts, table.kinds, covariance)
+    return replace(plain, roles=table.roles)

@@ -1,5 +1,6 @@
 import platform
 import re
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -13,6 +14,7 @@ from pybjme._engine.passes import (
     POINT,
     Iterate,
     block_sums,
+    e_step,
     item_log_likelihoods,
     item_models,
 )
@@ -22,7 +24,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.elementary import exp, log
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
-from pybjme._kernels.layout import Normal, hermite_rule, triangle_positions
+from pybjme._kernels.layout import Normal, hermite_rule, posterior_covariances, triangle_positions
 from pybjme._kernels.respondents import newton_step
 from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
@@ -224,3 +226,22 @@ def test_no_single_change_improves_the_chosen_loadings(seed):
     assert kept[0]
     assert not kept[1]
     assert all(worth(kept) >= worth(kept ^ flip) for flip in np.eye(5, dtype=bool))
+
+
+@given(seed=st.integers(0, 10_000), sparse=st.booleans())
+def test_facets_as_an_arrow_give_the_posteriors_of_the_full_matrix(seed, sparse):
+    problem = Problem(seed, sparse=sparse, types=MIXED)
+    slopes = np.eye(4)[[0, 1, 0, 1, 2, 2], :3] * np.random.default_rng(seed).normal(size=(6, 1))
+    arrow = problem.parameters.with_covariance(0.3 + 0.7 * np.eye(K)).with_facets(slopes)
+    steps = []
+    for model in (arrow, replace(arrow, roles=("trait",) * 6)):
+        steps.append(e_step(problem.sample, Iterate(model), 4, damped=True))
+        for _ in range(80):
+            steps[-1] = e_step(problem.sample, steps[-1].iterate, 4, damped=True)
+    found, full = (problem.block.unpack(step.iterate.states[0]) for step in steps)
+    assert (found.shape[1], full.shape[1]) == (6 + 18, 6 + 21)
+    np.testing.assert_allclose(found[:, :6], full[:, :6], atol=1e-4)
+    covariances = posterior_covariances(found[:, 6:], 6)
+    np.testing.assert_allclose(covariances, full[:, 6 + triangle_positions(6)], atol=1e-4)
+    assert steps[0].sums.entropy == pytest.approx(steps[1].sums.entropy, abs=0.01)
+    assert steps[0].log_density == pytest.approx(steps[1].log_density, abs=0.01)

@@ -1,0 +1,58 @@
+"""Checking the option `facets` against the data."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._fitting.request import Model
+from pybjme._limits import MAX_FACETS, MAX_FACTORS, MOST_ITEMS_FOR_POLYCHORICS
+from pybjme._responses import Responses
+from pybjme._responses.selection import Columns
+from pybjme._wording import arg, listing, show
+
+
+def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hashable, Any]) -> Model:
+    """The model with facets that are given, or that are to be found."""
+    if not facets:
+        return model
+    if responses.n_items > MOST_ITEMS_FOR_POLYCHORICS:
+        raise InputError(
+            f"{arg.facets:name} looks at all pairs of items, and takes at most "
+            f"{MOST_ITEMS_FOR_POLYCHORICS:,} items, not {responses.n_items:,}. Fit some of them."
+        )
+    if facets is True:
+        return replace(model, facets=True)
+    names, items = tuple(facets), pd.Index(responses.items, tupleize_cols=False)
+    if len(names) > MAX_FACETS:
+        raise InputError(
+            f"{arg.facets:name} has {len(names):,} sets, and the limit is {MAX_FACETS}. Leave out "
+            "the weakest, or fit some of the items."
+        )
+    factors = model.factor_names(max(model.candidates or [MAX_FACTORS]))
+    taken = {str(name) for name in (*factors, "acquiescence", "careless")}
+    members, columns = np.zeros((len(items), len(names)), bool), Columns(responses.items)
+    for own, name in zip(members.T, names, strict=True):
+        if str(name) in taken:
+            raise InputError(
+                f"{arg.facets:name} has a set named {show(name)}, which is also the name of a "
+                "factor or of another set. Rename it."
+            )
+        taken.add(str(name))
+        own[columns.select(facets[name], "facets")] = True
+        if own.sum() < 2 or own.all():
+            what = "every item" if own.all() else f"only {listing(items[own])}"
+            raise InputError(
+                f"The facet {show(name)} has {what}. A set in {arg.facets:name} needs at least two "
+                "items, and others outside it."
+            )
+    for j in np.flatnonzero(members.sum(axis=1) > 1):
+        both = listing(names[f] for f in np.flatnonzero(members[j]))
+        raise InputError(
+            f"{show(items[j])} is in the facets {both}, and an item can be in only one. Merge "
+            "those sets, or leave it in one of them."
+        )
+    return replace(model, facets=members, facet_names=names)

@@ -1,0 +1,81 @@
+"""Facets within a fit: taking them out of the correlations, and what the user must be told."""
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._errors import FitWarning, InputError
+from pybjme._fitting.common_space import CommonSpace
+from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.request import Model
+from pybjme._limits import MAX_FACETS
+from pybjme._model.table import Members
+from pybjme._refinement.pipeline import Refined
+from pybjme._result.record import Record
+from pybjme._result.summary import main_factors, sorting_loadings
+from pybjme._wording import Message, arg, listing, show
+
+
+def beside_facets(space: CommonSpace, n_traits: int, model: Model) -> CommonSpace:
+    """The space of the traits alone, with the facets that are given or found."""
+    if model.facets is False:
+        return space
+    if model.facets is not True:
+        return space.beside(model.facets, n_traits)
+    if space.is_adaptive:
+        raise InputError(
+            f"{arg.facets(True)} needs the items' correlations, and these cannot be trusted, as "
+            f"the items that respondents saw depend on their answers. Name the sets in "
+            f"{arg.facets:name}."
+        )
+    members, loadings = space.facet_search(n_traits).thorough()
+    if members.shape[1] > MAX_FACETS:
+        raise InputError(
+            f"{arg.facets(True)} finds {members.shape[1]:,} sets, and the limit is {MAX_FACETS}. "
+            f"Fit some of the items with {arg.items}, or ask for more factors."
+        )
+    return space.beside(members, n_traits, loadings)
+
+
+def needed_facets(end: Refined, model: Model, control: Control) -> Members | None:
+    """The found sets, less any that the likelihood leaves almost nothing; None without such."""
+    own, members = np.abs(end.parameters.residual_loadings), end.table.facets
+    sizes = members.sum(axis=0)
+    means = (own.sum(axis=0) ** 2 - (own**2).sum(axis=0)) / (sizes * (sizes - 1))
+    is_needed = means > control.smallest_excess / 2
+    return members[:, is_needed] if model.facets is True and not is_needed.all() else None
+
+
+def reliability_change(space: CommonSpace, n_traits: int) -> float:
+    """Roughly the most by which facets would change the reliability of a trait's scores."""
+    return space.facet_search(n_traits).reliability_change() if space.has_all_pairs else 0.0
+
+
+def facet_notes(change: float, control: Control) -> tuple[str, ...]:
+    """For a fit without facets, whose reliabilities they would `change` by this much."""
+    note = Message(
+        "Some sets of items share more than the factors explain, which puts a reliability off by "
+        f"about {change:.2f}. Allow for them with {arg.facets(True)}."
+    )
+    return (note,) * (change >= control.material_facets)
+
+
+def about_facets(record: Record) -> list[Finding]:
+    """A warning for each trait that has too few parts to be told from its facets.
+
+    A part is a facet, or an item without one. Three identify what they share, and so do two if the
+    trait correlates with another.
+    """
+    members, mains = record.table.facets, main_factors(sorting_loadings(record))
+    is_alone = np.count_nonzero(record.parameters.traits.covariance, axis=0) == 1
+    findings: list[Finding] = []
+    for k, name in enumerate(record.factors):
+        own = members[mains == k]
+        facets = [record.facets[f] for f in np.flatnonzero(own.any(axis=0))]
+        if facets and len(facets) + (~own.any(axis=1)).sum() < 2 + is_alone[k]:
+            message = (
+                f"Factor {show(name)} has hardly any items outside {listing(facets)}, so the data "
+                "hardly tell how much of their answers is the factor's and how much a facet's. Do "
+                "not rely on its slopes or its reliability. Add items, or fit it without facets."
+            )
+            findings.append((message, FitWarning))
+    return findings

@@ -1,0 +1,69 @@
+"""The attributes of a fit that belong to facets."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pybjme._kernels.layout import Floats
+from pybjme._model.factors import facet_traits
+from pybjme._result.record import Record
+from pybjme._result.results import Attributes
+
+
+class FacetAttributes(Attributes):
+    """A part of `Fit`. F is the number of facets, and each table is empty if there is none."""
+
+    @property
+    def facets(self) -> pd.DataFrame:
+        """One row for each item that is in a facet.
+
+        The columns are `facet`, `item`, its logistic slope `loading` and its `standardized` loading
+        on the facet, and the `factor` on which the facet's items load most. `residual_correlation`
+        is what the facet leaves between the item and its closest partner once the factors are taken
+        out. A set of two has one such correlation, and two slopes of one size.
+        """
+        return facet_table(self._record)
+
+    @property
+    def facet_scores(self) -> pd.DataFrame:
+        """Posterior means of the facets, which are what their items share beyond the factors.
+
+        The shape is (N, F). `score` gives their standard errors.
+        """
+        return self._by_facet(self._record.scores.means, self._record.index)
+
+    def _by_facet(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        names = pd.Index(self._record.facets, dtype=object, tupleize_cols=False)
+        own = values[:, self._record.parameters.n_dense :]
+        return pd.DataFrame(own.astype(np.float64), index, names, copy=False)
+
+
+def facet_table(record: Record) -> pd.DataFrame:
+    """See `Fit.facets`."""
+    parameters, n = record.parameters, record.parameters.n_dense
+    facets, items = np.nonzero(record.table.facets.T)
+    standardized = parameters.standardized[items, n + facets]
+    own = parameters.residual_loadings[items, facets]
+    products = np.outer(own, own) * (facets[:, None] == facets) * (1 - np.eye(len(own)))
+    traits = facet_traits(parameters)[facets]
+    columns = {
+        "facet": pd.Series([record.facets[f] for f in facets], dtype=object),
+        "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),
+        "loading": parameters.loadings[items, n + facets],
+        "standardized": standardized,
+        "factor": pd.Series([record.factors[k] for k in traits], dtype=object),
+        "residual_correlation": np.array([row[np.abs(row).argmax()] for row in products]),
+    }
+    return pd.DataFrame(columns)
+
+
+def facets_of(table: pd.DataFrame, factor: Hashable) -> list[tuple[Hashable, pd.DataFrame]]:
+    """The name and the rows of each of a factor's facets."""
+    return list(table[[own == factor for own in table.factor]].groupby("facet", sort=False))
+
+
+def facet_moments(record: Record) -> tuple[Floats, Floats]:
+    """The facets' means and variances in each group, with NaN if not identified; shapes (G, F)."""
+    shown, n = record.shown, record.parameters.n_dense
+    return shown["coefficients"][:, n:], shown["covariances"].diagonal(axis1=1, axis2=2)[:, n:]
