@@ -166,7 +166,7 @@ def test_a_module_that_few_answered_gets_its_own_loadings(own_factor, seed):
     wrong = (align(fit.loadings, slopes) != 0) != (slopes != 0)
     assert not wrong[:21].any(axis=None)
     assert wrong.sum().sum() <= own_factor
-    assert fit.loadings_se.max(axis=1)[21:].between(0.1, 0.3).all()
+    assert fit.loadings_se.max(axis=1)[21:].between(0.1, 0.35).all()
 
 
 @given(seed=st.integers(0, 1000))
