@@ -28,7 +28,8 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, factor_criterion, item_type, response_styles, general_factor, categories, key
+seed, threads, factor_criterion, item_type, response_styles, general_factor, facets, \
+categories, key
         As for `pybjme.fit`.
 
     Attributes
@@ -59,6 +60,7 @@ seed, threads, factor_criterion, item_type, response_styles, general_factor, cat
         item_type: Any = "graded",
         response_styles: Any = (),
         general_factor: bool = False,
+        facets: Any = False,
         categories: Any = None,
         key: Any = None,
     ) -> None:

@@ -26,9 +26,12 @@ def fit(flags: Namespace, console: Console) -> None:
     options = inputs.given(flags)
     if "factor_cov" in options:
         options["factor_cov"] = inputs.read_factor_cov(flags.factor_cov)
+    if isinstance(flags.facets, str):
+        options["facets"] = inputs.read_facets(flags.facets)
     _check(options)
     folder = None if flags.out is None else as_path(flags.out)
-    sources = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
+    sources: tuple = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
+    sources += (flags.facets,) * isinstance(flags.facets, str)
     if folder is not None:
         outputs.check_files(paths := outputs.folder_paths(folder), flags.overwrite, sources)
     if "labels" in options:
@@ -69,7 +72,7 @@ def score(flags: Namespace, console: Console) -> None:
         outputs.check_files([target], flags.overwrite, (str(path), flags.file))
     model = load(path)
     responses = read_for(results_of(model).record, flags.file, **inputs.given(flags))
-    scores = model.score(responses, se=flags.se, styles=True)
+    scores = model.score(responses, se=flags.se, styles=True, facets=True)
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
     if target is None:

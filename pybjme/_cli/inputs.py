@@ -51,6 +51,19 @@ def read_labels(path: str) -> dict[str, str]:
     return {str(name).strip(): str(text) for name, text in pairs}
 
 
+def read_facets(path: str) -> pd.DataFrame:
+    """The table of sets and their items, such as the facets.csv of an earlier fit."""
+    layout = "--facets needs a header with the columns facet and item, and a row for each item."
+    cells = _read_cells(path, layout).rename(columns=lambda name: str(name).strip().lower())
+    if absent := [name for name in ("facet", "item") if list(cells.columns).count(name) != 1]:
+        raise InputError(f"{path} has no single column named {absent[0]}. {layout}")
+    cells = cells[["facet", "item"]].dropna(how="all")
+    for _, (facet, item) in cells[cells.isna().any(axis=1)].iterrows():
+        lacking = f"no item for {facet}" if pd.isna(item) else f"no facet for {item}"
+        raise InputError(f"{path} has {lacking}. Fill that cell in, or remove its row.")
+    return cells.map(lambda cell: str(cell).strip())
+
+
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
     """A pattern file, whose row names are text even where the items' names are numbers."""
     by_text = {str(item): item for item in responses.items}

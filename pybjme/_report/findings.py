@@ -13,8 +13,10 @@ from pybjme._errors import InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.curves import information_curves, item_curve
+from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
 from pybjme._result.stability import FIRM_SHARE
+from pybjme._result.summary import differing_facets
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
 _SHOWN = (
@@ -61,6 +63,8 @@ def findings(fit: FitTables) -> dict[str, Any]:
         names = pairs.loc[is_notable, ["item_1", "item_2"]].itertuples(index=False)
         found["notable_pairs"] = [f"{first} with {second}" for first, second in names]
         found["worst_pairs"] = _leading(pairs, is_notable)
+    if record.facets:
+        found |= _of_facets(fit, found["loadings_se"] is not None)
     return found | (_of_groups(fit) if record.grouping else {})
 
 
@@ -75,6 +79,22 @@ def _largest(table: pd.DataFrame) -> tuple[float, Any, Any] | None:
     values = np.nan_to_num(table.to_numpy())
     row, column = divmod(int(np.abs(values).argmax()), table.shape[1])
     return (values[row, column], table.index[row], table.columns[column]) if values.any() else None
+
+
+def _of_facets(fit: FitTables, has_errors: bool) -> dict[str, Any]:
+    from pybjme.plots._facets import facets_size  # see `picture`
+
+    record, table, errors = results_of(fit).record, fit.facets, None
+    if has_errors:
+        errors = results_of(fit).post.get("standard_errors").errors["loadings"]
+        errors = np.fmax.reduce(errors[:, record.parameters.n_dense :], axis=1)
+    return {
+        "facets": table,
+        "by_facet": lambda k: facets_of(table, record.factors[k]),
+        "facet_errors": errors,
+        "facet_means": differing_facets(record) if record.grouping else None,
+        "facets_size": facets_size(fit),
+    }
 
 
 def _of_groups(fit: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from pybjme.plots._assessment import information, item_fit
 from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regularization_path
+from pybjme.plots._facets import facets
 from pybjme.plots._groups import dif, group_curves, group_means
 from pybjme.plots._heatmaps import factor_correlations, loadings, stability
 from pybjme.plots._styles import acquiescence, careless, general_factor
@@ -12,6 +13,7 @@ __all__ = [
     "category_curves",
     "cv_curve",
     "dif",
+    "facets",
     "factor_choice",
     "factor_correlations",
     "general_factor",

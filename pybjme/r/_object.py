@@ -12,6 +12,7 @@ from pybjme._api.fit import Fit
 from pybjme._paths import destination, write_whole
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
+from pybjme._result.facets import facet_moments
 from pybjme._result.fit import offered, results_of
 from pybjme._result.record import Record
 from pybjme._result.summary import headline
@@ -20,7 +21,7 @@ from pybjme.r._advice import in_r_terms
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
-_OF_NAMES = ["item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
+_OF_NAMES = ["facet", "item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
 
 
 def write_rds(fit: Fit, path: str | PathLike[str]) -> None:
@@ -70,6 +71,7 @@ def r_object(fit: Fit) -> Tagged:
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
         "groups": record.grouping and as_factor(record.grouping.groups),
         "group_acquiescence": _group_acquiescence(record),
+        "group_facets": _group_facets(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
@@ -109,6 +111,17 @@ def as_factor(groups: Groups) -> Tagged:
 def _group_acquiescence(record: Record) -> pd.DataFrame | None:
     if record.grouping is None or "style" not in record.parameters.roles:
         return None
-    prior = record.parameters.prior
-    columns = {"mean": prior.means[:, -1], "variance": prior.covariances[:, -1, -1]}
+    prior, k = record.parameters.prior, record.parameters.n_traits
+    columns = {"mean": prior.means[:, k], "variance": prior.covariances[:, k, k]}
     return pd.DataFrame(columns, strings(record.grouping.groups.labels))
+
+
+def _group_facets(record: Record) -> dict[str, pd.DataFrame] | None:
+    if record.grouping is None or not record.facets:
+        return None
+    labels = strings(record.grouping.groups.labels), strings(record.facets)
+    both = facet_moments(record)
+    return {
+        name: pd.DataFrame(own, *labels)
+        for name, own in zip(("means", "variances"), both, strict=True)
+    }

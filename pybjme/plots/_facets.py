@@ -1,0 +1,97 @@
+"""The hierarchy of factors, facets and items."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from pybjme._appearance import ACCENT, FAINT, WARM, caption
+from pybjme._errors import InputError
+from pybjme._model.factors import facet_traits
+from pybjme._result.fit import FitTables, results_of
+from pybjme._result.record import Record
+from pybjme._result.summary import main_factors, sorting_loadings
+from pybjme._wording import arg
+from pybjme.plots._style import LITERAL, axes, legend
+
+# Where the levels of the tree stand, left of the bars.
+_GENERAL, _TRAITS, _FACETS = -1.25, -0.8, -0.3
+_BOX = {"boxstyle": "round", "facecolor": "white", "linewidth": 1}
+
+
+def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
+    """Each factor with its facets and their items, and what those items owe to either.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with facets.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record = results_of(fit).record
+    if not record.facets:
+        raise InputError(
+            f"This fit has no facets. Fit with {arg.facets(True)}; if you did, none was found."
+        )
+    traits, names, members = zip(*_rows(record), strict=True)
+    ax, rows = axes(ax, *facets_size(fit)), np.arange(len(names))
+    squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)
+    of_traits, of_facets = (
+        [shares[own].mean() for own in members]
+        for shares in (record.on_unit_scale.communalities, squares)
+    )
+    bars = [ax.barh(rows, of_traits, 0.7, color=ACCENT)]
+    bars.append(ax.barh(rows, of_facets, 0.7, left=of_traits, color=WARM))
+
+    def node(x: float, y: float, name: object, colour: str) -> None:
+        box = _BOX | {"edgecolor": colour}
+        ax.text(x, y, caption(name, 14), ha="center", va="center", bbox=box, size=8, **LITERAL)
+
+    has_general = record.table.has_general
+    for k in sorted(set(traits) - {len(record.factors)}):
+        own, is_top = rows[np.equal(traits, k)], has_general and k == 0
+        x, y = (_GENERAL, rows.mean()) if is_top else (_TRAITS, own.mean())
+        for row in own:
+            ax.plot([x, _FACETS - 0.15, -0.02], [y, row, row], color=FAINT, linewidth=1)
+        if not is_top:
+            node(x, y, record.factors[k], ACCENT)
+        if has_general:
+            ax.plot([_GENERAL, x], [rows.mean(), y], color=FAINT, linewidth=1)
+    if has_general:
+        node(_GENERAL, rows.mean(), record.factors[0], ACCENT)
+    for row, name in enumerate(names):
+        if name is not None:
+            node(_FACETS, row, name, WARM)
+
+    items = record.codebook.items
+    lists = [", ".join(str(items[j]) for j in np.flatnonzero(own)) for own in members]
+    ax.yaxis.tick_right()
+    ax.set_yticks(rows, [caption(text, 48) for text in lists], size=8, **LITERAL)
+    ax.tick_params(axis="y", length=0)
+    ax.set(xlim=((_GENERAL if has_general else _TRAITS) - 0.25, 1), ylim=(len(rows) - 0.4, -0.6))
+    ax.set_xticks([0, 0.25, 0.5, 0.75, 1])
+    ax.set_xlabel("Share of the items' variance", loc="right")
+    ax.spines[["top", "left", "right"]].set_visible(False)
+    ax.spines["bottom"].set_bounds(0, 1)
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2}
+    legend(ax, [own[0] for own in bars], ["Factors", "Facet"], **place)
+    return ax
+
+
+def facets_size(fit: FitTables) -> tuple[float, float]:
+    """The width and the height in inches that the plot needs."""
+    return 9, 1.1 + 0.27 * len(_rows(results_of(fit).record))
+
+
+def _rows(record: Record) -> list[tuple[int, object, NDArray[np.bool_]]]:
+    """The trait, name and items of each facet. A trait's other items are one more row."""
+    members, mains = record.table.facets, main_factors(sorting_loadings(record))
+    rows = list(
+        zip(facet_traits(record.parameters).tolist(), record.facets, members.T, strict=True)
+    )
+    loose = ~members.any(axis=1)
+    rows += [(k, None, loose & (mains == k)) for k in np.unique(mains[loose]).tolist()]
+    return sorted(rows, key=lambda row: row[0])
