@@ -47,6 +47,9 @@
 #'   Careless respondents are weighted down by their probability.
 #' @param general_factor Whether to add a first factor, `General`, to the `n_factors` group factors.
 #'   All are then uncorrelated.
+#' @param facets `TRUE` finds small sets of items that share more than the factors explain, and fits
+#'   each as a minor factor that is uncorrelated with all others. A named list of item names fixes
+#'   the sets, and so does a table with the columns `facet` and `item`.
 #' @param groups Each respondent's group: the name of a column, a vector or a factor. All groups
 #'   share the loading structure, and each has its own factor means and covariances.
 #' @param reference The group whose factors are standard. By default it is a factor's first level,
@@ -84,6 +87,9 @@
 #'     evidence on the number of factors.}
 #'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
 #'     each respondent's probability of being careless; `NULL` unless they were asked for.}
+#'   \item{`facets`, `facet_scores`, `group_facets`}{A data frame with one row for each item in a
+#'     facet, the scores on the facets, and their `means` and `variances` in any groups. All are
+#'     `NULL` without facets.}
 #'   \item{`groups`, `group_means`, `group_means_se`, `group_covariances`,
 #'     `group_covariances_se`}{Each respondent's group, a matrix of groups by factors, and a list of
 #'     matrices by group. The reference comes first. All are `NULL` without `groups`.}
@@ -117,7 +123,7 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
                  pattern = NULL, min_loading = "auto", weights = NULL, items = NULL,
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
                  progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
-                 response_styles = FALSE, general_factor = FALSE, groups = NULL,
+                 response_styles = FALSE, general_factor = FALSE, facets = FALSE, groups = NULL,
                  reference = NULL, dif = TRUE, anchors = NULL, drop_unknown = FALSE) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
@@ -132,7 +138,7 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
       progress = as_flag(progress, "progress"), factor_criterion = factor_criterion,
       item_type = as_mapping(item_type), response_styles = response_styles,
-      general_factor = as_flag(general_factor, "general_factor"),
+      general_factor = as_flag(general_factor, "general_factor"), facets = as_facets(facets),
       reference = without_factors(reference), dif = as_flag(dif, "dif"),
       anchors = without_factors(anchors)
     )
@@ -164,6 +170,8 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' @param type `"scores"`, or the `"probabilities"` of every answer at each respondent's score.
 #' @param se Whether to add a column `<factor>_se` for each factor.
 #' @param styles Whether to add a column for each response style that the fit allowed for.
+#' @param facets Whether to add a column for each of the fit's facets. Their standard errors need
+#'   `newdata`.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
 #'   For a fit with groups also `groups`, by default the column that the fit took them from, and
@@ -175,20 +183,22 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' predict(fit, psych::bfi[1001:1003, ], se = TRUE)
 #' @export
 predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabilities"), se = FALSE,
-                         ..., styles = FALSE) {
+                         ..., styles = FALSE, facets = FALSE) {
   check_fit(object)
   type <- match.arg(type)
   if (as_flag(se, "se") && type != "scores") refuse('se = TRUE needs type = "scores".')
   as_flag(styles, "styles")
+  as_flag(facets, "facets")
   if (!is.null(newdata)) {
-    options <- if (type == "scores") c(list(se = se), if (styles) list(styles = TRUE))
+    asked <- Filter(isTRUE, list(styles = styles, facets = facets))
+    options <- if (type == "scores") c(list(se = se), asked)
     return(call_python(type, newdata, list(...), options, object$model))
   }
-  if (type != "scores" || ...length() > 0) {
+  if (type != "scores" || ...length() > 0 || (se && facets)) {
     refuse("A fit does not hold the answers. Give them as newdata.")
   }
   errors <- object$scores_se
   colnames(errors) <- paste0(colnames(errors), "_se")
   of_styles <- cbind(acquiescence = object[["acquiescence"]], careless = object$careless)
-  cbind(object$scores, if (se) errors, if (styles) of_styles)
+  cbind(object$scores, if (se) errors, if (facets) object[["facet_scores"]], if (styles) of_styles)
 }

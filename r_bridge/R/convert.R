@@ -4,7 +4,8 @@
 #' covariances, without estimating anything, so that `mirt::fscores()`, `mirt::itemfit()` and
 #' `mirt::itemplot()` work on it.
 #'
-#' Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
+#' Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
+#' says so.
 #'
 #' A fit with groups becomes a multiple-group model, in which each group has its own means and
 #' covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in
@@ -35,7 +36,7 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }
-  if (anyNA(fit[["group_means"]])) {
+  if (anyNA(c(fit[["group_means"]], fit[["group_facets"]]$means))) {
     refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
   }
   codes <- call_python("codes", data, list(groups = groups), model = fit$model)
@@ -50,7 +51,7 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
       "Give survey.weights = 1 - fit$careless, or leave the careless out of the data."
     ), class = condition_classes("FitWarning", "warning")))
   }
-  factors <- colnames(with_acquiescence(fit)$slopes)
+  factors <- colnames(with_minor_factors(fit)$slopes)
   if (!are_mirt_names(factors)) factors <- paste0("F", seq_along(factors))
   # Every slope is named here, so that an empty factor has its place; the zeros are fixed below.
   model <- mirt::mirt.model(paste0(factors, " = 1-", ncol(codes), collapse = "\n"))
@@ -80,15 +81,21 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
 
 has_acquiescence <- function(fit) isTRUE(fit$acquiescence_slope > 0)
 
-n_dimensions <- function(fit) ncol(fit$slopes) + has_acquiescence(fit)
+n_dimensions <- function(fit) ncol(with_minor_factors(fit)$slopes)
 
-# Acquiescence as the last of the factors.
-with_acquiescence <- function(fit) {
-  if (has_acquiescence(fit)) {
-    fit$slopes <- cbind(fit$slopes, Acquiescence = fit$acquiescence_slope)
-    fit$covariance <- rbind(cbind(fit$covariance, 0), c(0 * fit$covariance[1, ], 1))
-  }
+# Acquiescence and the facets as the last of the factors.
+with_minor_factors <- function(fit) {
+  style <- if (has_acquiescence(fit)) fit$acquiescence_slope
+  slopes <- cbind(fit$slopes, Acquiescence = style, facet_slopes(fit))
+  fit$covariance <- with_diagonal(fit$covariance, rep(1, ncol(slopes) - ncol(fit$slopes)))
+  fit$slopes <- slopes
   fit
+}
+
+with_diagonal <- function(matrix, values) {
+  extended <- diag(c(diag(matrix), values), nrow(matrix) + length(values))
+  extended[seq_len(nrow(matrix)), seq_len(nrow(matrix))] <- matrix
+  extended
 }
 
 are_mirt_names <- function(names) {
@@ -101,7 +108,8 @@ are_mirt_names <- function(names) {
 
 # Fills in mirt's table of parameters. What is marked as estimated counts in its AIC and BIC.
 mirt_values <- function(values, fit) {
-  fit <- with_acquiescence(fit)
+  n_traits <- ncol(fit$slopes)
+  fit <- with_minor_factors(fit)
   table <- stats::coef(fit)
   # A partial credit item also has its fixed scores ak0, ak1, ... and its d0.
   rows <- which(values$item != "GROUP" & values$name %in% colnames(table))
@@ -114,12 +122,12 @@ mirt_values <- function(values, fit) {
   rows <- which(startsWith(values$name, "COV_"))
   lower <- lower.tri(fit$covariance, diag = TRUE)
   values$value[rows] <- fit$covariance[lower]
-  values$est[rows] <- lower.tri(fit$covariance)[lower] & !has_fixed_covariance(fit)
-  if (has_acquiescence(fit)) {
-    # Its slopes count as one parameter, and its covariances as none.
-    last <- ncol(fit$slopes)
-    values$est[which(values$name == paste0("a", last))[-1]] <- FALSE
-    values$est[rows[row(lower)[lower] == last]] <- FALSE
+  is_free <- lower.tri(lower) & row(lower) <= n_traits & !has_fixed_covariance(fit)
+  values$est[rows] <- is_free[lower]
+  # The slopes on acquiescence count as one parameter, and so do those on a facet of two items.
+  is_pair <- colSums(facet_slopes(fit) != 0) == 2
+  for (k in n_traits + which(c(TRUE[has_acquiescence(fit)], is_pair))) {
+    values$est[which(values$name == paste0("a", k) & values$est)[-1]] <- FALSE
   }
   values
 }
@@ -136,6 +144,7 @@ has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity",
 #' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
 #' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 #' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
+#' A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
 #' Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 #'
 #' @param fit A fit from [bjme()].
@@ -151,7 +160,8 @@ as_lavaan <- function(fit, cut = 0) {
   kept <- sizes > 0 & sizes >= cut
   if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
   items <- rownames(sizes)
-  unusable <- items[make.names(items) != items & rowSums(kept) > 0]
+  is_named <- rowSums(kept) > 0 | items %in% fit[["facets"]]$item
+  unusable <- items[make.names(items) != items & is_named]
   if (length(unusable) > 0) {
     refuse(
       "lavaan cannot read the item names ", toString(encodeString(unusable), 80),
@@ -170,6 +180,7 @@ as_lavaan <- function(fit, cut = 0) {
   covariances <- sprintf(
     "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
   )
+  style <- NULL
   if (has_acquiescence(fit)) {
     style <- utils::tail(make.unique(c(items, factors, "Acquiescence")), 1)
     agreeing <- items[rowSums(kept) > 0]
@@ -189,6 +200,9 @@ as_lavaan <- function(fit, cut = 0) {
   }
   if (has_groups(fit)) remark <- c(remark, lavaan_group_remarks(fit))
   lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
+  if (has_facets(fit)) {
+    lines <- c(lines, lavaan_facets(fit, c(items, "efa", factors, style), c(factors[used], style)))
+  }
   paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
 }
 

@@ -40,6 +40,7 @@ print_groups <- function(x, digits, in_full) {
   cells <- shown(x$group_means)
   if (in_full) cells[-1, ] <- paste0(cells[-1, ], " (", shown(x$group_means_se[-1, ]), ")")
   print(cbind(n = table(x$groups), cells), quote = FALSE, right = TRUE)
+  if (has_facets(x)) print_facet_means(x, digits)
   if (nrow(x$dif) == 0) {
     return(invisible())
   }
@@ -108,25 +109,28 @@ with_group_parameters <- function(values, fit, group) {
   is_single <- effects$parameter == "threshold"
   first[is_single] <- effects$term[is_single]
   values$est <- paste(values$item, values$name) %in% paste(effects$item, first)
-  means <- fit$group_means[group, ]
-  covariance <- fit$group_covariances[[group]]
-  errors <- fit$group_covariances_se[[group]]
+  minor <- minor_moments(fit, group)
   used <- colSums(fit$slopes != 0) > 0
-  if (has_acquiescence(fit)) {
-    style <- fit$group_acquiescence[group, ]
-    means <- c(means, style[["mean"]])
-    covariance <- rbind(cbind(covariance, 0), c(0 * covariance[1, ], style[["variance"]]))
-    errors <- rbind(cbind(errors, 0), c(0 * used, 1))
-    used <- c(used, TRUE)
-  }
   rows <- startsWith(values$name, "MEAN_")
-  values$value[rows] <- means
-  values$est[rows] <- used & c(!fit$group_means_se[group, ] %in% 0, TRUE)[seq_along(used)]
+  values$value[rows] <- c(fit$group_means[group, ], minor$means)
+  values$est[rows] <- c(used & !fit$group_means_se[group, ] %in% 0, minor$means != 0)
   rows <- startsWith(values$name, "COV_")
+  covariance <- with_diagonal(fit$group_covariances[[group]], minor$variances)
   lower <- lower.tri(covariance, diag = TRUE)
   values$value[rows] <- covariance[lower]
+  errors <- with_diagonal(fit$group_covariances_se[[group]], minor$variances)
   values$est[rows] <- !errors[lower] %in% 0
   values
+}
+
+# The means and variances in one group of the factors that `with_minor_factors` adds.
+minor_moments <- function(fit, group) {
+  style <- fit[["group_acquiescence"]][group, ]
+  facets <- fit[["group_facets"]]
+  list(
+    means = c(style[["mean"]], facets$means[group, ]),
+    variances = c(style[["variance"]], facets$variances[group, ])
+  )
 }
 
 lavaan_group_remarks <- function(fit) {

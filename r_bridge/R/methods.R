@@ -148,6 +148,7 @@ print_solution <- function(x, digits, sort, labels = NULL) {
     cat("\nFactor correlations\n")
     print_numbers(x$Phi, digits)
   }
+  if (has_facets(x)) print_facets(x, digits, labels)
 }
 
 by_main_factor <- function(loadings) {

@@ -5,7 +5,7 @@
 #'   white. `"cv"` is the cross-validation error of each penalty tried. For a fit with groups,
 #'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
 #'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
-#'   tall device for their names.
+#'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items.
 #' @param item The item's name, for `"group_curves"`.
 #' @param sort Whether to group the items by their main factor.
 #' @param ... Passed to [title()], such as `main`.
@@ -15,7 +15,7 @@
 #' plot(fit)
 #' plot(fit, "cv")
 #' @export
-plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group_curves"),
+plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets"),
                       sort = FALSE, ..., item = NULL) {
   check_fit(x)
   switch(match.arg(type),
@@ -23,7 +23,8 @@ plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group
     cv = plot_cv(x, ...),
     group_means = plot_group_means(x, ...),
     dif = plot_dif(x, ...),
-    group_curves = plot_group_curves(x, item, ...)
+    group_curves = plot_group_curves(x, item, ...),
+    facets = plot_facets(x, ...)
   )
   invisible(x)
 }

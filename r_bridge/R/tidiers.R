@@ -50,11 +50,25 @@ tidy.bjme <- function(x, zeros = FALSE, ...) {
   }
   table <- rbind(
     rows("slope", x$slopes, x$slopes_se, x$slopes != 0 | as_flag(zeros, "zeros"), x$loadings),
+    if (has_facets(x)) tidy_facets(x),
     rows("intercept", x$intercepts, x$intercepts_se, !is.na(x$intercepts)),
     rows("correlation", x$Phi, NA_real_ * x$Phi, upper.tri(x$Phi))
   )
   rownames(table) <- NULL
   table
+}
+
+# The two slopes of a pair are one parameter, and have one standard error.
+tidy_facets <- function(x) {
+  facets <- x$facets
+  slopes <- x$parameters[x$parameters$parameter == "slope", ]
+  own <- match(paste(facets$facet, facets$item), paste(slopes$factor, slopes$item))
+  own[is.na(own)] <- match(facets$facet, slopes$factor)[is.na(own)]
+  data.frame(
+    term = paste(facets$item, facets$facet, sep = ":"), type = "slope", item = facets$item,
+    factor = facets$facet, estimate = facets$loading, std.error = slopes$se[own],
+    standardized = facets$standardized
+  )
 }
 
 #' @rdname bjme-tidiers

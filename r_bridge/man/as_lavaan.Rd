@@ -18,6 +18,7 @@ A string for \code{lavaan::cfa(model, data, ordered = TRUE)}.
 Each factor lists the items that load on it, the strongest first, which lavaan takes as the
 marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
+A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
 Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 }
 \examples{

@@ -36,7 +36,8 @@ covariances, without estimating anything, so that \code{mirt::fscores()}, \code{
 \code{mirt::itemplot()} work on it.
 }
 \details{
-Acquiescence becomes a last factor. mirt has no careless classes, and a warning says so.
+Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
+says so.
 
 A fit with groups becomes a multiple-group model, in which each group has its own means and
 covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in

@@ -26,6 +26,7 @@ bjme(
   item_type = "graded",
   response_styles = FALSE,
   general_factor = FALSE,
+  facets = FALSE,
   groups = NULL,
   reference = NULL,
   dif = TRUE,
@@ -117,6 +118,10 @@ Careless respondents are weighted down by their probability.}
 \item{general_factor}{Whether to add a first factor, \code{General}, to the \code{n_factors} group factors.
 All are then uncorrelated.}
 
+\item{facets}{\code{TRUE} finds small sets of items that share more than the factors explain, and fits
+each as a minor factor that is uncorrelated with all others. A named list of item names fixes
+the sets, and so does a table with the columns \code{facet} and \code{item}.}
+
 \item{groups}{Each respondent's group: the name of a column, a vector or a factor. All groups
 share the loading structure, and each has its own factor means and covariances.}
 
@@ -153,6 +158,9 @@ model.}
 evidence on the number of factors.}
 \item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
 each respondent's probability of being careless; \code{NULL} unless they were asked for.}
+\item{\code{facets}, \code{facet_scores}, \code{group_facets}}{A data frame with one row for each item in a
+facet, the scores on the facets, and their \code{means} and \code{variances} in any groups. All are
+\code{NULL} without facets.}
 \item{\code{groups}, \code{group_means}, \code{group_means_se}, \code{group_covariances},
 \code{group_covariances_se}}{Each respondent's group, a matrix of groups by factors, and a list of
 matrices by group. The reference comes first. All are \code{NULL} without \code{groups}.}

@@ -6,7 +6,7 @@
 \usage{
 \method{plot}{bjme}(
   x,
-  type = c("loadings", "cv", "group_means", "dif", "group_curves"),
+  type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets"),
   sort = FALSE,
   ...,
   item = NULL
@@ -19,7 +19,7 @@
 white. \code{"cv"} is the cross-validation error of each penalty tried. For a fit with groups,
 \code{"group_means"} has their means with 95 \% intervals, \code{"dif"} the effect sizes by item and
 group, and \code{"group_curves"} one item's expected answer in each group. Many groups need a
-tall device for their names.}
+tall device for their names. \code{"facets"} is the hierarchy of factors, facets and items.}
 
 \item{sort}{Whether to group the items by their main factor.}
 

@@ -10,7 +10,8 @@
   type = c("scores", "probabilities"),
   se = FALSE,
   ...,
-  styles = FALSE
+  styles = FALSE,
+  facets = FALSE
 )
 }
 \arguments{
@@ -30,6 +31,9 @@ For a fit with groups also \code{groups}, by default the column that the fit too
 \code{drop_unknown}.}
 
 \item{styles}{Whether to add a column for each response style that the fit allowed for.}
+
+\item{facets}{Whether to add a column for each of the fit's facets. Their standard errors need
+\code{newdata}.}
 }
 \value{
 A matrix with one row for each respondent. The columns are the factors, or

@@ -1,0 +1,113 @@
+# What a fit with facets adds to the arguments, the print, the plots and the conversions.
+
+has_facets <- function(fit) !is.null(fit[["facets"]])
+
+facet_names <- function(fit) unique(fit[["facets"]]$facet)
+
+# A table such as fit$facets becomes a list by name, which keeps its names on the way to Python.
+as_facets <- function(facets) {
+  if (is.null(facets) || isTRUE(facets) || isFALSE(facets)) {
+    return(isTRUE(facets))
+  }
+  if (is.data.frame(facets) && all(c("facet", "item") %in% names(facets))) {
+    facets <- split(as.character(facets$item), factor(facets$facet, unique(facets$facet)))
+  }
+  facets <- without_factors(facets)
+  is_named <- !is.null(names(facets)) && all(nzchar(names(facets))) && !anyDuplicated(names(facets))
+  if (!is.list(facets) || !is_named || !all(vapply(facets, is.character, NA))) {
+    refuse(
+      "facets must be TRUE, FALSE, a table of facet and item, or a list of item names in which ",
+      'each set has a name of its own, such as list(worry = c("N1", "N2")).'
+    )
+  }
+  facets
+}
+
+# The items' slopes on the facets, as a matrix of items by facets.
+facet_slopes <- function(fit) {
+  names <- list(rownames(fit$slopes), facet_names(fit))
+  slopes <- matrix(0, length(names[[1]]), length(names[[2]]), dimnames = names)
+  if (has_facets(fit)) slopes[cbind(fit$facets$item, fit$facets$facet)] <- fit$facets$loading
+  slopes
+}
+
+by_facet <- function(fit) split(fit$facets, factor(fit$facets$facet, facet_names(fit)))
+
+print_facets <- function(x, digits, labels) {
+  cat("\nFacets, with their items' standardised loadings on them\n")
+  shown <- function(values) formatC(values, digits, digits + 4, format = "f")
+  for (factor in intersect(colnames(x$slopes), x$facets$factor)) {
+    writeLines(factor)
+    for (own in Filter(function(own) own$factor[1] == factor, by_facet(x))) {
+      pair <- paste0(" (residual correlation ", trimws(shown(own$residual_correlation[1])), ")")
+      text <- if (is.null(labels)) NA else labels[own$item]
+      text <- ifelse(is.na(text), "", paste0("  ", strtrim(text, 60)))
+      items <- format(own$item, width = max(nchar(x$facets$item)))
+      writeLines(paste0("  ", own$facet[1], if (nrow(own) == 2) pair))
+      writeLines(paste0("    ", items, " ", shown(own$standardized), text))
+    }
+  }
+}
+
+print_facet_means <- function(x, digits) {
+  means <- x$group_facets$means
+  differs <- colSums(means != 0, na.rm = TRUE) > 0
+  if (any(differs)) {
+    cat("\nMeans of the facets that differ\n")
+    print_numbers(means[, differs, drop = FALSE], digits)
+  }
+}
+
+plot_facets <- function(fit, main = "Factors, facets and items", ...) {
+  if (!has_facets(fit)) {
+    refuse("This fit has no facets. Fit with facets = TRUE; if you did, none was found.")
+  }
+  sizes <- abs(unclass(fit$loadings))
+  if (isTRUE(fit$settings$general_factor)) sizes[rowSums(sizes[, -1]) > 0, 1] <- 0
+  mains <- ifelse(rowSums(sizes) > 0, colnames(sizes)[max.col(sizes, "first")], "")
+  loose <- !rownames(sizes) %in% fit$facets$item
+  sets <- by_facet(fit)
+  others <- split(rownames(sizes)[loose], mains[loose])
+  traits <- c(vapply(sets, function(own) own$factor[1], ""), names(others))
+  rows <- order(match(traits, colnames(sizes)))
+  items <- c(lapply(sets, `[[`, "item"), others)[rows]
+  facets <- c(names(sets), rep(NA, length(others)))[rows]
+  traits <- traits[rows]
+  of_traits <- vapply(items, function(own) mean(fit$communality[own]), 0)
+  of_facets <- c(vapply(sets, function(own) mean(own$standardized^2), 0), 0 * lengths(others))[rows]
+  lists <- vapply(items, toString, "", width = 40)
+
+  before <- graphics::par(mai = c(0.8, 0.1, 0.6, label_margin(lists, 0.7)))
+  on.exit(graphics::par(before))
+  graphics::plot.new()
+  graphics::plot.window(c(-1, 1), c(length(rows) + 0.5, 0.5), yaxs = "i")
+  y <- seq_along(rows)
+  graphics::rect(0, y - 0.35, of_traits, y + 0.35, col = "#2166ac", border = NA)
+  graphics::rect(of_traits, y - 0.35, of_traits + of_facets, y + 0.35, col = "#d6791e", border = NA)
+  centres <- stats::ave(y, traits)
+  linked <- nzchar(traits)
+  graphics::segments(-0.75, centres[linked], -0.4, y[linked], col = "grey60")
+  graphics::text(-0.75, centres[!duplicated(traits)], unique(traits), pos = 2, cex = 0.8)
+  graphics::text(-0.4, y, facets, pos = 4, cex = 0.7)
+  graphics::axis(1, 0:4 / 4)
+  graphics::axis(4, y, lists, tick = FALSE, line = -0.5, las = 1, cex.axis = 0.7, gap.axis = -1)
+  graphics::mtext("Variance due to the factors (blue) and the facet", 1, 2.5, at = 0.5, cex = 0.8)
+  graphics::title(main = main, ...)
+}
+
+# A set of two is a residual covariance, and a larger one a factor that nothing correlates with.
+lavaan_facets <- function(fit, taken, factors) {
+  sets <- by_facet(fit)
+  is_pair <- vapply(sets, nrow, 0) == 2
+  pairs <- vapply(sets[is_pair], function(own) paste(own$item, collapse = " ~~ "), "")
+  sets <- sets[!is_pair]
+  names <- utils::tail(make.unique(c(taken, make.names(names(sets)))), length(sets))
+  lines <- lapply(seq_along(sets), function(f) {
+    others <- c(factors, names[seq_len(f - 1)])
+    c(
+      lavaan_loadings(names[f], sets[[f]]$item[order(-abs(sets[[f]]$standardized))], FALSE),
+      paste(names[f], "~~", paste0("0*", others, collapse = " + "))
+    )
+  })
+  unname(c(unlist(lines), pairs))
+}
