@@ -9,6 +9,7 @@ import pandas as pd
 import pybjme
 from benchmarks.designs import DESIGNS
 from benchmarks.extensions import bifactor, groups, styles
+from benchmarks.facets import facets, false_facets, real_facets
 from benchmarks.invariance import discoveries, group_level
 from benchmarks.real_data import (
     has_r,
@@ -188,11 +189,13 @@ def main() -> None:
         shortcuts,
         styles,
         bifactor,
+        facets,
+        false_facets,
         groups,
         discoveries,
         group_level,
         dimensions,
-        *([against_mirt, keyed] if has_r() else []),
+        *([against_mirt, keyed, real_facets] if has_r() else []),
     ]
     for table in tables:
         if table.__name__ in arguments.tables or not arguments.tables:

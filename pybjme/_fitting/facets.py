@@ -60,7 +60,7 @@ def facet_notes(change: float, control: Control) -> tuple[str, ...]:
 
 
 def about_facets(record: Record) -> list[Finding]:
-    """A warning for each trait that has too few parts to be told from its facets.
+    """A warning for each facet that acts as a trait, and each trait with too few parts.
 
     A part is a facet, or an item without one. Three identify what they share, and so do two if the
     trait correlates with another.
@@ -68,6 +68,18 @@ def about_facets(record: Record) -> list[Finding]:
     members, mains = record.table.facets, main_factors(sorting_loadings(record))
     is_alone = np.count_nonzero(record.parameters.traits.covariance, axis=0) == 1
     findings: list[Finding] = []
+    control, squares = record.control, record.parameters.standardized**2
+    of_traits = record.parameters.traits.eta_variance / record.parameters.response_scale**2
+    sizes = squares[:, record.parameters.n_dense :].sum(axis=0)
+    for facet, own, size in zip(record.facets, members.T, sizes, strict=True):
+        is_large = own.sum() >= control.fewest_main_items and size > control.weak_factor
+        if is_large and of_traits[own].mean() < control.detached_communality:
+            message = (
+                f"The items of the facet {show(facet)} have little to do with any factor, so it is "
+                "more likely a trait of its own. If you gave that set, leave it out. If it was "
+                "found, try a further factor."
+            )
+            findings.append((message, FitWarning))
     for k, name in enumerate(record.factors):
         own = members[mains == k]
         facets = [record.facets[f] for f in np.flatnonzero(own.any(axis=0))]

@@ -159,8 +159,10 @@ def _finish_exactly(
     }
     for _ in range(control.coarse_steps):
         before = progress.parameters
-        # The first steps after a correction are small beside the way that is left.
-        corrected = phase._replace(tol=phase.tol / 10, correction=correction.at(progress.iterate))
+        # The first steps after a correction are small beside the way that is left, and the more
+        # so where the likelihood is flat enough to need many rounds.
+        tol = phase.tol / (10 * max(len(moves), 1))
+        corrected = phase._replace(tol=tol, correction=correction.at(progress.iterate))
         progress = run(progress, table, corrected, control)
         moves.append(np.abs(changes(before, progress.parameters, progress.curvatures)).max())
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.

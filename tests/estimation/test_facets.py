@@ -125,6 +125,7 @@ def test_the_slopes_of_binary_pairs_are_unbiased():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Factor .* has collapsed")
 def test_twins_do_not_take_over_a_trait():
     answers, facets, traits, _ = drawn(0, (2, 1, 1, 1), 2, slopes=(3.5, 3.5))
     fit, plain = (pybjme.fit(answers, 2, facets=asked) for asked in (True, False))
@@ -210,10 +211,14 @@ def test_stability_keeps_the_facets_out_of_the_traits():
     assert found.congruence.min() > 0.98
 
 
-def test_a_trait_that_is_one_facet_is_named():
-    answers, _, _, _ = drawn(0, (1,) * 5, 2)
-    with pytest.warns(pybjme.FitWarning, match="hardly any items outside 'all'"):
-        pybjme.fit(answers, 2, facets={"all": "q0:q4"})
+@pytest.mark.parametrize("is_known", [False, True])
+def test_a_trait_that_is_one_facet_is_named(is_known):
+    answers, _, traits, _ = drawn(0, (1,) * 5, 2)
+    options = {"pattern": traits != 0} if is_known else {}
+    with pytest.warns(pybjme.FitWarning) as caught:
+        pybjme.fit(answers, 2, facets={"all": "q0:q4", "two": "q5:q6"}, **options)
+    message = "hardly any items outside 'all'," if is_known else "facet 'all' have little to do"
+    assert any(message in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ test_that("facets are found, printed, plotted, predicted and tidied", {
   needs()
   data <- testlets()
   fit <- bjme(data, 1, facets = TRUE, seed = 1)
-  expect_setequal(split(fit$facets$item, fit$facets$facet), sets)
+  expect_setequal(unname(split(fit$facets$item, fit$facets$facet)), unname(sets))
   expect_output(print(fit), "residual correlation -0\\.[34]")
   expect_equal(
     predict(fit, data, facets = TRUE), predict(fit, facets = TRUE),
