@@ -95,7 +95,7 @@ def whole_analysis(responses: Any, n_factors: int, **options: Any) -> tuple[pybj
 
 def time_analysis(case: Case, **options: Any) -> dict:
     """The time, memory and accuracy of a warm, whole analysis."""
-    responses, target = case.load(**options)
+    responses, target = case.load(options.get("item_type", "graded"))
     warm_up = Case(1000, 100, 4, observed=0.25 if case.observed < 1 else 1)
     whole_analysis(warm_up.load()[0], 4, **options)
     found, of_fits = [], []

@@ -118,13 +118,13 @@ def false_facets(n_sets: int = 40) -> list[dict]:
     return rows
 
 
-def held_out_gain(answers: pd.DataFrame, n_factors: int) -> float:
-    """What facets add to a held-out respondent's log-likelihood, when each half is fitted."""
+def held_out_gain(answers: pd.DataFrame, n_factors: int, n_folds: int = 5) -> float:
+    """What facets add to a held-out respondent's log-likelihood, by cross-validation."""
     codes, total = pybjme.read_responses(answers, items="*").to_frame(), 0.0
-    halves = np.random.default_rng(FIRST_SEED).permutation(len(answers)) % 2
-    for half in (0, 1):
-        fitted, rest = codes[halves == half], codes[halves != half]
-        # An answer that the fitted half never gave has no probability in either model.
+    folds = np.random.default_rng(FIRST_SEED).permutation(len(answers)) % n_folds
+    for fold in range(n_folds):
+        fitted, rest = codes[folds != fold], codes[folds == fold]
+        # An answer that the fitted respondents never gave has no probability in either model.
         rest = rest.apply(lambda item, fitted=fitted: item.where(item.isin(fitted[item.name])))
         for sign in (1, -1):
             record = results_of(_fit(fitted, n_factors, items="*", facets=sign > 0)).record
@@ -149,9 +149,7 @@ def real_facets(data: dict[str, tuple[pd.DataFrame, pd.DataFrame]] | None = None
             right, found, true = _agreement(both[0], key.idxmax(axis=1)).values()
             on_key = f"pairs: precision {right / found:.2f}, recall {right / true:.2f}"
         else:
-            on_key = "{} ({})".format(
-                *(on_their_factor(f.standardized_loadings, key) for f in both)
-            )
+            on_key = "{} ({})".format(*(on_their_factor(fit.loadings, key) for fit in both))
         rows.append(
             {
                 "data": f"{name}, K = {n_factors}",

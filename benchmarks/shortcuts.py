@@ -60,7 +60,8 @@ def _again(compute, fit, **changes):
 def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **options) -> str:
     """The distance between the fits under two sets of constants."""
     first = pybjme.fit(data, n_factors, _control=Control(**exact), **options)
-    second = pybjme.fit(data, n_factors, _control=Control(**quick or {}))
+    facets = options.get("facets", False)
+    second = pybjme.fit(data, n_factors, facets=facets, _control=Control(**quick or {}))
     loadings = align(second.loadings, first.loadings)
     distance = ((loadings - first.loadings) / first.loadings_se).abs().max().max()
     n_other = int(((loadings == 0) != (first.loadings == 0)).to_numpy().sum())
@@ -104,6 +105,7 @@ def shortcuts() -> list[dict]:
     )
     short = Design(20_000, 32, 4, 2, main_slopes=(1.8, 1.8)).draw(FIRST_SEED).responses
     bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
+    faceted = pybjme.simulate(5000, 30, 3, 2, seed=FIRST_SEED, facets=(4, 3, 2))
     everyone = {"correlation_work": 1e15}
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
     longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
@@ -139,6 +141,12 @@ def shortcuts() -> list[dict]:
             "over two or three factors",
             "20,000 × 32, binary",
             _estimates(short, 4, many),
+        ),
+        (
+            "The correction uses random draws beside facets",
+            "with facets",
+            "5,000 × 30, binary, nine facets",
+            _estimates(faceted.responses, 3, many, facets=faceted.facets),
         ),
         (
             "The log-likelihood is simulated",

@@ -79,6 +79,8 @@ def ratio_rows(with_r: bool) -> list[dict]:
     """Ratios of times."""
     pairs = [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
     if with_r:
+        times = analysed(SPI, facets=True)["whole"], analysed(SPI)["whole"]
+        pairs.append((f"with facets against without; {SPI}", *times))
         psych = apart(cases.time_psych, SPI)
         ours = {
             f"the whole analysis of {c}": analysed(c)["whole"] for c in (SPI, LARGE, SPI_FACETS)
@@ -107,7 +109,8 @@ def main() -> None:
     publish("machine", f"{machine()}.", page)
 
     publish("ratios", markdown(ratio_rows(with_r)), page)
-    chosen = [(SMALL, {}), *[(SPI, {}), (SPI, {"item_type": "gpcm"}), (SPI_FACETS, {})] * with_r]
+    of_spi = [(SPI, options) for options in ({}, {"facets": True}, {"item_type": "gpcm"})]
+    chosen = [(SMALL, {}), *[*of_spi, (SPI_FACETS, {})] * with_r]
     chosen += [(LARGE, {}), (LARGE, {"item_type": "gpcm"}), (LARGE_BINARY, {}), (SPARSE, {})]
     publish("fits", markdown(analysis_rows(chosen)), page)
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]

@@ -104,3 +104,16 @@ print(f"{found} of {len(inventory.key)} items load most on their own facet")
 
 _, ax = plt.subplots(figsize=(10, 7), layout="constrained")
 plots.loadings(facets, ax, key=inventory.key)
+
+# %% [markdown]
+# ## Traits and facets together
+#
+# The Big Five scales are themselves made of those narrow ones. `facets=True` finds them without
+# the key, and keeps five traits. The model then fits, and the reliabilities are lower, because what
+# the items of one facet share no longer counts as the trait.
+
+# %% The Big Five with their facets save_as="../docs/images/facets.png"
+both = pybjme.fit(spi.responses, 5, facets=True)
+for name, fit in {"without facets": default, "with facets": both}.items():
+    print(f"{name}: CFI {fit.fit_indices.cfi:.3f}, mean reliability {fit.reliability.mean():.2f}")
+plots.facets(both)

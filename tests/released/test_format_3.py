@@ -1,4 +1,4 @@
-"""A fit that was saved in format 3 opens whole. The file is never to be made again."""
+"""Fits that were saved in format 3 open whole. The files are never to be made again."""
 
 import json
 from pathlib import Path
@@ -47,3 +47,25 @@ def test_a_fit_in_format_3_opens_whole(tmp_path):
             np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
     opened.report(tmp_path / "report.html")
     assert "threshold d3" in " ".join((tmp_path / "report.html").read_text("utf-8").split())
+
+
+def with_facets():
+    truth = pybjme.simulate(400, 12, 2, n_groups=2, facets=(3, 2))
+    return truth.responses.assign(site=truth.groups), truth.facets
+
+
+def facet_figures(fit):
+    found = {
+        "facets": fit.facets[["loading", "standardized", "residual_correlation"]],
+        "parameters": fit.parameters[["estimate", "se"]],
+        "kept": fit.facet_scores[:3],
+        "omega": fit.omega,
+        "scores": fit.score(with_facets()[0][:3], facets=True, se=True),
+    }
+    return {name: np.nan_to_num(np.asarray(v, float)).tolist() for name, v in found.items()}
+
+
+def test_a_fit_with_facets_opens_whole():
+    then = json.loads((SAVED / "facets.json").read_text())
+    for figure, values in facet_figures(pybjme.load(SAVED / "facets.bjme")).items():
+        np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
