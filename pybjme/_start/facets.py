@@ -17,7 +17,7 @@ from pybjme._model.prior import as_correlations
 from pybjme._model.table import Members
 from pybjme._start.correlations import PairCorrelations
 from pybjme._start.factoring import minres
-from pybjme._start.misfit import unique_variances
+from pybjme._start.misfit import residual_precisions, unique_variances
 from pybjme._start.rotation import axes_toward
 
 _ROUNDS = 12
@@ -42,9 +42,9 @@ class Excess(NamedTuple):
         common = np.minimum((loadings**2).sum(axis=1), 0.95)
         residuals = np.nan_to_num(pairs.matrix - loadings @ loadings.T)
         np.fill_diagonal(residuals, 0)
-        inflation = unique_variances(counts, common) / (1 - common)
-        variances = np.outer(inflation, inflation) / np.maximum(pairs.pair_sizes, 1)
-        return cls(residuals / np.sqrt(np.outer(1 - common, 1 - common)), np.sqrt(variances))
+        units = np.sqrt(np.outer(1 - common, 1 - common))
+        errors = np.maximum(residual_precisions(pairs, counts, common), 1) ** -0.5
+        return cls(residuals / units, errors / units)
 
 
 class Search:
@@ -172,8 +172,7 @@ class Search:
         residuals = [self._correlations - own.loadings @ own.loadings.T for own in (fewer, more)]
         # A trait that has been pulled onto twins makes their pairs look more precise than they are.
         common = np.minimum(*((own.loadings**2).sum(axis=1) for own in (fewer, more)))
-        unique = unique_variances(self._counts, common)
-        precisions = np.tril(self._pairs.pair_sizes / np.outer(unique, unique), -1)
+        precisions = np.tril(residual_precisions(self._pairs, self._counts, common), -1)
         without, with_it = (
             np.sum(values**2 * precisions, where=~together(own.members))
             for values, own in zip(residuals, (fewer, more), strict=True)

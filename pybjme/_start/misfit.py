@@ -35,21 +35,33 @@ def measure_misfit(
 ) -> Misfit:
     """From the residuals of the unrotated `loadings`, shape (J, K), and the category `counts`."""
     n_items, n_factors = loadings.shape
-    # The variance of a residual correlation is about the product of its two items' unique
-    # variances over n.
-    unique = unique_variances(counts, (loadings**2).sum(axis=1))
     usable = np.tril(correlations.pair_sizes >= control.fewest_respondents, -1)
     usable &= ~np.isnan(correlations.matrix)
     freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
     if freedom < 1:
         return Misfit()
-    precisions = (correlations.pair_sizes / np.outer(unique, unique))[usable]
+    precisions = residual_precisions(correlations, counts, (loadings**2).sum(axis=1))[usable]
     ratio = (correlations.matrix - loadings @ loadings.T)[usable] ** 2 @ precisions / freedom
     noise = float(1 / precisions.mean())
     excess = float(ratio - 1) * noise - control.link_misfit**2
     # The non-negative garrote (Breiman, 1995) has no jump, and leaves a clear excess as it is.
     doubt = (control.misfit_ratio - 1 + control.misfit_z * np.sqrt(2 / freedom)) * noise
     return Misfit(float(excess - doubt**2 / excess) ** 0.5 if excess > doubt else 0.0, noise**0.5)
+
+
+def residual_precisions(pairs: PairCorrelations, counts: Floats, communalities: Floats) -> Floats:
+    """One over the sampling variance of each residual correlation, shape (J, J).
+
+    Where all pairs have the same respondents, the fitted factors take up the sampling error of the
+    common parts, and the product of the unique variances is left. A pair that has respondents of
+    its own keeps the whole error of its correlation.
+    """
+    unique, whole = (unique_variances(counts, h) for h in (communalities, 0 * communalities))
+    of_unique, of_whole = np.outer(unique, unique), np.outer(whole, whole)
+    of_whole = np.maximum((of_whole - np.nan_to_num(pairs.matrix) ** 2) ** 2 / of_whole, of_unique)
+    answers = np.sqrt(np.maximum(counts.sum(axis=1), 1e-9))
+    shared = pairs.pair_sizes / np.outer(answers, answers)
+    return pairs.pair_sizes / (shared * of_unique + (1 - shared) * of_whole)
 
 
 def loading_variances(solution: Solution, counts: Floats) -> Floats:
