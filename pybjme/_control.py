@@ -100,7 +100,7 @@ class Control:
     twin_correlation: float = 0.9
     # A facet as large as a factor has taken the place of one if the factors explain less of its
     # items than this. A given set that holds all of a trait's items does so.
-    detached_communality: float = 0.15
+    detached_communality: float = 0.09
     # A fit without facets names the option if they would change a reliability by this much.
     material_facets: float = 0.03
 

@@ -153,7 +153,7 @@ MODEL = (
     Row("facets", "[FILE]", "find sets of items that share more than the factors explain, or take "
         "them from a table with the columns facet and item", check=values.facets,
         needs="refinement", saved=_facets, examples=(True, lambda truth: truth.facets),
-        simulated={"facets": (3, 2)}),
+        simulated={"facets": (3, 2), "n_items": 36}),
     Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
         parse=values.split_codes, check=values.response_styles, needs="refinement",
         saved=lambda r: list(r.model.response_styles), examples=(True,),

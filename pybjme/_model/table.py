@@ -163,13 +163,13 @@ class ParameterTable:
     def with_facets(self, members: Members) -> "ParameterTable":
         """With a facet for each column of `members`. Two items identify one slope.
 
-        A facet's mean in a group after the first is in the model if the data need it.
+        A facet's mean in a group after the first is in the model if the data need it. Its
+        variance is one in every group, as a few items hardly tell it from their slopes.
         """
         table = self
         for own in members.T:
             table = table.with_factor("facet", own * (TIED if own.sum() == 2 else FREE))
             table.statuses["coefficients"][1:, -1] = PENALISED
-            table.statuses["covariances"][1:, -1, -1] = FREE
         return table
 
     def with_general_factor(self) -> "ParameterTable":

@@ -63,7 +63,6 @@ def facets_of(table: pd.DataFrame, factor: Hashable) -> list[tuple[Hashable, pd.
     return list(table[[own == factor for own in table.factor]].groupby("facet", sort=False))
 
 
-def facet_moments(record: Record) -> tuple[Floats, Floats]:
-    """The facets' means and variances in each group, with NaN if not identified; shapes (G, F)."""
-    shown, n = record.shown, record.parameters.n_dense
-    return shown["coefficients"][:, n:], shown["covariances"].diagonal(axis1=1, axis2=2)[:, n:]
+def facet_means(record: Record) -> Floats:
+    """Those of each group, with NaN if not identified; shape (G, F)."""
+    return record.shown["coefficients"][:, record.parameters.n_dense :]

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pybjme._result.facets import facet_moments, facet_table, facets_of
+from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.record import Record
 from pybjme._wording import Message, arg, count, listing, show
 
@@ -173,7 +173,7 @@ def differing_facets(record: Record) -> pd.DataFrame:
     labels = (
         pd.Index(own, tupleize_cols=False) for own in (record.grouping.groups.labels, record.facets)
     )
-    table = pd.DataFrame(facet_moments(record)[0], *labels)
+    table = pd.DataFrame(facet_means(record), *labels)
     return table.loc[:, table.fillna(0).any()]
 
 

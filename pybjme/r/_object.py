@@ -12,7 +12,7 @@ from pybjme._api.fit import Fit
 from pybjme._paths import destination, write_whole
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
-from pybjme._result.facets import facet_moments
+from pybjme._result.facets import facet_means
 from pybjme._result.fit import offered, results_of
 from pybjme._result.record import Record
 from pybjme._result.summary import headline
@@ -71,7 +71,7 @@ def r_object(fit: Fit) -> Tagged:
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
         "groups": record.grouping and as_factor(record.grouping.groups),
         "group_acquiescence": _group_acquiescence(record),
-        "group_facets": _group_facets(record),
+        "group_facet_means": _group_facet_means(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
         "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
@@ -116,12 +116,8 @@ def _group_acquiescence(record: Record) -> pd.DataFrame | None:
     return pd.DataFrame(columns, strings(record.grouping.groups.labels))
 
 
-def _group_facets(record: Record) -> dict[str, pd.DataFrame] | None:
+def _group_facet_means(record: Record) -> pd.DataFrame | None:
     if record.grouping is None or not record.facets:
         return None
     labels = strings(record.grouping.groups.labels), strings(record.facets)
-    both = facet_moments(record)
-    return {
-        name: pd.DataFrame(own, *labels)
-        for name, own in zip(("means", "variances"), both, strict=True)
-    }
+    return pd.DataFrame(facet_means(record), *labels)

@@ -87,9 +87,9 @@
 #'     evidence on the number of factors.}
 #'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
 #'     each respondent's probability of being careless; `NULL` unless they were asked for.}
-#'   \item{`facets`, `facet_scores`, `group_facets`}{A data frame with one row for each item in a
-#'     facet, the scores on the facets, and their `means` and `variances` in any groups. All are
-#'     `NULL` without facets.}
+#'   \item{`facets`, `facet_scores`, `group_facet_means`}{A data frame with one row for each item
+#'     in a facet, the scores on the facets, and their means in any groups. All are `NULL` without
+#'     facets.}
 #'   \item{`groups`, `group_means`, `group_means_se`, `group_covariances`,
 #'     `group_covariances_se`}{Each respondent's group, a matrix of groups by factors, and a list of
 #'     matrices by group. The reference comes first. All are `NULL` without `groups`.}

@@ -36,7 +36,7 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }
-  if (anyNA(c(fit[["group_means"]], fit[["group_facets"]]$means))) {
+  if (anyNA(c(fit[["group_means"]], fit[["group_facet_means"]]))) {
     refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
   }
   codes <- call_python("codes", data, list(groups = groups), model = fit$model)

@@ -50,7 +50,7 @@ print_facets <- function(x, digits, labels) {
 }
 
 print_facet_means <- function(x, digits) {
-  means <- x$group_facets$means
+  means <- x$group_facet_means
   differs <- colSums(means != 0, na.rm = TRUE) > 0
   if (any(differs)) {
     cat("\nMeans of the facets that differ\n")

@@ -118,7 +118,8 @@ with_group_parameters <- function(values, fit, group) {
   covariance <- with_diagonal(fit$group_covariances[[group]], minor$variances)
   lower <- lower.tri(covariance, diag = TRUE)
   values$value[rows] <- covariance[lower]
-  errors <- with_diagonal(fit$group_covariances_se[[group]], minor$variances)
+  is_free <- seq_along(minor$variances) <= has_acquiescence(fit)
+  errors <- with_diagonal(fit$group_covariances_se[[group]], is_free)
   values$est[rows] <- !errors[lower] %in% 0
   values
 }
@@ -126,10 +127,10 @@ with_group_parameters <- function(values, fit, group) {
 # The means and variances in one group of the factors that `with_minor_factors` adds.
 minor_moments <- function(fit, group) {
   style <- fit[["group_acquiescence"]][group, ]
-  facets <- fit[["group_facets"]]
+  facets <- fit[["group_facet_means"]][group, ]
   list(
-    means = c(style[["mean"]], facets$means[group, ]),
-    variances = c(style[["variance"]], facets$variances[group, ])
+    means = c(style[["mean"]], facets),
+    variances = c(style[["variance"]], rep(1, length(facets)))
   )
 }
 

@@ -158,9 +158,9 @@ model.}
 evidence on the number of factors.}
 \item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
 each respondent's probability of being careless; \code{NULL} unless they were asked for.}
-\item{\code{facets}, \code{facet_scores}, \code{group_facets}}{A data frame with one row for each item in a
-facet, the scores on the facets, and their \code{means} and \code{variances} in any groups. All are
-\code{NULL} without facets.}
+\item{\code{facets}, \code{facet_scores}, \code{group_facet_means}}{A data frame with one row for each item
+in a facet, the scores on the facets, and their means in any groups. All are \code{NULL} without
+facets.}
 \item{\code{groups}, \code{group_means}, \code{group_means_se}, \code{group_covariances},
 \code{group_covariances_se}}{Each respondent's group, a matrix of groups by factors, and a list of
 matrices by group. The reference comes first. All are \code{NULL} without \code{groups}.}

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from itertools import combinations, product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -255,3 +256,25 @@ def test_the_facets_of_spi_are_those_of_its_key():
     key = spi.key.abs().idxmax(axis=1).rename_axis("item").reset_index(name="facet")
     found, true = pairs(pybjme.fit(spi.responses, 5, facets=True).facets), pairs(key)
     assert len(found & true) > max(0.85 * len(found), 0.95 * len(true))
+
+
+@pytest.mark.needs_r
+def test_given_facets_agree_with_mirts_bfactor():
+    mirt = pd.read_csv(Path(__file__).parents[1] / "reference/mirt_spi_bfactor.csv", index_col=0)
+    answers, slopes = pybjme.r.load_data("spi", package="psychTools")[:1500], mirt.filter(like="a")
+    sets = {name: list(own.index[own != 0]) for name, own in slopes.iloc[:, 1:].items()}
+    fit = pybjme.fit(answers[mirt.index], 1, facets=sets)
+    found = fit.parameters.query("parameter == 'slope'")
+    theirs = slopes.rename(columns={"a1": "F1"}).stack()[
+        [*zip(found.item, found.factor, strict=True)]
+    ]
+    assert ((found.estimate.abs() - theirs.abs().to_numpy()) / found.se).abs().max() < 0.2
+    assert fit.log_likelihood == pytest.approx(-29910.6, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.DataWarning")
+@pytest.mark.parametrize("seed", [1, 3])
+def test_missing_answers_make_neither_facets_nor_model_error(seed):
+    answers = with_holes(pybjme.simulate(5000, 60, 3, correlation=0.3, seed=seed).responses, 0.7)
+    fit = pybjme.fit(answers, 3, facets=True)
+    assert (len(fit.facets), fit.min_loading) == (0, 0)

@@ -50,7 +50,7 @@ def test_a_fit_in_format_3_opens_whole(tmp_path):
 
 
 def with_facets():
-    truth = pybjme.simulate(400, 12, 2, n_groups=2, facets=(3, 2))
+    truth = pybjme.simulate(500, 18, 2, n_groups=2, facets=(3, 2))
     return truth.responses.assign(site=truth.groups), truth.facets
 
 
