@@ -6,6 +6,7 @@ from functools import cache
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 # Seeded, and without deadlines: a first example may wait for Numba.
 settings.register_profile("pybjme", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -14,6 +15,10 @@ settings.load_profile("pybjme")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_r: needs R, psych, psychTools and rpy2")
+    # Test processes share the cores, and the threads of their matrix products would fight for them.
+    if hasattr(config, "workerinput"):
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        threadpool_limits(1)
 
 
 @cache

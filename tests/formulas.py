@@ -59,7 +59,8 @@ def marginal_log_likelihood(
     by_node = (codes[:, :, None] == categories).reshape(len(codes), -1) @ table.reshape(
         len(eta), -1
     ).T
-    each = logsumexp(by_node + np.log(masses[grid] / masses.sum()).sum(axis=1), axis=1)
+    top = by_node.max(axis=1)
+    each = top + np.log(np.exp(by_node - top[:, None]) @ (masses[grid] / masses.sum()).prod(axis=1))
     return (weights * each).sum()
 
 
@@ -67,6 +68,16 @@ def differences(function, point, step=1e-5):
     """Central differences of an array-valued function, with the direction on the last axis."""
     moves = step * np.eye(len(point))
     return np.stack([(function(point + m) - function(point - m)) / (2 * step) for m in moves], -1)
+
+
+def second_differences(function, point, step=2e-3):
+    """The Hessian of a scalar function, from its curvature along each sum of two axes."""
+    moves, middle = step * np.eye(len(point)), function(point)
+    along = np.zeros((len(point), len(point)))
+    for p, q in zip(*np.tril_indices(len(point)), strict=True):
+        move = (moves[p] + moves[q]) / 2
+        along[p, q] = along[q, p] = function(point + move) + function(point - move) - 2 * middle
+    return (2 * along - (along.diagonal() + along.diagonal()[:, None]) / 2) / step**2
 
 
 def codes_of(frame):
@@ -81,12 +92,12 @@ def with_holes(frame, share, seed=0):
 def two_tier_log_likelihoods(codes, slopes, facets, intercepts, log_p=cell_log_p, n_nodes=31):
     """Each respondent's, for one trait with `slopes` (J,) and facets with slopes (J, F)."""
     nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
-    masses, categories = np.log(masses / masses.sum()), np.arange(codes.max() + 1)
+    masses, categories = masses / masses.sum(), np.arange(codes.max() + 1)
     eta = nodes[:, None, None] * slopes + nodes[:, None] * facets.sum(axis=1)
     table = np.stack([log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
-    by_trait = masses
+    by_trait = np.log(masses)
     for own in [*(facets != 0).T, ~facets.any(axis=1)]:
         chosen = (codes[:, own, None] == categories).reshape(len(codes), -1)
         logs = chosen @ table[:, :, own].reshape(n_nodes**2, -1).T
-        by_trait = by_trait + logsumexp(logs.reshape(-1, n_nodes, n_nodes) + masses, axis=2)
+        by_trait = by_trait + np.log(np.exp(logs).reshape(-1, n_nodes, n_nodes) @ masses)
     return logsumexp(by_trait, axis=1)

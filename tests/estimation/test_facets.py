@@ -265,9 +265,8 @@ def test_given_facets_agree_with_mirts_bfactor():
     sets = {name: list(own.index[own != 0]) for name, own in slopes.iloc[:, 1:].items()}
     fit = pybjme.fit(answers[mirt.index], 1, facets=sets)
     found = fit.parameters.query("parameter == 'slope'")
-    theirs = slopes.rename(columns={"a1": "F1"}).stack()[
-        [*zip(found.item, found.factor, strict=True)]
-    ]
+    theirs = slopes.rename(columns={"a1": "F1"}).stack()
+    theirs = theirs[list(zip(found.item, found.factor, strict=True))]
     assert ((found.estimate.abs() - theirs.abs().to_numpy()) / found.se).abs().max() < 0.2
     assert fit.log_likelihood == pytest.approx(-29910.6, abs=0.5)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from formulas import codes_of, differences, marginal_log_likelihood, with_holes
+from formulas import codes_of, differences, marginal_log_likelihood, second_differences, with_holes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -98,7 +98,7 @@ def test_the_likelihood_the_errors_and_the_effect_sizes_are_those_of_the_integra
     ]
     assert fit.n_parameters == len(point)
     assert fit.log_likelihood == pytest.approx(value(point), abs=0.1)
-    covariance = np.linalg.inv(-differences(lambda p: differences(value, p, 1e-3), point, 1e-3))
+    covariance = np.linalg.inv(-second_differences(value, point))
     expected = np.sqrt(np.diag(covariance))
     assert np.abs(covariance @ differences(value, point) / expected).max() < 0.1
     of_groups = [fit.group_means_se.F1[1], fit.group_covariances_se[1].iloc[0, 0], *fit.dif.se]

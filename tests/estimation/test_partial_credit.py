@@ -6,9 +6,9 @@ import pytest
 from formulas import (
     cell_log_p,
     codes_of,
-    differences,
     marginal_log_likelihood,
     partial_credit_log_p,
+    second_differences,
     with_holes,
 )
 from hypothesis import given
@@ -72,7 +72,7 @@ def test_a_mixed_test_has_the_likelihood_and_errors_of_the_integral(mixed):
     point = np.r_[*tables, fit.factor_correlations.iloc[0, 1]]
     assert fit.item_types.tolist() == ["gpcm"] * 4 + ["graded"] * 4
     assert fit.log_likelihood == pytest.approx(value(point, 41), abs=0.05)
-    hessian = differences(lambda p: differences(value, p, 1e-3), point, 1e-3)
+    hessian = second_differences(value, point)
     found = np.r_[fit.loadings_se.to_numpy()[free], fit.intercepts_se.to_numpy().ravel()]
     np.testing.assert_allclose(found, np.sqrt(np.diag(np.linalg.inv(-hessian)))[:-1], rtol=0.04)
 
@@ -178,7 +178,7 @@ def test_the_errors_beside_an_unused_score_are_those_of_the_integral(most_togeth
 
     point = fit.parameters.estimate.to_numpy()
     assert fit.log_likelihood == pytest.approx(value(point), abs=0.05)
-    hessian = differences(lambda p: differences(value, p, 1e-3), point, 1e-3)
+    hessian = second_differences(value, point)
     np.testing.assert_allclose(fit.parameters.se, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol)
 
 

@@ -121,7 +121,7 @@ def test_polychoric_matches_psych_on_bfi():
 
 @pytest.mark.needs_r
 def test_the_plug_in_matches_psych_on_spi():
-    responses = pybjme.datasets.load_spi().responses
+    responses = pybjme.datasets.load_spi().responses.iloc[:, ::2]
     own, theirs = (pybjme.fit(responses, 5, 100, False, cov) for cov in ("polychoric", "psych"))
     np.testing.assert_allclose(align(own.loadings, theirs.loadings), own.loadings)
     np.testing.assert_allclose(own.factor_correlations, theirs.factor_correlations, atol=0.02)

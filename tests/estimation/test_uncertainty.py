@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from formulas import codes_of, differences, marginal_log_likelihood, with_holes
+from formulas import codes_of, marginal_log_likelihood, second_differences, with_holes
 
 import pybjme
 from benchmarks.designs import Design
@@ -65,7 +65,7 @@ def test_standard_errors_invert_the_hessian_of_the_integral(small):
         fit.intercepts.to_numpy().ravel(),
         fit.factor_correlations.iloc[0, 1],
     ]
-    hessian = differences(lambda p: differences(value, p, 1e-3), point, 1e-3)
+    hessian = second_differences(value, point)
     expected, table = np.linalg.inv(-hessian), fit.parameters
     errors = np.sqrt(np.diag(expected))
     found = np.r_[fit.loadings_se.to_numpy()[free], fit.intercepts_se.to_numpy().ravel()]
