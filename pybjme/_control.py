@@ -101,6 +101,8 @@ class Control:
     # A facet as large as a factor has taken the place of one if the factors explain less of its
     # items than this. A given set that holds all of a trait's items does so.
     detached_communality: float = 0.09
+    # In a test with one factor, an item with a smaller standardised loading is named as weak.
+    weak_loading: float = 0.2
     # A fit without facets names the option if they would change a reliability by this much.
     material_facets: float = 0.03
 
@@ -219,6 +221,16 @@ class Control:
     sketch_columns: int = 4000
     # More parameters than this are not inverted in one matrix, but item by item.
     joint_information_up_to: int = 3000
+
+    # Surveys. More clusters than this are merged at random within their strata, which leaves a
+    # standard error uncertain by 1 %. The design effect takes about this many products of answers.
+    most_clusters: int = 5000
+    design_effect_work: float = 2e7
+    # A covariate is collinear if the others leave less than this share of its variance. Its
+    # information would be lost in the rounding of float32.
+    collinear_below: float = 1e-5
+    # The steps of the chain between two plausible values. About three in four are accepted.
+    plausible_steps: int = 10
 
     # Model fit. C2's covariance is averaged over this many points a factor, which leaves an error
     # of about a tenth of C2's standard deviation. The classes of missingness share the points, but

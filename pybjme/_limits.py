@@ -4,6 +4,7 @@ MAX_CATEGORIES = 101  # a 0-100 slider; codes are stored in one signed byte
 MAX_FACTORS = 100
 MAX_FACETS = 100
 MAX_GROUPS = 500
+MAX_TERMS = 100  # of the covariates
 MOST_PARAMETERS_WITH_GROUPS = 12_000  # for standard errors, which invert a matrix of that size
 MOST_PARAMETERS_TO_WRITE = 1000  # for `vcov` as a CSV file or an R matrix, which has their square
 MAX_ITEMS = 20_000

@@ -103,6 +103,13 @@ def _main_loadings(truth: Any) -> Any:
     return (sizes / sizes).where(sizes.eq(sizes.max(axis=1), axis=0))
 
 
+def _of_design(name: str, help: str, example: Any) -> Row:
+    def saved(request: Request) -> bool:
+        return bool(request.responses.survey and name in request.responses.survey.given)
+
+    return Row(name, "COLUMN", help, needs="refinement", saved=saved, examples=(example,))
+
+
 _of_items = partial(Row, published=True)
 _of_the_table = partial(Row, published=True, scoring=True)
 
@@ -174,14 +181,25 @@ GROUPS = (
         saved=lambda r: r.model.may_differ is not None and bool(r.model.may_differ.any())),
     Row("anchors", "ITEMS", "items without DIF, as for --items", repeats=True, needs="groups",
         saved=_n_anchors, examples=(lambda truth: [*truth.dif.columns[~truth.dif.any()][:3]],)),
-    Row("drop_unknown", None, "leave out the respondents without a group", check=values.switch,
-        needs="groups", scoring=True),
+    Row("drop_unknown", None, "leave out the respondents without a group or a covariate",
+        check=values.switch, needs="groups", scoring=True),
+)
+SURVEY = (
+    Row("covariates", "FORMULA", "what the factors are regressed on, as in age,sex or "
+        "'age * C(region)'", needs="refinement", scoring=True,
+        saved=lambda r: r.model.terms and r.model.terms.formula,
+        examples=("weight", lambda truth: truth.responses.index.to_numpy()[:, None] % [2, 7])),
+    _of_design("sampling_weights", "the column of a survey's weights", "weight"),
+    _of_design("clusters", "the column of the units that were sampled, such as schools",
+        lambda truth: truth.responses.index // 10),
+    _of_design("strata", "the column of the strata", lambda truth: truth.responses.index // 500),
 )
 DATA = (
     _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True,
         examples=("item*",)),
-    _of_items("weights", "COLUMN", "the column of case weights",
-        saved=lambda r: r.responses.weights is not None, examples=("weight",)),
+    _of_items("weights", "COLUMN", "the column of frequencies",
+        saved=lambda r: r.responses.weights is not None and not r.responses.survey,
+        examples=("weight",)),
     _of_items("categories", "CODES", "the answers of a scale, lowest first",
         parse=values.split_codes, repeats=True, by_item=True, examples=([0, 1, 2, 3, 4],)),
     _of_items("key", "CODES", "the right option of each multiple-choice item, as in B,D,A or BDA",
@@ -200,16 +218,19 @@ DATA = (
     _of_the_table("encoding", "NAME", "of a text file"),
     _of_the_table("header_line", "N", "the line of column names; 0 for none", parse=int),
 )
-# In Python these are functions: `fit_published` and `Fit.stability`.
+# In Python these are functions: `fit_published`, `Fit.plausible_values` and `Fit.stability`.
 COMMAND = (
     Row("published", None, "follow the paper's algorithm and protocol", published=True,
         simulated=LONG_TEST),
+    Row("plausible_values", "N", "draw N for each respondent, such as 10", parse=int,
+        needs="refinement", examples=(2,)),
     Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
         examples=(10,)),
 )
 # fmt: on
-OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *DATA, *COMMAND)}
-READING = (*(row.name for row in DATA), "groups", "drop_unknown")  # those of `read_responses`
+OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *DATA, *COMMAND)}
+# Those of `read_responses`.
+READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for row in SURVEY))
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
 
@@ -240,13 +261,21 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
         if name in asked and row.needs == "refinement" and "refine" in asked:
             cure = f", or raise {arg.penalty:name}" if name == "min_loading" else ""
             raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
-        if name in asked and row.needs == "groups" and "groups" not in asked:
+        is_met = "groups" in asked or (name == "drop_unknown" and "covariates" in asked)
+        if name in asked and row.needs == "groups" and not is_met:
             raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
     if "published" in asked and len(options.get("n_factors") or ()) != 1:
         raise InputError(
             f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "
             "one number."
         )
+    for row in SURVEY[1:]:
+        if {"weights", row.name} <= asked:
+            raise InputError(
+                f"{arg.weights:name} counts respondents, and cannot be combined with "
+                f"{Option(row.name)}. Give a survey's weights as {arg.sampling_weights}, and "
+                "repeat the rows that stand for several respondents."
+            )
     if {"anchors", "dif"} <= asked:
         raise InputError(f"With {arg.dif(False)} every item is an anchor. Leave {arg.anchors} out.")
     factor_cov = options.get("factor_cov", "identity")

@@ -170,7 +170,8 @@ def simulate(
         scores[groups == g] += means[g]
 
     members, names = _facets(n_items, factors[-n_factors:], facets)
-    of_facets, facet_scores = np.zeros(members.shape), np.zeros((n_respondents, 0))
+    of_facets: np.ndarray = np.zeros(members.shape)
+    facet_scores = np.zeros((n_respondents, 0))
     if names:
         of_facets = (
             members * rng.uniform(1, 1.5, (n_items, 1)) * np.sign(loadings.sum(axis=1))[:, None]

@@ -49,7 +49,7 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
                 f"The facet {show(name)} has {what}. A set in {arg.facets:name} needs at least two "
                 "items, and others outside it."
             )
-    for j in np.flatnonzero(members.sum(axis=1) > 1):
+    for j in np.flatnonzero(members.sum(axis=1) > 1).tolist():
         both = listing(names[f] for f in np.flatnonzero(members[j]))
         raise InputError(
             f"{show(items[j])} is in the facets {both}, and an item can be in only one. Merge "

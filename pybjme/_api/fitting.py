@@ -15,10 +15,12 @@ from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, warn
+from pybjme._fitting.covariates import with_covariates
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings
+from pybjme._fitting.survey import at_effective_size, with_relative_weights
 from pybjme._joint.solver import FLOAT64_BELOW
 from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import read_with
@@ -55,6 +57,10 @@ def fit(
     dif: bool = True,
     anchors: Any = None,
     drop_unknown: bool = False,
+    covariates: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
     key: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
@@ -90,7 +96,7 @@ def fit(
         "auto" takes it from the measured misfit, and is 0 if the model holds. 0 keeps every
         significant loading.
     weights : column name or array of shape (N,), optional
-        Case weights. A weight of 2 counts as two respondents.
+        Frequencies: a weight of 2 counts as two respondents. A survey's are `sampling_weights`.
     items, missing
         Which columns to use, and which codes mean "no answer"; see `read_responses`.
     n_starts : int
@@ -137,7 +143,17 @@ def fit(
     anchors : optional
         Items that never get DIF, selected as by `items`.
     drop_unknown : bool
-        Leave out the respondents without a group, who are otherwise refused. A note counts them.
+        Leave out the respondents without a group or a covariate, who are otherwise refused. A note
+        counts them.
+    covariates : column names, formula, or table of shape (N, P), optional
+        The factors' means are a linear function of these, as in ``["age", "sex"]`` or
+        ``"age + I(age**2) + C(region)"``. Text, categoricals and fully labelled codes become
+        contrasts with their first level. The effects are in `Fit.regression`.
+    sampling_weights : column name or array of shape (N,), optional
+        A survey's weights, on any scale. The estimates maximise the weighted likelihood.
+    clusters, strata : column name or array of shape (N,), optional
+        The units that were sampled first, such as schools, and the strata that they lie in. With
+        any of these three, the standard errors, the tests and the choices allow for the design.
     key : list, str or dict, optional
         The right options of multiple-choice items, which are then scored 0 and 1.
     **reading
@@ -179,13 +195,16 @@ def fit(
     responses = read_with(data, "fit", **reading)
     # Without groups all items are held equal anyway.
     has_groups = responses.groups is not None
-    refuse_conflicts(options | {"groups": responses.groups, "dif": dif or not has_groups})
+    read = {name: getattr(responses, name) for name in ("groups", "covariates", "weights")}
+    read |= responses.survey.given if responses.survey else {}
+    refuse_conflicts(options | read | {"dif": dif or not has_groups})
     model = read_model(responses, options["n_factors"], pattern, factor_cov, item_type)
     model = replace(model, response_styles=options["response_styles"])
     model = with_general_factor(model) if general_factor else model
     model = with_facets(model, responses, options["facets"])
     model, responses = with_groups(model, responses, reference, options["dif"], anchors)
     model, responses = with_spacing(model, responses)
+    model, responses = with_covariates(model, with_relative_weights(responses))
 
     of_joint_stage = _about_joint_options(settings, model)
     for message in of_joint_stage:
@@ -196,6 +215,7 @@ def fit(
     with Workers(threads, progress) as workers:
         workers.stage("packing", 0)
         sample = open_sample(responses, workers, client, dtype)
+        sample, responses = at_effective_size(sample, responses, _control)
         if settings.refine:
             record, known = fit_refined(sample, responses, model, settings)
         else:

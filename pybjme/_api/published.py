@@ -29,7 +29,7 @@ from pybjme._responses.parts import MemoryPart
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin
-from pybjme._wording import arg, listing
+from pybjme._wording import Option, listing
 
 
 def fit_published(
@@ -89,10 +89,12 @@ def fit_published(
     options = checked(locals())
     given, seed, threads = options["penalty"], options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
-    if responses.groups is not None:
-        raise InputError(
-            f"fit_published knows no groups. Use pybjme.fit, or read without {arg.groups}."
-        )
+    asked = {"groups": responses.groups, "covariates": responses.covariates}
+    for name, value in (asked | (responses.survey.given if responses.survey else {})).items():
+        if value is not None:
+            raise InputError(
+                f"fit_published knows no {name}. Use pybjme.fit, or read without {Option(name)}."
+            )
     model = read_model(responses, (n_factors,), None, factor_cov)
     table = model.table(n_factors)
     chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]

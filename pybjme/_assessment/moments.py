@@ -96,7 +96,7 @@ class Moments:
         sizes, pair_sizes, root = sums.counts.sum(axis=1), sums.pairs[1] * used, np.sqrt(sums.size)
         self._places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
         estimated = in_items(whole, numbering)
-        jacobian = Jacobian(implied, estimated, prior_pairs(numbering), sizes, pair_sizes)
+        jacobian = Jacobian(implied, estimated, prior_pairs(whole, numbering), sizes, pair_sizes)
         n_points = control.c2_points_a_factor * whole.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)
         self._jacobian, self._covariance = (

@@ -6,11 +6,23 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from pybjme import __version__
-from pybjme._option_table import COMMAND, DATA, ESTIMATION, GROUPS, MODEL, OPTIONS, SCORING, Row
+from pybjme._option_table import (
+    COMMAND,
+    DATA,
+    ESTIMATION,
+    GROUPS,
+    MODEL,
+    OPTIONS,
+    SCORING,
+    SURVEY,
+    Row,
+)
 
 _EXAMPLES = """examples:
   pybjme fit survey.csv --factors 2-6 --missing -9,99 --out results
   pybjme score results/model.bjme new.csv --out new-scores.csv"""
+
+_SEED = Row("seed", "N", "for the plausible values (default 0)", parse=int)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,6 +58,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_section(fit, "the model", MODEL)
     _add_section(fit, "the estimation", (*COMMAND, *ESTIMATION))
     _add_section(fit, "groups, which are compared and searched for DIF", GROUPS)
+    _add_section(fit, "covariates, and a survey's design", SURVEY)
     _add_section(fit, "the data", DATA)
 
     score = command("score", "MODEL FILE [--out CSV]", "Score respondents with a saved model.")
@@ -54,8 +67,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("file", metavar="FILE", help="answers to the model's items")
     add("-o", "--out", metavar="CSV", help="the file to write; by default the scores are printed")
     add("--se", action="store_true", help="add each score's standard error")
-    rows = [OPTIONS[name] for name in SCORING]
-    _add_section(score, "the data; groups are by default in the model's column", rows)
+    _add_section(score, "in place of the scores", [OPTIONS["plausible_values"], _SEED])
+    rows = [OPTIONS[name] for name in SCORING if name != "covariates"]
+    _add_section(score, "the data; groups and covariates are in the model's columns", rows)
     for add in (fit.add_argument, score.add_argument):
         add("--overwrite", action="store_true", help="replace earlier output")
         add("--traceback", action="store_true", help="show where an error arose")

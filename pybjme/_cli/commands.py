@@ -29,6 +29,8 @@ def fit(flags: Namespace, console: Console) -> None:
     if isinstance(flags.facets, str):
         options["facets"] = inputs.read_facets(flags.facets)
     _check(options)
+    if "plausible_values" in options and flags.out is None:
+        raise InputError("--plausible-values writes a file. Give its folder with --out.")
     folder = None if flags.out is None else as_path(flags.out)
     sources: tuple = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
     sources += (flags.facets,) * isinstance(flags.facets, str)
@@ -44,7 +46,7 @@ def fit(flags: Namespace, console: Console) -> None:
         options.setdefault("n_factors", options["pattern"].shape[1])
     console.show_warnings()
     estimate: Any = fit_published if options.pop("published", False) else fit_fast
-    n_resamples = options.pop("stability", None)
+    n_resamples, n_draws = options.pop("stability", None), options.pop("plausible_values", None)
     with inputs.cluster(flags.client) as client:
         result = estimate(responses, **options | ({} if client is None else {"client": client}))
         console.show(_summary(result, with_warnings=False))
@@ -53,6 +55,11 @@ def fit(flags: Namespace, console: Console) -> None:
             console.show(f"\n{result.stability(n_resamples, **repeating)!r}")
         if folder is not None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
+            if n_draws is not None:
+                draws = result.plausible_values(n_draws, seed=options.get("seed", 0))
+                files[outputs.PLAUSIBLE] = outputs.encoded(
+                    outputs.to_csv(outputs.wide(draws), "respondent")
+                )
             # A long fit leaves time for another run to have filled the folder.
             outputs.check_files(paths, flags.overwrite, sources)
             outputs.write_files(paths, files)
@@ -71,8 +78,16 @@ def score(flags: Namespace, console: Console) -> None:
     if target is not None:
         outputs.check_files([target], flags.overwrite, (str(path), flags.file))
     model = load(path)
-    responses = read_for(results_of(model).record, flags.file, **inputs.given(flags))
-    scores = model.score(responses, se=flags.se, styles=True, facets=True)
+    options = inputs.given(flags)
+    n_draws, seed = options.pop("plausible_values", None), options.pop("seed", 0)
+    if n_draws is not None and flags.se:
+        raise InputError("--plausible-values have no standard errors. Leave --se out.")
+    responses = read_for(results_of(model).record, flags.file, **options)
+    if n_draws is None:
+        scores = model.score(responses, se=flags.se, styles=True, facets=True)
+    else:
+        n_draws = whole_number("plausible_values", n_draws)
+        scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
     if target is None:
@@ -92,6 +107,7 @@ def _check(options: dict[str, Any]) -> None:
         )
     if "stability" in options:
         whole_number("stability", options["stability"], FEWEST_RESAMPLES)
+    whole_number("plausible_values", options.get("plausible_values", 1))
     refuse_conflicts(checked(options))
 
 

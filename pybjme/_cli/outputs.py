@@ -19,7 +19,7 @@ from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
 MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
-FIT_INDICES = "fit_indices.csv"
+FIT_INDICES, PLAUSIBLE = "fit_indices.csv", "plausible_values.csv"
 
 # A spreadsheet runs a cell that begins like this. Where its separator is the semicolon, a cell
 # may also begin in the middle of ours.
@@ -46,11 +46,21 @@ def _styles(fit: FitTables) -> pd.DataFrame | None:
 
 
 def _groups(fit: FitTables) -> pd.DataFrame | None:
-    if (grouping := results_of(fit).record.grouping) is None:
+    record = results_of(fit).record
+    if record.grouping is None:
         return None
-    groups = grouping.groups
-    columns = {"respondents": np.bincount(groups.numbers), "summed_weight": grouping.sizes}
+    groups, sizes = record.grouping.groups, record.sizes * record.design_effect
+    columns = {"respondents": np.bincount(groups.numbers), "summed_weight": sizes}
     return pd.DataFrame(columns, list(groups.labels))
+
+
+def wide(draws: pd.DataFrame) -> pd.DataFrame:
+    """Plausible values with a row for each respondent, in columns such as PV1_F1 and PV2_F1."""
+    parts = {f"PV{draw + 1}": own.droplevel(0) for draw, own in draws.groupby(level=0)}  # type: ignore[operator]
+    columns = {
+        f"{n}_{factor}": own[factor].to_numpy() for factor in draws for n, own in parts.items()
+    }
+    return pd.DataFrame(columns, parts["PV1"].index)
 
 
 def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
@@ -59,7 +69,7 @@ def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
 
 
 def _factors(fit: FitTables) -> pd.DataFrame:
-    parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega")]
+    parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega"), fit.r_squared]
     if (found := latest_stability(fit)) is not None:
         parts += [found.congruence, found.congruence_low]
     return pd.concat(parts, axis=1)
@@ -140,7 +150,7 @@ def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]
 
 def folder_paths(folder: Path) -> list[Path]:
     """All that `pybjme fit` may write."""
-    return [folder / name for name in (MODEL, REPORT, SUMMARY, *_tables())]
+    return [folder / name for name in (MODEL, REPORT, SUMMARY, PLAUSIBLE, *_tables())]
 
 
 def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:

@@ -1,6 +1,6 @@
 """Packing respondents into blocks, in the layout that suits their share of observed cells."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -30,6 +30,16 @@ class Block:
     first_row: int
     n_rows: int
     group: int = 0  # that of all its respondents
+    covariates: Floats | None = None  # (tiles, P, width), less their means in the group
+
+    def shifts(self, regression: Floats) -> Floats:
+        """What effects of shape (P, K) add to the factors' means, shape (tiles, K, width)."""
+        assert self.covariates is not None
+        return regression.T.astype(self.covariates.dtype) @ self.covariates
+
+    def covariates_of(self, rows: NDArray[np.intp]) -> Floats | None:
+        """Those of some rows of the block, shape (len(rows), P)."""
+        return None if self.covariates is None else self.unpack(self.covariates)[rows]
 
     def pack(self, values: NDArray) -> Floats:
         """Lay out an array of shape (n_rows, R) as a state."""
@@ -48,7 +58,28 @@ class Block:
         cells = self.cells._replace(codes=codes, folds=folds, starts=starts - own.start)
         n_rows = min(stop * width, self.n_rows) - first * width
         weights, first_row = self.weights[first:stop], self.first_row + first * width
-        return replace(self, cells=cells, weights=weights, first_row=first_row, n_rows=n_rows)
+        covariates = None if self.covariates is None else self.covariates[first:stop]
+        return type(self)(cells, weights, first_row, n_rows, self.group, covariates)
+
+    def in_runs(self, length: int, may_be_sparse: bool) -> Iterator["Block"]:
+        """The same respondents in blocks of at most this many."""
+        rows = np.arange(self.n_rows)
+        codes, weights, covariates = (
+            self.codes(rows),
+            self.unpack(self.weights),
+            self.covariates_of(rows),
+        )
+        for first in range(0, self.n_rows, length):
+            own = slice(first, first + length)
+            yield from make_blocks(
+                codes[own],
+                weights[own, 0],
+                self.first_row + first,
+                self.weights.dtype,
+                may_be_sparse=may_be_sparse,
+                group=self.group,
+                covariates=None if covariates is None else covariates[own],
+            )
 
     def of_items(self, items: NDArray[np.intp]) -> Self:
         """The answers to some of the items, without any folds."""
@@ -120,6 +151,8 @@ def make_blocks(
     dtype: DTypeLike,
     mapper: Callable[..., Iterable[Block]] = map,
     may_be_sparse: bool = True,
+    group: int = 0,
+    covariates: Floats | None = None,
 ) -> list[Block]:
     """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size."""
     n_rows, n_items = codes.shape
@@ -143,7 +176,10 @@ def make_blocks(
         weight = np.ones(stop - first) if weights is None else weights[first:stop]
         # A respondent without answers must not count in N or dilute the factor correlations.
         tiled = _tiled(weight[:, None], len(cells.starts), width, dtype) * answered(cells, width)
-        return Block(cells, tiled, first_row + first, stop - first)
+        block = Block(cells, tiled, first_row + first, stop - first, group)
+        if covariates is None:
+            return block
+        return replace(block, covariates=block.pack(covariates[first:stop]))
 
     return list(mapper(block_of, list(pairwise(edges))))
 
@@ -155,17 +191,18 @@ class Piece(NamedTuple):
     weights: Floats | None
     groups: NDArray[np.intp] | None
     first_row: int = 0
+    covariates: Floats | None = None
 
     def blocks(self, dtype: DTypeLike, mapper: Callable[..., Iterable[Block]] = map) -> list[Block]:
         """Load and pack them, in the order of `by_group` and with one group a block."""
-        codes, (_, weights, groups, first_row) = self.part.load(), self
+        codes, (_, weights, groups, first_row, covariates) = self.part.load(), self
         if groups is None:
-            return make_blocks(codes, weights, first_row, dtype, mapper)
+            return make_blocks(codes, weights, first_row, dtype, mapper, covariates=covariates)
         order, blocks = by_group(groups), []
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            own_weights = None if weights is None else weights[rows]
-            own = make_blocks(codes[rows], own_weights, first_row, dtype, mapper)
-            blocks += [replace(block, group=int(groups[rows[0]])) for block in own]
+            own, known = (None if v is None else v[rows] for v in (weights, covariates))
+            group = int(groups[rows[0]])
+            blocks += make_blocks(codes[rows], own, first_row, dtype, mapper, True, group, known)
             first_row += len(rows)
         return blocks
 

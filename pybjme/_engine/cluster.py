@@ -58,7 +58,7 @@ class ClusterSample(Sample):
     def reweighted(self, factors: Floats) -> "ClusterSample":
         """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
         changed = copy.copy(self)
-        for tally in ("_tallies", "counts", "size"):
+        for tally in ("_tallies", "counts", "size", "covariate_sums"):
             vars(changed).pop(tally, None)
         pairs = zip(self._runs, self._spans, strict=True)
         runs = [_submit(self.client, partial(_reweighted, factors[s]), run) for run, s in pairs]

@@ -11,7 +11,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
-from pybjme._kernels.layout import Floats, ItemTable, Normal, packed, symmetric
+from pybjme._kernels.layout import Floats, ItemTable, Normal, packed, symmetric, triangle_entries
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
@@ -47,6 +47,28 @@ class Sums(NamedTuple):
     totals: Floats  # (K + 1 + triangle,): Σ (μ, 1, μμᵀ + V)
     max_abs_score: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
     entropy: float = 0.0  # Σ ½ log det V
+    # (P, K): Σ x μᵀ. With covariates x, μ is here and in `totals` what they leave of the mean.
+    cross: Floats | float = 0.0
+
+    def less_covariates(
+        self, block: Block, state: Floats, weights: Floats, prior: Normal
+    ) -> "Sums":
+        """Allow for any covariates of the block, whose sums these are, as `block_sums` had it."""
+        if not len(prior.regression):
+            return self
+        assert block.covariates is not None
+        covariates, regression, n = block.covariates, prior.regression, len(prior.mean)
+        weights = weights.reshape(len(covariates), -1, 1, state.shape[2])
+        weighted = (state[:, :n].reshape(*weights.shape[:2], n, -1) * weights).sum(axis=1)
+        shifts = block.shifts(regression) * weights.sum(axis=1)
+        of_means, of_shifts = (
+            (covariates @ v.mT).sum(axis=0, dtype=float) for v in (weighted, shifts)
+        )
+        taken = regression.T @ of_means + (of_means - of_shifts).T @ regression
+        totals = self.totals.copy()
+        totals[:n] -= shifts.sum(axis=(0, 2), dtype=float)
+        totals[n + 1 :] -= taken[triangle_entries(n, len(totals) - n - 1)]
+        return self._replace(totals=totals, cross=of_means - of_shifts)
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
         largest = np.maximum(self.max_abs_score, other.max_abs_score)
@@ -142,7 +164,7 @@ def e_step(
     parameters = iterate.parameters
     groups = [parameters.of_group(g) for g in range(parameters.n_groups)]
     tables, constants = zip(*(own.tabulate(n_nodes, sample.dtype) for own in groups), strict=True)
-    priors = [own.prior.normal() for own in groups]
+    priors = [own.normal for own in groups]
     is_dense = np.arange(parameters.n_factors) < parameters.n_dense
     marks = (parameters.loadings != 0) | (is_dense if wanted is None else wanted)
     request = (tables, priors, iterate.pending, marks.astype(sample.dtype), with_log, damped)
@@ -156,7 +178,7 @@ def e_step(
 
 def log_density(sums: Sums, prior: Normal) -> float:
     """E log P(Y, θ) without the families' constants and that of θ's prior."""
-    mean, precision = prior
+    mean, precision, _ = prior
     of_mean = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
     squares = np.vdot(precision, sums.second_moments) + of_mean
     return float(sums.log_p.sum() - squares / 2)
@@ -234,6 +256,8 @@ def step_respondents(
 ) -> tuple[Floats, float]:
     """One Newton step for a block; see `newton_step`."""
     sums = respondent_sums(block.cells, table, state)
+    if len(prior.regression):
+        sums[:, : len(prior.mean)] += block.shifts(prior.regression @ prior.precision)
     return newton_step(state, sums, block.weights, prior, table.logit_slopes)
 
 
@@ -275,6 +299,7 @@ def _e_step(
         covariances = slice(len(prior.mean), None)
         state[:, covariances] = (old[:, covariances] + state[:, covariances]) / 2
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
+    sums = sums.less_covariates(block, state, block.weights, prior)
     return state, ByGroup({group: sums._replace(entropy=entropy)})
 
 

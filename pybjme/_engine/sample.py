@@ -14,6 +14,7 @@ from pybjme._engine.blocks import Block, Piece, stack
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats, count_categories
 from pybjme._responses.parts import Codes, MemoryPart
+from pybjme._responses.survey import Survey
 
 Result = TypeVar("Result")
 
@@ -45,12 +46,13 @@ class Subsample(NamedTuple):
         """All rows as they are."""
         return cls(np.arange(sample.n_rows))
 
-    def piece(self, taken: list[tuple[Codes, Floats, int]]) -> Piece:
+    def piece(self, taken: list[tuple[Codes, Floats, int, Any]]) -> Piece:
         """Join what `take_rows` listed of these rows."""
-        codes, own, numbers = zip(*taken, strict=True)
+        codes, own, numbers, known = zip(*taken, strict=True)
         weights = np.concatenate(own).astype(np.float64) if self.weights is None else self.weights
         groups = np.repeat(numbers, list(map(len, own))) if any(numbers) else None
-        return Piece(MemoryPart(stack(list(codes))), weights, groups)
+        covariates = None if known[0] is None else np.concatenate(known)
+        return Piece(MemoryPart(stack(list(codes))), weights, groups, 0, covariates)
 
 
 class Sample(ABC):
@@ -63,6 +65,7 @@ class Sample(ABC):
     # The row of each respondent, if they were sorted by group, or those with one pattern share a
     # row.
     positions: NDArray[np.intp] | None = None
+    survey: Survey | None = None  # in the order of the rows; a subsample has none
 
     @abstractmethod
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
@@ -95,6 +98,12 @@ class Sample(ABC):
     def sizes_by_group(self) -> Floats:
         """Each group's part of `size`, shape (G,)."""
         return self._tallies[:, 0, 0]
+
+    @cached_property
+    def covariate_sums(self) -> Floats:
+        """Each group's weighted sums of the products of (1, x), shape (G, 1 + P, 1 + P)."""
+        by_number = self.add_up(_covariate_sums, None)
+        return np.array([by_number[g] for g in range(len(by_number))])
 
     @cached_property
     def counts(self) -> Floats:
@@ -173,16 +182,25 @@ class LocalSample(Sample):
     def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
         """The same respondents with every block changed, as for dealing or masking folds."""
         blocks = [change(block) for block in self.blocks]
-        return LocalSample(blocks, self.n_categories, self.workers, self.positions)
+        changed = LocalSample(blocks, self.n_categories, self.workers, self.positions)
+        changed.survey = self.survey
+        return changed
 
 
 def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
-    """A pass that lists the codes, weights and group of those sorted `rows` that a block holds."""
+    """A pass that lists what a block knows of those of the sorted `rows` that it holds."""
     first, stop = np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows])
     own = rows[first:stop] - block.first_row
     if not len(own):
         return None, []
-    return None, [(block.codes(own), block.unpack(block.weights)[own, 0], block.group)]
+    weights = block.unpack(block.weights)[own, 0]
+    return None, [(block.codes(own), weights, block.group, block.covariates_of(own))]
+
+
+def _covariate_sums(block: Block, _: None) -> tuple[None, ByGroup]:
+    assert block.covariates is not None
+    terms = np.column_stack([np.ones(block.n_rows), block.unpack(block.covariates)])
+    return None, ByGroup({block.group: (terms * block.unpack(block.weights)).T @ terms})
 
 
 def _tally(block: Block, _: None, n_categories: int) -> tuple[None, ByGroup]:

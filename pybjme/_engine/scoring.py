@@ -58,12 +58,15 @@ def settle(
 
 def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tuple[Floats, list]:
     own = at.parameters.of_group(block.group)
-    table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.prior.normal()
+    table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.normal
     n_factors = len(prior.mean)
     state = settle(block, state, table, prior, at.pending)
     means = state[:, :n_factors].copy()
     variances = state[:, [n_factors + packed(k, k, table.n_dense) for k in range(n_factors)]]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
-    located = np.where(any_answer[:, None], block.unpack(means), prior.mean.astype(means.dtype))
+    expected = prior.mean.astype(means.dtype)
+    if len(prior.regression):
+        expected = expected + block.unpack(block.shifts(prior.regression))
+    located = np.where(any_answer[:, None], block.unpack(means), expected)
     return means, [Scores(located, np.sqrt(block.unpack(variances)), any_answer)]

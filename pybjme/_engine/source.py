@@ -31,7 +31,8 @@ def open_sample(
 ) -> Sample:
     """Pack the responses into blocks, on the client's workers if there is a client.
 
-    With `collapse`, respondents who gave the same answers may share a row.
+    With `collapse`, respondents who gave the same answers may share a row, unless a survey's design
+    tells them apart.
     """
     if sum(part.n_rows for part in responses.parts) * len(responses.items) < _THREADS_FROM:
         workers.threads = 1
@@ -40,9 +41,9 @@ def open_sample(
     pieces, first = [], 0
     for part in (part for part in parts if part.n_rows):
         rows = slice(first, first + part.n_rows)
-        own_weights = None if weights is None else weights[rows]
+        own_weights, known = (None if v is None else v[rows] for v in (weights, responses.terms))
         own_groups = None if groups is None else groups.numbers[rows]
-        pieces.append(Piece(part, own_weights, own_groups, first))
+        pieces.append(Piece(part, own_weights, own_groups, first, known))
         first = rows.stop
     n_categories = responses.codebook.n_categories
     sample: Sample
@@ -53,7 +54,9 @@ def open_sample(
         sample = ClusterSample(client, pieces, n_categories, workers, dtype)
     places = [p.first_row + np.argsort(by_group(p.groups)) for p in pieces if p.groups is not None]
     sample.positions = np.concatenate(places) if places else None
-    return collapsed(sample) if collapse else sample
+    if responses.survey is not None:
+        sample.survey = responses.survey.of_rows(sample.by_row(np.arange(sample.n_rows)))
+    return collapsed(sample) if collapse and sample.survey is None else sample
 
 
 def _packed(pieces: list[Piece], n_items: int, workers: Workers, dtype: DTypeLike) -> list[Block]:

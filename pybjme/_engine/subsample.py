@@ -64,7 +64,7 @@ def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64
     """The key of each row's pattern, shape (n,)."""
     salts = _salts(len(n_categories), int(n_categories.max()))
     keys, _ = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))
-    return keys[: block.n_rows]
+    return _with_covariates(keys, block)
 
 
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
@@ -134,4 +134,13 @@ def _keys(block: Block, _: None, rates: Floats, least: Floats) -> tuple[None, li
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
     weights = block.unpack(block.weights)[:, 0]
     largest = np.maximum(largest[: block.n_rows], least[block.group]).astype(np.float32)
-    return None, [(keys[: block.n_rows] + np.uint64(block.group), largest, weights)]
+    return None, [(_with_covariates(keys, block) + np.uint64(block.group), largest, weights)]
+
+
+def _with_covariates(keys: NDArray[np.uint64], block: Block) -> NDArray[np.uint64]:
+    """The keys of a block's rows, where any covariates are part of a pattern."""
+    keys = keys[: block.n_rows]
+    if block.covariates is not None:
+        for bits in block.unpack(block.covariates).astype(np.float32).view(np.uint32).T:
+            keys = mixed(keys + bits, 0)
+    return keys

@@ -80,7 +80,7 @@ class CommonSpace:
 
     def data_issues(self) -> DataIssues:
         """Twin items, and blocks never answered together."""
-        return find_data_issues(self._answers, self._correlations)
+        return find_data_issues(self._answers, self._correlations, self.control)
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -54,11 +54,11 @@ def refuse_unidentified_general(
 
 
 def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
-    """Warnings for the `issues`, and for weights that misstate the sample size."""
-    items, weights, (twins, unlinked_blocks) = responses.items, responses.weights, issues
+    """Warnings for the `issues`."""
+    items, twins = responses.items, issues.twins
 
     def named(numbers: list[int]) -> str:
-        return listing([items[j] for j in numbers])
+        return listing([items[j] for j in numbers], 4)
 
     def joined(parts: list[str]) -> str:
         more = [f"and {len(parts) - _SHOWN} more"] if len(parts) > _SHOWN else []
@@ -80,19 +80,25 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
             f"Some items always agree: {joined(pairs)}. Such a pair inflates its loadings and can "
             f"take over a factor. Leave one of each pair out with {arg.items}."
         )
-    if unlinked_blocks:
-        blocks = [f"{named(block)} with {named(others)}" for block, others in unlinked_blocks]
+    if issues.unlinked:
+        blocks = [f"{named(block)} with {named(others)}" for block, others in issues.unlinked]
         messages.append(
-            f"Some items were never answered together: {joined(blocks)}. Only the items that link "
-            "these blocks say how they are related; if there are none, fit the blocks separately."
+            f"Some items were never answered together, and no others link them: {joined(blocks)}. "
+            "Nothing says how these blocks are related, so fit them separately."
         )
-    if weights is not None and (weights % 1).any() and not 0.5 <= weights[weights > 0].mean() <= 2:
+    if issues.thin_links:
+        blocks = [f"{named(block)} with {named(others)}" for block, others in issues.thin_links]
         messages.append(
-            f"The weights sum to {weights.sum():.6g}, and count as that many respondents when "
-            "loadings are selected and in standard errors. If they are survey weights, divide "
-            "them by their mean."
+            f"Only one or two items, or a few respondents, link {joined(blocks)}. How these blocks "
+            "are related is poorly determined. Add common items, or fit the blocks separately."
         )
     return [(message, DataWarning) for message in messages]
+
+
+def booklet_notes(issues: DataIssues) -> tuple[str, ...]:
+    """For a design in which some items never meet, although all are well linked."""
+    note = f"{issues.unpaired:.0%} of the pairs of items never met, and other items link them."
+    return (note,) * (issues.unpaired >= 0.005 and not issues.unlinked and not issues.thin_links)
 
 
 def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:

@@ -39,6 +39,16 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
         if record.grouping:
             message += " An item that is coded backwards in some of the groups also loads on none."
         findings.append((message, FitWarning))
+    sizes = np.abs(record.parameters.traits.standardized)
+    is_weak = loads & (sizes.max(axis=1) < record.control.weak_loading)
+    if record.method == "refined" and sizes.any(axis=0).sum() == 1 and is_weak.any():
+        message = (
+            f"These items are weak: {listing(codebook.items[j] for j in np.flatnonzero(is_weak))}. "
+            f"They keep their standardised loadings, which are under {record.control.weak_loading}"
+            ". If they are not questions, but such columns as ids or display positions, leave them "
+            f"out with {arg.items}. If they are multiple choice, check their {arg.key}."
+        )
+        findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "

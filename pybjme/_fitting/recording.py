@@ -7,10 +7,12 @@ import numpy as np
 
 from pybjme._engine.scoring import Scores
 from pybjme._errors import warn
+from pybjme._fitting.covariates import about_covariates
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.facets import about_facets
 from pybjme._fitting.groups import about_groups
 from pybjme._fitting.item_checks import about_items
+from pybjme._fitting.survey import about_survey
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
@@ -63,7 +65,9 @@ def make_record(
         **fields,
     )
     findings = [*about_data, *about_fit(record), *about_facets(record), *about_groups(record)]
+    findings += about_covariates(record)
     if aloud:
+        findings += about_survey(responses, record.control)
         findings += about_items(responses, record)
         for finding in findings:
             warn(*finding)

@@ -3,18 +3,28 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pybjme._engine.sample import Sample
-from pybjme._fitting.diagnosis import about_data, about_rivals, refuse_unidentified_general
+from pybjme._fitting.covariates import distinct_terms
+from pybjme._fitting.diagnosis import (
+    about_data,
+    about_rivals,
+    booklet_notes,
+    refuse_unidentified_general,
+)
 from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.pilot import needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
+from pybjme._fitting.structure import Structure
+from pybjme._fitting.survey import survey_notes
 from pybjme._model.blocks import OF_GROUPS
 from pybjme._model.factors import canonical_order
 from pybjme._refinement.identification import links
-from pybjme._refinement.pipeline import TOL_RATIO, estimate
+from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
 from pybjme._result.record import Grouping, Record
 from pybjme._result.scoring import posterior_scores
@@ -31,18 +41,24 @@ def fit_refined(
     plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
     found, tol = plan.structure, settings.tol / TOL_RATIO
-    end = estimate(sample, found.start, found.table, control, tol)
+    distinct = distinct_terms(sample.covariate_sums, control) if model.terms else np.zeros(0, bool)
+
+    def estimated(found: Structure) -> Refined:
+        start = found.start.with_covariates(model.covariates)
+        return estimate(sample, start, found.table.with_covariates(distinct), control, tol)
+
+    end = estimated(found)
     n_needed, facets = needed_factors(end, found.table), needed_facets(end, model, control)
     if n_needed < plan.n_factors or facets is not None:
         # Surplus factors distort the rotation, so it is found again without them.
         fewer = replace(model, candidates=(n_needed,))
-        if n_needed == plan.n_factors:
+        if n_needed == plan.n_factors and facets is not None:
             fewer = replace(fewer, facets=facets)
         found = plan_fit(sample, fewer, settings).structure
-        end = estimate(sample, found.start, found.table, control, tol)
-        end = end.with_empty_factors(plan.n_factors)
+        end = estimated(found).with_empty_factors(plan.n_factors)
     # The record keeps the statuses that the call gave, from which a resample begins again.
     table = model.table(plan.n_factors, "style" in found.table.roles, found.table.facets)
+    table = table.with_statuses(regression=end.table.statuses["regression"])
     if table.n_groups > 1:
         table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
     refuse_unidentified_general(end.parameters, table, sample)
@@ -51,7 +67,7 @@ def fit_refined(
     record = make_record(
         responses,
         end.parameters,
-        posterior_scores(sample, end.iterate, groups, control)[0],
+        posterior_scores(sample, end.iterate, responses, control)[0],
         replace(table, min_loading=found.table.min_loading, prior_weight=found.table.prior_weight),
         None,
         [
@@ -62,6 +78,8 @@ def fit_refined(
         ],
         careless=end.careless,
         grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means, unlinked),
+        survey=responses.survey,
+        terms=model.terms,
         method="refined",
         control=control,
         factors=model.factor_names(plan.n_factors),
@@ -77,7 +95,8 @@ def fit_refined(
         factor_choice=plan.factor_choice,
         settings=settings.to_json(model, responses),
     )
-    record = replace(record, notes=record.notes + facet_notes(plan.facet_change, control))
+    notes = *survey_notes(responses), *booklet_notes(plan.data_issues)
+    record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
     if end.uncertainty is None:
         return record, {}
     order = canonical_order(end.parameters, table, bool(model.facet_names))

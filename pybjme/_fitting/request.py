@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
+from pybjme._model.prior import CovariateMoments
 from pybjme._model.table import TIED, Members, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
+from pybjme._responses.covariates import Terms
 from pybjme._start.rotation import random_axes
 
 
@@ -54,6 +56,9 @@ class Model:
     may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
     facets: bool | Members = False  # True has them found
     facet_names: tuple[Hashable, ...] = ()  # of those that are given
+    # The structure is found without the covariates, so `table` lacks them.
+    terms: Terms | None = None
+    covariates: CovariateMoments | None = None
 
     @property
     def n_items(self) -> int:

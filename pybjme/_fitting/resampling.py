@@ -21,6 +21,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._options import whole_number
 from pybjme._refinement.pipeline import estimate
+from pybjme._responses.survey import Survey
 from pybjme._result.results import Results
 from pybjme._result.stability import Resamples
 from pybjme._wording import arg
@@ -39,6 +40,7 @@ class _Refit:
     seed: int
     weights: Floats  # of the rows
     groups: np.ndarray  # of the rows
+    survey: Survey | None  # of the rows
     # (J, 1): the fit's slopes over those of a coarse fit to all respondents, as resamples get.
     to_exact: Floats | float = 1.0
 
@@ -58,7 +60,7 @@ def resample(
     if record.size < record.control.fewest_respondents:
         raise InputError(
             f"The respondents count as {record.size:.3g}, which is too few to resample. Weights "
-            "are frequencies, so divide survey weights by their mean."
+            f"are frequencies, so give those of a survey as {arg.sampling_weights}."
         )
     if record.orientation != "pattern" and not record.table.penalised.any():
         raise InputError(
@@ -79,8 +81,8 @@ def resample(
         assert isinstance(sample, LocalSample)
         weights = np.concatenate([block.unpack(block.weights)[:, 0] for block in sample.blocks])
         groups = np.concatenate([np.full(block.n_rows, block.group) for block in sample.blocks])
-        model = record.parameters, record.table, record.model_error, record.control
-        refit = _Refit(*model, seed, weights, groups)
+        model = *record.without_covariates, record.model_error, record.control
+        refit = _Refit(*model, seed, weights, groups, sample.survey)
         coarse, exact = (
             np.maximum(p.eta_variance, 1e-12)[:, None]
             for p in (_fitted(sample, refit, weights), record.parameters.traits)
@@ -116,6 +118,8 @@ def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
     # replacement, and fewer rows to fit. Poisson counts do the same for a fraction of a weight.
     rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(refit.weights)
     drawn = 2.0 * rng.binomial(whole.astype(np.int64), 0.5) + rng.poisson(fractions)
+    if refit.survey is not None:
+        drawn = refit.weights * refit.survey.half_sample(rng)
     # A group of a few respondents must not vanish.
     drawn = np.where(np.bincount(refit.groups, drawn)[refit.groups] > 0, drawn, refit.weights)
     found = _fitted(everyone, refit, drawn)

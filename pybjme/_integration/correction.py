@@ -104,7 +104,7 @@ def _difference(
     per_facet: NDArray[np.intp],
 ) -> tuple[None, ByGroup]:
     group, parameters = parameters.group_of(block.group), parameters.of_group(block.group)
-    table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.prior.normal()
+    table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.normal
     state = prepared(block, state, table, prior, pending)
     state = (state + step_respondents(block, state, table, prior)[0]) / 2
     posterior, n_factors = Posterior(block, state, parameters, per_facet), parameters.n_dense

@@ -52,12 +52,12 @@ class Part(NamedTuple):
         layers = thetas.reshape(-1, *thetas.shape[-2:])
         weights = weights.astype(thetas.dtype, copy=False).reshape(len(layers), 1, -1)
         sums = block_sums(self.block, self.table, layers, weights, self.table.loadings)
-        items, factors, n = self.items, self.factors.tolist(), total.working.shape[1]
+        items, factors, n = self.items, self.factors, total.working.shape[1]
         entries = [packed(k, m, n_dense) for k in factors for m in factors if m <= k]
-        columns = np.ix_(items, range(sums.thresholds.shape[1]), [*factors, n, n + 1])
+        columns = np.ix_(items, np.arange(sums.thresholds.shape[1]), np.r_[factors, n, n + 1])
         total.thresholds[columns] = sums.thresholds
         total.pairs[items], total.working[np.ix_(items, factors)] = sums.pairs, sums.working
-        total.curvature[np.ix_(items, entries)] = sums.curvature
+        total.curvature[np.ix_(items, np.array(entries, np.intp))] = sums.curvature
         return sums
 
 
@@ -77,7 +77,7 @@ class FacetNodes:
         rule = hermite_rule(n_nodes).astype(thetas.dtype)
         points, self._weights = rule[:, :1], rule[:, 1:]
         self._k, self._thetas, self._steps = k, thetas, deviations[:, None, None, k] * points
-        mean, precision = (value.astype(thetas.dtype) for value in prior)
+        mean, precision = (value.astype(thetas.dtype) for value in prior[:2])
         pull = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self._steps / 2)
         # log(likelihood × prior / Gaussian), less the prior's and the Gaussian's at the mean.
         logs = self._part.log_likelihoods(self._points()) - pull * self._steps + points**2 / 2

@@ -1,14 +1,11 @@
 """The observed marginal information of a sample, in one matrix or item by item."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._engine.blocks import make_blocks
 from pybjme._engine.passes import Iterate, eta_deviations, item_models
-from pybjme._engine.sample import LocalSample
+from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
 from pybjme._integration.louis import Task, louis_terms
 from pybjme._integration.prior_terms import prior_information
@@ -17,7 +14,6 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.chain import group_chain, in_items, item_numbers, prior_pairs
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import count
-from pybjme._responses.parts import dense
 
 _SCORES_AT_ONCE = 16_000_000
 
@@ -38,8 +34,8 @@ def information(
         scores = [own.share_scores(parameters.shares) * np.sqrt(own.weights) for own in members]
         of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
         drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
-    pairs = prior_pairs(numbering)
-    size = _rule_size(n_factors, eta_deviations(drawn, parameters).max() > control.node_limits[0])
+    pairs = prior_pairs(parameters, numbering)
+    size = rule_size(drawn, parameters, control)
     n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
     n_random = _random_columns(drawn, parameters, count(numbering) * together, n_nodes, control)
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
@@ -66,7 +62,9 @@ def information(
     for g, models in enumerate(complete):
         own = -terms[g].missing
         own[first, second] += models[items[first], places[first], places[second]]
-        own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, terms[g].sums)
+        sums = terms[g].sums
+        known = sample.covariate_sums[g] if parameters.covariates else np.array([[sums.size]])
+        own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, sums, known)
         used, chain = group_chain(parameters, numbering, g)
         total[np.ix_(used, used)] += chain.T @ (chain.T @ own).T
     shares = numbering["shares"][numbering["shares"] >= 0]
@@ -74,8 +72,10 @@ def information(
     return total, of_shares
 
 
-def _rule_size(n_factors: int, is_skewed: bool) -> int:
+def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:
     """See `Task`."""
+    n_factors = parameters.n_factors
+    is_skewed = eta_deviations(sample, parameters).max() > control.node_limits[0]
     if n_factors <= 2:
         return (21 if n_factors == 1 else 9) if is_skewed else 5
     return 4 if is_skewed and n_factors <= 8 else 2
@@ -101,14 +101,5 @@ def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSam
     step = 2048
     if together:
         step = int(np.clip(_SCORES_AT_ONCE // scores_a_row // 64, 1, 4)) * 64
-    blocks = []
-    for block in drawn.blocks:
-        codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)[:, 0]
-        for first in range(0, block.n_rows, step):
-            rows, first_row = slice(first, first + step), block.first_row + first
-            own = dense(codes[rows]) if together else codes[rows]
-            made = make_blocks(
-                own, weights[rows], first_row, drawn.dtype, may_be_sparse=not together
-            )
-            blocks += [replace(small, group=block.group) for small in made]
+    blocks = [run for block in drawn.blocks for run in block.in_runs(step, not together)]
     return LocalSample(blocks, drawn.n_categories, drawn.workers)

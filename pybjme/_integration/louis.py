@@ -18,7 +18,7 @@ from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.posterior import Nodes, Posterior
 from pybjme._integration.prior_terms import PriorScores
-from pybjme._integration.rules import product_rule, spherical_rule
+from pybjme._integration.rules import product_rule, shared_spherical_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.nodes import Sketch, score_deviations
@@ -70,23 +70,57 @@ def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
     return None, ByGroup({group: sum(terms[1:], terms[0])})
 
 
-def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> Floats:
-    """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
+def marginal_scores(block: Block, task: Task) -> Floats:
+    """Each respondent's derivatives of their log-likelihood, as the rows of `group_chain` are.
+
+    The block must be dense. Shape (parameters, n), without the weights.
+    """
+    posterior, n_factors = (
+        Posterior.settled(block, None, task.parameters),
+        task.parameters.n_factors,
+    )
+    parameters, parts = posterior.parameters, []
+    make_rule = product_rule if n_factors <= 2 else shared_spherical_rule
+    rule = make_rule(block, n_factors, task.rule_size)
+    for piece in posterior.in_tiles():
+        nodes = piece.at(rule)
+        shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
+        no_columns = Sketch(integers, integers[:0], shares[:0])
+        means = _item_scores(nodes, shares, no_columns, task)[1]
+        of_prior = PriorScores(nodes, task.pairs, no_columns).means(shares).astype(means.dtype)
+        parts.append(np.vstack([means, of_prior])[:, : piece.block.n_rows])
+    scores = np.hstack(parts)
+    scores[: task.estimated.sum()] += _constant_scores(block, parameters, task.estimated)
+    if not (classes := parameters.shares).any():
+        return scores
+    likelihoods = class_likelihoods_of(posterior, task.control)
+    attentive = likelihoods.memberships(classes)[0]
+    return np.vstack([scores * attentive, likelihoods.share_scores(classes)])
+
+
+def _item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tuple[Floats, ...]:
+    """What `score_deviations` fills for one tile, with room for the pairs' deviations."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
-    estimated, pairs, together = task.estimated, task.pairs, task.together
-    n_estimated = estimated.sum(axis=1)
+    n_estimated, together = task.estimated.sum(axis=1), task.together
     n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
     n_columns = (len(sketch.starts) - 1) * width
-    scores = np.empty((n_of_items + len(pairs[0]) if together else 0, n_columns), dtype)
+    scores = np.empty((n_of_items + len(task.pairs[0]) if together else 0, n_columns), dtype)
     means = np.zeros((n_of_items if together else 0, width), dtype)
     own = np.zeros((0 if together else len(n_estimated), most, most))
     of_nodes = (nodes.thetas, shares, block.weights[0], n_estimated)
     room = np.empty((most, shares.size), dtype)
     score_deviations(block.cells, table, *of_nodes, room, sketch, scores, means, own)
-    if not together:
+    return scores, means, own
+
+
+def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> Floats:
+    """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
+    block, parameters = nodes.posterior.block, nodes.posterior.parameters
+    scores, means, own = _item_scores(nodes, shares, sketch, task)
+    if not task.together:
         return own
-    of_prior = PriorScores(nodes, pairs, sketch)
+    of_prior, n_of_items = PriorScores(nodes, task.pairs, sketch), len(means)
     scores[n_of_items:] = of_prior.deviations(shares)
     covariance = (scores @ scores.T).astype(np.float64)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
@@ -94,7 +128,7 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
         return covariance
     # The class is missing too, and the score of a careless respondent is zero.
     marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
-    marginal[:n_of_items] += _constant_scores(block, parameters)[estimated]
+    marginal[:n_of_items] += _constant_scores(block, parameters, task.estimated)
     likelihoods = class_likelihoods_of(nodes.posterior, task.control)
     weighted = marginal * likelihoods.weights
     covariance += (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
@@ -104,8 +138,8 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     )
 
 
-def _constant_scores(block: Block, parameters: Parameters) -> Floats:
-    """The scores of the part of log P that is free of η, shape (J, K + C − 1, n)."""
+def _constant_scores(block: Block, parameters: Parameters, estimated: NDArray[np.bool_]) -> Floats:
+    """The scores of the part of log P that is free of η, shape (estimated parameters, n)."""
     (n_items, n_intercepts), step = parameters.intercepts.shape, 1e-7
     slopes = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
     for t, move in enumerate(step * np.eye(n_intercepts), parameters.n_factors):
@@ -113,4 +147,5 @@ def _constant_scores(block: Block, parameters: Parameters) -> Floats:
         upper, lower = (each.tabulate(POINT, np.float64)[1] for each in moved)
         slopes[:, t, 1:] = (upper - lower) / (2 * step)
     codes = dense(block.codes(np.arange(block.n_rows)))
-    return np.take_along_axis(slopes, codes.T[:, None], axis=2)
+    by_code, items = slopes[estimated].astype(block.weights.dtype), np.nonzero(estimated)[0]
+    return by_code.take(codes.T[items] + by_code.shape[1] * np.arange(len(items))[:, None])

@@ -42,7 +42,7 @@ class Posterior:
         """From any earlier state, or from none."""
         parameters = parameters.of_group(block.group)
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
-        state = settle(block, state, table, parameters.prior.normal(), pending, _NEAR_ENOUGH)
+        state = settle(block, state, table, parameters.normal, pending, _NEAR_ENOUGH)
         return cls(block, state, parameters)
 
     @property
@@ -53,7 +53,8 @@ class Posterior:
     def of_rows(self, rows: NDArray[np.intp], weights: Floats) -> Iterator["Posterior"]:
         """Some of the respondents, who may be repeated, in as many blocks as they fill."""
         states = self.block.unpack(self.state)[rows]
-        for block in make_blocks(self.block.codes(rows), weights, 0, self.state.dtype):
+        codes, covariates = self.block.codes(rows), self.block.covariates_of(rows)
+        for block in make_blocks(codes, weights, 0, self.state.dtype, covariates=covariates):
             own = states[block.first_row :][: block.n_rows]
             yield replace(self, block=block, state=block.pack(own))
 
@@ -97,9 +98,9 @@ class Posterior:
     def at(self, rule: Rule) -> "Nodes":
         """Evaluate the likelihood at a rule's nodes. Facets that it lacks are integrated out."""
         block, model, n = self.block, self.parameters, rule.points.shape[2]
-        prior, table = model.prior.normal(), model.tabulate(POINT, self.state.dtype)[0]
-        thetas, logs, _, deviations = place_nodes(self.state, prior, rule.points)
-        constant = -model.prior.log_determinants[0] / 2
+        prior, table = model.normal, model.tabulate(POINT, self.state.dtype)[0]
+        thetas, logs, _, deviations = self._placed(rule.points)
+        constant = -model.conditional.log_determinants[0] / 2
         if n == model.n_factors:
             logs += block_log_likelihoods(block, table, thetas)[0].reshape(logs.shape)
             return Nodes(self, rule.weights[:, None], thetas, logs, logs, constant)
@@ -114,17 +115,30 @@ class Posterior:
 
     def bounds(self, n_nodes: int) -> Floats:
         """Each respondent's variational bound, without the families' constants; shape (n,)."""
-        prior, dtype = self.parameters.prior, self.state.dtype
+        prior, dtype = self.parameters.conditional, self.state.dtype
         table = self.parameters.tabulate(n_nodes, dtype)[0]
         no_points = np.zeros((1, 0, self.parameters.n_factors, self.state.shape[2]), dtype)
-        of_prior = place_nodes(self.state, prior.normal(), no_points)[2]
+        of_prior = self._placed(no_points)[2]
         both = block_log_likelihoods(self.block, table, self.state)[0][:, 0] + of_prior
         return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
 
     def gaussian_sums(self, n_nodes: int) -> Sums:
         """The E-step's sums under the Gaussian, for the non-zero loadings."""
         table, _ = self.parameters.tabulate(n_nodes, self.state.dtype)
-        return block_sums(self.block, table, self.state, self.block.weights, table.loadings)
+        block, state = self.block, self.state
+        sums = block_sums(block, table, state, block.weights, table.loadings)
+        return sums.less_covariates(block, state, block.weights, self.parameters.normal)
+
+    def _placed(self, points: Floats) -> tuple[Floats, ...]:
+        """`place_nodes`, with each respondent's own prior mean."""
+        prior = self.parameters.normal
+        if not len(prior.regression):
+            return place_nodes(self.state, prior, points)
+        shifts, state = self.block.shifts(prior.regression), self.state.copy()
+        state[:, : len(prior.mean)] -= shifts
+        thetas, *rest = place_nodes(state, prior, points)
+        thetas.reshape(len(state), points.shape[1], *shifts.shape[1:])[:] += shifts[:, None]
+        return thetas, *rest
 
 
 @dataclass(frozen=True)
@@ -166,14 +180,15 @@ class Nodes:
         weights = true if gaussian is None else true - gaussian
         if self.rest is None:
             weights = weights.reshape(len(self.thetas), 1, -1)
-            return block_sums(block, table, self.thetas, weights, table.loadings)
+            total = block_sums(block, table, self.thetas, weights, table.loadings)
+            return total.less_covariates(block, self.thetas, weights, model.normal)
         total, n = Sums.zeros(table), model.n_dense
         own = self.rest.add_sums(total, self.thetas[:, :n].copy(), weights, n).totals
         # A facet's moments with the other factors are left at zero, as no parameter needs them.
         total.totals[:n], total.totals[model.n_factors :][: len(own) - n] = own[:n], own[n:]
         for facet in self.facets:
             facet.add_sums(total, true, gaussian, n)
-        return total
+        return total.less_covariates(block, self.thetas, weights, model.normal)
 
     def _by_row(self, values: Floats) -> Floats:
         return values.ravel()[: self.posterior.block.n_rows].astype(np.float64)

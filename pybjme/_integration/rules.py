@@ -1,5 +1,6 @@
 """Points for integrating over a standard normal vector, laid out for `place_nodes`."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -69,6 +70,12 @@ def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool =
     weights = np.tile(np.repeat(shares, n_factors), 2)
     points = points.reshape(len(points), len(weights), n_factors, -1)
     return Rule(points, weights / weights.sum(), np.vstack([ends, -ends]))
+
+
+def shared_spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
+    """The same with one turn for the whole block, which is enough for each respondent's means."""
+    one = spherical_rule(replace(block, weights=block.weights[:1], n_rows=1), n_factors, n_spheres)
+    return one._replace(points=one.points[..., :1].repeat(block.weights.shape[2], axis=3))
 
 
 def _with_opposites(half: Floats) -> Rule:

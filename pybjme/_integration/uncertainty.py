@@ -15,6 +15,7 @@ from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
+from pybjme._integration.sandwich import sandwich, score_covariance
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
@@ -31,6 +32,8 @@ class Uncertainty(NamedTuple):
     # (P, P), in the order of the table's `numbering`; None if there are too many parameters.
     correlations: NDArray[np.float32] | None = None
     is_whole: bool = True  # false for a fit that was saved with the errors of only some blocks
+    # In a survey, the sum over the parameters of how much the design raises their variances.
+    design_effects: float = np.nan
 
     @classmethod
     def of(
@@ -60,27 +63,47 @@ class Uncertainty(NamedTuple):
 def uncertainty(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> Uncertainty:
-    """From the observed information. The `sample` is not weighted by attention."""
+    """From the observed information, and any survey's design. `sample` ignores attention."""
     numbering, n_groups = table.numbering(parameters), parameters.n_groups
-    if n_groups > 1 and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
+    if _needs_one_matrix(sample, parameters) and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
         raise InputError(
-            f"With groups, standard errors are limited to {MOST_PARAMETERS_WITH_GROUPS:,} "
-            f"parameters, and this model has {count(numbering):,}. Fit fewer items or groups."
+            "With groups, covariates or a survey's design, standard errors are limited to "
+            f"{MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has {count(numbering):,}. "
+            "Fit fewer items or groups."
         )
+    is_small = count(numbering) <= control.joint_information_up_to
     answers = control.ample_answers, control.information_category_answers
     rows = draw_weighted(sample, *answers, control.ample_answers * (n_groups > 1))
+    model, together = (
+        (parameters, table, numbering),
+        is_small or _needs_one_matrix(sample, parameters),
+    )
     jobs: list[Callable[[], Any]] = [
-        partial(sample.on_rows, rows, _of_subsample, parameters, table, numbering, control)
+        partial(sample.on_rows, rows, _of_subsample, *model, together, control)
     ]
     # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
     # all respondents. That pass keeps the other threads busy while the matrix is inverted.
     jobs += [partial(_own_curvatures, sample, parameters, numbering)] * (rows.weights is not None)
-    (variances, correlations, curvatures), *of_all = sample.workers.parallel_map(
+    (covariance, observed, curvatures), *of_all = sample.workers.parallel_map(
         lambda job: job(), jobs
     )
+    ratios, design_effects = np.ones(len(covariance)), np.nan
     for whole in of_all:
-        variances *= np.divide(curvatures, whole, out=np.ones(len(whole)), where=whole > 0)
-    return Uncertainty.of(np.sqrt(variances), numbering, correlations)
+        np.divide(curvatures, whole, out=ratios, where=whole > 0)
+    if not together:
+        return Uncertainty.of(np.sqrt(covariance * ratios), numbering, None)
+    scales = np.outer(*2 * [np.sqrt(ratios)])
+    covariance *= scales
+    if sample.survey is not None:
+        of_scores = score_covariance(sample, parameters, numbering, control)
+        covariance, design_effects = sandwich(covariance, observed / scales, of_scores)
+    correlations = as_correlations(covariance).astype(np.float32) if is_small else None
+    found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
+    return found._replace(design_effects=design_effects)
+
+
+def _needs_one_matrix(sample: Sample, parameters: Parameters) -> bool:
+    return bool(parameters.n_groups > 1 or parameters.covariates or sample.survey)
 
 
 def _of_subsample(
@@ -88,20 +111,17 @@ def _of_subsample(
     parameters: Parameters,
     table: ParameterTable,
     numbering: Blocks,
+    together: bool,
     control: Control,
-) -> tuple[Floats, NDArray[np.float32] | None, Floats]:
-    """The variances by the parameters' numbers, their correlations, and the `_own_curvatures`."""
-    is_small = count(numbering) <= control.joint_information_up_to
-    together = is_small or parameters.n_groups > 1
+) -> tuple[Floats, Floats, Floats]:
+    """The estimates' covariance or else their variances, the information, and `_own_curvatures`."""
     found, of_shares = information(drawn, parameters, numbering, together, control)
     if together:
-        covariance = _with_prior(found, parameters, table, numbering, drawn.sizes_by_group)
-        variances = covariance.diagonal().copy()
+        spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
     else:
-        variances = _item_by_item(found, drawn, parameters, numbering)
-        variances[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
-    correlations = as_correlations(covariance).astype(np.float32) if is_small else None
-    return variances, correlations, _own_curvatures(drawn, parameters, numbering)
+        spread = _item_by_item(found, drawn, parameters, numbering)
+        spread[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
+    return spread, found, _own_curvatures(drawn, parameters, numbering)
 
 
 def _with_prior(

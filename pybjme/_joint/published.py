@@ -89,7 +89,7 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
         iterate = Iterate(parameters, [state for state, _ in searching])
         before = sums.log_p + (sample.counts * constants).sum(axis=1)
         parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
-        value = log_density(sums, parameters.prior.normal()) + (after - sums.log_p).sum()
+        value = log_density(sums, parameters.normal) + (after - sums.log_p).sum()
         trace.append(float(value) + priors.log_density(parameters))
         if len(trace) > 1 and abs(trace[-1] - trace[-2]) < control.published_stop:
             break

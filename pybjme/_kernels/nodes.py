@@ -44,7 +44,7 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
 
     The points may lack the facets, which are then put at their means given the other factors.
     """
-    (mean, precision), (_, n_nodes, n_given, width) = prior, points.shape
+    mean, precision, (_, n_nodes, n_given, width) = prior.mean, prior.precision, points.shape
     n_factors = len(mean)
     n = dense_count(n_factors, state.shape[1] - n_factors)
     thetas = np.zeros((len(state) * n_nodes, n_factors, width), state.dtype)

@@ -134,7 +134,7 @@ def newton_step(
 
     Returns the new state and the weighted sum of ½ log det V.
     """
-    mean, precision = prior
+    mean, precision = prior.mean, prior.precision
     n_factors = len(precision)
     n, steepest = dense_count(n_factors, sums.shape[1] - n_factors), np.zeros(n_factors + 1)
     for j in range(loadings.shape[0]):

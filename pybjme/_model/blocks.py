@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from pybjme._kernels.layout import Floats
 
 # A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. A
-# "term" is a column of the design matrix X, and a "class" is a kind of careless respondent.
-Axis = Literal["item", "threshold", "factor", "place", "group", "term", "class"]
+# "term" is a column of the groups' design matrix, a "covariate" one of the respondents', and a
+# "class" is a kind of careless respondent.
+Axis = Literal["item", "threshold", "factor", "place", "group", "term", "covariate", "class"]
 # Users see the general factor and the traits, which stand in that order before all others. Facets
 # come last, where the kernels expect them.
 Role = Literal["general", "trait", "style", "facet"]
@@ -35,6 +36,7 @@ BLOCKS = {
     "covariances": Block("covariance", ("group", "factor", "factor")),
     "dif": Block("dif", ("group", "item", "place"), is_sparse=True),
     "shares": Block("careless_share", ("group", "class"), is_sparse=True),
+    "regression": Block("regression", ("covariate", "factor")),
 }
 OF_GROUPS = ("coefficients", "covariances", "dif")  # the blocks in which groups can differ
 

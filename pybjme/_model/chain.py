@@ -1,5 +1,7 @@
 """How the parameters of one group's own model move with the numbered parameters of the whole."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -8,7 +10,8 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import by_number
 
-# The two factors of each covariance. A second one that equals K stands for the first one's mean.
+# The two factors of each covariance. A second one that equals K stands for the first one's mean,
+# and K + 1 + p for its regression on covariate p.
 Pairs = tuple[NDArray[np.intp], ...]
 
 
@@ -22,11 +25,13 @@ def in_items(parameters: Parameters, numbering: Blocks) -> NDArray[np.bool_]:
     return np.hstack([numbering["loadings"] >= 0, parameters.has_intercept])
 
 
-def prior_pairs(numbering: Blocks) -> Pairs:
-    """The covariances and means that any group estimates."""
+def prior_pairs(parameters: Parameters, numbering: Blocks) -> Pairs:
+    """The covariances, means and effects of any covariates that move in some group."""
     of_means = (numbering["coefficients"] >= 0).any(axis=0)
+    of_effects = numbering["regression"][: len(parameters.regression)].T >= 0
     of_covariances = np.tril((numbering["covariances"] >= 0).any(axis=0))
-    return np.nonzero(np.column_stack([of_covariances, of_means]))
+    of_covariances |= np.diag(of_effects.any(axis=1))
+    return np.nonzero(np.column_stack([of_covariances, of_means, of_effects]))
 
 
 def group_chain(
@@ -34,12 +39,18 @@ def group_chain(
 ) -> tuple[NDArray[np.intp], sparse.csr_array]:
     """The numbers of the parameters that act on a group, and a matrix with a column for each.
 
-    Its rows are the group's parameters `in_items`, the `prior_pairs`, and its careless shares.
+    Its rows are the group's parameters `in_items`, the `prior_pairs` of its `conditional`
+    distribution, and its careless shares. The numbered means are the `adjusted_means`.
     """
-    (items, places), (k, m) = np.nonzero(in_items(parameters, numbering)), prior_pairs(numbering)
+    items, places = np.nonzero(in_items(parameters, numbering))
+    k, m = prior_pairs(parameters, numbering)
+    no_mean = np.full(parameters.n_factors, -1)
+    of_prior = np.column_stack(
+        [numbering["covariances"][group], no_mean, numbering["regression"].T]
+    )
     own = [
         item_numbers(numbering)[items, places],
-        np.pad(numbering["covariances"][group], (0, 1), constant_values=-1)[k, m],
+        of_prior[k, m],
         numbering["shares"][group][numbering["shares"][group] >= 0],
     ]
     n_rows = sum(map(len, own))
@@ -57,7 +68,28 @@ def group_chain(
     for term in np.flatnonzero(parameters.design[group]):
         values = np.full(len(means), parameters.design[group, term])
         entries.append((len(items) + means, numbering["coefficients"][term, k[means]], values))
+    for rows, numbers, values in _through_effects(parameters, numbering, group, k, m):
+        entries.append(
+            (len(items) + rows.repeat(numbers.shape[1]), numbers.ravel(), values.ravel())
+        )
     rows, numbers, values = map(np.concatenate, zip(*entries, strict=True))
     kept = numbers >= 0
     used, columns = np.unique(numbers[kept], return_inverse=True)
     return used, sparse.csr_array((values[kept], (rows[kept], columns)), (n_rows, len(used)))
+
+
+def _through_effects(
+    parameters: Parameters, numbering: Blocks, group: int, k: NDArray, m: NDArray
+) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+    """Some of the pairs (k, m), with the numbers of effects that move each, and by how much."""
+    if parameters.covariates is None:
+        return
+    (means, covariances), n = parameters.covariates, parameters.n_factors
+    effects, pulls = numbering["regression"].T, (covariances[group] @ parameters.regression).T
+    # What the covariates leave of a covariance falls as they explain more, unless it is fixed.
+    is_total = np.pad((numbering["covariances"][group] >= 0) | np.eye(n, dtype=bool), (0, 1))
+    rows = np.flatnonzero(is_total[k, np.minimum(m, n)])
+    yield rows, effects[k[rows]], -pulls[m[rows]]
+    yield rows, effects[m[rows]], -pulls[k[rows]]
+    rows = np.flatnonzero((m == n) & (numbering["coefficients"][group, k] >= 0))
+    yield rows, effects[k[rows]], np.tile(means[group] - means[0], (len(rows), 1))

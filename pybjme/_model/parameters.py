@@ -9,16 +9,18 @@ from numpy.typing import DTypeLike, NDArray
 
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
-from pybjme._kernels.layout import Floats, ItemTable, hermite_rule
+from pybjme._kernels.layout import Floats, ItemTable, Normal, hermite_rule
 from pybjme._model.blocks import BLOCKS, Blocks, Role, for_groups, of_factors, place_of, with_factor
-from pybjme._model.prior import LatentPrior, as_correlations
+from pybjme._model.prior import CovariateMoments, LatentPrior, as_correlations
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The values of all blocks. In group g, θ is normal with the mean X[g] B.
+    """The values of all blocks. In group g, θ has the mean X[g] B.
 
-    The first group is the reference, and a model without groups has only that one.
+    The first group is the reference, and a model without groups has only that one. A respondent's
+    covariates, less their means in the group, move θ by `regression`. The `covariances` include
+    what that explains, so covariates change the meaning of no other block.
     """
 
     kinds: ItemKinds
@@ -30,6 +32,8 @@ class Parameters:
     covariances: Floats  # (G, K, K)
     dif: Floats  # (G, J, K + C): what a group adds to an item's slopes, its η and its intercepts
     shares: Floats  # (G, classes): of careless respondents; see `_integration/careless.py`
+    regression: Floats  # (covariates, K)
+    covariates: CovariateMoments | None = None
     # What factors that are left out add to the variance of each η; see `traits`.
     other_variance: Floats | float = 0.0
 
@@ -40,7 +44,7 @@ class Parameters:
         """One group, in which all factors are traits and nobody is careless."""
         j, k = loadings.shape
         prior = np.zeros((1, k)), covariance[None]
-        rest = np.zeros((1, j, k + 1 + intercepts.shape[1])), np.zeros((1, 0))
+        rest = np.zeros((1, j, k + 1 + intercepts.shape[1])), np.zeros((1, 0)), np.zeros((0, k))
         return cls(kinds, ("trait",) * k, np.ones((1, 1)), loadings, intercepts, *prior, *rest)
 
     @classmethod
@@ -67,6 +71,34 @@ class Parameters:
     def prior(self) -> LatentPrior:
         """The factors' distribution in each group."""
         return LatentPrior(self.design @ self.coefficients, self.covariances)
+
+    @cached_property
+    def conditional(self) -> LatentPrior:
+        """The same among respondents whose covariates are at their group's means."""
+        if self.covariates is None:
+            return self.prior
+        explained = self.covariates.explained(self.regression)
+        return LatentPrior(self.prior.means, self.covariances - explained)
+
+    @property
+    def normal(self) -> Normal:
+        """The prior of a respondent in the first group, for the kernels."""
+        prior, regression = self.conditional, np.ascontiguousarray(self.regression)
+        return Normal(prior.means[0], prior.precisions[0], regression)
+
+    @property
+    def adjusted_means(self) -> Floats:
+        """The groups' means at the reference group's mean covariates, shape (G, K)."""
+        if self.covariates is None:
+            return self.prior.means
+        apart = self.covariates.means - self.covariates.means[0]
+        return self.prior.means - apart @ self.regression
+
+    def with_covariates(self, moments: CovariateMoments | None) -> Self:
+        """The same items and factors, with covariates that have no effect yet, or without any."""
+        n_covariates = 0 if moments is None else moments.means.shape[1]
+        regression = np.zeros((n_covariates, self.n_factors))
+        return replace(self, regression=regression, covariates=moments)
 
     @property
     def n_factors(self) -> int:
@@ -150,8 +182,10 @@ class Parameters:
         own, k = self._alone(self.prior.means[group], self.covariances[group]), self.n_factors
         slopes, shifts, singly = np.hsplit(self.dif[group], [k, k + 1])
         intercepts = self.intercepts + shifts * self.kinds.eta_multiples + singly
-        shares = self.shares[[group]]
-        return replace(own, loadings=self.loadings + slopes, intercepts=intercepts, shares=shares)
+        blocks = {"loadings": self.loadings + slopes, "intercepts": intercepts}
+        blocks |= {"shares": self.shares[[group]], "regression": self.regression}
+        moments = self.covariates and CovariateMoments(*(v[[group]] for v in self.covariates))
+        return own.with_blocks(blocks, covariates=moments)
 
     def pooled(self, sizes: Floats) -> Self:
         """The one-group model with the shared items, and the moments of all groups together."""
@@ -162,7 +196,8 @@ class Parameters:
 
     def _alone(self, mean: Floats, covariance: Floats) -> Self:
         blocks = {"coefficients": mean[None], "covariances": covariance[None], "dif": self.dif[:1]}
-        return self.with_blocks(blocks, design=np.ones((1, 1)), shares=self.shares[:1])
+        blocks |= {"shares": self.shares[:1], "regression": self.regression[:0]}
+        return self.with_blocks(blocks, design=np.ones((1, 1)), covariates=None)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:

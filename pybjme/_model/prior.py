@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pybjme._kernels.layout import Floats, Normal
+from pybjme._kernels.layout import Floats
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,16 @@ class LatentPrior:
         """Of the covariances, shape (G,)."""
         return np.linalg.slogdet(self.covariances)[1]
 
-    def normal(self, group: int = 0) -> Normal:
-        """One group's distribution, for the kernels."""
-        return Normal(self.means[group], self.precisions[group])
+
+class CovariateMoments(NamedTuple):
+    """Those of P covariates in each group. They are taken as given, and are no parameters."""
+
+    means: Floats  # (G, P)
+    covariances: Floats  # (G, P, P)
+
+    def explained(self, regression: Floats) -> Floats:
+        """What effects of shape (P, K) add to the factors' covariances, shape (G, K, K)."""
+        return regression.T @ self.covariances @ regression
 
 
 def as_correlations(covariance: Floats) -> Floats:

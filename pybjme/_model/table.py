@@ -37,7 +37,8 @@ class ParameterTable:
     kinds: ItemKinds
     roles: tuple[Role, ...]
     # In the shapes of `Parameters`. The reference group's means and variances are fixed. Free
-    # covariances form sets of correlated factors, between which the covariances are zero.
+    # covariances form sets of correlated factors, between which the covariances are zero. With
+    # covariates, a fixed correlation is that of what they leave.
     statuses: Blocks
     # (K, K): the value of a fixed covariance, and the centre of a free correlation's prior.
     covariance_values: Floats
@@ -57,6 +58,7 @@ class ParameterTable:
             "covariances": FREE * ((identity == 0) & (covariance is None))[None],
             "dif": np.full((1, n_items, n_factors + kinds.n_categories.max()), FIXED),
             "shares": np.full((1, 0), FIXED),
+            "regression": np.full((0, n_factors), FIXED),
         }
         return cls(
             kinds, ("trait",) * n_factors, statuses, identity if covariance is None else covariance
@@ -90,7 +92,7 @@ class ParameterTable:
         loads, n = parameters.traits.loadings != 0, parameters.n_traits
         if self.has_general or self.is_exploratory or n < 2:
             return 0 if self.has_general else None
-        is_apart = (self.statuses["covariances"][0] == FIXED) & (parameters.covariance == 0)
+        is_apart = (self.statuses["covariances"][0] == FIXED) & (self.covariance_values == 0)
         covers = 2 * (1 * loads).T @ loads >= loads.sum(axis=0)
         found = np.flatnonzero((is_apart[:n, :n] & covers).sum(axis=1) == n - 1)
         return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
@@ -181,6 +183,11 @@ class ParameterTable:
         """With a class of random answers, and one for each answer that is given throughout."""
         return self.with_statuses(shares=np.full((1, 1 + self.kinds.common_scale), PENALISED))
 
+    def with_covariates(self, is_distinct: NDArray[np.bool_]) -> "ParameterTable":
+        """With an effect of each distinct covariate on the factors that users see."""
+        is_seen = np.isin(self.roles, ("general", "trait"))
+        return self.with_statuses(regression=FREE * np.outer(is_distinct, is_seen))
+
     def in_groups(self, n_groups: int, may_differ: NDArray[np.bool_]) -> "ParameterTable":
         """With groups, in which the items that `may_differ`, shape (J,), have penalised effects.
 
@@ -217,7 +224,7 @@ class ParameterTable:
         for name, marks in estimated.items():
             marks = marks & (parameters.blocks[name] != 0) if BLOCKS[name].is_sparse else marks
             places = np.arange(marks.size).reshape(marks.shape)
-            places = np.where(self.statuses[name] == TIED, marks.size + places[0], places)
+            places = np.where(self.statuses[name] == TIED, marks.size + places[:1], places)
             if name == "covariances":
                 places = np.maximum(places, places.mT)
             distinct, own = np.unique(places[marks], return_inverse=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
@@ -30,7 +30,8 @@ def wald_tests(
     if not is_open.any() or count(table.numbering(parameters)) > MOST_PARAMETERS_WITH_GROUPS:
         return None
     found = uncertainty(sample, parameters, table, control)
-    both = effect_tests(parameters, table, found.errors["dif"], sample.sizes_by_group)
+    errors, df = found.errors["dif"], sample.survey.df if sample.survey else np.inf
+    both = effect_tests(parameters, table, errors, sample.sizes_by_group, df)
     p_values, adjusted = np.nan_to_num(both, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.
     is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)
@@ -38,18 +39,18 @@ def wald_tests(
 
 
 def effect_tests(
-    parameters: Parameters, table: ParameterTable, errors: Floats, sizes: Floats
+    parameters: Parameters, table: ParameterTable, errors: Floats, sizes: Floats, df: float
 ) -> Floats:
     """The p values and their adjustment by Benjamini and Hochberg, shape (2, G, J, K + C).
 
     The adjustment is for all effects that could have been chosen. Those that were not count as if
-    their p value were one.
+    their p value were one. `df` is that of the `errors`.
     """
     where, both = np.nonzero(parameters.dif), np.full((2, *errors.shape), np.nan)
     n_candidates = np.count_nonzero(table.statuses["dif"] * parameters.dif_possible)
     z = np.abs(parameters.dif[where] / errors[where])
     z *= [_flattening(parameters, sizes / sizes.sum(), *at) for at in zip(*where, strict=True)]
-    both[0][where] = p_values = 2 * ndtr(-z)
+    both[0][where] = p_values = 2 * stdtr(df, -z)
     order, adjusted = np.argsort(p_values), np.empty(len(p_values))
     raised = np.minimum(p_values[order] * n_candidates / np.arange(1, len(order) + 1), 1)
     adjusted[order] = np.fmin.accumulate(raised[::-1])[::-1]

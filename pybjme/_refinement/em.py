@@ -99,7 +99,7 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
             kept = selector.loadings(models)
         lasso, ridge = np.where(kept, 0, np.inf), np.full(kept.shape, precision)
         moved = step_items(expected, models.of_loadings, lasso, ridge, table.tied)
-        moved = _after_items(moved, expected, models, table, control)
+        moved = _after_items(sample, moved, expected, models, table, control)
 
         curvatures = _curvatures(expected, models)
         ahead, distance = momentum.update(old, moved.parameters, curvatures)
@@ -131,12 +131,17 @@ def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: f
 
 
 def _after_items(
-    moved: Iterate, expected: EStep, models: ItemModels, table: ParameterTable, control: Control
+    sample: Sample,
+    moved: Iterate,
+    expected: EStep,
+    models: ItemModels,
+    table: ParameterTable,
+    control: Control,
 ) -> Iterate:
     """The rest of the M-step: the effects, and the factors' distribution."""
     dif, gradient, curvature = models.step_effects(moved.parameters, control.longest_effect_step)
     moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
-    moved = step_prior(moved, expected.by_group, gradient, curvature, table, control)
+    moved = step_prior(sample, moved, expected.by_group, gradient, curvature, table, control)
     # A new origin turns a part of an effect on a slope into a shift, which may not be active.
     dif = moved.parameters.dif * (models.active & moved.parameters.dif_possible) + 0.0
     return replace(moved, parameters=replace(moved.parameters, dif=dif))
@@ -144,7 +149,12 @@ def _after_items(
 
 def _curvatures(expected: EStep, models: ItemModels) -> Blocks:
     parameters, sizes = expected.iterate.parameters, np.array([s.size for s in expected.by_group])
-    return {
+    moments, of_covariates = parameters.covariates, {}
+    if moments is not None:
+        of_covariates["regression"] = (sizes @ moments.covariances.diagonal(axis1=1, axis2=2))[
+            :, None
+        ]
+    return of_covariates | {
         "loadings": np.abs(
             models.of_loadings.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors]
         ),

@@ -52,7 +52,7 @@ def with_sparsest_effects(
         """
         estimates, precisions = tests[:, :, :, place]
         precisions = np.where(is_tried[:, :, place], precisions, _ANCHOR_WEIGHT) * seen * seen[0]
-        held = of_zero.any(axis=0)
+        held = of_zero.sum(axis=0) > 0
         rows = (
             np.pad(estimates, [(0, 0), (0, held.sum())]),
             np.hstack([precisions, of_zero[:, held]]),
@@ -75,7 +75,7 @@ def with_sparsest_effects(
     tests = _tests(models.with_active(is_open & free.dif_possible & (places <= shift)))
     for k in np.flatnonzero(is_open[:, :, :shift].any(axis=(0, 1)) & free.in_use).tolist():
         is_free = table.statuses["covariances"][:, k, [k]] > 0
-        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], is_free, 0 * is_free)[0]
+        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], is_free, 0.0 * is_free)[0]
     moved = free.prior.means + moves * (table.statuses["coefficients"] == FREE)
     return progress.moved(replace(free, dif=dif).with_means(moved)), table
 

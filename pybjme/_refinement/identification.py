@@ -1,4 +1,4 @@
-"""What the design and the rank of the information leave open about the groups.
+"""What the design and the rank of the information leave open about groups and covariates.
 
 Two groups are compared through the items that both answered. A parameter that nothing compares is
 fixed, so that the iteration cannot drift along it and it is not counted.
@@ -20,6 +20,10 @@ def identified(
     table: ParameterTable, parameters: Parameters, sample: Sample, control: Control
 ) -> ParameterTable:
     """The table with those effects, means and covariances fixed that the data leave open."""
+    if (effects := table.statuses["regression"].copy()).any():
+        answers = sample.counts.sum(axis=1)
+        effects[:, confounded(parameters, table, answers, effects.sum(axis=0) > 0, control)] = FIXED
+        table = table.with_statuses(regression=effects)
     if table.n_groups == 1:
         return table
     counts, statuses = sample.counts_by_group, table.statuses

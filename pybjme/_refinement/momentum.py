@@ -34,7 +34,8 @@ class Momentum:
             blocks[name] = moved * (values != 0) if BLOCKS[name].is_sparse else moved
         ahead = new.with_blocks(blocks)
         has_own = new.dif[:, :, new.n_factors + 1 :].any(axis=(1, 2))
-        is_safe = np.linalg.eigvalsh(ahead.covariances - new.covariances / 2).min() > 0 and all(
+        spare = ahead.conditional.covariances - new.conditional.covariances / 2
+        is_safe = np.linalg.eigvalsh(spare).min() > 0 and all(
             intercept_step_is_safe(
                 new.of_group(g).intercepts, ahead.of_group(g).intercepts, new.kinds.for_kernels
             )

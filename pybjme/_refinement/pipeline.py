@@ -12,7 +12,7 @@ from pybjme._integration.correction import Correction, expected_bias
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, ParameterTable, count
+from pybjme._model.table import FIXED, FREE, ParameterTable, count
 from pybjme._refinement.dif_tests import wald_tests
 from pybjme._refinement.em import Phase, Progress, run
 from pybjme._refinement.group_means import with_sparsest_effects
@@ -86,6 +86,13 @@ def estimate(
         # The prices on such a factor depend much on the estimates, which have only now settled.
         progress = run(progress, table, phase, control)
 
+    is_used = progress.parameters.in_use & np.isin(table.roles, ("general", "trait"))
+    if is_used.sum() == 1:
+        # A zero says which factor an item measures, so with one factor a weak item keeps its slope.
+        has_zeros = (table.penalised & is_used & (progress.parameters.loadings == 0)).any()
+        table = table.deciding("loadings", is_used, FREE)
+        progress = run(progress, table, phase, control) if has_zeros else progress
+
     bias = expected_bias(progress.attentive, progress.parameters, control)
     is_exact, phase = tol is None or bias < control.negligible_bias, phase._replace(selects=())
     while True:
@@ -148,7 +155,7 @@ def _finish_exactly(
 ) -> Progress:
     """Move from the maximum of the bound to that of the likelihood."""
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
-    start, moves, items = progress, [], ~table.facets.any(axis=1, keepdims=True)
+    start, moves, items = progress, list[float](), ~table.facets.any(axis=1, keepdims=True)
     factors = np.array(table.roles) != "facet"
     is_loose = {
         "loadings": items,
@@ -185,7 +192,7 @@ def _summed_up(
         e_step(sample, iterate, max(progress.n_nodes, 4), wanted=table.tied),
         iterate.parameters,
     )
-    constants = (parameters.n_factors - parameters.prior.log_determinants) / 2
+    constants = (parameters.n_factors - parameters.conditional.log_determinants) / 2
     bound = step.log_density + (careless.rest if careless else 0)
     bound += sum(
         sums.entropy + sums.size * c for sums, c in zip(step.by_group, constants, strict=True)

@@ -119,7 +119,7 @@ def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Fl
     """Each item's curvature in its loadings with the posteriors' spread, and without it."""
     parameters = parameters.of_group(block.group)
     table, _constants = parameters.tabulate(POINT, block.weights.dtype)
-    state = settle(block, None, table, parameters.prior.normal())
+    state = settle(block, None, table, parameters.normal)
     means, wanted = state[:, : parameters.n_factors].copy(), table.loadings.copy()
     wanted[:, : table.n_dense] = 1
     both: list[Sums] = [block_sums(block, table, s, block.weights, wanted) for s in (state, means)]

@@ -31,20 +31,24 @@ class Labelled(NamedTuple):
 
 
 class Declared:
-    """What `missing=` says of the columns `names`, and of the groups' column, among them or not."""
+    """What `missing=` says of the columns `names`, and of those of the groups and covariates."""
 
     def __init__(self, options: Options, names: Sequence[Hashable]) -> None:
         self._given, self._names, self._column = options.missing, names, options.group_column
         self._place = None if self._column is None else Columns(names).get(self._column)
-        is_apart = self._column is not None and self._place is None
-        codes = declared_missing(self._given, [*names, self._column] if is_apart else names)
+        apart = dict.fromkeys([self._column, *options.covariate_names])
+        columns = Columns(
+            [*names, *(n for n in apart if n is not None and Columns(names).get(n) is None)]
+        )
+        codes = declared_missing(self._given, columns.names)
+        self._of_column = lambda name: codes[columns.find(name, "missing")]
         self.of_items = codes[: len(names)]
         by_key = self._given if isinstance(self._given, Mapping) else {"*": self._given}
         self._by_key = {key: cells_in(cells) for key, cells in by_key.items()}
         if self._column is None:
             self.of_groups = MissingCodes.of(self._by_key.get("*", ()))
         else:
-            self.of_groups = codes[-1 if self._place is None else self._place]
+            self.of_groups = self._of_column(self._column)
         self._key = next((key for key in by_key if str(key) == str(self._column)), self._column)
         # A list that has the empty cell is complete. The command spells that cell as no cell.
         own = self._by_key.get(self._key)
@@ -53,7 +57,15 @@ class Declared:
 
     def adding(self, *codes: Value) -> str:
         """The `missing=` that also has these codes for the groups."""
-        key = "*" if self._column is None else self._key
+        return self.adding_to("*" if self._column is None else self._key, *codes)
+
+    def of_column(self, name: str) -> tuple[MissingCodes, MissingCodes]:
+        """The codes that were declared for a covariate by its name, and all that apply to it."""
+        own = [cells for key, cells in self._by_key.items() if str(key) == name]
+        return MissingCodes.of(own[0] if own else ()), self._of_column(name)
+
+    def adding_to(self, key: Hashable, *codes: Value) -> str:
+        """The `missing=` that also has these codes for a column."""
         given = {k: list(codes_in(cells, "missing")) for k, cells in self._by_key.items()}
         wanted = given | {key: list(dict.fromkeys([*given.get(key, ()), *codes]))}
         return f"{arg.missing({k: own for k, own in wanted.items() if own})}"
@@ -91,8 +103,7 @@ def groups_of(
     else:
         given = options.groups
         given, texts = given if isinstance(given, Labelled) else (given, {})
-        given = given.compute() if hasattr(given, "__dask_graph__") else given
-        name, column = options.group_column, pd.Series(who.from_array(given, "group"))
+        name, column = options.group_column, pd.Series(who.from_array(given, "group", "groups"))
     # Levels and arrays are the user's own values, whereas a table's cells may be spelled anyhow.
     as_cells = position is not None and not isinstance(column.dtype, pd.CategoricalDtype)
     found = pd.Categorical(column.infer_objects()).remove_unused_categories()

@@ -41,6 +41,15 @@ class Groups:
         codes = self.codes and tuple(self.codes[g] for g in order)
         return replace(self, labels=labels, codes=codes, numbers=np.argsort(order)[self.numbers])
 
+    def within(self, kept: NDArray[np.bool_]) -> "Groups":
+        """Those of the data's respondents who are `kept`, all of whom have a group."""
+        rows = kept if self.kept is None or len(kept) == len(self.numbers) else kept[self.kept]
+        present, numbers = np.unique(self.numbers[rows], return_inverse=True)
+        labels, codes = (
+            own and tuple(own[g] for g in present) for own in (self.labels, self.codes)
+        )
+        return replace(self, labels=labels, codes=codes, numbers=numbers, kept=kept)
+
     def like(self, fitted: "Groups") -> "Groups":
         """These respondents, numbered by the groups of a fit."""
         places = fitted.places(self.labels, self.codes)

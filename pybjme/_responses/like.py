@@ -12,6 +12,7 @@ from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook
+from pybjme._responses.covariates import Terms
 from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.group_column import Declared
 from pybjme._responses.groups import Groups
@@ -35,13 +36,15 @@ def read_like(
     missing: Any = None,
     fitted: Groups | None = None,
     same_rows: bool = False,
+    terms: Terms | None = None,
     **reading: Any,
 ) -> Responses:
     """Code new respondents with a stored codebook, whatever the other rows hold.
 
     Columns are matched by name, and those of an array by position. `missing` adds to the stored
     missing codes, and `reading` has the options of `read_responses` that are not about the items.
-    Without `groups` among them, the column of the `fitted` groups is taken if the data have it.
+    Without `groups` among them, the column of the `fitted` groups is taken if the data have it,
+    and so are the columns of the fit's `terms`.
     With `same_rows` these are the fitted data, and the rows that the fit left out are left out.
     """
     for name in reading:
@@ -53,7 +56,11 @@ def read_like(
     refuse_unknown(reading, SCORING, "Scoring")
     if same_rows and fitted:
         reading |= {"groups": None, "drop_unknown": False, "kept": fitted.kept}
-    return _read(source, codebook, Options(missing=missing, fitted=fitted, **reading), same_rows)
+    elif same_rows and terms:
+        reading |= {"drop_unknown": False, "kept": terms.kept}
+    return _read(
+        source, codebook, Options(missing=missing, fitted=fitted, terms=terms, **reading), same_rows
+    )
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
@@ -64,7 +71,8 @@ def read_leniently(source: Any, codebook: Codebook) -> Responses:
 def _read(
     data: Any, codebook: Codebook, options: Options, same_rows: bool = False, lenient: bool = False
 ) -> Responses:
-    given = Declared(options, codebook.items).of_items
+    columns_of_terms = tuple(options.terms.codings) if options.terms else ()
+    given = Declared(replace(options, covariate_names=columns_of_terms), codebook.items).of_items
     if isinstance(data, Responses):
         return _recode(regrouped(data, options), codebook, given, lenient)
     source = open_source(data, options)
@@ -206,4 +214,4 @@ def _recode(
     notes, warnings = log.close()
     notes, warnings = responses.notes + notes, responses.warnings + warnings
     read = Responses(codebook, parts, responses.index, notes, warnings, responses.weights)
-    return replace(read, groups=responses.groups)
+    return replace(read, groups=responses.groups, covariates=responses.covariates)

@@ -9,9 +9,13 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.table import FileOptions
+from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
 from pybjme._wording import Option, arg
+
+# The options that give one value for each respondent, other than the groups.
+BY_RESPONDENT = ("weights", "sampling_weights", "clusters", "strata")
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,14 @@ class Options(FileOptions):
     item_column: Hashable | None = None
     response_column: Hashable | None = None
     drop_unknown: bool = False
+    covariates: Any = None
+    sampling_weights: Any = None
+    clusters: Any = None
+    strata: Any = None
     # The reader sets the rest.
     fitted: Groups | None = None  # in scoring, the groups of the fit
+    terms: Terms | None = None  # and its covariates
+    covariate_names: tuple[str, ...] = ()
     found: Groups | None = None  # the groups, if they were read ahead of the answers
     kept: NDArray[np.bool_] | None = None  # the respondents to use, if there are just so many
 

@@ -11,13 +11,14 @@ from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses.answers import Answers
+from pybjme._responses.covariate_columns import covariates_of, with_formula
 from pybjme._responses.deciding import answers_in, decide, make_codebook
 from pybjme._responses.group_column import groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.long import LongCells
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
-from pybjme._responses.options import Options, refuse_unknown
+from pybjme._responses.options import BY_RESPONDENT, Options, refuse_unknown
 from pybjme._responses.parts import recode
 from pybjme._responses.respondents import (
     ColumnName,
@@ -30,8 +31,15 @@ from pybjme._responses.respondents import (
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import Source
-from pybjme._responses.unknown import leave_out_unknown, of_rows, without_unused
-from pybjme._responses.weights import given_weights, weights_of
+from pybjme._responses.survey_columns import survey_of
+from pybjme._responses.unknown import (
+    for_kept,
+    leave_out_unknown,
+    of_rows,
+    with_known,
+    without_unused,
+)
+from pybjme._responses.weights import weights_of
 from pybjme._wording import arg, listing, show
 
 
@@ -55,6 +63,10 @@ def read_responses(
     response_column: Hashable | None = None,
     groups: Any = None,
     drop_unknown: bool = False,
+    covariates: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
 ) -> Responses:
     """Read a table with one row for each respondent and one column for each item.
 
@@ -73,7 +85,7 @@ def read_responses(
         Codes that mean "no answer", or in `groups` "no group", such as ``[-9, 99]``. The keys of a
         dict select columns as `items` does. Blanks, NaN and such marks as NA are missing anyway.
     weights : column name, Series or array of shape (N,), optional
-        Case weights: finite, zero or more, and not all zero. A Series is aligned by its index.
+        Frequencies: finite, zero or more, and not all zero. A Series is aligned by its index.
     categories : list, list of lists or dict, optional
         The answers of a scale, lowest first. A list applies to each column that has those
         answers; the keys of a dict select columns as `items` does.
@@ -104,7 +116,12 @@ def read_responses(
         code in `missing` means that there is none. With ``missing={"region": [""]}`` only an
         empty cell does so in that column.
     drop_unknown : bool
-        Leave out the respondents without a group, who are otherwise refused. A note counts them.
+        Leave out the respondents without a group or a covariate, who are otherwise refused. A note
+        counts them.
+    covariates : column names, formula, or table of shape (N, P), optional
+        What the factors are to be regressed on; see `fit`. These columns are never items.
+    sampling_weights, clusters, strata : column name, Series or array of shape (N,), optional
+        The design of a survey; see `fit`.
 
     Returns
     -------
@@ -130,9 +147,11 @@ def read_responses(
     # Unless items are chosen, all columns but the ids and the weights count as items.
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
-    if drop_unknown and groups is None and not (isinstance(source, Responses) and source.groups):
+    has_own = isinstance(source, Responses) and (source.groups or source.covariates)
+    if drop_unknown and groups is None and covariates is None and not has_own:
         raise InputError(
-            f"{arg.drop_unknown} needs groups. Give {arg.groups}, or leave {arg.drop_unknown} out."
+            f"{arg.drop_unknown} needs groups or covariates. Give {arg.groups} or "
+            f"{arg.covariates}, or leave {arg.drop_unknown} out."
         )
     if isinstance(source, Responses):
         read = _narrow(source, options)
@@ -152,7 +171,9 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
 def _read_wide(source: Source, options: Options) -> Responses:
     names, about, log, respondent = source.names, source.about, source.about.log, options.respondent
     id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
-    roles = [column_named(vars(options)[name], name, source) for name in ("weights", "groups")]
+    roles = [column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")]
+    if isinstance(options.covariates, str):
+        roles += map(Columns(names).get, options.covariate_names)
     answers = answers_in(source, options, id_position, *roles)
     try:
         decide(answers, source, options)
@@ -202,13 +223,15 @@ def read_long(source: Source, options: Options) -> Responses:
 def finish(
     read: Responses, source: Source, options: Options, names: Sequence[Hashable], owners: Any = None
 ) -> Responses:
-    """Add the weights, the groups and the log.
+    """Add what is known of each respondent, and the log.
 
     `names` are the columns that the keys of `missing=` select, and `owners` is as in `Respondents`.
     """
     who, log = Respondents(read.index, source, owners), source.about.log
     weights = weights_of(options.weights, who)
     groups = options.found or groups_of(options, who, names, log)
+    survey, covariates = survey_of(options, who), covariates_of(options, who, names, log)
+    read = replace(read, survey=survey, covariates=covariates)
     log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
     return replace(read, notes=notes, warnings=warnings, weights=weights, groups=groups)
@@ -231,22 +254,27 @@ def _narrow(responses: Responses, options: Options) -> Responses:
 
 
 def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
-    """Give coded data new weights and groups. Options that need the table or are `late` fail."""
+    """Say more of the respondents of coded data. Options that need the table or are `late` fail."""
     options.allow("Responses")
     for name in (*late, "respondent", "long"):
         if (value := vars(options)[name]) is not None and (name != "long" or value):
             raise too_late(name, value)
     who, log, own = Respondents(responses.index), Log(), responses.groups
-    groups, weights = None, options.weights
-    if not (own and isinstance(options.groups, ColumnName) and own.column == options.groups):
-        groups = groups_of(options, who, responses.items, log)
-    if groups and groups.kept is not None:
-        if weights is not None and not isinstance(weights, ColumnName):
-            weights = given_weights(weights, who)[groups.kept]
-        responses = of_rows(responses, groups.kept)
-    if weights is not None:
-        responses = replace(responses, weights=weights_of(weights, Respondents(responses.index)))
-    return responses if groups is None else with_remarks(replace(responses, groups=groups), log)
+    if own and isinstance(options.groups, ColumnName) and own.column == options.groups:
+        options = replace(options, groups=None)
+    options = with_known(with_formula(options, None), who, responses.items, log)
+    if (kept := options.kept) is not None:
+        options, responses = for_kept(options, who, kept), of_rows(responses, kept)
+        who, own = Respondents(responses.index), own and own.within(kept)
+    known: dict[str, Any] = {
+        "weights": responses.weights
+        if options.weights is None
+        else weights_of(options.weights, who),
+        "groups": options.found or own,
+        "survey": survey_of(options, who, responses.survey),
+        "covariates": covariates_of(options, who, responses.items, log) or responses.covariates,
+    }
+    return with_remarks(replace(responses, **known), log)
 
 
 def with_remarks(responses: Responses, log: Log) -> Responses:

@@ -54,9 +54,10 @@ class Respondents:
             )
         return own
 
-    def from_array(self, values: Any, noun: str) -> Any:
-        """Each respondent's value, shape (N,), from an array or a Series that the user gave."""
-        option = Option(f"{noun}s")
+    def from_array(self, values: Any, noun: str, name: str) -> Any:
+        """Each respondent's value, shape (N,), from an array or a Series given as option `name`."""
+        option = Option(name)
+        values = values.compute() if hasattr(values, "__dask_graph__") else values
         if isinstance(values, pd.Series):
             values = self._aligned(values, option).array
         if np.shape(values) != (len(self.index),):

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from pybjme._files.table import FILE_OPTIONS
 from pybjme._responses.codebook import Category, Codebook
+from pybjme._responses.covariates import Covariates
 from pybjme._responses.groups import Groups
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import Part, all_codes
+from pybjme._responses.survey import Survey
 from pybjme._wording import Summary, count, listing
 
 
@@ -22,8 +24,8 @@ from pybjme._wording import Summary, count, listing
 class Responses:
     """Answers to ordinal items, ready to be fitted or scored.
 
-    Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook`, `parts`
-    and `groups` are internal and may change.
+    Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook`, `parts`,
+    `groups`, `survey`, `covariates` and `terms` are internal and may change.
 
     Attributes
     ----------
@@ -44,6 +46,10 @@ class Responses:
     warnings: tuple[str, ...] = ()
     weights: NDArray[np.float64] | None = None
     groups: Groups | None = field(default=None, kw_only=True)
+    survey: Survey | None = field(default=None, kw_only=True)
+    covariates: Covariates | None = field(default=None, kw_only=True)
+    # (N, P): what a fit makes of the covariates, less their means in each respondent's group.
+    terms: NDArray[np.float64] | None = field(default=None, kw_only=True)
     # Long data with all its items, since scoring needs those that a fit would leave out.
     _long: "Responses | None" = field(default=None, kw_only=True)
     # An array's names are made up, so it is scored by position.

@@ -13,28 +13,30 @@ from pybjme._responses.respondents import Place, Respondents, column_named
 from pybjme._wording import show
 
 
-def weights_of(weights: Any, respondents: Respondents) -> NDArray[np.float64] | None:
-    """What `weights=` says about the respondents, shape (N,)."""
+def weights_of(
+    weights: Any, respondents: Respondents, option: str = "weights"
+) -> NDArray[np.float64] | None:
+    """What `weights=` or another `option` says about the respondents, shape (N,)."""
     if weights is None:
         return None
     source = respondents.source
-    if (position := column_named(weights, "weights", source)) is not None and source:
+    if (position := column_named(weights, option, source)) is not None and source:
         by_row = _checked(source.column(position).to_numpy(), source.place)
         span = f"from {by_row.min():.7g} to {by_row.max():.7g}"
         name = show(source.names[position])
         source.about.log.notes.append(f"Respondents are weighted by {name}, {span}.")
         return respondents.from_column(by_row, "weight")
-    return _checked(given_weights(weights, respondents), respondents.place)
+    return _checked(given_weights(weights, respondents, option), respondents.place)
 
 
-def given_weights(weights: Any, respondents: Respondents) -> NDArray[Any]:
+def given_weights(weights: Any, respondents: Respondents, option: str) -> NDArray[Any]:
     """An array or a Series in the respondents' order, still unchecked; shape (N,)."""
     if np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)
     if not isinstance(weights, pd.Series):
         weights = np.asarray(weights)
         weights = weights[:, 0] if weights.shape[1:] == (1,) else weights
-    return np.asarray(respondents.from_array(weights, "weight"))
+    return np.asarray(respondents.from_array(weights, "weight", option))
 
 
 def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:

@@ -151,11 +151,14 @@ RESULTS: dict[str, Result] = {
     "invariance": Result(
         "model",
         invariance_models,
-        saved={"figures": ("M", 8)},
+        saved={"figures": ("M", "W")},
         of_pairs=True,
         unasked=_has_few_group_parameters,
         on_request=True,
     ),
+    # The covariates.
+    "regression": Result(),
+    "r_squared": _without_file("factor"),
     # How the fit went. `fit` defers the BIC in the choice of the number of factors.
     "method": _without_file(),
     "converged": _without_file(),

@@ -53,7 +53,7 @@ def within(sample: Sample, record: Record) -> dict[str, Floats]:
 
 def c2(sample: Sample, record: Record) -> ModelTest:
     """C2, of the model and of independent items."""
-    return model_test(sample, record.whole_model, record.table, record.control)
+    return model_test(sample, record.whole_model, record.without_covariates[1], record.control)
 
 
 def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Several:

@@ -26,9 +26,10 @@ class Estimates(Attributes):
         """One row for each estimated parameter, with its `estimate` and `se`. Computed on use.
 
         `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
-        "covariance", "dif_slope", "dif_intercept", "dif_threshold" or "careless_share". `item`,
-        `factor`, `factor_2`, `term` and `group` say which one it is, and are None where they do not
-        apply. The index joins them in one name. There are `n_parameters` rows, so a zero has none.
+        "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share" or
+        "regression". `item`, `factor`, `factor_2`, `term` and `group` say which one it is, and are
+        None where they do not apply. The index joins them in one name. There are `n_parameters`
+        rows, so a zero has none.
         """
         record, found = self._record, self._errors(*BLOCKS).errors
         estimates = record.by_number(record.parameters.blocks | record.shown)
@@ -109,6 +110,7 @@ def parameter_labels(record: Record) -> pd.DataFrame:
         "place": ("factor", factors),
         "group": ("group", groups or [None]),
         "term": ("group", groups),
+        "covariate": ("term", record.terms and record.terms.names),
         "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
     }
     rows: list[dict[str, Hashable]] = []

@@ -20,6 +20,7 @@ from pybjme._result.assessment import Assessment, describe_model_fit
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.groups import GroupAttributes
+from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
 from pybjme._result.scoring import posterior_scores, read_for
 from pybjme._result.stability import Stability, labelled
@@ -28,7 +29,9 @@ from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
 
-class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
+class FitTables(
+    Assessment, StyleAttributes, FacetAttributes, GroupAttributes, RegressionAttributes
+):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
     def __init__(self, results: Results, joint: Self | None = None) -> None:
@@ -129,8 +132,8 @@ class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
 
     @property
     def n_respondents(self) -> float:
-        """The summed weight of the respondents who gave any answer, which is the N of BIC."""
-        size = self._record.size
+        """The summed weight of the respondents who gave any answer; in a survey, their number."""
+        size = self._record.n_respondents
         return round(size) if abs(size - round(size)) < 1e-3 else size
 
     @property
@@ -181,7 +184,7 @@ class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
     @property
     def objective(self) -> float:
         """The log joint posterior or, in a refined fit, the bound on the log-likelihood."""
-        return self._record.trace[-1]
+        return self._record.trace[-1] * self._record.design_effect
 
     @property
     def converged(self) -> bool:
@@ -204,18 +207,25 @@ class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
 
     @property
     def log_likelihood(self) -> float:
-        """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use."""
-        return self._post.get("log_likelihood").value
+        """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use.
+
+        With covariates it is that of the answers given them. Sampling weights have a mean of one.
+        """
+        return self._post.get("log_likelihood").value * self._record.design_effect
 
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`; 0 with up to three factors."""
-        return self._post.get("log_likelihood").error
+        return self._post.get("log_likelihood").error * self._record.design_effect
 
     @property
     def bic(self) -> float:
-        """The BIC, which is −2 `log_likelihood` + `n_parameters` × log `n_respondents`."""
-        return float(self.n_parameters * np.log(self._record.size) - 2 * self.log_likelihood)
+        """The BIC, which is −2 `log_likelihood` + `n_parameters` × log `n_respondents`.
+
+        In a survey, the first and the last are divided by the design effect.
+        """
+        value = self._post.get("log_likelihood").value
+        return float(self.n_parameters * np.log(self._record.size) - 2 * value)
 
     @property
     def loadings_se(self) -> pd.DataFrame:
@@ -263,7 +273,8 @@ class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
             For a fit with groups also `groups`, by default the column that the fit took them from,
-            and `drop_unknown`.
+            and `drop_unknown`. A fit with covariates takes them from the columns of their names, or
+            from a table in `covariates`.
 
         Returns
         -------
@@ -333,7 +344,7 @@ class FitTables(Assessment, StyleAttributes, FacetAttributes, GroupAttributes):
             sample = open_sample(responses, workers)
             if self.method != "refined":
                 return score(sample, iterate, POINT)[1], None, responses
-            return *posterior_scores(sample, iterate, responses.groups, record.control), responses
+            return *posterior_scores(sample, iterate, responses, record.control), responses
 
     def _by_item(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)

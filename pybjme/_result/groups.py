@@ -29,7 +29,8 @@ class GroupAttributes(Estimates):
     def group_means(self) -> pd.DataFrame | None:
         """The factors' means, in standard deviations of the reference group; shape (G, K).
 
-        A mean is NaN if no common item of that factor links the group with the reference.
+        A mean is NaN if no common item of that factor links the group with the reference. With
+        covariates, the means are those of respondents who have the same covariates.
         """
         return self._record.grouping and self._by_group(self._record.shown["coefficients"])
 
@@ -54,7 +55,9 @@ class GroupAttributes(Estimates):
         grouping, parameters = self._record.grouping, self._record.parameters
         if grouping is None:
             return None
-        change = self._record.shown["coefficients"] - grouping.equal_means
+        change = (
+            parameters.prior.means - grouping.equal_means + 0 * self._record.shown["coefficients"]
+        )
         return self._by_group(change * parameters.dif.any() + 0.0)
 
     @property
@@ -73,7 +76,9 @@ class GroupAttributes(Estimates):
             return None
         groups, items, places = where = np.nonzero(parameters.dif)
         errors = self._errors("dif").errors["dif"] if len(items) else parameters.dif
-        p_values, adjusted = effect_tests(parameters, record.table, errors, record.sizes)
+        p_values, adjusted = effect_tests(
+            parameters, record.table, errors, record.sizes, record.design_df
+        )
         labels = [place_labels(record)[place] for place in places]
         table = {
             "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),
@@ -110,7 +115,7 @@ class GroupAttributes(Estimates):
         """
         if self._record.grouping is None:
             raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
-        table = invariance_table(self._post.get("invariance"), self._record.size)
+        table = invariance_table(self._post.get("invariance"), self._record)
         if table.c2.isna().any():
             warn("Some fit indices of these models are NaN, as the data allow no C2.", FitWarning)
         return table

@@ -88,7 +88,7 @@ class PostEstimation:
                 "responses. Fit the data again to get them."
             )
         if row.respondents == "pooled":
-            responses = replace(responses, groups=None)
+            responses = replace(responses, groups=None, terms=None)
         with Workers(source.threads, None) as workers:
             workers.stage(words, 0)
             sample = open_sample(responses, workers, source.open_client, source.dtype)

@@ -18,7 +18,9 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable, by_number, count
 from pybjme._responses import Codebook
+from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
+from pybjme._responses.survey import Survey
 
 Method = Literal["refined", "joint", "published"]
 # What turned the factors. Only fits that were saved by releases 0.1 and 0.2 have "penalty".
@@ -49,7 +51,7 @@ class Record:
     index: pd.Index  # the rows of `scores`
     scores: Scores
     reliability: Floats  # (K,)
-    size: float  # the summed weight of the respondents who answered anything
+    size: float  # the summed weight of those who answered anything; in a survey, the effective N
     penalty: float | None  # None in a refined fit, as is `curve`
     curve: Curve | None  # with λ on the scale of all respondents
     trace: tuple[float, ...]  # the objective; after every iteration in the joint stage
@@ -61,10 +63,10 @@ class Record:
     factor_units: Floats | None = None
     careless: Careless | None = None
     grouping: Grouping | None = None
+    survey: Survey | None = None
+    terms: Terms | None = None  # of the covariates
     facets: tuple[Hashable, ...] = ()  # their names
-    facet_change: float = (
-        0.0  # without facets: roughly the most that they would change a reliability
-    )
+    facet_change: float = 0.0  # see `reliability_change`
     factor_choice: pd.DataFrame | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
@@ -103,7 +105,37 @@ class Record:
     @property
     def whole_model(self) -> Parameters:
         """The parameters by which fit is judged: those on the unit scale, with any acquiescence."""
-        return self.parameters if self.factor_units is None else self.on_unit_scale
+        return self.without_covariates[0] if self.factor_units is None else self.on_unit_scale
+
+    @property
+    def without_covariates(self) -> tuple[Parameters, ParameterTable]:
+        """The model of the answers alone."""
+        return self.parameters.with_covariates(None), self.table.with_covariates(np.zeros(0, bool))
+
+    @property
+    def n_respondents(self) -> float:
+        """As `size`, but in a survey their plain number."""
+        if self.survey is None:
+            return self.size
+        weights = self.survey.sampling_weights
+        return float(np.sum(self.scores.answered & (True if weights is None else weights > 0)))
+
+    @property
+    def design_effect(self) -> float:
+        """That of the items' associations; see `_start/design_effect.py`."""
+        return self.n_respondents / self.size
+
+    @property
+    def design_df(self) -> float:
+        """The degrees of freedom of the standard errors."""
+        return self.survey.df if self.survey else np.inf
+
+    @property
+    def kept(self) -> NDArray[np.bool_] | None:
+        """Which of the data's respondents were fitted, if some lacked a group or a covariate."""
+        return (
+            self.grouping.groups.kept if self.grouping else self.terms.kept if self.terms else None
+        )
 
     @property
     def sizes(self) -> Floats:
@@ -116,7 +148,7 @@ class Record:
         prior, unlinked = self.parameters.prior, self.grouping and self.grouping.unlinked
         unknown = np.zeros(prior.means.shape, bool) if unlinked is None else unlinked
         return {
-            "coefficients": np.where(unknown, np.nan, prior.means),
+            "coefficients": np.where(unknown, np.nan, self.parameters.adjusted_means),
             "covariances": np.where(
                 unknown[..., None] | unknown[:, None], np.nan, prior.covariances
             ),

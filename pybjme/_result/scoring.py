@@ -11,15 +11,37 @@ from pybjme._errors import InputError
 from pybjme._integration.careless import class_likelihoods, mixed_scores
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_like
-from pybjme._responses.groups import Groups
 from pybjme._result.record import Record
-from pybjme._wording import arg
+from pybjme._wording import arg, listing
 
 
 def read_for(record: Record, data: Any, **reading: Any) -> Responses:
-    """New respondents, in the fit's codes and groups."""
+    """New respondents, in the fit's codes, groups and terms."""
+    if record.terms is None and reading.get("covariates") is not None:
+        raise InputError(
+            f"This fit has no covariates. Leave {arg.covariates} out, or fit again with it."
+        )
+    return with_terms(record, _in_groups(record, data, terms=record.terms, **reading))
+
+
+def with_terms(record: Record, responses: Responses) -> Responses:
+    """With the fit's terms made of the covariates. The groups must be the fit's."""
+    terms, moments = record.terms, record.parameters.covariates
+    if terms is None or moments is None:
+        return responses
+    if responses.covariates is None:
+        raise InputError(
+            "This fit has covariates, and a score depends on them. Add the columns "
+            f"{listing(terms.codings)}, or give a table of those as {arg.covariates}."
+        )
+    values = terms.table(responses.covariates, responses.index)[0].to_numpy()
+    groups = responses.groups.numbers if responses.groups else 0
+    return replace(responses, terms=values - moments.means[groups])
+
+
+def _in_groups(record: Record, data: Any, **reading: Any) -> Responses:
     if record.grouping is None:
-        if reading.get("groups") is not None or reading.get("drop_unknown"):
+        if reading.get("groups") is not None or (reading.get("drop_unknown") and not record.terms):
             given = arg.drop_unknown if reading.get("groups") is None else arg.groups
             raise InputError(
                 f"This fit has no groups. Leave {given} out, or fit again with {arg.groups}."
@@ -39,7 +61,7 @@ def read_for(record: Record, data: Any, **reading: Any) -> Responses:
 def posterior_scores(
     sample: Sample,
     iterate: Iterate,
-    groups: Groups | None,
+    responses: Responses,
     control: Control,
 ) -> tuple[Scores, Floats | None]:
     """Posterior means and standard deviations, and the probabilities of being careless."""
@@ -48,7 +70,10 @@ def posterior_scores(
         return scores, None
     likelihoods = class_likelihoods(sample, Iterate(iterate.parameters), control)[1]
     careless = sample.by_respondent(1 - likelihoods.memberships(shares)[0])
-    prior = iterate.parameters.prior
+    prior, groups = iterate.parameters.conditional, responses.groups
     own = [0] if groups is None else groups.numbers
+    means = prior.means[own]
+    if responses.terms is not None and len(iterate.parameters.regression):
+        means = means + responses.terms @ iterate.parameters.regression
     variances = prior.covariances.diagonal(axis1=1, axis2=2)
-    return mixed_scores(scores, careless, prior.means[own], variances[own]), careless
+    return mixed_scores(scores, careless, means, variances[own]), careless

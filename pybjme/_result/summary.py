@@ -8,6 +8,7 @@ import pandas as pd
 
 from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.record import Record
+from pybjme._result.regression import effects, r_squared
 from pybjme._wording import Message, arg, count, listing, show
 
 _METHOD_NAMES = {
@@ -52,6 +53,10 @@ def remarks(record: Record) -> list[str]:
         dif = dif if record.settings.get("dif") else "all items held equal"
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
         lines.append("The loadings, variances and correlations are those of the reference group")
+    if record.survey:
+        lines += design_lines(record)
+    if record.terms:
+        lines.append(f"The factors are regressed on {record.terms.formula.replace('`', '')}")
     if record.careless:
         flagged = record.careless.probabilities > 0.5
         n_flagged = count(int(flagged.sum()), "respondent")
@@ -69,6 +74,40 @@ def remarks(record: Record) -> list[str]:
             "Loadings, communalities and SRMR are on the penalty's scale, not the unit one"
         )
     return lines
+
+
+def design_lines(record: Record) -> list[str]:
+    """What a survey's design is, and what it costs."""
+    survey = record.survey
+    assert survey is not None
+    parts = ["sampling weights"] * (survey.sampling_weights is not None)
+    parts += [count(survey.n_clusters, "cluster")] * (survey.clusters is not None)
+    parts += [f"{survey.n_strata:,} strata"] * (survey.strata is not None)
+    low, high = (f"{value:.1f}" for value in np.percentile(mean_design_effects(record), [0, 100]))
+    return [
+        f"Survey design: {', '.join(parts)}; the standard errors and the tests allow for it",
+        f"Design effect {record.design_effect:.2f} for the items' associations (effective N "
+        f"{record.size:,.0f}), and {low if low == high else f'{low} to {high}'} for a mean score",
+    ]
+
+
+def mean_design_effects(record: Record) -> np.ndarray:
+    """The variance of each factor's mean score over what it would be in a simple sample; (K,)."""
+    survey, scores = record.survey, record.scores
+    assert survey is not None
+    shares = scores.answered * (1.0 if survey.sampling_weights is None else survey.sampling_weights)
+    shares, units = shares / shares.sum(), survey.units
+    centred = (
+        scores.means[:, : len(record.factors)] - shares @ scores.means[:, : len(record.factors)]
+    )
+    totals: np.ndarray = np.column_stack(
+        [np.bincount(units.of_respondents, shares * own) for own in centred.T]
+    )
+    simple = shares @ centred**2 / record.n_respondents
+    by_design = (units.deviations(totals) ** 2).sum(axis=0)
+    return np.divide(
+        by_design, simple, out=np.ones(len(simple)), where=simple > 1e-12 / len(shares)
+    )
 
 
 def _zeros(record: Record) -> str:
@@ -137,9 +176,19 @@ def describe(
     if record.grouping:
         labels, means = pd.Index(record.grouping.groups.labels), record.shown["coefficients"]
         table = pd.DataFrame(means[:, : len(factors)], labels, factors)
-        parts.append("Group means\n" + text(table, max_rows))
+        adjusted = ", adjusted for the covariates" * bool(record.terms)
+        parts.append(f"Group means{adjusted}\n" + text(table, max_rows))
         if len((table := differing_facets(record)).columns):
             parts.append("Means of the facets that differ\n" + text(table, max_rows))
+    if record.terms:
+        rows = np.vstack([effects(record), r_squared(record)])
+        table = pd.DataFrame(rows, [*record.terms.names, "R squared"], factors)
+        # An effect of age in years, or of income in dollars, is a small number.
+        cells = table.map(
+            lambda value: f"{value:.{digits + 1}f}" if abs(value) >= 0.01 else f"{value:.2g}"
+        )
+        heading = "Effects of the covariates, in standard deviations of the factor"
+        parts.append(f"{heading}\n{cells.to_string(max_rows=max_rows)}")
     if differing := differing_items(record):
         parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
@@ -170,10 +219,9 @@ def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
 def differing_facets(record: Record) -> pd.DataFrame:
     """The groups' means on the facets that have any that is not zero."""
     assert record.grouping is not None
-    labels = (
-        pd.Index(own, tupleize_cols=False) for own in (record.grouping.groups.labels, record.facets)
-    )
-    table = pd.DataFrame(facet_means(record), *labels)
+    both = record.grouping.groups.labels, record.facets
+    groups, facets = (pd.Index(own, tupleize_cols=False) for own in both)
+    table = pd.DataFrame(facet_means(record), groups, facets)
     return table.loc[:, table.fillna(0).any()]
 
 

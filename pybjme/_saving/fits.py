@@ -81,6 +81,8 @@ def format_version(record: Record) -> int:
     is_extended = record.codebook.keys or record.response_styles
     if record.grouping or record.codebook.unused or record.facets:
         return 3
+    if record.survey or record.terms:
+        return 3
     return 1 if is_graded and not is_extended else 2
 
 

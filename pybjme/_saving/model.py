@@ -20,6 +20,12 @@ from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
+from pybjme._saving.surveys import (
+    covariates_from_json,
+    covariates_to_json,
+    survey_from_json,
+    survey_to_json,
+)
 
 # The fields of the blocks that differ among groups. Format 2 has the first three.
 _OF_GROUPS = {
@@ -85,6 +91,7 @@ def model_to_json(
             **{field: parameters.blocks[name] for name, field in _OF_GROUPS.items()},
             **{f"{f}_statuses": table.statuses[n].astype(np.int8) for n, f in _OF_GROUPS.items()},
         )
+    saved |= survey_to_json(record.survey, arrays) | covariates_to_json(record, arrays)
     if found is not None:
         errors = found.errors
         saved |= arrays(loadings_se=errors["loadings"][:, :k], intercepts_se=errors["intercepts"])
@@ -158,6 +165,9 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
     if "group_labels" in saved:
         parameters, table, rest["grouping"] = _groups_from_json(saved, parameters, table, n)
+    if "covariates" in saved:
+        parameters, table, rest["terms"] = covariates_from_json(saved, parameters, table, n)
+    rest["survey"] = survey_from_json(saved, n)
     _check(parameters)
     return Record(codebook=codebook, parameters=parameters, table=table, scores=scores, **rest)
 
@@ -230,7 +240,7 @@ def _check(parameters: Parameters) -> None:
     groups = map(parameters.of_group, range(parameters.n_groups))
     if not all(parameters.kinds.are_valid(own.intercepts).all() for own in groups):
         raise ValueError("an item's intercepts are out of order")
-    if np.linalg.eigvalsh(parameters.covariances).min() <= 0:
+    if np.linalg.eigvalsh(parameters.conditional.covariances).min() <= 0:
         raise ValueError("a factor covariance is not positive definite")
     n, facets = parameters.n_dense, parameters.covariances[:, parameters.n_dense :]
     if (

@@ -2,28 +2,45 @@
 
 from collections import defaultdict
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from pybjme._control import Control
 from pybjme._start.correlations import Correlations, Observed, PairCorrelations
 
 # Two items agree by chance with a probability below the exponential of this.
 _BEYOND_CHANCE = -30.0
+Splits = list[tuple[list[int], list[int]]]  # sets of items, each with the largest set
 
 
 class DataIssues(NamedTuple):
     """What was found, by item number."""
 
     twins: list[tuple[int, int, bool]]
-    unlinked_blocks: list[tuple[list[int], list[int]]]
+    unlinked: Splits
+    thin_links: Splits
+    unpaired: float  # the share of the pairs of items that nobody answered
 
 
-def find_data_issues(answers: Observed, correlations: Correlations) -> DataIssues:
-    """Look for both kinds of issue."""
+def find_data_issues(answers: Observed, correlations: Correlations, control: Control) -> DataIssues:
+    """Look for twins, and at the links of an incomplete design."""
+    twins = _find_twins(answers, correlations)
+    if answers.codes.nnz == np.prod(answers.codes.shape):
+        return DataIssues(twins, [], [], 0.0)
+    if not isinstance(correlations, PairCorrelations):
+        return DataIssues(twins, _unlinked(answers), [], 0.0)
+    items = np.flatnonzero(answers.counts.any(axis=1))
+    sizes = correlations.pair_sizes[np.ix_(items, items)] + np.diag(np.full(len(items), np.inf))
+    if sizes.min() >= control.fewest_respondents:
+        return DataIssues(twins, [], [], 0.0)
+    unpaired = np.count_nonzero(sizes == 0) / (sizes.size - len(sizes))
+    if unlinked := _apart(sizes > 0, items):
+        return DataIssues(twins, unlinked, [], unpaired)
     return DataIssues(
-        _find_twins(answers, correlations), _find_unlinked_blocks(answers, correlations)
+        twins, [], _thin_links(sizes >= control.fewest_respondents, items, control), unpaired
     )
 
 
@@ -49,42 +66,45 @@ def _find_twins(answers: Observed, correlations: Correlations) -> list[tuple[int
     return twins
 
 
-def _find_unlinked_blocks(
-    answers: Observed, correlations: Correlations
-) -> list[tuple[list[int], list[int]]]:
-    """Blocks of items, each with the items that nobody answered together with it."""
-    n_items = correlations.n_items
-    if answers.codes.nnz == np.prod(answers.codes.shape):
-        return []
-    if not isinstance(correlations, PairCorrelations):
-        return _unlinked(answers)
-    answered = answers.counts.any(axis=1)
-    never = (
-        (correlations.pair_sizes == 0) & ~np.eye(n_items, dtype=bool) & np.outer(answered, answered)
-    )
+def _thin_links(together: NDArray[np.bool_], items: NDArray[np.intp], control: Control) -> Splits:
+    """The sets that hang together by only a few respondents, or by a block of only a few items.
+
+    A block is the items that were well answered with the same others. In an item bank there are
+    none, and single pairs that seldom meet are the rule.
+    """
     blocks = defaultdict(list)
-    for j in np.flatnonzero(never.any(axis=1)).tolist():
-        blocks[never[j].tobytes()].append(j)
-    found: list[tuple[list[int], list[int]]] = []
-    for block in blocks.values():
-        others = np.flatnonzero(never[block[0]]).tolist()
-        # In an item bank, single pairs that never meet are the rule and do no harm.
-        if (len(block) > 1 or n_items <= 100) and (others, block) not in found:
-            found.append((block, others))
-    return found or (_unlinked(answers) if blocks else [])
+    for j, row in enumerate(together):
+        blocks[row.tobytes()].append(j)
+    fewest = control.fewest_main_items
+    is_large = [len(block) >= fewest for block in blocks.values()]
+    if sum(is_large) < 2:
+        return []
+    for left_out in ([], *(block for block in blocks.values() if len(block) < fewest)):
+        rest = np.setdiff1d(np.arange(len(items)), left_out)
+        found = _apart(together[np.ix_(rest, rest)], items[rest])
+        if found := [split for split in found if len(split[0]) >= fewest]:
+            return found
+    return []
 
 
-def _unlinked(answers: Observed) -> list[tuple[list[int], list[int]]]:
-    """Sets of items that no chain of respondents links to the largest set."""
-    from scipy.sparse.csgraph import connected_components
+def _apart(graph: Any, items: NDArray[np.intp]) -> Splits:
+    """The sets of `items`, which are the first nodes of a graph, that no path leads between."""
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
 
-    n_rows, n_items = answers.codes.shape
-    graph = sparse.block_array([[None, sparse.csr_array((n_items, n_rows))], [answers.codes, None]])
-    labels = connected_components(graph, directed=False)[1][:n_items]
-    labels = np.where(answers.counts.any(axis=1), labels, -1)
-    sets = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[labels >= 0])]
-    sets.sort(key=len, reverse=True)
+    labels = connected_components(sparse.csr_array(graph), directed=False)[1][: len(items)]
+    sets = sorted(
+        (items[labels == own].tolist() for own in np.unique(labels)), key=len, reverse=True
+    )
     return [(other, sets[0]) for other in sets[1:]]
+
+
+def _unlinked(answers: Observed) -> Splits:
+    """Sets of items that no chain of respondents links to the largest set."""
+    items = np.flatnonzero(answers.counts.any(axis=1))
+    codes = answers.codes[:, items]
+    return _apart(
+        sparse.block_array([[None, sparse.csr_array(codes.shape[::-1])], [codes, None]]), items
+    )
 
 
 def _same_fingerprint(answers: Observed) -> list[tuple[int, int]]:

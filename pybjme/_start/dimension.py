@@ -69,6 +69,9 @@ def find_spectrum(
         correlate(answers.shuffled(rng), workers, control) for _ in range(control.n_shuffles)
     )
     shuffled = np.max([leading(shuffle, 1) for shuffle in shuffles], axis=0)
+    if (answers.weights % 1).any():
+        # A shuffle has only the error of unequal weights, and their sum allows for clusters too.
+        shuffled = 1 + (shuffled - 1) * np.sqrt(answers.weights.sum() / (answers.weights**2).sum())
     components = leading(correlations, 1)
     n_above = max(int((components > shuffled).sum()), 1)
     communalities = correlations.squared_multiple_correlations()

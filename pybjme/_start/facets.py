@@ -102,7 +102,7 @@ class Search:
         is_pair = first.sum(axis=0) == 2
         # A trait that is nothing but twins stays so unless it is begun anew. Only the last fit,
         # though, knows how items that never met are related.
-        found = self._beside(first[:, is_pair], found, np.isnan(self._pairs.matrix).any())
+        found = self._beside(first[:, is_pair], found, bool(np.isnan(self._pairs.matrix).any()))
         for own in self._tightest_first(first[:, ~is_pair]):
             more = self._beside(np.column_stack([found.members, own]), found)
             found = more if self._is_needed(own, more, found) else found

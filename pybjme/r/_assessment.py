@@ -10,6 +10,7 @@ import pandas as pd
 
 from pybjme._api.fit import Fit
 from pybjme._errors import InputError
+from pybjme._fitting.survey import with_relative_weights
 from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
@@ -17,6 +18,7 @@ from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
+from pybjme._result.scoring import with_terms
 from pybjme.r._object import r_frame, r_value
 
 _CURE = "Give the data that were fitted, with the same rows in the same order"
@@ -31,8 +33,9 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
     if bool(record.settings.get("weights")) != (weights is not None):
         if weights is None:
             raise InputError("The fit had weights. Give them again.")
-        raise InputError("The fit had no weights. Leave them out.")
-    kept = record.grouping and record.grouping.groups.kept
+        cure = "It holds those of its survey, so leave" if record.survey else "Leave"
+        raise InputError(f"The fit had no frequency weights. {cure} them out.")
+    kept = record.kept
     if kept is not None and np.shape(weights) == kept.shape:
         weights = np.asarray(weights)[kept]
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
@@ -46,6 +49,12 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         )
     if record.grouping is not None:
         responses = replace(responses, groups=record.grouping.groups)
+    responses = with_terms(record, replace(responses, survey=record.survey))
+    if record.survey is not None:
+        relative = np.asarray(with_relative_weights(responses).weights)
+        responses = replace(
+            responses, weights=relative * record.size / relative[record.scores.answered].sum()
+        )
     if record.method == "refined":
         again = fit.score(responses)[fit.scores.columns]
         gaps = np.abs(again.to_numpy() - fit.scores.to_numpy()).max(axis=1)

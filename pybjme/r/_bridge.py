@@ -82,18 +82,25 @@ def _read(
         source.name = "the data"
     if isinstance(reading.get("groups"), dict):
         reading["groups"] = _from_factor(**reading["groups"])
+    if isinstance(columns := reading.get("covariates"), dict):
+        reading["covariates"] = {
+            name: _from_factor(**own).codes if isinstance(own, dict) else np.atleast_1d(own)
+            for name, own in columns.items()
+        }
     record = None if model is None else results_of(model).record
     fitted = record.grouping.groups if record and record.grouping else None
     if record is None:
         responses = read_responses(source, **reading)
     elif action in ACTIONS:  # model fit is of the fitted respondents, whose groups the fit knows
-        responses = read_like(source, record.codebook, fitted=fitted, same_rows=True, **reading)
+        responses = read_like(
+            source, record.codebook, fitted=fitted, same_rows=True, terms=record.terms, **reading
+        )
     else:
-        if action == "codes" and fitted and fitted.kept is not None:
+        if action == "codes" and record.kept is not None:
             reading["drop_unknown"] = True  # mirt gets the respondents that the fit had
         responses = read_for(record, source, **reading)
-    groups = responses.groups or fitted
-    kept = None if groups is None else groups.kept
+    known = responses.groups or fitted or responses.covariates
+    kept = None if known is None else known.kept
     labels = _labels_in_r(responses.index, kept)
     in_python = empty_row_notes(responses.parts, responses.index)
     in_r = empty_row_notes(responses.parts, labels)
@@ -127,6 +134,11 @@ def _codes(responses: Responses, fit: Fit) -> Tagged:
     return Tagged(table, groups)
 
 
+def _plausible_values(responses: Responses, fit: Fit, **options: Any) -> dict[str, pd.DataFrame]:
+    draws = fit.plausible_values(data=responses, **options).groupby(level=0)
+    return {f"PV{n}": own.set_axis(responses.index) for n, (_, own) in enumerate(draws, 1)}
+
+
 def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:
     truth = SimpleNamespace(**truth) if isinstance(truth, dict) else truth
     found = compare(responses, truth=truth, **options)
@@ -139,6 +151,7 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit_published": lambda responses, **options: r_object(fit_published(responses, **options)),
     "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
     "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
+    "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,
     **ACTIONS,

@@ -1,0 +1,77 @@
+"""A survey's design within a fit: its weights, and what the user must be told."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pybjme._control import Control
+from pybjme._engine.sample import Sample
+from pybjme._errors import DataWarning, InputError
+from pybjme._fitting.diagnosis import Finding
+from pybjme._responses import Responses
+from pybjme._start.design_effect import design_effect
+from pybjme._wording import Message, arg, count
+
+
+def with_relative_weights(responses: Responses) -> Responses:
+    """With any sampling weights as weights that have a mean of one."""
+    survey = responses.survey
+    if survey is None:
+        return responses
+    if survey.df < 1 or survey.n_clusters == survey.n_strata:
+        option = arg.strata if survey.clusters is None else arg.clusters
+        raise InputError(
+            f"With {count(survey.n_clusters, 'cluster')} in {survey.n_strata:,} "
+            f"{'stratum' if survey.n_strata == 1 else 'strata'}, no variance can be estimated. "
+            f"Check that {option} names the right column; a stratum needs two clusters or more."
+        )
+    weights = (
+        np.ones(len(responses.index))
+        if survey.sampling_weights is None
+        else survey.sampling_weights
+    )
+    return replace(responses, weights=weights / weights[weights > 0].mean())
+
+
+def at_effective_size(
+    sample: Sample, responses: Responses, control: Control
+) -> tuple[Sample, Responses]:
+    """Both with weights that add up to the size of a simple sample that would tell as much."""
+    if responses.survey is None or responses.weights is None:
+        return sample, responses
+    factor = 1 / design_effect(sample, control)
+    responses = replace(responses, weights=responses.weights * factor)
+    return sample.reweighted(np.full(sample.n_rows, factor)), responses
+
+
+def about_survey(responses: Responses, control: Control) -> list[Finding]:
+    """A warning for weights that are no frequencies, or for a design with few clusters."""
+    survey, weights, messages = responses.survey, responses.weights, []
+    if survey is None and weights is not None and (weights % 1).any():
+        messages.append(
+            f"{arg.weights:name} counts respondents, and these weights are not whole numbers. They "
+            f"stand for {weights.sum():,.6g} respondents in every test and standard error. If they "
+            f"are a survey's, give them as {arg.sampling_weights} instead."
+        )
+    if survey is not None and survey.df < control.fewest_respondents:
+        messages.append(
+            f"The design has only {survey.df} degrees of freedom, which are its clusters less its "
+            "strata. The standard errors are then uncertain, and tend to be too small. Check that "
+            f"{arg.clusters} names the units that were sampled, such as schools and not countries."
+        )
+    return [(message, DataWarning) for message in messages]
+
+
+def survey_notes(responses: Responses) -> tuple[str, ...]:
+    """How strata of one cluster, and labels that recur in several strata, were taken."""
+    survey, notes = responses.survey, []
+    if survey is None:
+        return ()
+    if n_alone := np.count_nonzero(np.bincount(survey.units.strata) == 1):
+        notes.append(
+            f"Strata with only one cluster: {n_alone:,}. Such a cluster was set against the mean "
+            "of all clusters, which errs toward larger standard errors."
+        )
+    if survey.clusters is not None and len(np.unique(survey.clusters)) < survey.n_clusters:
+        notes.append("Clusters with the same label in different strata count as different.")
+    return tuple(map(Message, notes))

@@ -1,0 +1,181 @@
+"""Reading each respondent's covariates, and what to say of those who lack one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._files.cells import NO_CODES, MissingCodes, parse
+from pybjme._files.table import Log
+from pybjme._responses.answers import by_size
+from pybjme._responses.covariates import Covariates, Variable
+from pybjme._responses.formula import formula_of, variables
+from pybjme._responses.group_column import Declared
+from pybjme._responses.options import Options
+from pybjme._responses.respondents import ColumnName, Respondents, too_late
+from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.strays import is_sentinel
+from pybjme._wording import DATA_FRAME, arg, count, listing, show
+
+
+def with_formula(options: Options, names: Sequence[Hashable] | None) -> Options:
+    """The options with `covariates` as a formula or a table, for data with these columns."""
+    given, terms = options.covariates, options.terms
+    if given is None and terms and names and None not in map(Columns(names).get, terms.codings):
+        given = terms.formula
+    if given is None:
+        return options
+    is_list = isinstance(given, list | tuple | pd.Index) and all(
+        isinstance(n, ColumnName) for n in given
+    )
+    if not (is_list or isinstance(given, ColumnName)):
+        table = _as_table(given)
+        return replace(options, covariates=table, covariate_names=tuple(table.columns))
+    if names is None:
+        raise too_late("covariates", given)
+    columns = Columns(names)
+    if (
+        not isinstance(given, str)
+        or columns.get(given) is not None
+        or ("," in given and "(" not in given)
+    ):
+        given = formula_of(names[j] for j in columns.select(given, "covariates"))
+    formula = given.strip().removeprefix("~").strip()
+    for name in (named := tuple(variables(formula))):
+        columns.find(name, "covariates")
+    if terms and set(named) != set(terms.codings):
+        raise InputError(
+            f"The fit has the covariates {listing(terms.codings)}. Give columns of those names, "
+            f"and leave {arg.covariates} out."
+        )
+    return replace(options, covariates=formula, covariate_names=named)
+
+
+def _as_table(given: Any) -> pd.DataFrame:
+    """The columns of an array are named x1, x2 and so on."""
+    given = given.compute() if hasattr(given, "__dask_graph__") else given
+    given = given.to_pandas() if hasattr(given, "to_pandas") else given
+    if isinstance(given, pd.Series):
+        given = given.to_frame("x1" if given.name is None else given.name)
+    elif not isinstance(given, pd.DataFrame | Mapping) and np.ndim(given) in (1, 2):
+        given = pd.DataFrame(given).rename(columns=lambda number: f"x{number + 1}")
+    if not isinstance(given, pd.DataFrame | Mapping) or not len(given.keys()):
+        raise InputError(
+            f"{arg.covariates:name} must be column names, a formula, or a {DATA_FRAME} with a row "
+            f"for each respondent, not {given!r:.60}."
+        )
+    table = pd.DataFrame(given).rename(columns=str)
+    refuse_repeated_names(list(table.columns), range(table.shape[1]))
+    return table
+
+
+def covariates_of(
+    options: Options, who: Respondents, names: Sequence[Hashable], log: Log, may_lack: bool = False
+) -> Covariates | None:
+    """From options that are `with_formula`. `names` are the columns of the answers.
+
+    If respondents `may_lack` a covariate, `kept` marks those who have all.
+    """
+    given, source, terms = options.covariates, who.source, options.terms
+    if given is None:
+        return None
+    declared, found, kept = Declared(options, names), {}, np.ones(len(who.index), bool)
+    for name in options.covariate_names:
+        absent = terms.codings[name].missing if terms and name in terms.codings else NO_CODES
+        texts: Mapping[Any, str] = {}
+        if isinstance(given, str) and source:
+            position = Columns(source.names).find(name, "covariates")
+            column, label = source.column(position), source.names[position]
+            texts = {parse(c): str(t) for c, t in source.about.value_labels.get(label, {}).items()}
+            absent |= source.about.missing.get(label, NO_CODES)
+            if who.owners is not None:
+                who.from_column(pd.factorize(column)[0], f"{name} value")
+                column = column.iloc[np.unique(who.owners, return_index=True)[1]]
+        else:
+            column = pd.Series(who.from_array(given[name], "row", "covariates"))
+        found[name], why = _variable(name, column, texts, absent, declared, log, terms is None)
+        is_known = found[name].values.notna().to_numpy()
+        if not is_known.all() and not (may_lack and is_known.any()):
+            cure = (
+                f"Leave them out with {arg.drop_unknown(True)}, or fill"
+                if is_known.any()
+                else "Fill"
+            )
+            raise InputError(
+                f"The covariate {show(name)} is missing for "
+                f"{count((~is_known).sum(), 'respondent')}, first in "
+                f"{who.place(int(is_known.argmin()))}. {cure} their values in.{why}"
+            )
+        kept &= is_known
+    formula = given if isinstance(given, str) else formula_of(found)
+    return Covariates(formula, found, kept if may_lack else options.kept)
+
+
+def _variable(
+    name: str,
+    column: pd.Series,
+    texts: Mapping[Any, str],
+    absent: MissingCodes,
+    declared: Declared,
+    log: Log,
+    is_new: bool,
+) -> tuple[Variable, str]:
+    """With NaN for what is missing, and a sentence on the codes that were read so."""
+    if column.dtype.kind in "mM":
+        raise InputError(
+            f"The covariate {show(name)} holds dates or times. Give a number, such as age."
+        )
+    numbers, distinct = pd.factorize(column)
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    values: list[Any] = distinct.tolist()
+    if column.dtype.kind not in "iuf":
+        values = values if is_factor else list(map(parse, values))
+    own, shared = declared.of_column(name)
+    is_text = is_factor or any(isinstance(value, str) for value in values)
+    # A code that was declared for all columns is a value if it lies among the others.
+    if shared and not is_text:
+        rest = [v for v in values if v is not None and v not in shared and v not in own | absent]
+        reach = len(rest) == 1
+        low, high = min(rest, default=np.inf) - reach, max(rest, default=-np.inf) + reach
+        spared = [v for v in values if v in shared.codes and low <= v <= high and v not in own]
+        shared = replace(shared, codes=tuple(code for code in shared.codes if code not in spared))
+        if spared:
+            log.notes.append(
+                f"The code {listing(spared)} is missing in the items, but was taken as a value of "
+                f"{show(name)}. If it is missing there, give {declared.adding_to(name, *spared)}."
+            )
+    absent, removed = absent | own | shared, []
+    if absent:
+        removed = [v for v in values if (cell := parse(v)) is not None and cell in absent]
+        values = [None if value in removed else value for value in values]
+    if is_factor or any(isinstance(value, str) for value in values):
+        levels = column.cat.categories if is_factor else sorted({*values} - {None}, key=by_size)
+        places = {level: n for n, level in enumerate(levels)}
+        codes = np.array([*(places.get(value, -1) for value in values), -1])[numbers]
+        read = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
+    else:
+        known = np.array([*values, None], dtype=np.float64)
+        read = pd.Series(known[numbers])
+        if is_new and (odd := _odd_values(known[~np.isnan(known)])):
+            log.warnings.append(
+                f"The covariate {show(name)} has {listing(odd)}, which looks like a code for a "
+                f"missing value, and was taken as a number. If it is such a code, give "
+                f"{declared.adding_to(name, *odd)}, {arg.drop_unknown(True)}."
+            )
+    why = f" The code {listing(removed)} was read as missing." * bool(removed)
+    return Variable(read, texts, absent), why
+
+
+def _odd_values(values: np.ndarray) -> list[int]:
+    """Customary missing codes that lie further from the other values than half their range."""
+    ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
+    odd = [int(v) for v in ends if v.is_integer() and (is_sentinel(int(v)) or v in (-1, 9))]
+    rest = values[~np.isin(values, odd)]
+    if len(rest) < 2:
+        return []
+    is_never_negative, reach = rest.min() >= 0, max(np.ptp(rest) / 2, 1)
+    low = -1.5 if is_never_negative else rest.min() - reach
+    return [code for code in odd if not low <= code <= rest.max() + reach]

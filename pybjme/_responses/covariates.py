@@ -1,0 +1,159 @@
+"""The respondents' covariates, and how a fit turns those of any respondents into its terms."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pybjme._errors import InputError
+from pybjme._files.cells import MissingCodes, fold, parse
+from pybjme._limits import MAX_TERMS
+from pybjme._responses.formula import materialized, variables
+from pybjme._wording import arg, listing, show
+
+# Text among this many different numbers is a stray entry, and no category such as "3 or more".
+_MOST_NUMBERED_LEVELS = 10
+
+
+class Variable(NamedTuple):
+    """One column as it was read."""
+
+    values: pd.Series  # (N,): floats, or a categorical in the order of its levels
+    texts: Mapping[Any, str]  # value labels
+    missing: MissingCodes
+
+    @property
+    def codes(self) -> list[Any]:
+        """The values that occur, in their order."""
+        found = pd.Categorical(self.values).remove_unused_categories().categories.tolist()
+        return [parse(code) if isinstance(code, float) else code for code in found]
+
+
+class Coding(NamedTuple):
+    """How a fit took one column."""
+
+    levels: tuple[Hashable, ...]  # the reference first; none if the column is a number
+    codes: tuple[Hashable, ...]  # behind each level, which may be a value label
+    missing: MissingCodes
+
+    @classmethod
+    def of(cls, name: str, variable: Variable, is_categorical: bool) -> "Coding":
+        """A column is categorical if it holds text, or if all its codes have labels."""
+        is_numeric, texts = variable.values.dtype.kind == "f", variable.texts
+        if is_numeric and not (is_categorical or texts):
+            return cls((), (), variable.missing)
+        codes = variable.codes
+        if is_numeric and not is_categorical and not set(codes) <= set(texts):
+            return cls((), (), variable.missing)
+        words = [code for code in codes if isinstance(parse(code), str)]
+        if words and len(codes) - len(words) > _MOST_NUMBERED_LEVELS and not is_categorical:
+            raise InputError(
+                f"The covariate {show(name)} has the text {listing(words, 4)} among its numbers. "
+                f"Correct it, or declare it with {arg.missing({name: words[:4]})}."
+            )
+        if len(codes) > MAX_TERMS:
+            raise InputError(
+                f"The covariate {show(name)} has {len(codes):,} categories, and the limit is "
+                f"{MAX_TERMS}. Check that it is no id or date, or merge some categories."
+            )
+        labels = tuple(texts.get(code, code) for code in codes)
+        return cls(
+            labels if len(set(labels)) == len(codes) else tuple(codes),
+            tuple(codes),
+            variable.missing,
+        )
+
+    def applied(self, name: str, variable: Variable) -> Any:
+        """The column as floats, or as a categorical with the fit's levels; shape (N,)."""
+        if not self.levels and variable.values.dtype.kind == "f":
+            return variable.values.to_numpy()
+        found = pd.Categorical(variable.values).remove_unused_categories()
+        by_code, by_level = (
+            {_key(v): n for n, v in enumerate(own)} for own in (self.codes, self.levels)
+        )
+        new: list[Any] = []
+        for code in found.categories.tolist():
+            if self.levels:
+                new.append(
+                    by_level.get(_key(variable.texts.get(code, code)), by_code.get(_key(code)))
+                )
+            else:
+                new.append(None if isinstance(parse(code), str) else parse(code))
+            if new[-1] is None:
+                known = f"one of {listing(self.levels)}" if self.levels else "a number"
+                raise InputError(
+                    f"The covariate {show(name)} has the value {show(code)}, where the fit needs "
+                    f"{known}. Recode it, or fit again with these respondents included."
+                )
+        values = np.array(new)[found.codes]
+        if not self.levels:
+            return values.astype(np.float64)
+        return pd.Categorical.from_codes(values, pd.Index(self.levels, dtype=object))
+
+
+def _key(value: Any) -> Any:
+    """The level 1 of a frame is the level "1" of its file."""
+    return fold(str(value) if (parsed := parse(value)) is None else parsed)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A formula, and the columns that it names."""
+
+    formula: str
+    variables: Mapping[str, Variable]
+    # If respondents without a covariate were left out: which of the data's respondents remain.
+    kept: NDArray[np.bool_] | None = None
+
+    def of_rows(self, rows: NDArray) -> "Covariates":
+        """Some of the respondents."""
+        own = {name: v._replace(values=v.values.iloc[rows]) for name, v in self.variables.items()}
+        return replace(self, variables=own)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that a fit keeps of its covariates, other than their moments."""
+
+    formula: str
+    codings: Mapping[str, Coding]
+    names: tuple[str, ...] = ()  # of the P terms
+    state: Mapping[str, Any] | None = None  # see `materialized`
+    kept: NDArray[np.bool_] | None = None
+
+    @classmethod
+    def learned(cls, covariates: Covariates, index: pd.Index) -> tuple["Terms", NDArray]:
+        """From the fitted respondents, with their terms, shape (N, P)."""
+        forced = variables(covariates.formula)
+        codings = {n: Coding.of(n, own, forced[n]) for n, own in covariates.variables.items()}
+        for name in (name for name, own in codings.items() if len(own.levels) == 1):
+            raise InputError(
+                f"The covariate {show(name)} is {show(codings[name].levels[0])} for everyone. Take "
+                f"it out of {arg.covariates}."
+            )
+        terms = cls(covariates.formula, codings, kept=covariates.kept)
+        table, state = terms.table(covariates, index)
+        if table.shape[1] > MAX_TERMS:
+            raise InputError(
+                f"{arg.covariates} makes {table.shape[1]:,} terms, and the limit is {MAX_TERMS}. "
+                "Leave some out, merge categories, or give their principal components."
+            )
+        return replace(terms, names=tuple(table.columns), state=state), table.to_numpy()
+
+    def table(self, covariates: Covariates, index: pd.Index) -> tuple[pd.DataFrame, dict]:
+        """The terms of any respondents, shape (N, P), and the formula's state."""
+        if absent := [name for name in self.codings if name not in covariates.variables]:
+            raise InputError(f"The fit needs the covariates {listing(absent)}. Add them.")
+        columns = {n: own.applied(n, covariates.variables[n]) for n, own in self.codings.items()}
+        table, state = materialized(self.formula, pd.DataFrame(columns), dict(self.state or {}))
+        for row, term in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+            raise InputError(
+                f"The term {table.columns[term]} of {arg.covariates} is not a finite number for "
+                f"the respondent {show(index[row])}. Correct the value, or change the formula."
+            )
+        if self.names and table.shape[1] != len(self.names):
+            raise InputError("The fit's formula does not give its terms. Fit the data again.")
+        return table, state

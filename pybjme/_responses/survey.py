@@ -1,0 +1,111 @@
+"""A survey's design, and the variance of a total under it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Numbers = NDArray[np.intp]
+Floats = NDArray[np.floating]
+
+
+class Units(NamedTuple):
+    """The sampled clusters, or sets of those that lie in one stratum."""
+
+    of_respondents: Numbers  # (N,)
+    strata: Numbers  # (U,), in rising order
+    sizes: Floats  # (U,), in clusters
+
+    def deviations(self, totals: Floats) -> Floats:
+        """D such that DᵀD estimates the covariance of the sum of the units' `totals`, both (U, R).
+
+        Clusters count as drawn with replacement within their strata. One that is alone in its
+        stratum is set against the mean of all clusters, which errs toward a larger variance.
+        """
+        starts = np.flatnonzero(np.diff(self.strata, prepend=-1))
+        n, squares = (np.bincount(self.strata, self.sizes**power) for power in (1, 2))
+        means = np.add.reduceat(totals, starts) / n[:, None]
+        means[n == 1] = totals.sum(axis=0) / n.sum()
+        factors = np.sqrt(n / np.where(n == 1, 1, n - squares / n))[self.strata, None]
+        return (totals - self.sizes[:, None] * means[self.strata]) * factors
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is known of each respondent, shape (N,), or None. The fields have the options' names."""
+
+    sampling_weights: Floats | None = None
+    clusters: Numbers | None = None  # a number in two strata means two clusters
+    strata: Numbers | None = None
+    columns: Mapping[str, Hashable] = field(default_factory=dict)  # by option, where one was named
+
+    @property
+    def given(self) -> dict[str, NDArray]:
+        """The arrays by the name of their option."""
+        return {name: v for name in DESIGN if (v := getattr(self, name)) is not None}
+
+    def of_rows(self, rows: NDArray) -> "Survey":
+        """Some of the respondents."""
+        return replace(self, **{name: v[rows] for name, v in self.given.items()})
+
+    @cached_property
+    def units(self) -> Units:
+        """The clusters. Without any, each respondent is one."""
+        n = len(next(iter(self.given.values())))
+        clusters = np.arange(n) if self.clusters is None else self.clusters
+        strata = np.zeros(n, np.intp) if self.strata is None else self.strata
+        span = int(clusters.max()) + 1
+        keys, numbers = np.unique(strata.astype(np.int64) * span + clusters, return_inverse=True)
+        return Units(numbers, np.unique(keys // span, return_inverse=True)[1], np.ones(len(keys)))
+
+    @property
+    def n_clusters(self) -> int:
+        """Those of all strata."""
+        return len(self.units.strata)
+
+    @property
+    def n_strata(self) -> int:
+        """One if none were given."""
+        return int(self.units.strata[-1]) + 1
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of a variance: the clusters less the strata that have several."""
+        n_several = np.count_nonzero(np.bincount(self.units.strata) > 1)
+        return self.n_clusters - max(int(n_several), 1)
+
+    def merged(self, most: int) -> Units:
+        """About `most` units at most. Each has clusters of one stratum, chosen at random.
+
+        Their variance has the same expectation, and only fewer degrees of freedom.
+        """
+        numbers, strata, _ = self.units
+        counts = np.bincount(strata)
+        wanted = np.clip(counts * most // len(strata), np.minimum(counts, 2), counts)
+        order = np.lexsort((np.random.default_rng(0).random(len(strata)), strata))
+        ranks = order.argsort() - (counts.cumsum() - counts)[strata]
+        merged = (wanted.cumsum() - wanted)[strata] + ranks % wanted[strata]
+        return Units(
+            merged[numbers], np.arange(len(counts)).repeat(wanted), np.bincount(merged) + 0.0
+        )
+
+    def half_sample(self, rng: np.random.Generator) -> Floats:
+        """Factors (N,) for the weights, under which a total varies as it does over samples.
+
+        Half of each stratum's clusters count twice and the others not at all. With an odd number
+        the factors are those of Rao and Wu (1988, JASA), and a lone cluster is kept by the toss of
+        a coin.
+        """
+        numbers, strata, _ = self.units
+        counts, draws = np.bincount(strata), rng.random(len(strata))
+        ranks = np.lexsort((draws, strata)).argsort() - (counts.cumsum() - counts)[strata]
+        n, half = counts[strata], np.maximum(counts[strata] // 2, 1)
+        share = np.sqrt(half / np.maximum(n - half, 1))
+        factors = 1 - share + share * n / half * (ranks < half)
+        return np.where(n == 1, 2.0 * (draws < 0.5), factors)[numbers]
+
+
+DESIGN = ("sampling_weights", "clusters", "strata")
