@@ -64,6 +64,24 @@ def marginal_log_likelihood(
     return (weights * each).sum()
 
 
+def regression_log_likelihoods(codes, loadings, intercepts, means, covariance, n_nodes=21):
+    """Each respondent's, whose factors have their own `means`, shape (N, K)."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
+    grid = np.indices((n_nodes,) * len(covariance)).reshape(len(covariance), -1).T
+    # All share a wide grid, on which each one's prior is a weight.
+    theta = 1.2 * nodes[grid]
+    categories = np.arange(codes.max() + 1)
+    eta = theta @ loadings.T
+    table = np.stack([cell_log_p(np.full(eta.shape, c), eta, intercepts) for c in categories], -1)
+    logs = (codes[:, :, None] == categories).reshape(len(codes), -1) @ table.reshape(len(eta), -1).T
+    precision = np.linalg.inv(covariance)
+    logs += means @ precision @ theta.T + ((nodes[grid] ** 2 - theta @ precision * theta) / 2).sum(
+        1
+    )
+    constants = (means @ precision * means).sum(axis=1) + np.log(np.linalg.det(covariance / 1.2**2))
+    return np.log(np.exp(logs) @ (masses[grid] / masses.sum()).prod(axis=1)) - constants / 2
+
+
 def differences(function, point, step=1e-5):
     """Central differences of an array-valued function, with the direction on the last axis."""
     moves = step * np.eye(len(point))

@@ -12,7 +12,7 @@ import pybjme
 from pybjme._api.fit import from_bytes
 from pybjme._files.table import FILE_OPTIONS
 from pybjme._model.factors import match_columns
-from pybjme._option_table import OPTIONS, SCORING, checked, refuse_conflicts
+from pybjme._option_table import COMMAND, OPTIONS, SCORING, checked, refuse_conflicts
 from pybjme._report import report_bytes
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import result_of
@@ -88,14 +88,17 @@ def case(names, seed):
 
 
 def fitted(data, options, client):
-    """As the command does it, whose `published` and `stability` are functions in Python."""
+    """As the command does it, for which some functions of Python are options."""
     refuse_conflicts(checked(options | ({"client": client} if client else {})))
-    own = {name: value for name, value in options.items() if name not in ("published", "stability")}
+    own = {name: value for name, value in options.items() if OPTIONS[name] not in COMMAND}
     if "published" in options:
         return pybjme.fit_published(data, **own)
     fit = pybjme.fit(data, **own, client=client)
     if "stability" in options:
         assert fit.stability(options["stability"]).congruence.min() > 0.9
+    if "plausible_values" in options:
+        draws = fit.plausible_values(options["plausible_values"]).loc[0]
+        assert ((draws - fit.scores) / fit.scores_se).std().between(0.9, 1.15).all()
     return fit
 
 

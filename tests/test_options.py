@@ -9,7 +9,7 @@ import pytest
 
 import pybjme
 from pybjme._cli.arguments import make_parser
-from pybjme._option_table import COMMAND, OPTIONS, READING
+from pybjme._option_table import COMMAND, OPTIONS, READING, SURVEY
 from pybjme._result.fit import results_of
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +33,7 @@ def test_python_has_the_options_of_the_table():
     assert set(options_of(pybjme.read_responses)) == set(READING)
     assert {*options_of(pybjme.fit), *READING} == LIBRARY
     published = {name for name in LIBRARY if OPTIONS[name].published}
-    not_published = {"start", "groups", "drop_unknown"}
+    not_published = {"start", "groups", "drop_unknown", *(row.name for row in SURVEY)}
     assert {*options_of(pybjme.fit_published), *READING} - not_published == published
 
 
@@ -87,6 +87,10 @@ def test_the_saved_settings_include_those_of_0_2():
         ("groups", 2),
         ("dif", True),
         ("anchors", 3),
+        ("covariates", None),
+        ("sampling_weights", False),
+        ("clusters", False),
+        ("strata", False),
         ("weights", False),
     ]
 

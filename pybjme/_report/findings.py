@@ -65,6 +65,13 @@ def findings(fit: FitTables) -> dict[str, Any]:
         found["worst_pairs"] = _leading(pairs, is_notable)
     if record.facets:
         found |= _of_facets(fit, found["loadings_se"] is not None)
+    if record.terms:
+        from pybjme.plots._regression import regression_size  # see `picture`
+
+        found |= {
+            "regression": offered(fit, "regression", True),
+            "regression_size": regression_size(fit),
+        }
     return found | (_of_groups(fit) if record.grouping else {})
 
 

@@ -81,7 +81,7 @@ def _environment() -> jinja2.Environment:
         extensions=["jinja2.ext.do"],
         bytecode_cache=_Bytecode(str(Path(__file__).with_name("__pycache__")), "%s.jinja.pyc"),
     )
-    own = (_number, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
+    own = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
     for function in (*own, caption, count, listing, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
@@ -91,6 +91,13 @@ def _environment() -> jinja2.Environment:
 
 def _number(value: float, digits: int = 2) -> str:
     return "" if math.isnan(value) else number(value, digits)
+
+
+def _significant(value: float) -> str:
+    """The effect of a year of age, or of a dollar of income, needs more than three decimals."""
+    if not math.isfinite(value):
+        return "–"
+    return _number(value, max(3, 1 - math.floor(math.log10(abs(value) or 1))))
 
 
 def _bounded(value: float, digits: int = 2) -> str:

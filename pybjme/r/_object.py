@@ -78,6 +78,7 @@ def r_object(fit: Fit) -> Tagged:
         "penalty": float(fit.penalty),
         "min_loading": float(fit.min_loading),
         "n_respondents": float(fit.n_respondents),
+        "design_effect": record.design_effect,
         "headline": strings(headline(record)),
         "settings": record.settings,
         "notes": strings(map(in_r_terms, record.notes)),

@@ -34,8 +34,9 @@ as_column <- function(x) {
 reading_options <- function(reading, data) {
   known <- c(
     "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
-    "drop_unknown", "long", "item_column", "response_column",
-    "sheet", "table", "separator", "encoding", "header_line"
+    "drop_unknown", "covariates", "sampling_weights", "clusters", "strata",
+    "long", "item_column", "response_column", "sheet",
+    "table", "separator", "encoding", "header_line"
   )
   if (length(reading) > sum(names(reading) %in% known)) {
     unknown <- setdiff(names(reading), c(known, ""))
@@ -45,6 +46,10 @@ reading_options <- function(reading, data) {
     )
   }
   reading$groups <- as_groups(reading$groups, data)
+  reading$covariates <- as_covariates(reading$covariates)
+  for (name in c("sampling_weights", "clusters", "strata")) {
+    reading[[name]] <- as_design(reading[[name]], name)
+  }
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
   # The items of long data are not columns.
   reading$items <- positions(reading$items, "items", if (!isTRUE(reading$long)) ncol(data))

@@ -5,7 +5,8 @@
 #'
 #' @param fit A fit from [bjme()].
 #' @param data The answers that were fitted, with the same rows in the same order.
-#' @param weights The case weights of the fit, if it had any, or the name of their column.
+#' @param weights The frequencies of the fit, if it had any, or the name of their column. A fit
+#'   holds its survey's weights, clusters and strata, so those are not given again.
 #' @param ... Options for reading the data, as in [predict.bjme()].
 #' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
 #'   column for each factor.

@@ -25,7 +25,7 @@
 #'   penalises it. Row names are matched with the items, and column names name the factors.
 #' @param min_loading Penalised standardised loadings below this are set to zero, and the rest are
 #'   refitted. `"auto"` takes it from the measured misfit, and is 0 if the model holds.
-#' @param weights Case weights, or the name of their column.
+#' @param weights Frequencies, or the name of their column. A survey's are `sampling_weights`.
 #' @param items The columns to use: names, R's positions, a range `"A1:O5"` or a pattern `"q_*"`.
 #'   By default ids, dates, free text and background variables are left out, and listed.
 #' @param missing Codes that mean "no answer", or a list of them by item. In `groups` they mean
@@ -57,9 +57,14 @@
 #' @param dif Whether items may differ among the groups, in their intercepts and slopes. The few
 #'   that do are found without anchors. `FALSE` holds all items equal.
 #' @param anchors Items that never get DIF: names, a range or a pattern, as for `items`.
-#' @param drop_unknown Whether to leave out the respondents without a group, who are otherwise
-#'   refused. The scores of the others keep their row names or numbers, and [fit_indices()] and its
-#'   kin still take the whole data.
+#' @param drop_unknown Whether to leave out the respondents without a group or a covariate, who
+#'   are otherwise refused. The scores of the others keep their row names or numbers, and
+#'   [fit_indices()] and its kin still take the whole data.
+#' @param covariates What the factors are regressed on: column names, a formula such as
+#'   `~ age + I(age^2) + factor(region)`, or a data frame with a row for each respondent.
+#' @param sampling_weights,clusters,strata The design of a survey, each as a vector, the name of a
+#'   column or a formula such as `~school`. The estimates maximise the weighted likelihood, and the
+#'   standard errors, the tests and the choices allow for the design.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
@@ -96,6 +101,9 @@
 #'   \item{`dif`, `dif_impact`}{A data frame with one row for each effect, whose `effect_size` is in
 #'     score points, and the groups' means less what they would be without DIF.}
 #'   \item{`group_acquiescence`}{That style's mean and variance in each group, or `NULL`.}
+#'   \item{`regression`, `r_squared`}{A data frame of the covariates' effects, in standard
+#'     deviations of the factor, and the share of its variance that they explain; or `NULL`.}
+#'   \item{`design_effect`}{By how much a survey's design lowers the effective sample size; else 1.}
 #'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
@@ -110,8 +118,8 @@
 #'
 #' @references Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
 #'   exploratory item factor analysis.
-#' @seealso [bjme-methods], [predict.bjme()], [as_mirt()], [as_lavaan()], [compare_methods()] and
-#'   [install_pybjme()].
+#' @seealso [bjme-methods], [predict.bjme()], [plausible_values()], [as_mirt()], [as_lavaan()],
+#'   [compare_methods()] and [install_pybjme()].
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi, 2, items = "A1:C5", seed = 1)
 #' fit
@@ -124,11 +132,15 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
                  progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
                  response_styles = FALSE, general_factor = FALSE, facets = FALSE, groups = NULL,
-                 reference = NULL, dif = TRUE, anchors = NULL, drop_unknown = FALSE) {
+                 reference = NULL, dif = TRUE, anchors = NULL, drop_unknown = FALSE,
+                 covariates = NULL, sampling_weights = NULL, clusters = NULL, strata = NULL) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
-  reading <- list(items = items, missing = missing, weights = weights, groups = groups, ...)
+  reading <- list(
+    items = items, missing = missing, weights = weights, groups = groups, covariates = covariates,
+    sampling_weights = sampling_weights, clusters = clusters, strata = strata, ...
+  )
   if (as_flag(drop_unknown, "drop_unknown")) reading$drop_unknown <- TRUE
   call_python(
     "fit", data, reading,
@@ -175,7 +187,8 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
 #'   For a fit with groups also `groups`, by default the column that the fit took them from, and
-#'   `drop_unknown`.
+#'   `drop_unknown`. Covariates are read from the columns of their names, or from a data frame in
+#'   `covariates`.
 #' @return A matrix with one row for each respondent. The columns are the factors, or
 #'   `<item>.<code>`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)

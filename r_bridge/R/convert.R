@@ -5,7 +5,7 @@
 #' `mirt::itemplot()` work on it.
 #'
 #' Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
-#' says so.
+#' says so. A fit with covariates is refused.
 #'
 #' A fit with groups becomes a multiple-group model, in which each group has its own means and
 #' covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in
@@ -39,6 +39,7 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
   if (anyNA(c(fit[["group_means"]], fit[["group_facet_means"]]))) {
     refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
   }
+  if (has_covariates(fit)) refuse("as_mirt() does not carry covariates over. Fit without them.")
   codes <- call_python("codes", data, list(groups = groups), model = fit$model)
   groups <- attr(codes, "groups")
   attr(codes, "groups") <- NULL
@@ -145,6 +146,7 @@ has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity",
 #' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 #' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
 #' A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
+#' Covariates that are plain columns become regressions.
 #' Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 #'
 #' @param fit A fit from [bjme()].
@@ -202,6 +204,10 @@ as_lavaan <- function(fit, cut = 0) {
   lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
   if (has_facets(fit)) {
     lines <- c(lines, lavaan_facets(fit, c(items, "efa", factors, style), c(factors[used], style)))
+  }
+  if (has_covariates(fit)) lines <- c(lines, lavaan_regression(fit, factors))
+  if (any(unlist(fit$settings[c("sampling_weights", "clusters", "strata")]))) {
+    remark <- c(remark, "# The survey's design is no part of this syntax.")
   }
   paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
 }

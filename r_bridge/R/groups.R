@@ -35,7 +35,8 @@ by_codes <- function(x) {
 }
 
 print_groups <- function(x, digits, in_full) {
-  cat("\nGroup means", if (in_full) " (standard errors)", "\n", sep = "")
+  adjusted <- if (has_covariates(x)) ", adjusted for the covariates"
+  cat("\nGroup means", adjusted, if (in_full) " (standard errors)", "\n", sep = "")
   shown <- function(table) formatC(table, digits, format = "f")
   cells <- shown(x$group_means)
   if (in_full) cells[-1, ] <- paste0(cells[-1, ], " (", shown(x$group_means_se[-1, ]), ")")

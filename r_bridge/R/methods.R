@@ -30,6 +30,7 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   check_fit(x)
   print_solution(x, digits, sort)
   if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
+  if (has_covariates(x)) print_regression(x, digits)
   print_remarks(sprintf("Warning: %s", x$warnings))
   invisible(x)
 }
@@ -50,6 +51,7 @@ summary.bjme <- function(object, ...) {
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   print_solution(x, digits, sort, x$labels)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
+  if (has_covariates(x)) print_regression(x, digits)
   shown <- sprintf(c("%.1f", "%.0f", "%.1f", "%.1f", "%.3f"), x$statistics)
   cat("\n", toString(paste(names(x$statistics), shown)), "\n", sep = "")
   if (!is.null(x$choice)) {
@@ -86,7 +88,12 @@ coef.bjme <- function(object, se = FALSE, ...) {
 #' @importFrom stats logLik
 #' @export
 logLik.bjme <- function(object, ...) {
-  structure(object$log_likelihood, df = object$n_parameters, nobs = nobs(object), class = "logLik")
+  # In a survey, AIC and BIC are those of the effective sample. Older objects lack the field.
+  effect <- c(object[["design_effect"]], 1)[1]
+  structure(
+    object$log_likelihood / effect,
+    df = object$n_parameters, nobs = nobs(object) / effect, class = "logLik"
+  )
 }
 
 #' @rdname bjme-methods

@@ -5,7 +5,8 @@
 #'   white. `"cv"` is the cross-validation error of each penalty tried. For a fit with groups,
 #'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
 #'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
-#'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items.
+#'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items, and
+#'   `"regression"` has the covariates' effects.
 #' @param item The item's name, for `"group_curves"`.
 #' @param sort Whether to group the items by their main factor.
 #' @param ... Passed to [title()], such as `main`.
@@ -15,7 +16,11 @@
 #' plot(fit)
 #' plot(fit, "cv")
 #' @export
-plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets"),
+plot.bjme <- function(x,
+                      type = c(
+                        "loadings", "cv", "group_means", "dif", "group_curves", "facets",
+                        "regression"
+                      ),
                       sort = FALSE, ..., item = NULL) {
   check_fit(x)
   switch(match.arg(type),
@@ -24,7 +29,8 @@ plot.bjme <- function(x, type = c("loadings", "cv", "group_means", "dif", "group
     group_means = plot_group_means(x, ...),
     dif = plot_dif(x, ...),
     group_curves = plot_group_curves(x, item, ...),
-    facets = plot_facets(x, ...)
+    facets = plot_facets(x, ...),
+    regression = plot_regression(x, ...)
   )
   invisible(x)
 }

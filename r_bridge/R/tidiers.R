@@ -8,8 +8,9 @@
 #' @param zeros Whether to keep the slopes that are exactly zero.
 #' @param ... For `glance()` and `augment()`, passed on with `data`, such as `weights`.
 #' @return
-#' * `tidy()`: one row for each slope, intercept and factor correlation, with `term`, `type`,
-#'   `item`, `factor`, `estimate`, `std.error` and, for slopes, the `standardized` loading.
+#' * `tidy()`: one row for each slope, intercept, factor correlation and effect of a covariate, with
+#'   `term`, `type`, `item`, `factor`, `estimate`, `std.error` and, for slopes, the `standardized`
+#'   loading.
 #' * `glance()`: one row of sizes, information criteria and fit.
 #' * `augment()`: one row for each fitted respondent, with the columns of `data`, the scores
 #'   `.<factor>`, their standard errors `.se.<factor>`, and `.lz`.
@@ -48,11 +49,13 @@ tidy.bjme <- function(x, zeros = FALSE, ...) {
       estimate = c(values), std.error = c(errors), standardized = c(standardized)
     )[c(kept), ]
   }
+  errors <- if (is.null(x[["Phi_se"]])) NA_real_ * x$Phi else x$Phi_se
   table <- rbind(
     rows("slope", x$slopes, x$slopes_se, x$slopes != 0 | as_flag(zeros, "zeros"), x$loadings),
     if (has_facets(x)) tidy_facets(x),
     rows("intercept", x$intercepts, x$intercepts_se, !is.na(x$intercepts)),
-    rows("correlation", x$Phi, NA_real_ * x$Phi, upper.tri(x$Phi))
+    rows("correlation", x$Phi, errors, upper.tri(x$Phi)),
+    if (has_covariates(x)) tidy_regression(x)
   )
   rownames(table) <- NULL
   table

@@ -37,7 +37,7 @@ covariances, without estimating anything, so that \code{mirt::fscores()}, \code{
 }
 \details{
 Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
-says so.
+says so. A fit with covariates is refused.
 
 A fit with groups becomes a multiple-group model, in which each group has its own means and
 covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in

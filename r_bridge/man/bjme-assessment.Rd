@@ -42,7 +42,8 @@ stability(
 
 \item{data}{The answers that were fitted, with the same rows in the same order.}
 
-\item{weights}{The case weights of the fit, if it had any, or the name of their column.}
+\item{weights}{The frequencies of the fit, if it had any, or the name of their column. A fit
+holds its survey's weights, clusters and strata, so those are not given again.}
 
 \item{...}{Options for reading the data, as in \code{\link[=predict.bjme]{predict.bjme()}}.}
 

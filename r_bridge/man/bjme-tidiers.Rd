@@ -25,8 +25,9 @@
 }
 \value{
 \itemize{
-\item \code{tidy()}: one row for each slope, intercept and factor correlation, with \code{term}, \code{type},
-\code{item}, \code{factor}, \code{estimate}, \code{std.error} and, for slopes, the \code{standardized} loading.
+\item \code{tidy()}: one row for each slope, intercept, factor correlation and effect of a covariate, with
+\code{term}, \code{type}, \code{item}, \code{factor}, \code{estimate}, \code{std.error} and, for slopes, the \code{standardized}
+loading.
 \item \code{glance()}: one row of sizes, information criteria and fit.
 \item \code{augment()}: one row for each fitted respondent, with the columns of \code{data}, the scores
 \verb{.<factor>}, their standard errors \verb{.se.<factor>}, and \code{.lz}.

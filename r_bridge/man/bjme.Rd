@@ -31,7 +31,11 @@ bjme(
   reference = NULL,
   dif = TRUE,
   anchors = NULL,
-  drop_unknown = FALSE
+  drop_unknown = FALSE,
+  covariates = NULL,
+  sampling_weights = NULL,
+  clusters = NULL,
+  strata = NULL
 )
 
 bjme_published(
@@ -74,7 +78,7 @@ penalises it. Row names are matched with the items, and column names name the fa
 \item{min_loading}{Penalised standardised loadings below this are set to zero, and the rest are
 refitted. \code{"auto"} takes it from the measured misfit, and is 0 if the model holds.}
 
-\item{weights}{Case weights, or the name of their column.}
+\item{weights}{Frequencies, or the name of their column. A survey's are \code{sampling_weights}.}
 
 \item{items}{The columns to use: names, R's positions, a range \code{"A1:O5"} or a pattern \code{"q_*"}.
 By default ids, dates, free text and background variables are left out, and listed.}
@@ -133,9 +137,16 @@ that do are found without anchors. \code{FALSE} holds all items equal.}
 
 \item{anchors}{Items that never get DIF: names, a range or a pattern, as for \code{items}.}
 
-\item{drop_unknown}{Whether to leave out the respondents without a group, who are otherwise
-refused. The scores of the others keep their row names or numbers, and \code{\link[=fit_indices]{fit_indices()}} and its
-kin still take the whole data.}
+\item{drop_unknown}{Whether to leave out the respondents without a group or a covariate, who
+are otherwise refused. The scores of the others keep their row names or numbers, and
+\code{\link[=fit_indices]{fit_indices()}} and its kin still take the whole data.}
+
+\item{covariates}{What the factors are regressed on: column names, a formula such as
+\code{~ age + I(age^2) + factor(region)}, or a data frame with a row for each respondent.}
+
+\item{sampling_weights, clusters, strata}{The design of a survey, each as a vector, the name of a
+column or a formula such as \code{~school}. The estimates maximise the weighted likelihood, and the
+standard errors, the tests and the choices allow for the design.}
 
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
@@ -167,6 +178,9 @@ matrices by group. The reference comes first. All are \code{NULL} without \code{
 \item{\code{dif}, \code{dif_impact}}{A data frame with one row for each effect, whose \code{effect_size} is in
 score points, and the groups' means less what they would be without DIF.}
 \item{\code{group_acquiescence}}{That style's mean and variance in each group, or \code{NULL}.}
+\item{\code{regression}, \code{r_squared}}{A data frame of the covariates' effects, in standard
+deviations of the factor, and the share of its variance that they explain; or \code{NULL}.}
+\item{\code{design_effect}}{By how much a survey's design lowers the effective sample size; else 1.}
 \item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}
@@ -206,6 +220,6 @@ Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
 exploratory item factor analysis.
 }
 \seealso{
-\link{bjme-methods}, \code{\link[=predict.bjme]{predict.bjme()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=compare_methods]{compare_methods()}} and
-\code{\link[=install_pybjme]{install_pybjme()}}.
+\link{bjme-methods}, \code{\link[=predict.bjme]{predict.bjme()}}, \code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}},
+\code{\link[=compare_methods]{compare_methods()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
 }

@@ -6,7 +6,8 @@
 \usage{
 \method{plot}{bjme}(
   x,
-  type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets"),
+  type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets",
+    "regression"),
   sort = FALSE,
   ...,
   item = NULL
@@ -19,7 +20,8 @@
 white. \code{"cv"} is the cross-validation error of each penalty tried. For a fit with groups,
 \code{"group_means"} has their means with 95 \% intervals, \code{"dif"} the effect sizes by item and
 group, and \code{"group_curves"} one item's expected answer in each group. Many groups need a
-tall device for their names. \code{"facets"} is the hierarchy of factors, facets and items.}
+tall device for their names. \code{"facets"} is the hierarchy of factors, facets and items, and
+\code{"regression"} has the covariates' effects.}
 
 \item{sort}{Whether to group the items by their main factor.}
 

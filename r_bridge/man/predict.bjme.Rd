@@ -28,7 +28,8 @@ needs no Python.}
 \item{...}{\code{missing}, for further codes that mean "no answer", \code{respondent}, and the options for
 a file or for long data, as in \code{\link[=bjme]{bjme()}}.
 For a fit with groups also \code{groups}, by default the column that the fit took them from, and
-\code{drop_unknown}.}
+\code{drop_unknown}. Covariates are read from the columns of their names, or from a data frame in
+\code{covariates}.}
 
 \item{styles}{Whether to add a column for each response style that the fit allowed for.}
 

@@ -8,6 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pybjme
+from benchmarks.surveys import Schools
 from pybjme._engine.cluster import ClusterSample
 
 
@@ -143,3 +144,15 @@ def test_groups(client):
     np.testing.assert_allclose(there.group_means, here.group_means, atol=1e-3)
     assert there.dif[["item", "group"]].equals(here.dif[["item", "group"]])
     np.testing.assert_allclose(there.dif.se, here.dif.se, rtol=0.03)
+
+
+def test_clusters_that_cross_the_workers_blocks_and_covariates(client):
+    data = Schools().draw(0)
+    options = {"items": "q*", "groups": "group", "covariates": "x + b", "clusters": "school"}
+    here = pybjme.fit(data, 3, sampling_weights="weight", **options)
+    parts = dd.from_pandas(data, npartitions=5)
+    there = pybjme.fit(parts, 3, sampling_weights="weight", client=client, **options)
+    np.testing.assert_allclose(there.parameters.estimate, here.parameters.estimate, atol=5e-3)
+    np.testing.assert_allclose(there.parameters.se, here.parameters.se, rtol=0.04)
+    spread = (there.plausible_values(1).loc[0] - here.scores) / here.scores_se
+    assert spread.std().between(0.95, 1.08).all()

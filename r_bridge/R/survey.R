@@ -1,0 +1,123 @@
+#' Plausible values
+#'
+#' Draws from each respondent's posterior, given their answers, covariates and group. Unlike scores
+#' they are not shrunken, so their variance, and their relation to the fit's covariates and groups,
+#' are those of the factors. Analyse each draw, and pool the results by Rubin's rules.
+#'
+#' @param fit A fit from [bjme()].
+#' @param data The answers, in any form that [predict.bjme()] takes.
+#' @param n The number of draws.
+#' @param seed As in [bjme()].
+#' @param ... Options for reading the data, as in [predict.bjme()].
+#' @return A list of `n` matrices, each with a row for each respondent and a column for each factor.
+#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
+#' answers <- psych::bfi[1:1000, ]
+#' fit <- bjme(answers, 1, items = "N1:N5", covariates = ~ age + factor(gender))
+#' fit$regression
+#' sapply(plausible_values(fit, answers, 5), var)
+#' @export
+plausible_values <- function(fit, data, n = 10, seed = NULL, ...) {
+  check_fit(fit)
+  if (missing(data) || is.null(data)) refuse("A fit does not hold the answers. Give them as data.")
+  call_python("plausible_values", data, list(...), list(n = n, seed = draw_seed(seed)), fit$model)
+}
+
+has_covariates <- function(fit) !is.null(fit[["regression"]])
+
+# Names stay as they are, a formula travels as pybjme's text, and a table as its columns.
+as_covariates <- function(covariates) {
+  if (inherits(covariates, "formula")) {
+    return(formula_text(covariates))
+  }
+  if (is.null(covariates) || (is.character(covariates) && is.null(dim(covariates)))) {
+    return(covariates)
+  }
+  if (is.null(dim(covariates)) && !is.list(covariates)) covariates <- list(x1 = covariates)
+  lapply(as.data.frame(covariates, optional = is.list(covariates)), as_covariate)
+}
+
+as_covariate <- function(x) {
+  if (inherits(x, "haven_labelled")) {
+    labels <- attr(x, "labels", exact = TRUE)
+    x <- by_codes(x)
+    if (!all(levels(x) %in% labels)) {
+      return(as.numeric(levels(x))[x])
+    }
+    levels(x) <- names(labels)[match(levels(x), labels)]
+  }
+  if (is.numeric(x) || is.logical(x)) as.numeric(x) else factor_parts(x)
+}
+
+formula_text <- function(formula) {
+  if (length(formula) != 2) refuse("covariates takes the right side of a formula, as in ~ age.")
+  text <- gsub("^", "**", deparse1(formula[[2]], backtick = TRUE), fixed = TRUE)
+  text <- gsub("(?<![\\w.`])(as\\.)?factor\\(", "C(", text, perl = TRUE)
+  # Python would read a dot in a name as an operator.
+  for (name in grep("^[[:alnum:]_]*[.][[:alnum:]._]*$", all.vars(formula), value = TRUE)) {
+    pattern <- paste0("(?<![\\w.`])\\Q", name, "\\E(?![\\w.`])")
+    text <- gsub(pattern, paste0("`", name, "`"), text, perl = TRUE)
+  }
+  text
+}
+
+# A column may be named as in the survey package, by ~school.
+as_design <- function(x, name) {
+  if (inherits(x, "formula")) {
+    if (!is.name(x[[length(x)]])) refuse(name, " takes one column, as in ~school.")
+    return(all.vars(x))
+  }
+  if (is.null(x) || (is.character(x) && length(x) == 1)) {
+    return(x)
+  }
+  if (length(x) == 1) refuse(name, " must hold one value for each row, or name a column.")
+  if (name == "sampling_weights") as.numeric(x) else as.integer(factor(unclass(x)))
+}
+
+print_regression <- function(x, digits) {
+  cat("\nEffects of the covariates, in standard deviations of the factor\n")
+  effects <- x$regression
+  effects[c("estimate", "se")] <- lapply(effects[c("estimate", "se")], signif, digits + 1)
+  effects$p_value <- format.pval(effects$p_value, 1, 0.001)
+  print(effects, row.names = FALSE)
+  print_numbers(rbind(`R squared` = x$r_squared), digits + 1)
+}
+
+tidy_regression <- function(x) {
+  effects <- x$regression
+  data.frame(
+    term = paste(effects$factor, effects$term, sep = "~"), type = "regression",
+    item = NA_character_, factor = effects$factor, estimate = effects$estimate,
+    std.error = effects$se, standardized = NA_real_
+  )
+}
+
+plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {
+  if (!has_covariates(fit)) refuse("This fit has no covariates. Give covariates = to bjme().")
+  effects <- fit$regression[order(match(fit$regression$term, fit$regression$term)), ]
+  labels <- paste(effects$factor, "on", effects$term)
+  rows <- seq_along(labels)
+  ends <- effects$estimate + outer(1.96 * effects$se, c(-1, 1))
+  before <- graphics::par(mai = c(0.9, label_margin(labels, 0.8), 0.6, 0.2))
+  on.exit(graphics::par(before))
+  graphics::plot(
+    effects$estimate, rows,
+    xlim = range(0, ends, na.rm = TRUE), ylim = c(length(rows) + 0.5, 0.5), yaxt = "n", ylab = "",
+    xlab = "Standard deviations of the factor for one unit", pch = 19, col = "#2166ac"
+  )
+  graphics::segments(ends[, 1], rows, ends[, 2], rows, col = "#2166ac")
+  graphics::abline(v = 0)
+  graphics::axis(2, rows, labels, tick = FALSE, las = 1, cex.axis = 0.8, gap.axis = -1)
+  graphics::title(main = main, ...)
+}
+
+# lavaan has no contrasts or functions, so only terms that are columns become syntax.
+lavaan_regression <- function(fit, factors) {
+  effects <- fit$regression[!is.na(fit$regression$estimate), ]
+  if (any(make.names(effects$term) != effects$term)) {
+    terms <- gsub("[[:cntrl:];]", " ", toString(unique(effects$term)))
+    return(paste("# Make columns of these terms, and regress the factors on them with ~:", terms))
+  }
+  terms <- split(effects$term, factor(effects$factor, unique(effects$factor)))
+  names <- factors[match(names(terms), colnames(fit$slopes))]
+  sprintf("%s ~ %s", names, vapply(terms, paste, "", collapse = " + "))
+}
