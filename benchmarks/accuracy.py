@@ -20,6 +20,7 @@ from benchmarks.real_data import (
 )
 from benchmarks.reporting import machine, markdown, publish
 from benchmarks.shortcuts import large_samples, shortcuts
+from benchmarks.surveys import surveys
 from pybjme.metrics import align, recovery
 
 # Apart from the seeds of the tests and of the studies.
@@ -194,6 +195,7 @@ def main() -> None:
         groups,
         discoveries,
         group_level,
+        surveys,
         dimensions,
         *([against_mirt, keyed, real_facets] if has_r() else []),
     ]

@@ -115,6 +115,23 @@ def time_analysis(case: Case, **options: Any) -> dict:
     return times | {"peak": peak_gigabytes(), "accuracy": accuracy}
 
 
+def time_surveys(case: Case) -> dict[str, tuple[float, float]]:
+    """The best seconds of a whole analysis with an option and without. They take turns."""
+    responses, n, rng = case.load()[0], case.n_respondents, np.random.default_rng(0)
+    scores, clusters = pybjme.fit(responses, case.n_factors).scores, rng.integers(2000, size=n)
+    design = {"sampling_weights": rng.lognormal(0, 0.5, n), "clusters": clusters}
+    options = {
+        "": {},
+        "ten covariates": {
+            "covariates": rng.normal(size=(n, 10)) + 0.2 * scores[["F1"]].to_numpy()
+        },
+        "weights, 2,000 clusters and 80 strata": design | {"strata": clusters % 80},
+    }
+    works = [partial(whole_analysis, responses, case.n_factors, **own) for own in options.values()]
+    plain, *others = np.min([[timeit.timeit(w, number=1) for w in works] for _ in range(4)], axis=0)
+    return {name: (own, plain) for name, own in zip(list(options)[1:], others, strict=True)}
+
+
 def time_auto(case: Case) -> float:
     """The seconds of a warm fit that chooses the number of factors."""
     work = partial(pybjme.fit, case.load()[0], "auto", progress=False)

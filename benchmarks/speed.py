@@ -18,6 +18,7 @@ from benchmarks.reporting import figure, machine, markdown, publish
 SMALL, LARGE = Case(1000, 30, 3), Case(10_000, 300, 5)
 SMALL_BINARY, LARGE_BINARY = Case(1000, 30, 3, 2), Case(10_000, 300, 5, 2)
 SPI, SPI_FACETS = Case(0, 70, 5), Case(0, 135, 27)
+SURVEY = Case(100_000, 60, 5)
 SPARSE = Case(30_000, 1000, 5, observed=0.05)
 BY_RESPONDENTS = [Case(n, 100, 5) for n in (2000, 20_000, 200_000, 1_000_000)]
 BY_ITEMS = [Case(10_000, j, 5) for j in (30, 100, 300, 1000, 3000)]
@@ -78,6 +79,8 @@ def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
 def ratio_rows(with_r: bool) -> list[dict]:
     """Ratios of times."""
     pairs = [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
+    surveys = apart(cases.time_surveys, SURVEY).items()
+    pairs += [(f"with {name} against without; {SURVEY}", *times) for name, times in surveys]
     if with_r:
         times = analysed(SPI, facets=True)["whole"], analysed(SPI)["whole"]
         pairs.append((f"with facets against without; {SPI}", *times))

@@ -213,8 +213,13 @@ class Control:
     # the slopes of twin items, and one correction would push them without end.
     correction_reach: float = 0.15
 
-    # Standard errors. Their subsample has this many answers in each category.
+    # Standard errors. Their subsample has this many answers in each category, and this many
+    # respondents who inform each term of the covariates. Without that, the error of a rare
+    # category's effect was 70 % off.
     information_category_answers: int = 50
+    information_term_answers: int = 250
+    # A survey's subsample has at least this many answers over the square of its parameters.
+    survey_work: float = 2e8
     # Beyond this many products of scores, the part of the scores that is not linear in θ is cut to
     # this many random sums in all. That moves a standard error by about 0.2 %.
     sketch_from: float = 4e9

@@ -46,14 +46,22 @@ class Patterns(NamedTuple):
         return (mixed(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
-def find_patterns(sample: Sample, rates: Floats, group_answers: float = 0) -> Patterns:
+def find_patterns(
+    sample: Sample, rates: Floats, group_answers: float = 0, term_answers: float = 0
+) -> Patterns:
     """Sort the rows by their answers and their group.
 
-    `rates` has shape (J, C). It is raised where that would give a group under `group_answers`.
+    `rates` has shape (J, C). It is raised where that would give a group under `group_answers`, or
+    a direction of the covariates under `term_answers`.
     """
     wanted = max(group_answers, _OF_A_GROUP)
     least = wanted / np.maximum(sample.sizes_by_group, wanted)
-    pieces = sample.add_up(_keys, None, np.pad(rates, [(0, 0), (1, 0)]), least)
+    leverage = None
+    if term_answers:
+        products = sample.covariate_sums.sum(axis=0)[1:, 1:]
+        scales = np.outer(*2 * [np.sqrt(np.maximum(products.diagonal(), 1e-30))])
+        leverage = term_answers * np.linalg.pinv(products / scales, 1e-6, hermitian=True) / scales
+    pieces = sample.add_up(_keys, None, np.pad(rates, [(0, 0), (1, 0)]), least, leverage)
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(of_rows, weights).astype(np.float64)
@@ -83,19 +91,23 @@ def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0)
 
 
 def draw_weighted(
-    sample: Sample, answers: float, category_answers: float, group_answers: float = 0
+    sample: Sample,
+    answers: float,
+    category_answers: float,
+    group_answers: float = 0,
+    term_answers: float = 0,
 ) -> Subsample:
     """Respondents who give every item this many `answers`, and every category `category_answers`.
 
-    Each group gets `group_answers`. They are weighted up,
-    so that a sum over them estimates the sum over all without bias.
+    The other two are as in `find_patterns`. The respondents are weighted up, so that a sum over
+    them estimates the sum over all without bias.
     """
     counts = np.maximum(sample.counts, 1e-12)
     by_item = answers / counts.sum(axis=1, keepdims=True)
     if by_item.min() >= _WORTH_DRAWING:
         return Subsample.everyone(sample)
     rates = np.minimum(np.maximum(category_answers / counts, by_item), 1)
-    patterns = find_patterns(sample, rates, group_answers)
+    patterns = find_patterns(sample, rates, group_answers, term_answers)
     chances = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
     weights = np.where(patterns.uniform(1) < chances, patterns.weights / chances, 0)
     return patterns.subsample(weights)
@@ -129,11 +141,16 @@ def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
     return np.pad(salts, [(0, 0), (1, 0)])
 
 
-def _keys(block: Block, _: None, rates: Floats, least: Floats) -> tuple[None, list]:
+def _keys(
+    block: Block, _: None, rates: Floats, least: Floats, leverage: Floats | None
+) -> tuple[None, list]:
     salts = _salts(len(rates), rates.shape[1] - 1)
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
     weights = block.unpack(block.weights)[:, 0]
     largest = np.maximum(largest[: block.n_rows], least[block.group]).astype(np.float32)
+    if leverage is not None and block.covariates is not None:
+        known = block.unpack(block.covariates)
+        largest = np.maximum(largest, np.minimum((known @ leverage * known).sum(axis=1), 1))
     return None, [(_with_covariates(keys, block) + np.uint64(block.group), largest, weights)]
 
 

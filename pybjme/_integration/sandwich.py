@@ -18,26 +18,32 @@ from pybjme._model.table import count
 _SCORES_AT_ONCE = 4_000_000
 
 
-def sandwich(covariance: Floats, information: Floats, of_scores: Floats) -> tuple[Floats, float]:
+def sandwich(
+    covariance: Floats, information: Floats, of_scores: Floats, of_moments: Floats | None
+) -> tuple[Floats, float]:
     """The design's covariance from that of a simple sample, and the sum of the design effects.
 
     Without a prior on the correlations the `covariance` is the inverse of the `information`, and
     this is the usual sandwich. With one, the design adds to it what it adds to the scores' spread.
+    The last two arguments are `unit_deviations` and any `moment_deviations`.
     """
     known = np.nan_to_num(covariance)
-    added = known @ (of_scores - information)
-    return covariance + added @ known, float(len(added) + np.trace(added))
+    influences, simple = of_scores @ known, known @ information
+    design_effects = len(known) + np.vdot(influences, of_scores) - np.trace(simple)
+    if of_moments is not None:
+        influences += of_moments
+    return covariance - simple @ known + influences.T @ influences, float(design_effects)
 
 
-def score_covariance(
+def unit_deviations(
     sample: Sample, parameters: Parameters, numbering: Blocks, control: Control
 ) -> Floats:
-    """That of the weighted sum of all respondents' scores under the sample's design; (P, P)."""
+    """`Units.deviations` of the weighted scores of all respondents, shape (units, P)."""
     assert sample.survey is not None
     units = sample.survey.merged(control.most_clusters)
-    totals = score_totals(sample, parameters, numbering, units.of_respondents, control)
-    deviations = units.deviations(totals)
-    return deviations.T @ deviations
+    return units.deviations(
+        score_totals(sample, parameters, numbering, units.of_respondents, control)
+    )
 
 
 def score_totals(

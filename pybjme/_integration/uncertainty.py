@@ -13,9 +13,10 @@ from pybjme._engine.passes import Sums, item_models, typical_posterior
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
+from pybjme._integration.covariate_moments import moment_deviations
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.sandwich import sandwich, score_covariance
+from pybjme._integration.sandwich import sandwich, unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
@@ -72,8 +73,14 @@ def uncertainty(
             "Fit fewer items or groups."
         )
     is_small = count(numbering) <= control.joint_information_up_to
-    answers = control.ample_answers, control.information_category_answers
-    rows = draw_weighted(sample, *answers, control.ample_answers * (n_groups > 1))
+    # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
+    ample = max(
+        control.ample_answers, bool(sample.survey) * control.survey_work / count(numbering) ** 2
+    )
+    of_terms = control.information_term_answers * bool(parameters.covariates)
+    rows = draw_weighted(
+        sample, ample, control.information_category_answers, ample * (n_groups > 1), of_terms
+    )
     model, together = (
         (parameters, table, numbering),
         is_small or _needs_one_matrix(sample, parameters),
@@ -94,9 +101,14 @@ def uncertainty(
         return Uncertainty.of(np.sqrt(covariance * ratios), numbering, None)
     scales = np.outer(*2 * [np.sqrt(ratios)])
     covariance *= scales
+    of_moments = None
+    if parameters.covariates is not None:
+        of_moments = moment_deviations(sample, parameters, numbering, control)
     if sample.survey is not None:
-        of_scores = score_covariance(sample, parameters, numbering, control)
-        covariance, design_effects = sandwich(covariance, observed / scales, of_scores)
+        of_scores = unit_deviations(sample, parameters, numbering, control)
+        covariance, design_effects = sandwich(covariance, observed / scales, of_scores, of_moments)
+    elif of_moments is not None:
+        covariance += of_moments.T @ of_moments
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
     return found._replace(design_effects=design_effects)

@@ -28,7 +28,7 @@ class LatentPrior:
 
 
 class CovariateMoments(NamedTuple):
-    """Those of P covariates in each group. They are taken as given, and are no parameters."""
+    """Those of P covariates in each group. The likelihood takes them as given."""
 
     means: Floats  # (G, P)
     covariances: Floats  # (G, P, P)

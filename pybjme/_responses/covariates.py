@@ -141,7 +141,8 @@ class Terms:
                 f"{arg.covariates} makes {table.shape[1]:,} terms, and the limit is {MAX_TERMS}. "
                 "Leave some out, merge categories, or give their principal components."
             )
-        return replace(terms, names=tuple(table.columns), state=state), table.to_numpy()
+        names = tuple(name.replace("`", "") for name in table.columns)
+        return replace(terms, names=names, state=state), table.to_numpy()
 
     def table(self, covariates: Covariates, index: pd.Index) -> tuple[pd.DataFrame, dict]:
         """The terms of any respondents, shape (N, P), and the formula's state."""

@@ -44,36 +44,45 @@ def test_the_estimates_and_their_errors_are_those_of_the_integral(has_groups):
     table, codes, x = fit.parameters, codes_of(answers), known.to_numpy()
     kinds = table.parameter.to_numpy()
 
-    def value(point):
+    # The reference group's covariates set the origin and the unit, so their moments count too.
+    centred = x[groups == 0] - x[groups == 0].mean(axis=0)
+    parts = np.c_[x[groups == 0], centred[:, [0, 0, 1]] * centred[:, [0, 1, 1]]]
+
+    def value(point, moments):
         loadings = (slopes != 0) * point[kinds == "slope"][:, None]
         intercepts, effects = (
             point[kinds == kind].reshape(-1, 2) for kind in ("intercept", "regression")
         )
         (r,), total = point[kinds == "correlation"], 0
-        whole, means = [[[1, r], [r, 1]]], [np.zeros(2)]
+        priors = [(0, [[1, r], [r, 1]], moments[[[2, 3], [3, 4]]])]
         if has_groups:
             (first, second), (both,) = point[kinds == "variance"], point[kinds == "covariance"]
-            whole, means = (
-                [*whole, [[first, both], [both, second]]],
-                [*means, point[kinds == "mean"]],
+            spread = np.cov(x[groups == 1].T, bias=True)
+            priors.append((point[kinds == "mean"], [[first, both], [both, second]], spread))
+        for g, (mean, whole, spread) in enumerate(priors):
+            prior = (
+                mean + (x[groups == g] - moments[:2]) @ effects,
+                whole - effects.T @ spread @ effects,
             )
-        for g, (covariance, mean) in enumerate(zip(whole, means, strict=True)):
-            own = x[groups == g]
-            left = covariance - effects.T @ np.cov(own.T, bias=True) @ effects
-            centres = mean + (own - x[groups == 0].mean(axis=0)) @ effects
             total += regression_log_likelihoods(
-                codes[groups == g], loadings, intercepts, centres, left
+                codes[groups == g], loadings, intercepts, *prior
             ).sum()
         return total
 
-    point, errors = table.estimate.to_numpy(), table.se.to_numpy()
-    assert fit.log_likelihood == pytest.approx(value(point), abs=0.2)
+    point, errors, n = table.estimate.to_numpy(), table.se.to_numpy(), len(table)
+    assert fit.log_likelihood == pytest.approx(value(point, parts.mean(axis=0)), abs=0.2)
+    values, vectors = np.linalg.eigh(np.cov(parts.T) / len(parts))
+    root = vectors * np.sqrt(np.abs(values))
 
     def in_errors(steps):
-        return value(point + steps * errors)
+        return value(point + steps[:n] * errors, parts.mean(axis=0) + root @ steps[n:])
 
-    covariance = np.linalg.inv(-second_differences(in_errors, 0 * point, 0.05))
-    assert np.abs(covariance @ differences(in_errors, 0 * point, 0.01)).max() < 0.1
+    hessian = second_differences(in_errors, np.zeros(n + 5), 0.05)
+    covariance = np.linalg.inv(-hessian[:n, :n])
+    assert np.abs(covariance @ differences(in_errors, np.zeros(n + 5), 0.01)[:n]).max() < 0.1
+    of_moments = covariance @ hessian[:n, n:]
+    assert (of_moments**2).sum(axis=1).max() > 0.08
+    covariance += of_moments @ of_moments.T
     np.testing.assert_allclose(fit.vcov / np.outer(errors, errors), covariance, atol=0.06)
     found = fit.regression.pivot(index="term", columns="factor")
     np.testing.assert_allclose(found.estimate, point[kinds == "regression"].reshape(2, 2))
@@ -127,9 +136,9 @@ def test_the_groups_means_are_adjusted_for_the_covariates():
     assert fit.fit_indices.p_value > 0.01
 
 
-def test_the_subsample_of_the_information_keeps_each_respondents_covariates():
+def test_the_subsample_of_the_information_serves_a_rare_category_too():
     answers, known, slopes, _ = drawn(20_000, 6, 2)
-    options = {"pattern": slopes != 0, "covariates": known}
+    options = {"pattern": slopes != 0, "covariates": known.assign(rare=known.index < 40)}
     fit = pybjme.fit(answers, 2, **options)
     exact = pybjme.fit(answers, 2, _control=pybjme._control.Control(ample_answers=10**6), **options)
     np.testing.assert_allclose(fit.regression.se, exact.regression.se, rtol=0.06)

@@ -32,14 +32,12 @@ def fit(data):
 def one_factor(data):
     """A fit with a stratum of one cluster, its inverse information, and its weighted scores."""
     data = data.assign(stratum=np.minimum(data.school // 10 + (data.school == 79), 8))
-    options = DESIGN | {"items": "q0,q3,q6,q9", "strata": "stratum", "covariates": "x"}
+    options = DESIGN | {"items": "q0,q3,q6,q9", "strata": "stratum"}
     fit = pybjme.fit(data, 1, **options)
     codes, weights = codes_of(data[fit.loadings.index]), data.weight.to_numpy()
-    x = data.x.to_numpy() - np.average(data.x, weights=weights)
 
     def each(point):
-        left = np.array([[1 - point[-1] ** 2 * np.average(x**2, weights=weights)]])
-        model = point[:4, None], point[4:-1].reshape(4, 3), point[-1] * x[:, None], left
+        model = point[:4, None], point[4:].reshape(4, 3), np.zeros((len(codes), 1)), np.eye(1)
         return weights * regression_log_likelihoods(codes, *model, 41)
 
     point = fit.parameters.estimate.to_numpy()
@@ -63,7 +61,7 @@ def test_rs_survey_package_gives_the_same_errors_from_the_scores(one_factor, tmp
     options(survey.lonely.psu = "adjust")
     d <- read.csv("s.csv")
     design <- survey::svydesign(~school, strata = ~stratum, weights = ~weight, data = d)
-    write.csv(vcov(survey::svytotal(d[1:17], design)), row.names = FALSE)
+    write.csv(vcov(survey::svytotal(d[1:16], design)), row.names = FALSE)
     """
     text = subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path, text=True)
     theirs, errors = np.loadtxt(text.splitlines()[1:], delimiter=","), fit.parameters.se
@@ -108,7 +106,7 @@ def test_merged_clusters_and_subsamples_give_the_errors_of_the_whole():
     answers, rng = pybjme.simulate(12_000, 15, 3).responses, np.random.default_rng(0)
     design = {"sampling_weights": rng.lognormal(0, 0.5, 12_000), "strata": np.arange(12_000) % 50}
     whole = replace(DEFAULT, most_clusters=10**6, ample_answers=10**6)
-    quick = replace(DEFAULT, design_effect_work=1)
+    quick = replace(DEFAULT, design_effect_work=1, survey_work=0)
     fit, exact = (pybjme.fit(answers, 3, _control=own, **design) for own in (quick, whole))
     np.testing.assert_allclose(fit.parameters.se, exact.parameters.se, rtol=0.1)
     assert (fit.parameters.se / exact.parameters.se).mean() == pytest.approx(1, abs=0.02)
@@ -128,10 +126,9 @@ def test_booklets_give_the_same_in_either_layout(monkeypatch):
 
 
 @pytest.mark.parametrize(("n_common", "message"), [(0, "no others link"), (2, "Only one or two")])
-@pytest.mark.filterwarnings("ignore:These items are weak")
 def test_links_that_are_missing_or_thin_get_a_warning(n_common, message):
-    answers = pybjme.simulate(1000, 20, 1).responses.astype(float)
-    answers.iloc[:500, 10 + n_common :] = answers.iloc[500:, :10] = np.nan
+    answers = pybjme.simulate(3000, 20, 1).responses.astype(float)
+    answers.iloc[:1500, 10 + n_common :] = answers.iloc[1500:, :10] = np.nan
     with pytest.warns(pybjme.DataWarning, match=message) as caught:
         pybjme.fit(answers, 1)
     assert len(str(caught[0].message)) < 350

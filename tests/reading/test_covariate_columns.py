@@ -36,7 +36,7 @@ def terms(data, covariates, **options):
         ("pay (net)", ["pay (net)"]),
         ("age, grade", ["age", "grade"]),
         (["town", "age"], ["town[T.None]", "town[T.Oslo]", "age"]),
-        ("~ log(`pay (net)`) + C(grade)", ["log(`pay (net)`)", "C(grade)[T.2]", "C(grade)[T.3]"]),
+        ("~ log(`pay (net)`) + C(grade)", ["log(pay (net))", "C(grade)[T.2]", "C(grade)[T.3]"]),
         ("age * I(town == 'Oslo')", ["age", "I(town == 'Oslo')", "age:I(town == 'Oslo')"]),
         (np.eye(400)[:, :200].sum(axis=1), ["x1"]),
     ],

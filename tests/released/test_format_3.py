@@ -69,3 +69,28 @@ def test_a_fit_with_facets_opens_whole():
     then = json.loads((SAVED / "facets.json").read_text())
     for figure, values in facet_figures(pybjme.load(SAVED / "facets.bjme")).items():
         np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
+
+
+def of_a_survey():
+    truth, rows = pybjme.simulate(400, 6, 1), np.arange(400)
+    known = {"age": 40 + rows % 30 + 5 * truth.scores.F1, "town": np.array([*"abc"])[rows % 3]}
+    return truth.responses.assign(**known, weight=1 + rows % 7, school=rows // 10, area=rows // 100)
+
+
+def survey_figures(fit):
+    found = {
+        "regression": fit.regression.iloc[:, 2:],
+        "totals": [fit.log_likelihood, fit.bic, fit.n_respondents, fit.r_squared.F1],
+        "scores": fit.score(of_a_survey()[:3], se=True),
+    }
+    return {name: np.asarray(v, float).tolist() for name, v in found.items()}
+
+
+def test_a_survey_with_covariates_opens_whole():
+    then, opened = (
+        json.loads((SAVED / "survey.json").read_text()),
+        pybjme.load(SAVED / "survey.bjme"),
+    )
+    for figure, values in survey_figures(opened).items():
+        np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
+    assert "sampling weights, 40 clusters, 4 strata" in opened.summary()
