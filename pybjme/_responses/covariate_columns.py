@@ -138,9 +138,9 @@ def _variable(
     # A code that was declared for all columns is a value if it lies among the others.
     if shared and not is_text:
         rest = [v for v in values if v is not None and v not in shared and v not in own | absent]
-        reach = len(rest) == 1
+        reach, codes = len(rest) == 1, list[Any](shared.codes)
         low, high = min(rest, default=np.inf) - reach, max(rest, default=-np.inf) + reach
-        spared = [v for v in values if v in shared.codes and low <= v <= high and v not in own]
+        spared = [c for c in codes if c in values and low <= c <= high and c not in own]
         shared = replace(shared, codes=tuple(code for code in shared.codes if code not in spared))
         if spared:
             log.notes.append(
@@ -165,7 +165,7 @@ def _variable(
                 f"missing value, and was taken as a number. If it is such a code, give "
                 f"{declared.adding_to(name, *odd)}, {arg.drop_unknown(True)}."
             )
-    why = f" The code {listing(removed)} was read as missing." * bool(removed)
+    why = f" The code {listing(map(parse, removed))} was read as missing." * bool(removed)
     return Variable(read, texts, absent), why
 
 

@@ -274,7 +274,8 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
         "survey": survey_of(options, who, responses.survey),
         "covariates": covariates_of(options, who, responses.items, log) or responses.covariates,
     }
-    return with_remarks(replace(responses, **known), log)
+    is_same = all(value is vars(responses)[name] for name, value in known.items())
+    return responses if is_same else with_remarks(replace(responses, **known), log)
 
 
 def with_remarks(responses: Responses, log: Log) -> Responses:

@@ -15,7 +15,7 @@ from pybjme._options import whole_number
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record
 from pybjme._result.scoring import read_for
-from pybjme._wording import DEFAULT_METHOD
+from pybjme._wording import DEFAULT_METHOD, arg
 
 
 class RegressionAttributes(Estimates):
@@ -85,13 +85,10 @@ class RegressionAttributes(Estimates):
         if record.method != "refined":
             raise InputError(f"A joint mode has no posterior to draw from. Use {DEFAULT_METHOD}.")
         if data is None and reading:
-            raise InputError(f"{', '.join(reading)} describes new data. Give those as data.")
+            raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
         responses = source.responses if data is None else read_for(record, data, **reading)
         if responses is None:
-            raise InputError(
-                "A saved fit does not hold the responses. Give them, as in "
-                "plausible_values(10, data=answers)."
-            )
+            raise InputError(f"A saved fit does not hold the responses. Give them as {arg.data}.")
         with Workers(source.threads) as workers:
             sample = open_sample(responses, workers, source.open_client, collapse=False)
             draws = plausible_values(sample, record.parameters, n, seed, record.control)

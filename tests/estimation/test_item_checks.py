@@ -54,7 +54,7 @@ def test_a_code_out_of_order_is_named(form, answers):
         options = {"long": True}
         frame = as_long(frame.mask(rng.random(frame.shape) < 0.3)).dropna()
     elif form == "weighted":
-        options = {"weights": rng.uniform(0.5, 1.5, 1500)}
+        options = {"sampling_weights": rng.uniform(0.5, 1.5, 1500)}
     elif form == "patterns":  # only the rows with a weight count
         options = {"weights": np.arange(3000) < 1500}
         frame = pd.concat([frame, frame.apply(rng.permutation)], ignore_index=True)

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_whole_weights_act_as_repeated_rows(truth, refine):
 
 
 def test_weights_that_misstate_the_sample_size_are_flagged(truth):
-    with pytest.warns(pybjme.DataWarning, match="weights sum to 250500.*divide"):
+    with pytest.warns(pybjme.DataWarning, match="stand for 250,500 respondents"):
         pybjme.fit(truth.responses, 3, weights=np.full(1000, 250.5))
 
 
@@ -116,10 +117,10 @@ def test_twin_items_are_named_and_stay_finite(truth, code, verb):
 def test_blocks_never_answered_together_are_named(truth, last_of_first):
     responses = truth.responses.astype(float)
     responses.iloc[:500, :last_of_first] = responses.iloc[500:, -last_of_first:] = np.nan
-    with pytest.warns(
-        pybjme.DataWarning, match="never answered together: 'item1'.* with .*'item2[01]'"
-    ):
+    with warnings.catch_warnings(action="ignore"):
         fit = pybjme.fit(responses, 3)
+    said = "23% .* never met" if last_of_first == 10 else "no others link them: 'item16'"
+    assert re.search(said, fit.summary())
     assert np.isfinite(fit.loadings).all().all()
     if last_of_first == 10:
         assert recovery(fit, truth).msr < 0.06
@@ -171,6 +172,6 @@ def test_booklets_that_keep_two_sets_of_items_apart_reflect_no_factor(seed):
     truth = pybjme.simulate(3000, 60, 4, correlation=0.3, seed=seed)
     booklets = np.random.default_rng([seed, 1]).integers(4, size=(3000, 1))
     responses = truth.responses.astype(float).mask((np.arange(60) // 2 + booklets) % 4 < 2)
-    with pytest.warns(pybjme.DataWarning, match="never answered together"):
-        fit = pybjme.fit(responses, 4)
+    fit = pybjme.fit(responses, 4)
+    assert "never met, and other items link them" in fit.summary()
     assert recovery(fit, truth).loadings_error < 0.15
