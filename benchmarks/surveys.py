@@ -73,7 +73,7 @@ def _figures(design: Schools, seed: int, **options: str) -> dict[str, float]:
         }
 
 
-def surveys(n_sets: int = 200) -> list[dict]:
+def surveys(n_sets: int = 150) -> list[dict]:
     """With the design, and once without the clusters and with the weights taken as frequencies."""
     plain = Schools()
     designs = [plain, Schools(0.5), Schools(0.5, 2), replace(plain, of_items=0.3)]

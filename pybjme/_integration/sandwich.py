@@ -1,5 +1,9 @@
 """The covariance of the estimates in a survey, from its clusters' scores (Binder, 1983)."""
 
+from collections.abc import Iterator
+from functools import reduce
+from itertools import starmap
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -50,24 +54,54 @@ def score_totals(
     sample: Sample, parameters: Parameters, numbering: Blocks, units: NDArray, control: Control
 ) -> Floats:
     """The weighted scores, summed by the rows' numbers in `units`; shape (units, P)."""
-    size, pairs = rule_size(sample, parameters, control), prior_pairs(parameters, numbering)
+    size = rule_size(sample, parameters, control)
     # A mean needs fewer nodes than a covariance does.
     size = size if parameters.n_factors <= 2 else size // 2
-    task = Task(parameters, in_items(parameters, numbering), pairs, size, True, (), 1, control)
+    task, chains = _task(sample, parameters, numbering, size, control)
+    totals = sample.add_up(_totals, None, task, chains, units.astype(np.int32), units.max() + 1)
+    return totals.astype(np.float64)
+
+
+def score_products(
+    sample: Sample, parameters: Parameters, numbering: Blocks, control: Control
+) -> Floats:
+    """The weighted sum of the scores' outer products, which also estimates the information."""
+    size = rule_size(sample, parameters, control) * (1 if parameters.n_factors <= 2 else 4)
+    return sample.add_up(_products, None, *_task(sample, parameters, numbering, size, control))
+
+
+def _task(
+    sample: Sample, parameters: Parameters, numbering: Blocks, size: int, control: Control
+) -> tuple[Task, list]:
+    """With each group's matrix from its own scores to those of the numbered parameters."""
+    estimated, pairs = in_items(parameters, numbering), prior_pairs(parameters, numbering)
     every = sparse.eye_array(count(numbering), format="csr")
     by_group = (group_chain(parameters, numbering, g) for g in range(parameters.n_groups))
     chains = [(chain @ every[used]).T.astype(sample.dtype) for used, chain in by_group]
-    totals = sample.add_up(_totals, None, task, chains, units.astype(np.int32), units.max() + 1)
-    return totals.astype(np.float64)
+    return Task(parameters, estimated, pairs, size, True, (), 1, control), chains
+
+
+def _scores(block: Block, task: Task, chains: list) -> Iterator[tuple[Block, Floats]]:
+    """Runs of a block's respondents, with their scores of shape (n, P)."""
+    chain = chains[task.parameters.group_of(block.group)]
+    length = max(_SCORES_AT_ONCE // chain.shape[1], 256)
+    for run in [block] if block.cells.columns is None else block.in_runs(length, False):
+        yield run, (chain @ marginal_scores(run, task)).T
+
+
+def _products(block: Block, _: None, task: Task, chains: list) -> tuple[None, Floats]:
+    parts = ((own * run.unpack(run.weights)).T @ own for run, own in _scores(block, task, chains))
+    return None, reduce(np.add, parts).astype(np.float64)
 
 
 def _totals(
     block: Block, _: None, task: Task, chains: list, units: NDArray, n_units: int
 ) -> tuple[None, Floats]:
-    chain, totals = chains[task.parameters.group_of(block.group)], list[Floats]()
-    length = max(_SCORES_AT_ONCE // chain.shape[1], 256)
-    for run in [block] if block.cells.columns is None else block.in_runs(length, False):
+    def of_run(run: Block, scores: Floats) -> Floats:
         places = units[run.first_row :][: run.n_rows], np.arange(run.n_rows)
-        members = sparse.csr_array((run.unpack(run.weights)[:, 0], places), (n_units, run.n_rows))
-        totals = [sum(totals, members @ (chain @ marginal_scores(run, task)).T)]
-    return None, totals[0]
+        return (
+            sparse.csr_array((run.unpack(run.weights)[:, 0], places), (n_units, run.n_rows))
+            @ scores
+        )
+
+    return None, reduce(np.add, starmap(of_run, _scores(block, task, chains)))

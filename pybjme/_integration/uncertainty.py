@@ -16,7 +16,7 @@ from pybjme._errors import InputError
 from pybjme._integration.covariate_moments import moment_deviations
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.sandwich import sandwich, unit_deviations
+from pybjme._integration.sandwich import sandwich, score_products, unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
@@ -130,6 +130,11 @@ def _of_subsample(
     found, of_shares = information(drawn, parameters, numbering, together, control)
     if together:
         spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
+        if parameters.has_facets and np.isnan(spread).any():
+            # Where few answered two items of a set, so little is known of its slopes that the
+            # rule's error can make Louis's difference negative. A sum of squares cannot be.
+            found = score_products(drawn, parameters, numbering, control)
+            spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
     else:
         spread = _item_by_item(found, drawn, parameters, numbering)
         spread[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()

@@ -138,9 +138,9 @@ def _variable(
     # A code that was declared for all columns is a value if it lies among the others.
     if shared and not is_text:
         rest = [v for v in values if v is not None and v not in shared and v not in own | absent]
-        reach, codes = len(rest) == 1, list[Any](shared.codes)
+        reach, cells = len(rest) == 1, list[Any](shared.codes)
         low, high = min(rest, default=np.inf) - reach, max(rest, default=-np.inf) + reach
-        spared = [c for c in codes if c in values and low <= c <= high and c not in own]
+        spared = [c for c in cells if c in values and low <= c <= high and c not in own]
         shared = replace(shared, codes=tuple(code for code in shared.codes if code not in spared))
         if spared:
             log.notes.append(

@@ -277,3 +277,13 @@ def test_missing_answers_make_neither_facets_nor_model_error(seed):
     answers = with_holes(pybjme.simulate(5000, 60, 3, correlation=0.3, seed=seed).responses, 0.7)
     fit = pybjme.fit(answers, 3, facets=True)
     assert (len(fit.facets), fit.min_loading) == (0, 0)
+
+
+def test_sparse_data_keep_their_standard_errors():
+    z = []
+    for seed in range(3):
+        answers, facets, traits, _ = drawn(seed, (3, 2, 1, 1, 1, 1), n=5000)
+        fit = pybjme.fit(with_holes(answers, 0.72), 3, pattern=traits != 0, facets=facets)
+        assert fit.parameters.se.notna().all()
+        z.append(((fit.loadings.abs() - np.abs(traits)) / fit.loadings_se).to_numpy()[traits != 0])
+    assert 0.8 < np.std(z) < 1.25
