@@ -10,6 +10,7 @@ from pybjme._engine.sample import LocalSample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, warn
+from pybjme._fitting.survey import with_relative_weights
 from pybjme._model.prior import positive_definite
 from pybjme._responses import read_with
 from pybjme._start.correlations import Observed, polychoric_pairs
@@ -38,7 +39,7 @@ def polychoric(
         Make the matrix positive definite, with a warning, if it is not: pairs that cannot be
         estimated become 0 and negative eigenvalues are raised. With False such pairs are NaN.
     **reading
-        Any other option of `read_responses`.
+        Any other option of `read_responses`, such as `sampling_weights`.
 
     Returns
     -------
@@ -55,7 +56,7 @@ def polychoric(
         data, "polychoric", items=items, missing=missing, weights=weights, **reading
     )
     with Workers() as workers:
-        sample = open_sample(responses, workers)
+        sample = open_sample(with_relative_weights(responses), workers)
         assert isinstance(sample, LocalSample)
         matrix = polychoric_pairs(Observed.of(sample).pooled, workers, DEFAULT).matrix
     names = pd.Index(responses.items, tupleize_cols=False)

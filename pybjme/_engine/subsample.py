@@ -14,6 +14,7 @@ from pybjme._engine.blocks import Block, by_group, mixed
 from pybjme._engine.sample import LocalSample, Sample, Subsample, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
+from pybjme._model.prior import scaled_inverse
 
 # Leaving out a few respondents would cost precision and save no time.
 _WORTH_DRAWING = 0.8
@@ -58,9 +59,7 @@ def find_patterns(
     least = wanted / np.maximum(sample.sizes_by_group, wanted)
     leverage = None
     if term_answers:
-        products = sample.covariate_sums.sum(axis=0)[1:, 1:]
-        scales = np.outer(*2 * [np.sqrt(np.maximum(products.diagonal(), 1e-30))])
-        leverage = term_answers * np.linalg.pinv(products / scales, 1e-6, hermitian=True) / scales
+        leverage = term_answers * scaled_inverse(sample.covariate_sums.sum(axis=0)[1:, 1:])
     pieces = sample.add_up(_keys, None, np.pad(rates, [(0, 0), (1, 0)]), least, leverage)
     keys, largest, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     keys, rows, of_rows = np.unique(keys, return_index=True, return_inverse=True)

@@ -64,8 +64,8 @@ def about_covariates(record: Record) -> list[Finding]:
             f"{others}. The other effects are those without it. Take it out of "
             f"{arg.covariates}, and centre a variable before you take its powers."
         )
-    if is_free.any() and not is_free.any(axis=0).all():
-        held = [name for name, own in zip(record.factors, is_free.T, strict=True) if not own.any()]
+    is_held = record.parameters.traits.in_use & ~is_free.any(axis=0)
+    if is_free.any() and (held := [record.factors[k] for k in np.flatnonzero(is_held)]):
         messages.append(
             f"The covariates' effects on {listing(held)} are not identified, and are NaN: the "
             "slopes on that factor are nearly a combination of those on the others, as is usual "

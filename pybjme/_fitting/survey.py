@@ -10,7 +10,7 @@ from pybjme._errors import DataWarning, InputError
 from pybjme._fitting.diagnosis import Finding
 from pybjme._responses import Responses
 from pybjme._start.design_effect import design_effect
-from pybjme._wording import Message, arg, count
+from pybjme._wording import Message, arg, count, listing
 
 
 def with_relative_weights(responses: Responses) -> Responses:
@@ -53,12 +53,27 @@ def about_survey(responses: Responses, control: Control) -> list[Finding]:
             f"stand for {weights.sum():,.6g} respondents in every test and standard error. If they "
             f"are a survey's, give them as {arg.sampling_weights} instead."
         )
-    if survey is not None and survey.df < control.fewest_respondents:
+    if survey is None:
+        return [(message, DataWarning) for message in messages]
+    n_terms = 0 if responses.terms is None else responses.terms.shape[1]
+    if (df := survey.df - n_terms) < control.fewest_respondents:
         messages.append(
-            f"The design has only {survey.df} degrees of freedom, which are its clusters less its "
-            "strata. The standard errors are then uncertain, and tend to be too small. Check that "
-            f"{arg.clusters} names the units that were sampled, such as schools and not countries."
+            f"The design has only {max(df, 0)} degrees of freedom, which are its clusters less its "
+            "strata and any covariates. The standard errors are then uncertain, and tend to be too "
+            f"small. Check that {arg.clusters} names the units that were sampled, such as schools "
+            "and not countries."
         )
+    elif responses.groups is not None:
+        pairs = np.unique(
+            responses.groups.numbers * survey.n_clusters + survey.units.of_respondents
+        )
+        is_few = np.bincount(pairs // survey.n_clusters) < control.fewest_respondents / 2
+        if few := [responses.groups.labels[g] for g in np.flatnonzero(is_few)]:
+            messages.append(
+                f"The groups {listing(few)} lie in fewer than {control.fewest_respondents // 2} "
+                "clusters, so their standard errors tend to be far too small. Merge them with "
+                "others, or do not rely on their tests."
+            )
     return [(message, DataWarning) for message in messages]
 
 

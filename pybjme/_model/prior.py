@@ -44,6 +44,12 @@ def as_correlations(covariance: Floats) -> Floats:
     return covariance / np.outer(deviations, deviations)
 
 
+def scaled_inverse(covariance: Floats) -> Floats:
+    """A generalised inverse whose rank does not depend on the variables' units."""
+    scales = np.outer(*2 * [np.sqrt(np.maximum(covariance.diagonal(), 1e-100))])
+    return np.linalg.pinv(covariance / scales, 1e-7, hermitian=True) / scales
+
+
 def positive_definite(matrix: Floats, smallest: float) -> Floats:
     """A correlation matrix whose eigenvalues were first raised to `smallest`."""
     values, vectors = np.linalg.eigh(matrix)

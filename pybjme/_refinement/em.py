@@ -11,6 +11,7 @@ from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
+from pybjme._model.prior import scaled_inverse
 from pybjme._model.table import FREE, PENALISED, ParameterTable
 from pybjme._refinement.item_models import ItemModels
 from pybjme._refinement.momentum import Momentum
@@ -151,9 +152,9 @@ def _curvatures(expected: EStep, models: ItemModels) -> Blocks:
     parameters, sizes = expected.iterate.parameters, np.array([s.size for s in expected.by_group])
     moments, of_covariates = parameters.covariates, {}
     if moments is not None:
-        of_covariates["regression"] = (sizes @ moments.covariances.diagonal(axis1=1, axis2=2))[
-            :, None
-        ]
+        # With the other terms free, as rounding errors of nearly collinear ones must not count.
+        inverse = scaled_inverse(np.tensordot(sizes, moments.covariances, 1))
+        of_covariates["regression"] = 1 / np.where(inverse > 0, inverse, np.inf).diagonal()[:, None]
     return of_covariates | {
         "loadings": np.abs(
             models.of_loadings.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors]

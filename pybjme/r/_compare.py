@@ -13,7 +13,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._naming import factor_names, in_item_order, intercept_names
 from pybjme._options import number, whole_number
 from pybjme._responses import read_responses
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 from pybjme.metrics import recovery
 from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
 
@@ -124,6 +124,11 @@ def compare(
     ] or [(0.0, False)]
     n_factors, seed = whole_number("n_factors", n_factors, 1), whole_number("seed", seed, 0)
     responses = read_responses(data)
+    if responses.survey or responses.covariates:
+        raise InputError(
+            "The peers would ignore a survey's design and any covariates. Read the data without "
+            f"{arg.covariates}, {arg.sampling_weights}, {arg.clusters} and {arg.strata}."
+        )
     items = pd.Index(responses.items, tupleize_cols=False)
     target = None if truth is None else _true_slopes(truth, items, n_factors)
 

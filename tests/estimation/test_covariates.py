@@ -167,6 +167,15 @@ def test_collinear_terms_are_nan_and_leave_the_others_alone():
         pybjme.fit(answers, 2, covariates=known, groups=known.sex)
 
 
+def test_a_year_and_its_square_give_what_they_give_centred():
+    answers, known, _, _ = drawn(1200)
+    data = answers.assign(year=2020 - 1.3 * known.age)
+    formulas = "year + I(year**2)", "center(year) + I(center(year)**2)"
+    raw, centred = (pybjme.fit(data, 2, covariates=own) for own in formulas)
+    np.testing.assert_allclose(raw.scores, centred.scores, atol=0.02)
+    np.testing.assert_allclose(raw.regression.se[1::2], centred.regression.se[1::2], rtol=0.05)
+
+
 def test_an_effect_that_a_general_factor_leaves_open_is_nan():
     rng = np.random.default_rng(0)
     x, factors = rng.normal(size=2000), rng.normal(size=(2000, 4))

@@ -154,6 +154,15 @@ def test_weights_that_are_not_whole_point_to_sampling_weights(data):
 def test_few_clusters_get_a_warning(data):
     with pytest.warns(pybjme.DataWarning, match="only 7 degrees of freedom"):
         pybjme.fit(data, 3, items="q*", clusters=data.school % 8)
+    with pytest.warns(pybjme.DataWarning, match="groups True lie in fewer than 10 clusters"):
+        pybjme.fit(data, 3, items="q*", clusters="school", groups=data.school < 4, dif=False)
+
+
+def test_polychoric_correlations_use_the_sampling_weights(data):
+    counts = data.weight.round() + 1
+    found = pybjme.polychoric(data, items="q*", sampling_weights=counts / 7)
+    repeated = pybjme.polychoric(data.loc[data.index.repeat(counts)], items="q*")
+    np.testing.assert_allclose(found, repeated, atol=1e-4)
 
 
 @pytest.mark.parametrize(
