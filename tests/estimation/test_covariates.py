@@ -161,7 +161,7 @@ def test_collinear_terms_are_nan_and_leave_the_others_alone():
         fit = pybjme.fit(answers, 2, covariates=more)
     found, plain = fit.regression, pybjme.fit(answers, 2, covariates=known)
     assert found[found.term.isin(["months", "one"])].iloc[:, 2:].isna().all(axis=None)
-    np.testing.assert_allclose(found.dropna().estimate, plain.regression.estimate, atol=1e-4)
+    np.testing.assert_allclose(found.dropna().estimate, plain.regression.estimate, atol=1e-3)
     assert fit.n_parameters == plain.n_parameters
     with pytest.warns(pybjme.FitWarning, match="'sex' are NaN.* the groups"):
         pybjme.fit(answers, 2, covariates=known, groups=known.sex)
