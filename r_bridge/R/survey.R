@@ -76,7 +76,8 @@ as_design <- function(x, name) {
 print_regression <- function(x, digits) {
   cat("\nEffects of the covariates, in standard deviations of the factor\n")
   effects <- x$regression
-  effects[c("estimate", "se")] <- lapply(effects[c("estimate", "se")], signif, digits + 1)
+  numbers <- c("estimate", "se")
+  effects[numbers] <- lapply(effects[numbers], formatC, digits = digits, format = "fg", flag = "#")
   effects$p_value <- format.pval(effects$p_value, 1, 0.001)
   print(effects, row.names = FALSE)
   print_numbers(rbind(`R squared` = x$r_squared), digits + 1)
