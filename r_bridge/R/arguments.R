@@ -45,11 +45,7 @@ reading_options <- function(reading, data) {
       ". The options for reading the data are ", toString(known), "."
     )
   }
-  reading$groups <- as_groups(reading$groups, data)
-  reading$covariates <- as_covariates(reading$covariates)
-  for (name in c("sampling_weights", "clusters", "strata")) {
-    reading[[name]] <- as_design(reading[[name]], name)
-  }
+  reading <- with_respondent_options(reading, data)
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
   # The items of long data are not columns.
   reading$items <- positions(reading$items, "items", if (!isTRUE(reading$long)) ncol(data))
@@ -66,6 +62,16 @@ reading_options <- function(reading, data) {
   }
   if (is.numeric(reading$weights) && length(reading$weights) == 1) {
     refuse("weights must hold one weight for each row, or be the name of a column.")
+  }
+  reading
+}
+
+# The options that say something of each respondent.
+with_respondent_options <- function(reading, data) {
+  reading$groups <- as_groups(reading$groups, data)
+  reading$covariates <- as_covariates(reading$covariates)
+  for (name in c("sampling_weights", "clusters", "strata")) {
+    reading[[name]] <- as_design(reading[[name]], name)
   }
   reading
 }

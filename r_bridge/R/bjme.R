@@ -210,6 +210,10 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
   if (type != "scores" || ...length() > 0 || (se && facets)) {
     refuse("A fit does not hold the answers. Give them as newdata.")
   }
+  fitted_scores(object, se, styles, facets)
+}
+
+fitted_scores <- function(object, se, styles, facets) {
   errors <- object$scores_se
   colnames(errors) <- paste0(colnames(errors), "_se")
   of_styles <- cbind(acquiescence = object[["acquiescence"]], careless = object$careless)

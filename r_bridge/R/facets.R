@@ -13,14 +13,18 @@ as_facets <- function(facets) {
     facets <- split(as.character(facets$item), factor(facets$facet, unique(facets$facet)))
   }
   facets <- without_factors(facets)
-  is_named <- !is.null(names(facets)) && all(nzchar(names(facets))) && !anyDuplicated(names(facets))
-  if (!is.list(facets) || !is_named || !all(vapply(facets, is.character, NA))) {
+  if (!are_named_sets(facets)) {
     refuse(
       "facets must be TRUE, FALSE, a table of facet and item, or a list of item names in which ",
       'each set has a name of its own, such as list(worry = c("N1", "N2")).'
     )
   }
   facets
+}
+
+are_named_sets <- function(sets) {
+  is_named <- !is.null(names(sets)) && all(nzchar(names(sets))) && !anyDuplicated(names(sets))
+  is.list(sets) && is_named && all(vapply(sets, is.character, NA))
 }
 
 # The items' slopes on the facets, as a matrix of items by facets.

@@ -27,7 +27,7 @@ test_that("the statistical options reach the fit", {
   sizes <- abs(quick(data, min_loading = 0.47)$loadings)
   expect_gte(min(sizes[sizes > 0]), 0.47)
   expect_identical(nobs(quick(data, weights = rep(2, 400))), 800)
-  expect_identical(nobs(quick(cbind(data, w = 0.5), weights = "w")), 200)
+  expect_identical(nobs(quick(cbind(data, w = 3), weights = "w")), 1200)
   expect_identical(ncol(bjme(data, 1:3, seed = 1)$slopes), 2L)
   expect_identical(dim(bjme(data[1:5], 1, seed = 1)$Phi), c(1L, 1L))
 
