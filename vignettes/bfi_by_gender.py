@@ -99,7 +99,7 @@ plots.dif(anchored, left)
 plots.group_curves(anchored, "N5", right)
 
 # %% [markdown]
-# "Panic easily" has the largest effect in both fits: at the same level of neuroticism, women agree
+# "Panic easily" has a large effect in both fits: at the same level of neuroticism, women agree
 # with it more than men do.
 #
 # ## What depends on the choice
