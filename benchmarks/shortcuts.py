@@ -110,7 +110,7 @@ def shortcuts() -> list[dict]:
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
     longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
     thinned = pybjme.fit(large, 5, _control=Control(residual_work=8e6))
-    many = {"fewest_draws": 512, "negligible_bias": 1e-9}
+    many = {"fewest_draws": 256, "negligible_bias": 0.03}
     rows = [
         (
             "The rotation is that of a subsample",
@@ -134,7 +134,7 @@ def shortcuts() -> list[dict]:
             "The bound's maximum is not corrected",
             "long tests",
             "2,000 × 300",
-            _estimates(long[:2000], 5, {"negligible_bias": 1e-9}),
+            _estimates(long[:2000], 5, {"negligible_bias": 1e-3}),
         ),
         (
             "The correction uses random draws",
