@@ -50,6 +50,12 @@ class Block:
         """The inverse of `pack`."""
         return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
 
+    def weighted_totals(self, values: Floats, units: NDArray, n_units: int) -> Floats:
+        """The respondents' `values` (n, R), weighted and summed by the sample's `units` (N,)."""
+        places = units[self.first_row :][: self.n_rows], np.arange(self.n_rows)
+        weights = self.unpack(self.weights)[:, 0]
+        return sparse.csr_array((weights, places), (n_units, self.n_rows)) @ values
+
     def tiles(self, first: int, stop: int) -> Self:
         """The respondents of some tiles. A sparse block has only one."""
         width, starts = self.weights.shape[2], self.cells.starts[first:stop]
@@ -64,11 +70,8 @@ class Block:
     def in_runs(self, length: int, may_be_sparse: bool) -> Iterator["Block"]:
         """The same respondents in blocks of at most this many."""
         rows = np.arange(self.n_rows)
-        codes, weights, covariates = (
-            self.codes(rows),
-            self.unpack(self.weights),
-            self.covariates_of(rows),
-        )
+        codes, weights = self.codes(rows), self.unpack(self.weights)
+        covariates = self.covariates_of(rows)
         for first in range(0, self.n_rows, length):
             own = slice(first, first + length)
             yield from make_blocks(

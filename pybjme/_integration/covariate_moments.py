@@ -7,7 +7,6 @@ the covariates and knows nothing of that.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
@@ -47,11 +46,10 @@ def _of_block(
     shifts, (k, m) = block.unpack(block.shifts(regression)), np.tril_indices(parameters.n_traits)
     explained = parameters.covariates.explained(regression)[0]
     parts = np.column_stack([shifts, shifts[:, k] * shifts[:, m] - explained[k, m]])
-    weights = block.unpack(block.weights)[:, 0] * (block.group == 0)
+    parts *= block.group == 0
     if units is None:
-        return None, (parts.T * weights) @ parts
-    places = units[block.first_row :][: block.n_rows], np.arange(block.n_rows)
-    return None, sparse.csr_array((weights, places), (units.max() + 1, block.n_rows)) @ parts
+        return None, (parts.T * block.unpack(block.weights)[:, 0]) @ parts
+    return None, block.weighted_totals(parts, units, units.max() + 1)
 
 
 def _estimates(parameters: Parameters, numbering: Blocks, change: Floats) -> Floats:

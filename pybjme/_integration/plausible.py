@@ -53,7 +53,7 @@ def _of_block(
 def _chain(posterior: Posterior, n_draws: int, n_steps: int, rng: np.random.Generator) -> Floats:
     """Where each respondent's chain stands after every `n_steps`; shape (n, n_draws, K)."""
     model, (n_tiles, _, width) = posterior.parameters, posterior.state.shape
-    # With as many degrees of freedom as dimensions, the tails cost few proposals.
+    # The degrees of freedom grow with the dimensions, so that the tails cost few proposals.
     n, df = model.n_dense, model.n_dense + 6
     now = np.zeros((n_tiles, model.n_traits, width), posterior.state.dtype)
     height, draws = np.full((n_tiles, 1, width), -np.inf), []

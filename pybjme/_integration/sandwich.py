@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import reduce
-from itertools import starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -97,11 +96,5 @@ def _products(block: Block, _: None, task: Task, chains: list) -> tuple[None, Fl
 def _totals(
     block: Block, _: None, task: Task, chains: list, units: NDArray, n_units: int
 ) -> tuple[None, Floats]:
-    def of_run(run: Block, scores: Floats) -> Floats:
-        places = units[run.first_row :][: run.n_rows], np.arange(run.n_rows)
-        return (
-            sparse.csr_array((run.unpack(run.weights)[:, 0], places), (n_units, run.n_rows))
-            @ scores
-        )
-
-    return None, reduce(np.add, starmap(of_run, _scores(block, task, chains)))
+    parts = (run.weighted_totals(own, units, n_units) for run, own in _scores(block, task, chains))
+    return None, reduce(np.add, parts)

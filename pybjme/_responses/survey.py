@@ -1,7 +1,6 @@
 """A survey's design, and the variance of a total under it."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,7 +39,6 @@ class Survey:
     sampling_weights: Floats | None = None
     clusters: Numbers | None = None  # a number in two strata means two clusters
     strata: Numbers | None = None
-    columns: Mapping[str, Hashable] = field(default_factory=dict)  # by option, where one was named
 
     @property
     def given(self) -> dict[str, NDArray]:
@@ -85,8 +83,7 @@ class Survey:
         numbers, strata, _ = self.units
         counts = np.bincount(strata)
         wanted = np.clip(counts * most // len(strata), np.minimum(counts, 2), counts)
-        order = np.lexsort((np.random.default_rng(0).random(len(strata)), strata))
-        ranks = order.argsort() - (counts.cumsum() - counts)[strata]
+        ranks = _ranks_within(strata, np.random.default_rng(0).random(len(strata)))
         merged = (wanted.cumsum() - wanted)[strata] + ranks % wanted[strata]
         return Units(
             merged[numbers], np.arange(len(counts)).repeat(wanted), np.bincount(merged) + 0.0
@@ -101,11 +98,17 @@ class Survey:
         """
         numbers, strata, _ = self.units
         counts, draws = np.bincount(strata), rng.random(len(strata))
-        ranks = np.lexsort((draws, strata)).argsort() - (counts.cumsum() - counts)[strata]
+        ranks = _ranks_within(strata, draws)
         n, half = counts[strata], np.maximum(counts[strata] // 2, 1)
         share = np.sqrt(half / np.maximum(n - half, 1))
         factors = 1 - share + share * n / half * (ranks < half)
         return np.where(n == 1, 2.0 * (draws < 0.5), factors)[numbers]
+
+
+def _ranks_within(strata: Numbers, draws: Floats) -> Numbers:
+    """Each cluster's place in its stratum, from 0, in the order of the `draws`; shapes (U,)."""
+    counts = np.bincount(strata)
+    return np.lexsort((draws, strata)).argsort() - (counts.cumsum() - counts)[strata]
 
 
 DESIGN = ("sampling_weights", "clusters", "strata")

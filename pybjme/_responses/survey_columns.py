@@ -19,17 +19,14 @@ def survey_of(options: Options, who: Respondents, known: Survey | None = None) -
     given = {name: value for name in DESIGN if (value := vars(options)[name]) is not None}
     if not given:
         return known
-    survey = known or Survey()
     arrays: dict[str, Any] = {}
-    columns = {n: column for n, column in survey.columns.items() if n not in given}
     for name, value in given.items():
-        if (position := column_named(value, name, who.source)) is not None and who.source:
-            columns[name] = who.source.names[position]
+        position = column_named(value, name, who.source)
         if name == "sampling_weights":
             arrays[name] = weights_of(value, who, name)
         else:
             arrays[name] = _numbered(name, value, position, who)
-    return replace(survey, columns=columns, **arrays)
+    return replace(known or Survey(), **arrays)
 
 
 def _numbered(name: str, given: object, position: int | None, who: Respondents) -> Numbers:

@@ -22,10 +22,7 @@ Arrays = Callable[..., dict[str, str]]
 
 def survey_to_json(survey: Survey | None, arrays: Arrays) -> dict[str, Any]:
     """Each respondent's weight, cluster and stratum, under the options' names."""
-    if survey is None:
-        return {}
-    columns = {name: label_to_json(column) for name, column in survey.columns.items()}
-    return {"survey_columns": columns, **arrays(**survey.given)}
+    return {} if survey is None else arrays(**survey.given)
 
 
 def survey_from_json(saved: Fields, n: int) -> Survey | None:
@@ -34,8 +31,7 @@ def survey_from_json(saved: Fields, n: int) -> Survey | None:
     given: Any = {name: saved.array(name, n, kinds=kind) for name, kind in kinds.items()}
     if not all((values >= 0).all() for values in given.values()):
         raise ValueError("the survey's design is impossible")
-    columns = {name: label_from_json(c) for name, c in saved.get("survey_columns", {}).items()}
-    return Survey(**given, columns=columns) if given else None
+    return Survey(**given) if given else None
 
 
 def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:

@@ -35,10 +35,8 @@ class Solution:
 
     def with_facets(self, loadings: Floats) -> "Solution":
         """With uncorrelated factors that have these loadings, shape (J, F)."""
-        (k, _), correlations = (
-            self.correlations.shape,
-            np.eye(len(self.correlations) + loadings.shape[1]),
-        )
+        k = len(self.correlations)
+        correlations = np.eye(k + loadings.shape[1])
         correlations[:k, :k] = self.correlations
         return Solution(np.hstack([self.loadings, loadings]), correlations)
 
