@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from pybjme._api.comparing import compare_fits
+    from pybjme._api.exploring import Exploration, explore
     from pybjme._api.fit import Fit, load
     from pybjme._api.fitting import fit
     from pybjme._api.polychoric import polychoric
     from pybjme._api.published import fit_published
     from pybjme._responses import Responses, read_responses
+    from pybjme._result.short_form import ShortForm
     from pybjme._result.stability import Stability
     from pybjme._simulation import Simulation, simulate
 
@@ -22,12 +25,16 @@ __version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "Exploration",
     "Fit",
     "FitWarning",
     "InputError",
     "Responses",
+    "ShortForm",
     "Simulation",
     "Stability",
+    "compare_fits",
+    "explore",
     "fit",
     "fit_published",
     "load",
@@ -37,10 +44,14 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Exploration": "._api.exploring",
     "Fit": "._api.fit",
     "Responses": "._responses",
+    "ShortForm": "._result.short_form",
     "Simulation": "._simulation",
     "Stability": "._result.stability",
+    "compare_fits": "._api.comparing",
+    "explore": "._api.exploring",
     "fit": "._api.fitting",
     "fit_published": "._api.published",
     "load": "._api.fit",

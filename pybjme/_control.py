@@ -69,16 +69,20 @@ class Control:
     # A rotation is a rival within this many standard errors of the best criterion.
     rival_z: float = 2.0
 
-    # The number of factors. Eigenvalues are compared after adding this, so that the ratios of small
+    # The number of factors. Variances are compared after adding this, so that the ratios of small
     # ones, such as those of doublets, do not count.
     gap_offset: float = 0.3
     # Correlated factors always make the first gap wide, so only this share of its logarithm counts.
-    first_gap_share: float = 0.2
-    # The widest gap undercounts when one trait dominates. So a later one wins if its logarithm is
-    # this share of the widest's, or if it is the last above the noise and multiplies some items'
-    # communalities by this, as facets do not.
-    near_gap_share: float = 0.85
-    new_trait_gain: float = 2.0
+    first_gap_share: float = 0.4
+    # Gaps undercount where one trait dominates, and modularity where items have cross-loadings.
+    # Weights from 2 to 3 do about equally well on real questionnaires.
+    modularity_weight: float = 3.0
+    # Its partial correlations have this added to the diagonal. With less, twin items make the sets.
+    modularity_ridge: float = 1.0
+    # A factor that multiplies some items' communalities by this is a trait, however small.
+    new_trait_gain: float = 3.0
+    # The search goes this many factors beyond the widest gap and the best score.
+    further_levels: int = 4
     # A factor with fewer main items is a doublet or a minor factor.
     fewest_main_items: int = 3
     # The largest eigenvalues of this many shuffles vary little.
@@ -236,6 +240,10 @@ class Control:
     collinear_below: float = 1e-5
     # The steps of the chain between two plausible values. About three in four are accepted.
     plausible_steps: int = 10
+
+    # Short forms are judged as by this many splits of the sample, which hold out this share.
+    form_draws: int = 100
+    form_held_out: float = 0.2
 
     # Model fit. C2's covariance is averaged over this many points a factor, which leaves an error
     # of about a tenth of C2's standard deviation. The classes of missingness share the points, but

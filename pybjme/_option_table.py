@@ -64,7 +64,7 @@ class Row:
     repeats: bool = False
     by_item: bool = False
     check: Callable[[str, Any], Any] | None = None
-    needs: Literal["refinement", "groups"] | None = None
+    needs: Literal["refinement", "groups", "model"] | None = None
     published: bool = False
     scoring: bool = False
     saved: Callable[[Request], Any] | None = None
@@ -101,6 +101,14 @@ def _has_pattern(request: Request) -> bool:
 def _main_loadings(truth: Any) -> Any:
     sizes = truth.loadings.filter(like="F").abs()
     return (sizes / sizes).where(sizes.eq(sizes.max(axis=1), axis=0))
+
+
+def _as_keys(truth: Any) -> dict[str, list[str]]:
+    return {name: [*own.index[own != 0]] for name, own in truth.loadings.filter(like="F").items()}
+
+
+def _as_syntax(more: str, truth: Any) -> str:
+    return "".join(f"{name} =~ {' + '.join(own)}\n" for name, own in _as_keys(truth).items()) + more
 
 
 def _of_design(name: str, help: str, example: Any) -> Row:
@@ -167,6 +175,11 @@ MODEL = (
         simulated={"acquiescence": 0.5, "careless": 0.06}),
     Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern,
         examples=(lambda truth: truth.loadings.filter(like="F") != 0, _main_loadings)),
+    Row("model", "MODEL", "lavaan's syntax or a file of it, or a table with the columns factor "
+        "and item", check=values.model, saved=lambda r: r.model.named is not None,
+        examples=(_as_keys, partial(_as_syntax, ""), partial(_as_syntax, "G =~ F1 + F2 + F3"))),
+    Row("cross_loadings", None, "let the data add loadings that --model does not name",
+        check=values.switch, needs="model"),
     Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True,
         examples=("gpcm",), simulated={"item_type": "gpcm"}),
 )
@@ -227,8 +240,20 @@ COMMAND = (
     Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
         examples=(10,)),
 )
+# Those of the other commands.
+MAX_FACTORS = Row("max_factors", "K", "the last level; default: a few beyond the chosen", parse=int)
+SUMS = (
+    Row("sums", None, "sum scores, with reversed items turned round"),
+    Row("min_answered", "SHARE", "a sum needs this share of its items (default 0.5)", parse=float),
+)
+SHORT_FORM = (
+    Row("n_items", "N", "the length of each factor's form", flags=("-n", "--length"), parse=int),
+    Row("include", "ITEMS", "items that must be in, as in A1,A2 or A1:A3 or 'Q_*'", repeats=True),
+    Row("exclude", "ITEMS", "items that must not be in", repeats=True),
+)
 # fmt: on
 OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *DATA, *COMMAND)}
+FLAGS = {row.name: row.flag for row in (*OPTIONS.values(), MAX_FACTORS, *SUMS, *SHORT_FORM)}
 # Those of `read_responses`.
 READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for row in SURVEY))
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
@@ -264,6 +289,10 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
         is_met = "groups" in asked or (name == "drop_unknown" and "covariates" in asked)
         if name in asked and row.needs == "groups" and not is_met:
             raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
+    if "cross_loadings" in asked and "model" not in asked:
+        raise InputError(f"{arg.cross_loadings:name} needs {arg.model}. Give one, or leave it out.")
+    if {"model", "pattern"} <= asked:
+        raise InputError(f"{arg.model:name} and {arg.pattern:name} both fix zeros. Give only one.")
     if "published" in asked and len(options.get("n_factors") or ()) != 1:
         raise InputError(
             f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "

@@ -102,8 +102,19 @@ def facets(name: str, value: Any) -> Any:
     return value
 
 
+def model(name: str, value: Any) -> Any:
+    """Text, or the items of each factor by its name. Lines of text are joined."""
+    if isinstance(value, list | tuple) and all(isinstance(line, str) for line in value):
+        return "\n".join(value)
+    if value is not None and not isinstance(value, str | Mapping):
+        raise refusal(name, "text in lavaan's syntax, or a mapping of names to items", value)
+    return value
+
+
 def candidates(name: str, value: Any) -> tuple[int, ...] | None:
     """The numbers of factors to choose from, or None for any."""
+    if value is None:
+        return None
     if isinstance(value, str):
         if value == "auto":
             return None

@@ -28,8 +28,8 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, factor_criterion, item_type, response_styles, general_factor, facets, \
-categories, key
+seed, threads, model, cross_loadings, factor_criterion, item_type, response_styles, \
+general_factor, facets, categories, key
         As for `pybjme.fit`.
 
     Attributes
@@ -56,6 +56,8 @@ categories, key
         tol: float = 0.01,
         seed: int = 0,
         threads: int | None = None,
+        model: Any = None,
+        cross_loadings: bool = False,
         factor_criterion: str = "auto",
         item_type: Any = "graded",
         response_styles: Any = (),

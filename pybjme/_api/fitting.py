@@ -1,20 +1,22 @@
 """`fit`: its options, and which estimator they call for."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
+from pybjme._api.named_model import NamedModel
 from pybjme._api.options import read_model, with_general_factor, with_groups, with_spacing
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, warn
+from pybjme._errors import FitWarning, InputError, warn
 from pybjme._fitting.covariates import with_covariates
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.pilot import with_bic
@@ -23,7 +25,7 @@ from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
 from pybjme._joint.solver import FLOAT64_BELOW
 from pybjme._option_table import READING, checked, refuse_conflicts
-from pybjme._responses import read_with
+from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme._wording import Message, Term, arg
@@ -31,7 +33,7 @@ from pybjme._wording import Message, Term, arg
 
 def fit(
     data: Any,
-    n_factors: int | Iterable[int] | str,
+    n_factors: int | Iterable[int] | str | None = None,
     penalty: float | str = "cv",
     refine: bool = True,
     factor_cov: Any = "polychoric",
@@ -47,6 +49,8 @@ def fit(
     progress: bool | None = None,
     client: Any = None,
     *,
+    model: Any = None,
+    cross_loadings: bool = False,
     factor_criterion: str = "auto",
     item_type: str | Mapping[Any, str] = "graded",
     response_styles: bool | str | Iterable[str] = (),
@@ -77,7 +81,8 @@ def fit(
     data : DataFrame, array, path or Responses, shape (N, J)
         One row a respondent and one column an ordinal item; see `read_responses`.
     n_factors : int, range or "auto"
-        K, or the values to choose it from by `factor_criterion`. "auto" allows any.
+        K, or the values to choose it from by `factor_criterion`. "auto" allows any. It may be left
+        out with `model` or `pattern`.
     penalty : "cv" or float
         The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents.
         With the refinement it changes only `fit.joint`, and a warning says so: use `min_loading`
@@ -113,8 +118,16 @@ def fit(
         By default a bar appears during long work in a terminal or a notebook.
     client : dask.distributed.Client, optional
         Keep the respondents on this cluster's workers.
+    model : str or mapping, optional
+        A confirmatory model with named factors. A mapping gives each factor's items, selected as by
+        `items`, with "-" before a reversed one. Text is a subset of lavaan's syntax: ``=~`` with
+        zeros, equality labels and second-order factors, ``~~`` between two items or two factors,
+        and ``~`` for covariates. The factors have unit variance. Unless `items` is given, only the
+        named items are used.
+    cross_loadings : bool
+        With `model`, keep the named loadings and let the data add others.
     factor_criterion : {"auto", "bic"}
-        How K is chosen. "auto" counts the major factors by the gaps between the eigenvalues. "bic"
+        How K is chosen. "auto" counts the major factors, as the clearest of the solutions. "bic"
         takes the lowest BIC, which on real data includes minor factors.
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
@@ -182,56 +195,94 @@ def fit(
     >>> fit.standardized_loadings.shape, fit.scores.shape
     ((15, 3), (1000, 3))
 
-    A pattern of zeros and ones makes the model confirmatory:
+    A model with named factors is confirmatory:
 
-    >>> confirmed = pybjme.fit(answers, 3, pattern=fit.loadings != 0)
-    >>> confirmed.n_parameters == fit.n_parameters
+    >>> keys = {name: own.index[own != 0] for name, own in fit.loadings.items()}
+    >>> pybjme.fit(answers, model=keys).n_parameters == fit.n_parameters
     True
     """
-    options = checked(locals())
-    own = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
-    settings, threads = Settings(**own, control=_control), options["threads"]
-    reading |= {name: options[name] for name in READING if name in options}
-    responses = read_with(data, "fit", **reading)
-    # Without groups all items are held equal anyway.
-    has_groups = responses.groups is not None
-    read = {name: getattr(responses, name) for name in ("groups", "covariates", "weights")}
-    read |= responses.survey.given if responses.survey else {}
-    refuse_conflicts(options | read | {"dif": dif or not has_groups})
-    model = read_model(responses, options["n_factors"], pattern, factor_cov, item_type)
-    model = replace(model, response_styles=options["response_styles"])
-    model = with_general_factor(model) if general_factor else model
-    model = with_facets(model, responses, options["facets"])
-    model, responses = with_groups(model, responses, reference, options["dif"], anchors)
-    model, responses = with_spacing(model, responses)
-    model, responses = with_covariates(model, with_relative_weights(responses))
-
-    of_joint_stage = _about_joint_options(settings, model)
+    call = prepare(locals())
+    settings, asked = call.settings, call.model
+    of_joint_stage = _about_joint_options(settings, asked)
     for message in of_joint_stage:
         warn(message, FitWarning)
 
-    dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
-    deferred: dict[str, Callable[[Sample], Any]] = {}
-    with Workers(threads, progress) as workers:
-        workers.stage("packing", 0)
-        sample = open_sample(responses, workers, client, dtype)
-        sample, responses = at_effective_size(sample, responses, _control)
+    with opened(call) as (sample, responses):
         if settings.refine:
-            record, known = fit_refined(sample, responses, model, settings)
+            record, known = fit_refined(sample, responses, asked, settings)
         else:
-            record, known = fit_joint(sample, responses, model, settings), {}
+            record, known = fit_joint(sample, responses, asked, settings), {}
 
     record = replace(record, warnings=(*record.warnings, *of_joint_stage))
-    call: dict[str, Any] = {"model": model, "settings": settings}
+    deferred: dict[str, Callable[[Sample], Any]] = {}
+    both: dict[str, Any] = {"model": asked, "settings": settings}
     if settings.refine:
         like = record.parameters.traits
-        deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **call)
+        deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **both)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
-        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **call)
-    post = PostEstimation(record, Source(responses, threads, client, dtype), known, deferred)
-    if settings.refine and model.covariance_kind == "psych":
+        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **both)
+    post = PostEstimation(record, replace(call.source, responses=responses), known, deferred)
+    if settings.refine and asked.covariance_kind == "psych":
         post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))
+
+
+class Call(NamedTuple):
+    """What the arguments of `fit` come to."""
+
+    settings: Settings
+    model: Model
+    read: Responses  # as they were read
+    responses: Responses  # as the model takes them
+    source: Source  # without the responses
+    progress: bool | None
+
+
+def prepare(arguments: Mapping[str, Any]) -> Call:
+    """Check all arguments of `fit`, and read the data."""
+    options = checked(arguments)
+    own = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
+    settings = Settings(**own, control=arguments["_control"])
+    reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
+    given = None if options["model"] is None else NamedModel(options["model"])
+    if arguments["n_factors"] is None and given is None and options["pattern"] is None:
+        raise InputError(
+            f"Give the number of factors, as in {arg.n_factors(3)} or {arg.n_factors('auto')}, or "
+            f"name them with {arg.model}."
+        )
+    data = arguments["data"]
+    read = read_with(data, "fit", **(given.reading(reading, data) if given else reading))
+    known = {name: getattr(read, name) for name in ("groups", "covariates", "weights")}
+    known |= read.survey.given if read.survey else {}
+    # Without groups all items are held equal anyway.
+    refuse_conflicts(options | known | {"dif": options["dif"] or read.groups is None})
+    said, named = given.as_options(options, read) if given else ({}, None)
+    options |= said
+    if arguments["n_factors"] is None:
+        options["n_factors"] = np.shape(options["pattern"])[-1:]
+    shape = options["n_factors"], options["pattern"], options["factor_cov"]
+    model = read_model(read, *shape, options["item_type"], named)
+    model = replace(model, response_styles=options["response_styles"])
+    model = with_general_factor(model) if options["general_factor"] else model
+    model = with_facets(model, read, options["facets"])
+    model, responses = with_groups(
+        model, read, options["reference"], options["dif"], options["anchors"]
+    )
+    model, responses = with_spacing(model, responses)
+    model, responses = with_covariates(model, with_relative_weights(responses))
+    model = given.with_effects(model, responses) if given else model
+    dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
+    source = Source(None, options["threads"], options["client"], dtype)
+    return Call(settings, model, read, responses, source, options["progress"])
+
+
+@contextmanager
+def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
+    """The call's sample while its threads live, and the responses with that sample's weights."""
+    with Workers(call.source.threads, call.progress) as workers:
+        workers.stage("packing", 0)
+        sample = open_sample(call.responses, workers, call.source.client, call.source.dtype)
+        yield at_effective_size(sample, call.responses, call.settings.control)
 
 
 def _about_joint_options(settings: Settings, model: Model) -> list[Message]:

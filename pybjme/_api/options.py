@@ -14,6 +14,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
+from pybjme._model.table import Named
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
@@ -29,6 +30,7 @@ def read_model(
     pattern: Any,
     factor_cov: Any,
     item_type: Any = "graded",
+    named: Named | None = None,
 ) -> Model:
     """Check the numbers of factors, the pattern, Σθ and the items' families."""
     names = None
@@ -43,7 +45,9 @@ def read_model(
                 f"{listing(candidates or ['auto'])}. Give {arg.n_factors(matrix.shape[1])}, or one "
                 "column for each factor."
             )
-    model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
+    model = Model(
+        _read_kinds(item_type, responses), candidates, names, pattern, factor_cov, named=named
+    )
     most = max(candidates or (1,))
     if pattern is not None and not model.table(most).is_exploratory:
         check_identified(model.table(most), model.factor_names(most))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
@@ -71,57 +70,76 @@ def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None
 
     The penalty stands in for zeros, so the question is asked of the free loadings alone.
     """
-    allowed, free = table.pattern != 0, table.free
-    n_items, n_factors = allowed.shape
-    needed = 3 if n_factors == 1 or table.is_orthogonal else 2
-    for name, n_loadings in zip(names, allowed.sum(axis=0).tolist(), strict=True):
-        if n_loadings < needed:
+    allowed, what = table.pattern != 0, f"{arg.model:name}" if table.named else "The pattern"
+    n_items, moves = len(allowed), _correlation_moves(table)
+    is_alone = ~moves.any(axis=(0, 1)) & (np.count_nonzero(_generic(table), axis=0) == 1)
+    for k, name in enumerate(names):
+        needed = 3 if is_alone[k] and not table.tied[:, k].any() else 2
+        if (n_loadings := int(allowed[:, k].sum())) < needed:
             raise InputError(
-                f"The pattern is not identified: factor {name} can have "
-                f"{count(n_loadings, 'loading')} and needs {needed}. Free more items on it, or "
-                "remove it."
+                f"{what} is not identified: factor {name} can have {count(n_loadings, 'loading')} "
+                f"and needs {needed}. Give it more items, or remove it."
             )
-    estimated = table.fixed_covariance is None
-    n_free = free.sum() + estimated * n_factors * (n_factors - 1) // 2
+    n_free = table.free.sum() + len(table.ties) + len(moves)
     if n_free > n_items * (n_items - 1) // 2:
         raise InputError(
-            f"The pattern is not identified: it frees {n_free} parameters, and {n_items} items "
+            f"{what} is not identified: it frees {n_free} parameters, and {n_items} items "
             f"have only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
         )
-    # Generic values show whether some mixing of the factors would keep every zero.
-    loadings = np.random.default_rng(0).uniform(1, 2, allowed.shape) * allowed
-    if n_factors == 1:
-        return
-    turning = _free_to_mix(loadings, free) if estimated else _free_to_turn(loadings, table)
-    loose = [names[k] for k in turning]
-    if loose:
-        hint = f" A bifactor pattern needs {arg.factor_cov('identity')}." if estimated else ""
+    if loose := [names[k] for k in _free_to_turn(table, moves)]:
+        cure = "" if table.named else f", or mark some loadings {_NAN} to have them penalised"
+        hint = f" A bifactor model needs {arg.factor_cov('identity')}." * bool(len(moves))
         raise InputError(
-            f"The pattern is not identified: {listing(loose)} can be rotated without changing the "
-            f"fit. Give each factor an item that loads on it alone, or mark some loadings {_NAN} "
-            f"to have them penalised.{hint}"
+            f"{what} is not identified: {listing(loose)} can be rotated without changing the "
+            f"fit. Give each factor an item that loads on it alone{cure}.{hint}"
         )
 
 
-def _free_to_mix(loadings: Floats, free: NDArray[np.bool_]) -> list[int]:
-    """The correlated factors whose zeros do not tell all the other factors apart."""
-    n_factors = free.shape[1]
-    at_zeros = (np.delete(loadings * ~free[:, [k]], k, axis=1) for k in range(n_factors))
-    return [k for k, rows in enumerate(at_zeros) if np.linalg.matrix_rank(rows) < n_factors - 1]
+def _generic(table: ParameterTable) -> Floats:
+    """A covariance matrix that the table allows."""
+    paths = table.path_model
+    return table.covariance_values if paths is None else paths.correlations(paths.generic)
 
 
-def _free_to_turn(loadings: Floats, table: ParameterTable) -> list[int]:
-    """The factors moved by a rotation that keeps the fixed covariance and all the zeros."""
-    assert table.fixed_covariance is not None
-    first, second = np.tril_indices(table.n_factors, -1)
-    turned = loadings @ table.fixed_covariance
-    # The rotation I + Σ S, S skew, changes column k of the loadings by `turned @ S[:, k]`.
-    normal = np.zeros((len(first), len(first)))
-    for k in range(table.n_factors):
-        own = np.flatnonzero((first == k) | (second == k))
-        others, signs = (first + second - k)[own], np.where(second[own] == k, 1, -1)
-        effects = turned[~table.free[:, k]][:, others] * signs
-        normal[np.ix_(own, own)] += effects.T @ effects
-    values, vectors = np.linalg.eigh(normal)
-    moved = (vectors[:, values < 1e-9 * max(values[-1], 1)] ** 2).sum(axis=1) > 1e-6
-    return np.union1d(first[moved], second[moved]).tolist()
+def _correlation_moves(table: ParameterTable) -> Floats:
+    """The directions in which the factors' correlations are free, shape (n, K, K)."""
+    if (paths := table.path_model) is not None:
+        return paths.slopes(paths.generic)
+    k, m = np.nonzero(np.tril(table.statuses["covariances"][0]))
+    moves = np.zeros((len(k), table.n_factors, table.n_factors), np.float32)
+    moves[np.arange(len(k)), k, m] = moves[np.arange(len(k)), m, k] = 1
+    return moves
+
+
+def _free_to_turn(table: ParameterTable, moves: Floats) -> list[int]:
+    """The factors to whose slopes others' could be added, with all constraints kept.
+
+    Generic slopes L become L (I + E), and the covariance Φ then changes by −EΦ − ΦEᵀ.
+    """
+    rng, k = np.random.default_rng(0), table.n_factors
+    loadings, covariance = (
+        rng.uniform(1, 2, table.free.shape) * (table.pattern != 0),
+        _generic(table),
+    )
+    for tie in table.ties:
+        loadings[tie] = loadings[tie][0]
+    owners, changes = [], []
+    for f in range(k):
+        held = [loadings[table.pattern[:, f] != 1] * (np.arange(k) != f)]
+        held += [np.diff(loadings[items[factors == f]], axis=0) for items, factors in table.ties]
+        for column in _null_space(np.vstack(held)).T:
+            change = np.outer(column, covariance[f])
+            owners.append(f)
+            changes.append(change + change.T)
+    # What the free correlations cannot take up must cancel.
+    left = np.reshape(changes, (len(changes), k * k))
+    if table.path_model is None:
+        left = left[:, ~moves.any(axis=0).ravel()]
+    elif len(flat := moves.reshape(-1, k * k)):
+        left = left - np.linalg.lstsq(flat.T, left.T)[0].T @ flat
+    return np.unique(np.array(owners)[(_null_space(left.T) ** 2).sum(axis=1) > 1e-6]).tolist()
+
+
+def _null_space(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    return vectors[:, values < 1e-9 * max(values[-1], 1)]

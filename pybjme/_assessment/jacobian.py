@@ -55,6 +55,12 @@ class Jacobian:
         self._rows = self._by_covariance[self._items] * with_factors.T[factors]
         self._rows += 2 * with_factors[self._items, factors, None] * self._by_variance[self._items]
 
+    def multiples(self, n_rows: int) -> Floats:
+        """For the rows of `group_chain`. Like a covariance, a variance counts twice here."""
+        multiples, (k, m) = np.ones(n_rows), self._prior
+        multiples[len(self._places[0]) + np.flatnonzero(k == m)] = 0.5
+        return multiples
+
     def of_margins(self) -> sparse.csr_array:
         """The change in the categories' counts, shape (J C, all parameters)."""
         parameters, (items, places), (k, m) = self._implied.parameters, self._places, self._prior

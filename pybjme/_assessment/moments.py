@@ -119,6 +119,7 @@ class Moments:
         self._of_singles = sums.size * multinomial
 
         numbers, chain = group_chain(whole, numbering, group)
+        chain = sparse.diags_array(jacobian.multiples(chain.shape[0])) @ chain
         of_pairs = chain[jacobian.moving] / root
         of_margins = jacobian.of_margins()[self._singles]
         of_margins = of_margins @ chain[: of_margins.shape[1]] / root

@@ -10,8 +10,10 @@ from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 
 
-def omega(parameters: Parameters, sizes: Floats, general: int | None) -> dict[str, Floats]:
-    """By factor, for the sum of the answers to its items, with reversed items turned round.
+def omega(
+    parameters: Parameters, sizes: Floats, signs: Floats, general: int | None
+) -> dict[str, Floats]:
+    """By factor, for the sum of the answers with these `signs`, shape (J, K).
 
     Omega is the share of that sum's variance that the traits explain, in all groups of these
     `sizes` together. Response styles and facets count as error, and the facets' share is given too.
@@ -20,8 +22,6 @@ def omega(parameters: Parameters, sizes: Floats, general: int | None) -> dict[st
     """
     n_traits, pooled = parameters.n_traits, parameters.pooled(sizes)
     loadings, everything = pooled.traits.standardized, list(range(parameters.n_factors))
-    order = np.argsort(np.arange(n_traits) != general, kind="stable")
-    signs = scale_keys(loadings[:, order], general is not None)[:, order.argsort()]
     groups = [ImpliedMoments(parameters.of_group(g)) for g in range(parameters.n_groups)]
     shares = sizes / sizes.sum()
     careless = shares @ parameters.shares
@@ -76,22 +76,23 @@ def _between(means: Floats, shares: Floats) -> float:
     return float(shares @ (means - np.average(means, weights=shares)) ** 2)
 
 
-def scale_keys(loadings: Floats, has_general: bool) -> Floats:
+def scale_keys(loadings: Floats, general: int | None) -> Floats:
     """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K).
 
     An item counts where it loads most. A general factor takes all items besides.
     """
-    first, keys = int(has_general), np.zeros(loadings.shape)
+    order = np.argsort(np.arange(loadings.shape[1]) != general, kind="stable")
+    loadings, first, keys = loadings[:, order], int(general is not None), np.zeros(loadings.shape)
     items = np.arange(len(loadings))
     main = first + np.abs(loadings[:, first:]).argmax(axis=1)
     keys[items, main] = signs = np.sign(loadings[items, main])
-    if has_general:
+    if first:
         keys[:, 0] = np.where(loadings[:, 0] != 0, np.sign(loadings[:, 0]), signs)
         # A group's sum measures both factors, and the larger loading says if an item is reversed.
         groups = loadings[:, 1:] * np.abs(keys[:, 1:])
         along = np.where(loadings[:, 0] @ groups < 0, -1, 1)
         keys[:, 1:] = np.abs(keys[:, 1:]) * np.sign(groups + along * loadings[:, :1])
-    return keys
+    return keys[:, order.argsort()]
 
 
 def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[np.intp], Floats]:

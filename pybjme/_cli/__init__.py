@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             from pybjme._cli import commands  # the numerical libraries, which --help can do without
 
-            getattr(commands, options.command)(options, console)
+            getattr(commands, options.command.replace("-", "_"))(options, console)
         except KeyboardInterrupt:
             return 130
         except Exception as error:

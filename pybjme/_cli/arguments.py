@@ -11,17 +11,22 @@ from pybjme._option_table import (
     DATA,
     ESTIMATION,
     GROUPS,
+    MAX_FACTORS,
     MODEL,
     OPTIONS,
     SCORING,
+    SHORT_FORM,
+    SUMS,
     SURVEY,
     Row,
 )
 
 _EXAMPLES = """examples:
+  pybjme explore survey.csv --missing -9,99 --out levels
   pybjme fit survey.csv --factors 2-6 --missing -9,99 --out results
   pybjme score results/model.bjme new.csv --out new-scores.csv"""
 
+_SAVED = "a saved fit, or the folder that `pybjme fit` wrote"
 _SEED = Row("seed", "N", "for the plausible values (default 0)", parse=int)
 
 
@@ -50,11 +55,33 @@ def make_parser() -> argparse.ArgumentParser:
         usage, prog = f"%(prog)s {usage} [options]", f"pybjme {name}"
         return commands.add_parser(name, help=about, description=about, usage=usage, prog=prog)
 
+    about = "Find the solutions from one factor upward, and draw how their factors split."
+    explore = command("explore", "FILE [--out DIR]", about)
     about = "Fit a model, print its summary, and write the model, a report and tables."
     fit = command("fit", "FILE --factors K [--out DIR]", about)
-    add = fit.add_argument
-    add("file", metavar="FILE", help="answers: CSV, xlsx, SPSS, Stata, .rds, Parquet and others")
-    add("-o", "--out", metavar="DIR", help="the folder to write to; without it nothing is written")
+    for add in (explore.add_argument, fit.add_argument):
+        add(
+            "file", metavar="FILE", help="answers: CSV, xlsx, SPSS, Stata, .rds, Parquet and others"
+        )
+        add(
+            "-o",
+            "--out",
+            metavar="DIR",
+            help="the folder to write to; without it nothing is written",
+        )
+    names = [
+        "response_styles",
+        "item_type",
+        "groups",
+        "drop_unknown",
+        "threads",
+        "client",
+        "progress",
+    ]
+    _add_section(
+        explore, "the levels", [MAX_FACTORS, *map(OPTIONS.__getitem__, names), *SURVEY[1:]]
+    )
+    _add_section(explore, "the data", DATA)
     _add_section(fit, "the model", MODEL)
     _add_section(fit, "the estimation", (*COMMAND, *ESTIMATION))
     _add_section(fit, "groups, which are compared and searched for DIF", GROUPS)
@@ -63,14 +90,24 @@ def make_parser() -> argparse.ArgumentParser:
 
     score = command("score", "MODEL FILE [--out CSV]", "Score respondents with a saved model.")
     add = score.add_argument
-    add("model", metavar="MODEL", help="a saved fit, or the folder that `pybjme fit` wrote")
+    add("saved", metavar="MODEL", help=_SAVED)
     add("file", metavar="FILE", help="answers to the model's items")
     add("-o", "--out", metavar="CSV", help="the file to write; by default the scores are printed")
     add("--se", action="store_true", help="add each score's standard error")
-    _add_section(score, "in place of the scores", [OPTIONS["plausible_values"], _SEED])
+    _add_section(score, "in place of the scores", [*SUMS, OPTIONS["plausible_values"], _SEED])
     rows = [OPTIONS[name] for name in SCORING if name != "covariates"]
     _add_section(score, "the data; groups and covariates are in the model's columns", rows)
-    for add in (fit.add_argument, score.add_argument):
+
+    about = "Compare saved models of the same data, with a test where they are nested."
+    compare = command("compare", "MODEL MODEL ... [--out CSV]", about)
+    compare.add_argument("saved", metavar="MODEL", nargs="+", help=_SAVED)
+    about = "Choose a few items for each factor of a saved model."
+    short_form = command("short-form", "MODEL --length N [--out CSV]", about)
+    short_form.add_argument("saved", metavar="MODEL", help=_SAVED)
+    _add_section(short_form, "the form", SHORT_FORM)
+    for add in (compare.add_argument, short_form.add_argument):
+        add("-o", "--out", metavar="CSV", help="a file to write the table to")
+    for add in (own.add_argument for own in commands.choices.values()):
         add("--overwrite", action="store_true", help="replace earlier output")
         add("--traceback", action="store_true", help="show where an error arose")
     return parser

@@ -1,12 +1,16 @@
-"""`pybjme fit` and `pybjme score`."""
+"""What each command does."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pybjme._api.comparing import compare_fits
+from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, load
 from pybjme._api.fitting import fit as fit_fast
+from pybjme._api.named_model import NamedModel
 from pybjme._api.published import fit_published
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
@@ -15,7 +19,7 @@ from pybjme._fitting.resampling import FEWEST_RESAMPLES
 from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._options import whole_number
 from pybjme._paths import as_path
-from pybjme._responses import read_responses
+from pybjme._responses import Responses, read_responses
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
@@ -28,22 +32,20 @@ def fit(flags: Namespace, console: Console) -> None:
         options["factor_cov"] = inputs.read_factor_cov(flags.factor_cov)
     if isinstance(flags.facets, str):
         options["facets"] = inputs.read_facets(flags.facets)
+    if flags.model is not None:
+        options["model"] = inputs.read_model(flags.model)
     _check(options)
     if "plausible_values" in options and flags.out is None:
         raise InputError("--plausible-values writes a file. Give its folder with --out.")
     folder = None if flags.out is None else as_path(flags.out)
     sources: tuple = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
     sources += (flags.facets,) * isinstance(flags.facets, str)
+    sources += (flags.model,) * (flags.model != options.get("model"))
     if folder is not None:
         outputs.check_files(paths := outputs.folder_paths(folder), flags.overwrite, sources)
-    if "labels" in options:
-        options["labels"] = inputs.read_labels(flags.labels)
-    responses = read_responses(
-        flags.file, **{name: options.pop(name) for name in READING if name in options}
-    )
+    responses = _read(flags, options)
     if "pattern" in options:
         options["pattern"] = inputs.read_pattern(flags.pattern, responses)
-        options.setdefault("n_factors", options["pattern"].shape[1])
     console.show_warnings()
     estimate: Any = fit_published if options.pop("published", False) else fit_fast
     n_resamples, n_draws = options.pop("stability", None), options.pop("plausible_values", None)
@@ -71,17 +73,24 @@ def fit(flags: Namespace, console: Console) -> None:
 
 def score(flags: Namespace, console: Console) -> None:
     """Score a file with a saved model."""
-    path = as_path(flags.model)
-    if path.is_dir():
-        path /= outputs.MODEL
-    target = None if flags.out in (None, "-") else as_path(flags.out)
-    if target is not None:
-        outputs.check_files([target], flags.overwrite, (str(path), flags.file))
+    (path,), target = _files(flags, [flags.saved], flags.file)
     model = load(path)
     options = inputs.given(flags)
     n_draws, seed = options.pop("plausible_values", None), options.pop("seed", 0)
-    if n_draws is not None and flags.se:
-        raise InputError("--plausible-values have no standard errors. Leave --se out.")
+    asked = {"--plausible-values": n_draws is not None, "--sums": flags.sums, "--se": flags.se}
+    if len(both := [flag for flag, is_asked in asked.items() if is_asked]) > 1:
+        raise InputError(f"{both[0]} and {both[1]} cannot be combined. Leave one out.")
+    if flags.sums:
+        share = {} if flags.min_answered is None else {"min_answered": flags.min_answered}
+        _put(
+            outputs.to_csv(model.sum_scores(flags.file, **share, **options), "respondent"),
+            target,
+            console,
+        )
+        console.show_warnings()
+        return
+    if flags.min_answered is not None:
+        raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
     responses = read_for(results_of(model).record, flags.file, **options)
     if n_draws is None:
         scores = model.score(responses, se=flags.se, styles=True, facets=True)
@@ -89,19 +98,82 @@ def score(flags: Namespace, console: Console) -> None:
         n_draws = whole_number("plausible_values", n_draws)
         scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
     answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
-    text = outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent")
-    if target is None:
-        console.emit(text)
-    else:
-        outputs.write_files([target], {target.name: outputs.encoded(text)})
+    _put(outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent"), target, console)
     for note in responses.notes:
         console.remark(in_shell_terms(note))
     console.show_warnings()
 
 
+def explore(flags: Namespace, console: Console) -> None:
+    """Print the levels, and write their tables and their picture."""
+    options, folder = inputs.given(flags), None if flags.out is None else as_path(flags.out)
+    refuse_conflicts(checked(options))
+    paths = [folder / name for name in outputs.OF_LEVELS] if folder else []
+    if paths:
+        outputs.check_files(paths, flags.overwrite, (flags.file, flags.labels))
+    responses = _read(flags, options)
+    with inputs.cluster(options.pop("client", None)) as client:
+        levels = explore_levels(responses, flags.max_factors, client=client, **options)
+    console.show(repr(levels))
+    if paths:
+        outputs.write_files(paths, outputs.level_files(levels))
+        console.show(f"\nWrote the tables and {paths[0]}")
+    console.show_warnings()
+
+
+def compare(flags: Namespace, console: Console) -> None:
+    """Compare saved models."""
+    paths, target = _files(flags, flags.saved)
+    table = compare_fits(*map(load, paths), names=flags.saved)
+    shown = table.fillna({"against": ""}).to_string(float_format="{:.3f}".format, na_rep="")
+    console.show(shown)
+    if target is not None:
+        _put(outputs.to_csv(table, "fit"), target, console)
+    console.show_warnings()
+
+
+def short_form(flags: Namespace, console: Console) -> None:
+    """Shorten the scales of a saved model."""
+    if flags.n_items is None:
+        raise InputError("Give the number of items for each factor, as in --length 4.")
+    (path,), target = _files(flags, [flags.saved])
+    form = load(path).short_form(flags.n_items, include=flags.include, exclude=flags.exclude)
+    console.show(repr(form))
+    if target is not None:
+        items = [", ".join(map(str, own)) for own in form.lengths["items"]]
+        _put(outputs.to_csv(form.lengths.assign(items=items), None), target, console)
+    console.show_warnings()
+
+
+def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
+    """The responses. The options for reading them are taken out of `options`."""
+    if "labels" in options:
+        options["labels"] = inputs.read_labels(flags.labels)
+    reading = {name: options.pop(name) for name in READING if name in options}
+    if "model" in options:
+        reading, options["items"] = NamedModel(options["model"]).reading(reading), "*"
+    return read_responses(flags.file, **reading)
+
+
+def _files(flags: Namespace, saved: list[str], *others: str) -> tuple[list[Path], Path | None]:
+    """The files of saved models, and any file to write."""
+    paths = [path / outputs.MODEL if path.is_dir() else path for path in map(as_path, saved)]
+    target = None if flags.out in (None, "-") else as_path(flags.out)
+    if target is not None:
+        outputs.check_files([target], flags.overwrite, (*map(str, paths), *others))
+    return paths, target
+
+
+def _put(table: str, target: Path | None, console: Console) -> None:
+    if target is None:
+        console.emit(table)
+    else:
+        outputs.write_files([target], {target.name: outputs.encoded(table)})
+
+
 def _check(options: dict[str, Any]) -> None:
     """Refuse what is wrong whatever the data, which may take long to read."""
-    if "n_factors" not in options and "pattern" not in options:
+    if not {"n_factors", "pattern", "model"} & set(options):
         raise InputError(
             "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
         )

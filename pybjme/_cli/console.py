@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pybjme._errors import InputError, message_of
-from pybjme._option_table import OPTIONS
+from pybjme._option_table import FLAGS
 from pybjme._wording import Message, Option, Term
 
 
@@ -32,7 +32,7 @@ def in_shell_terms(text: str) -> str:
 def _spelled(piece: Option | Term) -> str:
     if isinstance(piece, Term):
         return piece.python if piece.shell is None else piece.shell
-    flag = OPTIONS[piece.name].flag if piece.name in OPTIONS else piece.name
+    flag = FLAGS.get(piece.name, piece.name)
     if (value := piece.value) is None:
         return f"{flag}={piece.literal}" if piece.literal else flag
     if isinstance(value, bool):

@@ -3,7 +3,7 @@
 import logging
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -54,14 +54,32 @@ def read_labels(path: str) -> dict[str, str]:
 def read_facets(path: str) -> pd.DataFrame:
     """The table of sets and their items, such as the facets.csv of an earlier fit."""
     layout = "--facets needs a header with the columns facet and item, and a row for each item."
+    return _read_sets(path, "facet", layout)
+
+
+def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
     cells = _read_cells(path, layout).rename(columns=lambda name: str(name).strip().lower())
-    if absent := [name for name in ("facet", "item") if list(cells.columns).count(name) != 1]:
+    if absent := [name for name in (kind, "item") if list(cells.columns).count(name) != 1]:
         raise InputError(f"{path} has no single column named {absent[0]}. {layout}")
-    cells = cells[["facet", "item"]].dropna(how="all")
-    for _, (facet, item) in cells[cells.isna().any(axis=1)].iterrows():
-        lacking = f"no item for {facet}" if pd.isna(item) else f"no facet for {item}"
+    cells = cells[[kind, "item"]].dropna(how="all")
+    for _, (name, item) in cells[cells.isna().any(axis=1)].iterrows():
+        lacking = f"no item for {name}" if pd.isna(item) else f"no {kind} for {item}"
         raise InputError(f"{path} has {lacking}. Fill that cell in, or remove its row.")
     return cells.map(lambda cell: str(cell).strip())
+
+
+def read_model(text: str) -> str | dict[str, list[str]]:
+    """Syntax, or a file of it, or a table with the columns factor and item."""
+    if "=~" in text:
+        return text
+    with reading(text):
+        data = as_path(text).read_bytes()
+    if b"=~" in data.replace(b"\0", b"") and not data.startswith(b"PK"):
+        for encoding in ("utf-16" if b"\0" in data else "utf-8", "cp1252"):
+            with suppress(UnicodeError):
+                return data.decode(encoding)
+    layout = "--model needs lavaan's syntax, or a table with the columns factor and item."
+    return _read_sets(text, "factor", layout).groupby("factor", sort=False).item.agg(list).to_dict()
 
 
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:

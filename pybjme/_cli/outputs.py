@@ -15,11 +15,13 @@ from pybjme._errors import InputError
 from pybjme._paths import as_path, write_whole
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
+from pybjme._result.levels import Levels
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
 MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
 FIT_INDICES, PLAUSIBLE = "fit_indices.csv", "plausible_values.csv"
+OF_LEVELS = ("factor_tree.svg", "factor_choice.csv", "factor_levels.csv", "splits.csv")
 
 # A spreadsheet runs a cell that begins like this. Where its separator is the semicolon, a cell
 # may also begin in the middle of ours.
@@ -162,6 +164,17 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
         if (result := make(fit)) is not None:
             files[name] = encoded(to_csv(as_table(result), row))
     return files
+
+
+def level_files(levels: Levels) -> dict[str, bytes]:
+    """The content of the folder of `pybjme explore`."""
+    from pybjme._report.figures import as_svg
+    from pybjme.plots._tree import tree_size
+
+    tables = levels.evidence, levels.factor_levels, levels.splits
+    contents = [as_svg(levels, "factor_tree", tree_size(levels))]
+    contents += [encoded(to_csv(table, None)) for table in tables]
+    return dict(zip(OF_LEVELS, contents, strict=True))
 
 
 def write_files(paths: list[Path], files: dict[str, bytes]) -> None:

@@ -199,14 +199,14 @@ def loading_models(sample: Sample, expected: EStep) -> Floats:
 
 
 def step_items(
-    expected: EStep, models: Floats, lasso: Floats, ridge: Floats, tied: NDArray[np.bool_]
+    expected: EStep, models: Floats, lasso: Floats, ridge: Floats, ties: list[tuple]
 ) -> Iterate:
     """One proximal Newton step on `loading_models`, under penalties of shape (J, K).
 
-    The `tied` loadings of each factor step first, together. Their `lasso` must be infinite.
+    The loadings of each of the `ties` step first, together. Their `lasso` must be infinite.
     """
     old = expected.iterate.parameters
-    held = _tied_values(models, old.loadings, tied)
+    held = _tied_values(models, old.loadings, ties)
     items = (old.loadings, old.intercepts, old.kinds.for_kernels)
     loadings, intercepts = proximal_newton_step(
         models, *items, lasso, ridge, held, expected.sums.max_abs_score
@@ -215,14 +215,19 @@ def step_items(
     return replace(expected.iterate, parameters=new)
 
 
-def _tied_values(models: Floats, loadings: Floats, tied: NDArray[np.bool_]) -> Floats:
-    """The tied loadings after a Newton step on the sum of their items' models; zero elsewhere."""
-    values = np.zeros(loadings.shape)
-    for k in np.flatnonzero(tied.any(axis=0)):
-        own = tied[:, k]
-        signs = np.where(loadings[own, k] < 0, -1, 1)
-        step = signs @ models[own, k, -1] / models[own, k, k].sum()
-        values[own, k] = loadings[own, k] + signs * step
+def _tied_values(models: Floats, loadings: Floats, ties: list[tuple]) -> Floats:
+    """The tied loadings at the maximum of their items' summed models; zero elsewhere."""
+    values, k = np.zeros(loadings.shape), loadings.shape[1]
+    gradients = models[:, :k, -1].copy()
+    for items, factors in ties:
+        rows, places = np.unique(items, return_inverse=True)
+        signs = np.zeros((len(rows), k))
+        signs[places, factors] = np.where(loadings[items, factors] < 0, -1, 1)
+        old, curvatures = loadings[rows] * np.abs(signs), models[rows, :k, :k]
+        bent = (curvatures @ signs[..., None])[..., 0]
+        size = (np.vdot(signs, gradients[rows]) + np.vdot(bent, old)) / np.vdot(bent, signs)
+        gradients[rows] -= (curvatures @ (size * signs - old)[..., None])[..., 0]
+        values[rows] += size * signs
     return values
 
 

@@ -27,6 +27,7 @@ from pybjme._start.design import Design
 from pybjme._start.dimension import Spectrum, find_spectrum, most_factors
 from pybjme._start.facets import Excess, Search, facet_loadings
 from pybjme._start.factoring import minres
+from pybjme._start.levels import modularity, modularity_terms
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
 from pybjme._start.rotation import Solution, oblimin
 from pybjme._start.values import in_logistic_metric
@@ -50,7 +51,7 @@ class CommonSpace:
             self._core_correlations = correlate(self._core_answers, sample.workers, control)
         self._minres: dict[int, Floats] = {}
         self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
-        self._rotated: dict[int, Floats] = {}
+        self._rotated: dict[int, Solution] = {}
         self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
         self.facets: Members = np.zeros((len(self._core), 0), bool)  # whose pairs are left out
         self._facet_loadings: Floats = np.zeros(self.facets.shape)
@@ -89,17 +90,24 @@ class CommonSpace:
             self._core_answers, self._core_correlations, self.workers, self.control
         )
 
-    def has_whole_factors(self, n_factors: int) -> bool:
-        """Whether each of this many factors, after oblimin, is the main one of several items."""
-        sizes = np.abs(self._oblimin(n_factors))
-        n_main = np.bincount(sizes.argmax(axis=1), minlength=n_factors)
-        return bool(n_main.min() >= self.control.fewest_main_items)
+    def level(self, n_factors: int) -> Solution:
+        """The solution after oblimin, with zeros for the items outside the core."""
+        found, loadings = self._oblimin(n_factors), np.zeros((len(self._core), n_factors))
+        loadings[self._core] = found.loadings
+        return Solution(loadings, found.correlations)
 
-    def explains_further_items(self, n_factors: int, fewer: int) -> bool:
-        """Whether the added factors are new traits, and not facets of the `fewer` ones."""
-        more, less = ((self.factors(k) ** 2).sum(axis=1) for k in (n_factors, fewer))
-        n_further = (more > self.control.new_trait_gain * less).sum()
-        return bool(n_further >= self.control.fewest_main_items)
+    def modularity(self, n_factors: int) -> float:
+        """That of a `level`, or NaN if the correlations are not formed."""
+        terms = self._modularity_terms
+        return np.nan if terms is None else modularity(self._oblimin(n_factors), terms)
+
+    @cached_property
+    def _modularity_terms(self) -> Floats | None:
+        if not isinstance(self._core_correlations, PairCorrelations):
+            return None
+        return modularity_terms(
+            self._core_correlations.partial(self.factors(1), self.control.modularity_ridge)
+        )
 
     def misfit(self, n_factors: int) -> Misfit:
         """What this many factors leave unexplained; nothing where pairs of items cannot show it."""
@@ -124,7 +132,7 @@ class CommonSpace:
         One more factor is tried too, as strong acquiescence would displace one of the traits.
         """
         numbers = [k for k in (n_traits, n_traits + 1) if k == n_traits or self._core_carries(k)]
-        return any(has_reversed_items(self._oblimin(k), self.control) for k in numbers)
+        return any(has_reversed_items(self._oblimin(k).loadings, self.control) for k in numbers)
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """What the core's correlations say about it."""
@@ -140,7 +148,7 @@ class CommonSpace:
     def has_style_factor(self, n_factors: int) -> bool:
         """Whether acquiescence and one factor fewer would do as well as these factors."""
         is_last = self.acquiescence(n_factors).is_last_factor
-        return is_last and has_reversed_items(self._oblimin(n_factors - 1), self.control)
+        return is_last and has_reversed_items(self._oblimin(n_factors - 1).loadings, self.control)
 
     def less(self, found: Acquiescence) -> "CommonSpace":
         """The same sample, with acquiescence taken out of its correlations."""
@@ -162,11 +170,14 @@ class CommonSpace:
     def facet_search(self, n_traits: int) -> Search:
         """Among all items, whatever the design."""
         loadings = self.unrotated(n_traits)
-        rotated = (
-            oblimin(loadings, self.workers).loadings if self._design else self._oblimin(n_traits)
-        )
+        rotated = oblimin(loadings, self.workers) if self._design else self._oblimin(n_traits)
         return Search(
-            self._pairs, self._answers.counts, loadings, rotated, self.workers, self.control
+            self._pairs,
+            self._answers.counts,
+            loadings,
+            rotated.loadings,
+            self.workers,
+            self.control,
         )
 
     def beside(self, facets: Members, n_traits: int, near: Floats | None = None) -> "CommonSpace":
@@ -193,7 +204,7 @@ class CommonSpace:
 
     def _with(self, correlations: Correlations) -> "CommonSpace":
         rest = copy.copy(self)
-        for name in ("spectrum", "_pairs"):
+        for name in ("spectrum", "_pairs", "_modularity_terms"):
             vars(rest).pop(name, None)
         vars(rest).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
         return rest
@@ -217,9 +228,9 @@ class CommonSpace:
             self._facet_loadings,
         )
 
-    def _oblimin(self, n_factors: int) -> Floats:
+    def _oblimin(self, n_factors: int) -> Solution:
         if n_factors not in self._rotated:
-            self._rotated[n_factors] = oblimin(self.factors(n_factors), self.workers).loadings
+            self._rotated[n_factors] = oblimin(self.factors(n_factors), self.workers)
         return self._rotated[n_factors]
 
     def _core_carries(self, n_factors: int) -> bool:

@@ -57,6 +57,7 @@ def about_covariates(record: Record) -> list[Finding]:
     if record.terms is None:
         return []
     is_free, messages = record.table.statuses["regression"][:, : len(record.factors)] > 0, []
+    is_asked = is_free | True if record.terms.is_asked is None else record.terms.is_asked
     if aliased := [n for n, own in zip(record.terms.names, is_free, strict=True) if not own.any()]:
         others = "the groups and the earlier terms" if record.grouping else "the earlier terms"
         messages.append(
@@ -65,6 +66,7 @@ def about_covariates(record: Record) -> list[Finding]:
             f"{arg.covariates}, and centre a variable before you take its powers."
         )
     is_held = record.parameters.traits.in_use & ~is_free.any(axis=0)
+    is_held &= is_asked[is_free.any(axis=1)].any(axis=0)
     if is_free.any() and (held := [record.factors[k] for k in np.flatnonzero(is_held)]):
         messages.append(
             f"The covariates' effects on {listing(held)} are not identified, and are NaN: the "

@@ -1,6 +1,7 @@
-"""Choosing the number of factors, by the eigenvalues' gaps or by BIC."""
+"""Choosing the number of factors, by how clear each solution is or by BIC."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,35 +9,57 @@ import pandas as pd
 from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._refinement.pipeline import Refined
+from pybjme._start.dimension import gap
+from pybjme._start.levels import fewest_main_items, in_tree_order, overlooks_a_trait
+from pybjme._start.rotation import Solution
 
 Candidates = tuple[int, ...] | None  # None stands for "auto"
 
 
-def by_gaps(space: CommonSpace, candidates: Candidates, control: Control) -> pd.DataFrame:
-    """The evidence for each K, with the number of major factors chosen and a finer one marked."""
-    allowed = candidates or range(1, len(space.spectrum.common))
-    chosen = _major_factors(space, allowed, control)
-    finer = _finer_solution(space, chosen, allowed)
-    last = min(max(chosen, finer or 0, space.spectrum.horn) + 2, allowed[-1])
-    return _evidence(space, candidates or range(1, last + 1), chosen, finer, control)
+class Choice(NamedTuple):
+    """K, with the table that it was chosen from and the solutions that were looked at."""
+
+    n_factors: int
+    evidence: pd.DataFrame | None = None
+    levels: tuple[Solution, ...] = ()
+
+
+def by_score(
+    space: CommonSpace, candidates: Candidates, control: Control, rates_all: bool = False
+) -> Choice:
+    """The major factors, with a finer solution marked. Unless it `rates_all`, the search is cut."""
+    spectrum = space.spectrum
+    allowed = candidates or range(1, len(spectrum.common))
+    n_possible = max(spectrum.n_beyond_noise, 1)
+    gaps = np.log(spectrum.gaps(control))[:n_possible]
+    gaps[0] = 0  # correlated factors always make it wide
+    rows, chosen, best = list[dict[str, float]](), allowed[0], -np.inf
+    for k in allowed:
+        furthest = min(max(chosen, int(gaps.argmax()) + 1) + control.further_levels, n_possible + 1)
+        if k > furthest and rows and not rates_all:
+            break
+        rows.append(_rating(space, k, control))
+        if rows[-1]["score"] > best:
+            chosen, best = k, rows[-1]["score"]
+    finer = _finer_solution(space, chosen, allowed, control)
+    last = max(chosen, finer or 0, spectrum.horn) + 2
+    last = min(max(last, int(rows[-1]["n_factors"])), allowed[-1])
+    evidence = _evidence(space, candidates or range(1, last + 1), chosen, finer, control)
+    levels = in_tree_order([space.level(k) for k in allowed[: len(rows)]])
+    return Choice(chosen, evidence.merge(pd.DataFrame(rows), how="left"), levels)
 
 
 def by_bic(
     space: CommonSpace, candidates: Candidates, control: Control, fit: Callable[[int], Refined]
-) -> pd.DataFrame:
-    """The evidence for each K that parallel analysis leaves open, with the lowest BIC chosen."""
+) -> Choice:
+    """The lowest BIC among the numbers that parallel analysis leaves open."""
     if candidates is None or len(candidates) > control.fit_all_up_to:
         candidates = _nearest(candidates, space.spectrum.plausible(control))
     fits = bic_table(candidates, fit)
     # A fit with empty factors counts as a fit of the number that it uses.
     best = fits.iloc[int(fits.bic.argmin())]
     chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
-    return _evidence(space, candidates, chosen, None, control).merge(fits)
-
-
-def chosen_number(evidence: pd.DataFrame) -> int:
-    """K."""
-    return int(evidence.n_factors[evidence.chosen].iloc[0])
+    return Choice(chosen, _evidence(space, candidates, chosen, None, control).merge(fits))
 
 
 def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:
@@ -61,36 +84,52 @@ def bic_table(numbers: Sequence[int], fit_of: Callable[[int], Refined]) -> pd.Da
     )
 
 
-def _major_factors(space: CommonSpace, allowed: Sequence[int], control: Control) -> int:
-    """The K before the widest gap, among those whose factors are no doublets and no noise."""
-    spectrum = space.spectrum
-    widths = dict(enumerate(np.log(spectrum.gaps(control)), 1))
-    widths[1] *= control.first_gap_share
-    possible = [k for k in allowed if k <= max(spectrum.n_beyond_noise, 1)]
-    if not possible:
-        return allowed[0]
-    # The factors before the widest gap may include doublets or a response style.
-    last = max(possible, key=lambda k: widths[k])
-    widest = next((k for k in reversed(possible) if k <= last and space.has_whole_factors(k)), last)
-    # A later gap wins if it is nearly as wide, or if it ends a new trait and only noise follows.
-    for k in reversed([k for k in possible if k > last]):
-        is_near = widths[k] > control.near_gap_share * widths[last]
-        is_new = k == spectrum.n_beyond_noise and space.explains_further_items(k, widest)
-        if (is_new or is_near) and space.has_whole_factors(k):
-            return k
-    return widest
+def _rating(space: CommonSpace, k: int, control: Control) -> dict[str, float]:
+    """One level's figures. Only one whose factors are all whole and beyond noise has a score."""
+    level = space.level(k)
+    figures = {"n_factors": k, "fewest_items": fewest_main_items(level)}
+    is_possible = k == 1 or (k <= space.spectrum.n_beyond_noise and _is_whole(level, control))
+    return figures | {
+        "weakest": level.strengths.min(),
+        "modularity": space.modularity(k),
+        "score": _score(space, k, control) if is_possible else np.nan,
+    }
 
 
-def _finer_solution(space: CommonSpace, chosen: int, allowed: Sequence[int]) -> int | None:
+def _score(space: CommonSpace, k: int, control: Control) -> float:
+    """The mean log gap after the last eigenvalue and the weakest factor, plus the modularity."""
+    spectrum, level = space.spectrum, space.level(k)
+    of_eigenvalues, of_next = spectrum.gaps(control)[k - 1 : k + 1], 0.0
+    of_eigenvalue = of_eigenvalues[0]
+    if k + 1 < len(spectrum.common):
+        following = space.level(k + 1)
+        of_next, is_real = following.strengths.min(), k < spectrum.n_beyond_noise
+        if is_real and not _is_whole(following, control):
+            # A doublet or a response style can stand between the last trait and the gap.
+            of_eigenvalue = of_eigenvalues.max()
+        elif is_real and overlooks_a_trait(level, following, control):
+            return np.nan
+    gaps = np.log(of_eigenvalue * gap(level.strengths.min(), of_next, control)) / 2
+    gaps *= control.first_gap_share if k == 1 else 1
+    return gaps + control.modularity_weight * np.nan_to_num(space.modularity(k))
+
+
+def _is_whole(level: Solution, control: Control) -> bool:
+    return fewest_main_items(level) >= control.fewest_main_items
+
+
+def _finer_solution(
+    space: CommonSpace, chosen: int, allowed: Sequence[int], control: Control
+) -> int | None:
     """The most factors, near Horn's count, that are each the main one of several items."""
     horn, most = space.spectrum.horn, space.spectrum.n_beyond_noise
     if horn <= chosen:
         return None
     finer = [k for k in allowed if chosen < k <= max(most, horn)]
     below, above = [k for k in finer if k <= horn], [k for k in finer if k > horn]
-    found = next((k for k in reversed(below) if space.has_whole_factors(k)), None)
+    found = next((k for k in reversed(below) if _is_whole(space.level(k), control)), None)
     for k in above if found == horn else []:
-        if not space.has_whole_factors(k):
+        if not _is_whole(space.level(k), control):
             break
         found = k
     return found

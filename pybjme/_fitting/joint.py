@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from pybjme._engine.passes import POINT, e_step
 from pybjme._engine.sample import LocalSample, Sample
@@ -11,6 +10,7 @@ from pybjme._engine.scoring import score
 from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
+from pybjme._fitting.factor_choice import Choice
 from pybjme._fitting.pilot import choose_factors, correlation_rows
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
@@ -33,7 +33,7 @@ class _JointPlan:
     start: Parameters
     penalty: float
     curve: Curve | None
-    factor_choice: pd.DataFrame | None
+    choice: Choice
     data_issues: DataIssues
 
 
@@ -50,10 +50,10 @@ def fit_joint(
         model = model.for_joint_stage(like.n_factors)
     if model.covariance_kind == "psych":
         # R runs here and not where the pilot sample is, and it must be told K.
-        n_factors, choice = sample.on_rows(rows, _number_of_factors, model, settings)
-        model = replace(model, candidates=(n_factors,))
+        choice = sample.on_rows(rows, _number_of_factors, model, settings)
+        model = replace(model, candidates=(choice.n_factors,))
         pilot = draw(sample, settings.control.pilot_answers)
-        plug_in = psych_plug_in(sample, pilot, n_factors)
+        plug_in = psych_plug_in(sample, pilot, choice.n_factors)
     plan = sample.on_rows(rows, _plan, model, settings, sample.size, plug_in)
 
     sample.workers.stage("joint mode", 0.75)
@@ -80,14 +80,13 @@ def fit_joint(
         trace=(*mode.trace, objective),
         n_iterations=len(mode.trace),
         converged=mode.converged,
-        factor_choice=plan.factor_choice if choice is None else choice,
+        factor_choice=(choice or plan.choice).evidence,
+        levels=(choice or plan.choice).levels,
         settings=settings.to_json(model, responses),
     )
 
 
-def _number_of_factors(
-    sample: LocalSample, model: Model, settings: Settings
-) -> tuple[int, pd.DataFrame | None]:
+def _number_of_factors(sample: LocalSample, model: Model, settings: Settings) -> Choice:
     return choose_factors(CommonSpace(sample, model.kinds, settings.control), model, settings)
 
 
@@ -96,7 +95,8 @@ def _plan(
 ) -> _JointPlan:
     """Plan the fit of respondents whose weights sum to `size`."""
     space, control = CommonSpace(sample, model.kinds, settings.control), settings.control
-    n_factors, choice = choose_factors(space, model, settings)
+    choice = choose_factors(space, model, settings)
+    n_factors = choice.n_factors
     pilot, table, unrotated = space.pilot, model.table(n_factors), space.unrotated(n_factors)
     starts = joint_starts(unrotated, pilot, table, control, settings.more_axes(n_factors), plug_in)
 

@@ -14,7 +14,7 @@ from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.facets import beside_facets, reliability_change
-from pybjme._fitting.factor_choice import bic_table, by_bic, by_gaps, chosen_number, worth_fitting
+from pybjme._fitting.factor_choice import Choice, bic_table, by_bic, by_score, worth_fitting
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure, find_structure
 from pybjme._fitting.styles import about_styles, without_acquiescence, without_careless
@@ -27,8 +27,7 @@ from pybjme._start.data_issues import DataIssues
 class Plan:
     """What the pilot found."""
 
-    n_factors: int
-    factor_choice: pd.DataFrame | None
+    choice: Choice
     structure: Structure
     data_issues: DataIssues
     findings: list[Finding]  # about response styles
@@ -44,7 +43,9 @@ def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
     rows = draw(sample, control.pair_answers(control.residual_work, model.n_items))
-    again = sample.on_rows(rows, _plan, replace(model, candidates=(plan.n_factors,)), settings)
+    again = sample.on_rows(
+        rows, _plan, replace(model, candidates=(plan.choice.n_factors,)), settings
+    )
     return replace(plan, structure=again.structure)
 
 
@@ -65,25 +66,31 @@ def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
     )
 
 
-def choose_factors(
-    space: CommonSpace, model: Model, settings: Settings
-) -> tuple[int, pd.DataFrame | None]:
-    """K, and the table that it was chosen from unless it was given."""
+def choose_factors(space: CommonSpace, model: Model, settings: Settings) -> Choice:
+    """K, by the criterion that was asked for, unless it was given."""
     candidates, control = model.candidates, settings.control
     if candidates is not None and len(candidates) == 1:
-        return candidates[0], None
+        return Choice(candidates[0])
     space.workers.stage("number of factors", 0.1)
     if settings.factor_criterion == "auto":
-        table = by_gaps(space, candidates, control)
-    else:
-        table = by_bic(space, candidates, control, _coarse_fits(space, model, settings))
-    return chosen_number(table), table
+        return by_score(space, candidates, control)
+    return by_bic(space, candidates, control, _coarse_fits(space, model, settings))
+
+
+def explore_factors(sample: Sample, model: Model, settings: Settings) -> Choice:
+    """The choice of "auto", with a level for each of any candidates."""
+    return sample.on_rows(correlation_rows(sample, settings), _explore, model, settings)
+
+
+def _explore(sample: LocalSample, model: Model, settings: Settings) -> Choice:
+    space = _free_of_styles(sample, model, settings)[0]
+    return by_score(space, model.candidates, settings.control, model.candidates is not None)
 
 
 def with_bic(
     sample: Sample, evidence: pd.DataFrame, model: Model, settings: Settings
 ) -> pd.DataFrame:
-    """The table of `by_gaps` with the BIC of some of its rows, which had no say in the choice."""
+    """The table of `by_score` with the BIC of some of its rows, which had no say in the choice."""
     numbers = worth_fitting(evidence, settings.control)
     fits = sample.on_rows(correlation_rows(sample, settings), _bic_table, numbers, model, settings)
     return evidence.merge(fits, how="left")
@@ -91,12 +98,13 @@ def with_bic(
 
 def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     space, findings = _free_of_styles(sample, model, settings)
-    n_factors, choice = choose_factors(space, model, settings)
+    choice = choose_factors(space, model, settings)
+    n_factors = choice.n_factors
     sample.workers.stage("structure", 0.3)
     structure = _structure(space, n_factors, model, settings)
     findings += about_styles(space, n_factors, structure.start, model.response_styles)
     change = reliability_change(space, n_factors) if model.facets is False else 0.0
-    return Plan(n_factors, choice, structure, space.data_issues(), findings, change)
+    return Plan(choice, structure, space.data_issues(), findings, change)
 
 
 def _free_of_styles(
@@ -104,7 +112,7 @@ def _free_of_styles(
 ) -> tuple[CommonSpace, list[Finding]]:
     """The sample's correlations, with the response styles that were asked for taken out."""
     space = CommonSpace(sample, model.kinds, settings.control)
-    # The gaps give a number of factors at once, and one that is good enough for this.
+    # The score gives a number of factors at once, and one that is good enough for this.
     quickly = replace(settings, factor_criterion="auto")
     if "careless" in model.response_styles:
         space = without_careless(space, space.plain_start(choose_factors(space, model, quickly)[0]))

@@ -12,6 +12,7 @@ from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.facets import about_facets
 from pybjme._fitting.groups import about_groups
 from pybjme._fitting.item_checks import about_items
+from pybjme._fitting.named import about_named
 from pybjme._fitting.survey import about_survey
 from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
@@ -65,7 +66,7 @@ def make_record(
         **fields,
     )
     findings = [*about_data, *about_fit(record), *about_facets(record), *about_groups(record)]
-    findings += about_covariates(record)
+    findings += about_covariates(record) + about_named(record)
     if aloud:
         findings += about_survey(responses, record.control)
         findings += about_items(responses, record)

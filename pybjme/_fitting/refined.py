@@ -40,24 +40,25 @@ def fit_refined(
     refuse_unlinked_groups(responses, sample)
     plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
-    found, tol = plan.structure, settings.tol / TOL_RATIO
+    n_factors, found, tol = plan.choice.n_factors, plan.structure, settings.tol / TOL_RATIO
     distinct = distinct_terms(sample.covariate_sums, control) if model.terms else np.zeros(0, bool)
 
     def estimated(found: Structure) -> Refined:
         start = found.start.with_covariates(model.covariates)
-        return estimate(sample, start, found.table.with_covariates(distinct), control, tol)
+        table = found.table.with_covariates(distinct, model.terms.is_asked if model.terms else None)
+        return estimate(sample, start, table, control, tol)
 
     end = estimated(found)
     n_needed, facets = needed_factors(end, found.table), needed_facets(end, model, control)
-    if n_needed < plan.n_factors or facets is not None:
+    if n_needed < n_factors or facets is not None:
         # Surplus factors distort the rotation, so it is found again without them.
         fewer = replace(model, candidates=(n_needed,))
-        if n_needed == plan.n_factors and facets is not None:
+        if n_needed == n_factors and facets is not None:
             fewer = replace(fewer, facets=facets)
         found = plan_fit(sample, fewer, settings).structure
-        end = estimated(found).with_empty_factors(plan.n_factors)
+        end = estimated(found).with_empty_factors(n_factors)
     # The record keeps the statuses that the call gave, from which a resample begins again.
-    table = model.table(plan.n_factors, "style" in found.table.roles, found.table.facets)
+    table = model.table(n_factors, "style" in found.table.roles, found.table.facets)
     table = table.with_statuses(regression=end.table.statuses["regression"])
     if table.n_groups > 1:
         table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
@@ -82,7 +83,7 @@ def fit_refined(
         terms=model.terms,
         method="refined",
         control=control,
-        factors=model.factor_names(plan.n_factors),
+        factors=model.factor_names(n_factors),
         facets=model.facet_names,
         facet_change=plan.facet_change,
         size=sample.size,
@@ -92,7 +93,8 @@ def fit_refined(
         converged=end.converged,
         orientation="rotation" if table.penalised.any() else "pattern",
         model_error=found.model_error,
-        factor_choice=plan.factor_choice,
+        factor_choice=plan.choice.evidence,
+        levels=plan.choice.levels,
         settings=settings.to_json(model, responses),
     )
     notes = *survey_notes(responses), *booklet_notes(plan.data_issues)

@@ -11,7 +11,7 @@ from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.prior import CovariateMoments
-from pybjme._model.table import TIED, Members, ParameterTable
+from pybjme._model.table import TIED, Members, Named, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
@@ -56,6 +56,7 @@ class Model:
     may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
     facets: bool | Members = False  # True has them found
     facet_names: tuple[Hashable, ...] = ()  # of those that are given
+    named: Named | None = None
     # The structure is found without the covariates, so `table` lacks them.
     terms: Terms | None = None
     covariates: CovariateMoments | None = None
@@ -77,6 +78,7 @@ class Model:
             covariance = np.eye(n_factors)
         table = ParameterTable.from_pattern(self.kinds, pattern, covariance)
         table = table.with_general_factor() if self.has_general else table
+        table = table.with_named(self.named) if self.named else table
         table = table.with_factor("style", TIED) if has_acquiescence else table
         table = table.with_careless_classes() if "careless" in self.response_styles else table
         if self.may_differ is not None:
@@ -87,7 +89,10 @@ class Model:
         """It knows no styles, groups or facets, and takes a general factor as a pattern."""
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if not self.has_general:
-            return plain
+            keys = self.named and self.named._replace(
+                ties=0 * self.named.ties, labels=(), paths=None
+            )
+            return replace(plain, named=keys)
         pattern = np.column_stack([np.ones(self.n_items), plain.table(n_columns - 1).pattern])
         names = self.factor_names(n_columns - 1)
         return replace(plain, pattern=pattern, factor_cov="identity", names=names)

@@ -10,11 +10,11 @@ from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, FREE, ParameterTable
+from pybjme._model.table import FIXED, FREE, Named, ParameterTable
 from pybjme._refinement.pipeline import estimate
 from pybjme._start.misfit import Misfit, loading_variances
 from pybjme._start.orientation import orient
-from pybjme._start.rotation import axes_toward
+from pybjme._start.rotation import Solution, axes_toward
 from pybjme._start.values import under_fixed_covariance
 
 
@@ -55,12 +55,16 @@ def find_structure(
     if is_general.sum() == 1 and len(traits) > 2 and not table.has_general:
         # The pattern has a general factor, which is found as if it had been asked for.
         order, ones = np.argsort(~is_general, kind="stable"), np.ones(table.n_factors)
-        bifactor = replace(table.reordered(order, ones), roles=("general", *table.roles[1:]))
+        bifactor = replace(
+            table.reordered(order, ones), roles=("general", *table.roles[1:]), named=None
+        )
         if isinstance(begin, Near):
             begin = begin._replace(loadings=begin.loadings[:, order])
         found = find_structure(space, bifactor, min_loading, begin)
         start = replace(found.start.reordered(order.argsort(), ones), roles=table.roles)
-        table = replace(found.table.reordered(order.argsort(), ones), roles=table.roles)
+        table = replace(
+            found.table.reordered(order.argsort(), ones), roles=table.roles, named=table.named
+        )
         return replace(found, start=start, table=table)
 
     # Beside a general factor, the traits are first found as correlated ones.
@@ -76,6 +80,8 @@ def find_structure(
     if fixed is not None:
         solution = under_fixed_covariance(solution, unrotated, plain, misfit.smoothing(control))
 
+    solution = solution if table.named is None else _as_named(solution, table.named, fixed, control)
+
     if table.has_general and has_choices and not near:
         misfit = space.misfit(len(traits) + 1)
     floor = misfit.min_loading(control) if min_loading is None else min_loading
@@ -85,7 +91,7 @@ def find_structure(
     may_go = plain.penalised & (sizes < sizes.max(axis=1, keepdims=True))
     is_zero[:, traits] = may_go & (sizes < floor)
     table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
-    if table.fixed_covariance is None:
+    if table.fixed_covariance is None and table.path_model is None:
         # The more of the zeros the rotation chose, the more its correlations count.
         share = plain.penalised.sum() / max((~plain.free).sum(), 1)
         centre = table.covariance_values.copy()
@@ -101,6 +107,9 @@ def find_structure(
     is_small = may_go & (sizes < np.maximum(floor, least))
     solution = replace(solution, loadings=solution.loadings * ~is_small)
     start = space.start(solution, plain)
+    if (paths := table.path_model) is not None:
+        values = paths.start(solution.correlations, control.smallest_eigenvalue)
+        start = replace(start, paths=values[None], path_model=paths)
     if "style" in table.roles:
         start = start.with_factor("style", space.acquiescence_slope)
     start = start.in_groups(table.n_groups)
@@ -108,6 +117,20 @@ def find_structure(
         start = _bifactor_start(space, start, table.with_statuses(shares=start.shares))
     start = replace(start, shares=np.zeros(table.statuses["shares"].shape))
     return Structure(start, table, misfit.model_error, movers)
+
+
+def _as_named(solution: Solution, named: Named, fixed: Floats | None, control: Control) -> Solution:
+    """With the signs of the keys, and with correlations that any paths allow."""
+    signs = np.where((solution.loadings * named.keys).sum(axis=0) < 0, -1.0, 1.0)
+    if fixed is None or np.array_equal(fixed * np.outer(signs, signs), fixed):
+        solution = solution.reordered(np.arange(len(signs)), signs)
+    loadings, correlations = solution.loadings, solution.correlations
+    for number in range(1, len(named.labels) + 1):
+        own = named.ties == number
+        loadings = np.where(own, named.keys * np.abs(loadings[own]).mean(), loadings)
+    if (paths := named.paths) is not None:
+        correlations = paths.correlations(paths.start(correlations, control.smallest_eigenvalue))
+    return Solution(loadings, correlations)
 
 
 def _bifactor_start(
@@ -120,7 +143,7 @@ def _bifactor_start(
     """
     start, traits = _schmid_leiman(correlated, space.control), table.having("trait")
     sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
-    main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | table.free[:, traits]
+    main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | (table.pattern[:, traits] == 1)
     starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
     # Each group has every item's shift, so that the groups' means have no say in the loadings.
     shifts = np.zeros(start.dif.shape, int)

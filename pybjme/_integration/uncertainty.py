@@ -20,7 +20,7 @@ from pybjme._integration.sandwich import sandwich, score_products, unit_deviatio
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
-from pybjme._model.chain import item_numbers
+from pybjme._model.chain import implied_slopes, item_numbers
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import as_correlations
 from pybjme._model.table import ParameterTable, by_number, count
@@ -68,9 +68,9 @@ def uncertainty(
     numbering, n_groups = table.numbering(parameters), parameters.n_groups
     if _needs_one_matrix(sample, parameters) and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
         raise InputError(
-            "With groups, covariates or a survey's design, standard errors are limited to "
-            f"{MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has {count(numbering):,}. "
-            "Fit fewer items or groups."
+            "With groups, covariates, related factors or a survey's design, standard errors are "
+            f"limited to {MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has "
+            f"{count(numbering):,}. Fit fewer items or groups."
         )
     is_small = count(numbering) <= control.joint_information_up_to
     # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
@@ -111,11 +111,18 @@ def uncertainty(
         covariance += of_moments.T @ of_moments
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
+    for g in range(n_groups if parameters.path_model else 0):
+        (k, m), used, slopes = implied_slopes(parameters, numbering, g)
+        moving = slopes.any(axis=0)
+        slopes, own = slopes[:, moving], covariance[np.ix_(used[moving], used[moving])]
+        errors = np.sqrt(np.abs((slopes @ own * slopes).sum(axis=1)))
+        found.errors["covariances"][g, k, m] = found.errors["covariances"][g, m, k] = errors
     return found._replace(design_effects=design_effects)
 
 
 def _needs_one_matrix(sample: Sample, parameters: Parameters) -> bool:
-    return bool(parameters.n_groups > 1 or parameters.covariates or sample.survey)
+    has_more = parameters.covariates or parameters.path_model or sample.survey
+    return bool(parameters.n_groups > 1 or has_more)
 
 
 def _of_subsample(

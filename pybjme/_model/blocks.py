@@ -13,8 +13,10 @@ from pybjme._kernels.layout import Floats
 
 # A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. A
 # "term" is a column of the groups' design matrix, a "covariate" one of the respondents', and a
-# "class" is a kind of careless respondent.
-Axis = Literal["item", "threshold", "factor", "place", "group", "term", "covariate", "class"]
+# "class" is a kind of careless respondent. For a "path", see `paths.py`.
+Axis = Literal[
+    "item", "threshold", "factor", "place", "group", "term", "covariate", "class", "path"
+]
 # Users see the general factor and the traits, which stand in that order before all others. Facets
 # come last, where the kernels expect them.
 Role = Literal["general", "trait", "style", "facet"]
@@ -37,6 +39,7 @@ BLOCKS = {
     "dif": Block("dif", ("group", "item", "place"), is_sparse=True),
     "shares": Block("careless_share", ("group", "class"), is_sparse=True),
     "regression": Block("regression", ("covariate", "factor")),
+    "paths": Block("path", ("group", "path")),
 }
 OF_GROUPS = ("coefficients", "covariances", "dif")  # the blocks in which groups can differ
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import by_number
@@ -31,6 +32,8 @@ def prior_pairs(parameters: Parameters, numbering: Blocks) -> Pairs:
     of_effects = numbering["regression"][: len(parameters.regression)].T >= 0
     of_covariances = np.tril((numbering["covariances"] >= 0).any(axis=0))
     of_covariances |= np.diag(of_effects.any(axis=1))
+    if (model := parameters.path_model) is not None:
+        of_covariances[: model.n_traits, : model.n_traits] |= np.tril(model.is_related)
     return np.nonzero(np.column_stack([of_covariances, of_means, of_effects]))
 
 
@@ -72,10 +75,58 @@ def group_chain(
         entries.append(
             (len(items) + rows.repeat(numbers.shape[1]), numbers.ravel(), values.ravel())
         )
+    implied, of_paths, by_variances = _through_paths(parameters, group, k, m)
+    numbers = np.tile(numbering["paths"][group, : of_paths.shape[1]], len(implied))
+    entries.append((len(items) + implied.repeat(of_paths.shape[1]), numbers, of_paths.ravel()))
     rows, numbers, values = map(np.concatenate, zip(*entries, strict=True))
     kept = numbers >= 0
     used, columns = np.unique(numbers[kept], return_inverse=True)
-    return used, sparse.csr_array((values[kept], (rows[kept], columns)), (n_rows, len(used)))
+    chain = sparse.csr_array((values[kept], (rows[kept], columns)), (n_rows, len(used)))
+    if by_variances.any():
+        rows, columns = np.nonzero(by_variances)
+        where = len(items) + implied[rows], len(items) + columns
+        chain += sparse.csr_array((by_variances[rows, columns], where), (n_rows, n_rows)) @ chain
+    return used, chain
+
+
+def implied_slopes(
+    parameters: Parameters, numbering: Blocks, group: int
+) -> tuple[Pairs, NDArray[np.intp], Floats]:
+    """The covariances that follow from paths, the numbers that move them, and the derivatives."""
+    (k, m), (used, chain) = (
+        prior_pairs(parameters, numbering),
+        group_chain(parameters, numbering, group),
+    )
+    implied = _through_paths(parameters, group, k, m)[0]
+    k, m, slopes = (
+        k[implied],
+        m[implied],
+        chain[in_items(parameters, numbering).sum() + implied].toarray(),
+    )
+    if parameters.covariates is not None:
+        # The chain is that of what the covariates leave, to which they add.
+        pulls = parameters.covariates.covariances[group] @ parameters.regression
+        is_effect = numbering["regression"][..., None] == used
+        slopes += (is_effect[:, k] * pulls[:, m, None] + is_effect[:, m] * pulls[:, k, None]).sum(
+            axis=0
+        )
+    return (k, m), used, slopes
+
+
+def _through_paths(
+    parameters: Parameters, group: int, k: NDArray, m: NDArray
+) -> tuple[NDArray[np.intp], Floats, Floats]:
+    """The n pairs that follow from paths, and their slopes in those (n, Q) and in all pairs."""
+    model = parameters.path_model
+    if model is None:
+        return np.zeros(0, np.intp), np.zeros((0, 0)), np.zeros((0, 0))
+    implied = np.flatnonzero((m < k) & (k < model.n_traits))
+    covariance, first, second = parameters.conditional.covariances[group], k[implied], m[implied]
+    variances = covariance.diagonal()
+    of_paths = model.slopes(parameters.paths[group])[:, first, second].T
+    of_paths = of_paths * np.sqrt(variances[first] * variances[second])[:, None]
+    is_its_variance = (k == m) & ((k == first[:, None]) | (k == second[:, None]))
+    return implied, of_paths, is_its_variance * covariance[first, second, None] / variances[k] / 2
 
 
 def _through_effects(

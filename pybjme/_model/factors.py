@@ -45,8 +45,12 @@ def canonical_order(
     Facets follow the order of their traits, unless the caller `keeps_facets` as they were given.
     """
     order = np.arange(parameters.n_factors)
-    marked = np.where(table.free.any(axis=0), table.free, True)
+    marked = np.where(table.free.any(axis=0), table.free, 1.0)
+    if table.named is not None:
+        marked[:, table.having("trait")] = table.named.keys
     sums = (parameters.loadings * marked).sum(axis=0)
+    if table.path_model is not None:
+        sums[table.having("trait")] = 1  # the start was turned, and the paths go with its signs
     by_size, movable = order.copy(), table.having("trait") if table.is_exploratory else order[:0]
     by_size[movable] = movable[np.argsort(-parameters.explained[movable], kind="stable")]
     fixed = table.fixed_covariance

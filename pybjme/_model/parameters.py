@@ -11,6 +11,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
 from pybjme._kernels.layout import Floats, ItemTable, Normal, hermite_rule
 from pybjme._model.blocks import BLOCKS, Blocks, Role, for_groups, of_factors, place_of, with_factor
+from pybjme._model.paths import PathModel
 from pybjme._model.prior import CovariateMoments, LatentPrior, as_correlations
 
 
@@ -33,7 +34,9 @@ class Parameters:
     dif: Floats  # (G, J, K + C): what a group adds to an item's slopes, its η and its intercepts
     shares: Floats  # (G, classes): of careless respondents; see `_integration/careless.py`
     regression: Floats  # (covariates, K)
+    paths: Floats  # (G, Q): those of any `path_model`, which the `conditional` prior follows
     covariates: CovariateMoments | None = None
+    path_model: PathModel | None = None
     # What factors that are left out add to the variance of each η; see `traits`.
     other_variance: Floats | float = 0.0
 
@@ -44,7 +47,12 @@ class Parameters:
         """One group, in which all factors are traits and nobody is careless."""
         j, k = loadings.shape
         prior = np.zeros((1, k)), covariance[None]
-        rest = np.zeros((1, j, k + 1 + intercepts.shape[1])), np.zeros((1, 0)), np.zeros((0, k))
+        rest = (
+            np.zeros((1, j, k + 1 + intercepts.shape[1])),
+            np.zeros((1, 0)),
+            np.zeros((0, k)),
+            np.zeros((1, 0)),
+        )
         return cls(kinds, ("trait",) * k, np.ones((1, 1)), loadings, intercepts, *prior, *rest)
 
     @classmethod
@@ -184,6 +192,7 @@ class Parameters:
         intercepts = self.intercepts + shifts * self.kinds.eta_multiples + singly
         blocks = {"loadings": self.loadings + slopes, "intercepts": intercepts}
         blocks |= {"shares": self.shares[[group]], "regression": self.regression}
+        blocks |= {"paths": self.paths[[group]]}
         moments = self.covariates and CovariateMoments(*(v[[group]] for v in self.covariates))
         return own.with_blocks(blocks, covariates=moments)
 
@@ -196,7 +205,11 @@ class Parameters:
 
     def _alone(self, mean: Floats, covariance: Floats) -> Self:
         blocks = {"coefficients": mean[None], "covariances": covariance[None], "dif": self.dif[:1]}
-        blocks |= {"shares": self.shares[:1], "regression": self.regression[:0]}
+        blocks |= {
+            "shares": self.shares[:1],
+            "regression": self.regression[:0],
+            "paths": self.paths[:1],
+        }
         return self.with_blocks(blocks, design=np.ones((1, 1)), covariates=None)
 
     @property

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +21,37 @@ from pybjme._model.blocks import (
     with_factor,
 )
 from pybjme._model.parameters import Parameters
+from pybjme._model.paths import PathModel
 
 # FIXED: zero or, for a covariance of the reference group, the table's value. FREE: estimated.
 # PENALISED: estimated if the data need it, and otherwise zero.
 # TIED: estimated, with one size along the first axis, as for all tied slopes of a factor. Each
-# keeps its sign, and the parameter is the first of them.
-FIXED, FREE, PENALISED, TIED = range(4)
+# keeps its sign, and the parameter is the first of them. Slopes with label n have TIED + n.
+# IMPLIED: a covariance that follows from the paths.
+IMPLIED, FIXED, FREE, PENALISED, TIED = range(-1, 4)
 
 Members = NDArray[np.bool_]  # (J, F): the items of each facet. An item is in one at most.
+
+
+class Named(NamedTuple):
+    """What the option `model` says of its K traits, beyond their zeros. Their order is kept."""
+
+    keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
+    ties: NDArray[np.intp]  # (J, K): each slope's label, counted from 1, or 0
+    labels: tuple[str, ...]
+    paths: PathModel | None
+    is_key: bool  # a mapping, which says what each sum score is made of
+
+    @property
+    def is_signed(self) -> NDArray[np.bool_]:
+        """The traits whose keys say which items are reversed, shape (K,)."""
+        return (self.keys.min(axis=0) < 0) & self.is_key
+
+    @property
+    def sharing(self) -> NDArray[np.bool_]:
+        """The traits that have a label in common with another, and so one unit; shape (K,)."""
+        has = (self.ties[..., None] == 1 + np.arange(len(self.labels))).any(axis=0)
+        return has[:, has.sum(axis=0) > 1].any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -44,6 +68,7 @@ class ParameterTable:
     covariance_values: Floats
     prior_weight: float = 0.0  # that prior counts as this many respondents for each real one
     min_loading: float = 0.0  # a penalised slope is zero if it is smaller, standardised
+    named: Named | None = None
 
     @classmethod
     def from_pattern(
@@ -59,6 +84,7 @@ class ParameterTable:
             "dif": np.full((1, n_items, n_factors + kinds.n_categories.max()), FIXED),
             "shares": np.full((1, 0), FIXED),
             "regression": np.full((0, n_factors), FIXED),
+            "paths": np.full((1, 0), FIXED),
         }
         return cls(
             kinds, ("trait",) * n_factors, statuses, identity if covariance is None else covariance
@@ -118,8 +144,20 @@ class ParameterTable:
 
     @cached_property
     def tied(self) -> NDArray[np.bool_]:
-        """The slopes that share their factor's one size, shape (J, K)."""
-        return self.statuses["loadings"] == TIED
+        """The slopes that share a size with others, shape (J, K)."""
+        return self.statuses["loadings"] >= TIED
+
+    @cached_property
+    def ties(self) -> list[tuple[NDArray[np.intp], ...]]:
+        """For each size that slopes share, their items and their factors."""
+        statuses = self.statuses["loadings"]
+        keys = np.where(statuses == TIED, -1 - np.arange(self.n_factors), statuses)
+        return [np.nonzero(keys == key) for key in np.unique(keys[self.tied])]
+
+    @property
+    def path_model(self) -> PathModel | None:
+        """That of the traits, if they have one."""
+        return self.named and self.named.paths
 
     @property
     def pattern(self) -> Floats:
@@ -179,14 +217,29 @@ class ParameterTable:
         table = self.from_pattern(self.kinds, self.pattern, np.eye(self.n_factors))
         return table.with_factor("general", PENALISED if self.penalised.any() else FREE)
 
+    def with_named(self, named: Named) -> "ParameterTable":
+        """With the equal slopes and the paths of a named model. The table must have one group."""
+        slopes, covariances = (self.statuses[name].copy() for name in ("loadings", "covariances"))
+        traits, paths = self.having("trait"), named.paths
+        slopes[:, traits] = np.where(named.ties > 0, TIED + named.ties, slopes[:, traits])
+        if paths is not None:
+            covariances[0][np.ix_(traits, traits)] = IMPLIED * paths.is_related
+        of_paths = np.full((1, paths.n_paths if paths else 0), FREE)
+        table = self.with_statuses(loadings=slopes, covariances=covariances, paths=of_paths)
+        return replace(table, named=named)
+
     def with_careless_classes(self) -> "ParameterTable":
         """With a class of random answers, and one for each answer that is given throughout."""
         return self.with_statuses(shares=np.full((1, 1 + self.kinds.common_scale), PENALISED))
 
-    def with_covariates(self, is_distinct: NDArray[np.bool_]) -> "ParameterTable":
-        """With an effect of each distinct covariate on the factors that users see."""
+    def with_covariates(
+        self, is_distinct: NDArray[np.bool_], is_asked: NDArray[np.bool_] | None = None
+    ) -> "ParameterTable":
+        """With an effect of each distinct covariate on the factors that users see, or on some."""
         is_seen = np.isin(self.roles, ("general", "trait"))
-        return self.with_statuses(regression=FREE * np.outer(is_distinct, is_seen))
+        is_free = np.outer(is_distinct, is_seen)
+        is_free[:, is_seen] &= True if is_asked is None else is_asked
+        return self.with_statuses(regression=FREE * is_free)
 
     def in_groups(self, n_groups: int, may_differ: NDArray[np.bool_]) -> "ParameterTable":
         """With groups, in which the items that `may_differ`, shape (J,), have penalised effects.
@@ -220,11 +273,14 @@ class ParameterTable:
             return marks & parameters.in_use.reshape(shape) if axis == "factor" else marks
 
         numbers, first = {}, 0
-        estimated = along({name: s != FIXED for name, s in self.statuses.items()}, in_use)
+        estimated = along({name: s > FIXED for name, s in self.statuses.items()}, in_use)
         for name, marks in estimated.items():
             marks = marks & (parameters.blocks[name] != 0) if BLOCKS[name].is_sparse else marks
             places = np.arange(marks.size).reshape(marks.shape)
             places = np.where(self.statuses[name] == TIED, marks.size + places[:1], places)
+            places = np.where(
+                self.statuses[name] > TIED, 2 * marks.size + self.statuses[name], places
+            )
             if name == "covariances":
                 places = np.maximum(places, places.mT)
             distinct, own = np.unique(places[marks], return_inverse=True)

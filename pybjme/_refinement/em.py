@@ -99,7 +99,7 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         if selector and "loadings" in selects:
             kept = selector.loadings(models)
         lasso, ridge = np.where(kept, 0, np.inf), np.full(kept.shape, precision)
-        moved = step_items(expected, models.of_loadings, lasso, ridge, table.tied)
+        moved = step_items(expected, models.of_loadings, lasso, ridge, table.ties)
         moved = _after_items(sample, moved, expected, models, table, control)
 
         curvatures = _curvatures(expected, models)

@@ -19,6 +19,7 @@ from pybjme._refinement.group_means import with_sparsest_effects
 from pybjme._refinement.identification import identified
 from pybjme._refinement.momentum import changes
 from pybjme._refinement.selection import poorly_measured, without_lone_items
+from pybjme._start.rotation import Solution
 
 # From the option `tol`, the joint stage's gain a respondent, to the size of a step an item.
 TOL_RATIO = 40
@@ -121,8 +122,9 @@ def has_weak_factor(parameters: Parameters, control: Control) -> bool:
 def _strengths(parameters: Parameters) -> Floats:
     """What each trait's own part explains, in items' variances; shape (K,)."""
     traits = parameters.traits
-    own_shares = 1 / np.linalg.inv(traits.correlations).diagonal()
-    return np.where(traits.in_use, (traits.standardized**2).sum(axis=0) * own_shares, np.inf)
+    return np.where(
+        traits.in_use, Solution(traits.standardized, traits.correlations).strengths, np.inf
+    )
 
 
 def _without_surplus(

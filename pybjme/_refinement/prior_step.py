@@ -73,6 +73,13 @@ def step_prior(
             for matrix in np.where(is_free, correlations, identity)
         ]
     )
+    paths = old.paths.copy()
+    if table.named is not None and (model := table.path_model) is not None:
+        own, smallest = slice(model.n_traits), control.smallest_eigenvalue
+        for g, scatter in enumerate(scatters[:, own, own]):
+            is_held = table.named.sharing & (g == 0)
+            paths[g], deviations[g, own] = model.fitted(paths[g], scatter, is_held, smallest)
+        correlations[:, own, own] = observed[:, own, own] = model.correlations(paths)
     first = correlations[0] if table.fixed_covariance is None else table.fixed_covariance
     none, is_standard = np.zeros(len(used)), statuses.diagonal(axis1=1, axis2=2) == FIXED
     unit = np.sqrt(np.average(deviations**2, axis=0, weights=sizes[:, None] * is_standard))
@@ -85,7 +92,9 @@ def step_prior(
     growth = np.sqrt(1 + explained[0].diagonal() / first.diagonal())
     covariances, unit = (covariances + explained) / _products(growth), unit * growth
     np.fill_diagonal(covariances[0], first.diagonal())
-    parameters = replace(old, covariances=covariances, regression=regression / unit * used)
+    parameters = replace(
+        old, covariances=covariances, regression=regression / unit * used, paths=paths
+    )
     parameters = parameters.with_means(means / unit * used)
     return replace(iterate, parameters=parameters).restandardized(origin, unit)
 

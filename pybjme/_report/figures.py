@@ -22,7 +22,14 @@ _STYLE: dict[Any, Any] = {
 
 
 def picture(fit: FitTables, plot: str, size: tuple[float, float] | None, **options: Any) -> str:
-    """A plot as a data URL. One of the usual size gets fixed margins, which halves its time."""
+    """A plot as a data URL."""
+    return (
+        "data:image/svg+xml;base64," + base64.b64encode(as_svg(fit, plot, size, **options)).decode()
+    )
+
+
+def as_svg(source: Any, plot: str, size: tuple[float, float] | None, **options: Any) -> bytes:
+    """A plot's file. One of the usual size gets fixed margins, which halves its time."""
     import matplotlib  # slow to load, and many reports have no such plot
     from matplotlib.figure import Figure
 
@@ -36,9 +43,9 @@ def picture(fit: FitTables, plot: str, size: tuple[float, float] | None, **optio
             ax = Figure((4.8, 3.0)).add_axes((0.17, 0.16, 0.66, 0.8))
         else:
             ax = Figure(size, layout="constrained").add_subplot()
-        getattr(pybjme.plots, plot)(fit, ax=ax, **options)
+        getattr(pybjme.plots, plot)(source, ax=ax, **options)
         ax.figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})  # type: ignore[union-attr]
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return buffer.getvalue()
 
 
 def category_lines(parameters: Parameters, j: int, k: int) -> list[tuple[str, str]]:

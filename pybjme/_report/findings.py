@@ -14,14 +14,14 @@ from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.facets import facets_of
-from pybjme._result.fit import FitTables, latest_stability, offered, results_of
+from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
 from pybjme._result.stability import FIRM_SHARE
 from pybjme._result.summary import differing_facets
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
 _SHOWN = (
     "loadings_se intercepts_se factor_correlations_se log_likelihood srmr omega item_fit "
-    "local_dependence person_fit invariance"
+    "local_dependence person_fit invariance scales item_statistics factorability"
 )
 
 
@@ -63,6 +63,10 @@ def findings(fit: FitTables) -> dict[str, Any]:
         names = pairs.loc[is_notable, ["item_1", "item_2"]].itertuples(index=False)
         found["notable_pairs"] = [f"{first} with {second}" for first, second in names]
         found["worst_pairs"] = _leading(pairs, is_notable)
+    if (levels := levels_of(fit)) is not None:
+        from pybjme.plots._tree import tree_size  # see `picture`
+
+        found["tree_size"] = tree_size(levels)
     if record.facets:
         found |= _of_facets(fit, found["loadings_se"] is not None)
     if record.terms:

@@ -1,6 +1,7 @@
 """What the items and their categories are."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -81,6 +82,35 @@ class Codebook:
     def right_options(self) -> dict[Hashable, tuple[Category, ...]]:
         """The options that score 1, for the multiple-choice items."""
         return {item: key.right for item, key in self.keys.items()}
+
+    def as_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return what each category counts as, shape (J, C), and each item's ends, shape (2, J).
+
+        Rising numbers count as themselves, and other codes as 1, 2, …. An item that lacks only one
+        end of the most usual scale has that scale's ends.
+        """
+        values, ends = np.zeros((len(self.items), self.n_categories.max())), []
+        for row, codes in zip(values, self.categories, strict=True):
+            own = np.array(codes)
+            is_rising = own.dtype.kind in "biuf" and (np.diff(own.astype(float)) > 0).all()
+            row[: len(codes)] = own if is_rising else 1 + np.arange(len(codes))
+            ends.append((row[0], row[len(codes) - 1]))
+        usual = Counter(ends).most_common(1)[0][0]
+        lacks = (np.array(ends) - usual) * [1, -1]
+        is_part = (lacks >= 0).all(axis=1) & (lacks.sum(axis=1) <= 1) & (self.n_categories > 2)
+        return values, np.where(is_part[:, None], usual, ends).T
+
+    def with_whole_scales(self) -> "Codebook":
+        """Return it with every whole number between the ends of an item whose codes are those."""
+        values, ends = self.as_numbers()
+        categories = list(self.categories)
+        for j, (codes, (low, high)) in enumerate(zip(self.categories, ends.T, strict=True)):
+            is_own = all(type(code) is int for code in codes) and codes == tuple(
+                values[j, : len(codes)]
+            )
+            if is_own and high - low < MAX_CATEGORIES:
+                categories[j] = tuple(range(int(low), int(high) + 1))
+        return replace(self, categories=tuple(categories))
 
     def missing_of(self, j: int) -> MissingCodes:
         """Return the codes that are missing in item j."""

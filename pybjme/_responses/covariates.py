@@ -123,6 +123,7 @@ class Terms:
     names: tuple[str, ...] = ()  # of the P terms
     state: Mapping[str, Any] | None = None  # see `materialized`
     kept: NDArray[np.bool_] | None = None
+    is_asked: NDArray[np.bool_] | None = None  # (P, K), if only some factors get some terms
 
     @classmethod
     def learned(cls, covariates: Covariates, index: pd.Index) -> tuple["Terms", NDArray]:

@@ -241,8 +241,9 @@ def _narrow(responses: Responses, options: Options) -> Responses:
     """Apply what can still be applied to data that are coded already."""
     n_given = responses.n_respondents
     responses = regrouped(responses, options, "missing", "categories", "key")
-    if options.items is not None:
-        columns = Columns(responses.items).select(options.items)
+    every = list(range(responses.n_items))
+    columns = every if options.items is None else Columns(responses.items).select(options.items)
+    if columns != every:
         codebook = responses.codebook.of_columns(columns)
         parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
         notes = (*responses.notes, f"Then narrowed to {listing(codebook.items)}.")

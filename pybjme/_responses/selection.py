@@ -4,6 +4,7 @@ import difflib
 import fnmatch
 import numbers
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,14 @@ import numpy as np
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
 from pybjme._wording import Option, listing, show
+
+
+class Selection(ABC):
+    """A choice of columns that makes its own errors."""
+
+    @abstractmethod
+    def positions(self, columns: "Columns") -> list[int]:
+        """Return those of the chosen columns."""
 
 
 class Columns:
@@ -61,6 +70,8 @@ class Columns:
         return positions
 
     def _match(self, wanted: Any, argument: str) -> list[int]:
+        if isinstance(wanted, Selection):
+            return wanted.positions(self)
         if (position := self.get(wanted)) is not None:
             return [position]
         if isinstance(wanted, str):

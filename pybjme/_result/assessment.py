@@ -107,7 +107,7 @@ class Assessment(Attributes):
     def omega(self) -> pd.DataFrame:
         """The reliability of each factor's sum score, one row a factor.
 
-        The sum is over the `n_items` that load most on the factor, with reversed ones turned round.
+        The sum is over the `n_items` of `sum_scores`, which are those that load most on the factor.
         `omega` is the share of its variance that the factors explain. With a general factor, whose
         sum is over all items, `omega_hierarchical` is the share that the row's own factor explains
         and `ecv` that factor's share of its items' common variance. With facets, `omega_facets` is
@@ -122,7 +122,10 @@ class Assessment(Attributes):
                 FitWarning,
             )
         columns = omega(
-            record.whole_model, record.sizes, record.table.general_factor(record.parameters)
+            record.whole_model,
+            record.sizes,
+            record.keys,
+            record.table.general_factor(record.parameters),
         )
         return pd.DataFrame(columns, self._factors)
 

@@ -117,6 +117,20 @@ RESULTS: dict[str, Result] = {
         saved={"means": ("J", "J"), "squares": ("J", "J")},
         unasked=lambda record: bool(record.grouping) and _has_few_items(record),
     ),
+    "answer_moments": _internal(
+        compute=computations.moments,
+        saved={"counts": ("J", "C")}
+        | dict.fromkeys(("sizes", "covariances", "correlations"), ("J", "J")),
+        respondents="pooled",
+        of_pairs=True,
+        unasked=_has_few_pairs,
+    ),
+    "fingerprint": _internal(
+        compute=computations.fingerprint,
+        saved={"values": (2,)},
+        respondents="pooled",
+        unasked=_is_refined,
+    ),
     "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
     # The items and the factors. R's names are those that psych reads.
     "loadings": Result("item", r="slopes"),
@@ -134,9 +148,22 @@ RESULTS: dict[str, Result] = {
     "reliability": _without_file("factor"),
     "omega": _without_file("factor", unasked=_has_few_items, on_request=True),
     "facets": Result(unasked=_has_facets),
+    "second_order_loadings": Result("factor"),
+    # The factors as scales.
+    "item_statistics": Result("item", needs="answer_moments"),
+    "scales": Result("factor", needs="answer_moments"),
+    "factorability": Result("statistic", needs="answer_moments"),
+    "sum_scores": Result(
+        "respondent",
+        computations.sums,
+        saved={"sums": ("N", "K"), "n_answered": ("N", "K"), "moments": (2, "K")},
+        respondents="pooled",
+        unasked=_has_few_cells,
+    ),
     # The respondents.
     "scores": Result("respondent"),
     "scores_se": Result("respondent"),
+    "second_order_scores": Result("respondent"),
     "facet_scores": Result("respondent", unasked=_has_facets),
     "acquiescence": _without_file("respondent"),
     "acquiescence_slope": _without_file(),
@@ -165,6 +192,7 @@ RESULTS: dict[str, Result] = {
     "n_parameters": _without_file(),
     "cv": Result(),
     "factor_choice": Result(respondents="all", r="choice"),
+    "factor_levels": Result(),
     # Model fit. `Fit.stability` computes the last.
     "log_likelihood": _without_file(compute=computations.likelihood),
     "log_likelihood_se": _without_file(needs="log_likelihood"),

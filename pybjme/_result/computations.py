@@ -1,5 +1,6 @@
 """The results that need the responses, each from a sample and the record of a fit."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._assessment.item_fit import item_fit
 from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
+from pybjme._assessment.sum_scores import answer_moments, sum_scores
 from pybjme._control import Control
+from pybjme._engine.blocks import Block, mixed
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._integration.likelihood import LogLikelihood, log_likelihood
 from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
+from pybjme._kernels.patterns import pattern_keys
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
@@ -45,6 +49,34 @@ def _polychorics(sample: LocalSample, control: Control) -> Floats:
     return polychoric_pairs(Observed.of(sample).pooled, sample.workers, control).matrix
 
 
+def moments(sample: Sample, record: Record) -> dict[str, Floats]:
+    """Those of the answers as numbers."""
+    return answer_moments(sample, record.scoring.values)
+
+
+def sums(sample: Sample, record: Record) -> dict[str, Any]:
+    """The sum scores."""
+    return sum_scores(sample, record.scoring, record.keys)
+
+
+def fingerprint(sample: Sample, record: Record) -> dict[str, Floats]:
+    """Two numbers that other answers or weights would change, and another order would not."""
+    book = record.codebook
+    salts = np.zeros((len(book.items), 1 + book.n_categories.max()), np.uint64)
+    for own, item, codes in zip(salts, book.items, book.categories, strict=True):
+        own[1 : 1 + len(codes)] = [
+            zlib.crc32(f"{item}={code}".encode(errors="replace")) for code in codes
+        ]
+    totals = sample.add_up(_hashed, None, mixed(salts, 0))
+    return {"values": totals[1:] / totals[0]}
+
+
+def _hashed(block: Block, _: None, salts: np.ndarray) -> tuple[None, Floats]:
+    keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
+    parts = (mixed(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
+    return None, np.array([np.ones(block.n_rows), *parts]) @ block.unpack(block.weights)[:, 0]
+
+
 def within(sample: Sample, record: Record) -> dict[str, Floats]:
     """The residual correlations within the groups."""
     model = list(map(record.parameters.of_group, range(record.parameters.n_groups)))
@@ -60,11 +92,11 @@ def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Se
     """Item fit and person fit, and local dependence if it is wanted or costs little."""
     parameters, control = record.whole_model, record.control
     with_pairs = with_pairs or len(sample.counts) <= MOST_ITEMS_TO_ASSESS
-    sums = residual_sums(sample, parameters, with_pairs)
+    totals = residual_sums(sample, parameters, with_pairs)
     found = Several(
-        item_fit=item_fit(sums.bins, parameters, control),
-        person_fit=sample.by_respondent(np.concatenate(sums.persons)),
+        item_fit=item_fit(totals.bins, parameters, control),
+        person_fit=sample.by_respondent(np.concatenate(totals.persons)),
     )
     if with_pairs:
-        found["local_dependence"] = local_dependence(sums.pairs, sums.by_group, control)
+        found["local_dependence"] = local_dependence(totals.pairs, totals.by_group, control)
     return found

@@ -10,6 +10,7 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import BLOCKS
+from pybjme._model.table import IMPLIED, TIED
 from pybjme._naming import intercept_names
 from pybjme._result.record import Record
 from pybjme._result.results import Attributes
@@ -26,10 +27,11 @@ class Estimates(Attributes):
         """One row for each estimated parameter, with its `estimate` and `se`. Computed on use.
 
         `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
-        "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share" or
-        "regression". `item`, `factor`, `factor_2`, `term` and `group` say which one it is, and are
-        None where they do not apply. The index joins them in one name. There are `n_parameters`
-        rows, so a zero has none.
+        "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share",
+        "regression", "second_order" or "residual_covariance". `item`, `factor`, `factor_2`, `term`
+        and `group` say which one it is, and are None where they do not apply. The index joins them
+        in one name. There are `n_parameters` rows, so a zero has none, and equal slopes have one,
+        whose `term` is their label.
         """
         record, found = self._record, self._errors(*BLOCKS).errors
         estimates = record.by_number(record.parameters.blocks | record.shown)
@@ -61,7 +63,10 @@ class Estimates(Attributes):
 
     def _errors_or_zero(self, block: str) -> Floats:
         """The standard errors of a block, with zero for what is fixed and NaN for what is open."""
-        errors = np.where(self._record.numbering[block] < 0, 0, self._errors(block).errors[block])
+        is_fixed = (self._record.numbering[block] < 0) & (
+            self._record.table.statuses[block] != IMPLIED
+        )
+        errors = np.where(is_fixed, 0, self._errors(block).errors[block])
         return errors + 0 * self._record.shown[block]
 
     def _errors(self, *blocks: str) -> Uncertainty:
@@ -97,6 +102,17 @@ def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
     ]
 
 
+def _path_labels(record: Record, number: int) -> dict[str, Hashable]:
+    """Those of the first entry that has a path."""
+    model = record.parameters.path_model
+    assert model is not None
+    matrix, first, second = np.argwhere(model.numbers == number)[0]
+    names, has_higher = (*record.factors, *model.names), (model.numbers[0] >= 0).any(axis=1)
+    kind = "residual_covariance" if has_higher[[first, second]].any() else "correlation"
+    labels = {"factor": names[first], "factor_2": names[second]}
+    return {"parameter": kind if matrix else "second_order"} | labels
+
+
 def parameter_labels(record: Record) -> pd.DataFrame:
     """What each of the numbered parameters is."""
     parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
@@ -112,6 +128,7 @@ def parameter_labels(record: Record) -> pd.DataFrame:
         "term": ("group", groups),
         "covariate": ("term", record.terms and record.terms.names),
         "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
+        "path": ("term", [None] * parameters.paths.shape[1]),
     }
     rows: list[dict[str, Hashable]] = []
     for name, numbers in record.numbering.items():
@@ -124,7 +141,11 @@ def parameter_labels(record: Record) -> pd.DataFrame:
                     names[position]
                 )
             row["parameter"] = BLOCKS[name].label
-            if name != "covariances" and n > 1 and row["factor"] not in record.facets:
+            if name == "paths":
+                row |= _path_labels(record, int(place[1]))
+            elif record.table.named and (tie := record.table.statuses[name][place] - TIED) > 0:
+                row |= {"item": None, "term": record.table.named.labels[tie - 1]}
+            elif name != "covariances" and n > 1 and row["factor"] not in record.facets:
                 # A tied one is that of all items or all groups. That of a pair is its first item's.
                 row[BLOCKS[name].axes[0]] = None
             elif name == "covariances" and (place[0] == 0 or n == 1):

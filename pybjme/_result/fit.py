@@ -16,12 +16,15 @@ from pybjme._errors import FitWarning, InputError
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import Responses
-from pybjme._result.assessment import Assessment, describe_model_fit
+from pybjme._result.assessment import describe_model_fit
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.groups import GroupAttributes
+from pybjme._result.levels import Levels
+from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
+from pybjme._result.scales import Scales
 from pybjme._result.scoring import posterior_scores, read_for
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, agreeing
@@ -30,7 +33,12 @@ from pybjme._wording import Summary
 
 
 class FitTables(
-    Assessment, StyleAttributes, FacetAttributes, GroupAttributes, RegressionAttributes
+    Scales,
+    StyleAttributes,
+    FacetAttributes,
+    SecondOrderAttributes,
+    GroupAttributes,
+    RegressionAttributes,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
@@ -173,13 +181,25 @@ class FitTables(
 
         `eigenvalue` is the Kth of the polychoric matrix, and `parallel` that of shuffled answers.
         `common_eigenvalue` has communalities on the diagonal, and `gap` compares it with the next.
-        `chosen` marks K, and `finer` a solution with more factors that is also worth a look. `bic`,
-        `bound`, `n_parameters` and `n_empty` are those of a quick fit, and NaN where none was made.
+        After oblimin, `weakest` is the least variance that a factor explains beyond the others, and
+        `fewest_items` the least number of items that load most on one. `modularity` says how well
+        those items fall into separate sets. The highest `score` is `chosen`, and `finer` marks a
+        solution with more factors that is also worth a look. `bic`, `bound`, `n_parameters` and
+        `n_empty` are those of a quick fit. A figure is NaN where it was not needed.
         """
         table = self._record.factor_choice
         if self._post.offers("factor_choice"):
             table = self._post.get("factor_choice")
         return None if table is None else table.copy()
+
+    @property
+    def factor_levels(self) -> pd.DataFrame | None:
+        """Each item's main factor in the solutions that "auto" compared, as `explore` gives it.
+
+        None if K was given, or chosen by BIC. `plots.factor_tree` draws it.
+        """
+        levels = levels_of(self)
+        return None if levels is None else levels.factor_levels
 
     @property
     def objective(self) -> float:
@@ -201,7 +221,9 @@ class FitTables(
         """The joint mode, which is computed on use; the fit itself unless it was refined."""
         if self._joint is None and self.method == "refined":
             joint = self._post.get("joint_stage")
-            record = replace(joint, factor_choice=self._record.factor_choice)
+            record = replace(
+                joint, factor_choice=self._record.factor_choice, levels=self._record.levels
+            )
             self._joint = type(self)(Results(record, self._post.for_stage(record)))
         return self._joint or self
 
@@ -364,6 +386,14 @@ def results_of(fit: FitTables) -> Results:
     if not isinstance(fit, FitTables):
         raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
     return Results(fit._record, fit._post)  # noqa: SLF001
+
+
+def levels_of(fit: FitTables) -> Levels | None:
+    """Those that the choice of the number of factors looked at, if any."""
+    record = results_of(fit).record
+    if not record.levels or record.factor_choice is None:
+        return None
+    return Levels(record.factor_choice, record.levels, record.codebook)
 
 
 def result_of(fit: FitTables, name: str) -> Any:

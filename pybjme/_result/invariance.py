@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import chdtrc
 
 from pybjme._assessment.correlations import residuals_within, srmr
 from pybjme._assessment.fit_indices import ModelTest, model_test
+from pybjme._assessment.nesting import likelihood_ratio
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample, Subsample
 from pybjme._integration.likelihood import log_likelihood
@@ -92,7 +92,7 @@ def _alone(
         loadings=table.statuses["loadings"] * (answered.sum(axis=1, keepdims=True) > 1),
         intercepts=FREE * (answered[:, 1:] & (answered.cumsum(axis=1)[:, 1:] > 1)),
         covariances=table.statuses["covariances"][[g]] * (np.eye(fit.n_factors) == 0),
-        **{name: table.statuses[name][:1] for name in ("coefficients", "dif", "shares")},
+        **{name: table.statuses[name][:1] for name in ("coefficients", "dif", "shares", "paths")},
     )
     start = start.with_covariance(own.covariance / np.outer(units, units))
     end = estimate(sample, start, table, control, tol)
@@ -126,17 +126,14 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
     table = table.join(pd.DataFrame(tests, index)).assign(srmr=figures[:, 2])
     # The partial model is the larger of its pair, and the others are the smaller.
     changes, signs = table.diff(), np.where(index == "partial", 1, -1)
-    chi_square = (2 * signs * changes.log_likelihood).clip(lower=0)
     df = signs * changes.n_parameters
-    if figures.shape[1] > 8:
-        # The mean design effect of the parameters that differ (Satorra and Bentler, 2001).
-        effects = signs * np.diff(figures[:, 8], prepend=np.nan) / df
-        chi_square /= effects.where(effects > 0)
+    effects = signs * np.diff(figures[:, 8], prepend=np.nan) if figures.shape[1] > 8 else np.nan
+    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, df, effects)
     return table.assign(
         log_likelihood=table.log_likelihood * record.design_effect,
         lr_chi_square=chi_square,
         lr_df=df,
-        lr_p_value=chdtrc(df.where(df > 0), chi_square),
+        lr_p_value=p_values,
         delta_cfi=changes.cfi,
         delta_rmsea=changes.rmsea,
     )

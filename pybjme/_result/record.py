@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pybjme._assessment.reliability import scale_keys
+from pybjme._assessment.sum_scores import Scoring
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._integration.careless import Careless
@@ -21,6 +23,7 @@ from pybjme._responses import Codebook
 from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
 from pybjme._responses.survey import Survey
+from pybjme._start.rotation import Solution
 
 Method = Literal["refined", "joint", "published"]
 # What turned the factors. Only fits that were saved by releases 0.1 and 0.2 have "penalty".
@@ -68,6 +71,7 @@ class Record:
     facets: tuple[Hashable, ...] = ()  # their names
     facet_change: float = 0.0  # see `reliability_change`
     factor_choice: pd.DataFrame | None = None
+    levels: tuple[Solution, ...] = ()  # that the choice looked at
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -160,6 +164,22 @@ class Record:
         k = len(self.factors)
         is_known = ~np.isnan(self.shown["covariances"][0, :k, :k]) | np.eye(k, dtype=bool)
         return np.where(is_known, self.parameters.traits.correlations, np.nan)
+
+    @cached_property
+    def keys(self) -> Floats:
+        """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K)."""
+        loadings, named = self.whole_model.pooled(self.sizes).traits.standardized, self.table.named
+        keys = scale_keys(loadings, self.table.general_factor(self.parameters))
+        if named is not None and named.is_key:
+            traits = self.table.having("trait")
+            signs = np.where(keys, keys, np.where(loadings < 0, -1, 1))[:, traits]
+            keys[:, traits] = named.keys * np.where(named.is_signed, 1, signs)
+        return keys
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        """What the answers count as in sum scores."""
+        return Scoring(*self.codebook.as_numbers())
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

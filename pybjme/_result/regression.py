@@ -28,6 +28,7 @@ class RegressionAttributes(Estimates):
         Shape (K × P, 5): `factor`, `term`, `estimate`, `se` and the two-sided `p_value`. An
         estimate is the change for one unit of the term, in standard deviations of the factor in the
         whole sample or, with groups, in the reference group. It is NaN if it is not identified.
+        If `model` names the effects, only those have rows.
         """
         record = self._record
         if record.terms is None:
@@ -43,7 +44,9 @@ class RegressionAttributes(Estimates):
             "se": errors,
             "p_value": 2 * stdtr(record.design_df, -np.abs(estimates / errors)),
         }
-        return pd.DataFrame(columns)
+        is_asked = record.terms.is_asked
+        table = pd.DataFrame(columns)
+        return table if is_asked is None else table[is_asked.T.ravel()].reset_index(drop=True)
 
     @property
     def r_squared(self) -> pd.Series | None:
@@ -107,14 +110,16 @@ def effects(record: Record) -> Floats:
     """The estimates of `Fit.regression`, shape (P, K)."""
     k = len(record.factors)
     values = record.parameters.regression[:, :k] / _deviations(record)
-    return np.where(record.numbering["regression"][:, :k] >= 0, values, np.nan)
+    is_known = record.numbering["regression"][:, :k] >= 0
+    is_asked = record.terms.is_asked if record.terms else None
+    return np.where(is_known if is_asked is None else is_known | ~is_asked, values, np.nan)
 
 
 def r_squared(record: Record) -> Floats:
     """See `Fit.r_squared`."""
     parameters, k = record.parameters, len(record.factors)
     shares = 1 - parameters.conditional.covariances[0].diagonal() / parameters.covariance.diagonal()
-    return np.where((record.numbering["regression"] >= 0).any(axis=0), shares, np.nan)[:k]
+    return np.where(np.isnan(effects(record)).all(axis=0), np.nan, shares[:k])
 
 
 def _deviations(record: Record) -> Floats:

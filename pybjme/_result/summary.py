@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._result.facets import facet_means, facet_table, facets_of
+from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
 from pybjme._result.regression import effects, r_squared
 from pybjme._wording import Message, arg, count, listing, show
@@ -36,6 +37,12 @@ def remarks(record: Record) -> list[str]:
     lines, choice = [], record.factor_choice
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
+    if (named := record.table.named) is not None and named.labels:
+        lines.append(f"Slopes with the same label are equal: {', '.join(named.labels)}")
+    if named is not None and named.paths is not None:
+        lines.append(
+            f"The factor correlations follow from {count(named.paths.n_paths, 'parameter')}"
+        )
     if how := record.settings.get("facets"):
         n_items = count(int(record.table.facets.sum()), "item")
         found = f"{count(len(record.facets), 'facet')} ({how}), with {n_items}"
@@ -116,7 +123,7 @@ def _zeros(record: Record) -> str:
         how = "given" if record.curve is None else "by cross-validation"
         return f"Penalty {record.penalty:.4g} ({how})"
     if record.orientation == "pattern":
-        return "Zeros as in the given pattern"
+        return f"Zeros as in the given {'model' if record.table.named else 'pattern'}"
     if record.settings.get("min_loading") != "auto":
         reason = "given"
     elif record.model_error:
@@ -171,6 +178,8 @@ def describe(
     if len(factors) > 1:
         correlations = pd.DataFrame(record.correlations, factors, factors)
         parts.append("Factor correlations\n" + text(correlations))
+    if (higher := second_order_loadings(record)) is not None:
+        parts.append("Loadings on the second-order factors\n" + text(higher.replace(0, np.nan)))
     if record.facets:
         parts.append(_hierarchy(record, digits, max_rows))
     if record.grouping:

@@ -69,7 +69,7 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         joint = results_of(fit.joint)
         own = _figures(joint.post, ["log_likelihood"])
         own["factor_choice"] = figures.get("factor_choice", record.factor_choice)
-        stages.append(stage_to_json(joint.record, own, writer))
+        stages.append(stage_to_json(replace(joint.record, levels=()), own, writer))
     is_whole = record.method != "refined" or "joint_stage" in figures
     version = max(format_version(record), 1 if is_whole else 2)
     return writer.finish(document | {"stages": stages}, version)
@@ -81,7 +81,8 @@ def format_version(record: Record) -> int:
     is_extended = record.codebook.keys or record.response_styles
     if record.grouping or record.codebook.unused or record.facets:
         return 3
-    if record.survey or record.terms:
+    named = record.table.named
+    if record.survey or record.terms or (named and (named.labels or named.paths)):
         return 3
     return 1 if is_graded and not is_extended else 2
 

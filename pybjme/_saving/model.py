@@ -20,6 +20,7 @@ from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
+from pybjme._saving.named import named_from_json, named_to_json
 from pybjme._saving.surveys import (
     covariates_from_json,
     covariates_to_json,
@@ -59,6 +60,7 @@ def model_to_json(
         }
     if table.has_general:
         saved["has_general"] = True
+    saved |= named_to_json(record, found, arrays)
     if "style" in table.roles:
         saved["acquiescence_slope"], scores = parameters.acquiescence_slope, record.scores
         saved |= arrays(acquiescence=scores.means[:, k], acquiescence_se=scores.errors[:, k])
@@ -102,6 +104,8 @@ def model_to_json(
             else found.correlations[np.tri(len(by_number), dtype=bool)]
         )
         saved |= arrays(parameters_se=by_number, parameters_correlations=lower)
+        if np.isfinite(found.design_effects):
+            saved["design_effects"] = found.design_effects
     return saved
 
 
@@ -144,6 +148,8 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
     if saved.get("has_general"):
         table = replace(table, roles=("general", *table.roles[1:]))
         parameters = replace(parameters, roles=table.roles)
+    if "keys" in saved:
+        parameters, table = named_from_json(saved, parameters, table)
     if slope := float(saved.get("acquiescence_slope", 0)):
         parameters, table = parameters.with_factor("style", slope), table.with_factor("style", TIED)
         scores = with_scores("acquiescence")
@@ -165,6 +171,8 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
     if "group_labels" in saved:
         parameters, table, rest["grouping"] = _groups_from_json(saved, parameters, table, n)
+    if parameters.path_model is not None:
+        parameters = replace(parameters, paths=floats("paths", *parameters.paths.shape))
     if "covariates" in saved:
         parameters, table, rest["terms"] = covariates_from_json(saved, parameters, table, n)
     rest["survey"] = survey_from_json(saved, n)
@@ -222,7 +230,12 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
             correlations[lower] = correlations.T[lower] = saved.array(
                 "parameters_correlations", n * (n + 1) // 2
             )
-        return Uncertainty.of(saved.array("parameters_se", n), record.numbering, correlations)
+        found = Uncertainty.of(saved.array("parameters_se", n), record.numbering, correlations)
+        if "covariances_se" in saved:
+            found.errors["covariances"] = saved.array(
+                "covariances_se", *record.parameters.covariances.shape
+            )
+        return found._replace(design_effects=float(saved.get("design_effects", np.nan)))
     if "loadings_se" not in saved:
         return None
     errors = Uncertainty.unknown(record.parameters).errors

@@ -1,5 +1,6 @@
 """One stage of a fit, to and from its part of the document."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Any, get_args
 
@@ -15,6 +16,7 @@ from pybjme._saving.archive import Fields, Reader, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.model import errors_from_json, model_from_json, model_to_json
 from pybjme._saving.results import results_from_json, results_to_json
+from pybjme._start.rotation import Solution
 from pybjme._wording import Message
 
 
@@ -54,6 +56,10 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         index = index_to_json(choice.index, writer, place)
         columns = [index_to_json(pd.Index(choice[c]), writer, f"{place}_{c}") for c in choice]
         saved["factor_choice"] = {"index": index, "columns": columns}
+    saved["levels"] = [
+        writer.add_all(f"{record.method}/level_{own.n_factors}", **asdict(own))
+        for own in record.levels
+    ]
     return saved | results_to_json(figures, writer, record.method)
 
 
@@ -88,6 +94,7 @@ def stage_from_json(
         converged=bool(saved["converged"]),
         factor_units=saved.array("factor_units", k) if "factor_units" in saved else None,
         factor_choice=None if choice is None else _table_from_json(choice, saved.reader),
+        levels=tuple(_level(Fields(own, saved.reader), j) for own in saved.get("levels", ())),
         settings=dict(saved["settings"]),
         notes=tuple(map(Message.from_json, saved.get("notes_pieces", saved["notes"]))),
         warnings=tuple(map(Message.from_json, saved.get("warnings_pieces", saved["warnings"]))),
@@ -96,6 +103,11 @@ def stage_from_json(
     if (standard_errors := errors_from_json(saved, record)) is not None:
         figures["standard_errors"] = standard_errors
     return record, figures
+
+
+def _level(saved: Fields, n_items: int) -> Solution:
+    loadings = saved.array("loadings", n_items, None)
+    return Solution(loadings, saved.array("correlations", *2 * [loadings.shape[1]]))
 
 
 def _table_from_json(saved: dict[str, Any], reader: Reader) -> pd.DataFrame:

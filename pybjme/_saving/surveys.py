@@ -50,6 +50,7 @@ def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:
         covariate_covariances=parameters.covariates.covariances,
         regression=parameters.regression,
         regression_is_free=record.table.statuses["regression"] == FREE,
+        regression_is_asked=terms.is_asked,
     )
 
 
@@ -74,10 +75,13 @@ def covariates_from_json(
     )
     if table.fixed_covariance is not None:
         table = replace(table, covariance_values=parameters.conditional.covariances[0].round(9))
+    is_asked = None
+    if "regression_is_asked" in saved:
+        is_asked = saved.array("regression_is_asked", p, parameters.n_traits, kinds="b")
     return (
         parameters,
         table,
-        Terms(str(document["formula"]), codings, names, _state(document["state"]), kept),
+        Terms(str(document["formula"]), codings, names, _state(document["state"]), kept, is_asked),
     )
 
 

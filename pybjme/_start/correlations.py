@@ -15,6 +15,7 @@ from pybjme._engine.workers import Workers
 from pybjme._families.normal import normal_thresholds, threshold_densities
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_count, cross_tabulate
+from pybjme._model.prior import as_correlations
 
 _INCREMENTS_A_CALL = 20_000_000
 _TABLE_CELLS_A_CALL = 250_000
@@ -130,6 +131,12 @@ class PairCorrelations:
     def without(self, members: NDArray[np.bool_]) -> "PairCorrelations":
         """As if nobody had answered two items of one set; `members` has the shape (J, sets)."""
         return replace(self, pair_sizes=self.pair_sizes * (1.0 * members @ members.T == 0))
+
+    def partial(self, loadings: Floats, ridge: float) -> Floats:
+        """Of each two items given all others, with the factors' fit standing in for thin pairs."""
+        values, vectors = np.linalg.eigh(self.off_diagonal(loadings) * (1 - np.eye(len(loadings))))
+        precision = (vectors / (np.maximum(1 + values, 0) + ridge)) @ vectors.T
+        return np.eye(len(loadings)) - as_correlations(precision)
 
     def squared_multiple_correlations(self) -> Floats | None:
         """Lower bounds on the communalities, shape (J,); None if the matrix is nearly singular."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
@@ -50,8 +51,13 @@ class Spectrum:
 
     def gaps(self, control: Control) -> Floats:
         """For K = 1, 2, …, the ratio of the Kth common eigenvalue to the next."""
-        raised = np.maximum(self.common, 0) + control.gap_offset
-        return raised[:-1] / raised[1:]
+        return gap(self.common[:-1], self.common[1:], control)
+
+
+def gap(variance: Any, following: Any, control: Control) -> Any:
+    """The ratio of what a factor explains to what the next one does."""
+    both = np.maximum([variance, following], 0) + control.gap_offset
+    return both[0] / both[1]
 
 
 def find_spectrum(

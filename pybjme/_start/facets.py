@@ -13,7 +13,6 @@ from scipy.special import gammaln, log_ndtr
 from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.prior import as_correlations
 from pybjme._model.table import Members
 from pybjme._start.correlations import PairCorrelations
 from pybjme._start.factoring import minres
@@ -96,7 +95,7 @@ class Search:
         one whose items correlate more is preferred.
         """
         found, control = self._plain, self._control
-        partial = _partial_correlations(self._pairs, found.loadings, control.partial_ridge)
+        partial = self._pairs.partial(found.loadings, control.partial_ridge)
         errors = Excess.of(self._pairs, self._counts, 0 * found.loadings).errors
         first = self._sets(Excess(partial, errors))
         is_pair = first.sum(axis=0) == 2
@@ -249,13 +248,6 @@ def _stand_out(z: Floats, members: Members, control: Control) -> NDArray[np.bool
     n_items, sizes = len(members), members.sum(axis=0)
     n_rivals = gammaln(n_items + 1) - gammaln(sizes + 1) - gammaln(n_items - sizes + 1)
     return log_ndtr(-z) + n_rivals < np.log(control.order_level)
-
-
-def _partial_correlations(pairs: PairCorrelations, loadings: Floats, ridge: float) -> Floats:
-    """Of each two items given all others, with the factors' fit standing in for thin pairs."""
-    values, vectors = np.linalg.eigh(pairs.off_diagonal(loadings) * (1 - np.eye(len(loadings))))
-    precision = (vectors / (np.maximum(1 + values, 0) + ridge)) @ vectors.T
-    return np.eye(len(loadings)) - as_correlations(precision)
 
 
 def facet_loadings(excess: Excess, members: Members, loadings: Floats, control: Control) -> Floats:

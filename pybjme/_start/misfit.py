@@ -70,7 +70,7 @@ def loading_variances(solution: Solution, counts: Floats) -> Floats:
     They are those of a regression of each item on the factors' posterior means.
     """
     loadings, correlations = solution.loadings, solution.correlations
-    unique = unique_variances(counts, ((loadings @ correlations) * loadings).sum(axis=1))
+    unique = unique_variances(counts, solution.communalities)
     answers = np.maximum(counts.sum(axis=1), 1)
     told = correlations @ (loadings.T / unique) @ loadings @ correlations
     inflation = np.linalg.inv(correlations) + np.linalg.pinv(told)

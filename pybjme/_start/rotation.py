@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,26 @@ class Solution:
     def of(cls, axes: Floats, loadings: Floats) -> "Solution":
         """One of the `Rotated`."""
         return cls(loadings, positive_definite(axes.T @ axes, 0.02))
+
+    @property
+    def n_factors(self) -> int:
+        """K."""
+        return len(self.correlations)
+
+    @cached_property
+    def mains(self) -> NDArray[np.intp]:
+        """The factor of each item's largest loading, or −1 if it has none; shape (J,)."""
+        return np.where(self.loadings.any(axis=1), np.abs(self.loadings).argmax(axis=1), -1)
+
+    @property
+    def communalities(self) -> Floats:
+        """Shape (J,)."""
+        return ((self.loadings @ self.correlations) * self.loadings).sum(axis=1)
+
+    @property
+    def strengths(self) -> Floats:
+        """What each factor explains beyond the others, in items' variances; shape (K,)."""
+        return (self.loadings**2).sum(axis=0) / np.linalg.inv(self.correlations).diagonal()
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "Solution":
         """The factors `order`, each multiplied by its sign."""

@@ -7,6 +7,7 @@ from pybjme.plots._groups import dif, group_curves, group_means
 from pybjme.plots._heatmaps import factor_correlations, loadings, stability
 from pybjme.plots._regression import regression
 from pybjme.plots._styles import acquiescence, careless, general_factor
+from pybjme.plots._tree import factor_tree
 
 __all__ = [
     "acquiescence",
@@ -17,6 +18,7 @@ __all__ = [
     "facets",
     "factor_choice",
     "factor_correlations",
+    "factor_tree",
     "general_factor",
     "group_curves",
     "group_means",

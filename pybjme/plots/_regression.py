@@ -35,9 +35,9 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     mean = shares @ means
     variances = shares @ (covariances.diagonal(axis1=1, axis2=2) + (means - mean) ** 2)
     is_binary = np.isclose(variances, mean * (1 - mean))
-    units = np.tile(np.where(is_binary, 1, np.sqrt(variances)), fit.n_factors)
-    table = table.assign(size=table.estimate * units, margin=1.96 * table.se * units)
-    table["place"] = table.index % len(mean)
+    places = [record.terms.names.index(term) for term in table.term]
+    units = np.where(is_binary, 1, np.sqrt(variances))[places]
+    table = table.assign(size=table.estimate * units, margin=1.96 * table.se * units, place=places)
     table = table.dropna(subset="size").sort_values("p_value")[:_MOST_ROWS]
     table = table.sort_index().sort_values("place", kind="stable")
 

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,8 +13,10 @@ import pandas as pd
 
 from pybjme._api.fit import Fit, from_bytes
 from pybjme._api.fitting import fit
+from pybjme._api.named_model import NamedModel
 from pybjme._api.published import fit_published
 from pybjme._errors import InputError, message_of
+from pybjme._options import model as check_model
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.group_column import Labelled
 from pybjme._responses.parts import all_codes
@@ -25,6 +28,7 @@ from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, with_dotted_columns
 from pybjme.r._compare import compare
 from pybjme.r._object import as_factor, r_object
+from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, use_host
 from pybjme.r._values import Tagged, data_frame, serialize, unserialize
 
@@ -54,18 +58,30 @@ def serve(
                 raise InputError("This pybjme is older than bjme. Run install_pybjme() again.")
             arguments = unserialize(bytes(request))
             options = dict(arguments["options"] or {})
-            if model is not None:
+            if model is not None and "lengths" in options:
+                options["fits"] = _several(model, options.pop("lengths"))
+            elif model is not None:
                 options["fit"] = from_bytes(model)
             responses = None
             if data is not None:
-                responses = _read(
-                    data, action, options.get("fit"), dict(arguments["reading"] or {})
-                )
+                reading = dict(arguments["reading"] or {})
+                if (
+                    action == "fit"
+                    and (named := check_model("model", options.get("model"))) is not None
+                ):
+                    reading, options["items"] = NamedModel(named).reading(reading), "*"
+                responses = _read(data, action, options.get("fit"), reading)
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
     reply["warnings"] = {str(n): _condition(found.message) for n, found in enumerate(caught)}
     return bytearray(serialize(reply))
+
+
+def _several(models: bytearray, lengths: Any) -> list[Fit]:
+    """Saved fits that stand one after another."""
+    edges = np.r_[0, np.cumsum(lengths)].tolist()
+    return [from_bytes(models[first:stop]) for first, stop in pairwise(edges)]
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
@@ -91,6 +107,8 @@ def _read(
     fitted = record.grouping.groups if record and record.grouping else None
     if record is None:
         responses = read_responses(source, **reading)
+    elif action == "sum_scores":
+        responses = read_like(source, record.codebook.with_whole_scales(), **reading)
     elif action in ACTIONS:  # model fit is of the fitted respondents, whose groups the fit knows
         responses = read_like(
             source, record.codebook, fitted=fitted, same_rows=True, terms=record.terms, **reading
@@ -154,5 +172,6 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,
+    **SCALE_ACTIONS,
     **ACTIONS,
 }

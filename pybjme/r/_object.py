@@ -10,6 +10,7 @@ import pandas as pd
 from pybjme import __version__
 from pybjme._api.fit import Fit
 from pybjme._paths import destination, write_whole
+from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
 from pybjme._result.facets import facet_means
@@ -64,7 +65,7 @@ def r_object(fit: Fit) -> Tagged:
     absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
     absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
     content |= {name: value for name, value in absent.items() if content[name] is None}
-    items, factors = fit.loadings.axes
+    factors = fit.loadings.columns
     content |= {
         "loadings": Tagged(content["loadings"], {"class": "loadings"}),
         "uniquenesses": 1 - fit.communalities,
@@ -73,7 +74,8 @@ def r_object(fit: Fit) -> Tagged:
         "group_acquiescence": _group_acquiescence(record),
         "group_facet_means": _group_facet_means(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
-        "labels": pd.Series(strings(map(fit.labels.get, fit.categories)), items, dtype=object),
+        "labels": r_labels(record.codebook),
+        "constraints": _constraints(record),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty),
         "min_loading": float(fit.min_loading),
@@ -102,6 +104,26 @@ def r_frame(table: pd.DataFrame) -> Tagged:
     names = table.columns.intersection(_OF_NAMES)
     table = table.assign(**{c: strings(table[c]) for c in names})
     return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
+
+
+def r_labels(codebook: Codebook) -> pd.Series:
+    """The items' text by name, with NA where there is none."""
+    items = pd.Index(codebook.items, tupleize_cols=False)
+    return pd.Series(strings(map(codebook.labels.get, codebook.items)), items, dtype=object)
+
+
+def _constraints(record: Record) -> dict[str, Any] | None:
+    """A named model's equal slopes and paths, from which R writes lavaan's syntax."""
+    named, traits = record.table.named, record.table.having("trait")
+    if named is None or not (named.labels or named.paths):
+        return None
+    ties = np.zeros(record.parameters.traits.loadings.shape, np.int64)
+    ties[:, traits] = named.ties
+    found: dict[str, Any] = {"ties": ties, "labels": strings(named.labels)}
+    if (paths := named.paths) is not None:
+        found |= {"second_order": strings(paths.names), "loadings": paths.numbers[0] + 1}
+        found |= {"covariances": paths.numbers[1] + 1, "values": paths.values[1]}
+    return found
 
 
 def as_factor(groups: Groups) -> Tagged:

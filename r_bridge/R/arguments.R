@@ -105,6 +105,28 @@ positions <- function(chosen, name, n) {
 # A named vector or list selects items by its names, as `missing` does.
 as_mapping <- function(x) if (is.null(names(x))) x else as.list(x)
 
+# psych's keys are lists of names or of signed positions, or a matrix of items by scales.
+as_model <- function(model, data) {
+  if (is.matrix(model) && is.numeric(model) && !is.null(rownames(model))) {
+    signed <- ifelse(model < 0, paste0("-", rownames(model)), rownames(model))
+    model <- split(signed[model != 0], factor(col(model), labels = colnames(model))[model != 0])
+  }
+  if (is.null(model) || (is.character(model) && is.null(names(model)))) {
+    return(model)
+  }
+  sets <- lapply(without_factors(as.list(model)), function(own) {
+    is_numbered <- is.numeric(own) && all(abs(own) %in% seq_along(colnames(data)))
+    if (is_numbered) paste0(ifelse(own < 0, "-", ""), colnames(data)[abs(own)]) else own
+  })
+  if (!are_named_sets(sets)) {
+    refuse(
+      "model must be text in lavaan's syntax, or a list of item names in which each factor has a ",
+      'name of its own, such as list(agree = c("-A1", "A2", "A3")).'
+    )
+  }
+  sets
+}
+
 as_flag <- function(x, name) {
   if (!isTRUE(x) && !isFALSE(x)) refuse(name, " must be TRUE or FALSE.")
   x

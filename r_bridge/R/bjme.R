@@ -13,7 +13,7 @@
 #'   file. Items may be numbers, logicals, ordered factors or `haven_labelled` columns, whose
 #'   user-missing codes count as missing.
 #' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
-#'   from, or `"auto"`.
+#'   from, or `"auto"`. It may be left out with `model` or `pattern`.
 #' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage. It changes
 #'   the estimates only with `refine = FALSE`, and a number otherwise gives a warning.
 #' @param refine `FALSE` gives the joint stage alone, which is the paper's BJME.
@@ -36,7 +36,13 @@
 #'   R's generator, so that [set.seed()] makes the fit reproducible.
 #' @param threads All cores by default. The result does not depend on it.
 #' @param progress Whether to show a progress bar.
-#' @param factor_criterion `"auto"` counts the major factors by the gaps between the eigenvalues.
+#' @param model A confirmatory model with named factors. It is a list of each factor's items with
+#'   `"-"` before a reversed one, as psych's keys are, or text in a subset of lavaan's syntax: `=~`
+#'   with zeros, equality labels and second-order factors, `~~` between two items or two factors,
+#'   and `~` for covariates. The factors have unit variance. Unless `items` is given, only the named
+#'   items are used.
+#' @param cross_loadings With `model`, whether the data may add loadings that it does not name.
+#' @param factor_criterion `"auto"` counts the major factors, as the clearest of the solutions.
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
 #' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
@@ -85,11 +91,15 @@
 #'   \item{`Phi_se`, `parameters`, `vcov`}{The correlations' standard errors, a data frame of all
 #'     estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
+#'   \item{`item_statistics`, `scales`, `factorability`, `sum_scores`}{Classical statistics of the
+#'     items; alpha, omega, AVE and HTMT; KMO and Bartlett's test; and the [sum_scores()].}
+#'   \item{`second_order_loadings`, `second_order_scores`, `constraints`}{Those of a `model` that has
+#'     second-order factors or equalities, and otherwise `NULL`.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}
 #'   \item{`key`}{The right options of the multiple-choice items, or `NULL`.}
-#'   \item{`penalty`, `cv`, `choice`}{The joint stage's penalty and its cross-validation, and the
-#'     evidence on the number of factors.}
+#'   \item{`penalty`, `cv`, `choice`, `factor_levels`}{The joint stage's penalty and its
+#'     cross-validation, and the evidence on the number of factors, as in [explore()].}
 #'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
 #'     each respondent's probability of being careless; `NULL` unless they were asked for.}
 #'   \item{`facets`, `facet_scores`, `group_facet_means`}{A data frame with one row for each item
@@ -118,8 +128,8 @@
 #'
 #' @references Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
 #'   exploratory item factor analysis.
-#' @seealso [bjme-methods], [predict.bjme()], [plausible_values()], [as_mirt()], [as_lavaan()],
-#'   [compare_methods()] and [install_pybjme()].
+#' @seealso [bjme-methods], [explore()], [compare_fits()], [short_form()], [predict.bjme()],
+#'   [plausible_values()], [as_mirt()], [as_lavaan()], [compare_methods()] and [install_pybjme()].
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi, 2, items = "A1:C5", seed = 1)
 #' fit
@@ -127,13 +137,14 @@
 #'
 #' bjme_published(psych::bfi[1:500, 1:10], 2, penalty = 14, seed = 1)
 #' @export
-bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
+bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_cov = "polychoric",
                  pattern = NULL, min_loading = "auto", weights = NULL, items = NULL,
                  missing = NULL, n_starts = 1, tol = 0.01, seed = NULL, threads = NULL,
-                 progress = interactive(), ..., factor_criterion = "auto", item_type = "graded",
-                 response_styles = FALSE, general_factor = FALSE, facets = FALSE, groups = NULL,
-                 reference = NULL, dif = TRUE, anchors = NULL, drop_unknown = FALSE,
-                 covariates = NULL, sampling_weights = NULL, clusters = NULL, strata = NULL) {
+                 progress = interactive(), ..., model = NULL, cross_loadings = FALSE,
+                 factor_criterion = "auto", item_type = "graded", response_styles = FALSE,
+                 general_factor = FALSE, facets = FALSE, groups = NULL, reference = NULL,
+                 dif = TRUE, anchors = NULL, drop_unknown = FALSE, covariates = NULL,
+                 sampling_weights = NULL, clusters = NULL, strata = NULL) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
@@ -152,7 +163,8 @@ bjme <- function(data, n_factors, penalty = "cv", refine = TRUE, factor_cov = "p
       item_type = as_mapping(item_type), response_styles = response_styles,
       general_factor = as_flag(general_factor, "general_factor"), facets = as_facets(facets),
       reference = without_factors(reference), dif = as_flag(dif, "dif"),
-      anchors = without_factors(anchors)
+      anchors = without_factors(anchors), model = as_model(model, data),
+      cross_loadings = as_flag(cross_loadings, "cross_loadings")
     )
   )
 }

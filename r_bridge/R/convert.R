@@ -125,6 +125,11 @@ mirt_values <- function(values, fit) {
   values$value[rows] <- fit$covariance[lower]
   is_free <- lower.tri(lower) & row(lower) <= n_traits & !has_fixed_covariance(fit)
   values$est[rows] <- is_free[lower]
+  slopes <- which(values$est & grepl("^a[0-9]+$", values$name))
+  columns <- as.integer(substring(values$name[slopes], 2))
+  places <- cbind(match(values$item[slopes], rownames(table)), columns)[columns <= n_traits, ]
+  labels <- slope_labels(fit)[places]
+  values$est[slopes[columns <= n_traits][nzchar(labels) & duplicated(labels)]] <- FALSE
   # The slopes on acquiescence count as one parameter, and so do those on a facet of two items.
   is_pair <- colSums(facet_slopes(fit) != 0) == 2
   for (k in n_traits + which(c(TRUE[has_acquiescence(fit)], is_pair))) {
@@ -146,7 +151,9 @@ has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity",
 #' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 #' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
 #' A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
-#' Covariates that are plain columns become regressions.
+#' Covariates that are plain columns become regressions. Equality labels and second-order factors
+#' are kept. [bjme()] reads the text back as the same model, for which two comments mark facets and
+#' acquiescence.
 #' Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 #'
 #' @param fit A fit from [bjme()].
@@ -172,11 +179,15 @@ as_lavaan <- function(fit, cut = 0) {
   }
   factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
   used <- which(colSums(kept) > 0)
-  fixed <- has_fixed_covariance(fit)
+  # lavaan's markers would change the meaning of equal loadings and of fixed correlations.
+  fixed <- has_fixed_covariance(fit) || !is.null(fit[["constraints"]])
+  labels <- slope_labels(fit)
   loadings <- unlist(lapply(used, function(k) {
-    lavaan_loadings(factors[k], items[order(-sizes[, k])[seq_len(sum(kept[, k]))]], fixed)
+    rows <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
+    lavaan_loadings(factors[k], items[rows], fixed, labels[rows, k])
   }))
-  pairs <- which(upper.tri(fit$Phi, diag = TRUE)[used, used, drop = FALSE] & fixed, arr.ind = TRUE)
+  is_fixed <- if (has_fixed_covariance(fit)) upper.tri(fit$Phi, diag = TRUE) else diag(ncol(sizes))
+  pairs <- which(is_fixed[used, used, drop = FALSE] & fixed & !has_paths(fit), arr.ind = TRUE)
   first <- used[pairs[, 1]]
   second <- used[pairs[, 2]]
   covariances <- sprintf(
@@ -188,7 +199,7 @@ as_lavaan <- function(fit, cut = 0) {
     agreeing <- items[rowSums(kept) > 0]
     # Older releases of lavaan refuse two modifiers of one loading unless they share a line.
     frees <- replace(character(length(agreeing)), 1, paste0("NA*", agreeing[1], " + "))
-    loadings <- c(loadings, paste0(style, " =~ ", frees, "agree*", agreeing))
+    loadings <- c(loadings, paste0(style, " =~ ", frees, "agree*", agreeing, "  # acquiescence"))
     covariances <- c(
       covariances, paste0(style, " ~~ ", c(1, 0 * used), ".0*", c(style, factors[used]))
     )
@@ -202,6 +213,7 @@ as_lavaan <- function(fit, cut = 0) {
   }
   if (has_groups(fit)) remark <- c(remark, lavaan_group_remarks(fit))
   lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
+  if (has_paths(fit)) lines <- c(lines, lavaan_paths(fit, factors, c(items, "efa", style)))
   if (has_facets(fit)) {
     lines <- c(lines, lavaan_facets(fit, c(items, "efa", factors, style), c(factors[used], style)))
   }
@@ -209,14 +221,44 @@ as_lavaan <- function(fit, cut = 0) {
   if (any(unlist(fit$settings[c("sampling_weights", "clusters", "strata")]))) {
     remark <- c(remark, "# The survey's design is no part of this syntax.")
   }
-  paste0(c(lines[order(endsWith(lines, "*efa"))], remark), "\n", collapse = "")
+  paste0(c(lines[order(grepl("\\*efa( |$)", lines))], remark), "\n", collapse = "")
 }
 
 # "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
 # An item of that name therefore gets a line to itself, or the last line if it has a modifier.
-lavaan_loadings <- function(factor, items, frees_first) {
-  others <- setdiff(items, "efa")
-  terms <- c(if (length(others) > 0) paste(others, collapse = " + "), intersect(items, "efa"))
-  if (frees_first) terms[1] <- paste0("NA*", terms[1])
-  paste(factor, "=~", terms)
+lavaan_loadings <- function(factor, items, frees_first, labels = character(length(items))) {
+  terms <- paste0(labels, ifelse(nzchar(labels), "*", ""), items)
+  first <- which.max(items != "efa")
+  if (frees_first) terms[first] <- paste0("NA*", items[first], if (nzchar(labels[first])) {
+    paste(" +", terms[first])
+  })
+  others <- terms[items != "efa"]
+  paste(factor, "=~", c(if (length(others) > 0) paste(others, collapse = " + "), terms[items == "efa"]))
+}
+
+slope_labels <- function(fit) {
+  ties <- if (is.null(fit[["constraints"]])) 0 * fit$slopes else fit$constraints$ties
+  matrix(c("", make.names(fit[["constraints"]]$labels))[ties + 1], nrow(ties))
+}
+
+has_paths <- function(fit) !is.null(fit[["constraints"]]$values)
+
+# The second-order factors, and every variance and covariance that lavaan would treat otherwise.
+lavaan_paths <- function(fit, factors, taken) {
+  paths <- fit$constraints
+  higher <- make.unique(c(taken, factors, make.names(paths$second_order)))
+  names <- c(factors, utils::tail(higher, length(paths$second_order)))
+  numbers <- c(paths$loadings, paths$covariances[lower.tri(paths$covariances)])
+  label <- function(n) ifelse(n %in% numbers[duplicated(numbers)], paste0("path", n), "")
+  loadings <- lapply(seq_along(names)[-seq_along(factors)], function(h) {
+    own <- which(paths$loadings[, h] > 0)
+    lavaan_loadings(names[h], names[own], TRUE, label(paths$loadings[own, h]))
+  })
+  is_top <- rowSums(paths$loadings) == 0
+  is_free <- paths$covariances > 0
+  modifiers <- ifelse(is_free, label(paths$covariances), sprintf("%g", paths$values))
+  is_usual <- ifelse(outer(is_top, is_top, "&"), modifiers == "", modifiers == "0")
+  pairs <- which(upper.tri(is_free, diag = TRUE) & !is_usual, arr.ind = TRUE)
+  modifiers <- paste0(modifiers[pairs], ifelse(nzchar(modifiers[pairs]), "*", ""))
+  c(unlist(loadings), paste0(names[pairs[, 1]], " ~~ ", modifiers, names[pairs[, 2]]))
 }

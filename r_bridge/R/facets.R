@@ -107,9 +107,10 @@ lavaan_facets <- function(fit, taken, factors) {
   sets <- sets[!is_pair]
   names <- utils::tail(make.unique(c(taken, make.names(names(sets)))), length(sets))
   lines <- lapply(seq_along(sets), function(f) {
+    items <- sets[[f]]$item[order(-abs(sets[[f]]$standardized))]
     others <- c(factors, names[seq_len(f - 1)])
     c(
-      lavaan_loadings(names[f], sets[[f]]$item[order(-abs(sets[[f]]$standardized))], FALSE),
+      paste0(lavaan_loadings(names[f], items, FALSE), "  # facet"),
       paste(names[f], "~~", paste0("0*", others, collapse = " + "))
     )
   })

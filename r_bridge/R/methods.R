@@ -52,6 +52,10 @@ print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   print_solution(x, digits, sort, x$labels)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
   if (has_covariates(x)) print_regression(x, digits)
+  if (!is.null(x[["scales"]])) {
+    cat("\nSum scores\n")
+    print(round(x$scales, digits))
+  }
   shown <- sprintf(c("%.1f", "%.0f", "%.1f", "%.1f", "%.3f"), x$statistics)
   cat("\n", toString(paste(names(x$statistics), shown)), "\n", sep = "")
   if (!is.null(x$choice)) {
@@ -154,6 +158,10 @@ print_solution <- function(x, digits, sort, labels = NULL) {
   if (ncol(loadings) > 1) {
     cat("\nFactor correlations\n")
     print_numbers(x$Phi, digits)
+  }
+  if (!is.null(higher <- x[["second_order_loadings"]])) {
+    cat("\nLoadings on the second-order factors\n")
+    print_numbers(replace(higher, higher == 0, NA), digits)
   }
   if (has_facets(x)) print_facets(x, digits, labels)
 }

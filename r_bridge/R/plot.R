@@ -6,7 +6,8 @@
 #'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
 #'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
 #'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items, and
-#'   `"regression"` has the covariates' effects.
+#'   `"regression"` has the covariates' effects. `"factor_tree"` is the picture of [explore()], for a
+#'   fit that chose its number of factors.
 #' @param item The item's name, for `"group_curves"`.
 #' @param sort Whether to group the items by their main factor.
 #' @param ... Passed to [title()], such as `main`.
@@ -19,7 +20,7 @@
 plot.bjme <- function(x,
                       type = c(
                         "loadings", "cv", "group_means", "dif", "group_curves", "facets",
-                        "regression"
+                        "regression", "factor_tree"
                       ),
                       sort = FALSE, ..., item = NULL) {
   check_fit(x)
@@ -30,7 +31,8 @@ plot.bjme <- function(x,
     dif = plot_dif(x, ...),
     group_curves = plot_group_curves(x, item, ...),
     facets = plot_facets(x, ...),
-    regression = plot_regression(x, ...)
+    regression = plot_regression(x, ...),
+    factor_tree = plot_tree(x[["factor_levels"]], x$choice, x$labels, ...)
   )
   invisible(x)
 }

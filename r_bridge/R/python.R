@@ -5,7 +5,7 @@ session <- new.env(parent = emptyenv())
 
 call_python <- function(action, data, reading = list(), options = list(), model = NULL) {
   request <- list(reading = reading_options(reading, data), options = options)
-  source <- if (!action %in% c("omega", "information")) as_source(data)
+  source <- if (!is.null(data) || is.null(model)) as_source(data)
   reply <- unserialize(
     bridge()$serve(action, serialize(request, NULL, version = 2), source, model, host())
   )

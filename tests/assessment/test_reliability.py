@@ -68,6 +68,7 @@ def test_a_response_style_counts_as_error():
             "style", 0.8
         ),
         np.ones(1),
+        np.sign(loadings[:, :1]),
         None,
     )
     expected = parallel_forms(loadings, intercepts, np.eye(2), np.sign(loadings[:, 0]), [0])

@@ -1,0 +1,171 @@
+"""`compare_fits`: models of the same data, side by side."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._api.fit import Fit
+from pybjme._assessment.nesting import Space, likelihood_ratio
+from pybjme._errors import InputError
+from pybjme._model.table import FIXED
+from pybjme._result.fit import results_of
+from pybjme._result.record import Record
+from pybjme._result.results import Results
+from pybjme._wording import DEFAULT_METHOD, arg, listing
+
+
+def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
+    """Compare fits of the same data by AIC and BIC, and by a test where the models are nested.
+
+    A fit is tested against the nearest one before it that is a special case of it, or of which it
+    is one. The test takes the zeros as given, so it is too liberal if these data chose them. It is
+    conservative where the smaller model lacks a whole factor.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more, of the same answers to the same items.
+    names : iterable, optional
+        The rows' labels. By default they are 1, 2, ….
+
+    Returns
+    -------
+    DataFrame, shape (number of fits, 9)
+        `log_likelihood` with its Monte Carlo error `log_likelihood_se`, `n_parameters`, `aic` and
+        `bic`. Then the row that it is tested `against`, or None, and the likelihood ratio test
+        `lr_chi_square`, `lr_df` and `lr_p_value`, which is NaN where there is none.
+
+    Raises
+    ------
+    InputError
+        If the fits are of different data, or one is a joint mode.
+
+    Examples
+    --------
+    >>> import pybjme
+    >>> answers = pybjme.simulate(n_respondents=500, n_items=5, n_factors=1).responses
+    >>> equal = pybjme.fit(answers, model="F =~ " + " + ".join("a*" + answers.columns))
+    >>> pybjme.compare_fits(equal, pybjme.fit(answers, 1)).lr_df.tolist()
+    [nan, 4.0]
+    """
+    every, labels = (
+        list(map(results_of, fits)),
+        [*(range(1, len(fits) + 1) if names is None else names)],
+    )
+    if len(fits) < 2 or len(set(labels)) != len(fits) or len(labels) != len(fits):
+        raise InputError(f"Give two fits or more, and with {arg.names} a different name for each.")
+    for label, own in zip(labels, every, strict=True):
+        if own.record.method != "refined":
+            raise InputError(
+                f"Fit {label} is a joint mode, which does not maximise the likelihood that is "
+                f"compared. Use {DEFAULT_METHOD}."
+            )
+        if reason := _difference(every[0], own):
+            raise InputError(
+                f"Fits {labels[0]} and {label} are of different data: {reason}. Likelihoods can be "
+                "compared only on the same answers, so fit both to one table, with one "
+                f"{arg.items}."
+            )
+    values = [own.post.get("log_likelihood").value for own in every]
+    rows = []
+    for n, fit in enumerate(fits):
+        row: dict[str, Any] = {
+            name: getattr(fit, name)
+            for name in ("log_likelihood", "log_likelihood_se", "n_parameters")
+        }
+        row |= {"aic": 2 * (fit.n_parameters - values[n]), "bic": fit.bic, "against": None}
+        test = np.full(3, np.nan)
+        for m in reversed(range(n)):
+            small, large = sorted((m, n), key=lambda i: fits[i].n_parameters)
+            df = fits[large].n_parameters - fits[small].n_parameters
+            if df and _is_within(every[small].record, every[large].record):
+                effects = _design_effects(every[large]) - _design_effects(every[small])
+                chi_square, p_value = likelihood_ratio(values[large] - values[small], df, effects)
+                row["against"], test[:] = labels[m], (chi_square, df, p_value)
+                break
+        rows.append(row | dict(zip(("lr_chi_square", "lr_df", "lr_p_value"), test, strict=True)))
+    table = pd.DataFrame(rows, pd.Index(labels, name="fit", tupleize_cols=False))
+    return table.assign(against=pd.Series([row["against"] for row in rows], table.index, object))
+
+
+def _design_effects(results: Results) -> float:
+    return results.post.get("standard_errors").design_effects if results.record.survey else np.nan
+
+
+def _difference(first: Results, second: Results) -> str:
+    """How two fits' data differ, or nothing."""
+    one, other = first.record, second.record
+    if apart := set(one.codebook.items) ^ set(other.codebook.items):
+        return f"only one has the items {listing(sorted(apart, key=str))}"
+    if not np.isclose(one.n_respondents, other.n_respondents, rtol=1e-6):
+        return f"they have {one.n_respondents:,.6g} and {other.n_respondents:,.6g} respondents"
+    designs = [own.survey and (own.survey.n_clusters, own.survey.n_strata) for own in (one, other)]
+    if designs[0] != designs[1] or not np.isclose(one.size, other.size, rtol=0.01):
+        return "their surveys' designs differ"
+    if not (first.post.offers("fingerprint") and second.post.offers("fingerprint")):
+        # Releases 0.1 and 0.2 saved none.
+        places = _places(one, other)
+        both = first.post.get("polychorics")[np.ix_(places, places)], second.post.get("polychorics")
+        return "" if np.allclose(*both, atol=1e-4, equal_nan=True) else "their correlations differ"
+    prints = [own.post.get("fingerprint")["values"] for own in (first, second)]
+    return "" if np.abs(prints[0] - prints[1]).max() < 1e-8 else "their answers or weights differ"
+
+
+def _places(one: Record, other: Record) -> np.ndarray:
+    """Where the other's items stand in the one."""
+    places = {item: j for j, item in enumerate(one.codebook.items)}
+    return np.array([places[item] for item in other.codebook.items])
+
+
+def _is_within(small: Record, large: Record) -> bool:
+    """Whether the small model is a special case of the large. In doubt it is not."""
+    items, one, other = _places(small, large), small.parameters, large.parameters
+    # A careless class that is absent lies on the edge of the larger model, where no test holds.
+    classes = [np.count_nonzero(own.shares.any(axis=0)) for own in (one, other)]
+    if _kinds(small) != _kinds(large) or classes[0] != classes[1]:
+        return False
+    if (small.grouping or small.terms) and not _has_its_effects(small, large, items):
+        return False
+    return Space(other, large.table).holds(Space(one, small.table), items)
+
+
+def _kinds(record: Record) -> dict[Hashable, tuple]:
+    """Each item's model. All are the same for a binary item."""
+    own = zip(
+        record.codebook.items,
+        record.codebook.categories,
+        record.parameters.kinds.types,
+        strict=True,
+    )
+    return {item: (kind, codes) for item, codes, kind in own if len(codes) > 2}
+
+
+def _has_its_effects(small: Record, large: Record, items: np.ndarray) -> bool:
+    """Whether the large model has the small one's groups and covariates, and all their effects."""
+    one, other = small.parameters, large.parameters
+    # Each factor is matched with the one of the other model whose slopes are most like its own.
+    lengths = np.maximum(np.linalg.norm(other.loadings, axis=0), 1e-9)
+    factors = (np.abs(one.loadings[items].T @ other.loadings) / lengths).argmax(axis=1)
+    if small.terms:
+        names = large.terms.names if large.terms else ()
+        for p, k in np.argwhere(small.numbering["regression"] >= 0):
+            name = small.terms.names[p]
+            if (
+                name not in names
+                or large.table.statuses["regression"][names.index(name), factors[k]] == FIXED
+            ):
+                return False
+    if small.grouping is None:
+        return True
+    if large.grouping is None or small.grouping.groups.labels != large.grouping.groups.labels:
+        return False
+    places = np.r_[factors, np.arange(other.n_factors, other.dif.shape[2])]
+    return bool(
+        np.array_equal(small.sizes.round(1), large.sizes.round(1))
+        and (large.numbering["coefficients"][:, factors] >= 0)[
+            small.numbering["coefficients"] >= 0
+        ].all()
+        and (other.dif[:, :, places] != 0)[one.dif[:, items] != 0].all()
+    )

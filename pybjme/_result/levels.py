@@ -1,0 +1,125 @@
+"""The solutions from one factor upward, as labelled tables."""
+
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from pybjme._appearance import caption
+from pybjme._errors import InputError
+from pybjme._naming import factor_names
+from pybjme._responses import Codebook
+from pybjme._start.levels import correlations_between, shared_items
+from pybjme._start.rotation import Solution
+from pybjme._wording import listing
+
+_TOP_ITEMS = 3
+
+
+class Levels:
+    """The tables of an `Exploration`. The plot takes this, and so does a fit that chose K."""
+
+    def __init__(
+        self, evidence: pd.DataFrame, levels: Sequence[Solution], codebook: Codebook
+    ) -> None:
+        self._evidence, self._codebook = evidence, codebook
+        self._levels = {level.n_factors: level for level in levels}
+
+    @property
+    def n_factors(self) -> int:
+        """The number that "auto" chooses."""
+        return int(self._evidence.n_factors[self._evidence.chosen].iloc[0])
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """One row for each number of factors, as in `Fit.factor_choice` but without the BIC."""
+        return self._evidence.copy()
+
+    @property
+    def factor_levels(self) -> pd.DataFrame:
+        """One row for each item at each level, with the strongest items of a factor first.
+
+        The columns are `n_factors`, the item's main `factor`, the `item` and its `loading` there.
+        """
+        parts, items = [], np.fromiter(self._codebook.items, object)
+        for k, level in self._levels.items():
+            mains = level.mains
+            values = level.loadings[np.arange(len(mains)), mains]
+            rows = np.lexsort((-np.abs(values), mains))[np.count_nonzero(mains < 0) :]
+            own = {"factor": np.array(factor_names(k), object)[mains[rows]], "item": items[rows]}
+            table = pd.DataFrame(own, dtype=object).assign(loading=values[rows])
+            table.insert(0, "n_factors", k)
+            parts.append(table)
+        return pd.concat(parts, ignore_index=True)
+
+    @property
+    def splits(self) -> pd.DataFrame:
+        """One row for each pair of a factor and one of the level above.
+
+        The columns are `n_factors`, `factor`, `parent`, the `n_items` whose main factors they both
+        are, and their `correlation`.
+        """
+        rows = [
+            (lower.n_factors, name, parent, int(n), r)
+            for upper, lower in pairwise(self._levels.values())
+            for name, *own in zip(
+                factor_names(lower.n_factors),
+                shared_items(upper, lower).T,
+                correlations_between(upper, lower).T,
+                strict=True,
+            )
+            for parent, n, r in zip(factor_names(upper.n_factors), *own, strict=True)
+        ]
+        columns = ["n_factors", "factor", "parent", "n_items", "correlation"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def loadings(self, n_factors: int) -> pd.DataFrame:
+        """One level's standardised loadings, from minres and oblimin; shape (J, `n_factors`)."""
+        items = pd.Index(self._codebook.items, tupleize_cols=False)
+        level = self._level(n_factors)
+        return pd.DataFrame(level.loadings, items, factor_names(level.n_factors), copy=True)
+
+    def factor_correlations(self, n_factors: int) -> pd.DataFrame:
+        """One level's, shape (`n_factors`, `n_factors`)."""
+        level = self._level(n_factors)
+        names = factor_names(level.n_factors)
+        return pd.DataFrame(level.correlations, names, names, copy=True)
+
+    def _level(self, n_factors: int) -> Solution:
+        if n_factors not in self._levels:
+            raise InputError(
+                f"There is no level of {n_factors} factors, only of {listing(self._levels)}. "
+                "Explore again with that number as the most."
+            )
+        return self._levels[n_factors]
+
+    def __repr__(self) -> str:
+        columns = ["n_factors", "eigenvalue", "parallel", "weakest", "modularity", "score"]
+        table = self._evidence[columns].dropna(subset="weakest")
+        marks = np.where(table.n_factors == self.n_factors, "<- chosen", "")
+        shown = table.assign(**{" ": marks}).to_string(
+            index=False, float_format="{:z.2f}".format, na_rep=""
+        )
+        lines = [line.rstrip() for line in shown.splitlines()]
+        for k, by_factor in top_items(self).items():
+            if abs(k - self.n_factors) <= 1:
+                lines += ["", f"With {k} factor{'s' * (k > 1)}"]
+                lines += [
+                    f"  {name} ({n}): {'; '.join(caption(text, 28) for text in texts)}"
+                    for name, (n, texts) in by_factor.items()
+                ]
+        return "\n".join(lines)
+
+
+def top_items(levels: Levels) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
+    """By level and factor: the number of its main items, and the strongest ones' text."""
+    table, labels = levels.factor_levels, levels._codebook.labels  # noqa: SLF001
+    found: dict[int, dict[Hashable, tuple[int, list[str]]]] = {}
+    for k in table.n_factors.unique().tolist():
+        found[k], rows = {}, table[table.n_factors == k]
+        for name in factor_names(k):
+            own = rows[rows.factor == name]
+            top = zip(own.item[:_TOP_ITEMS], own.loading[:_TOP_ITEMS], strict=True)
+            found[k][name] = len(own), ["−" * (v < 0) + f"{labels.get(j, j)}" for j, v in top]
+    return found

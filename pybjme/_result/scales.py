@@ -1,0 +1,183 @@
+"""The attributes of a fit that treat its factors as scales: sums of the answers to their items."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._assessment.classical import Adequacy, adequacy, alpha, htmt, keyed, without_each
+from pybjme._assessment.sum_scores import LEAST_ANSWERED, Scoring, sum_scores, with_enough
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._kernels.layout import Floats
+from pybjme._options import number
+from pybjme._responses import read_like
+from pybjme._result.assessment import Assessment
+from pybjme._result.short_form import ShortForm, short_form
+from pybjme._wording import arg, listing
+
+
+class Scales(Assessment):
+    """A part of `Fit`. Its figures are those of the whole sample, and are computed on first use.
+
+    An item counts toward the factor on which it loads most, and toward any general factor, unless
+    `model` gave keys. Answers count as their codes, or as 1, 2, … if those are no rising numbers.
+    """
+
+    @property
+    def item_statistics(self) -> pd.DataFrame:
+        """The classical statistics of each item, shape (J, 10).
+
+        `factor` is its scale, in which it may be `reversed`. `n`, `mean` and `sd` are those of its
+        answers as they were given, and `floor` and `ceiling` the shares in its lowest and highest
+        category. `item_rest` is its correlation with the sum of the scale's other items, whose
+        alpha is `alpha_if_dropped`. `msa` is Kaiser's measure of sampling adequacy.
+        """
+        record, moments = self._record, self._moments()
+        counts, (values, ends), keys = moments["counts"], record.scoring, record.keys
+        sizes, within = counts.sum(axis=1), np.full((3, len(keys)), np.nan)
+        names = np.full(len(keys), None, object)
+        # An item that is in several scales is listed with the smallest.
+        for k in np.argsort(-np.count_nonzero(keys, axis=0), kind="stable"):
+            own = np.flatnonzero(keys[:, k])
+            within[:, own] = keys[own, k], *without_each(keyed(moments["covariances"], keys[:, k]))
+            names[own] = np.fromiter([record.factors[k]], object)
+        self._warn_of_pairs(keys)
+        floor, ceiling = (counts * (values == ends[:, :, None])).sum(axis=2) / sizes
+        columns = {
+            "factor": pd.Series(names, self._items, object),
+            "reversed": within[0] < 0,
+            "n": (sizes * record.design_effect).round(3),
+            "mean": (counts * values).sum(axis=1) / sizes,
+            "sd": np.sqrt(moments["covariances"].diagonal()),
+            "floor": floor,
+            "ceiling": ceiling,
+            "item_rest": within[1],
+            "alpha_if_dropped": within[2],
+            "msa": self._adequacy().by_item,
+        }
+        return pd.DataFrame(columns, self._items)
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """The statistics of each factor's sum score, shape (K, 7).
+
+        `n_items`, the `mean` and `sd` of `sum_scores`, Cronbach's `alpha` and `omega`. `ave` is the
+        mean of its items' squared standardised loadings, and `htmt` its largest heterotrait-
+        monotrait ratio with a scale of other items, which is NaN if there is none.
+        """
+        record, moments = self._record, self._moments()
+        keys, n_items = record.keys, np.count_nonzero(record.keys, axis=0)
+        blocks = [keyed(moments["covariances"], key) for key in keys.T]
+        of_items, of_sums = np.array([(np.trace(own), own.sum()) for own in blocks]).T
+        squares = (record.on_unit_scale.standardized * keys) ** 2
+        self._warn_of_pairs(keys)
+        means, deviations = self._post.get("sum_scores")["moments"]
+        columns = {
+            "n_items": n_items,
+            "mean": means,
+            "sd": deviations,
+            "alpha": alpha(n_items, of_items, of_sums),
+            "omega": self.omega.omega.to_numpy(),
+            "ave": squares.sum(axis=0) / np.where(n_items, n_items, np.nan),
+            "htmt": np.fmax.reduce(htmt(moments["correlations"], keys)),
+        }
+        return pd.DataFrame(columns, self._factors)
+
+    @property
+    def factorability(self) -> pd.Series:
+        """The Kaiser-Meyer-Olkin measure `kmo`, and Bartlett's `chi_square`, `df` and `p_value`.
+
+        As in psych, they are those of the answers' Pearson correlations.
+        """
+        return pd.Series(self._adequacy()[1:], Adequacy._fields[1:], name="factorability")
+
+    def sum_scores(
+        self, data: Any = None, *, min_answered: float = LEAST_ANSWERED, **reading: Any
+    ) -> pd.DataFrame:
+        """The sum of the answers to each factor's items, with reversed items turned round.
+
+        A missing answer counts as the mean of the respondent's other answers to that scale. Where
+        the items' ranges differ, it counts as the same share of its range as those have.
+
+        Parameters
+        ----------
+        data : DataFrame, array, path or Responses, shape (n, J), optional
+            Other respondents than the fitted ones, as for `score`.
+        min_answered : float
+            A sum is NaN if a smaller share of its items was answered. 1 allows no missing answer.
+        **reading
+            As for `score`. Groups and covariates are not needed.
+
+        Returns
+        -------
+        DataFrame, shape (n, K)
+        """
+        record, index = self._record, self._record.index
+        share = number("min_answered", min_answered, "a share from 0 to 1", 0, 1 + 1e-12)
+        if data is None and reading:
+            raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
+        if data is None:
+            found = self._post.get("sum_scores")
+        else:
+            # A sum needs no parameter, so an answer that no fitted respondent gave counts too.
+            codebook = record.codebook.with_whole_scales()
+            responses, scoring = (
+                read_like(data, codebook, **reading),
+                Scoring(*codebook.as_numbers()),
+            )
+            with Workers(self._post.source.threads) as workers:
+                found = sum_scores(open_sample(responses, workers), scoring, record.keys)
+            index = responses.index
+        sums = with_enough(found["sums"], found["n_answered"], record.keys, share)
+        return pd.DataFrame(sums, index, self._factors)
+
+    def short_form(
+        self, n_items: int | Mapping[Hashable, int], *, include: Any = None, exclude: Any = None
+    ) -> ShortForm:
+        """Choose the items whose sum best measures what each scale's items share.
+
+        Items that repeat each other are seldom chosen together, and facets count as error. The
+        figures are those to expect in other respondents. A general factor gets no form of its own.
+
+        Parameters
+        ----------
+        n_items : int, or mapping of factors to int
+            The length of each form. A mapping leaves out the factors that it does not name.
+        include, exclude : optional
+            Items that must be in their scale's form, and items that must not be; selected as by
+            `items`.
+
+        Returns
+        -------
+        ShortForm
+        """
+        return short_form(self._record, self._post.get("answer_moments"), n_items, include, exclude)
+
+    def _moments(self) -> dict[str, Floats]:
+        return {
+            name: own.astype(np.float64) for name, own in self._post.get("answer_moments").items()
+        }
+
+    def _adequacy(self) -> Adequacy:
+        found = adequacy(self._moments()["correlations"], self._record.size)
+        if np.isnan(found.kmo):
+            warn(
+                "KMO, the items' MSA and Bartlett's test are NaN, because the answers' "
+                "correlations have no inverse: some pairs have too few respondents, or an item "
+                "repeats others.",
+                FitWarning,
+            )
+        return found
+
+    def _warn_of_pairs(self, keys: Floats) -> None:
+        is_unknown = np.isnan(self._post.get("answer_moments")["covariances"]) @ (keys != 0)
+        if (lacking := (is_unknown & (keys != 0)).any(axis=0)).any():
+            warn(
+                f"Alpha and the item-rest correlations of {listing(self._factors[lacking])} are "
+                "NaN, because some of their items were never answered together. Report omega "
+                "instead.",
+                FitWarning,
+            )

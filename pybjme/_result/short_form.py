@@ -1,0 +1,140 @@
+"""Short forms of a fit's scales, as labelled tables."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybjme._assessment.classical import keyed
+from pybjme._assessment.short_forms import short_forms
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._kernels.layout import Floats
+from pybjme._options import whole_number
+from pybjme._responses.selection import Columns
+from pybjme._result.record import Record
+from pybjme._wording import arg, count, listing, show
+
+_LENGTHS = 12  # are shown at least, and twice the one that was asked for
+_FIGURES = ["correlation", "reliability", "alpha"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShortForm:
+    """The result of `Fit.short_form`.
+
+    Attributes
+    ----------
+    items_by_factor : dict of lists
+        The chosen items of each factor.
+    keys : dict of lists
+        The same with "-" before a reversed item, as `model` and psych take them.
+    lengths : DataFrame
+        One row for each `factor` and length `n_items`, with the best `items` and whether that form
+        was `chosen`. `correlation` is that of its sum with the whole scale's, which includes it.
+        `reliability` is the share of its variance that is due to what the whole scale shares, and
+        `alpha` is Cronbach's. All three are what to expect in other respondents.
+    """
+
+    items_by_factor: dict[Hashable, list[Hashable]]
+    keys: dict[Hashable, list[Hashable]]
+    lengths: pd.DataFrame
+
+    def __repr__(self) -> str:
+        def text(table: pd.DataFrame) -> str:
+            return table.to_string(float_format="{:.2f}".format, na_rep="", index_names=False)
+
+        lines = [f"{name}: {', '.join(map(str, own))}" for name, own in self.keys.items()]
+        chosen = self.lengths[self.lengths.chosen].set_index("factor")[["n_items", *_FIGURES]]
+        by_length = self.lengths.pivot(index="factor", columns="n_items", values="correlation")
+        parts = [
+            "\n".join(["Short form (a minus marks a reversed item)", *lines]),
+            f"What to expect in other respondents\n{text(chosen)}",
+            "Correlation with the whole scale, by length\n"
+            + text(by_length.loc[chosen.index].rename_axis(columns=None)),
+        ]
+        return "\n\n".join(parts)
+
+
+def short_form(
+    record: Record, moments: Mapping[str, Floats], n_items: Any, include: Any, exclude: Any
+) -> ShortForm:
+    """See `Fit.short_form`."""
+    items, keys = np.fromiter(record.codebook.items, object), record.keys.copy()
+    if (general := record.table.general_factor(record.parameters)) is not None:
+        keys[:, general] = 0
+    forced, banned = (np.zeros(len(items), bool) for _ in range(2))
+    for marks, option, wanted in ((forced, "include", include), (banned, "exclude", exclude)):
+        if wanted is not None and not (isinstance(wanted, list | tuple) and not wanted):
+            marks[Columns(record.codebook.items).select(wanted, option)] = True
+    if (forced & banned).any():
+        both = listing(items[forced & banned])
+        raise InputError(f"{arg.include:name} and {arg.exclude:name} both have {both}. Keep one.")
+    if (loose := forced & ~keys.any(axis=1)).any():
+        raise InputError(f"No scale has {listing(items[loose])}. Take that out of {arg.include}.")
+    rows, chosen, signed, members = [], {}, {}, record.table.facets
+    for k, n in _lengths(n_items, record.factors, keys).items():
+        own, name = np.flatnonzero(keys[:, k]), record.factors[k]
+        n = _possible_length(n, name, int(forced[own].sum()), int((~banned[own]).sum()))
+        covariances = keyed(moments["covariances"].astype(np.float64), keys[:, k])
+        if np.isnan(covariances).any():
+            raise InputError(
+                f"Some items of {show(name)} were never answered together, so nothing tells how "
+                "their sum would do. Choose by fit.information(by_item=True) instead."
+            )
+        is_apart = ~(members[own] @ members[own].T) & ~np.eye(len(own), dtype=bool)
+        is_apart = is_apart if is_apart.any(axis=1).all() else ~np.eye(len(own), dtype=bool)
+        errors = np.sqrt(
+            _kurtosis(record, moments["counts"], own) / moments["sizes"][np.ix_(own, own)]
+        )
+        longest, given = (
+            min(max(2 * n, _LENGTHS), (~banned[own]).sum()),
+            (forced[own], ~banned[own]),
+        )
+        for marks, figures in short_forms(
+            covariances, errors, is_apart, given, longest, record.control
+        ):
+            form = own[marks]
+            rows.append((name, len(form), *figures, len(form) == n, items[form].tolist()))
+            if len(form) == n:
+                chosen[name] = items[form].tolist()
+                signed[name] = [f"-{items[j]}" if keys[j, k] < 0 else items[j] for j in form]
+    columns = ["factor", "n_items", *_FIGURES, "chosen", "items"]
+    return ShortForm(chosen, signed, pd.DataFrame(rows, columns=columns))
+
+
+def _lengths(n_items: Any, factors: tuple[Hashable, ...], keys: Floats) -> dict[int, int]:
+    """By the number of each factor that has a scale."""
+    scales = np.flatnonzero(keys.any(axis=0)).tolist()
+    if not isinstance(n_items, Mapping):
+        return dict.fromkeys(scales, whole_number("n_items", n_items))
+    known = {str(factors[k]): k for k in scales}
+    if not n_items or (unknown := [name for name in n_items if str(name) not in known]):
+        what = f"names {listing(unknown)}" if n_items else "is empty"
+        raise InputError(f"{arg.n_items:name} {what}, and the scales are {listing(known)}.")
+    return {known[str(name)]: whole_number("n_items", n) for name, n in n_items.items()}
+
+
+def _possible_length(n: int, name: Hashable, n_forced: int, n_allowed: int) -> int:
+    if n_forced > n:
+        raise InputError(
+            f"{arg.include:name} has {n_forced} items of {show(name)}, which is more than the "
+            f"form's {n}. Raise {arg.n_items:name}."
+        )
+    if not n_allowed:
+        raise InputError(f"{arg.exclude:name} leaves no item of {show(name)}. Exclude fewer.")
+    if n_allowed < n:
+        warn(f"{show(name)} has only {count(n_allowed, 'item')}, so all are kept.", FitWarning)
+    return min(n, n_allowed)
+
+
+def _kurtosis(record: Record, counts: Floats, items: np.ndarray) -> float:
+    """By how much skewed answers raise the sampling variance of their covariances."""
+    shares, values = (
+        counts[items] / counts[items].sum(axis=1, keepdims=True),
+        record.scoring.values[items],
+    )
+    squares = (values - (shares * values).sum(axis=1, keepdims=True)) ** 2
+    ratios = (shares * squares**2).sum(axis=1) / (shares * squares).sum(axis=1) ** 2
+    return max(float(ratios.mean()) / 3, 1)

@@ -1,0 +1,114 @@
+"""How the factors split as their number grows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.patches import Polygon, Rectangle
+
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
+from pybjme._control import DEFAULT
+from pybjme._errors import InputError
+from pybjme._result.fit import FitTables, levels_of
+from pybjme._result.levels import Levels, top_items
+from pybjme._wording import arg, listing
+from pybjme.plots._style import LITERAL, axes
+
+_MOST_LEVELS = 10
+# In inches, which are the units of both axes.
+_MARGIN, _ROW, _BOX, _NARROWEST, _WIDEST, _LETTER = 0.85, 0.98, 0.62, 1.1, 2.6, 0.053
+
+
+def factor_tree(
+    source: FitTables | Levels, ax: Axes | None = None, *, n_factors: Iterable[int] | None = None
+) -> Axes:
+    """The solutions from one factor downward, with each factor's strongest items in its box.
+
+    A band is as wide as the number of items that pass from one factor to the next, and a minus
+    marks a reversed item. A factor with under three items is grey. The bar beside a level is its
+    score, and the chosen level is shaded.
+
+    Parameters
+    ----------
+    source : Exploration or Fit
+        A fit must have chosen its number of factors, by the default criterion.
+    ax : matplotlib.axes.Axes, optional
+    n_factors : iterable of int, optional
+        The levels to show. By default they are the ten nearest to the chosen one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    levels = source if isinstance(source, Levels) else levels_of(source)
+    if levels is None:
+        raise InputError(
+            f"This fit has no levels to plot. Fit with {arg.n_factors('auto')}, or use explore."
+        )
+    shown, (width, height) = _shown(levels, n_factors), tree_size(levels, n_factors)
+    ax, labels, table = axes(ax, width, height), top_items(levels), levels.factor_levels
+    scores = levels.evidence.set_index("n_factors").score
+    mains = table.pivot(index="item", columns="n_factors", values="factor")
+    boxes, bands, above = [], [], None
+    for row, k in enumerate(shown):
+        y, room = row * _ROW, min((width - _MARGIN) / k, _WIDEST)
+        lefts = (width + _MARGIN - room * k) / 2 + room * np.arange(k) + 0.03
+        is_chosen = k == levels.n_factors
+        ax.text(0, y + 0.2, f"K = {k}", weight="bold" if is_chosen else None, va="center", size=9)
+        if np.isfinite(scores[k]):
+            length = 0.45 * max(scores[k], 0) / max(scores.max(), 1e-9)
+            boxes.append(Rectangle((0, y + 0.36), length, 0.12, color=WARM, linewidth=0))
+            ax.text(length + 0.03, y + 0.43, f"{scores[k]:.2f}", va="center", size=7)
+        for left, (name, (n, texts)) in zip(lefts, labels[k].items(), strict=True):
+            is_whole = n >= DEFAULT.fewest_main_items
+            edge = ACCENT if is_whole else FAINT
+            fill = "#dcebf7" if is_chosen else "white" if is_whole else "#f1f2f4"
+            boxes.append(Rectangle((left, y), room - 0.06, _BOX, fc=fill, ec=edge, lw=0.8))
+            lines = [f"{name}: {n} item{'s' * (n != 1)}"]
+            lines += [caption(text, int((room - 0.12) / _LETTER)) for text in texts]
+            ax.text(left + 0.04, y + 0.05, "\n".join(lines), va="top", size=6.5, c=INK, **LITERAL)
+        here = lefts + (room - 0.06) / 2, list(labels[k]), mains[k]
+        if above is not None:
+            counts = np.array(
+                [[((above[2] == a) & (here[2] == b)).sum() for b in here[1]] for a in above[1]]
+            )
+            bands += _bands(counts * (1.6 / len(mains)), above[0], here[0], y - _ROW + _BOX, y)
+        above = here
+    ax.add_collection(PatchCollection(bands, facecolor=ACCENT, alpha=0.4, linewidth=0))
+    ax.add_collection(PatchCollection(boxes, match_original=True))
+    ax.set(xlim=(-0.05, width), ylim=(height - 0.05, -0.05))
+    ax.set_axis_off()
+    return ax
+
+
+def tree_size(levels: Levels, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
+    """The width and the height in inches that the plot needs."""
+    shown = _shown(levels, n_factors)
+    return max(_MARGIN + _NARROWEST * shown[-1], 9), _ROW * (len(shown) - 1) + _BOX + 0.1
+
+
+def _shown(levels: Levels, n_factors: Iterable[int] | None) -> list[int]:
+    known = levels.evidence.dropna(subset="weakest").n_factors.tolist()
+    if n_factors is None:
+        return sorted(sorted(known, key=lambda k: abs(k - levels.n_factors))[:_MOST_LEVELS])
+    wanted = sorted(set(n_factors)) if isinstance(n_factors, Iterable) else []
+    if not wanted or not set(wanted) <= set(known):
+        raise InputError(f"{arg.n_factors:name} must list some of the levels {listing(known)}.")
+    return wanted
+
+
+def _bands(
+    widths: np.ndarray, upper: np.ndarray, lower: np.ndarray, top: float, bottom: float
+) -> list[Polygon]:
+    """Side by side under the centres `upper` and over the centres `lower`."""
+    starts = upper[:, None] + widths.cumsum(axis=1) - widths.sum(axis=1, keepdims=True) / 2
+    ends = lower + widths.cumsum(axis=0) - widths.sum(axis=0) / 2
+    way = np.linspace(0, 1, 12)
+    heights, bent = top + (bottom - top) * way, way**2 * (3 - 2 * way)
+    bands = []
+    for at in zip(*np.nonzero(widths), strict=True):
+        right = starts[at] + (ends[at] - starts[at]) * bent
+        edges = np.r_[right, right[::-1] - widths[at]], np.r_[heights, heights[::-1]]
+        bands.append(Polygon(np.column_stack(edges)))
+    return bands
