@@ -174,6 +174,28 @@ def keyed() -> list[dict]:
     return rows
 
 
+def short_forms() -> list[dict]:
+    """Four-item forms in held-out respondents, beside the four highest loadings."""
+    rows = []
+    for name in ("SPI, Big Five", "EPI", "PANAS items of msqR"):
+        responses, key = questionnaires()[name]
+        first, second = responses[::2], responses[1::2]
+        fit = pybjme.fit(first, model={scale: key.index[key[scale] == 1] for scale in key})
+        form, whole, loadings = fit.short_form(4), fit.sum_scores(second), fit.standardized_loadings
+        highest = {scale: loadings[scale].abs().nlargest(4).index for scale in key}
+        turned = (second - second.mean()) * np.sign(loadings.sum(axis=1))
+        found = [
+            np.mean([turned[own].mean(axis=1).corr(whole[scale]) for scale, own in sets.items()])
+            for sets in (form.items_by_factor, highest)
+        ]
+        said = form.lengths.query("chosen").correlation.mean()
+        columns = ("`short_form`", "the highest loadings", "as `lengths` foretold")
+        rows.append(
+            {"data": name} | {c: f"{v:.3f}" for c, v in zip(columns, [*found, said], strict=True)}
+        )
+    return rows
+
+
 def main() -> None:
     """Measure, print and, on request, write the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -197,7 +219,7 @@ def main() -> None:
         group_level,
         surveys,
         dimensions,
-        *([against_mirt, keyed, real_facets] if has_r() else []),
+        *([against_mirt, keyed, real_facets, short_forms] if has_r() else []),
     ]
     for table in tables:
         if table.__name__ in arguments.tables or not arguments.tables:

@@ -132,11 +132,16 @@ def time_surveys(case: Case) -> dict[str, tuple[float, float]]:
     return {name: (own, plain) for name, own in zip(list(options)[1:], others, strict=True)}
 
 
-def time_auto(case: Case) -> float:
-    """The seconds of a warm fit that chooses the number of factors."""
-    work = partial(pybjme.fit, case.load()[0], "auto", progress=False)
-    work()
-    return median_seconds(work)
+def time_choosing(case: Case) -> dict[str, float]:
+    """The seconds of a fit with "auto", of `explore` and of the whole analysis. They take turns."""
+    responses = case.load()[0]
+    works = {
+        "auto": partial(pybjme.fit, responses, "auto", progress=False),
+        "explore": partial(pybjme.explore, responses, progress=False),
+        "whole": partial(whole_analysis, responses, case.n_factors),
+    }
+    times = [[timeit.timeit(work, number=1) for work in works.values()] for _ in range(6)]
+    return dict(zip(works, np.median(times[1:], axis=0).tolist(), strict=True))
 
 
 def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:

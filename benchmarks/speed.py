@@ -84,11 +84,15 @@ def ratio_rows(with_r: bool) -> list[dict]:
     if with_r:
         times = analysed(SPI, facets=True)["whole"], analysed(SPI)["whole"]
         pairs.append((f"with facets against without; {SPI}", *times))
+        choosing = apart(cases.time_choosing, SPI)
+        pairs.append(
+            (f"`explore` against the whole analysis; {SPI}", choosing["explore"], choosing["whole"])
+        )
         psych = apart(cases.time_psych, SPI)
         ours = {
             f"the whole analysis of {c}": analysed(c)["whole"] for c in (SPI, LARGE, SPI_FACETS)
         }
-        ours['`fit` of SPI with `"auto"`'] = apart(cases.time_auto, SPI)
+        ours['`fit` of SPI with `"auto"`'] = choosing["auto"]
         ours |= {f"{name}, on SPI": s for name, s in apart(cases.time_new_processes, SPI).items()}
         pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]

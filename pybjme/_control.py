@@ -81,7 +81,8 @@ class Control:
     modularity_ridge: float = 1.0
     # A factor that multiplies some items' communalities by this is a trait, however small.
     new_trait_gain: float = 3.0
-    # The search goes this many factors beyond the widest gap and the best score.
+    # The search goes this many factors beyond the best score, and beyond the last gap whose
+    # logarithm is half the widest's.
     further_levels: int = 4
     # A factor with fewer main items is a doublet or a minor factor.
     fewest_main_items: int = 3

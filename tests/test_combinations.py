@@ -25,6 +25,7 @@ VALUES = {
     for name, row in OPTIONS.items()
     if name not in APART
 }
+RATINGS = ["fewest_items", "weakest", "modularity", "score"]
 PUBLIC = [name for name in RESULTS if hasattr(pybjme.Fit, name) and name != "stability"]
 # Most options only shape the reading. Those that shape the model are drawn more often.
 WEIGHTS = np.array(
@@ -119,7 +120,11 @@ def figures(fit):
         if name == "invariance":
             table.loc["configural", "lr_chi_square":] = 0
         if name == "factor_choice":
-            table = table[table.bic.notna()]
+            table = table[table.bic.notna()].drop(columns=RATINGS, errors="ignore")
+        if name == "sum_scores":
+            table = table.dropna()
+        if name == "scales" and fit.n_factors > 3:
+            table = table.drop(columns="htmt")[1:]
         if name == "person_fit":
             table = table[table.n_answers > 0]
         found[name] = table

@@ -84,6 +84,7 @@ def test_the_saved_settings_include_those_of_0_2():
         ("facets", False),
         ("response_styles", []),
         ("pattern", False),
+        ("model", False),
         ("groups", 2),
         ("dif", True),
         ("anchors", 3),

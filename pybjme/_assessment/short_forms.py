@@ -1,7 +1,7 @@
 """Choosing a few of a scale's items, and what they keep in respondents who had no say in it.
 
 A form is best if its sum correlates most with what all the scale's items share. Items that repeat
-each other raise the sum's variance more than that covariance, so they are seldom chosen together.
+each other are seldom chosen together, as what they share counts twice in that sum's variance.
 """
 
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pybjme._assessment.classical import alpha
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
+from pybjme._model.prior import as_correlations
 
 Marks = NDArray[np.bool_]
 
@@ -35,13 +36,14 @@ def short_forms(
     the two parts of a split sample (Leiner, Duan, Wasserman and Ramdas, 2025). A form is chosen on
     the first and judged on the second, and the mean over the draws is its figure.
     """
+    repeated = _repeated(covariances, errors, is_apart, control)
     draws = _sampling_errors(covariances, control.form_draws) * errors
     share = control.form_held_out
     both = np.concatenate([covariances[None], covariances + (share / (1 - share)) ** 0.5 * draws])
     # The figures are taken as linear in E, or the larger error of the second part would bias them.
     points = np.array([covariances + step * draws for step in (0, _STEP, -_STEP)])
     shared = _shared(points, is_apart)
-    for chosen in _search(both, _shared(both, is_apart), *given, longest):
+    for chosen in _search(both + repeated, _shared(both, is_apart), *given, longest):
         at, above, below = _figures(points, shared, chosen[1:]).swapaxes(0, 1)
         held_out = at - (above - below) / (2 * _STEP) * ((1 - share) / share) ** 0.5
         yield chosen[0], np.minimum(held_out.mean(axis=1), 1)
@@ -56,19 +58,42 @@ def _sampling_errors(covariances: Floats, n_draws: int) -> Floats:
     return np.concatenate([half, -half])
 
 
-def _shared(covariances: Floats, is_apart: Marks) -> Floats:
-    """Each item's covariance with the standardised common part of the scale's sum; (…, n).
-
-    One factor's fit stands in for the items' own variances, and for the pairs within a facet.
-    """
+def _one_factor(covariances: Floats, is_apart: Marks) -> Floats:
+    """The covariances that it implies, by least squares on the pairs that are apart."""
     known = covariances * is_apart
     loadings = np.sqrt(np.abs(covariances.diagonal(axis1=-2, axis2=-1)) / 2)
     for _ in range(30):
         best = (known @ loadings[..., None])[..., 0] / np.maximum(loadings**2 @ is_apart, 1e-12)
         loadings = (loadings + best) / 2
-    common = np.where(is_apart, covariances, loadings[..., None] * loadings[..., None, :]).sum(
-        axis=-1
-    )
+    return loadings[..., None] * loadings[..., None, :]
+
+
+def _repeated(covariances: Floats, errors: Floats, is_apart: Marks, control: Control) -> Floats:
+    """What pairs share beyond the factor, if they share as much as a facet's items; shape (n, n).
+
+    They are found one at a time from the closest, as they would pull the factor onto themselves.
+    """
+    is_apart = is_apart.copy()
+    for _ in range(len(is_apart)):
+        left = covariances - _one_factor(covariances, is_apart)
+        excess = as_correlations(
+            left + np.diag(np.maximum(covariances.diagonal() / 10 - left.diagonal(), 0))
+        )
+        has_others = is_apart.sum(axis=1) > 2
+        excess = (excess - control.facet_z * errors) * is_apart * np.outer(has_others, has_others)
+        if excess.max() < control.smallest_excess:
+            break
+        j, m = np.unravel_index(excess.argmax(), excess.shape)
+        is_apart[j, m] = is_apart[m, j] = False
+    return np.maximum(left, 0) * (~is_apart & ~np.eye(len(left), dtype=bool))
+
+
+def _shared(covariances: Floats, is_apart: Marks) -> Floats:
+    """Each item's covariance with the standardised common part of the scale's sum; (…, n).
+
+    One factor's fit stands in for the items' own variances, and for the pairs that are not apart.
+    """
+    common = np.where(is_apart, covariances, _one_factor(covariances, is_apart)).sum(axis=-1)
     return common / np.sqrt(np.maximum(common.sum(axis=-1, keepdims=True), 1e-12))
 
 

@@ -68,7 +68,7 @@ def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
     return cells.map(lambda cell: str(cell).strip())
 
 
-def read_model(text: str) -> str | dict[str, list[str]]:
+def read_model(text: str) -> str | dict:
     """Syntax, or a file of it, or a table with the columns factor and item."""
     if "=~" in text:
         return text

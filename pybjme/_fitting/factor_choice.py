@@ -33,9 +33,10 @@ def by_score(
     n_possible = max(spectrum.n_beyond_noise, 1)
     gaps = np.log(spectrum.gaps(control))[:n_possible]
     gaps[0] = 0  # correlated factors always make it wide
+    last_wide = int(np.flatnonzero(gaps >= gaps.max() / 2)[-1]) + 1
     rows, chosen, best = list[dict[str, float]](), allowed[0], -np.inf
     for k in allowed:
-        furthest = min(max(chosen, int(gaps.argmax()) + 1) + control.further_levels, n_possible + 1)
+        furthest = min(max(chosen, last_wide) + control.further_levels, n_possible + 1)
         if k > furthest and rows and not rates_all:
             break
         rows.append(_rating(space, k, control))

@@ -69,7 +69,7 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         joint = results_of(fit.joint)
         own = _figures(joint.post, ["log_likelihood"])
         own["factor_choice"] = figures.get("factor_choice", record.factor_choice)
-        stages.append(stage_to_json(replace(joint.record, levels=()), own, writer))
+        stages.append(stage_to_json(joint.record, own, writer))
     is_whole = record.method != "refined" or "joint_stage" in figures
     version = max(format_version(record), 1 if is_whole else 2)
     return writer.finish(document | {"stages": stages}, version)

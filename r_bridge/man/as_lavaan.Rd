@@ -19,7 +19,9 @@ Each factor lists the items that load on it, the strongest first, which lavaan t
 marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
 other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
 A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
-Covariates that are plain columns become regressions.
+Covariates that are plain columns become regressions. Equality labels and second-order factors
+are kept. \code{\link[=bjme]{bjme()}} reads the text back as the same model, for which two comments mark facets and
+acquiescence.
 Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
 }
 \examples{

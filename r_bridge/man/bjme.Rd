@@ -7,7 +7,7 @@
 \usage{
 bjme(
   data,
-  n_factors,
+  n_factors = NULL,
   penalty = "cv",
   refine = TRUE,
   factor_cov = "polychoric",
@@ -22,6 +22,8 @@ bjme(
   threads = NULL,
   progress = interactive(),
   ...,
+  model = NULL,
+  cross_loadings = FALSE,
   factor_criterion = "auto",
   item_type = "graded",
   response_styles = FALSE,
@@ -60,7 +62,7 @@ file. Items may be numbers, logicals, ordered factors or \code{haven_labelled} c
 user-missing codes count as missing.}
 
 \item{n_factors}{The number of factors. \code{bjme()} also takes several, such as \code{2:6}, to choose
-from, or \code{"auto"}.}
+from, or \code{"auto"}. It may be left out with \code{model} or \code{pattern}.}
 
 \item{penalty}{\code{"cv"}, or the rate of the slopes' Laplace prior in the joint stage. It changes
 the estimates only with \code{refine = FALSE}, and a number otherwise gives a warning.}
@@ -107,7 +109,15 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 \item For a file, \code{sheet}, \code{table}, \code{separator}, \code{encoding} and \code{header_line}.
 }}
 
-\item{factor_criterion}{\code{"auto"} counts the major factors by the gaps between the eigenvalues.
+\item{model}{A confirmatory model with named factors. It is a list of each factor's items with
+\code{"-"} before a reversed one, as psych's keys are, or text in a subset of lavaan's syntax: \verb{=~}
+with zeros, equality labels and second-order factors, \verb{~~} between two items or two factors,
+and \code{~} for covariates. The factors have unit variance. Unless \code{items} is given, only the named
+items are used.}
+
+\item{cross_loadings}{With \code{model}, whether the data may add loadings that it does not name.}
+
+\item{factor_criterion}{\code{"auto"} counts the major factors, as the clearest of the solutions.
 \code{"bic"} takes the lowest BIC, which on real data includes minor factors.}
 
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
@@ -162,11 +172,15 @@ refinement.}
 \item{\code{Phi_se}, \code{parameters}, \code{vcov}}{The correlations' standard errors, a data frame of all
 estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
+\item{\code{item_statistics}, \code{scales}, \code{factorability}, \code{sum_scores}}{Classical statistics of the
+items; alpha, omega, AVE and HTMT; KMO and Bartlett's test; and the \code{\link[=sum_scores]{sum_scores()}}.}
+\item{\code{second_order_loadings}, \code{second_order_scores}, \code{constraints}}{Those of a \code{model} that has
+second-order factors or equalities, and otherwise \code{NULL}.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}
 \item{\code{key}}{The right options of the multiple-choice items, or \code{NULL}.}
-\item{\code{penalty}, \code{cv}, \code{choice}}{The joint stage's penalty and its cross-validation, and the
-evidence on the number of factors.}
+\item{\code{penalty}, \code{cv}, \code{choice}, \code{factor_levels}}{The joint stage's penalty and its
+cross-validation, and the evidence on the number of factors, as in \code{\link[=explore]{explore()}}.}
 \item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
 each respondent's probability of being careless; \code{NULL} unless they were asked for.}
 \item{\code{facets}, \code{facet_scores}, \code{group_facet_means}}{A data frame with one row for each item
@@ -220,6 +234,6 @@ Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
 exploratory item factor analysis.
 }
 \seealso{
-\link{bjme-methods}, \code{\link[=predict.bjme]{predict.bjme()}}, \code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}},
-\code{\link[=compare_methods]{compare_methods()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
+\link{bjme-methods}, \code{\link[=explore]{explore()}}, \code{\link[=compare_fits]{compare_fits()}}, \code{\link[=short_form]{short_form()}}, \code{\link[=predict.bjme]{predict.bjme()}},
+\code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=compare_methods]{compare_methods()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
 }

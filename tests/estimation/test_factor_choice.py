@@ -74,3 +74,52 @@ def test_the_choice_stays_within_the_range(responses):
         assert pybjme.fit(responses, [5, 6]).n_factors == 5
     with pytest.raises(pybjme.InputError, match="factor_criterion must be 'auto' or 'bic'"):
         pybjme.fit(responses, "auto", factor_criterion="aic")
+
+
+def test_clean_scales_under_a_dominant_trait_are_all_counted():
+    """Six scales share one trait and a seventh does not, so the widest gap is after two."""
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(1500, 1)) * np.r_[[0.75] * 6, 0]
+    theta = shared + rng.normal(size=(1500, 7)) * np.r_[[0.66] * 6, 1]
+    slopes = np.r_[[1.7] * 30, [3.5] * 7]
+    latent = theta.repeat([5] * 6 + [7], axis=1) * slopes + rng.logistic(size=(1500, 37))
+    levels = pybjme.explore(np.digitize(latent, [-2, -0.7, 0.7, 2]))
+    assert levels.evidence.set_index("n_factors").gap[1:].idxmax() == 2
+    assert levels.n_factors == 7
+
+
+def test_explore_gives_the_levels_and_how_they_split():
+    truth = Design(3000, 24, 4, cross_share=0, correlation=0.2).draw(0)
+    levels = pybjme.explore(truth.responses, 6, min_loading=0.2)
+    assert levels.evidence.n_factors.tolist() == [1, 2, 3, 4, 5, 6]
+    assert (levels.n_factors, levels.fit().n_factors, levels.fit(2).min_loading) == (4, 4, 0.2)
+    assert "With 4 factors" in repr(levels)
+    mains = levels.factor_levels.query("n_factors == 4").set_index("item").factor
+    assert pd.crosstab(mains, truth.loadings.idxmax(axis=1)).max().tolist() == [6] * 4
+    assert (levels.splits.groupby("n_factors").n_items.sum() == 24).all()
+
+    # Goldberg's correlations, from scores of the answers.
+    correlations = pybjme.polychoric(truth.responses).to_numpy()
+    upper, lower = (np.linalg.pinv(levels.loadings(k)) for k in (3, 4))
+    common = levels.loadings(4) @ levels.factor_correlations(4) @ levels.loadings(4).T
+    assert np.abs(np.triu(correlations - common, 1)).max() < 0.06
+    covariances = upper @ common.to_numpy() @ np.vstack([lower, upper]).T
+    expected = covariances[:, :4] / np.sqrt(covariances[:, 4:].diagonal())[:, None]
+    found = levels.splits.query("n_factors == 4").pivot(
+        index="parent", columns="factor", values="correlation"
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_fit_that_chose_keeps_its_levels(responses, tmp_path):
+    pybjme.fit(responses, "auto").save(tmp_path / "fit.bjme")
+    fit = pybjme.load(tmp_path / "fit.bjme")
+    pd.testing.assert_frame_equal(fit.factor_levels, pybjme.explore(responses).factor_levels)
+    texts = [own.get_text() for own in pybjme.plots.factor_tree(fit, n_factors=[2, 3]).texts]
+    assert [text[:3] for text in texts if "items" in text] == ["F1:", "F2:", "F1:", "F2:", "F3:"]
+    with pytest.raises(pybjme.InputError, match="no levels"):
+        pybjme.plots.factor_tree(pybjme.fit(responses, 3))
+    with pytest.raises(pybjme.InputError, match="takes no model"):
+        pybjme.explore(responses, model={"A": "*"})
+    with pytest.raises(pybjme.InputError, match="cannot carry max_factors=29"):
+        pybjme.explore(responses, 29)

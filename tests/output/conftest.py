@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import pybjme
+from pybjme._cli import main
 
 
 @pytest.fixture(scope="session")
@@ -20,3 +21,18 @@ def example(example_path):
 def example_fit(example_path):
     """A fit with everything to show: a CV curve, a choice of K and a joint stage."""
     return pybjme.fit(example_path, range(2, 5))
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder; return its status, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run

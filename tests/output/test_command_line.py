@@ -27,21 +27,6 @@ QUICK = ["--factors", 3]
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Run the command in an empty folder; return its status, output and error output."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        try:
-            status = main([str(argument) for argument in arguments])
-        except SystemExit as exit:
-            status = exit.code
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
 def model(example_fit, tmp_path):
     example_fit.save(tmp_path / "model.bjme")
     return tmp_path / "model.bjme"

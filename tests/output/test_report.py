@@ -66,7 +66,7 @@ def test_the_page_in_a_browser(n_items, chromium, tmp_path):
     expected = fit.standardized_loadings
     for view in views:
         assert (view["overflow"], view["fetched"], view["deadLinks"]) == (0, 0, 0)
-        assert len(view["pictures"]) == 1
+        assert len(view["pictures"]) == 2
         assert min(view["pictures"]) > 300
         assert view["smallestType"] >= 12
         assert view["curves"] == len(view["rows"]) == n_items
@@ -102,7 +102,7 @@ def test_the_page_has_the_figures_and_says_what_was_done(example_fit, example):
     ):
         assert figure in text
     assert all(f" {value:.2f} " in text for value in example_fit.reliability)
-    assert "ratios of successive eigenvalues" in text
+    assert "chosen among oblimin solutions" in text
     assert "marginal maximum likelihood" in text
     assert not re.search("λ|Laplace|ross-validation", text)
     assert "chosen by BIC from 2, 3" in words(pybjme.fit(example, [2, 3], factor_criterion="bic"))

@@ -25,6 +25,7 @@ from pybjme._wording import Message, arg
 FORMAT_1 = Path(__file__).with_name("format_1.bjme")
 ATTRIBUTES = [name for name in dir(pybjme.Fit) if isinstance(getattr(pybjme.Fit, name), property)]
 MODEL_FIT = ("fit_indices", "item_fit", "person_fit", "local_dependence")
+OF_SCALES = ("scales", "item_statistics", "factorability")
 OF_ERRORS = ("loadings_se", "intercepts_se", "factor_correlations_se", "parameters", "vcov")
 
 
@@ -75,7 +76,7 @@ def test_a_loaded_fit_is_whole_and_scores_identically(method, example_fit, examp
     assert (loaded.joint is loaded) == (method != "refined")
     for new, old in ((loaded, fit), (loaded.joint, fit.joint)):
         assert type(new) is type(old) is pybjme.Fit
-        assert_same(new, old, () if old is fit else MODEL_FIT)  # the joint stage's is not saved
+        assert_same(new, old, () if old is fit else MODEL_FIT + OF_SCALES)  # the joint stage's is not saved
         assert new.score(example, se=True).equals(old.score(example, se=True))
         assert new.predict_proba(example[:9]).equals(old.predict_proba(example[:9]))
     assert to_bytes(loaded) == to_bytes(fit) == (tmp_path / "model").read_bytes()
