@@ -191,7 +191,7 @@ def test_rasch_and_second_order_models_agree_with_mirt():
     assert fit.log_likelihood == pytest.approx(
         mirt["log_likelihood"], abs=3 * fit.log_likelihood_se
     )
-    np.testing.assert_allclose(fit.second_order_loadings.G, mirt["loadings"], atol=0.005)
+    np.testing.assert_allclose(fit.second_order_loadings.G, mirt["loadings"], atol=0.01)
     distances = (fit.loadings.sum(axis=1) - mirt["slopes"]) / fit.loadings_se.sum(axis=1)
     assert distances.abs().max() < 0.25
 

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pybjme
 from pybjme._api.fit import from_bytes
@@ -94,3 +95,27 @@ def test_a_survey_with_covariates_opens_whole():
     for figure, values in survey_figures(opened).items():
         np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
     assert "sampling weights, 40 clusters, 4 strata" in opened.summary()
+
+
+def with_paths():
+    rng = np.random.default_rng(0)
+    factors = 0.8 * rng.normal(size=(600, 1)) + 0.6 * rng.normal(size=(600, 3))
+    latent = 2 * factors.repeat(3, axis=1) + rng.logistic(size=(600, 9))
+    return pd.DataFrame(np.digitize(latent, [-1, 1]), columns=[*"abcdefghi"])
+
+
+def path_figures(fit):
+    found = {
+        "parameters": fit.parameters[["estimate", "se"]],
+        "loadings": fit.second_order_loadings,
+        "scores": fit.second_order_scores[:3],
+        "scales": fit.scales.select_dtypes("number"),
+        "sums": fit.sum_scores(with_paths()[:3]),
+    }
+    return {name: np.nan_to_num(np.asarray(v, float)).tolist() for name, v in found.items()}
+
+
+def test_a_second_order_model_with_equal_slopes_opens_whole():
+    then = json.loads((SAVED / "paths.json").read_text())
+    for figure, values in path_figures(pybjme.load(SAVED / "paths.bjme")).items():
+        np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
