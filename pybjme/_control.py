@@ -154,6 +154,9 @@ class Control:
     # Response styles. The Dirichlet parameters of one answer throughout, and of random answers.
     constant_alpha: float = 0.1
     random_alpha: float = 30.0
+    # Without reversed items, nearly one answer throughout is what a consistent respondent gives:
+    # at 0.1 the class takes 28 % of a sample in which 3.5 % give just one.
+    constant_alpha_one_way: float = 1e-6
     # Acquiescence needs reversed items with this share of the main loadings' squares.
     some_reversed: float = 0.08
     # It has swallowed a trait if less than this share of the log gap after the traits is left.
@@ -293,6 +296,8 @@ class Control:
     def from_json(cls, saved: dict[str, Any]) -> "Control":
         """The saved constants that this release knows, and the defaults for the rest."""
         known: Any = {field.name: saved[field.name] for field in fields(cls) if field.name in saved}
+        # A fit from before 0.3 is scored with the one class that it was fitted with.
+        known.setdefault("constant_alpha_one_way", known.get("constant_alpha", cls.constant_alpha))
         return cls(**known | {"node_limits": tuple(known.get("node_limits", cls.node_limits))})
 
 

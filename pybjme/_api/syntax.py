@@ -26,6 +26,8 @@ _COMMENT, _NUMBER = (
     re.compile(r"\(?\s*([+-]?(\d+\.?\d*|\.\d+)(e-?\d+)?)\s*\)?"),
 )
 ROLES = ("facet", "acquiescence")
+# A value that holds in the first group, which is the reference, and is free in the others.
+_IN_REFERENCE = re.compile(r"c\(([^,]*)(,\s*NA\s*)+\)")
 
 
 class Statement(NamedTuple):
@@ -87,6 +89,8 @@ def _formulas(text: str) -> list[list[_Line]]:
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
         comment = _COMMENT.search(_masked(line))
         remark = line[comment.end() :].strip().lower() if comment else ""
+        if remark == "groups":  # what lavaan must be told of them, and a fit decides itself
+            continue
         for part in filter(None, _split(line[: comment.start()] if comment else line, ";")):
             own = _Line(part, f"line {number} ({show(part)})", remark * (remark in ROLES))
             if _BLOCK.match(part):
@@ -128,7 +132,8 @@ def _of_formula(lines: list[_Line]) -> Iterator[Statement]:
 
 def _modified(own: Statement, modifiers: list[str]) -> Statement:
     for text in modifiers:
-        if number := _NUMBER.fullmatch(text):
+        by_group = _IN_REFERENCE.fullmatch(text)
+        if number := _NUMBER.fullmatch(by_group[1] if by_group else text):
             own = own._replace(value=float(number[1]))
         elif re.fullmatch(r"""(["']?)[^\W\d][\w.]*\1""", text):
             own = own if text == "NA" else own._replace(label=text.strip("\"'"))

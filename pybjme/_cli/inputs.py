@@ -4,6 +4,7 @@ import logging
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def given(flags: Namespace) -> dict[str, Any]:
     for name in ("key", "missing"):
         options[name] = [code for codes in options[name] or [] for code in codes] or None
     if len(options["key"] or ()) == 1:
-        options["key"] = options["key"][0]  # such as BDA
+        key = options["key"][0]  # such as BDA, or a file
+        options["key"] = _read_key(key) if Path(str(key)).suffix and Path(key).is_file() else key
     for name, row in OPTIONS.items():
         typed = getattr(flags, f"{name}_in", None) or ()
         pairs = [(items, row.parse(text)) for items, text in typed]
@@ -39,6 +41,11 @@ def given(flags: Namespace) -> dict[str, Any]:
         elif pairs:
             options[name] = ({"*": options[name]} if options[name] else {}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _read_key(path: str) -> Any:
+    cells = _read_cells(path, "--key needs a header, and a column of the right options.")
+    return cells.set_index(cells.columns[0]) if cells.shape[1] == 2 < len(cells) else cells
 
 
 def read_labels(path: str) -> dict[str, str]:

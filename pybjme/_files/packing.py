@@ -15,6 +15,10 @@ from pybjme._limits import most_unpacked_bytes
 from pybjme._wording import arg, listing
 
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_EXPORTS = {
+    "JASP": "choose Export Data in its main menu",
+    "jamovi": "choose Export in its main menu",
+}
 _CHUNK = 1 << 22
 
 
@@ -33,6 +37,11 @@ def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | Non
             members = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
             if "content.xml" in members or "xl/workbook.bin" in members:
                 raise InputError(f"{name} is an .ods or .xlsb file. Save it as xlsx or CSV.")
+            if program := _program_of(members, name):
+                raise InputError(
+                    f"{name} is a {program} file, which cannot be read. Open it in {program}, and "
+                    f"export the data as CSV: {_EXPORTS[program]}."
+                )
             if "[Content_Types].xml" not in members:
                 member = _choose(members, name, wanted)
                 if archive.getinfo(member).file_size > limit:
@@ -41,6 +50,14 @@ def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | Non
             if sum(entry.file_size for entry in archive.infolist()) > limit:
                 raise _too_large(name, limit, "Save the sheet of answers as CSV.")
     return data, None
+
+
+def _program_of(members: list[str], name: str) -> str | None:
+    """The program whose own format an archive of these files is."""
+    suffix = PurePosixPath(name).suffix.lower()
+    if suffix == ".jasp" or {"internal.sqlite", "analyses.json"} & set(members):
+        return "JASP"
+    return "jamovi" if suffix == ".omv" or {"data.bin", "xdata.json"} <= set(members) else None
 
 
 def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:

@@ -51,7 +51,7 @@ def make_record(
     if curve is not None:
         path = [matched(loadings, parameters.loadings) for loadings in curve.path]
         curve = replace(curve, path=np.array(path))
-    variances, errors = _score_variances(scores, responses.weights)
+    variances, errors = score_variances(scores, responses.weights)
     if fields["method"] != "refined":
         fields["factor_units"] = np.sqrt(variances / parameters.covariance.diagonal())
     record = Record(
@@ -75,7 +75,7 @@ def make_record(
     return replace(record, warnings=(*responses.warnings, *(Message(text) for text, _ in findings)))
 
 
-def _score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
+def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
     """The variance of each factor's scores, and the mean of their squared errors."""
     shares = scores.answered * (1.0 if weights is None else weights)
     shares /= shares.sum()

@@ -48,14 +48,12 @@ def about_styles(
     if "careless" not in modelled:
         clean = without_careless(space, start)
         share = 1 - clean.sample.size / space.sample.size
-        if (
-            share > 0
-            and loading_change(space.factors(n_factors), clean.factors(n_factors))
-            > control.material_carelessness
-        ):
+        # Any few respondents move the loadings a little, by up to about their sampling error.
+        least = max(control.material_carelessness, np.sqrt(n_factors / space.sample.size))
+        if share > 0 and loading_change(space.factors(n_factors), clean.factors(n_factors)) > least:
             causes.append(
-                f"About {share:.0%} of the respondents seem to answer at random or with one answer "
-                "throughout, and the loadings would be clearly different without them."
+                f"About {max(share, 0.01):.0%} of the respondents seem to answer at random or with "
+                "one answer throughout, and the loadings would be clearly different without them."
             )
     if not causes and "acquiescence" not in modelled:
         found = space.acquiescence(n_factors)

@@ -81,8 +81,7 @@ def weigh_attention(
     """Estimate the shares, and weight the sample by the probability of being attentive."""
     states, likelihoods = class_likelihoods(sample, iterate, control)
     parameters = iterate.parameters
-    traits = parameters.standardized[:, np.array(parameters.roles) == "trait"]
-    ends_are_honest = not has_reversed_items(traits, control)
+    ends_are_honest = _is_worded_one_way(parameters, control)
     by_group = (likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups))
     n_answers = parameters.kinds.common_scale
     shares = np.array([_estimate_shares(own, n_answers, ends_are_honest) for own in by_group])
@@ -117,14 +116,21 @@ def class_likelihoods_of(posterior: Posterior, control: Control) -> ClassLikelih
     columns = np.minimum(columns + np.arange(constants.shape[1]), firsts[-1] - 1)
     counts, of_constants = answer_sums(block.cells, block.weights.shape[2], columns, constants)
     by_scale = np.split(counts[: block.n_rows], firsts[1:-1], axis=1)
+    is_one_way = _is_worded_one_way(parameters, control)
+    constant_alpha = control.constant_alpha_one_way if is_one_way else control.constant_alpha
     random, constant = (
         np.sum([_dirichlet_multinomial(own, alpha) for own in by_scale], axis=0)
-        for alpha in (control.random_alpha, control.constant_alpha)
+        for alpha in (control.random_alpha, constant_alpha)
     )
     main = by_scale[int(np.searchsorted(scales, parameters.kinds.common_scale))]
     attentive = posterior.bounds(SCORING_NODES) + of_constants[: block.n_rows]
     logs, groups = (attentive, random, constant + np.log(main.shape[1])), np.zeros(len(main), int)
     return ClassLikelihoods(*logs, main.argmax(axis=1), posterior.weights, groups)
+
+
+def _is_worded_one_way(parameters: Parameters, control: Control) -> bool:
+    traits = parameters.standardized[:, np.array(parameters.roles) == "trait"]
+    return not has_reversed_items(traits, control)
 
 
 def _estimate_shares(

@@ -33,9 +33,9 @@ def refuse_non_categories(column: Answers) -> None:
         cure = (
             "If missing answers were imputed, use the data from before: they need no filling in."
             if column.share(column.fractions) <= 0.5
-            else "Use the original answers, not z-scores or means; if the column is not an item, "
-            f"choose the items with {arg.items}."
+            else "Use the original answers, not z-scores or means."
         )
+        cure = f"If the column is not an item, choose the items with {arg.items}. {cure}"
         raise InputError(
             f"{item} holds {value:.10g}{column.locate(value)}, which is not a whole "
             f"number. {cure} If the scale has such steps, list them in {arg.categories}."

@@ -15,7 +15,7 @@ from pybjme._responses.covariates import Covariates, Variable
 from pybjme._responses.formula import formula_of, variables
 from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
-from pybjme._responses.respondents import ColumnName, Respondents, too_late
+from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.strays import is_sentinel
 from pybjme._wording import DATA_FRAME, arg, count, listing, show
@@ -153,6 +153,7 @@ def _variable(
         values = [None if value in removed else value for value in values]
     if is_factor or any(isinstance(value, str) for value in values):
         levels = column.cat.categories if is_factor else sorted({*values} - {None}, key=by_size)
+        log.warnings += about_spellings(f"Some categories of {show(name)}", levels)
         places = {level: n for n, level in enumerate(levels)}
         codes = np.array([*(places.get(value, -1) for value in values), -1])[numbers]
         read = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))

@@ -56,8 +56,10 @@ class Coding(NamedTuple):
             )
         if len(codes) > MAX_TERMS:
             raise InputError(
-                f"The covariate {show(name)} has {len(codes):,} categories, and the limit is "
-                f"{MAX_TERMS}. Check that it is no id or date, or merge some categories."
+                f"The covariate {show(name)} has {len(codes):,} categories, such as "
+                f"{show(codes[-1])}, and the limit is {MAX_TERMS}. If it is a number, write it "
+                "without units or thousands separators. Otherwise check that it is no id or date, "
+                "or merge some categories."
             )
         labels = tuple(texts.get(code, code) for code in codes)
         return cls(

@@ -17,7 +17,7 @@ from pybjme._responses.answers import by_size, cells_in, codes_in, declared_miss
 from pybjme._responses.groups import Groups
 from pybjme._responses.no_answer import kind_of
 from pybjme._responses.options import Options
-from pybjme._responses.respondents import Respondents, column_named
+from pybjme._responses.respondents import Respondents, about_spellings, column_named
 from pybjme._responses.selection import Columns
 from pybjme._responses.strays import is_sentinel
 from pybjme._wording import arg, count, listing
@@ -139,6 +139,7 @@ def groups_of(
             f"{arg.groups} has {len(codes):,} different values, and the limit is "
             f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
         )
+    log.warnings += about_spellings("Some groups", codes)
     number = {code: g for g, code in enumerate(codes)}
     by_row = np.array([*(number.get(value, -1) for value in values), -1], np.intp)[found.codes]
     numbers = by_row if position is None else who.from_column(by_row, "group")

@@ -18,7 +18,7 @@ from pybjme._wording import arg, count, listing, show
 
 def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[Answers]:
     """Apply a key that names its items, and return them."""
-    if not _has_names(key):
+    if not _has_names(key := _of_table(key)):
         return set()
     right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
     for column in columns:
@@ -28,7 +28,7 @@ def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> 
 
 def key_by_order(key: Any, items: list[Answers]) -> None:
     """Apply a key that has one entry for each item, in their order."""
-    if key is None or _has_names(key):
+    if key is None or _has_names(key := _of_table(key)):
         return
     if isinstance(key, str):
         entries = re.split(r"[,;\s]+", key.strip())
@@ -47,6 +47,18 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
         )
     for column, options in zip(items, entries, strict=True):
         column.right = codes_in(options, "key")
+
+
+def _of_table(key: Any) -> Any:
+    """The one column of a table, or its one row, with any names of items."""
+    if not isinstance(key, pd.DataFrame):
+        return key
+    if 1 not in key.shape:
+        raise InputError(
+            f"{arg.key} is a table of {key.shape[1]} columns, {listing(key.columns)}. Give the one "
+            "with the right options, in the items' order or with the items as its row names."
+        )
+    return key.iloc[:, 0] if key.shape[1] == 1 else key.iloc[0]
 
 
 def _has_names(key: Any) -> bool:

@@ -47,6 +47,7 @@ def read_like(
     and so are the columns of the fit's `terms`.
     With `same_rows` these are the fitted data, and the rows that the fit left out are left out.
     """
+    weights = reading.pop("weights", None) if same_rows else None
     for name in reading:
         if name in READING and name not in SCORING:
             raise InputError(
@@ -58,9 +59,8 @@ def read_like(
         reading |= {"groups": None, "drop_unknown": False, "kept": fitted.kept}
     elif same_rows and terms:
         reading |= {"drop_unknown": False, "kept": terms.kept}
-    return _read(
-        source, codebook, Options(missing=missing, fitted=fitted, terms=terms, **reading), same_rows
-    )
+    options = Options(missing=missing, fitted=fitted, terms=terms, weights=weights, **reading)
+    return _read(source, codebook, options, same_rows)
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:

@@ -104,7 +104,8 @@ def read_responses(
     key : list, str or dict, optional
         The right options of multiple-choice items, which are scored 1 and all others 0: one for
         each item in order, as in ``["B", "D", "A"]`` or ``"BDA"``, or a dict whose keys select
-        columns as `items` does. An entry may be a list of several right options. Items without
+        columns as `items` does. A table of one column is a list, or with the items as
+        its index a dict. An entry may be a list of several right options. Items without
         an entry, or with None, are not scored.
     long : bool
         True if each row is one answer, as for `Responses.from_long`.

@@ -1,7 +1,9 @@
 """What belongs to respondents rather than to items: their ids, and any one value for each."""
 
 import re
-from collections.abc import Callable, Hashable
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -184,3 +186,15 @@ def empty_row_notes(parts: Parts, index: pd.Index) -> list[str]:
     empty = index[answered == 0]
     note = f"{count(len(empty), 'respondent')} answered no item ({listing(empty, 6)})"
     return [f"{note}; their rows are kept."] if len(empty) else []
+
+
+def about_spellings(what: str, labels: Iterable[Hashable]) -> list[str]:
+    """A warning if labels differ in nothing but case, spaces or a final stop."""
+    alike = defaultdict(list)
+    for text in (label for label in labels if isinstance(label, str)):
+        alike["".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")].append(
+            text
+        )
+    sets = [listing(own) for own in alike.values() if own[1:]]
+    text = f"{what} were kept apart, though they are spelled nearly alike: {'; '.join(sets[:5])}."
+    return [f"{text} If they are the same, spell them the same."] if sets else []

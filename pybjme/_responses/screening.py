@@ -38,6 +38,7 @@ class Screening:
         self._screen_numbers()
         self._screen_hints()
         self._screen_neighbours()
+        self._screen_scales()
 
     def report(self, log: Log) -> None:
         """Note what was left out, and warn of the doubtful cases."""
@@ -124,6 +125,7 @@ class Screening:
         numbers = {column: _numbers(column) for column in columns}
         mostly_wide = sum(map(is_wide, numbers.values())) >= len(self._remaining()) / 2
         stems = Counter(self.names.stems[c.position] for c in columns if len(numbers[c]) > WIDE)
+        few_have_fractions = sum(bool(c.fractions) for c in columns) <= len(columns) / 4
         top = median(values[-1] for values in numbers.values()) if numbers else 0
         for column, values in numbers.items():
             in_series = column in self._in_series
@@ -131,7 +133,16 @@ class Screening:
             wholes = len(values) - len(column.fractions)
             if column.fractions and (wholes <= WIDE or column.share(column.fractions) > 0.5):
                 measured = len(values) > WIDE and column.share(column.fractions) > 0.5
-                if measured and not (mostly_wide or in_series):
+                # Such as a grade average, or a series of test scores, beside whole answers.
+                stem = self.names.stems[column.position]
+                is_apart = (
+                    measured
+                    and all(c.fractions for c in columns if self.names.stems[c.position] == stem)
+                    if in_series
+                    else measured
+                    or (few_have_fractions and wholes > 1 and column.share(column.fractions) > 0.25)
+                )
+                if is_apart and not mostly_wide:
                     self._leave_out(column, "measurements, not categories")
             elif wholes > MAX_CATEGORIES + 3:
                 ids = len(column.counts) == column.total and not in_series
@@ -201,6 +212,26 @@ class Screening:
                 for column in run[out[0] : out[-1]]:
                     if column in undecided and not column.left_out:
                         self._leave_out(column, "among the background variables")
+
+    def _screen_scales(self) -> None:
+        """Beside items on one short scale, leave out a lone long one and warn of any other."""
+        remaining = self._remaining()
+        uses = Counter(frozenset(column.scale) for column in remaining)
+        usual = max(uses, key=uses.__getitem__, default=frozenset())
+        dummies = {c for c in remaining if c.scale == {0, 1} and len(usual) > 3}
+        odd = [c for c in remaining if not c.scale <= usual or c in dummies]
+        if len(usual) > WIDE or len(remaining) - len(odd) < max(5, len(remaining) / 2):
+            return
+        for column in set(odd) - self._chosen - self._in_series:
+            # More than three alike are a second questionnaire, and sliders have been judged.
+            if column.texts or column.order or uses[frozenset(column.scale)] > 3:
+                continue
+            values = _numbers(column)
+            if len(values) > WIDE and column in self._suspect:
+                self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
+            # One stray code has a check of its own.
+            elif column in dummies or (len(values) <= WIDE and len(set(values) - usual) > 1):
+                self._suspect.add(column)
 
 
 def _are_permutations(columns: list[Answers]) -> bool:

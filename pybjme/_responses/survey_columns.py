@@ -8,7 +8,13 @@ import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._responses.options import Options
-from pybjme._responses.respondents import Place, Respondents, as_labels, column_named
+from pybjme._responses.respondents import (
+    Place,
+    Respondents,
+    about_spellings,
+    as_labels,
+    column_named,
+)
 from pybjme._responses.survey import DESIGN, Numbers, Survey
 from pybjme._responses.weights import weights_of
 from pybjme._wording import count
@@ -39,6 +45,8 @@ def _numbered(name: str, given: object, position: int | None, who: Respondents) 
         column, place = pd.Series(who.from_array(given, noun, name)), who.place
     numbers, spellings = pd.factorize(column)
     labels = as_labels(spellings)
+    if source:
+        source.about.log.warnings += about_spellings(f"Some {name}", labels.unique())
     merged = pd.factorize(labels.astype(str), sort=True)[0]
     numbers = np.append(np.where(labels.isna(), -1, merged), -1)[numbers]
     if numbers.min() < 0:

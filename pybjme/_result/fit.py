@@ -315,26 +315,31 @@ class FitTables(
             parts.append(pd.DataFrame({s: columns[s] for s in self._record.response_styles}, index))
         return pd.concat(parts, axis=1)
 
-    def predict_proba(self, data: Any, **reading: Any) -> pd.DataFrame:
+    def predict_proba(self, data: Any = None, **reading: Any) -> pd.DataFrame:
         """The probability of every answer to every item, at each respondent's score.
 
         Parameters
         ----------
         data, **reading
-            As for `score`.
+            As for `score`. Without `data` the respondents are the fitted ones.
 
         Returns
         -------
         DataFrame, shape (n, number of categories of all items)
             Columns are (item, original code); an item's columns sum to one.
         """
-        scores, _, responses = self._score(data, reading)
-        parameters = self._record.parameters
+        record, parameters = self._record, self._record.parameters
+        if data is None and not reading:
+            scores, index = record.scores, record.index
+            groups = record.grouping.groups if record.grouping else None
+        else:
+            scores, _, responses = self._score(data, reading)
+            index, groups = responses.index, responses.groups
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
         exists = np.arange(parameters.intercepts.shape[1] + 1) < parameters.n_categories[:, None]
-        index, table = responses.index, np.empty((responses.n_respondents, exists.sum()))
+        table = np.empty((len(index), exists.sum()))
         for g in range(parameters.n_groups):
-            rows = slice(None) if responses.groups is None else responses.groups.numbers == g
+            rows = slice(None) if groups is None else groups.numbers == g
             theta = scores.means[rows].astype(np.float64)
             table[rows] = parameters.of_group(g).probabilities(theta)[:, exists]
         return pd.DataFrame(

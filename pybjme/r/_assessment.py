@@ -1,4 +1,4 @@
-"""Model fit for R, whose fit is a saved one and is given its responses again."""
+"""Model fit for R, whose fit is a saved one with its responses, or is given them again."""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -7,32 +7,46 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pybjme._api.fit import Fit
 from pybjme._errors import InputError
+from pybjme._fitting.recording import score_variances
 from pybjme._fitting.survey import with_relative_weights
 from pybjme._options import whole_number
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
-from pybjme._result.post_estimation import PostEstimation, Source
-from pybjme._result.results import Results
 from pybjme._result.scoring import with_terms
+from pybjme.r._kept import holding, stacked
 from pybjme.r._object import r_frame, r_value
 
 _CURE = "Give the data that were fitted, with the same rows in the same order"
 # Scores are computed again to about a ten-thousandth.
 _SAME_SCORE = 0.02
+_WITHOUT_ANSWERS = ("omega",)
 
 
-def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = None) -> Fit:
-    """The fit as it was before it was saved. Other data than the fitted ones are refused."""
-    results = results_of(fit)
-    record, n_rows = results.record, len(responses.index)
-    if bool(record.settings.get("weights")) != (weights is not None):
-        if weights is None:
-            raise InputError("The fit had weights. Give them again.")
+def own_responses(fit: Fit) -> Responses:
+    """Those that R's object holds."""
+    if (responses := results_of(fit).post.source.responses) is None:
+        raise InputError("This fit does not hold the answers. Give the data that were fitted.")
+    return responses
+
+
+def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads: Any = None) -> Fit:
+    """The fit with its own responses. Other data or weights than the fitted ones are refused."""
+    threads = None if threads is None else whole_number("threads", threads, 1)
+    record, own = results_of(fit).record, results_of(fit).post.source.responses
+    if responses is None:
+        responses = own_responses(fit)
+    elif weights is None:
+        weights = responses.weights
+    n_rows, had_weights = len(responses.index), bool(record.settings.get("weights"))
+    if had_weights and weights is None and own is None:
+        raise InputError("The fit had weights. Give them again.")
+    if weights is not None and not had_weights:
         cure = "It holds those of its survey, so leave" if record.survey else "Leave"
         raise InputError(f"The fit had no frequency weights. {cure} them out.")
     kept = record.kept
@@ -40,35 +54,51 @@ def with_responses(fit: Fit, responses: Responses, weights: Any, threads: Any = 
         weights = np.asarray(weights)[kept]
     if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
         raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
-    responses = replace(responses, weights=weights)
+    responses = replace(responses, weights=None if weights is None else np.asarray(weights, float))
     if record.method == "published" and record.curve is not None and n_rows > len(record.index):
         responses = _fitted_half(responses, record.index)
     if len(responses.index) != len(record.index):
         raise InputError(
             f"The data have {n_rows:,} rows and the fit {len(record.index):,}. {_CURE}."
         )
+    if own is None:
+        return holding(fit, _as_fitted(fit, responses), threads)
+    _refuse_other_rows(abs(csr_array(stacked(responses)) - csr_array(stacked(own))).sum(axis=1) > 0)
+    if responses.weights is not None and not np.allclose(
+        responses.weights, np.asarray(own.weights)
+    ):
+        raise InputError("These are not the weights that were fitted. Leave them out.")
+    return holding(fit, own, threads)
+
+
+def _refuse_other_rows(differs: Any) -> None:
+    if differs.any():
+        raise InputError(f"Row {differs.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
+
+
+def _as_fitted(fit: Fit, responses: Responses) -> Responses:
+    """For a fit without its answers: these, if they give its scores and its reliability."""
+    record = results_of(fit).record
     if record.grouping is not None:
         responses = replace(responses, groups=record.grouping.groups)
     responses = with_terms(record, replace(responses, survey=record.survey))
-    if record.survey is not None:
-        relative = np.asarray(with_relative_weights(responses).weights)
-        responses = replace(
-            responses, weights=relative * record.size / relative[record.scores.answered].sum()
-        )
     if record.method == "refined":
         again = fit.score(responses)[fit.scores.columns]
-        gaps = np.abs(again.to_numpy() - fit.scores.to_numpy()).max(axis=1)
-        if gaps.max() > _SAME_SCORE:
-            raise InputError(f"Row {gaps.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
-    if responses.weights is not None:
-        total = responses.weights[record.scores.answered].sum()
-        if not (np.isclose(total, record.size, rtol=1e-4) and responses.weights.min() >= 0):
-            raise InputError(
-                f"The weights sum to {total:,.6g} and the fit's to {record.size:,.6g}. Give the "
-                "weights that were fitted."
-            )
-    source = Source(responses, None if threads is None else whole_number("threads", threads, 1))
-    return Fit(Results(record, PostEstimation(record, source, dict(results.post.known))))
+        _refuse_other_rows(
+            np.abs(again.to_numpy() - fit.scores.to_numpy()).max(axis=1) > _SAME_SCORE
+        )
+    if record.survey is not None:
+        relative = np.asarray(with_relative_weights(responses).weights)
+        return replace(
+            responses, weights=relative * record.size / relative[record.scores.answered].sum()
+        )
+    if (weights := responses.weights) is not None:
+        variances, errors = score_variances(record.scores, weights)
+        reliability = (variances / (variances + errors))[: len(record.reliability)]
+        is_same = np.allclose(reliability, record.reliability, equal_nan=True)
+        if not (is_same and np.isclose(weights @ record.scores.answered, record.size, rtol=1e-4)):
+            raise InputError("These are not the weights that were fitted. Give those.")
+    return responses
 
 
 def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
@@ -81,16 +111,17 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
 
 
 def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
-    fit = fit if responses is None else with_responses(fit, responses, weights)
+    if responses is not None or weights is not None or name not in _WITHOUT_ANSWERS:
+        fit = with_responses(fit, responses, weights)
     return r_value(result_of(fit, name), RESULTS[name])
 
 
 def _stability(
-    responses: Responses, fit: Fit, weights: Any = None, threads: Any = None, **options: Any
+    responses: Responses | None, fit: Fit, weights: Any = None, threads: Any = None, **options: Any
 ) -> dict[str, Any]:
     found = with_responses(fit, responses, weights, threads).stability(**options)
     content = {field.name: getattr(found, field.name) for field in fields(found)}
-    return content | {"doubtful": r_frame(found.doubtful)}
+    return content | {"doubtful": r_frame(found.doubtful), "text": repr(found)}
 
 
 def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:

@@ -25,8 +25,9 @@ from pybjme._responses.sources import is_row_numbers
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 from pybjme.r._advice import in_r_terms
-from pybjme.r._assessment import ACTIONS, with_dotted_columns
+from pybjme.r._assessment import ACTIONS, own_responses, with_dotted_columns
 from pybjme.r._compare import compare
+from pybjme.r._kept import holding, unpacked
 from pybjme.r._object import as_factor, r_object
 from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, use_host
@@ -42,12 +43,13 @@ def serve(
     data: bytearray | str | None,
     model: bytearray | None,
     host: Server,
+    answers: bytearray | None = None,
 ) -> bytearray:
     """Answer one call from R, with the warnings and any error as values in the serialised reply.
 
     `request` is the serialised `options` and `reading` options, `data` a serialised table, a
-    path or nothing, `model` a saved fit, and `host` the function through which Python calls that R
-    back.
+    path or nothing, `model` a saved fit, `host` the function through which Python calls that R
+    back, and `answers` those that the fit holds.
     """
     reply: dict[str, Any] = {}
     use_host(host)
@@ -62,6 +64,8 @@ def serve(
                 options["fits"] = _several(model, options.pop("lengths"))
             elif model is not None:
                 options["fit"] = from_bytes(model)
+                if answers is not None:
+                    options["fit"] = holding(options["fit"], unpacked(options["fit"], answers))
             responses = None
             if data is not None:
                 reading = dict(arguments["reading"] or {})
@@ -144,17 +148,21 @@ def _labels_in_r(index: pd.Index, kept: Any) -> pd.Index:
     return index + 1 if are_left or is_row_numbers(index) else index
 
 
-def _codes(responses: Responses, fit: Fit) -> Tagged:
+def _codes(responses: Responses | None, fit: Fit) -> Tagged:
     """Categories numbered from 0, as mirt takes them, with any groups as an attribute."""
+    responses = responses or own_responses(fit)
     codes = all_codes(responses.parts)
     table = pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
     groups = {} if responses.groups is None else {"groups": as_factor(responses.groups)}
     return Tagged(table, groups)
 
 
-def _plausible_values(responses: Responses, fit: Fit, **options: Any) -> dict[str, pd.DataFrame]:
+def _plausible_values(
+    responses: Responses | None, fit: Fit, **options: Any
+) -> dict[str, pd.DataFrame]:
+    index = (responses or own_responses(fit)).index
     draws = fit.plausible_values(data=responses, **options).groupby(level=0)
-    return {f"PV{n}": own.set_axis(responses.index) for n, (_, own) in enumerate(draws, 1)}
+    return {f"PV{n}": own.set_axis(index) for n, (_, own) in enumerate(draws, 1)}
 
 
 def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:
@@ -165,8 +173,8 @@ def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[st
 
 
 _ACTIONS: dict[str, Callable[..., Any]] = {
-    "fit": lambda responses, **options: r_object(fit(responses, **options)),
-    "fit_published": lambda responses, **options: r_object(fit_published(responses, **options)),
+    "fit": lambda responses, **options: r_object(fit(responses, **options), True),
+    "fit_published": lambda data, **options: r_object(fit_published(data, **options), True),
     "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
     "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
     "plausible_values": _plausible_values,

@@ -19,6 +19,7 @@ from pybjme._result.record import Record
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
+from pybjme.r._kept import packed
 from pybjme.r._session import rpy2_module
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
@@ -52,7 +53,7 @@ def to_r(fit: Fit) -> Any:
     return robjects.ListVector(rinterface.baseenv["unserialize"](data))
 
 
-def r_object(fit: Fit) -> Tagged:
+def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     """The content of the R object. Fields that psych's functions read have psych's names."""
     # Saving computes what needs the responses, and warns if it cannot.
     record, model = results_of(fit).record, to_bytes(fit, for_r=True)
@@ -65,12 +66,14 @@ def r_object(fit: Fit) -> Tagged:
     absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
     absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
     content |= {name: value for name, value in absent.items() if content[name] is None}
-    factors = fit.loadings.columns
+    factors, column = fit.loadings.columns, record.grouping and record.grouping.groups.column
     content |= {
         "loadings": Tagged(content["loadings"], {"class": "loadings"}),
         "uniquenesses": 1 - fit.communalities,
+        "factors": len(factors),
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
         "groups": record.grouping and as_factor(record.grouping.groups),
+        "group_column": None if column is None else str(column),
         "group_acquiescence": _group_acquiescence(record),
         "group_facet_means": _group_facet_means(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
@@ -81,11 +84,13 @@ def r_object(fit: Fit) -> Tagged:
         "min_loading": float(fit.min_loading),
         "n_respondents": float(fit.n_respondents),
         "design_effect": record.design_effect,
+        "design_df": float(record.design_df),
         "headline": strings(headline(record)),
         "settings": record.settings,
         "notes": strings(map(in_r_terms, record.notes)),
         "warnings": strings(map(in_r_terms, record.warnings)),
         "model": model,
+        "responses": packed(fit) if with_answers else None,
     }
     # psych's functions find the loadings of any list whose second class is "fa".
     return Tagged(content, {"class": ["bjme", "fa"]})

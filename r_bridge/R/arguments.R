@@ -46,6 +46,7 @@ reading_options <- function(reading, data) {
     )
   }
   reading <- with_respondent_options(reading, data)
+  reading$key <- as_key(reading[["key"]])
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
   # The items of long data are not columns.
   reading$items <- positions(reading$items, "items", if (!isTRUE(reading$long)) ncol(data))
@@ -74,6 +75,20 @@ with_respondent_options <- function(reading, data) {
     reading[[name]] <- as_design(reading[[name]], name)
   }
   reading
+}
+
+# The one column of a table, or its one row, with any names of items.
+as_key <- function(key) {
+  if (length(dim(key)) != 2) {
+    return(key)
+  }
+  if (!1 %in% dim(key)) {
+    refuse(
+      "key is a table of ", ncol(key), " columns. Give the one with the right options, in the ",
+      "items' order or with the items as its row names."
+    )
+  }
+  drop(as.matrix(key))
 }
 
 # Gathers the values that have the same name; those without one get the name `otherwise`.
@@ -107,10 +122,7 @@ as_mapping <- function(x) if (is.null(names(x))) x else as.list(x)
 
 # psych's keys are lists of names or of signed positions, or a matrix of items by scales.
 as_model <- function(model, data) {
-  if (is.matrix(model) && is.numeric(model) && !is.null(rownames(model))) {
-    signed <- ifelse(model < 0, paste0("-", rownames(model)), rownames(model))
-    model <- split(signed[model != 0], factor(col(model), labels = colnames(model))[model != 0])
-  }
+  if (is.matrix(model)) model <- keys_of_matrix(model)
   if (is.null(model) || (is.character(model) && is.null(names(model)))) {
     return(model)
   }
@@ -125,6 +137,14 @@ as_model <- function(model, data) {
     )
   }
   sets
+}
+
+keys_of_matrix <- function(keys) {
+  if (!is.numeric(keys) || is.null(rownames(keys))) {
+    return(keys)
+  }
+  signed <- ifelse(keys < 0, paste0("-", rownames(keys)), rownames(keys))
+  split(signed[keys != 0], factor(col(keys), labels = colnames(keys))[keys != 0])
 }
 
 as_flag <- function(x, name) {

@@ -1,12 +1,12 @@
 #' Model fit, reliability and stability
 #'
-#' [bjme()] computes none of these, and a fit does not hold the answers. So all but `omega_sums()`
-#' and `information()` take the fitted data again.
+#' [bjme()] computes none of these. They use the answers that the fit holds, also after [readRDS()].
 #'
 #' @param fit A fit from [bjme()].
-#' @param data The answers that were fitted, with the same rows in the same order.
-#' @param weights The frequencies of the fit, if it had any, or the name of their column. A fit
-#'   holds its survey's weights, clusters and strata, so those are not given again.
+#' @param data,weights Only for a fit that does not hold its answers, such as one from release 0.2:
+#'   the data that were fitted, with the same rows in the same order, and any frequencies or the
+#'   name of their column. Other data or weights are refused.
+#' @param x The result of `stability()`.
 #' @param ... Options for reading the data, as in [predict.bjme()].
 #' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
 #'   column for each factor.
@@ -31,40 +31,40 @@
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' answers <- psych::bfi[1:1000, 1:10]
 #' fit <- bjme(answers, 2, seed = 1)
-#' fit_indices(fit, answers)
-#' head(local_dependence(fit, answers))
+#' fit_indices(fit)
+#' head(local_dependence(fit))
 #' omega_sums(fit)
-#' stability(fit, answers, n_resamples = 20, seed = 1)$selected
+#' stability(fit, n_resamples = 20, seed = 1)
 #' @name bjme-assessment
 NULL
 
 #' @rdname bjme-assessment
 #' @export
-fit_indices <- function(fit, data, weights = NULL, ...) {
+fit_indices <- function(fit, data = NULL, weights = NULL, ...) {
   assess("fit_indices", fit, data, weights, list(...))
 }
 
 #' @rdname bjme-assessment
 #' @export
-item_fit <- function(fit, data, weights = NULL, ...) {
+item_fit <- function(fit, data = NULL, weights = NULL, ...) {
   assess("item_fit", fit, data, weights, list(...))
 }
 
 #' @rdname bjme-assessment
 #' @export
-person_fit <- function(fit, data, weights = NULL, ...) {
+person_fit <- function(fit, data = NULL, weights = NULL, ...) {
   assess("person_fit", fit, data, weights, list(...))
 }
 
 #' @rdname bjme-assessment
 #' @export
-local_dependence <- function(fit, data, weights = NULL, ...) {
+local_dependence <- function(fit, data = NULL, weights = NULL, ...) {
   assess("local_dependence", fit, data, weights, list(...))
 }
 
 #' @rdname bjme-assessment
 #' @export
-invariance <- function(fit, data, weights = NULL, ...) {
+invariance <- function(fit, data = NULL, weights = NULL, ...) {
   assess("invariance", fit, data, weights, list(...))
 }
 
@@ -85,26 +85,26 @@ information <- function(fit, theta = seq(-4, 4, 0.1), by_item = FALSE) {
 
 #' @rdname bjme-assessment
 #' @export
-stability <- function(fit, data, n_resamples = 200, weights = NULL, seed = NULL, threads = NULL,
-                      progress = interactive(), ...) {
+stability <- function(fit, data = NULL, n_resamples = 200, weights = NULL, seed = NULL,
+                      threads = NULL, progress = interactive(), ...) {
   options <- list(
     n_resamples = n_resamples, seed = draw_seed(seed), threads = threads,
     progress = as_flag(progress, "progress")
   )
-  assess("stability", fit, data, weights, list(...), options)
+  structure(assess("stability", fit, data, weights, list(...), options), class = "bjme_stability")
 }
+
+#' @rdname bjme-assessment
+#' @export
+print.bjme_stability <- function(x, ...) print_text(x)
 
 assess <- function(action, fit, data, weights, reading, options = list()) {
   check_fit(fit)
-  if (missing(data) || is.null(data)) {
-    refuse("A fit does not hold the answers. Give the data that were fitted.")
+  # These are read as they were for the fit, which makes one weight of a respondent's many rows.
+  if (is.character(weights) || isTRUE(reading$long)) {
+    reading$weights <- weights
+  } else if (!is.null(weights)) {
+    options$weights <- as.numeric(weights)
   }
-  if (is.character(weights)) {
-    if (length(weights) != 1 || !weights %in% colnames(data)) {
-      refuse("data has no column ", toString(weights, 40), ". Give the weights as numbers.")
-    }
-    weights <- as.data.frame(data)[[weights]]
-  }
-  if (!is.null(weights)) options$weights <- as.numeric(weights)
-  call_python(action, data, reading, options, fit$model)
+  call_python(action, data, reading, options, fit$model, fit[["responses"]])
 }

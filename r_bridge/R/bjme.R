@@ -64,8 +64,7 @@
 #'   that do are found without anchors. `FALSE` holds all items equal.
 #' @param anchors Items that never get DIF: names, a range or a pattern, as for `items`.
 #' @param drop_unknown Whether to leave out the respondents without a group or a covariate, who
-#'   are otherwise refused. The scores of the others keep their row names or numbers, and
-#'   [fit_indices()] and its kin still take the whole data.
+#'   are otherwise refused. The scores of the others keep their row names or numbers.
 #' @param covariates What the factors are regressed on: column names, a formula such as
 #'   `~ age + I(age^2) + factor(region)`, or a data frame with a row for each respondent.
 #' @param sampling_weights,clusters,strata The design of a survey, each as a vector, the name of a
@@ -83,8 +82,8 @@
 #'
 #' @return A list of class `bjme` that holds only plain R data, so that [saveRDS()] keeps all of it.
 #' \describe{
-#'   \item{`loadings`, `Phi`, `communality`, `uniquenesses`, `Vaccounted`}{The standardised
-#'     solution, under the names that [psych::fa()] uses.}
+#'   \item{`loadings`, `Phi`, `communality`, `uniquenesses`, `Vaccounted`, `factors`}{The
+#'     standardised solution, under the names that [psych::fa()] uses.}
 #'   \item{`slopes`, `intercepts`, `covariance`}{The logistic parameters, as in mirt.}
 #'   \item{`slopes_se`, `intercepts_se`}{Standard errors, given the zeros; `NA` without the
 #'     refinement.}
@@ -93,8 +92,8 @@
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
 #'   \item{`item_statistics`, `scales`, `factorability`, `sum_scores`}{Classical statistics of the
 #'     items; alpha, omega, AVE and HTMT; KMO and Bartlett's test; and the [sum_scores()].}
-#'   \item{`second_order_loadings`, `second_order_scores`, `constraints`}{Those of a `model` that has
-#'     second-order factors or equalities, and otherwise `NULL`.}
+#'   \item{`second_order_loadings`, `second_order_scores`, `constraints`}{Those of a `model` that
+#'     has second-order factors or equalities, and otherwise `NULL`.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}
 #'   \item{`key`}{The right options of the multiple-choice items, or `NULL`.}
@@ -113,7 +112,10 @@
 #'   \item{`group_acquiescence`}{That style's mean and variance in each group, or `NULL`.}
 #'   \item{`regression`, `r_squared`}{A data frame of the covariates' effects, in standard
 #'     deviations of the factor, and the share of its variance that they explain; or `NULL`.}
-#'   \item{`design_effect`}{By how much a survey's design lowers the effective sample size; else 1.}
+#'   \item{`design_effect`, `design_df`}{By how much a survey's design lowers the effective sample
+#'     size, and its degrees of freedom; otherwise 1 and `Inf`.}
+#'   \item{`responses`}{The fitted answers, packed, for [fit_indices()] and its kin. Set it to
+#'     `NULL` before you share a fit whose answers are confidential.}
 #'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
@@ -214,14 +216,13 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
   if (as_flag(se, "se") && type != "scores") refuse('se = TRUE needs type = "scores".')
   as_flag(styles, "styles")
   as_flag(facets, "facets")
-  if (!is.null(newdata)) {
+  if (!is.null(newdata) || type != "scores") {
     asked <- Filter(isTRUE, list(styles = styles, facets = facets))
     options <- if (type == "scores") c(list(se = se), asked)
     return(call_python(type, newdata, list(...), options, object$model))
   }
-  if (type != "scores" || ...length() > 0 || (se && facets)) {
-    refuse("A fit does not hold the answers. Give them as newdata.")
-  }
+  if (...length() > 0) refuse("These options describe new data. Give those as newdata.")
+  if (se && facets) refuse("The facets' standard errors are not kept. Give the answers as newdata.")
   fitted_scores(object, se, styles, facets)
 }
 

@@ -82,7 +82,8 @@ draw_level <- function(own, labels, centres, room, row, size, is_chosen) {
   text <- ifelse(is.na(labels[own$item]), own$item, labels[own$item])
   text <- split(paste0(ifelse(own$loading < 0, "-", ""), text), factor(own$factor, names(centres)))
   n_letters <- max(floor(0.9 * room / graphics::strwidth("n", cex = size)), 3)
-  lines <- vapply(text, function(x) paste(strtrim(utils::head(x, 3), n_letters), collapse = "\n"), "")
+  lines <- lapply(text, function(x) strtrim(utils::head(x, 3), n_letters))
+  lines <- vapply(lines, paste, "", collapse = "\n")
   fill <- if (is_chosen) "#dcebf7" else ifelse(lengths(text) < 3, "grey93", "white")
   left <- centres - 0.48 * room
   graphics::rect(left, row, centres + 0.48 * room, row + 0.65, col = fill, border = "#2166ac")

@@ -134,15 +134,3 @@ minor_moments <- function(fit, group) {
     variances = c(style[["variance"]], rep(1, length(facets)))
   )
 }
-
-lavaan_group_remarks <- function(fit) {
-  remarks <- c(
-    "This syntax is the shared structure. It holds neither the groups nor their DIF: give lavaan",
-    'group = and group.equal = c("loadings", "thresholds").'
-  )
-  if (nrow(fit$dif) > 0) {
-    items <- gsub("[[:cntrl:];]", " ", toString(unique(fit$dif$item)))
-    remarks <- c(remarks, paste("Free the items with DIF by group.partial:", items))
-  }
-  paste("#", remarks)
-}

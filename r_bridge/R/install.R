@@ -10,7 +10,8 @@
 #' @param source The folder of your clone of pybjme, its git URL, or a wheel built from it. pybjme
 #'   is not on PyPI.
 #' @param python The Python, 3.11 or later, from which `r-pybjme` is made. Giving it asks for that
-#'   environment, whichever Python is chosen now.
+#'   environment, whichever Python is chosen now. An `r-pybjme` that was made from another Python,
+#'   or that no longer runs, is made anew.
 #' @return `install_pybjme()`: the path of the Python that now has pybjme, invisibly.
 #' @examples
 #' pybjme_available()
@@ -22,13 +23,9 @@ install_pybjme <- function(source, python = NULL) {
   requirement <- pip_requirement(source)
   target <- if (is.null(python)) chosen_python()
   if (is.null(target)) {
-    if (!reticulate::virtualenv_exists("r-pybjme")) {
-      base <- if (is.null(python)) find_python() else check_python(python)
-      reticulate::virtualenv_create("r-pybjme", base, packages = FALSE)
-    }
-    target <- reticulate::virtualenv_python("r-pybjme")
+    target <- own_environment(if (!is.null(python)) check_python(python))
   }
-  arguments <- c("-m", "pip", "install", requirement, "rdata>=1.0")
+  arguments <- c("-m", "pip", "install", "--prefer-binary", requirement, "rdata>=1.0")
   if (system2(check_python(target), shQuote(arguments)) != 0) {
     refuse(
       "pip could not install into ", target, "; its message is above. To install into a new ",
@@ -42,7 +39,34 @@ install_pybjme <- function(source, python = NULL) {
 #' @rdname install_pybjme
 #' @export
 pybjme_available <- function() {
+  # A session keeps the first Python that it starts, so one that lacks pybjme is not started.
+  if (!reticulate::py_available() && Sys.getenv("RETICULATE_PYTHON") != "managed") {
+    python <- quietly(without_installer({
+      use_own_python()
+      reticulate::py_discover_config()$python
+    }))
+    code <- "from importlib.util import find_spec as f; print(all(map(f, ['pybjme', 'rdata'])))"
+    if (is.null(python) || !identical(ask_python(python, code), "True")) {
+      return(FALSE)
+    }
+  }
   tryCatch(!is.null(bridge()), bjme_python_error = function(condition) FALSE)
+}
+
+# The Python of r-pybjme, which is made anew if it does not run or is not made from `base`.
+own_environment <- function(base) {
+  folder <- file.path(reticulate::virtualenv_root(), "r-pybjme")
+  python <- quietly(reticulate::virtualenv_python("r-pybjme"))
+  origin <- "import sys; print(sys.base_prefix, sys.version)"
+  found <- ask_python(python, paste("import pip;", origin))
+  if (length(found) == 0 || (!is.null(base) && !identical(found, ask_python(base, origin)))) {
+    if (is.null(base)) base <- find_python()
+    if (dir.exists(folder)) message("The environment r-pybjme is made anew from ", base, ".")
+    if (system2(base, shQuote(c("-m", "venv", "--clear", path.expand(folder)))) != 0) {
+      refuse(base, " could not make an environment; its message is above. Give another as python.")
+    }
+  }
+  reticulate::virtualenv_python("r-pybjme")
 }
 
 # A bare name would make pip fetch whatever has that name in its index.
@@ -62,15 +86,22 @@ pip_requirement <- function(source) {
 # that it merely finds: on the path, in the working folder, or in an activated environment.
 choices <- "^(RETICULATE_PYTHON(_ENV)?$|use_python(\\(\\))? function|the current process)"
 
-chosen_python <- function() {
-  # Looking must not make reticulate install a Python of its own, or offer to.
-  quiet <- c(RETICULATE_MINICONDA_ENABLED = "FALSE", RETICULATE_USE_MANAGED_VENV = "no")
+# Looking for a Python must not make reticulate install one of its own, or offer to.
+without_installer <- function(work) {
+  quiet <- c(
+    RETICULATE_MINICONDA_ENABLED = "FALSE", RETICULATE_AUTOCREATE_PACKAGE_VENV = "no",
+    RETICULATE_USE_MANAGED_VENV = if (Sys.getenv("RETICULATE_PYTHON") != "managed") "no"
+  )
   before <- Sys.getenv(names(quiet), NA)
   on.exit({
     Sys.unsetenv(names(quiet))
     if (!all(is.na(before))) do.call(Sys.setenv, as.list(before[!is.na(before)]))
   })
   do.call(Sys.setenv, as.list(quiet))
+  work
+}
+
+chosen_python <- function() {
   if (isTRUE(session$uses_own_python) || Sys.getenv("RETICULATE_PYTHON") == "managed") {
     return(NULL)
   }
@@ -79,7 +110,7 @@ chosen_python <- function() {
   } else {
     # A broken Python on the path, such as the Microsoft Store's stub, is nobody's choice.
     named <- any(nzchar(Sys.getenv(c("RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV"))))
-    if (named) reticulate::py_discover_config() else quietly(reticulate::py_discover_config())
+    without_installer((if (named) identity else quietly)(reticulate::py_discover_config()))
   }
   if (is.list(config) && isTRUE(grepl(choices, config$forced))) config$python
 }
@@ -125,7 +156,12 @@ check_python <- function(python) {
 
 # The interpreter that a program starts, or nothing if that is too old or there is none.
 usable_python <- function(program) {
-  code <- shQuote("import sys; sys.version_info < (3, 11) or print(sys.executable)")
-  found <- quietly(system2(program, c("-c", code), stdout = TRUE, stderr = FALSE))
-  utils::tail(Filter(file.exists, as.character(found)), 1)
+  code <- "import sys; sys.version_info < (3, 11) or print(sys.executable)"
+  Filter(file.exists, ask_python(program, code))
+}
+
+# The last line that some code prints, or nothing if it fails.
+ask_python <- function(program, code) {
+  found <- quietly(system2(program, c("-c", shQuote(code)), stdout = TRUE, stderr = FALSE))
+  if (is.null(attr(found, "status"))) utils::tail(as.character(found), 1) else character()
 }

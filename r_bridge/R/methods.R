@@ -7,10 +7,14 @@
 #' @param sort Whether to group the items by their main factor.
 #' @param se Whether to return the standard errors in place of the estimates. They are conditional
 #'   on the zeros, which get `NA`.
+#' @param parm,level The parameters, as names or numbers of rows of `fit$parameters`, and the
+#'   intervals' coverage.
 #' @param ... Ignored.
 #' @return
 #' * `coef()`: a matrix of items by `a1`, `a2`, ..., `d1`, `d2`, ..., like mirt's
 #'   `coef(model, simplify = TRUE)$items`.
+#' * `vcov()`, `confint()`: the covariance matrix of the rows of `fit$parameters`, and their Wald
+#'   intervals, given the zeros. A survey's intervals use its degrees of freedom.
 #' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
 #' * `residuals()`: the polychoric less the model-implied correlations.
@@ -86,6 +90,54 @@ coef.bjme <- function(object, se = FALSE, ...) {
   factors <- seq_len(ncol(object$slopes))
   colnames(table)[factors] <- paste0("a", factors)
   table
+}
+
+#' @rdname bjme-methods
+#' @importFrom stats vcov
+#' @export
+vcov.bjme <- function(object, ...) {
+  check_parameters(object)
+  if (is.null(object[["vcov"]])) {
+    refuse("vcov is kept for at most 1,000 parameters. fit$parameters has their standard errors.")
+  }
+  object$vcov
+}
+
+#' @rdname bjme-methods
+#' @importFrom stats confint
+#' @export
+confint.bjme <- function(object, parm, level = 0.95, ...) {
+  check_parameters(object)
+  table <- object$parameters
+  limits <- wald_limits(object, table$estimate, table$se, level)
+  percents <- format(50 + c(-50, 50) * level, trim = TRUE)
+  dimnames(limits) <- list(rownames(table), paste(percents, "%"))
+  if (missing(parm)) {
+    return(limits)
+  }
+  if (is.character(parm) && length(absent <- setdiff(parm, rownames(table))) > 0) {
+    refuse("There is no parameter ", toString(absent, 80), ". See rownames(fit$parameters).")
+  }
+  limits[parm, , drop = FALSE]
+}
+
+check_parameters <- function(fit) {
+  check_fit(fit)
+  if (fit$method != "refined") {
+    refuse("A joint mode has no standard errors. Use bjme() with refine = TRUE to get them.")
+  }
+  if (is.null(fit[["parameters"]])) {
+    refuse("This fit is from a release that kept no table of parameters. Fit the data again.")
+  }
+}
+
+design_df <- function(fit) c(fit[["design_df"]], Inf)[1]
+
+wald_limits <- function(fit, estimates, errors, level) {
+  if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
+    refuse("The level of an interval must be between 0 and 1, such as 0.95.")
+  }
+  estimates + outer(errors, stats::qt(0.5 + c(-0.5, 0.5) * level, design_df(fit)))
 }
 
 #' @rdname bjme-methods

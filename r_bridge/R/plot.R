@@ -6,8 +6,8 @@
 #'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
 #'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
 #'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items, and
-#'   `"regression"` has the covariates' effects. `"factor_tree"` is the picture of [explore()], for a
-#'   fit that chose its number of factors.
+#'   `"regression"` has the covariates' effects. `"factor_tree"` is the picture of [explore()], for
+#'   a fit that chose its number of factors.
 #' @param item The item's name, for `"group_curves"`.
 #' @param sort Whether to group the items by their main factor.
 #' @param ... Passed to [title()], such as `main`.

@@ -3,12 +3,15 @@
 
 session <- new.env(parent = emptyenv())
 
-call_python <- function(action, data, reading = list(), options = list(), model = NULL) {
+call_python <- function(action, data, reading = list(), options = list(), model = NULL,
+                        answers = NULL) {
+  if (is.null(data) && !is.null(model) && any(lengths(reading) > 0)) {
+    refuse(toString(names(reading)), " describes data. Give those too.")
+  }
   request <- list(reading = reading_options(reading, data), options = options)
   source <- if (!is.null(data) || is.null(model)) as_source(data)
-  reply <- unserialize(
-    bridge()$serve(action, serialize(request, NULL, version = 2), source, model, host())
-  )
+  arguments <- list(action, serialize(request, NULL, version = 2), source, model, host())
+  reply <- unserialize(do.call(bridge()$serve, c(arguments, if (!is.null(answers)) list(answers))))
   for (found in reply$warnings) {
     warning(warningCondition(found$message, class = condition_classes(found$type, "warning")))
   }
@@ -39,18 +42,28 @@ import_bridge <- function() {
     collector$disable()
     on.exit(collector$enable())
   }
-  reticulate::import("pybjme")
+  warn_of_versions(reticulate::import("pybjme")$`__version__`)
   reticulate::import("rdata")
   reticulate::import("pybjme.r._bridge")
+}
+
+warn_of_versions <- function(python, r = getNamespaceVersion("bjme")[[1]]) {
+  release <- function(version) sub("^(\\d+\\.\\d+).*", "\\1", version)
+  if (release(python) != release(r)) {
+    warning(warningCondition(paste0(
+      "bjme is release ", r, " and pybjme is release ", python, ", so some calls may fail. ",
+      "Install both from one clone: bjme from its folder r_bridge, and pybjme by install_pybjme()."
+    ), class = c("bjme_version_warning", "bjme_warning")))
+  }
 }
 
 bridge <- function() {
   if (is.null(session$bridge)) {
     session$bridge <- tryCatch(
-      {
+      without_installer({
         use_own_python()
         import_bridge()
-      },
+      }),
       error = function(condition) {
         stop(errorCondition(no_python(condition), class = c("bjme_python_error", "bjme_error")))
       }

@@ -5,7 +5,8 @@
 #' are those of the factors. Analyse each draw, and pool the results by Rubin's rules.
 #'
 #' @param fit A fit from [bjme()].
-#' @param data The answers, in any form that [predict.bjme()] takes.
+#' @param data Other respondents than the fitted ones, in any form that [predict.bjme()] takes.
+#' @param x The result of `plausible_values()`.
 #' @param n The number of draws.
 #' @param seed As in [bjme()].
 #' @param ... Options for reading the data, as in [predict.bjme()].
@@ -14,12 +15,22 @@
 #' answers <- psych::bfi[1:1000, ]
 #' fit <- bjme(answers, 1, items = "N1:N5", covariates = ~ age + factor(gender))
 #' fit$regression
-#' sapply(plausible_values(fit, answers, 5), var)
+#' sapply(plausible_values(fit, n = 5), var)
 #' @export
-plausible_values <- function(fit, data, n = 10, seed = NULL, ...) {
+plausible_values <- function(fit, data = NULL, n = 10, seed = NULL, ...) {
   check_fit(fit)
-  if (missing(data) || is.null(data)) refuse("A fit does not hold the answers. Give them as data.")
-  call_python("plausible_values", data, list(...), list(n = n, seed = draw_seed(seed)), fit$model)
+  options <- list(n = n, seed = draw_seed(seed))
+  draws <- call_python("plausible_values", data, list(...), options, fit$model, fit[["responses"]])
+  structure(draws, class = c("bjme_plausible_values", "list"))
+}
+
+#' @rdname plausible_values
+#' @export
+print.bjme_plausible_values <- function(x, ...) {
+  cat(length(x), "plausible values for each of", nrow(x[[1]]), "respondents, one matrix a draw\n")
+  over_draws <- function(figure) Reduce(`+`, lapply(x, apply, 2, figure)) / length(x)
+  print_numbers(rbind(`Unweighted mean` = over_draws(mean), SD = over_draws(stats::sd)), 2)
+  invisible(x)
 }
 
 has_covariates <- function(fit) !is.null(fit[["regression"]])
@@ -81,15 +92,6 @@ print_regression <- function(x, digits) {
   effects$p_value <- format.pval(effects$p_value, 1, 0.001)
   print(effects, row.names = FALSE)
   print_numbers(rbind(`R squared` = x$r_squared), digits + 1)
-}
-
-tidy_regression <- function(x) {
-  effects <- x$regression
-  data.frame(
-    term = paste(effects$factor, effects$term, sep = "~"), type = "regression",
-    item = NA_character_, factor = effects$factor, estimate = effects$estimate,
-    std.error = effects$se, standardized = NA_real_
-  )
 }
 
 plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {

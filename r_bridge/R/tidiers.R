@@ -3,21 +3,23 @@
 #' Methods for the generics of broom.
 #'
 #' @param x A fit from [bjme()].
-#' @param data The answers that were fitted. With them `glance()` adds [fit_indices()] and
-#'   `augment()` adds [person_fit()]. Without them neither needs Python.
+#' @param data The answers that were fitted. With them `glance()` adds [fit_indices()], and
+#'   `augment()` keeps their columns and adds [person_fit()]. Without them neither needs Python.
+#' @param newdata Other respondents to score, in any form that [predict.bjme()] takes.
 #' @param zeros Whether to keep the slopes that are exactly zero.
-#' @param ... For `glance()` and `augment()`, passed on with `data`, such as `weights`.
-#' @return
-#' * `tidy()`: one row for each slope, intercept, factor correlation and effect of a covariate, with
-#'   `term`, `type`, `item`, `factor`, `estimate`, `std.error` and, for slopes, the `standardized`
-#'   loading.
-#' * `glance()`: one row of sizes, information criteria and fit.
-#' * `augment()`: one row for each fitted respondent, with the columns of `data`, the scores
-#'   `.<factor>`, their standard errors `.se.<factor>`, and `.lz`.
+#' @param conf.int,conf.level Whether to add Wald intervals, and their coverage.
+#' @param ... For `glance()` and `augment()`, options for reading the data.
+#' @return A tibble if that package is installed, and otherwise a data frame.
+#' * `tidy()`: one row for each of `fit$parameters`, with `term`, `type`, `item`, `factor`, `group`,
+#'   `estimate`, `std.error`, the test against zero in `statistic` and `p.value` and, for slopes,
+#'   the `standardized` loading. The tests and intervals take the zeros as given.
+#' * `glance()`: one row of sizes, information criteria and fit. `p_value` repeats `p.value`.
+#' * `augment()`: one row for each respondent, with the scores `.<factor>` and their standard errors
+#'   `.se.<factor>`, after the columns of `data` or `newdata`. `data` adds `.lz`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' answers <- psych::bfi[1:1000, 1:10]
 #' fit <- bjme(answers, 2, seed = 1)
-#' head(tidy(fit))
+#' head(tidy(fit, conf.int = TRUE))
 #' glance(fit, answers)
 #' head(augment(fit, answers))
 #' @name bjme-tidiers
@@ -37,41 +39,64 @@ generics::augment
 
 #' @rdname bjme-tidiers
 #' @export
-tidy.bjme <- function(x, zeros = FALSE, ...) {
+tidy.bjme <- function(x, zeros = FALSE,
+                      conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
   check_fit(x)
-  rows <- function(type, values, errors, kept, standardized = NA_real_ * values) {
-    first <- rownames(values)[row(values)]
-    second <- colnames(values)[col(values)]
-    data.frame(
-      term = paste(first, second, sep = ":"), type = type,
-      item = if (type == "correlation") NA_character_ else first,
-      factor = if (type == "slope") second else NA_character_,
-      estimate = c(values), std.error = c(errors), standardized = c(standardized)
-    )[c(kept), ]
-  }
-  errors <- if (is.null(x[["Phi_se"]])) NA_real_ * x$Phi else x$Phi_se
-  table <- rbind(
-    rows("slope", x$slopes, x$slopes_se, x$slopes != 0 | as_flag(zeros, "zeros"), x$loadings),
-    if (has_facets(x)) tidy_facets(x),
-    rows("intercept", x$intercepts, x$intercepts_se, !is.na(x$intercepts)),
-    rows("correlation", x$Phi, errors, upper.tri(x$Phi)),
-    if (has_covariates(x)) tidy_regression(x)
+  rows <- if (is.null(x[["parameters"]])) parameter_table(x) else x$parameters
+  if (as_flag(zeros, "zeros")) rows <- rbind(rows, parameter_rows("slope", x$slopes, x$slopes == 0))
+  standardized <- cbind(unclass(x$loadings), facet_slopes(x))
+  if (has_facets(x)) standardized[cbind(x$facets$item, x$facets$facet)] <- x$facets$standardized
+  place <- cbind(match(rows$item, rownames(x$slopes)), match(rows$factor, colnames(standardized)))
+  statistic <- rows$estimate / rows$se
+  table <- data.frame(
+    term = tidy_terms(rows), type = rows$parameter, item = rows$item, factor = rows$factor,
+    group = rows$group, estimate = rows$estimate, std.error = rows$se, statistic = statistic,
+    p.value = 2 * stats::pt(-abs(statistic), design_df(x)),
+    standardized = replace(standardized[place], rows$parameter != "slope", NA)
   )
-  rownames(table) <- NULL
-  table
+  if (as_flag(conf.int, "conf.int")) {
+    table[c("conf.low", "conf.high")] <- wald_limits(x, rows$estimate, rows$se, conf.level)
+  }
+  as_tidy(table)
 }
 
-# The two slopes of a pair are one parameter, and have one standard error.
-tidy_facets <- function(x) {
-  facets <- x$facets
-  slopes <- x$parameters[x$parameters$parameter == "slope", ]
-  own <- match(paste(facets$facet, facets$item), paste(slopes$factor, slopes$item))
-  own[is.na(own)] <- match(facets$facet, slopes$factor)[is.na(own)]
-  data.frame(
-    term = paste(facets$item, facets$facet, sep = ":"), type = "slope", item = facets$item,
-    factor = facets$facet, estimate = facets$loading, std.error = slopes$se[own],
-    standardized = facets$standardized
+tidy_terms <- function(rows) {
+  short <- cbind(
+    slope = paste0(rows$item, ":", rows$factor), intercept = paste0(rows$item, ":", rows$term),
+    correlation = paste0(rows$factor, ":", rows$factor_2),
+    regression = paste0(rows$factor, "~", rows$term)
   )
+  kind <- match(rows$parameter, colnames(short))
+  kind[rows$parameter == "slope" & is.na(rows$item)] <- NA
+  ifelse(is.na(kind), rownames(rows), short[cbind(seq_along(kind), kind)])
+}
+
+# Joint fits, and objects from before release 0.3, have only the matrices.
+parameter_table <- function(x) {
+  rbind(
+    parameter_rows("slope", x$slopes, x$slopes != 0, x$slopes_se),
+    parameter_rows("intercept", x$intercepts, !is.na(x$intercepts), x$intercepts_se),
+    parameter_rows("correlation", x$Phi, upper.tri(x$Phi))
+  )
+}
+
+parameter_rows <- function(type, values, kept, errors = NA_real_) {
+  names <- list(rownames(values)[row(values)], colnames(values)[col(values)])
+  table <- data.frame(
+    parameter = type, item = NA_character_, factor = NA_character_, factor_2 = NA_character_,
+    term = NA_character_, group = NA_character_, estimate = c(values), se = c(errors)
+  )
+  roles <- list(
+    slope = c("item", "factor"), intercept = c("item", "term"),
+    correlation = c("factor", "factor_2")
+  )
+  table[roles[[type]]] <- names
+  table[c(kept), ]
+}
+
+as_tidy <- function(table) {
+  rownames(table) <- NULL
+  if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
 }
 
 #' @rdname bjme-tidiers
@@ -83,19 +108,48 @@ glance.bjme <- function(x, data = NULL, ...) {
     n_parameters = x$n_parameters, logLik = x$log_likelihood, AIC = stats::AIC(x),
     BIC = stats::BIC(x), converged = x$converged
   )
-  cbind(table, as.list(if (is.null(data)) c(srmr = x$srmr) else fit_indices(x, data, ...)))
+  indices <- if (is.null(data)) c(srmr = x$srmr) else unclass(fit_indices(x, data, ...))
+  table <- cbind(table, as.list(indices))
+  table$p.value <- table[["p_value"]]
+  as_tidy(table)
 }
 
 #' @rdname bjme-tidiers
 #' @export
-augment.bjme <- function(x, data = NULL, ...) {
+augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   check_fit(x)
-  table <- data.frame(unname(x$scores), unname(x$scores_se))
+  if (!is.null(data) && !is.null(newdata)) refuse("Give data or newdata, not both.")
+  scores <- stats::predict(x, se = TRUE)
+  if (!is.null(newdata)) scores <- stats::predict(x, data <- newdata, se = TRUE, ...)
+  table <- as.data.frame(unname(scores))
   names(table) <- c(paste0(".", colnames(x$scores)), paste0(".se.", colnames(x$scores)))
-  if (!is.null(data)) table$.lz <- person_fit(x, data, ...)$lz
-  if (NROW(data) == nrow(table)) {
-    return(cbind(as.data.frame(data), table))
-  }
+  if (!is.null(data) && is.null(newdata)) table$.lz <- person_fit(x, data, ...)$lz
+  names <- rownames(scores)
   # The rows of a file, of long data or of the published protocol's half are known by their names.
-  if (is.null(rownames(x$scores))) table else cbind(.rownames = rownames(x$scores), table)
+  if (!is.null(dim(data)) && nrow(data) == nrow(table)) {
+    table <- cbind(as.data.frame(data), table)
+    names <- if (.row_names_info(table) > 0) rownames(table)
+  }
+  as_tidy(if (is.null(names)) table else cbind(.rownames = names, table))
+}
+
+# The package parameters reads the fields of psych's class "fa".
+#' @exportS3Method parameters::model_parameters
+model_parameters.bjme <- function(model, ...) { # nolint: object_name_linter.
+  squares <- unclass(model$loadings)^2
+  sums <- model$Vaccounted["SS loadings", ]
+  shares <- rbind(
+    `Proportion Var` = sums / nrow(squares), `Proportion Explained` = sums / sum(sums)
+  )
+  accounted <- rbind(
+    `SS loadings` = sums, shares, `Cumulative Var` = cumsum(shares[1, ]),
+    `Cumulative Proportion` = cumsum(shares[2, ])
+  )
+  colnames(accounted) <- colnames(squares)
+  as_psych <- list(
+    loadings = model$loadings, Phi = model$Phi, uniquenesses = model$uniquenesses,
+    factors = ncol(squares), complexity = rowSums(squares)^2 / rowSums(squares^2), values = sums,
+    Vaccounted = accounted, scores = model$scores, rotation = "sparse", fn = "fa"
+  )
+  parameters::model_parameters(structure(as_psych, class = c("psych", "fa")), ...)
 }

@@ -10,17 +10,18 @@
 \alias{omega_sums}
 \alias{information}
 \alias{stability}
+\alias{print.bjme_stability}
 \title{Model fit, reliability and stability}
 \usage{
-fit_indices(fit, data, weights = NULL, ...)
+fit_indices(fit, data = NULL, weights = NULL, ...)
 
-item_fit(fit, data, weights = NULL, ...)
+item_fit(fit, data = NULL, weights = NULL, ...)
 
-person_fit(fit, data, weights = NULL, ...)
+person_fit(fit, data = NULL, weights = NULL, ...)
 
-local_dependence(fit, data, weights = NULL, ...)
+local_dependence(fit, data = NULL, weights = NULL, ...)
 
-invariance(fit, data, weights = NULL, ...)
+invariance(fit, data = NULL, weights = NULL, ...)
 
 omega_sums(fit)
 
@@ -28,7 +29,7 @@ information(fit, theta = seq(-4, 4, 0.1), by_item = FALSE)
 
 stability(
   fit,
-  data,
+  data = NULL,
   n_resamples = 200,
   weights = NULL,
   seed = NULL,
@@ -36,14 +37,15 @@ stability(
   progress = interactive(),
   ...
 )
+
+\method{print}{bjme_stability}(x, ...)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
 
-\item{data}{The answers that were fitted, with the same rows in the same order.}
-
-\item{weights}{The frequencies of the fit, if it had any, or the name of their column. A fit
-holds its survey's weights, clusters and strata, so those are not given again.}
+\item{data, weights}{Only for a fit that does not hold its answers, such as one from release 0.2:
+the data that were fitted, with the same rows in the same order, and any frequencies or the
+name of their column. Other data or weights are refused.}
 
 \item{...}{Options for reading the data, as in \code{\link[=predict.bjme]{predict.bjme()}}.}
 
@@ -55,6 +57,8 @@ column for each factor.}
 \item{n_resamples}{The number of resamples of the respondents.}
 
 \item{seed, threads, progress}{As in \code{\link[=bjme]{bjme()}}.}
+
+\item{x}{The result of \code{stability()}.}
 }
 \value{
 \itemize{
@@ -75,16 +79,15 @@ the 5\% quantile of each factor's congruence, and \code{doubtful} lists the load
 }
 }
 \description{
-\code{\link[=bjme]{bjme()}} computes none of these, and a fit does not hold the answers. So all but \code{omega_sums()}
-and \code{information()} take the fitted data again.
+\code{\link[=bjme]{bjme()}} computes none of these. They use the answers that the fit holds, also after \code{\link[=readRDS]{readRDS()}}.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 answers <- psych::bfi[1:1000, 1:10]
 fit <- bjme(answers, 2, seed = 1)
-fit_indices(fit, answers)
-head(local_dependence(fit, answers))
+fit_indices(fit)
+head(local_dependence(fit))
 omega_sums(fit)
-stability(fit, answers, n_resamples = 20, seed = 1)$selected
+stability(fit, n_resamples = 20, seed = 1)
 \dontshow{\}) # examplesIf}
 }

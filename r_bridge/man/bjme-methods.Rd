@@ -6,6 +6,8 @@
 \alias{summary.bjme}
 \alias{print.summary.bjme}
 \alias{coef.bjme}
+\alias{vcov.bjme}
+\alias{confint.bjme}
 \alias{logLik.bjme}
 \alias{nobs.bjme}
 \alias{residuals.bjme}
@@ -18,6 +20,10 @@
 \method{print}{summary.bjme}(x, digits = 2, sort = TRUE, ...)
 
 \method{coef}{bjme}(object, se = FALSE, ...)
+
+\method{vcov}{bjme}(object, ...)
+
+\method{confint}{bjme}(object, parm, level = 0.95, ...)
 
 \method{logLik}{bjme}(object, ...)
 
@@ -36,11 +42,16 @@
 
 \item{se}{Whether to return the standard errors in place of the estimates. They are conditional
 on the zeros, which get \code{NA}.}
+
+\item{parm, level}{The parameters, as names or numbers of rows of \code{fit$parameters}, and the
+intervals' coverage.}
 }
 \value{
 \itemize{
 \item \code{coef()}: a matrix of items by \code{a1}, \code{a2}, ..., \code{d1}, \code{d2}, ..., like mirt's
 \code{coef(model, simplify = TRUE)$items}.
+\item \code{vcov()}, \code{confint()}: the covariance matrix of the rows of \code{fit$parameters}, and their Wald
+intervals, given the zeros. A survey's intervals use its degrees of freedom.
 \item \code{logLik()}: the marginal log-likelihood, comparable with mirt's. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} use it.
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.
 \item \code{residuals()}: the polychoric less the model-implied correlations.

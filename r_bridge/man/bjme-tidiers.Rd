@@ -7,30 +7,35 @@
 \alias{augment.bjme}
 \title{A fit as tidy data frames}
 \usage{
-\method{tidy}{bjme}(x, zeros = FALSE, ...)
+\method{tidy}{bjme}(x, zeros = FALSE, conf.int = FALSE, conf.level = 0.95, ...)
 
 \method{glance}{bjme}(x, data = NULL, ...)
 
-\method{augment}{bjme}(x, data = NULL, ...)
+\method{augment}{bjme}(x, data = NULL, ..., newdata = NULL)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=bjme]{bjme()}}.}
 
 \item{zeros}{Whether to keep the slopes that are exactly zero.}
 
-\item{...}{For \code{glance()} and \code{augment()}, passed on with \code{data}, such as \code{weights}.}
+\item{conf.int, conf.level}{Whether to add Wald intervals, and their coverage.}
 
-\item{data}{The answers that were fitted. With them \code{glance()} adds \code{\link[=fit_indices]{fit_indices()}} and
-\code{augment()} adds \code{\link[=person_fit]{person_fit()}}. Without them neither needs Python.}
+\item{...}{For \code{glance()} and \code{augment()}, options for reading the data.}
+
+\item{data}{The answers that were fitted. With them \code{glance()} adds \code{\link[=fit_indices]{fit_indices()}}, and
+\code{augment()} keeps their columns and adds \code{\link[=person_fit]{person_fit()}}. Without them neither needs Python.}
+
+\item{newdata}{Other respondents to score, in any form that \code{\link[=predict.bjme]{predict.bjme()}} takes.}
 }
 \value{
+A tibble if that package is installed, and otherwise a data frame.
 \itemize{
-\item \code{tidy()}: one row for each slope, intercept, factor correlation and effect of a covariate, with
-\code{term}, \code{type}, \code{item}, \code{factor}, \code{estimate}, \code{std.error} and, for slopes, the \code{standardized}
-loading.
-\item \code{glance()}: one row of sizes, information criteria and fit.
-\item \code{augment()}: one row for each fitted respondent, with the columns of \code{data}, the scores
-\verb{.<factor>}, their standard errors \verb{.se.<factor>}, and \code{.lz}.
+\item \code{tidy()}: one row for each of \code{fit$parameters}, with \code{term}, \code{type}, \code{item}, \code{factor}, \code{group},
+\code{estimate}, \code{std.error}, the test against zero in \code{statistic} and \code{p.value} and, for slopes,
+the \code{standardized} loading. The tests and intervals take the zeros as given.
+\item \code{glance()}: one row of sizes, information criteria and fit. \code{p_value} repeats \code{p.value}.
+\item \code{augment()}: one row for each respondent, with the scores \verb{.<factor>} and their standard errors
+\verb{.se.<factor>}, after the columns of \code{data} or \code{newdata}. \code{data} adds \code{.lz}.
 }
 }
 \description{
@@ -40,7 +45,7 @@ Methods for the generics of broom.
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 answers <- psych::bfi[1:1000, 1:10]
 fit <- bjme(answers, 2, seed = 1)
-head(tidy(fit))
+head(tidy(fit, conf.int = TRUE))
 glance(fit, answers)
 head(augment(fit, answers))
 \dontshow{\}) # examplesIf}

@@ -148,8 +148,7 @@ that do are found without anchors. \code{FALSE} holds all items equal.}
 \item{anchors}{Items that never get DIF: names, a range or a pattern, as for \code{items}.}
 
 \item{drop_unknown}{Whether to leave out the respondents without a group or a covariate, who
-are otherwise refused. The scores of the others keep their row names or numbers, and
-\code{\link[=fit_indices]{fit_indices()}} and its kin still take the whole data.}
+are otherwise refused. The scores of the others keep their row names or numbers.}
 
 \item{covariates}{What the factors are regressed on: column names, a formula such as
 \code{~ age + I(age^2) + factor(region)}, or a data frame with a row for each respondent.}
@@ -164,8 +163,8 @@ standard errors, the tests and the choices allow for the design.}
 \value{
 A list of class \code{bjme} that holds only plain R data, so that \code{\link[=saveRDS]{saveRDS()}} keeps all of it.
 \describe{
-\item{\code{loadings}, \code{Phi}, \code{communality}, \code{uniquenesses}, \code{Vaccounted}}{The standardised
-solution, under the names that \code{\link[psych:fa]{psych::fa()}} uses.}
+\item{\code{loadings}, \code{Phi}, \code{communality}, \code{uniquenesses}, \code{Vaccounted}, \code{factors}}{The
+standardised solution, under the names that \code{\link[psych:fa]{psych::fa()}} uses.}
 \item{\code{slopes}, \code{intercepts}, \code{covariance}}{The logistic parameters, as in mirt.}
 \item{\code{slopes_se}, \code{intercepts_se}}{Standard errors, given the zeros; \code{NA} without the
 refinement.}
@@ -174,8 +173,8 @@ estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
 \item{\code{item_statistics}, \code{scales}, \code{factorability}, \code{sum_scores}}{Classical statistics of the
 items; alpha, omega, AVE and HTMT; KMO and Bartlett's test; and the \code{\link[=sum_scores]{sum_scores()}}.}
-\item{\code{second_order_loadings}, \code{second_order_scores}, \code{constraints}}{Those of a \code{model} that has
-second-order factors or equalities, and otherwise \code{NULL}.}
+\item{\code{second_order_loadings}, \code{second_order_scores}, \code{constraints}}{Those of a \code{model} that
+has second-order factors or equalities, and otherwise \code{NULL}.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}
 \item{\code{key}}{The right options of the multiple-choice items, or \code{NULL}.}
@@ -194,7 +193,10 @@ score points, and the groups' means less what they would be without DIF.}
 \item{\code{group_acquiescence}}{That style's mean and variance in each group, or \code{NULL}.}
 \item{\code{regression}, \code{r_squared}}{A data frame of the covariates' effects, in standard
 deviations of the factor, and the share of its variance that they explain; or \code{NULL}.}
-\item{\code{design_effect}}{By how much a survey's design lowers the effective sample size; else 1.}
+\item{\code{design_effect}, \code{design_df}}{By how much a survey's design lowers the effective sample
+size, and its degrees of freedom; otherwise 1 and \code{Inf}.}
+\item{\code{responses}}{The fitted answers, packed, for \code{\link[=fit_indices]{fit_indices()}} and its kin. Set it to
+\code{NULL} before you share a fit whose answers are confidential.}
 \item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}

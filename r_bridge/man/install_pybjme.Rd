@@ -14,7 +14,8 @@ pybjme_available()
 is not on PyPI.}
 
 \item{python}{The Python, 3.11 or later, from which \code{r-pybjme} is made. Giving it asks for that
-environment, whichever Python is chosen now.}
+environment, whichever Python is chosen now. An \code{r-pybjme} that was made from another Python,
+or that no longer runs, is made anew.}
 }
 \value{
 \code{install_pybjme()}: the path of the Python that now has pybjme, invisibly.

@@ -2,20 +2,25 @@
 % Please edit documentation in R/survey.R
 \name{plausible_values}
 \alias{plausible_values}
+\alias{print.bjme_plausible_values}
 \title{Plausible values}
 \usage{
-plausible_values(fit, data, n = 10, seed = NULL, ...)
+plausible_values(fit, data = NULL, n = 10, seed = NULL, ...)
+
+\method{print}{bjme_plausible_values}(x, ...)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
 
-\item{data}{The answers, in any form that \code{\link[=predict.bjme]{predict.bjme()}} takes.}
+\item{data}{Other respondents than the fitted ones, in any form that \code{\link[=predict.bjme]{predict.bjme()}} takes.}
 
 \item{n}{The number of draws.}
 
 \item{seed}{As in \code{\link[=bjme]{bjme()}}.}
 
 \item{...}{Options for reading the data, as in \code{\link[=predict.bjme]{predict.bjme()}}.}
+
+\item{x}{The result of \code{plausible_values()}.}
 }
 \value{
 A list of \code{n} matrices, each with a row for each respondent and a column for each factor.
@@ -30,6 +35,6 @@ are those of the factors. Analyse each draw, and pool the results by Rubin's rul
 answers <- psych::bfi[1:1000, ]
 fit <- bjme(answers, 1, items = "N1:N5", covariates = ~ age + factor(gender))
 fit$regression
-sapply(plausible_values(fit, answers, 5), var)
+sapply(plausible_values(fit, n = 5), var)
 \dontshow{\}) # examplesIf}
 }

@@ -21,8 +21,8 @@ white. \code{"cv"} is the cross-validation error of each penalty tried. For a fi
 \code{"group_means"} has their means with 95 \% intervals, \code{"dif"} the effect sizes by item and
 group, and \code{"group_curves"} one item's expected answer in each group. Many groups need a
 tall device for their names. \code{"facets"} is the hierarchy of factors, facets and items, and
-\code{"regression"} has the covariates' effects. \code{"factor_tree"} is the picture of \code{\link[=explore]{explore()}}, for a
-fit that chose its number of factors.}
+\code{"regression"} has the covariates' effects. \code{"factor_tree"} is the picture of \code{\link[=explore]{explore()}}, for
+a fit that chose its number of factors.}
 
 \item{sort}{Whether to group the items by their main factor.}
 

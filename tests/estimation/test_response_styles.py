@@ -187,3 +187,33 @@ def test_a_general_factor_with_a_pattern_and_a_style_is_saved_and_reported():
 def test_what_cannot_work_is_refused_by_name(options, message):
     with pytest.raises(pybjme.InputError, match=message):
         pybjme.fit(pybjme.simulate(100, 12, 2).responses, **{"n_factors": 2} | options)
+
+
+def test_consistent_respondents_are_not_careless_where_all_items_are_worded_one_way():
+    rng = np.random.default_rng(0)
+    # A third answer with less noise than the rest, and most answers are near the ceiling.
+    noise = rng.choice([0.35, 1, 1], size=(1000, 1)) * rng.logistic(size=(1000, 19))
+    data = np.digitize(3 * rng.normal(size=(1000, 1)) + noise, [-7, -5, -2, 1.5])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*at random")
+        pybjme.fit(data, 1)
+    careless = pybjme.fit(data, 1, response_styles="careless").careless
+    assert careless[np.ptp(data, axis=1) > 0].mean() < 0.01
+
+
+def test_a_change_within_sampling_error_is_not_blamed_on_a_few_careless():
+    # With far more factors than the data have, any two respondents move the last ones.
+    data = pybjme.simulate(300, 80, 4, careless=0.01).responses
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pybjme.fit(data, 12)
+    assert not any("at random" in str(own.message) for own in caught)
+
+
+def test_a_factor_that_rests_on_one_item_converges():
+    rng = np.random.default_rng(0)
+    slopes = np.kron(np.eye(3), np.full((5, 1), 1.2))
+    slopes[10:, 2] = [4, 0.7, 0.6, 0.6, 0.5]
+    latent = rng.normal(size=(1100, 3)) @ slopes.T + rng.logistic(size=(1100, 15))
+    with warnings.catch_warnings(record=True):
+        assert pybjme.fit(np.digitize(latent, [-1, 1]), 3).converged

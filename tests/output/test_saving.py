@@ -76,7 +76,9 @@ def test_a_loaded_fit_is_whole_and_scores_identically(method, example_fit, examp
     assert (loaded.joint is loaded) == (method != "refined")
     for new, old in ((loaded, fit), (loaded.joint, fit.joint)):
         assert type(new) is type(old) is pybjme.Fit
-        assert_same(new, old, () if old is fit else MODEL_FIT + OF_SCALES)  # the joint stage's is not saved
+        assert_same(
+            new, old, () if old is fit else MODEL_FIT + OF_SCALES
+        )  # the joint stage's is not saved
         assert new.score(example, se=True).equals(old.score(example, se=True))
         assert new.predict_proba(example[:9]).equals(old.predict_proba(example[:9]))
     assert to_bytes(loaded) == to_bytes(fit) == (tmp_path / "model").read_bytes()

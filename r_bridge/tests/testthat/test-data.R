@@ -10,7 +10,8 @@ test_that("bfi gives what Python gives, also with SPSS codes and an ordered fact
     sep = "; "
   ), files)
   python <- readRDS(files[2])
-  expect_identical(bjme(bfi, 5, seed = 7), python)
+  # Only a fit that was made in R holds its answers.
+  expect_identical(replace(bjme(bfi, 5, seed = 7), "responses", list(NULL)), python)
 
   words <- c("never", "hardly", "at times", "often", "as a rule", "constantly")
   dressed <- tibble::as_tibble(bfi)

@@ -21,7 +21,7 @@ test_that("facets are found, printed, plotted, predicted and tidied", {
     tolerance = 0.01, ignore_attr = TRUE
   )
   rows <- tidy(fit)[tidy(fit)$factor %in% colnames(fit$facet_scores), ]
-  expect_true(nrow(rows) == 5 && all(rows$std.error > 0.05 & rows$std.error < 0.2))
+  expect_true(nrow(rows) == 4 && all(rows$std.error > 0.05 & rows$std.error < 0.2))
   expect_gt(omega_sums(fit)$omega_facets, 0.05)
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
@@ -55,5 +55,6 @@ test_that("given facets are those of mirt's bfactor", {
   model <- mirt::bfactor(data, c(1, 1, 1, NA, NA, NA), TOL = 1e-6, verbose = FALSE)
   theirs <- mirt::coef(model, simplify = TRUE)$items
   ours <- tidy(fit)[tidy(fit)$type == "slope", ]
+  ours <- ours[order(ours$factor != "F1"), ]
   expect_lt(max(abs(ours$estimate - c(theirs[, "a1"], theirs[1:3, "a2"])) / ours$std.error), 0.2)
 })

@@ -33,7 +33,6 @@ test_that("groups are a column, a factor or a labelled vector", {
   expect_equal(fit_indices(by_vector, data[1:12]), fit_indices(fit, data))
   expect_output(print(fit), "Group means.*Items with DIF: q1, q2")
   expect_output(print(summary(fit)), "east +800 0\\.\\d\\d \\(0\\.0\\d\\).*q2 +east +slope")
-  expect_match(as_lavaan(fit), "# Free the items with DIF by group.partial: q1, q2")
   expect_equal(predict(fit, data[1:4, ]), fit$scores[1:4, ], tolerance = 0.01, ignore_attr = TRUE)
   one <- predict(fit, data[2, 1:12], groups = "east")
   expect_equal(one[1, ], fit$scores[2, ], tolerance = 0.01)
@@ -100,4 +99,22 @@ test_that("as_mirt is the multiple-group model as fitted", {
     expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
   }
   expect_error(as_mirt(fit, data[data$site == "east", ]), "nobody of the group north")
+})
+
+test_that("lavaan, called as as_lavaan advises, accepts the true model and gives our means", {
+  needs("lavaan")
+  data <- grouped(3000)[3000:1, ]
+  for (fit in list(quick(data, groups = "site"), quick(data, groups = "site", model = "
+    A =~ q1 + q2 + s*q3 + s*q4 + q5 + q6
+    B =~ q7 + q8 + q9 + q10 + q11 + q12
+  "))) {
+    expect_equal(nrow(tidy(fit)), fit$n_parameters)
+    model <- as_lavaan(fit)
+    found <- eval(str2lang(gsub("#", "", sub(".*(# lavaan::cfa)", "\\1", model))))
+    expect_gt(lavaan::fitMeasures(found, "pvalue.scaled"), 0.01)
+    means <- lavaan::lavInspect(found, "mean.lv")$east[colnames(fit$slopes)]
+    expect_lt(max(abs(means - fit$group_means["east", ])), 0.1)
+    expect_equal(bjme(data, model = model, groups = "site")$n_parameters, fit$n_parameters)
+  }
+  expect_match(model, "A ~~ c(1, NA)*A", fixed = TRUE)
 })

@@ -77,3 +77,41 @@ test_that("a stub that only advertises Python is passed over", {
   ), stubs)
   expect_identical(utils::tail(output, 1), "TRUE")
 })
+
+test_that("r-pybjme is made anew if it is broken or of another Python, and otherwise kept", {
+  needs()
+  skip_on_os("windows")
+  python <- reticulate::py_config()$python
+  home <- Sys.getenv("WORKON_HOME", NA)
+  on.exit(if (is.na(home)) Sys.unsetenv("WORKON_HOME") else Sys.setenv(WORKON_HOME = home))
+  Sys.setenv(WORKON_HOME = tempfile())
+  dir.create(file.path(Sys.getenv("WORKON_HOME"), "r-pybjme", "bin"), recursive = TRUE)
+  expect_message(own <- own_environment(python), "made anew")
+  expect_silent(own_environment(python))
+  expect_silent(own_environment(NULL))
+  other <- tempfile()
+  writeLines(c("#!/bin/sh", "echo another"), other)
+  Sys.chmod(other, "755")
+  expect_message(own_environment(other), "made anew")
+  expect_identical(ask_python(own, "print(1)"), "1")
+})
+
+test_that("asking whether pybjme is there starts no Python that lacks it, and installs none", {
+  needs()
+  skip_on_os("windows")
+  home <- tempfile()
+  dir.create(home)
+  output <- in_new_session(c(
+    "Sys.unsetenv(c('PYTHONPATH', 'R_SESSION_INITIALIZED', 'VIRTUAL_ENV', 'RETICULATE_PYTHON'))",
+    "setwd(arguments)",
+    "Sys.setenv(WORKON_HOME = arguments, R_USER_CACHE_DIR = arguments, PATH = '/usr/bin:/bin')",
+    "writeLines(format(c(pybjme_available(), reticulate::py_available())))"
+  ), home)
+  expect_identical(utils::tail(output, 2), c("FALSE", "FALSE"))
+  expect_length(list.files(home, recursive = TRUE), 0)
+})
+
+test_that("two releases are warned of", {
+  expect_silent(warn_of_versions("0.3.1", "0.3.0"))
+  expect_warning(warn_of_versions("0.2.0", "0.3.0"), "pybjme is release 0.2.0")
+})

@@ -16,8 +16,8 @@
 #' `fit$loadings`, which is \eqn{a / \sqrt{1.702^2 + a' \Phi a}}{a / sqrt(1.702^2 + a' Phi a)}.
 #'
 #' @param fit A fit from [bjme()].
-#' @param data The answers, in any form that [predict.bjme()] takes. They are coded as the fitted
-#'   ones were, and numbered from 0.
+#' @param data Other answers than the fitted ones, in any form that [predict.bjme()] takes. They are
+#'   coded as those were, and numbered from 0.
 #' @param method How mirt integrates over the factors. Above three its log-likelihood is a
 #'   quasi-Monte Carlo approximation, and its functions need `QMC = TRUE`.
 #' @param ... Passed to `mirt::mirt()`, such as `quadpts`, or `survey.weights` if the fit had
@@ -30,7 +30,7 @@
 #' model <- as_mirt(bjme(answers, 2, seed = 1), answers)
 #' head(mirt::fscores(model))
 #' @export
-as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...,
+as_mirt <- function(fit, data = NULL, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...,
                     groups = NULL) {
   check_fit(fit)
   if (!requireNamespace("mirt", quietly = TRUE)) {
@@ -40,7 +40,7 @@ as_mirt <- function(fit, data, method = if (n_dimensions(fit) <= 3) "EM" else "Q
     refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
   }
   if (has_covariates(fit)) refuse("as_mirt() does not carry covariates over. Fit without them.")
-  codes <- call_python("codes", data, list(groups = groups), model = fit$model)
+  codes <- call_python("codes", data, list(groups = groups), list(), fit$model, fit[["responses"]])
   groups <- attr(codes, "groups")
   attr(codes, "groups") <- NULL
   if (length(absent <- setdiff(levels(groups), groups)) > 0) {
@@ -144,121 +144,3 @@ item_types <- function(fit) {
 }
 
 has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity", "matrix")
-
-#' The structure found, as lavaan syntax
-#'
-#' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
-#' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
-#' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
-#' A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
-#' Covariates that are plain columns become regressions. Equality labels and second-order factors
-#' are kept. [bjme()] reads the text back as the same model, for which two comments mark facets and
-#' acquiescence.
-#' Groups and DIF are arguments of lavaan and not syntax, so a comment says how to give them.
-#'
-#' @param fit A fit from [bjme()].
-#' @param cut Standardised loadings smaller than this are left out as well as the zeros.
-#' @return A string for `lavaan::cfa(model, data, ordered = TRUE)`.
-#' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
-#' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
-#' cat(as_lavaan(fit, cut = 0.2))
-#' @export
-as_lavaan <- function(fit, cut = 0) {
-  check_fit(fit)
-  sizes <- abs(unclass(fit$loadings))
-  kept <- sizes > 0 & sizes >= cut
-  if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
-  items <- rownames(sizes)
-  is_named <- rowSums(kept) > 0 | items %in% fit[["facets"]]$item
-  unusable <- items[make.names(items) != items & is_named]
-  if (length(unusable) > 0) {
-    refuse(
-      "lavaan cannot read the item names ", toString(encodeString(unusable), 80),
-      ". Set names(data) <- make.names(names(data), unique = TRUE), and fit again."
-    )
-  }
-  factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
-  used <- which(colSums(kept) > 0)
-  # lavaan's markers would change the meaning of equal loadings and of fixed correlations.
-  fixed <- has_fixed_covariance(fit) || !is.null(fit[["constraints"]])
-  labels <- slope_labels(fit)
-  loadings <- unlist(lapply(used, function(k) {
-    rows <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
-    lavaan_loadings(factors[k], items[rows], fixed, labels[rows, k])
-  }))
-  is_fixed <- if (has_fixed_covariance(fit)) upper.tri(fit$Phi, diag = TRUE) else diag(ncol(sizes))
-  pairs <- which(is_fixed[used, used, drop = FALSE] & fixed & !has_paths(fit), arr.ind = TRUE)
-  first <- used[pairs[, 1]]
-  second <- used[pairs[, 2]]
-  covariances <- sprintf(
-    "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
-  )
-  style <- NULL
-  if (has_acquiescence(fit)) {
-    style <- utils::tail(make.unique(c(items, factors, "Acquiescence")), 1)
-    agreeing <- items[rowSums(kept) > 0]
-    # Older releases of lavaan refuse two modifiers of one loading unless they share a line.
-    frees <- replace(character(length(agreeing)), 1, paste0("NA*", agreeing[1], " + "))
-    loadings <- c(loadings, paste0(style, " =~ ", frees, "agree*", agreeing, "  # acquiescence"))
-    covariances <- c(
-      covariances, paste0(style, " ~~ ", c(1, 0 * used), ".0*", c(style, factors[used]))
-    )
-  }
-  absent <- c(factors[-used], items[rowSums(kept) == 0])
-  # A line break would end the comment, and lavaan would read the rest of the name as syntax.
-  absent <- gsub("[[:cntrl:];]", " ", absent)
-  remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
-  if (any(fit$careless > 0)) {
-    remark <- c(remark, "# lavaan has no careless classes: leave out those with fit$careless > 0.5")
-  }
-  if (has_groups(fit)) remark <- c(remark, lavaan_group_remarks(fit))
-  lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
-  if (has_paths(fit)) lines <- c(lines, lavaan_paths(fit, factors, c(items, "efa", style)))
-  if (has_facets(fit)) {
-    lines <- c(lines, lavaan_facets(fit, c(items, "efa", factors, style), c(factors[used], style)))
-  }
-  if (has_covariates(fit)) lines <- c(lines, lavaan_regression(fit, factors))
-  if (any(unlist(fit$settings[c("sampling_weights", "clusters", "strata")]))) {
-    remark <- c(remark, "# The survey's design is no part of this syntax.")
-  }
-  paste0(c(lines[order(grepl("\\*efa( |$)", lines))], remark), "\n", collapse = "")
-}
-
-# "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
-# An item of that name therefore gets a line to itself, or the last line if it has a modifier.
-lavaan_loadings <- function(factor, items, frees_first, labels = character(length(items))) {
-  terms <- paste0(labels, ifelse(nzchar(labels), "*", ""), items)
-  first <- which.max(items != "efa")
-  if (frees_first) terms[first] <- paste0("NA*", items[first], if (nzchar(labels[first])) {
-    paste(" +", terms[first])
-  })
-  others <- terms[items != "efa"]
-  paste(factor, "=~", c(if (length(others) > 0) paste(others, collapse = " + "), terms[items == "efa"]))
-}
-
-slope_labels <- function(fit) {
-  ties <- if (is.null(fit[["constraints"]])) 0 * fit$slopes else fit$constraints$ties
-  matrix(c("", make.names(fit[["constraints"]]$labels))[ties + 1], nrow(ties))
-}
-
-has_paths <- function(fit) !is.null(fit[["constraints"]]$values)
-
-# The second-order factors, and every variance and covariance that lavaan would treat otherwise.
-lavaan_paths <- function(fit, factors, taken) {
-  paths <- fit$constraints
-  higher <- make.unique(c(taken, factors, make.names(paths$second_order)))
-  names <- c(factors, utils::tail(higher, length(paths$second_order)))
-  numbers <- c(paths$loadings, paths$covariances[lower.tri(paths$covariances)])
-  label <- function(n) ifelse(n %in% numbers[duplicated(numbers)], paste0("path", n), "")
-  loadings <- lapply(seq_along(names)[-seq_along(factors)], function(h) {
-    own <- which(paths$loadings[, h] > 0)
-    lavaan_loadings(names[h], names[own], TRUE, label(paths$loadings[own, h]))
-  })
-  is_top <- rowSums(paths$loadings) == 0
-  is_free <- paths$covariances > 0
-  modifiers <- ifelse(is_free, label(paths$covariances), sprintf("%g", paths$values))
-  is_usual <- ifelse(outer(is_top, is_top, "&"), modifiers == "", modifiers == "0")
-  pairs <- which(upper.tri(is_free, diag = TRUE) & !is_usual, arr.ind = TRUE)
-  modifiers <- paste0(modifiers[pairs], ifelse(nzchar(modifiers[pairs]), "*", ""))
-  c(unlist(loadings), paste0(names[pairs[, 1]], " ~~ ", modifiers, names[pairs[, 2]]))
-}

@@ -1,0 +1,64 @@
+"""The fitted responses as R's object keeps them, so that model fit needs no data again."""
+
+import io
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pybjme._api.fit import Fit
+from pybjme._responses import Responses
+from pybjme._responses.parts import Codes, MemoryPart
+from pybjme._result.fit import results_of
+from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.results import Results
+
+_OF_RESPONDENTS, _OF_SPARSE = ("weights", "terms"), ("data", "indices", "indptr")
+
+
+def packed(fit: Fit) -> bytes:
+    """The responses of a new fit as a NumPy archive."""
+    responses = results_of(fit).post.source.responses
+    assert responses is not None
+    arrays = {name: own for name in _OF_RESPONDENTS if (own := vars(responses)[name]) is not None}
+    codes = stacked(responses)
+    if isinstance(codes, np.ndarray):
+        arrays["codes"] = codes
+    else:
+        arrays |= {name: getattr(codes, name) for name in _OF_SPARSE}
+    # R compresses what it saves.
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
+def unpacked(fit: Fit, content: bytearray) -> Responses:
+    """The responses that `packed` made of this fit."""
+    record, arrays = results_of(fit).record, dict(np.load(io.BytesIO(content)))
+    shape, codes = (len(record.index), len(record.codebook.items)), arrays.get("codes")
+    if codes is None:
+        codes = csr_array(tuple(arrays[name] for name in _OF_SPARSE), shape)
+    return Responses(
+        record.codebook,
+        (MemoryPart(codes),),
+        record.index,
+        weights=arrays.get("weights"),
+        groups=record.grouping.groups if record.grouping else None,
+        survey=record.survey,
+        terms=arrays.get("terms"),
+    )
+
+
+def stacked(responses: Responses) -> Codes:
+    """All codes in one matrix, which is sparse if a part is; shape (N, J)."""
+    parts: list[Any] = [part.load() for part in responses.parts]
+    if all(isinstance(own, np.ndarray) for own in parts):
+        return np.concatenate(parts)
+    return csr_array(vstack([csr_array(own) for own in parts]))
+
+
+def holding(fit: Fit, responses: Responses, threads: int | None = None) -> Fit:
+    """A loaded fit as it was before it was saved."""
+    results = results_of(fit)
+    record = results.record
+    source = Source(responses, threads)
+    return Fit(Results(record, PostEstimation(record, source, dict(results.post.known))))
