@@ -10,6 +10,7 @@ export RETICULATE_PYTHON := $(BIN)/python
 .PHONY: accuracy vignettes quick-vignettes develop
 
 demo: $(VENV)/.core
+	"$(BIN)/python" -m pybjme._compile
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
 
 test: test-python test-examples test-r

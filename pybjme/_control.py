@@ -297,7 +297,8 @@ class Control:
         """The saved constants that this release knows, and the defaults for the rest."""
         known: Any = {field.name: saved[field.name] for field in fields(cls) if field.name in saved}
         # A fit from before 0.3 is scored with the one class that it was fitted with.
-        known.setdefault("constant_alpha_one_way", known.get("constant_alpha", cls.constant_alpha))
+        if "constant_alpha" in known:
+            known.setdefault("constant_alpha_one_way", known["constant_alpha"])
         return cls(**known | {"node_limits": tuple(known.get("node_limits", cls.node_limits))})
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
 from pybjme._api.named_model import NamedModel
@@ -279,6 +280,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
 @contextmanager
 def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
     """The call's sample while its threads live, and the responses with that sample's weights."""
+    if call.source.threads != 1 and call.source.client is None:
+        compile_alongside()
     with Workers(call.source.threads, call.progress) as workers:
         workers.stage("packing", 0)
         sample = open_sample(call.responses, workers, call.source.client, call.source.dtype)

@@ -18,6 +18,7 @@ _TILE = 256
 # Enough work to hide the cost of a call, and little enough for Ctrl-C to be heard. Blocks depend on
 # the data alone, so that sums are added in the same order for any number of threads.
 _BLOCK_CELLS = 150_000
+_SHARED_FROM = 30_000  # cells, from which two threads are quicker than one
 _SPARSE_BLOCK_ROWS = 16_384
 
 
@@ -169,7 +170,7 @@ def make_blocks(
         block_rows = min(int(wanted), _SPARSE_BLOCK_ROWS)
     else:
         block_rows = max(_BLOCK_CELLS // n_items, _TILE)
-    n_blocks = -(-n_rows // block_rows)
+    n_blocks = max(-(-n_rows // block_rows), 1 + (n_observed > _SHARED_FROM and n_rows > _TILE))
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.blocks import Block, answered
 from pybjme._engine.passes import Iterate, prepared, step_respondents
-from pybjme._engine.sample import Sample, States
+from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._kernels.layout import Floats, ItemTable, Normal, packed
 
 # One rule for everyone, so that a score does not depend on who else is scored.
@@ -30,6 +30,29 @@ def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Score
     states, pieces = sample.map(_score, iterate.states, replace(iterate, states=None), n_nodes)
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return states, Scores(*map(sample.by_respondent, columns))
+
+
+def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
+    """Gaussian states with these scores' moments, which save `settle` most of its steps.
+
+    There are none for a cluster, as the scores would have to travel there.
+    """
+    if not isinstance(sample, LocalSample):
+        return None
+    rows, n_factors = sample.by_row(np.arange(len(scores.means))), scores.means.shape[1]
+
+    def state_of(block: Block) -> Floats:
+        own = rows[block.first_row :][: block.n_rows]
+        state = np.zeros((len(own), n_factors + packed(n_factors, 0, n_dense)), sample.dtype)
+        state[:, :n_factors] = scores.means[own]
+        state[:, _variance_rows(n_factors, n_dense)] = scores.errors[own] ** 2
+        return block.pack(state)
+
+    return sample.workers.over_blocks(state_of, sample.blocks)
+
+
+def _variance_rows(n_factors: int, n_dense: int) -> list[int]:
+    return [n_factors + packed(k, k, n_dense) for k in range(n_factors)]
 
 
 def settle(
@@ -62,7 +85,7 @@ def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tup
     n_factors = len(prior.mean)
     state = settle(block, state, table, prior, at.pending)
     means = state[:, :n_factors].copy()
-    variances = state[:, [n_factors + packed(k, k, table.n_dense) for k in range(n_factors)]]
+    variances = state[:, _variance_rows(n_factors, table.n_dense)]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
     expected = prior.mean.astype(means.dtype)

@@ -14,9 +14,19 @@ from scipy.special import expit
 
 from pybjme._families.normal import LOGISTIC_SCALE, normal_thresholds
 from pybjme._families.protocol import Counts
-from pybjme._kernels.cell import CODE, DEVIATION, ETA, INVERSE_DEVIATION, LOG_P, OWN_ROWS, add
+from pybjme._kernels.cell import (
+    CODE,
+    DEVIATION,
+    ETA,
+    INVERSE_DEVIATION,
+    LOG_P,
+    OWN_ROWS,
+    add,
+    add_log_ratio,
+)
+from pybjme._kernels.compiling import helper
 from pybjme._kernels.elementary import exp, log
-from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, minimum, store, where
+from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, minimum, store, total, where
 from pybjme._kernels.layout import Floats, ItemTable
 
 # Beyond this distance from a category's centre log P is a straight line to 17 digits, and up to
@@ -27,6 +37,24 @@ _ABSENT_COUNT = 0.5
 
 _ROWS = range(OWN_ROWS, OWN_ROWS + 7)
 _ONE_MINUS_U, _L, _U_CURVATURE, _L_CURVATURE, _CENTRED, _U_RATIO, _L_RATIO = _ROWS
+
+
+@helper
+def _category(table: ItemTable, j: int, code: Any) -> tuple[Any, Any, Any]:
+    """The centre of each cell's category, and its ratios for u and for l; see `tabulate`."""
+    number = centre = ratio = broadcast(0, code)
+    for c in range(table.kinds.n_categories[j]):
+        number += 1
+        here = code == number
+        centre = where(here, table.categories[j, c, 0], centre)
+        ratio = where(here, table.categories[j, c, 1], ratio)
+    # A ratio of zero gives u = 1 or l = 0. A missing cell has both, and so adds nothing.
+    return centre, where(code == 1, 0, ratio), where(code == number, 0, ratio)
+
+
+@helper
+def _clipped(z: Any) -> Any:
+    return minimum(maximum(z, -_LINEAR_BEYOND), _LINEAR_BEYOND)
 
 
 class Graded(NamedTuple):
@@ -55,20 +83,13 @@ class Graded(NamedTuple):
 
     @staticmethod
     def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
-        categories, rule, zero = table.categories, table.rule, broadcast(0, terms)
+        rule, zero = table.rule, broadcast(0, terms)
         # Short loops, with `terms` between them, keep more cells in flight than one long one.
         for offset in range(0, size, WIDTH):
-            code = load(terms, CODE, offset)
-            number = centre = ratio = zero
-            for c in range(table.kinds.n_categories[j]):
-                number += 1
-                here = code == number
-                centre = where(here, categories[j, c, 0], centre)
-                ratio = where(here, categories[j, c, 1], ratio)
+            centre, u_ratio, l_ratio = _category(table, j, load(terms, CODE, offset))
             store(terms, _CENTRED, offset, load(terms, ETA, offset) + centre)
-            # A ratio of zero gives u = 1 or l = 0. A missing cell has both, and so adds nothing.
-            store(terms, _U_RATIO, offset, where(code == 1, 0, ratio))
-            store(terms, _L_RATIO, offset, where(code == number, 0, ratio))
+            store(terms, _U_RATIO, offset, u_ratio)
+            store(terms, _L_RATIO, offset, l_ratio)
             for row in range(LOG_P, _CENTRED):
                 store(terms, row, offset, zero)
 
@@ -76,7 +97,7 @@ class Graded(NamedTuple):
             position, weight = rule[node, 0], rule[node, 1]
             for offset in range(0, size, WIDTH):
                 z = load(terms, _CENTRED, offset) + position * load(terms, DEVIATION, offset)
-                clipped = minimum(maximum(z, -_LINEAR_BEYOND), _LINEAR_BEYOND)
+                clipped = _clipped(z)
                 e = exp(0 - clipped)
                 u_odds = load(terms, _U_RATIO, offset) * e
                 l_ratio = load(terms, _L_RATIO, offset)
@@ -96,6 +117,40 @@ class Graded(NamedTuple):
                 if with_log:
                     log_p = weight * log(e * reciprocal) + (one_minus_u - lower) * (z - clipped)
                     add(terms, LOG_P, offset, where(load(terms, CODE, offset) == 0, 0, log_p))
+
+    @staticmethod
+    def node_likelihoods(
+        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+    ) -> None:
+        centre, u_ratio, l_ratio = _category(table, j, code)
+        for node in range(n):
+            # With e = exp(x), P is e / ((1 + u_ratio e) (l_ratio + e)).
+            x = _clipped(0 - centre - load(etas, node, 0))
+            e = exp(x)
+            add_log_ratio(linear, product, node, x, (1 + u_ratio * e) * (l_ratio + e))
+
+    @staticmethod
+    def node_slopes(
+        table: ItemTable,
+        j: int,
+        code: Any,
+        n: int,
+        etas: Floats,
+        shares: Floats,
+        room: Floats,
+        sums: Floats,
+    ) -> None:
+        centre, u_ratio, l_ratio = _category(table, j, code)
+        above = below = broadcast(0, code)
+        for node in range(n):
+            e = exp(_clipped(0 - centre - load(etas, node, 0)))
+            u_odds = u_ratio * e
+            scale = load(shares, node, 0) / ((1 + u_odds) * (l_ratio + e))
+            one_minus_u, lower = u_odds * (l_ratio + e) * scale, l_ratio * (1 + u_odds) * scale
+            store(etas, node, 0, one_minus_u - lower)
+            above, below = above + one_minus_u, below + lower
+        for t in range(table.kinds.n_categories[j] - 1):
+            sums[t] += total(where(code == t + 2, above, 0) - where(code == t + 1, below, 0))
 
     @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:

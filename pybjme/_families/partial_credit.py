@@ -11,7 +11,17 @@ from numpy.typing import NDArray
 
 from pybjme._families.normal import LOGISTIC_SCALE, threshold_densities
 from pybjme._families.protocol import Counts
-from pybjme._kernels.cell import CODE, DEVIATION, ETA, INVERSE_DEVIATION, LOG_P, OWN_ROWS, add
+from pybjme._kernels.cell import (
+    CODE,
+    DEVIATION,
+    ETA,
+    INVERSE_DEVIATION,
+    LOG_P,
+    OWN_ROWS,
+    add,
+    add_log_ratio,
+)
+from pybjme._kernels.compiling import helper
 from pybjme._kernels.elementary import exp, log
 from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, store, total, where
 from pybjme._kernels.layout import Floats, ItemTable, hermite_rule
@@ -22,6 +32,23 @@ _SLOPE, _CURVATURE, _BY_CATEGORY = range(OWN_ROWS, OWN_ROWS + 3)
 _P, _P_SLOPE, _NUMERATOR = range(_BY_CATEGORY, _BY_CATEGORY + 3)
 # Smaller numerators add nothing to a sum of at least one, and their products would be subnormal.
 _SMALLEST_LOGIT = -36.0
+
+
+@helper
+def _logits(table: ItemTable, j: int, answer: Any, eta: Any) -> tuple[Any, Any]:
+    """The largest logit, and that of the answer."""
+    top = own = score = broadcast(0, eta)
+    for c in range(1, table.kinds.n_categories[j]):
+        score += 1
+        logit = score * eta + table.categories[j, c, 0]
+        top, own = maximum(top, logit), where(answer == score, logit, own)
+    return top, own
+
+
+@helper
+def _numerator(table: ItemTable, j: int, c: int, eta: Any, top: Any) -> Any:
+    """That of P_c, relative to the largest."""
+    return exp(maximum(c * eta + table.categories[j, c, 0] - top, _SMALLEST_LOGIT))
 
 
 class PartialCredit(NamedTuple):
@@ -44,7 +71,7 @@ class PartialCredit(NamedTuple):
 
     @staticmethod
     def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
-        categories, rule, n = table.categories, table.rule, table.kinds.n_categories[j]
+        rule, n = table.rule, table.kinds.n_categories[j]
         zero = broadcast(0, terms)
         for row in range(LOG_P, _BY_CATEGORY + 3 * n):
             for offset in range(0, size, WIDTH):
@@ -55,15 +82,10 @@ class PartialCredit(NamedTuple):
                 eta = load(terms, ETA, offset) + rule[node, 0] * load(terms, DEVIATION, offset)
                 answer = load(terms, CODE, offset) - 1
                 weight = where(answer == -1, zero, rule[node, 1])
-                top = own = score = zero
-                for c in range(1, n):
-                    score += 1
-                    logit = score * eta + categories[j, c, 0]
-                    top, own = maximum(top, logit), where(answer == score, logit, own)
+                top, own = _logits(table, j, answer, eta)
                 denominator = mean = score = zero
                 for c in range(n):
-                    logit = score * eta + categories[j, c, 0]
-                    numerator = exp(maximum(logit - top, _SMALLEST_LOGIT))
+                    numerator = _numerator(table, j, c, eta, top)
                     store(terms, _NUMERATOR + 3 * c, offset, numerator)
                     denominator += numerator
                     mean += score * numerator
@@ -83,6 +105,49 @@ class PartialCredit(NamedTuple):
                 add(terms, _CURVATURE, offset, curvature)
                 if with_log:
                     add(terms, LOG_P, offset, weight * (own - top - log(denominator)))
+
+    @staticmethod
+    def node_likelihoods(
+        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+    ) -> None:
+        for node in range(n):
+            eta, denominator = load(etas, node, 0), broadcast(0, code)
+            top, own = _logits(table, j, code - 1, eta)
+            for c in range(table.kinds.n_categories[j]):
+                denominator += _numerator(table, j, c, eta, top)
+            exponent, divisor = where(code == 0, 0, own - top), where(code == 0, 1, denominator)
+            add_log_ratio(linear, product, node, exponent, divisor)
+
+    @staticmethod
+    def node_slopes(
+        table: ItemTable,
+        j: int,
+        code: Any,
+        n: int,
+        etas: Floats,
+        shares: Floats,
+        room: Floats,
+        sums: Floats,
+    ) -> None:
+        # The first rows of `room` sum each P_c, and the next hold its numerator at one node.
+        size, zero = table.kinds.n_categories[j], broadcast(0, code)
+        mass = zero
+        for c in range(size):
+            store(room, c, 0, zero)
+        for node in range(n):
+            eta, share = load(etas, node, 0), where(code == 0, 0, load(shares, node, 0))
+            top, denominator, mean = _logits(table, j, code - 1, eta)[0], zero, zero
+            for c in range(size):
+                numerator = _numerator(table, j, c, eta, top)
+                store(room, size + c, 0, numerator)
+                denominator, mean = denominator + numerator, mean + c * numerator
+            scale = share / denominator
+            for c in range(size):
+                add(room, c, 0, load(room, size + c, 0) * scale)
+            store(etas, node, 0, share * (code - 1) - mean * scale)
+            mass += share
+        for c in range(1, size):
+            sums[c - 1] += total(where(code == c + 1, mass, 0) - load(room, c, 0))
 
     @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:

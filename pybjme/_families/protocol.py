@@ -50,6 +50,29 @@ class Family(Protocol):
         """
 
     @staticmethod
+    def node_likelihoods(
+        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+    ) -> None:
+        """Add log P of WIDTH cells at each of n rows of `etas`, by `add_log_ratio`."""
+
+    @staticmethod
+    def node_slopes(
+        table: ItemTable,
+        j: int,
+        code: Any,
+        n: int,
+        etas: Floats,
+        shares: Floats,
+        room: Floats,
+        sums: Floats,
+    ) -> None:
+        """Turn each of n rows of `etas` into ∂ log P / ∂η times that of `shares`.
+
+        `sums` (C − 1,) gets the same for the intercepts, over all rows and lanes. `room` has 2 C
+        rows to use.
+        """
+
+    @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:
         """∂ log P / ∂η and −∂² log P / ∂η² of WIDTH cells."""
 

@@ -39,9 +39,11 @@ class Correction:
         self._sample, self._n_nodes, self._per_factor = sample, n_nodes, 0
         # The largest grid is several times dearer than the draws that would do as well.
         is_large = sample.n_rows > _LARGEST_GRID_UP_TO
-        if parameters.n_dimensions <= control.quadrature_factors - (1 if is_large else 0):
-            error = control.correction_error / np.sqrt(sample.size)
-            self._per_factor = nodes_a_factor(sample, parameters, error, control)
+        most_factors = control.quadrature_factors - (1 if is_large else 0)
+        # The items' scales for which the grid was chosen; none if draws take its place.
+        self._scales = (
+            0 * parameters.response_scale if parameters.n_dimensions <= most_factors else None
+        )
         self._control, self._n_draws = control, first_draws(parameters, control)
         # Beside facets, binary items leave the traits' posterior skewed enough to need more draws.
         is_skewed = parameters.has_facets and np.median(parameters.n_categories) == 2
@@ -70,7 +72,16 @@ class Correction:
     def at(self, iterate: Iterate) -> ByGroup:
         """Each group's difference in the gradient and in the factors' moments, at these values."""
         parameters = iterate.parameters
-        # The rules only ever grow, or the rounds could cycle between two of them.
+        # The rules only ever grow, or the rounds could cycle between two of them. A grid that has
+        # become too coarse for an item rewards its slope for growing further.
+        control, scales = self._control, parameters.response_scale
+        if (
+            self._scales is not None
+            and (scales > self._scales * (1 + control.correction_reach)).any()
+        ):
+            error = control.correction_error / np.sqrt(self._sample.size)
+            needed = nodes_a_factor(self._sample, parameters, error, control)
+            self._per_factor, self._scales = max(self._per_factor, needed), scales
         self._per_facet = np.maximum(self._per_facet, facet_nodes(parameters))
         sizes = self._n_nodes, self._per_factor, self._n_draws, self._per_facet
         found = self._sample.add_up(
@@ -110,8 +121,8 @@ def _difference(
     posterior, n_factors = Posterior(block, state, parameters, per_facet), parameters.n_dense
     total = -posterior.gaussian_sums(n_nodes)
     if per_factor:
-        for nodes in on_grid(posterior, per_factor):
-            total += nodes.sums()
+        for piece, rule in on_grid(posterior, per_factor):
+            total += piece.gradient_sums(rule)
         return None, ByGroup({group: total})
 
     # Random nodes give only the difference between the true and the Gaussian posterior, which has
@@ -122,5 +133,5 @@ def _difference(
         for piece in part.in_pieces(n_draws):
             own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]
             rule = random_rule(piece.block, n_factors, n_draws, own)
-            total += piece.at(rule).sums(less_gaussian=True)
+            total += piece.gradient_sums(rule, less_gaussian=True)
     return None, ByGroup({group: total})

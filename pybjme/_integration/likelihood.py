@@ -7,7 +7,7 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.passes import POINT, nodes_needed
-from pybjme._engine.sample import Sample
+from pybjme._engine.sample import Sample, States
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, quadrature
 from pybjme._integration.rules import first_draws, fresh_rule
@@ -28,8 +28,10 @@ class LogLikelihood(NamedTuple):
     error: float
 
 
-def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> LogLikelihood:
-    """The marginal log-likelihood."""
+def log_likelihood(
+    sample: Sample, parameters: Parameters, control: Control, states: States | None = None
+) -> LogLikelihood:
+    """The marginal log-likelihood. The posteriors are sought from any `states`."""
     groups = map(parameters.of_group, range(parameters.n_groups))
     constants = [own.tabulate(POINT, sample.dtype)[1] for own in groups]
     constant = float((sample.counts_by_group * constants).sum())
@@ -39,7 +41,7 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
         )
         per_factor = nodes_a_factor(sample, parameters, error, control)
         return LogLikelihood(
-            constant + sample.add_up(_by_quadrature, None, parameters, per_factor), 0.0
+            constant + sample.add_up(_by_quadrature, states, parameters, per_factor), 0.0
         )
 
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
@@ -47,7 +49,7 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
     wanted = control.simulation_error * max(np.sqrt(sample.size / 1000), 1)
     n_draws, n_levels = first_draws(parameters, control), max(n_levels, 1)
     states, (value, variance) = sample.map(
-        _by_simulation, None, parameters, n_nodes, n_draws, n_levels
+        _by_simulation, states, parameters, n_nodes, n_draws, n_levels
     )
     if variance > wanted**2 and n_draws < control.most_draws:
         # The gap's variance falls faster than one over the number of draws.
@@ -59,9 +61,9 @@ def log_likelihood(sample: Sample, parameters: Parameters, control: Control) -> 
 
 
 def _by_quadrature(
-    block: Block, _: None, parameters: Parameters, per_factor: int
+    block: Block, state: Floats | None, parameters: Parameters, per_factor: int
 ) -> tuple[None, float]:
-    posterior = Posterior.settled(block, None, parameters)
+    posterior = Posterior.settled(block, state, parameters)
     return None, float(posterior.weights @ quadrature(posterior, per_factor))
 
 
@@ -84,12 +86,8 @@ def _by_simulation(
     rng, total = np.random.default_rng([block.first_row, n_draws]), np.zeros(2)
     for part, _ in posterior.expanded():
         for piece in part.in_pieces(n_draws):
-            nodes = piece.at(fresh_rule(piece.block, parameters.n_dense, n_draws, rng))
-            gaps = nodes.log_likelihoods() - nodes.mean_logs()
-            halves = [
-                nodes.log_likelihoods(half) - nodes.mean_logs(half)
-                for half in (slice(n_draws // 2), slice(n_draws // 2, None))
-            ]
+            parts, means = piece.halves(fresh_rule(piece.block, parameters.n_dense, n_draws, rng))
+            gaps, halves = np.logaddexp(*parts) - means.mean(axis=0), parts - means
             errors = piece.weights * (halves[0] - halves[1]) / 2
             total += piece.weights @ (piece.bounds(n_nodes) + gaps), errors @ errors
         for level in range(1, n_levels + 1):
@@ -111,9 +109,7 @@ def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Genera
     repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
     pieces = (piece for part in repeated for piece in part.in_pieces(n_draws))
     sizes = (posterior.parameters.n_dense, n_draws)
-    logs = np.concatenate(
-        [p.at(fresh_rule(p.block, *sizes, rng)).log_likelihoods() for p in pieces]
-    )
+    logs = np.concatenate([p.log_likelihoods(fresh_rule(p.block, *sizes, rng)) for p in pieces])
     logs = logs.reshape(len(chosen), _LEVEL_RATIO, -1)
     batches = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).mean(axis=2)
     gains = np.log(batches.mean(axis=1)) - np.log(batches).mean(axis=1)

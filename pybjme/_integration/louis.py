@@ -86,7 +86,7 @@ def marginal_scores(block: Block, task: Task) -> Floats:
         nodes = piece.at(rule)
         shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
         no_columns = Sketch(integers, integers[:0], shares[:0])
-        means = _item_scores(nodes, shares, no_columns, task)[1]
+        means = item_scores(nodes, shares, no_columns, task)[1]
         of_prior = PriorScores(nodes, task.pairs, no_columns).means(shares).astype(means.dtype)
         parts.append(np.vstack([means, of_prior])[:, : piece.block.n_rows])
     scores = np.hstack(parts)
@@ -98,7 +98,7 @@ def marginal_scores(block: Block, task: Task) -> Floats:
     return np.vstack([scores * attentive, likelihoods.share_scores(classes)])
 
 
-def _item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tuple[Floats, ...]:
+def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tuple[Floats, ...]:
     """What `score_deviations` fills for one tile, with room for the pairs' deviations."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
@@ -117,7 +117,7 @@ def _item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tu
 def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> Floats:
     """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
     block, parameters = nodes.posterior.block, nodes.posterior.parameters
-    scores, means, own = _item_scores(nodes, shares, sketch, task)
+    scores, means, own = item_scores(nodes, shares, sketch, task)
     if not task.together:
         return own
     of_prior, n_of_items = PriorScores(nodes, task.pairs, sketch), len(means)

@@ -12,6 +12,7 @@ from pybjme._engine.scoring import SCORING_NODES, settle
 from pybjme._integration.facets import FacetNodes, Part, facet_nodes
 from pybjme._integration.rules import Rule
 from pybjme._kernels.layout import Floats
+from pybjme._kernels.marginal import integrate
 from pybjme._kernels.nodes import place_nodes
 from pybjme._model.parameters import Parameters
 
@@ -113,6 +114,61 @@ class Posterior:
         both = logs + sum(f.log_mean for f in facets), logs + sum(f.mean_log for f in facets)
         return Nodes(self, rule.weights[:, None], thetas, *both, constant, rest, facets)
 
+    def halves(self, rule: Rule) -> Floats:
+        """What each half of a rule's nodes gives each respondent, shape (2, 2, n).
+
+        First come the halves' parts of the marginal likelihood, as logs, and then their estimates
+        of the variational bound. Both lack the families' constants.
+        """
+        if not self.is_plain:
+            return self.at(rule).halves()
+        found = self.block.unpack(self._integrated(rule, None)[0]).T.astype(np.float64)
+        return found.reshape(2, 2, -1) - self.parameters.conditional.log_determinants[0] / 2
+
+    def log_likelihoods(self, rule: Rule) -> Floats:
+        """Each respondent's marginal log-likelihood, without the families' constants; (n,)."""
+        return np.logaddexp(*self.halves(rule)[0])
+
+    def gradient_sums(self, rule: Rule, less_gaussian: bool = False) -> Sums:
+        """As `Nodes.sums`, of which only the gradients and the factors' moments can be used."""
+        if not self.is_plain:
+            return self.at(rule).sums(less_gaussian)
+        _, of_loadings, of_intercepts, firsts, seconds = self._integrated(rule, less_gaussian)
+        block, model = self.block, self.parameters
+        total = Sums.zeros(model.tabulate(POINT, self.state.dtype)[0])._replace(working=of_loadings)
+        total.thresholds[:, :, -1], mass = of_intercepts, block.weights * (not less_gaussian)
+        moments = firsts.sum(axis=(0, 2), dtype=float), [mass.sum(dtype=float)], seconds[0]
+        total.totals[:] = np.concatenate(moments)
+        if not len(model.regression):
+            return total
+        # `firsts` are weighted already, so they are one layer, and another makes up the weight.
+        layers = np.stack([firsts, 0 * firsts], axis=1).reshape(-1, *firsts.shape[1:])
+        weights = np.stack([np.ones_like(mass), mass - 1], axis=1)
+        return total.less_covariates(block, layers, weights, model.normal)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `integrate` applies, which is several times quicker than `at`."""
+        model = self.parameters
+        return self.block.cells.columns is None and model.n_dense == model.n_factors
+
+    def _integrated(self, rule: Rule, less_gaussian: bool | None) -> tuple[Floats, ...]:
+        block, prior, dtype = self.block, self.parameters.normal, self.state.dtype
+        table, (state, shifts) = self.parameters.tabulate(POINT, dtype)[0], self._centred()
+        weights = rule.weights.astype(dtype)
+        less = weights[:0] if less_gaussian is None else weights * less_gaussian
+        nodes = rule.points, np.array([weights, np.log(rule.weights)], dtype), less
+        return integrate(block.cells, table, state, prior, shifts, *nodes, block.weights)
+
+    def _centred(self) -> tuple[Floats, Floats]:
+        """The state less what any covariates add to the means, and that."""
+        prior = self.parameters.normal
+        if not len(prior.regression):
+            return self.state, self.state[:0]
+        shifts, state = self.block.shifts(prior.regression), self.state.copy()
+        state[:, : len(prior.mean)] -= shifts
+        return state, shifts
+
     def bounds(self, n_nodes: int) -> Floats:
         """Each respondent's variational bound, without the families' constants; shape (n,)."""
         prior, dtype = self.parameters.conditional, self.state.dtype
@@ -131,13 +187,13 @@ class Posterior:
 
     def _placed(self, points: Floats) -> tuple[Floats, ...]:
         """`place_nodes`, with each respondent's own prior mean."""
-        prior = self.parameters.normal
-        if not len(prior.regression):
-            return place_nodes(self.state, prior, points)
-        shifts, state = self.block.shifts(prior.regression), self.state.copy()
-        state[:, : len(prior.mean)] -= shifts
-        thetas, *rest = place_nodes(state, prior, points)
-        thetas.reshape(len(state), points.shape[1], *shifts.shape[1:])[:] += shifts[:, None]
+        (state, shifts), width = self._centred(), self.state.shape[2]
+        points = (
+            np.repeat(points, width // points.shape[3], 3) if points.shape[3] < width else points
+        )
+        thetas, *rest = place_nodes(state, self.parameters.normal, points)
+        if len(shifts):
+            thetas.reshape(len(state), points.shape[1], *shifts.shape[1:])[:] += shifts[:, None]
         return thetas, *rest
 
 
@@ -156,21 +212,20 @@ class Nodes:
 
     def shares(self) -> Floats:
         """Each node's posterior probability, shape (tiles, M, width)."""
-        weights = self.rule_weights.astype(self.logs.dtype)
-        shares = weights * np.exp(np.maximum(self.logs - self.logs.max(axis=1, keepdims=True), -60))
+        logs = self.logs + np.log(self.rule_weights).astype(self.logs.dtype)
+        shares = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -60))
         return shares / shares.sum(axis=1, keepdims=True)
 
-    def mean_logs(self, nodes: slice = slice(None)) -> Floats:
-        """Each respondent's variational bound as these of the nodes estimate it, shape (n,)."""
-        weights = self.rule_weights[nodes, 0]
-        return self._by_row(weights @ self.gaussian_logs[:, nodes] / weights.sum()) + self.constant
-
-    def log_likelihoods(self, nodes: slice = slice(None)) -> Floats:
-        """Each respondent's marginal log-likelihood from these of the nodes, shape (n,)."""
-        logs, weights = self.logs[:, nodes], self.rule_weights[nodes]
-        top = logs.max(axis=1)
-        ratios = np.exp((logs - top[:, None]).astype(np.float64))
-        return self._by_row(top + np.log(weights[:, 0] @ ratios / weights.sum())) + self.constant
+    def halves(self) -> Floats:
+        """See `Posterior.halves`."""
+        found, middle = [], len(self.rule_weights) // 2
+        for own in (slice(middle), slice(middle, None)):
+            logs, weights = self.logs[:, own], self.rule_weights[own, 0]
+            top = logs.max(axis=1)
+            of_ratios = top + np.log(weights @ np.exp((logs - top[:, None]).astype(np.float64)))
+            of_logs = weights @ self.gaussian_logs[:, own] / weights.sum()
+            found.append([self._by_row(of_ratios), self._by_row(of_logs)])
+        return np.swapaxes(found, 0, 1) + self.constant
 
     def sums(self, less_gaussian: bool = False) -> Sums:
         """The E-step's sums for the non-zero loadings, or what they add to the Gaussian's."""

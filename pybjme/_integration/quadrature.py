@@ -8,8 +8,8 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
-from pybjme._integration.posterior import Nodes, Posterior
-from pybjme._integration.rules import product_rule
+from pybjme._integration.posterior import Posterior
+from pybjme._integration.rules import Rule, product_rule
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -27,14 +27,17 @@ def nodes_a_factor(sample: Sample, parameters: Parameters, error: float, control
 
 def quadrature(posterior: Posterior, per_factor: int) -> Floats:
     """Each respondent's marginal log-likelihood, without the families' constants; shape (n,)."""
-    return np.concatenate([nodes.log_likelihoods() for nodes in on_grid(posterior, per_factor)])
+    return np.concatenate(
+        [own.log_likelihoods(rule) for own, rule in on_grid(posterior, per_factor)]
+    )
 
 
-def on_grid(posterior: Posterior, per_factor: int) -> Iterator[Nodes]:
-    """The nodes of a product rule, for some respondents at a time."""
+def on_grid(posterior: Posterior, per_factor: int) -> Iterator[tuple[Posterior, Rule]]:
+    """Some respondents at a time, with their product rule."""
     n_dense = posterior.parameters.n_dense
-    for piece in posterior.in_pieces(per_factor**n_dense):
-        yield piece.at(product_rule(piece.block, n_dense, per_factor))
+    rule = product_rule(posterior.block, n_dense, per_factor)
+    for piece in [posterior] if posterior.is_plain else posterior.in_pieces(len(rule.weights)):
+        yield piece, rule
 
 
 def _climb_ladder(sample: LocalSample, parameters: Parameters, error: float) -> int:

@@ -1,7 +1,7 @@
 """Points for integrating over a standard normal vector, laid out for `place_nodes`."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +10,20 @@ from scipy.special import ndtri, roots_genlaguerre
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
+from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
 
 _POOL = 1 << 18
+_CORNERS_FROM = 6.5
 
 
 class Rule(NamedTuple):
     """M points for each respondent of a block."""
 
-    points: Floats  # (1, M, K, width) if all tiles share them, or (tiles, M, K, width)
+    # (tiles, M, K, width); or (1, M, K, width) if all tiles share them, and WIDTH wide if all do.
+    points: Floats
     weights: Floats  # (M,)
     coordinates: Floats | None = None  # (M, K): the points before each respondent's own turn
 
@@ -32,9 +35,7 @@ def first_draws(parameters: Parameters, control: Control) -> int:
 
 def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
     """Gauss-Hermite nodes on every axis."""
-    points, weights = _grid(n_factors, per_factor)
-    laid_out = np.repeat(points[None, :, :, None], block.weights.shape[2], axis=3)
-    return Rule(laid_out.astype(block.weights.dtype), weights, points)
+    return _grid(n_factors, per_factor, block.weights.dtype)
 
 
 def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
@@ -83,11 +84,15 @@ def _with_opposites(half: Floats) -> Rule:
     return Rule(points, np.full(points.shape[1], 1 / points.shape[1]))
 
 
-@cache
-def _grid(n_factors: int, per_factor: int) -> tuple[Floats, Floats]:
+@lru_cache(16)
+def _grid(n_factors: int, per_factor: int, dtype: np.dtype) -> Rule:
     rule = hermite_rule(per_factor)
     grid = np.indices((per_factor,) * n_factors).reshape(n_factors, -1).T
-    return rule[grid, 0], rule[grid, 1].prod(axis=1)
+    points, weights = rule[grid, 0], rule[grid, 1].prod(axis=1)
+    # The corners of a fine grid are most of its nodes, and far beyond the reach of its axes.
+    kept = np.linalg.norm(points, axis=1) <= max(rule[-1, 0] + 0.5, _CORNERS_FROM)
+    points, weights = points[kept], weights[kept]
+    return Rule(np.repeat(points[None, :, :, None].astype(dtype), WIDTH, axis=3), weights, points)
 
 
 @cache

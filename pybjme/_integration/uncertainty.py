@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.passes import Sums, item_models, typical_posterior
-from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
 from pybjme._integration.covariate_moments import moment_deviations
@@ -62,7 +62,11 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
+    sample: Sample,
+    parameters: Parameters,
+    table: ParameterTable,
+    control: Control,
+    states: States | None = None,
 ) -> Uncertainty:
     """From the observed information, and any survey's design. `sample` ignores attention."""
     numbering, n_groups = table.numbering(parameters), parameters.n_groups
@@ -85,12 +89,13 @@ def uncertainty(
         (parameters, table, numbering),
         is_small or _needs_one_matrix(sample, parameters),
     )
+    is_part = rows.weights is not None
     jobs: list[Callable[[], Any]] = [
-        partial(sample.on_rows, rows, _of_subsample, *model, together, control)
+        partial(sample.on_rows, rows, _of_subsample, *model, together, is_part, control)
     ]
     # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
     # all respondents. That pass keeps the other threads busy while the matrix is inverted.
-    jobs += [partial(_own_curvatures, sample, parameters, numbering)] * (rows.weights is not None)
+    jobs += [partial(_own_curvatures, sample, parameters, numbering, states)] * is_part
     (covariance, observed, curvatures), *of_all = sample.workers.parallel_map(
         lambda job: job(), jobs
     )
@@ -131,9 +136,10 @@ def _of_subsample(
     table: ParameterTable,
     numbering: Blocks,
     together: bool,
+    is_part: bool,
     control: Control,
 ) -> tuple[Floats, Floats, Floats]:
-    """The estimates' covariance or else their variances, the information, and `_own_curvatures`."""
+    """The estimates' covariance or variances, the information, and a part's `_own_curvatures`."""
     found, of_shares = information(drawn, parameters, numbering, together, control)
     if together:
         spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
@@ -145,7 +151,7 @@ def _of_subsample(
     else:
         spread = _item_by_item(found, drawn, parameters, numbering)
         spread[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
-    return spread, found, _own_curvatures(drawn, parameters, numbering)
+    return spread, found, _own_curvatures(drawn, parameters, numbering) if is_part else np.zeros(0)
 
 
 def _with_prior(
@@ -233,15 +239,19 @@ def _item_by_item(
     return variances[:-1]
 
 
-def _own_curvatures(sample: Sample, parameters: Parameters, numbering: Blocks) -> Floats:
+def _own_curvatures(
+    sample: Sample, parameters: Parameters, numbering: Blocks, states: States | None = None
+) -> Floats:
     """The diagonal of the items' complete-data information, by the parameters' numbers."""
-    models = item_models(sample.counts, parameters, sample.add_up(_gaussian_sums, None, parameters))
+    models = item_models(
+        sample.counts, parameters, sample.add_up(_gaussian_sums, states, parameters)
+    )
     curvatures, numbers = models.diagonal(axis1=1, axis2=2)[:, :-1], item_numbers(numbering)
     return np.bincount(numbers[numbers >= 0], curvatures[numbers >= 0], count(numbering)) + 0.0
 
 
-def _gaussian_sums(block: Block, _: None, parameters: Parameters) -> tuple[None, Sums]:
-    return None, Posterior.settled(block, None, parameters).gaussian_sums(4)
+def _gaussian_sums(block: Block, state: Floats | None, parameters: Parameters) -> tuple[None, Sums]:
+    return None, Posterior.settled(block, state, parameters).gaussian_sums(4)
 
 
 def _inverse(matrix: Floats) -> Floats:

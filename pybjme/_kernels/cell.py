@@ -12,7 +12,17 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.dispatch import cell_terms, tabulate_item
-from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, sqrt, store
+from pybjme._kernels.elementary import LOG_2
+from pybjme._kernels.lanes import (
+    WIDTH,
+    binary_exponent,
+    broadcast,
+    load,
+    maximum,
+    significand,
+    sqrt,
+    store,
+)
 from pybjme._kernels.layout import (
     Cells,
     Floats,
@@ -103,6 +113,14 @@ def item_terms(
 def add(array: Floats, row: int, at: Any, value: Any) -> None:
     """`array[row, at] += value`, on lanes."""
     store(array, row, at, load(array, row, at) + value)
+
+
+@helper
+def add_log_ratio(linear: Floats, product: Floats, row: int, exponent: Any, divisor: Any) -> None:
+    """Add exponent − log(divisor) to linear − log(product), which saves a logarithm a cell."""
+    both = load(product, row, 0) * divisor
+    store(product, row, 0, significand(both))
+    add(linear, row, 0, exponent - binary_exponent(both) * LOG_2)
 
 
 @kernel

@@ -52,6 +52,12 @@ def kernel(function: Function, nogil: bool = True) -> Function:
     return cast(Function, dispatcher)
 
 
+def is_cached(function: Any) -> bool | None:
+    """Whether the disk has any version of a kernel; None if there is no folder for the cache."""
+    folder = function.stats.cache_path
+    return folder and any(Path(folder).glob(f"*{function.py_func.__qualname__}*.nbc"))
+
+
 def brief_kernel(function: Function) -> Function:
     """A kernel that is over sooner than the GIL could be handed to another thread and back."""
     return kernel(function, nogil=False)
@@ -76,6 +82,8 @@ class _WhileCompiling(event.Listener):
 
     said = False
     holder: Any = None
+    outermost: Any = None
+    n_begun = 0
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
@@ -85,14 +93,26 @@ class _WhileCompiling(event.Listener):
             self.said = True
             notice = "pybjme: compiling for this processor. This happens once and is then cached."
             print(notice, file=sys.stderr, flush=True)
+        if self.outermost is None:
+            self.outermost, self.n_begun = dispatcher, self.n_begun + 1
+            _show(f"compiling routine {self.n_begun}; a first fit has about 20")
         if gc.isenabled():
             self.holder = dispatcher
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            _show("")
         if ended.data["dispatcher"] is self.holder:
             self.holder = None
             gc.enable()
+
+
+def _show(text: str) -> None:
+    """Write over the current line of a terminal or a notebook."""
+    if (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules:
+        print(f"\r{text:<50}\r", end="", file=sys.stderr, flush=True)
 
 
 event.register("numba:compile", _WhileCompiling())

@@ -6,7 +6,7 @@ from typing import Any
 from pybjme._kernels.compiling import by_type, helper
 from pybjme._kernels.lanes import binary_exponent, broadcast, nearest, power_of_two
 
-_LOG_2 = math.log(2)
+LOG_2 = math.log(2)
 # log 2 in two pieces. The first has so few bits that its product with a whole number is exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469058e-4
 
@@ -26,7 +26,7 @@ def exp(x: Any) -> Any:
     series = tuple(1 / math.factorial(power) for power in range(degree, -1, -1))
 
     def evaluate(x: Any) -> Any:
-        n = nearest(x * (1 / _LOG_2))
+        n = nearest(x * (1 / LOG_2))
         return _polynomial(series, x - n * _LOG_2_HEAD - n * _LOG_2_TAIL) * power_of_two(n)
 
     return evaluate
@@ -44,6 +44,6 @@ def log(x: Any) -> Any:
         n = binary_exponent(x * root_2)
         power = power_of_two(n)
         ratio = (x - power) / (x + power)
-        return n * _LOG_2 + ratio * _polynomial(series, ratio * ratio)
+        return n * LOG_2 + ratio * _polynomial(series, ratio * ratio)
 
     return evaluate

@@ -246,3 +246,15 @@ def binary_exponent(typing: Any, x: Any) -> Any:
         return builder.sitofp(whole, args[0].type)
 
     return x(x), emit
+
+
+@intrinsic
+def significand(typing: Any, x: Any) -> Any:
+    """X / 2^⌊log₂ x⌋ for positive x, by replacing the exponent bits."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        integers, constant, mantissa, bias = _float_format(x)
+        bits = builder.and_(builder.bitcast(args[0], integers), constant((1 << mantissa) - 1))
+        return builder.bitcast(builder.or_(bits, constant(bias << mantissa)), args[0].type)
+
+    return x(x), emit

@@ -97,11 +97,8 @@ def estimate(
     bias = expected_bias(progress.attentive, progress.parameters, control)
     is_exact, phase = tol is None or bias < control.negligible_bias, phase._replace(selects=())
     while True:
-        sizes = np.abs(progress.parameters.standardized)
-        small = table.penalised & (sizes > 0) & (sizes < table.min_loading)
-        if small.any():
-            kept = without_lone_items((sizes > 0) & ~small, table)
-            progress = run(progress, table.deciding("loadings", ~kept, FIXED), phase, control)
+        if (fewer := _without_small(progress.parameters, table)) is not table:
+            progress = run(progress, fewer, phase, control)
         elif not is_exact:
             progress, is_exact = _finish_exactly(progress, table, phase, control), True
         else:
@@ -112,6 +109,15 @@ def estimate(
             table = table.deciding("dif", tests.failed, FIXED)
             progress = run(progress, table, phase, control)
             is_exact = bias < control.negligible_bias
+
+
+def _without_small(parameters: Parameters, table: ParameterTable) -> ParameterTable:
+    """With the loadings under the floor fixed at zero; the same table if there are none."""
+    sizes = np.abs(parameters.standardized)
+    small = table.penalised & (sizes > 0) & (sizes < table.min_loading)
+    if not small.any():
+        return table
+    return table.deciding("loadings", ~without_lone_items((sizes > 0) & ~small, table), FIXED)
 
 
 def has_weak_factor(parameters: Parameters, control: Control) -> bool:
@@ -155,7 +161,11 @@ def _without_surplus(
 def _finish_exactly(
     progress: Progress, table: ParameterTable, phase: Phase, control: Control
 ) -> Progress:
-    """Move from the maximum of the bound to that of the likelihood."""
+    """Move from the maximum of the bound to that of the likelihood.
+
+    Loadings that fall under the floor on the way are dropped here, as steps without the correction
+    would lead back to the bound's maximum.
+    """
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
     start, moves, items = progress, list[float](), ~table.facets.any(axis=1, keepdims=True)
     factors = np.array(table.roles) != "facet"
@@ -172,14 +182,15 @@ def _finish_exactly(
         # so where the likelihood is flat enough to need many rounds.
         tol = phase.tol / (10 * max(len(moves), 1))
         corrected = phase._replace(tol=tol, correction=correction.at(progress.iterate))
-        progress = run(progress, table, corrected, control)
+        progress = run(progress, _without_small(before, table), corrected, control)
         moves.append(np.abs(changes(before, progress.parameters, progress.curvatures)).max())
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
         if not moves[-1] <= control.runaway * max(moves[0], 1):
             return replace(start, converged=False)
         loose = {name: c * is_loose.get(name, True) for name, c in progress.curvatures.items()}
         outside_facets = np.abs(changes(before, progress.parameters, loose)).max()
-        if progress.converged and correction.is_enough(moves[-1], outside_facets):
+        is_enough = progress.converged and correction.is_enough(moves[-1], outside_facets)
+        if is_enough and _without_small(progress.parameters, table) is table:
             return progress
     return replace(progress, converged=False)
 

@@ -13,7 +13,8 @@ from pybjme._assessment.residuals import residual_sums
 from pybjme._assessment.sum_scores import answer_moments, sum_scores
 from pybjme._control import Control
 from pybjme._engine.blocks import Block, mixed
-from pybjme._engine.sample import LocalSample, Sample
+from pybjme._engine.sample import LocalSample, Sample, States
+from pybjme._engine.scoring import states_near
 from pybjme._engine.subsample import draw
 from pybjme._integration.likelihood import LogLikelihood, log_likelihood
 from pybjme._integration.uncertainty import Uncertainty, uncertainty
@@ -30,13 +31,21 @@ class Several(dict[str, Any]):
 
 def likelihood(sample: Sample, record: Record) -> LogLikelihood:
     """The marginal log-likelihood."""
-    value, error = log_likelihood(sample, record.parameters, record.control)
+    value, error = log_likelihood(
+        sample, record.parameters, record.control, _states(sample, record)
+    )
     return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
 
 
 def errors(sample: Sample, record: Record) -> Uncertainty:
     """The standard errors of a refined fit."""
-    return uncertainty(sample, record.parameters, record.table, record.control)
+    return uncertainty(
+        sample, record.parameters, record.table, record.control, _states(sample, record)
+    )
+
+
+def _states(sample: Sample, record: Record) -> States | None:
+    return states_near(sample, record.scores, record.parameters.n_dense)
 
 
 def polychorics(sample: Sample, record: Record) -> Floats:

@@ -7,6 +7,8 @@
 #' [reticulate::use_python()], they go into that one. Otherwise they go into a virtual environment
 #' named `r-pybjme`, which bjme then uses from any folder. bjme never changes your choice of Python.
 #'
+#' It then compiles the numerical code, which takes a fraction of a minute.
+#'
 #' @param source The folder of your clone of pybjme, its git URL, or a wheel built from it. pybjme
 #'   is not on PyPI.
 #' @param python The Python, 3.11 or later, from which `r-pybjme` is made. Giving it asks for that
@@ -32,6 +34,8 @@ install_pybjme <- function(source, python = NULL) {
       'environment instead, run install_pybjme(source, python = "python3").'
     )
   }
+  # Should this fail, the first fit compiles, and reports any error.
+  system2(target, c("-m", "pybjme._compile"))
   message("pybjme is installed in ", target, ".", if (reticulate::py_available()) " Restart R.")
   invisible(target)
 }

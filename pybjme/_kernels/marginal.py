@@ -1,0 +1,202 @@
+"""The likelihood of a dense block integrated over a rule's nodes, and its gradient.
+
+WIDTH respondents go through all their nodes together. Their arrays then stay in the cache, and a
+cell's category is looked up once for many nodes. θ has a row for each node and factor.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pybjme._kernels.cell import add
+from pybjme._kernels.compiling import helper, kernel
+from pybjme._kernels.dispatch import node_likelihoods, node_slopes
+from pybjme._kernels.elementary import exp, log
+from pybjme._kernels.lanes import WIDTH, absolute, broadcast, largest, load, maximum, store, total
+from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed
+from pybjme._kernels.nodes import place_nodes
+
+_NODES_AT_ONCE = 64
+# Nodes with a smaller share are lost in the rounding of float32.
+_SMALLEST_SHARE = 1e-9
+
+
+@helper
+def _etas(table: ItemTable, j: int, thetas: Floats, first: int, n: int, etas: Floats) -> None:
+    """Item j's η at n nodes from `first` on."""
+    n_factors, is_first = table.loadings.shape[1], True
+    for k in range(n_factors):
+        loading = table.loadings[j, k]
+        if is_first and (loading != 0 or k == n_factors - 1):
+            for node in range(n):
+                store(etas, node, 0, loading * load(thetas, (first + node) * n_factors + k, 0))
+            is_first = False
+        elif loading != 0:
+            for node in range(n):
+                add(etas, node, 0, loading * load(thetas, (first + node) * n_factors + k, 0))
+
+
+@helper
+def _add_log_likelihoods(
+    table: ItemTable, codes: Floats, thetas: Floats, logs: Floats, room: Floats
+) -> None:
+    """Add Σ log P, without the constants, to `logs` (M, WIDTH)."""
+    etas, linear, product, zero = room[0], room[1], room[2], broadcast(0, logs)
+    families, kinds = table.kinds.families, table.kinds.codes
+    for first in range(0, len(logs), _NODES_AT_ONCE):
+        n = min(len(logs) - first, _NODES_AT_ONCE)
+        for node in range(n):
+            store(linear, node, 0, zero)
+            store(product, node, 0, zero + 1)
+        for j in range(len(codes)):
+            _etas(table, j, thetas, first, n, etas)
+            code = load(codes, j, 0)
+            node_likelihoods(families, kinds[j], table, j, code, n, etas, linear, product)
+        for node in range(n):
+            add(logs, first + node, 0, load(linear, node, 0) - log(load(product, node, 0)))
+
+
+@helper
+def _to_shares(logs: Floats, rule: Floats, halves: Floats, at: int) -> None:
+    """Turn `logs` into the nodes' posterior probabilities, and write the rows of `halves`."""
+    # The outer nodes of a fine grid have weights that float32 cannot hold, and ratios to match.
+    top, n_nodes = load(logs, 0, 0) + rule[1, 0], len(logs)
+    for node in range(n_nodes):
+        top = maximum(top, load(logs, node, 0) + rule[1, node])
+    whole = zero = broadcast(0, logs)
+    for half in range(2):
+        mass = mean = zero
+        size = 0.0
+        for node in range(half * (n_nodes // 2), n_nodes if half else n_nodes // 2):
+            excess, weight = load(logs, node, 0) - top, rule[0, node]
+            share = exp(maximum(excess + rule[1, node], -60))
+            store(logs, node, 0, share)
+            mass, mean, size = mass + share, mean + excess * weight, size + weight
+        store(halves, half, at, top + log(mass))
+        store(halves, 2 + half, at, top + mean * (1 / size))
+        whole += mass
+    whole = 1 / whole
+    for node in range(n_nodes):
+        store(logs, node, 0, load(logs, node, 0) * whole)
+
+
+@helper
+def _weighted(thetas: Floats, shares: Floats, less: Floats, weight: Any, n_factors: int) -> int:
+    """Take `less` off the shares, weigh them, and bring the nodes that count to the front."""
+    n_kept = 0
+    for node in range(len(shares)):
+        share = load(shares, node, 0) - less[node]
+        if largest(absolute(share)) > _SMALLEST_SHARE:
+            store(shares, n_kept, 0, share * weight)
+            for k in range(n_factors):
+                store(thetas, n_kept * n_factors + k, 0, load(thetas, node * n_factors + k, 0))
+            n_kept += 1
+    return n_kept
+
+
+@helper
+def _dot(values: Floats, thetas: Floats, first: int, n: int, n_factors: int, k: int) -> Any:
+    """The sum over n nodes of `values` times factor k."""
+    running = broadcast(0, values)
+    for node in range(n):
+        running += load(values, node, 0) * load(thetas, (first + node) * n_factors + k, 0)
+    return running
+
+
+@helper
+def _add_gradients(
+    table: ItemTable,
+    codes: Floats,
+    thetas: Floats,
+    shares: Floats,
+    room: Floats,
+    of_loadings: Floats,
+    of_intercepts: Floats,
+) -> None:
+    etas, families, n_factors = room[0], table.kinds.families, table.loadings.shape[1]
+    for first in range(0, len(shares), _NODES_AT_ONCE):
+        n, some = min(len(shares) - first, _NODES_AT_ONCE), shares[first:]
+        for j in range(len(codes)):
+            _etas(table, j, thetas, first, n, etas)
+            code, kind, sums = load(codes, j, 0), table.kinds.codes[j], of_intercepts[j]
+            node_slopes(families, kind, table, j, code, n, etas, some, room[1], sums)
+            for k in range(n_factors):
+                if table.loadings[j, k] != 0:
+                    of_loadings[j, k] += total(_dot(etas, thetas, first, n, n_factors, k))
+
+
+@helper
+def _add_moments(
+    thetas: Floats, shares: Floats, room: Floats, firsts: Floats, at: int, seconds: Floats
+) -> None:
+    n_factors = len(firsts)
+    for first in range(0, len(shares), _NODES_AT_ONCE):
+        n, some = min(len(shares) - first, _NODES_AT_ONCE), shares[first:]
+        for k in range(n_factors):
+            add(firsts, k, at, _dot(some, thetas, first, n, n_factors, k))
+            for node in range(n):
+                theta = load(thetas, (first + node) * n_factors + k, 0)
+                store(room, node, 0, theta * load(some, node, 0))
+            for m in range(k + 1):
+                seconds[packed(k, m, n_factors)] += total(
+                    _dot(room, thetas, first, n, n_factors, m)
+                )
+
+
+@kernel
+def integrate(
+    cells: Cells,
+    table: ItemTable,
+    state: Floats,
+    prior: Normal,
+    shifts: Floats,
+    points: Floats,
+    rule: Floats,
+    less: Floats,
+    weights: Floats,
+) -> tuple[Floats, ...]:
+    """Integrate the ratio of likelihood × prior to the Gaussian of `state`.
+
+    `points` are as for `place_nodes`, and may be only WIDTH wide. `rule` (2, M) has their weights
+    and the logs of those. `shifts` (tiles, K, width) are
+    added to θ. The first result, (tiles, 4, width), has for each half of the nodes the log of the
+    weighted sum of the ratios, and then for each half the weighted mean of their logs.
+
+    The others are zero if `less` is empty. They are sums over the nodes, weighted by the posterior
+    probabilities less `less` (M,) and by the respondents' `weights`: the gradients of the loadings
+    that are not zero and of the intercepts, each respondent's θ, and the triangle of θθᵀ.
+    """
+    (n_items, n_factors), n_nodes = table.loadings.shape, rule.shape[1]
+    n_intercepts, (n_tiles, n_rows, width) = table.categories.shape[1] - 1, state.shape
+    halves = np.zeros((n_tiles, 4, width), state.dtype)
+    firsts = np.zeros((n_tiles, n_factors, width), state.dtype)
+    of_loadings, of_intercepts = np.zeros((n_items, n_factors)), np.zeros((n_items, n_intercepts))
+    seconds = np.zeros((1, n_rows - n_factors))
+    room = np.zeros((3, max(_NODES_AT_ONCE, 2 * n_intercepts + 2), WIDTH), state.dtype)
+    own = np.zeros((1, n_rows, WIDTH), state.dtype)
+    own_points = np.zeros((1, n_nodes * n_factors, WIDTH), state.dtype)
+    codes = np.zeros((1, n_items, WIDTH), state.dtype)[0]
+    for tile in range(n_tiles):
+        given = points[tile % len(points)].reshape(n_nodes * n_factors, points.shape[3])
+        for at in range(0, width, WIDTH):
+            for row in range(n_rows):
+                store(own[0], row, 0, load(state[tile], row, at))
+            for row in range(len(given) if points.shape[3] > WIDTH or at == 0 else 0):
+                store(own_points[0], row, 0, load(given, row, at))
+            for j in range(n_items):
+                code = load(cells.codes, 0, cells.starts[tile, j] + at)
+                store(codes, j, 0, broadcast(code, codes))
+            placed = place_nodes(own, prior, own_points.reshape(1, n_nodes, n_factors, WIDTH))
+            thetas, shares = placed[0].reshape(n_nodes * n_factors, WIDTH), placed[1][0]
+            for k in range(n_factors if len(prior.regression) else 0):
+                for node in range(n_nodes):
+                    add(thetas, node * n_factors + k, 0, load(shifts[tile], k, at))
+            _add_log_likelihoods(table, codes, thetas, shares, room)
+            _to_shares(shares, rule, halves[tile], at)
+            if len(less) == 0:
+                continue
+
+            n_kept = _weighted(thetas, shares, less, load(weights[tile], 0, at), n_factors)
+            _add_gradients(table, codes, thetas, shares[:n_kept], room, of_loadings, of_intercepts)
+            _add_moments(thetas, shares[:n_kept], room[0], firsts[tile], at, seconds[0])
+    return halves, of_loadings, of_intercepts, firsts, seconds
