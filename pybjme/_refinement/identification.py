@@ -90,11 +90,12 @@ def confounded(
     precisions = answers * parameters.kinds.typical_information(parameters.eta_variance)
     n_slopes = ((parameters.loadings != 0) & ~table.tied)[answers > 0].sum(axis=0)
     scaled = parameters.loadings * np.sqrt(precisions[:, None] / np.maximum(n_slopes, 1))
+    general = table.general_factor(parameters)
     while len(kept) > 1:
         values, vectors = np.linalg.eigh(scaled[:, kept].T @ scaled[:, kept])
         if values[0] > control.identifying_z2:
             break
-        weights = np.abs(vectors[:, 0]) * [parameters.roles[k] != "general" for k in kept]
+        weights = np.abs(vectors[:, 0]) * [k != general for k in kept]
         named.append(kept.pop(int(weights.argmax())))
     return named
 

@@ -73,6 +73,11 @@ def estimate(
     # The start is many of a large sample's standard errors off. Until that is made up, every zero
     # would look like a loading worth adding.
     progress = run(Progress.at(sample, start), table, Phase.coarse(control, "shares"), control)
+    if not table.penalised.any():
+        # The start of a given pattern is too rough to show that its factors' slopes are dependent.
+        fewer = identified(table, progress.parameters, sample, control)
+        if any((fewer.statuses[name] != own).any() for name, own in table.statuses.items()):
+            return estimate(sample, start, fewer, control, tol)
     equal_means = progress.parameters.prior.means
     progress, table = with_sparsest_effects(progress, table, control)
     given = table

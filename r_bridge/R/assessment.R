@@ -6,7 +6,7 @@
 #' @param data,weights Only for a fit that does not hold its answers, such as one from release 0.2:
 #'   the data that were fitted, with the same rows in the same order, and any frequencies or the
 #'   name of their column. Other data or weights are refused.
-#' @param x The result of `stability()`.
+#' @param x The result of `fit_indices()` or `stability()`.
 #' @param ... Options for reading the data, as in [predict.bjme()].
 #' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
 #'   column for each factor.
@@ -41,7 +41,15 @@ NULL
 #' @rdname bjme-assessment
 #' @export
 fit_indices <- function(fit, data = NULL, weights = NULL, ...) {
-  assess("fit_indices", fit, data, weights, list(...))
+  indices <- assess("fit_indices", fit, data, weights, list(...))
+  structure(indices, class = c("bjme_indices", "numeric"))
+}
+
+#' @rdname bjme-assessment
+#' @export
+print.bjme_indices <- function(x, ...) {
+  print(vapply(round(unclass(x), 3), format, ""), quote = FALSE)
+  invisible(x)
 }
 
 #' @rdname bjme-assessment

@@ -141,6 +141,7 @@ lavaan_in_groups <- function(fit, lines, latent, kept) {
   facet_means <- fit[["group_facet_means"]]
   shifted <- colnames(facet_means)[colSums(rbind(0, facet_means) != 0, na.rm = TRUE) > 0]
   means <- sprintf("%s ~ 0*1  # groups", setdiff(others, make.names(shifted)))
+  means <- c(lavaan_fixed_means(fit, latent), means)
   pairs <- if (has_facets(fit)) Filter(function(own) nrow(own) == 2, by_facet(fit)[shifted])
   higher <- grep("=~ NA\\*", lines[sub(" =~.*", "", lines) %in% others], value = TRUE)
   partial <- c(
@@ -164,6 +165,16 @@ lavaan_in_groups <- function(fit, lines, latent, kept) {
     "# The groups are arguments. In lavaan 0.6-14 and 0.6-20 this call fits the model:",
     "# lavaan::cfa(", paste0("#   ", arguments, c(rep(",", length(arguments) - 1), "")), "# )"
   )
+}
+
+# The means that the data do not identify, such as one of those beside a general factor.
+lavaan_fixed_means <- function(fit, latent) {
+  means <- fit$group_means[, intersect(colnames(fit$group_means), names(latent)), drop = FALSE]
+  is_fixed <- is.na(means) | means == 0
+  lines <- vapply(colnames(means)[colSums(is_fixed) > 1], function(name) {
+    paste0(latent[name], " ~ c(", toString(ifelse(is_fixed[, name], "0", "NA")), ")*1  # groups")
+  }, "")
+  unname(lines)
 }
 
 # The labels of the parameters with DIF. lavaan shifts an ordered item by freeing its thresholds.

@@ -3,6 +3,7 @@
 \name{bjme-assessment}
 \alias{bjme-assessment}
 \alias{fit_indices}
+\alias{print.bjme_indices}
 \alias{item_fit}
 \alias{person_fit}
 \alias{local_dependence}
@@ -14,6 +15,8 @@
 \title{Model fit, reliability and stability}
 \usage{
 fit_indices(fit, data = NULL, weights = NULL, ...)
+
+\method{print}{bjme_indices}(x, ...)
 
 item_fit(fit, data = NULL, weights = NULL, ...)
 
@@ -49,6 +52,8 @@ name of their column. Other data or weights are refused.}
 
 \item{...}{Options for reading the data, as in \code{\link[=predict.bjme]{predict.bjme()}}.}
 
+\item{x}{The result of \code{fit_indices()} or \code{stability()}.}
+
 \item{theta}{Values that each factor takes in turn while the others are zero, or a matrix with a
 column for each factor.}
 
@@ -57,8 +62,6 @@ column for each factor.}
 \item{n_resamples}{The number of resamples of the respondents.}
 
 \item{seed, threads, progress}{As in \code{\link[=bjme]{bjme()}}.}
-
-\item{x}{The result of \code{stability()}.}
 }
 \value{
 \itemize{

@@ -28,6 +28,8 @@ data. \code{pybjme_available()} says whether both can be loaded.
 If you have chosen a Python, by \code{RETICULATE_PYTHON}, \code{RETICULATE_PYTHON_ENV} or
 \code{\link[reticulate:use_python]{reticulate::use_python()}}, they go into that one. Otherwise they go into a virtual environment
 named \code{r-pybjme}, which bjme then uses from any folder. bjme never changes your choice of Python.
+
+It then compiles the numerical code, which takes a fraction of a minute.
 }
 \examples{
 pybjme_available()

@@ -305,3 +305,13 @@ def test_only_fits_of_the_same_answers_are_compared(data, free):
             pybjme.compare_fits(loaded, pybjme.fit(other, 4))
     with pytest.raises(pybjme.InputError, match="joint mode"):
         pybjme.compare_fits(free, free.joint)
+
+
+def test_a_given_bifactor_model_fixes_a_mean_that_the_groups_leave_open():
+    rng, site = np.random.default_rng(0), np.arange(4000) % 2
+    latent = 1.5 * rng.normal(0.4 * site)[:, None] + 1.3 * rng.normal(size=(4000, 3)).repeat(5, 1)
+    answers = np.digitize(latent + rng.logistic(size=latent.shape), [-1.5, 0, 1.5])
+    pattern = np.c_[np.ones(15), np.eye(3).repeat(5, axis=0)]
+    with pytest.warns(pybjme.FitWarning, match="mean"):
+        fit = pybjme.fit(answers, pattern=pattern, factor_cov="identity", groups=site)
+    np.testing.assert_allclose(fit.group_means.iloc[1], [0.4, 0, 0, 0], atol=0.15)

@@ -11,7 +11,7 @@ test_that("the figures are those of Python, with missing answers and weights", {
 
   indices <- fit_indices(fit, data, "w")
   expect_named(indices[1:4], c("c2", "df", "p_value", "rmsea"))
-  expect_equal(unname(indices), values(python$fit_indices), tolerance = 1e-4)
+  expect_equal(as.vector(indices), values(python$fit_indices), tolerance = 1e-4)
   expect_equal(item_fit(fit, data, data$w)$rmsd, values(python$item_fit$rmsd), tolerance = 1e-3)
   expect_setequal(rownames(item_fit(fit, data, "w")), rownames(fit$slopes))
   expect_equal(person_fit(fit, data, "w")$lz, values(python$person_fit$lz), tolerance = 1e-3)
@@ -55,6 +55,7 @@ test_that("a fit holds its answers, also after readRDS", {
   for (figure in list(fit_indices, item_fit, person_fit, local_dependence, invariance)) {
     expect_equal(figure(fit), figure(without, data), tolerance = 1e-4)
   }
+  expect_output(print(fit_indices(fit)), "rmsea.* 0\\.9\\d* ")
   expect_output(print(stability(fit, n_resamples = 10)), "Stability in 10 resamples")
   draws <- plausible_values(fit, n = 2, seed = 1)
   expect_equal(draws, plausible_values(without, data, 2, 1, drop_unknown = TRUE), tolerance = 1e-3)

@@ -118,3 +118,19 @@ test_that("lavaan, called as as_lavaan advises, accepts the true model and gives
   }
   expect_match(model, "A ~~ c(1, NA)*A", fixed = TRUE)
 })
+
+test_that("with a general factor, lavaan is told which variances are free and which mean is not", {
+  needs("lavaan")
+  set.seed(2)
+  second <- rep(c(FALSE, TRUE), 1000)
+  general <- stats::rnorm(2000, 0.4 * second, 1 + 0.3 * second)
+  latent <- 1.5 * general + 1.3 * matrix(stats::rnorm(6000), 2000)[, rep(1:3, each = 4)]
+  answers <- matrix(findInterval(latent + stats::rlogis(24000), c(-1, 1)), 2000)
+  data <- data.frame(answers, site = ifelse(second, "b", "a"))
+  fit <- suppressWarnings(bjme(data, 3, groups = "site", general_factor = TRUE))
+  model <- as_lavaan(fit)
+  expect_match(model, "General ~~ c(1, NA)*General", fixed = TRUE)
+  found <- eval(str2lang(gsub("#", "", sub(".*(# lavaan::cfa)", "\\1", model))))
+  means <- lavaan::lavInspect(found, "mean.lv")$b[colnames(fit$slopes)]
+  expect_lt(max(abs(means - fit$group_means["b", ])), 0.1)
+})
