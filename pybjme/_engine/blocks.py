@@ -157,8 +157,12 @@ def make_blocks(
     may_be_sparse: bool = True,
     group: int = 0,
     covariates: Floats | None = None,
+    is_shared: bool = True,
 ) -> list[Block]:
-    """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size."""
+    """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size.
+
+    If a pass over them `is_shared` by threads, all but the smallest data make two blocks or more.
+    """
     n_rows, n_items = codes.shape
     if n_rows == 0:
         return []
@@ -170,7 +174,8 @@ def make_blocks(
         block_rows = min(int(wanted), _SPARSE_BLOCK_ROWS)
     else:
         block_rows = max(_BLOCK_CELLS // n_items, _TILE)
-    n_blocks = max(-(-n_rows // block_rows), 1 + (n_observed > _SHARED_FROM and n_rows > _TILE))
+    is_shared = is_shared and n_observed > _SHARED_FROM and n_rows > _TILE
+    n_blocks = max(-(-n_rows // block_rows), 1 + is_shared)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
 

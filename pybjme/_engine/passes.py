@@ -231,17 +231,25 @@ def _tied_values(models: Floats, loadings: Floats, ties: list[tuple]) -> Floats:
     return values
 
 
-def item_log_likelihoods(sample: Sample, iterate: Iterate) -> Floats:
-    """Σᵢ log P of each item with the respondents at their points, shape (J,)."""
+def point_likelihoods(
+    sample: Sample, iterate: Iterate, items: NDArray[np.intp] | None = None
+) -> tuple[States, Floats]:
+    """Σ log P with the respondents at their points, over all items or these.
+
+    It is given by respondent without the constants, and by item with them; shape (J,).
+    """
     assert iterate.pending is None
     table, constants = iterate.parameters.tabulate(POINT, sample.dtype)
-    varying = sample.add_up(_item_log_likelihoods, iterate.states, table)
-    return varying + (sample.counts * constants).sum(axis=1)
+    by_respondent, by_item = sample.map(block_log_likelihoods, iterate.states, table, items)
+    return by_respondent, by_item + (sample.counts * constants).sum(axis=1)
 
 
-def block_log_likelihoods(block: Block, table: ItemTable, points: Floats) -> tuple[Floats, Floats]:
+def block_log_likelihoods(
+    block: Block, points: Floats, table: ItemTable, items: NDArray[np.intp] | None = None
+) -> tuple[Floats, Floats]:
     """`log_likelihoods` by respondent and by item."""
-    return log_likelihoods(block.cells, table, points, block.weights)
+    items = np.arange(len(table.loadings)) if items is None else items
+    return log_likelihoods(block.cells, table, points, block.weights, items)
 
 
 def block_sums(
@@ -306,7 +314,3 @@ def _e_step(
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
     sums = sums.less_covariates(block, state, block.weights, prior)
     return state, ByGroup({group: sums._replace(entropy=entropy)})
-
-
-def _item_log_likelihoods(block: Block, state: Floats, table: ItemTable) -> tuple[None, Floats]:
-    return None, block_log_likelihoods(block, table, state)[1]

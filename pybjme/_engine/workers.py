@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache
 from itertools import count
@@ -61,6 +61,7 @@ class Workers:
         capped = self.threads < available_cores()
         self._cores = threading.Semaphore(self.threads) if capped else nullcontext()
         self._bar: Any = None
+        self._jobs: list[Future] = []
 
     def __enter__(self) -> Self:
         _SERIAL_BLAS.acquire()
@@ -103,7 +104,9 @@ class Workers:
                             new_states.append(state)
                             total = result if total is None else total + result
 
-        others = [self._block_pool.submit(drain) for _ in range(min(self.threads, len(blocks)) - 1)]
+        # More threads than cores would only take the interpreter's lock from each other.
+        n_idle = self.threads - max(sum(not job.done() for job in self._jobs), 1)
+        others = [self._block_pool.submit(drain) for _ in range(min(n_idle, len(blocks) - 1))]
         drain()
         for other in others:
             if not other.cancel():
@@ -119,7 +122,11 @@ class Workers:
         nested = threading.current_thread().name.startswith("pybjme-job")
         if self.threads == 1 or len(jobs) == 1 or nested:
             return [work(job) for job in jobs]
-        return list(self._job_pool.map(work, jobs))
+        self._jobs = [self._job_pool.submit(work, job) for job in jobs]
+        try:
+            return [job.result() for job in self._jobs]
+        finally:
+            self._jobs = []
 
     def stage(self, name: str, done: float) -> None:
         """Announce a stage that begins when about the share `done` of the work is behind."""

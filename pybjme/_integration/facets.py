@@ -44,7 +44,7 @@ class Part(NamedTuple):
     def log_likelihoods(self, thetas: Floats) -> Floats:
         """At points of shape (tiles, …, factors, width); shape (tiles, …, width)."""
         layers = thetas.reshape(-1, *thetas.shape[-2:])
-        found = block_log_likelihoods(self.block, self.table, layers)[0]
+        found = block_log_likelihoods(self.block, layers, self.table)[0]
         return found.reshape(*thetas.shape[:-2], -1)
 
     def add_sums(self, total: Sums, thetas: Floats, weights: Floats, n_dense: int) -> Sums:

@@ -103,7 +103,7 @@ class Posterior:
         thetas, logs, _, deviations = self._placed(rule.points)
         constant = -model.conditional.log_determinants[0] / 2
         if n == model.n_factors:
-            logs += block_log_likelihoods(block, table, thetas)[0].reshape(logs.shape)
+            logs += block_log_likelihoods(block, thetas, table)[0].reshape(logs.shape)
             return Nodes(self, rule.weights[:, None], thetas, logs, logs, constant)
         placed = thetas.reshape(*logs.shape[:2], *thetas.shape[1:]), deviations
         loose = np.flatnonzero(~table.loadings[:, n:].any(axis=1))
@@ -175,7 +175,7 @@ class Posterior:
         table = self.parameters.tabulate(n_nodes, dtype)[0]
         no_points = np.zeros((1, 0, self.parameters.n_factors, self.state.shape[2]), dtype)
         of_prior = self._placed(no_points)[2]
-        both = block_log_likelihoods(self.block, table, self.state)[0][:, 0] + of_prior
+        both = block_log_likelihoods(self.block, self.state, table)[0][:, 0] + of_prior
         return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
 
     def gaussian_sums(self, n_nodes: int) -> Sums:

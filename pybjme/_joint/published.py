@@ -14,11 +14,11 @@ from pybjme._engine.passes import (
     Sums,
     block_log_likelihoods,
     block_sums,
-    item_log_likelihoods,
     item_models,
     log_density,
+    point_likelihoods,
 )
-from pybjme._engine.sample import LocalSample
+from pybjme._engine.sample import LocalSample, States
 from pybjme._families.graded import gaps
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import JointMode
@@ -31,6 +31,7 @@ from pybjme._model.table import ParameterTable
 
 _HALVINGS = 25
 
+Marks = NDArray[np.bool_]
 Start = tuple[Parameters, Floats]  # with the scores, shape (N, K)
 
 
@@ -78,17 +79,19 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
     priors = Priors(parameters, penalised, penalty, sample.size)
     precision = priors.precision
     states = [block.pack(scores[block.first_row :][: block.n_rows]) for block in sample.blocks]
-    searching = [(state, np.ones_like(state[:, :1])) for state in states]
+    of_scores = [np.ones_like(state[:, :1]) for state in states]
+    values = point_likelihoods(sample, Iterate(parameters, states))[0]
     lengths = np.ones((2, len(parameters.loadings)))
     trace: list[float] = []
     limit = control.published_iterations
     while len(trace) < limit:
         table, constants = parameters.tabulate(POINT, sample.dtype)
+        searching = list(zip(states, of_scores, values, strict=True))
         moved, sums = sample.map(_step_scores, searching, table, precision)
-        searching = list(moved)
-        iterate = Iterate(parameters, [state for state, _ in searching])
+        states, of_scores = map(list, zip(*moved, strict=True))
+        iterate = Iterate(parameters, states)
         before = sums.log_p + (sample.counts * constants).sum(axis=1)
-        parameters, after = _step_items(sample, iterate, sums, before, penalty, lengths)
+        parameters, values, after = _step_items(sample, iterate, sums, before, penalty, lengths)
         value = log_density(sums, parameters.normal) + (after - sums.log_p).sum()
         trace.append(float(value) + priors.log_density(parameters))
         if len(trace) > 1 and abs(trace[-1] - trace[-2]) < control.published_stop:
@@ -96,15 +99,16 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
     return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < limit)
 
 
-def _line_search(accepts: Callable[[Floats], NDArray[np.bool_]], lengths: Floats) -> Floats:
+def _line_search(accepts: Callable[[Floats, Marks], Marks], lengths: Floats) -> Floats:
     """Halve each step length until it is accepted, from twice its last value but at most 1.
 
-    `lengths` is updated for next time. A step that is never accepted gets length zero.
+    `accepts` is told which are still searching. `lengths` is updated for next time. A step
+    that is never accepted gets length zero.
     """
     trial = np.minimum(2 * lengths, 1)
     done = np.zeros(trial.shape, bool)
     for _ in range(_HALVINGS):
-        done |= accepts(trial)
+        done |= accepts(trial, ~done)
         if done.all():
             break
         trial = np.where(done, trial, trial / 2)
@@ -113,21 +117,26 @@ def _line_search(accepts: Callable[[Floats], NDArray[np.bool_]], lengths: Floats
 
 
 def _step_scores(
-    block: Block, searching: tuple[Floats, Floats], table: ItemTable, precision: Floats
+    block: Block, searching: tuple[Floats, Floats, Floats], table: ItemTable, precision: Floats
 ) -> tuple[tuple[Floats, Floats], Sums]:
-    scores, lengths = searching[0], searching[1].copy()
+    """`searching` has the scores, their last step lengths and their log-likelihoods."""
+    scores, lengths, value = searching[0], searching[1].copy(), searching[2]
     precision = precision.astype(scores.dtype)
 
-    def objective(points: Floats) -> Floats:
-        prior = (points * (precision @ points)).sum(axis=1, keepdims=True) / 2
-        return block_log_likelihoods(block, table, points)[0] - prior
+    def dot(left: Floats, right: Floats) -> Floats:
+        return (left * right).sum(axis=1, keepdims=True)
 
-    gradient = respondent_sums(block.cells, table, scores)[:, : len(precision)] - precision @ scores
-    value, steepness = objective(scores), (gradient**2).sum(axis=1, keepdims=True)
-    value -= _rounding(value)
-    length = _line_search(
-        lambda trial: objective(scores + trial * gradient) >= value + trial * steepness / 2, lengths
-    )
+    pull = precision @ scores
+    gradient = respondent_sums(block.cells, table, scores)[:, : len(precision)] - pull
+    floor = value - _rounding(value)
+    # The gain that is asked for, and what the prior loses, are a parabola in the length.
+    linear, square = dot(gradient, gradient / 2 + pull), dot(gradient, precision @ gradient) / 2
+
+    def gains(trial: Floats, _: Marks) -> Marks:
+        found = block_log_likelihoods(block, scores + trial * gradient, table)[0]
+        return found >= floor + trial * (linear + trial * square)
+
+    length = _line_search(gains, lengths)
     scores = scores + length * gradient
     wanted = np.ones_like(table.loadings)
     return (scores, lengths), block_sums(block, table, scores, block.weights, wanted, True)
@@ -145,19 +154,21 @@ def _step_items(
     before: Floats,
     penalty: float,
     lengths: Floats,
-) -> tuple[Parameters, Floats]:
+) -> tuple[Parameters, States, Floats]:
     """Step the loadings and the intercepts, both from their old values, as in the paper.
 
-    Returns the new parameters and each item's log-likelihood under them.
+    Returns the new parameters and `point_likelihoods` under them.
     """
     old = iterate.parameters
     gradient = item_models(sample.counts, old, sums)[:, -1, :-1]
     of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
     exists, old_gaps = old.has_intercept, gaps(old.intercepts, old.n_categories)
 
-    def likelihood(loadings: Floats, intercepts: Floats) -> Floats:
-        trial = replace(old, loadings=loadings, intercepts=intercepts)
-        return item_log_likelihoods(sample, replace(iterate, parameters=trial))
+    def likelihood(
+        loadings: Floats, intercepts: Floats, of: Marks | None = None
+    ) -> tuple[States, Floats]:
+        trial = Iterate(replace(old, loadings=loadings, intercepts=intercepts), iterate.states)
+        return point_likelihoods(sample, trial, None if of is None else np.flatnonzero(of))
 
     def prior(intercepts: Floats) -> Floats:
         return -(intercepts**2 * exists).sum(axis=1) / INTERCEPT_VARIANCE / 2
@@ -166,10 +177,11 @@ def _step_items(
         moved = old.loadings + length[:, None] * of_loadings
         return np.sign(moved) * np.maximum(np.abs(moved) - penalty * length[:, None], 0)
 
-    def loadings_gain(length: Floats) -> NDArray[np.bool_]:
-        step = loadings_at(length) - old.loadings
+    def loadings_gain(length: Floats, searching: Marks) -> Marks:
+        trial = loadings_at(length)
+        step = trial - old.loadings
         promised = (step * (of_loadings - step / (2 * length[:, None]))).sum(axis=1)
-        return likelihood(loadings_at(length), old.intercepts) >= floor + promised
+        return likelihood(trial, old.intercepts, searching)[1] >= floor + promised
 
     # The intercepts move in δ, the first and the logarithms of the gaps, so any step is in order.
     of_delta = np.cumsum(of_intercepts[:, ::-1], axis=1)[:, ::-1]
@@ -180,19 +192,22 @@ def _step_items(
         new_gaps = np.maximum(old_gaps * np.exp(np.clip(step[:, 1:], -20, 20)), 1e-6)
         return np.cumsum(np.hstack([old.intercepts[:, :1] + step[:, :1], -new_gaps]), axis=1)
 
-    def intercepts_gain(length: Floats) -> NDArray[np.bool_]:
-        trial = intercepts_at(length)
-        promised = prior(old.intercepts) + length * (of_delta**2).sum(axis=1) / 2
-        return likelihood(old.loadings, trial) + prior(trial) >= floor + promised
+    def intercepts_gain(length: Floats, searching: Marks) -> Marks:
+        trial, promised = intercepts_at(length), old_prior + length * steepness / 2
+        return likelihood(old.loadings, trial, searching)[1] + prior(trial) >= floor + promised
 
-    floor = before - _rounding(before)
+    floor, old_prior, steepness = (
+        before - _rounding(before),
+        prior(old.intercepts),
+        (of_delta**2).sum(axis=1),
+    )
     loadings = loadings_at(_line_search(loadings_gain, lengths[0]))
     intercepts = intercepts_at(_line_search(intercepts_gain, lengths[1]))
     # Each step gains alone. Should the two lose together, the intercepts wait a turn.
-    after = likelihood(loadings, intercepts)
+    values, after = likelihood(loadings, intercepts)
     shrinkage = penalty * (np.abs(loadings) - np.abs(old.loadings)).sum(axis=1)
-    lost = after + prior(intercepts) - shrinkage < floor + prior(old.intercepts)
+    lost = after + prior(intercepts) - shrinkage < floor + old_prior
     if lost.any():
         intercepts[lost] = old.intercepts[lost]
-        after = likelihood(loadings, intercepts)
-    return replace(old, loadings=loadings, intercepts=intercepts), after
+        values, after = likelihood(loadings, intercepts)
+    return replace(old, loadings=loadings, intercepts=intercepts), values, after

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import N_FOLDS
-from pybjme._engine.passes import POINT, Iterate, e_step, item_log_likelihoods
+from pybjme._engine.blocks import N_FOLDS, make_blocks
+from pybjme._engine.passes import POINT, Iterate, e_step, point_likelihoods
 from pybjme._engine.sample import LocalSample
 from pybjme._joint.solver import find_mode
 from pybjme._kernels.layout import Floats
@@ -42,7 +42,10 @@ class Folds:
 
     def __init__(self, sample: LocalSample, seed: int, item_keys: NDArray[np.intp]) -> None:
         salt = int(np.random.default_rng(seed).integers(2**62))
-        dealt = sample.with_blocks(lambda block: block.with_folds(salt, item_keys))
+        # Each thread has folds of its own.
+        blocks = make_blocks(*sample.take(), 0, sample.dtype, is_shared=False)
+        blocks = [block.with_folds(salt, item_keys) for block in blocks]
+        dealt = LocalSample(blocks, sample.n_categories, sample.workers)
         self.training, self.held_out = (
             [dealt.with_blocks(lambda b, f=f, h=held: b.masked(f, h)) for f in range(N_FOLDS)]  # type: ignore[misc]
             for held in (False, True)
@@ -56,7 +59,7 @@ class Folds:
         def outcome(job: tuple[float, int]) -> tuple[float, Floats]:
             penalty, fold = job
             iterate = fit(fold, penalty)
-            error = -float(item_log_likelihoods(self.held_out[fold], iterate).sum())
+            error = -float(point_likelihoods(self.held_out[fold], iterate)[1].sum())
             return error, iterate.parameters.loadings
 
         jobs = list(product(penalties, range(N_FOLDS)))

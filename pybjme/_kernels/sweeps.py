@@ -6,6 +6,7 @@ A state may have several layers for each tile, such as the nodes of a quadrature
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._kernels.cell import ETA, LOG_P, SPARE, add, item_terms, list_products, workspace
 from pybjme._kernels.compiling import helper, kernel
@@ -197,9 +198,9 @@ def item_sums(
 
 @kernel
 def log_likelihoods(
-    cells: Cells, table: ItemTable, state: Floats, weights: Floats
+    cells: Cells, table: ItemTable, state: Floats, weights: Floats, items: NDArray[np.intp]
 ) -> tuple[Floats, Floats]:
-    """Σ log P by respondent, (layers, 1, width), and by item, (J,), without the constants."""
+    """Σ log P of some `items`, less the constants: by respondent, (layers, 1, width), and (J,)."""
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
     terms, rows, factors = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
@@ -208,7 +209,7 @@ def log_likelihoods(
     for layer in range(len(state)):
         tile = layer * len(cells.starts) // len(state)
         tile_state, tile_weights, tile_sums = state[layer], weights[tile], by_respondent[layer]
-        for j in range(n_items):
+        for j in items:
             n_means, n_listed = list_products(table, j, state.shape[1], rows, factors)
             products = (rows, factors, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, True, terms)

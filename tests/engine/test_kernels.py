@@ -15,8 +15,8 @@ from pybjme._engine.passes import (
     Iterate,
     block_sums,
     e_step,
-    item_log_likelihoods,
     item_models,
+    point_likelihoods,
 )
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
@@ -109,7 +109,7 @@ def test_the_sweep_is_vector_code():
 def test_log_likelihood_matches_the_formula(dtype, sparse, types, size, gap):
     problem = Problem(0, dtype, sparse, size, gap, types)
     assert size == 1 or np.abs(problem.scores @ problem.loadings.T).max() > 50
-    found = item_log_likelihoods(problem.sample, Iterate(problem.parameters, [problem.state]))
+    found = point_likelihoods(problem.sample, Iterate(problem.parameters, [problem.state]))[1]
     np.testing.assert_allclose(found, problem.weights @ problem.log_p(), rtol=2e-6)
 
 
