@@ -174,7 +174,7 @@ def make_blocks(
         block_rows = min(int(wanted), _SPARSE_BLOCK_ROWS)
     else:
         block_rows = max(_BLOCK_CELLS // n_items, _TILE)
-    is_shared = is_shared and n_observed > _SHARED_FROM and n_rows > _TILE
+    is_shared = is_shared and int(n_observed) > _SHARED_FROM and n_rows > _TILE
     n_blocks = max(-(-n_rows // block_rows), 1 + is_shared)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()

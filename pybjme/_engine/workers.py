@@ -104,9 +104,9 @@ class Workers:
                             new_states.append(state)
                             total = result if total is None else total + result
 
-        # More threads than cores would only take the interpreter's lock from each other.
-        n_idle = self.threads - max(sum(not job.done() for job in self._jobs), 1)
-        others = [self._block_pool.submit(drain) for _ in range(min(n_idle, len(blocks) - 1))]
+        # While jobs wait for a thread, more threads would only take the GIL from each other.
+        n_threads = 1 if sum(not job.done() for job in self._jobs) > self.threads else self.threads
+        others = [self._block_pool.submit(drain) for _ in range(min(n_threads, len(blocks)) - 1)]
         drain()
         for other in others:
             if not other.cancel():

@@ -108,9 +108,10 @@ def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tup
     scores = np.empty((n_of_items + len(task.pairs[0]) if together else 0, n_columns), dtype)
     means = np.zeros((n_of_items if together else 0, width), dtype)
     own = np.zeros((0 if together else len(n_estimated), most, most))
-    of_nodes = (nodes.thetas, shares, block.weights[0], n_estimated)
+    roots = np.sqrt(shares * block.weights[0])
+    of_nodes = (nodes.thetas, shares, roots, n_estimated)
     room = np.empty((most, shares.size), dtype)
-    score_deviations(block.cells, table, *of_nodes, room, sketch, scores, means, own)
+    score_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), scores, means, own)
     return scores, means, own
 
 

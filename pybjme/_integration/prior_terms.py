@@ -53,8 +53,10 @@ class PriorScores:
                 block.covariates.repeat(len(pulled), 0),
             )
             pulled = np.hstack([pulled - shifts, covariates])
-        pulled = pulled.swapaxes(0, 1)
-        self._scores = pulled[pairs[0]] * pulled[pairs[1]]
+        pulled = np.ascontiguousarray(pulled.swapaxes(0, 1))
+        self._scores = np.empty((len(pairs[0]), *pulled.shape[1:]), pulled.dtype)
+        for score, k, m in zip(self._scores, *pairs, strict=True):
+            np.multiply(pulled[k], pulled[m], out=score)
         self._scores[self._halves < 1] /= 2
 
     def means(self, shares: Floats) -> Floats:
@@ -65,11 +67,10 @@ class PriorScores:
 
     def deviations(self, shares: Floats) -> Floats:
         """As `score_deviations`, shape (parameters, columns × width)."""
-        centred = self._scores - np.einsum("pmi,mi->pi", self._scores, shares)[:, None]
-        centred *= np.sqrt(shares * self._weights)
-        n_columns = (len(self._sketch.starts) - 1) * shares.shape[1]
-        projected = np.empty((len(centred), n_columns), centred.dtype)
-        project(np.ascontiguousarray(centred.reshape(-1, shares.size)), self._sketch, projected)
+        scores = self._scores.reshape(-1, shares.size)
+        sketch, width = self._sketch.times(np.sqrt(shares * self._weights)), shares.shape[1]
+        projected = np.empty((len(scores), (len(sketch.starts) - 1) * width), scores.dtype)
+        project(scores, shares, sketch, projected, np.empty((len(scores), width), scores.dtype))
         return projected
 
     def rule_error(self) -> Floats:
@@ -97,7 +98,7 @@ class PriorScores:
         exact += products[place[np.ix_(k, m)], place[np.ix_(m, k)]]
         exact -= 2 * (of_means.T * weights) @ of_means
         even = np.broadcast_to(self._nodes.rule_weights, self._scores.shape[1:])
-        by_rule = self.deviations(even.astype(self._scores.dtype))[own]
+        by_rule = self.deviations(even.astype(self._scores.dtype, order="C"))[own]
         error = np.zeros((len(self._halves),) * 2)
         error[np.ix_(own, own)] = by_rule @ by_rule.T - exact * np.outer(halves, halves)
         return error

@@ -12,6 +12,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._kernels.nodes import opposite_points
 from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
 
@@ -40,20 +41,16 @@ def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
 
 def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
     """Random points, each followed by its opposite. A respondent's follow from their key."""
-    count = n_points // 2 * n_factors
-    windows = np.lib.stride_tricks.sliding_window_view(_pool(), count)
-    half = block.pack(windows[(keys >> np.uint64(40)) % np.uint64(len(windows))])
-    return _with_opposites(half.reshape(len(half), -1, n_factors, half.shape[2]))
+    n_tiles, _, width = block.weights.shape
+    points = np.empty((n_tiles, n_points // 2, 2, n_factors, width), block.weights.dtype)
+    padded = np.pad(keys, (0, n_tiles * width - len(keys))).reshape(n_tiles, width)
+    opposite_points(_pool(), padded, points)
+    return Rule(points.reshape(n_tiles, -1, n_factors, width), np.full(n_points, 1 / n_points))
 
 
 def fresh_rule(block: Block, n_factors: int, n_points: int, rng: np.random.Generator) -> Rule:
-    """The same with points that no other respondent has.
-
-    The error of a shared pool of points is common to all, and so grows with N in a sum over them.
-    """
-    n_tiles, _, width = block.weights.shape
-    half = rng.standard_normal((n_tiles, n_points // 2, n_factors, width), np.float32)
-    return _with_opposites(half.astype(block.weights.dtype, copy=False))
+    """The same with random keys."""
+    return random_rule(block, n_factors, n_points, rng.bit_generator.random_raw(block.n_rows))
 
 
 def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool = False) -> Rule:
@@ -77,11 +74,6 @@ def shared_spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
     """The same with one turn for the whole block, which is enough for each respondent's means."""
     one = spherical_rule(replace(block, weights=block.weights[:1], n_rows=1), n_factors, n_spheres)
     return one._replace(points=one.points[..., :1].repeat(block.weights.shape[2], axis=3))
-
-
-def _with_opposites(half: Floats) -> Rule:
-    points = np.stack([half, -half], axis=2).reshape(len(half), -1, *half.shape[2:])
-    return Rule(points, np.full(points.shape[1], 1 / points.shape[1]))
 
 
 @lru_cache(16)

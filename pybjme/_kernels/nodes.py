@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._kernels.cell import add, item_terms, list_products, workspace
+from pybjme._kernels.cell import item_terms, list_products, workspace
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
 from pybjme._kernels.elementary import log
-from pybjme._kernels.lanes import WIDTH, broadcast, load, sqrt, store, total
+from pybjme._kernels.lanes import WIDTH, broadcast, load, store, total
 from pybjme._kernels.layout import (
     Cells,
     Floats,
@@ -32,6 +32,10 @@ class Sketch(NamedTuple):
     starts: NDArray[np.int64]  # (columns + 1,): where each column's entries begin
     nodes: NDArray[np.int64]  # (entries,)
     values: Floats  # (entries, width)
+
+    def times(self, roots: Floats) -> "Sketch":
+        """With the nodes first multiplied by `roots`, shape (M, width)."""
+        return self._replace(values=self.values * roots[self.nodes])
 
 
 @kernel
@@ -87,29 +91,51 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
     return thetas, log_ratios, expected, deviations
 
 
+@kernel
+def opposite_points(pool: Floats, keys: NDArray[np.uint64], points: Floats) -> None:
+    """Fill `points` (tiles, pairs, 2, K, width) from a pool whose size is a power of two.
+
+    A respondent's key, shape (tiles, width), gives the start and the stride of a walk through it.
+    """
+    n_tiles, n_pairs, _, n_factors, width = points.shape
+    mask = np.uint64(len(pool) - 1)
+    for tile in range(n_tiles):
+        for pair in range(n_pairs):
+            for k in range(n_factors):
+                step = np.uint64(pair * n_factors + k)
+                for i in range(width):
+                    key = keys[tile, i]
+                    start, stride = key >> np.uint64(44), (key >> np.uint64(24)) | np.uint64(1)
+                    value = pool[(start + step * stride) & mask]
+                    points[tile, pair, 0, k, i], points[tile, pair, 1, k, i] = value, -value
+
+
 @helper
-def _centre(scores: Floats, first: int, size: int, at: Any, shares: Floats, weight: Any) -> Any:
-    """Turn the M scores from `first` on, `size` apart, into weighted deviations from their mean."""
+def _mean(scores: Floats, first: int, size: int, at: Any, shares: Floats) -> Any:
+    """That of the M scores from `first` on, `size` apart."""
     mean = broadcast(0, scores)
     for node in range(len(shares)):
         mean += load(shares, node, at) * load(scores, 0, first + node * size)
-    for node in range(len(shares)):
-        place = first + node * size
-        deviation = load(scores, 0, place) - mean
-        store(scores, 0, place, deviation * sqrt(load(shares, node, at) * weight))
     return mean
 
 
 @kernel
-def project(deviations: Floats, sketch: Sketch, projected: Floats) -> None:
-    """Take each row of `deviations` (P, M × width) to one of `projected` (P, columns × width)."""
-    (starts, nodes, values), width = sketch, sketch.values.shape[1]
-    for row in range(len(deviations)):
-        for column in range(len(starts) - 1):
-            for at in range(0, width, WIDTH):
+def project(
+    scores: Floats, shares: Floats, sketch: Sketch, projected: Floats, means: Floats
+) -> None:
+    """Take the deviations of `scores` (P, M × width) from their `means` (P, width) to columns.
+
+    Both those and `projected` (P, columns × width) are filled.
+    """
+    (starts, nodes, values), width = sketch, shares.shape[1]
+    for row in range(len(scores)):
+        for at in range(0, width, WIDTH):
+            mean = _mean(scores[row], at, width, at, shares)
+            store(means, row, at, mean)
+            for column in range(len(starts) - 1):
                 running = broadcast(0, values)
                 for entry in range(starts[column], starts[column + 1]):
-                    deviation = load(deviations, row, nodes[entry] * width + at)
+                    deviation = load(scores, row, nodes[entry] * width + at) - mean
                     running += load(values, entry, at) * deviation
                 store(projected, row, column * width + at, running)
 
@@ -120,7 +146,7 @@ def score_deviations(
     table: ItemTable,
     thetas: Floats,
     shares: Floats,
-    weights: Floats,
+    roots: Floats,
     n_estimated: NDArray[np.int64],
     scores: Floats,
     sketch: Sketch,
@@ -128,14 +154,15 @@ def score_deviations(
     means: Floats,
     own: Floats,
 ) -> None:
-    """The complete-data scores of one tile, less their posterior means, times √(weight × share).
+    """The complete-data scores of one tile, less their posterior means.
 
     An item has a score for each of its non-zero loadings and then for each intercept, which makes
-    `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities.
+    `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities, and `roots` the
+    square roots of those times the respondents' weights.
 
-    `scores` (D, M × width) is room for one item. If `own` is empty, the tile is dense: `projected`
-    gets the deviations as by `project`, and `means` (P, width) the means. Otherwise the products of
-    each item's deviations are added to `own` (J, D, D).
+    `scores` (D, M × width) is room for one item. If `own` is empty, the tile is dense: `project`
+    fills `projected` and `means`. Otherwise the products of each item's deviations times `roots`
+    are added to `own` (J, D, D).
     """
     n_items, n_factors = table.loadings.shape
     kinds, n_nodes = table.kinds, len(shares)
@@ -158,17 +185,17 @@ def score_deviations(
                 for t in range(n_estimated[j] - n_means):
                     g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
                     store(scores, n_means + t, place, g)
+        if len(own) == 0:
+            project(scores[: n_estimated[j]], shares, sketch, projected[first:], means[first:])
+            first += n_estimated[j]
+            continue
         for p in range(n_estimated[j]):
             for offset in range(0, size, WIDTH):
                 at = respondents_at(cells.columns, start, offset)
-                mean = _centre(scores[p], offset, size, at, shares, load(weights, 0, at))
-                if len(own) == 0:
-                    add(means, first + p, offset, mean)
-            if len(own) == 0:
-                project(scores[p : p + 1], sketch, projected[first + p :])
-        if len(own) == 0:
-            first += n_estimated[j]
-            continue
+                mean = _mean(scores[p], offset, size, at, shares)
+                for node in range(n_nodes):
+                    deviation = load(scores, p, node * size + offset) - mean
+                    store(scores, p, node * size + offset, deviation * load(roots, node, at))
         for p in range(n_estimated[j]):
             for q in range(p + 1):
                 running = broadcast(0, scores)
