@@ -174,18 +174,48 @@ def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:
     }
 
 
-def time_psych(case: Case) -> float:
+def time_psych(responses: pd.DataFrame, n_factors: int) -> float:
     """The seconds of `psych::fa(cor = "poly")` on one core."""
     with tempfile.TemporaryDirectory() as folder:
-        case.load()[0].to_csv(Path(folder, "x.csv"), index=False)
+        responses.to_csv(Path(folder, "x.csv"), index=False)
         script = (
             "options(mc.cores = 1); library(psych); library(GPArotation); x <- read.csv('x.csv'); "
-            f"cat(system.time(fa(x, {case.n_factors}, cor = 'poly'))[['elapsed']])"
+            f"cat(system.time(fa(x, {n_factors}, cor = 'poly'))[['elapsed']])"
         )
         done = subprocess.run(
             ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
         )
     return float(done.stdout.split()[-1])
+
+
+def time_beside_psych(responses: pd.DataFrame, n_factors: int) -> tuple[float, float]:
+    """The median seconds of a warm, whole analysis and of psych's estimates. They take turns."""
+    ours = partial(whole_analysis, responses, n_factors, threads=2)
+    ours()
+    times = [(median_seconds(ours, 1), time_psych(responses, n_factors)) for _ in range(3)]
+    return tuple(np.median(times, axis=0))
+
+
+def time_bjme(case: Case) -> dict[str, dict]:
+    """The seconds and the accuracy of the paper's estimator on SPI, with its cross-validation."""
+    (responses, key), rows = case.load(), {}
+    estimators = {
+        "`refine=False`": partial(pybjme.fit, refine=False),
+        "`fit_published`": pybjme.fit_published,
+    }
+    for name, estimator in estimators.items():
+        estimator(responses[:200], 2, penalty=10.0, progress=False)
+        fits = []
+
+        def work(estimator: Callable[..., pybjme.Fit] = estimator, fits: list = fits) -> None:
+            fits.append(estimator(responses, case.n_factors, threads=2, progress=False))
+
+        rows[name] = {
+            "seconds": median_seconds(work),
+            "λ": fits[0].penalty,
+            "items as keyed": f"{on_their_factor(fits[0].loadings, key)} of {len(key)}",
+        }
+    return rows
 
 
 def compare(case: Case, methods: tuple[str, ...], **options: Any) -> pd.DataFrame:
@@ -196,23 +226,23 @@ def compare(case: Case, methods: tuple[str, ...], **options: Any) -> pd.DataFram
     return pybjme.r.compare(responses, case.n_factors, methods, truth=truth, **options).table
 
 
-def time_python_mirt(case: Case, limit: float = 60) -> tuple[float, str]:
+def time_python_mirt(case: Case) -> tuple[float, str]:
     """The seconds of PyPI's mirt with its standard errors, or NaN, and a note."""
     if find_spec("mirt") is None:
-        return np.nan, "not installed"
+        return np.nan, "It is not installed; `pip install mirt` adds it."
     script = (
         "import mirt, numpy, timeit; answers = numpy.load('x.npy'); "
         f"print(timeit.timeit(lambda: mirt.fit_mirt(answers, 'GRM', {case.n_factors}), number=1))"
     )
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "x.npy"), case.load()[0].to_numpy(int))
-        try:
-            printed = subprocess.check_output(
-                [sys.executable, "-c", script], cwd=folder, timeout=limit
-            )
-        except subprocess.TimeoutExpired:
-            return np.nan, f"mirt {version('mirt')}, stopped after {limit:.0f} s"
+        printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder)
     return float(printed.split()[-1]), f"mirt {version('mirt')}"
+
+
+def _as_installed(folder: str) -> dict[str, str]:
+    """An environment in which Python keeps its bytecode, as it has that of an installed package."""
+    return os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
 
 
 def _run(command: list, **options: Any) -> float:
@@ -221,12 +251,14 @@ def _run(command: list, **options: Any) -> float:
     return time.perf_counter() - began
 
 
-def time_compiling() -> float:
-    """The seconds that an empty cache adds to a default fit in a new process."""
+def time_first_fit() -> float:
+    """The seconds of a default fit in a new process, with nothing compiled yet."""
     command = [sys.executable, "-c", "import pybjme; pybjme.fit('questionnaire.csv', 3)"]
     with tempfile.TemporaryDirectory() as folder:
-        options = {"cwd": ROOT / "data", "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
-        return _run(command, **options) - _run(command, **options)
+        environments = [
+            _as_installed(folder) | {"NUMBA_CACHE_DIR": f"{folder}/{n}"} for n in range(3)
+        ]
+        return statistics.median(_run(command, cwd=ROOT / "data", env=own) for own in environments)
 
 
 def time_new_processes(case: Case) -> dict[str, float]:
@@ -238,8 +270,9 @@ def time_new_processes(case: Case) -> dict[str, float]:
     command = [sys.executable, "-m", "pybjme", "fit", "x.csv", "--factors", str(case.n_factors)]
     with tempfile.TemporaryDirectory() as folder:
         case.load()[0].to_csv(Path(folder, "x.csv"), index=False)
-        of_command = [_run([*command, "--out", "out", "--overwrite"], cwd=folder) for _ in range(3)]
-        environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+        environment = _as_installed(folder) | {"RETICULATE_PYTHON": sys.executable}
+        command += ["--out", "out", "--overwrite"]
+        of_command = [_run(command, cwd=folder, env=environment) for _ in range(5)]
         printed = [
             subprocess.check_output(["Rscript", "-e", in_r], cwd=folder, env=environment)
             for _ in range(3)

@@ -78,6 +78,17 @@ class Design:
         return rng.standard_normal((self.n_respondents, slopes.shape[1])) @ slopes.T
 
 
+_SHORT = {"cross_share": 0.1, "correlation": 0.5, "minor_factors": 0.5, "n_categories": 4}
+# They resemble the real questionnaires that take longest for their size: scales of a few steep
+# items, whose posteriors are far from normal, or of few items and very many respondents.
+SHORT_SCALES = {
+    "steep items": Design(4600, 18, 3, main_slopes=(1.5, 4.0), floor=-1.5, doublets=2, **_SHORT),
+    "steep items, floor effects": Design(
+        16_000, 18, 6, main_slopes=(1.8, 4.0), floor=3.0, **_SHORT
+    ),
+    "many respondents": Design(44_000, 17, 4, **_SHORT),
+}
+
 DESIGNS = {
     "negative cross-loadings": Design(),
     "ρ = 0.7": Design(correlation=0.7),

@@ -12,7 +12,8 @@ import pandas as pd
 
 from benchmarks import cases, groups
 from benchmarks.cases import Case
-from benchmarks.real_data import has_r
+from benchmarks.designs import SHORT_SCALES
+from benchmarks.real_data import has_r, questionnaires
 from benchmarks.reporting import figure, machine, markdown, publish
 
 SMALL, LARGE = Case(1000, 30, 3), Case(10_000, 300, 5)
@@ -61,6 +62,8 @@ def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
     tables[SMALL].loc["PyPI's mirt"] = pd.Series(in_python)
     for case, table in tables.items():
         table.loc["bjme", "seconds"] = analysed(case)["whole"]
+        for label, reason in table.note[table.seconds.isna()].items():
+            print(f"Leaving out {label}. {reason}")
     return [
         {
             "data": str(case),
@@ -69,14 +72,31 @@ def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
             "times bjme's": row.seconds / table.seconds.iloc[0],
             "misselection": "" if pd.isna(row.msr) else f"{row.msr:.3f}",
             "loading RMSE": "" if pd.isna(row.msr) else f"{row.loadings_error:.3f}",
-            "version": row.note if pd.isna(row.seconds) else row.version,
+            "version": row.version,
         }
         for case, table in tables.items()
-        for label, row in table.iterrows()
+        for label, row in table.dropna(subset="seconds").iterrows()
     ]
 
 
-def ratio_rows(with_r: bool) -> list[dict]:
+def psych_rows() -> list[dict]:
+    """Questionnaires beside psych on the same data. SPI is among the ratios."""
+    keyed = {name: own for name, own in apart(questionnaires).items() if "SPI" not in name}
+    sets = {name: (answers, key.shape[1]) for name, (answers, key) in keyed.items()}
+    sets |= {
+        f"simulated, {name}": (d.draw(0).responses, d.n_factors) for name, d in SHORT_SCALES.items()
+    }
+    rows = []
+    for name, (answers, n_factors) in sets.items():
+        ours, psych = apart(cases.time_beside_psych, answers, n_factors)
+        size = str(Case(*answers.shape, n_factors))
+        rows.append(
+            {"data": name, "size": size, "pybjme": ours, "psych": psych, "ratio": psych / ours}
+        )
+    return rows
+
+
+def ratio_rows(with_r: bool, bjme: dict[str, dict], first_fit: float) -> list[dict]:
     """Ratios of times."""
     pairs = [(name, *times) for name, times in apart(cases.time_threads, LARGE, SMALL).items()]
     surveys = apart(cases.time_surveys, SURVEY).items()
@@ -88,12 +108,15 @@ def ratio_rows(with_r: bool) -> list[dict]:
         pairs.append(
             (f"`explore` against the whole analysis; {SPI}", choosing["explore"], choosing["whole"])
         )
-        psych = apart(cases.time_psych, SPI)
+        psych = cases.time_psych(apart(SPI.load)[0], SPI.n_factors)
         ours = {
-            f"the whole analysis of {c}": analysed(c)["whole"] for c in (SPI, LARGE, SPI_FACETS)
+            f"the whole analysis of {c}": analysed(c)["whole"]
+            for c in (SPI, LARGE, SPI_FACETS, BY_RESPONDENTS[-1])
         }
         ours['`fit` of SPI with `"auto"`'] = choosing["auto"]
         ours |= {f"{name}, on SPI": s for name, s in apart(cases.time_new_processes, SPI).items()}
+        ours |= {f"{name} on SPI": row["seconds"] for name, row in bjme.items()}
+        ours["the first fit after installing"] = first_fit
         pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
     for fewer, more in tenfold:
@@ -115,7 +138,12 @@ def main() -> None:
     with_r = apart(has_r)
     publish("machine", f"{machine()}.", page)
 
-    publish("ratios", markdown(ratio_rows(with_r)), page)
+    bjme, first_fit = apart(cases.time_bjme, SPI) if with_r else {}, cases.time_first_fit()
+    publish("start-up", f"A first fit of the example takes {first_fit:.0f} s.", page)
+    publish("ratios", markdown(ratio_rows(with_r, bjme, first_fit)), page)
+    if with_r:
+        publish("bjme", markdown([{"estimator": name} | row for name, row in bjme.items()]), page)
+        publish("psych", markdown(psych_rows()), page)
     of_spi = [(SPI, options) for options in ({}, {"facets": True}, {"item_type": "gpcm"})]
     chosen = [(SMALL, {}), *[*of_spi, (SPI_FACETS, {})] * with_r]
     chosen += [(LARGE, {}), (LARGE, {"item_type": "gpcm"}), (LARGE_BINARY, {}), (SPARSE, {})]
@@ -123,8 +151,6 @@ def main() -> None:
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]
     publish("growth", markdown(analysis_rows([(case, {}) for case in growing])), page)
 
-    seconds = cases.time_compiling()
-    publish("start-up", f"Compiling for the default fit takes {seconds:.0f} s.", page)
     publish("groups", markdown(groups.rows()), page)
 
     tables = {}
