@@ -12,6 +12,7 @@ export RETICULATE_PYTHON := $(BIN)/python
 demo: $(VENV)/.core
 	"$(BIN)/python" -m pybjme._compile
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
+	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --no-refine --out demo-output/bjme --overwrite
 
 test: test-python test-examples test-r
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import pybjme
-from benchmarks.designs import Design
+from benchmarks.designs import SHORT_SCALES, Design
 from pybjme._control import Control
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
@@ -97,6 +97,29 @@ def _scores() -> str:
     )
 
 
+def _c2(data, n_factors: int) -> str:
+    """C2 beside its value with a covariance from many more points."""
+    found, exact = (
+        pybjme.fit(data, n_factors, _control=control).fit_indices
+        for control in (Control(), Control(c2_fewest_points=65_536))
+    )
+    return f"C2 {found.c2:.1f} for {exact.c2:.1f}, on {exact.df:.0f} degrees of freedom"
+
+
+def _resamples(data, n_factors: int) -> str:
+    """The bootstrap's intervals beside those of the same resamples, fitted to convergence."""
+    fits = [
+        pybjme.fit(data, n_factors, _control=control)
+        for control in (Control(), Control(coarse_tol=1e-5, coarse_steps=400))
+    ]
+    found, exact = (
+        (own.upper - own.lower).to_numpy()[fits[0].loadings != 0]
+        for own in (fit.stability(200) for fit in fits)
+    )
+    misses = np.abs(found / exact - 1)
+    return f"intervals' widths off by {misses.mean():.1%}, and at most by {misses.max():.1%}"
+
+
 def shortcuts() -> list[dict]:
     """Each shortcut beside the exact answer."""
     large, long = (
@@ -106,6 +129,8 @@ def shortcuts() -> list[dict]:
     short = Design(20_000, 32, 4, 2, main_slopes=(1.8, 1.8)).draw(FIRST_SEED).responses
     bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
     faceted = pybjme.simulate(5000, 30, 3, 2, seed=FIRST_SEED, facets=(4, 3, 2))
+    steep = SHORT_SCALES["steep items, floor effects"].draw(FIRST_SEED).responses
+    ordinary = Design().draw(FIRST_SEED).responses
     everyone = {"correlation_work": 1e15}
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
     longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
@@ -141,6 +166,12 @@ def shortcuts() -> list[dict]:
             "over two or three factors",
             "20,000 × 32, binary",
             _estimates(short, 4, many),
+        ),
+        (
+            "The same, where it is hardest",
+            "a few steep items a factor, with floor effects",
+            "16,000 × 18, K = 6",
+            _estimates(steep, 6, many | {"fewest_draws": 2048, "most_draws": 2048}),
         ),
         (
             "The correction uses random draws beside facets",
@@ -180,6 +211,13 @@ def shortcuts() -> list[dict]:
             f"SRMR {thinned.srmr:.3f} for {of_large.srmr:.3f}",
         ),
         ("Scores are those of the Gaussian posterior", "always", "2,000 × 16, binary", _scores()),
+        ("C2's covariance is simulated", "always", "1,000 × 40", _c2(ordinary, 5)),
+        (
+            "Resamples stop at a coarse tolerance, without the correction",
+            "in `stability()`",
+            "1,000 × 40",
+            _resamples(ordinary, 5),
+        ),
     ]
     return [
         dict(zip(("shortcut", "when", "measured on", "error"), row, strict=True)) for row in rows

@@ -1,4 +1,7 @@
-"""Sparse exploratory item factor analysis by Bayesian joint modal estimation.
+"""Sparse item factor analysis.
+
+`fit` gives a sparse marginal fit. The Bayesian joint modal estimation (BJME) of Hijikata, Oka and
+Okada is `fit(refine=False)` and, with the paper's own algorithm, `fit_published`.
 
 Public are the names in `__all__` and the modules whose names have no leading underscore.
 """
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
     from pybjme._result.stability import Stability
     from pybjme._simulation import Simulation, simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
