@@ -147,7 +147,7 @@ class Control:
     # width of the bootstrap's intervals by about a hundredth.
     coarse_tol: float = 0.01
     # The limit of all that could go on for ever: a coarse phase, adding and dropping, and rounds
-    # of correction. The second is that of a final phase.
+    # of correction. The second is that of a final phase, and of all those rounds together.
     coarse_steps: int = 40
     refinement_steps: int = 1000
 

@@ -74,6 +74,23 @@ def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64
     return _with_covariates(keys, block)
 
 
+def repeats(sample: Sample) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The sorted rows that repeat another's pattern, and how many of its rows come before each.
+
+    Lighter rows come first, so that the rows' order makes no difference.
+    """
+    pieces = sample.add_up(_weighted_keys, None, sample.n_categories)
+    keys, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    order = np.lexsort((weights, keys))
+    numbers = np.empty_like(order)
+    numbers[order] = np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
+    return np.flatnonzero(numbers), numbers[numbers > 0]
+
+
+def _weighted_keys(block: Block, _: None, n_categories: NDArray[np.int64]) -> tuple[None, list]:
+    return None, [(row_keys(block, n_categories), block.unpack(block.weights)[:, 0])]
+
+
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
     """Respondents who give nine items in ten this many `answers`, and the rest `rare_answers`.
 

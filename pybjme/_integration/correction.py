@@ -12,7 +12,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block, mixed
 from pybjme._engine.passes import Iterate, Sums, eta_deviations, prepared, step_respondents
 from pybjme._engine.sample import ByGroup, Sample
-from pybjme._engine.subsample import row_keys
+from pybjme._engine.subsample import repeats, row_keys
 from pybjme._integration.facets import facet_nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, on_grid
@@ -44,6 +44,7 @@ class Correction:
         self._scales = (
             0 * parameters.response_scale if parameters.n_dimensions <= most_factors else None
         )
+        self._repeats = repeats(sample) if self._scales is None else None
         self._control, self._n_draws = control, first_draws(parameters, control)
         # Beside facets, binary items leave the traits' posterior skewed enough to need more draws.
         is_skewed = parameters.has_facets and np.median(parameters.n_categories) == 2
@@ -83,7 +84,7 @@ class Correction:
             needed = nodes_a_factor(self._sample, parameters, error, control)
             self._per_factor, self._scales = max(self._per_factor, needed), scales
         self._per_facet = np.maximum(self._per_facet, facet_nodes(parameters))
-        sizes = self._n_nodes, self._per_factor, self._n_draws, self._per_facet
+        sizes = self._n_nodes, self._per_factor, self._n_draws, self._per_facet, self._repeats
         found = self._sample.add_up(
             _difference, iterate.states, parameters, iterate.pending, *sizes
         )
@@ -113,6 +114,7 @@ def _difference(
     per_factor: int,
     n_draws: int,
     per_facet: NDArray[np.intp],
+    repeated: tuple[NDArray[np.intp], NDArray[np.intp]] | None,
 ) -> tuple[None, ByGroup]:
     group, parameters = parameters.group_of(block.group), parameters.of_group(block.group)
     table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.normal
@@ -120,15 +122,19 @@ def _difference(
     state = (state + step_respondents(block, state, table, prior)[0]) / 2
     posterior, n_factors = Posterior(block, state, parameters, per_facet), parameters.n_dense
     total = -posterior.gaussian_sums(n_nodes)
-    if per_factor:
+    if repeated is None:
         for piece, rule in on_grid(posterior, per_factor):
             total += piece.gradient_sums(rule)
         return None, ByGroup({group: total})
 
     # Random nodes give only the difference between the true and the Gaussian posterior, which has
     # far less variance than either. They follow the answers, so row order makes no difference.
+    # Those who gave the same answers, as many do at a floor, must not share their nodes' error.
     total += posterior.gaussian_sums(2 * n_nodes + 2)
-    for part, copy in posterior.expanded():
+    (rows, numbers), own_numbers = repeated, np.zeros(block.n_rows, np.intp)
+    here = slice(*np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows]))
+    own_numbers[rows[here] - block.first_row] = numbers[here]
+    for part, copy in posterior.expanded(repeats=own_numbers):
         keys = mixed(row_keys(part.block, parameters.n_categories) + copy.astype(np.uint64), 0)
         for piece in part.in_pieces(n_draws):
             own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]

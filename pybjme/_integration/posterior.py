@@ -59,14 +59,19 @@ class Posterior:
             own = states[block.first_row :][: block.n_rows]
             yield replace(self, block=block, state=block.pack(own))
 
-    def expanded(self, unit: float = 1.0) -> Iterator[tuple["Posterior", NDArray[np.intp]]]:
+    def expanded(
+        self, unit: float = 1.0, repeats: NDArray[np.intp] | None = None
+    ) -> Iterator[tuple["Posterior", NDArray[np.intp]]]:
         """With a row that weighs several times `unit` repeated, and the number of each copy.
 
-        Random nodes would otherwise give such a row one error, multiplied by its weight.
+        Random nodes would otherwise give such a row one error, multiplied by its weight. Rows that
+        differ in `repeats` (n,) have no number in common.
         """
         copies = np.clip(self.weights // (2 * unit), 1, _MOST_COPIES).astype(np.intp)
         rows = np.repeat(np.arange(len(copies)), copies)
         numbers = np.arange(len(rows)) - (copies.cumsum() - copies)[rows]
+        if repeats is not None:
+            numbers += _MOST_COPIES * repeats[rows]
         if len(rows) == len(copies):
             yield self, numbers
             return

@@ -190,14 +190,15 @@ def _finish_exactly(
         progress = run(progress, _without_small(before, table), corrected, control)
         moves.append(np.abs(changes(before, progress.parameters, progress.curvatures)).max())
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
-        if not moves[-1] <= control.runaway * max(moves[0], 1):
-            return replace(start, converged=False)
+        is_long = progress.n_steps - start.n_steps > control.refinement_steps
+        if is_long or not moves[-1] <= control.runaway * max(moves[0], 1):
+            break
         loose = {name: c * is_loose.get(name, True) for name, c in progress.curvatures.items()}
         outside_facets = np.abs(changes(before, progress.parameters, loose)).max()
-        is_enough = progress.converged and correction.is_enough(moves[-1], outside_facets)
+        is_enough = correction.is_enough(moves[-1], outside_facets) and progress.converged
         if is_enough and _without_small(progress.parameters, table) is table:
             return progress
-    return replace(progress, converged=False)
+    return replace(start, converged=False)
 
 
 def _summed_up(

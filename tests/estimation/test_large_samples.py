@@ -1,6 +1,7 @@
 """Every shortcut, at a size that triggers it, beside the exact answer."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pybjme
-from benchmarks.designs import Design
+from benchmarks.designs import SHORT_SCALES, Design
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.source import open_sample
 from pybjme._engine.subsample import draw, draw_weighted
@@ -92,6 +93,21 @@ def test_draws_correct_the_estimates_as_the_grid_does():
         assert (
             least < ((other.loadings - grid.loadings) / grid.loadings_se).abs().max().max() < most
         )
+
+
+def test_the_many_who_give_the_lowest_answers_do_not_share_their_draws():
+    design = replace(SHORT_SCALES["steep items, floor effects"], n_items=9, n_factors=3)
+    truth = replace(design, n_respondents=8000, n_categories=7, floor=2.5).draw(0)
+    counts, options = truth.responses.value_counts(), {"pattern": truth.loadings.to_numpy() != 0}
+    assert counts.max() > 500
+    # The rows stay apart, as they do where most patterns are distinct.
+    with mock.patch("pybjme._engine.subsample._COLLAPSE_BELOW", 0):
+        fit = pybjme.fit(truth.responses, 3, **options)
+        shuffled = pybjme.fit(truth.responses.sample(frac=1, random_state=0), 3, **options)
+    grid = pybjme.fit(truth.responses, 3, **options, _control=Control(quadrature_factors=4))
+    assert fit.converged
+    assert ((fit.loadings - grid.loadings) / grid.loadings_se).abs().max().max() < 0.3
+    np.testing.assert_allclose(shuffled.loadings, fit.loadings, atol=2e-3)
 
 
 def test_a_long_test_spends_nothing_on_a_correction_that_it_does_not_need():
