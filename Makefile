@@ -72,7 +72,7 @@ vignettes: quick-vignettes
 quick-vignettes: develop
 	tools/system-packages documents
 	$(PIP) --group vignettes
-	"$(BIN)/python" vignettes/render.py survey_to_report
+	"$(BIN)/python" vignettes/render.py survey_to_report survey_to_regression
 	tools/render-r-vignette bjme_for_r_users
 
 # rpy2 is built against R, and its releases after 3.5 do not load with R older than 4.4.

@@ -100,7 +100,7 @@ def speed(page: str | None, with_mirt: bool) -> None:
         | {"peak GB": f"{times['peak']:.2f}" if name == "`fit_indices`" else ""}
         for case, times in found.items()
         for name, seconds in times.items()
-        if name != "peak"
+        if name not in ("peak", "fit")
     ]
     publish("times", markdown(rows), page)
     if (

@@ -9,7 +9,7 @@ from pathlib import Path
 from pybjme import InputError
 from studies import report, results, runner
 from studies.design import CONDITIONS, REPLICATIONS
-from studies.methods import METHODS, PEERS
+from studies.methods import METHODS, ONLY_IN
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> None:
-    allowed = [method for method in METHODS if PEERS.get(method, options.study) == options.study]
+    allowed = [method for method in METHODS if ONLY_IN.get(method, options.study) == options.study]
     for method in options.methods:
         if method not in allowed:
             raise InputError(

@@ -96,6 +96,7 @@ def _peer(name: str, replication: Replication) -> list[Row]:
 
 METHODS: dict[str, Callable[[Replication], list[Row]]] = {
     "fit": partial(_own, pybjme.fit),
+    "joint": partial(_own, pybjme.fit, refine=False, factor_cov="psych"),
     "published-zeros": partial(_published, n_starts=1, true_zeros=True),
     "published-zeros-5": partial(_published, n_starts=5, true_zeros=True),
     "published-dense": partial(_published, n_starts=1, true_zeros=False),
@@ -105,5 +106,5 @@ METHODS: dict[str, Callable[[Replication], list[Row]]] = {
     "lvmcomp-rotated": partial(_peer, "lvmcomp_rotated"),
     "mirt": partial(_peer, "mirt"),
 }
-# The study that each peer takes part in.
-PEERS = {"mcmc": "1", "lvmcomp": "2", "lvmcomp-rotated": "2", "mirt": "2"}
+# The methods that take part in one study alone.
+ONLY_IN = {"joint": "spi", "mcmc": "1", "lvmcomp": "2", "lvmcomp-rotated": "2", "mirt": "2"}

@@ -92,14 +92,13 @@ def spi(rows: pd.DataFrame) -> pd.DataFrame:
     """Medians over the seeds, with their ranges, below the paper's figures."""
     printed = {_SPI[name]: value for name, value in paper.SPI.items()} | {
         "λ": paper.PENALTIES["spi", "published-zeros"][0],
-        "seconds": f"{paper.SECONDS['spi', 'published-zeros'][0]:,} (other hardware)",
     }
     lines = [{"method": "*paper*"} | {name: f"*{value}*" for name, value in printed.items()}]
     for method, group in rows.groupby("method", observed=True):
         line = {"method": str(method), "seeds": str(len(group))}
         line |= {title: _spread(group[name], "{:.2f}") for name, title in _SPI.items()}
         line["λ"] = _spread(group["penalty"], "{:.0f}")
-        lines.append(line | {"seconds": _significant(group["seconds"].median())})
+        lines.append(line)
     return pd.DataFrame(lines, columns=list(lines[-1])).fillna("")
 
 

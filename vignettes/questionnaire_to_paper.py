@@ -5,8 +5,8 @@
 #
 # 2,800 people rated themselves on 25 personality items, five for each of the Big Five. We ask what
 # a reviewer would ask. How many factors are there? Do response styles matter? Does the model fit?
-# How reliable are the scales, and would another sample give the same loadings? We end with the
-# tables for the paper.
+# How reliable are the scales? Does the model hold in other respondents, and could the scales be
+# shorter? We end with the tables for the paper.
 #
 # The data are `bfi` from William Revelle's R package psychTools. They were collected by the SAPA
 # project, with items from the International Personality Item Pool. To load them,
@@ -16,7 +16,8 @@
 #
 # ## Read the answers
 #
-# We leave the missing answers missing, and we do not reverse any item.
+# We leave the missing answers missing, and we do not reverse any item. We explore in every other
+# respondent, and keep the rest for testing what we find.
 
 # %%
 import tempfile
@@ -33,23 +34,23 @@ try:
 except (ImportError, pybjme.r.RError) as error:
     raise SystemExit(f"This vignette needs R, psychTools and rpy2. {error}") from None
 text = pybjme.r.load_data("bfi.dictionary", "psychTools").loc["A1":"O5", "Item"]
-responses = pybjme.read_responses(bfi, items="A1:O5", labels=text.to_dict())
+responses = pybjme.read_responses(bfi[::2], items="A1:O5", labels=text.to_dict())
+others = bfi.loc[:, "A1":"O5"][1::2]
 print(responses.summary())
 
 # %% [markdown]
 # ## How many factors?
 
-# %% The eigenvalues, parallel analysis and BIC by number of factors
+# %% How the factors split, from one upward
 plain = pybjme.fit(responses, "auto")
-evidence = plain.factor_choice[["n_factors", "eigenvalue", "parallel", "gap", "bic", "chosen"]]
-print(evidence.round(2).round({"bic": 0}).to_string(index=False))
-plots.factor_choice(plain)
+print(f"{plain.n_factors} factors")
+plots.factor_tree(plain)
 
 # %% [markdown]
-# The first gap between eigenvalues is wide whenever factors correlate, so it counts for little. Of
-# the others the widest follows the fifth factor, and pybjme chooses five. BIC goes on falling, as
-# it usually does in a large sample, because it also rewards minor factors.
-# [How many factors?](../docs/number-of-factors.md) says what to do when the evidence is less clear.
+# Each row is the solution with one more factor, and each factor is labelled by its top items. In
+# the fifth row every scale has a factor of its own, and pybjme chooses that one.
+# [How many factors?](../docs/number-of-factors.md) explains the evidence, and says what to do when
+# it is less clear.
 #
 # ## Do response styles matter?
 #
@@ -111,6 +112,21 @@ print("", *text[[pairs["item_1"].iloc[0], pairs["item_2"].iloc[0]]], sep="\n")
 # No item departs significantly from its curve. Some pairs share more than the factors explain, and
 # the wording of the first pair shows why: both items are about mood.
 #
+# ## Do some items share more than their trait?
+#
+# `facets=True` looks for such sets of items, and gives each a minor factor of its own.
+
+# %%
+faceted = pybjme.fit(responses, 5, response_styles=True, facets=True)
+sets = faceted.facets.assign(text=lambda table: table["item"].map(text))
+print(sets[["facet", "item", "text", "standardized"]].round(2).to_string(index=False))
+print(f"CFI: {fit.fit_indices.cfi:.3f} without facets, and {faceted.fit_indices.cfi:.3f} with them")
+
+# %% [markdown]
+# The sets are plausible: two items about anger, three about exactness and three about others'
+# feelings. The model fits better with them. They are small, so we go on with the simpler model, and
+# test both below. [Facets](../docs/facets.md) says when they matter more.
+#
 # ## How reliable are the scales?
 #
 # Omega is the reliability of a plain sum of a scale's answers, and the marginal reliability is that
@@ -140,6 +156,49 @@ plots.stability(fit)
 # %% [markdown]
 # A congruence of 0.95 or more is usually read as the same factor, and all five reach it. The
 # loadings in doubt are all small cross-loadings or zeros, so the paper should not interpret those.
+#
+# ## Does the model hold in other respondents?
+#
+# We now fit three fixed models to the half that we kept back. The first has only each item's
+# main loading, the second all the loadings that we found, and the third the facets as well.
+
+# %%
+main = sizes.idxmax(axis=1).map(names)
+keys = {trait: list(main.index[main == trait]) for trait in traits}
+found = {"pattern": fit.loadings != 0, "response_styles": True}
+confirmed = {
+    "main loadings": pybjme.fit(others, model=keys, response_styles=True),
+    "cross-loadings": pybjme.fit(others, 5, **found),
+    "facets": pybjme.fit(others, 5, **found, facets=faceted.facets),
+}
+indices = pd.DataFrame({name: own.fit_indices for name, own in confirmed.items()}).T
+comparison = pybjme.compare_fits(*confirmed.values()).set_axis(indices.index)
+tests = comparison[["bic", "lr_chi_square", "lr_df", "lr_p_value"]]
+print(tests.join(indices[["rmsea", "cfi"]]).round(3).to_string(na_rep=""))
+
+# %% [markdown]
+# Each row is tested against the one above it. The cross-loadings and the facets both hold up in
+# respondents who had no part in choosing them, and the indices are close to those of the first half.
+#
+# ## Could the scales be shorter?
+#
+# `short_form` chooses the items whose sum best stands for each scale. We choose three a scale in
+# the first half, and check them in the second.
+
+# %%
+form = pybjme.fit(responses, model=keys).short_form(3)
+whole = confirmed["main loadings"].sum_scores()
+short = pybjme.fit(others, model=form.keys).sum_scores()
+expected = form.lengths.query("chosen").set_index("factor")["correlation"]
+kept = {
+    "items": {trait: " ".join(items) for trait, items in form.items_by_factor.items()},
+    "expected r": expected,
+    "r in the others": short.corrwith(whole),
+}
+print(pd.DataFrame(kept).round(2).to_string())
+
+# %% [markdown]
+# The short sums correlate with the whole scales about as well as `short_form` expected.
 #
 # ## The tables for the paper
 #

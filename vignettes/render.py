@@ -18,7 +18,13 @@ from nbclient.exceptions import CellExecutionError
 from nbformat import NotebookNode
 
 FOLDER = Path(__file__).parent
-NAMES = ["questionnaire_to_paper", "survey_to_report", "bfi_by_gender", "big_five"]
+NAMES = [
+    "questionnaire_to_paper",
+    "survey_to_report",
+    "survey_to_regression",
+    "bfi_by_gender",
+    "big_five",
+]
 
 
 def render(name: str) -> None:
