@@ -106,8 +106,6 @@ class Control:
     # A facet as large as a factor has taken the place of one if the factors explain less of its
     # items than this. A given set that holds all of a trait's items does so.
     detached_communality: float = 0.09
-    # In a test with one factor, an item with a smaller standardised loading is named as weak.
-    weak_loading: float = 0.2
     # A fit without facets names the option if they would change a reliability by this much.
     material_facets: float = 0.03
 
@@ -191,6 +189,8 @@ class Control:
     # Warnings. A factor has collapsed if its top slope is this steep and this many times the next.
     collapsed_slope: float = 4.0
     collapsed_ratio: float = 2.0
+    # In a test with one factor, an item with a smaller standardised loading is named as weak.
+    weak_loading: float = 0.2
     # Factors that correlate more than this can hardly be told apart.
     merged_correlation: float = 0.95
 

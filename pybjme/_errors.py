@@ -64,3 +64,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f', or with `pip install ".[{extra}]"` in your clone of pybjme.',
             name=error.name,
         ) from error
+
+
+def is_interactive() -> bool:
+    """Whether standard error is a terminal or a notebook, where progress can be shown."""
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules

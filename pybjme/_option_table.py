@@ -121,9 +121,10 @@ def _of_design(name: str, help: str, example: Any) -> Row:
 _of_items = partial(Row, published=True)
 _of_the_table = partial(Row, published=True, scoring=True)
 
-# The sections are those of the command's help.
 # On short tests the joint mode is biased, and a factor may collapse onto one item.
 LONG_TEST = {"n_items": 60}
+
+# The sections are those of the command's help.
 # fmt: off
 ESTIMATION = (
     Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
@@ -287,11 +288,12 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
         if name in asked and row.needs == "refinement" and "refine" in asked:
             cure = f", or raise {arg.penalty:name}" if name == "min_loading" else ""
             raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
-        is_met = "groups" in asked or (name == "drop_unknown" and "covariates" in asked)
+        # A model's syntax can name covariates too.
+        is_met = row.needs in asked or (name == "drop_unknown" and {"covariates", "model"} & asked)
         if name in asked and row.needs == "groups" and not is_met:
             raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
-    if "cross_loadings" in asked and "model" not in asked:
-        raise InputError(f"{arg.cross_loadings:name} needs {arg.model}. Give one, or leave it out.")
+        if name in asked and row.needs == "model" and not is_met:
+            raise InputError(f"{option:name} needs {arg.model}. Give one, or leave it out.")
     if {"model", "pattern"} <= asked:
         raise InputError(f"{arg.model:name} and {arg.pattern:name} both fix zeros. Give only one.")
     if "published" in asked and len(options.get("n_factors") or ()) != 1:

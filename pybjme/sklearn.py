@@ -78,7 +78,13 @@ general_factor, facets, categories, key
                 f"go to the constructor. To compare groups use pybjme.fit({arg.groups})."
             )
         validate_data(self, X, skip_check_array=True)
-        self.fit_ = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
+        found = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
+        if results_of(found).record.terms is not None:
+            raise InputError(
+                f"SparseIFA takes no covariates. Leave the lines with ~ out of {arg.model:name}, "
+                "or use pybjme.fit."
+            )
+        self.fit_ = found
         loadings, codebook = self.fit_.loadings.to_numpy().T, results_of(self.fit_).record.codebook
         self.components_ = loadings
         if codebook.positions and codebook.n_columns:

@@ -178,7 +178,7 @@ print(tests.join(indices[["rmsea", "cfi"]]).round(3).to_string(na_rep=""))
 
 # %% [markdown]
 # Each row is tested against the one above it. The cross-loadings and the facets both hold up in
-# respondents who had no part in choosing them, and the indices are close to those of the first half.
+# respondents who had no part in choosing them, with indices close to those of the first half.
 #
 # ## Could the scales be shorter?
 #

@@ -81,8 +81,9 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
             small, large = sorted((m, n), key=lambda i: fits[i].n_parameters)
             df = fits[large].n_parameters - fits[small].n_parameters
             if df and _is_within(every[small].record, every[large].record):
-                effects = _design_effects(every[large]) - _design_effects(every[small])
-                chi_square, p_value = likelihood_ratio(values[large] - values[small], df, effects)
+                more, fewer = (_design_effects(every[i]) for i in (large, small))
+                effects = more - fewer, more / fits[large].n_parameters
+                chi_square, p_value = likelihood_ratio(values[large] - values[small], df, *effects)
                 row["against"], test[:] = labels[m], (chi_square, df, p_value)
                 break
         rows.append(row | dict(zip(("lr_chi_square", "lr_df", "lr_p_value"), test, strict=True)))

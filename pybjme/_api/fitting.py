@@ -24,12 +24,14 @@ from pybjme._fitting.pilot import with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
-from pybjme._joint.solver import FLOAT64_BELOW
 from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
 from pybjme._wording import Message, Term, arg
+
+# Gains below this, per respondent, drown in float32's rounding.
+_FLOAT64_BELOW = 1e-4
 
 
 def fit(
@@ -272,7 +274,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     model, responses = with_spacing(model, responses)
     model, responses = with_covariates(model, with_relative_weights(responses))
     model = given.with_effects(model, responses) if given else model
-    dtype = np.float64 if settings.tol < FLOAT64_BELOW else np.float32
+    dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
     source = Source(None, options["threads"], options["client"], dtype)
     return Call(settings, model, read, responses, source, options["progress"])
 

@@ -71,7 +71,7 @@ class _Line(NamedTuple):
 
 
 def _masked(text: str) -> str:
-    """With blanks in place of what stands in backticks or parentheses."""
+    """With underscores in place of what stands in backticks or parentheses."""
     text = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), text)
     while (shorter := re.sub(r"\([^()]*\)", lambda match: "_" * len(match[0]), text)) != text:
         text = shorter

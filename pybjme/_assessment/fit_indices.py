@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chndtr, chndtrinc
+from scipy.special import chdtrc, chndtr, chndtrinc, ndtri
 
 from pybjme._assessment.moments import Moments, observe
 from pybjme._control import Control
@@ -174,6 +174,6 @@ def _quadratic_form(
 def _noncentrality(c2: float, df: float, share: float) -> float:
     """The noncentrality at which this share of the distribution lies under `c2`."""
     if c2 - df > 5000:  # SciPy's search fails far out, where the distribution is normal
-        z = 1.6448536 * (1 if share < 0.5 else -1)
+        z = -float(ndtri(share))
         return c2 - df + 2 * z**2 + z * float(np.sqrt(4 * c2 - 2 * df + 4 * z**2))
     return float(chndtrinc(c2, df, share)) if chndtr(c2, df, 0) > share else 0.0

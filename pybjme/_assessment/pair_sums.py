@@ -45,7 +45,7 @@ class AnswerList:
 
 def answer_lists(block: Block) -> Iterator[AnswerList]:
     """A block's respondents in runs that are small enough to be laid out in full."""
-    codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)[:, 0]
+    codes, weights = block.codes(np.arange(block.n_rows)), block.row_weights
     length = max(_CELLS_AT_ONCE // codes.shape[1], 1)
     for first in range(0, block.n_rows, length):
         span = slice(first, first + length)

@@ -52,7 +52,7 @@ def omega(
         weights = np.r_[attentive, careless]
         return float(weights @ variances + _between(np.array(sums), weights))
 
-    common = ((loadings @ pooled.traits.correlations) * loadings).sum(axis=1)
+    common = pooled.traits.communalities
     facets = everything[parameters.n_dense :]
     figures = np.full((4, n_traits), np.nan)
     for k in np.flatnonzero(signs.any(axis=0)).tolist():

@@ -23,6 +23,7 @@ from pybjme._responses import Responses, read_responses
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
+from pybjme._result.short_form import lengths_as_text
 
 
 def fit(flags: Namespace, console: Console) -> None:
@@ -140,8 +141,7 @@ def short_form(flags: Namespace, console: Console) -> None:
     form = load(path).short_form(flags.n_items, include=flags.include, exclude=flags.exclude)
     console.show(repr(form))
     if target is not None:
-        items = [", ".join(map(str, own)) for own in form.lengths["items"]]
-        _put(outputs.to_csv(form.lengths.assign(items=items), None), target, console)
+        _put(outputs.to_csv(lengths_as_text(form), None), target, console)
     console.show_warnings()
 
 

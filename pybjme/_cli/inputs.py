@@ -1,4 +1,4 @@
-"""From options to the data, the pattern and the cluster."""
+"""From flags to options, the small files that they name, and the cluster."""
 
 import logging
 from argparse import Namespace

@@ -33,6 +33,11 @@ class Block:
     group: int = 0  # that of all its respondents
     covariates: Floats | None = None  # (tiles, P, width), less their means in the group
 
+    @property
+    def row_weights(self) -> Floats:
+        """The weights, shape (n_rows,)."""
+        return self.unpack(self.weights)[:, 0]
+
     def shifts(self, regression: Floats) -> Floats:
         """What effects of shape (P, K) add to the factors' means, shape (tiles, K, width)."""
         assert self.covariates is not None
@@ -54,7 +59,7 @@ class Block:
     def weighted_totals(self, values: Floats, units: NDArray, n_units: int) -> Floats:
         """The respondents' `values` (n, R), weighted and summed by the sample's `units` (N,)."""
         places = units[self.first_row :][: self.n_rows], np.arange(self.n_rows)
-        weights = self.unpack(self.weights)[:, 0]
+        weights = self.row_weights
         return sparse.csr_array((weights, places), (n_units, self.n_rows)) @ values
 
     def tiles(self, first: int, stop: int) -> Self:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, Sample, States
-from pybjme._kernels.items import profile_intercepts, proximal_newton_step, quadratic_models
+from pybjme._kernels.items import proximal_newton_step, quadratic_models
 from pybjme._kernels.layout import Floats, ItemTable, Normal, packed, symmetric, triangle_entries
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
@@ -190,18 +190,10 @@ def item_models(counts: Floats, parameters: Parameters, sums: Sums) -> Floats:
     return quadratic_models(*sums[:4], counts, *items)
 
 
-def loading_models(sample: Sample, expected: EStep) -> Floats:
-    """The item models with the intercepts solved out."""
-    parameters = expected.iterate.parameters
-    models = item_models(sample.counts, parameters, expected.sums)
-    profile_intercepts(models, parameters.n_factors, parameters.n_categories)
-    return models
-
-
 def step_items(
     expected: EStep, models: Floats, lasso: Floats, ridge: Floats, ties: list[tuple]
 ) -> Iterate:
-    """One proximal Newton step on `loading_models`, under penalties of shape (J, K).
+    """One proximal Newton step on models with the intercepts solved out, under penalties (J, K).
 
     The loadings of each of the `ties` step first, together. Their `lasso` must be infinite.
     """

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pybjme._engine.blocks import Block, Piece, stack
 from pybjme._engine.workers import Workers
+from pybjme._families.graded import ABSENT_COUNT
 from pybjme._kernels.layout import Floats, count_categories
 from pybjme._responses.parts import Codes, MemoryPart
 from pybjme._responses.survey import Survey
@@ -113,11 +114,11 @@ class Sample(ABC):
     def counts_for(self, n_groups: int) -> Floats:
         """The counts for each group's item models, in a model that has one group or all of them.
 
-        The families add half an answer to a category without any. Only one that all groups lack
-        may get that, and only once.
+        The graded family adds half an answer to a category without any. Only one that all groups
+        lack may get that, and only once.
         """
         counts = self.counts_by_group if n_groups > 1 else self.counts[None]
-        return np.maximum(counts, np.where(self.counts > 0, 1e-30, 0.5 / n_groups))
+        return np.maximum(counts, np.where(self.counts > 0, 1e-30, ABSENT_COUNT / n_groups))
 
     @cached_property
     def size(self) -> float:
@@ -165,6 +166,11 @@ class LocalSample(Sample):
             return self
         blocks = rows.piece(self.add_up(take_rows, None, rows.rows)).blocks(self.dtype)
         return LocalSample(blocks, self.n_categories, self.workers)
+
+    @property
+    def groups(self) -> NDArray[np.intp]:
+        """Each row's group."""
+        return np.concatenate([np.full(block.n_rows, block.group) for block in self.blocks])
 
     def of_group(self, group: int) -> "LocalSample":
         """One group's rows, as a sample without groups."""

@@ -32,6 +32,14 @@ def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Score
     return states, Scores(*map(sample.by_respondent, columns))
 
 
+def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The variance of each factor's scores, and the mean of their squared errors."""
+    shares = scores.answered * (1.0 if weights is None else weights)
+    shares /= shares.sum()
+    variances = [shares @ (means - shares @ means) ** 2 for means in scores.means.T]
+    return np.array(variances), np.array([shares @ errors**2 for errors in scores.errors.T])
+
+
 def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
     """Gaussian states with these scores' moments, which save `settle` most of its steps.
 

@@ -88,7 +88,7 @@ def repeats(sample: Sample) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 
 def _weighted_keys(block: Block, _: None, n_categories: NDArray[np.int64]) -> tuple[None, list]:
-    return None, [(row_keys(block, n_categories), block.unpack(block.weights)[:, 0])]
+    return None, [(row_keys(block, n_categories), block.row_weights)]
 
 
 def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
@@ -162,7 +162,7 @@ def _keys(
 ) -> tuple[None, list]:
     salts = _salts(len(rates), rates.shape[1] - 1)
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
-    weights = block.unpack(block.weights)[:, 0]
+    weights = block.row_weights
     largest = np.maximum(largest[: block.n_rows], least[block.group]).astype(np.float32)
     if leverage is not None and block.covariates is not None:
         known = block.unpack(block.covariates)

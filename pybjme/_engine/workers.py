@@ -1,7 +1,6 @@
 """The threads of one call, with its progress bar and its way of stopping."""
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -11,6 +10,8 @@ from itertools import count
 from typing import Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from pybjme._errors import is_interactive
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -131,8 +132,7 @@ class Workers:
     def stage(self, name: str, done: float) -> None:
         """Announce a stage that begins when about the share `done` of the work is behind."""
         if self._bar is None:
-            interactive = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-            if not (interactive if self._progress is None else self._progress):
+            if not (is_interactive() if self._progress is None else self._progress):
                 return
             from tqdm import tqdm
 

@@ -33,7 +33,7 @@ from pybjme._kernels.layout import Floats, ItemTable
 # it exp(2 × distance) fits in float32.
 _LINEAR_BEYOND = 40.0
 # A fold or a subsample can lack a category. Half a response keeps its two intercepts apart.
-_ABSENT_COUNT = 0.5
+ABSENT_COUNT = 0.5
 
 _ROWS = range(OWN_ROWS, OWN_ROWS + 7)
 _ONE_MINUS_U, _L, _U_CURVATURE, _L_CURVATURE, _CENTRED, _U_RATIO, _L_RATIO = _ROWS
@@ -180,7 +180,7 @@ class Graded(NamedTuple):
         for t in range(n - 1):
             model[t, t] += with_eta[t]
             if t > 0:
-                count = counts[t] if counts[t] > 0 else _ABSENT_COUNT
+                count = counts[t] if counts[t] > 0 else ABSENT_COUNT
                 slope = 1 / math.expm1(intercepts[t - 1] - intercepts[t])
                 bend = count * slope * (1 + slope)
                 model[last, t - 1] += count * slope

@@ -1,1 +1,1 @@
-"""The public fitting functions: their options, and the order of the stages."""
+"""What is decided before the pipeline, the warnings after it, and the bootstrap."""

@@ -11,7 +11,7 @@ from pybjme._limits import MAX_FACETS
 from pybjme._model.table import Members
 from pybjme._refinement.pipeline import Refined
 from pybjme._result.record import Record
-from pybjme._result.summary import main_factors, sorting_loadings
+from pybjme._result.sorting import main_factors, sorting_loadings
 from pybjme._wording import Message, arg, listing, show
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._engine.scoring import Scores
+from pybjme._engine.scoring import Scores, score_variances
 from pybjme._errors import warn
 from pybjme._fitting.covariates import about_covariates
 from pybjme._fitting.diagnosis import Finding, about_fit
@@ -15,7 +15,6 @@ from pybjme._fitting.item_checks import about_items
 from pybjme._fitting.named import about_named
 from pybjme._fitting.survey import about_survey
 from pybjme._joint.tuning import Curve
-from pybjme._kernels.layout import Floats
 from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
@@ -73,11 +72,3 @@ def make_record(
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(Message(text) for text, _ in findings)))
-
-
-def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
-    """The variance of each factor's scores, and the mean of their squared errors."""
-    shares = scores.answered * (1.0 if weights is None else weights)
-    shares /= shares.sum()
-    variances = [shares @ (means - shares @ means) ** 2 for means in scores.means.T]
-    return np.array(variances), np.array([shares @ errors**2 for errors in scores.errors.T])

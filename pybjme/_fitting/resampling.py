@@ -79,8 +79,8 @@ def resample(
         workers.stage("resamples", 0)
         sample, done = open_sample(source.responses, workers, None, source.dtype), count(1)
         assert isinstance(sample, LocalSample)
-        weights = np.concatenate([block.unpack(block.weights)[:, 0] for block in sample.blocks])
-        groups = np.concatenate([np.full(block.n_rows, block.group) for block in sample.blocks])
+        weights = np.concatenate([block.row_weights for block in sample.blocks])
+        groups = sample.groups
         model = *record.without_covariates, record.model_error, record.control
         refit = _Refit(*model, seed, weights, groups, sample.survey)
         coarse, exact = (

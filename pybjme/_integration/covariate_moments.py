@@ -48,7 +48,7 @@ def _of_block(
     parts = np.column_stack([shifts, shifts[:, k] * shifts[:, m] - explained[k, m]])
     parts *= block.group == 0
     if units is None:
-        return None, (parts.T * block.unpack(block.weights)[:, 0]) @ parts
+        return None, (parts.T * block.row_weights) @ parts
     return None, block.weighted_totals(parts, units, units.max() + 1)
 
 

@@ -49,13 +49,15 @@ class Posterior:
     @property
     def weights(self) -> Floats:
         """The respondents' own, shape (n,)."""
-        return self.block.unpack(self.block.weights)[:, 0].astype(np.float64)
+        return self.block.row_weights.astype(np.float64)
 
     def of_rows(self, rows: NDArray[np.intp], weights: Floats) -> Iterator["Posterior"]:
         """Some of the respondents, who may be repeated, in as many blocks as they fill."""
         states = self.block.unpack(self.state)[rows]
         codes, covariates = self.block.codes(rows), self.block.covariates_of(rows)
-        for block in make_blocks(codes, weights, 0, self.state.dtype, covariates=covariates):
+        # Dense blocks stay dense, as the products of all items' scores need.
+        dtype, is_sparse = self.state.dtype, self.block.cells.columns is not None
+        for block in make_blocks(codes, weights, 0, dtype, map, is_sparse, covariates=covariates):
             own = states[block.first_row :][: block.n_rows]
             yield replace(self, block=block, state=block.pack(own))
 
@@ -233,9 +235,17 @@ class Nodes:
         return np.swapaxes(found, 0, 1) + self.constant
 
     def sums(self, less_gaussian: bool = False) -> Sums:
-        """The E-step's sums for the non-zero loadings, or what they add to the Gaussian's."""
+        """The E-step's sums for the non-zero loadings, or what they add to the Gaussian's.
+
+        The second is for random nodes. Their shares are biased by about one over their number,
+        which a jackknife over the two halves takes out.
+        """
         block, model, dtype = self.posterior.block, self.posterior.parameters, self.thetas.dtype
-        table, true = model.tabulate(POINT, dtype)[0], self.shares() * block.weights
+        table, true = model.tabulate(POINT, dtype)[0], self.shares()
+        if less_gaussian:
+            halves = true.reshape(len(true), 2, -1, true.shape[2])
+            true = (halves * (2 - 0.5 / halves.sum(axis=2, keepdims=True))).reshape(true.shape)
+        true = true * block.weights
         gaussian = self.rule_weights.astype(dtype) * block.weights if less_gaussian else None
         weights = true if gaussian is None else true - gaussian
         if self.rest is None:

@@ -53,7 +53,7 @@ class Uncertainty(NamedTuple):
             signed = by_number(moved, new).astype(np.intp)
             places, turned = np.abs(signed) - 1, np.sign(signed).astype(np.float32)
             correlations = self.correlations[np.ix_(places, places)] * np.outer(turned, turned)
-        return Uncertainty(of_factors(self.errors, order), correlations)
+        return self._replace(errors=of_factors(self.errors, order), correlations=correlations)
 
     @classmethod
     def unknown(cls, parameters: Parameters) -> "Uncertainty":

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.passes import POINT, EStep, Iterate, e_step, loading_models, step_items
+from pybjme._engine.passes import POINT, EStep, Iterate, e_step, item_models, step_items
 from pybjme._engine.sample import Sample
 from pybjme._joint.priors import Priors
+from pybjme._kernels.items import profile_intercepts
+from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-
-# Gains below this, per respondent, drown in float32's rounding.
-FLOAT64_BELOW = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ def find_mode(
     trace = [priors.objective(expected)]
     # A tighter stopping rule is given longer.
     for _ in range(int(control.joint_iterations * np.clip(0.1 / np.sqrt(tol), 1, 100))):
-        models = loading_models(sample, expected)
+        models = _loading_models(sample, expected)
         iterate = step_items(expected, models, priors.lasso, priors.ridge, table.ties)
         shift, scale = priors.optimal_location_scale(iterate.parameters, expected.sums)
         expected = e_step(sample, iterate.restandardized(shift, scale), POINT)
@@ -49,3 +48,11 @@ def find_mode(
         if trace[-1] - trace[-2] < tol * sample.size:
             return JointMode(expected.iterate, trace, True)
     return JointMode(expected.iterate, trace, False)
+
+
+def _loading_models(sample: Sample, expected: EStep) -> Floats:
+    """The item models with the intercepts solved out."""
+    parameters = expected.iterate.parameters
+    models = item_models(sample.counts, parameters, expected.sums)
+    profile_intercepts(models, parameters.n_factors, parameters.n_categories)
+    return models

@@ -14,6 +14,8 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import overload, register_jitable
 
+from pybjme._errors import is_interactive
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba checks only a kernel's own file for changes, but a kernel inlines code from its neighbours
@@ -111,7 +113,7 @@ class _WhileCompiling(event.Listener):
 
 def _show(text: str) -> None:
     """Write over the current line of a terminal or a notebook."""
-    if (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules:
+    if is_interactive():
         print(f"\r{text:<50}\r", end="", file=sys.stderr, flush=True)
 
 

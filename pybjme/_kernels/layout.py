@@ -60,7 +60,7 @@ class Normal(NamedTuple):
     mean: Floats  # (K,)
     precision: Floats  # (K, K)
     # (P, K): how a respondent's covariates move the mean. The kernels' callers allow for that.
-    regression: Floats = np.zeros((0, 0))
+    regression: Floats
 
 
 @cache

@@ -81,6 +81,19 @@ def _to_shares(logs: Floats, rule: Floats, halves: Floats, at: int) -> None:
 
 
 @helper
+def _jackknife(shares: Floats) -> None:
+    """Twice the shares, less the mean of those that each half of the nodes would give alone."""
+    middle = len(shares) // 2
+    for first in (0, middle):
+        mass = broadcast(1e-30, shares)
+        for node in range(first, first + middle):
+            mass += load(shares, node, 0)
+        factor = 2 - 0.5 / mass
+        for node in range(first, first + middle):
+            store(shares, node, 0, load(shares, node, 0) * factor)
+
+
+@helper
 def _weighted(thetas: Floats, shares: Floats, less: Floats, weight: Any, n_factors: int) -> int:
     """Take `less` off the shares, weigh them, and bring the nodes that count to the front."""
     n_kept = 0
@@ -164,7 +177,8 @@ def integrate(
 
     The others are zero if `less` is empty. They are sums over the nodes, weighted by the posterior
     probabilities less `less` (M,) and by the respondents' `weights`: the gradients of the loadings
-    that are not zero and of the intercepts, each respondent's θ, and the triangle of θθᵀ.
+    that are not zero and of the intercepts, each respondent's θ, and the triangle of θθᵀ. If `less`
+    is not zero, the nodes are random, and the probabilities are jackknifed.
     """
     (n_items, n_factors), n_nodes = table.loadings.shape, rule.shape[1]
     n_intercepts, (n_tiles, n_rows, width) = table.categories.shape[1] - 1, state.shape
@@ -196,6 +210,8 @@ def integrate(
             if len(less) == 0:
                 continue
 
+            if less[0] > 0:
+                _jackknife(shares)
             n_kept = _weighted(thetas, shares, less, load(weights[tile], 0, at), n_factors)
             _add_gradients(table, codes, thetas, shares[:n_kept], room, of_loadings, of_intercepts)
             _add_moments(thetas, shares[:n_kept], room[0], firsts[tile], at, seconds[0])

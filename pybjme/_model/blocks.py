@@ -41,7 +41,7 @@ BLOCKS = {
     "regression": Block("regression", ("covariate", "factor")),
     "paths": Block("path", ("group", "path")),
 }
-OF_GROUPS = ("coefficients", "covariances", "dif")  # the blocks in which groups can differ
+OF_GROUPS = ("coefficients", "covariances", "dif")  # where a fit may fix statuses in a group
 
 
 def along(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:

@@ -123,6 +123,11 @@ class ParameterTable:
         found = np.flatnonzero((is_apart[:n, :n] & covers).sum(axis=1) == n - 1)
         return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
 
+    @property
+    def prior_share(self) -> float:
+        """The share of the weight that the prior on the correlations has."""
+        return self.prior_weight / (1 + self.prior_weight)
+
     def having(self, role: Role) -> NDArray[np.intp]:
         """The numbers of the factors with a role."""
         return np.flatnonzero(np.array(self.roles) == role)

@@ -61,10 +61,9 @@ def step_prior(
     observed = scatters / _products(deviations)
 
     # The prior is on the groups' average, so that their differences are left alone.
-    weight = table.prior_weight / (1 + table.prior_weight)
     totals = _products(np.sqrt(deviations**2 + explained.diagonal(axis1=1, axis2=2)))
     pull = table.covariance_values - (shares * (scatters + explained) / totals).sum(axis=0)
-    correlations = observed + weight * pull * totals / _products(deviations)
+    correlations = observed + table.prior_share * pull * totals / _products(deviations)
     used, identity = old.in_use, np.eye(table.n_factors)
     is_free = (statuses != FIXED) & np.outer(used, used) & (identity == 0)
     correlations = np.array(

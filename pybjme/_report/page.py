@@ -17,12 +17,10 @@ from pybjme._kernels.layout import Floats
 from pybjme._report.figures import category_lines, picture
 from pybjme._report.findings import findings
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
-    by_main_factor,
     differing_items,
     headline,
-    main_factors,
-    sorting_loadings,
 )
 from pybjme._wording import count, listing, show
 

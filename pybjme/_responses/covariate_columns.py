@@ -17,7 +17,7 @@ from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
 from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
 from pybjme._responses.selection import Columns, refuse_repeated_names
-from pybjme._responses.strays import is_sentinel
+from pybjme._responses.strays import may_be_missing
 from pybjme._wording import DATA_FRAME, arg, count, listing, show
 
 
@@ -173,7 +173,7 @@ def _variable(
 def _odd_values(values: np.ndarray) -> list[int]:
     """Customary missing codes that lie further from the other values than half their range."""
     ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
-    odd = [int(v) for v in ends if v.is_integer() and (is_sentinel(int(v)) or v in (-1, 9))]
+    odd = [int(v) for v in ends if v.is_integer() and may_be_missing(int(v))]
     rest = values[~np.isin(values, odd)]
     if len(rest) < 2:
         return []

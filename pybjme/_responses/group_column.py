@@ -19,7 +19,7 @@ from pybjme._responses.no_answer import kind_of
 from pybjme._responses.options import Options
 from pybjme._responses.respondents import Respondents, about_spellings, column_named
 from pybjme._responses.selection import Columns
-from pybjme._responses.strays import is_sentinel
+from pybjme._responses.strays import may_be_missing
 from pybjme._wording import arg, count, listing
 
 
@@ -211,7 +211,7 @@ def _names(codes: list[Any], texts: Mapping[Any, str]) -> tuple[Hashable, ...]:
 def _odd_codes(codes: list[Any], texts: Mapping[Any, str]) -> list[int]:
     """Customary missing codes that lie apart from the other groups' codes."""
     numbers = sorted(value for value in map(parse, codes) if type(value) is int)
-    odd = [n for n in numbers if is_sentinel(n) or n in (-1, 9)]
+    odd = [n for n in numbers if may_be_missing(n)]
     if rest := [n for n in numbers if n not in odd]:
         step = max((b - a for a, b in pairwise(rest)), default=2)
         lowest = max(rest[0] - step, -6) if rest[0] >= 0 else rest[0] - step

@@ -12,10 +12,11 @@ from pybjme._files.table import FileOptions
 from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
+from pybjme._responses.survey import DESIGN
 from pybjme._wording import Option, arg
 
 # The options that give one value for each respondent, other than the groups.
-BY_RESPONDENT = ("weights", "sampling_weights", "clusters", "strata")
+BY_RESPONDENT = ("weights", *DESIGN)
 
 
 @dataclass(frozen=True)

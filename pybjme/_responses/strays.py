@@ -118,6 +118,11 @@ def is_sentinel(code: float) -> bool:
     return code in (-7, -8, -9) or bool(re.fullmatch(r"-?(([5-9])\2+|9+[5-8])", str(code)))
 
 
+def may_be_missing(code: int) -> bool:
+    """The same for a group or a covariate, where -1 and 9 are customary too."""
+    return is_sentinel(code) or code in (-1, 9)
+
+
 def is_wide(codes: Sequence[float]) -> bool:
     """Whether numbers in rising order are too many, or reach too far, for a rating scale."""
     if len(codes) > WIDE or codes[-1] <= WIDE:

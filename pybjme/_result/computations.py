@@ -83,7 +83,7 @@ def fingerprint(sample: Sample, record: Record) -> dict[str, Floats]:
 def _hashed(block: Block, _: None, salts: np.ndarray) -> tuple[None, Floats]:
     keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
     parts = (mixed(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
-    return None, np.array([np.ones(block.n_rows), *parts]) @ block.unpack(block.weights)[:, 0]
+    return None, np.array([np.ones(block.n_rows), *parts]) @ block.row_weights
 
 
 def within(sample: Sample, record: Record) -> dict[str, Floats]:

@@ -25,7 +25,7 @@ from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
 from pybjme._result.scales import Scales
-from pybjme._result.scoring import posterior_scores, read_for
+from pybjme._result.scoring import posterior_scores, read_for, refuse_reading_nothing
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, agreeing
 from pybjme._result.summary import describe
@@ -329,7 +329,8 @@ class FitTables(
             Columns are (item, original code); an item's columns sum to one.
         """
         record, parameters = self._record, self._record.parameters
-        if data is None and not reading:
+        refuse_reading_nothing(data, reading)
+        if data is None:
             scores, index = record.scores, record.index
             groups = record.grouping.groups if record.grouping else None
         else:

@@ -127,8 +127,9 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
     # The partial model is the larger of its pair, and the others are the smaller.
     changes, signs = table.diff(), np.where(index == "partial", 1, -1)
     df = signs * changes.n_parameters
-    effects = signs * np.diff(figures[:, 8], prepend=np.nan) if figures.shape[1] > 8 else np.nan
-    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, df, effects)
+    sums = figures[:, 8] if figures.shape[1] > 8 else np.full(len(table), np.nan)
+    effects = signs * np.diff(sums, prepend=np.nan), sums / figures[:, 1]
+    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, df, *effects)
     return table.assign(
         log_likelihood=table.log_likelihood * record.design_effect,
         lr_chi_square=chi_square,

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from pybjme._assessment.reliability import scale_keys
 from pybjme._assessment.sum_scores import Scoring
@@ -133,6 +134,11 @@ class Record:
     def design_df(self) -> float:
         """The degrees of freedom of the standard errors."""
         return self.survey.df if self.survey else np.inf
+
+    @property
+    def margin_95(self) -> float:
+        """Half the width of a 95 % interval, in standard errors."""
+        return float(stdtrit(self.design_df, 0.975))
 
     @property
     def kept(self) -> NDArray[np.bool_] | None:

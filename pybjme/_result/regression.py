@@ -14,7 +14,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._options import whole_number
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record
-from pybjme._result.scoring import read_for
+from pybjme._result.scoring import read_for, refuse_reading_nothing
 from pybjme._wording import DEFAULT_METHOD, arg
 
 
@@ -87,8 +87,7 @@ class RegressionAttributes(Estimates):
         n, seed = whole_number("n", n), whole_number("seed", seed, 0)
         if record.method != "refined":
             raise InputError(f"A joint mode has no posterior to draw from. Use {DEFAULT_METHOD}.")
-        if data is None and reading:
-            raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
+        refuse_reading_nothing(data, reading)
         responses = source.responses if data is None else read_for(record, data, **reading)
         if responses is None:
             raise InputError(f"A saved fit does not hold the responses. Give them as {arg.data}.")

@@ -10,13 +10,14 @@ from pybjme._assessment.classical import Adequacy, adequacy, alpha, htmt, keyed,
 from pybjme._assessment.sum_scores import LEAST_ANSWERED, Scoring, sum_scores, with_enough
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, InputError, warn
+from pybjme._errors import FitWarning, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import number
 from pybjme._responses import read_like
 from pybjme._result.assessment import Assessment
+from pybjme._result.scoring import refuse_reading_nothing
 from pybjme._result.short_form import ShortForm, short_form
-from pybjme._wording import arg, listing
+from pybjme._wording import listing
 
 
 class Scales(Assessment):
@@ -117,8 +118,7 @@ class Scales(Assessment):
         """
         record, index = self._record, self._record.index
         share = number("min_answered", min_answered, "a share from 0 to 1", 0, 1 + 1e-12)
-        if data is None and reading:
-            raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
+        refuse_reading_nothing(data, reading)
         if data is None:
             found = self._post.get("sum_scores")
         else:

@@ -15,6 +15,12 @@ from pybjme._result.record import Record
 from pybjme._wording import arg, listing
 
 
+def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
+    """Options for reading need data to read."""
+    if data is None and reading:
+        raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
+
+
 def read_for(record: Record, data: Any, **reading: Any) -> Responses:
     """New respondents, in the fit's codes, groups and terms."""
     if record.terms is None and reading.get("covariates") is not None:

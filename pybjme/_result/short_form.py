@@ -138,3 +138,8 @@ def _kurtosis(record: Record, counts: Floats, items: np.ndarray) -> float:
     squares = (values - (shares * values).sum(axis=1, keepdims=True)) ** 2
     ratios = (shares * squares**2).sum(axis=1) / (shares * squares).sum(axis=1) ** 2
     return max(float(ratios.mean()) / 3, 1)
+
+
+def lengths_as_text(form: ShortForm) -> pd.DataFrame:
+    """`lengths` with each row's items in one string, for a file or for R."""
+    return form.lengths.assign(items=[", ".join(map(str, own)) for own in form.lengths["items"]])

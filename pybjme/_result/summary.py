@@ -10,6 +10,7 @@ from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
 from pybjme._result.regression import effects, r_squared
+from pybjme._result.sorting import by_main_factor, sorting_loadings
 from pybjme._wording import Message, arg, count, listing, show
 
 _METHOD_NAMES = {
@@ -72,7 +73,7 @@ def remarks(record: Record) -> list[str]:
         finer = choice.n_factors[choice.finer].iloc[0]
         lines.append(f"These are the major factors. A finer solution has {finer}")
     if record.table.prior_weight >= 0.005 and record.parameters.n_traits > 1:
-        weight = f"{record.table.prior_weight / (1 + record.table.prior_weight):.0%}"
+        weight = f"{record.table.prior_share:.0%}"
         lines.append(
             f"The factor correlations were drawn toward those of the rotation ({weight} weight)"
         )
@@ -133,24 +134,6 @@ def _zeros(record: Record) -> str:
     return Message(
         f"Zeros by BIC and {arg.min_loading:name} {record.table.min_loading:g} ({reason})"
     )
-
-
-def main_factors(loadings: np.ndarray) -> np.ndarray:
-    """The factor of each item's largest loading, or K if it has none; shape (J,)."""
-    return np.where(loadings.any(axis=1), np.abs(loadings).argmax(axis=1), loadings.shape[1])
-
-
-def sorting_loadings(record: Record) -> np.ndarray:
-    """Standardised loadings to group the items by. A general one counts only where it is alone."""
-    loadings = record.on_unit_scale.standardized.copy()
-    if record.table.has_general:
-        loadings[loadings[:, 1:].any(axis=1), 0] = 0
-    return loadings
-
-
-def by_main_factor(loadings: np.ndarray) -> np.ndarray:
-    """The items in the order of their largest loading's factor, strongest first; unloaded last."""
-    return np.lexsort((-np.abs(loadings).max(axis=1), main_factors(loadings)))
 
 
 def describe(

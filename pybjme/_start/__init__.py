@@ -1,1 +1,1 @@
-"""Starting values and the plug-in factor correlations."""
+"""From the correlations to the number of factors, a rotation, facets and starting values."""

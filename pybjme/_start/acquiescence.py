@@ -12,6 +12,7 @@ import numpy as np
 
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
+from pybjme._start.dimension import gap
 from pybjme._start.factoring import leading_eigenpairs, random_basis
 
 _N_TRIED = 60  # values of the slope
@@ -49,8 +50,8 @@ def find_acquiescence(
         return (values**2).sum(axis=1) - (np.maximum(values[:, :n_factors], 0) ** 2).sum(axis=1)
 
     def log_gap(step: int, n_factors: int) -> float:
-        pair = np.maximum(values[step, n_factors - 1 : n_factors + 1], 0) + control.gap_offset
-        return float(np.log(pair[0] / pair[-1]))
+        pair = values[step, n_factors - 1 : n_factors + 1]
+        return float(np.log(gap(pair[0], pair[-1], control)))
 
     def factors(step: int) -> Floats:
         return axes[step, :, :n_traits] * np.sqrt(np.maximum(values[step, :n_traits], 0))

@@ -50,7 +50,7 @@ class Observed:
             codes = sparse.csr_array((codes[seen], items, starts), codes.shape)
         else:
             codes = codes.sorted_indices()
-        groups = np.concatenate([np.full(block.n_rows, block.group) for block in sample.blocks])
+        groups = sample.groups
         return cls(codes, weights, sample.n_categories, sample.counts_by_group, groups)
 
     @cached_property

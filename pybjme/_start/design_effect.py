@@ -72,4 +72,4 @@ def _residuals(
 ) -> tuple[None, list]:
     values, codes = _scored(block, items, scores)
     seen = codes[:, chosen] > 0
-    return None, [(values @ projection * seen, seen, block.unpack(block.weights)[:, 0])]
+    return None, [(values @ projection * seen, seen, block.row_weights)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,15 +103,11 @@ def random_axes(count: int, n_factors: int, rng: np.random.Generator) -> Floats:
 
 
 def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Workers) -> Rotated:
-    """Descend from each of `axes`, shape (starts, K, K), with Barzilai-Borwein step lengths.
+    """Descend from each of `axes`, shape (starts, K, K), with Barzilai-Borwein step lengths."""
 
-    `unrotated` has shape (J, K), or (starts, J, K) if each start has a matrix of its own.
-    """
-    each = np.broadcast_to(unrotated, (len(axes), *unrotated.shape[-2:]))
-
-    def evaluate(axes: Floats, starts: Any) -> tuple[Floats, Floats]:
+    def evaluate(axes: Floats) -> tuple[Floats, Floats]:
         inverse = np.linalg.inv(axes).mT
-        loadings = each[starts] @ inverse
+        loadings = unrotated @ inverse
         values, slope = criterion(loadings)
         gradient = -inverse @ (slope.mT @ loadings)
         return values, gradient - axes * (axes * gradient).sum(axis=1, keepdims=True)
@@ -120,8 +116,8 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
         return np.einsum("skm,skm->s", left, right)
 
     axes = axes.copy()
-    values, gradients = evaluate(axes, ...)
-    size = float((each[0] ** 2).sum())
+    values, gradients = evaluate(axes)
+    size = float((unrotated**2).sum())
     lengths, ceilings = np.full(len(axes), 1 / size), values.copy()
     for _ in range(400):
         workers.tick()
@@ -133,7 +129,7 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
         length = np.minimum(lengths[moving], 0.5 / np.sqrt(steepness[moving]))
         trial = old - length[:, None, None] * gradient
         trial /= np.sqrt((trial * trial).sum(axis=1, keepdims=True))
-        value, new_gradient = evaluate(trial, moving)
+        value, new_gradient = evaluate(trial)
         # These step lengths are quick only if a value may now and then rise a little.
         better = value < ceilings[moving]
         bend = inner(trial - old, new_gradient - gradient)
@@ -148,7 +144,7 @@ def rotate(unrotated: Floats, criterion: Criterion, axes: Floats, workers: Worke
         ceilings[kept] += 0.3 * (values[kept] - ceilings[kept])
     order = np.argsort(values, kind="stable")
     axes = axes[order]
-    return Rotated(axes, each[order] @ np.linalg.inv(axes).mT)
+    return Rotated(axes, unrotated @ np.linalg.inv(axes).mT)
 
 
 def rotate_to_sparsity(

@@ -108,7 +108,7 @@ def in_logistic_metric(
 ) -> Parameters:
     """Slopes for a solution, and the intercepts that then give the sample's category shares."""
     loadings = solution.loadings * (table.pattern != 0)
-    common = ((loadings @ solution.correlations) * loadings).sum(axis=1)
+    common = Solution(loadings, solution.correlations).communalities
     capped = np.minimum(common, 1 - control.smallest_uniqueness)
     scale, intercepts = table.kinds.start_values(sample.counts, capped)
     slopes = loadings * (scale * np.sqrt((capped + 1e-12) / (common + 1e-12)))[:, None]

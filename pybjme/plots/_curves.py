@@ -111,7 +111,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         bic_axes = ax.twinx()
         bic_axes.spines["top"].set_visible(False)
-    fitted = table.dropna(subset="bic")
+    fitted = table.reindex(columns=["n_factors", "bic"]).dropna()
     style = "s:" if len(fitted) == len(table) else "s"
     excess = fitted["bic"] - fitted["bic"].min()
     (lines["BIC"],) = bic_axes.plot(fitted["n_factors"], excess, style, color=WARM, markersize=4)

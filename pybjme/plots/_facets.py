@@ -9,7 +9,7 @@ from pybjme._errors import InputError
 from pybjme._model.factors import facet_traits
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record
-from pybjme._result.summary import main_factors, sorting_loadings
+from pybjme._result.sorting import main_factors, sorting_loadings
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes, legend
 

@@ -19,7 +19,6 @@ from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, legend
 
 _MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot
-_Z_95 = 1.96
 
 
 def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | None = None) -> Axes:
@@ -48,7 +47,7 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
         means, errors = means.iloc[:, [k]], errors.iloc[:, [k]]
     ax = axes(ax, *means_size(*means.shape))
     draw = _means_by_colour if len(labels) - 1 <= _MOST_COLOURS else _means_by_row
-    draw(ax, means, _Z_95 * errors.to_numpy())
+    draw(ax, means, results_of(fit).record.margin_95 * errors.to_numpy())
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
     ax.set_xlabel(f"Mean, in standard deviations from group {caption(labels[0], 24)}", **LITERAL)

@@ -14,7 +14,7 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import assign
 from pybjme._result.fit import FitTables, results_of
-from pybjme._result.summary import by_main_factor
+from pybjme._result.sorting import by_main_factor, sorting_loadings
 from pybjme._wording import count, listing
 from pybjme.plots._style import DIVERGING, LITERAL, SEQUENTIAL, axes
 
@@ -59,7 +59,7 @@ def loadings(
     design = None if key is None else _read_key(key, table.index)
     if design is not None:
         values, names = _in_key_order(values, names, design.to_numpy())
-    grouping = values if design is None else design.to_numpy()
+    grouping = sorting_loadings(results_of(fit).record) if design is None else design.to_numpy()
     rows = by_main_factor(grouping) if sort else np.arange(len(values))
     text = fit.labels if labels is True else {} if labels is False else labels
     items = [caption(text.get(item, item)) for item in table.index[rows]]
@@ -122,7 +122,8 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
         from pybjme._fitting.resampling import resample  # no other plot needs the estimation
 
         known["stability"] = resample(results_of(fit), 200, 0, None, None)
-    rows, names = by_main_factor(table.to_numpy()), [caption(name, 24) for name in table.columns]
+    rows = by_main_factor(sorting_loadings(results_of(fit).record))
+    names = [caption(name, 24) for name in table.columns]
     items = [caption(item) for item in table.index[rows]]
     ax = _item_axes(ax, items, len(names))
     image = _paint(ax, known["stability"].tables[0][rows], 1.0, 0)

@@ -37,7 +37,8 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     is_binary = np.isclose(variances, mean * (1 - mean))
     places = [record.terms.names.index(term) for term in table.term]
     units = np.where(is_binary, 1, np.sqrt(variances))[places]
-    table = table.assign(size=table.estimate * units, margin=1.96 * table.se * units, place=places)
+    margins = record.margin_95 * table.se * units
+    table = table.assign(size=table.estimate * units, margin=margins, place=places)
     table = table.dropna(subset="size").sort_values("p_value")[:_MOST_ROWS]
     table = table.sort_index().sort_values("place", kind="stable")
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
-from pybjme._result.summary import by_main_factor
+from pybjme._result.sorting import by_main_factor
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, legend, open_axes
 

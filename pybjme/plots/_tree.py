@@ -46,7 +46,8 @@ def factor_tree(
         raise InputError(
             f"This fit has no levels to plot. Fit with {arg.n_factors('auto')}, or use explore."
         )
-    shown, (width, height) = _shown(levels, n_factors), tree_size(levels, n_factors)
+    shown = _shown(levels, n_factors)
+    width, height = tree_size(levels, shown)
     ax, labels, table = axes(ax, width, height), top_items(levels), levels.factor_levels
     scores = levels.evidence.set_index("n_factors").score
     mains = table.pivot(index="item", columns="n_factors", values="factor")

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from pybjme._api.fit import Fit
+from pybjme._engine.scoring import score_variances
 from pybjme._errors import InputError
-from pybjme._fitting.recording import score_variances
 from pybjme._fitting.survey import with_relative_weights
 from pybjme._options import whole_number
 from pybjme._responses import Responses
@@ -39,6 +39,8 @@ def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads:
     """The fit with its own responses. Other data or weights than the fitted ones are refused."""
     threads = None if threads is None else whole_number("threads", threads, 1)
     record, own = results_of(fit).record, results_of(fit).post.source.responses
+    if responses is None and weights is None:
+        return holding(fit, own_responses(fit), threads)
     if responses is None:
         responses = own_responses(fit)
     elif weights is None:

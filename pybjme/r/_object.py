@@ -80,7 +80,9 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "labels": r_labels(record.codebook),
         "constraints": _constraints(record),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
-        "penalty": float(fit.penalty),
+        "penalty": float(fit.penalty)
+        if record.penalty or results_of(fit).post.offers("joint_stage")
+        else np.nan,
         "min_loading": float(fit.min_loading),
         "n_respondents": float(fit.n_respondents),
         "design_effect": record.design_effect,

@@ -9,6 +9,7 @@ from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore
 from pybjme._api.fit import Fit
 from pybjme._responses import Responses
+from pybjme._result.short_form import lengths_as_text
 from pybjme.r._object import r_frame, r_labels
 from pybjme.r._values import strings
 
@@ -35,11 +36,10 @@ def _compare_fits(_: None, fits: list[Fit], names: Any) -> Any:
 
 def _short_form(_: None, fit: Fit, **options: Any) -> dict[str, Any]:
     found = fit.short_form(**options)
-    items = [", ".join(map(str, own)) for own in found.lengths["items"]]
     return {
         "items_by_factor": {name: strings(own) for name, own in found.items_by_factor.items()},
         "keys": {name: strings(own) for name, own in found.keys.items()},
-        "lengths": r_frame(found.lengths.assign(items=items)),
+        "lengths": r_frame(lengths_as_text(found)),
         "text": repr(found),
     }
 

@@ -140,7 +140,7 @@ as_model <- function(model, data) {
 }
 
 keys_of_matrix <- function(keys) {
-  if (!is.numeric(keys) || is.null(rownames(keys))) {
+  if (!is.numeric(keys) || is.null(rownames(keys)) || is.null(colnames(keys))) {
     return(keys)
   }
   signed <- ifelse(keys < 0, paste0("-", rownames(keys)), rownames(keys))

@@ -112,7 +112,7 @@ assess <- function(action, fit, data, weights, reading, options = list()) {
   if (is.character(weights) || isTRUE(reading$long)) {
     reading$weights <- weights
   } else if (!is.null(weights)) {
-    options$weights <- as.numeric(weights)
+    options$weights <- as.numeric(without_factors(weights))
   }
   call_python(action, data, reading, options, fit$model, fit[["responses"]])
 }

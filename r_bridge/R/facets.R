@@ -66,8 +66,7 @@ plot_facets <- function(fit, main = "Factors, facets and items", ...) {
   if (!has_facets(fit)) {
     refuse("This fit has no facets. Fit with facets = TRUE; if you did, none was found.")
   }
-  sizes <- abs(unclass(fit$loadings))
-  if (isTRUE(fit$settings$general_factor)) sizes[rowSums(sizes[, -1]) > 0, 1] <- 0
+  sizes <- sorting_sizes(fit)
   mains <- ifelse(rowSums(sizes) > 0, colnames(sizes)[max.col(sizes, "first")], "")
   loose <- !rownames(sizes) %in% fit$facets$item
   sets <- by_facet(fit)

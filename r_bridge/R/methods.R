@@ -133,6 +133,8 @@ check_parameters <- function(fit) {
 
 design_df <- function(fit) c(fit[["design_df"]], Inf)[1]
 
+margin_95 <- function(fit) stats::qt(0.975, design_df(fit))
+
 wald_limits <- function(fit, estimates, errors, level) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     refuse("The level of an interval must be between 0 and 1, such as 0.95.")
@@ -203,7 +205,7 @@ print_solution <- function(x, digits, sort, labels = NULL) {
     text <- labels[rownames(table)]
     rownames(table) <- paste(format(rownames(table)), ifelse(is.na(text), "", strtrim(text, 40)))
   }
-  rows <- if (sort) by_main_factor(loadings) else seq_len(nrow(table))
+  rows <- if (sort) by_main_factor(x) else seq_len(nrow(table))
   print_numbers(table[rows, , drop = FALSE], digits)
   cat("\n")
   print_numbers(rbind(x$Vaccounted, Reliability = x$reliability), digits)
@@ -218,9 +220,17 @@ print_solution <- function(x, digits, sort, labels = NULL) {
   if (has_facets(x)) print_facets(x, digits, labels)
 }
 
-by_main_factor <- function(loadings) {
-  size <- apply(abs(loadings), 1, max)
-  order(size == 0, max.col(abs(loadings), "first"), -size)
+# The loadings' sizes to group the items by. A general one counts only where it is alone.
+sorting_sizes <- function(fit) {
+  sizes <- abs(unclass(fit$loadings))
+  if (isTRUE(fit$settings$general_factor)) sizes[rowSums(sizes[, -1]) > 0, 1] <- 0
+  sizes
+}
+
+by_main_factor <- function(fit) {
+  sizes <- sorting_sizes(fit)
+  size <- apply(sizes, 1, max)
+  order(size == 0, max.col(sizes, "first"), -size)
 }
 
 print_numbers <- function(table, digits) {

@@ -12,7 +12,7 @@ label_margin <- function(labels, cex) {
 plot_group_means <- function(fit, main = "Group means with 95 % intervals", ...) {
   need_groups(fit)
   means <- fit$group_means
-  margins <- 1.96 * fit$group_means_se
+  margins <- margin_95(fit) * fit$group_means_se
   limits <- range(means, means - margins, means + margins, na.rm = TRUE)
   meaning <- paste("Standard deviations from group", rownames(means)[1])
   draw <- if (nrow(means) <= 9) means_by_colour else means_by_row
@@ -76,7 +76,7 @@ plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {
   groups <- rownames(fit$group_means)[-1]
   sizes <- matrix(0, length(unique(names)), length(groups), dimnames = list(unique(names), groups))
   sizes[cbind(names, effects$group)] <- effects$effect_size
-  plot_loadings(sizes, FALSE, main, ..., limit = max(abs(sizes)))
+  plot_loadings(sizes, NULL, main, ..., limit = max(abs(sizes)))
 }
 
 # An item's expected answer, counted from 0, along factor k with the others at zero.

@@ -25,7 +25,7 @@ plot.bjme <- function(x,
                       sort = FALSE, ..., item = NULL) {
   check_fit(x)
   switch(match.arg(type),
-    loadings = plot_loadings(unclass(x$loadings), sort, ...),
+    loadings = plot_loadings(unclass(x$loadings), if (sort) by_main_factor(x), ...),
     cv = plot_cv(x, ...),
     group_means = plot_group_means(x, ...),
     dif = plot_dif(x, ...),
@@ -37,9 +37,9 @@ plot.bjme <- function(x,
   invisible(x)
 }
 
-plot_loadings <- function(loadings, sort, main = "Standardised loadings", ...,
+plot_loadings <- function(loadings, rows, main = "Standardised loadings", ...,
                           limit = max(1, abs(loadings))) {
-  if (sort) loadings <- loadings[by_main_factor(loadings), , drop = FALSE]
+  if (!is.null(rows)) loadings <- loadings[rows, , drop = FALSE]
   cells <- t(replace(loadings, loadings == 0, NA))
   before <- graphics::par(mai = c(0.5, label_margin(colnames(cells), 0.8), 0.6, 0.2))
   on.exit(graphics::par(before))

@@ -60,8 +60,8 @@ compared <- function(fits, call) {
 #' @export
 sum_scores <- function(fit, data = NULL, min_answered = 0.5, ...) {
   check_fit(fit)
-  if (is.null(data) && ...length() > 0) refuse("These options describe new data. Give those too.")
-  call_python("sum_scores", data, list(...), list(min_answered = min_answered), fit$model)
+  options <- list(min_answered = min_answered)
+  call_python("sum_scores", data, list(...), options, fit$model, fit[["responses"]])
 }
 
 #' @rdname sum_scores
@@ -71,7 +71,7 @@ short_form <- function(fit, n_items, include = NULL, exclude = NULL) {
   forced <- list(include = include, exclude = exclude)
   forced <- Map(positions, without_factors(forced), names(forced), nrow(fit$slopes))
   options <- c(list(n_items = as_mapping(n_items)), forced)
-  found <- call_python("short_form", NULL, options = options, model = fit$model)
+  found <- call_python("short_form", NULL, list(), options, fit$model, fit[["responses"]])
   structure(found, class = "bjme_short_form")
 }
 

@@ -81,7 +81,10 @@ as_design <- function(x, name) {
     return(x)
   }
   if (length(x) == 1) refuse(name, " must hold one value for each row, or name a column.")
-  if (name == "sampling_weights") as.numeric(x) else as.integer(factor(unclass(x)))
+  if (name != "sampling_weights") {
+    return(as.integer(factor(unclass(x))))
+  }
+  as.numeric(without_factors(x))
 }
 
 print_regression <- function(x, digits) {
@@ -99,7 +102,7 @@ plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {
   effects <- fit$regression[order(match(fit$regression$term, fit$regression$term)), ]
   labels <- paste(effects$factor, "on", effects$term)
   rows <- seq_along(labels)
-  ends <- effects$estimate + outer(1.96 * effects$se, c(-1, 1))
+  ends <- effects$estimate + outer(margin_95(fit) * effects$se, c(-1, 1))
   before <- graphics::par(mai = c(0.9, label_margin(labels, 0.8), 0.6, 0.2))
   on.exit(graphics::par(before))
   graphics::plot(

@@ -82,8 +82,8 @@ def test_states_stay_on_the_workers(client, responses, monkeypatch):
     pybjme.fit(responses, 3, client=client)
     sweeps = [r[0] for r in received if isinstance(r, dict) and isinstance(r[0], Sums)]
     assert max(sum(np.size(part) for part in sums) for sums in sweeps) < 30 * 30
-    # Besides the sweeps: the category counts, the plan and the scores.
-    assert len(received) - len(sweeps) == 3
+    # Besides the sweeps: the category counts, the plan, the rows' keys and the scores.
+    assert len(received) - len(sweeps) == 4
 
 
 def test_a_killed_worker_changes_nothing(client, responses, local, monkeypatch):

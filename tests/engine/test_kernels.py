@@ -194,7 +194,11 @@ def test_a_newton_step_gains_for_every_respondent(seed, size):
     state = block.pack(np.hstack([problem.scores, np.zeros((N, K * (K + 1) // 2))]))
     sums = respondent_sums(block.cells, problem.table, state)
     moved, entropy = newton_step(
-        state, sums, block.weights, Normal(np.zeros(K), precision), problem.loadings
+        state,
+        sums,
+        block.weights,
+        Normal(np.zeros(K), precision, np.zeros((0, K))),
+        problem.loadings,
     )
     moved = block.unpack(moved)
 

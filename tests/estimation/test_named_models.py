@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import pybjme
 from pybjme._api.fit import from_bytes
 from pybjme._api.syntax import statements
+from pybjme._cli import main
 from pybjme._model.chain import implied_slopes
 from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
@@ -315,3 +316,12 @@ def test_a_given_bifactor_model_fixes_a_mean_that_the_groups_leave_open():
     with pytest.warns(pybjme.FitWarning, match="mean"):
         fit = pybjme.fit(answers, pattern=pattern, factor_cov="identity", groups=site)
     np.testing.assert_allclose(fit.group_means.iloc[1], [0.4, 0, 0, 0], atol=0.15)
+
+
+def test_covariates_in_the_syntax_count_as_covariates_everywhere(tmp_path):
+    data = pybjme.simulate(300, 6, 1).responses.assign(age=np.r_[np.nan, np.arange(299.0)])
+    model = f"F =~ {' + '.join(data.columns[:6])}; F ~ age"
+    data.to_csv(path := tmp_path / "answers.csv", index=False)
+    assert main(["fit", str(path), "--model", model, "--drop-unknown"]) == 0
+    with pytest.raises(pybjme.InputError, match="SparseIFA takes no covariates"):
+        pybjme.sklearn.SparseIFA(model=model).fit(data[1:])

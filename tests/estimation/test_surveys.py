@@ -1,4 +1,5 @@
 import subprocess
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,14 @@ import pytest
 from formulas import codes_of, differences, regression_log_likelihoods, second_differences
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import pybjme
 from benchmarks.surveys import Schools
 from pybjme._control import DEFAULT
 from pybjme._engine import blocks
 from pybjme._responses.survey import Survey
+from pybjme._result.fit import results_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 DESIGN = {"items": "q*", "sampling_weights": "weight", "clusters": "school"}
@@ -111,6 +114,42 @@ def test_merged_clusters_and_subsamples_give_the_errors_of_the_whole():
     np.testing.assert_allclose(fit.parameters.se, exact.parameters.se, rtol=0.1)
     assert (fit.parameters.se / exact.parameters.se).mean() == pytest.approx(1, abs=0.02)
     assert fit.fit_indices.c2 == pytest.approx(exact.fit_indices.c2, rel=0.03)
+
+
+def test_sparse_rows_with_frequencies_have_the_errors_of_their_copies():
+    answers, rng = pybjme.simulate(1200, 120, 3, 2).responses, np.random.default_rng(0)
+    options = {"pattern": pybjme.simulate(1200, 120, 3, 2).loadings != 0}
+    answers, weights = (
+        answers.where(rng.random(answers.shape) < 0.25),
+        np.where(np.arange(1200) % 10, 1, 30),
+    )
+    fit = pybjme.fit(answers, 3, weights=weights, **options)
+    copied = pybjme.fit(
+        answers.to_numpy().repeat(weights, axis=0), 3, pattern=options["pattern"].to_numpy()
+    )
+    np.testing.assert_allclose(fit.parameters.se, copied.parameters.se, rtol=0.1)
+
+
+def test_a_fit_with_dif_keeps_the_design_effects_that_its_tests_need():
+    data = Schools(of_items=0.5).draw(0)
+    data["q0"] = np.minimum(data.q0 + data.group, 3)
+    options = DESIGN | {"groups": "group", "pattern": Schools().slopes != 0}
+    with warnings.catch_warnings(action="ignore"):
+        fits = [pybjme.fit(data, 3, dif=dif, **options) for dif in (False, True)]
+        table = pybjme.compare_fits(*fits)
+    assert len(fits[1].dif)
+    plain = 2 * table.log_likelihood.diff().iloc[1] / results_of(fits[1]).record.design_effect
+    assert table.lr_chi_square.iloc[1] < 0.8 * plain
+
+
+def test_plotted_intervals_have_the_designs_degrees_of_freedom(data):
+    with warnings.catch_warnings(action="ignore"):
+        fit = pybjme.fit(data.assign(school=data.school % 6), 1, covariates="b", **DESIGN)
+    (bar,) = pybjme.plots.regression(fit, Figure().subplots()).collections[0].get_segments()
+    effect = fit.regression.iloc[0]
+    assert np.ptp(bar[:, 0]) / bar[:, 0].mean() == pytest.approx(
+        2 * 2.5706 * effect.se / effect.estimate, rel=1e-3
+    )
 
 
 def test_booklets_give_the_same_in_either_layout(monkeypatch):
