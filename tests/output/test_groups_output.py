@@ -31,7 +31,7 @@ def test_the_plots_show_the_fits_figures(fit):
     ax = plots.group_means(fit, new_axes())
     intervals = np.array([bars.get_segments() for bars in ax.collections])[..., 0]
     np.testing.assert_allclose(intervals.mean(axis=2), fit.group_means[1:])
-    np.testing.assert_allclose(np.ptp(intervals, axis=2), 2 * 1.96 * fit.group_means_se[1:])
+    np.testing.assert_allclose(np.ptp(intervals, axis=2), 2 * 1.959964 * fit.group_means_se[1:])
 
     item, group, size = fit.dif.iloc[0][["item", "group", "effect_size"]]
     ax = plots.dif(fit, new_axes())
