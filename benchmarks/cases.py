@@ -227,17 +227,21 @@ def compare(case: Case, methods: tuple[str, ...], **options: Any) -> pd.DataFram
 
 
 def time_python_mirt(case: Case) -> tuple[float, str]:
-    """The seconds of PyPI's mirt with its standard errors, or NaN, and a note."""
+    """The seconds of PyPI's mirt with its standard errors, or NaN, and a note.
+
+    It gets nine nodes a factor, as its default of 21 takes many minutes with three factors.
+    """
     if find_spec("mirt") is None:
         return np.nan, "It is not installed; `pip install mirt` adds it."
     script = (
         "import mirt, numpy, timeit; answers = numpy.load('x.npy'); "
-        f"print(timeit.timeit(lambda: mirt.fit_mirt(answers, 'GRM', {case.n_factors}), number=1))"
+        f"work = lambda: mirt.fit_mirt(answers, 'GRM', {case.n_factors}, n_quadpts=9); "
+        "print(timeit.timeit(work, number=1))"
     )
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "x.npy"), case.load()[0].to_numpy(int))
         printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder)
-    return float(printed.split()[-1]), f"mirt {version('mirt')}"
+    return float(printed.split()[-1]), f"mirt {version('mirt')}, nine nodes a factor"
 
 
 def _as_installed(folder: str) -> dict[str, str]:
