@@ -10,7 +10,7 @@ from pybjme._engine.blocks import Block, make_blocks
 from pybjme._engine.passes import POINT, Sums, block_log_likelihoods, block_sums
 from pybjme._engine.scoring import SCORING_NODES, settle
 from pybjme._integration.facets import FacetNodes, Part, facet_nodes
-from pybjme._integration.rules import Rule
+from pybjme._integration.rules import Rule, levels_for
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.marginal import integrate
 from pybjme._kernels.nodes import place_nodes
@@ -164,7 +164,12 @@ class Posterior:
         table, (state, shifts) = self.parameters.tabulate(POINT, dtype)[0], self._centred()
         weights = rule.weights.astype(dtype)
         less = weights[:0] if less_gaussian is None else weights * less_gaussian
-        nodes = rule.points, np.array([weights, np.log(rule.weights)], dtype), less
+        nodes = (
+            rule.points,
+            levels_for(rule, table.loadings),
+            np.array([weights, np.log(rule.weights)], dtype),
+            less,
+        )
         return integrate(block.cells, table, state, prior, shifts, *nodes, block.weights)
 
     def _centred(self) -> tuple[Floats, Floats]:

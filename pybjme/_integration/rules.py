@@ -12,6 +12,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._kernels.marginal import Levels
 from pybjme._kernels.nodes import opposite_points
 from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
@@ -27,6 +28,20 @@ class Rule(NamedTuple):
     points: Floats
     weights: Floats  # (M,)
     coordinates: Floats | None = None  # (M, K): the points before each respondent's own turn
+    is_grid: bool = False
+
+
+def levels_for(rule: Rule, loadings: Floats) -> Levels:
+    """The items by their last factor, with the runs of nodes that are the same up to that one."""
+    n_nodes, (n_items, n_factors) = len(rule.weights), loadings.shape
+    items, edges = [np.arange(n_items)], [np.arange(n_nodes + 1)]
+    if rule.is_grid:
+        last = ((loadings != 0) * np.arange(n_factors)).max(axis=1)
+        changes = np.diff(rule.points[0, :, :, 0], axis=0, prepend=np.inf, append=np.inf) != 0
+        items = [np.flatnonzero(last == k) for k in range(n_factors)]
+        edges = [np.flatnonzero(changes[:, : k + 1].any(axis=1)) for k in range(n_factors)]
+    sizes = [(0, 0), *zip(map(len, items), map(len, edges), strict=True)]
+    return Levels(np.concatenate(items), np.concatenate(edges), np.cumsum(sizes, axis=0))
 
 
 def first_draws(parameters: Parameters, control: Control) -> int:
@@ -84,7 +99,9 @@ def _grid(n_factors: int, per_factor: int, dtype: np.dtype) -> Rule:
     # The corners of a fine grid are most of its nodes, and far beyond the reach of its axes.
     kept = np.linalg.norm(points, axis=1) <= max(rule[-1, 0] + 0.5, _CORNERS_FROM)
     points, weights = points[kept], weights[kept]
-    return Rule(np.repeat(points[None, :, :, None].astype(dtype), WIDTH, axis=3), weights, points)
+    return Rule(
+        np.repeat(points[None, :, :, None].astype(dtype), WIDTH, axis=3), weights, points, True
+    )
 
 
 @cache

@@ -2,11 +2,15 @@
 
 WIDTH respondents go through all their nodes together. Their arrays then stay in the cache, and a
 cell's category is looked up once for many nodes. θ has a row for each node and factor.
+
+A node's first factors depend only on its first coordinates. On a grid, an item that loads on no
+later factor is therefore the same along a whole run of nodes, and is evaluated once for the run.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._kernels.cell import add
 from pybjme._kernels.compiling import helper, kernel
@@ -19,6 +23,17 @@ from pybjme._kernels.nodes import place_nodes
 _NODES_AT_ONCE = 64
 # Nodes with a smaller share are lost in the rounding of float32.
 _SMALLEST_SHARE = 1e-9
+
+
+class Levels(NamedTuple):
+    """Sets of items, each with the runs of nodes along which they stay the same.
+
+    In the last set each node is a run of its own.
+    """
+
+    items: NDArray[np.intp]  # set after set
+    edges: NDArray[np.intp]  # set after set: where each run begins, and where the last ends
+    starts: NDArray[np.intp]  # (sets + 1, 2): where each set begins in those two
 
 
 @helper
@@ -37,10 +52,10 @@ def _etas(table: ItemTable, j: int, thetas: Floats, first: int, n: int, etas: Fl
 
 
 @helper
-def _add_log_likelihoods(
-    table: ItemTable, codes: Floats, thetas: Floats, logs: Floats, room: Floats
+def _log_likelihoods(
+    table: ItemTable, items: Any, codes: Floats, thetas: Floats, logs: Floats, room: Floats
 ) -> None:
-    """Add Σ log P, without the constants, to `logs` (M, WIDTH)."""
+    """Write Σ log P of the `items`, without the constants, to `logs` (M, WIDTH)."""
     etas, linear, product, zero = room[0], room[1], room[2], broadcast(0, logs)
     families, kinds = table.kinds.families, table.kinds.codes
     for first in range(0, len(logs), _NODES_AT_ONCE):
@@ -48,12 +63,12 @@ def _add_log_likelihoods(
         for node in range(n):
             store(linear, node, 0, zero)
             store(product, node, 0, zero + 1)
-        for j in range(len(codes)):
+        for j in items:
             _etas(table, j, thetas, first, n, etas)
             code = load(codes, j, 0)
             node_likelihoods(families, kinds[j], table, j, code, n, etas, linear, product)
         for node in range(n):
-            add(logs, first + node, 0, load(linear, node, 0) - log(load(product, node, 0)))
+            store(logs, first + node, 0, load(linear, node, 0) - log(load(product, node, 0)))
 
 
 @helper
@@ -94,15 +109,22 @@ def _jackknife(shares: Floats) -> None:
 
 
 @helper
-def _weighted(thetas: Floats, shares: Floats, less: Floats, weight: Any, n_factors: int) -> int:
-    """Take `less` off the shares, weigh them, and bring the nodes that count to the front."""
-    n_kept = 0
-    for node in range(len(shares)):
-        share = load(shares, node, 0) - less[node]
-        if largest(absolute(share)) > _SMALLEST_SHARE:
-            store(shares, n_kept, 0, share * weight)
+def _of_runs(
+    thetas: Floats, shares: Floats, edges: Any, least: float, runs: Floats, masses: Floats
+) -> int:
+    """Give each run of nodes its first node's θ and its summed shares, and return their number.
+
+    Runs whose shares are no larger than `least` are left out.
+    """
+    n_kept, n_factors = 0, len(thetas) // len(shares)
+    for run in range(len(edges) - 1):
+        mass = broadcast(0, shares)
+        for node in range(edges[run], edges[run + 1]):
+            mass += load(shares, node, 0)
+        if largest(absolute(mass)) > least:
+            store(masses, n_kept, 0, mass)
             for k in range(n_factors):
-                store(thetas, n_kept * n_factors + k, 0, load(thetas, node * n_factors + k, 0))
+                store(runs, n_kept * n_factors + k, 0, load(thetas, edges[run] * n_factors + k, 0))
             n_kept += 1
     return n_kept
 
@@ -119,6 +141,7 @@ def _dot(values: Floats, thetas: Floats, first: int, n: int, n_factors: int, k: 
 @helper
 def _add_gradients(
     table: ItemTable,
+    items: Any,
     codes: Floats,
     thetas: Floats,
     shares: Floats,
@@ -129,7 +152,7 @@ def _add_gradients(
     etas, families, n_factors = room[0], table.kinds.families, table.loadings.shape[1]
     for first in range(0, len(shares), _NODES_AT_ONCE):
         n, some = min(len(shares) - first, _NODES_AT_ONCE), shares[first:]
-        for j in range(len(codes)):
+        for j in items:
             _etas(table, j, thetas, first, n, etas)
             code, kind, sums = load(codes, j, 0), table.kinds.codes[j], of_intercepts[j]
             node_slopes(families, kind, table, j, code, n, etas, some, room[1], sums)
@@ -164,6 +187,7 @@ def integrate(
     prior: Normal,
     shifts: Floats,
     points: Floats,
+    levels: Levels,
     rule: Floats,
     less: Floats,
     weights: Floats,
@@ -190,6 +214,9 @@ def integrate(
     own = np.zeros((1, n_rows, WIDTH), state.dtype)
     own_points = np.zeros((1, n_nodes * n_factors, WIDTH), state.dtype)
     codes = np.zeros((1, n_items, WIDTH), state.dtype)[0]
+    runs = np.zeros((1, n_nodes * n_factors, WIDTH), state.dtype)[0]
+    values, n_levels = np.zeros((1, n_nodes, WIDTH), state.dtype)[0], len(levels.starts) - 1
+    starts = levels.starts
     for tile in range(n_tiles):
         given = points[tile % len(points)].reshape(n_nodes * n_factors, points.shape[3])
         for at in range(0, width, WIDTH):
@@ -205,14 +232,35 @@ def integrate(
             for k in range(n_factors if len(prior.regression) else 0):
                 for node in range(n_nodes):
                     add(thetas, node * n_factors + k, 0, load(shifts[tile], k, at))
-            _add_log_likelihoods(table, codes, thetas, shares, room)
+            for level in range(n_levels):
+                items = levels.items[starts[level, 0] : starts[level + 1, 0]]
+                edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
+                n = len(edges) - 1
+                if n < n_nodes:
+                    _of_runs(thetas, shares, edges, -1.0, runs, values)
+                _log_likelihoods(
+                    table, items, codes, runs if n < n_nodes else thetas, values[:n], room
+                )
+                for run in range(n):
+                    for node in range(edges[run], edges[run + 1]):
+                        add(shares, node, 0, load(values, run, 0))
             _to_shares(shares, rule, halves[tile], at)
             if len(less) == 0:
                 continue
 
             if less[0] > 0:
                 _jackknife(shares)
-            n_kept = _weighted(thetas, shares, less, load(weights[tile], 0, at), n_factors)
-            _add_gradients(table, codes, thetas, shares[:n_kept], room, of_loadings, of_intercepts)
-            _add_moments(thetas, shares[:n_kept], room[0], firsts[tile], at, seconds[0])
+            for node in range(n_nodes):
+                store(shares, node, 0, load(shares, node, 0) - less[node])
+            n = 0
+            for level in range(n_levels):
+                items = levels.items[starts[level, 0] : starts[level + 1, 0]]
+                edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
+                n = _of_runs(thetas, shares, edges, _SMALLEST_SHARE, runs, values)
+                for run in range(n):
+                    store(values, run, 0, load(values, run, 0) * load(weights[tile], 0, at))
+                _add_gradients(
+                    table, items, codes, runs, values[:n], room, of_loadings, of_intercepts
+                )
+            _add_moments(runs, values[:n], room[0], firsts[tile], at, seconds[0])
     return halves, of_loadings, of_intercepts, firsts, seconds
