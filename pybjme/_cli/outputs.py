@@ -112,10 +112,25 @@ def to_csv(table: pd.DataFrame, row: str | None) -> str:
     if row is not None:
         names = [row if name is None else name for name in table.index.names]
         table = table.rename_axis(names).reset_index(allow_duplicates=True)
-    columns = (table.iloc[:, n] for n in range(table.shape[1]))
-    cells = {n: c if c.dtype.kind in "biuf" else c.map(inert) for n, c in enumerate(columns)}
+    is_double = (table.dtypes == np.float64).to_numpy()
+    doubles = pd.DataFrame(
+        _as_text(table.iloc[:, is_double].to_numpy(np.float64)),
+        columns=np.flatnonzero(is_double),
+        dtype=object,
+    )
+    table = table.reset_index(drop=True)
+    columns = {n: table.iloc[:, n] for n in np.flatnonzero(~is_double).tolist()}
+    others = {n: c if c.dtype.kind in "biuf" else c.map(inert) for n, c in columns.items()}
+    cells = pd.concat([doubles, pd.DataFrame(others)], axis=1).sort_index(axis=1)
     header = [inert(str(name)) for name in table.columns]
-    return pd.DataFrame(cells).to_csv(index=False, header=header, lineterminator="\n")
+    return cells.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _as_text(numbers: np.ndarray) -> np.ndarray:
+    """Finding a number's shortest digits is slow, and a symmetric matrix has each twice."""
+    bits, places = np.unique(numbers.view(np.int64), return_inverse=True)
+    texts = [repr(value) if value == value else "" for value in bits.view(np.float64).tolist()]
+    return np.array(texts, object)[places].reshape(numbers.shape)
 
 
 def encoded(table: str) -> bytes:

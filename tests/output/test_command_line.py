@@ -400,3 +400,14 @@ def test_a_penalty_says_that_it_needs_no_refine(run, example_path):
         assert "do not depend on --penalty" in text
         assert "give --no-refine." in text
     assert results_of(pybjme.load("out/model.bjme")).record.settings["penalty"] == 38
+
+
+@pytest.mark.parametrize("n_rows", [0, 4])
+def test_numbers_are_written_as_pandas_writes_them(n_rows):
+    values = np.array([0.1, np.nan, -0.0, 1e-20, 0.0, np.inf, 0.1, 1e16]).reshape(4, 2)[:n_rows]
+    table = pd.DataFrame(values, columns=["a", "a"])
+    mixed = table.assign(b=values[:, 0].astype(np.float32), c=True, d="text").iloc[
+        :, [2, 0, 3, 1, 4]
+    ]
+    for own in (table, mixed, mixed[["c", "d"]]):
+        assert to_csv(own, None) == own.to_csv(index=False, lineterminator="\n")
