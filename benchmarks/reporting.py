@@ -18,6 +18,9 @@ def machine() -> str:
     if (cpuinfo := Path("/proc/cpuinfo")).exists():
         text = cpuinfo.read_text()
         name = next(iter(re.findall(r"model name\s*: (.*)", text)), name)
+        # Virtual machines of several generations go by one name.
+        if "GHz" not in name and (clock := re.search(r"cpu MHz\s*: ([\d.]+)", text)):
+            name += f" at {float(clock[1]) / 1000:.1f} GHz"
         features = "AVX-512" if "avx512f" in text else "AVX2" if "avx2" in text else ""
     libraries = ", ".join(f"{library} {version(library)}" for library in ("NumPy", "Numba"))
     hardware = ", ".join(filter(None, [name, features, f"{available_cores()} cores"]))

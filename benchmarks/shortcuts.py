@@ -68,8 +68,8 @@ def _estimates(data, n_factors: int, exact: dict, quick: dict | None = None, **o
     return f"slopes within {distance:.2f} standard errors; {n_other} other zeros"
 
 
-def _errors(fit, **changes) -> str:
-    exact = _again(uncertainty, fit, ample_answers=10**9, sketch_from=np.inf)
+def _errors(fit, exactly: dict | None = None, **changes) -> str:
+    exact = _again(uncertainty, fit, ample_answers=10**9, sketch_from=np.inf, **exactly or {})
     found = _again(uncertainty, fit, **changes)
     by_number = results_of(fit).record.by_number
     misses = np.abs(by_number(found.errors) / by_number(exact.errors) - 1)
@@ -134,7 +134,7 @@ def shortcuts() -> list[dict]:
     everyone = {"correlation_work": 1e15}
     of_large, of_long, of_short = pybjme.fit(large, 5), pybjme.fit(long, 5), pybjme.fit(short, 4)
     longer = _again(log_likelihood, of_short, fewest_draws=4096, most_draws=4096)
-    thinned = pybjme.fit(large, 5, _control=Control(residual_work=8e6))
+    thinned = pybjme.fit(large, 5, _control=Control(residual_work=8e6, correlation_work=8e6))
     many = {"fewest_draws": 256, "negligible_bias": 0.03}
     rows = [
         (
@@ -191,6 +191,18 @@ def shortcuts() -> list[dict]:
             "over 2,500 answers an item",
             "10,000 × 300",
             _errors(of_long),
+        ),
+        (
+            "The same, where it is hardest",
+            "a few steep items a factor, with floor effects",
+            "16,000 × 18, K = 6",
+            _errors(pybjme.fit(steep, 6)),
+        ),
+        (
+            "The information is integrated on fewer than four spheres of nodes",
+            "over two factors, unless the posteriors are wide",
+            "1,000 × 40",
+            _errors(pybjme.fit(ordinary, 5), {"sphere_limits": (0, 0)}),
         ),
         (
             "The scores' curved part is cut to random sums",

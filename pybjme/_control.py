@@ -131,8 +131,8 @@ class Control:
     slope_precision: float = 1 / 25
     # Two factors that merge must leave a matrix that can be inverted.
     smallest_eigenvalue: float = 0.01
-    # The largest posterior standard deviation of any η for which 2, 4 and 8 Gauss-Hermite nodes
-    # do; beyond, 16. A rule with a node at the centre would reward slopes for being too steep.
+    # The largest posterior standard deviation of an item's η for which 2, 4 and 8 Gauss-Hermite
+    # nodes do; beyond, 16. A rule with a node at the centre would reward slopes for being steep.
     node_limits: tuple[float, ...] = (0.7, 1.3, 2.0)
     # Where this many nodes are needed, full steps of the posterior covariances can oscillate.
     damped_from: int = 8
@@ -226,6 +226,9 @@ class Control:
     # category's effect was 70 % off.
     information_category_answers: int = 50
     information_term_answers: int = 250
+    # The largest posterior standard deviation of any η for which two and three spheres of nodes do;
+    # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.
+    sphere_limits: tuple[float, ...] = (0.7, 1.5)
     # A survey's subsample has at least this many answers over the square of its parameters.
     survey_work: float = 2e8
     # Beyond this many products of scores, the part of the scores that is not linear in θ is cut to
@@ -299,7 +302,8 @@ class Control:
         # A fit from before 0.3 is scored with the one class that it was fitted with.
         if "constant_alpha" in known:
             known.setdefault("constant_alpha_one_way", known["constant_alpha"])
-        return cls(**known | {"node_limits": tuple(known.get("node_limits", cls.node_limits))})
+        known |= {name: tuple(value) for name, value in known.items() if isinstance(value, list)}
+        return cls(**known)
 
 
 DEFAULT = Control()

@@ -20,6 +20,7 @@ _TILE = 256
 _BLOCK_CELLS = 150_000
 _SHARED_FROM = 30_000  # cells, from which two threads are quicker than one
 _SPARSE_BLOCK_ROWS = 16_384
+_WORTH_REPACKING = 20_000  # cells, whose pass takes as long as packing a small block
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,7 @@ class Block:
         """The respondents of some tiles. A sparse block has only one."""
         width, starts = self.weights.shape[2], self.cells.starts[first:stop]
         own = slice(starts[0, 0], starts[-1, -1])
-        codes, folds = self.cells.codes[own], self.cells.folds[own]
-        cells = self.cells._replace(codes=codes, folds=folds, starts=starts - own.start)
+        cells = self.cells._replace(codes=self.cells.codes[own], starts=starts - own.start)
         n_rows = min(stop * width, self.n_rows) - first * width
         weights, first_row = self.weights[first:stop], self.first_row + first * width
         covariates = None if self.covariates is None else self.covariates[first:stop]
@@ -90,8 +90,26 @@ class Block:
                 covariates=None if covariates is None else covariates[own],
             )
 
+    def of_marked(self, marks: NDArray[np.bool_]) -> tuple["Block", tuple] | None:
+        """A block of the respondents with `marks` (tiles, 1, width), and their index in a state.
+
+        There is none unless they are so few that it saves work.
+        """
+        (n_tiles, _, width), cells = marks.shape, self.cells
+        tiles, lanes = np.nonzero(marks[:, 0])
+        n_spared = (marks.size - 2 * len(tiles)) * (cells.starts.shape[1] - 1)
+        if cells.columns is not None or n_spared < _WORTH_REPACKING:
+            return None
+        places = tiles, slice(None), lanes
+        cells, width = _pack_dense(cells.codes.reshape(n_tiles, -1, width)[places])
+        weights = _tiled(self.weights[places], len(cells.starts), width, self.weights.dtype)
+        few = Block(cells, weights, 0, len(tiles), self.group)
+        if self.covariates is not None:
+            few = replace(few, covariates=few.pack(self.covariates[places]))
+        return few, places
+
     def of_items(self, items: NDArray[np.intp]) -> Self:
-        """The answers to some of the items, without any folds."""
+        """The answers to some of the items."""
         (n_tiles, _, width), starts = self.weights.shape, self.cells.starts
         sizes = np.diff(starts)[:, items]
         edges = np.r_[0, sizes.cumsum()][
@@ -102,7 +120,7 @@ class Block:
         else:
             cells = np.arange(edges[0, -1]) + np.repeat(starts[0, items] - edges[0, :-1], sizes[0])
             codes, columns = self.cells.codes[cells], self.cells.columns[cells]
-        return replace(self, cells=Cells(codes, edges, columns, codes, -1, False))
+        return replace(self, cells=Cells(codes, edges, columns))
 
     def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The row within the block, and the item, of every stored cell."""
@@ -129,17 +147,16 @@ class Block:
         own = factors[self.first_row - first_row :][: self.n_rows]
         return replace(self, weights=self.weights * self.pack(own[:, None]))
 
-    def with_folds(self, seed: int, item_keys: NDArray[np.intp]) -> Self:
-        """Deal the cells into folds, by a hash, so that layout and blocking make no difference."""
+    def folds(self, seed: int, item_keys: NDArray[np.intp]) -> NDArray[np.int8]:
+        """Each stored cell's fold, from a hash, so that layout and blocking make no difference."""
         rows, items = self.positions()
         cell = (rows + self.first_row) * len(item_keys) + item_keys[items]
         hashed = mixed(cell.astype(np.uint64), seed)
-        folds = ((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)
-        return replace(self, cells=self.cells._replace(folds=folds.astype(np.int8)))
+        return (((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
-    def masked(self, fold: int, held_out: bool) -> Self:
-        """A view without one fold's cells or, if `held_out`, with those alone."""
-        return replace(self, cells=self.cells._replace(fold=fold, held_out=held_out))
+    def masked(self, is_seen: NDArray[np.bool_]) -> Self:
+        """With all but some of the stored cells missing."""
+        return replace(self, cells=self.cells._replace(codes=self.cells.codes * is_seen))
 
 
 def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
@@ -233,6 +250,17 @@ def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
     return np.bincount(cells.columns[cells.codes > 0], minlength=width).reshape(1, 1, width) > 0
 
 
+def listed(codes: Codes) -> sparse.csr_array:
+    """The answers of each row, in the order of the items."""
+    if not isinstance(codes, np.ndarray):
+        return codes.sorted_indices()
+    # SciPy's own conversion takes several times as long.
+    seen = codes > 0
+    items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
+    starts = np.concatenate([[0], np.cumsum(np.count_nonzero(seen, axis=1))])
+    return sparse.csr_array((codes[seen], items, starts), codes.shape)
+
+
 def stack(pieces: list[Codes]) -> Codes:
     """Join runs of respondents; the result is sparse if any of them is."""
     arrays = [piece for piece in pieces if isinstance(piece, np.ndarray)]
@@ -257,7 +285,7 @@ def _pack_dense(codes: Codes) -> tuple[Cells, int]:
     width = int(_whole_lanes(-(-n_rows // n_tiles)))
     flat = _tiled(dense(codes), n_tiles, width, np.int8).ravel()
     starts = width * (n_items * np.arange(n_tiles)[:, None] + np.arange(n_items + 1))
-    return Cells(flat, starts, None, flat, -1, False), width
+    return Cells(flat, starts, None), width
 
 
 def _pack_sparse(codes: Codes) -> tuple[Cells, int]:
@@ -269,4 +297,4 @@ def _pack_sparse(codes: Codes) -> tuple[Cells, int]:
     places = np.arange(by_item.nnz) + np.repeat(starts[:-1] - by_item.indptr[:-1], sizes)
     flat, columns = np.zeros(starts[-1], np.int8), np.full(starts[-1], width - 1, np.int32)
     flat[places], columns[places] = by_item.data, by_item.indices
-    return Cells(flat, starts[None], columns, flat, -1, False), width
+    return Cells(flat, starts[None], columns), width

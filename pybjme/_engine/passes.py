@@ -11,7 +11,15 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._kernels.items import proximal_newton_step, quadratic_models
-from pybjme._kernels.layout import Floats, ItemTable, Normal, packed, symmetric, triangle_entries
+from pybjme._kernels.layout import (
+    Floats,
+    ItemTable,
+    NodeCounts,
+    Normal,
+    packed,
+    symmetric,
+    triangle_entries,
+)
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
@@ -80,7 +88,7 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, table: ItemTable) -> "Sums":
         """Those of nobody."""
-        (j, k), c = table.loadings.shape, table.categories.shape[1] - 1
+        (j, k), c = table.loadings.shape, table.n_intercepts
         n = packed(k, 0, table.n_dense)
         shapes = (j, c, k + 2), (j, c * table.kinds.needs_pair_sums, c), (j, k), (j, n)
         return cls(*map(np.zeros, [*shapes, j, k + 1 + n, k + 1]))  # type: ignore[arg-type]
@@ -140,17 +148,17 @@ def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
     return np.sqrt(((loadings @ posterior) * loadings).sum(axis=1) * sharpness)
 
 
-def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> int:
-    """The quadrature rule over η for these items, also where a group has steeper slopes."""
+def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.int64]:
+    """Each item's quadrature rule over η, also where a group has steeper slopes; shape (J,)."""
     groups = [0, *np.flatnonzero(parameters.dif[:, :, : parameters.n_factors].any(axis=(1, 2)))]
-    widest = max(eta_deviations(sample, parameters.of_group(g)).max() for g in groups)
-    return 2 << int(np.searchsorted(control.node_limits, widest))
+    widest = np.max([eta_deviations(sample, parameters.of_group(g)) for g in groups], axis=0)
+    return 2 << np.searchsorted(control.node_limits, widest).astype(np.int64)
 
 
 def e_step(
     sample: Sample,
     iterate: Iterate,
-    n_nodes: int,
+    n_nodes: NodeCounts,
     with_log: bool = True,
     damped: bool = False,
     wanted: NDArray[np.bool_] | None = None,
@@ -277,10 +285,10 @@ def prepared(
     if state is not None:
         return state if pending is None else restandardize(state, *pending)
     n_factors = len(prior.mean)
-    n_rows = n_factors + (len(table.rule) != POINT) * packed(n_factors, 0, table.n_dense)
+    n_rows = n_factors + (table.n_nodes[0] != POINT) * packed(n_factors, 0, table.n_dense)
     state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
     # Items must not be fitted to respondents who are still on their way out from the origin.
-    at_means = table._replace(rule=np.array([[0, 1]], table.rule.dtype))
+    at_means = table._replace(n_nodes=np.full_like(table.n_nodes, POINT))
     for _ in range(2):
         state = step_respondents(block, state, at_means, prior)[0]
     return state

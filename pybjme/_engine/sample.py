@@ -186,7 +186,7 @@ class LocalSample(Sample):
         return piece.part.load(), np.asarray(piece.weights)
 
     def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
-        """The same respondents with every block changed, as for dealing or masking folds."""
+        """The same respondents with every block changed."""
         blocks = [change(block) for block in self.blocks]
         changed = LocalSample(blocks, self.n_categories, self.workers, self.positions)
         changed.survey = self.survey

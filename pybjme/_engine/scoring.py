@@ -75,14 +75,28 @@ def settle(
     n_factors = len(prior.mean)
     state = prepared(block, state, table, prior, pending)
     n_rows = n_factors + packed(n_factors, 0, table.n_dense)
-    state = np.pad(state, [(0, 0), (0, n_rows - state.shape[1]), (0, 0)])
+    if state.shape[1] < n_rows:
+        state = np.pad(state, [(0, 0), (0, n_rows - state.shape[1]), (0, 0)])
+    return _settled(block, state, table, prior, tolerance, 0)
+
+
+def _settled(
+    block: Block, state: Floats, table: ItemTable, prior: Normal, tolerance: float, n_steps: int
+) -> Floats:
     moving = np.ones(block.weights.shape, bool)
-    for step in range(_STEP_LIMIT):
-        change = step_respondents(block, state, table, prior)[0] - state
+    for step in range(n_steps, _STEP_LIMIT):
+        change = step_respondents(block, state, table, prior)[0]
+        change -= state
+        is_far = np.abs(change).max(axis=1, keepdims=True) > tolerance
         # Those who have arrived stay put, however long their neighbours take.
-        state += change * (moving if step < _FULL_STEPS else moving * state.dtype.type(0.5))
-        moving &= np.abs(change).max(axis=1, keepdims=True) > tolerance
+        change *= moving if step < _FULL_STEPS else moving * state.dtype.type(0.5)
+        state, moving = state + change, moving & is_far
         if not moving.any():
+            break
+        if marked := block.of_marked(moving):
+            few, places = marked
+            own = _settled(few, few.pack(state[places]), table, prior, tolerance, step + 1)
+            state[places] = few.unpack(own)
             break
     return state
 

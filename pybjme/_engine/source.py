@@ -80,7 +80,7 @@ def _spilled(blocks: Iterable[Block]) -> list[Block]:
             middle = first + file.write(cells.codes.tobytes())
             stop = middle + (0 if cells.columns is None else file.write(cells.columns.tobytes()))
             columns = None if cells.columns is None else np.zeros(0, np.int32)
-            emptied = cells._replace(codes=nothing, folds=nothing, columns=columns)
+            emptied = cells._replace(codes=nothing, columns=columns)
             placed.append((replace(block, cells=emptied), first, middle, stop))
         file.write(b"\0")  # an empty file cannot be mapped
         file.flush()
@@ -89,6 +89,6 @@ def _spilled(blocks: Iterable[Block]) -> list[Block]:
     def restored(block: Block, first: int, middle: int, stop: int) -> Block:
         codes = mapped[first:middle]
         columns = None if block.cells.columns is None else mapped[middle:stop].view(np.int32)
-        return replace(block, cells=block.cells._replace(codes=codes, folds=codes, columns=columns))
+        return replace(block, cells=block.cells._replace(codes=codes, columns=columns))
 
     return [restored(*place) for place in placed]

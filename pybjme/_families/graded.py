@@ -3,6 +3,10 @@
 For a response in category c, u = σ(η + d_c) and l = σ(η + d_{c+1}), with u = 1 in the lowest
 category and l = 0 in the highest. Then P = u (1 − l) (1 − exp(d_{c+1} − d_c)) has no cancellation,
 ∂ log P / ∂η = 1 − u − l, and −∂² log P / ∂η² = u (1 − u) + l (1 − l).
+
+The kernels use the odds A = (1 − u) / u and B = l / (1 − l), with which P is that constant over
+(1 + A) (1 + B). Adding δ to η turns them into A e^−δ and B e^δ. Nodes come in pairs η ± δ, so one
+exponential serves both nodes of a pair.
 """
 
 import math
@@ -22,11 +26,22 @@ from pybjme._kernels.cell import (
     LOG_P,
     OWN_ROWS,
     add,
-    add_log_ratio,
+    divide,
 )
 from pybjme._kernels.compiling import helper
-from pybjme._kernels.elementary import exp, log
-from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, minimum, store, total, where
+from pybjme._kernels.elementary import exp_pair, log
+from pybjme._kernels.lanes import (
+    PICKED_FROM,
+    WIDTH,
+    broadcast,
+    load,
+    maximum,
+    minimum,
+    pick,
+    store,
+    total,
+    where,
+)
 from pybjme._kernels.layout import Floats, ItemTable
 
 # Beyond this distance from a category's centre log P is a straight line to 17 digits, and up to
@@ -35,26 +50,76 @@ _LINEAR_BEYOND = 40.0
 # A fold or a subsample can lack a category. Half a response keeps its two intercepts apart.
 ABSENT_COUNT = 0.5
 
-_ROWS = range(OWN_ROWS, OWN_ROWS + 7)
-_ONE_MINUS_U, _L, _U_CURVATURE, _L_CURVATURE, _CENTRED, _U_RATIO, _L_RATIO = _ROWS
-
-
-@helper
-def _category(table: ItemTable, j: int, code: Any) -> tuple[Any, Any, Any]:
-    """The centre of each cell's category, and its ratios for u and for l; see `tabulate`."""
-    number = centre = ratio = broadcast(0, code)
-    for c in range(table.kinds.n_categories[j]):
-        number += 1
-        here = code == number
-        centre = where(here, table.categories[j, c, 0], centre)
-        ratio = where(here, table.categories[j, c, 1], ratio)
-    # A ratio of zero gives u = 1 or l = 0. A missing cell has both, and so adds nothing.
-    return centre, where(code == 1, 0, ratio), where(code == number, 0, ratio)
+_ROWS = range(OWN_ROWS, OWN_ROWS + 9)
+_ONE_MINUS_U, _L, _U_CURVATURE, _L_CURVATURE, _A, _B, _BEYOND, _BOTH, _RISE = _ROWS
 
 
 @helper
 def _clipped(z: Any) -> Any:
     return minimum(maximum(z, -_LINEAR_BEYOND), _LINEAR_BEYOND)
+
+
+@helper
+def _odds(table: ItemTable, j: int, code: Any, eta: Any) -> tuple[Any, Any, Any]:
+    """A and B, and how far η lies beyond where they were clipped; see `tabulate`."""
+    own = table.categories[j]
+    centre, a, b = pick(own, 0, 0, code), pick(own, 1, 0, code), pick(own, 2, 0, code)
+    for first in range(PICKED_FROM, table.kinds.n_categories[j] + 1, PICKED_FROM):
+        here, rest = maximum(code, first) == code, code - first
+        centre = where(here, pick(own, 0, first, rest), centre)
+        a, b = where(here, pick(own, 1, first, rest), a), where(here, pick(own, 2, first, rest), b)
+    clipped = _clipped(eta + centre)
+    up, down = exp_pair(clipped)
+    return a * down, b * up, eta + centre - clipped
+
+
+@helper
+def _at_point(terms: Floats, size: int, with_log: bool) -> None:
+    for offset in range(0, size, WIDTH):
+        a, b = load(terms, _A, offset), load(terms, _B, offset)
+        p = 1 / ((1 + a) * (1 + b))
+        u, one_minus_l = (1 + b) * p, (1 + a) * p
+        store(terms, _ONE_MINUS_U, offset, a * u)
+        store(terms, _L, offset, b * one_minus_l)
+        store(terms, _U_CURVATURE, offset, a * u * u)
+        store(terms, _L_CURVATURE, offset, b * one_minus_l * one_minus_l)
+        if with_log:
+            store(terms, LOG_P, offset, log(p))
+
+
+@helper
+def _add_pair(
+    terms: Floats, size: int, position: float, weight: float, is_first: bool, with_log: bool
+) -> None:
+    """Add the terms at the nodes ±`position`, which is negative. Each has this weight.
+
+    With t = e^δ and D = 1 + A (A + t + 1 / t), the two values of 1 − u add up to
+    A (2 A + t + 1 / t) / D, and differ by A (t − 1 / t) / D. The same holds for l and B.
+    """
+    for offset in range(0, size, WIDTH):
+        up, down = exp_pair(maximum(position * load(terms, DEVIATION, offset), -_LINEAR_BEYOND))
+        store(terms, _BOTH, offset, up + down)
+        store(terms, _RISE, offset, (up - down) * position * load(terms, INVERSE_DEVIATION, offset))
+    for offset in range(0, size, WIDTH):
+        a, b = load(terms, _A, offset), load(terms, _B, offset)
+        both, rise = load(terms, _BOTH, offset), load(terms, _RISE, offset)
+        of_u, of_l = 1 + a * (a + both), 1 + b * (b + both)
+        scale = weight / (of_u * of_l)
+        u_scale, l_scale = a * of_l * scale, b * of_u * scale
+        one_minus_u, lower = u_scale * (a + (a + both)), l_scale * (b + (b + both))
+        u_bend, l_bend = u_scale * rise, l_scale * rise
+        if not is_first:
+            one_minus_u += load(terms, _ONE_MINUS_U, offset)
+            lower += load(terms, _L, offset)
+            u_bend += load(terms, _U_CURVATURE, offset)
+            l_bend += load(terms, _L_CURVATURE, offset)
+        store(terms, _ONE_MINUS_U, offset, one_minus_u)
+        store(terms, _L, offset, lower)
+        store(terms, _U_CURVATURE, offset, u_bend)
+        store(terms, _L_CURVATURE, offset, l_bend)
+        if with_log:
+            before = broadcast(0, terms) if is_first else load(terms, LOG_P, offset)
+            store(terms, LOG_P, offset, before - weight * log(of_u * of_l))
 
 
 class Graded(NamedTuple):
@@ -72,85 +137,79 @@ class Graded(NamedTuple):
 
     @staticmethod
     def tabulate(intercepts: Floats, n: int, categories: Floats, constants: Floats) -> None:
-        # A category is described by the midpoint of its two intercepts and exp(−half their gap),
-        # so that one exponential a cell gives both u and l however large the intercepts are.
+        # A code gets the midpoint of its two intercepts, and A and B there, so that one exponential
+        # a cell gives both however large the intercepts are. A missing cell's odds stay zero.
         for c in range(n):
             upper, lower = intercepts[max(c - 1, 0)], intercepts[min(c, n - 2)]
-            categories[c, 0] = (upper + lower) / 2
-            categories[c, 1] = math.exp((lower - upper) / 2)
+            odds = math.exp((lower - upper) / 2)
+            categories[0, c + 1] = (upper + lower) / 2
+            categories[1, c + 1] = odds if c > 0 else 0.0
+            categories[2, c + 1] = odds if c < n - 1 else 0.0
             if 0 < c < n - 1:
                 constants[c] = math.log(-math.expm1(lower - upper))
 
     @staticmethod
     def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
-        rule, zero = table.rule, broadcast(0, terms)
         # Short loops, with `terms` between them, keep more cells in flight than one long one.
         for offset in range(0, size, WIDTH):
-            centre, u_ratio, l_ratio = _category(table, j, load(terms, CODE, offset))
-            store(terms, _CENTRED, offset, load(terms, ETA, offset) + centre)
-            store(terms, _U_RATIO, offset, u_ratio)
-            store(terms, _L_RATIO, offset, l_ratio)
-            for row in range(LOG_P, _CENTRED):
-                store(terms, row, offset, zero)
-
-        for node in range(len(rule)):
-            position, weight = rule[node, 0], rule[node, 1]
-            for offset in range(0, size, WIDTH):
-                z = load(terms, _CENTRED, offset) + position * load(terms, DEVIATION, offset)
-                clipped = _clipped(z)
-                e = exp(0 - clipped)
-                u_odds = load(terms, _U_RATIO, offset) * e
-                l_ratio = load(terms, _L_RATIO, offset)
-                reciprocal = 1 / ((1 + u_odds) * (l_ratio + e))
-                u = (l_ratio + e) * reciprocal
-                l_scale = (1 + u_odds) * reciprocal
-                one_minus_u, lower = weight * u_odds * u, weight * l_ratio * l_scale
-                add(terms, _ONE_MINUS_U, offset, one_minus_u)
-                add(terms, _L, offset, lower)
-                if len(rule) == 1:
-                    u_slope, l_slope = u, e * l_scale
-                else:
-                    l_slope = position * load(terms, INVERSE_DEVIATION, offset)
-                    u_slope = 0 - l_slope
-                add(terms, _U_CURVATURE, offset, one_minus_u * u_slope)
-                add(terms, _L_CURVATURE, offset, lower * l_slope)
-                if with_log:
-                    log_p = weight * log(e * reciprocal) + (one_minus_u - lower) * (z - clipped)
-                    add(terms, LOG_P, offset, where(load(terms, CODE, offset) == 0, 0, log_p))
+            a, b, beyond = _odds(table, j, load(terms, CODE, offset), load(terms, ETA, offset))
+            store(terms, _A, offset, a)
+            store(terms, _B, offset, b)
+            store(terms, _BEYOND, offset, beyond)
+        n, rules = table.n_nodes[j], table.rules
+        if n == 1:
+            _at_point(terms, size, with_log)
+        for node in range(n // 2):
+            _add_pair(terms, size, rules[n, node, 0], rules[n, node, 1], node == 0, with_log)
+        for offset in range(0, size if with_log else 0, WIDTH):
+            slope = load(terms, _ONE_MINUS_U, offset) - load(terms, _L, offset)
+            add(terms, LOG_P, offset, slope * load(terms, _BEYOND, offset))
 
     @staticmethod
     def node_likelihoods(
-        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+        table: ItemTable,
+        j: int,
+        code: Any,
+        eta: Any,
+        steps: Floats,
+        linear: Floats,
+        product: Floats,
     ) -> None:
-        centre, u_ratio, l_ratio = _category(table, j, code)
-        for node in range(n):
-            # With e = exp(x), P is e / ((1 + u_ratio e) (l_ratio + e)).
-            x = _clipped(0 - centre - load(etas, node, 0))
-            e = exp(x)
-            add_log_ratio(linear, product, node, x, (1 + u_ratio * e) * (l_ratio + e))
+        a, b, _ = _odds(table, j, code, eta)
+        rest = 1 + a * b
+        for pair in range(len(steps)):
+            up, down = exp_pair(_clipped(load(steps, pair, 0)))
+            divide(linear, product, 2 * pair, rest + a * down + b * up)
+            divide(linear, product, 2 * pair + 1, rest + a * up + b * down)
 
     @staticmethod
     def node_slopes(
         table: ItemTable,
         j: int,
         code: Any,
-        n: int,
-        etas: Floats,
+        eta: Any,
+        steps: Floats,
         shares: Floats,
         room: Floats,
         sums: Floats,
-    ) -> None:
-        centre, u_ratio, l_ratio = _category(table, j, code)
-        above = below = broadcast(0, code)
-        for node in range(n):
-            e = exp(_clipped(0 - centre - load(etas, node, 0)))
-            u_odds = u_ratio * e
-            scale = load(shares, node, 0) / ((1 + u_odds) * (l_ratio + e))
-            one_minus_u, lower = u_odds * (l_ratio + e) * scale, l_ratio * (1 + u_odds) * scale
-            store(etas, node, 0, one_minus_u - lower)
-            above, below = above + one_minus_u, below + lower
+    ) -> Any:
+        a, b, _ = _odds(table, j, code, eta)
+        rest = 1 + a * b
+        above = below = mass = broadcast(0, code)
+        for pair in range(len(steps)):
+            # At a node, 1 − u is (A + A B) P and l is (B + A B) P, without the constant of P.
+            up, down = exp_pair(_clipped(load(steps, pair, 0)))
+            a_plus, b_plus, a_minus, b_minus = a * down, b * up, a * up, b * down
+            plus = load(shares, 2 * pair, 0) / (rest + a_plus + b_plus)
+            minus = load(shares, 2 * pair + 1, 0) / (rest + a_minus + b_minus)
+            store(steps, pair, 0, (a_plus - b_plus) * plus - (a_minus - b_minus) * minus)
+            above += a_plus * plus + a_minus * minus
+            below += b_plus * plus + b_minus * minus
+            mass += plus + minus
+        above, below = above + a * b * mass, below + a * b * mass
         for t in range(table.kinds.n_categories[j] - 1):
             sums[t] += total(where(code == t + 2, above, 0) - where(code == t + 1, below, 0))
+        return above - below
 
     @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:

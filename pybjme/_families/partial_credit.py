@@ -19,7 +19,7 @@ from pybjme._kernels.cell import (
     LOG_P,
     OWN_ROWS,
     add,
-    add_log_ratio,
+    divide,
 )
 from pybjme._kernels.compiling import helper
 from pybjme._kernels.elementary import exp, log
@@ -40,7 +40,7 @@ def _logits(table: ItemTable, j: int, answer: Any, eta: Any) -> tuple[Any, Any]:
     top = own = score = broadcast(0, eta)
     for c in range(1, table.kinds.n_categories[j]):
         score += 1
-        logit = score * eta + table.categories[j, c, 0]
+        logit = score * eta + table.categories[j, 0, c]
         top, own = maximum(top, logit), where(answer == score, logit, own)
     return top, own
 
@@ -48,7 +48,7 @@ def _logits(table: ItemTable, j: int, answer: Any, eta: Any) -> tuple[Any, Any]:
 @helper
 def _numerator(table: ItemTable, j: int, c: int, eta: Any, top: Any) -> Any:
     """That of P_c, relative to the largest."""
-    return exp(maximum(c * eta + table.categories[j, c, 0] - top, _SMALLEST_LOGIT))
+    return exp(maximum(c * eta + table.categories[j, 0, c] - top, _SMALLEST_LOGIT))
 
 
 class PartialCredit(NamedTuple):
@@ -67,11 +67,11 @@ class PartialCredit(NamedTuple):
     @staticmethod
     def tabulate(intercepts: Floats, n: int, categories: Floats, constants: Floats) -> None:
         for c in range(1, n):
-            categories[c, 0] = intercepts[c - 1]
+            categories[0, c] = intercepts[c - 1]
 
     @staticmethod
     def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
-        rule, n = table.rule, table.kinds.n_categories[j]
+        rule, n = table.rules[table.n_nodes[j]][: table.n_nodes[j]], table.kinds.n_categories[j]
         zero = broadcast(0, terms)
         for row in range(LOG_P, _BY_CATEGORY + 3 * n):
             for offset in range(0, size, WIDTH):
@@ -108,46 +108,56 @@ class PartialCredit(NamedTuple):
 
     @staticmethod
     def node_likelihoods(
-        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+        table: ItemTable,
+        j: int,
+        code: Any,
+        eta: Any,
+        steps: Floats,
+        linear: Floats,
+        product: Floats,
     ) -> None:
-        for node in range(n):
-            eta, denominator = load(etas, node, 0), broadcast(0, code)
-            top, own = _logits(table, j, code - 1, eta)
+        for node in range(2 * len(steps)):
+            here = eta + (1 - node % 2 * 2) * load(steps, node // 2, 0)
+            (top, own), denominator = _logits(table, j, code - 1, here), broadcast(0, code)
             for c in range(table.kinds.n_categories[j]):
-                denominator += _numerator(table, j, c, eta, top)
-            exponent, divisor = where(code == 0, 0, own - top), where(code == 0, 1, denominator)
-            add_log_ratio(linear, product, node, exponent, divisor)
+                denominator += _numerator(table, j, c, here, top)
+            add(linear, node, 0, where(code == 0, 0, own - top))
+            divide(linear, product, node, where(code == 0, 1, denominator))
 
     @staticmethod
     def node_slopes(
         table: ItemTable,
         j: int,
         code: Any,
-        n: int,
-        etas: Floats,
+        eta: Any,
+        steps: Floats,
         shares: Floats,
         room: Floats,
         sums: Floats,
-    ) -> None:
+    ) -> Any:
         # The first rows of `room` sum each P_c, and the next hold its numerator at one node.
         size, zero = table.kinds.n_categories[j], broadcast(0, code)
-        mass = zero
+        mass = slopes = last = zero
         for c in range(size):
             store(room, c, 0, zero)
-        for node in range(n):
-            eta, share = load(etas, node, 0), where(code == 0, 0, load(shares, node, 0))
-            top, denominator, mean = _logits(table, j, code - 1, eta)[0], zero, zero
+        for node in range(2 * len(steps)):
+            here = eta + (1 - node % 2 * 2) * load(steps, node // 2, 0)
+            share = where(code == 0, 0, load(shares, node, 0))
+            top, denominator, mean = _logits(table, j, code - 1, here)[0], zero, zero
             for c in range(size):
-                numerator = _numerator(table, j, c, eta, top)
+                numerator = _numerator(table, j, c, here, top)
                 store(room, size + c, 0, numerator)
                 denominator, mean = denominator + numerator, mean + c * numerator
             scale = share / denominator
             for c in range(size):
                 add(room, c, 0, load(room, size + c, 0) * scale)
-            store(etas, node, 0, share * (code - 1) - mean * scale)
-            mass += share
+            slope = share * (code - 1) - mean * scale
+            if node % 2:
+                store(steps, node // 2, 0, last - slope)
+            mass, slopes, last = mass + share, slopes + slope, slope
         for c in range(1, size):
             sums[c - 1] += total(where(code == c + 1, mass, 0) - load(room, c, 0))
+        return slopes
 
     @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:

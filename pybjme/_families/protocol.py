@@ -38,38 +38,49 @@ class Family(Protocol):
     def tabulate(intercepts: Floats, n: int, categories: Floats, constants: Floats) -> None:
         """Prepare an item with n categories for `cell_terms`.
 
-        `categories` (C, 2) is the family's to use. `constants` (C,) gets any part of log P that
-        does not depend on η, which `cell_terms` then leaves out.
+        `categories` is the family's to use, and has three rows with a column for each code.
+        `constants` (C,) gets any part of log P that does not depend on η, which `cell_terms` then
+        leaves out.
         """
 
     @staticmethod
     def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
         """From the rows CODE, ETA and DEVIATION, write LOG_P and the family's own rows.
 
-        All are expectations over η ~ N(ETA, DEVIATION²) by `table.rule`, and zero where CODE is.
+        All are expectations over η ~ N(ETA, DEVIATION²) by the item's rule, and zero where CODE is.
+        LOG_P is needed only `with_log`.
         """
 
     @staticmethod
     def node_likelihoods(
-        table: ItemTable, j: int, code: Any, n: int, etas: Floats, linear: Floats, product: Floats
+        table: ItemTable,
+        j: int,
+        code: Any,
+        eta: Any,
+        steps: Floats,
+        linear: Floats,
+        product: Floats,
     ) -> None:
-        """Add log P of WIDTH cells at each of n rows of `etas`, by `add_log_ratio`."""
+        """Add log P of WIDTH cells to `linear` − log(`product`), at η plus and minus each step.
+
+        Those two have a row for each node, and so two for each of `steps`. See `divide`.
+        """
 
     @staticmethod
     def node_slopes(
         table: ItemTable,
         j: int,
         code: Any,
-        n: int,
-        etas: Floats,
+        eta: Any,
+        steps: Floats,
         shares: Floats,
         room: Floats,
         sums: Floats,
-    ) -> None:
-        """Turn each of n rows of `etas` into ∂ log P / ∂η times that of `shares`.
+    ) -> Any:
+        """The sum over the same nodes of ∂ log P / ∂η times their `shares`.
 
-        `sums` (C − 1,) gets the same for the intercepts, over all rows and lanes. `room` has 2 C
-        rows to use.
+        Each of `steps` is replaced by the first of its two terms less the second. `sums` (C − 1,)
+        gets the sums for the intercepts, over all nodes and lanes. `room` has 2 C rows to use.
         """
 
     @staticmethod

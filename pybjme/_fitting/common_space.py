@@ -79,6 +79,12 @@ class CommonSpace:
         solution = oblimin(self.unrotated(n_factors), self.workers)
         return self.start(solution, ParameterTable.exploratory(self.kinds, n_factors))
 
+    @property
+    def polychorics(self) -> Floats | None:
+        """Those of the sample's items, unless a stand-in took their place; shape (J, J)."""
+        found = self._correlations
+        return found.matrix if isinstance(found, PairCorrelations) else None
+
     def data_issues(self) -> DataIssues:
         """Twin items, and blocks never answered together."""
         return find_data_issues(self._answers, self._correlations, self.control)

@@ -7,10 +7,10 @@ or have categories out of order, whatever their names and codes.
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
+from pybjme._engine.blocks import listed
 from pybjme._errors import DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
@@ -125,35 +125,33 @@ def _category_sums(
     An item's rest score adds the other standardised answers, each times its correlation with the
     item under the model. The factor score would not do, since the item's own answer raises it.
     """
-    n_items = len(loadings)
-    rows, items, answers, cell_weights = _some_cells(codes, weights, most_cells)
-    values = _standardized(answers.astype(float), items, cell_weights, n_items)
-    structure = loadings @ correlations
-    rest = -values * (structure * loadings).sum(axis=1)[items]
-    for k in range(loadings.shape[1]):
-        rest += np.bincount(rows, values * loadings[items, k])[rows] * structure[items, k]
-    rest = _standardized(rest, items, cell_weights, n_items)
-    places = items * width + answers - 1
-    terms = (cell_weights, cell_weights**2, cell_weights * rest)
-    sums = [np.bincount(places, term, n_items * width) for term in terms]
-    return np.array(sums, dtype=float).reshape(3, n_items, width)
+    n_items, (cells, row_weights) = len(loadings), _some_rows(codes, weights, most_cells)
+    items, sizes = cells.indices.astype(np.intp), np.diff(cells.indptr)
+    places, cell_weights = items * width + (cells.data - 1), row_weights.repeat(sizes)
+
+    def by_category(terms: Floats) -> Floats:
+        return np.bincount(places, terms, n_items * width).reshape(n_items, width) + 0.0
+
+    def moments(sums: Floats, squares: Floats) -> tuple[Floats, Floats]:
+        """Each item's mean and standard deviation."""
+        size = np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+        mean, square = (own.sum(axis=1, keepdims=True) / size for own in (sums, squares))
+        return mean, np.sqrt(np.maximum(square - mean**2, 1e-12))
+
+    counts, numbers = by_category(cell_weights), np.arange(width)
+    mean, deviation = moments(counts * numbers, counts * numbers**2)
+    values, structure = ((numbers - mean) / deviation).take(places), loadings @ correlations
+    totals = sparse.csr_array((values, cells.indices, cells.indptr), cells.shape) @ loadings
+    rest = np.einsum("ck,ck->c", totals.repeat(sizes, axis=0), structure.take(items, axis=0))
+    rest -= values * (structure * loadings).sum(axis=1).take(items)
+    of_rest = by_category(cell_weights * rest)
+    mean, deviation = moments(of_rest, by_category(cell_weights * rest**2))
+    return np.array([counts, by_category(cell_weights**2), (of_rest - mean * counts) / deviation])
 
 
-def _some_cells(
-    codes: Codes, weights: Floats | None, most: int
-) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.int8], Floats]:
-    """The row, item, code and weight of each answer in evenly spaced rows."""
+def _some_rows(codes: Codes, weights: Floats | None, most: int) -> tuple[sparse.csr_array, Floats]:
+    """Evenly spaced rows with about this many answers, and their weights."""
     rows = np.arange(codes.shape[0]) if weights is None else np.flatnonzero(weights)
     a_row = codes.size / codes.shape[0]  # a sparse matrix counts only its answers
     rows = rows[spread_out(len(rows), max(1, int(most / max(a_row, 1))))]
-    cells = sparse.coo_array(codes[rows])
-    cell_weights = np.ones(cells.nnz) if weights is None else weights[rows][cells.row]
-    return cells.row.astype(np.intp), cells.col.astype(np.intp), cells.data, cell_weights
-
-
-def _standardized(values: Floats, items: NDArray[np.intp], weights: Floats, n_items: int) -> Floats:
-    """The values with mean 0 and variance 1 within each item."""
-    sizes = np.maximum(np.bincount(items, weights, n_items), 1e-300)
-    centred = values - (np.bincount(items, weights * values, n_items) / sizes)[items]
-    variances = np.bincount(items, weights * centred**2, n_items) / sizes
-    return centred / np.sqrt(np.maximum(variances, 1e-12))[items]
+    return listed(codes[rows]), np.ones(len(rows)) if weights is None else weights[rows]

@@ -18,6 +18,7 @@ from pybjme._fitting.factor_choice import Choice, bic_table, by_bic, by_score, w
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure, find_structure
 from pybjme._fitting.styles import about_styles, without_acquiescence, without_careless
+from pybjme._kernels.layout import Floats
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.pipeline import Refined, estimate, has_weak_factor
 from pybjme._start.data_issues import DataIssues
@@ -32,13 +33,17 @@ class Plan:
     data_issues: DataIssues
     findings: list[Finding]  # about response styles
     facet_change: float  # see `reliability_change`
+    polychorics: Floats | None  # if they are those of all respondents as they are
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
     """Choose K and find the structure."""
     rows, control = correlation_rows(sample, settings), settings.control
     plan = sample.on_rows(rows, _plan, model, settings)
-    if rows.weights is None or not has_weak_factor(plan.structure.start, control):
+    if rows.weights is None:
+        return plan
+    plan = replace(plan, polychorics=None)
+    if not has_weak_factor(plan.structure.start, control):
         return plan
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
@@ -104,7 +109,9 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     structure = _structure(space, n_factors, model, settings)
     findings += about_styles(space, n_factors, structure.start, model.response_styles)
     change = reliability_change(space, n_factors) if model.facets is False else 0.0
-    return Plan(choice, structure, space.data_issues(), findings, change)
+    is_plain = not model.response_styles and len(sample.sizes_by_group) == 1
+    polychorics = space.polychorics if is_plain else None
+    return Plan(choice, structure, space.data_issues(), findings, change, polychorics)
 
 
 def _free_of_styles(

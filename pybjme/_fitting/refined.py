@@ -26,6 +26,7 @@ from pybjme._model.factors import canonical_order
 from pybjme._refinement.identification import links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
+from pybjme._result.catalogue import RESULTS
 from pybjme._result.record import Grouping, Record
 from pybjme._result.scoring import posterior_scores
 
@@ -99,8 +100,11 @@ def fit_refined(
     )
     notes = *survey_notes(responses), *booklet_notes(plan.data_issues)
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
-    if end.uncertainty is None:
-        return record, {}
-    order = canonical_order(end.parameters, table, bool(model.facet_names))
-    errors = end.uncertainty.reordered(*order, table.numbering(end.parameters), record.numbering)
-    return record, {"standard_errors": errors}
+    known: dict[str, Any] = {}
+    if plan.polychorics is not None and RESULTS["polychorics"].unasked(record):
+        known["polychorics"] = plan.polychorics
+    if end.uncertainty is not None:
+        order = canonical_order(end.parameters, table, bool(model.facet_names))
+        numberings = table.numbering(end.parameters), record.numbering
+        known["standard_errors"] = end.uncertainty.reordered(*order, *numberings)
+    return record, known

@@ -17,7 +17,7 @@ from pybjme._integration.facets import facet_nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, on_grid
 from pybjme._integration.rules import first_draws, random_rule
-from pybjme._kernels.layout import Floats, symmetric
+from pybjme._kernels.layout import Floats, NodeCounts, symmetric
 from pybjme._model.parameters import Parameters
 
 _LARGEST_GRID_UP_TO = 5000  # rows
@@ -34,18 +34,16 @@ class Correction:
     """The exact E-step's sums less those of a variational one with `n_nodes`."""
 
     def __init__(
-        self, sample: Sample, parameters: Parameters, n_nodes: int, control: Control
+        self, sample: Sample, parameters: Parameters, n_nodes: NodeCounts, control: Control
     ) -> None:
-        self._sample, self._n_nodes, self._per_factor = sample, n_nodes, 0
+        self._sample, self._n_nodes, self._control = sample, n_nodes, control
         # The largest grid is several times dearer than the draws that would do as well.
         is_large = sample.n_rows > _LARGEST_GRID_UP_TO
         most_factors = control.quadrature_factors - (1 if is_large else 0)
-        # The items' scales for which the grid was chosen; none if draws take its place.
-        self._scales = (
-            0 * parameters.response_scale if parameters.n_dimensions <= most_factors else None
-        )
-        self._repeats = repeats(sample) if self._scales is None else None
-        self._control, self._n_draws = control, first_draws(parameters, control)
+        self._repeats = repeats(sample) if parameters.n_dimensions > most_factors else None
+        # Without `_repeats` there is a grid, which was chosen for these scales of the items.
+        self._per_factor, self._scales = 0, 0 * parameters.response_scale
+        self._n_draws = first_draws(parameters, control)
         # Beside facets, binary items leave the traits' posterior skewed enough to need more draws.
         is_skewed = parameters.has_facets and np.median(parameters.n_categories) == 2
         self._enough_draws = control.fewest_draws * (2 if is_skewed else 1)
@@ -63,7 +61,7 @@ class Correction:
         control, last, self._last_move = self._control, self._last_move, move
         wanted = 8 * round(self._enough_draws * max(outside_facets, 1) / 8)
         wanted = min(wanted, control.most_draws)
-        if not self._per_factor and wanted > self._n_draws:
+        if self._repeats is not None and wanted > self._n_draws:
             self._n_draws = wanted
             return False
         # The slopes of a steep facet settle more slowly, which the rounds themselves show.
@@ -76,10 +74,8 @@ class Correction:
         # The rules only ever grow, or the rounds could cycle between two of them. A grid that has
         # become too coarse for an item rewards its slope for growing further.
         control, scales = self._control, parameters.response_scale
-        if (
-            self._scales is not None
-            and (scales > self._scales * (1 + control.correction_reach)).any()
-        ):
+        is_steeper = (scales > self._scales * (1 + control.correction_reach)).any()
+        if self._repeats is None and is_steeper:
             error = control.correction_error / np.sqrt(self._sample.size)
             needed = nodes_a_factor(self._sample, parameters, error, control)
             self._per_factor, self._scales = max(self._per_factor, needed), scales
@@ -110,7 +106,7 @@ def _difference(
     state: Floats,
     parameters: Parameters,
     pending: tuple[Floats, Floats] | None,
-    n_nodes: int,
+    n_nodes: NodeCounts,
     per_factor: int,
     n_draws: int,
     per_facet: NDArray[np.intp],

@@ -36,8 +36,13 @@ class Part(NamedTuple):
         slopes, logit_slopes = (
             v[np.ix_(items, factors)] for v in (table.loadings, table.logit_slopes)
         )
-        own = ItemTable(
-            slopes, table.categories[items], kinds, table.rule, logit_slopes, len(factors)
+        own = table._replace(
+            loadings=slopes,
+            logit_slopes=logit_slopes,
+            kinds=kinds,
+            n_dense=len(factors),
+            categories=table.categories[items],
+            n_nodes=table.n_nodes[items],
         )
         return cls(items, factors, block.of_items(items), own)
 

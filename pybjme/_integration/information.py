@@ -60,13 +60,13 @@ def information(
     first, second = np.nonzero(items[:, None] == items)
     of_prior = slice(len(items), len(items) + len(pairs[0]))
     for g, models in enumerate(complete):
-        own = -terms[g].missing
+        own = np.negative(terms[g].missing, dtype=np.float64)
         own[first, second] += models[items[first], places[first], places[second]]
         sums = terms[g].sums
         known = sample.covariate_sums[g] if parameters.covariates else np.array([[sums.size]])
         own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, sums, known)
         used, chain = group_chain(parameters, numbering, g)
-        total[np.ix_(used, used)] += chain.T @ (chain.T @ own).T
+        total[np.ix_(used, used) if len(used) < len(total) else ...] += chain.T @ (chain.T @ own).T
     shares = numbering["shares"][numbering["shares"] >= 0]
     total[np.ix_(shares, shares)] = of_shares
     return total, of_shares
@@ -75,10 +75,10 @@ def information(
 def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:
     """See `Task`."""
     n_factors = parameters.n_factors
-    is_skewed = eta_deviations(sample, parameters).max() > control.node_limits[0]
+    widest = eta_deviations(sample, parameters).max()
     if n_factors <= 2:
-        return (21 if n_factors == 1 else 9) if is_skewed else 5
-    return 4 if is_skewed and n_factors <= 8 else 2
+        return (21 if n_factors == 1 else 9) if widest > control.node_limits[0] else 5
+    return 2 + int(np.searchsorted(control.sphere_limits, widest)) * (n_factors <= 8)
 
 
 def _random_columns(
@@ -89,7 +89,7 @@ def _random_columns(
     for block in drawn.blocks:
         squares[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)
     sizes = drawn.sizes_by_group if parameters.n_groups > 1 else drawn.size
-    needed = np.ceil(control.sketch_columns * squares / sizes**2)
+    needed = np.maximum(np.round(control.sketch_columns * squares / sizes**2), 1)
     is_dear = n_scores**2 * n_nodes * drawn.n_rows > control.sketch_from
     return tuple(
         int(n) * (is_dear and parameters.n_factors + n < 0.7 * n_nodes) for n in needed.tolist()

@@ -8,10 +8,11 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample, States
+from pybjme._engine.subsample import draw
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.quadrature import nodes_a_factor, quadrature
 from pybjme._integration.rules import first_draws, fresh_rule
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, NodeCounts
 from pybjme._model.parameters import Parameters
 
 # Each level of the simulation has this many times the draws of the last, on as many times fewer
@@ -19,6 +20,9 @@ from pybjme._model.parameters import Parameters
 _LEVEL_RATIO = 8
 # What a level adds varies less and less, so each also costs this many times less than the last.
 _LEVEL_SAVING = 2
+# A sample that is this many times a subsample gets its number of draws from a trial on one. The
+# trial's variance is raised by its own error, as too few draws would cost a second pass.
+_TRIAL_FROM, _TRIAL_MARGIN = 5, 1.25
 
 
 class LogLikelihood(NamedTuple):
@@ -45,19 +49,37 @@ def log_likelihood(
         )
 
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
-    n_levels = int(np.log(max(sample.size / control.level_respondents, 1)) / np.log(_LEVEL_RATIO))
-    wanted = control.simulation_error * max(np.sqrt(sample.size / 1000), 1)
-    n_draws, n_levels = first_draws(parameters, control), max(n_levels, 1)
+    wanted = control.simulation_error**2 * max(sample.size / 1000, 1)
+
+    def raised(n_draws: int, variance: float) -> int:
+        # The gap's variance falls faster than one over the number of draws.
+        return max(min(4 * int(n_draws * variance / wanted / 4 + 1), control.most_draws), n_draws)
+
+    n_draws = first_draws(parameters, control)
+    if sample.n_rows > _TRIAL_FROM * control.ample_answers:
+        rows = draw(sample, control.ample_answers)
+        share = sample.on_rows(rows, _variance_a_respondent, parameters, n_nodes, n_draws, control)
+        n_draws = raised(n_draws, _TRIAL_MARGIN * share * sample.size)
+    n_levels = _n_levels(sample, control)
     states, (value, variance) = sample.map(
         _by_simulation, states, parameters, n_nodes, n_draws, n_levels
     )
-    if variance > wanted**2 and n_draws < control.most_draws:
-        # The gap's variance falls faster than one over the number of draws.
-        n_draws = min(4 * int(n_draws * variance / wanted**2 / 4 + 1), control.most_draws)
-        value, variance = sample.add_up(
-            _by_simulation, states, parameters, n_nodes, n_draws, n_levels
-        )
+    if variance > wanted and n_draws < control.most_draws:
+        sizes = n_nodes, raised(n_draws, variance), n_levels
+        value, variance = sample.add_up(_by_simulation, states, parameters, *sizes)
     return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
+
+
+def _n_levels(sample: Sample, control: Control) -> int:
+    n_levels = np.log(max(sample.size / control.level_respondents, 1)) / np.log(_LEVEL_RATIO)
+    return max(int(n_levels), 1)
+
+
+def _variance_a_respondent(
+    sample: Sample, parameters: Parameters, n_nodes: NodeCounts, n_draws: int, control: Control
+) -> float:
+    sizes = n_nodes, n_draws, _n_levels(sample, control)
+    return sample.add_up(_by_simulation, None, parameters, *sizes)[1] / sample.size
 
 
 def _by_quadrature(
@@ -71,7 +93,7 @@ def _by_simulation(
     block: Block,
     state: Floats | None,
     parameters: Parameters,
-    n_nodes: int,
+    n_nodes: NodeCounts,
     n_draws: int,
     n_levels: int,
 ) -> tuple[Floats, Floats]:

@@ -123,7 +123,7 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
         return own
     of_prior, n_of_items = PriorScores(nodes, task.pairs, sketch), len(means)
     scores[n_of_items:] = of_prior.deviations(shares)
-    covariance = (scores @ scores.T).astype(np.float64)
+    covariance = scores @ scores.T
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
     if not (classes := parameters.shares).any():
         return covariance
@@ -132,7 +132,7 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     marginal[:n_of_items] += _constant_scores(block, parameters, task.estimated)
     likelihoods = class_likelihoods_of(nodes.posterior, task.control)
     weighted = marginal * likelihoods.weights
-    covariance += (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
+    covariance = covariance + (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
     with_shares = -weighted @ (likelihoods.share_scores(classes) + 1 / (1 - classes.sum())).T
     return np.block(
         [[covariance, with_shares], [with_shares.T, np.zeros((with_shares.shape[1],) * 2)]]

@@ -11,7 +11,7 @@ from pybjme._engine.passes import POINT, Sums, block_log_likelihoods, block_sums
 from pybjme._engine.scoring import SCORING_NODES, settle
 from pybjme._integration.facets import FacetNodes, Part, facet_nodes
 from pybjme._integration.rules import Rule, levels_for
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, NodeCounts
 from pybjme._kernels.marginal import integrate
 from pybjme._kernels.nodes import place_nodes
 from pybjme._model.parameters import Parameters
@@ -105,13 +105,17 @@ class Posterior:
 
     def at(self, rule: Rule) -> "Nodes":
         """Evaluate the likelihood at a rule's nodes. Facets that it lacks are integrated out."""
-        block, model, n = self.block, self.parameters, rule.points.shape[2]
+        return self.at_points(rule.nodes, rule.weights)
+
+    def at_points(self, points: Floats, weights: Floats) -> "Nodes":
+        """The same at any standard normal points (tiles, M, K, width) with these weights (M,)."""
+        block, model, n = self.block, self.parameters, points.shape[2]
         prior, table = model.normal, model.tabulate(POINT, self.state.dtype)[0]
-        thetas, logs, _, deviations = self._placed(rule.points)
+        thetas, logs, _, deviations = self._placed(points)
         constant = -model.conditional.log_determinants[0] / 2
         if n == model.n_factors:
             logs += block_log_likelihoods(block, thetas, table)[0].reshape(logs.shape)
-            return Nodes(self, rule.weights[:, None], thetas, logs, logs, constant)
+            return Nodes(self, weights[:, None], thetas, logs, logs, constant)
         placed = thetas.reshape(*logs.shape[:2], *thetas.shape[1:]), deviations
         loose = np.flatnonzero(~table.loadings[:, n:].any(axis=1))
         rest = Part.of(block, table, loose, np.arange(n))
@@ -119,7 +123,7 @@ class Posterior:
         sizes = facet_nodes(model) if self.per_facet is None else self.per_facet
         facets = [FacetNodes(block, table, prior, placed, *own) for own in enumerate(sizes, n)]
         both = logs + sum(f.log_mean for f in facets), logs + sum(f.mean_log for f in facets)
-        return Nodes(self, rule.weights[:, None], thetas, *both, constant, rest, facets)
+        return Nodes(self, weights[:, None], thetas, *both, constant, rest, facets)
 
     def halves(self, rule: Rule) -> Floats:
         """What each half of a rule's nodes gives each respondent, shape (2, 2, n).
@@ -181,7 +185,7 @@ class Posterior:
         state[:, : len(prior.mean)] -= shifts
         return state, shifts
 
-    def bounds(self, n_nodes: int) -> Floats:
+    def bounds(self, n_nodes: NodeCounts) -> Floats:
         """Each respondent's variational bound, without the families' constants; shape (n,)."""
         prior, dtype = self.parameters.conditional, self.state.dtype
         table = self.parameters.tabulate(n_nodes, dtype)[0]
@@ -190,7 +194,7 @@ class Posterior:
         both = block_log_likelihoods(self.block, self.state, table)[0][:, 0] + of_prior
         return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
 
-    def gaussian_sums(self, n_nodes: int) -> Sums:
+    def gaussian_sums(self, n_nodes: NodeCounts) -> Sums:
         """The E-step's sums under the Gaussian, for the non-zero loadings."""
         table, _ = self.parameters.tabulate(n_nodes, self.state.dtype)
         block, state = self.block, self.state

@@ -13,7 +13,7 @@ from pybjme._engine.blocks import Block
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._kernels.marginal import Levels
-from pybjme._kernels.nodes import opposite_points
+from pybjme._kernels.nodes import draw_points
 from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
 
@@ -22,19 +22,29 @@ _CORNERS_FROM = 6.5
 
 
 class Rule(NamedTuple):
-    """M points for each respondent of a block."""
+    """M nodes for each respondent of a block: M / 2 points, each followed by its opposite."""
 
-    # (tiles, M, K, width); or (1, M, K, width) if all tiles share them, and WIDTH wide if all do.
+    # (tiles, M / 2, K, width). All tiles may share one, which is WIDTH wide if all lanes do too.
     points: Floats
     weights: Floats  # (M,)
-    coordinates: Floats | None = None  # (M, K): the points before each respondent's own turn
+    coordinates: Floats | None = None  # (M, K): the nodes before each respondent's own turn
     is_grid: bool = False
+
+    @property
+    def nodes(self) -> Floats:
+        """The points with their opposites, shape (tiles, M, K, width)."""
+        return with_opposites(self.points)
+
+
+def with_opposites(points: Floats) -> Floats:
+    """Each point (…, n, K, width) followed by its opposite."""
+    return np.stack([points, -points], axis=-3).reshape(*points.shape[:-3], -1, *points.shape[-2:])
 
 
 def levels_for(rule: Rule, loadings: Floats) -> Levels:
-    """The items by their last factor, with the runs of nodes that are the same up to that one."""
-    n_nodes, (n_items, n_factors) = len(rule.weights), loadings.shape
-    items, edges = [np.arange(n_items)], [np.arange(n_nodes + 1)]
+    """The items by their last factor, with the runs of points that are the same up to that one."""
+    n_items, n_factors = loadings.shape
+    items, edges = [np.arange(n_items)], [np.arange(rule.points.shape[1] + 1)]
     if rule.is_grid:
         last = ((loadings != 0) * np.arange(n_factors)).max(axis=1)
         changes = np.diff(rule.points[0, :, :, 0], axis=0, prepend=np.inf, append=np.inf) != 0
@@ -55,11 +65,11 @@ def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
 
 
 def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
-    """Random points, each followed by its opposite. A respondent's follow from their key."""
+    """Random points. A respondent's follow from their key."""
     n_tiles, _, width = block.weights.shape
-    points = np.empty((n_tiles, n_points // 2, 2, n_factors, width), block.weights.dtype)
+    points = np.empty((n_tiles, n_points // 2 * n_factors, width), block.weights.dtype)
     padded = np.pad(keys, (0, n_tiles * width - len(keys))).reshape(n_tiles, width)
-    opposite_points(_pool(), padded, points)
+    draw_points(_pool(), padded, points)
     return Rule(points.reshape(n_tiles, -1, n_factors, width), np.full(n_points, 1 / n_points))
 
 
@@ -78,11 +88,12 @@ def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool =
     rng = np.random.default_rng(block.first_row)
     axes = np.eye(n_factors) if aligned else random_axes(n_spheres, n_factors, rng)
     ends = (axes * np.sqrt(2 * half_squares)[:, None, None]).reshape(-1, n_factors)
-    half = ends @ random_axes(block.n_rows, n_factors, rng)
-    points = block.pack(np.hstack([half, -half]).reshape(block.n_rows, -1))
-    weights = np.tile(np.repeat(shares, n_factors), 2)
-    points = points.reshape(len(points), len(weights), n_factors, -1)
-    return Rule(points, weights / weights.sum(), np.vstack([ends, -ends]))
+    points = block.pack(
+        (ends @ random_axes(block.n_rows, n_factors, rng)).reshape(block.n_rows, -1)
+    )
+    weights = np.repeat(shares, 2 * n_factors)
+    points = points.reshape(len(points), len(ends), n_factors, -1)
+    return Rule(points, weights / weights.sum(), with_opposites(ends[..., None])[..., 0])
 
 
 def shared_spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
@@ -98,10 +109,12 @@ def _grid(n_factors: int, per_factor: int, dtype: np.dtype) -> Rule:
     points, weights = rule[grid, 0], rule[grid, 1].prod(axis=1)
     # The corners of a fine grid are most of its nodes, and far beyond the reach of its axes.
     kept = np.linalg.norm(points, axis=1) <= max(rule[-1, 0] + 0.5, _CORNERS_FROM)
-    points, weights = points[kept], weights[kept]
-    return Rule(
-        np.repeat(points[None, :, :, None].astype(dtype), WIDTH, axis=3), weights, points, True
-    )
+    # The grid's second half mirrors its first, and a node at the centre is its own opposite.
+    kept[(len(kept) + 1) // 2 :] = False
+    weights[len(weights) // 2] /= 2
+    half = points[kept, :, None]
+    lanes = np.ascontiguousarray(half[None].repeat(WIDTH, axis=3), dtype)
+    return Rule(lanes, weights[kept].repeat(2), with_opposites(half)[..., 0], True)
 
 
 @cache

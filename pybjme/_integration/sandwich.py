@@ -55,7 +55,7 @@ def score_totals(
     """The weighted scores, summed by the rows' numbers in `units`; shape (units, P)."""
     size = rule_size(sample, parameters, control)
     # A mean needs fewer nodes than a covariance does.
-    size = size if parameters.n_factors <= 2 else size // 2
+    size = size if parameters.n_factors <= 2 else (size + 1) // 2
     task, chains = _task(sample, parameters, numbering, size, control)
     totals = sample.add_up(_totals, None, task, chains, units.astype(np.int32), units.max() + 1)
     return totals.astype(np.float64)

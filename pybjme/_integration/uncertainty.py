@@ -25,6 +25,8 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.prior import as_correlations
 from pybjme._model.table import ParameterTable, by_number, count
 
+_SINGLE_FROM = 400  # parameters
+
 
 class Uncertainty(NamedTuple):
     """The standard errors, and the estimates' correlations."""
@@ -262,12 +264,18 @@ def _inverse(matrix: Floats) -> Floats:
         return matrix
     scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12))
     scales = np.outer(scale, scale)
-    root, failed = lapack.dpotrf(matrix * scales, lower=True)
-    if not failed:
-        lower = lapack.dpotri(root, lower=True)[0]
-        if lower.diagonal().max() < 1e4:
-            return (lower + np.tril(lower, -1).T) * scales
-    values, vectors = np.linalg.eigh(matrix * scales)
+    scaled = matrix * scales
+    # Single precision halves the time, and adds no more error than its sums have brought already.
+    single, double = (lapack.spotrf, lapack.spotri, 100), (lapack.dpotrf, lapack.dpotri, 1e4)
+    for factor, invert, most in [single, double] if len(matrix) >= _SINGLE_FROM else [double]:
+        root, failed = factor(scaled.T, lower=False)
+        if not failed:
+            lower = invert(root, lower=False, overwrite_c=True)[0].T
+            if lower.diagonal().max() < most:
+                both = lower + lower.T
+                np.fill_diagonal(both, lower.diagonal())
+                return both * scales
+    values, vectors = np.linalg.eigh(scaled)
     informed = values > 1e-6
     root = vectors[:, informed] / np.sqrt(values[informed])
     root[(vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4] = np.nan

@@ -1,6 +1,5 @@
 """Algorithm 1 of Hijikata, Oka and Okada: gradient and proximal steps, with line searches."""
 
-from collections.abc import Callable
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -20,18 +19,16 @@ from pybjme._engine.passes import (
 )
 from pybjme._engine.sample import LocalSample, States
 from pybjme._families.graded import gaps
+from pybjme._joint.line_search import Marks, gain_bounds, line_search
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import JointMode
 from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
 from pybjme._kernels.items import INTERCEPT_VARIANCE
-from pybjme._kernels.layout import Floats, ItemTable
+from pybjme._kernels.layout import Floats, ItemTable, triangle_entries
 from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 
-_HALVINGS = 25
-
-Marks = NDArray[np.bool_]
 Start = tuple[Parameters, Floats]  # with the scores, shape (N, K)
 
 
@@ -79,7 +76,7 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
     priors = Priors(parameters, penalised, penalty, sample.size)
     precision = priors.precision
     states = [block.pack(scores[block.first_row :][: block.n_rows]) for block in sample.blocks]
-    of_scores = [np.ones_like(state[:, :1]) for state in states]
+    of_scores = [np.ones_like(state[:, 0]).ravel() for state in states]
     values = point_likelihoods(sample, Iterate(parameters, states))[0]
     lengths = np.ones((2, len(parameters.loadings)))
     trace: list[float] = []
@@ -99,45 +96,42 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
     return JointMode(replace(iterate, parameters=parameters), trace, len(trace) < limit)
 
 
-def _line_search(accepts: Callable[[Floats, Marks], Marks], lengths: Floats) -> Floats:
-    """Halve each step length until it is accepted, from twice its last value but at most 1.
-
-    `accepts` is told which are still searching. `lengths` is updated for next time. A step
-    that is never accepted gets length zero.
-    """
-    trial = np.minimum(2 * lengths, 1)
-    done = np.zeros(trial.shape, bool)
-    for _ in range(_HALVINGS):
-        done |= accepts(trial, ~done)
-        if done.all():
-            break
-        trial = np.where(done, trial, trial / 2)
-    lengths[done] = trial[done]
-    return trial * done
-
-
 def _step_scores(
     block: Block, searching: tuple[Floats, Floats, Floats], table: ItemTable, precision: Floats
 ) -> tuple[tuple[Floats, Floats], Sums]:
     """`searching` has the scores, their last step lengths and their log-likelihoods."""
-    scores, lengths, value = searching[0], searching[1].copy(), searching[2]
-    precision = precision.astype(scores.dtype)
+    scores, lengths, value = searching[0], searching[1].copy(), searching[2].ravel()
+    precision, k, shape = precision.astype(scores.dtype), len(precision), block.weights.shape
 
     def dot(left: Floats, right: Floats) -> Floats:
-        return (left * right).sum(axis=1, keepdims=True)
+        return np.einsum("tki,tki->ti", left, right).ravel()
 
-    pull = precision @ scores
-    gradient = respondent_sums(block.cells, table, scores)[:, : len(precision)] - pull
-    floor = value - _rounding(value)
+    sums, slack = respondent_sums(block.cells, table, scores), _rounding(value)
+    gradient = sums[:, :k] - precision @ scores
+    squares = dot(gradient, gradient)
     # The gain that is asked for, and what the prior loses, are a parabola in the length.
-    linear, square = dot(gradient, gradient / 2 + pull), dot(gradient, precision @ gradient) / 2
+    slope, of_prior = dot(gradient, sums[:, :k]), dot(gradient, precision @ gradient) / 2
+    rows, columns = triangle_entries(k, sums.shape[1] - k)
+    products = gradient[:, rows] * gradient[:, columns]
+    products[:, rows == columns] /= 2
+    bend = dot(products, sums[:, k:])
+    reach = np.sqrt(squares * (table.loadings**2).sum(axis=1).max())
 
-    def gains(trial: Floats, _: Marks) -> Marks:
-        found = block_log_likelihoods(block, scores + trial * gradient, table)[0]
-        return found >= floor + trial * (linear + trial * square)
+    def margins(trial: Floats) -> tuple[Floats, Floats]:
+        linear = slack + trial * (squares / 2 - trial * of_prior)
+        return gain_bounds(linear, trial**2 * bend, trial * reach)
 
-    length = _line_search(gains, lengths)
-    scores = scores + length * gradient
+    def gains(trial: Floats, asked: Marks) -> Marks:
+        moved, found = scores + trial.reshape(shape) * gradient, np.zeros(shape, scores.dtype)
+        if marked := block.of_marked(asked.reshape(shape)):
+            few, places = marked
+            of_few = block_log_likelihoods(few, few.pack(moved[places]), table)[0]
+            found[places] = few.unpack(of_few)
+        else:
+            found = block_log_likelihoods(block, moved, table)[0]
+        return found.ravel() >= value - slack + trial * (slope - squares / 2 + trial * of_prior)
+
+    scores = scores + line_search(margins, gains, lengths).reshape(shape) * gradient
     wanted = np.ones_like(table.loadings)
     return (scores, lengths), block_sums(block, table, scores, block.weights, wanted, True)
 
@@ -160,9 +154,14 @@ def _step_items(
     Returns the new parameters and `point_likelihoods` under them.
     """
     old = iterate.parameters
-    gradient = item_models(sample.counts, old, sums)[:, -1, :-1]
-    of_loadings, of_intercepts = np.hsplit(gradient, [old.n_factors])
+    models, k, slack = item_models(sample.counts, old, sums), old.n_factors, _rounding(before)
+    of_loadings, of_intercepts = models[:, -1, :k], models[:, -1, k:-1]
     exists, old_gaps = old.has_intercept, gaps(old.intercepts, old.n_categories)
+
+    def bend(step: Floats, own: slice) -> Floats:
+        """Half the curvature along steps of shape (trials, J, …) in some of the parameters."""
+        by_item = step.swapaxes(0, 1)
+        return (by_item @ models[:, own, own] * by_item).sum(axis=2).T / 2
 
     def likelihood(
         loadings: Floats, intercepts: Floats, of: Marks | None = None
@@ -174,8 +173,14 @@ def _step_items(
         return -(intercepts**2 * exists).sum(axis=1) / INTERCEPT_VARIANCE / 2
 
     def loadings_at(length: Floats) -> Floats:
-        moved = old.loadings + length[:, None] * of_loadings
-        return np.sign(moved) * np.maximum(np.abs(moved) - penalty * length[:, None], 0)
+        moved = old.loadings + length[..., None] * of_loadings
+        return np.sign(moved) * np.maximum(np.abs(moved) - penalty * length[..., None], 0)
+
+    def loadings_margins(length: Floats) -> tuple[Floats, Floats]:
+        step = loadings_at(length) - old.loadings
+        squares = (step**2).sum(axis=2)
+        reach = np.sqrt(squares) * sums.max_abs_score[k]
+        return gain_bounds(slack + squares / (2 * length), bend(step, slice(k)), reach)
 
     def loadings_gain(length: Floats, searching: Marks) -> Marks:
         trial = loadings_at(length)
@@ -186,23 +191,32 @@ def _step_items(
     # The intercepts move in δ, the first and the logarithms of the gaps, so any step is in order.
     of_delta = np.cumsum(of_intercepts[:, ::-1], axis=1)[:, ::-1]
     of_delta[:, 1:] *= -old_gaps
+    # The models give a category without answers half of one, so they do not bound such an item.
+    lacks_category = ((sample.counts[:, 1:] <= 0) & exists).any(axis=1)
 
     def intercepts_at(length: Floats) -> Floats:
-        step = length[:, None] * of_delta
-        new_gaps = np.maximum(old_gaps * np.exp(np.clip(step[:, 1:], -20, 20)), 1e-6)
-        return np.cumsum(np.hstack([old.intercepts[:, :1] + step[:, :1], -new_gaps]), axis=1)
+        step = length[..., None] * of_delta
+        step[..., 0] += old.intercepts[:, 0]
+        step[..., 1:] = -np.maximum(old_gaps * np.exp(np.clip(step[..., 1:], -20, 20)), 1e-6)
+        return step.cumsum(axis=-1)
+
+    def intercepts_margins(length: Floats) -> tuple[Floats, Floats]:
+        step = (intercepts_at(length) - old.intercepts) * exists
+        # The curvature of log(1 − exp(−gap)) changes at the rate coth(gap / 2).
+        widened = (step[..., :-1] - step[..., 1:]) * exists[:, 1:]
+        of_gaps = widened / np.tanh(np.maximum(old_gaps + np.minimum(widened, 0), 1e-7) / 2)
+        reach = np.abs(np.concatenate([step, of_gaps], axis=2)).max(axis=2)
+        linear = slack + (step * of_intercepts).sum(axis=2) - length * steepness / 2
+        reach[:, lacks_category] = np.inf
+        return gain_bounds(linear, bend(step, slice(k, -1)), reach)
 
     def intercepts_gain(length: Floats, searching: Marks) -> Marks:
         trial, promised = intercepts_at(length), old_prior + length * steepness / 2
         return likelihood(old.loadings, trial, searching)[1] + prior(trial) >= floor + promised
 
-    floor, old_prior, steepness = (
-        before - _rounding(before),
-        prior(old.intercepts),
-        (of_delta**2).sum(axis=1),
-    )
-    loadings = loadings_at(_line_search(loadings_gain, lengths[0]))
-    intercepts = intercepts_at(_line_search(intercepts_gain, lengths[1]))
+    floor, old_prior, steepness = before - slack, prior(old.intercepts), (of_delta**2).sum(axis=1)
+    loadings = loadings_at(line_search(loadings_margins, loadings_gain, lengths[0]))
+    intercepts = intercepts_at(line_search(intercepts_margins, intercepts_gain, lengths[1]))
     # Each step gains alone. Should the two lose together, the intercepts wait a turn.
     values, after = likelihood(loadings, intercepts)
     shrinkage = penalty * (np.abs(loadings) - np.abs(old.loadings)).sum(axis=1)

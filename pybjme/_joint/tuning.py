@@ -44,12 +44,14 @@ class Folds:
         salt = int(np.random.default_rng(seed).integers(2**62))
         # Each thread has folds of its own.
         blocks = make_blocks(*sample.take(), 0, sample.dtype, is_shared=False)
-        blocks = [block.with_folds(salt, item_keys) for block in blocks]
-        dealt = LocalSample(blocks, sample.n_categories, sample.workers)
-        self.training, self.held_out = (
-            [dealt.with_blocks(lambda b, f=f, h=held: b.masked(f, h)) for f in range(N_FOLDS)]  # type: ignore[misc]
-            for held in (False, True)
-        )
+        dealt = [(block, block.folds(salt, item_keys)) for block in blocks]
+
+        def view(fold: int, is_held_out: bool) -> LocalSample:
+            own = [block.masked((folds == fold) == is_held_out) for block, folds in dealt]
+            return LocalSample(own, sample.n_categories, sample.workers)
+
+        self.training = [view(fold, False) for fold in range(N_FOLDS)]
+        self.held_out = [view(fold, True) for fold in range(N_FOLDS)]
         self._workers = sample.workers
         self._measured: dict[tuple[float, int], tuple[float, Floats]] = {}
 

@@ -30,7 +30,6 @@ from pybjme._kernels.layout import (
     Kinds,
     packed,
     respondents_at,
-    visible_codes,
 )
 
 _SMALLEST_VARIANCE = 1e-6  # of η: the nodes must lie apart for their differences to mean something
@@ -42,11 +41,11 @@ CODE, ETA, DEVIATION, INVERSE_DEVIATION, SPARE, _SECOND_SPARE, LOG_P, OWN_ROWS =
 
 @brief_kernel
 def tabulate(intercepts: Floats, kinds: Kinds, categories: Floats) -> Floats:
-    """Fill `categories` (J, C, 2), and return the part of log P that is free of η, shape (J, C).
+    """Fill the table's `categories`, and return the part of log P that is free of η; (J, C).
 
     That part is needed once a category, and stays in float64.
     """
-    constants = np.zeros((categories.shape[0], categories.shape[1]))
+    constants = np.zeros((intercepts.shape[0], intercepts.shape[1] + 1))
     for j in range(intercepts.shape[0]):
         n = kinds.n_categories[j]
         tabulate_item(kinds.families, kinds.codes[j], intercepts[j], n, categories[j], constants[j])
@@ -98,12 +97,12 @@ def item_terms(
         eta = variance = deviation = broadcast(0, state)
         for p in range(n_means):
             eta += factors[0, p] * load(state, rows[p], at)
-        if len(table.rule) > 1:
+        if table.n_nodes[j] > 1:
             for p in range(n_means, n_listed):
                 variance += factors[1, p] * load(state, rows[p], at)
             deviation = sqrt(maximum(variance, _SMALLEST_VARIANCE))
             store(terms, INVERSE_DEVIATION, offset, 1 / deviation)
-        store(terms, CODE, offset, visible_codes(cells, start + offset, state))
+        store(terms, CODE, offset, broadcast(load(cells.codes, 0, start + offset), state))
         store(terms, ETA, offset, eta)
         store(terms, DEVIATION, offset, deviation)
     cell_terms(table.kinds.families, table.kinds.codes[j], table, j, size, with_log, terms)
@@ -116,11 +115,11 @@ def add(array: Floats, row: int, at: Any, value: Any) -> None:
 
 
 @helper
-def add_log_ratio(linear: Floats, product: Floats, row: int, exponent: Any, divisor: Any) -> None:
-    """Add exponent − log(divisor) to linear − log(product), which saves a logarithm a cell."""
+def divide(linear: Floats, product: Floats, row: int, divisor: Any) -> None:
+    """Take log(divisor) from linear − log(product), which saves a logarithm a cell."""
     both = load(product, row, 0) * divisor
     store(product, row, 0, significand(both))
-    add(linear, row, 0, exponent - binary_exponent(both) * LOG_2)
+    store(linear, row, 0, load(linear, row, 0) - binary_exponent(both) * LOG_2)
 
 
 @kernel

@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
+PICKED_FROM = 8  # entries: as many as one instruction can choose among on AVX2
 
 _INDEX = ir.IntType(32)
 
@@ -84,7 +85,6 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, _name), _arithmetic(_instruction))
     _define(getattr(operator, "i" + _name), _arithmetic(_instruction))
 _define(operator.eq, lambda builder, *pair: builder.fcmp_ordered("==", *pair), _MASK)
-_define(operator.xor, lambda builder, *pair: builder.xor(*pair))
 
 
 def _extreme(symbol: str) -> Any:
@@ -119,7 +119,7 @@ def _elementwise(name: str) -> Any:
     return intrinsic(typer)
 
 
-sqrt, absolute, nearest = _elementwise("sqrt"), _elementwise("fabs"), _elementwise("rint")
+sqrt, absolute = _elementwise("sqrt"), _elementwise("fabs")
 
 
 @intrinsic
@@ -215,6 +215,31 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
     return types.void(array, row, at, value), emit
 
 
+@intrinsic
+def pick(typing: Any, array: Any, row: Any, first: Any, numbers: Any) -> Any:
+    """`array[row, first + numbers % PICKED_FROM]`, for lanes of whole numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        some, element = range(PICKED_FROM), context.get_value_type(array.dtype)
+        vector, indices = ir.VectorType(element, len(some)), ir.VectorType(_INDEX, len(some))
+        pointer = builder.bitcast(
+            _pointers(context, builder, signature, args)[0], vector.as_pointer()
+        )
+        table, halves = builder.load(pointer, align=1, typ=vector), []
+        # LLVM makes one permutation of this, where the processor has such an instruction.
+        for start in (0, len(some)):
+            own = builder.shuffle_vector(args[3], args[3], indices([start + n for n in some]))
+            own = builder.and_(builder.fptosi(own, indices), indices([some[-1]] * len(some)))
+            half = vector(ir.Undefined)
+            for lane in map(_INDEX, some):
+                entry = builder.extract_element(table, builder.extract_element(own, lane))
+                half = builder.insert_element(half, entry, lane)
+            halves.append(half)
+        return builder.shuffle_vector(*halves, ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))))
+
+    return Lanes(array.dtype)(array, row, first, numbers), emit
+
+
 def _float_format(x: Lanes) -> tuple[Any, Callable[[int], Any], int, int]:
     """The integer vector of x's size, a maker of its constants, the mantissa bits and the bias."""
     integers = ir.VectorType(ir.IntType(x.dtype.bitwidth), WIDTH)
@@ -223,16 +248,21 @@ def _float_format(x: Lanes) -> tuple[Any, Callable[[int], Any], int, int]:
 
 
 @intrinsic
-def power_of_two(typing: Any, n: Any) -> Any:
-    """2ⁿ for whole n within the exponent's range, by writing n into the exponent bits."""
+def nearest_powers(typing: Any, x: Any) -> Any:
+    """The whole number n that is nearest to x, and 2ⁿ and 2⁻ⁿ. Both must be normal numbers."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        integers, constant, mantissa, bias = _float_format(n)
-        whole = builder.fptosi(args[0], ir.VectorType(_INDEX, WIDTH))
-        biased = builder.add(builder.sext(whole, integers), constant(bias))
-        return builder.bitcast(builder.shl(biased, constant(mantissa)), args[0].type)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers, constant, mantissa, bias = _float_format(x)
+        # This sum has no bits left for a fraction, and its last ones are the exponent of 2ⁿ.
+        offset = args[0].type([1.5 * 2**mantissa + bias] * WIDTH)
+        rounded = builder.fadd(args[0], offset, flags=("contract",))
+        up = builder.shl(builder.bitcast(rounded, integers), constant(mantissa))
+        down = builder.sub(constant(2 * bias << mantissa), up)
+        powers = [builder.bitcast(bits, args[0].type) for bits in (up, down)]
+        whole = builder.fsub(rounded, offset)
+        return context.make_tuple(builder, signature.return_type, [whole, *powers])
 
-    return n(n), emit
+    return types.UniTuple(x, 3)(x), emit
 
 
 @intrinsic

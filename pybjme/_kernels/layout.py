@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from pybjme._kernels.compiling import by_type, helper, kernel
-from pybjme._kernels.lanes import broadcast, load, where
+from pybjme._kernels.lanes import load
 
 Floats = NDArray[np.floating]
+NodeCounts = int | NDArray[np.int64]  # for all items, or for each
 
 
 class Cells(NamedTuple):
@@ -28,9 +29,6 @@ class Cells(NamedTuple):
     codes: NDArray[np.int8]  # category number plus one; 0 is missing or padding
     starts: NDArray[np.int64]  # (tiles, J + 1): where each item begins in `codes`
     columns: NDArray[np.int32] | None  # sparse layout: each cell's respondent within the tile
-    folds: NDArray[np.int8]  # each cell's fold
-    fold: int  # the fold that is masked; -1 for none
-    held_out: bool  # see the fold alone, in place of all but the fold
 
 
 class Kinds(NamedTuple):
@@ -44,14 +42,16 @@ class Kinds(NamedTuple):
 
 
 class ItemTable(NamedTuple):
-    """Item parameters in the kernels' precision, with the quadrature rule over η."""
+    """Item parameters in the kernels' precision, each with its quadrature rule over η."""
 
     loadings: Floats  # (J, K)
-    categories: Floats  # (J, C, 2): from the families' `tabulate`
+    categories: Floats  # (J, 3, more than C): from the families' `tabulate`
     kinds: Kinds
-    rule: Floats  # (nodes, 2): standard normal nodes and their weights
+    n_nodes: NDArray[np.int64]  # (J,): all are one, or all are even
+    rules: Floats  # from `hermite_rules`
     logit_slopes: Floats  # (J, K): the most that a difference of two logits moves with θ
     n_dense: int
+    n_intercepts: int  # C − 1
 
 
 class Normal(NamedTuple):
@@ -68,6 +68,15 @@ def hermite_rule(n_nodes: int) -> Floats:
     """Gauss-Hermite nodes and weights for a standard normal variable, shape (n_nodes, 2)."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
     return np.column_stack([nodes, weights / weights.sum()])
+
+
+@cache
+def hermite_rules(most: int, dtype: DTypeLike) -> Floats:
+    """Row n begins with the `hermite_rule` of n nodes; shape (most + 1, most, 2)."""
+    rules = np.zeros((most + 1, most, 2), dtype)
+    for n in (1, *range(2, most + 1, 2)):
+        rules[n, :n] = hermite_rule(n)
+    return rules
 
 
 @cache
@@ -160,26 +169,15 @@ def gather(columns: Any, start: int, size: int, rows: Floats, listed: Any, buffe
     return copy
 
 
-@helper
-def visible_codes(cells: Cells, at: int, like: Any) -> Any:
-    """WIDTH codes as floating lanes, with masked cells made missing."""
-    code = broadcast(load(cells.codes, 0, at), like)
-    if cells.fold >= 0:
-        in_fold = broadcast(load(cells.folds, 0, at), like) == cells.fold
-        code = where(in_fold ^ cells.held_out, 0, code)
-    return code
-
-
 @kernel
 def count_categories(cells: Cells, weights: Floats, n_categories: int) -> Floats:
-    """Weighted counts of the visible responses, shape (J, 1 + n_categories), missing first."""
+    """Weighted counts of the responses, shape (J, 1 + n_categories), missing first."""
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
     counts = np.zeros((n_items, n_categories + 1))
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]
             for cell in range(cells.starts[tile, j + 1] - start):
-                if (cells.folds[start + cell] == cells.fold) == cells.held_out:
-                    weight = weights[tile, 0, respondent_of(cells.columns, start, cell)]
-                    counts[j, cells.codes[start + cell]] += weight
+                weight = weights[tile, 0, respondent_of(cells.columns, start, cell)]
+                counts[j, cells.codes[start + cell]] += weight
     return counts

@@ -1,10 +1,11 @@
 """The likelihood of a dense block integrated over a rule's nodes, and its gradient.
 
 WIDTH respondents go through all their nodes together. Their arrays then stay in the cache, and a
-cell's category is looked up once for many nodes. θ has a row for each node and factor.
+cell's category is looked up once for many nodes. The nodes come in pairs θ = μ ± step. `steps` has
+a row for each pair and factor, and what belongs to the nodes has two rows for each pair.
 
-A node's first factors depend only on its first coordinates. On a grid, an item that loads on no
-later factor is therefore the same along a whole run of nodes, and is evaluated once for the run.
+A step's first factors depend only on its first coordinates. On a grid, an item that loads on no
+later factor is therefore the same along a whole run of pairs, and is evaluated once for the run.
 """
 
 from typing import Any, NamedTuple
@@ -20,15 +21,15 @@ from pybjme._kernels.lanes import WIDTH, absolute, broadcast, largest, load, max
 from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed
 from pybjme._kernels.nodes import place_nodes
 
-_NODES_AT_ONCE = 64
+_PAIRS_AT_ONCE = 32
 # Nodes with a smaller share are lost in the rounding of float32.
 _SMALLEST_SHARE = 1e-9
 
 
 class Levels(NamedTuple):
-    """Sets of items, each with the runs of nodes along which they stay the same.
+    """Sets of items, each with the runs of pairs along which they stay the same.
 
-    In the last set each node is a run of its own.
+    In the last set each pair is a run of its own.
     """
 
     items: NDArray[np.intp]  # set after set
@@ -37,38 +38,46 @@ class Levels(NamedTuple):
 
 
 @helper
-def _etas(table: ItemTable, j: int, thetas: Floats, first: int, n: int, etas: Floats) -> None:
-    """Item j's η at n nodes from `first` on."""
-    n_factors, is_first = table.loadings.shape[1], True
+def _etas(table: ItemTable, j: int, means: Floats, steps: Floats, first: int, etas: Floats) -> Any:
+    """Item j's η at the means. `etas` gets its steps, for the pairs from `first` on."""
+    n_factors, is_first, eta = len(means), True, broadcast(0, means)
     for k in range(n_factors):
         loading = table.loadings[j, k]
         if is_first and (loading != 0 or k == n_factors - 1):
-            for node in range(n):
-                store(etas, node, 0, loading * load(thetas, (first + node) * n_factors + k, 0))
-            is_first = False
+            for pair in range(len(etas)):
+                store(etas, pair, 0, loading * load(steps, (first + pair) * n_factors + k, 0))
+            eta, is_first = loading * load(means, k, 0), False
         elif loading != 0:
-            for node in range(n):
-                add(etas, node, 0, loading * load(thetas, (first + node) * n_factors + k, 0))
+            for pair in range(len(etas)):
+                add(etas, pair, 0, loading * load(steps, (first + pair) * n_factors + k, 0))
+            eta += loading * load(means, k, 0)
+    return eta
 
 
 @helper
 def _log_likelihoods(
-    table: ItemTable, items: Any, codes: Floats, thetas: Floats, logs: Floats, room: Floats
+    table: ItemTable,
+    items: Any,
+    codes: Floats,
+    means: Floats,
+    steps: Floats,
+    logs: Floats,
+    room: Floats,
 ) -> None:
     """Write Σ log P of the `items`, without the constants, to `logs` (M, WIDTH)."""
-    etas, linear, product, zero = room[0], room[1], room[2], broadcast(0, logs)
+    product, zero = room[1], broadcast(0, logs)
     families, kinds = table.kinds.families, table.kinds.codes
-    for first in range(0, len(logs), _NODES_AT_ONCE):
-        n = min(len(logs) - first, _NODES_AT_ONCE)
-        for node in range(n):
+    for first in range(0, len(logs) // 2, _PAIRS_AT_ONCE):
+        n = min(len(logs) // 2 - first, _PAIRS_AT_ONCE)
+        etas, linear = room[0][:n], logs[2 * first :]
+        for node in range(2 * n):
             store(linear, node, 0, zero)
             store(product, node, 0, zero + 1)
         for j in items:
-            _etas(table, j, thetas, first, n, etas)
-            code = load(codes, j, 0)
-            node_likelihoods(families, kinds[j], table, j, code, n, etas, linear, product)
-        for node in range(n):
-            store(logs, first + node, 0, load(linear, node, 0) - log(load(product, node, 0)))
+            eta, code = _etas(table, j, means, steps, first, etas), load(codes, j, 0)
+            node_likelihoods(families, kinds[j], table, j, code, eta, etas, linear, product)
+        for node in range(2 * n):
+            add(linear, node, 0, 0 - log(load(product, node, 0)))
 
 
 @helper
@@ -110,31 +119,32 @@ def _jackknife(shares: Floats) -> None:
 
 @helper
 def _of_runs(
-    thetas: Floats, shares: Floats, edges: Any, least: float, runs: Floats, masses: Floats
+    steps: Floats, shares: Floats, edges: Any, least: float, runs: Floats, masses: Floats
 ) -> int:
-    """Give each run of nodes its first node's θ and its summed shares, and return their number.
+    """Give each run of pairs its first step and its two summed shares, and return their number.
 
     Runs whose shares are no larger than `least` are left out.
     """
-    n_kept, n_factors = 0, len(thetas) // len(shares)
+    n_kept, n_factors = 0, 2 * len(steps) // len(shares)
     for run in range(len(edges) - 1):
-        mass = broadcast(0, shares)
-        for node in range(edges[run], edges[run + 1]):
-            mass += load(shares, node, 0)
-        if largest(absolute(mass)) > least:
-            store(masses, n_kept, 0, mass)
+        plus = minus = broadcast(0, shares)
+        for pair in range(edges[run], edges[run + 1]):
+            plus, minus = plus + load(shares, 2 * pair, 0), minus + load(shares, 2 * pair + 1, 0)
+        if largest(absolute(plus) + absolute(minus)) > least:
+            store(masses, 2 * n_kept, 0, plus)
+            store(masses, 2 * n_kept + 1, 0, minus)
             for k in range(n_factors):
-                store(runs, n_kept * n_factors + k, 0, load(thetas, edges[run] * n_factors + k, 0))
+                store(runs, n_kept * n_factors + k, 0, load(steps, edges[run] * n_factors + k, 0))
             n_kept += 1
     return n_kept
 
 
 @helper
-def _dot(values: Floats, thetas: Floats, first: int, n: int, n_factors: int, k: int) -> Any:
-    """The sum over n nodes of `values` times factor k."""
+def _dot(values: Floats, steps: Floats, first: int, n_factors: int, k: int) -> Any:
+    """The sum of `values` times factor k of the steps from `first` on."""
     running = broadcast(0, values)
-    for node in range(n):
-        running += load(values, node, 0) * load(thetas, (first + node) * n_factors + k, 0)
+    for pair in range(len(values)):
+        running += load(values, pair, 0) * load(steps, (first + pair) * n_factors + k, 0)
     return running
 
 
@@ -143,40 +153,72 @@ def _add_gradients(
     table: ItemTable,
     items: Any,
     codes: Floats,
-    thetas: Floats,
+    means: Floats,
+    steps: Floats,
     shares: Floats,
     room: Floats,
     of_loadings: Floats,
     of_intercepts: Floats,
 ) -> None:
-    etas, families, n_factors = room[0], table.kinds.families, table.loadings.shape[1]
-    for first in range(0, len(shares), _NODES_AT_ONCE):
-        n, some = min(len(shares) - first, _NODES_AT_ONCE), shares[first:]
+    families, n_factors = table.kinds.families, len(means)
+    for first in range(0, len(shares) // 2, _PAIRS_AT_ONCE):
+        etas, some = room[0][: min(len(shares) // 2 - first, _PAIRS_AT_ONCE)], shares[2 * first :]
         for j in items:
-            _etas(table, j, thetas, first, n, etas)
+            eta = _etas(table, j, means, steps, first, etas)
             code, kind, sums = load(codes, j, 0), table.kinds.codes[j], of_intercepts[j]
-            node_slopes(families, kind, table, j, code, n, etas, some, room[1], sums)
+            slope = node_slopes(families, kind, table, j, code, eta, etas, some, room[1], sums)
             for k in range(n_factors):
                 if table.loadings[j, k] != 0:
-                    of_loadings[j, k] += total(_dot(etas, thetas, first, n, n_factors, k))
+                    of_steps = _dot(etas, steps, first, n_factors, k)
+                    of_loadings[j, k] += total(of_steps + slope * load(means, k, 0))
 
 
 @helper
 def _add_moments(
-    thetas: Floats, shares: Floats, room: Floats, firsts: Floats, at: int, seconds: Floats
+    means: Floats,
+    steps: Floats,
+    shares: Floats,
+    room: Floats,
+    firsts: Floats,
+    at: int,
+    seconds: Floats,
 ) -> None:
-    n_factors = len(firsts)
-    for first in range(0, len(shares), _NODES_AT_ONCE):
-        n, some = min(len(shares) - first, _NODES_AT_ONCE), shares[first:]
+    n_factors, mass = len(means), broadcast(0, means)
+    for node in range(len(shares)):
+        mass += load(shares, node, 0)
+    for k in range(n_factors):
+        moved, mean = broadcast(0, means), load(means, k, 0)
+        for pair in range(len(room)):
+            plus, minus = load(shares, 2 * pair, 0), load(shares, 2 * pair + 1, 0)
+            step = load(steps, pair * n_factors + k, 0)
+            moved += (plus - minus) * step
+            store(room, pair, 0, (plus + minus) * step + (plus - minus) * mean)
+        first = moved + mass * mean
+        store(firsts, k, at, first)
+        for m in range(k + 1):
+            second = _dot(room, steps, 0, n_factors, m) + first * load(means, m, 0)
+            seconds[packed(k, m, n_factors)] += total(second)
+
+
+@helper
+def _to_pairs(
+    own: Floats, prior: Normal, placed: Floats, ratios: Floats, pulls: Floats, logs: Floats
+) -> None:
+    """Turn the θ of `place_nodes` into steps, and give `logs` the log ratios at both signs."""
+    n_factors = len(prior.mean)
+    for k in range(n_factors):
+        pull = broadcast(0, own)
+        for m in range(n_factors):
+            pull += 2 * prior.precision[k, m] * (load(own, m, 0) - prior.mean[m])
+        store(pulls, k, 0, pull)
+    for pair in range(len(ratios)):
+        ratio = load(ratios, pair, 0)
+        store(logs, 2 * pair, 0, ratio)
         for k in range(n_factors):
-            add(firsts, k, at, _dot(some, thetas, first, n, n_factors, k))
-            for node in range(n):
-                theta = load(thetas, (first + node) * n_factors + k, 0)
-                store(room, node, 0, theta * load(some, node, 0))
-            for m in range(k + 1):
-                seconds[packed(k, m, n_factors)] += total(
-                    _dot(room, thetas, first, n, n_factors, m)
-                )
+            step = load(placed, pair * n_factors + k, 0) - load(own, k, 0)
+            store(placed, pair * n_factors + k, 0, step)
+            ratio += step * load(pulls, k, 0)
+        store(logs, 2 * pair + 1, 0, ratio)
 
 
 @kernel
@@ -194,31 +236,32 @@ def integrate(
 ) -> tuple[Floats, ...]:
     """Integrate the ratio of likelihood × prior to the Gaussian of `state`.
 
-    `points` are as for `place_nodes`, and may be only WIDTH wide. `rule` (2, M) has their weights
-    and the logs of those. `shifts` (tiles, K, width) are
-    added to θ. The first result, (tiles, 4, width), has for each half of the nodes the log of the
-    weighted sum of the ratios, and then for each half the weighted mean of their logs.
+    `points` are a `Rule`'s, and `rule` (2, M) has the nodes' weights and the logs of those.
+    `shifts` (tiles, K, width) are added to θ. The first result, (tiles, 4, width), has for each
+    half of the nodes the log of the weighted sum of the ratios, and then for each half the weighted
+    mean of their logs.
 
     The others are zero if `less` is empty. They are sums over the nodes, weighted by the posterior
     probabilities less `less` (M,) and by the respondents' `weights`: the gradients of the loadings
     that are not zero and of the intercepts, each respondent's θ, and the triangle of θθᵀ. If `less`
     is not zero, the nodes are random, and the probabilities are jackknifed.
     """
-    (n_items, n_factors), n_nodes = table.loadings.shape, rule.shape[1]
-    n_intercepts, (n_tiles, n_rows, width) = table.categories.shape[1] - 1, state.shape
+    (n_items, n_factors), n_pairs = table.loadings.shape, points.shape[1]
+    n_intercepts, (n_tiles, n_rows, width) = table.n_intercepts, state.shape
     halves = np.zeros((n_tiles, 4, width), state.dtype)
     firsts = np.zeros((n_tiles, n_factors, width), state.dtype)
     of_loadings, of_intercepts = np.zeros((n_items, n_factors)), np.zeros((n_items, n_intercepts))
     seconds = np.zeros((1, n_rows - n_factors))
-    room = np.zeros((3, max(_NODES_AT_ONCE, 2 * n_intercepts + 2), WIDTH), state.dtype)
+    room = np.zeros((2, 2 * max(_PAIRS_AT_ONCE, n_intercepts + 1), WIDTH), state.dtype)
     own = np.zeros((1, n_rows, WIDTH), state.dtype)
-    own_points = np.zeros((1, n_nodes * n_factors, WIDTH), state.dtype)
+    own_points = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)
     codes = np.zeros((1, n_items, WIDTH), state.dtype)[0]
-    runs = np.zeros((1, n_nodes * n_factors, WIDTH), state.dtype)[0]
-    values, n_levels = np.zeros((1, n_nodes, WIDTH), state.dtype)[0], len(levels.starts) - 1
-    starts = levels.starts
+    runs = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)[0]
+    of_nodes = np.zeros((2, 2 * n_pairs, WIDTH), state.dtype)
+    shares, values, means = of_nodes[0], of_nodes[1], own[0][:n_factors]
+    starts, n_levels = levels.starts, len(levels.starts) - 1
     for tile in range(n_tiles):
-        given = points[tile % len(points)].reshape(n_nodes * n_factors, points.shape[3])
+        given = points[tile % len(points)].reshape(n_pairs * n_factors, points.shape[3])
         for at in range(0, width, WIDTH):
             for row in range(n_rows):
                 store(own[0], row, 0, load(state[tile], row, at))
@@ -227,40 +270,40 @@ def integrate(
             for j in range(n_items):
                 code = load(cells.codes, 0, cells.starts[tile, j] + at)
                 store(codes, j, 0, broadcast(code, codes))
-            placed = place_nodes(own, prior, own_points.reshape(1, n_nodes, n_factors, WIDTH))
-            thetas, shares = placed[0].reshape(n_nodes * n_factors, WIDTH), placed[1][0]
+            placed = place_nodes(own, prior, own_points.reshape(1, n_pairs, n_factors, WIDTH))
+            steps = placed[0].reshape(n_pairs * n_factors, WIDTH)
+            _to_pairs(means, prior, steps, placed[1][0], runs, shares)
             for k in range(n_factors if len(prior.regression) else 0):
-                for node in range(n_nodes):
-                    add(thetas, node * n_factors + k, 0, load(shifts[tile], k, at))
+                add(means, k, 0, load(shifts[tile], k, at))
             for level in range(n_levels):
                 items = levels.items[starts[level, 0] : starts[level + 1, 0]]
                 edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
                 n = len(edges) - 1
-                if n < n_nodes:
-                    _of_runs(thetas, shares, edges, -1.0, runs, values)
-                _log_likelihoods(
-                    table, items, codes, runs if n < n_nodes else thetas, values[:n], room
-                )
+                if n < n_pairs:
+                    _of_runs(steps, shares, edges, -1.0, runs, values)
+                of_level = runs if n < n_pairs else steps
+                _log_likelihoods(table, items, codes, means, of_level, values[: 2 * n], room)
                 for run in range(n):
-                    for node in range(edges[run], edges[run + 1]):
-                        add(shares, node, 0, load(values, run, 0))
+                    for pair in range(edges[run], edges[run + 1]):
+                        add(shares, 2 * pair, 0, load(values, 2 * run, 0))
+                        add(shares, 2 * pair + 1, 0, load(values, 2 * run + 1, 0))
             _to_shares(shares, rule, halves[tile], at)
             if len(less) == 0:
                 continue
 
             if less[0] > 0:
                 _jackknife(shares)
-            for node in range(n_nodes):
-                store(shares, node, 0, load(shares, node, 0) - less[node])
+            for node in range(len(shares)):
+                share = load(shares, node, 0) - less[node]
+                store(shares, node, 0, share * load(weights[tile], 0, at))
             n = 0
             for level in range(n_levels):
                 items = levels.items[starts[level, 0] : starts[level + 1, 0]]
                 edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
-                n = _of_runs(thetas, shares, edges, _SMALLEST_SHARE, runs, values)
-                for run in range(n):
-                    store(values, run, 0, load(values, run, 0) * load(weights[tile], 0, at))
+                n = _of_runs(steps, shares, edges, _SMALLEST_SHARE, runs, values)
+                kept = values[: 2 * n]
                 _add_gradients(
-                    table, items, codes, runs, values[:n], room, of_loadings, of_intercepts
+                    table, items, codes, means, runs, kept, room, of_loadings, of_intercepts
                 )
-            _add_moments(runs, values[:n], room[0], firsts[tile], at, seconds[0])
+            _add_moments(means, runs, values[: 2 * n], shares[:n], firsts[tile], at, seconds[0])
     return halves, of_loadings, of_intercepts, firsts, seconds

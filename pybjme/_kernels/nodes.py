@@ -80,9 +80,10 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
                 squares = zero
                 for k in range(n_factors):
                     point, pull = load(standard, k, at) if k < n_given else zero, zero
-                    value = load(own, k, at) + load(root, packed(k, k, n), 0) * point
+                    row = packed(k, 0, n)
+                    value = load(own, k, at) + load(root, row + min(k, n), 0) * point
                     for m in range(min(k, n)):
-                        value += load(root, packed(k, m, n), 0) * load(standard, m, at)
+                        value += load(root, row + m, 0) * load(standard, m, at)
                         pull += precision[k, m] * (load(theta, m, at) - mean[m])
                     store(theta, k, at, value)
                     value -= mean[k]
@@ -92,22 +93,19 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
 
 
 @kernel
-def opposite_points(pool: Floats, keys: NDArray[np.uint64], points: Floats) -> None:
-    """Fill `points` (tiles, pairs, 2, K, width) from a pool whose size is a power of two.
+def draw_points(pool: Floats, keys: NDArray[np.uint64], points: Floats) -> None:
+    """Fill `points` (tiles, n, width) from a pool whose size is a power of two.
 
     A respondent's key, shape (tiles, width), gives the start and the stride of a walk through it.
     """
-    n_tiles, n_pairs, _, n_factors, width = points.shape
+    n_tiles, n, width = points.shape
     mask = np.uint64(len(pool) - 1)
     for tile in range(n_tiles):
-        for pair in range(n_pairs):
-            for k in range(n_factors):
-                step = np.uint64(pair * n_factors + k)
-                for i in range(width):
-                    key = keys[tile, i]
-                    start, stride = key >> np.uint64(44), (key >> np.uint64(24)) | np.uint64(1)
-                    value = pool[(start + step * stride) & mask]
-                    points[tile, pair, 0, k, i], points[tile, pair, 1, k, i] = value, -value
+        for step in range(n):
+            for i in range(width):
+                key = keys[tile, i]
+                start, stride = key >> np.uint64(44), (key >> np.uint64(24)) | np.uint64(1)
+                points[tile, step, i] = pool[(start + np.uint64(step) * stride) & mask]
 
 
 @helper
@@ -127,17 +125,30 @@ def project(
 
     Both those and `projected` (P, columns × width) are filled.
     """
-    (starts, nodes, values), width = sketch, shares.shape[1]
-    for row in range(len(scores)):
+    (starts, nodes, values), width, last = sketch, shares.shape[1], len(scores) - 1
+    # Three rows at a time share the loads of the coefficients, and keep three sums in flight.
+    for p in range(0, len(scores), 3):
+        q, r = min(p + 1, last), min(p + 2, last)
         for at in range(0, width, WIDTH):
-            mean = _mean(scores[row], at, width, at, shares)
-            store(means, row, at, mean)
+            mean_p = mean_q = mean_r = zero = broadcast(0, values)
+            for node in range(len(shares)):
+                share, place = load(shares, node, at), node * width + at
+                mean_p += share * load(scores, p, place)
+                mean_q += share * load(scores, q, place)
+                mean_r += share * load(scores, r, place)
+            store(means, p, at, mean_p)
+            store(means, q, at, mean_q)
+            store(means, r, at, mean_r)
             for column in range(len(starts) - 1):
-                running = broadcast(0, values)
+                sum_p = sum_q = sum_r = zero
                 for entry in range(starts[column], starts[column + 1]):
-                    deviation = load(scores, row, nodes[entry] * width + at) - mean
-                    running += load(values, entry, at) * deviation
-                store(projected, row, column * width + at, running)
+                    value, place = load(values, entry, at), nodes[entry] * width + at
+                    sum_p += value * (load(scores, p, place) - mean_p)
+                    sum_q += value * (load(scores, q, place) - mean_q)
+                    sum_r += value * (load(scores, r, place) - mean_r)
+                store(projected, p, column * width + at, sum_p)
+                store(projected, q, column * width + at, sum_q)
+                store(projected, r, column * width + at, sum_r)
 
 
 @kernel

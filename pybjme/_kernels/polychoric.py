@@ -90,7 +90,8 @@ def _corner_terms(
         for b in range(1, n_columns):
             h, k = cuts[0, a], cuts[1, b]
             half_squares = (h * h + k * k) / 2
-            out[0, a, b] = total(weight * exp(maximum((r * (h * k) - half_squares) * scale, -600)))
+            exponents = maximum((r * (h * k) - half_squares) * scale, -600)
+            out[0, a, b] = total(weight * exp(exponents)) if rho else 0.0
             work[0, n_corners] = (rho * h * k - half_squares) / spare
             n_corners += 1
     for at in range(0, n_corners, WIDTH):

@@ -45,16 +45,18 @@ def factorize(triangle: Floats, n_rows: int, n: int) -> None:
     The factor of a posterior covariance is zero between facets, so it fits into the triangle.
     """
     for k in range(n_rows):
+        row = packed(k, 0, n)
         for place in range(min(k, n) + 1):
-            entry, m = load(triangle, packed(k, place, n), 0), column_of(k, place, n)
+            entry, m = load(triangle, row + place, 0), column_of(k, place, n)
+            other = packed(m, 0, n)
             for p in range(place):
-                entry -= load(triangle, packed(k, p, n), 0) * load(triangle, packed(m, p, n), 0)
+                entry -= load(triangle, row + p, 0) * load(triangle, other + p, 0)
             if m < k:
-                entry *= load(triangle, packed(m, m, n), 0)
+                entry *= load(triangle, other + m, 0)
             else:
                 # Only rounding can make a pivot this small, as the prior is part of the matrix.
-                entry = 1 / sqrt(maximum(entry, 1e-6 * load(triangle, packed(k, k, n), 0)))
-            store(triangle, packed(k, m, n), 0, entry)
+                entry = 1 / sqrt(maximum(entry, 1e-6 * load(triangle, row + place, 0)))
+            store(triangle, row + place, 0, entry)
 
 
 @helper
@@ -74,18 +76,23 @@ def _solve(triangle: Floats, vector: Floats, n: int) -> None:
 @helper
 def _invert(triangle: Floats, n: int, state: Floats, first: int, at: int) -> None:
     """Write (LLᵀ)⁻¹ into the state's rows from `first` on, by way of L⁻¹ in place."""
+    # The inner loops go down columns, where each row begins p + 1 entries after the one before.
     for k in range(n):
+        row = packed(k, 0, n)
         for m in range(k):
-            entry = broadcast(0, triangle)
+            entry, down = broadcast(0, triangle), packed(m, m, n)
             for p in range(m, k):
-                entry -= load(triangle, packed(k, p, n), 0) * load(triangle, packed(p, m, n), 0)
-            store(triangle, packed(k, m, n), 0, entry * load(triangle, packed(k, k, n), 0))
+                entry -= load(triangle, row + p, 0) * load(triangle, down, 0)
+                down += p + 1
+            store(triangle, row + m, 0, entry * load(triangle, row + k, 0))
     for k in range(n):
+        row = packed(k, 0, n)
         for m in range(k + 1):
-            entry = broadcast(0, triangle)
+            entry, down = broadcast(0, triangle), row
             for p in range(k, n):
-                entry += load(triangle, packed(p, k, n), 0) * load(triangle, packed(p, m, n), 0)
-            store(state, first + packed(k, m, n), at, entry)
+                entry += load(triangle, down + k, 0) * load(triangle, down + m, 0)
+                down += p + 1
+            store(state, first + row + m, at, entry)
 
 
 @helper

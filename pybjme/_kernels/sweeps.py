@@ -137,7 +137,7 @@ def item_sums(
     """
     n_items, n_factors = table.loadings.shape
     n_pairs = packed(n_factors, 0, table.n_dense)
-    n_intercepts = table.categories.shape[1] - 1
+    n_intercepts = table.n_intercepts
     thresholds = np.zeros((n_items, n_intercepts, n_factors + 2))
     pairs = np.zeros((n_items, n_intercepts if table.kinds.needs_pair_sums else 0, n_intercepts))
     working, curvature = np.zeros((n_items, n_factors)), np.zeros((n_items, n_pairs))
@@ -173,7 +173,8 @@ def item_sums(
                 g, w = eta_derivatives(kinds.families, kinds.codes[j], terms, offset)
                 store(terms, SPARE, offset, g + w * load(terms, ETA, offset))
                 store(terms, SPARE + 1, offset, w)
-                running += load(terms, LOG_P, offset) * load(moments, n_factors, offset)
+                if with_log:
+                    running += load(terms, LOG_P, offset) * load(moments, n_factors, offset)
             log_p[j] += total(running)
             _add_dots(terms, SPARE, moments, size, listed[:n_wanted], 0, working[j])
             of_pairs = listed[n_wanted + 1 : n_rows]

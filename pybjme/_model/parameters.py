@@ -9,7 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
-from pybjme._kernels.layout import Floats, ItemTable, Normal, hermite_rule
+from pybjme._kernels.lanes import PICKED_FROM
+from pybjme._kernels.layout import Floats, ItemTable, NodeCounts, Normal, hermite_rules
 from pybjme._model.blocks import BLOCKS, Blocks, Role, for_groups, of_factors, place_of, with_factor
 from pybjme._model.paths import PathModel
 from pybjme._model.prior import CovariateMoments, LatentPrior, as_correlations
@@ -149,7 +150,7 @@ class Parameters:
     @property
     def in_use(self) -> NDArray[np.bool_]:
         """Which factors are not empty, shape (K,)."""
-        return np.count_nonzero(self.loadings, axis=0) > 0
+        return np.asarray(self.loadings.any(axis=0))
 
     @property
     def n_groups(self) -> int:
@@ -302,12 +303,15 @@ class Parameters:
         """With a facet for each column of `slopes`, shape (J, F)."""
         return reduce(lambda model, own: model.with_factor("facet", own), slopes.T, self)
 
-    def tabulate(self, n_nodes: int, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
+    def tabulate(self, n_nodes: NodeCounts, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
         """The kernels' table, and the part of log P that they leave out, shape (J, C)."""
         n_items, n_intercepts = self.intercepts.shape
-        kinds, categories = self.kinds.for_kernels, np.zeros((n_items, n_intercepts + 1, 2), dtype)
+        n_codes = -(-(n_intercepts + 2) // PICKED_FROM) * PICKED_FROM
+        kinds, categories = self.kinds.for_kernels, np.zeros((n_items, 3, n_codes), dtype)
         constants = tabulate(self.intercepts, kinds, categories)
         loadings = self.loadings.astype(dtype, order="C")
         logit_slopes = (loadings * self.kinds.logit_ranges).astype(dtype)
-        rule = hermite_rule(n_nodes).astype(dtype)
-        return ItemTable(loadings, categories, kinds, rule, logit_slopes, self.n_dense), constants
+        n_nodes = np.full(n_items, n_nodes)
+        rules = n_nodes, hermite_rules(n_nodes.max(), loadings.dtype)
+        sizes = self.n_dense, n_intercepts
+        return ItemTable(loadings, categories, kinds, *rules, logit_slopes, *sizes), constants

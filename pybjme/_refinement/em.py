@@ -9,6 +9,7 @@ from pybjme._control import Control
 from pybjme._engine.passes import EStep, Iterate, e_step, item_models, nodes_needed, step_items
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
+from pybjme._kernels.layout import NodeCounts
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.prior import scaled_inverse
@@ -46,7 +47,7 @@ class Progress:
     everyone: Sample
     attentive: Sample  # the same, weighted by the probability of not being careless
     iterate: Iterate
-    n_nodes: int = 2
+    n_nodes: NodeCounts = 2
     n_steps: int = 0
     converged: bool = False
     models: ItemModels | None = None  # of the last step
@@ -82,14 +83,14 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         old = iterate.parameters
         if is_renewed and phase.correction is None:
             # The rule only ever grows, or the iteration could cycle between two of them.
-            n_nodes = max(n_nodes, nodes_needed(sample, old, control))
+            n_nodes = np.maximum(n_nodes, nodes_needed(sample, old, control))
         kept = table.free | table.penalised & (old.loadings != 0)
         expected = e_step(
             sample,
             iterate,
-            max(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
+            np.maximum(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
             with_log=False,
-            damped=n_nodes >= control.damped_from,
+            damped=int(np.max(n_nodes)) >= control.damped_from,
             wanted=kept | table.penalised if "loadings" in selects else kept,
         ).corrected(phase.correction)
 
@@ -140,6 +141,8 @@ def _after_items(
     control: Control,
 ) -> Iterate:
     """The rest of the M-step: the effects, and the factors' distribution."""
+    if not models.has_effects:
+        return step_prior(sample, moved, expected.by_group, 0.0, 0.0, table, control)
     dif, gradient, curvature = models.step_effects(moved.parameters, control.longest_effect_step)
     moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
     moved = step_prior(sample, moved, expected.by_group, gradient, curvature, table, control)
@@ -150,17 +153,18 @@ def _after_items(
 
 def _curvatures(expected: EStep, models: ItemModels) -> Blocks:
     parameters, sizes = expected.iterate.parameters, np.array([s.size for s in expected.by_group])
-    moments, of_covariates = parameters.covariates, {}
+    moments, others = parameters.covariates, {}
+    if parameters.n_groups > 1:
+        others["coefficients"] = (sizes @ parameters.design**2)[:, None]
+        others["dif"] = models.effect_curvatures
     if moments is not None:
         # With the other terms free, as rounding errors of nearly collinear ones must not count.
         inverse = scaled_inverse(np.tensordot(sizes, moments.covariances, 1))
-        of_covariates["regression"] = 1 / np.where(inverse > 0, inverse, np.inf).diagonal()[:, None]
-    return of_covariates | {
+        others["regression"] = 1 / np.where(inverse > 0, inverse, np.inf).diagonal()[:, None]
+    return others | {
         "loadings": np.abs(
             models.of_loadings.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors]
         ),
         "intercepts": np.abs(expected.sums.thresholds[:, :, -2]),
-        "coefficients": (sizes @ parameters.design**2)[:, None],
         "covariances": sizes[:, None, None] / 2,
-        "dif": models.effect_curvatures,
     }

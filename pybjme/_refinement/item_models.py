@@ -30,16 +30,26 @@ class ItemModels:
         self._pairs = np.nonzero((active | (parameters.dif != 0)).any(axis=2))
         self._shared = by_group.sum(axis=0)  # with the effects solved out
         self._cross, self._own = self._terms(self._pairs)
-        self._inverse = inverse_within(self._own, active[self._pairs])
+        self._inverse = self._solved_out = self._own
+        if self.has_effects:
+            self._solve_out()
+        self.of_loadings = self._shared.copy()  # with the intercepts solved out as well
+        profile_intercepts(self.of_loadings, parameters.n_factors, parameters.n_categories)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any is active, or has just been dropped."""
+        return len(self._own) > 0
+
+    def _solve_out(self) -> None:
+        self._inverse = inverse_within(self._own, self.active[self._pairs])
         # An effect that has just been dropped goes to zero, and the gradients are those from there.
-        dropped = (parameters.dif * ~active)[self._pairs][..., None]
+        dropped = (self.parameters.dif * ~self.active)[self._pairs][..., None]
         self._cross[:, -1] += (self._own @ dropped)[..., 0]
         self._solved_out = self._cross @ self._inverse @ self._cross.mT
         self._solved_out[:, :-1, -1] -= (self._cross[:, :-1] @ dropped)[..., 0]
         self._solved_out[:, -1, :-1] = self._solved_out[:, :-1, -1]
         np.subtract.at(self._shared, self._pairs[1], self._solved_out)
-        self.of_loadings = self._shared.copy()  # with the intercepts solved out as well
-        profile_intercepts(self.of_loadings, parameters.n_factors, parameters.n_categories)
 
     def with_active(self, active: Effects) -> "ItemModels":
         """The same sums, for another choice of effects."""

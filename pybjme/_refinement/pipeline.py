@@ -208,7 +208,7 @@ def _summed_up(
     if iterate.parameters.shares.size:
         sample, iterate, careless = weigh_attention(progress.everyone, iterate, control)
     step, parameters = (
-        e_step(sample, iterate, max(progress.n_nodes, 4), wanted=table.tied),
+        e_step(sample, iterate, np.maximum(progress.n_nodes, 4), wanted=table.tied),
         iterate.parameters,
     )
     constants = (parameters.n_factors - parameters.conditional.log_determinants) / 2

@@ -23,8 +23,8 @@ def step_prior(
     sample: Sample,
     iterate: Iterate,
     by_group: list[Sums],
-    gradient: Floats,
-    curvature: Floats,
+    gradient: Floats | float,
+    curvature: Floats | float,
     table: ParameterTable,
     control: Control,
 ) -> Iterate:
@@ -81,7 +81,8 @@ def step_prior(
         correlations[:, own, own] = observed[:, own, own] = model.correlations(paths)
     first = correlations[0] if table.fixed_covariance is None else table.fixed_covariance
     none, is_standard = np.zeros(len(used)), statuses.diagonal(axis1=1, axis2=2) == FIXED
-    unit = np.sqrt(np.average(deviations**2, axis=0, weights=sizes[:, None] * is_standard))
+    counted = sizes[:, None] * is_standard
+    unit = np.sqrt((counted * deviations**2).sum(axis=0) / counted.sum(axis=0))
     unit *= best_scale(np.linalg.inv(first) * observed[0], none, none, 1.0)
     relative = np.where(used & ~is_standard, deviations / unit, np.sqrt(first.diagonal()))
     covariances = correlations * _products(relative)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
+from pybjme._engine.blocks import listed
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.normal import normal_thresholds, threshold_densities
@@ -43,15 +44,9 @@ class Observed:
     def of(cls, sample: LocalSample) -> "Observed":
         """All of a sample's answers."""
         codes, weights = sample.take()
-        if isinstance(codes, np.ndarray):
-            seen = codes > 0
-            items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
-            starts = np.concatenate([[0], np.cumsum(np.count_nonzero(seen, axis=1))])
-            codes = sparse.csr_array((codes[seen], items, starts), codes.shape)
-        else:
-            codes = codes.sorted_indices()
-        groups = sample.groups
-        return cls(codes, weights, sample.n_categories, sample.counts_by_group, groups)
+        return cls(
+            listed(codes), weights, sample.n_categories, sample.counts_by_group, sample.groups
+        )
 
     @cached_property
     def counts(self) -> Floats:
@@ -154,11 +149,11 @@ def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> P
     in_bits = (answers.weights == 1) & is_dense
     by_group = []
     for g in range(len(answers.counts_by_group)):
-        bits, listed = (own & (answers.groups == g) for own in (in_bits, ~in_bits))
-        rest = codes[listed]
+        bits, others = (own & (answers.groups == g) for own in (in_bits, ~in_bits))
+        rest = codes[others]
         numbered = (offsets[:-1] - 1).astype(np.int32).take(rest.indices) + rest.data
         marks = _marks(codes if bits.all() else codes[bits], n_categories)
-        by_group.append((marks, rest.indptr.astype(np.int64), numbered, answers.weights[listed]))
+        by_group.append((marks, rest.indptr.astype(np.int64), numbered, answers.weights[others]))
     thresholds = normal_thresholds(answers.counts)
     thresholds = thresholds[np.arange(thresholds.shape[1]) < n_categories[:, None]]
 

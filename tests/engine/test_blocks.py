@@ -39,15 +39,14 @@ def test_folds_part_the_cells_evenly_and_alike_in_both_layouts():
     counts = []
     for as_sparse in (False, True):
         whole = pack(codes, as_sparse)
-        dealt = whole.with_blocks(lambda block: block.with_folds(7, np.arange(8)))
-        views = [
-            [dealt.with_blocks(lambda b, f=fold, h=held: b.masked(f, h)) for held in (True, False)]
-            for fold in range(5)
-        ]
+
+        def view(fold, held, whole=whole):
+            return whole.with_blocks(lambda b: b.masked((b.folds(7, np.arange(8)) == fold) == held))
+
+        views = [(view(fold, True), view(fold, False)) for fold in range(5)]
         for held_out, training in views:
             np.testing.assert_array_equal(held_out.counts + training.counts, whole.counts)
             assert held_out.counts.sum() / whole.counts.sum() == pytest.approx(0.2, abs=0.015)
-            assert training.blocks[0].cells.codes is whole.blocks[0].cells.codes
         counts.append([held_out.counts for held_out, _ in views])
         np.testing.assert_array_equal(sum(counts[-1]), whole.counts)
     np.testing.assert_array_equal(*counts)

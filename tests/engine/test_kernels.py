@@ -21,7 +21,7 @@ from pybjme._engine.passes import (
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
-from pybjme._kernels.elementary import exp, log
+from pybjme._kernels.elementary import exp, exp_pair, log
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
 from pybjme._kernels.layout import Normal, hermite_rule, posterior_covariances, triangle_positions
@@ -85,11 +85,13 @@ def test_exp_and_log_have_the_accuracy_of_their_precision(dtype, error):
         for at in range(0, len(x), WIDTH):
             store(out, 0, at, exp(load(x, 0, at)))
             store(out, 1, at, log(load(out, 0, at)))
+            store(out, 2, at, exp_pair(load(x, 0, at))[1])
 
     x = np.linspace(-85, 85, 1000 * WIDTH).astype(dtype)
-    out = np.zeros((2, len(x)), dtype)
+    out = np.zeros((3, len(x)), dtype)
     both(x, out)
     np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=error)
+    np.testing.assert_allclose(out[2], np.exp(-x.astype(float)), rtol=error)
     np.testing.assert_allclose(out[1], np.log(out[0].astype(float)), rtol=error, atol=error)
 
 
@@ -172,6 +174,41 @@ def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood(dtype, typ
     sums = block_sums(problem.block, table, state, problem.block.weights, np.ones((6, K), dtype))
     gradient = item_models(problem.sample.counts, problem.parameters, sums)[:, -1, :K]
     np.testing.assert_allclose(gradient, differences(expected, np.zeros(K)), atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
+@pytest.mark.parametrize("size", [1, 6])
+def test_each_item_is_integrated_by_its_own_rule(dtype, sparse, types, size):
+    problem, n_nodes = Problem(5, dtype, sparse, size, types=types), np.array([2, 16, 4, 8, 6, 2])
+    triangles = np.tile(0.1 * np.eye(K)[np.tril_indices(K)], (N, 1))
+    block, state = problem.block, problem.block.pack(np.hstack([problem.scores, triangles]))
+    table, constants = problem.parameters.tabulate(n_nodes, dtype)
+    sums = block_sums(block, table, state, block.weights, table.loadings, with_log=True)
+    eta = problem.scores @ problem.loadings.T
+    deviations = np.sqrt(0.1 * (problem.loadings**2).sum(axis=1))
+    expected = [
+        sum(
+            w * problem.weights @ problem.log_p_at(eta + x * deviations, problem.intercepts)[:, j]
+            for x, w in hermite_rule(n)
+        )
+        for j, n in enumerate(n_nodes)
+    ]
+    found = sums.log_p + (problem.sample.counts * constants).sum(axis=1)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_category_of_a_long_answer_scale_is_looked_up(dtype):
+    sizes, scores = np.array([7, 8, 9, 15, 16, 17, 101]), np.linspace(-2, 2, 102)[:, None]
+    codes = np.arange(102)[:, None] % (sizes + 1)
+    intercepts = np.tile(np.linspace(4, -4, 100), (len(sizes), 1))
+    model = Parameters.graded(np.ones((len(sizes), 1)), intercepts, sizes, np.eye(1))
+    packed = blocks.make_blocks(codes.astype(np.int8), None, 0, dtype)
+    iterate = Iterate(model, [packed[0].pack(scores)])
+    found = point_likelihoods(LocalSample(packed, sizes, Workers(1)), iterate)[1]
+    known = np.where(model.has_intercept, intercepts, np.nan)
+    expected = cell_log_p(codes - 1, scores @ model.loadings.T, known).sum(axis=0)
+    np.testing.assert_allclose(found, expected, rtol=2e-6)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -119,7 +119,9 @@ def test_a_group_that_prefers_the_ends_of_an_item_gets_thresholds(item_type):
     assert set(fit.dif["item"]) == {"q1"}
     assert (fit.dif.parameter == "threshold").sum() >= 2
     predicted = fit.predict_proba(data, groups=groups).q1[groups == 1].mean()
-    np.testing.assert_allclose(predicted, np.bincount(data.q1[groups == 1])[1:] / 1500, atol=0.03)
+    np.testing.assert_allclose(
+        predicted, np.bincount(data.q1[groups == 1].astype(int))[1:] / 1500, atol=0.03
+    )
 
 
 def test_the_srmr_is_taken_within_the_groups():

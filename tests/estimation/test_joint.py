@@ -132,21 +132,21 @@ def test_a_fold_does_not_see_its_held_out_cells():
         np.full(20, 4),
         np.eye(2),
     )
+    table = ParameterTable.exploratory(start.kinds, 2)
     with Workers(1) as workers:
-        training = tuning.Folds(open_sample(responses, workers), 0, np.arange(20)).training[0]
+        sample = open_sample(responses, workers)
+        folds = tuning.Folds(sample, 0, np.arange(20))
 
-        def loadings():
-            fresh = training.with_blocks(lambda block: block)
-            mode = solver.find_mode(
-                fresh, start, ParameterTable.exploratory(start.kinds, 2), DEFAULT, 10.0, 0.01
-            )
+        def loadings(changed):
+            sample.blocks[0].cells.codes[changed] = 1
+            training = tuning.Folds(sample, 0, np.arange(20)).training[0]
+            mode = solver.find_mode(training, start, table, DEFAULT, 10.0, 0.01)
             return mode.iterate.parameters.loadings
 
-        before, cells = loadings(), training.blocks[0].cells
-        cells.codes[(cells.folds == 0) & (cells.codes > 0)] = 1
-        np.testing.assert_array_equal(loadings(), before)
-        cells.codes[(cells.folds == 1) & (cells.codes > 0)] = 1
-        assert not np.allclose(loadings(), before)
+        first, second = (own.blocks[0].cells.codes > 0 for own in folds.held_out[:2])
+        before = loadings([])
+        np.testing.assert_array_equal(loadings(first), before)
+        assert not np.allclose(loadings(second), before)
 
 
 def test_a_collapsed_factor_is_named():

@@ -17,7 +17,7 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.subsample import draw, draw_weighted
 from pybjme._engine.workers import Workers
 from pybjme._integration.likelihood import log_likelihood
-from pybjme._integration.uncertainty import uncertainty
+from pybjme._integration.uncertainty import _inverse, uncertainty
 from pybjme._result.fit import results_of
 from pybjme.metrics import align, recovery
 
@@ -140,6 +140,26 @@ def test_the_shortcuts_of_the_standard_errors_are_close(shortcut, tolerance):
     np.testing.assert_allclose(found, exact, rtol=tolerance)
 
 
+@pytest.mark.parametrize(("n_items", "n_categories"), [(40, 4), (32, 2), (16, 4)])
+@pytest.mark.parametrize("clusters", [None, np.arange(1500) % 80])
+def test_few_spheres_of_nodes_give_the_errors_of_four(n_items, n_categories, clusters):
+    answers = Design(1500, n_items, 4, n_categories).draw(0).responses
+    fit = pybjme.fit(answers, 4, clusters=clusters)
+    misses = errors(fit) / errors(fit, sphere_limits=(0, 0)) - 1
+    assert abs(np.nanmean(misses)) < 0.003
+    assert 0 < np.nanmax(np.abs(misses)) < 0.03
+
+
+@pytest.mark.parametrize("smallest", [0.03, 1e-5])
+def test_a_large_information_is_inverted_precisely_however_it_is_conditioned(smallest):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(500, 500)))[0] * rng.uniform(1, 50, (500, 1))
+    matrix = axes * np.r_[smallest, rng.uniform(0.3, 2, 499)] @ axes.T
+    exact = np.linalg.inv(matrix)
+    scales = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+    np.testing.assert_allclose(_inverse(matrix) / scales, exact / scales, atol=2e-5)
+
+
 def test_a_long_test_has_the_errors_of_its_response_styles():
     design = Design(2000, 90, 3, reversed_items=True, acquiescence=0.6, careless=0.04)
     fit = pybjme.fit(design.draw(0).responses, 3, response_styles=True)
@@ -147,6 +167,33 @@ def test_a_long_test_has_the_errors_of_its_response_styles():
     assert of_styles.sum() > 6
     found = errors(fit, joint_information_up_to=0)[of_styles]
     np.testing.assert_allclose(found, fit.parameters.se[of_styles], rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": 1 + np.arange(3000) % 3},
+        {"groups": np.arange(3000) % 2},
+        {"response_styles": True},
+        {"_control": Control(correlation_work=1)},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*code 0 for every item")
+def test_the_start_lends_its_correlations_only_where_they_are_the_same(options):
+    design = Design(3000, 20, 2, reversed_items=True, careless=0.05)
+    post = results_of(pybjme.fit(design.draw(0).responses, 2, **options)).post
+    lent = post.known.pop("polychorics", None)
+    assert (lent is not None) == (set(options) <= {"weights"})
+    if lent is not None:
+        np.testing.assert_allclose(lent, post.get("polychorics"), atol=1e-9)
+
+
+def test_the_residual_correlations_of_a_subsample_are_close():
+    answers, few = Design(20_000, 12, 2).draw(0).responses, {"most_answers": 5000}
+    exact, found = (pybjme.fit(answers, 2, _control=Control(**own)) for own in ({}, few))
+    misses = (found.residual_correlations - exact.residual_correlations).abs()
+    assert 0.005 < misses.max(axis=None) < 4 / np.sqrt(5000)
 
 
 def test_a_factor_too_weak_for_the_pilot_is_found_on_all_respondents():

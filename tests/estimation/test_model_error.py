@@ -104,7 +104,7 @@ def test_the_joint_stage_waits_until_it_is_used_and_is_saved():
     responses = pybjme.simulate(600, 24, 2).responses
     fit, alone = pybjme.fit(responses, 2), pybjme.fit(responses, 2, refine=False)
     assert "Penalty" not in fit.summary()
-    assert results_of(fit).post.known == {}
+    assert set(results_of(fit).post.known) == {"polychorics"}  # which the start computed
     for later in (pickle.loads(pickle.dumps(fit)), from_bytes(to_bytes(fit)), fit):
         assert later.penalty == alone.penalty
         pd.testing.assert_frame_equal(later.cv, alone.cv)

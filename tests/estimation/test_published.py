@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
-from formulas import codes_of, likelihood_gradients
+from formulas import codes_of, likelihood_gradients, with_holes
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pybjme
 from pybjme._control import Control
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._joint import published
+from pybjme._joint.line_search import gain_bounds, line_search
 from pybjme._result.fit import results_of
 from pybjme.metrics import align, recovery
 
@@ -69,6 +75,50 @@ def test_one_iteration_follows_the_gradients_of_the_appendix(truth):
     assert is_one_of(
         delta(fit.intercepts.to_numpy()), lambda length: delta(intercepts) + length * of_delta
     )
+
+
+@given(seed=st.integers(0, 10_000), size=st.sampled_from([0.01, 0.3, 3, 30]))
+def test_the_bounds_hold_the_gain_of_logistic_terms(seed, size):
+    rng = np.random.default_rng(seed)
+    z, moves = 4 * rng.normal(size=(50, 3)), size * rng.normal(size=(50, 3))
+    gains, p = (np.logaddexp(0, z) - np.logaddexp(0, z + moves)).sum(axis=1), 1 / (1 + np.exp(-z))
+    linear, quadratic = -(p * moves).sum(axis=1), (p * (1 - p) * moves**2).sum(axis=1) / 2
+    least, most = gain_bounds(linear, quadratic, np.abs(moves).max(axis=1))
+    assert (least <= gains + 1e-12).all()
+    assert (gains <= most + 1e-12).all()
+
+
+@given(seed=st.integers(0, 10_000), doubt=st.sampled_from([0, 0.5, 3, np.inf]))
+def test_a_line_search_ends_at_the_first_length_that_is_accepted(seed, doubt):
+    rng = np.random.default_rng(seed)
+    longest, lengths = -30 * rng.random(40), 0.5 ** rng.integers(4, size=40)
+    ladder = np.minimum(2 * lengths, 1) * 0.5 ** np.arange(25)[:, None]
+    found = line_search(
+        lambda trial: (longest - np.log2(trial) - doubt, longest - np.log2(trial) + doubt),
+        lambda trial, asked: (np.log2(trial) <= longest) & asked,
+        lengths,
+    )
+    np.testing.assert_array_equal(found, (ladder * (np.log2(ladder) <= longest)).max(axis=0))
+
+
+def test_the_bounds_give_the_steps_that_the_likelihood_would(monkeypatch):
+    answers = with_holes(pybjme.simulate(3000, 30, 3).responses, 0.1).clip(upper=[1, 2, 3] * 10)
+    verdicts = []
+
+    def compared(margins, accepts, lengths):
+        plain = line_search(lambda t: (t - np.inf, t + np.inf), accepts, lengths.copy())
+        found = line_search(margins, accepts, lengths)
+        verdicts.append(np.mean(found != plain))
+        return found
+
+    monkeypatch.setattr(published, "line_search", compared)
+    with Workers(1) as workers:
+        # In single precision, rounding decides the likelihood's verdict on a trial near the edge.
+        sample = open_sample(pybjme.read_responses(answers), workers, dtype=np.float64)
+        start = published.draw_start(3000, sample.n_categories, np.eye(3), np.random.default_rng(0))
+        published.ascend(sample, start, 20, Control())
+    assert len(verdicts) > 100
+    assert max(verdicts) == 0
 
 
 def test_the_best_of_several_starts_is_kept(truth):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pybjme
+from pybjme._engine.blocks import Block
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +45,20 @@ def test_scores_are_close_to_posterior_means(responses, fit):
 def test_a_score_does_not_depend_on_the_other_rows(responses, fit, rows):
     everyone = fit.score(responses + 1)
     np.testing.assert_allclose(fit.score(responses.iloc[rows] + 1), everyone.iloc[rows], atol=1e-6)
+
+
+def test_the_last_respondents_to_settle_get_the_same_scores_in_a_block_of_their_own(monkeypatch):
+    truth = pybjme.simulate(6000, 16, 2)
+    known = truth.scores[["F1"]].round()
+    fit = pybjme.fit(truth.responses, 2, covariates=known)
+    found, of_marked = [], Block.of_marked
+    monkeypatch.setattr(Block, "of_marked", lambda *own: found.append(of_marked(*own)) or found[-1])
+    apart = fit.score(truth.responses, covariates=known, se=True)
+    assert any(found)
+    monkeypatch.setattr(Block, "of_marked", lambda *_: None)
+    np.testing.assert_allclose(
+        apart, fit.score(truth.responses, covariates=known, se=True), atol=1e-6
+    )
 
 
 def test_a_row_without_answers_gets_the_prior_and_a_flag(fit):

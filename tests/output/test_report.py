@@ -153,10 +153,10 @@ def test_many_factors_and_empty_ones():
 
 def test_the_notebook_view_is_short_and_computes_nothing():
     fit = pybjme.fit(pybjme.simulate(200, 160, 2).responses, 2)
-    view = fit._repr_html_()
+    known, view = set(results_of(fit).post.known), fit._repr_html_()
     assert view.count('class="item"') == 150
     assert "and 10 more" in view
-    assert results_of(fit).post.known == {}
+    assert set(results_of(fit).post.known) == known
 
 
 def test_a_bifactor_table_is_grouped_by_the_group_factors():
