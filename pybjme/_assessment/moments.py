@@ -9,7 +9,7 @@ from pybjme._assessment.curves import ImpliedMoments
 from pybjme._assessment.jacobian import Jacobian, weighted
 from pybjme._assessment.missingness import Missingness, find_missingness
 from pybjme._assessment.moment_covariance import MomentCovariance
-from pybjme._assessment.pair_sums import answer_lists
+from pybjme._assessment.pair_sums import pair_moments
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, LocalSample, Sample
@@ -71,8 +71,9 @@ class GroupSums:
 def observe(sample: Sample, parameters: Parameters, control: Control) -> list[GroupSums]:
     """Pass over the respondents of all groups."""
     implied = [ImpliedMoments(parameters.of_group(g)) for g in range(parameters.n_groups)]
-    pairs = sample.add_up(_pair_sums, None, [own.means for own in implied])
     sizes, counts = sample.sizes_by_group, sample.counts_by_group
+    centred = [np.arange(counts.shape[2]) - own.means[:, None] for own in implied]
+    pairs = sample.add_up(_pair_sums, None, centred)
     rates = counts.sum(axis=2) / np.maximum(sizes, 1e-12)[:, None]
     classes = [Missingness(np.ones(1), own[None].round(), 0.0) for own in rates]
     if np.abs(rates - rates.round()).max() > 1e-6:
@@ -182,16 +183,9 @@ def _missingness(sample: LocalSample, rates: Floats, control: Control) -> list[M
     return by_group
 
 
-def _pair_sums(block: Block, _: None, means: list[Floats]) -> tuple[None, ByGroup]:
-    own = means[block.group]
-    total = np.zeros((3, len(own), len(own)))
-    for answers in answer_lists(block):
-        centred = answers.categories - own[answers.items]
-        ones = np.ones(len(centred))
-        total[0] += answers.pair_sums(centred)
-        total[1] += answers.pair_sums(ones)
-        total[2] += answers.pair_sums(centred, ones)
-    return None, ByGroup({block.group: total})
+def _pair_sums(block: Block, _: None, centred: list[Floats]) -> tuple[None, ByGroup]:
+    sizes, sums, _, products = pair_moments(block, None, centred[block.group])[1]
+    return None, ByGroup({block.group: np.array([products, sizes, sums])})
 
 
 def _normal_theory(

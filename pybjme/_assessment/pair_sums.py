@@ -1,6 +1,7 @@
 """Sums over respondents for every pair of items, from dense or sparse blocks."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,3 +51,32 @@ def answer_lists(block: Block) -> Iterator[AnswerList]:
     for first in range(0, block.n_rows, length):
         span = slice(first, first + length)
         yield AnswerList(dense(codes[span]), weights[span], span)
+
+
+def as_values(block: Block, values: Floats) -> tuple[Any, Any, Floats]:
+    """A block's answers with zeros for the missing, ones for the others, and its weights."""
+    codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)
+    table, weights = np.pad(values, [(0, 0), (1, 0)]), weights.astype(np.float64)
+    if isinstance(codes, np.ndarray):
+        return table[np.arange(len(table)), codes], 1.0 * (codes > 0), weights
+    answers, seen = (
+        sparse.csr_array((own, codes.indices, codes.indptr), codes.shape)
+        for own in (table[codes.indices, codes.data], np.ones(codes.nnz))
+    )
+    return answers, seen, weights
+
+
+def pair_moments(block: Block, _: None, values: Floats) -> tuple[None, Floats]:
+    """A pass for Σ 1, Σ xⱼ, Σ xⱼ² and Σ xⱼxₖ over those who answered both items; (4, J, J).
+
+    The `values` (J, C) are those of the categories.
+    """
+    answers, seen, weights = as_values(block, values)
+    weighted = answers * weights
+    lefts = seen * weights, weighted, weighted * answers
+    if isinstance(seen, np.ndarray) and seen.all():
+        parts = [own.sum(axis=0)[:, None].repeat(len(values), axis=1) for own in lefts]
+    else:
+        parts = [own.T @ seen for own in lefts]
+    parts.append(weighted.T @ answers)
+    return None, np.array([own if isinstance(own, np.ndarray) else own.toarray() for own in parts])

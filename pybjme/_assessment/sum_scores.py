@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from pybjme._assessment.pair_sums import as_values, pair_moments
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
@@ -27,7 +27,7 @@ def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
     """
     counts = sample.counts
     means = (counts * values).sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-300)
-    sizes, sums, squares, products = sample.add_up(_pair_sums, None, values - means[:, None])
+    sizes, sums, squares, products = sample.add_up(pair_moments, None, values - means[:, None])
     with np.errstate(divide="ignore", invalid="ignore"):
         known = np.where(sizes > 1 + 1e-6, sizes, np.nan)
         scatter, own = products - sums * sums.T / known, squares - sums**2 / known
@@ -57,34 +57,9 @@ def with_enough(sums: Floats, n_answered: Any, keys: Floats, share: float) -> Fl
     return np.where(n_answered >= share * np.count_nonzero(keys, axis=0) - 1e-9, sums, np.nan)
 
 
-def _as_values(block: Block, values: Floats) -> tuple[Any, Any, Floats]:
-    """A block's answers with zeros for the missing, ones for the others, and its weights."""
-    codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)
-    table, weights = np.pad(values, [(0, 0), (1, 0)]), weights.astype(np.float64)
-    if isinstance(codes, np.ndarray):
-        return table[np.arange(len(table)), codes], 1.0 * (codes > 0), weights
-    answers, seen = (
-        sparse.csr_array((own, codes.indices, codes.indptr), codes.shape)
-        for own in (table[codes.indices, codes.data], np.ones(codes.nnz))
-    )
-    return answers, seen, weights
-
-
-def _pair_sums(block: Block, _: None, values: Floats) -> tuple[None, Floats]:
-    answers, seen, weights = _as_values(block, values)
-    weighted = answers * weights
-    lefts = seen * weights, weighted, weighted * answers
-    if isinstance(seen, np.ndarray) and seen.all():
-        parts = [own.sum(axis=0)[:, None].repeat(len(values), axis=1) for own in lefts]
-    else:
-        parts = [own.T @ seen for own in lefts]
-    parts.append(weighted.T @ answers)
-    return None, np.array([own if isinstance(own, np.ndarray) else own.toarray() for own in parts])
-
-
 def _sums(block: Block, _: None, scoring: Scoring, keys: Floats) -> tuple[None, list]:
     (low, high), has = scoring.ends[:, :, None], np.abs(keys)
-    answers, seen, weights = _as_values(block, scoring.values)
+    answers, seen, weights = as_values(block, scoring.values)
     above = answers @ keys - seen @ (keys * np.where(keys < 0, high, low))
     ranges = has * (high - low)
     possible = seen @ ranges
