@@ -56,7 +56,8 @@ def log_likelihood(
         return max(min(4 * int(n_draws * variance / wanted / 4 + 1), control.most_draws), n_draws)
 
     n_draws = first_draws(parameters, control)
-    if sample.n_rows > _TRIAL_FROM * control.ample_answers:
+    least_observed = sample.counts.sum(axis=1).min() / sample.size
+    if sample.n_rows * least_observed > _TRIAL_FROM * control.ample_answers:
         rows = draw(sample, control.ample_answers)
         share = sample.on_rows(rows, _variance_a_respondent, parameters, n_nodes, n_draws, control)
         n_draws = raised(n_draws, _TRIAL_MARGIN * share * sample.size)
