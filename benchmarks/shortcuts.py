@@ -188,7 +188,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "The information is from a subsample",
-            "over 2,500 answers an item",
+            "over 2,500 answers an item, or up to 40,000 where posteriors are wide",
             "10,000 × 300",
             _errors(of_long),
         ),

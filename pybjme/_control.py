@@ -226,6 +226,10 @@ class Control:
     # category's effect was 70 % off.
     information_category_answers: int = 50
     information_term_answers: int = 250
+    # Where the posterior standard deviation of an item's η is between one and two, the subsample
+    # grows with this power of it. Most of that item's information is then missing, and what is left
+    # is a small difference: without this, its errors were 20 to 30 % off in real questionnaires.
+    information_power: float = 4.0
     # The largest posterior standard deviation of any η for which two and three spheres of nodes do;
     # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.
     sphere_limits: tuple[float, ...] = (0.7, 1.5)

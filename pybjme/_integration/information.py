@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pybjme._control import Control
+from pybjme._engine.blocks import Block
 from pybjme._engine.passes import Iterate, eta_deviations, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
@@ -97,9 +98,13 @@ def _random_columns(
 
 
 def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSample:
-    """In small blocks, so that all threads have work; dense if all items' scores are multiplied."""
-    step = 2048
-    if together:
-        step = int(np.clip(_SCORES_AT_ONCE // scores_a_row // 64, 1, 4)) * 64
-    blocks = [run for block in drawn.blocks for run in block.in_runs(step, not together)]
+    """In small blocks, so that all threads have work and all items' scores fit into memory."""
+    blocks: list[Block] = []
+    for block in drawn.blocks:
+        step, is_sparse = 2048, block.cells.columns is not None
+        if together:
+            step = (
+                int(np.clip(_SCORES_AT_ONCE // scores_a_row // 64, 1, 16 if is_sparse else 4)) * 64
+            )
+        blocks += block.in_runs(step, is_sparse)
     return LocalSample(blocks, drawn.n_categories, drawn.workers)

@@ -20,8 +20,9 @@ from pybjme._integration.posterior import Nodes, Posterior
 from pybjme._integration.prior_terms import PriorScores
 from pybjme._integration.rules import product_rule, shared_spherical_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
+from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.nodes import Sketch, score_deviations
+from pybjme._kernels.nodes import Sketch, score_deviations, seen_products
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
 from pybjme._responses.parts import dense
@@ -111,7 +112,8 @@ def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tup
     roots = np.sqrt(shares * block.weights[0])
     of_nodes = (nodes.thetas, shares, roots, n_estimated)
     room = np.empty((most, shares.size), dtype)
-    score_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), scores, means, own)
+    outputs = scores.reshape(-1, width), means, own
+    score_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), *outputs)
     return scores, means, own
 
 
@@ -123,7 +125,7 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
         return own
     of_prior, n_of_items = PriorScores(nodes, task.pairs, sketch), len(means)
     scores[n_of_items:] = of_prior.deviations(shares)
-    covariance = scores @ scores.T
+    covariance = _products(scores, block, task.estimated)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
     if not (classes := parameters.shares).any():
         return covariance
@@ -137,6 +139,21 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     return np.block(
         [[covariance, with_shares], [with_shares.T, np.zeros((with_shares.shape[1],) * 2)]]
     )
+
+
+def _products(scores: Floats, block: Block, estimated: NDArray[np.bool_]) -> Floats:
+    """Those of the rows, in which a sparse block has nothing for the items that were not asked."""
+    if block.cells.columns is None:
+        return scores @ scores.T
+    n, is_seen = len(scores), np.ones((len(scores), block.n_rows), bool)
+    answered = dense(block.codes(np.arange(block.n_rows))).T > 0
+    is_seen[: estimated.sum()] = answered[np.nonzero(estimated)[0]]
+    starts = np.r_[0, np.cumsum(is_seen.sum(axis=0) // WIDTH + 1)]
+    lower = np.zeros((n, n + 1), scores.dtype)
+    seen_products(scores.reshape(n, -1, block.weights.shape[2]), is_seen, starts, lower)
+    products = lower[:, :n] + lower[:, :n].T
+    np.fill_diagonal(products, lower.diagonal())
+    return products
 
 
 def _constant_scores(block: Block, parameters: Parameters, estimated: NDArray[np.bool_]) -> Floats:

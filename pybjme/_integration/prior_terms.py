@@ -70,7 +70,8 @@ class PriorScores:
         scores = self._scores.reshape(-1, shares.size)
         sketch, width = self._sketch.times(np.sqrt(shares * self._weights)), shares.shape[1]
         projected = np.empty((len(scores), (len(sketch.starts) - 1) * width), scores.dtype)
-        project(scores, shares, sketch, projected, np.empty((len(scores), width), scores.dtype))
+        means = np.empty((len(scores), width), scores.dtype)
+        project(scores, None, 0, width, shares, sketch, projected.reshape(-1, width), means)
         return projected
 
     def rule_error(self) -> Floats:

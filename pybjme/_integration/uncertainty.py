@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
-from pybjme._engine.passes import Sums, item_models, typical_posterior
+from pybjme._engine.passes import Sums, eta_deviations, item_models, typical_posterior
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
@@ -79,10 +79,10 @@ def uncertainty(
             f"{count(numbering):,}. Fit fewer items or groups."
         )
     is_small = count(numbering) <= control.joint_information_up_to
+    widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
+    ample = control.ample_answers * widest**control.information_power
     # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
-    ample = max(
-        control.ample_answers, bool(sample.survey) * control.survey_work / count(numbering) ** 2
-    )
+    ample = max(ample, bool(sample.survey) * control.survey_work / count(numbering) ** 2)
     of_terms = control.information_term_answers * bool(parameters.covariates)
     rows = draw_weighted(
         sample, ample, control.information_category_answers, ample * (n_groups > 1), of_terms

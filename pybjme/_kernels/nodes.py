@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._kernels.cell import item_terms, list_products, workspace
+from pybjme._kernels.cell import add, item_terms, list_products, workspace
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
 from pybjme._kernels.elementary import log
@@ -119,36 +119,46 @@ def _mean(scores: Floats, first: int, size: int, at: Any, shares: Floats) -> Any
 
 @kernel
 def project(
-    scores: Floats, shares: Floats, sketch: Sketch, projected: Floats, means: Floats
+    scores: Floats,
+    columns: NDArray[np.int32] | None,
+    start: int,
+    size: int,
+    shares: Floats,
+    sketch: Sketch,
+    projected: Floats,
+    means: Floats,
 ) -> None:
-    """Take the deviations of `scores` (P, M × width) from their `means` (P, width) to columns.
+    """Take the deviations of `scores` (P, M × size) from their `means` (P, width) to columns.
 
-    Both those and `projected` (P, columns × width) are filled.
+    Both those and `projected` (P × columns, width) are filled, for the respondents of the cells
+    from `start` on. The `columns` are those of `Cells`.
     """
-    (starts, nodes, values), width, last = sketch, shares.shape[1], len(scores) - 1
+    (starts, nodes, values), last = sketch, len(scores) - 1
+    n_columns = len(starts) - 1
     # Three rows at a time share the loads of the coefficients, and keep three sums in flight.
     for p in range(0, len(scores), 3):
         q, r = min(p + 1, last), min(p + 2, last)
-        for at in range(0, width, WIDTH):
+        for offset in range(0, size, WIDTH):
+            at = respondents_at(columns, start, offset)
             mean_p = mean_q = mean_r = zero = broadcast(0, values)
             for node in range(len(shares)):
-                share, place = load(shares, node, at), node * width + at
+                share, place = load(shares, node, at), node * size + offset
                 mean_p += share * load(scores, p, place)
                 mean_q += share * load(scores, q, place)
                 mean_r += share * load(scores, r, place)
             store(means, p, at, mean_p)
             store(means, q, at, mean_q)
             store(means, r, at, mean_r)
-            for column in range(len(starts) - 1):
+            for column in range(n_columns):
                 sum_p = sum_q = sum_r = zero
                 for entry in range(starts[column], starts[column + 1]):
-                    value, place = load(values, entry, at), nodes[entry] * width + at
+                    value, place = load(values, entry, at), nodes[entry] * size + offset
                     sum_p += value * (load(scores, p, place) - mean_p)
                     sum_q += value * (load(scores, q, place) - mean_q)
                     sum_r += value * (load(scores, r, place) - mean_r)
-                store(projected, p, column * width + at, sum_p)
-                store(projected, q, column * width + at, sum_q)
-                store(projected, r, column * width + at, sum_r)
+                store(projected, p * n_columns + column, at, sum_p)
+                store(projected, q * n_columns + column, at, sum_q)
+                store(projected, r * n_columns + column, at, sum_r)
 
 
 @kernel
@@ -171,9 +181,9 @@ def score_deviations(
     `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities, and `roots` the
     square roots of those times the respondents' weights.
 
-    `scores` (D, M × width) is room for one item. If `own` is empty, the tile is dense: `project`
-    fills `projected` and `means`. Otherwise the products of each item's deviations times `roots`
-    are added to `own` (J, D, D).
+    `scores` (D, M × width) is room for one item. If `own` is empty, `project` fills `projected` and
+    `means` for the stored cells. Otherwise the products of each item's deviations times `roots` are
+    added to `own` (J, D, D).
     """
     n_items, n_factors = table.loadings.shape
     kinds, n_nodes = table.kinds, len(shares)
@@ -197,7 +207,8 @@ def score_deviations(
                     g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
                     store(scores, n_means + t, place, g)
         if len(own) == 0:
-            project(scores[: n_estimated[j]], shares, sketch, projected[first:], means[first:])
+            outputs = projected[first * (len(sketch.starts) - 1) :], means[first:]
+            project(scores[: n_estimated[j]], cells.columns, start, size, shares, sketch, *outputs)
             first += n_estimated[j]
             continue
         for p in range(n_estimated[j]):
@@ -213,3 +224,34 @@ def score_deviations(
                 for offset in range(0, stride, WIDTH):
                     running += load(scores, p, offset) * load(scores, q, offset)
                 own[j, p, q] = own[j, q, p] = own[j, p, q] + total(running)
+
+
+@kernel
+def seen_products(
+    scores: Floats, is_seen: NDArray[np.bool_], starts: NDArray[np.int64], lower: Floats
+) -> None:
+    """Add the triangle of Σ ssᵀ over the columns and respondents of `scores` (P, columns, width).
+
+    Only the scores that `is_seen` (P, n) marks are read. They are listed WIDTH to a vector, and
+    `starts` (n + 1,) has each respondent's first. The last column of `lower` (P, P + 1) is spare.
+    """
+    n_scores, n_columns, _ = scores.shape
+    listed = np.zeros((starts[-1], n_columns, WIDTH), scores.dtype)
+    rows = np.full((starts[-1], WIDTH), n_scores, np.int32)
+    places = starts * WIDTH
+    # One row of the sums stays in the cache while all respondents add to it.
+    for p in range(n_scores):
+        for i in range(is_seen.shape[1]):
+            if not is_seen[p, i]:
+                continue
+            last, lane = places[i] // WIDTH, places[i] % WIDTH
+            rows[last, lane], places[i] = p, places[i] + 1
+            for column in range(n_columns):
+                listed[last, column, lane] = scores[p, column, i]
+            for vector in range(starts[i], last + 1):
+                running = broadcast(0, scores)
+                for column in range(n_columns):
+                    running += listed[last, column, lane] * load(
+                        listed, vector * n_columns + column, 0
+                    )
+                add(lower, p, load(rows, vector, 0), running)

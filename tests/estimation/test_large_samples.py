@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import pybjme
 from benchmarks.designs import SHORT_SCALES, Design
 from pybjme._control import DEFAULT, Control
+from pybjme._engine import blocks
 from pybjme._engine.source import open_sample
 from pybjme._engine.subsample import draw, draw_weighted
 from pybjme._engine.workers import Workers
@@ -138,6 +139,34 @@ def test_the_shortcuts_of_the_standard_errors_are_close(shortcut, tolerance):
     found, exact = errors(fit, **shortcut), errors(fit, ample_answers=10**9)
     assert not np.array_equal(found, exact)
     np.testing.assert_allclose(found, exact, rtol=tolerance)
+
+
+def test_steep_items_get_a_larger_subsample_for_their_errors():
+    fit = pybjme.fit(SHORT_SCALES["steep items, floor effects"].draw(1).responses, 6)
+    exact = errors(fit, ample_answers=10**9)
+    found, fixed = (
+        np.abs(errors(fit, **own) / exact - 1) for own in ({}, {"information_power": 0})
+    )
+    assert 0 < found.mean() < 0.015 < fixed.mean()
+    assert found.max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("n_factors", "options", "changes", "tolerance"),
+    [
+        (2, {}, {"sketch_from": np.inf}, 1e-3),
+        (1, {"response_styles": ["careless"]}, {"sketch_from": np.inf}, 1e-3),
+        (1, {"groups": np.arange(3000) % 2, "item_type": "gpcm"}, {"sketch_from": np.inf}, 1e-3),
+        (3, {}, {"sketch_from": 0}, 0.04),  # the nodes are random
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*code 0 for every item")
+def test_sparse_blocks_give_the_errors_of_dense_ones(n_factors, options, changes, tolerance):
+    design = Design(3000, 90, n_factors, reversed_items=True, careless=0.05)
+    fit = pybjme.fit(with_holes(design.draw(0).responses, 0.8), n_factors, **options)
+    found = errors(fit, **changes)
+    with mock.patch.object(blocks, "suits_sparse_layout", return_value=False):
+        np.testing.assert_allclose(found, errors(fit, **changes), rtol=tolerance)
 
 
 @pytest.mark.parametrize(("n_items", "n_categories"), [(40, 4), (32, 2), (16, 4)])
