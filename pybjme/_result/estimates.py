@@ -69,8 +69,11 @@ class Estimates(Attributes):
         errors = np.where(is_fixed, 0, self._errors(block).errors[block])
         return errors + 0 * self._record.shown[block]
 
-    def _errors(self, *blocks: str) -> Uncertainty:
-        """The standard errors, with a warning if any that these blocks should have is NaN."""
+    def _errors(self, *blocks: str, columns: int | None = None) -> Uncertainty:
+        """The standard errors, with a warning if any that these blocks should have is NaN.
+
+        A caller that shows only the first `columns` is not warned of the others.
+        """
         record = self._record
         found = Uncertainty.unknown(record.parameters)
         reason = f"a joint mode has no standard errors. Use {DEFAULT_METHOD} to get them."
@@ -87,7 +90,7 @@ class Estimates(Attributes):
             reason = "they cannot be computed. " + error.advice
         shown = record.parameters.blocks | record.shown
         wanted = {name: (record.numbering[name] >= 0) & ~np.isnan(shown[name]) for name in blocks}
-        if any(np.isnan(found.errors[name][marks]).any() for name, marks in wanted.items()):
+        if any((np.isnan(found.errors[n]) & wanted[n])[..., :columns].any() for n in blocks):
             warn("Some standard errors are NaN, because " + reason, FitWarning)
         return found
 

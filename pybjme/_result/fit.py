@@ -256,7 +256,7 @@ class FitTables(
         They are conditional on the chosen zeros, which get NaN, and ignore that the data chose
         them. A joint fit has none.
         """
-        return self._by_item(self._errors("loadings").errors["loadings"])
+        return self._by_item(self._errors("loadings", columns=self.n_factors).errors["loadings"])
 
     @property
     def intercepts_se(self) -> pd.DataFrame:

@@ -106,6 +106,8 @@ def model_to_json(
         saved |= arrays(parameters_se=by_number, parameters_correlations=lower)
         if np.isfinite(found.design_effects):
             saved["design_effects"] = found.design_effects
+        if not found.is_whole:
+            saved["lacks_errors"] = True
     return saved
 
 
@@ -235,7 +237,8 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
             found.errors["covariances"] = saved.array(
                 "covariances_se", *record.parameters.covariances.shape
             )
-        return found._replace(design_effects=float(saved.get("design_effects", np.nan)))
+        effects = float(saved.get("design_effects", np.nan))
+        return found._replace(design_effects=effects, is_whole="lacks_errors" not in saved)
     if "loadings_se" not in saved:
         return None
     errors = Uncertainty.unknown(record.parameters).errors

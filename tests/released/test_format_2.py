@@ -36,6 +36,15 @@ def figures(fit, truth):
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
+@pytest.mark.filterwarnings("error")
+def test_only_the_errors_that_were_not_kept_get_a_warning():
+    opened = pybjme.load(SAVED / "groups.bjme")
+    for fit in (opened, from_bytes(to_bytes(opened))):
+        assert fit.loadings_se.notna().equals(fit.loadings != 0)
+        with pytest.warns(pybjme.FitWarning, match="did not keep them"):
+            assert fit.parameters.se.isna().any()
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_fit_in_format_2_opens_whole(name, tmp_path):
     then = json.loads((SAVED / "figures.json").read_text())[name]
