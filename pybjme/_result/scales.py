@@ -75,6 +75,7 @@ class Scales(Assessment):
         of_items, of_sums = np.array([(np.trace(own), own.sum()) for own in blocks]).T
         squares = (record.on_unit_scale.standardized * keys) ** 2
         self._warn_of_pairs(keys)
+        self._warn_of_shared_items(keys)
         means, deviations = self._post.get("sum_scores")["moments"]
         columns = {
             "n_items": n_items,
@@ -179,5 +180,18 @@ class Scales(Assessment):
                 f"Alpha and the item-rest correlations of {listing(self._factors[lacking])} are "
                 "NaN, because some of their items were never answered together. Report omega "
                 "instead.",
+                FitWarning,
+            )
+
+    def _warn_of_shared_items(self, keys: Floats) -> None:
+        """A general factor shares its items by design."""
+        record, is_shared = self._record, np.abs(keys.T) @ np.abs(keys) > 0
+        is_scale = np.arange(len(is_shared)) != record.table.general_factor(record.parameters)
+        is_shared &= np.outer(is_scale, is_scale) & ~np.eye(len(is_shared), dtype=bool)
+        if is_shared.any():
+            warn(
+                f"The scales {listing(self._factors[is_shared.any(axis=0)])} share items. HTMT "
+                "leaves out the pairs of scales that do, and is NaN where no pair is left. Report "
+                "the factor correlations instead.",
                 FitWarning,
             )

@@ -67,6 +67,14 @@ def test_ave_and_htmt_follow_their_formulas(data, fit):
     np.testing.assert_allclose(fit.item_statistics["mean"], data.mean())
 
 
+@pytest.mark.filterwarnings("error")
+def test_scales_that_share_an_item_have_no_htmt_and_say_so(data, fit):
+    shared = pybjme.fit(data, model=KEYS | {"B": ["q5", *KEYS["B"]]})
+    with pytest.warns(pybjme.FitWarning, match="'A', 'B' share items"):
+        assert shared.scales.htmt.isna().all()
+    assert fit.scales.htmt.notna().all()
+
+
 def test_sums_turn_reversed_items_and_are_prorated(data, fit):
     own = data.assign(q3=6 - data.q3).iloc[:, :5]
     expected = (5 * own.mean(axis=1)).where(own.count(axis=1) >= 3)
