@@ -93,7 +93,8 @@ def fitted(data, options, client):
     refuse_conflicts(checked(options | ({"client": client} if client else {})))
     own = {name: value for name, value in options.items() if OPTIONS[name] not in COMMAND}
     if "published" in options:
-        return pybjme.fit_published(data, **own)
+        # With few answers a respondent, one random start can end far from the truth.
+        return pybjme.fit_published(data, **({"n_starts": 4} if "long" in own else {}) | own)
     fit = pybjme.fit(data, **own, client=client)
     if "stability" in options:
         assert fit.stability(options["stability"]).congruence.min() > 0.9
@@ -123,11 +124,14 @@ def figures(fit):
             table = table[table.bic.notna()].drop(columns=RATINGS, errors="ignore")
         if name == "sum_scores":
             table = table.dropna()
-        if name == "scales" and fit.n_factors > 3:
-            table = table.drop(columns="htmt")[1:]
+        if name == "scales" and table.n_items.sum() > len(fit.loadings):
+            table = table.drop(columns="htmt")[int(fit.n_factors > 3) :]
         if name == "person_fit":
             table = table[table.n_answers > 0]
         found[name] = table
+    if fit.item_statistics.n.median() < 0.5 * len(fit.scores):
+        # Correlations that come from other respondents for each pair need not have an inverse.
+        del found["factorability"], found["item_statistics"]["msa"]
     return found
 
 
@@ -157,6 +161,11 @@ def test_a_combination_is_refused_by_name_or_works(names, seed, on_dask, request
     assert congruences.min() > {"refined": 0.95, "joint": 0.85, "published": 0.7}[fit.method]
     if truth.facets is not None:
         assert len({*fit.facets.item} ^ {*truth.facets.item}) <= 2
+    if {"general_factor", "groups"} <= set(options) and fit.group_means_se.isna().any(axis=None):
+        # Only the slopes' departures from proportion identify these means, and may be too small.
+        with pytest.warns(pybjme.FitWarning, match="do not pin those parameters down"):
+            assert fit.group_means_se.iloc[0].eq(0).all()
+        return
     if fit.groups is not None:
         means = truth.group_means - truth.group_means.loc[fit.group_means.index[0]]
         errors = fit.group_means.loc[means.index].to_numpy()[:, order] * signs - means
