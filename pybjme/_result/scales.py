@@ -188,10 +188,10 @@ class Scales(Assessment):
         record, is_shared = self._record, np.abs(keys.T) @ np.abs(keys) > 0
         is_scale = np.arange(len(is_shared)) != record.table.general_factor(record.parameters)
         is_shared &= np.outer(is_scale, is_scale) & ~np.eye(len(is_shared), dtype=bool)
-        if is_shared.any():
+        if len(sharing := self._factors[np.flatnonzero(is_shared.any(axis=0))]):
             warn(
-                f"The scales {listing(self._factors[is_shared.any(axis=0)])} share items. HTMT "
-                "leaves out the pairs of scales that do, and is NaN where no pair is left. Report "
-                "the factor correlations instead.",
+                f"The scales {listing(sharing)} share items. HTMT leaves out the pairs of scales "
+                "that do, and is NaN where no pair is left. Report the factor correlations "
+                "instead.",
                 FitWarning,
             )
