@@ -40,7 +40,7 @@ class Phase(NamedTuple):
         return cls(control.coarse_tol, control.coarse_steps, True, selects)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Progress:
     """Where a phase ended, and so where the next begins."""
 
@@ -69,8 +69,12 @@ class Progress:
 
 
 def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) -> Progress:
-    """Maximise the variational bound."""
+    """Maximise the variational bound.
+
+    `start` gives up its posteriors, which would be a third set in memory beside those of a step.
+    """
     sample, iterate, n_nodes = start.attentive, start.iterate, start.n_nodes
+    start.iterate = Iterate(start.parameters)
     selects = {name for name in phase.selects if (table.statuses[name] == PENALISED).any()}
     selector = Selector(sample, start.parameters, table, control) if selects else None
     precision, momentum = control.slope_precision, Momentum(start.parameters)

@@ -1,5 +1,6 @@
 """The phases that take a start to the estimates. Every marginal fit goes through `estimate`."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -153,7 +154,7 @@ def _without_surplus(
     while has_weak_factor(found.parameters, control) and found.parameters.traits.in_use.sum() > 1:
         is_weakest = np.arange(table.n_factors) == _strengths(found.parameters).argmin()
         fewer = table.deciding("loadings", is_weakest | ~found.parameters.in_use, FIXED)
-        trial, without = fitted(progress, fewer)
+        trial, without = fitted(copy(progress), fewer)
         # The bound understates what a weak factor gains, so one of its parameters is not charged.
         # A piece of another factor adds only a correlation, but its items were picked from all.
         n_charged = max(found.n_parameters - without.n_parameters - 1, control.fewest_main_items)
@@ -198,7 +199,7 @@ def _finish_exactly(
         is_enough = correction.is_enough(moves[-1], outside_facets) and progress.converged
         if is_enough and _without_small(progress.parameters, table) is table:
             return progress
-    return replace(start, converged=False)
+    return replace(run(start, table, phase, control), converged=False)
 
 
 def _summed_up(

@@ -72,6 +72,15 @@ def test_the_estimates_are_the_maximum_of_the_true_likelihood(steep):
     assert ((bound.loadings - fit.loadings) / fit.loadings_se).to_numpy()[free].mean() < -2
 
 
+def test_a_correction_that_runs_off_ends_at_the_maximum_of_the_bound(steep):
+    truth, fit = steep
+    bound = pybjme.fit(truth.responses, 2, _control=Control(negligible_bias=np.inf))
+    with pytest.warns(pybjme.ConvergenceWarning):
+        stopped = pybjme.fit(truth.responses, 2, _control=Control(runaway=0))
+    assert not stopped.converged
+    assert ((stopped.loadings - bound.loadings) / fit.loadings_se).abs().max().max() < 0.5
+
+
 def test_weighted_patterns_in_any_order_give_the_fit_of_their_rows(steep):
     truth, fit = steep
     patterns, weights = as_patterns(truth.responses)
