@@ -62,7 +62,7 @@ def test_the_data_add_cross_loadings_but_not_where_they_are_fixed_at_zero():
     mains = truth.loadings.abs().idxmax(axis=1)
     keys = {name: mains.index[mains == name] for name in truth.loadings}
     fit = pybjme.fit(truth.responses, model=keys, cross_loadings=True)
-    assert ((fit.loadings != 0) != (truth.loadings != 0)).sum(axis=None) <= 1
+    assert ((fit.loadings != 0) != (truth.loadings != 0)).to_numpy().sum() <= 1
     item = next(j for j in mains.index if mains[j] != "F1" and truth.loadings.F1[j])
     text = "\n".join(f"{name} =~ {' + '.join(own)}" for name, own in keys.items())
     held = pybjme.fit(truth.responses, model=f"{text}\nF1 =~ 0*{item}", cross_loadings=True)
