@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
+from threadpoolctl import threadpool_info
 
 from pybjme._engine.workers import available_cores
 
@@ -23,6 +24,9 @@ def machine() -> str:
             name += f" at {float(clock[1]) / 1000:.1f} GHz"
         features = "AVX-512" if "avx512f" in text else "AVX2" if "avx2" in text else ""
     libraries = ", ".join(f"{library} {version(library)}" for library in ("NumPy", "Numba"))
+    # The standard errors' products take twice as long with kernels for an older processor.
+    if kernels := {own["architecture"] for own in threadpool_info() if "architecture" in own}:
+        libraries += f", OpenBLAS's {' and '.join(sorted(kernels))} kernels"
     hardware = ", ".join(filter(None, [name, features, f"{available_cores()} cores"]))
     return f"{hardware}; Python {platform.python_version()}, {libraries}"
 
