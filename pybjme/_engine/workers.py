@@ -140,6 +140,7 @@ class Workers:
                 monitor_interval = 0  # no thread that outlives the call
 
             self._bar = Bar(
+                desc=name,
                 total=100,
                 delay=0 if self._progress else _PROGRESS_AFTER,
                 leave=False,
