@@ -28,14 +28,14 @@ install_pybjme <- function(source, python = NULL) {
     target <- own_environment(if (!is.null(python)) check_python(python))
   }
   arguments <- c("-m", "pip", "install", "--prefer-binary", requirement, "rdata>=1.0")
-  if (system2(check_python(target), shQuote(arguments)) != 0) {
+  if (run_python(check_python(target), arguments) != 0) {
     refuse(
       "pip could not install into ", target, "; its message is above. To install into a new ",
       'environment instead, run install_pybjme(source, python = "python3").'
     )
   }
   # Should this fail, the first fit compiles, and reports any error.
-  system2(target, c("-m", "pybjme._compile"))
+  run_python(target, c("-m", "pybjme._compile"))
   message("pybjme is installed in ", target, ".", if (reticulate::py_available()) " Restart R.")
   invisible(target)
 }
@@ -66,7 +66,7 @@ own_environment <- function(base) {
   if (length(found) == 0 || (!is.null(base) && !identical(found, ask_python(base, origin)))) {
     if (is.null(base)) base <- find_python()
     if (dir.exists(folder)) message("The environment r-pybjme is made anew from ", base, ".")
-    if (system2(base, shQuote(c("-m", "venv", "--clear", path.expand(folder)))) != 0) {
+    if (run_python(base, c("-m", "venv", "--clear", path.expand(folder))) != 0) {
       refuse(base, " could not make an environment; its message is above. Give another as python.")
     }
   }
@@ -166,6 +166,20 @@ usable_python <- function(program) {
 
 # The last line that some code prints, or nothing if it fails.
 ask_python <- function(program, code) {
-  found <- quietly(system2(program, c("-c", shQuote(code)), stdout = TRUE, stderr = FALSE))
+  found <- quietly(run_python(program, c("-c", code), stdout = TRUE, stderr = FALSE))
   if (is.null(attr(found, "status"))) utils::tail(as.character(found), 1) else character()
+}
+
+# R adds the system's folder of libraries to the search path. A Python from pyenv would then load
+# the system's libpython in place of its own, and pip would have no SSL.
+run_python <- function(program, arguments, ...) {
+  script <- file.path(R.home("etc"), .Platform$r_arch, "ldpaths")
+  environment <- character()
+  if (file.exists(script) && nzchar(path <- Sys.getenv("LD_LIBRARY_PATH"))) {
+    command <- paste("LD_LIBRARY_PATH=; .", shQuote(script), '; echo "$LD_LIBRARY_PATH"')
+    folders <- strsplit(c(path, system(command, intern = TRUE)), ":", fixed = TRUE)
+    own <- paste(setdiff(folders[[1]], unlist(folders[-1])), collapse = ":")
+    environment <- paste0("LD_LIBRARY_PATH=", shQuote(own))
+  }
+  system2(program, shQuote(arguments), env = environment, ...)
 }

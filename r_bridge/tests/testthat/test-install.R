@@ -9,6 +9,17 @@ test_that("pybjme is never installed by its bare name", {
   expect_identical(pip_requirement("git@example.org:a/p.git"), "git+ssh://git@example.org/a/p.git")
 })
 
+test_that("Python is started with the user's folders of libraries, and without R's", {
+  needs()
+  skip_on_os(c("windows", "mac"))
+  output <- in_new_session(c(
+    "Sys.setenv(LD_LIBRARY_PATH = paste0(R.home('lib'), ':/my libraries:', arguments[2]))",
+    "code <- 'import os, ssl; print(os.environ[\"LD_LIBRARY_PATH\"])'",
+    "writeLines(bjme:::ask_python(arguments[1], code))"
+  ), reticulate::py_config()$python, "/more")
+  expect_identical(utils::tail(output, 1), "/my libraries:/more")
+})
+
 test_that("the chosen Python is the one to install into, and the error says how", {
   needs()
   skip_on_os("windows")
