@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from pybjme._kernels.layout import Floats
@@ -42,7 +43,12 @@ def htmt(correlations: Floats, keys: Floats) -> Floats:
         means = has.T @ np.nan_to_num(sizes) @ has / (np.outer(n, n) - np.diag(n))
         means[has.T @ np.isnan(sizes) @ has > 0] = np.nan
         ratios = means / np.sqrt(np.outer(means.diagonal(), means.diagonal()))
-    return np.where(has.T @ has > 0, np.nan, ratios)
+    return np.where(share_items(keys), np.nan, ratios)
+
+
+def share_items(keys: Floats) -> NDArray[np.bool_]:
+    """Which pairs of scales have an item in common, shape (K, K)."""
+    return np.abs(keys.T) @ np.abs(keys) > 0
 
 
 class Adequacy(NamedTuple):

@@ -259,7 +259,7 @@ def listed(codes: Codes) -> sparse.csr_array:
     items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
     starts = np.concatenate([[0], np.cumsum(np.count_nonzero(seen, axis=1))])
     # SciPy would otherwise copy the items into the wider type of the two.
-    starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))
     return sparse.csr_array((codes[seen], items, starts), codes.shape)
 
 

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._assessment.classical import Adequacy, adequacy, alpha, htmt, keyed, without_each
+from pybjme._assessment.classical import (
+    Adequacy,
+    adequacy,
+    alpha,
+    htmt,
+    keyed,
+    share_items,
+    without_each,
+)
 from pybjme._assessment.sum_scores import LEAST_ANSWERED, Scoring, sum_scores, with_enough
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
@@ -185,10 +193,11 @@ class Scales(Assessment):
 
     def _warn_of_shared_items(self, keys: Floats) -> None:
         """A general factor shares its items by design."""
-        record, is_shared = self._record, np.abs(keys.T) @ np.abs(keys) > 0
+        record, is_shared = self._record, share_items(keys)
         is_scale = np.arange(len(is_shared)) != record.table.general_factor(record.parameters)
         is_shared &= np.outer(is_scale, is_scale) & ~np.eye(len(is_shared), dtype=bool)
-        if len(sharing := self._factors[np.flatnonzero(is_shared.any(axis=0))]):
+        if is_shared.any():
+            sharing = self._factors[np.flatnonzero(is_shared.any(axis=0))]
             warn(
                 f"The scales {listing(sharing)} share items. HTMT leaves out the pairs of scales "
                 "that do, and is NaN where no pair is left. Report the factor correlations "
