@@ -133,12 +133,11 @@ def time_surveys(case: Case) -> dict[str, tuple[float, float]]:
 
 
 def time_choosing(case: Case) -> dict[str, float]:
-    """The seconds of a fit with "auto", of `explore` and of the whole analysis. They take turns."""
+    """The seconds of a fit with "auto" and of `explore`. They take turns."""
     responses = case.load()[0]
     works = {
         "auto": partial(pybjme.fit, responses, "auto", progress=False),
         "explore": partial(pybjme.explore, responses, progress=False),
-        "whole": partial(whole_analysis, responses, case.n_factors),
     }
     times = [[timeit.timeit(work, number=1) for work in works.values()] for _ in range(6)]
     return dict(zip(works, np.median(times[1:], axis=0).tolist(), strict=True))

@@ -105,9 +105,8 @@ def ratio_rows(with_r: bool, bjme: dict[str, dict], first_fit: float) -> list[di
         times = analysed(SPI, facets=True)["whole"], analysed(SPI)["whole"]
         pairs.append((f"with facets against without; {SPI}", *times))
         choosing = apart(cases.time_choosing, SPI)
-        pairs.append(
-            (f"`explore` against the whole analysis; {SPI}", choosing["explore"], choosing["whole"])
-        )
+        times = choosing["explore"], analysed(SPI)["whole"]
+        pairs.append((f"`explore` against the whole analysis; {SPI}", *times))
         psych = cases.time_psych(apart(SPI.load)[0], SPI.n_factors)
         ours = {
             f"the whole analysis of {c}": analysed(c)["whole"]
