@@ -29,7 +29,7 @@ from pybjme._start.facets import Excess, Search, facet_loadings
 from pybjme._start.factoring import minres
 from pybjme._start.levels import modularity, modularity_terms
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
-from pybjme._start.rotation import Solution, oblimin
+from pybjme._start.rotation import Criterion, Solution, oblimin, quartimin
 from pybjme._start.values import in_logistic_metric
 
 
@@ -52,6 +52,7 @@ class CommonSpace:
         self._minres: dict[int, Floats] = {}
         self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
         self._rotated: dict[int, Solution] = {}
+        self._criterion: Criterion = quartimin
         self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
         self.facets: Members = np.zeros((len(self._core), 0), bool)  # whose pairs are left out
         self._facet_loadings: Floats = np.zeros(self.facets.shape)
@@ -101,6 +102,12 @@ class CommonSpace:
         found, loadings = self._oblimin(n_factors), np.zeros((len(self._core), n_factors))
         loadings[self._core] = found.loadings
         return Solution(loadings, found.correlations)
+
+    def rotated_by(self, criterion: Criterion) -> "CommonSpace":
+        """The same, with another criterion for each `level`."""
+        rest = copy.copy(self)
+        vars(rest).update(_criterion=criterion, _rotated={})
+        return rest
 
     def modularity(self, n_factors: int) -> float:
         """That of a `level`, or NaN if the correlations are not formed."""
@@ -236,7 +243,9 @@ class CommonSpace:
 
     def _oblimin(self, n_factors: int) -> Solution:
         if n_factors not in self._rotated:
-            self._rotated[n_factors] = oblimin(self.factors(n_factors), self.workers)
+            self._rotated[n_factors] = oblimin(
+                self.factors(n_factors), self.workers, self._criterion
+            )
         return self._rotated[n_factors]
 
     def _core_carries(self, n_factors: int) -> bool:

@@ -10,10 +10,16 @@ from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._refinement.pipeline import Refined
 from pybjme._start.dimension import gap
-from pybjme._start.levels import fewest_main_items, in_tree_order, overlooks_a_trait
-from pybjme._start.rotation import Solution
+from pybjme._start.levels import (
+    fewest_main_items,
+    in_tree_order,
+    main_item_counts,
+    overlooks_a_trait,
+)
+from pybjme._start.rotation import Solution, oblique_varimax
 
 Candidates = tuple[int, ...] | None  # None stands for "auto"
+Usable = Callable[[Solution, Control], bool]  # whether a solution's factors have enough items
 
 
 class Choice(NamedTuple):
@@ -27,7 +33,33 @@ class Choice(NamedTuple):
 def by_score(
     space: CommonSpace, candidates: Candidates, control: Control, rates_all: bool = False
 ) -> Choice:
-    """The major factors, with a finer solution marked. Unless it `rates_all`, the search is cut."""
+    """The major factors, with a finer solution marked. Unless it `rates_all`, the search is cut.
+
+    Where traits correlate highly, all solutions but the first can be passed over, for two reasons.
+    Oblimin can leave nearly all items on the first factor, and they are then turned by a criterion
+    that spreads them. Or a scale of two items takes a factor of every solution, and is let pass.
+    """
+    choice = _by_score(space, candidates, control, rates_all, _is_whole)
+    if _has_rival(choice) or space.spectrum.n_beyond_noise < 2:
+        return choice
+    turned = space.rotated_by(oblique_varimax)
+    again = _by_score(turned, candidates, control, rates_all, _is_whole)
+    if _has_rival(again):
+        assert again.evidence is not None
+        return again._replace(evidence=again.evidence.assign(rotation="oblique varimax"))
+    again = _by_score(space, candidates, control, rates_all, _has_two_whole_factors)
+    return again if _has_rival(again) else choice
+
+
+def _has_rival(choice: Choice) -> bool:
+    """Whether any solution with several factors has a score."""
+    assert choice.evidence is not None
+    return bool(choice.evidence.score[choice.evidence.n_factors > 1].notna().any())
+
+
+def _by_score(
+    space: CommonSpace, candidates: Candidates, control: Control, rates_all: bool, is_usable: Usable
+) -> Choice:
     spectrum = space.spectrum
     allowed = candidates or range(1, len(spectrum.common))
     n_possible = max(spectrum.n_beyond_noise, 1)
@@ -39,7 +71,7 @@ def by_score(
         furthest = min(max(chosen, last_wide) + control.further_levels, n_possible + 1)
         if k > furthest and rows and not rates_all:
             break
-        rows.append(_rating(space, k, control))
+        rows.append(_rating(space, k, control, is_usable))
         if rows[-1]["score"] > best:
             chosen, best = k, rows[-1]["score"]
     finer = _finer_solution(space, chosen, allowed, control)
@@ -85,19 +117,19 @@ def bic_table(numbers: Sequence[int], fit_of: Callable[[int], Refined]) -> pd.Da
     )
 
 
-def _rating(space: CommonSpace, k: int, control: Control) -> dict[str, float]:
-    """One level's figures. Only one whose factors are all whole and beyond noise has a score."""
+def _rating(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> dict[str, float]:
+    """One level's figures. Only one that is usable and beyond noise has a score."""
     level = space.level(k)
     figures = {"n_factors": k, "fewest_items": fewest_main_items(level)}
-    is_possible = k == 1 or (k <= space.spectrum.n_beyond_noise and _is_whole(level, control))
+    is_possible = k == 1 or (k <= space.spectrum.n_beyond_noise and is_usable(level, control))
     return figures | {
         "weakest": level.strengths.min(),
         "modularity": space.modularity(k),
-        "score": _score(space, k, control) if is_possible else np.nan,
+        "score": _score(space, k, control, is_usable) if is_possible else np.nan,
     }
 
 
-def _score(space: CommonSpace, k: int, control: Control) -> float:
+def _score(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> float:
     """The mean log gap after the last eigenvalue and the weakest factor, plus the modularity."""
     spectrum, level = space.spectrum, space.level(k)
     of_eigenvalues, of_next = spectrum.gaps(control)[k - 1 : k + 1], 0.0
@@ -105,7 +137,7 @@ def _score(space: CommonSpace, k: int, control: Control) -> float:
     if k + 1 < len(spectrum.common):
         following = space.level(k + 1)
         of_next, is_real = following.strengths.min(), k < spectrum.n_beyond_noise
-        if is_real and not _is_whole(following, control):
+        if is_real and not is_usable(following, control):
             # A doublet or a response style can stand between the last trait and the gap.
             of_eigenvalue = of_eigenvalues.max()
         elif is_real and overlooks_a_trait(level, following, control):
@@ -117,6 +149,12 @@ def _score(space: CommonSpace, k: int, control: Control) -> float:
 
 def _is_whole(level: Solution, control: Control) -> bool:
     return fewest_main_items(level) >= control.fewest_main_items
+
+
+def _has_two_whole_factors(level: Solution, control: Control) -> bool:
+    """And at least two items on every other factor."""
+    sizes = main_item_counts(level)
+    return bool(sizes.min() >= 2 and np.count_nonzero(sizes >= control.fewest_main_items) >= 2)
 
 
 def _finer_solution(

@@ -10,10 +10,15 @@ from pybjme._kernels.layout import Floats
 from pybjme._start.rotation import Solution
 
 
+def main_item_counts(level: Solution) -> NDArray[np.intp]:
+    """The number of items that load most on each factor, shape (K,)."""
+    mains = level.mains
+    return np.bincount(mains[mains >= 0], minlength=level.n_factors)
+
+
 def fewest_main_items(level: Solution) -> int:
     """Of any of its factors."""
-    mains = level.mains
-    return int(np.bincount(mains[mains >= 0], minlength=level.n_factors).min())
+    return int(main_item_counts(level).min())
 
 
 def overlooks_a_trait(level: Solution, next_level: Solution, control: Control) -> bool:

@@ -80,6 +80,14 @@ def quartimin(loadings: Floats) -> tuple[Floats, Floats]:
     return (squares * others).sum(axis=(1, 2)) / 4, loadings * others
 
 
+def oblique_varimax(loadings: Floats) -> tuple[Floats, Floats]:
+    """Crawford and Ferguson's criterion with κ = 1 / J, which counts against a large factor."""
+    squares, kappa = loadings**2, 1 / loadings.shape[1]
+    in_row, in_column = (squares.sum(axis=axis, keepdims=True) - squares for axis in (2, 1))
+    others = (1 - kappa) * in_row + kappa * in_column
+    return (squares * others).sum(axis=(1, 2)) / 4, loadings * others
+
+
 def power_criterion(power: float, smoothing: float, pattern: Floats | None = None) -> Criterion:
     """Σ |a|^power, smoothed, for power 1 or ½; a pattern frees its ones and squeezes its zeros."""
 
@@ -184,9 +192,9 @@ def axes_toward(target: Floats, unrotated: Floats) -> Floats:
     return axes[None] / np.linalg.norm(axes, axis=0)
 
 
-def oblimin(unrotated: Floats, workers: Workers) -> Solution:
-    """The solution of `psych::fa`'s defaults, which defines the paper's plug-in Σθ."""
-    axes, loadings = rotate(unrotated, quartimin, np.eye(unrotated.shape[1])[None], workers)
+def oblimin(unrotated: Floats, workers: Workers, criterion: Criterion = quartimin) -> Solution:
+    """By default the solution of `psych::fa`'s defaults, which defines the paper's plug-in Σθ."""
+    axes, loadings = rotate(unrotated, criterion, np.eye(unrotated.shape[1])[None], workers)
     solution = Solution.of(axes[0], loadings[0])
     order = np.argsort(-(solution.loadings**2).sum(axis=0))
     return solution.reordered(order, np.where(solution.loadings.sum(axis=0)[order] < 0, -1.0, 1.0))
