@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pybjme._kernels.layout import Floats, hermite_rule
+from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
-# Even steps, as the kink of an absolute value spoils a Gauss rule.
+# Even steps, as a steep item and the kink of an absolute value both spoil a Gauss rule.
 _GRID = np.linspace(-4.5, 4.5, 61)
 
 
@@ -14,10 +14,10 @@ def effect_sizes(parameters: Parameters) -> Floats:
 
     There is one for each non-zero effect, in the order of `np.nonzero(parameters.dif)`.
     """
-    rule, k, sizes = hermite_rule(9), parameters.n_factors, []
-    density = np.exp(-(_GRID**2) / 2)
-    points = np.array(np.meshgrid(_GRID, rule[:, 0])).reshape(2, -1)
-    weights = np.outer(rule[:, 1], density / density.sum()).ravel()
+    k, sizes = parameters.n_factors, []
+    points = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
+    weights = np.exp(-(points**2).sum(axis=0) / 2)
+    weights /= weights.sum()
     for g, j, place in np.argwhere(parameters.dif):
         effect, kinds = parameters.dif[g, j, place], parameters.kinds.of([j])
         of_slopes, of_intercepts = np.split(effect * parameters.effect_directions[j, :, place], [k])
