@@ -50,15 +50,18 @@ class Coding(NamedTuple):
             return cls((), (), variable.missing)
         words = [code for code in codes if isinstance(parse(code), str)]
         if words and len(codes) - len(words) > _MOST_NUMBERED_LEVELS and not is_categorical:
+            cure = f"Correct it, or declare it with {arg.missing({name: words})}."
+            if len(words) > _MOST_NUMBERED_LEVELS:
+                cure = "Write all its values as plain numbers, without units or signs of currency."
             raise InputError(
                 f"The covariate {show(name)} has the text {listing(words, 4)} among its numbers. "
-                f"Correct it, or declare it with {arg.missing({name: words[:4]})}."
+                + cure
             )
         if len(codes) > MAX_TERMS:
             raise InputError(
                 f"The covariate {show(name)} has {len(codes):,} categories, such as "
                 f"{show(codes[-1])}, and the limit is {MAX_TERMS}. If it is a number, write it "
-                "without units or thousands separators. Otherwise check that it is no id or date, "
+                "without units or signs of currency. Otherwise check that it is no id or date, "
                 "or merge some categories."
             )
         labels = tuple(texts.get(code, code) for code in codes)
@@ -152,7 +155,7 @@ class Terms:
         if absent := [name for name in self.codings if name not in covariates.variables]:
             raise InputError(f"The fit needs the covariates {listing(absent)}. Add them.")
         columns = {n: own.applied(n, covariates.variables[n]) for n, own in self.codings.items()}
-        table, state = materialized(self.formula, pd.DataFrame(columns), dict(self.state or {}))
+        table, state = materialized(self.formula, pd.DataFrame(columns), self.state)
         for row, term in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
             raise InputError(
                 f"The term {table.columns[term]} of {arg.covariates} is not a finite number for "
