@@ -164,6 +164,9 @@ class Control:
     # With more than this share of the common variance it is a trait. Two unrelated scales would
     # otherwise pass for one bipolar trait and a style.
     style_size: float = 0.25
+    # Two scales without reversed items fit as well as one trait and a style. They are taken for two
+    # traits unless they correlate more than this in size.
+    opposite_traits: float = 0.7
     # A style is worth a warning if it moves the items' standardised loadings this far, as a root
     # mean square. Real questionnaires nearly always have styles that move them by less.
     material_acquiescence: float = 0.1
@@ -172,6 +175,8 @@ class Control:
     # Groups. BIC's price of an effect is raised as that of a loading is, but less of its
     # information is missing.
     effect_price: float = 1.15
+    # The precision of an effect's normal prior, which is that of a slope's.
+    effect_precision: float = 1 / 25
     # An effect under this, in standard deviations of the latent response, is trivial at any N. It
     # is about 0.22 logits, half of what ETS calls negligible.
     smallest_effect: float = 0.1
@@ -193,6 +198,13 @@ class Control:
     weak_loading: float = 0.2
     # Factors that correlate more than this can hardly be told apart.
     merged_correlation: float = 0.95
+
+    # A trait is far from normal if this share of the respondents is at one end of its scale, and
+    # their odds against those beside them are this many times the model's, by this many standard
+    # errors. The fit absorbs most of a heap, so the errors are far too large.
+    smallest_heap: float = 0.25
+    heap_odds: float = 1.5
+    heap_z: float = 2.5
 
     # Integration. Beyond this many factors a grid has too many nodes, and draws take its place.
     quadrature_factors: int = 3
@@ -221,6 +233,13 @@ class Control:
     # the slopes of twin items, and one correction would push them without end.
     correction_reach: float = 0.15
 
+    # Scores are the moments of the true posterior with up to this many traits. With more, a grid
+    # for every respondent would take longer than the fit.
+    exact_scores_up_to: int = 2
+    # Where no item's η has a larger posterior standard deviation, the closest normal distribution
+    # has those moments to 0.5 %.
+    normal_posterior_below: float = 0.4
+
     # Standard errors. Their subsample has this many answers in each category, and this many
     # respondents who inform each term of the covariates. Without that, the error of a rare
     # category's effect was 70 % off.
@@ -233,6 +252,8 @@ class Control:
     # The largest posterior standard deviation of any η for which two and three spheres of nodes do;
     # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.
     sphere_limits: tuple[float, ...] = (0.7, 1.5)
+    # A sandwich doubles the spheres' error. With a steeper slope it is off by a fifth or more.
+    rough_sandwich_slope: float = 4.0
     # A survey's subsample has at least this many answers over the square of its parameters.
     survey_work: float = 2e8
     # Beyond this many products of scores, the part of the scores that is not linear in θ is cut to
@@ -251,6 +272,10 @@ class Control:
     collinear_below: float = 1e-5
     # The steps of the chain between two plausible values. About three in four are accepted.
     plausible_steps: int = 10
+
+    # Respondents who answered this share of a scale's items have about the complete sum, whose
+    # omega understates their error variance by at most a fifth.
+    nearly_complete: float = 0.8
 
     # Short forms are judged as by this many splits of the sample, which hold out this share.
     form_draws: int = 100

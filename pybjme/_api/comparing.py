@@ -8,12 +8,16 @@ import pandas as pd
 
 from pybjme._api.fit import Fit
 from pybjme._assessment.nesting import Space, likelihood_ratio
-from pybjme._errors import InputError
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._integration.likelihood import largest_gain_error
 from pybjme._model.table import FIXED
 from pybjme._result.fit import results_of
 from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._wording import DEFAULT_METHOD, arg, listing
+
+# Prints differ by about 1 / √N if the values do, and by rounding if they do not.
+_SAME_PRINT = 1e-5
 
 
 def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
@@ -21,7 +25,8 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
 
     A fit is tested against the nearest one before it that is a special case of it, or of which it
     is one. The test takes the zeros as given, so it is too liberal if these data chose them. It is
-    conservative where the smaller model lacks a whole factor.
+    conservative where the smaller model lacks a whole factor. There is none, and a warning says so,
+    if a fit did not converge or the larger model has the lower likelihood.
 
     Parameters
     ----------
@@ -80,15 +85,38 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
         for m in reversed(range(n)):
             small, large = sorted((m, n), key=lambda i: fits[i].n_parameters)
             df = fits[large].n_parameters - fits[small].n_parameters
-            if df and _is_within(every[small].record, every[large].record):
-                more, fewer = (_design_effects(every[i]) for i in (large, small))
-                effects = more - fewer, more / fits[large].n_parameters
-                chi_square, p_value = likelihood_ratio(values[large] - values[small], df, *effects)
-                row["against"], test[:] = labels[m], (chi_square, df, p_value)
+            if df and _is_within(every[small], every[large]):
+                row["against"] = labels[m]
+                gain = values[large] - values[small]
+                test[:] = _test(every[small], every[large], gain, f"{labels[m]} and {labels[n]}")
                 break
         rows.append(row | dict(zip(("lr_chi_square", "lr_df", "lr_p_value"), test, strict=True)))
     table = pd.DataFrame(rows, pd.Index(labels, name="fit", tupleize_cols=False))
     return table.assign(against=pd.Series([row["against"] for row in rows], table.index, object))
+
+
+def _test(small: Results, large: Results, gain: float, pair: str) -> tuple[float, float, float]:
+    """The chi-square, degrees of freedom and p value; the two with a warning if they are NaN."""
+    record, df = large.record, large.record.n_parameters - small.record.n_parameters
+    if not (small.record.converged and record.converged):
+        warn(f"Fits {pair} are not tested, as one of them did not converge.", FitWarning)
+        return np.nan, df, np.nan
+    more, fewer = _design_effects(large), _design_effects(small)
+    error = max(
+        largest_gain_error(own.record.parameters, record.size, record.control)
+        for own in (small, large)
+    )
+    chi_square, p_value = likelihood_ratio(
+        gain, error, df, more - fewer, more / record.n_parameters
+    )
+    if np.isnan(chi_square):
+        warn(
+            f"Fits {pair} are not tested, as the larger model has the lower likelihood. It is at a "
+            "lesser maximum, or is held back by the prior on an exploratory fit's correlations. "
+            f"Give its zeros as {arg.pattern}, or raise {arg.n_starts}.",
+            FitWarning,
+        )
+    return chi_square, df, p_value
 
 
 def _design_effects(results: Results) -> float:
@@ -120,16 +148,45 @@ def _places(one: Record, other: Record) -> np.ndarray:
     return np.array([places[item] for item in other.codebook.items])
 
 
-def _is_within(small: Record, large: Record) -> bool:
+def _is_within(smaller: Results, larger: Results) -> bool:
     """Whether the small model is a special case of the large. In doubt it is not."""
+    small, large = smaller.record, larger.record
     items, one, other = _places(small, large), small.parameters, large.parameters
     # A careless class that is absent lies on the edge of the larger model, where no test holds.
     classes = [np.count_nonzero(own.shares.any(axis=0)) for own in (one, other)]
     if _kinds(small) != _kinds(large) or classes[0] != classes[1]:
         return False
-    if (small.grouping or small.terms) and not _has_its_effects(small, large, items):
+    if (small.grouping or small.terms) and not (
+        _has_its_effects(small, large, items) and _has_its_values(smaller, larger)
+    ):
         return False
     return Space(other, large.table).holds(Space(one, small.table), items)
+
+
+def _has_its_values(small: Results, large: Results) -> bool:
+    """Whether the groups and terms that two fits name alike are the same for each respondent."""
+    one, other = small.record, large.record
+    names = one.terms.names if one.terms else ()
+    used = np.flatnonzero(one.table.statuses["regression"].any(axis=1))
+    places = [other.terms.names.index(names[p]) for p in used if other.terms]
+    if small.post.offers("regressor_prints") and large.post.offers("regressor_prints"):
+        first, second = (own.post.get("regressor_prints") for own in (small, large))
+        pairs = [(np.abs(first["terms"][used]), np.abs(second["terms"][places]))]
+        if one.grouping:
+            pairs.append((first["groups"], second["groups"]))
+        return all(np.allclose(*pair, rtol=0, atol=_SAME_PRINT) for pair in pairs)
+    # Release 0.3 saved only the terms' moments.
+    return not len(used) or np.allclose(
+        _term_moments(one)[:, used], _term_moments(other)[:, places]
+    )
+
+
+def _term_moments(record: Record) -> np.ndarray:
+    """The mean and the mean square of each term in the whole sample, shape (2, P)."""
+    assert record.parameters.covariates is not None
+    means, covariances = record.parameters.covariates
+    squares = means**2 + covariances.diagonal(axis1=1, axis2=2)
+    return np.average([means, squares], axis=1, weights=record.sizes)
 
 
 def _kinds(record: Record) -> dict[Hashable, tuple]:

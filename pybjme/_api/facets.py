@@ -11,7 +11,7 @@ from pybjme._errors import InputError
 from pybjme._fitting.request import Model
 from pybjme._limits import MAX_FACETS, MAX_FACTORS, MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._responses import Responses
-from pybjme._responses.selection import Columns
+from pybjme._responses.responses import item_columns
 from pybjme._wording import arg, listing, show
 
 
@@ -34,7 +34,7 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
         )
     factors = model.factor_names(max(model.candidates or [MAX_FACTORS]))
     taken = {str(name) for name in (*factors, "acquiescence", "careless")}
-    members, columns = np.zeros((len(items), len(names)), bool), Columns(responses.items)
+    members, columns = np.zeros((len(items), len(names)), bool), item_columns(responses)
     for own, name in zip(members.T, names, strict=True):
         if str(name) in taken:
             raise InputError(

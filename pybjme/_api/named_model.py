@@ -15,6 +15,7 @@ from pybjme._model.table import Named
 from pybjme._responses import Responses
 from pybjme._responses.covariates import Terms
 from pybjme._responses.formula import variables
+from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import Columns, Selection
 from pybjme._wording import Option, arg, listing, show
 
@@ -83,7 +84,7 @@ class NamedModel(Selection):
 
     def as_options(self, options: Mapping[str, Any], responses: Responses) -> tuple[dict, Named]:
         """The other options of `fit` that say the same, and what those cannot say."""
-        columns, traits, n_traits = Columns(responses.items), self.traits, len(self.traits)
+        columns, traits, n_traits = item_columns(responses), self.traits, len(self.traits)
         if options["n_factors"] not in (None, (n_traits,)):
             raise InputError(
                 f"{arg.model:name} has {n_traits} first-order factors, and {arg.n_factors:name} "
@@ -220,6 +221,8 @@ class NamedModel(Selection):
 
 def _found(own: Statement, name: Any, columns: Columns) -> int:
     if (position := columns.get(name)) is None:
+        if why := columns.why_left_out(name):
+            raise own.refusal(why)
         hint = columns.hint(name) or f" The names are {listing(columns.names)}."
         raise own.refusal(f"there is no item or factor {show(name)}.{hint}")
     return position

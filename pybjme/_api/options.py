@@ -18,7 +18,8 @@ from pybjme._model.table import Named
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
-from pybjme._responses.selection import Columns, by_column
+from pybjme._responses.responses import item_columns
+from pybjme._responses.selection import by_column
 from pybjme._responses.spacing import with_declared_spacing
 from pybjme._start.dimension import most_factors
 from pybjme._wording import Option, arg, listing
@@ -89,7 +90,7 @@ def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
         item_type = item_type.to_dict()
     types = ["graded"] * responses.n_items
     if isinstance(item_type, Mapping):
-        chosen = by_column(item_type, responses.items, "item_type")
+        chosen = by_column(item_type, item_columns(responses), "item_type")
     else:
         chosen = enumerate([item_type] * responses.n_items)
     for j, name in chosen:
@@ -152,7 +153,7 @@ def with_groups(
         return model, responses
     may_differ = np.full(model.n_items, dif)
     if anchors is not None:
-        may_differ[Columns(responses.items).select(anchors, "anchors")] = False
+        may_differ[item_columns(responses).select(anchors, "anchors")] = False
     groups = responses.groups.with_reference(reference)
     model = replace(model, n_groups=len(groups.labels), may_differ=may_differ)
     return model, replace(responses, groups=groups)

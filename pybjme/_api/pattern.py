@@ -60,7 +60,7 @@ def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame
     if len(unknown):
         raise InputError(
             f"The pattern has rows for {listing(unknown)}, but the data has no such item, or it "
-            "was left out. Correct the names or remove the rows."
+            "was left out, as a constant one is. Correct the names or remove the rows."
         )
     return pattern.loc[list(items)]
 

@@ -1,6 +1,6 @@
 """Item curves on a grid of η, and the moments of the answers that follow from them.
 
-An answer is scored 0 to C − 1. Two items' η are bivariate normal, so by Mehler's formula
+Two items' η are bivariate normal, so by Mehler's formula
 E f(ηⱼ) g(ηₖ) = Σₙ fₙ gₙ ρⁿ, where fₙ and gₙ are coefficients of orthonormal Hermite polynomials.
 That gives every pair's covariance to several digits for any number of factors.
 """
@@ -21,11 +21,16 @@ _PAIRS_AT_ONCE = 250_000
 @cache
 def hermite_weights() -> Floats:
     """Weights that turn values on the grid into Hermite coefficients, shape (N_TERMS, grid)."""
-    polynomials = [np.ones_like(_GRID), _GRID]
-    for n in range(1, N_TERMS - 1):
-        polynomials.append((_GRID * polynomials[n] - n**0.5 * polynomials[n - 1]) / (n + 1) ** 0.5)
     density = np.exp(-(_GRID**2) / 2)
-    return np.array(polynomials) * density / density.sum()
+    return _hermite_polynomials(_GRID) * density / density.sum()
+
+
+def _hermite_polynomials(z: Floats) -> Floats:
+    """The orthonormal ones at points of shape (n,); shape (N_TERMS, n)."""
+    polynomials = [np.ones_like(z), z]
+    for n in range(1, N_TERMS - 1):
+        polynomials.append((z * polynomials[n] - n**0.5 * polynomials[n - 1]) / (n + 1) ** 0.5)
+    return np.array(polynomials)
 
 
 def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
@@ -47,18 +52,27 @@ def eta_information(parameters: Parameters, eta: Floats) -> Floats:
     return (slopes**2 / np.maximum((above + below) / 2, 1e-300)).sum(axis=2)
 
 
-class ImpliedMoments:
-    """What a one-group model implies for single answers and for pairs."""
+def category_numbers(parameters: Parameters) -> Floats:
+    """0, 1, 2, … for each item, shape (J, C)."""
+    n_items, n_intercepts = parameters.intercepts.shape
+    return np.tile(np.arange(n_intercepts + 1.0), (n_items, 1))
 
-    def __init__(self, parameters: Parameters) -> None:
+
+class ImpliedMoments:
+    """What a one-group model implies for single answers and for pairs.
+
+    The categories count as their `values`, shape (J, C), or by default as 0, 1, 2, ….
+    """
+
+    def __init__(self, parameters: Parameters, values: Floats | None = None) -> None:
         self.parameters = parameters
         # An item without loadings keeps a trace of variance, so that derivatives in it exist.
         self.eta_sd = np.sqrt(np.maximum(parameters.eta_variance, 1e-4))
         self._eta = parameters.loadings @ parameters.prior.means[0] + np.outer(_GRID, self.eta_sd)
-        self.scores = np.arange(parameters.intercepts.shape[1] + 1.0)
+        self._values = category_numbers(parameters) if values is None else values
         self.shares, coefficients = self._integrate(self._eta, parameters.intercepts)
         self.means = coefficients[:, 0].copy()
-        self.variances = self.shares @ self.scores**2 - self.means**2
+        self.variances = np.vecdot(self.shares, self._values**2) - self.means**2
         # Those of each item's centred expected answer, shape (J, N_TERMS).
         self.coefficients = coefficients * (np.arange(N_TERMS) > 0)
 
@@ -81,7 +95,8 @@ class ImpliedMoments:
     def error_products(self) -> Floats:
         """E Var(yⱼ | θ) Var(yₖ | θ), shape (J, J)."""
         p = self.parameters.kinds.probabilities(self._eta, self.parameters.intercepts)
-        coefficients = (hermite_weights() @ (p @ self.scores**2 - (p @ self.scores) ** 2)).T
+        variances = np.vecdot(p, self._values**2) - np.vecdot(p, self._values) ** 2
+        coefficients = (hermite_weights() @ variances).T
         return mehler(coefficients, coefficients, self.eta_correlations)
 
     def explained_variance(self, signs: Floats, factors: list[int]) -> float:
@@ -93,6 +108,15 @@ class ImpliedMoments:
         signed = self.coefficients[items] * signs[items, None]
         chunks = np.array_split(np.arange(len(items)), 1 + len(items) ** 2 // _PAIRS_AT_ONCE)
         return float(sum(mehler(signed[c], signed, parts[c] @ parts.T).sum() for c in chunks))
+
+    def expected_sums(self, signs: Floats, k: int, z: Floats) -> Floats:
+        """E(sum | factor k), where that factor has the standard scores z of shape (n,)."""
+        covariance = self.parameters.covariance
+        correlations = self.parameters.loadings @ covariance[k] / self.eta_sd
+        correlations /= np.sqrt(covariance[k, k])
+        series = signs @ (self.coefficients * correlations[:, None] ** np.arange(N_TERMS))
+        # The series is cut short, and is no good in the far tails.
+        return signs @ self.means + series @ _hermite_polynomials(np.clip(z, -5, 5))
 
     def intercept_derivatives(self) -> tuple[Floats, Floats]:
         """Of the shares (J, C − 1, C) and of the coefficients (J, C − 1, N_TERMS)."""
@@ -116,10 +140,6 @@ class ImpliedMoments:
         return shares, coefficients
 
     def _integrate(self, eta: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
-        probabilities, weights = (
-            self.parameters.kinds.probabilities(eta, intercepts),
-            hermite_weights(),
-        )
-        return np.tensordot(weights[0], probabilities, 1), (
-            weights @ (probabilities @ self.scores)
-        ).T
+        probabilities = self.parameters.kinds.probabilities(eta, intercepts)
+        weights, expected = hermite_weights(), np.einsum("njc,jc->nj", probabilities, self._values)
+        return np.tensordot(weights[0], probabilities, 1), (weights @ expected).T

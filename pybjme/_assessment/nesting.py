@@ -13,16 +13,21 @@ from pybjme._model.table import ParameterTable
 _SAME = 0.01
 
 
-def likelihood_ratio(gain: Any, df: Any, design_effects: Any, typical: Any) -> tuple[Any, Any]:
+def likelihood_ratio(
+    gain: Any, error: Any, df: Any, design_effects: Any, typical: Any
+) -> tuple[Any, Any]:
     """The chi-square and its p value, from the larger model's gain in log-likelihood.
 
-    In a survey it is divided by the mean of the `design_effects` that the added parameters sum to
-    (Satorra and Bentler, 2001). Where the smaller model is far off, that sum can be negative, and a
-    `typical` parameter's effect stands in. Both are NaN without a survey.
+    Both are NaN if the larger model loses more than the `error` that the gain may have, as it is
+    then not at its maximum.
+
+    In a survey the gain is divided by the mean of the `design_effects` that the added parameters
+    sum to (Satorra and Bentler, 2001). Where the smaller model is far off, that sum can be
+    negative, and a `typical` parameter's effect stands in. Both are NaN without a survey.
     """
     df = np.where(df > 0, df, np.nan)
     divisor = np.where(design_effects > 0, design_effects / df, np.nan_to_num(typical, nan=1))
-    chi_square = np.maximum(2 * gain, 0) / divisor
+    chi_square = np.where(gain < -error, np.nan, np.maximum(2 * gain, 0) / divisor)
     return chi_square, chdtrc(df, chi_square)
 
 

@@ -1,74 +1,110 @@
 """How well the items measure: omega of sum scores, and information. Neither needs the responses."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._assessment.curves import ImpliedMoments, eta_information
+from pybjme._assessment.curves import ImpliedMoments, category_numbers, eta_information
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 
 
 def omega(
-    parameters: Parameters, sizes: Floats, signs: Floats, general: int | None
+    parameters: Parameters,
+    sizes: Floats,
+    signs: Floats,
+    general: int | None,
+    values: Floats | None = None,
 ) -> dict[str, Floats]:
-    """By factor, for the sum of the answers with these `signs`, shape (J, K).
+    """By factor, for the sum of the answers' `values` (J, C) with these `signs` (J, K).
 
-    Omega is the share of that sum's variance that the traits explain, in all groups of these
-    `sizes` together. Response styles and facets count as error, and the facets' share is given too.
-    With a `general` factor, hierarchical omega is the share that the row's own factor explains, and
+    Omega is the correlation of that sum with a second one from the same respondents, in all groups
+    of these `sizes` together. Their traits and their group, with any DIF, stay the same. Response
+    styles and facets count as error, and the facets' share is given too. With a `general` factor,
+    hierarchical omega is the share of the sum's variance that the row's own factor explains, and
     ECV is that factor's share of its items' common variance.
     """
-    n_traits, pooled = parameters.n_traits, parameters.pooled(sizes)
-    loadings, everything = pooled.traits.standardized, list(range(parameters.n_factors))
-    groups = [ImpliedMoments(parameters.of_group(g)) for g in range(parameters.n_groups)]
-    shares = sizes / sizes.sum()
-    careless = shares @ parameters.shares
-    attentive = shares * (1 - parameters.shares.sum(axis=1))
+    population = _Population(parameters, sizes, values)
+    n_traits, pooled = parameters.n_traits, parameters.pooled(sizes).traits
+    traits, facets = [*range(n_traits)], [*range(parameters.n_dense, parameters.n_factors)]
+    names = ["omega"]
+    if facets:
+        names.append("omega_facets")
+    if general is not None:
+        names += ["omega_hierarchical", "ecv"]
+    columns = {name: np.full(n_traits, np.nan) for name in names}
+    for k in np.flatnonzero(signs.any(axis=0)).tolist():
+        key, items = signs[:, k], signs[:, k] != 0
+        variance = population.variance(key)
+        columns["omega"][k] = population.explained(key, traits) / variance
+        if facets:
+            with_facets = population.explained(key, traits + facets) / variance
+            columns["omega_facets"][k] = with_facets - columns["omega"][k]
+        if general is not None:
+            columns["omega_hierarchical"][k] = population.explained_by_one(key, k) / variance
+            squares = (pooled.standardized[items, k] ** 2).sum()
+            columns["ecv"][k] = squares / pooled.communalities[items].sum()
+    return {"n_items": np.count_nonzero(signs, axis=0)} | columns
 
-    def explained(key: Floats, factors: list[int]) -> float:
-        """Within the groups, and between them by the means of these factors."""
-        within = attentive @ [own.explained_variance(key, factors) for own in groups]
-        if parameters.n_groups == 1:
-            return float(within)
-        means = np.where(np.isin(everything, factors), parameters.prior.means, pooled.prior.means)
-        moved = replace(parameters, dif=0 * parameters.dif).with_means(means)
-        sums = [ImpliedMoments(moved.of_group(g)).means @ key for g in range(len(groups))]
-        return float(within + _between(np.array(sums), attentive))
 
-    def total(key: Floats) -> float:
+class _Population:
+    """The variance of a sum of answers, and its parts, in a mixture of groups and careless classes.
+
+    A `key` of shape (J,) gives each item's weight in the sum.
+    """
+
+    def __init__(self, parameters: Parameters, sizes: Floats, values: Floats | None) -> None:
+        self._parameters = parameters
+        self._values = category_numbers(parameters) if values is None else values
+        models = map(parameters.of_group, range(parameters.n_groups))
+        self._groups = [ImpliedMoments(model, self._values) for model in models]
+        shares = sizes / sizes.sum()
+        self._attentive = shares * (1 - parameters.shares.sum(axis=1))  # (G,)
+        self._careless = shares @ parameters.shares  # (classes,)
+
+    def explained(self, key: Floats, factors: list[int]) -> float:
+        """What the attentive respondents' group and these factors explain."""
+        within = [group.explained_variance(key, factors) for group in self._groups]
+        means = np.array([group.means @ key for group in self._groups])
+        return float(self._attentive @ within + _between(means, self._attentive))
+
+    def explained_by_one(self, key: Floats, k: int) -> float:
+        """What factor k alone explains, without the group being known."""
+        if len(self._groups) == 1:
+            return self.explained(key, [k])
+        prior = self._parameters.prior
+        centres, spreads = prior.means[:, [k]], np.sqrt(prior.covariances[:, [k], k])
+        theta = np.linspace((centres - 6 * spreads).min(), (centres + 6 * spreads).max(), 401)
+        z = (theta - centres) / spreads
+        densities = np.exp(-(z**2) / 2)
+        masses = self._attentive[:, None] * densities / densities.sum(axis=1, keepdims=True)
+        sums = [
+            group.expected_sums(key, k, own) for group, own in zip(self._groups, z, strict=True)
+        ]
+        total = masses.sum(axis=0)
+        return _between((masses * sums).sum(axis=0) / np.maximum(total, 1e-300), total)
+
+    def variance(self, key: Floats) -> float:
+        """That of the sum in everyone."""
+        everything = list(range(self._parameters.n_factors))
         # What an answer varies at a known θ is its variance less that of its expectation.
         variances = [
-            own.explained_variance(key, everything)
-            + key**2 @ (own.variances - (own.coefficients**2).sum(axis=1))
-            for own in groups
+            group.explained_variance(key, everything)
+            + key**2 @ (group.variances - (group.coefficients**2).sum(axis=1))
+            for group in self._groups
         ]
-        sums, highest = [own.means @ key for own in groups], parameters.n_categories - 1
-        if len(careless):
-            variances += [key**2 @ (highest * (highest + 2)) / 12, *0 * careless[1:]]
-            answers = np.minimum(np.arange(len(careless) - 1)[:, None], highest)
-            sums += [key @ highest / 2, *answers @ key]
-        weights = np.r_[attentive, careless]
-        return float(weights @ variances + _between(np.array(sums), weights))
-
-    common = pooled.traits.communalities
-    facets = everything[parameters.n_dense :]
-    figures = np.full((4, n_traits), np.nan)
-    for k in np.flatnonzero(signs.any(axis=0)).tolist():
-        key, items, variance = signs[:, k], signs[:, k] != 0, total(signs[:, k])
-        figures[0, k] = explained(key, everything[:n_traits]) / variance
-        if facets:
-            figures[3, k] = (
-                explained(key, everything[:n_traits] + facets) / variance - figures[0, k]
-            )
-        if general is not None:
-            figures[1, k] = explained(key, [k]) / variance
-            figures[2, k] = (loadings[items, k] ** 2).sum() / common[items].sum()
-    columns = {"n_items": np.count_nonzero(signs, axis=0), "omega": figures[0]}
-    columns |= {"omega_facets": figures[3]} if facets else {}
-    of_general = {"omega_hierarchical": figures[1], "ecv": figures[2]}
-    return columns if general is None else columns | of_general
+        means = [group.means @ key for group in self._groups]
+        if len(self._careless):
+            n_categories, values = self._parameters.n_categories[:, None], self._values
+            at_random = (np.arange(values.shape[1]) < n_categories) / n_categories
+            item_means = (at_random * values).sum(axis=1)
+            means.append(key @ item_means)
+            variances.append(key**2 @ ((at_random * values**2).sum(axis=1) - item_means**2))
+            for answer in range(len(self._careless) - 1):
+                given = np.take_along_axis(values, np.minimum(answer, n_categories - 1), axis=1)
+                means.append(key @ given[:, 0])
+                variances.append(0.0)
+        weights = np.r_[self._attentive, self._careless]
+        return float(weights @ variances + _between(np.array(means), weights))
 
 
 def _between(means: Floats, shares: Floats) -> float:

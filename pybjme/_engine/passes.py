@@ -139,13 +139,19 @@ def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
 def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
     """The posterior standard deviation of each item's η in a typical respondent, shape (J,).
 
-    The log-likelihood of an item with more information than a binary one bends within a shorter
-    range of η, and its figure is raised accordingly.
+    Its square is multiplied by the item's `sharpness`.
     """
     loadings, posterior = parameters.loadings, typical_posterior(sample, parameters)
+    return np.sqrt(((loadings @ posterior) * loadings).sum(axis=1) * sharpness(parameters))
+
+
+def sharpness(parameters: Parameters) -> Floats:
+    """Each item's typical information about η over a binary item's, and at least 1; shape (J,).
+
+    The log-likelihood of an item with more information bends within a shorter range of η.
+    """
     typical = parameters.kinds.typical_information(parameters.eta_variance)
-    sharpness = np.maximum(typical / _LOGISTIC_CURVATURE, 1)
-    return np.sqrt(((loadings @ posterior) * loadings).sum(axis=1) * sharpness)
+    return np.maximum(typical / _LOGISTIC_CURVATURE, 1)
 
 
 def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.int64]:
@@ -153,6 +159,11 @@ def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> ND
     groups = [0, *np.flatnonzero(parameters.dif[:, :, : parameters.n_factors].any(axis=(1, 2)))]
     widest = np.max([eta_deviations(sample, parameters.of_group(g)) for g in groups], axis=0)
     return 2 << np.searchsorted(control.node_limits, widest).astype(np.int64)
+
+
+def most_nodes(control: Control) -> int:
+    """The largest rule that `nodes_needed` gives."""
+    return 2 << len(control.node_limits)
 
 
 def e_step(

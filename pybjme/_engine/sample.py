@@ -19,6 +19,10 @@ from pybjme._responses.survey import Survey
 
 Result = TypeVar("Result")
 
+# The count of a category that is to get no probability. It costs this much log-likelihood. With
+# none, the gap between the category's intercepts would close for ever and stall all other steps.
+TRACE_COUNT = 0.002
+
 # One entry a block, on whichever machine holds the block. A pass makes new states and never changes
 # old ones, so a state can start several fits, and a lost one can be computed again.
 States = Sequence[Any]
@@ -111,14 +115,18 @@ class Sample(ABC):
         """Weighted counts of the categories, shape (J, C)."""
         return self.counts_by_group.sum(axis=0)
 
-    def counts_for(self, n_groups: int) -> Floats:
+    def counts_for(self, n_groups: int, unused: Sequence[tuple[int, int]]) -> Floats:
         """The counts for each group's item models, in a model that has one group or all of them.
 
-        The graded family adds half an answer to a category without any. Only one that all groups
-        lack may get that, and only once.
+        An empty category of a graded item needs some count to keep its two intercepts in order.
+        One that a fold or a subsample lacks by chance gets half an answer. One that only some
+        groups lack, or that the model knows as `unused` (see `ItemKinds`), gets `TRACE_COUNT`.
         """
         counts = self.counts_by_group if n_groups > 1 else self.counts[None]
-        return np.maximum(counts, np.where(self.counts > 0, 1e-30, ABSENT_COUNT / n_groups))
+        least = np.where(self.counts > 0, TRACE_COUNT, ABSENT_COUNT / n_groups)
+        for item, intercept in unused:
+            least[item, intercept + 1] = TRACE_COUNT
+        return np.where(counts > 0, counts, least)
 
     @cached_property
     def size(self) -> float:

@@ -28,8 +28,13 @@ class Scores(NamedTuple):
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
     """Posterior means or, with one node, modes, and their standard deviations."""
     states, pieces = sample.map(_score, iterate.states, replace(iterate, states=None), n_nodes)
+    return states, in_order(sample, pieces)
+
+
+def in_order(sample: Sample, pieces: list[Scores]) -> Scores:
+    """The scores of a sample's blocks, joined and in the order of the respondents."""
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
-    return states, Scores(*map(sample.by_respondent, columns))
+    return Scores(*map(sample.by_respondent, columns))
 
 
 def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
@@ -102,11 +107,19 @@ def _settled(
 
 
 def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tuple[Floats, list]:
+    state, scores = gaussian_scores(block, state, at, n_nodes)
+    return state[:, : at.parameters.n_factors].copy(), [scores]
+
+
+def gaussian_scores(
+    block: Block, state: Floats | None, at: Iterate, n_nodes: int
+) -> tuple[Floats, Scores]:
+    """A block's settled state, and the means and standard deviations that it holds."""
     own = at.parameters.of_group(block.group)
     table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.normal
     n_factors = len(prior.mean)
     state = settle(block, state, table, prior, at.pending)
-    means = state[:, :n_factors].copy()
+    means = state[:, :n_factors]
     variances = state[:, _variance_rows(n_factors, table.n_dense)]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
@@ -114,4 +127,4 @@ def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tup
     if len(prior.regression):
         expected = expected + block.unpack(block.shifts(prior.regression))
     located = np.where(any_answer[:, None], block.unpack(means), expected)
-    return means, [Scores(located, np.sqrt(block.unpack(variances)), any_answer)]
+    return state, Scores(located, np.sqrt(block.unpack(variances)), any_answer)

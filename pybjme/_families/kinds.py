@@ -100,10 +100,14 @@ class ItemKinds:
         ]
         return self._joined(by_item).swapaxes(0, 1)
 
-    def start_values(self, counts: Floats, communalities: Floats) -> tuple[Floats, Floats]:
-        """See `Family.start_values`; shapes (J,) and (J, C − 1)."""
-        # Half a response more in each category keeps the intercepts finite and apart.
-        counts = counts + (np.arange(counts.shape[1]) < self.n_categories[:, None]) / 2
+    def start_values(
+        self, counts: Floats, communalities: Floats, added: float = 0.5
+    ) -> tuple[Floats, Floats]:
+        """See `Family.start_values`; shapes (J,) and (J, C − 1).
+
+        The count that is `added` to each category keeps the intercepts finite and apart.
+        """
+        counts = counts + added * (np.arange(counts.shape[1]) < self.n_categories[:, None])
         both = self._ask("start_values", counts, communalities)
         return both[:, 0], np.ascontiguousarray(both[:, 1:])
 

@@ -24,7 +24,7 @@ from pybjme._kernels.cell import (
 from pybjme._kernels.compiling import helper
 from pybjme._kernels.elementary import exp, log
 from pybjme._kernels.lanes import WIDTH, broadcast, load, maximum, store, total, where
-from pybjme._kernels.layout import Floats, ItemTable, hermite_rule
+from pybjme._kernels.layout import Floats, ItemTable
 
 # After these two rows each category c has three, from _BY_CATEGORY + 3 c on: E P_c, E ∂P_c / ∂η,
 # and room for the numerator of P_c at one node.
@@ -246,7 +246,9 @@ class PartialCredit(NamedTuple):
     ) -> Floats:
         # The standardised loading is the polyserial correlation of η and the answer,
         # Cov(η, Y) / (sd(η) Σ φ(τ)), where Cov(η, Y) = Var(η) E Var(Y | η).
-        nodes, weights = hermite_rule(21).T
+        # The variance of a steep item has narrow peaks, which Gauss-Hermite nodes would miss.
+        nodes = np.linspace(-4.8, 4.8, 81)
+        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
         p = self.probabilities(np.outer(nodes, np.sqrt(eta_variance)), intercepts, n_categories)
         scores = np.arange(p.shape[2])
         mean_variance = weights @ (p @ scores**2 - (p @ scores) ** 2)

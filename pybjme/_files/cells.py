@@ -77,6 +77,14 @@ def fold(value: Value) -> Value:
     return value.casefold().replace("’", "'") if isinstance(value, str) else value
 
 
+def stated_number(answer: Value) -> int | None:
+    """Return the number in a label such as "4 - Agree" or "Agree (4)"."""
+    text = str(answer)
+    found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
+    found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
+    return int(found[1] or found[2]) if found else None
+
+
 @dataclass(frozen=True)
 class MissingCodes:
     """The codes of one column, and the closed ranges of them, that were declared as "no answer"."""

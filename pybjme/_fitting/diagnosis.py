@@ -42,9 +42,13 @@ def refuse_unidentified_general(
 ) -> None:
     """Two group factors give one correlation, which cannot be shared out between two slopes.
 
-    Only a third dimension settles it, so the fit must beat two correlated factors, by AIC.
+    An item that the model gives to the general factor alone settles it. Otherwise only a third
+    dimension does, so the fit must beat two correlated factors, by AIC.
     """
-    if parameters.n_traits != 3 or table.general_factor(parameters) is None:
+    if parameters.n_traits != 3 or (general := table.general_factor(parameters)) is None:
+        return
+    may_load = table.pattern[:, :3] != 0
+    if (may_load[:, general] & (may_load.sum(axis=1) == 1)).any():
         return
     if gain_of_last_dimension(parameters.traits, sample.counts.sum(axis=1)) < 2 * len(table.tied):
         raise InputError(
@@ -116,12 +120,13 @@ def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
 def about_fit(record: Record) -> list[Finding]:
     """Warnings for non-convergence, and for empty, collapsed and merged factors."""
     parameters, names, items = record.parameters.traits, record.factors, record.codebook.items
-    is_joint = record.method != "refined"
+    is_joint, may_have_fewer = record.method != "refined", len(names) > 1
     findings: list[Finding] = []
     if not record.converged:
+        fewer = "fewer factors or " if may_have_fewer else ""
         message = (
-            f"The fit did not converge in {record.n_iterations} iterations. Try fewer factors or a "
-            f"larger {arg.tol:name}, and look for items that nearly repeat each other."
+            f"The fit did not converge in {record.n_iterations} iterations. Try {fewer}a larger "
+            f"{arg.tol:name}, and look for items that nearly repeat each other."
         )
         findings.append((message, ConvergenceWarning))
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
@@ -133,11 +138,12 @@ def about_fit(record: Record) -> list[Finding]:
         )
         findings.append((message, FitWarning))
     for k, steep in collapsed_factors(parameters, record.control):
-        cure = (
-            f"The joint mode does this on short tests: use {DEFAULT_METHOD}."
-            if is_joint
-            else "Check for items that repeat each other, or ask for fewer factors."
-        )
+        if is_joint:
+            cure = f"The joint mode does this on short tests: use {DEFAULT_METHOD}."
+        elif may_have_fewer:
+            cure = "Check for items that repeat each other, or ask for fewer factors."
+        else:
+            cure = "Check for items that repeat each other."
         message = (
             f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
             f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}. {cure}"

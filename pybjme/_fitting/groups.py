@@ -36,7 +36,7 @@ def about_groups(record: Record) -> list[Finding]:
     """Warnings for small groups, for means that are not identified, and for reversed items."""
     if record.grouping is None:
         return []
-    labels, sizes = record.grouping.groups.labels, record.grouping.sizes
+    labels, sizes = record.grouping.groups.labels, record.respondents_by_group
     fewest, findings = record.control.smallest_group, list[Finding]()
     if small := [f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(sizes) if n < fewest]:
         message = (

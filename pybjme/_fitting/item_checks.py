@@ -4,6 +4,7 @@ Ids, display positions, unscored multiple choice and undeclared missing codes al
 or have categories out of order, whatever their names and codes.
 """
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -24,7 +25,7 @@ _SHOWN = 3
 
 
 def about_items(responses: Responses, record: Record) -> list[Finding]:
-    """Warnings for the items that load on nothing, and for those with unordered categories."""
+    """Warnings for items that load on nothing, oppose their key or have unordered categories."""
     codebook, loads = record.codebook, record.parameters.loadings.any(axis=1)
     findings: list[Finding] = []
     # Zeros that the user fixed are no finding, and the joint stage's depend on its penalty.
@@ -49,6 +50,14 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"out with {arg.items}. If they are multiple choice, check their {arg.key}."
         )
         findings.append((message, FitWarning))
+    if opposed := _against_their_key(record):
+        pairs = [f"{listing(codebook.keys[item].right)} for {show(item)}" for item in opposed]
+        message = (
+            f"Those who do well on the other items choose the option that {arg.key} calls right "
+            f"less often: {'; '.join(pairs[:12])}{'; and more' if pairs[12:] else ''}. Check the "
+            "key. Sum scores count that option as right."
+        )
+        findings.append((message, DataWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
@@ -64,6 +73,21 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
         )
         findings.append((message, DataWarning))
     return findings
+
+
+def _against_their_key(record: Record) -> list[Hashable]:
+    """The multiple-choice items whose right answer goes with a lower sum of the other items."""
+    codebook = record.codebook
+    if not codebook.keys:
+        return []
+    traits, keys = record.parameters.traits, record.keys
+    structure = traits.standardized @ traits.correlations
+    # The covariance of each latent response with a scale's sum, less its own part in that.
+    with_rest = structure @ (traits.standardized.T @ keys) - traits.communalities[:, None] * keys
+    is_opposed = ((with_rest < 0) & (keys > 0)).any(axis=1)
+    return [
+        item for j, item in enumerate(codebook.items) if is_opposed[j] and item in codebook.keys
+    ]
 
 
 def _reversals(responses: Responses, record: Record) -> dict[int, int]:

@@ -107,7 +107,7 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     n_factors = choice.n_factors
     sample.workers.stage("structure", 0.3)
     structure = _structure(space, n_factors, model, settings)
-    findings += about_styles(space, n_factors, structure.start, model.response_styles)
+    findings += about_styles(space, n_factors, structure.start, model)
     change = reliability_change(space, n_factors) if model.facets is False else 0.0
     is_plain = not model.response_styles and len(sample.sizes_by_group) == 1
     polychorics = space.polychorics if is_plain else None

@@ -11,9 +11,10 @@ from pybjme._fitting.covariates import about_covariates
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.facets import about_facets
 from pybjme._fitting.groups import about_groups
+from pybjme._fitting.heaps import about_heaps
 from pybjme._fitting.item_checks import about_items
 from pybjme._fitting.named import about_named
-from pybjme._fitting.survey import about_survey
+from pybjme._fitting.survey import about_rough_errors, about_survey
 from pybjme._joint.tuning import Curve
 from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
 from pybjme._model.parameters import Parameters
@@ -65,10 +66,10 @@ def make_record(
         **fields,
     )
     findings = [*about_data, *about_fit(record), *about_facets(record), *about_groups(record)]
-    findings += about_covariates(record) + about_named(record)
+    findings += about_covariates(record) + about_named(record) + about_rough_errors(record)
     if aloud:
-        findings += about_survey(responses, record.control)
-        findings += about_items(responses, record)
+        findings += about_survey(responses, table.n_terms, record.control)
+        findings += about_items(responses, record) + about_heaps(responses, record)
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(Message(text) for text, _ in findings)))

@@ -7,9 +7,11 @@ from pybjme._engine.sample import LocalSample
 from pybjme._errors import FitWarning
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.request import Model
 from pybjme._integration.careless import weigh_attention
 from pybjme._model.parameters import Parameters
-from pybjme._start.acquiescence import loading_change
+from pybjme._start.acquiescence import has_reversed_items, loading_change
+from pybjme._start.levels import fewest_main_items
 from pybjme._wording import arg
 
 _CURE = f"Fit again with {arg.response_styles(True)}."
@@ -41,10 +43,10 @@ def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpac
 
 
 def about_styles(
-    space: CommonSpace, n_factors: int, start: Parameters, modelled: tuple[str, ...]
+    space: CommonSpace, n_factors: int, start: Parameters, model: Model
 ) -> list[Finding]:
-    """Warnings for styles that are not `modelled` and would change the loadings materially."""
-    causes, control = [], space.control
+    """Warnings for styles that are not in the model and would change the loadings materially."""
+    causes, control, modelled = [], space.control, model.response_styles
     if "careless" not in modelled:
         clean = without_careless(space, start)
         share = 1 - clean.sample.size / space.sample.size
@@ -60,7 +62,9 @@ def about_styles(
         is_material = found.change > control.material_acquiescence and found.z**2 > np.log(
             space.sample.size
         )
-        if found.is_last_factor and space.has_style_factor(n_factors):
+        # Factors that the user has named, or that look like ordinary scales, are no style.
+        may_be_style = found.is_last_factor and model.table(n_factors).is_exploratory
+        if may_be_style and space.has_style_factor(n_factors) and not _are_scales(space, n_factors):
             causes.append(
                 f"One of the {n_factors} factors looks like a response style and not a trait. It "
                 "is agreement with all items, whichever way they are worded."
@@ -71,3 +75,13 @@ def about_styles(
                 "the loadings would be clearly different if that acquiescence were allowed for."
             )
     return [(f"{cause} {_CURE}", FitWarning) for cause in causes]
+
+
+def _are_scales(space: CommonSpace, n_factors: int) -> bool:
+    """Whether each factor has items of its own that all point one way, and is no other's mirror."""
+    level, control = space.level(n_factors), space.control
+    return (
+        fewest_main_items(level) >= control.fewest_main_items
+        and not has_reversed_items(level.loadings, control)
+        and level.correlations.min() > -control.opposite_traits
+    )

@@ -6,9 +6,10 @@ import numpy as np
 
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
-from pybjme._errors import DataWarning, InputError
+from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
 from pybjme._responses import Responses
+from pybjme._result.record import Record
 from pybjme._start.design_effect import design_effect
 from pybjme._wording import Message, arg, count, listing
 
@@ -18,7 +19,7 @@ def with_relative_weights(responses: Responses) -> Responses:
     survey = responses.survey
     if survey is None:
         return responses
-    if survey.df < 1 or survey.n_clusters == survey.n_strata:
+    if survey.df < 1:
         option = arg.strata if survey.clusters is None else arg.clusters
         raise InputError(
             f"With {count(survey.n_clusters, 'cluster')} in {survey.n_strata:,} "
@@ -44,7 +45,7 @@ def at_effective_size(
     return sample.reweighted(np.full(sample.n_rows, factor)), responses
 
 
-def about_survey(responses: Responses, control: Control) -> list[Finding]:
+def about_survey(responses: Responses, n_terms: int, control: Control) -> list[Finding]:
     """A warning for weights that are no frequencies, or for a design with few clusters."""
     survey, weights, messages = responses.survey, responses.weights, []
     if survey is None and weights is not None and (weights % 1).any():
@@ -55,15 +56,20 @@ def about_survey(responses: Responses, control: Control) -> list[Finding]:
         )
     if survey is None:
         return [(message, DataWarning) for message in messages]
-    n_terms = 0 if responses.terms is None else responses.terms.shape[1]
-    if (df := survey.df - n_terms) < control.fewest_respondents:
+    if (df := survey.df - n_terms) < 1:
         messages.append(
-            f"The design has only {max(df, 0)} degrees of freedom, which are its clusters less its "
-            "strata and any covariates. The standard errors are then uncertain, and tend to be too "
-            f"small. Check that {arg.clusters} names the units that were sampled, such as schools "
-            "and not countries."
+            f"The design has {count(survey.df, 'degree')} of freedom, which are its clusters less "
+            f"its strata, and the covariates take {n_terms}. None is left, so all p values and "
+            "intervals are NaN, and no DIF can be found. Merge strata, or leave out covariates."
         )
-    elif responses.groups is not None:
+    elif df < control.fewest_respondents:
+        messages.append(
+            f"The design has only {count(df, 'degree')} of freedom, which are its clusters less "
+            "its strata and any covariates. The standard errors are then uncertain, and tend to be "
+            f"too small. Check that {arg.clusters} names the units that were sampled, such as "
+            "schools and not countries."
+        )
+    elif responses.groups is not None and survey.clusters is not None:
         pairs = np.unique(
             responses.groups.numbers * survey.n_clusters + survey.units.of_respondents
         )
@@ -87,6 +93,26 @@ def survey_notes(responses: Responses) -> tuple[str, ...]:
             f"Strata with only one cluster: {n_alone:,}. Such a cluster was set against the mean "
             "of all clusters, which errs toward larger standard errors."
         )
-    if survey.clusters is not None and len(np.unique(survey.clusters)) < survey.n_clusters:
+    n_present = len(np.unique(survey.units.of_respondents))
+    if survey.clusters is not None and len(np.unique(survey.clusters)) < n_present:
         notes.append("Clusters with the same label in different strata count as different.")
+    if survey.clusters is not None and survey.emptied is not None:
+        notes.append(
+            f"Clusters that lost all their respondents: {len(survey.emptied):,}. They stay in the "
+            "design, with totals of zero."
+        )
     return tuple(map(Message, notes))
+
+
+def about_rough_errors(record: Record) -> list[Finding]:
+    """A warning for steep items where a survey's errors rest on spheres of nodes, not on a grid."""
+    parameters, limit = record.parameters, record.control.rough_sandwich_slope
+    is_steep = parameters.eta_variance > limit**2
+    if record.survey is None or parameters.n_factors <= 2 or not is_steep.any():
+        return []
+    message = (
+        f"The slopes of {listing(record.codebook.items[j] for j in np.flatnonzero(is_steep))} are "
+        f"over {limit:g}. With more than two factors, the design's standard errors of their factor "
+        "can then be off by a fifth or more. For precise ones, fit that factor by itself."
+    )
+    return [(message, FitWarning)]

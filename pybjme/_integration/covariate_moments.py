@@ -6,7 +6,6 @@ the covariates and knows nothing of that.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
@@ -15,6 +14,7 @@ from pybjme._kernels.layout import Floats, symmetric
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import by_number
+from pybjme._responses.survey import Units
 
 _STEP = 1e-6
 
@@ -28,9 +28,7 @@ def moment_deviations(
         deviations = (vectors * np.sqrt(np.abs(values))).T
     else:
         units = sample.survey.merged(control.most_clusters)
-        deviations = units.deviations(
-            sample.add_up(_of_block, None, parameters, units.of_respondents)
-        )
+        deviations = units.deviations(sample.add_up(_of_block, None, parameters, units))
     steps = _STEP * np.eye(deviations.shape[1])
     moved = np.array([_estimates(parameters, numbering, step) for step in steps])
     slopes = (moved - _estimates(parameters, numbering, 0 * steps[0])) / _STEP
@@ -38,7 +36,7 @@ def moment_deviations(
 
 
 def _of_block(
-    block: Block, _: None, parameters: Parameters, units: NDArray | None
+    block: Block, _: None, parameters: Parameters, units: Units | None
 ) -> tuple[None, Floats]:
     """The respondents' parts in the explained mean and covariance: their products, or by unit."""
     assert parameters.covariates is not None
@@ -49,7 +47,7 @@ def _of_block(
     parts *= block.group == 0
     if units is None:
         return None, (parts.T * block.row_weights) @ parts
-    return None, block.weighted_totals(parts, units, units.max() + 1)
+    return None, block.weighted_totals(parts, units.of_respondents, len(units.strata))
 
 
 def _estimates(parameters: Parameters, numbering: Blocks, change: Floats) -> Floats:

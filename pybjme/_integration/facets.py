@@ -93,6 +93,11 @@ class FacetNodes:
         # The log of the mean ratio, and the mean of its log; shapes (tiles, M, width).
         self.log_mean, self.mean_log = (top + np.log(total))[:, :, 0], self._weights[:, 0] @ logs
 
+    def step_moments(self) -> tuple[Floats, Floats]:
+        """At each of the M nodes, the mean and the mean square of the facet less its value in θ."""
+        weighted = self._shares * self._steps
+        return weighted.sum(axis=2), (weighted * self._steps).sum(axis=2)
+
     def add_sums(self, total: Sums, true: Floats, gaussian: Floats | None, n_dense: int) -> None:
         """The sums under the posterior, less any under the Gaussian, from weights on M nodes."""
         weights = true[:, :, None] * self._shares

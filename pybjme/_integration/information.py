@@ -43,7 +43,8 @@ def information(
     sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
     task = Task(parameters, estimated, pairs, size, together, n_random, unit, control)
-    terms, counts = sample.add_up(louis_terms, None, task), sample.counts_for(parameters.n_groups)
+    terms = sample.add_up(louis_terms, None, task)
+    counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
     complete = [
         item_models(counts[g], parameters.of_group(g), terms[g].sums)[:, :-1, :-1]
         for g in range(parameters.n_groups)

@@ -49,7 +49,7 @@ def log_likelihood(
         )
 
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
-    wanted = control.simulation_error**2 * max(sample.size / 1000, 1)
+    wanted = _wanted_variance(sample.size, control)
 
     def raised(n_draws: int, variance: float) -> int:
         # The gap's variance falls faster than one over the number of draws.
@@ -69,6 +69,17 @@ def log_likelihood(
         sizes = n_nodes, raised(n_draws, variance), n_levels
         value, variance = sample.add_up(_by_simulation, states, parameters, *sizes)
     return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
+
+
+def largest_gain_error(parameters: Parameters, size: float, control: Control) -> float:
+    """How far off the difference of two log-likelihoods of `size` respondents may be."""
+    if parameters.n_dimensions <= control.quadrature_factors:
+        return control.quadrature_error
+    return float(3 * np.sqrt(2 * _wanted_variance(size, control)))
+
+
+def _wanted_variance(size: float, control: Control) -> float:
+    return control.simulation_error**2 * max(size / 1000, 1)
 
 
 def _n_levels(sample: Sample, control: Control) -> int:

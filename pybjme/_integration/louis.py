@@ -4,8 +4,8 @@ The information is the posterior mean of the complete-data information less the 
 of the complete-data score. Both are taken over the same nodes, so their errors cancel.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from pybjme._engine.blocks import Block
 from pybjme._engine.passes import POINT, Sums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
+from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.posterior import Nodes, Posterior
 from pybjme._integration.prior_terms import PriorScores
-from pybjme._integration.rules import product_rule, shared_spherical_rule, spherical_rule
+from pybjme._integration.rules import Rule, shared_spherical_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats
@@ -59,16 +60,29 @@ def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
     In a long test nearly all information on the factors' origin and unit is missing. What is left
     would be lost in the error of plain random points, so the rules have exact second moments.
     """
-    n_factors, group, terms = task.parameters.n_factors, task.parameters.group_of(block.group), []
+    group, terms = task.parameters.group_of(block.group), []
     posterior, n_random = Posterior.settled(block, None, task.parameters), task.n_random[group]
-    make_rule = product_rule if n_factors <= 2 else partial(spherical_rule, aligned=n_random > 0)
-    for part, _copies in posterior.expanded(task.unit) if n_factors > 2 else [(posterior, None)]:
-        for piece in part.in_tiles():
-            rule = make_rule(piece.block, n_factors, task.rule_size)
-            nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
-            shares = nodes.shares()
-            terms.append(Terms(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
+    for piece, rule in _tiles_with_rules(posterior, task, n_random):
+        nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
+        shares = nodes.shares()
+        terms.append(Terms(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
     return None, ByGroup({group: sum(terms[1:], terms[0])})
+
+
+def _tiles_with_rules(
+    posterior: Posterior, task: Task, n_random: int
+) -> Iterator[tuple[Posterior, Rule]]:
+    """One tile at a time, on a grid if there are up to two factors, and otherwise on spheres."""
+    n_factors = task.parameters.n_factors
+    if n_factors > 2:
+        for part, _copies in posterior.expanded(task.unit):
+            for piece in part.in_tiles():
+                yield piece, spherical_rule(piece.block, n_factors, task.rule_size, n_random > 0)
+        return
+    spreads = eta_spreads(posterior, n_factors)
+    for _rows, part, rule in on_fine_grids(posterior, spreads, task.rule_size):
+        for piece in part.in_short_tiles(task.estimated.sum() * len(rule.weights)):
+            yield piece, rule
 
 
 def marginal_scores(block: Block, task: Task) -> Floats:
@@ -76,27 +90,33 @@ def marginal_scores(block: Block, task: Task) -> Floats:
 
     The block must be dense. Shape (parameters, n), without the weights.
     """
-    posterior, n_factors = (
-        Posterior.settled(block, None, task.parameters),
-        task.parameters.n_factors,
+    posterior = Posterior.settled(block, None, task.parameters)
+    parameters, n_factors = posterior.parameters, task.parameters.n_factors
+    if n_factors <= 2:
+        sets = list(on_fine_grids(posterior, eta_spreads(posterior, n_factors), task.rule_size))
+    else:
+        rule = shared_spherical_rule(block, n_factors, task.rule_size)
+        sets = [(np.arange(block.n_rows), posterior, rule)]
+    scores = np.empty(
+        (task.estimated.sum() + len(task.pairs[0]), block.n_rows), block.weights.dtype
     )
-    parameters, parts = posterior.parameters, []
-    make_rule = product_rule if n_factors <= 2 else shared_spherical_rule
-    rule = make_rule(block, n_factors, task.rule_size)
-    for piece in posterior.in_tiles():
-        nodes = piece.at(rule)
-        shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
-        no_columns = Sketch(integers, integers[:0], shares[:0])
-        means = item_scores(nodes, shares, no_columns, task)[1]
-        of_prior = PriorScores(nodes, task.pairs, no_columns).means(shares).astype(means.dtype)
-        parts.append(np.vstack([means, of_prior])[:, : piece.block.n_rows])
-    scores = np.hstack(parts)
+    for rows, part, rule in sets:
+        scores[:, rows] = np.hstack([_mean_scores(tile.at(rule), task) for tile in part.in_tiles()])
     scores[: task.estimated.sum()] += _constant_scores(block, parameters, task.estimated)
     if not (classes := parameters.shares).any():
         return scores
     likelihoods = class_likelihoods_of(posterior, task.control)
     attentive = likelihoods.memberships(classes)[0]
     return np.vstack([scores * attentive, likelihoods.share_scores(classes)])
+
+
+def _mean_scores(nodes: Nodes, task: Task) -> Floats:
+    """The posterior means of one tile's complete-data scores, shape (parameters, n)."""
+    shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
+    no_columns = Sketch(integers, integers[:0], shares[:0])
+    of_items = item_scores(nodes, shares, no_columns, task)[1]
+    of_prior = PriorScores(nodes, task.pairs, no_columns).means(shares)
+    return np.vstack([of_items, of_prior])[:, : nodes.posterior.block.n_rows]
 
 
 def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tuple[Floats, ...]:

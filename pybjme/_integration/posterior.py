@@ -11,12 +11,14 @@ from pybjme._engine.passes import POINT, Sums, block_log_likelihoods, block_sums
 from pybjme._engine.scoring import SCORING_NODES, settle
 from pybjme._integration.facets import FacetNodes, Part, facet_nodes
 from pybjme._integration.rules import Rule, levels_for
-from pybjme._kernels.layout import Floats, NodeCounts
+from pybjme._kernels.lanes import WIDTH
+from pybjme._kernels.layout import Floats, NodeCounts, symmetric, triangle_entries
 from pybjme._kernels.marginal import integrate
 from pybjme._kernels.nodes import place_nodes
 from pybjme._model.parameters import Parameters
 
 _VALUES_AT_ONCE = 2_000_000  # nodes × factors × respondents
+_TILE_VALUES = 32_000_000
 _MOST_COPIES = 256
 _SPARSE_ROWS = 512  # with facets, the one wide tile of a sparse block is cut to no fewer
 # The Gaussian only places the nodes, and their weights make up for what is left of its error.
@@ -50,6 +52,14 @@ class Posterior:
     def weights(self) -> Floats:
         """The respondents' own, shape (n,)."""
         return self.block.row_weights.astype(np.float64)
+
+    def reordered(self, order: NDArray[np.intp]) -> "Posterior":
+        """The same with the factors `order`, in which the facets must keep their places."""
+        n = self.parameters.n_factors
+        first, second = triangle_entries(n, self.state.shape[1] - n)
+        rows = symmetric(n + np.arange(len(first)), n)[order[first], order[second]]
+        parameters = self.parameters.reordered(order, np.ones(n))
+        return replace(self, state=self.state.take(np.r_[order, rows], 1), parameters=parameters)
 
     def of_rows(self, rows: NDArray[np.intp], weights: Floats) -> Iterator["Posterior"]:
         """Some of the respondents, who may be repeated, in as many blocks as they fill."""
@@ -97,6 +107,17 @@ class Posterior:
     def in_tiles(self) -> Iterator["Posterior"]:
         """One tile at a time."""
         return self._runs(1)
+
+    def in_short_tiles(self, values_a_row: int) -> Iterator["Posterior"]:
+        """The same, in tiles that are cut down if this many values a row would fill the memory."""
+        length = max(_TILE_VALUES // values_a_row // WIDTH, 1) * WIDTH
+        if self.state.shape[2] <= length:
+            yield from self.in_tiles()
+            return
+        for first in range(0, self.block.n_rows, length):
+            rows = np.arange(first, min(first + length, self.block.n_rows))
+            for part in self.of_rows(rows, self.weights[rows]):
+                yield from part.in_tiles()
 
     def _runs(self, n_tiles: int) -> Iterator["Posterior"]:
         for first in range(0, len(self.state), n_tiles):
@@ -231,6 +252,20 @@ class Nodes:
         logs = self.logs + np.log(self.rule_weights).astype(self.logs.dtype)
         shares = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -60))
         return shares / shares.sum(axis=1, keepdims=True)
+
+    def moments(self) -> Floats:
+        """The posterior means and variances of all factors, shape (2, n, K)."""
+        shares, block = self.shares(), self.posterior.block
+        centres = self.posterior.state[:, : self.thetas.shape[1]]
+        # Moments about the Gaussian's mean lose nothing to cancellation in single precision.
+        offsets = self.thetas.reshape(*shares.shape[:2], *centres.shape[1:]) - centres[:, None]
+        squares = offsets**2
+        for k, facet in enumerate(self.facets, self.posterior.parameters.n_dense):
+            step, squared_step = facet.step_moments()
+            squares[:, :, k] += 2 * offsets[:, :, k] * step + squared_step
+            offsets[:, :, k] += step
+        first, second = (np.einsum("tmkw,tmw->tkw", terms, shares) for terms in (offsets, squares))
+        return np.array([block.unpack(centres + first), block.unpack(second - first**2)])
 
     def halves(self) -> Floats:
         """See `Posterior.halves`."""

@@ -36,6 +36,23 @@ class Rule(NamedTuple):
         return with_opposites(self.points)
 
 
+class Axis(NamedTuple):
+    """One axis of a grid: so many Gauss-Hermite nodes, or else nodes with an even spacing."""
+
+    n_nodes: int = 0
+    spacing: float = 0.0
+
+    @property
+    def rule(self) -> Floats:
+        """The nodes and their weights, shape (n, 2)."""
+        if self.n_nodes:
+            return hermite_rule(self.n_nodes)
+        n_steps = int(_CORNERS_FROM / self.spacing)
+        nodes = self.spacing * np.arange(-n_steps, n_steps + 1)
+        density = np.exp(-(nodes**2) / 2)
+        return np.column_stack([nodes, density / density.sum()])
+
+
 def with_opposites(points: Floats) -> Floats:
     """Each point (…, n, K, width) followed by its opposite."""
     return np.stack([points, -points], axis=-3).reshape(*points.shape[:-3], -1, *points.shape[-2:])
@@ -61,7 +78,7 @@ def first_draws(parameters: Parameters, control: Control) -> int:
 
 def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
     """Gauss-Hermite nodes on every axis."""
-    return _grid(n_factors, per_factor, block.weights.dtype)
+    return grid_rule((Axis(per_factor),) * n_factors, block.weights.dtype)
 
 
 def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
@@ -102,13 +119,15 @@ def shared_spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
     return one._replace(points=one.points[..., :1].repeat(block.weights.shape[2], axis=3))
 
 
-@lru_cache(16)
-def _grid(n_factors: int, per_factor: int, dtype: np.dtype) -> Rule:
-    rule = hermite_rule(per_factor)
-    grid = np.indices((per_factor,) * n_factors).reshape(n_factors, -1).T
-    points, weights = rule[grid, 0], rule[grid, 1].prod(axis=1)
+@lru_cache(64)
+def grid_rule(axes: tuple[Axis, ...], dtype: np.dtype) -> Rule:
+    """Every combination of the nodes of the axes, one axis a factor."""
+    rules = [axis.rule for axis in axes]
+    places = np.indices([len(rule) for rule in rules]).reshape(len(rules), -1)
+    grid = np.stack([rule[place] for rule, place in zip(rules, places, strict=True)], axis=1)
+    points, weights = grid[:, :, 0], grid[:, :, 1].prod(axis=1)
     # The corners of a fine grid are most of its nodes, and far beyond the reach of its axes.
-    kept = np.linalg.norm(points, axis=1) <= max(rule[-1, 0] + 0.5, _CORNERS_FROM)
+    kept = np.linalg.norm(points, axis=1) <= max(points.max() + 0.5, _CORNERS_FROM)
     # The grid's second half mirrors its first, and a node at the centre is its own opposite.
     kept[(len(kept) + 1) // 2 :] = False
     weights[len(weights) // 2] /= 2

@@ -17,6 +17,7 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.chain import group_chain, in_items, prior_pairs
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import count
+from pybjme._responses.survey import Units
 
 _SCORES_AT_ONCE = 4_000_000
 
@@ -30,12 +31,11 @@ def sandwich(
     this is the usual sandwich. With one, the design adds to it what it adds to the scores' spread.
     The last two arguments are `unit_deviations` and any `moment_deviations`.
     """
-    known = np.nan_to_num(covariance)
-    influences, simple = of_scores @ known, known @ information
-    design_effects = len(known) + np.vdot(influences, of_scores) - np.trace(simple)
+    influences, simple = of_scores @ covariance, covariance @ information
+    design_effects = len(covariance) + np.vdot(influences, of_scores) - np.trace(simple)
     if of_moments is not None:
         influences += of_moments
-    return covariance - simple @ known + influences.T @ influences, float(design_effects)
+    return covariance - simple @ covariance + influences.T @ influences, float(design_effects)
 
 
 def unit_deviations(
@@ -44,20 +44,19 @@ def unit_deviations(
     """`Units.deviations` of the weighted scores of all respondents, shape (units, P)."""
     assert sample.survey is not None
     units = sample.survey.merged(control.most_clusters)
-    return units.deviations(
-        score_totals(sample, parameters, numbering, units.of_respondents, control)
-    )
+    return units.deviations(score_totals(sample, parameters, numbering, units, control))
 
 
 def score_totals(
-    sample: Sample, parameters: Parameters, numbering: Blocks, units: NDArray, control: Control
+    sample: Sample, parameters: Parameters, numbering: Blocks, units: Units, control: Control
 ) -> Floats:
-    """The weighted scores, summed by the rows' numbers in `units`; shape (units, P)."""
+    """The weighted scores, summed within each of the `units`; shape (units, P)."""
     size = rule_size(sample, parameters, control)
     # A mean needs fewer nodes than a covariance does.
     size = size if parameters.n_factors <= 2 else (size + 1) // 2
     task, chains = _task(sample, parameters, numbering, size, control)
-    totals = sample.add_up(_totals, None, task, chains, units.astype(np.int32), units.max() + 1)
+    numbers = units.of_respondents.astype(np.int32)
+    totals = sample.add_up(_totals, None, task, chains, numbers, len(units.strata))
     return totals.astype(np.float64)
 
 

@@ -22,7 +22,8 @@ def sketch_for(block: Block, rule: Rule, n_random: int) -> Sketch:
     signs = 2.0 * np.random.default_rng(block.first_row).integers(
         2, size=(n_random, n_nodes, width)
     )
-    rest = (np.eye(n_nodes) - linear.T @ linear) @ (signs - 1) / np.sqrt(n_random)
+    signs = (signs - 1) / np.sqrt(n_random)
+    rest = signs - linear.T @ (linear @ signs)
     columns, nodes = np.nonzero(linear)
     values = [np.repeat(linear[columns, nodes][:, None], width, axis=1), rest.reshape(-1, width)]
     sizes = np.r_[0, np.bincount(columns), np.full(n_random, n_nodes)]

@@ -63,6 +63,18 @@ class Uncertainty(NamedTuple):
         return cls({name: np.full(v.shape, np.nan) for name, v in parameters.blocks.items()})
 
 
+class _Inverse(NamedTuple):
+    """A generalised inverse of an information matrix."""
+
+    matrix: Floats  # (P, P), or only its diagonal
+    is_open: NDArray[np.bool_]  # (P,): the parameters that lean on a direction without information
+
+    def with_nan(self) -> Floats:
+        """The matrix, in which the open parameters' rows and columns are now NaN."""
+        self.matrix[self.is_open] = self.matrix[:, self.is_open] = np.nan
+        return self.matrix
+
+
 def uncertainty(
     sample: Sample,
     parameters: Parameters,
@@ -98,7 +110,7 @@ def uncertainty(
     # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
     # all respondents. That pass keeps the other threads busy while the matrix is inverted.
     jobs += [partial(_own_curvatures, sample, parameters, numbering, states)] * is_part
-    (covariance, observed, curvatures), *of_all = sample.workers.parallel_map(
+    ((covariance, is_open), observed, curvatures), *of_all = sample.workers.parallel_map(
         lambda job: job(), jobs
     )
     ratios, design_effects = np.ones(len(covariance)), np.nan
@@ -116,6 +128,7 @@ def uncertainty(
         covariance, design_effects = sandwich(covariance, observed / scales, of_scores, of_moments)
     elif of_moments is not None:
         covariance += of_moments.T @ of_moments
+    covariance = _Inverse(covariance, is_open | ~(covariance.diagonal() > 0)).with_nan()
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
     for g in range(n_groups if parameters.path_model else 0):
@@ -140,19 +153,20 @@ def _of_subsample(
     together: bool,
     is_part: bool,
     control: Control,
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[_Inverse, Floats, Floats]:
     """The estimates' covariance or variances, the information, and a part's `_own_curvatures`."""
     found, of_shares = information(drawn, parameters, numbering, together, control)
     if together:
         spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
-        if parameters.has_facets and np.isnan(spread).any():
+        if parameters.has_facets and spread.is_open.any():
             # Where few answered two items of a set, so little is known of its slopes that the
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
             found = score_products(drawn, parameters, numbering, control)
             spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
     else:
-        spread = _item_by_item(found, drawn, parameters, numbering)
-        spread[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
+        variances = _item_by_item(found, drawn, parameters, numbering)
+        variances[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
+        spread = _Inverse(variances, np.isnan(variances))
     return spread, found, _own_curvatures(drawn, parameters, numbering) if is_part else np.zeros(0)
 
 
@@ -162,7 +176,7 @@ def _with_prior(
     table: ParameterTable,
     numbering: Blocks,
     sizes: Floats,
-) -> Floats:
+) -> _Inverse:
     """The covariance of estimates whose correlations have a prior at the rotation's values.
 
     With P the prior's precision and H = information + P, a prior from other data would leave H⁻¹.
@@ -172,7 +186,7 @@ def _with_prior(
     numbers = numbering["covariances"]
     k, m = np.nonzero(np.tril(numbers[0] >= 0))
     if not table.prior_weight or not len(k):
-        return _inverse(observed)
+        return _generalised_inverse(observed)
     # How the groups' average correlations move with the parameters; the last column is unused.
     jacobian, pairs = np.zeros((len(k), len(observed) + 1)), np.arange(len(k))
     for own, covariance, share in zip(
@@ -188,9 +202,10 @@ def _with_prior(
     of_one = _of_correlations(correlations, correlations, k[:, None], m[:, None], k, m)
     precision = table.prior_weight * sizes.sum() * jacobian.T @ np.linalg.solve(of_one, jacobian)
     observed[np.ix_(used, used)] += precision
-    covariance = _inverse(observed)
-    through = np.nan_to_num(covariance[:, used])
-    return covariance + through @ (precision + precision @ through[used] @ precision) @ through.T
+    covariance, is_open = _generalised_inverse(observed)
+    through = covariance[:, used]
+    added = through @ (precision + precision @ through[used] @ precision) @ through.T
+    return _Inverse(covariance + added, is_open)
 
 
 def _of_correlations(correlations: Floats, moments: Floats, *factors: NDArray[np.intp]) -> Floats:
@@ -258,10 +273,15 @@ def _gaussian_sums(block: Block, state: Floats | None, parameters: Parameters) -
 
 def _inverse(matrix: Floats) -> Floats:
     """NaN for the parameters that lean on a direction without information."""
+    return _generalised_inverse(matrix).with_nan()
+
+
+def _generalised_inverse(matrix: Floats) -> _Inverse:
+    """By Cholesky where that is safe, and otherwise within the directions that have information."""
     from scipy.linalg import lapack
 
     if not len(matrix):
-        return matrix
+        return _Inverse(matrix, np.zeros(0, bool))
     scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12))
     scales = np.outer(scale, scale)
     scaled = matrix * scales
@@ -274,9 +294,8 @@ def _inverse(matrix: Floats) -> Floats:
             if lower.diagonal().max() < most:
                 both = lower + lower.T
                 np.fill_diagonal(both, lower.diagonal())
-                return both * scales
+                return _Inverse(both * scales, np.zeros(len(both), bool))
     values, vectors = np.linalg.eigh(scaled)
     informed = values > 1e-6
     root = vectors[:, informed] / np.sqrt(values[informed])
-    root[(vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4] = np.nan
-    return root @ root.T * scales
+    return _Inverse(root @ root.T * scales, (vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4)

@@ -106,6 +106,11 @@ class ParameterTable:
         return len(self.statuses["covariances"])
 
     @property
+    def n_terms(self) -> int:
+        """The covariates' terms that have an effect on some factor."""
+        return int(self.statuses["regression"].any(axis=1).sum())
+
+    @property
     def has_general(self) -> bool:
         """Whether the first factor is a general one."""
         return "general" in self.roles

@@ -30,8 +30,8 @@ def wald_tests(
     if not is_open.any() or count(table.numbering(parameters)) > MOST_PARAMETERS_WITH_GROUPS:
         return None
     found = uncertainty(sample, parameters, table, control)
-    errors, df = found.errors["dif"], sample.survey.df if sample.survey else np.inf
-    both = effect_tests(parameters, table, errors, sample.sizes_by_group, df)
+    df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
+    both = effect_tests(parameters, table, found.errors["dif"], sample.sizes_by_group, df)
     p_values, adjusted = np.nan_to_num(both, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.
     is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.passes import EStep, Iterate, e_step, item_models, nodes_needed, step_items
+from pybjme._engine.passes import (
+    EStep,
+    Iterate,
+    e_step,
+    item_models,
+    most_nodes,
+    nodes_needed,
+    step_items,
+)
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
 from pybjme._kernels.layout import NodeCounts
@@ -21,6 +29,9 @@ from pybjme._refinement.selection import Selector
 
 # The quadrature rule and the careless classes change little, and are renewed at every fourth step.
 _RENEWED_EVERY = 4
+# An item whose intercepts could still gain this much log-likelihood has stalled. At the end of a
+# sound fit they can gain up to 0.01, as the factors' new unit undoes what the slopes' prior asks.
+_STALLED_GAIN = 0.25
 
 
 class Phase(NamedTuple):
@@ -52,6 +63,7 @@ class Progress:
     converged: bool = False
     models: ItemModels | None = None  # of the last step
     curvatures: Blocks = field(default_factory=dict)  # roughly the log-likelihood's, given θ
+    is_damped: bool = False  # see `e_step`
 
     @classmethod
     def at(cls, sample: Sample, start: Parameters) -> "Progress":
@@ -78,6 +90,7 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
     selects = {name for name in phase.selects if (table.statuses[name] == PENALISED).any()}
     selector = Selector(sample, start.parameters, table, control) if selects else None
     precision, momentum = control.slope_precision, Momentum(start.parameters)
+    is_damped = start.is_damped
     for step in range(phase.limit):
         # The choice closes, as a parameter on the edge could go in and out for ever.
         selects = selects if step < control.coarse_steps else set()
@@ -88,17 +101,22 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         if is_renewed and phase.correction is None:
             # The rule only ever grows, or the iteration could cycle between two of them.
             n_nodes = np.maximum(n_nodes, nodes_needed(sample, old, control))
+        # The rule suits a typical respondent. The wider posteriors at a scale's floor can then
+        # swing between two covariances, until they get more nodes and shorter steps.
+        if momentum.is_swinging and phase.correction is None:
+            n_nodes = np.minimum(2 * n_nodes, most_nodes(control))
+        is_damped = is_damped or momentum.is_swinging or np.max(n_nodes) >= control.damped_from
         kept = table.free | table.penalised & (old.loadings != 0)
         expected = e_step(
             sample,
             iterate,
             np.maximum(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
             with_log=False,
-            damped=int(np.max(n_nodes)) >= control.damped_from,
+            damped=bool(is_damped),
             wanted=kept | table.penalised if "loadings" in selects else kept,
         ).corrected(phase.correction)
 
-        models = _models(sample, expected, table, precision)
+        models = _models(sample, expected, table, control.effect_precision)
         if selector and "dif" in selects:
             models = models.with_active(selector.effects(models))
         if selector and "loadings" in selects:
@@ -110,11 +128,16 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         curvatures = _curvatures(expected, models)
         ahead, distance = momentum.update(old, moved.parameters, curvatures)
         iterate = replace(moved, parameters=ahead)
-        converged = distance < phase.tol * len(kept) and (is_renewed or "shares" not in selects)
+        # A step can also be short because a safeguard has cut it, far from the maximum.
+        limit = phase.tol * len(kept)
+        is_stalled = models.open_gains.max() > limit + _STALLED_GAIN
+        converged = distance < limit and not is_stalled and (is_renewed or "shares" not in selects)
         if converged or (phase.correction and _has_left(start.parameters, ahead, control)):
             break
     n_steps = start.n_steps + step + 1
-    return Progress(start.everyone, sample, moved, n_nodes, n_steps, converged, models, curvatures)
+    return Progress(
+        start.everyone, sample, moved, n_nodes, n_steps, converged, models, curvatures, is_damped
+    )
 
 
 def _has_left(start: Parameters, now: Parameters, control: Control) -> bool:
@@ -126,7 +149,7 @@ def _has_left(start: Parameters, now: Parameters, control: Control) -> bool:
 
 def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: float) -> ItemModels:
     parameters = expected.iterate.parameters
-    counts = sample.counts_for(parameters.n_groups)
+    counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
     by_group = [
         item_models(counts[g], parameters.of_group(g), sums)
         for g, sums in enumerate(expected.by_group)

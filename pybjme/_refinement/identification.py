@@ -11,7 +11,7 @@ from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.table import FIXED, FREE, ParameterTable
 
 Marks = NDArray[np.bool_]
 
@@ -40,8 +40,11 @@ def identified(
         among = means[g] & (np.array(table.roles) != "facet")
         means[g, confounded(parameters, table, answers, among, control)] = False
 
-    # An intercept needs answers on both of its sides. The first group that has those has no effect.
+    # To test one intercept, a group needs answers on both of its sides. One that is free in any
+    # case needs only the item. The first group that has what is needed has no effect.
     sides = (counts[:, :, :-1] > 0) & (counts[:, :, 1:] > 0)
+    is_untested = (statuses["dif"][:, :, table.n_factors + 1 :] == FREE).any(axis=0)
+    sides = np.where(is_untested, seen[:, :, None], sides)
     has_data = np.dstack([seen[:, :, None].repeat(table.n_factors + 1, axis=2), sides])
     return table.with_statuses(
         coefficients=statuses["coefficients"] * means,

@@ -41,6 +41,11 @@ class ItemModels:
         """Whether any is active, or has just been dropped."""
         return len(self._own) > 0
 
+    @property
+    def open_gains(self) -> Floats:
+        """What a full Newton step of its intercepts and effects would gain each item; (J,)."""
+        return -self.of_loadings[:, -1, -1] / 2
+
     def _solve_out(self) -> None:
         self._inverse = inverse_within(self._own, self.active[self._pairs])
         # An effect that has just been dropped goes to zero, and the gradients are those from there.
@@ -100,7 +105,8 @@ class ItemModels:
         k = old.n_factors
         slopes = effects[:, :k] * ~active[:, [k]]
         left = pull[:, k] - (self._own[:, k] * steps).sum(axis=1)
-        return _in_order(dif, old, new), -left @ slopes, (slopes.T * self._own[:, k, k]) @ slopes
+        ordered = _in_order(dif, self.active, old, new)
+        return ordered, -left @ slopes, (slopes.T * self._own[:, k, k]) @ slopes
 
     def _terms(self, pairs: Pairs) -> tuple[Floats, Floats]:
         """The effects' curvature with the shared parameters, then their gradient, and their own."""
@@ -115,19 +121,26 @@ class ItemModels:
         return cross, own
 
 
-def _in_order(dif: Floats, old: Parameters, new: Parameters) -> Floats:
-    """The effects, with those on single intercepts shrunk where they would close a gap too fast."""
-    singly = dif[:, :, old.n_factors + 1 :]
+def _in_order(dif: Floats, active: Effects, old: Parameters, new: Parameters) -> Floats:
+    """The effects, with those on single intercepts held back where they would close a gap too fast.
+
+    A group's intercepts are drawn toward the shared ones, which are in order. If it has an effect
+    on every intercept of the item, they are drawn toward their own last values instead.
+    """
+    first = old.n_factors + 1
+    singly = dif[:, :, first:]
     for g in np.flatnonzero(singly.any(axis=(1, 2))):
-        before = old.intercepts + old.dif[g, :, old.n_factors + 1 :]
+        before = old.intercepts + old.dif[g, :, first:]
+        has_all = (active[g, :, first:] == old.has_intercept).all(axis=1)
+        refuge = (before - new.intercepts) * has_all[:, None] * old.has_intercept
         for _ in range(200):
             # A gap must keep half of its last width, or half of the shared one.
             doubled = 2 * (new.intercepts + singly[g])
             is_safe = new.kinds.are_valid(doubled - before)
-            is_safe |= new.kinds.are_valid(doubled - new.intercepts)
+            is_safe |= new.kinds.are_valid(doubled - new.intercepts) & ~has_all
             if is_safe.all():
                 break
-            singly[g, ~is_safe] *= 0.9
+            singly[g, ~is_safe] += 0.1 * (refuge - singly[g])[~is_safe]
     return dif
 
 

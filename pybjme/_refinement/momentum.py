@@ -6,12 +6,20 @@ from pybjme._kernels.items import intercept_step_is_safe
 from pybjme._model.blocks import BLOCKS, Blocks
 from pybjme._model.parameters import Parameters
 
+_UNDONE = 0.7  # the share of a step that the next must take back to count as a swing
+
 
 class Momentum:
     """Remembers where the last EM step ended, and for how many steps the direction has held."""
 
     def __init__(self, start: Parameters) -> None:
         self._last, self._n_agreeing = start, 0
+        self._last_step, self._n_swings = np.zeros(0), 0
+
+    @property
+    def is_swinging(self) -> bool:
+        """Whether the last two steps each undid most of the one before."""
+        return self._n_swings == 2
 
     def update(
         self, old: Parameters, new: Parameters, curvatures: Blocks
@@ -24,6 +32,9 @@ class Momentum:
         step, velocity = changes(old, new, curvatures), changes(self._last, new, curvatures)
         last, self._last = self._last.blocks, new
         self._n_agreeing = n = self._n_agreeing + 1 if step @ velocity > 0 else 0
+        before, self._last_step = self._last_step, step
+        undoes = len(before) == len(step) and step @ before < -_UNDONE * (before @ before)
+        self._n_swings = self._n_swings % 2 + 1 if undoes else 0
         distance = float(max(step @ step, velocity @ velocity)) / 2
         if n < 2:
             return new, distance

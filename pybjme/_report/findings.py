@@ -12,6 +12,7 @@ from pybjme._appearance import number
 from pybjme._errors import InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._result.catalogue import RESULTS, as_table
+from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
@@ -36,6 +37,7 @@ def findings(fit: FitTables) -> dict[str, Any]:
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": test and test.obstacle,
         "left_out": test.left_out if test else (),
+        "coverage": coverage_of(record, post),
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
         "firm_share": FIRM_SHARE,

@@ -38,6 +38,8 @@ class Answers:
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
     categories, left_out
         The answers lowest first, once the column is known to be an item; or why it is not one.
+    assumed
+        The scale that sum scores take for it, if none is declared and other items leave a doubt.
     """
 
     name: Hashable
@@ -51,6 +53,7 @@ class Answers:
     right: tuple[Value, ...] = ()
     wrong: tuple[Value, ...] = ()
     categories: tuple[Value, ...] = ()
+    assumed: tuple[Value, ...] = ()
     left_out: str = ""
 
     def __post_init__(self) -> None:

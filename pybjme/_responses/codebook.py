@@ -1,16 +1,16 @@
 """What the items and their categories are."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
-from pybjme._files.cells import MissingCodes, fold, parse
+from pybjme._files.cells import MissingCodes, fold, parse, stated_number
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._wording import show
 
@@ -47,7 +47,10 @@ class Codebook:
     keys
         How the multiple-choice items are scored. Their categories are the scores 0 and 1.
     scales
-        All the steps of an item whose order was declared, used or not. They are not saved.
+        All the steps of an item whose order was declared, used or not.
+    assumed
+        The scale that was taken for an item without a declared one, where the other items leave a
+        doubt. Of whole numbers only the two ends are listed.
     unused
         The categories that nobody chose, which partial credit items keep for their spacing.
     """
@@ -62,6 +65,7 @@ class Codebook:
     n_columns: int | None = None
     keys: dict[Hashable, Key] = field(default_factory=dict)
     scales: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict, compare=False)
+    assumed: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict, compare=False)
     unused: dict[Hashable, tuple[Category, ...]] = field(default_factory=dict)
 
     @property
@@ -83,34 +87,45 @@ class Codebook:
         """The options that score 1, for the multiple-choice items."""
         return {item: key.right for item, key in self.keys.items()}
 
-    def as_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return what each category counts as, shape (J, C), and each item's ends, shape (2, J).
+    def whole_scale(self, j: int) -> tuple[Category, ...]:
+        """Return every step of item j's answer scale, lowest first, whether or not it was chosen.
 
-        Rising numbers count as themselves, and other codes as 1, 2, …. An item that lacks only one
-        end of the most usual scale has that scale's ends.
+        Unless their steps were declared, whole numbers have all those between the two ends.
         """
-        values, ends = np.zeros((len(self.items), self.n_categories.max())), []
-        for row, codes in zip(values, self.categories, strict=True):
-            own = np.array(codes)
-            is_rising = own.dtype.kind in "biuf" and (np.diff(own.astype(float)) > 0).all()
-            row[: len(codes)] = own if is_rising else 1 + np.arange(len(codes))
-            ends.append((row[0], row[len(codes) - 1]))
-        usual = Counter(ends).most_common(1)[0][0]
-        lacks = (np.array(ends) - usual) * [1, -1]
-        is_part = (lacks >= 0).all(axis=1) & (lacks.sum(axis=1) <= 1) & (self.n_categories > 2)
-        return values, np.where(is_part[:, None], usual, ends).T
+        item, chosen = self.items[j], self.categories[j]
+        if item in self.scales:
+            return self.scales[item]
+        steps = self.assumed.get(item, chosen)
+        if all(type(step) is int for step in steps):
+            low, high = int(steps[0]), int(steps[-1])
+            if low < high < low + MAX_CATEGORIES:
+                return tuple(range(low, high + 1))
+            return tuple(sorted({*steps, *chosen})) if item in self.assumed else chosen
+        # The other items may spell a step differently.
+        spellings = {fold(code): code for code in chosen}
+        return tuple(spellings.get(fold(step), step) for step in steps)
+
+    def as_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return what each category counts as, shape (J, C), and each item's ends, shape (2, J)."""
+        values = np.zeros((len(self.items), self.n_categories.max()))
+        ends = np.zeros((2, len(self.items)))
+        for j, chosen in enumerate(self.categories):
+            scale = self.whole_scale(j)
+            numbers = _numbers_of(scale)
+            values[j, : len(chosen)] = [numbers[scale.index(code)] for code in chosen]
+            ends[:, j] = numbers[0], numbers[-1]
+        return values, ends
 
     def with_whole_scales(self) -> "Codebook":
-        """Return it with every whole number between the ends of an item whose codes are those."""
-        values, ends = self.as_numbers()
-        categories = list(self.categories)
-        for j, (codes, (low, high)) in enumerate(zip(self.categories, ends.T, strict=True)):
-            is_own = all(type(code) is int for code in codes) and codes == tuple(
-                values[j, : len(codes)]
-            )
-            if is_own and high - low < MAX_CATEGORIES:
-                categories[j] = tuple(range(int(low), int(high) + 1))
-        return replace(self, categories=tuple(categories))
+        """Return it with each item's `whole_scale` as its categories, where their number allows."""
+        scales = [self.whole_scale(j) for j in range(len(self.items))]
+        categories = tuple(
+            scale if len(scale) <= MAX_CATEGORIES else chosen
+            for scale, chosen in zip(scales, self.categories, strict=True)
+        )
+        return replace(
+            self, categories=categories, scales=dict(zip(self.items, scales, strict=True))
+        )
 
     def missing_of(self, j: int) -> MissingCodes:
         """Return the codes that are missing in item j."""
@@ -168,6 +183,10 @@ class Codebook:
                 entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
             if item in self.unused:
                 entry["unused"] = list(self.unused[item])
+            if item in self.scales:
+                entry["scale"] = list(self.scales[item])
+            if item in self.assumed:
+                entry["assumed"] = list(self.assumed[item])
             items.append(entry)
         id_column = _name_to_json(self.id_column)
         return {"items": items, "n_columns": self.n_columns, "id_column": id_column}
@@ -201,12 +220,26 @@ class Codebook:
                 tuple(positions) if placed else None,
                 width,
                 {item: _key_from_json(e) for item, e in entries.items() if e.get("key")},
+                scales={i: _scale_from_json(e) for i, e in entries.items() if e.get("scale")},
+                assumed={i: _assumed_from_json(e) for i, e in entries.items() if e.get("assumed")},
                 unused={i: _unused_from_json(e) for i, e in entries.items() if e.get("unused")},
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"The saved list of items is damaged ({error!r}). Save the model again."
             ) from error
+
+
+def _numbers_of(scale: tuple[Category, ...]) -> list[float]:
+    """What the steps of a scale count as: their own numbers if those rise, and otherwise 1, 2, ….
+
+    The number of a label such as "0 - Not at all" is its own.
+    """
+    stated = [stated_number(step) if isinstance(step, str) else step for step in scale]
+    numbers = [float(number) for number in stated if number is not None]
+    if len(numbers) == len(scale) and all(low < high for low, high in pairwise(numbers)):
+        return numbers
+    return [float(place) for place in range(1, len(scale) + 1)]
 
 
 def _name_to_json(name: object) -> Any:
@@ -227,6 +260,23 @@ def _codes_from_json(codes: Any) -> tuple[Category, ...]:
     if not isinstance(codes, list) or not all(isinstance(code, Category) for code in codes):
         raise TypeError("codes must be a list of numbers, booleans or strings")
     return tuple(codes)
+
+
+def _scale_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    if not set(entry["categories"]) <= set(scale := _codes_from_json(entry["scale"])):
+        raise ValueError("an item's scale lacks one of its categories")
+    return scale
+
+
+def _assumed_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    scale, chosen = _codes_from_json(entry["assumed"]), entry["categories"]
+    if all(type(step) is int for step in scale):
+        is_within = scale[0] <= min(chosen) and max(chosen) <= scale[-1]
+    else:
+        is_within = set(map(fold, chosen)) <= set(map(fold, scale))
+    if not is_within:
+        raise ValueError("an item's assumed scale lacks one of its categories")
+    return scale
 
 
 def _unused_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:

@@ -10,14 +10,15 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, parse
 from pybjme._files.table import Log
-from pybjme._responses.answers import by_size
 from pybjme._responses.covariates import Covariates, Variable
 from pybjme._responses.formula import formula_of, variables
 from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
 from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
 from pybjme._responses.selection import Columns, refuse_repeated_names
-from pybjme._responses.strays import may_be_missing
+from pybjme._responses.strays import far_missing_codes
+from pybjme._responses.text_order import in_order
+from pybjme._responses.thousands import without_thousands_marks
 from pybjme._wording import DATA_FRAME, arg, count, listing, show
 
 
@@ -131,8 +132,14 @@ def _variable(
     numbers, distinct = pd.factorize(column)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     values: list[Any] = distinct.tolist()
-    if column.dtype.kind not in "iuf":
-        values = values if is_factor else list(map(parse, values))
+    if column.dtype.kind not in "iuf" and not is_factor:
+        plain, ambiguous = without_thousands_marks(values)
+        values = [parse(plain.get(cell, cell)) for cell in values]
+        if ambiguous:
+            log.warnings.append(
+                f"The covariate {show(name)} has {show(ambiguous)}, whose comma was read as a "
+                "decimal one. If it marks the thousands, write the numbers without it."
+            )
     own, shared = declared.of_column(name)
     is_text = is_factor or any(isinstance(value, str) for value in values)
     # A code that was declared for all columns is a value if it lies among the others.
@@ -152,7 +159,7 @@ def _variable(
         removed = [v for v in values if (cell := parse(v)) is not None and cell in absent]
         values = [None if value in removed else value for value in values]
     if is_factor or any(isinstance(value, str) for value in values):
-        levels = column.cat.categories if is_factor else sorted({*values} - {None}, key=by_size)
+        levels = column.cat.categories if is_factor else in_order({*values} - {None})
         log.warnings += about_spellings(f"Some categories of {show(name)}", levels)
         places = {level: n for n, level in enumerate(levels)}
         codes = np.array([*(places.get(value, -1) for value in values), -1])[numbers]
@@ -160,7 +167,7 @@ def _variable(
     else:
         known = np.array([*values, None], dtype=np.float64)
         read = pd.Series(known[numbers])
-        if is_new and (odd := _odd_values(known[~np.isnan(known)])):
+        if is_new and (odd := far_missing_codes(known[~np.isnan(known)])):
             log.warnings.append(
                 f"The covariate {show(name)} has {listing(odd)}, which looks like a code for a "
                 f"missing value, and was taken as a number. If it is such a code, give "
@@ -168,15 +175,3 @@ def _variable(
             )
     why = f" The code {listing(map(parse, removed))} was read as missing." * bool(removed)
     return Variable(read, texts, absent), why
-
-
-def _odd_values(values: np.ndarray) -> list[int]:
-    """Customary missing codes that lie further from the other values than half their range."""
-    ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
-    odd = [int(v) for v in ends if v.is_integer() and may_be_missing(int(v))]
-    rest = values[~np.isin(values, odd)]
-    if len(rest) < 2:
-        return []
-    is_never_negative, reach = rest.min() >= 0, max(np.ptp(rest) / 2, 1)
-    low = -1.5 if is_never_negative else rest.min() - reach
-    return [code for code in odd if not low <= code <= rest.max() + reach]

@@ -25,6 +25,7 @@ from pybjme._responses.options import Options
 from pybjme._responses.scales import declare_orders
 from pybjme._responses.screening import Screening
 from pybjme._responses.selection import Columns
+from pybjme._responses.shared_scales import assume_scales
 from pybjme._responses.sources import Source
 from pybjme._responses.strays import check_strays
 from pybjme._wording import arg, count, listing, show
@@ -72,9 +73,16 @@ def decide(columns: list[Answers], table: Source | LongCells, options: Options) 
         column.categories = categories_of(column, candidates)
     note_missing(candidates, log)
     _note_orders(items, log)
+    assume_scales(items, log)
     for n, why in ((0, "nobody answered them"), (1, "all their answers are the same (constant)")):
         if items and (idle := [column.name for column in candidates if len(column.counts) == n]):
             log.warnings.append(f"Items left out of the fit because {why}: {listing(idle, 40)}.")
+
+
+def idle_items(columns: list[Answers]) -> dict[Hashable, str]:
+    """Those that `decide` left out for lack of different answers, with the reason."""
+    reasons = ("has no answers", "is constant")
+    return {c.name: reasons[len(c.counts)] for c in columns if len(c.counts) < 2 and not c.left_out}
 
 
 def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook:
@@ -87,6 +95,7 @@ def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook
         {item.name: item.missing.ranges for item in items if item.missing.ranges},
         keys={item.name: Key(item.right, item.wrong) for item in items if item.right},
         scales={item.name: declared_steps(item) for item in items if item.order},
+        assumed={item.name: item.assumed for item in items if item.assumed},
     )
 
 
@@ -107,6 +116,7 @@ def _note_orders(items: list[Answers], log: Log) -> None:
     for column in items:
         if column.texts or column.order is not None:
             how = "Recognised the order" if column.order is None else "Used the declared order"
-            groups.setdefault((how, column.categories), []).append(column.name)
+            order = declared_steps(column) or column.categories
+            groups.setdefault((how, order), []).append(column.name)
     for (how, order), names in groups.items():
         log.notes.append(f"{how} {' < '.join(map(str, order))} for {listing(names, 6)}.")

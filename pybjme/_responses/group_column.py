@@ -16,10 +16,12 @@ from pybjme._limits import MAX_GROUPS
 from pybjme._responses.answers import by_size, cells_in, codes_in, declared_missing, selectors
 from pybjme._responses.groups import Groups
 from pybjme._responses.no_answer import kind_of
-from pybjme._responses.options import Options
+from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.respondents import Respondents, about_spellings, column_named
 from pybjme._responses.selection import Columns
-from pybjme._responses.strays import may_be_missing
+from pybjme._responses.sources import Source
+from pybjme._responses.strays import far_missing_codes, may_be_missing
+from pybjme._responses.text_order import in_order
 from pybjme._wording import arg, count, listing
 
 
@@ -31,12 +33,13 @@ class Labelled(NamedTuple):
 
 
 class Declared:
-    """What `missing=` says of the columns `names`, and of those of the groups and covariates."""
+    """What `missing=` says of the columns `names`, and of those that describe the respondents."""
 
     def __init__(self, options: Options, names: Sequence[Hashable]) -> None:
         self._given, self._names, self._column = options.missing, names, options.group_column
         self._place = None if self._column is None else Columns(names).get(self._column)
-        apart = dict.fromkeys([self._column, *options.covariate_names])
+        of_design = [name for own in BY_RESPONDENT if isinstance(name := vars(options)[own], str)]
+        apart = dict.fromkeys([self._column, *options.covariate_names, *of_design])
         columns = Columns(
             [*names, *(n for n in apart if n is not None and Columns(names).get(n) is None)]
         )
@@ -63,6 +66,26 @@ class Declared:
         """The codes that were declared for a covariate by its name, and all that apply to it."""
         own = [cells for key, cells in self._by_key.items() if str(key) == name]
         return MissingCodes.of(own[0] if own else ()), self._of_column(name)
+
+    def blanked(self, source: Source, position: int) -> pd.Series:
+        """A column of weights, clusters or strata, with NaN for its missing codes.
+
+        A code that was declared for all columns counts only if it lies far from the other values.
+        """
+        name, column = source.names[position], source.column(position)
+        own, applying = self.of_column(str(name))
+        own |= source.about.missing.get(name, NO_CODES)
+        if not (own or applying):
+            return column
+        cells = {cell: value for cell in column.unique() if (value := parse(cell)) is not None}
+        numbers = [value for value in cells.values() if not isinstance(value, str)]
+        far = far_missing_codes(np.array(numbers, float))
+        absent = [
+            cell
+            for cell, value in cells.items()
+            if value in own or (value in applying and (value in far or isinstance(value, str)))
+        ]
+        return column.astype(object).mask(column.isin(absent)) if absent else column
 
     def adding_to(self, key: Hashable, *codes: Value) -> str:
         """The `missing=` that also has these codes for a column."""
@@ -133,7 +156,7 @@ def groups_of(
         is_none = value == "" or value in marks or value in removed
         values.append(None if is_none else cell if is_own else value)
     codes = list(dict.fromkeys(value for value in values if value is not None))
-    codes = sorted(codes, key=by_size) if as_cells else codes
+    codes = in_order(codes) if as_cells else codes
     if len(codes) > MAX_GROUPS:
         raise InputError(
             f"{arg.groups} has {len(codes):,} different values, and the limit is "

@@ -4,10 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 
-from pybjme._files.cells import Value, fold, parse
+from pybjme._files.cells import Value, fold, parse, stated_number
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing
-from pybjme._responses.scales import stated_number
 from pybjme._wording import arg, count, listing, show
 
 _NO_ANSWER = re.compile(
@@ -43,7 +42,9 @@ def believe_labels(
     for column in columns:
         own = value_labels.get(column.name, {})
         labels = {parse(code): str(text) for code, text in own.items()}
-        if not (found := _no_answers(column, labels | {text: text for text in column.texts})):
+        # A level that nobody chose must not stay a step of the scale either.
+        texts = [*column.texts, *(level for level in column.order or () if isinstance(level, str))]
+        if not (found := _no_answers(column, labels | {text: text for text in texts})):
             continue
         believed[column] = [code for code in found if code in column.counts]
         for code in believed[column]:

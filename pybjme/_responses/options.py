@@ -12,7 +12,7 @@ from pybjme._files.table import FileOptions
 from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
-from pybjme._responses.survey import DESIGN
+from pybjme._responses.survey import DESIGN, Survey
 from pybjme._wording import Option, arg
 
 # The options that give one value for each respondent, other than the groups.
@@ -45,6 +45,7 @@ class Options(FileOptions):
     covariate_names: tuple[str, ...] = ()
     found: Groups | None = None  # the groups, if they were read ahead of the answers
     kept: NDArray[np.bool_] | None = None  # the respondents to use, if there are just so many
+    design: Survey | None = None  # their clusters and strata, if others were left out
 
     @property
     def group_column(self) -> Hashable | None:

@@ -12,8 +12,8 @@ from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses.answers import Answers
 from pybjme._responses.covariate_columns import covariates_of, with_formula
-from pybjme._responses.deciding import answers_in, decide, make_codebook
-from pybjme._responses.group_column import groups_of
+from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
+from pybjme._responses.group_column import Declared, groups_of
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.long import LongCells
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
@@ -28,7 +28,7 @@ from pybjme._responses.respondents import (
     label_respondents,
     too_late,
 )
-from pybjme._responses.responses import Responses
+from pybjme._responses.responses import Responses, item_columns
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import Source
 from pybjme._responses.survey_columns import survey_of
@@ -198,6 +198,7 @@ def _read_wide(source: Source, options: Options) -> Responses:
     codebook = make_codebook(items, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
     read = Responses(codebook, source.parts(kept, codebook), index, _is_named=about.named)
+    read = replace(read, _idle=idle_items(answers))
     check_zero_rows(items, read.parts, log)
     check_previews(source)
     return finish(read, source, options, names)
@@ -218,7 +219,8 @@ def read_long(source: Source, options: Options) -> Responses:
     whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
     read = whole if len(items) == whole.n_items else coded(items)
     check_zero_rows(items, read.parts, source.about.log)
-    return finish(replace(read, _long=whole), source, options, cells.names, cells.rows)
+    read = replace(read, _long=whole, _idle=idle_items(answers))
+    return finish(read, source, options, cells.names, cells.rows)
 
 
 def finish(
@@ -229,9 +231,10 @@ def finish(
     `names` are the columns that the keys of `missing=` select, and `owners` is as in `Respondents`.
     """
     who, log = Respondents(read.index, source, owners), source.about.log
-    weights = weights_of(options.weights, who)
+    declared = Declared(options, names)
+    weights = weights_of(options.weights, who, declared)
     groups = options.found or groups_of(options, who, names, log)
-    survey, covariates = survey_of(options, who), covariates_of(options, who, names, log)
+    survey, covariates = survey_of(options, who, declared), covariates_of(options, who, names, log)
     read = replace(read, survey=survey, covariates=covariates)
     log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
@@ -243,7 +246,7 @@ def _narrow(responses: Responses, options: Options) -> Responses:
     n_given = responses.n_respondents
     responses = regrouped(responses, options, "missing", "categories", "key")
     every = list(range(responses.n_items))
-    columns = every if options.items is None else Columns(responses.items).select(options.items)
+    columns = every if options.items is None else item_columns(responses).select(options.items)
     if columns != every:
         codebook = responses.codebook.of_columns(columns)
         parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
@@ -266,14 +269,15 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
         options = replace(options, groups=None)
     options = with_known(with_formula(options, None), who, responses.items, log)
     if (kept := options.kept) is not None:
-        options, responses = for_kept(options, who, kept), of_rows(responses, kept)
+        options, responses = for_kept(options, who, responses.items, kept), of_rows(responses, kept)
         who, own = Respondents(responses.index), own and own.within(kept)
+    declared = Declared(options, responses.items)
     known: dict[str, Any] = {
         "weights": responses.weights
         if options.weights is None
-        else weights_of(options.weights, who),
+        else weights_of(options.weights, who, declared),
         "groups": options.found or own,
-        "survey": survey_of(options, who, responses.survey),
+        "survey": survey_of(options, who, declared, responses.survey),
         "covariates": covariates_of(options, who, responses.items, log) or responses.covariates,
     }
     is_same = all(value is vars(responses)[name] for name, value in known.items())

@@ -16,6 +16,7 @@ from pybjme._responses.groups import Groups
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import Part, all_codes
+from pybjme._responses.selection import Columns
 from pybjme._responses.survey import Survey
 from pybjme._wording import Summary, count, listing
 
@@ -50,6 +51,8 @@ class Responses:
     covariates: Covariates | None = field(default=None, kw_only=True)
     # (N, P): what a fit makes of the covariates, less their means in each respondent's group.
     terms: NDArray[np.float64] | None = field(default=None, kw_only=True)
+    # The columns that would be items if their answers varied, each with what is the matter.
+    _idle: dict[Hashable, str] = field(default_factory=dict, kw_only=True)
     # Long data with all its items, since scoring needs those that a fit would leave out.
     _long: "Responses | None" = field(default=None, kw_only=True)
     # An array's names are made up, so it is scored by position.
@@ -167,3 +170,8 @@ class Responses:
         given = {"items": items, "missing": missing, "categories": categories, "key": key}
         options = Options(long=True, weights=weights, **roles, **given, **file_options)
         return labelled(read_long(open_source(frame, options), options), labels)
+
+
+def item_columns(responses: Responses) -> Columns:
+    """The items, for an option that selects some. An error says why an item was left out."""
+    return Columns(responses.items, responses._idle)  # noqa: SLF001

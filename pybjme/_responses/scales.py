@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from pybjme._errors import InputError
-from pybjme._files.cells import Value, fold, parse
+from pybjme._files.cells import Value, fold, parse, stated_number
 from pybjme._responses.answers import Answers
 from pybjme._responses.selection import by_column
 from pybjme._wording import arg
@@ -91,14 +91,6 @@ def is_scale_word(answer: Value) -> bool:
     return any(_key(answer) in ranks for ranks in _ranks())
 
 
-def stated_number(answer: Value) -> int | None:
-    """Return the number in a label such as "4 - Agree" or "Agree (4)"."""
-    text = str(answer)
-    found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
-    found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
-    return int(found[1] or found[2]) if found else None
-
-
 @lru_cache(maxsize=256)
 def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
     """Order answers that are all steps of one standard scale, or that all carry their number."""
@@ -133,7 +125,8 @@ def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable
     scales = [_order(order) for order in (entries if nested else [entries])]
     for column in columns:
         answers = column.scale
-        best = max(scales, key=lambda scale: len(answers.intersection(map(fold, scale))))
+        # Of several scales that hold all its answers, a column gets the shortest.
+        best = max(scales, key=lambda steps: (len(answers & set(map(fold, steps))), -len(steps)))
         known = 1 - column.share(column.outside(best)) if answers else 0
         # A column with a few other answers belongs to the scale too, and is then refused.
         own = column.order or (column.texts and standard_order(frozenset(column.counts)))

@@ -24,10 +24,16 @@ class Selection(ABC):
 
 
 class Columns:
-    """The names of a table's columns, for looking them up."""
+    """The names of a table's columns, for looking them up.
 
-    def __init__(self, names: Sequence[Hashable]) -> None:
+    `left_out` says of the table's other columns why they are not among these, as in "is constant".
+    """
+
+    def __init__(
+        self, names: Sequence[Hashable], left_out: Mapping[Hashable, str] | None = None
+    ) -> None:
         self.names = names
+        self._left_out = {tidy(str(name)): why for name, why in (left_out or {}).items()}
         self._exact: dict[Hashable, list[int]] = {}
         self._as_text: dict[str, list[int]] = {}
         for j, name in enumerate(names):
@@ -46,12 +52,19 @@ class Columns:
     def find(self, name: Any, argument: str) -> int:
         """Return a column's position, or refuse an argument that names no column."""
         position = self.get(name)
+        if position is None and (why := self.why_left_out(name)):
+            raise InputError(f"{Option(argument)} names {show(name)}, but {why}")
         if position is None:
             raise InputError(
                 f"{Option(argument)} names {show(name)}, but there is no such "
                 f"column.{self.hint(name)} The columns are {listing(self.names)}."
             )
         return position
+
+    def why_left_out(self, name: object) -> str:
+        """The end of a message, if the data have such a column and it was left out."""
+        why = self._left_out.get(tidy(str(name)))
+        return f"{show(name)} {why}, so it cannot be fitted. Take it out." if why else ""
 
     def hint(self, name: object) -> str:
         """Suggest the column that was probably meant."""
@@ -130,10 +143,10 @@ class Columns:
 
 
 def by_column(
-    settings: Mapping[Any, Any], names: Sequence[Hashable], argument: str
+    settings: Mapping[Any, Any], names: Sequence[Hashable] | Columns, argument: str
 ) -> Iterator[tuple[int, Any]]:
     """Yield (position, setting) from a dict whose keys select columns."""
-    columns = Columns(names)
+    columns = names if isinstance(names, Columns) else Columns(names)
     for wanted, setting in settings.items():
         for j in columns.select(wanted, argument):
             yield j, setting

@@ -16,12 +16,13 @@ _SHOWN = 6
 
 
 def with_declared_spacing(responses: Responses, scored: Sequence[int]) -> Responses:
-    """Give the `scored` items back the inner categories that were declared and never chosen."""
+    """Give the `scored` items back the inner categories of their scales that nobody chose."""
     book, log = responses.codebook, Log()
     categories, unused, uneven = list(book.categories), {}, []
     for j in scored:
         item, own = book.items[j], book.categories[j]
-        if scale := book.scales.get(item):
+        if item in book.scales or (item in book.assumed and isinstance(own[0], str)):
+            scale = book.whole_scale(j)
             categories[j] = scale[scale.index(own[0]) : scale.index(own[-1]) + 1]
             if len(categories[j]) > MAX_CATEGORIES:
                 raise InputError(
@@ -41,7 +42,7 @@ def with_declared_spacing(responses: Responses, scored: Sequence[int]) -> Respon
     if unused:
         lacked = _some([f"{listing(gaps)} in {show(item)}" for item, gaps in unused.items()])
         log.warnings.append(
-            f"Nobody has the score {lacked}. The declared spacing is kept. The intercept of such a "
+            f"Nobody has the score {lacked}. The scale's spacing is kept. The intercept of such a "
             "score cannot be estimated, and is NaN."
         )
         pairs = zip(book.categories, categories, strict=True)

@@ -5,6 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from pybjme._errors import InputError
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing
@@ -283,3 +285,15 @@ def _by_top(items: Items) -> dict[int, tuple[Items, Counter[int]]]:
         group[column] = counts
         pooled.update(counts)
     return groups
+
+
+def far_missing_codes(values: np.ndarray) -> list[int]:
+    """Customary missing codes that lie further from the other values than half their range."""
+    ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
+    odd = [int(v) for v in ends if v.is_integer() and may_be_missing(int(v))]
+    rest = values[~np.isin(values, odd)]
+    if len(rest) < 2:
+        return []
+    is_never_negative, reach = rest.min() >= 0, max(np.ptp(rest) / 2, 1)
+    low = -1.5 if is_never_negative else rest.min() - reach
+    return [code for code in odd if not low <= code <= rest.max() + reach]

@@ -1,11 +1,12 @@
 """A survey's design, and the variance of a total under it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Numbers = NDArray[np.intp]
 Floats = NDArray[np.floating]
@@ -17,6 +18,12 @@ class Units(NamedTuple):
     of_respondents: Numbers  # (N,)
     strata: Numbers  # (U,), in rising order
     sizes: Floats  # (U,), in clusters
+
+    def totals(self, values: Floats) -> Floats:
+        """Each unit's sums of the respondents' `values`; from shape (N, R) to (U, R)."""
+        n, shape = len(values), (len(self.strata), len(values))
+        ones = np.ones(n, values.dtype)
+        return sparse.csc_array((ones, self.of_respondents, np.arange(n + 1)), shape) @ values
 
     def deviations(self, totals: Floats) -> Floats:
         """D such that DᵀD estimates the covariance of the sum of the units' `totals`, both (U, R).
@@ -34,11 +41,13 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What is known of each respondent, shape (N,), or None. The fields have the options' names."""
+    """What is known of each respondent, shape (N,), or None, under the names of the options."""
 
     sampling_weights: Floats | None = None
     clusters: Numbers | None = None  # a number in two strata means two clusters
     strata: Numbers | None = None
+    # The stratum of each sampled cluster none of whose respondents is here. It has totals of zero.
+    emptied: Numbers | None = None
 
     @property
     def given(self) -> dict[str, NDArray]:
@@ -46,18 +55,36 @@ class Survey:
         return {name: v for name in DESIGN if (v := getattr(self, name)) is not None}
 
     def of_rows(self, rows: NDArray) -> "Survey":
-        """Some of the respondents."""
-        return replace(self, **{name: v[rows] for name, v in self.given.items()})
+        """Some of the respondents, as a domain of the design: it keeps the clusters that they lack.
+
+        How many clusters have such respondents is part of the chance of the sample.
+        """
+        kept = {name: values[rows] for name, values in self.given.items()}
+        if self.clusters is None and self.strata is None:
+            return Survey(**kept)  # those who are left out would change only n / (n − 1)
+        numbers, strata, _ = self.units
+        is_emptied = np.bincount(numbers[rows], minlength=len(strata)) == 0
+        labels = np.unique(self._strata)[strata[is_emptied]]
+        emptied = labels[np.isin(labels, self._strata[rows])]
+        return Survey(**kept, emptied=emptied if len(emptied) else None)
+
+    @property
+    def _strata(self) -> Numbers:
+        n = len(next(iter(self.given.values())))
+        return np.zeros(n, np.intp) if self.strata is None else self.strata
 
     @cached_property
     def units(self) -> Units:
-        """The clusters. Without any, each respondent is one."""
-        n = len(next(iter(self.given.values())))
+        """The clusters, with any `emptied` ones. Without clusters, each respondent is one."""
+        strata, n = self._strata, len(self._strata)
         clusters = np.arange(n) if self.clusters is None else self.clusters
-        strata = np.zeros(n, np.intp) if self.strata is None else self.strata
+        if self.emptied is not None:
+            clusters = np.r_[clusters, clusters.max() + 1 + np.arange(len(self.emptied))]
+            strata = np.r_[strata, self.emptied]
         span = int(clusters.max()) + 1
         keys, numbers = np.unique(strata.astype(np.int64) * span + clusters, return_inverse=True)
-        return Units(numbers, np.unique(keys // span, return_inverse=True)[1], np.ones(len(keys)))
+        of_units = np.unique(keys // span, return_inverse=True)[1]
+        return Units(numbers[:n], of_units, np.ones(len(keys)))
 
     @property
     def n_clusters(self) -> int:
@@ -69,11 +96,21 @@ class Survey:
         """One if none were given."""
         return int(self.units.strata[-1]) + 1
 
-    @property
+    @cached_property
     def df(self) -> int:
-        """The degrees of freedom of a variance: the clusters less the strata that have several."""
-        n_several = np.count_nonzero(np.bincount(self.units.strata) > 1)
-        return self.n_clusters - max(int(n_several), 1)
+        """The degrees of freedom of a variance: the clusters less the strata.
+
+        As in R's survey package, only those count that have a respondent with some weight.
+        """
+        numbers, strata, _ = self.units
+        if self.sampling_weights is not None:
+            numbers = numbers[self.sampling_weights > 0]
+        clusters = np.unique(numbers)
+        return len(clusters) - len(np.unique(strata[clusters]))
+
+    def residual_df(self, n_terms: int) -> float:
+        """Those that are left beside the effects of so many covariates; NaN if none is."""
+        return self.df - n_terms if self.df > n_terms else np.nan
 
     def merged(self, most: int) -> Units:
         """About `most` units at most. Each has clusters of one stratum, chosen at random.

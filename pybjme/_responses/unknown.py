@@ -11,7 +11,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.table import Log, Table
 from pybjme._responses.covariate_columns import covariates_of, with_formula
-from pybjme._responses.group_column import groups_of
+from pybjme._responses.group_column import Declared, groups_of
 from pybjme._responses.long import numbered, roles_in
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.parts import Codes, map_parts, recode, rows_of
@@ -19,6 +19,7 @@ from pybjme._responses.respondents import ColumnName, Respondents, label_respond
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import Source
+from pybjme._responses.survey_columns import design_of_kept
 from pybjme._responses.weights import given_weights
 from pybjme._wording import arg, count, listing
 
@@ -41,7 +42,7 @@ def leave_out_unknown(source: Source, options: Options, items: Sequence[Hashable
     if options.drop_unknown:
         options = with_known(options, who, items or source.names, source.about.log)
     if (kept := options.kept) is not None and len(kept) == len(who.index):
-        options = for_kept(options, who, kept)
+        options = for_kept(options, who, items or source.names, kept)
         source.keep(kept if who.owners is None else kept[who.owners])
     return options
 
@@ -62,9 +63,11 @@ def with_known(options: Options, who: Respondents, names: Sequence[Hashable], lo
     return replace(options, found=groups, kept=kept)
 
 
-def for_kept(options: Options, who: Respondents, kept: np.ndarray) -> Options:
+def for_kept(
+    options: Options, who: Respondents, names: Sequence[Hashable], kept: np.ndarray
+) -> Options:
     """With the options that hold a value for each respondent cut to those who are `kept`."""
-    own: dict[str, Any] = {}
+    own: dict[str, Any] = {"design": design_of_kept(options, who, Declared(options, names), kept)}
     for name in BY_RESPONDENT:
         if (given := vars(options)[name]) is not None and not isinstance(given, ColumnName):
             is_weight = name.endswith("weights")

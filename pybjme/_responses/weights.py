@@ -1,6 +1,5 @@
 """Case weights."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,21 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
+from pybjme._responses.group_column import Declared
 from pybjme._responses.respondents import Place, Respondents, column_named
+from pybjme._responses.thousands import without_thousands_marks
 from pybjme._wording import show
 
 
 def weights_of(
-    weights: Any, respondents: Respondents, option: str = "weights"
+    weights: Any, respondents: Respondents, declared: Declared, option: str = "weights"
 ) -> NDArray[np.float64] | None:
     """What `weights=` or another `option` says about the respondents, shape (N,)."""
     if weights is None:
         return None
     source = respondents.source
     if (position := column_named(weights, option, source)) is not None and source:
-        by_row = _checked(source.column(position).to_numpy(), source.place)
+        by_row = _checked(declared.blanked(source, position).to_numpy(), source.place)
         span = f"from {by_row.min():.7g} to {by_row.max():.7g}"
         name = show(source.names[position])
         source.about.log.notes.append(f"Respondents are weighted by {name}, {span}.")
@@ -59,28 +60,12 @@ def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
 
 def _without_thousands_marks(cells: NDArray[Any], place: Place) -> NDArray[Any]:
     """Read "1,250" as the whole column shows it to be meant, or refuse it."""
-    texts = {cell: tidy(cell) for cell in pd.unique(cells) if isinstance(cell, str)}
-    for mark, decimal in ((",", "."), (".", ","), (" ", ""), ("'", ""), ("’", "")):
-        marked = [text for text in texts.values() if mark in text]
-        fraction = rf"([{decimal or '.,'}]\d*)?"
-        grouped = re.compile(rf"[1-9]\d{{0,2}}([{mark}]\d{{3}})+{fraction}")
-        if not marked or not all(map(grouped.fullmatch, marked)):
-            continue
-        # With three decimals to every number, none would be written as 935 or as 935.5.
-        bare = [text for text in texts.values() if mark not in text]
-        is_thousands = (
-            not decimal
-            or any(text.count(mark) > 1 or decimal in text for text in marked)
-            or any(re.fullmatch(rf"[1-9]\d\d{fraction}", text) for text in bare)
+    plain, ambiguous = without_thousands_marks(pd.unique(cells))
+    if ambiguous:
+        row, text = cells.tolist().index(ambiguous), tidy(ambiguous)
+        raise InputError(
+            f"The weight {text!r} in {place(row)} may be {text.replace(',', '')} or "
+            f"{text.replace(',', '.')}, and the other weights do not tell. Write them without "
+            "commas, in one of these two ways."
         )
-        if is_thousands:
-            plain = {cell: text.replace(mark, "") for cell, text in texts.items()}
-            return np.array([plain.get(cell, cell) for cell in cells], dtype=object)
-        if mark == ",":
-            row = next(i for i, cell in enumerate(cells) if texts.get(cell) == marked[0])
-            raise InputError(
-                f"The weight {marked[0]!r} in {place(row)} may be {marked[0].replace(',', '')} or "
-                f"{marked[0].replace(',', '.')}, and the other weights do not tell. Write them "
-                "without commas, in one of these two ways."
-            )
-    return cells
+    return np.array([plain.get(cell, cell) for cell in cells], dtype=object)

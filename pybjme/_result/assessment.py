@@ -12,8 +12,9 @@ from pybjme._assessment.local_dependence import holm
 from pybjme._assessment.reliability import information, omega
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
+from pybjme._result.coverage import coverage_of
 from pybjme._result.results import Attributes
-from pybjme._wording import DEFAULT_METHOD, listing
+from pybjme._wording import DEFAULT_METHOD, arg, listing
 
 
 class Assessment(Attributes):
@@ -112,7 +113,8 @@ class Assessment(Attributes):
         sum is over all items, `omega_hierarchical` is the share that the row's own factor explains
         and `ecv` that factor's share of its items' common variance. With facets, `omega_facets` is
         the further share that they explain, which `omega` counts as error. All are those of the
-        whole sample, with all its groups and any careless respondents.
+        whole sample, with all its groups and any careless respondents, and of complete answers.
+        They are NaN, with a warning, where hardly anyone has that sum, as in booklets.
         """
         record = self._record
         if record.method != "refined":
@@ -121,13 +123,21 @@ class Assessment(Attributes):
                 f"For a scale's reliability use {DEFAULT_METHOD}.",
                 FitWarning,
             )
+        general = record.table.general_factor(record.parameters)
         columns = omega(
-            record.whole_model,
-            record.sizes,
-            record.keys,
-            record.table.general_factor(record.parameters),
+            record.whole_model, record.sizes, record.keys, general, record.scoring.values
         )
-        return pd.DataFrame(columns, self._factors)
+        table, coverage = pd.DataFrame(columns, self._factors), coverage_of(record, self._post)
+        if coverage.is_unseen.any():
+            table.loc[coverage.is_unseen, table.columns.str.startswith("omega")] = np.nan
+            names, share = self._factors[coverage.is_unseen], coverage.share_of(coverage.is_unseen)
+            warn(
+                f"Omega is NaN for {listing(names)}, as hardly anyone has that sum: respondents "
+                f"answered {share:.0%} of its items. Any alpha is that of all its items together. "
+                "Report the reliability of the factor scores instead.",
+                FitWarning,
+            )
+        return table
 
     def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
         """The Fisher information about each factor, with the other factors known.
@@ -149,6 +159,15 @@ class Assessment(Attributes):
         """
         factors, parts = self._factors, []
         values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, factors)
+        coverage = coverage_of(self._record, self._post)
+        if coverage.is_unseen.any() and not by_item:
+            warn(
+                f"This is the information of all items together, but respondents answered "
+                f"{coverage.share_of(coverage.is_unseen):.0%} of those of "
+                f"{listing(factors[coverage.is_unseen])}. For a booklet, add up its items with "
+                f"{arg.by_item(True)}.",
+                FitWarning,
+            )
         for k in range(len(factors)):
             items, found = information(self._record.parameters, values, k)
             parts.append(

@@ -125,11 +125,22 @@ RESULTS: dict[str, Result] = {
         of_pairs=True,
         unasked=_has_few_pairs,
     ),
+    "coverage": _internal(
+        compute=computations.answered,
+        saved={"shares": ("K",), "n_complete": ("K",), "item_rest": ("J", "K")},
+        respondents="pooled",
+    ),
     "fingerprint": _internal(
         compute=computations.fingerprint,
         saved={"values": (2,)},
         respondents="pooled",
         unasked=_is_refined,
+    ),
+    "regressor_prints": _internal(
+        compute=computations.regressor_prints,
+        saved={"groups": ("G", 2), "terms": ("P", 2)},
+        respondents="all",
+        unasked=lambda record: bool(record.grouping or record.terms),
     ),
     "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
     # The items and the factors. R's names are those that psych reads.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pybjme._assessment.correlations import residuals_within
+from pybjme._assessment.coverage import coverage
 from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._assessment.item_fit import item_fit
 from pybjme._assessment.local_dependence import local_dependence
@@ -21,6 +22,7 @@ from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
+from pybjme._responses import Codebook
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
 
@@ -68,22 +70,64 @@ def sums(sample: Sample, record: Record) -> dict[str, Any]:
     return sum_scores(sample, record.scoring, record.keys)
 
 
+def answered(sample: Sample, record: Record) -> dict[str, Floats]:
+    """The `coverage` of the scales."""
+    return coverage(sample, record.scoring.values, record.keys, record.control)
+
+
 def fingerprint(sample: Sample, record: Record) -> dict[str, Floats]:
     """Two numbers that other answers or weights would change, and another order would not."""
-    book = record.codebook
+    totals = sample.add_up(_hashed, None, _salts(record.codebook))
+    return {"values": totals[1:] / totals[0]}
+
+
+def regressor_prints(sample: Sample, record: Record) -> dict[str, Floats]:
+    """Two numbers for each of the `groups` and `terms`, which depend on whose answers go with them.
+
+    They are correlations with two hashes of a respondent's answers, so a term's origin and unit
+    change only their signs.
+    """
+    parameters = record.parameters
+    means = np.zeros((parameters.n_groups, 0))
+    if parameters.covariates is not None:
+        means = parameters.covariates.means - parameters.covariates.means[0]
+    sums = sample.add_up(_hash_products, None, _salts(record.codebook), means)
+    covariances = sums[1:, 1:] / sums[0, 0] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0] ** 2
+    deviations = np.sqrt(np.maximum(covariances.diagonal(), 1e-300))
+    correlations = covariances[2:, :2] / np.outer(deviations[2:], deviations[:2])
+    return {"groups": correlations[: len(means)], "terms": correlations[len(means) :]}
+
+
+def _salts(book: Codebook) -> np.ndarray:
+    """A random-looking number for each answer to each item, which depends on their names alone."""
     salts = np.zeros((len(book.items), 1 + book.n_categories.max()), np.uint64)
     for own, item, codes in zip(salts, book.items, book.categories, strict=True):
         own[1 : 1 + len(codes)] = [
             zlib.crc32(f"{item}={code}".encode(errors="replace")) for code in codes
         ]
-    totals = sample.add_up(_hashed, None, mixed(salts, 0))
-    return {"values": totals[1:] / totals[0]}
+    return mixed(salts, 0)
+
+
+def _hashes(block: Block, salts: np.ndarray) -> Floats:
+    """A one and two uniform hashes of each respondent's answers, shape (3, n)."""
+    keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
+    parts = (mixed(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
+    return np.array([np.ones(block.n_rows), *parts])
 
 
 def _hashed(block: Block, _: None, salts: np.ndarray) -> tuple[None, Floats]:
-    keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
-    parts = (mixed(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
-    return None, np.array([np.ones(block.n_rows), *parts]) @ block.row_weights
+    return None, _hashes(block, salts) @ block.row_weights
+
+
+def _hash_products(block: Block, _: None, salts: np.ndarray, means: Floats) -> tuple[None, Floats]:
+    """The weighted products of the `_hashes`, the groups' indicators and the terms."""
+    indicators = np.zeros((len(means), block.n_rows))
+    indicators[block.group] = 1
+    rows = [_hashes(block, salts), indicators]
+    if block.covariates is not None:
+        rows.append((block.unpack(block.covariates) + means[block.group]).T)
+    values = np.vstack(rows)
+    return None, (values * block.row_weights) @ values.T
 
 
 def within(sample: Sample, record: Record) -> dict[str, Floats]:

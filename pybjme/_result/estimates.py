@@ -81,8 +81,7 @@ class Estimates(Attributes):
             if record.method == "refined":
                 found = self._post.get("standard_errors")
                 reason = (
-                    "the data and the zeros do not pin those parameters down. Fit fewer factors, "
-                    f"or fix more zeros with {arg.pattern} or {arg.min_loading}."
+                    f"the data and the zeros do not pin those parameters down. {_cure(record)}"
                     if found.is_whole
                     else "the release that saved this fit did not keep them. Fit the data again."
                 )
@@ -93,6 +92,13 @@ class Estimates(Attributes):
         if any((np.isnan(found.errors[n]) & wanted[n])[..., :columns].any() for n in blocks):
             warn("Some standard errors are NaN, because " + reason, FitWarning)
         return found
+
+
+def _cure(record: Record) -> str:
+    """For parameters that are not identified."""
+    if len(record.factors) == 1:
+        return "Look for items that nearly repeat each other, and merge any very small groups."
+    return f"Fit fewer factors, or fix more zeros with {arg.pattern} or {arg.min_loading}."
 
 
 def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:

@@ -185,7 +185,8 @@ class FitTables(
         `fewest_items` the least number of items that load most on one. `modularity` says how well
         those items fall into separate sets. The highest `score` is `chosen`, and `finer` marks a
         solution with more factors that is also worth a look. `bic`, `bound`, `n_parameters` and
-        `n_empty` are those of a quick fit. A figure is NaN where it was not needed.
+        `n_empty` are those of a quick fit. A figure is NaN where it was not needed. If oblimin left
+        no solution with several factors a score, a column `rotation` names what took its place.
         """
         table = self._record.factor_choice
         if self._post.offers("factor_choice"):

@@ -10,7 +10,7 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.dif_tests import effect_tests
 from pybjme._result.estimates import Estimates, place_labels
-from pybjme._result.invariance import invariance_table
+from pybjme._result.invariance import about_invariance, invariance_table
 from pybjme._wording import arg
 
 
@@ -106,7 +106,7 @@ class GroupAttributes(Estimates):
         DataFrame, shape (3 or 4, 17)
             `log_likelihood`, `n_parameters` and `bic`; the columns of `fit_indices`; and against
             the row above, the likelihood ratio test `lr_chi_square`, `lr_df` and `lr_p_value`, with
-            `delta_cfi` and `delta_rmsea`.
+            `delta_cfi` and `delta_rmsea`. A model that does not converge has NaN, with a warning.
 
         Raises
         ------
@@ -116,8 +116,8 @@ class GroupAttributes(Estimates):
         if self._record.grouping is None:
             raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
         table = invariance_table(self._post.get("invariance"), self._record)
-        if table.c2.isna().any():
-            warn("Some fit indices of these models are NaN, as the data allow no C2.", FitWarning)
+        for message in about_invariance(table):
+            warn(message, FitWarning)
         return table
 
     @property

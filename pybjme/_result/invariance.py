@@ -1,34 +1,46 @@
 """The conventional models of measurement invariance, each fitted with the zeros of a fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pybjme._assessment.correlations import residuals_within, srmr
 from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._assessment.nesting import likelihood_ratio
 from pybjme._control import Control
-from pybjme._engine.sample import LocalSample, Sample, Subsample
-from pybjme._integration.likelihood import log_likelihood
+from pybjme._engine.sample import TRACE_COUNT, LocalSample, Sample, Subsample
+from pybjme._integration.likelihood import largest_gain_error, log_likelihood
 from pybjme._integration.uncertainty import uncertainty
+from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
-from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
+from pybjme._refinement.pipeline import TOL_RATIO, estimate
 from pybjme._responses.survey import Survey
 from pybjme._result.record import Record
+from pybjme._wording import listing
 
 MODELS = ("configural", "metric", "scalar", "partial")
+
+
+class _Fitted(NamedTuple):
+    """One model of the table, or one group's part of the configural model."""
+
+    parameters: Parameters
+    log_likelihood: float  # NaN if the fit did not converge, as are the last two
+    n_parameters: int
+    test: Floats  # the five figures of `ModelTest`
+    design_effects: float  # in a survey, their sum over the parameters
 
 
 def invariance_models(sample: Sample, record: Record) -> dict[str, Floats]:
     """A row of `figures` for each model: the log-likelihood, the parameters, SRMR and its C2.
 
     In a survey the sum of its parameters' design effects follows. Who is careless is taken as the
-    fit found it, and the models have no covariates.
+    fit found it, and the models have no covariates. A model that did not converge has NaN in all
+    but its number of parameters.
     """
     assert record.grouping is not None
     control, tol = record.control, record.settings["tol"] / TOL_RATIO
@@ -44,33 +56,64 @@ def invariance_models(sample: Sample, record: Record) -> dict[str, Floats]:
         rows = Subsample(np.flatnonzero(numbers == g))
         survey = sample.survey and sample.survey.of_rows(rows.rows)
         alone.append(sample.on_rows(rows, _alone, fit, scalar, g, survey, control, tol))
+    separate = [group.parameters for group in alone]
     models = [
-        _metric(fit, scalar, sample.counts_by_group > 0),
-        (replace(fit, dif=0 * fit.dif), scalar),
-        *[(fit, scalar.with_statuses(dif=FREE * (fit.dif != 0)))] * bool(fit.dif.any()),
+        _together(alone),
+        _metric(sample, fit, scalar, separate, control, tol),
+        _fitted(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
     ]
-    ends = [estimate(sample, start, table, control, tol) for start, table in models]
-    by_group = [[own for own, _ in alone]]
-    by_group += [list(map(end.parameters.of_group, range(fit.n_groups))) for end in ends]
-    srmrs = [srmr(own["squares"]) for own in residuals_within(sample, by_group, control)]
+    if fit.dif.any():
+        partial = scalar.with_statuses(dif=FREE * (fit.dif != 0))
+        models.append(_fitted(sample, fit, partial, control, tol))
 
-    # A group that is too small for C2 adds nothing to it, and one that allows none makes it NaN.
-    apart = np.array([figures for _, figures in alone])
-    tests = apart[apart[:, 3] != 0, 2:7]
-    test = tests.sum(axis=0) / [1, 1, 1, 1, len(tests)] if len(tests) else np.full(5, np.nan)
-    configural = [*apart[:, :2].sum(axis=0), *test, *apart[:, 7:].sum(axis=0)]
-    figures = np.array([configural, *(_figures(sample, end, control) for end in ends)])
+    by_group = [separate]
+    by_group += [list(map(model.parameters.of_group, range(fit.n_groups))) for model in models[1:]]
     shares = record.numbering["shares"]
-    figures[:, :2] += record.careless.rest if record.careless else 0, len(set(shares[shares >= 0]))
-    return {"figures": np.insert(figures, 2, srmrs, axis=1)}
+    n_shares, of_careless = len(set(shares[shares >= 0])), record.careless and record.careless.rest
+    figures = []
+    for model, residuals in zip(models, residuals_within(sample, by_group, control), strict=True):
+        row = [
+            model.log_likelihood + (of_careless or 0),
+            model.n_parameters + n_shares,
+            np.nan if np.isnan(model.log_likelihood) else srmr(residuals["squares"]),
+            *model.test,
+        ]
+        figures.append([*row, model.design_effects] if sample.survey else row)
+    return {"figures": np.array(figures)}
 
 
-def _figures(sample: Sample, end: Refined, control: Control) -> list[Any]:
-    value = log_likelihood(sample, end.parameters, control).value
-    found = [value, end.n_parameters, *model_test(sample, end.parameters, end.table, control)[:5]]
+def _fitted(
+    sample: Sample, start: Parameters, table: ParameterTable, control: Control, tol: float
+) -> _Fitted:
+    """Estimate a model, and judge it if it converges.
+
+    The intercept of a category that a group lacks counts as a parameter, which is estimated on its
+    boundary. Leaving it out would make the test of equal intercepts reject far too often.
+    """
+    end = estimate(sample, start, table, control, tol)
+    parameters, n_parameters = end.parameters, end.n_parameters
+    if not end.converged:
+        return _Fitted(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
+    design_effects = np.nan
     if sample.survey is not None:
-        found.append(uncertainty(sample, end.parameters, end.table, control).design_effects)
-    return found
+        design_effects = uncertainty(sample, parameters, end.table, control).design_effects
+    test = np.array(model_test(sample, parameters, end.table, control)[:5])
+    value = log_likelihood(sample, parameters, control).value
+    return _Fitted(parameters, value, n_parameters, test, design_effects)
+
+
+def _together(groups: list[_Fitted]) -> _Fitted:
+    """The configural model from its groups' parts. Its `parameters` are the first group's."""
+    # A group that is too small for C2 adds nothing to it, and one that allows none makes it NaN.
+    tests = np.array([group.test for group in groups if ModelTest(*group.test).df != 0])
+    test = np.r_[tests[:, :4].sum(axis=0), tests[:, 4].mean()] if len(tests) else np.full(5, np.nan)
+    return _Fitted(
+        groups[0].parameters,
+        sum(group.log_likelihood for group in groups),
+        sum(group.n_parameters for group in groups),
+        test,
+        sum(group.design_effects for group in groups),
+    )
 
 
 def _alone(
@@ -81,38 +124,66 @@ def _alone(
     survey: Survey | None,
     control: Control,
     tol: float,
-) -> tuple[Parameters, list[Any]]:
-    """Fit one group by itself, without the items and the categories that it lacks."""
-    sample, own = rows.of_group(g), fit.of_group(g)
+) -> _Fitted:
+    """Fit one group by itself. The categories that it lacks get no probability."""
+    sample, model = rows.of_group(g), fit.of_group(g)
     sample.survey = survey
-    units = np.sqrt(own.covariance.diagonal() / fit.covariance.diagonal())
-    start = own.restandardized(own.prior.means[0], units)
-    answered = sample.counts > 0
+    units = np.sqrt(model.covariance.diagonal() / fit.covariance.diagonal())
+    start = model.restandardized(model.prior.means[0], units)
+    start = start.with_covariance(model.covariance / np.outer(units, units))
+
+    is_chosen = sample.counts > 0
+    n_chosen = is_chosen.sum(axis=1)
+    is_empty = ~is_chosen[:, 1:] & fit.has_intercept & (n_chosen[:, None] > 0)
+    kinds = replace(fit.kinds, unused=tuple(map(tuple, np.argwhere(is_empty).tolist())))
+    # An empty category must start narrow, as a step can at most halve it.
+    of_counts = kinds.start_values(sample.counts, start.communalities, TRACE_COUNT)[1]
+    lacks_some = (n_chosen > 0) & (n_chosen < fit.n_categories)
+    intercepts = np.where(lacks_some[:, None], of_counts, start.intercepts)
+    start = replace(start, kinds=kinds, intercepts=intercepts)
+
     table = table.with_statuses(
-        loadings=table.statuses["loadings"] * (answered.sum(axis=1, keepdims=True) > 1),
-        intercepts=FREE * (answered[:, 1:] & (answered.cumsum(axis=1)[:, 1:] > 1)),
+        loadings=table.statuses["loadings"] * (n_chosen[:, None] > 1),
+        intercepts=table.statuses["intercepts"] * (n_chosen[:, None] > 0),
         covariances=table.statuses["covariances"][[g]] * (np.eye(fit.n_factors) == 0),
         **{name: table.statuses[name][:1] for name in ("coefficients", "dif", "shares", "paths")},
     )
-    start = start.with_covariance(own.covariance / np.outer(units, units))
-    end = estimate(sample, start, table, control, tol)
-    return end.parameters, _figures(sample, end, control)
+    return _fitted(sample, start, table, control, tol)
 
 
 def _metric(
-    fit: Parameters, scalar: ParameterTable, answered: NDArray[np.bool_]
-) -> tuple[Parameters, ParameterTable]:
-    """Its start and its table. The groups' means go into their intercepts."""
-    k, dif, free = fit.n_factors, fit.dif.copy(), np.zeros(fit.dif.shape, bool)
-    free[1:, :, k:] = True
-    # The shift stands for the first intercept, or for those beside a category that the group lacks.
-    free[:, :, k + 1] &= answered.sum(axis=2) < fit.n_categories
-    dif[:, :, k] += fit.prior.means @ fit.loadings.T
-    dif[:, :, :k] = dif[:, :, k + 1 :] = 0
-    table = scalar.with_statuses(
-        dif=FREE * free, coefficients=np.full(fit.coefficients.shape, FIXED)
-    )
-    return replace(fit, dif=dif, coefficients=0 * fit.coefficients), table
+    sample: Sample,
+    fit: Parameters,
+    scalar: ParameterTable,
+    separate: list[Parameters],
+    control: Control,
+    tol: float,
+) -> _Fitted:
+    """Equal slopes, with means of zero and intercepts that start from each group's `separate` fit.
+
+    An item's shared intercepts are those of the first group that answered it. Any later group has
+    an effect on each of them, which for a binary item is its shift.
+    """
+    is_asked, k = sample.counts_by_group.any(axis=2), fit.n_factors
+    intercepts = np.array([model.intercepts for model in separate])
+    shared = intercepts[is_asked.argmax(axis=0), np.arange(len(fit.loadings))]
+    is_later = is_asked & (is_asked.cumsum(axis=0) > 1)
+    differences = (intercepts - shared) * is_later[..., None] * fit.has_intercept
+
+    dif, statuses = np.zeros(fit.dif.shape), np.full(fit.dif.shape, FIXED)
+    is_binary = fit.n_categories == 2
+    dif[:, is_binary, k] = differences[:, is_binary, 0]
+    dif[:, ~is_binary, k + 1 :] = differences[:, ~is_binary]
+    statuses[:, is_binary, k] = FREE * is_later[:, is_binary]
+    statuses[:, ~is_binary, k + 1 :] = FREE * is_later[:, ~is_binary, None]
+    for item, intercept in fit.kinds.unused:  # no group has this score of a partial credit item
+        dif[:, item, k + 1 + intercept], statuses[:, item, k + 1 + intercept] = 0, FIXED
+
+    start = replace(fit, intercepts=shared, dif=dif, coefficients=0 * fit.coefficients)
+    table = scalar.with_statuses(dif=statuses, coefficients=np.full(fit.coefficients.shape, FIXED))
+    # These effects are whole intercepts, and so have the intercepts' prior.
+    control = replace(control, effect_precision=1 / INTERCEPT_VARIANCE)
+    return _fitted(sample, start, table, control, tol)
 
 
 def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
@@ -129,7 +200,8 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
     df = signs * changes.n_parameters
     sums = figures[:, 8] if figures.shape[1] > 8 else np.full(len(table), np.nan)
     effects = signs * np.diff(sums, prepend=np.nan), sums / figures[:, 1]
-    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, df, *effects)
+    error = largest_gain_error(record.parameters, record.size, record.control)
+    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, error, df, *effects)
     return table.assign(
         log_likelihood=table.log_likelihood * record.design_effect,
         lr_chi_square=chi_square,
@@ -138,3 +210,23 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
         delta_cfi=changes.cfi,
         delta_rmsea=changes.rmsea,
     )
+
+
+def about_invariance(table: pd.DataFrame) -> list[str]:
+    """Why figures of `invariance_table` are NaN, if any are."""
+    messages, has_converged = [], table.log_likelihood.notna()
+    if not has_converged.all():
+        messages.append(
+            f"These models of invariance did not converge: {listing(table.index[~has_converged])}. "
+            "Their figures and the tests that involve them are NaN. Merge small groups, and look "
+            "for items that nearly repeat each other."
+        )
+    is_lower = table.log_likelihood.diff().notna() & table.lr_chi_square.isna()
+    if is_lower.any():
+        messages.append(
+            f"The test of {listing(table.index[is_lower])} is NaN, because the larger of its two "
+            "models has the lower likelihood, and so is not at its maximum. Merge small groups."
+        )
+    if table.c2[has_converged].isna().any():
+        messages.append("Some fit indices of these models are NaN, as the data allow no C2.")
+    return messages

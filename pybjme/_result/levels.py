@@ -75,7 +75,7 @@ class Levels:
         return pd.DataFrame(rows, columns=columns)
 
     def loadings(self, n_factors: int) -> pd.DataFrame:
-        """One level's standardised loadings, from minres and oblimin; shape (J, `n_factors`)."""
+        """One level's standardised loadings, from rotated minres; shape (J, `n_factors`)."""
         items = pd.Index(self._codebook.items, tupleize_cols=False)
         level = self._level(n_factors)
         return pd.DataFrame(level.loadings, items, factor_names(level.n_factors), copy=True)
@@ -97,7 +97,8 @@ class Levels:
     def __repr__(self) -> str:
         columns = ["n_factors", "eigenvalue", "parallel", "weakest", "modularity", "score"]
         table = self._evidence[columns].dropna(subset="weakest")
-        marks = np.where(table.n_factors == self.n_factors, "<- chosen", "")
+        names = {self.n_factors: "<- chosen", runner_up(self._evidence): "<- runner-up"}
+        marks = [names.get(k, "") for k in table.n_factors]
         shown = table.assign(**{" ": marks}).to_string(
             index=False, float_format="{:z.2f}".format, na_rep=""
         )
@@ -110,6 +111,16 @@ class Levels:
                     for name, (n, texts) in by_factor.items()
                 ]
         return "\n".join(lines)
+
+
+def runner_up(evidence: pd.DataFrame) -> int | None:
+    """The second best number of factors in a table of `Fit.factor_choice`, if it has one."""
+    others = evidence[~evidence.chosen].set_index("n_factors")
+    if "score" in others:
+        ratings = others.score.dropna()
+    else:  # a fit with empty factors is that of a smaller number
+        ratings = -others.bic[others.n_empty == 0].dropna()
+    return int(ratings.idxmax()) if len(ratings) else None
 
 
 def top_items(levels: Levels) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:

@@ -120,10 +120,17 @@ class Record:
     @property
     def n_respondents(self) -> float:
         """As `size`, but in a survey their plain number."""
+        return self.size if self.survey is None else float(self.respondents_by_group.sum())
+
+    @property
+    def respondents_by_group(self) -> Floats:
+        """As `sizes`, but in a survey their plain numbers."""
         if self.survey is None:
-            return self.size
+            return self.sizes
         weights = self.survey.sampling_weights
-        return float(np.sum(self.scores.answered & (True if weights is None else weights > 0)))
+        counts = self.scores.answered & (True if weights is None else weights > 0)
+        groups = self.grouping.groups.numbers if self.grouping else np.zeros(len(counts), np.intp)
+        return np.bincount(groups, counts, len(self.sizes))
 
     @property
     def design_effect(self) -> float:
@@ -132,8 +139,8 @@ class Record:
 
     @property
     def design_df(self) -> float:
-        """The degrees of freedom of the standard errors."""
-        return self.survey.df if self.survey else np.inf
+        """The degrees of freedom of the standard errors; NaN if a survey leaves none."""
+        return self.survey.residual_df(self.table.n_terms) if self.survey else np.inf
 
     @property
     def margin_95(self) -> float:
@@ -173,12 +180,19 @@ class Record:
 
     @cached_property
     def keys(self) -> Floats:
-        """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K)."""
+        """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K).
+
+        The right answer to a multiple-choice item counts 1 whatever its loading, unless `model`
+        reverses it. Otherwise no sum would be the number right.
+        """
         loadings, named = self.whole_model.pooled(self.sizes).traits.standardized, self.table.named
         keys = scale_keys(loadings, self.table.general_factor(self.parameters))
+        has_key = np.array([item in self.codebook.keys for item in self.codebook.items])
+        keys[has_key] = 1 if len(self.factors) == 1 else np.abs(keys[has_key])
         if named is not None and named.is_key:
             traits = self.table.having("trait")
             signs = np.where(keys, keys, np.where(loadings < 0, -1, 1))[:, traits]
+            signs[has_key] = 1
             keys[:, traits] = named.keys * np.where(named.is_signed, 1, signs)
         return keys
 

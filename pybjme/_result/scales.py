@@ -18,21 +18,24 @@ from pybjme._assessment.classical import (
 from pybjme._assessment.sum_scores import LEAST_ANSWERED, Scoring, sum_scores, with_enough
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, warn
+from pybjme._errors import DataWarning, FitWarning, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import number
 from pybjme._responses import read_like
+from pybjme._responses.shared_scales import scale_text
 from pybjme._result.assessment import Assessment
+from pybjme._result.coverage import coverage_of
 from pybjme._result.scoring import refuse_reading_nothing
 from pybjme._result.short_form import ShortForm, short_form
-from pybjme._wording import listing
+from pybjme._wording import arg, listing
 
 
 class Scales(Assessment):
     """A part of `Fit`. Its figures are those of the whole sample, and are computed on first use.
 
     An item counts toward the factor on which it loads most, and toward any general factor, unless
-    `model` gave keys. Answers count as their codes, or as 1, 2, … if those are no rising numbers.
+    `model` gave keys. Answers count as their codes or, if those are no rising numbers, as 1, 2, …
+    along the item's whole answer scale.
     """
 
     @property
@@ -41,17 +44,20 @@ class Scales(Assessment):
 
         `factor` is its scale, in which it may be `reversed`. `n`, `mean` and `sd` are those of its
         answers as they were given, and `floor` and `ceiling` the shares in its lowest and highest
-        category. `item_rest` is its correlation with the sum of the scale's other items, whose
-        alpha is `alpha_if_dropped`. `msa` is Kaiser's measure of sampling adequacy.
+        answer. `item_rest` is its correlation with the sum of the scale's other items, whose alpha
+        is `alpha_if_dropped`. In booklets it is that with the other items that were answered. `msa`
+        is Kaiser's measure of sampling adequacy.
         """
         record, moments = self._record, self._moments()
         counts, (values, ends), keys = moments["counts"], record.scoring, record.keys
         sizes, within = counts.sum(axis=1), np.full((3, len(keys)), np.nan)
-        names = np.full(len(keys), None, object)
+        names, coverage = np.full(len(keys), None, object), coverage_of(record, self._post)
         # An item that is in several scales is listed with the smallest.
         for k in np.argsort(-np.count_nonzero(keys, axis=0), kind="stable"):
             own = np.flatnonzero(keys[:, k])
             within[:, own] = keys[own, k], *without_each(keyed(moments["covariances"], keys[:, k]))
+            if coverage.is_unseen[k] or np.isnan(within[1, own]).all():
+                within[1, own] = coverage.item_rest[own, k]
             names[own] = np.fromiter([record.factors[k]], object)
         self._warn_of_pairs(keys)
         floor, ceiling = (counts * (values == ends[:, :, None])).sum(axis=2) / sizes
@@ -84,6 +90,7 @@ class Scales(Assessment):
         squares = (record.on_unit_scale.standardized * keys) ** 2
         self._warn_of_pairs(keys)
         self._warn_of_shared_items(keys)
+        self._warn_of_assumed_scales()
         means, deviations = self._post.get("sum_scores")["moments"]
         columns = {
             "n_items": n_items,
@@ -128,6 +135,7 @@ class Scales(Assessment):
         record, index = self._record, self._record.index
         share = number("min_answered", min_answered, "a share from 0 to 1", 0, 1 + 1e-12)
         refuse_reading_nothing(data, reading)
+        self._warn_of_assumed_scales()
         if data is None:
             found = self._post.get("sum_scores")
         else:
@@ -185,10 +193,26 @@ class Scales(Assessment):
         is_unknown = np.isnan(self._post.get("answer_moments")["covariances"]) @ (keys != 0)
         if (lacking := (is_unknown & (keys != 0)).any(axis=0)).any():
             warn(
-                f"Alpha and the item-rest correlations of {listing(self._factors[lacking])} are "
-                "NaN, because some of their items were never answered together. Report omega "
-                "instead.",
+                f"Alpha of {listing(self._factors[lacking])} is NaN, because some of the items "
+                "were never answered together. Each item-rest correlation is that with the other "
+                "items that a respondent answered.",
                 FitWarning,
+            )
+
+    def _warn_of_assumed_scales(self) -> None:
+        """A reversed item's part in a sum depends on the ends of its scale."""
+        book, is_reversed = self._record.codebook, (self._record.keys < 0).any(axis=1)
+        by_scale: dict[str, list[Hashable]] = {}
+        for j, item in enumerate(book.items):
+            if is_reversed[j] and item in book.assumed:
+                by_scale.setdefault(scale_text(book.assumed[item]), []).append(item)
+        if by_scale:
+            scales = "; ".join(f"{text} for {listing(items)}" for text, items in by_scale.items())
+            warn(
+                "No answer scale was declared, and the items' ranges differ. Reversed items were "
+                f"turned round on the scale {scales}. If that is wrong, fit again with "
+                f"{arg.categories}.",
+                DataWarning,
             )
 
     def _warn_of_shared_items(self, keys: Floats) -> None:

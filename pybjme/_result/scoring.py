@@ -6,9 +6,10 @@ from typing import Any
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
-from pybjme._engine.scoring import SCORING_NODES, Scores, score
+from pybjme._engine.scoring import Scores
 from pybjme._errors import InputError
 from pybjme._integration.careless import class_likelihoods, mixed_scores
+from pybjme._integration.scores import posterior_moments
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_like
 from pybjme._result.record import Record
@@ -71,7 +72,7 @@ def posterior_scores(
     control: Control,
 ) -> tuple[Scores, Floats | None]:
     """Posterior means and standard deviations, and the probabilities of being careless."""
-    scores, shares = score(sample, iterate, SCORING_NODES)[1], iterate.parameters.shares
+    scores, shares = posterior_moments(sample, iterate, control), iterate.parameters.shares
     if not shares.size:
         return scores, None
     likelihoods = class_likelihoods(sample, Iterate(iterate.parameters), control)[1]

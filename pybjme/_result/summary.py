@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._result.facets import facet_means, facet_table, facets_of
+from pybjme._result.levels import runner_up
 from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
 from pybjme._result.regression import effects, r_squared
@@ -69,6 +70,10 @@ def remarks(record: Record) -> list[str]:
         flagged = record.careless.probabilities > 0.5
         n_flagged = count(int(flagged.sum()), "respondent")
         lines.append(f"Probably careless, and weighted down: {n_flagged} ({flagged.mean():.1%})")
+    # Release 0.2 chose by the eigenvalues alone, and rated no number.
+    is_rated = record.levels or record.settings.get("factor_criterion") == "bic"
+    if choice is not None and is_rated:
+        lines.append(_about_choice(choice))
     if choice is not None and "finer" in choice and choice.finer.any():
         finer = choice.n_factors[choice.finer].iloc[0]
         lines.append(f"These are the major factors. A finer solution has {finer}")
@@ -82,6 +87,18 @@ def remarks(record: Record) -> list[str]:
             "Loadings, communalities and SRMR are on the penalty's scale, not the unit one"
         )
     return lines
+
+
+def _about_choice(evidence: pd.DataFrame) -> str:
+    """The number of factors that came second, with the figures that decided."""
+    if (second := runner_up(evidence)) is None:
+        return "The number of factors was chosen, and no other had a rating"
+    name, digits = ("score", 2) if "score" in evidence else ("bic", 0)
+    lost, won = evidence[name][evidence.n_factors == second], evidence[name][evidence.chosen]
+    return (
+        f"The runner-up has {count(second, 'factor')} ({name.replace('bic', 'BIC')} "
+        f"{lost.item():,.{digits}f} against {won.item():,.{digits}f})"
+    )
 
 
 def design_lines(record: Record) -> list[str]:
@@ -108,9 +125,7 @@ def mean_design_effects(record: Record) -> np.ndarray:
     centred = (
         scores.means[:, : len(record.factors)] - shares @ scores.means[:, : len(record.factors)]
     )
-    totals: np.ndarray = np.column_stack(
-        [np.bincount(units.of_respondents, shares * own) for own in centred.T]
-    )
+    totals = units.totals(shares[:, None] * centred)
     simple = shares @ centred**2 / record.n_respondents
     by_design = (units.deviations(totals) ** 2).sum(axis=0)
     return np.divide(

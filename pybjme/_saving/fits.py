@@ -18,6 +18,7 @@ from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._saving.archive import Fields, Reader, UnreadableError, Writer
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from pybjme._saving.older import migrated, with_their_scales
 from pybjme._saving.stages import stage_from_json, stage_to_json
 
 # What zipfile, json, NumPy and pandas raise on bytes that are not what was written.
@@ -55,6 +56,7 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
     record, codebook = results.record, results.record.codebook
     document = {
         "codebook": codebook.to_json(),
+        "has_answer_scales": True,
         "items": [label_to_json(item) for item in codebook.items],
         "id_column": label_to_json(codebook.id_column),
         "index": index_to_json(record.index, writer, "index"),
@@ -116,6 +118,9 @@ def _assemble(reader: Reader) -> list[Results]:
     if len(document["stages"]) > MAX_SAVED_STAGES or len(document["items"]) > MAX_ITEMS:
         raise ValueError("it lists more stages or items than any fit has")
     codebook = _codebook(document)
+    is_older = "has_answer_scales" not in document
+    if is_older:
+        codebook = with_their_scales(codebook)
     index = index_from_json(document["index"], reader)
     shared = {}
     if "polychorics" in document:
@@ -124,6 +129,8 @@ def _assemble(reader: Reader) -> list[Results]:
     stages: list[Results] = []
     for saved in reversed(document["stages"]):
         record, figures = stage_from_json(Fields(saved, reader), codebook, index)
+        if is_older:
+            record, figures = migrated(record, figures)
         if stages:
             figures["joint_stage"] = stages[0].record
         stages.insert(0, Results(record, PostEstimation(record, Source(), shared | figures)))
@@ -138,7 +145,7 @@ def _codebook(document: dict[str, Any]) -> Codebook:
     names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
     by_item: dict[str, Any] = {
         field: {names[item]: value for item, value in getattr(plain, field).items()}
-        for field in ("labels", "missing", "missing_ranges", "keys", "unused")
+        for field in ("labels", "missing", "missing_ranges", "keys", "scales", "assumed", "unused")
     }
     id_column = label_from_json(document["id_column"])
     return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)

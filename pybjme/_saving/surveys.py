@@ -22,7 +22,7 @@ Arrays = Callable[..., dict[str, str]]
 
 def survey_to_json(survey: Survey | None, arrays: Arrays) -> dict[str, Any]:
     """Each respondent's weight, cluster and stratum, under the options' names."""
-    return {} if survey is None else arrays(**survey.given)
+    return {} if survey is None else arrays(**survey.given, emptied_clusters=survey.emptied)
 
 
 def survey_from_json(saved: Fields, n: int) -> Survey | None:
@@ -31,6 +31,10 @@ def survey_from_json(saved: Fields, n: int) -> Survey | None:
     given: Any = {name: saved.array(name, n, kinds=kind) for name, kind in kinds.items()}
     if not all((values >= 0).all() for values in given.values()):
         raise ValueError("the survey's design is impossible")
+    if given and "emptied_clusters" in saved:
+        given["emptied"] = saved.array("emptied_clusters", None, kinds="i")
+        if not np.isin(given["emptied"], given.get("strata", 0)).all():
+            raise ValueError("an emptied cluster lies in no stratum")
     return Survey(**given) if given else None
 
 

@@ -37,17 +37,12 @@ def design_effect(sample: Sample, control: Control) -> float:
     pieces = sample.add_up(_residuals, None, items, scores, projection, chosen)
 
     units = sample.survey.units
-    order = np.argsort(units.of_respondents, kind="stable")
-    starts = np.flatnonzero(np.diff(units.of_respondents[order], prepend=-1))
-    residuals, seen, weights = (
-        np.concatenate(column)[order] for column in zip(*pieces, strict=True)
-    )
+    residuals, seen, weights = (np.concatenate(column) for column in zip(*pieces, strict=True))
     residuals, seen, by_design, simple = residuals.T.copy(), seen.T.copy(), 0.0, 0.0
     for j in range(1, len(chosen)):
         products, both = residuals[:j] * residuals[j], seen[:j] & seen[j]
         products -= both * (products @ weights / np.maximum(both @ weights, 1e-12))[:, None]
-        totals = np.add.reduceat(products * weights, starts, axis=1)
-        by_design += float((units.deviations(totals.T) ** 2).sum())
+        by_design += float((units.deviations(units.totals((products * weights).T)) ** 2).sum())
         simple += float((products**2 @ weights).sum())
     # Without any pair to go by, Kish's formula allows for the weights at least.
     return (

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
 from pybjme._responses.parts import spread_out
+from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
 from pybjme.plots._curves import find
@@ -58,7 +59,8 @@ def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None 
     -------
     matplotlib.axes.Axes
     """
-    factors = results_of(fit).record.factors
+    results = results_of(fit)
+    factors, coverage = results.record.factors, coverage_of(results.record, results.post)
     k = 0 if factor is None else find(factor, factors, "factor")
     theta, values, edges, heights = information_curves(fit, 81)[k]
     ax, top = open_axes(ax, "Information"), max(values.max(), 1e-6)
@@ -66,6 +68,9 @@ def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None 
     (curve,) = ax.plot(theta, values, color=ACCENT)
     ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1.25 * top))
     ax.set_xlabel(caption(factors[k]), **LITERAL)
+    if coverage.is_partial[k]:
+        title = f"All items together; respondents answered {coverage.shares[k]:.0%} of them"
+        ax.set_title(title, fontsize="medium")
     right, errors = ax.twinx(), np.maximum(values, 1e-6) ** -0.5
     (error,) = right.plot(theta, errors, "--", color=WARM)
     right.set(ylim=(0, 1.25 * min(errors.max(), 4 * errors.min())), ylabel="Standard error")

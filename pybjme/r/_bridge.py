@@ -22,6 +22,7 @@ from pybjme._responses.group_column import Labelled
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_row_numbers
+from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 from pybjme.r._advice import in_r_terms
@@ -30,8 +31,8 @@ from pybjme.r._compare import compare
 from pybjme.r._kept import holding, unpacked
 from pybjme.r._object import as_factor, r_object
 from pybjme.r._scales import SCALE_ACTIONS
-from pybjme.r._session import ADAPTERS, Server, use_host
-from pybjme.r._values import Tagged, data_frame, serialize, unserialize
+from pybjme.r._session import ADAPTERS, Server, call, use_host
+from pybjme.r._values import Tagged, data_frame, serialize, strings, unserialize
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
@@ -74,12 +75,19 @@ def serve(
                     and (named := check_model("model", options.get("model"))) is not None
                 ):
                     reading, options["items"] = NamedModel(named).reading(reading), "*"
-                responses = _read(data, action, options.get("fit"), reading)
+                with sorting_text_by(_as_r_sorts):
+                    responses = _read(data, action, options.get("fit"), reading)
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
     reply["warnings"] = {str(n): _condition(found.message) for n, found in enumerate(caught)}
     return bytearray(serialize(reply))
+
+
+def _as_r_sorts(texts: list[str]) -> list[str]:
+    """In the order that `factor()` gives them in the session's locale."""
+    places = call("text_order", texts=strings(texts))
+    return [texts[int(place) - 1] for place in places]
 
 
 def _several(models: bytearray, lengths: Any) -> list[Fit]:

@@ -29,6 +29,8 @@ need <- function(package) {
   }
 }
 
+text_order <- function(texts) order(texts)
+
 # Data sets ---------------------------------------------------------------------------------------
 
 load_data <- function(name, package) {

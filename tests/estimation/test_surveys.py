@@ -143,12 +143,13 @@ def test_a_fit_with_dif_keeps_the_design_effects_that_its_tests_need():
 
 
 def test_plotted_intervals_have_the_designs_degrees_of_freedom(data):
+    """Six clusters and one covariate leave four."""
     with warnings.catch_warnings(action="ignore"):
         fit = pybjme.fit(data.assign(school=data.school % 6), 1, covariates="b", **DESIGN)
     (bar,) = pybjme.plots.regression(fit, Figure().subplots()).collections[0].get_segments()
     effect = fit.regression.iloc[0]
     assert np.ptp(bar[:, 0]) / bar[:, 0].mean() == pytest.approx(
-        2 * 2.5706 * effect.se / effect.estimate, rel=1e-3
+        2 * 2.7764 * effect.se / effect.estimate, rel=1e-3
     )
 
 

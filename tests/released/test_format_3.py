@@ -45,7 +45,9 @@ def test_a_fit_in_format_3_opens_whole(tmp_path):
     then, opened = json.loads((SAVED / "figures.json").read_text()), pybjme.load(SAVED / "fit.bjme")
     for fit in (opened, from_bytes(to_bytes(opened))):
         for figure, values in figures(fit).items():
-            np.testing.assert_allclose(values, then[figure], atol=1e-3, err_msg=figure)
+            # Omega is computed anew, and release 0.3 left the DIF out of its numerator.
+            tolerance = 2e-3 if figure == "omega" else 1e-3
+            np.testing.assert_allclose(values, then[figure], atol=tolerance, err_msg=figure)
     opened.report(tmp_path / "report.html")
     assert "threshold d3" in " ".join((tmp_path / "report.html").read_text("utf-8").split())
 

@@ -46,3 +46,24 @@ test_that("vectors and tables give what the columns' names do", {
   expect_error(predict(given, data[1:6]), "Add the columns", class = "bjme_input_error")
   expect_match(as_lavaan(bjme(data, 1, items = "q*", covariates = "years.old")), "F1 ~ years.old")
 })
+
+test_that("text levels and groups come in R's order, and formulas are written as in R", {
+  needs()
+  data <- pupils()
+  data$arm <- sample(c("control", "Treatment"), nrow(data), TRUE)
+  data$class <- sample(3, nrow(data), TRUE)
+  before <- Sys.getlocale("LC_COLLATE")
+  on.exit(Sys.setlocale("LC_COLLATE", before))
+  for (locale in c("C", "C.UTF-8", "en_US.UTF-8")) {
+    if (!nzchar(suppressWarnings(Sys.setlocale("LC_COLLATE", locale)))) next
+    arms <- levels(factor(data$arm))
+    fit <- bjme(data, 1, items = "q*", covariates = ~arm, seed = 1)
+    expect_identical(fit$regression$term, paste0("arm[T.", arms[2], "]"))
+    expect_identical(rownames(bjme(data, 1, items = "q*", groups = "arm")$group_means), arms)
+  }
+  formula <- ~ poly(years.old, 2, raw = TRUE) + log(weight, 2) + factor(class)
+  fit <- bjme(data, 1, items = "q*", covariates = formula, seed = 1)
+  table <- as.data.frame(stats::model.matrix(formula, data)[, -1])
+  plain <- bjme(data, 1, items = "q*", covariates = stats::setNames(table, letters[1:5]), seed = 1)
+  expect_equal(fit$regression$estimate, plain$regression$estimate, tolerance = 1e-4)
+})

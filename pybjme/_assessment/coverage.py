@@ -1,0 +1,70 @@
+"""How much of each scale the respondents answered, and item-rest correlations within that part.
+
+In booklets and adaptive tests nobody answers all items, so the figures of the complete sum describe
+a test that nobody took.
+"""
+
+import numpy as np
+
+from pybjme._assessment.pair_sums import answer_lists
+from pybjme._control import Control
+from pybjme._engine.blocks import Block
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+
+
+def coverage(sample: Sample, values: Floats, keys: Floats, control: Control) -> dict[str, Floats]:
+    """For answers that count as `values` (J, C) in scales with these `keys` (J, K).
+
+    Returns
+    -------
+    shares : shape (K,)
+        The mean share of a scale's items that was answered, by those who answered any.
+    n_complete : shape (K,)
+        The summed weight of those who answered all.
+    item_rest : shape (J, K)
+        The correlation of an item with the mean of the other items that a respondent answered.
+        All are keyed and centred, so that the booklets' difficulty does not count.
+
+    Where every item has nearly all answers, no pass is made. The shares are then those among all
+    respondents, and the other two are NaN.
+    """
+    counts, is_member = sample.counts, keys != 0
+    n_answers, n_items = counts.sum(axis=1), np.maximum(is_member.sum(axis=0), 1)
+    if n_answers.min() >= control.nearly_complete * sample.size:
+        shares = n_answers @ is_member / n_items / sample.size
+        unknown = np.full(keys.shape, np.nan)
+        return {"shares": shares, "n_complete": unknown[0], "item_rest": unknown}
+    means = (counts * values).sum(axis=1) / np.maximum(n_answers, 1e-300)
+    sums = sample.add_up(_of_block, None, values - means[:, None], keys)
+    n_answering, n_complete = sums[:2, 0]
+    size, item, rest, item_squares, rest_squares, products = sums[2:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variances = (item_squares - item**2 / size) * (rest_squares - rest**2 / size)
+        item_rest = (products - item * rest / size) / np.sqrt(variances)
+        shares = n_answers @ is_member / n_items / n_answering
+    return {"shares": shares, "n_complete": n_complete, "item_rest": item_rest}
+
+
+def _of_block(block: Block, _: None, centred: Floats, keys: Floats) -> tuple[None, Floats]:
+    """Weighted sums, shape (8, J, K).
+
+    The first two count, in their first row, who answered any and all of each scale's items. The
+    others are those of 1, x, r, x², r² and x r, for an answer x and the mean r of the rest.
+    """
+    sums = np.zeros((8, *keys.shape))
+    for answers in answer_lists(block):
+        n_rows, n_items = answers.shape
+        for k, key in enumerate(keys.T):
+            cells = np.flatnonzero(key[answers.items])
+            rows, items = answers.rows[cells], answers.items[cells]
+            x = centred[items, answers.categories[cells]] * key[items]
+            n_answered = np.bincount(rows, minlength=n_rows)
+            sums[0, 0, k] += answers.weights @ (n_answered > 0)
+            sums[1, 0, k] += answers.weights @ (n_answered == np.count_nonzero(key))
+            n_others = n_answered[rows] - 1
+            r = (np.bincount(rows, x, n_rows)[rows] - x) / np.maximum(n_others, 1)
+            weights = answers.weights[rows] * (n_others > 0)
+            for place, term in enumerate((1, x, r, x * x, r * r, x * r), 2):
+                sums[place, :, k] += np.bincount(items, weights * term, n_items)
+    return None, sums

@@ -1,0 +1,159 @@
+"""The answer scale of an item that has no declared one, from the answers to the other items.
+
+Sum scores need the whole scale, since text is numbered along it and a reversed item is turned about
+its middle. In a small or extreme sample an item often lacks a step that similar items have. It
+then shares their scale, unless the answers show that it has a shorter one.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+
+from pybjme._files.cells import Value, fold
+from pybjme._files.table import Log
+from pybjme._responses.answers import Answers
+from pybjme._responses.scales import standard_order
+from pybjme._wording import arg, listing
+
+Scale = tuple[Value, ...]  # lowest first; of numbers only the two ends
+
+# If fewer answers than this are expected in a step, chance explains none at the 5 % level.
+_RULE_OF_THREE = 3
+_SHOWN = 6
+
+
+def assume_scales(items: list[Answers], log: Log) -> None:
+    """Give each item whose scale is in doubt an `assumed` one, and note scales that differ."""
+    undeclared = [item for item in items if item.order is None and not item.right]
+    of_text = [item for item in undeclared if item.texts]
+    of_numbers = [item for item in undeclared if all(type(c) is int for c in item.categories)]
+    in_doubt = _of_numbers(of_numbers) | _of_text(of_text)
+    by_scale: dict[Scale, list[Hashable]] = defaultdict(list)
+    for item, scale in in_doubt.items():
+        item.assumed = scale
+        by_scale[scale].append(item.name)
+    for item in of_numbers:
+        if item not in in_doubt:
+            by_scale[item.categories[0], item.categories[-1]].append(item.name)
+    if in_doubt or len(by_scale) > 1:
+        parts = [
+            f"{scale_text(scale)} for {listing(names, 6)}" for scale, names in by_scale.items()
+        ]
+        more = "; and others" if len(parts) > _SHOWN else ""
+        log.notes.append(
+            "The items' ranges of answers differ, and no scale was declared. Sum scores assume the "
+            f"scale {'; '.join(parts[:_SHOWN])}{more}. To declare another, give {arg.categories}."
+        )
+
+
+def scale_text(scale: Sequence[Value]) -> str:
+    """A scale in a sentence."""
+    if any(isinstance(step, str) for step in scale):
+        return " < ".join(map(str, scale))
+    return f"{scale[0]} to {scale[-1]}"
+
+
+def _of_numbers(items: list[Answers]) -> dict[Answers, Scale]:
+    """The ends of each item whose answers span less than those of similar items do."""
+    by_range: dict[tuple[int, int], list[Answers]] = defaultdict(list)
+    for item in items:
+        by_range[min(item.counts), max(item.counts)].append(item)
+    scales: list[tuple[int, int]] = []
+    found: dict[Answers, Scale] = {}
+    for low, high in sorted(by_range, key=lambda ends: (ends[0] - ends[1], ends)):
+        alike = by_range[low, high]
+        if not any(start <= low and high <= stop for start, stop in scales):
+            scales.append(_widest_range(low, high, list(by_range)))
+        # The scales are in falling width, so the last that holds the range is the closest.
+        start, stop = [(start, stop) for start, stop in scales if start <= low and high <= stop][-1]
+        if (start, stop) == (low, high):
+            continue
+        # No scale starts above 1, and one that no item shows in full is evidence of cut ends.
+        may_be_shorter = low <= 1 and (start, stop) in by_range
+        n_lacking = (stop - start) - (high - low)
+        is_odd_one_out = len(alike) == 1 and n_lacking == 1 and len(alike[0].counts) > 2
+        steps = sorted({start, stop}.union(*(item.counts for item in alike)))
+        lacking = [step for step in steps if not low <= step <= high]
+        if may_be_shorter and not is_odd_one_out and _is_beyond_chance(alike, steps, lacking):
+            start, stop = low, high
+            scales.append((low, high))
+        for item in alike:
+            # A code that was declared missing for the item is no step of its scale.
+            own = [step for step in range(start, stop + 1) if step not in item.missing]
+            found[item] = (own[0], own[-1])
+    return {item: found[item] for item in items if item in found}
+
+
+def _widest_range(low: int, high: int, ranges: list[tuple[int, int]]) -> tuple[int, int]:
+    """A range, joined with the widest that overlaps it if one of the two lacks its lower end.
+
+    A scale starts at 1 or below. So 2 to 5 and 1 to 4 are both of the scale 1 to 5, as in plain and
+    reversed items at a ceiling, whereas 0 to 4 and 1 to 5 are two scales.
+    """
+    overlapping = [
+        (start, stop)
+        for start, stop in ranges
+        if (start < low <= stop < high and low > 1) or (low < start <= high < stop and start > 1)
+    ]
+    if not overlapping:
+        return low, high
+    start, stop = max(overlapping, key=lambda ends: max(ends[1], high) - min(ends[0], low))
+    return min(start, low), max(stop, high)
+
+
+def _of_text(items: list[Answers]) -> dict[Answers, Scale]:
+    """The steps of each item that has fewer answers than similar items have together."""
+    by_answers: dict[frozenset[Value], list[Answers]] = defaultdict(list)
+    for item in sorted(items, key=lambda item: -len(item.categories)):
+        by_answers[item.scale].append(item)
+    scales: list[Scale] = []
+    for alike in by_answers.values():
+        _join(scales, alike[0].categories)
+    found: dict[Answers, Scale] = {}
+    for answers, alike in by_answers.items():
+        scale = min((steps for steps in scales if answers <= set(map(fold, steps))), key=len)
+        lacking = [step for step in scale if fold(step) not in answers]
+        if not lacking:
+            continue
+        # A shorter scale of words has both ends of the longer one, or neither.
+        is_balanced = (scale[0] in lacking) == (scale[-1] in lacking)
+        if len(alike) > 1 and is_balanced and _is_beyond_chance(alike, scale, lacking):
+            scale = alike[0].categories
+            scales.append(scale)
+        found |= dict.fromkeys(alike, scale)
+    return {item: found[item] for item in items if item in found}
+
+
+def _join(scales: list[Scale], answers: Scale) -> None:
+    """Add the answers to the first scale that shares one and makes a standard scale with them."""
+    for number, scale in enumerate(scales):
+        both = {fold(step): step for step in (*answers, *scale)}
+        is_shared = len(both) < len(answers) + len(scale)
+        if is_shared and (order := standard_order(frozenset(both.values()))):
+            scales[number] = order
+            return
+    scales.append(answers)
+
+
+def _is_beyond_chance(alike: list[Answers], steps: Sequence[Value], lacking: list[Value]) -> bool:
+    """Whether these items would be expected to have answers in the steps that they lack.
+
+    An inner step is expected to have as many as the rarer of its neighbours. Beyond an end, the
+    counts are expected to fall as they do toward it.
+    """
+    expected, absent = 0.0, set(map(fold, lacking))
+    places = [n for n, step in enumerate(steps) if fold(step) in absent]
+    for item in alike:
+        by_step = {fold(answer): n for answer, n in item.counts.items()}
+        used = {n: by_step[fold(step)] for n, step in enumerate(steps) if fold(step) in by_step}
+        order = list(used)
+        for last, inner, is_lacking in (
+            (order[0], order[1], places[0] < order[0]),
+            (order[-1], order[-2], places[-1] > order[-1]),
+        ):
+            if is_lacking:
+                expected += used[last] * min(used[last] / used[inner], 1)
+        for below, above in pairwise(order):
+            if any(below < place < above for place in places):
+                expected += min(used[below], used[above])
+    return expected > _RULE_OF_THREE * len(alike)
