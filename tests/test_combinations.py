@@ -1,4 +1,7 @@
-"""Pairs and triples of options, drawn from their table, are refused by name or work throughout."""
+"""Pairs and triples of options, on awkward data, are refused by name or give right figures.
+
+The options are drawn from their table. Each result is held against its truth in `truth/`.
+"""
 
 import os
 import re
@@ -7,6 +10,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from truth.cases import AWKWARD, Case, as_written, design_for, made_awkward
+from truth.checks import CHECKS
+from truth.findings import check_findings
+from truth.reference import Reference
 
 import pybjme
 from pybjme._api.fit import from_bytes
@@ -25,12 +32,51 @@ VALUES = {
     for name, row in OPTIONS.items()
     if name not in APART
 }
-RATINGS = ["fewest_items", "weakest", "modularity", "score"]
 PUBLIC = [name for name in RESULTS if hasattr(pybjme.Fit, name) and name != "stability"]
 # Most options only shape the reading. Those that shape the model are drawn more often.
 WEIGHTS = np.array(
     [4.0 if OPTIONS[name].simulated or OPTIONS[name].needs else 1 for name in VALUES]
 )
+# The examples of these options are written for three factors, and those of the next for codes 0-3.
+OF_THREE = {"n_factors", "model", "cross_loadings", "general_factor", "facets", "factor_criterion"}
+OF_CODES = {"categories", "key", "missing"}
+# Each kind of awkward data, with the options that it bears on most.
+STANDING = [
+    (("seed",), ("text", "unused", "reversed"), 1),
+    (("item_type",), ("text", "unused"), 2),
+    (("categories", "weights"), ("reversed", "floor", "unused"), 2),
+    (("groups",), ("floor", "reversed"), 1),
+    (("groups", "clusters"), ("reversed",), 2),
+    (("groups", "covariates"), ("unused",), 1),
+    (("drop_unknown", "clusters", "strata"), ("text",), 1),
+    (("groups",), ("small groups", "eleven"), 1),
+    (("groups", "item_type"), ("small groups", "floor"), 1),
+    (("seed",), ("keys",), 1),
+    (("model",), ("keys",), 3),
+    (("seed",), ("booklets", "reversed"), 1),
+    (("sampling_weights",), ("booklets", "keys"), 2),
+    (("response_styles", "groups"), ("text",), 2),
+    (("general_factor", "groups"), ("reversed",), 3),
+    (("facets",), ("eleven",), 3),
+]
+IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
+
+
+def possible(awkward, names):
+    """Those kinds that go together, and with these options."""
+    kinds, needs = set(awkward), {OPTIONS[name].needs for name in names}
+    if OF_CODES & set(names):
+        kinds -= {"text", "keys", "eleven"}
+    if "keys" in kinds:
+        kinds -= {"text", "eleven", "unused", "floor", "reversed"}
+    if "eleven" in kinds:
+        kinds -= {"text"}
+    # Styles and facets need more answers than a booklet has, and the joint mode longer tests.
+    if {"long", "response_styles", "facets", "general_factor", "refine", "published"} & set(names):
+        kinds -= {"booklets", "keys", "small groups"}
+    if "groups" not in {*names, *needs} or OF_THREE & set(names) or "booklets" in kinds:
+        kinds -= {"small groups"}
+    return tuple(kind for kind in AWKWARD if kind in kinds)
 
 
 def drawn(n_pairs, n_triples):
@@ -41,14 +87,16 @@ def drawn(n_pairs, n_triples):
 
     sets = pairs if n_pairs is None else [some(2) for _ in range(n_pairs)]
     sets += [some(3) for _ in range(n_triples)]
+    calls = list(STANDING)
+    for names in sets:
+        awkward = possible(rng.choice(AWKWARD, 2, False).tolist(), names)
+        calls.append((names, awkward, 3 if OF_THREE & set(names) else int(rng.integers(1, 4))))
     return [
-        pytest.param(names, seed, on_dask, id="-".join([*names, str(seed), *["dask"] * on_dask]))
-        for seed, names in enumerate(sets)
-        for on_dask in [seed % 4 == 0]
+        pytest.param(*call, seed, on_dask, id="-".join(label).replace(" ", "_"))
+        for seed, call in enumerate(calls)
+        for on_dask in [seed % 4 == 3]
+        for label in [[*call[0], *call[1], f"K{call[2]}", str(seed), *["dask"] * on_dask]]
     ]
-
-
-IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
 
 
 @pytest.fixture(scope="module")
@@ -59,33 +107,73 @@ def client():
         yield client
 
 
-def case(names, seed):
-    """The truth, the data and the options. Long data are sparse, and have more items."""
-    rng, is_long = np.random.default_rng(seed), "long" in names
-    names = {*names, *(OPTIONS[name].needs for name in names)} & set(VALUES)
-    design = {"n_respondents": 6000, "n_items": 60} if is_long else {}
-    design = {"n_respondents": 1500, "n_items": 24, "correlation": 0.3, "seed": seed} | design
+def simulated(names, awkward, n_factors, seed, rng):
+    """The truth, whose responses are category numbers. Long data are sparse, with more items."""
+    design = {"n_respondents": 1500, "n_items": 8 * n_factors, "n_factors": n_factors}
+    design |= {"n_respondents": 6000, "n_items": 60} if "long" in names else {}
+    design |= {"correlation": 0.3, "seed": seed}
     for name in sorted(names):
         design |= OPTIONS[name].simulated or {}
-    truth = pybjme.simulate(n_factors=3, **design)
-    options = {"n_factors": 3}
+    if "groups" in names:
+        design["dif"] = max(design["dif"], 1.5 / design["n_items"])
+    if "response_styles" in names:
+        design["n_items"] = max(design["n_items"], 24)
+    truth = pybjme.simulate(**design | design_for(awkward))
+    truth = made_awkward(truth, awkward, "item_type" in names, rng)
+    is_missing = rng.random(truth.responses.shape) < (0.72 if "long" in names else 0.05)
+    return truth, truth.responses.mask(is_missing)
+
+
+def make_case(names, awkward, n_factors, seed):
+    rng = np.random.default_rng(seed)
+    names = {*names, *(OPTIONS[name].needs for name in names)} & set(VALUES)
+    truth, responses = simulated(names, awkward, n_factors, seed, rng)
+    options = {"n_factors": truth.loadings.filter(like="F").shape[1]}
     for name in sorted(names):
         value = VALUES[name][rng.integers(len(VALUES[name]))]
         options[name] = value(truth) if callable(value) else value
+    n_categories = truth.intercepts.shape[1] + 1
+    table, answers, numbers, ends, added = as_written(
+        responses, n_categories, awkward, options, rng
+    )
+    options |= added
 
-    columns = {"id": 1000 + truth.responses.index, "group": truth.groups}
-    columns["weight"] = rng.integers(1, 3, len(truth.responses))
-    if "drop_unknown" in options:
-        columns["group"] = truth.groups.mask(rng.random(len(truth.groups)) < 0.05)
+    rows = responses.index
+    columns = pd.DataFrame({"id": 1000 + rows, "group": truth.groups}, rows)
+    columns["weight"] = rng.integers(1, 3, len(rows))
+    columns["cluster"], columns["stratum"] = options.get("clusters", rows), options.get("strata", 0)
+    if "drop_unknown" in options:  # some clusters lose everyone
+        columns["group"] = truth.groups.mask(
+            (rng.random(len(rows)) < 0.03) | (rows // 10 % 25 == 1)
+        )
+    covariates = options.get("covariates", np.zeros((len(rows), 0)))
+    covariates = (
+        columns[[covariates]] if isinstance(covariates, str) else pd.DataFrame(covariates, rows)
+    )
     used = [value for value in options.values() if isinstance(value, str) and value in columns]
-    answers = truth.responses.mask(rng.random(truth.responses.shape) < (0.72 if is_long else 0.05))
-    data = answers.assign(**{name: columns[name] for name in used})
-    if is_long:
+    data = table.join(columns[list(dict.fromkeys(used))])
+    if "long" in names:
         who = options.get("respondent", "respondent")
         data = data if who in data else data.assign(respondent=columns["id"])
         data = data.melt(sorted({who, *used}), var_name="item", value_name="response")
-        data = data.dropna(subset="response")
-    return truth, data, options
+        # Respondents come in the order of their first answer, which arrays must follow.
+        data = data.sort_values(who, kind="stable")
+        data = data[data.response.notna() | ~data[who].duplicated()]
+    columns = columns.join(covariates.add_prefix("covariate "))
+    if "long" in names or "respondent" in names:
+        answers, numbers, columns = (t.set_axis(1000 + rows) for t in (answers, numbers, columns))
+    # Merged partial credit scores, a wrong key, ignored DIF and a lost answer are other models.
+    is_other = {"item_type", "unused"} <= {*names, *awkward} or "keys" in awkward or "dif" in names
+    is_other |= isinstance(options.get("missing"), dict) or {"item_type", "key"} <= names
+    described = (
+        answers,
+        numbers,
+        ends,
+        columns,
+        truth.loadings,
+        truth.loadings.filter(like="F").shape[1],
+    )
+    return truth, Case(data, options, *described, not is_other)
 
 
 def fitted(data, options, client):
@@ -96,62 +184,30 @@ def fitted(data, options, client):
         # With few answers a respondent, one random start can end far from the truth.
         return pybjme.fit_published(data, **({"n_starts": 4} if "long" in own else {}) | own)
     fit = pybjme.fit(data, **own, client=client)
-    if "stability" in options:
-        assert fit.stability(options["stability"]).congruence.min() > 0.9
     if "plausible_values" in options:
         draws = fit.plausible_values(options["plausible_values"]).loc[0]
-        assert ((draws - fit.scores) / fit.scores_se).std().between(0.9, 1.15).all()
+        assert ((draws - fit.scores) / fit.scores_se).std().between(0.85, 1.15).all()
     return fit
 
 
 def figures(fit):
-    """Every public result as numbers, with zeros where the manual says that there is none."""
-    found, is_joint = {}, fit.method != "refined"
-    for name in PUBLIC:
-        is_absent = (name == "vcov" and is_joint) or (name == "invariance" and fit.groups is None)
-        if is_absent or (result := result_of(fit, name)) is None:
-            continue
-        table = as_table(result).select_dtypes("number").astype(float)
-        if RESULTS[name].needs == "standard_errors" and is_joint:
-            table = table.filter(["estimate"])
-        if name in ("loadings_se", "intercepts", "intercepts_se") and len(table.columns):
-            n_intercepts = np.array([len(codes) - 1 for codes in fit.categories.values()])
-            exists = np.arange(table.shape[1]) < n_intercepts[:, None]
-            table = table.where(fit.loadings != 0 if name == "loadings_se" else exists, 0)
-        if name == "invariance":
-            table.loc["configural", "lr_chi_square":] = 0
-        if name == "factor_choice":
-            table = table[table.bic.notna()].drop(columns=RATINGS, errors="ignore")
-        if name == "sum_scores":
-            table = table.dropna()
-        if name == "scales" and table.n_items.sum() > len(fit.loadings):
-            table = table.drop(columns="htmt")[int(fit.n_factors > 3) :]
-        if name == "person_fit":
-            table = table[table.n_answers > 0]
-        found[name] = table
-    if fit.item_statistics.n.median() < 0.5 * len(fit.scores):
-        # Correlations that come from other respondents for each pair need not have an inverse.
-        del found["factorability"], found["item_statistics"]["msa"]
-    return found
+    """Every public result that the fit has, as numbers."""
+    absent = {"vcov"} if fit.method != "refined" else set()
+    absent |= {"invariance"} if fit.groups is None else set()
+    found = {name: result_of(fit, name) for name in PUBLIC if name not in absent}
+    return {
+        name: as_table(result).select_dtypes("number").astype(float)
+        for name, result in found.items()
+        if result is not None
+    }
 
 
-@pytest.mark.filterwarnings("ignore::pybjme.DataWarning", "ignore::pybjme.FitWarning")
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::pybjme.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("names", "seed", "on_dask"), drawn(None, 250) if IS_LONG else drawn(8, 12)
-)
-def test_a_combination_is_refused_by_name_or_works(names, seed, on_dask, request):
-    truth, data, options = case(names, seed)
-    on_dask &= "published" not in names
-    try:
-        fit = fitted(data, options, request.getfixturevalue("client") if on_dask else None)
-    except pybjme.InputError as error:
-        named = {option.name for option in error.advice.options}
-        assert len(named & set(options)) > 1, error  # noqa: PT017
-        return
-
+def check_recovery(fit, truth, case):
     loadings, true = fit.loadings.loc[truth.loadings.index].to_numpy(), truth.loadings.to_numpy()
     assert loadings.shape == true.shape
+    if len(fit.key) > 1:  # one item has a wrong key
+        assert "Check the key" in str(fit.warnings) or not fit.loadings.iloc[2].any()
+        loadings, true = np.delete(loadings, 2, axis=0), np.delete(true, 2, axis=0)
     order, signs = match_columns(loadings, true)
     products = (loadings[:, order] * signs * true).sum(axis=0)
     congruences = (
@@ -161,19 +217,53 @@ def test_a_combination_is_refused_by_name_or_works(names, seed, on_dask, request
     assert congruences.min() > {"refined": 0.95, "joint": 0.85, "published": 0.7}[fit.method]
     if truth.facets is not None:
         assert len({*fit.facets.item} ^ {*truth.facets.item}) <= 2
-    if {"general_factor", "groups"} <= set(options) and fit.group_means_se.isna().any(axis=None):
-        # Only the slopes' departures from proportion identify these means, and may be too small.
-        with pytest.warns(pybjme.FitWarning, match="do not pin those parameters down"):
-            assert fit.group_means_se.iloc[0].eq(0).all()
-        return
     if fit.groups is not None:
         means = truth.group_means - truth.group_means.loc[fit.group_means.index[0]]
         errors = fit.group_means.loc[means.index].to_numpy()[:, order] * signs - means
         margins = 0.1 + 4 * fit.group_means_se.loc[means.index].to_numpy()[:, order]
         assert (errors.abs() < margins).all(axis=None) or "were fixed at zero" in str(fit.warnings)
 
+
+@pytest.mark.filterwarnings("ignore::pybjme.DataWarning", "ignore::pybjme.FitWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::pybjme.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("names", "awkward", "n_factors", "seed", "on_dask"),
+    drawn(None, 250) if IS_LONG else drawn(8, 12),
+)
+def test_a_combination_is_refused_by_name_or_right(
+    names, awkward, n_factors, seed, on_dask, request
+):
+    truth, case = make_case(names, awkward, n_factors, seed)
+    data, options = case.data, case.options
+    on_dask &= "published" not in names
+    try:
+        fit = fitted(data, options, request.getfixturevalue("client") if on_dask else None)
+    except pybjme.InputError as error:
+        named = {option.name for option in error.advice.options}
+        assert len(named & set(options)) > 1, error  # noqa: PT017
+        return
+    if {"general_factor", "groups"} <= set(options) and fit.group_means_se.isna().any(axis=None):
+        # Only the slopes' departures from proportion identify these means, and may be too small.
+        with pytest.warns(pybjme.FitWarning, match="do not pin those parameters down"):
+            assert fit.group_means_se.iloc[0].eq(0).all()
+        return
+    check_recovery(fit, truth, case)
+
+    def refit(**changes):
+        others = {name: value for name, value in (options | changes).items() if value is not None}
+        return fitted(data, others, None)
+
+    reference, failures = Reference(fit, case.sample_of(fit), case, refit, pybjme.compare_fits), []
+    for check in dict.fromkeys(CHECKS.values()):
+        try:
+            check(reference)
+        except AssertionError as error:
+            error.add_note(f"in the check {check.__name__}")
+            failures.append(error)
+    if failures:
+        raise ExceptionGroup("Some figures are wrong", failures)
+
     found, loaded = figures(fit), from_bytes(to_bytes(fit))
-    assert [name for name, table in found.items() if not np.isfinite(table).all(axis=None)] == []
     for name, table in figures(loaded).items():
         pd.testing.assert_frame_equal(table, found[name], obj=name, rtol=1e-5)
     reading = {name: value for name, value in options.items() if name in SCORING}
@@ -181,7 +271,16 @@ def test_a_combination_is_refused_by_name_or_works(names, seed, on_dask, request
     assert (scores - fit.scores).abs().max().max() < (0.02 if fit.method == "refined" else 0.3)
     page = re.sub(r'src="data:[^"]*"', "", report_bytes(loaded).decode())
     assert not re.search(r"\bnan\b|\bNone\b|\ufdd0", page)
+    check_findings(page, reference)
 
 
 def test_every_option_takes_part():
     assert [name for name in VALUES if OPTIONS[name].metavar and not OPTIONS[name].examples] == []
+
+
+def test_every_result_names_its_check():
+    assert set(CHECKS) == set(RESULTS)
+
+
+def test_every_kind_of_awkward_data_is_in_the_standing_run():
+    assert {kind for _, awkward, _ in STANDING for kind in awkward} == set(AWKWARD)

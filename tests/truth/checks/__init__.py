@@ -1,0 +1,17 @@
+"""For each row of the table of results, the check that holds it against its truth.
+
+Importing a module enters its checks in `CHECKS`.
+"""
+
+from truth.checks import estimates, groups, model_fit, number_of_factors, respondents, scales
+from truth.reference import CHECKS
+
+__all__ = [
+    "CHECKS",
+    "estimates",
+    "groups",
+    "model_fit",
+    "number_of_factors",
+    "respondents",
+    "scales",
+]

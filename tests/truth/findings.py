@@ -1,0 +1,89 @@
+"""Every figure in the findings of a report, held against the fit."""
+
+import html
+import re
+
+NUMBER = r"(−?[\d,]*\.?\d+)"
+RANGE = rf"(?:of |from )?{NUMBER}%?(?: to {NUMBER})?"
+
+
+def check_findings(page, ref):
+    """`ref` is a `Reference`, whose fit the other checks have held against its truth."""
+    fit, section = ref.fit, page[page.index('id="findings"') :].partition("</section>")[0]
+    text = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", section)).split())
+    traits = fit.loadings.drop(columns="General", errors="ignore")
+    n_loadings, omega = (traits != 0).sum(axis=1), fit.omega.omega.dropna()
+    shares = {name: ref.answered(name)[0] for name in fit.loadings}
+    partial = [name for name, share in shares.items() if share < 0.8]
+    unusual = (fit.person_fit.p_value.dropna() < 0.01).mean()
+
+    def ends(values):
+        return [values.min(), values.max()]
+
+    expected = {
+        rf"{NUMBER} factors? explains? {NUMBER}% of the variance of {NUMBER} items": lambda: [
+            fit.n_factors,
+            100 * fit.communalities.mean(),
+            len(fit.loadings),
+        ],
+        rf"{NUMBER} load on one (?:group )?factor and {NUMBER} on several": lambda: [
+            (n_loadings == 1).sum(),
+            (n_loadings > 1).sum(),
+        ],
+        rf"{NUMBER} facets?, with {NUMBER} items": lambda: [
+            fit.facets.facet.nunique(),
+            len(fit.facets),
+        ],
+        rf"RMSEA (?:is )?{NUMBER},? (?:and its )?CFI {NUMBER}": lambda: fit.fit_indices[
+            ["rmsea", "cfi"]
+        ],
+        rf"reliability \(omega\) {RANGE}": lambda: ends(omega),
+        rf"answered {NUMBER}% of the items": lambda: [
+            100 * sum(map(shares.get, partial)) / len(partial)
+        ],
+        rf"factor scores have a reliability {RANGE}": lambda: ends(fit.reliability[partial]),
+        rf"covariates explain {RANGE}%?": lambda: ends(100 * fit.r_squared),
+        rf"In {NUMBER} resamples, {NUMBER} of the {NUMBER} loadings": lambda: [
+            (n := ref.sample.options["stability"]),
+            fit.loadings.size - len(fit.stability(n).doubtful),
+            fit.loadings.size,
+        ],
+        rf"See the {NUMBER} warnings?": lambda: [len(fit.warnings)],
+        rf"{NUMBER}% of the respondents have an unusual .*? about {NUMBER}%": lambda: [
+            100 * unusual,
+            1,
+        ],
+    }
+    assert ("(omega)" in text) == ref.omega.omega.notna().any()
+    assert ("Respondents answered" in text) == bool(partial)
+    for pattern, figures in expected.items():
+        if found := re.search(pattern, text):
+            shown = [figure or found[1] for figure in found.groups()]
+            for figure, value in zip(shown, figures(), strict=True):
+                digits = len(figure.partition(".")[2])
+                number = float(figure.replace(",", "").replace("−", "-"))
+                assert abs(number - value) <= 0.51 * 10**-digits, (found[0], value)
+            text = text.replace(found[0], "")
+
+    named = {
+        "Items that load on no factor": lambda: fit.loadings.index[(fit.loadings == 0).all(axis=1)],
+        r"Items that work differently in some group \(DIF\)": lambda: fit.dif["item"].unique(),
+        "Items whose answers depart from the model's curve": lambda: (
+            fit.item_fit.query("p_adjusted < 0.05 and rmsd >= 0.05").index
+        ),
+        "Pairs that share more than the factors explain": lambda: [
+            f"{row.item_1} with {row.item_2}"
+            for row in fit.local_dependence.query("p_adjusted < 0.05").itertuples()
+            if abs(row.correlation) >= 0.2
+        ],
+        r"Factors whose sum score has an omega under 0\.7[^:]*": lambda: omega.index[omega < 0.7],
+    }
+    for heading, names in named.items():
+        if found := re.search(rf"{heading}: (.*?)(?: and (?:at least )?(\d+) more)?\.", text):
+            names = list(names())
+            assert found[1].split(", ") == names[:4]
+            assert int(found[2] or 0) == len(names[4:])
+            text = text.replace(found[0], "")
+    # This one is a rough forecast for another model, which the tests of facets check.
+    text = re.sub(r"put a reliability off by about [\d.]+", "", text)
+    assert not re.search(r"(?<![A-Za-z\d])\d", text), f"A figure has no check: {text}"

@@ -1,0 +1,163 @@
+"""A fit with all that it is held against, and the register of the checks that do so."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from truth.model import Model, Population, probabilities
+from truth.posterior import Likelihood
+
+CHECKS = {}
+RARE = 1e-5  # the level of a test that a true model must pass
+
+
+def checks(*names):
+    def register(function):
+        CHECKS.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+class Reference:
+    """A fit, with all that it is held against.
+
+    `case` has the data and their truth, `refit` fits them with other options, and `compare` is
+    `compare_fits`.
+    """
+
+    def __init__(self, fit, sample, case, refit, compare):
+        self.fit, self.sample, self.case = fit, sample, case
+        self.refit, self.compare, self.is_refined = refit, compare, fit.method == "refined"
+        self.model, self.k = Model(fit, sample), fit.n_factors
+        self.is_true_model = case.is_true_model and self.is_refined
+
+    @cached_property
+    def unit_model(self):
+        """A joint fit is judged with the slopes that scores of unit variance would have."""
+        if self.is_refined:
+            return self.model
+        model, scores = Model(self.fit, self.sample), self.sample.repeated(self.fit.scores)
+        units = scores[~self.sample.repeated(self.fit.unanswered)].std(ddof=0).to_numpy()
+        model.groups = [model.groups[0]._replace(slopes=model.groups[0].slopes * units)]
+        return model
+
+    @cached_property
+    def population(self):
+        return Population(self.unit_model)
+
+    @cached_property
+    def likelihood(self):
+        return Likelihood(self.model)
+
+    @cached_property
+    def attention(self):
+        """The weights by which fit is judged."""
+        careless = self.fit.careless
+        return self.sample.weights * (1 if careless is None else 1 - careless.to_numpy())
+
+    def standardized(self, g):
+        """A group's loadings on all factors, shape (J, F), and those factors' correlations."""
+        group = self.unit_model.groups[g]
+        explained = group.effects.T @ self.sample.covariate_moments(g)[1] @ group.effects
+        covariance = group.covariance + explained
+        spreads, variances = (
+            np.sqrt(covariance.diagonal()),
+            np.vecdot(group.slopes @ covariance, group.slopes),
+        )
+        scales = np.sqrt(1.702**2 + variances)
+        if self.model.is_gpcm:
+            # The polyserial correlation of η and the answer.
+            z = np.linspace(-6, 6, 121)
+            masses, mean = (
+                stats.norm.pdf(z) / 10,
+                group.mean + self.sample.covariate_moments(g)[0] @ group.effects,
+            )
+            eta = group.slopes @ mean + np.outer(z, np.sqrt(variances))
+            p = probabilities(eta, group.intercepts, True)
+            below = np.tensordot(masses, p, 1).cumsum(axis=1)[:, :-1].clip(0, 1)
+            densities = stats.norm.pdf(stats.norm.ppf(below)).sum(axis=1)
+            polyserial = (masses * z) @ (p @ np.arange(p.shape[2])) / densities
+            with np.errstate(divide="ignore", invalid="ignore"):
+                of_gpcm = np.sqrt(variances) / polyserial
+            scales = np.where((self.model.n_categories > 2) & (variances > 0), of_gpcm, scales)
+        return group.slopes * spreads / scales[:, None], covariance / np.outer(spreads, spreads)
+
+    @cached_property
+    def keys(self):
+        """1, −1 or 0 for each item in each scale, from the scale that an item is said to be in."""
+        fit, options = self.fit, self.sample.options
+        said, loadings = fit.item_statistics, fit.standardized_loadings
+        keys = pd.DataFrame({name: 1 * (said.factor == name) for name in loadings})
+        if isinstance(options.get("model"), dict):
+            named = options["model"]
+            for name in named:
+                keys[name] = 1 * loadings.index.isin(named[name])
+        signs = np.sign(loadings).replace(0, 1)
+        if options.get("general_factor"):
+            keys["General"] = 1 * (loadings != 0).any(axis=1)
+            # An item's direction is that of its larger loading, in all of its scales.
+            main = np.sign(loadings.iloc[:, 1:].T.mul(keys.iloc[:, 1:].T).sum())
+            signs["General"] = np.sign(loadings.General).where(loadings.General != 0, main)
+            for name in loadings.columns[1:]:
+                along = np.sign((loadings.General * loadings[name] * keys[name]).sum()) or 1
+                signs[name] = np.sign(loadings[name] + along * loadings.General)
+        signs.loc[list(options.get("key", ()))] = 1
+        return keys * signs
+
+    def answered(self, factor):
+        """Whether the scale's items were mostly answered, and whether many answered them all."""
+        seen = self.sample.repeated(self.sample.keyed(self.keys[factor]).notna())
+        share = seen[seen.any(axis=1)].mean(axis=None)
+        n_complete = seen.all(axis=1).mean() * self.fit.n_respondents
+        return share, share >= 0.8 or n_complete >= 20
+
+    @cached_property
+    def omega(self):
+        """By definition: the share of a sum's variance that comes back in a second sitting."""
+        model, population, sample = self.unit_model, self.population, self.sample
+        values = np.zeros((len(model.items), model.n_categories.max()))
+        for j, item in enumerate(model.items):
+            seen = sample.codes[:, j] >= 0
+            values[j, sample.codes[seen, j]] = sample.numbers[item].to_numpy()[seen]
+
+        def sums(kept):
+            return values[np.arange(len(values)), population.answers(kept)] @ self.keys.to_numpy()
+
+        first, attentive = sums(None), population.is_attentive
+
+        def share(second):
+            both = (own[attentive] - own[attentive].mean(axis=0) for own in (first, second))
+            return np.vecdot(*both, axis=0) / len(first) / first.var(axis=0)
+
+        table = pd.DataFrame({"omega": share(sums(model.traits))}, model.traits)
+        if model.facets:
+            table["omega_facets"] = share(sums(model.traits + model.facets)) - table.omega
+        if self.sample.options.get("general_factor"):
+            theta, shares = population.factors[attentive], []
+            for k in range(self.k):
+                fitted = np.polyval(np.polyfit(theta[:, k], first[attentive, k], 5), theta[:, k])
+                shares.append(fitted.var() * attentive.mean() / first[:, k].var())
+            table["omega_hierarchical"] = shares
+        table.loc[[not self.answered(name)[1] for name in model.traits]] = np.nan
+        return table
+
+    @cached_property
+    def newton(self):
+        """The estimates' covariance, the step that is left to the maximum, and its noise."""
+        (first, second), weights = self.likelihood.scores, self.sample.weights
+        used = (self.model.table.parameter != "careless_share").to_numpy()
+        first, second = first[:, used], second[:, used]
+        information = (first.T * weights) @ second
+        inverse = np.linalg.pinv((information + information.T) / 2, hermitian=True)
+        covariance = inverse @ self.sample.variance_of_total(first, second) @ inverse
+        names = self.model.table.index[used]
+        step = inverse @ (weights @ (first + second) / 2)
+        noise = np.linalg.norm((first - second) / 2 * weights[:, None] @ inverse, axis=0)
+        return pd.DataFrame(covariance, names, names), *(pd.Series(v, names) for v in (step, noise))
+
+    @cached_property
+    def equal_items(self):
+        return self.refit(dif=False, anchors=None)
