@@ -78,22 +78,23 @@ def _errors(fit, exactly: dict | None = None, **changes) -> str:
     )
 
 
-def _scores() -> str:
-    """Gaussian posteriors beside a dense grid."""
-    truth = replace(SHORT["16 binary, slopes of 1.8"], n_respondents=2000).draw(FIRST_SEED)
-    fit, (nodes, masses) = pybjme.fit(truth.responses, 2), hermite_rule(41).T
-    parameters, grid = results_of(fit).record.parameters, np.indices((41, 41)).reshape(2, -1).T
+def _scores(n_factors: int) -> str:
+    """The scores of eight binary items a factor, beside those from a dense grid."""
+    design = replace(SHORT["16 binary, slopes of 1.8"], n_items=8 * n_factors, n_factors=n_factors)
+    truth = replace(design, n_respondents=2000).draw(FIRST_SEED)
+    fit, (nodes, masses) = pybjme.fit(truth.responses, n_factors), hermite_rule(31).T
+    parameters, answers = results_of(fit).record.parameters, truth.responses.to_numpy()
+    grid = np.indices((len(nodes),) * n_factors).reshape(n_factors, -1).T
     theta = nodes[grid] @ np.linalg.cholesky(parameters.covariance).T
-    logs, answers = np.log(parameters.probabilities(theta)), truth.responses.to_numpy()
-    shares = np.exp(answers @ logs[:, :, 1].T + (1 - answers) @ logs[:, :, 0].T) * masses[
-        grid
-    ].prod(1)
+    logs = np.log(parameters.probabilities(theta))
+    shares = np.exp(answers @ logs[:, :, 1].T + (1 - answers) @ logs[:, :, 0].T)
+    shares *= masses[grid].prod(axis=1)
     shares /= shares.sum(axis=1, keepdims=True)
     means = shares @ theta
     ratios = fit.scores_se / np.sqrt(shares @ theta**2 - means**2)
     return (
-        f"scores within {(fit.scores - means).abs().max().max():.3f}; "
-        f"their errors at most {1 - ratios.min().min():.1%} too small"
+        f"scores within {(fit.scores - means).abs().max(axis=None):.3f}; "
+        f"their errors off by at most {(ratios - 1).abs().max(axis=None):.1%}"
     )
 
 
@@ -222,7 +223,13 @@ def shortcuts() -> list[dict]:
             "50,000 × 40, cut to 5,000",
             f"SRMR {thinned.srmr:.3f} for {of_large.srmr:.3f}",
         ),
-        ("Scores are those of the Gaussian posterior", "always", "2,000 × 16, binary", _scores()),
+        ("Scores come from a small grid", "one or two traits", "2,000 × 16, binary", _scores(2)),
+        (
+            "Scores are those of the Gaussian posterior",
+            "over two traits",
+            "2,000 × 24, binary",
+            _scores(3),
+        ),
         ("C2's covariance is simulated", "always", "1,000 × 40", _c2(ordinary, 5)),
         (
             "Resamples stop at a coarse tolerance, without the correction",
