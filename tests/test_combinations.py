@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from truth.cases import AWKWARD, Case, as_written, design_for, made_awkward
+from truth.cases import AWKWARD, STRONG_DIF, Case, as_written, design_for, made_awkward
 from truth.checks import CHECKS
 from truth.findings import check_findings
 from truth.reference import Reference
@@ -47,7 +47,7 @@ STANDING = [
     (("categories", "weights"), ("reversed", "floor", "unused"), 2),
     (("groups",), ("floor", "reversed"), 1),
     (("groups", "clusters"), ("reversed",), 2),
-    (("groups", "covariates"), ("unused",), 1),
+    (("groups", "covariates"), ("unused", STRONG_DIF), 1),
     (("drop_unknown", "clusters", "strata"), ("text",), 1),
     (("groups",), ("small groups", "eleven"), 1),
     (("groups", "item_type"), ("small groups", "floor"), 1),
@@ -283,4 +283,4 @@ def test_every_result_names_its_check():
 
 
 def test_every_kind_of_awkward_data_is_in_the_standing_run():
-    assert {kind for _, awkward, _ in STANDING for kind in awkward} == set(AWKWARD)
+    assert {kind for _, awkward, _ in STANDING for kind in awkward} == {*AWKWARD, STRONG_DIF}

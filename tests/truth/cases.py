@@ -9,6 +9,7 @@ from truth.model import draw_answers
 from truth.sample import Sample
 
 AWKWARD = ("text", "unused", "reversed", "floor", "keys", "booklets", "small groups", "eleven")
+STRONG_DIF = "strong DIF"  # only for data with groups, and so never drawn
 WORDS = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]
 
 
@@ -60,6 +61,11 @@ def made_awkward(truth, awkward, is_gpcm, rng):
         drawn = np.where(turned, truth.intercepts.shape[1] - drawn, drawn)
         is_careless = False if truth.careless is None else truth.careless.to_numpy()[:, None]
         responses[:] = np.where(is_careless, responses, drawn)
+    if STRONG_DIF in awkward:
+        # Two items widen the gaps between the groups' sums, as far as to change omega.
+        shifts = 2 * np.sign(truth.group_means.loc[truth.groups].to_numpy()[:, :1])
+        eta = truth.scores.to_numpy() @ truth.loadings.to_numpy()[:2].T + shifts
+        responses.iloc[:, :2] = draw_answers(eta, truth.intercepts.to_numpy()[:2], is_gpcm, rng)
     if "unused" in awkward and (highest := truth.intercepts.shape[1]) > 2:
         # The lowest, the highest and an inner category; and one that a single respondent chose.
         for j, (code, instead) in enumerate([(0, 1), (highest, highest - 1), (1, 2), (2, 1)], 3):
