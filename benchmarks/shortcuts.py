@@ -207,7 +207,7 @@ def shortcuts() -> list[dict]:
         ),
         (
             "The scores' curved part is cut to random sums",
-            "over 4 × 10⁹ products of scores",
+            "over 4 × 10⁹ products of scores, and 60 % of the cells observed",
             "10,000 × 300, all respondents",
             _errors(of_long, ample_answers=10**9),
         ),

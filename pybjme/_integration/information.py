@@ -86,7 +86,13 @@ def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:
 def _random_columns(
     drawn: LocalSample, parameters: Parameters, n_scores: int, n_nodes: int, control: Control
 ) -> tuple[int, ...]:
-    """How many each respondent of each group needs; zero where a sketch would save little."""
+    """How many each respondent of each group needs; zero where a sketch would save little.
+
+    An incomplete design gets none. So much of its information is missing that a sketch's noise can
+    exceed what is left, and in booklets it made standard errors twice too large, or NaN.
+    """
+    if drawn.counts.sum() < control.incomplete_below * drawn.size * len(drawn.counts):
+        return (0,) * parameters.n_groups
     squares = np.zeros(parameters.n_groups)
     for block in drawn.blocks:
         squares[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)

@@ -166,7 +166,7 @@ def test_steep_items_get_a_larger_subsample_for_their_errors():
         (2, {}, {"sketch_from": np.inf}, 1e-3),
         (1, {"response_styles": ["careless"]}, {"sketch_from": np.inf}, 1e-3),
         (1, {"groups": np.arange(3000) % 2, "item_type": "gpcm"}, {"sketch_from": np.inf}, 1e-3),
-        (3, {}, {"sketch_from": 0}, 0.04),  # the nodes are random
+        (3, {}, {"sketch_from": 0, "incomplete_below": 0}, 0.04),  # the nodes are random
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*code 0 for every item")
@@ -252,6 +252,13 @@ def test_a_sketch_of_the_scores_gives_the_errors_of_all_nodes(n_factors):
     sketched, exact = (errors(fit, sketch_from=work, **few) for work in (0, np.inf))
     misses = np.abs(sketched / exact - 1)
     assert 0 < np.nanmax(misses) < 0.015
+
+
+def test_booklets_get_the_errors_of_all_nodes():
+    responses = pybjme.simulate(3000, 48, 3, correlation=0.3).responses.astype(float)
+    is_unseen = (np.arange(48) // 8 - np.arange(3000)[:, None]) % 6 > 1
+    fit = pybjme.fit(responses.mask(is_unseen), 3)
+    np.testing.assert_allclose(errors(fit), errors(fit, sketch_from=np.inf), rtol=0.03)
 
 
 @pytest.mark.parametrize(("own_factor", "seed"), [(False, 1), (True, 1), (True, 2)])

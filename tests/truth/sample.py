@@ -87,7 +87,7 @@ def polychorics(codes, weights):
     cuts = ndtri(np.clip(np.pad(shares, [(0, 0), (1, 0)]), 1e-9, 1 - 1e-9))
     first, second = np.triu_indices(n_items, 1)
     h, k, tables = cuts[first, :, None], cuts[second, None], tables[first, second]
-    nodes, masses = np.polynomial.legendre.leggauss(6)
+    nodes, masses = np.polynomial.legendre.leggauss(8)
 
     def slope(rho):
         """Of the log-likelihood. The normal density is its distribution's derivative in ρ."""
@@ -97,17 +97,24 @@ def polychorics(codes, weights):
             exponent = (2 * r * h * k - h**2 - k**2) / (2 * (1 - r**2))
             return np.exp(exponent) / (2 * np.pi * np.sqrt(1 - r**2))
 
-        added = sum(m * density(rho * (x + 1) / 2) for x, m in zip(nodes, masses, strict=True))
-        below = ndtr(h) * ndtr(k) + added * rho[:, None, None] / 2
+        # Integrated over the angle whose sine is ρ, the density has no peak near 1.
+        angles = np.outer((nodes + 1) / 2, np.arcsin(rho))
+        steps = masses[:, None] * np.cos(angles) * np.arcsin(rho) / 2
+        added = sum(
+            step[:, None, None] * density(r) for r, step in zip(np.sin(angles), steps, strict=True)
+        )
+        below = ndtr(h) * ndtr(k) + added
         cells, slopes = (np.diff(np.diff(own), axis=1) for own in (below, density(rho)))
         ratios = slopes / np.maximum(cells, 1e-9)
         expected = tables.sum(axis=(1, 2)) * (ratios * slopes).sum(axis=(1, 2))
         return (tables * ratios).sum(axis=(1, 2)), expected
 
-    rho = np.zeros(len(first))
-    for _ in range(5):
+    # From the answers' plain correlations, since a step that overshoots meets empty cells.
+    plain = pd.DataFrame(codes).mask(codes < 0).corr().fillna(0).to_numpy()
+    rho = plain[first, second].clip(-0.9, 0.9)
+    for _ in range(4):
         gradient, information = slope(rho)
-        rho = np.clip(rho + np.clip(gradient / (information + 1e-9), -0.5, 0.5), -0.95, 0.95)
+        rho = np.clip(rho + np.clip(gradient / (information + 1e-9), -0.1, 0.1), -0.99, 0.99)
     matrix, sizes = np.eye(n_items), np.zeros((n_items, n_items))
     matrix[first, second] = matrix[second, first] = rho
     sizes[first, second] = sizes[second, first] = tables.sum(axis=(1, 2))

@@ -33,13 +33,17 @@ def a_true_model_passes_c2(ref):
     assert found.notna().all()
     assert_allclose(found.p_value, stats.chi2.sf(found.c2, found["df"]), rtol=1e-5)
     if ref.is_true_model:
-        assert found.p_value > RARE
-        assert found.cfi > 0.9
+        assert stats.chi2.sf(found.c2 / ref.case.design_effect, found["df"]) > RARE
+        # In a small sample, chance alone lowers the CFI that far.
+        assert found.cfi > 0.9 or len(sample.codes) < 1000
     if ref.fit.groups is None and sample.design is None:
         seen = 1.0 * (sample.codes >= 0)
         sizes = ((seen.T * ref.attention) @ seen)[np.triu_indices(seen.shape[1], 1)]
         expected = np.sqrt(max(found.c2 / found["df"] - 1, 0) / (sizes[sizes >= 20].mean() - 1))
         assert_allclose(found.rmsea, expected, rtol=0.01)
+        if found.cfi < 1:  # independent items have a degree of freedom for each pair
+            ratio = np.sum(sizes >= 20) / found["df"]
+            assert_allclose((1 - found.tli) / (1 - found.cfi), ratio, rtol=0.01)
     assert found.rmsea_low <= found.rmsea <= found.rmsea_high
 
 

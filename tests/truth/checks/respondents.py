@@ -82,7 +82,9 @@ def the_joint_stage_is_a_mode_at_the_best_penalty(ref):
         assert fit.penalty == options["penalty"]
         return
     assert_allclose(fit.cv.filter(like="fold").sum(axis=1), fit.cv.error)
-    (error,) = fit.cv.error[np.isclose(fit.cv.penalty, fit.penalty)]
+    # The published protocol chooses on the second of two grids, which has folds of its own.
+    cv = fit.cv.iloc[len(fit.cv) // 2 :] if "published" in options else fit.cv
+    (error,) = cv.error[np.isclose(cv.penalty, fit.penalty)]
     # Penalties beyond the first that leaves no loading give the same model again.
     is_empty = not (fit.joint if ref.is_refined else fit).loadings.any(axis=None)
-    assert error == fit.cv.error[~(is_empty & (fit.cv.penalty > 1.001 * fit.penalty))].min()
+    assert error == cv.error[~(is_empty & (cv.penalty > 1.001 * fit.penalty))].min()
