@@ -118,14 +118,16 @@ class ParameterTable:
     def general_factor(self, parameters: Parameters) -> int | None:
         """The factor that was asked to be general, or that is so by a bifactor pattern.
 
-        Such a one is uncorrelated with the others, and loads on most of the items of each.
+        Such a one is uncorrelated with the others, and loads on most of the items of each and on
+        three quarters of all. An ordinary factor with many cross-loadings can meet the first two.
         """
         loads, n = parameters.traits.loadings != 0, parameters.n_traits
         if self.has_general or self.is_exploratory or n < 2:
             return 0 if self.has_general else None
         is_apart = (self.statuses["covariances"][0] == FIXED) & (self.covariance_values == 0)
         covers = 2 * (1 * loads).T @ loads >= loads.sum(axis=0)
-        found = np.flatnonzero((is_apart[:n, :n] & covers).sum(axis=1) == n - 1)
+        is_broad = 4 * loads.sum(axis=0) >= 3 * loads.any(axis=1).sum()
+        found = np.flatnonzero(is_broad & ((is_apart[:n, :n] & covers).sum(axis=1) == n - 1))
         return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
 
     @property

@@ -190,3 +190,12 @@ def test_a_scale_that_some_were_not_asked_keeps_its_omega():
     np.testing.assert_allclose(
         pybjme.fit(data, model={"A": "x*", "B": "yx*"}).omega, whole, atol=0.02
     )
+
+
+@pytest.mark.parametrize("n_factors", [2, 3])
+def test_an_uncorrelated_factor_with_many_cross_loadings_is_not_general(n_factors):
+    truth = pybjme.simulate(1000, 8 * n_factors, n_factors, correlation=0)
+    pattern = truth.loadings != 0
+    fit = pybjme.fit(truth.responses, n_factors, pattern=pattern, factor_cov="identity")
+    assert fit.omega.n_items.sum() == 8 * n_factors
+    assert "omega_hierarchical" not in fit.omega

@@ -82,11 +82,15 @@ def polychorics(codes, weights):
     chosen = (codes[:, :, None] == np.arange(width)).astype(np.float32)
     flat = chosen.reshape(len(codes), -1)
     tables = ((flat.T * weights) @ flat).reshape(n_items, width, n_items, width).swapaxes(1, 2)
-    counts = np.tensordot(weights, chosen, 1)
-    shares = counts.cumsum(axis=1) / np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
-    cuts = ndtri(np.clip(np.pad(shares, [(0, 0), (1, 0)]), 1e-9, 1 - 1e-9))
     first, second = np.triu_indices(n_items, 1)
-    h, k, tables = cuts[first, :, None], cuts[second, None], tables[first, second]
+    tables = tables[first, second].astype(float)
+
+    def cuts(counts):
+        """The thresholds of those who answered both items of a pair."""
+        shares = counts.cumsum(axis=1) / np.maximum(counts.sum(axis=1, keepdims=True), 1e-9)
+        return ndtri(np.clip(np.pad(shares, [(0, 0), (1, 0)]), 1e-9, 1 - 1e-9))
+
+    h, k = cuts(tables.sum(axis=2))[:, :, None], cuts(tables.sum(axis=1))[:, None]
     nodes, masses = np.polynomial.legendre.leggauss(8)
 
     def slope(rho):
