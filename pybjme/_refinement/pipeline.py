@@ -12,6 +12,7 @@ from pybjme._integration.careless import Careless, weigh_attention
 from pybjme._integration.correction import Correction, expected_bias
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
+from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable, count
 from pybjme._refinement.dif_tests import wald_tests
@@ -189,17 +190,31 @@ def _finish_exactly(
         tol = phase.tol / (10 * max(len(moves), 1))
         corrected = phase._replace(tol=tol, correction=correction.at(progress.iterate))
         progress = run(progress, _without_small(before, table), corrected, control)
-        moves.append(np.abs(changes(before, progress.parameters, progress.curvatures)).max())
+        curvatures = _of_common_moves(progress)
+        moves.append(np.abs(changes(before, progress.parameters, curvatures)).max())
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
         is_long = progress.n_steps - start.n_steps > control.refinement_steps
         if is_long or not moves[-1] <= control.runaway * max(moves[0], 1):
             break
-        loose = {name: c * is_loose.get(name, True) for name, c in progress.curvatures.items()}
+        loose = {name: c * is_loose.get(name, True) for name, c in curvatures.items()}
         outside_facets = np.abs(changes(before, progress.parameters, loose)).max()
         is_enough = correction.is_enough(moves[-1], outside_facets) and progress.converged
         if is_enough and _without_small(progress.parameters, table) is table:
             return progress
     return replace(run(start, table, phase, control), converged=False)
+
+
+def _of_common_moves(progress: Progress) -> Blocks:
+    """The curvatures, with that of an effect on one intercept at most that of the item's shift.
+
+    The two intercepts of an empty category can only move together. Each has a huge curvature by
+    itself, by which any such move would look like running off.
+    """
+    if "dif" not in progress.curvatures:
+        return progress.curvatures
+    of_effects, shift = progress.curvatures["dif"].copy(), progress.parameters.n_factors
+    of_effects[:, :, shift:] = np.minimum(of_effects[:, :, shift:], of_effects[:, :, [shift]])
+    return progress.curvatures | {"dif": of_effects}
 
 
 def _summed_up(
