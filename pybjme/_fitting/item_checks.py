@@ -84,10 +84,8 @@ def _against_their_key(record: Record) -> list[Hashable]:
     structure = traits.standardized @ traits.correlations
     # The covariance of each latent response with a scale's sum, less its own part in that.
     with_rest = structure @ (traits.standardized.T @ keys) - traits.communalities[:, None] * keys
-    is_opposed = ((with_rest < 0) & (keys > 0)).any(axis=1)
-    return [
-        item for j, item in enumerate(codebook.items) if is_opposed[j] and item in codebook.keys
-    ]
+    opposed = np.flatnonzero(((with_rest < 0) & (keys > 0)).any(axis=1))
+    return [codebook.items[j] for j in opposed if codebook.items[j] in codebook.keys]
 
 
 def _reversals(responses: Responses, record: Record) -> dict[int, int]:

@@ -57,9 +57,10 @@ class Posterior:
         """The same with the factors `order`, in which the facets must keep their places."""
         n = self.parameters.n_factors
         first, second = triangle_entries(n, self.state.shape[1] - n)
-        rows = symmetric(n + np.arange(len(first)), n)[order[first], order[second]]
+        places = symmetric(n + np.arange(len(first), dtype=float), n).astype(np.intp)
+        rows = np.concatenate([order, places[order[first], order[second]]])
         parameters = self.parameters.reordered(order, np.ones(n))
-        return replace(self, state=self.state.take(np.r_[order, rows], 1), parameters=parameters)
+        return replace(self, state=self.state.take(rows, axis=1), parameters=parameters)
 
     def of_rows(self, rows: NDArray[np.intp], weights: Floats) -> Iterator["Posterior"]:
         """Some of the respondents, who may be repeated, in as many blocks as they fill."""

@@ -105,14 +105,14 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
         # swing between two covariances, until they get more nodes and shorter steps.
         if momentum.is_swinging and phase.correction is None:
             n_nodes = np.minimum(2 * n_nodes, most_nodes(control))
-        is_damped = is_damped or momentum.is_swinging or np.max(n_nodes) >= control.damped_from
+        is_damped |= momentum.is_swinging or int(np.max(n_nodes)) >= control.damped_from
         kept = table.free | table.penalised & (old.loadings != 0)
         expected = e_step(
             sample,
             iterate,
             np.maximum(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
             with_log=False,
-            damped=bool(is_damped),
+            damped=is_damped,
             wanted=kept | table.penalised if "loadings" in selects else kept,
         ).corrected(phase.correction)
 

@@ -33,5 +33,5 @@ def coverage_of(record: Record, post: PostEstimation) -> Coverage:
         is_partial = has_items & (found["shares"] < control.nearly_complete)
         is_unseen = is_partial & (found["n_complete"] < control.fewest_respondents)
         return Coverage(found["shares"], is_partial, is_unseen, found["item_rest"])
-    none = np.zeros(len(has_items), bool)
-    return Coverage(np.ones(len(has_items)), none, none, np.full(record.keys.shape, np.nan))
+    none = np.zeros(len(record.factors), np.bool_)
+    return Coverage(np.ones(len(record.factors)), none, none, np.full(record.keys.shape, np.nan))

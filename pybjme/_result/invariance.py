@@ -135,7 +135,8 @@ def _alone(
     is_chosen = sample.counts > 0
     n_chosen = is_chosen.sum(axis=1)
     is_empty = ~is_chosen[:, 1:] & fit.has_intercept & (n_chosen[:, None] > 0)
-    kinds = replace(fit.kinds, unused=tuple(map(tuple, np.argwhere(is_empty).tolist())))
+    unused = tuple((item, intercept) for item, intercept in np.argwhere(is_empty).tolist())
+    kinds = replace(fit.kinds, unused=unused)
     # An empty category must start narrow, as a step can at most halve it.
     of_counts = kinds.start_values(sample.counts, start.communalities, TRACE_COUNT)[1]
     lacks_some = (n_chosen > 0) & (n_chosen < fit.n_categories)

@@ -130,7 +130,7 @@ class Record:
         weights = self.survey.sampling_weights
         counts = self.scores.answered & (True if weights is None else weights > 0)
         groups = self.grouping.groups.numbers if self.grouping else np.zeros(len(counts), np.intp)
-        return np.bincount(groups, counts, len(self.sizes))
+        return np.bincount(groups, counts, len(self.sizes)).astype(float)
 
     @property
     def design_effect(self) -> float:

@@ -201,10 +201,10 @@ class Scales(Assessment):
 
     def _warn_of_assumed_scales(self) -> None:
         """A reversed item's part in a sum depends on the ends of its scale."""
-        book, is_reversed = self._record.codebook, (self._record.keys < 0).any(axis=1)
+        book, keys = self._record.codebook, self._record.keys
         by_scale: dict[str, list[Hashable]] = {}
         for j, item in enumerate(book.items):
-            if is_reversed[j] and item in book.assumed:
+            if keys[j].min() < 0 and item in book.assumed:
                 by_scale.setdefault(scale_text(book.assumed[item]), []).append(item)
         if by_scale:
             scales = "; ".join(f"{text} for {listing(items)}" for text, items in by_scale.items())

@@ -1,12 +1,13 @@
 """What a fit from before release 0.4 lacks, from what it has."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pybjme._files.cells import fold, stated_number
+from pybjme._files.cells import Value, fold, stated_number
 from pybjme._responses import Codebook
 from pybjme._result.record import Record
 from pybjme._wording import Message, listing
@@ -19,7 +20,7 @@ def with_their_scales(codebook: Codebook) -> Codebook:
     """
     ends = [tuple(pair) for pair in codebook.as_numbers()[1].T.tolist()]
     low, high = Counter(ends).most_common(1)[0][0]
-    assumed = {
+    assumed: dict[Hashable, tuple[Value, ...]] = {
         item: (int(low), int(high))
         for item, codes, own in zip(codebook.items, codebook.categories, ends, strict=True)
         if len(codes) > 2
