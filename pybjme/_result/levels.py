@@ -120,7 +120,7 @@ def runner_up(evidence: pd.DataFrame) -> int | None:
         ratings = others.score.dropna()
     else:  # a fit with empty factors is that of a smaller number
         ratings = -others.bic[others.n_empty == 0].dropna()
-    return int(ratings.index[ratings.argmax()]) if len(ratings) else None
+    return int(ratings.nlargest(1).index[0]) if len(ratings) else None
 
 
 def top_items(levels: Levels) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
