@@ -122,7 +122,7 @@ test_that("a partial credit item keeps an unused level, also in plots and in mir
 test_that("a key may be a table of one column or one row", {
   needs()
   data <- simulated()[1:4]
-  key <- c(q1 = 4, q2 = 4, q3 = 1, q4 = 4)
+  key <- c(q1 = 4, q2 = 4, q3 = 3, q4 = 4)
   expected <- bjme(data, 1, key = key)$slopes
   for (table in list(data.frame(key = unname(key)), data.frame(key = rev(key)), t(key))) {
     expect_equal(bjme(data, 1, key = table)$slopes, expected)
