@@ -89,7 +89,7 @@ def _random_columns(
     """How many each respondent of each group needs; zero where a sketch would save little.
 
     An incomplete design gets none. So much of its information is missing that a sketch's noise can
-    exceed what is left, and in booklets it made standard errors twice too large, or NaN.
+    exceed what is left, and in booklets can make standard errors twice too large, or NaN.
     """
     if drawn.counts.sum() < control.incomplete_below * drawn.size * len(drawn.counts):
         return (0,) * parameters.n_groups
