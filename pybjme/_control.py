@@ -155,6 +155,9 @@ class Control:
     # Without reversed items, nearly one answer throughout is what a consistent respondent gives:
     # at 0.1 the class takes 28 % of a sample in which 3.5 % give just one.
     constant_alpha_one_way: float = 1e-6
+    # The search for the careless is repeated while it finds this share of the sample more. Where
+    # they hide the reversed items, each search finds about 2 %.
+    more_careless: float = 0.002
     # Acquiescence needs reversed items with this share of the main loadings' squares.
     some_reversed: float = 0.08
     # It has swallowed a trait if less than this share of the log gap after the traits is left.

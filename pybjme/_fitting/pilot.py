@@ -17,7 +17,7 @@ from pybjme._fitting.facets import beside_facets, reliability_change
 from pybjme._fitting.factor_choice import Choice, bic_table, by_bic, by_score, worth_fitting
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure, find_structure
-from pybjme._fitting.styles import about_styles, without_acquiescence, without_careless
+from pybjme._fitting.styles import about_styles, attentive_space, without_acquiescence
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.pipeline import Refined, estimate, has_weak_factor
@@ -122,7 +122,7 @@ def _free_of_styles(
     # The score gives a number of factors at once, and one that is good enough for this.
     quickly = replace(settings, factor_criterion="auto")
     if "careless" in model.response_styles:
-        space = without_careless(space, space.plain_start(choose_factors(space, model, quickly)[0]))
+        space = attentive_space(space, choose_factors(space, model, quickly).n_factors)
     if "acquiescence" not in model.response_styles:
         return space, []
     n_factors = choose_factors(space, model, quickly)[0]

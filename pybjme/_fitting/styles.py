@@ -25,6 +25,23 @@ def without_careless(space: CommonSpace, start: Parameters) -> CommonSpace:
     return space if is_same else CommonSpace(attentive, space.kinds, space.control)
 
 
+def attentive_space(space: CommonSpace, n_factors: int) -> CommonSpace:
+    """The space without the careless respondents, before any structure is known.
+
+    Where all items are rarely endorsed, careless answers make them all correlate positively. That
+    hides the reversed items, and a model without reversed items takes few respondents for careless.
+    So the search is repeated while it finds more of them, in case reversed items come to light.
+    """
+    first = latest = without_careless(space, space.plain_start(n_factors))
+    while first is not space and not latest.has_reversed_items(n_factors):
+        again = without_careless(space, latest.plain_start(n_factors))
+        share_found = (latest.sample.size - again.sample.size) / space.sample.size
+        if share_found < space.control.more_careless:
+            return first
+        latest = again
+    return latest
+
+
 def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpace, list[Finding]]:
     """The space of the traits alone; the same space if acquiescence is absent or not identified."""
     found = space.acquiescence(n_factors)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from formulas import cell_log_p, codes_of, differences, with_holes
 from scipy.special import gammaln, logsumexp
+from truth.cases import made_awkward
 
 import pybjme
 from benchmarks.designs import Design
@@ -125,6 +126,15 @@ def test_without_reversed_items_acquiescence_swallows_no_factor(correlation):
         fit = pybjme.fit(truth.responses, 2, response_styles="acquiescence")
     assert fit.acquiescence_slope == 0
     assert recovery(fit, truth).msr < 0.08
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_careless_do_not_hide_reversed_items_that_are_rarely_endorsed(seed):
+    truth = pybjme.simulate(1500, 24, 2, acquiescence=0.5, careless=0.06, seed=seed)
+    truth = made_awkward(truth, ("floor",), False, np.random.default_rng(seed))
+    fit = pybjme.fit(truth.responses, 2, response_styles=True)
+    assert fit.acquiescence_slope == pytest.approx(0.5, abs=0.08)
+    assert fit.careless.mean() == pytest.approx(truth.careless.mean(), abs=0.01)
 
 
 @pytest.mark.parametrize("never_ill", [0, 0.3])
