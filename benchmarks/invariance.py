@@ -50,7 +50,8 @@ class Groups:
     def __str__(self) -> str:
         sizes = " + ".join(map(str, self.sizes))
         sizes = f"{len(self.sizes)} × {self.sizes[0]}" if len(set(self.sizes)) == 1 else sizes
-        extras = [f"{self.n_items} {'binary ' * (self.n_categories == 2)}items"]
+        kind = {2: "binary ", 5: ""}.get(self.n_categories, f"{self.n_categories}-point ")
+        extras = [f"{self.n_items} {kind}items"]
         return ", ".join([sizes, *extras, *[f"missing: {self.gaps}"] * (self.gaps != "none")])
 
 
@@ -85,6 +86,7 @@ def discoveries(n_sets: int = 100) -> list[dict]:
 def group_level(n_sets: int = 200) -> list[dict]:
     """Rejections at the 5 % level when all items are held equal."""
     designs = [Groups(sizes, 18) for sizes in [(1000, 1000), (200, 1000), (100, 100), (150,) * 6]]
+    designs += [Groups((100, 100), 18, 11)]
     designs += [Groups((500, 500), 18, 2), Groups((500, 500), 18, gaps="10 % at random")]
     rows = []
     for design in [*designs, Groups((1000, 1000), 18, shifts=(1, 1, 1, -1, -1, -1))]:

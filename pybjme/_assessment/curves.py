@@ -9,6 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from pybjme._families.normal import normal_weights
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -21,8 +22,7 @@ _PAIRS_AT_ONCE = 250_000
 @cache
 def hermite_weights() -> Floats:
     """Weights that turn values on the grid into Hermite coefficients, shape (N_TERMS, grid)."""
-    density = np.exp(-(_GRID**2) / 2)
-    return _hermite_polynomials(_GRID) * density / density.sum()
+    return _hermite_polynomials(_GRID) * normal_weights(_GRID)
 
 
 def _hermite_polynomials(z: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pybjme._families.normal import normal_weights
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -16,8 +17,7 @@ def effect_sizes(parameters: Parameters) -> Floats:
     """
     k, sizes = parameters.n_factors, []
     points = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
-    weights = np.exp(-(points**2).sum(axis=0) / 2)
-    weights /= weights.sum()
+    weights = np.outer(normal_weights(_GRID), normal_weights(_GRID)).ravel()
     for g, j, place in np.argwhere(parameters.dif):
         effect, kinds = parameters.dif[g, j, place], parameters.kinds.of([j])
         of_slopes, of_intercepts = np.split(effect * parameters.effect_directions[j, :, place], [k])

@@ -28,10 +28,10 @@ class Scores(NamedTuple):
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
     """Posterior means or, with one node, modes, and their standard deviations."""
     states, pieces = sample.map(_score, iterate.states, replace(iterate, states=None), n_nodes)
-    return states, in_order(sample, pieces)
+    return states, by_respondent(sample, pieces)
 
 
-def in_order(sample: Sample, pieces: list[Scores]) -> Scores:
+def by_respondent(sample: Sample, pieces: list[Scores]) -> Scores:
     """The scores of a sample's blocks, joined and in the order of the respondents."""
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return Scores(*map(sample.by_respondent, columns))

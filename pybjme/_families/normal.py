@@ -9,6 +9,12 @@ from pybjme._kernels.layout import Floats
 LOGISTIC_SCALE = 1.702
 
 
+def normal_weights(nodes: Floats) -> Floats:
+    """The weights of evenly spaced nodes for a mean over a standard normal variable; shape (n,)."""
+    density = np.exp(-(nodes**2) / 2)
+    return density / density.sum()
+
+
 def normal_thresholds(counts: Floats) -> Floats:
     """Each category's upper threshold on a standard normal response, shape (J, C)."""
     padded = counts + 1e-3 * np.minimum(counts.sum(axis=1, keepdims=True), 1) + 1e-12

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._families.normal import LOGISTIC_SCALE, threshold_densities
+from pybjme._families.normal import LOGISTIC_SCALE, normal_weights, threshold_densities
 from pybjme._families.protocol import Counts
 from pybjme._kernels.cell import (
     CODE,
@@ -248,7 +248,7 @@ class PartialCredit(NamedTuple):
         # Cov(η, Y) / (sd(η) Σ φ(τ)), where Cov(η, Y) = Var(η) E Var(Y | η).
         # The variance of a steep item has narrow peaks, which Gauss-Hermite nodes would miss.
         nodes = np.linspace(-4.8, 4.8, 81)
-        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+        weights = normal_weights(nodes)
         p = self.probabilities(np.outer(nodes, np.sqrt(eta_variance)), intercepts, n_categories)
         scores = np.arange(p.shape[2])
         mean_variance = weights @ (p @ scores**2 - (p @ scores) ** 2)

@@ -10,6 +10,7 @@ from scipy.special import ndtri, roots_genlaguerre
 
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
+from pybjme._families.normal import normal_weights
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._kernels.marginal import Levels
@@ -49,8 +50,7 @@ class Axis(NamedTuple):
             return hermite_rule(self.n_nodes)
         n_steps = int(_CORNERS_FROM / self.spacing)
         nodes = self.spacing * np.arange(-n_steps, n_steps + 1)
-        density = np.exp(-(nodes**2) / 2)
-        return np.column_stack([nodes, density / density.sum()])
+        return np.column_stack([nodes, normal_weights(nodes)])
 
 
 def with_opposites(points: Floats) -> Floats:

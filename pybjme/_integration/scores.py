@@ -8,7 +8,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
-from pybjme._engine.scoring import SCORING_NODES, Scores, gaussian_scores, in_order, score
+from pybjme._engine.scoring import SCORING_NODES, Scores, by_respondent, gaussian_scores, score
 from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
@@ -21,7 +21,7 @@ def posterior_moments(sample: Sample, iterate: Iterate, control: Control) -> Sco
     if iterate.parameters.n_traits > control.exact_scores_up_to:
         return score(sample, iterate, SCORING_NODES)[1]
     pieces = sample.add_up(_of_block, iterate.states, replace(iterate, states=None), control)
-    return in_order(sample, pieces)
+    return by_respondent(sample, pieces)
 
 
 def _of_block(

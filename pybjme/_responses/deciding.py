@@ -30,6 +30,12 @@ from pybjme._responses.sources import Source
 from pybjme._responses.strays import check_strays
 from pybjme._wording import arg, count, listing, show
 
+# What is said of one item, and of several, with no different answers or with one.
+_IDLE = {
+    "has no answers": "nobody answered them",
+    "is constant": "all their answers are the same (constant)",
+}
+
 
 def answers_in(table: Source | LongCells, options: Options, *taken: int | None) -> list[Answers]:
     """Tally the columns that may be items, except those that are `taken` for another purpose."""
@@ -74,14 +80,15 @@ def decide(columns: list[Answers], table: Source | LongCells, options: Options) 
     note_missing(candidates, log)
     _note_orders(items, log)
     assume_scales(items, log)
-    for n, why in ((0, "nobody answered them"), (1, "all their answers are the same (constant)")):
-        if items and (idle := [column.name for column in candidates if len(column.counts) == n]):
-            log.warnings.append(f"Items left out of the fit because {why}: {listing(idle, 40)}.")
+    idle = idle_items(candidates)
+    for reason, why in _IDLE.items():
+        if items and (named := [name for name in idle if idle[name] == reason]):
+            log.warnings.append(f"Items left out of the fit because {why}: {listing(named, 40)}.")
 
 
 def idle_items(columns: list[Answers]) -> dict[Hashable, str]:
     """Those that `decide` left out for lack of different answers, with the reason."""
-    reasons = ("has no answers", "is constant")
+    reasons = list(_IDLE)
     return {c.name: reasons[len(c.counts)] for c in columns if len(c.counts) < 2 and not c.left_out}
 
 
