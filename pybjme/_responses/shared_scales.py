@@ -71,10 +71,12 @@ def _of_numbers(items: list[Answers]) -> dict[Answers, Scale]:
         # No scale starts above 1, and one that no item shows in full is evidence of cut ends.
         may_be_shorter = low <= 1 and (start, stop) in by_range
         n_lacking = (stop - start) - (high - low)
-        is_odd_one_out = len(alike) == 1 and n_lacking == 1 and len(alike[0].counts) > 2
         steps = sorted({start, stop}.union(*(item.counts for item in alike)))
         lacking = [step for step in steps if not low <= step <= high]
-        if may_be_shorter and not is_odd_one_out and _is_beyond_chance(alike, steps, lacking):
+        # An item whose lacking steps were declared missing is no evidence of a shorter scale.
+        short = [item for item in alike if not all(step in item.missing for step in lacking)]
+        is_odd_one_out = len(short) == 1 and n_lacking == 1 and len(short[0].counts) > 2
+        if may_be_shorter and not is_odd_one_out and _is_beyond_chance(short, steps, lacking):
             start, stop = low, high
             scales.append((low, high))
         for item in alike:

@@ -94,6 +94,14 @@ def test_an_item_shares_the_others_scale_unless_the_answers_show_a_shorter_one()
     assert assumed(stray)[1:] == [(1, 5)] * 3
 
 
+def test_an_answer_that_is_declared_missing_shortens_no_other_item():
+    numbers = answers(1000)
+    numbers["x1"] = numbers.x1.clip(upper=4)
+    fit = pybjme.fit(numbers, 1, missing={"x0": 5})
+    assert fit.item_statistics.ceiling.x1 == 0
+    assert fit.item_statistics.ceiling.x0 == pytest.approx((numbers.x0[numbers.x0 < 5] == 4).mean())
+
+
 def test_a_scale_of_words_without_a_midpoint_stays_apart():
     five, four = answers(400, 4), answers(400, 3, 1, (-1.5, 0, 1.5)).add_prefix("f")
     text = in_words(five).join(in_words(four, [*WORDS[:2], *WORDS[3:]]))
