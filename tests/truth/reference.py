@@ -48,6 +48,11 @@ class Reference:
     def population(self):
         return Population(self.unit_model)
 
+    def with_population(self, size):
+        other = Reference(self.fit, self.sample, self.case, self.refit, self.compare)
+        other.population = Population(self.unit_model, size)
+        return other
+
     @cached_property
     def likelihood(self):
         return Likelihood(self.model)

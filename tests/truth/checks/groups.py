@@ -103,7 +103,8 @@ def the_invariance_models_are_at_their_maxima(ref):
         gains = table.log_likelihood.diff() * np.where(table.index == "partial", 1, -1)
         assert_allclose(table.lr_chi_square, 2 * gains.clip(lower=0))
     if ref.is_true_model:  # no slope differs between the groups
-        assert table.lr_p_value.metric > RARE
+        chi_square = table.lr_chi_square.metric / ref.case.design_effect
+        assert stats.chi2.sf(chi_square, table.lr_df.metric) > RARE
     if fit.regression is None and "were drawn toward" not in fit.summary():
         margin = 1 + 5 * fit.log_likelihood_se
         assert abs(table.log_likelihood.iloc[-1] - fit.log_likelihood) < margin

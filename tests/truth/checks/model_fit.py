@@ -85,7 +85,7 @@ def the_respondents_of_a_true_model_fit(ref):
     lz = found.lz[(found.n_answers > 0) & (True if fit.careless is None else fit.careless < 0.5)]
     assert lz.notna().all()
     if ref.is_true_model:
-        assert abs(lz.mean()) < 0.15
+        assert -0.2 < lz.mean() < 0.15  # the manual says why it is near −0.1
         assert 0.7 < lz.std() < 1.15
 
 

@@ -11,7 +11,7 @@ from truth.sample import polychorics
 @checks("factor_choice", "factor_levels")
 def the_chosen_level_is_the_best_and_has_the_true_scales(ref):
     fit, table = ref.fit, ref.fit.factor_choice
-    if isinstance(ref.sample.options["n_factors"], int):
+    if isinstance(ref.sample.options["n_factors"], int) or "model" in ref.sample.options:
         assert table is None
         return
     chosen = table[table.chosen].squeeze()

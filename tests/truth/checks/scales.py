@@ -29,12 +29,16 @@ def omega_is_the_correlation_of_two_sittings(ref):
     found, expected = ref.fit.omega, ref.omega
     assert_array_equal(found.n_items, (ref.keys != 0).sum())
     assert_array_equal(found.filter(like="omega").isna(), expected.isna())
-    # The population's sampling error is that of a correlation.
-    margins = 0.004 + 4 * (1 - expected**2) / np.sqrt(len(ref.population.groups))
-    assert not ((found.filter(like="omega") - expected).abs() > margins).any(axis=None), (
-        found,
-        expected,
-    )
+    if not _is_near(found, ref):
+        # At a floor the sums are skewed, and the population's error can pass that of the formula.
+        ref = ref.with_population(200_000)
+        assert _is_near(found, ref), (found, ref.omega)
+
+
+def _is_near(omega, ref):
+    """Within the population's sampling error, which is that of a correlation."""
+    margins = 0.004 + 4 * (1 - ref.omega**2) / np.sqrt(len(ref.population.groups))
+    return not ((omega.filter(like="omega") - ref.omega).abs() > margins).any(axis=None)
 
 
 @checks("item_statistics", "answer_moments")
