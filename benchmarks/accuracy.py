@@ -18,6 +18,7 @@ from benchmarks.real_data import (
     psych_loadings,
     questionnaires,
 )
+from benchmarks.regressions import regressions
 from benchmarks.reporting import machine, markdown, publish
 from benchmarks.shortcuts import large_samples, shortcuts
 from benchmarks.surveys import surveys
@@ -218,6 +219,7 @@ def main() -> None:
         discoveries,
         group_level,
         surveys,
+        regressions,
         dimensions,
         *([against_mirt, keyed, real_facets, short_forms] if has_r() else []),
     ]

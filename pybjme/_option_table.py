@@ -177,8 +177,9 @@ MODEL = (
     Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern,
         examples=(lambda truth: truth.loadings.filter(like="F") != 0, _main_loadings)),
     Row("model", "MODEL", "lavaan's syntax or a file of it, or a table with the columns factor "
-        "and item", check=values.model, saved=lambda r: r.model.named is not None,
-        examples=(_as_keys, partial(_as_syntax, ""), partial(_as_syntax, "G =~ F1 + F2 + F3"))),
+        "and item", check=values.model, saved=lambda r: r.model.specification is not None,
+        examples=(_as_keys, partial(_as_syntax, ""),
+            partial(_as_syntax, "G =~ c*F1 + d*F2 + F3; product := c*d"))),
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
     Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True,

@@ -1,4 +1,5 @@
-# Lints the R code and runs R CMD check, with the tests. From the root: Rscript r_bridge/check.R
+# Lints the R code and runs R CMD check. `make test-r` runs the tests.
+# From the root: Rscript r_bridge/check.R
 
 pkgload::load_all("r_bridge", quiet = TRUE) # so that lintr knows the package's own functions
 lints <- c(
@@ -22,6 +23,7 @@ Sys.setenv(R_CRAN_WEB = paste0("file://", getwd()))
 writeLines(sprintf("options(repos = %s)", deparse(paste0("file://", getwd()))), "profile")
 Sys.setenv(R_PROFILE_USER = normalizePath("profile"))
 built <- tools::Rcmd(c("build", shQuote(package)))
-checked <- tools::Rcmd(c("check", "--as-cran", "--no-manual", Sys.glob("bjme_*.tar.gz")))
+flags <- c("--as-cran", "--no-manual", "--no-tests")
+checked <- tools::Rcmd(c("check", flags, Sys.glob("bjme_*.tar.gz")))
 status <- grep("^Status", readLines("bjme.Rcheck/00check.log"), value = TRUE)
 quit(status = length(lints) > 0 || built != 0 || checked != 0 || grepl("ERROR|WARNING", status))

@@ -10,7 +10,7 @@ from pybjme._api.fit import Fit
 from pybjme._assessment.nesting import Space, likelihood_ratio
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.likelihood import largest_gain_error
-from pybjme._model.table import FIXED
+from pybjme._model.table import FIXED, FREE
 from pybjme._result.fit import results_of
 from pybjme._result.record import Record
 from pybjme._result.results import Results
@@ -130,6 +130,9 @@ def _difference(first: Results, second: Results) -> str:
         return f"only one has the items {listing(sorted(apart, key=str))}"
     if not np.isclose(one.n_respondents, other.n_respondents, rtol=1e-6):
         return f"they have {one.n_respondents:,.6g} and {other.n_respondents:,.6g} respondents"
+    outcomes = [set(own.terms.outcomes if own.terms else ()) for own in (one, other)]
+    if unshared := sorted(outcomes[0] ^ outcomes[1]):
+        return f"only one has the outcomes {listing(unshared)}, which a path of 0* keeps in"
     designs = [own.survey and (own.survey.n_clusters, own.survey.n_strata) for own in (one, other)]
     if designs[0] != designs[1] or not np.isclose(one.size, other.size, rtol=0.01):
         return "their surveys' designs differ"
@@ -157,17 +160,56 @@ def _is_within(smaller: Results, larger: Results) -> bool:
     if _kinds(small) != _kinds(large) or classes[0] != classes[1]:
         return False
     if (small.grouping or small.terms) and not (
-        _has_its_effects(small, large, items) and _has_its_values(smaller, larger)
+        _has_its_names(small, large) and _has_its_values(smaller, larger)
     ):
         return False
-    return Space(other, large.table).holds(Space(one, small.table), items)
+    if not (_binds_more(small) or _binds_more(large)):
+        # The groups and the covariates then only add parameters, which can be matched one by one.
+        spaces = [Space(own.parameters, own.table, [], 0) for own in (large, small)]
+        return _has_its_effects(small, large, items) and spaces[0].holds(spaces[1], items)
+    names, spaces = large.terms.names if large.terms else (), []
+    for own in (large, small):
+        known = own.terms.names if own.terms else ()
+        observed = [known.index(name) if name in known else -1 for name in names]
+        spaces.append(Space(own.parameters, own.table, observed, other.n_groups))
+    return spaces[0].holds(spaces[1], items)
+
+
+def _binds_more(record: Record) -> bool:
+    """Whether the model says more than its slopes and each group's own correlations do."""
+    table, k = record.table, record.table.n_factors
+    if table.has_regressions or table.fixes_items or table.stated_means.any():
+        return True
+    if not table.is_structured:
+        return False
+    effects = table.statuses["regression"]
+    has_own_effects = (effects == FREE).any() or table.values["regression"].any()
+    has_free_means = table.statuses["means"][0].any()
+    return bool(table.n_groups > 1 or has_own_effects or effects[:, :, k:].any() or has_free_means)
+
+
+def _used_terms(record: Record) -> list[int]:
+    """The covariates that have an effect, and the outcomes."""
+    is_used = record.table.is_present("regression").any(axis=(0, 2))
+    return np.flatnonzero(np.r_[is_used, np.ones(record.table.n_outcomes, bool)]).tolist()
+
+
+def _has_its_names(small: Record, large: Record) -> bool:
+    """Whether the large model has the small one's groups and terms."""
+    known = large.terms.names if large.terms else ()
+    if small.terms and any(small.terms.names[p] not in known for p in _used_terms(small)):
+        return False
+    if small.grouping is None:
+        return True
+    is_same = large.grouping and small.grouping.groups.labels == large.grouping.groups.labels
+    return bool(is_same) and np.array_equal(small.sizes.round(1), large.sizes.round(1))
 
 
 def _has_its_values(small: Results, large: Results) -> bool:
     """Whether the groups and terms that two fits name alike are the same for each respondent."""
     one, other = small.record, large.record
     names = one.terms.names if one.terms else ()
-    used = np.flatnonzero(one.table.statuses["regression"].any(axis=1))
+    used = _used_terms(one)
     places = [other.terms.names.index(names[p]) for p in used if other.terms]
     if small.post.offers("regressor_prints") and large.post.offers("regressor_prints"):
         first, second = (own.post.get("regressor_prints") for own in (small, large))
@@ -176,15 +218,13 @@ def _has_its_values(small: Results, large: Results) -> bool:
             pairs.append((first["groups"], second["groups"]))
         return all(np.allclose(*pair, rtol=0, atol=_SAME_PRINT) for pair in pairs)
     # Release 0.3 saved only the terms' moments.
-    return not len(used) or np.allclose(
-        _term_moments(one)[:, used], _term_moments(other)[:, places]
-    )
+    return not used or np.allclose(_term_moments(one)[:, used], _term_moments(other)[:, places])
 
 
 def _term_moments(record: Record) -> np.ndarray:
     """The mean and the mean square of each term in the whole sample, shape (2, P)."""
-    assert record.parameters.covariates is not None
-    means, covariances = record.parameters.covariates
+    assert record.parameters.observed is not None
+    means, covariances = record.parameters.observed
     squares = means**2 + covariances.diagonal(axis1=1, axis2=2)
     return np.average([means, squares], axis=1, weights=record.sizes)
 
@@ -201,29 +241,21 @@ def _kinds(record: Record) -> dict[Hashable, tuple]:
 
 
 def _has_its_effects(small: Record, large: Record, items: np.ndarray) -> bool:
-    """Whether the large model has the small one's groups and covariates, and all their effects."""
+    """Whether the large model has all effects of the small one's groups and covariates."""
     one, other = small.parameters, large.parameters
     # Each factor is matched with the one of the other model whose slopes are most like its own.
     lengths = np.maximum(np.linalg.norm(other.loadings, axis=0), 1e-9)
     factors = (np.abs(one.loadings[items].T @ other.loadings) / lengths).argmax(axis=1)
-    if small.terms:
-        names = large.terms.names if large.terms else ()
-        for p, k in np.argwhere(small.numbering["regression"] >= 0):
-            name = small.terms.names[p]
-            if (
-                name not in names
-                or large.table.statuses["regression"][names.index(name), factors[k]] == FIXED
-            ):
+    if small.terms and large.terms:
+        for p, k in np.argwhere(small.numbering["regression"][0] >= 0):
+            place = large.terms.names.index(small.terms.names[p])
+            if large.table.statuses["regression"][0, place, factors[k]] == FIXED:
                 return False
     if small.grouping is None:
         return True
-    if large.grouping is None or small.grouping.groups.labels != large.grouping.groups.labels:
-        return False
     places = np.r_[factors, np.arange(other.n_factors, other.dif.shape[2])]
+    has_mean = small.numbering["means"][:, : one.n_factors] >= 0
     return bool(
-        np.array_equal(small.sizes.round(1), large.sizes.round(1))
-        and (large.numbering["coefficients"][:, factors] >= 0)[
-            small.numbering["coefficients"] >= 0
-        ].all()
+        (large.numbering["means"][:, factors] >= 0)[has_mean].all()
         and (other.dif[:, :, places] != 0)[one.dif[:, items] != 0].all()
     )

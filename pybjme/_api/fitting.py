@@ -11,8 +11,14 @@ import numpy as np
 from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
-from pybjme._api.named_model import NamedModel
-from pybjme._api.options import read_model, with_general_factor, with_groups, with_spacing
+from pybjme._api.named import named_facets, with_statements
+from pybjme._api.options import (
+    read_model,
+    read_named_model,
+    with_general_factor,
+    with_groups,
+    with_spacing,
+)
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
@@ -28,6 +34,7 @@ from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import PostEstimation, Source
 from pybjme._result.results import Results
+from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import Message, Term, arg
 
 # Gains below this, per respondent, drown in float32's rounding.
@@ -123,10 +130,12 @@ def fit(
         Keep the respondents on this cluster's workers.
     model : str or mapping, optional
         A confirmatory model with named factors. A mapping gives each factor's items, selected as by
-        `items`, with "-" before a reversed one. Text is a subset of lavaan's syntax: ``=~`` with
-        zeros, equality labels and second-order factors, ``~~`` between two items or two factors,
-        and ``~`` for covariates. The factors have unit variance. Unless `items` is given, only the
-        named items are used.
+        `items`, with "-" before a reversed one. Text is lavaan's syntax: ``=~`` for items and
+        second-order factors, ``~~`` for variances and correlations, ``~`` for means and for
+        regressions of factors and numeric outcomes, ``|`` for thresholds, and ``:=`` for figures
+        such as indirect effects. Any parameter can be fixed or given a label, in all groups or in
+        each. The factors have unit variance unless the model says otherwise. Unless `items` is
+        given, only the named items are used.
     cross_loadings : bool
         With `model`, keep the named loadings and let the data add others.
     factor_criterion : {"auto", "bic"}
@@ -259,21 +268,26 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     known |= read.survey.given if read.survey else {}
     # Without groups all items are held equal anyway.
     refuse_conflicts(options | known | {"dif": options["dif"] or read.groups is None})
-    said, named = given.as_options(options, read) if given else ({}, None)
-    options |= said
-    if arguments["n_factors"] is None:
-        options["n_factors"] = np.shape(options["pattern"])[-1:]
-    shape = options["n_factors"], options["pattern"], options["factor_cov"]
-    model = read_model(read, *shape, options["item_type"], named)
-    model = replace(model, response_styles=options["response_styles"])
+    styles, facets = options["response_styles"], options["facets"]
+    if given is None:
+        if arguments["n_factors"] is None:
+            options["n_factors"] = np.shape(options["pattern"])[-1:]
+        shape = options["n_factors"], options["pattern"], options["factor_cov"]
+        model = read_model(read, *shape, options["item_type"])
+    else:
+        model, facets = read_named_model(given, read, options), named_facets(given, read, facets)
+        if "acquiescence" in given.roles.values():
+            styles = tuple(sorted({*styles, "acquiescence"}))
+    model = replace(model, response_styles=styles)
     model = with_general_factor(model) if options["general_factor"] else model
-    model = with_facets(model, read, options["facets"])
+    model = with_facets(model, read, facets)
     model, responses = with_groups(
         model, read, options["reference"], options["dif"], options["anchors"]
     )
     model, responses = with_spacing(model, responses)
-    model, responses = with_covariates(model, with_relative_weights(responses))
-    model = given.with_effects(model, responses) if given else model
+    outcomes = tuple(map(str, given.outcomes)) if given else ()
+    model, responses = with_covariates(model, with_relative_weights(responses), outcomes)
+    model = with_statements(model, given, responses, options) if given else model
     dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
     source = Source(None, options["threads"], options["client"], dtype)
     return Call(settings, model, read, responses, source, options["progress"])

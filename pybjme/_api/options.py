@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._api.pattern import check_identified, read_pattern
+from pybjme._api.identification import check_identified
+from pybjme._api.pattern import read_pattern
 from pybjme._errors import InputError
 from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
-from pybjme._model.table import Named
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
@@ -22,6 +22,8 @@ from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import by_column
 from pybjme._responses.spacing import with_declared_spacing
 from pybjme._start.dimension import most_factors
+from pybjme._syntax.named_model import NamedModel
+from pybjme._syntax.specifying import slope_pattern
 from pybjme._wording import Option, arg, listing
 
 
@@ -31,24 +33,14 @@ def read_model(
     pattern: Any,
     factor_cov: Any,
     item_type: Any = "graded",
-    named: Named | None = None,
 ) -> Model:
     """Check the numbers of factors, the pattern, Σθ and the items' families."""
     names = None
     if pattern is not None:
         pattern, names = read_pattern(pattern, responses.items)
-    if not isinstance(factor_cov, str):
-        factor_cov = _read_covariance(factor_cov, names)
-    for name, matrix in (("pattern", pattern), ("factor_cov", factor_cov)):
-        if isinstance(matrix, np.ndarray) and candidates != (matrix.shape[1],):
-            raise InputError(
-                f"{Option(name):name} has {matrix.shape[1]} columns but {arg.n_factors:name} is "
-                f"{listing(candidates or ['auto'])}. Give {arg.n_factors(matrix.shape[1])}, or one "
-                "column for each factor."
-            )
-    model = Model(
-        _read_kinds(item_type, responses), candidates, names, pattern, factor_cov, named=named
-    )
+    factor_cov = _read_factor_cov(factor_cov, names, candidates)
+    _check_columns("pattern", pattern, candidates)
+    model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
     most = max(candidates or (1,))
     if pattern is not None and not model.table(most).is_exploratory:
         check_identified(model.table(most), model.factor_names(most))
@@ -57,12 +49,51 @@ def read_model(
             f"Ask for {limit} or fewer, or add items." if limit else "At least 3 items are needed."
         )
         raise InputError(f"{responses.n_items} items cannot carry {arg.n_factors(most)}. {cure}")
-    if responses.n_respondents <= most + 1:
-        raise InputError(
-            f"{responses.n_respondents} respondents cannot carry {arg.n_factors(most)}. Check that "
-            "each row is a respondent and each column an item."
-        )
+    _check_respondents(responses, most)
     return model
+
+
+def read_named_model(given: NamedModel, responses: Responses, options: Mapping[str, Any]) -> Model:
+    """The same for the option `model`, whose statements `with_statements` adds later."""
+    names, candidates = tuple(given.traits), (len(given.traits),)
+    if options["n_factors"] not in (None, candidates):
+        raise InputError(
+            f"{arg.model:name} has {len(names)} first-order factors, and {arg.n_factors:name} "
+            f"asks for {listing(options['n_factors'])}. Leave {arg.n_factors:name} out."
+        )
+    _check_respondents(responses, len(names))
+    pattern = slope_pattern(given, responses, options["cross_loadings"])
+    factor_cov = _read_factor_cov(options["factor_cov"], names, candidates)
+    return Model(
+        _read_kinds(options["item_type"], responses), candidates, names, pattern, factor_cov
+    )
+
+
+def _check_columns(option: str, matrix: Any, candidates: tuple[int, ...] | None) -> None:
+    if isinstance(matrix, np.ndarray) and candidates != (matrix.shape[1],):
+        raise InputError(
+            f"{Option(option):name} has {matrix.shape[1]} columns but {arg.n_factors:name} is "
+            f"{listing(candidates or ['auto'])}. Give {arg.n_factors(matrix.shape[1])}, or one "
+            "column for each factor."
+        )
+
+
+def _check_respondents(responses: Responses, n_factors: int) -> None:
+    if responses.n_respondents <= n_factors + 1:
+        raise InputError(
+            f"{responses.n_respondents} respondents cannot carry {arg.n_factors(n_factors)}. Check "
+            "that each row is a respondent and each column an item."
+        )
+
+
+def _read_factor_cov(
+    factor_cov: Any, names: tuple[Hashable, ...] | None, candidates: tuple[int, ...] | None
+) -> str | Floats:
+    if isinstance(factor_cov, str):
+        return factor_cov
+    matrix = _read_covariance(factor_cov, names)
+    _check_columns("factor_cov", matrix, candidates)
+    return matrix
 
 
 def with_general_factor(model: Model) -> Model:

@@ -11,7 +11,7 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, warn
 from pybjme._fitting.survey import with_relative_weights
-from pybjme._model.prior import positive_definite
+from pybjme._model.normal import positive_definite
 from pybjme._responses import read_with
 from pybjme._start.correlations import Observed, polychoric_pairs
 from pybjme._wording import arg, listing

@@ -16,8 +16,10 @@ from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable, count
+from pybjme._model.table import ParameterTable
+from pybjme._model.vector import count, numbering_of
 
 _STEP_LIMIT = 500
 # Directions of the parameters with a smaller eigenvalue, on a unit diagonal, are not identified.
@@ -60,12 +62,18 @@ class ModelTest(NamedTuple):
 def model_test(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> ModelTest:
-    """C2, from every answer that was given."""
-    numbering = table.numbering(parameters)
+    """C2, from every answer that was given. It looks at no covariate and no outcome.
+
+    A model that only regresses its factors on covariates is judged as if it had none.
+    """
+    if not table.has_regressions:
+        table = table.with_statuses(regression=0 * table.statuses["regression"])
+    numbering = numbering_of(table, parameters)
     if parameters.n_groups > 1 and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
         return ModelTest(
             obstacle=f"the groups have over {MOST_PARAMETERS_WITH_GROUPS:,} parameters"
         )
+    chain, parameters = Chain(parameters, table, numbering, True), parameters.with_observed(None)
     observed = observe(sample, parameters, control)
     left_out = tuple(g for g, own in enumerate(observed) if not own.used.any())
     counted = {g: own for g, own in enumerate(observed) if g not in left_out}
@@ -77,7 +85,7 @@ def model_test(
         return ModelTest(
             df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
         )
-    groups = [Moments(own, parameters, numbering, g, control) for g, own in counted.items()]
+    groups = [Moments(own, parameters, chain, g, control) for g, own in counted.items()]
     solve, rank = _solver(groups, count(numbering))
     if (df := sum(group.n_moments for group in groups) - rank) <= 0:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")

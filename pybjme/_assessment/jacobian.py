@@ -17,7 +17,7 @@ from pybjme._model.chain import Pairs
 class Jacobian:
     """Δ, for sums over respondents. `pair_sizes` is zero for the pairs that are left out.
 
-    The parameters are the `estimated` ones of the items and the `pairs`, as in `group_chain`.
+    The parameters are the `estimated` ones of the items and the `pairs`, as in `Chain.of_group`.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Jacobian:
         self._rows += 2 * with_factors[self._items, factors, None] * self._by_variance[self._items]
 
     def multiples(self, n_rows: int) -> Floats:
-        """For the rows of `group_chain`. Like a covariance, a variance counts twice here."""
+        """For the rows of `Chain.of_group`. Like a covariance, a variance counts twice here."""
         multiples, (k, m) = np.ones(n_rows), self._prior
         multiples[len(self._places[0]) + np.flatnonzero(k == m)] = 0.5
         return multiples

@@ -34,11 +34,12 @@ class Curves:
 
 def unloaded_items(parameters: Parameters) -> NDArray[np.intp]:
     """They have no η of their own, and are tallied along every factor, after all other items."""
-    return np.flatnonzero(~parameters.loadings[:, : parameters.n_traits].any(axis=1))
+    return np.flatnonzero(~parameters.has_slope[:, : parameters.n_traits].any(axis=1))
 
 
-def tabulate_curves(parameters: Parameters) -> Curves:
-    """For one group."""
+def tabulate_curves(whole: Parameters, group: int) -> Curves:
+    """Those of one group."""
+    parameters = whole.of_group(group)
     grid = np.linspace(-_LIMIT, _LIMIT, _N_POINTS)
     sd = np.sqrt(parameters.eta_variance)
     eta = np.outer(grid, sd)
@@ -69,7 +70,7 @@ def tabulate_curves(parameters: Parameters) -> Curves:
         category_means / unexplained[:, None],
         parameters.prior.precisions[0],
         p.shape[1],
-        unloaded_items(parameters),
+        unloaded_items(whole),
         parameters.n_traits,
     )
 

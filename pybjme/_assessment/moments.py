@@ -15,8 +15,7 @@ from pybjme._engine.blocks import Block
 from pybjme._engine.sample import ByGroup, LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import Blocks
-from pybjme._model.chain import group_chain, in_items, prior_pairs
+from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
 
 
@@ -86,18 +85,17 @@ def observe(sample: Sample, parameters: Parameters, control: Control) -> list[Gr
 class Moments:
     """The residual moments of a group over √n, with products by Ξ, by Δ and by M ≈ Ξ⁻¹.
 
-    The vector has the categories' counts and then the pairs. Without other groups the intercepts
-    use the counts up, and those are left out.
+    The vector has the categories' counts and then the pairs. Without other groups and without
+    constraints the intercepts use the counts up, and those are left out.
     """
 
     def __init__(
-        self, sums: GroupSums, whole: Parameters, numbering: Blocks, group: int, control: Control
+        self, sums: GroupSums, whole: Parameters, whole_chain: Chain, group: int, control: Control
     ) -> None:
         implied, used, missingness = sums.implied, sums.used, sums.missingness
         sizes, pair_sizes, root = sums.counts.sum(axis=1), sums.pairs[1] * used, np.sqrt(sums.size)
         self._places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
-        estimated = in_items(whole, numbering)
-        jacobian = Jacobian(implied, estimated, prior_pairs(whole, numbering), sizes, pair_sizes)
+        jacobian = Jacobian(implied, whole_chain.in_items, whole_chain.pairs, sizes, pair_sizes)
         n_points = control.c2_points_a_factor * whole.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)
         self._jacobian, self._covariance = (
@@ -109,7 +107,7 @@ class Moments:
         # The commonest answer follows from the others. One that nobody is expected to give is not
         # near normal, and is counted with it.
         expected = sizes[:, None] * implied.shares
-        kept = (expected >= 1) & used.any(axis=1, keepdims=True) & (whole.n_groups > 1)
+        kept = (expected >= 1) & used.any(axis=1, keepdims=True) & whole_chain.binds_intercepts
         kept[np.arange(len(kept)), expected.argmax(axis=1)] = False
         self._singles, items = np.flatnonzero(kept), np.nonzero(kept)[0]
         rests = (sizes - (expected * kept).sum(axis=1))[items]
@@ -119,7 +117,7 @@ class Moments:
         multinomial = sparse.diags_array(1 / expected[kept]) + by_item @ by_item.T
         self._of_singles = sums.size * multinomial
 
-        numbers, chain = group_chain(whole, numbering, group)
+        numbers, chain = whole_chain.of_group(group)
         chain = sparse.diags_array(jacobian.multiples(chain.shape[0])) @ chain
         of_pairs = chain[jacobian.moving] / root
         of_margins = jacobian.of_margins()[self._singles]

@@ -49,8 +49,8 @@ class Residuals(NamedTuple):
 def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> Residuals:
     """Pass over all respondents, each under the model of their own group."""
     models = [
-        (own.tabulate(SCORING_NODES, sample.dtype)[0], own.normal, tabulate_curves(own))
-        for own in map(parameters.of_group, range(parameters.n_groups))
+        (own.tabulate(SCORING_NODES, sample.dtype)[0], own.normal, tabulate_curves(parameters, g))
+        for g, own in enumerate(map(parameters.of_group, range(parameters.n_groups)))
     ]
     return sample.add_up(_of_block, None, models, with_pairs)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pybjme._assessment.classical import alpha
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
-from pybjme._model.prior import as_correlations
+from pybjme._model.normal import as_correlations
 
 Marks = NDArray[np.bool_]
 

@@ -10,7 +10,6 @@ from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, load
 from pybjme._api.fitting import fit as fit_fast
-from pybjme._api.named_model import NamedModel
 from pybjme._api.published import fit_published
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
@@ -24,6 +23,7 @@ from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 from pybjme._result.short_form import lengths_as_text
+from pybjme._syntax.named_model import NamedModel
 
 
 def fit(flags: Namespace, console: Console) -> None:

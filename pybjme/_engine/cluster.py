@@ -52,7 +52,8 @@ class ClusterSample(Sample):
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
         """Gather the `rows` on one worker, and call `work` there."""
         taken = self._sum(self._start(take_rows, None, (rows.rows,)))
-        call = partial(_on_rows, rows, self.n_categories, self.dtype, work, arguments)
+        survey = self.survey and self.survey.of_rows(rows.rows)
+        call = partial(_on_rows, rows, survey, self.n_categories, self.dtype, work, arguments)
         return self._wait(_submit(self.client, call, taken))
 
     def reweighted(self, factors: Floats) -> "ClusterSample":
@@ -180,8 +181,15 @@ def _add(first: Any, *others: Any) -> Any:
 
 
 def _on_rows(
-    rows: Subsample, n_categories: NDArray, dtype: Any, work: Any, arguments: tuple, taken: list
+    rows: Subsample,
+    survey: Any,
+    n_categories: NDArray,
+    dtype: Any,
+    work: Any,
+    arguments: tuple,
+    taken: list,
 ) -> Any:
     threads = require("distributed", "dask", "Fitting on a cluster").get_worker().state.nthreads
     with Workers(threads) as workers:
-        return work(LocalSample(rows.piece(taken).blocks(dtype), n_categories, workers), *arguments)
+        blocks = rows.piece(taken).blocks(dtype)
+        return work(LocalSample(blocks, n_categories, workers, survey=survey), *arguments)

@@ -23,6 +23,7 @@ from pybjme._kernels.layout import (
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 
 POINT = 1  # the one-node rule, which gives the joint stage
 _LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
@@ -210,14 +211,15 @@ def item_models(counts: Floats, parameters: Parameters, sums: Sums) -> Floats:
 
 
 def step_items(
-    expected: EStep, models: Floats, lasso: Floats, ridge: Floats, ties: list[tuple]
+    expected: EStep, models: Floats, lasso: Floats, ridge: Floats, table: ParameterTable
 ) -> Iterate:
     """One proximal Newton step on models with the intercepts solved out, under penalties (J, K).
 
-    The loadings of each of the `ties` step first, together. Their `lasso` must be infinite.
+    The table's tied loadings step first, together. Their `lasso` must be infinite, and so must
+    that of the fixed ones.
     """
     old = expected.iterate.parameters
-    held = _tied_values(models, old.loadings, ties)
+    held = _tied_values(models, old.loadings, table.ties) + table.values["loadings"]
     items = (old.loadings, old.intercepts, old.kinds.for_kernels)
     loadings, intercepts = proximal_newton_step(
         models, *items, lasso, ridge, held, expected.sums.max_abs_score

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pybjme._engine.blocks import Block, Piece, stack
 from pybjme._engine.workers import Workers
-from pybjme._families.graded import ABSENT_COUNT
+from pybjme._families.protocol import ABSENT_COUNT
 from pybjme._kernels.layout import Floats, count_categories
 from pybjme._responses.parts import Codes, MemoryPart
 from pybjme._responses.survey import Survey
@@ -70,7 +70,7 @@ class Sample(ABC):
     # The row of each respondent, if they were sorted by group, or those with one pattern share a
     # row.
     positions: NDArray[np.intp] | None = None
-    survey: Survey | None = None  # in the order of the rows; a subsample has none
+    survey: Survey | None = None  # in the order of the rows
 
     @abstractmethod
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
@@ -150,11 +150,16 @@ class LocalSample(Sample):
     """Blocks in this process, mapped by threads."""
 
     def __init__(
-        self, blocks: list[Block], n_categories: NDArray, workers: Workers, positions: Any = None
+        self,
+        blocks: list[Block],
+        n_categories: NDArray,
+        workers: Workers,
+        positions: Any = None,
+        survey: Survey | None = None,
     ) -> None:
         self.blocks, self.n_categories, self.workers = blocks, n_categories, workers
         self.n_rows, self.positions = sum(block.n_rows for block in blocks), positions
-        self.dtype = blocks[0].weights.dtype
+        self.dtype, self.survey = blocks[0].weights.dtype, survey
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass over all blocks. Its results are added in the blocks' order."""
@@ -173,7 +178,8 @@ class LocalSample(Sample):
         if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
         blocks = rows.piece(self.add_up(take_rows, None, rows.rows)).blocks(self.dtype)
-        return LocalSample(blocks, self.n_categories, self.workers)
+        survey = self.survey and self.survey.of_rows(rows.rows)
+        return LocalSample(blocks, self.n_categories, self.workers, survey=survey)
 
     @property
     def groups(self) -> NDArray[np.intp]:
@@ -185,7 +191,8 @@ class LocalSample(Sample):
         own = [block for block in self.blocks if block.group == group]
         firsts = accumulate((block.n_rows for block in own), initial=0)
         blocks = [replace(b, first_row=n, group=0) for b, n in zip(own, firsts, strict=False)]
-        return LocalSample(blocks, self.n_categories, self.workers)
+        survey = self.survey and self.survey.of_rows(np.flatnonzero(self.groups == group))
+        return LocalSample(blocks, self.n_categories, self.workers, survey=survey)
 
     def take(self) -> tuple[Codes, Floats]:
         """The codes, shape (n, J), and the weights."""
@@ -196,9 +203,7 @@ class LocalSample(Sample):
     def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
         """The same respondents with every block changed."""
         blocks = [change(block) for block in self.blocks]
-        changed = LocalSample(blocks, self.n_categories, self.workers, self.positions)
-        changed.survey = self.survey
-        return changed
+        return LocalSample(blocks, self.n_categories, self.workers, self.positions, self.survey)
 
 
 def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:

@@ -14,7 +14,7 @@ from pybjme._engine.blocks import Block, by_group, mixed
 from pybjme._engine.sample import LocalSample, Sample, Subsample, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
-from pybjme._model.prior import scaled_inverse
+from pybjme._model.normal import scaled_inverse
 
 # Leaving out a few respondents would cost precision and save no time.
 _WORTH_DRAWING = 0.8

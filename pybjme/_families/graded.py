@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from pybjme._families.normal import LOGISTIC_SCALE, normal_thresholds
-from pybjme._families.protocol import Counts
+from pybjme._families.protocol import ABSENT_COUNT, Counts
 from pybjme._kernels.cell import (
     CODE,
     DEVIATION,
@@ -47,8 +47,6 @@ from pybjme._kernels.layout import Floats, ItemTable
 # Beyond this distance from a category's centre log P is a straight line to 17 digits, and up to
 # it exp(2 × distance) fits in float32.
 _LINEAR_BEYOND = 40.0
-# A fold or a subsample can lack a category. Half a response keeps its two intercepts apart.
-ABSENT_COUNT = 0.5
 
 _ROWS = range(OWN_ROWS, OWN_ROWS + 9)
 _ONE_MINUS_U, _L, _U_CURVATURE, _L_CURVATURE, _A, _B, _BEYOND, _BOTH, _RISE = _ROWS

@@ -9,6 +9,9 @@ from pybjme._kernels.layout import Floats, ItemTable
 
 Counts = NDArray[np.int64]
 
+# A fold or a subsample can lack a category. Half a response keeps the intercepts finite and apart.
+ABSENT_COUNT = 0.5
+
 
 class Family(Protocol):
     """A model for an ordinal answer that depends on θ only through η = aᵀθ.

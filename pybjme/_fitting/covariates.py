@@ -6,22 +6,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._errors import FitWarning
+from pybjme._engine.sample import Sample
+from pybjme._errors import FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
-from pybjme._model.prior import CovariateMoments
+from pybjme._model.factor_model import ObservedMoments
+from pybjme._model.table import ParameterTable
 from pybjme._responses import Responses
 from pybjme._responses.covariates import Terms
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing
 
 
-def with_covariates(model: Model, responses: Responses) -> tuple[Model, Responses]:
-    """The model with the covariates' moments, and the responses with their centred terms."""
+def with_covariates(
+    model: Model, responses: Responses, outcomes: tuple[str, ...] = ()
+) -> tuple[Model, Responses]:
+    """The model with the covariates' moments, and the responses with their centred terms.
+
+    Any `outcomes` are read as covariates, and are the last of the terms.
+    """
     if responses.covariates is None:
         return model, responses
-    terms, values = Terms.learned(responses.covariates, responses.index)
+    terms, values = Terms.learned(responses.covariates, responses.index, outcomes)
     weights = np.ones(len(values)) if responses.weights is None else responses.weights
     groups = (
         np.zeros(len(values), np.intp) if responses.groups is None else responses.groups.numbers
@@ -33,9 +40,25 @@ def with_covariates(model: Model, responses: Responses) -> tuple[Model, Response
         first = own[shares.argmax()]
         means.append(first + shares @ (own - first))
         covariances.append((own - means[-1]).T * shares @ (own - means[-1]))
-    moments = CovariateMoments(np.array(means), np.array(covariances))
-    model = replace(model, terms=terms, covariates=moments)
+    moments = ObservedMoments(np.array(means), np.array(covariances))
+    model = replace(model, terms=terms, observed=moments)
     return model, replace(responses, terms=values - moments.means[groups])
+
+
+def without_collinear(
+    table: ParameterTable, sample: Sample, model: Model, control: Control
+) -> ParameterTable:
+    """With no effects of the terms that are not distinct. An outcome must be distinct."""
+    if model.terms is None:
+        return table
+    is_distinct, n = distinct_terms(sample.covariate_sums, control), len(model.terms.covariates)
+    if not is_distinct[n:].all():
+        names = [model.terms.outcomes[o] for o in np.flatnonzero(~is_distinct[n:])]
+        raise InputError(
+            f"The outcome {listing(names)} is constant, or follows exactly from the groups, the "
+            f"covariates and the other outcomes. Take it out of {arg.model:name}."
+        )
+    return table.with_statuses(regression=table.statuses["regression"] * is_distinct[:n, None])
 
 
 def distinct_terms(sums: Floats, control: Control) -> NDArray[np.bool_]:
@@ -56,18 +79,20 @@ def about_covariates(record: Record) -> list[Finding]:
     """Warnings for the effects that are not identified."""
     if record.terms is None:
         return []
-    is_free, messages = record.table.statuses["regression"][:, : len(record.factors)] > 0, []
+    k, messages = len(record.factors), []
+    is_free = record.table.in_any_group("regression")[:, record.shown_variables]
     is_asked = is_free | True if record.terms.is_asked is None else record.terms.is_asked
-    if aliased := [n for n, own in zip(record.terms.names, is_free, strict=True) if not own.any()]:
+    names = record.terms.covariates
+    if aliased := [name for name, own in zip(names, is_free, strict=True) if not own.any()]:
         others = "the groups and the earlier terms" if record.grouping else "the earlier terms"
         messages.append(
             f"The effects of {listing(aliased)} are NaN: each is constant, or is collinear with "
             f"{others}. The other effects are those without it. Take it out of "
             f"{arg.covariates}, and centre a variable before you take its powers."
         )
-    is_held = record.parameters.traits.in_use & ~is_free.any(axis=0)
-    is_held &= is_asked[is_free.any(axis=1)].any(axis=0)
-    if is_free.any() and (held := [record.factors[k] for k in np.flatnonzero(is_held)]):
+    is_held = record.parameters.traits.in_use & ~is_free[:, :k].any(axis=0)
+    is_held &= is_asked[is_free.any(axis=1), :k].any(axis=0)
+    if is_free.any() and (held := [record.factors[f] for f in np.flatnonzero(is_held)]):
         messages.append(
             f"The covariates' effects on {listing(held)} are not identified, and are NaN: the "
             "slopes on that factor are nearly a combination of those on the others, as is usual "

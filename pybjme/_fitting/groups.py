@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
-from pybjme._model.table import FIXED
 from pybjme._refinement.identification import first_linked
 from pybjme._responses import Responses
 from pybjme._result.record import Record
@@ -60,8 +59,7 @@ def about_groups(record: Record) -> list[Finding]:
             "that rest on them alone, have an origin and a unit of their own. To compare the "
             f"groups, add items that both answered, or choose another {arg.reference}."
         )
-    held = (statuses["coefficients"] == FIXED) & ~unlinked & parameters.in_use
-    held[0] = held[:, parameters.n_dense :] = False
+    held = record.unidentified_means & ~unlinked
     if held.any():
         messages.append(
             f"The means of {named(held)} are not identified, and were fixed at zero: the slopes on "
@@ -72,7 +70,7 @@ def about_groups(record: Record) -> list[Finding]:
     squares, is_shifted = parameters.traits.standardized**2, parameters.dif[:, :, len(held.T)] != 0
     shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
     # An anchor holds the factors on which it loads most.
-    anchors = squares[~statuses["dif"].any(axis=(0, 2)) & bool(record.settings.get("anchors"))]
+    anchors = squares[~statuses["dif"].any(axis=(0, 2))]
     has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
     if (doubtful := (shares > record.control.most_differing) & ~has_anchor).any():
         messages.append(

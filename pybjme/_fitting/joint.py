@@ -11,6 +11,7 @@ from pybjme._engine.subsample import draw
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
 from pybjme._fitting.factor_choice import Choice
+from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import choose_factors, correlation_rows
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
@@ -63,7 +64,7 @@ def fit_joint(
     # Scoring takes the respondents the rest of the way, which raises the objective a little.
     settled = e_step(sample, replace(mode.iterate, states=states), POINT)
     objective = Priors(plan.start, table, plan.penalty, sample.size).objective(settled)
-    return make_record(
+    record = make_record(
         responses,
         mode.iterate.parameters,
         scores,
@@ -84,6 +85,8 @@ def fit_joint(
         levels=(choice or plan.choice).levels,
         settings=settings.to_json(model, responses),
     )
+    notes = *model.notes, *direction_notes(record, model.specification)
+    return replace(record, notes=record.notes + notes)
 
 
 def _number_of_factors(sample: LocalSample, model: Model, settings: Settings) -> Choice:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
+import numpy as np
 import pandas as pd
 
 from pybjme._engine.sample import LocalSample, Sample, Subsample
@@ -107,7 +108,11 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
     n_factors = choice.n_factors
     sample.workers.stage("structure", 0.3)
     structure = _structure(space, n_factors, model, settings)
-    findings += about_styles(space, n_factors, structure.start, model)
+    start, table = structure.start, structure.table
+    if table.fixed_covariance is not None and np.tril(table.fixed_covariance, -1).any():
+        # Under correlations that the data reject, many honest respondents would look careless.
+        start = space.plain_start(n_factors)
+    findings += about_styles(space, n_factors, start, model)
     change = reliability_change(space, n_factors) if model.facets is False else 0.0
     is_plain = not model.response_styles and len(sample.sizes_by_group) == 1
     polychorics = space.polychorics if is_plain else None
@@ -140,7 +145,7 @@ def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Setti
 
 def _coarse_fits(space: CommonSpace, model: Model, settings: Settings) -> Callable[[int], Refined]:
     """Quick versions of the fits that some numbers of correlated factors would get."""
-    plain = replace(model, has_general=False, response_styles=())
+    plain = replace(model, has_general=False, response_styles=(), terms=None)
 
     @cache
     def fit(n_factors: int) -> Refined:

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pybjme._engine.sample import Sample
-from pybjme._fitting.covariates import distinct_terms
+from pybjme._errors import DataWarning
+from pybjme._fitting.covariates import without_collinear
 from pybjme._fitting.diagnosis import (
     about_data,
     about_rivals,
@@ -16,13 +15,14 @@ from pybjme._fitting.diagnosis import (
 from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
+from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure
 from pybjme._fitting.survey import survey_notes
-from pybjme._model.blocks import OF_GROUPS
 from pybjme._model.factors import canonical_order
+from pybjme._model.vector import numbering_of
 from pybjme._refinement.identification import links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
@@ -42,12 +42,12 @@ def fit_refined(
     plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
     n_factors, found, tol = plan.choice.n_factors, plan.structure, settings.tol / TOL_RATIO
-    distinct = distinct_terms(sample.covariate_sums, control) if model.terms else np.zeros(0, bool)
 
     def estimated(found: Structure) -> Refined:
-        start = found.start.with_covariates(model.covariates)
-        table = found.table.with_covariates(distinct, model.terms.is_asked if model.terms else None)
-        return estimate(sample, start, table, control, tol)
+        start = found.start.with_observed(model.observed)
+        table = without_collinear(found.table, sample, model, control)
+        given = model.specification.starts(table) if model.specification else ()
+        return estimate(sample, start, table, control, tol, given)
 
     end = estimated(found)
     n_needed, facets = needed_factors(end, found.table), needed_facets(end, model, control)
@@ -58,11 +58,13 @@ def fit_refined(
             fewer = replace(fewer, facets=facets)
         found = plan_fit(sample, fewer, settings).structure
         end = estimated(found).with_empty_factors(n_factors)
-    # The record keeps the statuses that the call gave, from which a resample begins again.
+    # The record keeps the slopes' statuses as the call gave them, from which a resample begins
+    # again. Of the others, those that the data do not identify are now fixed.
     table = model.table(n_factors, "style" in found.table.roles, found.table.facets)
-    table = table.with_statuses(regression=end.table.statuses["regression"])
-    if table.n_groups > 1:
-        table = table.with_statuses(**{name: end.table.statuses[name] for name in OF_GROUPS})
+    settled = (
+        ("regression", "means", "covariances", "dif") if table.n_groups > 1 else ("regression",)
+    )
+    table = table.with_statuses(**{name: end.table.statuses[name] for name in settled})
     refuse_unidentified_general(end.parameters, table, sample)
     is_asked, first = links(sample.counts_by_group, end.parameters)
     unlinked = (first > 0) | ~is_asked
@@ -76,12 +78,16 @@ def fit_refined(
             *about_data(responses, plan.data_issues),
             *about_coding(responses, sample.counts_by_group),
             *plan.findings,
+            *((message, DataWarning) for message in model.warnings),
             *about_rivals(responses, found.movers),
         ],
         careless=end.careless,
+        response_styles=model.response_styles,
+        tol=settings.tol,
         grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means, unlinked),
         survey=responses.survey,
         terms=model.terms,
+        outcome_log_likelihood=end.of_outcomes,
         method="refined",
         control=control,
         factors=model.factor_names(n_factors),
@@ -98,13 +104,15 @@ def fit_refined(
         levels=plan.choice.levels,
         settings=settings.to_json(model, responses),
     )
-    notes = *survey_notes(responses), *booklet_notes(plan.data_issues)
+    notes = *model.notes, *direction_notes(record, model.specification)
+    notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
     known: dict[str, Any] = {}
     if plan.polychorics is not None and RESULTS["polychorics"].unasked(record):
         known["polychorics"] = plan.polychorics
     if end.uncertainty is not None:
-        order = canonical_order(end.parameters, table, bool(model.facet_names))
-        numberings = table.numbering(end.parameters), record.numbering
-        known["standard_errors"] = end.uncertainty.reordered(*order, *numberings)
+        order, signs = canonical_order(end.parameters, table, bool(model.facet_names))
+        numberings = numbering_of(table, end.parameters), record.numbering
+        if moved := end.uncertainty.reordered(order, signs, *numberings):
+            known["standard_errors"] = moved
     return record, known

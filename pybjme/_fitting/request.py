@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
-from pybjme._model.prior import CovariateMoments
+from pybjme._model.factor_model import ObservedMoments
+from pybjme._model.specification import Specification
 from pybjme._model.table import TIED, Members, Named, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
@@ -56,10 +58,12 @@ class Model:
     may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
     facets: bool | Members = False  # True has them found
     facet_names: tuple[Hashable, ...] = ()  # of those that are given
-    named: Named | None = None
-    # The structure is found without the covariates, so `table` lacks them.
-    terms: Terms | None = None
-    covariates: CovariateMoments | None = None
+    specification: Specification | None = None  # of the option `model`
+    terms: Terms | None = None  # of the covariates and outcomes
+    observed: ObservedMoments | None = None
+    # What the user is to be told of how the model was read.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def n_items(self) -> int:
@@ -74,25 +78,29 @@ class Model:
         if pattern is None:
             pattern = np.full((self.n_items, n_factors), np.nan)
         covariance = None if isinstance(self.factor_cov, str) else self.factor_cov
-        if self.covariance_kind == "identity":
+        if covariance is None and self.factor_cov == "identity":
             covariance = np.eye(n_factors)
         table = ParameterTable.from_pattern(self.kinds, pattern, covariance)
         table = table.with_general_factor() if self.has_general else table
-        table = table.with_named(self.named) if self.named else table
         table = table.with_factor("style", TIED) if has_acquiescence else table
         table = table.with_careless_classes() if "careless" in self.response_styles else table
         if self.may_differ is not None:
             table = table.in_groups(self.n_groups, self.may_differ)
-        return table if facets is None else table.with_facets(facets)
+        table = table if facets is None else table.with_facets(facets)
+        table = table.with_covariates(len(self.terms.covariates)) if self.terms else table
+        return self.specification.applied(table) if self.specification else table
 
     def for_joint_stage(self, n_columns: int) -> "Model":
         """It knows no styles, groups or facets, and takes a general factor as a pattern."""
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
+        if self.specification is not None and not self.has_general:
+            named, fixed = self.specification.named, self._stated_covariance
+            keys = Named.of_keys(named.keys, named.is_key)
+            keys.markers[: self.n_items] = named.markers[: self.n_items, :n_columns]
+            factor_cov = self.factor_cov if fixed is None else fixed
+            return replace(plain, specification=Specification(keys), factor_cov=factor_cov)
         if not self.has_general:
-            keys = self.named and self.named._replace(
-                ties=0 * self.named.ties, labels=(), paths=None
-            )
-            return replace(plain, named=keys)
+            return plain
         pattern = np.column_stack([np.ones(self.n_items), plain.table(n_columns - 1).pattern])
         names = self.factor_names(n_columns - 1)
         return replace(plain, pattern=pattern, factor_cov="identity", names=names)
@@ -104,5 +112,20 @@ class Model:
 
     @property
     def covariance_kind(self) -> str:
-        """The name of the `factor_cov` option, or "matrix"."""
+        """The name of the `factor_cov` option, or "matrix"; or the like for what `model` fixes."""
+        if (fixed := self._stated_covariance) is not None:
+            return "identity" if np.array_equal(fixed, np.eye(len(fixed))) else "matrix"
         return self.factor_cov if isinstance(self.factor_cov, str) else "matrix"
+
+    @cached_property
+    def _stated_covariance(self) -> Floats | None:
+        """The traits' covariance, if there are several and the option `model` fixes all of it."""
+        if self.specification is None or self.names is None or len(self.names) < 2:
+            return None
+        if not any(own.block == "covariances" for own in self.specification.entries):
+            return None
+        table = self.table(len(self.names))
+        traits = table.having("trait")
+        if table.fixed_covariance is None or table.statuses["covariances"][0, traits, traits].any():
+            return None
+        return table.fixed_covariance[np.ix_(traits, traits)]

@@ -123,7 +123,8 @@ def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
     # A group of a few respondents must not vanish.
     drawn = np.where(np.bincount(refit.groups, drawn)[refit.groups] > 0, drawn, refit.weights)
     found = _fitted(everyone, refit, drawn)
-    found = replace(found, loadings=found.loadings * refit.to_exact)
+    fixed = refit.table.values["loadings"][:, : found.n_factors]
+    found = replace(found, loadings=np.where(fixed != 0, fixed, found.loadings * refit.to_exact))
     return np.stack([found.loadings, found.standardized])
 
 
@@ -132,7 +133,9 @@ def _fitted(everyone: LocalSample, refit: _Refit, weights: Floats) -> Parameters
     sample = everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
     fit, table, control = refit.estimates, refit.table, refit.control
     if not table.penalised.any():
-        return estimate(sample, replace(fit, dif=0 * fit.dif), table, control).parameters.traits
+        return estimate(
+            sample, replace(fit, dif=fit.dif * table.by_group), table, control
+        ).parameters.traits
     # A factor that came back empty stays so.
     used = np.flatnonzero(fit.in_use), np.ones(fit.in_use.sum())
     fit, table = fit.reordered(*used), table.reordered(*used)

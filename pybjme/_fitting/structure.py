@@ -10,12 +10,12 @@ from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, FREE, Named, ParameterTable
+from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.pipeline import estimate
 from pybjme._start.misfit import Misfit, loading_variances
 from pybjme._start.orientation import orient
-from pybjme._start.rotation import Solution, axes_toward
-from pybjme._start.values import under_fixed_covariance
+from pybjme._start.rotation import axes_toward
+from pybjme._start.values import in_named_directions, under_fixed_covariance
 
 
 @dataclass(frozen=True)
@@ -56,21 +56,25 @@ def find_structure(
         # The pattern has a general factor, which is found as if it had been asked for.
         order, ones = np.argsort(~is_general, kind="stable"), np.ones(table.n_factors)
         bifactor = replace(
-            table.reordered(order, ones), roles=("general", *table.roles[1:]), named=None
+            table.of_answers().reordered(order, ones), roles=("general", *table.roles[1:])
+        )
+        bifactor = replace(
+            bifactor, named=table.named and table.named.of_traits(order[1 : len(traits)])
         )
         if isinstance(begin, Near):
             begin = begin._replace(loadings=begin.loadings[:, order])
-        found = find_structure(space, bifactor, min_loading, begin)
-        start = replace(found.start.reordered(order.argsort(), ones), roles=table.roles)
-        table = replace(
-            found.table.reordered(order.argsort(), ones), roles=table.roles, named=table.named
-        )
+        found, back = find_structure(space, bifactor, min_loading, begin), order.argsort()
+        start = replace(found.start.reordered(back, ones), roles=table.roles)
+        slopes = found.table.statuses["loadings"][:, back]
+        table = replace(table.with_statuses(loadings=slopes), min_loading=found.table.min_loading)
         return replace(found, start=start, table=table)
 
     # Beside a general factor, the traits are first found as correlated ones.
     fixed = None if table.has_general else table.fixed_covariance
     fixed = None if fixed is None else fixed[np.ix_(traits, traits)]
     plain = ParameterTable.from_pattern(table.kinds, table.pattern[:, traits], fixed)
+    labels = plain.labels | {"loadings": table.labels["loadings"][:, traits]}
+    named = replace(plain, labels=labels, named=table.named)
     unrotated, has_choices = space.unrotated(len(traits)), plain.penalised.any()
     if isinstance(begin, Near):
         misfit, axes = Misfit(begin.model_error), axes_toward(begin.loadings[:, traits], unrotated)
@@ -78,9 +82,9 @@ def find_structure(
         misfit, axes = space.misfit(len(traits)) if has_choices else Misfit(), begin(len(traits))
     solution, movers = orient(unrotated, plain, misfit, axes, near, space.workers, control)
     if fixed is not None:
-        solution = under_fixed_covariance(solution, unrotated, plain, misfit.smoothing(control))
-
-    solution = solution if table.named is None else _as_named(solution, table.named, fixed, control)
+        solution = under_fixed_covariance(solution, unrotated, named, misfit.smoothing(control))
+    elif table.named is not None:
+        solution = in_named_directions(solution, named)
 
     if table.has_general and has_choices and not near:
         misfit = space.misfit(len(traits) + 1)
@@ -91,13 +95,14 @@ def find_structure(
     may_go = plain.penalised & (sizes < sizes.max(axis=1, keepdims=True))
     is_zero[:, traits] = may_go & (sizes < floor)
     table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
-    if table.fixed_covariance is None and table.path_model is None:
+    if table.fixed_covariance is None and not table.is_structured:
         # The more of the zeros the rotation chose, the more its correlations count.
         share = plain.penalised.sum() / max((~plain.free).sum(), 1)
-        centre = table.covariance_values.copy()
-        centre[np.ix_(traits, traits)] = solution.correlations
-        weight = control.prior_weight * misfit.model_error * share
-        table = replace(table, covariance_values=centre, prior_weight=float(weight))
+        centres = table.values["covariances"].copy()
+        centres[0][np.ix_(traits, traits)] = solution.correlations
+        np.fill_diagonal(centres[0], 1)
+        weight = float(control.prior_weight * misfit.model_error * share)
+        table = replace(table, values=table.values | {"covariances": centres}, prior_weight=weight)
 
     # A loading that starts in the model tends to stay, as the factors turn to suit it. So those
     # that do not stand out from the rotation's sampling error start at zero.
@@ -107,30 +112,13 @@ def find_structure(
     is_small = may_go & (sizes < np.maximum(floor, least))
     solution = replace(solution, loadings=solution.loadings * ~is_small)
     start = space.start(solution, plain)
-    if (paths := table.path_model) is not None:
-        values = paths.start(solution.correlations, control.smallest_eigenvalue)
-        start = replace(start, paths=values[None], path_model=paths)
     if "style" in table.roles:
         start = start.with_factor("style", space.acquiescence_slope)
     start = start.in_groups(table.n_groups)
     if table.has_general:
-        start = _bifactor_start(space, start, table.with_statuses(shares=start.shares))
+        start = _bifactor_start(space, start, table.of_answers().without_careless_classes())
     start = replace(start, shares=np.zeros(table.statuses["shares"].shape))
     return Structure(start, table, misfit.model_error, movers)
-
-
-def _as_named(solution: Solution, named: Named, fixed: Floats | None, control: Control) -> Solution:
-    """With the signs of the keys, and with correlations that any paths allow."""
-    signs = np.where((solution.loadings * named.keys).sum(axis=0) < 0, -1.0, 1.0)
-    if fixed is None or np.array_equal(fixed * np.outer(signs, signs), fixed):
-        solution = solution.reordered(np.arange(len(signs)), signs)
-    loadings, correlations = solution.loadings, solution.correlations
-    for number in range(1, len(named.labels) + 1):
-        own = named.ties == number
-        loadings = np.where(own, named.keys * np.abs(loadings[own]).mean(), loadings)
-    if (paths := named.paths) is not None:
-        correlations = paths.correlations(paths.start(correlations, control.smallest_eigenvalue))
-    return Solution(loadings, correlations)
 
 
 def _bifactor_start(
@@ -146,9 +134,9 @@ def _bifactor_start(
     main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | (table.pattern[:, traits] == 1)
     starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
     # Each group has every item's shift, so that the groups' means have no say in the loadings.
-    shifts = np.zeros(start.dif.shape, int)
-    shifts[1:, :, table.n_factors] = FREE
-    within = table.with_statuses(dif=shifts, coefficients=np.full(start.coefficients.shape, FIXED))
+    shifts, means = table.statuses["dif"] * table.by_group, table.statuses["means"].copy()
+    shifts[1:, ~table.constrained_items, table.n_factors], means[1:] = FREE, FIXED
+    within = table.with_statuses(dif=shifts, means=means)
     fits = space.workers.parallel_map(
         lambda start: estimate(space.pilot, start, within, space.control), starts
     )
@@ -172,5 +160,5 @@ def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
     loadings = correlated.loadings.copy()
     loadings[:, : len(shares)] *= np.sqrt(1 - shares)
     covariances = np.tile(np.eye(correlated.n_factors), (correlated.n_groups, 1, 1))
-    rest = replace(correlated, loadings=loadings, covariances=covariances)
+    rest = correlated.with_blocks({"loadings": loadings, "covariances": covariances})
     return rest.with_factor("general", general)

@@ -21,6 +21,9 @@ from pybjme._kernels.layout import Floats, NodeCounts, symmetric
 from pybjme._model.parameters import Parameters
 
 _LARGEST_GRID_UP_TO = 5000  # rows
+# Nodes a factor for wide posteriors. Four can give the likelihood and still miss its gradient: with
+# three items a factor the estimates were 0.3 standard errors off, and with five 0.02.
+_FEWEST_FOR_WIDE = 5
 
 
 def expected_bias(sample: Sample, parameters: Parameters, control: Control) -> float:
@@ -78,6 +81,8 @@ class Correction:
         if self._repeats is None and is_steeper:
             error = control.correction_error / np.sqrt(self._sample.size)
             needed = nodes_a_factor(self._sample, parameters, error, control)
+            if eta_deviations(self._sample, parameters).max() > control.node_limits[0]:
+                needed = max(needed, _FEWEST_FOR_WIDE)
             self._per_factor, self._scales = max(self._per_factor, needed), scales
         self._per_facet = np.maximum(self._per_facet, facet_nodes(parameters))
         sizes = self._n_nodes, self._per_factor, self._n_draws, self._per_facet, self._repeats

@@ -1,8 +1,9 @@
 """What the sampling error of the covariates' moments adds to the covariance of the estimates.
 
-The factors' origin and unit include what the covariates explain in the reference group. Another
+The factors' means and variances include what the covariates explain in the reference group. Another
 sample has other covariates, which moves every intercept and slope. The likelihood is conditional on
-the covariates and knows nothing of that.
+the covariates and knows nothing of that. So the moments become further columns of the information,
+from which the estimates' derivatives in them follow.
 """
 
 import numpy as np
@@ -10,55 +11,58 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.blocks import Block
 from pybjme._engine.sample import Sample
-from pybjme._kernels.layout import Floats, symmetric
-from pybjme._model.blocks import Blocks
+from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import by_number
 from pybjme._responses.survey import Units
 
-_STEP = 1e-6
 
+class CovariateMoves:
+    """The means and covariances of the R combinations of the covariates that have an effect."""
 
-def moment_deviations(
-    sample: Sample, parameters: Parameters, numbering: Blocks, control: Control
-) -> Floats:
-    """D such that DᵀD is that covariance, by the delta method. In a survey, a row is a unit."""
-    if sample.survey is None:
-        values, vectors = np.linalg.eigh(sample.add_up(_of_block, None, parameters, None))
-        deviations = (vectors * np.sqrt(np.abs(values))).T
-    else:
-        units = sample.survey.merged(control.most_clusters)
-        deviations = units.deviations(sample.add_up(_of_block, None, parameters, units))
-    steps = _STEP * np.eye(deviations.shape[1])
-    moved = np.array([_estimates(parameters, numbering, step) for step in steps])
-    slopes = (moved - _estimates(parameters, numbering, 0 * steps[0])) / _STEP
-    return deviations @ slopes / sample.sizes_by_group[0]
+    def __init__(self, parameters: Parameters) -> None:
+        assert parameters.observed is not None
+        n = parameters.factors.n_covariates
+        spread = parameters.observed.covariances[0, :n, :n]
+        deviations = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), 1))[:, None]
+        effects = np.hstack(list(parameters.factors.moments.effects)) * deviations
+        effects /= np.maximum(np.linalg.norm(effects, axis=0), 1e-300)
+        axes, sizes, _ = np.linalg.svd(effects, full_matrices=False)
+        axes = axes[:, sizes > 1e-8]
+        # (P, R): the weights of the combinations, and how the covariates move with each.
+        self._weights, self._moves = axes / deviations, axes * deviations
+        self._spread = self._weights.T @ spread @ self._weights
+
+    @property
+    def directions(self) -> tuple[Floats, Floats]:
+        """For `Chain`: a step in each mean, and then in each covariance of the combinations."""
+        moves, (first, second) = self._moves.T, np.tril_indices(self._moves.shape[1])
+        products = moves[first, :, None] * moves[second, None]
+        products = products + products.mT * (first != second)[:, None, None]
+        of_centre = np.vstack([moves, np.zeros((len(first), moves.shape[1]))])
+        return of_centre, np.concatenate([np.zeros((len(moves), *products.shape[1:])), products])
+
+    def deviations(self, sample: Sample, control: Control) -> Floats:
+        """D such that DᵀD is the covariance of those moments. In a survey, a row is a unit."""
+        if sample.survey is None:
+            products = sample.add_up(_of_block, None, self._weights, self._spread, None)
+            values, vectors = np.linalg.eigh(products)
+            deviations = (vectors * np.sqrt(np.abs(values))).T
+        else:
+            units = sample.survey.merged(control.most_clusters)
+            totals = sample.add_up(_of_block, None, self._weights, self._spread, units)
+            deviations = units.deviations(totals)
+        return deviations / sample.sizes_by_group[0]
 
 
 def _of_block(
-    block: Block, _: None, parameters: Parameters, units: Units | None
+    block: Block, _: None, weights: Floats, spread: Floats, units: Units | None
 ) -> tuple[None, Floats]:
-    """The respondents' parts in the explained mean and covariance: their products, or by unit."""
-    assert parameters.covariates is not None
-    regression = parameters.regression[:, : parameters.n_traits]
-    shifts, (k, m) = block.unpack(block.shifts(regression)), np.tril_indices(parameters.n_traits)
-    explained = parameters.covariates.explained(regression)[0]
-    parts = np.column_stack([shifts, shifts[:, k] * shifts[:, m] - explained[k, m]])
-    parts *= block.group == 0
+    """The respondents' parts in the moments: their products, or their totals by unit."""
+    assert block.covariates is not None
+    combinations = block.unpack(block.covariates)[:, : len(weights)] @ weights
+    first, second = np.tril_indices(len(spread))
+    products = combinations[:, first] * combinations[:, second] - spread[first, second]
+    parts = np.column_stack([combinations, products]) * (block.group == 0)
     if units is None:
         return None, (parts.T * block.row_weights) @ parts
     return None, block.weighted_totals(parts, units.of_respondents, len(units.strata))
-
-
-def _estimates(parameters: Parameters, numbering: Blocks, change: Floats) -> Floats:
-    """The numbered ones, if the covariates explained so much more of the mean and covariance."""
-    k, covariances = parameters.n_traits, parameters.covariances.copy()
-    covariances[0, :k, :k] += symmetric(change[k:], k)
-    unit = np.sqrt(covariances[0].diagonal() / parameters.covariance.diagonal())
-    items = parameters.restandardized(np.pad(change[:k], (0, len(unit) - k)), unit)
-    prior = {
-        "coefficients": parameters.adjusted_means / unit,
-        "covariances": covariances / np.outer(unit, unit),
-        "regression": parameters.regression / unit,
-    }
-    return by_number(items.blocks | prior, numbering)

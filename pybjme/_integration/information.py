@@ -1,6 +1,7 @@
 """The observed marginal information of a sample, in one matrix or item by item."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
@@ -11,34 +12,32 @@ from pybjme._integration.careless import class_likelihoods
 from pybjme._integration.louis import Task, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import Blocks
-from pybjme._model.chain import group_chain, in_items, item_numbers, prior_pairs
+from pybjme._model.chain import Chain, item_numbers
+from pybjme._model.normal import Products
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import count
 
 _SCORES_AT_ONCE = 16_000_000
 
 
 def information(
-    drawn: LocalSample, parameters: Parameters, numbering: Blocks, together: bool, control: Control
+    drawn: LocalSample, parameters: Parameters, chain: Chain, together: bool, control: Control
 ) -> tuple[Floats, Floats]:
     """That of the items and the factors, and that of the careless classes' shares alone.
 
-    The first has the shape (P, P) and includes the second if all are taken `together`. Otherwise
-    it is each item's own, shape (J, D, D), with its estimated parameters first.
+    If all are taken `together`, the first has a row for each of the chain's columns, and includes
+    the second. Otherwise it is each item's own, shape (J, D, D), its estimated parameters first.
     """
-    n_factors, estimated = parameters.n_factors, in_items(parameters, numbering)
-    of_shares = np.zeros((0, 0))
+    n_factors, estimated, numbering = parameters.n_factors, chain.in_items, chain.numbering
+    everyone, of_shares = drawn, np.zeros((0, 0))
     if parameters.shares.any():
         likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
         members = [likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups)]
         scores = [own.share_scores(parameters.shares) * np.sqrt(own.weights) for own in members]
         of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
         drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
-    pairs = prior_pairs(parameters, numbering)
-    size = rule_size(drawn, parameters, control)
+    pairs, size = chain.pairs, rule_size(drawn, parameters, control)
     n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
-    n_random = _random_columns(drawn, parameters, count(numbering) * together, n_nodes, control)
+    n_random = _random_columns(drawn, parameters, chain.n_parameters * together, n_nodes, control)
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
     sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
@@ -58,20 +57,34 @@ def information(
         places = np.argsort(is_unused, axis=1, kind="stable")
         return own[rows, places[..., None], places[:, None]], of_shares
 
-    total, (items, places) = np.zeros((count(numbering),) * 2), np.nonzero(estimated)
+    total, (items, places) = np.zeros((chain.n_columns,) * 2), np.nonzero(estimated)
     first, second = np.nonzero(items[:, None] == items)
     of_prior = slice(len(items), len(items) + len(pairs[0]))
     for g, models in enumerate(complete):
         own = np.negative(terms[g].missing, dtype=np.float64)
         own[first, second] += models[items[first], places[first], places[second]]
         sums = terms[g].sums
-        known = sample.covariate_sums[g] if parameters.covariates else np.array([[sums.size]])
+        known = sample.covariate_sums[g] if parameters.observed else np.array([[sums.size]])
         own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, sums, known)
-        used, chain = group_chain(parameters, numbering, g)
-        total[np.ix_(used, used) if len(used) < len(total) else ...] += chain.T @ (chain.T @ own).T
+        used, jacobian = chain.of_group(g)
+        where = np.ix_(used, used) if len(used) < len(total) else ...
+        total[where] += jacobian.T @ (jacobian.T @ own).T
+        if parameters.factors.n_outcomes:
+            used, of_outcomes = _of_outcomes(everyone, parameters, chain, g)
+            total[np.ix_(used, used)] += of_outcomes
     shares = numbering["shares"][numbering["shares"] >= 0]
     total[np.ix_(shares, shares)] = of_shares
     return total, of_shares
+
+
+def _of_outcomes(
+    sample: Sample, parameters: Parameters, chain: Chain, group: int
+) -> tuple[NDArray[np.intp], Floats]:
+    """The information of a group's outcomes given its covariates, with its parameters' numbers."""
+    own, (numbers, derivatives) = slice(group, group + 1), chain.of_outcomes(group)
+    products = Products.split(sample.covariate_sums[own], parameters.factors.n_outcomes)
+    regression = parameters.factors.of_groups(own).of_outcomes
+    return numbers, regression.scoring_terms(derivatives, products)[1][0]
 
 
 def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:

@@ -86,7 +86,7 @@ def _tiles_with_rules(
 
 
 def marginal_scores(block: Block, task: Task) -> Floats:
-    """Each respondent's derivatives of their log-likelihood, as the rows of `group_chain` are.
+    """Each respondent's derivatives of their log-likelihood, as the rows of `Chain.of_group` are.
 
     The block must be dense. Shape (parameters, n), without the weights.
     """
@@ -123,6 +123,8 @@ def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tup
     """What `score_deviations` fills for one tile, with room for the pairs' deviations."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
+    # The kernel skips a zero slope, but one that is zero only in this group must keep its row.
+    table.loadings[task.estimated[:, : parameters.n_factors] & (table.loadings == 0)] = 1e-15
     n_estimated, together = task.estimated.sum(axis=1), task.together
     n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
     n_columns = (len(sketch.starts) - 1) * width

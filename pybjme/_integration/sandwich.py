@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,19 @@ from pybjme._engine.sample import Sample
 from pybjme._integration.information import rule_size
 from pybjme._integration.louis import Task, marginal_scores
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import Blocks
-from pybjme._model.chain import group_chain, in_items, prior_pairs
+from pybjme._model.chain import Chain
+from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import count
 from pybjme._responses.survey import Units
 
 _SCORES_AT_ONCE = 4_000_000
+
+
+class _OfGroup(NamedTuple):
+    """What takes a group's own scores to those of the numbered parameters; see `Chain`."""
+
+    matrix: sparse.csr_array | sparse.csc_array
+    of_outcomes: tuple[NDArray[np.intp], NormalRegression] | None
 
 
 def sandwich(
@@ -29,7 +36,8 @@ def sandwich(
 
     Without a prior on the correlations the `covariance` is the inverse of the `information`, and
     this is the usual sandwich. With one, the design adds to it what it adds to the scores' spread.
-    The last two arguments are `unit_deviations` and any `moment_deviations`.
+    The last two arguments are `unit_deviations` and any deviations of the estimates that come from
+    the covariates' moments.
     """
     influences, simple = of_scores @ covariance, covariance @ information
     design_effects = len(covariance) + np.vdot(influences, of_scores) - np.trace(simple)
@@ -39,52 +47,58 @@ def sandwich(
 
 
 def unit_deviations(
-    sample: Sample, parameters: Parameters, numbering: Blocks, control: Control
+    sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
-    """`Units.deviations` of the weighted scores of all respondents, shape (units, P)."""
+    """`Units.deviations` of the weighted scores of all respondents, with the chain's columns."""
     assert sample.survey is not None
     units = sample.survey.merged(control.most_clusters)
-    return units.deviations(score_totals(sample, parameters, numbering, units, control))
+    return units.deviations(score_totals(sample, parameters, chain, units, control))
 
 
 def score_totals(
-    sample: Sample, parameters: Parameters, numbering: Blocks, units: Units, control: Control
+    sample: Sample, parameters: Parameters, chain: Chain, units: Units, control: Control
 ) -> Floats:
-    """The weighted scores, summed within each of the `units`; shape (units, P)."""
+    """The weighted scores, summed within each of the `units`; with the chain's columns."""
     size = rule_size(sample, parameters, control)
     # A mean needs fewer nodes than a covariance does.
     size = size if parameters.n_factors <= 2 else (size + 1) // 2
-    task, chains = _task(sample, parameters, numbering, size, control)
+    task, chains = _task(sample, parameters, chain, size, control)
     numbers = units.of_respondents.astype(np.int32)
     totals = sample.add_up(_totals, None, task, chains, numbers, len(units.strata))
     return totals.astype(np.float64)
 
 
 def score_products(
-    sample: Sample, parameters: Parameters, numbering: Blocks, control: Control
+    sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
     """The weighted sum of the scores' outer products, which also estimates the information."""
     size = rule_size(sample, parameters, control) * (1 if parameters.n_factors <= 2 else 4)
-    return sample.add_up(_products, None, *_task(sample, parameters, numbering, size, control))
+    return sample.add_up(_products, None, *_task(sample, parameters, chain, size, control))
 
 
 def _task(
-    sample: Sample, parameters: Parameters, numbering: Blocks, size: int, control: Control
-) -> tuple[Task, list]:
-    """With each group's matrix from its own scores to those of the numbered parameters."""
-    estimated, pairs = in_items(parameters, numbering), prior_pairs(parameters, numbering)
-    every = sparse.eye_array(count(numbering), format="csr")
-    by_group = (group_chain(parameters, numbering, g) for g in range(parameters.n_groups))
-    chains = [(chain @ every[used]).T.astype(sample.dtype) for used, chain in by_group]
-    return Task(parameters, estimated, pairs, size, True, (), 1, control), chains
+    sample: Sample, parameters: Parameters, chain: Chain, size: int, control: Control
+) -> tuple[Task, list[_OfGroup]]:
+    every, by_group = sparse.eye_array(chain.n_columns, format="csr"), []
+    for g in range(parameters.n_groups):
+        used, rows = chain.of_group(g)
+        of_outcomes = chain.of_outcomes(g) if parameters.factors.n_outcomes else None
+        by_group.append(_OfGroup((rows @ every[used]).T.astype(sample.dtype), of_outcomes))
+    return Task(parameters, chain.in_items, chain.pairs, size, True, (), 1, control), by_group
 
 
-def _scores(block: Block, task: Task, chains: list) -> Iterator[tuple[Block, Floats]]:
-    """Runs of a block's respondents, with their scores of shape (n, P)."""
-    chain = chains[task.parameters.group_of(block.group)]
-    length = max(_SCORES_AT_ONCE // chain.shape[1], 256)
+def _scores(block: Block, task: Task, chains: list[_OfGroup]) -> Iterator[tuple[Block, Floats]]:
+    """Runs of a block's respondents, with their scores of shape (n, columns)."""
+    matrix, of_outcomes = chains[task.parameters.group_of(block.group)]
+    length = max(_SCORES_AT_ONCE // matrix.shape[1], 256)
     for run in [block] if block.cells.columns is None else block.in_runs(length, False):
-        yield run, (chain @ marginal_scores(run, task)).T
+        scores = (matrix @ marginal_scores(run, task)).T
+        if of_outcomes is not None:
+            assert run.covariates is not None
+            regression = task.parameters.of_group(block.group).factors.of_outcomes
+            numbers, derivatives = of_outcomes
+            scores[:, numbers] += regression.scores(derivatives, run.unpack(run.covariates))
+        yield run, scores
 
 
 def _products(block: Block, _: None, task: Task, chains: list) -> tuple[None, Floats]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,19 +13,33 @@ from pybjme._engine.passes import Sums, eta_deviations, item_models, typical_pos
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
-from pybjme._integration.covariate_moments import moment_deviations
+from pybjme._integration.covariate_moments import CovariateMoves
+from pybjme._integration.delta_method import derived_errors
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.sandwich import sandwich, score_products, unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
-from pybjme._model.chain import implied_slopes, item_numbers
+from pybjme._model.chain import Chain, item_numbers
+from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import as_correlations
-from pybjme._model.table import ParameterTable, by_number, count
+from pybjme._model.table import ParameterTable
+from pybjme._model.vector import count, numbering_of, to_vector
 
 _SINGLE_FROM = 400  # parameters
+
+# What stood for the information: Louis's identity in one matrix, the same item by item, or the
+# products of the respondents' scores.
+Estimator = Literal["observed", "item_by_item", "score_products"]
+
+
+class Route(NamedTuple):
+    """How the standard errors were found."""
+
+    information: Estimator
+    is_subsample: bool  # the information is that of some respondents, scaled to all
+    is_sandwich: bool
 
 
 class Uncertainty(NamedTuple):
@@ -37,6 +51,8 @@ class Uncertainty(NamedTuple):
     is_whole: bool = True  # false for a fit that was saved with the errors of only some blocks
     # In a survey, the sum over the parameters of how much the design raises their variances.
     design_effects: float = np.nan
+    derived: dict[str, Floats] | None = None  # see `derived_errors`
+    route: Route | None = None  # unknown for a fit from release 0.3 or earlier
 
     @classmethod
     def of(
@@ -48,14 +64,25 @@ class Uncertainty(NamedTuple):
 
     def reordered(
         self, order: NDArray[np.intp], signs: Floats, old: Blocks, new: Blocks
-    ) -> "Uncertainty":
-        """For the factors `order` with these signs, whose numbering is `new` in place of `old`."""
+    ) -> "Uncertainty | None":
+        """For the factors `order` with these signs, whose numbering is `new` in place of `old`.
+
+        None if a factor is turned round and the model has definitions, which may then change.
+        """
+        derived = dict(self.derived or {})
+        if "defined" in derived and (signs < 0).any():
+            return None
+        for name in derived.keys() & {"covariances", "correlations"}:
+            derived[name] = derived[name][..., order[:, None], order]
+        if "dif" in derived:
+            derived["dif"] = of_factors(self.errors | {"dif": derived["dif"]}, order)["dif"]
         moved, correlations = of_factors({n: old[n] + 1 for n in old}, order, signs), None
         if self.correlations is not None:
-            signed = by_number(moved, new).astype(np.intp)
+            signed = to_vector(moved, new).astype(np.intp)
             places, turned = np.abs(signed) - 1, np.sign(signed).astype(np.float32)
             correlations = self.correlations[np.ix_(places, places)] * np.outer(turned, turned)
-        return self._replace(errors=of_factors(self.errors, order), correlations=correlations)
+        errors = of_factors(self.errors, order)
+        return self._replace(errors=errors, correlations=correlations, derived=derived)
 
     @classmethod
     def unknown(cls, parameters: Parameters) -> "Uncertainty":
@@ -83,91 +110,104 @@ def uncertainty(
     states: States | None = None,
 ) -> Uncertainty:
     """From the observed information, and any survey's design. `sample` ignores attention."""
-    numbering, n_groups = table.numbering(parameters), parameters.n_groups
-    if _needs_one_matrix(sample, parameters) and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
+    numbering, n_groups = numbering_of(table, parameters), parameters.n_groups
+    if (
+        _needs_one_matrix(sample, parameters, table)
+        and count(numbering) > MOST_PARAMETERS_WITH_GROUPS
+    ):
         raise InputError(
-            "With groups, covariates, related factors or a survey's design, standard errors are "
-            f"limited to {MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has "
+            "With groups, covariates, a model's constraints or a survey's design, standard errors "
+            f"are limited to {MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has "
             f"{count(numbering):,}. Fit fewer items or groups."
         )
+    if not count(numbering):
+        nothing = np.zeros((0, 0))
+        found = Uncertainty.of(np.zeros(0), numbering, nothing.astype(np.float32))
+        return found._replace(derived=derived_errors(parameters, table, numbering, nothing))
     is_small = count(numbering) <= control.joint_information_up_to
     widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
     ample = control.ample_answers * widest**control.information_power
     # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
     ample = max(ample, bool(sample.survey) * control.survey_work / count(numbering) ** 2)
-    of_terms = control.information_term_answers * bool(parameters.covariates)
+    of_terms = control.information_term_answers * bool(parameters.observed)
     rows = draw_weighted(
         sample, ample, control.information_category_answers, ample * (n_groups > 1), of_terms
     )
-    model, together = (
-        (parameters, table, numbering),
-        is_small or _needs_one_matrix(sample, parameters),
-    )
+    together = is_small or _needs_one_matrix(sample, parameters, table)
+    moves = CovariateMoves(parameters) if parameters.factors.n_covariates else None
+    directions = None if moves is None else moves.directions
+    chain = Chain(parameters, table, numbering, covariate_moves=directions)
     is_part = rows.weights is not None
-    jobs: list[Callable[[], Any]] = [
-        partial(sample.on_rows, rows, _of_subsample, *model, together, is_part, control)
-    ]
-    # Most of a subsample's error is in each parameter's own curvature, which is quickly had from
-    # all respondents. That pass keeps the other threads busy while the matrix is inverted.
-    jobs += [partial(_own_curvatures, sample, parameters, numbering, states)] * is_part
-    ((covariance, is_open), observed, curvatures), *of_all = sample.workers.parallel_map(
-        lambda job: job(), jobs
-    )
-    ratios, design_effects = np.ones(len(covariance)), np.nan
+    model = parameters, table, chain, together, is_part, control
+    jobs: list[Callable[[], Any]] = [partial(sample.on_rows, rows, _of_subsample, *model)]
+    if is_part:
+        # Most of a subsample's error is in each parameter's own curvature, which is quickly had
+        # from all respondents. That pass keeps the other threads busy while the matrix is inverted.
+        jobs.append(partial(_own_curvatures, sample, parameters, numbering, states))
+    drawn, *of_all = sample.workers.parallel_map(lambda job: job(), jobs)
+    (covariance, is_open), n = drawn.inverse, chain.n_parameters
+    route = Route(drawn.estimator, is_part, sample.survey is not None)
+    ratios, design_effects = np.ones(n), np.nan
     for whole in of_all:
-        np.divide(curvatures, whole, out=ratios, where=whole > 0)
+        np.divide(drawn.curvatures, whole, out=ratios, where=whole > 0)
     if not together:
-        return Uncertainty.of(np.sqrt(covariance * ratios), numbering, None)
+        return Uncertainty.of(np.sqrt(covariance * ratios), numbering, None)._replace(route=route)
+
+    of_moments = None
+    if moves is not None:
+        of_moments = -moves.deviations(sample, control) @ (drawn.information[n:, :n] @ covariance)
     scales = np.outer(*2 * [np.sqrt(ratios)])
     covariance *= scales
-    of_moments = None
-    if parameters.covariates is not None:
-        of_moments = moment_deviations(sample, parameters, numbering, control)
     if sample.survey is not None:
-        of_scores = unit_deviations(sample, parameters, numbering, control)
-        covariance, design_effects = sandwich(covariance, observed / scales, of_scores, of_moments)
+        of_scores = unit_deviations(sample, parameters, chain, control)[:, :n]
+        observed = drawn.information[:n, :n] / scales
+        covariance, design_effects = sandwich(covariance, observed, of_scores, of_moments)
     elif of_moments is not None:
         covariance += of_moments.T @ of_moments
     covariance = _Inverse(covariance, is_open | ~(covariance.diagonal() > 0)).with_nan()
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
-    for g in range(n_groups if parameters.path_model else 0):
-        (k, m), used, slopes = implied_slopes(parameters, numbering, g)
-        moving = slopes.any(axis=0)
-        slopes, own = slopes[:, moving], covariance[np.ix_(used[moving], used[moving])]
-        errors = np.sqrt(np.abs((slopes @ own * slopes).sum(axis=1)))
-        found.errors["covariances"][g, k, m] = found.errors["covariances"][g, m, k] = errors
-    return found._replace(design_effects=design_effects)
+    derived = derived_errors(parameters, table, numbering, covariance)
+    return found._replace(design_effects=design_effects, derived=derived, route=route)
 
 
-def _needs_one_matrix(sample: Sample, parameters: Parameters) -> bool:
-    has_more = parameters.covariates or parameters.path_model or sample.survey
+def _needs_one_matrix(sample: Sample, parameters: Parameters, table: ParameterTable) -> bool:
+    has_more = parameters.observed or table.is_structured or sample.survey
     return bool(parameters.n_groups > 1 or has_more)
+
+
+class _OfSubsample(NamedTuple):
+    inverse: _Inverse  # the estimates' covariance, or their variances
+    information: Floats
+    estimator: Estimator
+    curvatures: Floats  # see `_own_curvatures`; empty if the subsample is everyone
 
 
 def _of_subsample(
     drawn: LocalSample,
     parameters: Parameters,
     table: ParameterTable,
-    numbering: Blocks,
+    chain: Chain,
     together: bool,
     is_part: bool,
     control: Control,
-) -> tuple[_Inverse, Floats, Floats]:
-    """The estimates' covariance or variances, the information, and a part's `_own_curvatures`."""
-    found, of_shares = information(drawn, parameters, numbering, together, control)
+) -> _OfSubsample:
+    numbering, n, sizes = chain.numbering, chain.n_parameters, drawn.sizes_by_group
+    found, of_shares = information(drawn, parameters, chain, together, control)
+    estimator: Estimator = "observed" if together else "item_by_item"
     if together:
-        spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
-        if parameters.has_facets and spread.is_open.any():
+        inverse = _with_prior(found[:n, :n].copy(), parameters, table, numbering, sizes)
+        if parameters.has_facets and inverse.is_open.any():
             # Where few answered two items of a set, so little is known of its slopes that the
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
-            found = score_products(drawn, parameters, numbering, control)
-            spread = _with_prior(found.copy(), parameters, table, numbering, drawn.sizes_by_group)
+            found, estimator = score_products(drawn, parameters, chain, control), "score_products"
+            inverse = _with_prior(found[:n, :n].copy(), parameters, table, numbering, sizes)
     else:
         variances = _item_by_item(found, drawn, parameters, numbering)
         variances[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
-        spread = _Inverse(variances, np.isnan(variances))
-    return spread, found, _own_curvatures(drawn, parameters, numbering) if is_part else np.zeros(0)
+        inverse = _Inverse(variances, np.isnan(variances))
+    curvatures = _own_curvatures(drawn, parameters, numbering) if is_part else np.zeros(0)
+    return _OfSubsample(inverse, found, estimator, curvatures)
 
 
 def _with_prior(

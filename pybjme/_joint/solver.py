@@ -41,7 +41,7 @@ def find_mode(
     # A tighter stopping rule is given longer.
     for _ in range(int(control.joint_iterations * np.clip(0.1 / np.sqrt(tol), 1, 100))):
         models = _loading_models(sample, expected)
-        iterate = step_items(expected, models, priors.lasso, priors.ridge, table.ties)
+        iterate = step_items(expected, models, priors.lasso, priors.ridge, table)
         shift, scale = priors.optimal_location_scale(iterate.parameters, expected.sums)
         expected = e_step(sample, iterate.restandardized(shift, scale), POINT)
         trace.append(priors.objective(expected))

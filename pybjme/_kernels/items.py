@@ -103,6 +103,44 @@ def _descend(
             break
 
 
+@helper
+def _largest_eta_change(old: Floats, new: Floats, max_abs_score: Floats) -> float:
+    """A bound on how far any respondent's η moves when an item's slopes do."""
+    by_factor = squares = 0.0
+    for k in range(len(old)):
+        by_factor += abs(new[k] - old[k]) * max_abs_score[k]
+        squares += (new[k] - old[k]) ** 2
+    return min(by_factor, math.sqrt(squares) * float(max_abs_score[len(old)]))
+
+
+@helper
+def _is_safe(
+    kinds: Kinds, j: int, old: Floats, new: Floats, eta_change: float, damping: float
+) -> bool:
+    """Whether item j's step to `new` intercepts is sure to gain; see `proximal_newton_step`."""
+    n = kinds.n_categories[j]
+    delta = step_length(kinds.families, kinds.codes[j], old, new, n, eta_change)
+    # No damping allows a step of 50, and for an enormous one both sides would overflow.
+    return delta < 50 and math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12
+
+
+@kernel
+def safe_steps(
+    old: Floats, new: Floats, kinds: Kinds, damping: Floats, max_abs_score: Floats
+) -> NDArray[np.bool_]:
+    """Whether each item's step is sure to gain in every group, if it was taken with this damping.
+
+    `old` and `new` hold each group's slopes and then its intercepts, shape (G, J, K + C − 1).
+    """
+    k, is_safe = len(max_abs_score) - 1, np.ones(len(damping), np.bool_)
+    for g in range(len(old)):
+        for j in range(len(damping)):
+            eta_change = _largest_eta_change(old[g, j, :k], new[g, j, :k], max_abs_score)
+            if not _is_safe(kinds, j, old[g, j, k:], new[g, j, k:], eta_change, damping[j]):
+                is_safe[j] = False
+    return is_safe
+
+
 @kernel
 def proximal_newton_step(
     models: Floats,
@@ -132,21 +170,13 @@ def proximal_newton_step(
         n, damping = kinds.n_categories[j], 1.0
         for _ in range(60):
             _descend(model, damping, old, lasso[j], ridge[j], new)
-            by_factor = squares = 0.0
-            for k in range(n_factors):
-                by_factor += abs(new[k] - old[k]) * max_abs_score[k]
-                squares += (new[k] - old[k]) ** 2
             for t in range(n - 1):
                 step = model[n_factors + t, last] / damping
                 for k in range(n_factors):
                     step -= model[n_factors + t, k] * (new[k] - old[k])
                 new_intercepts[j, t] = intercepts[j, t] + step
-            eta_change = min(by_factor, math.sqrt(squares) * float(max_abs_score[n_factors]))
-            delta = step_length(
-                kinds.families, kinds.codes[j], intercepts[j], new_intercepts[j], n, eta_change
-            )
-            # No damping allows a step of 50, and for an enormous one both sides would overflow.
-            if delta < 50 and math.expm1(delta) - delta <= 0.95 * damping * delta * delta + 1e-12:
+            eta_change = _largest_eta_change(old, new, max_abs_score)
+            if _is_safe(kinds, j, intercepts[j], new_intercepts[j], eta_change, damping):
                 break
             damping *= 1.3
         else:

@@ -1,6 +1,7 @@
 """The named blocks of a model's parameters, and what follows from their axes alone.
 
-Estimates, statuses, numbers and standard errors are all kept as one array for each block.
+Estimates, statuses, fixed values, labels, numbers and standard errors are all kept as one array for
+each block.
 """
 
 from collections.abc import Callable
@@ -11,12 +12,10 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
 
-# A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. A
-# "term" is a column of the groups' design matrix, a "covariate" one of the respondents', and a
-# "class" is a kind of careless respondent. For a "path", see `paths.py`.
-Axis = Literal[
-    "item", "threshold", "factor", "place", "group", "term", "covariate", "class", "path"
-]
+# A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. The
+# "variables" are the K factors, then any second-order factors, and then any observed outcomes. A
+# "class" is a kind of careless respondent.
+Axis = Literal["item", "threshold", "factor", "place", "variable", "group", "covariate", "class"]
 # Users see the general factor and the traits, which stand in that order before all others. Facets
 # come last, where the kernels expect them.
 Role = Literal["general", "trait", "style", "facet"]
@@ -31,17 +30,22 @@ class Block(NamedTuple):
     is_sparse: bool = False  # a parameter that is zero is not in the model
 
 
+# The parameters are numbered in this order. `FactorModel` explains the blocks that have variables.
 BLOCKS = {
     "loadings": Block("slope", ("item", "factor"), is_sparse=True),
     "intercepts": Block("intercept", ("item", "threshold")),
-    "coefficients": Block("mean", ("term", "factor")),
-    "covariances": Block("covariance", ("group", "factor", "factor")),
+    "means": Block("mean", ("group", "variable")),
+    "covariances": Block("covariance", ("group", "variable", "variable")),
     "dif": Block("dif", ("group", "item", "place"), is_sparse=True),
     "shares": Block("careless_share", ("group", "class"), is_sparse=True),
-    "regression": Block("regression", ("covariate", "factor")),
-    "paths": Block("path", ("group", "path")),
+    "regression": Block("regression", ("group", "covariate", "variable")),
+    "second_order": Block("second_order", ("group", "variable", "variable")),
+    "paths": Block("regression", ("group", "variable", "variable")),
 }
-OF_GROUPS = ("coefficients", "covariances", "dif")  # where a fit may fix statuses in a group
+FACTOR_BLOCKS = tuple(name for name, block in BLOCKS.items() if "variable" in block.axes)
+ITEM_BLOCKS = ("loadings", "intercepts", "dif")
+# These axes begin with the K factors.
+_FACTOR_AXES: tuple[Axis, ...] = ("factor", "place", "variable")
 
 
 def along(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:
@@ -53,37 +57,55 @@ def along(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Bl
     return changed
 
 
+def in_any_group(marks: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The entries of a block that are marked in some group, without the axis of the groups."""
+    return np.asarray(marks.any(axis=0))
+
+
 def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = None) -> Blocks:
     """The blocks for the factors `order`, each multiplied by its sign if there are `signs`."""
+    n_factors = blocks["loadings"].shape[1]
+    is_turned = signs is not None and (signs < 0).any()
 
     def change(values: NDArray, position: int, axis: Axis) -> NDArray:
-        if axis not in ("factor", "place"):
+        if axis not in _FACTOR_AXES:
             return values
-        others = np.arange(blocks["loadings"].shape[1], values.shape[position])
-        values = values.take(np.r_[order, others], position)
-        if signs is None:
+        others = np.arange(n_factors, values.shape[position])
+        values = values.take(np.concatenate([order, others]), position)
+        if signs is None or not is_turned:
             return values
         shape = (-1, *[1] * (values.ndim - position - 1))
-        return values * np.r_[signs, np.ones(len(others))].reshape(shape) + 0.0  # -0.0 becomes 0.0
+        all_signs = np.concatenate([signs, np.ones(len(others))])
+        return values * all_signs.reshape(shape) + 0.0  # adding zero turns -0.0 into 0.0
 
     return along(blocks, change)
 
 
-def place_of(role: Role, roles: tuple[Role, ...]) -> tuple[int, tuple[Role, ...]]:
-    """The number that one more factor gets, and all roles with it."""
-    extended = tuple(sorted([*roles, role], key=get_args(Role).index))
+def place_of(role: Role, roles: tuple[Role, ...], n_new: int) -> tuple[int, tuple[Role, ...]]:
+    """The number that the first of some new factors gets, and all roles with theirs."""
+    extended = tuple(sorted([*roles, *[role] * n_new], key=get_args(Role).index))
     return extended.index(role) + roles.count(role), extended
 
 
-def with_factor(blocks: Blocks, k: int) -> Blocks:
-    """The blocks with zeros for one more factor, which becomes number k."""
-    return along(
-        blocks, lambda v, at, axis: np.insert(v, k, 0, at) if axis in ("factor", "place") else v
-    )
+def with_zeros(blocks: Blocks, first: int, n_new: int, axes: tuple[Axis, ...]) -> Blocks:
+    """The blocks with `n_new` zeros inserted along these axes, from the position `first` on."""
+
+    def change(values: NDArray, position: int, axis: Axis) -> NDArray:
+        if axis not in axes:
+            return values
+        before, after = np.split(values, [first], position)
+        shape = (*values.shape[:position], n_new, *values.shape[position + 1 :])
+        return np.concatenate([before, np.zeros(shape, values.dtype), after], position)
+
+    return along(blocks, change)
 
 
-def for_groups(blocks: Blocks, n_groups: int) -> Blocks:
-    """The blocks of one group, with a copy for each of several."""
-    return along(
-        blocks, lambda v, at, axis: v.repeat(n_groups, at) if axis in ("group", "term") else v
-    )
+def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
+    """The blocks with zeros for some more factors, which are numbered from `first`."""
+    return with_zeros(blocks, first, n_new, _FACTOR_AXES)
+
+
+def taken(blocks: Blocks, axis: Axis, positions: NDArray[np.intp] | list[int]) -> Blocks:
+    """Copies of the blocks with only these positions along one kind of axis."""
+    chosen = np.asarray(positions, np.intp)
+    return along(blocks, lambda v, at, own: v.take(chosen, at) if own == axis else v.copy())

@@ -1,4 +1,9 @@
-"""How the parameters of one group's own model move with the numbered parameters of the whole."""
+"""How the parameters of each group's own model move with the numbered parameters of the whole.
+
+A group's own model has its items' slopes and intercepts, and one normal regression as its prior.
+The information, the scores and C2 are worked out for that model, and reach the numbered parameters
+by the chain rule.
+"""
 
 from collections.abc import Iterator
 
@@ -7,12 +12,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import Blocks
+from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
+from pybjme._model.factor_derivatives import Steps, derivatives, with_other_covariates
+from pybjme._model.factor_model import FactorModel
+from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import by_number
+from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.vector import count, label_sources, slope_signs
 
 # The two factors of each covariance. A second one that equals K stands for the first one's mean,
-# and K + 1 + p for its regression on covariate p.
+# and K + 1 + p for its slope on the covariate or outcome p.
 Pairs = tuple[NDArray[np.intp], ...]
 
 
@@ -21,126 +30,136 @@ def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
     return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
-def in_items(parameters: Parameters, numbering: Blocks) -> NDArray[np.bool_]:
-    """The estimated slopes and all intercepts, even of unused categories; shape (J, K + C − 1)."""
-    return np.hstack([numbering["loadings"] >= 0, parameters.has_intercept])
+def item_chains(
+    parameters: Parameters, table: ParameterTable, numbering: Blocks, n_columns: int
+) -> sparse.csr_array:
+    """The derivatives of `Parameters.own_values`, with one row for each of its entries."""
+    numbers, k = item_numbers(numbering), parameters.n_factors
+    n_groups, (n_items, n_own) = parameters.n_groups, numbers.shape
+    signs = np.ones(numbers.shape)
+    signs[:, :k] = slope_signs(parameters, numbering)
+    shared = np.flatnonzero(numbers >= 0)
+    rows = [(numbers.size * np.arange(n_groups)[:, None] + shared).ravel()]
+    columns = [np.tile(numbers.flat[shared], n_groups)]
+    values: list[Floats] = [np.tile(signs.flat[shared], n_groups)]
+
+    groups, items, places = np.nonzero(numbering["dif"] >= 0)
+    if len(items):
+        directions = parameters.effect_directions[items, :, places]
+        effects, moved = np.nonzero(directions)
+        rows.append((groups * n_items + items)[effects] * n_own + moved)
+        columns.append(numbering["dif"][groups, items, places][effects])
+        values.append(directions[effects, moved])
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    chains = sparse.csr_array(entries, (n_groups * numbers.size, n_columns))
+    if not table.by_group.any():
+        return chains
+
+    # A group's own value that is fixed has no derivatives, and a labelled one has its source's.
+    sources = np.arange(n_groups * numbers.size).reshape(n_groups, n_items, n_own)
+    sources = np.insert(sources, k, -1, axis=2)
+    followers, followed = label_sources(table)
+    sources.flat[followers] = sources.flat[followed]
+    is_fixed = np.delete(~np.isnan(table.values["dif"]), k, axis=2).ravel()
+    return sparse.diags_array(1.0 * ~is_fixed) @ chains[np.delete(sources, k, axis=2).ravel()]
 
 
-def prior_pairs(parameters: Parameters, numbering: Blocks) -> Pairs:
-    """The covariances, means and effects of any covariates that move in some group."""
-    of_means = (numbering["coefficients"] >= 0).any(axis=0)
-    of_effects = numbering["regression"][: len(parameters.regression)].T >= 0
-    of_covariances = np.tril((numbering["covariances"] >= 0).any(axis=0))
-    of_covariances |= np.diag(of_effects.any(axis=1))
-    if (model := parameters.path_model) is not None:
-        of_covariances[: model.n_traits, : model.n_traits] |= np.tril(model.is_related)
-    return np.nonzero(np.column_stack([of_covariances, of_means, of_effects]))
+def in_table_metric(factors: FactorModel, table: ParameterTable) -> FactorModel:
+    """The same model, with the entries that the table fixes as the table means them."""
+    if table.is_structured or factors.is_whole is not True:
+        return factors
+    return factors.with_correlations(table.statuses["covariances"] == FIXED)
 
 
-def group_chain(
-    parameters: Parameters, numbering: Blocks, group: int
-) -> tuple[NDArray[np.intp], sparse.csr_array]:
-    """The numbers of the parameters that act on a group, and a matrix with a column for each.
+def group_steps(factors: FactorModel, numbering: Blocks, group: int) -> Iterator[tuple]:
+    """`Steps.in_runs` for one group of a model."""
+    own = slice(group, group + 1)
+    steps = Steps({name: numbering[name][own] for name in FACTOR_BLOCKS})
+    return steps.in_runs(factors.of_groups(own))
 
-    Its rows are the group's parameters `in_items`, the `prior_pairs` of its `conditional`
-    distribution, and its careless shares. The numbered means are the `adjusted_means`.
+
+class Chain:
+    """The derivatives for all groups of a fit.
+
+    The prior is the `conditional` one, or with `is_marginal` that of the answers alone. After the
+    numbered parameters come any `covariate_moves`: Q changes of the reference group's mean
+    covariates (Q, P) and of their covariances (Q, P, P).
     """
-    items, places = np.nonzero(in_items(parameters, numbering))
-    k, m = prior_pairs(parameters, numbering)
-    no_mean = np.full(parameters.n_factors, -1)
-    of_prior = np.column_stack(
-        [numbering["covariances"][group], no_mean, numbering["regression"].T]
-    )
-    own = [
-        item_numbers(numbering)[items, places],
-        of_prior[k, m],
-        numbering["shares"][group][numbering["shares"][group] >= 0],
-    ]
-    n_rows = sum(map(len, own))
-    # A tied slope may be the opposite of its parameter.
-    signs, slopes = np.ones(n_rows), np.flatnonzero(places < parameters.n_factors)
-    values = by_number(parameters.blocks, numbering)[own[0][slopes]]
-    signs[slopes] = np.sign(values * parameters.loadings[items[slopes], places[slopes]])
-    entries: list[tuple[NDArray, ...]] = [(np.arange(n_rows), np.concatenate(own), signs)]
-    if group:
-        directions = parameters.effect_directions[items, places]
-        rows, effects = np.nonzero(directions)
-        numbers = numbering["dif"][group, items[rows], effects]
-        entries.append((rows, numbers, directions[rows, effects]))
-    means = np.flatnonzero(m == parameters.n_factors)
-    for term in np.flatnonzero(parameters.design[group]):
-        values = np.full(len(means), parameters.design[group, term])
-        entries.append((len(items) + means, numbering["coefficients"][term, k[means]], values))
-    for rows, numbers, values in _through_effects(parameters, numbering, group, k, m):
-        entries.append(
-            (len(items) + rows.repeat(numbers.shape[1]), numbers.ravel(), values.ravel())
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        table: ParameterTable,
+        numbering: Blocks,
+        is_marginal: bool = False,
+        covariate_moves: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        self.numbering, self._covariate_moves = numbering, covariate_moves
+        self.n_parameters = self.n_columns = count(numbering)
+        if covariate_moves is not None:
+            self.n_columns += len(covariate_moves[0])
+        # (J, K + C − 1): the slopes that are not zero, and all intercepts, used or not.
+        self.in_items = np.hstack([parameters.has_slope, parameters.has_intercept])
+        self._of_items = item_chains(parameters, table, numbering, self.n_columns)
+        # Whether some group's intercepts are not all its own to estimate.
+        self.binds_intercepts = parameters.n_groups > 1 or bool(table.constrained_items.any())
+        self._factors = in_table_metric(parameters.factors, table)
+
+        entries = [self._of_prior(g, is_marginal) for g in range(parameters.n_groups)]
+        moving = np.unique(np.concatenate([rows for rows, _, _ in entries]))
+        n_slopes = 0 if is_marginal else len(parameters.regression)
+        self.pairs: Pairs = np.divmod(moving, parameters.n_factors + 1 + n_slopes)
+        self._of_priors = [(moving.searchsorted(rows), *rest) for rows, *rest in entries]
+
+    def of_group(self, group: int) -> tuple[NDArray[np.intp], sparse.csr_array]:
+        """The numbers of the parameters that act on a group, and a matrix with a column for each.
+
+        Its rows are the group's parameters `in_items`, its `pairs`, and its careless shares.
+        """
+        of_items = self._of_items[
+            group * self.in_items.size + np.flatnonzero(self.in_items)
+        ].tocoo()
+        n_of_items, n_pairs = of_items.shape[0], len(self.pairs[0])
+        pairs, numbers, values = self._of_priors[group]
+        shares = self.numbering["shares"][group]
+        shares = shares[shares >= 0]
+        rows = [of_items.row, n_of_items + pairs, n_of_items + n_pairs + np.arange(len(shares))]
+        used, columns = np.unique(
+            np.concatenate([of_items.col, numbers, shares]), return_inverse=True
         )
-    implied, of_paths, by_variances = _through_paths(parameters, group, k, m)
-    numbers = np.tile(numbering["paths"][group, : of_paths.shape[1]], len(implied))
-    entries.append((len(items) + implied.repeat(of_paths.shape[1]), numbers, of_paths.ravel()))
-    rows, numbers, values = map(np.concatenate, zip(*entries, strict=True))
-    kept = numbers >= 0
-    used, columns = np.unique(numbers[kept], return_inverse=True)
-    chain = sparse.csr_array((values[kept], (rows[kept], columns)), (n_rows, len(used)))
-    if by_variances.any():
-        rows, columns = np.nonzero(by_variances)
-        where = len(items) + implied[rows], len(items) + columns
-        chain += sparse.csr_array((by_variances[rows, columns], where), (n_rows, n_rows)) @ chain
-    return used, chain
+        values = np.concatenate([of_items.data, values, np.ones(len(shares))])
+        shape = n_of_items + n_pairs + len(shares), len(used)
+        return used, sparse.csr_array((values, (np.concatenate(rows), columns)), shape)
 
-
-def implied_slopes(
-    parameters: Parameters, numbering: Blocks, group: int
-) -> tuple[Pairs, NDArray[np.intp], Floats]:
-    """The covariances that follow from paths, the numbers that move them, and the derivatives."""
-    (k, m), (used, chain) = (
-        prior_pairs(parameters, numbering),
-        group_chain(parameters, numbering, group),
-    )
-    implied = _through_paths(parameters, group, k, m)[0]
-    k, m, slopes = (
-        k[implied],
-        m[implied],
-        chain[in_items(parameters, numbering).sum() + implied].toarray(),
-    )
-    if parameters.covariates is not None:
-        # The chain is that of what the covariates leave, to which they add.
-        pulls = parameters.covariates.covariances[group] @ parameters.regression
-        is_effect = numbering["regression"][..., None] == used
-        slopes += (is_effect[:, k] * pulls[:, m, None] + is_effect[:, m] * pulls[:, k, None]).sum(
-            axis=0
+    def of_outcomes(self, group: int) -> tuple[NDArray[np.intp], NormalRegression]:
+        """The numbers that act on a group's factors, and its outcomes' derivatives in them."""
+        runs = [(numbers, derivatives(own.of_outcomes)) for numbers, own in self._steps(group)]
+        arrays = (
+            np.concatenate([getattr(own, name) for _, own in runs])
+            for name in ("means", "slopes", "covariances")
         )
-    return (k, m), used, slopes
+        return np.concatenate([numbers for numbers, _ in runs]), NormalRegression(*arrays)
 
+    def _steps(self, group: int) -> Iterator[tuple[NDArray[np.intp], FactorModel]]:
+        yield from group_steps(self._factors, self.numbering, group)
+        if self._covariate_moves is not None:
+            of_centre, of_spreads = self._covariate_moves
+            own = self._factors.of_groups(slice(group, group + 1))
+            stepped = with_other_covariates(own, of_centre, of_spreads[:, None] * (group == 0))
+            yield np.arange(self.n_parameters, self.n_columns), stepped
 
-def _through_paths(
-    parameters: Parameters, group: int, k: NDArray, m: NDArray
-) -> tuple[NDArray[np.intp], Floats, Floats]:
-    """The n pairs that follow from paths, and their slopes in those (n, Q) and in all pairs."""
-    model = parameters.path_model
-    if model is None:
-        return np.zeros(0, np.intp), np.zeros((0, 0)), np.zeros((0, 0))
-    implied = np.flatnonzero((m < k) & (k < model.n_traits))
-    covariance, first, second = parameters.conditional.covariances[group], k[implied], m[implied]
-    variances = covariance.diagonal()
-    of_paths = model.slopes(parameters.paths[group])[:, first, second].T
-    of_paths = of_paths * np.sqrt(variances[first] * variances[second])[:, None]
-    is_its_variance = (k == m) & ((k == first[:, None]) | (k == second[:, None]))
-    return implied, of_paths, is_its_variance * covariance[first, second, None] / variances[k] / 2
-
-
-def _through_effects(
-    parameters: Parameters, numbering: Blocks, group: int, k: NDArray, m: NDArray
-) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-    """Some of the pairs (k, m), with the numbers of effects that move each, and by how much."""
-    if parameters.covariates is None:
-        return
-    (means, covariances), n = parameters.covariates, parameters.n_factors
-    effects, pulls = numbering["regression"].T, (covariances[group] @ parameters.regression).T
-    # What the covariates leave of a covariance falls as they explain more, unless it is fixed.
-    is_total = np.pad((numbering["covariances"][group] >= 0) | np.eye(n, dtype=bool), (0, 1))
-    rows = np.flatnonzero(is_total[k, np.minimum(m, n)])
-    yield rows, effects[k[rows]], -pulls[m[rows]]
-    yield rows, effects[m[rows]], -pulls[k[rows]]
-    rows = np.flatnonzero((m == n) & (numbering["coefficients"][group, k] >= 0))
-    yield rows, effects[k[rows]], np.tile(means[group] - means[0], (len(rows), 1))
+    def _of_prior(self, group: int, is_marginal: bool) -> tuple[NDArray, ...]:
+        """The derivatives that are not zero: the flat places of their pairs, numbers and values."""
+        no_places = np.zeros(0, np.intp)
+        found: list[tuple[NDArray, ...]] = [(no_places, no_places, np.zeros(0))]
+        for numbers, stepped in self._steps(group):
+            moved = derivatives(stepped.marginal if is_marginal else stepped.conditional)
+            by_pair = np.concatenate([np.tril(moved.covariances), moved.coefficients.mT], axis=-1)
+            by_pair = by_pair.reshape(len(numbers), -1)
+            if is_marginal:
+                # What the covariates explain and what they leave can cancel, but for rounding.
+                sizes = np.abs(derivatives(stepped.conditional).covariances).max(axis=(1, 2, 3))
+                by_pair[np.abs(by_pair) < 1e-12 * sizes[:, None]] = 0
+            parameters, pairs = np.nonzero(by_pair)
+            found.append((pairs, numbers[parameters], by_pair[parameters, pairs]))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))

@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
+from pybjme._model.frame import connected, sharing_slopes
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
+from pybjme._model.vector import from_vector, numbering_of, to_vector
 
 
 def assign(benefit: Floats) -> NDArray[np.intp]:
@@ -44,36 +46,48 @@ def canonical_order(
 
     Facets follow the order of their traits, unless the caller `keeps_facets` as they were given.
     """
-    order = np.arange(parameters.n_factors)
-    marked = np.where(table.free.any(axis=0), table.free, 1.0)
+    order, weights = (
+        np.arange(parameters.n_factors),
+        np.where(table.free.any(axis=0), table.free, 1.0),
+    )
     if table.named is not None:
-        marked[:, table.having("trait")] = table.named.keys
-    sums = (parameters.loadings * marked).sum(axis=0)
-    if table.path_model is not None:
-        sums[table.having("trait")] = 1  # the start was turned, and the paths go with its signs
+        weights[:, table.having("trait")] = table.named.directions
     by_size, movable = order.copy(), table.having("trait") if table.is_exploratory else order[:0]
     by_size[movable] = movable[np.argsort(-parameters.explained[movable], kind="stable")]
     fixed = table.fixed_covariance
-    if fixed is not None:
-        # Factors that a fixed correlation ties together can only change sign together.
-        tied = fixed != 0
-        for _ in range(parameters.n_factors.bit_length()):
-            tied = tied @ tied
-        sums = tied @ sums
-    may_swap = fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed)
-    if may_swap:
+    if fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed):
         order = by_size
-    signs = np.where(sums[order] < 0, -1.0, 1.0)
+    # Factors that a fixed correlation or a tied slope joins can change their signs only together.
+    is_joined = connected(
+        sharing_slopes(table) | (table.covariance_values != 0 if fixed is not None else False)
+    )
+    is_wrong = is_joined @ (parameters.loadings * weights).sum(axis=0) < 0
+    for joined in np.unique(is_joined[is_wrong], axis=0):
+        is_wrong[joined] = may_turn(parameters, table, joined)
+    signs = np.where(is_wrong[order], -1.0, 1.0)
     if len(facets := table.having("facet")):
         # A facet points the way of its trait, and stands with it.
         turned = parameters.reordered(order, signs)
         traits = facet_traits(turned)
         agreement = (turned.loadings[:, facets] * turned.loadings[:, traits]).sum(axis=0)
+        for f in np.flatnonzero(agreement < 0) if table.is_structured else ():
+            agreement[f] *= may_turn(parameters, table, order == facets[f])
         within = np.lexsort((-turned.explained[facets], traits))
         within = np.arange(len(facets)) if keeps_facets else within
         order[facets] = facets[within]
         signs[facets] = (signs[facets] * np.where(agreement < 0, -1, 1))[within]
     return order, signs
+
+
+def may_turn(parameters: Parameters, table: ParameterTable, marked: NDArray[np.bool_]) -> bool:
+    """Whether the fixed values and the ties still hold if the marked factors change sign."""
+    if not table.is_structured:
+        return True
+    turned = parameters.reordered(np.arange(len(marked)), np.where(marked, -1.0, 1.0))
+    numbering = numbering_of(table, turned)
+    obeying = from_vector(to_vector(turned.blocks, numbering), turned, table, numbering)
+    is_apart = (sharing_slopes(table)[marked] & ~marked).any()
+    return not is_apart and all(np.allclose(turned.blocks[n], obeying.blocks[n]) for n in numbering)
 
 
 def facet_traits(parameters: Parameters) -> NDArray[np.intp]:

@@ -1,8 +1,8 @@
 """One point in a model's parameter space."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,33 +11,34 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
 from pybjme._kernels.lanes import PICKED_FROM
 from pybjme._kernels.layout import Floats, ItemTable, NodeCounts, Normal, hermite_rules
-from pybjme._model.blocks import BLOCKS, Blocks, Role, for_groups, of_factors, place_of, with_factor
-from pybjme._model.paths import PathModel
-from pybjme._model.prior import CovariateMoments, LatentPrior, as_correlations
+from pybjme._model.blocks import (
+    BLOCKS,
+    FACTOR_BLOCKS,
+    Blocks,
+    Role,
+    of_factors,
+    place_of,
+    taken,
+    with_factors,
+)
+from pybjme._model.factor_model import FactorModel, ObservedMoments
+from pybjme._model.normal import NormalRegression, as_correlations, outer_products
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The values of all blocks. In group g, θ has the mean X[g] B.
+    """The values of all blocks: those of the items here, and the others in `factors`.
 
-    The first group is the reference, and a model without groups has only that one. A respondent's
-    covariates, less their means in the group, move θ by `regression`. The `covariances` include
-    what that explains, so covariates change the meaning of no other block.
+    The first group is the reference, and a model without groups has only that one.
     """
 
     kinds: ItemKinds
     roles: tuple[Role, ...]  # of the K factors
-    design: Floats  # X, shape (G, P): a column of ones, and one for each group after the first
     loadings: Floats  # (J, K)
     intercepts: Floats  # (J, C − 1); entries past an item's last are ignored
-    coefficients: Floats  # B, shape (P, K)
-    covariances: Floats  # (G, K, K)
     dif: Floats  # (G, J, K + C): what a group adds to an item's slopes, its η and its intercepts
     shares: Floats  # (G, classes): of careless respondents; see `_integration/careless.py`
-    regression: Floats  # (covariates, K)
-    paths: Floats  # (G, Q): those of any `path_model`, which the `conditional` prior follows
-    covariates: CovariateMoments | None = None
-    path_model: PathModel | None = None
+    factors: FactorModel
     # What factors that are left out add to the variance of each η; see `traits`.
     other_variance: Floats | float = 0.0
 
@@ -46,15 +47,10 @@ class Parameters:
         cls, loadings: Floats, intercepts: Floats, kinds: ItemKinds, covariance: Floats
     ) -> Self:
         """One group, in which all factors are traits and nobody is careless."""
-        j, k = loadings.shape
-        prior = np.zeros((1, k)), covariance[None]
-        rest = (
-            np.zeros((1, j, k + 1 + intercepts.shape[1])),
-            np.zeros((1, 0)),
-            np.zeros((0, k)),
-            np.zeros((1, 0)),
-        )
-        return cls(kinds, ("trait",) * k, np.ones((1, 1)), loadings, intercepts, *prior, *rest)
+        n_items, k = loadings.shape
+        dif, shares = np.zeros((1, n_items, k + 1 + intercepts.shape[1])), np.zeros((1, 0))
+        factors = FactorModel.saturated(np.zeros((1, k)), covariance[None])
+        return cls(kinds, ("trait",) * k, loadings, intercepts, dif, shares, factors)
 
     @classmethod
     def graded(
@@ -67,47 +63,51 @@ class Parameters:
         """The paper's model: a plain one with graded items."""
         return cls.plain(loadings, intercepts, ItemKinds.graded(n_categories), covariance)
 
-    @property
+    @cached_property
     def blocks(self) -> Blocks:
         """The values by the name of their block."""
-        return {name: getattr(self, name) for name in BLOCKS}
+        return {n: getattr(self.factors if n in FACTOR_BLOCKS else self, n) for n in BLOCKS}
 
-    def with_blocks(self, blocks: Blocks, **others: object) -> Self:
-        """With other values for some or all blocks."""
-        return replace(self, **blocks, **others)  # type: ignore[arg-type]
+    def with_blocks(self, blocks: Blocks, roles: tuple[Role, ...] | None = None) -> Self:
+        """With other values for some or all blocks, and with any other factors' `roles`."""
+        roles, factors = roles or self.roles, self.factors
+        if changed := {name: blocks[name] for name in FACTOR_BLOCKS if name in blocks}:
+            factors = factors.with_blocks(changed, n_factors=len(roles))
+        of_items: Any = {name: own for name, own in blocks.items() if name not in FACTOR_BLOCKS}
+        return replace(self, **of_items, roles=roles, factors=factors)
 
-    @cached_property
-    def prior(self) -> LatentPrior:
+    @property
+    def prior(self) -> NormalRegression:
         """The factors' distribution in each group."""
-        return LatentPrior(self.design @ self.coefficients, self.covariances)
+        return self.factors.marginal
 
-    @cached_property
-    def conditional(self) -> LatentPrior:
-        """The same among respondents whose covariates are at their group's means."""
-        if self.covariates is None:
-            return self.prior
-        explained = self.covariates.explained(self.regression)
-        return LatentPrior(self.prior.means, self.covariances - explained)
+    @property
+    def conditional(self) -> NormalRegression:
+        """The same given a respondent's covariates and outcomes; see `FactorModel.conditional`."""
+        return self.factors.conditional
 
     @property
     def normal(self) -> Normal:
         """The prior of a respondent in the first group, for the kernels."""
-        prior, regression = self.conditional, np.ascontiguousarray(self.regression)
-        return Normal(prior.means[0], prior.precisions[0], regression)
+        prior = self.conditional
+        mean, slopes = (np.ascontiguousarray(own[0]) for own in (prior.means, prior.slopes))
+        return Normal(mean, prior.precisions[0], slopes)
 
     @property
-    def adjusted_means(self) -> Floats:
-        """The groups' means at the reference group's mean covariates, shape (G, K)."""
-        if self.covariates is None:
-            return self.prior.means
-        apart = self.covariates.means - self.covariates.means[0]
-        return self.prior.means - apart @ self.regression
+    def regression(self) -> Floats:
+        """How the covariates and outcomes move that prior's mean, shape (P + O, K)."""
+        return self.conditional.slopes[0]
 
-    def with_covariates(self, moments: CovariateMoments | None) -> Self:
-        """The same items and factors, with covariates that have no effect yet, or without any."""
-        n_covariates = 0 if moments is None else moments.means.shape[1]
-        regression = np.zeros((n_covariates, self.n_factors))
-        return replace(self, regression=regression, covariates=moments)
+    @property
+    def observed(self) -> ObservedMoments | None:
+        """The moments of the covariates and outcomes, if there are any."""
+        return self.factors.observed
+
+    def with_observed(self, moments: ObservedMoments | None) -> Self:
+        """The same factors as a saturated model, with any covariates, which have no effect yet."""
+        effects = None if moments is None else np.zeros((*moments.means.shape, self.n_factors))
+        factors = FactorModel.saturated(self.prior.means, self.covariances, effects, moments)
+        return replace(self, factors=factors)
 
     @property
     def n_factors(self) -> int:
@@ -154,8 +154,8 @@ class Parameters:
 
     @property
     def n_groups(self) -> int:
-        """G."""
-        return len(self.design)
+        """The number of groups, which is one in a model without any."""
+        return len(self.dif)
 
     @property
     def dif_possible(self) -> NDArray[np.bool_]:
@@ -172,13 +172,8 @@ class Parameters:
         return directions
 
     def in_groups(self, n_groups: int) -> Self:
-        """The same model in each of several groups."""
-        design = np.column_stack([np.ones(n_groups), np.eye(n_groups)[:, 1:]])
-        return self.with_blocks(for_groups(self.blocks, n_groups), design=design)
-
-    def with_means(self, means: Floats) -> Self:
-        """With the coefficients that give the groups these means, shape (G, K)."""
-        return replace(self, coefficients=np.linalg.solve(self.design, means) + 0.0)
+        """The same model, which has no covariates, in each of several groups."""
+        return self.with_blocks(taken(self.blocks, "group", [0] * n_groups))
 
     def group_of(self, group: int) -> int:
         """The number of a respondent's group in this model, which may pool the groups."""
@@ -186,32 +181,43 @@ class Parameters:
 
     def of_group(self, group: int) -> Self:
         """The one-group model that holds in a group. Its factors need not be standard."""
-        if self.n_groups == 1:
-            return self
-        own, k = self._alone(self.prior.means[group], self.covariances[group]), self.n_factors
-        slopes, shifts, singly = np.hsplit(self.dif[group], [k, k + 1])
+        return self if self.n_groups == 1 else self._by_group[group]
+
+    @cached_property
+    def _by_group(self) -> list[Self]:
+        k, prior, conditional = self.n_factors, self.prior, self.conditional
+        slopes, intercepts = np.split(self.own_values, [k], axis=2)
+        models = []
+        for g in range(self.n_groups):
+            own = slice(g, g + 1)
+            if self.factors.is_whole is not True and self.observed is not None:
+                factors = self.factors.of_groups(own)
+            else:
+                observed = self.observed and ObservedMoments(*(v[own] for v in self.observed))
+                moments = prior.means[own], prior.covariances[own], conditional.slopes[own]
+                factors = FactorModel.saturated(*moments, observed)
+            items = slopes[g].copy(), intercepts[g].copy(), self.dif[:1], self.shares[own]
+            models.append(type(self)(self.kinds, self.roles, *items, factors, self.other_variance))
+        return models
+
+    @property
+    def own_values(self) -> Floats:
+        """Each group's slopes and intercepts with its effects, shape (G, J, K + C − 1)."""
+        k = self.n_factors
+        slopes, shifts, singly = np.split(self.dif, [k, k + 1], axis=2)
         intercepts = self.intercepts + shifts * self.kinds.eta_multiples + singly
-        blocks = {"loadings": self.loadings + slopes, "intercepts": intercepts}
-        blocks |= {"shares": self.shares[[group]], "regression": self.regression}
-        blocks |= {"paths": self.paths[[group]]}
-        moments = self.covariates and CovariateMoments(*(v[[group]] for v in self.covariates))
-        return own.with_blocks(blocks, covariates=moments)
+        return np.concatenate([self.loadings + slopes, intercepts], axis=2)
+
+    @cached_property
+    def has_slope(self) -> NDArray[np.bool_]:
+        """The slopes that are not zero in some group, shape (J, K)."""
+        return (self.loadings != 0) | self.dif[:, :, : self.n_factors].any(axis=0)
 
     def pooled(self, sizes: Floats) -> Self:
         """The one-group model with the shared items, and the moments of all groups together."""
         mean = np.average(self.prior.means, axis=0, weights=sizes)
-        apart = self.prior.means - mean
-        moments = self.covariances + apart[:, :, None] * apart[:, None]
-        return self._alone(mean, np.average(moments, axis=0, weights=sizes))
-
-    def _alone(self, mean: Floats, covariance: Floats) -> Self:
-        blocks = {"coefficients": mean[None], "covariances": covariance[None], "dif": self.dif[:1]}
-        blocks |= {
-            "shares": self.shares[:1],
-            "regression": self.regression[:0],
-            "paths": self.paths[:1],
-        }
-        return self.with_blocks(blocks, design=np.ones((1, 1)), covariates=None)
+        moments = self.covariances + outer_products(self.prior.means - mean)
+        return self.with_covariance(np.average(moments, axis=0, weights=sizes), mean)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
@@ -222,6 +228,11 @@ class Parameters:
     def has_intercept(self) -> NDArray[np.bool_]:
         """Which entries of `intercepts` are parameters, shape (J, C − 1)."""
         return self.kinds.has_intercept(self.intercepts.shape[1])
+
+    @property
+    def covariances(self) -> Floats:
+        """The factors' covariance in each group, shape (G, K, K)."""
+        return self.prior.covariances
 
     @property
     def covariance(self) -> Floats:
@@ -275,9 +286,11 @@ class Parameters:
         curves = self.kinds.of([j]).probabilities(eta, self.intercepts[[j]])
         return curves[:, 0, : self.n_categories[j]]
 
-    def with_covariance(self, covariance: Floats) -> Self:
-        """The same items, and one group whose factors have this covariance."""
-        return self._alone(np.zeros(self.n_factors), covariance)
+    def with_covariance(self, covariance: Floats, mean: Floats | None = None) -> Self:
+        """The same items, and one group whose factors have these moments."""
+        mean = np.zeros(self.n_factors) if mean is None else mean
+        factors = FactorModel.saturated(mean[None], covariance[None])
+        return replace(self, dif=self.dif[:1], shares=self.shares[:1], factors=factors)
 
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
         """The same item curves for the factors (θ − shift) / scale."""
@@ -290,18 +303,23 @@ class Parameters:
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:
         """The same model with the factors `order`, each multiplied by its sign."""
         roles = tuple(self.roles[k] for k in order)
-        return self.with_blocks(of_factors(self.blocks, order, signs), roles=roles)
+        return self.with_blocks(of_factors(self.blocks, order, signs), roles)
 
-    def with_factor(self, role: Role, loadings: Floats | float) -> Self:
-        """With one more standard factor that is uncorrelated with all others."""
-        k, roles = place_of(role, self.roles)
-        blocks = with_factor(self.blocks, k)
-        blocks["loadings"][:, k], blocks["covariances"][:, k, k] = loadings, 1
-        return self.with_blocks(blocks, roles=roles)
+    def with_factors(self, role: Role, slopes: Floats) -> Self:
+        """With more standard factors, uncorrelated with all others, that have these slopes."""
+        n_new = slopes.shape[1]
+        first, roles = place_of(role, self.roles, n_new)
+        blocks, new = with_factors(self.blocks, first, n_new), np.arange(first, first + n_new)
+        blocks["loadings"][:, new], blocks["covariances"][:, new, new] = slopes, 1
+        return self.with_blocks(blocks, roles)
+
+    def with_factor(self, role: Role, slopes: Floats | float) -> Self:
+        """With one such factor."""
+        return self.with_factors(role, np.full(len(self.loadings), slopes, float)[:, None])
 
     def with_facets(self, slopes: Floats) -> Self:
         """With a facet for each column of `slopes`, shape (J, F)."""
-        return reduce(lambda model, own: model.with_factor("facet", own), slopes.T, self)
+        return self.with_factors("facet", slopes) if slopes.size else self
 
     def tabulate(self, n_nodes: NodeCounts, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
         """The kernels' table, and the part of log P that they leave out, shape (J, C)."""

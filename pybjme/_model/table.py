@@ -1,5 +1,6 @@
 """The parameter table: whether each parameter of each block is estimated, and how."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,63 +11,95 @@ from numpy.typing import NDArray
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import (
-    BLOCKS,
-    Axis,
+    FACTOR_BLOCKS,
     Blocks,
     Role,
-    along,
-    for_groups,
+    in_any_group,
     of_factors,
     place_of,
-    with_factor,
+    taken,
+    with_factors,
+    with_zeros,
 )
+from pybjme._model.definitions import Definition
+from pybjme._model.normal import as_correlations, diagonals, outer_products
 from pybjme._model.parameters import Parameters
-from pybjme._model.paths import PathModel
 
-# FIXED: zero or, for a covariance of the reference group, the table's value. FREE: estimated.
+# FIXED: at its value in the table. FREE: estimated.
 # PENALISED: estimated if the data need it, and otherwise zero.
-# TIED: estimated, with one size along the first axis, as for all tied slopes of a factor. Each
-# keeps its sign, and the parameter is the first of them. Slopes with label n have TIED + n.
-# IMPLIED: a covariance that follows from the paths.
-IMPLIED, FIXED, FREE, PENALISED, TIED = range(-1, 4)
+# TIED: estimated, with one size along the block's first axis. That holds for the slopes of all
+# items on a style, and for a covariate's effect in all groups.
+FIXED, FREE, PENALISED, TIED = range(4)
 
-Members = NDArray[np.bool_]  # (J, F): the items of each facet. An item is in one at most.
+Marks = NDArray[np.bool_]
+Members = Marks  # (J, F): the items of each facet. An item is in one at most.
+
+
+class Label(NamedTuple):
+    """What the parameters with one label are called."""
+
+    name: str  # empty if the model gave none
+    sign: int = 1  # the label stands for this multiple of its first parameter
 
 
 class Named(NamedTuple):
-    """What the option `model` says of its K traits, beyond their zeros. Their order is kept."""
+    """What the option `model` says of its K traits, whose order is kept, and of its labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
-    ties: NDArray[np.intp]  # (J, K): each slope's label, counted from 1, or 0
-    labels: tuple[str, ...]
-    paths: PathModel | None
     is_key: bool  # a mapping, which says what each sum score is made of
+    # (J + K, K + H): the signs of any markers among the items and the traits, for each trait and
+    # each second-order factor.
+    markers: Floats
+    second_order: tuple[Hashable, ...] = ()  # the H names
+    labels: tuple[Label, ...] = ()  # label number n is `labels[n − 1]`
+    definitions: tuple[Definition, ...] = ()
+
+    @classmethod
+    def of_keys(
+        cls, keys: Floats, is_key: bool, second_order: tuple[Hashable, ...] = ()
+    ) -> "Named":
+        """A model without markers or labels."""
+        n_items, n_traits = keys.shape
+        markers = np.zeros((n_items + n_traits, n_traits + len(second_order)))
+        return cls(keys, is_key, markers, second_order)
+
+    def of_traits(self, traits: NDArray[np.intp]) -> "Named":
+        """For some of the traits, in a model without second-order factors."""
+        rows = np.concatenate([np.arange(len(self.keys)), len(self.keys) + traits])
+        return self._replace(keys=self.keys[:, traits], markers=self.markers[np.ix_(rows, traits)])
 
     @property
-    def is_signed(self) -> NDArray[np.bool_]:
+    def is_signed(self) -> Marks:
         """The traits whose keys say which items are reversed, shape (K,)."""
         return (self.keys.min(axis=0) < 0) & self.is_key
 
     @property
-    def sharing(self) -> NDArray[np.bool_]:
-        """The traits that have a label in common with another, and so one unit; shape (K,)."""
-        has = (self.ties[..., None] == 1 + np.arange(len(self.labels))).any(axis=0)
-        return has[:, has.sum(axis=0) > 1].any(axis=1)
+    def directions(self) -> Floats:
+        """Weights (J, K) with which each trait's slopes are to have a positive sum."""
+        markers = self.markers[: len(self.keys), : self.keys.shape[1]]
+        return np.where(markers.any(axis=0), markers, self.keys)
 
 
 @dataclass(frozen=True)
 class ParameterTable:
-    """A model without its estimates."""
+    """A model without its estimates. The blocks have the shapes of `Parameters.blocks`."""
 
     kinds: ItemKinds
     roles: tuple[Role, ...]
-    # In the shapes of `Parameters`. The reference group's means and variances are fixed. Free
-    # covariances form sets of correlated factors, between which the covariances are zero. With
-    # covariates, a fixed correlation is that of what they leave.
     statuses: Blocks
-    # (K, K): the value of a fixed covariance, and the centre of a free correlation's prior.
-    covariance_values: Floats
-    prior_weight: float = 0.0  # that prior counts as this many respondents for each real one
+    # What a fixed parameter is fixed at. For a free correlation it is the centre of any prior. An
+    # intercept has NaN unless it is fixed. In `dif` a value is that of the group's own slope or
+    # intercept, and NaN leaves a fixed effect at zero.
+    values: Blocks
+    # Numbers from 1, or 0 for none. Estimated parameters with one label are equal, except that a
+    # slope keeps its sign. In `dif` a label too is that of the group's own slope or intercept.
+    labels: Blocks
+    n_outcomes: int = 0
+    # If this is false, the factors' moments are their own parameters and have an M-step in closed
+    # form. Their estimated covariances are then whole ones, and only the fixed ones are residual
+    # correlations; see `FactorModel.is_whole`.
+    is_structured: bool = False
+    prior_weight: float = 0.0  # the correlations' prior counts as this many respondents for each
     min_loading: float = 0.0  # a penalised slope is zero if it is smaller, standardised
     named: Named | None = None
 
@@ -75,20 +108,25 @@ class ParameterTable:
         cls, kinds: ItemKinds, pattern: Floats, covariance: Floats | None = None
     ) -> "ParameterTable":
         """From a user's `pattern` of 0, 1 and NaN, and the factor covariance if it is fixed."""
-        (n_items, n_factors), identity = pattern.shape, np.eye(pattern.shape[1])
+        (n_items, k), identity = pattern.shape, np.eye(pattern.shape[1])
         statuses = {
             "loadings": np.where(np.isnan(pattern), PENALISED, FREE * (pattern == 1)),
             "intercepts": FREE * kinds.is_estimated,
-            "coefficients": np.full((1, n_factors), FIXED),
+            "means": np.full((1, k), FIXED),
             "covariances": FREE * ((identity == 0) & (covariance is None))[None],
-            "dif": np.full((1, n_items, n_factors + kinds.n_categories.max()), FIXED),
+            "dif": np.full((1, n_items, k + kinds.n_categories.max()), FIXED),
             "shares": np.full((1, 0), FIXED),
-            "regression": np.full((0, n_factors), FIXED),
-            "paths": np.full((1, 0), FIXED),
+            "regression": np.full((1, 0, k), FIXED),
+            "second_order": np.full((1, k, k), FIXED),
+            "paths": np.full((1, k, k), FIXED),
         }
-        return cls(
-            kinds, ("trait",) * n_factors, statuses, identity if covariance is None else covariance
-        )
+        values = {name: np.zeros(own.shape) for name, own in statuses.items()}
+        values["intercepts"][:] = values["dif"][:] = np.nan
+        values["covariances"][0] = identity
+        if covariance is not None:
+            values["covariances"][0] = np.where(identity, covariance, as_correlations(covariance))
+        labels = {name: np.zeros(own.shape, np.int32) for name, own in statuses.items()}
+        return cls(kinds, ("trait",) * k, statuses, values, labels)
 
     @classmethod
     def exploratory(cls, kinds: ItemKinds, n_factors: int) -> "ParameterTable":
@@ -101,19 +139,57 @@ class ParameterTable:
         return len(self.roles)
 
     @property
+    def n_variables(self) -> int:
+        """V: the K factors, the second-order factors and the outcomes."""
+        return self.statuses["means"].shape[1]
+
+    @property
     def n_groups(self) -> int:
-        """G."""
-        return len(self.statuses["covariances"])
+        """The number of groups, which is one in a model without any."""
+        return len(self.statuses["means"])
 
     @property
     def n_terms(self) -> int:
-        """The covariates' terms that have an effect on some factor."""
-        return int(self.statuses["regression"].any(axis=1).sum())
+        """The covariates' terms that have an estimated effect on some variable."""
+        return int(self.statuses["regression"].any(axis=(0, 2)).sum())
+
+    def having(self, role: Role) -> NDArray[np.intp]:
+        """The numbers of the factors with a role."""
+        return np.flatnonzero(np.array(self.roles) == role)
+
+    @property
+    def shown_variables(self) -> NDArray[np.intp]:
+        """The numbers of those that users see, which are all but a style and the facets."""
+        hidden = np.concatenate([self.having("style"), self.having("facet")])
+        return np.delete(np.arange(self.n_variables), hidden)
+
+    def is_present(self, block: str) -> Marks:
+        """The parameters of a block that are not fixed at zero."""
+        return (self.statuses[block] != FIXED) | (np.nan_to_num(self.values[block]) != 0)
+
+    def in_any_group(self, block: str) -> Marks:
+        """The entries of a block by group that are present in at least one, without that axis."""
+        return in_any_group(self.is_present(block))
 
     @property
     def has_general(self) -> bool:
         """Whether the first factor is a general one."""
         return "general" in self.roles
+
+    @property
+    def has_regressions(self) -> bool:
+        """Whether there are outcomes, or any variable is regressed on more than covariates."""
+        return bool(self.n_outcomes or self.is_present("paths").any())
+
+    @cached_property
+    def is_related(self) -> Marks:
+        """The pairs of variables that can correlate in the reference group, covariates apart."""
+        n = self.n_variables
+        reaches = self.is_present("paths")[0] | self.is_present("second_order")[0]
+        reaches = reaches | np.eye(n, dtype=bool)
+        for _ in range(n.bit_length() if reaches.sum() > n else 0):
+            reaches = reaches @ reaches
+        return reaches @ self.is_present("covariances")[0] @ reaches.T
 
     def general_factor(self, parameters: Parameters) -> int | None:
         """The factor that was asked to be general, or that is so by a bifactor pattern.
@@ -124,10 +200,11 @@ class ParameterTable:
         loads, n = parameters.traits.loadings != 0, parameters.n_traits
         if self.has_general or self.is_exploratory or n < 2:
             return 0 if self.has_general else None
-        is_apart = (self.statuses["covariances"][0] == FIXED) & (self.covariance_values == 0)
         covers = 2 * (1 * loads).T @ loads >= loads.sum(axis=0)
         is_broad = 4 * loads.sum(axis=0) >= 3 * loads.any(axis=1).sum()
-        found = np.flatnonzero(is_broad & ((is_apart[:n, :n] & covers).sum(axis=1) == n - 1))
+        found = np.flatnonzero(
+            is_broad & ((~self.is_related[:n, :n] & covers).sum(axis=1) == n - 1)
+        )
         return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
 
     @property
@@ -135,56 +212,95 @@ class ParameterTable:
         """The share of the weight that the prior on the correlations has."""
         return self.prior_weight / (1 + self.prior_weight)
 
-    def having(self, role: Role) -> NDArray[np.intp]:
-        """The numbers of the factors with a role."""
-        return np.flatnonzero(np.array(self.roles) == role)
-
     @property
     def facets(self) -> Members:
         """The items of each facet."""
-        return self.statuses["loadings"][:, self.having("facet")] != FIXED
+        return self.is_present("loadings")[:, self.having("facet")]
 
     @cached_property
-    def penalised(self) -> NDArray[np.bool_]:
+    def penalised(self) -> Marks:
         """The slopes that the data may set to zero, shape (J, K)."""
         return self.statuses["loadings"] == PENALISED
 
     @cached_property
-    def free(self) -> NDArray[np.bool_]:
-        """The slopes that are always in the model, each with its own value; shape (J, K)."""
-        return self.statuses["loadings"] == FREE
+    def free(self) -> Marks:
+        """The slopes that are always estimated, each by itself; shape (J, K)."""
+        return (self.statuses["loadings"] == FREE) & ~self.tied
 
     @cached_property
-    def tied(self) -> NDArray[np.bool_]:
-        """The slopes that share a size with others, shape (J, K)."""
-        return self.statuses["loadings"] >= TIED
+    def tied(self) -> Marks:
+        """The estimated slopes that share their size with others, shape (J, K)."""
+        return (self.statuses["loadings"] == TIED) | (self.shared_labels["loadings"] > 0)
 
     @cached_property
     def ties(self) -> list[tuple[NDArray[np.intp], ...]]:
         """For each size that slopes share, their items and their factors."""
-        statuses = self.statuses["loadings"]
-        keys = np.where(statuses == TIED, -1 - np.arange(self.n_factors), statuses)
+        is_column = self.statuses["loadings"] == TIED
+        keys = np.where(is_column, -1 - np.arange(self.n_factors), self.shared_labels["loadings"])
         return [np.nonzero(keys == key) for key in np.unique(keys[self.tied])]
 
+    @cached_property
+    def shared_labels(self) -> Blocks:
+        """`labels`, with only those that join two or more estimated parameters."""
+        if self.named is None or not self.named.labels:
+            return self.labels
+        labels = {name: own * (self.statuses[name] != FIXED) for name, own in self.labels.items()}
+        once = labels | {"covariances": np.tril(labels["covariances"])}
+        counts = np.bincount(np.concatenate([own.ravel() for own in once.values()]))
+        return {name: own * (counts[own] > 1) for name, own in labels.items()}
+
     @property
-    def path_model(self) -> PathModel | None:
-        """That of the traits, if they have one."""
-        return self.named and self.named.paths
+    def stated_means(self) -> Marks:
+        """The means that a named model fixes, shape (G, V). It gives each of them a label."""
+        return self.labels["means"] > 0
+
+    @cached_property
+    def by_group(self) -> Marks:
+        """The effects that stand for a group's own value or label, in the shape of `dif`."""
+        return (self.labels["dif"] > 0) | ~np.isnan(self.values["dif"])
+
+    @cached_property
+    def effect_statuses(self) -> NDArray:
+        """The statuses of `dif` without the effects `by_group`, which count as fixed here."""
+        return self.statuses["dif"] * ~self.by_group
+
+    @cached_property
+    def constrained_items(self) -> Marks:
+        """The items with a fixed or tied intercept, or with parameters by group; shape (J,)."""
+        of_intercepts = ~np.isnan(self.values["intercepts"]) | (
+            self.shared_labels["intercepts"] > 0
+        )
+        return of_intercepts.any(axis=1) | self.by_group.any(axis=(0, 2))
+
+    @property
+    def fixes_items(self) -> bool:
+        """Whether the items have any constraint other than zeros and equal slopes."""
+        return bool(self.constrained_items.any() or self.values["loadings"].any())
 
     @property
     def pattern(self) -> Floats:
-        """The slopes as a user's pattern: 0 fixed, NaN penalised and 1 otherwise."""
-        return np.where(self.penalised, np.nan, self.statuses["loadings"] != FIXED)
+        """The slopes as a user's pattern: 0 for a fixed zero, NaN if penalised, and otherwise 1."""
+        return np.where(self.penalised, np.nan, self.is_present("loadings"))
 
     @property
     def is_exploratory(self) -> bool:
         """Whether all the traits' slopes are penalised."""
         return bool(self.penalised[:, self.having("trait")].all())
 
+    @property
+    def covariance_values(self) -> Floats:
+        """The table's values for the reference group's K factors, as a covariance matrix."""
+        values = self.values["covariances"][0, : self.n_factors, : self.n_factors]
+        deviations = np.sqrt(diagonals(values))
+        return np.where(np.eye(len(values)), values, values * outer_products(deviations))
+
     @cached_property
     def fixed_covariance(self) -> Floats | None:
-        """The reference group's factor covariance, if no part of it is estimated."""
-        return None if self.statuses["covariances"][0].any() else self.covariance_values
+        """`covariance_values`, if no correlation of the reference group's factors is estimated."""
+        k = self.n_factors
+        is_estimated = np.triu(self.statuses["covariances"][0, :k, :k], 1).any()
+        has_parents = (self.is_present("paths") | self.is_present("second_order"))[0, :k].any()
+        return None if is_estimated or has_parents else self.covariance_values
 
     @property
     def is_orthogonal(self) -> bool:
@@ -196,21 +312,29 @@ class ParameterTable:
         """With other statuses for some blocks."""
         return replace(self, statuses=self.statuses | statuses)
 
-    def deciding(
-        self, block: str, where: NDArray[np.bool_] | bool, status: int
-    ) -> "ParameterTable":
+    def deciding(self, block: str, where: Marks | bool, status: int) -> "ParameterTable":
         """With this status for the penalised parameters of a block that are marked in `where`."""
         old = self.statuses[block]
         return self.with_statuses(**{block: np.where((old == PENALISED) & where, status, old)})
 
-    def with_factor(self, role: Role, status: int | NDArray) -> "ParameterTable":
-        """With one more factor, uncorrelated with all others, whose slopes have this status."""
-        k, roles = place_of(role, self.roles)
-        statuses = with_factor(self.statuses, k)
-        statuses["loadings"][:, k] = status
-        values = np.insert(np.insert(self.covariance_values, k, 0, 0), k, 0, 1)
-        values[k, k] = 1
-        return replace(self, roles=roles, statuses=statuses, covariance_values=values)
+    def changed(self, change: Callable[[Blocks], Blocks], **others: object) -> "ParameterTable":
+        """After the same change of the statuses, the values and the labels."""
+        columns = {name: change(getattr(self, name)) for name in ("statuses", "values", "labels")}
+        return replace(self, **columns, **others)  # type: ignore[arg-type]
+
+    def with_factors(self, role: Role, statuses: NDArray) -> "ParameterTable":
+        """With more factors, uncorrelated with all others, whose slopes have these `statuses`."""
+        n_new = statuses.shape[1]
+        first, roles = place_of(role, self.roles, n_new)
+        table = self.changed(lambda blocks: with_factors(blocks, first, n_new), roles=roles)
+        new = np.arange(first, first + n_new)
+        table.statuses["loadings"][:, new] = statuses
+        table.values["covariances"][:, new, new], table.values["dif"][:, :, new] = 1, np.nan
+        return table
+
+    def with_factor(self, role: Role, status: int) -> "ParameterTable":
+        """With one such factor, on which all slopes have the same status."""
+        return self.with_factors(role, np.full((len(self.kinds.types), 1), status))
 
     def with_facets(self, members: Members) -> "ParameterTable":
         """With a facet for each column of `members`. Two items identify one slope.
@@ -218,10 +342,10 @@ class ParameterTable:
         A facet's mean in a group after the first is in the model if the data need it. Its
         variance is one in every group, as a few items hardly tell it from their slopes.
         """
-        table = self
-        for own in members.T:
-            table = table.with_factor("facet", own * (TIED if own.sum() == 2 else FREE))
-            table.statuses["coefficients"][1:, -1] = PENALISED
+        if not members.size:
+            return self
+        table = self.with_factors("facet", members * np.where(members.sum(axis=0) == 2, TIED, FREE))
+        table.statuses["means"][1:, self.n_factors : table.n_factors] = PENALISED
         return table
 
     def with_general_factor(self) -> "ParameterTable":
@@ -229,41 +353,57 @@ class ParameterTable:
         table = self.from_pattern(self.kinds, self.pattern, np.eye(self.n_factors))
         return table.with_factor("general", PENALISED if self.penalised.any() else FREE)
 
-    def with_named(self, named: Named) -> "ParameterTable":
-        """With the equal slopes and the paths of a named model. The table must have one group."""
-        slopes, covariances = (self.statuses[name].copy() for name in ("loadings", "covariances"))
-        traits, paths = self.having("trait"), named.paths
-        slopes[:, traits] = np.where(named.ties > 0, TIED + named.ties, slopes[:, traits])
-        if paths is not None:
-            covariances[0][np.ix_(traits, traits)] = IMPLIED * paths.is_related
-        of_paths = np.full((1, paths.n_paths if paths else 0), FREE)
-        table = self.with_statuses(loadings=slopes, covariances=covariances, paths=of_paths)
-        return replace(table, named=named)
+    def with_variables(self, n_second_order: int, n_outcomes: int) -> "ParameterTable":
+        """With standard second-order factors, and outcomes whose means and variances are free.
+
+        Nothing relates them to the other variables yet.
+        """
+        first, n_new = self.n_variables, n_second_order + n_outcomes
+        table = self.changed(
+            lambda blocks: with_zeros(blocks, first, n_new, ("variable",)), n_outcomes=n_outcomes
+        )
+        new = np.arange(first, first + n_new)
+        table.values["covariances"][:, new, new] = 1
+        outcomes = new[n_second_order:]
+        table.statuses["means"][:, outcomes] = FREE
+        table.statuses["covariances"][:, outcomes, outcomes] = FREE
+        return table
 
     def with_careless_classes(self) -> "ParameterTable":
         """With a class of random answers, and one for each answer that is given throughout."""
-        return self.with_statuses(shares=np.full((1, 1 + self.kinds.common_scale), PENALISED))
+        shape = self.n_groups, 1 + self.kinds.common_scale
+        return self._with_block("shares", np.full(shape, PENALISED))
 
-    def with_covariates(
-        self, is_distinct: NDArray[np.bool_], is_asked: NDArray[np.bool_] | None = None
-    ) -> "ParameterTable":
-        """With an effect of each distinct covariate on the factors that users see, or on some."""
-        is_seen = np.isin(self.roles, ("general", "trait"))
-        is_free = np.outer(is_distinct, is_seen)
-        is_free[:, is_seen] &= True if is_asked is None else is_asked
-        return self.with_statuses(regression=FREE * is_free)
+    def without_careless_classes(self) -> "ParameterTable":
+        """The model of the attentive respondents."""
+        return self._with_block("shares", np.full((self.n_groups, 0), FIXED))
 
-    def in_groups(self, n_groups: int, may_differ: NDArray[np.bool_]) -> "ParameterTable":
+    def with_covariates(self, n_terms: int) -> "ParameterTable":
+        """With effects of this many terms on the factors that users see, the same in all groups."""
+        statuses = np.full((self.n_groups, n_terms, self.n_variables), FIXED)
+        statuses[:, :, np.flatnonzero(np.isin(self.roles, ("general", "trait")))] = TIED
+        return self._with_block("regression", statuses)
+
+    def _with_block(self, name: str, statuses: NDArray) -> "ParameterTable":
+        values, labels = np.zeros(statuses.shape), np.zeros(statuses.shape, np.int32)
+        table = replace(
+            self, values=self.values | {name: values}, labels=self.labels | {name: labels}
+        )
+        return table.with_statuses(**{name: statuses})
+
+    def in_groups(self, n_groups: int, may_differ: Marks) -> "ParameterTable":
         """With groups, in which the items that `may_differ`, shape (J,), have penalised effects.
 
         After the first, a group's means are free, and so are its covariances that are not zero.
         """
-        statuses = {name: s.copy() for name, s in for_groups(self.statuses, n_groups).items()}
-        statuses["coefficients"][1:] = FREE
-        statuses["covariances"][1:, self.covariance_values != 0] = FREE
+        table = self.changed(lambda blocks: taken(blocks, "group", [0] * n_groups))
+        statuses, k = table.statuses, self.n_factors
+        statuses["means"][1:] = FREE
+        statuses["covariances"][1:, self.values["covariances"][0] != 0] = FREE
+        table.values["covariances"][1:] *= np.eye(self.n_variables)
         statuses["dif"][1:, may_differ] = PENALISED
-        statuses["dif"][:, :, : self.n_factors][:, self.tied] = FIXED
-        return replace(self, statuses=statuses)
+        statuses["dif"][:, :, :k][:, self.tied] = FIXED
+        return table
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
         """The factors `order`, each multiplied by its sign."""
@@ -271,45 +411,29 @@ class ParameterTable:
             self,
             roles=tuple(self.roles[k] for k in order),
             statuses=of_factors(self.statuses, order),
-            covariance_values=self.covariance_values[np.ix_(order, order)] * np.outer(signs, signs),
+            values=of_factors(self.values, order, signs),
+            labels=of_factors(self.labels, order),
         )
 
-    def numbering(self, parameters: Parameters) -> Blocks:
-        """Where each parameter of a fit stands in one vector, or −1 if it was not estimated.
+    def of_answers(self) -> "ParameterTable":
+        """The model of the answers alone, without covariates and outcomes.
 
-        Tied slopes share a number, and so do the two places of a covariance.
+        If factors are regressed on each other, free correlations take the place of that.
         """
+        n_latent = self.n_variables - self.n_outcomes
+        has_paths = self.is_present("paths")[:, :n_latent].any()
+        kept = np.arange(self.n_factors if has_paths else n_latent)
+        named = self.named and self.named._replace(definitions=())
 
-        def in_use(marks: NDArray, position: int, axis: Axis) -> NDArray:
-            shape = (-1, *[1] * (marks.ndim - position - 1))
-            return marks & parameters.in_use.reshape(shape) if axis == "factor" else marks
+        def change(blocks: Blocks) -> Blocks:
+            own = {name: blocks[name] for name in FACTOR_BLOCKS}
+            return blocks | taken(taken(own, "variable", kept), "covariate", [])
 
-        numbers, first = {}, 0
-        estimated = along({name: s > FIXED for name, s in self.statuses.items()}, in_use)
-        for name, marks in estimated.items():
-            marks = marks & (parameters.blocks[name] != 0) if BLOCKS[name].is_sparse else marks
-            places = np.arange(marks.size).reshape(marks.shape)
-            places = np.where(self.statuses[name] == TIED, marks.size + places[:1], places)
-            places = np.where(
-                self.statuses[name] > TIED, 2 * marks.size + self.statuses[name], places
-            )
-            if name == "covariances":
-                places = np.maximum(places, places.mT)
-            distinct, own = np.unique(places[marks], return_inverse=True)
-            numbers[name] = np.full(marks.shape, -1)
-            numbers[name][marks], first = first + own, first + len(distinct)
-        return numbers
-
-
-def by_number(blocks: Blocks, numbering: Blocks) -> Floats:
-    """The values of the estimated parameters in one vector."""
-    values = np.zeros(count(numbering) + 1)  # the last takes all that is not estimated
-    for name, numbers in numbering.items():
-        # Of tied values the first is written last.
-        values[numbers.ravel()[::-1]] = blocks[name].ravel()[::-1]
-    return values[:-1]
-
-
-def count(numbering: Blocks) -> int:
-    """The number of estimated parameters."""
-    return 1 + max(int(numbers.max(initial=-1)) for numbers in numbering.values())
+        table = self.changed(change, n_outcomes=0, named=named)
+        if has_paths:
+            is_trait = np.array(self.roles) == "trait"
+            pairs = np.outer(is_trait, is_trait) & ~np.eye(self.n_factors, dtype=bool)
+            for column in (table.statuses, table.values, table.labels):
+                column["paths"][:] = column["covariances"][:, pairs] = 0
+            table.statuses["covariances"][:, pairs] = FREE
+        return table

@@ -12,7 +12,8 @@ from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import PENALISED, ParameterTable, count
+from pybjme._model.table import PENALISED, ParameterTable
+from pybjme._model.vector import count, numbering_of
 
 
 class Tests(NamedTuple):
@@ -27,7 +28,7 @@ def wald_tests(
 ) -> Tests | None:
     """None if there is no effect to test, or the model is too large for standard errors."""
     is_open = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
-    if not is_open.any() or count(table.numbering(parameters)) > MOST_PARAMETERS_WITH_GROUPS:
+    if not is_open.any() or count(numbering_of(table, parameters)) > MOST_PARAMETERS_WITH_GROUPS:
         return None
     found = uncertainty(sample, parameters, table, control)
     df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
@@ -44,17 +45,22 @@ def effect_tests(
     """The p values and their adjustment by Benjamini and Hochberg, shape (2, G, J, K + C).
 
     The adjustment is for all effects that could have been chosen. Those that were not count as if
-    their p value were one. `df` is that of the `errors`.
+    their p value were one. An effect that the model itself asks for gets none.
+    `df` is that of the `errors`.
     """
-    where, both = np.nonzero(parameters.dif), np.full((2, *errors.shape), np.nan)
-    n_candidates = np.count_nonzero(table.statuses["dif"] * parameters.dif_possible)
+    is_tested, both = (parameters.dif != 0) & (errors != 0), np.full((2, *errors.shape), np.nan)
+    where = np.nonzero(is_tested)
     z = np.abs(parameters.dif[where] / errors[where])
     z *= [_flattening(parameters, sizes / sizes.sum(), *at) for at in zip(*where, strict=True)]
-    both[0][where] = p_values = 2 * stdtr(df, -z)
+    both[0][where] = 2 * stdtr(df, -z)
+
+    is_found = is_tested & ~table.by_group
+    p_values = both[0][is_found]
+    n_candidates = np.count_nonzero(table.effect_statuses * parameters.dif_possible)
     order, adjusted = np.argsort(p_values), np.empty(len(p_values))
     raised = np.minimum(p_values[order] * n_candidates / np.arange(1, len(order) + 1), 1)
     adjusted[order] = np.fmin.accumulate(raised[::-1])[::-1]
-    both[1][where] = adjusted
+    both[1][is_found] = adjusted
     return both
 
 

@@ -13,18 +13,16 @@ from pybjme._engine.passes import (
     item_models,
     most_nodes,
     nodes_needed,
-    step_items,
 )
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
 from pybjme._kernels.layout import NodeCounts
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import scaled_inverse
 from pybjme._model.table import FREE, PENALISED, ParameterTable
 from pybjme._refinement.item_models import ItemModels
+from pybjme._refinement.m_step import MStep
 from pybjme._refinement.momentum import Momentum
-from pybjme._refinement.prior_step import step_prior
 from pybjme._refinement.selection import Selector
 
 # The quadrature rule and the careless classes change little, and are renewed at every fourth step.
@@ -89,8 +87,8 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
     start.iterate = Iterate(start.parameters)
     selects = {name for name in phase.selects if (table.statuses[name] == PENALISED).any()}
     selector = Selector(sample, start.parameters, table, control) if selects else None
-    precision, momentum = control.slope_precision, Momentum(start.parameters)
-    is_damped = start.is_damped
+    m_step, momentum = MStep(table, start.everyone, control), Momentum(start.parameters)
+    is_damped, by_group = start.is_damped, table.by_group[:, :, : table.n_factors].any(axis=0)
     for step in range(phase.limit):
         # The choice closes, as a parameter on the edge could go in and out for ever.
         selects = selects if step < control.coarse_steps else set()
@@ -113,7 +111,7 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
             np.maximum(n_nodes // 2, 2) if phase.is_coarse else n_nodes,
             with_log=False,
             damped=is_damped,
-            wanted=kept | table.penalised if "loadings" in selects else kept,
+            wanted=by_group | (kept | table.penalised if "loadings" in selects else kept),
         ).corrected(phase.correction)
 
         models = _models(sample, expected, table, control.effect_precision)
@@ -121,16 +119,14 @@ def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) 
             models = models.with_active(selector.effects(models))
         if selector and "loadings" in selects:
             kept = selector.loadings(models)
-        lasso, ridge = np.where(kept, 0, np.inf), np.full(kept.shape, precision)
-        moved = step_items(expected, models.of_loadings, lasso, ridge, table.ties)
-        moved = _after_items(sample, moved, expected, models, table, control)
+        moved = m_step.take(sample, expected, models, kept)
 
-        curvatures = _curvatures(expected, models)
+        curvatures = m_step.curvatures(expected, models)
         ahead, distance = momentum.update(old, moved.parameters, curvatures)
         iterate = replace(moved, parameters=ahead)
         # A step can also be short because a safeguard has cut it, far from the maximum.
         limit = phase.tol * len(kept)
-        is_stalled = models.open_gains.max() > limit + _STALLED_GAIN
+        is_stalled = m_step.open_gain(models) > limit + _STALLED_GAIN
         converged = distance < limit and not is_stalled and (is_renewed or "shares" not in selects)
         if converged or (phase.correction and _has_left(start.parameters, ahead, control)):
             break
@@ -154,44 +150,9 @@ def _models(sample: Sample, expected: EStep, table: ParameterTable, precision: f
         item_models(counts[g], parameters.of_group(g), sums)
         for g, sums in enumerate(expected.by_group)
     ]
-    statuses = table.statuses["dif"] * parameters.dif_possible
+    statuses = table.effect_statuses * parameters.dif_possible
     active = (statuses == FREE) | (statuses == PENALISED) & (parameters.dif != 0)
+    if table.by_group.any():
+        # To the choice of the other parameters, a group's own values are given.
+        parameters = replace(parameters, dif=parameters.dif * ~table.by_group)
     return ItemModels(np.array(by_group), parameters, active, precision)
-
-
-def _after_items(
-    sample: Sample,
-    moved: Iterate,
-    expected: EStep,
-    models: ItemModels,
-    table: ParameterTable,
-    control: Control,
-) -> Iterate:
-    """The rest of the M-step: the effects, and the factors' distribution."""
-    if not models.has_effects:
-        return step_prior(sample, moved, expected.by_group, 0.0, 0.0, table, control)
-    dif, gradient, curvature = models.step_effects(moved.parameters, control.longest_effect_step)
-    moved = replace(moved, parameters=replace(moved.parameters, dif=dif))
-    moved = step_prior(sample, moved, expected.by_group, gradient, curvature, table, control)
-    # A new origin turns a part of an effect on a slope into a shift, which may not be active.
-    dif = moved.parameters.dif * (models.active & moved.parameters.dif_possible) + 0.0
-    return replace(moved, parameters=replace(moved.parameters, dif=dif))
-
-
-def _curvatures(expected: EStep, models: ItemModels) -> Blocks:
-    parameters, sizes = expected.iterate.parameters, np.array([s.size for s in expected.by_group])
-    moments, others = parameters.covariates, {}
-    if parameters.n_groups > 1:
-        others["coefficients"] = (sizes @ parameters.design**2)[:, None]
-        others["dif"] = models.effect_curvatures
-    if moments is not None:
-        # With the other terms free, as rounding errors of nearly collinear ones must not count.
-        inverse = scaled_inverse(np.tensordot(sizes, moments.covariances, 1))
-        others["regression"] = 1 / np.where(inverse > 0, inverse, np.inf).diagonal()[:, None]
-    return others | {
-        "loadings": np.abs(
-            models.of_loadings.diagonal(axis1=1, axis2=2)[:, : parameters.n_factors]
-        ),
-        "intercepts": np.abs(expected.sums.thresholds[:, :, -2]),
-        "covariances": sizes[:, None, None] / 2,
-    }

@@ -5,8 +5,6 @@ rotation changes none. So the same idea settles it: take the means that leave th
 (Chen, Li, Ouyang and Xu, 2023, Psychometrika).
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -28,7 +26,7 @@ def with_sparsest_effects(
 
     A facet's mean is one shift of all its items. In the table that comes back it is free or fixed.
     """
-    is_open, means = table.statuses["dif"] == PENALISED, table.statuses["coefficients"]
+    is_open, means = table.statuses["dif"] == PENALISED, _unshared_means(table)
     if not is_open.any() and not (means == PENALISED).any():
         return progress, table
     sample, shift, places = progress.attentive, table.n_factors, np.arange(is_open.shape[2])
@@ -36,10 +34,14 @@ def with_sparsest_effects(
     seen, sizes = sample.counts_by_group.sum(axis=2) > 0, sample.sizes_by_group
     is_tried = is_open.copy()
     if not is_open.any():
-        is_tried[1:, :, shift] = seen[1:] & seen[0]
+        is_tried[1:, :, shift] = seen[1:] & seen[0] & ~table.constrained_items
     all_shifted = np.where(is_tried & (places == shift), FREE, table.statuses["dif"])
     progress = run(progress, table.with_statuses(dif=all_shifted), Phase.coarse(control), control)
-    free, dif, models = progress.parameters, np.zeros(is_open.shape), progress.models
+    free, dif, models = (
+        progress.parameters,
+        progress.parameters.dif * table.by_group,
+        progress.models,
+    )
     assert models is not None
     price, least = np.log(max(sample.size, 2)), control.smallest_effect * free.response_scale
 
@@ -68,16 +70,24 @@ def with_sparsest_effects(
         _tests(models), shift, free.loadings, means != FIXED, of_means
     )
     is_large = np.abs(moves) * np.abs(free.standardized).max(axis=0) > control.smallest_effect
-    table = table.deciding("coefficients", (moves**2 * of_means > price) & is_large, FREE)
-    table = table.deciding("coefficients", True, FIXED)
+    others = [(0, 0), (0, table.n_variables - shift)]
+    table = table.deciding("means", np.pad((moves**2 * of_means > price) & is_large, others), FREE)
+    table = table.deciding("means", True, FIXED)
     # Slopes trade against a factor's variance in the same way. Where most groups differ from the
     # reference, adding their effects one at a time would find none of them.
     tests = _tests(models.with_active(is_open & free.dif_possible & (places <= shift)))
     for k in np.flatnonzero(is_open[:, :, :shift].any(axis=(0, 1)) & free.in_use).tolist():
         is_free = table.statuses["covariances"][:, k, [k]] > 0
-        dif[:, :, k] = sparse_effects(tests, k, free.loadings[:, [k]], is_free, 0.0 * is_free)[0]
-    moved = free.prior.means + moves * (table.statuses["coefficients"] == FREE)
-    return progress.moved(replace(free, dif=dif).with_means(moved)), table
+        dif[:, :, k] += sparse_effects(tests, k, free.loadings[:, [k]], is_free, 0.0 * is_free)[0]
+    moved = free.factors.means + np.pad(moves * (_unshared_means(table) == FREE), others)
+    return progress.moved(free.with_blocks({"dif": dif, "means": moved})), table
+
+
+def _unshared_means(table: ParameterTable) -> NDArray:
+    """The statuses of the factors' means (G, K), of which only a later group's own can move."""
+    statuses = table.statuses["means"] * (table.shared_labels["means"] == 0)
+    statuses[0] = FIXED
+    return statuses[:, : table.n_factors]
 
 
 def _tests(models: ItemModels) -> Floats:

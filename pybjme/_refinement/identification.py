@@ -20,24 +20,28 @@ def identified(
     table: ParameterTable, parameters: Parameters, sample: Sample, control: Control
 ) -> ParameterTable:
     """The table with those effects, means and covariances fixed that the data leave open."""
+    k = table.n_factors
     if (effects := table.statuses["regression"].copy()).any():
-        answers = sample.counts.sum(axis=1)
-        effects[:, confounded(parameters, table, answers, effects.sum(axis=0) > 0, control)] = FIXED
+        answers, is_regressed = sample.counts.sum(axis=1), effects[:, :, :k].sum(axis=(0, 1)) > 0
+        effects[:, :, confounded(parameters, table, answers, is_regressed, control)] = FIXED
         table = table.with_statuses(regression=effects)
     if table.n_groups == 1:
         return table
     counts, statuses = sample.counts_by_group, table.statuses
     seen, (is_asked, first) = counts.sum(axis=2) > 0, links(counts, parameters)
     # Of the groups that are linked only with each other, the first sets the origin and the unit.
+    # The reference group is as the table has it, and so are the variables without items.
     is_free = first != np.arange(table.n_groups)[:, None]
+    is_asked[0] = is_free[0] = True
+    others = [(0, 0), (0, table.n_variables - k)]
+    is_asked, is_free = (np.pad(own, others, constant_values=True) for own in (is_asked, is_free))
     pairs = is_asked[:, :, None] & is_asked[:, None]
-    pairs &= is_free[:, None] | (np.eye(table.n_factors) == 0)
-    pairs[0] = True
-    means = (statuses["coefficients"] != FIXED) & is_free
-    for g in np.flatnonzero(means.any(axis=1)):
+    pairs &= is_free[:, None] | (np.eye(table.n_variables) == 0)
+    means = (statuses["means"] != FIXED) & is_free
+    for g in 1 + np.flatnonzero(means[1:].any(axis=1)):
         answers = counts.sum(axis=(0, 2)) * seen[g]
         # The facets' means are told from the traits' by being few.
-        among = means[g] & (np.array(table.roles) != "facet")
+        among = means[g, :k] & (np.array(table.roles) != "facet")
         means[g, confounded(parameters, table, answers, among, control)] = False
 
     # To test one intercept, a group needs answers on both of its sides. One that is free in any
@@ -47,7 +51,7 @@ def identified(
     sides = np.where(is_untested, seen[:, :, None], sides)
     has_data = np.dstack([seen[:, :, None].repeat(table.n_factors + 1, axis=2), sides])
     return table.with_statuses(
-        coefficients=statuses["coefficients"] * means,
+        means=statuses["means"] * means,
         covariances=statuses["covariances"] * pairs,
         dif=statuses["dif"] * (has_data & (has_data.cumsum(axis=0) > 1)),
     )
@@ -91,7 +95,9 @@ def confounded(
     # The slopes may be those of a subsample.
     answers = answers * min(control.pilot_answers / max(answers.max(), 1e-9), 1)
     precisions = answers * parameters.kinds.typical_information(parameters.eta_variance)
-    n_slopes = ((parameters.loadings != 0) & ~table.tied)[answers > 0].sum(axis=0)
+    n_slopes = ((parameters.loadings != 0) & (table.free | table.penalised))[answers > 0].sum(
+        axis=0
+    )
     scaled = parameters.loadings * np.sqrt(precisions[:, None] / np.maximum(n_slopes, 1))
     general = table.general_factor(parameters)
     while len(kept) > 1:

@@ -5,6 +5,8 @@ Effects of different groups meet only through the shared parameters, so they can
 group at a time. A *pair* is a group and an item, and only those that have effects cost anything.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,6 +16,18 @@ from pybjme._model.parameters import Parameters
 
 Effects = NDArray[np.bool_]  # in the shape of `Parameters.dif`
 Pairs = tuple[NDArray[np.intp], ...]  # their groups and their items
+
+
+class OriginTerms(NamedTuple):
+    """The items' part of the log-likelihood in the factors' origin; see `step_effects`."""
+
+    gradient: Floats  # (K,)
+    curvature: Floats  # (K, K)
+
+    @classmethod
+    def none(cls, n_factors: int) -> "OriginTerms":
+        """Those of items that can all follow the origin."""
+        return cls(np.zeros(n_factors), np.zeros((n_factors, n_factors)))
 
 
 class ItemModels:
@@ -87,7 +101,7 @@ class ItemModels:
         curvatures[self._pairs] = np.abs(self._own.diagonal(axis1=1, axis2=2))
         return curvatures
 
-    def step_effects(self, new: Parameters, longest: float) -> tuple[Floats, Floats, Floats]:
+    def step_effects(self, new: Parameters, longest: float) -> tuple[Floats, OriginTerms]:
         """The effects that go with the shared parameters' step to `new`.
 
         With them come the gradient (K,) and the curvature (K, K) of the log-likelihood in the
@@ -106,7 +120,7 @@ class ItemModels:
         slopes = effects[:, :k] * ~active[:, [k]]
         left = pull[:, k] - (self._own[:, k] * steps).sum(axis=1)
         ordered = _in_order(dif, self.active, old, new)
-        return ordered, -left @ slopes, (slopes.T * self._own[:, k, k]) @ slopes
+        return ordered, OriginTerms(-left @ slopes, (slopes.T * self._own[:, k, k]) @ slopes)
 
     def _terms(self, pairs: Pairs) -> tuple[Floats, Floats]:
         """The effects' curvature with the shared parameters, then their gradient, and their own."""

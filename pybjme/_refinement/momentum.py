@@ -40,13 +40,16 @@ class Momentum:
             return new, distance
         blocks = {}
         for name in curvatures:
-            values = getattr(new, name)
+            values = new.blocks[name]
             moved = values + (n - 1) / (n + 2) * (values - last[name])
             blocks[name] = moved * (values != 0) if BLOCKS[name].is_sparse else moved
         ahead = new.with_blocks(blocks)
         has_own = new.dif[:, :, new.n_factors + 1 :].any(axis=(1, 2))
         spare = ahead.conditional.covariances - new.conditional.covariances / 2
-        is_safe = np.linalg.eigvalsh(spare).min() > 0 and all(
+        is_proper = np.isfinite(spare).all() and np.linalg.eigvalsh(spare).min() > 0
+        if new.factors.is_whole is False:
+            is_proper = is_proper and ahead.factors.is_proper(0)
+        is_safe = is_proper and all(
             intercept_step_is_safe(
                 new.of_group(g).intercepts, ahead.of_group(g).intercepts, new.kinds.for_kernels
             )
@@ -57,5 +60,6 @@ class Momentum:
 
 def changes(old: Parameters, new: Parameters, curvatures: Blocks) -> np.ndarray:
     """How far each parameter has moved, in standard errors given θ; one vector."""
-    parts = ((getattr(new, n) - getattr(old, n)) * np.sqrt(c) for n, c in curvatures.items())
+    before, after = old.blocks, new.blocks
+    parts = ((after[name] - before[name]) * np.sqrt(own) for name, own in curvatures.items())
     return np.concatenate([part.ravel() for part in parts])

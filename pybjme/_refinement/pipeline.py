@@ -1,5 +1,6 @@
 """The phases that take a start to the estimates. Every marginal fit goes through `estimate`."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,13 @@ from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, FREE, ParameterTable, count
+from pybjme._model.specification import Start
+from pybjme._model.table import FIXED, FREE, ParameterTable
+from pybjme._model.vector import count, numbering_of
+from pybjme._refinement.constrained_start import constrained_start
 from pybjme._refinement.dif_tests import wald_tests
 from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.factor_step import outcome_products
 from pybjme._refinement.group_means import with_sparsest_effects
 from pybjme._refinement.identification import identified
 from pybjme._refinement.momentum import changes
@@ -41,6 +46,7 @@ class Refined:
     equal_means: Floats  # (G, K): the groups' means when all items are held equal
     careless: Careless | None
     table: ParameterTable  # the given one, with what the data do not identify fixed
+    of_outcomes: float  # their log-likelihood given the covariates, which is a part of `bound`
     uncertainty: Uncertainty | None = None  # if the effects were tested
 
     @property
@@ -66,6 +72,7 @@ def estimate(
     table: ParameterTable,
     control: Control,
     tol: float | None = None,
+    given_starts: Sequence[Start] = (),
 ) -> Refined:
     """Choose the zeros, and estimate the rest to `tol`; see `Phase`.
 
@@ -74,12 +81,13 @@ def estimate(
     table = identified(table, start, sample, control)
     # The start is many of a large sample's standard errors off. Until that is made up, every zero
     # would look like a loading worth adding.
-    progress = run(Progress.at(sample, start), table, Phase.coarse(control, "shares"), control)
+    first = constrained_start(start, table, sample.sizes_by_group, control, given_starts)
+    progress = run(Progress.at(sample, first), table, Phase.coarse(control, "shares"), control)
     if not table.penalised.any():
         # The start of a given pattern is too rough to show that its factors' slopes are dependent.
         fewer = identified(table, progress.parameters, sample, control)
         if any((fewer.statuses[name] != own).any() for name, own in table.statuses.items()):
-            return estimate(sample, start, fewer, control, tol)
+            return estimate(sample, start, fewer, control, tol, given_starts)
     equal_means = progress.parameters.prior.means
     progress, table = with_sparsest_effects(progress, table, control)
     given = table
@@ -175,12 +183,12 @@ def _finish_exactly(
     """
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
     start, moves, items = progress, list[float](), ~table.facets.any(axis=1, keepdims=True)
-    factors = np.array(table.roles) != "facet"
+    factors = ~np.isin(np.arange(table.n_variables), table.having("facet"))
     is_loose = {
         "loadings": items,
         "intercepts": items,
         "dif": items,
-        "coefficients": factors,
+        "means": factors,
         "covariances": factors,
     }
     for _ in range(control.coarse_steps):
@@ -232,7 +240,11 @@ def _summed_up(
     bound += sum(
         sums.entropy + sums.size * c for sums, c in zip(step.by_group, constants, strict=True)
     )
-    n_parameters = count(table.numbering(parameters))
+    of_outcomes = 0.0
+    if (products := outcome_products(progress.everyone, table.n_outcomes)) is not None:
+        of_outcomes = parameters.factors.of_outcomes.log_likelihood(products)
+    bound += of_outcomes
+    n_parameters = count(numbering_of(table, parameters))
     criterion = float(np.log(max(progress.everyone.size, 2)) * n_parameters - 2 * bound)
     return Refined(
         step.iterate,
@@ -244,4 +256,5 @@ def _summed_up(
         equal_means,
         careless,
         table,
+        of_outcomes,
     )

@@ -38,8 +38,9 @@ class Selector:
     def loadings(self, models: ItemModels) -> NDArray[np.bool_]:
         """The slopes that are to be estimated, other than the tied ones; shape (J, K)."""
         table, parameters = self._table, models.parameters
-        # Tied loadings stay where they are, whatever is chosen.
-        values, statuses = parameters.loadings * ~table.tied, table.statuses["loadings"]
+        # Tied and fixed loadings stay where they are, whatever is chosen.
+        statuses = table.statuses["loadings"] * ~table.tied
+        values = parameters.loadings * ~table.tied * (table.values["loadings"] == 0)
         ridge = self._control.slope_precision
         kept = _choose(models.of_loadings, values, ridge, statuses, self._of_loadings, 0)[0]
         return without_lone_items(kept, table)
@@ -47,7 +48,7 @@ class Selector:
     def effects(self, models: ItemModels) -> Effects:
         """The effects that are to be estimated."""
         parameters, active = models.parameters, models.active.copy()
-        statuses = self._table.statuses["dif"] * parameters.dif_possible
+        statuses = self._table.effect_statuses * parameters.dif_possible
         _, items = pairs = np.nonzero(statuses.any(axis=2) | active.any(axis=2))
         floors = self._control.smallest_effect * parameters.response_scale[items, None]
         # One more effect must be clear enough to keep the false discovery rate among all of them.

@@ -1,6 +1,7 @@
 """What the page shows beyond the estimates. None stands for what the fit lacks, or takes long."""
 
 import math
+import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._appearance import number
-from pybjme._errors import InputError
+from pybjme._errors import FitWarning, InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.coverage import coverage_of
@@ -22,7 +23,8 @@ from pybjme._result.summary import differing_facets
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
 _SHOWN = (
     "loadings_se intercepts_se factor_correlations_se log_likelihood srmr omega item_fit "
-    "local_dependence person_fit invariance scales item_statistics factorability"
+    "local_dependence person_fit invariance scales item_statistics factorability "
+    "standardized_loadings_se regression defined"
 )
 
 
@@ -71,13 +73,10 @@ def findings(fit: FitTables) -> dict[str, Any]:
         found["tree_size"] = tree_size(levels)
     if record.facets:
         found |= _of_facets(fit, found["loadings_se"] is not None)
-    if record.terms:
-        from pybjme.plots._regression import regression_size  # see `picture`
-
-        found |= {
-            "regression": offered(fit, "regression", True),
-            "regression_size": regression_size(fit),
-        }
+    if found["regression"] is not None:
+        found |= _of_regressions(fit)
+    known = post.known.get("standard_errors")
+    found["route"] = known and known.route
     return found | (_of_groups(fit) if record.grouping else {})
 
 
@@ -108,6 +107,19 @@ def _of_facets(fit: FitTables, has_errors: bool) -> dict[str, Any]:
         "facet_means": differing_facets(record) if record.grouping else None,
         "facets_size": facets_size(fit),
     }
+
+
+def _of_regressions(fit: Any) -> dict[str, Any]:
+    from pybjme.plots._paths import paths_size  # see `picture`
+    from pybjme.plots._regression import regression_size
+
+    has_arrows = results_of(fit).record.table.has_regressions and fit.r_squared.any()
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return {
+            "shares": fit.r_squared.to_dict(),
+            "regression_size": regression_size(fit),
+            "paths_size": paths_size(fit) if has_arrows else None,
+        }
 
 
 def _of_groups(fit: Any) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
     differing_items,
+    items_by_group,
     headline,
 )
 from pybjme._wording import count, listing, show
@@ -51,6 +52,7 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
         "order": by_main_factor(sorting).tolist(),
         "main": main_factors(sorting).tolist(),
         "differing": differing_items(record),
+        "by_group": items_by_group(record),
     }
     lines = _environment().get_template(template).render(values).split("\n")
     # A sentence that is wrapped in a template is one line of the page.

@@ -15,7 +15,7 @@ from pybjme._responses.formula import formula_of, variables
 from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
 from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
-from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.selection import Columns, Selection, refuse_repeated_names
 from pybjme._responses.strays import far_missing_codes
 from pybjme._responses.text_order import in_order
 from pybjme._responses.thousands import without_thousands_marks
@@ -38,6 +38,9 @@ def with_formula(options: Options, names: Sequence[Hashable] | None) -> Options:
     if names is None:
         raise too_late("covariates", given)
     columns = Columns(names)
+    if isinstance(given, Selection):  # a formula that makes its own errors
+        given.positions(columns)
+        given = str(given)
     if (
         not isinstance(given, str)
         or columns.get(given) is not None

@@ -128,19 +128,37 @@ class Terms:
     names: tuple[str, ...] = ()  # of the P terms
     state: Mapping[str, Any] | None = None  # see `materialized`
     kept: NDArray[np.bool_] | None = None
-    is_asked: NDArray[np.bool_] | None = None  # (P, K), if only some factors get some terms
+    # (P, K + H + O): if a model names the effects, those on the factors that users see, on the
+    # second-order factors and on the outcomes.
+    is_asked: NDArray[np.bool_] | None = None
+    outcomes: tuple[str, ...] = ()  # the last of the `names`, which a model explains
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The `names` without the outcomes."""
+        return self.names[: len(self.names) - len(self.outcomes)]
 
     @classmethod
-    def learned(cls, covariates: Covariates, index: pd.Index) -> tuple["Terms", NDArray]:
+    def learned(
+        cls, covariates: Covariates, index: pd.Index, outcomes: tuple[str, ...] = ()
+    ) -> tuple["Terms", NDArray]:
         """From the fitted respondents, with their terms, shape (N, P)."""
         forced = variables(covariates.formula)
         codings = {n: Coding.of(n, own, forced[n]) for n, own in covariates.variables.items()}
+        for name in outcomes:
+            if covariates.variables[name].values.dtype.kind != "f":
+                raise InputError(
+                    f"The outcome {show(name)} holds the categories "
+                    f"{listing(codings[name].levels, 4)}, and a regression needs numbers. Recode "
+                    f"it, or declare stray text with {arg.missing}."
+                )
+            codings[name] = Coding((), (), codings[name].missing)  # value labels or not
         for name in (name for name, own in codings.items() if len(own.levels) == 1):
             raise InputError(
                 f"The covariate {show(name)} is {show(codings[name].levels[0])} for everyone. Take "
                 f"it out of {arg.covariates}."
             )
-        terms = cls(covariates.formula, codings, kept=covariates.kept)
+        terms = cls(covariates.formula, codings, kept=covariates.kept, outcomes=outcomes)
         table, state = terms.table(covariates, index)
         if table.shape[1] > MAX_TERMS:
             raise InputError(
@@ -156,6 +174,8 @@ class Terms:
             raise InputError(f"The fit needs the covariates {listing(absent)}. Add them.")
         columns = {n: own.applied(n, covariates.variables[n]) for n, own in self.codings.items()}
         table, state = materialized(self.formula, pd.DataFrame(columns), self.state)
+        is_outcome = [name.replace("`", "") in self.outcomes for name in table.columns]
+        table = table.iloc[:, np.argsort(is_outcome, kind="stable")]
         for row, term in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
             raise InputError(
                 f"The term {table.columns[term]} of {arg.covariates} is not a finite number for "

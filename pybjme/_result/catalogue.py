@@ -21,7 +21,6 @@ from pybjme._limits import (
 )
 from pybjme._model.chain import item_numbers
 from pybjme._result import computations
-from pybjme._result.invariance import invariance_models
 from pybjme._result.record import Record
 
 
@@ -94,7 +93,8 @@ def _has_few_pairs(record: Record) -> bool:
 
 def _has_few_group_parameters(record: Record) -> bool:
     n_own = np.count_nonzero(item_numbers(record.numbering) >= 0) * len(record.sizes)
-    return bool(record.grouping and _has_few_pairs(record) and n_own <= MOST_PARAMETERS_TO_COMPARE)
+    has_models = record.grouping and not record.table.fixes_items
+    return bool(has_models and _has_few_pairs(record) and n_own <= MOST_PARAMETERS_TO_COMPARE)
 
 
 def _has_few_parameters(record: Record) -> bool:
@@ -147,6 +147,7 @@ RESULTS: dict[str, Result] = {
     "loadings": Result("item", r="slopes"),
     "loadings_se": Result("item", needs="standard_errors", r="slopes_se"),
     "standardized_loadings": Result("item", r="loadings"),
+    "standardized_loadings_se": Result("item", needs="standard_errors", r="loadings_se"),
     "intercepts": Result("item"),
     "intercepts_se": Result("item", needs="standard_errors"),
     "communalities": _without_file("item", r="communality"),
@@ -188,14 +189,15 @@ RESULTS: dict[str, Result] = {
     "dif_impact": Result("group"),
     "invariance": Result(
         "model",
-        invariance_models,
+        computations.invariance,
         saved={"figures": ("M", "W")},
         of_pairs=True,
         unasked=_has_few_group_parameters,
         on_request=True,
     ),
-    # The covariates.
+    # The regressions.
     "regression": Result(),
+    "defined": Result("name"),
     "r_squared": _without_file("factor"),
     # How the fit went. `fit` defers the BIC in the choice of the number of factors.
     "method": _without_file(),

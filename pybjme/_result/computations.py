@@ -8,6 +8,7 @@ import numpy as np
 from pybjme._assessment.correlations import residuals_within
 from pybjme._assessment.coverage import coverage
 from pybjme._assessment.fit_indices import ModelTest, model_test
+from pybjme._assessment.invariance import invariance_models
 from pybjme._assessment.item_fit import item_fit
 from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
@@ -22,6 +23,7 @@ from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
+from pybjme._refinement.pipeline import TOL_RATIO
 from pybjme._responses import Codebook
 from pybjme._result.record import Record
 from pybjme._start.correlations import Observed, polychoric_pairs
@@ -36,7 +38,8 @@ def likelihood(sample: Sample, record: Record) -> LogLikelihood:
     value, error = log_likelihood(
         sample, record.parameters, record.control, _states(sample, record)
     )
-    return LogLikelihood(value + (record.careless.rest if record.careless else 0), error)
+    of_careless = record.careless.rest if record.careless else 0
+    return LogLikelihood(value + of_careless + record.outcome_log_likelihood, error)
 
 
 def errors(sample: Sample, record: Record) -> Uncertainty:
@@ -89,8 +92,8 @@ def regressor_prints(sample: Sample, record: Record) -> dict[str, Floats]:
     """
     parameters = record.parameters
     means = np.zeros((parameters.n_groups, 0))
-    if parameters.covariates is not None:
-        means = parameters.covariates.means - parameters.covariates.means[0]
+    if parameters.observed is not None:
+        means = parameters.observed.means - parameters.observed.means[0]
     sums = sample.add_up(_hash_products, None, _salts(record.codebook), means)
     covariances = sums[1:, 1:] / sums[0, 0] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0] ** 2
     deviations = np.sqrt(np.maximum(covariances.diagonal(), 1e-300))
@@ -136,9 +139,21 @@ def within(sample: Sample, record: Record) -> dict[str, Floats]:
     return residuals_within(sample, [model], record.control)[0]
 
 
+def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
+    """The `figures` of `invariance_models`. Who is careless is taken as the fit found it."""
+    assert record.grouping is not None
+    groups, tol = record.grouping.groups.numbers, record.tol / TOL_RATIO
+    figures = invariance_models(sample, *record.without_covariates, groups, record.control, tol)
+    if record.careless:
+        shares = record.numbering["shares"]
+        figures[:, :2] += record.careless.rest, len(np.unique(shares[shares >= 0]))
+    return {"figures": figures}
+
+
 def c2(sample: Sample, record: Record) -> ModelTest:
     """C2, of the model and of independent items."""
-    return model_test(sample, record.whole_model, record.without_covariates[1], record.control)
+    parameters = record.parameters if record.factor_units is None else record.on_unit_scale
+    return model_test(sample, parameters, record.table, record.control)
 
 
 def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Several:

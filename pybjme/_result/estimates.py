@@ -9,8 +9,8 @@ import pandas as pd
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import BLOCKS
-from pybjme._model.table import IMPLIED, TIED
+from pybjme._model.blocks import BLOCKS, FACTOR_BLOCKS
+from pybjme._model.table import TIED
 from pybjme._naming import intercept_names
 from pybjme._result.record import Record
 from pybjme._result.results import Attributes
@@ -28,13 +28,14 @@ class Estimates(Attributes):
 
         `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
         "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share",
-        "regression", "second_order" or "residual_covariance". `item`, `factor`, `factor_2`, `term`
-        and `group` say which one it is, and are None where they do not apply. The index joins them
-        in one name. There are `n_parameters` rows, so a zero has none, and equal slopes have one,
-        whose `term` is their label.
+        "regression", "second_order", "residual_covariance" or "residual_correlation". `item`,
+        `factor`, `factor_2`, `term` and `group` say which one it is, and are None where they do not
+        apply. The index joins them in one name. There are `n_parameters` rows, so what is zero or
+        fixed has none. Equal slopes have one row, whose `term` is their label, and other equal
+        parameters have that of the first of them.
         """
         record, found = self._record, self._errors(*BLOCKS).errors
-        estimates = record.by_number(record.parameters.blocks | record.shown)
+        estimates = record.by_number(record.estimates)
         errors = record.by_number(found) + 0 * estimates
         return parameter_labels(record).assign(estimate=estimates, se=errors)
 
@@ -62,12 +63,22 @@ class Estimates(Attributes):
         return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
 
     def _errors_or_zero(self, block: str) -> Floats:
-        """The standard errors of a block, with zero for what is fixed and NaN for what is open."""
-        is_fixed = (self._record.numbering[block] < 0) & (
-            self._record.table.statuses[block] != IMPLIED
+        """The standard errors of a block, with zero for what is fixed and NaN for what is open.
+
+        Those of the "means" and "covariances" are the K factors', as in `Record.shown`.
+        """
+        record, found = self._record, self._errors(block)
+        errors, derived = (
+            np.where(record.numbering[block] < 0, 0, found.errors[block]),
+            found.derived or {},
         )
-        errors = np.where(is_fixed, 0, self._errors(block).errors[block])
-        return errors + 0 * self._record.shown[block]
+        if block == "dif":
+            return np.where(record.table.by_group, derived.get("dif", np.nan), errors)
+        k = record.parameters.n_factors
+        if block == "means":
+            return errors[:, :k] + 0 * record.shown[block]
+        of_own = np.nan if record.table.is_structured else errors
+        return derived.get("covariances", of_own) + 0 * record.shown[block]
 
     def _errors(self, *blocks: str, columns: int | None = None) -> Uncertainty:
         """The standard errors, with a warning if any that these blocks should have is NaN.
@@ -87,7 +98,7 @@ class Estimates(Attributes):
                 )
         except InputError as error:  # the estimates are still wanted
             reason = "they cannot be computed. " + error.advice
-        shown = record.parameters.blocks | record.shown
+        shown = record.estimates
         wanted = {name: (record.numbering[name] >= 0) & ~np.isnan(shown[name]) for name in blocks}
         if any((np.isnan(found.errors[n]) & wanted[n])[..., :columns].any() for n in blocks):
             warn("Some standard errors are NaN, because " + reason, FitWarning)
@@ -111,21 +122,28 @@ def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
     ]
 
 
-def _path_labels(record: Record, number: int) -> dict[str, Hashable]:
-    """Those of the first entry that has a path."""
-    model = record.parameters.path_model
-    assert model is not None
-    matrix, first, second = np.argwhere(model.numbers == number)[0]
-    names, has_higher = (*record.factors, *model.names), (model.numbers[0] >= 0).any(axis=1)
-    kind = "residual_covariance" if has_higher[[first, second]].any() else "correlation"
-    labels = {"factor": names[first], "factor_2": names[second]}
-    return {"parameter": kind if matrix else "second_order"} | labels
+def _is_in_all_groups(marks: np.ndarray) -> bool:
+    return bool(marks.reshape(len(marks), -1).any(axis=1).all())
+
+
+def _covariance_kind(record: Record, group: int, first: int, second: int) -> str:
+    """What an entry of the block "covariances" is called."""
+    table, pair = record.table, [first, second]
+    if first == second:
+        return "variance"
+    if not table.is_structured:
+        return "covariance" if group else "correlation"
+    if table.is_present("second_order")[group, pair].any():
+        return "residual_covariance"
+    is_regressed = table.is_present("paths")[group, pair].any()
+    is_regressed |= table.has_regressions and table.is_present("regression")[group][:, pair].any()
+    return "residual_correlation" if is_regressed else "correlation"
 
 
 def parameter_labels(record: Record) -> pd.DataFrame:
     """What each of the numbered parameters is."""
     parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
-    kinds, factors, terms = zip(*place_labels(record), strict=True)
+    (kinds, factors, terms), table = zip(*place_labels(record), strict=True), record.table
     answers = range(1, parameters.shares.shape[1])
     # For each kind of axis, the column that names a place on it, and the names.
     axes: dict[str, tuple[str, Any]] = {
@@ -134,31 +152,36 @@ def parameter_labels(record: Record) -> pd.DataFrame:
         "factor": ("factor", factors),
         "place": ("factor", factors),
         "group": ("group", groups or [None]),
-        "term": ("group", groups),
+        "variable": ("factor", record.variables),
         "covariate": ("term", record.terms and record.terms.names),
         "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
-        "path": ("term", [None] * parameters.paths.shape[1]),
     }
     rows: list[dict[str, Hashable]] = []
     for name, numbers in record.numbering.items():
         distinct, firsts, n_places = np.unique(numbers, return_index=True, return_counts=True)
-        for first, n in zip(firsts[distinct >= 0], n_places[distinct >= 0], strict=True):
+        # A label can give a block a number that an earlier one has.
+        is_new = distinct >= len(rows)
+        for number, first, n in zip(
+            distinct[is_new], firsts[is_new], n_places[is_new], strict=True
+        ):
             place, row = np.unravel_index(first, numbers.shape), dict.fromkeys(_LABELS)
             for axis, position in zip(BLOCKS[name].axes, place, strict=True):
                 column, names = axes[axis]
                 row["factor_2" if column == "factor" and row[column] is not None else column] = (
                     names[position]
                 )
-            row["parameter"] = BLOCKS[name].label
-            if name == "paths":
-                row |= _path_labels(record, int(place[1]))
-            elif record.table.named and (tie := record.table.statuses[name][place] - TIED) > 0:
-                row |= {"item": None, "term": record.table.named.labels[tie - 1]}
-            elif name != "covariances" and n > 1 and row["factor"] not in record.facets:
+            row["parameter"], label = BLOCKS[name].label, table.shared_labels[name][place]
+            if name == "loadings" and table.named and label and n > 1:
+                row |= {"item": None, "term": table.named.labels[label - 1].name}
+            elif table.statuses[name][place] == TIED and row["factor"] not in record.facets:
                 # A tied one is that of all items or all groups. That of a pair is its first item's.
                 row[BLOCKS[name].axes[0]] = None
-            elif name == "covariances" and (place[0] == 0 or n == 1):
-                row["parameter"] = "variance" if n == 1 else "correlation"
+            elif label and name in FACTOR_BLOCKS and _is_in_all_groups(numbers == number):
+                row["group"] = None
+            if name == "covariances":
+                row["parameter"] = _covariance_kind(record, *map(int, place))
+            elif name == "paths":
+                row |= {"factor_2": None, "term": row["factor_2"]}
             elif name == "dif":
                 row["parameter"], row["term"] = f"dif_{kinds[place[2]]}", terms[place[2]]
             rows.append(row)

@@ -65,4 +65,4 @@ def facets_of(table: pd.DataFrame, factor: Hashable) -> list[tuple[Hashable, pd.
 
 def facet_means(record: Record) -> Floats:
     """Those of each group, with NaN if not identified; shape (G, F)."""
-    return record.shown["coefficients"][:, record.parameters.n_dense :]
+    return record.shown["means"][:, record.parameters.n_dense :]

@@ -12,7 +12,8 @@ from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.scoring import Scores, score
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import FitWarning, InputError
+from pybjme._errors import FitWarning, InputError, warn
+from pybjme._integration.standardized import standardized_errors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 from pybjme._responses import Responses
@@ -232,7 +233,8 @@ class FitTables(
     def log_likelihood(self) -> float:
         """The marginal log-likelihood at the estimates, comparable with mirt's. Computed on use.
 
-        With covariates it is that of the answers given them. Sampling weights have a mean of one.
+        With covariates it is that of the answers, and of any outcomes, given them. Sampling
+        weights have a mean of one.
         """
         return self._post.get("log_likelihood").value * self._record.design_effect
 
@@ -255,19 +257,42 @@ class FitTables(
         """Standard errors from the marginal information, shape (J, K). Computed on use.
 
         They are conditional on the chosen zeros, which get NaN, and ignore that the data chose
-        them. A joint fit has none.
+        them. A slope that `model` fixes at another value gets 0. A joint fit has none.
         """
-        return self._by_item(self._errors("loadings", columns=self.n_factors).errors["loadings"])
+        errors = self._errors("loadings", columns=self.n_factors).errors["loadings"]
+        return self._by_item(np.where(self._record.table.values["loadings"] != 0, 0, errors))
+
+    @property
+    def standardized_loadings_se(self) -> pd.DataFrame:
+        """Standard errors of `standardized_loadings`, shape (J, K); see `loadings_se`.
+
+        They come from `vcov` by the delta method. Where a fit has too many parameters for that
+        matrix, the loadings that depend on more than one parameter get NaN, with a warning.
+        """
+        record, found = self._record, self._errors("loadings", columns=self.n_factors)
+        errors = standardized_errors(record.parameters, record.table, record.numbering, found)
+        is_lost = np.isnan(errors) & ~np.isnan(found.errors["loadings"])
+        if found.correlations is None and is_lost[:, : self.n_factors].any():
+            warn(
+                "Some standard errors of standardised loadings are NaN, because they need vcov, "
+                "which this fit does not keep. Use those of the slopes, or stability().",
+                FitWarning,
+            )
+        return self._by_item(errors)
 
     @property
     def intercepts_se(self) -> pd.DataFrame:
-        """Standard errors of `intercepts`, shape (J, C − 1); see `loadings_se`."""
-        return self._by_threshold(self._errors("intercepts").errors["intercepts"])
+        """Standard errors of `intercepts`, shape (J, C − 1); 0 for those that are fixed."""
+        is_fixed = ~np.isnan(self._record.table.values["intercepts"])
+        errors = self._errors("intercepts").errors["intercepts"]
+        return self._by_threshold(np.where(is_fixed, 0, errors))
 
     @property
     def factor_correlations_se(self) -> pd.DataFrame:
         """Standard errors of `factor_correlations`, shape (K, K); 0 for those that are fixed."""
-        errors = self._errors_or_zero("covariances")[0, : self.n_factors, : self.n_factors]
+        errors, k = self._errors_or_zero("covariances")[0], self.n_factors
+        errors = (self._errors().derived or {}).get("correlations", errors) + 0 * errors
+        errors = errors[:k, :k].copy()
         np.fill_diagonal(errors, 0)
         return pd.DataFrame(errors, self._factors, self._factors)
 

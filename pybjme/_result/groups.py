@@ -32,12 +32,12 @@ class GroupAttributes(Estimates):
         A mean is NaN if no common item of that factor links the group with the reference. With
         covariates, the means are those of respondents who have the same covariates.
         """
-        return self._record.grouping and self._by_group(self._record.shown["coefficients"])
+        return self._record.grouping and self._by_group(self._record.shown["means"])
 
     @property
     def group_means_se(self) -> pd.DataFrame | None:
         """Standard errors of `group_means`, shape (G, K); 0 for those that are fixed."""
-        return self._record.grouping and self._by_group(self._errors_or_zero("coefficients"))
+        return self._record.grouping and self._by_group(self._errors_or_zero("means"))
 
     @property
     def group_covariances(self) -> dict[Hashable, pd.DataFrame] | None:
@@ -55,9 +55,7 @@ class GroupAttributes(Estimates):
         grouping, parameters = self._record.grouping, self._record.parameters
         if grouping is None:
             return None
-        change = (
-            parameters.prior.means - grouping.equal_means + 0 * self._record.shown["coefficients"]
-        )
+        change = parameters.prior.means - grouping.equal_means + 0 * self._record.shown["means"]
         return self._by_group(change * parameters.dif.any() + 0.0)
 
     @property
@@ -69,13 +67,14 @@ class GroupAttributes(Estimates):
         are in logits. `effect_size` is by how many score points the effect changes the expected
         answer of the group's members: the mean absolute change, with the sign of the estimate.
         `p_value` is that of Wald's test, and `p_adjusted` the false discovery rate among all
-        effects that were looked for, which is at most 0.05.
+        effects that were looked for, which is at most 0.05. A difference that `model` asks for
+        has no `p_adjusted`.
         """
         record, parameters = self._record, self._record.parameters
         if record.grouping is None:
             return None
         groups, items, places = where = np.nonzero(parameters.dif)
-        errors = self._errors("dif").errors["dif"] if len(items) else parameters.dif
+        errors = self._errors_or_zero("dif") if len(items) else parameters.dif
         p_values, adjusted = effect_tests(
             parameters, record.table, errors, record.sizes, record.design_df
         )
@@ -111,10 +110,16 @@ class GroupAttributes(Estimates):
         Raises
         ------
         InputError
-            If the fit has no groups.
+            If the fit has no groups, or its `model` fixes slopes, or constrains thresholds.
         """
         if self._record.grouping is None:
             raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
+        if self._record.table.fixes_items:
+            raise InputError(
+                "invariance() frees the items' parameters in each group, and "
+                f"{arg.model:name} fixes or ties some of them. Fit without those statements, or "
+                "write the models that you want and give their fits to compare_fits."
+            )
         table = invariance_table(self._post.get("invariance"), self._record)
         for message in about_invariance(table):
             warn(message, FitWarning)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pybjme._model.normal import as_correlations
 from pybjme._result.record import Record
 from pybjme._result.results import Attributes
 
@@ -15,7 +16,8 @@ class SecondOrderAttributes(Attributes):
         """The factors' standardised loadings on the second-order factors, shape (K, H).
 
         `parameters` has their standard errors, any correlations of the second-order factors, and
-        the loadings in the other groups. With covariates they are those of what these leave.
+        the loadings in the other groups. For a factor that is regressed on other variables they
+        are those of what the regression leaves.
         """
         return second_order_loadings(self._record)
 
@@ -23,23 +25,36 @@ class SecondOrderAttributes(Attributes):
     def second_order_scores(self) -> pd.DataFrame | None:
         """The regression of each second-order factor on the factors, at `scores`; shape (N, H).
 
-        Without groups and covariates these are its posterior means.
+        Without groups, covariates and outcomes these are its posterior means.
         """
-        record, model = self._record, self._record.parameters.path_model
-        if model is None or not model.names:
+        record, named = self._record, self._record.table.named
+        if named is None or not named.second_order:
             return None
-        paths, k = record.parameters.paths[0], model.n_traits
-        loadings, covariances = model.matrices(paths)
-        weights = np.linalg.solve(model.correlations(paths), loadings @ covariances[:, k:])
-        names = pd.Index(model.names, tupleize_cols=False)
-        return pd.DataFrame(record.scores.means[:, :k] @ weights, record.index, names)
+        factors, k = record.parameters.factors, len(record.factors)
+        covariance, higher = factors.moments.covariances[0], _second_order(record)
+        if not record.table.is_present("regression")[:, :, higher].any():
+            covariance = as_correlations(factors.moments.conditional[0])
+            deviations = np.sqrt(factors.moments.covariances[0].diagonal())
+            covariance = covariance * np.outer(deviations, deviations)
+        weights = np.linalg.solve(covariance[:k, :k], covariance[:k, higher])
+        scores = (record.scores.means[:, :k] - factors.means[0, :k]) @ weights
+        return pd.DataFrame(scores, record.index, pd.Index(named.second_order, tupleize_cols=False))
+
+
+def _second_order(record: Record) -> slice:
+    """Their places among the variables."""
+    return slice(record.table.n_factors, record.table.n_variables - record.table.n_outcomes)
 
 
 def second_order_loadings(record: Record) -> pd.DataFrame | None:
     """See `Fit.second_order_loadings`."""
-    model = record.parameters.path_model
-    if model is None or not model.names:
+    named = record.table.named
+    if named is None or not named.second_order:
         return None
-    loadings = model.matrices(record.parameters.paths[0])[0][:, model.n_traits :]
-    factors, names = (pd.Index(own, tupleize_cols=False) for own in (record.factors, model.names))
-    return pd.DataFrame(loadings, factors, names)
+    loadings = record.parameters.factors.second_order[
+        0, : len(record.factors), _second_order(record)
+    ]
+    factors, names = (
+        pd.Index(own, tupleize_cols=False) for own in (record.factors, named.second_order)
+    )
+    return pd.DataFrame(loadings, factors, names, copy=True)

@@ -19,7 +19,8 @@ from pybjme._joint.tuning import Curve
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import ParameterTable, by_number, count
+from pybjme._model.table import FIXED, ParameterTable
+from pybjme._model.vector import count, numbering_of, to_vector
 from pybjme._responses import Codebook
 from pybjme._responses.covariates import Terms
 from pybjme._responses.groups import Groups
@@ -68,7 +69,10 @@ class Record:
     careless: Careless | None = None
     grouping: Grouping | None = None
     survey: Survey | None = None
-    terms: Terms | None = None  # of the covariates
+    terms: Terms | None = None  # of the covariates and the outcomes
+    outcome_log_likelihood: float = 0.0  # given the covariates
+    tol: float = 0.01  # the option, for the fits that a result may need
+    response_styles: tuple[str, ...] = ()  # those that were asked for
     facets: tuple[Hashable, ...] = ()  # their names
     facet_change: float = 0.0  # see `reliability_change`
     factor_choice: pd.DataFrame | None = None
@@ -78,14 +82,16 @@ class Record:
     warnings: tuple[str, ...] = ()
 
     @property
-    def covariance_is_fixed(self) -> bool:
-        """Whether the user gave the factor covariance."""
-        return self.settings.get("factor_cov") in ("identity", "matrix")
+    def has_own_units(self) -> bool:
+        """Whether a named model gives a factor another variance than one in the reference group."""
+        variances = self.parameters.traits.covariance.diagonal()
+        return self.table.named is not None and not np.allclose(variances, 1)
 
     @property
-    def response_styles(self) -> tuple[str, ...]:
-        """Those that were asked for."""
-        return tuple(self.settings.get("response_styles", ()))
+    def covariance_is_fixed(self) -> bool:
+        """Whether the user gave the factors' correlations, or one factor's variance."""
+        fixed = self.table.fixed_covariance
+        return fixed is not None and (len(self.factors) > 1 or bool(fixed[0, 0] != 1))
 
     @property
     def all_factors(self) -> list[Hashable]:
@@ -93,14 +99,38 @@ class Record:
         styles = ["acquiescence"] * self.parameters.roles.count("style")
         return [*self.factors, *styles, *self.facets]
 
+    @property
+    def variables(self) -> list[Hashable]:
+        """Those names, and then those of any second-order factors and outcomes."""
+        named, terms = self.table.named, self.terms
+        return [
+            *self.all_factors,
+            *(named.second_order if named else ()),
+            *(terms.outcomes if terms else ()),
+        ]
+
+    @property
+    def shown_variables(self) -> NDArray[np.intp]:
+        """See `ParameterTable.shown_variables`."""
+        return self.table.shown_variables
+
+    @property
+    def unidentified_means(self) -> NDArray[np.bool_]:
+        """The groups' means (G, K), other than the facets', that were fixed for want of data."""
+        parameters, table = self.parameters, self.table
+        is_fixed = table.statuses["means"][:, : table.n_factors] == FIXED
+        is_held = is_fixed & parameters.in_use & ~table.stated_means[:, : table.n_factors]
+        is_held[0] = is_held[:, parameters.n_dense :] = False
+        return is_held
+
     @cached_property
     def numbering(self) -> Blocks:
-        """See `ParameterTable.numbering`."""
-        return self.table.numbering(self.parameters)
+        """See `numbering_of`."""
+        return numbering_of(self.table, self.parameters)
 
     def by_number(self, blocks: Blocks) -> Floats:
         """The values of the estimated parameters in one vector."""
-        return by_number(blocks, self.numbering)
+        return to_vector(blocks, self.numbering)
 
     @property
     def n_parameters(self) -> int:
@@ -110,12 +140,14 @@ class Record:
     @property
     def whole_model(self) -> Parameters:
         """The parameters by which fit is judged: those on the unit scale, with any acquiescence."""
-        return self.without_covariates[0] if self.factor_units is None else self.on_unit_scale
+        return (
+            self.parameters.with_observed(None) if self.factor_units is None else self.on_unit_scale
+        )
 
     @property
     def without_covariates(self) -> tuple[Parameters, ParameterTable]:
         """The model of the answers alone."""
-        return self.parameters.with_covariates(None), self.table.with_covariates(np.zeros(0, bool))
+        return self.parameters.with_observed(None), self.table.of_answers()
 
     @property
     def n_respondents(self) -> float:
@@ -164,12 +196,22 @@ class Record:
         """The groups' means and covariances, with NaN for those that are not identified."""
         prior, unlinked = self.parameters.prior, self.grouping and self.grouping.unlinked
         unknown = np.zeros(prior.means.shape, bool) if unlinked is None else unlinked
+        means = self.parameters.factors.means[:, : unknown.shape[1]]
         return {
-            "coefficients": np.where(unknown, np.nan, self.parameters.adjusted_means),
+            "means": np.where(unknown, np.nan, means),
             "covariances": np.where(
                 unknown[..., None] | unknown[:, None], np.nan, prior.covariances
             ),
         }
+
+    @cached_property
+    def estimates(self) -> Blocks:
+        """All blocks, with NaN where `shown` has it."""
+        blocks, k = dict(self.parameters.blocks), self.parameters.n_factors
+        for name, shown in self.shown.items():
+            blocks[name] = blocks[name].copy()
+            blocks[name][(slice(None), *[slice(k)] * (shown.ndim - 1))] += 0 * shown
+        return blocks
 
     @property
     def correlations(self) -> Floats:

@@ -11,6 +11,8 @@ from pybjme._engine.workers import Workers
 from pybjme._errors import InputError
 from pybjme._integration.plausible import plausible_values
 from pybjme._kernels.layout import Floats
+from pybjme._model.blocks import BLOCKS
+from pybjme._model.labels import defined_values
 from pybjme._options import whole_number
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record
@@ -19,44 +21,56 @@ from pybjme._wording import DEFAULT_METHOD, arg
 
 
 class RegressionAttributes(Estimates):
-    """A part of `Fit`. P is the number of terms that the covariates make."""
+    """A part of `Fit`."""
 
     @property
     def regression(self) -> pd.DataFrame | None:
-        """One row for the effect of each term on each factor; None without covariates.
+        """One row for each regression coefficient; None if nothing is regressed.
 
-        Shape (K × P, 5): `factor`, `term`, `estimate`, `se` and the two-sided `p_value`. An
-        estimate is the change for one unit of the term, in standard deviations of the factor in the
-        whole sample or, with groups, in the reference group. It is NaN if it is not identified.
-        If `model` names the effects, only those have rows.
+        The columns are `factor`, `term`, `estimate`, `se` and the two-sided `p_value`. `factor`
+        holds the left side, which can also be an outcome, and `term` a covariate's term, a factor
+        or an outcome. Factors are in standard deviations of the whole sample or, with groups, of
+        the reference group, unless `model` gives them another variance. Observed variables are in
+        their own units. An estimate is NaN if it is not identified. If any coefficient differs
+        among the groups there is a column `group`, which is None for those that all groups share.
         """
-        record = self._record
-        if record.terms is None:
+        record, rows = self._record, coefficients(self._record)
+        if rows is None:
             return None
-        estimates = effects(record).T.ravel()
-        errors = self._errors("regression").errors["regression"][:, : len(record.factors)]
-        errors = (errors / _deviations(record)).T.ravel()
-        names = record.terms.names
-        columns = {
-            "factor": pd.Series([f for f in record.factors for _ in names], dtype=object),
-            "term": pd.Series(names * len(record.factors), dtype=object),
-            "estimate": estimates,
-            "se": errors,
-            "p_value": 2 * stdtr(record.design_df, -np.abs(estimates / errors)),
-        }
-        is_asked = record.terms.is_asked
-        table = pd.DataFrame(columns)
-        return table if is_asked is None else table[is_asked.T.ravel()].reset_index(drop=True)
+        found = self._errors("regression", "paths").errors
+        errors = [
+            found[block][place] if record.numbering[block][place] >= 0 else 0.0
+            for block, place in zip(rows.block, rows.place, strict=True)
+        ]
+        table = rows.assign(se=errors / rows.unit + 0 * rows.estimate)
+        table["p_value"] = _p_values(table, record.design_df)
+        by_group = ["group"] if table.group.notna().any() else []
+        return table[["factor", "term", "estimate", "se", "p_value", *by_group]]
 
     @property
     def r_squared(self) -> pd.Series | None:
-        """The share of each factor's variance that the covariates explain, shape (K,), or None.
+        """The share of each variable's variance that its regression explains, or None.
 
-        With groups it is that in the reference group.
+        It has the K factors, and then any second-order factors that are regressed, and any
+        outcomes. With groups it is that in the reference group.
         """
-        if self._record.terms is None:
+        return r_squared(self._record)
+
+    @property
+    def defined(self) -> pd.DataFrame | None:
+        """One row for each line of `model` with ``:=``; None if there is none.
+
+        The columns are `estimate`, its `se` by the delta method, and the two-sided `p_value`.
+        """
+        record, named = self._record, self._record.table.named
+        if named is None or not named.definitions:
             return None
-        return pd.Series(r_squared(self._record), self._factors, name="r_squared")
+        derived = self._errors(*BLOCKS).derived or {}
+        table = pd.DataFrame(
+            {"estimate": defined(record), "se": derived.get("defined", np.nan)},
+            pd.Index([own.name for own in named.definitions], name="name"),
+        )
+        return table.assign(p_value=_p_values(table, record.design_df))
 
     def plausible_values(
         self, n: int = 10, *, data: Any = None, seed: int = 0, **reading: Any
@@ -105,21 +119,67 @@ class RegressionAttributes(Estimates):
         return pd.DataFrame(draws.reshape(len(rows), -1).astype(np.float64), index, self._factors)
 
 
-def effects(record: Record) -> Floats:
-    """The estimates of `Fit.regression`, shape (P, K)."""
-    k = len(record.factors)
-    values = record.parameters.regression[:, :k] / _deviations(record)
-    is_known = record.numbering["regression"][:, :k] >= 0
-    is_asked = record.terms.is_asked if record.terms else None
-    return np.where(is_known if is_asked is None else is_known | ~is_asked, values, np.nan)
+def _p_values(table: pd.DataFrame, df: float) -> Floats:
+    """Those of Wald's tests of a table's estimates. A fixed one has none."""
+    return 2 * stdtr(df, -np.abs(table.estimate / table.se.where(table.se > 0)).to_numpy())
 
 
-def r_squared(record: Record) -> Floats:
+def defined(record: Record) -> Floats:
+    """The estimates of `Fit.defined`; NaN where they rest on what is not identified."""
+    return defined_values(record.parameters.with_blocks(record.estimates), record.table)
+
+
+def coefficients(record: Record) -> pd.DataFrame | None:
+    """The labels and estimates of `Fit.regression`, with each one's `block`, `place` and `unit`."""
+    table, terms, names = record.table, record.terms, record.variables
+    has_path, shown = table.in_any_group("paths"), record.shown_variables.tolist()
+    is_asked = np.zeros((table.statuses["regression"].shape[1], table.n_variables), bool)
+    if terms is not None:
+        is_asked[:, shown] = True if terms.is_asked is None else terms.is_asked
+    # A variance that the option factor_cov gives is the only one that is no unit of the model's.
+    units = np.ones(table.n_variables)
+    if table.fixed_covariance is not None and not table.is_structured:
+        units[: table.n_factors] = np.sqrt(table.fixed_covariance.diagonal())
+
+    rows = []
+    for left in shown:
+        sources = [("paths", (left, v), names[v]) for v in np.flatnonzero(has_path[left]).tolist()]
+        for p in np.flatnonzero(is_asked[:, left]).tolist():
+            assert terms is not None
+            sources.append(("regression", (p, left), terms.names[p]))
+        for block, place, term in sources:
+            values, numbers = (
+                own[block][:, *place] for own in (record.estimates, record.numbering)
+            )
+            is_shared = (numbers == numbers[0]).all() and (values == values[0]).all()
+            is_known = table.is_present(block)[:, *place].any() and (
+                left >= table.n_factors or record.parameters.in_use[left]
+            )
+            groups = [None] if is_shared or not record.grouping else record.grouping.groups.labels
+            for g, group in enumerate(groups):
+                estimate = values[g] / units[left] if is_known else np.nan
+                rows.append((names[left], term, group, estimate, block, (g, *place), units[left]))
+    if not rows:
+        return None
+    columns = ["factor", "term", "group", "estimate", "block", "place", "unit"]
+    return pd.DataFrame(rows, columns=columns, dtype=object).astype(
+        {"estimate": float, "unit": float}
+    )
+
+
+def r_squared(record: Record) -> pd.Series | None:
     """See `Fit.r_squared`."""
-    parameters, k = record.parameters, len(record.factors)
-    shares = 1 - parameters.conditional.covariances[0].diagonal() / parameters.covariance.diagonal()
-    return np.where(np.isnan(effects(record)).all(axis=0), np.nan, shares[:k])
-
-
-def _deviations(record: Record) -> Floats:
-    return np.sqrt(record.parameters.covariance.diagonal()[: len(record.factors)])
+    if (rows := coefficients(record)) is None:
+        return None
+    moments, names = record.parameters.factors.moments, record.variables
+    shares = 1 - moments.remainders[0] / moments.covariances[0].diagonal()
+    found = {}
+    for v in record.shown_variables.tolist():
+        estimates = rows.estimate[[own == names[v] for own in rows.factor]]
+        if len(estimates):
+            found[names[v]] = np.nan if estimates.isna().all() else shares[v]
+        elif v < len(record.factors):
+            found[names[v]] = 0.0
+    return pd.Series(
+        list(found.values()), pd.Index(list(found), tupleize_cols=False), name="r_squared"
+    )

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
@@ -33,13 +35,14 @@ def read_for(record: Record, data: Any, **reading: Any) -> Responses:
 
 def with_terms(record: Record, responses: Responses) -> Responses:
     """With the fit's terms made of the covariates. The groups must be the fit's."""
-    terms, moments = record.terms, record.parameters.covariates
+    terms, moments = record.terms, record.parameters.observed
     if terms is None or moments is None:
         return responses
     if responses.covariates is None:
         raise InputError(
-            "This fit has covariates, and a score depends on them. Add the columns "
-            f"{listing(terms.codings)}, or give a table of those as {arg.covariates}."
+            f"This fit has covariates{' or outcomes' if terms.outcomes else ''}, and a score "
+            f"depends on them. Add the columns {listing(terms.codings)}, or give a table of those "
+            f"as {arg.covariates}."
         )
     values = terms.table(responses.covariates, responses.index)[0].to_numpy()
     groups = responses.groups.numbers if responses.groups else 0
@@ -80,7 +83,10 @@ def posterior_scores(
     prior, groups = iterate.parameters.conditional, responses.groups
     own = [0] if groups is None else groups.numbers
     means = prior.means[own]
-    if responses.terms is not None and len(iterate.parameters.regression):
-        means = means + responses.terms @ iterate.parameters.regression
+    if responses.terms is not None and iterate.parameters.observed is not None:
+        means = np.broadcast_to(means, scores.means.shape).copy()
+        for g, slopes in enumerate(prior.slopes):
+            rows = slice(None) if groups is None else groups.numbers == g
+            means[rows] += responses.terms[rows] @ slopes
     variances = prior.covariances.diagonal(axis1=1, axis2=2)
     return mixed_scores(scores, careless, means, variances[own]), careless

@@ -6,11 +6,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pybjme._model.blocks import BLOCKS
 from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.levels import runner_up
 from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
-from pybjme._result.regression import effects, r_squared
+from pybjme._result.regression import coefficients, defined, r_squared
 from pybjme._result.sorting import by_main_factor, sorting_loadings
 from pybjme._wording import Message, arg, count, listing, show
 
@@ -39,12 +40,7 @@ def remarks(record: Record) -> list[str]:
     lines, choice = [], record.factor_choice
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
-    if (named := record.table.named) is not None and named.labels:
-        lines.append(f"Slopes with the same label are equal: {', '.join(named.labels)}")
-    if named is not None and named.paths is not None:
-        lines.append(
-            f"The factor correlations follow from {count(named.paths.n_paths, 'parameter')}"
-        )
+    lines += _about_constraints(record)
     if how := record.settings.get("facets"):
         n_items = count(int(record.table.facets.sum()), "item")
         found = f"{count(len(record.facets), 'facet')} ({how}), with {n_items}"
@@ -59,12 +55,16 @@ def remarks(record: Record) -> list[str]:
     if record.grouping:
         labels, n_differing = record.grouping.groups.labels, len(differing_items(record))
         dif = f"DIF in {count(n_differing, 'item')}"
-        dif = dif if record.settings.get("dif") else "all items held equal"
+        if n_stated := len(items_by_group(record)):
+            others = f"DIF in {n_differing} more" if record.settings.get("dif") else "no others"
+            dif = f"parameters by group in {count(n_stated, 'item')}, and {others}"
+        elif not record.settings.get("dif"):
+            dif = "all items held equal"
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
         lines.append("The loadings, variances and correlations are those of the reference group")
     if record.survey:
         lines += design_lines(record)
-    if record.terms:
+    if record.terms and not record.table.has_regressions:
         lines.append(f"The factors are regressed on {record.terms.formula.replace('`', '')}")
     if record.careless:
         flagged = record.careless.probabilities > 0.5
@@ -86,6 +86,37 @@ def remarks(record: Record) -> list[str]:
         lines.append(
             "Loadings, communalities and SRMR are on the penalty's scale, not the unit one"
         )
+    return lines
+
+
+def _about_constraints(record: Record) -> list[str]:
+    """What a named model fixes and ties."""
+    table, lines = record.table, []
+    if table.named is None:
+        return []
+    of_slopes, of_others = (
+        np.unique(np.concatenate([table.shared_labels[name].ravel() for name in blocks]))
+        for blocks in (["loadings"], list(BLOCKS)[1:])
+    )
+    for what, numbers in (
+        ("Slopes", of_slopes),
+        ("Other parameters", np.setdiff1d(of_others, of_slopes)),
+    ):
+        names = [table.named.labels[n - 1].name for n in numbers if n]
+        if names := [name for name in names if name]:
+            lines.append(f"{what} with the same label are equal: {', '.join(names)}")
+    n_slopes = int(np.count_nonzero(table.values["loadings"]))
+    n_thresholds = int(np.count_nonzero(~np.isnan(table.values["intercepts"])))
+    if n_slopes or n_thresholds:
+        both = f"{count(n_slopes, 'slope')} and {count(n_thresholds, 'threshold')}"
+        lines.append(f"Fixed at given values, in logits: {both}")
+    if table.has_regressions:
+        lines.append("The regressions were estimated together with the items")
+    elif table.is_structured and len(record.factors) > 1:
+        pairs = np.tril(record.numbering["covariances"][0] + 1, -1) - 1
+        numbers = np.concatenate([pairs.ravel(), record.numbering["second_order"][0].ravel()])
+        n_parameters = len(np.unique(numbers[numbers >= 0]))
+        lines.append(f"The factor correlations follow from {count(n_parameters, 'parameter')}")
     return lines
 
 
@@ -176,31 +207,54 @@ def describe(
     if len(factors) > 1:
         correlations = pd.DataFrame(record.correlations, factors, factors)
         parts.append("Factor correlations\n" + text(correlations))
+    moments = np.array([record.shown["means"][0], record.shown["covariances"][0].diagonal()])
+    if record.table.is_structured and not np.allclose(moments.T[: len(factors)], [0, 1]):
+        parts.append(text(pd.DataFrame(moments[:, : len(factors)], ["Mean", "Variance"], factors)))
     if (higher := second_order_loadings(record)) is not None:
         parts.append("Loadings on the second-order factors\n" + text(higher.replace(0, np.nan)))
     if record.facets:
         parts.append(_hierarchy(record, digits, max_rows))
     if record.grouping:
-        labels, means = pd.Index(record.grouping.groups.labels), record.shown["coefficients"]
+        labels, means = pd.Index(record.grouping.groups.labels), record.shown["means"]
         table = pd.DataFrame(means[:, : len(factors)], labels, factors)
         adjusted = ", adjusted for the covariates" * bool(record.terms)
         parts.append(f"Group means{adjusted}\n" + text(table, max_rows))
         if len((table := differing_facets(record)).columns):
             parts.append("Means of the facets that differ\n" + text(table, max_rows))
-    if record.terms:
-        rows = np.vstack([effects(record), r_squared(record)])
-        table = pd.DataFrame(rows, [*record.terms.names, "R squared"], factors)
-        # An effect of age in years, or of income in dollars, is a small number.
-        cells = table.map(
-            lambda value: f"{value:.{digits + 1}f}" if abs(value) >= 0.01 else f"{value:.2g}"
-        )
-        heading = "Effects of the covariates, in standard deviations of the factor"
-        parts.append(f"{heading}\n{cells.to_string(max_rows=max_rows)}")
+    parts += _regressions(record, digits, max_rows)
+    if stated := items_by_group(record):
+        parts.append(wrapped(f"Items with parameters by group: {listing(stated, 40)}."))
     if differing := differing_items(record):
         parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
         parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
+
+
+def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]:
+    """The coefficients with a column for each left side, and what the model defines."""
+
+    def cell(value: float) -> str:
+        # An effect of age in years, or of income in dollars, is a small number.
+        return f"{value:.{digits + 1}f}" if abs(value) >= 0.01 else f"{value:.2g}"
+
+    parts, rows, shares = [], coefficients(record), r_squared(record)
+    if rows is not None and shares is not None:
+        cells: dict[Hashable, dict[Hashable, str]] = {name: {} for name in rows.factor}
+        for row in rows.to_dict("records"):
+            term = row["term"] if row["group"] is None else f"{row['term']} in {row['group']}"
+            cells[row["factor"]][term] = cell(row["estimate"])
+        table = pd.DataFrame(cells, list(dict.fromkeys(t for own in cells.values() for t in own)))
+        table.loc["R squared"] = [cell(share) for name, share in shares.items() if name in cells]
+        unit = "stated units" if record.has_own_units else "standard deviations"
+        heading = f"Effects of the covariates, in {unit} of the factor"
+        if record.table.has_regressions:
+            heading = f"Regressions of the columns on the rows, with factors in {unit}"
+        parts.append(f"{heading}\n{table.fillna('').to_string(max_rows=max_rows)}")
+    if (named := record.table.named) is not None and named.definitions:
+        values = pd.Series(defined(record), [own.name for own in named.definitions]).map(cell)
+        parts.append(f"Defined figures\n{values.to_string(max_rows=max_rows)}")
+    return parts
 
 
 def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
@@ -233,8 +287,15 @@ def differing_facets(record: Record) -> pd.DataFrame:
 
 
 def differing_items(record: Record) -> list[Hashable]:
-    """The items that have any effect."""
+    """The items in which the search for DIF found an effect."""
     if record.grouping is None:
         return []
-    items = np.flatnonzero(np.asarray(record.parameters.dif).any(axis=(0, 2)))
+    is_found = (np.asarray(record.parameters.dif) != 0) & ~record.table.by_group
+    items = np.flatnonzero(is_found.any(axis=(0, 2)))
+    return [record.codebook.items[j] for j in items]
+
+
+def items_by_group(record: Record) -> list[Hashable]:
+    """The items to which a named model gives parameters of their own in some group."""
+    items = np.flatnonzero(record.table.by_group.any(axis=(0, 2)))
     return [record.codebook.items[j] for j in items]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pybjme._limits import ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO
 
-FORMAT, VERSION = "pybjme fit", 3
+FORMAT, VERSION = "pybjme fit", 4
 _DOCUMENT = "fit.json"
 _FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
 

@@ -81,10 +81,12 @@ def format_version(record: Record) -> int:
     """The oldest format whose readers would not misread this fit."""
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     is_extended = record.codebook.keys or record.response_styles
+    table = record.table
+    if table.is_structured or table.shared_labels["loadings"][:, table.having("facet")].any():
+        return 4
     if record.grouping or record.codebook.unused or record.facets:
         return 3
-    named = record.table.named
-    if record.survey or record.terms or (named and (named.labels or named.paths)):
+    if record.survey or record.terms or table.shared_labels["loadings"].any():
         return 3
     return 1 if is_graded and not is_extended else 2
 

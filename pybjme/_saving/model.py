@@ -10,31 +10,26 @@ from pybjme._engine.scoring import Scores
 from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
 from pybjme._integration.careless import Careless
-from pybjme._integration.uncertainty import Uncertainty
+from pybjme._integration.uncertainty import Estimator, Route, Uncertainty
+from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACETS, MAX_GROUPS
-from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import TIED, ParameterTable, count
+from pybjme._model.vector import count
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
-from pybjme._saving.named import named_from_json, named_to_json
+from pybjme._saving.older_tables import OF_GROUPS, of_groups, older_order, older_table
 from pybjme._saving.surveys import (
     covariates_from_json,
     covariates_to_json,
     survey_from_json,
     survey_to_json,
+    with_asked_effects,
 )
+from pybjme._saving.table import table_from_json, table_to_json
 
-# The fields of the blocks that differ among groups. Format 2 has the first three.
-_OF_GROUPS = {
-    "coefficients": "group_means",
-    "covariances": "group_covariances",
-    "dif": "dif",
-    "shares": "careless_shares",
-}
 _WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
 
 
@@ -60,7 +55,7 @@ def model_to_json(
         }
     if table.has_general:
         saved["has_general"] = True
-    saved |= named_to_json(record, found, arrays)
+    saved |= table_to_json(table, parameters.factors, arrays)
     if "style" in table.roles:
         saved["acquiescence_slope"], scores = parameters.acquiescence_slope, record.scores
         saved |= arrays(acquiescence=scores.means[:, k], acquiescence_se=scores.errors[:, k])
@@ -85,13 +80,19 @@ def model_to_json(
         saved["group_codes"] = label_to_json(groups.codes)
         saved["group_missing"] = label_to_json((groups.missing.codes, groups.missing.ranges))
         saved |= arrays(group_kept=groups.kept)
+        k_all, prior = parameters.n_factors, parameters.prior
+        blocks = parameters.blocks | {"means": prior.means, "covariances": prior.covariances}
+        statuses = table.statuses | {
+            "means": table.statuses["means"][:, :k_all],
+            "covariances": table.statuses["covariances"][:, :k_all, :k_all],
+        }
         saved |= arrays(
             groups=groups.numbers.astype(np.int16),
             group_sizes=sizes,
             equal_means=equal_means,
             unlinked=unlinked,
-            **{field: parameters.blocks[name] for name, field in _OF_GROUPS.items()},
-            **{f"{f}_statuses": table.statuses[n].astype(np.int8) for n, f in _OF_GROUPS.items()},
+            **{field: blocks[name] for name, field in OF_GROUPS.items()},
+            **{f"{f}_statuses": statuses[n].astype(np.int8) for n, f in OF_GROUPS.items()},
         )
     saved |= survey_to_json(record.survey, arrays) | covariates_to_json(record, arrays)
     if found is not None:
@@ -108,6 +109,11 @@ def model_to_json(
             saved["design_effects"] = found.design_effects
         if not found.is_whole:
             saved["lacks_errors"] = True
+        if found.derived:
+            members = arrays(**{f"{name}_derived_se": own for name, own in found.derived.items()})
+            saved["derived_se"] = dict(zip(found.derived, members.values(), strict=True))
+        if found.route is not None:
+            saved["errors_route"] = found.route._asdict()
     return saved
 
 
@@ -130,13 +136,43 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
     loadings = floats("loadings", j, k)
     intercepts = floats("intercepts", j, int(kinds.n_categories.max()) - 1)
     parameters = Parameters.plain(loadings, intercepts, kinds, floats("covariance", k, k))
-    # Release 0.1 did not keep a pattern.
-    penalised = not rest["settings"].get("pattern")
-    penalised = saved.array("penalised", j, k, kinds="b") if "penalised" in saved else penalised
-    fixed = parameters.covariance if saved["covariance_is_fixed"] else None
-    table = ParameterTable.from_pattern(kinds, np.where(penalised, np.nan, loadings != 0), fixed)
+    if saved.get("has_general"):
+        parameters = replace(parameters, roles=("general", *parameters.roles[1:]))
+    if slope := float(saved.get("acquiescence_slope", 0)):
+        parameters, scores = parameters.with_factor("style", slope), with_scores("acquiescence")
+    rest["facet_change"] = float(saved.get("facet_change", 0))
+    if "facet_names" in saved:
+        rest["facets"] = names = tuple(map(label_from_json, saved["facet_names"]))
+        members = saved.array("facet_items", j, len(names), kinds="b")
+        if len(names) > MAX_FACETS or members.sum(axis=1).max() > 1:
+            raise ValueError("the facets are impossible")
+        parameters = parameters.with_facets(floats("facet_loadings", *members.shape) * members)
+        scores = with_scores("facet_scores", len(names))
+    if "careless" in saved:
+        shares = np.zeros((1, 1 + kinds.common_scale))
+        if "careless_random" in saved:
+            shares[0, 0] = float(saved["careless_random"])
+            shares[0, 1:] = floats("careless_constant", kinds.common_scale)
+        parameters = replace(parameters, shares=shares)
+        rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
+    if "group_labels" in saved:
+        parameters, rest["grouping"] = _groups_from_json(saved, parameters, n)
+    outcomes: tuple[str, ...] = ()
+    if "covariates" in saved:
+        parameters, rest["terms"] = covariates_from_json(saved, parameters, n)
+        outcomes = rest["terms"].outcomes
+    rest["outcome_log_likelihood"] = float(saved.get("outcome_log_likelihood", 0))
+    rest["response_styles"] = tuple(rest["settings"].get("response_styles", ()))
+    rest["survey"] = survey_from_json(saved, n)
+
+    if "table" in saved:
+        parameters, table = table_from_json(saved, parameters, len(outcomes))
+    else:
+        parameters, table = older_table(saved, parameters)
+    if "covariates" in saved:
+        rest["terms"] = with_asked_effects(saved, rest["terms"], table)
     if saved["method"] == "refined":
-        # It always turned the factors by a penalty, and took the floor as given.
+        # Release 0.1 always turned the factors by a penalty, and took the floor as given.
         given = {"orientation": "penalty", "min_loading": rest["settings"].get("min_loading", 0)}
         selection = saved.get("selection", given)
         weight = selection.get("prior_weight", _WEIGHT_IN_0_2 * selection.get("is_anchored", 0))
@@ -147,59 +183,19 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         rest |= {"model_error": float(selection.get("model_error", 0))}
         if rest["orientation"] not in get_args(Orientation):
             raise ValueError(f"{rest['orientation']!r} is no orientation")
-    if saved.get("has_general"):
-        table = replace(table, roles=("general", *table.roles[1:]))
-        parameters = replace(parameters, roles=table.roles)
-    if "keys" in saved:
-        parameters, table = named_from_json(saved, parameters, table)
-    if slope := float(saved.get("acquiescence_slope", 0)):
-        parameters, table = parameters.with_factor("style", slope), table.with_factor("style", TIED)
-        scores = with_scores("acquiescence")
-    rest["facet_change"] = float(saved.get("facet_change", 0))
-    if "facet_names" in saved:
-        rest["facets"] = names = tuple(map(label_from_json, saved["facet_names"]))
-        members = saved.array("facet_items", j, len(names), kinds="b")
-        if len(names) > MAX_FACETS or members.sum(axis=1).max() > 1:
-            raise ValueError("the facets are impossible")
-        parameters = parameters.with_facets(floats("facet_loadings", *members.shape) * members)
-        table, scores = table.with_facets(members), with_scores("facet_scores", len(names))
-    if "careless" in saved:
-        table = table.with_careless_classes()
-        shares = np.zeros(table.statuses["shares"].shape)
-        if "careless_random" in saved:
-            shares[0, 0] = float(saved["careless_random"])
-            shares[0, 1:] = floats("careless_constant", kinds.common_scale)
-        parameters = replace(parameters, shares=shares)
-        rest["careless"] = Careless(saved.array("careless", n), float(saved["careless_rest"]))
-    if "group_labels" in saved:
-        parameters, table, rest["grouping"] = _groups_from_json(saved, parameters, table, n)
-    if parameters.path_model is not None:
-        parameters = replace(parameters, paths=floats("paths", *parameters.paths.shape))
-    if "covariates" in saved:
-        parameters, table, rest["terms"] = covariates_from_json(saved, parameters, table, n)
-    rest["survey"] = survey_from_json(saved, n)
     _check(parameters)
     return Record(codebook=codebook, parameters=parameters, table=table, scores=scores, **rest)
 
 
-def _groups_from_json(
-    saved: Fields, parameters: Parameters, table: ParameterTable, n: int
-) -> tuple[Parameters, ParameterTable, Grouping]:
+def _groups_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple[Parameters, Grouping]:
     labels = tuple(map(label_from_json, saved["group_labels"]))
     numbers, g = saved.array("groups", n, kinds="i").astype(np.intp), len(labels)
     if not 2 <= g <= MAX_GROUPS or not np.isin(numbers, range(g)).all():
         raise ValueError("the groups are impossible")
-    parameters, (j, k) = parameters.in_groups(g), parameters.loadings.shape
-    table = table.in_groups(g, np.full(j, bool(saved["settings"].get("dif"))))
-    blocks = _of_groups(saved, parameters.blocks, "")
+    parameters, k = parameters.in_groups(g), parameters.n_factors
+    unlinked = np.zeros((g, k), bool)
     if "unlinked" in saved:
         unlinked = saved.array("unlinked", g, k, kinds="b")
-        table = table.with_statuses(**_of_groups(saved, table.statuses, "_statuses"))
-    else:
-        # In format 2 no single intercept differs, and all groups have the same careless shares.
-        unlinked, is_in_use = np.zeros((g, k), bool), np.arange(parameters.dif.shape[2]) <= k
-        dif, shares = table.statuses["dif"] * is_in_use, np.full(parameters.shares.shape, TIED)
-        table = table.with_statuses(dif=dif, shares=shares)
     groups = Groups(labels, numbers, label_from_json(saved["group_column"]))
     groups = groups.with_saved(
         label_from_json(saved.get("group_codes", [])),
@@ -208,19 +204,7 @@ def _groups_from_json(
     )
     figures = saved.array("group_sizes", g), saved.array("equal_means", g, k)
     grouping = Grouping(groups, *figures, unlinked, bool(saved.get("groups_are_from_0_2", True)))
-    return parameters.with_blocks(blocks), table, grouping
-
-
-def _of_groups(saved: Fields, defaults: Blocks, suffix: str) -> Blocks:
-    """The groups' blocks with the saved values in place of the `defaults`."""
-    blocks = {name: defaults[name].copy() for name in _OF_GROUPS}
-    views = dict(blocks)
-    if "unlinked" not in saved:
-        views["dif"] = blocks["dif"][:, :, : blocks["coefficients"].shape[1] + 1]
-        del views["shares"]
-    for name, view in views.items():
-        view[:] = saved.array(_OF_GROUPS[name] + suffix, *view.shape, kinds="fi")
-    return blocks
+    return parameters.with_blocks(of_groups(saved, parameters.blocks, "")), grouping
 
 
 def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
@@ -232,11 +216,12 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
             correlations[lower] = correlations.T[lower] = saved.array(
                 "parameters_correlations", n * (n + 1) // 2
             )
-        found = Uncertainty.of(saved.array("parameters_se", n), record.numbering, correlations)
-        if "covariances_se" in saved:
-            found.errors["covariances"] = saved.array(
-                "covariances_se", *record.parameters.covariances.shape
-            )
+        order = older_order(saved, record.parameters, record.table)
+        correlations = None if correlations is None else correlations[np.ix_(order, order)]
+        found = Uncertainty.of(
+            saved.array("parameters_se", n)[order], record.numbering, correlations
+        )
+        found = found._replace(derived=_derived_from_json(saved, record), route=_route(saved))
         effects = float(saved.get("design_effects", np.nan))
         return found._replace(design_effects=effects, is_whole="lacks_errors" not in saved)
     if "loadings_se" not in saved:
@@ -245,8 +230,32 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
     n_items, k = record.parameters.traits.loadings.shape
     errors["loadings"][:, :k] = saved.array("loadings_se", n_items, k)
     errors["intercepts"] = saved.array("intercepts_se", *errors["intercepts"].shape)
-    errors |= _of_groups(saved, errors, "_se") if "dif_se" in saved else {}
+    errors |= of_groups(saved, errors, "_se") if "dif_se" in saved else {}
     return Uncertainty(errors, is_whole=False)
+
+
+def _derived_from_json(saved: Fields, record: Record) -> dict[str, Floats]:
+    parameters, named = record.parameters, record.table.named
+    if "covariances_se" in saved:  # release 0.3 had these for its paths
+        errors = saved.array("covariances_se", *parameters.covariances.shape)
+        k, table = parameters.n_factors, record.table
+        is_implied = (table.is_related & ~np.eye(table.n_variables, dtype=bool))[:k, :k]
+        is_open = is_implied | (record.numbering["covariances"][:, :k, :k] >= 0)
+        return {"covariances": np.where(is_open, errors, 0)}
+    shapes = {
+        "covariances": parameters.covariances.shape,
+        "correlations": parameters.covariance.shape,
+        "dif": parameters.dif.shape,
+        "defined": (len(named.definitions) if named else 0,),
+    }
+    own = Fields(saved.get("derived_se", {}), saved.reader)
+    return {name: own.array(name, *shape) for name, shape in shapes.items() if name in own}
+
+
+def _route(saved: Fields) -> Route | None:
+    if (own := saved.get("errors_route")) is None or own["information"] not in get_args(Estimator):
+        return None
+    return Route(own["information"], bool(own["is_subsample"]), bool(own["is_sandwich"]))
 
 
 def _check(parameters: Parameters) -> None:
@@ -256,7 +265,7 @@ def _check(parameters: Parameters) -> None:
     groups = map(parameters.of_group, range(parameters.n_groups))
     if not all(parameters.kinds.are_valid(own.intercepts).all() for own in groups):
         raise ValueError("an item's intercepts are out of order")
-    if np.linalg.eigvalsh(parameters.conditional.covariances).min() <= 0:
+    if not parameters.factors.is_proper(1e-12):
         raise ValueError("a factor covariance is not positive definite")
     n, facets = parameters.n_dense, parameters.covariances[:, parameters.n_dense :]
     if (

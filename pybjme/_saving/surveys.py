@@ -8,9 +8,9 @@ import numpy as np
 
 from pybjme._files.cells import MissingCodes
 from pybjme._limits import MAX_TERMS
+from pybjme._model.factor_model import FactorModel, ObservedMoments
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import CovariateMoments
-from pybjme._model.table import FREE, ParameterTable
+from pybjme._model.table import ParameterTable
 from pybjme._responses.covariates import Coding, Terms
 from pybjme._responses.survey import DESIGN, Survey
 from pybjme._result.record import Record
@@ -41,52 +41,66 @@ def survey_from_json(saved: Fields, n: int) -> Survey | None:
 def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:
     """What scoring needs. No respondent's covariates are among it."""
     terms, parameters = record.terms, record.parameters
-    if terms is None or parameters.covariates is None:
+    if terms is None or parameters.observed is None:
         return {}
     columns = {
         name: label_to_json((own.levels, own.codes, own.missing.codes, own.missing.ranges))
         for name, own in terms.codings.items()
     }
-    document = {"formula": terms.formula, "columns": columns, "terms": terms.names}
-    return {"covariates": document | {"state": _plain(terms.state)}} | arrays(
+    document: dict[str, Any] = {"formula": terms.formula, "columns": columns, "terms": terms.names}
+    document |= {"state": _plain(terms.state), "outcomes": terms.outcomes}
+    saved = {"covariates": document, "outcome_log_likelihood": record.outcome_log_likelihood}
+    saved |= arrays(
         covariates_kept=terms.kept,
-        covariate_means=parameters.covariates.means,
-        covariate_covariances=parameters.covariates.covariances,
-        regression=parameters.regression,
-        regression_is_free=record.table.statuses["regression"] == FREE,
+        covariate_means=parameters.observed.means,
+        covariate_covariances=parameters.observed.covariances,
         regression_is_asked=terms.is_asked,
     )
+    if record.table.is_structured:  # the effects are then among the table's blocks
+        return saved
+    is_free = record.table.is_present("regression")[0]
+    return saved | arrays(regression=parameters.regression, regression_is_free=is_free)
 
 
-def covariates_from_json(
-    saved: Fields, parameters: Parameters, table: ParameterTable, n: int
-) -> tuple[Parameters, ParameterTable, Terms]:
-    """The model with its covariates. The formula is checked whenever it is used."""
+def covariates_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple[Parameters, Terms]:
+    """The saturated model with its covariates. The formula is checked whenever it is used."""
     document, codings = saved["covariates"], {}
-    names = tuple(map(str, document["terms"]))
+    names, outcomes = (
+        tuple(map(str, own)) for own in (document["terms"], document.get("outcomes", ()))
+    )
     g, p, k = parameters.n_groups, len(names), parameters.n_factors
     for name, own in document["columns"].items():
         levels, codes, *missing = label_from_json(own)
         codings[name] = Coding(levels, codes, MissingCodes.of(*missing))
     kept = saved.array("covariates_kept", None, kinds="b") if "covariates_kept" in saved else None
-    if not 1 <= p <= MAX_TERMS or (kept is not None and kept.sum() != n):
+    is_possible = 1 <= p <= MAX_TERMS and names[p - len(outcomes) :] == outcomes
+    if not is_possible or (kept is not None and kept.sum() != n):
         raise ValueError("the covariates are impossible")
-    moments = saved.array("covariate_means", g, p), saved.array("covariate_covariances", g, p, p)
-    regression = saved.array("regression", p, k).astype(np.float64)
-    parameters = replace(parameters, regression=regression, covariates=CovariateMoments(*moments))
-    table = table.with_statuses(
-        regression=FREE * saved.array("regression_is_free", p, k, kinds="b")
+    observed = ObservedMoments(
+        saved.array("covariate_means", g, p), saved.array("covariate_covariances", g, p, p)
     )
-    if table.fixed_covariance is not None:
-        table = replace(table, covariance_values=parameters.conditional.covariances[0].round(9))
-    is_asked = None
+    effects = np.zeros((g, p, k))
+    if not saved.get("table", {}).get("is_structured"):
+        effects[:] = saved.array("regression", p, k)
+    factors = FactorModel.saturated(
+        parameters.prior.means, parameters.covariances, effects, observed
+    )
+    state = _state(document["state"])
+    terms = Terms(str(document["formula"]), codings, names, state, kept, outcomes=outcomes)
+    return replace(parameters, factors=factors), terms
+
+
+def with_asked_effects(saved: Fields, terms: Terms, table: ParameterTable) -> Terms:
+    """With `is_asked`, in which release 0.3 had no columns for second-order factors."""
+    is_asked = np.zeros((len(terms.covariates), len(table.shown_variables)), bool)
     if "regression_is_asked" in saved:
-        is_asked = saved.array("regression_is_asked", p, parameters.n_traits, kinds="b")
-    return (
-        parameters,
-        table,
-        Terms(str(document["formula"]), codings, names, _state(document["state"]), kept, is_asked),
-    )
+        own = saved.array("regression_is_asked", len(is_asked), None, kinds="b")
+        is_asked[:, : own.shape[1]] = own
+    elif table.n_variables > table.n_factors:
+        is_asked[:, table.shown_variables < table.n_factors] = True
+    else:
+        return terms
+    return replace(terms, is_asked=is_asked)
 
 
 def _plain(value: Any) -> Any:

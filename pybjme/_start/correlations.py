@@ -16,7 +16,7 @@ from pybjme._engine.workers import Workers
 from pybjme._families.normal import normal_thresholds, threshold_densities
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_count, cross_tabulate
-from pybjme._model.prior import as_correlations
+from pybjme._model.normal import as_correlations
 
 _INCREMENTS_A_CALL = 20_000_000
 _TABLE_CELLS_A_CALL = 250_000

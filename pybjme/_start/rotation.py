@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import assign, match_columns
-from pybjme._model.prior import positive_definite
+from pybjme._model.normal import positive_definite
 
 # Takes loadings of shape (starts, J, K); returns a value a start, and the gradient.
 Criterion = Callable[[Floats], tuple[Floats, Floats]]

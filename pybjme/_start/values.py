@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
+from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
-from pybjme._model.prior import as_correlations
 from pybjme._model.table import ParameterTable
 from pybjme._start.orientation import least_absolute
 from pybjme._start.rotation import (
@@ -58,7 +58,10 @@ def under_fixed_covariance(
     """
     assert table.fixed_covariance is not None
     fixed = as_correlations(table.fixed_covariance)
-    if not table.is_orthogonal:
+    if table.named is not None:
+        # A factor that was turned round to suit a fixed correlation would confirm either sign.
+        solution = in_named_directions(solution, table)
+    elif not table.is_orthogonal:
         solution = _resembling(solution, fixed, may_swap=table.is_exploratory)
     root = np.linalg.cholesky(fixed)
     loadings, allowed = solution.loadings, table.pattern != 0
@@ -68,6 +71,25 @@ def under_fixed_covariance(
         left, _, right = np.linalg.svd(unrotated.T @ target @ root)
         loadings = unrotated @ left @ right @ np.linalg.inv(root)
     return Solution(loadings, fixed)
+
+
+def in_named_directions(solution: Solution, table: ParameterTable) -> Solution:
+    """With the traits of a named model pointing as their markers or keys do.
+
+    A trait without a marker that shares slopes with an earlier one points as that does.
+    """
+    assert table.named is not None
+    named, loadings = table.named, solution.loadings
+    labels, signs = table.shared_labels["loadings"], np.ones(solution.n_factors)
+    sizes = np.zeros(labels.max() + 1)  # of each label, in the traits so far
+    for k in range(solution.n_factors):
+        weights, of_ties = named.directions[:, k], named.keys[:, k] * sizes[labels[:, k]]
+        if of_ties.any() and not named.markers[:, k].any():
+            weights = of_ties
+        signs[k] = -1 if weights @ loadings[:, k] < 0 else 1
+        np.add.at(sizes, labels[:, k], signs[k] * named.keys[:, k] * loadings[:, k])
+        sizes[0] = 0
+    return solution.reordered(np.arange(len(signs)), signs)
 
 
 def _resembling(solution: Solution, correlations: Floats, may_swap: bool) -> Solution:

@@ -5,6 +5,7 @@ from pybjme.plots._curves import category_curves, cv_curve, factor_choice, regul
 from pybjme.plots._facets import facets
 from pybjme.plots._groups import dif, group_curves, group_means
 from pybjme.plots._heatmaps import factor_correlations, loadings, stability
+from pybjme.plots._paths import paths
 from pybjme.plots._regression import regression
 from pybjme.plots._styles import acquiescence, careless, general_factor
 from pybjme.plots._tree import factor_tree
@@ -25,6 +26,7 @@ __all__ = [
     "information",
     "item_fit",
     "loadings",
+    "paths",
     "regression",
     "regularization_path",
     "stability",

@@ -50,7 +50,11 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     draw(ax, means, results_of(fit).record.margin_95 * errors.to_numpy())
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
-    ax.set_xlabel(f"Mean, in standard deviations from group {caption(labels[0], 24)}", **LITERAL)
+    record = results_of(fit).record
+    unit = f"standard deviations from group {caption(labels[0], 24)}"
+    if record.has_own_units or record.shown["means"][0].any():
+        unit = "the model's units"
+    ax.set_xlabel(f"Mean, in {unit}", **LITERAL)
     return ax
 
 

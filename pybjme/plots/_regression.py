@@ -1,11 +1,15 @@
 """The covariates' effects on the factors."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, INK, caption
 from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.record import Record
+from pybjme._result.regression import coefficients
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes
 
@@ -21,7 +25,7 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     fit : Fit
-        One with covariates.
+        One with covariates, or with regressions in its `model`.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -29,16 +33,13 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     record, table = results_of(fit).record, fit.regression
-    if table is None or record.terms is None or record.parameters.covariates is None:
+    if table is None:
         raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
-    (means, covariances), shares = record.parameters.covariates, record.sizes / record.sizes.sum()
-    mean = shares @ means
-    variances = shares @ (covariances.diagonal(axis1=1, axis2=2) + (means - mean) ** 2)
-    is_binary = np.isclose(variances, mean * (1 - mean))
-    places = [record.terms.names.index(term) for term in table.term]
-    units = np.where(is_binary, 1, np.sqrt(variances))[places]
-    margins = record.margin_95 * table.se * units
-    table = table.assign(size=table.estimate * units, margin=margins, place=places)
+    units = _units(record)
+    terms = list(dict.fromkeys(table.term))
+    scales = [units.get(row.term, 1) / units.get(row.factor, 1) for row in table.itertuples()]
+    margins, places = record.margin_95 * table.se * scales, list(map(terms.index, table.term))
+    table = table.assign(size=table.estimate * scales, margin=margins, place=places)
     table = table.dropna(subset="size").sort_values("p_value")[:_MOST_ROWS]
     table = table.sort_index().sort_values("place", kind="stable")
 
@@ -49,16 +50,31 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.errorbar(table["size"], rows, xerr=table.margin, fmt="o", color=ACCENT, markersize=4)
     ax.axvline(0, color=INK, linewidth=0.8)
     names = [f"{caption(row.term, 32)} → {caption(row.factor, 16)}" for row in table.itertuples()]
+    for n, group in enumerate(table.get("group", ())):
+        names[n] += "" if group is None else f" in {caption(group, 12)}"
     ax.set_yticks(rows, names, **LITERAL)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
     per = "for a category or for one standard deviation of the term"
-    ax.set_xlabel(f"Standard deviations of the factor,\n{per}")
+    left = "factor or outcome" if record.table.n_outcomes else "factor"
+    ax.set_xlabel(f"Standard deviations of the {left},\n{per}")
     return ax
+
+
+def _units(record: Record) -> dict[Hashable, float]:
+    """Each observed variable's standard deviation, or one for a term of zeros and ones."""
+    if record.terms is None or record.parameters.observed is None:
+        return {}
+    (means, covariances), shares = record.parameters.observed, record.sizes / record.sizes.sum()
+    mean = shares @ means
+    variances = shares @ (covariances.diagonal(axis1=1, axis2=2) + (means - mean) ** 2)
+    is_binary = np.isclose(variances, mean * (1 - mean))
+    return dict(zip(record.terms.names, np.where(is_binary, 1, np.sqrt(variances)), strict=True))
 
 
 def regression_size(fit: FitTables) -> tuple[float, float]:
     """The inches that `regression` needs."""
-    n_effects = len(results_of(fit).record.parameters.regression) * fit.n_factors
+    rows = coefficients(results_of(fit).record)
+    n_effects = 0 if rows is None else len(rows)
     return 7, 1.1 + 0.2 * min(n_effects, _MOST_ROWS)

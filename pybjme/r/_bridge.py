@@ -13,7 +13,6 @@ import pandas as pd
 
 from pybjme._api.fit import Fit, from_bytes
 from pybjme._api.fitting import fit
-from pybjme._api.named_model import NamedModel
 from pybjme._api.published import fit_published
 from pybjme._errors import InputError, message_of
 from pybjme._options import model as check_model
@@ -25,6 +24,7 @@ from pybjme._responses.sources import is_row_numbers
 from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
+from pybjme._syntax.named_model import NamedModel
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, own_responses, with_dotted_columns
 from pybjme.r._compare import compare

@@ -21,6 +21,7 @@ from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._kept import packed
 from pybjme.r._session import rpy2_module
+from pybjme.r._statements import statement_table
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
 _OF_NAMES = ["facet", "item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
@@ -79,6 +80,8 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
         "labels": r_labels(record.codebook),
         "constraints": _constraints(record),
+        "statements": data_frame(statement_table(record)),
+        "means": pd.Series(record.shown["means"][0, : len(factors)], factors),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty)
         if record.penalty or results_of(fit).post.offers("joint_stage")
@@ -99,11 +102,12 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
 
 
 def r_value(value: Any, row: Result) -> Any:
-    """A table is a matrix if it has labelled rows and columns of one type, or else a data frame."""
+    """A matrix for a table with labelled rows and columns of one kind, or else a data frame."""
     if not isinstance(value, pd.DataFrame):
         return value
     is_matrix = row.rows and not row.on_request and value.dtypes.nunique() == 1
-    return value if is_matrix else r_frame(value)
+    has_tests = list(value.columns) == ["estimate", "se", "p_value"]
+    return value if is_matrix and not has_tests else r_frame(value)
 
 
 def r_frame(table: pd.DataFrame) -> Tagged:
@@ -120,16 +124,22 @@ def r_labels(codebook: Codebook) -> pd.Series:
 
 
 def _constraints(record: Record) -> dict[str, Any] | None:
-    """A named model's equal slopes and paths, from which R writes lavaan's syntax."""
-    named, traits = record.table.named, record.table.having("trait")
-    if named is None or not (named.labels or named.paths):
+    """A named model's equal slopes, and the numbers of its reference group's relations."""
+    table, named, k = record.table, record.table.named, len(record.factors)
+    ties = table.shared_labels["loadings"][:, :k].astype(np.int64)
+    if named is None or not (ties.any() or table.is_structured):
         return None
-    ties = np.zeros(record.parameters.traits.loadings.shape, np.int64)
-    ties[:, traits] = named.ties
-    found: dict[str, Any] = {"ties": ties, "labels": strings(named.labels)}
-    if (paths := named.paths) is not None:
-        found |= {"second_order": strings(paths.names), "loadings": paths.numbers[0] + 1}
-        found |= {"covariances": paths.numbers[1] + 1, "values": paths.values[1]}
+    used, ties = np.unique(np.append(ties, 0), return_inverse=True)
+    labels = strings(named.labels[n - 1].name for n in used[1:])
+    found: dict[str, Any] = {"ties": ties[:-1].reshape(-1, k), "labels": labels}
+    if table.is_structured:
+        latent = record.shown_variables[: k + len(named.second_order)]
+        places = 0, latent[:, None], latent
+        pairs = np.where(np.eye(len(latent)), -1, record.numbering["covariances"][places])
+        both = np.array([record.numbering["second_order"][places], pairs])
+        numbers = np.unique(np.append(both, -1), return_inverse=True)[1][:-1].reshape(both.shape)
+        found |= {"second_order": strings(named.second_order), "loadings": numbers[0]}
+        found |= {"covariances": numbers[1], "values": table.values["covariances"][places]}
     return found
 
 

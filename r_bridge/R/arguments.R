@@ -166,7 +166,7 @@ as_parameters <- function(x) {
 
 check_fit <- function(fit) {
   if (!inherits(fit, "bjme")) refuse("fit must come from bjme() or bjme_published().")
-  if (fit$format > 3) {
+  if (fit$format > 4) {
     refuse("This fit is in format ", fit$format, ", from a later release. Update bjme to use it.")
   }
 }

@@ -37,10 +37,11 @@
 #' @param threads All cores by default. The result does not depend on it.
 #' @param progress Whether to show a progress bar.
 #' @param model A confirmatory model with named factors. It is a list of each factor's items with
-#'   `"-"` before a reversed one, as psych's keys are, or text in a subset of lavaan's syntax: `=~`
-#'   with zeros, equality labels and second-order factors, `~~` between two items or two factors,
-#'   and `~` for covariates. The factors have unit variance. Unless `items` is given, only the named
-#'   items are used.
+#'   `"-"` before a reversed one, as psych's keys are, or text in lavaan's syntax. That may fix,
+#'   free and tie slopes, thresholds, means and variances, regress factors and outcomes with `~`,
+#'   and define indirect effects with `:=`. Fixed slopes and thresholds are logits. The factors
+#'   have unit variance unless the model frees it, and a marker sets only the direction. Unless
+#'   `items` is given, only the named items are used.
 #' @param cross_loadings With `model`, whether the data may add loadings that it does not name.
 #' @param factor_criterion `"auto"` counts the major factors, as the clearest of the solutions.
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
@@ -110,8 +111,12 @@
 #'   \item{`dif`, `dif_impact`}{A data frame with one row for each effect, whose `effect_size` is in
 #'     score points, and the groups' means less what they would be without DIF.}
 #'   \item{`group_acquiescence`}{That style's mean and variance in each group, or `NULL`.}
-#'   \item{`regression`, `r_squared`}{A data frame of the covariates' effects, in standard
-#'     deviations of the factor, and the share of its variance that they explain; or `NULL`.}
+#'   \item{`regression`, `r_squared`}{A data frame of the regression coefficients, with factors in
+#'     standard deviations, and the share of each variance that they explain; or `NULL`.}
+#'   \item{`defined`}{A data frame of the figures that `model` defines with `:=`, or `NULL`.}
+#'   \item{`loadings_se`}{The standard errors of the standardised loadings.}
+#'   \item{`means`, `statements`}{The factors' means in the reference group, and the model's
+#'     constraints as [as_lavaan()] needs them.}
 #'   \item{`design_effect`, `design_df`}{By how much a survey's design lowers the effective sample
 #'     size, and its degrees of freedom; otherwise 1 and `Inf`.}
 #'   \item{`responses`}{The fitted answers, packed, for [fit_indices()] and its kin. Set it to

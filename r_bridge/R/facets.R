@@ -97,21 +97,3 @@ plot_facets <- function(fit, main = "Factors, facets and items", ...) {
   graphics::mtext("Variance due to the factors (blue) and the facet", 1, 2.5, at = 0.5, cex = 0.8)
   graphics::title(main = main, ...)
 }
-
-# A set of two is a residual covariance, and a larger one a factor that nothing correlates with.
-lavaan_facets <- function(fit, taken, factors) {
-  sets <- by_facet(fit)
-  is_pair <- vapply(sets, nrow, 0) == 2
-  pairs <- vapply(sets[is_pair], function(own) paste(own$item, collapse = " ~~ "), "")
-  sets <- sets[!is_pair]
-  names <- utils::tail(make.unique(c(taken, make.names(names(sets)))), length(sets))
-  lines <- lapply(seq_along(sets), function(f) {
-    items <- sets[[f]]$item[order(-abs(sets[[f]]$standardized))]
-    others <- c(factors, names[seq_len(f - 1)])
-    c(
-      paste0(lavaan_loadings(names[f], items, FALSE), "  # facet"),
-      paste(names[f], "~~", paste0("0*", others, collapse = " + "))
-    )
-  })
-  unname(c(unlist(lines), pairs))
-}

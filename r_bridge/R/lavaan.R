@@ -1,14 +1,14 @@
 #' The structure found, as lavaan syntax
 #'
 #' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
-#' marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
-#' other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
-#' A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
-#' Covariates that are plain columns become regressions. Equality labels and second-order factors
-#' are kept. [bjme()] reads the text back as the same model, for which two comments mark facets and
-#' acquiescence.
-#' Groups and DIF are arguments of lavaan and not syntax, so a comment holds the call to run. It
-#' is checked with lavaan 0.6-14 and 0.6-20.
+#' marker. Whatever the fit fixes, ties or regresses follows. Confirm a structure on other
+#' respondents than those it was found in. Acquiescence becomes a factor with equal loadings. A
+#' facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
+#'
+#' [bjme()] reads the text back as the same model. For that, comments mark facets, acquiescence,
+#' a factor whose loadings have a negative sum, and the terms that lavaan cannot read. Further
+#' comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
+#' syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
 #'
 #' @param fit A fit from [bjme()].
 #' @param cut Standardised loadings smaller than this are left out as well as the zeros.
@@ -19,162 +19,203 @@
 #' @export
 as_lavaan <- function(fit, cut = 0) {
   check_fit(fit)
-  sizes <- abs(unclass(fit$loadings))
-  kept <- sizes > 0 & sizes >= cut
+  loadings <- unclass(fit$loadings)
+  kept <- loadings != 0 & abs(loadings) >= cut
   if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")
-  items <- rownames(sizes)
-  is_named <- rowSums(kept) > 0 | items %in% fit[["facets"]]$item
-  unusable <- items[make.names(items) != items & is_named]
-  if (length(unusable) > 0) {
+  statements <- if (is.null(fit[["statements"]])) older_statements(fit) else fit$statements
+  # A slope that the model states stays, even if it is zero in the reference group.
+  stated <- statements[statements$op == "=~" & statements$latent == "lhs", ]
+  stated <- stated[stated$lhs %in% colnames(kept) & (stated$is_own | cut == 0), ]
+  kept[cbind(stated$rhs, stated$lhs)] <- TRUE
+  items <- rownames(kept)[rowSums(kept) > 0]
+  latent <- lavaan_names(fit, items, statements)
+  is_used <- !names(latent) %in% colnames(kept)[colSums(kept) == 0]
+  statements <- in_lavaan_names(statements, latent[is_used], c(items, fit[["facets"]]$item))
+
+  of_factors <- lapply(which(colSums(kept) > 0), function(k) {
+    own <- stats::setNames(loadings[, k], rownames(kept))
+    lavaan_loadings(latent[[k]], own[kept[, k]], statements)
+  })
+  of_higher <- lapply(colnames(fit[["second_order_loadings"]]), function(name) {
+    own <- stats::setNames(fit$second_order_loadings[, name], latent[colnames(kept)])
+    under <- statements$rhs[statements$op == "=~" & statements$lhs == latent[[name]]]
+    lavaan_loadings(latent[[name]], own[under], statements)
+  })
+  factors <- latent[is_used & !names(latent) %in% c(facet_names(fit), "acquiescence")]
+  lines <- c(
+    unlist(c(of_factors, of_higher)), lavaan_style(fit, latent, items, factors),
+    lavaan_facets(fit, latent, factors, statements), lavaan_statements(statements)
+  )
+  lines <- c(lines[order(grepl("\\*efa( |$)", lines))], lavaan_remarks(fit, statements))
+  absent <- c(latent[!is_used], setdiff(rownames(kept), items))
+  if (length(absent) > 0) lines <- c(lines, as_comment("Without a loading:", toString(absent)))
+  if (has_groups(fit)) lines <- c(lines, lavaan_call(fit, statements, latent, kept))
+  paste0(lines, "\n", collapse = "")
+}
+
+# A line break would end the comment, and lavaan would read the rest of a name as syntax.
+as_comment <- function(...) paste("#", gsub("[[:cntrl:];]", " ", paste(...)))
+
+# The names that the factors of all kinds get in the syntax, by those in the fit.
+lavaan_names <- function(fit, items, statements) {
+  is_observed <- statements$op %in% c("~", "~~") & !statements$latent %in% c("lhs", "both")
+  observed <- unique(c(items, fit[["facets"]]$item, statements$lhs[is_observed]))
+  if (length(unusable <- observed[make.names(observed) != observed]) > 0) {
     refuse(
-      "lavaan cannot read the item names ", toString(encodeString(unusable), 80),
+      "lavaan cannot read the names ", toString(encodeString(unusable), 80),
       ". Set names(data) <- make.names(names(data), unique = TRUE), and fit again."
     )
   }
-  factors <- utils::tail(make.unique(c(items, "efa", make.names(colnames(sizes)))), ncol(sizes))
-  used <- which(colSums(kept) > 0)
-  # lavaan's markers would change the meaning of equal loadings and of fixed correlations.
-  fixed <- has_fixed_covariance(fit) || !is.null(fit[["constraints"]])
-  labels <- slope_labels(fit)
-  loadings <- unlist(lapply(used, function(k) {
-    rows <- order(-sizes[, k])[seq_len(sum(kept[, k]))]
-    lavaan_loadings(factors[k], items[rows], fixed, labels[rows, k])
-  }))
-  is_fixed <- if (has_fixed_covariance(fit)) upper.tri(fit$Phi, diag = TRUE) else diag(ncol(sizes))
-  pairs <- which(is_fixed[used, used, drop = FALSE] & fixed & !has_paths(fit), arr.ind = TRUE)
-  first <- used[pairs[, 1]]
-  second <- used[pairs[, 2]]
-  covariances <- sprintf(
-    "%s ~~ %.6f*%s", factors[first], fit$Phi[cbind(first, second)], factors[second]
-  )
-  style <- NULL
-  if (has_acquiescence(fit)) {
-    style <- utils::tail(make.unique(c(items, factors, "Acquiescence")), 1)
-    agreeing <- items[rowSums(kept) > 0]
-    # Older releases of lavaan refuse two modifiers of one loading unless they share a line.
-    frees <- replace(character(length(agreeing)), 1, paste0("NA*", agreeing[1], " + "))
-    loadings <- c(loadings, paste0(style, " =~ ", frees, "agree*", agreeing, "  # acquiescence"))
-    covariances <- c(
-      covariances, paste0(style, " ~~ ", c(1, 0 * used), ".0*", c(style, factors[used]))
-    )
+  style <- if (has_acquiescence(fit)) "acquiescence"
+  own <- c(colnames(fit$slopes), colnames(fit[["second_order_loadings"]]), style, facet_names(fit))
+  wanted <- replace(make.names(own), own %in% style, "Acquiescence")
+  taken <- unique(c(rownames(fit$slopes), observed, "efa"))
+  stats::setNames(utils::tail(make.unique(c(taken, wanted)), length(own)), own)
+}
+
+# Without the statements about factors and items that are left out.
+in_lavaan_names <- function(statements, latent, items) {
+  for (side in c("lhs", "rhs")) {
+    is_latent <- statements$latent %in% c(side, "both")
+    statements[[side]][is_latent] <- latent[statements[[side]][is_latent]]
   }
-  absent <- c(factors[-used], items[rowSums(kept) == 0])
-  # A line break would end the comment, and lavaan would read the rest of the name as syntax.
-  absent <- gsub("[[:cntrl:];]", " ", absent)
-  remark <- if (length(absent) > 0) paste("# Without a loading:", toString(absent))
-  if (any(fit$careless > 0)) {
-    remark <- c(remark, "# lavaan has no careless classes: leave out those with fit$careless > 0.5")
-  }
-  lines <- c(loadings, sub("\\.?0+\\*", "*", covariances))
-  if (has_paths(fit)) lines <- c(lines, lavaan_paths(fit, factors, c(items, "efa", style)))
-  if (has_facets(fit)) {
-    lines <- c(lines, lavaan_facets(fit, c(items, "efa", factors, style), c(factors[used], style)))
-  }
-  if (has_covariates(fit)) lines <- c(lines, lavaan_regression(fit, factors))
-  if (has_groups(fit)) {
-    latent <- stats::setNames(factors, colnames(sizes))[used]
-    lines <- lavaan_in_groups(fit, lines, c(latent, acquiescence = style), kept)
-  }
-  if (any(unlist(fit$settings[c("sampling_weights", "clusters", "strata")]))) {
-    remark <- c(remark, "# The survey's design is no part of this syntax.")
-  }
-  paste0(c(lines[order(grepl("\\*efa( |$)", lines))], remark), "\n", collapse = "")
+  is_dropped <- statements$op == "|" & !statements$lhs %in% items
+  unique(statements[!is.na(statements$lhs) & !is.na(statements$rhs) & !is_dropped, ])
+}
+
+# Older releases of lavaan take one modifier at a time, and two only if they share a line.
+lavaan_terms <- function(names, values, labels) {
+  with_value <- ifelse(nzchar(values), paste0(values, "*", names), "")
+  with_label <- ifelse(nzchar(labels), paste0(labels, "*", names), "")
+  joined <- paste0(with_value, ifelse(nzchar(values) & nzchar(labels), " + ", ""), with_label)
+  ifelse(nzchar(joined), joined, names)
 }
 
 # "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
 # An item of that name therefore gets a line to itself, or the last line if it has a modifier.
-lavaan_loadings <- function(factor, items, frees_first, labels = character(length(items))) {
-  terms <- paste0(labels, ifelse(nzchar(labels), "*", ""), items)
-  first <- which.max(items != "efa")
-  if (frees_first) terms[first] <- paste0("NA*", items[first], if (nzchar(labels[first])) {
-    paste(" +", terms[first])
+lavaan_loadings <- function(factor, loadings, statements, remark = NULL) {
+  loadings <- loadings[order(-abs(loadings))]
+  if (is.null(remark) && sum(loadings) < 0 && any(loadings > 0)) {
+    first <- which.max(loadings)
+    loadings <- c(loadings[first], loadings[-first])
+    remark <- "marker"
+  }
+  own <- statements[statements$lhs == factor, ]
+  has_variance <- any(own$op == "~~" & own$rhs == factor)
+  own <- own[own$op == "=~", ]
+  names <- names(loadings)
+  modifiers <- lapply(own[match(names, own$rhs), c("value", "label")], function(x) {
+    ifelse(is.na(x), "", x)
   })
-  others <- terms[items != "efa"]
-  others <- if (length(others) > 0) paste(others, collapse = " + ")
-  paste(factor, "=~", c(others, terms[items == "efa"]))
+  # lavaan's marker would change the meaning of a stated variance.
+  first <- which.max(names != "efa")
+  if (has_variance && !nzchar(modifiers$value[first])) modifiers$value[first] <- "NA"
+  terms <- lavaan_terms(names, modifiers$value, modifiers$label)
+  others <- if (any(names != "efa")) paste(terms[names != "efa"], collapse = " + ")
+  lines <- paste(factor, "=~", c(others, terms[names == "efa"]))
+  if (is.null(remark)) lines else paste0(lines, "  # ", remark)
 }
 
-slope_labels <- function(fit) {
-  ties <- if (is.null(fit[["constraints"]])) 0 * fit$slopes else fit$constraints$ties
-  matrix(c("", make.names(fit[["constraints"]]$labels))[ties + 1], nrow(ties))
+lavaan_style <- function(fit, latent, items, factors) {
+  if (!has_acquiescence(fit)) {
+    return(NULL)
+  }
+  style <- latent[["acquiescence"]]
+  frees <- replace(character(length(items)), 1, paste0("NA*", items[1], " + "))
+  c(
+    paste0(style, " =~ ", frees, "agree*", items, "  # acquiescence"),
+    paste0(style, " ~~ 0*", factors)
+  )
 }
 
-has_paths <- function(fit) !is.null(fit[["constraints"]]$values)
+# A set of two is a residual covariance, and a larger one a factor that nothing correlates with.
+lavaan_facets <- function(fit, latent, factors, statements) {
+  others <- c(factors, if (has_acquiescence(fit)) latent[["acquiescence"]])
+  lines <- NULL
+  for (own in if (has_facets(fit)) by_facet(fit)) {
+    if (nrow(own) == 2) {
+      lines <- c(lines, paste(own$item, collapse = " ~~ "))
+      next
+    }
+    name <- latent[[own$facet[1]]]
+    loadings <- stats::setNames(own$standardized, own$item)
+    lines <- c(
+      lines, lavaan_loadings(name, loadings, statements, "facet"),
+      paste(name, "~~", paste0("0*", others, collapse = " + "))
+    )
+    others <- c(others, name)
+  }
+  lines
+}
 
-# The second-order factors, and every variance and covariance that lavaan would treat otherwise.
-lavaan_paths <- function(fit, factors, taken) {
-  paths <- fit$constraints
-  higher <- make.unique(c(taken, factors, make.names(paths$second_order)))
-  names <- c(factors, utils::tail(higher, length(paths$second_order)))
-  numbers <- c(paths$loadings, paths$covariances[lower.tri(paths$covariances)])
-  label <- function(n) ifelse(n %in% numbers[duplicated(numbers)], paste0("path", n), "")
-  loadings <- lapply(seq_along(names)[-seq_along(factors)], function(h) {
-    own <- which(paths$loadings[, h] > 0)
-    lavaan_loadings(names[h], names[own], TRUE, label(paths$loadings[own, h]))
+# All but the loadings. The regressions of one variable share a line, and so do its thresholds.
+lavaan_statements <- function(statements) {
+  rows <- statements[statements$op != "=~", ]
+  rows <- rows[rows$op != "~~" | rows$lhs != rows$rhs | nzchar(paste0(rows$value, rows$label)), ]
+  terms <- lavaan_terms(rows$rhs, rows$value, rows$label)
+  starts <- paste0(ifelse(rows$is_hidden, "# bjme: ", ""), rows$lhs, " ", rows$op, " ")
+  is_joined <- rows$op == "|" | (rows$op == "~" & rows$rhs != "1")
+  line <- ifelse(is_joined, match(starts, starts[is_joined]), -seq_along(starts))
+  joined <- lapply(split(seq_along(line), factor(line, unique(line))), function(own) {
+    paste0(starts[own[1]], paste(terms[own], collapse = " + "))
   })
-  is_top <- rowSums(paths$loadings) == 0
-  is_free <- paths$covariances > 0
-  modifiers <- ifelse(is_free, label(paths$covariances), sprintf("%g", paths$values))
-  is_usual <- ifelse(outer(is_top, is_top, "&"), modifiers == "", modifiers == "0")
-  pairs <- which(upper.tri(is_free, diag = TRUE) & !is_usual, arr.ind = TRUE)
-  modifiers <- paste0(modifiers[pairs], ifelse(nzchar(modifiers[pairs]), "*", ""))
-  c(unlist(loadings), paste0(names[pairs[, 1]], " ~~ ", modifiers, names[pairs[, 2]]))
+  unlist(joined, use.names = FALSE)
+}
+
+lavaan_remarks <- function(fit, statements) {
+  has_value <- grepl("[1-9]", statements$value)
+  of_items <- statements$op == "|" | (statements$op == "=~" & statements$latent == "lhs")
+  is_regression <- statements$op == "~" & statements$rhs != "1"
+  is_bound <- has_value | nzchar(statements$label)
+  c(
+    if (any(has_value & of_items)) {
+      '# Fixed slopes and thresholds are logits. With parameterization = "theta", divide by 1.702.'
+    },
+    if (any(is_regression & is_bound)) {
+      "# In lavaan the unit of a regressed factor is its residual's SD, and not its whole SD."
+    },
+    if (any(statements$is_hidden)) {
+      "# lavaan skips the lines that begin with '# bjme:'. Make columns of their terms."
+    },
+    if (any(fit$careless > 0)) {
+      "# lavaan has no careless classes: leave out those with fit$careless > 0.5"
+    },
+    if (any(unlist(fit$settings[c("sampling_weights", "clusters", "strata")]))) {
+      "# The survey's design is no part of this syntax."
+    }
+  )
 }
 
 # `latent` has the names in the syntax by those in the fit, and `kept` the loadings that are there.
-lavaan_in_groups <- function(fit, lines, latent, kept) {
-  labels <- rownames(fit$group_means)
-  # A value that the fit fixes in the reference group alone.
-  parts <- regmatches(lines, regexec("^(\\S+) ~~ (-?[0-9.]+)\\*(\\S+)$", lines))
-  free <- fit[["parameters"]]
-  free <- free[free$parameter %in% c("variance", "covariance"), ]
-  free <- paste(latent[c(free$factor, free$factor_2)], latent[c(free$factor_2, free$factor)])
-  for (n in which(lengths(parts) > 0)) {
-    own <- parts[[n]]
-    if (paste(own[2], own[4]) %in% free || (own[2] == own[4] && own[2] %in% latent)) {
-      values <- toString(c(own[3], rep("NA", length(labels) - 1)))
-      lines[n] <- paste0(own[2], " ~~ c(", values, ")*", own[4])
-    }
-  }
-  # A second-order factor has no mean of its own, and neither has a facet that does not differ.
-  others <- setdiff(sub(" =~.*", "", grep(" =~ ", lines, value = TRUE)), latent)
+lavaan_call <- function(fit, statements, latent, kept) {
   facet_means <- fit[["group_facet_means"]]
   shifted <- colnames(facet_means)[colSums(rbind(0, facet_means) != 0, na.rm = TRUE) > 0]
-  means <- sprintf("%s ~ 0*1  # groups", setdiff(others, make.names(shifted)))
-  means <- c(lavaan_fixed_means(fit, latent), means)
-  pairs <- if (has_facets(fit)) Filter(function(own) nrow(own) == 2, by_facet(fit)[shifted])
-  higher <- grep("=~ NA\\*", lines[sub(" =~.*", "", lines) %in% others], value = TRUE)
+  pairs <- if (has_facets(fit)) Filter(function(own) nrow(own) == 2, by_facet(fit))
+  # lavaan is told to hold equal all of a kind, and then which are not.
+  is_of_factors <- statements$op == "~~" | statements$rhs == "1"
+  own <- statements[statements$is_own & !(is_of_factors & nzchar(statements$latent)), ]
   partial <- c(
-    lavaan_dif(fit, latent, kept, unlist(lapply(pairs, `[[`, "item"))),
-    unlist(lapply(strsplit(gsub("\\S+\\*", "", higher), " =~ | \\+ "), function(names) {
-      paste0(names[1], "=~", unique(names[-1]))
-    }))
+    lavaan_dif(fit, latent, kept, unlist(lapply(pairs[shifted], `[[`, "item"))),
+    paste0(own$lhs, own$op, own$rhs)[!own$is_hidden]
+  )
+  equal <- c(
+    "loadings", "thresholds", "intercepts", "residuals",
+    if (length(pairs) > 0) "residual.covariances", if (has_covariates(fit)) "regressions"
   )
   as_code <- function(x) paste0("c(", toString(encodeString(x, quote = '"')), ")")
-  column <- c(fit[["group_column"]], "group")[1]
+  column <- encodeString(c(fit[["group_column"]], "group")[1], quote = '"')
   arguments <- c(
     paste0("model, data, ordered = ", as_code(rownames(kept)[rowSums(kept) > 0])),
-    paste0("group = ", encodeString(column, quote = '"'), ", group.label = ", as_code(labels)),
+    paste0("group = ", column, ", group.label = ", as_code(rownames(fit$group_means))),
     'parameterization = "theta", std.lv = TRUE',
-    paste("group.equal =", as_code(c("loadings", "thresholds", "intercepts", "residuals"))),
+    paste("group.equal =", as_code(equal)),
     if (length(partial) > 0) paste("group.partial =", as_code(unique(partial)))
   )
   arguments <- gsub(";", "\\x3b", arguments, fixed = TRUE)
   c(
-    lines, means,
     "# The groups are arguments. In lavaan 0.6-14 and 0.6-20 this call fits the model:",
     "# lavaan::cfa(", paste0("#   ", arguments, c(rep(",", length(arguments) - 1), "")), "# )"
   )
-}
-
-# The means that the data do not identify, such as one of those beside a general factor.
-lavaan_fixed_means <- function(fit, latent) {
-  means <- fit$group_means[, intersect(colnames(fit$group_means), names(latent)), drop = FALSE]
-  is_fixed <- is.na(means) | means == 0
-  lines <- vapply(colnames(means)[colSums(is_fixed) > 1], function(name) {
-    paste0(latent[name], " ~ c(", toString(ifelse(is_fixed[, name], "0", "NA")), ")*1  # groups")
-  }, "")
-  unname(lines)
 }
 
 # The labels of the parameters with DIF. lavaan shifts an ordered item by freeing its thresholds.

@@ -34,7 +34,8 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   check_fit(x)
   print_solution(x, digits, sort)
   if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
-  if (has_covariates(x)) print_regression(x, digits)
+  if (has_regressions(x)) print_regression(x, digits)
+  if (!is.null(x[["defined"]])) print_defined(x, digits)
   print_remarks(sprintf("Warning: %s", x$warnings))
   invisible(x)
 }
@@ -55,7 +56,8 @@ summary.bjme <- function(object, ...) {
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   print_solution(x, digits, sort, x$labels)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
-  if (has_covariates(x)) print_regression(x, digits)
+  if (has_regressions(x)) print_regression(x, digits)
+  if (!is.null(x[["defined"]])) print_defined(x, digits)
   if (!is.null(x[["scales"]])) {
     cat("\nSum scores\n")
     print(round(x$scales, digits))
@@ -212,6 +214,11 @@ print_solution <- function(x, digits, sort, labels = NULL) {
   if (ncol(loadings) > 1) {
     cat("\nFactor correlations\n")
     print_numbers(x$Phi, digits)
+  }
+  moments <- rbind(Mean = x[["means"]], Variance = diag(x$covariance))
+  if (x$format > 3 && !isTRUE(all(moments == 0:1))) {
+    cat("\n")
+    print_numbers(moments, digits)
   }
   if (!is.null(higher <- x[["second_order_loadings"]])) {
     cat("\nLoadings on the second-order factors\n")

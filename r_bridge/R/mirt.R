@@ -39,7 +39,9 @@ as_mirt <- function(fit, data = NULL, method = if (n_dimensions(fit) <= 3) "EM" 
   if (anyNA(c(fit[["group_means"]], fit[["group_facet_means"]]))) {
     refuse("mirt cannot take means that are not identified. Fit the linked groups alone.")
   }
-  if (has_covariates(fit)) refuse("as_mirt() does not carry covariates over. Fit without them.")
+  if (has_covariates(fit)) {
+    refuse("as_mirt() does not carry covariates or outcomes over. Fit without them.")
+  }
   codes <- call_python("codes", data, list(groups = groups), list(), fit$model, fit[["responses"]])
   groups <- attr(codes, "groups")
   attr(codes, "groups") <- NULL
@@ -125,6 +127,7 @@ mirt_values <- function(values, fit) {
   values$value[rows] <- fit$covariance[lower]
   is_free <- lower.tri(lower) & row(lower) <= n_traits & !has_fixed_covariance(fit)
   values$est[rows] <- is_free[lower]
+  values <- with_stated_values(values, fit, n_traits)
   slopes <- which(values$est & grepl("^a[0-9]+$", values$name))
   columns <- as.integer(substring(values$name[slopes], 2))
   places <- cbind(match(values$item[slopes], rownames(table)), columns)[columns <= n_traits, ]
@@ -138,9 +141,33 @@ mirt_values <- function(values, fit) {
   values
 }
 
+# What a named model fixes among the items, and what it frees of the factors' means and variances.
+with_stated_values <- function(values, fit, n_traits) {
+  if (is.null(fit[["means"]]) || is.null(fit[["parameters"]])) {
+    return(values)
+  }
+  traits <- seq_len(n_traits)
+  errors <- cbind(fit$slopes_se, fit$intercepts_se)
+  colnames(errors)[traits] <- paste0("a", traits)
+  rows <- which(values$item != "GROUP" & values$name %in% colnames(errors))
+  values$est[rows[errors[cbind(values$item[rows], values$name[rows])] %in% 0]] <- FALSE
+  free <- fit$parameters[fit$parameters$group %in% c(NA, rownames(fit[["group_means"]])[1]), ]
+  is_free <- function(kind) colnames(fit$slopes)[traits] %in% free$factor[free$parameter == kind]
+  rows <- match(paste0("MEAN_", traits), values$name)
+  values$value[rows] <- fit$means
+  values$est[rows] <- is_free("mean")
+  values$est[match(paste0("COV_", traits, traits), values$name)] <- is_free("variance")
+  values
+}
+
 # Format 1 has only graded items, and release 0.1 did not list them.
 item_types <- function(fit) {
   if (is.null(fit$item_types)) rep("graded", nrow(fit$slopes)) else fit$item_types
 }
 
 has_fixed_covariance <- function(fit) fit$settings$factor_cov %in% c("identity", "matrix")
+
+slope_labels <- function(fit) {
+  ties <- if (is.null(fit[["constraints"]])) 0 * fit$slopes else fit$constraints$ties
+  matrix(c("", make.names(fit[["constraints"]]$labels))[ties + 1], nrow(ties))
+}

@@ -33,7 +33,9 @@ print.bjme_plausible_values <- function(x, ...) {
   invisible(x)
 }
 
-has_covariates <- function(fit) !is.null(fit[["regression"]])
+has_regressions <- function(fit) !is.null(fit[["regression"]])
+
+has_covariates <- function(fit) !is.null(fit$settings$covariates)
 
 # Names stay as they are, a formula travels as pybjme's text, and a table as its columns.
 as_covariates <- function(covariates) {
@@ -88,19 +90,37 @@ as_design <- function(x, name) {
 }
 
 print_regression <- function(x, digits) {
-  cat("\nEffects of the covariates, in standard deviations of the factor\n")
-  effects <- x$regression
-  numbers <- c("estimate", "se")
-  effects[numbers] <- lapply(effects[numbers], formatC, digits = digits, format = "fg", flag = "#")
-  effects$p_value <- format.pval(effects$p_value, 1, 0.001)
-  print(effects, row.names = FALSE)
+  factors <- c(colnames(x$slopes), colnames(x[["second_order_loadings"]]))
+  has_own_units <- x$format > 3 && any(abs(diag(x$covariance) - 1) > 1e-6)
+  unit <- if (has_own_units) "stated units" else "standard deviations"
+  if (any(x$regression$term %in% factors) || !all(x$regression$factor %in% factors)) {
+    cat("\nRegressions, with factors in ", unit, "\n", sep = "")
+  } else {
+    cat("\nEffects of the covariates, in ", unit, " of the factor\n", sep = "")
+  }
+  print(with_tests_as_text(x$regression, digits), row.names = FALSE, na.print = "")
   print_numbers(rbind(`R squared` = x$r_squared), digits + 1)
 }
 
+print_defined <- function(x, digits) {
+  cat("\nDefined figures\n")
+  print(with_tests_as_text(x$defined, digits))
+}
+
+with_tests_as_text <- function(table, digits) {
+  numbers <- c("estimate", "se")
+  table[numbers] <- lapply(table[numbers], formatC, digits = digits, format = "fg", flag = "#")
+  table$p_value <- format.pval(table$p_value, 1, 0.001)
+  table
+}
+
 plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {
-  if (!has_covariates(fit)) refuse("This fit has no covariates. Give covariates = to bjme().")
+  if (!has_regressions(fit)) refuse("This fit has no covariates. Give covariates = to bjme().")
   effects <- fit$regression[order(match(fit$regression$term, fit$regression$term)), ]
   labels <- paste(effects$factor, "on", effects$term)
+  if (!is.null(groups <- effects$group)) {
+    labels <- paste0(labels, ifelse(is.na(groups), "", paste(" in", groups)))
+  }
   rows <- seq_along(labels)
   ends <- effects$estimate + outer(margin_95(fit) * effects$se, c(-1, 1))
   before <- graphics::par(mai = c(0.9, label_margin(labels, 0.8), 0.6, 0.2))
@@ -114,16 +134,4 @@ plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {
   graphics::abline(v = 0)
   graphics::axis(2, rows, labels, tick = FALSE, las = 1, cex.axis = 0.8, gap.axis = -1)
   graphics::title(main = main, ...)
-}
-
-# lavaan has no contrasts or functions, so only terms that are columns become syntax.
-lavaan_regression <- function(fit, factors) {
-  effects <- fit$regression[!is.na(fit$regression$estimate), ]
-  if (any(make.names(effects$term) != effects$term)) {
-    terms <- gsub("[[:cntrl:];]", " ", toString(unique(effects$term)))
-    return(paste("# Make columns of these terms, and regress the factors on them with ~:", terms))
-  }
-  terms <- split(effects$term, factor(effects$factor, unique(effects$factor)))
-  names <- factors[match(names(terms), colnames(fit$slopes))]
-  sprintf("%s ~ %s", names, vapply(terms, paste, "", collapse = " + "))
 }

@@ -16,14 +16,15 @@ A string for \code{lavaan::cfa(model, data, ordered = TRUE)}.
 }
 \description{
 Each factor lists the items that load on it, the strongest first, which lavaan takes as the
-marker. Correlations that were fixed in the fit are fixed in the syntax. Confirm a structure on
-other respondents than those it was found in. Acquiescence becomes a factor with equal loadings.
-A facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
-Covariates that are plain columns become regressions. Equality labels and second-order factors
-are kept. \code{\link[=bjme]{bjme()}} reads the text back as the same model, for which two comments mark facets and
-acquiescence.
-Groups and DIF are arguments of lavaan and not syntax, so a comment holds the call to run. It
-is checked with lavaan 0.6-14 and 0.6-20.
+marker. Whatever the fit fixes, ties or regresses follows. Confirm a structure on other
+respondents than those it was found in. Acquiescence becomes a factor with equal loadings. A
+facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
+}
+\details{
+\code{\link[=bjme]{bjme()}} reads the text back as the same model. For that, comments mark facets, acquiescence,
+a factor whose loadings have a negative sum, and the terms that lavaan cannot read. Further
+comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
+syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -110,10 +110,11 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 }}
 
 \item{model}{A confirmatory model with named factors. It is a list of each factor's items with
-\code{"-"} before a reversed one, as psych's keys are, or text in a subset of lavaan's syntax: \verb{=~}
-with zeros, equality labels and second-order factors, \verb{~~} between two items or two factors,
-and \code{~} for covariates. The factors have unit variance. Unless \code{items} is given, only the named
-items are used.}
+\code{"-"} before a reversed one, as psych's keys are, or text in lavaan's syntax. That may fix,
+free and tie slopes, thresholds, means and variances, regress factors and outcomes with \code{~},
+and define indirect effects with \verb{:=}. Fixed slopes and thresholds are logits. The factors
+have unit variance unless the model frees it, and a marker sets only the direction. Unless
+\code{items} is given, only the named items are used.}
 
 \item{cross_loadings}{With \code{model}, whether the data may add loadings that it does not name.}
 
@@ -191,8 +192,12 @@ matrices by group. The reference comes first. All are \code{NULL} without \code{
 \item{\code{dif}, \code{dif_impact}}{A data frame with one row for each effect, whose \code{effect_size} is in
 score points, and the groups' means less what they would be without DIF.}
 \item{\code{group_acquiescence}}{That style's mean and variance in each group, or \code{NULL}.}
-\item{\code{regression}, \code{r_squared}}{A data frame of the covariates' effects, in standard
-deviations of the factor, and the share of its variance that they explain; or \code{NULL}.}
+\item{\code{regression}, \code{r_squared}}{A data frame of the regression coefficients, with factors in
+standard deviations, and the share of each variance that they explain; or \code{NULL}.}
+\item{\code{defined}}{A data frame of the figures that \code{model} defines with \verb{:=}, or \code{NULL}.}
+\item{\code{loadings_se}}{The standard errors of the standardised loadings.}
+\item{\code{means}, \code{statements}}{The factors' means in the reference group, and the model's
+constraints as \code{\link[=as_lavaan]{as_lavaan()}} needs them.}
 \item{\code{design_effect}, \code{design_df}}{By how much a survey's design lowers the effective sample
 size, and its degrees of freedom; otherwise 1 and \code{Inf}.}
 \item{\code{responses}}{The fitted answers, packed, for \code{\link[=fit_indices]{fit_indices()}} and its kin. Set it to

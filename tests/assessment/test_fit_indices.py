@@ -121,7 +121,7 @@ def test_c2_is_the_quadratic_form_of_the_explicit_matrices(design):
             make_blocks(codes, weights, 0, np.float64), kinds.n_categories, workers
         )
         parameters = Parameters.plain(loadings, np.nan_to_num(intercepts), kinds, factors)
-        parameters = parameters.with_means(model.mean[None])
+        parameters = parameters.with_covariance(factors, model.mean)
         found = model_test(sample, parameters, table, Control(c2_fewest_points=8192))
     assert size > 1990
     assert found.df == free.shape[1] == 7
@@ -159,7 +159,7 @@ def test_c2_of_unequal_groups_is_that_of_the_explicit_matrices_with_their_equali
     table = ParameterTable.from_pattern(kinds, model.own).with_factor("style", TIED)
     parameters = Parameters.plain(loadings, np.nan_to_num(intercepts), kinds, factors).in_groups(2)
     parameters.dif[1, [1, 0, 4], [3, 0, 5]] = point[24:]
-    _, parameters.coefficients[1], parameters.covariances[1] = second(point)
+    _, parameters.factors.means[1], parameters.factors.covariances[1] = second(point)
     codes = MemoryPart(np.tile(model.patterns + 1, (2, 1)).astype(np.int8))
     piece = Piece(codes, np.concatenate(weights), np.arange(2).repeat(len(model.patterns)))
     with Workers(1) as workers:

@@ -4,16 +4,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from formulas import differences
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pybjme
 from pybjme._api.fit import from_bytes
-from pybjme._api.syntax import statements
 from pybjme._cli import main
-from pybjme._model.chain import implied_slopes
-from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
+from pybjme._syntax.statements import statements
 
 MIRT = json.loads((Path(__file__).parents[1] / "reference/mirt_named_models.json").read_text())
 GAMMA = np.array([0.8, 0.7, 0.6, -0.5])
@@ -110,19 +109,27 @@ def test_the_paths_hold_in_each_group_beside_covariates():
     for name in ("parameters", "regression", "factor_correlations_se", "second_order_scores"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(fit, name))
 
-    record = results_of(fit).record
-    parameters, numbering = record.parameters, record.numbering
-    (k, m), used, slopes = implied_slopes(parameters, numbering, 1)
+    # The second group's covariance of A and B, from the rows of the table and by the delta method.
+    spread = data.loc[data.site == 2, ["age", "pay"]].cov(ddof=0).to_numpy()
 
-    def covariances(number, step):
-        moved = {n: v + step * (numbering[n] == number) for n, v in parameters.blocks.items()}
-        explained = parameters.covariates.explained(moved["regression"])[1]
-        deviations = np.sqrt((moved["covariances"][1] - explained).diagonal())
-        gamma = moved["paths"][1] * deviations
-        return (np.outer(gamma, gamma) + explained)[k, m]
+    def covariance(values):
+        at = pd.Series(values, fit.parameters.index)
+        effects = [
+            [at["regression[A, age]"], 0],
+            [at["regression[B, age]"], at["regression[B, pay]"]],
+        ]
+        explained = effects @ spread @ np.transpose(effects)
+        left = at[["variance[A, A, 2]", "variance[B, B, 2]"]] - explained.diagonal()
+        product = at["second_order[A, G, 2]"] * at["second_order[B, G, 2]"]
+        return product * np.sqrt(left.prod()) + explained[0, 1]
 
-    numeric = [(covariances(n, 1e-5) - covariances(n, -1e-5)) / 2e-5 for n in used]
-    np.testing.assert_allclose(slopes, np.transpose(numeric), atol=1e-6)
+    estimates = fit.parameters.estimate.to_numpy()
+    slopes = differences(covariance, estimates)
+    assert pytest.approx(covariance(estimates)) == fit.group_covariances[2].A.B
+    assert (
+        pytest.approx(np.sqrt(slopes @ fit.vcov @ slopes), rel=1e-3)
+        == fit.group_covariances_se[2].A.B
+    )
 
 
 @pytest.mark.parametrize(
@@ -208,14 +215,7 @@ def test_rasch_and_second_order_models_agree_with_mirt():
         ("A =~ a1 + a2 +", {}, "name is missing"),
         ("a1 =~ a2 + a3 + a4", {}, "also a column"),
         ("a1 ~~ a2", {}, "names no factor"),
-        (FIRST + "\nx := a*b", {}, "line 5 .*defined parameters"),
-        (FIRST + "\na1 | t1", {}, "thresholds"),
-        (FIRST + "\nA ~ 1", {}, "intercepts and means"),
-        (FIRST + "\nA ~ B", {}, "regressions between factors"),
-        (FIRST + "\na1 ~ b1", {}, "only a first-order factor"),
-        (FIRST + "\nA ~ b1*b2", {}, "For an interaction"),
         (FIRST + "\na1 ~~ a1", {}, "residual variance"),
-        (FIRST + "\nA ~~ 2*A", {}, "variance of one"),
         (FIRST + "\nA ~~ b1", {}, "two factors or two items"),
         (FIRST + "\na1 ~~ a2 + a3", {}, "already in 'a1~~a2'"),
         (FIRST + "\nA ~~ .9*B + .9*C; B ~~ -.9*C", {}, "cannot all hold"),
@@ -224,8 +224,6 @@ def test_rasch_and_second_order_models_agree_with_mirt():
         (FIRST + "\nG =~ A + B; G ~~ 0*C + 0*D", {}, "not identified.*needs three"),
         (FIRST + "\nT =~ " + "+".join(drawn(1).columns), {}, "can be rotated"),
         ("group: 1\n" + FIRST, {}, "blocks are not supported"),
-        ("A =~ start(1)*a1 + a2 + a3", {}, "modifier 'start"),
-        ("A =~ 1*a1 + 0.5*a2 + a3", {}, "fixed only at zero"),
         ("A =~ a1 + a2", {}, "needs 3"),
         (FIRST, {"n_factors": 3}, "4 first-order factors"),
         (FIRST, {"pattern": np.ones((16, 4))}, "model and pattern"),
@@ -233,7 +231,7 @@ def test_rasch_and_second_order_models_agree_with_mirt():
         (SECOND, {"general_factor": True}, "Leave general_factor out"),
         (SECOND, {"refine": False}, "Drop refine=False"),
         (FIRST + "\na1 ~~ a2", {"facets": True}, "Leave facets out"),
-        (FIRST + "\nA ~ b1", {"covariates": "b2"}, "also given by covariates"),
+        (FIRST + "\nA ~ age", {"covariates": "b2"}, "also given by covariates"),
         (None, {"n_factors": 4, "cross_loadings": True}, "cross_loadings needs model"),
         (None, {}, "Give the number of factors"),
     ],

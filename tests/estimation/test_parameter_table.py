@@ -12,7 +12,8 @@ from pybjme._control import DEFAULT, Control
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import TIED, ParameterTable, count
+from pybjme._model.table import TIED, ParameterTable
+from pybjme._model.vector import count, numbering_of
 from pybjme._refinement.em import Phase, Progress, run
 from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
@@ -33,7 +34,7 @@ def test_tied_slopes_on_an_uncorrelated_factor_maximise_the_likelihood():
         end = run(first, table, Phase(0, 60, False), DEFAULT).parameters
     assert np.ptp(end.loadings[:, 1]) == 0
     assert end.covariance[0, 1] == 0
-    assert count(table.numbering(end)) == 12 + 1 + 36
+    assert count(numbering_of(table, end)) == 12 + 1 + 36
     codes = codes_of(responses.to_frame())
     values = [
         marginal_log_likelihood(codes, end.loadings + np.r_[0, move], end.intercepts, np.eye(2))
@@ -57,7 +58,7 @@ def test_the_order_and_signs_of_the_factors_change_no_group_s_model(order, signs
     table = ParameterTable.exploratory(one.kinds, 3).with_factor("style", TIED)
     table = table.in_groups(3, np.arange(9) > 2)
     dif = rng.uniform(-0.9, 0.9, model.dif.shape) * model.dif_possible * (table.statuses["dif"] > 0)
-    model = replace(model, dif=dif).with_means(rng.normal(size=(3, 4)) * [[0], [1], [1]])
+    model = model.with_blocks({"dif": dif, "means": rng.normal(size=(3, 4)) * [[0], [1], [1]]})
     turned, theta = model.reordered(order, signs), rng.normal(size=(5, 4))
     for g in range(3):
         own, other = model.of_group(g), turned.of_group(g)
@@ -70,7 +71,7 @@ def test_the_order_and_signs_of_the_factors_change_no_group_s_model(order, signs
         )
     of_items, of_priors = np.count_nonzero(loadings) + 1 + 18, 3 + 2 * (4 + 4 + 3)
     expected = of_items + of_priors + np.count_nonzero(dif)
-    assert count(table.reordered(order, signs).numbering(turned)) == expected
+    assert count(numbering_of(table.reordered(order, signs), turned)) == expected
 
 
 def test_a_fit_keeps_its_table_and_its_control():

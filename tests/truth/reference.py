@@ -28,7 +28,8 @@ class Reference:
     `compare_fits`.
     """
 
-    def __init__(self, fit, sample, case, refit, compare):
+    def __init__(self, fit, sample, case, refit, compare, effort=1):
+        self._effort = effort
         self.fit, self.sample, self.case = fit, sample, case
         self.refit, self.compare, self.is_refined = refit, compare, fit.method == "refined"
         self.model, self.k = Model(fit, sample), fit.n_factors
@@ -46,16 +47,16 @@ class Reference:
 
     @cached_property
     def population(self):
-        return Population(self.unit_model)
+        return Population(self.unit_model, 20_000 * self._effort)
 
-    def with_population(self, size):
-        other = Reference(self.fit, self.sample, self.case, self.refit, self.compare)
-        other.population = Population(self.unit_model, size)
-        return other
+    @cached_property
+    def more_exact(self):
+        """The same with eight times the population and the draws, for a figure that misses."""
+        return Reference(self.fit, self.sample, self.case, self.refit, self.compare, effort=8)
 
     @cached_property
     def likelihood(self):
-        return Likelihood(self.model)
+        return Likelihood(self.model, 64 * self._effort)
 
     @cached_property
     def attention(self):
@@ -63,9 +64,9 @@ class Reference:
         careless = self.fit.careless
         return self.sample.weights * (1 if careless is None else 1 - careless.to_numpy())
 
-    def standardized(self, g):
+    def standardized(self, g, groups=None):
         """A group's loadings on all factors, shape (J, F), and those factors' correlations."""
-        group = self.unit_model.groups[g]
+        group = (groups or self.unit_model.groups)[g]
         explained = group.effects.T @ self.sample.covariate_moments(g)[1] @ group.effects
         covariance = group.covariance + explained
         spreads, variances = (

@@ -34,10 +34,14 @@ def the_estimates_are_the_maximum(ref):
     )
     # With model error the correlations have a prior, and the maximum is not the likelihood's.
     if ref.is_refined and "were drawn toward" not in fit.summary():
-        _, step, noise = ref.newton
-        steps = ((step.abs() - 2.5 * noise) / fit.parameters.se).dropna()
-        assert steps.median() < 0.2
-        assert steps.quantile(0.95) < 0.75
+        # With many factors at a floor, the reference's few draws have a bias of their own.
+        assert _is_at_maximum(ref) or _is_at_maximum(ref.more_exact)
+
+
+def _is_at_maximum(ref):
+    _, step, noise = ref.newton
+    steps = ((step.abs() - 2.5 * noise) / ref.fit.parameters.se).dropna()
+    return steps.median() < 0.2 and steps.quantile(0.95) < 0.75
 
 
 @checks("standard_errors", "vcov", "loadings_se", "intercepts_se", "factor_correlations_se")
@@ -72,6 +76,42 @@ def the_standardised_figures_follow_their_formulas(ref):
     sums = np.diag(correlations @ loadings.T @ loadings)
     expected = sums, sums / len(loadings), sums.cumsum() / len(loadings)
     assert_allclose(ref.fit.explained_variance, expected, rtol=0.01, atol=1e-3)
+
+
+@checks("standardized_loadings_se")
+def the_standardised_errors_follow_from_vcov(ref):
+    fit, model = ref.fit, ref.model
+    if not ref.is_refined:
+        assert fit.standardized_loadings_se.isna().all(axis=None)
+        return
+    # The first and the last loading get their gradients in the parameters that can move them.
+    loaded = np.argwhere(fit.loadings.to_numpy() != 0)
+    for j, k in loaded[[0, -1]]:
+        table = model.table
+        moving = table.item.isna() & table.group.isin([None, model.labels[0]])
+        moving = np.flatnonzero(moving | ((table.item == model.items[j]) & table.group.isna()))
+        gradient = np.zeros(len(table))
+        for p in moving:
+            step = 1e-5 * (np.arange(len(table)) == p)
+            up, down = (
+                ref.standardized(0, model.at(model.estimates + s))[0] for s in (step, -step)
+            )
+            gradient[p] = (up[j, k] - down[j, k]) / 2e-5
+        expected = np.sqrt(gradient @ fit.vcov.to_numpy() @ gradient)
+        assert_allclose(fit.standardized_loadings_se.iloc[j, k], expected, rtol=0.03)
+    assert (fit.standardized_loadings_se.isna() == (fit.loadings == 0)).all(axis=None)
+
+
+@checks("defined")
+def a_definition_has_its_formula_s_value(ref):
+    fit = ref.fit
+    if ":=" not in str(ref.sample.options.get("model")):
+        assert fit.defined is None
+        return
+    rows = ref.model.table[ref.model.table.parameter == "second_order"][:2]
+    gradient, covariance = rows.estimate.to_numpy()[::-1], fit.vcov.loc[rows.index, rows.index]
+    expected = rows.estimate.prod(), np.sqrt(gradient @ covariance @ gradient)
+    assert_allclose(fit.defined.loc["product", ["estimate", "se"]], expected, rtol=1e-3)
 
 
 @checks("second_order_loadings", "second_order_scores")

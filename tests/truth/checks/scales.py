@@ -31,7 +31,7 @@ def omega_is_the_correlation_of_two_sittings(ref):
     assert_array_equal(found.filter(like="omega").isna(), expected.isna())
     if not _is_near(found, ref):
         # At a floor the sums are skewed, and the population's error can pass that of the formula.
-        ref = ref.with_population(200_000)
+        ref = ref.more_exact
         assert _is_near(found, ref), (found, ref.omega)
 
 

@@ -1,0 +1,86 @@
+"""The option `model` beside the other options of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pybjme._api.identification import check_identified
+from pybjme._errors import InputError
+from pybjme._fitting.request import Model
+from pybjme._model.specification import Variable
+from pybjme._model.table import ParameterTable
+from pybjme._responses import Responses
+from pybjme._responses.responses import item_columns
+from pybjme._syntax.named_model import NamedModel
+from pybjme._syntax.specifying import specify
+from pybjme._wording import Option, arg
+
+
+def named_facets(given: NamedModel, responses: Responses, facets: Any) -> Any:
+    """The model's facets and pairs of items, or else the option `facets`."""
+    sets = given.facets(item_columns(responses))
+    if sets and facets:
+        raise InputError(
+            f"{arg.model:name} has facets or pairs of items. Leave {arg.facets:name} out."
+        )
+    return sets or facets
+
+
+def with_statements(
+    model: Model, given: NamedModel, responses: Responses, options: Mapping[str, Any]
+) -> Model:
+    """The model with all that the statements say of its parameters."""
+    specification, notes, warnings = specify(given, responses, model.facet_names, model.terms)
+    model = replace(
+        model, specification=specification, notes=tuple(notes), warnings=tuple(warnings)
+    )
+    _refuse_conflicts(model, options)
+    n_traits = len(given.traits)
+    facets = None if isinstance(model.facets, bool) else model.facets
+    table = model.table(n_traits, "acquiescence" in model.response_styles, facets)
+    if not options["refine"] and (table.is_structured or table.tied.any() or facets is not None):
+        raise InputError(
+            f"The joint mode takes only the zeros and the fixed correlations of {arg.model:name}, "
+            f"and this one says more. Drop {arg.refine(False)}."
+        )
+    if model.terms is not None:
+        model = replace(model, terms=replace(model.terms, is_asked=_asked_effects(table, given)))
+    names = (*given.traits, *given.second_order, *given.outcomes)
+    check_identified(replace(model, has_general=False).table(n_traits), names)
+    return model
+
+
+def _asked_effects(table: ParameterTable, given: NamedModel) -> np.ndarray | None:
+    """See `Terms.is_asked`."""
+    if not (given.effects or given.outcomes or given.second_order):
+        return None
+    return table.in_any_group("regression")[:, table.shown_variables]
+
+
+def _refuse_conflicts(model: Model, options: Mapping[str, Any]) -> None:
+    """Only one of the model and the options may say how the traits are related."""
+    assert model.specification is not None
+    relates = states_variance = False
+    for entry in model.specification.entries:
+        variables = [at for at in entry.place if isinstance(at, Variable)]
+        kinds = {own.kind for own in variables}
+        if entry.block in ("covariances", "second_order", "paths") and kinds <= {
+            "trait",
+            "second_order",
+        }:
+            relates |= len(set(variables)) == 2
+            states_variance |= len(set(variables)) == 1
+    is_matrix = not isinstance(options["factor_cov"], str)
+    conflicts = {
+        "factor_cov": (relates or states_variance)
+        if is_matrix
+        else relates and options["factor_cov"] == "identity",
+        "general_factor": relates and options["general_factor"],
+    }
+    for name, is_met in conflicts.items():
+        if is_met:
+            raise InputError(
+                f"{arg.model:name} says how the factors are related. Leave {Option(name):name} out."
+            )

@@ -1,0 +1,289 @@
+"""The parameters that a model names, with what it says of each in each group, and their labels."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pybjme._model.definitions import FUNCTIONS, Definition, evaluate, with_names_replaced
+from pybjme._model.table import Label
+from pybjme._responses.selection import Columns
+from pybjme._syntax.modifiers import ModifierError, Setting, Settings, merged, read_modifier
+from pybjme._syntax.statements import Statement
+from pybjme._wording import arg, count, listing, show
+
+# A label can join only parameters that the same half of the M-step estimates.
+_KINDS = {
+    "loadings": "an item's slope",
+    "intercepts": "a threshold",
+    "pairs": "two items' covariance",
+}
+_OTHER_KIND = "a parameter of the factors"
+
+
+@dataclass
+class Cell:
+    """One parameter in one group."""
+
+    value: float | None = None  # if it is fixed, in the metric of the syntax
+    is_freed: bool = False
+    start: float | None = None
+    names: list[Hashable] = field(default_factory=list)  # of its labels, and of unnamed ties
+    sign: int = 1  # against the other cells with its label
+    label: int = 0  # the number of that label in the table
+
+
+@dataclass(eq=False)
+class Parameter:
+    """One that the model names."""
+
+    block: str
+    place: tuple  # along the block's axes, without any for the groups
+    statement: Statement  # the first that names it
+    settings: Settings
+    cells: list[Cell] = field(default_factory=list)  # one for each group
+
+    @property
+    def is_by_group(self) -> bool:
+        """Whether it has a modifier of the form c()."""
+        return len(self.settings) > 1
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is only named."""
+        return all(own._replace(start=None) == Setting() for own in self.settings)
+
+
+class NamedParameters:
+    """Collects the parameters, and then settles which of them are equal."""
+
+    def __init__(self, groups: tuple[Hashable, ...]) -> None:
+        self.groups, self.n_groups = groups, max(len(groups), 1)
+        self._by_place: dict[tuple, Parameter] = {}
+        self.labels: list[Label] = []
+        self._aliases: dict[str, str] = {}  # each label, as an expression in the table's
+
+    def add(self, block: str, place: tuple, statement: Statement) -> None:
+        """Note what a statement says, together with what earlier ones said of that parameter."""
+        settings = self._for_the_groups(statement)
+        if (known := self._by_place.get((block, place))) is None:
+            self._by_place[block, place] = Parameter(block, place, statement, settings)
+            return
+        is_zero = [all(own.value == 0 for own in both) for both in (known.settings, settings)]
+        try:
+            if is_zero[0] != is_zero[1] and block == "loadings":
+                raise ModifierError(f"{show(statement.right)} is named in two ways. Keep one.")
+            known.settings = merged(known.settings, settings)
+        except ModifierError as error:
+            raise statement.refusal(str(error)) from None
+
+    def of(self, *blocks: str) -> list[Parameter]:
+        """Those of some blocks, in the order in which they were first named."""
+        return [own for own in self._by_place.values() if own.block in blocks]
+
+    def get(self, block: str, *place: Hashable) -> Parameter | None:
+        """One parameter, if the model names it."""
+        return self._by_place.get((block, place))
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._by_place.values())
+
+    def _for_the_groups(self, statement: Statement) -> Settings:
+        settings = statement.settings
+        if len(settings) in (1, self.n_groups):
+            return settings
+        # What goes for the first group and is free or the same in any others needs no groups.
+        is_later_open = all(own in (settings[0], Setting(is_freed=True)) for own in settings[1:])
+        if self.n_groups == 1 and is_later_open:
+            return settings[:1]
+        cure = f"Give {arg.groups}." if self.n_groups == 1 else f"They are {listing(self.groups)}."
+        raise statement.refusal(
+            f"c() has {len(settings)} entries for {count(self.n_groups, 'group')}. {cure}"
+        )
+
+    def make_cells(self) -> None:
+        """Spread the settings over the groups. No parameter may be added after this."""
+        for parameter in self:
+            for g in range(self.n_groups):
+                own = parameter.settings[g if parameter.is_by_group else 0]
+                names: list[Hashable] = [name for name in (own.label, own.equal_to) if name]
+                # Each group has its own second-order loadings and correlations, unless c() says no.
+                is_standardised = parameter.block == "second_order" or (
+                    parameter.block == "covariances" and len(set(parameter.place)) == 2
+                )
+                if g and is_standardised and not parameter.is_by_group:
+                    names = [(name, g) for name in names]
+                parameter.cells.append(Cell(own.value, own.is_freed, own.start, names))
+
+    def settle(self, equalities: list[Statement]) -> None:
+        """Give each set of equal cells one label's number, and any value that one of them has."""
+        sets = _Sets()
+        cells = [(parameter, cell) for parameter in self for cell in parameter.cells if cell.names]
+        for _, cell in cells:
+            for name in cell.names:
+                sets.join(cell.names[0], name, 1)
+        values = self._join_equalities(sets, equalities)
+
+        members: dict[Hashable, list[tuple[Parameter, Cell]]] = defaultdict(list)
+        for parameter, cell in cells:
+            root, sign = sets.find(cell.names[0])
+            cell.sign *= sign
+            members[root].append((parameter, cell))
+        for root, own in members.items():
+            names = {str(name): sign for name, sign in sets.members(root) if _is_label(name)}
+            given = [value * names[name] for name, value in values if name in names]
+            self._label(own, names, given)
+
+    def _join_equalities(
+        self, sets: "_Sets", equalities: list[Statement]
+    ) -> list[tuple[str, float]]:
+        """Join the labels that == makes equal. Those that it fixes come back with their values."""
+        values = []
+        for own in equalities:
+            sides = [_side(own, text, sets) for text in (str(own.left), own.right)]
+            (first, first_sign), (second, second_sign) = sorted(sides, key=lambda side: not side[0])
+            if not first:
+                raise own.refusal("== needs a label on one side.")
+            if not second:
+                values.append((first, first_sign * second_sign))
+            elif not all(
+                sets.join(one, other, int(first_sign * second_sign))
+                for one, other in [
+                    (first, second),
+                    *(((first, g), (second, g)) for g in range(1, self.n_groups)),
+                ]
+                if one in sets and other in sets
+            ):
+                raise own.refusal("this contradicts another equality. Remove one.")
+        return values
+
+    def _label(
+        self, members: list[tuple[Parameter, Cell]], names: dict[str, int], given: list[float]
+    ) -> None:
+        """Number one set of equal cells. Its `names` and its `given` values go by its sign."""
+        statement, name = members[-1][0].statement, next(iter(names), "")
+        kinds = list(dict.fromkeys(_KINDS.get(own.block, _OTHER_KIND) for own, _ in members))
+        if len(kinds) > 1:
+            raise statement.refusal(
+                f"the label {show(name)} is that of {kinds[0]} and of {kinds[1]}, which cannot be "
+                "made equal. Give them different labels."
+            )
+        # The table's first cell has the sign that the label is read from.
+        first = min(members, key=lambda member: member[0].place if kinds[0] != _OTHER_KIND else 0)[
+            1
+        ]
+        is_opposed = len({cell.sign for _, cell in members}) > 1
+        is_shared_slope = [own.block == "loadings" and not own.is_by_group for own, _ in members]
+        if is_opposed and not all(is_shared_slope):
+            raise statement.refusal("only slopes that all groups share can be opposite to others.")
+        values = {*given, *(c.value * c.sign for _, c in members if c.value is not None)}
+        if len(values) > 1:
+            raise statement.refusal(
+                f"the parameters with the label {show(name)} are fixed at different values. "
+                "Keep one."
+            )
+        if not name and len({id(own) for own, _ in members}) > 1 and kinds[0] == _KINDS["loadings"]:
+            name = f"equal{len(self.labels) + 1}"
+        sign = names.get(name, 1) * first.sign * (-1 if members[0][0].block == "intercepts" else 1)
+        self.labels.append(Label(name, sign))
+        for alias, alias_sign in names.items():
+            self._aliases[alias] = name if alias_sign == names[name] else f"(-{name})"
+        for _, cell in members:
+            cell.label = len(self.labels)
+            for value in values:
+                cell.value = value * cell.sign + 0.0
+
+    def new_label(self) -> int:
+        """The number of one more label, which has no name."""
+        self.labels.append(Label(""))
+        return len(self.labels)
+
+    def definitions(self, statements: list[Statement]) -> tuple[Definition, ...]:
+        """The lines with :=, in terms of the table's labels."""
+        known, found = dict.fromkeys(self._aliases, np.float64(1)), []
+        for own in statements:
+            name = str(own.left)
+            if not _is_label(name) or name in FUNCTIONS or name in known:
+                raise own.refusal(
+                    f"{show(name)} cannot name a definition. Choose a new, plain name."
+                )
+            try:
+                known[name] = evaluate(own.right, known)
+            except KeyError as error:
+                hint = Columns(list(known)).hint(error.args[0])
+                raise own.refusal(
+                    f"{show(error.args[0])} is no label and no earlier definition.{hint}"
+                ) from None
+            except ValueError:
+                raise own.refusal(
+                    "a definition can hold only labels, numbers, + - * / ^, parentheses and the "
+                    f"functions {listing(FUNCTIONS)}."
+                ) from None
+            found.append(Definition(name, with_names_replaced(own.right, self._aliases)))
+        return tuple(found)
+
+    def used_labels(self, definitions: Iterable[Definition]) -> set[int]:
+        """The numbers of the labels that the definitions use."""
+        words = {word for own in definitions for word in re.findall(r"[\w.]+", own.expression)}
+        return {n for n, label in enumerate(self.labels, 1) if label.name in words}
+
+    def binding_labels(self, definitions: Iterable[Definition]) -> set[int]:
+        """Those, and the numbers of the labels that join two parameters."""
+        n_parameters = Counter(n for own in self for n in {cell.label for cell in own.cells})
+        shared = {n for n, n_sharing in n_parameters.items() if n and n_sharing > 1}
+        return shared | self.used_labels(definitions)
+
+
+def _is_label(name: Hashable) -> bool:
+    """Whether a cell's name is one that the user can write in an expression."""
+    return isinstance(name, str) and re.fullmatch(r"(?!\d)[\w.]+", name) is not None
+
+
+def _side(statement: Statement, text: str, sets: "_Sets") -> tuple[str, float]:
+    """One side of ==: a label with its sign, or an empty text with a number."""
+    name = text.lstrip("- ")
+    try:
+        (setting,) = read_modifier(name)
+    except ValueError:
+        setting = Setting()
+    sign = -1 if text.startswith("-") else 1
+    if setting.value is not None:
+        return "", sign * setting.value
+    if not setting.label:
+        raise statement.refusal(
+            "there is no support for constraints other than a == b, a == -b and a == 0.5, between "
+            "labels and numbers."
+        )
+    if setting.label not in sets:
+        raise statement.refusal(f"no parameter has the label {show(setting.label)}.")
+    return setting.label, sign
+
+
+class _Sets:
+    """Sets of names that stand for the same value, or for opposite ones."""
+
+    def __init__(self) -> None:
+        self._roots: dict[Hashable, tuple[Hashable, int]] = {}
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self._roots
+
+    def find(self, name: Hashable) -> tuple[Hashable, int]:
+        """The first name of its set, and its sign against that."""
+        return self._roots.setdefault(name, (name, 1))
+
+    def members(self, root: Hashable) -> list[tuple[Hashable, int]]:
+        """The names in a set, with their signs."""
+        return [(name, sign) for name, (own, sign) in self._roots.items() if own == root]
+
+    def join(self, one: Hashable, other: Hashable, sign: int) -> bool:
+        """Make the other this multiple of the one. False if that contradicts what is known."""
+        (root, one_sign), (other_root, other_sign) = self.find(one), self.find(other)
+        change = one_sign * sign * other_sign
+        if root == other_root:
+            return change == 1
+        for name, own_sign in self.members(other_root):
+            self._roots[name] = root, own_sign * change
+        return True

@@ -1,0 +1,181 @@
+"""The option `model` as statements: from lavaan's syntax, or from a mapping."""
+
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+from pybjme._errors import InputError
+from pybjme._syntax.modifiers import (
+    ModifierError,
+    Setting,
+    Settings,
+    masked,
+    merged,
+    read_modifier,
+    split,
+)
+from pybjme._wording import arg, show
+
+_OPERATOR = re.compile(r"=\s*~|~\*~|<~|~\s*~|:=|==|~|[<>|%=]")
+_LACKING = {
+    "<": "inequalities (<)",
+    ">": "inequalities (>)",
+    "<~": "formative factors (<~)",
+    "~*~": "scaling factors (~*~)",
+    "%": "shares (%)",
+    "=": "the operator =. A factor's items follow =~",
+}
+_BLOCK = re.compile(r"(group|level|block|class)\s*:(?!=)", re.IGNORECASE)
+_COMMENT = re.compile(r"[#!]")
+# A line with one of these words as its comment makes its factor a facet or the response style.
+ROLES = ("facet", "acquiescence")
+# With this one its first indicator sets the factor's direction, whatever sets the unit.
+MARKER = "marker"
+_HIDDEN = re.compile(r"^\s*#\s*bjme:")  # before a line that lavaan could not read
+MEAN = "~1"  # the operator of a statement `name ~ 1`
+
+
+class Statement(NamedTuple):
+    """One pair of variables and their relation, or one line with := or ==."""
+
+    left: Hashable
+    operator: str
+    # A name; a term of a formula after ~; an expression after := and ==; or, from a mapping, any
+    # selection of items.
+    right: Any
+    where: str  # for messages
+    settings: Settings = (Setting(),)
+    role: str = ""  # one of `ROLES` or `MARKER`, if the line's comment is that word
+
+    @property
+    def value(self) -> float | None:
+        """The value in the reference group, if it is fixed."""
+        return self.settings[0].value
+
+    @property
+    def label(self) -> str:
+        """The label in the reference group, or an empty text."""
+        return self.settings[0].label
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is fixed at zero in every group."""
+        return all(own.value == 0 for own in self.settings)
+
+    def refusal(self, text: str) -> InputError:
+        """The error for a mistake here."""
+        return _mistake(self.where, text)
+
+
+def _mistake(where: str, text: str) -> InputError:
+    return InputError(f"In {arg.model:name}, {where}: {text}")
+
+
+def statements(model: str | Mapping[Hashable, Any]) -> list[Statement]:
+    """All that a model says."""
+    if isinstance(model, Mapping):
+        found = [Statement(name, "=~", own, f"under {show(name)}") for name, own in model.items()]
+    else:
+        found = [own for formula in _formulas(model) for own in _of_formula(formula)]
+    if not any(own.operator == "=~" for own in found):
+        raise InputError(
+            f"{arg.model:name} names no factor. Give lines such as 'Worry =~ q1 + q2 + q3', or a "
+            "mapping of the factors' names to their items."
+        )
+    return found + [_target(own, s.equal_to) for own in found for s in own.settings if s.equal_to]
+
+
+def _target(source: Statement, name: str) -> Statement:
+    """The parameter that `equal()` names, marked as the one that others are equal to."""
+    try:
+        (target,) = _of_formula([_Line(name, source.where, "")])
+    except (InputError, ValueError, IndexError):
+        raise source.refusal(
+            f'equal() names {show(name)}, which is no parameter. Write one such as "F=~x1", or '
+            "give both parameters one label."
+        ) from None
+    return target._replace(settings=(Setting(equal_to=name),), role="target")
+
+
+class _Line(NamedTuple):
+    text: str
+    where: str
+    role: str
+
+
+def _parts(text: str) -> Iterator[_Line]:
+    """The lines without their comments, cut at each semicolon."""
+    for number, whole_line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
+        line = _HIDDEN.sub("", whole_line)
+        comment = _COMMENT.search(masked(line))
+        remark = line[comment.end() :].strip().lower() if comment else ""
+        for part in filter(None, split(line[: comment.start()] if comment else line, ";")):
+            yield _Line(
+                part, f"line {number} ({show(part)})", remark if remark in (*ROLES, MARKER) else ""
+            )
+
+
+def _formulas(text: str) -> list[list[_Line]]:
+    """The lines of each formula. One without an operator goes on with the last."""
+    formulas: list[list[_Line]] = []
+    for own in _parts(text):
+        last = masked(formulas[-1][-1].text) if formulas else ""
+        if "(" in last or last.endswith(("*", "/")) or (last and own.text.startswith(("*", "/"))):
+            # The line was broken within a term.
+            whole = formulas[-1][-1]
+            formulas[-1][-1] = whole._replace(text=f"{whole.text} {own.text}")
+        elif _BLOCK.match(own.text):
+            raise _mistake(own.where, f"blocks are not supported. For groups, give {arg.groups}.")
+        elif _OPERATOR.search(masked(own.text)):
+            formulas.append([own])
+        elif last and (own.text.startswith(("+", "-")) or last.endswith(("+", "-", "~", "=", "|"))):
+            formulas[-1].append(own)
+        else:
+            cure = "Write =~, ~~ or ~, or end the line before it with +."
+            raise _mistake(own.where, f"there is no operator. {cure}")
+    return formulas
+
+
+def _of_formula(lines: list[_Line]) -> Iterator[Statement]:
+    first, role = lines[0], max(line.role for line in lines)
+    found = list(_OPERATOR.finditer(masked(first.text)))
+    for lacking in (_LACKING[own[0]] for own in found if own[0] in _LACKING):
+        raise _mistake(first.where, f"there is no support for {lacking}.")
+    if len(found) > 1:
+        raise _mistake(first.where, "there are two operators. Give each a line of its own.")
+    operator, left = "".join(found[0][0].split()), first.text[: found[0].start()]
+    lines = [first._replace(text=first.text[found[0].end() :]), *lines[1:]]
+    if operator in (":=", "=="):
+        yield Statement(
+            left.strip(), operator, " ".join(n.text for n in lines).strip(), first.where
+        )
+        return
+
+    sides = split(left, "+")
+    terms = [(term, line.where) for line in lines for term in split(line.text, "+") if term]
+    if not terms or not all(sides) or lines[-1].text.endswith("+"):
+        raise _mistake(lines[-1].where, "a name is missing beside an operator or a +.")
+    for side in sides:
+        if len(split(side, "*")) > 1:
+            what = f"{show(side)} is not supported, as only the right side takes a modifier."
+            raise _mistake(first.where, what)
+        for term, where in terms:
+            name, settings = _name_and_settings(term, where)
+            if operator == "~" and name == "1":
+                yield Statement(side.strip("`"), MEAN, "", where, settings, role)
+            else:
+                right = name if operator == "~" else name.strip("`")
+                yield Statement(side.strip("`"), operator, right, where, settings, role)
+
+
+def _name_and_settings(term: str, where: str) -> tuple[str, Settings]:
+    *modifiers, name = split(term, "*")
+    if len(parts := split(name, "?")) == 2:  # lavaan's short form of a start
+        modifiers, name = [*modifiers, f"start({parts[0]})"], parts[1]
+    if not name:
+        raise _mistake(where, "a name is missing after a *.")
+    try:
+        return name, reduce(merged, map(read_modifier, modifiers), (Setting(),))
+    except ModifierError as error:
+        raise _mistake(where, str(error)) from None

@@ -1,0 +1,139 @@
+"""A model's regressions as a path diagram."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse, FancyArrowPatch, Patch, Rectangle
+
+from pybjme._appearance import ACCENT, FAINT, INK, caption
+from pybjme._errors import InputError
+from pybjme._model.factor_model import generations
+from pybjme._result.fit import FitTables, results_of
+from pybjme._wording import arg
+from pybjme.plots._style import LITERAL, axes
+
+_MOST_ARROWS = 30
+# In inches, which are the diagram's units.
+_BOX_WIDTH, _BOX_HEIGHT, _COLUMN, _ROW = 1.25, 0.5, 2.6, 1.15
+_BOX = _BOX_WIDTH, _BOX_HEIGHT
+_PLACES_ON_ARROW = (0.5, 0.38, 0.62, 0.28, 0.72, 0.2, 0.8)
+_BENDS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)
+
+
+def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
+    """The regressions as a path diagram, with at most the 30 clearest coefficients.
+
+    Factors are ovals and observed variables boxes. An arrow has the estimate of `Fit.regression`,
+    in the reference group, and is dashed if its 95 % interval includes zero.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with covariates, or with regressions in its `model`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record, arrows = results_of(fit).record, _arrows(fit)
+    centres, ax = _layout(arrows), axes(ax, *paths_size(fit))
+    observed, shapes = set(record.terms.names if record.terms else ()), dict[Hashable, Patch]()
+    for name, (x, y) in centres.items():
+        if name in observed:
+            shapes[name] = Rectangle((x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2), *_BOX)
+        else:
+            shapes[name] = Ellipse((x, y), 1.1 * _BOX_WIDTH, 1.3 * _BOX_HEIGHT)
+        shapes[name].set(facecolor="white", edgecolor=INK, linewidth=1, zorder=3)
+        ax.add_patch(shapes[name])
+        ax.text(x, y, caption(name, 16), ha="center", va="center", zorder=4, **LITERAL)
+
+    taken, drawn = list(centres.values()), list(centres.values())
+    for row in arrows.to_dict("records"):
+        ends = centres[row["term"]], centres[row["factor"]]
+        others = [own for name, own in centres.items() if name not in (row["term"], row["factor"])]
+        bend = max(_BENDS, key=lambda own: min(_clearance(_curve(*ends, own), others), 1))
+        is_clear = not row["p_value"] > record.control.flag_level
+        arrow = FancyArrowPatch(
+            tuple(ends[0]),
+            tuple(ends[1]),
+            patchA=shapes[row["term"]],
+            patchB=shapes[row["factor"]],
+            connectionstyle=f"arc3,rad={bend}",
+            arrowstyle="-|>",
+            mutation_scale=12,
+            color=ACCENT if is_clear else FAINT,
+            linestyle="-" if is_clear else "--",
+        )
+        ax.add_patch(arrow)
+        spots = _curve(*ends, bend, np.array(_PLACES_ON_ARROW))
+        spot = max(spots, key=lambda own: min(_clearance(own[None], taken), 0.9))
+        taken.append(spot)
+        drawn.extend(_curve(*ends, bend))
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
+        label = _rounded(row["estimate"])
+        ax.text(spot[0], spot[1], label, ha="center", va="center", bbox=box, zorder=5)
+
+    low, high = np.min(drawn, axis=0), np.max(drawn, axis=0)
+    ax.set_xlim(low[0] - 0.6 * _BOX_WIDTH, high[0] + 0.6 * _BOX_WIDTH)
+    ax.set_ylim(low[1] - 0.8 * _BOX_HEIGHT, high[1] + 0.8 * _BOX_HEIGHT)
+    ax.set_axis_off()
+    return ax
+
+
+def paths_size(fit: FitTables) -> tuple[float, float]:
+    """The inches that `paths` needs."""
+    width, height = np.ptp(list(_layout(_arrows(fit)).values()), axis=0)
+    return width + 1.5 * _BOX_WIDTH, height + 3 * _BOX_HEIGHT
+
+
+def _arrows(fit: FitTables) -> pd.DataFrame:
+    """The rows of `Fit.regression` that are drawn."""
+    table = fit.regression
+    if table is None or table.estimate.isna().all():
+        raise InputError(
+            f"This fit has no regressions. Fit with {arg.covariates}, or write ~ in {arg.model}."
+        )
+    table = table.drop_duplicates(["factor", "term"]).dropna(subset="estimate")
+    return table.loc[table.p_value.fillna(0).nsmallest(_MOST_ARROWS).index].sort_index()
+
+
+def _layout(arrows: pd.DataFrame) -> dict[Hashable, np.ndarray]:
+    """Each variable's centre. It stands in the column after its last predictor's."""
+    names = list(dict.fromkeys([*arrows.term, *arrows.factor]))
+    has_parent = np.zeros((len(names),) * 2, bool)
+    has_parent[list(map(names.index, arrows.factor)), list(map(names.index, arrows.term))] = True
+    heights = np.zeros(len(names))
+    centres: dict[Hashable, np.ndarray] = {}
+    for column, members in enumerate(generations(has_parent)):
+        # Fewer arrows cross if the variables keep the order of their predictors.
+        of_parents = has_parent[members] @ heights / np.maximum(has_parent[members].sum(axis=1), 1)
+        members = members[np.argsort(-of_parents, kind="stable")]
+        heights[members] = _ROW * ((len(members) - 1) / 2 - np.arange(len(members)))
+        centres |= {names[n]: np.array([_COLUMN * column, heights[n]]) for n in members}
+    return centres
+
+
+def _curve(
+    start: np.ndarray, end: np.ndarray, bend: float, shares: np.ndarray | None = None
+) -> np.ndarray:
+    """Points along an arrow, which is Matplotlib's "arc3"; shape (n, 2)."""
+    t = (np.linspace(0, 1, 25) if shares is None else shares)[:, None]
+    control = (start + end) / 2 + bend * (end - start)[::-1] * [1, -1]
+    return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+
+
+def _clearance(points: np.ndarray, centres: list[np.ndarray]) -> float:
+    """How near the points come to any of the centres, in sizes of a box."""
+    box = np.array([0.65 * _BOX_WIDTH, _BOX_HEIGHT])
+    apart = np.abs(points[:, None] - np.reshape(centres, (-1, 2))) / box
+    return float(apart.max(axis=2).min(initial=np.inf))
+
+
+def _rounded(value: float) -> str:
+    """With two decimals, or two significant digits if it is small, or none if it is large."""
+    size = abs(value)
+    text = f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
+    return text.replace("-", "−", 1) if value < 0 else text

@@ -1,0 +1,145 @@
+# Three traits with four items each, of which B depends on A, with a covariate and an outcome.
+with_paths <- function(n = 900, slopes = rep(1.6, 12)) {
+  set.seed(1)
+  age <- rnorm(n)
+  a <- 0.4 * age + rnorm(n, sd = sqrt(0.84))
+  b <- 0.5 * a + rnorm(n, sd = sqrt(0.75))
+  traits <- cbind(a, b, 0.5 * b + rnorm(n, sd = sqrt(0.75)))
+  latent <- t(t(traits[, rep(1:3, each = 4)]) * slopes) + rlogis(12 * n)
+  answers <- as.data.frame(matrix(findInterval(latent, c(-1, 1)), n))
+  names(answers) <- paste0(rep(c("a", "b", "c"), each = 4), 1:4)
+  cbind(answers, age, pay = 2 * b + rnorm(n), sex = rep(c("f", "m"), n / 2))
+}
+line_a <- "A =~ a1 + a2 + a3 + a4"
+line_b <- "B =~ b1 + b2 + b3 + b4"
+line_c <- "C =~ c1 + c2 + c3 + c4"
+mediation <- c(line_a, line_b, "A ~ age", "B ~ p*A", "pay ~ q*B + A", "indirect := p*q")
+
+test_that("regressions and defined figures are lavaan's, from the syntax that is written", {
+  needs("lavaan")
+  data <- with_paths()
+  fit <- bjme(data, model = mediation)
+  expect_identical(fit$format, 4L)
+  expect_output(print(fit), "Regressions.*pay +B.*Defined figures.*indirect")
+  expect_identical(dim(fit$loadings_se), dim(fit$loadings))
+  theirs <- lavaan::cfa(as_lavaan(fit), data, ordered = rownames(fit$slopes))
+  theirs <- lavaan::parameterEstimates(theirs, standardized = TRUE)
+  rows <- match(paste(fit$regression$factor, "~", fit$regression$term), do.call(paste, theirs[1:3]))
+  expect_lt(max(abs(fit$regression$estimate - theirs$std.lv[rows])), 0.06)
+  expect_lt(abs(fit$defined["indirect", "estimate"] - theirs$std.lv[theirs$op == ":="]), 0.06)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_silent(plot(fit, "regression"))
+})
+
+test_that("what as_lavaan() writes reads back as the same model, and lavaan reads it", {
+  needs("lavaan")
+  data <- with_paths(slopes = c(1.6, -1.6, -1.6, -1.6, rep(1.6, 8)))
+  tied <- c("B =~ s*b1 + t*b2 + b3 + b4", "C =~ s*c1 + t*c2 + c3 + c4", "C ~~ NA*C")
+  models <- list(
+    c("A =~ 1*a1 + a2 + a3 + a4", line_b, "A ~ age"),
+    c("A =~ 1*a1 + -1*a2 + a3 + a4"),
+    c(line_a, line_b, "A ~~ 0*B", "A + B ~ age"),
+    c(line_b, line_c, "B ~~ 0.3*C", "b1 ~~ b2"),
+    c("B =~ 1.5*b1 + b2 + b3 + b4", "B ~~ NA*B", "b1 | -1*t1 + 1*t2", "B ~ 1"),
+    c(tied, "b1 + c1 ~ i*1", "C ~ m*1", "twice := 2*m"),
+    c(line_a, line_b, line_c, "G =~ A + g*B + g*C", "pay ~ G + age"),
+    c(mediation, line_c, "C ~ B + sex")
+  )
+  by_group <- list(
+    c("B =~ b1 + c(0, NA)*b2 + c(u, v)*b3 + b4", "b4 | c(-1, NA)*t1"),
+    c(line_b, line_c, "C ~ c(p, q)*B", "B ~ c(NA, NA)*age", "gap := p - q"),
+    c(line_b, line_c, "B ~~ c(r, r)*C", "B ~~ 1*B", "C ~ 0*1")
+  )
+  for (model in c(models, by_group)) {
+    groups <- if (list(model) %in% by_group) "sex"
+    fitted <- function(text) suppressWarnings(bjme(data, model = text, groups = groups))
+    fit <- fitted(model)
+    syntax <- as_lavaan(fit)
+    again <- fitted(syntax)
+    expect_identical(again$n_parameters, fit$n_parameters, label = syntax)
+    expect_lt(abs(again$log_likelihood - fit$log_likelihood), 0.3, label = syntax)
+    expect_lt(max(abs(again$slopes - fit$slopes)), 0.03, label = syntax)
+    # lavaan warns that a single label holds in all groups, which is what is meant.
+    table <- suppressWarnings(lavaan::lavaanify(syntax, ngroups = length(groups) + 1))
+    expect_setequal(table$rhs[table$op == "=~" & table$lhs != "G"], rownames(fit$slopes))
+  }
+})
+
+test_that("the call for groups holds regressions and residual covariances equal", {
+  needs("lavaan")
+  data <- with_paths()
+  fit <- bjme(data, model = c(line_b, "B ~ age", "b1 ~~ b2"), groups = "sex", dif = FALSE)
+  model <- as_lavaan(fit)
+  call <- sub("^# ", "", grep("^#", strsplit(model, "\n")[[1]], value = TRUE)[-1])
+  table <- lavaan::parTable(eval(parse(text = call)))
+  for (name in c("B ~ age", "b1 ~~ b2")) {
+    both <- table$est[paste(table$lhs, table$op, table$rhs) == name]
+    expect_equal(both[1], both[2], tolerance = 1e-4)
+  }
+})
+
+test_that("fixed and tied models have mirt's likelihood and its number of parameters", {
+  needs()
+  skip_if_not_installed("mirt")
+  data <- with_paths()
+  compare <- function(ours, theirs, items, ...) {
+    fit <- bjme(data, model = ours, ...)
+    arguments <- list(data[items], mirt::mirt.model(theirs), verbose = FALSE, TOL = 1e-5)
+    peer <- if (is.null(fit$groups)) {
+      do.call(mirt::mirt, arguments)
+    } else {
+      means <- list(group = data$sex, invariance = c("free_means", "free_var", "b1", "b2"))
+      do.call(mirt::multipleGroup, c(arguments, means))
+    }
+    expect_lt(abs(fit$log_likelihood - mirt::extract.mirt(peer, "logLik")), 0.2)
+    expect_equal(fit$n_parameters, mirt::extract.mirt(peer, "nest"), ignore_attr = TRUE)
+    invisible(fit)
+  }
+  of_b <- paste0("b", 1:4)
+  fit <- compare(
+    c("B =~ 1.2*b1 + b2 + b3 + b4", "B ~~ NA*B", "b1 | -0.5*t1 + 1.4*t2", "B ~ 1"),
+    "B = 1-4\nSTART = (1, a1, 1.2), (1, d1, 0.5), (1, d2, -1.4)
+     FIXED = (1, a1), (1, d1), (1, d2)\nMEAN = B\nCOV = B*B", of_b
+  )
+  expect_error(as_mirt(bjme(data, model = mediation)), "outcomes")
+  converted <- as_mirt(fit)
+  expect_lt(abs(fit$log_likelihood - mirt::extract.mirt(converted, "logLik")), 0.2)
+  compare(
+    c("B =~ s*b1 + s*b2 + b3 + 0.9*b4", "b1 | t*t1", "b3 | t*t1"),
+    "B = 1-4\nSTART = (4, a1, 0.9)\nFIXED = (4, a1)\nCONSTRAIN = (1, 2, a1), (1, 3, d1)", of_b
+  )
+  compare(
+    c(
+      "B =~ s*b1 + t*b2 + b3 + b4", "C =~ s*c1 + t*c2 + c3 + c4", "b1 + c1 ~ i*1", "C ~ 1",
+      "C ~~ NA*C"
+    ),
+    "B = 1-4\nC = 5-8\nMEAN = C\nCOV = B*C, C*C
+     CONSTRAIN = (1, 5, a1, a2), (2, 6, a1, a2), (1, 5, d1), (1, 5, d2)",
+    c(of_b, paste0("c", 1:4))
+  )
+  compare(
+    c("B =~ b1 + b2 + c(NA, NA)*b3 + c(NA, NA)*b4", "b3 + b4 | c(NA, NA)*t1 + c(NA, NA)*t2"),
+    "B = 1-4", of_b,
+    groups = "sex", dif = FALSE
+  )
+})
+
+# pybjme.r.write_rds of tests/released/format_4/fit.bjme. The file is never to be written again.
+test_that("a fit in format 4 still prints and converts, without Python", {
+  fit <- readRDS(test_path("format-4.rds"))
+  expect_identical(fit$format, 4L)
+  expect_output(print(summary(fit)), "Regressions.*Defined figures")
+  expect_match(as_lavaan(fit), "indirect := p*q", fixed = TRUE)
+})
+
+test_that("an object without the field `statements` gives the same model", {
+  needs()
+  data <- with_paths()
+  fit <- bjme(data, model = c("B =~ s*b1 + s*b2 + b3 + b4", line_c, "B + C ~ age"))
+  older <- fit
+  older[c("statements", "means")] <- NULL
+  again <- bjme(data, model = as_lavaan(older))
+  expect_identical(again$n_parameters, fit$n_parameters)
+  expect_equal(again$log_likelihood, fit$log_likelihood, tolerance = 1e-5)
+})
