@@ -20,8 +20,8 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
     differing_items,
-    items_by_group,
     headline,
+    items_by_group,
 )
 from pybjme._wording import count, listing, show
 

@@ -67,16 +67,18 @@ def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
 
 def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     (n_groups, n_factors), handles = means.shape, []
-    for g in range(1, n_groups):
-        rows = np.arange(n_factors) + 0.8 * (g / n_groups - 0.5)
-        style = {"fmt": "o", "color": _colour(g - 1), "markersize": 4}
+    # The line at zero stands for the reference group, unless the model frees its means.
+    first = 0 if means.iloc[0].any() else 1
+    for g in range(first, n_groups):
+        rows = np.arange(n_factors) + 0.8 * ((g + 1 - first) / (n_groups + 1 - first) - 0.5)
+        style = {"fmt": "o", "color": _colour(g - 1) if g else INK, "markersize": 4}
         handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
     for row in range(1, n_factors):
         ax.axhline(row - 0.5, color=FAINT, linewidth=0.5)
     ax.axvline(0, color=INK, linewidth=0.8)
     ax.set_yticks(range(n_factors), [caption(name, 24) for name in means.columns], **LITERAL)
     ax.set_ylim(n_factors - 0.5, -0.5)
-    legend(ax, handles, means.index[1:], title="Group", **BESIDE)
+    legend(ax, handles, means.index[first:], title="Group", **BESIDE)
 
 
 def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:

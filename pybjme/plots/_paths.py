@@ -50,11 +50,9 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.add_patch(shapes[name])
         ax.text(x, y, caption(name, 16), ha="center", va="center", zorder=4, **LITERAL)
 
-    taken, drawn = list(centres.values()), list(centres.values())
-    for row in arrows.to_dict("records"):
+    routes, labelled = _routes(arrows, centres), list(centres.values())
+    for row, (bend, curve) in zip(arrows.to_dict("records"), routes, strict=True):
         ends = centres[row["term"]], centres[row["factor"]]
-        others = [own for name, own in centres.items() if name not in (row["term"], row["factor"])]
-        bend = max(_BENDS, key=lambda own: min(_clearance(_curve(*ends, own), others), 1))
         is_clear = not row["p_value"] > record.control.flag_level
         arrow = FancyArrowPatch(
             tuple(ends[0]),
@@ -68,25 +66,72 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
             linestyle="-" if is_clear else "--",
         )
         ax.add_patch(arrow)
-        spots = _curve(*ends, bend, np.array(_PLACES_ON_ARROW))
-        spot = max(spots, key=lambda own: min(_clearance(own[None], taken), 0.9))
-        taken.append(spot)
-        drawn.extend(_curve(*ends, bend))
+        other_arrows = [points for _, points in routes if points is not curve]
+        spot = _label_spot(_curve(*ends, bend, np.array(_PLACES_ON_ARROW)), labelled, other_arrows)
+        labelled.append(spot)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
         label = _rounded(row["estimate"])
         ax.text(spot[0], spot[1], label, ha="center", va="center", bbox=box, zorder=5)
 
-    low, high = np.min(drawn, axis=0), np.max(drawn, axis=0)
-    ax.set_xlim(low[0] - 0.6 * _BOX_WIDTH, high[0] + 0.6 * _BOX_WIDTH)
-    ax.set_ylim(low[1] - 0.8 * _BOX_HEIGHT, high[1] + 0.8 * _BOX_HEIGHT)
+    low, high = _limits(arrows, centres)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    # Matplotlib bends an arrow on the page, so its label meets it only if both axes have one scale.
+    ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
 
 
 def paths_size(fit: FitTables) -> tuple[float, float]:
     """The inches that `paths` needs."""
-    width, height = np.ptp(list(_layout(_arrows(fit)).values()), axis=0)
-    return width + 1.5 * _BOX_WIDTH, height + 3 * _BOX_HEIGHT
+    arrows = _arrows(fit)
+    low, high = _limits(arrows, _layout(arrows))
+    width, height = high - low + 0.2
+    return width, height
+
+
+def _routes(
+    arrows: pd.DataFrame, centres: dict[Hashable, np.ndarray]
+) -> list[tuple[float, np.ndarray]]:
+    """Each arrow's curvature and points.
+
+    Of the curvatures that pass the other variables, an arrow takes the one that runs beside the
+    earlier arrows for the shortest stretch, and then the slightest.
+    """
+    routes: list[tuple[float, np.ndarray]] = []
+    for start, end in zip(arrows.term, arrows.factor, strict=True):
+        others = [centre for name, centre in centres.items() if name not in (start, end)]
+        earlier = [points for _, points in routes]
+        curves = [_curve(centres[start], centres[end], bend) for bend in _BENDS]
+        merits = []
+        for bend, curve in zip(_BENDS, curves, strict=True):
+            middle = curve[len(curve) // 4 : -len(curve) // 4]
+            crowded_share = np.mean(_distances(middle, earlier) < _BOX_HEIGHT / 3)
+            merits.append((min(_clearance(curve, others), 1), -crowded_share - 2 * abs(bend)))
+        best = merits.index(max(merits))
+        routes.append((_BENDS[best], curves[best]))
+    return routes
+
+
+def _label_spot(
+    spots: np.ndarray, labelled: list[np.ndarray], other_arrows: list[np.ndarray]
+) -> np.ndarray:
+    """The first of some points that is clear of the variables, other labels and other arrows."""
+    to_arrows = np.minimum(_distances(spots, other_arrows), _BOX_HEIGHT / 2)
+    to_labels = [min(_clearance(spot[None], labelled), 0.9) for spot in spots]
+    return spots[np.argmax(to_arrows + to_labels)]
+
+
+def _distances(points: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:
+    """How far each point is from the nearest point of any curve."""
+    apart = np.linalg.norm(points[:, None] - np.reshape(curves, (-1, 2)), axis=2)
+    return apart.min(axis=1, initial=np.inf)
+
+
+def _limits(arrows: pd.DataFrame, centres: dict[Hashable, np.ndarray]) -> np.ndarray:
+    """The lower left and the upper right corner of the diagram, shape (2, 2)."""
+    points = np.vstack([*centres.values(), *(curve for _, curve in _routes(arrows, centres))])
+    margin = np.array([0.6 * _BOX_WIDTH, 0.8 * _BOX_HEIGHT])
+    return np.array([np.min(points, axis=0) - margin, np.max(points, axis=0) + margin])
 
 
 def _arrows(fit: FitTables) -> pd.DataFrame:
@@ -120,7 +165,7 @@ def _curve(
     start: np.ndarray, end: np.ndarray, bend: float, shares: np.ndarray | None = None
 ) -> np.ndarray:
     """Points along an arrow, which is Matplotlib's "arc3"; shape (n, 2)."""
-    t = (np.linspace(0, 1, 25) if shares is None else shares)[:, None]
+    t = (np.linspace(0, 1, 61) if shares is None else shares)[:, None]
     control = (start + end) / 2 + bend * (end - start)[::-1] * [1, -1]
     return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
 

@@ -89,7 +89,7 @@ def test_the_report_opens_with_the_flaws_and_has_tables_for_a_paper(fit, data):
     assert f"explain: {data.columns[0]} with {data.columns[3]}" in opening
     assert f"RMSEA {indices.rmsea:.3f}, CFI {indices.cfi:.3f}" in opening
     assert "In 10 resamples" in opening
-    paper = text[text.index("Table 5 Model Fit") :]
+    paper = text[text.index("Table 6 Model Fit") :]
     assert (
         f"{indices.c2:,.2f} {indices.df:.0f} < .001 {indices.rmsea:.3f}".replace(" 0.", " .")
         in paper

@@ -25,7 +25,8 @@ def the_groups_tables_hold_their_parameters(ref):
         if row.parameter == "mean":
             assert fit.group_means_se.loc[row.group, row.factor] == row.se
         elif row.parameter in ("variance", "covariance"):
-            assert fit.group_covariances_se[row.group].loc[row.factor, row.factor_2] == row.se
+            error = fit.group_covariances_se[row.group].loc[row.factor, row.factor_2]
+            assert_allclose(error, row.se, rtol=1e-12)
 
 
 @checks("dif")
