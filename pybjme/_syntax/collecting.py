@@ -48,6 +48,9 @@ class Collector:
             self._add_slopes(own)
         for own in model.pairs:
             self.parameters.add("pairs", tuple(sorted(map(str, (own.left, own.right)))), own)
+        for own in model.of_items:
+            if own.left == own.right:
+                self._add_item_variance(own)
         for own in model.higher:
             self._add_second_order(own)
         for own in model.having("|"):
@@ -55,7 +58,7 @@ class Collector:
         for own in model.having(MEAN):
             self._add_mean(own)
         for own in model.having("~~"):
-            if own not in model.pairs:
+            if own not in model.of_items:
                 self._add_covariance(own)
         for own in model.paths:
             place = self._regressed(own, own.left), self._regressed(own, own.right.strip("`"))
@@ -67,6 +70,12 @@ class Collector:
     def _add_slopes(self, own: Statement) -> None:
         for j, _ in self._model.items_of(own, self._items):
             self.parameters.add("loadings", (j, self.variables[own.left]), own)
+
+    def _add_item_variance(self, own: Statement) -> None:
+        if own.left not in self._model.indicators:
+            hint = Columns([*self.variables, *sorted(self._model.indicators)]).hint(own.left)
+            raise own.refusal(f"{show(own.left)} is in no factor and in no regression.{hint}")
+        self.parameters.add("item_variances", (position_of(own, own.left, self._items),), own)
 
     def _add_second_order(self, own: Statement) -> None:
         if own.right not in self._model.traits or own.right == own.left:

@@ -140,6 +140,8 @@ def refuse_other_meanings(parameters: NamedParameters, binding: set[int]) -> Non
                     "two items' covariance is the same in all groups, and there is no support for "
                     "equalities or definitions with it."
                 )
+        elif own.block == "item_variances":
+            _refuse_item_variance(own, parameters, binding)
         elif _is_style(own) and (values.count(1) < len(values) or own.is_by_group):
             raise refusal("acquiescence has one slope for all items, which cannot be fixed.")
         elif own.block == "covariances" and own.place[0] != own.place[1]:
@@ -169,6 +171,25 @@ def refuse_other_meanings(parameters: NamedParameters, binding: set[int]) -> Non
                 )
         elif own.block == "means":
             _refuse_intercept(own, own.place[0] in children, own.place[0] in regressed, is_bound)
+
+
+def _refuse_item_variance(own: Parameter, parameters: NamedParameters, binding: set[int]) -> None:
+    """An item's residual variance only scales its slopes and thresholds.
+
+    So one that is fixed at 1 is this model, and so is a free one if nothing else ties the item.
+    """
+    if all(cell.value == 1 for cell in own.cells):
+        return
+    of_item = [p for p in parameters.of("loadings", "intercepts") if p.place[0] == own.place[0]]
+    cells = [cell for parameter in (own, *of_item) for cell in parameter.cells]
+    is_constrained = any(cell.value or cell.label in binding for cell in cells)
+    if is_constrained or own.cells[0].value == 0 or parameters.n_groups > 1:
+        raise own.statement.refusal(
+            "an item's residual variance is that of the logistic curve. There is no support for "
+            "another value, or for a free one where the item's parameters are fixed, tied or "
+            "shared by groups. Without this line the model is stricter: it holds the residual "
+            "variances equal too."
+        )
 
 
 def _refuse_intercept(own: Parameter, has_paths: bool, is_regressed: bool, is_bound: bool) -> None:

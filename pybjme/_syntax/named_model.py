@@ -1,6 +1,7 @@
 """What each name in `model` stands for, and what that asks of the reading of the data."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 from pybjme._errors import InputError, message_of
@@ -39,7 +40,8 @@ class NamedModel(Selection):
         self.effects = [own for own in self.having("~") if own not in self.paths]
         self.covariates = {name for own in self.effects for name in self._columns_of(own)}
         observed = modelled | self.covariates
-        self.pairs = [own for own in self.having("~~") if not {own.left, own.right} & observed]
+        self.of_items = [own for own in self.having("~~") if not {own.left, own.right} & observed]
+        self.pairs = [own for own in self.of_items if own.left != own.right]
         terms = [term_of(own) for own in self.effects if not own.is_zero]
         self.formula = " + ".join(dict.fromkeys([*terms, *map(formula_of, zip(self.outcomes))]))
 
@@ -150,26 +152,37 @@ class NamedModel(Selection):
         return found
 
     def facets(self, columns: Columns) -> dict[Hashable, list[Hashable]]:
-        """The items of each facet, and of each pair with a residual covariance."""
+        """The items of each facet, and of each pair or triple with residual covariances."""
         sets: dict[Hashable, dict[Hashable, None]] = {}
         owners: dict[int, Hashable] = {}
         said = [(s, s.left, [s.right]) for s in self.loadings if self.roles[s.left] == "facet"]
         for own in self.pairs:
-            if own.left == own.right:
-                raise own.refusal("an item's residual variance is fixed by its model. Remove it.")
             if any(setting.value for setting in own.settings):
                 raise own.refusal("two items' residual covariance can be fixed only at zero.")
-            both = sorted((str(own.left), own.right), key=lambda n: position_of(own, n, columns))
-            said.append((own, "~~".join(both), both))
+            joined = sorted(self.joined_by(own), key=lambda name: position_of(own, name, columns))
+            said.append((own, "~~".join(joined), joined))
         for own, name, items in said:
             for j in (position_of(own, item, columns) for item in items if not own.is_zero):
                 if owners.setdefault(j, name) != name:
                     raise own.refusal(
-                        f"{show(columns.names[j])} is already in {show(owners[j])}, and can be in "
-                        "one pair or facet only. Join them, as in 'Same =~ q1 + q2 + q3 # facet'."
+                        f"{show(columns.names[j])} is already in {show(owners[j])}. An item can be "
+                        "in one pair, in one triple with all three pairs, or in one facet. Join "
+                        "them, as in 'Same =~ q1 + q2 + q3 + q4 # facet'."
                     )
                 sets.setdefault(name, {})[columns.names[j]] = None
         return {name: list(items) for name, items in sets.items()}
+
+    def joined_by(self, pair: Statement) -> list[str]:
+        """The two items of a residual covariance, and any third that covaries with both.
+
+        The three covariances of such a triple are as many parameters as its slopes on one facet.
+        """
+        free = {frozenset((str(own.left), own.right)) for own in self.pairs if not own.is_zero}
+        both = [str(pair.left), pair.right]
+        for third in sorted({name for names in free for name in names}):
+            if all(frozenset(names) in free for names in combinations([*both, third], 2)):
+                return [*both, third]
+        return both
 
 
 class _Formula(str, Selection):

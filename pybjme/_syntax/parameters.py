@@ -19,6 +19,7 @@ _KINDS = {
     "loadings": "an item's slope",
     "intercepts": "a threshold",
     "pairs": "two items' covariance",
+    "item_variances": "an item's residual variance",
 }
 _OTHER_KIND = "a parameter of the factors"
 

@@ -127,6 +127,17 @@ def _notes(
     if any(own.is_by_group for own in parameters):
         notes.append(f"The entries of each c() go to the groups {listing(parameters.groups, 20)}.")
 
+    if any(cell.value is None for own in parameters.of("item_variances") for cell in own.cells):
+        notes.append(
+            "An item's residual variance only scales its slopes and thresholds, so the lines that "
+            "free one add no parameter."
+        )
+    if any(len(model.joined_by(own)) > 2 for own in model.pairs):
+        notes.append(
+            "Three items that all covary are one facet. Its slopes give any three covariances of "
+            "which none or two are negative."
+        )
+
     links = parameters.of("paths", "second_order")
     regressed = {own.place[0] for own in links} | {p.place[1] for p in parameters.of("regression")}
     for own in parameters.of("covariances"):

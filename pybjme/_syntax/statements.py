@@ -27,6 +27,7 @@ _LACKING = {
     "=": "the operator =. A factor's items follow =~",
 }
 _BLOCK = re.compile(r"(group|level|block|class)\s*:(?!=)", re.IGNORECASE)
+_EXPLORATORY = re.compile(r"efa\s*\(")
 _COMMENT = re.compile(r"[#!]")
 # A line with one of these words as its comment makes its factor a facet or the response style.
 ROLES = ("facet", "acquiescence")
@@ -127,6 +128,12 @@ def _formulas(text: str) -> list[list[_Line]]:
             formulas[-1][-1] = whole._replace(text=f"{whole.text} {own.text}")
         elif _BLOCK.match(own.text):
             raise _mistake(own.where, f"blocks are not supported. For groups, give {arg.groups}.")
+        elif _EXPLORATORY.match(own.text):
+            raise _mistake(
+                own.where,
+                "there is no support for efa(). Name one item of each of those factors, and let "
+                f"{arg.cross_loadings(True)} find the other loadings.",
+            )
         elif _OPERATOR.search(masked(own.text)):
             formulas.append([own])
         elif last and (own.text.startswith(("+", "-")) or last.endswith(("+", "-", "~", "=", "|"))):

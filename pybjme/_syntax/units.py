@@ -76,7 +76,8 @@ class Units:
         if markers and (is_stated or values not in ({1}, {-1}) or (markers[1:] and not is_pair)):
             raise markers[-1].statement.refusal(
                 "a second-order loading is standardised, so it can be fixed only between −1 and 1, "
-                "or at 1 as the one marker. To make loadings equal, give them one label."
+                "or at 1 as the one marker. One label makes standardised loadings equal, which is "
+                "not quite what several markers do in lavaan."
             )
         self.markers |= {own.place: own.cells[0].value for own in loadings if own.cells[0].value}
         for own in markers:
@@ -103,6 +104,11 @@ class Units:
                     self._fix_first_slope(factor)
             has_unit.add(factor)
 
+        if unmarked := [self._names[own] for own in traits if self._has_only_variance(own)]:
+            self.notes.append(
+                f"The variance alone sets the unit of {listing(unmarked)}. Unless it has std.lv = "
+                "TRUE, lavaan also fixes the first slope at 1, and so has one parameter fewer."
+            )
         standard = [own for own in traits if self._variance(own) is None]
         if held := [self._names[own] for own in standard if self._has_fixed_slope(own)]:
             self.notes.append(
@@ -119,6 +125,12 @@ class Units:
 
     def _has_fixed_slope(self, factor: Variable) -> bool:
         return any(cell.value for own in self._slopes[factor] for cell in own.cells)
+
+    def _has_only_variance(self, factor: Variable) -> bool:
+        """Whether the variance is fixed, and the first slope has neither a value nor NA."""
+        variance, first = self._variance(factor), self._slopes[factor][0].cells[0]
+        is_fixed = variance is not None and variance.cells[0].value is not None
+        return is_fixed and first.value is None and not first.is_freed
 
     def _is_only_named(self, factor: Variable) -> bool:
         variance = self._variance(factor)

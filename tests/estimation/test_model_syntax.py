@@ -231,6 +231,12 @@ def test_a_second_order_factor_is_regressed_and_predicts():
         ("B ~ A; A ~~ B", {}, "not identified.*seldom both"),
         ("B ~ 1.2*A", {}, "cannot all hold"),
         ("B ~ A; B ~ m*1; A ~ m*1", {}, "intercept follows from its mean"),
+        ("a1 ~~ a1; a1 | 0.5*t1", {}, "Without this line the model is stricter"),
+        ("a1 ~~ v*a1; a2 ~~ v*a2", {}, "an item's residual variance"),
+        ("a1 ~~ a1", {"groups": "sex"}, "an item's residual variance"),
+        ("c1 ~~ c1", {}, "'c1' is in no factor"),
+        ("a1 ~~ a2 + a3 + b1; a2 ~~ a3 + b1; a3 ~~ b1", {}, "in one triple"),
+        ('efa("e")*C +\nefa("e")*D =~ c1 + c2 + c3 + c4', {}, "no support for efa"),
         ("pay ~ A; pay ~~ 2*pay", {}, "residual variance of 'pay'"),
         ("A ~~ 0*A", {}, "must be positive"),
         ("A ~ age; age ~~ 2*age", {}, "those of the sample"),
@@ -309,3 +315,25 @@ def test_a_new_kind_of_constraint_needs_only_its_entries(data, monkeypatch):
     pd.testing.assert_frame_equal(fit.parameters, labelled.parameters, atol=1e-3)
     assert fit.fit_indices.df == labelled.fit_indices.df
     assert np.ptp(fit.factor_correlations.to_numpy()[np.tril_indices(3, -1)]) < 1e-12
+
+
+def test_residual_variances_that_only_set_a_scale_change_nothing(data, free):
+    fit = pybjme.fit(data, model=[AB, "a1 ~~ a1; a2 ~~ v*a2; a3 ~~ 1*a3; A ~~ 1*A"])
+    pd.testing.assert_frame_equal(fit.parameters, free.parameters, atol=1e-3)
+    said = " ".join(fit.summary().split())
+    assert "add no parameter" in said
+    assert "The variance alone sets the unit of 'A'" in said
+
+
+def test_three_items_that_all_covary_have_three_covariances():
+    rng = np.random.default_rng(0)
+    residual = np.eye(12)
+    residual[[0, 0, 4, 4, 8, 8], [4, 8, 0, 8, 0, 4]] = [0.2, 0.3, 0.2, 0.4, 0.3, 0.4]
+    traits = rng.multivariate_normal([0] * 3, 0.4 + 0.6 * np.eye(3), 8000).repeat(4, axis=1)
+    latent = traits + rng.multivariate_normal([0] * 12, residual, 8000)
+    data = pd.DataFrame(np.digitize(latent, [-1, 0, 1]), columns=drawn().columns[:12])
+    fit = pybjme.fit(data, model=[AB, C, "a1 ~~ b1 + c1; c1 ~~ b1"])
+    assert fit.n_parameters == 12 * 4 + 3 + 3
+    of_facet = fit.facets.set_index("item").standardized / np.sqrt(0.5)
+    found = [of_facet.a1 * of_facet.b1, of_facet.a1 * of_facet.c1, of_facet.b1 * of_facet.c1]
+    np.testing.assert_allclose(found, [0.2, 0.3, 0.4], atol=0.05)

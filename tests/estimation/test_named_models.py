@@ -215,7 +215,7 @@ def test_rasch_and_second_order_models_agree_with_mirt():
         ("A =~ a1 + a2 +", {}, "name is missing"),
         ("a1 =~ a2 + a3 + a4", {}, "also a column"),
         ("a1 ~~ a2", {}, "names no factor"),
-        (FIRST + "\na1 ~~ a1", {}, "residual variance"),
+        (FIRST + "\na1 ~~ 2*a1", {}, "residual variance"),
         (FIRST + "\nA ~~ b1", {}, "two factors or two items"),
         (FIRST + "\na1 ~~ a2 + a3", {}, "already in 'a1~~a2'"),
         (FIRST + "\nA ~~ .9*B + .9*C; B ~~ -.9*C", {}, "cannot all hold"),
