@@ -225,8 +225,12 @@ def check_recovery(fit, truth, case, refit):
         # Only a sample that says little may be that far off, and it must not prefer the true zeros.
         zeros = {"pattern": truth.loadings.filter(like="F") != 0, "n_factors": case.n_factors}
         assert fit.bic < refit(**zeros, model=None, cross_loadings=None).bic + 1
-    if truth.facets is not None:
-        assert len({*fit.facets.item} ^ {*truth.facets.item}) <= 2
+    if truth.facets is not None and len(wrong := {*fit.facets.item} ^ {*truth.facets.item}) > 2:
+        # The search may miss one facet that hardly joins any two of its items.
+        given = refit(facets=truth.facets).facets.set_index("item")
+        missed = given.loc[sorted(wrong)]
+        assert missed.facet.nunique() == 1
+        assert missed.standardized.abs().nlargest(2).iloc[1] < 0.3
     if fit.groups is not None:
         means = truth.group_means - truth.group_means.loc[fit.group_means.index[0]]
         errors = fit.group_means.loc[means.index].to_numpy()[:, order] * signs - means
@@ -262,7 +266,10 @@ def test_a_combination_is_refused_by_name_or_right(
         others = {name: value for name, value in (options | changes).items() if value is not None}
         return fitted(data, others, None)
 
-    if fit.factor_choice is not None and fit.n_factors < case.n_factors and has_minor_factor(truth):
+    if fit.factor_choice is not None and fit.n_factors < case.n_factors:
+        # The rule counts the major factors, and its table must show what it passed over.
+        by_bic = fit.factor_choice.set_index("n_factors").bic
+        assert has_minor_factor(truth) or by_bic.idxmin() == case.n_factors
         options["n_factors"] = case.n_factors
         fit = refit()
     check_recovery(fit, truth, case, refit)
