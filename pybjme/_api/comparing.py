@@ -133,6 +133,8 @@ def _difference(first: Results, second: Results) -> str:
     outcomes = [set(own.terms.outcomes if own.terms else ()) for own in (one, other)]
     if unshared := sorted(outcomes[0] ^ outcomes[1]):
         return f"only one has the outcomes {listing(unshared)}, which a path of 0* keeps in"
+    if one.terms and other.terms and (changed := _changed_outcomes(one, other)):
+        return f"the values or the units of {listing(changed)} differ"
     designs = [own.survey and (own.survey.n_clusters, own.survey.n_strata) for own in (one, other)]
     if designs[0] != designs[1] or not np.isclose(one.size, other.size, rtol=0.01):
         return "their surveys' designs differ"
@@ -143,6 +145,19 @@ def _difference(first: Results, second: Results) -> str:
         return "" if np.allclose(*both, atol=1e-4, equal_nan=True) else "their correlations differ"
     prints = [own.post.get("fingerprint")["values"] for own in (first, second)]
     return "" if np.abs(prints[0] - prints[1]).max() < 1e-8 else "their answers or weights differ"
+
+
+def _changed_outcomes(one: Record, other: Record) -> list[str]:
+    """Those that both fits have, with another mean or spread."""
+    assert one.terms is not None
+    assert other.terms is not None
+    changed = []
+    for name in one.terms.outcomes:
+        first = _term_moments(one)[:, one.terms.names.index(name)]
+        second = _term_moments(other)[:, other.terms.names.index(name)]
+        if not np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.sqrt(first[1])):
+            changed.append(name)
+    return changed
 
 
 def _places(one: Record, other: Record) -> np.ndarray:

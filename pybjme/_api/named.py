@@ -37,6 +37,12 @@ def with_statements(
         model, specification=specification, notes=tuple(notes), warnings=tuple(warnings)
     )
     _refuse_conflicts(model, options)
+    if options.get("min_loading") and not options.get("cross_loadings"):
+        unused = (
+            f"{arg.min_loading:name} changes nothing here. It acts on the loadings that "
+            f"{arg.cross_loadings(True)} adds, and never on those that {arg.model:name} names."
+        )
+        model = replace(model, warnings=(*model.warnings, unused))
     n_traits = len(given.traits)
     facets = None if isinstance(model.facets, bool) else model.facets
     table = model.table(n_traits, "acquiescence" in model.response_styles, facets)

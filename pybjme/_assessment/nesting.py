@@ -14,6 +14,7 @@ from pybjme._model.factor_derivatives import Steps, derivative
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import diagonals
 from pybjme._model.parameters import Parameters
+from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count, from_vector, numbering_of, to_vector
 
@@ -64,7 +65,7 @@ class Space:
         self._chains = item_chains(parameters, table, numbering, count(numbering))
         self.estimates = to_vector(self._model.blocks, numbering)
         # The parameters of observed variables are searched in units of their usual size.
-        self._units = to_vector(_usual_sizes(parameters), numbering)
+        self._units = to_vector(usual_sizes(parameters), numbering)
 
     def at(self, point: Floats) -> Parameters:
         """The model with these values of its numbered parameters."""
@@ -80,12 +81,15 @@ class Space:
         size, stack = factors.n_variables + n + 1, moments.covariances.shape[:-2]
         whole = np.zeros((*stack, size, size), moments.covariances.dtype)
         v, scales = factors.n_variables, np.ones(size)
-        whole[..., :v, :v] = moments.covariances
+        whole[..., :v, :v] = moments.conditional
         if factors.observed is not None:
-            spreads = factors.observed.covariances
-            whole[..., v:-1, :v] = spreads[:, :n, :n] @ moments.effects
+            variances = diagonals(factors.observed.covariances).mean(axis=0)
+            deviations = np.sqrt(np.maximum(variances, 1e-100))
+            # The covariates are taken as uncorrelated. Otherwise one without any effect would be
+            # related to the variables through the others, in the model that names it alone.
+            whole[..., v:-1, :v] = variances[:n, None] * moments.effects
             whole[..., :v, v:-1] = whole[..., v:-1, :v].mT
-            deviations = np.sqrt(np.maximum(diagonals(spreads).mean(axis=0), 1e-100))
+            whole[..., :v, :v] += moments.effects.mT @ whole[..., v:-1, :v]
             scales[v:-1], scales[v - factors.n_outcomes : v] = deviations[:n], deviations[n:]
         places = np.where(
             self._observed < n, v + self._observed, v - n - factors.n_outcomes + self._observed
@@ -190,20 +194,3 @@ def _of_reference(numbering: Blocks) -> Blocks:
         kept[name][0] = numbering[name][0]
     used = np.unique(np.concatenate([own[own >= 0] for own in kept.values()]))
     return {name: np.where(own >= 0, used.searchsorted(own), -1) for name, own in kept.items()}
-
-
-def _usual_sizes(parameters: Parameters) -> Blocks:
-    """For each parameter, the change that one standard deviation of its variables makes."""
-    factors, sizes = (
-        parameters.factors,
-        {n: np.ones(own.shape) for n, own in parameters.blocks.items()},
-    )
-    if factors.observed is not None:
-        observed = np.sqrt(np.maximum(diagonals(factors.observed.covariances).mean(axis=0), 1e-100))
-        of_covariates, of_variables = observed[: factors.n_covariates], np.ones(factors.n_variables)
-        of_variables[factors.n_variables - factors.n_outcomes :] = observed[factors.n_covariates :]
-        sizes["means"] *= of_variables
-        sizes["covariances"] *= np.where(np.eye(len(of_variables)), of_variables**2, 1)
-        sizes["regression"] *= of_variables / of_covariates[:, None]
-        sizes["paths"] *= of_variables[:, None] / of_variables
-    return sizes

@@ -12,6 +12,7 @@ from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._model.factor_model import ObservedMoments
+from pybjme._model.normal import diagonals
 from pybjme._model.table import ParameterTable
 from pybjme._responses import Responses
 from pybjme._responses.covariates import Terms
@@ -58,6 +59,14 @@ def without_collinear(
             f"The outcome {listing(names)} is constant, or follows exactly from the groups, the "
             f"covariates and the other outcomes. Take it out of {arg.model:name}."
         )
+    assert model.observed is not None
+    is_constant = (diagonals(model.observed.covariances)[:, n:] == 0).any(axis=0)
+    if is_constant.any():
+        names = [model.terms.outcomes[o] for o in np.flatnonzero(is_constant)]
+        raise InputError(
+            f"The outcome {listing(names)} is the same for everyone in some group, which leaves it "
+            "no variance there. Leave that group out, or merge it with another."
+        )
     return table.with_statuses(regression=table.statuses["regression"] * is_distinct[:n, None])
 
 
@@ -84,11 +93,12 @@ def about_covariates(record: Record) -> list[Finding]:
     is_asked = is_free | True if record.terms.is_asked is None else record.terms.is_asked
     names = record.terms.covariates
     if aliased := [name for name, own in zip(names, is_free, strict=True) if not own.any()]:
+        option = arg.covariates if record.terms.is_asked is None else arg.model
         others = "the groups and the earlier terms" if record.grouping else "the earlier terms"
         messages.append(
             f"The effects of {listing(aliased)} are NaN: each is constant, or is collinear with "
             f"{others}. The other effects are those without it. Take it out of "
-            f"{arg.covariates}, and centre a variable before you take its powers."
+            f"{option}, and centre a variable before you take its powers."
         )
     is_held = record.parameters.traits.in_use & ~is_free[:, :k].any(axis=0)
     is_held &= is_asked[is_free.any(axis=1), :k].any(axis=0)

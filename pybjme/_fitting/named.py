@@ -8,6 +8,7 @@ from pybjme._model.factor_derivatives import Steps, derivative
 from pybjme._model.normal import as_correlations
 from pybjme._model.specification import Specification, Variable
 from pybjme._result.record import Record
+from pybjme._result.regression import defined
 from pybjme._wording import arg, listing
 
 # Loadings that move no correlation by more than this multiple of their own change are at a zero.
@@ -19,7 +20,22 @@ def about_named(record: Record) -> list[Finding]:
     if record.table.named is None:
         return []
     messages = [*_about_keys(record), *_about_markers(record), *_about_second_order(record)]
+    messages += _about_definitions(record)
     return [(message, FitWarning) for message in messages]
+
+
+def _about_definitions(record: Record) -> list[str]:
+    assert record.table.named is not None
+    definitions = record.table.named.definitions
+    if not definitions:
+        return []
+    names = [definitions[n].name for n in np.flatnonzero(~np.isfinite(defined(record)))]
+    if not names:
+        return []
+    return [
+        f"The defined figures {listing(names)} are not finite. They rest on a parameter that is "
+        "not identified, divide by zero, or take the root or the logarithm of a negative estimate."
+    ]
 
 
 def _about_keys(record: Record) -> list[str]:

@@ -23,6 +23,9 @@ _LEVEL_SAVING = 2
 # A sample that is this many times a subsample gets its number of draws from a trial on one. The
 # trial's variance is raised by its own error, as too few draws would cost a second pass.
 _TRIAL_FROM, _TRIAL_MARGIN = 5, 1.25
+# Nodes a factor, where they cost little. With four for one model and five for the next, a
+# likelihood ratio of 0.26 came out as 0.81.
+_FEWEST_IN_TWO_DIMENSIONS = 9
 
 
 class LogLikelihood(NamedTuple):
@@ -44,6 +47,8 @@ def log_likelihood(
             control.quadrature_error / sample.size, control.correction_error / sample.size**0.5
         )
         per_factor = nodes_a_factor(sample, parameters, error, control)
+        if parameters.n_dimensions <= 2:
+            per_factor = max(per_factor, _FEWEST_IN_TWO_DIMENSIONS)
         return LogLikelihood(
             constant + sample.add_up(_by_quadrature, states, parameters, per_factor), 0.0
         )

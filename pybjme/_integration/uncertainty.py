@@ -24,6 +24,7 @@ from pybjme._model.blocks import Blocks, of_factors
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
+from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count, numbering_of, to_vector
 
@@ -223,10 +224,10 @@ def _with_prior(
     This one's centre comes from the same answers and errs with them. That adds H⁻¹ (P + P V P) H⁻¹,
     where the centre's own covariance V is taken to be that of the estimated correlations.
     """
-    numbers = numbering["covariances"]
+    numbers, units = numbering["covariances"], to_vector(usual_sizes(parameters), numbering)
     k, m = np.nonzero(np.tril(numbers[0] >= 0))
     if not table.prior_weight or not len(k):
-        return _generalised_inverse(observed)
+        return _generalised_inverse(observed, units)
     # How the groups' average correlations move with the parameters; the last column is unused.
     jacobian, pairs = np.zeros((len(k), len(observed) + 1)), np.arange(len(k))
     for own, covariance, share in zip(
@@ -242,7 +243,7 @@ def _with_prior(
     of_one = _of_correlations(correlations, correlations, k[:, None], m[:, None], k, m)
     precision = table.prior_weight * sizes.sum() * jacobian.T @ np.linalg.solve(of_one, jacobian)
     observed[np.ix_(used, used)] += precision
-    covariance, is_open = _generalised_inverse(observed)
+    covariance, is_open = _generalised_inverse(observed, units)
     through = covariance[:, used]
     added = through @ (precision + precision @ through[used] @ precision) @ through.T
     return _Inverse(covariance + added, is_open)
@@ -316,13 +317,16 @@ def _inverse(matrix: Floats) -> Floats:
     return _generalised_inverse(matrix).with_nan()
 
 
-def _generalised_inverse(matrix: Floats) -> _Inverse:
-    """By Cholesky where that is safe, and otherwise within the directions that have information."""
+def _generalised_inverse(matrix: Floats, units: Floats | float = 1.0) -> _Inverse:
+    """By Cholesky where that is safe, and otherwise within the directions that have information.
+
+    `units` are the parameters' usual sizes, against which an information counts as none.
+    """
     from scipy.linalg import lapack
 
     if not len(matrix):
         return _Inverse(matrix, np.zeros(0, bool))
-    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12))
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12 / units**2))
     scales = np.outer(scale, scale)
     scaled = matrix * scales
     # Single precision halves the time, and adds no more error than its sums have brought already.

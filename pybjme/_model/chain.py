@@ -153,6 +153,8 @@ class Chain:
         no_places = np.zeros(0, np.intp)
         found: list[tuple[NDArray, ...]] = [(no_places, no_places, np.zeros(0))]
         for numbers, stepped in self._steps(group):
+            if not len(numbers):  # no covariate has an effect
+                continue
             moved = derivatives(stepped.marginal if is_marginal else stepped.conditional)
             by_pair = np.concatenate([np.tril(moved.covariances), moved.coefficients.mT], axis=-1)
             by_pair = by_pair.reshape(len(numbers), -1)

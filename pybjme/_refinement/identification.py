@@ -37,6 +37,8 @@ def identified(
     is_asked, is_free = (np.pad(own, others, constant_values=True) for own in (is_asked, is_free))
     pairs = is_asked[:, :, None] & is_asked[:, None]
     pairs &= is_free[:, None] | (np.eye(table.n_variables) == 0)
+    # A path that the groups share is known from the others.
+    has_path = (is_asked[:, :, None] & is_asked[:, None]) | (table.shared_labels["paths"] > 0)
     means = (statuses["means"] != FIXED) & is_free
     for g in 1 + np.flatnonzero(means[1:].any(axis=1)):
         answers = counts.sum(axis=(0, 2)) * seen[g]
@@ -53,6 +55,7 @@ def identified(
     return table.with_statuses(
         means=statuses["means"] * means,
         covariances=statuses["covariances"] * pairs,
+        paths=statuses["paths"] * has_path,
         dif=statuses["dif"] * (has_data & (has_data.cumsum(axis=0) > 1)),
     )
 

@@ -58,7 +58,8 @@ class StructuredStep:
         information[shifts, shifts] += origins.T @ of_items.curvature @ origins
 
         # A second-order loading near zero moves nothing, and would escape the damping.
-        damped, numbers = information.diagonal() + 1e-12, self.numbering["second_order"]
+        damped, numbers = information.diagonal().copy(), self.numbering["second_order"]
+        damped[damped <= 0] = 1e-12
         numbers = numbers[numbers >= 0]
         damped[numbers] = np.maximum(damped[numbers], sums.of_factors.sizes.mean())
         now = Stepped(old.factors, np.zeros(old.n_factors), np.ones(old.n_factors))

@@ -103,13 +103,14 @@ def covariates_of(
         found[name], why = _variable(name, column, texts, absent, declared, log, terms is None)
         is_known = found[name].values.notna().to_numpy()
         if not is_known.all() and not (may_lack and is_known.any()):
+            kind = "outcome" if name in getattr(options.items, "outcomes", ()) else "covariate"
             cure = (
                 f"Leave them out with {arg.drop_unknown(True)}, or fill"
                 if is_known.any()
                 else "Fill"
             )
             raise InputError(
-                f"The covariate {show(name)} is missing for "
+                f"The {kind} {show(name)} is missing for "
                 f"{count((~is_known).sum(), 'respondent')}, first in "
                 f"{who.place(int(is_known.argmin()))}. {cure} their values in.{why}"
             )

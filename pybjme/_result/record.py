@@ -206,11 +206,21 @@ class Record:
 
     @cached_property
     def estimates(self) -> Blocks:
-        """All blocks, with NaN where `shown` has it."""
+        """All blocks, with NaN where `shown` has it and in the regressions that rest on that."""
         blocks, k = dict(self.parameters.blocks), self.parameters.n_factors
         for name, shown in self.shown.items():
             blocks[name] = blocks[name].copy()
             blocks[name][(slice(None), *[slice(k)] * (shown.ndim - 1))] += 0 * shown
+        if self.grouping and self.table.has_regressions:
+            # Without one of its variables, no coefficient of a regression is identified.
+            is_unknown = np.pad(self.grouping.unlinked, [(0, 0), (0, self.table.n_variables - k)])
+            is_open = is_unknown | (is_unknown @ self.table.in_any_group("paths").T)
+            for name, marks in (("paths", is_open[:, :, None]), ("regression", is_open[:, None])):
+                numbers = self.numbering[name]
+                is_known_elsewhere = np.isin(numbers, numbers[~marks & (numbers >= 0)])
+                is_estimated = (numbers >= 0).any(axis=0)
+                is_nan = marks & is_estimated & ~is_known_elsewhere
+                blocks[name] = np.where(is_nan, np.nan, blocks[name])
         return blocks
 
     @property

@@ -44,6 +44,7 @@ class Collector:
         self.variables = variables_of(model, facets)
         self._names_by_formula: dict[str, tuple[str, ...]] = {}
         self.parameters = NamedParameters(responses.groups.labels if responses.groups else ())
+        model.refuse_products(self._items)
         for own in model.loadings:
             self._add_slopes(own)
         for own in model.pairs:
@@ -95,7 +96,8 @@ class Collector:
         if number is None or int(number[1]) >= len(codes):
             raise own.refusal(
                 f"{show(own.left)} has the answers {listing(codes)}, and so has "
-                f"{count(len(codes) - 1, 'threshold')}, counted from t1, and no {show(own.right)}."
+                f"{count(len(codes) - 1, 'threshold')}, counted from t1, and no {show(own.right)}. "
+                "An answer that nobody gave has none, so number those between the given answers."
             )
         self.parameters.add("intercepts", (j, int(number[1]) - 1), own)
 

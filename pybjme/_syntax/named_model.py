@@ -108,6 +108,7 @@ class NamedModel(Selection):
 
     def positions(self, columns: Columns) -> list[int]:
         """Those of the named items, in the table's order."""
+        self.refuse_products(columns)
         named = {j for own in self.loadings for j, _ in self.items_of(own, columns)}
         named |= {
             position_of(own, name, columns) for own in self.pairs for name in (own.left, own.right)
@@ -116,6 +117,7 @@ class NamedModel(Selection):
 
     def check_observed(self, columns: Columns) -> None:
         """Refuse, by their lines, the covariates and outcomes that the data do not have."""
+        self.refuse_products(columns)
         factors = Columns(list(self.roles))
         for own in (*self.having("~"), *self.having("~~"), *self.having(MEAN)):
             names = self._columns_of(own) if own in self.effects and not own.is_zero else []
@@ -123,11 +125,20 @@ class NamedModel(Selection):
                 if columns.get(name) is None:
                     hint = factors.hint(name) or columns.hint(name)
                     raise own.refusal(f"there is no column or factor {show(name)}.{hint}")
-            is_column = own.label and columns.get(own.label) is not None
-            if own in self.effects and is_column and own.label not in self.indicators:
+
+    def refuse_products(self, columns: Columns) -> None:
+        """Refuse a term such as `age*A`, in which lavaan's syntax takes `age` for a label."""
+        for own in self.having("~"):
+            if own.label in self.roles:
+                raise own.refusal(
+                    f"{show(own.label)} is a factor, but before a * it would be a label. There is "
+                    "no support for interactions with factors. For a label, choose another name."
+                )
+            if own.label in columns.names and own.label not in self.indicators:
                 raise own.refusal(
                     f"{show(own.label)} is a column, but before a * it would be a label. For an "
-                    "interaction write age + sex + age:sex, or else choose another label."
+                    "interaction of covariates write age + sex + age:sex, or else choose another "
+                    "label."
                 )
 
     def items_of(self, own: Statement, columns: Columns) -> list[tuple[int, int]]:

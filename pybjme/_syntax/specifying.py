@@ -77,6 +77,7 @@ def specify(
 
     firsts = () if model.is_mapping else _first_indicators(parameters, units)
     notes = [*units.notes, *_notes(model, parameters, binding, responses.n_items)]
+    notes += _about_definitions(parameters, definitions)
     specification = Specification(named, entries, len(model.outcomes), firsts)
     return Specified(
         specification, notes, _about_thresholds(parameters, binding, responses.codebook)
@@ -171,6 +172,23 @@ def _notes(
     if 0 < n_agreeing < n_items:
         notes.append("Acquiescence acts on all items, and not only on those that its line names.")
     return notes
+
+
+def _about_definitions(parameters: NamedParameters, definitions: tuple) -> list[str]:
+    """A note if a definition uses a single label whose parameter each group has for itself."""
+    used = parameters.used_labels(definitions)
+    names = [
+        own.statement.label
+        for own in parameters
+        if own.cells[0].label in used and not own.is_by_group
+        if own.cells[0].label != own.cells[-1].label
+    ]
+    if not names:
+        return []
+    return [
+        f"Each group has its own value of {listing(dict.fromkeys(names))}, and the definitions use "
+        "that of the reference group. To use the others, give a label for each, as in c(r1, r2)."
+    ]
 
 
 def _about_thresholds(parameters: NamedParameters, binding: set[int], book: Codebook) -> list[str]:

@@ -17,14 +17,16 @@ from pybjme._syntax.modifiers import (
 )
 from pybjme._wording import arg, show
 
-_OPERATOR = re.compile(r"=\s*~|~\*~|<~|~\s*~|:=|==|~|[<>|%=]")
+_OPERATOR = re.compile(r"=\s*~|~\*~|<~|<-(?=\s*[^\W\d])|->|~\s*~|:=|==|~|[<>|%=]")
 _LACKING = {
     "<": "inequalities (<)",
     ">": "inequalities (>)",
     "<~": "formative factors (<~)",
     "~*~": "scaling factors (~*~)",
     "%": "shares (%)",
-    "=": "the operator =. A factor's items follow =~",
+    "=": "the operator =. A factor's items follow =~, and a definition follows :=",
+    "<-": "arrows. The regression of y on x is written y ~ x",
+    "->": "arrows. The regression of y on x is written y ~ x",
 }
 _BLOCK = re.compile(r"(group|level|block|class)\s*:(?!=)", re.IGNORECASE)
 _EXPLORATORY = re.compile(r"efa\s*\(")

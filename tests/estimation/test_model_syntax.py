@@ -234,6 +234,10 @@ def test_a_second_order_factor_is_regressed_and_predicts():
         ("a1 ~~ a1; a1 | 0.5*t1", {}, "Without this line the model is stricter"),
         ("a1 ~~ v*a1; a2 ~~ v*a2", {}, "an item's residual variance"),
         ("a1 ~~ a1", {"groups": "sex"}, "an item's residual variance"),
+        ("pay ~ A*age", {}, "'A' is a factor, but before a"),
+        ("B ~ A*A", {}, "'A' is a factor, but before a"),
+        ("B ~ age*A", {}, "'age' is a column, but before a"),
+        ("B <- A", {}, "written y ~ x"),
         ("c1 ~~ c1", {}, "'c1' is in no factor"),
         ("a1 ~~ a2 + a3 + b1; a2 ~~ a3 + b1; a3 ~~ b1", {}, "in one triple"),
         ('efa("e")*C +\nefa("e")*D =~ c1 + c2 + c3 + c4', {}, "no support for efa"),
@@ -337,3 +341,52 @@ def test_three_items_that_all_covary_have_three_covariances():
     of_facet = fit.facets.set_index("item").standardized / np.sqrt(0.5)
     found = [of_facet.a1 * of_facet.b1, of_facet.a1 * of_facet.c1, of_facet.b1 * of_facet.c1]
     np.testing.assert_allclose(found, [0.2, 0.3, 0.4], atol=0.05)
+
+
+def test_an_outcome_s_unit_changes_nothing_else(data):
+    fits = [
+        pybjme.fit(data.assign(pay=data.pay * unit), model=[AB, "B ~ a*A; pay ~ b*B; ab := a*b"])
+        for unit in (1, 1e7, 1e-7)
+    ]
+    for fit, unit in zip(fits[1:], (1e7, 1e-7), strict=True):
+        figures = ["estimate", "se"]
+        np.testing.assert_allclose(fit.defined[figures] / unit, fits[0].defined[figures], rtol=0.01)
+        in_first_unit = fit.log_likelihood + len(data) * np.log(unit)
+        assert in_first_unit == pytest.approx(fits[0].log_likelihood, abs=0.03)
+        with pytest.raises(pybjme.InputError, match="units of 'pay' differ"):
+            pybjme.compare_fits(fits[0], fit)
+
+
+@pytest.mark.parametrize("without", ["", " + 0*other"])
+def test_one_more_covariate_of_an_outcome_is_tested_as_wald_tests_it(data, without):
+    data = data.assign(other=data.age + np.random.default_rng(1).normal(size=len(data)))
+    model = f"{AB}; B ~ A + age; pay ~ B + age"
+    small, large = (pybjme.fit(data, model=model + more) for more in (without, " + other"))
+    row = large.regression.set_index("term").loc["other"]
+    found = pybjme.compare_fits(small, large).lr_chi_square.iloc[1]
+    assert found == pytest.approx((row.estimate / row.se) ** 2, abs=0.1)
+
+
+def test_the_only_covariate_may_be_constant(data):
+    with pytest.warns(pybjme.FitWarning, match="Take it out of model="):
+        fit = pybjme.fit(data.assign(age=3), model=[AB, "B ~ A + age"])
+    without = pybjme.fit(data, model=[AB, "B ~ A"]).regression
+    assert fit.regression.estimate.isna().tolist() == [False, True]
+    assert fit.regression.se[0] == pytest.approx(without.se[0], rel=0.01)
+
+
+def test_a_group_that_was_not_asked_about_a_factor_has_no_regressions_with_it(data):
+    data = data.assign(**{f"b{j}": data[f"b{j}"].where(data.sex == "f") for j in range(1, 5)})
+    with pytest.warns(pybjme.FitWarning) as caught:
+        fit = pybjme.fit(data, model=[AB, "B ~ c(u, v)*A; pay ~ B + A; gap := u - v"], groups="sex")
+    by_group = fit.regression.groupby("group")
+    assert by_group.get_group("m")[["estimate", "se"]].isna().all(axis=None)
+    np.testing.assert_allclose(by_group.get_group("f").estimate, [0.5, 0, 2], atol=0.3)
+    assert "'gap' are not finite" in " ".join(str(own.message) for own in caught)
+
+
+def test_what_changes_nothing_is_said(data):
+    with pytest.warns(UserWarning, match="min_loading changes nothing"):
+        pybjme.fit(data, model=AB, min_loading=0.6)
+    fit = pybjme.fit(data, model=[AB, "A ~~ r*B; twice := 2*r"], groups="sex")
+    assert "Each group has its own value of 'r'" in " ".join(fit.summary().split())
