@@ -71,7 +71,7 @@ def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     first = 0 if means.iloc[0].any() else 1
     for g in range(first, n_groups):
         rows = np.arange(n_factors) + 0.8 * ((g + 1 - first) / (n_groups + 1 - first) - 0.5)
-        style = {"fmt": "o", "color": _colour(g - 1) if g else INK, "markersize": 4}
+        style: dict[str, Any] = {"fmt": "o", "color": _colour(g - 1) if g else INK, "markersize": 4}
         handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
     for row in range(1, n_factors):
         ax.axhline(row - 0.5, color=FAINT, linewidth=0.5)
