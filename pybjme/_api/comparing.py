@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._api.fit import Fit
-from pybjme._assessment.nesting import Space, likelihood_ratio
+from pybjme._assessment.nesting import ModelSpace, likelihood_ratio
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.likelihood import largest_gain_error
 from pybjme._model.table import FIXED, FREE
@@ -180,13 +180,13 @@ def _is_within(smaller: Results, larger: Results) -> bool:
         return False
     if not (_binds_more(small) or _binds_more(large)):
         # The groups and the covariates then only add parameters, which can be matched one by one.
-        spaces = [Space(own.parameters, own.table, [], 0) for own in (large, small)]
+        spaces = [ModelSpace(own.parameters, own.table, [], 0) for own in (large, small)]
         return _has_its_effects(small, large, items) and spaces[0].holds(spaces[1], items)
     names, spaces = large.terms.names if large.terms else (), []
     for own in (large, small):
         known = own.terms.names if own.terms else ()
         observed = [known.index(name) if name in known else -1 for name in names]
-        spaces.append(Space(own.parameters, own.table, observed, other.n_groups))
+        spaces.append(ModelSpace(own.parameters, own.table, observed, other.n_groups))
     return spaces[0].holds(spaces[1], items)
 
 

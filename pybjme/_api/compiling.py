@@ -16,7 +16,7 @@ import numpy as np
 from pybjme._control import DEFAULT
 from pybjme._engine.blocks import make_blocks
 from pybjme._engine.workers import available_cores
-from pybjme._integration.louis import Task, item_scores
+from pybjme._integration.louis import InformationTask, item_gradients
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import product_rule
 from pybjme._integration.sketch import sketch_for
@@ -53,5 +53,5 @@ def compile_later_kernels() -> None:
     posterior.gaussian_sums(2)
     posterior.gradient_sums(rule)
     pairs = np.zeros(0, np.intp), np.zeros(0, np.intp)
-    task = Task(model, np.ones((2, 2), bool), pairs, 4, True, (0,), 1, DEFAULT)
-    item_scores(nodes, nodes.shares()[0], sketch_for(block, rule, 0), task)
+    task = InformationTask(model, np.ones((2, 2), bool), pairs, 4, True, (0,), 1, DEFAULT)
+    item_gradients(nodes, nodes.shares()[0], sketch_for(block, rule, 0), task)

@@ -14,12 +14,12 @@ from pybjme._fitting.pilot import explore_factors
 from pybjme._option_table import READING
 from pybjme._options import candidates, whole_number
 from pybjme._responses import Codebook
-from pybjme._result.levels import Levels
+from pybjme._result.levels import LevelTables
 from pybjme._start.dimension import most_factors
 from pybjme._wording import Option, arg
 
 
-class Exploration(Levels):
+class Exploration(LevelTables):
     """The result of `explore`; the constructor is internal. `plots.factor_tree` draws it.
 
     A level's factors are in the order of that picture. They have no exact zeros, and those of its

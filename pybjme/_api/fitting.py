@@ -32,7 +32,7 @@ from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
 from pybjme._option_table import READING, checked, refuse_conflicts
 from pybjme._responses import Responses, read_with
-from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import Message, Term, arg
@@ -246,7 +246,7 @@ class Call(NamedTuple):
     model: Model
     read: Responses  # as they were read
     responses: Responses  # as the model takes them
-    source: Source  # without the responses
+    source: FittedData  # without the responses
     progress: bool | None
 
 
@@ -289,7 +289,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     model, responses = with_covariates(model, with_relative_weights(responses), outcomes)
     model = with_statements(model, given, responses, options) if given else model
     dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
-    source = Source(None, options["threads"], options["client"], dtype)
+    source = FittedData(None, options["threads"], options["client"], dtype)
     return Call(settings, model, read, responses, source, options["progress"])
 
 

@@ -20,8 +20,7 @@ from pybjme._model.frame import open_origins, open_units
 from pybjme._model.normal import null_space
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
-from pybjme._model.vector import count as count_numbers
-from pybjme._model.vector import from_vector, numbered
+from pybjme._model.vector import count_parameters, from_vector, numbered
 from pybjme._refinement.constrained_start import sums_of, with_share
 from pybjme._refinement.structured_step import StructuredStep
 from pybjme._wording import arg, count, listing
@@ -88,7 +87,7 @@ def _generic_point(table: ParameterTable) -> Parameters:
     marks = {name: own != FIXED for name, own in table.statuses.items()}
     marks["dif"] &= table.by_group
     numbering = numbered(generic, marks)
-    vector = rng.uniform(1, 2, count_numbers(numbering) + 1)
+    vector = rng.uniform(1, 2, count_parameters(numbering) + 1)
     relations = [numbering[name] for name in ("regression", "second_order", "paths")]
     for numbers in (*relations, numbering["covariances"][:, ~is_variance]):
         vector[numbers] = weak * rng.uniform(0.3, 1, numbers.shape)
@@ -115,7 +114,7 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
             f"nothing sets the origin of {named(marks['means'])}. Fix the mean, as in "
             "'F ~ 0*1', or fix a threshold, or tie one to that of another factor's item."
         )
-    elif marks["covariances"].diagonal().any() and loose.max() >= count_numbers(step.numbering):
+    elif marks["covariances"].diagonal().any() and loose.max() >= count_parameters(step.numbering):
         why = (
             f"nothing sets the unit of {named(marks['covariances'].diagonal())}. Fix the variance, "
             "as in 'F ~~ 1*F', or fix a slope, or tie one to that of another factor."

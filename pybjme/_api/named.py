@@ -59,7 +59,7 @@ def with_statements(
 
 
 def _asked_effects(table: ParameterTable, given: NamedModel) -> np.ndarray | None:
-    """See `Terms.is_asked`."""
+    """See `CovariateTerms.is_asked`."""
     if not (given.effects or given.outcomes or given.second_order):
         return None
     return table.in_any_group("regression")[:, table.shown_variables]

@@ -13,7 +13,7 @@ from pybjme._errors import DataWarning, warn
 from pybjme._fitting.survey import with_relative_weights
 from pybjme._model.normal import positive_definite
 from pybjme._responses import read_with
-from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 from pybjme._wording import arg, listing
 
 
@@ -58,7 +58,7 @@ def polychoric(
     with Workers() as workers:
         sample = open_sample(with_relative_weights(responses), workers)
         assert isinstance(sample, LocalSample)
-        matrix = polychoric_pairs(Observed.of(sample).pooled, workers, DEFAULT).matrix
+        matrix = polychoric_pairs(ObservedAnswers.of(sample).pooled, workers, DEFAULT).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
     unknown = np.argwhere(np.triu(np.isnan(matrix)))
     if len(unknown):

@@ -26,7 +26,7 @@ from pybjme._option_table import checked
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
-from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin
 from pybjme._wording import Option, listing
@@ -175,7 +175,7 @@ def fit_published(
                 "weights": responses.weights is not None,
             },
         )
-    return Fit(Results(record, PostEstimation(record, Source(responses, threads))))
+    return Fit(Results(record, PostEstimation(record, FittedData(responses, threads))))
 
 
 def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:

@@ -7,7 +7,7 @@ from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 
 
 def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
@@ -41,7 +41,7 @@ def _within(sample: LocalSample, models: list[list[Parameters]], control: Contro
     n_items = len(sample.counts)
     sums, total = np.zeros((len(models), 2, n_items, n_items)), np.eye(n_items)
     for g in range(len(models[0])):
-        found = polychoric_pairs(Observed.of(sample.of_group(g)), sample.workers, control)
+        found = polychoric_pairs(ObservedAnswers.of(sample.of_group(g)), sample.workers, control)
         counts = (found.pair_sizes >= control.fewest_respondents) & ~np.isnan(found.matrix)
         total += (sizes := found.pair_sizes * counts)
         for own, model in zip(sums, models, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from pybjme._assessment.pair_sums import answer_lists
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 
@@ -46,7 +46,9 @@ def coverage(sample: Sample, values: Floats, keys: Floats, control: Control) -> 
     return {"shares": shares, "n_complete": n_complete, "item_rest": item_rest}
 
 
-def _of_block(block: Block, _: None, centred: Floats, keys: Floats) -> tuple[None, Floats]:
+def _of_block(
+    block: RespondentBlock, _: None, centred: Floats, keys: Floats
+) -> tuple[None, Floats]:
     """Weighted sums, shape (8, J, K).
 
     The first two count, in their first row, who answered any and all of each scale's items. The

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chndtr, chndtrinc, ndtri
 
-from pybjme._assessment.moments import Moments, observe
+from pybjme._assessment.moments import ResidualMoments, observe
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
@@ -19,7 +19,7 @@ from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import count, numbering_of
+from pybjme._model.vector import count_parameters, numbering_of
 
 _STEP_LIMIT = 500
 # Directions of the parameters with a smaller eigenvalue, on a unit diagonal, are not identified.
@@ -69,7 +69,7 @@ def model_test(
     if not table.has_regressions:
         table = table.with_statuses(regression=0 * table.statuses["regression"])
     numbering = numbering_of(table, parameters)
-    if parameters.n_groups > 1 and count(numbering) > MOST_PARAMETERS_WITH_GROUPS:
+    if parameters.n_groups > 1 and count_parameters(numbering) > MOST_PARAMETERS_WITH_GROUPS:
         return ModelTest(
             obstacle=f"the groups have over {MOST_PARAMETERS_WITH_GROUPS:,} parameters"
         )
@@ -85,13 +85,13 @@ def model_test(
         return ModelTest(
             df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
         )
-    groups = [Moments(own, parameters, chain, g, control) for g, own in counted.items()]
-    solve, rank = _solver(groups, count(numbering))
+    groups = [ResidualMoments(own, parameters, chain, g, control) for g, own in counted.items()]
+    solve, rank = _solver(groups, count_parameters(numbering))
     if (df := sum(group.n_moments for group in groups) - rank) <= 0:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
     edges = np.cumsum([len(group.residuals) for group in groups])[:-1]
 
-    def parts(vector: Floats) -> Iterator[tuple[Moments, Floats]]:
+    def parts(vector: Floats) -> Iterator[tuple[ResidualMoments, Floats]]:
         sample.workers.tick()
         return zip(groups, np.split(vector, edges), strict=True)
 
@@ -99,7 +99,7 @@ def model_test(
         return np.concatenate([group.covariance_times(own) for group, own in parts(weights)])
 
     def precondition(moments: Floats) -> Floats:
-        gradient = np.zeros(count(numbering))
+        gradient = np.zeros(count_parameters(numbering))
         for group, own in parts(moments):
             gradient[group.numbers] += group.transposed_times(group.weighted(own))
         step = solve(gradient)
@@ -116,7 +116,9 @@ def model_test(
     return ModelTest(c2, float(df), null_c2, null_df, size / len(groups), "", left_out)
 
 
-def _solver(groups: list[Moments], n_parameters: int) -> tuple[Callable[[Floats], Floats], int]:
+def _solver(
+    groups: list[ResidualMoments], n_parameters: int
+) -> tuple[Callable[[Floats], Floats], int]:
     """What multiplies by a generalised inverse of ΔᵀMΔ, and the rank of Δ.
 
     The parameters of only one group are solved out in that group, which leaves the shared ones.

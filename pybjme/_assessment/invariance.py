@@ -15,7 +15,7 @@ from pybjme._integration.likelihood import log_likelihood
 from pybjme._integration.uncertainty import uncertainty
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import taken
+from pybjme._model.blocks import take_along
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.pipeline import estimate
@@ -141,7 +141,9 @@ def _alone(
     start = replace(start, kinds=kinds, intercepts=intercepts)
 
     # The group keeps its own relations, and takes the reference group's origin and unit.
-    reference, own = (table.changed(partial(taken, axis="group", positions=[h])) for h in (0, g))
+    reference, own = (
+        table.changed(partial(take_along, axis="group", positions=[h])) for h in (0, g)
+    )
     is_variance = np.eye(table.n_variables, dtype=bool)
     for column in ("statuses", "values", "labels"):
         first, blocks = getattr(reference, column), getattr(own, column)

@@ -25,7 +25,7 @@ class Curves:
     of_items: Floats  # (J × points, 3)
     # An answer as a normal measurement of u: its precision, and that times its value.
     linear_precisions: Floats  # (J,)
-    linear_pulls: Floats  # (J, C)
+    linear_gradients: Floats  # (J, C)
     precision: Floats  # (K, K), of the factors
     n_categories: int
     unloaded: NDArray[np.intp]

@@ -11,7 +11,7 @@ from pybjme._assessment.missingness import Missingness, find_missingness
 from pybjme._assessment.moment_covariance import MomentCovariance
 from pybjme._assessment.pair_sums import pair_moments
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import ByGroup, LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._kernels.layout import Floats
@@ -82,7 +82,7 @@ def observe(sample: Sample, parameters: Parameters, control: Control) -> list[Gr
     return [GroupSums(own, sizes[g], counts[g], pairs[g], c, control) for g, (own, c) in by_group]
 
 
-class Moments:
+class ResidualMoments:
     """The residual moments of a group over √n, with products by Ξ, by Δ and by M ≈ Ξ⁻¹.
 
     The vector has the categories' counts and then the pairs. Without other groups and without
@@ -181,7 +181,7 @@ def _missingness(sample: LocalSample, rates: Floats, control: Control) -> list[M
     return by_group
 
 
-def _pair_sums(block: Block, _: None, centred: list[Floats]) -> tuple[None, ByGroup]:
+def _pair_sums(block: RespondentBlock, _: None, centred: list[Floats]) -> tuple[None, ByGroup]:
     sizes, sums, _, products = pair_moments(block, None, centred[block.group])[1]
     return None, ByGroup({block.group: np.array([products, sizes, sums])})
 

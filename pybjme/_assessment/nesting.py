@@ -10,13 +10,13 @@ from scipy.special import chdtrc
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.chain import in_table_metric, item_chains
-from pybjme._model.factor_derivatives import Steps, derivative
+from pybjme._model.factor_derivatives import ComplexSteps, derivative
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import diagonals
 from pybjme._model.parameters import Parameters
 from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import count, from_vector, numbering_of, to_vector
+from pybjme._model.vector import count_parameters, from_vector, numbering_of, to_vector
 
 # In squared logits, over all pairs. A loading of 0.1 that the larger model lacks leaves about 0.3.
 _SAME = 0.01
@@ -44,7 +44,7 @@ def likelihood_ratio(
     return chi_square, chdtrc(df, chi_square)
 
 
-class Space:
+class ModelSpace:
     """The distributions of the items' η, and of any observed variables, that a model allows.
 
     `observed` has, for each variable that is compared, its place among the model's covariates and
@@ -61,8 +61,8 @@ class Space:
         self._table, self._numbering, self._observed = table, numbering, np.array(observed, np.intp)
         self._model = replace(parameters, factors=in_table_metric(parameters.factors, table))
         self._groups = [parameters.group_of(g) for g in range(n_groups or 1)]
-        self._has_means, self._steps = n_groups > 0, Steps(numbering)
-        self._chains = item_chains(parameters, table, numbering, count(numbering))
+        self._has_means, self._steps = n_groups > 0, ComplexSteps(numbering)
+        self._chains = item_chains(parameters, table, numbering, count_parameters(numbering))
         self.estimates = to_vector(self._model.blocks, numbering)
         # The parameters of observed variables are searched in units of their usual size.
         self._units = to_vector(usual_sizes(parameters), numbering)
@@ -104,7 +104,7 @@ class Space:
         """
         (means, covariances), k = self._moments(model.factors), model.n_factors
         own, (n_items, n) = (
-            model.own_values[self._groups],
+            model.item_values_by_group[self._groups],
             (len(model.loadings), len(self._observed)),
         )
         slopes = np.zeros((len(own), n_items + n, k + n))
@@ -135,7 +135,7 @@ class Space:
         by_eta = 2 * (apart * model.kinds.eta_multiples).sum(axis=2, keepdims=True)
         means = model.prior.means[self._groups, None]
         by_slope = 4 * (differences @ covariances)[:, :n_items, :k] + by_eta * means
-        by_own = np.zeros(model.own_values.shape)
+        by_own = np.zeros(model.item_values_by_group.shape)
         np.add.at(by_own, self._groups, np.concatenate([by_slope, 2 * apart], axis=2))
         gradient = np.append(self._chains.T @ by_own.ravel(), 0)  # the last takes the padding
         if self._steps.numbers.size:
@@ -148,7 +148,7 @@ class Space:
             np.add.at(gradient, self._steps.numbers[self._groups], own.T)
         return value, gradient[:-1] * self._units
 
-    def holds(self, other: "Space", items: NDArray[np.intp]) -> bool:
+    def holds(self, other: "ModelSpace", items: NDArray[np.intp]) -> bool:
         """Whether it can reproduce an arbitrary point of the other, whose `items` match its own.
 
         That is the test of Bentler and Satorra (2010, Psychological Methods).

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pybjme._engine.blocks import Block, suits_sparse_layout
+from pybjme._engine.blocks import RespondentBlock, suits_sparse_layout
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import dense
 
@@ -44,7 +44,7 @@ class AnswerList:
         )
 
 
-def answer_lists(block: Block) -> Iterator[AnswerList]:
+def answer_lists(block: RespondentBlock) -> Iterator[AnswerList]:
     """A block's respondents in runs that are small enough to be laid out in full."""
     codes, weights = block.codes(np.arange(block.n_rows)), block.row_weights
     length = max(_CELLS_AT_ONCE // codes.shape[1], 1)
@@ -53,7 +53,7 @@ def answer_lists(block: Block) -> Iterator[AnswerList]:
         yield AnswerList(dense(codes[span]), weights[span], span)
 
 
-def as_values(block: Block, values: Floats) -> tuple[Any, Any, Floats]:
+def as_values(block: RespondentBlock, values: Floats) -> tuple[Any, Any, Floats]:
     """A block's answers with zeros for the missing, ones for the others, and its weights."""
     codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)
     table, weights = np.pad(values, [(0, 0), (1, 0)]), weights.astype(np.float64)
@@ -66,7 +66,7 @@ def as_values(block: Block, values: Floats) -> tuple[Any, Any, Floats]:
     return answers, seen, weights
 
 
-def pair_moments(block: Block, _: None, values: Floats) -> tuple[None, Floats]:
+def pair_moments(block: RespondentBlock, _: None, values: Floats) -> tuple[None, Floats]:
     """A pass for Σ 1, Σ xⱼ, Σ xⱼ² and Σ xⱼxₖ over those who answered both items; (4, J, J).
 
     The `values` (J, C) are those of the categories.

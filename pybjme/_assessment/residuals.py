@@ -11,13 +11,13 @@ import numpy as np
 
 from pybjme._assessment.lookup import Curves, expectations, tabulate_curves
 from pybjme._assessment.pair_sums import AnswerList, answer_lists
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import ByGroup, Sample
-from pybjme._engine.scoring import SCORING_NODES, settle
+from pybjme._engine.scoring import SCORING_NODES, converge_posteriors
 from pybjme._kernels.layout import (
     Floats,
     ItemTable,
-    Normal,
+    NormalPrior,
     posterior_covariances,
     symmetric,
     triangle_entries,
@@ -56,10 +56,16 @@ def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> R
 
 
 def _of_block(
-    block: Block, _: None, models: list[tuple[ItemTable, Normal, Curves]], with_pairs: bool
+    block: RespondentBlock,
+    _: None,
+    models: list[tuple[ItemTable, NormalPrior, Curves]],
+    with_pairs: bool,
 ) -> tuple[None, Residuals]:
     table, prior, curves = models[block.group if models[1:] else 0]
-    states, n_factors = block.unpack(settle(block, None, table, prior)), len(prior.mean)
+    states, n_factors = (
+        block.unpack(converge_posteriors(block, None, table, prior)),
+        len(prior.mean),
+    )
     total = None
     for answers in answer_lists(block):
         state = states[answers.span].astype(np.float32)
@@ -149,7 +155,7 @@ def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> F
     directions, precision, n_factors = curves.directions, curves.precision, len(curves.precision)
     k, m = entries
     products = directions[:, k] * directions[:, m]
-    pulls = curves.linear_pulls[answers.items, answers.categories]
+    pulls = curves.linear_gradients[answers.items, answers.categories]
     weights = curves.linear_precisions[answers.items]
     covariances = np.linalg.inv(
         precision + symmetric(answers.matrix(weights) @ products, n_factors)

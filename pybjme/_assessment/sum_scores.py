@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pybjme._assessment.pair_sums import as_values, pair_moments
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 
@@ -13,7 +13,7 @@ from pybjme._kernels.layout import Floats
 LEAST_ANSWERED = 0.5
 
 
-class Scoring(NamedTuple):
+class AnswerValues(NamedTuple):
     """What the answers count as."""
 
     values: Floats  # (J, C)
@@ -36,7 +36,7 @@ def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
     return {"counts": counts} | {name: own.astype(np.float32) for name, own in pairs.items()}
 
 
-def sum_scores(sample: Sample, scoring: Scoring, keys: Floats) -> dict[str, Any]:
+def sum_scores(sample: Sample, scoring: AnswerValues, keys: Floats) -> dict[str, Any]:
     """For keys of shape (J, K): the prorated `sums` and `n_answered` (N, K), and their `moments`.
 
     The missing items count as the same share of their ranges as the answered ones do.
@@ -57,7 +57,9 @@ def with_enough(sums: Floats, n_answered: Any, keys: Floats, share: float) -> Fl
     return np.where(n_answered >= share * np.count_nonzero(keys, axis=0) - 1e-9, sums, np.nan)
 
 
-def _sums(block: Block, _: None, scoring: Scoring, keys: Floats) -> tuple[None, list]:
+def _sums(
+    block: RespondentBlock, _: None, scoring: AnswerValues, keys: Floats
+) -> tuple[None, list]:
     (low, high), has = scoring.ends[:, :, None], np.abs(keys)
     answers, seen, weights = as_values(block, scoring.values)
     above = answers @ keys - seen @ (keys * np.where(keys < 0, high, low))

@@ -15,7 +15,7 @@ from pybjme._errors import InputError
 from pybjme._paths import as_path, write_whole
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
-from pybjme._result.levels import Levels
+from pybjme._result.levels import LevelTables
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
@@ -181,7 +181,7 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
     return files
 
 
-def level_files(levels: Levels) -> dict[str, bytes]:
+def level_files(levels: LevelTables) -> dict[str, bytes]:
     """The content of the folder of `pybjme explore`."""
     from pybjme._report.figures import as_svg
     from pybjme.plots._tree import tree_size

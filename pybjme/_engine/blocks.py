@@ -24,7 +24,7 @@ _WORTH_REPACKING = 20_000  # cells, whose pass takes as long as packing a small 
 
 
 @dataclass(frozen=True)
-class Block:
+class RespondentBlock:
     """Consecutive respondents, packed for the kernels."""
 
     cells: Cells
@@ -73,7 +73,7 @@ class Block:
         covariates = None if self.covariates is None else self.covariates[first:stop]
         return type(self)(cells, weights, first_row, n_rows, self.group, covariates)
 
-    def in_runs(self, length: int, may_be_sparse: bool) -> Iterator["Block"]:
+    def in_runs(self, length: int, may_be_sparse: bool) -> Iterator["RespondentBlock"]:
         """The same respondents in blocks of at most this many."""
         rows = np.arange(self.n_rows)
         codes, weights = self.codes(rows), self.unpack(self.weights)
@@ -90,7 +90,7 @@ class Block:
                 covariates=None if covariates is None else covariates[own],
             )
 
-    def of_marked(self, marks: NDArray[np.bool_]) -> tuple["Block", tuple] | None:
+    def of_marked(self, marks: NDArray[np.bool_]) -> tuple["RespondentBlock", tuple] | None:
         """A block of the respondents with `marks` (tiles, 1, width), and their index in a state.
 
         There is none unless they are so few that it saves work.
@@ -103,7 +103,7 @@ class Block:
         places = tiles, slice(None), lanes
         cells, width = _pack_dense(cells.codes.reshape(n_tiles, -1, width)[places])
         weights = _tiled(self.weights[places], len(cells.starts), width, self.weights.dtype)
-        few = Block(cells, weights, 0, len(tiles), self.group)
+        few = RespondentBlock(cells, weights, 0, len(tiles), self.group)
         if self.covariates is not None:
             few = replace(few, covariates=few.pack(self.covariates[places]))
         return few, places
@@ -151,7 +151,7 @@ class Block:
         """Each stored cell's fold, from a hash, so that layout and blocking make no difference."""
         rows, items = self.positions()
         cell = (rows + self.first_row) * len(item_keys) + item_keys[items]
-        hashed = mixed(cell.astype(np.uint64), seed)
+        hashed = mixed_bits(cell.astype(np.uint64), seed)
         return (((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
     def masked(self, is_seen: NDArray[np.bool_]) -> Self:
@@ -159,7 +159,7 @@ class Block:
         return replace(self, cells=self.cells._replace(codes=self.cells.codes * is_seen))
 
 
-def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
+def mixed_bits(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
     """A hash of each number, whose high bits pass for random ones."""
     product = (numbers + np.uint64(seed % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
     return (product ^ (product >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -175,12 +175,12 @@ def make_blocks(
     weights: Floats | None,
     first_row: int,
     dtype: DTypeLike,
-    mapper: Callable[..., Iterable[Block]] = map,
+    mapper: Callable[..., Iterable[RespondentBlock]] = map,
     may_be_sparse: bool = True,
     group: int = 0,
     covariates: Floats | None = None,
     is_shared: bool = True,
-) -> list[Block]:
+) -> list[RespondentBlock]:
     """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size.
 
     If a pass over them `is_shared` by threads, all but the smallest data make two blocks or more.
@@ -201,13 +201,13 @@ def make_blocks(
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
 
-    def block_of(span: tuple[int, int]) -> Block:
+    def block_of(span: tuple[int, int]) -> RespondentBlock:
         first, stop = span
         cells, width = (_pack_sparse if is_sparse else _pack_dense)(codes[first:stop])
         weight = np.ones(stop - first) if weights is None else weights[first:stop]
         # A respondent without answers must not count in N or dilute the factor correlations.
         tiled = _tiled(weight[:, None], len(cells.starts), width, dtype) * answered(cells, width)
-        block = Block(cells, tiled, first_row + first, stop - first, group)
+        block = RespondentBlock(cells, tiled, first_row + first, stop - first, group)
         if covariates is None:
             return block
         return replace(block, covariates=block.pack(covariates[first:stop]))
@@ -224,7 +224,9 @@ class Piece(NamedTuple):
     first_row: int = 0
     covariates: Floats | None = None
 
-    def blocks(self, dtype: DTypeLike, mapper: Callable[..., Iterable[Block]] = map) -> list[Block]:
+    def blocks(
+        self, dtype: DTypeLike, mapper: Callable[..., Iterable[RespondentBlock]] = map
+    ) -> list[RespondentBlock]:
         """Load and pack them, in the order of `by_group` and with one group a block."""
         codes, (_, weights, groups, first_row, covariates) = self.part.load(), self
         if groups is None:

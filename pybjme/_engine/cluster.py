@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, Piece
+from pybjme._engine.blocks import Piece, RespondentBlock
 from pybjme._engine.sample import LocalSample, Pass, Result, Sample, States, Subsample, take_rows
 from pybjme._engine.workers import Workers
 from pybjme._errors import InputError, require
@@ -159,15 +159,17 @@ def _key(function: Callable[..., Any]) -> str:
     return f"pybjme-{function.__name__.strip('_<>')}-{uuid.uuid4().hex}"
 
 
-def _pack(known: tuple[Any, ...], dtype: DTypeLike, codes: Codes) -> list[Block]:
+def _pack(known: tuple[Any, ...], dtype: DTypeLike, codes: Codes) -> list[RespondentBlock]:
     return Piece(MemoryPart(codes), *known).blocks(dtype)
 
 
-def _reweighted(factors: Floats, blocks: list[Block]) -> list[Block]:
+def _reweighted(factors: Floats, blocks: list[RespondentBlock]) -> list[RespondentBlock]:
     return [block.reweighted(factors, blocks[0].first_row) for block in blocks]
 
 
-def _run(work: Pass, arguments: tuple, blocks: list[Block], earlier: Any) -> tuple[States, Any]:
+def _run(
+    work: Pass, arguments: tuple, blocks: list[RespondentBlock], earlier: Any
+) -> tuple[States, Any]:
     with Workers(1) as workers:
         return workers.run_pass(work, blocks, None if earlier is None else earlier[0], arguments)
 

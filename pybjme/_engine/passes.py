@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._kernels.items import proximal_newton_step, quadratic_models
 from pybjme._kernels.layout import (
     Floats,
     ItemTable,
     NodeCounts,
-    Normal,
-    packed,
+    NormalPrior,
     symmetric,
     triangle_entries,
+    triangle_position,
 )
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
@@ -44,7 +44,7 @@ class Iterate:
         return Iterate(self.parameters.restandardized(shift, scale), self.states, (shift, scale))
 
 
-class Sums(NamedTuple):
+class EStepSums(NamedTuple):
     """Weighted sums over respondents, with g and w the slope and curvature of log P in η."""
 
     # (J, C − 1, K + 2): each intercept's curvature with the loadings and with η, and its gradient.
@@ -54,14 +54,14 @@ class Sums(NamedTuple):
     curvature: Floats  # (J, triangle): Σ w (μμᵀ + V)
     log_p: Floats  # (J,): Σ E log P without the constants from `tabulate`; zero unless `with_log`
     totals: Floats  # (K + 1 + triangle,): Σ (μ, 1, μμᵀ + V)
-    max_abs_score: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
+    largest_means: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
     entropy: float = 0.0  # Σ ½ log det V
     # (P, K): Σ x μᵀ. With covariates x, μ is here and in `totals` what they leave of the mean.
     cross: Floats | float = 0.0
 
     def less_covariates(
-        self, block: Block, state: Floats, weights: Floats, prior: Normal
-    ) -> "Sums":
+        self, block: RespondentBlock, state: Floats, weights: Floats, prior: NormalPrior
+    ) -> "EStepSums":
         """Allow for any covariates of the block, whose sums these are, as `block_sums` had it."""
         if not len(prior.regression):
             return self
@@ -79,18 +79,18 @@ class Sums(NamedTuple):
         totals[n + 1 :] -= taken[triangle_entries(n, len(totals) - n - 1)]
         return self._replace(totals=totals, cross=of_means - of_shifts)
 
-    def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
-        largest = np.maximum(self.max_abs_score, other.max_abs_score)
-        return Sums._make(map(operator.add, self, other))._replace(max_abs_score=largest)
+    def __add__(self, other: "EStepSums") -> "EStepSums":  # type: ignore[override]
+        largest = np.maximum(self.largest_means, other.largest_means)
+        return EStepSums._make(map(operator.add, self, other))._replace(largest_means=largest)
 
-    def __neg__(self) -> "Sums":
-        return Sums._make(-part for part in self)._replace(max_abs_score=self.max_abs_score)
+    def __neg__(self) -> "EStepSums":
+        return EStepSums._make(-part for part in self)._replace(largest_means=self.largest_means)
 
     @classmethod
-    def zeros(cls, table: ItemTable) -> "Sums":
+    def zeros(cls, table: ItemTable) -> "EStepSums":
         """Those of nobody."""
         (j, k), c = table.loadings.shape, table.n_intercepts
-        n = packed(k, 0, table.n_dense)
+        n = triangle_position(k, 0, table.n_dense)
         shapes = (j, c, k + 2), (j, c * table.kinds.needs_pair_sums, c), (j, k), (j, n)
         return cls(*map(np.zeros, [*shapes, j, k + 1 + n, k + 1]))  # type: ignore[arg-type]
 
@@ -115,11 +115,11 @@ class EStep(NamedTuple):
     """An iterate whose respondents have just moved, with what the item step needs."""
 
     iterate: Iterate
-    by_group: list[Sums]
+    by_group: list[EStepSums]
     log_density: float  # means nothing without `with_log`
 
     @property
-    def sums(self) -> Sums:
+    def sums(self) -> EStepSums:
         """Those of all groups."""
         return sum(self.by_group[1:], self.by_group[0])
 
@@ -196,7 +196,7 @@ def e_step(
     return EStep(Iterate(parameters, states), parts, value)
 
 
-def log_density(sums: Sums, prior: Normal) -> float:
+def log_density(sums: EStepSums, prior: NormalPrior) -> float:
     """E log P(Y, θ) without the families' constants and that of θ's prior."""
     mean, precision, _ = prior
     of_mean = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
@@ -204,7 +204,7 @@ def log_density(sums: Sums, prior: Normal) -> float:
     return float(sums.log_p.sum() - squares / 2)
 
 
-def item_models(counts: Floats, parameters: Parameters, sums: Sums) -> Floats:
+def item_models(counts: Floats, parameters: Parameters, sums: EStepSums) -> Floats:
     """Each item's gradient and curvature; see `quadratic_models`."""
     items = (parameters.loadings, parameters.intercepts, parameters.kinds.for_kernels)
     return quadratic_models(*sums[:4], counts, *items)
@@ -222,7 +222,7 @@ def step_items(
     held = _tied_values(models, old.loadings, table.ties) + table.values["loadings"]
     items = (old.loadings, old.intercepts, old.kinds.for_kernels)
     loadings, intercepts = proximal_newton_step(
-        models, *items, lasso, ridge, held, expected.sums.max_abs_score
+        models, *items, lasso, ridge, held, expected.sums.largest_means
     )
     new = replace(old, loadings=loadings, intercepts=intercepts)
     return replace(expected.iterate, parameters=new)
@@ -258,7 +258,7 @@ def point_likelihoods(
 
 
 def block_log_likelihoods(
-    block: Block, points: Floats, table: ItemTable, items: NDArray[np.intp] | None = None
+    block: RespondentBlock, points: Floats, table: ItemTable, items: NDArray[np.intp] | None = None
 ) -> tuple[Floats, Floats]:
     """`log_likelihoods` by respondent and by item."""
     items = np.arange(len(table.loadings)) if items is None else items
@@ -266,19 +266,19 @@ def block_log_likelihoods(
 
 
 def block_sums(
-    block: Block,
+    block: RespondentBlock,
     table: ItemTable,
     state: Floats,
     weights: Floats,
     wanted: Floats,
     with_log: bool = False,
-) -> Sums:
+) -> EStepSums:
     """See `item_sums`."""
-    return Sums(*item_sums(block.cells, table, state, weights, wanted, with_log))
+    return EStepSums(*item_sums(block.cells, table, state, weights, wanted, with_log))
 
 
 def step_respondents(
-    block: Block, state: Floats, table: ItemTable, prior: Normal
+    block: RespondentBlock, state: Floats, table: ItemTable, prior: NormalPrior
 ) -> tuple[Floats, float]:
     """One Newton step for a block; see `newton_step`."""
     sums = respondent_sums(block.cells, table, state)
@@ -287,18 +287,20 @@ def step_respondents(
     return newton_step(state, sums, block.weights, prior, table.logit_slopes)
 
 
-def prepared(
-    block: Block,
+def starting_state(
+    block: RespondentBlock,
     state: Floats | None,
     table: ItemTable,
-    prior: Normal,
+    prior: NormalPrior,
     pending: tuple[Floats, Floats] | None,
 ) -> Floats:
     """A block's state with any pending change made, or a first state if there is none."""
     if state is not None:
         return state if pending is None else restandardize(state, *pending)
     n_factors = len(prior.mean)
-    n_rows = n_factors + (table.n_nodes[0] != POINT) * packed(n_factors, 0, table.n_dense)
+    n_rows = n_factors + (table.n_nodes[0] != POINT) * triangle_position(
+        n_factors, 0, table.n_dense
+    )
     state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
     # Items must not be fitted to respondents who are still on their way out from the origin.
     at_means = table._replace(n_nodes=np.full_like(table.n_nodes, POINT))
@@ -308,10 +310,10 @@ def prepared(
 
 
 def _e_step(
-    block: Block,
+    block: RespondentBlock,
     state: Floats | None,
     tables: tuple[ItemTable, ...],
-    priors: list[Normal],
+    priors: list[NormalPrior],
     pending: tuple[Floats, Floats] | None,
     wanted: Floats,
     with_log: bool,
@@ -319,7 +321,7 @@ def _e_step(
 ) -> tuple[Floats, ByGroup]:
     group = block.group if tables[1:] else 0
     table, prior = tables[group], priors[group]
-    old = prepared(block, state, table, prior, pending)
+    old = starting_state(block, state, table, prior, pending)
     state, entropy = step_respondents(block, old, table, prior)
     if damped:
         covariances = slice(len(prior.mean), None)

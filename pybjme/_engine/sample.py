@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Block, Piece, stack
+from pybjme._engine.blocks import Piece, RespondentBlock, stack
 from pybjme._engine.workers import Workers
 from pybjme._families.protocol import ABSENT_COUNT
 from pybjme._kernels.layout import Floats, count_categories
@@ -151,7 +151,7 @@ class LocalSample(Sample):
 
     def __init__(
         self,
-        blocks: list[Block],
+        blocks: list[RespondentBlock],
         n_categories: NDArray,
         workers: Workers,
         positions: Any = None,
@@ -200,13 +200,13 @@ class LocalSample(Sample):
         piece = rows.piece(self.add_up(take_rows, None, rows.rows))
         return piece.part.load(), np.asarray(piece.weights)
 
-    def with_blocks(self, change: Callable[[Block], Block]) -> "LocalSample":
+    def with_blocks(self, change: Callable[[RespondentBlock], RespondentBlock]) -> "LocalSample":
         """The same respondents with every block changed."""
         blocks = [change(block) for block in self.blocks]
         return LocalSample(blocks, self.n_categories, self.workers, self.positions, self.survey)
 
 
-def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
+def take_rows(block: RespondentBlock, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
     """A pass that lists what a block knows of those of the sorted `rows` that it holds."""
     first, stop = np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows])
     own = rows[first:stop] - block.first_row
@@ -216,13 +216,13 @@ def take_rows(block: Block, _: None, rows: NDArray[np.intp]) -> tuple[None, list
     return None, [(block.codes(own), weights, block.group, block.covariates_of(own))]
 
 
-def _covariate_sums(block: Block, _: None) -> tuple[None, ByGroup]:
+def _covariate_sums(block: RespondentBlock, _: None) -> tuple[None, ByGroup]:
     assert block.covariates is not None
     terms = np.column_stack([np.ones(block.n_rows), block.unpack(block.covariates)])
     return None, ByGroup({block.group: (terms * block.unpack(block.weights)).T @ terms})
 
 
-def _tally(block: Block, _: None, n_categories: int) -> tuple[None, ByGroup]:
+def _tally(block: RespondentBlock, _: None, n_categories: int) -> tuple[None, ByGroup]:
     """Category counts; the first column holds the summed weight."""
     tallies = count_categories(block.cells, block.weights, n_categories)
     tallies[:, 0] = 0

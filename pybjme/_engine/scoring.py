@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import Block, answered
-from pybjme._engine.passes import Iterate, prepared, step_respondents
+from pybjme._engine.blocks import RespondentBlock, answered
+from pybjme._engine.passes import Iterate, starting_state, step_respondents
 from pybjme._engine.sample import LocalSample, Sample, States
-from pybjme._kernels.layout import Floats, ItemTable, Normal, packed
+from pybjme._kernels.layout import Floats, ItemTable, NormalPrior, triangle_position
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
@@ -54,9 +54,11 @@ def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
         return None
     rows, n_factors = sample.by_row(np.arange(len(scores.means))), scores.means.shape[1]
 
-    def state_of(block: Block) -> Floats:
+    def state_of(block: RespondentBlock) -> Floats:
         own = rows[block.first_row :][: block.n_rows]
-        state = np.zeros((len(own), n_factors + packed(n_factors, 0, n_dense)), sample.dtype)
+        state = np.zeros(
+            (len(own), n_factors + triangle_position(n_factors, 0, n_dense)), sample.dtype
+        )
         state[:, :n_factors] = scores.means[own]
         state[:, _variance_rows(n_factors, n_dense)] = scores.errors[own] ** 2
         return block.pack(state)
@@ -65,28 +67,33 @@ def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
 
 
 def _variance_rows(n_factors: int, n_dense: int) -> list[int]:
-    return [n_factors + packed(k, k, n_dense) for k in range(n_factors)]
+    return [n_factors + triangle_position(k, k, n_dense) for k in range(n_factors)]
 
 
-def settle(
-    block: Block,
+def converge_posteriors(
+    block: RespondentBlock,
     state: Floats | None,
     table: ItemTable,
-    prior: Normal,
+    prior: NormalPrior,
     pending: tuple[Floats, Floats] | None = None,
     tolerance: float = _SETTLED,
 ) -> Floats:
     """Step every respondent until they stop moving, and return a Gaussian state."""
     n_factors = len(prior.mean)
-    state = prepared(block, state, table, prior, pending)
-    n_rows = n_factors + packed(n_factors, 0, table.n_dense)
+    state = starting_state(block, state, table, prior, pending)
+    n_rows = n_factors + triangle_position(n_factors, 0, table.n_dense)
     if state.shape[1] < n_rows:
         state = np.pad(state, [(0, 0), (0, n_rows - state.shape[1]), (0, 0)])
     return _settled(block, state, table, prior, tolerance, 0)
 
 
 def _settled(
-    block: Block, state: Floats, table: ItemTable, prior: Normal, tolerance: float, n_steps: int
+    block: RespondentBlock,
+    state: Floats,
+    table: ItemTable,
+    prior: NormalPrior,
+    tolerance: float,
+    n_steps: int,
 ) -> Floats:
     moving = np.ones(block.weights.shape, bool)
     for step in range(n_steps, _STEP_LIMIT):
@@ -106,19 +113,21 @@ def _settled(
     return state
 
 
-def _score(block: Block, state: Floats | None, at: Iterate, n_nodes: int) -> tuple[Floats, list]:
+def _score(
+    block: RespondentBlock, state: Floats | None, at: Iterate, n_nodes: int
+) -> tuple[Floats, list]:
     state, scores = gaussian_scores(block, state, at, n_nodes)
     return state[:, : at.parameters.n_factors].copy(), [scores]
 
 
 def gaussian_scores(
-    block: Block, state: Floats | None, at: Iterate, n_nodes: int
+    block: RespondentBlock, state: Floats | None, at: Iterate, n_nodes: int
 ) -> tuple[Floats, Scores]:
     """A block's settled state, and the means and standard deviations that it holds."""
     own = at.parameters.of_group(block.group)
     table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.normal
     n_factors = len(prior.mean)
-    state = settle(block, state, table, prior, at.pending)
+    state = converge_posteriors(block, state, table, prior, at.pending)
     means = state[:, :n_factors]
     variances = state[:, _variance_rows(n_factors, table.n_dense)]
     any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pybjme._engine.blocks import Block, Piece, by_group
+from pybjme._engine.blocks import Piece, RespondentBlock, by_group
 from pybjme._engine.cluster import ClusterSample, split_for
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import collapsed
@@ -59,7 +59,9 @@ def open_sample(
     return collapsed(sample) if collapse and sample.survey is None else sample
 
 
-def _packed(pieces: list[Piece], n_items: int, workers: Workers, dtype: DTypeLike) -> list[Block]:
+def _packed(
+    pieces: list[Piece], n_items: int, workers: Workers, dtype: DTypeLike
+) -> list[RespondentBlock]:
     """Load and pack the pieces, a few at a time."""
     # Threads share out the pieces or, if there is only one, its blocks.
     outer, inner = (workers.over_blocks, map) if pieces[1:] else (map, workers.over_blocks)
@@ -70,10 +72,10 @@ def _packed(pieces: list[Piece], n_items: int, workers: Workers, dtype: DTypeLik
     return _spilled(blocks) if lazy_rows * n_items >= SPILL_FROM else list(blocks)
 
 
-def _spilled(blocks: Iterable[Block]) -> list[Block]:
+def _spilled(blocks: Iterable[RespondentBlock]) -> list[RespondentBlock]:
     """The blocks with their cells in a temporary file, which the system pages in and out."""
     nothing = np.zeros(0, np.int8)
-    placed: list[tuple[Block, int, int, int]] = []
+    placed: list[tuple[RespondentBlock, int, int, int]] = []
     with tempfile.TemporaryFile() as file:
         for block in blocks:
             cells, first = block.cells, file.tell()
@@ -86,7 +88,7 @@ def _spilled(blocks: Iterable[Block]) -> list[Block]:
         file.flush()
         mapped = np.asarray(np.memmap(file, np.int8, "r+"))
 
-    def restored(block: Block, first: int, middle: int, stop: int) -> Block:
+    def restored(block: RespondentBlock, first: int, middle: int, stop: int) -> RespondentBlock:
         codes = mapped[first:middle]
         columns = None if block.cells.columns is None else mapped[middle:stop].view(np.int32)
         return replace(block, cells=block.cells._replace(codes=codes, columns=columns))

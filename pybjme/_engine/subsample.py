@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import Block, by_group, mixed
+from pybjme._engine.blocks import RespondentBlock, by_group, mixed_bits
 from pybjme._engine.sample import LocalSample, Sample, Subsample, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
@@ -44,7 +44,7 @@ class Patterns(NamedTuple):
 
     def uniform(self, seed: int) -> Floats:
         """A number in [0, 1) for each pattern."""
-        return (mixed(self.keys, seed) >> np.uint64(11)) / 2.0**53
+        return (mixed_bits(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
 def find_patterns(
@@ -67,7 +67,7 @@ def find_patterns(
     return Patterns(keys, rows, totals, largest[rows], of_rows)
 
 
-def row_keys(block: Block, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
+def row_keys(block: RespondentBlock, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
     """The key of each row's pattern, shape (n,)."""
     salts = _salts(len(n_categories), int(n_categories.max()))
     keys, _ = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))
@@ -87,7 +87,9 @@ def repeats(sample: Sample) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return np.flatnonzero(numbers), numbers[numbers > 0]
 
 
-def _weighted_keys(block: Block, _: None, n_categories: NDArray[np.int64]) -> tuple[None, list]:
+def _weighted_keys(
+    block: RespondentBlock, _: None, n_categories: NDArray[np.int64]
+) -> tuple[None, list]:
     return None, [(row_keys(block, n_categories), block.row_weights)]
 
 
@@ -158,7 +160,7 @@ def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
 
 
 def _keys(
-    block: Block, _: None, rates: Floats, least: Floats, leverage: Floats | None
+    block: RespondentBlock, _: None, rates: Floats, least: Floats, leverage: Floats | None
 ) -> tuple[None, list]:
     salts = _salts(len(rates), rates.shape[1] - 1)
     keys, largest = pattern_keys(block.cells, block.weights.shape[2], salts, rates)
@@ -170,10 +172,10 @@ def _keys(
     return None, [(_with_covariates(keys, block) + np.uint64(block.group), largest, weights)]
 
 
-def _with_covariates(keys: NDArray[np.uint64], block: Block) -> NDArray[np.uint64]:
+def _with_covariates(keys: NDArray[np.uint64], block: RespondentBlock) -> NDArray[np.uint64]:
     """The keys of a block's rows, where any covariates are part of a pattern."""
     keys = keys[: block.n_rows]
     if block.covariates is not None:
         for bits in block.unpack(block.covariates).astype(np.float32).view(np.uint32).T:
-            keys = mixed(keys + bits, 0)
+            keys = mixed_bits(keys + bits, 0)
     return keys

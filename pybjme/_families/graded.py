@@ -181,7 +181,7 @@ class Graded(NamedTuple):
             divide(linear, product, 2 * pair + 1, rest + a * up + b * down)
 
     @staticmethod
-    def node_slopes(
+    def node_gradients(
         table: ItemTable,
         j: int,
         code: Any,

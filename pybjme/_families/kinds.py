@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pybjme._families import FAMILIES
 from pybjme._families.protocol import Counts, Family
 from pybjme._kernels.cell import OWN_ROWS
-from pybjme._kernels.layout import Floats, Kinds
+from pybjme._kernels.layout import Floats, KernelKinds
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,10 @@ class ItemKinds:
         return int(np.bincount(self.n_categories).argmax())
 
     @cached_property
-    def for_kernels(self) -> Kinds:
+    def for_kernels(self) -> KernelKinds:
         """The same in the form that compiled code takes."""
         most = int(self.n_categories.max())
-        return Kinds(
+        return KernelKinds(
             tuple(self.members),
             np.array([FAMILIES[name].code for name in self.types]),
             self.n_categories,

@@ -125,7 +125,7 @@ class PartialCredit(NamedTuple):
             divide(linear, product, node, where(code == 0, 1, denominator))
 
     @staticmethod
-    def node_slopes(
+    def node_gradients(
         table: ItemTable,
         j: int,
         code: Any,

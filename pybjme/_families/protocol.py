@@ -70,7 +70,7 @@ class Family(Protocol):
         """
 
     @staticmethod
-    def node_slopes(
+    def node_gradients(
         table: ItemTable,
         j: int,
         code: Any,

@@ -16,7 +16,7 @@ from pybjme._wording import listing
 _Run = tuple[Path, tuple[int, ...], int]  # a file, some of its row groups, and the rows of a block
 
 
-class _Reader:
+class _ParquetReader:
     """Reads the blocks of a table, and remembers where it stopped.
 
     A row group can only be decoded from its start. Going on from the last block keeps a pass over
@@ -28,7 +28,7 @@ class _Reader:
         self._paused: dict[object, Iterator[Any]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[list[str]]]:
-        return _Reader, (self.names,)
+        return _ParquetReader, (self.names,)
 
     def read(self, run: _Run, number: int, positions: list[int]) -> pd.DataFrame:
         """Read some columns of one block of a run."""
@@ -96,7 +96,7 @@ def open_parquet(
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     stored = [name for name in index if isinstance(name, str)]
     names = [name for name in schema.names if name not in stored]
-    reader, limit, blocks = _Reader(names + stored), block_rows(len(schema.names)), []
+    reader, limit, blocks = _ParquetReader(names + stored), block_rows(len(schema.names)), []
     for path in files:
         footer = pq.read_metadata(path)
         if odd := sorted(set(footer.schema.to_arrow_schema().names) ^ set(schema.names)):

@@ -27,7 +27,9 @@ def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None
                 f"{name} holds a kind of R object that cannot be read, such as a raw vector "
                 f"({error}). Save the table alone, without such columns."
             ) from None
-        reader = _Reader(rdata.conversion.SimpleConverter(default_encoding=encoding or "utf-8"))
+        reader = _ObjectReader(
+            rdata.conversion.SimpleConverter(default_encoding=encoding or "utf-8")
+        )
         objects = reader.pairs(parsed.object) if is_rda else reader.members(parsed.object, name)
         tables = [key for key, node in objects.items() if reader.is_table(node)]
         if not tables:
@@ -40,7 +42,7 @@ def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None
     return table
 
 
-class _Reader:
+class _ObjectReader:
     """Walks the parsed file, since rdata's own data frames lose the columns' attributes."""
 
     def __init__(self, converter: Any) -> None:

@@ -17,7 +17,7 @@ from pybjme._refinement.linking import incomplete_design_start
 from pybjme._start.acquiescence import Acquiescence, find_acquiescence, has_reversed_items
 from pybjme._start.correlations import (
     Correlations,
-    Observed,
+    ObservedAnswers,
     PairCorrelations,
     correlate,
     polychoric_pairs,
@@ -25,7 +25,7 @@ from pybjme._start.correlations import (
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
 from pybjme._start.dimension import Spectrum, find_spectrum, most_factors
-from pybjme._start.facets import Excess, Search, facet_loadings
+from pybjme._start.facets import ExcessCorrelations, FacetSearch, facet_loadings
 from pybjme._start.factoring import minres
 from pybjme._start.levels import modularity, modularity_terms
 from pybjme._start.misfit import Misfit, design_follows_answers, measure_misfit
@@ -38,7 +38,7 @@ class CommonSpace:
 
     def __init__(self, sample: LocalSample, kinds: ItemKinds, control: Control) -> None:
         self.sample, self.kinds, self.control, self.workers = sample, kinds, control, sample.workers
-        self._answers = Observed.of(sample)
+        self._answers = ObservedAnswers.of(sample)
         self._correlations = correlate(self._answers, sample.workers, control)
         is_incomplete = self._answers.share_observed < control.incomplete_below
         self._design = Design(self._answers, control) if is_incomplete else None
@@ -180,11 +180,11 @@ class CommonSpace:
         """See `design_follows_answers`."""
         return self._design is not None and design_follows_answers(self._answers)
 
-    def facet_search(self, n_traits: int) -> Search:
+    def facet_search(self, n_traits: int) -> FacetSearch:
         """Among all items, whatever the design."""
         loadings = self.unrotated(n_traits)
         rotated = oblimin(loadings, self.workers) if self._design else self._oblimin(n_traits)
-        return Search(
+        return FacetSearch(
             self._pairs,
             self._answers.counts,
             loadings,
@@ -202,7 +202,7 @@ class CommonSpace:
             near = self.unrotated(n_traits)
         traits = minres(self._pairs.without(facets), n_traits, self.workers, near)
         vars(rest).update(_minres={n_traits: traits[self._core]}, facets=facets)
-        excess = Excess.of(self._pairs, self._answers.counts, traits)
+        excess = ExcessCorrelations.of(self._pairs, self._answers.counts, traits)
         vars(rest).update(_facet_loadings=facet_loadings(excess, facets, traits, self.control))
         return rest
 

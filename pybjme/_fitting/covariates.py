@@ -15,7 +15,7 @@ from pybjme._model.factor_model import ObservedMoments
 from pybjme._model.normal import diagonals
 from pybjme._model.table import ParameterTable
 from pybjme._responses import Responses
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing
 
@@ -29,7 +29,7 @@ def with_covariates(
     """
     if responses.covariates is None:
         return model, responses
-    terms, values = Terms.learned(responses.covariates, responses.index, outcomes)
+    terms, values = CovariateTerms.learned(responses.covariates, responses.index, outcomes)
     weights = np.ones(len(values)) if responses.weights is None else responses.weights
     groups = (
         np.zeros(len(values), np.intp) if responses.groups is None else responses.groups.numbers

@@ -18,7 +18,7 @@ from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import find_mode
-from pybjme._joint.tuning import Curve, cross_validate
+from pybjme._joint.tuning import ValidationCurve, cross_validate
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._result.record import Record
@@ -33,7 +33,7 @@ class _JointPlan:
 
     start: Parameters
     penalty: float
-    curve: Curve | None
+    curve: ValidationCurve | None
     choice: Choice
     data_issues: DataIssues
 

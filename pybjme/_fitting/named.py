@@ -4,7 +4,7 @@ import numpy as np
 
 from pybjme._errors import FitWarning
 from pybjme._fitting.diagnosis import Finding
-from pybjme._model.factor_derivatives import Steps, derivative
+from pybjme._model.factor_derivatives import ComplexSteps, derivative
 from pybjme._model.normal import as_correlations
 from pybjme._model.specification import Specification, Variable
 from pybjme._result.record import Record
@@ -56,7 +56,7 @@ def _about_keys(record: Record) -> list[str]:
 
 
 def _all_loadings(record: Record) -> np.ndarray:
-    """The reference group's, of the items and then the traits, in the shape of `Named.markers`."""
+    """The reference group's loadings of the items and then the traits; shape (J + K, K + H)."""
     table, parameters = record.table, record.parameters
     traits, higher = (
         table.having("trait"),
@@ -106,7 +106,7 @@ def _about_second_order(record: Record) -> list[str]:
             f"The second-order factors explain more than all the variance of {names}, which is "
             "no proper solution. Let the factors correlate freely, or relate two with ~~."
         )
-    steps = Steps(record.numbering)
+    steps = ComplexSteps(record.numbering)
     moves = derivative(as_correlations(steps.taken(factors).marginal.covariances))
     flat = steps.numbers[np.abs(moves).max(axis=(2, 3)).T < _FLAT]
     is_flat = np.isin(record.numbering["second_order"], flat[flat >= 0]).any(axis=(0, 2))

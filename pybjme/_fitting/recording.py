@@ -15,7 +15,7 @@ from pybjme._fitting.heaps import about_heaps
 from pybjme._fitting.item_checks import about_items
 from pybjme._fitting.named import about_named
 from pybjme._fitting.survey import about_rough_errors, about_survey
-from pybjme._joint.tuning import Curve
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
@@ -30,7 +30,7 @@ def make_record(
     parameters: Parameters,
     scores: Scores,
     table: ParameterTable,
-    curve: Curve | None,
+    curve: ValidationCurve | None,
     about_data: list[Finding],
     aloud: bool = True,
     like: Parameters | None = None,

@@ -13,11 +13,11 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.factor_model import ObservedMoments
 from pybjme._model.specification import Specification
-from pybjme._model.table import TIED, Members, Named, ParameterTable
+from pybjme._model.table import TIED, Members, NamedStructure, ParameterTable
 from pybjme._naming import GENERAL, factor_names
 from pybjme._option_table import Request, saved_settings
 from pybjme._responses import Responses
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._start.rotation import random_axes
 
 
@@ -59,7 +59,7 @@ class Model:
     facets: bool | Members = False  # True has them found
     facet_names: tuple[Hashable, ...] = ()  # of those that are given
     specification: Specification | None = None  # of the option `model`
-    terms: Terms | None = None  # of the covariates and outcomes
+    terms: CovariateTerms | None = None  # of the covariates and outcomes
     observed: ObservedMoments | None = None
     # What the user is to be told of how the model was read.
     notes: tuple[str, ...] = ()
@@ -95,7 +95,7 @@ class Model:
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if self.specification is not None and not self.has_general:
             named, fixed = self.specification.named, self._stated_covariance
-            keys = Named.of_keys(named.keys, named.is_key)
+            keys = NamedStructure.of_keys(named.keys, named.is_key)
             keys.markers[: self.n_items] = named.markers[: self.n_items, :n_columns]
             factor_cov = self.factor_cov if fixed is None else fixed
             return replace(plain, specification=Specification(keys), factor_cov=factor_cov)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.sample import Sample, States
 from pybjme._engine.scoring import SCORING_NODES, Scores
@@ -59,7 +59,7 @@ class ClassLikelihoods(NamedTuple):
         odds = np.exp(logs - logs.max(axis=0))
         return odds / odds.sum(axis=0)
 
-    def share_scores(self, shares: Floats) -> Floats:
+    def share_gradients(self, shares: Floats) -> Floats:
         """The mixture's derivatives in one group's shares that are not zero; (classes, n)."""
         (attentive, random, constant), own = self.memberships(shares), shares[self.groups[0]]
         is_mode = self.mode == np.arange(len(own) - 1)[:, None]
@@ -167,7 +167,7 @@ def _estimate_shares(
     return maximised(min([0 * both, constant, random, random + constant], key=bic))
 
 
-def mixed_scores(scores: Scores, careless: Floats, means: Floats, variances: Floats) -> Scores:
+def mixture_gradients(scores: Scores, careless: Floats, means: Floats, variances: Floats) -> Scores:
     """Scores that allow for carelessness, under which θ keeps its prior `means` and `variances`."""
     share = careless[:, None]
     shift = scores.means - means
@@ -179,7 +179,7 @@ def mixed_scores(scores: Scores, careless: Floats, means: Floats, variances: Flo
 
 
 def _of_block(
-    block: Block,
+    block: RespondentBlock,
     state: Floats | None,
     parameters: Parameters,
     pending: tuple[Floats, Floats] | None,

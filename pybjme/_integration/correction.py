@@ -9,13 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block, mixed
-from pybjme._engine.passes import Iterate, Sums, eta_deviations, prepared, step_respondents
+from pybjme._engine.blocks import RespondentBlock, mixed_bits
+from pybjme._engine.passes import (
+    EStepSums,
+    Iterate,
+    eta_deviations,
+    starting_state,
+    step_respondents,
+)
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._engine.subsample import repeats, row_keys
 from pybjme._integration.facets import facet_nodes
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.quadrature import nodes_a_factor, on_grid
+from pybjme._integration.quadrature import nodes_per_factor, on_grid
 from pybjme._integration.rules import first_draws, random_rule
 from pybjme._kernels.layout import Floats, NodeCounts, symmetric
 from pybjme._model.parameters import Parameters
@@ -80,7 +86,7 @@ class Correction:
         is_steeper = (scales > self._scales * (1 + control.correction_reach)).any()
         if self._repeats is None and is_steeper:
             error = control.correction_error / np.sqrt(self._sample.size)
-            needed = nodes_a_factor(self._sample, parameters, error, control)
+            needed = nodes_per_factor(self._sample, parameters, error, control)
             if eta_deviations(self._sample, parameters).max() > control.node_limits[0]:
                 needed = max(needed, _FEWEST_FOR_WIDE)
             self._per_factor, self._scales = max(self._per_factor, needed), scales
@@ -92,7 +98,7 @@ class Correction:
         return ByGroup({g: _first_order(sums, parameters.of_group(g)) for g, sums in found.items()})
 
 
-def _first_order(sums: Sums, parameters: Parameters) -> Sums:
+def _first_order(sums: EStepSums, parameters: Parameters) -> EStepSums:
     """Sums with the same gradient and moments, and no curvature."""
     curvatures = symmetric(sums.curvature, parameters.n_factors)
     thresholds = np.zeros_like(sums.thresholds)
@@ -102,12 +108,12 @@ def _first_order(sums: Sums, parameters: Parameters) -> Sums:
         pairs=0 * sums.pairs,
         working=sums.working - (curvatures @ parameters.loadings[:, :, None])[:, :, 0],
         curvature=0 * sums.curvature,
-        max_abs_score=0 * sums.max_abs_score,
+        largest_means=0 * sums.largest_means,
     )
 
 
 def _difference(
-    block: Block,
+    block: RespondentBlock,
     state: Floats,
     parameters: Parameters,
     pending: tuple[Floats, Floats] | None,
@@ -119,7 +125,7 @@ def _difference(
 ) -> tuple[None, ByGroup]:
     group, parameters = parameters.group_of(block.group), parameters.of_group(block.group)
     table, prior = parameters.tabulate(n_nodes, state.dtype)[0], parameters.normal
-    state = prepared(block, state, table, prior, pending)
+    state = starting_state(block, state, table, prior, pending)
     state = (state + step_respondents(block, state, table, prior)[0]) / 2
     posterior, n_factors = Posterior(block, state, parameters, per_facet), parameters.n_dense
     total = -posterior.gaussian_sums(n_nodes)
@@ -136,7 +142,7 @@ def _difference(
     here = slice(*np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows]))
     own_numbers[rows[here] - block.first_row] = numbers[here]
     for part, copy in posterior.expanded(repeats=own_numbers):
-        keys = mixed(row_keys(part.block, parameters.n_categories) + copy.astype(np.uint64), 0)
+        keys = mixed_bits(row_keys(part.block, parameters.n_categories) + copy.astype(np.uint64), 0)
         for piece in part.in_pieces(n_draws):
             own = keys[piece.block.first_row - part.block.first_row :][: piece.block.n_rows]
             rule = random_rule(piece.block, n_factors, n_draws, own)

@@ -9,11 +9,11 @@ from which the estimates' derivatives in them follow.
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._responses.survey import Units
+from pybjme._responses.survey import SamplingUnits
 
 
 class CovariateMoves:
@@ -55,7 +55,7 @@ class CovariateMoves:
 
 
 def _of_block(
-    block: Block, _: None, weights: Floats, spread: Floats, units: Units | None
+    block: RespondentBlock, _: None, weights: Floats, spread: Floats, units: SamplingUnits | None
 ) -> tuple[None, Floats]:
     """The respondents' parts in the moments: their products, or their totals by unit."""
     assert block.covariates is not None

@@ -74,7 +74,7 @@ def _of_effects(
     chains, shape = item_chains(parameters, table, numbering, len(covariance)), table.by_group.shape
     rows = np.flatnonzero(np.delete(table.by_group, parameters.n_factors, axis=2))
     errors = np.full(shape, np.nan)
-    differences = chains[rows] - chains[rows % parameters.own_values[0].size]
+    differences = chains[rows] - chains[rows % parameters.item_values_by_group[0].size]
     errors[table.by_group] = propagated(differences, covariance)
     return errors
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import Block
-from pybjme._engine.passes import Sums, block_log_likelihoods, block_sums
-from pybjme._kernels.layout import Floats, ItemTable, Normal, hermite_rule, packed
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.passes import EStepSums, block_log_likelihoods, block_sums
+from pybjme._kernels.layout import Floats, ItemTable, NormalPrior, hermite_rule, triangle_position
 from pybjme._model.parameters import Parameters
 
 Numbers = NDArray[np.intp]
@@ -19,16 +19,18 @@ Numbers = NDArray[np.intp]
 _MOST_NODES = 15
 
 
-class Part(NamedTuple):
+class ItemSubset(NamedTuple):
     """Some items as a test of their own, in some of the factors."""
 
     items: Numbers
     factors: Numbers
-    block: Block
+    block: RespondentBlock
     table: ItemTable
 
     @classmethod
-    def of(cls, block: Block, table: ItemTable, items: Numbers, factors: Numbers) -> "Part":
+    def of(
+        cls, block: RespondentBlock, table: ItemTable, items: Numbers, factors: Numbers
+    ) -> "ItemSubset":
         """From the block and the table of all items."""
         kinds = table.kinds._replace(
             codes=table.kinds.codes[items], n_categories=table.kinds.n_categories[items]
@@ -52,13 +54,15 @@ class Part(NamedTuple):
         found = block_log_likelihoods(self.block, layers, self.table)[0]
         return found.reshape(*thetas.shape[:-2], -1)
 
-    def add_sums(self, total: Sums, thetas: Floats, weights: Floats, n_dense: int) -> Sums:
+    def add_sums(
+        self, total: EStepSums, thetas: Floats, weights: Floats, n_dense: int
+    ) -> EStepSums:
         """Put the items' sums into `total`, and return them as they are in the part's own model."""
         layers = thetas.reshape(-1, *thetas.shape[-2:])
         weights = weights.astype(thetas.dtype, copy=False).reshape(len(layers), 1, -1)
         sums = block_sums(self.block, self.table, layers, weights, self.table.loadings)
         items, factors, n = self.items, self.factors, total.working.shape[1]
-        entries = [packed(k, m, n_dense) for k in factors for m in factors if m <= k]
+        entries = [triangle_position(k, m, n_dense) for k in factors for m in factors if m <= k]
         columns = np.ix_(items, np.arange(sums.thresholds.shape[1]), np.r_[factors, n, n + 1])
         total.thresholds[columns] = sums.thresholds
         total.pairs[items], total.working[np.ix_(items, factors)] = sums.pairs, sums.working
@@ -74,11 +78,19 @@ class FacetNodes:
     """
 
     def __init__(
-        self, block: Block, table: ItemTable, prior: Normal, placed: tuple, k: int, n_nodes: int
+        self,
+        block: RespondentBlock,
+        table: ItemTable,
+        prior: NormalPrior,
+        placed: tuple,
+        k: int,
+        n_nodes: int,
     ) -> None:
         thetas, deviations = placed
         items = np.flatnonzero(table.loadings[:, k])
-        self._part = Part.of(block, table, items, np.flatnonzero(table.loadings[items].any(axis=0)))
+        self._part = ItemSubset.of(
+            block, table, items, np.flatnonzero(table.loadings[items].any(axis=0))
+        )
         rule = hermite_rule(n_nodes).astype(thetas.dtype)
         points, self._weights = rule[:, :1], rule[:, 1:]
         self._k, self._thetas, self._steps = k, thetas, deviations[:, None, None, k] * points
@@ -98,7 +110,9 @@ class FacetNodes:
         weighted = self._shares * self._steps
         return weighted.sum(axis=2), (weighted * self._steps).sum(axis=2)
 
-    def add_sums(self, total: Sums, true: Floats, gaussian: Floats | None, n_dense: int) -> None:
+    def add_sums(
+        self, total: EStepSums, true: Floats, gaussian: Floats | None, n_dense: int
+    ) -> None:
         """The sums under the posterior, less any under the Gaussian, from weights on M nodes."""
         weights = true[:, :, None] * self._shares
         if gaussian is not None:
@@ -106,7 +120,7 @@ class FacetNodes:
         own = self._part.add_sums(total, self._points(), weights, n_dense)
         k, n_factors = self._k, total.working.shape[1]
         total.totals[k] = own.first_moments[-1]
-        total.totals[n_factors + 1 + packed(k, k, n_dense)] = own.totals[-1]
+        total.totals[n_factors + 1 + triangle_position(k, k, n_dense)] = own.totals[-1]
 
     def _points(self) -> Floats:
         """Shape (tiles, M, Q, the part's factors, width). Kept for all facets, they fill memory."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.passes import sharpness
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.rules import Axis, Rule, grid_rule
+from pybjme._integration.rules import GridAxis, QuadratureRule, grid_rule
 from pybjme._kernels.layout import Floats, posterior_covariances
 
 # The widest spacing of nodes in η. With 3, the errors of a slope of 12 were a fifth off.
@@ -38,7 +38,7 @@ def eta_spreads(posterior: Posterior, n_factors: int) -> Floats:
 
 def on_fine_grids(
     posterior: Posterior, spreads: Floats, n_nodes: int, rows: NDArray[np.intp] | None = None
-) -> Iterator[tuple[NDArray[np.intp], Posterior, Rule]]:
+) -> Iterator[tuple[NDArray[np.intp], Posterior, QuadratureRule]]:
     """Sets of respondents who share a grid: their rows in the block, their posteriors, and it.
 
     An axis has `n_nodes` Gauss-Hermite nodes where those are close enough for the `spreads` of
@@ -54,7 +54,7 @@ def on_fine_grids(
     grid_numbers = np.ravel_multi_index(tuple(levels.T), shape)
     for number in np.unique(grid_numbers):
         axes = tuple(
-            Axis(spacing=float(_SPACINGS[level - 1])) if level else Axis(n_nodes)
+            GridAxis(spacing=float(_SPACINGS[level - 1])) if level else GridAxis(n_nodes)
             for level in np.unravel_index(number, shape)
         )
         rule, chosen = grid_rule(axes, block.weights.dtype), rows[grid_numbers == number]

@@ -5,15 +5,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import Iterate, eta_deviations, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
-from pybjme._integration.louis import Task, louis_terms
+from pybjme._integration.louis import InformationTask, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain, item_numbers
-from pybjme._model.normal import Products
+from pybjme._model.normal import CrossProducts
 from pybjme._model.parameters import Parameters
 
 _SCORES_AT_ONCE = 16_000_000
@@ -32,7 +32,7 @@ def information(
     if parameters.shares.any():
         likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
         members = [likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups)]
-        scores = [own.share_scores(parameters.shares) * np.sqrt(own.weights) for own in members]
+        scores = [own.share_gradients(parameters.shares) * np.sqrt(own.weights) for own in members]
         of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
         drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
     pairs, size = chain.pairs, rule_size(drawn, parameters, control)
@@ -41,7 +41,7 @@ def information(
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
     sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
-    task = Task(parameters, estimated, pairs, size, together, n_random, unit, control)
+    task = InformationTask(parameters, estimated, pairs, size, together, n_random, unit, control)
     terms = sample.add_up(louis_terms, None, task)
     counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
     complete = [
@@ -82,13 +82,13 @@ def _of_outcomes(
 ) -> tuple[NDArray[np.intp], Floats]:
     """The information of a group's outcomes given its covariates, with its parameters' numbers."""
     own, (numbers, derivatives) = slice(group, group + 1), chain.of_outcomes(group)
-    products = Products.split(sample.covariate_sums[own], parameters.factors.n_outcomes)
+    products = CrossProducts.split(sample.covariate_sums[own], parameters.factors.n_outcomes)
     regression = parameters.factors.of_groups(own).of_outcomes
     return numbers, regression.scoring_terms(derivatives, products)[1][0]
 
 
 def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:
-    """See `Task`."""
+    """See `InformationTask`."""
     n_factors = parameters.n_factors
     widest = eta_deviations(sample, parameters).max()
     if n_factors <= 2:
@@ -119,7 +119,7 @@ def _random_columns(
 
 def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSample:
     """In small blocks, so that all threads have work and all items' scores fit into memory."""
-    blocks: list[Block] = []
+    blocks: list[RespondentBlock] = []
     for block in drawn.blocks:
         step, is_sparse = 2048, block.cells.columns is not None
         if together:

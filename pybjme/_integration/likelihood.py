@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample, States
 from pybjme._engine.subsample import draw
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.quadrature import nodes_a_factor, quadrature
+from pybjme._integration.quadrature import nodes_per_factor, quadrature
 from pybjme._integration.rules import first_draws, fresh_rule
 from pybjme._kernels.layout import Floats, NodeCounts
 from pybjme._model.parameters import Parameters
@@ -46,7 +46,7 @@ def log_likelihood(
         error = min(
             control.quadrature_error / sample.size, control.correction_error / sample.size**0.5
         )
-        per_factor = nodes_a_factor(sample, parameters, error, control)
+        per_factor = nodes_per_factor(sample, parameters, error, control)
         if parameters.n_dimensions <= 2:
             per_factor = max(per_factor, _FEWEST_IN_TWO_DIMENSIONS)
         return LogLikelihood(
@@ -100,14 +100,14 @@ def _variance_a_respondent(
 
 
 def _by_quadrature(
-    block: Block, state: Floats | None, parameters: Parameters, per_factor: int
+    block: RespondentBlock, state: Floats | None, parameters: Parameters, per_factor: int
 ) -> tuple[None, float]:
     posterior = Posterior.settled(block, state, parameters)
     return None, float(posterior.weights @ quadrature(posterior, per_factor))
 
 
 def _by_simulation(
-    block: Block,
+    block: RespondentBlock,
     state: Floats | None,
     parameters: Parameters,
     n_nodes: NodeCounts,

@@ -12,36 +12,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
-from pybjme._engine.passes import POINT, Sums
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.passes import POINT, EStepSums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.posterior import Nodes, Posterior
-from pybjme._integration.prior_terms import PriorScores
-from pybjme._integration.rules import Rule, shared_spherical_rule, spherical_rule
+from pybjme._integration.prior_terms import PriorGradients
+from pybjme._integration.rules import QuadratureRule, shared_spherical_rule, spherical_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.nodes import Sketch, score_deviations, seen_products
+from pybjme._kernels.nodes import Sketch, gradient_deviations, seen_products
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
 from pybjme._responses.parts import dense
 
 
-class Terms(NamedTuple):
+class LouisSums(NamedTuple):
     """The two parts."""
 
-    sums: Sums
+    sums: EStepSums
     # The scores' covariance: of the items, the pairs and any shares together, or item by item.
     missing: Floats
 
-    def __add__(self, other: "Terms") -> "Terms":  # type: ignore[override]
-        return Terms(self.sums + other.sums, self.missing + other.missing)
+    def __add__(self, other: "LouisSums") -> "LouisSums":  # type: ignore[override]
+        return LouisSums(self.sums + other.sums, self.missing + other.missing)
 
 
 @dataclass(frozen=True)
-class Task:
+class InformationTask:
     """What `louis_terms` is to compute."""
 
     parameters: Parameters
@@ -54,8 +54,8 @@ class Task:
     control: Control
 
 
-def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
-    """A pass that gives each group's `Terms`.
+def louis_terms(block: RespondentBlock, _: None, task: InformationTask) -> tuple[None, ByGroup]:
+    """A pass that gives each group's `LouisSums`.
 
     In a long test nearly all information on the factors' origin and unit is missing. What is left
     would be lost in the error of plain random points, so the rules have exact second moments.
@@ -65,13 +65,13 @@ def louis_terms(block: Block, _: None, task: Task) -> tuple[None, ByGroup]:
     for piece, rule in _tiles_with_rules(posterior, task, n_random):
         nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
         shares = nodes.shares()
-        terms.append(Terms(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
+        terms.append(LouisSums(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
     return None, ByGroup({group: sum(terms[1:], terms[0])})
 
 
 def _tiles_with_rules(
-    posterior: Posterior, task: Task, n_random: int
-) -> Iterator[tuple[Posterior, Rule]]:
+    posterior: Posterior, task: InformationTask, n_random: int
+) -> Iterator[tuple[Posterior, QuadratureRule]]:
     """One tile at a time, on a grid if there are up to two factors, and otherwise on spheres."""
     n_factors = task.parameters.n_factors
     if n_factors > 2:
@@ -85,7 +85,7 @@ def _tiles_with_rules(
             yield piece, rule
 
 
-def marginal_scores(block: Block, task: Task) -> Floats:
+def marginal_gradients(block: RespondentBlock, task: InformationTask) -> Floats:
     """Each respondent's derivatives of their log-likelihood, as the rows of `Chain.of_group` are.
 
     The block must be dense. Shape (parameters, n), without the weights.
@@ -107,20 +107,22 @@ def marginal_scores(block: Block, task: Task) -> Floats:
         return scores
     likelihoods = class_likelihoods_of(posterior, task.control)
     attentive = likelihoods.memberships(classes)[0]
-    return np.vstack([scores * attentive, likelihoods.share_scores(classes)])
+    return np.vstack([scores * attentive, likelihoods.share_gradients(classes)])
 
 
-def _mean_scores(nodes: Nodes, task: Task) -> Floats:
+def _mean_scores(nodes: Nodes, task: InformationTask) -> Floats:
     """The posterior means of one tile's complete-data scores, shape (parameters, n)."""
     shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
     no_columns = Sketch(integers, integers[:0], shares[:0])
-    of_items = item_scores(nodes, shares, no_columns, task)[1]
-    of_prior = PriorScores(nodes, task.pairs, no_columns).means(shares)
+    of_items = item_gradients(nodes, shares, no_columns, task)[1]
+    of_prior = PriorGradients(nodes, task.pairs, no_columns).means(shares)
     return np.vstack([of_items, of_prior])[:, : nodes.posterior.block.n_rows]
 
 
-def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tuple[Floats, ...]:
-    """What `score_deviations` fills for one tile, with room for the pairs' deviations."""
+def item_gradients(
+    nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
+) -> tuple[Floats, ...]:
+    """What `gradient_deviations` fills for one tile, with room for the pairs' deviations."""
     block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
     table, _ = parameters.tabulate(POINT, dtype)
     # The kernel skips a zero slope, but one that is zero only in this group must keep its row.
@@ -135,17 +137,19 @@ def item_scores(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> tup
     of_nodes = (nodes.thetas, shares, roots, n_estimated)
     room = np.empty((most, shares.size), dtype)
     outputs = scores.reshape(-1, width), means, own
-    score_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), *outputs)
+    gradient_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), *outputs)
     return scores, means, own
 
 
-def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) -> Floats:
+def _score_covariance(
+    nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
+) -> Floats:
     """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
     block, parameters = nodes.posterior.block, nodes.posterior.parameters
-    scores, means, own = item_scores(nodes, shares, sketch, task)
+    scores, means, own = item_gradients(nodes, shares, sketch, task)
     if not task.together:
         return own
-    of_prior, n_of_items = PriorScores(nodes, task.pairs, sketch), len(means)
+    of_prior, n_of_items = PriorGradients(nodes, task.pairs, sketch), len(means)
     scores[n_of_items:] = of_prior.deviations(shares)
     covariance = _products(scores, block, task.estimated)
     covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
@@ -157,13 +161,13 @@ def _score_covariance(nodes: Nodes, shares: Floats, sketch: Sketch, task: Task) 
     likelihoods = class_likelihoods_of(nodes.posterior, task.control)
     weighted = marginal * likelihoods.weights
     covariance = covariance + (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
-    with_shares = -weighted @ (likelihoods.share_scores(classes) + 1 / (1 - classes.sum())).T
+    with_shares = -weighted @ (likelihoods.share_gradients(classes) + 1 / (1 - classes.sum())).T
     return np.block(
         [[covariance, with_shares], [with_shares.T, np.zeros((with_shares.shape[1],) * 2)]]
     )
 
 
-def _products(scores: Floats, block: Block, estimated: NDArray[np.bool_]) -> Floats:
+def _products(scores: Floats, block: RespondentBlock, estimated: NDArray[np.bool_]) -> Floats:
     """Those of the rows, in which a sparse block has nothing for the items that were not asked."""
     if block.cells.columns is None:
         return scores @ scores.T
@@ -178,7 +182,9 @@ def _products(scores: Floats, block: Block, estimated: NDArray[np.bool_]) -> Flo
     return products
 
 
-def _constant_scores(block: Block, parameters: Parameters, estimated: NDArray[np.bool_]) -> Floats:
+def _constant_scores(
+    block: RespondentBlock, parameters: Parameters, estimated: NDArray[np.bool_]
+) -> Floats:
     """The scores of the part of log P that is free of η, shape (estimated parameters, n)."""
     (n_items, n_intercepts), step = parameters.intercepts.shape, 1e-7
     slopes = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))

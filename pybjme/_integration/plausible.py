@@ -7,7 +7,7 @@ true posterior's, so the chain converges from anywhere at a geometric rate.
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.posterior import Posterior
@@ -24,7 +24,12 @@ def plausible_values(
 
 
 def _of_block(
-    block: Block, _: None, parameters: Parameters, n_draws: int, seed: int, control: Control
+    block: RespondentBlock,
+    _: None,
+    parameters: Parameters,
+    n_draws: int,
+    seed: int,
+    control: Control,
 ) -> tuple[None, list[Floats]]:
     posterior, rng = (
         Posterior.settled(block, None, parameters),

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import Block, make_blocks
-from pybjme._engine.passes import POINT, Sums, block_log_likelihoods, block_sums
-from pybjme._engine.scoring import SCORING_NODES, settle
-from pybjme._integration.facets import FacetNodes, Part, facet_nodes
-from pybjme._integration.rules import Rule, levels_for
+from pybjme._engine.blocks import RespondentBlock, make_blocks
+from pybjme._engine.passes import POINT, EStepSums, block_log_likelihoods, block_sums
+from pybjme._engine.scoring import SCORING_NODES, converge_posteriors
+from pybjme._integration.facets import FacetNodes, ItemSubset, facet_nodes
+from pybjme._integration.rules import QuadratureRule, levels_for
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, NodeCounts, symmetric, triangle_entries
 from pybjme._kernels.marginal import integrate
@@ -29,7 +29,7 @@ _NEAR_ENOUGH = 0.02
 class Posterior:
     """Some respondents, with their Gaussian posteriors as a state."""
 
-    block: Block
+    block: RespondentBlock
     state: Floats
     parameters: Parameters
     per_facet: NDArray[np.intp] | None = None  # each one's nodes, in place of `facet_nodes`
@@ -37,7 +37,7 @@ class Posterior:
     @classmethod
     def settled(
         cls,
-        block: Block,
+        block: RespondentBlock,
         state: Floats | None,
         parameters: Parameters,
         pending: tuple[Floats, Floats] | None = None,
@@ -45,7 +45,7 @@ class Posterior:
         """From any earlier state, or from none."""
         parameters = parameters.of_group(block.group)
         table, _ = parameters.tabulate(SCORING_NODES, block.weights.dtype)
-        state = settle(block, state, table, parameters.normal, pending, _NEAR_ENOUGH)
+        state = converge_posteriors(block, state, table, parameters.normal, pending, _NEAR_ENOUGH)
         return cls(block, state, parameters)
 
     @property
@@ -125,7 +125,7 @@ class Posterior:
             block = self.block.tiles(first, first + n_tiles)
             yield replace(self, block=block, state=self.state[first : first + n_tiles])
 
-    def at(self, rule: Rule) -> "Nodes":
+    def at(self, rule: QuadratureRule) -> "Nodes":
         """Evaluate the likelihood at a rule's nodes. Facets that it lacks are integrated out."""
         return self.at_points(rule.nodes, rule.weights)
 
@@ -140,14 +140,14 @@ class Posterior:
             return Nodes(self, weights[:, None], thetas, logs, logs, constant)
         placed = thetas.reshape(*logs.shape[:2], *thetas.shape[1:]), deviations
         loose = np.flatnonzero(~table.loadings[:, n:].any(axis=1))
-        rest = Part.of(block, table, loose, np.arange(n))
+        rest = ItemSubset.of(block, table, loose, np.arange(n))
         logs += rest.log_likelihoods(placed[0][:, :, :n].copy())
         sizes = facet_nodes(model) if self.per_facet is None else self.per_facet
         facets = [FacetNodes(block, table, prior, placed, *own) for own in enumerate(sizes, n)]
         both = logs + sum(f.log_mean for f in facets), logs + sum(f.mean_log for f in facets)
         return Nodes(self, weights[:, None], thetas, *both, constant, rest, facets)
 
-    def halves(self, rule: Rule) -> Floats:
+    def halves(self, rule: QuadratureRule) -> Floats:
         """What each half of a rule's nodes gives each respondent, shape (2, 2, n).
 
         First come the halves' parts of the marginal likelihood, as logs, and then their estimates
@@ -158,17 +158,19 @@ class Posterior:
         found = self.block.unpack(self._integrated(rule, None)[0]).T.astype(np.float64)
         return found.reshape(2, 2, -1) - self.parameters.conditional.log_determinants[0] / 2
 
-    def log_likelihoods(self, rule: Rule) -> Floats:
+    def log_likelihoods(self, rule: QuadratureRule) -> Floats:
         """Each respondent's marginal log-likelihood, without the families' constants; (n,)."""
         return np.logaddexp(*self.halves(rule)[0])
 
-    def gradient_sums(self, rule: Rule, less_gaussian: bool = False) -> Sums:
+    def gradient_sums(self, rule: QuadratureRule, less_gaussian: bool = False) -> EStepSums:
         """As `Nodes.sums`, of which only the gradients and the factors' moments can be used."""
         if not self.is_plain:
             return self.at(rule).sums(less_gaussian)
         _, of_loadings, of_intercepts, firsts, seconds = self._integrated(rule, less_gaussian)
         block, model = self.block, self.parameters
-        total = Sums.zeros(model.tabulate(POINT, self.state.dtype)[0])._replace(working=of_loadings)
+        total = EStepSums.zeros(model.tabulate(POINT, self.state.dtype)[0])._replace(
+            working=of_loadings
+        )
         total.thresholds[:, :, -1], mass = of_intercepts, block.weights * (not less_gaussian)
         moments = firsts.sum(axis=(0, 2), dtype=float), [mass.sum(dtype=float)], seconds[0]
         total.totals[:] = np.concatenate(moments)
@@ -185,7 +187,7 @@ class Posterior:
         model = self.parameters
         return self.block.cells.columns is None and model.n_dense == model.n_factors
 
-    def _integrated(self, rule: Rule, less_gaussian: bool | None) -> tuple[Floats, ...]:
+    def _integrated(self, rule: QuadratureRule, less_gaussian: bool | None) -> tuple[Floats, ...]:
         block, prior, dtype = self.block, self.parameters.normal, self.state.dtype
         table, (state, shifts) = self.parameters.tabulate(POINT, dtype)[0], self._centred()
         weights = rule.weights.astype(dtype)
@@ -216,7 +218,7 @@ class Posterior:
         both = block_log_likelihoods(self.block, self.state, table)[0][:, 0] + of_prior
         return both.ravel()[: self.block.n_rows].astype(np.float64) - prior.log_determinants[0] / 2
 
-    def gaussian_sums(self, n_nodes: NodeCounts) -> Sums:
+    def gaussian_sums(self, n_nodes: NodeCounts) -> EStepSums:
         """The E-step's sums under the Gaussian, for the non-zero loadings."""
         table, _ = self.parameters.tabulate(n_nodes, self.state.dtype)
         block, state = self.block, self.state
@@ -245,7 +247,7 @@ class Nodes:
     logs: Floats  # (tiles, M, width): log(likelihood × prior / Gaussian), less `constant`
     gaussian_logs: Floats  # the same, with that log and not the ratio averaged over any facets
     constant: float
-    rest: Part | None = None  # the items without a facet, if there are `facets`
+    rest: ItemSubset | None = None  # the items without a facet, if there are `facets`
     facets: Sequence[FacetNodes] = ()
 
     def shares(self) -> Floats:
@@ -279,7 +281,7 @@ class Nodes:
             found.append([self._by_row(of_ratios), self._by_row(of_logs)])
         return np.swapaxes(found, 0, 1) + self.constant
 
-    def sums(self, less_gaussian: bool = False) -> Sums:
+    def sums(self, less_gaussian: bool = False) -> EStepSums:
         """The E-step's sums for the non-zero loadings, or what they add to the Gaussian's.
 
         The second is for random nodes. Their shares are biased by about one over their number,
@@ -297,7 +299,7 @@ class Nodes:
             weights = weights.reshape(len(self.thetas), 1, -1)
             total = block_sums(block, table, self.thetas, weights, table.loadings)
             return total.less_covariates(block, self.thetas, weights, model.normal)
-        total, n = Sums.zeros(table), model.n_dense
+        total, n = EStepSums.zeros(table), model.n_dense
         own = self.rest.add_sums(total, self.thetas[:, :n].copy(), weights, n).totals
         # A facet's moments with the other factors are left at zero, as no parameter needs them.
         total.totals[:n], total.totals[model.n_factors :][: len(own) - n] = own[:n], own[n:]

@@ -7,7 +7,7 @@ too. Σ and m are then those given the covariates.
 
 import numpy as np
 
-from pybjme._engine.passes import Sums
+from pybjme._engine.passes import EStepSums
 from pybjme._integration.posterior import Nodes
 from pybjme._kernels.layout import Floats, posterior_covariances, triangle_positions
 from pybjme._kernels.nodes import Sketch, project
@@ -16,7 +16,7 @@ from pybjme._model.parameters import Parameters
 
 
 def prior_information(
-    parameters: Parameters, pairs: Pairs, sums: Sums, covariate_sums: Floats
+    parameters: Parameters, pairs: Pairs, sums: EStepSums, covariate_sums: Floats
 ) -> Floats:
     """The complete-data information; see `Sample.covariate_sums`."""
     (k, m), cross = pairs, sums.first_moments[None]
@@ -33,7 +33,7 @@ def prior_information(
     return (both - sums.size * paired(precision, precision)) * np.outer(*2 * [_halves(pairs)])
 
 
-class PriorScores:
+class PriorGradients:
     """The complete-data scores at the nodes of one tile."""
 
     def __init__(self, nodes: Nodes, pairs: Pairs, sketch: Sketch) -> None:
@@ -66,7 +66,7 @@ class PriorScores:
         return np.einsum("pmi,mi->pi", self._scores, shares) - constants[:, None]
 
     def deviations(self, shares: Floats) -> Floats:
-        """As `score_deviations`, shape (parameters, columns × width)."""
+        """As `gradient_deviations`, shape (parameters, columns × width)."""
         scores = self._scores.reshape(-1, shares.size)
         sketch, width = self._sketch.times(np.sqrt(shares * self._weights)), shares.shape[1]
         projected = np.empty((len(scores), (len(sketch.starts) - 1) * width), scores.dtype)

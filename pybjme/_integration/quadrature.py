@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.rules import Rule, product_rule
+from pybjme._integration.rules import QuadratureRule, product_rule
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 
@@ -18,7 +18,7 @@ _LADDER = (4, 5, 7, 9, 13, 19, 27, 39, 61)
 _MOST_NODES = 20_000
 
 
-def nodes_a_factor(sample: Sample, parameters: Parameters, error: float, control: Control) -> int:
+def nodes_per_factor(sample: Sample, parameters: Parameters, error: float, control: Control) -> int:
     """The fewest at which a respondent's log-likelihood is, on average, within `error`."""
     # The trial pools the groups, and the first one's model does for all.
     rows, parameters = draw(sample, control.trial_answers), parameters.of_group(0)
@@ -32,7 +32,7 @@ def quadrature(posterior: Posterior, per_factor: int) -> Floats:
     )
 
 
-def on_grid(posterior: Posterior, per_factor: int) -> Iterator[tuple[Posterior, Rule]]:
+def on_grid(posterior: Posterior, per_factor: int) -> Iterator[tuple[Posterior, QuadratureRule]]:
     """Some respondents at a time, with their product rule."""
     n_dense = posterior.parameters.n_dense
     rule = product_rule(posterior.block, n_dense, per_factor)
@@ -61,11 +61,11 @@ def _climb_ladder(sample: LocalSample, parameters: Parameters, error: float) -> 
     return ladder[-1]
 
 
-def _settle(block: Block, _: None, parameters: Parameters) -> tuple[Floats, int]:
+def _settle(block: RespondentBlock, _: None, parameters: Parameters) -> tuple[Floats, int]:
     return Posterior.settled(block, None, parameters).state, 0
 
 
 def _quadrature(
-    block: Block, state: Floats, parameters: Parameters, per_factor: int
+    block: RespondentBlock, state: Floats, parameters: Parameters, per_factor: int
 ) -> tuple[None, list[Floats]]:
     return None, [quadrature(Posterior(block, state, parameters), per_factor)]

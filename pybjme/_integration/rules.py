@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, roots_genlaguerre
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._families.normal import normal_weights
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
-from pybjme._kernels.marginal import Levels
+from pybjme._kernels.marginal import GridRuns
 from pybjme._kernels.nodes import draw_points
 from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
@@ -22,7 +22,7 @@ _POOL = 1 << 18
 _CORNERS_FROM = 6.5
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """M nodes for each respondent of a block: M / 2 points, each followed by its opposite."""
 
     # (tiles, M / 2, K, width). All tiles may share one, which is WIDTH wide if all lanes do too.
@@ -37,7 +37,7 @@ class Rule(NamedTuple):
         return with_opposites(self.points)
 
 
-class Axis(NamedTuple):
+class GridAxis(NamedTuple):
     """One axis of a grid: so many Gauss-Hermite nodes, or else nodes with an even spacing."""
 
     n_nodes: int = 0
@@ -58,7 +58,7 @@ def with_opposites(points: Floats) -> Floats:
     return np.stack([points, -points], axis=-3).reshape(*points.shape[:-3], -1, *points.shape[-2:])
 
 
-def levels_for(rule: Rule, loadings: Floats) -> Levels:
+def levels_for(rule: QuadratureRule, loadings: Floats) -> GridRuns:
     """The items by their last factor, with the runs of points that are the same up to that one."""
     n_items, n_factors = loadings.shape
     items, edges = [np.arange(n_items)], [np.arange(rule.points.shape[1] + 1)]
@@ -68,7 +68,7 @@ def levels_for(rule: Rule, loadings: Floats) -> Levels:
         items = [np.flatnonzero(last == k) for k in range(n_factors)]
         edges = [np.flatnonzero(changes[:, : k + 1].any(axis=1)) for k in range(n_factors)]
     sizes = [(0, 0), *zip(map(len, items), map(len, edges), strict=True)]
-    return Levels(np.concatenate(items), np.concatenate(edges), np.cumsum(sizes, axis=0))
+    return GridRuns(np.concatenate(items), np.concatenate(edges), np.cumsum(sizes, axis=0))
 
 
 def first_draws(parameters: Parameters, control: Control) -> int:
@@ -76,26 +76,34 @@ def first_draws(parameters: Parameters, control: Control) -> int:
     return control.fewest_draws // (1 + parameters.has_facets)
 
 
-def product_rule(block: Block, n_factors: int, per_factor: int) -> Rule:
+def product_rule(block: RespondentBlock, n_factors: int, per_factor: int) -> QuadratureRule:
     """Gauss-Hermite nodes on every axis."""
-    return grid_rule((Axis(per_factor),) * n_factors, block.weights.dtype)
+    return grid_rule((GridAxis(per_factor),) * n_factors, block.weights.dtype)
 
 
-def random_rule(block: Block, n_factors: int, n_points: int, keys: NDArray[np.uint64]) -> Rule:
+def random_rule(
+    block: RespondentBlock, n_factors: int, n_points: int, keys: NDArray[np.uint64]
+) -> QuadratureRule:
     """Random points. A respondent's follow from their key."""
     n_tiles, _, width = block.weights.shape
     points = np.empty((n_tiles, n_points // 2 * n_factors, width), block.weights.dtype)
     padded = np.pad(keys, (0, n_tiles * width - len(keys))).reshape(n_tiles, width)
     draw_points(_pool(), padded, points)
-    return Rule(points.reshape(n_tiles, -1, n_factors, width), np.full(n_points, 1 / n_points))
+    return QuadratureRule(
+        points.reshape(n_tiles, -1, n_factors, width), np.full(n_points, 1 / n_points)
+    )
 
 
-def fresh_rule(block: Block, n_factors: int, n_points: int, rng: np.random.Generator) -> Rule:
+def fresh_rule(
+    block: RespondentBlock, n_factors: int, n_points: int, rng: np.random.Generator
+) -> QuadratureRule:
     """The same with random keys."""
     return random_rule(block, n_factors, n_points, rng.bit_generator.random_raw(block.n_rows))
 
 
-def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool = False) -> Rule:
+def spherical_rule(
+    block: RespondentBlock, n_factors: int, n_spheres: int, aligned: bool = False
+) -> QuadratureRule:
     """The ends of orthogonal axes on the spheres of a Gauss rule for the radius.
 
     Their covariance is exactly the identity. The axes are turned at random for each respondent, so
@@ -110,17 +118,17 @@ def spherical_rule(block: Block, n_factors: int, n_spheres: int, aligned: bool =
     )
     weights = np.repeat(shares, 2 * n_factors)
     points = points.reshape(len(points), len(ends), n_factors, -1)
-    return Rule(points, weights / weights.sum(), with_opposites(ends[..., None])[..., 0])
+    return QuadratureRule(points, weights / weights.sum(), with_opposites(ends[..., None])[..., 0])
 
 
-def shared_spherical_rule(block: Block, n_factors: int, n_spheres: int) -> Rule:
+def shared_spherical_rule(block: RespondentBlock, n_factors: int, n_spheres: int) -> QuadratureRule:
     """The same with one turn for the whole block, which is enough for each respondent's means."""
     one = spherical_rule(replace(block, weights=block.weights[:1], n_rows=1), n_factors, n_spheres)
     return one._replace(points=one.points[..., :1].repeat(block.weights.shape[2], axis=3))
 
 
 @lru_cache(64)
-def grid_rule(axes: tuple[Axis, ...], dtype: np.dtype) -> Rule:
+def grid_rule(axes: tuple[GridAxis, ...], dtype: np.dtype) -> QuadratureRule:
     """Every combination of the nodes of the axes, one axis a factor."""
     rules = [axis.rule for axis in axes]
     places = np.indices([len(rule) for rule in rules]).reshape(len(rules), -1)
@@ -133,7 +141,7 @@ def grid_rule(axes: tuple[Axis, ...], dtype: np.dtype) -> Rule:
     weights[len(weights) // 2] /= 2
     half = points[kept, :, None]
     lanes = np.ascontiguousarray(half[None].repeat(WIDTH, axis=3), dtype)
-    return Rule(lanes, weights[kept].repeat(2), with_opposites(half)[..., 0], True)
+    return QuadratureRule(lanes, weights[kept].repeat(2), with_opposites(half)[..., 0], True)
 
 
 @cache

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._integration.information import rule_size
-from pybjme._integration.louis import Task, marginal_scores
+from pybjme._integration.louis import InformationTask, marginal_gradients
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
-from pybjme._responses.survey import Units
+from pybjme._responses.survey import SamplingUnits
 
 _SCORES_AT_ONCE = 4_000_000
 
@@ -49,14 +49,14 @@ def sandwich(
 def unit_deviations(
     sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
-    """`Units.deviations` of the weighted scores of all respondents, with the chain's columns."""
+    """`SamplingUnits.deviations` of all respondents' weighted gradients, in the chain's columns."""
     assert sample.survey is not None
     units = sample.survey.merged(control.most_clusters)
     return units.deviations(score_totals(sample, parameters, chain, units, control))
 
 
 def score_totals(
-    sample: Sample, parameters: Parameters, chain: Chain, units: Units, control: Control
+    sample: Sample, parameters: Parameters, chain: Chain, units: SamplingUnits, control: Control
 ) -> Floats:
     """The weighted scores, summed within each of the `units`; with the chain's columns."""
     size = rule_size(sample, parameters, control)
@@ -68,7 +68,7 @@ def score_totals(
     return totals.astype(np.float64)
 
 
-def score_products(
+def gradient_products(
     sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
     """The weighted sum of the scores' outer products, which also estimates the information."""
@@ -78,21 +78,25 @@ def score_products(
 
 def _task(
     sample: Sample, parameters: Parameters, chain: Chain, size: int, control: Control
-) -> tuple[Task, list[_OfGroup]]:
+) -> tuple[InformationTask, list[_OfGroup]]:
     every, by_group = sparse.eye_array(chain.n_columns, format="csr"), []
     for g in range(parameters.n_groups):
         used, rows = chain.of_group(g)
         of_outcomes = chain.of_outcomes(g) if parameters.factors.n_outcomes else None
         by_group.append(_OfGroup((rows @ every[used]).T.astype(sample.dtype), of_outcomes))
-    return Task(parameters, chain.in_items, chain.pairs, size, True, (), 1, control), by_group
+    return InformationTask(
+        parameters, chain.in_items, chain.pairs, size, True, (), 1, control
+    ), by_group
 
 
-def _scores(block: Block, task: Task, chains: list[_OfGroup]) -> Iterator[tuple[Block, Floats]]:
+def _scores(
+    block: RespondentBlock, task: InformationTask, chains: list[_OfGroup]
+) -> Iterator[tuple[RespondentBlock, Floats]]:
     """Runs of a block's respondents, with their scores of shape (n, columns)."""
     matrix, of_outcomes = chains[task.parameters.group_of(block.group)]
     length = max(_SCORES_AT_ONCE // matrix.shape[1], 256)
     for run in [block] if block.cells.columns is None else block.in_runs(length, False):
-        scores = (matrix @ marginal_scores(run, task)).T
+        scores = (matrix @ marginal_gradients(run, task)).T
         if of_outcomes is not None:
             assert run.covariates is not None
             regression = task.parameters.of_group(block.group).factors.of_outcomes
@@ -101,13 +105,20 @@ def _scores(block: Block, task: Task, chains: list[_OfGroup]) -> Iterator[tuple[
         yield run, scores
 
 
-def _products(block: Block, _: None, task: Task, chains: list) -> tuple[None, Floats]:
+def _products(
+    block: RespondentBlock, _: None, task: InformationTask, chains: list
+) -> tuple[None, Floats]:
     parts = ((own * run.unpack(run.weights)).T @ own for run, own in _scores(block, task, chains))
     return None, reduce(np.add, parts).astype(np.float64)
 
 
 def _totals(
-    block: Block, _: None, task: Task, chains: list, units: NDArray, n_units: int
+    block: RespondentBlock,
+    _: None,
+    task: InformationTask,
+    chains: list,
+    units: NDArray,
+    n_units: int,
 ) -> tuple[None, Floats]:
     parts = (run.weighted_totals(own, units, n_units) for run, own in _scores(block, task, chains))
     return None, reduce(np.add, parts)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, Scores, by_respondent, gaussian_scores, score
@@ -25,7 +25,7 @@ def posterior_moments(sample: Sample, iterate: Iterate, control: Control) -> Sco
 
 
 def _of_block(
-    block: Block, state: Floats | None, at: Iterate, control: Control
+    block: RespondentBlock, state: Floats | None, at: Iterate, control: Control
 ) -> tuple[None, list[Scores]]:
     state, scores = gaussian_scores(block, state, at, SCORING_NODES)
     model = at.parameters.of_group(block.group)

@@ -6,12 +6,12 @@ rest is added up with random signs, which gives its covariance without bias (Hut
 
 import numpy as np
 
-from pybjme._engine.blocks import Block
-from pybjme._integration.rules import Rule
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._integration.rules import QuadratureRule
 from pybjme._kernels.nodes import Sketch
 
 
-def sketch_for(block: Block, rule: Rule, n_random: int) -> Sketch:
+def sketch_for(block: RespondentBlock, rule: QuadratureRule, n_random: int) -> Sketch:
     """For a block of one tile. If `n_random` is zero, each node has a column of its own."""
     n_nodes, (_, _, width), dtype = len(rule.weights), block.weights.shape, block.weights.dtype
     if not n_random:

@@ -12,7 +12,7 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import count, to_vector
+from pybjme._model.vector import count_parameters, to_vector
 
 _STEP = 1e-6
 
@@ -75,5 +75,5 @@ def _jacobian(parameters: Parameters, table: ParameterTable, numbering: Blocks) 
         through_variance = loadings[:, factor] / variances[factor] / 2
         direct = direct + sparse.csr_array((through_variance, where), direct.shape)
     used, matrix = chain.of_group(0)
-    every = sparse.eye_array(count(numbering), format="csr")
+    every = sparse.eye_array(count_parameters(numbering), format="csr")
     return (direct - through_scales) @ matrix[: direct.shape[1]] @ every[used]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
-from pybjme._engine.passes import Sums, eta_deviations, item_models, typical_posterior
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.passes import EStepSums, eta_deviations, item_models, typical_posterior
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import draw_weighted
 from pybjme._errors import InputError
@@ -17,7 +17,7 @@ from pybjme._integration.covariate_moments import CovariateMoves
 from pybjme._integration.delta_method import derived_errors
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.sandwich import sandwich, score_products, unit_deviations
+from pybjme._integration.sandwich import gradient_products, sandwich, unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, of_factors
@@ -26,13 +26,13 @@ from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
 from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import count, numbering_of, to_vector
+from pybjme._model.vector import count_parameters, numbering_of, to_vector
 
 _SINGLE_FROM = 400  # parameters
 
 # What stood for the information: Louis's identity in one matrix, the same item by item, or the
 # products of the respondents' scores.
-Estimator = Literal["observed", "item_by_item", "score_products"]
+Estimator = Literal["observed", "item_by_item", "gradient_products"]
 
 
 class Route(NamedTuple):
@@ -114,22 +114,22 @@ def uncertainty(
     numbering, n_groups = numbering_of(table, parameters), parameters.n_groups
     if (
         _needs_one_matrix(sample, parameters, table)
-        and count(numbering) > MOST_PARAMETERS_WITH_GROUPS
+        and count_parameters(numbering) > MOST_PARAMETERS_WITH_GROUPS
     ):
         raise InputError(
             "With groups, covariates, a model's constraints or a survey's design, standard errors "
             f"are limited to {MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has "
-            f"{count(numbering):,}. Fit fewer items or groups."
+            f"{count_parameters(numbering):,}. Fit fewer items or groups."
         )
-    if not count(numbering):
+    if not count_parameters(numbering):
         nothing = np.zeros((0, 0))
         found = Uncertainty.of(np.zeros(0), numbering, nothing.astype(np.float32))
         return found._replace(derived=derived_errors(parameters, table, numbering, nothing))
-    is_small = count(numbering) <= control.joint_information_up_to
+    is_small = count_parameters(numbering) <= control.joint_information_up_to
     widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
     ample = control.ample_answers * widest**control.information_power
     # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
-    ample = max(ample, bool(sample.survey) * control.survey_work / count(numbering) ** 2)
+    ample = max(ample, bool(sample.survey) * control.survey_work / count_parameters(numbering) ** 2)
     of_terms = control.information_term_answers * bool(parameters.observed)
     rows = draw_weighted(
         sample, ample, control.information_category_answers, ample * (n_groups > 1), of_terms
@@ -201,7 +201,10 @@ def _of_subsample(
         if parameters.has_facets and inverse.is_open.any():
             # Where few answered two items of a set, so little is known of its slopes that the
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
-            found, estimator = score_products(drawn, parameters, chain, control), "score_products"
+            found, estimator = (
+                gradient_products(drawn, parameters, chain, control),
+                "gradient_products",
+            )
             inverse = _with_prior(found[:n, :n].copy(), parameters, table, numbering, sizes)
     else:
         variances = _item_by_item(found, drawn, parameters, numbering)
@@ -283,7 +286,10 @@ def _item_by_item(
     of_origin = ((parameters.loadings @ moments) * parameters.loadings).sum(axis=1, keepdims=True)
     of_unit = (parameters.loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
     of_frame = np.hstack([of_unit, of_origin * parameters.kinds.eta_multiples**2]) / sample.size
-    variances, all_numbers = np.full(count(numbering) + 1, np.nan), item_numbers(numbering)
+    variances, all_numbers = (
+        np.full(count_parameters(numbering) + 1, np.nan),
+        item_numbers(numbering),
+    )
     n_sharing = np.bincount(all_numbers[all_numbers >= 0])
     for numbers, own, added in zip(all_numbers, by_item, of_frame, strict=True):
         numbers, added = numbers[numbers >= 0], added[numbers >= 0]
@@ -305,10 +311,15 @@ def _own_curvatures(
         sample.counts, parameters, sample.add_up(_gaussian_sums, states, parameters)
     )
     curvatures, numbers = models.diagonal(axis1=1, axis2=2)[:, :-1], item_numbers(numbering)
-    return np.bincount(numbers[numbers >= 0], curvatures[numbers >= 0], count(numbering)) + 0.0
+    return (
+        np.bincount(numbers[numbers >= 0], curvatures[numbers >= 0], count_parameters(numbering))
+        + 0.0
+    )
 
 
-def _gaussian_sums(block: Block, state: Floats | None, parameters: Parameters) -> tuple[None, Sums]:
+def _gaussian_sums(
+    block: RespondentBlock, state: Floats | None, parameters: Parameters
+) -> tuple[None, EStepSums]:
     return None, Posterior.settled(block, state, parameters).gaussian_sums(4)
 
 

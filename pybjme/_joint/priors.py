@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pybjme._engine.passes import EStep, Sums
+from pybjme._engine.passes import EStep, EStepSums
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
@@ -41,7 +41,9 @@ class Priors:
         """The log joint posterior where a pass ended."""
         return expected.log_density + self.log_density(expected.iterate.parameters)
 
-    def optimal_location_scale(self, parameters: Parameters, sums: Sums) -> tuple[Floats, Floats]:
+    def optimal_location_scale(
+        self, parameters: Parameters, sums: EStepSums
+    ) -> tuple[Floats, Floats]:
         """The origin and unit of θ that suit the priors. Block steps only creep toward them."""
         loadings, first = parameters.loadings, sums.first_moments
         multiples = parameters.kinds.eta_multiples

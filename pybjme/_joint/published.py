@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import (
     POINT,
+    EStepSums,
     Iterate,
-    Sums,
     block_log_likelihoods,
     block_sums,
     item_models,
@@ -22,7 +22,7 @@ from pybjme._families.graded import gaps
 from pybjme._joint.line_search import Marks, gain_bounds, line_search
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import JointMode
-from pybjme._joint.tuning import COARSE_GRID, Curve, Folds, fine_grid
+from pybjme._joint.tuning import COARSE_GRID, Folds, ValidationCurve, fine_grid
 from pybjme._kernels.items import INTERCEPT_VARIANCE
 from pybjme._kernels.layout import Floats, ItemTable, triangle_entries
 from pybjme._kernels.sweeps import respondent_sums
@@ -55,10 +55,10 @@ def best_of(
 
 def two_stage_cv(
     sample: LocalSample, starts: list[Start], seed: int, control: Control
-) -> tuple[float, Curve]:
+) -> tuple[float, ValidationCurve]:
     """The best λ of the second grid, and the errors of both. Each stage deals its own folds."""
 
-    def stage(number: int, grid: list[float]) -> Curve:
+    def stage(number: int, grid: list[float]) -> ValidationCurve:
         folds = Folds(sample, 2 * seed + number, np.arange(len(sample.n_categories)))
         return folds.measure(
             grid, lambda f, penalty: best_of(folds.training[f], starts, penalty, control).iterate
@@ -66,7 +66,9 @@ def two_stage_cv(
 
     coarse = stage(0, list(COARSE_GRID))
     fine = stage(1, fine_grid(coarse.best))
-    return fine.best, Curve(*map(np.concatenate, zip(astuple(coarse), astuple(fine), strict=True)))
+    return fine.best, ValidationCurve(
+        *map(np.concatenate, zip(astuple(coarse), astuple(fine), strict=True))
+    )
 
 
 def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) -> JointMode:
@@ -97,8 +99,11 @@ def ascend(sample: LocalSample, start: Start, penalty: float, control: Control) 
 
 
 def _step_scores(
-    block: Block, searching: tuple[Floats, Floats, Floats], table: ItemTable, precision: Floats
-) -> tuple[tuple[Floats, Floats], Sums]:
+    block: RespondentBlock,
+    searching: tuple[Floats, Floats, Floats],
+    table: ItemTable,
+    precision: Floats,
+) -> tuple[tuple[Floats, Floats], EStepSums]:
     """`searching` has the scores, their last step lengths and their log-likelihoods."""
     scores, lengths, value = searching[0], searching[1].copy(), searching[2].ravel()
     precision, k, shape = precision.astype(scores.dtype), len(precision), block.weights.shape
@@ -144,7 +149,7 @@ def _rounding(values: Floats) -> Floats:
 def _step_items(
     sample: LocalSample,
     iterate: Iterate,
-    sums: Sums,
+    sums: EStepSums,
     before: Floats,
     penalty: float,
     lengths: Floats,
@@ -179,7 +184,7 @@ def _step_items(
     def loadings_margins(length: Floats) -> tuple[Floats, Floats]:
         step = loadings_at(length) - old.loadings
         squares = (step**2).sum(axis=2)
-        reach = np.sqrt(squares) * sums.max_abs_score[k]
+        reach = np.sqrt(squares) * sums.largest_means[k]
         return gain_bounds(slack + squares / (2 * length), bend(step, slice(k)), reach)
 
     def loadings_gain(length: Floats, searching: Marks) -> Marks:

@@ -23,7 +23,7 @@ _FLAT = 1e-5
 
 
 @dataclass(frozen=True)
-class Curve:
+class ValidationCurve:
     """Held-out errors over λ."""
 
     penalties: Floats  # (L,), rising; in the published protocol, one grid after the other
@@ -55,7 +55,9 @@ class Folds:
         self._workers = sample.workers
         self._measured: dict[tuple[float, int], tuple[float, Floats]] = {}
 
-    def measure(self, penalties: list[float], fit: Callable[[int, float], Iterate]) -> Curve:
+    def measure(
+        self, penalties: list[float], fit: Callable[[int, float], Iterate]
+    ) -> ValidationCurve:
         """Add the errors of `fit(fold, λ)` for new values of λ, and return the curve so far."""
 
         def outcome(job: tuple[float, int]) -> tuple[float, Floats]:
@@ -68,7 +70,9 @@ class Folds:
         self._measured.update(zip(jobs, self._workers.parallel_map(outcome, jobs), strict=True))
         tried = sorted({penalty for penalty, _ in self._measured})
         errors = [[self._measured[p, fold][0] for fold in range(N_FOLDS)] for p in tried]
-        return Curve(*map(np.array, (tried, errors, [self._measured[p, 0][1] for p in tried])))
+        return ValidationCurve(
+            *map(np.array, (tried, errors, [self._measured[p, 0][1] for p in tried]))
+        )
 
 
 def fine_grid(centre: float) -> list[float]:
@@ -89,7 +93,7 @@ def cross_validate(
     control: Control,
     tol: float,
     seed: int,
-) -> Curve:
+) -> ValidationCurve:
     """Walk downhill on the paper's grids, past their ends if need be, until the error rises.
 
     Every fit begins at the moment-based start with scores from its own training cells. A chain of
@@ -112,7 +116,7 @@ def cross_validate(
     return curve
 
 
-def _next_penalties(curve: Curve) -> list[float]:
+def _next_penalties(curve: ValidationCurve) -> list[float]:
     """The grid values next to the best λ that have not been measured."""
     totals, measured, best = curve.errors.sum(axis=1), curve.penalties.tolist(), curve.best
     # λ has ceased to matter: the curve is flat at this end.

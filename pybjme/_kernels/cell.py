@@ -27,9 +27,9 @@ from pybjme._kernels.layout import (
     Cells,
     Floats,
     ItemTable,
-    Kinds,
-    packed,
+    KernelKinds,
     respondents_at,
+    triangle_position,
 )
 
 _SMALLEST_VARIANCE = 1e-6  # of η: the nodes must lie apart for their differences to mean something
@@ -40,7 +40,7 @@ CODE, ETA, DEVIATION, INVERSE_DEVIATION, SPARE, _SECOND_SPARE, LOG_P, OWN_ROWS =
 
 
 @brief_kernel
-def tabulate(intercepts: Floats, kinds: Kinds, categories: Floats) -> Floats:
+def tabulate(intercepts: Floats, kinds: KernelKinds, categories: Floats) -> Floats:
     """Fill the table's `categories`, and return the part of log P that is free of η; (J, C).
 
     That part is needed once a category, and stays in float64.
@@ -70,7 +70,7 @@ def list_products(table: ItemTable, j: int, n_rows: int, rows: Any, factors: Flo
     if n_rows > n_factors:
         for p in range(n_means):
             for q in range(p + 1):
-                rows[n_listed] = n_factors + packed(rows[p], rows[q], table.n_dense)
+                rows[n_listed] = n_factors + triangle_position(rows[p], rows[q], table.n_dense)
                 factors[0, n_listed] = factors[0, p] * factors[0, q]
                 factors[1, n_listed] = factors[0, n_listed] * (1 if p == q else 2)
                 n_listed += 1
@@ -127,7 +127,7 @@ def workspace(
     state: Floats, n_factors: int, n_dense: int, n_term_rows: int
 ) -> tuple[Floats, NDArray[np.int64], Floats]:
     """The buffers of `item_terms` and `list_products`."""
-    n_rows = n_factors + packed(n_factors, 0, n_dense)
+    n_rows = n_factors + triangle_position(n_factors, 0, n_dense)
     # The odd row length keeps the rows from competing for the same cache sets.
     terms = np.zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
     return terms, np.zeros(n_rows, np.int64), np.zeros((2, n_rows), state.dtype)

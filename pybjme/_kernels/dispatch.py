@@ -33,7 +33,7 @@ def _of_family(name: str) -> Callable[..., Any]:
 tabulate_item = _of_family("tabulate")
 cell_terms = _of_family("cell_terms")
 node_likelihoods = _of_family("node_likelihoods")
-node_slopes = _of_family("node_slopes")
+node_gradients = _of_family("node_gradients")
 eta_derivatives = _of_family("eta_derivatives")
 intercept_derivatives = _of_family("intercept_derivatives")
 add_pair_sums = _of_family("add_pair_sums")

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.dispatch import intercept_model, step_length
-from pybjme._kernels.layout import Floats, Kinds, dense_count, packed
+from pybjme._kernels.layout import Floats, KernelKinds, dense_count, triangle_position
 
 INTERCEPT_VARIANCE = 100.0**2  # the paper's diffuse prior
 
@@ -21,7 +21,7 @@ def quadratic_models(
     counts: Floats,
     loadings: Floats,
     intercepts: Floats,
-    kinds: Kinds,
+    kinds: KernelKinds,
 ) -> Floats:
     """Assemble `item_sums` and the intercepts' prior, shape (J, K + C, K + C).
 
@@ -38,7 +38,7 @@ def quadratic_models(
             model[last, k] = working[j, k]
             for m in range(n_factors):
                 if m == k or min(k, m) < n_dense:
-                    model[k, m] = curvature[j, packed(max(k, m), min(k, m), n_dense)]
+                    model[k, m] = curvature[j, triangle_position(max(k, m), min(k, m), n_dense)]
                 model[last, k] -= model[k, m] * loadings[j, m]
         n = kinds.n_categories[j]
         for t in range(n - 1):
@@ -104,18 +104,18 @@ def _descend(
 
 
 @helper
-def _largest_eta_change(old: Floats, new: Floats, max_abs_score: Floats) -> float:
+def _largest_eta_change(old: Floats, new: Floats, largest_means: Floats) -> float:
     """A bound on how far any respondent's η moves when an item's slopes do."""
     by_factor = squares = 0.0
     for k in range(len(old)):
-        by_factor += abs(new[k] - old[k]) * max_abs_score[k]
+        by_factor += abs(new[k] - old[k]) * largest_means[k]
         squares += (new[k] - old[k]) ** 2
-    return min(by_factor, math.sqrt(squares) * float(max_abs_score[len(old)]))
+    return min(by_factor, math.sqrt(squares) * float(largest_means[len(old)]))
 
 
 @helper
 def _is_safe(
-    kinds: Kinds, j: int, old: Floats, new: Floats, eta_change: float, damping: float
+    kinds: KernelKinds, j: int, old: Floats, new: Floats, eta_change: float, damping: float
 ) -> bool:
     """Whether item j's step to `new` intercepts is sure to gain; see `proximal_newton_step`."""
     n = kinds.n_categories[j]
@@ -126,16 +126,16 @@ def _is_safe(
 
 @kernel
 def safe_steps(
-    old: Floats, new: Floats, kinds: Kinds, damping: Floats, max_abs_score: Floats
+    old: Floats, new: Floats, kinds: KernelKinds, damping: Floats, largest_means: Floats
 ) -> NDArray[np.bool_]:
     """Whether each item's step is sure to gain in every group, if it was taken with this damping.
 
     `old` and `new` hold each group's slopes and then its intercepts, shape (G, J, K + C − 1).
     """
-    k, is_safe = len(max_abs_score) - 1, np.ones(len(damping), np.bool_)
+    k, is_safe = len(largest_means) - 1, np.ones(len(damping), np.bool_)
     for g in range(len(old)):
         for j in range(len(damping)):
-            eta_change = _largest_eta_change(old[g, j, :k], new[g, j, :k], max_abs_score)
+            eta_change = _largest_eta_change(old[g, j, :k], new[g, j, :k], largest_means)
             if not _is_safe(kinds, j, old[g, j, k:], new[g, j, k:], eta_change, damping[j]):
                 is_safe[j] = False
     return is_safe
@@ -146,11 +146,11 @@ def proximal_newton_step(
     models: Floats,
     loadings: Floats,
     intercepts: Floats,
-    kinds: Kinds,
+    kinds: KernelKinds,
     lasso: Floats,
     ridge: Floats,
     held: Floats,
-    max_abs_score: Floats,
+    largest_means: Floats,
 ) -> tuple[Floats, Floats]:
     """Step every item's loadings and intercepts, from models with the intercepts profiled out.
 
@@ -175,7 +175,7 @@ def proximal_newton_step(
                 for k in range(n_factors):
                     step -= model[n_factors + t, k] * (new[k] - old[k])
                 new_intercepts[j, t] = intercepts[j, t] + step
-            eta_change = _largest_eta_change(old, new, max_abs_score)
+            eta_change = _largest_eta_change(old, new, largest_means)
             if _is_safe(kinds, j, intercepts[j], new_intercepts[j], eta_change, damping):
                 break
             damping *= 1.3
@@ -190,7 +190,7 @@ def proximal_newton_step(
 
 
 @brief_kernel
-def intercept_step_is_safe(old: Floats, new: Floats, kinds: Kinds) -> bool:
+def intercept_step_is_safe(old: Floats, new: Floats, kinds: KernelKinds) -> bool:
     """Whether every item's family allows its intercepts to move from `old` to `new`."""
     longest = 0.0
     for j in range(len(old)):

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     columns: NDArray[np.int32] | None  # sparse layout: each cell's respondent within the tile
 
 
-class Kinds(NamedTuple):
+class KernelKinds(NamedTuple):
     """What kind each item is."""
 
     families: tuple[Any, ...]  # those in use
@@ -46,7 +46,7 @@ class ItemTable(NamedTuple):
 
     loadings: Floats  # (J, K)
     categories: Floats  # (J, 3, more than C): from the families' `tabulate`
-    kinds: Kinds
+    kinds: KernelKinds
     n_nodes: NDArray[np.int64]  # (J,): all are one, or all are even
     rules: Floats  # from `hermite_rules`
     logit_slopes: Floats  # (J, K): the most that a difference of two logits moves with θ
@@ -54,7 +54,7 @@ class ItemTable(NamedTuple):
     n_intercepts: int  # C − 1
 
 
-class Normal(NamedTuple):
+class NormalPrior(NamedTuple):
     """The distribution of θ in one group."""
 
     mean: Floats  # (K,)
@@ -89,7 +89,7 @@ def triangle_positions(n_factors: int) -> NDArray[np.intp]:
 
 
 @helper
-def packed(k: int, m: int, n_dense: int) -> int:
+def triangle_position(k: int, m: int, n_dense: int) -> int:
     """The position of entry (k, m), m ≤ k, in a triangle. That of (K, 0) is the triangle's size."""
     n = min(k, n_dense)
     return n * (n + 1) // 2 + (k - n) * (n_dense + 1) + min(m, n_dense)
@@ -105,7 +105,7 @@ def column_of(k: int, p: int, n_dense: int) -> int:
 def dense_count(n_factors: int, size: int) -> int:
     """The `n_dense` of a triangle with this many entries. A single facet counts as dense."""
     n_dense = n_factors
-    while n_dense and packed(n_factors, 0, n_dense) > size:
+    while n_dense and triangle_position(n_factors, 0, n_dense) > size:
         n_dense -= 1
     return n_dense
 

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.cell import add
 from pybjme._kernels.compiling import helper, kernel
-from pybjme._kernels.dispatch import node_likelihoods, node_slopes
+from pybjme._kernels.dispatch import node_gradients, node_likelihoods
 from pybjme._kernels.elementary import exp, log
 from pybjme._kernels.lanes import WIDTH, absolute, broadcast, largest, load, maximum, store, total
-from pybjme._kernels.layout import Cells, Floats, ItemTable, Normal, packed
+from pybjme._kernels.layout import Cells, Floats, ItemTable, NormalPrior, triangle_position
 from pybjme._kernels.nodes import place_nodes
 
 _PAIRS_AT_ONCE = 32
@@ -26,7 +26,7 @@ _PAIRS_AT_ONCE = 32
 _SMALLEST_SHARE = 1e-9
 
 
-class Levels(NamedTuple):
+class GridRuns(NamedTuple):
     """Sets of items, each with the runs of pairs along which they stay the same.
 
     In the last set each pair is a run of its own.
@@ -166,7 +166,7 @@ def _add_gradients(
         for j in items:
             eta = _etas(table, j, means, steps, first, etas)
             code, kind, sums = load(codes, j, 0), table.kinds.codes[j], of_intercepts[j]
-            slope = node_slopes(families, kind, table, j, code, eta, etas, some, room[1], sums)
+            slope = node_gradients(families, kind, table, j, code, eta, etas, some, room[1], sums)
             for k in range(n_factors):
                 if table.loadings[j, k] != 0:
                     of_steps = _dot(etas, steps, first, n_factors, k)
@@ -197,12 +197,12 @@ def _add_moments(
         store(firsts, k, at, first)
         for m in range(k + 1):
             second = _dot(room, steps, 0, n_factors, m) + first * load(means, m, 0)
-            seconds[packed(k, m, n_factors)] += total(second)
+            seconds[triangle_position(k, m, n_factors)] += total(second)
 
 
 @helper
 def _to_pairs(
-    own: Floats, prior: Normal, placed: Floats, ratios: Floats, pulls: Floats, logs: Floats
+    own: Floats, prior: NormalPrior, placed: Floats, ratios: Floats, pulls: Floats, logs: Floats
 ) -> None:
     """Turn the θ of `place_nodes` into steps, and give `logs` the log ratios at both signs."""
     n_factors = len(prior.mean)
@@ -226,17 +226,17 @@ def integrate(
     cells: Cells,
     table: ItemTable,
     state: Floats,
-    prior: Normal,
+    prior: NormalPrior,
     shifts: Floats,
     points: Floats,
-    levels: Levels,
+    levels: GridRuns,
     rule: Floats,
     less: Floats,
     weights: Floats,
 ) -> tuple[Floats, ...]:
     """Integrate the ratio of likelihood × prior to the Gaussian of `state`.
 
-    `points` are a `Rule`'s, and `rule` (2, M) has the nodes' weights and the logs of those.
+    `points` are a `QuadratureRule`'s, and `rule` (2, M) has the nodes' weights and their logs.
     `shifts` (tiles, K, width) are added to θ. The first result, (tiles, 4, width), has for each
     half of the nodes the log of the weighted sum of the ratios, and then for each half the weighted
     mean of their logs.

@@ -17,11 +17,11 @@ from pybjme._kernels.layout import (
     Cells,
     Floats,
     ItemTable,
-    Normal,
+    NormalPrior,
     column_of,
     dense_count,
-    packed,
     respondents_at,
+    triangle_position,
 )
 from pybjme._kernels.respondents import factorize
 
@@ -39,7 +39,7 @@ class Sketch(NamedTuple):
 
 
 @kernel
-def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, ...]:
+def place_nodes(state: Floats, prior: NormalPrior, points: Floats) -> tuple[Floats, ...]:
     """Carry standard normal `points`, shape (1 or tiles, M, K, width), to the posteriors.
 
     Returns θ, shape (tiles × M, K, width); log(prior / posterior) there, shape (tiles, M, width);
@@ -55,22 +55,25 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
     log_ratios = np.zeros((len(state), n_nodes, width), state.dtype)
     expected = np.zeros((len(state), width), state.dtype)
     deviations = np.zeros((len(state), n_factors, width), state.dtype)
-    root = np.zeros((packed(n_factors, 0, n), WIDTH), state.dtype)
+    root = np.zeros((triangle_position(n_factors, 0, n), WIDTH), state.dtype)
     for tile in range(len(state)):
         own, zero = state[tile], broadcast(0, state)
         for at in range(0, width, WIDTH):
             squares = log_volume = zero
             for k in range(n_factors):
                 for p in range(min(k, n) + 1):
-                    entry, m = load(own, n_factors + packed(k, p, n), at), column_of(k, p, n)
+                    entry, m = (
+                        load(own, n_factors + triangle_position(k, p, n), at),
+                        column_of(k, p, n),
+                    )
                     # The addition keeps the padding, whose state may be zero, finite.
-                    store(root, packed(k, m, n), 0, entry + (1e-10 if k == m else 0.0))
+                    store(root, triangle_position(k, m, n), 0, entry + (1e-10 if k == m else 0.0))
                     entry += (load(own, k, at) - mean[k]) * (load(own, m, at) - mean[m])
                     squares += entry * (precision[k, m] * (1 if k == m else 2))
             factorize(root, n_factors, n)
             for k in range(n_factors):
-                diagonal = 1 / load(root, packed(k, k, n), 0)
-                store(root, packed(k, k, n), 0, diagonal)
+                diagonal = 1 / load(root, triangle_position(k, k, n), 0)
+                store(root, triangle_position(k, k, n), 0, diagonal)
                 store(deviations[tile], k, at, diagonal)
                 log_volume += log(diagonal)
             store(expected, tile, at, log_volume + (n_factors - squares) * 0.5)
@@ -80,7 +83,7 @@ def place_nodes(state: Floats, prior: Normal, points: Floats) -> tuple[Floats, .
                 squares = zero
                 for k in range(n_factors):
                     point, pull = load(standard, k, at) if k < n_given else zero, zero
-                    row = packed(k, 0, n)
+                    row = triangle_position(k, 0, n)
                     value = load(own, k, at) + load(root, row + min(k, n), 0) * point
                     for m in range(min(k, n)):
                         value += load(root, row + m, 0) * load(standard, m, at)
@@ -162,7 +165,7 @@ def project(
 
 
 @kernel
-def score_deviations(
+def gradient_deviations(
     cells: Cells,
     table: ItemTable,
     thetas: Floats,

@@ -15,7 +15,7 @@ from pybjme._kernels.lanes import (
     store,
     total,
 )
-from pybjme._kernels.layout import Floats, Normal, column_of, dense_count, packed
+from pybjme._kernels.layout import Floats, NormalPrior, column_of, dense_count, triangle_position
 
 
 @brief_kernel
@@ -32,7 +32,7 @@ def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
             for at in range(0, state.shape[2], WIDTH):
                 store(new, k, at, (load(old, k, at) - shift[k]) * (1 / scale[k]))
             for p in range(min(k, n) + 1 if state.shape[1] > n_factors else 0):
-                row, m = n_factors + packed(k, p, n), column_of(k, p, n)
+                row, m = n_factors + triangle_position(k, p, n), column_of(k, p, n)
                 for at in range(0, state.shape[2], WIDTH):
                     store(new, row, at, load(old, row, at) * (1 / (scale[k] * scale[m])))
     return moved
@@ -45,10 +45,10 @@ def factorize(triangle: Floats, n_rows: int, n: int) -> None:
     The factor of a posterior covariance is zero between facets, so it fits into the triangle.
     """
     for k in range(n_rows):
-        row = packed(k, 0, n)
+        row = triangle_position(k, 0, n)
         for place in range(min(k, n) + 1):
             entry, m = load(triangle, row + place, 0), column_of(k, place, n)
-            other = packed(m, 0, n)
+            other = triangle_position(m, 0, n)
             for p in range(place):
                 entry -= load(triangle, row + p, 0) * load(triangle, other + p, 0)
             if m < k:
@@ -64,13 +64,13 @@ def _solve(triangle: Floats, vector: Floats, n: int) -> None:
     for k in range(n):
         entry = load(vector, k, 0)
         for m in range(k):
-            entry -= load(triangle, packed(k, m, n), 0) * load(vector, m, 0)
-        store(vector, k, 0, entry * load(triangle, packed(k, k, n), 0))
+            entry -= load(triangle, triangle_position(k, m, n), 0) * load(vector, m, 0)
+        store(vector, k, 0, entry * load(triangle, triangle_position(k, k, n), 0))
     for k in range(n - 1, -1, -1):
         entry = load(vector, k, 0)
         for m in range(k + 1, n):
-            entry -= load(triangle, packed(m, k, n), 0) * load(vector, m, 0)
-        store(vector, k, 0, entry * load(triangle, packed(k, k, n), 0))
+            entry -= load(triangle, triangle_position(m, k, n), 0) * load(vector, m, 0)
+        store(vector, k, 0, entry * load(triangle, triangle_position(k, k, n), 0))
 
 
 @helper
@@ -78,15 +78,15 @@ def _invert(triangle: Floats, n: int, state: Floats, first: int, at: int) -> Non
     """Write (LLᵀ)⁻¹ into the state's rows from `first` on, by way of L⁻¹ in place."""
     # The inner loops go down columns, where each row begins p + 1 entries after the one before.
     for k in range(n):
-        row = packed(k, 0, n)
+        row = triangle_position(k, 0, n)
         for m in range(k):
-            entry, down = broadcast(0, triangle), packed(m, m, n)
+            entry, down = broadcast(0, triangle), triangle_position(m, m, n)
             for p in range(m, k):
                 entry -= load(triangle, row + p, 0) * load(triangle, down, 0)
                 down += p + 1
             store(triangle, row + m, 0, entry * load(triangle, row + k, 0))
     for k in range(n):
-        row = packed(k, 0, n)
+        row = triangle_position(k, 0, n)
         for m in range(k + 1):
             entry, down = broadcast(0, triangle), row
             for p in range(k, n):
@@ -99,17 +99,20 @@ def _invert(triangle: Floats, n: int, state: Floats, first: int, at: int) -> Non
 def _eliminate_facets(triangle: Floats, vector: Floats, n: int) -> None:
     """Solve the facets out of the first n rows. Their own rows are divided by their diagonals."""
     for f in range(n, len(vector)):
-        variance = 1 / load(triangle, packed(f, f, n), 0)
-        store(triangle, packed(f, f, n), 0, variance)
+        variance = 1 / load(triangle, triangle_position(f, f, n), 0)
+        store(triangle, triangle_position(f, f, n), 0, variance)
         for k in range(n - 1, -1, -1):
-            ratio = load(triangle, packed(f, k, n), 0) * variance
+            ratio = load(triangle, triangle_position(f, k, n), 0) * variance
             for m in range(k + 1):
-                entry = load(triangle, packed(k, m, n), 0)
+                entry = load(triangle, triangle_position(k, m, n), 0)
                 store(
-                    triangle, packed(k, m, n), 0, entry - ratio * load(triangle, packed(f, m, n), 0)
+                    triangle,
+                    triangle_position(k, m, n),
+                    0,
+                    entry - ratio * load(triangle, triangle_position(f, m, n), 0),
                 )
             store(vector, k, 0, load(vector, k, 0) - ratio * load(vector, f, 0))
-            store(triangle, packed(f, k, n), 0, ratio)
+            store(triangle, triangle_position(f, k, n), 0, ratio)
         store(vector, f, 0, load(vector, f, 0) * variance)
 
 
@@ -117,20 +120,20 @@ def _eliminate_facets(triangle: Floats, vector: Floats, n: int) -> None:
 def _invert_facets(triangle: Floats, n: int, state: Floats, first: int, at: int) -> None:
     """The facets' rows of the covariance, from the n rows that `_invert` wrote."""
     for f in range(n, first):
-        variance = load(triangle, packed(f, f, n), 0)
+        variance = load(triangle, triangle_position(f, f, n), 0)
         for k in range(n):
             entry = broadcast(0, triangle)
             for m in range(n):
-                of_dense = load(state, first + packed(max(k, m), min(k, m), n), at)
-                entry -= load(triangle, packed(f, m, n), 0) * of_dense
-            store(state, first + packed(f, k, n), at, entry)
-            variance -= entry * load(triangle, packed(f, k, n), 0)
-        store(state, first + packed(f, f, n), at, variance)
+                of_dense = load(state, first + triangle_position(max(k, m), min(k, m), n), at)
+                entry -= load(triangle, triangle_position(f, m, n), 0) * of_dense
+            store(state, first + triangle_position(f, k, n), at, entry)
+            variance -= entry * load(triangle, triangle_position(f, k, n), 0)
+        store(state, first + triangle_position(f, f, n), at, variance)
 
 
 @kernel
 def newton_step(
-    state: Floats, sums: Floats, weights: Floats, prior: Normal, loadings: Floats
+    state: Floats, sums: Floats, weights: Floats, prior: NormalPrior, loadings: Floats
 ) -> tuple[Floats, float]:
     """Move every mean uphill, and set a Gaussian state's covariance to the inverse curvature.
 
@@ -152,7 +155,7 @@ def newton_step(
         steepest[n_factors] = max(steepest[n_factors], length)
 
     moved = np.zeros(state.shape, state.dtype)
-    triangle = np.zeros((packed(n_factors, 0, n), WIDTH), state.dtype)
+    triangle = np.zeros((triangle_position(n_factors, 0, n), WIDTH), state.dtype)
     step = np.zeros((n_factors, WIDTH), state.dtype)
     entropy = 0.0
     for tile in range(state.shape[0]):
@@ -166,9 +169,12 @@ def newton_step(
                     gradient -= precision[k, k] * (load(old, k, at) - mean[k])
                 store(step, k, 0, gradient)
                 for p in range(min(k, n) + 1):
-                    curvature = load(tile_sums, n_factors + packed(k, p, n), at)
+                    curvature = load(tile_sums, n_factors + triangle_position(k, p, n), at)
                     store(
-                        triangle, packed(k, p, n), 0, curvature + precision[k, column_of(k, p, n)]
+                        triangle,
+                        triangle_position(k, p, n),
+                        0,
+                        curvature + precision[k, column_of(k, p, n)],
                     )
             _eliminate_facets(triangle, step, n)
             factorize(triangle, n, n)
@@ -181,7 +187,7 @@ def newton_step(
                     by_factor += steepest[k] * absolute(entry)
                 else:
                     for m in range(n):
-                        entry -= load(triangle, packed(k, m, n), 0) * load(step, m, 0)
+                        entry -= load(triangle, triangle_position(k, m, n), 0) * load(step, m, 0)
                     store(step, k, 0, entry)
                     by_facet = maximum(by_facet, steepest[k] * absolute(entry))
                 longest = maximum(longest, absolute(entry))
@@ -192,7 +198,9 @@ def newton_step(
 
             if state.shape[1] > n_factors:
                 for k in range(n_factors):
-                    half_log_det += log(load(triangle, packed(k, k, n), 0)) * (1 if k < n else 0.5)
+                    half_log_det += log(load(triangle, triangle_position(k, k, n), 0)) * (
+                        1 if k < n else 0.5
+                    )
                 entropy += total(half_log_det * load(weights[tile], 0, at))
                 _invert(triangle, n, new, n_factors, at)
                 _invert_facets(triangle, n, new, n_factors, at)

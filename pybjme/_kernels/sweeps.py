@@ -28,8 +28,8 @@ from pybjme._kernels.layout import (
     ItemTable,
     column_of,
     gather,
-    packed,
     respondents_at,
+    triangle_position,
 )
 
 
@@ -69,7 +69,7 @@ def _weighted_moments(state: Floats, weights: Floats, table: ItemTable, moments:
             store(moments, k, at, weight * mean)
             for p in range(min(k, n_dense) + 1):
                 second = mean * load(state, column_of(k, p, n_dense), at)
-                row = n_factors + packed(k, p, n_dense)
+                row = n_factors + triangle_position(k, p, n_dense)
                 if state.shape[0] > n_factors:
                     second += load(state, row, at)
                 store(moments, row + 1, at, weight * second)
@@ -108,22 +108,22 @@ def _list_moments(wanted: Floats, j: int, n_dense: int, listed: Any) -> tuple[in
     n_listed = n_means + 1
     for p in range(n_means):
         for q in range(p + 1):
-            listed[n_listed] = n_factors + 1 + packed(listed[p], listed[q], n_dense)
+            listed[n_listed] = n_factors + 1 + triangle_position(listed[p], listed[q], n_dense)
             n_listed += 1
     return n_means, n_listed
 
 
 @helper
-def _extend_max_abs_score(state: Floats, n_factors: int, max_abs_score: Floats) -> None:
-    """Raise `max_abs_score` to the largest |μₖ| for each factor and, last, the largest ‖μ‖."""
+def _extend_max_abs_score(state: Floats, n_factors: int, largest_means: Floats) -> None:
+    """Raise `largest_means` to the largest |μₖ| for each factor and, last, the largest ‖μ‖."""
     for at in range(0, state.shape[1], WIDTH):
         squares = broadcast(0, state)
         for k in range(n_factors):
             mean = load(state, k, at)
             squares += mean * mean
-            store(max_abs_score, k, 0, maximum(load(max_abs_score, k, 0), absolute(mean)))
-        longest = maximum(load(max_abs_score, n_factors, 0), sqrt(squares))
-        store(max_abs_score, n_factors, 0, longest)
+            store(largest_means, k, 0, maximum(load(largest_means, k, 0), absolute(mean)))
+        longest = maximum(load(largest_means, n_factors, 0), sqrt(squares))
+        store(largest_means, n_factors, 0, longest)
 
 
 @kernel
@@ -136,7 +136,7 @@ def item_sums(
     that are not zero in `table`. With many factors that saves most of the work.
     """
     n_items, n_factors = table.loadings.shape
-    n_pairs = packed(n_factors, 0, table.n_dense)
+    n_pairs = triangle_position(n_factors, 0, table.n_dense)
     n_intercepts = table.n_intercepts
     thresholds = np.zeros((n_items, n_intercepts, n_factors + 2))
     pairs = np.zeros((n_items, n_intercepts if table.kinds.needs_pair_sums else 0, n_intercepts))
@@ -191,10 +191,10 @@ def item_sums(
                 _add_dots(terms, SPARE, moments, size, listed[: n_wanted + 1], 0, thresholds[j, t])
             add_pair_sums(kinds.families, code, terms, n, size, moments, n_factors, pairs[j])
 
-    max_abs_score = np.zeros(n_factors + 1)
+    largest_means = np.zeros(n_factors + 1)
     for k in range(n_factors + 1):
-        max_abs_score[k] = largest(load(max_abs_lanes, k, 0))
-    return thresholds, pairs, working, curvature, log_p, totals, max_abs_score
+        largest_means[k] = largest(load(max_abs_lanes, k, 0))
+    return thresholds, pairs, working, curvature, log_p, totals, largest_means
 
 
 @kernel

@@ -22,7 +22,7 @@ Role = Literal["general", "trait", "style", "facet"]
 Blocks = dict[str, NDArray]
 
 
-class Block(NamedTuple):
+class ParameterBlock(NamedTuple):
     """What all parameters of one kind have in common."""
 
     label: str  # of one parameter, for users
@@ -32,15 +32,15 @@ class Block(NamedTuple):
 
 # The parameters are numbered in this order. `FactorModel` explains the blocks that have variables.
 BLOCKS = {
-    "loadings": Block("slope", ("item", "factor"), is_sparse=True),
-    "intercepts": Block("intercept", ("item", "threshold")),
-    "means": Block("mean", ("group", "variable")),
-    "covariances": Block("covariance", ("group", "variable", "variable")),
-    "dif": Block("dif", ("group", "item", "place"), is_sparse=True),
-    "shares": Block("careless_share", ("group", "class"), is_sparse=True),
-    "regression": Block("regression", ("group", "covariate", "variable")),
-    "second_order": Block("second_order", ("group", "variable", "variable")),
-    "paths": Block("regression", ("group", "variable", "variable")),
+    "loadings": ParameterBlock("slope", ("item", "factor"), is_sparse=True),
+    "intercepts": ParameterBlock("intercept", ("item", "threshold")),
+    "means": ParameterBlock("mean", ("group", "variable")),
+    "covariances": ParameterBlock("covariance", ("group", "variable", "variable")),
+    "dif": ParameterBlock("dif", ("group", "item", "place"), is_sparse=True),
+    "shares": ParameterBlock("careless_share", ("group", "class"), is_sparse=True),
+    "regression": ParameterBlock("regression", ("group", "covariate", "variable")),
+    "second_order": ParameterBlock("second_order", ("group", "variable", "variable")),
+    "paths": ParameterBlock("regression", ("group", "variable", "variable")),
 }
 FACTOR_BLOCKS = tuple(name for name, block in BLOCKS.items() if "variable" in block.axes)
 ITEM_BLOCKS = ("loadings", "intercepts", "dif")
@@ -48,7 +48,7 @@ ITEM_BLOCKS = ("loadings", "intercepts", "dif")
 _FACTOR_AXES: tuple[Axis, ...] = ("factor", "place", "variable")
 
 
-def along(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:
+def changed_along_axes(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:
     """The blocks after `change(values, position, axis)` on each of their axes in turn."""
     changed = dict(blocks)
     for name in blocks:
@@ -78,7 +78,7 @@ def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = N
         all_signs = np.concatenate([signs, np.ones(len(others))])
         return values * all_signs.reshape(shape) + 0.0  # adding zero turns -0.0 into 0.0
 
-    return along(blocks, change)
+    return changed_along_axes(blocks, change)
 
 
 def place_of(role: Role, roles: tuple[Role, ...], n_new: int) -> tuple[int, tuple[Role, ...]]:
@@ -97,7 +97,7 @@ def with_zeros(blocks: Blocks, first: int, n_new: int, axes: tuple[Axis, ...]) -
         shape = (*values.shape[:position], n_new, *values.shape[position + 1 :])
         return np.concatenate([before, np.zeros(shape, values.dtype), after], position)
 
-    return along(blocks, change)
+    return changed_along_axes(blocks, change)
 
 
 def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
@@ -105,7 +105,9 @@ def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
     return with_zeros(blocks, first, n_new, _FACTOR_AXES)
 
 
-def taken(blocks: Blocks, axis: Axis, positions: NDArray[np.intp] | list[int]) -> Blocks:
+def take_along(blocks: Blocks, axis: Axis, positions: NDArray[np.intp] | list[int]) -> Blocks:
     """Copies of the blocks with only these positions along one kind of axis."""
     chosen = np.asarray(positions, np.intp)
-    return along(blocks, lambda v, at, own: v.take(chosen, at) if own == axis else v.copy())
+    return changed_along_axes(
+        blocks, lambda v, at, own: v.take(chosen, at) if own == axis else v.copy()
+    )

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
-from pybjme._model.factor_derivatives import Steps, derivatives, with_other_covariates
+from pybjme._model.factor_derivatives import ComplexSteps, derivatives, with_other_covariates
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
-from pybjme._model.vector import count, label_sources, slope_signs
+from pybjme._model.vector import count_parameters, label_sources, slope_signs
 
 # The two factors of each covariance. A second one that equals K stands for the first one's mean,
 # and K + 1 + p for its slope on the covariate or outcome p.
@@ -33,7 +33,7 @@ def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
 def item_chains(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, n_columns: int
 ) -> sparse.csr_array:
-    """The derivatives of `Parameters.own_values`, with one row for each of its entries."""
+    """The derivatives of `Parameters.item_values_by_group`, with a row for each of its entries."""
     numbers, k = item_numbers(numbering), parameters.n_factors
     n_groups, (n_items, n_own) = parameters.n_groups, numbers.shape
     signs = np.ones(numbers.shape)
@@ -72,9 +72,9 @@ def in_table_metric(factors: FactorModel, table: ParameterTable) -> FactorModel:
 
 
 def group_steps(factors: FactorModel, numbering: Blocks, group: int) -> Iterator[tuple]:
-    """`Steps.in_runs` for one group of a model."""
+    """`ComplexSteps.in_runs` for one group of a model."""
     own = slice(group, group + 1)
-    steps = Steps({name: numbering[name][own] for name in FACTOR_BLOCKS})
+    steps = ComplexSteps({name: numbering[name][own] for name in FACTOR_BLOCKS})
     return steps.in_runs(factors.of_groups(own))
 
 
@@ -95,7 +95,7 @@ class Chain:
         covariate_moves: tuple[Floats, Floats] | None = None,
     ) -> None:
         self.numbering, self._covariate_moves = numbering, covariate_moves
-        self.n_parameters = self.n_columns = count(numbering)
+        self.n_parameters = self.n_columns = count_parameters(numbering)
         if covariate_moves is not None:
             self.n_columns += len(covariate_moves[0])
         # (J, K + C − 1): the slopes that are not zero, and all intercepts, used or not.

@@ -20,7 +20,7 @@ _STEP = 1e-30
 _VALUES_AT_ONCE = 500_000
 
 
-class Steps:
+class ComplexSteps:
     """A step in each of the Q parameters that act on a group, for all groups side by side."""
 
     def __init__(self, numbering: Blocks) -> None:
@@ -55,7 +55,7 @@ class Steps:
 def with_other_covariates(
     factors: FactorModel, of_centre: Floats, of_spreads: Floats
 ) -> FactorModel:
-    """The model after Q steps in the moments of the covariates, as `Steps.taken` gives it.
+    """The model after Q steps in the moments of the covariates, as `ComplexSteps.taken` gives it.
 
     The reference group's means move by `of_centre` (Q, P), and the groups' covariances by
     `of_spreads` (Q, G, P, P).

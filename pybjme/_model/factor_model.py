@@ -31,7 +31,7 @@ class ObservedMoments(NamedTuple):
     covariances: Floats  # (G, P + O, P + O)
 
 
-class Moments(NamedTuple):
+class FactorMoments(NamedTuple):
     """What the parameters imply for all V variables, in each group."""
 
     means: Floats  # (G, V): at the group's own mean covariates
@@ -127,12 +127,14 @@ class FactorModel:
         return replace(self, covariances=mixed, is_whole=~where)
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> FactorMoments:
         """The implied moments. They are NaN where a regression explains more than all there is."""
         n = self.n_covariates
         if not n and self.is_whole is True:
             whole = self.covariances
-            return Moments(self.means, self.regression, whole, whole, diagonals(whole), np.ones(1))
+            return FactorMoments(
+                self.means, self.regression, whole, whole, diagonals(whole), np.ones(1)
+            )
         spreads: Floats = np.zeros((1, 0, 0))
         distances: Floats = np.zeros((1, 0))
         if self.observed is not None:
@@ -150,7 +152,7 @@ class FactorModel:
             covariances = self.covariances
         else:
             covariances = conditional + effects.mT @ spreads @ effects
-        return Moments(means, effects, conditional, covariances, remainders, residuals)
+        return FactorMoments(means, effects, conditional, covariances, remainders, residuals)
 
     @cached_property
     def marginal(self) -> NormalRegression:

@@ -15,8 +15,8 @@ from pybjme._model.table import FIXED, ParameterTable
 HELD = -1  # the class of the fixed values
 
 
-def own_classes(table: ParameterTable) -> NDArray[np.intp]:
-    """For `Parameters.own_values`, one number for all those that the table makes equal.
+def equality_classes(table: ParameterTable) -> NDArray[np.intp]:
+    """For `Parameters.item_values_by_group`, one number for all those that the table makes equal.
 
     It takes no account of the effects that the data choose, or of the slopes' status TIED.
     """
@@ -29,13 +29,15 @@ def own_classes(table: ParameterTable) -> NDArray[np.intp]:
         labels > 0, labels.size + labels, np.arange(labels.size).reshape(labels.shape)
     )
     shared[is_fixed] = HELD
-    own_labels, own_values = (np.delete(c["dif"], k, axis=2) for c in (table.labels, table.values))
+    own_labels, item_values_by_group = (
+        np.delete(c["dif"], k, axis=2) for c in (table.labels, table.values)
+    )
     classes = np.where(own_labels > 0, labels.size + own_labels, shared)
-    return np.where(np.isnan(own_values), classes, HELD)
+    return np.where(np.isnan(item_values_by_group), classes, HELD)
 
 
-def fixed_own_values(table: ParameterTable) -> Floats:
-    """The values of the entries that `own_classes` has as `HELD`."""
+def fixed_item_values(table: ParameterTable) -> Floats:
+    """The values of the entries that `equality_classes` has as `HELD`."""
     shared = np.hstack([table.values["loadings"], table.values["intercepts"]])
     own = np.delete(table.values["dif"], table.n_factors, axis=2)
     return np.where(np.isnan(own), shared, own)
@@ -61,7 +63,7 @@ def sharing_slopes(table: ParameterTable) -> NDArray[np.bool_]:
 def open_units(table: ParameterTable) -> Floats:
     """A column of ones and zeros for each set of factors that can be stretched together; (K, n)."""
     k = table.n_factors
-    is_held = fixed_own_values(table)[:, :, :k] != 0
+    is_held = fixed_item_values(table)[:, :, :k] != 0
     sets = np.unique(sharing_slopes(table), axis=0)
     return sets[~(sets & is_held.any(axis=(0, 1))).any(axis=1)].T.astype(np.float64)
 
@@ -72,9 +74,9 @@ def open_origins(table: ParameterTable, parameters: Parameters) -> Floats:
     if not items.any():
         return np.eye(k)
     exists = parameters.has_intercept[items]
-    classes = own_classes(table)[:, items, k:][:, exists].ravel()
+    classes = equality_classes(table)[:, items, k:][:, exists].ravel()
     # How far each group's intercepts would have to move for a shift of each factor.
-    slopes = parameters.own_values[:, items, None, :k]
+    slopes = parameters.item_values_by_group[:, items, None, :k]
     moves = (slopes * parameters.kinds.eta_multiples[items, :, None])[:, exists].reshape(-1, k)
     _, firsts, which = np.unique(classes, return_index=True, return_inverse=True)
     return null_space(moves - moves[firsts[which]] * (classes != HELD)[:, None])

@@ -9,7 +9,7 @@ import numpy as np
 from pybjme._kernels.layout import Floats
 
 
-class Products(NamedTuple):
+class CrossProducts(NamedTuple):
     """Each group's weighted sums of products of the predictors (1, x) and n responses y."""
 
     design: Floats  # (G, 1 + P, 1 + P): Σ (1, x)(1, x)ᵀ
@@ -17,7 +17,7 @@ class Products(NamedTuple):
     squares: Floats  # (G, n, n): Σ y yᵀ
 
     @classmethod
-    def split(cls, sums: Floats, n_responses: int) -> "Products":
+    def split(cls, sums: Floats, n_responses: int) -> "CrossProducts":
         """From the sums of products of (1, x, y)."""
         n = sums.shape[1] - n_responses
         return cls(sums[:, :n, :n], sums[:, :n, n:], sums[:, n:, n:])
@@ -27,11 +27,11 @@ class Products(NamedTuple):
         """The groups' summed weights, shape (G,)."""
         return self.design[:, 0, 0]
 
-    def of_residuals(self, coefficients: Floats) -> "Products":
+    def of_residuals(self, coefficients: Floats) -> "CrossProducts":
         """The same sums for the responses less what these coefficients (G, 1 + P, n) predict."""
         cross = self.cross - self.design @ coefficients
         squares = self.squares - coefficients.mT @ self.cross - cross.mT @ coefficients
-        return Products(self.design, cross, squares)
+        return CrossProducts(self.design, cross, squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,14 @@ class NormalRegression:
         """The means above the slopes, shape (G, 1 + P, n)."""
         return np.concatenate([self.means[..., None, :], self.slopes], axis=-2)
 
-    def log_likelihood(self, products: Products) -> float:
+    def log_likelihood(self, products: CrossProducts) -> float:
         """That of the respondents who have these sums."""
         squares = products.of_residuals(self.coefficients).squares
         constants = self.log_determinants + self.means.shape[1] * np.log(2 * np.pi)
         return -float(products.sizes @ constants + np.vdot(self.precisions, squares)) / 2
 
     def scoring_terms(
-        self, derivatives: "NormalRegression", products: Products
+        self, derivatives: "NormalRegression", products: CrossProducts
     ) -> tuple[Floats, Floats]:
         """Each group's gradient (G, Q) and expected information (G, Q, Q) in Q parameters.
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
 from pybjme._kernels.lanes import PICKED_FROM
-from pybjme._kernels.layout import Floats, ItemTable, NodeCounts, Normal, hermite_rules
+from pybjme._kernels.layout import Floats, ItemTable, NodeCounts, NormalPrior, hermite_rules
 from pybjme._model.blocks import (
     BLOCKS,
     FACTOR_BLOCKS,
@@ -18,7 +18,7 @@ from pybjme._model.blocks import (
     Role,
     of_factors,
     place_of,
-    taken,
+    take_along,
     with_factors,
 )
 from pybjme._model.factor_model import FactorModel, ObservedMoments
@@ -87,11 +87,11 @@ class Parameters:
         return self.factors.conditional
 
     @property
-    def normal(self) -> Normal:
+    def normal(self) -> NormalPrior:
         """The prior of a respondent in the first group, for the kernels."""
         prior = self.conditional
         mean, slopes = (np.ascontiguousarray(own[0]) for own in (prior.means, prior.slopes))
-        return Normal(mean, prior.precisions[0], slopes)
+        return NormalPrior(mean, prior.precisions[0], slopes)
 
     @property
     def regression(self) -> Floats:
@@ -173,7 +173,7 @@ class Parameters:
 
     def in_groups(self, n_groups: int) -> Self:
         """The same model, which has no covariates, in each of several groups."""
-        return self.with_blocks(taken(self.blocks, "group", [0] * n_groups))
+        return self.with_blocks(take_along(self.blocks, "group", [0] * n_groups))
 
     def group_of(self, group: int) -> int:
         """The number of a respondent's group in this model, which may pool the groups."""
@@ -186,7 +186,7 @@ class Parameters:
     @cached_property
     def _by_group(self) -> list[Self]:
         k, prior, conditional = self.n_factors, self.prior, self.conditional
-        slopes, intercepts = np.split(self.own_values, [k], axis=2)
+        slopes, intercepts = np.split(self.item_values_by_group, [k], axis=2)
         models = []
         for g in range(self.n_groups):
             own = slice(g, g + 1)
@@ -201,7 +201,7 @@ class Parameters:
         return models
 
     @property
-    def own_values(self) -> Floats:
+    def item_values_by_group(self) -> Floats:
         """Each group's slopes and intercepts with its effects, shape (G, J, K + C − 1)."""
         k = self.n_factors
         slopes, shifts, singly = np.split(self.dif, [k, k + 1], axis=2)

@@ -11,7 +11,7 @@ import numpy as np
 from pybjme._model.blocks import FACTOR_BLOCKS, Role
 from pybjme._model.frame import sharing_slopes
 from pybjme._model.normal import diagonals
-from pybjme._model.table import FIXED, FREE, Named, ParameterTable
+from pybjme._model.table import FIXED, FREE, NamedStructure, ParameterTable
 
 
 class Variable(NamedTuple):
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
     start: float | None = None
 
 
-class Start(NamedTuple):
+class GivenStart(NamedTuple):
     """A value that the user gave a parameter to start from."""
 
     block: str
@@ -44,7 +44,7 @@ class Start(NamedTuple):
 class Specification:
     """The entries, of which a later one replaces an earlier."""
 
-    named: Named
+    named: NamedStructure
     entries: tuple[Entry, ...] = ()
     n_outcomes: int = 0
     # For each factor without a marker: its first item or trait, and the factor.
@@ -64,11 +64,13 @@ class Specification:
         table = replace(table, statuses=statuses, values=values, labels=labels, named=self.named)
         return replace(table, is_structured=_needs_structure(table))
 
-    def starts(self, table: ParameterTable) -> list[Start]:
+    def starts(self, table: ParameterTable) -> list[GivenStart]:
         """The starts that the entries give, in a table that they were `applied` to."""
         placed = self._placed(table)
         return [
-            Start(own.block, place, own.start) for own, place in placed if own.start is not None
+            GivenStart(own.block, place, own.start)
+            for own, place in placed
+            if own.start is not None
         ]
 
     def _placed(self, table: ParameterTable) -> list[tuple[Entry, tuple]]:

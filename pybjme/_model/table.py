@@ -17,7 +17,7 @@ from pybjme._model.blocks import (
     in_any_group,
     of_factors,
     place_of,
-    taken,
+    take_along,
     with_factors,
     with_zeros,
 )
@@ -42,7 +42,7 @@ class Label(NamedTuple):
     sign: int = 1  # the label stands for this multiple of its first parameter
 
 
-class Named(NamedTuple):
+class NamedStructure(NamedTuple):
     """What the option `model` says of its K traits, whose order is kept, and of its labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
@@ -57,13 +57,13 @@ class Named(NamedTuple):
     @classmethod
     def of_keys(
         cls, keys: Floats, is_key: bool, second_order: tuple[Hashable, ...] = ()
-    ) -> "Named":
+    ) -> "NamedStructure":
         """A model without markers or labels."""
         n_items, n_traits = keys.shape
         markers = np.zeros((n_items + n_traits, n_traits + len(second_order)))
         return cls(keys, is_key, markers, second_order)
 
-    def of_traits(self, traits: NDArray[np.intp]) -> "Named":
+    def of_traits(self, traits: NDArray[np.intp]) -> "NamedStructure":
         """For some of the traits, in a model without second-order factors."""
         rows = np.concatenate([np.arange(len(self.keys)), len(self.keys) + traits])
         return self._replace(keys=self.keys[:, traits], markers=self.markers[np.ix_(rows, traits)])
@@ -101,7 +101,7 @@ class ParameterTable:
     is_structured: bool = False
     prior_weight: float = 0.0  # the correlations' prior counts as this many respondents for each
     min_loading: float = 0.0  # a penalised slope is zero if it is smaller, standardised
-    named: Named | None = None
+    named: NamedStructure | None = None
 
     @classmethod
     def from_pattern(
@@ -396,7 +396,7 @@ class ParameterTable:
 
         After the first, a group's means are free, and so are its covariances that are not zero.
         """
-        table = self.changed(lambda blocks: taken(blocks, "group", [0] * n_groups))
+        table = self.changed(lambda blocks: take_along(blocks, "group", [0] * n_groups))
         statuses, k = table.statuses, self.n_factors
         statuses["means"][1:] = FREE
         statuses["covariances"][1:, self.values["covariances"][0] != 0] = FREE
@@ -427,7 +427,7 @@ class ParameterTable:
 
         def change(blocks: Blocks) -> Blocks:
             own = {name: blocks[name] for name in FACTOR_BLOCKS}
-            return blocks | taken(taken(own, "variable", kept), "covariate", [])
+            return blocks | take_along(take_along(own, "variable", kept), "covariate", [])
 
         table = self.changed(change, n_outcomes=0, named=named)
         if has_paths:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
-from pybjme._model.blocks import BLOCKS, Axis, Blocks, along
+from pybjme._model.blocks import BLOCKS, Axis, Blocks, changed_along_axes
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, TIED, ParameterTable
 
@@ -27,7 +27,9 @@ def numbering_of(table: ParameterTable, parameters: Parameters) -> Blocks:
         shape = (-1, *[1] * (marks.ndim - position - 1))
         return marks & is_used[: marks.shape[position]].reshape(shape)
 
-    marks = along({name: own != FIXED for name, own in table.statuses.items()}, of_used)
+    marks = changed_along_axes(
+        {name: own != FIXED for name, own in table.statuses.items()}, of_used
+    )
     for name in (name for name, block in BLOCKS.items() if block.is_sparse):
         marks[name] &= (parameters.blocks[name] != 0) | (table.labels[name] > 0)
     return numbered(table, marks)
@@ -67,14 +69,14 @@ def numbered(table: ParameterTable, marks: Blocks) -> Blocks:
     return numbering
 
 
-def count(numbering: Blocks) -> int:
+def count_parameters(numbering: Blocks) -> int:
     """The number of estimated parameters."""
     return 1 + max(int(numbers.max(initial=-1)) for numbers in numbering.values())
 
 
 def to_vector(blocks: Blocks, numbering: Blocks) -> Floats:
     """The values of the estimated parameters."""
-    values = np.zeros(count(numbering) + 1)  # the last takes all that is not estimated
+    values = np.zeros(count_parameters(numbering) + 1)  # the last takes all that is not estimated
     # Of tied values the first is written last.
     for name, numbers in reversed(numbering.items()):
         values[numbers.ravel()[::-1]] = blocks[name].ravel()[::-1]

@@ -18,7 +18,7 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.chain import item_chains
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, Marks, ParameterTable
-from pybjme._model.vector import count, from_vector, numbered, to_vector
+from pybjme._model.vector import count_parameters, from_vector, numbered, to_vector
 
 _MOST_DOUBLINGS = 24
 
@@ -37,7 +37,7 @@ class ConstrainedItems:
         others: Parameters,
         models: Floats,
         estimated: tuple[Marks, Marks],
-        max_abs_score: Floats,
+        largest_means: Floats,
     ) -> Parameters:
         """`others`, in which the other items have moved, with these items stepped from `old`.
 
@@ -56,9 +56,12 @@ class ConstrainedItems:
             intercepts=np.where(items[:, None], old.intercepts, others.intercepts),
             dif=np.where(items[:, None], old.dif * (effects | self._table.by_group), others.dif),
         )
-        before, models = old.own_values[:, items], models[:, items]
+        before, models = old.item_values_by_group[:, items], models[:, items]
         hessians, gradients = models[:, :, :-1, :-1], models[:, :, :-1, -1]
-        gradients = gradients - (hessians @ (base.own_values[:, items] - before)[..., None])[..., 0]
+        gradients = (
+            gradients
+            - (hessians @ (base.item_values_by_group[:, items] - before)[..., None])[..., 0]
+        )
         vector, chain = to_vector(base.blocks, self._numbering), self._chain
         gradient = chain.T @ gradients.ravel() - self._precisions * vector
 
@@ -70,8 +73,8 @@ class ConstrainedItems:
             if attempt == 0:
                 self.gain = float(step @ gradient) / 2
             new = from_vector(vector + step, base, self._table, self._numbering)
-            after = new.own_values[:, items]
-            is_safe = safe_steps(before, after, kinds.for_kernels, damping, max_abs_score)
+            after = new.item_values_by_group[:, items]
+            is_safe = safe_steps(before, after, kinds.for_kernels, damping, largest_means)
             if is_safe.all():
                 return new
             damping[~is_safe] *= 2
@@ -94,8 +97,8 @@ class ConstrainedItems:
         if self._marks and all(np.array_equal(marks[n], self._marks[n]) for n in marks):
             return
         self._marks, self._numbering = marks, numbered(table, marks)
-        n = count(self._numbering)
-        shape = parameters.own_values.shape
+        n = count_parameters(self._numbering)
+        shape = parameters.item_values_by_group.shape
         rows = np.arange(np.prod(shape)).reshape(shape)[:, self.items].ravel()
         self._chain = item_chains(parameters, table, self._numbering, n)[rows]
         priors = {

@@ -11,10 +11,10 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, ITEM_BLOCKS
 from pybjme._model.factor_model import FactorModel
-from pybjme._model.frame import HELD, fixed_own_values, own_classes
-from pybjme._model.normal import Products, diagonals, outer_products
+from pybjme._model.frame import HELD, equality_classes, fixed_item_values
+from pybjme._model.normal import CrossProducts, diagonals, outer_products
 from pybjme._model.parameters import Parameters
-from pybjme._model.specification import Start
+from pybjme._model.specification import GivenStart
 from pybjme._model.table import FIXED, ParameterTable
 from pybjme._model.vector import from_vector, numbered, to_vector
 from pybjme._refinement.item_models import OriginTerms
@@ -32,7 +32,7 @@ def constrained_start(
     table: ParameterTable,
     sizes: Floats,
     control: Control,
-    given: Sequence[Start] = (),
+    given: Sequence[GivenStart] = (),
 ) -> Parameters:
     """The nearest start that obeys the table, for groups of these `sizes`."""
     if table.named is None:
@@ -45,7 +45,7 @@ def constrained_start(
 
 
 def _with_given(
-    start: Parameters, table: ParameterTable, given: Sequence[Start], names: Sequence[str]
+    start: Parameters, table: ParameterTable, given: Sequence[GivenStart], names: Sequence[str]
 ) -> Parameters:
     """With the user's values for the estimated parameters of some blocks."""
     blocks = {name: start.blocks[name].copy() for name in names}
@@ -85,7 +85,7 @@ def _with_items(start: Parameters, table: ParameterTable) -> Parameters:
 def _ordered_intercepts(start: Parameters, table: ParameterTable) -> Floats:
     """Each group's intercepts (G, J, C − 1), as near to the start's as their order allows."""
     k = table.n_factors
-    classes, fixed = own_classes(table)[:, :, k:], fixed_own_values(table)[:, :, k:]
+    classes, fixed = equality_classes(table)[:, :, k:], fixed_item_values(table)[:, :, k:]
     is_fixed = classes == HELD
     # Each fixed value becomes a class of its own.
     classes = np.where(is_fixed, -1 - np.arange(classes.size).reshape(classes.shape), classes)
@@ -125,7 +125,7 @@ def _with_structure(
     table: ParameterTable,
     sizes: Floats,
     control: Control,
-    given: Sequence[Start],
+    given: Sequence[GivenStart],
 ) -> Parameters:
     """With the table's model of the factors, fitted to the start's moments.
 
@@ -200,5 +200,9 @@ def sums_of(start: Parameters, table: ParameterTable, sizes: Floats) -> FactorSu
     cross = np.zeros((len(sizes), 1 + n_observed, start.n_factors))
     cross[:, 0] = start.prior.means
     squares = start.covariances + outer_products(start.prior.means)
-    of_outcomes = Products.split(weights * design, table.n_outcomes) if table.n_outcomes else None
-    return FactorSums(Products(weights * design, weights * cross, weights * squares), of_outcomes)
+    of_outcomes = (
+        CrossProducts.split(weights * design, table.n_outcomes) if table.n_outcomes else None
+    )
+    return FactorSums(
+        CrossProducts(weights * design, weights * cross, weights * squares), of_outcomes
+    )

@@ -13,10 +13,10 @@ from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import PENALISED, ParameterTable
-from pybjme._model.vector import count, numbering_of
+from pybjme._model.vector import count_parameters, numbering_of
 
 
-class Tests(NamedTuple):
+class DifTests(NamedTuple):
     """The standard errors, and the effects to drop before the others are tested again."""
 
     uncertainty: Uncertainty
@@ -25,10 +25,13 @@ class Tests(NamedTuple):
 
 def wald_tests(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
-) -> Tests | None:
+) -> DifTests | None:
     """None if there is no effect to test, or the model is too large for standard errors."""
     is_open = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
-    if not is_open.any() or count(numbering_of(table, parameters)) > MOST_PARAMETERS_WITH_GROUPS:
+    if (
+        not is_open.any()
+        or count_parameters(numbering_of(table, parameters)) > MOST_PARAMETERS_WITH_GROUPS
+    ):
         return None
     found = uncertainty(sample, parameters, table, control)
     df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
@@ -36,7 +39,7 @@ def wald_tests(
     p_values, adjusted = np.nan_to_num(both, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.
     is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)
-    return Tests(found, is_open & is_weakest & (adjusted > control.flag_level))
+    return DifTests(found, is_open & is_weakest & (adjusted > control.flag_level))
 
 
 def effect_tests(

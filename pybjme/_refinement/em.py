@@ -78,7 +78,7 @@ class Progress:
         return replace(self, iterate=replace(self.iterate, parameters=parameters))
 
 
-def run(start: Progress, table: ParameterTable, phase: Phase, control: Control) -> Progress:
+def run_phase(start: Progress, table: ParameterTable, phase: Phase, control: Control) -> Progress:
     """Maximise the variational bound.
 
     `start` gives up its posteriors, which would be a third set in memory beside those of a step.

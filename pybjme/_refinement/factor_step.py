@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.passes import Iterate, Sums
+from pybjme._engine.passes import EStepSums, Iterate
 from pybjme._engine.sample import Sample
 from pybjme._model.blocks import Blocks
-from pybjme._model.normal import Products, outer_products, scaled_inverse
+from pybjme._model.normal import CrossProducts, outer_products, scaled_inverse
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.item_models import OriginTerms
@@ -30,7 +30,7 @@ class FactorStep:
         self._of_outcomes = outcome_products(everyone, table.n_outcomes)
 
     def take(
-        self, attentive: Sample, iterate: Iterate, by_group: list[Sums], of_items: OriginTerms
+        self, attentive: Sample, iterate: Iterate, by_group: list[EStepSums], of_items: OriginTerms
     ) -> Iterate:
         """The iterate with the factors' new distribution, and with the items in its frame."""
         old = iterate.parameters
@@ -43,7 +43,7 @@ class FactorStep:
         moved = replace(iterate, parameters=replace(old, factors=stepped.factors))
         return moved.restandardized(stepped.origin, stepped.unit)
 
-    def curvatures(self, parameters: Parameters, by_group: list[Sums]) -> Blocks:
+    def curvatures(self, parameters: Parameters, by_group: list[EStepSums]) -> Blocks:
         """Roughly those of the complete-data log-likelihood, in the blocks that move."""
         if self._structured is not None:
             return self._structured.curvatures
@@ -60,23 +60,25 @@ class FactorStep:
         return curvatures
 
 
-def outcome_products(sample: Sample, n_outcomes: int) -> Products | None:
+def outcome_products(sample: Sample, n_outcomes: int) -> CrossProducts | None:
     """The sums for the regression of any outcomes on the covariates."""
-    return Products.split(sample.covariate_sums, n_outcomes) if n_outcomes else None
+    return CrossProducts.split(sample.covariate_sums, n_outcomes) if n_outcomes else None
 
 
-def _residual_products(sample: Sample, parameters: Parameters, by_group: list[Sums]) -> Products:
+def _residual_products(
+    sample: Sample, parameters: Parameters, by_group: list[EStepSums]
+) -> CrossProducts:
     """The posteriors' sums for what the observed variables leave of θ."""
     squares = np.array([sums.second_moments for sums in by_group])
     cross = np.array([sums.first_moments for sums in by_group])[:, None]
     sizes = np.array([sums.size for sums in by_group])
     if parameters.observed is None:
-        return Products(sizes[:, None, None], cross, squares)
+        return CrossProducts(sizes[:, None, None], cross, squares)
     with_observed = np.array([sums.cross for sums in by_group])
-    return Products(sample.covariate_sums, np.hstack([cross, with_observed]), squares)
+    return CrossProducts(sample.covariate_sums, np.hstack([cross, with_observed]), squares)
 
 
-def _of_factors(residuals: Products, old: Parameters) -> Products:
+def _of_factors(residuals: CrossProducts, old: Parameters) -> CrossProducts:
     """The same for θ itself, with a tiny group's scatter kept regular."""
     sizes = np.maximum(residuals.sizes, 1e-9)
     of_means = outer_products(residuals.cross[:, 0] / sizes[:, None])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import FIXED, FREE, PENALISED, ParameterTable
-from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.item_models import ItemModels, inverse_within
 
 _REWEIGHTINGS = 25
@@ -36,7 +36,9 @@ def with_sparsest_effects(
     if not is_open.any():
         is_tried[1:, :, shift] = seen[1:] & seen[0] & ~table.constrained_items
     all_shifted = np.where(is_tried & (places == shift), FREE, table.statuses["dif"])
-    progress = run(progress, table.with_statuses(dif=all_shifted), Phase.coarse(control), control)
+    progress = run_phase(
+        progress, table.with_statuses(dif=all_shifted), Phase.coarse(control), control
+    )
     free, dif, models = (
         progress.parameters,
         progress.parameters.dif * table.by_group,

@@ -12,7 +12,7 @@ from pybjme._engine.sample import Sample
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import FREE, TIED, ParameterTable
-from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.identification import identified
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
@@ -55,11 +55,13 @@ def incomplete_design_start(
     phase = Phase.coarse(control)
     for placed in [core, *waves] if waves else []:
         so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
-        progress = run(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
+        progress = run_phase(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
     if of_facets.size:
         start, table = progress.parameters, table.with_facets(of_facets != 0)
         slopes = with_equal_pairs(of_facets * start.response_scale[:, None])
         progress = Progress.at(sample, start.with_facets(slopes))
-    end = run(progress, table.deciding("loadings", True, FREE), phase, control).parameters.traits
+    end = run_phase(
+        progress, table.deciding("loadings", True, FREE), phase, control
+    ).parameters.traits
     end = end.with_covariance(np.average(end.covariances, axis=0, weights=sample.sizes_by_group))
     return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance)), end.intercepts

@@ -34,7 +34,7 @@ class MStep:
             dif, of_items = models.step_effects(new, control.longest_effect_step)
             new = replace(new, dif=dif)
         if self._constrained is not None:
-            estimated, largest = (kept, models.active), expected.sums.max_abs_score
+            estimated, largest = (kept, models.active), expected.sums.largest_means
             new = self._constrained.step(old, new, models.by_group, estimated, largest)
 
         moved = replace(moved, parameters=new)

@@ -15,12 +15,12 @@ from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
-from pybjme._model.specification import Start
+from pybjme._model.specification import GivenStart
 from pybjme._model.table import FIXED, FREE, ParameterTable
-from pybjme._model.vector import count, numbering_of
+from pybjme._model.vector import count_parameters, numbering_of
 from pybjme._refinement.constrained_start import constrained_start
 from pybjme._refinement.dif_tests import wald_tests
-from pybjme._refinement.em import Phase, Progress, run
+from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.factor_step import outcome_products
 from pybjme._refinement.group_means import with_sparsest_effects
 from pybjme._refinement.identification import identified
@@ -72,7 +72,7 @@ def estimate(
     table: ParameterTable,
     control: Control,
     tol: float | None = None,
-    given_starts: Sequence[Start] = (),
+    given_starts: Sequence[GivenStart] = (),
 ) -> Refined:
     """Choose the zeros, and estimate the rest to `tol`; see `Phase`.
 
@@ -82,7 +82,9 @@ def estimate(
     # The start is many of a large sample's standard errors off. Until that is made up, every zero
     # would look like a loading worth adding.
     first = constrained_start(start, table, sample.sizes_by_group, control, given_starts)
-    progress = run(Progress.at(sample, first), table, Phase.coarse(control, "shares"), control)
+    progress = run_phase(
+        Progress.at(sample, first), table, Phase.coarse(control, "shares"), control
+    )
     if not table.penalised.any():
         # The start of a given pattern is too rough to show that its factors' slopes are dependent.
         fewer = identified(table, progress.parameters, sample, control)
@@ -97,23 +99,23 @@ def estimate(
     phase = Phase.coarse(control, *_ALL)
     if tol is not None:
         phase = Phase(tol, control.refinement_steps, False, _ALL)
-    progress = run(progress, table, phase, control)
+    progress = run_phase(progress, table, phase, control)
     if table.penalised.any() and poorly_measured(sample, progress.parameters, control).any():
         # The prices on such a factor depend much on the estimates, which have only now settled.
-        progress = run(progress, table, phase, control)
+        progress = run_phase(progress, table, phase, control)
 
     is_used = progress.parameters.in_use & np.isin(table.roles, ("general", "trait"))
     if is_used.sum() == 1:
         # A zero says which factor an item measures, so with one factor a weak item keeps its slope.
         has_zeros = (table.penalised & is_used & (progress.parameters.loadings == 0)).any()
         table = table.deciding("loadings", is_used, FREE)
-        progress = run(progress, table, phase, control) if has_zeros else progress
+        progress = run_phase(progress, table, phase, control) if has_zeros else progress
 
     bias = expected_bias(progress.attentive, progress.parameters, control)
     is_exact, phase = tol is None or bias < control.negligible_bias, phase._replace(selects=())
     while True:
         if (fewer := _without_small(progress.parameters, table)) is not table:
-            progress = run(progress, fewer, phase, control)
+            progress = run_phase(progress, fewer, phase, control)
         elif not is_exact:
             progress, is_exact = _finish_exactly(progress, table, phase, control), True
         else:
@@ -122,7 +124,7 @@ def estimate(
             if tests is None or not tests.failed.any():
                 return replace(end, uncertainty=tests and tests.uncertainty)
             table = table.deciding("dif", tests.failed, FIXED)
-            progress = run(progress, table, phase, control)
+            progress = run_phase(progress, table, phase, control)
             is_exact = bias < control.negligible_bias
 
 
@@ -156,7 +158,7 @@ def _without_surplus(
         return progress, table
 
     def fitted(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
-        end = run(start, table, Phase.coarse(control, *_ALL), control)
+        end = run_phase(start, table, Phase.coarse(control, *_ALL), control)
         return end, _summed_up(end, table, end.parameters.prior.means, control)
 
     progress, found = fitted(progress, table)
@@ -197,7 +199,7 @@ def _finish_exactly(
         # so where the likelihood is flat enough to need many rounds.
         tol = phase.tol / (10 * max(len(moves), 1))
         corrected = phase._replace(tol=tol, correction=correction.at(progress.iterate))
-        progress = run(progress, _without_small(before, table), corrected, control)
+        progress = run_phase(progress, _without_small(before, table), corrected, control)
         curvatures = _of_common_moves(progress)
         moves.append(np.abs(changes(before, progress.parameters, curvatures)).max())
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
@@ -209,7 +211,7 @@ def _finish_exactly(
         is_enough = correction.is_enough(moves[-1], outside_facets) and progress.converged
         if is_enough and _without_small(progress.parameters, table) is table:
             return progress
-    return replace(run(start, table, phase, control), converged=False)
+    return replace(run_phase(start, table, phase, control), converged=False)
 
 
 def _of_common_moves(progress: Progress) -> Blocks:
@@ -244,7 +246,7 @@ def _summed_up(
     if (products := outcome_products(progress.everyone, table.n_outcomes)) is not None:
         of_outcomes = parameters.factors.of_outcomes.log_likelihood(products)
     bound += of_outcomes
-    n_parameters = count(numbering_of(table, parameters))
+    n_parameters = count_parameters(numbering_of(table, parameters))
     criterion = float(np.log(max(progress.everyone.size, 2)) * n_parameters - 2 * bound)
     return Refined(
         step.iterate,

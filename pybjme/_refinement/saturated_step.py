@@ -12,13 +12,13 @@ from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.scale import best_scale
 from pybjme._model.factor_model import FactorModel
-from pybjme._model.normal import Products, diagonals, outer_products, positive_definite
+from pybjme._model.normal import CrossProducts, diagonals, outer_products, positive_definite
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.item_models import OriginTerms, inverse_within
 
 
-class Stepped(NamedTuple):
+class FactorUpdate(NamedTuple):
     """Where an M-step of the factors ends. The model is that of (θ − origin) / unit."""
 
     factors: FactorModel
@@ -28,11 +28,11 @@ class Stepped(NamedTuple):
 
 def saturated_step(
     old: Parameters,
-    residuals: Products,
+    residuals: CrossProducts,
     of_items: OriginTerms,
     table: ParameterTable,
     control: Control,
-) -> Stepped:
+) -> FactorUpdate:
     """From the posteriors' sums for what the `old` effects of any covariates leave of θ."""
     sizes = np.maximum(residuals.sizes, 1e-9)
     effects = old.regression
@@ -59,7 +59,7 @@ def saturated_step(
     np.fill_diagonal(covariances[0], fixed_variances)
     regression = np.repeat((effects / unit * old.in_use)[None], len(sizes), axis=0)
     means = means / unit * old.in_use + 0.0
-    return Stepped(
+    return FactorUpdate(
         FactorModel.saturated(means, covariances, regression, old.observed), origin, unit
     )
 
@@ -70,7 +70,7 @@ def with_common_share(scatters: Floats, sizes: Floats) -> Floats:
     return scatters + (common - scatters) / (sizes + 1)[:, None, None]
 
 
-def _change_of_effects(old: Parameters, residuals: Products, table: ParameterTable) -> Floats:
+def _change_of_effects(old: Parameters, residuals: CrossProducts, table: ParameterTable) -> Floats:
     """The covariates' step by generalised least squares, as coefficients of (1, x); (1 + P, K)."""
     sizes, totals = residuals.sizes[:, None, None], residuals.design[:, 1:, :1]
     spreads = residuals.design[:, 1:, 1:] - totals * totals.mT / sizes

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
-from pybjme._engine.passes import POINT, Sums, block_sums, typical_posterior
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.passes import POINT, EStepSums, block_sums, typical_posterior
 from pybjme._engine.sample import Sample
-from pybjme._engine.scoring import settle
+from pybjme._engine.scoring import converge_posteriors
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.layout import Floats, symmetric
 from pybjme._model.parameters import Parameters
@@ -116,12 +116,14 @@ def _multiples(sample: Sample, parameters: Parameters, control: Control) -> Floa
     return multiples
 
 
-def _curvatures(block: Block, _: None, parameters: Parameters) -> tuple[None, Floats]:
+def _curvatures(block: RespondentBlock, _: None, parameters: Parameters) -> tuple[None, Floats]:
     """Each item's curvature in its loadings with the posteriors' spread, and without it."""
     parameters = parameters.of_group(block.group)
     table, _constants = parameters.tabulate(POINT, block.weights.dtype)
-    state = settle(block, None, table, parameters.normal)
+    state = converge_posteriors(block, None, table, parameters.normal)
     means, wanted = state[:, : parameters.n_factors].copy(), table.loadings.copy()
     wanted[:, : table.n_dense] = 1
-    both: list[Sums] = [block_sums(block, table, s, block.weights, wanted) for s in (state, means)]
+    both: list[EStepSums] = [
+        block_sums(block, table, s, block.weights, wanted) for s in (state, means)
+    ]
     return None, np.array([sums.curvature for sums in both])

@@ -12,15 +12,15 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
-from pybjme._model.factor_derivatives import Steps, derivatives
+from pybjme._model.factor_derivatives import ComplexSteps, derivatives
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.frame import open_origins, open_units
-from pybjme._model.normal import NormalRegression, Products, outer_products, scaled_inverse
+from pybjme._model.normal import CrossProducts, NormalRegression, outer_products, scaled_inverse
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, TIED, ParameterTable
-from pybjme._model.vector import count, from_vector, numbered, to_vector
+from pybjme._model.vector import count_parameters, from_vector, numbered, to_vector
 from pybjme._refinement.item_models import OriginTerms
-from pybjme._refinement.saturated_step import Stepped
+from pybjme._refinement.saturated_step import FactorUpdate
 
 # Tried in turn, as multiples of the information's diagonal, until a step gains.
 _DAMPINGS = (1e-9, 0.01, 0.1, 1, 10, 100, 1e3, 1e4)
@@ -29,8 +29,8 @@ _DAMPINGS = (1e-9, 0.01, 0.1, 1, 10, 100, 1e3, 1e4)
 class FactorSums(NamedTuple):
     """What the model is fitted to."""
 
-    of_factors: Products
-    of_outcomes: Products | None
+    of_factors: CrossProducts
+    of_outcomes: CrossProducts | None
 
 
 class StructuredStep:
@@ -44,12 +44,12 @@ class StructuredStep:
         self._table, self._smallest = table, control.smallest_eigenvalue
         marks = {name: np.isin(table.statuses[name], (FREE, TIED)) for name in FACTOR_BLOCKS}
         self.numbering = numbered(table, marks)
-        self._steps, self._units = Steps(self.numbering), open_units(table)
+        self._steps, self._units = ComplexSteps(self.numbering), open_units(table)
         self.curvatures: Blocks = {}  # at the first step; see `Momentum.update`
 
-    def take(self, old: Parameters, sums: FactorSums, of_items: OriginTerms) -> Stepped:
+    def take(self, old: Parameters, sums: FactorSums, of_items: OriginTerms) -> FactorUpdate:
         """One step that loses nothing."""
-        n, origins = count(self.numbering), open_origins(self._table, old)
+        n, origins = count_parameters(self.numbering), open_origins(self._table, old)
         shifts = slice(n, n + origins.shape[1])
         gradient, information = self.scoring_terms(old.factors, origins, sums)
         if not self.curvatures:
@@ -62,13 +62,13 @@ class StructuredStep:
         damped[damped <= 0] = 1e-12
         numbers = numbers[numbers >= 0]
         damped[numbers] = np.maximum(damped[numbers], sums.of_factors.sizes.mean())
-        now = Stepped(old.factors, np.zeros(old.n_factors), np.ones(old.n_factors))
+        now = FactorUpdate(old.factors, np.zeros(old.n_factors), np.ones(old.n_factors))
         vector, height = to_vector(old.blocks, self.numbering), _objective(now, sums, of_items)
         for damping in _DAMPINGS:
             step = np.linalg.solve(information + np.diag(damping * damped), gradient)
             factors = from_vector(vector + step[:n], old, self._table, self.numbering).factors
             unit = np.exp(self._units @ np.clip(step[shifts.stop :], -1, 1))
-            trial = Stepped(factors, origins @ step[shifts], unit)
+            trial = FactorUpdate(factors, origins @ step[shifts], unit)
             if factors.is_proper(self._smallest) and _objective(trial, sums, of_items) >= height:
                 return trial
         return now
@@ -77,7 +77,11 @@ class StructuredStep:
         self, factors: FactorModel, origins: Floats, sums: FactorSums
     ) -> tuple[Floats, Floats]:
         """The gradient and the expected information, with these open `origins`."""
-        stepped, numbers, n = self._steps.taken(factors), self._steps.numbers, count(self.numbering)
+        stepped, numbers, n = (
+            self._steps.taken(factors),
+            self._steps.numbers,
+            count_parameters(self.numbering),
+        )
         of_frame = _frame_derivatives(factors.conditional, origins, self._units)
         size = n + len(of_frame.means)
         with_frame = np.hstack([numbers, np.tile(np.arange(n, size), (len(numbers), 1))])
@@ -105,7 +109,7 @@ class StructuredStep:
         return {name: curvatures[own] for name, own in self.numbering.items() if (own >= 0).any()}
 
 
-def _objective(point: Stepped, sums: FactorSums, of_items: OriginTerms) -> float:
+def _objective(point: FactorUpdate, sums: FactorSums, of_items: OriginTerms) -> float:
     """The complete-data log-likelihood of the factors origin + unit × θ, and of the outcomes."""
     (factors, origin, unit), prior = point, point.factors.conditional
     expanded = replace(

@@ -10,7 +10,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, parse
 from pybjme._files.table import Log
-from pybjme._responses.covariates import Covariates, Variable
+from pybjme._responses.covariates import CovariateColumn, Covariates
 from pybjme._responses.formula import formula_of, variables
 from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
@@ -127,7 +127,7 @@ def _variable(
     declared: Declared,
     log: Log,
     is_new: bool,
-) -> tuple[Variable, str]:
+) -> tuple[CovariateColumn, str]:
     """With NaN for what is missing, and a sentence on the codes that were read so."""
     if column.dtype.kind in "mM":
         raise InputError(
@@ -178,4 +178,4 @@ def _variable(
                 f"{declared.adding_to(name, *odd)}, {arg.drop_unknown(True)}."
             )
     why = f" The code {listing(map(parse, removed))} was read as missing." * bool(removed)
-    return Variable(read, texts, absent), why
+    return CovariateColumn(read, texts, absent), why

@@ -18,7 +18,7 @@ from pybjme._wording import arg, listing, show
 _MOST_NUMBERED_LEVELS = 10
 
 
-class Variable(NamedTuple):
+class CovariateColumn(NamedTuple):
     """One column as it was read."""
 
     values: pd.Series  # (N,): floats, or a categorical in the order of its levels
@@ -40,7 +40,7 @@ class Coding(NamedTuple):
     missing: MissingCodes
 
     @classmethod
-    def of(cls, name: str, variable: Variable, is_categorical: bool) -> "Coding":
+    def of(cls, name: str, variable: CovariateColumn, is_categorical: bool) -> "Coding":
         """A column is categorical if it holds text, or if all its codes have labels."""
         is_numeric, texts = variable.values.dtype.kind == "f", variable.texts
         if is_numeric and not (is_categorical or texts):
@@ -71,7 +71,7 @@ class Coding(NamedTuple):
             variable.missing,
         )
 
-    def applied(self, name: str, variable: Variable) -> Any:
+    def applied(self, name: str, variable: CovariateColumn) -> Any:
         """The column as floats, or as a categorical with the fit's levels; shape (N,)."""
         if not self.levels and variable.values.dtype.kind == "f":
             return variable.values.to_numpy()
@@ -109,7 +109,7 @@ class Covariates:
     """A formula, and the columns that it names."""
 
     formula: str
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, CovariateColumn]
     # If respondents without a covariate were left out: which of the data's respondents remain.
     kept: NDArray[np.bool_] | None = None
 
@@ -120,7 +120,7 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class Terms:
+class CovariateTerms:
     """All that a fit keeps of its covariates, other than their moments."""
 
     formula: str
@@ -141,7 +141,7 @@ class Terms:
     @classmethod
     def learned(
         cls, covariates: Covariates, index: pd.Index, outcomes: tuple[str, ...] = ()
-    ) -> tuple["Terms", NDArray]:
+    ) -> tuple["CovariateTerms", NDArray]:
         """From the fitted respondents, with their terms, shape (N, P)."""
         forced = variables(covariates.formula)
         codings = {n: Coding.of(n, own, forced[n]) for n, own in covariates.variables.items()}

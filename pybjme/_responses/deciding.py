@@ -26,7 +26,7 @@ from pybjme._responses.scales import declare_orders
 from pybjme._responses.screening import Screening
 from pybjme._responses.selection import Columns
 from pybjme._responses.shared_scales import assume_scales
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._responses.strays import check_strays
 from pybjme._wording import arg, count, listing, show
 
@@ -37,7 +37,9 @@ _IDLE = {
 }
 
 
-def answers_in(table: Source | LongCells, options: Options, *taken: int | None) -> list[Answers]:
+def answers_in(
+    table: TableSource | LongCells, options: Options, *taken: int | None
+) -> list[Answers]:
     """Tally the columns that may be items, except those that are `taken` for another purpose."""
     names = table.names
     wanted = range(len(names)) if options.items is None else Columns(names).select(options.items)
@@ -56,7 +58,7 @@ def answers_in(table: Source | LongCells, options: Options, *taken: int | None) 
     ]
 
 
-def decide(columns: list[Answers], table: Source | LongCells, options: Options) -> None:
+def decide(columns: list[Answers], table: TableSource | LongCells, options: Options) -> None:
     """Choose the items, unless the user has, and score them or put their categories in order."""
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)

@@ -19,7 +19,7 @@ from pybjme._responses.no_answer import kind_of
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.respondents import Respondents, about_spellings, column_named
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._responses.strays import far_missing_codes, may_be_missing
 from pybjme._responses.text_order import in_order
 from pybjme._wording import arg, count, listing
@@ -67,7 +67,7 @@ class Declared:
         own = [cells for key, cells in self._by_key.items() if str(key) == name]
         return MissingCodes.of(own[0] if own else ()), self._of_column(name)
 
-    def blanked(self, source: Source, position: int) -> pd.Series:
+    def blanked(self, source: TableSource, position: int) -> pd.Series:
         """A column of weights, clusters or strata, with NaN for its missing codes.
 
         A code that was declared for all columns counts only if it lies far from the other values.

@@ -8,7 +8,7 @@ import numpy as np
 from pybjme._files.cells import parse
 from pybjme._responses.answers import Answers
 from pybjme._responses.names import is_id_name
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._wording import Message, Option, Term, arg, count, listing, show
 
 _ITEM_WORDS = ("item", "item_id", "itemid", "question", "question_id", "variable")
@@ -18,7 +18,7 @@ _LARGEST_MATRIX = 1000
 _MARKS = frozenset("0123456789ABCDEFGHXabcdefghx.*_- ")  # that stand for one answer, or for none
 
 
-def explain_refusal(message: str, source: Source, columns: list[Answers]) -> str:
+def explain_refusal(message: str, source: TableSource, columns: list[Answers]) -> str:
     """Name the table's layout, where that is the cause of a refusal."""
     layout = _matrix(source, columns) or _answer_strings(columns) or _option_columns(columns)
     hint = long_hint(source.names) or transposed_hint(len(source.index), len(columns))
@@ -48,7 +48,7 @@ def transposed_hint(n_rows: int, n_columns: int) -> str | None:
     return "Are the rows items? Then transpose the table, so that each row is a respondent."
 
 
-def _matrix(source: Source, columns: list[Answers]) -> str | None:
+def _matrix(source: TableSource, columns: list[Answers]) -> str | None:
     numeric = [column for column in columns if column.counts and not column.texts]
     n = len(numeric)
     # Rows of means, standard deviations and sample sizes may follow the matrix.

@@ -12,7 +12,7 @@ from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.group_column import Declared
 from pybjme._responses.groups import Groups
@@ -36,7 +36,7 @@ def read_like(
     missing: Any = None,
     fitted: Groups | None = None,
     same_rows: bool = False,
-    terms: Terms | None = None,
+    terms: CovariateTerms | None = None,
     **reading: Any,
 ) -> Responses:
     """Code new respondents with a stored codebook, whatever the other rows hold.

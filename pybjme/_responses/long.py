@@ -16,7 +16,7 @@ from pybjme._responses.options import Options
 from pybjme._responses.parts import MemoryPart, Parts
 from pybjme._responses.respondents import as_labels
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import Source, refuse_no_rows
+from pybjme._responses.sources import TableSource, refuse_no_rows
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
 from pybjme._wording import count, show
 
@@ -24,7 +24,7 @@ from pybjme._wording import count, show
 _ROLES = {"respondent": "respondent", "item_column": "item", "response_column": "response"}
 
 
-def numbered(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]:
+def numbered(source: TableSource, position: int) -> tuple[NDArray[np.intp], pd.Index]:
     """Number the respondents or the items in the order in which they first appear."""
     numbers, spellings = pd.factorize(source.column(position))
     refuse_no_rows(len(numbers))
@@ -38,7 +38,7 @@ def numbered(source: Source, position: int) -> tuple[NDArray[np.intp], pd.Index]
     return numbers, pd.Index(labels).rename(source.names[position])
 
 
-def roles_in(source: Source, options: Options) -> list[int]:
+def roles_in(source: TableSource, options: Options) -> list[int]:
     """The positions of the columns of the respondent, the item and the response."""
     find, given = Columns(source.names).find, vars(options)
     positions = [find(_ROLES[o] if given[o] is None else given[o], o) for o in _ROLES]
@@ -48,9 +48,9 @@ def roles_in(source: Source, options: Options) -> list[int]:
 
 
 class LongCells:
-    """The rows of long data, which answer for their items as a `Source` does for its columns."""
+    """Rows of long data, which stand for their items as a `TableSource` does for its columns."""
 
-    def __init__(self, source: Source, options: Options) -> None:
+    def __init__(self, source: TableSource, options: Options) -> None:
         who, what, position = roles_in(source, options)
         self.source, self.position = source, position
         self.rows, self.index = numbered(source, who)

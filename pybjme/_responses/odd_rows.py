@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.parts import Codes, Part, map_parts, spread_out
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._wording import count, show
 
 _FEWEST_ANSWERS = 5  # for a row of zeros to stand out
@@ -71,7 +71,7 @@ def _count_rows(codes: Codes, from_zero: NDArray[np.bool_], most: int = 0) -> ND
     return found
 
 
-def check_previews(source: Source) -> None:
+def check_previews(source: TableSource) -> None:
     """Warn of the rows that a survey's own authors made in trying it."""
     for name, marks in _PREVIEWS.items():
         if name in source.names:

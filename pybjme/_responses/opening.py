@@ -1,4 +1,4 @@
-"""Make a `Source` of whatever a user passes as data."""
+"""Make a `TableSource` of whatever a user passes as data."""
 
 import mmap
 import os
@@ -18,14 +18,14 @@ from pybjme._files.parquet import first_bytes, open_parquet, parquet_files
 from pybjme._files.table import FileOptions, Log, Table
 from pybjme._naming import item_names
 from pybjme._paths import as_path
-from pybjme._responses.sources import DaskSource, MemorySource, Source, take
+from pybjme._responses.sources import DaskSource, MemorySource, TableSource, take
 from pybjme._wording import DATA_FRAME, count
 
 # The largest block of a table on disk.
 BLOCK_ROWS, BLOCK_CELLS = 32_768, 1 << 24
 
 
-def open_source(data: Any, options: FileOptions) -> Source:
+def open_source(data: Any, options: FileOptions) -> TableSource:
     """Open a path, an open file, a frame or an array."""
     if isinstance(data, str | os.PathLike):
         return _open_path(os.fsdecode(data), options)
@@ -63,7 +63,7 @@ def _refuse_shape(n_dimensions: int) -> None:
         )
 
 
-def _from_content(content: bytes | str, name: str, options: FileOptions) -> Source:
+def _from_content(content: bytes | str, name: str, options: FileOptions) -> TableSource:
     table = read_table(content.encode() if isinstance(content, str) else content, name, options)
     return MemorySource(table.frame, table)
 
@@ -125,7 +125,7 @@ def _read_mapped(path: str, layout: tuple[Any, ...], rows: slice, positions: lis
     return take(np.asarray(cells[rows]), positions)
 
 
-def _from_array(array: NDArray[Any], *notes: str) -> Source:
+def _from_array(array: NDArray[Any], *notes: str) -> TableSource:
     _refuse_shape(array.ndim)
     about, size = Table(log=Log([*notes]), named=False), _block_rows(array.shape[1])
     if not isinstance(array, np.memmap) or len(array) <= size:
@@ -139,10 +139,10 @@ def _from_array(array: NDArray[Any], *notes: str) -> Source:
         blocks = [partial(_read_mapped, path, layout, rows) for rows in runs]
     else:
         blocks = [partial(take, np.asarray(array[rows])) for rows in runs]
-    return Source(item_names(array.shape[1]), about, blocks)
+    return TableSource(item_names(array.shape[1]), about, blocks)
 
 
-def _open_path(text: str, options: FileOptions) -> Source:
+def _open_path(text: str, options: FileOptions) -> TableSource:
     if "://" in text or "\n" in text:
         raise InputError(
             "The data must be a file on this machine. Download a URL first, and wrap a table "
@@ -154,7 +154,7 @@ def _open_path(text: str, options: FileOptions) -> Source:
             options.allow("Parquet")
             names, blocks, index = open_parquet(files, _block_rows)
             log = Log([f"Read {path.name}: Parquet, {count(len(files), 'file')}."])
-            return Source(names, Table(log=log), blocks, index)
+            return TableSource(names, Table(log=log), blocks, index)
         if path.is_dir():
             raise InputError(f"{path} is a folder without Parquet files. Name a file in it.")
         if first_bytes(path) == b"\x93NUMPY":

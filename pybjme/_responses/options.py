@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.table import FileOptions
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
 from pybjme._responses.survey import DESIGN, Survey
@@ -41,7 +41,7 @@ class Options(FileOptions):
     strata: Any = None
     # The reader sets the rest.
     fitted: Groups | None = None  # in scoring, the groups of the fit
-    terms: Terms | None = None  # and its covariates
+    terms: CovariateTerms | None = None  # and its covariates
     covariate_names: tuple[str, ...] = ()
     found: Groups | None = None  # the groups, if they were read ahead of the answers
     kept: NDArray[np.bool_] | None = None  # the respondents to use, if there are just so many

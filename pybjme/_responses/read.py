@@ -30,7 +30,7 @@ from pybjme._responses.respondents import (
 )
 from pybjme._responses.responses import Responses, item_columns
 from pybjme._responses.selection import Columns, refuse_repeated_names
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._responses.survey_columns import survey_of
 from pybjme._responses.unknown import (
     for_kept,
@@ -169,7 +169,7 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
     return read_responses(source, **reading)
 
 
-def _read_wide(source: Source, options: Options) -> Responses:
+def _read_wide(source: TableSource, options: Options) -> Responses:
     names, about, log, respondent = source.names, source.about, source.about.log, options.respondent
     id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
     roles = [column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")]
@@ -204,7 +204,7 @@ def _read_wide(source: Source, options: Options) -> Responses:
     return finish(read, source, options, names)
 
 
-def read_long(source: Source, options: Options) -> Responses:
+def read_long(source: TableSource, options: Options) -> Responses:
     """Read data with one row for each answer, however few of their items vary."""
     cells = LongCells(source, options)
     answers = answers_in(cells, options)
@@ -224,7 +224,11 @@ def read_long(source: Source, options: Options) -> Responses:
 
 
 def finish(
-    read: Responses, source: Source, options: Options, names: Sequence[Hashable], owners: Any = None
+    read: Responses,
+    source: TableSource,
+    options: Options,
+    names: Sequence[Hashable],
+    owners: Any = None,
 ) -> Responses:
     """Add what is known of each respondent, and the log.
 

@@ -17,7 +17,7 @@ from pybjme._files.table import Log
 from pybjme._responses.names import ends_in_id, has_hint, is_id_name, is_unnamed
 from pybjme._responses.parts import MemoryPart, Parts
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import Source, is_row_numbers
+from pybjme._responses.sources import TableSource, is_row_numbers
 from pybjme._wording import Option, count, listing, show
 
 ColumnName = str | int | np.integer  # as opposed to the values themselves
@@ -39,7 +39,7 @@ class Respondents:
     """
 
     index: pd.Index
-    source: Source | None = None
+    source: TableSource | None = None
     owners: NDArray[np.intp] | None = None
 
     def from_column(self, values: NDArray[Any], noun: str) -> NDArray[Any]:
@@ -96,7 +96,7 @@ class Respondents:
         )
 
 
-def column_named(given: Any, name: str, source: Source | None) -> int | None:
+def column_named(given: Any, name: str, source: TableSource | None) -> int | None:
     """The position of the column that the option `name` names, if it names one."""
     if not isinstance(given, ColumnName):
         return None
@@ -132,7 +132,7 @@ def as_labels(column: pd.Series | pd.Index) -> pd.Index:
 
 
 def label_respondents(
-    source: Source, given: int | None, others: list[int], likely: list[int]
+    source: TableSource, given: int | None, others: list[int], likely: list[int]
 ) -> tuple[pd.Index, Hashable | None]:
     """Return the respondents' labels, and the column that they come from.
 

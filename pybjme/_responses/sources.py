@@ -19,7 +19,7 @@ from pybjme._responses.tally import Block, KeyedBlock, Tally, column_of
 Reader = Callable[[list[int]], Block]  # a picklable function from positions to those columns
 
 
-class Source:
+class TableSource:
     """A table with one row for each respondent, and a `Reader` for each block of its rows.
 
     `about` holds all but its cells. Its row labels are known once it has been tallied.
@@ -96,7 +96,7 @@ class Source:
         return ""
 
 
-class MemorySource(Source):
+class MemorySource(TableSource):
     """A frame or an array in memory, whose cells are gone through only once."""
 
     def __init__(self, block: Block, about: Table) -> None:
@@ -121,7 +121,7 @@ class MemorySource(Source):
         return (MemoryPart(self._keyed.encode([self._places[p] for p in positions], codebook)),)
 
 
-class DaskSource(Source):
+class DaskSource(TableSource):
     """A Dask array or frame. Only tallies, row labels and single columns leave the workers."""
 
     def __init__(self, collection: Any) -> None:

@@ -12,7 +12,7 @@ Numbers = NDArray[np.intp]
 Floats = NDArray[np.floating]
 
 
-class Units(NamedTuple):
+class SamplingUnits(NamedTuple):
     """The sampled clusters, or sets of those that lie in one stratum."""
 
     of_respondents: Numbers  # (N,)
@@ -74,7 +74,7 @@ class Survey:
         return np.zeros(n, np.intp) if self.strata is None else self.strata
 
     @cached_property
-    def units(self) -> Units:
+    def units(self) -> SamplingUnits:
         """The clusters, with any `emptied` ones. Without clusters, each respondent is one."""
         strata, n = self._strata, len(self._strata)
         clusters = np.arange(n) if self.clusters is None else self.clusters
@@ -84,7 +84,7 @@ class Survey:
         span = int(clusters.max()) + 1
         keys, numbers = np.unique(strata.astype(np.int64) * span + clusters, return_inverse=True)
         of_units = np.unique(keys // span, return_inverse=True)[1]
-        return Units(numbers[:n], of_units, np.ones(len(keys)))
+        return SamplingUnits(numbers[:n], of_units, np.ones(len(keys)))
 
     @property
     def n_clusters(self) -> int:
@@ -112,7 +112,7 @@ class Survey:
         """Those that are left beside the effects of so many covariates; NaN if none is."""
         return self.df - n_terms if self.df > n_terms else np.nan
 
-    def merged(self, most: int) -> Units:
+    def merged(self, most: int) -> SamplingUnits:
         """About `most` units at most. Each has clusters of one stratum, chosen at random.
 
         Their variance has the same expectation, and only fewer degrees of freedom.
@@ -122,7 +122,7 @@ class Survey:
         wanted = np.clip(counts * most // len(strata), np.minimum(counts, 2), counts)
         ranks = _ranks_within(strata, np.random.default_rng(0).random(len(strata)))
         merged = (wanted.cumsum() - wanted)[strata] + ranks % wanted[strata]
-        return Units(
+        return SamplingUnits(
             merged[numbers], np.arange(len(counts)).repeat(wanted), np.bincount(merged) + 0.0
         )
 

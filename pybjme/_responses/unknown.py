@@ -18,13 +18,15 @@ from pybjme._responses.parts import Codes, map_parts, recode, rows_of
 from pybjme._responses.respondents import ColumnName, Respondents, label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import Source
+from pybjme._responses.sources import TableSource
 from pybjme._responses.survey_columns import design_of_kept
 from pybjme._responses.weights import given_weights
 from pybjme._wording import arg, count, listing
 
 
-def leave_out_unknown(source: Source, options: Options, items: Sequence[Hashable] = ()) -> Options:
+def leave_out_unknown(
+    source: TableSource, options: Options, items: Sequence[Hashable] = ()
+) -> Options:
     """Take the rows out of the source, and return the options for those that remain.
 
     In scoring, `items` are those of the model.
@@ -83,7 +85,7 @@ def for_kept(
     return replace(options, **own)
 
 
-def _labels(source: Source, options: Options) -> pd.Index:
+def _labels(source: TableSource, options: Options) -> pd.Index:
     """The labels of all rows, by which a Series may be indexed."""
     given = (vars(options)[name] for name in (*BY_RESPONDENT, "groups", "covariates"))
     if not any(isinstance(own, pd.Series | pd.DataFrame) for own in given):

@@ -14,7 +14,7 @@ from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
 from pybjme._assessment.sum_scores import answer_moments, sum_scores
 from pybjme._control import Control
-from pybjme._engine.blocks import Block, mixed
+from pybjme._engine.blocks import RespondentBlock, mixed_bits
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.scoring import states_near
 from pybjme._engine.subsample import draw
@@ -26,7 +26,7 @@ from pybjme._limits import MOST_ITEMS_TO_ASSESS
 from pybjme._refinement.pipeline import TOL_RATIO
 from pybjme._responses import Codebook
 from pybjme._result.record import Record
-from pybjme._start.correlations import Observed, polychoric_pairs
+from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 
 
 class Several(dict[str, Any]):
@@ -60,7 +60,7 @@ def polychorics(sample: Sample, record: Record) -> Floats:
 
 
 def _polychorics(sample: LocalSample, control: Control) -> Floats:
-    return polychoric_pairs(Observed.of(sample).pooled, sample.workers, control).matrix
+    return polychoric_pairs(ObservedAnswers.of(sample).pooled, sample.workers, control).matrix
 
 
 def moments(sample: Sample, record: Record) -> dict[str, Floats]:
@@ -108,21 +108,23 @@ def _salts(book: Codebook) -> np.ndarray:
         own[1 : 1 + len(codes)] = [
             zlib.crc32(f"{item}={code}".encode(errors="replace")) for code in codes
         ]
-    return mixed(salts, 0)
+    return mixed_bits(salts, 0)
 
 
-def _hashes(block: Block, salts: np.ndarray) -> Floats:
+def _hashes(block: RespondentBlock, salts: np.ndarray) -> Floats:
     """A one and two uniform hashes of each respondent's answers, shape (3, n)."""
     keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
-    parts = (mixed(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
+    parts = (mixed_bits(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
     return np.array([np.ones(block.n_rows), *parts])
 
 
-def _hashed(block: Block, _: None, salts: np.ndarray) -> tuple[None, Floats]:
+def _hashed(block: RespondentBlock, _: None, salts: np.ndarray) -> tuple[None, Floats]:
     return None, _hashes(block, salts) @ block.row_weights
 
 
-def _hash_products(block: Block, _: None, salts: np.ndarray, means: Floats) -> tuple[None, Floats]:
+def _hash_products(
+    block: RespondentBlock, _: None, salts: np.ndarray, means: Floats
+) -> tuple[None, Floats]:
     """The weighted products of the `_hashes`, the groups' indicators and the terms."""
     indicators = np.zeros((len(means), block.n_rows))
     indicators[block.group] = 1

@@ -21,7 +21,7 @@ from pybjme._result.assessment import describe_model_fit
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.groups import GroupAttributes
-from pybjme._result.levels import Levels
+from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
@@ -420,12 +420,12 @@ def results_of(fit: FitTables) -> Results:
     return Results(fit._record, fit._post)  # noqa: SLF001
 
 
-def levels_of(fit: FitTables) -> Levels | None:
+def levels_of(fit: FitTables) -> LevelTables | None:
     """Those that the choice of the number of factors looked at, if any."""
     record = results_of(fit).record
     if not record.levels or record.factor_choice is None:
         return None
-    return Levels(record.factor_choice, record.levels, record.codebook)
+    return LevelTables(record.factor_choice, record.levels, record.codebook)
 
 
 def result_of(fit: FitTables, name: str) -> Any:

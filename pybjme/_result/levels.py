@@ -17,7 +17,7 @@ from pybjme._wording import listing
 _TOP_ITEMS = 3
 
 
-class Levels:
+class LevelTables:
     """The tables of an `Exploration`. The plot takes this, and so does a fit that chose K."""
 
     def __init__(
@@ -123,7 +123,7 @@ def runner_up(evidence: pd.DataFrame) -> int | None:
     return int(ratings.nlargest(1).index[0]) if len(ratings) else None
 
 
-def top_items(levels: Levels) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
+def top_items(levels: LevelTables) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
     """By level and factor: the number of its main items, and the strongest ones' text."""
     table, labels = levels.factor_levels, levels._codebook.labels  # noqa: SLF001
     found: dict[int, dict[Hashable, tuple[int, list[str]]]] = {}

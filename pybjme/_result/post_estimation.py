@@ -19,7 +19,7 @@ from pybjme._result.record import Record
 
 
 @dataclass(frozen=True)
-class Source:
+class FittedData:
     """The responses of a fit, and where to work on them. A loaded fit has none."""
 
     responses: Responses | None = None
@@ -45,7 +45,7 @@ class PostEstimation:
     def __init__(
         self,
         record: Record,
-        source: Source,
+        source: FittedData,
         known: dict[str, Any] | None = None,
         deferred: dict[str, Callable[[Sample], Any]] | None = None,
     ) -> None:

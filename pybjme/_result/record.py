@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from pybjme._assessment.reliability import scale_keys
-from pybjme._assessment.sum_scores import Scoring
+from pybjme._assessment.sum_scores import AnswerValues
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._integration.careless import Careless
-from pybjme._joint.tuning import Curve
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
-from pybjme._model.vector import count, numbering_of, to_vector
+from pybjme._model.vector import count_parameters, numbering_of, to_vector
 from pybjme._responses import Codebook
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
 from pybjme._responses.survey import Survey
 from pybjme._start.rotation import Solution
@@ -58,7 +58,7 @@ class Record:
     reliability: Floats  # (K,)
     size: float  # the summed weight of those who answered anything; in a survey, the effective N
     penalty: float | None  # None in a refined fit, as is `curve`
-    curve: Curve | None  # with λ on the scale of all respondents
+    curve: ValidationCurve | None  # with λ on the scale of all respondents
     trace: tuple[float, ...]  # the objective; after every iteration in the joint stage
     n_iterations: int
     converged: bool
@@ -69,7 +69,7 @@ class Record:
     careless: Careless | None = None
     grouping: Grouping | None = None
     survey: Survey | None = None
-    terms: Terms | None = None  # of the covariates and the outcomes
+    terms: CovariateTerms | None = None  # of the covariates and the outcomes
     outcome_log_likelihood: float = 0.0  # given the covariates
     tol: float = 0.01  # the option, for the fits that a result may need
     response_styles: tuple[str, ...] = ()  # those that were asked for
@@ -82,7 +82,7 @@ class Record:
     warnings: tuple[str, ...] = ()
 
     @property
-    def has_own_units(self) -> bool:
+    def has_stated_units(self) -> bool:
         """Whether a named model gives a factor another variance than one in the reference group."""
         variances = self.parameters.traits.covariance.diagonal()
         return self.table.named is not None and not np.allclose(variances, 1)
@@ -135,7 +135,7 @@ class Record:
     @property
     def n_parameters(self) -> int:
         """All that was estimated."""
-        return count(self.numbering)
+        return count_parameters(self.numbering)
 
     @property
     def whole_model(self) -> Parameters:
@@ -249,9 +249,9 @@ class Record:
         return keys
 
     @cached_property
-    def scoring(self) -> Scoring:
+    def scoring(self) -> AnswerValues:
         """What the answers count as in sum scores."""
-        return Scoring(*self.codebook.as_numbers())
+        return AnswerValues(*self.codebook.as_numbers())
 
     @cached_property
     def on_unit_scale(self) -> Parameters:

@@ -15,7 +15,7 @@ from pybjme._assessment.classical import (
     share_items,
     without_each,
 )
-from pybjme._assessment.sum_scores import LEAST_ANSWERED, Scoring, sum_scores, with_enough
+from pybjme._assessment.sum_scores import LEAST_ANSWERED, AnswerValues, sum_scores, with_enough
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, FitWarning, warn
@@ -143,7 +143,7 @@ class Scales(Assessment):
             codebook = record.codebook.with_whole_scales()
             responses, scoring = (
                 read_like(data, codebook, **reading),
-                Scoring(*codebook.as_numbers()),
+                AnswerValues(*codebook.as_numbers()),
             )
             with Workers(self._post.source.threads) as workers:
                 found = sum_scores(open_sample(responses, workers), scoring, record.keys)

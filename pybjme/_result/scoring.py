@@ -10,7 +10,7 @@ from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import Scores
 from pybjme._errors import InputError
-from pybjme._integration.careless import class_likelihoods, mixed_scores
+from pybjme._integration.careless import class_likelihoods, mixture_gradients
 from pybjme._integration.scores import posterior_moments
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_like
@@ -89,4 +89,4 @@ def posterior_scores(
             rows = slice(None) if groups is None else groups.numbers == g
             means[rows] += responses.terms[rows] @ slopes
     variances = prior.covariances.diagonal(axis1=1, axis2=2)
-    return mixed_scores(scores, careless, means, variances[own]), careless
+    return mixture_gradients(scores, careless, means, variances[own]), careless

@@ -246,7 +246,7 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
             cells[row["factor"]][term] = cell(row["estimate"])
         table = pd.DataFrame(cells, list(dict.fromkeys(t for own in cells.values() for t in own)))
         table.loc["R squared"] = [cell(share) for name, share in shares.items() if name in cells]
-        unit = "stated units" if record.has_own_units else "standard deviations"
+        unit = "stated units" if record.has_stated_units else "standard deviations"
         heading = f"Effects of the covariates, in {unit} of the factor"
         if record.table.has_regressions:
             heading = f"Regressions of the columns on the rows, with factors in {unit}"

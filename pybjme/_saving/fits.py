@@ -13,7 +13,7 @@ from pybjme._paths import as_path
 from pybjme._responses import Codebook
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import FitTables, results_of
-from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._saving.archive import Fields, Reader, UnreadableError, Writer
@@ -135,7 +135,7 @@ def _assemble(reader: Reader) -> list[Results]:
             record, figures = migrated(record, figures)
         if stages:
             figures["joint_stage"] = stages[0].record
-        stages.insert(0, Results(record, PostEstimation(record, Source(), shared | figures)))
+        stages.insert(0, Results(record, PostEstimation(record, FittedData(), shared | figures)))
     if not stages:
         raise ValueError("it has no estimates")
     return stages

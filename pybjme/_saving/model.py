@@ -14,7 +14,7 @@ from pybjme._integration.uncertainty import Estimator, Route, Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACETS, MAX_GROUPS
 from pybjme._model.parameters import Parameters
-from pybjme._model.vector import count
+from pybjme._model.vector import count_parameters
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
@@ -210,7 +210,7 @@ def _groups_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple[Pa
 def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
     """The standard errors, if they were saved. Releases 0.1 and 0.2 saved only some."""
     if "parameters_se" in saved:
-        n, correlations = count(record.numbering), None
+        n, correlations = count_parameters(record.numbering), None
         if "parameters_correlations" in saved:
             lower, correlations = np.tri(n, dtype=bool), np.zeros((n, n), np.float32)
             correlations[lower] = correlations.T[lower] = saved.array(

@@ -10,8 +10,8 @@ from pybjme._model.blocks import Blocks, with_zeros
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, FREE, TIED, Label, Named, ParameterTable
-from pybjme._model.vector import count, numbering_of, to_vector
+from pybjme._model.table import FIXED, FREE, TIED, Label, NamedStructure, ParameterTable
+from pybjme._model.vector import count_parameters, numbering_of, to_vector
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json
 
@@ -79,7 +79,7 @@ def _with_ties(saved: Fields, table: ParameterTable) -> ParameterTable:
     if not 0 <= ties.min() <= ties.max() <= len(labels):
         raise ValueError("a slope has a label that does not exist")
     second_order = tuple(map(label_from_json, saved.get("second_order", ())))
-    named = Named.of_keys(keys.astype(np.float64), bool(saved["is_key"]), second_order)
+    named = NamedStructure.of_keys(keys.astype(np.float64), bool(saved["is_key"]), second_order)
     table.labels["loadings"][:, traits] = ties
     return replace(table, named=named._replace(labels=labels))
 
@@ -126,7 +126,7 @@ def _with_paths(
     pairs = slice(None), places[first], places[second]
     fixed = saved.array("path_values", 2, len(places), len(places))[:, first, second]
     numbers = _path_numbers(saved, table)
-    n_paths = count(numbers)
+    n_paths = count_parameters(numbers)
     paths = saved.array("paths", table.n_groups, n_paths // table.n_groups).ravel()
 
     estimates = with_zeros(parameters.factors.blocks, k, n_new, ("variable",))
@@ -146,9 +146,12 @@ def older_order(saved: Fields, parameters: Parameters, table: ParameterTable) ->
     """Where each parameter stood in the saved vector, which had any paths at its end."""
     numbering = numbering_of(table, parameters)
     if "table" in saved or "second_order" not in saved:
-        return np.arange(count(numbering))
+        return np.arange(count_parameters(numbering))
     paths = _path_numbers(saved, table)
     others = {name: table.statuses[name] * (own < 0) for name, own in paths.items()}
     old = numbering_of(table.with_statuses(**others), parameters)
-    old |= {name: np.where(own >= 0, count(old) + own, old[name]) for name, own in paths.items()}
+    old |= {
+        name: np.where(own >= 0, count_parameters(old) + own, old[name])
+        for name, own in paths.items()
+    }
     return to_vector(old, numbering).astype(np.intp)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
-from pybjme._joint.tuning import Curve
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Record
 from pybjme._saving.archive import Fields, Reader, Writer
@@ -75,7 +75,7 @@ def stage_from_json(
     if "cv_penalties" in saved and not is_refined:
         penalties = saved.array("cv_penalties", None)
         errors = saved.array("cv_errors", len(penalties), None)
-        curve = Curve(penalties, errors, saved.array("cv_path", len(penalties), j, k))
+        curve = ValidationCurve(penalties, errors, saved.array("cv_path", len(penalties), j, k))
     choice, answered = saved.get("factor_choice"), saved.array("answered", n, kinds="b")
     record = model_from_json(
         saved,

@@ -11,7 +11,7 @@ from pybjme._limits import MAX_TERMS
 from pybjme._model.factor_model import FactorModel, ObservedMoments
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._responses.covariates import Coding, Terms
+from pybjme._responses.covariates import Coding, CovariateTerms
 from pybjme._responses.survey import DESIGN, Survey
 from pybjme._result.record import Record
 from pybjme._saving.archive import Fields
@@ -62,7 +62,9 @@ def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:
     return saved | arrays(regression=parameters.regression, regression_is_free=is_free)
 
 
-def covariates_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple[Parameters, Terms]:
+def covariates_from_json(
+    saved: Fields, parameters: Parameters, n: int
+) -> tuple[Parameters, CovariateTerms]:
     """The saturated model with its covariates. The formula is checked whenever it is used."""
     document, codings = saved["covariates"], {}
     names, outcomes = (
@@ -86,11 +88,13 @@ def covariates_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple
         parameters.prior.means, parameters.covariances, effects, observed
     )
     state = _state(document["state"])
-    terms = Terms(str(document["formula"]), codings, names, state, kept, outcomes=outcomes)
+    terms = CovariateTerms(str(document["formula"]), codings, names, state, kept, outcomes=outcomes)
     return replace(parameters, factors=factors), terms
 
 
-def with_asked_effects(saved: Fields, terms: Terms, table: ParameterTable) -> Terms:
+def with_asked_effects(
+    saved: Fields, terms: CovariateTerms, table: ParameterTable
+) -> CovariateTerms:
     """With `is_asked`, in which release 0.3 had no columns for second-order factors."""
     is_asked = np.zeros((len(terms.covariates), len(table.shown_variables)), bool)
     if "regression_is_asked" in saved:

@@ -10,7 +10,7 @@ from pybjme._model.definitions import Definition
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.labels import defined_values
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, TIED, Label, Named, ParameterTable
+from pybjme._model.table import FIXED, TIED, Label, NamedStructure, ParameterTable
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
 from pybjme._saving.surveys import Arrays
@@ -100,11 +100,11 @@ def table_from_json(
     return parameters, table
 
 
-def _named(saved: Fields, document: Fields, parameters: Parameters) -> Named:
+def _named(saved: Fields, document: Fields, parameters: Parameters) -> NamedStructure:
     n_items, n_traits = len(parameters.loadings), parameters.roles.count("trait")
     second_order = tuple(map(label_from_json, document["second_order"]))
     shape = n_items + n_traits, n_traits + len(second_order)
-    return Named(
+    return NamedStructure(
         saved.array("keys", n_items, n_traits, kinds="i").astype(np.float64),
         bool(saved["is_key"]),
         document.array("markers", *shape, kinds="i").astype(np.float64),

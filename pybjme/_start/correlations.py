@@ -31,7 +31,7 @@ def normal_scores(counts: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Observed:
+class ObservedAnswers:
     """Observed cells by respondent: the form that pairs of items are counted from."""
 
     codes: sparse.csr_array  # (N, J)
@@ -41,7 +41,7 @@ class Observed:
     groups: NDArray[np.intp]  # (N,)
 
     @classmethod
-    def of(cls, sample: LocalSample) -> "Observed":
+    def of(cls, sample: LocalSample) -> "ObservedAnswers":
         """All of a sample's answers."""
         codes, weights = sample.take()
         return cls(
@@ -54,7 +54,7 @@ class Observed:
         return self.counts_by_group.sum(axis=0)
 
     @property
-    def pooled(self) -> "Observed":
+    def pooled(self) -> "ObservedAnswers":
         """The same answers without their groups."""
         return replace(self, counts_by_group=self.counts[None], groups=0 * self.groups)
 
@@ -67,13 +67,13 @@ class Observed:
             / len(self.n_categories)
         )
 
-    def on_items(self, chosen: NDArray[np.bool_]) -> "Observed":
+    def on_items(self, chosen: NDArray[np.bool_]) -> "ObservedAnswers":
         """The answers to some of the items."""
         codes = self.codes[:, np.flatnonzero(chosen)].sorted_indices()
         counts = self.counts_by_group[:, chosen]
-        return Observed(codes, self.weights, self.n_categories[chosen], counts, self.groups)
+        return ObservedAnswers(codes, self.weights, self.n_categories[chosen], counts, self.groups)
 
-    def shuffled(self, rng: np.random.Generator) -> "Observed":
+    def shuffled(self, rng: np.random.Generator) -> "ObservedAnswers":
         """Each item's answers dealt anew among those who gave one: data without factors."""
         codes, weights = self.codes, self.weights
         if not (weights % 1).any():
@@ -139,7 +139,9 @@ class PairCorrelations:
         return 1 - 1 / (vectors**2 @ (1 / (1 + values))) if 1 + values[0] > 0.05 else None
 
 
-def polychoric_pairs(answers: Observed, workers: Workers, control: Control) -> PairCorrelations:
+def polychoric_pairs(
+    answers: ObservedAnswers, workers: Workers, control: Control
+) -> PairCorrelations:
     """Two-step maximum likelihood for every pair of items, within the groups."""
     n_categories, codes = answers.n_categories, answers.codes
     n_items = len(n_categories)
@@ -206,7 +208,7 @@ class ScoreCorrelations:
     together as often as independent exposure would have it.
     """
 
-    def __init__(self, answers: Observed) -> None:
+    def __init__(self, answers: ObservedAnswers) -> None:
         codes, counts = answers.codes, answers.counts
         self.n_items = len(counts)
         self.removed: Floats = np.zeros((len(counts), 1))  # see `less`
@@ -247,7 +249,7 @@ class ScoreCorrelations:
 Correlations = PairCorrelations | ScoreCorrelations
 
 
-def correlate(answers: Observed, workers: Workers, control: Control) -> Correlations:
+def correlate(answers: ObservedAnswers, workers: Workers, control: Control) -> Correlations:
     """The correlations that a start is made from."""
     n_items = len(answers.n_categories)
     typical_pair = (np.diff(answers.codes.indptr).astype(float) ** 2).sum() / n_items**2

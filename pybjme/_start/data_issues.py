@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._start.correlations import Correlations, Observed, PairCorrelations
+from pybjme._start.correlations import Correlations, ObservedAnswers, PairCorrelations
 
 # Two items agree by chance with a probability below the exponential of this.
 _BEYOND_CHANCE = -30.0
@@ -25,7 +25,9 @@ class DataIssues(NamedTuple):
     unpaired: float  # the share of the pairs of items that nobody answered
 
 
-def find_data_issues(answers: Observed, correlations: Correlations, control: Control) -> DataIssues:
+def find_data_issues(
+    answers: ObservedAnswers, correlations: Correlations, control: Control
+) -> DataIssues:
     """Look for twins, and at the links of an incomplete design."""
     twins = _find_twins(answers, correlations)
     if answers.codes.nnz == np.prod(answers.codes.shape):
@@ -44,7 +46,9 @@ def find_data_issues(answers: Observed, correlations: Correlations, control: Con
     )
 
 
-def _find_twins(answers: Observed, correlations: Correlations) -> list[tuple[int, int, bool]]:
+def _find_twins(
+    answers: ObservedAnswers, correlations: Correlations
+) -> list[tuple[int, int, bool]]:
     """Pairs of items that always agree, and whether one mirrors the other."""
     if isinstance(correlations, PairCorrelations):
         later, earlier = np.nonzero(np.tril(np.abs(correlations.matrix) > 0.98, -1))
@@ -98,7 +102,7 @@ def _apart(graph: Any, items: NDArray[np.intp]) -> Splits:
     return [(other, sets[0]) for other in sets[1:]]
 
 
-def _unlinked(answers: Observed) -> Splits:
+def _unlinked(answers: ObservedAnswers) -> Splits:
     """Sets of items that no chain of respondents links to the largest set."""
     items = np.flatnonzero(answers.counts.any(axis=1))
     codes = answers.codes[:, items]
@@ -107,7 +111,7 @@ def _unlinked(answers: Observed) -> Splits:
     )
 
 
-def _same_fingerprint(answers: Observed) -> list[tuple[int, int]]:
+def _same_fingerprint(answers: ObservedAnswers) -> list[tuple[int, int]]:
     codes = answers.codes
     centred = 2.0 * codes.data - answers.n_categories[codes.indices] - 1
     salt = np.random.default_rng(0).integers(1, 2**20, codes.shape[0])

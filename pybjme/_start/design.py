@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._start.correlations import Observed
+from pybjme._start.correlations import ObservedAnswers
 from pybjme._start.factoring import eigenvalues
 
 
 class Design:
     """The pattern of observed cells."""
 
-    def __init__(self, answers: Observed, control: Control) -> None:
+    def __init__(self, answers: ObservedAnswers, control: Control) -> None:
         codes, self._control = answers.codes, control
         self._seen = sparse.csr_array(
             (np.ones(codes.nnz), codes.indices, codes.indptr), codes.shape

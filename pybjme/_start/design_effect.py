@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import Block
+from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import dense, spread_out
@@ -52,18 +52,27 @@ def design_effect(sample: Sample, control: Control) -> float:
     )
 
 
-def _scored(block: Block, items: NDArray, scores: Floats) -> tuple[Floats, NDArray[np.int8]]:
+def _scored(
+    block: RespondentBlock, items: NDArray, scores: Floats
+) -> tuple[Floats, NDArray[np.int8]]:
     codes = dense(block.codes(np.arange(block.n_rows))[:, items])
     return scores[block.group].take(codes + scores.shape[2] * np.arange(len(items))), codes
 
 
-def _products(block: Block, _: None, items: NDArray, scores: Floats) -> tuple[None, Floats]:
+def _products(
+    block: RespondentBlock, _: None, items: NDArray, scores: Floats
+) -> tuple[None, Floats]:
     values = _scored(block, items, scores)[0] * np.sqrt(block.unpack(block.weights))
     return None, (values.T @ values).astype(np.float64)
 
 
 def _residuals(
-    block: Block, _: None, items: NDArray, scores: Floats, projection: Floats, chosen: list[int]
+    block: RespondentBlock,
+    _: None,
+    items: NDArray,
+    scores: Floats,
+    projection: Floats,
+    chosen: list[int],
 ) -> tuple[None, list]:
     values, codes = _scored(block, items, scores)
     seen = codes[:, chosen] > 0

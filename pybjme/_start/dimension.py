@@ -10,7 +10,7 @@ from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
-from pybjme._start.correlations import Correlations, Observed, correlate
+from pybjme._start.correlations import Correlations, ObservedAnswers, correlate
 from pybjme._start.factoring import eigenvalues, minres
 
 
@@ -61,7 +61,7 @@ def gap(variance: Any, following: Any, control: Control) -> Any:
 
 
 def find_spectrum(
-    answers: Observed, correlations: Correlations, workers: Workers, control: Control
+    answers: ObservedAnswers, correlations: Correlations, workers: Workers, control: Control
 ) -> Spectrum:
     """The eigenvalues of the data, and of shuffles that are the same for every seed."""
     n_items, rng = correlations.n_items, np.random.default_rng(0)

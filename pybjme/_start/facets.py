@@ -22,21 +22,21 @@ from pybjme._start.rotation import axes_toward
 _ROUNDS = 12
 
 
-class Found(NamedTuple):
+class FoundFacets(NamedTuple):
     """Sets of items, and the unrotated traits (J, K) that are fitted without the pairs in them."""
 
     members: Members
     loadings: Floats
 
 
-class Excess(NamedTuple):
+class ExcessCorrelations(NamedTuple):
     """The correlations of the items' unique parts, and their standard errors; shapes (J, J)."""
 
     values: Floats
     errors: Floats
 
     @classmethod
-    def of(cls, pairs: PairCorrelations, counts: Floats, loadings: Floats) -> "Excess":
+    def of(cls, pairs: PairCorrelations, counts: Floats, loadings: Floats) -> "ExcessCorrelations":
         """Beyond orthogonal factors with these loadings. A pair without answers has none."""
         common = np.minimum((loadings**2).sum(axis=1), 0.95)
         residuals = np.nan_to_num(pairs.matrix - loadings @ loadings.T)
@@ -46,7 +46,7 @@ class Excess(NamedTuple):
         return cls(residuals / units, errors / units)
 
 
-class Search:
+class FacetSearch:
     """For the traits that have these loadings without facets, before and after oblimin; (J, K)."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Search:
         control: Control,
     ) -> None:
         self._pairs, self._counts, self._workers, self._control = pairs, counts, workers, control
-        self._plain = Found(np.zeros((len(counts), 0), bool), loadings)
+        self._plain = FoundFacets(np.zeros((len(counts), 0), bool), loadings)
         self._correlations = np.nan_to_num(pairs.matrix)
         # Without the sign, two facets of one trait would be taken for one with two poles.
         self._signs = np.sign(self._correlations)
@@ -87,7 +87,7 @@ class Search:
         plain = reliabilities(self._plain.loadings, of_facets[:, :0])
         return float(np.abs(reliabilities(loadings, of_facets) - plain).max())
 
-    def thorough(self) -> Found:
+    def thorough(self) -> FoundFacets:
         """The sets, with the traits beside them.
 
         One that has pulled a trait onto itself leaves no residual, so the first candidates come
@@ -96,8 +96,8 @@ class Search:
         """
         found, control = self._plain, self._control
         partial = self._pairs.partial(found.loadings, control.partial_ridge)
-        errors = Excess.of(self._pairs, self._counts, 0 * found.loadings).errors
-        first = self._sets(Excess(partial, errors))
+        errors = ExcessCorrelations.of(self._pairs, self._counts, 0 * found.loadings).errors
+        first = self._sets(ExcessCorrelations(partial, errors))
         is_pair = first.sum(axis=0) == 2
         # A trait that is nothing but twins stays so unless it is begun anew. Only the last fit,
         # though, knows how items that never met are related.
@@ -119,19 +119,19 @@ class Search:
         own, rest = (self._tightness(sets[:, has_both]) for sets in (members, rests))
         return bool((own < rest).any())
 
-    def _excess(self, found: Found) -> Excess:
-        return Excess.of(self._pairs, self._counts, found.loadings)
+    def _excess(self, found: FoundFacets) -> ExcessCorrelations:
+        return ExcessCorrelations.of(self._pairs, self._counts, found.loadings)
 
-    def _beside(self, members: Members, last: Found, is_warm: bool = True) -> Found:
+    def _beside(self, members: Members, last: FoundFacets, is_warm: bool = True) -> FoundFacets:
         """The traits that are fitted without the pairs within these sets."""
         if np.array_equal(members, last.members):
             return last
         rest, n_traits = self._pairs.without(members), last.loadings.shape[1]
-        return Found(
+        return FoundFacets(
             members, minres(rest, n_traits, self._workers, last.loadings if is_warm else None)
         )
 
-    def _alternated(self, found: Found, n_rounds: int = _ROUNDS) -> Found:
+    def _alternated(self, found: FoundFacets, n_rounds: int = _ROUNDS) -> FoundFacets:
         for _ in range(n_rounds):
             members = self._sets(self._excess(found))
             last, found = found, self._beside(members, found)
@@ -139,7 +139,7 @@ class Search:
                 break
         return found
 
-    def _sets(self, excess: Excess) -> Members:
+    def _sets(self, excess: ExcessCorrelations) -> Members:
         values, control, sizes = excess.values * self._signs, self._control, self._mains.sum(axis=0)
         gains = values - np.maximum(control.smallest_excess, control.facet_z * excess.errors)
         while True:
@@ -161,7 +161,7 @@ class Search:
     def _tightness(self, members: Members) -> Floats:
         return _within(np.abs(self._correlations), members) / _n_pairs(members)
 
-    def _is_needed(self, own: NDArray[np.bool_], more: Found, fewer: Found) -> bool:
+    def _is_needed(self, own: NDArray[np.bool_], more: FoundFacets, fewer: FoundFacets) -> bool:
         """Whether all pairs are fitted clearly better with this set than without, or it is twins.
 
         Its excess does not tell: once a set is left out, the traits can drift to where it has one.
@@ -250,7 +250,9 @@ def _stand_out(z: Floats, members: Members, control: Control) -> NDArray[np.bool
     return log_ndtr(-z) + n_rivals < np.log(control.order_level)
 
 
-def facet_loadings(excess: Excess, members: Members, loadings: Floats, control: Control) -> Floats:
+def facet_loadings(
+    excess: ExcessCorrelations, members: Members, loadings: Floats, control: Control
+) -> Floats:
     """Standardised loadings to start from, shape (J, F), beside the unrotated traits."""
     unique = np.maximum(1 - (loadings**2).sum(axis=1), control.smallest_uniqueness)
     found = np.zeros(members.shape)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
-from pybjme._start.correlations import Observed, PairCorrelations, normal_scores
+from pybjme._start.correlations import ObservedAnswers, PairCorrelations, normal_scores
 from pybjme._start.rotation import Solution
 
 
@@ -82,7 +82,7 @@ def unique_variances(counts: Floats, communalities: Floats) -> Floats:
     return 1 / normal_scores(counts)[1][:, 0] - np.minimum(communalities, 0.95)
 
 
-def design_follows_answers(answers: Observed) -> bool:
+def design_follows_answers(answers: ObservedAnswers) -> bool:
     """Whether the items that a respondent saw depend on their answers, as in an adaptive test.
 
     Pairs then come from restricted ranges of θ, and their correlations say nothing about misfit.

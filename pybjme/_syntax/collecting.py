@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from pybjme._model.specification import Variable
 from pybjme._responses import Responses
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.formula import variables
 from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import Columns
@@ -38,7 +38,7 @@ class Collector:
         model: NamedModel,
         responses: Responses,
         facets: tuple[Hashable, ...],
-        terms: Terms | None,
+        terms: CovariateTerms | None,
     ) -> None:
         self._model, self._responses, self._items = model, responses, item_columns(responses)
         self.variables = variables_of(model, facets)
@@ -151,7 +151,7 @@ class Collector:
             raise own.refusal("facets and acquiescence take no part in regressions.")
         return self.variables[name]
 
-    def _add_effects(self, own: Statement, terms: Terms | None) -> None:
+    def _add_effects(self, own: Statement, terms: CovariateTerms | None) -> None:
         """One for each column that the statement's term adds to the others of its left side."""
         left = self._regressed(own, own.left)
         if own.is_zero:
@@ -179,7 +179,9 @@ class Collector:
         if formula not in self._names_by_formula:
             columns = {name: covariates.variables[name] for name in variables(formula)}
             some = replace(covariates, formula=formula, variables=columns)
-            self._names_by_formula[formula] = Terms.learned(some, self._responses.index)[0].names
+            self._names_by_formula[formula] = CovariateTerms.learned(some, self._responses.index)[
+                0
+            ].names
         return self._names_by_formula[formula]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from pybjme._kernels.layout import Floats
 from pybjme._model.specification import Specification, Variable
-from pybjme._model.table import Named
+from pybjme._model.table import NamedStructure
 from pybjme._responses import Codebook, Responses
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.responses import item_columns
 from pybjme._syntax.collecting import Collector
 from pybjme._syntax.entries import (
@@ -21,7 +21,7 @@ from pybjme._syntax.entries import (
 )
 from pybjme._syntax.named_model import NamedModel
 from pybjme._syntax.parameters import NamedParameters
-from pybjme._syntax.units import Units
+from pybjme._syntax.units import FactorUnits
 from pybjme._wording import listing, show
 
 
@@ -45,13 +45,16 @@ def slope_pattern(model: NamedModel, responses: Responses, cross_loadings: bool)
 
 
 def specify(
-    model: NamedModel, responses: Responses, facets: tuple[Hashable, ...], terms: Terms | None
+    model: NamedModel,
+    responses: Responses,
+    facets: tuple[Hashable, ...],
+    terms: CovariateTerms | None,
 ) -> Specified:
     """Read all statements, for responses whose groups and categories are final."""
     collected = Collector(model, responses, facets, terms)
     parameters, variables = collected.parameters, collected.variables
     refuse_loops(parameters, variables)
-    units = Units(parameters, variables)
+    units = FactorUnits(parameters, variables)
     parameters.settle(model.having("=="))
     units.settle_variances()
     definitions = parameters.definitions(model.having(":="))
@@ -64,7 +67,7 @@ def specify(
         *default_correlations(model, variables),
         *factor_entries(parameters, bool(model.effects)),
     )
-    named = Named.of_keys(
+    named = NamedStructure.of_keys(
         _keys(model, parameters, responses), model.is_mapping, tuple(model.second_order)
     )
     n_items, n_traits = named.keys.shape
@@ -85,7 +88,7 @@ def specify(
 
 
 def _keys(model: NamedModel, parameters: NamedParameters, responses: Responses) -> Floats:
-    """See `Named`. A slope that is the opposite of others, or is fixed below zero, has −1."""
+    """1 for a named slope, and −1 if it is reversed, opposite to others or fixed below zero."""
     keys, items = np.zeros((responses.n_items, len(model.traits))), item_columns(responses)
     for own in model.loadings if model.is_mapping else ():
         for j, sign in model.items_of(own, items):
@@ -101,7 +104,7 @@ def _keys(model: NamedModel, parameters: NamedParameters, responses: Responses) 
     return keys
 
 
-def _first_indicators(parameters: NamedParameters, units: Units) -> tuple[tuple, ...]:
+def _first_indicators(parameters: NamedParameters, units: FactorUnits) -> tuple[tuple, ...]:
     """The places of the loadings that lavaan would take for markers, where the model has none."""
     marked, firsts = {factor for _, factor in units.markers}, dict[Variable, tuple]()
     for own in parameters.of("loadings", "second_order"):

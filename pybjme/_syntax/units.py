@@ -12,7 +12,7 @@ from pybjme._syntax.statements import MARKER
 from pybjme._wording import listing, show
 
 
-class Units:
+class FactorUnits:
     """Changes the cells to what they mean here, and keeps the `markers` and the `notes`."""
 
     def __init__(self, parameters: NamedParameters, variables: dict[Hashable, Variable]) -> None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colours
 from pybjme._errors import InputError
-from pybjme._joint.tuning import Curve
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import spread_out
 from pybjme._responses.selection import Columns
@@ -182,7 +182,7 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
     return position
 
 
-def _curve(fit: FitTables) -> Curve:
+def _curve(fit: FitTables) -> ValidationCurve:
     curve = results_of(fit.joint).record.curve
     if curve is None:
         raise InputError(

@@ -52,7 +52,7 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     ax.tick_params(axis="y", length=0)
     record = results_of(fit).record
     unit = f"standard deviations from group {caption(labels[0], 24)}"
-    if record.has_own_units or record.shown["means"][0].any():
+    if record.has_stated_units or record.shown["means"][0].any():
         unit = "the model's units"
     ax.set_xlabel(f"Mean, in {unit}", **LITERAL)
     return ax

@@ -11,7 +11,7 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._control import DEFAULT
 from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, levels_of
-from pybjme._result.levels import Levels, top_items
+from pybjme._result.levels import LevelTables, top_items
 from pybjme._wording import arg, listing
 from pybjme.plots._style import LITERAL, axes
 
@@ -21,7 +21,10 @@ _MARGIN, _ROW, _BOX, _NARROWEST, _WIDEST, _LETTER = 0.85, 0.98, 0.62, 1.1, 2.6, 
 
 
 def factor_tree(
-    source: FitTables | Levels, ax: Axes | None = None, *, n_factors: Iterable[int] | None = None
+    source: FitTables | LevelTables,
+    ax: Axes | None = None,
+    *,
+    n_factors: Iterable[int] | None = None,
 ) -> Axes:
     """The solutions from one factor downward, with each factor's strongest items in its box.
 
@@ -41,7 +44,7 @@ def factor_tree(
     -------
     matplotlib.axes.Axes
     """
-    levels = source if isinstance(source, Levels) else levels_of(source)
+    levels = source if isinstance(source, LevelTables) else levels_of(source)
     if levels is None:
         raise InputError(
             f"This fit has no levels to plot. Fit with {arg.n_factors('auto')}, or use explore."
@@ -83,13 +86,13 @@ def factor_tree(
     return ax
 
 
-def tree_size(levels: Levels, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
+def tree_size(levels: LevelTables, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
     """The width and the height in inches that the plot needs."""
     shown = _shown(levels, n_factors)
     return max(_MARGIN + _NARROWEST * shown[-1], 9), _ROW * (len(shown) - 1) + _BOX + 0.1
 
 
-def _shown(levels: Levels, n_factors: Iterable[int] | None) -> list[int]:
+def _shown(levels: LevelTables, n_factors: Iterable[int] | None) -> list[int]:
     known = levels.evidence.dropna(subset="weakest").n_factors.tolist()
     if n_factors is None:
         return sorted(sorted(known, key=lambda k: abs(k - levels.n_factors))[:_MOST_LEVELS])

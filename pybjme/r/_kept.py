@@ -10,7 +10,7 @@ from pybjme._api.fit import Fit
 from pybjme._responses import Responses
 from pybjme._responses.parts import Codes, MemoryPart
 from pybjme._result.fit import results_of
-from pybjme._result.post_estimation import PostEstimation, Source
+from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 
 _OF_RESPONDENTS, _OF_SPARSE = ("weights", "terms"), ("data", "indices", "indptr")
@@ -60,5 +60,5 @@ def holding(fit: Fit, responses: Responses, threads: int | None = None) -> Fit:
     """A loaded fit as it was before it was saved."""
     results = results_of(fit)
     record = results.record
-    source = Source(responses, threads)
+    source = FittedData(responses, threads)
     return Fit(Results(record, PostEstimation(record, source, dict(results.post.known))))

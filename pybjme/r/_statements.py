@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._model.frame import HELD, fixed_own_values, own_classes
+from pybjme._model.frame import HELD, equality_classes, fixed_item_values
 from pybjme._model.labels import label_values
 from pybjme._result.record import Record
 
 _PLAIN_NAME = re.compile(r"[^\W\d_][\w.]*")
 
 
-class Row(NamedTuple):
+class StatementRow(NamedTuple):
     """One statement. Its two modifiers are empty where it needs none."""
 
     lhs: str
@@ -38,8 +38,10 @@ def statement_table(record: Record) -> pd.DataFrame:
     writer = _Writer(record)
     rows = [*writer.items(), *writer.relations(), *writer.moments(), *writer.equalities]
     if record.table.named is not None:
-        rows += [Row(name, ":=", text) for name, text in record.table.named.definitions]
-    return pd.DataFrame(rows, columns=Row._fields).astype({"is_own": bool, "is_hidden": bool})
+        rows += [StatementRow(name, ":=", text) for name, text in record.table.named.definitions]
+    return pd.DataFrame(rows, columns=StatementRow._fields).astype(
+        {"is_own": bool, "is_hidden": bool}
+    )
 
 
 class _Writer:
@@ -52,7 +54,7 @@ class _Writer:
         shared = np.concatenate([own[own > 0] for own in self._table.shared_labels.values()])
         self._is_written = np.array([False, *(bool(own.name) for own in self._labels)])
         self._is_written[shared] = True
-        self.equalities: list[Row] = []
+        self.equalities: list[StatementRow] = []
 
     def _name(self, label: int) -> str:
         """A label's own name, or one that is made for it."""
@@ -72,12 +74,12 @@ class _Writer:
         """The labels, without those that have no name and join nothing."""
         return labels * self._is_written[labels]
 
-    def items(self) -> Iterator[Row]:
+    def items(self) -> Iterator[StatementRow]:
         """The slopes and thresholds that are fixed or labelled."""
         table, parameters, k = self._table, self._record.parameters, self._table.n_factors
         if table.named is None:
             return
-        values = np.where(own_classes(table) == HELD, fixed_own_values(table), np.nan)
+        values = np.where(equality_classes(table) == HELD, fixed_item_values(table), np.nan)
         is_own, own_labels = (
             np.delete(own, k, axis=2) for own in (table.by_group, table.labels["dif"])
         )
@@ -98,13 +100,13 @@ class _Writer:
             if differs and not value and not own.all():
                 value = self._free_in_each
             if place >= k:
-                yield Row(item, "|", f"t{place - k + 1}", value, label, differs)
+                yield StatementRow(item, "|", f"t{place - k + 1}", value, label, differs)
                 continue
             if label in of_labels and of_labels[label] * parameters.loadings[j, place] < 0:
-                opposite = Row(f"{label}.opposite", "==", f"-{label}")
+                opposite = StatementRow(f"{label}.opposite", "==", f"-{label}")
                 self.equalities += [opposite] if opposite not in self.equalities else []
                 label = opposite.lhs
-            yield Row(self._names[place], "=~", item, value, label, differs, "lhs")
+            yield StatementRow(self._names[place], "=~", item, value, label, differs, "lhs")
 
     def _cells(self, block: str, *place: int, spells_groups: bool = False) -> tuple[str, str, bool]:
         """The modifiers of an entry of the factors' blocks, and whether the groups differ in it."""
@@ -114,12 +116,14 @@ class _Writer:
         modifiers = self._modifiers(values, self._is_needed(labels), spells_groups)
         return *modifiers, len(set(numbers)) > 1 or len(set(np.nan_to_num(values))) > 1
 
-    def _row(self, left: int, op: str, right: int, value: str, label: str, is_own: bool) -> Row:
+    def _row(
+        self, left: int, op: str, right: int, value: str, label: str, is_own: bool
+    ) -> StatementRow:
         sides = left < self._n_latent, right < self._n_latent
         latent = "both" if all(sides) else "lhs" if sides[0] else "rhs" if sides[1] else ""
-        return Row(self._names[left], op, self._names[right], value, label, is_own, latent)
+        return StatementRow(self._names[left], op, self._names[right], value, label, is_own, latent)
 
-    def relations(self) -> Iterator[Row]:
+    def relations(self) -> Iterator[StatementRow]:
         """The second-order loadings, the regressions and the correlations."""
         table = self._table
         has_loading, has_path = (table.in_any_group(n) for n in ("second_order", "paths"))
@@ -152,7 +156,7 @@ class _Writer:
             if is_alone[outcome]:
                 yield self._row(outcome, "~", 0, "0", "", False)
 
-    def _effect(self, left: int, term: int) -> Row:
+    def _effect(self, left: int, term: int) -> StatementRow:
         terms = self._record.terms
         assert terms is not None
         value, label, is_own = self._cells("regression", term, left)
@@ -167,11 +171,11 @@ class _Writer:
         if not is_plain:
             parts = [f"`{name}`" if name in terms.codings else name for name in parts]
         latent = "lhs" if left < self._n_latent else ""
-        return Row(
+        return StatementRow(
             self._names[left], "~", ":".join(parts), value, label, is_own, latent, not is_plain
         )
 
-    def moments(self) -> Iterator[Row]:
+    def moments(self) -> Iterator[StatementRow]:
         """The variances and the means."""
         table, has_groups = self._table, self._table.n_groups > 1
         # Without these, lavaan's markers give the same model in other units.
@@ -194,12 +198,12 @@ class _Writer:
                 yield self._row(v, "~~", v, value or "NA", label, is_own)
             value, label, is_own = self._cells("means", v)
             if label or value != usual_means or is_facet_in_groups:
-                yield Row(self._names[v], "~", "1", value or "NA", label, is_own, "lhs")
+                yield StatementRow(self._names[v], "~", "1", value or "NA", label, is_own, "lhs")
         for v in range(self._n_latent, table.n_variables):
             yield self._row(v, "~~", v, *self._cells("covariances", v, v))
             value, label, is_own = self._cells("means", v)
             if value or label or is_own:
-                yield Row(self._names[v], "~", "1", value, label, is_own)
+                yield StatementRow(self._names[v], "~", "1", value, label, is_own)
 
 
 def _for_groups(texts: list[str], spells_groups: bool = False) -> str:

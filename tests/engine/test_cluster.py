@@ -73,14 +73,14 @@ def test_the_costly_figures_are_computed_on_the_cluster(client, responses, local
 
 
 def test_states_stay_on_the_workers(client, responses, monkeypatch):
-    from pybjme._engine.passes import Sums
+    from pybjme._engine.passes import EStepSums
 
     received, wait = [], ClusterSample._wait
     monkeypatch.setattr(
         ClusterSample, "_wait", lambda *a: received.append(wait(*a)) or received[-1]
     )
     pybjme.fit(responses, 3, client=client)
-    sweeps = [r[0] for r in received if isinstance(r, dict) and isinstance(r[0], Sums)]
+    sweeps = [r[0] for r in received if isinstance(r, dict) and isinstance(r[0], EStepSums)]
     assert max(sum(np.size(part) for part in sums) for sums in sweeps) < 30 * 30
     # Besides the sweeps: the category counts, the plan, the rows' keys and the scores.
     assert len(received) - len(sweeps) == 4

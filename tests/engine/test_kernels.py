@@ -24,7 +24,12 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.elementary import exp, exp_pair, log
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
-from pybjme._kernels.layout import Normal, hermite_rule, posterior_covariances, triangle_positions
+from pybjme._kernels.layout import (
+    NormalPrior,
+    hermite_rule,
+    posterior_covariances,
+    triangle_positions,
+)
 from pybjme._kernels.respondents import newton_step
 from pybjme._kernels.sweeps import respondent_sums
 from pybjme._model.parameters import Parameters
@@ -234,7 +239,7 @@ def test_a_newton_step_gains_for_every_respondent(seed, size):
         state,
         sums,
         block.weights,
-        Normal(np.zeros(K), precision, np.zeros((0, K))),
+        NormalPrior(np.zeros(K), precision, np.zeros((0, K))),
         problem.loadings,
     )
     moved = block.unpack(moved)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pybjme._model.blocks import FACTOR_BLOCKS
-from pybjme._model.factor_derivatives import Steps, derivatives
+from pybjme._model.factor_derivatives import ComplexSteps, derivatives
 from pybjme._model.factor_model import FactorModel, ObservedMoments, generations
 
 K, V, P = 3, 6, 2  # three factors, a second-order one and two outcomes; and two covariates
@@ -77,7 +77,7 @@ def test_the_derivatives_are_those_by_differences_with_ties_across_groups():
         prior = model.with_blocks(moved).conditional
         return np.concatenate([prior.coefficients, prior.covariances], axis=1)
 
-    expected, steps = differences(at, np.zeros(n), 1e-6), Steps(numbering)
+    expected, steps = differences(at, np.zeros(n), 1e-6), ComplexSteps(numbering)
     found = derivatives(steps.taken(model).conditional)
     found = np.concatenate([found.coefficients, found.covariances], axis=2)
     for g, numbers in enumerate(steps.numbers):

@@ -94,7 +94,7 @@ def test_the_second_process_compiles_the_very_kernels_that_a_fit_uses():
 from pybjme._api.compiling import compile_later_kernels
 from pybjme._kernels import marginal, nodes, sweeps
 import pybjme
-kernels = marginal.integrate, nodes.score_deviations, sweeps.item_sums, sweeps.log_likelihoods
+kernels = marginal.integrate, nodes.gradient_deviations, sweeps.item_sums, sweeps.log_likelihoods
 compile_later_kernels()
 print([len(own.signatures) for own in kernels])
 fit = pybjme.fit(pybjme.simulate(300, 12, 2).responses, 2)

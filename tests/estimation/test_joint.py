@@ -102,7 +102,7 @@ def test_the_grid_widens_to_any_minimum(best):
     while wanted:
         measured = sorted(measured + wanted)
         errors = 1 + np.log(np.array(measured)[:, None] / best) ** 2
-        curve = tuning.Curve(np.array(measured), errors, np.ones((len(measured), 1, 1)))
+        curve = tuning.ValidationCurve(np.array(measured), errors, np.ones((len(measured), 1, 1)))
         wanted = tuning._next_penalties(curve)
     assert 1 / 1.45 < curve.best / best < 1.45
     assert len(measured) < 22
@@ -110,7 +110,7 @@ def test_the_grid_widens_to_any_minimum(best):
 
 def test_the_walk_leaves_a_plateau_of_empty_models():
     penalties, errors = np.array([10.0, 50, 100]), np.array([[9.0], [5.001], [5.0]])
-    curve = tuning.Curve(penalties, errors, np.array([1, 0, 0]).reshape(3, 1, 1))
+    curve = tuning.ValidationCurve(penalties, errors, np.array([1, 0, 0]).reshape(3, 1, 1))
     assert tuning._next_penalties(curve) == [38]
 
 

@@ -13,8 +13,8 @@ from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import TIED, ParameterTable
-from pybjme._model.vector import count, numbering_of
-from pybjme._refinement.em import Phase, Progress, run
+from pybjme._model.vector import count_parameters, numbering_of
+from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._result.fit import results_of
 from pybjme._saving import to_bytes
 
@@ -31,10 +31,10 @@ def test_tied_slopes_on_an_uncorrelated_factor_maximise_the_likelihood():
     table = table.with_factor("style", TIED)
     with Workers(1) as workers:
         first = Progress.at(open_sample(responses, workers), start)
-        end = run(first, table, Phase(0, 60, False), DEFAULT).parameters
+        end = run_phase(first, table, Phase(0, 60, False), DEFAULT).parameters
     assert np.ptp(end.loadings[:, 1]) == 0
     assert end.covariance[0, 1] == 0
-    assert count(numbering_of(table, end)) == 12 + 1 + 36
+    assert count_parameters(numbering_of(table, end)) == 12 + 1 + 36
     codes = codes_of(responses.to_frame())
     values = [
         marginal_log_likelihood(codes, end.loadings + np.r_[0, move], end.intercepts, np.eye(2))
@@ -71,7 +71,7 @@ def test_the_order_and_signs_of_the_factors_change_no_group_s_model(order, signs
         )
     of_items, of_priors = np.count_nonzero(loadings) + 1 + 18, 3 + 2 * (4 + 4 + 3)
     expected = of_items + of_priors + np.count_nonzero(dif)
-    assert count(numbering_of(table.reordered(order, signs), turned)) == expected
+    assert count_parameters(numbering_of(table.reordered(order, signs), turned)) == expected
 
 
 def test_a_fit_keeps_its_table_and_its_control():

@@ -6,7 +6,7 @@ import pytest
 
 import pybjme
 from pybjme._api.fit import from_bytes
-from pybjme._responses.covariates import Terms
+from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.formula import materialized
 from pybjme._saving import to_bytes
 
@@ -23,7 +23,7 @@ def data():
 
 def terms(data, formula, **reading):
     read = pybjme.read_responses(data, items="item*", covariates=formula, **reading)
-    learned, values = Terms.learned(read.covariates, read.index)
+    learned, values = CovariateTerms.learned(read.covariates, read.index)
     return pd.DataFrame(values, columns=learned.names)
 
 
