@@ -1,4 +1,20 @@
-"""Packing respondents into blocks, in the layout that suits their share of observed cells."""
+"""Packing respondents into blocks, in the layout that suits their share of observed cells.
+
+A block holds the consecutive respondents of one task, all of one group. They are cut into tiles of
+`width` respondents that fit the processor's cache, and the last tile is padded. An array with R
+values for each respondent, such as a state, is "packed" to the shape (tiles, R, width). A lane is
+one of the `WIDTH` respondents or cells that the kernels compute at once.
+
+A cell is one respondent's answer to one item. Its code is the category's number plus one, or 0 if
+it is missing. `Cells.codes` lists the codes by tile and then by item, and `Cells.starts`, of shape
+(tiles, J + 1), says where each item begins. There are two layouts:
+
+- The dense layout stores every cell, and `Cells.columns` is None.
+- The sparse layout has one tile and stores only the observed cells, each item padded to whole
+  lanes. `Cells.columns` gives each cell's respondent.
+
+Shapes use N respondents in the whole sample, J items, K factors and P covariates.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +30,7 @@ from pybjme._kernels.layout import Cells, Floats
 from pybjme._responses.parts import Codes, Part, dense
 
 N_FOLDS = 5
-_TILE = 256
+_TILE = 256  # the most respondents in a tile of the dense layout
 # Enough work to hide the cost of a call, and little enough for Ctrl-C to be heard. Blocks depend on
 # the data alone, so that sums are added in the same order for any number of threads.
 _BLOCK_CELLS = 150_000
@@ -29,32 +45,35 @@ class RespondentBlock:
 
     cells: Cells
     weights: Floats  # (tiles, 1, width), zero in the padding; its dtype is the working precision
-    first_row: int
+    first_row: int  # the row of its first respondent in the whole sample
     n_rows: int
-    group: int = 0  # that of all its respondents
-    covariates: Floats | None = None  # (tiles, P, width), less their means in the group
+    group: int = 0  # the group of all its respondents
+    covariates: Floats | None = None  # (tiles, P, width), centred at their means in the group
 
     @property
     def row_weights(self) -> Floats:
-        """The weights, shape (n_rows,)."""
+        """The respondents' weights without the padding, shape (n_rows,)."""
         return self.unpack(self.weights)[:, 0]
 
     def shifts(self, regression: Floats) -> Floats:
-        """What effects of shape (P, K) add to the factors' means, shape (tiles, K, width)."""
+        """Each respondent's shift Bᵀx of the factors' prior mean, shape (tiles, K, width).
+
+        B is `regression` (P, K), and x holds the respondent's centred covariates.
+        """
         assert self.covariates is not None
         return regression.T.astype(self.covariates.dtype) @ self.covariates
 
     def covariates_of(self, rows: NDArray[np.intp]) -> Floats | None:
-        """Those of some rows of the block, shape (len(rows), P)."""
+        """The covariates of some rows of the block, shape (len(rows), P); None if it has none."""
         return None if self.covariates is None else self.unpack(self.covariates)[rows]
 
     def pack(self, values: NDArray) -> Floats:
-        """Lay out an array of shape (n_rows, R) as a state."""
+        """Pack values (n_rows, R) to (tiles, R, width), zero-padded, in the block's precision."""
         n_tiles, _, width = self.weights.shape
         return _tiled(values, n_tiles, width, self.weights.dtype)
 
     def unpack(self, state: NDArray) -> NDArray:
-        """The inverse of `pack`."""
+        """Unpack an array (tiles, R, width) to (n_rows, R), and drop the padding."""
         return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
 
     def weighted_totals(self, values: Floats, units: NDArray, n_units: int) -> Floats:
@@ -123,7 +142,7 @@ class RespondentBlock:
         return replace(self, cells=Cells(codes, edges, columns))
 
     def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The row within the block, and the item, of every stored cell."""
+        """The row within the block, and the item, of every stored cell, the padding included."""
         n_tiles, _, width = self.weights.shape
         sizes = np.diff(self.cells.starts)
         items = np.repeat(np.tile(np.arange(sizes.shape[1]), n_tiles), sizes.ravel())
@@ -155,18 +174,22 @@ class RespondentBlock:
         return (((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
     def masked(self, is_seen: NDArray[np.bool_]) -> Self:
-        """With all but some of the stored cells missing."""
+        """The block with every stored cell made missing where the mask `is_seen` is false."""
         return replace(self, cells=self.cells._replace(codes=self.cells.codes * is_seen))
 
 
 def mixed_bits(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
-    """A hash of each number, whose high bits pass for random ones."""
+    """Hash each number with a seed, by multiplying and shifting. The high bits pass for random."""
     product = (numbers + np.uint64(seed % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
     return (product ^ (product >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
 
 
 def suits_sparse_layout(n_observed: int, n_cells: int) -> bool:
-    """A listed cell costs about three dense ones, and small data is not worth compiling for."""
+    """Whether to use the sparse layout: for under 30 % observed of more than 20,000 cells.
+
+    A cell in the sparse layout costs about three dense ones, and small data is not worth compiling
+    that layout for.
+    """
     return n_observed < 0.3 * n_cells and n_cells > 20_000
 
 
@@ -216,7 +239,7 @@ def make_blocks(
 
 
 class Piece(NamedTuple):
-    """Consecutive respondents, with what is known about them."""
+    """Consecutive respondents before packing: their answers, weights, groups and covariates."""
 
     part: Part
     weights: Floats | None
@@ -241,7 +264,7 @@ class Piece(NamedTuple):
 
 
 def by_group(groups: NDArray[np.intp]) -> NDArray[np.intp]:
-    """The order in which respondents of these groups are packed."""
+    """The order in which respondents are packed: a stable sort by the number of their group."""
     return np.argsort(groups, kind="stable")
 
 
@@ -266,7 +289,7 @@ def listed(codes: Codes) -> sparse.csr_array:
 
 
 def stack(pieces: list[Codes]) -> Codes:
-    """Join runs of respondents; the result is sparse if any of them is."""
+    """Stack arrays of codes, each (n, J), by rows. The result is sparse if any of them is."""
     arrays = [piece for piece in pieces if isinstance(piece, np.ndarray)]
     if len(arrays) == len(pieces):
         return np.concatenate(arrays)
@@ -274,10 +297,12 @@ def stack(pieces: list[Codes]) -> Codes:
 
 
 def _whole_lanes(count: NDArray | int) -> NDArray | int:
+    """Round a count up to a multiple of `WIDTH`, the number of lanes."""
     return -(-count // WIDTH) * WIDTH
 
 
 def _tiled(values: NDArray, n_tiles: int, width: int, dtype: DTypeLike) -> NDArray:
+    """Pad values (n, R) with rows of zeros, and lay them out as (n_tiles, R, width)."""
     padded = np.zeros((n_tiles * width, values.shape[1]), dtype)
     padded[: len(values)] = values
     return padded.reshape(n_tiles, width, -1).transpose(0, 2, 1).copy()

@@ -1,8 +1,12 @@
-"""A sample whose blocks and states live on the workers of a Dask cluster.
+"""A sample whose blocks of respondents and their states live on the workers of a Dask cluster.
+
+A "run" is the list of blocks that one task handles. A pass calls `work(block, state, *arguments)`
+on every block, which returns the block's new state and a result to be added up. A run's "outcome"
+is the pair of its blocks' new states and their summed result.
 
 Every task is a pure function of earlier ones and nothing is scattered, so when a worker dies the
-scheduler computes its blocks and states again and the fit goes on to the same answer.
-Other arguments are bound to a task's function, or Dask would search them for keys and split them.
+scheduler computes its blocks and states again and the fit goes on to the same answer. Other
+arguments are bound to a task's function, or Dask would search them for keys and split them.
 """
 
 import copy
@@ -97,7 +101,10 @@ def map_jobs(
     workers: Workers,
     on_result: Callable[[], None],
 ) -> list[Result]:
-    """Call `work(shared, job)` on the cluster for every job. `shared` is sent once."""
+    """Call `work(shared, job)` on the cluster for every job, and return the results in order.
+
+    `shared` is sent only once. `on_result` is called here after each result has been fetched.
+    """
     _check(client)
     held = _submit(client, lambda: shared)
     futures = [_submit(client, work, held, job) for job in jobs]
@@ -125,6 +132,7 @@ def split_for(client: Any, parts: Sequence[Part]) -> list[Part]:
 
 
 def _check(client: Any) -> None:
+    """Raise an error unless `client` is a Dask client whose workers pass `check_workers`."""
     distributed = require("distributed", "dask", "Fitting on a cluster")
     if not isinstance(client, distributed.Client):
         raise InputError(
@@ -135,6 +143,10 @@ def _check(client: Any) -> None:
 
 
 def _wait(client: Any, future: Any, workers: Workers) -> Any:
+    """Wait for a future and return its result, while keeping the progress bar running.
+
+    Raises ConnectionError once the cluster has had no workers for `_DESERTED_SECONDS` on end.
+    """
     # A timeout on `result` can cancel a transfer that the client shares among all its futures, and
     # the client then fails for good. So the future is only watched until it is done.
     deserted = 0.0
@@ -156,6 +168,7 @@ def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _key(function: Callable[..., Any]) -> str:
+    """Make a unique Dask key that shows the name of the task's function."""
     return f"pybjme-{function.__name__.strip('_<>')}-{uuid.uuid4().hex}"
 
 
@@ -175,10 +188,12 @@ def _run(
 
 
 def _result_of(outcome: tuple[Any, Any]) -> Any:
+    """Take the summed result out of a run's outcome, and leave the states behind."""
     return outcome[1]
 
 
 def _add(first: Any, *others: Any) -> Any:
+    """Add up the arguments from left to right."""
     return sum(others, first)
 
 

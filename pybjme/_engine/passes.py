@@ -1,4 +1,15 @@
-"""The passes that both stages are made of: move the respondents, and sum them out for the items."""
+"""The E-step and the items' M-step, of which both the joint stage and the refinement are made.
+
+A pass takes one Newton step for every respondent, and then sums over them for the items' step. A
+respondent's factors θ have a Gaussian posterior N(μ, V), or in the joint stage are a point μ with
+V = 0. Item j has the slopes aⱼ (`loadings`) and the linear predictor η = aⱼᵀθ, and P is the
+probability of the answer that was given. Sums Σ over respondents are weighted.
+
+A block's "state" has shape (tiles, rows, width), with a column for each respondent. Its rows are
+the K means μ and then, unless it holds points, the triangle of V. A "triangle" is the packed lower
+triangle of a symmetric matrix, without the entries between two facets. Shapes use J items, K
+factors, C categories at most and, as an axis, P covariates.
+"""
 
 import operator
 from dataclasses import dataclass, replace
@@ -25,8 +36,8 @@ from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 
-POINT = 1  # the one-node rule, which gives the joint stage
-_LOGISTIC_CURVATURE = 0.25  # the most that a binary item has
+POINT = 1  # the quadrature rule with one node, which gives the joint stage
+_LOGISTIC_CURVATURE = 0.25  # the largest curvature in η that a binary item has
 
 
 @dataclass(frozen=True)
@@ -35,28 +46,39 @@ class Iterate:
 
     parameters: Parameters
     states: States | None = None
-    # A change of the factors' origin and unit that the states will undergo in their next pass.
+    # A change (shift, scale) of the factors' origin and unit, to (θ − shift) / scale, that the
+    # states will undergo in their next pass.
     pending: tuple[Floats, Floats] | None = None
 
     def restandardized(self, shift: Floats, scale: Floats) -> "Iterate":
-        """The same fit in terms of the factors (θ − shift) / scale."""
+        """Re-express the items and the states in terms of the factors (θ − shift) / scale.
+
+        The items change now, and the states in their next pass. The factors' prior is not changed.
+        """
         assert self.pending is None
         return Iterate(self.parameters.restandardized(shift, scale), self.states, (shift, scale))
 
 
 class EStepSums(NamedTuple):
-    """Weighted sums over respondents, with g and w the slope and curvature of log P in η."""
+    """The weighted sums over respondents from which the M-step is taken.
 
-    # (J, C − 1, K + 2): each intercept's curvature with the loadings and with η, and its gradient.
+    Here g is the gradient ∂ log P / ∂η and w the curvature −∂² log P / ∂η², both as expectations
+    under the respondent's posterior. Sums can be added and negated.
+    """
+
+    # (J, C − 1, K + 2): for each intercept, its mixed curvatures with the K slopes and with η, and
+    # then its gradient.
     thresholds: Floats
     pairs: Floats  # (J, C − 1, C − 1) from `Family.add_pair_sums`; empty if no family needs it
-    working: Floats  # (J, K): Σ (g + w η) μ; less `curvature` times the loadings, their gradient
+    # (J, K): Σ (g + w η) μ. The slopes' gradient is this minus `curvature` times the slopes.
+    working: Floats
     curvature: Floats  # (J, triangle): Σ w (μμᵀ + V)
     log_p: Floats  # (J,): Σ E log P without the constants from `tabulate`; zero unless `with_log`
     totals: Floats  # (K + 1 + triangle,): Σ (μ, 1, μμᵀ + V)
     largest_means: Floats  # (K + 1,): no sum, but the largest |μₖ| of each factor, and of ‖μ‖
     entropy: float = 0.0  # Σ ½ log det V
-    # (P, K): Σ x μᵀ. With covariates x, μ is here and in `totals` what they leave of the mean.
+    # (P, K): Σ x μᵀ. With covariates x and their effects B, μ stands for μ − Bᵀx here and in
+    # `totals`.
     cross: Floats | float = 0.0
 
     def less_covariates(
@@ -80,10 +102,12 @@ class EStepSums(NamedTuple):
         return self._replace(totals=totals, cross=of_means - of_shifts)
 
     def __add__(self, other: "EStepSums") -> "EStepSums":  # type: ignore[override]
+        """Add two sets of sums field by field, but take the maximum of `largest_means`."""
         largest = np.maximum(self.largest_means, other.largest_means)
         return EStepSums._make(map(operator.add, self, other))._replace(largest_means=largest)
 
     def __neg__(self) -> "EStepSums":
+        """Negate every field but `largest_means`."""
         return EStepSums._make(-part for part in self)._replace(largest_means=self.largest_means)
 
     @classmethod
@@ -101,26 +125,26 @@ class EStepSums(NamedTuple):
 
     @property
     def first_moments(self) -> Floats:
-        """Σᵢ μᵢ, shape (K,)."""
+        """The weighted sum of the posterior means, Σ μ; shape (K,)."""
         return self.totals[: self.working.shape[1]]
 
     @property
     def second_moments(self) -> Floats:
-        """Σᵢ (μᵢμᵢᵀ + Vᵢ), with zeros between facets; shape (K, K)."""
+        """The weighted sum Σ (μμᵀ + V), with zeros between facets; shape (K, K)."""
         n_factors = self.working.shape[1]
         return symmetric(self.totals[n_factors + 1 :], n_factors)
 
 
 class EStep(NamedTuple):
-    """An iterate whose respondents have just moved, with what the item step needs."""
+    """The result of an E-step: the iterate with its new states, and each group's sums."""
 
     iterate: Iterate
     by_group: list[EStepSums]
-    log_density: float  # means nothing without `with_log`
+    log_density: float  # Σ E log p(answers, θ), up to the prior's constant; 0 unless `with_log`
 
     @property
     def sums(self) -> EStepSums:
-        """Those of all groups."""
+        """The sums of all groups, added together."""
         return sum(self.by_group[1:], self.by_group[0])
 
     def corrected(self, correction: ByGroup | None) -> "EStep":
@@ -147,9 +171,9 @@ def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
 
 
 def sharpness(parameters: Parameters) -> Floats:
-    """Each item's typical information about η over a binary item's, and at least 1; shape (J,).
+    """Each item's typical information about η over a binary item's largest, but at least 1; (J,).
 
-    The log-likelihood of an item with more information bends within a shorter range of η.
+    The log-likelihood of an item with more information curves within a shorter range of η.
     """
     typical = parameters.kinds.typical_information(parameters.eta_variance)
     return np.maximum(typical / _LOGISTIC_CURVATURE, 1)
@@ -163,7 +187,7 @@ def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> ND
 
 
 def most_nodes(control: Control) -> int:
-    """The largest rule that `nodes_needed` gives."""
+    """The most nodes that an item can get: 2, doubled for each of `control.node_limits`."""
     return 2 << len(control.node_limits)
 
 
@@ -247,9 +271,11 @@ def _tied_values(models: Floats, loadings: Floats, ties: list[tuple]) -> Floats:
 def point_likelihoods(
     sample: Sample, iterate: Iterate, items: NDArray[np.intp] | None = None
 ) -> tuple[States, Floats]:
-    """Σ log P with the respondents at their points, over all items or these.
+    """The log-likelihood with the respondents at their points, by respondent and by item.
 
-    It is given by respondent without the constants, and by item with them; shape (J,).
+    The first result holds, for each block, every respondent's sum of log P over the `items`
+    (by default all), without the part that does not depend on η. The second, of shape (J,), is each
+    item's weighted sum over respondents with that part. It is complete only for the `items`.
     """
     assert iterate.pending is None
     table, constants = iterate.parameters.tabulate(POINT, sample.dtype)
@@ -260,7 +286,12 @@ def point_likelihoods(
 def block_log_likelihoods(
     block: RespondentBlock, points: Floats, table: ItemTable, items: NDArray[np.intp] | None = None
 ) -> tuple[Floats, Floats]:
-    """`log_likelihoods` by respondent and by item."""
+    """Sum log P over one block's answers to the `items` (by default all), at the given `points`.
+
+    Returns each respondent's sum, shape (tiles, 1, width), and each item's weighted sum, shape
+    (J,). Both lack the part of log P that does not depend on η. If `points` has several layers for
+    each tile, so has the first result.
+    """
     items = np.arange(len(table.loadings)) if items is None else items
     return log_likelihoods(block.cells, table, points, block.weights, items)
 
@@ -273,16 +304,25 @@ def block_sums(
     wanted: Floats,
     with_log: bool = False,
 ) -> EStepSums:
-    """See `item_sums`."""
+    """Make the M-step's sums over one block's respondents, at this `state` and with these weights.
+
+    Sums are made for the slopes that are not zero in `wanted` (J, K), which must include all that
+    are not zero in `table`. The field `log_p` is filled only `with_log`.
+    """
     return EStepSums(*item_sums(block.cells, table, state, weights, wanted, with_log))
 
 
 def step_respondents(
     block: RespondentBlock, state: Floats, table: ItemTable, prior: NormalPrior
 ) -> tuple[Floats, float]:
-    """One Newton step for a block; see `newton_step`."""
+    """Take one safeguarded Newton step on the log posterior of each respondent in a block.
+
+    The means move uphill, and a Gaussian state's covariances V become the inverse curvatures.
+    Returns the new state, and the weighted sum of ½ log det V.
+    """
     sums = respondent_sums(block.cells, table, state)
     if len(prior.regression):
+        # Covariates move the prior mean by Bᵀx, which adds precision × Bᵀx to the gradient.
         sums[:, : len(prior.mean)] += block.shifts(prior.regression @ prior.precision)
     return newton_step(state, sums, block.weights, prior, table.logit_slopes)
 

@@ -1,4 +1,12 @@
-"""A sample is blocks of respondents, and a way to map a function over them and add the results."""
+"""A sample is blocks of respondents, and a way to map a function over them and add the results.
+
+Such a sweep is a "pass". It calls `work(block, state, *arguments)` for every block, which returns
+the block's new state and a result. Results are added with `+`, so lists are joined.
+
+A sample's "rows" need not be its respondents in their original order: they are sorted by group, and
+respondents with the same answers may share one weighted row. Shapes use G groups, J items, C
+categories at most and P covariates x.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -41,14 +49,14 @@ class ByGroup(dict[int, Any]):
 
 
 class Subsample(NamedTuple):
-    """Some rows of a sample, sorted, with weights to replace their own."""
+    """The sorted indices of some rows of a sample, with any weights that are to replace theirs."""
 
     rows: NDArray[np.intp]
     weights: Floats | None = None
 
     @classmethod
     def everyone(cls, sample: "Sample") -> "Subsample":
-        """All rows as they are."""
+        """Select all rows of the sample, with their present weights."""
         return cls(np.arange(sample.n_rows))
 
     def piece(self, taken: list[tuple[Codes, Floats, int, Any]]) -> Piece:
@@ -61,31 +69,31 @@ class Subsample(NamedTuple):
 
 
 class Sample(ABC):
-    """Respondents that the solvers can pass over, wherever they are."""
+    """Blocks of respondents that the solvers can pass over, in this process or on a cluster."""
 
     n_categories: NDArray[np.int64]
     n_rows: int
     dtype: DTypeLike
     workers: Workers
-    # The row of each respondent, if they were sorted by group, or those with one pattern share a
-    # row.
+    # The row of each respondent, if they were sorted by group or those with the same answers share
+    # a row. None means that respondent i is row i.
     positions: NDArray[np.intp] | None = None
     survey: Survey | None = None  # in the order of the rows
 
     @abstractmethod
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
-        """Run a pass over all blocks. Its results are added in the blocks' order."""
+        """Run a pass. Return the new states, and the results added in the blocks' order."""
 
     @abstractmethod
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
-        """Call `work` with a `LocalSample` of the `rows`, where the data is."""
+        """Call `work(sample, *arguments)` on a `LocalSample` of the `rows`, where the data is."""
 
     @abstractmethod
     def reweighted(self, factors: Floats) -> "Sample":
         """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
 
     def add_up(self, work: Pass, states: States | None, *arguments: Any) -> Any:
-        """The summed results of a pass whose states are not needed."""
+        """Run a pass and return only its summed results, without the new states."""
         return self.map(work, states, *arguments)[1]
 
     @cached_property
@@ -96,12 +104,12 @@ class Sample(ABC):
 
     @property
     def counts_by_group(self) -> Floats:
-        """Weighted counts of the categories, shape (G, J, C)."""
+        """Each group's weighted counts of every item's categories, shape (G, J, C)."""
         return self._tallies[:, :, 1:]
 
     @property
     def sizes_by_group(self) -> Floats:
-        """Each group's part of `size`, shape (G,)."""
+        """The summed weight of each group's respondents who gave any answer, shape (G,)."""
         return self._tallies[:, 0, 0]
 
     @cached_property
@@ -112,7 +120,7 @@ class Sample(ABC):
 
     @cached_property
     def counts(self) -> Floats:
-        """Weighted counts of the categories, shape (J, C)."""
+        """The weighted counts of every item's categories, over all groups; shape (J, C)."""
         return self.counts_by_group.sum(axis=0)
 
     def counts_for(self, n_groups: int, unused: Sequence[tuple[int, int]]) -> Floats:
@@ -134,7 +142,7 @@ class Sample(ABC):
         return float(self.sizes_by_group.sum())
 
     def by_respondent(self, values: NDArray) -> NDArray:
-        """Values with one entry for each row, in the order of the respondents."""
+        """Turn values for each row into values for each respondent, in their original order."""
         return values if self.positions is None else values[self.positions]
 
     def by_row(self, values: NDArray) -> NDArray:
@@ -147,7 +155,7 @@ class Sample(ABC):
 
 
 class LocalSample(Sample):
-    """Blocks in this process, mapped by threads."""
+    """A sample whose blocks are in this process, and whose passes run on threads."""
 
     def __init__(
         self,
@@ -162,11 +170,11 @@ class LocalSample(Sample):
         self.dtype, self.survey = blocks[0].weights.dtype, survey
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
-        """Run a pass over all blocks. Its results are added in the blocks' order."""
+        """Run a pass. Return the new states, and the results added in the blocks' order."""
         return self.workers.run_pass(work, self.blocks, states, arguments)
 
     def on_rows(self, rows: Subsample, work: Callable[..., Result], *arguments: Any) -> Result:
-        """Call `work` with a `LocalSample` of the `rows`."""
+        """Return `work(sample, *arguments)` for a `LocalSample` of the `rows`."""
         return work(self.subset(rows), *arguments)
 
     def reweighted(self, factors: Floats) -> "LocalSample":
@@ -183,7 +191,7 @@ class LocalSample(Sample):
 
     @property
     def groups(self) -> NDArray[np.intp]:
-        """Each row's group."""
+        """The number of each row's group, shape (n_rows,)."""
         return np.concatenate([np.full(block.n_rows, block.group) for block in self.blocks])
 
     def of_group(self, group: int) -> "LocalSample":
@@ -195,13 +203,13 @@ class LocalSample(Sample):
         return LocalSample(blocks, self.n_categories, self.workers, survey=survey)
 
     def take(self) -> tuple[Codes, Floats]:
-        """The codes, shape (n, J), and the weights."""
+        """Unpack all rows, and return their codes, shape (n_rows, J), and their weights."""
         rows = Subsample.everyone(self)
         piece = rows.piece(self.add_up(take_rows, None, rows.rows))
         return piece.part.load(), np.asarray(piece.weights)
 
     def with_blocks(self, change: Callable[[RespondentBlock], RespondentBlock]) -> "LocalSample":
-        """The same respondents with every block changed."""
+        """Return a sample of the same rows, with `change` applied to every block."""
         blocks = [change(block) for block in self.blocks]
         return LocalSample(blocks, self.n_categories, self.workers, self.positions, self.survey)
 
@@ -217,13 +225,17 @@ def take_rows(block: RespondentBlock, _: None, rows: NDArray[np.intp]) -> tuple[
 
 
 def _covariate_sums(block: RespondentBlock, _: None) -> tuple[None, ByGroup]:
+    """A pass that gives a block's weighted sum of (1, x)(1, x)ᵀ, under the number of its group."""
     assert block.covariates is not None
     terms = np.column_stack([np.ones(block.n_rows), block.unpack(block.covariates)])
     return None, ByGroup({block.group: (terms * block.unpack(block.weights)).T @ terms})
 
 
 def _tally(block: RespondentBlock, _: None, n_categories: int) -> tuple[None, ByGroup]:
-    """Category counts; the first column holds the summed weight."""
+    """A pass that gives a block's weighted category counts (J, 1 + C), under its group's number.
+
+    The first column is zero, except that its first entry holds the block's summed weight.
+    """
     tallies = count_categories(block.cells, block.weights, n_categories)
     tallies[:, 0] = 0
     tallies[0, 0] = block.weights.sum(dtype=np.float64)

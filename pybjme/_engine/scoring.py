@@ -1,4 +1,10 @@
-"""Each respondent's posterior under fixed items."""
+"""Each respondent's Gaussian posterior under fixed item parameters, and the scores that it gives.
+
+A block's "state" has shape (tiles, rows, width), with a column for each respondent. Its rows are
+the K posterior means and then, unless it holds only points, the packed lower triangle of the
+posterior covariance. The first `n_dense` factors are those that are not facets. N is the number of
+respondents.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,11 +24,11 @@ _FULL_STEPS, _STEP_LIMIT = 8, 100
 
 
 class Scores(NamedTuple):
-    """Respondents' estimates."""
+    """The respondents' estimates of their factors."""
 
     means: Floats  # (N, K)
-    errors: Floats  # (N, K)
-    answered: NDArray[np.bool_]  # (N,)
+    errors: Floats  # (N, K): the posterior standard deviations
+    answered: NDArray[np.bool_]  # (N,): whether the respondent gave any answer
 
 
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
@@ -32,13 +38,16 @@ def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Score
 
 
 def by_respondent(sample: Sample, pieces: list[Scores]) -> Scores:
-    """The scores of a sample's blocks, joined and in the order of the respondents."""
+    """Join the scores of a sample's blocks, and put them in the respondents' original order."""
     columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return Scores(*map(sample.by_respondent, columns))
 
 
 def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Floats]:
-    """The variance of each factor's scores, and the mean of their squared errors."""
+    """The variance of each factor's scores, and the mean of their squared errors; both (K,).
+
+    Both are weighted by any `weights` (N,), and leave out the respondents without answers.
+    """
     shares = scores.answered * (1.0 if weights is None else weights)
     shares /= shares.sum()
     variances = [shares @ (means - shares @ means) ** 2 for means in scores.means.T]
@@ -67,6 +76,7 @@ def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
 
 
 def _variance_rows(n_factors: int, n_dense: int) -> list[int]:
+    """The rows of a Gaussian state that hold the K posterior variances."""
     return [n_factors + triangle_position(k, k, n_dense) for k in range(n_factors)]
 
 
@@ -78,7 +88,11 @@ def converge_posteriors(
     pending: tuple[Floats, Floats] | None = None,
     tolerance: float = _SETTLED,
 ) -> Floats:
-    """Step every respondent until they stop moving, and return a Gaussian state."""
+    """Take Newton steps until every respondent of a block stops moving; return the Gaussian state.
+
+    The start is `state`, after any `pending` change (shift, scale) of the factors' origin and unit,
+    or a fresh state if it is None. A state of points gets rows for the covariances first.
+    """
     n_factors = len(prior.mean)
     state = starting_state(block, state, table, prior, pending)
     n_rows = n_factors + triangle_position(n_factors, 0, table.n_dense)

@@ -1,4 +1,9 @@
-"""From responses to a sample, on this machine or on a cluster."""
+"""From responses to a sample of packed blocks, on this machine or on a cluster.
+
+The responses come in parts, which are runs of respondents in memory or on disk. A `Piece` is a part
+with its weights, groups and covariates, and is packed into blocks for the kernels. A cell is one
+respondent's answer to one item.
+"""
 
 import tempfile
 from collections.abc import Iterable

@@ -1,7 +1,12 @@
 """Subsamples that depend on the answers and their weights alone, and not on the order of the rows.
 
-Whether a pattern of answers is drawn follows from a hash of that pattern and from its total weight.
-So shuffled rows give the same subsample, and so do weighted patterns and their expanded rows.
+A "pattern" is a row's answers, together with any covariates and its group, and its "key" is a
+64-bit hash of those. Whether a pattern is drawn follows from its key and from its total weight. So
+shuffled rows give the same subsample, and so do weighted patterns and their expanded rows.
+
+A "rate" is the share of respondents that is to be drawn. Each category of each item has one, and a
+pattern takes the largest rate among its answers. Shapes use J items, C categories at most, G groups
+and P covariates.
 """
 
 from functools import lru_cache
@@ -16,7 +21,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 from pybjme._model.normal import scaled_inverse
 
-# Leaving out a few respondents would cost precision and save no time.
+# From this rate on everyone is kept: leaving out a few would cost precision and save no time.
 _WORTH_DRAWING = 0.8
 # Repeated patterns are merged in samples of this many rows, if at most this share is distinct.
 _COLLAPSE_FROM, _COLLAPSE_BELOW = 1000, 0.7
@@ -37,13 +42,13 @@ class Patterns(NamedTuple):
     of_rows: NDArray[np.intp]  # each row's pattern
 
     def subsample(self, weights: Floats) -> Subsample:
-        """The patterns that have a positive one of these weights."""
+        """Select one row for each pattern with a positive entry in `weights`, and that weight."""
         kept = np.flatnonzero(weights > 0)
         kept = kept[np.argsort(self.rows[kept])]
         return Subsample(self.rows[kept], weights[kept])
 
     def uniform(self, seed: int) -> Floats:
-        """A number in [0, 1) for each pattern."""
+        """A pseudo-random number in [0, 1) for each pattern, hashed from its key and `seed`."""
         return (mixed_bits(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
@@ -68,7 +73,7 @@ def find_patterns(
 
 
 def row_keys(block: RespondentBlock, n_categories: NDArray[np.int64]) -> NDArray[np.uint64]:
-    """The key of each row's pattern, shape (n,)."""
+    """Hash the answers and any covariates of each row of a block, but not its group; (n_rows,)."""
     salts = _salts(len(n_categories), int(n_categories.max()))
     keys, _ = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))
     return _with_covariates(keys, block)
@@ -90,6 +95,7 @@ def repeats(sample: Sample) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def _weighted_keys(
     block: RespondentBlock, _: None, n_categories: NDArray[np.int64]
 ) -> tuple[None, list]:
+    """A pass that lists the hash of each row's answers and covariates, and the rows' weights."""
     return None, [(row_keys(block, n_categories), block.row_weights)]
 
 
@@ -154,7 +160,10 @@ def collapsed(sample: Sample) -> Sample:
 
 @lru_cache(maxsize=4)
 def _salts(n_items: int, n_categories: int) -> NDArray[np.uint64]:
-    """A random number for every answer, and zero for a missing one; shape (J, 1 + C)."""
+    """A fixed random 64-bit number for every answer, and zero for a missing one; (J, 1 + C).
+
+    The hash of a row's answers is the sum of their numbers.
+    """
     salts = np.random.default_rng(0).integers(2**64, size=(n_items, n_categories), dtype=np.uint64)
     return np.pad(salts, [(0, 0), (1, 0)])
 
@@ -173,7 +182,7 @@ def _keys(
 
 
 def _with_covariates(keys: NDArray[np.uint64], block: RespondentBlock) -> NDArray[np.uint64]:
-    """The keys of a block's rows, where any covariates are part of a pattern."""
+    """Drop the padding from a block's keys, and hash the bits of any covariates into them."""
     keys = keys[: block.n_rows]
     if block.covariates is not None:
         for bits in block.unpack(block.covariates).astype(np.float32).view(np.uint32).T:

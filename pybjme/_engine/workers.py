@@ -1,4 +1,8 @@
-"""The threads of one call, with its progress bar and its way of stopping."""
+"""The threads of one call of the package, with its progress bar and its way of stopping.
+
+There are two sizes of work. A "pass" calls a function on every block of respondents and adds up the
+results. A "job" is a whole fit, such as that of a fold or a start, and runs many passes.
+"""
 
 import os
 import threading
@@ -27,12 +31,14 @@ class _SerialBlas:
         self.limiter: Any = None
 
     def acquire(self) -> None:
+        """Count one more running call, and limit BLAS to one thread if it is the only one."""
         with self.lock:
             if self.calls == 0:
                 self.limiter = _controller().limit(limits=1, user_api="blas")
             self.calls += 1
 
     def release(self) -> None:
+        """Count one running call fewer, and restore the threads of BLAS if none is left."""
         with self.lock:
             self.calls -= 1
             if self.calls == 0:
@@ -44,14 +50,18 @@ _SERIAL_BLAS = _SerialBlas()
 
 
 def available_cores() -> int:
-    """The cores that this process may use."""
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 class Workers:
-    """Thread pools that live for one call: a pool that outlived it would hang a forked child."""
+    """A context manager with the thread pools and the progress bar of one call.
+
+    The pools live only for that call, as a pool that outlived it would hang a forked child.
+    `threads` is all cores by default. With `progress` None, a bar is shown in interactive sessions.
+    """
 
     def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
         self.threads = threads or available_cores()
@@ -65,6 +75,7 @@ class Workers:
         self._jobs: list[Future] = []
 
     def __enter__(self) -> Self:
+        """Hold BLAS to one thread, and open one pool for blocks and one for jobs."""
         _SERIAL_BLAS.acquire()
         # Jobs wait for blocks, so they cannot share a pool.
         self._block_pool = ThreadPoolExecutor(self.threads, "pybjme-block")
@@ -72,6 +83,11 @@ class Workers:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """Cancel waiting work, close the pools and the bar, and release BLAS.
+
+        After an error or an interrupt, running threads are not waited for. They stop at their next
+        `tick`.
+        """
         self._stopped = True
         for pool in (self._job_pool, self._block_pool):
             pool.shutdown(wait=error_type is None, cancel_futures=True)
@@ -115,11 +131,14 @@ class Workers:
         return new_states, total
 
     def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> list[Result]:
-        """Map `work` over the blocks, as the states of a pass that has no sums."""
+        """Return `[work(block) for block in blocks]`, computed on the threads of a pass."""
         return self.run_pass(lambda block, _: (work(block), None), blocks, None, ())[0]
 
     def parallel_map(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-        """Run whole fits, such as folds or starts, at the same time."""
+        """Return `[work(job) for job in jobs]`, running whole fits such as folds at the same time.
+
+        The jobs run one after the other if there is one thread, or if this is called from a job.
+        """
         nested = threading.current_thread().name.startswith("pybjme-job")
         if self.threads == 1 or len(jobs) == 1 or nested:
             return [work(job) for job in jobs]
@@ -130,7 +149,10 @@ class Workers:
             self._jobs = []
 
     def stage(self, name: str, done: float) -> None:
-        """Announce a stage that begins when about the share `done` of the work is behind."""
+        """Show a stage's `name` on the progress bar, and set the bar to the share `done` (0 to 1).
+
+        The first call makes the bar. Nothing happens if no progress is to be shown.
+        """
         if self._bar is None:
             if not (is_interactive() if self._progress is None else self._progress):
                 return
@@ -151,7 +173,7 @@ class Workers:
         self._bar.update(100 * done - self._bar.n)
 
     def tick(self) -> None:
-        """Keep the bar's clock running, and end a job whose call has been interrupted."""
+        """Keep the bar's clock running, and raise CancelledError if the call has already ended."""
         if self._stopped:
             raise CancelledError
         if self._bar is not None:

@@ -1,7 +1,9 @@
-"""The named blocks of a model's parameters, and what follows from their axes alone.
+"""The named blocks of a model's parameters, and the operations that need only their axes.
 
-Estimates, statuses, fixed values, labels, numbers and standard errors are all kept as one array for
-each block.
+A parameter block is one named array, such as `loadings`. Estimates, statuses, fixed values, labels,
+numbers and standard errors are each kept as `Blocks`: a dict with one array for each block.
+`BLOCKS` says what the axes of each array stand for, so that one function can reorder, extend or cut
+all of them alike. K is the number of factors, and η is an item's linear predictor.
 """
 
 from collections.abc import Callable
@@ -12,9 +14,9 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
 
-# A "place" is where an effect acts: on one of the K slopes, on η, or on one of the intercepts. The
-# "variables" are the K factors, then any second-order factors, and then any observed outcomes. A
-# "class" is a kind of careless respondent.
+# A "place" is where a group's effect on an item (DIF) acts: on one of the K slopes, on η, or on one
+# of the intercepts. The "variables" are the K factors, then any second-order factors, and then any
+# observed outcomes. A "class" is a kind of careless respondent.
 Axis = Literal["item", "threshold", "factor", "place", "variable", "group", "covariate", "class"]
 # Users see the general factor and the traits, which stand in that order before all others. Facets
 # come last, where the kernels expect them.
@@ -25,9 +27,9 @@ Blocks = dict[str, NDArray]
 class ParameterBlock(NamedTuple):
     """What all parameters of one kind have in common."""
 
-    label: str  # of one parameter, for users
+    label: str  # what users see one such parameter called
     axes: tuple[Axis, ...]
-    is_sparse: bool = False  # a parameter that is zero is not in the model
+    is_sparse: bool = False  # if true, a parameter that is zero is not in the model
 
 
 # The parameters are numbered in this order. `FactorModel` explains the blocks that have variables.
@@ -49,7 +51,11 @@ _FACTOR_AXES: tuple[Axis, ...] = ("factor", "place", "variable")
 
 
 def changed_along_axes(blocks: Blocks, change: Callable[[NDArray, int, Axis], NDArray]) -> Blocks:
-    """The blocks after `change(values, position, axis)` on each of their axes in turn."""
+    """Apply a change to every axis of every block in turn, and return the new blocks.
+
+    `change(values, position, axis)` gets a block's array, the position of one of its axes, and what
+    that axis stands for. It returns the array with which to go on.
+    """
     changed = dict(blocks)
     for name in blocks:
         for position, axis in enumerate(BLOCKS[name].axes):
@@ -101,7 +107,7 @@ def with_zeros(blocks: Blocks, first: int, n_new: int, axes: tuple[Axis, ...]) -
 
 
 def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
-    """The blocks with zeros for some more factors, which are numbered from `first`."""
+    """Insert zeros into all blocks for `n_new` more factors, which are numbered from `first`."""
     return with_zeros(blocks, first, n_new, _FACTOR_AXES)
 
 

@@ -1,8 +1,13 @@
-"""How the parameters of each group's own model move with the numbered parameters of the whole.
+"""The Jacobians from a fit's vector of estimated parameters to the parameters of each group.
 
-A group's own model has its items' slopes and intercepts, and one normal regression as its prior.
-The information, the scores and C2 are worked out for that model, and reach the numbered parameters
-by the chain rule.
+Within one group the model is simple. It has the items' slopes and intercepts, with the group's
+effects (DIF) added, a normal regression as the prior of the factors, and any shares of careless
+respondents. The information, the respondents' gradients and C2 are worked out in those parameters,
+and are carried over to the estimated ones by the chain rule.
+
+A `numbering` has an integer array for each parameter block, which gives each entry's index in the
+vector (its "number"), or −1 if it is not estimated. Shapes use J items, K factors, C categories at
+most, G groups, P covariates and V variables (factors, second-order factors and outcomes).
 """
 
 from collections.abc import Iterator
@@ -20,13 +25,14 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
 from pybjme._model.vector import count_parameters, label_sources, slope_signs
 
-# The two factors of each covariance. A second one that equals K stands for the first one's mean,
-# and K + 1 + p for its slope on the covariate or outcome p.
+# Two index arrays (first, second) that list parameters of the factors' prior. With second < K, a
+# pair is the covariance of two factors. With second = K it is the mean of the factor `first`, and
+# with second = K + 1 + p it is that factor's slope on the covariate or outcome p.
 Pairs = tuple[NDArray[np.intp], ...]
 
 
 def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
-    """Those of each item's slopes and then its intercepts, shape (J, K + C − 1)."""
+    """Each item's numbers in the vector: its slopes, then its intercepts; shape (J, K + C − 1)."""
     return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
@@ -65,7 +71,12 @@ def item_chains(
 
 
 def in_table_metric(factors: FactorModel, table: ParameterTable) -> FactorModel:
-    """The same model, with the entries that the table fixes as the table means them."""
+    """Express a model of the factors so that its fixed entries mean what they do in the table.
+
+    A saturated model stores whole covariances, but what the table fixes off the diagonal are
+    correlations given the covariates. Those entries are converted, so that holding them constant in
+    a derivative holds the right thing. Any other model is returned as it is.
+    """
     if table.is_structured or factors.is_whole is not True:
         return factors
     return factors.with_correlations(table.statuses["covariances"] == FIXED)

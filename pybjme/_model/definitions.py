@@ -1,7 +1,7 @@
-"""Figures that a model defines from its labelled parameters, such as indirect effects.
+"""Quantities that a model defines from its labelled parameters, such as indirect effects.
 
-An expression is arithmetic on names and numbers. Python's parser gives its tree, which is walked
-here and never run.
+An expression is arithmetic on names and numbers, with + − * / ^, brackets and the `FUNCTIONS`.
+Python's parser gives its syntax tree, which is walked here and never executed as code.
 """
 
 import ast
@@ -33,14 +33,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class Definition(NamedTuple):
-    """One line of the form `name := expression`."""
+    """One line of a model's text that has the form `name := expression`."""
 
     name: str
     expression: str
 
 
 def with_names_replaced(expression: str, replacements: Mapping[str, str]) -> str:
-    """The expression with other text in place of some names."""
+    """Replace each whole name in the expression that is a key of `replacements` by its text."""
     return _WORD.sub(lambda word: replacements.get(word[0], word[0]), expression)
 
 

@@ -1,8 +1,13 @@
-"""The derivatives of the model of the factors in its numbered parameters.
+"""The derivatives of the model of the factors in its estimated parameters.
 
 They are taken by complex steps (Squire and Trapp, 1998, SIAM Review): the imaginary part of
 f(x + ih) is h f′(x), to rounding. So the model's formulas are all there is to write, and a
 derivative that is zero comes out as exactly zero.
+
+A "stepped" model is a `FactorModel` with complex blocks and a new first axis of length Q, along
+which one parameter after the other has ih added. A `numbering` gives each entry of each block its
+index in the vector of estimated parameters (its "number"), or −1. Shapes use G groups and P
+covariates.
 """
 
 from collections.abc import Iterator
@@ -16,8 +21,8 @@ from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
 from pybjme._model.factor_model import FactorModel, ObservedMoments
 from pybjme._model.normal import NormalRegression
 
-_STEP = 1e-30
-_VALUES_AT_ONCE = 500_000
+_STEP = 1e-30  # h
+_VALUES_AT_ONCE = 500_000  # limits the memory of a batch of steps
 
 
 class ComplexSteps:
@@ -78,10 +83,13 @@ def _stacked(factors: FactorModel, n_steps: int) -> FactorModel:
 
 
 def derivative(stepped: NDArray) -> Floats:
-    """The derivatives of any array that was computed from a stepped model."""
+    """The derivatives Im(f) / h of an array f that was computed from a stepped model."""
     return np.imag(stepped) / _STEP
 
 
 def derivatives(stepped: NormalRegression) -> NormalRegression:
-    """The same for all arrays of one of its regressions."""
+    """The derivatives Im(f) / h of the means, slopes and covariances of a stepped regression.
+
+    They are returned in the fields of a `NormalRegression`, with the parameters along a first axis.
+    """
     return NormalRegression(*map(derivative, (stepped.means, stepped.slopes, stepped.covariances)))

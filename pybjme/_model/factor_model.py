@@ -1,14 +1,20 @@
 """The model of the factors: their means and covariances, as functions of its parameters.
 
 Its V variables are the K factors that have items, any second-order factors, and O observed
-outcomes. In each group a variable is the sum of its regression on P covariates and on other
-variables, and of a remainder. The remainder is made of any second-order factors and a residual:
+outcomes, in that order. In each of G groups, a variable is the sum of its regression on P
+covariates x and on other variables v, and of a remainder. The remainder is made of any second-order
+factors and a residual:
 
     v = regression · x + paths · v + s (second_order · v + residual)
 
 The part in brackets has a variance of one, so second-order loadings and the residuals' covariances
 are standardised. The scale s is whatever gives the variable its whole variance. No variable may
-depend on itself, so all this can be worked out for one generation of variables after the other.
+depend on itself, so all this can be worked out for one generation of variables after the other:
+first those that depend on no other, then those that depend only on these, and so on.
+
+A "whole" variance or covariance includes what the covariates and other variables explain. A
+"saturated" model has no paths or second-order factors, and takes the factors' whole covariances
+themselves as its parameters.
 """
 
 from collections.abc import Iterator
@@ -32,21 +38,24 @@ class ObservedMoments(NamedTuple):
 
 
 class FactorMoments(NamedTuple):
-    """What the parameters imply for all V variables, in each group."""
+    """The moments that a model's parameters imply for all V variables, in each group."""
 
-    means: Floats  # (G, V): at the group's own mean covariates
-    effects: Floats  # (G, P, V): of the covariates, direct and indirect together
+    means: Floats  # (G, V): the means where the covariates are at their means in that group
+    effects: Floats  # (G, P, V): the covariates' effects, direct and indirect together
     conditional: Floats  # (G, V, V): the covariances given the covariates
-    covariances: Floats  # (G, V, V)
-    remainders: Floats  # (G, V): the variances that each variable's regression leaves
-    residuals: Floats  # (G, V): the share of those that any second-order factors leave
+    covariances: Floats  # (G, V, V): the whole covariances
+    remainders: Floats  # (G, V): the variances s² that each variable's regression leaves
+    # (G, V): the share of each remainder's variance that any second-order factors leave. A
+    # saturated model has a single 1 here.
+    residuals: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """The values of its blocks. These may be complex and have a further axis in front.
+    """The parameters of the factors' distribution, and the moments that they imply.
 
-    The first group is the reference, and a model without groups has only that one.
+    The first group is the reference, and a model without groups has only that one. When the model
+    is differentiated by complex steps, its arrays are complex and have a further axis in front.
     """
 
     n_factors: int
@@ -58,10 +67,12 @@ class FactorModel:
     paths: Floats  # (G, V, V): the row's regression on the column
     observed: ObservedMoments | None = None
     n_outcomes: int = 0
-    # Where `covariances` holds whole covariances off the diagonal too: nowhere, everywhere, or in
-    # the marked entries. A model that has any has no paths and no second-order factors.
+    # Where `covariances` holds whole covariances off the diagonal too: nowhere (False), everywhere
+    # (True), or in the entries of a mask. Unless it is False, the model is a saturated one.
     is_whole: bool | NDArray[np.bool_] = False
-    centre: Floats | None = None  # (P,): the reference group's mean covariates, if it is not here
+    # (P,): the reference group's mean covariates. None stands for the first row of
+    # `observed.means`, which will not do for a model that was cut down to other groups.
+    centre: Floats | None = None
 
     @classmethod
     def saturated(
@@ -96,7 +107,7 @@ class FactorModel:
 
     @property
     def blocks(self) -> Blocks:
-        """The values by the name of their block."""
+        """The model's five arrays of parameters, by the name of their block."""
         return {name: getattr(self, name) for name in FACTOR_BLOCKS}
 
     def with_blocks(self, blocks: Blocks, **others: object) -> Self:
@@ -105,12 +116,12 @@ class FactorModel:
 
     @property
     def n_covariates(self) -> int:
-        """P, without the outcomes."""
+        """The number P of covariates, which does not count the outcomes."""
         return self.regression.shape[-2]
 
     @property
     def n_variables(self) -> int:
-        """V: the factors, the second-order factors and the outcomes."""
+        """The number V of factors, second-order factors and outcomes together."""
         return self.means.shape[-1]
 
     def of_groups(self, groups: slice) -> Self:
@@ -201,6 +212,7 @@ class FactorModel:
 
     @property
     def _centre(self) -> Floats | None:
+        """The reference group's mean covariates, shape (P,), or None if nothing is observed."""
         if self.centre is None and self.observed is not None:
             return self.observed.means[0, : self.n_covariates]
         return self.centre

@@ -1,4 +1,9 @@
-"""The order and signs of factors, neither of which the likelihood determines."""
+"""The order and signs of factors, neither of which the likelihood determines.
+
+Loadings have shape (J, K), for J items and K factors. An `order` and its `signs` say that new
+factor i is old factor `order[i]` times `signs[i]`. A trait is an ordinary factor, and each of the F
+facets is a narrow factor that a few items share besides their trait.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,14 +26,18 @@ def assign(benefit: Floats) -> NDArray[np.intp]:
 
 
 def match_columns(loadings: Floats, target: Floats) -> tuple[NDArray[np.intp], Floats]:
-    """The order and signs that bring the columns of `loadings` closest to `target`'s."""
+    """Find the order and signs that bring the columns of `loadings` closest to those of `target`.
+
+    The order maximises the sum of the absolute inner products of matched columns, and the signs
+    make those products positive. Both have an entry for each column of `target`.
+    """
     products = target.T @ loadings
     order = assign(np.abs(products))
     return order, np.where(products[np.arange(len(order)), order] < 0, -1.0, 1.0)
 
 
 def matched(loadings: Floats, target: Floats) -> Floats:
-    """`loadings` in the order and with the signs of `match_columns`."""
+    """Return `loadings` with its columns reordered and their signs changed to match `target`."""
     order, signs = match_columns(loadings, target)
     return loadings[:, order] * signs + 0.0  # adding zero turns -0.0 into 0.0
 

@@ -1,7 +1,11 @@
-"""Which moves of the factors' origin and unit the items' constraints leave open.
+"""Which changes of the factors' origin and unit the items' constraints leave open.
 
 Shifting or stretching a factor changes no probability if the intercepts and slopes follow it. Those
 that are fixed cannot follow, and those that are tied can follow only together.
+
+Shapes use G groups, J items, K factors and C categories at most. An item's "values" in a group are
+its K slopes and then its C − 1 intercepts. The table's block `dif` has one more entry for each item
+and group, a shift at the index K, which is dropped here.
 """
 
 import numpy as np
@@ -12,7 +16,7 @@ from pybjme._model.normal import null_space
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
 
-HELD = -1  # the class of the fixed values
+HELD = -1  # the equality class of all fixed values
 
 
 def equality_classes(table: ParameterTable) -> NDArray[np.intp]:

@@ -1,4 +1,4 @@
-"""The values of a model's labels, and of the figures that it defines from them."""
+"""The values of a model's labels, and of the quantities that it defines from them with `:=`."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def label_values(parameters: Parameters, table: ParameterTable) -> dict[str, flo
 
 
 def defined_values(parameters: Parameters, table: ParameterTable) -> Floats:
-    """One for each of the model's definitions; NaN where it is no finite number."""
+    """Evaluate each of the model's `:=` definitions at the estimates; NaN if it is not finite."""
     assert table.named is not None
     values = np.array(evaluate_all(table.named.definitions, label_values(parameters, table)))
     return np.where(np.isfinite(values), values, np.nan)

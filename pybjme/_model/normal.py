@@ -1,4 +1,9 @@
-"""Multivariate normal regressions within groups, of which the model of the factors is made."""
+"""Multivariate normal regressions within groups, and small tools for covariance matrices.
+
+In each of G groups, n responses y are regressed on P predictors x: y ~ N(Bᵀ(1, x), Σ). The
+coefficients B have shape (1 + P, n), and Ω is the precision Σ⁻¹. Q counts the parameters in which a
+regression is differentiated.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +17,13 @@ from pybjme._kernels.layout import Floats
 class CrossProducts(NamedTuple):
     """Each group's weighted sums of products of the predictors (1, x) and n responses y."""
 
-    design: Floats  # (G, 1 + P, 1 + P): Σ (1, x)(1, x)ᵀ
-    cross: Floats  # (G, 1 + P, n): Σ (1, x) yᵀ
-    squares: Floats  # (G, n, n): Σ y yᵀ
+    design: Floats  # (G, 1 + P, 1 + P): the sum of (1, x)(1, x)ᵀ
+    cross: Floats  # (G, 1 + P, n): the sum of (1, x) yᵀ
+    squares: Floats  # (G, n, n): the sum of y yᵀ
 
     @classmethod
     def split(cls, sums: Floats, n_responses: int) -> "CrossProducts":
-        """From the sums of products of (1, x, y)."""
+        """Cut each group's matrix of the summed products of (1, x, y) into its three parts."""
         n = sums.shape[1] - n_responses
         return cls(sums[:, :n, :n], sums[:, :n, n:], sums[:, n:, n:])
 
@@ -28,7 +33,10 @@ class CrossProducts(NamedTuple):
         return self.design[:, 0, 0]
 
     def of_residuals(self, coefficients: Floats) -> "CrossProducts":
-        """The same sums for the responses less what these coefficients (G, 1 + P, n) predict."""
+        """The sums of products with y replaced by the residuals y − Bᵀ(1, x).
+
+        `coefficients` holds B for each group, shape (G, 1 + P, n).
+        """
         cross = self.cross - self.design @ coefficients
         squares = self.squares - coefficients.mT @ self.cross - cross.mT @ coefficients
         return CrossProducts(self.design, cross, squares)
@@ -41,9 +49,9 @@ class NormalRegression:
     The arrays may have a further axis in front, as they do when they hold derivatives.
     """
 
-    means: Floats  # (G, n): where the predictors are zero
+    means: Floats  # (G, n): the means where the predictors are zero
     slopes: Floats  # (G, P, n)
-    covariances: Floats  # (G, n, n): of what the predictors leave
+    covariances: Floats  # (G, n, n): the residual covariances Σ
 
     @cached_property
     def precisions(self) -> Floats:
@@ -52,16 +60,20 @@ class NormalRegression:
 
     @cached_property
     def log_determinants(self) -> Floats:
-        """Those of the covariances, shape (G,)."""
+        """The log determinant of each group's covariance matrix, shape (G,)."""
         return np.linalg.slogdet(self.covariances)[1]
 
     @property
     def coefficients(self) -> Floats:
-        """The means above the slopes, shape (G, 1 + P, n)."""
+        """The matrices B: a row of means above the rows of slopes, shape (G, 1 + P, n)."""
         return np.concatenate([self.means[..., None, :], self.slopes], axis=-2)
 
     def log_likelihood(self, products: CrossProducts) -> float:
-        """That of the respondents who have these sums."""
+        """The normal log-likelihood of the data with these sums of products, over all groups.
+
+        A group of size N, whose residuals have the summed products R, adds −(N log det Σ + N n log
+        2π + tr(Ω R)) / 2.
+        """
         squares = products.of_residuals(self.coefficients).squares
         constants = self.log_determinants + self.means.shape[1] * np.log(2 * np.pi)
         return -float(products.sizes @ constants + np.vdot(self.precisions, squares)) / 2
@@ -105,7 +117,7 @@ class NormalRegression:
 
 
 def _by_group(matrices: Floats) -> Floats:
-    """From the shape (Q, G, a, b) to (G, Q, a b)."""
+    """Flatten each matrix and put the groups first: from shape (Q, G, a, b) to (G, Q, a b)."""
     n_parameters, n_groups, n_rows, n_columns = matrices.shape
     return matrices.reshape(n_parameters, n_groups, n_rows * n_columns).swapaxes(0, 1)
 
@@ -116,7 +128,7 @@ def diagonals(matrices: Floats) -> Floats:
 
 
 def outer_products(vectors: Floats) -> Floats:
-    """Each vector in a stack times its own transpose."""
+    """The outer product v vᵀ of each vector in a stack, from shape (..., n) to (..., n, n)."""
     return vectors[..., :, None] * vectors[..., None, :]
 
 
@@ -126,13 +138,21 @@ def as_correlations(covariances: Floats) -> Floats:
 
 
 def scaled_inverse(covariance: Floats) -> Floats:
-    """A generalised inverse whose rank does not depend on the variables' units."""
+    """A generalised inverse of a covariance matrix, whose rank does not depend on the units.
+
+    It is the pseudo-inverse of the correlation matrix, scaled back. Eigenvalues under 1e-7 of the
+    largest count as zero.
+    """
     scales = outer_products(np.sqrt(np.maximum(covariance.diagonal(), 1e-100)))
     return np.linalg.pinv(covariance / scales, 1e-7, hermitian=True) / scales
 
 
 def positive_definite(matrix: Floats, smallest: float) -> Floats:
-    """A correlation matrix whose eigenvalues were first raised to `smallest`."""
+    """Make a correlation matrix positive definite, by raising its eigenvalues to `smallest`.
+
+    The result is scaled to a unit diagonal again, which can take an eigenvalue a little under
+    `smallest`. A matrix with no smaller eigenvalue is returned as it is.
+    """
     values, vectors = np.linalg.eigh(matrix)
     if values[0] >= smallest:
         return matrix
@@ -143,6 +163,9 @@ def positive_definite(matrix: Floats, smallest: float) -> Floats:
 
 
 def null_space(matrix: Floats) -> Floats:
-    """An orthonormal basis of the vectors that the matrix takes to zero, as columns."""
+    """An orthonormal basis of the vectors that a matrix M takes to zero, as columns.
+
+    They are the eigenvectors of MᵀM whose eigenvalues are under 1e-9 × max(the largest, 1).
+    """
     values, vectors = np.linalg.eigh(matrix.T @ matrix)
     return vectors[:, values < 1e-9 * max(values.max(initial=0), 1)]

@@ -1,4 +1,12 @@
-"""One point in a model's parameter space."""
+"""One point in a model's parameter space: the values of all its parameters.
+
+Shapes use J items, K factors, C categories at most, G groups, P covariates, O outcomes and F
+facets. A respondent's factors are θ, and an item's linear predictor is η = aᵀθ, where the slopes a
+are its row of `loadings`. An "effect" is what a group adds to an item's parameter (DIF).
+
+Each factor has a role. The order is any general factor, the traits, any style (acquiescence), and
+any facets, which are narrow factors of a few items each. All but the facets are "dense".
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +35,7 @@ from pybjme._model.normal import NormalRegression, as_correlations, outer_produc
 
 @dataclass(frozen=True)
 class Parameters:
-    """The values of all blocks: those of the items here, and the others in `factors`.
+    """The values of all parameter blocks: the items' in fields, and the factors' in `factors`.
 
     The first group is the reference, and a model without groups has only that one.
     """
@@ -39,14 +47,14 @@ class Parameters:
     dif: Floats  # (G, J, K + C): what a group adds to an item's slopes, its η and its intercepts
     shares: Floats  # (G, classes): of careless respondents; see `_integration/careless.py`
     factors: FactorModel
-    # What factors that are left out add to the variance of each η; see `traits`.
+    # What factors that were dropped from this model, as by `traits`, add to the variance of each η.
     other_variance: Floats | float = 0.0
 
     @classmethod
     def plain(
         cls, loadings: Floats, intercepts: Floats, kinds: ItemKinds, covariance: Floats
     ) -> Self:
-        """One group, in which all factors are traits and nobody is careless."""
+        """Build a one-group model of traits with zero means, in which nobody is careless."""
         n_items, k = loadings.shape
         dif, shares = np.zeros((1, n_items, k + 1 + intercepts.shape[1])), np.zeros((1, 0))
         factors = FactorModel.saturated(np.zeros((1, k)), covariance[None])
@@ -60,7 +68,7 @@ class Parameters:
         n_categories: NDArray[np.int64],
         covariance: Floats,
     ) -> Self:
-        """The paper's model: a plain one with graded items."""
+        """Build the paper's model: graded items, and one group of traits with zero means."""
         return cls.plain(loadings, intercepts, ItemKinds.graded(n_categories), covariance)
 
     @cached_property
@@ -78,12 +86,12 @@ class Parameters:
 
     @property
     def prior(self) -> NormalRegression:
-        """The factors' distribution in each group."""
+        """The factors' marginal distribution in each group, not conditioned on any covariates."""
         return self.factors.marginal
 
     @property
     def conditional(self) -> NormalRegression:
-        """The same given a respondent's covariates and outcomes; see `FactorModel.conditional`."""
+        """The factors' distribution in each group, given a respondent's covariates and outcomes."""
         return self.factors.conditional
 
     @property
@@ -95,7 +103,7 @@ class Parameters:
 
     @property
     def regression(self) -> Floats:
-        """How the covariates and outcomes move that prior's mean, shape (P + O, K)."""
+        """The slopes of the first group's factors on the covariates and outcomes; (P + O, K)."""
         return self.conditional.slopes[0]
 
     @property
@@ -104,29 +112,33 @@ class Parameters:
         return self.factors.observed
 
     def with_observed(self, moments: ObservedMoments | None) -> Self:
-        """The same factors as a saturated model, with any covariates, which have no effect yet."""
+        """Return a copy with a saturated model of the factors, and these covariates' `moments`.
+
+        The factors keep their marginal means and covariances, but lose any paths, second-order
+        factors and outcomes. The covariates' effects are zero. With None there are no covariates.
+        """
         effects = None if moments is None else np.zeros((*moments.means.shape, self.n_factors))
         factors = FactorModel.saturated(self.prior.means, self.covariances, effects, moments)
         return replace(self, factors=factors)
 
     @property
     def n_factors(self) -> int:
-        """The columns of `loadings`."""
+        """The number K of factors of all roles, which is the number of columns of `loadings`."""
         return len(self.roles)
 
     @property
     def n_traits(self) -> int:
-        """K, as users count the factors."""
+        """The number of factors that users see: the traits, and any general factor."""
         return self.roles.count("general") + self.roles.count("trait")
 
     @property
     def n_dense(self) -> int:
-        """The factors before the facets."""
+        """The number of factors that are not facets. They come first."""
         return self.n_factors - self.roles.count("facet")
 
     @property
     def has_facets(self) -> bool:
-        """Whether any factor is one."""
+        """Whether any factor is a facet."""
         return "facet" in self.roles
 
     @property
@@ -136,7 +148,7 @@ class Parameters:
 
     @property
     def acquiescence_slope(self) -> float:
-        """Zero if there is no such factor."""
+        """The first item's slope on the style factor, whose slopes are tied; zero without one."""
         return float(self.loadings[0, self.roles.index("style")]) if "style" in self.roles else 0.0
 
     @cached_property
@@ -149,7 +161,7 @@ class Parameters:
 
     @property
     def in_use(self) -> NDArray[np.bool_]:
-        """Which factors are not empty, shape (K,)."""
+        """Which factors have a slope that is not zero, shape (K,)."""
         return np.asarray(self.loadings.any(axis=0))
 
     @property
@@ -172,15 +184,18 @@ class Parameters:
         return directions
 
     def in_groups(self, n_groups: int) -> Self:
-        """The same model, which has no covariates, in each of several groups."""
+        """Repeat the first group's parameters in `n_groups` groups. There must be no covariates."""
         return self.with_blocks(take_along(self.blocks, "group", [0] * n_groups))
 
     def group_of(self, group: int) -> int:
-        """The number of a respondent's group in this model, which may pool the groups."""
+        """The index of a respondent's group in this model: 0 if the model pools the groups."""
         return group if self.n_groups > 1 else 0
 
     def of_group(self, group: int) -> Self:
-        """The one-group model that holds in a group. Its factors need not be standard."""
+        """The one-group model that holds in a group, with its effects added to the items.
+
+        Its factors have that group's means and covariances, and so need not be standardised.
+        """
         return self if self.n_groups == 1 else self._by_group[group]
 
     @cached_property
@@ -210,18 +225,22 @@ class Parameters:
 
     @cached_property
     def has_slope(self) -> NDArray[np.bool_]:
-        """The slopes that are not zero in some group, shape (J, K)."""
+        """A mask of the slopes that have a non-zero shared value or group effect; shape (J, K)."""
         return (self.loadings != 0) | self.dif[:, :, : self.n_factors].any(axis=0)
 
     def pooled(self, sizes: Floats) -> Self:
-        """The one-group model with the shared items, and the moments of all groups together."""
+        """Merge the groups into one, which has the shared item parameters and no covariates.
+
+        The factors get the mean and covariance (within plus between groups) of the mixture of the
+        groups, which are weighted by their `sizes` (G,).
+        """
         mean = np.average(self.prior.means, axis=0, weights=sizes)
         moments = self.covariances + outer_products(self.prior.means - mean)
         return self.with_covariance(np.average(moments, axis=0, weights=sizes), mean)
 
     @property
     def n_categories(self) -> NDArray[np.int64]:
-        """Of each item, shape (J,)."""
+        """The number of categories of each item, shape (J,)."""
         return self.kinds.n_categories
 
     @property
@@ -246,18 +265,22 @@ class Parameters:
 
     @cached_property
     def eta_variance(self) -> Floats:
-        """The variance of each item's η, shape (J,)."""
+        """The variance aᵀΣa of each item's η in the reference group, shape (J,)."""
         return ((self.loadings @ self.covariance) * self.loadings).sum(axis=1)
 
     @cached_property
     def response_scale(self) -> Floats:
-        """The standard deviation of each item's latent response, η plus its error; shape (J,)."""
+        """The standard deviation of each item's latent response, shape (J,).
+
+        The latent response is η, plus what any dropped factors add, plus the normal error that acts
+        as the item's family does.
+        """
         variance = self.eta_variance + self.other_variance
         return np.sqrt(self.kinds.residual_scale(variance, self.intercepts) ** 2 + variance)
 
     @property
     def communalities(self) -> Floats:
-        """The share of each latent response's variance that is η's, shape (J,)."""
+        """The share of each item's latent response variance that is due to η, shape (J,)."""
         return self.eta_variance / self.response_scale**2
 
     @property
@@ -273,21 +296,34 @@ class Parameters:
 
     @property
     def explained(self) -> Floats:
-        """The communalities' sum, shared out among the factors as psych does, shape (K,)."""
+        """The variance that each factor explains, as psych shares it out; shape (K,).
+
+        It is the diagonal of Φ ΛᵀΛ, with Φ the factor correlations and Λ the standardised loadings.
+        The entries add up to the sum of the communalities.
+        """
         return (self.correlations * (self.standardized.T @ self.standardized)).sum(axis=0)
 
     def probabilities(self, theta: Floats) -> Floats:
-        """P of every category at θ of shape (n, K), zero past an item's last; shape (n, J, C)."""
+        """The probability of every category of every item at `theta` (n, K); shape (n, J, C).
+
+        It is zero past an item's last category. The groups' effects are not applied.
+        """
         return self.kinds.probabilities(theta @ self.loadings.T, self.intercepts)
 
     def category_curves(self, j: int, k: int, theta: Floats) -> Floats:
-        """P of item j's categories at the values `theta` of factor k, shape (len(theta), Cⱼ)."""
+        """The probabilities of item j's categories along factor k, shape (len(theta), categories).
+
+        Factor k takes the values `theta`, and all other factors are zero.
+        """
         eta = theta[:, None] * self.loadings[j, k]
         curves = self.kinds.of([j]).probabilities(eta, self.intercepts[[j]])
         return curves[:, 0, : self.n_categories[j]]
 
     def with_covariance(self, covariance: Floats, mean: Floats | None = None) -> Self:
-        """The same items, and one group whose factors have these moments."""
+        """A one-group model with the shared items, whose factors have this covariance and mean.
+
+        The mean is zero by default. Any covariates and structure among the factors are dropped.
+        """
         mean = np.zeros(self.n_factors) if mean is None else mean
         factors = FactorModel.saturated(mean[None], covariance[None])
         return replace(self, dif=self.dif[:1], shares=self.shares[:1], factors=factors)
@@ -301,7 +337,10 @@ class Parameters:
         return replace(self, loadings=self.loadings * scale, intercepts=intercepts, dif=dif)
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> Self:
-        """The same model with the factors `order`, each multiplied by its sign."""
+        """The model whose factor i is this one's factor `order[i]` times `signs[i]`.
+
+        Factors that are not in `order` are dropped.
+        """
         roles = tuple(self.roles[k] for k in order)
         return self.with_blocks(of_factors(self.blocks, order, signs), roles)
 
@@ -314,11 +353,11 @@ class Parameters:
         return self.with_blocks(blocks, roles)
 
     def with_factor(self, role: Role, slopes: Floats | float) -> Self:
-        """With one such factor."""
+        """Add one standard, uncorrelated factor, with a slope for each item or one for all."""
         return self.with_factors(role, np.full(len(self.loadings), slopes, float)[:, None])
 
     def with_facets(self, slopes: Floats) -> Self:
-        """With a facet for each column of `slopes`, shape (J, F)."""
+        """Add a standard, uncorrelated facet for each column of `slopes`, shape (J, F)."""
         return self.with_factors("facet", slopes) if slopes.size else self
 
     def tabulate(self, n_nodes: NodeCounts, dtype: DTypeLike) -> tuple[ItemTable, Floats]:

@@ -1,6 +1,9 @@
 """What the option `model` says of each parameter, as entries that go into the parameter table.
 
-An entry names a variable by its kind, as the data may still add a style or facets before it.
+The table has, for each block of parameters, an array of statuses (such as fixed or free), one of
+values and one of labels. An entry sets those at one index. It names a variable by its kind and its
+number among that kind, and not by its position, as the data may still add a style or facets before
+it.
 """
 
 from dataclasses import dataclass, replace
@@ -15,20 +18,20 @@ from pybjme._model.table import FIXED, FREE, NamedStructure, ParameterTable
 
 
 class Variable(NamedTuple):
-    """A variable, counted among those of its kind, or the place of an effect on a threshold."""
+    """A variable, or the threshold on which a group's effect acts, by its kind and number."""
 
     kind: str  # a factor's role, "second_order", "outcome" or "threshold"
-    number: int
+    number: int  # counted from 0 among those of its kind
 
 
 class Entry(NamedTuple):
-    """One row of the table."""
+    """What the model says of one parameter, or of a slice of a block."""
 
     block: str
-    place: tuple[int | Variable | slice, ...]  # along the block's axes
+    place: tuple[int | Variable | slice, ...]  # the index along each of the block's axes
     status: int
-    value: float = 0.0  # if it is fixed
-    label: int = 0
+    value: float = 0.0  # used only if the status is FIXED
+    label: int = 0  # 0 for none
     start: float | None = None
 
 
@@ -42,7 +45,7 @@ class GivenStart(NamedTuple):
 
 @dataclass(frozen=True)
 class Specification:
-    """The entries, of which a later one replaces an earlier."""
+    """All that a model's text says. Of two entries for one parameter, the later one holds."""
 
     named: NamedStructure
     entries: tuple[Entry, ...] = ()

@@ -1,4 +1,18 @@
-"""The parameter table: whether each parameter of each block is estimated, and how."""
+"""The parameter table: whether each parameter of each block is estimated, and how.
+
+The table gives every parameter a status, a value and a label, each as one array for each block.
+Shapes use J items, K factors, F facets, C categories at most, G groups, P covariates, H
+second-order factors, and V variables (the factors, the second-order factors and the outcomes):
+
+- `loadings` (J, K) and `intercepts` (J, C − 1) are the item parameters that all groups share.
+- `dif` (G, J, K + C) has the "effects": what a group adds to an item's K slopes, to its linear
+  predictor, and to each of its intercepts.
+- `shares` (G, classes) has the shares of careless respondents.
+- `means` (G, V), `covariances` (G, V, V), `regression` (G, P, V), `second_order` (G, V, V) and
+  `paths` (G, V, V) are the model of the factors. In the last two, the row depends on the column.
+
+Group 0 is the reference. A factor's role is general, trait, style or facet, in that order.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -31,12 +45,12 @@ from pybjme._model.parameters import Parameters
 # items on a style, and for a covariate's effect in all groups.
 FIXED, FREE, PENALISED, TIED = range(4)
 
-Marks = NDArray[np.bool_]
+Marks = NDArray[np.bool_]  # a mask
 Members = Marks  # (J, F): the items of each facet. An item is in one at most.
 
 
 class Label(NamedTuple):
-    """What the parameters with one label are called."""
+    """The name that a model gives to the parameters with one label number."""
 
     name: str  # empty if the model gave none
     sign: int = 1  # the label stands for this multiple of its first parameter
@@ -46,9 +60,9 @@ class NamedStructure(NamedTuple):
     """What the option `model` says of its K traits, whose order is kept, and of its labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
-    is_key: bool  # a mapping, which says what each sum score is made of
+    is_key: bool  # whether the model was a mapping, which says what each sum score is made of
     # (J + K, K + H): the signs of any markers among the items and the traits, for each trait and
-    # each second-order factor.
+    # each second-order factor. A marker is an indicator that sets its factor's direction.
     markers: Floats
     second_order: tuple[Hashable, ...] = ()  # the H names
     labels: tuple[Label, ...] = ()  # label number n is `labels[n − 1]`
@@ -58,24 +72,27 @@ class NamedStructure(NamedTuple):
     def of_keys(
         cls, keys: Floats, is_key: bool, second_order: tuple[Hashable, ...] = ()
     ) -> "NamedStructure":
-        """A model without markers or labels."""
+        """Build the structure of a model that has these keys, but no markers or labels."""
         n_items, n_traits = keys.shape
         markers = np.zeros((n_items + n_traits, n_traits + len(second_order)))
         return cls(keys, is_key, markers, second_order)
 
     def of_traits(self, traits: NDArray[np.intp]) -> "NamedStructure":
-        """For some of the traits, in a model without second-order factors."""
+        """Keep the keys and markers of some traits only. There must be no second-order factors."""
         rows = np.concatenate([np.arange(len(self.keys)), len(self.keys) + traits])
         return self._replace(keys=self.keys[:, traits], markers=self.markers[np.ix_(rows, traits)])
 
     @property
     def is_signed(self) -> Marks:
-        """The traits whose keys say which items are reversed, shape (K,)."""
+        """Which traits have a scoring key with at least one reversed item, shape (K,)."""
         return (self.keys.min(axis=0) < 0) & self.is_key
 
     @property
     def directions(self) -> Floats:
-        """Weights (J, K) with which each trait's slopes are to have a positive sum."""
+        """Weights (J, K) with which each trait's slopes are to have a positive sum.
+
+        They are the signs of the trait's marker items if it has any, and otherwise its keys.
+        """
         markers = self.markers[: len(self.keys), : self.keys.shape[1]]
         return np.where(markers.any(axis=0), markers, self.keys)
 
@@ -88,18 +105,19 @@ class ParameterTable:
     roles: tuple[Role, ...]
     statuses: Blocks
     # What a fixed parameter is fixed at. For a free correlation it is the centre of any prior. An
-    # intercept has NaN unless it is fixed. In `dif` a value is that of the group's own slope or
-    # intercept, and NaN leaves a fixed effect at zero.
+    # intercept has NaN unless it is fixed. In `dif` a value is that of the group's whole slope or
+    # intercept (the shared value plus the effect), and NaN leaves a fixed effect at zero.
     values: Blocks
     # Numbers from 1, or 0 for none. Estimated parameters with one label are equal, except that a
-    # slope keeps its sign. In `dif` a label too is that of the group's own slope or intercept.
+    # slope keeps its sign. In `dif` a label too is that of the group's whole slope or intercept.
     labels: Blocks
     n_outcomes: int = 0
-    # If this is false, the factors' moments are their own parameters and have an M-step in closed
-    # form. Their estimated covariances are then whole ones, and only the fixed ones are residual
-    # correlations; see `FactorModel.is_whole`.
+    # If this is false, the factors' moments are themselves the parameters, and have an M-step in
+    # closed form. Their estimated covariances then include what the covariates explain, and only
+    # the fixed ones are residual correlations; see `FactorModel.is_whole`.
     is_structured: bool = False
-    prior_weight: float = 0.0  # the correlations' prior counts as this many respondents for each
+    # The prior on the correlations counts as this many respondents for each real respondent.
+    prior_weight: float = 0.0
     min_loading: float = 0.0  # a penalised slope is zero if it is smaller, standardised
     named: NamedStructure | None = None
 
@@ -130,17 +148,17 @@ class ParameterTable:
 
     @classmethod
     def exploratory(cls, kinds: ItemKinds, n_factors: int) -> "ParameterTable":
-        """Every slope penalised, and every correlation free."""
+        """Build the one-group table with every slope penalised and every correlation free."""
         return cls.from_pattern(kinds, np.full((len(kinds.types), n_factors), np.nan))
 
     @property
     def n_factors(self) -> int:
-        """K, with the factors of all roles."""
+        """The number K of factors of all roles."""
         return len(self.roles)
 
     @property
     def n_variables(self) -> int:
-        """V: the K factors, the second-order factors and the outcomes."""
+        """The number V of factors, second-order factors and outcomes together."""
         return self.statuses["means"].shape[1]
 
     @property
@@ -150,25 +168,28 @@ class ParameterTable:
 
     @property
     def n_terms(self) -> int:
-        """The covariates' terms that have an estimated effect on some variable."""
+        """The number of covariate columns that have an estimated effect on some variable."""
         return int(self.statuses["regression"].any(axis=(0, 2)).sum())
 
     def having(self, role: Role) -> NDArray[np.intp]:
-        """The numbers of the factors with a role."""
+        """The indices of the factors that have this role."""
         return np.flatnonzero(np.array(self.roles) == role)
 
     @property
     def shown_variables(self) -> NDArray[np.intp]:
-        """The numbers of those that users see, which are all but a style and the facets."""
+        """The indices of the variables that users see, which are all but a style and the facets."""
         hidden = np.concatenate([self.having("style"), self.having("facet")])
         return np.delete(np.arange(self.n_variables), hidden)
 
     def is_present(self, block: str) -> Marks:
-        """The parameters of a block that are not fixed at zero."""
+        """A mask of the parameters of a block that are estimated, or fixed at a non-zero value."""
         return (self.statuses[block] != FIXED) | (np.nan_to_num(self.values[block]) != 0)
 
     def in_any_group(self, block: str) -> Marks:
-        """The entries of a block by group that are present in at least one, without that axis."""
+        """A mask of a block's entries that are not fixed at zero in at least one group.
+
+        The block's first axis must be that of the groups, and the mask lacks that axis.
+        """
         return in_any_group(self.is_present(block))
 
     @property
@@ -209,27 +230,27 @@ class ParameterTable:
 
     @property
     def prior_share(self) -> float:
-        """The share of the weight that the prior on the correlations has."""
+        """The weight of the correlations' prior, as a share of that of the prior and the data."""
         return self.prior_weight / (1 + self.prior_weight)
 
     @property
     def facets(self) -> Members:
-        """The items of each facet."""
+        """A mask of the items that belong to each facet, shape (J, F)."""
         return self.is_present("loadings")[:, self.having("facet")]
 
     @cached_property
     def penalised(self) -> Marks:
-        """The slopes that the data may set to zero, shape (J, K)."""
+        """A mask of the slopes that the data may set to zero, shape (J, K)."""
         return self.statuses["loadings"] == PENALISED
 
     @cached_property
     def free(self) -> Marks:
-        """The slopes that are always estimated, each by itself; shape (J, K)."""
+        """A mask of the slopes that are always estimated and are tied to no other, shape (J, K)."""
         return (self.statuses["loadings"] == FREE) & ~self.tied
 
     @cached_property
     def tied(self) -> Marks:
-        """The estimated slopes that share their size with others, shape (J, K)."""
+        """A mask of the estimated slopes that are tied to others, by status or label; (J, K)."""
         return (self.statuses["loadings"] == TIED) | (self.shared_labels["loadings"] > 0)
 
     @cached_property
@@ -251,17 +272,25 @@ class ParameterTable:
 
     @property
     def stated_means(self) -> Marks:
-        """The means that a named model fixes, shape (G, V). It gives each of them a label."""
+        """A mask of the means that have a label, shape (G, V).
+
+        A named model gives a label to each mean that it fixes, which tells those from the means
+        that are fixed by default.
+        """
         return self.labels["means"] > 0
 
     @cached_property
     def by_group(self) -> Marks:
-        """The effects that stand for a group's own value or label, in the shape of `dif`."""
+        """A mask of the effects for which the model states a label or a value; (G, J, K + C).
+
+        Such an entry says what the slope or intercept is in that group, and the effect is whatever
+        leads there from the shared value.
+        """
         return (self.labels["dif"] > 0) | ~np.isnan(self.values["dif"])
 
     @cached_property
     def effect_statuses(self) -> NDArray:
-        """The statuses of `dif` without the effects `by_group`, which count as fixed here."""
+        """The statuses of `dif`, with FIXED for the effects that have a stated label or value."""
         return self.statuses["dif"] * ~self.by_group
 
     @cached_property
@@ -289,14 +318,21 @@ class ParameterTable:
 
     @property
     def covariance_values(self) -> Floats:
-        """The table's values for the reference group's K factors, as a covariance matrix."""
+        """The table's values for the reference group's K factors, as a covariance matrix.
+
+        The table holds variances on the diagonal and correlations off it, which are scaled here.
+        """
         values = self.values["covariances"][0, : self.n_factors, : self.n_factors]
         deviations = np.sqrt(diagonals(values))
         return np.where(np.eye(len(values)), values, values * outer_products(deviations))
 
     @cached_property
     def fixed_covariance(self) -> Floats | None:
-        """`covariance_values`, if no correlation of the reference group's factors is estimated."""
+        """The reference group's covariance matrix (K, K) if the table fixes it, or else None.
+
+        It counts as fixed if no correlation between factors is estimated, and no factor depends on
+        another variable by a path or a second-order loading.
+        """
         k = self.n_factors
         is_estimated = np.triu(self.statuses["covariances"][0, :k, :k], 1).any()
         has_parents = (self.is_present("paths") | self.is_present("second_order"))[0, :k].any()
@@ -304,12 +340,12 @@ class ParameterTable:
 
     @property
     def is_orthogonal(self) -> bool:
-        """Whether the covariance is fixed at the identity."""
+        """Whether the reference group's factor covariance is fixed at the identity."""
         fixed = self.fixed_covariance
         return fixed is not None and np.array_equal(fixed, np.eye(self.n_factors))
 
     def with_statuses(self, **statuses: NDArray) -> "ParameterTable":
-        """With other statuses for some blocks."""
+        """Return a copy with new arrays of statuses for the blocks that the keywords name."""
         return replace(self, statuses=self.statuses | statuses)
 
     def deciding(self, block: str, where: Marks | bool, status: int) -> "ParameterTable":
@@ -333,7 +369,7 @@ class ParameterTable:
         return table
 
     def with_factor(self, role: Role, status: int) -> "ParameterTable":
-        """With one such factor, on which all slopes have the same status."""
+        """Add one standard, uncorrelated factor, on which all items' slopes have this `status`."""
         return self.with_factors(role, np.full((len(self.kinds.types), 1), status))
 
     def with_facets(self, members: Members) -> "ParameterTable":
@@ -349,14 +385,18 @@ class ParameterTable:
         return table
 
     def with_general_factor(self) -> "ParameterTable":
-        """With a general factor, and with all factors uncorrelated."""
+        """Build a bifactor table from this one's pattern of slopes, with all factors uncorrelated.
+
+        The slopes on the added general factor are penalised if any others are, and otherwise free.
+        """
         table = self.from_pattern(self.kinds, self.pattern, np.eye(self.n_factors))
         return table.with_factor("general", PENALISED if self.penalised.any() else FREE)
 
     def with_variables(self, n_second_order: int, n_outcomes: int) -> "ParameterTable":
-        """With standard second-order factors, and outcomes whose means and variances are free.
+        """Add second-order factors and then outcomes, after the existing variables.
 
-        Nothing relates them to the other variables yet.
+        The second-order factors are fixed at mean zero and variance one. The outcomes' means and
+        variances are free. Nothing relates the new variables to the others yet.
         """
         first, n_new = self.n_variables, n_second_order + n_outcomes
         table = self.changed(
@@ -370,16 +410,23 @@ class ParameterTable:
         return table
 
     def with_careless_classes(self) -> "ParameterTable":
-        """With a class of random answers, and one for each answer that is given throughout."""
+        """Add penalised shares of careless respondents to every group.
+
+        One class answers at random. There is also one for each category of the most common scale,
+        whose members give that answer throughout.
+        """
         shape = self.n_groups, 1 + self.kinds.common_scale
         return self._with_block("shares", np.full(shape, PENALISED))
 
     def without_careless_classes(self) -> "ParameterTable":
-        """The model of the attentive respondents."""
+        """Drop the careless classes, which leaves the model of the attentive respondents."""
         return self._with_block("shares", np.full((self.n_groups, 0), FIXED))
 
     def with_covariates(self, n_terms: int) -> "ParameterTable":
-        """With effects of this many terms on the factors that users see, the same in all groups."""
+        """Regress the traits and any general factor on `n_terms` covariates.
+
+        Each effect is tied to be the same in all groups.
+        """
         statuses = np.full((self.n_groups, n_terms, self.n_variables), FIXED)
         statuses[:, :, np.flatnonzero(np.isin(self.roles, ("general", "trait")))] = TIED
         return self._with_block("regression", statuses)
@@ -406,7 +453,7 @@ class ParameterTable:
         return table
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
-        """The factors `order`, each multiplied by its sign."""
+        """The table whose factor i is this one's factor `order[i]` times `signs[i]`."""
         return replace(
             self,
             roles=tuple(self.roles[k] for k in order),

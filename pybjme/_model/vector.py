@@ -1,7 +1,13 @@
-"""From a model's blocks to the vector of its estimated parameters, and back.
+"""From a model's blocks of parameters to the vector of its estimated parameters, and back.
 
-Each number in that vector is the value of one entry of a block, the first that has it. The other
-entries are tied to such a one, or are fixed, or are effects that make up a group's own value.
+A `numbering` has an integer array for each block, which gives each entry's index in the vector
+(its "number"), or −1 if it has none. Tied entries share a number, and the vector holds the value of
+the first of them. The entries without a number are fixed, or follow from other entries.
+
+Shapes use G groups, J items, K factors and C categories at most. The block `dif` (G, J, K + C)
+holds "effects": what a group adds to an item's K slopes, to its linear predictor (the shift), and
+to its C − 1 intercepts. A label or a value that the table has there is not that of the effect, but
+that of the group's whole slope or intercept: the shared value plus the effect.
 """
 
 import numpy as np
@@ -70,7 +76,7 @@ def numbered(table: ParameterTable, marks: Blocks) -> Blocks:
 
 
 def count_parameters(numbering: Blocks) -> int:
-    """The number of estimated parameters."""
+    """The number of estimated parameters, which is the length of their vector."""
     return 1 + max(int(numbers.max(initial=-1)) for numbers in numbering.values())
 
 
