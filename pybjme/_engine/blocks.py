@@ -77,69 +77,83 @@ class RespondentBlock:
         return state.transpose(0, 2, 1).reshape(-1, state.shape[1])[: self.n_rows]
 
     def weighted_totals(self, values: Floats, units: NDArray, n_units: int) -> Floats:
-        """The respondents' `values` (n, R), weighted and summed by the sample's `units` (N,)."""
-        places = units[self.first_row :][: self.n_rows], np.arange(self.n_rows)
-        weights = self.row_weights
-        return sparse.csr_array((weights, places), (n_units, self.n_rows)) @ values
+        """Sum weight × `values` (n_rows, R) over this block's respondents in each unit.
+
+        `units` (N,) gives the unit, such as the cluster, of every row of the whole sample. The
+        result has shape (n_units, R).
+        """
+        block_units = units[self.first_row :][: self.n_rows]
+        indices = block_units, np.arange(self.n_rows)
+        weights_by_unit = sparse.csr_array((self.row_weights, indices), (n_units, self.n_rows))
+        return weights_by_unit @ values
 
     def tiles(self, first: int, stop: int) -> Self:
-        """The respondents of some tiles. A sparse block has only one."""
-        width, starts = self.weights.shape[2], self.cells.starts[first:stop]
-        own = slice(starts[0, 0], starts[-1, -1])
-        cells = self.cells._replace(codes=self.cells.codes[own], starts=starts - own.start)
+        """The block of the tiles from `first` up to `stop`. A sparse block has only one tile."""
+        width = self.weights.shape[2]
+        starts = self.cells.starts[first:stop]
+        span = slice(starts[0, 0], starts[-1, -1])
+        cells = self.cells._replace(codes=self.cells.codes[span], starts=starts - span.start)
+        first_row = self.first_row + first * width
         n_rows = min(stop * width, self.n_rows) - first * width
-        weights, first_row = self.weights[first:stop], self.first_row + first * width
         covariates = None if self.covariates is None else self.covariates[first:stop]
-        return type(self)(cells, weights, first_row, n_rows, self.group, covariates)
+        return type(self)(
+            cells, self.weights[first:stop], first_row, n_rows, self.group, covariates
+        )
 
     def in_runs(self, length: int, may_be_sparse: bool) -> Iterator["RespondentBlock"]:
-        """The same respondents in blocks of at most this many."""
-        rows = np.arange(self.n_rows)
-        codes, weights = self.codes(rows), self.unpack(self.weights)
-        covariates = self.covariates_of(rows)
+        """Repack the respondents, in their order, into blocks of at most `length` rows."""
+        all_rows = np.arange(self.n_rows)
+        codes = self.codes(all_rows)
+        weights = self.row_weights
+        covariates = self.covariates_of(all_rows)
         for first in range(0, self.n_rows, length):
-            own = slice(first, first + length)
+            rows = slice(first, first + length)
             yield from make_blocks(
-                codes[own],
-                weights[own, 0],
+                codes[rows],
+                weights[rows],
                 self.first_row + first,
                 self.weights.dtype,
                 may_be_sparse=may_be_sparse,
                 group=self.group,
-                covariates=None if covariates is None else covariates[own],
+                covariates=None if covariates is None else covariates[rows],
             )
 
-    def of_marked(self, marks: NDArray[np.bool_]) -> tuple["RespondentBlock", tuple] | None:
-        """A block of the respondents with `marks` (tiles, 1, width), and their index in a state.
+    def of_marked(self, mask: NDArray[np.bool_]) -> tuple["RespondentBlock", tuple] | None:
+        """Repack the respondents in `mask` (tiles, 1, width) into a smaller block, if that pays.
 
-        There is none unless they are so few that it saves work.
+        Returns that block and an index, with which `state[index]` gives those respondents' rows,
+        shape (n_marked, R), of a state of this block. Returns None for a sparse block, or if so
+        many are marked that too little work would be saved.
         """
-        (n_tiles, _, width), cells = marks.shape, self.cells
-        tiles, lanes = np.nonzero(marks[:, 0])
-        n_spared = (marks.size - 2 * len(tiles)) * (cells.starts.shape[1] - 1)
-        if cells.columns is not None or n_spared < _WORTH_REPACKING:
+        n_tiles, _, width = mask.shape
+        n_items = self.cells.starts.shape[1] - 1
+        tiles, columns = np.nonzero(mask[:, 0])
+        n_marked = len(tiles)
+        n_cells_saved = (mask.size - 2 * n_marked) * n_items
+        if self.cells.columns is not None or n_cells_saved < _WORTH_REPACKING:
             return None
-        places = tiles, slice(None), lanes
-        cells, width = _pack_dense(cells.codes.reshape(n_tiles, -1, width)[places])
-        weights = _tiled(self.weights[places], len(cells.starts), width, self.weights.dtype)
-        few = RespondentBlock(cells, weights, 0, len(tiles), self.group)
+        index = tiles, slice(None), columns
+        cells, new_width = _pack_dense(self.cells.codes.reshape(n_tiles, -1, width)[index])
+        weights = _tiled(self.weights[index], len(cells.starts), new_width, self.weights.dtype)
+        small_block = RespondentBlock(cells, weights, 0, n_marked, self.group)
         if self.covariates is not None:
-            few = replace(few, covariates=few.pack(self.covariates[places]))
-        return few, places
+            small_block = replace(small_block, covariates=small_block.pack(self.covariates[index]))
+        return small_block, index
 
     def of_items(self, items: NDArray[np.intp]) -> Self:
-        """The answers to some of the items."""
-        (n_tiles, _, width), starts = self.weights.shape, self.cells.starts
-        sizes = np.diff(starts)[:, items]
-        edges = np.r_[0, sizes.cumsum()][
-            len(items) * np.arange(n_tiles)[:, None] + np.arange(len(items) + 1)
-        ]
+        """The block with only the answers to these items, in this order and the same layout."""
+        n_tiles, _, width = self.weights.shape
+        old_starts = self.cells.starts
+        sizes = np.diff(old_starts)[:, items]
+        # Each tile's row of starts ends where the next tile's begins.
+        offsets = np.r_[0, sizes.cumsum()]
+        starts = offsets[len(items) * np.arange(n_tiles)[:, None] + np.arange(len(items) + 1)]
         if self.cells.columns is None:
-            codes, columns = self.cells.codes.reshape(n_tiles, -1, width)[:, items].ravel(), None
-        else:
-            cells = np.arange(edges[0, -1]) + np.repeat(starts[0, items] - edges[0, :-1], sizes[0])
-            codes, columns = self.cells.codes[cells], self.cells.columns[cells]
-        return replace(self, cells=Cells(codes, edges, columns))
+            codes = self.cells.codes.reshape(n_tiles, -1, width)[:, items].ravel()
+            return replace(self, cells=Cells(codes, starts, None))
+        displacements = np.repeat(old_starts[0, items] - starts[0, :-1], sizes[0])
+        kept = np.arange(starts[0, -1]) + displacements
+        return replace(self, cells=Cells(self.cells.codes[kept], starts, self.cells.columns[kept]))
 
     def positions(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The row within the block, and the item, of every stored cell, the padding included."""
@@ -152,26 +166,39 @@ class RespondentBlock:
         return np.broadcast_to(rows, (*sizes.shape, width)).ravel(), items
 
     def codes(self, wanted: NDArray[np.intp]) -> Codes:
-        """The responses of some rows of the block, shape (len(wanted), J)."""
+        """The codes of the `wanted` rows of the block, shape (len(wanted), J).
+
+        They are a NumPy array if the layout is dense, and a CSR array if it is sparse.
+        """
         n_tiles, _, width = self.weights.shape
-        codes, n_items = self.cells.codes, self.cells.starts.shape[1] - 1
+        n_items = self.cells.starts.shape[1] - 1
+        codes = self.cells.codes
         if self.cells.columns is None:
             return codes.reshape(n_tiles, n_items, width)[wanted // width, :, wanted % width]
         rows, items = self.positions()
-        seen, shape = codes > 0, (self.n_rows, n_items)
-        return sparse.csr_array((codes[seen], (rows[seen], items[seen])), shape)[wanted]
+        is_observed = codes > 0
+        entries = codes[is_observed], (rows[is_observed], items[is_observed])
+        return sparse.csr_array(entries, (self.n_rows, n_items))[wanted]
 
-    def reweighted(self, factors: Floats, first_row: int = 0) -> Self:
-        """With the weights multiplied by `factors`, which are for the rows from `first_row` on."""
-        own = factors[self.first_row - first_row :][: self.n_rows]
-        return replace(self, weights=self.weights * self.pack(own[:, None]))
+    def reweighted(self, multipliers: Floats, first_row: int = 0) -> Self:
+        """The block with each respondent's weight multiplied by their entry of `multipliers`.
+
+        That array has an entry for each row of the sample from `first_row` on.
+        """
+        block_multipliers = multipliers[self.first_row - first_row :][: self.n_rows]
+        return replace(self, weights=self.weights * self.pack(block_multipliers[:, None]))
 
     def folds(self, seed: int, item_keys: NDArray[np.intp]) -> NDArray[np.int8]:
-        """Each stored cell's fold, from a hash, so that layout and blocking make no difference."""
+        """Assign each stored cell to one of `N_FOLDS` folds for cross-validation.
+
+        The fold comes from a hash of the seed, the cell's row in the sample and its item's entry in
+        `item_keys` (J,), so that layout and blocking make no difference.
+        """
         rows, items = self.positions()
-        cell = (rows + self.first_row) * len(item_keys) + item_keys[items]
-        hashed = mixed_bits(cell.astype(np.uint64), seed)
-        return (((hashed >> np.uint64(32)) * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
+        cell_numbers = (rows + self.first_row) * len(item_keys) + item_keys[items]
+        high_bits = mixed_bits(cell_numbers.astype(np.uint64), seed) >> np.uint64(32)
+        # This scales the range [0, 2³²) down to [0, N_FOLDS).
+        return ((high_bits * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
     def masked(self, is_seen: NDArray[np.bool_]) -> Self:
         """The block with every stored cell made missing where the mask `is_seen` is false."""
@@ -204,38 +231,58 @@ def make_blocks(
     covariates: Floats | None = None,
     is_shared: bool = True,
 ) -> list[RespondentBlock]:
-    """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size.
+    """Cut the respondents of `codes`, shape (n, J), into blocks of nearly equal size and pack them.
 
-    If a pass over them `is_shared` by threads, all but the smallest data make two blocks or more.
+    They are all of one `group`, and begin at `first_row` in the sample. `weights` (n,) are ones by
+    default, and become zero for respondents without answers. `mapper` acts as `map` does, and may
+    pack the blocks on threads. If a pass over them `is_shared` by threads, all but the smallest
+    data make two blocks or more.
     """
     n_rows, n_items = codes.shape
     if n_rows == 0:
         return []
-    n_observed = np.count_nonzero(codes) if isinstance(codes, np.ndarray) else codes.nnz
-    is_sparse = may_be_sparse and suits_sparse_layout(int(n_observed), n_rows * n_items)
-    if is_sparse:
-        # With few cells an item, most lanes would be padding.
-        wanted = max(_BLOCK_CELLS, 4 * WIDTH * n_items) * n_rows // max(n_observed, 1)
-        block_rows = min(int(wanted), _SPARSE_BLOCK_ROWS)
-    else:
-        block_rows = max(_BLOCK_CELLS // n_items, _TILE)
-    is_shared = is_shared and int(n_observed) > _SHARED_FROM and n_rows > _TILE
-    n_blocks = max(-(-n_rows // block_rows), 1 + is_shared)
-    n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # core counts are even
+    n_observed = int(np.count_nonzero(codes) if isinstance(codes, np.ndarray) else codes.nnz)
+    is_sparse = may_be_sparse and suits_sparse_layout(n_observed, n_rows * n_items)
+    pack_cells = _pack_sparse if is_sparse else _pack_dense
+    n_blocks = _count_blocks(n_rows, n_items, n_observed, is_sparse, is_shared)
     edges = np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist()
 
-    def block_of(span: tuple[int, int]) -> RespondentBlock:
+    def pack_block(span: tuple[int, int]) -> RespondentBlock:
+        """Pack the codes, weights and covariates of the rows in the span (first, stop)."""
         first, stop = span
-        cells, width = (_pack_sparse if is_sparse else _pack_dense)(codes[first:stop])
-        weight = np.ones(stop - first) if weights is None else weights[first:stop]
+        cells, width = pack_cells(codes[first:stop])
+        row_weights = np.ones(stop - first) if weights is None else weights[first:stop]
+        packed_weights = _tiled(row_weights[:, None], len(cells.starts), width, dtype)
         # A respondent without answers must not count in N or dilute the factor correlations.
-        tiled = _tiled(weight[:, None], len(cells.starts), width, dtype) * answered(cells, width)
-        block = RespondentBlock(cells, tiled, first_row + first, stop - first, group)
+        packed_weights = packed_weights * answered(cells, width)
+        block = RespondentBlock(cells, packed_weights, first_row + first, stop - first, group)
         if covariates is None:
             return block
         return replace(block, covariates=block.pack(covariates[first:stop]))
 
-    return list(mapper(block_of, list(pairwise(edges))))
+    return list(mapper(pack_block, list(pairwise(edges))))
+
+
+def _count_blocks(
+    n_rows: int, n_items: int, n_observed: int, is_sparse: bool, is_shared: bool
+) -> int:
+    """Choose how many blocks to make, so that each stores about `_BLOCK_CELLS` cells.
+
+    The number is one or even. It is at least two if threads share the pass and the data are large
+    enough for that to pay.
+    """
+    if is_sparse:
+        # With few cells for each item, most lanes would be padding.
+        block_cells = max(_BLOCK_CELLS, 4 * WIDTH * n_items)
+        block_rows = min(block_cells * n_rows // max(n_observed, 1), _SPARSE_BLOCK_ROWS)
+    else:
+        block_rows = max(_BLOCK_CELLS // n_items, _TILE)
+    n_blocks = -(-n_rows // block_rows)  # rounded up
+    if is_shared and n_observed > _SHARED_FROM and n_rows > _TILE:
+        n_blocks = max(n_blocks, 2)
+    if n_blocks > 1 and n_blocks % 2 == 1:
+        n_blocks += 1  # core counts are even
+    return n_blocks
 
 
 class Piece(NamedTuple):
@@ -250,15 +297,29 @@ class Piece(NamedTuple):
     def blocks(
         self, dtype: DTypeLike, mapper: Callable[..., Iterable[RespondentBlock]] = map
     ) -> list[RespondentBlock]:
-        """Load and pack them, in the order of `by_group` and with one group a block."""
-        codes, (_, weights, groups, first_row, covariates) = self.part.load(), self
-        if groups is None:
-            return make_blocks(codes, weights, first_row, dtype, mapper, covariates=covariates)
-        order, blocks = by_group(groups), []
-        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            own, known = (None if v is None else v[rows] for v in (weights, covariates))
-            group = int(groups[rows[0]])
-            blocks += make_blocks(codes[rows], own, first_row, dtype, mapper, True, group, known)
+        """Load the answers and pack them into blocks, each of which holds only one group.
+
+        For that the respondents are sorted by group, and keep their order within a group.
+        """
+        codes = self.part.load()
+        first_row = self.first_row
+        if self.groups is None:
+            return make_blocks(
+                codes, self.weights, first_row, dtype, mapper, covariates=self.covariates
+            )
+        order = by_group(self.groups)
+        group_starts = np.flatnonzero(np.diff(self.groups[order])) + 1
+        blocks = []
+        for rows in np.split(order, group_starts):
+            blocks += make_blocks(
+                codes[rows],
+                None if self.weights is None else self.weights[rows],
+                first_row,
+                dtype,
+                mapper,
+                group=int(self.groups[rows[0]]),
+                covariates=None if self.covariates is None else self.covariates[rows],
+            )
             first_row += len(rows)
         return blocks
 
@@ -276,16 +337,16 @@ def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
 
 
 def listed(codes: Codes) -> sparse.csr_array:
-    """The answers of each row, in the order of the items."""
+    """Convert codes (n, J) to a CSR array of the observed cells, sorted by item in each row."""
     if not isinstance(codes, np.ndarray):
         return codes.sorted_indices()
-    # SciPy's own conversion takes several times as long.
-    seen = codes > 0
-    items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[seen]
-    starts = np.concatenate([[0], np.cumsum(np.count_nonzero(seen, axis=1))])
+    # SciPy's conversion takes several times as long.
+    is_observed = codes > 0
+    items = np.broadcast_to(np.arange(codes.shape[1], dtype=np.int32), codes.shape)[is_observed]
+    starts = np.concatenate([[0], np.cumsum(np.count_nonzero(is_observed, axis=1))])
     # SciPy would otherwise copy the items into the wider type of the two.
     starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))
-    return sparse.csr_array((codes[seen], items, starts), codes.shape)
+    return sparse.csr_array((codes[is_observed], items, starts), codes.shape)
 
 
 def stack(pieces: list[Codes]) -> Codes:
@@ -309,21 +370,32 @@ def _tiled(values: NDArray, n_tiles: int, width: int, dtype: DTypeLike) -> NDArr
 
 
 def _pack_dense(codes: Codes) -> tuple[Cells, int]:
+    """Pack codes (n, J) in the dense layout, and return the cells and the width of a tile.
+
+    There are as few tiles as `_TILE` allows, all of one width that is a multiple of `WIDTH`.
+    """
     n_rows, n_items = codes.shape
-    n_tiles = -(-n_rows // _TILE)
+    n_tiles = -(-n_rows // _TILE)  # both divisions round up
     width = int(_whole_lanes(-(-n_rows // n_tiles)))
-    flat = _tiled(dense(codes), n_tiles, width, np.int8).ravel()
+    flat_codes = _tiled(dense(codes), n_tiles, width, np.int8).ravel()
     starts = width * (n_items * np.arange(n_tiles)[:, None] + np.arange(n_items + 1))
-    return Cells(flat, starts, None), width
+    return Cells(flat_codes, starts, None), width
 
 
 def _pack_sparse(codes: Codes) -> tuple[Cells, int]:
+    """Pack codes (n, J) in the sparse layout, and return the cells and the width of its one tile.
+
+    Each item's observed cells are listed with their respondents, and padded with missing cells to a
+    multiple of `WIDTH`.
+    """
     by_item = sparse.csc_array(codes)
     # Padding points at a spare respondent, so that no real one is written twice in a store.
     width = int(_whole_lanes(by_item.shape[0] + 1))
     sizes = np.diff(by_item.indptr).astype(np.int64)
     starts = np.concatenate([[0], np.cumsum(_whole_lanes(sizes))])
-    places = np.arange(by_item.nnz) + np.repeat(starts[:-1] - by_item.indptr[:-1], sizes)
-    flat, columns = np.zeros(starts[-1], np.int8), np.full(starts[-1], width - 1, np.int32)
-    flat[places], columns[places] = by_item.data, by_item.indices
-    return Cells(flat, starts[None], columns), width
+    destinations = np.arange(by_item.nnz) + np.repeat(starts[:-1] - by_item.indptr[:-1], sizes)
+    flat_codes = np.zeros(starts[-1], np.int8)
+    flat_codes[destinations] = by_item.data
+    columns = np.full(starts[-1], width - 1, np.int32)
+    columns[destinations] = by_item.indices
+    return Cells(flat_codes, starts[None], columns), width

@@ -84,22 +84,38 @@ class EStepSums(NamedTuple):
     def less_covariates(
         self, block: RespondentBlock, state: Floats, weights: Floats, prior: NormalPrior
     ) -> "EStepSums":
-        """Allow for any covariates of the block, whose sums these are, as `block_sums` had it."""
+        """Turn one block's moments of μ into those of the residual r = μ − Bᵀx.
+
+        x holds a respondent's covariates, and B is `prior.regression`. In the result, `totals` is Σ
+        (r, 1, rrᵀ + V) and `cross` is Σ x rᵀ. Without covariates nothing changes.
+
+        `state` and `weights` must be those from which these sums were made. They may have several
+        layers for each tile, such as one for each quadrature node.
+        """
         if not len(prior.regression):
             return self
         assert block.covariates is not None
-        covariates, regression, n = block.covariates, prior.regression, len(prior.mean)
-        weights = weights.reshape(len(covariates), -1, 1, state.shape[2])
-        weighted = (state[:, :n].reshape(*weights.shape[:2], n, -1) * weights).sum(axis=1)
-        shifts = block.shifts(regression) * weights.sum(axis=1)
-        of_means, of_shifts = (
-            (covariates @ v.mT).sum(axis=0, dtype=float) for v in (weighted, shifts)
-        )
-        taken = regression.T @ of_means + (of_means - of_shifts).T @ regression
+        covariates = block.covariates
+        regression = prior.regression
+        k = len(prior.mean)
+        n_tiles, width = len(covariates), state.shape[2]
+
+        # Each respondent's weight × μ and weight × Bᵀx, summed over the layers; (tiles, K, width).
+        weights = weights.reshape(n_tiles, -1, 1, width)
+        means = state[:, :k].reshape(*weights.shape[:2], k, -1)
+        weighted_means = (means * weights).sum(axis=1)
+        weighted_shifts = block.shifts(regression) * weights.sum(axis=1)
+
+        cross_means = (covariates @ weighted_means.mT).sum(axis=0, dtype=float)  # Σ x μᵀ
+        cross_shifts = (covariates @ weighted_shifts.mT).sum(axis=0, dtype=float)  # Σ x xᵀB
+        cross_residuals = cross_means - cross_shifts
+        # Σ μμᵀ − Σ rrᵀ = Bᵀ Σ x μᵀ + (Σ x rᵀ)ᵀ B
+        explained = regression.T @ cross_means + cross_residuals.T @ regression
+
         totals = self.totals.copy()
-        totals[:n] -= shifts.sum(axis=(0, 2), dtype=float)
-        totals[n + 1 :] -= taken[triangle_entries(n, len(totals) - n - 1)]
-        return self._replace(totals=totals, cross=of_means - of_shifts)
+        totals[:k] -= weighted_shifts.sum(axis=(0, 2), dtype=float)
+        totals[k + 1 :] -= explained[triangle_entries(k, len(totals) - k - 1)]
+        return self._replace(totals=totals, cross=cross_residuals)
 
     def __add__(self, other: "EStepSums") -> "EStepSums":  # type: ignore[override]
         """Add two sets of sums field by field, but take the maximum of `largest_means`."""
@@ -112,11 +128,20 @@ class EStepSums(NamedTuple):
 
     @classmethod
     def zeros(cls, table: ItemTable) -> "EStepSums":
-        """Those of nobody."""
-        (j, k), c = table.loadings.shape, table.n_intercepts
-        n = triangle_position(k, 0, table.n_dense)
-        shapes = (j, c, k + 2), (j, c * table.kinds.needs_pair_sums, c), (j, k), (j, n)
-        return cls(*map(np.zeros, [*shapes, j, k + 1 + n, k + 1]))  # type: ignore[arg-type]
+        """Make sums that are all zero, in the shapes for the items and factors of this table."""
+        n_items, n_factors = table.loadings.shape
+        n_intercepts = table.n_intercepts
+        triangle_size = triangle_position(n_factors, 0, table.n_dense)
+        n_pair_rows = n_intercepts if table.kinds.needs_pair_sums else 0
+        return cls(
+            thresholds=np.zeros((n_items, n_intercepts, n_factors + 2)),
+            pairs=np.zeros((n_items, n_pair_rows, n_intercepts)),
+            working=np.zeros((n_items, n_factors)),
+            curvature=np.zeros((n_items, triangle_size)),
+            log_p=np.zeros(n_items),
+            totals=np.zeros(n_factors + 1 + triangle_size),
+            largest_means=np.zeros(n_factors + 1),
+        )
 
     @property
     def size(self) -> float:
@@ -148,26 +173,35 @@ class EStep(NamedTuple):
         return sum(self.by_group[1:], self.by_group[0])
 
     def corrected(self, correction: ByGroup | None) -> "EStep":
-        """With something added to each group's sums."""
+        """Add `correction[g]`, itself an `EStepSums`, to the sums of each group g, if given."""
         if correction is None:
             return self
-        return self._replace(by_group=[s + correction[g] for g, s in enumerate(self.by_group)])
+        by_group = [sums + correction[g] for g, sums in enumerate(self.by_group)]
+        return self._replace(by_group=by_group)
 
 
 def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
-    """The posterior covariance of a respondent who saw each item as often as is usual; (K, K)."""
-    typical = parameters.kinds.typical_information(parameters.eta_variance)
-    weighted = parameters.loadings.T * (typical * sample.counts.sum(axis=1) / sample.size)
-    return np.linalg.inv(parameters.prior.precisions[0] + weighted @ parameters.loadings)
+    """The posterior covariance of a respondent who saw each item as often as is usual; (K, K).
+
+    It is the inverse of the first group's prior precision plus Σⱼ rⱼ Iⱼ aⱼaⱼᵀ, where rⱼ is the
+    share of respondents who answered item j, and Iⱼ the typical information about η in one answer.
+    """
+    information = parameters.kinds.typical_information(parameters.eta_variance)
+    expected_information = information * sample.counts.sum(axis=1) / sample.size
+    weighted_slopes = parameters.loadings.T * expected_information
+    return np.linalg.inv(parameters.prior.precisions[0] + weighted_slopes @ parameters.loadings)
 
 
 def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
-    """The posterior standard deviation of each item's η in a typical respondent, shape (J,).
+    """The spread of each item's η in a typical posterior, scaled for its sharpness; shape (J,).
 
-    Its square is multiplied by the item's `sharpness`.
+    That is √(aᵀVa × s), with V the posterior covariance of a typical respondent, and s ≥ 1 the
+    item's information relative to a binary item's. It decides how many nodes the item needs.
     """
-    loadings, posterior = parameters.loadings, typical_posterior(sample, parameters)
-    return np.sqrt(((loadings @ posterior) * loadings).sum(axis=1) * sharpness(parameters))
+    loadings = parameters.loadings
+    covariance = typical_posterior(sample, parameters)
+    eta_variances = ((loadings @ covariance) * loadings).sum(axis=1)
+    return np.sqrt(eta_variances * sharpness(parameters))
 
 
 def sharpness(parameters: Parameters) -> Floats:
@@ -180,10 +214,16 @@ def sharpness(parameters: Parameters) -> Floats:
 
 
 def nodes_needed(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.int64]:
-    """Each item's quadrature rule over η, also where a group has steeper slopes; shape (J,)."""
-    groups = [0, *np.flatnonzero(parameters.dif[:, :, : parameters.n_factors].any(axis=(1, 2)))]
+    """The number of Gauss-Hermite nodes for each item's integral over η, shape (J,).
+
+    It is 2, doubled for each of `control.node_limits` that the posterior spread of the item's η
+    exceeds. The spread is the largest among the reference group and the groups with other slopes.
+    """
+    has_slope_effects = parameters.dif[:, :, : parameters.n_factors].any(axis=(1, 2))
+    groups = [0, *np.flatnonzero(has_slope_effects)]
     widest = np.max([eta_deviations(sample, parameters.of_group(g)) for g in groups], axis=0)
-    return 2 << np.searchsorted(control.node_limits, widest).astype(np.int64)
+    n_doublings = np.searchsorted(control.node_limits, widest).astype(np.int64)
+    return 2 << n_doublings
 
 
 def most_nodes(control: Control) -> int:
@@ -199,73 +239,120 @@ def e_step(
     damped: bool = False,
     wanted: NDArray[np.bool_] | None = None,
 ) -> EStep:
-    """Step the respondents, then sum them out. States are points if `n_nodes` is POINT.
+    """Take one Newton step for every respondent, and then make each group's sums for the M-step.
+
+    `n_nodes` is the size of the quadrature rule over η, for all items or for each. The states are
+    points if it is POINT. The log density is computed only `with_log`.
 
     A `damped` step takes the covariances half way, and its entropy is not that of the states it
-    leaves. If `wanted` (J, K) is given, only those loadings and the non-zero ones can be stepped
-    from the sums.
+    leaves. Sums are made for the slopes that are not zero and for those in the mask `wanted`
+    (J, K), so only those can be stepped. By default all slopes on factors other than facets are
+    wanted.
     """
     parameters = iterate.parameters
-    groups = [parameters.of_group(g) for g in range(parameters.n_groups)]
-    tables, constants = zip(*(own.tabulate(n_nodes, sample.dtype) for own in groups), strict=True)
-    priors = [own.normal for own in groups]
-    is_dense = np.arange(parameters.n_factors) < parameters.n_dense
-    marks = (parameters.loadings != 0) | (is_dense if wanted is None else wanted)
-    request = (tables, priors, iterate.pending, marks.astype(sample.dtype), with_log, damped)
-    states, by_group = sample.map(_e_step, iterate.states, *request)
-    parts, value = [by_group[g] for g in range(len(groups))], 0.0
+    group_models = [parameters.of_group(g) for g in range(parameters.n_groups)]
+    tabulated = [model.tabulate(n_nodes, sample.dtype) for model in group_models]
+    tables, constants = zip(*tabulated, strict=True)
+    priors = [model.normal for model in group_models]
+    if wanted is None:
+        wanted = np.arange(parameters.n_factors) < parameters.n_dense
+    needs_sums = ((parameters.loadings != 0) | wanted).astype(sample.dtype)
+
+    states, sums_by_number = sample.map(
+        _block_e_step, iterate.states, tables, priors, iterate.pending, needs_sums, with_log, damped
+    )
+    group_sums = [sums_by_number[g] for g in range(len(group_models))]
+    total_log_density = 0.0
     if with_log:
-        value = float((sample.counts_by_group * constants).sum())
-        value += sum(map(log_density, parts, priors))
-    return EStep(Iterate(parameters, states), parts, value)
+        # The kernels leave out the part of log P that does not depend on η.
+        total_log_density = float((sample.counts_by_group * constants).sum())
+        total_log_density += sum(map(log_density, group_sums, priors))
+    return EStep(Iterate(parameters, states), group_sums, total_log_density)
 
 
 def log_density(sums: EStepSums, prior: NormalPrior) -> float:
-    """E log P(Y, θ) without the families' constants and that of θ's prior."""
+    """The expected log density of one group's answers and factors, without its constants.
+
+    That is Σ E log P − ½ Σ E (θ − m)ᵀ Ω (θ − m), for a prior with the mean m and the precision Ω.
+    It lacks the prior's normalising constant, and the part of log P that does not depend on η.
+    """
     mean, precision, _ = prior
-    of_mean = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
-    squares = np.vdot(precision, sums.second_moments) + of_mean
-    return float(sums.log_p.sum() - squares / 2)
+    mean_terms = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
+    quadratic_form = np.vdot(precision, sums.second_moments) + mean_terms
+    return float(sums.log_p.sum() - quadratic_form / 2)
 
 
 def item_models(counts: Floats, parameters: Parameters, sums: EStepSums) -> Floats:
-    """Each item's gradient and curvature; see `quadratic_models`."""
-    items = (parameters.loadings, parameters.intercepts, parameters.kinds.for_kernels)
-    return quadratic_models(*sums[:4], counts, *items)
+    """Assemble each item's quadratic model of the expected log posterior; (J, K + C, K + C).
+
+    The first K + C − 1 rows and columns hold minus the Hessian in the item's slopes and intercepts,
+    and the last row and column hold the gradient. `counts` (J, C) are the weighted counts of the
+    categories.
+    """
+    return quadratic_models(
+        sums.thresholds,
+        sums.pairs,
+        sums.working,
+        sums.curvature,
+        counts,
+        parameters.loadings,
+        parameters.intercepts,
+        parameters.kinds.for_kernels,
+    )
 
 
 def step_items(
     expected: EStep, models: Floats, lasso: Floats, ridge: Floats, table: ParameterTable
 ) -> Iterate:
-    """One proximal Newton step on models with the intercepts solved out, under penalties (J, K).
+    """Take one proximal Newton step in every item's slopes and intercepts, and return the iterate.
 
-    The table's tied loadings step first, together. Their `lasso` must be infinite, and so must
-    that of the fixed ones.
+    `models` are the items' quadratic models with the intercepts profiled out. `lasso` and `ridge`
+    (J, K) are the penalties on the slopes. The table's tied slopes step first, together. Their
+    `lasso` must be infinite, and so must that of the fixed ones, which makes the kernel set them to
+    the values that are worked out here.
     """
     old = expected.iterate.parameters
-    held = _tied_values(models, old.loadings, table.ties) + table.values["loadings"]
-    items = (old.loadings, old.intercepts, old.kinds.for_kernels)
+    prescribed_slopes = (
+        _step_tied_slopes(models, old.loadings, table.ties) + table.values["loadings"]
+    )
     loadings, intercepts = proximal_newton_step(
-        models, *items, lasso, ridge, held, expected.sums.largest_means
+        models,
+        old.loadings,
+        old.intercepts,
+        old.kinds.for_kernels,
+        lasso,
+        ridge,
+        prescribed_slopes,
+        expected.sums.largest_means,
     )
     new = replace(old, loadings=loadings, intercepts=intercepts)
     return replace(expected.iterate, parameters=new)
 
 
-def _tied_values(models: Floats, loadings: Floats, ties: list[tuple]) -> Floats:
-    """The tied loadings at the maximum of their items' summed models; zero elsewhere."""
-    values, k = np.zeros(loadings.shape), loadings.shape[1]
+def _step_tied_slopes(models: Floats, loadings: Floats, ties: list[tuple]) -> Floats:
+    """The tied slopes at the maximum of their items' summed quadratic models; zero elsewhere.
+
+    Each of the `ties` is a pair of indices (items, factors) of slopes that share one size, and keep
+    their present signs s. With an item's gradient g, its curvature H and its present tied slopes a,
+    the best size is Σ (sᵀg + sᵀHa) / Σ sᵀHs, summed over the tie's items. The ties are solved one
+    after the other, each with the gradients that the earlier steps leave. The result has shape
+    (J, K).
+    """
+    k = loadings.shape[1]
+    new_slopes = np.zeros(loadings.shape)
     gradients = models[:, :k, -1].copy()
     for items, factors in ties:
-        rows, places = np.unique(items, return_inverse=True)
+        rows, row_indices = np.unique(items, return_inverse=True)
         signs = np.zeros((len(rows), k))
-        signs[places, factors] = np.where(loadings[items, factors] < 0, -1, 1)
-        old, curvatures = loadings[rows] * np.abs(signs), models[rows, :k, :k]
-        bent = (curvatures @ signs[..., None])[..., 0]
-        size = (np.vdot(signs, gradients[rows]) + np.vdot(bent, old)) / np.vdot(bent, signs)
-        gradients[rows] -= (curvatures @ (size * signs - old)[..., None])[..., 0]
-        values[rows] += size * signs
-    return values
+        signs[row_indices, factors] = np.where(loadings[items, factors] < 0, -1, 1)
+        old_slopes = loadings[rows] * np.abs(signs)
+        curvatures = models[rows, :k, :k]
+        curvature_times_signs = (curvatures @ signs[..., None])[..., 0]
+        numerator = np.vdot(signs, gradients[rows]) + np.vdot(curvature_times_signs, old_slopes)
+        size = numerator / np.vdot(curvature_times_signs, signs)
+        gradients[rows] -= (curvatures @ (size * signs - old_slopes)[..., None])[..., 0]
+        new_slopes[rows] += size * signs
+    return new_slopes
 
 
 def point_likelihoods(
@@ -334,22 +421,28 @@ def starting_state(
     prior: NormalPrior,
     pending: tuple[Floats, Floats] | None,
 ) -> Floats:
-    """A block's state with any pending change made, or a first state if there is none."""
+    """The state from which a block's next step starts.
+
+    An existing `state` gets any `pending` change (shift, scale) of the factors' origin and unit.
+    Without one, a first state is made by two Newton steps from θ = 0 with the one-node rule. It
+    holds points if the table has that rule, and otherwise Gaussian posteriors.
+    """
     if state is not None:
         return state if pending is None else restandardize(state, *pending)
     n_factors = len(prior.mean)
-    n_rows = n_factors + (table.n_nodes[0] != POINT) * triangle_position(
-        n_factors, 0, table.n_dense
-    )
-    state = np.zeros((len(block.weights), n_rows, block.weights.shape[2]), block.weights.dtype)
+    n_rows = n_factors
+    if table.n_nodes[0] != POINT:
+        n_rows += triangle_position(n_factors, 0, table.n_dense)
+    n_tiles, _, width = block.weights.shape
+    state = np.zeros((n_tiles, n_rows, width), block.weights.dtype)
     # Items must not be fitted to respondents who are still on their way out from the origin.
-    at_means = table._replace(n_nodes=np.full_like(table.n_nodes, POINT))
+    one_node_table = table._replace(n_nodes=np.full_like(table.n_nodes, POINT))
     for _ in range(2):
-        state = step_respondents(block, state, at_means, prior)[0]
+        state = step_respondents(block, state, one_node_table, prior)[0]
     return state
 
 
-def _e_step(
+def _block_e_step(
     block: RespondentBlock,
     state: Floats | None,
     tables: tuple[ItemTable, ...],
@@ -359,13 +452,18 @@ def _e_step(
     with_log: bool,
     damped: bool,
 ) -> tuple[Floats, ByGroup]:
-    group = block.group if tables[1:] else 0
+    """Step one block's respondents once, and return their new state and their sums by group.
+
+    `tables` and `priors` have an entry for each group of the model. If there is only one, every
+    block counts as group 0. A `damped` step averages the old and the new covariances.
+    """
+    group = block.group if len(tables) > 1 else 0
     table, prior = tables[group], priors[group]
-    old = starting_state(block, state, table, prior, pending)
-    state, entropy = step_respondents(block, old, table, prior)
+    old_state = starting_state(block, state, table, prior, pending)
+    state, entropy = step_respondents(block, old_state, table, prior)
     if damped:
-        covariances = slice(len(prior.mean), None)
-        state[:, covariances] = (old[:, covariances] + state[:, covariances]) / 2
+        covariance_rows = slice(len(prior.mean), None)
+        state[:, covariance_rows] = (old_state[:, covariance_rows] + state[:, covariance_rows]) / 2
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
     sums = sums.less_covariates(block, state, block.weights, prior)
     return state, ByGroup({group: sums._replace(entropy=entropy)})

@@ -42,10 +42,11 @@ class ByGroup(dict[int, Any]):
     """Results of a pass by the number of the group, which are added group by group."""
 
     def __add__(self, other: "ByGroup") -> "ByGroup":
-        both = ByGroup(self)
+        """Add the results of groups that are in both dicts, and keep those that are in one."""
+        total = ByGroup(self)
         for group, result in other.items():
-            both[group] = both[group] + result if group in both else result
-        return both
+            total[group] = total[group] + result if group in total else result
+        return total
 
 
 class Subsample(NamedTuple):
@@ -59,12 +60,20 @@ class Subsample(NamedTuple):
         """Select all rows of the sample, with their present weights."""
         return cls(np.arange(sample.n_rows))
 
-    def piece(self, taken: list[tuple[Codes, Floats, int, Any]]) -> Piece:
-        """Join what `take_rows` listed of these rows."""
-        codes, own, numbers, known = zip(*taken, strict=True)
-        weights = np.concatenate(own).astype(np.float64) if self.weights is None else self.weights
-        groups = np.repeat(numbers, list(map(len, own))) if any(numbers) else None
-        covariates = None if known[0] is None else np.concatenate(known)
+    def piece(self, row_data: list[tuple[Codes, Floats, int, Any]]) -> Piece:
+        """Join the data of these rows into one `Piece`, which can be packed into new blocks.
+
+        `row_data` is the result of the pass `take_rows`: the codes, weights, group and covariates
+        from each block that has any of the rows. This subsample's weights, if any, replace those.
+        """
+        codes, block_weights, block_groups, block_covariates = zip(*row_data, strict=True)
+        weights = self.weights
+        if weights is None:
+            weights = np.concatenate(block_weights).astype(np.float64)
+        groups = None
+        if any(block_groups):
+            groups = np.repeat(block_groups, list(map(len, block_weights)))
+        covariates = None if block_covariates[0] is None else np.concatenate(block_covariates)
         return Piece(MemoryPart(stack(list(codes))), weights, groups, 0, covariates)
 
 
@@ -89,8 +98,8 @@ class Sample(ABC):
         """Call `work(sample, *arguments)` on a `LocalSample` of the `rows`, where the data is."""
 
     @abstractmethod
-    def reweighted(self, factors: Floats) -> "Sample":
-        """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
+    def reweighted(self, multipliers: Floats) -> "Sample":
+        """The same rows with their weights multiplied by `multipliers`, shape (n_rows,)."""
 
     def add_up(self, work: Pass, states: States | None, *arguments: Any) -> Any:
         """Run a pass and return only its summed results, without the new states."""
@@ -98,9 +107,13 @@ class Sample(ABC):
 
     @cached_property
     def _tallies(self) -> Floats:
-        by_number = self.add_up(_tally, None, int(self.n_categories.max()))
-        nothing = 0 * next(iter(by_number.values()))
-        return np.array([by_number.get(g, nothing) for g in range(max(by_number) + 1)])
+        """Each group's weighted category counts, after a first column; shape (G, J, 1 + C).
+
+        The entry [g, 0, 0] is the group's summed weight. A group without respondents has zeros.
+        """
+        by_group = self.add_up(_block_tallies, None, int(self.n_categories.max()))
+        zeros = np.zeros_like(next(iter(by_group.values())))
+        return np.array([by_group.get(g, zeros) for g in range(max(by_group) + 1)])
 
     @property
     def counts_by_group(self) -> Floats:
@@ -115,8 +128,8 @@ class Sample(ABC):
     @cached_property
     def covariate_sums(self) -> Floats:
         """Each group's weighted sums of the products of (1, x), shape (G, 1 + P, 1 + P)."""
-        by_number = self.add_up(_covariate_sums, None)
-        return np.array([by_number[g] for g in range(len(by_number))])
+        by_group = self.add_up(_covariate_sums, None)
+        return np.array([by_group[g] for g in range(len(by_group))])
 
     @cached_property
     def counts(self) -> Floats:
@@ -124,17 +137,19 @@ class Sample(ABC):
         return self.counts_by_group.sum(axis=0)
 
     def counts_for(self, n_groups: int, unused: Sequence[tuple[int, int]]) -> Floats:
-        """The counts for each group's item models, in a model that has one group or all of them.
+        """The category counts for the items' M-step, with every zero raised; (n_groups, J, C).
 
-        An empty category of a graded item needs some count to keep its two intercepts in order.
-        One that a fold or a subsample lacks by chance gets half an answer. One that only some
-        groups lack, or that the model knows as `unused` (see `ItemKinds`), gets `TRACE_COUNT`.
+        The model has either all groups of the sample, or one that pools them. An empty category of
+        a graded item needs some count to keep its two intercepts in order. One that the whole
+        sample lacks, as a fold or a subsample can by chance, gets half an answer, shared among the
+        groups. One that only some groups lack gets `TRACE_COUNT`. So does one that nobody in the
+        full data chose, which `unused` lists as (item, intercept).
         """
         counts = self.counts_by_group if n_groups > 1 else self.counts[None]
-        least = np.where(self.counts > 0, TRACE_COUNT, ABSENT_COUNT / n_groups)
+        substitutes = np.where(self.counts > 0, TRACE_COUNT, ABSENT_COUNT / n_groups)
         for item, intercept in unused:
-            least[item, intercept + 1] = TRACE_COUNT
-        return np.where(counts > 0, counts, least)
+            substitutes[item, intercept + 1] = TRACE_COUNT
+        return np.where(counts > 0, counts, substitutes)
 
     @cached_property
     def size(self) -> float:
@@ -146,12 +161,15 @@ class Sample(ABC):
         return values if self.positions is None else values[self.positions]
 
     def by_row(self, values: NDArray) -> NDArray:
-        """The inverse of `by_respondent`."""
+        """Turn a vector with an entry for each respondent into one with an entry for each row.
+
+        A row that several respondents share gets the value of the last of them.
+        """
         if self.positions is None:
             return values
-        of_rows = np.empty(self.n_rows, values.dtype)
-        of_rows[self.positions] = values
-        return of_rows
+        row_values = np.empty(self.n_rows, values.dtype)
+        row_values[self.positions] = values
+        return row_values
 
 
 class LocalSample(Sample):
@@ -165,9 +183,13 @@ class LocalSample(Sample):
         positions: Any = None,
         survey: Survey | None = None,
     ) -> None:
-        self.blocks, self.n_categories, self.workers = blocks, n_categories, workers
-        self.n_rows, self.positions = sum(block.n_rows for block in blocks), positions
-        self.dtype, self.survey = blocks[0].weights.dtype, survey
+        self.blocks = blocks
+        self.n_categories = n_categories
+        self.workers = workers
+        self.positions = positions
+        self.survey = survey
+        self.n_rows = sum(block.n_rows for block in blocks)
+        self.dtype = blocks[0].weights.dtype
 
     def map(self, work: Pass, states: States | None, *arguments: Any) -> tuple[States, Any]:
         """Run a pass. Return the new states, and the results added in the blocks' order."""
@@ -177,16 +199,17 @@ class LocalSample(Sample):
         """Return `work(sample, *arguments)` for a `LocalSample` of the `rows`."""
         return work(self.subset(rows), *arguments)
 
-    def reweighted(self, factors: Floats) -> "LocalSample":
-        """The same rows with their weights multiplied by `factors`, shape (n_rows,)."""
-        return self.with_blocks(lambda block: block.reweighted(factors))
+    def reweighted(self, multipliers: Floats) -> "LocalSample":
+        """The same rows with their weights multiplied by `multipliers`, shape (n_rows,)."""
+        return self.with_blocks(lambda block: block.reweighted(multipliers))
 
     def subset(self, rows: Subsample) -> "LocalSample":
-        """Some of the rows."""
+        """Repack some of the rows as a new sample, or return this one if nothing would change."""
         if len(rows.rows) == self.n_rows and rows.weights is None:
             return self
-        blocks = rows.piece(self.add_up(take_rows, None, rows.rows)).blocks(self.dtype)
-        survey = self.survey and self.survey.of_rows(rows.rows)
+        row_data = self.add_up(take_rows, None, rows.rows)
+        blocks = rows.piece(row_data).blocks(self.dtype)
+        survey = None if self.survey is None else self.survey.of_rows(rows.rows)
         return LocalSample(blocks, self.n_categories, self.workers, survey=survey)
 
     @property
@@ -195,11 +218,16 @@ class LocalSample(Sample):
         return np.concatenate([np.full(block.n_rows, block.group) for block in self.blocks])
 
     def of_group(self, group: int) -> "LocalSample":
-        """One group's rows, as a sample without groups."""
-        own = [block for block in self.blocks if block.group == group]
-        firsts = accumulate((block.n_rows for block in own), initial=0)
-        blocks = [replace(b, first_row=n, group=0) for b, n in zip(own, firsts, strict=False)]
-        survey = self.survey and self.survey.of_rows(np.flatnonzero(self.groups == group))
+        """One group's rows as a sample without groups, in which they are numbered from 0."""
+        group_blocks = [block for block in self.blocks if block.group == group]
+        first_rows = accumulate((block.n_rows for block in group_blocks), initial=0)
+        blocks = [
+            replace(block, first_row=first_row, group=0)
+            for block, first_row in zip(group_blocks, first_rows, strict=False)
+        ]
+        survey = None
+        if self.survey is not None:
+            survey = self.survey.of_rows(np.flatnonzero(self.groups == group))
         return LocalSample(blocks, self.n_categories, self.workers, survey=survey)
 
     def take(self) -> tuple[Codes, Floats]:
@@ -215,13 +243,17 @@ class LocalSample(Sample):
 
 
 def take_rows(block: RespondentBlock, _: None, rows: NDArray[np.intp]) -> tuple[None, list]:
-    """A pass that lists what a block knows of those of the sorted `rows` that it holds."""
+    """A pass that extracts those of the sample's sorted `rows` that are in this block.
+
+    Its result is a list with one tuple (codes, weights, group, covariates), or an empty list if the
+    block has none of the rows.
+    """
     first, stop = np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows])
-    own = rows[first:stop] - block.first_row
-    if not len(own):
+    block_rows = rows[first:stop] - block.first_row
+    if not len(block_rows):
         return None, []
-    weights = block.unpack(block.weights)[own, 0]
-    return None, [(block.codes(own), weights, block.group, block.covariates_of(own))]
+    weights = block.row_weights[block_rows]
+    return None, [(block.codes(block_rows), weights, block.group, block.covariates_of(block_rows))]
 
 
 def _covariate_sums(block: RespondentBlock, _: None) -> tuple[None, ByGroup]:
@@ -231,7 +263,7 @@ def _covariate_sums(block: RespondentBlock, _: None) -> tuple[None, ByGroup]:
     return None, ByGroup({block.group: (terms * block.unpack(block.weights)).T @ terms})
 
 
-def _tally(block: RespondentBlock, _: None, n_categories: int) -> tuple[None, ByGroup]:
+def _block_tallies(block: RespondentBlock, _: None, n_categories: int) -> tuple[None, ByGroup]:
     """A pass that gives a block's weighted category counts (J, 1 + C), under its group's number.
 
     The first column is zero, except that its first entry holds the block's summed weight.

@@ -19,8 +19,9 @@ from pybjme._kernels.layout import Floats, ItemTable, NormalPrior, triangle_posi
 
 # One rule for everyone, so that a score does not depend on who else is scored.
 SCORING_NODES = 4
-_SETTLED = 1e-4
-_FULL_STEPS, _STEP_LIMIT = 8, 100
+_TOLERANCE = 1e-4  # a respondent has converged when a step changes no entry by more
+_FULL_STEPS = 8  # later Newton steps are halved
+_STEP_LIMIT = 100
 
 
 class Scores(NamedTuple):
@@ -32,9 +33,14 @@ class Scores(NamedTuple):
 
 
 def score(sample: Sample, iterate: Iterate, n_nodes: int) -> tuple[States, Scores]:
-    """Posterior means or, with one node, modes, and their standard deviations."""
-    states, pieces = sample.map(_score, iterate.states, replace(iterate, states=None), n_nodes)
-    return states, by_respondent(sample, pieces)
+    """Converge every respondent's Gaussian posterior, and return point states and the scores.
+
+    The scores are the posterior means or, if `n_nodes` is one, the modes. They come with their
+    standard deviations, in the order of the respondents. The states hold only the means.
+    """
+    without_states = replace(iterate, states=None)  # each block is given its state separately
+    states, block_scores = sample.map(_score_block, iterate.states, without_states, n_nodes)
+    return states, by_respondent(sample, block_scores)
 
 
 def by_respondent(sample: Sample, pieces: list[Scores]) -> Scores:
@@ -55,24 +61,25 @@ def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Flo
 
 
 def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
-    """Gaussian states with these scores' moments, which save `settle` most of its steps.
+    """Build Gaussian states with the scores' means and variances, and with zero covariances.
 
-    There are none for a cluster, as the scores would have to travel there.
+    Starting from them saves `converge_posteriors` most of its steps. For a sample on a cluster the
+    result is None, as the scores would have to travel there.
     """
     if not isinstance(sample, LocalSample):
         return None
-    rows, n_factors = sample.by_row(np.arange(len(scores.means))), scores.means.shape[1]
+    n_respondents, n_factors = scores.means.shape
+    n_state_rows = n_factors + triangle_position(n_factors, 0, n_dense)
+    respondent_of_row = sample.by_row(np.arange(n_respondents))
 
-    def state_of(block: RespondentBlock) -> Floats:
-        own = rows[block.first_row :][: block.n_rows]
-        state = np.zeros(
-            (len(own), n_factors + triangle_position(n_factors, 0, n_dense)), sample.dtype
-        )
-        state[:, :n_factors] = scores.means[own]
-        state[:, _variance_rows(n_factors, n_dense)] = scores.errors[own] ** 2
+    def block_state(block: RespondentBlock) -> Floats:
+        respondents = respondent_of_row[block.first_row :][: block.n_rows]
+        state = np.zeros((len(respondents), n_state_rows), sample.dtype)
+        state[:, :n_factors] = scores.means[respondents]
+        state[:, _variance_rows(n_factors, n_dense)] = scores.errors[respondents] ** 2
         return block.pack(state)
 
-    return sample.workers.over_blocks(state_of, sample.blocks)
+    return sample.workers.over_blocks(block_state, sample.blocks)
 
 
 def _variance_rows(n_factors: int, n_dense: int) -> list[int]:
@@ -86,7 +93,7 @@ def converge_posteriors(
     table: ItemTable,
     prior: NormalPrior,
     pending: tuple[Floats, Floats] | None = None,
-    tolerance: float = _SETTLED,
+    tolerance: float = _TOLERANCE,
 ) -> Floats:
     """Take Newton steps until every respondent of a block stops moving; return the Gaussian state.
 
@@ -98,56 +105,74 @@ def converge_posteriors(
     n_rows = n_factors + triangle_position(n_factors, 0, table.n_dense)
     if state.shape[1] < n_rows:
         state = np.pad(state, [(0, 0), (0, n_rows - state.shape[1]), (0, 0)])
-    return _settled(block, state, table, prior, tolerance, 0)
+    return _step_until_converged(block, state, table, prior, tolerance, 0)
 
 
-def _settled(
+def _step_until_converged(
     block: RespondentBlock,
     state: Floats,
     table: ItemTable,
     prior: NormalPrior,
     tolerance: float,
-    n_steps: int,
+    first_step: int,
 ) -> Floats:
-    moving = np.ones(block.weights.shape, bool)
-    for step in range(n_steps, _STEP_LIMIT):
+    """Step each respondent until no entry of their state changes by more than `tolerance`.
+
+    Steps are counted from `first_step`, halved from `_FULL_STEPS` on, and end at `_STEP_LIMIT`.
+    Once few respondents still move, they go on in a smaller block. Returns the new state.
+    """
+    is_moving = np.ones(block.weights.shape, bool)
+    for step in range(first_step, _STEP_LIMIT):
         change = step_respondents(block, state, table, prior)[0]
         change -= state
         is_far = np.abs(change).max(axis=1, keepdims=True) > tolerance
-        # Those who have arrived stay put, however long their neighbours take.
-        change *= moving if step < _FULL_STEPS else moving * state.dtype.type(0.5)
-        state, moving = state + change, moving & is_far
-        if not moving.any():
+        # Those who have converged stay put, however long their neighbours take.
+        if step < _FULL_STEPS:
+            change *= is_moving
+        else:
+            change *= is_moving * state.dtype.type(0.5)
+        state = state + change
+        is_moving = is_moving & is_far
+        if not is_moving.any():
             break
-        if marked := block.of_marked(moving):
-            few, places = marked
-            own = _settled(few, few.pack(state[places]), table, prior, tolerance, step + 1)
-            state[places] = few.unpack(own)
+        repacked = block.of_marked(is_moving)
+        if repacked is not None:
+            small_block, index = repacked
+            small_state = _step_until_converged(
+                small_block, small_block.pack(state[index]), table, prior, tolerance, step + 1
+            )
+            state[index] = small_block.unpack(small_state)
             break
     return state
 
 
-def _score(
-    block: RespondentBlock, state: Floats | None, at: Iterate, n_nodes: int
+def _score_block(
+    block: RespondentBlock, state: Floats | None, iterate: Iterate, n_nodes: int
 ) -> tuple[Floats, list]:
-    state, scores = gaussian_scores(block, state, at, n_nodes)
-    return state[:, : at.parameters.n_factors].copy(), [scores]
+    """A pass that returns a block's converged means as its state, and its `Scores` in a list."""
+    state, scores = gaussian_scores(block, state, iterate, n_nodes)
+    return state[:, : iterate.parameters.n_factors].copy(), [scores]
 
 
 def gaussian_scores(
-    block: RespondentBlock, state: Floats | None, at: Iterate, n_nodes: int
+    block: RespondentBlock, state: Floats | None, iterate: Iterate, n_nodes: int
 ) -> tuple[Floats, Scores]:
-    """A block's settled state, and the means and standard deviations that it holds."""
-    own = at.parameters.of_group(block.group)
-    table, prior = own.tabulate(n_nodes, block.weights.dtype)[0], own.normal
+    """Converge a block's Gaussian posteriors under its group's model, starting from `state`.
+
+    Returns the converged state, and the means and standard deviations that it holds. `n_nodes` is
+    the size of each item's quadrature rule.
+    """
+    group_model = iterate.parameters.of_group(block.group)
+    table, _ = group_model.tabulate(n_nodes, block.weights.dtype)
+    prior = group_model.normal
     n_factors = len(prior.mean)
-    state = converge_posteriors(block, state, table, prior, at.pending)
-    means = state[:, :n_factors]
-    variances = state[:, _variance_rows(n_factors, table.n_dense)]
-    any_answer = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
+    state = converge_posteriors(block, state, table, prior, iterate.pending)
+    means = block.unpack(state[:, :n_factors])
+    variances = block.unpack(state[:, _variance_rows(n_factors, table.n_dense)])
+    has_answers = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
-    expected = prior.mean.astype(means.dtype)
+    prior_means = prior.mean.astype(means.dtype)
     if len(prior.regression):
-        expected = expected + block.unpack(block.shifts(prior.regression))
-    located = np.where(any_answer[:, None], block.unpack(means), expected)
-    return state, Scores(located, np.sqrt(block.unpack(variances)), any_answer)
+        prior_means = prior_means + block.unpack(block.shifts(prior.regression))
+    means = np.where(has_answers[:, None], means, prior_means)
+    return state, Scores(means, np.sqrt(variances), has_answers)

@@ -6,7 +6,7 @@ respondent's answer to one item.
 """
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import collapsed
 from pybjme._engine.workers import Workers
 from pybjme._responses import Responses
-from pybjme._responses.parts import MemoryPart
+from pybjme._responses.parts import MemoryPart, Part
 
 # Data that is read block by block is kept packed in a temporary file from this many cells on.
 SPILL_FROM = 200_000_000
@@ -34,68 +34,115 @@ def open_sample(
     dtype: DTypeLike = np.float32,
     collapse: bool = True,
 ) -> Sample:
-    """Pack the responses into blocks, on the client's workers if there is a client.
+    """Pack the responses into blocks, on the workers of the Dask `client` if there is one.
 
     With `collapse`, respondents who gave the same answers may share a row, unless a survey's design
-    tells them apart.
+    tells them apart. For small data this also sets `workers` to one thread.
     """
-    if sum(part.n_rows for part in responses.parts) * len(responses.items) < _THREADS_FROM:
+    n_cells = sum(part.n_rows for part in responses.parts) * len(responses.items)
+    if n_cells < _THREADS_FROM:
         workers.threads = 1
-    weights, groups = responses.weights, responses.groups
     parts = responses.parts if client is None else split_for(client, responses.parts)
-    pieces, first = [], 0
-    for part in (part for part in parts if part.n_rows):
-        rows = slice(first, first + part.n_rows)
-        own_weights, known = (None if v is None else v[rows] for v in (weights, responses.terms))
-        own_groups = None if groups is None else groups.numbers[rows]
-        pieces.append(Piece(part, own_weights, own_groups, first, known))
-        first = rows.stop
+    pieces = _make_pieces(responses, parts)
     n_categories = responses.codebook.n_categories
     sample: Sample
     if client is None:
-        blocks = _packed(pieces, responses.n_items, workers, dtype)
+        blocks = _pack_pieces(pieces, responses.n_items, workers, dtype)
         sample = LocalSample(blocks, n_categories, workers)
     else:
         sample = ClusterSample(client, pieces, n_categories, workers, dtype)
-    places = [p.first_row + np.argsort(by_group(p.groups)) for p in pieces if p.groups is not None]
-    sample.positions = np.concatenate(places) if places else None
+
+    # Packing sorts each piece by group, so the sample must know each respondent's new row.
+    positions = [
+        piece.first_row + np.argsort(by_group(piece.groups))
+        for piece in pieces
+        if piece.groups is not None
+    ]
+    sample.positions = np.concatenate(positions) if positions else None
     if responses.survey is not None:
         sample.survey = responses.survey.of_rows(sample.by_row(np.arange(sample.n_rows)))
-    return collapsed(sample) if collapse and sample.survey is None else sample
+    if collapse and sample.survey is None:
+        return collapsed(sample)
+    return sample
 
 
-def _packed(
+def _make_pieces(responses: Responses, parts: Iterable[Part]) -> list[Piece]:
+    """Join each part that is not empty with the weights, groups and covariates of its rows."""
+    weights, groups, covariates = responses.weights, responses.groups, responses.terms
+    pieces = []
+    first_row = 0
+    for part in parts:
+        if not part.n_rows:
+            continue
+        rows = slice(first_row, first_row + part.n_rows)
+        piece = Piece(
+            part,
+            None if weights is None else weights[rows],
+            None if groups is None else groups.numbers[rows],
+            first_row,
+            None if covariates is None else covariates[rows],
+        )
+        pieces.append(piece)
+        first_row = rows.stop
+    return pieces
+
+
+def _pack_pieces(
     pieces: list[Piece], n_items: int, workers: Workers, dtype: DTypeLike
 ) -> list[RespondentBlock]:
-    """Load and pack the pieces, a few at a time."""
+    """Load and pack the pieces into one list of blocks, with only a few loaded at a time.
+
+    If the parts that are not in memory have `SPILL_FROM` cells or more, the packed cells are kept
+    in a temporary file.
+    """
     # Threads share out the pieces or, if there is only one, its blocks.
-    outer, inner = (workers.over_blocks, map) if pieces[1:] else (map, workers.over_blocks)
-    batches = (pieces[i : i + workers.threads] for i in range(0, len(pieces), workers.threads))
-    packed = (run for batch in batches for run in outer(lambda p: p.blocks(dtype, inner), batch))
-    blocks = (block for run in packed for block in run)
-    lazy_rows = sum(p.part.n_rows for p in pieces if not isinstance(p.part, MemoryPart))
-    return _spilled(blocks) if lazy_rows * n_items >= SPILL_FROM else list(blocks)
+    map_pieces: Callable[..., Iterable] = map
+    map_blocks: Callable[..., Iterable] = map
+    if len(pieces) > 1:
+        map_pieces = workers.over_blocks
+    else:
+        map_blocks = workers.over_blocks
+
+    def packed_blocks() -> Iterator[RespondentBlock]:
+        """Yield the blocks in order, loading one piece for each thread at a time."""
+        for first in range(0, len(pieces), workers.threads):
+            batch = pieces[first : first + workers.threads]
+            for blocks in map_pieces(lambda piece: piece.blocks(dtype, map_blocks), batch):
+                yield from blocks
+
+    n_rows_on_disk = sum(p.part.n_rows for p in pieces if not isinstance(p.part, MemoryPart))
+    if n_rows_on_disk * n_items >= SPILL_FROM:
+        return _spilled(packed_blocks())
+    return list(packed_blocks())
 
 
 def _spilled(blocks: Iterable[RespondentBlock]) -> list[RespondentBlock]:
-    """The blocks with their cells in a temporary file, which the system pages in and out."""
-    nothing = np.zeros(0, np.int8)
-    placed: list[tuple[RespondentBlock, int, int, int]] = []
+    """Move the blocks' cells to a memory-mapped temporary file, which the system pages in and out.
+
+    Each block's codes, and the columns of a sparse one, are written as it arrives, so that they are
+    never all in memory. The blocks that are returned hold views of the file.
+    """
+    # Each block without its cells, and the byte offsets of its codes, its columns and their end.
+    written: list[tuple[RespondentBlock, int, int, int]] = []
     with tempfile.TemporaryFile() as file:
         for block in blocks:
-            cells, first = block.cells, file.tell()
-            middle = first + file.write(cells.codes.tobytes())
-            stop = middle + (0 if cells.columns is None else file.write(cells.columns.tobytes()))
-            columns = None if cells.columns is None else np.zeros(0, np.int32)
-            emptied = cells._replace(codes=nothing, columns=columns)
-            placed.append((replace(block, cells=emptied), first, middle, stop))
+            cells = block.cells
+            codes_start = file.tell()
+            columns_start = codes_start + file.write(cells.codes.tobytes())
+            stop = columns_start
+            emptied = cells._replace(codes=np.zeros(0, np.int8))
+            if cells.columns is not None:
+                stop += file.write(cells.columns.tobytes())
+                emptied = emptied._replace(columns=np.zeros(0, np.int32))
+            written.append((replace(block, cells=emptied), codes_start, columns_start, stop))
         file.write(b"\0")  # an empty file cannot be mapped
         file.flush()
         mapped = np.asarray(np.memmap(file, np.int8, "r+"))
 
-    def restored(block: RespondentBlock, first: int, middle: int, stop: int) -> RespondentBlock:
-        codes = mapped[first:middle]
-        columns = None if block.cells.columns is None else mapped[middle:stop].view(np.int32)
-        return replace(block, cells=block.cells._replace(codes=codes, columns=columns))
-
-    return [restored(*place) for place in placed]
+    mapped_blocks = []
+    for block, codes_start, columns_start, stop in written:
+        cells = block.cells._replace(codes=mapped[codes_start:columns_start])
+        if cells.columns is not None:
+            cells = cells._replace(columns=mapped[columns_start:stop].view(np.int32))
+        mapped_blocks.append(replace(block, cells=cells))
+    return mapped_blocks

@@ -27,7 +27,8 @@ class _SerialBlas:
     """Holds BLAS to one thread while any call runs, however the calls overlap."""
 
     def __init__(self) -> None:
-        self.lock, self.calls = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.calls = 0
         self.limiter: Any = None
 
     def acquire(self) -> None:
@@ -98,20 +99,27 @@ class Workers:
     def run_pass(
         self, work: Callable[..., Any], blocks: Sequence[Any], states: Any, arguments: tuple
     ) -> tuple[list[Any], Any]:
-        """The new states of a pass over `blocks`, and its results added in order.
+        """Call `work(block, state, *arguments)` for every block, on the threads.
 
-        The pieces of work are short and start no others. The caller works too, as waking a sleeping
-        thread can take as long as a block does.
+        `states` has an entry for each block, or is None. Each call returns a new state and a
+        result. This returns the list of new states and the sum of the results. They are added in
+        the blocks' order, so that the sum does not depend on the number of threads.
+
+        The calls must be short and start no others. The calling thread works too, as waking a
+        sleeping thread can take as long as a block does.
         """
-        numbers, lock = count(), threading.Lock()
+        block_numbers = count()
+        lock = threading.Lock()
+        # The outcomes of blocks that have finished before an earlier one, by the block's number.
         waiting: dict[int, tuple[Any, Any]] = {}
         new_states: list[Any] = []
         total = None
 
-        def drain() -> None:
+        def process_blocks() -> None:
+            """Take blocks until none is left, and add each result once all earlier ones are in."""
             nonlocal total
             with self._cores:
-                while (number := next(numbers)) < len(blocks):
+                while (number := next(block_numbers)) < len(blocks):
                     self.tick()
                     outcome = work(blocks[number], states[number] if states else None, *arguments)
                     with lock:
@@ -122,12 +130,15 @@ class Workers:
                             total = result if total is None else total + result
 
         # While jobs wait for a thread, more threads would only take the GIL from each other.
-        n_threads = 1 if sum(not job.done() for job in self._jobs) > self.threads else self.threads
-        others = [self._block_pool.submit(drain) for _ in range(min(n_threads, len(blocks)) - 1)]
-        drain()
-        for other in others:
-            if not other.cancel():
-                other.result()
+        n_unfinished_jobs = sum(not job.done() for job in self._jobs)
+        n_threads = 1 if n_unfinished_jobs > self.threads else self.threads
+        n_extra_threads = min(n_threads, len(blocks)) - 1
+        futures = [self._block_pool.submit(process_blocks) for _ in range(n_extra_threads)]
+        process_blocks()
+        for future in futures:
+            # A thread that has not started by now has nothing left to do.
+            if not future.cancel():
+                future.result()
         return new_states, total
 
     def over_blocks(self, work: Callable[[Job], Result], blocks: Sequence[Job]) -> list[Result]:
@@ -154,7 +165,8 @@ class Workers:
         The first call makes the bar. Nothing happens if no progress is to be shown.
         """
         if self._bar is None:
-            if not (is_interactive() if self._progress is None else self._progress):
+            shows_progress = is_interactive() if self._progress is None else self._progress
+            if not shows_progress:
                 return
             from tqdm import tqdm
 

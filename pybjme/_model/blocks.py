@@ -63,47 +63,57 @@ def changed_along_axes(blocks: Blocks, change: Callable[[NDArray, int, Axis], ND
     return changed
 
 
-def in_any_group(marks: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The entries of a block that are marked in some group, without the axis of the groups."""
-    return np.asarray(marks.any(axis=0))
+def in_any_group(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Reduce a mask over its first axis, the groups, to the entries that are true in any group."""
+    return np.asarray(mask.any(axis=0))
 
 
 def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = None) -> Blocks:
-    """The blocks for the factors `order`, each multiplied by its sign if there are `signs`."""
-    n_factors = blocks["loadings"].shape[1]
-    is_turned = signs is not None and (signs < 0).any()
+    """Select and reorder the factors in all blocks, and change their signs.
 
-    def change(values: NDArray, position: int, axis: Axis) -> NDArray:
+    New factor i is old factor `order[i]`, multiplied by `signs[i]` if there are signs. This is done
+    along every axis that begins with the K factors. Later entries of such an axis, such as the
+    outcomes, are kept behind the factors.
+    """
+    n_factors = blocks["loadings"].shape[1]
+    has_negative_sign = signs is not None and (signs < 0).any()
+
+    def reorder_axis(values: NDArray, position: int, axis: Axis) -> NDArray:
         if axis not in _FACTOR_AXES:
             return values
-        others = np.arange(n_factors, values.shape[position])
-        values = values.take(np.concatenate([order, others]), position)
-        if signs is None or not is_turned:
+        non_factors = np.arange(n_factors, values.shape[position])
+        values = values.take(np.concatenate([order, non_factors]), position)
+        if signs is None or not has_negative_sign:
             return values
-        shape = (-1, *[1] * (values.ndim - position - 1))
-        all_signs = np.concatenate([signs, np.ones(len(others))])
-        return values * all_signs.reshape(shape) + 0.0  # adding zero turns -0.0 into 0.0
+        broadcast_shape = (-1, *[1] * (values.ndim - position - 1))
+        all_signs = np.concatenate([signs, np.ones(len(non_factors))])
+        return values * all_signs.reshape(broadcast_shape) + 0.0  # adding zero turns -0.0 into 0.0
 
-    return changed_along_axes(blocks, change)
+    return changed_along_axes(blocks, reorder_axis)
 
 
 def place_of(role: Role, roles: tuple[Role, ...], n_new: int) -> tuple[int, tuple[Role, ...]]:
-    """The number that the first of some new factors gets, and all roles with theirs."""
-    extended = tuple(sorted([*roles, *[role] * n_new], key=get_args(Role).index))
-    return extended.index(role) + roles.count(role), extended
+    """Find where `n_new` factors with this `role` are to be inserted among factors with `roles`.
+
+    Factors are sorted by role, and new ones go after the existing ones of their role. Returns the
+    index of the first new factor, and the roles of all factors after the insertion.
+    """
+    new_roles = (role,) * n_new
+    all_roles = tuple(sorted([*roles, *new_roles], key=get_args(Role).index))
+    return all_roles.index(role) + roles.count(role), all_roles
 
 
 def with_zeros(blocks: Blocks, first: int, n_new: int, axes: tuple[Axis, ...]) -> Blocks:
-    """The blocks with `n_new` zeros inserted along these axes, from the position `first` on."""
+    """Insert `n_new` zeros before the index `first`, along every axis of the kinds in `axes`."""
 
-    def change(values: NDArray, position: int, axis: Axis) -> NDArray:
+    def insert_zeros(values: NDArray, position: int, axis: Axis) -> NDArray:
         if axis not in axes:
             return values
         before, after = np.split(values, [first], position)
         shape = (*values.shape[:position], n_new, *values.shape[position + 1 :])
         return np.concatenate([before, np.zeros(shape, values.dtype), after], position)
 
-    return changed_along_axes(blocks, change)
+    return changed_along_axes(blocks, insert_zeros)
 
 
 def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
@@ -112,8 +122,12 @@ def with_factors(blocks: Blocks, first: int, n_new: int) -> Blocks:
 
 
 def take_along(blocks: Blocks, axis: Axis, positions: NDArray[np.intp] | list[int]) -> Blocks:
-    """Copies of the blocks with only these positions along one kind of axis."""
-    chosen = np.asarray(positions, np.intp)
-    return changed_along_axes(
-        blocks, lambda v, at, own: v.take(chosen, at) if own == axis else v.copy()
-    )
+    """Copy all blocks, keeping only these `positions` along every axis of the kind `axis`."""
+    indices = np.asarray(positions, np.intp)
+
+    def select(values: NDArray, position: int, current_axis: Axis) -> NDArray:
+        if current_axis == axis:
+            return values.take(indices, position)
+        return values.copy()
+
+    return changed_along_axes(blocks, select)

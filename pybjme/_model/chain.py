@@ -18,7 +18,7 @@ from scipy import sparse
 
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
-from pybjme._model.factor_derivatives import ComplexSteps, derivatives, with_other_covariates
+from pybjme._model.factor_derivatives import ComplexSteps, derivatives, with_covariate_steps
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
@@ -39,35 +39,60 @@ def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
 def item_chains(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, n_columns: int
 ) -> sparse.csr_array:
-    """The derivatives of `Parameters.item_values_by_group`, with a row for each of its entries."""
-    numbers, k = item_numbers(numbering), parameters.n_factors
-    n_groups, (n_items, n_own) = parameters.n_groups, numbers.shape
-    signs = np.ones(numbers.shape)
-    signs[:, :k] = slope_signs(parameters, numbering)
-    shared = np.flatnonzero(numbers >= 0)
-    rows = [(numbers.size * np.arange(n_groups)[:, None] + shared).ravel()]
-    columns = [np.tile(numbers.flat[shared], n_groups)]
-    values: list[Floats] = [np.tile(signs.flat[shared], n_groups)]
+    """The Jacobian of every group's slopes and intercepts in the estimated parameters.
 
+    There is a row for each entry of the flattened `Parameters.item_values_by_group`, whose shape is
+    (G, J, K + C − 1). Of the `n_columns` columns, column i is for the parameter with the number i.
+    """
+    numbers = item_numbers(numbering)
+    n_factors = parameters.n_factors
+    n_groups = parameters.n_groups
+    n_items, n_per_item = numbers.shape
+
+    # A shared slope or intercept moves its value in every group by 1, or by −1 if it is a tied
+    # slope whose sign is opposite to its parameter's.
+    signs = np.ones(numbers.shape)
+    signs[:, :n_factors] = slope_signs(parameters, numbering)
+    estimated = np.flatnonzero(numbers >= 0)
+    rows = [(numbers.size * np.arange(n_groups)[:, None] + estimated).ravel()]
+    columns = [np.tile(numbers.flat[estimated], n_groups)]
+    values: list[Floats] = [np.tile(signs.flat[estimated], n_groups)]
+
+    # An effect moves the values of one item in one group.
     groups, items, places = np.nonzero(numbering["dif"] >= 0)
     if len(items):
         directions = parameters.effect_directions[items, :, places]
-        effects, moved = np.nonzero(directions)
-        rows.append((groups * n_items + items)[effects] * n_own + moved)
+        effects, moved_values = np.nonzero(directions)
+        rows.append((groups * n_items + items)[effects] * n_per_item + moved_values)
         columns.append(numbering["dif"][groups, items, places][effects])
-        values.append(directions[effects, moved])
-    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    chains = sparse.csr_array(entries, (n_groups * numbers.size, n_columns))
-    if not table.by_group.any():
-        return chains
+        values.append(directions[effects, moved_values])
 
-    # A group's own value that is fixed has no derivatives, and a labelled one has its source's.
-    sources = np.arange(n_groups * numbers.size).reshape(n_groups, n_items, n_own)
-    sources = np.insert(sources, k, -1, axis=2)
-    followers, followed = label_sources(table)
-    sources.flat[followers] = sources.flat[followed]
-    is_fixed = np.delete(~np.isnan(table.values["dif"]), k, axis=2).ravel()
-    return sparse.diags_array(1.0 * ~is_fixed) @ chains[np.delete(sources, k, axis=2).ravel()]
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    jacobian = sparse.csr_array(entries, (n_groups * numbers.size, n_columns))
+    if table.by_group.any():
+        return _with_group_constraints(jacobian, table, (n_groups, n_items, n_per_item))
+    return jacobian
+
+
+def _with_group_constraints(
+    jacobian: sparse.csr_array, table: ParameterTable, shape: tuple[int, int, int]
+) -> sparse.csr_array:
+    """Correct the items' Jacobian for slopes and intercepts that are fixed or labelled by group.
+
+    Its rows are the flattened entries of an array of this `shape`, (G, J, K + C − 1). The row of a
+    fixed value becomes zero, and that of a labelled value becomes a copy of the row of the first
+    value with that label.
+    """
+    # The table's effects have one more place than an item has values: the shift of η, at index K.
+    shift_place = table.n_factors
+    source_rows = np.arange(jacobian.shape[0]).reshape(shape)
+    source_rows = np.insert(source_rows, shift_place, -1, axis=2)
+    followers, sources = label_sources(table)
+    source_rows.flat[followers] = source_rows.flat[sources]
+    source_rows = np.delete(source_rows, shift_place, axis=2)
+
+    is_fixed = np.delete(~np.isnan(table.values["dif"]), shift_place, axis=2).ravel()
+    return sparse.diags_array(np.where(is_fixed, 0.0, 1.0)) @ jacobian[source_rows.ravel()]
 
 
 def in_table_metric(factors: FactorModel, table: ParameterTable) -> FactorModel:
@@ -83,18 +108,25 @@ def in_table_metric(factors: FactorModel, table: ParameterTable) -> FactorModel:
 
 
 def group_steps(factors: FactorModel, numbering: Blocks, group: int) -> Iterator[tuple]:
-    """`ComplexSteps.in_runs` for one group of a model."""
-    own = slice(group, group + 1)
-    steps = ComplexSteps({name: numbering[name][own] for name in FACTOR_BLOCKS})
-    return steps.in_runs(factors.of_groups(own))
+    """Take a complex step in each estimated parameter of one group's factors, in batches.
+
+    Each batch is a pair: the parameters' numbers, and the group's `FactorModel` with one step for
+    each of them along a new first axis. The imaginary parts of its results give the derivatives.
+    """
+    this_group = slice(group, group + 1)
+    steps = ComplexSteps({name: numbering[name][this_group] for name in FACTOR_BLOCKS})
+    return steps.in_runs(factors.of_groups(this_group))
 
 
 class Chain:
-    """The derivatives for all groups of a fit.
+    """The Jacobians of every group's parameters in the estimated parameters of a fit.
 
-    The prior is the `conditional` one, or with `is_marginal` that of the answers alone. After the
-    numbered parameters come any `covariate_moves`: Q changes of the reference group's mean
-    covariates (Q, P) and of their covariances (Q, P, P).
+    The prior of the factors is that given the covariates and outcomes. With `is_marginal` it is
+    their distribution in the whole group, which belongs to the model of the answers alone.
+
+    `covariate_moves` adds Q columns after those of the estimated parameters. It holds Q directions
+    of change in the reference group's moments of the covariates: in their means, shape (Q, P), and
+    in their covariances, shape (Q, P, P).
     """
 
     def __init__(
@@ -105,74 +137,112 @@ class Chain:
         is_marginal: bool = False,
         covariate_moves: tuple[Floats, Floats] | None = None,
     ) -> None:
-        self.numbering, self._covariate_moves = numbering, covariate_moves
-        self.n_parameters = self.n_columns = count_parameters(numbering)
+        self.numbering = numbering
+        self._covariate_moves = covariate_moves
+        self.n_parameters = count_parameters(numbering)
+        self.n_columns = self.n_parameters
         if covariate_moves is not None:
             self.n_columns += len(covariate_moves[0])
-        # (J, K + C − 1): the slopes that are not zero, and all intercepts, used or not.
+        # (J, K + C − 1): a mask of the item parameters that have a row in a group's Jacobian. They
+        # are the slopes that are not zero, and all intercepts, even those of unused categories.
         self.in_items = np.hstack([parameters.has_slope, parameters.has_intercept])
-        self._of_items = item_chains(parameters, table, numbering, self.n_columns)
-        # Whether some group's intercepts are not all its own to estimate.
+        self._item_jacobian = item_chains(parameters, table, numbering, self.n_columns)
+        # Whether some group's intercepts are shared or constrained, and so not free in that group.
         self.binds_intercepts = parameters.n_groups > 1 or bool(table.constrained_items.any())
         self._factors = in_table_metric(parameters.factors, table)
 
-        entries = [self._of_prior(g, is_marginal) for g in range(parameters.n_groups)]
-        moving = np.unique(np.concatenate([rows for rows, _, _ in entries]))
+        by_group = [self._prior_derivatives(g, is_marginal) for g in range(parameters.n_groups)]
+        moving_pairs = np.unique(np.concatenate([flat_pairs for flat_pairs, _, _ in by_group]))
         n_slopes = 0 if is_marginal else len(parameters.regression)
-        self.pairs: Pairs = np.divmod(moving, parameters.n_factors + 1 + n_slopes)
-        self._of_priors = [(moving.searchsorted(rows), *rest) for rows, *rest in entries]
+        # The prior's parameters that depend, in any group, on the parameter of some column.
+        self.pairs: Pairs = np.divmod(moving_pairs, parameters.n_factors + 1 + n_slopes)
+        # For each group, the prior's Jacobian as (index in `pairs`, column, derivative).
+        self._prior_jacobians = [
+            (moving_pairs.searchsorted(flat_pairs), numbers, values)
+            for flat_pairs, numbers, values in by_group
+        ]
 
     def of_group(self, group: int) -> tuple[NDArray[np.intp], sparse.csr_array]:
-        """The numbers of the parameters that act on a group, and a matrix with a column for each.
+        """The sorted numbers of the parameters that act on a group, and its Jacobian in them.
 
-        Its rows are the group's parameters `in_items`, its `pairs`, and its careless shares.
+        The Jacobian has a column for each of those numbers. Its rows are the group's item
+        parameters in the mask `in_items`, then the parameters of its prior in `pairs`, and then its
+        estimated shares of careless respondents.
         """
-        of_items = self._of_items[
-            group * self.in_items.size + np.flatnonzero(self.in_items)
-        ].tocoo()
-        n_of_items, n_pairs = of_items.shape[0], len(self.pairs[0])
-        pairs, numbers, values = self._of_priors[group]
-        shares = self.numbering["shares"][group]
-        shares = shares[shares >= 0]
-        rows = [of_items.row, n_of_items + pairs, n_of_items + n_pairs + np.arange(len(shares))]
-        used, columns = np.unique(
-            np.concatenate([of_items.col, numbers, shares]), return_inverse=True
+        item_rows = group * self.in_items.size + np.flatnonzero(self.in_items)
+        item_jacobian = self._item_jacobian[item_rows].tocoo()
+        prior_rows, prior_numbers, prior_values = self._prior_jacobians[group]
+        share_numbers = self.numbering["shares"][group]
+        share_numbers = share_numbers[share_numbers >= 0]
+
+        first_prior_row = item_jacobian.shape[0]
+        first_share_row = first_prior_row + len(self.pairs[0])
+        n_shares = len(share_numbers)
+        rows = np.concatenate(
+            [item_jacobian.row, first_prior_row + prior_rows, first_share_row + np.arange(n_shares)]
         )
-        values = np.concatenate([of_items.data, values, np.ones(len(shares))])
-        shape = n_of_items + n_pairs + len(shares), len(used)
-        return used, sparse.csr_array((values, (np.concatenate(rows), columns)), shape)
+        numbers = np.concatenate([item_jacobian.col, prior_numbers, share_numbers])
+        values = np.concatenate([item_jacobian.data, prior_values, np.ones(n_shares)])
+        used_numbers, columns = np.unique(numbers, return_inverse=True)
+        shape = first_share_row + n_shares, len(used_numbers)
+        return used_numbers, sparse.csr_array((values, (rows, columns)), shape)
 
     def of_outcomes(self, group: int) -> tuple[NDArray[np.intp], NormalRegression]:
-        """The numbers that act on a group's factors, and its outcomes' derivatives in them."""
-        runs = [(numbers, derivatives(own.of_outcomes)) for numbers, own in self._steps(group)]
-        arrays = (
-            np.concatenate([getattr(own, name) for _, own in runs])
-            for name in ("means", "slopes", "covariances")
+        """Differentiate one group's regression of the outcomes on the covariates.
+
+        Returns the numbers of the parameters that act on the group's model of the factors, and the
+        derivatives of the regression's means, slopes and covariances, with those parameters along a
+        first axis.
+        """
+        numbers, batches = [], []
+        for batch_numbers, stepped in self._stepped_models(group):
+            numbers.append(batch_numbers)
+            batches.append(derivatives(stepped.of_outcomes))
+        return np.concatenate(numbers), NormalRegression(
+            np.concatenate([batch.means for batch in batches]),
+            np.concatenate([batch.slopes for batch in batches]),
+            np.concatenate([batch.covariances for batch in batches]),
         )
-        return np.concatenate([numbers for numbers, _ in runs]), NormalRegression(*arrays)
 
-    def _steps(self, group: int) -> Iterator[tuple[NDArray[np.intp], FactorModel]]:
+    def _stepped_models(self, group: int) -> Iterator[tuple[NDArray[np.intp], FactorModel]]:
+        """Yield batches of column numbers, with the group's model after a complex step in each.
+
+        The estimated parameters of the factors come first, and then any `covariate_moves`.
+        """
         yield from group_steps(self._factors, self.numbering, group)
-        if self._covariate_moves is not None:
-            of_centre, of_spreads = self._covariate_moves
-            own = self._factors.of_groups(slice(group, group + 1))
-            stepped = with_other_covariates(own, of_centre, of_spreads[:, None] * (group == 0))
-            yield np.arange(self.n_parameters, self.n_columns), stepped
+        if self._covariate_moves is None:
+            return
+        mean_moves, covariance_moves = self._covariate_moves
+        if group != 0:
+            # The reference group's means centre every group, but its covariances are its alone.
+            covariance_moves = covariance_moves * 0
+        group_model = self._factors.of_groups(slice(group, group + 1))
+        stepped = with_covariate_steps(group_model, mean_moves, covariance_moves[:, None])
+        yield np.arange(self.n_parameters, self.n_columns), stepped
 
-    def _of_prior(self, group: int, is_marginal: bool) -> tuple[NDArray, ...]:
-        """The derivatives that are not zero: the flat places of their pairs, numbers and values."""
-        no_places = np.zeros(0, np.intp)
-        found: list[tuple[NDArray, ...]] = [(no_places, no_places, np.zeros(0))]
-        for numbers, stepped in self._steps(group):
-            if not len(numbers):  # no covariate has an effect
+    def _prior_derivatives(self, group: int, is_marginal: bool) -> tuple[NDArray, ...]:
+        """List the non-zero derivatives of the covariances, means and slopes of a group's prior.
+
+        Returns three arrays with an entry for each derivative: which parameter of the prior moves,
+        the number of the parameter that moves it, and the value. The first is a flat index into a
+        matrix with a row for each factor, which holds the lower triangle of the covariances, then
+        the mean, and then any slopes.
+        """
+        flat_pairs: list[NDArray] = [np.zeros(0, np.intp)]
+        numbers: list[NDArray] = [np.zeros(0, np.intp)]
+        values: list[NDArray] = [np.zeros(0)]
+        for batch_numbers, stepped in self._stepped_models(group):
+            if not len(batch_numbers):  # no covariate has an effect
                 continue
-            moved = derivatives(stepped.marginal if is_marginal else stepped.conditional)
-            by_pair = np.concatenate([np.tril(moved.covariances), moved.coefficients.mT], axis=-1)
-            by_pair = by_pair.reshape(len(numbers), -1)
+            prior = derivatives(stepped.marginal if is_marginal else stepped.conditional)
+            by_pair = np.concatenate([np.tril(prior.covariances), prior.coefficients.mT], axis=-1)
+            by_pair = by_pair.reshape(len(batch_numbers), -1)
             if is_marginal:
                 # What the covariates explain and what they leave can cancel, but for rounding.
                 sizes = np.abs(derivatives(stepped.conditional).covariances).max(axis=(1, 2, 3))
                 by_pair[np.abs(by_pair) < 1e-12 * sizes[:, None]] = 0
-            parameters, pairs = np.nonzero(by_pair)
-            found.append((pairs, numbers[parameters], by_pair[parameters, pairs]))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+            steps, pairs = np.nonzero(by_pair)
+            flat_pairs.append(pairs)
+            numbers.append(batch_numbers[steps])
+            values.append(by_pair[steps, pairs])
+        return np.concatenate(flat_pairs), np.concatenate(numbers), np.concatenate(values)

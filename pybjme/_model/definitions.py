@@ -44,51 +44,57 @@ def with_names_replaced(expression: str, replacements: Mapping[str, str]) -> str
     return _WORD.sub(lambda word: replacements.get(word[0], word[0]), expression)
 
 
-def evaluate(expression: str, known: Mapping[str, Any]) -> Any:
-    """The value of an expression, whose `known` names may stand for arrays.
+def evaluate(expression: str, values_by_name: Mapping[str, Any]) -> Any:
+    """Compute the value of an arithmetic expression, whose names may stand for arrays.
+
+    NumPy's floating-point warnings are silenced, so the result may be NaN or infinite.
 
     Raises
     ------
     KeyError
-        With a name that is not known.
+        With a name that is not in `values_by_name`.
     ValueError
         If the text is not such an expression.
     """
     if not _SIGNS.fullmatch(_WORD.sub("", expression)):
         raise ValueError(f"{expression!r} is not arithmetic")
-    # Every word becomes a plain identifier, so that Python's own words mean nothing.
+    # Every name or number becomes an identifier w0, w1, ..., so Python's keywords mean nothing.
     words: list[re.Match[str]] = []
 
-    def numbered(word: re.Match[str]) -> str:
+    def placeholder(word: re.Match[str]) -> str:
+        """Record a name or a number in `words`, and return the identifier that stands for it."""
         words.append(word)
         return f" w{len(words) - 1} "
 
-    def value(node: ast.expr) -> Any:
+    def node_value(node: ast.expr) -> Any:
+        """Compute a node of the syntax tree recursively, and refuse all but arithmetic."""
         if isinstance(node, ast.Name):
             word = words[int(node.id[1:])]
-            return np.float64(word[0]) if word["number"] else known[word[0]]
+            return np.float64(word[0]) if word["number"] else values_by_name[word[0]]
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            return _OPERATORS[type(node.op)](value(node.left), value(node.right))
+            return _OPERATORS[type(node.op)](node_value(node.left), node_value(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
-            return _OPERATORS[type(node.op)](value(node.operand))
+            return _OPERATORS[type(node.op)](node_value(node.operand))
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and len(node.args) == 1:
             name = words[int(node.func.id[1:])][0]
             if name in FUNCTIONS:
-                return FUNCTIONS[name](value(node.args[0]))
+                return FUNCTIONS[name](node_value(node.args[0]))
         raise ValueError(f"{expression!r} is not arithmetic")
 
-    text = " ".join(_WORD.sub(numbered, expression).replace("^", "**").split())
+    python_text = _WORD.sub(placeholder, expression).replace("^", "**")
+    single_line = " ".join(python_text.split())
     try:
         with np.errstate(all="ignore"):
-            return value(ast.parse(text, mode="eval").body)
+            return node_value(ast.parse(single_line, mode="eval").body)
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(f"{expression!r} is not arithmetic") from None
 
 
 def evaluate_all(definitions: Iterable[Definition], labels: Mapping[str, Any]) -> list[Any]:
-    """The values of definitions, each of which may use the labels and those before it."""
-    known, values = dict(labels), []
+    """Compute the definitions in order. Each may use the `labels` and the earlier definitions."""
+    values_by_name = dict(labels)
+    results = []
     for name, expression in definitions:
-        known[name] = evaluate(expression, known)
-        values.append(known[name])
-    return values
+        values_by_name[name] = evaluate(expression, values_by_name)
+        results.append(values_by_name[name])
+    return results

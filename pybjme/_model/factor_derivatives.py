@@ -26,55 +26,76 @@ _VALUES_AT_ONCE = 500_000  # limits the memory of a batch of steps
 
 
 class ComplexSteps:
-    """A step in each of the Q parameters that act on a group, for all groups side by side."""
+    """Takes a complex step in each parameter of a group's factors, for all groups at once.
+
+    Step q moves, in each group g, the parameter with the number `numbers[g, q]`. A group's moments
+    depend only on its part of the blocks, so the groups can share a step.
+    """
 
     def __init__(self, numbering: Blocks) -> None:
         blocks = {name: numbering[name] for name in FACTOR_BLOCKS}
-        self._numbering = {name: own for name, own in blocks.items() if (own >= 0).any()}
+        # Blocks without an estimated parameter need no step.
+        self._numbering = {name: block for name, block in blocks.items() if (block >= 0).any()}
         n_groups = len(blocks["means"])
-        rows = np.hstack([own.reshape(n_groups, own[0].size) for own in blocks.values()])
-        used = [np.unique(row[row >= 0]) for row in rows]
-        # (G, Q): the numbers of each group's parameters, padded with −1.
-        self.numbers = np.full((n_groups, max(map(len, used))), -1)
-        for row, own in zip(self.numbers, used, strict=True):
-            row[: len(own)] = own
+        by_group = np.hstack([block.reshape(n_groups, block[0].size) for block in blocks.values()])
+        distinct = [np.unique(numbers[numbers >= 0]) for numbers in by_group]
+        # (G, Q): the sorted numbers of each group's parameters, padded with −1.
+        self.numbers = np.full((n_groups, max(map(len, distinct))), -1)
+        for row, group_numbers in zip(self.numbers, distinct, strict=True):
+            row[: len(group_numbers)] = group_numbers
 
     def taken(self, factors: FactorModel, parameters: slice = slice(None)) -> FactorModel:
-        """The model after each step, along a first axis. `derivative` takes its results apart."""
-        wanted, blocks = self.numbers.T[parameters], {}
+        """Return the model with ih added to one parameter after the other, along a new first axis.
+
+        `parameters` selects which of the Q steps are taken. All entries that share a number move
+        together. The function `derivative` turns any result of that model into its derivatives.
+        """
+        stepped_numbers = self.numbers.T[parameters]  # (steps, G)
+        blocks = {}
         for name, numbers in self._numbering.items():
-            shape = (*wanted.shape, *[1] * (numbers.ndim - 1))
-            is_moved = (numbers == wanted.reshape(shape)) & (numbers >= 0)
+            broadcast_shape = (*stepped_numbers.shape, *[1] * (numbers.ndim - 1))
+            is_moved = (numbers == stepped_numbers.reshape(broadcast_shape)) & (numbers >= 0)
             blocks[name] = factors.blocks[name] + _STEP * 1j * is_moved
-        return _stacked(factors.with_blocks(blocks), len(wanted))
+        return _with_step_axis(factors.with_blocks(blocks), len(stepped_numbers))
 
     def in_runs(self, factors: FactorModel) -> Iterator[tuple[NDArray[np.intp], FactorModel]]:
-        """For a model of one group: a few parameters' numbers at a time, with their steps."""
-        size = (factors.n_variables + factors.n_covariates) ** 2
-        length = max(_VALUES_AT_ONCE // size, 1)
-        for first in range(0, self.numbers.shape[1], length):
-            run = slice(first, first + length)
-            yield self.numbers[0, run], self.taken(factors, run)
+        """Take the steps of a one-group model in batches, to limit the memory.
+
+        Yields the numbers of a batch's parameters, and the model after a step in each of them.
+        """
+        values_per_step = (factors.n_variables + factors.n_covariates) ** 2
+        batch_size = max(_VALUES_AT_ONCE // values_per_step, 1)
+        for first in range(0, self.numbers.shape[1], batch_size):
+            batch = slice(first, first + batch_size)
+            yield self.numbers[0, batch], self.taken(factors, batch)
 
 
-def with_other_covariates(
-    factors: FactorModel, of_centre: Floats, of_spreads: Floats
+def with_covariate_steps(
+    factors: FactorModel, mean_moves: Floats, covariance_moves: Floats
 ) -> FactorModel:
-    """The model after Q steps in the moments of the covariates, as `ComplexSteps.taken` gives it.
+    """Return the model after Q complex steps in the covariates' moments, along a new first axis.
 
-    The reference group's means move by `of_centre` (Q, P), and the groups' covariances by
-    `of_spreads` (Q, G, P, P).
+    The reference group's mean covariates, at which the model is centred, move in the directions
+    `mean_moves` (Q, P). The groups' covariances of the covariates move in the directions
+    `covariance_moves` (Q, G, P, P).
     """
     assert factors.observed is not None
-    n, (means, covariances) = factors.n_covariates, factors.observed
-    centre = means[0, :n] if factors.centre is None else factors.centre
-    observed = ObservedMoments(means, covariances[:, :n, :n] + _STEP * 1j * of_spreads)
-    moved = replace(factors, observed=observed, centre=centre + _STEP * 1j * of_centre[:, None])
-    return _stacked(moved, len(of_centre))
+    n_covariates = factors.n_covariates
+    means, covariances = factors.observed
+    centre = means[0, :n_covariates] if factors.centre is None else factors.centre
+    stepped_centre = centre + _STEP * 1j * mean_moves[:, None]
+    covariate_covariances = covariances[:, :n_covariates, :n_covariates]
+    observed = ObservedMoments(means, covariate_covariances + _STEP * 1j * covariance_moves)
+    stepped = replace(factors, observed=observed, centre=stepped_centre)
+    return _with_step_axis(stepped, len(mean_moves))
 
 
-def _stacked(factors: FactorModel, n_steps: int) -> FactorModel:
-    """With the axis of the steps on the blocks that reach the moments unchanged."""
+def _with_step_axis(factors: FactorModel, n_steps: int) -> FactorModel:
+    """Broadcast the means, covariances and regression to a first axis of length `n_steps`.
+
+    These blocks can pass into the implied moments unchanged, so they need that axis even if no step
+    moves them.
+    """
     blocks = {}
     for name, n_axes in (("means", 2), ("covariances", 3), ("regression", 3)):
         values = factors.blocks[name]

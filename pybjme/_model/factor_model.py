@@ -82,27 +82,44 @@ class FactorModel:
         regression: Floats | None = None,
         observed: ObservedMoments | None = None,
     ) -> Self:
-        """The model whose parameters are the factors' moments themselves.
+        """Build the model whose parameters are the factors' means and whole covariances.
 
-        Here the `means` are those at each group's own mean covariates.
+        The argument `means` (G, K) holds each group's means at that group's mean covariates. They
+        are stored as they would be at the reference group's. The model has covariates only if both
+        `regression` (G, P, K) and `observed` are given.
         """
-        (n_groups, n_factors), no_paths = means.shape, np.zeros(covariances.shape)
+        n_groups, n_factors = means.shape
+        no_paths = np.zeros(covariances.shape)
         if observed is None or regression is None:
             regression = np.zeros((n_groups, 0, n_factors))
         else:
-            distances = observed.means - observed.means[0]
-            means = means - (distances[:, None] @ regression)[:, 0]
-        return cls(n_factors, means, covariances, regression, no_paths, no_paths, observed, 0, True)
+            covariate_offsets = observed.means - observed.means[0]
+            means = means - (covariate_offsets[:, None] @ regression)[:, 0]
+        return cls(
+            n_factors,
+            means,
+            covariances,
+            regression,
+            second_order=no_paths,
+            paths=no_paths,
+            observed=observed,
+            is_whole=True,
+        )
 
     @classmethod
     def of_blocks(
         cls, n_factors: int, blocks: Blocks, observed: ObservedMoments | None, n_outcomes: int = 0
     ) -> Self:
-        """The model that has the factors' blocks among these."""
-        names = "means", "covariances", "regression", "second_order", "paths"
-        means, covariances, regression, second_order, paths = (blocks[name] for name in names)
+        """Build the general (not saturated) model from a dict that has its five blocks."""
         return cls(
-            n_factors, means, covariances, regression, second_order, paths, observed, n_outcomes
+            n_factors,
+            blocks["means"],
+            blocks["covariances"],
+            blocks["regression"],
+            blocks["second_order"],
+            blocks["paths"],
+            observed,
+            n_outcomes,
         )
 
     @property
@@ -110,9 +127,9 @@ class FactorModel:
         """The model's five arrays of parameters, by the name of their block."""
         return {name: getattr(self, name) for name in FACTOR_BLOCKS}
 
-    def with_blocks(self, blocks: Blocks, **others: object) -> Self:
-        """With other values for some or all blocks."""
-        return replace(self, **blocks, **others)  # type: ignore[arg-type]
+    def with_blocks(self, blocks: Blocks, **fields: object) -> Self:
+        """Return a copy with new values for some or all blocks, and for any other `fields`."""
+        return replace(self, **blocks, **fields)  # type: ignore[arg-type]
 
     @property
     def n_covariates(self) -> int:
@@ -125,87 +142,121 @@ class FactorModel:
         return self.means.shape[-1]
 
     def of_groups(self, groups: slice) -> Self:
-        """The model of some of the groups."""
+        """Return the model of some groups, still centred at the reference group's covariates."""
         blocks = {name: values[groups] for name, values in self.blocks.items()}
         is_whole = self.is_whole if isinstance(self.is_whole, bool) else self.is_whole[groups]
-        observed = self.observed and ObservedMoments(*(own[groups] for own in self.observed))
+        observed = None
+        if self.observed is not None:
+            observed = ObservedMoments(
+                self.observed.means[groups], self.observed.covariances[groups]
+            )
         return self.with_blocks(blocks, observed=observed, is_whole=is_whole, centre=self._centre)
 
     def with_correlations(self, where: NDArray[np.bool_]) -> Self:
-        """The same saturated model, with the residuals' correlations in some entries (G, V, V)."""
-        where = where & ~np.eye(self.n_variables, dtype=bool)
-        mixed = np.where(where, as_correlations(self.moments.conditional), self.covariances)
-        return replace(self, covariances=mixed, is_whole=~where)
+        """Re-express a saturated model so that some entries of `covariances` are correlations.
+
+        The off-diagonal entries in the mask `where` (G, V, V) then hold the correlations given the
+        covariates. The implied moments stay the same.
+        """
+        is_correlation = where & ~np.eye(self.n_variables, dtype=bool)
+        correlations = as_correlations(self.moments.conditional)
+        mixed = np.where(is_correlation, correlations, self.covariances)
+        return replace(self, covariances=mixed, is_whole=~is_correlation)
 
     @cached_property
     def moments(self) -> FactorMoments:
-        """The implied moments. They are NaN where a regression explains more than all there is."""
-        n = self.n_covariates
-        if not n and self.is_whole is True:
+        """The means, covariate effects and covariances that the parameters imply in each group.
+
+        With B the covariates' total effects and S their covariances, the whole covariances are the
+        conditional ones plus Bᵀ S B. A group's means are the parameter `means` plus (its mean
+        covariates − the reference group's) B. Moments are NaN where a regression explains more than
+        the variable's whole variance.
+        """
+        n_covariates = self.n_covariates
+        if not n_covariates and self.is_whole is True:
             whole = self.covariances
             return FactorMoments(
                 self.means, self.regression, whole, whole, diagonals(whole), np.ones(1)
             )
-        spreads: Floats = np.zeros((1, 0, 0))
-        distances: Floats = np.zeros((1, 0))
+        covariate_covariances: Floats = np.zeros((1, 0, 0))
+        covariate_offsets: Floats = np.zeros((1, 0))
         if self.observed is not None:
             assert self._centre is not None
-            spreads = self.observed.covariances[..., :n, :n]
-            distances = self.observed.means[:, :n] - self._centre
+            covariate_covariances = self.observed.covariances[..., :n_covariates, :n_covariates]
+            covariate_offsets = self.observed.means[:, :n_covariates] - self._centre
         with np.errstate(invalid="ignore"):
             if self.is_whole is False:
-                effects, conditional, remainders, residuals = self._by_generations(spreads)
+                effects, conditional, remainders, residuals = self._solve_by_generations(
+                    covariate_covariances
+                )
             else:
-                effects, conditional, remainders = self._from_whole_covariances(spreads)
+                effects = self.regression
+                conditional, remainders = self._saturated_conditional(covariate_covariances)
                 residuals = np.ones(1)
-        means = self.means + (distances[..., None, :] @ effects)[..., 0, :]
+        means = self.means + (covariate_offsets[..., None, :] @ effects)[..., 0, :]
         if self.is_whole is True:
             covariances = self.covariances
         else:
-            covariances = conditional + effects.mT @ spreads @ effects
+            covariances = conditional + effects.mT @ covariate_covariances @ effects
         return FactorMoments(means, effects, conditional, covariances, remainders, residuals)
 
     @cached_property
     def marginal(self) -> NormalRegression:
-        """The distribution of the K factors among all respondents of each group."""
-        moments, k = self.moments, self.n_factors
+        """The K factors' means and whole covariances in each group, with no predictors."""
+        moments = self.moments
+        k = self.n_factors
         no_slopes = moments.effects[..., :0, :k]
         return NormalRegression(moments.means[..., :k], no_slopes, moments.covariances[..., :k, :k])
 
     @cached_property
     def conditional(self) -> NormalRegression:
-        """That of the K factors given the covariates and the outcomes, each less its group's mean.
+        """The regression of the K factors on the covariates and outcomes: a respondent's prior.
 
-        This is a respondent's prior. To the integration, an outcome is thus one more covariate.
+        The P + O predictors are centred at their sample means in the group. To the integration, an
+        outcome is thus one more covariate. The outcomes y are conditioned on by the usual formulas
+        of the normal distribution, with the slopes Cov(y | x)⁻¹ Cov(y, factors | x).
         """
-        moments, k = self.moments, self.n_factors
-        means, slopes = moments.means[..., :k], moments.effects[..., :k]
+        moments = self.moments
+        k = self.n_factors
+        means = moments.means[..., :k]
+        slopes = moments.effects[..., :k]
         covariances = moments.conditional[..., :k, :k]
         if not self.n_outcomes:
             return NormalRegression(means, slopes, covariances)
-        outcomes, cross = self.of_outcomes, moments.conditional[..., -self.n_outcomes :, :k]
-        on_outcomes = np.linalg.solve(outcomes.covariances, cross)
+        outcomes = self.of_outcomes
+        cross_covariances = moments.conditional[..., -self.n_outcomes :, :k]
+        outcome_slopes = np.linalg.solve(outcomes.covariances, cross_covariances)
+        covariate_slopes = slopes - outcomes.slopes @ outcome_slopes
         return NormalRegression(
-            means - (outcomes.means[..., None, :] @ on_outcomes)[..., 0, :],
-            np.concatenate([slopes - outcomes.slopes @ on_outcomes, on_outcomes], axis=-2),
-            covariances - cross.mT @ on_outcomes,
+            means - (outcomes.means[..., None, :] @ outcome_slopes)[..., 0, :],
+            np.concatenate([covariate_slopes, outcome_slopes], axis=-2),
+            covariances - cross_covariances.mT @ outcome_slopes,
         )
 
     @cached_property
     def of_outcomes(self) -> NormalRegression:
-        """That of the outcomes given the covariates, where all are less their group's means."""
+        """The implied regression of the O outcomes on the P covariates, in each group.
+
+        Both are centred at their sample means in the group, so the regression's `means` are the
+        outcomes' implied means minus their observed ones.
+        """
         assert self.observed is not None
-        moments, own = self.moments, slice(self.n_variables - self.n_outcomes, None)
-        means = moments.means[..., own] - self.observed.means[:, self.n_covariates :]
+        moments = self.moments
+        outcomes = slice(self.n_variables - self.n_outcomes, None)
+        means = moments.means[..., outcomes] - self.observed.means[:, self.n_covariates :]
         return NormalRegression(
-            means, moments.effects[..., own], moments.conditional[..., own, own]
+            means, moments.effects[..., outcomes], moments.conditional[..., outcomes, outcomes]
         )
 
     def is_proper(self, smallest: float) -> bool:
-        """Whether the factors and outcomes have correlations with no eigenvalue under this."""
-        moments, n = self.moments, self.n_variables
-        seen = np.r_[: self.n_factors, n - self.n_outcomes : n]
-        conditional = moments.conditional[:, seen[:, None], seen]
+        """Whether the factors and outcomes have a valid covariance matrix, given the covariates.
+
+        In every group it must be finite, with positive variances, and its correlation matrix must
+        have no eigenvalue under `smallest`. Second-order factors are left out of that matrix.
+        """
+        first_outcome = self.n_variables - self.n_outcomes
+        checked = np.r_[: self.n_factors, first_outcome : self.n_variables]
+        conditional = self.moments.conditional[:, checked[:, None], checked]
         if not (np.isfinite(conditional).all() and (diagonals(conditional) > 0).all()):
             return False
         return bool(np.linalg.eigvalsh(as_correlations(conditional)).min() >= smallest)
@@ -217,62 +268,90 @@ class FactorModel:
             return self.observed.means[0, : self.n_covariates]
         return self.centre
 
-    def _from_whole_covariances(self, spreads: Floats) -> tuple[Floats, Floats, Floats]:
-        """The `effects`, `conditional` and `remainders` of a saturated model."""
-        conditional = self.covariances - self.regression.mT @ spreads @ self.regression
+    def _saturated_conditional(self, covariate_covariances: Floats) -> tuple[Floats, Floats]:
+        """A saturated model's covariances given the covariates (G, V, V), and their diagonals.
+
+        They are the whole covariances minus Bᵀ S B, where B is `regression` and S holds the
+        covariates' covariances. An entry that is stored as a correlation is instead multiplied by
+        the two conditional standard deviations.
+        """
+        explained = self.regression.mT @ covariate_covariances @ self.regression
+        conditional = self.covariances - explained
         variances = diagonals(conditional)
         if self.is_whole is not True:
-            of_correlations = self.covariances * outer_products(np.sqrt(variances))
-            conditional = np.where(self.is_whole, conditional, of_correlations)
-        return self.regression, conditional, variances
+            from_correlations = self.covariances * outer_products(np.sqrt(variances))
+            conditional = np.where(self.is_whole, conditional, from_correlations)
+        return conditional, variances
 
-    def _by_generations(self, spreads: Floats) -> tuple[Floats, ...]:
-        """The same in general, with the `residuals`. `spreads` are the covariates' covariances.
+    def _solve_by_generations(self, covariate_covariances: Floats) -> tuple[Floats, ...]:
+        """Solve the equations of the general model, for parents before their children.
 
-        Each variable is written as a row of weights on the V residuals and the P covariates.
+        Each variable is written as a row of weights on V + P sources: the V residuals, and the P
+        covariates. Returns, as in `FactorMoments`:
+
+        - the covariates' total effects (G, P, V);
+        - the covariances given the covariates (G, V, V);
+        - the variances s² of the remainders (G, V);
+        - the variances of the standardised residuals (G, V).
         """
-        n, arrays = self.n_variables, [*self.blocks.values(), spreads]
+        n = self.n_variables
+        n_sources = n + self.n_covariates
+        arrays = [*self.blocks.values(), covariate_covariances]
         dtype = np.result_type(*arrays)
-        stack = np.broadcast_shapes(*(array.shape[:-2] for array in arrays[1:]))
-        sources = np.zeros((*stack, n + self.n_covariates, n + self.n_covariates), dtype)
-        sources[..., :n, :n], sources[..., n:, n:] = self.covariances * (1 - np.eye(n)), spreads
-        weights = np.zeros((*stack, n, n + self.n_covariates), dtype)
-        remainders = np.zeros((*stack, n), dtype)
+        # The groups, and any complex steps before them. All arrays but the first, `means`, are
+        # stacks of matrices.
+        stack_shape = np.broadcast_shapes(*(array.shape[:-2] for array in arrays[1:]))
+        source_covariances = np.zeros((*stack_shape, n_sources, n_sources), dtype)
+        source_covariances[..., :n, :n] = self.covariances * (1 - np.eye(n))
+        source_covariances[..., n:, n:] = covariate_covariances
+        weights = np.zeros((*stack_shape, n, n_sources), dtype)
+        remainder_variances = np.zeros((*stack_shape, n), dtype)
 
         for rows in generations(self._has_parent):
+            # The weights of regression · x + paths · v, and of second_order · v + residual.
             predicted = self.paths[..., rows, :] @ weights
             predicted[..., n:] += self.regression[..., rows].mT
             remainder = self.second_order[..., rows, :] @ weights
             remainder[..., np.arange(len(rows)), rows] += 1
+
             # The residual's variance, which is still zero, brings the remainder's to one.
-            sources[..., rows, rows] = 1 - (remainder @ sources * remainder).sum(axis=-1)
-            with_sources = predicted @ sources
-            explained = (with_sources * predicted).sum(axis=-1)
-            shared = (with_sources * remainder).sum(axis=-1)
-            # The whole variance is explained + 2 s shared + s².
-            scale = np.sqrt(shared**2 + self.covariances[..., rows, rows] - explained) - shared
+            variance_so_far = (remainder @ source_covariances * remainder).sum(axis=-1)
+            source_covariances[..., rows, rows] = 1 - variance_so_far
+
+            # The whole variance is explained + 2 s covariance + s², which is solved for s.
+            covariances_with_sources = predicted @ source_covariances
+            explained = (covariances_with_sources * predicted).sum(axis=-1)
+            covariance = (covariances_with_sources * remainder).sum(axis=-1)
+            whole_variance = self.covariances[..., rows, rows]
+            scale = np.sqrt(covariance**2 + whole_variance - explained) - covariance
             scale = np.where(scale.real > 0, scale, np.nan)
             weights[..., rows, :] = predicted + scale[..., None] * remainder
-            remainders[..., rows] = scale**2
+            remainder_variances[..., rows] = scale**2
 
-        of_residuals = weights[..., :n]
-        conditional = of_residuals @ sources[..., :n, :n] @ of_residuals.mT
-        residuals = diagonals(sources)[..., :n]
-        return weights[..., n:].mT, (conditional + conditional.mT) / 2, remainders, residuals
+        effects = weights[..., n:].mT
+        residual_weights = weights[..., :n]
+        conditional = residual_weights @ source_covariances[..., :n, :n] @ residual_weights.mT
+        residual_variances = diagonals(source_covariances)[..., :n]
+        return effects, (conditional + conditional.mT) / 2, remainder_variances, residual_variances
 
     @property
     def _has_parent(self) -> NDArray[np.bool_]:
-        """Whether the row's variable depends on the column's in any group, shape (V, V)."""
-        marks = (self.paths != 0) | (self.second_order != 0)
-        return np.asarray(marks.reshape(-1, *marks.shape[-2:]).any(axis=0))
+        """Whether the row's variable has a path or loading on the column's in any group; (V, V)."""
+        depends = (self.paths != 0) | (self.second_order != 0)
+        return np.asarray(depends.reshape(-1, *depends.shape[-2:]).any(axis=0))
 
 
 def generations(has_parent: NDArray[np.bool_]) -> Iterator[NDArray[np.intp]]:
-    """Sets of variables, each of which depends only on the earlier sets.
+    """Sort variables topologically: yield sets of them that depend only on the earlier sets.
 
-    The variables on a loop, and those that depend on them, are in none.
+    `has_parent[i, j]` says that variable i depends directly on variable j. The variables on a loop,
+    and those that depend on them, are in no set.
     """
-    is_left = np.ones(len(has_parent), bool)
-    while len(rows := np.flatnonzero(is_left & ~has_parent[:, is_left].any(axis=1))):
-        yield rows
-        is_left[rows] = False
+    is_waiting = np.ones(len(has_parent), bool)
+    while True:
+        has_waiting_parent = has_parent[:, is_waiting].any(axis=1)
+        ready = np.flatnonzero(is_waiting & ~has_waiting_parent)
+        if not len(ready):
+            return
+        yield ready
+        is_waiting[ready] = False

@@ -16,10 +16,13 @@ from pybjme._model.vector import from_vector, numbering_of, to_vector
 
 
 def assign(benefit: Floats) -> NDArray[np.intp]:
-    """For each row the column that optimal assignment gives it; needs no more rows than columns."""
-    favourites = benefit.argmax(axis=1)
-    if len(set(favourites)) == len(favourites):
-        return favourites
+    """Give each row a different column, so that the summed `benefit` is largest.
+
+    Returns each row's column. The matrix must have no more rows than columns.
+    """
+    best_columns = benefit.argmax(axis=1)
+    if len(set(best_columns)) == len(best_columns):
+        return best_columns
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
     return linear_sum_assignment(benefit, maximize=True)[1]
@@ -43,66 +46,117 @@ def matched(loadings: Floats, target: Floats) -> Floats:
 
 
 def matched_to_key(loadings: Floats, key: Floats) -> Floats:
-    """The same for a key of 0 and 1. Sizes decide, as reversed items' loadings would cancel."""
+    """Return `loadings` with its columns matched to a key, which has 1 for each factor's items.
+
+    The order maximises the sum of the keyed items' absolute loadings, as the loadings of reversed
+    items would cancel otherwise. Each sign makes the sum of the keyed loadings positive.
+    """
     ordered = loadings[:, assign(key.T @ np.abs(loadings))]
-    return ordered * np.where((ordered * key).sum(axis=0) < 0, -1, 1) + 0.0
+    signs = np.where((ordered * key).sum(axis=0) < 0, -1, 1)
+    return ordered * signs + 0.0  # adding zero turns -0.0 into 0.0
 
 
 def canonical_order(
     parameters: Parameters, table: ParameterTable, keeps_facets: bool = True
 ) -> tuple[NDArray[np.intp], Floats]:
-    """Largest factor first, each with a positive sum of loadings, if the table allows.
+    """Choose the order and the signs, both of shape (K,), in which a fit's factors are shown.
 
-    Facets follow the order of their traits, unless the caller `keeps_facets` as they were given.
+    As far as the table allows, the trait that explains most comes first, and each factor has a
+    positive sum of loadings. A facet points the way of its trait. With `keeps_facets` the facets
+    stay in the order given. Otherwise they are sorted by their traits, and then largest first.
     """
-    order, weights = (
-        np.arange(parameters.n_factors),
-        np.where(table.free.any(axis=0), table.free, 1.0),
-    )
-    if table.named is not None:
-        weights[:, table.having("trait")] = table.named.directions
-    by_size, movable = order.copy(), table.having("trait") if table.is_exploratory else order[:0]
-    by_size[movable] = movable[np.argsort(-parameters.explained[movable], kind="stable")]
-    fixed = table.fixed_covariance
-    if fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed):
-        order = by_size
-    # Factors that a fixed correlation or a tied slope joins can change their signs only together.
-    is_joined = connected(
-        sharing_slopes(table) | (table.covariance_values != 0 if fixed is not None else False)
-    )
-    is_wrong = is_joined @ (parameters.loadings * weights).sum(axis=0) < 0
-    for joined in np.unique(is_joined[is_wrong], axis=0):
-        is_wrong[joined] = may_turn(parameters, table, joined)
-    signs = np.where(is_wrong[order], -1.0, 1.0)
-    if len(facets := table.having("facet")):
-        # A facet points the way of its trait, and stands with it.
-        turned = parameters.reordered(order, signs)
-        traits = facet_traits(turned)
-        agreement = (turned.loadings[:, facets] * turned.loadings[:, traits]).sum(axis=0)
-        for f in np.flatnonzero(agreement < 0) if table.is_structured else ():
-            agreement[f] *= may_turn(parameters, table, order == facets[f])
-        within = np.lexsort((-turned.explained[facets], traits))
-        within = np.arange(len(facets)) if keeps_facets else within
-        order[facets] = facets[within]
-        signs[facets] = (signs[facets] * np.where(agreement < 0, -1, 1))[within]
+    order = _order_by_size(parameters, table)
+    signs = np.where(_needs_sign_change(parameters, table)[order], -1.0, 1.0)
+    facets = table.having("facet")
+    if not len(facets):
+        return order, signs
+
+    reordered = parameters.reordered(order, signs)
+    traits = facet_traits(reordered)
+    agreement = (reordered.loadings[:, facets] * reordered.loadings[:, traits]).sum(axis=0)
+    opposes_trait = agreement < 0
+    if table.is_structured:
+        for f in np.flatnonzero(opposes_trait):
+            opposes_trait[f] = may_change_sign(parameters, table, order == facets[f])
+    if keeps_facets:
+        facet_order = np.arange(len(facets))
+    else:
+        facet_order = np.lexsort((-reordered.explained[facets], traits))
+    order[facets] = facets[facet_order]
+    signs[facets] = (signs[facets] * np.where(opposes_trait, -1, 1))[facet_order]
     return order, signs
 
 
-def may_turn(parameters: Parameters, table: ParameterTable, marked: NDArray[np.bool_]) -> bool:
-    """Whether the fixed values and the ties still hold if the marked factors change sign."""
+def _order_by_size(parameters: Parameters, table: ParameterTable) -> NDArray[np.intp]:
+    """The order of the factors with the traits sorted by explained variance, largest first.
+
+    Nothing moves unless the model is exploratory, and any fixed covariance matrix of the factors is
+    the same in the new order.
+    """
+    unchanged = np.arange(parameters.n_factors)
+    if not table.is_exploratory:
+        return unchanged
+    traits = table.having("trait")
+    by_size = unchanged.copy()
+    by_size[traits] = traits[np.argsort(-parameters.explained[traits], kind="stable")]
+    fixed = table.fixed_covariance
+    if fixed is None or np.array_equal(fixed[np.ix_(by_size, by_size)], fixed):
+        return by_size
+    return unchanged
+
+
+def _needs_sign_change(parameters: Parameters, table: ParameterTable) -> NDArray[np.bool_]:
+    """Which factors have a negative weighted sum of slopes, and may be reversed; shape (K,).
+
+    The sum is over a factor's free slopes, or over all of them if none is free. The traits of a
+    named model take their weights from its markers or keys.
+    """
+    weights = np.where(table.free.any(axis=0), table.free, 1.0)
+    if table.named is not None:
+        weights[:, table.having("trait")] = table.named.directions
+    slope_sums = (parameters.loadings * weights).sum(axis=0)
+
+    # Factors that a fixed correlation or a tied slope joins can change their signs only together.
+    is_linked = sharing_slopes(table)
+    if table.fixed_covariance is not None:
+        is_linked = is_linked | (table.covariance_values != 0)
+    is_joined = connected(is_linked)
+    needs_change = is_joined @ slope_sums < 0
+    for joined_set in np.unique(is_joined[needs_change], axis=0):
+        needs_change[joined_set] = may_change_sign(parameters, table, joined_set)
+    return needs_change
+
+
+def may_change_sign(
+    parameters: Parameters, table: ParameterTable, is_reversed: NDArray[np.bool_]
+) -> bool:
+    """Whether the table's fixed values and ties still hold if some factors change their sign.
+
+    `is_reversed` (K,) marks those factors. The test reverses them, imposes the table's constraints
+    on the result, and sees whether that changed anything. Factors that share a tied slope must also
+    be reversed together.
+    """
     if not table.is_structured:
         return True
-    turned = parameters.reordered(np.arange(len(marked)), np.where(marked, -1.0, 1.0))
-    numbering = numbering_of(table, turned)
-    obeying = from_vector(to_vector(turned.blocks, numbering), turned, table, numbering)
-    is_apart = (sharing_slopes(table)[marked] & ~marked).any()
-    return not is_apart and all(np.allclose(turned.blocks[n], obeying.blocks[n]) for n in numbering)
+    flipped = parameters.reordered(np.arange(len(is_reversed)), np.where(is_reversed, -1.0, 1.0))
+    numbering = numbering_of(table, flipped)
+    constrained = from_vector(to_vector(flipped.blocks, numbering), flipped, table, numbering)
+    splits_a_tie = (sharing_slopes(table)[is_reversed] & ~is_reversed).any()
+    if splits_a_tie:
+        return False
+    return all(np.allclose(flipped.blocks[name], constrained.blocks[name]) for name in numbering)
 
 
 def facet_traits(parameters: Parameters) -> NDArray[np.intp]:
-    """The factor on which each facet's items load most, shape (F,). A general one comes last."""
+    """For each facet, the trait with the largest sum of squared loadings on its items; shape (F,).
+
+    The loadings are standardised. A general factor is chosen only if the facet's items load on no
+    trait.
+    """
     squares = parameters.standardized[:, : parameters.n_traits] ** 2
-    sums = (parameters.loadings[:, parameters.n_dense :] != 0).T @ squares
+    is_member = parameters.loadings[:, parameters.n_dense :] != 0
+    sums = is_member.T @ squares
     if "general" in parameters.roles:
-        sums[sums[:, 1:].any(axis=1), 0] = 0
+        has_trait = sums[:, 1:].any(axis=1)
+        sums[has_trait, 0] = 0
     return sums.argmax(axis=1)

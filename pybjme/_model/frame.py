@@ -20,61 +20,86 @@ HELD = -1  # the equality class of all fixed values
 
 
 def equality_classes(table: ParameterTable) -> NDArray[np.intp]:
-    """For `Parameters.item_values_by_group`, one number for all those that the table makes equal.
+    """Give every slope and intercept in every group a class number, shape (G, J, K + C − 1).
 
-    It takes no account of the effects that the data choose, or of the slopes' status TIED.
+    Values that the table makes equal, by a label or by being shared across groups, get the same
+    number. All fixed values get `HELD`. No account is taken of the group effects that the data
+    choose, or of the slopes' status TIED.
     """
-    k = table.n_factors
-    labels = np.hstack([table.labels["loadings"], table.labels["intercepts"]])
+    shared_labels = np.hstack([table.labels["loadings"], table.labels["intercepts"]])
     is_fixed = np.hstack(
         [table.statuses["loadings"] == FIXED, ~np.isnan(table.values["intercepts"])]
     )
-    shared = np.where(
-        labels > 0, labels.size + labels, np.arange(labels.size).reshape(labels.shape)
-    )
-    shared[is_fixed] = HELD
-    own_labels, item_values_by_group = (
-        np.delete(c["dif"], k, axis=2) for c in (table.labels, table.values)
-    )
-    classes = np.where(own_labels > 0, labels.size + own_labels, shared)
-    return np.where(np.isnan(item_values_by_group), classes, HELD)
+    # A value without a label is a class by itself. The labels' classes are numbered after those.
+    n_values = shared_labels.size
+    unlabelled_classes = np.arange(n_values).reshape(shared_labels.shape)
+    shared_classes = np.where(shared_labels > 0, n_values + shared_labels, unlabelled_classes)
+    shared_classes[is_fixed] = HELD
+
+    # A label or a fixed value for one group takes the place of the shared one.
+    group_labels = np.delete(table.labels["dif"], table.n_factors, axis=2)
+    group_values = np.delete(table.values["dif"], table.n_factors, axis=2)
+    classes = np.where(group_labels > 0, n_values + group_labels, shared_classes)
+    return np.where(np.isnan(group_values), classes, HELD)
 
 
 def fixed_item_values(table: ParameterTable) -> Floats:
-    """The values of the entries that `equality_classes` has as `HELD`."""
-    shared = np.hstack([table.values["loadings"], table.values["intercepts"]])
-    own = np.delete(table.values["dif"], table.n_factors, axis=2)
-    return np.where(np.isnan(own), shared, own)
+    """The values at which slopes and intercepts are fixed in each group; (G, J, K + C − 1).
+
+    A value that is fixed for one group takes the place of the shared one. Only the entries whose
+    equality class is `HELD` mean anything.
+    """
+    shared_values = np.hstack([table.values["loadings"], table.values["intercepts"]])
+    group_values = np.delete(table.values["dif"], table.n_factors, axis=2)
+    return np.where(np.isnan(group_values), shared_values, group_values)
 
 
 def connected(is_linked: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which pairs a chain of links joins, from a symmetric matrix. Each is joined with itself."""
-    joined = is_linked | np.eye(len(is_linked), dtype=bool)
-    for _ in range(len(joined).bit_length()):
-        joined = joined @ joined
-    return joined
+    """The transitive closure of a symmetric Boolean matrix: which pairs a chain of links joins.
+
+    Each index counts as joined with itself.
+    """
+    is_joined = is_linked | np.eye(len(is_linked), dtype=bool)
+    # Each squaring doubles the length of the chains that are found.
+    for _ in range(len(is_joined).bit_length()):
+        is_joined = is_joined @ is_joined
+    return is_joined
 
 
 def sharing_slopes(table: ParameterTable) -> NDArray[np.bool_]:
-    """The pairs of factors that a chain of tied slopes joins, shape (K, K)."""
+    """Which pairs of factors are joined by a chain of slopes with a common label; shape (K, K).
+
+    The labels of single groups' slopes count too, and the diagonal is true.
+    """
     k = table.n_factors
     labels = np.vstack([table.shared_labels["loadings"], *table.shared_labels["dif"][:, :, :k]])
     has_label = np.zeros((labels.max() + 1, k), np.float32)
     has_label[labels, np.arange(k)] = 1
-    return connected(has_label[1:].T @ has_label[1:] > 0)
+    # Row 0 stands for no label.
+    n_common_labels = has_label[1:].T @ has_label[1:]
+    return connected(n_common_labels > 0)
 
 
 def open_units(table: ParameterTable) -> Floats:
-    """A column of ones and zeros for each set of factors that can be stretched together; (K, n)."""
-    k = table.n_factors
-    is_held = fixed_item_values(table)[:, :, :k] != 0
-    sets = np.unique(sharing_slopes(table), axis=0)
-    return sets[~(sets & is_held.any(axis=(0, 1))).any(axis=1)].T.astype(np.float64)
+    """The n sets of factors whose unit the items leave open, as columns of 0 and 1; shape (K, n).
+
+    Factors that are joined by tied slopes form one set, as they can be stretched only together. A
+    set is left out if any of its slopes is fixed at a value other than zero.
+    """
+    fixed_slopes = fixed_item_values(table)[:, :, : table.n_factors]
+    has_fixed_slope = (fixed_slopes != 0).any(axis=(0, 1))
+    factor_sets = np.unique(sharing_slopes(table), axis=0)
+    is_open = ~(factor_sets & has_fixed_slope).any(axis=1)
+    return factor_sets[is_open].T.astype(np.float64)
 
 
 def open_origins(table: ParameterTable, parameters: Parameters) -> Floats:
-    """A basis of the shifts of the factors that the intercepts can follow, shape (K, n)."""
-    k, items = table.n_factors, table.constrained_items
+    """An orthonormal basis of the shifts of the factors that the intercepts can follow; (K, n).
+
+    Such a shift asks no fixed intercept to move, and asks intercepts that are tied to move alike.
+    """
+    k = table.n_factors
+    items = table.constrained_items
     if not items.any():
         return np.eye(k)
     exists = parameters.has_intercept[items]
@@ -82,5 +107,7 @@ def open_origins(table: ParameterTable, parameters: Parameters) -> Floats:
     # How far each group's intercepts would have to move for a shift of each factor.
     slopes = parameters.item_values_by_group[:, items, None, :k]
     moves = (slopes * parameters.kinds.eta_multiples[items, :, None])[:, exists].reshape(-1, k)
-    _, firsts, which = np.unique(classes, return_index=True, return_inverse=True)
-    return null_space(moves - moves[firsts[which]] * (classes != HELD)[:, None])
+    # An intercept is allowed the move of the first one in its class, and a fixed one no move.
+    _, first_of_class, class_indices = np.unique(classes, return_index=True, return_inverse=True)
+    allowed_moves = moves[first_of_class[class_indices]] * (classes != HELD)[:, None]
+    return null_space(moves - allowed_moves)

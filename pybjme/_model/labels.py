@@ -6,18 +6,23 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.definitions import evaluate_all
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import at_places
+from pybjme._model.vector import in_effect_layout
 
 
 def label_values(parameters: Parameters, table: ParameterTable) -> dict[str, float]:
-    """By name. A label on an effect stands for the group's own slope or threshold."""
+    """The estimate of each label, by name: its first parameter's value times the label's sign.
+
+    A label in the block `dif` stands for the group's whole slope or threshold, which is the shared
+    value plus the group's effect.
+    """
     assert table.named is not None
-    shared = at_places(parameters.loadings, parameters.intercepts)
-    blocks, labels = parameters.blocks | {"dif": shared + parameters.dif}, table.named.labels
+    shared_values = in_effect_layout(parameters.loadings, parameters.intercepts)
+    blocks = parameters.blocks | {"dif": shared_values + parameters.dif}
     values: dict[str, float] = {}
     for block, numbers in table.labels.items():
-        for number, value in zip(numbers[numbers > 0], blocks[block][numbers > 0], strict=True):
-            name, sign = labels[number - 1]
+        is_labelled = numbers > 0
+        for number, value in zip(numbers[is_labelled], blocks[block][is_labelled], strict=True):
+            name, sign = table.named.labels[number - 1]
             values.setdefault(name, sign * value)
     return values
 

@@ -81,42 +81,55 @@ class NormalRegression:
     def scoring_terms(
         self, derivatives: "NormalRegression", products: CrossProducts
     ) -> tuple[Floats, Floats]:
-        """Each group's gradient (G, Q) and expected information (G, Q, Q) in Q parameters.
+        """Each group's gradient (G, Q) and expected information (G, Q, Q), for Fisher scoring.
 
-        `derivatives` holds those of this regression, with the parameters along a first axis.
+        `derivatives` holds dB and dΣ in each of Q parameters, along a first axis. With X the rows
+        (1, x), E the residuals and N the group's size:
+
+            gradient[q] = tr(dB[q]ᵀ XᵀE Ω) + tr(dΣ[q] Ω (EᵀE − N Σ) Ω) / 2
+            information[q, r] = tr(dB[q]ᵀ XᵀX dB[r] Ω) + N tr(dΣ[q] Ω dΣ[r] Ω) / 2
         """
-        residuals, precisions = products.of_residuals(self.coefficients), self.precisions
+        residuals = products.of_residuals(self.coefficients)
+        precisions = self.precisions
         sizes = products.sizes[:, None, None]
-        by_coefficient = _by_group(derivatives.coefficients)
-        by_covariance = _by_group(derivatives.covariances)
+        coefficient_jacobian = _flattened(derivatives.coefficients)
+        covariance_jacobian = _flattened(derivatives.covariances)
 
-        excess = precisions @ (residuals.squares - sizes * self.covariances) @ precisions
-        gradient = by_coefficient @ _by_group((residuals.cross @ precisions)[None]).mT
-        gradient += by_covariance @ _by_group(excess[None]).mT / 2
+        coefficient_gradient = residuals.cross @ precisions
+        excess_scatter = precisions @ (residuals.squares - sizes * self.covariances) @ precisions
+        gradient = coefficient_jacobian @ _flattened(coefficient_gradient[None]).mT
+        gradient += covariance_jacobian @ _flattened(excess_scatter[None]).mT / 2
 
-        weighted = products.design @ derivatives.coefficients @ precisions
-        information = by_coefficient @ _by_group(weighted).mT
-        weighted = precisions @ derivatives.covariances @ precisions
-        information += sizes * by_covariance @ _by_group(weighted).mT / 2
+        weighted_coefficients = products.design @ derivatives.coefficients @ precisions
+        weighted_covariances = precisions @ derivatives.covariances @ precisions
+        information = coefficient_jacobian @ _flattened(weighted_coefficients).mT
+        information += sizes * covariance_jacobian @ _flattened(weighted_covariances).mT / 2
         return gradient[..., 0], information
 
     def scores(self, derivatives: "NormalRegression", values: Floats) -> Floats:
-        """Each respondent's gradient, shape (respondents, Q), in a regression of one group.
+        """The gradient of each respondent's log-likelihood in Q parameters; (respondents, Q).
 
-        `values` has a row (x, y) for each respondent, and `derivatives` is as in `scoring_terms`.
+        The regression must have one group. `values` has a row (x, y) for each respondent, and
+        `derivatives` holds dB and dΣ in each parameter, along a first axis. With the residual e,
+        the gradient is (1, x)(Ω e)ᵀ in B, and (Ω e eᵀ Ω − Ω) / 2 in Σ.
         """
-        n_predictors, precision = self.slopes.shape[1], self.precisions[0]
-        design = np.column_stack([np.ones(len(values)), values[:, :n_predictors]])
-        weighted = (values[:, n_predictors:] - design @ self.coefficients[0]) @ precision
-        of_coefficients = (design[:, :, None] * weighted[:, None]).reshape(len(values), -1)
-        of_covariances = (weighted[:, :, None] * weighted[:, None] - precision) / 2
+        n_respondents = len(values)
+        n_predictors = self.slopes.shape[1]
+        precision = self.precisions[0]
+        design = np.column_stack([np.ones(n_respondents), values[:, :n_predictors]])
+        residuals = values[:, n_predictors:] - design @ self.coefficients[0]
+        weighted = residuals @ precision
+        coefficient_gradients = design[:, :, None] * weighted[:, None]
+        covariance_gradients = (weighted[:, :, None] * weighted[:, None] - precision) / 2
+        coefficient_jacobian = _flattened(derivatives.coefficients)[0]
+        covariance_jacobian = _flattened(derivatives.covariances)[0]
         return (
-            of_coefficients @ _by_group(derivatives.coefficients)[0].T
-            + of_covariances.reshape(len(values), -1) @ _by_group(derivatives.covariances)[0].T
+            coefficient_gradients.reshape(n_respondents, -1) @ coefficient_jacobian.T
+            + covariance_gradients.reshape(n_respondents, -1) @ covariance_jacobian.T
         )
 
 
-def _by_group(matrices: Floats) -> Floats:
+def _flattened(matrices: Floats) -> Floats:
     """Flatten each matrix and put the groups first: from shape (Q, G, a, b) to (G, Q, a b)."""
     n_parameters, n_groups, n_rows, n_columns = matrices.shape
     return matrices.reshape(n_parameters, n_groups, n_rows * n_columns).swapaxes(0, 1)

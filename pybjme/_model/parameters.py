@@ -73,16 +73,24 @@ class Parameters:
 
     @cached_property
     def blocks(self) -> Blocks:
-        """The values by the name of their block."""
-        return {n: getattr(self.factors if n in FACTOR_BLOCKS else self, n) for n in BLOCKS}
+        """All arrays of parameters, the items' and the factors', by the name of their block."""
+        return {
+            name: getattr(self.factors if name in FACTOR_BLOCKS else self, name) for name in BLOCKS
+        }
 
     def with_blocks(self, blocks: Blocks, roles: tuple[Role, ...] | None = None) -> Self:
-        """With other values for some or all blocks, and with any other factors' `roles`."""
-        roles, factors = roles or self.roles, self.factors
-        if changed := {name: blocks[name] for name in FACTOR_BLOCKS if name in blocks}:
-            factors = factors.with_blocks(changed, n_factors=len(roles))
-        of_items: Any = {name: own for name, own in blocks.items() if name not in FACTOR_BLOCKS}
-        return replace(self, **of_items, roles=roles, factors=factors)
+        """Return a copy with new values for some or all blocks.
+
+        `roles` is needed if the new blocks have a different set or order of factors.
+        """
+        if not roles:
+            roles = self.roles
+        factors = self.factors
+        factor_blocks = {name: blocks[name] for name in FACTOR_BLOCKS if name in blocks}
+        if factor_blocks:
+            factors = factors.with_blocks(factor_blocks, n_factors=len(roles))
+        fields: Any = {name: blocks[name] for name in blocks if name not in FACTOR_BLOCKS}
+        return replace(self, **fields, roles=roles, factors=factors)
 
     @property
     def prior(self) -> NormalRegression:
@@ -96,9 +104,10 @@ class Parameters:
 
     @property
     def normal(self) -> NormalPrior:
-        """The prior of a respondent in the first group, for the kernels."""
+        """The first group's conditional prior as the kernels take it: mean, precision, slopes."""
         prior = self.conditional
-        mean, slopes = (np.ascontiguousarray(own[0]) for own in (prior.means, prior.slopes))
+        mean = np.ascontiguousarray(prior.means[0])
+        slopes = np.ascontiguousarray(prior.slopes[0])
         return NormalPrior(mean, prior.precisions[0], slopes)
 
     @property
@@ -143,8 +152,10 @@ class Parameters:
 
     @property
     def n_dimensions(self) -> int:
-        """Those of the integral over θ, in which all facets count as one."""
-        return self.n_dense + self.has_facets
+        """The dimension of the integral over θ: the dense factors, and one for all facets."""
+        if self.has_facets:
+            return self.n_dense + 1
+        return self.n_dense
 
     @property
     def acquiescence_slope(self) -> float:
@@ -153,11 +164,14 @@ class Parameters:
 
     @cached_property
     def traits(self) -> Self:
-        """The factors that users see. The others still count in the standardised metric."""
+        """The model with only the factors that users see: the traits and any general factor.
+
+        What the dropped factors add to the variance of η goes into `other_variance`, so that the
+        standardised loadings stay the same.
+        """
         kept = self.reordered(np.arange(self.n_traits), np.ones(self.n_traits))
-        return replace(
-            kept, other_variance=self.other_variance + self.eta_variance - kept.eta_variance
-        )
+        other_variance = self.other_variance + self.eta_variance - kept.eta_variance
+        return replace(kept, other_variance=other_variance)
 
     @property
     def in_use(self) -> NDArray[np.bool_]:
@@ -171,15 +185,26 @@ class Parameters:
 
     @property
     def dif_possible(self) -> NDArray[np.bool_]:
-        """The effects that can be other than zero, as the shared slope is; shape (J, K + C)."""
+        """A mask of the effects that a group can have on each item, shape (J, K + C).
+
+        A slope can have one if its shared value is not zero. The shift of η is possible for any
+        item with an intercept. A single intercept can have one only if the item has several, as it
+        would otherwise repeat the shift.
+        """
         is_one_of_several = self.has_intercept & (self.n_categories[:, None] > 2)
         return np.column_stack([self.loadings != 0, self.has_intercept[:, 0], is_one_of_several])
 
     @cached_property
     def effect_directions(self) -> Floats:
-        """How each effect moves its item's slopes and intercepts, shape (J, K + C − 1, K + C)."""
-        (n_items, k), n = self.loadings.shape, self.n_factors + self.intercepts.shape[1]
-        directions = np.tile(np.insert(np.eye(n), k, 0, axis=1), (n_items, 1, 1))
+        """The Jacobian of each item's slopes and intercepts in its effects; (J, K + C − 1, K + C).
+
+        An effect on a slope or an intercept moves just that value. The shift of η, in column K,
+        moves all of the item's intercepts by its family's `eta_multiples`.
+        """
+        n_items, k = self.loadings.shape
+        n_values = self.n_factors + self.intercepts.shape[1]
+        without_shift = np.insert(np.eye(n_values), k, 0, axis=1)
+        directions = np.tile(without_shift, (n_items, 1, 1))
         directions[:, k:, k] = self.kinds.eta_multiples * self.has_intercept
         return directions
 
@@ -196,32 +221,51 @@ class Parameters:
 
         Its factors have that group's means and covariances, and so need not be standardised.
         """
-        return self if self.n_groups == 1 else self._by_group[group]
+        return self if self.n_groups == 1 else self._group_models[group]
 
     @cached_property
-    def _by_group(self) -> list[Self]:
-        k, prior, conditional = self.n_factors, self.prior, self.conditional
-        slopes, intercepts = np.split(self.item_values_by_group, [k], axis=2)
-        models = []
-        for g in range(self.n_groups):
-            own = slice(g, g + 1)
-            if self.factors.is_whole is not True and self.observed is not None:
-                factors = self.factors.of_groups(own)
-            else:
-                observed = self.observed and ObservedMoments(*(v[own] for v in self.observed))
-                moments = prior.means[own], prior.covariances[own], conditional.slopes[own]
-                factors = FactorModel.saturated(*moments, observed)
-            items = slopes[g].copy(), intercepts[g].copy(), self.dif[:1], self.shares[own]
-            models.append(type(self)(self.kinds, self.roles, *items, factors, self.other_variance))
-        return models
+    def _group_models(self) -> list[Self]:
+        """A one-group model for each group, with its items, factors and careless shares."""
+        slopes, intercepts = np.split(self.item_values_by_group, [self.n_factors], axis=2)
+        no_effects = self.dif[:1]  # the reference group has none
+        return [
+            type(self)(
+                self.kinds,
+                self.roles,
+                slopes[g].copy(),
+                intercepts[g].copy(),
+                no_effects,
+                self.shares[g : g + 1],
+                self._group_factors(g),
+                self.other_variance,
+            )
+            for g in range(self.n_groups)
+        ]
+
+    def _group_factors(self, group: int) -> FactorModel:
+        """The model of the factors in one group alone.
+
+        A model that is not saturated and has covariates or outcomes keeps its structure. Any other
+        becomes a saturated model with the group's moments.
+        """
+        rows = slice(group, group + 1)
+        observed = self.observed
+        if observed is not None:
+            if self.factors.is_whole is not True:
+                return self.factors.of_groups(rows)
+            observed = ObservedMoments(observed.means[rows], observed.covariances[rows])
+        prior = self.prior
+        return FactorModel.saturated(
+            prior.means[rows], prior.covariances[rows], self.conditional.slopes[rows], observed
+        )
 
     @property
     def item_values_by_group(self) -> Floats:
-        """Each group's slopes and intercepts with its effects, shape (G, J, K + C − 1)."""
+        """Each group's slopes and then intercepts, with its effects added; (G, J, K + C − 1)."""
         k = self.n_factors
-        slopes, shifts, singly = np.split(self.dif, [k, k + 1], axis=2)
-        intercepts = self.intercepts + shifts * self.kinds.eta_multiples + singly
-        return np.concatenate([self.loadings + slopes, intercepts], axis=2)
+        slope_effects, eta_shifts, intercept_effects = np.split(self.dif, [k, k + 1], axis=2)
+        intercepts = self.intercepts + eta_shifts * self.kinds.eta_multiples + intercept_effects
+        return np.concatenate([self.loadings + slope_effects, intercepts], axis=2)
 
     @cached_property
     def has_slope(self) -> NDArray[np.bool_]:
@@ -290,9 +334,13 @@ class Parameters:
 
     @property
     def residual_loadings(self) -> Floats:
-        """The facets' loadings on what the other factors leave of each item, shape (J, F)."""
-        own = self.standardized[:, self.n_dense :]
-        return own / np.sqrt(1 - self.communalities[:, None] + own**2)
+        """The facets' loadings on what the other factors leave of each item, shape (J, F).
+
+        With λ the standardised loading on a facet and h² the communality, that is
+        λ / √(1 − h² + λ²).
+        """
+        facet_loadings = self.standardized[:, self.n_dense :]
+        return facet_loadings / np.sqrt(1 - self.communalities[:, None] + facet_loadings**2)
 
     @property
     def explained(self) -> Floats:
@@ -329,9 +377,14 @@ class Parameters:
         return replace(self, dif=self.dif[:1], shares=self.shares[:1], factors=factors)
 
     def restandardized(self, shift: Floats, scale: Floats) -> Self:
-        """The same item curves for the factors (θ − shift) / scale."""
+        """Rewrite the items so that they give the same curves for the factors (θ − shift) / scale.
+
+        Slopes are multiplied by `scale` (K,), and aᵀ`shift` goes into the intercepts. The groups'
+        effects change likewise. The model of the factors is left for the caller to change.
+        """
+        k = self.n_factors
         intercepts = self.intercepts + (self.loadings @ shift)[:, None] * self.kinds.eta_multiples
-        dif, k = self.dif.copy(), self.n_factors
+        dif = self.dif.copy()
         dif[:, :, k] += dif[:, :, :k] @ shift
         dif[:, :, :k] *= scale
         return replace(self, loadings=self.loadings * scale, intercepts=intercepts, dif=dif)
@@ -345,11 +398,17 @@ class Parameters:
         return self.with_blocks(of_factors(self.blocks, order, signs), roles)
 
     def with_factors(self, role: Role, slopes: Floats) -> Self:
-        """With more standard factors, uncorrelated with all others, that have these slopes."""
+        """Add a factor with this role for each column of `slopes`, shape (J, n_new).
+
+        The new factors have mean zero and variance one, and are uncorrelated with all others. They
+        are placed after the existing factors of their role.
+        """
         n_new = slopes.shape[1]
         first, roles = place_of(role, self.roles, n_new)
-        blocks, new = with_factors(self.blocks, first, n_new), np.arange(first, first + n_new)
-        blocks["loadings"][:, new], blocks["covariances"][:, new, new] = slopes, 1
+        blocks = with_factors(self.blocks, first, n_new)
+        new_factors = np.arange(first, first + n_new)
+        blocks["loadings"][:, new_factors] = slopes
+        blocks["covariances"][:, new_factors, new_factors] = 1
         return self.with_blocks(blocks, roles)
 
     def with_factor(self, role: Role, slopes: Floats | float) -> Self:
@@ -361,14 +420,24 @@ class Parameters:
         return self.with_factors("facet", slopes) if slopes.size else self
 
     def tabulate(self, n_nodes: NodeCounts, dtype: DTypeLike) -> tuple[ItemTable, Floats]:
-        """The kernels' table, and the part of log P that they leave out, shape (J, C)."""
+        """Put the shared item parameters into the form that the compiled kernels take.
+
+        `n_nodes` is the size of the Gauss-Hermite rule over η, for all items or for each. Returns
+        the table, in the precision `dtype`, and the part of each category's log probability that
+        does not depend on η, shape (J, C). The kernels leave that part out.
+        """
         n_items, n_intercepts = self.intercepts.shape
+        # There is a code for each of the C categories and one for a missing answer. Their number is
+        # rounded up to a multiple of `PICKED_FROM`.
         n_codes = -(-(n_intercepts + 2) // PICKED_FROM) * PICKED_FROM
-        kinds, categories = self.kinds.for_kernels, np.zeros((n_items, 3, n_codes), dtype)
-        constants = tabulate(self.intercepts, kinds, categories)
+        kinds = self.kinds.for_kernels
+        categories = np.zeros((n_items, 3, n_codes), dtype)
+        constants = tabulate(self.intercepts, kinds, categories)  # this also fills `categories`
         loadings = self.loadings.astype(dtype, order="C")
         logit_slopes = (loadings * self.kinds.logit_ranges).astype(dtype)
         n_nodes = np.full(n_items, n_nodes)
-        rules = n_nodes, hermite_rules(n_nodes.max(), loadings.dtype)
-        sizes = self.n_dense, n_intercepts
-        return ItemTable(loadings, categories, kinds, *rules, logit_slopes, *sizes), constants
+        rules = hermite_rules(n_nodes.max(), loadings.dtype)
+        table = ItemTable(
+            loadings, categories, kinds, n_nodes, rules, logit_slopes, self.n_dense, n_intercepts
+        )
+        return table, constants

@@ -8,9 +8,13 @@ from pybjme._model.parameters import Parameters
 
 
 def usual_sizes(parameters: Parameters) -> Blocks:
-    """What each parameter would be if it were one with all observed variables standardised.
+    """The natural unit of each parameter, as an array for each block.
 
-    That is one for the parameters of items and factors. The variance of an income is far larger.
+    It is the value that the parameter would have if it were 1 with all observed variables
+    standardised. That is 1 for the parameters of items and factors. For an outcome's mean it is the
+    outcome's standard deviation, for its variance the square of that, and for a regression
+    coefficient the ratio of the response's standard deviation to the predictor's. The variance of
+    an income, for example, is far larger than 1. The groups' variances are averaged.
     """
     factors = parameters.factors
     sizes = {name: np.ones(values.shape) for name, values in parameters.blocks.items()}
@@ -18,10 +22,14 @@ def usual_sizes(parameters: Parameters) -> Blocks:
         return sizes
     variances = diagonals(factors.observed.covariances).mean(axis=0)
     deviations = np.sqrt(np.maximum(variances, 1e-100))
-    of_covariates, of_variables = deviations[: factors.n_covariates], np.ones(factors.n_variables)
-    of_variables[factors.n_variables - factors.n_outcomes :] = deviations[factors.n_covariates :]
-    sizes["means"] *= of_variables
-    sizes["covariances"] *= np.where(np.eye(len(of_variables)), of_variables**2, 1)
-    sizes["regression"] *= of_variables / of_covariates[:, None]
-    sizes["paths"] *= of_variables[:, None] / of_variables
+    covariate_units = deviations[: factors.n_covariates]
+    variable_units = np.ones(factors.n_variables)
+    first_outcome = factors.n_variables - factors.n_outcomes
+    variable_units[first_outcome:] = deviations[factors.n_covariates :]
+
+    sizes["means"] *= variable_units
+    # The entries off the diagonal are standardised already.
+    sizes["covariances"] *= np.where(np.eye(len(variable_units)), variable_units**2, 1)
+    sizes["regression"] *= variable_units / covariate_units[:, None]
+    sizes["paths"] *= variable_units[:, None] / variable_units
     return sizes

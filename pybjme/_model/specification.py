@@ -54,76 +54,108 @@ class Specification:
     first_indicators: tuple[tuple[int | Variable, Variable], ...] = ()
 
     def applied(self, table: ParameterTable) -> ParameterTable:
-        """The table that the options give, with the model's variables and entries."""
+        """Write the model into a copy of the table that the other options gave.
+
+        The copy gets the second-order factors and outcomes, each entry's status, label and any
+        fixed value, and the flag `is_structured` that follows from them.
+        """
         table = table.with_variables(len(self.named.second_order), self.n_outcomes)
-        statuses, values, labels = (
-            {name: own.copy() for name, own in column.items()}
-            for column in (table.statuses, table.values, table.labels)
-        )
-        for entry, place in self._placed(table):
-            statuses[entry.block][place], labels[entry.block][place] = entry.status, entry.label
+        statuses = {name: block.copy() for name, block in table.statuses.items()}
+        values = {name: block.copy() for name, block in table.values.items()}
+        labels = {name: block.copy() for name, block in table.labels.items()}
+        for entry, index in self._indexed_entries(table):
+            statuses[entry.block][index] = entry.status
+            labels[entry.block][index] = entry.label
             if entry.status == FIXED:
-                values[entry.block][place] = entry.value
+                values[entry.block][index] = entry.value
         table = replace(table, statuses=statuses, values=values, labels=labels, named=self.named)
         return replace(table, is_structured=_needs_structure(table))
 
     def starts(self, table: ParameterTable) -> list[GivenStart]:
-        """The starts that the entries give, in a table that they were `applied` to."""
-        placed = self._placed(table)
+        """List the start values that the entries give, with their indices in the table.
+
+        The table must be one that the method `applied` returned.
+        """
         return [
-            GivenStart(own.block, place, own.start)
-            for own, place in placed
-            if own.start is not None
+            GivenStart(entry.block, index, entry.start)
+            for entry, index in self._indexed_entries(table)
+            if entry.start is not None
         ]
 
-    def _placed(self, table: ParameterTable) -> list[tuple[Entry, tuple]]:
-        """The entries with their places, without those of a style or facet that the table lacks."""
+    def _indexed_entries(self, table: ParameterTable) -> list[tuple[Entry, tuple]]:
+        """Pair each entry with its NumPy index into its block, by resolving every `Variable`.
+
+        Entries that name a style or a facet which the table lacks are left out.
+        """
         first_outcome = table.n_variables - self.n_outcomes
-        positions = {role: table.having(role) for role in get_args(Role)} | {
+        positions_by_kind = {role: table.having(role) for role in get_args(Role)} | {
             "second_order": np.arange(table.n_factors, first_outcome),
             "outcome": np.arange(first_outcome, table.n_variables),
+            # An item's effects are on its K slopes, its linear predictor, and then its thresholds.
             "threshold": np.arange(table.n_factors + 1, table.statuses["dif"].shape[2]),
         }
-        known = {
-            Variable(kind, n): position
-            for kind, own in positions.items()
-            for n, position in enumerate(own.tolist())
+        position_of = {
+            Variable(kind, number): position
+            for kind, positions in positions_by_kind.items()
+            for number, position in enumerate(positions.tolist())
         }
-        placed = []
+        indexed = []
         for entry in self.entries:
-            place = [known.get(at) if isinstance(at, Variable) else at for at in entry.place]
-            if None not in place:
-                placed.append((entry, tuple(place)))
-        return placed
+            index = [
+                position_of.get(part) if isinstance(part, Variable) else part
+                for part in entry.place
+            ]
+            if None not in index:
+                indexed.append((entry, tuple(index)))
+        return indexed
 
 
 def _needs_structure(table: ParameterTable) -> bool:
-    """Whether the closed form of the factors' M-step does not apply; see `is_structured`."""
+    """Whether the table constrains the factors so that their M-step has no closed form.
+
+    The closed form needs a model that only has means, covariances and common covariate effects of
+    its factors, in their default units. Any other is "structured", and takes Fisher scoring.
+    """
     assert table.named is not None
-    statuses, values, k = table.statuses, table.values, table.n_factors
-    if table.n_variables > k or table.has_regressions or table.named.definitions:
+    statuses, values = table.statuses, table.values
+    if table.n_variables > table.n_factors or table.has_regressions or table.named.definitions:
         return True
     # The closed form moves the origin and the unit of every factor by itself.
-    if table.fixes_items or sharing_slopes(table).sum() > k:
+    if table.fixes_items or sharing_slopes(table).sum() > table.n_factors:
         return True
     has_ties = any(table.shared_labels[name].any() for name in FACTOR_BLOCKS)
     if has_ties or values["means"].any() or values["regression"].any():
         return True
     if table.n_groups > 1 and (statuses["regression"] == FREE).any():
         return True
+    return not (_has_default_units(table) and _has_plain_correlations(table))
 
-    # Only the reference group has fixed means and variances, apart from a facet's variance.
-    variances, is_facet = diagonals(statuses["covariances"]), np.array(table.roles) == "facet"
-    is_standard = np.ones((table.n_groups, k), bool)
-    is_standard[1:] = is_facet
-    if statuses["means"][0].any() or ((variances == FIXED) != is_standard).any():
-        return True
-    if (diagonals(values["covariances"])[1:, is_facet] != 1).any():
-        return True
 
-    # The traits' correlations are all free, or all fixed, and then at zero in any later group.
+def _has_default_units(table: ParameterTable) -> bool:
+    """Whether the factors' means and variances are fixed as they are by default.
+
+    The reference group's means and variances must all be fixed. In later groups the facets'
+    variances must be fixed at one, and all other variances estimated.
+    """
+    if (table.statuses["means"][0] != FIXED).any():
+        return False
+    is_facet = np.array(table.roles) == "facet"
+    is_fixed_by_default = np.ones((table.n_groups, table.n_factors), bool)
+    is_fixed_by_default[1:] = is_facet
+    has_fixed_variance = diagonals(table.statuses["covariances"]) == FIXED
+    if (has_fixed_variance != is_fixed_by_default).any():
+        return False
+    return bool((diagonals(table.values["covariances"])[1:, is_facet] == 1).all())
+
+
+def _has_plain_correlations(table: ParameterTable) -> bool:
+    """Whether, in each group, the traits' correlations are either all free or all fixed.
+
+    In groups after the first, their values in the table must also be zero.
+    """
     traits = table.having("trait")
-    first, second = (traits[own] for own in np.tril_indices(len(traits), -1))
-    is_free = statuses["covariances"][:, first, second] != FIXED
+    rows, columns = np.tril_indices(len(traits), -1)
+    first, second = traits[rows], traits[columns]
+    is_free = table.statuses["covariances"][:, first, second] != FIXED
     is_mixed = is_free.any(axis=1) & ~is_free.all(axis=1)
-    return bool(is_mixed.any() or values["covariances"][1:, first, second].any())
+    return not (is_mixed.any() or table.values["covariances"][1:, first, second].any())

@@ -125,25 +125,37 @@ class ParameterTable:
     def from_pattern(
         cls, kinds: ItemKinds, pattern: Floats, covariance: Floats | None = None
     ) -> "ParameterTable":
-        """From a user's `pattern` of 0, 1 and NaN, and the factor covariance if it is fixed."""
-        (n_items, k), identity = pattern.shape, np.eye(pattern.shape[1])
+        """Build the table of one group of traits from a user's `pattern` of slopes, shape (J, K).
+
+        A slope is fixed at zero where the pattern has 0, free where it has 1, and penalised where
+        it has NaN. The means are fixed at zero. If a `covariance` is given, the factors' variances
+        and correlations are fixed at it. Otherwise the variances are one, and the correlations
+        free.
+        """
+        n_items, k = pattern.shape
+        identity = np.eye(k)
+        covariance_statuses = np.full((1, k, k), FIXED)
+        if covariance is None:
+            covariance_statuses[0, identity == 0] = FREE
         statuses = {
-            "loadings": np.where(np.isnan(pattern), PENALISED, FREE * (pattern == 1)),
-            "intercepts": FREE * kinds.is_estimated,
+            "loadings": np.where(np.isnan(pattern), PENALISED, np.where(pattern == 1, FREE, FIXED)),
+            "intercepts": np.where(kinds.is_estimated, FREE, FIXED),
             "means": np.full((1, k), FIXED),
-            "covariances": FREE * ((identity == 0) & (covariance is None))[None],
+            "covariances": covariance_statuses,
             "dif": np.full((1, n_items, k + kinds.n_categories.max()), FIXED),
             "shares": np.full((1, 0), FIXED),
             "regression": np.full((1, 0, k), FIXED),
             "second_order": np.full((1, k, k), FIXED),
             "paths": np.full((1, k, k), FIXED),
         }
-        values = {name: np.zeros(own.shape) for name, own in statuses.items()}
-        values["intercepts"][:] = values["dif"][:] = np.nan
-        values["covariances"][0] = identity
-        if covariance is not None:
+        values = {name: np.zeros(block.shape) for name, block in statuses.items()}
+        values["intercepts"][:] = np.nan
+        values["dif"][:] = np.nan
+        if covariance is None:
+            values["covariances"][0] = identity
+        else:
             values["covariances"][0] = np.where(identity, covariance, as_correlations(covariance))
-        labels = {name: np.zeros(own.shape, np.int32) for name, own in statuses.items()}
+        labels = {name: np.zeros(block.shape, np.int32) for name, block in statuses.items()}
         return cls(kinds, ("trait",) * k, statuses, values, labels)
 
     @classmethod
@@ -204,29 +216,46 @@ class ParameterTable:
 
     @cached_property
     def is_related(self) -> Marks:
-        """The pairs of variables that can correlate in the reference group, covariates apart."""
+        """Which pairs of variables can correlate in the reference group, given the covariates.
+
+        Two variables can if they have a common ancestor, or ancestors whose residuals may covary.
+        Ancestors are reached by paths and second-order loadings, and include the variable itself.
+        The shape is (V, V).
+        """
         n = self.n_variables
-        reaches = self.is_present("paths")[0] | self.is_present("second_order")[0]
-        reaches = reaches | np.eye(n, dtype=bool)
-        for _ in range(n.bit_length() if reaches.sum() > n else 0):
-            reaches = reaches @ reaches
-        return reaches @ self.is_present("covariances")[0] @ reaches.T
+        has_parent = self.is_present("paths")[0] | self.is_present("second_order")[0]
+        has_ancestor = has_parent | np.eye(n, dtype=bool)
+        if has_ancestor.sum() > n:
+            # Each squaring doubles the length of the chains that are followed.
+            for _ in range(n.bit_length()):
+                has_ancestor = has_ancestor @ has_ancestor
+        return has_ancestor @ self.is_present("covariances")[0] @ has_ancestor.T
 
     def general_factor(self, parameters: Parameters) -> int | None:
-        """The factor that was asked to be general, or that is so by a bifactor pattern.
+        """The index of the general factor, or None if there is none.
 
-        Such a one is uncorrelated with the others, and loads on most of the items of each and on
-        three quarters of all. An ordinary factor with many cross-loadings can meet the first two.
+        That is the factor that was asked to be general, or one that is so by a bifactor pattern in
+        a model that is not exploratory. Such a one is uncorrelated with every other trait, loads on
+        at least half of the items of each, and loads on three quarters of all items that have a
+        slope. An ordinary factor with many cross-loadings can meet the first two conditions. Of
+        several candidates, that with the most items is taken.
         """
-        loads, n = parameters.traits.loadings != 0, parameters.n_traits
-        if self.has_general or self.is_exploratory or n < 2:
-            return 0 if self.has_general else None
-        covers = 2 * (1 * loads).T @ loads >= loads.sum(axis=0)
-        is_broad = 4 * loads.sum(axis=0) >= 3 * loads.any(axis=1).sum()
-        found = np.flatnonzero(
-            is_broad & ((~self.is_related[:n, :n] & covers).sum(axis=1) == n - 1)
-        )
-        return int(found[loads.sum(axis=0)[found].argmax()]) if len(found) else None
+        n_traits = parameters.n_traits
+        if self.has_general:
+            return 0
+        if self.is_exploratory or n_traits < 2:
+            return None
+        has_slope = parameters.traits.loadings != 0
+        n_items_by_trait = has_slope.sum(axis=0)
+        n_common_items = has_slope.astype(int).T @ has_slope
+        covers_half = 2 * n_common_items >= n_items_by_trait  # the row covers half of the column
+        is_uncorrelated = ~self.is_related[:n_traits, :n_traits]
+        spans_all_others = (is_uncorrelated & covers_half).sum(axis=1) == n_traits - 1
+        is_broad = 4 * n_items_by_trait >= 3 * has_slope.any(axis=1).sum()
+        candidates = np.flatnonzero(is_broad & spans_all_others)
+        if not len(candidates):
+            return None
+        return int(candidates[n_items_by_trait[candidates].argmax()])
 
     @property
     def prior_share(self) -> float:
@@ -255,20 +284,29 @@ class ParameterTable:
 
     @cached_property
     def ties(self) -> list[tuple[NDArray[np.intp], ...]]:
-        """For each size that slopes share, their items and their factors."""
-        is_column = self.statuses["loadings"] == TIED
-        keys = np.where(is_column, -1 - np.arange(self.n_factors), self.shared_labels["loadings"])
+        """The sets of slopes that share one absolute value, each as indices (items, factors).
+
+        A set is either all slopes of one factor with the status TIED, or all with one label.
+        """
+        has_tied_status = self.statuses["loadings"] == TIED
+        factor_keys = -1 - np.arange(
+            self.n_factors
+        )  # negative, so that they differ from all labels
+        keys = np.where(has_tied_status, factor_keys, self.shared_labels["loadings"])
         return [np.nonzero(keys == key) for key in np.unique(keys[self.tied])]
 
     @cached_property
     def shared_labels(self) -> Blocks:
-        """`labels`, with only those that join two or more estimated parameters."""
+        """The labels that join two or more estimated parameters, with 0 in place of all others."""
         if self.named is None or not self.named.labels:
             return self.labels
-        labels = {name: own * (self.statuses[name] != FIXED) for name, own in self.labels.items()}
-        once = labels | {"covariances": np.tril(labels["covariances"])}
-        counts = np.bincount(np.concatenate([own.ravel() for own in once.values()]))
-        return {name: own * (counts[own] > 1) for name, own in labels.items()}
+        estimated_labels = {
+            name: labels * (self.statuses[name] != FIXED) for name, labels in self.labels.items()
+        }
+        # A covariance stands in two places, but is one parameter.
+        counted = estimated_labels | {"covariances": np.tril(estimated_labels["covariances"])}
+        counts = np.bincount(np.concatenate([labels.ravel() for labels in counted.values()]))
+        return {name: labels * (counts[labels] > 1) for name, labels in estimated_labels.items()}
 
     @property
     def stated_means(self) -> Marks:
@@ -295,11 +333,10 @@ class ParameterTable:
 
     @cached_property
     def constrained_items(self) -> Marks:
-        """The items with a fixed or tied intercept, or with parameters by group; shape (J,)."""
-        of_intercepts = ~np.isnan(self.values["intercepts"]) | (
-            self.shared_labels["intercepts"] > 0
-        )
-        return of_intercepts.any(axis=1) | self.by_group.any(axis=(0, 2))
+        """Which items have a fixed or tied intercept, or a label or value for one group; (J,)."""
+        is_fixed = ~np.isnan(self.values["intercepts"])
+        is_tied = self.shared_labels["intercepts"] > 0
+        return (is_fixed | is_tied).any(axis=1) | self.by_group.any(axis=(0, 2))
 
     @property
     def fixes_items(self) -> bool:
@@ -349,23 +386,36 @@ class ParameterTable:
         return replace(self, statuses=self.statuses | statuses)
 
     def deciding(self, block: str, where: Marks | bool, status: int) -> "ParameterTable":
-        """With this status for the penalised parameters of a block that are marked in `where`."""
-        old = self.statuses[block]
-        return self.with_statuses(**{block: np.where((old == PENALISED) & where, status, old)})
+        """Return a copy in which a block's penalised parameters in the mask `where` have `status`.
 
-    def changed(self, change: Callable[[Blocks], Blocks], **others: object) -> "ParameterTable":
-        """After the same change of the statuses, the values and the labels."""
+        Parameters that are not penalised keep their status.
+        """
+        old_statuses = self.statuses[block]
+        new_statuses = np.where((old_statuses == PENALISED) & where, status, old_statuses)
+        return self.with_statuses(**{block: new_statuses})
+
+    def changed(self, change: Callable[[Blocks], Blocks], **fields: object) -> "ParameterTable":
+        """Return a copy with `change` applied to the statuses, the values and the labels alike.
+
+        Any keywords give new values for other fields.
+        """
         columns = {name: change(getattr(self, name)) for name in ("statuses", "values", "labels")}
-        return replace(self, **columns, **others)  # type: ignore[arg-type]
+        return replace(self, **columns, **fields)  # type: ignore[arg-type]
 
     def with_factors(self, role: Role, statuses: NDArray) -> "ParameterTable":
-        """With more factors, uncorrelated with all others, whose slopes have these `statuses`."""
+        """Add a factor with this role for each column of the slopes' `statuses`, shape (J, n_new).
+
+        In every group the new factors are fixed at mean zero and variance one, and uncorrelated
+        with all others. They are placed after the existing factors of their role.
+        """
         n_new = statuses.shape[1]
         first, roles = place_of(role, self.roles, n_new)
+        # The inserted zeros mean FIXED, a value of zero and no label.
         table = self.changed(lambda blocks: with_factors(blocks, first, n_new), roles=roles)
-        new = np.arange(first, first + n_new)
-        table.statuses["loadings"][:, new] = statuses
-        table.values["covariances"][:, new, new], table.values["dif"][:, :, new] = 1, np.nan
+        new_factors = np.arange(first, first + n_new)
+        table.statuses["loadings"][:, new_factors] = statuses
+        table.values["covariances"][:, new_factors, new_factors] = 1
+        table.values["dif"][:, :, new_factors] = np.nan
         return table
 
     def with_factor(self, role: Role, status: int) -> "ParameterTable":
@@ -373,14 +423,16 @@ class ParameterTable:
         return self.with_factors(role, np.full((len(self.kinds.types), 1), status))
 
     def with_facets(self, members: Members) -> "ParameterTable":
-        """With a facet for each column of `members`. Two items identify one slope.
+        """Add a facet for each column of the mask `members` (J, F), with slopes for its items.
 
-        A facet's mean in a group after the first is in the model if the data need it. Its
-        variance is one in every group, as a few items hardly tell it from their slopes.
+        Two items identify only one slope, so the slopes of a facet with two items are tied. A
+        facet's mean in a group after the first is penalised: it is in the model if the data need
+        it. Its variance is one in every group, as a few items hardly tell it from their slopes.
         """
         if not members.size:
             return self
-        table = self.with_factors("facet", members * np.where(members.sum(axis=0) == 2, TIED, FREE))
+        status_by_facet = np.where(members.sum(axis=0) == 2, TIED, FREE)
+        table = self.with_factors("facet", np.where(members, status_by_facet, FIXED))
         table.statuses["means"][1:, self.n_factors : table.n_factors] = PENALISED
         return table
 
@@ -432,24 +484,29 @@ class ParameterTable:
         return self._with_block("regression", statuses)
 
     def _with_block(self, name: str, statuses: NDArray) -> "ParameterTable":
-        values, labels = np.zeros(statuses.shape), np.zeros(statuses.shape, np.int32)
-        table = replace(
-            self, values=self.values | {name: values}, labels=self.labels | {name: labels}
+        """Replace a block by one of any shape with these statuses, zero values and no labels."""
+        return replace(
+            self,
+            statuses=self.statuses | {name: statuses},
+            values=self.values | {name: np.zeros(statuses.shape)},
+            labels=self.labels | {name: np.zeros(statuses.shape, np.int32)},
         )
-        return table.with_statuses(**{name: statuses})
 
     def in_groups(self, n_groups: int, may_differ: Marks) -> "ParameterTable":
-        """With groups, in which the items that `may_differ`, shape (J,), have penalised effects.
+        """Extend a one-group table to `n_groups` groups, of which the first is the reference.
 
-        After the first, a group's means are free, and so are its covariances that are not zero.
+        In each later group the means are free, and so are the variances and all covariances that
+        the first group does not fix at zero. The items in the mask `may_differ` (J,) have penalised
+        effects there, except on tied slopes.
         """
         table = self.changed(lambda blocks: take_along(blocks, "group", [0] * n_groups))
-        statuses, k = table.statuses, self.n_factors
+        statuses = table.statuses
         statuses["means"][1:] = FREE
         statuses["covariances"][1:, self.values["covariances"][0] != 0] = FREE
         table.values["covariances"][1:] *= np.eye(self.n_variables)
         statuses["dif"][1:, may_differ] = PENALISED
-        statuses["dif"][:, :, :k][:, self.tied] = FIXED
+        slope_effects = statuses["dif"][:, :, : self.n_factors]  # a view
+        slope_effects[:, self.tied] = FIXED
         return table
 
     def reordered(self, order: NDArray[np.intp], signs: Floats) -> "ParameterTable":
@@ -463,24 +520,28 @@ class ParameterTable:
         )
 
     def of_answers(self) -> "ParameterTable":
-        """The model of the answers alone, without covariates and outcomes.
+        """The table of the answers alone, without covariates, outcomes and `:=` definitions.
 
-        If factors are regressed on each other, free correlations take the place of that.
+        If any factor is regressed on another variable, the paths and any second-order factors are
+        dropped too, and free correlations among all traits take their place.
         """
         n_latent = self.n_variables - self.n_outcomes
         has_paths = self.is_present("paths")[:, :n_latent].any()
-        kept = np.arange(self.n_factors if has_paths else n_latent)
-        named = self.named and self.named._replace(definitions=())
+        kept_variables = np.arange(self.n_factors if has_paths else n_latent)
+        named = None if self.named is None else self.named._replace(definitions=())
 
-        def change(blocks: Blocks) -> Blocks:
-            own = {name: blocks[name] for name in FACTOR_BLOCKS}
-            return blocks | take_along(take_along(own, "variable", kept), "covariate", [])
+        def without_observed(blocks: Blocks) -> Blocks:
+            factor_blocks = {name: blocks[name] for name in FACTOR_BLOCKS}
+            factor_blocks = take_along(factor_blocks, "variable", kept_variables)
+            return blocks | take_along(factor_blocks, "covariate", [])
 
-        table = self.changed(change, n_outcomes=0, named=named)
+        table = self.changed(without_observed, n_outcomes=0, named=named)
         if has_paths:
             is_trait = np.array(self.roles) == "trait"
-            pairs = np.outer(is_trait, is_trait) & ~np.eye(self.n_factors, dtype=bool)
+            is_trait_pair = np.outer(is_trait, is_trait) & ~np.eye(self.n_factors, dtype=bool)
+            # Zero means FIXED, a value of zero and no label.
             for column in (table.statuses, table.values, table.labels):
-                column["paths"][:] = column["covariances"][:, pairs] = 0
-            table.statuses["covariances"][:, pairs] = FREE
+                column["paths"][:] = 0
+                column["covariances"][:, is_trait_pair] = 0
+            table.statuses["covariances"][:, is_trait_pair] = FREE
         return table
