@@ -73,6 +73,7 @@ def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
     respondent_of_row = sample.by_row(np.arange(n_respondents))
 
     def block_state(block: RespondentBlock) -> Floats:
+        """Pack the means and squared errors of a block's respondents as a Gaussian state."""
         respondents = respondent_of_row[block.first_row :][: block.n_rows]
         state = np.zeros((len(respondents), n_state_rows), sample.dtype)
         state[:, :n_factors] = scores.means[respondents]

@@ -79,6 +79,7 @@ def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = N
     has_negative_sign = signs is not None and (signs < 0).any()
 
     def reorder_axis(values: NDArray, position: int, axis: Axis) -> NDArray:
+        """Apply the order and signs along one axis, if that axis begins with the factors."""
         if axis not in _FACTOR_AXES:
             return values
         non_factors = np.arange(n_factors, values.shape[position])
@@ -107,6 +108,7 @@ def with_zeros(blocks: Blocks, first: int, n_new: int, axes: tuple[Axis, ...]) -
     """Insert `n_new` zeros before the index `first`, along every axis of the kinds in `axes`."""
 
     def insert_zeros(values: NDArray, position: int, axis: Axis) -> NDArray:
+        """Insert the zeros along the axis at `position`, if its kind is one of `axes`."""
         if axis not in axes:
             return values
         before, after = np.split(values, [first], position)
@@ -126,6 +128,7 @@ def take_along(blocks: Blocks, axis: Axis, positions: NDArray[np.intp] | list[in
     indices = np.asarray(positions, np.intp)
 
     def select(values: NDArray, position: int, current_axis: Axis) -> NDArray:
+        """Keep the chosen indices along the axis at `position`, if it is of the wanted kind."""
         if current_axis == axis:
             return values.take(indices, position)
         return values.copy()

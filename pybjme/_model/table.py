@@ -531,6 +531,7 @@ class ParameterTable:
         named = None if self.named is None else self.named._replace(definitions=())
 
         def without_observed(blocks: Blocks) -> Blocks:
+            """Cut the factors' blocks down to the kept variables, and to no covariates."""
             factor_blocks = {name: blocks[name] for name in FACTOR_BLOCKS}
             factor_blocks = take_along(factor_blocks, "variable", kept_variables)
             return blocks | take_along(factor_blocks, "covariate", [])

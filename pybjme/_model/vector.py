@@ -29,6 +29,7 @@ def numbering_of(table: ParameterTable, parameters: Parameters) -> Blocks:
     is_used = np.concatenate([parameters.in_use, np.ones(n_non_factors, bool)])
 
     def without_empty_factors(mask: NDArray, position: int, axis: Axis) -> NDArray:
+        """Clear the mask at the factors without slopes, if this axis runs over factors."""
         if axis not in ("factor", "variable"):
             return mask
         broadcast_shape = (-1, *[1] * (mask.ndim - position - 1))
