@@ -1,4 +1,8 @@
-"""The family and the number of categories of every item in a model."""
+"""The family and the number of categories of every item in a model.
+
+There are J items with at most C categories, and so at most C − 1 intercepts each. An item's answer
+depends on the factors θ through η = aᵀθ, by the formula of its family, such as the graded model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +14,16 @@ from numpy.typing import NDArray
 
 from pybjme._families import FAMILIES
 from pybjme._families.protocol import Counts, Family
-from pybjme._kernels.cell import OWN_ROWS
+from pybjme._kernels.cell import FIRST_FAMILY_ROW
 from pybjme._kernels.layout import Floats, KernelKinds
 
 
 @dataclass(frozen=True, eq=False)
 class ItemKinds:
-    """Passes each question about the items on to their families, and joins the answers."""
+    """The families and the numbers of categories of a set of items, which may be mixed.
+
+    Its methods hand each family the rows of its items, and join the results in the items' order.
+    """
 
     n_categories: Counts  # (J,)
     types: tuple[str, ...]  # each item's key in FAMILIES
@@ -26,106 +33,147 @@ class ItemKinds:
 
     @classmethod
     def graded(cls, n_categories: Counts) -> "ItemKinds":
-        """Items of the default family."""
+        """Describe items that all follow the default family, the graded response model."""
         return cls(n_categories, ("graded",) * len(n_categories))
 
     def of(self, items: Sequence[int]) -> "ItemKinds":
-        """Some of the items."""
-        unused = tuple((new, c) for j, c in self.unused for new, i in enumerate(items) if i == j)
+        """Return the kinds of the listed items, numbered anew in the order of the list."""
+        unused = tuple(
+            (new_number, intercept)
+            for unused_item, intercept in self.unused
+            for new_number, item in enumerate(items)
+            if item == unused_item
+        )
         return ItemKinds(self.n_categories[items], tuple(self.types[j] for j in items), unused)
 
     @cached_property
     def members(self) -> dict[Family, NDArray[np.intp]]:
-        """The items of each family that has any."""
+        """The indices of each family's items, for the families that have any."""
         types = np.array(self.types)
-        found = {family: np.flatnonzero(types == name) for name, family in FAMILIES.items()}
-        return {family: items for family, items in found.items() if len(items)}
+        by_family = {family: np.flatnonzero(types == name) for name, family in FAMILIES.items()}
+        return {family: items for family, items in by_family.items() if len(items)}
 
     @property
     def title(self) -> str:
-        """The model's name in a sentence."""
+        """The names of the families in use, joined by "and", for use in a sentence."""
         return " and ".join(family.title for family in self.members)
 
     @property
     def common_scale(self) -> int:
-        """The number of categories that most items have."""
+        """The most frequent number of categories among the items; in a tie, the smallest."""
         return int(np.bincount(self.n_categories).argmax())
 
     @cached_property
     def for_kernels(self) -> KernelKinds:
-        """The same in the form that compiled code takes."""
-        most = int(self.n_categories.max())
+        """The families in use and each item's family and size, as compiled code takes them."""
+        max_categories = int(self.n_categories.max())
+        n_family_rows = max(family.n_term_rows(max_categories) for family in self.members)
         return KernelKinds(
-            tuple(self.members),
-            np.array([FAMILIES[name].code for name in self.types]),
-            self.n_categories,
-            OWN_ROWS + max(family.n_rows(most) for family in self.members),
-            any(family.needs_pair_sums for family in self.members),
+            families=tuple(self.members),
+            codes=np.array([FAMILIES[name].code for name in self.types]),
+            n_categories=self.n_categories,
+            n_term_rows=FIRST_FAMILY_ROW + n_family_rows,
+            needs_pair_sums=any(family.needs_pair_sums for family in self.members),
         )
 
     def has_intercept(self, n_intercepts: int) -> NDArray[np.bool_]:
-        """Which entries of a table of intercepts are parameters, shape (J, C − 1)."""
+        """Mark the entries of a table of intercepts that exist; shape (J, n_intercepts).
+
+        An item has one intercept fewer than it has categories. The rest of its row is padding.
+        """
         return np.arange(n_intercepts) < self.n_categories[:, None] - 1
 
     @cached_property
     def is_estimated(self) -> NDArray[np.bool_]:
-        """As `has_intercept`, without the intercepts of `unused` categories."""
-        marks = self.has_intercept(int(self.n_categories.max()) - 1)
-        for place in self.unused:
-            marks[place] = False
-        return marks
+        """The mask of intercepts that exist and are not listed in `unused`; shape (J, C − 1)."""
+        mask = self.has_intercept(int(self.n_categories.max()) - 1)
+        for item_and_intercept in self.unused:
+            mask[item_and_intercept] = False
+        return mask
 
     @cached_property
     def eta_multiples(self) -> Floats:
-        """See `Family.eta_multiples`; shape (J, C − 1)."""
-        most = int(self.n_categories.max()) - 1
-        rows = [np.tile(f.eta_multiples(most), (len(own), 1)) for f, own in self.members.items()]
-        return self._joined(rows)
+        """The change in each intercept that is the same as adding one to η; shape (J, C − 1).
+
+        That is 1, 1, 1, … for a graded item and 1, 2, 3, … for a partial credit item, also past the
+        item's last intercept.
+        """
+        n_intercepts = int(self.n_categories.max()) - 1
+        rows = [
+            np.tile(family.eta_multiples(n_intercepts), (len(items), 1))
+            for family, items in self.members.items()
+        ]
+        return self._in_item_order(rows)
 
     @cached_property
     def logit_ranges(self) -> Floats:
-        """The most that a difference of two of an item's logits moves with η, shape (J, 1)."""
+        """The most that a difference of two of an item's logits moves per unit of η; (J, 1).
+
+        It is the largest of the `eta_multiples` among the intercepts that the item has.
+        """
         exists = self.has_intercept(self.eta_multiples.shape[1])
         return (self.eta_multiples * exists).max(axis=1, keepdims=True)
 
     def are_valid(self, intercepts: Floats) -> NDArray[np.bool_]:
-        """See `Family.are_valid`; shape (J,)."""
-        return self._ask("are_valid", intercepts)
+        """Whether each item's `intercepts` (J, C − 1) give proper probabilities; shape (J,)."""
+        return self._call_families("are_valid", intercepts)
 
     def probabilities(self, eta: Floats, intercepts: Floats) -> Floats:
-        """See `Family.probabilities`; shape (n, J, C)."""
-        by_item = [
-            f.probabilities(eta[:, own], intercepts[own], self.n_categories[own]).swapaxes(0, 1)
-            for f, own in self.members.items()
-        ]
-        return self._joined(by_item).swapaxes(0, 1)
+        """Return every category's probability at each η of shape (n, J); shape (n, J, C).
+
+        `intercepts` has shape (J, C − 1). The probabilities past an item's last category are zero.
+        """
+        by_item = []
+        for family, items in self.members.items():
+            part = family.probabilities(eta[:, items], intercepts[items], self.n_categories[items])
+            by_item.append(part.swapaxes(0, 1))
+        return self._in_item_order(by_item).swapaxes(0, 1)
 
     def start_values(
         self, counts: Floats, communalities: Floats, added: float = 0.5
     ) -> tuple[Floats, Floats]:
-        """See `Family.start_values`; shapes (J,) and (J, C − 1).
+        """Return the slopes' scales (J,) and the intercepts (J, C − 1) from which a fit starts.
 
-        The count that is `added` to each category keeps the intercepts finite and apart.
+        An item's scale times its standardised loadings gives its slopes. The intercepts roughly
+        reproduce the category `counts` (J, C), given the share of each item's variance that the
+        factors explain, `communalities` (J,). The count that is `added` to each category keeps the
+        intercepts finite and apart.
         """
-        counts = counts + added * (np.arange(counts.shape[1]) < self.n_categories[:, None])
-        both = self._ask("start_values", counts, communalities)
-        return both[:, 0], np.ascontiguousarray(both[:, 1:])
+        has_category = np.arange(counts.shape[1]) < self.n_categories[:, None]
+        counts = counts + added * has_category
+        values = self._call_families("start_values", counts, communalities)
+        return values[:, 0], np.ascontiguousarray(values[:, 1:])
 
     def residual_scale(self, eta_variance: Floats, intercepts: Floats) -> Floats:
-        """See `Family.residual_scale`; shape (J,)."""
-        return self._ask("residual_scale", eta_variance, intercepts)
+        """The standard deviation σ of the normal error that, added to η, acts as each item.
+
+        With it a slope a on a factor of unit variance has the standardised loading
+        a / √(eta_variance + σ²). `eta_variance` and the result have shape (J,).
+        """
+        return self._call_families("residual_scale", eta_variance, intercepts)
 
     def typical_information(self, eta_variance: Floats) -> Floats:
-        """See `Family.typical_information`; shape (J,)."""
-        return self._ask("typical_information", eta_variance)
+        """Approximate each item's mean of −∂² log P / ∂η², given Var η; shape (J,)."""
+        return self._call_families("typical_information", eta_variance)
 
-    def _ask(self, method: str, *by_item: NDArray) -> Any:
-        """Call each family's `method` with its own rows of the arrays, and of `n_categories`."""
-        arrays, members = (*by_item, self.n_categories), self.members.items()
-        return self._joined([getattr(f, method)(*[a[own] for a in arrays]) for f, own in members])
+    def _call_families(self, method: str, *by_item: NDArray) -> Any:
+        """Call the method named `method` of every family, and join the results by item.
 
-    def _joined(self, parts: list[NDArray]) -> Any:
-        """The families' answers, each with one row for each of its items, in the items' order."""
+        A family gets its items' rows of each array in `by_item`, and last those of `n_categories`.
+        """
+        arrays = (*by_item, self.n_categories)
+        parts = []
+        for family, items in self.members.items():
+            arguments = [array[items] for array in arrays]
+            parts.append(getattr(family, method)(*arguments))
+        return self._in_item_order(parts)
+
+    def _in_item_order(self, parts: list[NDArray]) -> Any:
+        """Stack one array for each family in `members` and sort the rows by item.
+
+        Each of the `parts` has a row for each of its family's items.
+        """
         if len(parts) == 1:
             return parts[0]
-        return np.concatenate(parts)[np.argsort(np.concatenate(list(self.members.values())))]
+        item_of_row = np.concatenate(list(self.members.values()))
+        return np.concatenate(parts)[np.argsort(item_of_row)]

@@ -1,4 +1,13 @@
-"""All that the rest of the package knows about a kind of item."""
+"""The interface of an item family: all that the rest of the package knows about a kind of item.
+
+P is the probability of an answer. It depends on the factors θ only through η = aᵀθ, where a holds
+the item's loadings, and on the item's intercepts dₜ. There are J items with at most C categories.
+
+A cell is one respondent's answer to one item, and its code is the category number plus one, or 0 if
+it is missing. Compiled functions work on WIDTH cells at once, called lanes. The workspace `terms`
+has a column for each cell of one item, and the rows that `_kernels/cell.py` names. The *constants*
+are any part of a category's log P that does not depend on η.
+"""
 
 from typing import Any, Protocol
 
@@ -33,25 +42,28 @@ class Family(Protocol):
 
     @property
     def needs_pair_sums(self) -> bool:
-        """Whether `add_pair_sums` has anything to add."""
+        """Whether the intercepts' Hessian needs the sums over cells from `add_pair_sums`."""
 
-    # Compiled.
+    # Compiled into the kernels, for one item at a time.
 
     @staticmethod
-    def tabulate(intercepts: Floats, n: int, categories: Floats, constants: Floats) -> None:
-        """Prepare an item with n categories for `cell_terms`.
+    def tabulate(
+        intercepts: Floats, n_categories: int, categories: Floats, constants: Floats
+    ) -> None:
+        """Turn one item's intercepts into the lookup table for the other compiled functions.
 
-        `categories` is the family's to use, and has three rows with a column for each code.
-        `constants` (C,) gets any part of log P that does not depend on η, which `cell_terms` then
-        leaves out.
+        `categories` arrives as zeros and is the family's to use. It has three rows, with a column
+        for each code. `constants` (C,) gets any part of each category's log P that does not depend
+        on η, which the other compiled functions then leave out.
         """
 
     @staticmethod
-    def cell_terms(table: ItemTable, j: int, size: int, with_log: bool, terms: Floats) -> None:
-        """From the rows CODE, ETA and DEVIATION, write LOG_P and the family's own rows.
+    def cell_terms(table: ItemTable, j: int, n_cells: int, with_log: bool, terms: Floats) -> None:
+        """Compute log P and the pieces of its derivatives for `n_cells` cells of item j.
 
-        All are expectations over η ~ N(ETA, DEVIATION²) by the item's rule, and zero where CODE is.
-        LOG_P is needed only `with_log`.
+        It reads the rows CODE, ETA, DEVIATION and INVERSE_DEVIATION of `terms`, and writes the
+        family's rows and, if `with_log`, LOG_P. All are expectations over η ~ N(ETA, DEVIATION²) by
+        the item's quadrature rule, and zero for a missing answer.
         """
 
     @staticmethod
@@ -64,9 +76,12 @@ class Family(Protocol):
         linear: Floats,
         product: Floats,
     ) -> None:
-        """Add log P of WIDTH cells to `linear` − log(`product`), at η plus and minus each step.
+        """Add log P of WIDTH answers to item j to running log-likelihoods, at pairs of nodes.
 
-        Those two have a row for each node, and so two for each of `steps`. See `divide`.
+        The answers have the codes `code`. Node 2i lies at η = eta + steps[i], and node 2i + 1 at
+        eta − steps[i]. A node's log-likelihood is held as `linear` − log(`product`), which
+        `cell.divide` updates without a logarithm. Those two have a row for each node. The constants
+        are left out.
         """
 
     @staticmethod
@@ -77,48 +92,70 @@ class Family(Protocol):
         eta: Any,
         steps: Floats,
         shares: Floats,
-        room: Floats,
-        sums: Floats,
+        workspace: Floats,
+        intercept_sums: Floats,
     ) -> Any:
-        """The sum over the same nodes of ∂ log P / ∂η times their `shares`.
+        """Return Σ share × ∂ log P / ∂η over pairs of nodes, for WIDTH answers to item j.
 
-        Each of `steps` is replaced by the first of its two terms less the second. `sums` (C − 1,)
-        gets the sums for the intercepts, over all nodes and lanes. `room` has 2 C rows to use.
+        The answers have the codes `code`. Node 2i lies at η = eta + steps[i], and node 2i + 1 at
+        eta − steps[i]; `shares` has a row of weights for each node. `steps[i]` is overwritten with
+        the term of node 2i less that of node 2i + 1. Σ share × ∂ log P / ∂dₜ over all nodes and
+        lanes, without the constants' part, is added to `intercept_sums` (C − 1,). `workspace` has
+        2 C rows to use.
         """
 
     @staticmethod
     def eta_derivatives(terms: Floats, offset: int) -> tuple[Any, Any]:
-        """∂ log P / ∂η and −∂² log P / ∂η² of WIDTH cells."""
+        """Return ∂ log P / ∂η and −∂² log P / ∂η² for the WIDTH cells of `terms` at `offset`."""
 
     @staticmethod
     def intercept_derivatives(terms: Floats, t: int, offset: int) -> tuple[Any, Any]:
-        """∂ log P / ∂dₜ and −∂² log P / ∂dₜ ∂η of WIDTH cells, without the constants' part."""
+        """Return ∂ log P / ∂dₜ and −∂² log P / ∂dₜ ∂η for the WIDTH cells of `terms` at `offset`.
+
+        The first lacks the derivative of the constants, which `intercept_model` adds.
+        """
 
     @staticmethod
     def add_pair_sums(
-        terms: Floats, n: int, size: int, weights: Floats, row: int, sums: Floats
+        terms: Floats, n_categories: int, n_cells: int, weights: Floats, row: int, sums: Floats
     ) -> None:
-        """Add to `sums` what else `intercept_model` needs, with cell weights `weights[row]`."""
+        """Add to `sums` (C − 1, C − 1) any further sums over cells that the Hessian needs.
+
+        They run over one item's `n_cells` columns of `terms`, weighted by `weights[row]`, and come
+        back to `intercept_model` as its `pair_sums`.
+        """
 
     @staticmethod
     def intercept_model(
-        intercepts: Floats, n: int, counts: Floats, with_eta: Floats, pairs: Floats, model: Floats
+        intercepts: Floats,
+        n_categories: int,
+        counts: Floats,
+        eta_curvatures: Floats,
+        pair_sums: Floats,
+        model: Floats,
     ) -> None:
-        """Add the intercepts' negative Hessian to `model`, and the constants' gradient to its last
-        row. `with_eta` holds the sums of the second of the `intercept_derivatives`.
-        """  # noqa: D205
+        """Add one item's negative Hessian in its intercepts to `model` (C, C).
+
+        The last row of `model` holds the intercepts' gradient, and gets that of the constants
+        added. `counts` (C,) are the weighted counts of the categories, `eta_curvatures` (C − 1,)
+        the sums of −∂² log P / ∂dₜ ∂η over the cells, and `pair_sums` those from `add_pair_sums`.
+        """
 
     @staticmethod
-    def step_length(old: Floats, new: Floats, n: int, eta_change: float) -> float:
-        """A δ such that the curvature grows by at most e^δ in a step; infinite if it is unsafe."""
+    def step_length(old: Floats, new: Floats, n_categories: int, eta_change: float) -> float:
+        """Return a δ such that an item's curvature grows by at most the factor e^δ in a step.
 
-    # NumPy.
+        The step takes the intercepts from `old` to `new`, and moves no η by more than `eta_change`.
+        The result is infinite if the family forbids the step.
+        """
 
-    def n_rows(self, n_categories: int) -> int:
-        """How many rows of `terms` the family uses for itself."""
+    # Plain NumPy, for all the family's items at once.
+
+    def n_term_rows(self, n_categories: int) -> int:
+        """How many rows of `terms`, from FIRST_FAMILY_ROW on, an item of this family needs."""
 
     def are_valid(self, intercepts: Floats, n_categories: Counts) -> NDArray[np.bool_]:
-        """Whether each item's intercepts give probabilities, shape (J,)."""
+        """Whether each item's intercepts give every category a positive probability; (J,)."""
 
     def eta_multiples(self, n_intercepts: int) -> Floats:
         """The change in each intercept that is the same as adding one to η, shape (C − 1,)."""
@@ -127,18 +164,33 @@ class Family(Protocol):
         """P of every category at η of shape (n, J), zero past an item's last; shape (n, J, C)."""
 
     def from_cut_points(self, cuts: Floats) -> Floats:
-        """Intercepts with which the answer passes from c − 1 to c near η = −cuts[:, c − 1]."""
+        """Return intercepts, shape (J, C − 1), that put the categories' borders at given points.
+
+        The answer passes from category c − 1 to c near η = −cuts[:, c − 1].
+        """
 
     def draw(self, eta: Floats, intercepts: Floats, rng: np.random.Generator) -> NDArray[np.int8]:
-        """Random answers, counted from 0, to items that all have C categories; shape (n, J)."""
+        """Draw an answer for each η of shape (n, J), as a category number from 0; shape (n, J).
+
+        All the items must have C categories.
+        """
 
     def start_values(self, counts: Floats, communalities: Floats, n_categories: Counts) -> Floats:
-        """Slope over standardised loading, then intercepts that give `counts`; shape (J, C)."""
+        """Return start values for items with these category `counts` (J, C); shape (J, C).
+
+        `communalities` (J,) are the shares of the items' latent normal responses' variance that the
+        factors explain. Column 0 is the ratio of an item's slopes to its standardised loadings. The
+        other columns are intercepts that roughly reproduce the counts.
+        """
 
     def residual_scale(
         self, eta_variance: Floats, intercepts: Floats, n_categories: Counts
     ) -> Floats:
-        """The standard deviation of the normal error that, added to η, acts as the item does."""
+        """Return the standard deviation σ of the normal error that, added to η, acts as the item.
+
+        With it a slope a on a factor of unit variance has the standardised loading
+        a / √(eta_variance + σ²). `eta_variance` and the result have shape (J,).
+        """
 
     def typical_information(self, eta_variance: Floats, n_categories: Counts) -> Floats:
-        """Roughly the mean information about η in one answer, shape (J,)."""
+        """Approximate the mean of −∂² log P / ∂η² in one answer, given Var η; shape (J,)."""

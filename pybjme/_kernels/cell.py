@@ -1,8 +1,14 @@
 """From respondents' states to the terms of one item's cells, whatever the item's family.
 
-Under a Gaussian posterior a family takes its curvatures by Stein's identity, E f′ = E x f / s. That
-is the exact derivative of the quadrature in the variance, so steep items, whose curvature lies
-between the nodes, still raise the bound that is reported.
+A cell is one respondent's answer to one item. Its probability P depends on the K factors θ only
+through η = aᵀθ, where a holds the item's loadings. A tile's state has a column for each respondent:
+K rows of means μ and, if posteriors are Gaussian, the packed lower triangle of their covariance V.
+Then η has mean aᵀμ and variance s² = aᵀVa. The *terms* are log P and the pieces of its derivatives,
+averaged over that distribution. `load` and `store` move WIDTH neighbouring columns, called lanes.
+
+Under a Gaussian posterior a family takes its curvatures by Stein's identity, E f′ = E x f / s,
+where x is η standardised. That is the exact derivative of the quadrature in the variance, so steep
+items, whose curvature lies between the nodes, still raise the bound that is reported.
 """
 
 from typing import Any
@@ -34,16 +40,23 @@ from pybjme._kernels.layout import (
 
 _SMALLEST_VARIANCE = 1e-6  # of η: the nodes must lie apart for their differences to mean something
 
-# The rows of `terms`, with one column a cell. The two SPARE rows are the caller's to use, and those
-# from OWN_ROWS on are the family's.
-CODE, ETA, DEVIATION, INVERSE_DEVIATION, SPARE, _SECOND_SPARE, LOG_P, OWN_ROWS = range(8)
+# The rows of the workspace `terms`, which has one column for each cell of the current item.
+CODE = 0  # the answer's category number plus one, or 0 if it is missing
+ETA = 1  # the mean of η
+DEVIATION = 2  # the standard deviation of η, or 0 under a rule of one node
+INVERSE_DEVIATION = 3  # its reciprocal, which is not written under a rule of one node
+SPARE = 4  # this row and the next are the caller's to use
+LOG_P = 6  # E log P, without the part that is free of η
+FIRST_FAMILY_ROW = 7  # the rows from here on belong to the item's family
 
 
 @brief_kernel
 def tabulate(intercepts: Floats, kinds: KernelKinds, categories: Floats) -> Floats:
-    """Fill the table's `categories`, and return the part of log P that is free of η; (J, C).
+    """Have each item's family turn its intercepts (J, C − 1) into a lookup table by category.
 
-    That part is needed once a category, and stays in float64.
+    The tables are written to `categories` (J, 3, more than C), for `ItemTable`. Returns the part of
+    each category's log P that is free of η, shape (J, C). That part is needed once a category
+    rather than once a cell, and stays in float64.
     """
     constants = np.zeros((intercepts.shape[0], intercepts.shape[1] + 1))
     for j in range(intercepts.shape[0]):
@@ -53,26 +66,31 @@ def tabulate(intercepts: Floats, kinds: KernelKinds, categories: Floats) -> Floa
 
 
 @helper
-def list_products(table: ItemTable, j: int, n_rows: int, rows: Any, factors: Floats) -> Any:
-    """List the rows of a state that item j touches, so that zero loadings cost nothing.
+def list_products(table: ItemTable, j: int, n_rows: int, rows: Any, coefficients: Floats) -> Any:
+    """List the rows of a state that item j touches, with their coefficients in its loadings a.
 
-    `factors[0]` gets a_k for the means and a_k a_m for the triangle; `factors[1]` gets the same
-    with the off-diagonal entries doubled. Returns the number of means and of all rows listed.
+    Zero loadings are left out, so that they cost nothing. `rows` first gets the row of each mean μₖ
+    with aₖ ≠ 0, and `coefficients[0]` gets aₖ. If the state has `n_rows` > K rows, the rows of the
+    covariances Vₖₘ (m ≤ k) among those factors follow. For them `coefficients[0]` gets aₖaₘ, and
+    `coefficients[1]` the weight of Vₖₘ in aᵀVa, which is aₖaₘ doubled off the diagonal.
+
+    Returns the number of means listed, and the number of all rows listed.
     """
-    loadings, n_means = table.loadings, 0
+    loadings = table.loadings
     n_factors = loadings.shape[1]
+    n_means = 0
     for k in range(n_factors):
         if loadings[j, k] != 0:
             rows[n_means] = k
-            factors[0, n_means] = loadings[j, k]
+            coefficients[0, n_means] = loadings[j, k]
             n_means += 1
     n_listed = n_means
     if n_rows > n_factors:
         for p in range(n_means):
             for q in range(p + 1):
                 rows[n_listed] = n_factors + triangle_position(rows[p], rows[q], table.n_dense)
-                factors[0, n_listed] = factors[0, p] * factors[0, q]
-                factors[1, n_listed] = factors[0, n_listed] * (1 if p == q else 2)
+                coefficients[0, n_listed] = coefficients[0, p] * coefficients[0, q]
+                coefficients[1, n_listed] = coefficients[0, n_listed] * (1 if p == q else 2)
                 n_listed += 1
     return n_means, n_listed
 
@@ -88,45 +106,61 @@ def item_terms(
     with_log: bool,
     terms: Floats,
 ) -> None:
-    """Write the terms of item j's cells in one tile. LOG_P lacks the constant from `tabulate`."""
-    rows, factors, n_means, n_listed = products
+    """Fill `terms` with log P and the pieces of its derivatives, for item j's cells in one tile.
+
+    `state` (rows, width) is the tile's, and `products` holds the two arrays that `list_products`
+    filled and the two counts that it returned. Each cell gets its CODE, ETA = aᵀμ, and
+    DEVIATION = √(aᵀVa), which is 0 if the item's rule has one node. From those the item's family
+    writes its rows and, if `with_log`, LOG_P, which lacks the constant from `tabulate`.
+    """
+    rows, coefficients, n_means, n_listed = products
     start = cells.starts[tile, j]
-    size = cells.starts[tile, j + 1] - start
-    for offset in range(0, size, WIDTH):
-        at = respondents_at(cells.columns, start, offset)
+    n_cells = cells.starts[tile, j + 1] - start
+    for offset in range(0, n_cells, WIDTH):
+        respondents = respondents_at(cells.columns, start, offset)
         eta = variance = deviation = broadcast(0, state)
         for p in range(n_means):
-            eta += factors[0, p] * load(state, rows[p], at)
+            eta += coefficients[0, p] * load(state, rows[p], respondents)
         if table.n_nodes[j] > 1:
             for p in range(n_means, n_listed):
-                variance += factors[1, p] * load(state, rows[p], at)
+                variance += coefficients[1, p] * load(state, rows[p], respondents)
             deviation = sqrt(maximum(variance, _SMALLEST_VARIANCE))
             store(terms, INVERSE_DEVIATION, offset, 1 / deviation)
         store(terms, CODE, offset, broadcast(load(cells.codes, 0, start + offset), state))
         store(terms, ETA, offset, eta)
         store(terms, DEVIATION, offset, deviation)
-    cell_terms(table.kinds.families, table.kinds.codes[j], table, j, size, with_log, terms)
+    cell_terms(table.kinds.families, table.kinds.codes[j], table, j, n_cells, with_log, terms)
 
 
 @helper
-def add(array: Floats, row: int, at: Any, value: Any) -> None:
-    """`array[row, at] += value`, on lanes."""
-    store(array, row, at, load(array, row, at) + value)
+def add(array: Floats, row: int, column: Any, value: Any) -> None:
+    """Add the lanes `value` to `array[row]`, from `column` on or at lanes of column indices."""
+    store(array, row, column, load(array, row, column) + value)
 
 
 @helper
 def divide(linear: Floats, product: Floats, row: int, divisor: Any) -> None:
-    """Take log(divisor) from linear − log(product), which saves a logarithm a cell."""
-    both = load(product, row, 0) * divisor
-    store(product, row, 0, significand(both))
-    store(linear, row, 0, load(linear, row, 0) - binary_exponent(both) * LOG_2)
+    """Divide a running likelihood by `divisor`, in one row of lanes and without a logarithm.
+
+    The log-likelihood is held as linear − log(product), so the divisor is multiplied into
+    `product`. Lest that overflow, its power of two is moved to `linear`, which leaves it in [1, 2).
+    This saves a logarithm for every cell.
+    """
+    new_product = load(product, row, 0) * divisor
+    store(product, row, 0, significand(new_product))
+    store(linear, row, 0, load(linear, row, 0) - binary_exponent(new_product) * LOG_2)
 
 
 @kernel
 def workspace(
     state: Floats, n_factors: int, n_dense: int, n_term_rows: int
 ) -> tuple[Floats, NDArray[np.int64], Floats]:
-    """The buffers of `item_terms` and `list_products`."""
+    """Allocate the arrays that `item_terms` and `list_products` overwrite for each item.
+
+    `state` (layers, rows, width) gives the width and the precision. Returns `terms`, shape
+    (n_term_rows, width + WIDTH), and the `rows` (R,) and `coefficients` (2, R) of `list_products`,
+    where R is the number of rows in a Gaussian state: K means and the triangle of covariances.
+    """
     n_rows = n_factors + triangle_position(n_factors, 0, n_dense)
     # The odd row length keeps the rows from competing for the same cache sets.
     terms = np.zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)

@@ -1,4 +1,8 @@
-"""How kernels are compiled and cached."""
+"""The decorators that compile functions with Numba, and the cache of the compiled code.
+
+A *kernel* is a compiled function that Python calls. A *helper* is one that is inlined into kernels.
+Importing this module also registers a listener that tells the user when compiling is under way.
+"""
 
 import gc
 import sys
@@ -19,18 +23,22 @@ from pybjme._errors import is_interactive
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba checks only a kernel's own file for changes, but a kernel inlines code from its neighbours
-# and from the item families.
+# and from the item families. So a checksum of all those files goes into each kernel's cached name.
 _FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("_families/*.py")]
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
+_SOURCE_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
 # Helpers allocate nothing, so they can do without reference counts on every array view.
 _HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
 class _RepairingCache(FunctionCache):
-    """Compiles again where a crash or a full disk has left a file of the cache cut short."""
+    """Numba's disk cache, made to survive a file that a crash or a full disk has cut short."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Load the cached code for the signature `sig`, or return None to have it compiled.
+
+        If loading fails, the kernel's cache is emptied, or switched off if it cannot be written.
+        """
         try:
             # Numba's own method first loads all of its compiler, which a cached kernel never uses.
             rtsys.initialize(target_context)
@@ -44,8 +52,11 @@ class _RepairingCache(FunctionCache):
 
 
 def kernel(function: Function, nogil: bool = True) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    """Compile, on its first call, a function that Python calls, and cache it on disk.
+
+    It releases the GIL unless `nogil` is false. Division by zero gives inf or NaN, as in NumPy.
+    """
+    function.__qualname__ += f"_{_SOURCE_CHECKSUM:08x}"
     options = {"nogil": nogil, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options)(function)
     # If neither the package nor the user's cache folder is writable, each process compiles.
@@ -55,64 +66,78 @@ def kernel(function: Function, nogil: bool = True) -> Function:
 
 
 def is_cached(function: Any) -> bool | None:
-    """Whether the disk has any version of a kernel; None if there is no folder for the cache."""
+    """Whether the disk holds any compiled version of a kernel; None if it has no cache folder."""
     folder = function.stats.cache_path
-    return folder and any(Path(folder).glob(f"*{function.py_func.__qualname__}*.nbc"))
+    if folder is None:
+        return None
+    return any(Path(folder).glob(f"*{function.py_func.__qualname__}*.nbc"))
 
 
 def brief_kernel(function: Function) -> Function:
-    """A kernel that is over sooner than the GIL could be handed to another thread and back."""
+    """Compile and cache a function that Python calls, and let it keep the GIL.
+
+    This suits a kernel that is over sooner than the GIL could go to another thread and back.
+    """
     return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that is inlined into kernels."""
+    """Mark a function to be compiled and inlined into kernels. It must not allocate arrays."""
     return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
 def by_type(choose: Function, **options: Any) -> Function:
-    """A helper whose body depends on its arguments' types: `choose` gets those, and returns it."""
+    """Register an inlined function whose body depends on the Numba types of its arguments.
+
+    When a kernel that calls `choose` is compiled, `choose` gets the arguments' types and returns
+    the function to compile for them. `options` override the helpers' options for Numba.
+    """
     overload(choose, jit_options=_HELPER_OPTIONS | options, strict=False)(choose)
     return choose
 
 
 class _WhileCompiling(event.Listener):
-    """Explains the wait once a process, and holds the garbage collector, which saves a seventh.
+    """Tells the user that kernels are being compiled, and pauses the garbage collector meanwhile.
 
-    Numba compiles in one thread at a time. Its events are nested, and a cached kernel has none.
+    The wait is explained once a process. The pause saves a seventh of the time. Numba compiles in
+    one thread at a time. Its events are nested, and a cached kernel has none.
     """
 
-    said = False
-    holder: Any = None
-    outermost: Any = None
-    n_begun = 0
+    has_explained = False
+    gc_paused_by: Any = None  # the function at whose start the garbage collector was switched off
+    outermost: Any = None  # the function whose compilation encloses all that are now running
+    n_begun = 0  # how many outermost compilations have started
 
     def on_start(self, started: Any) -> None:
+        """Show progress and pause the garbage collector, if the function is this package's."""
         dispatcher = started.data["dispatcher"]
-        if not (getattr(dispatcher.py_func, "__module__", None) or "").startswith(__package__):
+        module = getattr(dispatcher.py_func, "__module__", None) or ""
+        if not module.startswith(__package__):
             return
-        if not self.said:
-            self.said = True
+        if not self.has_explained:
+            self.has_explained = True
             notice = "pybjme: compiling for this processor. This happens once and is then cached."
             print(notice, file=sys.stderr, flush=True)
         if self.outermost is None:
-            self.outermost, self.n_begun = dispatcher, self.n_begun + 1
-            _show(f"compiling routine {self.n_begun}; a first fit has about 20")
+            self.outermost = dispatcher
+            self.n_begun += 1
+            _show_status(f"compiling routine {self.n_begun}; a first fit has about 20")
         if gc.isenabled():
-            self.holder = dispatcher
+            self.gc_paused_by = dispatcher
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
+        """Clear the status line and resume garbage collection, if this function began them."""
         if ended.data["dispatcher"] is self.outermost:
             self.outermost = None
-            _show("")
-        if ended.data["dispatcher"] is self.holder:
-            self.holder = None
+            _show_status("")
+        if ended.data["dispatcher"] is self.gc_paused_by:
+            self.gc_paused_by = None
             gc.enable()
 
 
-def _show(text: str) -> None:
-    """Write over the current line of a terminal or a notebook."""
+def _show_status(text: str) -> None:
+    """Write `text` over the current line of a terminal or a notebook; elsewhere do nothing."""
     if is_interactive():
         print(f"\r{text:<50}\r", end="", file=sys.stderr, flush=True)
 

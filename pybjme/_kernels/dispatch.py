@@ -1,7 +1,8 @@
 """Calling the compiled functions of an item's family; see `_families.protocol.Family`.
 
-Each function here takes the families in use and an item's family code, and then the arguments of
-the family's own function. With one family in use the choice costs nothing.
+Each function here is called inside a kernel as `function(families, code, *arguments)`. `families`
+is the tuple of the families in use, `code` is the number of the item's family, and `arguments` go
+to that family's static method. With one family in use the choice costs nothing.
 """
 
 from collections.abc import Callable
@@ -10,32 +11,39 @@ from typing import Any
 
 from pybjme._kernels.compiling import by_type, helper
 
-_compiled = cache(helper)
+_compiled_once = cache(helper)
 
 
-def _of_family(name: str) -> Callable[..., Any]:
+def _dispatcher_for(name: str) -> Callable[..., Any]:
+    """Build a compiled function that calls the static method `name` of an item's family.
+
+    The result takes `(families, code, *arguments)`, finds the family whose `code` matches, and
+    returns what its method returns for `arguments`. The recursion over the tuple is unrolled when
+    compiling. The last family is taken without a test of its code.
+    """
+
     @by_type
     def call(families: Any, code: Any, *arguments: Any) -> Any:
-        first = _compiled(getattr(families[0].instance_class, name))
+        first_method = _compiled_once(getattr(families[0].instance_class, name))
         if len(families) == 1:
-            return lambda families, code, *arguments: first(*arguments)
+            return lambda families, code, *arguments: first_method(*arguments)
 
-        def first_or_rest(families: Any, code: int, *arguments: Any) -> Any:
+        def try_first_family(families: Any, code: int, *arguments: Any) -> Any:
             if code == families[0].code:
-                return first(*arguments)
+                return first_method(*arguments)
             return call(families[1:], code, *arguments)
 
-        return first_or_rest
+        return try_first_family
 
     return call
 
 
-tabulate_item = _of_family("tabulate")
-cell_terms = _of_family("cell_terms")
-node_likelihoods = _of_family("node_likelihoods")
-node_gradients = _of_family("node_gradients")
-eta_derivatives = _of_family("eta_derivatives")
-intercept_derivatives = _of_family("intercept_derivatives")
-add_pair_sums = _of_family("add_pair_sums")
-intercept_model = _of_family("intercept_model")
-step_length = _of_family("step_length")
+tabulate_item = _dispatcher_for("tabulate")
+cell_terms = _dispatcher_for("cell_terms")
+node_likelihoods = _dispatcher_for("node_likelihoods")
+node_gradients = _dispatcher_for("node_gradients")
+eta_derivatives = _dispatcher_for("eta_derivatives")
+intercept_derivatives = _dispatcher_for("intercept_derivatives")
+add_pair_sums = _dispatcher_for("add_pair_sums")
+intercept_model = _dispatcher_for("intercept_model")
+step_length = _dispatcher_for("step_length")

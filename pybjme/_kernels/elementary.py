@@ -1,4 +1,8 @@
-"""exp and log on lanes, to the full accuracy of their precision."""
+"""The exponential and the logarithm on lanes, to the full accuracy of their precision.
+
+Lanes are vectors of float32 or float64 (see `lanes.py`). A function marked `by_type` gets the type
+of its argument when a kernel is compiled, and returns the body that is then run on the values.
+"""
 
 import math
 from typing import Any
@@ -15,6 +19,7 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469058e-4
 
 @helper
 def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+    """Evaluate a polynomial at the lanes x by Horner's rule; the highest power comes first."""
     value = broadcast(coefficients[0], x)
     for power in range(1, len(coefficients)):
         value = value * x + coefficients[power]
@@ -23,34 +28,44 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
 
 @by_type
 def exp_pair(x: Any) -> Any:
-    """eˣ and e⁻ˣ, for |x| below 87 (float32) or 708 (float64). They share nearly all the work."""
-    series: list[Any] = [1 / math.factorial(power) for power in range(14)]
+    """Return eˣ and e⁻ˣ for lanes with |x| below 87 (float32) or 708 (float64).
+
+    Write x = n log 2 + r with a whole n and |r| ≤ ½ log 2. Then e^±x = 2^±n (cosh r ± sinh r),
+    where cosh r and sinh r are the even and the odd part of one polynomial for eʳ. So the two
+    results share nearly all the work.
+    """
+    series: list[Any] = [1 / math.factorial(degree) for degree in range(14)]
     if x.dtype.bitwidth == 32:
         # Interpolation is accurate to the last bit with one term fewer than Taylor's series.
         fitted = np.polynomial.Chebyshev.interpolate(np.exp, 5, [-LOG_2 / 2, LOG_2 / 2])
         series = fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
-    of_even, of_odd = tuple(series[-2::-2]), tuple(series[::-2])
+    even_coefficients, odd_coefficients = tuple(series[-2::-2]), tuple(series[::-2])
 
     def evaluate(x: Any) -> Any:
-        n, up, down = nearest_powers(x * (1 / LOG_2))
-        rest = x - n * _LOG_2_HEAD - n * _LOG_2_TAIL
-        even, odd = _polynomial(of_even, rest * rest), rest * _polynomial(of_odd, rest * rest)
-        return (even + odd) * up, (even - odd) * down
+        n, power, inverse_power = nearest_powers(x * (1 / LOG_2))
+        remainder = x - n * _LOG_2_HEAD - n * _LOG_2_TAIL
+        even = _polynomial(even_coefficients, remainder * remainder)
+        odd = remainder * _polynomial(odd_coefficients, remainder * remainder)
+        return (even + odd) * power, (even - odd) * inverse_power
 
     return evaluate
 
 
 @helper
 def exp(x: Any) -> Any:
-    """eˣ in the same range."""
+    """Return eˣ for lanes with |x| below 87 (float32) or 708 (float64)."""
     return exp_pair(x)[0]
 
 
 @by_type
 def log(x: Any) -> Any:
-    """The natural logarithm of positive, normal numbers."""
-    terms = 4 if x.dtype.bitwidth == 32 else 10
-    series = tuple(2 / (2 * power + 1) for power in range(terms - 1, -1, -1))
+    """Return the natural logarithm of lanes of positive, normal floating-point numbers.
+
+    After a power of two is taken out, the series 2 artanh z = 2 (z + z³/3 + z⁵/5 + …) is summed
+    to 4 terms in float32 and to 10 in float64.
+    """
+    n_terms = 4 if x.dtype.bitwidth == 32 else 10
+    series = tuple(2 / (2 * power + 1) for power in range(n_terms - 1, -1, -1))
     root_2 = math.sqrt(2)
 
     def evaluate(x: Any) -> Any:

@@ -5,7 +5,10 @@ many arrays. `Lanes` is an LLVM vector, so arithmetic on it always becomes vecto
 whatever width the processor has. Kernels read like scalar code. A scalar operand is broadcast in
 the lanes' own precision, so one source serves float32 and float64.
 
-The functions here exist only inside compiled code.
+The functions here exist only inside compiled code. Most are Numba intrinsics: the Python function
+gets the typing context and the *types* of the arguments, and returns a signature together with a
+function `emit(context, builder, signature, args)` that writes the LLVM instructions. Its docstring
+describes the call as a kernel makes it, without the first argument.
 """
 
 import operator
@@ -18,13 +21,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
-PICKED_FROM = 8  # entries: as many as one instruction can choose among on AVX2
+# The length of the table in `pick`: as many entries as one instruction can choose among on AVX2.
+PICKED_FROM = 8
 
 _INDEX = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    """WIDTH values of one scalar type."""
+    """The Numba type of a vector of WIDTH values, all of the scalar type `dtype`."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -33,6 +37,8 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """Tells Numba to represent `Lanes` as an LLVM vector of WIDTH elements."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
@@ -42,7 +48,11 @@ _MASK = Lanes(types.boolean)
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
-    """Broadcast a scalar, or turn integer lanes into floating ones."""
+    """Emit code that turns `value`, of Numba type `source`, into lanes of the type `target`.
+
+    A scalar is cast and copied into every lane. Lanes of another type must hold signed integers,
+    and are converted to floating point. Lanes of the target's type are returned as they are.
+    """
     vector = context.get_value_type(target)
     if isinstance(source, Lanes):
         return value if source == target else builder.sitofp(value, vector)
@@ -51,24 +61,36 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes)
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
-def _lanes_among(*operands: Any) -> Lanes | None:
+def _first_lanes_type(*operands: Any) -> Lanes | None:
+    """Return the first of these Numba types that is a `Lanes`, or None if there is none."""
     return next((operand for operand in operands if isinstance(operand, Lanes)), None)
 
 
-def _define(function: Any, emit: Callable[..., Any], result: Lanes | None = None) -> None:
-    """Give `function` a meaning where at least one of its two operands is Lanes."""
+def _define_operator(function: Any, emit: Callable[..., Any], result: Lanes | None = None) -> None:
+    """Teach Numba the binary operator `function` where at least one operand is `Lanes`.
+
+    Both operands are converted to the type of the first that is lanes, and `emit(builder, left,
+    right)` writes the instruction. The result has that type too, unless `result` gives another.
+    """
 
     @type_callable(function)
     def _(context: Any) -> Any:
-        return lambda left, right: (
-            _lanes_among(left, right) and (result or _lanes_among(left, right))
-        )
+        def result_type(left: Any, right: Any) -> Lanes | None:
+            lanes = _first_lanes_type(left, right)
+            if lanes is None or result is None:
+                return lanes
+            return result
+
+        return result_type
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _lanes_among(*signature.args)
+        lanes = _first_lanes_type(*signature.args)
         assert lanes is not None
-        pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_convert(context, builder, v, t, lanes) for v, t in pairs))
+        operands = [
+            _convert(context, builder, value, source, lanes)
+            for value, source in zip(args, signature.args, strict=True)
+        ]
+        return emit(builder, *operands)
 
     for scalar in (types.Number, types.Boolean):
         lower_builtin(function, Lanes, scalar)(lower)
@@ -77,20 +99,27 @@ def _define(function: Any, emit: Callable[..., Any], result: Lanes | None = None
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
+    """Return a function that emits the LLVM instruction `name`, such as fadd, on two vectors."""
     # Fused multiply-add is allowed, but no reordering: sums must not depend on the compiler.
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _arithmetic(_instruction))
-    _define(getattr(operator, "i" + _name), _arithmetic(_instruction))
-_define(operator.eq, lambda builder, *pair: builder.fcmp_ordered("==", *pair), _MASK)
+    _define_operator(getattr(operator, _name), _arithmetic(_instruction))
+    _define_operator(getattr(operator, "i" + _name), _arithmetic(_instruction))
+_define_operator(operator.eq, lambda builder, *pair: builder.fcmp_ordered("==", *pair), _MASK)
 
 
 def _extreme(symbol: str) -> Any:
+    """Build the intrinsic for the lane-wise minimum (`symbol` "<") or maximum (">") of x and y.
+
+    x must be lanes, and y may be lanes or a scalar. Where either is NaN, the result is y.
+    """
+
     def extreme(typing: Any, x: Any, y: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            left, right = args[0], _convert(context, builder, args[1], y, x)
+            left = args[0]
+            right = _convert(context, builder, args[1], y, x)
             return builder.select(builder.fcmp_ordered(symbol, left, right), left, right)
 
         return x(x, y), emit
@@ -98,11 +127,11 @@ def _extreme(symbol: str) -> Any:
     return intrinsic(extreme)
 
 
-minimum, maximum = _extreme("<"), _extreme(">")  # of lanes, and then lanes or a scalar
+minimum, maximum = _extreme("<"), _extreme(">")
 
 
-def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
-    """Call the LLVM intrinsic `name` for the vector type of the last argument."""
+def _call_llvm(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+    """Emit a call of `llvm.<name>` for the last argument's vector type, with result `returns`."""
     bits = 32 if isinstance(args[-1].type.element, ir.FloatType) else 64
     signature = ir.FunctionType(returns, [arg.type for arg in args])
     function = cgutils.get_or_insert_function(
@@ -112,8 +141,12 @@ def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
 
 
 def _elementwise(name: str) -> Any:
+    """Build the intrinsic that applies LLVM's function `name`, such as sqrt, to every lane."""
+
     def typer(typing: Any, x: Any) -> Any:
-        return x(x), lambda context, builder, _, args: _call(builder, name, args[0].type, args[0])
+        return x(x), lambda context, builder, _, args: _call_llvm(
+            builder, name, args[0].type, args[0]
+        )
 
     typer.__name__ = name
     return intrinsic(typer)
@@ -124,34 +157,44 @@ sqrt, absolute = _elementwise("sqrt"), _elementwise("fabs")
 
 @intrinsic
 def broadcast(typing: Any, value: Any, like: Any) -> Any:
-    """A scalar or integer lanes, as lanes in the precision of the array or lanes `like`."""
+    """Convert a scalar or integer lanes to lanes in the precision of the array or lanes `like`."""
     lanes = Lanes(like.dtype)
-    return lanes(value, like), lambda c, b, _, args: _convert(c, b, args[0], value, lanes)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _convert(context, builder, args[0], value, lanes)
+
+    return lanes(value, like), emit
 
 
 @intrinsic
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """Choose lane by lane."""
-    lanes = _lanes_among(yes, no)
+    """Take `yes` in the lanes where `mask` is true and `no` elsewhere. One may be a scalar."""
+    lanes = _first_lanes_type(yes, no)
     assert lanes is not None
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        chosen = _convert(context, builder, args[1], yes, lanes)
-        return builder.select(args[0], chosen, _convert(context, builder, args[2], no, lanes))
+        if_true = _convert(context, builder, args[1], yes, lanes)
+        if_false = _convert(context, builder, args[2], no, lanes)
+        return builder.select(args[0], if_true, if_false)
 
     return lanes(mask, yes, no), emit
 
 
 @intrinsic
 def total(typing: Any, x: Any) -> Any:
-    """The sum of the lanes, by halves, as float64."""
+    """Add up the lanes of x in their own precision, and return the sum as a float64 scalar.
+
+    The upper half is added to the lower until one lane is left, so the order of the sum is fixed.
+    """
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         value, size = args[0], WIDTH
         while size > 1:
             size //= 2
-            picks = (ir.VectorType(_INDEX, size)(list(range(s, s + size))) for s in (0, size))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, pick) for pick in picks))
+            indices = ir.VectorType(_INDEX, size)
+            lower = builder.shuffle_vector(value, value, indices(list(range(size))))
+            upper = builder.shuffle_vector(value, value, indices(list(range(size, 2 * size))))
+            value = builder.fadd(lower, upper)
         scalar = builder.extract_element(value, _INDEX(0))
         return context.cast(builder, scalar, x.dtype, types.float64)
 
@@ -160,27 +203,40 @@ def total(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def largest(typing: Any, x: Any) -> Any:
-    """The largest of the lanes."""
-    return x.dtype(x), lambda c, b, _, a: _call(b, "vector.reduce.fmax", a[0].type.element, a[0])
+    """Return the largest value among the lanes of x, as a scalar."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _call_llvm(builder, "vector.reduce.fmax", args[0].type.element, args[0])
+
+    return x.dtype(x), emit
 
 
 def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """Addresses in a row: one of a whole vector for an offset, one a lane for lanes of indices."""
-    array, _, at = signature.args[:3]
-    view = context.make_array(array)(context, builder, args[0])
+    """Emit the addresses of `array[row, column]`, where those three are the first of `args`.
+
+    For a scalar column the list holds one pointer, to the vector of WIDTH elements that starts
+    there. For lanes of column indices it holds WIDTH pointers, each to one element. The array must
+    be C-contiguous, and no bounds are checked.
+    """
+    array_type, _, column_type = signature.args[:3]
+    view = context.make_array(array_type)(context, builder, args[0])
     row = context.cast(builder, args[1], signature.args[1], types.intp)
-    columns = builder.extract_value(view.shape, array.ndim - 1)
-    first = builder.gep(view.data, [builder.mul(row, columns)])
-    if isinstance(at, Lanes):
+    row_length = builder.extract_value(view.shape, array_type.ndim - 1)
+    row_start = builder.gep(view.data, [builder.mul(row, row_length)])
+    if isinstance(column_type, Lanes):
         indices = (builder.extract_element(args[2], _INDEX(lane)) for lane in range(WIDTH))
-        return [builder.gep(first, [index]) for index in indices]
-    vector = context.get_value_type(Lanes(array.dtype))
-    return [builder.bitcast(builder.gep(first, [args[2]]), vector.as_pointer())]
+        return [builder.gep(row_start, [index]) for index in indices]
+    vector = context.get_value_type(Lanes(array_type.dtype))
+    return [builder.bitcast(builder.gep(row_start, [args[2]]), vector.as_pointer())]
 
 
 @intrinsic
-def load(typing: Any, array: Any, row: Any, at: Any) -> Any:
-    """`array[row, at:at + WIDTH]`, or `array[row, at]` for lanes of indices. A vector is row 0."""
+def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Read `array[row, column:column + WIDTH]` as lanes, without checking the bounds.
+
+    If `column` is lanes of indices, each lane reads `array[row, its index]`. The array must be
+    C-contiguous. A vector has only row 0, and all axes but the last count as one axis of rows.
+    """
     if array.layout != "C":
         return None
 
@@ -195,12 +251,16 @@ def load(typing: Any, array: Any, row: Any, at: Any) -> Any:
             value = builder.insert_element(value, element, _INDEX(lane))
         return value
 
-    return Lanes(array.dtype)(array, row, at), emit
+    return Lanes(array.dtype)(array, row, column), emit
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
-    """Write where `load` reads."""
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """Write the lanes `value` to `array[row, column:column + WIDTH]`, with no check of bounds.
+
+    If `column` is lanes of indices, each lane writes `array[row, its index]`. The array must be
+    C-contiguous and have the precision of `value`.
+    """
     if array.layout != "C" or value != Lanes(array.dtype):
         return None
 
@@ -212,27 +272,32 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
             for lane, pointer in enumerate(pointers):
                 builder.store(builder.extract_element(args[3], _INDEX(lane)), pointer)
 
-    return types.void(array, row, at, value), emit
+    return types.void(array, row, column, value), emit
 
 
 @intrinsic
 def pick(typing: Any, array: Any, row: Any, first: Any, numbers: Any) -> Any:
-    """`array[row, first + numbers % PICKED_FROM]`, for lanes of whole numbers."""
+    """Look up `array[row, first + numbers % PICKED_FROM]` in every lane.
+
+    `numbers` are floating-point lanes that hold whole numbers. The PICKED_FROM entries from `first`
+    on are loaded once and permuted in a register, so all of them must exist.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        some, element = range(PICKED_FROM), context.get_value_type(array.dtype)
-        vector, indices = ir.VectorType(element, len(some)), ir.VectorType(_INDEX, len(some))
-        pointer = builder.bitcast(
-            _pointers(context, builder, signature, args)[0], vector.as_pointer()
-        )
-        table, halves = builder.load(pointer, align=1, typ=vector), []
-        # LLVM makes one permutation of this, where the processor has such an instruction.
-        for start in (0, len(some)):
-            own = builder.shuffle_vector(args[3], args[3], indices([start + n for n in some]))
-            own = builder.and_(builder.fptosi(own, indices), indices([some[-1]] * len(some)))
+        vector = ir.VectorType(context.get_value_type(array.dtype), PICKED_FROM)
+        index_vector = ir.VectorType(_INDEX, PICKED_FROM)
+        address = _pointers(context, builder, signature, args)[0]
+        table = builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+        modulo_mask = index_vector([PICKED_FROM - 1] * PICKED_FROM)
+        halves = []
+        # LLVM makes one permutation of each half, where the processor has such an instruction.
+        for start in (0, PICKED_FROM):
+            half_lanes = index_vector(list(range(start, start + PICKED_FROM)))
+            half_numbers = builder.shuffle_vector(args[3], args[3], half_lanes)
+            indices = builder.and_(builder.fptosi(half_numbers, index_vector), modulo_mask)
             half = vector(ir.Undefined)
-            for lane in map(_INDEX, some):
-                entry = builder.extract_element(table, builder.extract_element(own, lane))
+            for lane in map(_INDEX, range(PICKED_FROM)):
+                entry = builder.extract_element(table, builder.extract_element(indices, lane))
                 half = builder.insert_element(half, entry, lane)
             halves.append(half)
         return builder.shuffle_vector(*halves, ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))))
@@ -241,7 +306,11 @@ def pick(typing: Any, array: Any, row: Any, first: Any, numbers: Any) -> Any:
 
 
 def _float_format(x: Lanes) -> tuple[Any, Callable[[int], Any], int, int]:
-    """The integer vector of x's size, a maker of its constants, the mantissa bits and the bias."""
+    """Describe the IEEE 754 format of the floating-point lanes type x, for work on its bits.
+
+    Returns the LLVM integer vector type of the same size, a function that makes a constant of that
+    type with one value in all lanes, the number of mantissa bits, and the bias of the exponent.
+    """
     integers = ir.VectorType(ir.IntType(x.dtype.bitwidth), WIDTH)
     mantissa, bias = (23, 127) if x.dtype.bitwidth == 32 else (52, 1023)
     return integers, lambda value: integers([value] * WIDTH), mantissa, bias
@@ -249,25 +318,28 @@ def _float_format(x: Lanes) -> tuple[Any, Callable[[int], Any], int, int]:
 
 @intrinsic
 def nearest_powers(typing: Any, x: Any) -> Any:
-    """The whole number n that is nearest to x, and 2ⁿ and 2⁻ⁿ. Both must be normal numbers."""
+    """Return (n, 2ⁿ, 2⁻ⁿ) as lanes, where n is the whole number nearest to x.
+
+    The powers are built from their exponent bits, so both must be normal floating-point numbers.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         integers, constant, mantissa, bias = _float_format(x)
         # This sum has no bits left for a fraction, and its last ones are the exponent of 2ⁿ.
         offset = args[0].type([1.5 * 2**mantissa + bias] * WIDTH)
         rounded = builder.fadd(args[0], offset, flags=("contract",))
-        up = builder.shl(builder.bitcast(rounded, integers), constant(mantissa))
-        down = builder.sub(constant(2 * bias << mantissa), up)
-        powers = [builder.bitcast(bits, args[0].type) for bits in (up, down)]
-        whole = builder.fsub(rounded, offset)
-        return context.make_tuple(builder, signature.return_type, [whole, *powers])
+        power_bits = builder.shl(builder.bitcast(rounded, integers), constant(mantissa))
+        inverse_bits = builder.sub(constant(2 * bias << mantissa), power_bits)
+        powers = [builder.bitcast(bits, args[0].type) for bits in (power_bits, inverse_bits)]
+        nearest = builder.fsub(rounded, offset)
+        return context.make_tuple(builder, signature.return_type, [nearest, *powers])
 
     return types.UniTuple(x, 3)(x), emit
 
 
 @intrinsic
 def binary_exponent(typing: Any, x: Any) -> Any:
-    """⌊log₂ x⌋ for positive x, read from the exponent bits."""
+    """Return ⌊log₂ x⌋ as floating-point lanes, read from the exponent bits of a positive x."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         integers, constant, mantissa, bias = _float_format(x)
@@ -280,7 +352,7 @@ def binary_exponent(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def significand(typing: Any, x: Any) -> Any:
-    """X / 2^⌊log₂ x⌋ for positive x, by replacing the exponent bits."""
+    """Return x / 2^⌊log₂ x⌋, which lies in [1, 2), by resetting a positive x's exponent bits."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         integers, constant, mantissa, bias = _float_format(x)

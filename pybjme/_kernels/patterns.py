@@ -1,4 +1,9 @@
-"""Figures of each respondent's answers that need no model."""
+"""Hashes, counts and sums of each respondent's answers, which need no model.
+
+There are J items with at most C categories. A block's respondents are cut into tiles of `width`
+each, and the results have one row for each place in a tile, padding included. A cell's code is its
+category number plus one, or 0 if the answer is missing.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,43 +16,51 @@ from pybjme._kernels.layout import Cells, Floats, respondent_of
 def pattern_keys(
     cells: Cells, width: int, salts: NDArray[np.uint64], rates: Floats
 ) -> tuple[NDArray[np.uint64], Floats]:
-    """For each respondent, the sum of the `salts` and the largest of the `rates` of their answers.
+    """Hash each respondent's pattern of answers, and find the largest rate among those answers.
 
-    Both tables have shape (J, 1 + C), with zeros for a missing answer. Returns (tiles × width,).
+    `salts` and `rates` have shape (J, 1 + C) and are indexed by item and code, with zeros for a
+    missing answer. Returns two arrays of shape (tiles × width,): the keys Σⱼ salts[j, codeⱼ] modulo
+    2⁶⁴, which are equal for equal patterns, and maxⱼ rates[j, codeⱼ].
     """
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
-    keys, largest = np.zeros(n_tiles * width, np.uint64), np.zeros(n_tiles * width)
+    keys = np.zeros(n_tiles * width, np.uint64)
+    largest_rates = np.zeros(n_tiles * width)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]
             for cell in range(cells.starts[tile, j + 1] - start):
-                row = np.uint64(tile * width + respondent_of(cells.columns, start, cell))
+                # Unsigned indices spare Numba's check for negative ones.
+                respondent = np.uint64(tile * width + respondent_of(cells.columns, start, cell))
                 code = np.uint8(cells.codes[np.uint64(start + cell)])
-                keys[row] += salts[j, code]
-                largest[row] = max(largest[row], rates[j, code])
-    return keys, largest
+                keys[respondent] += salts[j, code]
+                largest_rates[respondent] = max(largest_rates[respondent], rates[j, code])
+    return keys, largest_rates
 
 
 @kernel
 def answer_sums(
     cells: Cells, width: int, columns: NDArray[np.int64], values: Floats
 ) -> tuple[NDArray[np.int32], Floats]:
-    """For each respondent, their answers counted in `columns`, and the sum of their `values`.
+    """Count each respondent's answers in bins, and add up a value for each answer.
 
-    Both tables have shape (J, C). Returns shapes (tiles × width, columns) and (tiles × width,).
+    `columns` and `values` have shape (J, C). An answer in category c of item j adds one to the
+    respondent's count in column `columns[j, c]`, and `values[j, c]` to their sum. Missing answers
+    add nothing. Returns the counts, shape (tiles × width, number of columns), and the sums, shape
+    (tiles × width,).
     """
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
     n_columns = 0
     for j in range(n_items):
         n_columns = max(n_columns, columns[j, -1] + 1)
-    counts, sums = np.zeros((n_tiles * width, n_columns), np.int32), np.zeros(n_tiles * width)
+    counts = np.zeros((n_tiles * width, n_columns), np.int32)
+    sums = np.zeros(n_tiles * width)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]
             for cell in range(cells.starts[tile, j + 1] - start):
                 code = cells.codes[start + cell]
                 if code > 0:
-                    row = tile * width + respondent_of(cells.columns, start, cell)
-                    counts[row, columns[j, code - 1]] += 1
-                    sums[row] += values[j, code - 1]
+                    respondent = tile * width + respondent_of(cells.columns, start, cell)
+                    counts[respondent, columns[j, code - 1]] += 1
+                    sums[respondent] += values[j, code - 1]
     return counts, sums
