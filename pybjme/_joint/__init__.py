@@ -1,1 +1,1 @@
-"""Bayesian joint modal estimation."""
+"""Bayesian joint modal estimation: the posterior mode of scores and item parameters together."""

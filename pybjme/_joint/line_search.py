@@ -12,49 +12,67 @@ from numpy.typing import NDArray
 
 from pybjme._kernels.layout import Floats
 
-Marks = NDArray[np.bool_]
+Mask = NDArray[np.bool_]
 
-_HALVINGS = 25
-_AT_ONCE = 5
+_MAX_TRIALS = 25  # lengths, each half the one before, after which a step is given up
+_TRIALS_AT_ONCE = 5  # lengths that one round may refuse by their bounds
 
 
 def gain_bounds(linear: Floats, quadratic: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The least and the most that a step gains, if its quadratic model has `linear − quadratic`.
+    """Return a lower and an upper bound on what a step gains, elementwise.
 
-    The step moves no term's argument by more than `reach`. The curvature along it counts with a
-    triangular weight, whose mean is a third of the way. Jensen and Hoeffding give the two bounds.
+    The step's second-order model gains `linear − quadratic`, and the step moves no logistic term's
+    argument by more than `reach`. The true gain has `quadratic` multiplied by the mean ratio of the
+    curvature along the step to that at its start. The mean has a triangular weight, whose centre
+    is a third of the way. So the ratio is at least exp(−reach / 3) by Jensen's inequality, and at
+    most exp(reach / 3 + reach² / 8) by Hoeffding's.
+
+    The lower bound is −∞ from a reach of 10 on, and the upper one is +∞ for an infinite reach.
     """
-    near = np.minimum(reach, 10)
-    least = np.where(reach < 10, linear - quadratic * np.exp(near / 3 + near**2 / 8), -np.inf)
-    return least, np.where(np.isinf(reach), np.inf, linear - quadratic * np.exp(-reach / 3))
+    capped_reach = np.minimum(reach, 10)
+    largest_ratio = np.exp(capped_reach / 3 + capped_reach**2 / 8)
+    smallest_ratio = np.exp(-reach / 3)
+    lower = np.where(reach < 10, linear - quadratic * largest_ratio, -np.inf)
+    upper = np.where(np.isinf(reach), np.inf, linear - quadratic * smallest_ratio)
+    return lower, upper
 
 
 def line_search(
     margins: Callable[[Floats], tuple[Floats, Floats]],
-    accepts: Callable[[Floats, Marks], Marks],
+    accepts: Callable[[Floats, Mask], Mask],
     lengths: Floats,
 ) -> Floats:
-    """Halve each of n step lengths until it is accepted, from twice its last value but at most 1.
+    """Halve each of n step lengths until it is accepted, and return the lengths; shape (n,).
 
-    `margins` bounds how far the gains exceed what is asked, for lengths of shape (trials, n).
-    `accepts` decides exactly, for those of n lengths that are marked. `lengths` is updated for next
-    time. A step that is never accepted gets length zero.
+    A search starts at twice the step's entry in `lengths`, but at most at 1. An accepted length is
+    written back there for next time. A step that is never accepted is returned with length zero,
+    and keeps its entry.
+
+    A step's margin is its gain less the gain that is required. `margins(trials)` cheaply gives a
+    lower and an upper bound on it, for lengths of shape (trials, n). Where those differ in sign,
+    `accepts(trial, mask)` decides exactly; its answer counts only for the steps in the mask.
     """
-    trial, steps = np.minimum(2 * lengths, 1), np.arange(len(lengths))
-    shortest, done = trial / 2 ** (_HALVINGS - 1), np.zeros(len(trial), bool)
-    halves = 0.5 ** np.arange(_AT_ONCE + 1, dtype=trial.dtype)
-    while (searching := ~done & (trial >= shortest)).any():
-        ladder = halves[:, None] * trial
-        least, most = margins(ladder)
-        is_refused = most < 0
+    trial = np.minimum(2 * lengths, 1)
+    shortest = trial / 2 ** (_MAX_TRIALS - 1)
+    steps = np.arange(len(lengths))
+    is_done = np.zeros(len(trial), bool)
+    fractions = 0.5 ** np.arange(_TRIALS_AT_ONCE + 1, dtype=trial.dtype)
+    while (is_searching := ~is_done & (trial >= shortest)).any():
+        candidates = fractions[:, None] * trial
+        lower, upper = margins(candidates)
+        # Go to the longest candidate that the bounds do not refuse. Stop at the last but one at
+        # the latest, so that there is always one more to go on to.
+        is_refused = upper < 0
         is_refused[-2] = False
-        rung = is_refused.argmin(axis=0)
-        is_taken = least[rung, steps] >= 0
-        is_open = searching & ~is_taken & ~(most[rung, steps] < 0)
-        if is_open.any():
-            is_taken |= is_open & accepts(ladder[rung, steps], is_open)
-        rung += ~is_taken
-        trial = np.where(searching, ladder[rung, steps], trial)
-        done |= searching & (is_taken | (least[rung, steps] >= 0)) & (trial >= shortest)
-    lengths[done] = trial[done]
-    return trial * done
+        n_halvings = is_refused.argmin(axis=0)
+        is_accepted = lower[n_halvings, steps] >= 0
+        is_undecided = is_searching & ~is_accepted & ~(upper[n_halvings, steps] < 0)
+        if is_undecided.any():
+            is_accepted |= is_undecided & accepts(candidates[n_halvings, steps], is_undecided)
+        # A refused length is halved once more, and the bounds may accept that half at once.
+        n_halvings += ~is_accepted
+        trial = np.where(is_searching, candidates[n_halvings, steps], trial)
+        is_accepted |= lower[n_halvings, steps] >= 0
+        is_done |= is_searching & is_accepted & (trial >= shortest)
+    lengths[is_done] = trial[is_done]
+    return trial * is_done

@@ -1,4 +1,10 @@
-"""Choosing λ by cross-validation over cells."""
+"""Choosing λ, the rate of the loadings' Laplace prior, by cross-validation over cells.
+
+A cell is one respondent's answer to one item. The cells are dealt into folds, so a respondent's
+score comes from their training cells and predicts their held-out ones. The error is −log P summed
+over the held-out cells. Shapes use L values of λ, J items and K factors. "The paper" is that of
+Hijikata, Oka and Okada, which searches a coarse grid of decades and then a fine grid.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,13 +24,13 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
-_WIDEST = (1e-4, 1e12)
-_FLAT = 1e-5
+_PENALTY_RANGE = (1e-4, 1e12)  # the search strides no further than this
+_FLAT_TOLERANCE = 1e-5  # errors that differ by less than this share count as equal
 
 
 @dataclass(frozen=True)
 class ValidationCurve:
-    """Held-out errors over λ."""
+    """The held-out errors of each fold, and the first fold's loadings, at every λ tried."""
 
     penalties: Floats  # (L,), rising; in the published protocol, one grid after the other
     errors: Floats  # (L, folds): −log P summed over a fold's cells
@@ -32,51 +38,75 @@ class ValidationCurve:
 
     @property
     def best(self) -> float:
-        """The λ with the least error. Of those that zero every loading, only the least counts."""
-        repeats = np.cumsum(~self.path.any(axis=(1, 2))) > 1
-        return float(self.penalties[np.where(repeats, np.inf, self.errors.sum(axis=1)).argmin()])
+        """The λ with the least error, summed over the folds.
+
+        Once λ has zeroed every loading, more of it changes nothing. So the values from the second
+        such λ on do not count.
+        """
+        is_all_zero = ~self.path.any(axis=(1, 2))
+        is_repeat = np.cumsum(is_all_zero) > 1
+        total_errors = np.where(is_repeat, np.inf, self.errors.sum(axis=1))
+        return float(self.penalties[total_errors.argmin()])
 
 
 class Folds:
-    """The training and held-out views of a sample, with the errors measured so far."""
+    """A sample's cells dealt into folds, with the held-out errors measured so far.
+
+    `training[f]` is the sample with the cells of fold f missing, and `held_out[f]` the sample with
+    only those cells. Both have all the respondents.
+    """
 
     def __init__(self, sample: LocalSample, seed: int, item_keys: NDArray[np.intp]) -> None:
+        """Deal each cell by a hash of `seed`, its row, and its item's entry in `item_keys`."""
         salt = int(np.random.default_rng(seed).integers(2**62))
         # Each thread has folds of its own.
         blocks = make_blocks(*sample.take(), 0, sample.dtype, is_shared=False)
-        dealt = [(block, block.folds(salt, item_keys)) for block in blocks]
+        blocks_with_folds = [(block, block.folds(salt, item_keys)) for block in blocks]
 
         def view(fold: int, is_held_out: bool) -> LocalSample:
-            own = [block.masked((folds == fold) == is_held_out) for block, folds in dealt]
-            return LocalSample(own, sample.n_categories, sample.workers)
+            """Return the sample with only this fold's cells, or else with all the others."""
+            masked_blocks = [
+                block.masked((cell_folds == fold) == is_held_out)
+                for block, cell_folds in blocks_with_folds
+            ]
+            return LocalSample(masked_blocks, sample.n_categories, sample.workers)
 
         self.training = [view(fold, False) for fold in range(N_FOLDS)]
         self.held_out = [view(fold, True) for fold in range(N_FOLDS)]
         self._workers = sample.workers
+        # The held-out error and the loadings, by (λ, fold).
         self._measured: dict[tuple[float, int], tuple[float, Floats]] = {}
 
     def measure(
         self, penalties: list[float], fit: Callable[[int, float], Iterate]
     ) -> ValidationCurve:
-        """Add the errors of `fit(fold, λ)` for new values of λ, and return the curve so far."""
+        """Measure the held-out errors of these values of λ, and return the whole curve so far.
 
-        def outcome(job: tuple[float, int]) -> tuple[float, Floats]:
+        `fit(fold, λ)` must return the scores and item parameters fitted to `training[fold]`. The
+        fits run side by side. The curve includes the values from earlier calls, in rising order.
+        """
+
+        def error_and_loadings(job: tuple[float, int]) -> tuple[float, Floats]:
+            """Fit one (λ, fold), and return −log P of the held-out cells, and the loadings."""
             penalty, fold = job
             iterate = fit(fold, penalty)
             error = -float(point_likelihoods(self.held_out[fold], iterate)[1].sum())
             return error, iterate.parameters.loadings
 
         jobs = list(product(penalties, range(N_FOLDS)))
-        self._measured.update(zip(jobs, self._workers.parallel_map(outcome, jobs), strict=True))
+        results = self._workers.parallel_map(error_and_loadings, jobs)
+        self._measured.update(zip(jobs, results, strict=True))
         tried = sorted({penalty for penalty, _ in self._measured})
         errors = [[self._measured[p, fold][0] for fold in range(N_FOLDS)] for p in tried]
-        return ValidationCurve(
-            *map(np.array, (tried, errors, [self._measured[p, 0][1] for p in tried]))
-        )
+        path = [self._measured[p, 0][1] for p in tried]
+        return ValidationCurve(np.array(tried), np.array(errors), np.array(path))
 
 
 def fine_grid(centre: float) -> list[float]:
-    """The paper's second grid: five equal steps from a fifth of `centre` to five times it."""
+    """Return the paper's second grid: five evenly spaced λ from `centre` / 5 to 5 × `centre`.
+
+    They are rounded to ten digits, so that equal values compare equal.
+    """
     return [float(f"{value:.10g}") for value in np.linspace(centre / 5, 5 * centre, 5)]
 
 
@@ -94,42 +124,59 @@ def cross_validate(
     tol: float,
     seed: int,
 ) -> ValidationCurve:
-    """Walk downhill on the paper's grids, past their ends if need be, until the error rises.
+    """Search for the λ with the least held-out error, and return the curve of those tried.
 
-    Every fit begins at the moment-based start with scores from its own training cells. A chain of
+    The search begins with λ = 10 and 100, and walks downhill on the paper's grids, past their ends
+    if need be, until the error rises. Each fit is `find_mode` on one fold's training cells, with
+    the tolerance `tol`.
+
+    Every fit begins at the moment-based `start` with scores from its own training cells. A chain of
     warm starts would add up its iterations and drift toward the collapsed mode.
     """
-    # Folds follow the items through a shuffle or a reversal.
-    keys = np.argsort(np.argsort(start.eta_variance, kind="stable"))
-    folds = Folds(sample, seed, keys)
+    # An item's key is the rank of its linear predictor's variance, not its position, so that the
+    # folds follow the items through a shuffle or a reversal.
+    item_keys = np.argsort(np.argsort(start.eta_variance, kind="stable"))
+    folds = Folds(sample, seed, item_keys)
     first_passes = sample.workers.parallel_map(
         lambda training: e_step(training, Iterate(start), POINT), folds.training
     )
 
     def fit(fold: int, penalty: float) -> Iterate:
-        training, first = folds.training[fold], first_passes[fold]
-        return find_mode(training, first, table, control, penalty, tol).iterate
+        """Find the joint mode of one fold's training cells under this λ."""
+        training, first_pass = folds.training[fold], first_passes[fold]
+        return find_mode(training, first_pass, table, control, penalty, tol).iterate
 
     curve = folds.measure(list(COARSE_GRID[-2:]), fit)
-    while wanted := _next_penalties(curve):
-        curve = folds.measure(wanted, fit)
+    while penalties := _next_penalties(curve):
+        curve = folds.measure(penalties, fit)
     return curve
 
 
 def _next_penalties(curve: ValidationCurve) -> list[float]:
-    """The grid values next to the best λ that have not been measured."""
-    totals, measured, best = curve.errors.sum(axis=1), curve.penalties.tolist(), curve.best
+    """Return the values of λ to measure next, or an empty list if the search is over.
+
+    These are the best λ's neighbours on the fine grid that have not been measured. If the best λ is
+    the smallest or the largest of four or more, it is the next power of ten beyond that end
+    instead. The search also ends at an end of five or more values if the two least errors are equal
+    to within _FLAT_TOLERANCE.
+    """
+    totals = curve.errors.sum(axis=1)
+    measured = curve.penalties.tolist()
+    best = curve.best
     # λ has ceased to matter: the curve is flat at this end.
     at_end = best in (measured[0], measured[-1]) and len(measured) > 4
-    if at_end and np.sort(totals)[1] - totals.min() < _FLAT * totals.min():
+    if at_end and np.sort(totals)[1] - totals.min() < _FLAT_TOLERANCE * totals.min():
         return []
     # Still at an end: strides of ten find the decade sooner than the fine grid would.
-    if best == measured[-1] and len(measured) > 3 and best < _WIDEST[1]:
+    if best == measured[-1] and len(measured) > 3 and best < _PENALTY_RANGE[1]:
         return [10.0 ** (math.floor(math.log10(best) + 1e-9) + 1)]
-    if best == measured[0] and len(measured) > 3 and best > _WIDEST[0]:
+    if best == measured[0] and len(measured) > 3 and best > _PENALTY_RANGE[0]:
         return [10.0 ** (math.ceil(math.log10(best) - 1e-9) - 1)]
     position = int(np.abs(np.log(_GRID / best)).argmin())
     neighbours = _GRID[max(position - 1, 0) : position + 2].tolist()
-    new = [value for value in neighbours if value not in measured]
+    unmeasured = [value for value in neighbours if value not in measured]
     # Look between the measured values before looking beyond them.
-    return [value for value in new if measured[0] < value < measured[-1]] or new
+    between = [value for value in unmeasured if measured[0] < value < measured[-1]]
+    if between:
+        return between
+    return unmeasured
