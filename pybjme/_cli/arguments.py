@@ -31,6 +31,8 @@ _SEED = Row("seed", "N", "for the plausible values (default 0)", parse=int)
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, allows values like -9,99, and has one-line errors."""
+
     def __init__(self, **options: Any) -> None:
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=layout, **options)
@@ -38,11 +40,15 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
+        """Print the message with a pointer to --help, and exit with status 2."""
         self.exit(2, f"pybjme: error: {message}. See `{self.prog} --help`.\n")
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """An option that is not given is None, so that the defaults are the library's alone."""
+    """The parser of the command line, with its five commands.
+
+    An option that is not given is None, so that the defaults are the library's alone.
+    """
     parser = _Parser(
         prog="pybjme",
         description="Sparse exploratory item factor analysis of questionnaire data.",
@@ -114,11 +120,15 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row]) -> None:
+    """Add a titled section of the help, with a flag for each row of the table of options.
+
+    An option that can be set by item also gets a flag such as `--missing-in ITEMS CODES`.
+    """
     section = parser.add_argument_group(title)
     for row in rows:
         # A list of scales, or a key in the items' order, leaves no room for one by item.
-        is_either = row.name in ("categories", "key")
-        add = (section.add_mutually_exclusive_group() if is_either else section).add_argument
+        is_exclusive = row.name in ("categories", "key")
+        add = (section.add_mutually_exclusive_group() if is_exclusive else section).add_argument
         add(*row.flags or [row.flag], dest=row.name, help=row.help, **_behaviour(row))
         if row.by_item:
             pair = ("ITEMS", str(row.metavar))
@@ -126,6 +136,12 @@ def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row
 
 
 def _behaviour(row: Row) -> dict[str, Any]:
+    """The keywords of `add_argument` that say how an option's flag takes its value.
+
+    A flag without a metavar is a switch that turns the default round. One whose metavar is in
+    brackets may stand bare, and then means True. Any other takes a value, or one each time that it
+    is repeated.
+    """
     if row.name == "progress":
         return {"action": argparse.BooleanOptionalAction}
     if row.metavar is None:

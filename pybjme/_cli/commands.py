@@ -1,4 +1,8 @@
-"""What each command does."""
+"""What each command does.
+
+`flags` is the parsed command line, and `options` the dict of those that were given, under their
+names in the library.
+"""
 
 from argparse import Namespace
 from pathlib import Path
@@ -73,14 +77,16 @@ def fit(flags: Namespace, console: Console) -> None:
 
 
 def score(flags: Namespace, console: Console) -> None:
-    """Score a file with a saved model."""
+    """Print or write a file's factor scores, sum scores or plausible values under a saved model."""
     (path,), target = _files(flags, [flags.saved], flags.file)
     model = load(path)
     options = inputs.given(flags)
     n_draws, seed = options.pop("plausible_values", None), options.pop("seed", 0)
     asked = {"--plausible-values": n_draws is not None, "--sums": flags.sums, "--se": flags.se}
-    if len(both := [flag for flag, is_asked in asked.items() if is_asked]) > 1:
-        raise InputError(f"{both[0]} and {both[1]} cannot be combined. Leave one out.")
+    if len(given_flags := [flag for flag, is_asked in asked.items() if is_asked]) > 1:
+        raise InputError(
+            f"{given_flags[0]} and {given_flags[1]} cannot be combined. Leave one out."
+        )
     if flags.sums:
         share = {} if flags.min_answered is None else {"min_answered": flags.min_answered}
         _put(
@@ -98,15 +104,15 @@ def score(flags: Namespace, console: Console) -> None:
     else:
         n_draws = whole_number("plausible_values", n_draws)
         scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
-    answers = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
-    _put(outputs.to_csv(outputs.flagged(scores, answers == 0), "respondent"), target, console)
+    code_sums = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
+    _put(outputs.to_csv(outputs.flagged(scores, code_sums == 0), "respondent"), target, console)
     for note in responses.notes:
         console.remark(in_shell_terms(note))
     console.show_warnings()
 
 
 def explore(flags: Namespace, console: Console) -> None:
-    """Print the levels, and write their tables and their picture."""
+    """Print the solutions from one factor upward, and write their tables and their picture."""
     options, folder = inputs.given(flags), None if flags.out is None else as_path(flags.out)
     refuse_conflicts(checked(options))
     paths = [folder / name for name in outputs.OF_LEVELS] if folder else []
@@ -123,7 +129,7 @@ def explore(flags: Namespace, console: Console) -> None:
 
 
 def compare(flags: Namespace, console: Console) -> None:
-    """Compare saved models."""
+    """Print the table that compares saved models, and write it if --out names a file."""
     paths, target = _files(flags, flags.saved)
     table = compare_fits(*map(load, paths), names=flags.saved)
     shown = table.fillna({"against": ""}).to_string(float_format="{:.3f}".format, na_rep="")
@@ -134,7 +140,7 @@ def compare(flags: Namespace, console: Console) -> None:
 
 
 def short_form(flags: Namespace, console: Console) -> None:
-    """Shorten the scales of a saved model."""
+    """Print short forms of a saved model's scales, and write their table if --out names a file."""
     if flags.n_items is None:
         raise InputError("Give the number of items for each factor, as in --length 4.")
     (path,), target = _files(flags, [flags.saved])
@@ -146,7 +152,7 @@ def short_form(flags: Namespace, console: Console) -> None:
 
 
 def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
-    """The responses. The options for reading them are taken out of `options`."""
+    """Read the responses from the command's file. The options for reading leave `options`."""
     if "labels" in options:
         options["labels"] = inputs.read_labels(flags.labels)
     reading = {name: options.pop(name) for name in READING if name in options}
@@ -155,16 +161,23 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
     return read_responses(flags.file, **reading)
 
 
-def _files(flags: Namespace, saved: list[str], *others: str) -> tuple[list[Path], Path | None]:
-    """The files of saved models, and any file to write."""
+def _files(
+    flags: Namespace, saved: list[str], *other_inputs: str
+) -> tuple[list[Path], Path | None]:
+    """The files of the `saved` models, and the file that --out names or None for standard output.
+
+    A folder stands for the model in it. The output is checked: it must be writable, and be neither
+    a model nor one of the `other_inputs`.
+    """
     paths = [path / outputs.MODEL if path.is_dir() else path for path in map(as_path, saved)]
     target = None if flags.out in (None, "-") else as_path(flags.out)
     if target is not None:
-        outputs.check_files([target], flags.overwrite, (*map(str, paths), *others))
+        outputs.check_files([target], flags.overwrite, (*map(str, paths), *other_inputs))
     return paths, target
 
 
 def _put(table: str, target: Path | None, console: Console) -> None:
+    """Write the text of a table to the file `target`, or to standard output if that is None."""
     if target is None:
         console.emit(table)
     else:
@@ -184,6 +197,7 @@ def _check(options: dict[str, Any]) -> None:
 
 
 def _summary(result: Fit, with_warnings: bool) -> str:
+    """The fit's summary, in whose notes and any warnings the options are spelled as flags."""
     results = results_of(result)
     notes = tuple(map(in_shell_terms, results.record.notes))
     warnings = tuple(map(in_shell_terms, results.record.warnings)) if with_warnings else ()

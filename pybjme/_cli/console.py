@@ -30,6 +30,10 @@ def in_shell_terms(text: str) -> str:
 
 
 def _spelled(piece: Option | Term) -> str:
+    """An option that a message names, as its flag with any value; or a term in the shell's words.
+
+    A value by item, which is a dict, becomes flags such as `--missing-in ITEMS CODES`.
+    """
     if isinstance(piece, Term):
         return piece.python if piece.shell is None else piece.shell
     flag = FLAGS.get(piece.name, piece.name)
@@ -44,15 +48,20 @@ def _spelled(piece: Option | Term) -> str:
 
 
 def _codes(codes: list[object]) -> str:
+    """A list of answer codes as one word for the shell, separated by commas."""
     return shlex.quote(",".join("..." if code is ... else _quoted(str(code)) for code in codes))
 
 
 def _quoted(code: str) -> str:
+    """A code, put in double quotes as in CSV if it holds a comma or begins with a quote."""
     return '"' + code.replace('"', '""') + '"' if "," in code or code[:1] == '"' else code
 
 
 def explain(error: Exception) -> str:
-    """One message for whatever went wrong."""
+    """The message for an error that ends the command, with any options spelled as flags.
+
+    An error that is no fault of the input or the system is called unexpected.
+    """
     if isinstance(error, InputError):
         return in_shell_terms(error.advice)
     if isinstance(error, ImportError):
@@ -73,7 +82,7 @@ class Console:
 
     @contextmanager
     def attached(self) -> Iterator[None]:
-        """Catch warnings, and let no character be fatal."""
+        """Within this context, collect warnings, and escape what the streams cannot encode."""
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
@@ -87,7 +96,7 @@ class Console:
                 _write(sys.stdout, "")  # argparse's help may still be in the buffer
 
     def show(self, text: str) -> None:
-        """Print a result."""
+        """Print a result to standard output, with any control characters replaced."""
         _write(sys.stdout, _printable(text) + "\n")
 
     def emit(self, table: str) -> None:
@@ -99,7 +108,7 @@ class Console:
         _write(sys.stdout, table)
 
     def remark(self, text: str) -> None:
-        """Print something that is not a result."""
+        """Print a note, warning or error to standard error. A failure to write is ignored."""
         with suppress(OSError):
             _write(sys.stderr, _printable(text) + "\n")
 
@@ -112,11 +121,18 @@ class Console:
 
 
 def _printable(text: str) -> str:
-    """Without the control characters of a file's cells, which a terminal would obey."""
+    """The text with "?" for each control character but tab and newline.
+
+    A file's cells may hold such characters, and a terminal would obey them.
+    """
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def _write(stream: TextIO | None, text: str) -> None:
+    """Write and flush. A closed pipe is ignored, and any other OSError is raised.
+
+    After either, the stream is sent to the null device.
+    """
     if stream is None:
         return
     try:
@@ -134,10 +150,11 @@ def _write(stream: TextIO | None, text: str) -> None:
 
 @contextmanager
 def interruption_kills(at_once: bool) -> Iterator[None]:
-    """Let Ctrl-C end the process on the spot, or else raise KeyboardInterrupt.
+    """Within this context Ctrl-C ends the process if `at_once`, or else raises KeyboardInterrupt.
 
     An exception would wait for the compiler or for a worker thread, so it is kept for the moments
-    in which there are files to clear away.
+    in which there are files to clear away. Nothing is changed if the signal is ignored, or outside
+    the main thread.
     """
     before = signal.getsignal(signal.SIGINT)
     if before in (signal.SIG_IGN, None) or threading.current_thread() != threading.main_thread():

@@ -44,6 +44,10 @@ def given(flags: Namespace) -> dict[str, Any]:
 
 
 def _read_key(path: str) -> Any:
+    """The table of a file with the right options of multiple-choice items.
+
+    If it has two columns and over two rows, the first column names the items and becomes the index.
+    """
     cells = _read_cells(path, "--key needs a header, and a column of the right options.")
     return cells.set_index(cells.columns[0]) if cells.shape[1] == 2 < len(cells) else cells
 
@@ -65,6 +69,11 @@ def read_facets(path: str) -> pd.DataFrame:
 
 
 def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
+    """The columns `kind` ("facet" or "factor") and "item" of a file, as stripped text.
+
+    Empty rows are dropped, and a row with only one of the two is refused. `layout` tells the user
+    in an error what the file should look like.
+    """
     cells = _read_cells(path, layout).rename(columns=lambda name: str(name).strip().lower())
     if absent := [name for name in (kind, "item") if list(cells.columns).count(name) != 1]:
         raise InputError(f"{path} has no single column named {absent[0]}. {layout}")
@@ -76,7 +85,10 @@ def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
 
 
 def read_model(text: str) -> str | dict:
-    """Syntax, or a file of it, or a table with the columns factor and item."""
+    """The value of --model as lavaan's syntax, or as a dict from each factor to its items.
+
+    `text` is the syntax itself, or names a file of it or a table with the columns factor and item.
+    """
     if "=~" in text:
         return text
     with reading(text):
@@ -90,13 +102,16 @@ def read_model(text: str) -> str | dict:
 
 
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
-    """A pattern file, whose row names are text even where the items' names are numbers."""
+    """The table (items, factors) of the file that --pattern names.
+
+    Its row names are text, and are turned into the items' names where those are numbers.
+    """
     by_text = {str(item): item for item in responses.items}
     return _read_matrix(path, "--pattern", "item").rename(index=by_text)
 
 
 def read_factor_cov(text: str) -> Any:
-    """The name of an option, or the matrix in a file."""
+    """The value of --factor-cov: a name such as "identity" as it is, or the matrix in a file."""
     if text in COVARIANCES:
         return text
     if not as_path(text).exists():
@@ -107,7 +122,7 @@ def read_factor_cov(text: str) -> Any:
 
 
 def _read_cells(path: str, layout: str) -> pd.DataFrame:
-    """A small table under a header; `layout` says what it should look like."""
+    """The raw cells of a small table under a header; an error ends with the expected `layout`."""
     with reading(path):
         data = as_path(path).read_bytes()
         try:
@@ -118,7 +133,11 @@ def _read_cells(path: str, layout: str) -> pd.DataFrame:
 
 
 def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
-    """A table with a column for each factor, after a column of names."""
+    """A file's table of numbers, with a column for each factor after a column of row names.
+
+    `row` is "item" or "factor", for which the table must be square. An empty cell is NaN. `flag` is
+    the option that errors name.
+    """
     layout = f"{flag} needs a header of factor names, and {row} names in the first column."
     cells = _read_cells(path, layout)
     names = [str(name).strip() for name in cells.iloc[:, 0]]
@@ -137,7 +156,7 @@ def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
 
 @contextmanager
 def cluster(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler at `address`, or None without one."""
+    """A Dask client of the scheduler at `address` for this context, or None without an address."""
     if address is None:
         yield None
         return

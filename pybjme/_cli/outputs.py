@@ -30,6 +30,7 @@ _NUMBER = re.compile(r"[+-]?[0-9.]+")
 
 
 def _items(fit: FitTables) -> pd.DataFrame:
+    """The table of items.csv: each item's text, categories, any key, communality and model."""
     labels, categories = fit.labels, fit.categories
     columns = {
         "label": [labels.get(item, "") for item in categories],
@@ -43,11 +44,13 @@ def _items(fit: FitTables) -> pd.DataFrame:
 
 
 def _styles(fit: FitTables) -> pd.DataFrame | None:
+    """The respondents' acquiescence and probability of being careless; None without either."""
     columns = [column for column in (fit.acquiescence, fit.careless) if column is not None]
     return pd.concat(columns, axis=1) if columns else None
 
 
 def _groups(fit: FitTables) -> pd.DataFrame | None:
+    """Each group's number of respondents and their summed weight; None without groups."""
     record = results_of(fit).record
     if record.grouping is None:
         return None
@@ -57,10 +60,15 @@ def _groups(fit: FitTables) -> pd.DataFrame | None:
 
 
 def wide(draws: pd.DataFrame) -> pd.DataFrame:
-    """Plausible values with a row for each respondent, in columns such as PV1_F1 and PV2_F1."""
-    parts = {f"PV{draw + 1}": own.droplevel(0) for draw, own in draws.groupby(level=0)}  # type: ignore[operator]
+    """Plausible values with a row for each respondent, in columns such as PV1_F1 and PV2_F1.
+
+    `draws` is the table of `Fit.plausible_values`, whose index is the draw and the respondent.
+    """
+    parts = {f"PV{draw + 1}": table.droplevel(0) for draw, table in draws.groupby(level=0)}  # type: ignore[operator]
     columns = {
-        f"{n}_{factor}": own[factor].to_numpy() for factor in draws for n, own in parts.items()
+        f"{prefix}_{factor}": table[factor].to_numpy()
+        for factor in draws
+        for prefix, table in parts.items()
     }
     return pd.DataFrame(columns, parts["PV1"].index)
 
@@ -71,24 +79,35 @@ def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
 
 
 def _factors(fit: FitTables) -> pd.DataFrame:
+    """The table of factors.csv: explained variance, reliability, any omega, R² and congruence."""
     parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega"), fit.r_squared]
-    if (found := latest_stability(fit)) is not None:
-        parts += [found.congruence, found.congruence_low]
+    if (stability := latest_stability(fit)) is not None:
+        parts += [stability.congruence, stability.congruence_low]
     return pd.concat(parts, axis=1)
 
 
 def _resampled_loadings(fit: FitTables) -> pd.DataFrame | None:
-    if (found := latest_stability(fit)) is None:
+    """The latest bootstrap's shares and intervals, a row for each item and factor; or None."""
+    if (stability := latest_stability(fit)) is None:
         return None
     names = ("selected", "lower", "upper", "standardized_lower", "standardized_upper")
-    index = pd.MultiIndex.from_product(found.selected.axes, names=["item", "factor"])
-    return pd.DataFrame({name: getattr(found, name).to_numpy().ravel() for name in names}, index)
+    index = pd.MultiIndex.from_product(stability.selected.axes, names=["item", "factor"])
+    return pd.DataFrame(
+        {name: getattr(stability, name).to_numpy().ravel() for name in names}, index
+    )
 
 
 def _tables() -> dict[str, tuple[str | None, Callable[[FitTables], Any]]]:
-    """By file: what a row is, and how to get the result, which is None if a fit lacks it."""
+    """For each CSV file by name: what its rows are, and the function that makes it from a fit.
+
+    Such a function returns None if the fit lacks that result.
+    """
     return {
-        **{f"{n}.csv": (r.rows, partial(offered, name=n)) for n, r in RESULTS.items() if r.csv},
+        **{
+            f"{name}.csv": (row.rows, partial(offered, name=name))
+            for name, row in RESULTS.items()
+            if row.csv
+        },
         # These are more than one attribute of the fit.
         "items.csv": ("item", _items),
         "factors.csv": ("factor", _factors),
@@ -101,14 +120,20 @@ def _tables() -> dict[str, tuple[str | None, Callable[[FitTables], Any]]]:
 
 
 def inert(cell: Any) -> Any:
-    """A cell that a spreadsheet will not run: a formula gets an apostrophe in front."""
+    """A cell that a spreadsheet will not run: a formula gets an apostrophe in front.
+
+    Numbers, and text that is a plain number, are unchanged.
+    """
     if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
         return cell
     return _FORMULA.sub(r"\g<0>'", re.sub(r"\r\n?", "\n", cell))
 
 
 def to_csv(table: pd.DataFrame, row: str | None) -> str:
-    """A table as text. `row` heads the column of row labels, unless they have a name."""
+    """A table as CSV text, in which no cell is a formula that a spreadsheet would run.
+
+    `row` heads the column of row labels, unless they have a name. If it is None they are left out.
+    """
     if row is not None:
         names = [row if name is None else name for name in table.index.names]
         table = table.rename_axis(names).reset_index(allow_duplicates=True)
@@ -127,19 +152,30 @@ def to_csv(table: pd.DataFrame, row: str | None) -> str:
 
 
 def _as_text(numbers: np.ndarray) -> np.ndarray:
-    """Finding a number's shortest digits is slow, and a symmetric matrix has each twice."""
+    """An array of float64 as text, each number with its shortest exact digits and NaN empty.
+
+    Each distinct number is formatted once: finding those digits is slow, and a symmetric matrix has
+    each twice.
+    """
     bits, places = np.unique(numbers.view(np.int64), return_inverse=True)
     texts = [repr(value) if value == value else "" for value in bits.view(np.float64).tolist()]
     return np.array(texts, object)[places].reshape(numbers.shape)
 
 
 def encoded(table: str) -> bytes:
-    """Excel takes UTF-8 for the local code page unless it begins with a byte-order mark."""
+    """Text as bytes: ASCII if it can be, and otherwise UTF-8 with a byte-order mark.
+
+    Excel takes UTF-8 for the local code page unless it begins with that mark.
+    """
     return table.encode("ascii" if table.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]) -> None:
-    """Refuse, before any work, files of one folder that must not or cannot be written."""
+    """Refuse, before any work, files of one folder that must not or cannot be written.
+
+    A path must not be a folder or one of the `inputs`, nor exist already unless `overwrite` is set
+    or it is a device or a pipe. The nearest folder that exists must be writable.
+    """
     present = [path for path in paths if path.exists() or path.is_symlink()]
     sources = [as_path(name) for name in inputs if name and as_path(name).exists()]
     for path in present:
@@ -166,12 +202,12 @@ def check_files(paths: list[Path], overwrite: bool, inputs: Iterable[str | None]
 
 
 def folder_paths(folder: Path) -> list[Path]:
-    """All that `pybjme fit` may write."""
+    """The paths of all files that `pybjme fit` may write into this folder."""
     return [folder / name for name in (MODEL, REPORT, SUMMARY, PLAUSIBLE, *_tables())]
 
 
 def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
-    """The content of the output folder."""
+    """The content of each file of `pybjme fit` by name: model, report, summary and tables."""
     from pybjme._report import report_bytes  # which scoring does not need
 
     files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
@@ -182,7 +218,7 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
 
 
 def level_files(levels: LevelTables) -> dict[str, bytes]:
-    """The content of the folder of `pybjme explore`."""
+    """The content of each file of `pybjme explore` by name: the tree's picture and three tables."""
     from pybjme._report.figures import as_svg
     from pybjme.plots._tree import tree_size
 

@@ -22,14 +22,21 @@ _STYLE: dict[Any, Any] = {
 
 
 def picture(fit: FitTables, plot: str, size: tuple[float, float] | None, **options: Any) -> str:
-    """A plot as a data URL."""
+    """The function `plot` of `pybjme.plots`, drawn for a fit, as a data URL of an SVG image.
+
+    `size` is in inches, or None for the usual small size. The `options` go to the plot.
+    """
     return (
         "data:image/svg+xml;base64," + base64.b64encode(as_svg(fit, plot, size, **options)).decode()
     )
 
 
 def as_svg(source: Any, plot: str, size: tuple[float, float] | None, **options: Any) -> bytes:
-    """A plot's file. One of the usual size gets fixed margins, which halves its time."""
+    """The SVG file of the function `plot` of `pybjme.plots`, drawn for a fit or an exploration.
+
+    `size` is the width and height in inches. None gives the usual size with fixed margins, which
+    halves the time. The `options` go to the plot.
+    """
     import matplotlib  # slow to load, and many reports have no such plot
     from matplotlib.figure import Figure
 
@@ -49,7 +56,11 @@ def as_svg(source: Any, plot: str, size: tuple[float, float] | None, **options: 
 
 
 def category_lines(parameters: Parameters, j: int, k: int) -> list[tuple[str, str]]:
-    """The points and the colour of each of an item's category curves, in a box of 320 by 100."""
+    """The SVG points and the colour of each category's probability curve, for item j on factor k.
+
+    The curves fill a box of 320 by 100, whose width spans −4 to 4 standard deviations of the factor
+    and whose top is a probability of one.
+    """
     theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[k, k])
     heights = np.rint(100 * (1 - parameters.category_curves(j, k, theta).T)).astype(int).tolist()
     points = [" ".join(f"{10 * x},{y}" for x, y in enumerate(line)) for line in heights]

@@ -1,4 +1,9 @@
-"""What the page shows beyond the estimates. None stands for what the fit lacks, or takes long."""
+"""What the page shows beyond the estimates, as variables of its templates.
+
+None stands for what the fit lacks, or what would take long to compute. A variable whose name ends
+in `_size` is a plot's width and height in inches. The plots' modules are imported only where they
+are needed, since Matplotlib is slow to load and many reports have no such plot.
+"""
 
 import math
 import warnings
@@ -29,7 +34,7 @@ _SHOWN = (
 
 
 def findings(fit: FitTables) -> dict[str, Any]:
-    """The results that are known or cheap, and what the templates cannot derive from them."""
+    """The templates' variables: the results that are known or cheap, and figures made of them."""
     record, post, test = results_of(fit).record, results_of(fit).post, None
     found = {name: offered(fit, name, quietly=True) for name in _SHOWN.split()}
     with suppress(InputError, OSError):  # the responses' file may have gone
@@ -81,19 +86,28 @@ def findings(fit: FitTables) -> dict[str, Any]:
 
 
 def _leading(rows: pd.DataFrame, is_notable: pd.Series) -> pd.DataFrame:
-    """The notable rows, filled up with the next ones if they are few."""
+    """The notable rows in their order, at most 20, filled up to 5 with the first of the others."""
     order = np.argsort(~is_notable.to_numpy(), kind="stable")
     return rows.iloc[order[: np.clip(is_notable.sum(), _FEWEST_ROWS, _MOST_ROWS)]]
 
 
 def _largest(table: pd.DataFrame) -> tuple[float, Any, Any] | None:
-    """The first value of the greatest size, with its row and its column. None if all are zero."""
+    """The entry of a table that is largest in size, with the labels of its row and its column.
+
+    Of equal ones it is the first. None if all entries are zero or NaN.
+    """
     values = np.nan_to_num(table.to_numpy())
     row, column = divmod(int(np.abs(values).argmax()), table.shape[1])
     return (values[row, column], table.index[row], table.columns[column]) if values.any() else None
 
 
 def _of_facets(fit: FitTables, has_errors: bool) -> dict[str, Any]:
+    """The templates' variables on facets.
+
+    They are the table `Fit.facets`, a function from a factor's position to its facets, the standard
+    error of each item's slope on its facet (if the fit `has_errors`), the groups' means on the
+    facets where they differ, and the plot's size.
+    """
     from pybjme.plots._facets import facets_size  # see `picture`
 
     record, table, errors = results_of(fit).record, fit.facets, None
@@ -110,6 +124,10 @@ def _of_facets(fit: FitTables, has_errors: bool) -> dict[str, Any]:
 
 
 def _of_regressions(fit: Any) -> dict[str, Any]:
+    """The templates' variables on regressions: each R² by name, and the sizes of the two plots.
+
+    The size of the path diagram is None unless `model` states regressions and some R² is not zero.
+    """
     from pybjme.plots._paths import paths_size  # see `picture`
     from pybjme.plots._regression import regression_size
 
@@ -123,16 +141,24 @@ def _of_regressions(fit: Any) -> dict[str, Any]:
 
 
 def _of_groups(fit: Any) -> dict[str, Any]:
+    """The templates' variables on groups.
+
+    The means, variances and lower triangles of the covariances are text, with standard errors in
+    brackets. The DIF effects are sorted from the largest down. The others are the largest change
+    that DIF makes to a group's mean, and the plots' sizes.
+    """
     from pybjme.plots._groups import dif_size, means_size  # see `picture`
 
     errors, lower = fit.group_covariances_se, np.tri(fit.n_factors, dtype=bool)
-    cells = {group: _bracketed(own, errors[group]) for group, own in fit.group_covariances.items()}
-    variances = [np.diag(own) for own in cells.values()]
+    cells = {
+        group: _bracketed(matrix, errors[group]) for group, matrix in fit.group_covariances.items()
+    }
+    variances = [np.diag(matrix) for matrix in cells.values()]
     effects = fit.dif.sort_values("effect_size", key=lambda sizes: -sizes.abs(), kind="stable")
     return {
         "means": _bracketed(fit.group_means, fit.group_means_se),
         "variances": pd.DataFrame(variances, *fit.group_means.axes),
-        "covariances": {group: own.where(lower, "") for group, own in cells.items()},
+        "covariances": {group: matrix.where(lower, "") for group, matrix in cells.items()},
         "effects": effects,
         "largest_impact": _largest(fit.dif_impact),
         "means_size": means_size(*fit.group_means.shape),
@@ -141,6 +167,9 @@ def _of_groups(fit: Any) -> dict[str, Any]:
 
 
 def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
-    """Estimates as text, each with its standard error unless it is fixed."""
+    """Estimates as text such as "0.52 (0.04)", with the standard error unless that is zero.
+
+    An estimate that is NaN becomes a dash, and an error that is NaN "(unknown)".
+    """
     brackets = errors.map(lambda error: " (unknown)" if np.isnan(error) else f" ({number(error)})")
     return (estimates.map(number) + brackets.where(errors != 0, "")).where(estimates.notna(), "–")

@@ -1,4 +1,8 @@
-"""Fills in the templates. They hold the words and the layout, and escape all that they show."""
+"""Fills in the templates. They hold the words and the layout, and escape all that they show.
+
+The functions from `_number` on are the templates' filters, under their names without the
+underscore.
+"""
 
 import math
 import re
@@ -29,16 +33,20 @@ _MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a
 
 
 def report_bytes(fit: FitTables) -> bytes:
-    """One page that runs no script and fetches nothing."""
+    """A fit's report in UTF-8: one HTML page that runs no script and fetches nothing."""
     return _render("page.html", fit, **findings(fit)).encode(errors="replace")
 
 
 def notebook_view(fit: FitTables) -> str:
-    """The tables that need no computing, in a style that leaves the notebook's own alone."""
+    """The tables that need no computing, as HTML whose style does not touch the notebook's."""
     return _render("notebook.html", fit)
 
 
 def _render(template: str, fit: FitTables, **values: Any) -> str:
+    """Fill in a template with `values`, and with the variables that all templates read.
+
+    Indentation and blank lines are removed from the HTML.
+    """
     record = results_of(fit).record
     sorting = sorting_loadings(record)
     values |= {
@@ -63,10 +71,12 @@ class _Bytecode(jinja2.FileSystemBytecodeCache):
     """Keeps the compiled templates if it can. Compiling takes longer than filling them in."""
 
     def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        """Read a compiled template. A damaged file is ignored, so that it is compiled again."""
         with suppress(Exception):  # unpickling damaged bytes can raise anything
             super().load_bytecode(bucket)
 
     def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        """Write a compiled template, unless the folder cannot be written."""
         with suppress(OSError):
             Path(self.directory).mkdir(exist_ok=True)
             super().dump_bytecode(bucket)
@@ -74,6 +84,7 @@ class _Bytecode(jinja2.FileSystemBytecodeCache):
 
 @cache
 def _environment() -> jinja2.Environment:
+    """The Jinja environment, with the templates' filters, drawing functions and colours."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pybjme._report"),
         autoescape=True,
@@ -81,8 +92,8 @@ def _environment() -> jinja2.Environment:
         extensions=["jinja2.ext.do"],
         bytecode_cache=_Bytecode(str(Path(__file__).with_name("__pycache__")), "%s.jinja.pyc"),
     )
-    own = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
-    for function in (*own, caption, count, listing, show):
+    filters = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
+    for function in (*filters, caption, count, listing, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
     environment.globals.update(ACCENT=ACCENT, FAINT=FAINT, INK=INK, WARM=WARM, version=__version__)
@@ -90,46 +101,63 @@ def _environment() -> jinja2.Environment:
 
 
 def _number(value: float, digits: int = 2) -> str:
+    """A number with `digits` decimals, or an empty string for NaN."""
     return "" if math.isnan(value) else number(value, digits)
 
 
 def _significant(value: float) -> str:
-    """The effect of a year of age, or of a dollar of income, needs more than three decimals."""
+    """A number with three decimals, or more if two significant digits need them.
+
+    The effect of a year of age, or of a dollar of income, needs more than three decimals. What is
+    not finite becomes a dash.
+    """
     if not math.isfinite(value):
         return "–"
     return _number(value, max(3, 1 - math.floor(math.log10(abs(value) or 1))))
 
 
 def _bounded(value: float, digits: int = 2) -> str:
-    """In APA style, a figure that cannot exceed one has no zero before its point."""
+    """A number without the zero before its point, as APA style has one that cannot exceed 1."""
     text = _number(value, digits)
     return text.replace("0.", ".", 1) if abs(value) < 1 else text
 
 
 def _percent(share: float, digits: int = 0) -> str:
+    """A share from 0 to 1 as a percentage, such as "25%"."""
     return f"{number(100 * share, digits)}%"
 
 
 def _p(value: float, sign: str = "") -> str:
+    """A p value as "< 0.001", or else to three decimals after a `sign` such as "= "."""
     return "< 0.001" if value < 0.001 else sign + _number(value, 3)
 
 
 def _in_words(value: object) -> object:
+    """A list joined by commas or as "none", a Boolean as "yes" or "no", and None as nothing.
+
+    Any other value is returned as it is.
+    """
     if isinstance(value, list):
         return ", ".join(map(str, value)) or "none"
     return ("no", "yes")[value] if isinstance(value, bool) else "" if value is None else value
 
 
 def _as_text(frame: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:
-    """Those of the `columns` that a frame has, each under its heading and to its decimals."""
+    """Columns of a frame as text, where `columns` maps each name to its heading and decimals.
+
+    A name that the frame lacks is skipped.
+    """
     shown = [(frame[name], *form) for name, form in columns.items() if name in frame]
-    return pd.DataFrame({heading: c.apply(_number, digits=n) for c, heading, n in shown})
+    return pd.DataFrame(
+        {heading: column.apply(_number, digits=digits) for column, heading, digits in shown}
+    )
 
 
 def _shade(value: float) -> str:
+    """The CSS of a cell whose colour shows a value from −1 to 1, with a text colour to match."""
     return f"background:{blended(SIGNED, (value + 1) / 2)};color:{ink_on(value)}"
 
 
 def _by_size(row: Floats) -> list[int]:
-    """The positions of the non-zero values, largest first."""
+    """The positions of the non-zero values, from the largest in absolute value down."""
     return np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)].tolist()

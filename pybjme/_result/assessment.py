@@ -1,4 +1,8 @@
-"""The part of `Fit` that a reviewer asks for: fit and reliability."""
+"""The part of `Fit` that a reviewer asks for: fit and reliability.
+
+N counts the respondents, J the items, K the factors and G the groups. `self._record` holds the
+estimates, and `self._post.get(name)` computes a result from the responses once and keeps it.
+"""
 
 from typing import Any
 
@@ -35,6 +39,12 @@ class Assessment(Attributes):
         return srmr(self._residuals()["squares"])
 
     def _residuals(self) -> dict[str, Floats]:
+        """The `means` and mean `squares` over the groups of the residual correlations; (J, J).
+
+        A residual is a polychoric correlation less the one that the model implies. Without groups,
+        or if the residuals within them can no longer be had, there is one matrix of residuals for
+        the whole sample, and `squares` holds their squares.
+        """
         record = self._record
         if record.grouping and (self._post.source.responses or "within" in self._post.known):
             return self._post.get("within")
@@ -169,9 +179,11 @@ class Assessment(Attributes):
                 FitWarning,
             )
         for k in range(len(factors)):
-            items, found = information(self._record.parameters, values, k)
+            items, item_information = information(self._record.parameters, values, k)
             parts.append(
-                pd.DataFrame(found, index, self._items[items]) if by_item else found.sum(axis=1)
+                pd.DataFrame(item_information, index, self._items[items])
+                if by_item
+                else item_information.sum(axis=1)
             )
         if by_item:
             return pd.concat(parts, axis=1, keys=factors, names=["factor", "item"])
@@ -179,7 +191,7 @@ class Assessment(Attributes):
 
 
 def describe_model_fit(fit: Assessment) -> str:
-    """The indices and omega as text."""
+    """The fit indices and the table of omega as text. Without a C2, SRMR is the only index."""
     found = fit.fit_indices
     lines = ["Model fit", f"SRMR {found.srmr:.3f}"]
     if not np.isnan(found.c2):
@@ -194,18 +206,24 @@ def describe_model_fit(fit: Assessment) -> str:
 
 
 def _read_theta(theta: Any, factors: pd.Index) -> tuple[Floats, pd.Index]:
+    """Check the user's values of θ, and return them with the row labels for a table of results.
+
+    The values are finite and have shape (n,) or (n, K). A DataFrame that has all the `factors`
+    among its columns is cut down to those. The labels are the values themselves for shape (n,), and
+    otherwise the DataFrame's index or the rows' numbers.
+    """
     n_factors = len(factors)
     if isinstance(theta, pd.DataFrame) and factors.isin(theta.columns).all():
         theta = theta[factors]
-    cure = f"Give finite numbers, of shape (n,) or (n, {n_factors})."
+    advice = f"Give finite numbers, of shape (n,) or (n, {n_factors})."
     try:
         values = np.atleast_1d(np.asarray(theta, dtype=np.float64))
     except (TypeError, ValueError):
-        raise InputError(f"theta is not an array of numbers: {theta!r:.60}. {cure}") from None
+        raise InputError(f"theta is not an array of numbers: {theta!r:.60}. {advice}") from None
     if values.shape[1:] not in ((), (n_factors,)):
-        raise InputError(f"theta has shape {values.shape}. {cure}")
+        raise InputError(f"theta has shape {values.shape}. {advice}")
     if not np.isfinite(values).all():
-        raise InputError(f"theta holds {values[~np.isfinite(values)][0]}. {cure}")
+        raise InputError(f"theta holds {values[~np.isfinite(values)][0]}. {advice}")
     if values.ndim == 1:
         return values, pd.Index(values, name="theta")
     return values, theta.index if isinstance(theta, pd.DataFrame) else pd.RangeIndex(len(values))

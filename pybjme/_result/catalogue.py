@@ -1,6 +1,8 @@
 """The table of results, from which a fit is saved, given to R, written as files and reported.
 
-A new result needs its computation, its attribute of the fit, and a row here under that name.
+A new result needs its computation, its attribute of the fit, and a row here under that name. The
+predicates `_has_…` serve as a row's `unasked`: they say whether saving and reporting may compute
+that result although the user did not ask for it.
 """
 
 from collections.abc import Callable, Mapping
@@ -80,24 +82,33 @@ def _has_facets(record: Record) -> bool:
 
 
 def _has_few_items(record: Record) -> bool:
+    """Whether the items are few enough to compute all their polychoric correlations unasked."""
     return len(record.codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS
 
 
 def _has_few_cells(record: Record) -> bool:
+    """Whether respondents times items is small enough for an unasked pass over all answers."""
     return len(record.index) * len(record.codebook.items) <= MOST_CELLS_TO_ASSESS
 
 
 def _has_few_pairs(record: Record) -> bool:
+    """Whether both the cells and the items are few enough to look at all pairs of items unasked."""
     return _has_few_cells(record) and len(record.codebook.items) <= MOST_ITEMS_TO_ASSESS
 
 
 def _has_few_group_parameters(record: Record) -> bool:
+    """Whether the models of measurement invariance exist, and are small enough to fit unasked.
+
+    They exist if the fit has groups and its items have no constraints but zeros and equal slopes.
+    The largest is the configural model, which has all the items' parameters once for each group.
+    """
     n_own = np.count_nonzero(item_numbers(record.numbering) >= 0) * len(record.sizes)
     has_models = record.grouping and not record.table.fixes_items
     return bool(has_models and _has_few_pairs(record) and n_own <= MOST_PARAMETERS_TO_COMPARE)
 
 
 def _has_few_parameters(record: Record) -> bool:
+    """Whether the covariance matrix of the estimates is small enough to write out unasked."""
     return record.n_parameters <= MOST_PARAMETERS_TO_WRITE
 
 
@@ -109,16 +120,16 @@ _test_of_pairs = partial(Result, unasked=_has_few_pairs, on_request=True, of_pai
 RESULTS: dict[str, Result] = {
     # What attributes rest on. `fit` defers the joint stage, whose folds must not follow the groups.
     "standard_errors": _internal(
-        compute=computations.errors, respondents="all", unasked=_is_refined
+        compute=computations.standard_errors, respondents="all", unasked=_is_refined
     ),
     "polychorics": _internal(compute=computations.polychorics, unasked=_has_few_items),
     "within": _internal(
-        compute=computations.within,
+        compute=computations.residuals_within_groups,
         saved={"means": ("J", "J"), "squares": ("J", "J")},
         unasked=lambda record: bool(record.grouping) and _has_few_items(record),
     ),
     "answer_moments": _internal(
-        compute=computations.moments,
+        compute=computations.moments_of_answers,
         saved={"counts": ("J", "C")}
         | dict.fromkeys(("sizes", "covariances", "correlations"), ("J", "J")),
         respondents="pooled",
@@ -126,7 +137,7 @@ RESULTS: dict[str, Result] = {
         unasked=_has_few_pairs,
     ),
     "coverage": _internal(
-        compute=computations.answered,
+        compute=computations.scale_coverage,
         saved={"shares": ("K",), "n_complete": ("K",), "item_rest": ("J", "K")},
         respondents="pooled",
     ),
@@ -167,7 +178,7 @@ RESULTS: dict[str, Result] = {
     "factorability": Result("statistic", needs="answer_moments"),
     "sum_scores": Result(
         "respondent",
-        computations.sums,
+        computations.scale_sums,
         saved={"sums": ("N", "K"), "n_answered": ("N", "K"), "moments": (2, "K")},
         respondents="pooled",
         unasked=_has_few_cells,
@@ -211,16 +222,20 @@ RESULTS: dict[str, Result] = {
     "log_likelihood_se": _without_file(needs="log_likelihood"),
     "residual_correlations": _without_file("item", needs="polychorics", r="residual"),
     "srmr": _without_file(needs="polychorics"),
-    "item_fit": _test("item", computations.of_residuals),
-    "person_fit": _test("respondent", computations.of_residuals),
-    "local_dependence": _test_of_pairs(None, partial(computations.of_residuals, with_pairs=True)),
+    "item_fit": _test("item", computations.residual_tests),
+    "person_fit": _test("respondent", computations.residual_tests),
+    "local_dependence": _test_of_pairs(None, partial(computations.residual_tests, with_pairs=True)),
     "fit_indices": _test_of_pairs("index", computations.c2),
     "stability": _internal(),
 }
 
 
 def as_table(result: Any) -> pd.DataFrame:
-    """A number, a Series or a dict of the groups' tables as one table."""
+    """A result as one DataFrame.
+
+    A number or a Series becomes the column "value". A dict of the groups' tables is stacked under
+    an index of group and factor, and a DataFrame is returned as it is.
+    """
     if isinstance(result, dict):
         return pd.concat(result, names=["group", "factor"])
     return result if isinstance(result, pd.DataFrame) else pd.Series(result).to_frame("value")

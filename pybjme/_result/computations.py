@@ -1,4 +1,10 @@
-"""The results that need the responses, each from a sample and the record of a fit."""
+"""The results that need the responses, each from a sample and the record of a fit.
+
+The public functions are the `compute` of rows in `RESULTS` (catalogue.py). A row also says whether
+its `sample` is weighted by each respondent's probability of being attentive, and whether it keeps
+its groups. N counts the respondents, J the items, C the categories, K the factors, G the groups and
+P the terms, which are the columns made of covariates and outcomes.
+"""
 
 import zlib
 from typing import Any
@@ -34,7 +40,11 @@ class Several(dict[str, Any]):
 
 
 def likelihood(sample: Sample, record: Record) -> LogLikelihood:
-    """The marginal log-likelihood."""
+    """The marginal log-likelihood of the whole model, with its Monte Carlo error.
+
+    It is the sum of three parts: that of the answers, with each respondent weighted as attentive;
+    what any careless classes add to that; and that of any outcomes given the covariates.
+    """
     value, error = log_likelihood(
         sample, record.parameters, record.control, _states(sample, record)
     )
@@ -42,44 +52,72 @@ def likelihood(sample: Sample, record: Record) -> LogLikelihood:
     return LogLikelihood(value + of_careless + record.outcome_log_likelihood, error)
 
 
-def errors(sample: Sample, record: Record) -> Uncertainty:
-    """The standard errors of a refined fit."""
+def standard_errors(sample: Sample, record: Record) -> Uncertainty:
+    """The standard errors of a refined fit, and if they are not too many their correlations."""
     return uncertainty(
         sample, record.parameters, record.table, record.control, _states(sample, record)
     )
 
 
 def _states(sample: Sample, record: Record) -> States | None:
+    """Gaussian posteriors with the saved scores' means and variances, as a warm start.
+
+    None if the sample is on a Dask cluster.
+    """
     return states_near(sample, record.scores, record.parameters.n_dense)
 
 
 def polychorics(sample: Sample, record: Record) -> Floats:
-    """The items' polychoric correlations, shape (J, J), unsmoothed."""
-    answers = record.control.pair_answers(record.control.residual_work, len(record.codebook.items))
-    return sample.on_rows(draw(sample, answers, answers), _polychorics, record.control)
+    """The items' polychoric correlations, shape (J, J), unsmoothed.
+
+    Large data are subsampled, to as many answers an item as `control.residual_work` allows.
+    """
+    answers_per_item = record.control.pair_answers(
+        record.control.residual_work, len(record.codebook.items)
+    )
+    return sample.on_rows(
+        draw(sample, answers_per_item, answers_per_item), _polychorics, record.control
+    )
 
 
 def _polychorics(sample: LocalSample, control: Control) -> Floats:
+    """The polychoric correlations of a sample in memory, with its groups pooled; shape (J, J)."""
     return polychoric_pairs(ObservedAnswers.of(sample).pooled, sample.workers, control).matrix
 
 
-def moments(sample: Sample, record: Record) -> dict[str, Floats]:
-    """Those of the answers as numbers."""
+def moments_of_answers(sample: Sample, record: Record) -> dict[str, Floats]:
+    """The answers' statistics when each counts as the number that it has in a sum score.
+
+    These are the categories' `counts` (J, C), and for each pair of items the `sizes` (how many
+    answered both), `covariances` and Pearson `correlations`, each (J, J).
+    """
     return answer_moments(sample, record.scoring.values)
 
 
-def sums(sample: Sample, record: Record) -> dict[str, Any]:
-    """The sum scores."""
+def scale_sums(sample: Sample, record: Record) -> dict[str, Any]:
+    """Each respondent's sum score on each factor's scale, prorated for missing answers.
+
+    Returns the `sums` and `n_answered`, both (N, K), and the sums' means and standard deviations as
+    `moments`, shape (2, K).
+    """
     return sum_scores(sample, record.scoring, record.keys)
 
 
-def answered(sample: Sample, record: Record) -> dict[str, Floats]:
-    """The `coverage` of the scales."""
+def scale_coverage(sample: Sample, record: Record) -> dict[str, Floats]:
+    """How much of each factor's scale the respondents answered.
+
+    Returns the mean `shares` of its items that were answered (K,), the weight `n_complete` of those
+    who answered all (K,), and the items' correlations `item_rest` with the other items that were
+    answered (J, K).
+    """
     return coverage(sample, record.scoring.values, record.keys, record.control)
 
 
 def fingerprint(sample: Sample, record: Record) -> dict[str, Floats]:
-    """Two numbers that other answers or weights would change, and another order would not."""
+    """Two numbers that other answers or weights would change, and another order would not.
+
+    They are the weighted means over the respondents of two hashes of a respondent's answers.
+    """
     totals = sample.add_up(_hashed, None, _salts(record.codebook))
     return {"values": totals[1:] / totals[0]}
 
@@ -87,8 +125,9 @@ def fingerprint(sample: Sample, record: Record) -> dict[str, Floats]:
 def regressor_prints(sample: Sample, record: Record) -> dict[str, Floats]:
     """Two numbers for each of the `groups` and `terms`, which depend on whose answers go with them.
 
-    They are correlations with two hashes of a respondent's answers, so a term's origin and unit
-    change only their signs.
+    They are the correlations of a group's indicator, or of a term, with two hashes of a
+    respondent's answers, so a term's origin and unit change only their signs. The shapes are (G, 2)
+    and (P, 2).
     """
     parameters = record.parameters
     means = np.zeros((parameters.n_groups, 0))
@@ -101,48 +140,69 @@ def regressor_prints(sample: Sample, record: Record) -> dict[str, Floats]:
     return {"groups": correlations[: len(means)], "terms": correlations[len(means) :]}
 
 
-def _salts(book: Codebook) -> np.ndarray:
-    """A random-looking number for each answer to each item, which depends on their names alone."""
-    salts = np.zeros((len(book.items), 1 + book.n_categories.max()), np.uint64)
-    for own, item, codes in zip(salts, book.items, book.categories, strict=True):
-        own[1 : 1 + len(codes)] = [
+def _salts(codebook: Codebook) -> np.ndarray:
+    """A random-looking number for each answer to each item, which depends on their names alone.
+
+    The shape is (J, 1 + C), and column 0 stands for a missing answer.
+    """
+    salts = np.zeros((len(codebook.items), 1 + codebook.n_categories.max()), np.uint64)
+    for item_salts, item, codes in zip(salts, codebook.items, codebook.categories, strict=True):
+        item_salts[1 : 1 + len(codes)] = [
             zlib.crc32(f"{item}={code}".encode(errors="replace")) for code in codes
         ]
     return mixed_bits(salts, 0)
 
 
 def _hashes(block: RespondentBlock, salts: np.ndarray) -> Floats:
-    """A one and two uniform hashes of each respondent's answers, shape (3, n)."""
+    """A row of ones and two rows of hashes for a block's n respondents, shape (3, n).
+
+    A hash is uniform between 0 and 1, and is made of the sum of the `salts` of a respondent's
+    answers.
+    """
     keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
-    parts = (mixed_bits(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
-    return np.array([np.ones(block.n_rows), *parts])
+    hashes = (mixed_bits(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
+    return np.array([np.ones(block.n_rows), *hashes])
 
 
 def _hashed(block: RespondentBlock, _: None, salts: np.ndarray) -> tuple[None, Floats]:
+    """No new state, and a block's total weight and weighted sums of its two hashes; shape (3,)."""
     return None, _hashes(block, salts) @ block.row_weights
 
 
 def _hash_products(
-    block: RespondentBlock, _: None, salts: np.ndarray, means: Floats
+    block: RespondentBlock, _: None, salts: np.ndarray, term_means: Floats
 ) -> tuple[None, Floats]:
-    """The weighted products of the `_hashes`, the groups' indicators and the terms."""
-    indicators = np.zeros((len(means), block.n_rows))
+    """No new state, and the weighted sum of v vᵀ over a block's respondents.
+
+    A respondent's v has 3 + G + P entries: a one, two hashes of their answers, the indicators of
+    the groups, and the terms. A block holds the terms less their group's means, so `term_means` (G,
+    P) are added back.
+    """
+    indicators = np.zeros((len(term_means), block.n_rows))
     indicators[block.group] = 1
     rows = [_hashes(block, salts), indicators]
     if block.covariates is not None:
-        rows.append((block.unpack(block.covariates) + means[block.group]).T)
+        rows.append((block.unpack(block.covariates) + term_means[block.group]).T)
     values = np.vstack(rows)
     return None, (values * block.row_weights) @ values.T
 
 
-def within(sample: Sample, record: Record) -> dict[str, Floats]:
-    """The residual correlations within the groups."""
+def residuals_within_groups(sample: Sample, record: Record) -> dict[str, Floats]:
+    """The `means` and mean `squares` over the groups of their residual correlations; (J, J).
+
+    A group's residuals are its polychoric correlations less those that its parameters imply.
+    """
     model = list(map(record.parameters.of_group, range(record.parameters.n_groups)))
     return residuals_within(sample, [model], record.control)[0]
 
 
 def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
-    """The `figures` of `invariance_models`. Who is careless is taken as the fit found it."""
+    """Fit the models of measurement invariance, and return `figures` with a row for each.
+
+    A row holds the log-likelihood, the number of parameters, the SRMR, the five figures of the C2
+    test and, in a survey, the sum of the design effects. Who is careless is taken as the fit found
+    it, so the careless classes add the same log-likelihood and parameters to every model.
+    """
     assert record.grouping is not None
     groups, tol = record.grouping.groups.numbers, record.tol / TOL_RATIO
     figures = invariance_models(sample, *record.without_covariates, groups, record.control, tol)
@@ -153,20 +213,27 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
 
 
 def c2(sample: Sample, record: Record) -> ModelTest:
-    """C2, of the model and of independent items."""
+    """The limited-information test C2, of the model and of independent items.
+
+    A joint fit's slopes are first put on the scale of scores with unit variance.
+    """
     parameters = record.parameters if record.factor_units is None else record.on_unit_scale
     return model_test(sample, parameters, record.table, record.control)
 
 
-def of_residuals(sample: Sample, record: Record, with_pairs: bool = False) -> Several:
-    """Item fit and person fit, and local dependence if it is wanted or costs little."""
+def residual_tests(sample: Sample, record: Record, with_pairs: bool = False) -> Several:
+    """Item fit, person fit and local dependence, from one pass over the answers' residuals.
+
+    Local dependence needs sums over all pairs of items. It is included if `with_pairs` asks for it,
+    or if the items are so few that it costs little.
+    """
     parameters, control = record.whole_model, record.control
     with_pairs = with_pairs or len(sample.counts) <= MOST_ITEMS_TO_ASSESS
     totals = residual_sums(sample, parameters, with_pairs)
-    found = Several(
+    results = Several(
         item_fit=item_fit(totals.bins, parameters, control),
         person_fit=sample.by_respondent(np.concatenate(totals.persons)),
     )
     if with_pairs:
-        found["local_dependence"] = local_dependence(totals.pairs, totals.by_group, control)
-    return found
+        results["local_dependence"] = local_dependence(totals.pairs, totals.by_group, control)
+    return results

@@ -1,4 +1,7 @@
-"""Which of a fit's scales its respondents answered only in part."""
+"""Which of a fit's scales its respondents answered only in part.
+
+A scale is the set of items in one factor's sum score. J counts the items and K the factors.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,7 +16,20 @@ from pybjme._result.record import Record
 
 
 class Coverage(NamedTuple):
-    """By scale, shape (K,). See `_assessment/coverage.py` for the first and the last."""
+    """How much of each scale was answered.
+
+    Attributes
+    ----------
+    shares : shape (K,)
+        The mean share of a scale's items that a respondent answered.
+    is_partial : shape (K,)
+        The typical respondent lacks many of its items.
+    is_unseen : shape (K,)
+        It is partial, and hardly anyone answered all its items.
+    item_rest : shape (J, K)
+        An item's correlation with the mean of the scale's other items that a respondent answered.
+        NaN if the data are nearly complete.
+    """
 
     shares: Floats
     is_partial: NDArray[np.bool_]  # the typical respondent lacks many of its items
@@ -21,17 +37,22 @@ class Coverage(NamedTuple):
     item_rest: Floats  # (J, K)
 
     def share_of(self, scales: NDArray[np.bool_]) -> float:
-        """The mean share that was answered of the marked scales."""
+        """The mean share of items answered, over the scales in the mask `scales` of shape (K,)."""
         return float(self.shares[scales].mean())
 
 
 def coverage_of(record: Record, post: PostEstimation) -> Coverage:
-    """Without the responses, and if it was not saved, every scale counts as complete."""
+    """How much of each of a fit's scales was answered, and which scales are partial or unseen.
+
+    Without the responses, and if those figures were not saved, every scale counts as complete.
+    """
     control, has_items = record.control, record.keys.any(axis=0)
     with suppress(InputError, OSError):
-        found = post.get("coverage")
-        is_partial = has_items & (found["shares"] < control.nearly_complete)
-        is_unseen = is_partial & (found["n_complete"] < control.fewest_respondents)
-        return Coverage(found["shares"], is_partial, is_unseen, found["item_rest"])
-    none = np.zeros(len(record.factors), np.bool_)
-    return Coverage(np.ones(len(record.factors)), none, none, np.full(record.keys.shape, np.nan))
+        figures = post.get("coverage")
+        is_partial = has_items & (figures["shares"] < control.nearly_complete)
+        is_unseen = is_partial & (figures["n_complete"] < control.fewest_respondents)
+        return Coverage(figures["shares"], is_partial, is_unseen, figures["item_rest"])
+    no_scales = np.zeros(len(record.factors), np.bool_)
+    return Coverage(
+        np.ones(len(record.factors)), no_scales, no_scales, np.full(record.keys.shape, np.nan)
+    )

@@ -10,7 +10,12 @@ from pybjme._result.fit import FitTables, results_of
 def information_curves(
     fit: FitTables, n_points: int
 ) -> list[tuple[Floats, Floats, Floats, Floats]]:
-    """For each factor: θ, the information there, and a histogram's edges and relative heights."""
+    """Each factor's test information on a grid of θ, with a histogram of its scores.
+
+    The grid has `n_points` from −4 to 4 standard deviations of the factor, with the other factors
+    at zero. A factor's tuple holds the grid, the information summed over the items there, the 33
+    edges of the histogram's bins, and their 32 heights relative to the highest.
+    """
     record, curves = results_of(fit).record, []
     scores = record.scores.means[record.scores.answered]
     deviations = np.sqrt(record.parameters.covariance.diagonal())[: len(record.factors)]
@@ -25,6 +30,10 @@ def information_curves(
 
 
 def item_curve(fit: FitTables, j: int) -> Floats:
-    """By group of `item_fit`: its place, observed and expected mean answer, and standard error."""
-    groups = results_of(fit).post.get("item_fit").groups[j]
-    return groups[~np.isnan(groups[:, 0]), 1:].T
+    """Item j's observed and expected mean answers in the bins of respondents of `Fit.item_fit`.
+
+    The shape is (4, bins). The rows are the mean predicted η, the observed mean answer, the
+    expected one, and the standard error of their difference.
+    """
+    bins = results_of(fit).post.get("item_fit").groups[j]
+    return bins[~np.isnan(bins[:, 0]), 1:].T

@@ -1,4 +1,10 @@
-"""The table of all estimated parameters, and their standard errors."""
+"""The table of all estimated parameters, and their standard errors.
+
+The parameters come in named blocks, such as "loadings". `record.numbering` gives each entry of a
+block its position in the vector of estimated parameters, or −1 if it is not estimated; entries that
+are held equal share a number. G counts the groups and K the factors. Adding `0 * x` to an array
+copies the NaN of x into it.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -20,7 +26,7 @@ _LABELS = ["parameter", "item", "factor", "factor_2", "term", "group"]
 
 
 class Estimates(Attributes):
-    """A part of `Fit`."""
+    """The attributes of `Fit` that list all parameters, and its access to their standard errors."""
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -34,9 +40,9 @@ class Estimates(Attributes):
         fixed has none. Equal slopes have one row, whose `term` is their label, and other equal
         parameters have that of the first of them.
         """
-        record, found = self._record, self._errors(*BLOCKS).errors
+        record, errors_by_block = self._record, self._errors(*BLOCKS).errors
         estimates = record.by_number(record.estimates)
-        errors = record.by_number(found) + 0 * estimates
+        errors = record.by_number(errors_by_block) + 0 * estimates
         return parameter_labels(record).assign(estimate=estimates, se=errors)
 
     @property
@@ -63,9 +69,11 @@ class Estimates(Attributes):
         return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
 
     def _errors_or_zero(self, block: str) -> Floats:
-        """The standard errors of a block, with zero for what is fixed and NaN for what is open.
+        """The standard errors of the block "dif", "means" or "covariances", as users see it.
 
-        Those of the "means" and "covariances" are the K factors', as in `Record.shown`.
+        They are zero for what is fixed and NaN for what is not identified. Those of the means (G,
+        K) and covariances (G, K, K) are the factors', as in `Record.shown`. Figures that follow
+        from other parameters get the errors of the delta method.
         """
         record, found = self._record, self._errors(block)
         errors, derived = (
@@ -81,9 +89,10 @@ class Estimates(Attributes):
         return derived.get("covariances", of_own) + 0 * record.shown[block]
 
     def _errors(self, *blocks: str, columns: int | None = None) -> Uncertainty:
-        """The standard errors, with a warning if any that these blocks should have is NaN.
+        """The standard errors of all blocks, with a warning if an estimate in `blocks` lacks one.
 
-        A caller that shows only the first `columns` is not warned of the others.
+        They are all NaN in a joint fit, and if they cannot be computed. A caller that shows only
+        the first `columns` of a block is not warned of the others.
         """
         record = self._record
         found = Uncertainty.unknown(record.parameters)
@@ -92,7 +101,7 @@ class Estimates(Attributes):
             if record.method == "refined":
                 found = self._post.get("standard_errors")
                 reason = (
-                    f"the data and the zeros do not pin those parameters down. {_cure(record)}"
+                    f"the data and the zeros do not pin those parameters down. {_identification_advice(record)}"
                     if found.is_whole
                     else "the release that saved this fit did not keep them. Fit the data again."
                 )
@@ -105,15 +114,20 @@ class Estimates(Attributes):
         return found
 
 
-def _cure(record: Record) -> str:
-    """For parameters that are not identified."""
+def _identification_advice(record: Record) -> str:
+    """What a warning advises the user to do about parameters that are not identified."""
     if len(record.factors) == 1:
         return "Look for items that nearly repeat each other, and merge any very small groups."
     return f"Fit fewer factors, or fix more zeros with {arg.pattern} or {arg.min_loading}."
 
 
 def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
-    """For each place of an effect, the kind of parameter, its factor and its intercept."""
+    """The labels (kind, factor, intercept) of the places on the last axis of the block "dif".
+
+    A group can change an item's "slope" on each factor, shift all its intercepts together
+    ("intercept"), or change one of them ("threshold"), in that order. A label that does not apply
+    is None.
+    """
     parameters, factors = record.parameters, record.all_factors
     return [
         *(("slope", factor, None) for factor in factors),
@@ -122,12 +136,19 @@ def place_labels(record: Record) -> list[tuple[str, Hashable, Hashable]]:
     ]
 
 
-def _is_in_all_groups(marks: np.ndarray) -> bool:
-    return bool(marks.reshape(len(marks), -1).any(axis=1).all())
+def _is_in_all_groups(mask: np.ndarray) -> bool:
+    """Whether a mask whose first axis is the group has a true entry in every group."""
+    return bool(mask.reshape(len(mask), -1).any(axis=1).all())
 
 
 def _covariance_kind(record: Record, group: int, first: int, second: int) -> str:
-    """What an entry of the block "covariances" is called."""
+    """What `Fit.parameters` calls the entry of the block "covariances" for two variables.
+
+    The diagonal holds variances. In a model without structure, a pair has a correlation in the
+    reference group and a covariance in the others. With structure, it has a residual covariance if
+    either variable loads on a second-order factor, a residual correlation if either is regressed,
+    and otherwise a correlation.
+    """
     table, pair = record.table, [first, second]
     if first == second:
         return "variance"
@@ -141,7 +162,12 @@ def _covariance_kind(record: Record, group: int, first: int, second: int) -> str
 
 
 def parameter_labels(record: Record) -> pd.DataFrame:
-    """What each of the numbered parameters is."""
+    """A table that says what each estimated parameter is, in the order of their numbers.
+
+    Its columns are `parameter`, `item`, `factor`, `factor_2`, `term` and `group`, with None where
+    one does not apply. The index joins them in a name such as "slope[item3, F1]". A parameter that
+    several entries share is labelled after the first of them.
+    """
     parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
     (kinds, factors, terms), table = zip(*place_labels(record), strict=True), record.table
     answers = range(1, parameters.shares.shape[1])

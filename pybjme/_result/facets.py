@@ -1,4 +1,9 @@
-"""The attributes of a fit that belong to facets."""
+"""The attributes of a fit that belong to facets.
+
+A facet is a narrow factor that a few items share beyond the other factors. Loadings and scores hold
+the F facets in their last columns, after those of the `n_dense` other factors. N counts the
+respondents and G the groups.
+"""
 
 from collections.abc import Hashable
 
@@ -34,13 +39,19 @@ class FacetAttributes(Attributes):
         return self._by_facet(self._record.scores.means, self._record.index)
 
     def _by_facet(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        """The facets' columns of `values` (respondents, all factors), as a labelled table."""
         names = pd.Index(self._record.facets, dtype=object, tupleize_cols=False)
-        own = values[:, self._record.parameters.n_dense :]
-        return pd.DataFrame(own.astype(np.float64), index, names, copy=False)
+        facet_columns = values[:, self._record.parameters.n_dense :]
+        return pd.DataFrame(facet_columns.astype(np.float64), index, names, copy=False)
 
 
 def facet_table(record: Record) -> pd.DataFrame:
-    """See `Fit.facets`."""
+    """The table `Fit.facets`: a row for each item in a facet, with its loadings on that facet.
+
+    Two items of a facet have a residual correlation, which is the product of their loadings on it
+    after the other factors are taken out. An item's `residual_correlation` is the largest in size
+    of those that it has. `factor` is the one on which the facet's items load most.
+    """
     parameters, n = record.parameters, record.parameters.n_dense
     facets, items = np.nonzero(record.table.facets.T)
     standardized = parameters.standardized[items, n + facets]
@@ -59,10 +70,10 @@ def facet_table(record: Record) -> pd.DataFrame:
 
 
 def facets_of(table: pd.DataFrame, factor: Hashable) -> list[tuple[Hashable, pd.DataFrame]]:
-    """The name and the rows of each of a factor's facets."""
-    return list(table[[own == factor for own in table.factor]].groupby("facet", sort=False))
+    """The name and the rows of each facet that belongs to `factor`, from the table `Fit.facets`."""
+    return list(table[[name == factor for name in table.factor]].groupby("facet", sort=False))
 
 
 def facet_means(record: Record) -> Floats:
-    """Those of each group, with NaN if not identified; shape (G, F)."""
+    """Each group's mean on each facet, with NaN if it is not identified; shape (G, F)."""
     return record.shown["means"][:, record.parameters.n_dense :]

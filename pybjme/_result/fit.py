@@ -1,4 +1,10 @@
-"""The tables of a fitted model."""
+"""The tables of a fitted model.
+
+N counts the respondents, J the items, K the factors that users see and C the categories. The arrays
+of a `Record` may have further columns after those K, for acquiescence and the facets. a stands for
+an item's slopes, Σ for the factors' covariance and λ for the joint stage's penalty.
+`self._post.get(name)` computes a result from the responses once and keeps it.
+"""
 
 import warnings
 from contextlib import nullcontext, suppress
@@ -28,7 +34,7 @@ from pybjme._result.results import Results
 from pybjme._result.scales import Scales
 from pybjme._result.scoring import posterior_scores, read_for, refuse_reading_nothing
 from pybjme._result.stability import Stability, labelled
-from pybjme._result.styles import StyleAttributes, agreeing
+from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe
 from pybjme._wording import Summary
 
@@ -44,6 +50,7 @@ class FitTables(
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
     def __init__(self, results: Results, joint: Self | None = None) -> None:
+        """Take one stage's results. `joint` is the joint stage's fit, if that is already known."""
         super().__init__(results)
         self._joint = joint
 
@@ -269,10 +276,10 @@ class FitTables(
         They come from `vcov` by the delta method. Where a fit has too many parameters for that
         matrix, the loadings that depend on more than one parameter get NaN, with a warning.
         """
-        record, found = self._record, self._errors("loadings", columns=self.n_factors)
-        errors = standardized_errors(record.parameters, record.table, record.numbering, found)
-        is_lost = np.isnan(errors) & ~np.isnan(found.errors["loadings"])
-        if found.correlations is None and is_lost[:, : self.n_factors].any():
+        record, uncertainty = self._record, self._errors("loadings", columns=self.n_factors)
+        errors = standardized_errors(record.parameters, record.table, record.numbering, uncertainty)
+        is_lost = np.isnan(errors) & ~np.isnan(uncertainty.errors["loadings"])
+        if uncertainty.correlations is None and is_lost[:, : self.n_factors].any():
             warn(
                 "Some standard errors of standardised loadings are NaN, because they need vcov, "
                 "which this fit does not keep. Use those of the slopes, or stability().",
@@ -337,7 +344,10 @@ class FitTables(
             parts.append(self._by_facet(scores.means, index))
             parts += [self._by_facet(scores.errors, index).add_suffix("_se")] * se
         if styles:
-            columns = {"acquiescence": agreeing(self._record, scores.means), "careless": careless}
+            columns = {
+                "acquiescence": acquiescence_scores(self._record, scores.means),
+                "careless": careless,
+            }
             parts.append(pd.DataFrame({s: columns[s] for s in self._record.response_styles}, index))
         return pd.concat(parts, axis=1)
 
@@ -392,6 +402,12 @@ class FitTables(
         return describe(self._record, self.explained_variance, False, 2, max_rows=80)
 
     def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, Responses]:
+        """Read new respondents, and score them with the fitted parameters.
+
+        Returns their scores on all factors, their probabilities of being careless (None without
+        careless classes), and the responses as read. A refined fit gives posterior means, and a
+        joint one posterior modes.
+        """
         responses = read_for(self._record, data, **reading)
         record, iterate = self._record, Iterate(self._record.parameters)
         with Workers(self._post.source.threads) as workers:
@@ -401,27 +417,30 @@ class FitTables(
             return *posterior_scores(sample, iterate, responses, record.control), responses
 
     def _by_item(self, values: Floats) -> pd.DataFrame:
+        """The first K columns of an array with a row for each item, labelled by item and factor."""
         return pd.DataFrame(values[:, : self.n_factors], self._items, self._factors, copy=True)
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
-        known = np.where(self._record.parameters.kinds.is_estimated, values, np.nan)
-        return pd.DataFrame(known, self._items, intercept_names(values.shape[1]))
+        """An array of shape (J, C − 1) as a table, with NaN where an item has no such intercept."""
+        estimated = np.where(self._record.parameters.kinds.is_estimated, values, np.nan)
+        return pd.DataFrame(estimated, self._items, intercept_names(values.shape[1]))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        """The first K columns of an array with a row for each respondent, as a float64 table."""
         return pd.DataFrame(
             values[:, : self.n_factors].astype(np.float64), index, self._factors, copy=False
         )
 
 
 def results_of(fit: FitTables) -> Results:
-    """What lies behind a fit, for the package's own use."""
+    """A fit's record and its store of results that are computed on use, for the other modules."""
     if not isinstance(fit, FitTables):
         raise InputError(f"Give a Fit, from pybjme.fit or pybjme.load, not a {type(fit).__name__}.")
     return Results(fit._record, fit._post)  # noqa: SLF001
 
 
 def levels_of(fit: FitTables) -> LevelTables | None:
-    """Those that the choice of the number of factors looked at, if any."""
+    """The solutions that the choice of the number of factors compared, or None if it kept none."""
     record = results_of(fit).record
     if not record.levels or record.factor_choice is None:
         return None
@@ -429,15 +448,16 @@ def levels_of(fit: FitTables) -> LevelTables | None:
 
 
 def result_of(fit: FitTables, name: str) -> Any:
-    """An attribute, or what a method of that name returns."""
-    found = getattr(fit, name)
-    return found() if callable(found) else found
+    """The fit's attribute of this name or, if that is a method, what it returns by default."""
+    attribute = getattr(fit, name)
+    return attribute() if callable(attribute) else attribute
 
 
 def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
-    """An attribute for the outputs, or None if the fit lacks it or it would take long.
+    """The result `name` of `RESULTS` for an output, or None if the fit lacks it or it is slow.
 
-    `quietly` is for an output that says in its own way which of the computed figures are NaN.
+    `quietly` silences warnings about the fit. It is for an output that says in its own way which of
+    the computed figures are NaN.
     """
     row, results = RESULTS[name], results_of(fit)
     if not row.compute and not row.unasked(results.record):

@@ -1,4 +1,9 @@
-"""The attributes of a fit that belong to groups."""
+"""The attributes of a fit that belong to groups.
+
+N counts the respondents, G the groups and K the factors. DIF is differential item functioning: an
+effect that a group adds to an item's parameter. The block `parameters.dif` holds those effects by
+group, item and place, where a place is a slope, the shift of all intercepts, or one intercept.
+"""
 
 from collections.abc import Hashable
 
@@ -22,8 +27,8 @@ class GroupAttributes(Estimates):
         """Each respondent's group, shape (N,)."""
         if (grouping := self._record.grouping) is None:
             return None
-        found = pd.Categorical.from_codes(grouping.groups.numbers, self._group_index)
-        return pd.Series(found, self._record.index, name="group")
+        labels = pd.Categorical.from_codes(grouping.groups.numbers, self._group_index)
+        return pd.Series(labels, self._record.index, name="group")
 
     @property
     def group_means(self) -> pd.DataFrame | None:
@@ -42,12 +47,14 @@ class GroupAttributes(Estimates):
     @property
     def group_covariances(self) -> dict[Hashable, pd.DataFrame] | None:
         """The factors' covariances, shape (K, K), by group."""
-        return self._record.grouping and self._tables(self._record.shown["covariances"])
+        return self._record.grouping and self._matrices_by_group(self._record.shown["covariances"])
 
     @property
     def group_covariances_se(self) -> dict[Hashable, pd.DataFrame] | None:
         """Standard errors of `group_covariances`; 0 for those that are fixed."""
-        return self._record.grouping and self._tables(self._errors_or_zero("covariances"))
+        return self._record.grouping and self._matrices_by_group(
+            self._errors_or_zero("covariances")
+        )
 
     @property
     def dif_impact(self) -> pd.DataFrame | None:
@@ -73,7 +80,7 @@ class GroupAttributes(Estimates):
         record, parameters = self._record, self._record.parameters
         if record.grouping is None:
             return None
-        groups, items, places = where = np.nonzero(parameters.dif)
+        groups, items, places = effects = np.nonzero(parameters.dif)
         errors = self._errors_or_zero("dif") if len(items) else parameters.dif
         p_values, adjusted = effect_tests(
             parameters, record.table, errors, record.sizes, record.design_df
@@ -83,13 +90,13 @@ class GroupAttributes(Estimates):
             "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),
             "group": pd.Series([record.grouping.groups.labels[g] for g in groups], dtype=object),
             "parameter": np.array([kind for kind, _, _ in labels], str),
-            "estimate": parameters.dif[where],
-            "se": errors[where],
+            "estimate": parameters.dif[effects],
+            "se": errors[effects],
             "effect_size": effect_sizes(parameters),
             "factor": pd.Series([factor for _, factor, _ in labels], dtype=object),
             "term": pd.Series([term for _, _, term in labels], dtype=object),
-            "p_value": p_values[where],
-            "p_adjusted": adjusted[where],
+            "p_value": p_values[effects],
+            "p_adjusted": adjusted[effects],
         }
         return pd.DataFrame(table).iloc[np.lexsort((groups, items))].reset_index(drop=True)
 
@@ -127,14 +134,17 @@ class GroupAttributes(Estimates):
 
     @property
     def _group_index(self) -> pd.Index:
+        """The groups' labels as an index named "group", with the reference first."""
         assert self._record.grouping is not None
         return pd.Index(self._record.grouping.groups.labels, name="group", tupleize_cols=False)
 
     def _by_group(self, values: Floats) -> pd.DataFrame:
+        """The first K columns of an array with a row for each group, as a labelled table."""
         traits = values[:, : len(self._factors)]
         return pd.DataFrame(traits, self._group_index, self._factors, copy=True)
 
-    def _tables(self, matrices: Floats) -> dict[Hashable, pd.DataFrame]:
+    def _matrices_by_group(self, matrices: Floats) -> dict[Hashable, pd.DataFrame]:
+        """The leading K × K part of each group's matrix as a labelled table, by group."""
         factors, k = self._factors, len(self._factors)
         tables = (pd.DataFrame(matrix[:k, :k], factors, factors, copy=True) for matrix in matrices)
         return dict(zip(self._group_index, tables, strict=True))

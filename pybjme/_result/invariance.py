@@ -13,7 +13,13 @@ from pybjme._wording import listing
 
 
 def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
-    """The table of `Fit.invariance`."""
+    """The table of `Fit.invariance`: each model's fit, and its test against the row above.
+
+    `saved["figures"]` has a row for each of the configural, metric, scalar and any partial model.
+    Its columns are the log-likelihood, the number of parameters, the SRMR, the first five fields of
+    a `ModelTest` and, in a survey, the sum of the parameters' design effects, by which the
+    likelihood ratio tests are scaled.
+    """
     figures = saved["figures"]
     index = pd.Index(MODELS[: len(figures)], name="model")
     table = pd.DataFrame({"log_likelihood": figures[:, 0], "n_parameters": figures[:, 1]}, index)
@@ -39,7 +45,7 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
 
 
 def about_invariance(table: pd.DataFrame) -> list[str]:
-    """Why figures of `invariance_table` are NaN, if any are."""
+    """The warnings that say why figures in the table of `Fit.invariance` are NaN, if any are."""
     messages, has_converged = [], table.log_likelihood.notna()
     if not has_converged.all():
         messages.append(

@@ -1,4 +1,8 @@
-"""The solutions from one factor upward, as labelled tables."""
+"""The solutions from one factor upward, as labelled tables.
+
+A level is the rotated solution with one number of factors K, for all J items. An item's main factor
+is the one on which it loads most. The evidence is the table of `Fit.factor_choice`.
+"""
 
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
@@ -47,8 +51,11 @@ class LevelTables:
             mains = level.mains
             values = level.loadings[np.arange(len(mains)), mains]
             rows = np.lexsort((-np.abs(values), mains))[np.count_nonzero(mains < 0) :]
-            own = {"factor": np.array(factor_names(k), object)[mains[rows]], "item": items[rows]}
-            table = pd.DataFrame(own, dtype=object).assign(loading=values[rows])
+            columns = {
+                "factor": np.array(factor_names(k), object)[mains[rows]],
+                "item": items[rows],
+            }
+            table = pd.DataFrame(columns, dtype=object).assign(loading=values[rows])
             table.insert(0, "n_factors", k)
             parts.append(table)
         return pd.concat(parts, ignore_index=True)
@@ -81,12 +88,13 @@ class LevelTables:
         return pd.DataFrame(level.loadings, items, factor_names(level.n_factors), copy=True)
 
     def factor_correlations(self, n_factors: int) -> pd.DataFrame:
-        """One level's, shape (`n_factors`, `n_factors`)."""
+        """The correlations of one level's factors, shape (`n_factors`, `n_factors`)."""
         level = self._level(n_factors)
         names = factor_names(level.n_factors)
         return pd.DataFrame(level.correlations, names, names, copy=True)
 
     def _level(self, n_factors: int) -> Solution:
+        """The solution with this number of factors, or an error that lists those that exist."""
         if n_factors not in self._levels:
             raise InputError(
                 f"There is no level of {n_factors} factors, only of {listing(self._levels)}. "
@@ -95,6 +103,7 @@ class LevelTables:
         return self._levels[n_factors]
 
     def __repr__(self) -> str:
+        """The evidence, and the strongest items of the chosen level and of those next to it."""
         columns = ["n_factors", "eigenvalue", "parallel", "weakest", "modularity", "score"]
         table = self._evidence[columns].dropna(subset="weakest")
         names = {self.n_factors: "<- chosen", runner_up(self._evidence): "<- runner-up"}
@@ -114,7 +123,11 @@ class LevelTables:
 
 
 def runner_up(evidence: pd.DataFrame) -> int | None:
-    """The second best number of factors in a table of `Fit.factor_choice`, if it has one."""
+    """The second best number of factors in a table of `Fit.factor_choice`, or None.
+
+    Among the rows that were not chosen it has the highest `score` or, in a table without scores,
+    the lowest BIC of the fits that have no empty factor.
+    """
     others = evidence[~evidence.chosen].set_index("n_factors")
     if "score" in others:
         ratings = others.score.dropna()
@@ -124,7 +137,10 @@ def runner_up(evidence: pd.DataFrame) -> int | None:
 
 
 def top_items(levels: LevelTables) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
-    """By level and factor: the number of its main items, and the strongest ones' text."""
+    """By level and factor: the number of its main items, and the text of the three strongest.
+
+    An item without question text is given by its name. A minus marks a negative loading.
+    """
     table, labels = levels.factor_levels, levels._codebook.labels  # noqa: SLF001
     found: dict[int, dict[Hashable, tuple[int, list[str]]]] = {}
     for k in table.n_factors.unique().tolist():

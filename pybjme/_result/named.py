@@ -1,4 +1,9 @@
-"""The attributes of a fit that belong to second-order factors."""
+"""The attributes of a fit that belong to second-order factors.
+
+N counts the respondents, K the first-order factors and H the second-order ones. The model's
+variables are the first-order factors, then the second-order ones, and then any outcomes. Group 0 is
+the reference group.
+"""
 
 import numpy as np
 import pandas as pd
@@ -42,12 +47,15 @@ class SecondOrderAttributes(Attributes):
 
 
 def _second_order(record: Record) -> slice:
-    """Their places among the variables."""
+    """The positions of the second-order factors among the model's variables."""
     return slice(record.table.n_factors, record.table.n_variables - record.table.n_outcomes)
 
 
 def second_order_loadings(record: Record) -> pd.DataFrame | None:
-    """See `Fit.second_order_loadings`."""
+    """The reference group's standardised loadings of the factors on the second-order factors.
+
+    The shape is (K, H). None if the model has no second-order factor.
+    """
     named = record.table.named
     if named is None or not named.second_order:
         return None

@@ -28,6 +28,7 @@ class FittedData:
     dtype: DTypeLike = np.float32
 
     def __getstate__(self) -> dict[str, Any]:
+        """The fields to pickle, without the Dask client."""
         return {**vars(self), "client": None}
 
     @property
@@ -37,9 +38,11 @@ class FittedData:
 
 
 class PostEstimation:
-    """Computes each result of `RESULTS` once. For a loaded fit, `known` holds what was saved.
+    """Computes each result of `RESULTS` on first use, and keeps it in `known` by name.
 
-    `deferred` has the parts of the fitting itself that had no say in the result, by name.
+    For a loaded fit, `known` starts with what was saved. `deferred` holds, by name, the parts of
+    the fitting itself that had no say in the estimates and so were put off, such as the joint
+    stage. Each is a function of the sample.
     """
 
     def __init__(
@@ -53,7 +56,7 @@ class PostEstimation:
         self.known, self._deferred = known or {}, deferred or {}
 
     def for_stage(self, record: Record) -> "PostEstimation":
-        """The same for another stage of the fit."""
+        """A store with no known results, for another stage's record and the same responses."""
         return PostEstimation(record, self.source, deferred=self._deferred)
 
     def offers(self, name: str) -> bool:
@@ -65,11 +68,18 @@ class PostEstimation:
     def get(self, name: str) -> Any:
         """A result as plain arrays, computed if it is not yet known."""
         if name not in self.known:
-            found = self._compute(name)
-            self.known.update(found if isinstance(found, Several) else {name: found})
+            result = self._compute(name)
+            self.known.update(result if isinstance(result, Several) else {name: result})
         return self.known[name]
 
     def _compute(self, name: str) -> Any:
+        """Open the fitted responses as a sample, and run the function of the result `name` on it.
+
+        The result's row in `RESULTS` says whether the groups and covariates are dropped first
+        ("pooled"), or the respondents weighted by their probability of not being careless
+        ("attentive"). An InputError is raised if the fit holds no responses, or has too many items
+        for a result that looks at all their pairs.
+        """
         row, record, source = RESULTS[name], self._record, self.source
         responses, words, n_items = (
             source.responses,

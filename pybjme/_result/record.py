@@ -1,4 +1,11 @@
-"""All that a fit knows, as plain arrays."""
+"""All that a fit knows, as plain arrays.
+
+N counts the respondents, J the items, K the factors and G the groups, of which group 0 is the
+reference. `Record.factors` names the factors that users see. In the parameters they are followed by
+any acquiescence factor and the facets. A named model is one that the option `model` describes. A
+refined fit maximises the marginal likelihood, and a joint fit is the joint mode of scores and
+parameters under a lasso of weight λ.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -101,7 +108,7 @@ class Record:
 
     @property
     def variables(self) -> list[Hashable]:
-        """Those names, and then those of any second-order factors and outcomes."""
+        """The names of the model's variables: all factors, any second-order ones, any outcomes."""
         named, terms = self.table.named, self.terms
         return [
             *self.all_factors,
@@ -111,12 +118,16 @@ class Record:
 
     @property
     def shown_variables(self) -> NDArray[np.intp]:
-        """See `ParameterTable.shown_variables`."""
+        """The positions in `variables` of those that users see: all but a style and the facets."""
         return self.table.shown_variables
 
     @property
     def unidentified_means(self) -> NDArray[np.bool_]:
-        """The groups' means (G, K), other than the facets', that were fixed for want of data."""
+        """A mask (G, K) of the groups' means that were fixed for want of data.
+
+        It leaves out the reference group, the facets, the factors on which no item loads, and the
+        means that a named model fixes.
+        """
         parameters, table = self.parameters, self.table
         is_fixed = table.statuses["means"][:, : table.n_factors] == FIXED
         is_held = is_fixed & parameters.in_use & ~table.stated_means[:, : table.n_factors]
@@ -125,48 +136,65 @@ class Record:
 
     @cached_property
     def numbering(self) -> Blocks:
-        """See `numbering_of`."""
+        """For each entry of each block, its position in the vector of estimates, or −1.
+
+        An entry has −1 if it is fixed, is a zero that the data chose, or belongs to an empty
+        factor. Entries that are held equal share a position.
+        """
         return numbering_of(self.table, self.parameters)
 
     def by_number(self, blocks: Blocks) -> Floats:
-        """The values of the estimated parameters in one vector."""
+        """The entries of `blocks` that belong to estimated parameters, as one vector in order."""
         return to_vector(blocks, self.numbering)
 
     @property
     def n_parameters(self) -> int:
-        """All that was estimated."""
+        """The number of distinct parameters that were estimated."""
         return count_parameters(self.numbering)
 
     @property
     def whole_model(self) -> Parameters:
-        """The parameters by which fit is judged: those on the unit scale, with any acquiescence."""
+        """The parameters by which fit is judged.
+
+        They include any acquiescence and facets, and have the factors' marginal moments in place of
+        any covariates. In a joint fit they are those for scores of unit variance.
+        """
         return (
             self.parameters.with_observed(None) if self.factor_units is None else self.on_unit_scale
         )
 
     @property
     def without_covariates(self) -> tuple[Parameters, ParameterTable]:
-        """The model of the answers alone."""
+        """The parameters and the table of the answers' model, without covariates and outcomes."""
         return self.parameters.with_observed(None), self.table.of_answers()
 
     @property
     def n_respondents(self) -> float:
-        """As `size`, but in a survey their plain number."""
+        """The summed weight of those who answered anything or, in a survey, their plain number."""
         return self.size if self.survey is None else float(self.respondents_by_group.sum())
 
     @property
     def respondents_by_group(self) -> Floats:
-        """As `sizes`, but in a survey their plain numbers."""
+        """Each group's summed weight, shape (G,).
+
+        In a survey it is the plain number of its respondents who answered anything and whose
+        sampling weight is not zero.
+        """
         if self.survey is None:
             return self.sizes
         weights = self.survey.sampling_weights
-        counts = self.scores.answered & (True if weights is None else weights > 0)
-        groups = self.grouping.groups.numbers if self.grouping else np.zeros(len(counts), np.intp)
-        return np.bincount(groups, counts, len(self.sizes)).astype(float)
+        is_counted = self.scores.answered & (True if weights is None else weights > 0)
+        groups = (
+            self.grouping.groups.numbers if self.grouping else np.zeros(len(is_counted), np.intp)
+        )
+        return np.bincount(groups, is_counted, len(self.sizes)).astype(float)
 
     @property
     def design_effect(self) -> float:
-        """That of the items' associations; see `_start/design_effect.py`."""
+        """The number of respondents over the effective sample size; 1 without a survey.
+
+        It is the design effect of the items' associations, from `_start/design_effect.py`.
+        """
         return self.n_respondents / self.size
 
     @property
@@ -176,12 +204,12 @@ class Record:
 
     @property
     def margin_95(self) -> float:
-        """Half the width of a 95 % interval, in standard errors."""
+        """Half the width of a 95 % interval in standard errors: a quantile of Student's t."""
         return float(stdtrit(self.design_df, 0.975))
 
     @property
     def kept(self) -> NDArray[np.bool_] | None:
-        """Which of the data's respondents were fitted, if some lacked a group or a covariate."""
+        """A mask of the data's rows that were fitted, if some lacked a group or a covariate."""
         return (
             self.grouping.groups.kept if self.grouping else self.terms.kept if self.terms else None
         )
@@ -193,7 +221,11 @@ class Record:
 
     @cached_property
     def shown(self) -> Blocks:
-        """The groups' means and covariances, with NaN for those that are not identified."""
+        """The factors' "means" (G, K) and "covariances" (G, K, K), as they are reported.
+
+        They are NaN for a factor on which no common item links the group with the reference. Here K
+        includes any acquiescence and facets.
+        """
         prior, unlinked = self.parameters.prior, self.grouping and self.grouping.unlinked
         unknown = np.zeros(prior.means.shape, bool) if unlinked is None else unlinked
         means = self.parameters.factors.means[:, : unknown.shape[1]]
@@ -206,7 +238,12 @@ class Record:
 
     @cached_property
     def estimates(self) -> Blocks:
-        """All blocks, with NaN where `shown` has it and in the regressions that rest on that."""
+        """All blocks of parameters, with NaN for those that the groups leave unidentified.
+
+        These are a group's mean and covariances on a factor that no common item links with the
+        reference, and that group's coefficients in any regression that involves the factor. A
+        coefficient is kept if it is held equal to one that is identified.
+        """
         blocks, k = dict(self.parameters.blocks), self.parameters.n_factors
         for name, shown in self.shown.items():
             blocks[name] = blocks[name].copy()
@@ -225,7 +262,7 @@ class Record:
 
     @property
     def correlations(self) -> Floats:
-        """Those of the traits in the reference group, shape (K, K); NaN if not identified."""
+        """The factors' correlations in the reference group, (K, K); NaN if not identified."""
         k = len(self.factors)
         is_known = ~np.isnan(self.shown["covariances"][0, :k, :k]) | np.eye(k, dtype=bool)
         return np.where(is_known, self.parameters.traits.correlations, np.nan)
@@ -234,8 +271,10 @@ class Record:
     def keys(self) -> Floats:
         """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K).
 
-        The right answer to a multiple-choice item counts 1 whatever its loading, unless `model`
-        reverses it. Otherwise no sum would be the number right.
+        An item counts toward the factor on which it loads most and toward any general factor, with
+        the sign of its loading, unless `model` gives the keys. The right answer to a
+        multiple-choice item counts 1 whatever its loading, unless `model` reverses it. Otherwise no
+        sum would be the number right.
         """
         loadings, named = self.whole_model.pooled(self.sizes).traits.standardized, self.table.named
         keys = scale_keys(loadings, self.table.general_factor(self.parameters))
@@ -250,12 +289,16 @@ class Record:
 
     @cached_property
     def scoring(self) -> AnswerValues:
-        """What the answers count as in sum scores."""
+        """The number that each answer counts as in a sum score, and the ends of each scale."""
         return AnswerValues(*self.codebook.as_numbers())
 
     @cached_property
     def on_unit_scale(self) -> Parameters:
-        """The traits' parameters, from which standardised figures are made."""
+        """The parameters of the factors that users see, from which standardised figures are made.
+
+        In a joint fit the slopes are multiplied by `factor_units`, which undoes the shrinkage of
+        the scores.
+        """
         if self.factor_units is None:
             return self.parameters.traits
         return replace(self.parameters, loadings=self.parameters.loadings * self.factor_units)

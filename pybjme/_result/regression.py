@@ -1,4 +1,9 @@
-"""The attributes of a fit that relate its factors to other variables."""
+"""The attributes of a fit that relate its factors to other variables.
+
+The model's variables are the factors, any second-order factors and any outcomes. The block "paths"
+(group, left side, predictor) regresses them on each other, and the block "regression" (group, term,
+left side) on the covariates' terms. N counts the respondents, J the items and K the factors.
+"""
 
 from typing import Any
 
@@ -21,7 +26,7 @@ from pybjme._wording import DEFAULT_METHOD, arg
 
 
 class RegressionAttributes(Estimates):
-    """A part of `Fit`."""
+    """The attributes of `Fit` for regressions, defined parameters and plausible values."""
 
     @property
     def regression(self) -> pd.DataFrame | None:
@@ -37,9 +42,9 @@ class RegressionAttributes(Estimates):
         record, rows = self._record, coefficients(self._record)
         if rows is None:
             return None
-        found = self._errors("regression", "paths").errors
+        errors_by_block = self._errors("regression", "paths").errors
         errors = [
-            found[block][place] if record.numbering[block][place] >= 0 else 0.0
+            errors_by_block[block][place] if record.numbering[block][place] >= 0 else 0.0
             for block, place in zip(rows.block, rows.place, strict=True)
         ]
         table = rows.assign(se=errors / rows.unit + 0 * rows.estimate)
@@ -68,7 +73,7 @@ class RegressionAttributes(Estimates):
         derived = self._errors(*BLOCKS).derived or {}
         table = pd.DataFrame(
             {"estimate": defined(record), "se": derived.get("defined", np.nan)},
-            pd.Index([own.name for own in named.definitions], name="name"),
+            pd.Index([definition.name for definition in named.definitions], name="name"),
         )
         return table.assign(p_value=_p_values(table, record.design_df))
 
@@ -113,24 +118,33 @@ class RegressionAttributes(Estimates):
         names = [name or "respondent" for name in responses.index.names]
         levels: Any = [
             np.arange(n).repeat(len(responses.index)),
-            *(own for _, own in labels.items()),
+            *(column for _, column in labels.items()),
         ]
         index = pd.MultiIndex.from_arrays(levels, names=["draw", *names])
         return pd.DataFrame(draws.reshape(len(rows), -1).astype(np.float64), index, self._factors)
 
 
 def _p_values(table: pd.DataFrame, df: float) -> Floats:
-    """Those of Wald's tests of a table's estimates. A fixed one has none."""
+    """Two-sided p values of Wald's tests, from a table's `estimate` / `se` and Student's t on `df`.
+
+    A fixed estimate, whose `se` is zero, gets NaN.
+    """
     return 2 * stdtr(df, -np.abs(table.estimate / table.se.where(table.se > 0)).to_numpy())
 
 
 def defined(record: Record) -> Floats:
-    """The estimates of `Fit.defined`; NaN where they rest on what is not identified."""
+    """The value of each ``:=`` line of the model; NaN where it rests on what is not identified."""
     return defined_values(record.parameters.with_blocks(record.estimates), record.table)
 
 
 def coefficients(record: Record) -> pd.DataFrame | None:
-    """The labels and estimates of `Fit.regression`, with each one's `block`, `place` and `unit`."""
+    """One row for each regression coefficient, or None if nothing is regressed.
+
+    `factor` is the left side and `term` the predictor. A coefficient that differs among the groups
+    has a row for each `group`, and otherwise one row whose group is None. The parameter is at the
+    index `place` of its `block`, and `estimate` is its value divided by the left side's `unit`, or
+    NaN if it is not identified.
+    """
     table, terms, names = record.table, record.terms, record.variables
     has_path, shown = table.in_any_group("paths"), record.shown_variables.tolist()
     is_asked = np.zeros((table.statuses["regression"].shape[1], table.n_variables), bool)
@@ -168,18 +182,22 @@ def coefficients(record: Record) -> pd.DataFrame | None:
 
 
 def r_squared(record: Record) -> pd.Series | None:
-    """See `Fit.r_squared`."""
+    """1 − residual variance / variance of each variable in the reference group, by name.
+
+    A factor that is not regressed gets 0, and any other such variable is left out. It is NaN if
+    none of the variable's coefficients is identified. None if nothing is regressed.
+    """
     if (rows := coefficients(record)) is None:
         return None
     moments, names = record.parameters.factors.moments, record.variables
     shares = 1 - moments.remainders[0] / moments.covariances[0].diagonal()
-    found = {}
+    by_name = {}
     for v in record.shown_variables.tolist():
-        estimates = rows.estimate[[own == names[v] for own in rows.factor]]
+        estimates = rows.estimate[[name == names[v] for name in rows.factor]]
         if len(estimates):
-            found[names[v]] = np.nan if estimates.isna().all() else shares[v]
+            by_name[names[v]] = np.nan if estimates.isna().all() else shares[v]
         elif v < len(record.factors):
-            found[names[v]] = 0.0
+            by_name[names[v]] = 0.0
     return pd.Series(
-        list(found.values()), pd.Index(list(found), tupleize_cols=False), name="r_squared"
+        list(by_name.values()), pd.Index(list(by_name), tupleize_cols=False), name="r_squared"
     )

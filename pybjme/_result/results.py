@@ -17,7 +17,7 @@ class Results:
     post: PostEstimation
 
     def with_remarks(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Self:
-        """The same results with other notes and warnings."""
+        """A copy of these results whose record has the given notes and warnings instead."""
         return replace(self, record=replace(self.record, notes=notes, warnings=warnings))
 
 

@@ -1,4 +1,8 @@
-"""The attributes of a fit that treat its factors as scales: sums of the answers to their items."""
+"""The attributes of a fit that treat its factors as scales: sums of the answers to their items.
+
+J counts the items, K the factors and C the categories. The `keys` (J, K) are 1 where an item counts
+toward a factor's sum, −1 where it counts reversed, and otherwise 0.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -54,11 +58,14 @@ class Scales(Assessment):
         names, coverage = np.full(len(keys), None, object), coverage_of(record, self._post)
         # An item that is in several scales is listed with the smallest.
         for k in np.argsort(-np.count_nonzero(keys, axis=0), kind="stable"):
-            own = np.flatnonzero(keys[:, k])
-            within[:, own] = keys[own, k], *without_each(keyed(moments["covariances"], keys[:, k]))
-            if coverage.is_unseen[k] or np.isnan(within[1, own]).all():
-                within[1, own] = coverage.item_rest[own, k]
-            names[own] = np.fromiter([record.factors[k]], object)
+            members = np.flatnonzero(keys[:, k])
+            within[:, members] = (
+                keys[members, k],
+                *without_each(keyed(moments["covariances"], keys[:, k])),
+            )
+            if coverage.is_unseen[k] or np.isnan(within[1, members]).all():
+                within[1, members] = coverage.item_rest[members, k]
+            names[members] = np.fromiter([record.factors[k]], object)
         self._warn_of_pairs(keys)
         floor, ceiling = (counts * (values == ends[:, :, None])).sum(axis=2) / sizes
         columns = {
@@ -85,9 +92,11 @@ class Scales(Assessment):
         """
         record, moments = self._record, self._moments()
         keys, n_items = record.keys, np.count_nonzero(record.keys, axis=0)
-        blocks = [keyed(moments["covariances"], key) for key in keys.T]
-        of_items, of_sums = np.array([(np.trace(own), own.sum()) for own in blocks]).T
-        squares = (record.on_unit_scale.standardized * keys) ** 2
+        covariances = [keyed(moments["covariances"], key) for key in keys.T]
+        summed_item_variances, sum_score_variances = np.array(
+            [(np.trace(own), own.sum()) for own in covariances]
+        ).T
+        squared_loadings = (record.on_unit_scale.standardized * keys) ** 2
         self._warn_of_pairs(keys)
         self._warn_of_shared_items(keys)
         self._warn_of_assumed_scales()
@@ -96,9 +105,9 @@ class Scales(Assessment):
             "n_items": n_items,
             "mean": means,
             "sd": deviations,
-            "alpha": alpha(n_items, of_items, of_sums),
+            "alpha": alpha(n_items, summed_item_variances, sum_score_variances),
             "omega": self.omega.omega.to_numpy(),
-            "ave": squares.sum(axis=0) / np.where(n_items, n_items, np.nan),
+            "ave": squared_loadings.sum(axis=0) / np.where(n_items, n_items, np.nan),
             "htmt": np.fmax.reduce(htmt(moments["correlations"], keys)),
         }
         return pd.DataFrame(columns, self._factors)
@@ -137,7 +146,7 @@ class Scales(Assessment):
         refuse_reading_nothing(data, reading)
         self._warn_of_assumed_scales()
         if data is None:
-            found = self._post.get("sum_scores")
+            totals = self._post.get("sum_scores")
         else:
             # A sum needs no parameter, so an answer that no fitted respondent gave counts too.
             codebook = record.codebook.with_whole_scales()
@@ -146,9 +155,9 @@ class Scales(Assessment):
                 AnswerValues(*codebook.as_numbers()),
             )
             with Workers(self._post.source.threads) as workers:
-                found = sum_scores(open_sample(responses, workers), scoring, record.keys)
+                totals = sum_scores(open_sample(responses, workers), scoring, record.keys)
             index = responses.index
-        sums = with_enough(found["sums"], found["n_answered"], record.keys, share)
+        sums = with_enough(totals["sums"], totals["n_answered"], record.keys, share)
         return pd.DataFrame(sums, index, self._factors)
 
     def short_form(
@@ -174,22 +183,29 @@ class Scales(Assessment):
         return short_form(self._record, self._post.get("answer_moments"), n_items, include, exclude)
 
     def _moments(self) -> dict[str, Floats]:
+        """The answers' `counts` (J, C), and pairwise `sizes`, `covariances` and `correlations`.
+
+        The last three have shape (J, J). All are returned in float64.
+        """
         return {
-            name: own.astype(np.float64) for name, own in self._post.get("answer_moments").items()
+            name: array.astype(np.float64)
+            for name, array in self._post.get("answer_moments").items()
         }
 
     def _adequacy(self) -> Adequacy:
-        found = adequacy(self._moments()["correlations"], self._record.size)
-        if np.isnan(found.kmo):
+        """The items' MSA, the KMO measure and Bartlett's test, with a warning if they are NaN."""
+        measures = adequacy(self._moments()["correlations"], self._record.size)
+        if np.isnan(measures.kmo):
             warn(
                 "KMO, the items' MSA and Bartlett's test are NaN, because the answers' "
                 "correlations have no inverse: some pairs have too few respondents, or an item "
                 "repeats others.",
                 FitWarning,
             )
-        return found
+        return measures
 
     def _warn_of_pairs(self, keys: Floats) -> None:
+        """Warn of the scales that have no alpha, as two of their items have no covariance."""
         is_unknown = np.isnan(self._post.get("answer_moments")["covariances"]) @ (keys != 0)
         if (lacking := (is_unknown & (keys != 0)).any(axis=0)).any():
             warn(
@@ -200,12 +216,15 @@ class Scales(Assessment):
             )
 
     def _warn_of_assumed_scales(self) -> None:
-        """A reversed item's part in a sum depends on the ends of its scale."""
-        book, keys = self._record.codebook, self._record.keys
+        """Warn if a reversed item's answer scale was guessed and not declared.
+
+        A reversed item's part in a sum depends on the ends of its scale.
+        """
+        codebook, keys = self._record.codebook, self._record.keys
         by_scale: dict[str, list[Hashable]] = {}
-        for j, item in enumerate(book.items):
-            if keys[j].min() < 0 and item in book.assumed:
-                by_scale.setdefault(scale_text(book.assumed[item]), []).append(item)
+        for j, item in enumerate(codebook.items):
+            if keys[j].min() < 0 and item in codebook.assumed:
+                by_scale.setdefault(scale_text(codebook.assumed[item]), []).append(item)
         if by_scale:
             scales = "; ".join(f"{text} for {listing(items)}" for text, items in by_scale.items())
             warn(
@@ -216,7 +235,10 @@ class Scales(Assessment):
             )
 
     def _warn_of_shared_items(self, keys: Floats) -> None:
-        """A general factor shares its items by design."""
+        """Warn of scales that have items in common, since HTMT leaves out such pairs.
+
+        A general factor shares its items by design, and does not count.
+        """
         record, is_shared = self._record, share_items(keys)
         is_scale = np.arange(len(is_shared)) != record.table.general_factor(record.parameters)
         is_shared &= np.outer(is_scale, is_scale) & ~np.eye(len(is_shared), dtype=bool)

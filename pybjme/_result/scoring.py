@@ -1,4 +1,8 @@
-"""Scores under the whole of a fitted model."""
+"""Reading new respondents for a fitted model, and their scores under the whole of that model.
+
+A term is a numeric column that is made of the covariates or outcomes, such as the indicator of one
+category. `reading` holds the user's options for reading the data.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -19,13 +23,13 @@ from pybjme._wording import arg, listing
 
 
 def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
-    """Options for reading need data to read."""
+    """Raise an InputError if options for reading were given without any data to read."""
     if data is None and reading:
         raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
 
 
 def read_for(record: Record, data: Any, **reading: Any) -> Responses:
-    """New respondents, in the fit's codes, groups and terms."""
+    """Read new respondents, with the fit's codes of the answers, its groups and its terms."""
     if record.terms is None and reading.get("covariates") is not None:
         raise InputError(
             f"This fit has no covariates. Leave {arg.covariates} out, or fit again with it."
@@ -34,7 +38,11 @@ def read_for(record: Record, data: Any, **reading: Any) -> Responses:
 
 
 def with_terms(record: Record, responses: Responses) -> Responses:
-    """With the fit's terms made of the covariates. The groups must be the fit's."""
+    """The responses with the fit's terms, made of their covariates and centred.
+
+    Each respondent's terms are taken less the fitted means of their group, so the groups must be
+    numbered as the fit's are. For a fit without terms the responses are returned unchanged.
+    """
     terms, moments = record.terms, record.parameters.observed
     if terms is None or moments is None:
         return responses
@@ -50,6 +58,11 @@ def with_terms(record: Record, responses: Responses) -> Responses:
 
 
 def _in_groups(record: Record, data: Any, **reading: Any) -> Responses:
+    """Read data with the fit's codebook, and number their groups as the fit does.
+
+    An InputError is raised if the fit has groups and the data have none, or if options for groups
+    are given to a fit without any.
+    """
     if record.grouping is None:
         if reading.get("groups") is not None or (reading.get("drop_unknown") and not record.terms):
             given = arg.drop_unknown if reading.get("groups") is None else arg.groups
@@ -74,7 +87,12 @@ def posterior_scores(
     responses: Responses,
     control: Control,
 ) -> tuple[Scores, Floats | None]:
-    """Posterior means and standard deviations, and the probabilities of being careless."""
+    """Posterior means and standard deviations, and the probabilities of being careless.
+
+    The probabilities are None if the model has no careless classes. With such classes a posterior
+    is a mixture: that of an attentive respondent and, with the probability of being careless, the
+    respondent's prior, as careless answers say nothing about the factors.
+    """
     scores, shares = posterior_moments(sample, iterate, control), iterate.parameters.shares
     if not shares.size:
         return scores, None

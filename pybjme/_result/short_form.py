@@ -1,4 +1,8 @@
-"""Short forms of a fit's scales, as labelled tables."""
+"""Short forms of a fit's scales, as labelled tables.
+
+A scale is the set of items in one factor's sum score. For J items and K factors, the `keys` (J, K)
+are 1 where an item is in a scale, −1 where it is reversed there, and otherwise 0.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -42,10 +46,12 @@ class ShortForm:
     lengths: pd.DataFrame
 
     def __repr__(self) -> str:
+        """The chosen items, their figures, and the correlation with the whole scale by length."""
+
         def text(table: pd.DataFrame) -> str:
             return table.to_string(float_format="{:.2f}".format, na_rep="", index_names=False)
 
-        lines = [f"{name}: {', '.join(map(str, own))}" for name, own in self.keys.items()]
+        lines = [f"{name}: {', '.join(map(str, items))}" for name, items in self.keys.items()]
         chosen = self.lengths[self.lengths.chosen].set_index("factor")[["n_items", *_FIGURES]]
         by_length = self.lengths.pivot(index="factor", columns="n_items", values="correlation")
         parts = [
@@ -60,7 +66,12 @@ class ShortForm:
 def short_form(
     record: Record, moments: Mapping[str, Floats], n_items: Any, include: Any, exclude: Any
 ) -> ShortForm:
-    """See `Fit.short_form`."""
+    """Choose for each scale the `n_items` whose sum best measures what its items share.
+
+    `moments` holds the answers' `counts` by category, and the `sizes` and `covariances` of their
+    pairs. `include` and `exclude` select the items that must and must not be chosen. A general
+    factor gets no form. The result also tabulates the best forms of other lengths.
+    """
     items, keys = np.fromiter(record.codebook.items, object), record.keys.copy()
     if (general := record.table.general_factor(record.parameters)) is not None:
         keys[:, general] = 0
@@ -105,18 +116,25 @@ def short_form(
 
 
 def _lengths(n_items: Any, factors: tuple[Hashable, ...], keys: Floats) -> dict[int, int]:
-    """By the number of each factor that has a scale."""
+    """The length of form that was asked for, by the position of each factor that is to get one.
+
+    `n_items` is one number for all factors that have items, or a mapping from factors' names.
+    """
     scales = np.flatnonzero(keys.any(axis=0)).tolist()
     if not isinstance(n_items, Mapping):
         return dict.fromkeys(scales, whole_number("n_items", n_items))
-    known = {str(factors[k]): k for k in scales}
-    if not n_items or (unknown := [name for name in n_items if str(name) not in known]):
+    positions = {str(factors[k]): k for k in scales}
+    if not n_items or (unknown := [name for name in n_items if str(name) not in positions]):
         what = f"names {listing(unknown)}" if n_items else "is empty"
-        raise InputError(f"{arg.n_items:name} {what}, and the scales are {listing(known)}.")
-    return {known[str(name)]: whole_number("n_items", n) for name, n in n_items.items()}
+        raise InputError(f"{arg.n_items:name} {what}, and the scales are {listing(positions)}.")
+    return {positions[str(name)]: whole_number("n_items", n) for name, n in n_items.items()}
 
 
 def _possible_length(n: int, name: Hashable, n_forced: int, n_allowed: int) -> int:
+    """The length n, cut down with a warning to the `n_allowed` items that are not excluded.
+
+    An InputError is raised if over n items of the scale `name` are forced in, or none is allowed.
+    """
     if n_forced > n:
         raise InputError(
             f"{arg.include:name} has {n_forced} items of {show(name)}, which is more than the "
@@ -130,7 +148,11 @@ def _possible_length(n: int, name: Hashable, n_forced: int, n_allowed: int) -> i
 
 
 def _kurtosis(record: Record, counts: Floats, items: np.ndarray) -> float:
-    """By how much skewed answers raise the sampling variance of their covariances."""
+    """The mean kurtosis of these items' answers over the normal's 3, and at least 1.
+
+    That is the factor by which skewed answers raise the sampling variance of their covariances.
+    `counts` has a row for each item and a column for each category.
+    """
     shares, values = (
         counts[items] / counts[items].sum(axis=1, keepdims=True),
         record.scoring.values[items],
@@ -142,4 +164,6 @@ def _kurtosis(record: Record, counts: Floats, items: np.ndarray) -> float:
 
 def lengths_as_text(form: ShortForm) -> pd.DataFrame:
     """`lengths` with each row's items in one string, for a file or for R."""
-    return form.lengths.assign(items=[", ".join(map(str, own)) for own in form.lengths["items"]])
+    return form.lengths.assign(
+        items=[", ".join(map(str, items)) for items in form.lengths["items"]]
+    )

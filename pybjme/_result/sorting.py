@@ -1,4 +1,4 @@
-"""Grouping the items by their main factors."""
+"""Grouping the items by their main factors. Loadings have shape (J items, K factors)."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ def main_factors(loadings: np.ndarray) -> np.ndarray:
 
 
 def sorting_loadings(record: Record) -> np.ndarray:
-    """Standardised loadings to group the items by. A general one counts only where it is alone."""
+    """The standardised loadings by which to group the items, shape (J, K).
+
+    A loading on a general factor is set to zero unless it is the item's only one.
+    """
     loadings = record.on_unit_scale.standardized.copy()
     if record.table.has_general:
         loadings[loadings[:, 1:].any(axis=1), 0] = 0

@@ -1,4 +1,7 @@
-"""What resampling the respondents says about the loadings and their zeros."""
+"""What resampling the respondents says about the loadings and their zeros.
+
+J counts the items, K the factors and B the resamples.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,7 +27,12 @@ class Resamples(NamedTuple):
 
     @classmethod
     def of(cls, slopes: Floats, standardized: Floats, reference: Floats, seed: int) -> "Resamples":
-        """From the resamples' estimates, shape (resamples, J, K), and the fit's, shape (J, K)."""
+        """Summarise the resamples' slopes and standardised loadings, both of shape (B, J, K).
+
+        The summaries are the share of resamples in which each slope is not zero, 95 % percentile
+        limits, and Tucker's congruence (the cosine) of each resample's factors with those of
+        `reference`, the fit's standardised loadings (J, K). An empty factor's congruence is NaN.
+        """
         # Of B ordered values, the one at (B + 1) p has the share p of further values under it.
         limits = [np.quantile(v, _LIMITS, axis=0, method="weibull") for v in (slopes, standardized)]
         lengths = np.linalg.norm(standardized, axis=1) * np.linalg.norm(reference, axis=0)
@@ -66,6 +74,7 @@ class Stability:
     n_resamples: int
 
     def __repr__(self) -> str:
+        """The factors' congruences with the fit, and the loadings that are in doubt."""
         congruence = pd.DataFrame({"Mean": self.congruence, "5 % quantile": self.congruence_low})
         parts = [
             f"Stability in {count(self.n_resamples, 'resample')}",
@@ -78,7 +87,11 @@ class Stability:
 
 
 def labelled(resamples: Resamples, standardized: pd.DataFrame) -> Stability:
-    """With the names, and against the zeros, of a fit's standardised loadings."""
+    """A bootstrap's summaries as tables, labelled like the fit's `standardized` loadings.
+
+    A loading is listed as doubtful if under `FIRM_SHARE` of the resamples agree with the fit on
+    whether it is zero. The most doubtful come first.
+    """
     items, factors, values = standardized.index, standardized.columns, standardized.to_numpy()
     selected, _, _, lower, upper = resamples.tables
     agreement = np.where(values != 0, selected, 1 - selected)

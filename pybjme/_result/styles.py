@@ -8,8 +8,12 @@ from pybjme._result.record import Record
 from pybjme._result.results import Attributes
 
 
-def agreeing(record: Record, scores: Floats) -> Floats:
-    """The column of acquiescence among the scores on all factors, or zeros; shape (N,)."""
+def acquiescence_scores(record: Record, scores: Floats) -> Floats:
+    """The scores on acquiescence, shape (N,), out of N respondents' scores on all factors.
+
+    Its column follows those of the factors that users see. If the model has none, the sum over no
+    columns gives zeros.
+    """
     return scores[:, len(record.factors) : record.parameters.n_dense].sum(axis=1, dtype=np.float64)
 
 
@@ -29,7 +33,7 @@ class StyleAttributes(Attributes):
         record = self._record
         if "acquiescence" not in record.response_styles:
             return None
-        scores = agreeing(record, record.scores.means)
+        scores = acquiescence_scores(record, record.scores.means)
         return pd.Series(scores, record.index, name="acquiescence")
 
     @property

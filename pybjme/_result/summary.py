@@ -1,4 +1,8 @@
-"""A fit as text, in the manner of psych's loading table."""
+"""A fit as text, in the manner of psych's loading table.
+
+K counts the factors. A named model is one that the option `model` describes. `digits` is the number
+of decimal places, and `max_rows` the number of rows beyond which a table is cut short.
+"""
 
 import textwrap
 from collections.abc import Hashable
@@ -23,7 +27,7 @@ _METHOD_NAMES = {
 
 
 def headline(record: Record) -> list[str]:
-    """What was fitted to what."""
+    """The first lines of a summary: model and method, sizes, zeros, convergence and any remarks."""
     loadings = record.parameters.traits.loadings
     n_items, n_factors = loadings.shape
     return [
@@ -36,7 +40,11 @@ def headline(record: Record) -> list[str]:
 
 
 def remarks(record: Record) -> list[str]:
-    """What else a reader of the table must know."""
+    """The lines on what a reader of the loadings must know, one or two for each feature in use.
+
+    The features are a general factor, constraints, facets, response styles, groups, a survey's
+    design, covariates, the choice of K, a prior on the correlations, and a joint fit's scale.
+    """
     lines, choice = [], record.factor_choice
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
@@ -90,17 +98,17 @@ def remarks(record: Record) -> list[str]:
 
 
 def _about_constraints(record: Record) -> list[str]:
-    """What a named model fixes and ties."""
+    """The lines that say what a named model holds equal, what it fixes, and its structure."""
     table, lines = record.table, []
     if table.named is None:
         return []
-    of_slopes, of_others = (
+    slope_labels, other_labels = (
         np.unique(np.concatenate([table.shared_labels[name].ravel() for name in blocks]))
         for blocks in (["loadings"], list(BLOCKS)[1:])
     )
     for what, numbers in (
-        ("Slopes", of_slopes),
-        ("Other parameters", np.setdiff1d(of_others, of_slopes)),
+        ("Slopes", slope_labels),
+        ("Other parameters", np.setdiff1d(other_labels, slope_labels)),
     ):
         names = [table.named.labels[n - 1].name for n in numbers if n]
         if names := [name for name in names if name]:
@@ -108,8 +116,8 @@ def _about_constraints(record: Record) -> list[str]:
     n_slopes = int(np.count_nonzero(table.values["loadings"]))
     n_thresholds = int(np.count_nonzero(~np.isnan(table.values["intercepts"])))
     if n_slopes or n_thresholds:
-        both = f"{count(n_slopes, 'slope')} and {count(n_thresholds, 'threshold')}"
-        lines.append(f"Fixed at given values, in logits: {both}")
+        amounts = f"{count(n_slopes, 'slope')} and {count(n_thresholds, 'threshold')}"
+        lines.append(f"Fixed at given values, in logits: {amounts}")
     if table.has_regressions:
         lines.append("The regressions were estimated together with the items")
     elif table.is_structured and len(record.factors) > 1:
@@ -121,19 +129,22 @@ def _about_constraints(record: Record) -> list[str]:
 
 
 def _about_choice(evidence: pd.DataFrame) -> str:
-    """The number of factors that came second, with the figures that decided."""
+    """A line on the number of factors that came second, with its score or BIC and the winner's."""
     if (second := runner_up(evidence)) is None:
         return "The number of factors was chosen, and no other had a rating"
     name, digits = ("score", 2) if "score" in evidence else ("bic", 0)
-    lost, won = evidence[name][evidence.n_factors == second], evidence[name][evidence.chosen]
+    second_rating, chosen_rating = (
+        evidence[name][evidence.n_factors == second],
+        evidence[name][evidence.chosen],
+    )
     return (
         f"The runner-up has {count(second, 'factor')} ({name.replace('bic', 'BIC')} "
-        f"{lost.item():,.{digits}f} against {won.item():,.{digits}f})"
+        f"{second_rating.item():,.{digits}f} against {chosen_rating.item():,.{digits}f})"
     )
 
 
 def design_lines(record: Record) -> list[str]:
-    """What a survey's design is, and what it costs."""
+    """Two lines on a survey: its weights, clusters and strata, and its design effects."""
     survey = record.survey
     assert survey is not None
     parts = ["sampling weights"] * (survey.sampling_weights is not None)
@@ -148,7 +159,11 @@ def design_lines(record: Record) -> list[str]:
 
 
 def mean_design_effects(record: Record) -> np.ndarray:
-    """The variance of each factor's mean score over what it would be in a simple sample; (K,)."""
+    """The variance of each factor's mean score over what it would be in a simple sample; (K,).
+
+    Under the design, the variance is estimated from how the sampling units' totals of the weighted,
+    centred scores vary within strata. A factor whose scores do not vary gets 1.
+    """
     survey, scores = record.survey, record.scores
     assert survey is not None
     shares = scores.answered * (1.0 if survey.sampling_weights is None else survey.sampling_weights)
@@ -165,7 +180,7 @@ def mean_design_effects(record: Record) -> np.ndarray:
 
 
 def _zeros(record: Record) -> str:
-    """Where the zeros came from."""
+    """A clause on where the zero loadings came from: a penalty, a given pattern, or BIC."""
     if record.orientation is None:
         how = "given" if record.curve is None else "by cross-validation"
         return f"Penalty {record.penalty:.4g} ({how})"
@@ -185,7 +200,10 @@ def _zeros(record: Record) -> str:
 def describe(
     record: Record, variance: pd.DataFrame, sort: bool, digits: int, max_rows: int | None = None
 ) -> str:
-    """The headline, the loadings with zeros left blank, the factors, and any notes."""
+    """The whole summary: headline, loadings, factors, any facets, groups, regressions and notes.
+
+    `variance` is the table `Fit.explained_variance`. `sort` groups the items by their main factor.
+    """
     parameters, factors = record.on_unit_scale, variance.columns
 
     def text(table: pd.DataFrame, rows: int | None = None) -> str:
@@ -232,9 +250,13 @@ def describe(
 
 
 def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]:
-    """The coefficients with a column for each left side, and what the model defines."""
+    """Up to two tables as text: the regression coefficients, and the model's defined figures.
+
+    The first has a column for each left side, a row for each predictor, and a last row of R².
+    """
 
     def cell(value: float) -> str:
+        """A number with one more decimal than `digits`, or two significant ones if under 0.01."""
         # An effect of age in years, or of income in dollars, is a small number.
         return f"{value:.{digits + 1}f}" if abs(value) >= 0.01 else f"{value:.2g}"
 
@@ -244,7 +266,9 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
         for row in rows.to_dict("records"):
             term = row["term"] if row["group"] is None else f"{row['term']} in {row['group']}"
             cells[row["factor"]][term] = cell(row["estimate"])
-        table = pd.DataFrame(cells, list(dict.fromkeys(t for own in cells.values() for t in own)))
+        table = pd.DataFrame(
+            cells, list(dict.fromkeys(t for definition in cells.values() for t in definition))
+        )
         table.loc["R squared"] = [cell(share) for name, share in shares.items() if name in cells]
         unit = "stated units" if record.has_stated_units else "standard deviations"
         heading = f"Effects of the covariates, in {unit} of the factor"
@@ -252,13 +276,15 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
             heading = f"Regressions of the columns on the rows, with factors in {unit}"
         parts.append(f"{heading}\n{table.fillna('').to_string(max_rows=max_rows)}")
     if (named := record.table.named) is not None and named.definitions:
-        values = pd.Series(defined(record), [own.name for own in named.definitions]).map(cell)
+        values = pd.Series(
+            defined(record), [definition.name for definition in named.definitions]
+        ).map(cell)
         parts.append(f"Defined figures\n{values.to_string(max_rows=max_rows)}")
     return parts
 
 
 def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
-    """Each trait with its facets beneath it, and their items beneath them."""
+    """An indented list of each trait, its facets, and their items with their loadings on them."""
     table, texts = facet_table(record), record.codebook.labels
     lines, width = [], max(len(str(item)) for item in table.item)
     for factor in record.factors:
@@ -278,7 +304,7 @@ def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
 
 
 def differing_facets(record: Record) -> pd.DataFrame:
-    """The groups' means on the facets that have any that is not zero."""
+    """The groups' means (rows) on those facets (columns) on which some group's is not zero."""
     assert record.grouping is not None
     both = record.grouping.groups.labels, record.facets
     groups, facets = (pd.Index(own, tupleize_cols=False) for own in both)

@@ -1,4 +1,7 @@
-"""Line plots: how λ and K were chosen, and how an item is answered."""
+"""Line plots: how λ and K were chosen, and how an item is answered.
+
+λ is the weight of the joint stage's lasso, K the number of factors, and θ a factor's value.
+"""
 
 from collections.abc import Hashable
 
@@ -157,23 +160,33 @@ def category_curves(
 
 
 def item_axes(
-    fit: FitTables, item: Hashable, factor: Hashable, ax: Axes | None, meaning: str, letters: int
+    fit: FitTables,
+    item: Hashable,
+    factor: Hashable,
+    ax: Axes | None,
+    y_label: str,
+    title_length: int,
 ) -> tuple[Axes, int, int, Floats]:
-    """Axes for an item's curves along a factor, the positions of both, and the values of θ."""
+    """Set up the axes for an item's curves along a factor.
+
+    Returns the axes, the item's position j, the factor's position k, and a grid of θ from −4 to 4
+    standard deviations. If `factor` is None it is the one on which the item loads most. The title
+    is the item's text, cut to `title_length` characters.
+    """
     record = results_of(fit).record
     j = find(item, record.codebook.items, "item")
-    largest = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
-    k = largest if factor is None else find(factor, record.factors, "factor")
+    main_factor = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
+    k = main_factor if factor is None else find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
-    ax, name = open_axes(ax, meaning, width=6.5), record.codebook.items[j]
+    ax, name = open_axes(ax, y_label, width=6.5), record.codebook.items[j]
     ax.set_xlim(theta[0], theta[-1])
     ax.set_xlabel(caption(record.factors[k]), **LITERAL)
-    ax.set_title(caption(fit.labels.get(name, name), letters), fontsize="medium", **LITERAL)
+    ax.set_title(caption(fit.labels.get(name, name), title_length), fontsize="medium", **LITERAL)
     return ax, j, k, theta
 
 
 def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
-    """The position of an item or a factor."""
+    """The position of `name` among `names`, or an InputError that calls it a `kind` like "item"."""
     columns = Columns(names)
     position = columns.get(name)
     if position is None:
@@ -183,6 +196,7 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
 
 
 def _curve(fit: FitTables) -> ValidationCurve:
+    """The cross-validation of the fit's joint stage, or an InputError if λ was given."""
     curve = results_of(fit.joint).record.curve
     if curve is None:
         raise InputError(
@@ -192,11 +206,13 @@ def _curve(fit: FitTables) -> ValidationCurve:
 
 
 def _plain_numbers(ax: Axes) -> None:
+    """Give the y axis a few round ticks, written out in full with commas for thousands."""
     ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
 
 
 def _penalty_axis(ax: Axes, fit: FitTables) -> Line2D:
+    """Make the x axis a logarithmic one of λ, and return a dashed line drawn at the fit's λ."""
     ax.set_xscale("log")
     ax.set_xlabel("Penalty λ")
     ax.minorticks_off()

@@ -39,12 +39,12 @@ def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
     traits, names, members = zip(*_rows(record), strict=True)
     ax, rows = axes(ax, *facets_size(fit)), np.arange(len(names))
     squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)
-    of_traits, of_facets = (
+    factor_shares, facet_shares = (
         [shares[own].mean() for own in members]
         for shares in (record.on_unit_scale.communalities, squares)
     )
-    bars = [ax.barh(rows, of_traits, 0.7, color=ACCENT)]
-    bars.append(ax.barh(rows, of_facets, 0.7, left=of_traits, color=WARM))
+    bars = [ax.barh(rows, factor_shares, 0.7, color=ACCENT)]
+    bars.append(ax.barh(rows, facet_shares, 0.7, left=factor_shares, color=WARM))
 
     def node(x: float, y: float, name: object, colour: str) -> None:
         box = _BOX | {"edgecolor": colour}
@@ -82,16 +82,19 @@ def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 
 def facets_size(fit: FitTables) -> tuple[float, float]:
-    """The width and the height in inches that the plot needs."""
+    """The width and the height in inches that the plot of the facets needs."""
     return 9, 1.1 + 0.27 * len(_rows(results_of(fit).record))
 
 
 def _rows(record: Record) -> list[tuple[int, object, NDArray[np.bool_]]]:
-    """The trait, name and items of each facet. A trait's other items are one more row."""
+    """The plot's rows, sorted by trait: the trait's position, the facet's name, a mask of items.
+
+    Each facet is a row. A trait's items that are in no facet are one more row, whose name is None.
+    """
     members, mains = record.table.facets, main_factors(sorting_loadings(record))
     rows = list(
         zip(facet_traits(record.parameters).tolist(), record.facets, members.T, strict=True)
     )
-    loose = ~members.any(axis=1)
-    rows += [(k, None, loose & (mains == k)) for k in np.unique(mains[loose]).tolist()]
+    in_no_facet = ~members.any(axis=1)
+    rows += [(k, None, in_no_facet & (mains == k)) for k in np.unique(mains[in_no_facet]).tolist()]
     return sorted(rows, key=lambda row: row[0])

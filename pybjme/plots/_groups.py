@@ -1,4 +1,8 @@
-"""Plots of a fit with groups: their means, and the items that differ among them."""
+"""Plots of a fit with groups: their means, and the items that differ among them.
+
+G counts the groups, of which the first is the reference, and K the factors. DIF is differential
+item functioning: an effect that a group adds to an item's parameter.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -59,13 +63,14 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
 
 
 def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
-    """The inches that `group_means` needs."""
+    """The width and the height in inches that the plot of the groups' means needs."""
     if n_groups - 1 <= _MOST_COLOURS:
         return 7, 1.4 + n_factors * (0.2 + 0.1 * n_groups)
     return max(7, 1.5 + 0.7 * n_factors), 1.2 + 0.14 * n_groups
 
 
 def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
+    """Draw the `means` ± `margins` (G, K). Each factor has a row and each group a colour."""
     (n_groups, n_factors), handles = means.shape, []
     # The line at zero stands for the reference group, unless the model frees its means.
     first = 0 if means.iloc[0].any() else 1
@@ -82,6 +87,11 @@ def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
 
 
 def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
+    """Draw the `means` ± `margins` (G, K). Each group has a row and each factor a panel.
+
+    The groups are sorted by their mean on the first factor, highest first. The panels stand side by
+    side in one pair of axes, each reaching from −`limit` to `limit` about its centre.
+    """
     values, rows = means.to_numpy(), np.arange(len(means))
     order = np.argsort(-values[:, 0], kind="stable")
     # The interval of a tiny group is cut off, so that it does not squeeze all the others.
@@ -89,10 +99,12 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     tick, centres = float(f"{0.55 * limit:.1g}"), 2.1 * limit * np.arange(values.shape[1])
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0)
-    for centre, own, margin in zip(centres, values[order].T, margins[order].T, strict=True):
-        ends = centre + np.clip([own - margin, own + margin], -limit, limit)
+    for centre, factor_means, margin in zip(
+        centres, values[order].T, margins[order].T, strict=True
+    ):
+        ends = centre + np.clip([factor_means - margin, factor_means + margin], -limit, limit)
         ax.hlines(rows, ends[0], ends[1], color=ACCENT, linewidth=1)
-        ax.plot(centre + own, rows, "o", color=ACCENT, markersize=3)
+        ax.plot(centre + factor_means, rows, "o", color=ACCENT, markersize=3)
         ax.axvline(centre, color=INK, linewidth=0.8)
     for edge in centres[1:] - 1.05 * limit:
         ax.axvline(edge, color="white", linewidth=5)
@@ -126,19 +138,19 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.barh(range(len(names)), sizes[:, 0], 0.7, color=np.where(sizes[:, 0] > 0, ACCENT, WARM))
         ax.axvline(0, color=INK, linewidth=0.8)
         ax.spines[["top", "right", "left"]].set_visible(False)
-        other, reference = caption(labels[1], 20), caption(labels[0], 20)
-        ax.set_xlabel(f"{meaning}: group {other} against {reference}", **LITERAL)
+        focal, reference = caption(labels[1], 20), caption(labels[0], 20)
+        ax.set_xlabel(f"{meaning}: group {focal} against {reference}", **LITERAL)
     else:
         limit = np.nanmax(np.abs(sizes))
         image = ax.imshow(sizes, DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
         image.set_interpolation("none")
         ax.figure.colorbar(image, ax=ax, label=meaning, fraction=0.03, pad=0.02)
-        is_roomy = len(labels) <= 13
+        has_wide_cells = len(labels) <= 13
         text = [caption(label, 14) for label in labels[1:]]
-        angle, points = 0 if len(labels) <= 7 else 90, 8 if is_roomy else 7
-        ax.set_xticks(range(len(text)), text, rotation=angle, fontsize=points, **LITERAL)
+        angle, font_size = 0 if len(labels) <= 7 else 90, 8 if has_wide_cells else 7
+        ax.set_xticks(range(len(text)), text, rotation=angle, fontsize=font_size, **LITERAL)
         ax.set_xlabel(f"Groups, against group {caption(labels[0], 24)}", **LITERAL)
-        for row, g in np.argwhere(~np.isnan(sizes) & is_roomy):
+        for row, g in np.argwhere(~np.isnan(sizes) & has_wide_cells):
             colour = ink_on(sizes[row, g] / limit)
             ax.text(g, row, number(sizes[row, g]), ha="center", va="center", color=colour, size=8)
     ax.set_yticks(range(len(names)), names, fontsize=8, **LITERAL)
@@ -148,13 +160,17 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 
 def dif_size(fit: FitTables) -> tuple[float, float]:
-    """The inches that `dif` needs."""
+    """The width and the height in inches that the plot of the DIF effects needs."""
     n_rows, n_others = _effects(fit)[1].shape
     return max(7, 2.5 + 0.11 * n_others), max(2.2, 1.1 + 0.2 * n_rows)
 
 
 def _effects(fit: FitTables) -> tuple[list[str], Floats]:
-    """A name for each parameter that differs anywhere, and its effect sizes, (rows, G − 1)."""
+    """A name for each item parameter with DIF, and its effect sizes in the other groups.
+
+    The sizes have shape (rows, G − 1), with NaN where a group does not differ from the reference.
+    The rows are sorted by their largest absolute size, and at most 50 are kept.
+    """
     labels, table = _labels(fit), fit.dif
     if table is None or table.empty:
         raise InputError("No item has DIF in this fit, so there is nothing to plot.")
@@ -205,9 +221,9 @@ def group_curves(
     for place, g in enumerate(differing[:_MOST_COLOURS]):
         lines += ax.plot(theta, curves[g], color=_colour(place), zorder=3)
         names.append(caption(labels[g], 24))
-    if rest := [curves[g] for g in differing[_MOST_COLOURS:]]:
-        lines.append(ax.plot(theta, np.transpose(rest), color=FAINT, linewidth=0.8)[0])
-        names.append(f"{len(rest)} more with DIF")
+    if unnamed_curves := [curves[g] for g in differing[_MOST_COLOURS:]]:
+        lines.append(ax.plot(theta, np.transpose(unnamed_curves), color=FAINT, linewidth=0.8)[0])
+        names.append(f"{len(unnamed_curves)} more with DIF")
     ticks = np.array(MaxNLocator(integer=True).tick_values(0, len(codes) - 1), int)
     ticks = ticks[(ticks >= 0) & (ticks < len(codes))]
     ax.set_yticks(ticks, [caption(codes[c], 16) for c in ticks], **LITERAL)
@@ -217,6 +233,7 @@ def group_curves(
 
 
 def _labels(fit: FitTables) -> tuple[Hashable, ...]:
+    """The groups' labels with the reference first, or an InputError if the fit has no groups."""
     grouping = results_of(fit).record.grouping
     if grouping is None:
         raise InputError(f"This fit has no groups. Fit with {arg.groups}.")
@@ -224,5 +241,6 @@ def _labels(fit: FitTables) -> tuple[Hashable, ...]:
 
 
 def _colour(place: int) -> Any:
+    """The colour of the group that has this place, from 0 to 7, in the legend."""
     # Grey, the palette's eighth colour, is kept for the groups that are not named.
     return colormaps["tab10"](place if place < 7 else 9)

@@ -1,4 +1,9 @@
-"""Tables of a fit as colours."""
+"""Tables of a fit as colours.
+
+The cell in row r and column c of a table is drawn around the point (`left` + c, r), with the first
+row at the top. `limit` is the value that gets the strongest colour. J counts the items and K the
+factors.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -64,11 +69,11 @@ def loadings(
     text = fit.labels if labels is True else {} if labels is False else labels
     items = [caption(text.get(item, item)) for item in table.index[rows]]
 
-    first = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
-    ax = _item_axes(ax, items, first + len(names))
+    left = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
+    ax = _item_axes(ax, items, left + len(names))
     limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
-    image = _paint(ax, values[rows], limit, first)
-    ticks = [*(first + np.arange(len(names)))]
+    image = _paint(ax, values[rows], limit, left)
+    ticks = [*(left + np.arange(len(names)))]
     if design is not None:
         _paint(ax, grouping[rows], 1.0, 0)
         ticks = [*range(design.shape[1]), *ticks]
@@ -76,7 +81,7 @@ def loadings(
         ax.xaxis.set_label_position("top")
         ax.set_xlabel("Design key (left) and estimated loadings (right)")
     _frame(ax, image, ticks, names, "Standardised loading" if standardized else "Slope")
-    _print_values(ax, values[rows], limit, first)
+    _print_values(ax, values[rows], limit, left)
     _name_rows(ax, items, "item")
     return ax
 
@@ -117,16 +122,16 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    known, table = results_of(fit).post.known, fit.standardized_loadings
-    if "stability" not in known:
+    computed, table = results_of(fit).post.known, fit.standardized_loadings
+    if "stability" not in computed:
         from pybjme._fitting.resampling import resample  # no other plot needs the estimation
 
-        known["stability"] = resample(results_of(fit), 200, 0, None, None)
+        computed["stability"] = resample(results_of(fit), 200, 0, None, None)
     rows = by_main_factor(sorting_loadings(results_of(fit).record))
     names = [caption(name, 24) for name in table.columns]
     items = [caption(item) for item in table.index[rows]]
     ax = _item_axes(ax, items, len(names))
-    image = _paint(ax, known["stability"].tables[0][rows], 1.0, 0)
+    image = _paint(ax, computed["stability"].tables[0][rows], 1.0, 0)
     image.set(cmap=SEQUENTIAL, clim=(0, 1))
     _frame(ax, image, range(len(names)), names, "Share of resamples with a non-zero loading")
     down, across = np.nonzero(table.to_numpy()[rows])
@@ -138,13 +143,18 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 
 def _item_axes(ax: Axes | None, items: list[str], span: float) -> Axes:
+    """The given axes, or a new figure's that fit a row for each of `items` and `span` columns."""
     n_rows, named = len(items), len(items) <= _MOST_NAMED
     width = 1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10)
     return axes(ax, width, 1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7)
 
 
 def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
-    """The signs of the key, with a row for each item."""
+    """The user's design key as a table of 1, −1 and 0, with a row for each of the `items`.
+
+    The key is a table of items by scales, or gives each item's scale. Its rows are matched with the
+    items by name or, if they are only numbered, by position.
+    """
     try:
         if isinstance(key, Mapping) or np.ndim(key) == 1:
             scales = pd.Series(key)
@@ -168,7 +178,11 @@ def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
 
 
 def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats, list[str]]:
-    """The factors in the order and direction of their scales; any spare factors come last."""
+    """The loadings (J, K) and the factors' names, in the order and direction of the key's scales.
+
+    Each factor is matched with one column of `key` (J, scales), and any spare factors come last. A
+    factor that is reflected gets a minus before its name.
+    """
     n_factors = len(names)
     padded = np.pad(key, [(0, 0), (0, max(n_factors - key.shape[1], 0))])
     # Sizes decide the match, since a key of ones may stand for items that were never reversed.
@@ -180,6 +194,10 @@ def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats
 
 
 def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
+    """Draw a table as colours from −`limit` to `limit`, with its first column at x = `left`.
+
+    Zeros stay blank, and thin lines part the columns.
+    """
     n_rows, n_columns = values.shape
     edges = left - 0.5 + np.arange(n_columns + 1)
     ax.vlines(edges, -0.5, n_rows - 0.5, color=FAINT, linewidth=0.5, clip_on=False)
@@ -190,7 +208,10 @@ def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
 
 
 def _frame(ax: Axes, image: AxesImage, ticks: Any, names: list[str], meaning: str) -> None:
-    """Fit the axes to the columns at `ticks`, name those, and add the colours' `meaning`."""
+    """Fit the axes to the columns at `ticks`, name those, and add a colour bar titled `meaning`.
+
+    The names are slanted or stood upright if they are wider than a column.
+    """
     span = ticks[-1] + 1
     ax.set(xlim=(-0.5, span - 0.5), ylim=image.get_extent()[2:])
     ax.spines[:].set_visible(False)
@@ -200,22 +221,22 @@ def _frame(ax: Axes, image: AxesImage, ticks: Any, names: list[str], meaning: st
     bar.set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10], symmetric=True))
     bar.set_label(meaning)
     bar.outline.set_visible(False)
-    room = _points(ax)[0] / span
-    style: dict[str, Any] = {"fontsize": min(9, room), **LITERAL}
-    if 6 * max(map(len, names)) > room:
-        angle = 40 if room > 18 else 90
+    column_width = _points(ax)[0] / span
+    style: dict[str, Any] = {"fontsize": min(9, column_width), **LITERAL}
+    if 6 * max(map(len, names)) > column_width:
+        angle = 40 if column_width > 18 else 90
         style |= {"rotation": angle, "rotation_mode": "anchor", "ha": "right", "va": "center"}
         ax.tick_params(axis="x", pad=6)
     ax.set_xticks(ticks, names, **style)
 
 
 def _points(ax: Axes) -> tuple[float, float]:
-    """The width and height of the axes."""
+    """The width and height of the axes in points, of which an inch has 72."""
     return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
 
 
 def _name_rows(ax: Axes, names: list[str], noun: str) -> None:
-    """Name the rows if the names could be read, and otherwise count them."""
+    """Name the rows if the names could be read, and otherwise count them, as in "300 items"."""
     size = min(9, 0.95 * _points(ax)[1] / len(names))
     if size < _SMALLEST_TYPE:
         ax.set(yticks=[], ylabel=count(len(names), noun))
@@ -224,6 +245,7 @@ def _name_rows(ax: Axes, names: list[str], noun: str) -> None:
 
 
 def _print_values(ax: Axes, values: Floats, limit: float, left: float) -> None:
+    """Write each non-zero value into its cell, unless the type would be too small to read."""
     width, height = _points(ax)
     size = min(8, 0.8 * height / len(values), width / (left + values.shape[1]) / 4.5)
     if size < _SMALLEST_TYPE:

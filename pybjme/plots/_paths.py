@@ -1,4 +1,9 @@
-"""A model's regressions as a path diagram."""
+"""A model's regressions as a path diagram.
+
+`arrows` is a table of coefficients, each drawn from its `term` to its `factor`, and `centres` maps
+each variable's name to its point (x, y). An arrow is a quadratic Bézier curve. Its `arc` is how far
+the control point lies to the side of the straight line, as a share of that line's length.
+"""
 
 from collections.abc import Hashable
 
@@ -19,7 +24,7 @@ _MOST_ARROWS = 30
 _BOX_WIDTH, _BOX_HEIGHT, _COLUMN, _ROW = 1.25, 0.5, 2.6, 1.15
 _BOX = _BOX_WIDTH, _BOX_HEIGHT
 _PLACES_ON_ARROW = (0.5, 0.38, 0.62, 0.28, 0.72, 0.2, 0.8)
-_BENDS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)
+_ARCS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)
 
 
 def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
@@ -50,8 +55,8 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.add_patch(shapes[name])
         ax.text(x, y, caption(name, 16), ha="center", va="center", zorder=4, **LITERAL)
 
-    routes, labelled = _routes(arrows, centres), list(centres.values())
-    for row, (bend, curve) in zip(arrows.to_dict("records"), routes, strict=True):
+    routes, occupied = _routes(arrows, centres), list(centres.values())
+    for row, (arc, curve) in zip(arrows.to_dict("records"), routes, strict=True):
         ends = centres[row["term"]], centres[row["factor"]]
         is_clear = not row["p_value"] > record.control.flag_level
         arrow = FancyArrowPatch(
@@ -59,7 +64,7 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
             tuple(ends[1]),
             patchA=shapes[row["term"]],
             patchB=shapes[row["factor"]],
-            connectionstyle=f"arc3,rad={bend}",
+            connectionstyle=f"arc3,rad={arc}",
             arrowstyle="-|>",
             mutation_scale=12,
             color=ACCENT if is_clear else FAINT,
@@ -67,8 +72,8 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
         )
         ax.add_patch(arrow)
         other_arrows = [points for _, points in routes if points is not curve]
-        spot = _label_spot(_curve(*ends, bend, np.array(_PLACES_ON_ARROW)), labelled, other_arrows)
-        labelled.append(spot)
+        spot = _label_spot(_curve(*ends, arc, np.array(_PLACES_ON_ARROW)), occupied, other_arrows)
+        occupied.append(spot)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
         label = _rounded(row["estimate"])
         ax.text(spot[0], spot[1], label, ha="center", va="center", bbox=box, zorder=5)
@@ -82,7 +87,7 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 
 def paths_size(fit: FitTables) -> tuple[float, float]:
-    """The inches that `paths` needs."""
+    """The width and the height in inches that the path diagram needs."""
     arrows = _arrows(fit)
     low, high = _limits(arrows, _layout(arrows))
     width, height = high - low + 0.2
@@ -92,37 +97,40 @@ def paths_size(fit: FitTables) -> tuple[float, float]:
 def _routes(
     arrows: pd.DataFrame, centres: dict[Hashable, np.ndarray]
 ) -> list[tuple[float, np.ndarray]]:
-    """Each arrow's curvature and points.
+    """Each arrow's arc, and the points along it.
 
-    Of the curvatures that pass the other variables, an arrow takes the one that runs beside the
+    Of the arcs that pass clear of the other variables, an arrow takes the one that runs beside the
     earlier arrows for the shortest stretch, and then the slightest.
     """
     routes: list[tuple[float, np.ndarray]] = []
     for start, end in zip(arrows.term, arrows.factor, strict=True):
         others = [centre for name, centre in centres.items() if name not in (start, end)]
         earlier = [points for _, points in routes]
-        curves = [_curve(centres[start], centres[end], bend) for bend in _BENDS]
+        curves = [_curve(centres[start], centres[end], arc) for arc in _ARCS]
         merits = []
-        for bend, curve in zip(_BENDS, curves, strict=True):
+        for arc, curve in zip(_ARCS, curves, strict=True):
             middle = curve[len(curve) // 4 : -len(curve) // 4]
             crowded_share = np.mean(_distances(middle, earlier) < _BOX_HEIGHT / 3)
-            merits.append((min(_clearance(curve, others), 1), -crowded_share - 2 * abs(bend)))
+            merits.append((min(_clearance(curve, others), 1), -crowded_share - 2 * abs(arc)))
         best = merits.index(max(merits))
-        routes.append((_BENDS[best], curves[best]))
+        routes.append((_ARCS[best], curves[best]))
     return routes
 
 
 def _label_spot(
-    spots: np.ndarray, labelled: list[np.ndarray], other_arrows: list[np.ndarray]
+    spots: np.ndarray, occupied: list[np.ndarray], other_arrows: list[np.ndarray]
 ) -> np.ndarray:
-    """The first of some points that is clear of the variables, other labels and other arrows."""
+    """The point among `spots` (n, 2) that best keeps clear of `occupied` points and other arrows.
+
+    Distance counts only up to a limit, so of several points that are clear the first is taken.
+    """
     to_arrows = np.minimum(_distances(spots, other_arrows), _BOX_HEIGHT / 2)
-    to_labels = [min(_clearance(spot[None], labelled), 0.9) for spot in spots]
+    to_labels = [min(_clearance(spot[None], occupied), 0.9) for spot in spots]
     return spots[np.argmax(to_arrows + to_labels)]
 
 
 def _distances(points: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:
-    """How far each point is from the nearest point of any curve."""
+    """How far each of the `points` (n, 2) is from the nearest point of any curve; shape (n,)."""
     apart = np.linalg.norm(points[:, None] - np.reshape(curves, (-1, 2)), axis=2)
     return apart.min(axis=1, initial=np.inf)
 
@@ -135,7 +143,11 @@ def _limits(arrows: pd.DataFrame, centres: dict[Hashable, np.ndarray]) -> np.nda
 
 
 def _arrows(fit: FitTables) -> pd.DataFrame:
-    """The rows of `Fit.regression` that are drawn."""
+    """The rows of `Fit.regression` that are drawn: the 30 with the smallest p values.
+
+    A coefficient that differs among the groups is that of the reference group, and one that is not
+    identified is left out.
+    """
     table = fit.regression
     if table is None or table.estimate.isna().all():
         raise InputError(
@@ -146,7 +158,7 @@ def _arrows(fit: FitTables) -> pd.DataFrame:
 
 
 def _layout(arrows: pd.DataFrame) -> dict[Hashable, np.ndarray]:
-    """Each variable's centre. It stands in the column after its last predictor's."""
+    """Each variable's centre (x, y) by name. It stands in the column after its last predictor's."""
     names = list(dict.fromkeys([*arrows.term, *arrows.factor]))
     has_parent = np.zeros((len(names),) * 2, bool)
     has_parent[list(map(names.index, arrows.factor)), list(map(names.index, arrows.term))] = True
@@ -154,31 +166,40 @@ def _layout(arrows: pd.DataFrame) -> dict[Hashable, np.ndarray]:
     centres: dict[Hashable, np.ndarray] = {}
     for column, members in enumerate(generations(has_parent)):
         # Fewer arrows cross if the variables keep the order of their predictors.
-        of_parents = has_parent[members] @ heights / np.maximum(has_parent[members].sum(axis=1), 1)
-        members = members[np.argsort(-of_parents, kind="stable")]
+        mean_parent_heights = (
+            has_parent[members] @ heights / np.maximum(has_parent[members].sum(axis=1), 1)
+        )
+        members = members[np.argsort(-mean_parent_heights, kind="stable")]
         heights[members] = _ROW * ((len(members) - 1) / 2 - np.arange(len(members)))
         centres |= {names[n]: np.array([_COLUMN * column, heights[n]]) for n in members}
     return centres
 
 
 def _curve(
-    start: np.ndarray, end: np.ndarray, bend: float, shares: np.ndarray | None = None
+    start: np.ndarray, end: np.ndarray, arc: float, shares: np.ndarray | None = None
 ) -> np.ndarray:
-    """Points along an arrow, which is Matplotlib's "arc3"; shape (n, 2)."""
+    """Points along the Bézier curve from `start` to `end` that is Matplotlib's "arc3"; (n, 2).
+
+    `shares` are the values of the curve's parameter, by default 61 from 0 to 1.
+    """
     t = (np.linspace(0, 1, 61) if shares is None else shares)[:, None]
-    control = (start + end) / 2 + bend * (end - start)[::-1] * [1, -1]
+    control = (start + end) / 2 + arc * (end - start)[::-1] * [1, -1]
     return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
 
 
 def _clearance(points: np.ndarray, centres: list[np.ndarray]) -> float:
-    """How near the points come to any of the centres, in sizes of a box."""
+    """How near any of the `points` comes to any of the `centres`, in sizes of a variable's box.
+
+    A distance is the larger of the horizontal and the vertical one, so 1 or more is clear of the
+    box.
+    """
     box = np.array([0.65 * _BOX_WIDTH, _BOX_HEIGHT])
     apart = np.abs(points[:, None] - np.reshape(centres, (-1, 2))) / box
     return float(apart.max(axis=2).min(initial=np.inf))
 
 
 def _rounded(value: float) -> str:
-    """With two decimals, or two significant digits if it is small, or none if it is large."""
+    """A number as text with two decimals, but none from 100 on and two digits under 0.1."""
     size = abs(value)
     text = f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
     return text.replace("-", "−", 1) if value < 0 else text

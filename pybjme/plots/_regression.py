@@ -44,9 +44,11 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     table = table.sort_index().sort_values("place", kind="stable")
 
     ax, rows = axes(ax, *regression_size(fit)), np.arange(len(table))
-    for number, (_, own) in enumerate(table.assign(row=rows).groupby("place")):
+    for number, (_, term_rows) in enumerate(table.assign(row=rows).groupby("place")):
         if number % 2 == 0:
-            ax.axhspan(own.row.min() - 0.5, own.row.max() + 0.5, color="#f3f4f6", linewidth=0)
+            ax.axhspan(
+                term_rows.row.min() - 0.5, term_rows.row.max() + 0.5, color="#f3f4f6", linewidth=0
+            )
     ax.errorbar(table["size"], rows, xerr=table.margin, fmt="o", color=ACCENT, markersize=4)
     ax.axvline(0, color=INK, linewidth=0.8)
     names = [f"{caption(row.term, 32)} → {caption(row.factor, 16)}" for row in table.itertuples()]
@@ -63,7 +65,10 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 
 def _units(record: Record) -> dict[Hashable, float]:
-    """Each observed variable's standard deviation, or one for a term of zeros and ones."""
+    """Each observed variable's standard deviation over all groups together, by name.
+
+    A term of zeros and ones gets 1. It is known by its variance, which is mean × (1 − mean).
+    """
     if record.terms is None or record.parameters.observed is None:
         return {}
     (means, covariances), shares = record.parameters.observed, record.sizes / record.sizes.sum()
@@ -74,7 +79,7 @@ def _units(record: Record) -> dict[Hashable, float]:
 
 
 def regression_size(fit: FitTables) -> tuple[float, float]:
-    """The inches that `regression` needs."""
+    """The width and the height in inches that the plot of the covariates' effects needs."""
     rows = coefficients(results_of(fit).record)
     n_effects = 0 if rows is None else len(rows)
     return 7, 1.1 + 0.2 * min(n_effects, _MOST_ROWS)

@@ -27,7 +27,7 @@ def axes(ax: Axes | None, width: float = 5.5, height: float = 3.6) -> Axes:
 
 
 def open_axes(ax: Axes | None, meaning: str, width: float = 5.5) -> Axes:
-    """`axes` without their top and right lines, and with what the height means."""
+    """The given axes or a new figure's, without top and right lines and with `meaning` on y."""
     ax = axes(ax, width)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_ylabel(meaning)
@@ -35,7 +35,10 @@ def open_axes(ax: Axes | None, meaning: str, width: float = 5.5) -> Axes:
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Iterable[object], **options: Any) -> None:
-    """A legend of literal names. Matplotlib would hide one that begins with an underscore."""
+    """Add a legend whose `names` are shown literally, cut to 32 characters.
+
+    They are set afterwards, since Matplotlib would hide one that begins with an underscore.
+    """
     options |= {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
     box = ax.legend(handles, [" "] * len(handles), **options)
     for text, name in zip(box.get_texts(), names, strict=True):

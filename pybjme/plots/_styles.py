@@ -85,10 +85,10 @@ def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
     table = table.iloc[by_main_factor(table.to_numpy()[:, 1:])]
     squares, edges = table.to_numpy() ** 2, np.arange(len(table) + 1) - 0.5
     ax = open_axes(ax, "Share of the item's variance", width=8)
-    both = ax.stairs(squares.sum(axis=1), edges, fill=True, color=FAINT)
+    total = ax.stairs(squares.sum(axis=1), edges, fill=True, color=FAINT)
     general = ax.stairs(squares[:, 0], edges, fill=True, color=ACCENT)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel="Items, by their group factor")
     names = [caption(item, 16) for item in table.index] if len(table) <= _MOST_NAMED else []
     ax.set_xticks(range(len(names)), names, rotation=90, fontsize=7, **LITERAL)
-    legend(ax, [general, both], ["General factor", "Group factors"], loc="upper right", ncols=2)
+    legend(ax, [general, total], ["General factor", "Group factors"], loc="upper right", ncols=2)
     return ax

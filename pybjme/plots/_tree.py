@@ -1,4 +1,8 @@
-"""How the factors split as their number grows."""
+"""How the factors split as their number grows.
+
+A level is the solution with one number of factors K. Each is a row of boxes, one for each factor,
+and y grows downward. An item's main factor is the one on which it loads most.
+"""
 
 from collections.abc import Iterable
 
@@ -56,8 +60,8 @@ def factor_tree(
     mains = table.pivot(index="item", columns="n_factors", values="factor")
     boxes, bands, above = [], [], None
     for row, k in enumerate(shown):
-        y, room = row * _ROW, min((width - _MARGIN) / k, _WIDEST)
-        lefts = (width + _MARGIN - room * k) / 2 + room * np.arange(k) + 0.03
+        y, slot_width = row * _ROW, min((width - _MARGIN) / k, _WIDEST)
+        lefts = (width + _MARGIN - slot_width * k) / 2 + slot_width * np.arange(k) + 0.03
         is_chosen = k == levels.n_factors
         ax.text(0, y + 0.2, f"K = {k}", weight="bold" if is_chosen else None, va="center", size=9)
         if np.isfinite(scores[k]):
@@ -65,14 +69,14 @@ def factor_tree(
             boxes.append(Rectangle((0, y + 0.36), length, 0.12, color=WARM, linewidth=0))
             ax.text(length + 0.03, y + 0.43, f"{scores[k]:.2f}", va="center", size=7)
         for left, (name, (n, texts)) in zip(lefts, labels[k].items(), strict=True):
-            is_whole = n >= DEFAULT.fewest_main_items
-            edge = ACCENT if is_whole else FAINT
-            fill = "#dcebf7" if is_chosen else "white" if is_whole else "#f1f2f4"
-            boxes.append(Rectangle((left, y), room - 0.06, _BOX, fc=fill, ec=edge, lw=0.8))
+            has_enough_items = n >= DEFAULT.fewest_main_items
+            edge = ACCENT if has_enough_items else FAINT
+            fill = "#dcebf7" if is_chosen else "white" if has_enough_items else "#f1f2f4"
+            boxes.append(Rectangle((left, y), slot_width - 0.06, _BOX, fc=fill, ec=edge, lw=0.8))
             lines = [f"{name}: {n} item{'s' * (n != 1)}"]
-            lines += [caption(text, int((room - 0.12) / _LETTER)) for text in texts]
+            lines += [caption(text, int((slot_width - 0.12) / _LETTER)) for text in texts]
             ax.text(left + 0.04, y + 0.05, "\n".join(lines), va="top", size=6.5, c=INK, **LITERAL)
-        here = lefts + (room - 0.06) / 2, list(labels[k]), mains[k]
+        here = lefts + (slot_width - 0.06) / 2, list(labels[k]), mains[k]
         if above is not None:
             counts = np.array(
                 [[((above[2] == a) & (here[2] == b)).sum() for b in here[1]] for a in above[1]]
@@ -87,32 +91,37 @@ def factor_tree(
 
 
 def tree_size(levels: LevelTables, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
-    """The width and the height in inches that the plot needs."""
+    """The width and the height in inches that the tree of these levels needs."""
     shown = _shown(levels, n_factors)
     return max(_MARGIN + _NARROWEST * shown[-1], 9), _ROW * (len(shown) - 1) + _BOX + 0.1
 
 
 def _shown(levels: LevelTables, n_factors: Iterable[int] | None) -> list[int]:
-    known = levels.evidence.dropna(subset="weakest").n_factors.tolist()
+    """The sorted numbers of factors to draw: those asked for, or the ten nearest to the chosen."""
+    available = levels.evidence.dropna(subset="weakest").n_factors.tolist()
     if n_factors is None:
-        return sorted(sorted(known, key=lambda k: abs(k - levels.n_factors))[:_MOST_LEVELS])
+        return sorted(sorted(available, key=lambda k: abs(k - levels.n_factors))[:_MOST_LEVELS])
     wanted = sorted(set(n_factors)) if isinstance(n_factors, Iterable) else []
-    if not wanted or not set(wanted) <= set(known):
-        raise InputError(f"{arg.n_factors:name} must list some of the levels {listing(known)}.")
+    if not wanted or not set(wanted) <= set(available):
+        raise InputError(f"{arg.n_factors:name} must list some of the levels {listing(available)}.")
     return wanted
 
 
 def _bands(
     widths: np.ndarray, upper: np.ndarray, lower: np.ndarray, top: float, bottom: float
 ) -> list[Polygon]:
-    """Side by side under the centres `upper` and over the centres `lower`."""
+    """An S-shaped band from upper box m to lower box k for each non-zero `widths[m, k]`.
+
+    `upper` and `lower` are the x of the boxes' centres, and the bands run from y = `top` to
+    `bottom`. Those that meet one box lie side by side, centred on it.
+    """
     starts = upper[:, None] + widths.cumsum(axis=1) - widths.sum(axis=1, keepdims=True) / 2
     ends = lower + widths.cumsum(axis=0) - widths.sum(axis=0) / 2
-    way = np.linspace(0, 1, 12)
-    heights, bent = top + (bottom - top) * way, way**2 * (3 - 2 * way)
+    progress = np.linspace(0, 1, 12)
+    heights, smoothstep = top + (bottom - top) * progress, progress**2 * (3 - 2 * progress)
     bands = []
-    for at in zip(*np.nonzero(widths), strict=True):
-        right = starts[at] + (ends[at] - starts[at]) * bent
-        edges = np.r_[right, right[::-1] - widths[at]], np.r_[heights, heights[::-1]]
+    for pair in zip(*np.nonzero(widths), strict=True):
+        right = starts[pair] + (ends[pair] - starts[pair]) * smoothstep
+        edges = np.r_[right, right[::-1] - widths[pair]], np.r_[heights, heights[::-1]]
         bands.append(Polygon(np.column_stack(edges)))
     return bands

@@ -11,12 +11,14 @@ def in_r_terms(text: str) -> str:
 
 
 def _argument(piece: Option | Term) -> str:
+    """An option that a message names, as R's `name = value`; or a term in its wording for R."""
     if isinstance(piece, Term):
         return piece.python if piece.r is None else piece.r
     return str(piece) if piece.value is None else f"{piece.name} = {_spelled(piece.value)}"
 
 
 def _spelled(value: object) -> str:
+    """A Python value as R source: `list(…)` for a dict or nested list, `c(…)` for a flat list."""
     if isinstance(value, dict):
         return f"list({', '.join(f'{_spelled(k)} = {_spelled(v)}' for k, v in value.items())})"
     if isinstance(value, list):

@@ -1,4 +1,9 @@
-"""Model fit for R, whose fit is a saved one with its responses, or is given them again."""
+"""Model fit for R, whose fit is a saved one with its responses, or is given them again.
+
+`ACTIONS` holds the functions that R calls by name. Each takes the `responses` that R sent along, or
+None, and then the fit and its options. Responses that are given again are checked to be those that
+were fitted.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -28,21 +33,25 @@ _SAME_SCORE = 0.02
 _WITHOUT_ANSWERS = ("omega",)
 
 
-def own_responses(fit: Fit) -> Responses:
-    """Those that R's object holds."""
+def held_responses(fit: Fit) -> Responses:
+    """The responses that the fit holds, or an InputError if it has none."""
     if (responses := results_of(fit).post.source.responses) is None:
         raise InputError("This fit does not hold the answers. Give the data that were fitted.")
     return responses
 
 
 def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads: Any = None) -> Fit:
-    """The fit with its own responses. Other data or weights than the fitted ones are refused."""
+    """A copy of the fit that holds the fitted responses, so that results can be computed of them.
+
+    They are those that the fit already holds, or else the given `responses` and `weights`. Whatever
+    is given is checked, and other data or weights than the fitted ones are refused.
+    """
     threads = None if threads is None else whole_number("threads", threads, 1)
     record, own = results_of(fit).record, results_of(fit).post.source.responses
     if responses is None and weights is None:
-        return holding(fit, own_responses(fit), threads)
+        return holding(fit, held_responses(fit), threads)
     if responses is None:
-        responses = own_responses(fit)
+        responses = held_responses(fit)
     elif weights is None:
         weights = responses.weights
     n_rows, had_weights = len(responses.index), bool(record.settings.get("weights"))
@@ -74,20 +83,27 @@ def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads:
 
 
 def _refuse_other_rows(differs: Any) -> None:
+    """Raise an InputError that names the first row in the mask `differs`, counted from 1."""
     if differs.any():
         raise InputError(f"Row {differs.argmax() + 1:,} is not the one that was fitted. {_CURE}.")
 
 
 def _as_fitted(fit: Fit, responses: Responses) -> Responses:
-    """For a fit without its answers: these, if they give its scores and its reliability."""
+    """Responses for a fit that holds none, completed with its groups, terms and survey.
+
+    They cannot be compared with the fitted ones, so they are checked in two other ways. In a
+    refined fit they must give the saved scores, and any frequency weights must give the saved
+    reliability and sample size. In a survey the weights are scaled to sum to the effective size, as
+    in the fit.
+    """
     record = results_of(fit).record
     if record.grouping is not None:
         responses = replace(responses, groups=record.grouping.groups)
     responses = with_terms(record, replace(responses, survey=record.survey))
     if record.method == "refined":
-        again = fit.score(responses)[fit.scores.columns]
+        rescored = fit.score(responses)[fit.scores.columns]
         _refuse_other_rows(
-            np.abs(again.to_numpy() - fit.scores.to_numpy()).max(axis=1) > _SAME_SCORE
+            np.abs(rescored.to_numpy() - fit.scores.to_numpy()).max(axis=1) > _SAME_SCORE
         )
     if record.survey is not None:
         relative = np.asarray(with_relative_weights(responses).weights)
@@ -104,6 +120,10 @@ def _as_fitted(fit: Fit, responses: Responses) -> Responses:
 
 
 def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
+    """The rows of the responses that have the labels `index`.
+
+    The published protocol tunes the penalty on one half of the respondents, and fits the other.
+    """
     rows = responses.index.get_indexer(index) if responses.index.is_unique else np.array([-1])
     if rows.min() < 0:
         raise InputError(f"The rows' names do not show which half was fitted. {_CURE}.")
@@ -113,6 +133,7 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
 
 
 def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
+    """The result `name` of `RESULTS` as a value for R, computed from the fitted responses."""
     if responses is not None or weights is not None or name not in _WITHOUT_ANSWERS:
         fit = with_responses(fit, responses, weights)
     return r_value(result_of(fit, name), RESULTS[name])
@@ -121,12 +142,14 @@ def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = Non
 def _stability(
     responses: Responses | None, fit: Fit, weights: Any = None, threads: Any = None, **options: Any
 ) -> dict[str, Any]:
-    found = with_responses(fit, responses, weights, threads).stability(**options)
-    content = {field.name: getattr(found, field.name) for field in fields(found)}
-    return content | {"doubtful": r_frame(found.doubtful), "text": repr(found)}
+    """The fields of `Fit.stability` as a list for R, with its printed form as `text`."""
+    stability = with_responses(fit, responses, weights, threads).stability(**options)
+    content = {field.name: getattr(stability, field.name) for field in fields(stability)}
+    return content | {"doubtful": r_frame(stability.doubtful), "text": repr(stability)}
 
 
 def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:
+    """`Fit.information` with labels that R can hold: θ as text, and columns such as `F1.item3`."""
     table = fit.information(theta, by_item=by_item)
     if table.index.name == "theta":
         table = table.set_axis([f"{value:g}" for value in table.index])
@@ -134,7 +157,7 @@ def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:
 
 
 def with_dotted_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Columns of two levels under names such as `F1.item3`."""
+    """The table with its two levels of column labels joined in names such as `F1.item3`."""
     return table.set_axis([".".join(map(str, pair)) for pair in table.columns], axis="columns")
 
 

@@ -1,4 +1,8 @@
-"""What the R package bjme calls. Installed copies of it rely on the names and actions here."""
+"""What the R package bjme calls. Installed copies of it rely on the names and actions here.
+
+`_ACTIONS` maps each action's name to a function. That takes the responses that were read from R's
+data, or None, and R's options as keywords, among which `fit` is the loaded model.
+"""
 
 import io
 import warnings
@@ -26,7 +30,7 @@ from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_for
 from pybjme._syntax.named_model import NamedModel
 from pybjme.r._advice import in_r_terms
-from pybjme.r._assessment import ACTIONS, own_responses, with_dotted_columns
+from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
 from pybjme.r._compare import compare
 from pybjme.r._kept import holding, unpacked
 from pybjme.r._object import as_factor, r_object
@@ -80,30 +84,36 @@ def serve(
             reply["value"] = _ACTIONS[action](responses, **options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
-    reply["warnings"] = {str(n): _condition(found.message) for n, found in enumerate(caught)}
+    reply["warnings"] = {str(n): _condition(warning.message) for n, warning in enumerate(caught)}
     return bytearray(serialize(reply))
 
 
 def _as_r_sorts(texts: list[str]) -> list[str]:
-    """In the order that `factor()` gives them in the session's locale."""
+    """The texts sorted by R, in the order that `factor()` gives them in the session's locale."""
     places = call("text_order", texts=strings(texts))
     return [texts[int(place) - 1] for place in places]
 
 
 def _several(models: bytearray, lengths: Any) -> list[Fit]:
-    """Saved fits that stand one after another."""
+    """Load saved fits that stand one after another in `models`, with these `lengths` in bytes."""
     edges = np.r_[0, np.cumsum(lengths)].tolist()
     return [from_bytes(models[first:stop]) for first, stop in pairwise(edges)]
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
+    """An error or warning for R: its message with the options in R's spelling, and its class."""
     return {"message": in_r_terms(message_of(cause)), "type": type(cause).__name__}
 
 
 def _read(
     data: bytearray | str, action: str, model: Fit | None, reading: dict[str, Any]
 ) -> Responses:
-    """Read R's table as the .rds file that it is."""
+    """Read R's data, which are a path or a serialised table, in the way that the `action` needs.
+
+    A serialised table is read as the .rds file that it is. With a `model` the data are read with
+    its codebook. `reading` holds the options for reading, in which R's factors arrive as dicts. The
+    notes on the result count rows from 1.
+    """
     source: Any = data
     if not isinstance(data, str):
         source = io.BytesIO(data)
@@ -112,8 +122,10 @@ def _read(
         reading["groups"] = _from_factor(**reading["groups"])
     if isinstance(columns := reading.get("covariates"), dict):
         reading["covariates"] = {
-            name: _from_factor(**own).codes if isinstance(own, dict) else np.atleast_1d(own)
-            for name, own in columns.items()
+            name: _from_factor(**column).codes
+            if isinstance(column, dict)
+            else np.atleast_1d(column)
+            for name, column in columns.items()
         }
     record = None if model is None else results_of(model).record
     fitted = record.grouping.groups if record and record.grouping else None
@@ -129,17 +141,19 @@ def _read(
         if action == "codes" and record.kept is not None:
             reading["drop_unknown"] = True  # mirt gets the respondents that the fit had
         responses = read_for(record, source, **reading)
-    known = responses.groups or fitted or responses.covariates
-    kept = None if known is None else known.kept
+    row_filter = responses.groups or fitted or responses.covariates
+    kept = None if row_filter is None else row_filter.kept
     labels = _labels_in_r(responses.index, kept)
-    in_python = empty_row_notes(responses.parts, responses.index)
-    in_r = empty_row_notes(responses.parts, labels)
+    python_notes = empty_row_notes(responses.parts, responses.index)
+    r_notes = empty_row_notes(responses.parts, labels)
     # Where only some rows are used, as in the published protocol, they are known by R's numbers.
     if action == "fit_published" or action in ACTIONS or kept is not None:
         responses = replace(responses, index=labels)
     # The user gave a table, and would be puzzled to hear that a file was read.
     notes = responses.notes if isinstance(data, str) else responses.notes[1:]
-    return replace(responses, notes=(*(note for note in notes if note not in in_python), *in_r))
+    return replace(
+        responses, notes=(*(note for note in notes if note not in python_notes), *r_notes)
+    )
 
 
 def _from_factor(levels: Any, codes: Any, labels: Any = None) -> Labelled:
@@ -151,14 +165,18 @@ def _from_factor(levels: Any, codes: Any, labels: Any = None) -> Labelled:
 
 
 def _labels_in_r(index: pd.Index, kept: Any) -> pd.Index:
-    """R counts rows from 1, also where only the `kept` ones are left."""
+    """The rows' labels as R has them: row numbers count from 1, and other labels are unchanged.
+
+    The labels are row numbers also where they are the positions of the mask `kept`, which marks the
+    rows that were not dropped.
+    """
     are_left = kept is not None and index.name is None and np.array_equal(index, kept.nonzero()[0])
     return index + 1 if are_left or is_row_numbers(index) else index
 
 
 def _codes(responses: Responses | None, fit: Fit) -> Tagged:
     """Categories numbered from 0, as mirt takes them, with any groups as an attribute."""
-    responses = responses or own_responses(fit)
+    responses = responses or held_responses(fit)
     codes = all_codes(responses.parts)
     table = pd.DataFrame(np.where(codes > 0, codes - 1, np.nan), columns=fit.loadings.index)
     groups = {} if responses.groups is None else {"groups": as_factor(responses.groups)}
@@ -168,16 +186,18 @@ def _codes(responses: Responses | None, fit: Fit) -> Tagged:
 def _plausible_values(
     responses: Responses | None, fit: Fit, **options: Any
 ) -> dict[str, pd.DataFrame]:
-    index = (responses or own_responses(fit)).index
+    """`Fit.plausible_values` as one table (respondents, factors) for each draw: PV1, PV2, …."""
+    index = (responses or held_responses(fit)).index
     draws = fit.plausible_values(data=responses, **options).groupby(level=0)
-    return {f"PV{n}": own.set_axis(index) for n, (_, own) in enumerate(draws, 1)}
+    return {f"PV{n}": draw.set_axis(index) for n, (_, draw) in enumerate(draws, 1)}
 
 
 def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[str, Any]:
+    """The result of `compare` as a list for R. A `truth` that is an R list becomes an object."""
     truth = SimpleNamespace(**truth) if isinstance(truth, dict) else truth
-    found = compare(responses, truth=truth, **options)
-    estimates = {label: asdict(estimate) for label, estimate in found.estimates.items()}
-    return {"table": data_frame(found.table), "estimates": estimates}
+    comparison = compare(responses, truth=truth, **options)
+    estimates = {label: asdict(estimate) for label, estimate in comparison.estimates.items()}
+    return {"table": data_frame(comparison.table), "estimates": estimates}
 
 
 _ACTIONS: dict[str, Callable[..., Any]] = {

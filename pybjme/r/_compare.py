@@ -1,4 +1,8 @@
-"""Several estimators on the same data, in one order, sign and metric."""
+"""Several estimators on the same data, in one order, sign and metric.
+
+A peer is one of R's estimators. N counts the respondents, J the items, K the factors and C the
+categories. A cut is the size under which a rotated loading is set to zero.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from pybjme._options import number, whole_number
 from pybjme._responses import read_responses
 from pybjme._wording import arg, listing
 from pybjme.metrics import recovery
-from pybjme.r._methods import OWN, PEERS, Run, run_own, run_peer
+from pybjme.r._methods import PEERS, PYBJME_METHODS, Run, run_peer, run_pybjme
 
 _ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
 _FIRST_COLUMNS = ["method", "rotation", "cut", "standardized_cut", "seconds", "cpu_seconds"]
@@ -64,6 +68,7 @@ class Comparison:
     estimates: dict[str, Estimate]
 
     def __repr__(self) -> str:
+        """The figures of the methods that ran, and then each method's notes."""
         shown = self.table.loc[list(self.estimates), "seconds":].select_dtypes("number")
         lines = [shown.to_string(float_format="{:.3g}".format, na_rep="")] * bool(self.estimates)
         notes = self.table[self.table["note"] != ""].drop_duplicates(["method", "note"])
@@ -113,10 +118,10 @@ def compare(
     -------
     Comparison
     """
-    methods = _choices("methods", methods, (*OWN, *PEERS))
+    methods = _choices("methods", methods, (*PYBJME_METHODS, *PEERS))
     rotations = _choices("rotations", rotations, _ROTATIONS)
     if options:
-        _choices("options", options, (*OWN, *PEERS))
+        _choices("options", options, (*PYBJME_METHODS, *PEERS))
     limits = [
         (number(name, cut, "zero or more", 0), name != "cuts")
         for name, given in (("cuts", cuts), ("standardized_cuts", standardized_cuts))
@@ -134,13 +139,13 @@ def compare(
 
     runs: list[Run] = []
     for method in methods:
-        own = dict((options or {}).get(method) or {})
-        if threads is not None and method in (*OWN, "mirtjml"):
-            own.setdefault("threads", whole_number("threads", threads, 1))
-        if method in OWN:
-            runs.append(run_own(method, responses, n_factors, {"seed": seed} | own))
+        method_options = dict((options or {}).get(method) or {})
+        if threads is not None and method in (*PYBJME_METHODS, "mirtjml"):
+            method_options.setdefault("threads", whole_number("threads", threads, 1))
+        if method in PYBJME_METHODS:
+            runs.append(run_pybjme(method, responses, n_factors, {"seed": seed} | method_options))
         else:
-            runs += run_peer(method, responses, n_factors, own, rotations, seed)
+            runs += run_peer(method, responses, n_factors, method_options, rotations, seed)
 
     rows, estimates = {}, {}
     for run in runs:
@@ -169,17 +174,25 @@ def compare(
     return Comparison(table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]], estimates)
 
 
-def _choices(name: str, given: str | Iterable[str], known: tuple[str, ...]) -> list[str]:
+def _choices(name: str, given: str | Iterable[str], allowed: tuple[str, ...]) -> list[str]:
+    """The distinct values `given` for the option `name`; an InputError if any is not `allowed`.
+
+    At least one must be given.
+    """
     chosen = list(dict.fromkeys([given] if isinstance(given, str) else given))
-    unknown = [value for value in chosen if value not in known]
+    unknown = [value for value in chosen if value not in allowed]
     if unknown or not chosen:
-        found = listing(unknown) if unknown else "nothing"
-        raise InputError(f"{name} names {found}. Choose from {', '.join(known)}.")
+        problem = listing(unknown) if unknown else "nothing"
+        raise InputError(f"{name} names {problem}. Choose from {', '.join(allowed)}.")
     return chosen
 
 
 def _true_slopes(truth: Any, items: pd.Index, n_factors: int) -> pd.DataFrame:
-    """In the order of the data's items; checked before any slow peer starts."""
+    """The true slopes as a table (J, K) in the order of the data's items.
+
+    `truth` is the slopes, or has them as `loadings`. Their shape is checked here, before any slow
+    peer starts.
+    """
     slopes = pd.DataFrame(getattr(truth, "loadings", truth), dtype=np.float64)
     if slopes.shape != (len(items), n_factors) or slopes.isna().any(axis=None):
         raise InputError(
@@ -194,6 +207,11 @@ def _true_slopes(truth: Any, items: pd.Index, n_factors: int) -> pd.DataFrame:
 def _estimate(
     run: Run, parameters: Parameters, target: pd.DataFrame, cut: float, standardized: bool
 ) -> Estimate:
+    """A run's aligned `parameters` as tables labelled like `target`, with small loadings zeroed.
+
+    A loading is set to zero if its size is under `cut`, as a slope or, with `standardized`, in the
+    standardised metric.
+    """
     kept = np.abs(parameters.standardized if standardized else parameters.loadings) >= cut
     # Standardising before the cut leaves the other loadings as the peer reports them.
     tables = (np.where(kept, x, 0.0) for x in (parameters.loadings, parameters.standardized))
@@ -211,6 +229,9 @@ def _estimate(
 
 
 def _congruence(loadings: np.ndarray, target: np.ndarray) -> float:
-    """Tucker's coefficient, averaged over the factors; an empty factor counts as zero."""
+    """Tucker's congruence, the cosine of matching columns, averaged over the factors.
+
+    Both matrices have shape (J, K). An empty factor counts as zero.
+    """
     lengths = np.linalg.norm(loadings, axis=0) * np.linalg.norm(target, axis=0)
     return float(np.mean((loadings * target).sum(axis=0) / np.where(lengths > 0, lengths, 1)))

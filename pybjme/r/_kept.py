@@ -1,4 +1,7 @@
-"""The fitted responses as R's object keeps them, so that model fit needs no data again."""
+"""The fitted responses as R's object keeps them, so that model fit needs no data again.
+
+The answers are a matrix of category codes, N respondents by J items, which may be sparse.
+"""
 
 import io
 from typing import Any
@@ -17,10 +20,12 @@ _OF_RESPONDENTS, _OF_SPARSE = ("weights", "terms"), ("data", "indices", "indptr"
 
 
 def packed(fit: Fit) -> bytes:
-    """The responses of a new fit as a NumPy archive."""
+    """The codes, and any weights and terms, of a new fit's responses as a NumPy archive."""
     responses = results_of(fit).post.source.responses
     assert responses is not None
-    arrays = {name: own for name in _OF_RESPONDENTS if (own := vars(responses)[name]) is not None}
+    arrays = {
+        name: array for name in _OF_RESPONDENTS if (array := vars(responses)[name]) is not None
+    }
     codes = stacked(responses)
     if isinstance(codes, np.ndarray):
         arrays["codes"] = codes
@@ -32,7 +37,10 @@ def packed(fit: Fit) -> bytes:
 
 
 def unpacked(fit: Fit, content: bytearray) -> Responses:
-    """The responses that `packed` made of this fit."""
+    """A fit's responses, from the NumPy archive of their codes and any weights and terms.
+
+    The codebook, the rows' labels, the groups and the survey come from the fit itself.
+    """
     record, arrays = results_of(fit).record, dict(np.load(io.BytesIO(content)))
     shape, codes = (len(record.index), len(record.codebook.items)), arrays.get("codes")
     if codes is None:
@@ -51,13 +59,16 @@ def unpacked(fit: Fit, content: bytearray) -> Responses:
 def stacked(responses: Responses) -> Codes:
     """All codes in one matrix, which is sparse if a part is; shape (N, J)."""
     parts: list[Any] = [part.load() for part in responses.parts]
-    if all(isinstance(own, np.ndarray) for own in parts):
+    if all(isinstance(codes, np.ndarray) for codes in parts):
         return np.concatenate(parts)
-    return csr_array(vstack([csr_array(own) for own in parts]))
+    return csr_array(vstack([csr_array(codes) for codes in parts]))
 
 
 def holding(fit: Fit, responses: Responses, threads: int | None = None) -> Fit:
-    """A loaded fit as it was before it was saved."""
+    """A copy of the fit that holds these responses, as it did before it was saved.
+
+    It keeps the results that are already known, and can compute the others on `threads` threads.
+    """
     results = results_of(fit)
     record = results.record
     source = FittedData(responses, threads)

@@ -1,4 +1,4 @@
-"""Running one method of a comparison, whether it is pybjme's or R's."""
+"""Running one method of a comparison, whether it is pybjme's or a peer, which is one of R's."""
 
 import time
 import warnings
@@ -21,7 +21,7 @@ from pybjme._result.fit import results_of
 from pybjme._simulation import simulate
 from pybjme.r._session import RError, exchange
 
-OWN: dict[str, Callable[..., Fit]] = {
+PYBJME_METHODS: dict[str, Callable[..., Fit]] = {
     "bjme": fit,
     "bjme_joint": partial(fit, refine=False),
     "bjme_published": fit_published,
@@ -44,30 +44,33 @@ class Run:
     note: str = ""
 
 
-def run_own(method: str, responses: Responses, n_factors: int, options: dict[str, Any]) -> Run:
-    """Fit with one of pybjme's estimators."""
+def run_pybjme(method: str, responses: Responses, n_factors: int, options: dict[str, Any]) -> Run:
+    """Fit with one of pybjme's estimators, and time it. The fit's warnings become the note."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they go into the note
         _load_kernels(method)
         elapsed, cpu = time.perf_counter(), time.process_time()
-        found = OWN[method](responses, n_factors, **options)
+        result = PYBJME_METHODS[method](responses, n_factors, **options)
         elapsed, cpu = time.perf_counter() - elapsed, time.process_time() - cpu
     return Run(
         method,
-        results_of(found).record.parameters.traits,
-        penalty=found.penalty,
+        results_of(result).record.parameters.traits,
+        penalty=result.penalty,
         seconds=elapsed,
         cpu_seconds=cpu,
-        n_respondents=found.n_respondents,
+        n_respondents=result.n_respondents,
         version=f"pybjme {__version__}",
-        note=" ".join(text for text in found.warnings if text not in responses.warnings),
+        note=" ".join(text for text in result.warnings if text not in responses.warnings),
     )
 
 
 @cache
 def _load_kernels(method: str) -> None:
-    """Keep compiling and loading out of the time, as loading its package is for a peer."""
-    OWN[method](simulate(100, 10, 2).responses, 2, penalty=5, progress=False)
+    """Fit a tiny data set once, so that the method's kernels are compiled and loaded.
+
+    That keeps compiling and loading out of the time, as loading its package is for a peer.
+    """
+    PYBJME_METHODS[method](simulate(100, 10, 2).responses, 2, penalty=5, progress=False)
 
 
 def run_peer(
@@ -78,11 +81,15 @@ def run_peer(
     rotations: Sequence[str],
     seed: int,
 ) -> Iterator[Run]:
-    """Fit once in R, and give a run for each rotation if the method needs one."""
+    """Fit once in R, and give a run for each of the `rotations` if the method needs one.
+
+    A method that returns factor correlations (`phi`) needs none, and gives one run. If R fails, the
+    run has no parameters and the error as its note.
+    """
     codes = all_codes(responses.parts)
     data = {"values": np.where(codes > 0, codes, np.nan), "weights": responses.weights}
     try:
-        found, said = _ask(
+        result, fit_warnings = _ask(
             "run_peer", method=method, n_factors=n_factors, seed=seed, options=options, **data
         )
     except (RError, ModuleNotFoundError) as error:
@@ -90,20 +97,25 @@ def run_peer(
         return
 
     def parameters(solution: dict[str, Any]) -> Parameters:
+        """The graded model with a solution's slopes and correlations, and the fit's intercepts."""
         slopes, phi = np.array(solution["slopes"]), np.array(solution["phi"])
         if len(slopes) != responses.n_items:
             raise InputError(f"{method} left out some items. Compare without them.")
-        intercepts = np.array(found["intercepts"])
+        intercepts = np.array(result["intercepts"])
         return Parameters.graded(slopes, intercepts, responses.codebook.n_categories, phi)
 
     facts = ("penalty", "seconds", "cpu_seconds", "n_respondents", "version")
-    run = Run(method, note=" ".join(said), **{key: found[key] for key in facts if key in found})
-    if "phi" in found:
-        yield replace(run, parameters=parameters(found))
+    run = Run(
+        method, note=" ".join(fit_warnings), **{key: result[key] for key in facts if key in result}
+    )
+    if "phi" in result:
+        yield replace(run, parameters=parameters(result))
         return
     for rotation in rotations:
         try:
-            rotated, more = _ask("rotate", slopes=found["slopes"], rotation=rotation, seed=seed)
+            rotated, rotation_warnings = _ask(
+                "rotate", slopes=result["slopes"], rotation=rotation, seed=seed
+            )
         except RError as error:
             yield Run(method, rotation=rotation, note=str(error))
             continue
@@ -113,10 +125,11 @@ def run_peer(
             rotation=rotation,
             seconds=run.seconds + rotated["seconds"],
             cpu_seconds=run.cpu_seconds + rotated["cpu_seconds"],
-            note=" ".join(said + more),
+            note=" ".join(fit_warnings + rotation_warnings),
         )
 
 
 def _ask(function: str, **arguments: Any) -> tuple[dict[str, Any], list[str]]:
+    """Call a function of adapters.R, and return its value and R's warnings, each on one line."""
     reply = exchange(function, **arguments)
     return reply["value"], [" ".join(text.split()) for text in reply["warnings"]]

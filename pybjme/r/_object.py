@@ -1,4 +1,8 @@
-"""A fit as the plain R list of class `bjme`. This is a saved format, described in docs/r.md."""
+"""A fit as the plain R list of class `bjme`. This is a saved format, described in docs/r.md.
+
+J counts the items, K the factors and G the groups. A named model is one that the option `model`
+describes.
+"""
 
 import gzip
 from os import PathLike
@@ -55,7 +59,11 @@ def to_r(fit: Fit) -> Any:
 
 
 def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
-    """The content of the R object. Fields that psych's functions read have psych's names."""
+    """The content of the R object. Fields that psych's functions read have psych's names.
+
+    It has the results that `RESULTS` marks for R, some further fields, and the saved fit as
+    `model`. `with_answers` adds the fitted responses.
+    """
     # Saving computes what needs the responses, and warns if it cannot.
     record, model = results_of(fit).record, to_bytes(fit, for_r=True)
     content: dict[str, Any] = {"format": format_version(record), "version": __version__}
@@ -102,7 +110,12 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
 
 
 def r_value(value: Any, row: Result) -> Any:
-    """A matrix for a table with labelled rows and columns of one kind, or else a data frame."""
+    """A result in the form that R is to get, given its `row` of `RESULTS`.
+
+    A table with labelled rows and columns of one type stays a DataFrame, which is written as a
+    matrix. Other tables, and those that hold tests or are given on request, become data frames.
+    What is no table is returned unchanged.
+    """
     if not isinstance(value, pd.DataFrame):
         return value
     is_matrix = row.rows and not row.on_request and value.dtypes.nunique() == 1
@@ -111,7 +124,10 @@ def r_value(value: Any, row: Result) -> Any:
 
 
 def r_frame(table: pd.DataFrame) -> Tagged:
-    """Names become text, and labels that repeat are dropped, as R's row names must differ."""
+    """A table as an R data frame, in which the names of items, factors and the like are text.
+
+    Row labels that repeat are dropped, as R's row names must differ.
+    """
     names = table.columns.intersection(_OF_NAMES)
     table = table.assign(**{c: strings(table[c]) for c in names})
     return data_frame(table if table.index.is_unique else table.reset_index(drop=True))
@@ -124,7 +140,13 @@ def r_labels(codebook: Codebook) -> pd.Series:
 
 
 def _constraints(record: Record) -> dict[str, Any] | None:
-    """A named model's equal slopes, and the numbers of its reference group's relations."""
+    """A named model's equal slopes and the structure of its factors, or None if it has neither.
+
+    `ties` (J, K) numbers the sets of equal slopes from 1, with 0 elsewhere, and `labels` names
+    them. A structured model adds square matrices over the first- and second-order factors of the
+    reference group. `loadings` and `covariances` number the estimated second-order loadings and
+    covariances from 1, with 0 elsewhere, and `values` holds the fixed covariances.
+    """
     table, named, k = record.table, record.table.named, len(record.factors)
     ties = table.shared_labels["loadings"][:, :k].astype(np.int64)
     if named is None or not (ties.any() or table.is_structured):
@@ -149,6 +171,7 @@ def as_factor(groups: Groups) -> Tagged:
 
 
 def _group_acquiescence(record: Record) -> pd.DataFrame | None:
+    """Each group's mean and variance of acquiescence, (G, 2); None without groups or that style."""
     if record.grouping is None or "style" not in record.parameters.roles:
         return None
     prior, k = record.parameters.prior, record.parameters.n_traits
@@ -157,6 +180,7 @@ def _group_acquiescence(record: Record) -> pd.DataFrame | None:
 
 
 def _group_facet_means(record: Record) -> pd.DataFrame | None:
+    """Each group's mean on each facet, shape (G, facets); None without groups or facets."""
     if record.grouping is None or not record.facets:
         return None
     labels = strings(record.grouping.groups.labels), strings(record.facets)

@@ -23,6 +23,6 @@ def psych_fa(values: Floats, weights: Floats, n_factors: int) -> tuple[Floats, F
     correlations : array, shape (K, K)
     """
     given = None if np.all(weights == 1) else weights
-    found = call("plug_in", values=values, weights=given, n_factors=n_factors)
-    loadings, correlations = (np.array(found[key], order="C") for key in ("loadings", "phi"))
+    solution = call("plug_in", values=values, weights=given, n_factors=n_factors)
+    loadings, correlations = (np.array(solution[key], order="C") for key in ("loadings", "phi"))
     return loadings, (correlations + correlations.T) / 2

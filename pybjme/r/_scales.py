@@ -15,32 +15,35 @@ from pybjme.r._values import strings
 
 
 def _explore(responses: Responses, **options: Any) -> dict[str, Any]:
-    found = explore(responses, **options)
-    numbers = found.factor_levels.n_factors.unique().tolist()
+    """The tables of `explore` as a list for R, with the loadings and correlations of each level."""
+    exploration = explore(responses, **options)
+    numbers = exploration.factor_levels.n_factors.unique().tolist()
     return {
-        "n_factors": found.n_factors,
-        "evidence": r_frame(found.evidence),
-        "factor_levels": r_frame(found.factor_levels),
-        "splits": r_frame(found.splits),
-        "loadings": {k: found.loadings(k) for k in numbers},
-        "Phi": {k: found.factor_correlations(k) for k in numbers},
+        "n_factors": exploration.n_factors,
+        "evidence": r_frame(exploration.evidence),
+        "factor_levels": r_frame(exploration.factor_levels),
+        "splits": r_frame(exploration.splits),
+        "loadings": {k: exploration.loadings(k) for k in numbers},
+        "Phi": {k: exploration.factor_correlations(k) for k in numbers},
         "labels": r_labels(responses.codebook),
-        "text": repr(found),
+        "text": repr(exploration),
     }
 
 
 def _compare_fits(_: None, fits: list[Fit], names: Any) -> Any:
+    """The table of `compare_fits` as an R data frame."""
     table = compare_fits(*fits, names=np.atleast_1d(names).tolist())
     return r_frame(table.assign(against=strings(table.against)))
 
 
 def _short_form(_: None, fit: Fit, **options: Any) -> dict[str, Any]:
-    found = fit.short_form(**options)
+    """The result of `Fit.short_form` as a list for R, with its printed form as `text`."""
+    form = fit.short_form(**options)
     return {
-        "items_by_factor": {name: strings(own) for name, own in found.items_by_factor.items()},
-        "keys": {name: strings(own) for name, own in found.keys.items()},
-        "lengths": r_frame(lengths_as_text(found)),
-        "text": repr(found),
+        "items_by_factor": {name: strings(items) for name, items in form.items_by_factor.items()},
+        "keys": {name: strings(items) for name, items in form.keys.items()},
+        "lengths": r_frame(lengths_as_text(form)),
+        "text": repr(form),
     }
 
 

@@ -1,4 +1,8 @@
-"""The R session that runs the functions of adapters.R."""
+"""The R session that runs the functions of adapters.R.
+
+A server is a function that takes a serialised request to that session and returns its serialised
+reply. It is either the R that started this Python, or one that rpy2 starts on the first call.
+"""
 
 import os
 import threading
@@ -26,13 +30,17 @@ class RError(RuntimeError):
 
 
 def use_host(server: Server) -> None:
-    """Call the R session that started this Python, which then needs no rpy2."""
+    """From now on send requests to the R session that started this Python, which needs no rpy2."""
     global _server
     _server = server
 
 
 def exchange(function: str, **arguments: Any) -> dict[str, Any]:
-    """Run an adapter, and raise its error. The reply has `value`, `warnings` and its own `data`."""
+    """Run a function of adapters.R and return its reply, or raise its error as an RError.
+
+    The reply has the function's `value`, R's `warnings`, and as `data` the bytes that it was read
+    from.
+    """
     global _server
     request = bytearray(serialize({"name": function, "arguments": arguments}))
     with _lock:
@@ -45,12 +53,12 @@ def exchange(function: str, **arguments: Any) -> dict[str, Any]:
 
 
 def call(function: str, **arguments: Any) -> Any:
-    """The value of an adapter, with R's warnings repeated."""
+    """Run a function of adapters.R, issue R's warnings in Python, and return its value."""
     return with_warnings(exchange(function, **arguments))["value"]
 
 
 def with_warnings(reply: dict[str, Any]) -> dict[str, Any]:
-    """The reply, once its warnings have been repeated."""
+    """Issue each of R's warnings in a reply as a FitWarning, and return the reply."""
     for message in reply["warnings"]:
         warn(f"R warned: {message}", FitWarning)
     return reply
@@ -58,7 +66,7 @@ def with_warnings(reply: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def rpy2_module(name: str) -> Any:
-    """The module "rinterface" or "robjects", with R running."""
+    """Start R if need be, and return rpy2's module "rinterface" or "robjects"."""
     # rpy2 adds the system's library folder, from which a child process, such as a Dask worker,
     # would load the wrong libpython. This process read the variable when it started.
     search_path = os.environ.get("LD_LIBRARY_PATH")
@@ -86,6 +94,7 @@ def rpy2_module(name: str) -> Any:
 
 
 def _start_r() -> Server:
+    """Start R through rpy2, load adapters.R into a private environment, and return its server."""
     rinterface = rpy2_module("rinterface")
     source = ADAPTERS.read_text(encoding="utf-8")
     serve = rinterface.evalr(f"local({{\n{source}\nserve\n}}, new.env(parent = baseenv()))")

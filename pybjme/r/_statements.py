@@ -2,6 +2,11 @@
 
 There is a row for all that lavaan or pybjme would otherwise take differently. The items' plain
 loadings have none, as R lists those by their size.
+
+A statement has two modifiers, which lavaan writes before a star: a fixed value ("NA" for free) and
+a label. Each is one text for all G groups, or `c(…)` with one for each. In the table, labels are
+numbers from 1, and 0 is no label. The variables are numbered with the latent ones (factors, then
+second-order factors) before the observed outcomes.
 """
 
 import re
@@ -34,7 +39,7 @@ class StatementRow(NamedTuple):
 
 
 def statement_table(record: Record) -> pd.DataFrame:
-    """The rows of a fit."""
+    """A fit's statements, one a row: on items, relations, moments, equalities and definitions."""
     writer = _Writer(record)
     rows = [*writer.items(), *writer.relations(), *writer.moments(), *writer.equalities]
     if record.table.named is not None:
@@ -45,7 +50,10 @@ def statement_table(record: Record) -> pd.DataFrame:
 
 
 class _Writer:
+    """Writes the statements of one fit. `equalities` is filled while `items` is run through."""
+
     def __init__(self, record: Record) -> None:
+        """Name the variables, and settle which of the table's labels are to be written."""
         self._record, self._table = record, record.table
         self._names = list(map(str, record.variables))
         self._n_latent = self._table.n_variables - self._table.n_outcomes
@@ -57,25 +65,33 @@ class _Writer:
         self.equalities: list[StatementRow] = []
 
     def _name(self, label: int) -> str:
-        """A label's own name, or one that is made for it."""
+        """The name of label number n, or "par.n" if it has none that lavaan could read."""
         name = self._labels[label - 1].name
         return name if _PLAIN_NAME.fullmatch(name) else f"par.{label}"
 
     def _modifiers(
         self, values: NDArray, labels: NDArray, spells_groups: bool = False
     ) -> tuple[str, str]:
-        """From each group's fixed value or NaN, and its label or 0."""
+        """A parameter's two modifiers, from each group's fixed value or NaN and its label or 0.
+
+        The first is empty if no group fixes it, and the second if none labels it. `spells_groups`
+        writes the label once for each group even if they agree.
+        """
         texts = ["NA" if np.isnan(value) else f"{value + 0.0:.12g}" for value in values]
         names = [self._name(label) if label else '""' for label in labels]
         value = "" if np.isnan(values).all() else _for_groups(texts)
         return value, _for_groups(names, spells_groups) if labels.any() else ""
 
-    def _is_needed(self, labels: NDArray) -> NDArray:
-        """The labels, without those that have no name and join nothing."""
+    def _written_labels(self, labels: NDArray) -> NDArray:
+        """The labels' numbers, with 0 for those that have no name and make no parameters equal."""
         return labels * self._is_written[labels]
 
     def items(self) -> Iterator[StatementRow]:
-        """The slopes and thresholds that are fixed or labelled."""
+        """The statements on the slopes and thresholds that are fixed, labelled or differ by group.
+
+        A slope whose sign is opposite to that of its label's value gets a label of its own, and a
+        statement in `equalities` that ties the two.
+        """
         table, parameters, k = self._table, self._record.parameters, self._table.n_factors
         if table.named is None:
             return
@@ -94,7 +110,7 @@ class _Writer:
         of_labels = label_values(parameters, table)
         for j, place in np.argwhere(is_stated.any(axis=0)).tolist():
             item, differs = str(self._record.codebook.items[j]), bool(is_own[:, j, place].any())
-            own = labels[:, j, place] if differs else self._is_needed(labels[:, j, place])
+            own = labels[:, j, place] if differs else self._written_labels(labels[:, j, place])
             signed = values[:, j, place] * (1 if place < k else -1)
             value, label = self._modifiers(signed, own)
             if differs and not value and not own.all():
@@ -109,22 +125,34 @@ class _Writer:
             yield StatementRow(self._names[place], "=~", item, value, label, differs, "lhs")
 
     def _cells(self, block: str, *place: int, spells_groups: bool = False) -> tuple[str, str, bool]:
-        """The modifiers of an entry of the factors' blocks, and whether the groups differ in it."""
+        """The value and label modifiers of one entry of a block, and whether the groups differ.
+
+        The block is one of the factors', and `place` is the entry's index after the axis of the
+        groups.
+        """
         columns = self._record.numbering, self._table.values, self._table.labels
         numbers, values, labels = (np.moveaxis(column[block], 0, -1)[place] for column in columns)
         values = np.where(numbers < 0, values, np.nan)
-        modifiers = self._modifiers(values, self._is_needed(labels), spells_groups)
+        modifiers = self._modifiers(values, self._written_labels(labels), spells_groups)
         return *modifiers, len(set(numbers)) > 1 or len(set(np.nan_to_num(values))) > 1
 
     def _row(
-        self, left: int, op: str, right: int, value: str, label: str, is_own: bool
+        self, left: int, op: str, right: int, value: str, label: str, differs: bool
     ) -> StatementRow:
+        """The statement `left op right` between two variables, which are given by their numbers."""
         sides = left < self._n_latent, right < self._n_latent
         latent = "both" if all(sides) else "lhs" if sides[0] else "rhs" if sides[1] else ""
-        return StatementRow(self._names[left], op, self._names[right], value, label, is_own, latent)
+        return StatementRow(
+            self._names[left], op, self._names[right], value, label, differs, latent
+        )
 
     def relations(self) -> Iterator[StatementRow]:
-        """The second-order loadings, the regressions and the correlations."""
+        """The statements on second-order loadings, regressions and covariances.
+
+        A covariance is left out if it has no label and is what lavaan takes by default: free
+        between exogenous factors, and zero where a path joins the pair or one loads on a higher
+        factor.
+        """
         table = self._table
         has_loading, has_path = (table.in_any_group(n) for n in ("second_order", "paths"))
         for higher, lower in np.argwhere(has_loading.T).tolist():
@@ -138,18 +166,20 @@ class _Writer:
             yield self._effect(left, term)
 
         is_regressed = has_path.sum(axis=1) + has_effect.sum(axis=0) > 0
-        is_under = has_loading.sum(axis=1) > 0
-        is_top = ~is_regressed & ~is_under & (np.arange(table.n_variables) < self._n_latent)
+        has_higher_factor = has_loading.sum(axis=1) > 0
+        is_exogenous_factor = (
+            ~is_regressed & ~has_higher_factor & (np.arange(table.n_variables) < self._n_latent)
+        )
         for first, second in combinations(self._record.shown_variables.tolist(), 2):
-            value, label, is_own = self._cells("covariances", first, second, spells_groups=True)
+            value, label, differs = self._cells("covariances", first, second, spells_groups=True)
             is_joined = has_path[first, second] or has_path[second, first]
-            usual = None  # lavaan's default for the other pairs depends on the whole model
-            if is_top[first] and is_top[second]:
-                usual = ""
-            elif is_joined or is_under[first] or is_under[second]:
-                usual = "0"
-            if label or value != usual:
-                yield self._row(first, "~~", second, value, label, is_own)
+            default = None  # lavaan's default for the other pairs depends on the whole model
+            if is_exogenous_factor[first] and is_exogenous_factor[second]:
+                default = ""
+            elif is_joined or has_higher_factor[first] or has_higher_factor[second]:
+                default = "0"
+            if label or value != default:
+                yield self._row(first, "~~", second, value, label, differs)
         # An outcome that nothing is related to still belongs to the likelihood.
         is_alone = ~is_regressed & (table.in_any_group("covariances").sum(axis=0) == 1)
         for outcome in range(self._n_latent, table.n_variables):
@@ -157,10 +187,14 @@ class _Writer:
                 yield self._row(outcome, "~", 0, "0", "", False)
 
     def _effect(self, left: int, term: int) -> StatementRow:
+        """The statement that regresses the variable `left` on the covariates' column `term`.
+
+        It is marked as hidden unless the term is made of numeric columns with plain names.
+        """
         terms = self._record.terms
         assert terms is not None
-        value, label, is_own = self._cells("regression", term, left)
-        if is_own and not (value or label):
+        value, label, differs = self._cells("regression", term, left)
+        if differs and not (value or label):
             value = self._free_in_each
         # A column of a categorical term stands for the whole term.
         parts = re.sub(r"\[.*?\](?=:|$)", "", terms.names[term]).split(":")
@@ -172,11 +206,15 @@ class _Writer:
             parts = [f"`{name}`" if name in terms.codings else name for name in parts]
         latent = "lhs" if left < self._n_latent else ""
         return StatementRow(
-            self._names[left], "~", ":".join(parts), value, label, is_own, latent, not is_plain
+            self._names[left], "~", ":".join(parts), value, label, differs, latent, not is_plain
         )
 
     def moments(self) -> Iterator[StatementRow]:
-        """The variances and the means."""
+        """The statements on variances and means: of the factors where needed, then of outcomes.
+
+        A factor's mean needs none if it is the default, which is zero in the reference group and
+        free in the others.
+        """
         table, has_groups = self._table, self._table.n_groups > 1
         # Without these, lavaan's markers give the same model in other units.
         has_units = any(
@@ -187,26 +225,29 @@ class _Writer:
                 (table.values["covariances"][0].diagonal() != 1).any(),
             ]
         )
-        usual_means = _for_groups(["0", *["NA"] * (table.n_groups - 1)])
+        default_means = _for_groups(["0", *["NA"] * (table.n_groups - 1)])
         for v in range(self._n_latent):
             role = table.roles[v] if v < table.n_factors else None
             if role == "facet" and np.count_nonzero(table.is_present("loadings")[:, v]) == 2:
                 continue  # it is written as the correlation of two items
             is_facet_in_groups = role == "facet" and has_groups
             if has_units or role == "style" or is_facet_in_groups:
-                value, label, is_own = self._cells("covariances", v, v)
-                yield self._row(v, "~~", v, value or "NA", label, is_own)
-            value, label, is_own = self._cells("means", v)
-            if label or value != usual_means or is_facet_in_groups:
-                yield StatementRow(self._names[v], "~", "1", value or "NA", label, is_own, "lhs")
+                value, label, differs = self._cells("covariances", v, v)
+                yield self._row(v, "~~", v, value or "NA", label, differs)
+            value, label, differs = self._cells("means", v)
+            if label or value != default_means or is_facet_in_groups:
+                yield StatementRow(self._names[v], "~", "1", value or "NA", label, differs, "lhs")
         for v in range(self._n_latent, table.n_variables):
             yield self._row(v, "~~", v, *self._cells("covariances", v, v))
-            value, label, is_own = self._cells("means", v)
-            if value or label or is_own:
-                yield StatementRow(self._names[v], "~", "1", value, label, is_own)
+            value, label, differs = self._cells("means", v)
+            if value or label or differs:
+                yield StatementRow(self._names[v], "~", "1", value, label, differs)
 
 
 def _for_groups(texts: list[str], spells_groups: bool = False) -> str:
-    """One modifier for all groups if they agree, and otherwise one for each."""
+    """The groups' modifiers as one text: a single one if they agree, and otherwise `c(…)`.
+
+    With `spells_groups`, several groups get `c(…)` even if they agree.
+    """
     is_one = len(texts) == 1 or (len(set(texts)) == 1 and not spells_groups)
     return texts[0] if is_one else f"c({', '.join(texts)})"

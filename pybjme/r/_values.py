@@ -30,33 +30,35 @@ class Tagged:
 
 
 def strings(values: Any) -> np.ndarray:
-    """A character vector, in which None and NaN are NA."""
+    """The values as an array of text for an R character vector. NaN becomes None, which is NA."""
     if isinstance(values, pd.DatetimeIndex):
         values = values.astype(str).where(values.notna())  # without the time, if all are dates
     return np.array([None if pd.isna(v) is True else str(v) for v in values], dtype=object)
 
 
 def data_frame(table: pd.DataFrame) -> Tagged:
-    """An R data frame. Unmarked, a DataFrame becomes a matrix."""
+    """A table marked to be written as an R data frame. Unmarked, a DataFrame becomes a matrix."""
     columns = {str(name): column.to_numpy() for name, column in table.items()}
     rows = np.arange(1, len(table) + 1) if _counts_rows(table.index) else strings(table.index)
     return Tagged(columns, {"class": "data.frame", "row.names": rows})
 
 
 def serialize(value: Any) -> bytes:
-    """What `unserialize` turns into this value. Written here as rdata has no raw vectors.
+    """The bytes that R's `unserialize` turns into this value.
 
     A mapping becomes a named list, a list of scalars a vector, a Series a named vector, a DataFrame
-    a matrix, and NaN NA.
+    a matrix, and NaN NA. This is written here as the package rdata has no raw vectors.
     """
     return _HEADER + _write(value, {})
 
 
 def _integers(*values: int) -> bytes:
+    """The values as big-endian 32-bit integers."""
     return struct.pack(f">{len(values)}i", *values)
 
 
 def _text(text: str | None) -> bytes:
+    """One R string: its type with its encoding, its length and its bytes. None is NA."""
     if text is None:
         return _integers(_CHAR, -1)
     encoded = text.replace("\0", "").encode(errors="replace")
@@ -64,6 +66,11 @@ def _text(text: str | None) -> bytes:
 
 
 def _write(value: Any, attributes: dict[str, Any]) -> bytes:
+    """One R object, serialised: its type and flags, its length, its content, and its attributes.
+
+    The `attributes` take precedence over those that the value brings, such as its names or
+    dimensions. They are written as a chain of tagged pairs that ends with NULL.
+    """
     if value is None:
         return _integers(_NULL)
     if isinstance(value, Tagged):
@@ -103,6 +110,11 @@ def _counts_rows(axis: pd.Index) -> bool:
 
 
 def _vector(array: np.ndarray) -> tuple[int, bytes]:
+    """R's type code for a flat array, and the bytes of its elements.
+
+    Integers that do not fit R's 32 bits become doubles, NaN becomes NA, and whatever is neither
+    Boolean nor a number becomes text.
+    """
     kind = array.dtype.kind
     if kind == "b":
         return _LOGICAL, array.astype(">i4").tobytes()
@@ -125,6 +137,10 @@ def unserialize(data: bytes) -> Any:
     text = rdata.conversion.SimpleConverter(default_encoding="utf-8").convert
 
     def read(node: Any, unbox: bool = True) -> Any:
+        """One parsed R object as a Python value, or None if it is of no plain type.
+
+        Without `unbox`, as for attributes, a vector of length one and a named list stay lists.
+        """
         kind, attributes, pair = node.info.type.value, {}, node.attributes
         while pair is not None and pair.info.type.value == _PAIR:
             attributes[text(pair.tag)], pair = read(pair.value[0], False), pair.value[1]
