@@ -57,24 +57,48 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pybjme {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands")
 
-    def command(name: str, usage: str, about: str) -> argparse.ArgumentParser:
-        usage, prog = f"%(prog)s {usage} [options]", f"pybjme {name}"
+    def add_command(name: str, usage: str, about: str) -> argparse.ArgumentParser:
+        """Add a command with its line of usage and its description, and return its parser."""
+        usage = f"%(prog)s {usage} [options]"
+        prog = f"pybjme {name}"
         return commands.add_parser(name, help=about, description=about, usage=usage, prog=prog)
 
     about = "Find the solutions from one factor upward, and draw how their factors split."
-    explore = command("explore", "FILE [--out DIR]", about)
+    _add_explore_options(add_command("explore", "FILE [--out DIR]", about))
     about = "Fit a model, print its summary, and write the model, a report and tables."
-    fit = command("fit", "FILE --factors K [--out DIR]", about)
-    for add in (explore.add_argument, fit.add_argument):
-        add(
-            "file", metavar="FILE", help="answers: CSV, xlsx, SPSS, Stata, .rds, Parquet and others"
-        )
-        add(
-            "-o",
-            "--out",
-            metavar="DIR",
-            help="the folder to write to; without it nothing is written",
-        )
+    _add_fit_options(add_command("fit", "FILE --factors K [--out DIR]", about))
+    about = "Score respondents with a saved model."
+    _add_score_options(add_command("score", "MODEL FILE [--out CSV]", about))
+
+    about = "Compare saved models of the same data, with a test where they are nested."
+    compare = add_command("compare", "MODEL MODEL ... [--out CSV]", about)
+    compare.add_argument("saved", metavar="MODEL", nargs="+", help=_SAVED)
+    about = "Choose a few items for each factor of a saved model."
+    short_form = add_command("short-form", "MODEL --length N [--out CSV]", about)
+    short_form.add_argument("saved", metavar="MODEL", help=_SAVED)
+    _add_section(short_form, "the form", SHORT_FORM)
+    for command in (compare, short_form):
+        command.add_argument("-o", "--out", metavar="CSV", help="a file to write the table to")
+
+    for command in commands.choices.values():
+        command.add_argument("--overwrite", action="store_true", help="replace earlier output")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _add_file_and_folder(command: argparse.ArgumentParser) -> None:
+    """Add the file of answers to read, and the option that names the folder to write."""
+    command.add_argument(
+        "file", metavar="FILE", help="answers: CSV, xlsx, SPSS, Stata, .rds, Parquet and others"
+    )
+    command.add_argument(
+        "-o", "--out", metavar="DIR", help="the folder to write to; without it nothing is written"
+    )
+
+
+def _add_explore_options(explore: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pybjme explore`."""
+    _add_file_and_folder(explore)
     names = [
         "response_styles",
         "item_type",
@@ -84,17 +108,23 @@ def make_parser() -> argparse.ArgumentParser:
         "client",
         "progress",
     ]
-    _add_section(
-        explore, "the levels", [MAX_FACTORS, *map(OPTIONS.__getitem__, names), *SURVEY[1:]]
-    )
+    rows = [MAX_FACTORS, *(OPTIONS[name] for name in names), *SURVEY[1:]]
+    _add_section(explore, "the levels", rows)
     _add_section(explore, "the data", DATA)
+
+
+def _add_fit_options(fit: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pybjme fit`."""
+    _add_file_and_folder(fit)
     _add_section(fit, "the model", MODEL)
     _add_section(fit, "the estimation", (*COMMAND, *ESTIMATION))
     _add_section(fit, "groups, which are compared and searched for DIF", GROUPS)
     _add_section(fit, "covariates, and a survey's design", SURVEY)
     _add_section(fit, "the data", DATA)
 
-    score = command("score", "MODEL FILE [--out CSV]", "Score respondents with a saved model.")
+
+def _add_score_options(score: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pybjme score`."""
     add = score.add_argument
     add("saved", metavar="MODEL", help=_SAVED)
     add("file", metavar="FILE", help="answers to the model's items")
@@ -104,20 +134,6 @@ def make_parser() -> argparse.ArgumentParser:
     rows = [OPTIONS[name] for name in SCORING if name != "covariates"]
     _add_section(score, "the data; groups and covariates are in the model's columns", rows)
 
-    about = "Compare saved models of the same data, with a test where they are nested."
-    compare = command("compare", "MODEL MODEL ... [--out CSV]", about)
-    compare.add_argument("saved", metavar="MODEL", nargs="+", help=_SAVED)
-    about = "Choose a few items for each factor of a saved model."
-    short_form = command("short-form", "MODEL --length N [--out CSV]", about)
-    short_form.add_argument("saved", metavar="MODEL", help=_SAVED)
-    _add_section(short_form, "the form", SHORT_FORM)
-    for add in (compare.add_argument, short_form.add_argument):
-        add("-o", "--out", metavar="CSV", help="a file to write the table to")
-    for add in (own.add_argument for own in commands.choices.values()):
-        add("--overwrite", action="store_true", help="replace earlier output")
-        add("--traceback", action="store_true", help="show where an error arose")
-    return parser
-
 
 def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row]) -> None:
     """Add a titled section of the help, with a flag for each row of the table of options.
@@ -126,7 +142,7 @@ def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row
     """
     section = parser.add_argument_group(title)
     for row in rows:
-        # A list of scales, or a key in the items' order, leaves no room for one by item.
+        # A list of scales, or a key in the items' order, cannot be combined with one by item.
         is_exclusive = row.name in ("categories", "key")
         add = (section.add_mutually_exclusive_group() if is_exclusive else section).add_argument
         add(*row.flags or [row.flag], dest=row.name, help=row.help, **_behaviour(row))

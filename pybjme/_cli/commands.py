@@ -43,19 +43,25 @@ def fit(flags: Namespace, console: Console) -> None:
     if "plausible_values" in options and flags.out is None:
         raise InputError("--plausible-values writes a file. Give its folder with --out.")
     folder = None if flags.out is None else as_path(flags.out)
-    sources: tuple = (flags.file, flags.pattern, flags.factor_cov, flags.labels)
-    sources += (flags.facets,) * isinstance(flags.facets, str)
-    sources += (flags.model,) * (flags.model != options.get("model"))
+    sources = [flags.file, flags.pattern, flags.factor_cov, flags.labels]
+    if isinstance(flags.facets, str):
+        sources.append(flags.facets)
+    if flags.model != options.get("model"):  # it named a file, and was not the syntax itself
+        sources.append(flags.model)
     if folder is not None:
-        outputs.check_files(paths := outputs.folder_paths(folder), flags.overwrite, sources)
+        paths = outputs.folder_paths(folder)
+        outputs.check_files(paths, flags.overwrite, sources)
     responses = _read(flags, options)
     if "pattern" in options:
         options["pattern"] = inputs.read_pattern(flags.pattern, responses)
     console.show_warnings()
     estimate: Any = fit_published if options.pop("published", False) else fit_fast
-    n_resamples, n_draws = options.pop("stability", None), options.pop("plausible_values", None)
+    n_resamples = options.pop("stability", None)
+    n_draws = options.pop("plausible_values", None)
     with inputs.cluster(flags.client) as client:
-        result = estimate(responses, **options | ({} if client is None else {"client": client}))
+        if client is not None:
+            options["client"] = client
+        result = estimate(responses, **options)
         console.show(_summary(result, with_warnings=False))
         if n_resamples is not None:
             repeating = {name: options[name] for name in ("seed", "progress") if name in options}
@@ -81,19 +87,18 @@ def score(flags: Namespace, console: Console) -> None:
     (path,), target = _files(flags, [flags.saved], flags.file)
     model = load(path)
     options = inputs.given(flags)
-    n_draws, seed = options.pop("plausible_values", None), options.pop("seed", 0)
+    n_draws = options.pop("plausible_values", None)
+    seed = options.pop("seed", 0)
     asked = {"--plausible-values": n_draws is not None, "--sums": flags.sums, "--se": flags.se}
-    if len(given_flags := [flag for flag, is_asked in asked.items() if is_asked]) > 1:
+    given_flags = [flag for flag, is_asked in asked.items() if is_asked]
+    if len(given_flags) > 1:
         raise InputError(
             f"{given_flags[0]} and {given_flags[1]} cannot be combined. Leave one out."
         )
     if flags.sums:
         share = {} if flags.min_answered is None else {"min_answered": flags.min_answered}
-        _put(
-            outputs.to_csv(model.sum_scores(flags.file, **share, **options), "respondent"),
-            target,
-            console,
-        )
+        sums = model.sum_scores(flags.file, **share, **options)
+        _put(outputs.to_csv(sums, "respondent"), target, console)
         console.show_warnings()
         return
     if flags.min_answered is not None:
@@ -104,6 +109,7 @@ def score(flags: Namespace, console: Console) -> None:
     else:
         n_draws = whole_number("plausible_values", n_draws)
         scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
+    # A missing answer has the code 0, so a row's codes sum to 0 only if it has no answer.
     code_sums = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     _put(outputs.to_csv(outputs.flagged(scores, code_sums == 0), "respondent"), target, console)
     for note in responses.notes:
@@ -113,7 +119,8 @@ def score(flags: Namespace, console: Console) -> None:
 
 def explore(flags: Namespace, console: Console) -> None:
     """Print the solutions from one factor upward, and write their tables and their picture."""
-    options, folder = inputs.given(flags), None if flags.out is None else as_path(flags.out)
+    options = inputs.given(flags)
+    folder = None if flags.out is None else as_path(flags.out)
     refuse_conflicts(checked(options))
     paths = [folder / name for name in outputs.OF_LEVELS] if folder else []
     if paths:
@@ -157,7 +164,9 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
         options["labels"] = inputs.read_labels(flags.labels)
     reading = {name: options.pop(name) for name in READING if name in options}
     if "model" in options:
-        reading, options["items"] = NamedModel(options["model"]).reading(reading), "*"
+        # The model decides which columns are read, and all those are then fitted.
+        reading = NamedModel(options["model"]).reading(reading)
+        options["items"] = "*"
     return read_responses(flags.file, **reading)
 
 

@@ -26,11 +26,12 @@ _SECONDS_TO_CONNECT = 10
 def given(flags: Namespace) -> dict[str, Any]:
     """The options that the user gave, as the library takes them. Files are still to be read."""
     options: dict[str, Any] = {name: getattr(flags, name, None) for name in OPTIONS}
-    for name in ("key", "missing"):
+    for name in ("key", "missing"):  # these flags may be repeated, each time with a list
         options[name] = [code for codes in options[name] or [] for code in codes] or None
     if len(options["key"] or ()) == 1:
         key = options["key"][0]  # such as BDA, or a file
         options["key"] = _read_key(key) if Path(str(key)).suffix and Path(key).is_file() else key
+    # Flags such as --missing-in set an option for some items, and "*" then stands for all items.
     for name, row in OPTIONS.items():
         typed = getattr(flags, f"{name}_in", None) or ()
         pairs = [(items, row.parse(text)) for items, text in typed]
@@ -49,7 +50,9 @@ def _read_key(path: str) -> Any:
     If it has two columns and over two rows, the first column names the items and becomes the index.
     """
     cells = _read_cells(path, "--key needs a header, and a column of the right options.")
-    return cells.set_index(cells.columns[0]) if cells.shape[1] == 2 < len(cells) else cells
+    if cells.shape[1] == 2 and len(cells) > 2:
+        return cells.set_index(cells.columns[0])
+    return cells
 
 
 def read_labels(path: str) -> dict[str, str]:
@@ -78,7 +81,9 @@ def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
     if absent := [name for name in (kind, "item") if list(cells.columns).count(name) != 1]:
         raise InputError(f"{path} has no single column named {absent[0]}. {layout}")
     cells = cells[[kind, "item"]].dropna(how="all")
-    for _, (name, item) in cells[cells.isna().any(axis=1)].iterrows():
+    incomplete = cells[cells.isna().any(axis=1)]
+    if len(incomplete):
+        name, item = incomplete.to_numpy()[0]
         lacking = f"no item for {name}" if pd.isna(item) else f"no {kind} for {item}"
         raise InputError(f"{path} has {lacking}. Fill that cell in, or remove its row.")
     return cells.map(lambda cell: str(cell).strip())
@@ -93,6 +98,7 @@ def read_model(text: str) -> str | dict:
         return text
     with reading(text):
         data = as_path(text).read_bytes()
+    # UTF-16 has zero bytes between its letters, and "PK" begins a zip file such as a workbook.
     if b"=~" in data.replace(b"\0", b"") and not data.startswith(b"PK"):
         for encoding in ("utf-16" if b"\0" in data else "utf-8", "cp1252"):
             with suppress(UnicodeError):

@@ -54,7 +54,8 @@ def _groups(fit: FitTables) -> pd.DataFrame | None:
     record = results_of(fit).record
     if record.grouping is None:
         return None
-    groups, sizes = record.grouping.groups, record.sizes * record.design_effect
+    groups = record.grouping.groups
+    sizes = record.sizes * record.design_effect
     columns = {"respondents": np.bincount(groups.numbers), "summed_weight": sizes}
     return pd.DataFrame(columns, list(groups.labels))
 
@@ -137,6 +138,8 @@ def to_csv(table: pd.DataFrame, row: str | None) -> str:
     if row is not None:
         names = [row if name is None else name for name in table.index.names]
         table = table.rename_axis(names).reset_index(allow_duplicates=True)
+    # The float64 columns are formatted together, and other text is made harmless. Both parts are
+    # labelled by their columns' positions, which put them back in order.
     is_double = (table.dtypes == np.float64).to_numpy()
     doubles = pd.DataFrame(
         _as_text(table.iloc[:, is_double].to_numpy(np.float64)),
@@ -144,8 +147,10 @@ def to_csv(table: pd.DataFrame, row: str | None) -> str:
         dtype=object,
     )
     table = table.reset_index(drop=True)
-    columns = {n: table.iloc[:, n] for n in np.flatnonzero(~is_double).tolist()}
-    others = {n: c if c.dtype.kind in "biuf" else c.map(inert) for n, c in columns.items()}
+    others = {}
+    for position in np.flatnonzero(~is_double).tolist():
+        column = table.iloc[:, position]
+        others[position] = column if column.dtype.kind in "biuf" else column.map(inert)
     cells = pd.concat([doubles, pd.DataFrame(others)], axis=1).sort_index(axis=1)
     header = [inert(str(name)) for name in table.columns]
     return cells.to_csv(index=False, header=header, lineterminator="\n")

@@ -35,54 +35,81 @@ _SHOWN = (
 
 def findings(fit: FitTables) -> dict[str, Any]:
     """The templates' variables: the results that are known or cheap, and figures made of them."""
-    record, post, test = results_of(fit).record, results_of(fit).post, None
-    found = {name: offered(fit, name, quietly=True) for name in _SHOWN.split()}
+    results = results_of(fit)
+    record, post = results.record, results.post
+    variables = {name: offered(fit, name, quietly=True) for name in _SHOWN.split()}
+    test = None
     with suppress(InputError, OSError):  # the responses' file may have gone
-        test = post.get("fit_indices") if post.offers("fit_indices") else None
+        if post.offers("fit_indices"):
+            test = post.get("fit_indices")
     curves = information_curves(fit, 33)
-    found |= {
+    has_residuals = variables["srmr"] is not None
+    variables |= {
         "indices": None if test is None or test.obstacle else test.indices(),
-        "obstacle": test and test.obstacle,
-        "left_out": test.left_out if test else (),
+        "obstacle": None if test is None else test.obstacle,
+        "left_out": () if test is None else test.left_out,
         "coverage": coverage_of(record, post),
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
         "firm_share": FIRM_SHARE,
         "information": curves,
         "most_information": math.ceil(max(1, *(values.max() for _, values, _, _ in curves))),
-        "largest_residual": None if found["srmr"] is None else _largest(fit.residual_correlations),
+        "largest_residual": _largest(fit.residual_correlations) if has_residuals else None,
         "plain_tables": [
             (*row.report, as_table(result))
             for name, row in RESULTS.items()
             if row.report and (result := offered(fit, name, quietly=True)) is not None
         ],
-        "notable_items": [],
-        "notable_pairs": [],
     }
-    control = record.control
-    if (items := found["item_fit"]) is not None:
-        items = items.dropna()
-        is_notable = (items.p_adjusted < control.flag_level) & (items.rmsd >= control.notable_rmsd)
-        found["notable_items"] = list(items.index[is_notable])
-        found["worst_items"] = _leading(items, is_notable)
-        found["item_curve"] = partial(item_curve, fit)
-    if (pairs := found["local_dependence"]) is not None:
-        is_large = pairs.correlation.abs() >= control.notable_dependence
-        is_notable = (pairs.p_adjusted < control.flag_level) & is_large
-        names = pairs.loc[is_notable, ["item_1", "item_2"]].itertuples(index=False)
-        found["notable_pairs"] = [f"{first} with {second}" for first, second in names]
-        found["worst_pairs"] = _leading(pairs, is_notable)
+    variables |= _of_item_fit(fit, variables["item_fit"])
+    variables |= _of_local_dependence(fit, variables["local_dependence"])
     if (levels := levels_of(fit)) is not None:
-        from pybjme.plots._tree import tree_size  # see `picture`
+        from pybjme.plots._tree import tree_size  # Matplotlib is slow to load
 
-        found["tree_size"] = tree_size(levels)
+        variables["tree_size"] = tree_size(levels)
     if record.facets:
-        found |= _of_facets(fit, found["loadings_se"] is not None)
-    if found["regression"] is not None:
-        found |= _of_regressions(fit)
-    known = post.known.get("standard_errors")
-    found["route"] = known and known.route
-    return found | (_of_groups(fit) if record.grouping else {})
+        variables |= _of_facets(fit, variables["loadings_se"] is not None)
+    if variables["regression"] is not None:
+        variables |= _of_regressions(fit)
+    uncertainty = post.known.get("standard_errors")
+    variables["route"] = None if uncertainty is None else uncertainty.route
+    if record.grouping:
+        variables |= _of_groups(fit)
+    return variables
+
+
+def _of_item_fit(fit: FitTables, items: pd.DataFrame | None) -> dict[str, Any]:
+    """The templates' variables on misfitting items, from the table `Fit.item_fit` if there is one.
+
+    An item is notable if its adjusted p value is significant and its RMSD is large.
+    """
+    if items is None:
+        return {"notable_items": []}
+    control = results_of(fit).record.control
+    items = items.dropna()
+    is_notable = (items.p_adjusted < control.flag_level) & (items.rmsd >= control.notable_rmsd)
+    return {
+        "notable_items": list(items.index[is_notable]),
+        "worst_items": _leading(items, is_notable),
+        "item_curve": partial(item_curve, fit),
+    }
+
+
+def _of_local_dependence(fit: FitTables, pairs: pd.DataFrame | None) -> dict[str, Any]:
+    """The templates' variables on dependent pairs, from any table `Fit.local_dependence`.
+
+    A pair is notable if its adjusted p value is significant and its correlation is large.
+    """
+    if pairs is None:
+        return {"notable_pairs": []}
+    control = results_of(fit).record.control
+    is_large = pairs.correlation.abs() >= control.notable_dependence
+    is_notable = (pairs.p_adjusted < control.flag_level) & is_large
+    names = pairs.loc[is_notable, ["item_1", "item_2"]].itertuples(index=False)
+    return {
+        "notable_pairs": [f"{first} with {second}" for first, second in names],
+        "worst_pairs": _leading(pairs, is_notable),
+    }
 
 
 def _leading(rows: pd.DataFrame, is_notable: pd.Series) -> pd.DataFrame:
@@ -108,11 +135,14 @@ def _of_facets(fit: FitTables, has_errors: bool) -> dict[str, Any]:
     error of each item's slope on its facet (if the fit `has_errors`), the groups' means on the
     facets where they differ, and the plot's size.
     """
-    from pybjme.plots._facets import facets_size  # see `picture`
+    from pybjme.plots._facets import facets_size  # Matplotlib is slow to load
 
-    record, table, errors = results_of(fit).record, fit.facets, None
+    record = results_of(fit).record
+    table = fit.facets
+    errors = None
     if has_errors:
         errors = results_of(fit).post.get("standard_errors").errors["loadings"]
+        # An item has at most one facet, so this picks the one error in its row that is not NaN.
         errors = np.fmax.reduce(errors[:, record.parameters.n_dense :], axis=1)
     return {
         "facets": table,
@@ -128,7 +158,7 @@ def _of_regressions(fit: Any) -> dict[str, Any]:
 
     The size of the path diagram is None unless `model` states regressions and some R² is not zero.
     """
-    from pybjme.plots._paths import paths_size  # see `picture`
+    from pybjme.plots._paths import paths_size  # Matplotlib is slow to load
     from pybjme.plots._regression import regression_size
 
     has_arrows = results_of(fit).record.table.has_regressions and fit.r_squared.any()
@@ -147,9 +177,10 @@ def _of_groups(fit: Any) -> dict[str, Any]:
     brackets. The DIF effects are sorted from the largest down. The others are the largest change
     that DIF makes to a group's mean, and the plots' sizes.
     """
-    from pybjme.plots._groups import dif_size, means_size  # see `picture`
+    from pybjme.plots._groups import dif_size, means_size  # Matplotlib is slow to load
 
-    errors, lower = fit.group_covariances_se, np.tri(fit.n_factors, dtype=bool)
+    errors = fit.group_covariances_se
+    lower = np.tri(fit.n_factors, dtype=bool)
     cells = {
         group: _bracketed(matrix, errors[group]) for group, matrix in fit.group_covariances.items()
     }

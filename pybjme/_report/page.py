@@ -139,7 +139,9 @@ def _in_words(value: object) -> object:
     """
     if isinstance(value, list):
         return ", ".join(map(str, value)) or "none"
-    return ("no", "yes")[value] if isinstance(value, bool) else "" if value is None else value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else value
 
 
 def _as_text(frame: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:

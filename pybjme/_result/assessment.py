@@ -108,7 +108,8 @@ class Assessment(Attributes):
         `z`, the two-sided `p_value`, and Holm's `p_adjusted` for the number of all pairs. The
         significant pairs come first, and within that the largest correlations.
         """
-        pairs, items = self._post.get("local_dependence"), self._items
+        pairs = self._post.get("local_dependence")
+        items = self._items
         first, second = pairs[:, :2].T.astype(np.intp)
         names = ("n", "correlation", "z", "p_value", "p_adjusted")
         figures = dict(zip(names, pairs[:, 2:].T, strict=True))
@@ -137,10 +138,12 @@ class Assessment(Attributes):
         columns = omega(
             record.whole_model, record.sizes, record.keys, general, record.scoring.values
         )
-        table, coverage = pd.DataFrame(columns, self._factors), coverage_of(record, self._post)
+        table = pd.DataFrame(columns, self._factors)
+        coverage = coverage_of(record, self._post)
         if coverage.is_unseen.any():
             table.loc[coverage.is_unseen, table.columns.str.startswith("omega")] = np.nan
-            names, share = self._factors[coverage.is_unseen], coverage.share_of(coverage.is_unseen)
+            names = self._factors[coverage.is_unseen]
+            share = coverage.share_of(coverage.is_unseen)
             warn(
                 f"Omega is NaN for {listing(names)}, as hardly anyone has that sum: respondents "
                 f"answered {share:.0%} of its items. Any alpha is that of all its items together. "
@@ -167,8 +170,10 @@ class Assessment(Attributes):
         -------
         DataFrame, shape (n, K), or (n, number of non-zero loadings) with `by_item`
         """
-        factors, parts = self._factors, []
-        values, index = _read_theta(np.arange(-40, 41) / 10 if theta is None else theta, factors)
+        factors = self._factors
+        if theta is None:
+            theta = np.arange(-40, 41) / 10
+        values, index = _read_theta(theta, factors)
         coverage = coverage_of(self._record, self._post)
         if coverage.is_unseen.any() and not by_item:
             warn(
@@ -178,13 +183,13 @@ class Assessment(Attributes):
                 f"{arg.by_item(True)}.",
                 FitWarning,
             )
+        parts: list[Any] = []
         for k in range(len(factors)):
             items, item_information = information(self._record.parameters, values, k)
-            parts.append(
-                pd.DataFrame(item_information, index, self._items[items])
-                if by_item
-                else item_information.sum(axis=1)
-            )
+            if by_item:
+                parts.append(pd.DataFrame(item_information, index, self._items[items]))
+            else:
+                parts.append(item_information.sum(axis=1))
         if by_item:
             return pd.concat(parts, axis=1, keys=factors, names=["factor", "item"])
         return pd.DataFrame(np.column_stack(parts), index, factors)
@@ -192,14 +197,17 @@ class Assessment(Attributes):
 
 def describe_model_fit(fit: Assessment) -> str:
     """The fit indices and the table of omega as text. Without a C2, SRMR is the only index."""
-    found = fit.fit_indices
-    lines = ["Model fit", f"SRMR {found.srmr:.3f}"]
-    if not np.isnan(found.c2):
-        p = "< 0.001" if found.p_value < 0.001 else f"= {found.p_value:.3f}"
-        lines[1:] = [
-            f"C2 {found.c2:,.1f} on {found['df']:,.0f} degrees of freedom, p {p}",
-            f"RMSEA {found.rmsea:.3f} (90% interval {found.rmsea_low:.3f} to "
-            f"{found.rmsea_high:.3f}), CFI {found.cfi:.3f}, TLI {found.tli:.3f}, {lines[1]}",
+    indices = fit.fit_indices
+    lines = ["Model fit"]
+    srmr_text = f"SRMR {indices.srmr:.3f}"
+    if np.isnan(indices.c2):
+        lines.append(srmr_text)
+    else:
+        p = "< 0.001" if indices.p_value < 0.001 else f"= {indices.p_value:.3f}"
+        lines += [
+            f"C2 {indices.c2:,.1f} on {indices['df']:,.0f} degrees of freedom, p {p}",
+            f"RMSEA {indices.rmsea:.3f} (90% interval {indices.rmsea_low:.3f} to "
+            f"{indices.rmsea_high:.3f}), CFI {indices.cfi:.3f}, TLI {indices.tli:.3f}, {srmr_text}",
         ]
     omegas = fit.omega.drop(columns="n_items").T.to_string(float_format="{:.2f}".format, na_rep="")
     return "\n".join([*lines, omegas])

@@ -102,9 +102,11 @@ def _has_few_group_parameters(record: Record) -> bool:
     They exist if the fit has groups and its items have no constraints but zeros and equal slopes.
     The largest is the configural model, which has all the items' parameters once for each group.
     """
-    n_own = np.count_nonzero(item_numbers(record.numbering) >= 0) * len(record.sizes)
-    has_models = record.grouping and not record.table.fixes_items
-    return bool(has_models and _has_few_pairs(record) and n_own <= MOST_PARAMETERS_TO_COMPARE)
+    if not record.grouping or record.table.fixes_items:
+        return False
+    n_item_parameters = np.count_nonzero(item_numbers(record.numbering) >= 0)
+    n_configural = n_item_parameters * len(record.sizes)
+    return bool(_has_few_pairs(record) and n_configural <= MOST_PARAMETERS_TO_COMPARE)
 
 
 def _has_few_parameters(record: Record) -> bool:
@@ -112,6 +114,8 @@ def _has_few_parameters(record: Record) -> bool:
     return record.n_parameters <= MOST_PARAMETERS_TO_WRITE
 
 
+# Kinds of row. An internal result is neither written as a file nor given to R. A test is computed
+# unasked only for small data, and R gets it on request.
 _internal = partial(Result, csv=False, r=False)
 _without_file = partial(Result, csv=False)
 _test = partial(Result, unasked=_has_few_cells, on_request=True)

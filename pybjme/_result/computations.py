@@ -48,8 +48,8 @@ def likelihood(sample: Sample, record: Record) -> LogLikelihood:
     value, error = log_likelihood(
         sample, record.parameters, record.control, _states(sample, record)
     )
-    of_careless = record.careless.rest if record.careless else 0
-    return LogLikelihood(value + of_careless + record.outcome_log_likelihood, error)
+    careless_part = record.careless.rest if record.careless else 0
+    return LogLikelihood(value + careless_part + record.outcome_log_likelihood, error)
 
 
 def standard_errors(sample: Sample, record: Record) -> Uncertainty:
@@ -130,14 +130,18 @@ def regressor_prints(sample: Sample, record: Record) -> dict[str, Floats]:
     and (P, 2).
     """
     parameters = record.parameters
-    means = np.zeros((parameters.n_groups, 0))
-    if parameters.observed is not None:
-        means = parameters.observed.means - parameters.observed.means[0]
-    sums = sample.add_up(_hash_products, None, _salts(record.codebook), means)
-    covariances = sums[1:, 1:] / sums[0, 0] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0] ** 2
+    n_groups = parameters.n_groups
+    if parameters.observed is None:
+        term_means = np.zeros((n_groups, 0))
+    else:
+        term_means = parameters.observed.means - parameters.observed.means[0]
+    # The rows and columns are a constant, the two hashes, the G indicators and the P terms.
+    products = sample.add_up(_hash_products, None, _salts(record.codebook), term_means)
+    total_weight, totals = products[0, 0], products[0, 1:]
+    covariances = products[1:, 1:] / total_weight - np.outer(totals, totals) / total_weight**2
     deviations = np.sqrt(np.maximum(covariances.diagonal(), 1e-300))
     correlations = covariances[2:, :2] / np.outer(deviations[2:], deviations[:2])
-    return {"groups": correlations[: len(means)], "terms": correlations[len(means) :]}
+    return {"groups": correlations[:n_groups], "terms": correlations[n_groups:]}
 
 
 def _salts(codebook: Codebook) -> np.ndarray:
@@ -204,11 +208,14 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
     it, so the careless classes add the same log-likelihood and parameters to every model.
     """
     assert record.grouping is not None
-    groups, tol = record.grouping.groups.numbers, record.tol / TOL_RATIO
-    figures = invariance_models(sample, *record.without_covariates, groups, record.control, tol)
+    groups = record.grouping.groups.numbers
+    parameters, table = record.without_covariates
+    tol = record.tol / TOL_RATIO
+    figures = invariance_models(sample, parameters, table, groups, record.control, tol)
     if record.careless:
-        shares = record.numbering["shares"]
-        figures[:, :2] += record.careless.rest, len(np.unique(shares[shares >= 0]))
+        share_numbers = record.numbering["shares"]
+        n_shares = len(np.unique(share_numbers[share_numbers >= 0]))
+        figures[:, :2] += record.careless.rest, n_shares
     return {"figures": figures}
 
 

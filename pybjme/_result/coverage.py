@@ -32,9 +32,9 @@ class Coverage(NamedTuple):
     """
 
     shares: Floats
-    is_partial: NDArray[np.bool_]  # the typical respondent lacks many of its items
-    is_unseen: NDArray[np.bool_]  # and hardly anyone has all
-    item_rest: Floats  # (J, K)
+    is_partial: NDArray[np.bool_]
+    is_unseen: NDArray[np.bool_]
+    item_rest: Floats
 
     def share_of(self, scales: NDArray[np.bool_]) -> float:
         """The mean share of items answered, over the scales in the mask `scales` of shape (K,)."""
@@ -46,7 +46,8 @@ def coverage_of(record: Record, post: PostEstimation) -> Coverage:
 
     Without the responses, and if those figures were not saved, every scale counts as complete.
     """
-    control, has_items = record.control, record.keys.any(axis=0)
+    control = record.control
+    has_items = record.keys.any(axis=0)
     with suppress(InputError, OSError):
         figures = post.get("coverage")
         is_partial = has_items & (figures["shares"] < control.nearly_complete)

@@ -16,11 +16,12 @@ def information_curves(
     at zero. A factor's tuple holds the grid, the information summed over the items there, the 33
     edges of the histogram's bins, and their 32 heights relative to the highest.
     """
-    record, curves = results_of(fit).record, []
+    record = results_of(fit).record
     scores = record.scores.means[record.scores.answered]
     deviations = np.sqrt(record.parameters.covariance.diagonal())[: len(record.factors)]
     if record.factor_units is not None:
         deviations = deviations * np.maximum(record.factor_units, 1e-3)
+    curves = []
     for k, deviation in enumerate(deviations):
         theta = np.linspace(-4, 4, n_points) * deviation
         values = factor_information(record.parameters, theta, k)[1].sum(axis=1)

@@ -40,7 +40,8 @@ class Estimates(Attributes):
         fixed has none. Equal slopes have one row, whose `term` is their label, and other equal
         parameters have that of the first of them.
         """
-        record, errors_by_block = self._record, self._errors(*BLOCKS).errors
+        record = self._record
+        errors_by_block = self._errors(*BLOCKS).errors
         estimates = record.by_number(record.estimates)
         errors = record.by_number(errors_by_block) + 0 * estimates
         return parameter_labels(record).assign(estimate=estimates, se=errors)
@@ -54,7 +55,8 @@ class Estimates(Attributes):
         InputError
             If there are more than 3,000 parameters, or the fit is a joint one.
         """
-        record, most = self._record, self._record.control.joint_information_up_to
+        record = self._record
+        most = record.control.joint_information_up_to
         if record.method != "refined":
             raise InputError(f"A joint mode has no vcov. Use {DEFAULT_METHOD} to get it.")
         if record.n_parameters > most:
@@ -75,18 +77,17 @@ class Estimates(Attributes):
         K) and covariances (G, K, K) are the factors', as in `Record.shown`. Figures that follow
         from other parameters get the errors of the delta method.
         """
-        record, found = self._record, self._errors(block)
-        errors, derived = (
-            np.where(record.numbering[block] < 0, 0, found.errors[block]),
-            found.derived or {},
-        )
+        record = self._record
+        uncertainty = self._errors(block)
+        errors = np.where(record.numbering[block] < 0, 0, uncertainty.errors[block])
+        derived = uncertainty.derived or {}  # by the delta method
         if block == "dif":
             return np.where(record.table.by_group, derived.get("dif", np.nan), errors)
-        k = record.parameters.n_factors
         if block == "means":
-            return errors[:, :k] + 0 * record.shown[block]
-        of_own = np.nan if record.table.is_structured else errors
-        return derived.get("covariances", of_own) + 0 * record.shown[block]
+            return errors[:, : record.parameters.n_factors] + 0 * record.shown[block]
+        # In a structured model the block holds residual covariances, whose errors will not do.
+        fallback = np.nan if record.table.is_structured else errors
+        return derived.get("covariances", fallback) + 0 * record.shown[block]
 
     def _errors(self, *blocks: str, columns: int | None = None) -> Uncertainty:
         """The standard errors of all blocks, with a warning if an estimate in `blocks` lacks one.
@@ -95,23 +96,27 @@ class Estimates(Attributes):
         the first `columns` of a block is not warned of the others.
         """
         record = self._record
-        found = Uncertainty.unknown(record.parameters)
+        uncertainty = Uncertainty.unknown(record.parameters)
         reason = f"a joint mode has no standard errors. Use {DEFAULT_METHOD} to get them."
         try:
             if record.method == "refined":
-                found = self._post.get("standard_errors")
-                reason = (
-                    f"the data and the zeros do not pin those parameters down. {_identification_advice(record)}"
-                    if found.is_whole
-                    else "the release that saved this fit did not keep them. Fit the data again."
-                )
+                uncertainty = self._post.get("standard_errors")
+                if uncertainty.is_whole:
+                    advice = _identification_advice(record)
+                    reason = f"the data and the zeros do not pin those parameters down. {advice}"
+                else:
+                    reason = (
+                        "the release that saved this fit did not keep them. Fit the data again."
+                    )
         except InputError as error:  # the estimates are still wanted
             reason = "they cannot be computed. " + error.advice
-        shown = record.estimates
-        wanted = {name: (record.numbering[name] >= 0) & ~np.isnan(shown[name]) for name in blocks}
-        if any((np.isnan(found.errors[n]) & wanted[n])[..., :columns].any() for n in blocks):
-            warn("Some standard errors are NaN, because " + reason, FitWarning)
-        return found
+        for name in blocks:
+            has_estimate = (record.numbering[name] >= 0) & ~np.isnan(record.estimates[name])
+            lacks_error = has_estimate & np.isnan(uncertainty.errors[name])
+            if lacks_error[..., :columns].any():
+                warn("Some standard errors are NaN, because " + reason, FitWarning)
+                break
+        return uncertainty
 
 
 def _identification_advice(record: Record) -> str:
@@ -168,51 +173,83 @@ def parameter_labels(record: Record) -> pd.DataFrame:
     one does not apply. The index joins them in a name such as "slope[item3, F1]". A parameter that
     several entries share is labelled after the first of them.
     """
-    parameters, groups = record.parameters, record.grouping and record.grouping.groups.labels
-    (kinds, factors, terms), table = zip(*place_labels(record), strict=True), record.table
-    answers = range(1, parameters.shares.shape[1])
-    # For each kind of axis, the column that names a place on it, and the names.
-    axes: dict[str, tuple[str, Any]] = {
-        "item": ("item", record.codebook.items),
-        "threshold": ("term", intercept_names(parameters.intercepts.shape[1])),
-        "factor": ("factor", factors),
-        "place": ("factor", factors),
-        "group": ("group", groups or [None]),
-        "variable": ("factor", record.variables),
-        "covariate": ("term", record.terms and record.terms.names),
-        "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
-    }
+    axes = _axis_labels(record)
+    kinds, _, terms = zip(*place_labels(record), strict=True)
     rows: list[dict[str, Hashable]] = []
-    for name, numbers in record.numbering.items():
-        distinct, firsts, n_places = np.unique(numbers, return_index=True, return_counts=True)
+    for block, numbers in record.numbering.items():
+        distinct, firsts, counts = np.unique(numbers, return_index=True, return_counts=True)
         # A label can give a block a number that an earlier one has.
         is_new = distinct >= len(rows)
-        for number, first, n in zip(
-            distinct[is_new], firsts[is_new], n_places[is_new], strict=True
-        ):
-            place, row = np.unravel_index(first, numbers.shape), dict.fromkeys(_LABELS)
-            for axis, position in zip(BLOCKS[name].axes, place, strict=True):
-                column, names = axes[axis]
-                row["factor_2" if column == "factor" and row[column] is not None else column] = (
-                    names[position]
-                )
-            row["parameter"], label = BLOCKS[name].label, table.shared_labels[name][place]
-            if name == "loadings" and table.named and label and n > 1:
-                row |= {"item": None, "term": table.named.labels[label - 1].name}
-            elif table.statuses[name][place] == TIED and row["factor"] not in record.facets:
-                # A tied one is that of all items or all groups. That of a pair is its first item's.
-                row[BLOCKS[name].axes[0]] = None
-            elif label and name in FACTOR_BLOCKS and _is_in_all_groups(numbers == number):
-                row["group"] = None
-            if name == "covariances":
+        for first, n_entries in zip(firsts[is_new], counts[is_new], strict=True):
+            place = np.unravel_index(first, numbers.shape)
+            row = _entry_labels(block, place, axes)
+            row |= _labels_if_shared(record, block, place, n_entries, row["factor"])
+            if block == "covariances":
                 row["parameter"] = _covariance_kind(record, *map(int, place))
-            elif name == "paths":
+            elif block == "paths":
                 row |= {"factor_2": None, "term": row["factor_2"]}
-            elif name == "dif":
-                row["parameter"], row["term"] = f"dif_{kinds[place[2]]}", terms[place[2]]
+            elif block == "dif":
+                row["parameter"] = f"dif_{kinds[place[2]]}"
+                row["term"] = terms[place[2]]
             rows.append(row)
     index = [
         f"{kind}[{', '.join(str(label) for label in labels if label is not None)}]"
         for kind, *labels in map(dict.values, rows)
     ]
     return pd.DataFrame(rows, pd.Index(index, name="name"), _LABELS, dtype=object)
+
+
+def _axis_labels(record: Record) -> dict[str, tuple[str, Any]]:
+    """For each kind of axis of a block: the column that names a position on it, and the names."""
+    parameters = record.parameters
+    factors = [factor for _, factor, _ in place_labels(record)]
+    answers = range(1, parameters.shares.shape[1])
+    return {
+        "item": ("item", record.codebook.items),
+        "threshold": ("term", intercept_names(parameters.intercepts.shape[1])),
+        "factor": ("factor", factors),
+        "place": ("factor", factors),
+        "group": ("group", record.grouping.groups.labels if record.grouping else [None]),
+        "variable": ("factor", record.variables),
+        "covariate": ("term", record.terms.names if record.terms else None),
+        "class": ("term", ["random", *(f"answer {c} throughout" for c in answers)]),
+    }
+
+
+def _entry_labels(
+    block: str, place: tuple[Any, ...], axes: dict[str, tuple[str, Any]]
+) -> dict[str, Hashable]:
+    """The row of labels for the entry of a block at the index `place`.
+
+    `axes` gives each kind of axis its column and its names. A second factor goes into the column
+    "factor_2", and the columns that no axis fills are None.
+    """
+    row: dict[str, Hashable] = dict.fromkeys(_LABELS)
+    row["parameter"] = BLOCKS[block].label
+    for axis, position in zip(BLOCKS[block].axes, place, strict=True):
+        column, names = axes[axis]
+        if column == "factor" and row["factor"] is not None:
+            column = "factor_2"
+        row[column] = names[position]
+    return row
+
+
+def _labels_if_shared(
+    record: Record, block: str, place: tuple[Any, ...], n_entries: int, factor: Hashable
+) -> dict[str, Hashable]:
+    """The labels to replace if several items or groups share the parameter at `place` of a block.
+
+    Equal slopes are named by the model's label and by no item. A parameter of all items, or of all
+    groups, names none of them. `n_entries` entries of the block hold the parameter, and `factor` is
+    the one that it belongs to.
+    """
+    table, numbers = record.table, record.numbering[block]
+    label = table.shared_labels[block][place]
+    if block == "loadings" and table.named and label and n_entries > 1:
+        return {"item": None, "term": table.named.labels[label - 1].name}
+    if table.statuses[block][place] == TIED and factor not in record.facets:
+        # A tied one is that of all items or all groups. That of a pair is its first item's.
+        return {BLOCKS[block].axes[0]: None}
+    if label and block in FACTOR_BLOCKS and _is_in_all_groups(numbers == numbers[place]):
+        return {"group": None}
+    return {}

@@ -52,19 +52,21 @@ def facet_table(record: Record) -> pd.DataFrame:
     after the other factors are taken out. An item's `residual_correlation` is the largest in size
     of those that it has. `factor` is the one on which the facet's items load most.
     """
-    parameters, n = record.parameters, record.parameters.n_dense
+    parameters = record.parameters
     facets, items = np.nonzero(record.table.facets.T)
-    standardized = parameters.standardized[items, n + facets]
-    own = parameters.residual_loadings[items, facets]
-    products = np.outer(own, own) * (facets[:, None] == facets) * (1 - np.eye(len(own)))
+    facet_columns = parameters.n_dense + facets
+    residual_loadings = parameters.residual_loadings[items, facets]
+    in_same_facet = facets[:, None] == facets
+    off_diagonal = 1 - np.eye(len(items))
+    correlations = np.outer(residual_loadings, residual_loadings) * in_same_facet * off_diagonal
     traits = facet_traits(parameters)[facets]
     columns = {
         "facet": pd.Series([record.facets[f] for f in facets], dtype=object),
         "item": pd.Series([record.codebook.items[j] for j in items], dtype=object),
-        "loading": parameters.loadings[items, n + facets],
-        "standardized": standardized,
+        "loading": parameters.loadings[items, facet_columns],
+        "standardized": parameters.standardized[items, facet_columns],
         "factor": pd.Series([record.factors[k] for k in traits], dtype=object),
-        "residual_correlation": np.array([row[np.abs(row).argmax()] for row in products]),
+        "residual_correlation": np.array([row[np.abs(row).argmax()] for row in correlations]),
     }
     return pd.DataFrame(columns)
 

@@ -130,7 +130,8 @@ class FitTables(
     @property
     def explained_variance(self) -> pd.DataFrame:
         """Each factor's sum of squared loadings as in psych, and its share, shape (3, K)."""
-        sums, n_items = self._record.on_unit_scale.explained, len(self._items)
+        sums = self._record.on_unit_scale.explained
+        n_items = len(self._items)
         rows = [sums, sums / n_items, sums.cumsum() / n_items]
         return pd.DataFrame(
             rows, ["SS loadings", "Proportion var", "Cumulative var"], self._factors
@@ -276,7 +277,8 @@ class FitTables(
         They come from `vcov` by the delta method. Where a fit has too many parameters for that
         matrix, the loadings that depend on more than one parameter get NaN, with a warning.
         """
-        record, uncertainty = self._record, self._errors("loadings", columns=self.n_factors)
+        record = self._record
+        uncertainty = self._errors("loadings", columns=self.n_factors)
         errors = standardized_errors(record.parameters, record.table, record.numbering, uncertainty)
         is_lost = np.isnan(errors) & ~np.isnan(uncertainty.errors["loadings"])
         if uncertainty.correlations is None and is_lost[:, : self.n_factors].any():
@@ -297,9 +299,11 @@ class FitTables(
     @property
     def factor_correlations_se(self) -> pd.DataFrame:
         """Standard errors of `factor_correlations`, shape (K, K); 0 for those that are fixed."""
-        errors, k = self._errors_or_zero("covariances")[0], self.n_factors
-        errors = (self._errors().derived or {}).get("correlations", errors) + 0 * errors
-        errors = errors[:k, :k].copy()
+        covariance_errors = self._errors_or_zero("covariances")[0]
+        derived = self._errors().derived or {}
+        # Adding zero times an array copies its NaN, which mark what is not identified.
+        errors = derived.get("correlations", covariance_errors) + 0 * covariance_errors
+        errors = errors[: self.n_factors, : self.n_factors].copy()
         np.fill_diagonal(errors, 0)
         return pd.DataFrame(errors, self._factors, self._factors)
 
@@ -342,7 +346,8 @@ class FitTables(
             parts.append(self._by_respondent(scores.errors, index).add_suffix("_se"))
         if facets:
             parts.append(self._by_facet(scores.means, index))
-            parts += [self._by_facet(scores.errors, index).add_suffix("_se")] * se
+            if se:
+                parts.append(self._by_facet(scores.errors, index).add_suffix("_se"))
         if styles:
             columns = {
                 "acquiescence": acquiescence_scores(self._record, scores.means),
@@ -409,7 +414,8 @@ class FitTables(
         joint one posterior modes.
         """
         responses = read_for(self._record, data, **reading)
-        record, iterate = self._record, Iterate(self._record.parameters)
+        record = self._record
+        iterate = Iterate(record.parameters)
         with Workers(self._post.source.threads) as workers:
             sample = open_sample(responses, workers)
             if self.method != "refined":
@@ -465,8 +471,9 @@ def offered(fit: FitTables, name: str, quietly: bool = False) -> Any:
     quiet = warnings.catch_warnings(action="ignore", category=FitWarning)
     # The model may be too large, or the responses' file may have gone.
     with suppress(InputError, OSError), quiet if quietly else nullcontext():
-        is_there = not (row.compute or row.needs) or results.post.offers(row.needs or name)
-        return result_of(fit, name) if is_there else None
+        needs_responses = row.compute or row.needs
+        if not needs_responses or results.post.offers(row.needs or name):
+            return result_of(fit, name)
     return None
 
 

@@ -37,24 +37,30 @@ class GroupAttributes(Estimates):
         A mean is NaN if no common item of that factor links the group with the reference. With
         covariates, the means are those of respondents who have the same covariates.
         """
-        return self._record.grouping and self._by_group(self._record.shown["means"])
+        if self._record.grouping is None:
+            return None
+        return self._by_group(self._record.shown["means"])
 
     @property
     def group_means_se(self) -> pd.DataFrame | None:
         """Standard errors of `group_means`, shape (G, K); 0 for those that are fixed."""
-        return self._record.grouping and self._by_group(self._errors_or_zero("means"))
+        if self._record.grouping is None:
+            return None
+        return self._by_group(self._errors_or_zero("means"))
 
     @property
     def group_covariances(self) -> dict[Hashable, pd.DataFrame] | None:
         """The factors' covariances, shape (K, K), by group."""
-        return self._record.grouping and self._matrices_by_group(self._record.shown["covariances"])
+        if self._record.grouping is None:
+            return None
+        return self._matrices_by_group(self._record.shown["covariances"])
 
     @property
     def group_covariances_se(self) -> dict[Hashable, pd.DataFrame] | None:
         """Standard errors of `group_covariances`; 0 for those that are fixed."""
-        return self._record.grouping and self._matrices_by_group(
-            self._errors_or_zero("covariances")
-        )
+        if self._record.grouping is None:
+            return None
+        return self._matrices_by_group(self._errors_or_zero("covariances"))
 
     @property
     def dif_impact(self) -> pd.DataFrame | None:
@@ -62,8 +68,11 @@ class GroupAttributes(Estimates):
         grouping, parameters = self._record.grouping, self._record.parameters
         if grouping is None:
             return None
+        # Adding zero times the shown means copies their NaN, which mark what is not identified.
         change = parameters.prior.means - grouping.equal_means + 0 * self._record.shown["means"]
-        return self._by_group(change * parameters.dif.any() + 0.0)
+        if not parameters.dif.any():
+            change = 0 * change
+        return self._by_group(change + 0.0)  # the sum turns −0.0 into 0.0
 
     @property
     def dif(self) -> pd.DataFrame | None:
@@ -80,7 +89,9 @@ class GroupAttributes(Estimates):
         record, parameters = self._record, self._record.parameters
         if record.grouping is None:
             return None
-        groups, items, places = effects = np.nonzero(parameters.dif)
+        effects = np.nonzero(parameters.dif)
+        groups, items, places = effects
+        # Without any effect no error is read, so none is computed.
         errors = self._errors_or_zero("dif") if len(items) else parameters.dif
         p_values, adjusted = effect_tests(
             parameters, record.table, errors, record.sizes, record.design_df

@@ -21,19 +21,24 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
     likelihood ratio tests are scaled.
     """
     figures = saved["figures"]
+    log_likelihoods, n_parameters, srmr = figures[:, :3].T
     index = pd.Index(MODELS[: len(figures)], name="model")
-    table = pd.DataFrame({"log_likelihood": figures[:, 0], "n_parameters": figures[:, 1]}, index)
+    table = pd.DataFrame({"log_likelihood": log_likelihoods, "n_parameters": n_parameters}, index)
     table = table.astype({"n_parameters": int})
     table["bic"] = table.n_parameters * np.log(record.size) - 2 * table.log_likelihood
     tests = [ModelTest(*row[3:8]).indices() for row in figures.tolist()]
-    table = table.join(pd.DataFrame(tests, index)).assign(srmr=figures[:, 2])
+    table = table.join(pd.DataFrame(tests, index)).assign(srmr=srmr)
+
+    changes = table.diff()
     # The partial model is the larger of its pair, and the others are the smaller.
-    changes, signs = table.diff(), np.where(index == "partial", 1, -1)
+    signs = np.where(index == "partial", 1, -1)
+    gains = signs * changes.log_likelihood
     df = signs * changes.n_parameters
-    sums = figures[:, 8] if figures.shape[1] > 8 else np.full(len(table), np.nan)
-    effects = signs * np.diff(sums, prepend=np.nan), sums / figures[:, 1]
-    error = largest_gain_error(record.parameters, record.size, record.control)
-    chi_square, p_values = likelihood_ratio(signs * changes.log_likelihood, error, df, *effects)
+    design_effects = figures[:, 8] if figures.shape[1] > 8 else np.full(len(table), np.nan)
+    added_effects = signs * np.diff(design_effects, prepend=np.nan)
+    typical_effects = design_effects / n_parameters
+    gain_error = largest_gain_error(record.parameters, record.size, record.control)
+    chi_square, p_values = likelihood_ratio(gains, gain_error, df, added_effects, typical_effects)
     return table.assign(
         log_likelihood=table.log_likelihood * record.design_effect,
         lr_chi_square=chi_square,
@@ -46,7 +51,8 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
 
 def about_invariance(table: pd.DataFrame) -> list[str]:
     """The warnings that say why figures in the table of `Fit.invariance` are NaN, if any are."""
-    messages, has_converged = [], table.log_likelihood.notna()
+    messages = []
+    has_converged = table.log_likelihood.notna()
     if not has_converged.all():
         messages.append(
             f"These models of invariance did not converge: {listing(table.index[~has_converged])}. "

@@ -46,10 +46,12 @@ class LevelTables:
 
         The columns are `n_factors`, the item's main `factor`, the `item` and its `loading` there.
         """
-        parts, items = [], np.fromiter(self._codebook.items, object)
+        items = np.fromiter(self._codebook.items, object)
+        parts = []
         for k, level in self._levels.items():
             mains = level.mains
             values = level.loadings[np.arange(len(mains)), mains]
+            # Items without a main factor have a negative one, so they sort first and are cut off.
             rows = np.lexsort((-np.abs(values), mains))[np.count_nonzero(mains < 0) :]
             columns = {
                 "factor": np.array(factor_names(k), object)[mains[rows]],
@@ -67,17 +69,14 @@ class LevelTables:
         The columns are `n_factors`, `factor`, `parent`, the `n_items` whose main factors they both
         are, and their `correlation`.
         """
-        rows = [
-            (lower.n_factors, name, parent, int(n), r)
-            for upper, lower in pairwise(self._levels.values())
-            for name, *own in zip(
-                factor_names(lower.n_factors),
-                shared_items(upper, lower).T,
-                correlations_between(upper, lower).T,
-                strict=True,
-            )
-            for parent, n, r in zip(factor_names(upper.n_factors), *own, strict=True)
-        ]
+        rows = []
+        for upper, lower in pairwise(self._levels.values()):
+            n_shared = shared_items(upper, lower)
+            correlations = correlations_between(upper, lower)
+            for k, name in enumerate(factor_names(lower.n_factors)):
+                for m, parent in enumerate(factor_names(upper.n_factors)):
+                    n_items = int(n_shared[m, k])
+                    rows.append((lower.n_factors, name, parent, n_items, correlations[m, k]))
         columns = ["n_factors", "factor", "parent", "n_items", "correlation"]
         return pd.DataFrame(rows, columns=columns)
 
@@ -114,7 +113,7 @@ class LevelTables:
         lines = [line.rstrip() for line in shown.splitlines()]
         for k, by_factor in top_items(self).items():
             if abs(k - self.n_factors) <= 1:
-                lines += ["", f"With {k} factor{'s' * (k > 1)}"]
+                lines += ["", f"With {k} factors" if k > 1 else f"With {k} factor"]
                 lines += [
                     f"  {name} ({n}): {'; '.join(caption(text, 28) for text in texts)}"
                     for name, (n, texts) in by_factor.items()
@@ -141,12 +140,18 @@ def top_items(levels: LevelTables) -> dict[int, dict[Hashable, tuple[int, list[s
 
     An item without question text is given by its name. A minus marks a negative loading.
     """
-    table, labels = levels.factor_levels, levels._codebook.labels  # noqa: SLF001
-    found: dict[int, dict[Hashable, tuple[int, list[str]]]] = {}
+    table = levels.factor_levels
+    labels = levels._codebook.labels  # noqa: SLF001
+    by_level: dict[int, dict[Hashable, tuple[int, list[str]]]] = {}
     for k in table.n_factors.unique().tolist():
-        found[k], rows = {}, table[table.n_factors == k]
+        level_rows = table[table.n_factors == k]
+        by_level[k] = {}
         for name in factor_names(k):
-            own = rows[rows.factor == name]
-            top = zip(own.item[:_TOP_ITEMS], own.loading[:_TOP_ITEMS], strict=True)
-            found[k][name] = len(own), ["−" * (v < 0) + f"{labels.get(j, j)}" for j, v in top]
-    return found
+            factor_rows = level_rows[level_rows.factor == name]
+            strongest = factor_rows.iloc[:_TOP_ITEMS]
+            texts = []
+            for item, loading in zip(strongest.item, strongest.loading, strict=True):
+                sign = "−" if loading < 0 else ""
+                texts.append(f"{sign}{labels.get(item, item)}")
+            by_level[k][name] = len(factor_rows), texts
+    return by_level

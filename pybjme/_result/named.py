@@ -35,9 +35,13 @@ class SecondOrderAttributes(Attributes):
         record, named = self._record, self._record.table.named
         if named is None or not named.second_order:
             return None
-        factors, k = record.parameters.factors, len(record.factors)
-        covariance, higher = factors.moments.covariances[0], _second_order(record)
+        factors = record.parameters.factors
+        k = len(record.factors)
+        higher = _second_order(record)
+        covariance = factors.moments.covariances[0]
         if not record.table.is_present("regression")[:, :, higher].any():
+            # No covariate acts on a second-order factor, so the correlations are those given the
+            # covariates, on the scale of the marginal standard deviations.
             covariance = as_correlations(factors.moments.conditional[0])
             deviations = np.sqrt(factors.moments.covariances[0].diagonal())
             covariance = covariance * np.outer(deviations, deviations)
@@ -62,7 +66,6 @@ def second_order_loadings(record: Record) -> pd.DataFrame | None:
     loadings = record.parameters.factors.second_order[
         0, : len(record.factors), _second_order(record)
     ]
-    factors, names = (
-        pd.Index(own, tupleize_cols=False) for own in (record.factors, named.second_order)
-    )
+    factors = pd.Index(record.factors, tupleize_cols=False)
+    names = pd.Index(named.second_order, tupleize_cols=False)
     return pd.DataFrame(loadings, factors, names, copy=True)

@@ -62,8 +62,12 @@ class PostEstimation:
     def offers(self, name: str) -> bool:
         """Whether a result is known, or can be computed at a cost that needs no asking."""
         row = RESULTS[name]
-        is_possible = self.source.responses is not None and (row.compute or name in self._deferred)
-        return name in self.known or bool(is_possible and row.unasked(self._record))
+        if name in self.known:
+            return True
+        has_function = row.compute is not None or name in self._deferred
+        if self.source.responses is None or not has_function:
+            return False
+        return bool(row.unasked(self._record))
 
     def get(self, name: str) -> Any:
         """A result as plain arrays, computed if it is not yet known."""
@@ -81,11 +85,9 @@ class PostEstimation:
         for a result that looks at all their pairs.
         """
         row, record, source = RESULTS[name], self._record, self.source
-        responses, words, n_items = (
-            source.responses,
-            name.replace("_", " "),
-            len(record.codebook.items),
-        )
+        responses = source.responses
+        words = name.replace("_", " ")
+        n_items = len(record.codebook.items)
         if row.of_pairs and n_items > MOST_ITEMS_FOR_POLYCHORICS:
             raise InputError(
                 f"{name} looks at all pairs of items, and takes at most "

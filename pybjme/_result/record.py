@@ -70,7 +70,8 @@ class Record:
     n_iterations: int
     converged: bool
     orientation: Orientation | None = None  # of a refined fit, as is `model_error`
-    model_error: float = 0.0  # see `Misfit`
+    # The root mean square of the residual correlations beyond their sampling error.
+    model_error: float = 0.0
     # (K,): in a joint fit, the scores' standard deviations over the prior's, which λ sets.
     factor_units: Floats | None = None
     careless: Careless | None = None
@@ -81,9 +82,10 @@ class Record:
     tol: float = 0.01  # the option, for the fits that a result may need
     response_styles: tuple[str, ...] = ()  # those that were asked for
     facets: tuple[Hashable, ...] = ()  # their names
-    facet_change: float = 0.0  # see `reliability_change`
+    # Roughly the most by which facets would change the reliability of a trait's scores.
+    facet_change: float = 0.0
     factor_choice: pd.DataFrame | None = None
-    levels: tuple[Solution, ...] = ()  # that the choice looked at
+    levels: tuple[Solution, ...] = ()  # the solutions that the choice of K compared
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -159,9 +161,9 @@ class Record:
         They include any acquiescence and facets, and have the factors' marginal moments in place of
         any covariates. In a joint fit they are those for scores of unit variance.
         """
-        return (
-            self.parameters.with_observed(None) if self.factor_units is None else self.on_unit_scale
-        )
+        if self.factor_units is None:
+            return self.parameters.with_observed(None)
+        return self.on_unit_scale
 
     @property
     def without_covariates(self) -> tuple[Parameters, ParameterTable]:
@@ -183,7 +185,9 @@ class Record:
         if self.survey is None:
             return self.sizes
         weights = self.survey.sampling_weights
-        is_counted = self.scores.answered & (True if weights is None else weights > 0)
+        is_counted = self.scores.answered
+        if weights is not None:
+            is_counted = is_counted & (weights > 0)
         groups = (
             self.grouping.groups.numbers if self.grouping else np.zeros(len(is_counted), np.intp)
         )
@@ -210,9 +214,9 @@ class Record:
     @property
     def kept(self) -> NDArray[np.bool_] | None:
         """A mask of the data's rows that were fitted, if some lacked a group or a covariate."""
-        return (
-            self.grouping.groups.kept if self.grouping else self.terms.kept if self.terms else None
-        )
+        if self.grouping:
+            return self.grouping.groups.kept
+        return self.terms.kept if self.terms else None
 
     @property
     def sizes(self) -> Floats:
@@ -226,14 +230,13 @@ class Record:
         They are NaN for a factor on which no common item links the group with the reference. Here K
         includes any acquiescence and facets.
         """
-        prior, unlinked = self.parameters.prior, self.grouping and self.grouping.unlinked
-        unknown = np.zeros(prior.means.shape, bool) if unlinked is None else unlinked
-        means = self.parameters.factors.means[:, : unknown.shape[1]]
+        prior = self.parameters.prior
+        is_unknown = self.grouping.unlinked if self.grouping else np.zeros(prior.means.shape, bool)
+        pair_is_unknown = is_unknown[..., None] | is_unknown[:, None]
+        means = self.parameters.factors.means[:, : is_unknown.shape[1]]
         return {
-            "means": np.where(unknown, np.nan, means),
-            "covariances": np.where(
-                unknown[..., None] | unknown[:, None], np.nan, prior.covariances
-            ),
+            "means": np.where(is_unknown, np.nan, means),
+            "covariances": np.where(pair_is_unknown, np.nan, prior.covariances),
         }
 
     @cached_property
@@ -244,19 +247,23 @@ class Record:
         reference, and that group's coefficients in any regression that involves the factor. A
         coefficient is kept if it is held equal to one that is identified.
         """
-        blocks, k = dict(self.parameters.blocks), self.parameters.n_factors
-        for name, shown in self.shown.items():
-            blocks[name] = blocks[name].copy()
-            blocks[name][(slice(None), *[slice(k)] * (shown.ndim - 1))] += 0 * shown
+        blocks = dict(self.parameters.blocks)
+        k = self.parameters.n_factors
+        means, covariances = blocks["means"].copy(), blocks["covariances"].copy()
+        # Adding zero times an array copies its NaN.
+        means[:, :k] += 0 * self.shown["means"]
+        covariances[:, :k, :k] += 0 * self.shown["covariances"]
+        blocks |= {"means": means, "covariances": covariances}
         if self.grouping and self.table.has_regressions:
             # Without one of its variables, no coefficient of a regression is identified.
-            is_unknown = np.pad(self.grouping.unlinked, [(0, 0), (0, self.table.n_variables - k)])
-            is_open = is_unknown | (is_unknown @ self.table.in_any_group("paths").T)
-            for name, marks in (("paths", is_open[:, :, None]), ("regression", is_open[:, None])):
+            is_unlinked = np.pad(self.grouping.unlinked, [(0, 0), (0, self.table.n_variables - k)])
+            has_unlinked_predictor = is_unlinked @ self.table.in_any_group("paths").T
+            is_open = is_unlinked | has_unlinked_predictor  # (G, variables), by left side
+            for name, mask in (("paths", is_open[:, :, None]), ("regression", is_open[:, None])):
                 numbers = self.numbering[name]
-                is_known_elsewhere = np.isin(numbers, numbers[~marks & (numbers >= 0)])
+                is_known_elsewhere = np.isin(numbers, numbers[~mask & (numbers >= 0)])
                 is_estimated = (numbers >= 0).any(axis=0)
-                is_nan = marks & is_estimated & ~is_known_elsewhere
+                is_nan = mask & is_estimated & ~is_known_elsewhere
                 blocks[name] = np.where(is_nan, np.nan, blocks[name])
         return blocks
 
@@ -276,14 +283,17 @@ class Record:
         multiple-choice item counts 1 whatever its loading, unless `model` reverses it. Otherwise no
         sum would be the number right.
         """
-        loadings, named = self.whole_model.pooled(self.sizes).traits.standardized, self.table.named
+        loadings = self.whole_model.pooled(self.sizes).traits.standardized
         keys = scale_keys(loadings, self.table.general_factor(self.parameters))
-        has_key = np.array([item in self.codebook.keys for item in self.codebook.items])
-        keys[has_key] = 1 if len(self.factors) == 1 else np.abs(keys[has_key])
+        is_multiple_choice = np.array([item in self.codebook.keys for item in self.codebook.items])
+        keys[is_multiple_choice] = 1 if len(self.factors) == 1 else np.abs(keys[is_multiple_choice])
+        named = self.table.named
         if named is not None and named.is_key:
+            # The model says which items count. Where it gives no sign, the estimates decide.
             traits = self.table.having("trait")
-            signs = np.where(keys, keys, np.where(loadings < 0, -1, 1))[:, traits]
-            signs[has_key] = 1
+            loading_signs = np.where(loadings < 0, -1, 1)
+            signs = np.where(keys, keys, loading_signs)[:, traits]
+            signs[is_multiple_choice] = 1
             keys[:, traits] = named.keys * np.where(named.is_signed, 1, signs)
         return keys
 

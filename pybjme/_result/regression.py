@@ -5,6 +5,7 @@ The model's variables are the factors, any second-order factors and any outcomes
 left side) on the covariates' terms. N counts the respondents, J the items and K the factors.
 """
 
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ class RegressionAttributes(Estimates):
         their own units. An estimate is NaN if it is not identified. If any coefficient differs
         among the groups there is a column `group`, which is None for those that all groups share.
         """
-        record, rows = self._record, coefficients(self._record)
+        record = self._record
+        rows = coefficients(record)
         if rows is None:
             return None
         errors_by_block = self._errors("regression", "paths").errors
@@ -47,6 +49,7 @@ class RegressionAttributes(Estimates):
             errors_by_block[block][place] if record.numbering[block][place] >= 0 else 0.0
             for block, place in zip(rows.block, rows.place, strict=True)
         ]
+        # Adding zero times the estimates copies their NaN.
         table = rows.assign(se=errors / rows.unit + 0 * rows.estimate)
         table["p_value"] = _p_values(table, record.design_df)
         by_group = ["group"] if table.group.notna().any() else []
@@ -145,40 +148,49 @@ def coefficients(record: Record) -> pd.DataFrame | None:
     index `place` of its `block`, and `estimate` is its value divided by the left side's `unit`, or
     NaN if it is not identified.
     """
-    table, terms, names = record.table, record.terms, record.variables
-    has_path, shown = table.in_any_group("paths"), record.shown_variables.tolist()
-    is_asked = np.zeros((table.statuses["regression"].shape[1], table.n_variables), bool)
-    if terms is not None:
-        is_asked[:, shown] = True if terms.is_asked is None else terms.is_asked
+    table, names = record.table, record.variables
     # A variance that the option factor_cov gives is the only one that is no unit of the model's.
     units = np.ones(table.n_variables)
     if table.fixed_covariance is not None and not table.is_structured:
         units[: table.n_factors] = np.sqrt(table.fixed_covariance.diagonal())
 
     rows = []
-    for left in shown:
-        sources = [("paths", (left, v), names[v]) for v in np.flatnonzero(has_path[left]).tolist()]
-        for p in np.flatnonzero(is_asked[:, left]).tolist():
-            assert terms is not None
-            sources.append(("regression", (p, left), terms.names[p]))
-        for block, place, term in sources:
-            values, numbers = (
-                own[block][:, *place] for own in (record.estimates, record.numbering)
-            )
-            is_shared = (numbers == numbers[0]).all() and (values == values[0]).all()
-            is_known = table.is_present(block)[:, *place].any() and (
-                left >= table.n_factors or record.parameters.in_use[left]
-            )
-            groups = [None] if is_shared or not record.grouping else record.grouping.groups.labels
-            for g, group in enumerate(groups):
-                estimate = values[g] / units[left] if is_known else np.nan
-                rows.append((names[left], term, group, estimate, block, (g, *place), units[left]))
+    for left, term, block, place in _predictors(record):
+        values = record.estimates[block][:, *place]
+        numbers = record.numbering[block][:, *place]
+        is_shared = (numbers == numbers[0]).all() and (values == values[0]).all()
+        is_empty_factor = left < table.n_factors and not record.parameters.in_use[left]
+        is_known = table.is_present(block)[:, *place].any() and not is_empty_factor
+        groups = [None] if is_shared or not record.grouping else record.grouping.groups.labels
+        for g, group in enumerate(groups):
+            estimate = values[g] / units[left] if is_known else np.nan
+            rows.append((names[left], term, group, estimate, block, (g, *place), units[left]))
     if not rows:
         return None
     columns = ["factor", "term", "group", "estimate", "block", "place", "unit"]
     return pd.DataFrame(rows, columns=columns, dtype=object).astype(
         {"estimate": float, "unit": float}
     )
+
+
+def _predictors(record: Record) -> Iterator[tuple[int, Hashable, str, tuple[int, int]]]:
+    """Each predictor of each variable that users see: other variables first, then covariates.
+
+    Yields the position of the left side, the predictor's name, the block of its coefficient, and
+    the coefficient's index in one group's part of that block.
+    """
+    table, terms, names = record.table, record.terms, record.variables
+    has_path = table.in_any_group("paths")
+    shown = record.shown_variables.tolist()
+    is_asked = np.zeros((table.statuses["regression"].shape[1], table.n_variables), bool)
+    if terms is not None:
+        is_asked[:, shown] = True if terms.is_asked is None else terms.is_asked
+    for left in shown:
+        for v in np.flatnonzero(has_path[left]).tolist():
+            yield left, names[v], "paths", (left, v)
+        for p in np.flatnonzero(is_asked[:, left]).tolist():
+            assert terms is not None
+            yield left, terms.names[p], "regression", (p, left)
 
 
 def r_squared(record: Record) -> pd.Series | None:

@@ -53,31 +53,34 @@ class Scales(Assessment):
         is Kaiser's measure of sampling adequacy.
         """
         record, moments = self._record, self._moments()
-        counts, (values, ends), keys = moments["counts"], record.scoring, record.keys
-        sizes, within = counts.sum(axis=1), np.full((3, len(keys)), np.nan)
-        names, coverage = np.full(len(keys), None, object), coverage_of(record, self._post)
+        counts = moments["counts"]
+        values, ends = record.scoring
+        keys = record.keys
+        sizes = counts.sum(axis=1)
+        coverage = coverage_of(record, self._post)
+        names = np.full(len(keys), None, object)
+        signs, item_rest, alpha_if_dropped = np.full((3, len(keys)), np.nan)
         # An item that is in several scales is listed with the smallest.
         for k in np.argsort(-np.count_nonzero(keys, axis=0), kind="stable"):
             members = np.flatnonzero(keys[:, k])
-            within[:, members] = (
-                keys[members, k],
-                *without_each(keyed(moments["covariances"], keys[:, k])),
-            )
-            if coverage.is_unseen[k] or np.isnan(within[1, members]).all():
-                within[1, members] = coverage.item_rest[members, k]
+            signs[members] = keys[members, k]
+            covariances = keyed(moments["covariances"], keys[:, k])
+            item_rest[members], alpha_if_dropped[members] = without_each(covariances)
+            if coverage.is_unseen[k] or np.isnan(item_rest[members]).all():
+                item_rest[members] = coverage.item_rest[members, k]
             names[members] = np.fromiter([record.factors[k]], object)
         self._warn_of_pairs(keys)
         floor, ceiling = (counts * (values == ends[:, :, None])).sum(axis=2) / sizes
         columns = {
             "factor": pd.Series(names, self._items, object),
-            "reversed": within[0] < 0,
+            "reversed": signs < 0,
             "n": (sizes * record.design_effect).round(3),
             "mean": (counts * values).sum(axis=1) / sizes,
             "sd": np.sqrt(moments["covariances"].diagonal()),
             "floor": floor,
             "ceiling": ceiling,
-            "item_rest": within[1],
-            "alpha_if_dropped": within[2],
+            "item_rest": item_rest,
+            "alpha_if_dropped": alpha_if_dropped,
             "msa": self._adequacy().by_item,
         }
         return pd.DataFrame(columns, self._items)
@@ -91,11 +94,11 @@ class Scales(Assessment):
         monotrait ratio with a scale of other items, which is NaN if there is none.
         """
         record, moments = self._record, self._moments()
-        keys, n_items = record.keys, np.count_nonzero(record.keys, axis=0)
+        keys = record.keys
+        n_items = np.count_nonzero(keys, axis=0)
         covariances = [keyed(moments["covariances"], key) for key in keys.T]
-        summed_item_variances, sum_score_variances = np.array(
-            [(np.trace(own), own.sum()) for own in covariances]
-        ).T
+        summed_item_variances = np.array([np.trace(matrix) for matrix in covariances])
+        sum_score_variances = np.array([matrix.sum() for matrix in covariances])
         squared_loadings = (record.on_unit_scale.standardized * keys) ** 2
         self._warn_of_pairs(keys)
         self._warn_of_shared_items(keys)
@@ -150,10 +153,8 @@ class Scales(Assessment):
         else:
             # A sum needs no parameter, so an answer that no fitted respondent gave counts too.
             codebook = record.codebook.with_whole_scales()
-            responses, scoring = (
-                read_like(data, codebook, **reading),
-                AnswerValues(*codebook.as_numbers()),
-            )
+            responses = read_like(data, codebook, **reading)
+            scoring = AnswerValues(*codebook.as_numbers())
             with Workers(self._post.source.threads) as workers:
                 totals = sum_scores(open_sample(responses, workers), scoring, record.keys)
             index = responses.index
@@ -206,8 +207,11 @@ class Scales(Assessment):
 
     def _warn_of_pairs(self, keys: Floats) -> None:
         """Warn of the scales that have no alpha, as two of their items have no covariance."""
-        is_unknown = np.isnan(self._post.get("answer_moments")["covariances"]) @ (keys != 0)
-        if (lacking := (is_unknown & (keys != 0)).any(axis=0)).any():
+        is_member = keys != 0
+        lacks_covariance = np.isnan(self._post.get("answer_moments")["covariances"])
+        lacks_one_with_scale = lacks_covariance @ is_member  # (J, K)
+        lacking = (lacks_one_with_scale & is_member).any(axis=0)
+        if lacking.any():
             warn(
                 f"Alpha of {listing(self._factors[lacking])} is NaN, because some of the items "
                 "were never answered together. Each item-rest correlation is that with the other "
@@ -239,7 +243,8 @@ class Scales(Assessment):
 
         A general factor shares its items by design, and does not count.
         """
-        record, is_shared = self._record, share_items(keys)
+        record = self._record
+        is_shared = share_items(keys)  # (K, K)
         is_scale = np.arange(len(is_shared)) != record.table.general_factor(record.parameters)
         is_shared &= np.outer(is_scale, is_scale) & ~np.eye(len(is_shared), dtype=bool)
         if is_shared.any():

@@ -93,18 +93,22 @@ def posterior_scores(
     is a mixture: that of an attentive respondent and, with the probability of being careless, the
     respondent's prior, as careless answers say nothing about the factors.
     """
-    scores, shares = posterior_moments(sample, iterate, control), iterate.parameters.shares
+    scores = posterior_moments(sample, iterate, control)
+    shares = iterate.parameters.shares
     if not shares.size:
         return scores, None
     likelihoods = class_likelihoods(sample, Iterate(iterate.parameters), control)[1]
     careless = sample.by_respondent(1 - likelihoods.memberships(shares)[0])
-    prior, groups = iterate.parameters.conditional, responses.groups
-    own = [0] if groups is None else groups.numbers
-    means = prior.means[own]
+
+    # Each respondent's prior is their group's, moved by their covariates.
+    prior = iterate.parameters.conditional
+    groups = responses.groups
+    group_numbers = [0] if groups is None else groups.numbers
+    means = prior.means[group_numbers]
     if responses.terms is not None and iterate.parameters.observed is not None:
         means = np.broadcast_to(means, scores.means.shape).copy()
         for g, slopes in enumerate(prior.slopes):
             rows = slice(None) if groups is None else groups.numbers == g
             means[rows] += responses.terms[rows] @ slopes
     variances = prior.covariances.diagonal(axis1=1, axis2=2)
-    return mixture_gradients(scores, careless, means, variances[own]), careless
+    return mixture_gradients(scores, careless, means, variances[group_numbers]), careless

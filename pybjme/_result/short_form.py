@@ -20,7 +20,8 @@ from pybjme._responses.selection import Columns
 from pybjme._result.record import Record
 from pybjme._wording import arg, count, listing, show
 
-_LENGTHS = 12  # are shown at least, and twice the one that was asked for
+# Forms are tabulated up to this length, or up to twice the one that was asked for if that is more.
+_LENGTHS = 12
 _FIGURES = ["correlation", "reliability", "alpha"]
 
 
@@ -33,7 +34,7 @@ class ShortForm:
     items_by_factor : dict of lists
         The chosen items of each factor.
     keys : dict of lists
-        The same with "-" before a reversed item, as `model` and psych take them.
+        The chosen items with "-" before a reversed one, as `model` and psych take them.
     lengths : DataFrame
         One row for each `factor` and length `n_items`, with the best `items` and whether that form
         was `chosen`. `correlation` is that of its sum with the whole scale's, which includes it.
@@ -72,47 +73,64 @@ def short_form(
     pairs. `include` and `exclude` select the items that must and must not be chosen. A general
     factor gets no form. The result also tabulates the best forms of other lengths.
     """
-    items, keys = np.fromiter(record.codebook.items, object), record.keys.copy()
+    items = np.fromiter(record.codebook.items, object)
+    keys = record.keys.copy()
     if (general := record.table.general_factor(record.parameters)) is not None:
         keys[:, general] = 0
-    forced, banned = (np.zeros(len(items), bool) for _ in range(2))
-    for marks, option, wanted in ((forced, "include", include), (banned, "exclude", exclude)):
-        if wanted is not None and not (isinstance(wanted, list | tuple) and not wanted):
-            marks[Columns(record.codebook.items).select(wanted, option)] = True
+    forced = _selected_items(record, include, "include")
+    banned = _selected_items(record, exclude, "exclude")
     if (forced & banned).any():
-        both = listing(items[forced & banned])
-        raise InputError(f"{arg.include:name} and {arg.exclude:name} both have {both}. Keep one.")
+        clash = listing(items[forced & banned])
+        raise InputError(f"{arg.include:name} and {arg.exclude:name} both have {clash}. Keep one.")
     if (loose := forced & ~keys.any(axis=1)).any():
         raise InputError(f"No scale has {listing(items[loose])}. Take that out of {arg.include}.")
-    rows, chosen, signed, members = [], {}, {}, record.table.facets
-    for k, n in _lengths(n_items, record.factors, keys).items():
-        own, name = np.flatnonzero(keys[:, k]), record.factors[k]
-        n = _possible_length(n, name, int(forced[own].sum()), int((~banned[own]).sum()))
+
+    rows, chosen, signed = [], {}, {}
+    for k, wanted_length in _lengths(n_items, record.factors, keys).items():
+        name = record.factors[k]
+        members = np.flatnonzero(keys[:, k])
+        is_forced, is_allowed = forced[members], ~banned[members]
+        length = _possible_length(wanted_length, name, int(is_forced.sum()), int(is_allowed.sum()))
         covariances = keyed(moments["covariances"].astype(np.float64), keys[:, k])
         if np.isnan(covariances).any():
             raise InputError(
                 f"Some items of {show(name)} were never answered together, so nothing tells how "
                 "their sum would do. Choose by fit.information(by_item=True) instead."
             )
-        is_apart = ~(members[own] @ members[own].T) & ~np.eye(len(own), dtype=bool)
-        is_apart = is_apart if is_apart.any(axis=1).all() else ~np.eye(len(own), dtype=bool)
-        errors = np.sqrt(
-            _kurtosis(record, moments["counts"], own) / moments["sizes"][np.ix_(own, own)]
-        )
-        longest, given = (
-            min(max(2 * n, _LENGTHS), (~banned[own]).sum()),
-            (forced[own], ~banned[own]),
-        )
-        for marks, figures in short_forms(
-            covariances, errors, is_apart, given, longest, record.control
+        is_apart = _pairs_without_common_facet(record.table.facets[members])
+        pair_sizes = moments["sizes"][np.ix_(members, members)]
+        errors = np.sqrt(_kurtosis(record, moments["counts"], members) / pair_sizes)
+        longest = min(max(2 * length, _LENGTHS), is_allowed.sum())
+        for is_in_form, figures in short_forms(
+            covariances, errors, is_apart, (is_forced, is_allowed), longest, record.control
         ):
-            form = own[marks]
-            rows.append((name, len(form), *figures, len(form) == n, items[form].tolist()))
-            if len(form) == n:
+            form = members[is_in_form]
+            is_chosen = len(form) == length
+            rows.append((name, len(form), *figures, is_chosen, items[form].tolist()))
+            if is_chosen:
                 chosen[name] = items[form].tolist()
                 signed[name] = [f"-{items[j]}" if keys[j, k] < 0 else items[j] for j in form]
     columns = ["factor", "n_items", *_FIGURES, "chosen", "items"]
     return ShortForm(chosen, signed, pd.DataFrame(rows, columns=columns))
+
+
+def _selected_items(record: Record, selection: Any, option: str) -> np.ndarray:
+    """A mask (J,) of the items that the user's `option` selects; None or [] selects none."""
+    mask = np.zeros(len(record.codebook.items), bool)
+    is_empty_list = isinstance(selection, list | tuple) and not selection
+    if selection is not None and not is_empty_list:
+        mask[Columns(record.codebook.items).select(selection, option)] = True
+    return mask
+
+
+def _pairs_without_common_facet(in_facet: np.ndarray) -> np.ndarray:
+    """A mask (n, n) of the pairs of distinct items that share no facet, from one of (n, facets).
+
+    If that would leave some item without any partner, all pairs of distinct items are marked.
+    """
+    is_distinct = ~np.eye(len(in_facet), dtype=bool)
+    is_apart = ~(in_facet @ in_facet.T) & is_distinct
+    return is_apart if is_apart.any(axis=1).all() else is_distinct
 
 
 def _lengths(n_items: Any, factors: tuple[Hashable, ...], keys: Floats) -> dict[int, int]:
@@ -153,13 +171,12 @@ def _kurtosis(record: Record, counts: Floats, items: np.ndarray) -> float:
     That is the factor by which skewed answers raise the sampling variance of their covariances.
     `counts` has a row for each item and a column for each category.
     """
-    shares, values = (
-        counts[items] / counts[items].sum(axis=1, keepdims=True),
-        record.scoring.values[items],
-    )
-    squares = (values - (shares * values).sum(axis=1, keepdims=True)) ** 2
-    ratios = (shares * squares**2).sum(axis=1) / (shares * squares).sum(axis=1) ** 2
-    return max(float(ratios.mean()) / 3, 1)
+    shares = counts[items] / counts[items].sum(axis=1, keepdims=True)
+    values = record.scoring.values[items]
+    means = (shares * values).sum(axis=1, keepdims=True)
+    squares = (values - means) ** 2
+    kurtoses = (shares * squares**2).sum(axis=1) / (shares * squares).sum(axis=1) ** 2
+    return max(float(kurtoses.mean()) / 3, 1)
 
 
 def lengths_as_text(form: ShortForm) -> pd.DataFrame:

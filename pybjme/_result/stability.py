@@ -52,7 +52,7 @@ class Stability:
     lower, upper : DataFrame, shape (J, K)
         The 95 % percentile intervals of `Fit.loadings`, which include the choice of the zeros.
     standardized_lower, standardized_upper : DataFrame, shape (J, K)
-        The same for `Fit.standardized_loadings`.
+        The 95 % percentile intervals of `Fit.standardized_loadings`.
     congruence : Series, shape (K,)
         The mean of Tucker's congruence between a resample's standardised loadings and the fit's.
     congruence_low : Series, shape (K,)

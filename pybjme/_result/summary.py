@@ -45,29 +45,24 @@ def remarks(record: Record) -> list[str]:
     The features are a general factor, constraints, facets, response styles, groups, a survey's
     design, covariates, the choice of K, a prior on the correlations, and a joint fit's scale.
     """
-    lines, choice = [], record.factor_choice
+    lines = []
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
     lines += _about_constraints(record)
     if how := record.settings.get("facets"):
-        n_items = count(int(record.table.facets.sum()), "item")
-        found = f"{count(len(record.facets), 'facet')} ({how}), with {n_items}"
-        lines.append(found if record.facets else "No facet was found")
+        if record.facets:
+            n_items = count(int(record.table.facets.sum()), "item")
+            lines.append(f"{count(len(record.facets), 'facet')} ({how}), with {n_items}")
+        else:
+            lines.append("No facet was found")
     if "acquiescence" in record.response_styles:
-        slope = record.parameters.acquiescence_slope
-        lines.append(
-            f"Acquiescence has a slope of {slope:.2f}"
-            if slope
-            else "Acquiescence is not in the model"
-        )
+        if slope := record.parameters.acquiescence_slope:
+            lines.append(f"Acquiescence has a slope of {slope:.2f}")
+        else:
+            lines.append("Acquiescence is not in the model")
     if record.grouping:
-        labels, n_differing = record.grouping.groups.labels, len(differing_items(record))
-        dif = f"DIF in {count(n_differing, 'item')}"
-        if n_stated := len(items_by_group(record)):
-            others = f"DIF in {n_differing} more" if record.settings.get("dif") else "no others"
-            dif = f"parameters by group in {count(n_stated, 'item')}, and {others}"
-        elif not record.settings.get("dif"):
-            dif = "all items held equal"
+        labels = record.grouping.groups.labels
+        dif = _about_dif(record)
         lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference; {dif}")
         lines.append("The loadings, variances and correlations are those of the reference group")
     if record.survey:
@@ -78,13 +73,13 @@ def remarks(record: Record) -> list[str]:
         flagged = record.careless.probabilities > 0.5
         n_flagged = count(int(flagged.sum()), "respondent")
         lines.append(f"Probably careless, and weighted down: {n_flagged} ({flagged.mean():.1%})")
-    # Release 0.2 chose by the eigenvalues alone, and rated no number.
-    is_rated = record.levels or record.settings.get("factor_criterion") == "bic"
-    if choice is not None and is_rated:
-        lines.append(_about_choice(choice))
-    if choice is not None and "finer" in choice and choice.finer.any():
-        finer = choice.n_factors[choice.finer].iloc[0]
-        lines.append(f"These are the major factors. A finer solution has {finer}")
+    if (choice := record.factor_choice) is not None:
+        # Release 0.2 chose by the eigenvalues alone, and rated no number.
+        if record.levels or record.settings.get("factor_criterion") == "bic":
+            lines.append(_about_choice(choice))
+        if "finer" in choice and choice.finer.any():
+            finer = choice.n_factors[choice.finer].iloc[0]
+            lines.append(f"These are the major factors. A finer solution has {finer}")
     if record.table.prior_weight >= 0.005 and record.parameters.n_traits > 1:
         weight = f"{record.table.prior_share:.0%}"
         lines.append(
@@ -97,15 +92,26 @@ def remarks(record: Record) -> list[str]:
     return lines
 
 
+def _about_dif(record: Record) -> str:
+    """A clause on how many items differ among the groups, by the model's word or by the search."""
+    was_searched = record.settings.get("dif")
+    n_differing = len(differing_items(record))
+    if n_stated := len(items_by_group(record)):
+        others = f"DIF in {n_differing} more" if was_searched else "no others"
+        return f"parameters by group in {count(n_stated, 'item')}, and {others}"
+    return f"DIF in {count(n_differing, 'item')}" if was_searched else "all items held equal"
+
+
 def _about_constraints(record: Record) -> list[str]:
     """The lines that say what a named model holds equal, what it fixes, and its structure."""
-    table, lines = record.table, []
+    table = record.table
     if table.named is None:
         return []
-    slope_labels, other_labels = (
-        np.unique(np.concatenate([table.shared_labels[name].ravel() for name in blocks]))
-        for blocks in (["loadings"], list(BLOCKS)[1:])
-    )
+    lines = []
+    # Labels are numbered from 1, and 0 stands for none.
+    slope_labels = np.unique(table.shared_labels["loadings"])
+    other_blocks = [table.shared_labels[name].ravel() for name in BLOCKS if name != "loadings"]
+    other_labels = np.unique(np.concatenate(other_blocks))
     for what, numbers in (
         ("Slopes", slope_labels),
         ("Other parameters", np.setdiff1d(other_labels, slope_labels)),
@@ -121,6 +127,7 @@ def _about_constraints(record: Record) -> list[str]:
     if table.has_regressions:
         lines.append("The regressions were estimated together with the items")
     elif table.is_structured and len(record.factors) > 1:
+        # The parameters' numbers below the diagonal, and elsewhere −1 for "not estimated".
         pairs = np.tril(record.numbering["covariances"][0] + 1, -1) - 1
         numbers = np.concatenate([pairs.ravel(), record.numbering["second_order"][0].ravel()])
         n_parameters = len(np.unique(numbers[numbers >= 0]))
@@ -133,10 +140,8 @@ def _about_choice(evidence: pd.DataFrame) -> str:
     if (second := runner_up(evidence)) is None:
         return "The number of factors was chosen, and no other had a rating"
     name, digits = ("score", 2) if "score" in evidence else ("bic", 0)
-    second_rating, chosen_rating = (
-        evidence[name][evidence.n_factors == second],
-        evidence[name][evidence.chosen],
-    )
+    second_rating = evidence[name][evidence.n_factors == second]
+    chosen_rating = evidence[name][evidence.chosen]
     return (
         f"The runner-up has {count(second, 'factor')} ({name.replace('bic', 'BIC')} "
         f"{second_rating.item():,.{digits}f} against {chosen_rating.item():,.{digits}f})"
@@ -147,9 +152,13 @@ def design_lines(record: Record) -> list[str]:
     """Two lines on a survey: its weights, clusters and strata, and its design effects."""
     survey = record.survey
     assert survey is not None
-    parts = ["sampling weights"] * (survey.sampling_weights is not None)
-    parts += [count(survey.n_clusters, "cluster")] * (survey.clusters is not None)
-    parts += [f"{survey.n_strata:,} strata"] * (survey.strata is not None)
+    parts = []
+    if survey.sampling_weights is not None:
+        parts.append("sampling weights")
+    if survey.clusters is not None:
+        parts.append(count(survey.n_clusters, "cluster"))
+    if survey.strata is not None:
+        parts.append(f"{survey.n_strata:,} strata")
     low, high = (f"{value:.1f}" for value in np.percentile(mean_design_effects(record), [0, 100]))
     return [
         f"Survey design: {', '.join(parts)}; the standard errors and the tests allow for it",
@@ -166,17 +175,18 @@ def mean_design_effects(record: Record) -> np.ndarray:
     """
     survey, scores = record.survey, record.scores
     assert survey is not None
-    shares = scores.answered * (1.0 if survey.sampling_weights is None else survey.sampling_weights)
-    shares, units = shares / shares.sum(), survey.units
-    centred = (
-        scores.means[:, : len(record.factors)] - shares @ scores.means[:, : len(record.factors)]
-    )
-    totals = units.totals(shares[:, None] * centred)
-    simple = shares @ centred**2 / record.n_respondents
-    by_design = (units.deviations(totals) ** 2).sum(axis=0)
-    return np.divide(
-        by_design, simple, out=np.ones(len(simple)), where=simple > 1e-12 / len(shares)
-    )
+    sampling_weights = 1.0 if survey.sampling_weights is None else survey.sampling_weights
+    weights = scores.answered * sampling_weights
+    shares = weights / weights.sum()
+    factor_scores = scores.means[:, : len(record.factors)]
+    centred = factor_scores - shares @ factor_scores
+    simple_variances = shares @ centred**2 / record.n_respondents
+    units = survey.units
+    unit_totals = units.totals(shares[:, None] * centred)
+    design_variances = (units.deviations(unit_totals) ** 2).sum(axis=0)
+    varies = simple_variances > 1e-12 / len(shares)
+    ones = np.ones(len(simple_variances))
+    return np.divide(design_variances, simple_variances, out=ones, where=varies)
 
 
 def _zeros(record: Record) -> str:
@@ -204,42 +214,25 @@ def describe(
 
     `variance` is the table `Fit.explained_variance`. `sort` groups the items by their main factor.
     """
-    parameters, factors = record.on_unit_scale, variance.columns
-
-    def text(table: pd.DataFrame, rows: int | None = None) -> str:
-        cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}")
-        lines = cells.to_string(max_rows=rows, col_space=digits + 3).splitlines()
-        return "\n".join(line.rstrip() for line in lines)
-
-    wrapped = textwrap.TextWrapper(100, subsequent_indent="  ").fill
-    items, h2 = pd.Index(record.codebook.items, tupleize_cols=False), parameters.communalities
-    table = pd.DataFrame(parameters.standardized, items, factors).replace(0, np.nan)
-    table = pd.concat([table, pd.DataFrame({"h2": h2, "u2": 1 - h2}, items)], axis=1)
-    if sort:
-        table = table.iloc[by_main_factor(sorting_loadings(record))]
+    factors = variance.columns
+    loadings = _loadings_table(record, factors, sort)
     parts = [
         "\n".join(headline(record)),
-        "Standardised loadings (a blank is an exact zero)\n" + text(table, max_rows),
-        text(pd.concat([variance, pd.DataFrame([record.reliability], ["Reliability"], factors)])),
+        "Standardised loadings (a blank is an exact zero)\n" + _text(loadings, digits, max_rows),
+        *_about_factors(record, variance, digits),
     ]
-    if len(factors) > 1:
-        correlations = pd.DataFrame(record.correlations, factors, factors)
-        parts.append("Factor correlations\n" + text(correlations))
-    moments = np.array([record.shown["means"][0], record.shown["covariances"][0].diagonal()])
-    if record.table.is_structured and not np.allclose(moments.T[: len(factors)], [0, 1]):
-        parts.append(text(pd.DataFrame(moments[:, : len(factors)], ["Mean", "Variance"], factors)))
-    if (higher := second_order_loadings(record)) is not None:
-        parts.append("Loadings on the second-order factors\n" + text(higher.replace(0, np.nan)))
     if record.facets:
         parts.append(_hierarchy(record, digits, max_rows))
     if record.grouping:
-        labels, means = pd.Index(record.grouping.groups.labels), record.shown["means"]
-        table = pd.DataFrame(means[:, : len(factors)], labels, factors)
-        adjusted = ", adjusted for the covariates" * bool(record.terms)
-        parts.append(f"Group means{adjusted}\n" + text(table, max_rows))
-        if len((table := differing_facets(record)).columns):
-            parts.append("Means of the facets that differ\n" + text(table, max_rows))
+        labels = pd.Index(record.grouping.groups.labels)
+        means = pd.DataFrame(record.shown["means"][:, : len(factors)], labels, factors)
+        heading = "Group means, adjusted for the covariates" if record.terms else "Group means"
+        parts.append(f"{heading}\n" + _text(means, digits, max_rows))
+        facets = differing_facets(record)
+        if len(facets.columns):
+            parts.append("Means of the facets that differ\n" + _text(facets, digits, max_rows))
     parts += _regressions(record, digits, max_rows)
+    wrapped = textwrap.TextWrapper(100, subsequent_indent="  ").fill
     if stated := items_by_group(record):
         parts.append(wrapped(f"Items with parameters by group: {listing(stated, 40)}."))
     if differing := differing_items(record):
@@ -247,6 +240,50 @@ def describe(
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
         parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
+
+
+def _text(table: pd.DataFrame, digits: int, max_rows: int | None = None) -> str:
+    """A table of numbers as aligned text, with NaN left blank."""
+    cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}")
+    lines = cells.to_string(max_rows=max_rows, col_space=digits + 3).splitlines()
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _loadings_table(record: Record, factors: pd.Index, sort: bool) -> pd.DataFrame:
+    """The standardised loadings with NaN for zero, the communality h2 and the uniqueness u2.
+
+    With `sort`, the items are grouped by their main factor.
+    """
+    parameters = record.on_unit_scale
+    items = pd.Index(record.codebook.items, tupleize_cols=False)
+    h2 = parameters.communalities
+    table = pd.DataFrame(parameters.standardized, items, factors).replace(0, np.nan)
+    table = pd.concat([table, pd.DataFrame({"h2": h2, "u2": 1 - h2}, items)], axis=1)
+    if sort:
+        return table.iloc[by_main_factor(sorting_loadings(record))]
+    return table
+
+
+def _about_factors(record: Record, variance: pd.DataFrame, digits: int) -> list[str]:
+    """The summary's tables on the factors, as text.
+
+    The first has their explained `variance` and reliability. Where the model has them, there follow
+    the correlations, means and variances other than 0 and 1, and second-order loadings.
+    """
+    factors = variance.columns
+    reliability = pd.DataFrame([record.reliability], ["Reliability"], factors)
+    parts = [_text(pd.concat([variance, reliability]), digits)]
+    if len(factors) > 1:
+        correlations = pd.DataFrame(record.correlations, factors, factors)
+        parts.append("Factor correlations\n" + _text(correlations, digits))
+    moments = np.array([record.shown["means"][0], record.shown["covariances"][0].diagonal()])
+    moments = moments[:, : len(factors)]
+    if record.table.is_structured and not np.allclose(moments.T, [0, 1]):
+        parts.append(_text(pd.DataFrame(moments, ["Mean", "Variance"], factors), digits))
+    if (higher := second_order_loadings(record)) is not None:
+        loadings = _text(higher.replace(0, np.nan), digits)
+        parts.append("Loadings on the second-order factors\n" + loadings)
+    return parts
 
 
 def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]:
@@ -260,15 +297,16 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
         # An effect of age in years, or of income in dollars, is a small number.
         return f"{value:.{digits + 1}f}" if abs(value) >= 0.01 else f"{value:.2g}"
 
-    parts, rows, shares = [], coefficients(record), r_squared(record)
+    parts = []
+    rows = coefficients(record)
+    shares = r_squared(record)
     if rows is not None and shares is not None:
         cells: dict[Hashable, dict[Hashable, str]] = {name: {} for name in rows.factor}
         for row in rows.to_dict("records"):
             term = row["term"] if row["group"] is None else f"{row['term']} in {row['group']}"
             cells[row["factor"]][term] = cell(row["estimate"])
-        table = pd.DataFrame(
-            cells, list(dict.fromkeys(t for definition in cells.values() for t in definition))
-        )
+        terms = dict.fromkeys(term for column in cells.values() for term in column)
+        table = pd.DataFrame(cells, list(terms))
         table.loc["R squared"] = [cell(share) for name, share in shares.items() if name in cells]
         unit = "stated units" if record.has_stated_units else "standard deviations"
         heading = f"Effects of the covariates, in {unit} of the factor"
@@ -285,15 +323,20 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
 
 def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
     """An indented list of each trait, its facets, and their items with their loadings on them."""
-    table, texts = facet_table(record), record.codebook.labels
-    lines, width = [], max(len(str(item)) for item in table.item)
+    table = facet_table(record)
+    texts = record.codebook.labels
+    width = max(len(str(item)) for item in table.item)
+    lines = []
     for factor in record.factors:
         facets = facets_of(table, factor)
-        lines += [str(factor)] * bool(facets)
-        for facet, own in facets:
-            pair = f" (residual correlation {own.residual_correlation.iloc[0]:.{digits}f})"
-            lines.append(f"  {facet}{pair * (len(own) == 2)}")
-            for item, value in zip(own.item, own.standardized, strict=True):
+        if facets:
+            lines.append(str(factor))
+        for facet, rows in facets:
+            heading = f"  {facet}"
+            if len(rows) == 2:
+                heading += f" (residual correlation {rows.residual_correlation.iloc[0]:.{digits}f})"
+            lines.append(heading)
+            for item, value in zip(rows.item, rows.standardized, strict=True):
                 text = textwrap.shorten(texts.get(item, ""), 80, placeholder=" ...")
                 lines.append(
                     f"    {item!s:{width}} {value:{digits + 4}.{digits}f}  {text}".rstrip()
@@ -306,8 +349,8 @@ def _hierarchy(record: Record, digits: int, max_rows: int | None) -> str:
 def differing_facets(record: Record) -> pd.DataFrame:
     """The groups' means (rows) on those facets (columns) on which some group's is not zero."""
     assert record.grouping is not None
-    both = record.grouping.groups.labels, record.facets
-    groups, facets = (pd.Index(own, tupleize_cols=False) for own in both)
+    groups = pd.Index(record.grouping.groups.labels, tupleize_cols=False)
+    facets = pd.Index(record.facets, tupleize_cols=False)
     table = pd.DataFrame(facet_means(record), groups, facets)
     return table.loc[:, table.fillna(0).any()]
 

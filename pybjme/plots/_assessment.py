@@ -34,14 +34,16 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     j = find(item, codebook.items, "item")
     eta, observed, expected, error = item_curve(fit, j)
     tests = results.post.get("item_fit").tests
-    ax, codes, name = open_axes(ax, "Mean answer"), codebook.categories[j], codebook.items[j]
+    codes, name = codebook.categories[j], codebook.items[j]
+    ax = open_axes(ax, "Mean answer")
     (line,) = ax.plot(eta, expected, color=ACCENT)
     points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)
     shown = spread_out(len(codes), 11)
     ax.set_yticks(shown, [caption(codes[c], 20) for c in shown], **LITERAL)
     ax.set_xlabel("What the item measures, as the other answers predict it (SD)")
     ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)
-    legend(ax, [points[0], line], ["Observed", "Expected"], title=f"RMSD {number(tests[j, 3], 3)}")
+    rmsd = tests[j, 3]
+    legend(ax, [points[0], line], ["Observed", "Expected"], title=f"RMSD {number(rmsd, 3)}")
     return ax
 
 
@@ -60,10 +62,12 @@ def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None 
     matplotlib.axes.Axes
     """
     results = results_of(fit)
-    factors, coverage = results.record.factors, coverage_of(results.record, results.post)
+    factors = results.record.factors
+    coverage = coverage_of(results.record, results.post)
     k = 0 if factor is None else find(factor, factors, "factor")
     theta, values, edges, heights = information_curves(fit, 81)[k]
-    ax, top = open_axes(ax, "Information"), max(values.max(), 1e-6)
+    ax = open_axes(ax, "Information")
+    top = max(values.max(), 1e-6)
     scores = ax.stairs(0.5 * top * heights, edges, fill=True, color=FAINT, alpha=0.6)
     (curve,) = ax.plot(theta, values, color=ACCENT)
     ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1.25 * top))
@@ -71,7 +75,8 @@ def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None 
     if coverage.is_partial[k]:
         title = f"All items together; respondents answered {coverage.shares[k]:.0%} of them"
         ax.set_title(title, fontsize="medium")
-    right, errors = ax.twinx(), np.maximum(values, 1e-6) ** -0.5
+    right = ax.twinx()
+    errors = np.maximum(values, 1e-6) ** -0.5
     (error,) = right.plot(theta, errors, "--", color=WARM)
     right.set(ylim=(0, 1.25 * min(errors.max(), 4 * errors.min())), ylabel="Standard error")
     right.spines["top"].set_visible(False)

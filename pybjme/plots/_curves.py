@@ -78,7 +78,7 @@ def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.autoscale_view()
     if fit.n_factors <= _MOST_IN_A_LEGEND:
         factors = results_of(fit).record.factors
-        legend(ax, handles, factors, loc="upper right", ncols=1 + (fit.n_factors > 5))
+        legend(ax, handles, factors, loc="upper right", ncols=2 if fit.n_factors > 5 else 1)
     return ax
 
 
@@ -103,7 +103,9 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
             "The number of factors was given, so there is no choice to plot. Fit with "
             f"{arg.n_factors('auto')} or a range."
         )
-    ax, numbers, lines = open_axes(ax, "Eigenvalue"), table["n_factors"], {}
+    ax = open_axes(ax, "Eigenvalue")
+    numbers = table["n_factors"]
+    lines = {}  # by their names in the legend
     bic_axes = ax
     if "eigenvalue" in table:  # a fit from release 0.1 has BIC alone
         (lines["Data"],) = ax.plot(numbers, table["eigenvalue"], "o-", color=ACCENT, markersize=3)
@@ -121,7 +123,9 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     bic_axes.set_ylabel("BIC less the lowest")
     _plain_numbers(bic_axes)
     for mark, dashes in (("chosen", "-"), ("finer", "--")):
-        for k in numbers[table[mark]] if mark in table else []:
+        if mark not in table:
+            continue
+        for k in numbers[table[mark]]:
             name = f"{mark.capitalize()}: {k}"
             lines[name] = ax.axvline(k, color=INK, linestyle=dashes, linewidth=0.8)
     ax.set_xlabel("Number of factors")
@@ -178,7 +182,8 @@ def item_axes(
     main_factor = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
     k = main_factor if factor is None else find(factor, record.factors, "factor")
     theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
-    ax, name = open_axes(ax, y_label, width=6.5), record.codebook.items[j]
+    ax = open_axes(ax, y_label, width=6.5)
+    name = record.codebook.items[j]
     ax.set_xlim(theta[0], theta[-1])
     ax.set_xlabel(caption(record.factors[k]), **LITERAL)
     ax.set_title(caption(fit.labels.get(name, name), title_length), fontsize="medium", **LITERAL)

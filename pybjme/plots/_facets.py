@@ -37,48 +37,63 @@ def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
             f"This fit has no facets. Fit with {arg.facets(True)}; if you did, none was found."
         )
     traits, names, members = zip(*_rows(record), strict=True)
-    ax, rows = axes(ax, *facets_size(fit)), np.arange(len(names))
+    ax = axes(ax, *facets_size(fit))
+    rows = np.arange(len(names))
+    # The bars are the mean shares of the items' variance that the factors and the facet explain.
     squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)
-    factor_shares, facet_shares = (
-        [shares[own].mean() for own in members]
-        for shares in (record.on_unit_scale.communalities, squares)
-    )
+    communalities = record.on_unit_scale.communalities
+    factor_shares = [communalities[mask].mean() for mask in members]
+    facet_shares = [squares[mask].mean() for mask in members]
     bars = [ax.barh(rows, factor_shares, 0.7, color=ACCENT)]
     bars.append(ax.barh(rows, facet_shares, 0.7, left=factor_shares, color=WARM))
-
-    def node(x: float, y: float, name: object, colour: str) -> None:
-        box = _BOX | {"edgecolor": colour}
-        ax.text(x, y, caption(name, 14), ha="center", va="center", bbox=box, size=8, **LITERAL)
-
-    has_general = record.table.has_general
-    for k in sorted(set(traits) - {len(record.factors)}):
-        own, is_top = rows[np.equal(traits, k)], has_general and k == 0
-        x, y = (_GENERAL, rows.mean()) if is_top else (_TRAITS, own.mean())
-        for row in own:
-            ax.plot([x, _FACETS - 0.15, -0.02], [y, row, row], color=FAINT, linewidth=1)
-        if not is_top:
-            node(x, y, record.factors[k], ACCENT)
-        if has_general:
-            ax.plot([_GENERAL, x], [rows.mean(), y], color=FAINT, linewidth=1)
-    if has_general:
-        node(_GENERAL, rows.mean(), record.factors[0], ACCENT)
-    for row, name in enumerate(names):
-        if name is not None:
-            node(_FACETS, row, name, WARM)
-
+    _draw_tree(ax, record, traits, names)
     items = record.codebook.items
-    lists = [", ".join(str(items[j]) for j in np.flatnonzero(own)) for own in members]
+    lists = [", ".join(str(items[j]) for j in np.flatnonzero(mask)) for mask in members]
     ax.yaxis.tick_right()
     ax.set_yticks(rows, [caption(text, 48) for text in lists], size=8, **LITERAL)
     ax.tick_params(axis="y", length=0)
-    ax.set(xlim=((_GENERAL if has_general else _TRAITS) - 0.25, 1), ylim=(len(rows) - 0.4, -0.6))
+    leftmost = _GENERAL if record.table.has_general else _TRAITS
+    ax.set(xlim=(leftmost - 0.25, 1), ylim=(len(rows) - 0.4, -0.6))
     ax.set_xticks([0, 0.25, 0.5, 0.75, 1])
     ax.set_xlabel("Share of the items' variance", loc="right")
     ax.spines[["top", "left", "right"]].set_visible(False)
     ax.spines["bottom"].set_bounds(0, 1)
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2}
-    legend(ax, [own[0] for own in bars], ["Factors", "Facet"], **place)
+    legend(ax, [series[0] for series in bars], ["Factors", "Facet"], **place)
     return ax
+
+
+def _draw_tree(
+    ax: Axes, record: Record, traits: tuple[int, ...], names: tuple[object, ...]
+) -> None:
+    """Draw the boxes of any general factor, the traits and the facets, and the lines between them.
+
+    `traits` and `names` give each row of the plot its trait's position and its facet's name, which
+    is None for a row of items in no facet.
+    """
+
+    def draw_box(x: float, y: float, name: object, colour: str) -> None:
+        box = _BOX | {"edgecolor": colour}
+        ax.text(x, y, caption(name, 14), ha="center", va="center", bbox=box, size=8, **LITERAL)
+
+    rows = np.arange(len(names))
+    has_general = record.table.has_general
+    no_trait = len(record.factors)  # that of the items without any loading
+    for k in sorted(set(traits) - {no_trait}):
+        trait_rows = rows[np.equal(traits, k)]
+        is_general = has_general and k == 0
+        x, y = (_GENERAL, rows.mean()) if is_general else (_TRAITS, trait_rows.mean())
+        for row in trait_rows:
+            ax.plot([x, _FACETS - 0.15, -0.02], [y, row, row], color=FAINT, linewidth=1)
+        if not is_general:
+            draw_box(x, y, record.factors[k], ACCENT)
+        if has_general:
+            ax.plot([_GENERAL, x], [rows.mean(), y], color=FAINT, linewidth=1)
+    if has_general:
+        draw_box(_GENERAL, rows.mean(), record.factors[0], ACCENT)
+    for row, name in enumerate(names):
+        if name is not None:
+            draw_box(_FACETS, row, name, WARM)
 
 
 def facets_size(fit: FitTables) -> tuple[float, float]:
@@ -91,7 +106,8 @@ def _rows(record: Record) -> list[tuple[int, object, NDArray[np.bool_]]]:
 
     Each facet is a row. A trait's items that are in no facet are one more row, whose name is None.
     """
-    members, mains = record.table.facets, main_factors(sorting_loadings(record))
+    members = record.table.facets
+    mains = main_factors(sorting_loadings(record))
     rows = list(
         zip(facet_traits(record.parameters).tolist(), record.facets, members.T, strict=True)
     )

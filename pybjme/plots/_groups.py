@@ -43,7 +43,8 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     -------
     matplotlib.axes.Axes
     """
-    labels, means, errors = _labels(fit), fit.group_means, fit.group_means_se
+    labels = _labels(fit)
+    means, errors = fit.group_means, fit.group_means_se
     assert means is not None
     assert errors is not None
     if factor is not None:
@@ -71,11 +72,13 @@ def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
 
 def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     """Draw the `means` ± `margins` (G, K). Each factor has a row and each group a colour."""
-    (n_groups, n_factors), handles = means.shape, []
+    n_groups, n_factors = means.shape
+    handles = []
     # The line at zero stands for the reference group, unless the model frees its means.
     first = 0 if means.iloc[0].any() else 1
     for g in range(first, n_groups):
-        rows = np.arange(n_factors) + 0.8 * ((g + 1 - first) / (n_groups + 1 - first) - 0.5)
+        offset = 0.8 * ((g + 1 - first) / (n_groups + 1 - first) - 0.5)  # within a factor's row
+        rows = np.arange(n_factors) + offset
         style: dict[str, Any] = {"fmt": "o", "color": _colour(g - 1) if g else INK, "markersize": 4}
         handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
     for row in range(1, n_factors):
@@ -92,11 +95,13 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     The groups are sorted by their mean on the first factor, highest first. The panels stand side by
     side in one pair of axes, each reaching from −`limit` to `limit` about its centre.
     """
-    values, rows = means.to_numpy(), np.arange(len(means))
+    values = means.to_numpy()
+    rows = np.arange(len(means))
     order = np.argsort(-values[:, 0], kind="stable")
     # The interval of a tiny group is cut off, so that it does not squeeze all the others.
     limit = 1.1 * max(np.nanmax(np.abs(values), initial=0) + np.median(np.nan_to_num(margins)), 0.1)
-    tick, centres = float(f"{0.55 * limit:.1g}"), 2.1 * limit * np.arange(values.shape[1])
+    tick = float(f"{0.55 * limit:.1g}")
+    centres = 2.1 * limit * np.arange(values.shape[1])
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0)
     for centre, factor_means, margin in zip(
@@ -132,8 +137,10 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    labels, (names, sizes) = _labels(fit), _effects(fit)
-    ax, meaning = axes(ax, *dif_size(fit)), "Effect size, in score points"
+    labels = _labels(fit)
+    names, sizes = _effects(fit)
+    ax = axes(ax, *dif_size(fit))
+    meaning = "Effect size, in score points"
     if len(labels) == 2:
         ax.barh(range(len(names)), sizes[:, 0], 0.7, color=np.where(sizes[:, 0] > 0, ACCENT, WARM))
         ax.axvline(0, color=INK, linewidth=0.8)
@@ -147,12 +154,15 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(image, ax=ax, label=meaning, fraction=0.03, pad=0.02)
         has_wide_cells = len(labels) <= 13
         text = [caption(label, 14) for label in labels[1:]]
-        angle, font_size = 0 if len(labels) <= 7 else 90, 8 if has_wide_cells else 7
+        angle = 0 if len(labels) <= 7 else 90
+        font_size = 8 if has_wide_cells else 7
         ax.set_xticks(range(len(text)), text, rotation=angle, fontsize=font_size, **LITERAL)
         ax.set_xlabel(f"Groups, against group {caption(labels[0], 24)}", **LITERAL)
-        for row, g in np.argwhere(~np.isnan(sizes) & has_wide_cells):
-            colour = ink_on(sizes[row, g] / limit)
-            ax.text(g, row, number(sizes[row, g]), ha="center", va="center", color=colour, size=8)
+        if has_wide_cells:
+            for row, g in np.argwhere(~np.isnan(sizes)):
+                size = sizes[row, g]
+                colour = ink_on(size / limit)
+                ax.text(g, row, number(size), ha="center", va="center", color=colour, size=8)
     ax.set_yticks(range(len(names)), names, fontsize=8, **LITERAL)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
@@ -171,7 +181,8 @@ def _effects(fit: FitTables) -> tuple[list[str], Floats]:
     The sizes have shape (rows, G − 1), with NaN where a group does not differ from the reference.
     The rows are sorted by their largest absolute size, and at most 50 are kept.
     """
-    labels, table = _labels(fit), fit.dif
+    labels = _labels(fit)
+    table = fit.dif
     if table is None or table.empty:
         raise InputError("No item has DIF in this fit, so there is nothing to plot.")
     rows: dict[tuple[Hashable, str], Floats] = {}
@@ -206,9 +217,11 @@ def group_curves(
     -------
     matplotlib.axes.Axes
     """
-    labels, record = _labels(fit), results_of(fit).record
+    labels = _labels(fit)
+    record = results_of(fit).record
     ax, j, k, theta = item_axes(fit, item, factor, ax, "Expected answer", 52)
-    parameters, codes = record.parameters, record.codebook.categories[j]
+    parameters = record.parameters
+    codes = record.codebook.categories[j]
     differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
     curves = {
         g: parameters.of_group(g).category_curves(j, k, theta) @ np.arange(len(codes))

@@ -38,7 +38,7 @@ def loadings(
 ) -> Axes:
     """The loadings as a heatmap: blue if positive, red if negative and blank if exactly zero.
 
-    Items are named, and values printed, where the axes have room for them.
+    Items are named, and values printed, where the axes have space for them.
 
     Parameters
     ----------
@@ -60,15 +60,21 @@ def loadings(
     matplotlib.axes.Axes
     """
     table = fit.standardized_loadings if standardized else fit.loadings
-    values, names = table.to_numpy(), [caption(name, 24) for name in table.columns]
+    values = table.to_numpy()
+    names = [caption(name, 24) for name in table.columns]
     design = None if key is None else _read_key(key, table.index)
     if design is not None:
         values, names = _in_key_order(values, names, design.to_numpy())
     grouping = sorting_loadings(results_of(fit).record) if design is None else design.to_numpy()
     rows = by_main_factor(grouping) if sort else np.arange(len(values))
-    text = fit.labels if labels is True else {} if labels is False else labels
+    text: Mapping[Any, str] = {}
+    if labels is True:
+        text = fit.labels
+    elif labels is not False:
+        text = labels
     items = [caption(text.get(item, item)) for item in table.index[rows]]
 
+    # The loadings stand to the right of any key, after a gap.
     left = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
     ax = _item_axes(ax, items, left + len(names))
     limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
@@ -99,7 +105,8 @@ def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     table = fit.factor_correlations
-    names, side = [caption(name, 24) for name in table.columns], min(2 + 0.4 * len(table), 10)
+    names = [caption(name, 24) for name in table.columns]
+    side = min(2 + 0.4 * len(table), 10)
     ax = axes(ax, side + 1.2, side)
     _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), range(len(names)), names, "Factor correlation")
     _print_values(ax, table.to_numpy(), 1.0, 0)
@@ -122,7 +129,8 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    computed, table = results_of(fit).post.known, fit.standardized_loadings
+    computed = results_of(fit).post.known
+    table = fit.standardized_loadings
     if "stability" not in computed:
         from pybjme._fitting.resampling import resample  # no other plot needs the estimation
 
@@ -131,7 +139,8 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     names = [caption(name, 24) for name in table.columns]
     items = [caption(item) for item in table.index[rows]]
     ax = _item_axes(ax, items, len(names))
-    image = _paint(ax, computed["stability"].tables[0][rows], 1.0, 0)
+    selected_shares = computed["stability"].tables[0]
+    image = _paint(ax, selected_shares[rows], 1.0, 0)
     image.set(cmap=SEQUENTIAL, clim=(0, 1))
     _frame(ax, image, range(len(names)), names, "Share of resamples with a non-zero loading")
     down, across = np.nonzero(table.to_numpy()[rows])
@@ -144,9 +153,14 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def _item_axes(ax: Axes | None, items: list[str], span: float) -> Axes:
     """The given axes, or a new figure's that fit a row for each of `items` and `span` columns."""
-    n_rows, named = len(items), len(items) <= _MOST_NAMED
-    width = 1.6 + 0.065 * max(map(len, items)) * named + min(1 + 0.45 * span, 10)
-    return axes(ax, width, 1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows) if named else 7)
+    n_rows = len(items)
+    if n_rows <= _MOST_NAMED:
+        names_width = 0.065 * max(map(len, items))
+        height = 1.4 + min(0.24 * n_rows, 3.5 + 0.085 * n_rows)
+    else:
+        names_width, height = 0, 7
+    width = 1.6 + names_width + min(1 + 0.45 * span, 10)
+    return axes(ax, width, height)
 
 
 def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
@@ -190,7 +204,7 @@ def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats
     reflected = (values * padded[:, scale]).sum(axis=0) < 0
     order = np.argsort(scale)
     signed = values * np.where(reflected, -1, 1)
-    return signed[:, order], ["−" * int(reflected[k]) + names[k] for k in order]
+    return signed[:, order], [f"−{names[k]}" if reflected[k] else names[k] for k in order]
 
 
 def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
@@ -202,7 +216,8 @@ def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:
     edges = left - 0.5 + np.arange(n_columns + 1)
     ax.vlines(edges, -0.5, n_rows - 0.5, color=FAINT, linewidth=0.5, clip_on=False)
     ax.hlines([-0.5, n_rows - 0.5], edges[0], edges[-1], color=FAINT, linewidth=0.5, clip_on=False)
-    extent, shown = (edges[0], edges[-1], n_rows - 0.5, -0.5), np.ma.masked_equal(values, 0)
+    extent = (edges[0], edges[-1], n_rows - 0.5, -0.5)
+    shown = np.ma.masked_equal(values, 0)
     layout: dict[str, Any] = {"aspect": "auto", "origin": "upper", "interpolation": "nearest"}
     return ax.imshow(shown, DIVERGING, vmin=-limit, vmax=limit, extent=extent, **layout)
 

@@ -43,9 +43,12 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    record, arrows = results_of(fit).record, _arrows(fit)
-    centres, ax = _layout(arrows), axes(ax, *paths_size(fit))
-    observed, shapes = set(record.terms.names if record.terms else ()), dict[Hashable, Patch]()
+    record = results_of(fit).record
+    arrows = _arrows(fit)
+    centres = _layout(arrows)
+    ax = axes(ax, *paths_size(fit))
+    observed = set(record.terms.names if record.terms else ())
+    shapes: dict[Hashable, Patch] = {}
     for name, (x, y) in centres.items():
         if name in observed:
             shapes[name] = Rectangle((x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2), *_BOX)
@@ -55,9 +58,11 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.add_patch(shapes[name])
         ax.text(x, y, caption(name, 16), ha="center", va="center", zorder=4, **LITERAL)
 
-    routes, occupied = _routes(arrows, centres), list(centres.values())
+    routes = _routes(arrows, centres)
+    occupied = list(centres.values())  # the points that a new label must keep away from
     for row, (arc, curve) in zip(arrows.to_dict("records"), routes, strict=True):
         ends = centres[row["term"]], centres[row["factor"]]
+        # A fixed coefficient has a p value of NaN, and counts as clear.
         is_clear = not row["p_value"] > record.control.flag_level
         arrow = FancyArrowPatch(
             tuple(ends[0]),
@@ -80,7 +85,7 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
 
     low, high = _limits(arrows, centres)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    # Matplotlib bends an arrow on the page, so its label meets it only if both axes have one scale.
+    # Matplotlib curves an arrow on the page, so its label meets it only if the axes have one scale.
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
@@ -166,9 +171,8 @@ def _layout(arrows: pd.DataFrame) -> dict[Hashable, np.ndarray]:
     centres: dict[Hashable, np.ndarray] = {}
     for column, members in enumerate(generations(has_parent)):
         # Fewer arrows cross if the variables keep the order of their predictors.
-        mean_parent_heights = (
-            has_parent[members] @ heights / np.maximum(has_parent[members].sum(axis=1), 1)
-        )
+        n_parents = np.maximum(has_parent[members].sum(axis=1), 1)
+        mean_parent_heights = has_parent[members] @ heights / n_parents
         members = members[np.argsort(-mean_parent_heights, kind="stable")]
         heights[members] = _ROW * ((len(members) - 1) / 2 - np.arange(len(members)))
         centres |= {names[n]: np.array([_COLUMN * column, heights[n]]) for n in members}
@@ -201,5 +205,10 @@ def _clearance(points: np.ndarray, centres: list[np.ndarray]) -> float:
 def _rounded(value: float) -> str:
     """A number as text with two decimals, but none from 100 on and two digits under 0.1."""
     size = abs(value)
-    text = f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
+    if size >= 100:
+        text = f"{value:,.0f}"
+    elif size >= 0.1:
+        text = f"{value:.2f}"
+    else:
+        text = f"{value:.2g}"
     return text.replace("-", "−", 1) if value < 0 else text

@@ -32,18 +32,22 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    record, table = results_of(fit).record, fit.regression
+    record = results_of(fit).record
+    table = fit.regression
     if table is None:
         raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
     units = _units(record)
     terms = list(dict.fromkeys(table.term))
     scales = [units.get(row.term, 1) / units.get(row.factor, 1) for row in table.itertuples()]
-    margins, places = record.margin_95 * table.se * scales, list(map(terms.index, table.term))
+    margins = record.margin_95 * table.se * scales
+    places = list(map(terms.index, table.term))
     table = table.assign(size=table.estimate * scales, margin=margins, place=places)
     table = table.dropna(subset="size").sort_values("p_value")[:_MOST_ROWS]
     table = table.sort_index().sort_values("place", kind="stable")
 
-    ax, rows = axes(ax, *regression_size(fit)), np.arange(len(table))
+    ax = axes(ax, *regression_size(fit))
+    rows = np.arange(len(table))
+    # The rows of every other term are shaded.
     for number, (_, term_rows) in enumerate(table.assign(row=rows).groupby("place")):
         if number % 2 == 0:
             ax.axhspan(
@@ -53,7 +57,8 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=INK, linewidth=0.8)
     names = [f"{caption(row.term, 32)} → {caption(row.factor, 16)}" for row in table.itertuples()]
     for n, group in enumerate(table.get("group", ())):
-        names[n] += "" if group is None else f" in {caption(group, 12)}"
+        if group is not None:
+            names[n] += f" in {caption(group, 12)}"
     ax.set_yticks(rows, names, **LITERAL)
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     ax.spines[["top", "right", "left"]].set_visible(False)
@@ -71,7 +76,8 @@ def _units(record: Record) -> dict[Hashable, float]:
     """
     if record.terms is None or record.parameters.observed is None:
         return {}
-    (means, covariances), shares = record.parameters.observed, record.sizes / record.sizes.sum()
+    means, covariances = record.parameters.observed
+    shares = record.sizes / record.sizes.sum()
     mean = shares @ means
     variances = shares @ (covariances.diagonal(axis1=1, axis2=2) + (means - mean) ** 2)
     is_binary = np.isclose(variances, mean * (1 - mean))

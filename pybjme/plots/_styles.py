@@ -83,7 +83,8 @@ def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
         raise InputError(f"This fit has no general factor. Fit with {arg.general_factor(True)}.")
     table = fit.standardized_loadings
     table = table.iloc[by_main_factor(table.to_numpy()[:, 1:])]
-    squares, edges = table.to_numpy() ** 2, np.arange(len(table) + 1) - 0.5
+    squares = table.to_numpy() ** 2
+    edges = np.arange(len(table) + 1) - 0.5
     ax = open_axes(ax, "Share of the item's variance", width=8)
     total = ax.stairs(squares.sum(axis=1), edges, fill=True, color=FAINT)
     general = ax.stairs(squares[:, 0], edges, fill=True, color=ACCENT)

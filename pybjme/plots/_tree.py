@@ -4,9 +4,11 @@ A level is the solution with one number of factors K. Each is a row of boxes, on
 and y grows downward. An item's main factor is the one on which it loads most.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
 from matplotlib.patches import Polygon, Rectangle
@@ -21,7 +23,19 @@ from pybjme.plots._style import LITERAL, axes
 
 _MOST_LEVELS = 10
 # In inches, which are the units of both axes.
-_MARGIN, _ROW, _BOX, _NARROWEST, _WIDEST, _LETTER = 0.85, 0.98, 0.62, 1.1, 2.6, 0.053
+_MARGIN = 0.85  # on the left, for a level's K and its score
+_ROW = 0.98  # from one level to the next
+_BOX = 0.62  # the height of a factor's box
+_NARROWEST, _WIDEST = 1.1, 2.6  # the width for a box and the gap beside it
+_LETTER = 0.053  # the width of a character
+
+
+class _Row(NamedTuple):
+    """One level as it was drawn."""
+
+    centres: np.ndarray  # the x of the middle of each factor's box
+    names: list[Hashable]  # of the factors
+    main_factors: pd.Series  # the name of each item's main factor
 
 
 def factor_tree(
@@ -55,12 +69,15 @@ def factor_tree(
         )
     shown = _shown(levels, n_factors)
     width, height = tree_size(levels, shown)
-    ax, labels, table = axes(ax, width, height), top_items(levels), levels.factor_levels
+    ax = axes(ax, width, height)
+    labels = top_items(levels)
     scores = levels.evidence.set_index("n_factors").score
-    mains = table.pivot(index="item", columns="n_factors", values="factor")
-    boxes, bands, above = [], [], None
+    mains = levels.factor_levels.pivot(index="item", columns="n_factors", values="factor")
+    boxes, bands = [], []
+    above: _Row | None = None
     for row, k in enumerate(shown):
-        y, slot_width = row * _ROW, min((width - _MARGIN) / k, _WIDEST)
+        y = row * _ROW
+        slot_width = min((width - _MARGIN) / k, _WIDEST)
         lefts = (width + _MARGIN - slot_width * k) / 2 + slot_width * np.arange(k) + 0.03
         is_chosen = k == levels.n_factors
         ax.text(0, y + 0.2, f"K = {k}", weight="bold" if is_chosen else None, va="center", size=9)
@@ -71,17 +88,17 @@ def factor_tree(
         for left, (name, (n, texts)) in zip(lefts, labels[k].items(), strict=True):
             has_enough_items = n >= DEFAULT.fewest_main_items
             edge = ACCENT if has_enough_items else FAINT
-            fill = "#dcebf7" if is_chosen else "white" if has_enough_items else "#f1f2f4"
+            fill = "white" if has_enough_items else "#f1f2f4"
+            if is_chosen:
+                fill = "#dcebf7"
             boxes.append(Rectangle((left, y), slot_width - 0.06, _BOX, fc=fill, ec=edge, lw=0.8))
-            lines = [f"{name}: {n} item{'s' * (n != 1)}"]
+            lines = [f"{name}: {n} item" if n == 1 else f"{name}: {n} items"]
             lines += [caption(text, int((slot_width - 0.12) / _LETTER)) for text in texts]
             ax.text(left + 0.04, y + 0.05, "\n".join(lines), va="top", size=6.5, c=INK, **LITERAL)
-        here = lefts + (slot_width - 0.06) / 2, list(labels[k]), mains[k]
+        here = _Row(lefts + (slot_width - 0.06) / 2, list(labels[k]), mains[k])
         if above is not None:
-            counts = np.array(
-                [[((above[2] == a) & (here[2] == b)).sum() for b in here[1]] for a in above[1]]
-            )
-            bands += _bands(counts * (1.6 / len(mains)), above[0], here[0], y - _ROW + _BOX, y)
+            widths = _n_passing(above, here) * (1.6 / len(mains))
+            bands += _bands(widths, above.centres, here.centres, y - _ROW + _BOX, y)
         above = here
     ax.add_collection(PatchCollection(bands, facecolor=ACCENT, alpha=0.4, linewidth=0))
     ax.add_collection(PatchCollection(boxes, match_original=True))
@@ -107,6 +124,15 @@ def _shown(levels: LevelTables, n_factors: Iterable[int] | None) -> list[int]:
     return wanted
 
 
+def _n_passing(upper: _Row, lower: _Row) -> np.ndarray:
+    """How many items have each pair of an upper and a lower factor as their main factors."""
+    counts = np.zeros((len(upper.names), len(lower.names)), int)
+    for m, parent in enumerate(upper.names):
+        for k, child in enumerate(lower.names):
+            counts[m, k] = ((upper.main_factors == parent) & (lower.main_factors == child)).sum()
+    return counts
+
+
 def _bands(
     widths: np.ndarray, upper: np.ndarray, lower: np.ndarray, top: float, bottom: float
 ) -> list[Polygon]:
@@ -115,10 +141,12 @@ def _bands(
     `upper` and `lower` are the x of the boxes' centres, and the bands run from y = `top` to
     `bottom`. Those that meet one box lie side by side, centred on it.
     """
+    # The right edge of each band, at its top and at its bottom.
     starts = upper[:, None] + widths.cumsum(axis=1) - widths.sum(axis=1, keepdims=True) / 2
     ends = lower + widths.cumsum(axis=0) - widths.sum(axis=0) / 2
     progress = np.linspace(0, 1, 12)
-    heights, smoothstep = top + (bottom - top) * progress, progress**2 * (3 - 2 * progress)
+    heights = top + (bottom - top) * progress
+    smoothstep = progress**2 * (3 - 2 * progress)
     bands = []
     for pair in zip(*np.nonzero(widths), strict=True):
         right = starts[pair] + (ends[pair] - starts[pair]) * smoothstep

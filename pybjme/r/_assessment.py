@@ -23,6 +23,7 @@ from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
+from pybjme._result.record import Record
 from pybjme._result.scoring import with_terms
 from pybjme.r._kept import holding, stacked
 from pybjme.r._object import r_frame, r_value
@@ -30,6 +31,7 @@ from pybjme.r._object import r_frame, r_value
 _CURE = "Give the data that were fitted, with the same rows in the same order"
 # Scores are computed again to about a ten-thousandth.
 _SAME_SCORE = 0.02
+# The results that need only the estimates.
 _WITHOUT_ANSWERS = ("omega",)
 
 
@@ -47,39 +49,53 @@ def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads:
     is given is checked, and other data or weights than the fitted ones are refused.
     """
     threads = None if threads is None else whole_number("threads", threads, 1)
-    record, own = results_of(fit).record, results_of(fit).post.source.responses
+    record = results_of(fit).record
+    held = results_of(fit).post.source.responses
     if responses is None and weights is None:
         return holding(fit, held_responses(fit), threads)
     if responses is None:
         responses = held_responses(fit)
     elif weights is None:
         weights = responses.weights
-    n_rows, had_weights = len(responses.index), bool(record.settings.get("weights"))
-    if had_weights and weights is None and own is None:
+    n_rows = len(responses.index)
+    if record.settings.get("weights") and weights is None and held is None:
         raise InputError("The fit had weights. Give them again.")
-    if weights is not None and not had_weights:
-        cure = "It holds those of its survey, so leave" if record.survey else "Leave"
-        raise InputError(f"The fit had no frequency weights. {cure} them out.")
-    kept = record.kept
-    if kept is not None and np.shape(weights) == kept.shape:
-        weights = np.asarray(weights)[kept]
-    if weights is not None and np.shape(weights := np.atleast_1d(weights)) != (n_rows,):
-        raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
-    responses = replace(responses, weights=None if weights is None else np.asarray(weights, float))
+    responses = replace(responses, weights=_checked_weights(record, weights, n_rows))
     if record.method == "published" and record.curve is not None and n_rows > len(record.index):
         responses = _fitted_half(responses, record.index)
     if len(responses.index) != len(record.index):
         raise InputError(
             f"The data have {n_rows:,} rows and the fit {len(record.index):,}. {_CURE}."
         )
-    if own is None:
+    if held is None:
         return holding(fit, _as_fitted(fit, responses), threads)
-    _refuse_other_rows(abs(csr_array(stacked(responses)) - csr_array(stacked(own))).sum(axis=1) > 0)
+    differences = csr_array(stacked(responses)) - csr_array(stacked(held))
+    _refuse_other_rows(abs(differences).sum(axis=1) > 0)
     if responses.weights is not None and not np.allclose(
-        responses.weights, np.asarray(own.weights)
+        responses.weights, np.asarray(held.weights)
     ):
         raise InputError("These are not the weights that were fitted. Leave them out.")
-    return holding(fit, own, threads)
+    return holding(fit, held, threads)
+
+
+def _checked_weights(record: Record, weights: Any, n_rows: int) -> np.ndarray | None:
+    """Any frequency weights from R as floats, one for each of the `n_rows` that were read.
+
+    Weights for the whole of the data lose the rows that the fit dropped. An InputError is raised
+    if the fit had no such weights, or if their number is wrong.
+    """
+    if weights is None:
+        return None
+    if not record.settings.get("weights"):
+        cure = "It holds those of its survey, so leave" if record.survey else "Leave"
+        raise InputError(f"The fit had no frequency weights. {cure} them out.")
+    kept = record.kept
+    if kept is not None and np.shape(weights) == kept.shape:
+        weights = np.asarray(weights)[kept]
+    weights = np.atleast_1d(weights)
+    if weights.shape != (n_rows,):
+        raise InputError(f"Give a weight for each of the {n_rows:,} rows, not {len(weights):,}.")
+    return np.asarray(weights, float)
 
 
 def _refuse_other_rows(differs: Any) -> None:

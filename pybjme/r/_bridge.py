@@ -68,17 +68,15 @@ def serve(
             if model is not None and "lengths" in options:
                 options["fits"] = _several(model, options.pop("lengths"))
             elif model is not None:
-                options["fit"] = from_bytes(model)
-                if answers is not None:
-                    options["fit"] = holding(options["fit"], unpacked(options["fit"], answers))
+                options["fit"] = _loaded(model, answers)
             responses = None
             if data is not None:
                 reading = dict(arguments["reading"] or {})
-                if (
-                    action == "fit"
-                    and (named := check_model("model", options.get("model"))) is not None
-                ):
-                    reading, options["items"] = NamedModel(named).reading(reading), "*"
+                named = check_model("model", options.get("model")) if action == "fit" else None
+                if named is not None:
+                    # The model decides which columns are read, and all those are then fitted.
+                    reading = NamedModel(named).reading(reading)
+                    options["items"] = "*"
                 with sorting_text_by(_as_r_sorts):
                     responses = _read(data, action, options.get("fit"), reading)
             reply["value"] = _ACTIONS[action](responses, **options)
@@ -86,6 +84,12 @@ def serve(
             reply["error"] = _condition(error)
     reply["warnings"] = {str(n): _condition(warning.message) for n, warning in enumerate(caught)}
     return bytearray(serialize(reply))
+
+
+def _loaded(model: bytearray, answers: bytearray | None) -> Fit:
+    """The fit that was saved as `model`, holding the packed `answers` if R's object had them."""
+    loaded = from_bytes(model)
+    return loaded if answers is None else holding(loaded, unpacked(loaded, answers))
 
 
 def _as_r_sorts(texts: list[str]) -> list[str]:
@@ -141,9 +145,11 @@ def _read(
         if action == "codes" and record.kept is not None:
             reading["drop_unknown"] = True  # mirt gets the respondents that the fit had
         responses = read_for(record, source, **reading)
+    # Rows are dropped for want of a group or a covariate, so either of those knows which are left.
     row_filter = responses.groups or fitted or responses.covariates
     kept = None if row_filter is None else row_filter.kept
     labels = _labels_in_r(responses.index, kept)
+    # The notes on rows without answers are written again, with R's numbers of those rows.
     python_notes = empty_row_notes(responses.parts, responses.index)
     r_notes = empty_row_notes(responses.parts, labels)
     # Where only some rows are used, as in the published protocol, they are known by R's numbers.

@@ -25,6 +25,7 @@ _ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
 _FIRST_COLUMNS = ["method", "rotation", "cut", "standardized_cut", "seconds", "cpu_seconds"]
 _FIRST_COLUMNS += ["penalty", "zeros", "congruence"]
 _LAST_COLUMNS = ["n_respondents", "version", "note"]  # after any measures of recovery
+_NO_CUT = [(0.0, False)]
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ class Comparison:
     def __repr__(self) -> str:
         """The figures of the methods that ran, and then each method's notes."""
         shown = self.table.loc[list(self.estimates), "seconds":].select_dtypes("number")
-        lines = [shown.to_string(float_format="{:.3g}".format, na_rep="")] * bool(self.estimates)
+        lines = []
+        if self.estimates:
+            lines.append(shown.to_string(float_format="{:.3g}".format, na_rep=""))
         notes = self.table[self.table["note"] != ""].drop_duplicates(["method", "note"])
         return "\n".join(lines + [f"{row.method}: {row.note}" for row in notes.itertuples()])
 
@@ -122,12 +125,10 @@ def compare(
     rotations = _choices("rotations", rotations, _ROTATIONS)
     if options:
         _choices("options", options, (*PYBJME_METHODS, *PEERS))
-    limits = [
-        (number(name, cut, "zero or more", 0), name != "cuts")
-        for name, given in (("cuts", cuts), ("standardized_cuts", standardized_cuts))
-        for cut in dict.fromkeys(given if isinstance(given, Iterable) else [given])
-    ] or [(0.0, False)]
-    n_factors, seed = whole_number("n_factors", n_factors, 1), whole_number("seed", seed, 0)
+    all_cuts = [(cut, False) for cut in _checked_cuts("cuts", cuts)]
+    all_cuts += [(cut, True) for cut in _checked_cuts("standardized_cuts", standardized_cuts)]
+    n_factors = whole_number("n_factors", n_factors, 1)
+    seed = whole_number("seed", seed, 0)
     responses = read_responses(data)
     if responses.survey or responses.covariates:
         raise InputError(
@@ -146,25 +147,50 @@ def compare(
             runs.append(run_pybjme(method, responses, n_factors, {"seed": seed} | method_options))
         else:
             runs += run_peer(method, responses, n_factors, method_options, rotations, seed)
+    return _tabulate(runs, all_cuts or _NO_CUT, items, n_factors, truth, target)
 
+
+def _checked_cuts(option: str, given: float | Iterable[float]) -> list[float]:
+    """The distinct values of an option that takes one number or several, none of them negative."""
+    cuts = given if isinstance(given, Iterable) else [given]
+    return [number(option, cut, "zero or more", 0) for cut in dict.fromkeys(cuts)]
+
+
+def _tabulate(
+    runs: list[Run],
+    cuts: list[tuple[float, bool]],
+    items: pd.Index,
+    n_factors: int,
+    truth: Any,
+    target: pd.DataFrame | None,
+) -> Comparison:
+    """Align each run's factors with the `target` slopes, and give it its rows of the comparison.
+
+    Without a `truth` there is no target yet, and the first run that has estimates becomes it. A
+    rotated run gets a row for each of the `cuts`, which are pairs of a size and whether that is of
+    standardised loadings. Any other run gets one row, and a failed one has no estimate.
+    """
     rows, estimates = {}, {}
     for run in runs:
-        known = {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
+        facts = {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
         if run.parameters is None:
-            rows[run.method + f" ({run.rotation})" * bool(run.rotation)] = known
+            label = f"{run.method} ({run.rotation})" if run.rotation else run.method
+            rows[label] = facts
             continue
         if target is None:
             target = pd.DataFrame(run.parameters.loadings, items, factor_names(n_factors))
         order, signs = match_columns(run.parameters.loadings, target.to_numpy())
         aligned = run.parameters.reordered(order, signs)
-        for cut, standardized in limits if run.rotation else [(0.0, False)]:
-            label, estimate = run.method, _estimate(run, aligned, target, cut, standardized)
-            row = known | {
+        for cut, standardized in cuts if run.rotation else _NO_CUT:
+            label = run.method
+            estimate = _estimate(run, aligned, target, cut, standardized)
+            row = facts | {
                 "zeros": (estimate.loadings == 0).to_numpy().mean(),
                 "congruence": _congruence(estimate.loadings.to_numpy(), target.to_numpy()),
             }
             if run.rotation:
-                label += f" ({run.rotation}, {cut:g}{' standardised' * standardized})"
+                metric = " standardised" if standardized else ""
+                label += f" ({run.rotation}, {cut:g}{metric})"
                 row["standardized_cut" if standardized else "cut"] = cut
             if truth is not None:
                 row |= dict(recovery(estimate, truth if hasattr(truth, "loadings") else target))
@@ -213,9 +239,11 @@ def _estimate(
     standardised metric.
     """
     kept = np.abs(parameters.standardized if standardized else parameters.loadings) >= cut
+    slopes = pd.DataFrame(np.where(kept, parameters.loadings, 0.0), target.index, target.columns)
     # Standardising before the cut leaves the other loadings as the peer reports them.
-    tables = (np.where(kept, x, 0.0) for x in (parameters.loadings, parameters.standardized))
-    slopes, loadings = (pd.DataFrame(table, target.index, target.columns) for table in tables)
+    loadings = pd.DataFrame(
+        np.where(kept, parameters.standardized, 0.0), target.index, target.columns
+    )
     intercepts = np.where(parameters.has_intercept, parameters.intercepts, np.nan)
     return Estimate(
         slopes,

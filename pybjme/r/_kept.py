@@ -16,7 +16,8 @@ from pybjme._result.fit import results_of
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 
-_OF_RESPONDENTS, _OF_SPARSE = ("weights", "terms"), ("data", "indices", "indptr")
+_OF_RESPONDENTS = ("weights", "terms")  # the fields of `Responses` that are kept beside the codes
+_OF_SPARSE = ("data", "indices", "indptr")  # the arrays that make up a CSR matrix
 
 
 def packed(fit: Fit) -> bytes:
@@ -32,7 +33,8 @@ def packed(fit: Fit) -> bytes:
     else:
         arrays |= {name: getattr(codes, name) for name in _OF_SPARSE}
     # R compresses what it saves.
-    np.savez(file := io.BytesIO(), **arrays)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
     return file.getvalue()
 
 
@@ -41,9 +43,11 @@ def unpacked(fit: Fit, content: bytearray) -> Responses:
 
     The codebook, the rows' labels, the groups and the survey come from the fit itself.
     """
-    record, arrays = results_of(fit).record, dict(np.load(io.BytesIO(content)))
-    shape, codes = (len(record.index), len(record.codebook.items)), arrays.get("codes")
+    record = results_of(fit).record
+    arrays = dict(np.load(io.BytesIO(content)))
+    codes = arrays.get("codes")
     if codes is None:
+        shape = (len(record.index), len(record.codebook.items))
         codes = csr_array(tuple(arrays[name] for name in _OF_SPARSE), shape)
     return Responses(
         record.codebook,

@@ -28,6 +28,7 @@ from pybjme.r._session import rpy2_module
 from pybjme.r._statements import statement_table
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 
+# The columns that hold names, which may be numbers in Python and are always text in R.
 _OF_NAMES = ["facet", "item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
 
 
@@ -64,8 +65,9 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     It has the results that `RESULTS` marks for R, some further fields, and the saved fit as
     `model`. `with_answers` adds the fitted responses.
     """
+    record = results_of(fit).record
     # Saving computes what needs the responses, and warns if it cannot.
-    record, model = results_of(fit).record, to_bytes(fit, for_r=True)
+    model = to_bytes(fit, for_r=True)
     content: dict[str, Any] = {"format": format_version(record), "version": __version__}
     for name, row in RESULTS.items():
         if row.r and not row.on_request:
@@ -75,13 +77,16 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
     absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
     content |= {name: value for name, value in absent.items() if content[name] is None}
-    factors, column = fit.loadings.columns, record.grouping and record.grouping.groups.column
+    factors = fit.loadings.columns
+    groups = record.grouping.groups if record.grouping else None
+    column = None if groups is None else groups.column
+    has_penalty = record.penalty or results_of(fit).post.offers("joint_stage")
     content |= {
         "loadings": Tagged(content["loadings"], {"class": "loadings"}),
         "uniquenesses": 1 - fit.communalities,
         "factors": len(factors),
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
-        "groups": record.grouping and as_factor(record.grouping.groups),
+        "groups": None if groups is None else as_factor(groups),
         "group_column": None if column is None else str(column),
         "group_acquiescence": _group_acquiescence(record),
         "group_facet_means": _group_facet_means(record),
@@ -91,9 +96,7 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "statements": data_frame(statement_table(record)),
         "means": pd.Series(record.shown["means"][0, : len(factors)], factors),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
-        "penalty": float(fit.penalty)
-        if record.penalty or results_of(fit).post.offers("joint_stage")
-        else np.nan,
+        "penalty": float(fit.penalty) if has_penalty else np.nan,
         "min_loading": float(fit.min_loading),
         "n_respondents": float(fit.n_respondents),
         "design_effect": record.design_effect,
@@ -147,22 +150,26 @@ def _constraints(record: Record) -> dict[str, Any] | None:
     reference group. `loadings` and `covariances` number the estimated second-order loadings and
     covariances from 1, with 0 elsewhere, and `values` holds the fixed covariances.
     """
-    table, named, k = record.table, record.table.named, len(record.factors)
-    ties = table.shared_labels["loadings"][:, :k].astype(np.int64)
-    if named is None or not (ties.any() or table.is_structured):
+    table, named = record.table, record.table.named
+    k = len(record.factors)
+    slope_labels = table.shared_labels["loadings"][:, :k].astype(np.int64)
+    if named is None or not (slope_labels.any() or table.is_structured):
         return None
-    used, ties = np.unique(np.append(ties, 0), return_inverse=True)
-    labels = strings(named.labels[n - 1].name for n in used[1:])
-    found: dict[str, Any] = {"ties": ties[:-1].reshape(-1, k), "labels": labels}
+    # With a 0 appended, "no label" is always the first distinct value, and so keeps the number 0.
+    used, ties = np.unique(np.append(slope_labels, 0), return_inverse=True)
+    names = strings(named.labels[n - 1].name for n in used[1:])
+    content: dict[str, Any] = {"ties": ties[:-1].reshape(-1, k), "labels": names}
     if table.is_structured:
         latent = record.shown_variables[: k + len(named.second_order)]
         places = 0, latent[:, None], latent
         pairs = np.where(np.eye(len(latent)), -1, record.numbering["covariances"][places])
-        both = np.array([record.numbering["second_order"][places], pairs])
-        numbers = np.unique(np.append(both, -1), return_inverse=True)[1][:-1].reshape(both.shape)
-        found |= {"second_order": strings(named.second_order), "loadings": numbers[0]}
-        found |= {"covariances": numbers[1], "values": table.values["covariances"][places]}
-    return found
+        numbers = np.array([record.numbering["second_order"][places], pairs])
+        # With a −1 appended, "not estimated" becomes 0 and the parameters count from 1.
+        ranks = np.unique(np.append(numbers, -1), return_inverse=True)[1]
+        loadings, covariances = ranks[:-1].reshape(numbers.shape)
+        content |= {"second_order": strings(named.second_order), "loadings": loadings}
+        content |= {"covariances": covariances, "values": table.values["covariances"][places]}
+    return content
 
 
 def as_factor(groups: Groups) -> Tagged:

@@ -44,7 +44,8 @@ def exchange(function: str, **arguments: Any) -> dict[str, Any]:
     global _server
     request = bytearray(serialize({"name": function, "arguments": arguments}))
     with _lock:
-        _server = _server or _start_r()
+        if _server is None:
+            _server = _start_r()
         data = bytes(_server(request))
     reply = unserialize(data)
     if "error" in reply:

@@ -33,7 +33,7 @@ class StatementRow(NamedTuple):
     rhs: str
     value: str = ""
     label: str = ""
-    is_own: bool = False  # the groups do not share it
+    differs_by_group: bool = False  # the groups do not share it
     latent: str = ""  # which sides are factors: "lhs", "rhs" or "both"
     is_hidden: bool = False  # lavaan cannot read it
 
@@ -44,9 +44,9 @@ def statement_table(record: Record) -> pd.DataFrame:
     rows = [*writer.items(), *writer.relations(), *writer.moments(), *writer.equalities]
     if record.table.named is not None:
         rows += [StatementRow(name, ":=", text) for name, text in record.table.named.definitions]
-    return pd.DataFrame(rows, columns=StatementRow._fields).astype(
-        {"is_own": bool, "is_hidden": bool}
-    )
+    table = pd.DataFrame(rows, columns=StatementRow._fields)
+    table = table.astype({"differs_by_group": bool, "is_hidden": bool})
+    return table.rename(columns={"differs_by_group": "is_own"})  # its name in R's saved objects
 
 
 class _Writer:
@@ -59,8 +59,9 @@ class _Writer:
         self._n_latent = self._table.n_variables - self._table.n_outcomes
         self._labels = list(self._table.named.labels if self._table.named else ())
         self._free_in_each = _for_groups(["NA"] * self._table.n_groups, spells_groups=True)
-        shared = np.concatenate([own[own > 0] for own in self._table.shared_labels.values()])
-        self._is_written = np.array([False, *(bool(own.name) for own in self._labels)])
+        # By a label's number: it is written if it has a name, or makes parameters equal.
+        shared = np.concatenate([block[block > 0] for block in self._table.shared_labels.values()])
+        self._is_written = np.array([False, *(bool(label.name) for label in self._labels)])
         self._is_written[shared] = True
         self.equalities: list[StatementRow] = []
 
@@ -92,35 +93,41 @@ class _Writer:
         A slope whose sign is opposite to that of its label's value gets a label of its own, and a
         statement in `equalities` that ties the two.
         """
-        table, parameters, k = self._table, self._record.parameters, self._table.n_factors
+        table, parameters = self._table, self._record.parameters
         if table.named is None:
             return
+        k = table.n_factors
+        # These arrays have shape (G, items, places). The places are k slopes, then the intercepts.
         values = np.where(equality_classes(table) == HELD, fixed_item_values(table), np.nan)
-        is_own, own_labels = (
-            np.delete(own, k, axis=2) for own in (table.by_group, table.labels["dif"])
-        )
-        labels = np.where(
-            is_own, own_labels, np.hstack([table.labels["loadings"], table.labels["intercepts"]])
-        )
-        is_stated = (
-            is_own
-            | (labels > 0)
-            | (~np.isnan(values) & ((values != 0) | (np.arange(values.shape[2]) >= k)))
-        )
-        of_labels = label_values(parameters, table)
+        # The block "dif" has one more place, k, for a shift of all intercepts together.
+        is_by_group = np.delete(table.by_group, k, axis=2)
+        group_labels = np.delete(table.labels["dif"], k, axis=2)
+        common_labels = np.hstack([table.labels["loadings"], table.labels["intercepts"]])
+        labels = np.where(is_by_group, group_labels, common_labels)
+        is_intercept = np.arange(values.shape[2]) >= k
+        is_fixed = ~np.isnan(values) & ((values != 0) | is_intercept)  # a zero slope is not listed
+        is_stated = is_by_group | (labels > 0) | is_fixed
+
+        value_of_label = label_values(parameters, table)
         for j, place in np.argwhere(is_stated.any(axis=0)).tolist():
-            item, differs = str(self._record.codebook.items[j]), bool(is_own[:, j, place].any())
-            own = labels[:, j, place] if differs else self._written_labels(labels[:, j, place])
+            item = str(self._record.codebook.items[j])
+            differs = bool(is_by_group[:, j, place].any())
+            written = labels[:, j, place] if differs else self._written_labels(labels[:, j, place])
+            # A threshold is an intercept with its sign turned.
             signed = values[:, j, place] * (1 if place < k else -1)
-            value, label = self._modifiers(signed, own)
-            if differs and not value and not own.all():
+            value, label = self._modifiers(signed, written)
+            if differs and not value and not written.all():
                 value = self._free_in_each
             if place >= k:
                 yield StatementRow(item, "|", f"t{place - k + 1}", value, label, differs)
                 continue
-            if label in of_labels and of_labels[label] * parameters.loadings[j, place] < 0:
+            if (
+                label in value_of_label
+                and value_of_label[label] * parameters.loadings[j, place] < 0
+            ):
                 opposite = StatementRow(f"{label}.opposite", "==", f"-{label}")
-                self.equalities += [opposite] if opposite not in self.equalities else []
+                if opposite not in self.equalities:
+                    self.equalities.append(opposite)
                 label = opposite.lhs
             yield StatementRow(self._names[place], "=~", item, value, label, differs, "lhs")
 
@@ -134,14 +141,17 @@ class _Writer:
         numbers, values, labels = (np.moveaxis(column[block], 0, -1)[place] for column in columns)
         values = np.where(numbers < 0, values, np.nan)
         modifiers = self._modifiers(values, self._written_labels(labels), spells_groups)
-        return *modifiers, len(set(numbers)) > 1 or len(set(np.nan_to_num(values))) > 1
+        differs = len(set(numbers)) > 1 or len(set(np.nan_to_num(values))) > 1
+        return *modifiers, differs
 
     def _row(
         self, left: int, op: str, right: int, value: str, label: str, differs: bool
     ) -> StatementRow:
         """The statement `left op right` between two variables, which are given by their numbers."""
-        sides = left < self._n_latent, right < self._n_latent
-        latent = "both" if all(sides) else "lhs" if sides[0] else "rhs" if sides[1] else ""
+        if left < self._n_latent:
+            latent = "both" if right < self._n_latent else "lhs"
+        else:
+            latent = "rhs" if right < self._n_latent else ""
         return StatementRow(
             self._names[left], op, self._names[right], value, label, differs, latent
         )
@@ -166,7 +176,7 @@ class _Writer:
             yield self._effect(left, term)
 
         is_regressed = has_path.sum(axis=1) + has_effect.sum(axis=0) > 0
-        has_higher_factor = has_loading.sum(axis=1) > 0
+        has_higher_factor = has_loading.sum(axis=1) > 0  # it loads on a second-order factor
         is_exogenous_factor = (
             ~is_regressed & ~has_higher_factor & (np.arange(table.n_variables) < self._n_latent)
         )

@@ -14,10 +14,12 @@ import pandas as pd
 
 from pybjme._errors import require
 
+# R's codes for the types of its objects, and then the flags that are added to those codes.
 _SYMBOL, _PAIR, _CHAR, _LOGICAL, _INTEGER, _DOUBLE = 1, 2, 9, 10, 13, 14
 _STRINGS, _LIST, _RAW, _NULL = 16, 19, 24, 254
 _IS_OBJECT, _HAS_ATTRIBUTES, _HAS_TAG, _UTF8, _ASCII = 1 << 8, 1 << 9, 1 << 10, 8 << 12, 64 << 12
 _NA_DOUBLE = 0x7FF00000000007A2  # the one NaN that R prints as NA
+# Big-endian, version 2 of the format, written by R 4.0.0 and readable from R 2.3.0 on.
 _HEADER = b"X\n" + struct.pack(">iii", 2, 0x040000, 0x020300)
 
 
@@ -93,10 +95,13 @@ def _write(value: Any, attributes: dict[str, Any]) -> bytes:
         array = np.asarray(value)
         if array.ndim > 1:
             attributes = {"dim": np.array(array.shape)} | attributes
-        length, (kind, body) = array.size, _vector(array.ravel(order="F"))
+        length = array.size
+        kind, body = _vector(array.ravel(order="F"))
     if not attributes:
         return _integers(kind, length) + body
-    kind |= _HAS_ATTRIBUTES | _IS_OBJECT * ("class" in attributes)
+    kind |= _HAS_ATTRIBUTES
+    if "class" in attributes:
+        kind |= _IS_OBJECT
     pairs = (
         _integers(_PAIR | _HAS_TAG, _SYMBOL) + _text(name) + _write(content, {})
         for name, content in attributes.items()
@@ -141,9 +146,12 @@ def unserialize(data: bytes) -> Any:
 
         Without `unbox`, as for attributes, a vector of length one and a named list stay lists.
         """
-        kind, attributes, pair = node.info.type.value, {}, node.attributes
+        kind = node.info.type.value
+        attributes = {}
+        pair = node.attributes
         while pair is not None and pair.info.type.value == _PAIR:
-            attributes[text(pair.tag)], pair = read(pair.value[0], False), pair.value[1]
+            attributes[text(pair.tag)] = read(pair.value[0], False)
+            pair = pair.value[1]
         if kind == _LIST:
             parts = [read(part, unbox) for part in node.value]
             names = attributes.get("names")
@@ -152,9 +160,11 @@ def unserialize(data: bytes) -> Any:
             cells = np.array([text(part) for part in node.value], dtype=object)
         elif kind in (_LOGICAL, _INTEGER, _DOUBLE):
             cells = node.value
-            cells = cells.astype(float).filled(np.nan) if np.ma.is_masked(cells) else cells
-            # Arithmetic on R's NA, which is a signalling NaN, would warn.
-            cells = np.where(np.isnan(cells), np.nan, cells) if kind == _DOUBLE else cells
+            if np.ma.is_masked(cells):
+                cells = cells.astype(float).filled(np.nan)
+            if kind == _DOUBLE:
+                # Arithmetic on R's NA, which is a signalling NaN, would warn.
+                cells = np.where(np.isnan(cells), np.nan, cells)
         else:
             return None
         if len(attributes.get("dim", ())) == 2:
