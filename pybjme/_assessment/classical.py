@@ -1,4 +1,8 @@
-"""Classical statistics of items and scales, from the covariances of the answers."""
+"""Classical statistics of items and scales, from the covariances of the answers.
+
+There are J items and K scales. A scale's key has 1 for an item that counts as it is, −1 for a
+reversed item, and 0 for an item outside the scale. `keys` has a column for each scale.
+"""
 
 from typing import NamedTuple
 
@@ -9,39 +13,58 @@ from scipy.special import chdtrc
 from pybjme._kernels.layout import Floats
 
 
-def alpha(n_items: Floats | int, of_items: Floats, of_sum: Floats) -> Floats:
-    """Cronbach's, from the items' summed variances and the variance of their sum."""
+def alpha(n_items: Floats | int, item_variances: Floats, sum_variance: Floats) -> Floats:
+    """Cronbach's alpha, n / (n − 1) × (1 − `item_variances` / `sum_variance`), elementwise.
+
+    `item_variances` is the sum of the n items' variances, and `sum_variance` is the variance of
+    their sum. Alpha is NaN for fewer than two items.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(
-            n_items > 1, np.divide(n_items, n_items - 1) * (1 - of_items / of_sum), np.nan
+            n_items > 1,
+            np.divide(n_items, n_items - 1) * (1 - item_variances / sum_variance),
+            np.nan,
         )
 
 
 def keyed(covariances: Floats, key: Floats) -> Floats:
-    """Those of a scale's items, with the reversed ones turned round."""
-    own = np.flatnonzero(key)
-    return covariances[np.ix_(own, own)] * np.outer(key[own], key[own])
+    """The covariance matrix of one scale's items, with the reversed items' signs turned.
+
+    `covariances` (J, J) is that of all items. The items with a zero in `key` (J,) are dropped.
+    """
+    items = np.flatnonzero(key)
+    return covariances[np.ix_(items, items)] * np.outer(key[items], key[items])
 
 
 def without_each(covariances: Floats) -> tuple[Floats, Floats]:
-    """Each item's correlation with the sum of a scale's others, and their alpha."""
-    variances, with_sum = covariances.diagonal(), covariances.sum(axis=1)
-    of_rest = covariances.sum() - 2 * with_sum + variances
+    """Each item's correlation with the sum of the other items, and alpha without that item.
+
+    `covariances` (n, n) is that of one scale's keyed items. Both results have the shape (n,).
+    """
+    variances, covariances_with_sum = covariances.diagonal(), covariances.sum(axis=1)
+    rest_variances = covariances.sum() - 2 * covariances_with_sum + variances
     with np.errstate(divide="ignore", invalid="ignore"):
-        correlations = (with_sum - variances) / np.sqrt(variances * of_rest)
-    return correlations, alpha(len(variances) - 1, variances.sum() - variances, of_rest)
+        correlations = (covariances_with_sum - variances) / np.sqrt(variances * rest_variances)
+    return correlations, alpha(len(variances) - 1, variances.sum() - variances, rest_variances)
 
 
 def htmt(correlations: Floats, keys: Floats) -> Floats:
     """The heterotrait-monotrait ratios (Henseler, Ringle and Sarstedt, 2015), shape (K, K).
 
-    They are made of the correlations' sizes, and are NaN for scales that share an item.
+    A ratio is the mean absolute correlation between two scales' items, over the geometric mean of
+    the mean absolute correlations within each scale. It is NaN for scales that share an item, and
+    if any of those `correlations` (J, J) is NaN.
     """
-    has, sizes = np.abs(keys), np.abs(correlations) * (1 - np.eye(len(keys)))
-    n = has.sum(axis=0)
+    is_member, magnitudes = np.abs(keys), np.abs(correlations) * (1 - np.eye(len(keys)))
+    n_items = is_member.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        means = has.T @ np.nan_to_num(sizes) @ has / (np.outer(n, n) - np.diag(n))
-        means[has.T @ np.isnan(sizes) @ has > 0] = np.nan
+        means = (
+            is_member.T
+            @ np.nan_to_num(magnitudes)
+            @ is_member
+            / (np.outer(n_items, n_items) - np.diag(n_items))
+        )
+        means[is_member.T @ np.isnan(magnitudes) @ is_member > 0] = np.nan
         ratios = means / np.sqrt(np.outer(means.diagonal(), means.diagonal()))
     return np.where(share_items(keys), np.nan, ratios)
 
@@ -52,7 +75,10 @@ def share_items(keys: Floats) -> NDArray[np.bool_]:
 
 
 class Adequacy(NamedTuple):
-    """Kaiser's measure for each item and for all, and Bartlett's test that none correlate."""
+    """Kaiser's measure of sampling adequacy by item and overall, and Bartlett's test.
+
+    The test's hypothesis is that no two items correlate.
+    """
 
     by_item: Floats
     kmo: float = np.nan
@@ -62,14 +88,19 @@ class Adequacy(NamedTuple):
 
 
 def adequacy(correlations: Floats, size: float) -> Adequacy:
-    """NaN unless the correlations are all known, and positive definite."""
+    """Kaiser's measure of sampling adequacy (KMO) and Bartlett's test, for `size` respondents.
+
+    KMO is Σ r² / (Σ r² + Σ p²) over pairs of different items, where r is a correlation and p the
+    partial correlation given all other items. Bartlett's chi-square is −(N − 1 − (2J + 5) / 6) log
+    det R. All figures are NaN unless the correlations R are all known, and positive definite.
+    """
     n_items = len(correlations)
-    values, vectors = np.linalg.eigh(np.nan_to_num(correlations))
-    if np.isnan(correlations).any() or values[0] < 1e-6:
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(correlations))
+    if np.isnan(correlations).any() or eigenvalues[0] < 1e-6:
         return Adequacy(np.full(n_items, np.nan))
-    precision = (vectors / values) @ vectors.T
+    precision = (eigenvectors / eigenvalues) @ eigenvectors.T
     partial = (precision**2 / np.outer(*2 * [precision.diagonal()])).sum(axis=1) - 1
     whole = (correlations**2).sum(axis=1) - 1
-    chi_square = -np.log(values).sum() * (size - 1 - (2 * n_items + 5) / 6)
+    chi_square = -np.log(eigenvalues).sum() * (size - 1 - (2 * n_items + 5) / 6)
     df, kmo = n_items * (n_items - 1) / 2, whole.sum() / (whole + partial).sum()
     return Adequacy(whole / (whole + partial), kmo, chi_square, df, float(chdtrc(df, chi_square)))

@@ -1,4 +1,8 @@
-"""The items' polychoric correlations against those that a model implies."""
+"""The items' polychoric correlations against those that a model implies.
+
+For J items with standardised loadings Λ and factor correlations Φ, the model implies ΛΦΛᵀ. A
+residual is the polychoric correlation minus the implied one.
+"""
 
 import numpy as np
 
@@ -11,41 +15,61 @@ from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 
 
 def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
-    """For the model of one group, shape (J, J), with a zero diagonal."""
+    """The `polychorics` minus the correlations ΛΦΛᵀ that a one-group model implies.
+
+    The factors are first centred on their means. The result has the shape (J, J) and a zero
+    diagonal.
+    """
     centred = parameters.restandardized(parameters.prior.means[0], np.ones(parameters.n_factors))
     implied = centred.standardized @ centred.correlations @ centred.standardized.T
-    found = polychorics - (implied + implied.T) / 2
-    np.fill_diagonal(found, 0)
-    return found
+    differences = polychorics - (implied + implied.T) / 2
+    np.fill_diagonal(differences, 0)
+    return differences
 
 
 def residuals_within(
     sample: Sample, models: list[list[Parameters]], control: Control
 ) -> list[dict[str, Floats]]:
-    """For each model, the `means` and mean `squares` of the groups' residuals, shape (J, J).
+    """For each model, the `means` and mean `squares` over groups of the residual correlations.
 
-    A model is a list with each group's own. A group counts by its number of answers to the pair,
-    unless those are too few.
+    Both have the shape (J, J). Each of the `models` is a list with a one-group model for every
+    group. The polychorics are computed within each group, on a capped subsample. A group counts by
+    its number of answers to the pair, unless those are too few.
     """
-    answers = control.pair_answers(control.residual_work, len(sample.counts)) * len(models[0])
-    return sample.on_rows(draw(sample, answers, answers), _within, models, control)
+    n_answers = control.pair_answers(control.residual_work, len(sample.counts)) * len(models[0])
+    return sample.on_rows(draw(sample, n_answers, n_answers), _pooled_residuals, models, control)
 
 
 def srmr(squares: Floats) -> float:
-    """From the squared residuals, of which some may be NaN."""
-    known = squares[np.tri(len(squares), k=-1, dtype=bool) & ~np.isnan(squares)]
-    return float(np.sqrt(known.mean())) if len(known) else np.nan
+    """The standardised root mean square residual, from the squared residuals (J, J).
+
+    The mean is over the entries below the diagonal that are not NaN. Without any, it is NaN.
+    """
+    known_squares = squares[np.tri(len(squares), k=-1, dtype=bool) & ~np.isnan(squares)]
+    return float(np.sqrt(known_squares.mean())) if len(known_squares) else np.nan
 
 
-def _within(sample: LocalSample, models: list[list[Parameters]], control: Control) -> list[dict]:
+def _pooled_residuals(
+    sample: LocalSample, models: list[list[Parameters]], control: Control
+) -> list[dict]:
+    """Average each model's residual correlations, and their squares, over the groups.
+
+    A group's weight for a pair is its number of respondents to that pair, or zero if that is under
+    `control.fewest_respondents`. Returns a dict of `means` and `squares` (J, J) for each model,
+    with NaN for a pair that has no weight in any group.
+    """
     n_items = len(sample.counts)
-    sums, total = np.zeros((len(models), 2, n_items, n_items)), np.eye(n_items)
+    sums, total_weights = np.zeros((len(models), 2, n_items, n_items)), np.eye(n_items)
     for g in range(len(models[0])):
-        found = polychoric_pairs(ObservedAnswers.of(sample.of_group(g)), sample.workers, control)
-        counts = (found.pair_sizes >= control.fewest_respondents) & ~np.isnan(found.matrix)
-        total += (sizes := found.pair_sizes * counts)
-        for own, model in zip(sums, models, strict=True):
-            values = np.nan_to_num(residuals(found.matrix, model[g]))
-            own += sizes * np.array([values, values**2])
-    sums /= np.where(total > 0, total, np.nan)
+        polychorics = polychoric_pairs(
+            ObservedAnswers.of(sample.of_group(g)), sample.workers, control
+        )
+        is_usable = (polychorics.pair_sizes >= control.fewest_respondents) & ~np.isnan(
+            polychorics.matrix
+        )
+        total_weights += (weights := polychorics.pair_sizes * is_usable)
+        for model_sums, model in zip(sums, models, strict=True):
+            group_residuals = np.nan_to_num(residuals(polychorics.matrix, model[g]))
+            model_sums += weights * np.array([group_residuals, group_residuals**2])
+    sums /= np.where(total_weights > 0, total_weights, np.nan)
     return [{"means": means, "squares": squares} for means, squares in sums]

@@ -2,6 +2,9 @@
 
 In booklets and adaptive tests nobody answers all items, so the figures of the complete sum describe
 a test that nobody took.
+
+There are J items, C categories at most and K scales. A key is 1, −1 for a reversed item, or 0 for
+an item outside the scale. All sums over respondents are weighted.
 """
 
 import numpy as np
@@ -36,23 +39,28 @@ def coverage(sample: Sample, values: Floats, keys: Floats, control: Control) -> 
         unknown = np.full(keys.shape, np.nan)
         return {"shares": shares, "n_complete": unknown[0], "item_rest": unknown}
     means = (counts * values).sum(axis=1) / np.maximum(n_answers, 1e-300)
-    sums = sample.add_up(_of_block, None, values - means[:, None], keys)
+    sums = sample.add_up(_block_sums, None, values - means[:, None], keys)
     n_answering, n_complete = sums[:2, 0]
-    size, item, rest, item_squares, rest_squares, products = sums[2:]
+    sizes, item_sums, rest_sums, item_squares, rest_squares, products = sums[2:]
     with np.errstate(divide="ignore", invalid="ignore"):
-        variances = (item_squares - item**2 / size) * (rest_squares - rest**2 / size)
-        item_rest = (products - item * rest / size) / np.sqrt(variances)
+        scatter_products = (item_squares - item_sums**2 / sizes) * (
+            rest_squares - rest_sums**2 / sizes
+        )
+        item_rest = (products - item_sums * rest_sums / sizes) / np.sqrt(scatter_products)
         shares = n_answers @ is_member / n_items / n_answering
     return {"shares": shares, "n_complete": n_complete, "item_rest": item_rest}
 
 
-def _of_block(
+def _block_sums(
     block: RespondentBlock, _: None, centred: Floats, keys: Floats
 ) -> tuple[None, Floats]:
-    """Weighted sums, shape (8, J, K).
+    """One block's weighted sums for coverage and item-rest correlations, shape (8, J, K).
 
-    The first two count, in their first row, who answered any and all of each scale's items. The
-    others are those of 1, x, r, x², r² and x r, for an answer x and the mean r of the rest.
+    `centred` (J, C) has the categories' values less their item's mean. Entry [0, 0, k] counts who
+    answered any of scale k's items, and [1, 0, k] who answered all. Layers 2 to 7 sum 1, x, r, x²,
+    r² and x r, where x is the keyed answer to item j, and r is the mean of the respondent's other
+    keyed answers in scale k. Those without another answer are left out of these six. The None is
+    the block's state, which this pass does not use.
     """
     sums = np.zeros((8, *keys.shape))
     for answers in answer_lists(block):
@@ -65,8 +73,10 @@ def _of_block(
             sums[0, 0, k] += answers.weights @ (n_answered > 0)
             sums[1, 0, k] += answers.weights @ (n_answered == np.count_nonzero(key))
             n_others = n_answered[rows] - 1
-            r = (np.bincount(rows, x, n_rows)[rows] - x) / np.maximum(n_others, 1)
+            rest_mean = (np.bincount(rows, x, n_rows)[rows] - x) / np.maximum(n_others, 1)
             weights = answers.weights[rows] * (n_others > 0)
-            for place, term in enumerate((1, x, r, x * x, r * r, x * r), 2):
-                sums[place, :, k] += np.bincount(items, weights * term, n_items)
+            for layer, term in enumerate(
+                (1, x, rest_mean, x * x, rest_mean * rest_mean, x * rest_mean), 2
+            ):
+                sums[layer, :, k] += np.bincount(items, weights * term, n_items)
     return None, sums

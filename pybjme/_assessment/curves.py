@@ -1,8 +1,13 @@
 """Item curves on a grid of η, and the moments of the answers that follow from them.
 
-Two items' η are bivariate normal, so by Mehler's formula
-E f(ηⱼ) g(ηₖ) = Σₙ fₙ gₙ ρⁿ, where fₙ and gₙ are coefficients of orthonormal Hermite polynomials.
-That gives every pair's covariance to several digits for any number of factors.
+Item j has the linear predictor ηⱼ = aⱼᵀθ and the answer yⱼ. There are J items and at most C
+categories. Two items' η are bivariate normal with the correlation ρ, so by Mehler's formula
+
+    E f(ηⱼ) g(ηₖ) = Σₙ fₙ gₙ ρⁿ,
+
+where fₙ = E f(η) Hₙ(z) is a "Hermite coefficient": z is η standardised, and Hₙ is the orthonormal
+Hermite polynomial of degree n. With N_TERMS terms, that gives every pair's covariance to several
+digits for any number of factors.
 """
 
 from functools import cache, cached_property
@@ -26,7 +31,10 @@ def hermite_weights() -> Floats:
 
 
 def _hermite_polynomials(z: Floats) -> Floats:
-    """The orthonormal ones at points of shape (n,); shape (N_TERMS, n)."""
+    """The Hermite polynomials H₀, H₁, … at the points z (n,); shape (N_TERMS, n).
+
+    They are scaled to be orthonormal under the standard normal distribution.
+    """
     polynomials = [np.ones_like(z), z]
     for n in range(1, N_TERMS - 1):
         polynomials.append((z * polynomials[n] - n**0.5 * polynomials[n - 1]) / (n + 1) ** 0.5)
@@ -34,7 +42,11 @@ def _hermite_polynomials(z: Floats) -> Floats:
 
 
 def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
-    """Σₙ firstⱼₙ secondₖₙ ρⱼₖⁿ, shape (J, J′), from coefficients of shapes (J, n) and (J′, n)."""
+    """Mehler's series Σₙ firstⱼₙ secondₖₙ ρⱼₖⁿ for all j and k, by Horner's rule.
+
+    The coefficients have the shapes (J, n) and (J′, n). The `correlations` ρ and the result have
+    the shape (J, J′).
+    """
     total = np.zeros(correlations.shape)
     for left, right in zip(first.T[::-1], second.T[::-1], strict=True):
         total *= correlations
@@ -43,25 +55,39 @@ def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
 
 
 def eta_information(parameters: Parameters, eta: Floats) -> Floats:
-    """The Fisher information about η in each item's answer, at η of shape (n, J); shape (n, J)."""
+    """The Fisher information about η in each item's answer, at η of shape (n, J); shape (n, J).
+
+    It is the sum over the categories of (∂P/∂η)² / P, by central differences.
+    """
     above, below = (
         parameters.kinds.probabilities(eta + step, parameters.intercepts)
         for step in (_STEP, -_STEP)
     )
-    slopes = (above - below) / (2 * _STEP)
-    return (slopes**2 / np.maximum((above + below) / 2, 1e-300)).sum(axis=2)
+    derivatives = (above - below) / (2 * _STEP)
+    return (derivatives**2 / np.maximum((above + below) / 2, 1e-300)).sum(axis=2)
 
 
 def category_numbers(parameters: Parameters) -> Floats:
-    """0, 1, 2, … for each item, shape (J, C)."""
+    """The default values 0, 1, …, C − 1 of the categories, for each item; shape (J, C)."""
     n_items, n_intercepts = parameters.intercepts.shape
     return np.tile(np.arange(n_intercepts + 1.0), (n_items, 1))
 
 
 class ImpliedMoments:
-    """What a one-group model implies for single answers and for pairs.
+    """The moments that a one-group model implies for single answers and for pairs.
 
     The categories count as their `values`, shape (J, C), or by default as 0, 1, 2, ….
+
+    Attributes
+    ----------
+    eta_sd : shape (J,)
+        The standard deviation of each item's η, at least 0.01.
+    shares : shape (J, C)
+        The marginal probabilities of the categories.
+    means, variances : shape (J,)
+        The marginal moments of the answers.
+    coefficients : shape (J, N_TERMS)
+        The Hermite coefficients of E(yⱼ | ηⱼ) − E yⱼ, of which the first is zero.
     """
 
     def __init__(self, parameters: Parameters, values: Floats | None = None) -> None:
@@ -78,29 +104,38 @@ class ImpliedMoments:
 
     @cached_property
     def eta_correlations(self) -> Floats:
-        """Shape (J, J)."""
+        """The correlations between the items' η, shape (J, J)."""
         scaled = self.parameters.loadings / self.eta_sd[:, None]
         return scaled @ self.parameters.covariance @ scaled.T
 
     @cached_property
     def covariances(self) -> Floats:
-        """Of the expected answers, shape (J, J): off the diagonal, those of the answers too."""
+        """The covariances of the expected answers E(yⱼ | θ), shape (J, J).
+
+        Off the diagonal these are also the covariances of the answers themselves.
+        """
         return mehler(self.coefficients, self.coefficients, self.eta_correlations)
 
     @cached_property
     def slope_coefficients(self) -> Floats:
-        """The Hermite coefficients of each expected answer's derivative in η."""
+        """The Hermite coefficients of ∂E(yⱼ | η)/∂η, shape (J, N_TERMS − 1)."""
         return self.coefficients[:, 1:] * np.sqrt(np.arange(1, N_TERMS)) / self.eta_sd[:, None]
 
     def error_products(self) -> Floats:
-        """E Var(yⱼ | θ) Var(yₖ | θ), shape (J, J)."""
-        p = self.parameters.kinds.probabilities(self._eta, self.parameters.intercepts)
-        variances = np.vecdot(p, self._values**2) - np.vecdot(p, self._values) ** 2
+        """The mean over θ of Var(yⱼ | θ) Var(yₖ | θ), for every pair of items; shape (J, J)."""
+        probabilities = self.parameters.kinds.probabilities(self._eta, self.parameters.intercepts)
+        variances = (
+            np.vecdot(probabilities, self._values**2) - np.vecdot(probabilities, self._values) ** 2
+        )
         coefficients = (hermite_weights() @ variances).T
         return mehler(coefficients, coefficients, self.eta_correlations)
 
     def explained_variance(self, signs: Floats, factors: list[int]) -> float:
-        """Var E(sum | these factors), for the sum of the answers times `signs`, shape (J,)."""
+        """The variance of E(S | these factors), where S = Σⱼ signsⱼ yⱼ and `signs` is (J,).
+
+        It is the sum of Mehler's series over all pairs of items, with ρ the covariance between
+        those parts of their standardised η that the `factors` predict.
+        """
         items, covariance = np.flatnonzero(signs), self.parameters.covariance
         root = np.linalg.cholesky(covariance[np.ix_(factors, factors)])
         scaled = self.parameters.loadings[items] / self.eta_sd[items, None]
@@ -110,7 +145,7 @@ class ImpliedMoments:
         return float(sum(mehler(signed[c], signed, parts[c] @ parts.T).sum() for c in chunks))
 
     def expected_sums(self, signs: Floats, k: int, z: Floats) -> Floats:
-        """E(sum | factor k), where that factor has the standard scores z of shape (n,)."""
+        """E(Σⱼ signsⱼ yⱼ | factor k), at the standardised values z (n,) of that factor."""
         covariance = self.parameters.covariance
         correlations = self.parameters.loadings @ covariance[k] / self.eta_sd
         correlations /= np.sqrt(covariance[k, k])
@@ -119,7 +154,11 @@ class ImpliedMoments:
         return signs @ self.means + series @ _hermite_polynomials(np.clip(z, -5, 5))
 
     def intercept_derivatives(self) -> tuple[Floats, Floats]:
-        """Of the shares (J, C − 1, C) and of the coefficients (J, C − 1, N_TERMS)."""
+        """Differentiate the categories' shares and the Hermite coefficients in the intercepts.
+
+        The coefficients are those of the expected answer. By forward differences in each item's C −
+        1 intercepts, the results have the shapes (J, C − 1, C) and (J, C − 1, N_TERMS).
+        """
         step, intercepts = _STEP / 1000, self.parameters.intercepts
         units = np.eye(intercepts.shape[1])
         moved = [self._integrate(self._eta, intercepts + step * unit) for unit in units]
@@ -128,9 +167,11 @@ class ImpliedMoments:
         return (shares - here[0][:, None]) / step, (coefficients - here[1][:, None]) / step
 
     def variance_derivatives(self) -> tuple[Floats, Floats]:
-        """The same in the variance of η, with its covariances held; shapes (J, C), (J, N_TERMS).
+        """Differentiate the categories' shares and the Hermite coefficients in Var(ηⱼ).
 
-        For a normal variable this is half the expectation of the second derivative in η.
+        The covariances of ηⱼ with the other η are held. For a normal variable this derivative is
+        half the expectation of the second derivative in η, which is taken by central differences.
+        The results have the shapes (J, C) and (J, N_TERMS).
         """
         step, intercepts = 10 * _STEP, self.parameters.intercepts
         above, here, below = (self._integrate(self._eta + s, intercepts) for s in (step, 0, -step))
@@ -140,6 +181,14 @@ class ImpliedMoments:
         return shares, coefficients
 
     def _integrate(self, eta: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
+        """Integrate the item curves over a normal η, whose values on the grid are `eta` (grid, J).
+
+        Returns the marginal probabilities of the categories (J, C), and the Hermite coefficients of
+        the expected answers (J, N_TERMS), of which the first is the mean answer.
+        """
         probabilities = self.parameters.kinds.probabilities(eta, intercepts)
-        weights, expected = hermite_weights(), np.einsum("njc,jc->nj", probabilities, self._values)
-        return np.tensordot(weights[0], probabilities, 1), (weights @ expected).T
+        weights, expected_answers = (
+            hermite_weights(),
+            np.einsum("njc,jc->nj", probabilities, self._values),
+        )
+        return np.tensordot(weights[0], probabilities, 1), (weights @ expected_answers).T

@@ -1,4 +1,8 @@
-"""What an effect means in the item's own score points."""
+"""What an effect of differential item functioning (DIF) means in the item's score points.
+
+With K factors, `parameters.dif[g, j]` holds what group g adds to item j: to each of its K slopes,
+then to its linear predictor η = aᵀθ (a shift), and then to each of its intercepts singly.
+"""
 
 import numpy as np
 
@@ -11,9 +15,11 @@ _GRID = np.linspace(-4.5, 4.5, 61)
 
 
 def effect_sizes(parameters: Parameters) -> Floats:
-    """The mean absolute change of the expected answer in the group, with the effect's sign.
+    """For each DIF effect, how much it changes the item's expected answer in its group.
 
-    There is one for each non-zero effect, in the order of `np.nonzero(parameters.dif)`.
+    The size is E |E(y | θ, with the effect) − E(y | θ, without it)| over the group's normal θ, with
+    the effect's sign. The answer y counts as 0, 1, 2, …. There is one size for each non-zero
+    effect, in the order of `np.nonzero(parameters.dif)`.
     """
     k, sizes = parameters.n_factors, []
     points = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)

@@ -1,8 +1,12 @@
 """Cai and Monroe's C2, which for binary items is M2, and the indices that are made from it.
 
-With e the residual moments, Ξ their covariance and Δ their Jacobian, C2 is the maximum of
-2 vᵀe − vᵀΞv over all v ⊥ Δ. Projected conjugate gradients find it from products with Ξ. Groups
-have moments of their own, and meet in the columns of Δ that belong to the parameters they share.
+The moments are the counts of the items' categories and the products of pairs of answers. With e the
+residual moments (observed minus implied), Ξ their covariance and Δ their Jacobian in the
+parameters, C2 is the maximum of 2 vᵀe − vᵀΞv over all v with Δᵀv = 0. Projected conjugate gradients
+find it from products with Ξ. Their preconditioner uses M, a cheap approximation of Ξ⁻¹.
+
+Each group has separate moments. The groups meet in the columns of Δ that belong to the parameters
+they share.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,7 +32,7 @@ _INTERVAL = (0.95, 0.05)  # the usual 90 % interval of the RMSEA
 
 
 class ModelTest(NamedTuple):
-    """C2 of the model and of independent items."""
+    """C2 and its degrees of freedom, for the model and for the null model of independent items."""
 
     c2: float = np.nan
     df: float = np.nan
@@ -39,7 +43,11 @@ class ModelTest(NamedTuple):
     left_out: tuple[int, ...] = ()  # the groups that are too small to count
 
     def indices(self) -> dict[str, float]:
-        """The test, the RMSEA with its interval, CFI and TLI."""
+        """C2 with its p value, the RMSEA with its 90 % interval, CFI and TLI, by name.
+
+        With n the `size`, RMSEA = √(max(C2 − df, 0) / (df (n − 1))). CFI and TLI compare C2 with
+        that of independent items. Without a test, all but `c2` and `df` are NaN.
+        """
         c2, df, null_c2, null_df, size = self[:5]
         if self.obstacle or not df > 0:
             names = ("p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli")
@@ -62,9 +70,12 @@ class ModelTest(NamedTuple):
 def model_test(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> ModelTest:
-    """C2, from every answer that was given. It looks at no covariate and no outcome.
+    """Compute C2 of a fitted model and of independent items, from every answer that was given.
 
-    A model that only regresses its factors on covariates is judged as if it had none.
+    It looks at no covariate and no outcome: a model that only regresses its factors on covariates
+    is judged as if it had none. The degrees of freedom are the number of moments minus the rank of
+    Δ. A group in which no pair of items has enough respondents is left out. Where no test is
+    possible, the result's `obstacle` says why.
     """
     if not table.has_regressions:
         table = table.with_statuses(regression=0 * table.statuses["regression"])
@@ -75,18 +86,18 @@ def model_test(
         )
     chain, parameters = Chain(parameters, table, numbering, True), parameters.with_observed(None)
     observed = observe(sample, parameters, control)
-    left_out = tuple(g for g, own in enumerate(observed) if not own.used.any())
-    counted = {g: own for g, own in enumerate(observed) if g not in left_out}
-    for own in list(counted.values()) or observed:
-        if own.obstacle:
-            return ModelTest(obstacle=own.obstacle)
+    left_out = tuple(g for g, sums in enumerate(observed) if not sums.used.any())
+    counted = {g: sums for g, sums in enumerate(observed) if g not in left_out}
+    for sums in list(counted.values()) or observed:
+        if sums.obstacle:
+            return ModelTest(obstacle=sums.obstacle)
     if not counted:
         fewest = control.fewest_respondents
         return ModelTest(
             df=0.0, obstacle=f"no pair of items has {fewest} respondents, by their weights"
         )
-    groups = [ResidualMoments(own, parameters, chain, g, control) for g, own in counted.items()]
-    solve, rank = _solver(groups, count_parameters(numbering))
+    groups = [ResidualMoments(sums, parameters, chain, g, control) for g, sums in counted.items()]
+    solve, rank = _gram_solver(groups, count_parameters(numbering))
     if (df := sum(group.n_moments for group in groups) - rank) <= 0:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
     edges = np.cumsum([len(group.residuals) for group in groups])[:-1]
@@ -96,64 +107,73 @@ def model_test(
         return zip(groups, np.split(vector, edges), strict=True)
 
     def multiply(weights: Floats) -> Floats:
-        return np.concatenate([group.covariance_times(own) for group, own in parts(weights)])
+        return np.concatenate([group.covariance_times(sums) for group, sums in parts(weights)])
 
     def precondition(moments: Floats) -> Floats:
         gradient = np.zeros(count_parameters(numbering))
-        for group, own in parts(moments):
-            gradient[group.numbers] += group.transposed_times(group.weighted(own))
+        for group, sums in parts(moments):
+            gradient[group.numbers] += group.transposed_times(group.weighted(sums))
         step = solve(gradient)
         rest = (
-            group.weighted(own - group.times(step[group.numbers])) for group, own in parts(moments)
+            group.weighted(sums - group.times(step[group.numbers]))
+            for group, sums in parts(moments)
         )
         return np.concatenate(list(rest))
 
     residuals = np.concatenate([group.residuals for group in groups])
     c2 = _quadratic_form(residuals, multiply, precondition, control.c2_tol)
     null_c2, null_df, size = np.sum(
-        [own.independence() for own in counted.values()], axis=0
+        [sums.independence() for sums in counted.values()], axis=0
     ).tolist()
     return ModelTest(c2, float(df), null_c2, null_df, size / len(groups), "", left_out)
 
 
-def _solver(
+def _gram_solver(
     groups: list[ResidualMoments], n_parameters: int
 ) -> tuple[Callable[[Floats], Floats], int]:
-    """What multiplies by a generalised inverse of ΔᵀMΔ, and the rank of Δ.
+    """A function that multiplies by a generalised inverse of ΔᵀMΔ, and the rank of Δ.
 
-    The parameters of only one group are solved out in that group, which leaves the shared ones.
+    It uses block elimination. The "local" parameters, which act on one group only, are eliminated
+    within that group. That leaves the Schur complement in the parameters that the groups share.
     """
-    n_users = np.bincount(np.concatenate([own.numbers for own in groups]), minlength=n_parameters)
+    n_users = np.bincount(
+        np.concatenate([local.numbers for local in groups]), minlength=n_parameters
+    )
     shared = np.flatnonzero(n_users > 1)
-    rest, lengths, solved = np.zeros((len(shared),) * 2), np.zeros(len(shared)), []
+    schur, squared_lengths, eliminated = np.zeros((len(shared),) * 2), np.zeros(len(shared)), []
     for group in groups:
-        gram, is_own = group.gram(), n_users[group.numbers] == 1
-        root = _inverse_root(gram[np.ix_(is_own, is_own)], gram.diagonal()[is_own])
-        cross = root.T @ gram[np.ix_(is_own, ~is_own)]
-        places = np.searchsorted(shared, group.numbers[~is_own])
-        rest[np.ix_(places, places)] += gram[np.ix_(~is_own, ~is_own)] - cross.T @ cross
-        lengths[places] += gram.diagonal()[~is_own]
-        solved.append((group.numbers[is_own], group.numbers[~is_own], root, cross))
-    of_shared = _inverse_root(rest, lengths)
+        gram, is_local = group.gram(), n_users[group.numbers] == 1
+        root = _inverse_root(gram[np.ix_(is_local, is_local)], gram.diagonal()[is_local])
+        cross = root.T @ gram[np.ix_(is_local, ~is_local)]
+        places = np.searchsorted(shared, group.numbers[~is_local])
+        schur[np.ix_(places, places)] += gram[np.ix_(~is_local, ~is_local)] - cross.T @ cross
+        squared_lengths[places] += gram.diagonal()[~is_local]
+        eliminated.append((group.numbers[is_local], group.numbers[~is_local], root, cross))
+    shared_root = _inverse_root(schur, squared_lengths)
 
     def solve(gradient: Floats) -> Floats:
-        step, left = np.zeros(n_parameters), gradient.copy()
-        for own, others, root, cross in solved:
-            left[others] -= cross.T @ (root.T @ gradient[own])
-        step[shared] = of_shared @ (of_shared.T @ left[shared])
-        for own, others, root, cross in solved:
-            step[own] = root @ (root.T @ gradient[own] - cross @ step[others])
+        """Solve ΔᵀMΔ step = `gradient`, for the shared parameters and then the local ones."""
+        step, reduced = np.zeros(n_parameters), gradient.copy()
+        for local, group_shared, root, cross in eliminated:
+            reduced[group_shared] -= cross.T @ (root.T @ gradient[local])
+        step[shared] = shared_root @ (shared_root.T @ reduced[shared])
+        for local, group_shared, root, cross in eliminated:
+            step[local] = root @ (root.T @ gradient[local] - cross @ step[group_shared])
         return step
 
-    return solve, of_shared.shape[1] + sum(root.shape[1] for _, _, root, _ in solved)
+    return solve, shared_root.shape[1] + sum(root.shape[1] for _, _, root, _ in eliminated)
 
 
 def _inverse_root(gram: Floats, squared_lengths: Floats) -> Floats:
-    """R with RRᵀ a generalised inverse. It has as many columns as the matrix has rank."""
+    """A matrix R such that RRᵀ is a generalised inverse of the symmetric matrix `gram`.
+
+    The rows and columns are first divided by the roots of `squared_lengths`. Eigenvalues up to
+    `_RANK_TOLERANCE` then count as zero, so R has as many columns as the matrix has rank.
+    """
     lengths = np.sqrt(np.where(squared_lengths > 0, squared_lengths, 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    kept = values > _RANK_TOLERANCE
-    return vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    kept = eigenvalues > _RANK_TOLERANCE
+    return eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]) / lengths[:, None]
 
 
 def _quadratic_form(
@@ -162,27 +182,38 @@ def _quadratic_form(
     precondition: Callable[[Floats], Floats],
     tol: float,
 ) -> float:
-    """Conjugate gradients, which end once two steps in a row add under `tol` of the value."""
+    """The maximum of 2 vᵀe − vᵀΞv for the `residuals` e, by preconditioned conjugate gradients.
+
+    `multiply` applies Ξ. As `precondition` also projects, v stays within its range. The iteration
+    ends once two steps in a row together add under `tol` of the value.
+    """
     direction = precondition(residuals)
-    value, last_gain, length = 0.0, np.inf, np.vdot(residuals, direction)
+    value, last_gain, squared_norm = 0.0, np.inf, np.vdot(residuals, direction)
     for _ in range(_STEP_LIMIT):
         product = multiply(direction)
         curvature = np.vdot(direction, product)
-        if length <= 1e-12 * value or curvature <= 0:
+        if squared_norm <= 1e-12 * value or curvature <= 0:
             break
-        gain = length**2 / curvature
+        gain = squared_norm**2 / curvature
         value += gain
         if gain + last_gain < tol * value:
             break
-        residuals = residuals - length / curvature * product
-        turned = precondition(residuals)
-        new_length = np.vdot(residuals, turned)
-        direction, length, last_gain = turned + new_length / length * direction, new_length, gain
+        residuals = residuals - squared_norm / curvature * product
+        preconditioned = precondition(residuals)
+        new_squared_norm = np.vdot(residuals, preconditioned)
+        direction, squared_norm, last_gain = (
+            preconditioned + new_squared_norm / squared_norm * direction,
+            new_squared_norm,
+            gain,
+        )
     return float(value)
 
 
 def _noncentrality(c2: float, df: float, share: float) -> float:
-    """The noncentrality at which this share of the distribution lies under `c2`."""
+    """The noncentrality at which this `share` of a chi-square with `df` lies under `c2`.
+
+    It is zero if even the central distribution has no more than that share under `c2`.
+    """
     if c2 - df > 5000:  # SciPy's search fails far out, where the distribution is normal
         z = -float(ndtri(share))
         return c2 - df + 2 * z**2 + z * float(np.sqrt(4 * c2 - 2 * df + 4 * z**2))

@@ -1,4 +1,13 @@
-"""The conventional models of measurement invariance, each fitted with the zeros of a fit."""
+"""The conventional models of measurement invariance, each fitted with the zeros of a fit.
+
+configural  Every group has separate slopes and intercepts.
+metric      The slopes are equal in all groups, and the factors' means are zero.
+scalar      The slopes and the intercepts are equal in all groups.
+partial     As scalar, but with the DIF effects that the fit has, if it has any.
+
+For G groups, J items, K factors and at most C categories, the block `dif` (G, J, K + C) holds what
+a group adds to an item's K slopes, to its η (a shift), and to each of its C − 1 intercepts.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,8 +32,8 @@ from pybjme._refinement.pipeline import estimate
 MODELS = ("configural", "metric", "scalar", "partial")
 
 
-class _Fitted(NamedTuple):
-    """One model of the table, or one group's part of the configural model."""
+class _FittedModel(NamedTuple):
+    """One fitted model of invariance, or one group's part of the configural model."""
 
     parameters: Parameters
     log_likelihood: float  # NaN if the fit did not converge, as are the last two
@@ -41,31 +50,37 @@ def invariance_models(
     control: Control,
     tol: float,
 ) -> Floats:
-    """A row for each model: the log-likelihood, the parameters, SRMR and its C2.
+    """Fit the configural, metric, scalar and any partial model, and return a row for each.
 
-    In a survey the sum of its parameters' design effects follows. A model that did not converge
-    has NaN in all but its number of parameters. The `fit` has no covariates, `groups` has each
-    respondent's, and the sample is weighted by who is attentive.
+    The columns are the log-likelihood, the number of parameters, the SRMR, and the five figures of
+    the C2 test: C2, its df, both for independent items, and the mean size of a pair. In a survey
+    the sum of the parameters' design effects follows. A model that did not converge has NaN in all
+    but its number of parameters.
+
+    The `fit` has no covariates, `groups` has each respondent's group number, and the sample is
+    weighted by who is attentive.
     """
     fit, table = replace(fit, shares=fit.shares[:, :0]), table.without_careless_classes()
-    zeros = table.deciding("loadings", fit.loadings != 0, FREE)
-    zeros = replace(zeros.deciding("loadings", True, FIXED), min_loading=0.0, prior_weight=0.0)
-    scalar = zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED))
+    with_zeros = table.deciding("loadings", fit.loadings != 0, FREE)
+    with_zeros = replace(
+        with_zeros.deciding("loadings", True, FIXED), min_loading=0.0, prior_weight=0.0
+    )
+    scalar = with_zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED))
 
     # The configural model falls apart into the groups, and one that is slow holds up no other.
-    numbers, alone = sample.by_row(groups), []
+    row_groups, group_fits = sample.by_row(groups), []
     for g in range(fit.n_groups):
-        rows = Subsample(np.flatnonzero(numbers == g))
-        alone.append(sample.on_rows(rows, _alone, fit, scalar, g, control, tol))
-    separate = [group.parameters for group in alone]
+        rows = Subsample(np.flatnonzero(row_groups == g))
+        group_fits.append(sample.on_rows(rows, _fit_one_group, fit, scalar, g, control, tol))
+    separate = [group.parameters for group in group_fits]
     models = [
-        _together(alone),
-        _metric(sample, fit, scalar, separate, control, tol),
-        _fitted(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
+        _configural_from_groups(group_fits),
+        _fit_metric(sample, fit, scalar, separate, control, tol),
+        _fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
     ]
     if fit.dif.any():
-        partial = scalar.with_statuses(dif=FREE * (fit.dif != 0))
-        models.append(_fitted(sample, fit, partial, control, tol))
+        partial_table = scalar.with_statuses(dif=FREE * (fit.dif != 0))
+        models.append(_fit_and_test(sample, fit, partial_table, control, tol))
 
     by_group = [separate]
     by_group += [list(map(model.parameters.of_group, range(fit.n_groups))) for model in models[1:]]
@@ -81,10 +96,10 @@ def invariance_models(
     return np.array(figures)
 
 
-def _fitted(
+def _fit_and_test(
     sample: Sample, start: Parameters, table: ParameterTable, control: Control, tol: float
-) -> _Fitted:
-    """Estimate a model, and judge it if it converges.
+) -> _FittedModel:
+    """Estimate a model and, if it converges, compute its log-likelihood, C2 and design effects.
 
     The intercept of a category that a group lacks counts as a parameter, which is estimated on its
     boundary. Leaving it out would make the test of equal intercepts reject far too often.
@@ -92,21 +107,25 @@ def _fitted(
     end = estimate(sample, start, table, control, tol)
     parameters, n_parameters = end.parameters, end.n_parameters
     if not end.converged:
-        return _Fitted(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
+        return _FittedModel(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
     design_effects = np.nan
     if sample.survey is not None:
         design_effects = uncertainty(sample, parameters, end.table, control).design_effects
     test = np.array(model_test(sample, parameters, end.table, control)[:5])
     value = log_likelihood(sample, parameters, control).value
-    return _Fitted(parameters, value, n_parameters, test, design_effects)
+    return _FittedModel(parameters, value, n_parameters, test, design_effects)
 
 
-def _together(groups: list[_Fitted]) -> _Fitted:
-    """The configural model from its groups' parts. Its `parameters` are the first group's."""
+def _configural_from_groups(groups: list[_FittedModel]) -> _FittedModel:
+    """Combine the groups' separate fits into the configural model.
+
+    The log-likelihoods, numbers of parameters, C2 with their df, and design effects are summed. The
+    sizes of the pairs are averaged. The `parameters` are merely the first group's.
+    """
     # A group that is too small for C2 adds nothing to it, and one that allows none makes it NaN.
     tests = np.array([group.test for group in groups if ModelTest(*group.test).df != 0])
     test = np.r_[tests[:, :4].sum(axis=0), tests[:, 4].mean()] if len(tests) else np.full(5, np.nan)
-    return _Fitted(
+    return _FittedModel(
         groups[0].parameters,
         sum(group.log_likelihood for group in groups),
         sum(group.n_parameters for group in groups),
@@ -115,15 +134,20 @@ def _together(groups: list[_Fitted]) -> _Fitted:
     )
 
 
-def _alone(
+def _fit_one_group(
     rows: LocalSample,
     fit: Parameters,
     table: ParameterTable,
     g: int,
     control: Control,
     tol: float,
-) -> _Fitted:
-    """Fit one group by itself. The categories that it lacks get no probability."""
+) -> _FittedModel:
+    """Fit group g by itself, as its part of the configural model.
+
+    The start is the group's model in `fit`, with the factors centred and rescaled to the reference
+    group's variances. The categories that the group lacks get no probability. An item with one
+    chosen category has its slopes fixed, and an item without answers also its intercepts.
+    """
     sample, model = rows.of_group(g), fit.of_group(g)
     units = np.sqrt(model.covariance.diagonal() / fit.covariance.diagonal())
     start = model.restandardized(model.prior.means[0], units)
@@ -135,39 +159,42 @@ def _alone(
     unused = tuple((item, intercept) for item, intercept in np.argwhere(is_empty).tolist())
     kinds = replace(fit.kinds, unused=unused)
     # An empty category must start narrow, as a step can at most halve it.
-    of_counts = kinds.start_values(sample.counts, start.communalities, TRACE_COUNT)[1]
+    intercepts_from_counts = kinds.start_values(sample.counts, start.communalities, TRACE_COUNT)[1]
     lacks_some = (n_chosen > 0) & (n_chosen < fit.n_categories)
-    intercepts = np.where(lacks_some[:, None], of_counts, start.intercepts)
+    intercepts = np.where(lacks_some[:, None], intercepts_from_counts, start.intercepts)
     start = replace(start, kinds=kinds, intercepts=intercepts)
 
     # The group keeps its own relations, and takes the reference group's origin and unit.
-    reference, own = (
+    reference, group_table = (
         table.changed(partial(take_along, axis="group", positions=[h])) for h in (0, g)
     )
     is_variance = np.eye(table.n_variables, dtype=bool)
     for column in ("statuses", "values", "labels"):
-        first, blocks = getattr(reference, column), getattr(own, column)
-        blocks["means"], blocks["dif"] = first["means"], first["dif"]
-        blocks["covariances"] = np.where(is_variance, first["covariances"], blocks["covariances"])
-    table = own.with_statuses(
+        reference_blocks, blocks = getattr(reference, column), getattr(group_table, column)
+        blocks["means"], blocks["dif"] = reference_blocks["means"], reference_blocks["dif"]
+        blocks["covariances"] = np.where(
+            is_variance, reference_blocks["covariances"], blocks["covariances"]
+        )
+    table = group_table.with_statuses(
         loadings=table.statuses["loadings"] * (n_chosen[:, None] > 1),
         intercepts=table.statuses["intercepts"] * (n_chosen[:, None] > 0),
     )
-    return _fitted(sample, start, table, control, tol)
+    return _fit_and_test(sample, start, table, control, tol)
 
 
-def _metric(
+def _fit_metric(
     sample: Sample,
     fit: Parameters,
     scalar: ParameterTable,
     separate: list[Parameters],
     control: Control,
     tol: float,
-) -> _Fitted:
-    """Equal slopes, with means of zero and intercepts that start from each group's `separate` fit.
+) -> _FittedModel:
+    """Fit the metric model: equal slopes, factor means of zero, and intercepts by group.
 
-    An item's shared intercepts are those of the first group that answered it. Any later group has
-    an effect on each of them, which for a binary item is its shift.
+    `scalar` is the table of the scalar model, and the intercepts start from each group's `separate`
+    fit. An item's shared intercepts are those of the first group that answered it. Any later group
+    has a free effect on each of them, which for a binary item is its shift.
     """
     is_asked, k = sample.counts_by_group.any(axis=2), fit.n_factors
     intercepts = np.array([model.intercepts for model in separate])
@@ -188,4 +215,4 @@ def _metric(
     table = scalar.with_statuses(dif=statuses, means=np.full(scalar.statuses["means"].shape, FIXED))
     # These effects are whole intercepts, and so have the intercepts' prior.
     control = replace(control, effect_precision=1 / INTERCEPT_VARIANCE)
-    return _fitted(sample, start, table, control, tol)
+    return _fit_and_test(sample, start, table, control, tol)

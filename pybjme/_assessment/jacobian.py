@@ -1,8 +1,15 @@
-"""How one group's parameters move its margins, and the moments of its pairs net of those.
+"""The Jacobian Δ of one group's moments in its parameters, for the test C2.
+
+There are J items with at most C categories, K factors, and the linear predictors ηⱼ = aⱼᵀθ. The
+moments are of two kinds. The "margins" or "singles" (J, C) are the counts of the categories. The
+"pairs" are the sums over respondents of the products of two centred answers. They and their weights
+are held as symmetric J × J matrices with a zero diagonal.
 
 An item has as many intercepts as its margin has free shares. Taking from the pairs what the
 intercepts would change in following the margins leaves moments that no intercept or mean moves.
-They are symmetric J × J matrices with a zero diagonal.
+These are the pairs "net of the margins", and only slopes and factor covariances move them.
+
+Ξ is the covariance of the moments, and M is a cheap approximation of its inverse.
 """
 
 import numpy as np
@@ -15,9 +22,15 @@ from pybjme._model.chain import Pairs
 
 
 class Jacobian:
-    """Δ, for sums over respondents. `pair_sizes` is zero for the pairs that are left out.
+    """The derivatives Δ of the margins and of the net pairs, which are sums over respondents.
 
-    The parameters are the `estimated` ones of the items and the `pairs`, as in `Chain.of_group`.
+    The parameters are, in this order, the items' slopes and intercepts that `estimated` (J, K + C −
+    1) marks, and the factors' moments that `pairs` lists as two index arrays (k, m). An entry with
+    m < K is the covariance of factors k and m, and one with m = K is the mean of factor k.
+
+    `sizes` (J,) has the numbers of respondents to the items, and `pair_sizes` (J, J) those to the
+    pairs of items, with zero for a pair that is left out. The attribute `moving` has the positions
+    of the slopes and covariances among the parameters.
     """
 
     def __init__(
@@ -29,42 +42,72 @@ class Jacobian:
         pair_sizes: Floats,
     ) -> None:
         parameters, correlations = implied.parameters, implied.eta_correlations
-        of_shares, of_coefficients = implied.intercept_derivatives()
+        shares_by_intercept, coefficients_by_intercept = implied.intercept_derivatives()
         # The change in an item's coefficients for each answer more in a category.
-        by_count = np.linalg.pinv(of_shares, rtol=1e-7) @ of_coefficients
-        self._by_count = np.zeros((*by_count.shape[:2], len(sizes)))  # (J, C, J)
+        coefficients_by_share = (
+            np.linalg.pinv(shares_by_intercept, rtol=1e-7) @ coefficients_by_intercept
+        )
+        self._pairs_by_count = np.zeros((*coefficients_by_share.shape[:2], len(sizes)))  # (J, C, J)
         for j in np.flatnonzero(sizes):
             powers = np.vander(correlations[j], N_TERMS, increasing=True)
-            self._by_count[j] = by_count[j] @ (implied.coefficients * powers).T
-            self._by_count[j] *= pair_sizes[j] / sizes[j]
-        shares, coefficients = implied.variance_derivatives()
-        coefficients = coefficients - np.einsum("jc,jcn->jn", shares, by_count)
-        self._by_variance = pair_sizes * mehler(coefficients, implied.coefficients, correlations)
+            self._pairs_by_count[j] = coefficients_by_share[j] @ (implied.coefficients * powers).T
+            self._pairs_by_count[j] *= pair_sizes[j] / sizes[j]
+        shares_by_variance, coefficients_by_variance = implied.variance_derivatives()
+        coefficients_by_variance = coefficients_by_variance - np.einsum(
+            "jc,jcn->jn", shares_by_variance, coefficients_by_share
+        )
+        self._pairs_by_variance = pair_sizes * mehler(
+            coefficients_by_variance, implied.coefficients, correlations
+        )
         slopes = implied.slope_coefficients
-        self._by_covariance = pair_sizes * mehler(slopes, slopes, correlations)  # Price's theorem
+        self._pairs_by_covariance = pair_sizes * mehler(
+            slopes, slopes, correlations
+        )  # Price's theorem
 
-        self._implied, self._places, self._prior = implied, np.nonzero(estimated), pairs
-        self._of_margins = sizes[:, None, None] * np.dstack([of_shares.mT, shares[..., None]])
+        self._implied, self._places, self._prior_pairs = implied, np.nonzero(estimated), pairs
+        self._count_derivatives = sizes[:, None, None] * np.dstack(
+            [shares_by_intercept.mT, shares_by_variance[..., None]]
+        )
         k, self._loadings = parameters.n_factors, parameters.loadings
-        self._items, factors = np.nonzero(estimated[:, :k])
-        self._pairs = pairs[0][pairs[1] < k], pairs[1][pairs[1] < k]
+        self._slope_items, factors = np.nonzero(estimated[:, :k])
+        self._factor_pairs = pairs[0][pairs[1] < k], pairs[1][pairs[1] < k]
         # The parameters that move the pairs, which are the slopes and then the covariances.
         self.moving = np.flatnonzero(np.r_[self._places[1] < k, pairs[1] < k])
-        with_factors = parameters.loadings @ parameters.covariance
+        eta_factor_covariances = parameters.loadings @ parameters.covariance
         # A slope moves only its own item's row and column, by this row; shape (slopes, J).
-        self._rows = self._by_covariance[self._items] * with_factors.T[factors]
-        self._rows += 2 * with_factors[self._items, factors, None] * self._by_variance[self._items]
+        self._slope_rows = (
+            self._pairs_by_covariance[self._slope_items] * eta_factor_covariances.T[factors]
+        )
+        self._slope_rows += (
+            2
+            * eta_factor_covariances[self._slope_items, factors, None]
+            * self._pairs_by_variance[self._slope_items]
+        )
 
     def multiples(self, n_rows: int) -> Floats:
-        """For the rows of `Chain.of_group`. Like a covariance, a variance counts twice here."""
-        multiples, (k, m) = np.ones(n_rows), self._prior
+        """Multipliers for the rows of the group's chain rule: ½ for a factor's variance, else 1.
+
+        This class adds a step in the covariance (k, m) at both (k, m) and (m, k), so without the
+        half a step in a variance would count twice.
+        """
+        multiples, (k, m) = np.ones(n_rows), self._prior_pairs
         multiples[len(self._places[0]) + np.flatnonzero(k == m)] = 0.5
         return multiples
 
     def of_margins(self) -> sparse.csr_array:
-        """The change in the categories' counts, shape (J C, all parameters)."""
-        parameters, (items, places), (k, m) = self._implied.parameters, self._places, self._prior
-        by_intercept, by_variance = self._of_margins[:, :, :-1], self._of_margins[:, :, -1:]
+        """The derivatives of the categories' expected counts, shape (J × C, all parameters).
+
+        Slopes and the factors' moments act through the mean and the variance of each item's η.
+        """
+        parameters, (items, places), (k, m) = (
+            self._implied.parameters,
+            self._places,
+            self._prior_pairs,
+        )
+        by_intercept, by_variance = (
+            self._count_derivatives[:, :, :-1],
+            self._count_derivatives[:, :, -1:],
+        )
         multiples = parameters.kinds.eta_multiples * parameters.has_intercept
         by_mean, slopes = by_intercept @ multiples[..., None], parameters.loadings[:, None]
         by_slope = by_mean * parameters.prior.means[0]
@@ -77,48 +120,75 @@ class Jacobian:
         return sparse.hstack([of_items, sparse.csr_array(of_prior.reshape(n_rows, -1))], "csr")
 
     def margin_weights(self, pairs: Floats) -> Floats:
-        """Category weights, shape (J, C), that cancel the effect of the intercepts on `pairs`."""
-        return -(self._by_count @ pairs[:, :, None])[:, :, 0]
+        """The weights of the categories (J, C) that go with the weights `pairs` of the net pairs.
+
+        A weighted sum of net pairs equals the same sum of the raw pairs plus the counts times these
+        weights, which cancel the effect of the intercepts. This is the transpose of netting.
+        """
+        return -(self._pairs_by_count @ pairs[:, :, None])[:, :, 0]
 
     def net_of_margins(self, singles: Floats, pairs: Floats) -> Floats:
-        """Sums for pairs, less what the intercepts would change in following `singles`."""
-        half = (singles[:, None] @ self._by_count)[:, 0]
+        """The `pairs` (J, J), less what the intercepts would change in following the `singles`.
+
+        `singles` (J, C) are changes or residuals of the categories' counts.
+        """
+        half = (singles[:, None] @ self._pairs_by_count)[:, 0]
         return pairs - half - half.T
 
     def times(self, step: Floats) -> Floats:
-        """The change in the pairs for a step in the `moving` parameters."""
-        half = np.zeros(self._by_variance.shape)
-        np.add.at(half, self._items, self._rows * step[: len(self._items), None])
-        return half + half.T + self._of_covariances(step[len(self._items) :])
+        """Δ times a `step` in the slopes and then the covariances: the net pairs' change (J, J)."""
+        half = np.zeros(self._pairs_by_variance.shape)
+        np.add.at(half, self._slope_items, self._slope_rows * step[: len(self._slope_items), None])
+        return half + half.T + self._change_from_covariances(step[len(self._slope_items) :])
 
     def transposed_times(self, pairs: Floats) -> Floats:
-        """Δᵀ times weights of the pairs, each pair counted once."""
-        of_slopes = (self._rows * pairs[self._items]).sum(axis=1)
-        of_eta = self._by_covariance * pairs + np.diag(2 * (self._by_variance * pairs).sum(axis=1))
+        """Δᵀ times the weights `pairs` (J, J) of the net pairs, each pair counted once.
+
+        The result has an entry for each slope, and then for each covariance of the factors.
+        """
+        slope_gradient = (self._slope_rows * pairs[self._slope_items]).sum(axis=1)
+        by_eta_covariance = self._pairs_by_covariance * pairs + np.diag(
+            2 * (self._pairs_by_variance * pairs).sum(axis=1)
+        )
         return np.concatenate(
-            [of_slopes, (self._loadings.T @ of_eta @ self._loadings)[self._pairs]]
+            [
+                slope_gradient,
+                (self._loadings.T @ by_eta_covariance @ self._loadings)[self._factor_pairs],
+            ]
         )
 
     def gram(self, scale: Floats, precision: Floats) -> Floats:
-        """ΔᵀMΔ in the `moving` parameters, for the M of `weighted`."""
-        rows, items = self._rows * scale[self._items], self._items
-        turned = rows @ precision
-        of_slopes = precision[np.ix_(items, items)] * (turned @ rows.T)
-        of_slopes += turned[:, items] * turned[:, items].T
-        gram = np.pad(of_slopes, (0, len(self._pairs[0])))
-        for n, unit in enumerate(np.eye(len(self._pairs[0])), len(items)):
-            column = weighted(self._of_covariances(unit), scale, precision)
+        """The pairs' part of ΔᵀMΔ, a square matrix over the slopes and then the covariances.
+
+        M takes a matrix V of pairs to S ∘ (P (S ∘ V) P), for the `scale` S and the `precision` P,
+        both (J, J). The slopes' block has a closed form, and the rest is built column by column.
+        """
+        rows, items = self._slope_rows * scale[self._slope_items], self._slope_items
+        weighted_rows = rows @ precision
+        slope_block = precision[np.ix_(items, items)] * (weighted_rows @ rows.T)
+        slope_block += weighted_rows[:, items] * weighted_rows[:, items].T
+        gram = np.pad(slope_block, (0, len(self._factor_pairs[0])))
+        for n, unit in enumerate(np.eye(len(self._factor_pairs[0])), len(items)):
+            column = weighted(self._change_from_covariances(unit), scale, precision)
             gram[n] = gram[:, n] = self.transposed_times(column)
         return gram
 
-    def _of_covariances(self, step: Floats) -> Floats:
+    def _change_from_covariances(self, step: Floats) -> Floats:
+        """The change in the net pairs (J, J) for a `step` in the factors' covariances.
+
+        The step changes the covariances of the items' η, and with them their variances.
+        """
         change = np.zeros((self._loadings.shape[1],) * 2)
-        change[self._pairs] = step
-        of_eta = self._loadings @ (change + change.T) @ self._loadings.T
-        half = self._by_variance * of_eta.diagonal()[:, None]
-        return self._by_covariance * of_eta + half + half.T
+        change[self._factor_pairs] = step
+        eta_covariance_change = self._loadings @ (change + change.T) @ self._loadings.T
+        half = self._pairs_by_variance * eta_covariance_change.diagonal()[:, None]
+        return self._pairs_by_covariance * eta_covariance_change + half + half.T
 
 
 def weighted(pairs: Floats, scale: Floats, precision: Floats) -> Floats:
-    """M times `pairs`, where M is the inverse of Ξ that would hold for normal answers."""
+    """M times a matrix V of `pairs`: S ∘ (P (S ∘ V) P), where ∘ is the elementwise product.
+
+    P is the `precision` matrix of the answers, and the `scale` S allows for missing answers. All
+    are (J, J). This M is the inverse of Ξ that would hold for normal answers.
+    """
     return scale * (precision @ (scale * pairs) @ precision)

@@ -1,4 +1,9 @@
-"""Functions of each item's η on a grid, and their expectations under normal posteriors."""
+"""Lookup tables of each item's curves, and their expectations under normal posteriors.
+
+The curves are functions of u, which is the item's linear predictor η = aᵀθ standardised in its
+group. They are tabulated at 401 even points from −6 to 6. P is a category's probability at u. There
+are J items, K factors and at most C categories.
+"""
 
 from dataclasses import dataclass
 
@@ -14,15 +19,15 @@ _SPACING = 2 * _LIMIT / (_N_POINTS - 1)
 
 @dataclass(frozen=True)
 class Curves:
-    """Functions of u, which is η standardised. Derivatives are in u."""
+    """One group's tabulated functions of the standardised η, called u. Derivatives are in u."""
 
     directions: Floats  # (J, K): u = directions · (θ − its mean)
     deviations: Floats  # (K,), of the factors
     # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, the
     # slope of that expectation, and the variance of log P.
-    of_answers: Floats  # (J × C × points, 5)
+    answer_table: Floats  # (J × C × points, 5)
     # By item and grid point: the expected answer, its square, and the expectation's slope.
-    of_items: Floats  # (J × points, 3)
+    item_table: Floats  # (J × points, 3)
     # An answer as a normal measurement of u: its precision, and that times its value.
     linear_precisions: Floats  # (J,)
     linear_gradients: Floats  # (J, C)
@@ -33,13 +38,21 @@ class Curves:
 
 
 def unloaded_items(parameters: Parameters) -> NDArray[np.intp]:
-    """They have no η of their own, and are tallied along every factor, after all other items."""
+    """The indices of the items that have no slope on any trait in any group.
+
+    They have no η to sort respondents by, and are tallied along every trait, after all other items.
+    """
     return np.flatnonzero(~parameters.has_slope[:, : parameters.n_traits].any(axis=1))
 
 
-def tabulate_curves(whole: Parameters, group: int) -> Curves:
-    """Those of one group."""
-    parameters = whole.of_group(group)
+def tabulate_curves(all_groups: Parameters, group: int) -> Curves:
+    """Tabulate the item curves of one `group` of a model on the grid of u.
+
+    Derivatives are finite differences on the grid. For a linear prediction, each answer is also
+    taken as a normal measurement of u. With r = 1 − Var E(u | answer), its precision is 1 / r − 1,
+    and its gradient at zero is E(u | answer) / r.
+    """
+    parameters = all_groups.of_group(group)
     grid = np.linspace(-_LIMIT, _LIMIT, _N_POINTS)
     sd = np.sqrt(parameters.eta_variance)
     eta = np.outer(grid, sd)
@@ -47,16 +60,18 @@ def tabulate_curves(whole: Parameters, group: int) -> Curves:
     p = np.ascontiguousarray(
         parameters.kinds.probabilities(eta, parameters.intercepts).transpose(1, 2, 0)
     )
-    log_p, scores = np.log(np.maximum(p, 1e-300)), np.arange(p.shape[1], dtype=float)
-    expected = (p * log_p).sum(axis=1, keepdims=True)
-    centred = log_p - expected
+    log_p, category_values = np.log(np.maximum(p, 1e-300)), np.arange(p.shape[1], dtype=float)
+    expected_log_p = (p * log_p).sum(axis=1, keepdims=True)
+    centred = log_p - expected_log_p
 
-    def slope(values: Floats) -> Floats:
+    def derivative(values: Floats) -> Floats:
         return np.gradient(values, _SPACING, axis=-1)
 
-    first, variance = slope(log_p), (p * centred**2).sum(axis=1, keepdims=True)
-    columns = np.broadcast_arrays(first, -slope(first), centred, slope(expected), variance)
-    of_items = (scores @ p, scores**2 @ p, slope(scores @ p))
+    gradient, variance = derivative(log_p), (p * centred**2).sum(axis=1, keepdims=True)
+    answer_columns = np.broadcast_arrays(
+        gradient, -derivative(gradient), centred, derivative(expected_log_p), variance
+    )
+    item_columns = (category_values @ p, category_values**2 @ p, derivative(category_values @ p))
     density = np.exp(-(grid**2) / 2) * _SPACING / np.sqrt(2 * np.pi)
     shares = np.maximum(p @ density, 1e-300)
     category_means = p @ (density * grid) / shares
@@ -64,13 +79,13 @@ def tabulate_curves(whole: Parameters, group: int) -> Curves:
     return Curves(
         parameters.loadings / np.where(sd > 0, sd, 1)[:, None],
         np.sqrt(parameters.covariance.diagonal()),
-        np.stack(columns, axis=-1, dtype=np.float32).reshape(-1, 5),
-        np.stack(of_items, axis=-1, dtype=np.float32).reshape(-1, 3),
+        np.stack(answer_columns, axis=-1, dtype=np.float32).reshape(-1, 5),
+        np.stack(item_columns, axis=-1, dtype=np.float32).reshape(-1, 3),
         1 / unexplained - 1,
         category_means / unexplained[:, None],
         parameters.prior.precisions[0],
         p.shape[1],
-        unloaded_items(whole),
+        unloaded_items(all_groups),
         parameters.n_traits,
     )
 
@@ -78,12 +93,18 @@ def tabulate_curves(whole: Parameters, group: int) -> Curves:
 def expectations(
     table: Floats, curve: NDArray[np.intp], mean: Floats, variance: Floats, n_nodes: int
 ) -> Floats:
-    """The table's columns for each cell, averaged over a normal u; shape (columns, cells)."""
+    """Average tabulated curves over a normal u for each cell; shape (columns, cells).
+
+    `table` has `_N_POINTS` consecutive rows for each curve. A cell is one answer, and `curve`,
+    `mean` and `variance` (cells,) give its curve's number and the moments of its u. The
+    Gauss-Hermite rule has `n_nodes` nodes, and each takes the value at the nearest point of the
+    grid.
+    """
     centre, width = (mean + (_LIMIT + _SPACING / 2)) / _SPACING, np.sqrt(variance) / _SPACING
-    total, first = np.zeros((len(mean), table.shape[1]), np.float32), curve * _N_POINTS
+    total, first_rows = np.zeros((len(mean), table.shape[1]), np.float32), curve * _N_POINTS
     for node, weight in hermite_rule(n_nodes).tolist():
         points = np.clip(centre + node * width, 0, _N_POINTS - 1).astype(np.intp)
-        values = table.take(first + points, axis=0)
+        values = table.take(first_rows + points, axis=0)
         values *= weight
         total += values
     return np.ascontiguousarray(total.T)

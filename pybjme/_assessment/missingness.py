@@ -1,8 +1,10 @@
 """Which answers are missing together, as a few classes of respondents.
 
-The covariance of two pairs' moments depends on how many respondents answered all four items.
-Within a class, answers are taken to be missing independently, each at its item's own rate. That is
-exact for booklets and for answers that are skipped at random, and close for dropping out.
+The covariance of two pairs' moments depends on how many respondents answered all four items. Within
+a class, answers are taken to be missing independently, each at its item's own rate. That is exact
+for booklets and for answers that are skipped at random, and close for dropping out.
+
+There are J items. A pair's "size" is the summed weight of those who answered both of its items.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,7 @@ from pybjme._responses.parts import dense
 
 
 class Missingness(NamedTuple):
-    """Classes of respondents."""
+    """A mixture of classes of respondents, within each of which items are skipped independently."""
 
     shares: Floats  # (G,)
     rates: Floats  # (G, J), the chance of an answer
@@ -30,6 +32,8 @@ class Missingness(NamedTuple):
 
 
 class _Class(NamedTuple):
+    """One class: its rows, their summed weight, and the share of them who answered each item."""
+
     rows: NDArray[np.intp]
     size: float
     rates: Floats
@@ -37,20 +41,31 @@ class _Class(NamedTuple):
 
 
 def find_missingness(sample: LocalSample, control: Control) -> Missingness:
-    """Split the class that departs most from independence, until the pairs' sizes are matched."""
+    """Divide the respondents into classes by which items they answered.
+
+    From one class on, the class that departs most from independence is split in two, along the
+    leading eigenvector of its `excess`. That ends when the classes give the pairs' sizes to
+    `control.missingness_error`, number `control.missingness_classes`, or cannot be split.
+    """
     codes, weights = sample.take()
-    seen = (dense(codes) > 0).astype(np.float32)
-    off_diagonal = 1 - np.eye(seen.shape[1])
+    is_answered = (dense(codes) > 0).astype(np.float32)
+    off_diagonal = 1 - np.eye(is_answered.shape[1])
 
-    def described(rows: NDArray[np.intp]) -> _Class:
-        size, scaled = weights[rows].sum(), seen[rows] * np.sqrt(weights[rows, None], dtype="f4")
-        both = (scaled.T @ scaled).astype(np.float64)
-        rates = np.minimum(both.diagonal() / size, 1)
-        return _Class(rows, size, rates, (both - size * np.outer(rates, rates)) * off_diagonal)
+    def describe_class(rows: NDArray[np.intp]) -> _Class:
+        """The class of these rows, with its rates and its pairs' sizes beyond independence."""
+        size, scaled = (
+            weights[rows].sum(),
+            is_answered[rows] * np.sqrt(weights[rows, None], dtype="f4"),
+        )
+        pair_sizes = (scaled.T @ scaled).astype(np.float64)
+        rates = np.minimum(pair_sizes.diagonal() / size, 1)
+        return _Class(
+            rows, size, rates, (pair_sizes - size * np.outer(rates, rates)) * off_diagonal
+        )
 
-    classes = [described(np.flatnonzero(weights > 0))]
-    unit = weights @ weights / weights.sum()
-    while (error := _error(classes, unit)) > control.missingness_error:
+    classes = [describe_class(np.flatnonzero(weights > 0))]
+    typical_weight = weights @ weights / weights.sum()
+    while (error := _pair_size_error(classes, typical_weight)) > control.missingness_error:
         if len(classes) == control.missingness_classes:
             break
         worst = int(np.argmax([np.linalg.norm(c.excess) for c in classes]))
@@ -59,25 +74,34 @@ def find_missingness(sample: LocalSample, control: Control) -> Missingness:
         for _ in range(20):
             direction = excess @ direction + np.linalg.norm(excess @ direction) * direction
             direction /= np.linalg.norm(direction)
-        above = _upper_cluster((seen[rows] - rates) @ direction, weights[rows])
-        if above.all() or not above.any():
+        is_above = _upper_cluster((is_answered[rows] - rates) @ direction, weights[rows])
+        if is_above.all() or not is_above.any():
             break
-        classes[worst : worst + 1] = described(rows[above]), described(rows[~above])
+        classes[worst : worst + 1] = describe_class(rows[is_above]), describe_class(rows[~is_above])
     sizes, rates = np.array([c.size for c in classes]), np.array([c.rates for c in classes])
     return Missingness(sizes / sizes.sum(), rates, error)
 
 
-def _error(classes: list[_Class], unit: float) -> float:
-    """The root mean square relative error of the pairs' sizes, less what chance explains."""
-    expected = sum(c.size * np.outer(c.rates, c.rates) for c in classes) + unit
-    spreads = [c.rates * (1 - c.rates) for c in classes]
-    chance = unit * sum(c.size * np.outer(s, s) for c, s in zip(classes, spreads, strict=True))
+def _pair_size_error(classes: list[_Class], typical_weight: float) -> float:
+    """The root mean square relative error of the pairs' sizes, less what chance explains.
+
+    It is √(Σ (excess² − its sampling variance) / expected size, over Σ expected size), with the
+    sums over the pairs of items. `typical_weight` is Σ w² / Σ w of the respondents' weights.
+    """
+    expected = sum(c.size * np.outer(c.rates, c.rates) for c in classes) + typical_weight
+    variances = [c.rates * (1 - c.rates) for c in classes]
+    chance = typical_weight * sum(
+        c.size * np.outer(s, s) for c, s in zip(classes, variances, strict=True)
+    )
     squares = (sum(c.excess for c in classes) ** 2 - chance) / expected
     return float(np.sqrt(max(np.triu(squares, 1).sum() / np.triu(expected, 1).sum(), 0)))
 
 
 def _upper_cluster(values: Floats, weights: Floats) -> NDArray[np.bool_]:
-    """The cut of centred `values` that leaves the least variance within its two sides."""
+    """Mark the `values` above the cut that leaves the least variance within its two sides.
+
+    The values must have a weighted mean of zero. This is exact two-means clustering on a line.
+    """
     order = np.argsort(values)
     sizes, sums = np.cumsum(weights[order])[:-1], np.cumsum((weights * values)[order])[:-1]
     if not len(sizes):

@@ -1,12 +1,16 @@
 """The covariance Ξ of the first and second moments of the answers, as a product and not a matrix.
 
-Ξ times (f, V) is the covariance of the moments with s = Σⱼ fⱼ(yⱼ) + ½ xᵀVx, where x holds the
-centred answers and is zero where they are missing. Given θ the items are independent. With mⱼ and
-vⱼ the mean and variance of xⱼ there, and gⱼ = fⱼ(yⱼ) + (Vm)ⱼ xⱼ,
+There are J items with the answers yⱼ in at most C categories, and K factors θ. The first moments
+are the indicators of the categories. The second moments are the products xⱼxₖ, where x holds the
+centred answers and is zero where they are missing.
+
+For weights f (J, C) of the categories and V (J, J) of the pairs, Ξ times (f, V) is the covariance
+of the moments with s = Σⱼ fⱼ(yⱼ) + ½ xᵀVx. Given θ the items are independent. With mⱼ and vⱼ the
+mean and variance of xⱼ there, and gⱼ = fⱼ(yⱼ) + (Vm)ⱼ xⱼ,
 
     Cov(xⱼ xₖ, s | θ) = mₖ Cov(xⱼ, gⱼ) + mⱼ Cov(xₖ, gₖ) + Vⱼₖ vⱼ vₖ
 
-To its mean over points θ comes the covariance of the conditional means.
+Ξ times (f, V) is the mean of that over points θ, plus the covariance of the conditional means.
 """
 
 from itertools import count, islice
@@ -20,9 +24,10 @@ from pybjme._kernels.layout import Floats
 
 
 def normal_points(n_points: int, n_factors: int) -> Floats:
-    """Evenly spread points with a mean of zero and a covariance of one, shape (n, K).
+    """Evenly spread standard normal points, with a mean of exactly 0 and a covariance of exactly I.
 
-    They are a Kronecker sequence. SciPy's Sobol points take longer to import than C2 to compute.
+    The shape is (n, K). Half are the normal quantiles of a Kronecker sequence, and half are their
+    opposites. SciPy's Sobol points take longer to import than C2 to compute.
     """
     primes = (n for n in count(2) if all(n % d for d in range(2, int(n**0.5) + 1)))
     steps = np.sqrt(list(islice(primes, n_factors)))
@@ -33,7 +38,11 @@ def normal_points(n_points: int, n_factors: int) -> Floats:
 
 
 class MomentCovariance:
-    """Ξ for one respondent. Arrays have the items first and the points last."""
+    """Products with Ξ, the covariance of one respondent's moments under a one-group model.
+
+    The integral over θ is a mean over `n_points` points. Which items are answered follows the
+    classes of `missingness`. Arrays have the items first and the points last.
+    """
 
     def __init__(self, implied: ImpliedMoments, missingness: Missingness, n_points: int) -> None:
         parameters = implied.parameters
@@ -45,57 +54,72 @@ class MomentCovariance:
         )
         # Centring on the points' own margins keeps Ξ positive definite.
         self._shares = self._probabilities.mean(axis=2)
-        scores = np.arange(self._shares.shape[1])
-        self._centred = scores - (self._shares @ scores)[:, None]
-        self._means, self._squares = self._expected(self._centred, self._centred**2)
+        categories = np.arange(self._shares.shape[1])
+        self._centred = categories - (self._shares @ categories)[:, None]
+        self._means, self._squares = self._conditional_means(self._centred, self._centred**2)
         self._covariances = self._means @ self._means.T / self._n_points
         # On a long test the term Vⱼₖ vⱼ vₖ decides C2, and the points' error in it would be as
         # large as C2's sampling error. It depends on two η alone, so that error can be taken out.
-        errors = self._squares - self._means**2
+        error_variances = self._squares - self._means**2
         self._variance_products = missingness.pair_rates * (
-            implied.error_products() - errors @ errors.T / self._n_points
+            implied.error_products() - error_variances @ error_variances.T / self._n_points
         )
         for share, rates in zip(missingness.shares, missingness.rates[:, :, None], strict=True):
-            variances, spread = rates * self._squares - (rates * self._means) ** 2, rates - rates**2
+            variances, rate_variances = (
+                rates * self._squares - (rates * self._means) ** 2,
+                rates - rates**2,
+            )
             self._variance_products += share * (
-                variances @ variances.T / self._n_points - spread * spread.T * self._covariances**2
+                variances @ variances.T / self._n_points
+                - rate_variances * rate_variances.T * self._covariances**2
             )
 
     def times(self, singles: Floats, pairs: Floats) -> tuple[Floats, Floats]:
-        """Ξ times weights of the categories (J, C) and of the pairs (J, J; zero diagonal)."""
+        """Ξ times the weights f = `singles` (J, C) and V = `pairs` (J, J; zero diagonal).
+
+        Returns the covariances of s = Σⱼ fⱼ(yⱼ) + ½ xᵀVx with the categories' indicators (J, C),
+        and with the products xⱼxₖ (J, J; zero diagonal). Each class of missingness adds its share.
+        """
         singles = singles - (self._shares * singles).sum(axis=1, keepdims=True)
-        mean_f, mean_xf = self._expected(singles, singles * self._centred)
-        with_one, with_x = np.zeros(mean_f.shape), np.zeros(mean_f.shape)
-        of_pairs, answer_rates = np.zeros(pairs.shape), np.zeros((len(pairs), 1))
+        mean_f, mean_xf = self._conditional_means(singles, singles * self._centred)
+        constant_terms, linear_terms = np.zeros(mean_f.shape), np.zeros(mean_f.shape)
+        pair_covariances, answer_rates = np.zeros(pairs.shape), np.zeros((len(pairs), 1))
         for share, all_rates in zip(*self._missingness[:2], strict=True):
-            own = slice(None) if all_rates.all() else np.flatnonzero(all_rates)
-            both = (own, own) if isinstance(own, slice) else np.ix_(own, own)
-            rates, weights = all_rates[own, None], pairs[both]
-            means = rates * self._means[own]
-            pull = weights @ means
-            of_f, of_x = rates * mean_f[own], pull * means
-            mean_s = of_f.sum(axis=0) + of_x.sum(axis=0) / 2
+            items = slice(None) if all_rates.all() else np.flatnonzero(all_rates)
+            item_pairs = (items, items) if isinstance(items, slice) else np.ix_(items, items)
+            rates, weights = all_rates[items, None], pairs[item_pairs]
+            means = rates * self._means[items]
+            weighted_means = weights @ means
+            f_terms, pair_terms = rates * mean_f[items], weighted_means * means
+            mean_s = f_terms.sum(axis=0) + pair_terms.sum(axis=0) / 2
             mean_s -= mean_s.mean()
-            mean_g = of_f + of_x
-            covariance = rates * (mean_xf[own] + pull * self._squares[own])
+            mean_g = f_terms + pair_terms
+            covariance = rates * (mean_xf[items] + weighted_means * self._squares[items])
             covariance += means * (mean_s / 2 - mean_g)
             half = covariance @ means.T / self._n_points
             # The moments are centred for the answers that were given, so which those are adds
             # no variance. The terms above count it, and it is taken out again.
-            implied = self._covariances[both]
+            implied = self._covariances[item_pairs]
             half -= implied * (rates - rates**2) * ((weights * implied) @ rates) * rates.T
-            of_pairs[both] += share * (half + half.T)
-            with_one[own] += share * rates * (mean_s - mean_g)
-            with_x[own] += share * rates * pull
-            answer_rates[own] += share * rates
-        of_pairs += pairs * self._variance_products
-        np.fill_diagonal(of_pairs, 0)
-        sums = self._probabilities @ np.stack([with_one, with_x], axis=2) / self._n_points
-        of_singles = (
+            pair_covariances[item_pairs] += share * (half + half.T)
+            constant_terms[items] += share * rates * (mean_s - mean_g)
+            linear_terms[items] += share * rates * weighted_means
+            answer_rates[items] += share * rates
+        pair_covariances += pairs * self._variance_products
+        np.fill_diagonal(pair_covariances, 0)
+        sums = (
+            self._probabilities @ np.stack([constant_terms, linear_terms], axis=2) / self._n_points
+        )
+        single_covariances = (
             answer_rates * self._shares * singles + sums[..., 0] + self._centred * sums[..., 1]
         )
-        return of_singles - self._shares * of_singles.sum(axis=1, keepdims=True), of_pairs
+        return single_covariances - self._shares * single_covariances.sum(
+            axis=1, keepdims=True
+        ), pair_covariances
 
-    def _expected(self, *functions: Floats) -> Floats:
-        """E f(yⱼ | θ) for functions of shape (J, C); shape (functions, J, points)."""
+    def _conditional_means(self, *functions: Floats) -> Floats:
+        """E(f(yⱼ) | θ) at every point, for each function f that is given as a table (J, C).
+
+        The result has the shape (functions, J, points).
+        """
         return (np.stack(functions, axis=1) @ self._probabilities).swapaxes(0, 1)

@@ -1,4 +1,13 @@
-"""One group's part of C2: its margins and the moments of its pairs, as one vector."""
+"""One group's part of the test C2: its margins and the moments of its pairs, as one vector.
+
+There are J items with at most C categories. xⱼ is the category number of an answer, less the mean
+that the model implies. The "singles" or margins (J, C) are the counts of the categories, and the
+"pairs" (J, J) are the sums of xⱼxₖ over those who answered both items. A pair is "net of the
+margins" once what the intercepts would change in following the margins is taken from it.
+
+Ξ is the covariance of the moments, Δ their Jacobian in the parameters, and M a cheap approximation
+of Ξ⁻¹ that preconditions the iteration for C2.
+"""
 
 from dataclasses import dataclass
 
@@ -32,71 +41,105 @@ class GroupSums:
 
     @property
     def used(self) -> Floats:
-        """The pairs that enough respondents answered, shape (J, J)."""
+        """Mark the pairs of different items that enough respondents answered, shape (J, J)."""
         is_enough = self.size * self.missingness.pair_rates >= self.control.fewest_respondents
         return is_enough & (self.pairs[1] > 0) & ~np.eye(len(self.counts), dtype=bool)
 
     @property
     def obstacle(self) -> str:
-        """Why these answers allow no test, if they do not.
+        """Why these answers allow no test, or an empty string if they do.
 
-        It is judged by how far an item's mean moves among those who also answered another, as a
-        root mean square over the pairs, less what chance could add.
+        The test needs answers that are missing completely at random. That is judged by how far an
+        item's mean moves among those who also answered another, in standard deviations, as a root
+        mean square over the pairs, less what chance could add. The classes of missingness must also
+        give the pairs' sizes well enough.
         """
-        (_, sizes, sums), (shifts, variances) = self.pairs, self._margins()
-        both = (sizes > 0) & ~np.eye(len(sums), dtype=bool)
-        squared_z = ((sums - sizes * shifts[:, None]) ** 2 / variances[:, None])[both] / sizes[both]
-        excess = squared_z.sum() - both.sum() - 3 * np.sqrt(2 * both.sum() * len(sums))
-        if excess > self.control.selection_limit**2 * sizes[both].sum():
+        (_, sizes, sums), (shifts, variances) = self.pairs, self._item_moments()
+        is_answered = (sizes > 0) & ~np.eye(len(sums), dtype=bool)
+        squared_z = ((sums - sizes * shifts[:, None]) ** 2 / variances[:, None])[
+            is_answered
+        ] / sizes[is_answered]
+        excess = (
+            squared_z.sum() - is_answered.sum() - 3 * np.sqrt(2 * is_answered.sum() * len(sums))
+        )
+        if excess > self.control.selection_limit**2 * sizes[is_answered].sum():
             return "which items respondents answered depends on their answers"
         if self.missingness.error > self.control.missingness_largest_error:
             return "the answers are missing in too many different blocks"
         return ""
 
     def independence(self) -> tuple[float, float, float]:
-        """C2 of independent items, which is Σ n r²; its degrees of freedom; and the mean n."""
-        (products, sizes, sums), (shifts, variances), used = self.pairs, self._margins(), self.used
+        """C2 of independent items, its degrees of freedom, and the mean size n of a pair.
+
+        That C2 is Σ n r² over the used pairs, where r is the correlation of the two answers. There
+        is one degree of freedom for each pair.
+        """
+        (products, sizes, sums), (shifts, variances), used = (
+            self.pairs,
+            self._item_moments(),
+            self.used,
+        )
         centred = products - sums * shifts - (sums * shifts).T + sizes * np.outer(shifts, shifts)
         c2 = ((centred**2 / np.outer(variances, variances))[used] / sizes[used]).sum() / 2
         return c2, used.sum() / 2, sizes[used].mean()
 
-    def _margins(self) -> tuple[Floats, Floats]:
-        """The means and the variances of the centred answers."""
+    def _item_moments(self) -> tuple[Floats, Floats]:
+        """The observed mean and variance of each item's centred answer xⱼ; both of shape (J,)."""
         squares, sizes, sums = self.pairs.diagonal(axis1=1, axis2=2)
         squares, shifts = np.array([squares, sums]) / np.maximum(sizes, 1e-12)
         return shifts, np.maximum(squares - shifts**2, 1e-12)
 
 
 def observe(sample: Sample, parameters: Parameters, control: Control) -> list[GroupSums]:
-    """Pass over the respondents of all groups."""
+    """Collect each group's counts, sums for pairs and classes of missingness.
+
+    The sums take one pass over all respondents. The classes are found on a subsample, unless every
+    item was answered by all of a group or by none, when one class is exact.
+    """
     implied = [ImpliedMoments(parameters.of_group(g)) for g in range(parameters.n_groups)]
     sizes, counts = sample.sizes_by_group, sample.counts_by_group
-    centred = [np.arange(counts.shape[2]) - own.means[:, None] for own in implied]
+    centred = [np.arange(counts.shape[2]) - moments.means[:, None] for moments in implied]
     pairs = sample.add_up(_pair_sums, None, centred)
     rates = counts.sum(axis=2) / np.maximum(sizes, 1e-12)[:, None]
-    classes = [Missingness(np.ones(1), own[None].round(), 0.0) for own in rates]
+    classes = [Missingness(np.ones(1), moments[None].round(), 0.0) for moments in rates]
     if np.abs(rates - rates.round()).max() > 1e-6:
         rows = draw(sample, control.pilot_answers * len(sizes))
-        classes = sample.on_rows(rows, _missingness, rates, control)
+        classes = sample.on_rows(rows, _missingness_by_group, rates, control)
     by_group = enumerate(zip(implied, classes, strict=True))
-    return [GroupSums(own, sizes[g], counts[g], pairs[g], c, control) for g, (own, c) in by_group]
+    return [
+        GroupSums(moments, sizes[g], counts[g], pairs[g], c, control)
+        for g, (moments, c) in by_group
+    ]
 
 
 class ResidualMoments:
     """The residual moments of a group over √n, with products by Ξ, by Δ and by M ≈ Ξ⁻¹.
 
-    The vector has the categories' counts and then the pairs. Without other groups and without
-    constraints the intercepts use the counts up, and those are left out.
+    A vector of moments has the categories' counts, and then the upper triangle of the used pairs,
+    net of the margins. Without other groups and without constraints the intercepts use the counts
+    up, and those are left out.
+
+    `residuals` is that vector of observed minus implied moments, and `n_moments` is its length.
+    `numbers` lists the parameters of the whole model that move it, one for each column of Δ.
     """
 
     def __init__(
-        self, sums: GroupSums, whole: Parameters, whole_chain: Chain, group: int, control: Control
+        self,
+        sums: GroupSums,
+        all_groups: Parameters,
+        whole_chain: Chain,
+        group: int,
+        control: Control,
     ) -> None:
         implied, used, missingness = sums.implied, sums.used, sums.missingness
-        sizes, pair_sizes, root = sums.counts.sum(axis=1), sums.pairs[1] * used, np.sqrt(sums.size)
-        self._places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
+        sizes, pair_sizes, root_size = (
+            sums.counts.sum(axis=1),
+            sums.pairs[1] * used,
+            np.sqrt(sums.size),
+        )
+        self._pair_places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
         jacobian = Jacobian(implied, whole_chain.in_items, whole_chain.pairs, sizes, pair_sizes)
-        n_points = control.c2_points_a_factor * whole.n_factors // len(missingness.shares)
+        n_points = control.c2_points_a_factor * all_groups.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)
         self._jacobian, self._covariance = (
             jacobian,
@@ -109,79 +152,103 @@ class ResidualMoments:
         expected = sizes[:, None] * implied.shares
         kept = (expected >= 1) & used.any(axis=1, keepdims=True) & whole_chain.binds_intercepts
         kept[np.arange(len(kept)), expected.argmax(axis=1)] = False
-        self._singles, items = np.flatnonzero(kept), np.nonzero(kept)[0]
-        rests = (sizes - (expected * kept).sum(axis=1))[items]
+        self._single_places, items = np.flatnonzero(kept), np.nonzero(kept)[0]
+        remaining_counts = (sizes - (expected * kept).sum(axis=1))[items]
         by_item = sparse.csr_array(
-            (rests**-0.5, (np.arange(len(items)), items)), (len(items), len(kept))
+            (remaining_counts**-0.5, (np.arange(len(items)), items)), (len(items), len(kept))
         )
         multinomial = sparse.diags_array(1 / expected[kept]) + by_item @ by_item.T
-        self._of_singles = sums.size * multinomial
+        self._single_precision = sums.size * multinomial
 
         numbers, chain = whole_chain.of_group(group)
         chain = sparse.diags_array(jacobian.multiples(chain.shape[0])) @ chain
-        of_pairs = chain[jacobian.moving] / root
-        of_margins = jacobian.of_margins()[self._singles]
-        of_margins = of_margins @ chain[: of_margins.shape[1]] / root
-        moves = np.union1d(of_pairs.indices, of_margins.indices)
-        self.numbers, self._chains = numbers[moves], (of_margins[:, moves], of_pairs[:, moves])
-        self.residuals = self._joined(
+        pair_chain = chain[jacobian.moving] / root_size
+        margin_jacobian = jacobian.of_margins()[self._single_places]
+        margin_jacobian = margin_jacobian @ chain[: margin_jacobian.shape[1]] / root_size
+        moving = np.union1d(pair_chain.indices, margin_jacobian.indices)
+        self.numbers, self._chains = (
+            numbers[moving],
+            (margin_jacobian[:, moving], pair_chain[:, moving]),
+        )
+        self.residuals = self._to_vector(
             sums.counts - expected, used * sums.pairs[0] - pair_sizes * implied.covariances
         )
-        self.residuals /= root
+        self.residuals /= root_size
         self.n_moments = len(self.residuals)
 
     def covariance_times(self, weights: Floats) -> Floats:
-        """Ξ times a vector."""
-        own, pairs = self._parted(weights)
+        """Ξ times a vector of `weights`, one for each kept count and each net pair."""
+        count_weights, pairs = self._from_vector(weights)
         singles = self._jacobian.margin_weights(pairs)
-        singles.flat[self._singles] += own
-        return self._joined(*self._covariance.times(singles, pairs))
+        singles.flat[self._single_places] += count_weights
+        return self._to_vector(*self._covariance.times(singles, pairs))
 
     def weighted(self, moments: Floats) -> Floats:
-        """M times a vector. M affects only how soon the iteration ends."""
-        singles, pairs = self._parted(moments)
+        """M times a vector of moments. M affects only how soon the iteration for C2 ends.
+
+        For the counts M is the inverse of their multinomial covariance. For the pairs it is the
+        inverse of the covariance that normal answers would give.
+        """
+        singles, pairs = self._from_vector(moments)
         return np.r_[
-            self._of_singles @ singles, weighted(pairs, *self._normal_theory)[self._places]
+            self._single_precision @ singles,
+            weighted(pairs, *self._normal_theory)[self._pair_places],
         ]
 
     def times(self, step: Floats) -> Floats:
-        """Δ times a step in the parameters that have these `numbers`."""
-        singles, own = (chain @ step for chain in self._chains)
-        return np.r_[singles, self._jacobian.times(own)[self._places]]
+        """Δ times a `step` in the parameters `self.numbers`: the change in the moments."""
+        singles, group_step = (chain @ step for chain in self._chains)
+        return np.r_[singles, self._jacobian.times(group_step)[self._pair_places]]
 
     def transposed_times(self, weights: Floats) -> Floats:
-        """Δᵀ times a vector."""
-        singles, pairs = self._parted(weights)
+        """Δᵀ times a vector of the moments' `weights`, with an entry for each of `self.numbers`."""
+        singles, pairs = self._from_vector(weights)
         return singles @ self._chains[0] + self._jacobian.transposed_times(pairs) @ self._chains[1]
 
     def gram(self) -> Floats:
-        """ΔᵀMΔ."""
+        """The dense matrix ΔᵀMΔ over the parameters `self.numbers`, from the pairs and counts."""
         margins, pairs = self._chains
-        of_pairs = pairs.T @ (pairs.T @ self._jacobian.gram(*self._normal_theory)).T
-        return of_pairs + (margins.T @ self._of_singles @ margins).toarray()
+        pair_gram = pairs.T @ (pairs.T @ self._jacobian.gram(*self._normal_theory)).T
+        return pair_gram + (margins.T @ self._single_precision @ margins).toarray()
 
-    def _joined(self, singles: Floats, pairs: Floats) -> Floats:
+    def _to_vector(self, singles: Floats, pairs: Floats) -> Floats:
+        """Pack `singles` (J, C) and `pairs` (J, J) as the kept counts and the used net pairs."""
         net = self._jacobian.net_of_margins(singles, pairs)
-        return np.r_[singles.ravel()[self._singles], net[self._places]]
+        return np.r_[singles.ravel()[self._single_places], net[self._pair_places]]
 
-    def _parted(self, vector: Floats) -> tuple[Floats, Floats]:
-        pairs, n = np.zeros((self._shape[0],) * 2), len(self._singles)
-        pairs[self._places] = vector[n:]
+    def _from_vector(self, vector: Floats) -> tuple[Floats, Floats]:
+        """Unpack a vector into its kept counts, still flat, and a symmetric matrix of pairs."""
+        pairs, n = np.zeros((self._shape[0],) * 2), len(self._single_places)
+        pairs[self._pair_places] = vector[n:]
         return vector[:n], pairs + pairs.T
 
 
-def _missingness(sample: LocalSample, rates: Floats, control: Control) -> list[Missingness]:
-    """A subsample shows which answers go together, but each item's own rate is known exactly."""
+def _missingness_by_group(
+    sample: LocalSample, rates: Floats, control: Control
+) -> list[Missingness]:
+    """Find each group's classes of missingness in a subsample, and rescale their rates.
+
+    A subsample shows which answers go together, but each item's overall rate is known exactly. So
+    the classes' rates are scaled to average to `rates` (groups, J), and capped at one.
+    """
     by_group = []
-    for g, own in enumerate(rates):
-        found = find_missingness(sample.of_group(g), control)
-        drawn = found.shares @ found.rates
-        corrected = np.where(drawn > 0, found.rates * own / np.maximum(drawn, 1e-12), own)
-        by_group.append(found._replace(rates=np.minimum(corrected, 1)))
+    for g, exact_rates in enumerate(rates):
+        classes = find_missingness(sample.of_group(g), control)
+        drawn_rates = classes.shares @ classes.rates
+        corrected = np.where(
+            drawn_rates > 0,
+            classes.rates * exact_rates / np.maximum(drawn_rates, 1e-12),
+            exact_rates,
+        )
+        by_group.append(classes._replace(rates=np.minimum(corrected, 1)))
     return by_group
 
 
 def _pair_sums(block: RespondentBlock, _: None, centred: list[Floats]) -> tuple[None, ByGroup]:
+    """One block's Σ xⱼxₖ, Σ 1 and Σ xⱼ for all pairs, shape (3, J, J), filed under its group.
+
+    `centred` has each group's values x of the categories, shape (J, C).
+    """
     sizes, sums, _, products = pair_moments(block, None, centred[block.group])[1]
     return None, ByGroup({block.group: np.array([products, sizes, sums])})
 
@@ -189,7 +256,11 @@ def _pair_sums(block: RespondentBlock, _: None, centred: list[Floats]) -> tuple[
 def _normal_theory(
     implied: ImpliedMoments, missingness: Missingness, used: Floats
 ) -> tuple[Floats, Floats]:
-    """The arguments of `weighted`."""
+    """The scale S and the precision P with which M takes the pairs V to S ∘ (P (S ∘ V) P).
+
+    P is the inverse of the answers' implied covariance, where missing answers count as zero. Sⱼₖ is
+    √(rateⱼ rateₖ / rateⱼₖ) in the rates of answering, and zero for a pair that is not used.
+    """
     rates = np.maximum(missingness.shares @ missingness.rates, 1e-12)
     pair_rates = np.maximum(missingness.pair_rates, 1e-24)
     covariances = implied.covariances * pair_rates

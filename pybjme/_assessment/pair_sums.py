@@ -1,4 +1,8 @@
-"""Sums over respondents for every pair of items, from dense or sparse blocks."""
+"""Sums over respondents for every pair of items, from dense or sparse blocks.
+
+There are J items with at most C categories. A cell is one respondent's answer to one item. Its code
+is its category's number plus one, and zero if the answer is missing.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +19,12 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 class AnswerList:
-    """The observed cells of a run of respondents, listed by respondent."""
+    """The observed cells of a run of n respondents, listed by respondent.
+
+    `rows`, `items` and `categories` (from 0) have one entry for each cell, and `places` has its
+    flat position in the table of `shape` (n, J). `weights` (n,) are the respondents', and `span` is
+    their slice of the block.
+    """
 
     def __init__(self, codes: NDArray[np.int8], weights: Floats, span: slice) -> None:
         self.shape, self.span, self.weights = codes.shape, span, weights
@@ -24,7 +33,10 @@ class AnswerList:
         self.categories = codes.ravel()[self.places].astype(np.intp) - 1
 
     def matrix(self, values: Floats) -> Floats | sparse.csr_array:
-        """One value a cell as a table of shape (n, J), with zeros for missing answers."""
+        """Lay out one value for each cell as an (n, J) table, with zeros for missing answers.
+
+        The table is sparse if few of its cells are observed.
+        """
         size = self.shape[0] * self.shape[1]
         # A sparse product costs about thirty dense ones a term, and has the share squared of them.
         if suits_sparse_layout(2 * len(values), size):
@@ -35,7 +47,10 @@ class AnswerList:
         return table.reshape(self.shape)
 
     def pair_sums(self, first: Floats, second: Floats | None = None) -> Floats:
-        """Σᵢ wᵢ firstᵢⱼ secondᵢₖ over those who answered both, shape (J, J)."""
+        """Σᵢ wᵢ firstᵢⱼ secondᵢₖ over the respondents i who answered both items, shape (J, J).
+
+        `first` and `second` have one value for each cell, and `second` is `first` by default.
+        """
         roots = np.sqrt(self.weights).astype(first.dtype)[self.rows]
         left = self.matrix(first * roots)
         product = left.T @ (left if second is None else self.matrix(second * roots))
@@ -45,7 +60,7 @@ class AnswerList:
 
 
 def answer_lists(block: RespondentBlock) -> Iterator[AnswerList]:
-    """A block's respondents in runs that are small enough to be laid out in full."""
+    """Yield a block's observed cells, in runs of respondents small enough to lay out in full."""
     codes, weights = block.codes(np.arange(block.n_rows)), block.row_weights
     length = max(_CELLS_AT_ONCE // codes.shape[1], 1)
     for first in range(0, block.n_rows, length):
@@ -54,29 +69,36 @@ def answer_lists(block: RespondentBlock) -> Iterator[AnswerList]:
 
 
 def as_values(block: RespondentBlock, values: Floats) -> tuple[Any, Any, Floats]:
-    """A block's answers with zeros for the missing, ones for the others, and its weights."""
+    """A block's answers as numbers (n, J), a table of which were given (n, J), and its weights.
+
+    The categories count as `values` (J, C), and a missing answer as zero. The second table has one
+    for an answer and zero for none. Both are sparse if the block is.
+    """
     codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)
     table, weights = np.pad(values, [(0, 0), (1, 0)]), weights.astype(np.float64)
     if isinstance(codes, np.ndarray):
         return table[np.arange(len(table)), codes], 1.0 * (codes > 0), weights
-    answers, seen = (
-        sparse.csr_array((own, codes.indices, codes.indptr), codes.shape)
-        for own in (table[codes.indices, codes.data], np.ones(codes.nnz))
+    answers, is_answered = (
+        sparse.csr_array((entries, codes.indices, codes.indptr), codes.shape)
+        for entries in (table[codes.indices, codes.data], np.ones(codes.nnz))
     )
-    return answers, seen, weights
+    return answers, is_answered, weights
 
 
 def pair_moments(block: RespondentBlock, _: None, values: Floats) -> tuple[None, Floats]:
-    """A pass for Σ 1, Σ xⱼ, Σ xⱼ² and Σ xⱼxₖ over those who answered both items; (4, J, J).
+    """One block's weighted Σ 1, Σ xⱼ, Σ xⱼ² and Σ xⱼxₖ over those who answered both j and k.
 
-    The `values` (J, C) are those of the categories.
+    The shape is (4, J, J), and x is the answer's entry in `values` (J, C). The None is the block's
+    state, which this pass does not use.
     """
-    answers, seen, weights = as_values(block, values)
+    answers, is_answered, weights = as_values(block, values)
     weighted = answers * weights
-    lefts = seen * weights, weighted, weighted * answers
-    if isinstance(seen, np.ndarray) and seen.all():
-        parts = [own.sum(axis=0)[:, None].repeat(len(values), axis=1) for own in lefts]
+    terms = is_answered * weights, weighted, weighted * answers
+    if isinstance(is_answered, np.ndarray) and is_answered.all():
+        sums = [term.sum(axis=0)[:, None].repeat(len(values), axis=1) for term in terms]
     else:
-        parts = [own.T @ seen for own in lefts]
-    parts.append(weighted.T @ answers)
-    return None, np.array([own if isinstance(own, np.ndarray) else own.toarray() for own in parts])
+        sums = [term.T @ is_answered for term in terms]
+    sums.append(weighted.T @ answers)
+    return None, np.array(
+        [term if isinstance(term, np.ndarray) else term.toarray() for term in sums]
+    )

@@ -1,4 +1,9 @@
-"""How well the items measure: omega of sum scores, and information. Neither needs the responses."""
+"""How well the items measure: omega of sum scores, and information. Neither needs the responses.
+
+There are J items with at most C categories, and K factors θ. An item's linear predictor is η = aᵀθ.
+A key has 1 for an item that counts toward a sum, −1 for a reversed one, and else 0. A facet is a
+minor factor that a few items share beside their traits.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +20,16 @@ def omega(
     general: int | None,
     values: Floats | None = None,
 ) -> dict[str, Floats]:
-    """By factor, for the sum of the answers' `values` (J, C) with these `signs` (J, K).
+    """The model's reliability of each trait's sum score, as columns by name with a row a trait.
 
-    Omega is the correlation of that sum with a second one from the same respondents, in all groups
-    of these `sizes` together. Their traits and their group, with any DIF, stay the same. Response
-    styles and facets count as error, and the facets' share is given too. With a `general` factor,
-    hierarchical omega is the share of the sum's variance that the row's own factor explains, and
-    ECV is that factor's share of its items' common variance.
+    A sum adds the answers' `values` (J, C) with the trait's column of `signs` (J, K). `omega` is
+    the correlation of that sum with a second one from the same respondents, in all groups of these
+    `sizes` together. Their traits and their group, with any DIF, stay the same. Response styles and
+    facets count as error, and `omega_facets` is the facets' share of the variance.
+
+    With a `general` factor, `omega_hierarchical` is the share of the sum's variance that the row's
+    factor alone explains, and `ecv` is that factor's share of its items' common variance. `n_items`
+    counts each sum's items, and a sum without any gets NaN.
     """
     population = _Population(parameters, sizes, values)
     n_traits, pooled = parameters.n_traits, parameters.pooled(sizes).traits
@@ -62,13 +70,20 @@ class _Population:
         self._careless = shares @ parameters.shares  # (classes,)
 
     def explained(self, key: Floats, factors: list[int]) -> float:
-        """What the attentive respondents' group and these factors explain."""
+        """The variance of the sum that the attentive respondents' group and these factors explain.
+
+        It is Var E(sum | factors) within each group plus the variance between the groups' means,
+        both weighted by the share of all respondents who are attentive and in that group.
+        """
         within = [group.explained_variance(key, factors) for group in self._groups]
         means = np.array([group.means @ key for group in self._groups])
-        return float(self._attentive @ within + _between(means, self._attentive))
+        return float(self._attentive @ within + _between_variance(means, self._attentive))
 
     def explained_by_one(self, key: Floats, k: int) -> float:
-        """What factor k alone explains, without the group being known."""
+        """Var E(sum | factor k) among the attentive, times their share, with the group unknown.
+
+        With several groups, their expected sums are mixed at each point of a grid of that factor.
+        """
         if len(self._groups) == 1:
             return self.explained(key, [k])
         prior = self._parameters.prior
@@ -78,13 +93,18 @@ class _Population:
         densities = np.exp(-(z**2) / 2)
         masses = self._attentive[:, None] * densities / densities.sum(axis=1, keepdims=True)
         sums = [
-            group.expected_sums(key, k, own) for group, own in zip(self._groups, z, strict=True)
+            group.expected_sums(key, k, group_z)
+            for group, group_z in zip(self._groups, z, strict=True)
         ]
         total = masses.sum(axis=0)
-        return _between((masses * sums).sum(axis=0) / np.maximum(total, 1e-300), total)
+        return _between_variance((masses * sums).sum(axis=0) / np.maximum(total, 1e-300), total)
 
     def variance(self, key: Floats) -> float:
-        """That of the sum in everyone."""
+        """The total variance of the sum, over all groups and all careless classes.
+
+        The first careless class answers uniformly at random. Each further one gives the same
+        category throughout, or an item's last if it has fewer.
+        """
         everything = list(range(self._parameters.n_factors))
         # What an answer varies at a known θ is its variance less that of its expectation.
         variances = [
@@ -104,52 +124,71 @@ class _Population:
                 means.append(key @ given[:, 0])
                 variances.append(0.0)
         weights = np.r_[self._attentive, self._careless]
-        return float(weights @ variances + _between(np.array(means), weights))
+        return float(weights @ variances + _between_variance(np.array(means), weights))
 
 
-def _between(means: Floats, shares: Floats) -> float:
-    """The part of a mixture's variance that lies between some of its classes."""
+def _between_variance(means: Floats, shares: Floats) -> float:
+    """Σ share × (mean − m)² over some classes of a mixture, where m is their weighted mean.
+
+    The `shares` need not sum to one. This is the part of the variance that lies between them.
+    """
     return float(shares @ (means - np.average(means, weights=shares)) ** 2)
 
 
 def scale_keys(loadings: Floats, general: int | None) -> Floats:
     """1 or −1 where an item counts toward a factor's sum score, and else 0; shape (J, K).
 
-    An item counts where it loads most. A general factor takes all items besides.
+    An item counts toward the factor on which its loading is largest in size, with that loading's
+    sign. The factor with the index `general`, if any, stays out of that choice and takes all items
+    besides.
     """
     order = np.argsort(np.arange(loadings.shape[1]) != general, kind="stable")
-    loadings, first, keys = loadings[:, order], int(general is not None), np.zeros(loadings.shape)
+    loadings, n_general, keys = (
+        loadings[:, order],
+        int(general is not None),
+        np.zeros(loadings.shape),
+    )
     items = np.arange(len(loadings))
-    main = first + np.abs(loadings[:, first:]).argmax(axis=1)
+    main = n_general + np.abs(loadings[:, n_general:]).argmax(axis=1)
     keys[items, main] = signs = np.sign(loadings[items, main])
-    if first:
+    if n_general:
         keys[:, 0] = np.where(loadings[:, 0] != 0, np.sign(loadings[:, 0]), signs)
         # A group's sum measures both factors, and the larger loading says if an item is reversed.
-        groups = loadings[:, 1:] * np.abs(keys[:, 1:])
-        along = np.where(loadings[:, 0] @ groups < 0, -1, 1)
-        keys[:, 1:] = np.abs(keys[:, 1:]) * np.sign(groups + along * loadings[:, :1])
+        specific = loadings[:, 1:] * np.abs(keys[:, 1:])
+        agreement = np.where(loadings[:, 0] @ specific < 0, -1, 1)
+        keys[:, 1:] = np.abs(keys[:, 1:]) * np.sign(specific + agreement * loadings[:, :1])
     return keys[:, order.argsort()]
 
 
 def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[np.intp], Floats]:
-    """The items that load on factor k, and their information about it; shape (n, those items).
+    """The items that load on factor k, and their Fisher information about it.
 
-    `theta` has shape (n,) for values of that factor with the others at zero, or else a column for
-    each factor that users see.
+    The information has the shape (n, those items). It is the squared slope times the information
+    about η. `theta` has the shape (n,) for values of that factor with the others at zero, or else a
+    column for each factor that users see. For the items of a facet, the information is averaged
+    over the facet, and reduced by the share that not knowing the facet takes away.
     """
-    items, n = np.flatnonzero(parameters.loadings[:, k]), parameters.n_dense
-    facets = parameters.loadings[:, n:]
+    items, n_dense = np.flatnonzero(parameters.loadings[:, k]), parameters.n_dense
+    facets = parameters.loadings[:, n_dense:]
     # An item without a slope on the factor still tells about a facet that it shares.
     used = np.union1d(items, np.flatnonzero(facets[:, facets[items].any(axis=0)].any(axis=1)))
     if not len(items):
         return items, np.zeros((len(theta), 0))
     loadings, kinds = parameters.loadings[used], parameters.kinds.of(used.tolist())
-    own = Parameters.plain(loadings, parameters.intercepts[used], kinds, parameters.covariance)
+    model = Parameters.plain(loadings, parameters.intercepts[used], kinds, parameters.covariance)
     slopes, facets = loadings[:, k], facets[used]
     eta = np.outer(theta, slopes) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
     # A facet is unknown. Its items are averaged over it, and lose what it could explain as well.
     rule = hermite_rule(9 if facets.any() else 1)
-    of_eta = sum(w * eta_information(own, eta + node * facets.sum(axis=1)) for node, w in rule)
-    known = np.maximum((of_eta * slopes**2) @ (facets != 0), 1e-300)
-    lost = ((of_eta * slopes) @ facets) ** 2 / (1 + of_eta @ facets**2) / known
-    return items, (of_eta * slopes**2 * (1 - lost @ (facets != 0).T))[:, slopes != 0]
+    eta_informations = sum(
+        w * eta_information(model, eta + node * facets.sum(axis=1)) for node, w in rule
+    )
+    facet_totals = np.maximum((eta_informations * slopes**2) @ (facets != 0), 1e-300)
+    lost_shares = (
+        ((eta_informations * slopes) @ facets) ** 2
+        / (1 + eta_informations @ facets**2)
+        / facet_totals
+    )
+    return items, (eta_informations * slopes**2 * (1 - lost_shares @ (facets != 0).T))[
+        :, slopes != 0
+    ]

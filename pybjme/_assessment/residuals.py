@@ -2,6 +2,12 @@
 
 It gives the sums behind item fit and local dependence, and each respondent's fit. All three are
 conditional on the answers that were given, so they hold when answers are missing at random.
+
+There are J items, K factors θ, and n respondents in a run. A cell is one given answer, and P is its
+probability. u is the item's linear predictor η = aᵀθ, standardised: u = directionsⱼ · (θ − its
+mean). A cell's gradient g and curvature are the means of ∂ log P / ∂u and −∂² log P / ∂u² under the
+respondent's normal posterior. A triangle is a packed symmetric matrix, and `entries` lists its rows
+and columns.
 """
 
 import operator
@@ -32,7 +38,7 @@ _PREDICTIVE_NODES = 6
 
 
 class Residuals(NamedTuple):
-    """What the pass returns."""
+    """The sums for item fit and local dependence, and the person fit. They add field by field."""
 
     # By the standardised η that the other answers predict, the sums of: 1, that η, the answer, its
     # expectation, its variance, the expectation's slope in η, and that slope times η.
@@ -47,20 +53,31 @@ class Residuals(NamedTuple):
 
 
 def residual_sums(sample: Sample, parameters: Parameters, with_pairs: bool) -> Residuals:
-    """Pass over all respondents, each under the model of their own group."""
+    """Collect the sums for item fit, person fit and, if `with_pairs`, local dependence.
+
+    It takes one pass over all respondents, each under the model of their group.
+    """
     models = [
-        (own.tabulate(SCORING_NODES, sample.dtype)[0], own.normal, tabulate_curves(parameters, g))
-        for g, own in enumerate(map(parameters.of_group, range(parameters.n_groups)))
+        (
+            model.tabulate(SCORING_NODES, sample.dtype)[0],
+            model.normal,
+            tabulate_curves(parameters, g),
+        )
+        for g, model in enumerate(map(parameters.of_group, range(parameters.n_groups)))
     ]
-    return sample.add_up(_of_block, None, models, with_pairs)
+    return sample.add_up(_block_residuals, None, models, with_pairs)
 
 
-def _of_block(
+def _block_residuals(
     block: RespondentBlock,
     _: None,
     models: list[tuple[ItemTable, NormalPrior, Curves]],
     with_pairs: bool,
 ) -> tuple[None, Residuals]:
+    """Find one block's normal posteriors, and add up the residual sums of its runs of respondents.
+
+    `models` has each group's item table, prior and curves, or one entry for all groups.
+    """
     table, prior, curves = models[block.group if models[1:] else 0]
     states, n_factors = (
         block.unpack(converge_posteriors(block, None, table, prior)),
@@ -70,115 +87,142 @@ def _of_block(
     for answers in answer_lists(block):
         state = states[answers.span].astype(np.float32)
         means = state[:, :n_factors] - prior.mean.astype(np.float32)
-        found = _of_answers(answers, means, state[:, n_factors:], curves, with_pairs)
-        total = found if total is None else total + found
+        residuals = _run_residuals(answers, means, state[:, n_factors:], curves, with_pairs)
+        total = residuals if total is None else total + residuals
     assert total is not None
     return None, total._replace(by_group=ByGroup({block.group: total.by_group[0]}))
 
 
-def _of_answers(
+def _run_residuals(
     answers: AnswerList, means: Floats, triangles: Floats, curves: Curves, with_pairs: bool
 ) -> Residuals:
+    """The sums for item fit, local dependence and person fit from one run of respondents.
+
+    `means` (n, K) are their posterior means less the prior's, and `triangles` their packed
+    posterior covariances. The sums by group are filed under 0, for the caller to relabel.
+    """
     directions = curves.directions.astype(np.float32)
     k, m = entries = triangle_entries(means.shape[1], triangles.shape[1])
     products = directions[:, k] * directions[:, m] * np.where(k == m, 1, 2).astype(np.float32)
     mean = (means @ directions.T).ravel()[answers.places]
     variance = np.maximum((triangles @ products.T).ravel()[answers.places], 0)
     curve = answers.items * curves.n_categories + answers.categories
-    score, curvature, *of_log_p = expectations(
-        curves.of_answers, curve, mean, variance, SCORING_NODES
+    gradient, curvature, *log_p_terms = expectations(
+        curves.answer_table, curve, mean, variance, SCORING_NODES
     )
     covariances = posterior_covariances(triangles, means.shape[1])
 
     # Taking the answer's own term out of the posterior leaves what the others predict.
     rest_variance = variance / np.maximum(1 - variance * curvature, np.maximum(variance, 1e-3))
-    rest_mean = mean - rest_variance * score
-    place = _linear_prediction(answers, curves, entries)
-    bins = _binned(answers, place, rest_mean, rest_variance, means, curves)
-    persons = _person_fit(answers, [curvature, *of_log_p], directions, covariances, entries)
+    rest_mean = mean - rest_variance * gradient
+    predicted = _linear_prediction(answers, curves, entries)
+    bins = _item_fit_bins(answers, predicted, rest_mean, rest_variance, means, curves)
+    persons = _person_fit(answers, [curvature, *log_p_terms], directions, covariances, entries)
     pairs: Floats = np.zeros(0)
     if with_pairs:
         ridge = 1e-6 * np.diag(curves.deviations**2)
         roots = np.linalg.cholesky(covariances + ridge).astype(np.float32)
-        pairs = _pair_scores(answers, score, curvature, directions, roots)
+        pairs = _pair_gradient_sums(answers, gradient, curvature, directions, roots)
     weights, n_items = answers.weights[answers.rows], answers.shape[1]
-    sums = [np.bincount(answers.items, values, n_items) for values in (weights * score, weights)]
+    sums = [np.bincount(answers.items, values, n_items) for values in (weights * gradient, weights)]
     by_group = ByGroup({0: np.array([*sums, np.full(n_items, answers.weights.sum())])})
     return Residuals(bins, pairs, by_group, [persons.astype(np.float32)])
 
 
 def _person_fit(
     answers: AnswerList,
-    of_log_p: list[Floats],
+    cell_terms: list[Floats],
     directions: Floats,
     covariances: Floats,
     entries: Pairs,
 ) -> Floats:
-    """The standardised log-likelihood and the number of answers, shape (n, 2).
+    """Each respondent's standardised log-likelihood lz and number of answers, shape (n, 2).
 
-    Under the model, the posterior mean of log P less its expectation averages zero. Its variance
-    is that at a known θ, less what estimating θ takes away: a linear term like that of Snijders's
-    correction, and a quadratic one that matters on short tests.
+    `cell_terms` has four posterior means for each cell: of the curvature, of log P less its
+    expectation, of that expectation's slope in u, and of the variance of log P. lz is the sum of
+    the second over its standard deviation, and averages zero under the model.
+
+    Its variance is that at a known θ, less what estimating θ takes away: a linear term like that of
+    Snijders's correction, and a quadratic one that matters on short tests. At least a quarter of
+    the variance is kept.
     """
-    (curvature, log_p, slope, variance), (n_rows, n_factors, _) = of_log_p, covariances.shape
+    (curvature, log_p, slope, variance), (n_rows, n_factors, _) = cell_terms, covariances.shape
     (k, m), gradient = entries, answers.matrix(slope) @ directions
     hessian = answers.matrix(curvature) @ (directions[:, k] * directions[:, m])
-    turned = symmetric(hessian, n_factors) @ covariances
-    left = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
-    left += (turned * turned.mT).sum(axis=(1, 2)) / 2
-    known = np.bincount(answers.rows, variance, n_rows)
-    spread = np.sqrt(np.maximum(known - left, known / 4))
-    lz = np.bincount(answers.rows, log_p, n_rows) / np.where(spread > 0, spread, np.nan)
+    hessian_times_covariance = symmetric(hessian, n_factors) @ covariances
+    lost_variance = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
+    lost_variance += (hessian_times_covariance * hessian_times_covariance.mT).sum(axis=(1, 2)) / 2
+    variance_at_theta = np.bincount(answers.rows, variance, n_rows)
+    deviation = np.sqrt(np.maximum(variance_at_theta - lost_variance, variance_at_theta / 4))
+    lz = np.bincount(answers.rows, log_p, n_rows) / np.where(deviation > 0, deviation, np.nan)
     return np.column_stack([lz, np.bincount(answers.rows, minlength=n_rows)])
 
 
-def _pair_scores(
-    answers: AnswerList, score: Floats, curvature: Floats, directions: Floats, roots: Floats
+def _pair_gradient_sums(
+    answers: AnswerList, gradient: Floats, curvature: Floats, directions: Floats, roots: Floats
 ) -> Floats:
-    """The `pairs` of `Residuals`, from the Cholesky factors of the posterior covariances."""
+    """The weighted sums for local dependence, over those who answered both items; (4, J, J).
+
+    They are of gⱼgₖ + curvatureⱼ curvatureₖ Cov(uⱼ, uₖ), of gⱼ², of gⱼ²gₖ² and of 1. `gradient` and
+    `curvature` have an entry for each cell, and `roots` (n, K, K) are the Cholesky factors of the
+    posterior covariances.
+    """
     # E gⱼgₖ under the posterior, to first order in the covariance of the two η.
-    products = answers.pair_sums(score)
+    products = answers.pair_sums(gradient)
     for column in roots.transpose(2, 0, 1):
         products += answers.pair_sums(curvature * (column @ directions.T).ravel()[answers.places])
-    squares, ones = score**2, np.ones_like(score)
+    squares, ones = gradient**2, np.ones_like(gradient)
     sums = (answers.pair_sums(squares, ones), answers.pair_sums(squares), answers.pair_sums(ones))
     return np.stack([products, *sums])
 
 
 def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> Floats:
-    """Each cell's u, predicted linearly from the respondent's other answers.
+    """Each cell's u, predicted linearly from the respondent's other answers; shape (cells,).
 
-    The cell's own answer leaves a trace in the posterior from which it was taken out. On a short
-    test many respondents share one prediction, and that trace would sort them into different bins
-    by the very answer that is being judged. It leaves none here.
+    Every answer is taken as a normal measurement of its u. That gives a normal posterior, from
+    which the cell's measurement is removed exactly.
+
+    The cell's own answer leaves a trace in the usual posterior from which it was taken out. On a
+    short test many respondents share one prediction, and that trace would sort them into different
+    bins by the very answer that is being judged. It leaves none here.
     """
     directions, precision, n_factors = curves.directions, curves.precision, len(curves.precision)
     k, m = entries
     products = directions[:, k] * directions[:, m]
-    pulls = curves.linear_gradients[answers.items, answers.categories]
-    weights = curves.linear_precisions[answers.items]
+    gradients = curves.linear_gradients[answers.items, answers.categories]
+    precisions = curves.linear_precisions[answers.items]
     covariances = np.linalg.inv(
-        precision + symmetric(answers.matrix(weights) @ products, n_factors)
+        precision + symmetric(answers.matrix(precisions) @ products, n_factors)
     )
-    means = (covariances @ (answers.matrix(pulls) @ directions)[:, :, None])[:, :, 0]
+    means = (covariances @ (answers.matrix(gradients) @ directions)[:, :, None])[:, :, 0]
     mean = (means @ directions.T).ravel()[answers.places]
     variance = ((covariances[:, k, m] * np.where(k == m, 1, 2)) @ products.T).ravel()[
         answers.places
     ]
-    return (mean - variance * pulls) / (1 - variance * weights)
+    return (mean - variance * gradients) / (1 - variance * precisions)
 
 
-def _binned(
+def _item_fit_bins(
     answers: AnswerList,
-    place: Floats,
+    predicted: Floats,
     mean: Floats,
     variance: Floats,
     traits: Floats,
     curves: Curves,
 ) -> Floats:
-    n_items, n_traits, columns = answers.shape[1], curves.n_traits, answers.items
+    """Tally the cells for item fit, by item and by the bin of their `predicted` u.
+
+    `mean` and `variance` (cells,) are those of u given the respondent's other answers, and give the
+    answer's expectation. The result (7, rows, N_BINS) has the weighted sums of: 1, the predicted u,
+    the answer, its expectation, its variance, the expectation's slope in u, and that slope times
+    the mean of u.
+
+    The first J rows are the items. An item without loadings has a further row for each trait, which
+    is binned by the respondents' centred posterior means `traits` (n, K), standardised.
+    """
+    n_items, n_traits, table_rows = answers.shape[1], curves.n_traits, answers.items
     expected, square, slope = expectations(
-        curves.of_items, columns, mean, variance, _PREDICTIVE_NODES
+        curves.item_table, table_rows, mean, variance, _PREDICTIVE_NODES
     )
     cells: list[Any]
     weights, cells = (
@@ -186,16 +230,23 @@ def _binned(
         [answers.categories, expected, square, slope, mean],
     )
     if len(curves.unloaded):
-        own = np.flatnonzero(np.isin(columns, curves.unloaded))
-        first = n_items + n_traits * np.searchsorted(curves.unloaded, columns[own])
-        along = (traits / curves.deviations)[answers.rows[own], :n_traits]
-        columns = np.concatenate([columns, (first[:, None] + np.arange(n_traits)).ravel()])
-        place, again = np.concatenate([place, along.ravel()]), np.repeat(own, n_traits)
-        weights, *cells = (np.concatenate([v, v[again]]) for v in (weights, *cells))
+        unloaded_cells = np.flatnonzero(np.isin(table_rows, curves.unloaded))
+        first_rows = n_items + n_traits * np.searchsorted(
+            curves.unloaded, table_rows[unloaded_cells]
+        )
+        trait_scores = (traits / curves.deviations)[answers.rows[unloaded_cells], :n_traits]
+        table_rows = np.concatenate(
+            [table_rows, (first_rows[:, None] + np.arange(n_traits)).ravel()]
+        )
+        predicted, repeated = (
+            np.concatenate([predicted, trait_scores.ravel()]),
+            np.repeat(unloaded_cells, n_traits),
+        )
+        weights, *cells = (np.concatenate([v, v[repeated]]) for v in (weights, *cells))
     observed, expected, square, slope, mean = cells
-    bins = np.clip((place + BIN_EDGE) * (N_BINS / 2 / BIN_EDGE), 0, N_BINS - 1).astype(np.intp)
-    bins += columns * N_BINS
+    bins = np.clip((predicted + BIN_EDGE) * (N_BINS / 2 / BIN_EDGE), 0, N_BINS - 1).astype(np.intp)
+    bins += table_rows * N_BINS
     size = (n_items + n_traits * len(curves.unloaded)) * N_BINS
-    terms = (1, place, observed, expected, square - expected**2, slope, slope * mean)
+    terms = (1, predicted, observed, expected, square - expected**2, slope, slope * mean)
     sums = np.array([np.bincount(bins, weights * term, size) for term in terms], np.float64)
     return sums.reshape(len(terms), -1, N_BINS)

@@ -1,4 +1,8 @@
-"""The answers as numbers: their covariances, and the sum scores that they make."""
+"""The answers as numbers: their covariances, and the sum scores that they make.
+
+There are N respondents, J items with at most C categories, and K scales. `keys` (J, K) has 1 for an
+item that counts toward a scale, −1 for a reversed one, and else 0.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,57 +18,70 @@ LEAST_ANSWERED = 0.5
 
 
 class AnswerValues(NamedTuple):
-    """What the answers count as."""
+    """The number that each category counts as, and the ends of each item's answer scale."""
 
     values: Floats  # (J, C)
     ends: Floats  # (2, J): those of each item's answer scale, about whose middle it is reversed
 
 
 def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
-    """The categories' `counts`, and the pairs' `sizes`, `covariances` and `correlations`.
+    """The categories' `counts` (J, C), and the pairs' `sizes`, `covariances` and `correlations`.
 
-    Each pair has the respondents who answered both, and is NaN if those are under two.
+    The categories count as `values` (J, C). The last three are (J, J), in float32. Each pair uses
+    the respondents who answered both items, and its moments are NaN if those are under two.
     """
     counts = sample.counts
     means = (counts * values).sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-300)
     sizes, sums, squares, products = sample.add_up(pair_moments, None, values - means[:, None])
     with np.errstate(divide="ignore", invalid="ignore"):
-        known = np.where(sizes > 1 + 1e-6, sizes, np.nan)
-        scatter, own = products - sums * sums.T / known, squares - sums**2 / known
+        usable_sizes = np.where(sizes > 1 + 1e-6, sizes, np.nan)
+        scatter, own = products - sums * sums.T / usable_sizes, squares - sums**2 / usable_sizes
         correlations = scatter / np.sqrt(np.where(own * own.T > 1e-18, own * own.T, np.nan))
-    pairs = {"sizes": sizes, "covariances": scatter / (known - 1), "correlations": correlations}
+    pairs = {
+        "sizes": sizes,
+        "covariances": scatter / (usable_sizes - 1),
+        "correlations": correlations,
+    }
     return {"counts": counts} | {name: own.astype(np.float32) for name, own in pairs.items()}
 
 
 def sum_scores(sample: Sample, scoring: AnswerValues, keys: Floats) -> dict[str, Any]:
-    """For keys of shape (J, K): the prorated `sums` and `n_answered` (N, K), and their `moments`.
+    """Every respondent's prorated `sums` and `n_answered` (N, K), and the sums' `moments` (2, K).
 
-    The missing items count as the same share of their ranges as the answered ones do.
+    The missing items count as the same share of their ranges as the answered ones do. The moments
+    are the weighted mean and standard deviation among those who answered at least `LEAST_ANSWERED`
+    of the scale's items.
     """
-    pieces = sample.add_up(_sums, None, scoring, keys)
-    sums, n_answered, weights = (np.concatenate(own) for own in zip(*pieces, strict=True))
+    pieces = sample.add_up(_block_sum_scores, None, scoring, keys)
+    sums, n_answered, weights = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     kept = ~np.isnan(with_enough(sums, n_answered, keys, LEAST_ANSWERED))
     values, weights = np.where(kept, sums, 0), weights * kept
     sizes = np.where(weights.sum(axis=0) > 1, weights.sum(axis=0), np.nan)
     means = (weights * values).sum(axis=0) / sizes
     deviations = np.sqrt((weights * (values - means) ** 2).sum(axis=0) / (sizes - 1))
-    found = {"sums": sample.by_respondent(sums), "n_answered": sample.by_respondent(n_answered)}
-    return found | {"moments": np.array([means, deviations])}
+    scores = {"sums": sample.by_respondent(sums), "n_answered": sample.by_respondent(n_answered)}
+    return scores | {"moments": np.array([means, deviations])}
 
 
 def with_enough(sums: Floats, n_answered: Any, keys: Floats, share: float) -> Floats:
-    """NaN where under a `share` of the items were answered."""
+    """The `sums` (N, K), with NaN where under a `share` of the scale's items were answered."""
     return np.where(n_answered >= share * np.count_nonzero(keys, axis=0) - 1e-9, sums, np.nan)
 
 
-def _sums(
+def _block_sum_scores(
     block: RespondentBlock, _: None, scoring: AnswerValues, keys: Floats
 ) -> tuple[None, list]:
-    (low, high), has = scoring.ends[:, :, None], np.abs(keys)
-    answers, seen, weights = as_values(block, scoring.values)
-    above = answers @ keys - seen @ (keys * np.where(keys < 0, high, low))
-    ranges = has * (high - low)
-    possible = seen @ ranges
-    shares = above / np.where(possible > 0, possible, np.nan)
-    sums = (shares * ranges.sum(axis=0) + (has * low).sum(axis=0)).round(9)
-    return None, [(sums, (seen @ has).astype(np.int16), weights)]
+    """One block's prorated sums (n, K), numbers of answered items (n, K) and weights, in a list.
+
+    A respondent's points are how far their keyed answers lie above the lowest possible. Their share
+    of the answered items' ranges is carried over to the whole scale's range. A sum is NaN without
+    any answer. The result is a list, so that adding the blocks' results joins them.
+    """
+    (low, high), is_member = scoring.ends[:, :, None], np.abs(keys)
+    answers, is_answered, weights = as_values(block, scoring.values)
+    points = answers @ keys - is_answered @ (keys * np.where(keys < 0, high, low))
+    ranges = is_member * (high - low)
+    possible = is_answered @ ranges
+    shares = points / np.where(possible > 0, possible, np.nan)
+    sums = (shares * ranges.sum(axis=0) + (is_member * low).sum(axis=0)).round(9)
+    return None, [(sums, (is_answered @ is_member).astype(np.int16), weights)]

@@ -1,4 +1,11 @@
-"""The unrotated factors of a sample, by the route that its design allows."""
+"""The unrotated factors of a sample, by the route that its design allows.
+
+The "common space" is what the K leading factors of J items' correlations span, before a rotation.
+The "core" is the items that are often answered together: all items, unless the design is a loose
+chain of booklets. A "level" is the rotated solution for one number of factors. A facet is a small
+set of items that share more than the traits explain, and acquiescence is the tendency to agree with
+any item. Loadings are standardised.
+"""
 
 import copy
 from dataclasses import replace
@@ -34,7 +41,12 @@ from pybjme._start.values import in_logistic_metric
 
 
 class CommonSpace:
-    """A sample's correlations, and what can be learned from them before any penalty."""
+    """A sample's correlations, and what can be learned from them before any penalty.
+
+    It gives their eigenvalues, their minres and rotated factors, and start values. Solutions are
+    cached by the number of factors. The methods that return a `CommonSpace` leave this one as it
+    is.
+    """
 
     def __init__(self, sample: LocalSample, kinds: ItemKinds, control: Control) -> None:
         self.sample, self.kinds, self.control, self.workers = sample, kinds, control, sample.workers
@@ -59,12 +71,16 @@ class CommonSpace:
 
     @cached_property
     def pilot(self) -> LocalSample:
-        """The respondents to whom rival models are fitted."""
+        """A capped subsample of the respondents, to whom rival models are fitted."""
         answers = self.control.pilot_answers, self.control.ample_answers
         return self.sample.subset(draw(self.sample, *answers))
 
     def start(self, solution: Solution, table: ParameterTable) -> Parameters:
-        """The model that has a rotation of `unrotated`."""
+        """Start values in the logistic metric, from a `solution` that rotates `unrotated(K)`.
+
+        Any facets of this space are added as further factors. In an incomplete design the
+        intercepts are those that were estimated together with the unrotated loadings.
+        """
         whole = (
             solution.with_facets(self._facet_loadings),
             self.sample,
@@ -76,46 +92,58 @@ class CommonSpace:
         return start if intercepts is None else replace(start, intercepts=intercepts)
 
     def plain_start(self, n_factors: int) -> Parameters:
-        """The model of this many factors after oblimin, without any zeros."""
+        """Start values for this many factors after an oblimin rotation, without any zeros."""
         solution = oblimin(self.unrotated(n_factors), self.workers)
         return self.start(solution, ParameterTable.exploratory(self.kinds, n_factors))
 
     @property
     def polychorics(self) -> Floats | None:
-        """Those of the sample's items, unless a stand-in took their place; shape (J, J)."""
-        found = self._correlations
-        return found.matrix if isinstance(found, PairCorrelations) else None
+        """The items' polychoric correlations (J, J), or None if a stand-in took their place."""
+        correlations = self._correlations
+        return correlations.matrix if isinstance(correlations, PairCorrelations) else None
 
     def data_issues(self) -> DataIssues:
-        """Twin items, and blocks never answered together."""
+        """Find items that always agree, and blocks of items that are not or hardly linked."""
         return find_data_issues(self._answers, self._correlations, self.control)
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """The eigenvalues of the core."""
+        """The leading eigenvalues of the core's correlations, and those of shuffled answers."""
         return find_spectrum(
             self._core_answers, self._core_correlations, self.workers, self.control
         )
 
     def level(self, n_factors: int) -> Solution:
-        """The solution after oblimin, with zeros for the items outside the core."""
-        found, loadings = self._oblimin(n_factors), np.zeros((len(self._core), n_factors))
-        loadings[self._core] = found.loadings
-        return Solution(loadings, found.correlations)
+        """The obliquely rotated solution for this many factors, with loadings for all J items.
+
+        The items outside the core have zeros. The criterion is oblimin, unless `rotated_by` set
+        another.
+        """
+        rotated, loadings = self._oblimin(n_factors), np.zeros((len(self._core), n_factors))
+        loadings[self._core] = rotated.loadings
+        return Solution(loadings, rotated.correlations)
 
     def rotated_by(self, criterion: Criterion) -> "CommonSpace":
-        """The same, with another criterion for each `level`."""
-        rest = copy.copy(self)
-        vars(rest).update(_criterion=criterion, _rotated={})
-        return rest
+        """A copy of this space whose solutions are rotated by another `criterion`."""
+        space = copy.copy(self)
+        vars(space).update(_criterion=criterion, _rotated={})
+        return space
 
     def modularity(self, n_factors: int) -> float:
-        """That of a `level`, or NaN if the correlations are not formed."""
+        """Newman's modularity of the sets of items that share a main factor after rotation.
+
+        It is high if the partial correlations lie within those sets, and NaN if the matrix of
+        correlations is not formed.
+        """
         terms = self._modularity_terms
         return np.nan if terms is None else modularity(self._oblimin(n_factors), terms)
 
     @cached_property
     def _modularity_terms(self) -> Floats | None:
+        """What each pair of the core's items adds to the modularity if both are in one set.
+
+        The terms come from the partial correlations, and are None if the matrix is not formed.
+        """
         if not isinstance(self._core_correlations, PairCorrelations):
             return None
         return modularity_terms(
@@ -123,18 +151,23 @@ class CommonSpace:
         )
 
     def misfit(self, n_factors: int) -> Misfit:
-        """What this many factors leave unexplained; nothing where pairs of items cannot show it."""
+        """The size of the residual correlations that this many factors leave in the core.
+
+        It is empty if the matrix of correlations is not formed, or the core has too few items for
+        so many factors. In an adaptive test the correlations say nothing about model error, which
+        is then set to zero.
+        """
         correlations = self._core_correlations
-        if not isinstance(correlations, PairCorrelations) or not self._core_carries(n_factors):
+        if not isinstance(correlations, PairCorrelations) or not self._core_identifies(n_factors):
             return Misfit()
         counts, loadings = self._core_answers.counts, self.factors(n_factors)
-        found = measure_misfit(counts, correlations, loadings, self.control)
-        if found.model_error and self._design and design_follows_answers(self._core_answers):
-            return found._replace(model_error=0.0)
-        return found
+        misfit = measure_misfit(counts, correlations, loadings, self.control)
+        if misfit.model_error and self._design and design_follows_answers(self._core_answers):
+            return misfit._replace(model_error=0.0)
+        return misfit
 
     def unrotated(self, n_factors: int) -> Floats:
-        """Standardised orthogonal loadings, shape (J, K)."""
+        """The standardised loadings of all items on K uncorrelated factors, shape (J, K)."""
         if n_factors not in self._unrotated:
             self._unrotated[n_factors] = self._find_unrotated(n_factors)
         return self._unrotated[n_factors][0]
@@ -144,18 +177,26 @@ class CommonSpace:
 
         One more factor is tried too, as strong acquiescence would displace one of the traits.
         """
-        numbers = [k for k in (n_traits, n_traits + 1) if k == n_traits or self._core_carries(k)]
+        numbers = [k for k in (n_traits, n_traits + 1) if k == n_traits or self._core_identifies(k)]
         return any(has_reversed_items(self._oblimin(k).loadings, self.control) for k in numbers)
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
-        """What the core's correlations say about it."""
+        """Fit acquiescence beside this many traits, by least squares on the core's correlations.
+
+        Acquiescence has one slope for all items. The result has that slope, its standardised
+        loadings, the z of its variance, and what taking it out does to the traits.
+        """
         loadings, counts = self.factors(n_traits), self._core_answers.counts
-        common = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
+        communalities = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
         kinds = self.kinds.of(np.flatnonzero(self._core).tolist())
-        unit, size = 1 / kinds.start_values(counts, common)[0], np.median(counts.sum(axis=1))
+        unit, size = 1 / kinds.start_values(counts, communalities)[0], np.median(counts.sum(axis=1))
         off_diagonal = self._core_correlations.off_diagonal(loadings)
         return find_acquiescence(
-            lambda x: off_diagonal @ x + common[:, None] * x, unit, n_traits, size, self.control
+            lambda x: off_diagonal @ x + communalities[:, None] * x,
+            unit,
+            n_traits,
+            size,
+            self.control,
         )
 
     def has_style_factor(self, n_factors: int) -> bool:
@@ -163,9 +204,9 @@ class CommonSpace:
         is_last = self.acquiescence(n_factors).is_last_factor
         return is_last and has_reversed_items(self._oblimin(n_factors - 1).loadings, self.control)
 
-    def less(self, found: Acquiescence) -> "CommonSpace":
+    def less_acquiescence(self, found: Acquiescence) -> "CommonSpace":
         """The same sample, with acquiescence taken out of its correlations."""
-        rest = self._with(self._core_correlations.less(found.loadings))
+        rest = self._with_correlations(self._core_correlations.less(found.loadings))
         rest.acquiescence_slope = found.slope
         return rest
 
@@ -177,15 +218,18 @@ class CommonSpace:
 
     @property
     def is_adaptive(self) -> bool:
-        """See `design_follows_answers`."""
+        """Whether the items that a respondent saw depend on their answers, as in adaptive tests."""
         return self._design is not None and design_follows_answers(self._answers)
 
     def facet_search(self, n_traits: int) -> FacetSearch:
-        """Among all items, whatever the design."""
+        """Set up the search for facets beside this many traits, among all J items.
+
+        Items outside the core take part too.
+        """
         loadings = self.unrotated(n_traits)
         rotated = oblimin(loadings, self.workers) if self._design else self._oblimin(n_traits)
         return FacetSearch(
-            self._pairs,
+            self._all_pairs,
             self._answers.counts,
             loadings,
             rotated.loadings,
@@ -193,37 +237,50 @@ class CommonSpace:
             self.control,
         )
 
-    def beside(self, facets: Members, n_traits: int, near: Floats | None = None) -> "CommonSpace":
-        """The same without the pairs within `facets`, for traits that may be `near` these."""
+    def without_facets(
+        self, facets: Members, n_traits: int, near: Floats | None = None
+    ) -> "CommonSpace":
+        """A copy of this space in which the pairs of items within a facet are left out.
+
+        `facets` (J, F) marks each facet's items. The `n_traits` traits are fitted again to the
+        other pairs, from the loadings `near` if given, and the facets' loadings to what those
+        traits leave. Without facets this space itself is returned.
+        """
         if not facets.size:
             return self
-        rest = self._with(self._core_correlations.without(facets[self._core]))
+        space = self._with_correlations(self._core_correlations.without(facets[self._core]))
         if near is None and self._design is not None:
             near = self.unrotated(n_traits)
-        traits = minres(self._pairs.without(facets), n_traits, self.workers, near)
-        vars(rest).update(_minres={n_traits: traits[self._core]}, facets=facets)
-        excess = ExcessCorrelations.of(self._pairs, self._answers.counts, traits)
-        vars(rest).update(_facet_loadings=facet_loadings(excess, facets, traits, self.control))
-        return rest
+        traits = minres(self._all_pairs.without(facets), n_traits, self.workers, near)
+        vars(space).update(_minres={n_traits: traits[self._core]}, facets=facets)
+        excess = ExcessCorrelations.of(self._all_pairs, self._answers.counts, traits)
+        vars(space).update(_facet_loadings=facet_loadings(excess, facets, traits, self.control))
+        return space
 
     @cached_property
-    def _pairs(self) -> PairCorrelations:
-        """Those of all items, less any acquiescence."""
+    def _all_pairs(self) -> PairCorrelations:
+        """The polychoric correlations of all J items, with any acquiescence taken out."""
         if isinstance(self._core_correlations, PairCorrelations) and self._core.all():
             return self._core_correlations
         pairs = polychoric_pairs(self._answers, self.workers, self.control)
         scales = self.kinds.start_values(self._answers.counts, np.full(len(self._core), 0.5))[0]
         return pairs.less(self.acquiescence_slope / scales)
 
-    def _with(self, correlations: Correlations) -> "CommonSpace":
-        rest = copy.copy(self)
+    def _with_correlations(self, correlations: Correlations) -> "CommonSpace":
+        """A copy of this space with other `correlations` of the core, and with empty caches."""
+        space = copy.copy(self)
         for name in ("spectrum", "_pairs", "_modularity_terms"):
-            vars(rest).pop(name, None)
-        vars(rest).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
-        return rest
+            vars(space).pop(name, None)
+        vars(space).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
+        return space
 
     def _find_unrotated(self, n_factors: int) -> tuple[Floats, Floats | None]:
-        if self._core_carries(n_factors):
+        """Standardised orthogonal loadings (J, K) of all items, with intercepts or None.
+
+        The loadings are those of minres. In an incomplete design they are then extended from the
+        core to all items by fitting the answers, which also gives the intercepts.
+        """
+        if self._core_identifies(n_factors):
             core, loadings = self._core, self.factors(n_factors)
         else:
             core = np.ones_like(self._core)
@@ -242,18 +299,20 @@ class CommonSpace:
         )
 
     def _oblimin(self, n_factors: int) -> Solution:
+        """The core's minres factors after an oblique rotation by this space's criterion; cached."""
         if n_factors not in self._rotated:
             self._rotated[n_factors] = oblimin(
                 self.factors(n_factors), self.workers, self._criterion
             )
         return self._rotated[n_factors]
 
-    def _core_carries(self, n_factors: int) -> bool:
+    def _core_identifies(self, n_factors: int) -> bool:
+        """Whether the core has enough items for this many factors, by Ledermann's bound."""
         return n_factors <= most_factors(int(self._core.sum()))
 
     def factors(self, n_factors: int) -> Floats:
-        """The minres loadings of the core's items."""
+        """The unrotated minres loadings of the core's items, shape (core items, K); cached."""
         if n_factors not in self._minres:
-            found = minres(self._core_correlations, n_factors, self.workers)
-            self._minres[n_factors] = found
+            loadings = minres(self._core_correlations, n_factors, self.workers)
+            self._minres[n_factors] = loadings
         return self._minres[n_factors]

@@ -1,4 +1,9 @@
-"""Covariates within a fit: their terms and moments, and what the user must be told."""
+"""Covariates within a fit: their terms and moments, and what the user must be told.
+
+A term is one numeric column that is made from the covariates, such as an indicator or a power. An
+outcome is an observed variable that the factors predict, and is kept as a further term. There are G
+groups and P terms. A `Finding` is a warning's text with its class.
+"""
 
 from dataclasses import replace
 
@@ -23,9 +28,10 @@ from pybjme._wording import arg, listing
 def with_covariates(
     model: Model, responses: Responses, outcomes: tuple[str, ...] = ()
 ) -> tuple[Model, Responses]:
-    """The model with the covariates' moments, and the responses with their centred terms.
+    """Add the terms' moments to the model, and the centred terms to the responses.
 
-    Any `outcomes` are read as covariates, and are the last of the terms.
+    The moments are each group's weighted means and covariances. Each respondent's terms are centred
+    on their group's means. Any `outcomes` are read as covariates, and are the last of the terms.
     """
     if responses.covariates is None:
         return model, responses
@@ -36,11 +42,11 @@ def with_covariates(
     )
     means, covariances = [], []
     for rows in (groups == g for g in range(model.n_groups)):
-        own, shares = values[rows], weights[rows] / max(weights[rows].sum(), 1e-300)
+        group_values, shares = values[rows], weights[rows] / max(weights[rows].sum(), 1e-300)
         # Taking one respondent's values away first leaves exact zeros where all have the same.
-        first = own[shares.argmax()]
-        means.append(first + shares @ (own - first))
-        covariances.append((own - means[-1]).T * shares @ (own - means[-1]))
+        first = group_values[shares.argmax()]
+        means.append(first + shares @ (group_values - first))
+        covariances.append((group_values - means[-1]).T * shares @ (group_values - means[-1]))
     moments = ObservedMoments(np.array(means), np.array(covariances))
     model = replace(model, terms=terms, observed=moments)
     return model, replace(responses, terms=values - moments.means[groups])
@@ -49,29 +55,43 @@ def with_covariates(
 def without_collinear(
     table: ParameterTable, sample: Sample, model: Model, control: Control
 ) -> ParameterTable:
-    """With no effects of the terms that are not distinct. An outcome must be distinct."""
+    """The table with the effects of constant or collinear covariates fixed at zero.
+
+    A term is collinear if the groups and the earlier terms determine it. An outcome that is
+    collinear, or is constant in some group, raises an `InputError`.
+    """
     if model.terms is None:
         return table
-    is_distinct, n = distinct_terms(sample.covariate_sums, control), len(model.terms.covariates)
-    if not is_distinct[n:].all():
-        names = [model.terms.outcomes[o] for o in np.flatnonzero(~is_distinct[n:])]
+    is_distinct, n_covariates = (
+        distinct_terms(sample.covariate_sums, control),
+        len(model.terms.covariates),
+    )
+    if not is_distinct[n_covariates:].all():
+        names = [model.terms.outcomes[o] for o in np.flatnonzero(~is_distinct[n_covariates:])]
         raise InputError(
             f"The outcome {listing(names)} is constant, or follows exactly from the groups, the "
             f"covariates and the other outcomes. Take it out of {arg.model:name}."
         )
     assert model.observed is not None
-    is_constant = (diagonals(model.observed.covariances)[:, n:] == 0).any(axis=0)
+    is_constant = (diagonals(model.observed.covariances)[:, n_covariates:] == 0).any(axis=0)
     if is_constant.any():
         names = [model.terms.outcomes[o] for o in np.flatnonzero(is_constant)]
         raise InputError(
             f"The outcome {listing(names)} is the same for everyone in some group, which leaves it "
             "no variance there. Leave that group out, or merge it with another."
         )
-    return table.with_statuses(regression=table.statuses["regression"] * is_distinct[:n, None])
+    return table.with_statuses(
+        regression=table.statuses["regression"] * is_distinct[:n_covariates, None]
+    )
 
 
 def distinct_terms(sums: Floats, control: Control) -> NDArray[np.bool_]:
-    """Those that the groups and the earlier terms do not determine; see `Sample.covariate_sums`."""
+    """Mark the terms that the groups and the earlier terms do not determine, shape (P,).
+
+    `sums` (G, 1 + P, 1 + P) has each group's weighted sums of the products of (1, x). The terms are
+    swept out of the within-group scatter in turn. One is distinct if it keeps more than
+    `control.collinear_below` of its sum of squares.
+    """
     totals = sums[:, 1:, :1]
     left = (sums[:, 1:, 1:] - totals * totals.mT / sums[:, :1, :1]).sum(axis=0)
     least, kept = (
@@ -85,14 +105,20 @@ def distinct_terms(sums: Floats, control: Control) -> NDArray[np.bool_]:
 
 
 def about_covariates(record: Record) -> list[Finding]:
-    """Warnings for the effects that are not identified."""
+    """Warnings for covariates' effects that are not identified.
+
+    One names the terms that are constant or collinear. The other names the factors whose slopes are
+    nearly a combination of the other factors', so that no effect on them is estimated.
+    """
     if record.terms is None:
         return []
     k, messages = len(record.factors), []
     is_free = record.table.in_any_group("regression")[:, record.shown_variables]
     is_asked = is_free | True if record.terms.is_asked is None else record.terms.is_asked
     names = record.terms.covariates
-    if aliased := [name for name, own in zip(names, is_free, strict=True) if not own.any()]:
+    if aliased := [
+        name for name, free_effects in zip(names, is_free, strict=True) if not free_effects.any()
+    ]:
         option = arg.covariates if record.terms.is_asked is None else arg.model
         others = "the groups and the earlier terms" if record.grouping else "the earlier terms"
         messages.append(

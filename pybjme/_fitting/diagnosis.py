@@ -1,4 +1,8 @@
-"""What a user must be told about a fit."""
+"""Warnings, notes and refusals about the data and about a fitted solution.
+
+A `Finding` is a warning's text with its class. The functions named `about_…` return a list of them,
+and issue none. A note is a plain remark that is kept with the fit.
+"""
 
 import numpy as np
 
@@ -20,30 +24,39 @@ _SHOWN = 5
 
 
 def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[int, list[int]]]:
-    """Factors with one or two steep items that dwarf the rest, each with those items."""
+    """The factors with one or two steep items that dwarf the rest, each with those items.
+
+    Slopes are compared in size, for factors of unit variance. The top one must exceed
+    `control.collapsed_slope`, or the top two 1.5 times that, and be over `control.collapsed_ratio`
+    times the next slope. Returns pairs of a factor's index and its steep items' indices.
+    """
     # A facet makes its items steeper without their measuring the trait any better.
-    traits, found = parameters.traits, []
-    errors = traits.response_scale**2 - traits.eta_variance
-    shrinkage = np.sqrt(1 - traits.other_variance / errors)
+    traits, collapsed = parameters.traits, []
+    error_variances = traits.response_scale**2 - traits.eta_variance
+    shrinkage = np.sqrt(1 - traits.other_variance / error_variances)
     all_slopes = np.abs(traits.loadings.T) * np.sqrt(traits.covariance.diagonal())[:, None]
     for k, slopes in enumerate(all_slopes * shrinkage):
         top = np.argsort(-slopes)[:3]
         for n_items in (1, 2):
-            least, rest = slopes[top[n_items - 1]], slopes[top[n_items:]].max(initial=0)
+            smallest_top, next_slope = (
+                slopes[top[n_items - 1]],
+                slopes[top[n_items:]].max(initial=0),
+            )
             steep = control.collapsed_slope * (1 + (n_items - 1) / 2)
-            if least > steep and least > control.collapsed_ratio * rest:
-                found.append((k, top[:n_items].tolist()))
+            if smallest_top > steep and smallest_top > control.collapsed_ratio * next_slope:
+                collapsed.append((k, top[:n_items].tolist()))
                 break
-    return found
+    return collapsed
 
 
 def refuse_unidentified_general(
     parameters: Parameters, table: ParameterTable, sample: Sample
 ) -> None:
-    """Two group factors give one correlation, which cannot be shared out between two slopes.
+    """Raise an `InputError` if a general factor beside two group factors is not identified.
 
-    An item that the model gives to the general factor alone settles it. Otherwise only a third
-    dimension does, so the fit must beat two correlated factors, by AIC.
+    Two group factors give one correlation, which cannot be shared out between two slopes. An item
+    that the model gives to the general factor alone settles it. Otherwise only a third dimension
+    does, so the fit must beat two correlated factors, by AIC.
     """
     if parameters.n_traits != 3 or (general := table.general_factor(parameters)) is None:
         return
@@ -58,13 +71,19 @@ def refuse_unidentified_general(
 
 
 def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
-    """Warnings for the `issues`."""
+    """Warnings about the data as a whole.
+
+    They are for a table that seems transposed, for items that always agree or mirror each other,
+    and for blocks of items that no answers, or only few, link.
+    """
     items, twins = responses.items, issues.twins
 
     def named(numbers: list[int]) -> str:
+        """List the names of the items with these indices, shortened if they are many."""
         return listing([items[j] for j in numbers], 4)
 
     def joined(parts: list[str]) -> str:
+        """Join the first few `parts` with semicolons, and count the others."""
         more = [f"and {len(parts) - _SHOWN} more"] if len(parts) > _SHOWN else []
         return "; ".join(parts[:_SHOWN] + more)
 
@@ -100,13 +119,13 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
 
 
 def booklet_notes(issues: DataIssues) -> tuple[str, ...]:
-    """For a design in which some items never meet, although all are well linked."""
+    """A note if at least 0.5 % of the pairs of items never met, although all are well linked."""
     note = f"{issues.unpaired:.0%} of the pairs of items never met, and other items link them."
     return (note,) * (issues.unpaired >= 0.005 and not issues.unlinked and not issues.thin_links)
 
 
 def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
-    """A warning if the data cannot tell the solution from another."""
+    """A warning if another rotation fits about as well, naming the items `movers` that it moves."""
     if not movers:
         return []
     message = (

@@ -1,4 +1,9 @@
-"""Facets within a fit: taking them out of the correlations, and what the user must be told."""
+"""Facets within a fit: taking them out of the correlations, and what the user must be told.
+
+A facet is a minor factor of a few items that share more than the traits explain. `Members` is a
+mask of shape (J items, F facets). A `CommonSpace` holds a sample's correlations and their factors,
+and a `Finding` is a warning's text with its class.
+"""
 
 import numpy as np
 
@@ -16,11 +21,15 @@ from pybjme._wording import Message, arg, listing, show
 
 
 def beside_facets(space: CommonSpace, n_traits: int, model: Model) -> CommonSpace:
-    """The space of the traits alone, with the facets that are given or found."""
+    """The space of the traits alone, without the pairs of items that share a facet.
+
+    `model.facets` is False for no facets, a mask for given ones, or True to search for them. The
+    search is refused in an adaptive test, and if it finds more than `MAX_FACETS`.
+    """
     if model.facets is False:
         return space
     if model.facets is not True:
-        return space.beside(model.facets, n_traits)
+        return space.without_facets(model.facets, n_traits)
     if space.is_adaptive:
         raise InputError(
             f"{arg.facets(True)} needs the items' correlations, and these cannot be trusted, as "
@@ -33,25 +42,32 @@ def beside_facets(space: CommonSpace, n_traits: int, model: Model) -> CommonSpac
             f"{arg.facets(True)} finds {members.shape[1]:,} sets, and the limit is {MAX_FACETS}. "
             f"Fit some of the items with {arg.items}, or ask for more factors."
         )
-    return space.beside(members, n_traits, loadings)
+    return space.without_facets(members, n_traits, loadings)
 
 
 def needed_facets(end: Refined, model: Model, control: Control) -> Members | None:
-    """The found sets, less any that the likelihood leaves almost nothing; None without such."""
-    own, members = np.abs(end.parameters.residual_loadings), end.table.facets
+    """The found facets that the fitted model still needs, or None if nothing is to be dropped.
+
+    A facet is needed if the mean product of two of its items' absolute residual loadings exceeds
+    half of `control.smallest_excess`. Facets that the user gave are never dropped.
+    """
+    loadings, members = np.abs(end.parameters.residual_loadings), end.table.facets
     sizes = members.sum(axis=0)
-    means = (own.sum(axis=0) ** 2 - (own**2).sum(axis=0)) / (sizes * (sizes - 1))
-    is_needed = means > control.smallest_excess / 2
+    mean_products = (loadings.sum(axis=0) ** 2 - (loadings**2).sum(axis=0)) / (sizes * (sizes - 1))
+    is_needed = mean_products > control.smallest_excess / 2
     return members[:, is_needed] if model.facets is True and not is_needed.all() else None
 
 
 def reliability_change(space: CommonSpace, n_traits: int) -> float:
-    """Roughly the most by which facets would change the reliability of a trait's scores."""
+    """Roughly the most by which facets would change the reliability of a trait's scores.
+
+    It is zero unless the correlations of all pairs of items are at hand and can be trusted.
+    """
     return space.facet_search(n_traits).reliability_change() if space.has_all_pairs else 0.0
 
 
 def facet_notes(change: float, control: Control) -> tuple[str, ...]:
-    """For a fit without facets, whose reliabilities they would `change` by this much."""
+    """A note that suggests facets, if they would `change` a reliability by a material amount."""
     note = Message(
         "Some sets of items share more than the factors explain, which puts a reliability off by "
         f"about {change:.2f}. Allow for them with {arg.facets(True)}."
@@ -69,11 +85,13 @@ def about_facets(record: Record) -> list[Finding]:
     is_alone = np.count_nonzero(record.parameters.traits.covariance, axis=0) == 1
     findings: list[Finding] = []
     control, squares = record.control, record.parameters.standardized**2
-    of_traits = record.parameters.traits.eta_variance / record.parameters.response_scale**2
+    trait_communalities = (
+        record.parameters.traits.eta_variance / record.parameters.response_scale**2
+    )
     sizes = squares[:, record.parameters.n_dense :].sum(axis=0)
-    for facet, own, size in zip(record.facets, members.T, sizes, strict=True):
-        is_large = own.sum() >= control.fewest_main_items and size > control.weak_factor
-        if is_large and of_traits[own].mean() < control.detached_communality:
+    for facet, is_member, size in zip(record.facets, members.T, sizes, strict=True):
+        is_large = is_member.sum() >= control.fewest_main_items and size > control.weak_factor
+        if is_large and trait_communalities[is_member].mean() < control.detached_communality:
             message = (
                 f"The items of the facet {show(facet)} have little to do with any factor, so it is "
                 "more likely a trait of its own. If you gave that set, leave it out. If it was "
@@ -81,9 +99,9 @@ def about_facets(record: Record) -> list[Finding]:
             )
             findings.append((message, FitWarning))
     for k, name in enumerate(record.factors):
-        own = members[mains == k]
-        facets = [record.facets[f] for f in np.flatnonzero(own.any(axis=0))]
-        if facets and len(facets) + (~own.any(axis=1)).sum() < 2 + is_alone[k]:
+        is_member = members[mains == k]
+        facets = [record.facets[f] for f in np.flatnonzero(is_member.any(axis=0))]
+        if facets and len(facets) + (~is_member.any(axis=1)).sum() < 2 + is_alone[k]:
             message = (
                 f"Factor {show(name)} has hardly any items outside {listing(facets)}, so the data "
                 "hardly tell how much of their answers is the factor's and how much a facet's. Do "

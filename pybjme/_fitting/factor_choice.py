@@ -1,4 +1,11 @@
-"""Choosing the number of factors, by how clear each solution is or by BIC."""
+"""Choosing the number of factors K, by how clear each solution is or by BIC.
+
+A "level" is the rotated solution for one K. An item's "main" factor is the one on which it loads
+most. A factor's "strength" is the variance that it explains beyond the others. A "gap" is the ratio
+of one variance to the next, after a small offset is added to both. A level's "score" rates how
+clear it is, from its gaps and from Newman's modularity of its sets of items. Horn's count is the K
+of parallel analysis. A `CommonSpace` holds the sample's correlations, eigenvalues and levels.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -33,51 +40,61 @@ class Choice(NamedTuple):
 def by_score(
     space: CommonSpace, candidates: Candidates, control: Control, rates_all: bool = False
 ) -> Choice:
-    """The major factors, with a finer solution marked. Unless it `rates_all`, the search is cut.
+    """Choose the number of major factors as the level with the best score, and mark a finer one.
 
-    Where traits correlate highly, all solutions but the first can be passed over, for two reasons.
-    Oblimin can leave nearly all items on the first factor, and they are then turned by a criterion
-    that spreads them. Or a scale of two items takes a factor of every solution, and is let pass.
+    Unless it `rates_all` candidates, the search ends a few levels past the best.
+
+    Where traits correlate highly, all solutions but the first can be passed over, for two reasons,
+    and each gets a retry. Oblimin can leave nearly all items on the first factor, and the factors
+    are then turned by oblique varimax, which spreads them. Or a scale of two items takes a factor
+    of every solution, and is then let pass.
     """
-    choice = _by_score(space, candidates, control, rates_all, _is_whole)
-    if _has_rival(choice) or space.spectrum.n_beyond_noise < 2:
+    choice = _search_levels(space, candidates, control, rates_all, _has_enough_items)
+    if _has_scored_multifactor(choice) or space.spectrum.n_beyond_noise < 2:
         return choice
-    turned = space.rotated_by(oblique_varimax)
-    again = _by_score(turned, candidates, control, rates_all, _is_whole)
-    if _has_rival(again):
-        assert again.evidence is not None
-        return again._replace(evidence=again.evidence.assign(rotation="oblique varimax"))
-    again = _by_score(space, candidates, control, rates_all, _has_two_whole_factors)
-    return again if _has_rival(again) else choice
+    varimax_space = space.rotated_by(oblique_varimax)
+    retry = _search_levels(varimax_space, candidates, control, rates_all, _has_enough_items)
+    if _has_scored_multifactor(retry):
+        assert retry.evidence is not None
+        return retry._replace(evidence=retry.evidence.assign(rotation="oblique varimax"))
+    retry = _search_levels(space, candidates, control, rates_all, _has_two_full_factors)
+    return retry if _has_scored_multifactor(retry) else choice
 
 
-def _has_rival(choice: Choice) -> bool:
+def _has_scored_multifactor(choice: Choice) -> bool:
     """Whether any solution with several factors has a score."""
     assert choice.evidence is not None
     return bool(choice.evidence.score[choice.evidence.n_factors > 1].notna().any())
 
 
-def _by_score(
+def _search_levels(
     space: CommonSpace, candidates: Candidates, control: Control, rates_all: bool, is_usable: Usable
 ) -> Choice:
+    """Rate the levels from the fewest factors up, and choose the one with the highest score.
+
+    `is_usable` says whether a level's factors have enough items to get a score. Unless it
+    `rates_all`, the search ends `control.further_levels` past both the best level and the last wide
+    gap of the eigenvalues, or one past the factors that exceed noise. The result holds the table of
+    evidence and the rated levels.
+    """
     spectrum = space.spectrum
     allowed = candidates or range(1, len(spectrum.common))
     n_possible = max(spectrum.n_beyond_noise, 1)
-    gaps = np.log(spectrum.gaps(control))[:n_possible]
-    gaps[0] = 0  # correlated factors always make it wide
-    last_wide = int(np.flatnonzero(gaps >= gaps.max() / 2)[-1]) + 1
-    rows, chosen, best = list[dict[str, float]](), allowed[0], -np.inf
+    log_gaps = np.log(spectrum.gaps(control))[:n_possible]
+    log_gaps[0] = 0  # correlated factors always make it wide
+    last_wide = int(np.flatnonzero(log_gaps >= log_gaps.max() / 2)[-1]) + 1
+    rows, chosen, best_score = list[dict[str, float]](), allowed[0], -np.inf
     for k in allowed:
         furthest = min(max(chosen, last_wide) + control.further_levels, n_possible + 1)
         if k > furthest and rows and not rates_all:
             break
         rows.append(_rating(space, k, control, is_usable))
-        if rows[-1]["score"] > best:
-            chosen, best = k, rows[-1]["score"]
+        if rows[-1]["score"] > best_score:
+            chosen, best_score = k, rows[-1]["score"]
     finer = _finer_solution(space, chosen, allowed, control)
     last = max(chosen, finer or 0, spectrum.horn) + 2
     last = min(max(last, int(rows[-1]["n_factors"])), allowed[-1])
-    evidence = _evidence(space, candidates or range(1, last + 1), chosen, finer, control)
+    evidence = _eigenvalue_table(space, candidates or range(1, last + 1), chosen, finer, control)
     levels = in_tree_order([space.level(k) for k in allowed[: len(rows)]])
     return Choice(chosen, evidence.merge(pd.DataFrame(rows), how="left"), levels)
 
@@ -85,26 +102,35 @@ def _by_score(
 def by_bic(
     space: CommonSpace, candidates: Candidates, control: Control, fit: Callable[[int], Refined]
 ) -> Choice:
-    """The lowest BIC among the numbers that parallel analysis leaves open."""
+    """Choose the number of factors whose coarse `fit` has the lowest BIC.
+
+    If the candidates are many or not given, parallel analysis narrows them first.
+    """
     if candidates is None or len(candidates) > control.fit_all_up_to:
-        candidates = _nearest(candidates, space.spectrum.plausible(control))
+        candidates = _nearest_candidates(candidates, space.spectrum.plausible(control))
     fits = bic_table(candidates, fit)
     # A fit with empty factors counts as a fit of the number that it uses.
     best = fits.iloc[int(fits.bic.argmin())]
     chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
-    return Choice(chosen, _evidence(space, candidates, chosen, None, control).merge(fits))
+    return Choice(chosen, _eigenvalue_table(space, candidates, chosen, None, control).merge(fits))
 
 
 def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:
-    """The numbers of factors whose BIC is set beside the eigenvalues."""
+    """The numbers of factors in the table `evidence` whose BIC is to be shown.
+
+    These are all in a short table, and else the chosen one, its two neighbours and any finer one.
+    """
     if len(evidence) <= control.fit_all_up_to:
         return evidence.n_factors.tolist()
-    near = evidence.chosen | evidence.chosen.shift(1, fill_value=False) | evidence.finer
-    return evidence.n_factors[near | evidence.chosen.shift(-1, fill_value=False)].tolist()
+    is_worth = evidence.chosen | evidence.chosen.shift(1, fill_value=False) | evidence.finer
+    return evidence.n_factors[is_worth | evidence.chosen.shift(-1, fill_value=False)].tolist()
 
 
 def bic_table(numbers: Sequence[int], fit_of: Callable[[int], Refined]) -> pd.DataFrame:
-    """One row for the coarse fit of each number of factors."""
+    """Fit each of these `numbers` of factors by `fit_of`, and tabulate the results.
+
+    A row has the numbers of factors, empty factors and parameters, the variational bound and BIC.
+    """
     fits = list(map(fit_of, numbers))
     return pd.DataFrame(
         {
@@ -118,7 +144,12 @@ def bic_table(numbers: Sequence[int], fit_of: Callable[[int], Refined]) -> pd.Da
 
 
 def _rating(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> dict[str, float]:
-    """One level's figures. Only one that is usable and beyond noise has a score."""
+    """The row of evidence for k factors.
+
+    It has the fewest main items of any factor, the weakest factor's strength, the modularity and
+    the score. The score is NaN unless k is one, or the level is usable and all its factors exceed
+    noise.
+    """
     level = space.level(k)
     figures = {"n_factors": k, "fewest_items": fewest_main_items(level)}
     is_possible = k == 1 or (k <= space.spectrum.n_beyond_noise and is_usable(level, control))
@@ -130,7 +161,12 @@ def _rating(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> 
 
 
 def _score(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> float:
-    """The mean log gap after the last eigenvalue and the weakest factor, plus the modularity."""
+    """The score of the level with k factors: the mean of two log gaps, plus weighted modularity.
+
+    One gap is from the kth common eigenvalue to the next. The other is from this level's weakest
+    factor to the weakest of the level with k + 1. For one factor the gaps count only in part. The
+    score is NaN if the next level shows a trait that this one overlooks.
+    """
     spectrum, level = space.spectrum, space.level(k)
     of_eigenvalues, of_next = spectrum.gaps(control)[k - 1 : k + 1], 0.0
     of_eigenvalue = of_eigenvalues[0]
@@ -147,12 +183,13 @@ def _score(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> f
     return gaps + control.modularity_weight * np.nan_to_num(space.modularity(k))
 
 
-def _is_whole(level: Solution, control: Control) -> bool:
+def _has_enough_items(level: Solution, control: Control) -> bool:
+    """Whether every factor is the main one of at least `control.fewest_main_items` items."""
     return fewest_main_items(level) >= control.fewest_main_items
 
 
-def _has_two_whole_factors(level: Solution, control: Control) -> bool:
-    """And at least two items on every other factor."""
+def _has_two_full_factors(level: Solution, control: Control) -> bool:
+    """Whether two factors have `control.fewest_main_items` main items, and all at least two."""
     sizes = main_item_counts(level)
     return bool(sizes.min() >= 2 and np.count_nonzero(sizes >= control.fewest_main_items) >= 2)
 
@@ -160,22 +197,29 @@ def _has_two_whole_factors(level: Solution, control: Control) -> bool:
 def _finer_solution(
     space: CommonSpace, chosen: int, allowed: Sequence[int], control: Control
 ) -> int | None:
-    """The most factors, near Horn's count, that are each the main one of several items."""
+    """A number of factors above the `chosen` one at which every factor has enough main items.
+
+    It is the largest such number up to Horn's count. If that is Horn's count itself, it rises
+    further while the factors exceed noise and keep enough items. None if there is no such number.
+    """
     horn, most = space.spectrum.horn, space.spectrum.n_beyond_noise
     if horn <= chosen:
         return None
     finer = [k for k in allowed if chosen < k <= max(most, horn)]
     below, above = [k for k in finer if k <= horn], [k for k in finer if k > horn]
-    found = next((k for k in reversed(below) if _is_whole(space.level(k), control)), None)
-    for k in above if found == horn else []:
-        if not _is_whole(space.level(k), control):
+    n_finer = next((k for k in reversed(below) if _has_enough_items(space.level(k), control)), None)
+    for k in above if n_finer == horn else []:
+        if not _has_enough_items(space.level(k), control):
             break
-        found = k
-    return found
+        n_finer = k
+    return n_finer
 
 
-def _nearest(candidates: Candidates, plausible: range) -> tuple[int, ...]:
-    """The candidates that are plausible, or else the three nearest to being so."""
+def _nearest_candidates(candidates: Candidates, plausible: range) -> tuple[int, ...]:
+    """The candidates in the `plausible` range, filled up to three with the nearest outside it.
+
+    Ties are all kept. Without candidates it is the whole range.
+    """
     if candidates is None:
         return tuple(plausible)
     distances = [max(plausible[0] - k, k - plausible[-1], 0) for k in candidates]
@@ -183,9 +227,14 @@ def _nearest(candidates: Candidates, plausible: range) -> tuple[int, ...]:
     return tuple(k for k, distance in zip(candidates, distances, strict=True) if distance <= limit)
 
 
-def _evidence(
+def _eigenvalue_table(
     space: CommonSpace, numbers: Sequence[int], chosen: int, finer: int | None, control: Control
 ) -> pd.DataFrame:
+    """A table with a row for each of these `numbers` of factors.
+
+    A row has that factor's eigenvalue, the one of shuffled answers, the common eigenvalue and its
+    gap to the next, and marks for the `chosen` and the `finer` number.
+    """
     spectrum = space.spectrum
     columns = {
         "eigenvalue": spectrum.components,

@@ -1,4 +1,9 @@
-"""Groups within a fit: what the user must be told about them."""
+"""Groups within a fit: what the user must be told about them.
+
+For K factors, `parameters.dif[g, j]` holds what group g adds to item j: first to its K slopes, and
+then, as a "shift", to its linear predictor. An anchor is an item that is held equal in all groups.
+A `Finding` is a warning's text with its class.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -15,7 +20,7 @@ from pybjme._wording import arg, listing, show
 
 
 def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
-    """A group needs answers with some weight, and an item in common with the others."""
+    """Raise an `InputError` if a group has no weighted answers, or no items link it to the rest."""
     if responses.groups is None:
         return
     labels, sizes = np.fromiter(responses.groups.labels, object), sample.sizes_by_group
@@ -32,7 +37,12 @@ def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
 
 
 def about_groups(record: Record) -> list[Finding]:
-    """Warnings for small groups, for means that are not identified, and for reversed items."""
+    """Warnings about the groups of a fit.
+
+    They are for small groups; for factor means that no item links with the reference group, that
+    are not identified, or that rest on many shifted items without an anchor; and for items whose
+    slopes have the opposite sign in some group.
+    """
     if record.grouping is None:
         return []
     labels, sizes = record.grouping.groups.labels, record.respondents_by_group
@@ -49,6 +59,7 @@ def about_groups(record: Record) -> list[Finding]:
     factors = record.all_factors
 
     def named(marks: NDArray[np.bool_], names: Sequence[Hashable] = factors) -> str:
+        """List "name in group" for every true entry of `marks` (groups, names)."""
         return listing(f"{names[n]} in {labels[g]}" for g, n in np.argwhere(marks).tolist())
 
     messages, unlinked = [], record.grouping.unlinked
@@ -68,19 +79,19 @@ def about_groups(record: Record) -> list[Finding]:
             "every factor, fit correlated factors without a general one."
         )
     squares, is_shifted = parameters.traits.standardized**2, parameters.dif[:, :, len(held.T)] != 0
-    shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
+    shifted_shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
     # An anchor holds the factors on which it loads most.
     anchors = squares[~statuses["dif"].any(axis=(0, 2))]
     has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
-    if (doubtful := (shares > record.control.most_differing) & ~has_anchor).any():
+    if (doubtful := (shifted_shares > record.control.most_differing) & ~has_anchor).any():
         messages.append(
             f"So many items differ between the groups that the means of {named(doubtful)} are not "
             "well identified: the other items could be the ones that differ. Name items of that "
             f"factor that are known to be equal with {arg.anchors}."
         )
     shared = parameters.loadings[:, :k]
-    turned = ((shared + parameters.dif[:, :, :k]) * shared).sum(axis=2)
-    if (backwards := turned < -(shared**2).sum(axis=1) / 2).any():
+    slope_products = ((shared + parameters.dif[:, :, :k]) * shared).sum(axis=2)
+    if (backwards := slope_products < -(shared**2).sum(axis=1) / 2).any():
         messages.append(
             f"The slopes of {named(backwards, record.codebook.items)} have the opposite sign to "
             "those in the reference group. Check whether the answers are coded backwards there."

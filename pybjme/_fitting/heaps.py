@@ -23,7 +23,12 @@ _MOST_CELLS = 400_000
 
 
 def about_heaps(responses: Responses, record: Record) -> list[Finding]:
-    """A warning for each scale that has far more respondents at an end than its model gives."""
+    """A warning for each scale that has far more respondents at an end than its model gives.
+
+    At least `control.smallest_heap` of the complete rows must have the lowest or the highest sum.
+    Their odds against those near that end must exceed the model's by the ratio `control.heap_odds`,
+    and by `control.heap_z` standard errors. Only refined fits are checked.
+    """
     control = record.control
     if record.method != "refined":
         return []
@@ -36,16 +41,16 @@ def about_heaps(responses: Responses, record: Record) -> list[Finding]:
         if len(items) < control.fewest_main_items or not len(rows):
             continue
         total, highest = weights[rows].sum(), record.parameters.n_categories[items] - 1
-        sums = _sums(codes[np.ix_(rows, items)] - 1, key[items], highest)
+        sums = _keyed_sums(codes[np.ix_(rows, items)] - 1, key[items], highest)
         for end, value in (("lowest", 0), ("highest", highest.sum())):
             n_at, n_near = _at_and_near(sums, value, weights[rows])
             if n_at < control.smallest_heap * total:
                 continue
             shares = np.bincount(groups[rows], weights[rows], len(record.sizes)) / total
-            drawn = _sums(_drawn_answers(record, items, shares), key[items], highest)
-            at, near = _at_and_near(drawn, value, np.ones(len(drawn))) + 0.5
-            log_odds_ratio = np.log((n_at + 0.5) / (n_near + 0.5) * near / at)
-            error = np.sqrt(1 / (n_at + 0.5) + 1 / (n_near + 0.5) + 1 / at + 1 / near)
+            drawn = _keyed_sums(_drawn_answers(record, items, shares), key[items], highest)
+            model_at, model_near = _at_and_near(drawn, value, np.ones(len(drawn))) + 0.5
+            log_odds_ratio = np.log((n_at + 0.5) / (n_near + 0.5) * model_near / model_at)
+            error = np.sqrt(1 / (n_at + 0.5) + 1 / (n_near + 0.5) + 1 / model_at + 1 / model_near)
             if log_odds_ratio > max(control.heap_z * error, np.log(control.heap_odds)):
                 message = (
                     f"The trait {show(record.factors[k])} is far from normal: {n_at / total:.0%} "
@@ -61,13 +66,18 @@ def about_heaps(responses: Responses, record: Record) -> list[Finding]:
 def _some_respondents(
     responses: Responses, record: Record
 ) -> tuple[NDArray[np.int8], Floats, NDArray[np.intp]]:
-    """The codes, weights and groups of evenly spaced rows. The careless weigh nothing."""
+    """The codes (n, J), weights (n,) and groups (n,) of some evenly spaced respondents.
+
+    They come from at most four parts of the data, and have at most about `_MOST_CELLS` cells. A
+    code is the category's number plus one, or zero if missing. A weight is multiplied by the chance
+    that the respondent is attentive, so the careless weigh nothing.
+    """
     parts = responses.parts
     chosen, starts = spread_out(len(parts), 4), np.cumsum([0, *(part.n_rows for part in parts)])
-    most = max(_MOST_CELLS // responses.n_items // len(chosen), 1)
+    most_rows = max(_MOST_CELLS // responses.n_items // len(chosen), 1)
     codes, rows = [], []
     for number in chosen:
-        within = np.array(spread_out(parts[number].n_rows, most))
+        within = np.array(spread_out(parts[number].n_rows, most_rows))
         codes.append(dense(parts[number].load()[within]))
         rows.append(starts[number] + within)
     taken = np.concatenate(rows)
@@ -78,19 +88,25 @@ def _some_respondents(
     return np.concatenate(codes), weights, groups
 
 
-def _sums(categories: NDArray, key: Floats, highest: NDArray) -> NDArray:
-    """Those of the category numbers (n, items), with the reversed items turned round."""
+def _keyed_sums(categories: NDArray, key: Floats, highest: NDArray) -> NDArray:
+    """Each respondent's sum of the category numbers (n, items), shape (n,).
+
+    An item whose `key` is negative is reversed, and counts as its `highest` minus its category.
+    """
     return np.where(key > 0, categories, highest - categories).sum(axis=1)
 
 
 def _at_and_near(sums: NDArray, end: int, weights: Floats) -> Floats:
-    """The summed weights of those at the end, and of the others who are near it."""
+    """The summed weights of those whose sum is `end`, and of those 1 to `_NEAR` steps from it."""
     steps = np.abs(sums - end)
     return np.array([weights @ (steps == 0), weights @ ((steps > 0) & (steps <= _NEAR))])
 
 
 def _drawn_answers(record: Record, items: NDArray[np.intp], shares: Floats) -> NDArray[np.intp]:
-    """Category numbers of these items under the fit, for groups with these shares."""
+    """Simulate answers to these items from the fit, as category numbers (n, items).
+
+    The groups are drawn in the proportions `shares`, and the seed is fixed.
+    """
     rng, parts = np.random.default_rng(0), []
     n_drawn = min(_N_DRAWN, _MOST_CELLS // len(items))
     for g, share in enumerate(shares):
@@ -100,7 +116,7 @@ def _drawn_answers(record: Record, items: NDArray[np.intp], shares: Floats) -> N
         )
         eta = theta @ model.loadings[items].T
         probabilities = model.kinds.of(items.tolist()).probabilities(eta, model.intercepts[items])
-        below = probabilities.cumsum(axis=2)[:, :, :-1]
-        drawn = (rng.random(eta.shape)[..., None] > below).sum(axis=2)
+        cumulative = probabilities.cumsum(axis=2)[:, :, :-1]
+        drawn = (rng.random(eta.shape)[..., None] > cumulative).sum(axis=2)
         parts.append(np.minimum(drawn, model.n_categories[items] - 1))
     return np.concatenate(parts)

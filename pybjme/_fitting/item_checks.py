@@ -1,7 +1,11 @@
 """Items that the fit shows not to be ordinal measures of its factors.
 
-Ids, display positions, unscored multiple choice and undeclared missing codes all load on nothing
-or have categories out of order, whatever their names and codes.
+Ids, display positions, unscored multiple choice and undeclared missing codes all load on nothing or
+have categories out of order, whatever their names and codes.
+
+There are J items with at most C categories. An item's "rest score" is a weighted sum of the
+respondent's other answers, which should rise with the item's category. A `Finding` is a warning's
+text with its class.
 """
 
 from collections.abc import Hashable
@@ -25,7 +29,10 @@ _SHOWN = 3
 
 
 def about_items(responses: Responses, record: Record) -> list[Finding]:
-    """Warnings for items that load on nothing, oppose their key or have unordered categories."""
+    """Warnings for items that load on nothing, oppose their key or have unordered categories.
+
+    In a refined fit with one factor in use, items with weak loadings are named too.
+    """
     codebook, loads = record.codebook, record.parameters.loadings.any(axis=1)
     findings: list[Finding] = []
     # Zeros that the user fixed are no finding, and the joint stage's depend on its penalty.
@@ -89,7 +96,13 @@ def _against_their_key(record: Record) -> list[Hashable]:
 
 
 def _reversals(responses: Responses, record: Record) -> dict[int, int]:
-    """Find the items in which category c + 1 clearly lies below c; return c by item."""
+    """Find the items in which category c + 1 clearly lies below c, as a dict from item to c.
+
+    Categories are compared by their respondents' mean standardised rest score, in a subsample. A
+    drop must be significant after a Bonferroni correction, and exceed `control.order_reversal`, or
+    the smaller `control.order_common_reversal` if many items have one. c is the place of the item's
+    largest drop. Binary items and items without loadings are not tested.
+    """
     parameters, control = record.parameters, record.control
     n_categories = parameters.n_categories
     tested = (n_categories > 2) & parameters.loadings.any(axis=1)
@@ -115,19 +128,23 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
     sides = ((lower, upper), (lower, above[:, :, :-1]), (below[:, :, :-1], upper))
     n_tests = len(sides) * (n_categories[tested] - 1).sum()
     critical = -ndtri(control.order_level / n_tests)
-    found = np.zeros(lower.shape[1:])
+    drops = np.zeros(lower.shape[1:])
     for low, high in sides:
-        drop, error = _difference(low, high)
-        found = np.maximum(found, np.where(tested[:, None] & (drop > critical * error), drop, 0))
-    sizes = found.max(axis=1)
-    named = sizes > control.order_common_reversal
+        drop, error = _mean_difference(low, high)
+        drops = np.maximum(drops, np.where(tested[:, None] & (drop > critical * error), drop, 0))
+    largest_drops = drops.max(axis=1)
+    named = largest_drops > control.order_common_reversal
     if named.sum() < max(3, tested.sum() / 10):
-        named = sizes > control.order_reversal
-    return {int(j): int(found[j].argmax()) for j in np.flatnonzero(named)}
+        named = largest_drops > control.order_reversal
+    return {int(j): int(drops[j].argmax()) for j in np.flatnonzero(named)}
 
 
-def _difference(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """The difference of two groups' mean rest scores and its standard error, or NaN."""
+def _mean_difference(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """The mean rest score of one set of respondents minus another's, and its standard error.
+
+    Each set is given as three sums on the first axis: of the weights, their squares, and the
+    weighted rest scores, which have unit variance. Both results are NaN where a set is empty.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         sizes = [np.where(group[0] > 1e-9, group[0], np.nan) for group in (first, second)]
         drop = first[2] / sizes[0] - second[2] / sizes[1]
@@ -145,35 +162,45 @@ def _category_sums(
     """Sum the weights, their squares and the weighted rest scores by category; shape (3, J, C).
 
     An item's rest score adds the other standardised answers, each times its correlation with the
-    item under the model. The factor score would not do, since the item's own answer raises it.
+    item under the model, and is itself standardised. The factor score would not do, since the
+    item's own answer raises it. `loadings` are standardised, `correlations` are the factors', and
+    `width` is C. Only rows with about `most_cells` answers in all are used.
     """
     n_items, (cells, row_weights) = len(loadings), _some_rows(codes, weights, most_cells)
-    items, sizes = cells.indices.astype(np.intp), np.diff(cells.indptr)
-    places, cell_weights = items * width + (cells.data - 1), row_weights.repeat(sizes)
+    items, row_lengths = cells.indices.astype(np.intp), np.diff(cells.indptr)
+    places, cell_weights = items * width + (cells.data - 1), row_weights.repeat(row_lengths)
 
     def by_category(terms: Floats) -> Floats:
+        """Add up one term for each answer, by item and category; shape (J, C)."""
         return np.bincount(places, terms, n_items * width).reshape(n_items, width) + 0.0
 
     def moments(sums: Floats, squares: Floats) -> tuple[Floats, Floats]:
-        """Each item's mean and standard deviation."""
+        """Each item's mean and standard deviation (J, 1), from sums and squares by category."""
         size = np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-        mean, square = (own.sum(axis=1, keepdims=True) / size for own in (sums, squares))
+        mean, square = (
+            category_totals.sum(axis=1, keepdims=True) / size for category_totals in (sums, squares)
+        )
         return mean, np.sqrt(np.maximum(square - mean**2, 1e-12))
 
     counts, numbers = by_category(cell_weights), np.arange(width)
     mean, deviation = moments(counts * numbers, counts * numbers**2)
     values, structure = ((numbers - mean) / deviation).take(places), loadings @ correlations
     totals = sparse.csr_array((values, cells.indices, cells.indptr), cells.shape) @ loadings
-    rest = np.einsum("ck,ck->c", totals.repeat(sizes, axis=0), structure.take(items, axis=0))
-    rest -= values * (structure * loadings).sum(axis=1).take(items)
-    of_rest = by_category(cell_weights * rest)
-    mean, deviation = moments(of_rest, by_category(cell_weights * rest**2))
-    return np.array([counts, by_category(cell_weights**2), (of_rest - mean * counts) / deviation])
+    rest_scores = np.einsum(
+        "ck,ck->c", totals.repeat(row_lengths, axis=0), structure.take(items, axis=0)
+    )
+    rest_scores -= values * (structure * loadings).sum(axis=1).take(items)
+    rest_sums = by_category(cell_weights * rest_scores)
+    mean, deviation = moments(rest_sums, by_category(cell_weights * rest_scores**2))
+    return np.array([counts, by_category(cell_weights**2), (rest_sums - mean * counts) / deviation])
 
 
 def _some_rows(codes: Codes, weights: Floats | None, most: int) -> tuple[sparse.csr_array, Floats]:
-    """Evenly spaced rows with about this many answers, and their weights."""
+    """Evenly spaced rows that hold about `most` cells, as sparse codes, and their weights.
+
+    Rows with a weight of zero are passed over.
+    """
     rows = np.arange(codes.shape[0]) if weights is None else np.flatnonzero(weights)
-    a_row = codes.size / codes.shape[0]  # a sparse matrix counts only its answers
-    rows = rows[spread_out(len(rows), max(1, int(most / max(a_row, 1))))]
+    cells_per_row = codes.size / codes.shape[0]  # a sparse matrix counts only its answers
+    rows = rows[spread_out(len(rows), max(1, int(most / max(cells_per_row, 1))))]
     return listed(codes[rows]), np.ones(len(rows)) if weights is None else weights[rows]

@@ -1,4 +1,9 @@
-"""The joint stage: its start, λ by cross-validation, and the mode on all respondents."""
+"""The joint stage: its start, λ by cross-validation, and the mode on all respondents.
+
+The joint mode maximises the posterior over the items' parameters and all respondents' factors θ
+together. λ is the weight of the lasso penalty on the slopes A. There are N respondents and K
+factors.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -29,7 +34,7 @@ from pybjme._start.values import joint_starts
 
 @dataclass(frozen=True)
 class _JointPlan:
-    """What the passes over all respondents begin from. λ is on their scale."""
+    """The start, λ and K with which all respondents are fitted. λ is scaled to their number."""
 
     start: Parameters
     penalty: float
@@ -45,7 +50,11 @@ def fit_joint(
     settings: Settings,
     like: Parameters | None = None,
 ) -> Record:
-    """The joint mode. If it goes with a refined fit `like`, its factors take that one's order."""
+    """Fit the joint mode to all respondents, and return the record of the fit.
+
+    K, the start and any λ that is not given are settled on a subsample. If the fit goes with a
+    refined fit `like`, it takes that one's number and order of factors, and issues no warnings.
+    """
     rows, plug_in, choice = correlation_rows(sample, settings), None, None
     if like is not None:
         model = model.for_joint_stage(like.n_factors)
@@ -55,7 +64,7 @@ def fit_joint(
         model = replace(model, candidates=(choice.n_factors,))
         pilot = draw(sample, settings.control.pilot_answers)
         plug_in = psych_plug_in(sample, pilot, choice.n_factors)
-    plan = sample.on_rows(rows, _plan, model, settings, sample.size, plug_in)
+    plan = sample.on_rows(rows, _plan_joint, model, settings, sample.size, plug_in)
 
     sample.workers.stage("joint mode", 0.75)
     table = model.table(plan.start.n_factors)
@@ -90,13 +99,18 @@ def fit_joint(
 
 
 def _number_of_factors(sample: LocalSample, model: Model, settings: Settings) -> Choice:
+    """Choose K from this sample's correlations, unless the model gives it."""
     return choose_factors(CommonSpace(sample, model.kinds, settings.control), model, settings)
 
 
-def _plan(
+def _plan_joint(
     sample: LocalSample, model: Model, settings: Settings, size: float, plug_in: Solution | None
 ) -> _JointPlan:
-    """Plan the fit of respondents whose weights sum to `size`."""
+    """Choose K, λ and the start on a subsample, for respondents whose weights sum to `size`.
+
+    λ is cross-validated unless the settings give it. Of several starts, the one whose mode on a
+    pilot sample has the highest objective is taken. `plug_in` is any solution from R's psych.
+    """
     space, control = CommonSpace(sample, model.kinds, settings.control), settings.control
     choice = choose_factors(space, model, settings)
     n_factors = choice.n_factors
@@ -116,10 +130,11 @@ def _plan(
         curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
         penalty = curve.best
 
-    best, own_penalty = 0, penalty * pilot.size / size
+    best, pilot_penalty = 0, penalty * pilot.size / size
     if len(starts) > 1:
         modes = sample.workers.parallel_map(
-            lambda start: find_mode(pilot, start, table, control, own_penalty, settings.tol), starts
+            lambda start: find_mode(pilot, start, table, control, pilot_penalty, settings.tol),
+            starts,
         )
         best = int(np.argmax([mode.trace[-1] for mode in modes]))
     return _JointPlan(starts[best], penalty, curve, choice, space.data_issues())

@@ -1,4 +1,9 @@
-"""What the user must be told about the fit of a model that they named."""
+"""What the user must be told about the fit of a model that they named in the option `model`.
+
+There are J items, K traits and H second-order factors. A key is the sign that the user gave an item
+in a scale. A marker is an indicator whose loading's sign sets its factor's direction. A `Finding`
+is a warning's text with its class.
+"""
 
 import numpy as np
 
@@ -16,7 +21,11 @@ _FLAT = 0.05
 
 
 def about_named(record: Record) -> list[Finding]:
-    """Warnings for loadings that oppose their keys or markers, and for improper second orders."""
+    """Warnings for a named model.
+
+    They are for loadings that oppose their keys or markers, for second-order factors that are
+    improper or not determined, and for defined figures that are not finite.
+    """
     if record.table.named is None:
         return []
     messages = [*_about_keys(record), *_about_markers(record), *_about_second_order(record)]
@@ -25,6 +34,7 @@ def about_named(record: Record) -> list[Finding]:
 
 
 def _about_definitions(record: Record) -> list[str]:
+    """A message that names the figures defined with `:=` whose estimates are not finite, if any."""
     assert record.table.named is not None
     definitions = record.table.named.definitions
     if not definitions:
@@ -39,6 +49,7 @@ def _about_definitions(record: Record) -> list[str]:
 
 
 def _about_keys(record: Record) -> list[str]:
+    """A message that names the loadings whose sign is opposite to their stated key, if any."""
     named, traits = record.table.named, record.table.having("trait")
     assert named is not None
     is_opposed = named.is_signed & (record.parameters.loadings[:, traits] * named.keys < 0)
@@ -56,26 +67,34 @@ def _about_keys(record: Record) -> list[str]:
 
 
 def _all_loadings(record: Record) -> np.ndarray:
-    """The reference group's loadings of the items and then the traits; shape (J + K, K + H)."""
+    """The reference group's first- and second-order loadings as one block diagonal matrix.
+
+    The rows are the items and then the traits, and the columns are the traits and then the
+    second-order factors; shape (J + K, K + H).
+    """
     table, parameters = record.table, record.parameters
     traits, higher = (
         table.having("trait"),
         slice(table.n_factors, table.n_variables - table.n_outcomes),
     )
-    of_items, of_traits = (
+    item_loadings, trait_loadings = (
         parameters.loadings[:, traits],
         parameters.factors.second_order[0, traits, higher],
     )
     return np.block(
         [
-            [of_items, np.zeros((len(of_items), of_traits.shape[1]))],
-            [np.zeros((len(traits),) * 2), of_traits],
+            [item_loadings, np.zeros((len(item_loadings), trait_loadings.shape[1]))],
+            [np.zeros((len(traits),) * 2), trait_loadings],
         ]
     )
 
 
-def _pair(record: Record, row: int, column: int) -> str:
-    """The name of one of `_all_loadings`."""
+def _loading_name(record: Record, row: int, column: int) -> str:
+    """The text "indicator on factor" for one loading.
+
+    `row` counts the items and then the traits, and `column` the traits and then the second-order
+    factors.
+    """
     assert record.table.named is not None
     traits = [record.factors[k] for k in record.table.having("trait")]
     factors = [*traits, *record.table.named.second_order]
@@ -83,11 +102,12 @@ def _pair(record: Record, row: int, column: int) -> str:
 
 
 def _about_markers(record: Record) -> list[str]:
+    """A message that names the markers whose loadings have the wrong sign, if any."""
     assert record.table.named is not None
     is_opposed = _all_loadings(record) * record.table.named.markers < 0
     if not is_opposed.any():
         return []
-    pairs = [_pair(record, *place) for place in np.argwhere(is_opposed).tolist()]
+    pairs = [_loading_name(record, *place) for place in np.argwhere(is_opposed).tolist()]
     return [
         f"The loadings of {listing(pairs)} have the opposite sign to their markers. Either a "
         f"marker hardly loads, or the fixed values and labels of {arg.model:name} suit the data "
@@ -96,6 +116,12 @@ def _about_markers(record: Record) -> list[str]:
 
 
 def _about_second_order(record: Record) -> list[str]:
+    """Messages for second-order factors that are improper or not determined.
+
+    One names the traits with a negative residual variance. The other names those with a
+    second-order loading in which no correlation of the factors has a derivative as large as
+    `_FLAT`.
+    """
     table, factors, messages = record.table, record.parameters.factors, []
     is_under = table.is_present("second_order").any(axis=(0, 2))
     if not is_under.any():
@@ -107,9 +133,11 @@ def _about_second_order(record: Record) -> list[str]:
             "no proper solution. Let the factors correlate freely, or relate two with ~~."
         )
     steps = ComplexSteps(record.numbering)
-    moves = derivative(as_correlations(steps.taken(factors).marginal.covariances))
-    flat = steps.numbers[np.abs(moves).max(axis=(2, 3)).T < _FLAT]
-    is_flat = np.isin(record.numbering["second_order"], flat[flat >= 0]).any(axis=(0, 2))
+    correlation_derivatives = derivative(as_correlations(steps.taken(factors).marginal.covariances))
+    flat_parameters = steps.numbers[np.abs(correlation_derivatives).max(axis=(2, 3)).T < _FLAT]
+    is_flat = np.isin(record.numbering["second_order"], flat_parameters[flat_parameters >= 0]).any(
+        axis=(0, 2)
+    )
     if is_flat.any():
         names = listing(record.factors[k] for k in np.flatnonzero(is_flat))
         messages.append(
@@ -121,7 +149,10 @@ def _about_second_order(record: Record) -> list[str]:
 
 
 def direction_notes(record: Record, specification: Specification | None) -> tuple[str, ...]:
-    """For the factors that lavaan, which goes by the first indicator, would turn round."""
+    """A note for the factors whose first indicator loads negatively, if any.
+
+    lavaan goes by the first indicator, and would turn those factors round.
+    """
     if specification is None or not specification.first_indicators:
         return ()
     loadings, (n_items, n_traits) = _all_loadings(record), specification.named.keys.shape
@@ -131,7 +162,7 @@ def direction_notes(record: Record, specification: Specification | None) -> tupl
         else (row, factor.number)
         for row, factor in specification.first_indicators
     ]
-    pairs = [_pair(record, *place) for place in places if loadings[place] < 0]
+    pairs = [_loading_name(record, *place) for place in places if loadings[place] < 0]
     if not pairs:
         return ()
     return (

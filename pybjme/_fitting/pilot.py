@@ -1,6 +1,10 @@
-"""What is decided on a capped sample: the styles, the number of factors, and the structure.
+"""What is decided on a capped sample: the styles, the number of factors K, and the structure.
 
-The work does not grow with N, and on a cluster it is a single task.
+The work does not grow with the number of respondents, and on a cluster it is a single task.
+
+The response styles are careless answering and acquiescence. A `Structure` is the rotated start with
+its table of parameters. A `CommonSpace` holds a sample's correlations and their factors. A level is
+the rotated solution for one K, and its score rates how clear it is.
 """
 
 from collections.abc import Callable
@@ -27,7 +31,7 @@ from pybjme._start.data_issues import DataIssues
 
 @dataclass(frozen=True)
 class Plan:
-    """What the pilot found."""
+    """What was decided on the capped sample, and what was noticed there."""
 
     choice: Choice
     structure: Structure
@@ -38,9 +42,13 @@ class Plan:
 
 
 def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
-    """Choose K and find the structure."""
+    """Choose K and find the structure, on a capped sample.
+
+    If that is a subsample and its start has a weak factor, the structure is found again on a larger
+    one, with the same K.
+    """
     rows, control = correlation_rows(sample, settings), settings.control
-    plan = sample.on_rows(rows, _plan, model, settings)
+    plan = sample.on_rows(rows, _plan_on_subsample, model, settings)
     if rows.weights is None:
         return plan
     plan = replace(plan, polychorics=None)
@@ -49,21 +57,25 @@ def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
     rows = draw(sample, control.pair_answers(control.residual_work, model.n_items))
-    again = sample.on_rows(
-        rows, _plan, replace(model, candidates=(plan.choice.n_factors,)), settings
+    larger_plan = sample.on_rows(
+        rows, _plan_on_subsample, replace(model, candidates=(plan.choice.n_factors,)), settings
     )
-    return replace(plan, structure=again.structure)
+    return replace(plan, structure=larger_plan.structure)
 
 
 def needed_factors(end: Refined, table: ParameterTable) -> int:
-    """The number of traits, less the empty ones unless the table gives each a meaning."""
+    """The number of traits that a fit needs: those on which some item loads, and at least one.
+
+    All traits count if the table gives each a meaning, by a pattern, a general factor, or fixed
+    correlations that are not zero.
+    """
     is_open = table.is_exploratory and (table.fixed_covariance is None or table.is_orthogonal)
     in_use = end.parameters.in_use[table.having("trait")]
     return max(int(in_use.sum()), 1) if is_open and not table.has_general else len(in_use)
 
 
 def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
-    """The capped sample."""
+    """Draw the capped sample for the correlations, which is smaller the more items there are."""
     control = settings.control
     return draw(
         sample,
@@ -73,7 +85,7 @@ def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
 
 
 def choose_factors(space: CommonSpace, model: Model, settings: Settings) -> Choice:
-    """K, by the criterion that was asked for, unless it was given."""
+    """Choose K by the levels' scores or by BIC, as the settings ask, unless only one is allowed."""
     candidates, control = model.candidates, settings.control
     if candidates is not None and len(candidates) == 1:
         return Choice(candidates[0])
@@ -84,11 +96,12 @@ def choose_factors(space: CommonSpace, model: Model, settings: Settings) -> Choi
 
 
 def explore_factors(sample: Sample, model: Model, settings: Settings) -> Choice:
-    """The choice of "auto", with a level for each of any candidates."""
+    """Choose K by the levels' scores on a capped sample, and rate every candidate that is given."""
     return sample.on_rows(correlation_rows(sample, settings), _explore, model, settings)
 
 
 def _explore(sample: LocalSample, model: Model, settings: Settings) -> Choice:
+    """Take out the response styles that were asked for, and choose K by the levels' scores."""
     space = _free_of_styles(sample, model, settings)[0]
     return by_score(space, model.candidates, settings.control, model.candidates is not None)
 
@@ -96,13 +109,20 @@ def _explore(sample: LocalSample, model: Model, settings: Settings) -> Choice:
 def with_bic(
     sample: Sample, evidence: pd.DataFrame, model: Model, settings: Settings
 ) -> pd.DataFrame:
-    """The table of `by_score` with the BIC of some of its rows, which had no say in the choice."""
+    """The table of `evidence` on K, with the BIC of coarse fits added to some of its rows.
+
+    The BIC had no say in the choice.
+    """
     numbers = worth_fitting(evidence, settings.control)
     fits = sample.on_rows(correlation_rows(sample, settings), _bic_table, numbers, model, settings)
     return evidence.merge(fits, how="left")
 
 
-def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
+def _plan_on_subsample(sample: LocalSample, model: Model, settings: Settings) -> Plan:
+    """Make the plan from this sample: take out styles, choose K, and find the structure.
+
+    It also looks for styles and facets that the model lacks, and for faults of the data.
+    """
     space, findings = _free_of_styles(sample, model, settings)
     choice = choose_factors(space, model, settings)
     n_factors = choice.n_factors
@@ -122,7 +142,10 @@ def _plan(sample: LocalSample, model: Model, settings: Settings) -> Plan:
 def _free_of_styles(
     sample: LocalSample, model: Model, settings: Settings
 ) -> tuple[CommonSpace, list[Finding]]:
-    """The sample's correlations, with the response styles that were asked for taken out."""
+    """The sample's correlations, with the response styles that were asked for taken out.
+
+    With them comes a warning if acquiescence was asked for and had to be left out.
+    """
     space = CommonSpace(sample, model.kinds, settings.control)
     # The score gives a number of factors at once, and one that is good enough for this.
     quickly = replace(settings, factor_criterion="auto")
@@ -138,20 +161,25 @@ def _free_of_styles(
 
 
 def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Settings) -> Structure:
+    """Take out any facets, build the table for this many traits, and rotate to a start for it."""
     space = beside_facets(space, n_factors, model)
     table = model.table(n_factors, space.acquiescence_slope > 0, space.facets)
     return find_structure(space, table, settings.min_loading, settings.more_axes)
 
 
 def _coarse_fits(space: CommonSpace, model: Model, settings: Settings) -> Callable[[int], Refined]:
-    """Quick versions of the fits that some numbers of correlated factors would get."""
+    """A cached function from a number of correlated factors to their coarse fit on the pilot.
+
+    The fits have no general factor, styles or covariates. One that leaves factors empty is replaced
+    by the fit of the number that it uses.
+    """
     plain = replace(model, has_general=False, response_styles=(), terms=None)
 
     @cache
     def fit(n_factors: int) -> Refined:
-        found = _structure(space, n_factors, plain, settings)
-        end = estimate(space.pilot, found.start, found.table, settings.control)
-        n_needed = needed_factors(end, found.table)
+        structure = _structure(space, n_factors, plain, settings)
+        end = estimate(space.pilot, structure.start, structure.table, settings.control)
+        n_needed = needed_factors(end, structure.table)
         return end if n_needed == n_factors else fit(n_needed)
 
     return fit
@@ -160,5 +188,6 @@ def _coarse_fits(space: CommonSpace, model: Model, settings: Settings) -> Callab
 def _bic_table(
     sample: LocalSample, numbers: list[int], model: Model, settings: Settings
 ) -> pd.DataFrame:
+    """Take out the styles that were asked for, and tabulate the BIC of these numbers of factors."""
     space = _free_of_styles(sample, model, settings)[0]
     return bic_table(numbers, _coarse_fits(space, model, settings))

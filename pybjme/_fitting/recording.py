@@ -1,4 +1,4 @@
-"""From where a solver ended to the record of a fit."""
+"""From where a solver ended to the `Record` of a fit: its estimates, scores and warnings."""
 
 from dataclasses import replace
 from typing import Any
@@ -36,7 +36,16 @@ def make_record(
     like: Parameters | None = None,
     **fields: Any,
 ) -> Record:
-    """Put the factors in their canonical order, or in that of `like`, and find what is amiss."""
+    """Build the record of a fit, with its factors in order, its reliabilities and its warnings.
+
+    The factors' order and signs are the canonical ones, or in an exploratory fit are matched to the
+    fit `like`. The scores, the groups' means and the cross-validation `curve` follow them. A
+    reliability is the scores' variance over that plus their error variance.
+
+    `about_data` are warnings that were found before. Only if `aloud` are the warnings issued, and
+    the survey, the single items and heaps at the scales' ends checked. The other `fields` go to
+    `Record`.
+    """
     order, signs = canonical_order(parameters, table, bool(fields.get("facets")))
     if like is not None and table.is_exploratory and table.fixed_covariance is None:
         order, signs = match_columns(parameters.loadings, like.loadings)

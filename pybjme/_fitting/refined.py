@@ -1,4 +1,8 @@
-"""The default estimator: the pilot's structure, refitted on the marginal likelihood."""
+"""The default estimator: the pilot's structure, refitted on the marginal likelihood.
+
+The pilot is a capped sample, on which the number of factors is chosen and the factors are rotated.
+Its `Structure` is a start with a table that says which parameters are estimated.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -36,31 +40,34 @@ def fit_refined(
 ) -> tuple[Record, dict[str, Any]]:
     """Plan on a subsample, and then choose the zeros and estimate on all respondents.
 
-    With the record come any results that were computed on the way, by name.
+    If factors come back empty or found facets are not needed, the structure is found and estimated
+    once more without them. Returns the record, and by name any results that were computed on the
+    way: the polychorics and the standard errors.
     """
     refuse_unlinked_groups(responses, sample)
     plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
     sample.workers.stage("all respondents", 0.6)
-    n_factors, found, tol = plan.choice.n_factors, plan.structure, settings.tol / TOL_RATIO
+    n_factors, structure, tol = plan.choice.n_factors, plan.structure, settings.tol / TOL_RATIO
 
-    def estimated(found: Structure) -> Refined:
-        start = found.start.with_observed(model.observed)
-        table = without_collinear(found.table, sample, model, control)
+    def estimated(structure: Structure) -> Refined:
+        """Estimate on all respondents from this structure, with any covariates added."""
+        start = structure.start.with_observed(model.observed)
+        table = without_collinear(structure.table, sample, model, control)
         given = model.specification.starts(table) if model.specification else ()
         return estimate(sample, start, table, control, tol, given)
 
-    end = estimated(found)
-    n_needed, facets = needed_factors(end, found.table), needed_facets(end, model, control)
+    end = estimated(structure)
+    n_needed, facets = needed_factors(end, structure.table), needed_facets(end, model, control)
     if n_needed < n_factors or facets is not None:
         # Surplus factors distort the rotation, so it is found again without them.
         fewer = replace(model, candidates=(n_needed,))
         if n_needed == n_factors and facets is not None:
             fewer = replace(fewer, facets=facets)
-        found = plan_fit(sample, fewer, settings).structure
-        end = estimated(found).with_empty_factors(n_factors)
+        structure = plan_fit(sample, fewer, settings).structure
+        end = estimated(structure).with_empty_factors(n_factors)
     # The record keeps the slopes' statuses as the call gave them, from which a resample begins
     # again. Of the others, those that the data do not identify are now fixed.
-    table = model.table(n_factors, "style" in found.table.roles, found.table.facets)
+    table = model.table(n_factors, "style" in structure.table.roles, structure.table.facets)
     settled = (
         ("regression", "means", "covariances", "dif") if table.n_groups > 1 else ("regression",)
     )
@@ -72,14 +79,18 @@ def fit_refined(
         responses,
         end.parameters,
         posterior_scores(sample, end.iterate, responses, control)[0],
-        replace(table, min_loading=found.table.min_loading, prior_weight=found.table.prior_weight),
+        replace(
+            table,
+            min_loading=structure.table.min_loading,
+            prior_weight=structure.table.prior_weight,
+        ),
         None,
         [
             *about_data(responses, plan.data_issues),
             *about_coding(responses, sample.counts_by_group),
             *plan.findings,
             *((message, DataWarning) for message in model.warnings),
-            *about_rivals(responses, found.movers),
+            *about_rivals(responses, structure.movers),
         ],
         careless=end.careless,
         response_styles=model.response_styles,
@@ -99,7 +110,7 @@ def fit_refined(
         n_iterations=end.n_iterations,
         converged=end.converged,
         orientation="rotation" if table.penalised.any() else "pattern",
-        model_error=found.model_error,
+        model_error=structure.model_error,
         factor_choice=plan.choice.evidence,
         levels=plan.choice.levels,
         settings=settings.to_json(model, responses),
@@ -107,12 +118,12 @@ def fit_refined(
     notes = *model.notes, *direction_notes(record, model.specification)
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
-    known: dict[str, Any] = {}
+    by_products: dict[str, Any] = {}
     if plan.polychorics is not None and RESULTS["polychorics"].unasked(record):
-        known["polychorics"] = plan.polychorics
+        by_products["polychorics"] = plan.polychorics
     if end.uncertainty is not None:
         order, signs = canonical_order(end.parameters, table, bool(model.facet_names))
         numberings = numbering_of(table, end.parameters), record.numbering
         if moved := end.uncertainty.reordered(order, signs, *numberings):
-            known["standard_errors"] = moved
-    return record, known
+            by_products["standard_errors"] = moved
+    return record, by_products

@@ -1,4 +1,8 @@
-"""What a call asks for: the model, and the settings of its estimation."""
+"""What a call asks for: the model, and the settings of its estimation.
+
+There are J items and K traits. A pattern (J, K) has 1 for a free slope, 0 for a zero, and NaN for a
+slope that the fit may keep or drop.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -45,7 +49,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Model:
-    """The model that a call asks for. `candidates` is None for "auto"."""
+    """The model that a call asks for.
+
+    `candidates` are the numbers of factors to choose from, or None for "auto".
+    """
 
     kinds: ItemKinds
     candidates: tuple[int, ...] | None
@@ -67,13 +74,18 @@ class Model:
 
     @property
     def n_items(self) -> int:
-        """J."""
+        """The number of items, J."""
         return len(self.kinds.types)
 
     def table(
         self, n_factors: int, has_acquiescence: bool = False, facets: Members | None = None
     ) -> ParameterTable:
-        """What is estimated when there are this many traits."""
+        """Build the table that says which parameters are estimated with this many traits.
+
+        It starts from the pattern and the factors' covariance. Then come any general factor,
+        acquiescence, careless classes, groups, facets and covariates, and last what the option
+        `model` states.
+        """
         pattern = self.pattern
         if pattern is None:
             pattern = np.full((self.n_items, n_factors), np.nan)
@@ -91,7 +103,12 @@ class Model:
         return self.specification.applied(table) if self.specification else table
 
     def for_joint_stage(self, n_columns: int) -> "Model":
-        """It knows no styles, groups or facets, and takes a general factor as a pattern."""
+        """The model reduced to what the joint mode can fit, with `n_columns` factors in all.
+
+        The joint stage knows no styles, groups, facets or covariates. A general factor becomes a
+        first column of free slopes in the pattern, with uncorrelated factors. Otherwise, of the
+        option `model` the keys, the items' markers and any wholly fixed covariance remain.
+        """
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if self.specification is not None and not self.has_general:
             named, fixed = self.specification.named, self._stated_covariance
@@ -106,13 +123,16 @@ class Model:
         return replace(plain, pattern=pattern, factor_cov="identity", names=names)
 
     def factor_names(self, n_factors: int) -> tuple[Hashable, ...]:
-        """The pattern's names, or F1, F2, …; after that of any general factor."""
+        """The names of the factors: any general factor's, and then the given ones or F1, F2, …."""
         names = self.names or tuple(factor_names(n_factors))
         return (GENERAL, *names) if self.has_general else names
 
     @property
     def covariance_kind(self) -> str:
-        """The name of the `factor_cov` option, or "matrix"; or the like for what `model` fixes."""
+        """How the factors' covariance is set: the option `factor_cov` if a word, or else "matrix".
+
+        If the option `model` fixes the whole covariance, it is "identity" or "matrix".
+        """
         if (fixed := self._stated_covariance) is not None:
             return "identity" if np.array_equal(fixed, np.eye(len(fixed))) else "matrix"
         return self.factor_cov if isinstance(self.factor_cov, str) else "matrix"
@@ -122,7 +142,7 @@ class Model:
         """The traits' covariance, if there are several and the option `model` fixes all of it."""
         if self.specification is None or self.names is None or len(self.names) < 2:
             return None
-        if not any(own.block == "covariances" for own in self.specification.entries):
+        if not any(entry.block == "covariances" for entry in self.specification.entries):
             return None
         table = self.table(len(self.names))
         traits = table.having("trait")

@@ -1,4 +1,9 @@
-"""The bootstrap of a whole fit: every resample turns the factors and chooses the zeros again."""
+"""The bootstrap of a whole fit: every resample turns the factors and chooses the zeros again.
+
+There are J items and K traits. Resamples get a "coarse" fit, which stops early and maximises the
+variational bound without its correction. Their slopes are rescaled item by item to make up for
+that.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import count
@@ -30,7 +35,7 @@ FEWEST_RESAMPLES = 10
 
 
 @dataclass(frozen=True)
-class _Refit:
+class _OriginalFit:
     """What a resample needs to know of the fit."""
 
     estimates: Parameters
@@ -48,7 +53,12 @@ class _Refit:
 def resample(
     results: Results, n_resamples: int, seed: int, client: Any, progress: bool | None
 ) -> Resamples:
-    """Refit to resamples of the respondents. The result does not depend on where they are run."""
+    """Refit the model to `n_resamples` resamples, and summarise their slopes and loadings.
+
+    The resamples run on threads, or on a Dask `client`, with the same result. An `InputError` is
+    raised if the fit is not a refined one, has too few respondents, or was saved without its
+    pattern or its responses.
+    """
     record, source = results.record, results.post.source
     n_resamples = whole_number("n_resamples", n_resamples, FEWEST_RESAMPLES)
     seed = whole_number("seed", seed, 0)
@@ -82,38 +92,47 @@ def resample(
         weights = np.concatenate([block.row_weights for block in sample.blocks])
         groups = sample.groups
         model = *record.without_covariates, record.model_error, record.control
-        refit = _Refit(*model, seed, weights, groups, sample.survey)
+        refit = _OriginalFit(*model, seed, weights, groups, sample.survey)
         coarse, exact = (
             np.maximum(p.eta_variance, 1e-12)[:, None]
-            for p in (_fitted(sample, refit, weights), record.parameters.traits)
+            for p in (_coarse_fit(sample, refit, weights), record.parameters.traits)
         )
         refit = replace(refit, to_exact=np.sqrt(exact / coarse))
 
         def advance() -> None:
+            """Report that one more resample is done."""
             workers.stage("resamples", next(done) / n_resamples)
 
-        def here(number: int) -> Floats:
-            found = _refit(sample, refit, number)
+        def refit_here(number: int) -> Floats:
+            estimates = _refit_resample(sample, refit, number)
             advance()
-            return found
+            return estimates
 
         if client is None:
-            found = workers.parallel_map(here, range(n_resamples))
+            estimates = workers.parallel_map(refit_here, range(n_resamples))
         else:
             shared = (sample.blocks, sample.n_categories, refit)
-            found = map_jobs(client, _on_worker, shared, range(n_resamples), workers, advance)
-    slopes, standardized = np.stack(found, axis=1)
+            estimates = map_jobs(client, _on_worker, shared, range(n_resamples), workers, advance)
+    slopes, standardized = np.stack(estimates, axis=1)
     return Resamples.of(slopes, standardized, record.on_unit_scale.standardized, seed)
 
 
 def _on_worker(shared: tuple, number: int) -> Floats:
+    """Refit resample `number` on a Dask worker, with one thread; shape (2, J, K).
+
+    `shared` has the respondents' blocks, the items' numbers of categories, and the original fit.
+    """
     blocks, n_categories, refit = shared
     with Workers(1) as workers:
-        return _refit(LocalSample(blocks, n_categories, workers), refit, number)
+        return _refit_resample(LocalSample(blocks, n_categories, workers), refit, number)
 
 
-def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
-    """The slopes and standardised loadings of one resample, shape (2, J, K)."""
+def _refit_resample(everyone: LocalSample, refit: _OriginalFit, number: int) -> Floats:
+    """Draw resample `number` and fit it; return its slopes and standardised loadings (2, J, K).
+
+    The resample is a new weight for each row, and in a survey a half sample of the design. The
+    slopes are multiplied by `refit.to_exact`, but those with a fixed value keep it.
+    """
     # Each respondent counts twice or not at all. That has the mean and variance of drawing with
     # replacement, and fewer rows to fit. Poisson counts do the same for a fraction of a weight.
     rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(refit.weights)
@@ -122,14 +141,20 @@ def _refit(everyone: LocalSample, refit: _Refit, number: int) -> Floats:
         drawn = refit.weights * refit.survey.half_sample(rng)
     # A group of a few respondents must not vanish.
     drawn = np.where(np.bincount(refit.groups, drawn)[refit.groups] > 0, drawn, refit.weights)
-    found = _fitted(everyone, refit, drawn)
-    fixed = refit.table.values["loadings"][:, : found.n_factors]
-    found = replace(found, loadings=np.where(fixed != 0, fixed, found.loadings * refit.to_exact))
-    return np.stack([found.loadings, found.standardized])
+    traits = _coarse_fit(everyone, refit, drawn)
+    fixed = refit.table.values["loadings"][:, : traits.n_factors]
+    traits = replace(traits, loadings=np.where(fixed != 0, fixed, traits.loadings * refit.to_exact))
+    return np.stack([traits.loadings, traits.standardized])
 
 
-def _fitted(everyone: LocalSample, refit: _Refit, weights: Floats) -> Parameters:
-    """The traits of a coarse fit to the rows with these weights, begun from the fit's rotation."""
+def _coarse_fit(everyone: LocalSample, refit: _OriginalFit, weights: Floats) -> Parameters:
+    """The traits of a coarse fit to the rows with these weights, begun from the original fit.
+
+    If the table leaves zeros to choose, the resample's correlations are factored and rotated from
+    the original orientation, with the same styles and facets taken out. The factors are then
+    matched to the original ones in order and sign. Otherwise the original estimates are simply the
+    start.
+    """
     sample = everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
     fit, table, control = refit.estimates, refit.table, refit.control
     if not table.penalised.any():
@@ -143,13 +168,13 @@ def _fitted(everyone: LocalSample, refit: _Refit, weights: Floats) -> Parameters
     if fit.shares.any():
         space = without_careless(space, fit)
     if "style" in table.roles:
-        space = space.less(space.acquiescence(len(traits)))
-    own = fit.reordered(traits, np.ones(len(traits)))
-    unrotated = fit.standardized[:, traits] @ np.linalg.cholesky(own.correlations)
-    space = space.beside(table.facets, len(traits), unrotated)
+        space = space.less_acquiescence(space.acquiescence(len(traits)))
+    trait_model = fit.reordered(traits, np.ones(len(traits)))
+    unrotated = fit.standardized[:, traits] @ np.linalg.cholesky(trait_model.correlations)
+    space = space.without_facets(table.facets, len(traits), unrotated)
     near = Near(fit.standardized, refit.model_error)
-    found = find_structure(space, table, table.min_loading, near)
-    refitted = estimate(sample, found.start, found.table, control)
+    structure = find_structure(space, table, table.min_loading, near)
+    refitted = estimate(sample, structure.start, structure.table, control)
     end = refitted.with_empty_factors(refit.estimates.n_traits).parameters.traits
     order, signs = match_columns(end.standardized, refit.estimates.traits.standardized)
     return end.reordered(order, signs)

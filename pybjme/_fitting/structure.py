@@ -1,4 +1,10 @@
-"""Finding the factors' orientation, and with it a start and a first choice of the zeros."""
+"""Finding the factors' orientation, and with it a start and a first choice of the zeros.
+
+There are J items and K traits. A `CommonSpace` holds a sample's correlations and their unrotated
+factors. In a `ParameterTable` a slope is fixed, free, or penalised, which leaves it to the fit
+whether it is zero. The "floor" is the smallest standardised loading that is kept. The "model error"
+is the root mean square of the residual correlations beyond sampling error.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,7 +26,7 @@ from pybjme._start.values import in_named_directions, under_fixed_covariance
 
 @dataclass(frozen=True)
 class Structure:
-    """What `estimate` begins from."""
+    """The start values and the parameter table from which the marginal fit begins."""
 
     start: Parameters
     table: ParameterTable  # with the floor, the correlations' prior and the rotation's zeros
@@ -45,10 +51,14 @@ def find_structure(
     min_loading: float | None,
     begin: Callable[[int], Floats] | Near,
 ) -> Structure:
-    """Rotate the space's factors to suit the `table`; `min_loading` is None for "auto".
+    """Rotate the space's factors to suit the `table`, and make a start and a first set of zeros.
 
-    The rotation can `begin` from further axes for a number of factors, or near an earlier fit. The
-    space must be `beside` the table's facets.
+    Penalised loadings under the floor are fixed at zero, except each item's largest. The floor is
+    `min_loading`, or if that is None follows from the model error. Free factor correlations get a
+    prior at the rotation's values.
+
+    `begin` is a function that gives further starting axes for a number of factors, or an earlier
+    fit to stay near. The table's facets must already be taken out of the space.
     """
     control, traits, near = space.control, table.having("trait"), isinstance(begin, Near)
     is_general = table.free.all(axis=0) & table.is_orthogonal & table.penalised.any()
@@ -107,8 +117,8 @@ def find_structure(
     # A loading that starts in the model tends to stay, as the factors turn to suit it. So those
     # that do not stand out from the rotation's sampling error start at zero.
     counts = space.sample.counts
-    prices = np.log(np.maximum(counts.sum(axis=1, keepdims=True), 2))
-    least = np.sqrt(prices * loading_variances(solution, counts))
+    penalties = np.log(np.maximum(counts.sum(axis=1, keepdims=True), 2))
+    least = np.sqrt(penalties * loading_variances(solution, counts))
     is_small = may_go & (sizes < np.maximum(floor, least))
     solution = replace(solution, loadings=solution.loadings * ~is_small)
     start = space.start(solution, plain)
@@ -124,10 +134,12 @@ def find_structure(
 def _bifactor_start(
     space: CommonSpace, correlated: Parameters, table: ParameterTable
 ) -> Parameters:
-    """The better of two coarse fits: from all the traits' loadings, and from the main ones.
+    """Start values for a model with a general factor, from a start with `correlated` traits.
 
-    Items whose general and group slopes are not in proportion get false cross-loadings among
-    correlated factors. Starting without any lets the general factor take their place.
+    They are the better by BIC of two coarse fits from the Schmid-Leiman transformation: one with
+    all the traits' loadings, and one with only each item's main and free ones. Items whose general
+    and group slopes are not in proportion get false cross-loadings among correlated factors.
+    Starting without any lets the general factor take their place.
     """
     start, traits = _schmid_leiman(correlated, space.control), table.having("trait")
     sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
@@ -144,21 +156,25 @@ def _bifactor_start(
 
 
 def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
-    """The traits' correlations as a general factor, with which all become uncorrelated.
+    """Turn the traits' correlations into a general factor, with which all become uncorrelated.
+
+    This is the Schmid-Leiman transformation. One factor with the loadings γ is fitted to the
+    traits' correlations by principal axes. For the slopes A, the general slopes are Aγ, and trait
+    k's slopes shrink by √(1 − γₖ²).
 
     A rotation of K + 1 factors would be a poor start: the general factor is nearly a sum of the
     others, so the last dimension is mostly noise.
     """
     traits = correlated.traits
-    matrix, shares = traits.correlations.copy(), np.full(traits.n_factors, 0.5)
+    matrix, communalities = traits.correlations.copy(), np.full(traits.n_factors, 0.5)
     for _ in range(20):
-        np.fill_diagonal(matrix, shares)
-        values, vectors = np.linalg.eigh(matrix)
+        np.fill_diagonal(matrix, communalities)
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
         limits = control.smallest_uniqueness, 1 - control.smallest_uniqueness
-        shares = np.clip(values[-1] * vectors[:, -1] ** 2, *limits)
-    general = traits.loadings @ (np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares))
+        communalities = np.clip(eigenvalues[-1] * eigenvectors[:, -1] ** 2, *limits)
+    general = traits.loadings @ (np.where(eigenvectors[:, -1] < 0, -1, 1) * np.sqrt(communalities))
     loadings = correlated.loadings.copy()
-    loadings[:, : len(shares)] *= np.sqrt(1 - shares)
+    loadings[:, : len(communalities)] *= np.sqrt(1 - communalities)
     covariances = np.tile(np.eye(correlated.n_factors), (correlated.n_groups, 1, 1))
-    rest = correlated.with_blocks({"loadings": loadings, "covariances": covariances})
-    return rest.with_factor("general", general)
+    uncorrelated = correlated.with_blocks({"loadings": loadings, "covariances": covariances})
+    return uncorrelated.with_factor("general", general)

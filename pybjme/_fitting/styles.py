@@ -1,4 +1,9 @@
-"""Response styles within a fit: finding them, and warning of those that were not asked for."""
+"""Response styles within a fit: finding them, and warning of those that were not asked for.
+
+Careless respondents answer at random or give one answer throughout. Acquiescence is the tendency to
+agree with any item, whichever way it is worded. A `CommonSpace` holds a sample's correlations and
+their factors, and a `Finding` is a warning's text with its class.
+"""
 
 import numpy as np
 
@@ -18,7 +23,10 @@ _CURE = f"Fit again with {arg.response_styles(True)}."
 
 
 def without_careless(space: CommonSpace, start: Parameters) -> CommonSpace:
-    """The space of the respondents who are attentive by the model `start`."""
+    """The space of the same respondents, weighted by their chance of being attentive.
+
+    That chance is judged under the model `start`. If nobody is weighted down, `space` is returned.
+    """
     attentive = weigh_attention(space.sample, Iterate(start.of_group(0)), space.control)[0]
     assert isinstance(attentive, LocalSample)
     is_same = attentive is space.sample
@@ -43,26 +51,34 @@ def attentive_space(space: CommonSpace, n_factors: int) -> CommonSpace:
 
 
 def without_acquiescence(space: CommonSpace, n_factors: int) -> tuple[CommonSpace, list[Finding]]:
-    """The space of the traits alone; the same space if acquiescence is absent or not identified."""
-    found = space.acquiescence(n_factors)
+    """Take acquiescence out of the space's correlations, beside this many traits.
+
+    The space is returned unchanged if acquiescence is too weak by BIC. It is also unchanged, and
+    comes with a warning, if too few items are reversed or if acquiescence would displace a trait.
+    """
+    acquiescence = space.acquiescence(n_factors)
     if not space.has_reversed_items(n_factors):
         reason = (
             "too few items are worded in opposite directions, so agreeing cannot be told from "
             "having the traits. If items were reverse-scored, give them in their raw coding"
         )
-    elif found.z**2 < np.log(space.sample.size):
+    elif acquiescence.z**2 < np.log(space.sample.size):
         return space, []
-    elif not found.keeps_traits:
+    elif not acquiescence.keeps_traits:
         reason = "it would take the place of a factor. If that is a style, ask for one fewer"
     else:
-        return space.less(found), []
+        return space.less_acquiescence(acquiescence), []
     return space, [(f"Acquiescence was left out of the model: {reason}.", FitWarning)]
 
 
 def about_styles(
     space: CommonSpace, n_factors: int, start: Parameters, model: Model
 ) -> list[Finding]:
-    """Warnings for styles that are not in the model and would change the loadings materially."""
+    """Warnings for styles that are not in the model and would change the loadings materially.
+
+    Carelessness is checked first, under the model `start`, and acquiescence only if that gives no
+    warning. Acquiescence is also named if one of the factors seems to be nothing else.
+    """
     causes, control, modelled = [], space.control, model.response_styles
     if "careless" not in modelled:
         clean = without_careless(space, start)
@@ -75,18 +91,19 @@ def about_styles(
                 "one answer throughout, and the loadings would be clearly different without them."
             )
     if not causes and "acquiescence" not in modelled:
-        found = space.acquiescence(n_factors)
-        is_material = found.change > control.material_acquiescence and found.z**2 > np.log(
-            space.sample.size
+        acquiescence = space.acquiescence(n_factors)
+        is_material = (
+            acquiescence.change > control.material_acquiescence
+            and acquiescence.z** 2 > np.log(space.sample.size)
         )
         # Factors that the user has named, or that look like ordinary scales, are no style.
-        may_be_style = found.is_last_factor and model.table(n_factors).is_exploratory
+        may_be_style = acquiescence.is_last_factor and model.table(n_factors).is_exploratory
         if may_be_style and space.has_style_factor(n_factors) and not _are_scales(space, n_factors):
             causes.append(
                 f"One of the {n_factors} factors looks like a response style and not a trait. It "
                 "is agreement with all items, whichever way they are worded."
             )
-        elif is_material and found.keeps_traits and space.has_reversed_items(n_factors):
+        elif is_material and acquiescence.keeps_traits and space.has_reversed_items(n_factors):
             causes.append(
                 "Some respondents tend to agree with all items, whichever way they are worded, and "
                 "the loadings would be clearly different if that acquiescence were allowed for."
@@ -95,7 +112,11 @@ def about_styles(
 
 
 def _are_scales(space: CommonSpace, n_factors: int) -> bool:
-    """Whether each factor has items of its own that all point one way, and is no other's mirror."""
+    """Whether the rotated factors all look like ordinary scales.
+
+    Each must be the main factor of enough items, hardly any items may be reversed, and no two
+    factors may correlate so negatively that one mirrors the other.
+    """
     level, control = space.level(n_factors), space.control
     return (
         fewest_main_items(level) >= control.fewest_main_items

@@ -1,4 +1,8 @@
-"""A survey's design within a fit: its weights, and what the user must be told."""
+"""A survey's design within a fit: its weights, and what the user must be told.
+
+The design has sampling weights, clusters and strata, and its degrees of freedom are its clusters
+less its strata. A `Finding` is a warning's text with its class.
+"""
 
 from dataclasses import replace
 
@@ -15,7 +19,10 @@ from pybjme._wording import Message, arg, count, listing
 
 
 def with_relative_weights(responses: Responses) -> Responses:
-    """With any sampling weights as weights that have a mean of one."""
+    """The responses with a survey's sampling weights as `weights`, the positive ones averaging 1.
+
+    Responses without a survey are unchanged. A design without degrees of freedom is refused.
+    """
     survey = responses.survey
     if survey is None:
         return responses
@@ -37,7 +44,11 @@ def with_relative_weights(responses: Responses) -> Responses:
 def at_effective_size(
     sample: Sample, responses: Responses, control: Control
 ) -> tuple[Sample, Responses]:
-    """Both with weights that add up to the size of a simple sample that would tell as much."""
+    """The sample and the responses, with a survey's weights divided by its design effect.
+
+    The weights then add up to the size of a simple random sample that would tell as much. Without a
+    survey both are unchanged.
+    """
     if responses.survey is None or responses.weights is None:
         return sample, responses
     factor = 1 / design_effect(sample, control)
@@ -46,7 +57,11 @@ def at_effective_size(
 
 
 def about_survey(responses: Responses, n_terms: int, control: Control) -> list[Finding]:
-    """A warning for weights that are no frequencies, or for a design with few clusters."""
+    """A warning for weights that are no frequencies, or for a design with few clusters.
+
+    The clusters can be too few in all, once the `n_terms` terms of the covariates have taken their
+    degrees of freedom, or too few within some group.
+    """
     survey, weights, messages = responses.survey, responses.weights, []
     if survey is None and weights is not None and (weights % 1).any():
         messages.append(
@@ -84,7 +99,11 @@ def about_survey(responses: Responses, n_terms: int, control: Control) -> list[F
 
 
 def survey_notes(responses: Responses) -> tuple[str, ...]:
-    """How strata of one cluster, and labels that recur in several strata, were taken."""
+    """Notes on how the survey's design was read.
+
+    They are for strata with one cluster, for cluster labels that recur in several strata, and for
+    clusters that lost all their respondents.
+    """
     survey, notes = responses.survey, []
     if survey is None:
         return ()
@@ -105,7 +124,11 @@ def survey_notes(responses: Responses) -> tuple[str, ...]:
 
 
 def about_rough_errors(record: Record) -> list[Finding]:
-    """A warning for steep items where a survey's errors rest on spheres of nodes, not on a grid."""
+    """A warning for steep items in a survey with more than two factors.
+
+    The design's standard errors then rest on a few spheres of quadrature nodes, not on a grid, and
+    are rough if the standard deviation of an item's aᵀθ exceeds `control.rough_sandwich_slope`.
+    """
     parameters, limit = record.parameters, record.control.rough_sandwich_slope
     is_steep = parameters.eta_variance > limit**2
     if record.survey is None or parameters.n_factors <= 2 or not is_steep.any():
