@@ -55,7 +55,8 @@ def htmt(correlations: Floats, keys: Floats) -> Floats:
     the mean absolute correlations within each scale. It is NaN for scales that share an item, and
     if any of those `correlations` (J, J) is NaN.
     """
-    is_member, magnitudes = np.abs(keys), np.abs(correlations) * (1 - np.eye(len(keys)))
+    is_member = np.abs(keys)
+    magnitudes = np.abs(correlations) * (1 - np.eye(len(keys)))
     n_items = is_member.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         means = (
@@ -99,8 +100,11 @@ def adequacy(correlations: Floats, size: float) -> Adequacy:
     if np.isnan(correlations).any() or eigenvalues[0] < 1e-6:
         return Adequacy(np.full(n_items, np.nan))
     precision = (eigenvectors / eigenvalues) @ eigenvectors.T
-    partial = (precision**2 / np.outer(*2 * [precision.diagonal()])).sum(axis=1) - 1
-    whole = (correlations**2).sum(axis=1) - 1
+    diagonal = precision.diagonal()
+    partial_squares = (precision**2 / np.outer(diagonal, diagonal)).sum(axis=1) - 1
+    squares = (correlations**2).sum(axis=1) - 1
+    by_item = squares / (squares + partial_squares)
+    kmo = squares.sum() / (squares + partial_squares).sum()
     chi_square = -np.log(eigenvalues).sum() * (size - 1 - (2 * n_items + 5) / 6)
-    df, kmo = n_items * (n_items - 1) / 2, whole.sum() / (whole + partial).sum()
-    return Adequacy(whole / (whole + partial), kmo, chi_square, df, float(chdtrc(df, chi_square)))
+    df = n_items * (n_items - 1) / 2
+    return Adequacy(by_item, kmo, chi_square, df, float(chdtrc(df, chi_square)))

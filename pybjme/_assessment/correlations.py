@@ -59,7 +59,8 @@ def _pooled_residuals(
     with NaN for a pair that has no weight in any group.
     """
     n_items = len(sample.counts)
-    sums, total_weights = np.zeros((len(models), 2, n_items, n_items)), np.eye(n_items)
+    sums = np.zeros((len(models), 2, n_items, n_items))
+    total_weights = np.eye(n_items)
     for g in range(len(models[0])):
         polychorics = polychoric_pairs(
             ObservedAnswers.of(sample.of_group(g)), sample.workers, control
@@ -67,7 +68,8 @@ def _pooled_residuals(
         is_usable = (polychorics.pair_sizes >= control.fewest_respondents) & ~np.isnan(
             polychorics.matrix
         )
-        total_weights += (weights := polychorics.pair_sizes * is_usable)
+        weights = polychorics.pair_sizes * is_usable
+        total_weights += weights
         for model_sums, model in zip(sums, models, strict=True):
             group_residuals = np.nan_to_num(residuals(polychorics.matrix, model[g]))
             model_sums += weights * np.array([group_residuals, group_residuals**2])

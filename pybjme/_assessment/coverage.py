@@ -17,7 +17,9 @@ from pybjme._kernels.layout import Floats
 
 
 def coverage(sample: Sample, values: Floats, keys: Floats, control: Control) -> dict[str, Floats]:
-    """For answers that count as `values` (J, C) in scales with these `keys` (J, K).
+    """Measure how completely each scale was answered, and its item-rest correlations.
+
+    The categories count as `values` (J, C), and `keys` (J, K) assigns the items to the scales.
 
     Returns
     -------
@@ -32,8 +34,10 @@ def coverage(sample: Sample, values: Floats, keys: Floats, control: Control) -> 
     Where every item has nearly all answers, no pass is made. The shares are then those among all
     respondents, and the other two are NaN.
     """
-    counts, is_member = sample.counts, keys != 0
-    n_answers, n_items = counts.sum(axis=1), np.maximum(is_member.sum(axis=0), 1)
+    counts = sample.counts
+    is_member = keys != 0
+    n_answers = counts.sum(axis=1)  # by item
+    n_items = np.maximum(is_member.sum(axis=0), 1)  # by scale
     if n_answers.min() >= control.nearly_complete * sample.size:
         shares = n_answers @ is_member / n_items / sample.size
         unknown = np.full(keys.shape, np.nan)

@@ -99,7 +99,7 @@ class ImpliedMoments:
         self.shares, coefficients = self._integrate(self._eta, parameters.intercepts)
         self.means = coefficients[:, 0].copy()
         self.variances = np.vecdot(self.shares, self._values**2) - self.means**2
-        # Those of each item's centred expected answer, shape (J, N_TERMS).
+        # Setting the constant term to zero centres the expected answer.
         self.coefficients = coefficients * (np.arange(N_TERMS) > 0)
 
     @cached_property
@@ -136,7 +136,8 @@ class ImpliedMoments:
         It is the sum of Mehler's series over all pairs of items, with ρ the covariance between
         those parts of their standardised η that the `factors` predict.
         """
-        items, covariance = np.flatnonzero(signs), self.parameters.covariance
+        items = np.flatnonzero(signs)
+        covariance = self.parameters.covariance
         root = np.linalg.cholesky(covariance[np.ix_(factors, factors)])
         scaled = self.parameters.loadings[items] / self.eta_sd[items, None]
         parts = np.linalg.solve(root, covariance[factors] @ scaled.T).T
@@ -159,12 +160,17 @@ class ImpliedMoments:
         The coefficients are those of the expected answer. By forward differences in each item's C −
         1 intercepts, the results have the shapes (J, C − 1, C) and (J, C − 1, N_TERMS).
         """
-        step, intercepts = _STEP / 1000, self.parameters.intercepts
+        step = _STEP / 1000
+        intercepts = self.parameters.intercepts
         units = np.eye(intercepts.shape[1])
         moved = [self._integrate(self._eta, intercepts + step * unit) for unit in units]
-        shares, coefficients = (np.stack(parts, axis=1) for parts in zip(*moved, strict=True))
-        here = self._integrate(self._eta, intercepts)
-        return (shares - here[0][:, None]) / step, (coefficients - here[1][:, None]) / step
+        moved_shares, moved_coefficients = (
+            np.stack(parts, axis=1) for parts in zip(*moved, strict=True)
+        )
+        shares, coefficients = self._integrate(self._eta, intercepts)
+        share_derivatives = (moved_shares - shares[:, None]) / step
+        coefficient_derivatives = (moved_coefficients - coefficients[:, None]) / step
+        return share_derivatives, coefficient_derivatives
 
     def variance_derivatives(self) -> tuple[Floats, Floats]:
         """Differentiate the categories' shares and the Hermite coefficients in Var(ηⱼ).
@@ -173,7 +179,8 @@ class ImpliedMoments:
         half the expectation of the second derivative in η, which is taken by central differences.
         The results have the shapes (J, C) and (J, N_TERMS).
         """
-        step, intercepts = 10 * _STEP, self.parameters.intercepts
+        step = 10 * _STEP
+        intercepts = self.parameters.intercepts
         above, here, below = (self._integrate(self._eta + s, intercepts) for s in (step, 0, -step))
         shares, coefficients = (
             (a - 2 * h + b) / (2 * step**2) for a, h, b in zip(above, here, below, strict=True)
@@ -187,8 +194,6 @@ class ImpliedMoments:
         the expected answers (J, N_TERMS), of which the first is the mean answer.
         """
         probabilities = self.parameters.kinds.probabilities(eta, intercepts)
-        weights, expected_answers = (
-            hermite_weights(),
-            np.einsum("njc,jc->nj", probabilities, self._values),
-        )
+        weights = hermite_weights()
+        expected_answers = np.einsum("njc,jc->nj", probabilities, self._values)
         return np.tensordot(weights[0], probabilities, 1), (weights @ expected_answers).T

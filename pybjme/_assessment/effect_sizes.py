@@ -21,21 +21,27 @@ def effect_sizes(parameters: Parameters) -> Floats:
     the effect's sign. The answer y counts as 0, 1, 2, …. There is one size for each non-zero
     effect, in the order of `np.nonzero(parameters.dif)`.
     """
-    k, sizes = parameters.n_factors, []
-    points = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
+    k = parameters.n_factors
+    nodes = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
     weights = np.outer(normal_weights(_GRID), normal_weights(_GRID)).ravel()
+    sizes = []
     for g, j, place in np.argwhere(parameters.dif):
-        effect, kinds = parameters.dif[g, j, place], parameters.kinds.of([j])
-        of_slopes, of_intercepts = np.split(effect * parameters.effect_directions[j, :, place], [k])
+        effect = parameters.dif[g, j, place]
+        changes = effect * parameters.effect_directions[j, :, place]
+        slope_changes, intercept_changes = np.split(changes, [k])
         # What the effect adds to η and η without it are jointly normal.
-        slopes = np.stack([of_slopes, parameters.loadings[j]])
+        slopes = np.stack([slope_changes, parameters.loadings[j]])
         root = np.linalg.cholesky(slopes @ parameters.covariances[g] @ slopes.T + 1e-12 * np.eye(2))
-        added, eta = (slopes @ parameters.prior.means[g])[:, None] + root @ points
-        own = parameters.intercepts[[j]] + parameters.dif[g, j, k + 1 :]
-        before, after = (own - of_intercepts, own) if place > k else (own, own + of_intercepts)
-        without, with_effect = (
-            kinds.probabilities(values[:, None], intercepts)[:, 0] @ np.arange(own.size + 1)
-            for values, intercepts in ((eta, before), (eta + added, after))
-        )
+        eta_change, eta = (slopes @ parameters.prior.means[g])[:, None] + root @ nodes
+        # These include the group's effects on single intercepts, but not its shift.
+        intercepts = parameters.intercepts[[j]] + parameters.dif[g, j, k + 1 :]
+        if place > k:
+            before, after = intercepts - intercept_changes, intercepts
+        else:
+            before, after = intercepts, intercepts + intercept_changes
+        kinds = parameters.kinds.of([j])
+        categories = np.arange(intercepts.size + 1)
+        without = kinds.probabilities(eta[:, None], before)[:, 0] @ categories
+        with_effect = kinds.probabilities((eta + eta_change)[:, None], after)[:, 0] @ categories
         sizes.append(np.sign(effect) * weights @ np.abs(with_effect - without))
     return np.array(sizes)

@@ -52,7 +52,8 @@ class ModelTest(NamedTuple):
         if self.obstacle or not df > 0:
             names = ("p_value", "rmsea", "rmsea_low", "rmsea_high", "cfi", "tli")
             return {"c2": c2, "df": df, **dict.fromkeys(names, np.nan)}
-        excess, null_ratio = max(c2 - df, 0), null_c2 / null_df
+        excess = max(c2 - df, 0)
+        null_ratio = null_c2 / null_df
         limits = [_noncentrality(c2, df, share) for share in _INTERVAL]
         rmsea, low, high = np.sqrt(np.array([excess, *limits]) / (df * max(size - 1, 1)))
         return {
@@ -84,7 +85,8 @@ def model_test(
         return ModelTest(
             obstacle=f"the groups have over {MOST_PARAMETERS_WITH_GROUPS:,} parameters"
         )
-    chain, parameters = Chain(parameters, table, numbering, True), parameters.with_observed(None)
+    chain = Chain(parameters, table, numbering, True)
+    parameters = parameters.with_observed(None)
     observed = observe(sample, parameters, control)
     left_out = tuple(g for g, sums in enumerate(observed) if not sums.used.any())
     counted = {g: sums for g, sums in enumerate(observed) if g not in left_out}
@@ -98,34 +100,52 @@ def model_test(
         )
     groups = [ResidualMoments(sums, parameters, chain, g, control) for g, sums in counted.items()]
     solve, rank = _gram_solver(groups, count_parameters(numbering))
-    if (df := sum(group.n_moments for group in groups) - rank) <= 0:
+    df = sum(group.n_moments for group in groups) - rank
+    if df <= 0:
         return ModelTest(df=0.0, obstacle="the pairs of items leave no degrees of freedom")
+    c2 = _c2(sample, groups, solve, count_parameters(numbering), control.c2_tol)
+    null_tests = [sums.independence() for sums in counted.values()]
+    null_c2, null_df, size = np.sum(null_tests, axis=0).tolist()
+    return ModelTest(c2, float(df), null_c2, null_df, size / len(groups), "", left_out)
+
+
+def _c2(
+    sample: Sample,
+    groups: list[ResidualMoments],
+    solve: Callable[[Floats], Floats],
+    n_parameters: int,
+    tol: float,
+) -> float:
+    """Maximise 2 vᵀe − vᵀΞv subject to Δᵀv = 0, with the groups' moments laid end to end.
+
+    `solve` multiplies by a generalised inverse of ΔᵀMΔ. The `sample` serves only to tick its
+    workers during the iteration.
+    """
     edges = np.cumsum([len(group.residuals) for group in groups])[:-1]
 
-    def parts(vector: Floats) -> Iterator[tuple[ResidualMoments, Floats]]:
+    def by_group(vector: Floats) -> Iterator[tuple[ResidualMoments, Floats]]:
+        """Pair each group with its part of a vector over all moments."""
         sample.workers.tick()
         return zip(groups, np.split(vector, edges), strict=True)
 
     def multiply(weights: Floats) -> Floats:
-        return np.concatenate([group.covariance_times(sums) for group, sums in parts(weights)])
+        """Ξ times a vector. Ξ is block diagonal, as the groups are independent."""
+        return np.concatenate([group.covariance_times(part) for group, part in by_group(weights)])
 
     def precondition(moments: Floats) -> Floats:
-        gradient = np.zeros(count_parameters(numbering))
-        for group, sums in parts(moments):
-            gradient[group.numbers] += group.transposed_times(group.weighted(sums))
+        """M (r − Δ (ΔᵀMΔ)⁻ ΔᵀM r) for the `moments` r, which is orthogonal to Δ."""
+        gradient = np.zeros(n_parameters)
+        for group, part in by_group(moments):
+            gradient[group.numbers] += group.transposed_times(group.weighted(part))
         step = solve(gradient)
-        rest = (
-            group.weighted(sums - group.times(step[group.numbers]))
-            for group, sums in parts(moments)
-        )
-        return np.concatenate(list(rest))
+        projected = [
+            group.weighted(part - group.times(step[group.numbers]))
+            for group, part in by_group(moments)
+        ]
+        return np.concatenate(projected)
 
     residuals = np.concatenate([group.residuals for group in groups])
-    c2 = _quadratic_form(residuals, multiply, precondition, control.c2_tol)
-    null_c2, null_df, size = np.sum(
-        [sums.independence() for sums in counted.values()], axis=0
-    ).tolist()
-    return ModelTest(c2, float(df), null_c2, null_df, size / len(groups), "", left_out)
+    return _quadratic_form(residuals, multiply, precondition, tol)
 
 
 def _gram_solver(
@@ -136,13 +156,15 @@ def _gram_solver(
     It uses block elimination. The "local" parameters, which act on one group only, are eliminated
     within that group. That leaves the Schur complement in the parameters that the groups share.
     """
-    n_users = np.bincount(
-        np.concatenate([local.numbers for local in groups]), minlength=n_parameters
-    )
+    all_numbers = np.concatenate([group.numbers for group in groups])
+    n_users = np.bincount(all_numbers, minlength=n_parameters)  # groups that a parameter acts on
     shared = np.flatnonzero(n_users > 1)
-    schur, squared_lengths, eliminated = np.zeros((len(shared),) * 2), np.zeros(len(shared)), []
+    schur = np.zeros((len(shared), len(shared)))
+    squared_lengths = np.zeros(len(shared))
+    eliminated = []
     for group in groups:
-        gram, is_local = group.gram(), n_users[group.numbers] == 1
+        gram = group.gram()
+        is_local = n_users[group.numbers] == 1
         root = _inverse_root(gram[np.ix_(is_local, is_local)], gram.diagonal()[is_local])
         cross = root.T @ gram[np.ix_(is_local, ~is_local)]
         places = np.searchsorted(shared, group.numbers[~is_local])
@@ -153,7 +175,8 @@ def _gram_solver(
 
     def solve(gradient: Floats) -> Floats:
         """Solve ΔᵀMΔ step = `gradient`, for the shared parameters and then the local ones."""
-        step, reduced = np.zeros(n_parameters), gradient.copy()
+        step = np.zeros(n_parameters)
+        reduced = gradient.copy()
         for local, group_shared, root, cross in eliminated:
             reduced[group_shared] -= cross.T @ (root.T @ gradient[local])
         step[shared] = shared_root @ (shared_root.T @ reduced[shared])
@@ -188,7 +211,9 @@ def _quadratic_form(
     ends once two steps in a row together add under `tol` of the value.
     """
     direction = precondition(residuals)
-    value, last_gain, squared_norm = 0.0, np.inf, np.vdot(residuals, direction)
+    squared_norm = np.vdot(residuals, direction)
+    value = 0.0
+    last_gain = np.inf
     for _ in range(_STEP_LIMIT):
         product = multiply(direction)
         curvature = np.vdot(direction, product)
@@ -201,11 +226,9 @@ def _quadratic_form(
         residuals = residuals - squared_norm / curvature * product
         preconditioned = precondition(residuals)
         new_squared_norm = np.vdot(residuals, preconditioned)
-        direction, squared_norm, last_gain = (
-            preconditioned + new_squared_norm / squared_norm * direction,
-            new_squared_norm,
-            gain,
-        )
+        direction = preconditioned + new_squared_norm / squared_norm * direction
+        squared_norm = new_squared_norm
+        last_gain = gain
     return float(value)
 
 

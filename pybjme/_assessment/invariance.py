@@ -60,7 +60,9 @@ def invariance_models(
     The `fit` has no covariates, `groups` has each respondent's group number, and the sample is
     weighted by who is attentive.
     """
-    fit, table = replace(fit, shares=fit.shares[:, :0]), table.without_careless_classes()
+    fit = replace(fit, shares=fit.shares[:, :0])
+    table = table.without_careless_classes()
+    # Of the slopes that were open to choice, those of the fit are free and the others stay zero.
     with_zeros = table.deciding("loadings", fit.loadings != 0, FREE)
     with_zeros = replace(
         with_zeros.deciding("loadings", True, FIXED), min_loading=0.0, prior_weight=0.0
@@ -68,7 +70,8 @@ def invariance_models(
     scalar = with_zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED))
 
     # The configural model falls apart into the groups, and one that is slow holds up no other.
-    row_groups, group_fits = sample.by_row(groups), []
+    row_groups = sample.by_row(groups)
+    group_fits = []
     for g in range(fit.n_groups):
         rows = Subsample(np.flatnonzero(row_groups == g))
         group_fits.append(sample.on_rows(rows, _fit_one_group, fit, scalar, g, control, tol))
@@ -124,7 +127,9 @@ def _configural_from_groups(groups: list[_FittedModel]) -> _FittedModel:
     """
     # A group that is too small for C2 adds nothing to it, and one that allows none makes it NaN.
     tests = np.array([group.test for group in groups if ModelTest(*group.test).df != 0])
-    test = np.r_[tests[:, :4].sum(axis=0), tests[:, 4].mean()] if len(tests) else np.full(5, np.nan)
+    test = np.full(5, np.nan)
+    if len(tests):
+        test = np.r_[tests[:, :4].sum(axis=0), tests[:, 4].mean()]
     return _FittedModel(
         groups[0].parameters,
         sum(group.log_likelihood for group in groups),
@@ -148,7 +153,8 @@ def _fit_one_group(
     group's variances. The categories that the group lacks get no probability. An item with one
     chosen category has its slopes fixed, and an item without answers also its intercepts.
     """
-    sample, model = rows.of_group(g), fit.of_group(g)
+    sample = rows.of_group(g)
+    model = fit.of_group(g)
     units = np.sqrt(model.covariance.diagonal() / fit.covariance.diagonal())
     start = model.restandardized(model.prior.means[0], units)
     start = start.with_covariance(model.covariance / np.outer(units, units))
@@ -196,13 +202,15 @@ def _fit_metric(
     fit. An item's shared intercepts are those of the first group that answered it. Any later group
     has a free effect on each of them, which for a binary item is its shift.
     """
-    is_asked, k = sample.counts_by_group.any(axis=2), fit.n_factors
+    is_asked = sample.counts_by_group.any(axis=2)  # (G, J)
+    k = fit.n_factors
     intercepts = np.array([model.intercepts for model in separate])
     shared = intercepts[is_asked.argmax(axis=0), np.arange(len(fit.loadings))]
     is_later = is_asked & (is_asked.cumsum(axis=0) > 1)
     differences = (intercepts - shared) * is_later[..., None] * fit.has_intercept
 
-    dif, statuses = np.zeros(fit.dif.shape), np.full(fit.dif.shape, FIXED)
+    dif = np.zeros(fit.dif.shape)
+    statuses = np.full(fit.dif.shape, FIXED)
     is_binary = fit.n_categories == 2
     dif[:, is_binary, k] = differences[:, is_binary, 0]
     dif[:, ~is_binary, k + 1 :] = differences[:, ~is_binary]

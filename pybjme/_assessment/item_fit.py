@@ -41,12 +41,8 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     An item without loadings gets the test along the trait on which it fits worst, with the p value
     adjusted to 1 − (1 − p)^traits.
     """
-    sums, n_items, n_traits = (
-        _join_bins(bins, control),
-        len(parameters.loadings),
-        parameters.n_traits,
-    )
-    size, eta, observed, expected, variance, slope, slope_eta = sums
+    n_items, n_traits = len(parameters.loadings), parameters.n_traits
+    size, eta, observed, expected, variance, slope, slope_eta = _join_bins(bins, control)
     is_filled = variance > 0
     scale = np.where(is_filled, 1 / np.sqrt(np.where(is_filled, variance, 1)), 0)
     # What a change in the item's location and slope could explain was used up in estimating them.
@@ -54,15 +50,15 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     basis[n_items:] = np.stack([size, eta], axis=2)[n_items:]
     basis *= scale[..., None]
     standardized = ((observed - expected) * scale)[..., None]
-    chi_square = ((standardized - basis @ (np.linalg.pinv(basis) @ standardized)) ** 2).sum(
-        axis=(1, 2)
-    )
+    explained = basis @ (np.linalg.pinv(basis) @ standardized)
+    chi_square = ((standardized - explained) ** 2).sum(axis=(1, 2))
     df = is_filled.sum(axis=1) - 2.0
     chi_square, df = (np.where(df > 0, values, np.nan) for values in (chi_square, df))
     p_values = chdtrc(df, chi_square)
 
     # An item without loadings is judged along the factor on which it fits worst.
-    rows, unloaded = np.arange(n_items), unloaded_items(parameters)
+    rows = np.arange(n_items)
+    unloaded = unloaded_items(parameters)
     worst = np.nan_to_num(chi_square[n_items:] / df[n_items:]).reshape(-1, n_traits).argmax(axis=1)
     rows[unloaded] = n_items + n_traits * np.arange(len(unloaded)) + worst
     p_values[n_items:] = 1 - (1 - p_values[n_items:]) ** n_traits

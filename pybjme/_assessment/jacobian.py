@@ -41,13 +41,15 @@ class Jacobian:
         sizes: Floats,
         pair_sizes: Floats,
     ) -> None:
-        parameters, correlations = implied.parameters, implied.eta_correlations
+        parameters = implied.parameters
+        correlations = implied.eta_correlations
         shares_by_intercept, coefficients_by_intercept = implied.intercept_derivatives()
-        # The change in an item's coefficients for each answer more in a category.
+        # How an item's Hermite coefficients change if its intercepts follow a category's share.
         coefficients_by_share = (
             np.linalg.pinv(shares_by_intercept, rtol=1e-7) @ coefficients_by_intercept
         )
-        self._pairs_by_count = np.zeros((*coefficients_by_share.shape[:2], len(sizes)))  # (J, C, J)
+        # Entry [j, c, k]: the change in the pair (j, k) for one more answer c to item j.
+        self._pairs_by_count = np.zeros((*coefficients_by_share.shape[:2], len(sizes)))
         for j in np.flatnonzero(sizes):
             powers = np.vander(correlations[j], N_TERMS, increasing=True)
             self._pairs_by_count[j] = coefficients_by_share[j] @ (implied.coefficients * powers).T
@@ -56,19 +58,23 @@ class Jacobian:
         coefficients_by_variance = coefficients_by_variance - np.einsum(
             "jc,jcn->jn", shares_by_variance, coefficients_by_share
         )
+        # Entry [j, k]: the derivative of the net pair (j, k) in Var(ηⱼ).
         self._pairs_by_variance = pair_sizes * mehler(
             coefficients_by_variance, implied.coefficients, correlations
         )
         slopes = implied.slope_coefficients
-        self._pairs_by_covariance = pair_sizes * mehler(
-            slopes, slopes, correlations
-        )  # Price's theorem
+        # Entry [j, k]: its derivative in Cov(ηⱼ, ηₖ), by Price's theorem.
+        self._pairs_by_covariance = pair_sizes * mehler(slopes, slopes, correlations)
 
-        self._implied, self._places, self._prior_pairs = implied, np.nonzero(estimated), pairs
+        self._implied = implied
+        self._places = np.nonzero(estimated)
+        self._prior_pairs = pairs
+        self._loadings = parameters.loadings
+        # (J, C, C): the counts' derivatives in the C − 1 intercepts, and last in Var(ηⱼ).
         self._count_derivatives = sizes[:, None, None] * np.dstack(
             [shares_by_intercept.mT, shares_by_variance[..., None]]
         )
-        k, self._loadings = parameters.n_factors, parameters.loadings
+        k = parameters.n_factors
         self._slope_items, factors = np.nonzero(estimated[:, :k])
         self._factor_pairs = pairs[0][pairs[1] < k], pairs[1][pairs[1] < k]
         # The parameters that move the pairs, which are the slopes and then the covariances.
@@ -90,7 +96,8 @@ class Jacobian:
         This class adds a step in the covariance (k, m) at both (k, m) and (m, k), so without the
         half a step in a variance would count twice.
         """
-        multiples, (k, m) = np.ones(n_rows), self._prior_pairs
+        multiples = np.ones(n_rows)
+        k, m = self._prior_pairs
         multiples[len(self._places[0]) + np.flatnonzero(k == m)] = 0.5
         return multiples
 
@@ -99,25 +106,30 @@ class Jacobian:
 
         Slopes and the factors' moments act through the mean and the variance of each item's η.
         """
-        parameters, (items, places), (k, m) = (
-            self._implied.parameters,
-            self._places,
-            self._prior_pairs,
-        )
+        parameters = self._implied.parameters
         by_intercept, by_variance = (
             self._count_derivatives[:, :, :-1],
             self._count_derivatives[:, :, -1:],
         )
         multiples = parameters.kinds.eta_multiples * parameters.has_intercept
-        by_mean, slopes = by_intercept @ multiples[..., None], parameters.loadings[:, None]
+        by_mean = by_intercept @ multiples[..., None]
+        slopes = parameters.loadings[:, None]
         by_slope = by_mean * parameters.prior.means[0]
         by_slope = by_slope + 2 * by_variance * (slopes @ parameters.covariance)
-        own = np.dstack([by_slope, by_intercept])[items, :, places]
-        rows = items[:, None] * own.shape[1] + np.arange(own.shape[1])
-        columns, n_rows = np.arange(len(own)).repeat(own.shape[1]), by_mean.size
-        of_items = sparse.csr_array((own.ravel(), (rows.ravel(), columns)), (n_rows, len(own)))
-        of_prior = slopes[:, :, k] * np.dstack([2 * by_variance * slopes, by_mean])[:, :, m]
-        return sparse.hstack([of_items, sparse.csr_array(of_prior.reshape(n_rows, -1))], "csr")
+
+        # An item's parameter moves only that item's C counts.
+        items, places = self._places
+        entries = np.dstack([by_slope, by_intercept])[items, :, places]
+        n_parameters, n_categories = entries.shape
+        n_rows = by_mean.size
+        rows = items[:, None] * n_categories + np.arange(n_categories)
+        columns = np.arange(n_parameters).repeat(n_categories)
+        item_columns = sparse.csr_array(
+            (entries.ravel(), (rows.ravel(), columns)), (n_rows, n_parameters)
+        )
+        k, m = self._prior_pairs
+        by_moment = slopes[:, :, k] * np.dstack([2 * by_variance * slopes, by_mean])[:, :, m]
+        return sparse.hstack([item_columns, sparse.csr_array(by_moment.reshape(n_rows, -1))], "csr")
 
     def margin_weights(self, pairs: Floats) -> Floats:
         """The weights of the categories (J, C) that go with the weights `pairs` of the net pairs.
@@ -163,7 +175,8 @@ class Jacobian:
         M takes a matrix V of pairs to S ∘ (P (S ∘ V) P), for the `scale` S and the `precision` P,
         both (J, J). The slopes' block has a closed form, and the rest is built column by column.
         """
-        rows, items = self._slope_rows * scale[self._slope_items], self._slope_items
+        items = self._slope_items
+        rows = self._slope_rows * scale[items]
         weighted_rows = rows @ precision
         slope_block = precision[np.ix_(items, items)] * (weighted_rows @ rows.T)
         slope_block += weighted_rows[:, items] * weighted_rows[:, items].T

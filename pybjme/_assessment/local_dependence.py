@@ -27,12 +27,13 @@ def local_dependence(pairs: Floats, by_group: dict[int, Floats], control: Contro
     products, squares, fourth_moments, sizes = pairs
     if len(by_group) > 1:
         # Two items that a group answers higher than its model says are not dependent within it.
-        sums, answers, n_both = np.stack(list(by_group.values()), axis=1)
-        expected_sizes = np.maximum(answers.T @ (answers / n_both), 1e-12)
-        products = products - sums.T @ (sums / n_both) * sizes / expected_sizes
+        sums, n_answers, group_sizes = np.stack(list(by_group.values()), axis=1)
+        expected_sizes = np.maximum(n_answers.T @ (n_answers / group_sizes), 1e-12)
+        products = products - sums.T @ (sums / group_sizes) * sizes / expected_sizes
     usable = (sizes >= control.fewest_respondents) & (squares * squares.T > 0)
     first, second = places = np.nonzero(np.triu(usable, 1))
-    n_both, scale = sizes[places], np.sqrt(squares[places] * squares.T[places])
+    n_both = sizes[places]
+    scale = np.sqrt(squares[places] * squares.T[places])
     correlations = np.clip(products[places] / scale, -1, 1)
     # With rare answers the observed variance can be far too small, so independence bounds it.
     z = products[places] / np.sqrt(np.maximum(fourth_moments[places], scale**2 / n_both))
@@ -45,7 +46,8 @@ def local_dependence(pairs: Floats, by_group: dict[int, Floats], control: Contro
 
 def holm(p_values: Floats) -> Floats:
     """Holm's adjusted p values, in the order given. A NaN stays NaN and counts as no test."""
-    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(p_values))
     remaining = np.count_nonzero(~np.isnan(p_values)) - np.arange(len(p_values))
     adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * remaining), 1)
     return adjusted

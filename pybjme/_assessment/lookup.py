@@ -22,7 +22,7 @@ class Curves:
     """One group's tabulated functions of the standardised η, called u. Derivatives are in u."""
 
     directions: Floats  # (J, K): u = directions · (θ − its mean)
-    deviations: Floats  # (K,), of the factors
+    deviations: Floats  # (K,): the factors' standard deviations
     # By item, category and grid point: ∂ log P, −∂² log P, log P less its expectation, the
     # slope of that expectation, and the variance of log P.
     answer_table: Floats  # (J × C × points, 5)
@@ -31,9 +31,9 @@ class Curves:
     # An answer as a normal measurement of u: its precision, and that times its value.
     linear_precisions: Floats  # (J,)
     linear_gradients: Floats  # (J, C)
-    precision: Floats  # (K, K), of the factors
-    n_categories: int
-    unloaded: NDArray[np.intp]
+    precision: Floats  # (K, K): the inverse of the factors' covariance
+    n_categories: int  # C
+    unloaded: NDArray[np.intp]  # the items without a slope on any trait
     n_traits: int
 
 
@@ -60,14 +60,16 @@ def tabulate_curves(all_groups: Parameters, group: int) -> Curves:
     p = np.ascontiguousarray(
         parameters.kinds.probabilities(eta, parameters.intercepts).transpose(1, 2, 0)
     )
-    log_p, category_values = np.log(np.maximum(p, 1e-300)), np.arange(p.shape[1], dtype=float)
+    log_p = np.log(np.maximum(p, 1e-300))  # (J, C, points)
+    category_values = np.arange(p.shape[1], dtype=float)
     expected_log_p = (p * log_p).sum(axis=1, keepdims=True)
     centred = log_p - expected_log_p
 
     def derivative(values: Floats) -> Floats:
         return np.gradient(values, _SPACING, axis=-1)
 
-    gradient, variance = derivative(log_p), (p * centred**2).sum(axis=1, keepdims=True)
+    gradient = derivative(log_p)
+    variance = (p * centred**2).sum(axis=1, keepdims=True)
     answer_columns = np.broadcast_arrays(
         gradient, -derivative(gradient), centred, derivative(expected_log_p), variance
     )
@@ -100,8 +102,11 @@ def expectations(
     Gauss-Hermite rule has `n_nodes` nodes, and each takes the value at the nearest point of the
     grid.
     """
-    centre, width = (mean + (_LIMIT + _SPACING / 2)) / _SPACING, np.sqrt(variance) / _SPACING
-    total, first_rows = np.zeros((len(mean), table.shape[1]), np.float32), curve * _N_POINTS
+    # In steps of the grid. The added half step makes truncation round to the nearest point.
+    centre = (mean + (_LIMIT + _SPACING / 2)) / _SPACING
+    width = np.sqrt(variance) / _SPACING
+    first_rows = curve * _N_POINTS
+    total = np.zeros((len(mean), table.shape[1]), np.float32)
     for node, weight in hermite_rule(n_nodes).tolist():
         points = np.clip(centre + node * width, 0, _N_POINTS - 1).astype(np.intp)
         values = table.take(first_rows + points, axis=0)

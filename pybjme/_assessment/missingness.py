@@ -21,8 +21,8 @@ from pybjme._responses.parts import dense
 class Missingness(NamedTuple):
     """A mixture of classes of respondents, within each of which items are skipped independently."""
 
-    shares: Floats  # (G,)
-    rates: Floats  # (G, J), the chance of an answer
+    shares: Floats  # (classes,): each class's share of the respondents
+    rates: Floats  # (classes, J): the chance that a member answers the item
     error: float  # the relative error of the numbers of respondents that they give the pairs
 
     @property
@@ -53,10 +53,8 @@ def find_missingness(sample: LocalSample, control: Control) -> Missingness:
 
     def describe_class(rows: NDArray[np.intp]) -> _Class:
         """The class of these rows, with its rates and its pairs' sizes beyond independence."""
-        size, scaled = (
-            weights[rows].sum(),
-            is_answered[rows] * np.sqrt(weights[rows, None], dtype="f4"),
-        )
+        size = weights[rows].sum()
+        scaled = is_answered[rows] * np.sqrt(weights[rows, None], dtype="f4")
         pair_sizes = (scaled.T @ scaled).astype(np.float64)
         rates = np.minimum(pair_sizes.diagonal() / size, 1)
         return _Class(
@@ -71,6 +69,7 @@ def find_missingness(sample: LocalSample, control: Control) -> Missingness:
         worst = int(np.argmax([np.linalg.norm(c.excess) for c in classes]))
         rows, _, rates, excess = classes[worst]
         direction = excess[np.linalg.norm(excess, axis=1).argmax()]
+        # Power iteration, with a shift that favours the largest positive eigenvalue.
         for _ in range(20):
             direction = excess @ direction + np.linalg.norm(excess @ direction) * direction
             direction /= np.linalg.norm(direction)

@@ -48,7 +48,8 @@ class MomentCovariance:
         parameters = implied.parameters
         theta = normal_points(n_points, parameters.n_factors)
         theta = parameters.prior.means[0] + theta @ np.linalg.cholesky(parameters.covariance).T
-        self._missingness, self._n_points = missingness, len(theta)
+        self._missingness = missingness
+        self._n_points = len(theta)
         self._probabilities = np.ascontiguousarray(
             parameters.probabilities(theta).transpose(1, 2, 0)
         )
@@ -56,6 +57,7 @@ class MomentCovariance:
         self._shares = self._probabilities.mean(axis=2)
         categories = np.arange(self._shares.shape[1])
         self._centred = categories - (self._shares @ categories)[:, None]
+        # E(xⱼ | θ) and E(xⱼ² | θ) of an answer that is given, each of shape (J, points).
         self._means, self._squares = self._conditional_means(self._centred, self._centred**2)
         self._covariances = self._means @ self._means.T / self._n_points
         # On a long test the term Vⱼₖ vⱼ vₖ decides C2, and the points' error in it would be as
@@ -65,10 +67,8 @@ class MomentCovariance:
             implied.error_products() - error_variances @ error_variances.T / self._n_points
         )
         for share, rates in zip(missingness.shares, missingness.rates[:, :, None], strict=True):
-            variances, rate_variances = (
-                rates * self._squares - (rates * self._means) ** 2,
-                rates - rates**2,
-            )
+            variances = rates * self._squares - (rates * self._means) ** 2
+            rate_variances = rates - rates**2
             self._variance_products += share * (
                 variances @ variances.T / self._n_points
                 - rate_variances * rate_variances.T * self._covariances**2
@@ -82,15 +82,21 @@ class MomentCovariance:
         """
         singles = singles - (self._shares * singles).sum(axis=1, keepdims=True)
         mean_f, mean_xf = self._conditional_means(singles, singles * self._centred)
+        # At a point, E(s | yⱼ) is fⱼ(yⱼ) plus a constant plus a multiple of xⱼ. These collect the
+        # constants and the multiples over the classes.
         constant_terms, linear_terms = np.zeros(mean_f.shape), np.zeros(mean_f.shape)
-        pair_covariances, answer_rates = np.zeros(pairs.shape), np.zeros((len(pairs), 1))
-        for share, all_rates in zip(*self._missingness[:2], strict=True):
+        pair_covariances = np.zeros(pairs.shape)
+        answer_rates = np.zeros((len(pairs), 1))
+        for share, all_rates in zip(self._missingness.shares, self._missingness.rates, strict=True):
+            # Only the items that the class ever answers take part. A slice avoids copies.
             items = slice(None) if all_rates.all() else np.flatnonzero(all_rates)
             item_pairs = (items, items) if isinstance(items, slice) else np.ix_(items, items)
-            rates, weights = all_rates[items, None], pairs[item_pairs]
-            means = rates * self._means[items]
-            weighted_means = weights @ means
-            f_terms, pair_terms = rates * mean_f[items], weighted_means * means
+            rates = all_rates[items, None]
+            weights = pairs[item_pairs]
+            means = rates * self._means[items]  # m
+            weighted_means = weights @ means  # Vm
+            f_terms = rates * mean_f[items]
+            pair_terms = weighted_means * means
             mean_s = f_terms.sum(axis=0) + pair_terms.sum(axis=0) / 2
             mean_s -= mean_s.mean()
             mean_g = f_terms + pair_terms

@@ -54,7 +54,8 @@ class GroupSums:
         mean square over the pairs, less what chance could add. The classes of missingness must also
         give the pairs' sizes well enough.
         """
-        (_, sizes, sums), (shifts, variances) = self.pairs, self._item_moments()
+        _, sizes, sums = self.pairs
+        shifts, variances = self._item_moments()
         is_answered = (sizes > 0) & ~np.eye(len(sums), dtype=bool)
         squared_z = ((sums - sizes * shifts[:, None]) ** 2 / variances[:, None])[
             is_answered
@@ -74,11 +75,9 @@ class GroupSums:
         That C2 is Σ n r² over the used pairs, where r is the correlation of the two answers. There
         is one degree of freedom for each pair.
         """
-        (products, sizes, sums), (shifts, variances), used = (
-            self.pairs,
-            self._item_moments(),
-            self.used,
-        )
+        products, sizes, sums = self.pairs
+        shifts, variances = self._item_moments()
+        used = self.used
         centred = products - sums * shifts - (sums * shifts).T + sizes * np.outer(shifts, shifts)
         c2 = ((centred**2 / np.outer(variances, variances))[used] / sizes[used]).sum() / 2
         return c2, used.sum() / 2, sizes[used].mean()
@@ -101,14 +100,13 @@ def observe(sample: Sample, parameters: Parameters, control: Control) -> list[Gr
     centred = [np.arange(counts.shape[2]) - moments.means[:, None] for moments in implied]
     pairs = sample.add_up(_pair_sums, None, centred)
     rates = counts.sum(axis=2) / np.maximum(sizes, 1e-12)[:, None]
-    classes = [Missingness(np.ones(1), moments[None].round(), 0.0) for moments in rates]
+    classes = [Missingness(np.ones(1), group_rates[None].round(), 0.0) for group_rates in rates]
     if np.abs(rates - rates.round()).max() > 1e-6:
         rows = draw(sample, control.pilot_answers * len(sizes))
         classes = sample.on_rows(rows, _missingness_by_group, rates, control)
-    by_group = enumerate(zip(implied, classes, strict=True))
     return [
-        GroupSums(moments, sizes[g], counts[g], pairs[g], c, control)
-        for g, (moments, c) in by_group
+        GroupSums(moments, sizes[g], counts[g], pairs[g], missingness, control)
+        for g, (moments, missingness) in enumerate(zip(implied, classes, strict=True))
     ]
 
 
@@ -132,19 +130,16 @@ class ResidualMoments:
         control: Control,
     ) -> None:
         implied, used, missingness = sums.implied, sums.used, sums.missingness
-        sizes, pair_sizes, root_size = (
-            sums.counts.sum(axis=1),
-            sums.pairs[1] * used,
-            np.sqrt(sums.size),
-        )
-        self._pair_places, self._shape = np.nonzero(np.triu(used)), sums.counts.shape
+        sizes = sums.counts.sum(axis=1)
+        pair_sizes = sums.pairs[1] * used
+        root_size = np.sqrt(sums.size)
+        self._pair_places = np.nonzero(np.triu(used))
+        self._shape = sums.counts.shape
         jacobian = Jacobian(implied, whole_chain.in_items, whole_chain.pairs, sizes, pair_sizes)
         n_points = control.c2_points_a_factor * all_groups.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)
-        self._jacobian, self._covariance = (
-            jacobian,
-            MomentCovariance(implied, missingness, n_points),
-        )
+        self._jacobian = jacobian
+        self._covariance = MomentCovariance(implied, missingness, n_points)
         self._normal_theory = _normal_theory(implied, missingness, used)
 
         # The commonest answer follows from the others. One that nobody is expected to give is not
@@ -152,7 +147,10 @@ class ResidualMoments:
         expected = sizes[:, None] * implied.shares
         kept = (expected >= 1) & used.any(axis=1, keepdims=True) & whole_chain.binds_intercepts
         kept[np.arange(len(kept)), expected.argmax(axis=1)] = False
-        self._single_places, items = np.flatnonzero(kept), np.nonzero(kept)[0]
+        self._single_places = np.flatnonzero(kept)
+        # The inverse of an item's multinomial covariance is diag(1 / expected), plus one over the
+        # expected count of its other categories in every entry.
+        items = np.nonzero(kept)[0]
         remaining_counts = (sizes - (expected * kept).sum(axis=1))[items]
         by_item = sparse.csr_array(
             (remaining_counts**-0.5, (np.arange(len(items)), items)), (len(items), len(kept))
@@ -160,16 +158,16 @@ class ResidualMoments:
         multinomial = sparse.diags_array(1 / expected[kept]) + by_item @ by_item.T
         self._single_precision = sums.size * multinomial
 
+        # The chain rule takes Δ from the group's parameters to those of the whole model.
         numbers, chain = whole_chain.of_group(group)
         chain = sparse.diags_array(jacobian.multiples(chain.shape[0])) @ chain
         pair_chain = chain[jacobian.moving] / root_size
         margin_jacobian = jacobian.of_margins()[self._single_places]
         margin_jacobian = margin_jacobian @ chain[: margin_jacobian.shape[1]] / root_size
         moving = np.union1d(pair_chain.indices, margin_jacobian.indices)
-        self.numbers, self._chains = (
-            numbers[moving],
-            (margin_jacobian[:, moving], pair_chain[:, moving]),
-        )
+        self.numbers = numbers[moving]
+        self._margin_jacobian = margin_jacobian[:, moving]
+        self._pair_chain = pair_chain[:, moving]
         self.residuals = self._to_vector(
             sums.counts - expected, used * sums.pairs[0] - pair_sizes * implied.covariances
         )
@@ -197,17 +195,19 @@ class ResidualMoments:
 
     def times(self, step: Floats) -> Floats:
         """Δ times a `step` in the parameters `self.numbers`: the change in the moments."""
-        singles, group_step = (chain @ step for chain in self._chains)
+        singles = self._margin_jacobian @ step
+        group_step = self._pair_chain @ step
         return np.r_[singles, self._jacobian.times(group_step)[self._pair_places]]
 
     def transposed_times(self, weights: Floats) -> Floats:
         """Δᵀ times a vector of the moments' `weights`, with an entry for each of `self.numbers`."""
         singles, pairs = self._from_vector(weights)
-        return singles @ self._chains[0] + self._jacobian.transposed_times(pairs) @ self._chains[1]
+        from_singles = singles @ self._margin_jacobian
+        return from_singles + self._jacobian.transposed_times(pairs) @ self._pair_chain
 
     def gram(self) -> Floats:
         """The dense matrix ΔᵀMΔ over the parameters `self.numbers`, from the pairs and counts."""
-        margins, pairs = self._chains
+        margins, pairs = self._margin_jacobian, self._pair_chain
         pair_gram = pairs.T @ (pairs.T @ self._jacobian.gram(*self._normal_theory)).T
         return pair_gram + (margins.T @ self._single_precision @ margins).toarray()
 
@@ -218,7 +218,8 @@ class ResidualMoments:
 
     def _from_vector(self, vector: Floats) -> tuple[Floats, Floats]:
         """Unpack a vector into its kept counts, still flat, and a symmetric matrix of pairs."""
-        pairs, n = np.zeros((self._shape[0],) * 2), len(self._single_places)
+        pairs = np.zeros((self._shape[0],) * 2)
+        n = len(self._single_places)
         pairs[self._pair_places] = vector[n:]
         return vector[:n], pairs + pairs.T
 

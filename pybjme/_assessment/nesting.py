@@ -69,10 +69,13 @@ class ModelSpace:
         numbering = numbering_of(table, parameters)
         if not n_groups:
             numbering = _reference_numbering(numbering)
-        self._table, self._numbering, self._observed = table, numbering, np.array(observed, np.intp)
+        self._table = table
+        self._numbering = numbering
+        self._observed = np.array(observed, np.intp)
         self._model = replace(parameters, factors=in_table_metric(parameters.factors, table))
         self._groups = [parameters.group_of(g) for g in range(n_groups or 1)]
-        self._has_means, self._steps = n_groups > 0, ComplexSteps(numbering)
+        self._has_means = n_groups > 0
+        self._steps = ComplexSteps(numbering)
         self._chains = item_chains(parameters, table, numbering, count_parameters(numbering))
         self.estimates = to_vector(self._model.blocks, numbering)
         # The parameters of observed variables are searched in units of their usual size.
@@ -88,14 +91,17 @@ class ModelSpace:
         For O compared observed variables, which are standardised, the shapes are (…, K) and (…, K +
         O, K + O). The leading axes are the groups, after any axis of complex steps.
         """
-        moments, k, n_covariates = factors.moments, factors.n_factors, factors.n_covariates
-        means, n_observed = moments.means[..., :k], len(self._observed)
+        moments = factors.moments
+        k, n_covariates, n_variables = factors.n_factors, factors.n_covariates, factors.n_variables
+        means = moments.means[..., :k]
+        n_observed = len(self._observed)
         if not n_observed:
             return means, moments.covariances[..., :k, :k]
         # The variables, the covariates, and one that is unrelated to all.
-        size, stack = factors.n_variables + n_covariates + 1, moments.covariances.shape[:-2]
+        size = n_variables + n_covariates + 1
+        stack = moments.covariances.shape[:-2]
         joint = np.zeros((*stack, size, size), moments.covariances.dtype)
-        n_variables, scales = factors.n_variables, np.ones(size)
+        scales = np.ones(size)
         joint[..., :n_variables, :n_variables] = moments.conditional
         if factors.observed is not None:
             variances = diagonals(factors.observed.covariances).mean(axis=0)
@@ -128,21 +134,17 @@ class ModelSpace:
         O, K + O) and (G, J, intercepts). A location is an intercept at the group's factor means.
         The locations are all zero if means are not compared.
         """
-        (means, covariances), k = self._moments(model.factors), model.n_factors
-        own, (n_items, n) = (
-            model.item_values_by_group[self._groups],
-            (len(model.loadings), len(self._observed)),
-        )
-        slopes = np.zeros((len(own), n_items + n, k + n))
-        slopes[:, :n_items, :k], slopes[:, n_items:, k:] = own[:, :, :k], np.eye(n)
-        places = (
-            own[:, :, k:] + own[:, :, :k] @ means[self._groups, :, None] * model.kinds.eta_multiples
-        )
-        return (
-            slopes,
-            covariances[self._groups],
-            places * model.kinds.is_estimated * self._has_means,
-        )
+        means, covariances = self._moments(model.factors)
+        k, n_items, n_observed = model.n_factors, len(model.loadings), len(self._observed)
+        item_values = model.item_values_by_group[self._groups]
+        loadings, intercepts = item_values[:, :, :k], item_values[:, :, k:]
+        slopes = np.zeros((len(item_values), n_items + n_observed, k + n_observed))
+        slopes[:, :n_items, :k] = loadings
+        slopes[:, n_items:, k:] = np.eye(n_observed)
+        eta_means = loadings @ means[self._groups, :, None]
+        locations = intercepts + eta_means * model.kinds.eta_multiples
+        is_compared = model.kinds.is_estimated * self._has_means
+        return slopes, covariances[self._groups], locations * is_compared
 
     def distance(self, scaled: Floats, target: tuple[Floats, ...]) -> tuple[float, Floats]:
         """The squared distance from another model's features, and its gradient in `scaled`.
@@ -153,8 +155,11 @@ class ModelSpace:
         groups. Where it is not finite, `_FAR` is returned with a zero gradient.
         """
         model = self.model_at(scaled * self._units)
-        (slopes, covariances, locations), (n_items, k) = self.features(model), model.loadings.shape
-        stacked_slopes, n = np.concatenate([slopes, target[0]], axis=2), slopes.shape[2]
+        slopes, covariances, locations = self.features(model)
+        n_items, k = model.loadings.shape
+        # With L = [A B] and S = diag(Σ, −Ψ), the norm is tr((S LᵀL)²), which needs no J × J matrix.
+        stacked_slopes = np.concatenate([slopes, target[0]], axis=2)
+        n = slopes.shape[2]
         signed = np.zeros((len(stacked_slopes), stacked_slopes.shape[2], stacked_slopes.shape[2]))
         signed[:, :n, :n], signed[:, n:, n:] = covariances, -target[1]
         weighted = signed @ (stacked_slopes.mT @ stacked_slopes)
@@ -163,7 +168,7 @@ class ModelSpace:
         if not np.isfinite(value):  # a regression explains more than all of a variance
             return _FAR, np.zeros(len(scaled))
 
-        differences = stacked_slopes @ weighted[:, :, :n]  # of the two matrices, times the slopes
+        differences = stacked_slopes @ weighted[:, :, :n]  # (AΣAᵀ − BΨBᵀ) A
         by_eta = 2 * (location_errors * model.kinds.eta_multiples).sum(axis=2, keepdims=True)
         means = model.prior.means[self._groups, None]
         by_slope = 4 * (differences @ covariances)[:, :n_items, :k] + by_eta * means
@@ -193,8 +198,9 @@ class ModelSpace:
         compared. It is the test of Bentler and Satorra (2010, Psychological Methods). `items`
         gives, for each item here, its position in the other model.
         """
-        rows, seeds = np.r_[items, len(items) + np.arange(len(self._observed))], (0, 1)
-        for seed in seeds if self._has_means else seeds[:1]:
+        rows = np.r_[items, len(items) + np.arange(len(self._observed))]
+        seeds = (0, 1) if self._has_means else (0,)
+        for seed in seeds:
             slopes, covariances, locations = other.features(other.arbitrary_point(seed))
             if not self._reaches((slopes[:, rows], covariances, locations[:, items])):
                 return False
@@ -207,10 +213,8 @@ class ModelSpace:
         """
         from scipy.optimize import minimize  # slow to import
 
-        tolerance, start = (
-            _SAME_WITH_MEANS if self._has_means else _SAME,
-            self.estimates / self._units,
-        )
+        tolerance, start = _SAME_WITH_MEANS if self._has_means else _SAME
+        start = self.estimates / self._units
         if not len(start):
             return self.distance(start, target)[0] < tolerance
 
@@ -229,7 +233,8 @@ class ModelSpace:
         Each parameter moves up or down by 10 to 20 % of its estimate plus half its usual size. The
         step is halved until the factors' covariances are finite.
         """
-        rng, n = np.random.default_rng(seed), len(self.estimates)
+        rng = np.random.default_rng(seed)
+        n = len(self.estimates)
         moves = rng.uniform(0.1, 0.2, n) * rng.choice([-1, 1], n)
         step = moves * (self.estimates + self._units / 2)
         while not np.isfinite(

@@ -75,7 +75,8 @@ def as_values(block: RespondentBlock, values: Floats) -> tuple[Any, Any, Floats]
     for an answer and zero for none. Both are sparse if the block is.
     """
     codes, weights = block.codes(np.arange(block.n_rows)), block.unpack(block.weights)
-    table, weights = np.pad(values, [(0, 0), (1, 0)]), weights.astype(np.float64)
+    weights = weights.astype(np.float64)
+    table = np.pad(values, [(0, 0), (1, 0)])  # indexed by the code
     if isinstance(codes, np.ndarray):
         return table[np.arange(len(table)), codes], 1.0 * (codes > 0), weights
     answers, is_answered = (

@@ -32,8 +32,10 @@ def omega(
     counts each sum's items, and a sum without any gets NaN.
     """
     population = _Population(parameters, sizes, values)
-    n_traits, pooled = parameters.n_traits, parameters.pooled(sizes).traits
-    traits, facets = [*range(n_traits)], [*range(parameters.n_dense, parameters.n_factors)]
+    n_traits = parameters.n_traits
+    pooled = parameters.pooled(sizes).traits
+    traits = list(range(n_traits))
+    facets = list(range(parameters.n_dense, parameters.n_factors))
     names = ["omega"]
     if facets:
         names.append("omega_facets")
@@ -41,7 +43,8 @@ def omega(
         names += ["omega_hierarchical", "ecv"]
     columns = {name: np.full(n_traits, np.nan) for name in names}
     for k in np.flatnonzero(signs.any(axis=0)).tolist():
-        key, items = signs[:, k], signs[:, k] != 0
+        key = signs[:, k]
+        items = key != 0
         variance = population.variance(key)
         columns["omega"][k] = population.explained(key, traits) / variance
         if facets:
@@ -143,11 +146,9 @@ def scale_keys(loadings: Floats, general: int | None) -> Floats:
     besides.
     """
     order = np.argsort(np.arange(loadings.shape[1]) != general, kind="stable")
-    loadings, n_general, keys = (
-        loadings[:, order],
-        int(general is not None),
-        np.zeros(loadings.shape),
-    )
+    loadings = loadings[:, order]  # any general factor comes first
+    n_general = 0 if general is None else 1
+    keys = np.zeros(loadings.shape)
     items = np.arange(len(loadings))
     main = n_general + np.abs(loadings[:, n_general:]).argmax(axis=1)
     keys[items, main] = signs = np.sign(loadings[items, main])
@@ -168,10 +169,12 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     column for each factor that users see. For the items of a facet, the information is averaged
     over the facet, and reduced by the share that not knowing the facet takes away.
     """
-    items, n_dense = np.flatnonzero(parameters.loadings[:, k]), parameters.n_dense
+    items = np.flatnonzero(parameters.loadings[:, k])
+    n_dense = parameters.n_dense
     facets = parameters.loadings[:, n_dense:]
     # An item without a slope on the factor still tells about a facet that it shares.
-    used = np.union1d(items, np.flatnonzero(facets[:, facets[items].any(axis=0)].any(axis=1)))
+    is_touched = facets[items].any(axis=0)
+    used = np.union1d(items, np.flatnonzero(facets[:, is_touched].any(axis=1)))
     if not len(items):
         return items, np.zeros((len(theta), 0))
     loadings, kinds = parameters.loadings[used], parameters.kinds.of(used.tolist())

@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     # By the standardised η that the other answers predict, the sums of: 1, that η, the answer, its
     # expectation, its variance, the expectation's slope in η, and that slope times η.
     bins: Floats  # (7, J + K × items without loadings, N_BINS)
-    # For pairs, with g the score of η: the score of a residual covariance, Σ gⱼ², Σ gⱼ²gₖ² and n.
+    # Over those who answered both items: the gradient of a residual covariance, Σ gⱼ², Σ gⱼ²gₖ², n.
     pairs: Floats  # (4, J, J), or empty
     by_group: ByGroup  # for each item Σ gⱼ, its number of answers and that of respondents; (3, J)
     persons: list[Floats]  # lz and the number of answers, shape (n, 2) for each run of respondents
@@ -78,11 +78,9 @@ def _block_residuals(
 
     `models` has each group's item table, prior and curves, or one entry for all groups.
     """
-    table, prior, curves = models[block.group if models[1:] else 0]
-    states, n_factors = (
-        block.unpack(converge_posteriors(block, None, table, prior)),
-        len(prior.mean),
-    )
+    table, prior, curves = models[block.group if len(models) > 1 else 0]
+    states = block.unpack(converge_posteriors(block, None, table, prior))
+    n_factors = len(prior.mean)
     total = None
     for answers in answer_lists(block):
         state = states[answers.span].astype(np.float32)
@@ -104,6 +102,7 @@ def _run_residuals(
     directions = curves.directions.astype(np.float32)
     k, m = entries = triangle_entries(means.shape[1], triangles.shape[1])
     products = directions[:, k] * directions[:, m] * np.where(k == m, 1, 2).astype(np.float32)
+    # The posterior mean and variance of each cell's u.
     mean = (means @ directions.T).ravel()[answers.places]
     variance = np.maximum((triangles @ products.T).ravel()[answers.places], 0)
     curve = answers.items * curves.n_categories + answers.categories
@@ -123,7 +122,8 @@ def _run_residuals(
         ridge = 1e-6 * np.diag(curves.deviations**2)
         roots = np.linalg.cholesky(covariances + ridge).astype(np.float32)
         pairs = _pair_gradient_sums(answers, gradient, curvature, directions, roots)
-    weights, n_items = answers.weights[answers.rows], answers.shape[1]
+    weights = answers.weights[answers.rows]
+    n_items = answers.shape[1]
     sums = [np.bincount(answers.items, values, n_items) for values in (weights * gradient, weights)]
     by_group = ByGroup({0: np.array([*sums, np.full(n_items, answers.weights.sum())])})
     return Residuals(bins, pairs, by_group, [persons.astype(np.float32)])
@@ -146,8 +146,10 @@ def _person_fit(
     Snijders's correction, and a quadratic one that matters on short tests. At least a quarter of
     the variance is kept.
     """
-    (curvature, log_p, slope, variance), (n_rows, n_factors, _) = cell_terms, covariances.shape
-    (k, m), gradient = entries, answers.matrix(slope) @ directions
+    curvature, log_p, slope, variance = cell_terms
+    n_rows, n_factors, _ = covariances.shape
+    k, m = entries
+    gradient = answers.matrix(slope) @ directions
     hessian = answers.matrix(curvature) @ (directions[:, k] * directions[:, m])
     hessian_times_covariance = symmetric(hessian, n_factors) @ covariances
     lost_variance = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
@@ -186,7 +188,8 @@ def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> F
     short test many respondents share one prediction, and that trace would sort them into different
     bins by the very answer that is being judged. It leaves none here.
     """
-    directions, precision, n_factors = curves.directions, curves.precision, len(curves.precision)
+    directions, precision = curves.directions, curves.precision
+    n_factors = len(precision)
     k, m = entries
     products = directions[:, k] * directions[:, m]
     gradients = curves.linear_gradients[answers.items, answers.categories]
@@ -196,9 +199,8 @@ def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> F
     )
     means = (covariances @ (answers.matrix(gradients) @ directions)[:, :, None])[:, :, 0]
     mean = (means @ directions.T).ravel()[answers.places]
-    variance = ((covariances[:, k, m] * np.where(k == m, 1, 2)) @ products.T).ravel()[
-        answers.places
-    ]
+    triangles = covariances[:, k, m] * np.where(k == m, 1, 2)  # off the diagonal, counted twice
+    variance = (triangles @ products.T).ravel()[answers.places]
     return (mean - variance * gradients) / (1 - variance * precisions)
 
 
@@ -220,15 +222,13 @@ def _item_fit_bins(
     The first J rows are the items. An item without loadings has a further row for each trait, which
     is binned by the respondents' centred posterior means `traits` (n, K), standardised.
     """
-    n_items, n_traits, table_rows = answers.shape[1], curves.n_traits, answers.items
+    n_items, n_traits = answers.shape[1], curves.n_traits
+    table_rows = answers.items
     expected, square, slope = expectations(
         curves.item_table, table_rows, mean, variance, _PREDICTIVE_NODES
     )
-    cells: list[Any]
-    weights, cells = (
-        answers.weights[answers.rows],
-        [answers.categories, expected, square, slope, mean],
-    )
+    weights = answers.weights[answers.rows]
+    cells: list[Any] = [answers.categories, expected, square, slope, mean]
     if len(curves.unloaded):
         unloaded_cells = np.flatnonzero(np.isin(table_rows, curves.unloaded))
         first_rows = n_items + n_traits * np.searchsorted(
@@ -238,10 +238,8 @@ def _item_fit_bins(
         table_rows = np.concatenate(
             [table_rows, (first_rows[:, None] + np.arange(n_traits)).ravel()]
         )
-        predicted, repeated = (
-            np.concatenate([predicted, trait_scores.ravel()]),
-            np.repeat(unloaded_cells, n_traits),
-        )
+        predicted = np.concatenate([predicted, trait_scores.ravel()])
+        repeated = np.repeat(unloaded_cells, n_traits)
         weights, *cells = (np.concatenate([v, v[repeated]]) for v in (weights, *cells))
     observed, expected, square, slope, mean = cells
     bins = np.clip((predicted + BIN_EDGE) * (N_BINS / 2 / BIN_EDGE), 0, N_BINS - 1).astype(np.intp)

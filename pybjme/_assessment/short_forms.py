@@ -100,9 +100,9 @@ def _redundant_covariances(
     is_apart = is_apart.copy()
     for _ in range(len(is_apart)):
         residuals = covariances - _one_factor_covariances(covariances, is_apart)
-        excess = as_correlations(
-            residuals + np.diag(np.maximum(covariances.diagonal() / 10 - residuals.diagonal(), 0))
-        )
+        # An item keeps at least a tenth of its variance as residual.
+        added_variances = np.maximum(covariances.diagonal() / 10 - residuals.diagonal(), 0)
+        excess = as_correlations(residuals + np.diag(added_variances))
         has_others = is_apart.sum(axis=1) > 2
         excess = (excess - control.facet_z * errors) * is_apart * np.outer(has_others, has_others)
         if excess.max() < control.smallest_excess:
@@ -134,7 +134,8 @@ def _search_forms(
     first form is the `forced` items, if any. Each further length adds the best `allowed` item, and
     then makes the best swap of one item for another until none raises the merit.
     """
-    rows, variances = np.arange(len(shared)), covariances.diagonal(axis1=1, axis2=2)
+    rows = np.arange(len(shared))
+    variances = covariances.diagonal(axis1=1, axis2=2)
     chosen = np.tile(forced, (len(rows), 1))
     # The variance of the difference of two items.
     difference_variances = variances[:, None] + variances[..., None] - 2 * covariances

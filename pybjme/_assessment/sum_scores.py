@@ -21,7 +21,7 @@ class AnswerValues(NamedTuple):
     """The number that each category counts as, and the ends of each item's answer scale."""
 
     values: Floats  # (J, C)
-    ends: Floats  # (2, J): those of each item's answer scale, about whose middle it is reversed
+    ends: Floats  # (2, J): the lowest and highest value; an item is reversed about their middle
 
 
 def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
@@ -35,14 +35,19 @@ def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
     sizes, sums, squares, products = sample.add_up(pair_moments, None, values - means[:, None])
     with np.errstate(divide="ignore", invalid="ignore"):
         usable_sizes = np.where(sizes > 1 + 1e-6, sizes, np.nan)
-        scatter, own = products - sums * sums.T / usable_sizes, squares - sums**2 / usable_sizes
-        correlations = scatter / np.sqrt(np.where(own * own.T > 1e-18, own * own.T, np.nan))
+        scatter = products - sums * sums.T / usable_sizes
+        item_scatter = (
+            squares - sums**2 / usable_sizes
+        )  # of item j, among those who also answered k
+        scatter_products = item_scatter * item_scatter.T
+        scales = np.sqrt(np.where(scatter_products > 1e-18, scatter_products, np.nan))
+        correlations = scatter / scales
     pairs = {
         "sizes": sizes,
         "covariances": scatter / (usable_sizes - 1),
         "correlations": correlations,
     }
-    return {"counts": counts} | {name: own.astype(np.float32) for name, own in pairs.items()}
+    return {"counts": counts} | {name: matrix.astype(np.float32) for name, matrix in pairs.items()}
 
 
 def sum_scores(sample: Sample, scoring: AnswerValues, keys: Floats) -> dict[str, Any]:
@@ -77,7 +82,8 @@ def _block_sum_scores(
     of the answered items' ranges is carried over to the whole scale's range. A sum is NaN without
     any answer. The result is a list, so that adding the blocks' results joins them.
     """
-    (low, high), is_member = scoring.ends[:, :, None], np.abs(keys)
+    low, high = scoring.ends[:, :, None]
+    is_member = np.abs(keys)
     answers, is_answered, weights = as_values(block, scoring.values)
     points = answers @ keys - is_answered @ (keys * np.where(keys < 0, high, low))
     ranges = is_member * (high - low)

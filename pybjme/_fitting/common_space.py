@@ -49,7 +49,10 @@ class CommonSpace:
     """
 
     def __init__(self, sample: LocalSample, kinds: ItemKinds, control: Control) -> None:
-        self.sample, self.kinds, self.control, self.workers = sample, kinds, control, sample.workers
+        self.sample = sample
+        self.kinds = kinds
+        self.control = control
+        self.workers = sample.workers
         self._answers = ObservedAnswers.of(sample)
         self._correlations = correlate(self._answers, sample.workers, control)
         is_incomplete = self._answers.share_observed < control.incomplete_below
@@ -59,7 +62,8 @@ class CommonSpace:
         self._core_answers, self._core_correlations = self._answers, self._correlations
         core = self._core if self._design is None else self._design.core()
         if control.fewest_main_items <= core.sum() < len(core):
-            self._core, self._core_answers = core, self._answers.on_items(core)
+            self._core = core
+            self._core_answers = self._answers.on_items(core)
             self._core_correlations = correlate(self._core_answers, sample.workers, control)
         self._minres: dict[int, Floats] = {}
         self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
@@ -81,12 +85,10 @@ class CommonSpace:
         Any facets of this space are added as further factors. In an incomplete design the
         intercepts are those that were estimated together with the unrotated loadings.
         """
-        whole = (
-            solution.with_facets(self._facet_loadings),
-            self.sample,
-            table.with_facets(self.facets),
+        with_facets = solution.with_facets(self._facet_loadings)
+        start = in_logistic_metric(
+            with_facets, self.sample, table.with_facets(self.facets), self.control
         )
-        start = in_logistic_metric(*whole, self.control)
         # In an adaptive test the shares of the answers say little about the intercepts.
         intercepts = self._unrotated[table.n_factors][1]
         return start if intercepts is None else replace(start, intercepts=intercepts)
@@ -119,7 +121,8 @@ class CommonSpace:
         The items outside the core have zeros. The criterion is oblimin, unless `rotated_by` set
         another.
         """
-        rotated, loadings = self._oblimin(n_factors), np.zeros((len(self._core), n_factors))
+        rotated = self._oblimin(n_factors)
+        loadings = np.zeros((len(self._core), n_factors))
         loadings[self._core] = rotated.loadings
         return Solution(loadings, rotated.correlations)
 
@@ -160,8 +163,8 @@ class CommonSpace:
         correlations = self._core_correlations
         if not isinstance(correlations, PairCorrelations) or not self._core_identifies(n_factors):
             return Misfit()
-        counts, loadings = self._core_answers.counts, self.factors(n_factors)
-        misfit = measure_misfit(counts, correlations, loadings, self.control)
+        loadings = self.factors(n_factors)
+        misfit = measure_misfit(self._core_answers.counts, correlations, loadings, self.control)
         if misfit.model_error and self._design and design_follows_answers(self._core_answers):
             return misfit._replace(model_error=0.0)
         return misfit
@@ -186,10 +189,14 @@ class CommonSpace:
         Acquiescence has one slope for all items. The result has that slope, its standardised
         loadings, the z of its variance, and what taking it out does to the traits.
         """
-        loadings, counts = self.factors(n_traits), self._core_answers.counts
+        loadings = self.factors(n_traits)
+        counts = self._core_answers.counts
         communalities = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
         kinds = self.kinds.of(np.flatnonzero(self._core).tolist())
-        unit, size = 1 / kinds.start_values(counts, communalities)[0], np.median(counts.sum(axis=1))
+        unit = (
+            1 / kinds.start_values(counts, communalities)[0]
+        )  # the standardised loadings of slope 1
+        size = np.median(counts.sum(axis=1))
         off_diagonal = self._core_correlations.off_diagonal(loadings)
         return find_acquiescence(
             lambda x: off_diagonal @ x + communalities[:, None] * x,
@@ -204,11 +211,11 @@ class CommonSpace:
         is_last = self.acquiescence(n_factors).is_last_factor
         return is_last and has_reversed_items(self._oblimin(n_factors - 1).loadings, self.control)
 
-    def less_acquiescence(self, found: Acquiescence) -> "CommonSpace":
-        """The same sample, with acquiescence taken out of its correlations."""
-        rest = self._with_correlations(self._core_correlations.less(found.loadings))
-        rest.acquiescence_slope = found.slope
-        return rest
+    def less_acquiescence(self, acquiescence: Acquiescence) -> "CommonSpace":
+        """A copy of this space, with that acquiescence taken out of the core's correlations."""
+        space = self._with_correlations(self._core_correlations.less(acquiescence.loadings))
+        space.acquiescence_slope = acquiescence.slope
+        return space
 
     @property
     def has_all_pairs(self) -> bool:

@@ -37,12 +37,14 @@ def with_covariates(
         return model, responses
     terms, values = CovariateTerms.learned(responses.covariates, responses.index, outcomes)
     weights = np.ones(len(values)) if responses.weights is None else responses.weights
-    groups = (
-        np.zeros(len(values), np.intp) if responses.groups is None else responses.groups.numbers
-    )
+    groups = np.zeros(len(values), np.intp)
+    if responses.groups is not None:
+        groups = responses.groups.numbers
     means, covariances = [], []
-    for rows in (groups == g for g in range(model.n_groups)):
-        group_values, shares = values[rows], weights[rows] / max(weights[rows].sum(), 1e-300)
+    for g in range(model.n_groups):
+        rows = groups == g
+        group_values = values[rows]
+        shares = weights[rows] / max(weights[rows].sum(), 1e-300)
         # Taking one respondent's values away first leaves exact zeros where all have the same.
         first = group_values[shares.argmax()]
         means.append(first + shares @ (group_values - first))
@@ -62,10 +64,8 @@ def without_collinear(
     """
     if model.terms is None:
         return table
-    is_distinct, n_covariates = (
-        distinct_terms(sample.covariate_sums, control),
-        len(model.terms.covariates),
-    )
+    is_distinct = distinct_terms(sample.covariate_sums, control)
+    n_covariates = len(model.terms.covariates)
     if not is_distinct[n_covariates:].all():
         names = [model.terms.outcomes[o] for o in np.flatnonzero(~is_distinct[n_covariates:])]
         raise InputError(
@@ -93,15 +93,14 @@ def distinct_terms(sums: Floats, control: Control) -> NDArray[np.bool_]:
     `control.collinear_below` of its sum of squares.
     """
     totals = sums[:, 1:, :1]
-    left = (sums[:, 1:, 1:] - totals * totals.mT / sums[:, :1, :1]).sum(axis=0)
-    least, kept = (
-        control.collinear_below * sums.sum(axis=0).diagonal()[1:],
-        np.zeros(len(left), bool),
-    )
-    for p in range(len(left)):
-        kept[p] = left[p, p] > least[p]
-        left = left - np.outer(left[p], left[p]) / left[p, p] if kept[p] else left
-    return kept
+    scatter = (sums[:, 1:, 1:] - totals * totals.mT / sums[:, :1, :1]).sum(axis=0)
+    least = control.collinear_below * sums.sum(axis=0).diagonal()[1:]
+    is_distinct = np.zeros(len(scatter), bool)
+    for p in range(len(scatter)):
+        if scatter[p, p] > least[p]:
+            is_distinct[p] = True
+            scatter = scatter - np.outer(scatter[p], scatter[p]) / scatter[p, p]
+    return is_distinct
 
 
 def about_covariates(record: Record) -> list[Finding]:
@@ -112,9 +111,12 @@ def about_covariates(record: Record) -> list[Finding]:
     """
     if record.terms is None:
         return []
-    k, messages = len(record.factors), []
+    k = len(record.factors)
+    messages = []
     is_free = record.table.in_any_group("regression")[:, record.shown_variables]
-    is_asked = is_free | True if record.terms.is_asked is None else record.terms.is_asked
+    is_asked = record.terms.is_asked
+    if is_asked is None:
+        is_asked = np.ones(is_free.shape, bool)
     names = record.terms.covariates
     if aliased := [
         name for name, free_effects in zip(names, is_free, strict=True) if not free_effects.any()

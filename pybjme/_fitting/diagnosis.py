@@ -30,18 +30,17 @@ def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[in
     `control.collapsed_slope`, or the top two 1.5 times that, and be over `control.collapsed_ratio`
     times the next slope. Returns pairs of a factor's index and its steep items' indices.
     """
+    traits = parameters.traits
+    collapsed = []
     # A facet makes its items steeper without their measuring the trait any better.
-    traits, collapsed = parameters.traits, []
     error_variances = traits.response_scale**2 - traits.eta_variance
     shrinkage = np.sqrt(1 - traits.other_variance / error_variances)
     all_slopes = np.abs(traits.loadings.T) * np.sqrt(traits.covariance.diagonal())[:, None]
     for k, slopes in enumerate(all_slopes * shrinkage):
         top = np.argsort(-slopes)[:3]
         for n_items in (1, 2):
-            smallest_top, next_slope = (
-                slopes[top[n_items - 1]],
-                slopes[top[n_items:]].max(initial=0),
-            )
+            smallest_top = slopes[top[n_items - 1]]
+            next_slope = slopes[top[n_items:]].max(initial=0)
             steep = control.collapsed_slope * (1 + (n_items - 1) / 2)
             if smallest_top > steep and smallest_top > control.collapsed_ratio * next_slope:
                 collapsed.append((k, top[:n_items].tolist()))
@@ -120,8 +119,11 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
 
 def booklet_notes(issues: DataIssues) -> tuple[str, ...]:
     """A note if at least 0.5 % of the pairs of items never met, although all are well linked."""
-    note = f"{issues.unpaired:.0%} of the pairs of items never met, and other items link them."
-    return (note,) * (issues.unpaired >= 0.005 and not issues.unlinked and not issues.thin_links)
+    if issues.unpaired >= 0.005 and not issues.unlinked and not issues.thin_links:
+        return (
+            f"{issues.unpaired:.0%} of the pairs of items never met, and other items link them.",
+        )
+    return ()
 
 
 def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
@@ -139,7 +141,8 @@ def about_rivals(responses: Responses, movers: list[int]) -> list[Finding]:
 def about_fit(record: Record) -> list[Finding]:
     """Warnings for non-convergence, and for empty, collapsed and merged factors."""
     parameters, names, items = record.parameters.traits, record.factors, record.codebook.items
-    is_joint, may_have_fewer = record.method != "refined", len(names) > 1
+    is_joint = record.method != "refined"
+    may_have_fewer = len(names) > 1
     findings: list[Finding] = []
     if not record.converged:
         fewer = "fewer factors or " if may_have_fewer else ""
@@ -169,9 +172,8 @@ def about_fit(record: Record) -> list[Finding]:
         )
         findings.append((message, FitWarning))
     if not record.covariance_is_fixed:
-        for k, m in np.argwhere(
-            np.tril(np.abs(parameters.correlations) > record.control.merged_correlation, -1)
-        ):
+        is_merged = np.abs(parameters.correlations) > record.control.merged_correlation
+        for k, m in np.argwhere(np.tril(is_merged, -1)):
             message = (
                 f"Factors {names[m]} and {names[k]} correlate at "
                 f"{parameters.correlations[k, m]:.2f} and can hardly be told apart. "

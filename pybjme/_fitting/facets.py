@@ -51,7 +51,8 @@ def needed_facets(end: Refined, model: Model, control: Control) -> Members | Non
     A facet is needed if the mean product of two of its items' absolute residual loadings exceeds
     half of `control.smallest_excess`. Facets that the user gave are never dropped.
     """
-    loadings, members = np.abs(end.parameters.residual_loadings), end.table.facets
+    loadings = np.abs(end.parameters.residual_loadings)
+    members = end.table.facets
     sizes = members.sum(axis=0)
     mean_products = (loadings.sum(axis=0) ** 2 - (loadings**2).sum(axis=0)) / (sizes * (sizes - 1))
     is_needed = mean_products > control.smallest_excess / 2
@@ -68,11 +69,13 @@ def reliability_change(space: CommonSpace, n_traits: int) -> float:
 
 def facet_notes(change: float, control: Control) -> tuple[str, ...]:
     """A note that suggests facets, if they would `change` a reliability by a material amount."""
-    note = Message(
-        "Some sets of items share more than the factors explain, which puts a reliability off by "
-        f"about {change:.2f}. Allow for them with {arg.facets(True)}."
-    )
-    return (note,) * (change >= control.material_facets)
+    if change >= control.material_facets:
+        note = Message(
+            "Some sets of items share more than the factors explain, which puts a reliability off "
+            f"by about {change:.2f}. Allow for them with {arg.facets(True)}."
+        )
+        return (note,)
+    return ()
 
 
 def about_facets(record: Record) -> list[Finding]:
@@ -81,10 +84,12 @@ def about_facets(record: Record) -> list[Finding]:
     A part is a facet, or an item without one. Three identify what they share, and so do two if the
     trait correlates with another.
     """
-    members, mains = record.table.facets, main_factors(sorting_loadings(record))
+    members = record.table.facets
+    mains = main_factors(sorting_loadings(record))  # each item's main trait
     is_alone = np.count_nonzero(record.parameters.traits.covariance, axis=0) == 1
     findings: list[Finding] = []
-    control, squares = record.control, record.parameters.standardized**2
+    control = record.control
+    squares = record.parameters.standardized**2
     trait_communalities = (
         record.parameters.traits.eta_variance / record.parameters.response_scale**2
     )
@@ -101,7 +106,9 @@ def about_facets(record: Record) -> list[Finding]:
     for k, name in enumerate(record.factors):
         is_member = members[mains == k]
         facets = [record.facets[f] for f in np.flatnonzero(is_member.any(axis=0))]
-        if facets and len(facets) + (~is_member.any(axis=1)).sum() < 2 + is_alone[k]:
+        n_parts = len(facets) + (~is_member.any(axis=1)).sum()
+        fewest_parts = 3 if is_alone[k] else 2
+        if facets and n_parts < fewest_parts:
             message = (
                 f"Factor {show(name)} has hardly any items outside {listing(facets)}, so the data "
                 "hardly tell how much of their answers is the factor's and how much a facet's. Do "

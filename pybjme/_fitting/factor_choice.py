@@ -83,7 +83,8 @@ def _search_levels(
     log_gaps = np.log(spectrum.gaps(control))[:n_possible]
     log_gaps[0] = 0  # correlated factors always make it wide
     last_wide = int(np.flatnonzero(log_gaps >= log_gaps.max() / 2)[-1]) + 1
-    rows, chosen, best_score = list[dict[str, float]](), allowed[0], -np.inf
+    rows: list[dict[str, float]] = []
+    chosen, best_score = allowed[0], -np.inf
     for k in allowed:
         furthest = min(max(chosen, last_wide) + control.further_levels, n_possible + 1)
         if k > furthest and rows and not rates_all:
@@ -167,20 +168,24 @@ def _score(space: CommonSpace, k: int, control: Control, is_usable: Usable) -> f
     factor to the weakest of the level with k + 1. For one factor the gaps count only in part. The
     score is NaN if the next level shows a trait that this one overlooks.
     """
-    spectrum, level = space.spectrum, space.level(k)
-    of_eigenvalues, of_next = spectrum.gaps(control)[k - 1 : k + 1], 0.0
-    of_eigenvalue = of_eigenvalues[0]
+    spectrum = space.spectrum
+    level = space.level(k)
+    this_and_next_gap = spectrum.gaps(control)[k - 1 : k + 1]
+    eigenvalue_gap = this_and_next_gap[0]
+    next_weakest = 0.0
     if k + 1 < len(spectrum.common):
         following = space.level(k + 1)
-        of_next, is_real = following.strengths.min(), k < spectrum.n_beyond_noise
-        if is_real and not is_usable(following, control):
+        next_weakest = following.strengths.min()
+        next_exceeds_noise = k < spectrum.n_beyond_noise
+        if next_exceeds_noise and not is_usable(following, control):
             # A doublet or a response style can stand between the last trait and the gap.
-            of_eigenvalue = of_eigenvalues.max()
-        elif is_real and overlooks_a_trait(level, following, control):
+            eigenvalue_gap = this_and_next_gap.max()
+        elif next_exceeds_noise and overlooks_a_trait(level, following, control):
             return np.nan
-    gaps = np.log(of_eigenvalue * gap(level.strengths.min(), of_next, control)) / 2
-    gaps *= control.first_gap_share if k == 1 else 1
-    return gaps + control.modularity_weight * np.nan_to_num(space.modularity(k))
+    mean_log_gap = np.log(eigenvalue_gap * gap(level.strengths.min(), next_weakest, control)) / 2
+    if k == 1:
+        mean_log_gap *= control.first_gap_share
+    return mean_log_gap + control.modularity_weight * np.nan_to_num(space.modularity(k))
 
 
 def _has_enough_items(level: Solution, control: Control) -> bool:
@@ -206,9 +211,12 @@ def _finer_solution(
     if horn <= chosen:
         return None
     finer = [k for k in allowed if chosen < k <= max(most, horn)]
-    below, above = [k for k in finer if k <= horn], [k for k in finer if k > horn]
+    below = [k for k in finer if k <= horn]
+    above = [k for k in finer if k > horn]
     n_finer = next((k for k in reversed(below) if _has_enough_items(space.level(k), control)), None)
-    for k in above if n_finer == horn else []:
+    if n_finer != horn:
+        return n_finer
+    for k in above:
         if not _has_enough_items(space.level(k), control):
             break
         n_finer = k

@@ -32,11 +32,12 @@ def about_coding(responses: Responses, counts: Floats) -> list[Finding]:
     """
     if (groups := responses.groups) is None:
         return []
-    counts, codebook = counts * _weight_scales(responses)[:, None, None], responses.codebook
-    total, sizes = counts.sum(axis=0), counts.sum(axis=2)
-    evidence = np.array(
-        [_evidence(code_evidence, np.maximum(total - code_evidence, 0)) for code_evidence in counts]
-    )
+    codebook = responses.codebook
+    counts = counts * _weight_scales(responses)[:, None, None]
+    total = counts.sum(axis=0)
+    sizes = counts.sum(axis=2)
+    evidence = np.array([_evidence(group, np.maximum(total - group, 0)) for group in counts])
+    # For each code, the items that have it and its category's number in each.
     places: dict[Category, list[tuple[int, int]]] = {}
     for j, codes in enumerate(codebook.categories):
         for c, code in enumerate(codes):
@@ -46,23 +47,22 @@ def about_coding(responses: Responses, counts: Floats) -> list[Finding]:
         """Say which groups have, or else lack, a `code`, from its counts `cells` (G, items)."""
         having = cells.any(axis=1)
         lacking = ~having & sizes[:, items].any(axis=1)
-        how, named = (
-            ("occurs only", having)
-            if having.sum() <= max(lacking.sum(), 2)
-            else ("never occurs", lacking)
-        )
+        if having.sum() <= max(lacking.sum(), 2):
+            how, named = "occurs only", having
+        else:
+            how, named = "never occurs", lacking
         labels = listing((groups.labels[g] for g in np.flatnonzero(named)), _SHOWN)
-        where = (
-            ""
-            if len(items) == len(codebook.items)
-            else f" (in {listing((codebook.items[j] for j in items), _SHOWN)})"
-        )
+        where = ""
+        if len(items) != len(codebook.items):
+            where = f" (in {listing((codebook.items[j] for j in items), _SHOWN)})"
         return f"{show(code)} {how} in {labels}{where}"
 
-    sentences, is_beyond_chance = [], False
+    sentences = []
+    is_beyond_chance = False
     for code, pairs in places.items():
         items, columns = np.transpose(pairs)
-        cells, code_evidence = counts[:, items, columns], evidence[:, items, columns]
+        cells = counts[:, items, columns]
+        code_evidence = evidence[:, items, columns]
         # The same respondents answer all items, so their evidence is worth less than its sum.
         n_items = np.maximum((sizes[:, items] > 0).sum(axis=1), 1)
         pooled = (code_evidence.sum(axis=1) / np.sqrt(n_items) * ~cells.any(axis=1)).max()
@@ -80,9 +80,10 @@ def about_coding(responses: Responses, counts: Floats) -> list[Finding]:
             sentences.append(sentence(code, items[is_clear_item], cells[:, is_clear_item]))
     if not is_beyond_chance:
         return []
+    more = "; and more" if len(sentences) > _SHOWN else ""
     message = (
         f"The groups seem to have different answer codes: {'; '.join(sentences[:_SHOWN])}"
-        f"{'; and more' * (len(sentences) > _SHOWN)}. The fit takes a code to mean the same in every "
+        f"{more}. The fit takes a code to mean the same in every "
         "group, so the groups' means and DIF would then be wrong. Recode the answers to one scale, "
         f'or declare a code that means "no answer" with {arg.missing}.'
     )
@@ -112,11 +113,9 @@ def _evidence(group_counts: Floats, other_counts: Floats) -> Floats:
     between = np.zeros(group_counts.shape)
     between[:, 1:-1] = np.minimum(ratios[:, :-2], ratios[:, 2:]) / 2
     # For a category without cases in the group, e / k by each of the places where it can lie.
-    odds = (
-        between
-        + _odds_below_lowest(group_counts, other_counts)
-        + _odds_below_lowest(group_counts[:, ::-1], other_counts[:, ::-1])[:, ::-1]
-    )
+    below = _odds_below_lowest(group_counts, other_counts)
+    above = _odds_below_lowest(group_counts[:, ::-1], other_counts[:, ::-1])[:, ::-1]
+    odds = between + below + above
     return other_counts * np.log1p(odds) * (group_counts == 0)
 
 
@@ -127,16 +126,19 @@ def _odds_below_lowest(group_counts: Floats, other_counts: Floats) -> Floats:
     if it were only shifted on a normal trait: its normal tail beyond `_STRETCH` times the width
     that its lowest category has in the other groups.
     """
-    items, first = np.arange(len(group_counts)), (group_counts > 0).argmax(axis=1)
+    items = np.arange(len(group_counts))
+    first = (group_counts > 0).argmax(axis=1)
     is_below = np.arange(group_counts.shape[1]) < first[:, None]
-    n, n_lowest = group_counts.sum(axis=1), group_counts[items, first]
-    k, n_beside = (other_counts * is_below).sum(axis=1), other_counts[items, first]
+    n = group_counts.sum(axis=1)
+    n_lowest = group_counts[items, first]
+    # The other groups' counts under, in and above the group's lowest category.
+    k = (other_counts * is_below).sum(axis=1)
+    n_beside = other_counts[items, first]
     n_above = other_counts.sum(axis=1) - k - n_beside
     with np.errstate(divide="ignore", invalid="ignore"):
         # The width of that answer's category on the normal scale. One more case widens a rare one.
-        width = ndtri(1 - n_above / (k + n_beside + 1 + n_above)) - ndtri(
-            k / (k + n_beside + 1 + n_above)
-        )
+        total = k + n_beside + 1 + n_above
+        width = ndtri(1 - n_above / total) - ndtri(k / total)
         width = np.where(
             n_above > 1e-6, width, 1
         )  # the others' last category has no width to measure

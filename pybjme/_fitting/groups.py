@@ -23,13 +23,15 @@ def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
     """Raise an `InputError` if a group has no weighted answers, or no items link it to the rest."""
     if responses.groups is None:
         return
-    labels, sizes = np.fromiter(responses.groups.labels, object), sample.sizes_by_group
+    labels = np.fromiter(responses.groups.labels, object)
+    sizes = sample.sizes_by_group
     if not sizes.all():
         raise InputError(
             f"Nobody with a positive weight answered anything in the group "
             f"{listing(labels[sizes == 0])}. Remove its rows, or merge it with another."
         )
-    if (apart := first_linked(sample.counts_by_group.sum(axis=2) > 0) > 0).any():
+    apart = first_linked(sample.counts_by_group.sum(axis=2) > 0) > 0
+    if apart.any():
         raise InputError(
             f"The groups {listing(labels[~apart])} and {listing(labels[apart])} share no item, so "
             "nothing compares them. Fit them separately, or add items that both answered."
@@ -46,7 +48,8 @@ def about_groups(record: Record) -> list[Finding]:
     if record.grouping is None:
         return []
     labels, sizes = record.grouping.groups.labels, record.respondents_by_group
-    fewest, findings = record.control.smallest_group, list[Finding]()
+    fewest = record.control.smallest_group
+    findings: list[Finding] = []
     if small := [f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(sizes) if n < fewest]:
         message = (
             f"Some groups have fewer than {fewest} respondents: {', '.join(small[:12])}"
@@ -55,14 +58,17 @@ def about_groups(record: Record) -> list[Finding]:
         )
         findings.append((message, DataWarning))
 
-    parameters, statuses, k = record.parameters, record.table.statuses, len(record.factors)
+    parameters = record.parameters
+    statuses = record.table.statuses
+    k = len(record.factors)
     factors = record.all_factors
 
     def named(marks: NDArray[np.bool_], names: Sequence[Hashable] = factors) -> str:
         """List "name in group" for every true entry of `marks` (groups, names)."""
         return listing(f"{names[n]} in {labels[g]}" for g, n in np.argwhere(marks).tolist())
 
-    messages, unlinked = [], record.grouping.unlinked
+    messages = []
+    unlinked = record.grouping.unlinked
     if unlinked.any():
         messages.append(
             f"The means and covariances of {named(unlinked)} are NaN, as no item of that factor "
@@ -78,12 +84,15 @@ def about_groups(record: Record) -> list[Finding]:
             "general factor. The other means are differences from it. To compare the groups on "
             "every factor, fit correlated factors without a general one."
         )
-    squares, is_shifted = parameters.traits.standardized**2, parameters.dif[:, :, len(held.T)] != 0
+    # By group and trait: the shifted items' share of the squared standardised loadings.
+    squares = parameters.traits.standardized**2
+    is_shifted = parameters.dif[:, :, held.shape[1]] != 0
     shifted_shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
     # An anchor holds the factors on which it loads most.
     anchors = squares[~statuses["dif"].any(axis=(0, 2))]
     has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
-    if (doubtful := (shifted_shares > record.control.most_differing) & ~has_anchor).any():
+    doubtful = (shifted_shares > record.control.most_differing) & ~has_anchor
+    if doubtful.any():
         messages.append(
             f"So many items differ between the groups that the means of {named(doubtful)} are not "
             "well identified: the other items could be the ones that differ. Name items of that "
@@ -91,7 +100,8 @@ def about_groups(record: Record) -> list[Finding]:
         )
     shared = parameters.loadings[:, :k]
     slope_products = ((shared + parameters.dif[:, :, :k]) * shared).sum(axis=2)
-    if (backwards := slope_products < -(shared**2).sum(axis=1) / 2).any():
+    backwards = slope_products < -(shared**2).sum(axis=1) / 2
+    if backwards.any():
         messages.append(
             f"The slopes of {named(backwards, record.codebook.items)} have the opposite sign to "
             "those in the reference group. Check whether the answers are coded backwards there."

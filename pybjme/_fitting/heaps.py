@@ -40,7 +40,8 @@ def about_heaps(responses: Responses, record: Record) -> list[Finding]:
         rows = np.flatnonzero(codes[:, items].all(axis=1) & (weights > 0))
         if len(items) < control.fewest_main_items or not len(rows):
             continue
-        total, highest = weights[rows].sum(), record.parameters.n_categories[items] - 1
+        total = weights[rows].sum()
+        highest = record.parameters.n_categories[items] - 1
         sums = _keyed_sums(codes[np.ix_(rows, items)] - 1, key[items], highest)
         for end, value in (("lowest", 0), ("highest", highest.sum())):
             n_at, n_near = _at_and_near(sums, value, weights[rows])
@@ -73,7 +74,8 @@ def _some_respondents(
     that the respondent is attentive, so the careless weigh nothing.
     """
     parts = responses.parts
-    chosen, starts = spread_out(len(parts), 4), np.cumsum([0, *(part.n_rows for part in parts)])
+    chosen = spread_out(len(parts), 4)
+    starts = np.cumsum([0, *(part.n_rows for part in parts)])
     most_rows = max(_MOST_CELLS // responses.n_items // len(chosen), 1)
     codes, rows = [], []
     for number in chosen:
@@ -107,7 +109,8 @@ def _drawn_answers(record: Record, items: NDArray[np.intp], shares: Floats) -> N
 
     The groups are drawn in the proportions `shares`, and the seed is fixed.
     """
-    rng, parts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    parts = []
     n_drawn = min(_N_DRAWN, _MOST_CELLS // len(items))
     for g, share in enumerate(shares):
         model = record.parameters.of_group(g)

@@ -33,7 +33,8 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
 
     In a refined fit with one factor in use, items with weak loadings are named too.
     """
-    codebook, loads = record.codebook, record.parameters.loadings.any(axis=1)
+    codebook = record.codebook
+    loads = record.parameters.loadings.any(axis=1)
     findings: list[Finding] = []
     # Zeros that the user fixed are no finding, and the joint stage's depend on its penalty.
     may_load = record.settings.get("pattern") is not True and record.method == "refined"
@@ -89,7 +90,7 @@ def _against_their_key(record: Record) -> list[Hashable]:
         return []
     traits, keys = record.parameters.traits, record.keys
     structure = traits.standardized @ traits.correlations
-    # The covariance of each latent response with a scale's sum, less its own part in that.
+    # The covariance of each latent response with a scale's sum, less the item's part in that.
     with_rest = structure @ (traits.standardized.T @ keys) - traits.communalities[:, None] * keys
     opposed = np.flatnonzero(((with_rest < 0) & (keys > 0)).any(axis=1))
     return [codebook.items[j] for j in opposed if codebook.items[j] in codebook.keys]
@@ -166,9 +167,12 @@ def _category_sums(
     item's own answer raises it. `loadings` are standardised, `correlations` are the factors', and
     `width` is C. Only rows with about `most_cells` answers in all are used.
     """
-    n_items, (cells, row_weights) = len(loadings), _some_rows(codes, weights, most_cells)
-    items, row_lengths = cells.indices.astype(np.intp), np.diff(cells.indptr)
-    places, cell_weights = items * width + (cells.data - 1), row_weights.repeat(row_lengths)
+    n_items = len(loadings)
+    cells, row_weights = _some_rows(codes, weights, most_cells)
+    items = cells.indices.astype(np.intp)
+    row_lengths = np.diff(cells.indptr)
+    places = items * width + (cells.data - 1)
+    cell_weights = row_weights.repeat(row_lengths)
 
     def by_category(terms: Floats) -> Floats:
         """Add up one term for each answer, by item and category; shape (J, C)."""
@@ -182,9 +186,11 @@ def _category_sums(
         )
         return mean, np.sqrt(np.maximum(square - mean**2, 1e-12))
 
-    counts, numbers = by_category(cell_weights), np.arange(width)
+    counts = by_category(cell_weights)
+    numbers = np.arange(width)
     mean, deviation = moments(counts * numbers, counts * numbers**2)
-    values, structure = ((numbers - mean) / deviation).take(places), loadings @ correlations
+    values = ((numbers - mean) / deviation).take(places)
+    structure = loadings @ correlations
     totals = sparse.csr_array((values, cells.indices, cells.indptr), cells.shape) @ loadings
     rest_scores = np.einsum(
         "ck,ck->c", totals.repeat(row_lengths, axis=0), structure.take(items, axis=0)

@@ -55,7 +55,9 @@ def fit_joint(
     K, the start and any λ that is not given are settled on a subsample. If the fit goes with a
     refined fit `like`, it takes that one's number and order of factors, and issues no warnings.
     """
-    rows, plug_in, choice = correlation_rows(sample, settings), None, None
+    rows = correlation_rows(sample, settings)
+    plug_in = None
+    choice = None
     if like is not None:
         model = model.for_joint_stage(like.n_factors)
     if model.covariance_kind == "psych":
@@ -111,13 +113,17 @@ def _plan_joint(
     λ is cross-validated unless the settings give it. Of several starts, the one whose mode on a
     pilot sample has the highest objective is taken. `plug_in` is any solution from R's psych.
     """
-    space, control = CommonSpace(sample, model.kinds, settings.control), settings.control
+    control = settings.control
+    space = CommonSpace(sample, model.kinds, control)
     choice = choose_factors(space, model, settings)
     n_factors = choice.n_factors
-    pilot, table, unrotated = space.pilot, model.table(n_factors), space.unrotated(n_factors)
+    pilot = space.pilot
+    table = model.table(n_factors)
+    unrotated = space.unrotated(n_factors)
     starts = joint_starts(unrotated, pilot, table, control, settings.more_axes(n_factors), plug_in)
 
-    penalty, curve = settings.penalty, None
+    penalty = settings.penalty
+    curve = None
     if penalty is None:
         sample.workers.stage("cross-validation", 0.2)
         tuning = sample.subset(
@@ -130,7 +136,8 @@ def _plan_joint(
         curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
         penalty = curve.best
 
-    best, pilot_penalty = 0, penalty * pilot.size / size
+    best = 0
+    pilot_penalty = penalty * pilot.size / size
     if len(starts) > 1:
         modes = sample.workers.parallel_map(
             lambda start: find_mode(pilot, start, table, control, pilot_penalty, settings.tol),

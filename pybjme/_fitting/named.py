@@ -50,7 +50,8 @@ def _about_definitions(record: Record) -> list[str]:
 
 def _about_keys(record: Record) -> list[str]:
     """A message that names the loadings whose sign is opposite to their stated key, if any."""
-    named, traits = record.table.named, record.table.having("trait")
+    named = record.table.named
+    traits = record.table.having("trait")
     assert named is not None
     is_opposed = named.is_signed & (record.parameters.loadings[:, traits] * named.keys < 0)
     pairs = [
@@ -73,14 +74,10 @@ def _all_loadings(record: Record) -> np.ndarray:
     second-order factors; shape (J + K, K + H).
     """
     table, parameters = record.table, record.parameters
-    traits, higher = (
-        table.having("trait"),
-        slice(table.n_factors, table.n_variables - table.n_outcomes),
-    )
-    item_loadings, trait_loadings = (
-        parameters.loadings[:, traits],
-        parameters.factors.second_order[0, traits, higher],
-    )
+    traits = table.having("trait")
+    higher = slice(table.n_factors, table.n_variables - table.n_outcomes)
+    item_loadings = parameters.loadings[:, traits]
+    trait_loadings = parameters.factors.second_order[0, traits, higher]
     return np.block(
         [
             [item_loadings, np.zeros((len(item_loadings), trait_loadings.shape[1]))],
@@ -122,11 +119,13 @@ def _about_second_order(record: Record) -> list[str]:
     second-order loading in which no correlation of the factors has a derivative as large as
     `_FLAT`.
     """
-    table, factors, messages = record.table, record.parameters.factors, []
+    table, factors = record.table, record.parameters.factors
+    messages = []
     is_under = table.is_present("second_order").any(axis=(0, 2))
     if not is_under.any():
         return []
-    if (is_improper := (factors.moments.residuals < 0).any(axis=0)).any():
+    is_improper = (factors.moments.residuals < 0).any(axis=0)
+    if is_improper.any():
         names = listing(record.factors[k] for k in np.flatnonzero(is_improper))
         messages.append(
             f"The second-order factors explain more than all the variance of {names}, which is "
@@ -155,13 +154,14 @@ def direction_notes(record: Record, specification: Specification | None) -> tupl
     """
     if specification is None or not specification.first_indicators:
         return ()
-    loadings, (n_items, n_traits) = _all_loadings(record), specification.named.keys.shape
-    places = [
-        (n_items + row.number, n_traits + factor.number)
-        if isinstance(row, Variable)
-        else (row, factor.number)
-        for row, factor in specification.first_indicators
-    ]
+    loadings = _all_loadings(record)
+    n_items, n_traits = specification.named.keys.shape
+    places = []
+    for indicator, factor in specification.first_indicators:
+        if isinstance(indicator, Variable):  # a trait, under a second-order factor
+            places.append((n_items + indicator.number, n_traits + factor.number))
+        else:
+            places.append((indicator, factor.number))
     pairs = [_loading_name(record, *place) for place in places if loadings[place] < 0]
     if not pairs:
         return ()

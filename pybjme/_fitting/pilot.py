@@ -37,7 +37,7 @@ class Plan:
     structure: Structure
     data_issues: DataIssues
     findings: list[Finding]  # about response styles
-    facet_change: float  # see `reliability_change`
+    facet_change: float  # the most by which facets, if none are fitted, would change a reliability
     polychorics: Floats | None  # if they are those of all respondents as they are
 
 
@@ -47,7 +47,8 @@ def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
     If that is a subsample and its start has a weak factor, the structure is found again on a larger
     one, with the same K.
     """
-    rows, control = correlation_rows(sample, settings), settings.control
+    control = settings.control
+    rows = correlation_rows(sample, settings)
     plan = sample.on_rows(rows, _plan_on_subsample, model, settings)
     if rows.weights is None:
         return plan
@@ -153,11 +154,11 @@ def _free_of_styles(
         space = attentive_space(space, choose_factors(space, model, quickly).n_factors)
     if "acquiescence" not in model.response_styles:
         return space, []
-    n_factors = choose_factors(space, model, quickly)[0]
+    n_factors = choose_factors(space, model, quickly).n_factors
     may_be_fewer = model.candidates is None or n_factors - 1 in model.candidates
-    return without_acquiescence(
-        space, n_factors - (may_be_fewer and space.has_style_factor(n_factors))
-    )
+    if may_be_fewer and space.has_style_factor(n_factors):
+        n_factors -= 1
+    return without_acquiescence(space, n_factors)
 
 
 def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Settings) -> Structure:

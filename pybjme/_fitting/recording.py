@@ -53,9 +53,10 @@ def make_record(
     if not fields.get("facets"):
         fields["facets"] = facet_names([fields["factors"][k] for k in facet_traits(parameters)])
     if grouping := fields.get("grouping"):
-        equal_means, unlinked = grouping.equal_means[:, order] * signs, grouping.unlinked[:, order]
+        equal_means = grouping.equal_means[:, order] * signs
+        unlinked = grouping.unlinked[:, order]
         fields["grouping"] = grouping._replace(equal_means=equal_means, unlinked=unlinked)
-    means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0
+    means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0  # turns −0.0 into 0.0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:
         path = [matched(loadings, parameters.loadings) for loadings in curve.path]

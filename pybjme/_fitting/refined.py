@@ -45,9 +45,12 @@ def fit_refined(
     way: the polychorics and the standard errors.
     """
     refuse_unlinked_groups(responses, sample)
-    plan, control, groups = plan_fit(sample, model, settings), settings.control, responses.groups
+    control = settings.control
+    plan = plan_fit(sample, model, settings)
     sample.workers.stage("all respondents", 0.6)
-    n_factors, structure, tol = plan.choice.n_factors, plan.structure, settings.tol / TOL_RATIO
+    n_factors = plan.choice.n_factors
+    structure = plan.structure
+    tol = settings.tol / TOL_RATIO
 
     def estimated(structure: Structure) -> Refined:
         """Estimate on all respondents from this structure, with any covariates added."""
@@ -57,7 +60,8 @@ def fit_refined(
         return estimate(sample, start, table, control, tol, given)
 
     end = estimated(structure)
-    n_needed, facets = needed_factors(end, structure.table), needed_facets(end, model, control)
+    n_needed = needed_factors(end, structure.table)
+    facets = needed_facets(end, model, control)
     if n_needed < n_factors or facets is not None:
         # Surplus factors distort the rotation, so it is found again without them.
         fewer = replace(model, candidates=(n_needed,))
@@ -68,13 +72,16 @@ def fit_refined(
     # The record keeps the slopes' statuses as the call gave them, from which a resample begins
     # again. Of the others, those that the data do not identify are now fixed.
     table = model.table(n_factors, "style" in structure.table.roles, structure.table.facets)
-    settled = (
-        ("regression", "means", "covariances", "dif") if table.n_groups > 1 else ("regression",)
-    )
+    settled = ["regression"]
+    if table.n_groups > 1:
+        settled += ["means", "covariances", "dif"]
     table = table.with_statuses(**{name: end.table.statuses[name] for name in settled})
     refuse_unidentified_general(end.parameters, table, sample)
     is_asked, first = links(sample.counts_by_group, end.parameters)
     unlinked = (first > 0) | ~is_asked
+    grouping = None
+    if responses.groups is not None:
+        grouping = Grouping(responses.groups, sample.sizes_by_group, end.equal_means, unlinked)
     record = make_record(
         responses,
         end.parameters,
@@ -95,7 +102,7 @@ def fit_refined(
         careless=end.careless,
         response_styles=model.response_styles,
         tol=settings.tol,
-        grouping=groups and Grouping(groups, sample.sizes_by_group, end.equal_means, unlinked),
+        grouping=grouping,
         survey=responses.survey,
         terms=model.terms,
         outcome_log_likelihood=end.of_outcomes,

@@ -93,14 +93,21 @@ class Model:
         if covariance is None and self.factor_cov == "identity":
             covariance = np.eye(n_factors)
         table = ParameterTable.from_pattern(self.kinds, pattern, covariance)
-        table = table.with_general_factor() if self.has_general else table
-        table = table.with_factor("style", TIED) if has_acquiescence else table
-        table = table.with_careless_classes() if "careless" in self.response_styles else table
+        if self.has_general:
+            table = table.with_general_factor()
+        if has_acquiescence:
+            table = table.with_factor("style", TIED)
+        if "careless" in self.response_styles:
+            table = table.with_careless_classes()
         if self.may_differ is not None:
             table = table.in_groups(self.n_groups, self.may_differ)
-        table = table if facets is None else table.with_facets(facets)
-        table = table.with_covariates(len(self.terms.covariates)) if self.terms else table
-        return self.specification.applied(table) if self.specification else table
+        if facets is not None:
+            table = table.with_facets(facets)
+        if self.terms:
+            table = table.with_covariates(len(self.terms.covariates))
+        if self.specification:
+            table = self.specification.applied(table)
+        return table
 
     def for_joint_stage(self, n_columns: int) -> "Model":
         """The model reduced to what the joint mode can fit, with `n_columns` factors in all.

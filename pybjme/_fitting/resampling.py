@@ -87,16 +87,23 @@ def resample(
     client = source.open_client if client is None else client
     with Workers(source.threads, progress) as workers:
         workers.stage("resamples", 0)
-        sample, done = open_sample(source.responses, workers, None, source.dtype), count(1)
+        sample = open_sample(source.responses, workers, None, source.dtype)
+        done = count(1)
         assert isinstance(sample, LocalSample)
         weights = np.concatenate([block.row_weights for block in sample.blocks])
-        groups = sample.groups
-        model = *record.without_covariates, record.model_error, record.control
-        refit = _OriginalFit(*model, seed, weights, groups, sample.survey)
-        coarse, exact = (
-            np.maximum(p.eta_variance, 1e-12)[:, None]
-            for p in (_coarse_fit(sample, refit, weights), record.parameters.traits)
+        parameters, table = record.without_covariates
+        refit = _OriginalFit(
+            estimates=parameters,
+            table=table,
+            model_error=record.model_error,
+            control=record.control,
+            seed=seed,
+            weights=weights,
+            groups=sample.groups,
+            survey=sample.survey,
         )
+        coarse = np.maximum(_coarse_fit(sample, refit, weights).eta_variance, 1e-12)[:, None]
+        exact = np.maximum(record.parameters.traits.eta_variance, 1e-12)[:, None]
         refit = replace(refit, to_exact=np.sqrt(exact / coarse))
 
         def advance() -> None:
@@ -135,7 +142,8 @@ def _refit_resample(everyone: LocalSample, refit: _OriginalFit, number: int) -> 
     """
     # Each respondent counts twice or not at all. That has the mean and variance of drawing with
     # replacement, and fewer rows to fit. Poisson counts do the same for a fraction of a weight.
-    rng, (fractions, whole) = np.random.default_rng([refit.seed, number]), np.modf(refit.weights)
+    rng = np.random.default_rng([refit.seed, number])
+    fractions, whole = np.modf(refit.weights)
     drawn = 2.0 * rng.binomial(whole.astype(np.int64), 0.5) + rng.poisson(fractions)
     if refit.survey is not None:
         drawn = refit.weights * refit.survey.half_sample(rng)
@@ -158,13 +166,13 @@ def _coarse_fit(everyone: LocalSample, refit: _OriginalFit, weights: Floats) -> 
     sample = everyone.subset(Subsample(np.flatnonzero(weights), weights[weights != 0]))
     fit, table, control = refit.estimates, refit.table, refit.control
     if not table.penalised.any():
-        return estimate(
-            sample, replace(fit, dif=fit.dif * table.by_group), table, control
-        ).parameters.traits
+        start = replace(fit, dif=fit.dif * table.by_group)
+        return estimate(sample, start, table, control).parameters.traits
     # A factor that came back empty stays so.
     used = np.flatnonzero(fit.in_use), np.ones(fit.in_use.sum())
     fit, table = fit.reordered(*used), table.reordered(*used)
-    space, traits = CommonSpace(sample, table.kinds, control), table.having("trait")
+    space = CommonSpace(sample, table.kinds, control)
+    traits = table.having("trait")
     if fit.shares.any():
         space = without_careless(space, fit)
     if "style" in table.roles:

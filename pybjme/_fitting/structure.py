@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
@@ -60,36 +61,28 @@ def find_structure(
     `begin` is a function that gives further starting axes for a number of factors, or an earlier
     fit to stay near. The table's facets must already be taken out of the space.
     """
-    control, traits, near = space.control, table.having("trait"), isinstance(begin, Near)
+    control = space.control
+    traits = table.having("trait")
+    near = isinstance(begin, Near)
     is_general = table.free.all(axis=0) & table.is_orthogonal & table.penalised.any()
     if is_general.sum() == 1 and len(traits) > 2 and not table.has_general:
-        # The pattern has a general factor, which is found as if it had been asked for.
-        order, ones = np.argsort(~is_general, kind="stable"), np.ones(table.n_factors)
-        bifactor = replace(
-            table.of_answers().reordered(order, ones), roles=("general", *table.roles[1:])
-        )
-        bifactor = replace(
-            bifactor, named=table.named and table.named.of_traits(order[1 : len(traits)])
-        )
-        if isinstance(begin, Near):
-            begin = begin._replace(loadings=begin.loadings[:, order])
-        found, back = find_structure(space, bifactor, min_loading, begin), order.argsort()
-        start = replace(found.start.reordered(back, ones), roles=table.roles)
-        slopes = found.table.statuses["loadings"][:, back]
-        table = replace(table.with_statuses(loadings=slopes), min_loading=found.table.min_loading)
-        return replace(found, start=start, table=table)
+        return _with_general_in_pattern(space, table, min_loading, begin, is_general)
 
     # Beside a general factor, the traits are first found as correlated ones.
-    fixed = None if table.has_general else table.fixed_covariance
-    fixed = None if fixed is None else fixed[np.ix_(traits, traits)]
+    fixed = None
+    if not table.has_general and table.fixed_covariance is not None:
+        fixed = table.fixed_covariance[np.ix_(traits, traits)]
     plain = ParameterTable.from_pattern(table.kinds, table.pattern[:, traits], fixed)
     labels = plain.labels | {"loadings": table.labels["loadings"][:, traits]}
     named = replace(plain, labels=labels, named=table.named)
-    unrotated, has_choices = space.unrotated(len(traits)), plain.penalised.any()
+    unrotated = space.unrotated(len(traits))
+    has_choices = plain.penalised.any()
     if isinstance(begin, Near):
-        misfit, axes = Misfit(begin.model_error), axes_toward(begin.loadings[:, traits], unrotated)
+        misfit = Misfit(begin.model_error)
+        axes = axes_toward(begin.loadings[:, traits], unrotated)
     else:
-        misfit, axes = space.misfit(len(traits)) if has_choices else Misfit(), begin(len(traits))
+        misfit = space.misfit(len(traits)) if has_choices else Misfit()
+        axes = begin(len(traits))
     solution, movers = orient(unrotated, plain, misfit, axes, near, space.workers, control)
     if fixed is not None:
         solution = under_fixed_covariance(solution, unrotated, named, misfit.smoothing(control))
@@ -101,7 +94,8 @@ def find_structure(
     floor = misfit.min_loading(control) if min_loading is None else min_loading
     # If small loadings could come back, the refit would turn the factors toward the zeros that
     # happen to fit best. An item's largest gets a second chance.
-    sizes, is_zero = np.abs(solution.loadings), np.zeros(table.penalised.shape, bool)
+    sizes = np.abs(solution.loadings)
+    is_zero = np.zeros(table.penalised.shape, bool)
     may_go = plain.penalised & (sizes < sizes.max(axis=1, keepdims=True))
     is_zero[:, traits] = may_go & (sizes < floor)
     table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
@@ -131,6 +125,36 @@ def find_structure(
     return Structure(start, table, misfit.model_error, movers)
 
 
+def _with_general_in_pattern(
+    space: CommonSpace,
+    table: ParameterTable,
+    min_loading: float | None,
+    begin: Callable[[int], Floats] | Near,
+    is_general: NDArray[np.bool_],
+) -> Structure:
+    """Find the structure of a pattern in which one uncorrelated factor is free for all items.
+
+    That factor, which `is_general` marks, is moved to the front and found as if a general factor
+    had been asked for. The start and the slopes' statuses are then put back in the table's order.
+    """
+    n_traits = len(table.having("trait"))
+    order = np.argsort(~is_general, kind="stable")
+    signs = np.ones(table.n_factors)
+    reordered = table.of_answers().reordered(order, signs)
+    bifactor = replace(reordered, roles=("general", *table.roles[1:]))
+    named = None if table.named is None else table.named.of_traits(order[1:n_traits])
+    bifactor = replace(bifactor, named=named)
+    if isinstance(begin, Near):
+        begin = begin._replace(loadings=begin.loadings[:, order])
+    structure = find_structure(space, bifactor, min_loading, begin)
+
+    back = order.argsort()
+    start = replace(structure.start.reordered(back, signs), roles=table.roles)
+    table = table.with_statuses(loadings=structure.table.statuses["loadings"][:, back])
+    table = replace(table, min_loading=structure.table.min_loading)
+    return replace(structure, start=start, table=table)
+
+
 def _bifactor_start(
     space: CommonSpace, correlated: Parameters, table: ParameterTable
 ) -> Parameters:
@@ -141,13 +165,17 @@ def _bifactor_start(
     and group slopes are not in proportion get false cross-loadings among correlated factors.
     Starting without any lets the general factor take their place.
     """
-    start, traits = _schmid_leiman(correlated, space.control), table.having("trait")
-    sizes, main = np.abs(start.loadings[:, traits]), start.loadings.copy()
+    start = _schmid_leiman(correlated, space.control)
+    traits = table.having("trait")
+    sizes = np.abs(start.loadings[:, traits])
+    main = start.loadings.copy()
     main[:, traits] *= (sizes == sizes.max(axis=1, keepdims=True)) | (table.pattern[:, traits] == 1)
     starts = [replace(start, loadings=main), start] if table.penalised.any() else [start]
     # Each group has every item's shift, so that the groups' means have no say in the loadings.
-    shifts, means = table.statuses["dif"] * table.by_group, table.statuses["means"].copy()
-    shifts[1:, ~table.constrained_items, table.n_factors], means[1:] = FREE, FIXED
+    shifts = table.statuses["dif"] * table.by_group
+    shifts[1:, ~table.constrained_items, table.n_factors] = FREE
+    means = table.statuses["means"].copy()
+    means[1:] = FIXED
     within = table.with_statuses(dif=shifts, means=means)
     fits = space.workers.parallel_map(
         lambda start: estimate(space.pilot, start, within, space.control), starts
@@ -166,7 +194,8 @@ def _schmid_leiman(correlated: Parameters, control: Control) -> Parameters:
     others, so the last dimension is mostly noise.
     """
     traits = correlated.traits
-    matrix, communalities = traits.correlations.copy(), np.full(traits.n_factors, 0.5)
+    matrix = traits.correlations.copy()
+    communalities = np.full(traits.n_factors, 0.5)
     for _ in range(20):
         np.fill_diagonal(matrix, communalities)
         eigenvalues, eigenvectors = np.linalg.eigh(matrix)

@@ -79,7 +79,9 @@ def about_styles(
     Carelessness is checked first, under the model `start`, and acquiescence only if that gives no
     warning. Acquiescence is also named if one of the factors seems to be nothing else.
     """
-    causes, control, modelled = [], space.control, model.response_styles
+    control = space.control
+    modelled = model.response_styles
+    causes = []
     if "careless" not in modelled:
         clean = without_careless(space, start)
         share = 1 - clean.sample.size / space.sample.size
@@ -92,10 +94,8 @@ def about_styles(
             )
     if not causes and "acquiescence" not in modelled:
         acquiescence = space.acquiescence(n_factors)
-        is_material = (
-            acquiescence.change > control.material_acquiescence
-            and acquiescence.z** 2 > np.log(space.sample.size)
-        )
+        is_significant = acquiescence.z**2 > np.log(space.sample.size)
+        is_material = acquiescence.change > control.material_acquiescence and is_significant
         # Factors that the user has named, or that look like ordinary scales, are no style.
         may_be_style = acquiescence.is_last_factor and model.table(n_factors).is_exploratory
         if may_be_style and space.has_style_factor(n_factors) and not _are_scales(space, n_factors):

@@ -33,11 +33,9 @@ def with_relative_weights(responses: Responses) -> Responses:
             f"{'stratum' if survey.n_strata == 1 else 'strata'}, no variance can be estimated. "
             f"Check that {option} names the right column; a stratum needs two clusters or more."
         )
-    weights = (
-        np.ones(len(responses.index))
-        if survey.sampling_weights is None
-        else survey.sampling_weights
-    )
+    weights = survey.sampling_weights
+    if weights is None:
+        weights = np.ones(len(responses.index))
     return replace(responses, weights=weights / weights[weights > 0].mean())
 
 
@@ -62,7 +60,8 @@ def about_survey(responses: Responses, n_terms: int, control: Control) -> list[F
     The clusters can be too few in all, once the `n_terms` terms of the covariates have taken their
     degrees of freedom, or too few within some group.
     """
-    survey, weights, messages = responses.survey, responses.weights, []
+    survey, weights = responses.survey, responses.weights
+    messages = []
     if survey is None and weights is not None and (weights % 1).any():
         messages.append(
             f"{arg.weights:name} counts respondents, and these weights are not whole numbers. They "
@@ -71,7 +70,8 @@ def about_survey(responses: Responses, n_terms: int, control: Control) -> list[F
         )
     if survey is None:
         return [(message, DataWarning) for message in messages]
-    if (df := survey.df - n_terms) < 1:
+    df = survey.df - n_terms
+    if df < 1:
         messages.append(
             f"The design has {count(survey.df, 'degree')} of freedom, which are its clusters less "
             f"its strata, and the covariates take {n_terms}. None is left, so all p values and "
@@ -85,6 +85,7 @@ def about_survey(responses: Responses, n_terms: int, control: Control) -> list[F
             "schools and not countries."
         )
     elif responses.groups is not None and survey.clusters is not None:
+        # One number for each combination of a group and a cluster that occurs.
         pairs = np.unique(
             responses.groups.numbers * survey.n_clusters + survey.units.of_respondents
         )
@@ -104,7 +105,8 @@ def survey_notes(responses: Responses) -> tuple[str, ...]:
     They are for strata with one cluster, for cluster labels that recur in several strata, and for
     clusters that lost all their respondents.
     """
-    survey, notes = responses.survey, []
+    survey = responses.survey
+    notes = []
     if survey is None:
         return ()
     if n_alone := np.count_nonzero(np.bincount(survey.units.strata) == 1):
