@@ -157,8 +157,8 @@ class ImpliedMoments:
     def intercept_derivatives(self) -> tuple[Floats, Floats]:
         """Differentiate the categories' shares and the Hermite coefficients in the intercepts.
 
-        The coefficients are those of the expected answer. By forward differences in each item's C −
-        1 intercepts, the results have the shapes (J, C − 1, C) and (J, C − 1, N_TERMS).
+        The coefficients are those of the expected answer. By forward differences in each item's
+        C − 1 intercepts, the results have the shapes (J, C − 1, C) and (J, C − 1, N_TERMS).
         """
         step = _STEP / 1000
         intercepts = self.parameters.intercepts

@@ -22,7 +22,7 @@ from pybjme._model.parameters import Parameters
 
 
 class ItemFit(NamedTuple):
-    """The tests, and the groups of respondents that they rest on."""
+    """Each item's test of fit, and the groups of respondents that it rests on."""
 
     tests: Floats  # (J, 4): chi-square, df, p and RMSD
     # Each group's size, mean predicted η, observed and expected mean answer, and the standard error

@@ -24,9 +24,10 @@ from pybjme._model.chain import Pairs
 class Jacobian:
     """The derivatives Δ of the margins and of the net pairs, which are sums over respondents.
 
-    The parameters are, in this order, the items' slopes and intercepts that `estimated` (J, K + C −
-    1) marks, and the factors' moments that `pairs` lists as two index arrays (k, m). An entry with
-    m < K is the covariance of factors k and m, and one with m = K is the mean of factor k.
+    The parameters are, in this order, the items' slopes and intercepts that `estimated`
+    (J, K + C − 1) marks, and the factors' moments that `pairs` lists as two index arrays (k, m). An
+    entry with m < K is the covariance of factors k and m, and one with m = K is the mean of factor
+    k.
 
     `sizes` (J,) has the numbers of respondents to the items, and `pair_sizes` (J, J) those to the
     pairs of items, with zero for a pair that is left out. The attribute `moving` has the positions

@@ -17,8 +17,8 @@ def local_dependence(pairs: Floats, by_group: dict[int, Floats], control: Contro
     """Test the pairs of items for a residual covariance; shape (at most MOST_PAIRS, 7).
 
     `pairs` (4, J, J) has sums over those who answered both items: of the posterior mean of the
-    product of the two gradients, of gⱼ², of gⱼ²gₖ², and of 1. `by_group` has for each group a (3,
-    J) array of Σ gⱼ, the item's number of answers, and the group's number of respondents.
+    product of the two gradients, of gⱼ², of gⱼ²gₖ², and of 1. `by_group` has for each group a
+    (3, J) array of Σ gⱼ, the item's number of answers, and the group's number of respondents.
 
     The columns are the two items, n, the residual correlation, z, p and Holm's adjusted p. The
     significant pairs come first, and within each part the largest absolute correlations. Pairs with

@@ -88,8 +88,8 @@ class ModelSpace:
     def _moments(self, factors: FactorModel) -> tuple[NDArray, NDArray]:
         """Each group's factor means, and covariances of the factors and the observed variables.
 
-        For O compared observed variables, which are standardised, the shapes are (…, K) and (…, K +
-        O, K + O). The leading axes are the groups, after any axis of complex steps.
+        For O compared observed variables, which are standardised, the shapes are (…, K) and
+        (…, K + O, K + O). The leading axes are the groups, after any axis of complex steps.
         """
         moments = factors.moments
         k, n_covariates, n_variables = factors.n_factors, factors.n_covariates, factors.n_variables
@@ -130,9 +130,9 @@ class ModelSpace:
     def features(self, model: Parameters) -> tuple[Floats, Floats, Floats]:
         """What a model is compared by: its slopes A, its covariances Σ and its items' locations.
 
-        For the G compared groups and O observed variables the shapes are (G, J + O, K + O), (G, K +
-        O, K + O) and (G, J, intercepts). A location is an intercept at the group's factor means.
-        The locations are all zero if means are not compared.
+        For the G compared groups and O observed variables the shapes are (G, J + O, K + O),
+        (G, K + O, K + O) and (G, J, intercepts). A location is an intercept at the group's factor
+        means. The locations are all zero if means are not compared.
         """
         means, covariances = self._moments(model.factors)
         k, n_items, n_observed = model.n_factors, len(model.loadings), len(self._observed)
@@ -173,7 +173,7 @@ class ModelSpace:
         means = model.prior.means[self._groups, None]
         by_slope = 4 * (differences @ covariances)[:, :n_items, :k] + by_eta * means
         by_item_value = np.zeros(model.item_values_by_group.shape)
-        np.add.model_at(
+        np.add.at(
             by_item_value, self._groups, np.concatenate([by_slope, 2 * location_errors], axis=2)
         )
         gradient = np.append(
@@ -188,7 +188,7 @@ class ModelSpace:
                 covariance_derivatives[:, self._groups] * (2 * slopes.mT @ differences)
             ).sum(axis=(2, 3))
             by_factor_parameter += (mean_derivatives[:, self._groups] * by_mean).sum(axis=2)
-            np.add.model_at(gradient, self._steps.numbers[self._groups], by_factor_parameter.T)
+            np.add.at(gradient, self._steps.numbers[self._groups], by_factor_parameter.T)
         return value, gradient[:-1] * self._units
 
     def holds(self, other: "ModelSpace", items: NDArray[np.intp]) -> bool:
@@ -213,7 +213,7 @@ class ModelSpace:
         """
         from scipy.optimize import minimize  # slow to import
 
-        tolerance, start = _SAME_WITH_MEANS if self._has_means else _SAME
+        tolerance = _SAME_WITH_MEANS if self._has_means else _SAME
         start = self.estimates / self._units
         if not len(start):
             return self.distance(start, target)[0] < tolerance

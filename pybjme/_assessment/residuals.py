@@ -4,10 +4,10 @@ It gives the sums behind item fit and local dependence, and each respondent's fi
 conditional on the answers that were given, so they hold when answers are missing at random.
 
 There are J items, K factors θ, and n respondents in a run. A cell is one given answer, and P is its
-probability. u is the item's linear predictor η = aᵀθ, standardised: u = directionsⱼ · (θ − its
-mean). A cell's gradient g and curvature are the means of ∂ log P / ∂u and −∂² log P / ∂u² under the
-respondent's normal posterior. A triangle is a packed symmetric matrix, and `entries` lists its rows
-and columns.
+probability. u is the item's linear predictor η = aᵀθ, standardised: u = directionsⱼ ·
+(θ − its mean). A cell's gradient g and curvature are the means of ∂ log P / ∂u and −∂² log P / ∂u²
+under the respondent's normal posterior. A triangle is a packed symmetric matrix, and `entries`
+lists its rows and columns.
 """
 
 import operator

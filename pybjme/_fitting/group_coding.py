@@ -1,9 +1,9 @@
 """Groups whose answers were coded differently, as when one file runs from 0 and another from 1.
 
 The sign is a code that a group never uses, although its other answers predict many cases. If the
-other groups have k cases and the group should have e, the chance that it has none of the k is (k /
-(k + e))^k. The "evidence" is minus the logarithm of that, k log(1 + e / k), and e / k is called the
-"odds".
+other groups have k cases and the group should have e, the chance that it has none of the k is
+(k / (k + e))^k. The "evidence" is minus the logarithm of that, k log(1 + e / k), and e / k is
+called the "odds".
 
 There are G groups, and J items with at most C categories. A code is a category's label in the data.
 """

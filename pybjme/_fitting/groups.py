@@ -59,7 +59,6 @@ def about_groups(record: Record) -> list[Finding]:
         findings.append((message, DataWarning))
 
     parameters = record.parameters
-    statuses = record.table.statuses
     k = len(record.factors)
     factors = record.all_factors
 
@@ -84,14 +83,7 @@ def about_groups(record: Record) -> list[Finding]:
             "general factor. The other means are differences from it. To compare the groups on "
             "every factor, fit correlated factors without a general one."
         )
-    # By group and trait: the shifted items' share of the squared standardised loadings.
-    squares = parameters.traits.standardized**2
-    is_shifted = parameters.dif[:, :, held.shape[1]] != 0
-    shifted_shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
-    # An anchor holds the factors on which it loads most.
-    anchors = squares[~statuses["dif"].any(axis=(0, 2))]
-    has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
-    doubtful = (shifted_shares > record.control.most_differing) & ~has_anchor
+    doubtful = _means_in_doubt(record, held.shape[1])
     if doubtful.any():
         messages.append(
             f"So many items differ between the groups that the means of {named(doubtful)} are not "
@@ -107,3 +99,21 @@ def about_groups(record: Record) -> list[Finding]:
             "those in the reference group. Check whether the answers are coded backwards there."
         )
     return findings + [(message, FitWarning) for message in messages]
+
+
+def _means_in_doubt(record: Record, shift_column: int) -> NDArray[np.bool_]:
+    """Mark the means that rest on too many shifted items, shape (groups, traits).
+
+    That is so if the items with a shift in that group have over `control.most_differing` of the
+    trait's squared standardised loadings, and no anchor holds the trait. `shift_column` is the
+    place of the shifts on the last axis of `parameters.dif`.
+    """
+    parameters = record.parameters
+    statuses = record.table.statuses
+    squares = parameters.traits.standardized**2
+    is_shifted = parameters.dif[:, :, shift_column] != 0
+    shifted_shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
+    # An anchor holds the factors on which it loads most.
+    anchors = squares[~statuses["dif"].any(axis=(0, 2))]
+    has_anchor = ((anchors > 0) & (anchors >= anchors.max(axis=1, keepdims=True) / 2)).any(axis=0)
+    return (shifted_shares > record.control.most_differing) & ~has_anchor

@@ -20,12 +20,13 @@ from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.named import direction_notes
-from pybjme._fitting.pilot import needed_factors, plan_fit
+from pybjme._fitting.pilot import Plan, needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.structure import Structure
 from pybjme._fitting.survey import survey_notes
 from pybjme._model.factors import canonical_order
+from pybjme._model.table import ParameterTable
 from pybjme._model.vector import numbering_of
 from pybjme._refinement.identification import links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
@@ -125,6 +126,18 @@ def fit_refined(
     notes = *model.notes, *direction_notes(record, model.specification)
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
+    return record, _by_products(record, plan, end, table, model)
+
+
+def _by_products(
+    record: Record, plan: Plan, end: Refined, table: ParameterTable, model: Model
+) -> dict[str, Any]:
+    """The results that the fit computed on its way, by name, so that they need no further pass.
+
+    These are the pilot's polychorics, if they are those of all respondents and are wanted, and any
+    standard errors from the tests of DIF. The latter are put in the record's order of the factors.
+    `table` is in the order of `end`.
+    """
     by_products: dict[str, Any] = {}
     if plan.polychorics is not None and RESULTS["polychorics"].unasked(record):
         by_products["polychorics"] = plan.polychorics
@@ -133,4 +146,4 @@ def fit_refined(
         numberings = numbering_of(table, end.parameters), record.numbering
         if moved := end.uncertainty.reordered(order, signs, *numberings):
             by_products["standard_errors"] = moved
-    return record, by_products
+    return by_products

@@ -62,28 +62,8 @@ def resample(
     record, source = results.record, results.post.source
     n_resamples = whole_number("n_resamples", n_resamples, FEWEST_RESAMPLES)
     seed = whole_number("seed", seed, 0)
-    if record.method != "refined":
-        raise InputError(
-            "stability() needs a refined fit, as a joint mode's slopes have no fixed scale. "
-            f"Fit with {arg.refine(True)}."
-        )
-    if record.size < record.control.fewest_respondents:
-        raise InputError(
-            f"The respondents count as {record.size:.3g}, which is too few to resample. Weights "
-            f"are frequencies, so give those of a survey as {arg.sampling_weights}."
-        )
-    if record.orientation != "pattern" and not record.table.penalised.any():
-        raise InputError(
-            "This fit was saved without its pattern, which stability() needs. Fit it again."
-        )
-    if source.responses is None:
-        what = "without a stability analysis"
-        if saved := results.post.known.get("stability"):
-            what = f"with only stability({len(saved.congruences)}, {arg.seed(saved.seed)})"
-        raise InputError(
-            f"This fit was saved {what}, and a saved fit does not hold the responses. Fit the data "
-            "again, and call stability() before save()."
-        )
+    _refuse_unsuitable_fit(results)
+    assert source.responses is not None
     client = source.open_client if client is None else client
     with Workers(source.threads, progress) as workers:
         workers.stage("resamples", 0)
@@ -122,6 +102,33 @@ def resample(
             estimates = map_jobs(client, _on_worker, shared, range(n_resamples), workers, advance)
     slopes, standardized = np.stack(estimates, axis=1)
     return Resamples.of(slopes, standardized, record.on_unit_scale.standardized, seed)
+
+
+def _refuse_unsuitable_fit(results: Results) -> None:
+    """Raise an `InputError` unless the fit is refined, large enough, and has its data at hand."""
+    record, source = results.record, results.post.source
+    if record.method != "refined":
+        raise InputError(
+            "stability() needs a refined fit, as a joint mode's slopes have no fixed scale. "
+            f"Fit with {arg.refine(True)}."
+        )
+    if record.size < record.control.fewest_respondents:
+        raise InputError(
+            f"The respondents count as {record.size:.3g}, which is too few to resample. Weights "
+            f"are frequencies, so give those of a survey as {arg.sampling_weights}."
+        )
+    if record.orientation != "pattern" and not record.table.penalised.any():
+        raise InputError(
+            "This fit was saved without its pattern, which stability() needs. Fit it again."
+        )
+    if source.responses is None:
+        what = "without a stability analysis"
+        if saved := results.post.known.get("stability"):
+            what = f"with only stability({len(saved.congruences)}, {arg.seed(saved.seed)})"
+        raise InputError(
+            f"This fit was saved {what}, and a saved fit does not hold the responses. Fit the data "
+            "again, and call stability() before save()."
+        )
 
 
 def _on_worker(shared: tuple, number: int) -> Floats:

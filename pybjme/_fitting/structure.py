@@ -21,7 +21,7 @@ from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._refinement.pipeline import estimate
 from pybjme._start.misfit import Misfit, loading_variances
 from pybjme._start.orientation import orient
-from pybjme._start.rotation import axes_toward
+from pybjme._start.rotation import Solution, axes_toward
 from pybjme._start.values import in_named_directions, under_fixed_covariance
 
 
@@ -100,13 +100,7 @@ def find_structure(
     is_zero[:, traits] = may_go & (sizes < floor)
     table = replace(table.deciding("loadings", is_zero, FIXED), min_loading=floor * has_choices)
     if table.fixed_covariance is None and not table.is_structured:
-        # The more of the zeros the rotation chose, the more its correlations count.
-        share = plain.penalised.sum() / max((~plain.free).sum(), 1)
-        centres = table.values["covariances"].copy()
-        centres[0][np.ix_(traits, traits)] = solution.correlations
-        np.fill_diagonal(centres[0], 1)
-        weight = float(control.prior_weight * misfit.model_error * share)
-        table = replace(table, values=table.values | {"covariances": centres}, prior_weight=weight)
+        table = _with_correlation_prior(table, plain, solution, misfit, control)
 
     # A loading that starts in the model tends to stay, as the factors turn to suit it. So those
     # that do not stand out from the rotation's sampling error start at zero.
@@ -125,12 +119,34 @@ def find_structure(
     return Structure(start, table, misfit.model_error, movers)
 
 
+def _with_correlation_prior(
+    table: ParameterTable,
+    plain: ParameterTable,
+    solution: Solution,
+    misfit: Misfit,
+    control: Control,
+) -> ParameterTable:
+    """The `table` with a prior that holds the traits' correlations near those of the `solution`.
+
+    Its weight is `control.prior_weight` times the model error, times the share of penalised slopes
+    among those that are not free in `plain`, the table of the traits alone.
+    """
+    traits = table.having("trait")
+    # The more of the zeros the rotation chose, the more its correlations count.
+    share = plain.penalised.sum() / max((~plain.free).sum(), 1)
+    centres = table.values["covariances"].copy()
+    centres[0][np.ix_(traits, traits)] = solution.correlations
+    np.fill_diagonal(centres[0], 1)
+    weight = float(control.prior_weight * misfit.model_error * share)
+    return replace(table, values=table.values | {"covariances": centres}, prior_weight=weight)
+
+
 def _with_general_in_pattern(
     space: CommonSpace,
     table: ParameterTable,
     min_loading: float | None,
     begin: Callable[[int], Floats] | Near,
-    is_general: NDArray[np.bool_],
+    is_general: NDArray[np.bool_] | np.bool_,
 ) -> Structure:
     """Find the structure of a pattern in which one uncorrelated factor is free for all items.
 
