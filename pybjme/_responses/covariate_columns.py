@@ -11,9 +11,10 @@ from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, parse
 from pybjme._files.table import Log
 from pybjme._responses.covariates import CovariateColumn, Covariates
+from pybjme._responses.declared import Declared
 from pybjme._responses.formula import formula_of, variables
-from pybjme._responses.group_column import Declared
 from pybjme._responses.options import Options
+from pybjme._responses.raw_column import RawColumn
 from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
 from pybjme._responses.selection import Columns, Selection, refuse_repeated_names
 from pybjme._responses.strays import far_missing_codes
@@ -76,47 +77,48 @@ def _as_table(given: Any) -> pd.DataFrame:
     return table
 
 
-def covariates_of(
-    options: Options, who: Respondents, names: Sequence[Hashable], log: Log, may_lack: bool = False
-) -> Covariates | None:
-    """From options that are `with_formula`. `names` are the columns of the answers.
+def parse_covariates(
+    columns: Mapping[str, RawColumn],
+    options: Options,
+    respondents: Respondents,
+    declared: Declared,
+    log: Log,
+    may_lack: bool = False,
+) -> Covariates:
+    """Parse the raw covariates, which come by their names, into one value for each respondent.
 
-    If respondents `may_lack` a covariate, `kept` marks those who have all.
+    A missing value is refused, unless respondents `may_lack` one and somebody has it. The result's
+    `kept` is the mask of those who have all, shape (N,). `options` has been through `with_formula`.
     """
-    given, source, terms = options.covariates, who.source, options.terms
-    if given is None:
-        return None
-    declared, found, kept = Declared(options, names), {}, np.ones(len(who.index), bool)
-    for name in options.covariate_names:
-        absent = terms.codings[name].missing if terms and name in terms.codings else NO_CODES
-        texts: Mapping[Any, str] = {}
-        if isinstance(given, str) and source:
-            position = Columns(source.names).find(name, "covariates")
-            column, label = source.column(position), source.names[position]
-            texts = {parse(c): str(t) for c, t in source.about.value_labels.get(label, {}).items()}
-            absent |= source.about.missing.get(label, NO_CODES)
-            if who.owners is not None:
-                who.from_column(pd.factorize(column)[0], f"{name} value")
-                column = column.iloc[np.unique(who.owners, return_index=True)[1]]
-        else:
-            column = pd.Series(who.from_array(given[name], "row", "covariates"))
-        found[name], why = _variable(name, column, texts, absent, declared, log, terms is None)
-        is_known = found[name].values.notna().to_numpy()
-        if not is_known.all() and not (may_lack and is_known.any()):
+    terms = options.terms
+    parsed = {}
+    has_all = np.ones(len(respondents.index), bool)
+    for name, raw in columns.items():
+        missing = terms.codings[name].missing if terms and name in terms.codings else NO_CODES
+        missing |= raw.missing
+        value_labels = {parse(code): str(text) for code, text in raw.value_labels.items()}
+        cells = raw.cells
+        if raw.is_in_table and respondents.owners is not None:
+            # This refuses a respondent whose rows differ, so their first row can stand for all.
+            respondents.from_column(pd.factorize(cells)[0], f"{name} value")
+            cells = cells.iloc[np.unique(respondents.owners, return_index=True)[1]]
+        parsed[name], why = _variable(
+            name, cells, value_labels, missing, declared, log, terms is None
+        )
+        has_value = parsed[name].values.notna().to_numpy()
+        if not has_value.all() and not (may_lack and has_value.any()):
             kind = "outcome" if name in getattr(options.items, "outcomes", ()) else "covariate"
-            cure = (
-                f"Leave them out with {arg.drop_unknown(True)}, or fill"
-                if is_known.any()
-                else "Fill"
-            )
+            cure = "Fill"
+            if has_value.any():
+                cure = f"Leave them out with {arg.drop_unknown(True)}, or fill"
             raise InputError(
                 f"The {kind} {show(name)} is missing for "
-                f"{count((~is_known).sum(), 'respondent')}, first in "
-                f"{who.place(int(is_known.argmin()))}. {cure} their values in.{why}"
+                f"{count((~has_value).sum(), 'respondent')}, first in "
+                f"{respondents.place(int(has_value.argmin()))}. {cure} their values in.{why}"
             )
-        kept &= is_known
-    formula = given if isinstance(given, str) else formula_of(found)
-    return Covariates(formula, found, kept if may_lack else options.kept)
+        has_all &= has_value
+    formula = options.covariates if isinstance(options.covariates, str) else formula_of(parsed)
+    return Covariates(formula, parsed, has_all)
 
 
 def _variable(

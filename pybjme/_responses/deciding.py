@@ -16,7 +16,7 @@ from pybjme._responses.categories import (
     refuse_non_categories,
 )
 from pybjme._responses.codebook import Codebook, Key
-from pybjme._responses.group_column import Declared
+from pybjme._responses.declared import Declared
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
 from pybjme._responses.long import LongCells
 from pybjme._responses.names import Names

@@ -1,9 +1,9 @@
 """Reading each respondent's group, and what to say of those who have none."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,14 @@ from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse, tidy
 from pybjme._files.table import Log
 from pybjme._limits import MAX_GROUPS
-from pybjme._responses.answers import by_size, cells_in, codes_in, declared_missing, selectors
+from pybjme._responses.answers import by_size
+from pybjme._responses.declared import Declared
 from pybjme._responses.groups import Groups
 from pybjme._responses.no_answer import kind_of
-from pybjme._responses.options import BY_RESPONDENT, Options
-from pybjme._responses.respondents import Respondents, about_spellings, column_named
-from pybjme._responses.selection import Columns
-from pybjme._responses.sources import TableSource
-from pybjme._responses.strays import far_missing_codes, may_be_missing
+from pybjme._responses.options import Options
+from pybjme._responses.raw_column import RawColumn
+from pybjme._responses.respondents import Respondents, about_spellings
+from pybjme._responses.strays import may_be_missing
 from pybjme._responses.text_order import in_order
 from pybjme._wording import arg, count, listing
 
@@ -32,107 +32,19 @@ class Labelled(NamedTuple):
     texts: Mapping[Any, str]
 
 
-class Declared:
-    """What `missing=` says of the columns `names`, and of those that describe the respondents."""
-
-    def __init__(self, options: Options, names: Sequence[Hashable]) -> None:
-        self._given, self._names, self._column = options.missing, names, options.group_column
-        self._place = None if self._column is None else Columns(names).get(self._column)
-        of_design = [name for own in BY_RESPONDENT if isinstance(name := vars(options)[own], str)]
-        apart = dict.fromkeys([self._column, *options.covariate_names, *of_design])
-        columns = Columns(
-            [*names, *(n for n in apart if n is not None and Columns(names).get(n) is None)]
-        )
-        codes = declared_missing(self._given, columns.names)
-        self._of_column = lambda name: codes[columns.find(name, "missing")]
-        self.of_items = codes[: len(names)]
-        by_key = self._given if isinstance(self._given, Mapping) else {"*": self._given}
-        self._by_key = {key: cells_in(cells) for key, cells in by_key.items()}
-        if self._column is None:
-            self.of_groups = MissingCodes.of(self._by_key.get("*", ()))
-        else:
-            self.of_groups = self._of_column(self._column)
-        self._key = next((key for key in by_key if str(key) == str(self._column)), self._column)
-        # A list that has the empty cell is complete. The command spells that cell as no cell.
-        own = self._by_key.get(self._key)
-        self.complete = own if own is not None and (not own or "" in map(str, own)) else None
-        self._own = codes_in(own, "missing")
-
-    def adding(self, *codes: Value) -> str:
-        """The `missing=` that also has these codes for the groups."""
-        return self.adding_to("*" if self._column is None else self._key, *codes)
-
-    def of_column(self, name: str) -> tuple[MissingCodes, MissingCodes]:
-        """The codes that were declared for a covariate by its name, and all that apply to it."""
-        own = [cells for key, cells in self._by_key.items() if str(key) == name]
-        return MissingCodes.of(own[0] if own else ()), self._of_column(name)
-
-    def blanked(self, source: TableSource, position: int) -> pd.Series:
-        """A column of weights, clusters or strata, with NaN for its missing codes.
-
-        A code that was declared for all columns counts only if it lies far from the other values.
-        """
-        name, column = source.names[position], source.column(position)
-        own, applying = self.of_column(str(name))
-        own |= source.about.missing.get(name, NO_CODES)
-        if not (own or applying):
-            return column
-        cells = {cell: value for cell in column.unique() if (value := parse(cell)) is not None}
-        numbers = [value for value in cells.values() if not isinstance(value, str)]
-        far = far_missing_codes(np.array(numbers, float))
-        absent = [
-            cell
-            for cell, value in cells.items()
-            if value in own or (value in applying and (value in far or isinstance(value, str)))
-        ]
-        return column.astype(object).mask(column.isin(absent)) if absent else column
-
-    def adding_to(self, key: Hashable, *codes: Value) -> str:
-        """The `missing=` that also has these codes for a column."""
-        given = {k: list(codes_in(cells, "missing")) for k, cells in self._by_key.items()}
-        wanted = given | {key: list(dict.fromkeys([*given.get(key, ()), *codes]))}
-        return f"{arg.missing({k: own for k, own in wanted.items() if own})}"
-
-    def sparing_groups(self) -> str:
-        """The `missing=` that has the same codes, but gives the groups only their own."""
-        by_place = [() if j == self._place else own.codes for j, own in enumerate(self.of_items)]
-        runs = groupby(range(len(by_place)), by_place.__getitem__)
-        named = ((codes, [str(self._names[j]) for j in run]) for codes, run in runs if codes)
-        wanted: dict[Any, Any] = {key: list(c) for c, names in named for key in selectors(names)}
-        return f"{arg.missing(wanted | ({self._key: list(self._own)} if self._own else {}))}"
-
-    def keeping(self) -> str:
-        """The `missing=` with which a mark or an odd code is a group."""
-        return self.adding("", *self.of_groups.codes)
-
-    def is_shared(self, code: Value) -> bool:
-        """Whether the groups have a code only because it was declared for several columns."""
-        return code in self.of_groups and code not in MissingCodes(self._own)
-
-
-def groups_of(
-    options: Options, who: Respondents, names: Sequence[Hashable], log: Log
-) -> Groups | None:
-    """The groups of the respondents who have one. `names` are the columns of the answers."""
-    if options.groups is None:
-        return None
-    declared, fitted, source = Declared(options, names), options.fitted, who.source
-    absent = declared.of_groups | (fitted.missing if fitted else NO_CODES)
-    texts: Mapping[Any, str]
-    if (position := column_named(options.groups, "groups", source)) is not None and source:
-        name, column = source.names[position], source.column(position)
-        texts = source.about.value_labels.get(name, {})
-        absent |= source.about.missing.get(name, NO_CODES)
-    else:
-        given = options.groups
-        given, texts = given if isinstance(given, Labelled) else (given, {})
-        name, column = options.group_column, pd.Series(who.from_array(given, "group", "groups"))
+def parse_groups(
+    raw: RawColumn, options: Options, who: Respondents, declared: Declared, log: Log
+) -> Groups:
+    """The groups of the respondents who have one."""
+    fitted, column, texts = options.fitted, raw.cells, raw.value_labels
+    name = raw.name if raw.is_in_table else options.group_column
+    absent = declared.of_groups | (fitted.missing if fitted else NO_CODES) | raw.missing
     # Levels and arrays are the user's own values, whereas a table's cells may be spelled anyhow.
-    as_cells = position is not None and not isinstance(column.dtype, pd.CategoricalDtype)
+    as_cells = raw.is_in_table and not isinstance(column.dtype, pd.CategoricalDtype)
     found = pd.Categorical(column.infer_objects()).remove_unused_categories()
     if declared.complete is not None:
         absent = MissingCodes.of(declared.complete)
-    elif spared := _ordinary(list(map(parse, found.categories)), declared, fitted, position):
+    elif spared := _ordinary(list(map(parse, found.categories)), declared, fitted, raw.is_in_table):
         absent = replace(absent, codes=tuple(c for c in absent.codes if c not in spared))
         log.notes.append(
             f"The code {listing(spared)} is missing in the items, but was taken as a group. If it "
@@ -165,12 +77,12 @@ def groups_of(
     log.warnings += about_spellings("Some groups", codes)
     number = {code: g for g, code in enumerate(codes)}
     by_row = np.array([*(number.get(value, -1) for value in values), -1], np.intp)[found.codes]
-    numbers = by_row if position is None else who.from_column(by_row, "group")
+    numbers = who.from_column(by_row, "group") if raw.is_in_table else by_row
 
     if not (kept := numbers >= 0).all():
         lacking, why = count(int((~kept).sum()), "respondent"), _why(marks, removed, declared)
         if not (options.drop_unknown and codes):
-            place = source.place if source and position is not None else who.place
+            place = raw.place(who)
             cure = f"Leave them out with {arg.drop_unknown(True)}, or give" if codes else "Give"
             raise InputError(
                 f"The group is missing for {lacking}, first in {place(int(by_row.argmin()))}. "
@@ -190,7 +102,7 @@ def groups_of(
 
 
 def _ordinary(
-    cells: list[Any], declared: Declared, fitted: Groups | None, position: int | None
+    cells: list[Any], declared: Declared, fitted: Groups | None, is_in_table: bool
 ) -> list[Value]:
     """The codes that were declared missing for all columns, and are plainly those of groups.
 
@@ -201,7 +113,7 @@ def _ordinary(
     if fitted:
         return [code for code in shared if code in (*fitted.labels, *fitted.codes)]
     rest = [cell for cell in cells if type(cell) is int and cell not in declared.of_groups]
-    reach = int(position is None or len(rest) == 1)
+    reach = int(not is_in_table or len(rest) == 1)
     span = range(min(rest) - reach, max(rest) + reach + 1) if rest else ()
     return [code for code in shared if code in span]
 

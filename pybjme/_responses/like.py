@@ -12,9 +12,10 @@ from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook
+from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.deciding import make_codebook, note_missing
-from pybjme._responses.group_column import Declared
+from pybjme._responses.declared import Declared
 from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
 from pybjme._responses.no_answer import believe_labels
@@ -22,6 +23,7 @@ from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
 from pybjme._responses.read import finish, regrouped
+from pybjme._responses.respondent_columns import Mask
 from pybjme._responses.respondents import label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
@@ -55,12 +57,15 @@ def read_like(
                 "were fitted and ignores other columns. Leave it out."
             )
     refuse_unknown(reading, SCORING, "Scoring")
+    kept = None
     if same_rows and fitted:
-        reading |= {"groups": None, "drop_unknown": False, "kept": fitted.kept}
+        reading |= {"groups": None, "drop_unknown": False}
+        kept = fitted.kept
     elif same_rows and terms:
-        reading |= {"drop_unknown": False, "kept": terms.kept}
+        reading |= {"drop_unknown": False}
+        kept = terms.kept
     options = Options(missing=missing, fitted=fitted, terms=terms, weights=weights, **reading)
-    return _read(source, codebook, options, same_rows)
+    return _read(source, codebook, options, same_rows, kept=kept)
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
@@ -69,7 +74,12 @@ def read_leniently(source: Any, codebook: Codebook) -> Responses:
 
 
 def _read(
-    data: Any, codebook: Codebook, options: Options, same_rows: bool = False, lenient: bool = False
+    data: Any,
+    codebook: Codebook,
+    options: Options,
+    same_rows: bool = False,
+    lenient: bool = False,
+    kept: Mask | None = None,
 ) -> Responses:
     columns_of_terms = tuple(options.terms.codings) if options.terms else ()
     given = Declared(replace(options, covariate_names=columns_of_terms), codebook.items).of_items
@@ -79,7 +89,8 @@ def _read(
     usual = options.group_column if options.groups is None and not same_rows else None
     if usual is not None and Columns(source.names).get(usual) is not None:
         options = replace(options, groups=usual)
-    options = leave_out_unknown(source, options, codebook.items)
+    options = with_formula(options, source.names)
+    respondent_columns = leave_out_unknown(source, options, codebook.items, kept)
     table = LongCells(source, options) if options.long else source
     names, log, columns = table.names, table.about.log, Columns(table.names)
     # A frame made of an array has only the names 0, 1, 2, ...
@@ -101,12 +112,13 @@ def _read(
     parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
-        return finish(read, source, options, codebook.items, table.rows)
+        return finish(read, source, options, respondent_columns, codebook.items, table.rows)
     others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
     chosen = None if name is None else columns.find(name, "respondent")
     known = [j for j in others if names[j] == codebook.id_column]
     index, _ = label_respondents(source, chosen, others, known)
-    return finish(Responses(codebook, parts, index), source, options, codebook.items)
+    read = Responses(codebook, parts, index)
+    return finish(read, source, options, respondent_columns, codebook.items)
 
 
 def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) -> Codebook:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.table import FileOptions
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
-from pybjme._responses.survey import DESIGN, Survey
+from pybjme._responses.survey import DESIGN
 from pybjme._wording import Option, arg
 
 # The options that give one value for each respondent, other than the groups.
@@ -43,9 +42,6 @@ class Options(FileOptions):
     fitted: Groups | None = None  # in scoring, the groups of the fit
     terms: CovariateTerms | None = None  # and its covariates
     covariate_names: tuple[str, ...] = ()
-    found: Groups | None = None  # the groups, if they were read ahead of the answers
-    kept: NDArray[np.bool_] | None = None  # the respondents to use, if there are just so many
-    design: Survey | None = None  # their clusters and strata, if others were left out
 
     @property
     def group_column(self) -> Hashable | None:

@@ -11,15 +11,16 @@ from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses.answers import Answers
-from pybjme._responses.covariate_columns import covariates_of, with_formula
+from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
-from pybjme._responses.group_column import Declared, groups_of
+from pybjme._responses.declared import Declared
 from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.long import LongCells
 from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import BY_RESPONDENT, Options, refuse_unknown
 from pybjme._responses.parts import recode
+from pybjme._responses.respondent_columns import RespondentColumns
 from pybjme._responses.respondents import (
     ColumnName,
     Respondents,
@@ -31,15 +32,13 @@ from pybjme._responses.respondents import (
 from pybjme._responses.responses import Responses, item_columns
 from pybjme._responses.selection import Columns, refuse_repeated_names
 from pybjme._responses.sources import TableSource
-from pybjme._responses.survey_columns import survey_of
 from pybjme._responses.unknown import (
-    for_kept,
+    choose_respondents,
+    columns_of_kept,
     leave_out_unknown,
-    of_rows,
-    with_known,
+    responses_of_kept,
     without_unused,
 )
-from pybjme._responses.weights import weights_of
 from pybjme._wording import arg, listing, show
 
 
@@ -158,7 +157,10 @@ def read_responses(
         read = _narrow(source, options)
     else:
         opened = open_source(source, options)
-        read = (read_long if long else _read_wide)(opened, leave_out_unknown(opened, options))
+        options = with_formula(options, opened.names)
+        respondent_columns = leave_out_unknown(opened, options)
+        read_layout = read_long if long else _read_wide
+        read = read_layout(opened, options, respondent_columns)
     _refuse_too_few(read.items)
     return labelled(read, labels)
 
@@ -169,7 +171,9 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
     return read_responses(source, **reading)
 
 
-def _read_wide(source: TableSource, options: Options) -> Responses:
+def _read_wide(
+    source: TableSource, options: Options, respondent_columns: RespondentColumns
+) -> Responses:
     names, about, log, respondent = source.names, source.about, source.about.log, options.respondent
     id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
     roles = [column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")]
@@ -201,10 +205,12 @@ def _read_wide(source: TableSource, options: Options) -> Responses:
     read = replace(read, _idle=idle_items(answers))
     check_zero_rows(items, read.parts, log)
     check_previews(source)
-    return finish(read, source, options, names)
+    return finish(read, source, options, respondent_columns, names)
 
 
-def read_long(source: TableSource, options: Options) -> Responses:
+def read_long(
+    source: TableSource, options: Options, respondent_columns: RespondentColumns
+) -> Responses:
     """Read data with one row for each answer, however few of their items vary."""
     cells = LongCells(source, options)
     answers = answers_in(cells, options)
@@ -220,29 +226,29 @@ def read_long(source: TableSource, options: Options) -> Responses:
     read = whole if len(items) == whole.n_items else coded(items)
     check_zero_rows(items, read.parts, source.about.log)
     read = replace(read, _long=whole, _idle=idle_items(answers))
-    return finish(read, source, options, cells.names, cells.rows)
+    return finish(read, source, options, respondent_columns, cells.names, cells.rows)
 
 
 def finish(
     read: Responses,
     source: TableSource,
     options: Options,
+    respondent_columns: RespondentColumns,
     names: Sequence[Hashable],
     owners: Any = None,
 ) -> Responses:
-    """Add what is known of each respondent, and the log.
+    """Return the coded answers `read` with the columns about their respondents, and the log.
 
-    `names` are the columns that the keys of `missing=` select, and `owners` is as in `Respondents`.
+    `respondent_columns` holds what was read ahead of the answers, and is completed here. `names`
+    are the columns that the keys of `missing=` select. In long data, `owners` has the respondent's
+    number for each row. The log's warnings are raised.
     """
-    who, log = Respondents(read.index, source, owners), source.about.log
-    declared = Declared(options, names)
-    weights = weights_of(options.weights, who, declared)
-    groups = options.found or groups_of(options, who, names, log)
-    survey, covariates = survey_of(options, who, declared), covariates_of(options, who, names, log)
-    read = replace(read, survey=survey, covariates=covariates)
+    respondents = Respondents(read.index, source, owners)
+    log = source.about.log
+    parsed = respondent_columns.parsed(options, respondents, Declared(options, names), log)
     log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
-    return replace(read, notes=notes, warnings=warnings, weights=weights, groups=groups)
+    return replace(read, notes=notes, warnings=warnings, **parsed.by_attribute())
 
 
 def _narrow(responses: Responses, options: Options) -> Responses:
@@ -263,29 +269,33 @@ def _narrow(responses: Responses, options: Options) -> Responses:
 
 
 def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
-    """Say more of the respondents of coded data. Options that need the table or are `late` fail."""
+    """Return coded responses with the weights, groups, covariates or design that `options` gives.
+
+    These replace any that the responses have, and with `drop_unknown` those who lack a group or a
+    covariate are left out. Options that need the original table are refused, as are those that
+    `late` names. If nothing is given, the very same object is returned.
+    """
     options.allow("Responses")
     for name in (*late, "respondent", "long"):
         if (value := vars(options)[name]) is not None and (name != "long" or value):
             raise too_late(name, value)
-    who, log, own = Respondents(responses.index), Log(), responses.groups
-    if own and isinstance(options.groups, ColumnName) and own.column == options.groups:
+    groups = responses.groups
+    if groups and isinstance(options.groups, ColumnName) and groups.column == options.groups:
         options = replace(options, groups=None)
-    options = with_known(with_formula(options, None), who, responses.items, log)
-    if (kept := options.kept) is not None:
-        options, responses = for_kept(options, who, responses.items, kept), of_rows(responses, kept)
-        who, own = Respondents(responses.index), own and own.within(kept)
+    options = with_formula(options, None)
+    respondents = Respondents(responses.index)
     declared = Declared(options, responses.items)
-    known: dict[str, Any] = {
-        "weights": responses.weights
-        if options.weights is None
-        else weights_of(options.weights, who, declared),
-        "groups": options.found or own,
-        "survey": survey_of(options, who, declared, responses.survey),
-        "covariates": covariates_of(options, who, responses.items, log) or responses.covariates,
-    }
-    is_same = all(value is vars(responses)[name] for name, value in known.items())
-    return responses if is_same else with_remarks(replace(responses, **known), log)
+    log = Log()
+    given, kept = choose_respondents(options, respondents, declared, log)
+    if kept is not None:
+        given = columns_of_kept(given, kept, options, respondents, declared)
+        responses = responses_of_kept(responses, kept)
+        respondents = Respondents(responses.index)
+    given = given.parsed(options, respondents, declared, log)
+    if all(column is None for column in given.by_attribute().values()):
+        return responses
+    columns = RespondentColumns.of(responses).updated(given)
+    return with_remarks(replace(responses, **columns.by_attribute()), log)
 
 
 def with_remarks(responses: Responses, log: Log) -> Responses:

@@ -70,6 +70,10 @@ class Respondents:
             )
         return values
 
+    def mask_of_rows(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Turn a mask over the respondents, shape (N,), into the mask over the table's rows."""
+        return mask if self.owners is None else mask[self.owners]
+
     def place(self, number: int) -> str:
         """Say where a respondent's value is."""
         if self.source is None or self.owners is not None:

@@ -163,13 +163,16 @@ class Responses:
         InputError
             If a (respondent, item) pair occurs twice, and where `read_responses` does.
         """
-        from pybjme._responses.read import labelled, read_long  # which imports this class
+        # These modules import this class.
+        from pybjme._responses.read import labelled, read_long
+        from pybjme._responses.respondent_columns import RespondentColumns
 
         refuse_unknown(file_options, FILE_OPTIONS, "Responses.from_long")
         roles: Any = {"respondent": respondent, "item_column": item, "response_column": response}
         given = {"items": items, "missing": missing, "categories": categories, "key": key}
         options = Options(long=True, weights=weights, **roles, **given, **file_options)
-        return labelled(read_long(open_source(frame, options), options), labels)
+        responses = read_long(open_source(frame, options), options, RespondentColumns())
+        return labelled(responses, labels)
 
 
 def item_columns(responses: Responses) -> Columns:

@@ -1,88 +1,104 @@
-"""Leaving out the respondents without a group or a covariate, before their answers are read."""
+"""Decide who is left out for want of a group or a covariate, and take their rows out.
+
+For a table this happens before its answers are read, so that those who are left out have no say in
+the items' categories. N is the number of respondents before that, and J the number of items.
+"""
 
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.table import Log, Table
-from pybjme._responses.covariate_columns import covariates_of, with_formula
-from pybjme._responses.group_column import Declared, groups_of
+from pybjme._responses.covariate_columns import parse_covariates
+from pybjme._responses.declared import Declared
 from pybjme._responses.long import numbered, roles_in
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.parts import Codes, map_parts, recode, rows_of
-from pybjme._responses.respondents import ColumnName, Respondents, label_respondents
+from pybjme._responses.respondent_columns import Mask, RespondentColumns
+from pybjme._responses.respondents import Respondents, label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
-from pybjme._responses.survey_columns import design_of_kept
-from pybjme._responses.weights import given_weights
 from pybjme._wording import arg, count, listing
 
 
 def leave_out_unknown(
-    source: TableSource, options: Options, items: Sequence[Hashable] = ()
-) -> Options:
-    """Take the rows out of the source, and return the options for those that remain.
+    source: TableSource, options: Options, items: Sequence[Hashable] = (), kept: Mask | None = None
+) -> RespondentColumns:
+    """Take the rows of those who are left out from `source`, and return the others' columns.
 
-    In scoring, `items` are those of the model.
+    With `options.drop_unknown`, those without a group or a covariate are left out. Otherwise
+    `kept` may be the mask of those whom a fit kept, which applies if the data have just so many
+    respondents. In scoring, `items` are those of the model. The result holds only what had to be
+    read for this; its method `parsed` completes it.
     """
-    options = with_formula(options, source.names)
-    if not options.drop_unknown and options.kept is None:
-        return options
+    columns = RespondentColumns(kept=kept)
+    if not options.drop_unknown and kept is None:
+        return columns
     source.tally([0])  # for the rows' labels, and the blocks' sizes
     if options.long:
-        respondent, item, _ = roles_in(source, options)
-        owners, index = numbered(source, respondent)
-        who, items = Respondents(index, source, owners), items or numbered(source, item)[1].tolist()
+        respondent_position, item_position, _ = roles_in(source, options)
+        owners, index = numbered(source, respondent_position)
+        respondents = Respondents(index, source, owners)
+        items = items or numbered(source, item_position)[1].tolist()
     else:
-        who = Respondents(_labels(source, options), source)
+        respondents = Respondents(_labels(source, options), source)
+    declared = Declared(options, items or source.names)
     if options.drop_unknown:
-        options = with_known(options, who, items or source.names, source.about.log)
-    if (kept := options.kept) is not None and len(kept) == len(who.index):
-        options = for_kept(options, who, items or source.names, kept)
-        source.keep(kept if who.owners is None else kept[who.owners])
-    return options
+        columns, kept = choose_respondents(options, respondents, declared, source.about.log)
+    if kept is not None and len(kept) == len(respondents.index):
+        columns = columns_of_kept(columns, kept, options, respondents, declared)
+        source.keep(respondents.mask_of_rows(kept))
+    return columns
 
 
-def with_known(options: Options, who: Respondents, names: Sequence[Hashable], log: Log) -> Options:
-    """With the groups as `found`, and as `kept` those who have a group and all covariates."""
-    groups = groups_of(options, who, names, log)
-    kept = None if groups is None else groups.kept
-    covariates = covariates_of(options, who, names, Log(), options.drop_unknown)
-    if covariates and covariates.kept is not None and not covariates.kept.all():
-        before = np.ones(len(who.index), bool) if kept is None else kept
-        if not (kept := before & covariates.kept).any():
-            raise InputError(f"No respondent has all of {arg.covariates}. Leave some of them out.")
-        lacking = [name for name, own in covariates.variables.items() if own.values.hasnans]
-        n_lacking = count(int((before & ~kept).sum()), "respondent")
-        log.notes.append(f"Left out {n_lacking} without a value of {listing(lacking)}.")
-        groups = groups and groups.within(kept)
-    return replace(options, found=groups, kept=kept)
+def choose_respondents(
+    options: Options, respondents: Respondents, declared: Declared, log: Log
+) -> tuple[RespondentColumns, Mask | None]:
+    """Decide who has a group and all covariates. The others are refused without `drop_unknown`.
+
+    Returns the columns that were read for this, still uncut, and the mask of those who stay,
+    shape (N,). The mask is None if everybody does.
+    """
+    columns = RespondentColumns().fetched(options, respondents, ["groups", "covariates"])
+    columns = columns.with_groups(options, respondents, declared, log)
+    has_group = None if columns.groups is None else columns.groups.kept
+    if not columns.raw_covariates:
+        return columns, has_group
+    # The covariates are parsed again for those who stay, and only the remarks of that time count.
+    covariates = parse_covariates(
+        columns.raw_covariates, options, respondents, declared, Log(), options.drop_unknown
+    )
+    if covariates.kept is None or covariates.kept.all():
+        return columns, has_group
+    if has_group is None:
+        has_group = np.ones(len(respondents.index), bool)
+    kept = has_group & covariates.kept
+    if not kept.any():
+        raise InputError(f"No respondent has all of {arg.covariates}. Leave some of them out.")
+    lacking = [name for name, column in covariates.variables.items() if column.values.hasnans]
+    n_lacking = count(int((has_group & ~kept).sum()), "respondent")
+    log.notes.append(f"Left out {n_lacking} without a value of {listing(lacking)}.")
+    return columns, kept
 
 
-def for_kept(
-    options: Options, who: Respondents, names: Sequence[Hashable], kept: np.ndarray
-) -> Options:
-    """With the options that hold a value for each respondent cut to those who are `kept`."""
-    own: dict[str, Any] = {"design": design_of_kept(options, who, Declared(options, names), kept)}
-    for name in BY_RESPONDENT:
-        if (given := vars(options)[name]) is not None and not isinstance(given, ColumnName):
-            is_weight = name.endswith("weights")
-            given = (
-                given_weights(given, who, name)
-                if is_weight
-                else who.from_array(given, "value", name)
-            )
-            own[name] = np.asarray(given)[kept]
-    if isinstance(table := options.covariates, pd.DataFrame):
-        columns = {name: who.from_array(table[name], "row", "covariates") for name in table}
-        own["covariates"] = pd.DataFrame(columns)[kept].set_axis(who.index[kept])
-    return replace(options, **own)
+def columns_of_kept(
+    columns: RespondentColumns,
+    kept: Mask,
+    options: Options,
+    respondents: Respondents,
+    declared: Declared,
+) -> RespondentColumns:
+    """Fetch all further columns that the options give, and cut the table to the mask `kept` (N,).
+
+    Clusters and strata are parsed before the cut, as a design keeps the clusters that it empties.
+    """
+    columns = columns.fetched(options, respondents).with_units(respondents, declared, needed=kept)
+    return columns.of_rows(kept, respondents)
 
 
 def _labels(source: TableSource, options: Options) -> pd.Index:
@@ -96,16 +112,16 @@ def _labels(source: TableSource, options: Options) -> pd.Index:
     return label_respondents(quiet, position, list(range(len(source.names))), [0])[0]
 
 
-def of_rows(responses: Responses, kept: np.ndarray) -> Responses:
-    """Some respondents of data that are coded already."""
+def responses_of_kept(responses: Responses, kept: Mask) -> Responses:
+    """Return coded responses with only the respondents in the mask `kept`, shape (N,)."""
+    columns = RespondentColumns.of(responses).of_rows(kept, Respondents(responses.index))
+    all_items = responses._long
     return replace(
         responses,
         parts=rows_of(responses.parts, kept),
         index=responses.index[kept],
-        weights=None if responses.weights is None else responses.weights[kept],
-        survey=responses.survey and responses.survey.of_rows(kept),
-        covariates=responses.covariates and replace(responses.covariates.of_rows(kept), kept=kept),
-        _long=responses._long and of_rows(responses._long, kept),
+        _long=None if all_items is None else responses_of_kept(all_items, kept),
+        **columns.by_attribute(),
     )
 
 

@@ -8,36 +8,28 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
-from pybjme._responses.group_column import Declared
-from pybjme._responses.respondents import Place, Respondents, column_named
+from pybjme._responses.declared import Declared
+from pybjme._responses.raw_column import RawColumn
+from pybjme._responses.respondents import Place, Respondents
 from pybjme._responses.thousands import without_thousands_marks
 from pybjme._wording import show
 
 
-def weights_of(
-    weights: Any, respondents: Respondents, declared: Declared, option: str = "weights"
-) -> NDArray[np.float64] | None:
-    """What `weights=` or another `option` says about the respondents, shape (N,)."""
-    if weights is None:
-        return None
-    source = respondents.source
-    if (position := column_named(weights, option, source)) is not None and source:
-        by_row = _checked(declared.blanked(source, position).to_numpy(), source.place)
-        span = f"from {by_row.min():.7g} to {by_row.max():.7g}"
-        name = show(source.names[position])
-        source.about.log.notes.append(f"Respondents are weighted by {name}, {span}.")
-        return respondents.from_column(by_row, "weight")
-    return _checked(given_weights(weights, respondents, option), respondents.place)
+def parse_weights(
+    column: RawColumn, respondents: Respondents, declared: Declared
+) -> NDArray[np.float64]:
+    """Return each respondent's weight as a float, shape (N,), or refuse a column with a bad one.
 
-
-def given_weights(weights: Any, respondents: Respondents, option: str) -> NDArray[Any]:
-    """An array or a Series in the respondents' order, still unchecked; shape (N,)."""
-    if np.ma.isMaskedArray(weights):
-        weights = np.ma.filled(weights.astype(float), np.nan)
-    if not isinstance(weights, pd.Series):
-        weights = np.asarray(weights)
-        weights = weights[:, 0] if weights.shape[1:] == (1,) else weights
-    return np.asarray(respondents.from_array(weights, "weight", option))
+    If the weights are a column of the table, a note gives its name and their range.
+    """
+    place = column.place(respondents)
+    if not (column.is_in_table and respondents.source):
+        return _checked(column.cells, place)
+    by_row = _checked(declared.blanked(column).to_numpy(), place)
+    span = f"from {by_row.min():.7g} to {by_row.max():.7g}"
+    note = f"Respondents are weighted by {show(column.name)}, {span}."
+    respondents.source.about.log.notes.append(note)
+    return respondents.from_column(by_row, "weight")
 
 
 def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
