@@ -3,38 +3,21 @@
 import csv
 import io
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
+from pybjme._files import guesses
 from pybjme._files.cells import parse, tidy
-from pybjme._files.header import find_header
+from pybjme._files.records import BLANK_RECORD, CELL, HEAD_ROWS, Record
 from pybjme._files.table import FileOptions, Log, Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, count, listing
 
-# A record is a line's number, and its cells joined by a character that no cell holds. One string
-# a row takes far less time and memory than one a cell.
-Record = tuple[int, str]
-CELL = "\x1f"
-
-_BLANK = re.compile(rf"[\s{CELL}]*")
-_HEAD = 120  # rows that show the layout
 _DASHES = re.compile(rf"[\s{CELL}–—-]*")
-_TOTALS = re.compile(
-    r"((grand|overall|group|class|item|column) )?"
-    r"(totals?|sum|mean|average|median|summe|gesamt|mittelwert)( score)?:?",
-    re.IGNORECASE,
-)
-_FEWEST_ROWS = 10  # to show that a column holds whole numbers
-
-
-def join_cells(cells: Iterable[str]) -> str:
-    """Make the text of a record."""
-    return CELL.join(cells).replace("\n", " ").replace("\r", " ")
 
 
 def build_table(records: list[Record], name: str, options: FileOptions, log: Log) -> Table:
@@ -44,13 +27,15 @@ def build_table(records: list[Record], name: str, options: FileOptions, log: Log
         raise InputError(
             f"{arg.header_line(header_line)} must be a line number, or 0 for no names."
         )
-    filled = (record for record in records if not _BLANK.fullmatch(record[1]))
-    head = [(line, text.split(CELL)) for line, text in islice(filled, _HEAD + (header_line or 0))]
+    filled = (record for record in records if not BLANK_RECORD.fullmatch(record[1]))
+    head = [
+        (line, text.split(CELL)) for line, text in islice(filled, HEAD_ROWS + (header_line or 0))
+    ]
     if not head:
         raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
-    header = find_header(head, name, header_line, log)
+    header = guesses.find_header(head, name, header_line, log)
     body = [record for record in records if record[0] > header.last_line]
-    _drop_footer(body, header.width, log)
+    guesses.drop_footer(body, header.width, log)
     # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
     tops = {
         CELL.join(cells)
@@ -63,7 +48,7 @@ def build_table(records: list[Record], name: str, options: FileOptions, log: Log
 
     frame, lines = _parse([text for _, text in rows], header.width), [line for line, _ in rows]
     # A row of bare separators is a respondent without answers, unless the others all have ids.
-    if empty and _has_ids(frame.drop(index=empty)):
+    if empty and guesses.has_ids(frame.drop(index=empty)):
         frame, lines = frame.drop(index=empty), np.delete(lines, empty).tolist()
         log.notes.append(f"Skipped {count(len(empty), 'empty row')}.")
     given = header.names or [""] * header.width
@@ -88,11 +73,11 @@ def _fitting_rows(
 ) -> tuple[list[Record], list[int]]:
     """Return the rows of data, and the places among them of those that have only separators."""
     # Most rows may end in spare separators. In the odd row they mean that its cells moved right.
-    n_long = sum(text.count(CELL) >= width and not _BLANK.fullmatch(text) for _, text in body)
+    n_long = sum(text.count(CELL) >= width and not BLANK_RECORD.fullmatch(text) for _, text in body)
     rows: list[Record] = []
     empty, skipped = [], []
     for line, text in body:
-        n, is_blank = text.count(CELL) + 1, _BLANK.fullmatch(text)
+        n, is_blank = text.count(CELL) + 1, BLANK_RECORD.fullmatch(text)
         if is_blank and (n < width or n == 1):
             continue
         if _DASHES.fullmatch(text):  # blanks, a rule under the names, or a row of units
@@ -120,7 +105,7 @@ def _fitting_rows(
 
 def _parse(texts: list[str], width: int) -> pd.DataFrame:
     # Longer cells stay text, so that an id such as 007 keeps its spelling.
-    head = zip(*(text.split(CELL) for text in texts[:_HEAD]), strict=True)
+    head = zip(*(text.split(CELL) for text in texts[:HEAD_ROWS]), strict=True)
     as_text = [j for j, cells in enumerate(head) if any(map(_is_long, set(cells)))]
     chunks = pd.read_csv(
         io.BytesIO(("\n".join(texts) + "\n").encode(errors="replace")),
@@ -141,51 +126,3 @@ def _parse(texts: list[str], width: int) -> pd.DataFrame:
 
 def _is_long(cell: str) -> bool:
     return not re.fullmatch(r"\s*(NA|-?([0-9]|[1-9][0-9]|100)?(\.0+)?)\s*", cell)
-
-
-def _has_ids(frame: pd.DataFrame) -> bool:
-    columns = (frame[j] for j in frame.columns)
-    return any(len(column) > 7 and not column.hasnans and column.is_unique for column in columns)
-
-
-def _drop_footer(body: list[Record], width: int, log: Log) -> None:
-    """Remove remarks and totals under the table, and the empty rows of a spreadsheet's end."""
-    end, skipped = len(body), []
-    sample = [text for _, text in body[: min(_HEAD, end // 2)]]
-    first_cells = [tidy(text.partition(CELL)[0]) for text in sample]
-    spaced = any(" " in cell for cell in first_cells)
-    while end:
-        line, text = body[end - 1]
-        cells = [tidy(cell) for cell in text.split(CELL)]
-        apart = end > 1 and _BLANK.fullmatch(body[end - 2][1])
-        remark = " " in cells[0] and not any(cells[1:]) and (apart or not spaced) and width > 1
-        totals = _TOTALS.fullmatch(cells[0]) and cells[0] not in first_cells
-        if remark or totals or _holds_averages(cells, sample, first_cells):
-            skipped.append(f"Skipped line {line} under the table ({listing(cells[:1])}).")
-        elif any(cells):
-            break
-        end -= 1
-    empty = sum(CELL in text for _, text in body[end:])
-    # A single row of separators may be a respondent; it is judged with those higher up.
-    if skipped or empty != 1:
-        del body[end:]
-        log.notes += skipped[::-1] or [f"Skipped {empty:,} empty rows at the end."] * (empty > 0)
-
-
-def _holds_averages(cells: list[str], sample: list[str], first_cells: list[str]) -> bool:
-    """Whether a row has fractions in most columns of whole numbers, in whatever language."""
-    values = [parse(cell) for cell in cells]
-    fractions = [j for j, value in enumerate(values) if isinstance(value, float)]
-    n_numbers = sum(isinstance(value, int | float) for value in values)
-    if len(sample) < _FEWEST_ROWS or len(fractions) <= max(1, n_numbers / 2):
-        return False
-    # A row with an id like the others' is a respondent whose answers were imputed.
-    if type(values[0]) is int or (cells[0] and _shape(cells[0]) in map(_shape, first_cells)):
-        return False
-    rows = [row for text in sample if len(row := text.split(CELL)) == len(cells)]
-    whole = sum(not any(isinstance(parse(row[j]), float) for row in rows) for j in fractions)
-    return whole > n_numbers / 2
-
-
-def _shape(cell: str) -> str:
-    return re.sub(r"\d+", "0", cell)

@@ -5,12 +5,13 @@ import warnings
 from typing import Any
 
 from pybjme._errors import InputError, require
-from pybjme._files.layout import CELL, Record, build_table, join_cells
+from pybjme._files import guesses
+from pybjme._files.layout import build_table
+from pybjme._files.records import CELL, Record, join_cells
 from pybjme._files.table import FileOptions, Log, Table
 from pybjme._wording import arg, listing, show
 
 _LAST_ROW = 1 << 20
-_WIDEST_GAP = 1000  # empty rows or columns within a table
 
 
 def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
@@ -30,7 +31,7 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
             raise InputError(f"{name} has no sheet {show(sheet)}. It has {listing(sheets)}.")
         found = {title: _filled_rows(sheets[title], name) for title in titles}
     # Notes and codebooks are text throughout, whereas answers are mostly numbers or repeat.
-    tables = [title for title in titles if _holds_answers(found[title])]
+    tables = [title for title in titles if guesses.holds_answers(found[title])]
     tables = tables or [title for title in titles if found[title]] or titles[:1]
     if len(tables) != 1:
         raise InputError(
@@ -61,7 +62,7 @@ def _rectangle(rows: list[Record], sheet: str) -> list[Record]:
     if not rows:
         return []
     widths = [text.count(CELL) + 1 for _, text in rows]
-    if (stray := _stray_row(rows, widths)) is not None:
+    if (stray := guesses.stray_row(rows, widths)) is not None:
         from openpyxl.utils import get_column_letter
 
         raise InputError(
@@ -72,22 +73,3 @@ def _rectangle(rows: list[Record], sheet: str) -> list[Record]:
     texts = {line: text + CELL * (width - n) for (line, text), n in zip(rows, widths, strict=True)}
     empty = CELL * (width - 1)
     return [(line, texts.get(line, empty)) for line in range(1, rows[-1][0] + 1)]
-
-
-def _stray_row(rows: list[Record], widths: list[int]) -> int | None:
-    """Find a row whose last cell is far beside or below the others."""
-    widest, *narrower = sorted(set(widths), reverse=True)
-    beside = widths.index(widest)
-    if narrower and widest - narrower[0] > _WIDEST_GAP and CELL * _WIDEST_GAP in rows[beside][1]:
-        return beside
-    for i in range(1, len(rows)):
-        if rows[i][0] - rows[i - 1][0] > _WIDEST_GAP:
-            return i
-    characters = sum(len(text) - text.count(CELL) for _, text in rows)
-    is_mostly_empty = rows[-1][0] * widest > max(10**7, _WIDEST_GAP * characters)
-    return len(rows) - 1 if is_mostly_empty else None
-
-
-def _holds_answers(records: list[Record]) -> bool:
-    cells = [cell for _, text in records[:200] for cell in text.split(CELL) if cell]
-    return len(set(cells)) < len(cells) / 2

@@ -10,16 +10,15 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, parse
 from pybjme._files.table import Log
+from pybjme._responses import guesses
 from pybjme._responses.covariates import CovariateColumn, Covariates
 from pybjme._responses.declared import Declared
 from pybjme._responses.formula import formula_of, variables
 from pybjme._responses.options import Options
 from pybjme._responses.raw_column import RawColumn
-from pybjme._responses.respondents import ColumnName, Respondents, about_spellings, too_late
+from pybjme._responses.respondents import ColumnName, Respondents, too_late
 from pybjme._responses.selection import Columns, Selection, refuse_repeated_names
-from pybjme._responses.strays import far_missing_codes
 from pybjme._responses.text_order import in_order
-from pybjme._responses.thousands import without_thousands_marks
 from pybjme._wording import DATA_FRAME, arg, count, listing, show
 
 
@@ -139,7 +138,7 @@ def _variable(
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     values: list[Any] = distinct.tolist()
     if column.dtype.kind not in "iuf" and not is_factor:
-        plain, ambiguous = without_thousands_marks(values)
+        plain, ambiguous = guesses.without_thousands_marks(values)
         values = [parse(plain.get(cell, cell)) for cell in values]
         if ambiguous:
             log.warnings.append(
@@ -166,14 +165,14 @@ def _variable(
         values = [None if value in removed else value for value in values]
     if is_factor or any(isinstance(value, str) for value in values):
         levels = column.cat.categories if is_factor else in_order({*values} - {None})
-        log.warnings += about_spellings(f"Some categories of {show(name)}", levels)
+        log.warnings += guesses.about_spellings(f"Some categories of {show(name)}", levels)
         places = {level: n for n, level in enumerate(levels)}
         codes = np.array([*(places.get(value, -1) for value in values), -1])[numbers]
         read = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
     else:
         known = np.array([*values, None], dtype=np.float64)
         read = pd.Series(known[numbers])
-        if is_new and (odd := far_missing_codes(known[~np.isnan(known)])):
+        if is_new and (odd := guesses.far_missing_codes(known[~np.isnan(known)])):
             log.warnings.append(
                 f"The covariate {show(name)} has {listing(odd)}, which looks like a code for a "
                 f"missing value, and was taken as a number. If it is such a code, give "

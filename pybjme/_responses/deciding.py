@@ -8,6 +8,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, Value
 from pybjme._files.table import Log
 from pybjme._limits import MAX_ITEMS
+from pybjme._responses import guesses
 from pybjme._responses.answers import Answers
 from pybjme._responses.categories import (
     categories_of,
@@ -19,15 +20,11 @@ from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.declared import Declared
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
 from pybjme._responses.long import LongCells
-from pybjme._responses.names import Names
-from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.options import Options
 from pybjme._responses.scales import declare_orders
-from pybjme._responses.screening import Screening
 from pybjme._responses.selection import Columns
 from pybjme._responses.shared_scales import assume_scales
 from pybjme._responses.sources import TableSource
-from pybjme._responses.strays import check_strays
 from pybjme._wording import arg, count, listing, show
 
 # What is said of one item, and of several, with no different answers or with one.
@@ -64,15 +61,15 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     chosen = declare_orders(columns, options.categories, names)
     chosen |= key_by_name(options.key, columns, names)
     if options.items is None:
-        Screening(columns, Names(names, about), chosen).report(log)
+        guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
     key_by_order(options.key, candidates)
-    believe_labels(candidates, about.value_labels, log)
+    guesses.believe_labels(candidates, about.value_labels, log)
 
     varying = [column for column in candidates if len(column.counts) > 1]
     for column in varying:
         refuse_non_categories(column)
-    check_strays(candidates, log)
+    guesses.check_strays(candidates, log)
     score_choices(candidates, log)
 
     items = [column for column in varying if len(column.counts) > 1]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pybjme._files.cells import MissingCodes, Value, parse
+from pybjme._responses import guesses
 from pybjme._responses.answers import cells_in, codes_in, declared_missing, selectors
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.raw_column import RawColumn
 from pybjme._responses.selection import Columns
-from pybjme._responses.strays import far_missing_codes
 from pybjme._wording import arg
 
 
@@ -63,7 +63,7 @@ class Declared:
             return column
         cells = {cell: value for cell in column.unique() if (value := parse(cell)) is not None}
         numbers = [value for value in cells.values() if not isinstance(value, str)]
-        far = far_missing_codes(np.array(numbers, float))
+        far = guesses.far_missing_codes(np.array(numbers, float))
         absent = [
             cell
             for cell, value in cells.items()

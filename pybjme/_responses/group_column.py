@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,13 @@ from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse, tidy
 from pybjme._files.table import Log
 from pybjme._limits import MAX_GROUPS
+from pybjme._responses import guesses
 from pybjme._responses.answers import by_size
 from pybjme._responses.declared import Declared
 from pybjme._responses.groups import Groups
-from pybjme._responses.no_answer import kind_of
 from pybjme._responses.options import Options
 from pybjme._responses.raw_column import RawColumn
-from pybjme._responses.respondents import Respondents, about_spellings
-from pybjme._responses.strays import may_be_missing
+from pybjme._responses.respondents import Respondents
 from pybjme._responses.text_order import in_order
 from pybjme._wording import arg, count, listing
 
@@ -74,7 +72,7 @@ def parse_groups(
             f"{arg.groups} has {len(codes):,} different values, and the limit is "
             f"{MAX_GROUPS}. Check that it is no id or measurement, or merge some groups."
         )
-    log.warnings += about_spellings("Some groups", codes)
+    log.warnings += guesses.about_spellings("Some groups", codes)
     number = {code: g for g, code in enumerate(codes)}
     by_row = np.array([*(number.get(value, -1) for value in values), -1], np.intp)[found.codes]
     numbers = who.from_column(by_row, "group") if raw.is_in_table else by_row
@@ -90,7 +88,11 @@ def parse_groups(
             )
         log.notes.append(f"Left out {lacking} without a group.{why}")
     texts = {parse(code): str(text) for code, text in texts.items()}
-    if fitted is None and declared.complete is None and (odd := _odd_codes(codes, texts)):
+    if (
+        fitted is None
+        and declared.complete is None
+        and (odd := guesses.odd_group_codes(codes, texts))
+    ):
         keep = "" if name is None else f" To confirm it as a group, give {declared.keeping()}."
         log.warnings.append(
             f"The group {listing(odd)} looks like a code for a missing value, and was taken as a "
@@ -141,19 +143,3 @@ def _names(codes: list[Any], texts: Mapping[Any, str]) -> tuple[Hashable, ...]:
     uses = Counter(fold(str(text)) for text in ({c: c for c in codes} | dict(texts)).values())
     names = {c: text if uses[fold(text)] == 1 else f"{text} ({c})" for c, text in texts.items()}
     return tuple(names.get(code, code) for code in codes)
-
-
-def _odd_codes(codes: list[Any], texts: Mapping[Any, str]) -> list[int]:
-    """Customary missing codes that lie apart from the other groups' codes."""
-    numbers = sorted(value for value in map(parse, codes) if type(value) is int)
-    odd = [n for n in numbers if may_be_missing(n)]
-    if rest := [n for n in numbers if n not in odd]:
-        step = max((b - a for a, b in pairwise(rest)), default=2)
-        lowest = max(rest[0] - step, -6) if rest[0] >= 0 else rest[0] - step
-        highest = rest[-1] + 2 * step
-        for n in odd:  # a run of codes may end in 98 and 99
-            highest += n == highest + 1 and n - 2 in numbers
-        odd = [n for n in odd if not lowest <= n <= highest]
-    elif len(odd) == len(codes):
-        return []
-    return [n for n in odd if n not in texts or kind_of(texts[n])]

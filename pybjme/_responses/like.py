@@ -10,6 +10,7 @@ from pybjme._files.cells import NO_CODES, MissingCodes, fold
 from pybjme._files.table import Log
 from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
+from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.covariate_columns import with_formula
@@ -18,13 +19,11 @@ from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.declared import Declared
 from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
-from pybjme._responses.no_answer import believe_labels
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
 from pybjme._responses.read import finish, regrouped
 from pybjme._responses.respondent_columns import Mask
-from pybjme._responses.respondents import label_respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.tally import Tally
@@ -116,7 +115,7 @@ def _read(
     others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
     chosen = None if name is None else columns.find(name, "respondent")
     known = [j for j in others if names[j] == codebook.id_column]
-    index, _ = label_respondents(source, chosen, others, known)
+    index, _ = guesses.label_respondents(source, chosen, others, known)
     read = Responses(codebook, parts, index)
     return finish(read, source, options, respondent_columns, codebook.items)
 
@@ -127,7 +126,7 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
         if column.tally.many:
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
         column.order, column.order_is_given = list(codebook.answers_of(column.position)), True
-    believe_labels(columns, {}, log)
+    guesses.believe_labels(columns, {}, log)
     unseen = {c: values for c in columns if (values := c.outside(c.order or ()))}
     for column, values in unseen.items():
         if not lenient:

@@ -10,13 +10,12 @@ from pybjme._errors import InputError
 from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
+from pybjme._responses import guesses
 from pybjme._responses.answers import Answers
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
 from pybjme._responses.declared import Declared
-from pybjme._responses.layouts import explain_refusal, long_hint
 from pybjme._responses.long import LongCells
-from pybjme._responses.odd_rows import check_previews, check_zero_rows
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import BY_RESPONDENT, Options, refuse_unknown
 from pybjme._responses.parts import recode
@@ -26,7 +25,6 @@ from pybjme._responses.respondents import (
     Respondents,
     column_named,
     empty_row_notes,
-    label_respondents,
     too_late,
 )
 from pybjme._responses.responses import Responses, item_columns
@@ -188,8 +186,8 @@ def _read_wide(
         cure = f" Give {arg.separator} if the file has more columns." if about.lines else ""
         _refuse_too_few([item.name for item in items], why, cure if len(names) == 1 else "")
     except InputError as error:
-        raise InputError(explain_refusal(error.advice, source, answers)) from None
-    if hint := long_hint(names):
+        raise InputError(guesses.explain_refusal(error.advice, source, answers)) from None
+    if hint := guesses.long_hint(names):
         log.warnings.append(f"The columns {listing(names)} were read as a wide table. {hint}")
     kept, used = [item.position for item in items], {item.name for item in items}
     refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
@@ -198,13 +196,13 @@ def _read_wide(
     if unused := sorted(set(others).difference((c.position for c in answers), [id_position])):
         log.notes.append(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
     ids = [column.position for column in answers if column.left_out in ("ids", "row names")]
-    index, id_column = label_respondents(source, id_position, others, ids)
+    index, id_column = guesses.label_respondents(source, id_position, others, ids)
     codebook = make_codebook(items, about.labels)
     codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
     read = Responses(codebook, source.parts(kept, codebook), index, _is_named=about.named)
     read = replace(read, _idle=idle_items(answers))
-    check_zero_rows(items, read.parts, log)
-    check_previews(source)
+    guesses.check_zero_rows(items, read.parts, log)
+    guesses.check_previews(source)
     return finish(read, source, options, respondent_columns, names)
 
 
@@ -224,7 +222,7 @@ def read_long(
     items = [column for column in answers if column.categories]
     whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
     read = whole if len(items) == whole.n_items else coded(items)
-    check_zero_rows(items, read.parts, source.about.log)
+    guesses.check_zero_rows(items, read.parts, source.about.log)
     read = replace(read, _long=whole, _idle=idle_items(answers))
     return finish(read, source, options, respondent_columns, cells.names, cells.rows)
 

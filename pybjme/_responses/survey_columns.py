@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
+from pybjme._responses import guesses
 from pybjme._responses.declared import Declared
 from pybjme._responses.raw_column import NOUNS, RawColumn
-from pybjme._responses.respondents import Respondents, about_spellings, as_labels
+from pybjme._responses.respondents import Respondents, as_labels
 from pybjme._responses.survey import Numbers, Survey
 from pybjme._wording import count
 
@@ -32,7 +33,9 @@ def parse_units(
     spelling_of_cell, spellings = pd.factorize(cells)
     labels = as_labels(spellings)
     if respondents.source:
-        respondents.source.about.log.warnings += about_spellings(f"Some {option}", labels.unique())
+        respondents.source.about.log.warnings += guesses.about_spellings(
+            f"Some {option}", labels.unique()
+        )
     ranks = pd.factorize(labels.astype(str), sort=True)[0]
     # A blank cell has the spelling −1, which picks the appended −1.
     numbers = np.append(np.where(labels.isna(), -1, ranks), -1)[spelling_of_cell]

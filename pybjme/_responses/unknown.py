@@ -13,13 +13,14 @@ import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.table import Log, Table
+from pybjme._responses import guesses
 from pybjme._responses.covariate_columns import parse_covariates
 from pybjme._responses.declared import Declared
 from pybjme._responses.long import numbered, roles_in
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.parts import Codes, map_parts, recode, rows_of
 from pybjme._responses.respondent_columns import Mask, RespondentColumns
-from pybjme._responses.respondents import Respondents, label_respondents
+from pybjme._responses.respondents import Respondents
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
@@ -109,7 +110,7 @@ def _labels(source: TableSource, options: Options) -> pd.Index:
     quiet, name = copy(source), options.respondent
     quiet.about = Table()
     position = None if name is None else Columns(source.names).find(name, "respondent")
-    return label_respondents(quiet, position, list(range(len(source.names))), [0])[0]
+    return guesses.label_respondents(quiet, position, list(range(len(source.names))), [0])[0]
 
 
 def responses_of_kept(responses: Responses, kept: Mask) -> Responses:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
+from pybjme._responses import guesses
 from pybjme._responses.declared import Declared
 from pybjme._responses.raw_column import RawColumn
 from pybjme._responses.respondents import Place, Respondents
-from pybjme._responses.thousands import without_thousands_marks
 from pybjme._wording import show
 
 
@@ -52,7 +52,7 @@ def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
 
 def _without_thousands_marks(cells: NDArray[Any], place: Place) -> NDArray[Any]:
     """Read "1,250" as the whole column shows it to be meant, or refuse it."""
-    plain, ambiguous = without_thousands_marks(pd.unique(cells))
+    plain, ambiguous = guesses.without_thousands_marks(pd.unique(cells))
     if ambiguous:
         row, text = cells.tolist().index(ambiguous), tidy(ambiguous)
         raise InputError(

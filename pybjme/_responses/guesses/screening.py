@@ -2,20 +2,32 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 from itertools import groupby
 from statistics import median
 
 from pybjme._files.cells import fold
-from pybjme._files.table import Log
+from pybjme._files.table import Log, Table
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers
-from pybjme._responses.names import Names, has_hint, is_hint, is_unnamed
+from pybjme._responses.guesses.names import Names, has_hint, is_hint, is_unnamed
+from pybjme._responses.guesses.strays import WIDE, is_sentinel, is_wide
 from pybjme._responses.scales import is_scale_word, standard_order
-from pybjme._responses.strays import WIDE, is_sentinel, is_wide
 from pybjme._wording import arg, listing
 
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d.*")
 _TOO_MANY = f"more than {MAX_CATEGORIES} different values"
+
+
+def screen_columns(
+    columns: list[Answers], names: Sequence[Hashable], about: Table, chosen: set[Answers]
+) -> None:
+    """Set `left_out`, to the reason, on each of the `columns` that seems to be no item.
+
+    `names` are those of all the table's columns. The `chosen` columns are known to be items, and
+    always stay. The log of `about` gets a note of what was left out, and a warning of any doubt.
+    """
+    Screening(columns, Names(names, about), chosen).report(about.log)
 
 
 class Screening:

@@ -5,8 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-import numpy as np
-
 from pybjme._errors import InputError
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing
@@ -118,11 +116,6 @@ def is_sentinel(code: float) -> bool:
     if -7 < code < 66:
         return False
     return code in (-7, -8, -9) or bool(re.fullmatch(r"-?(([5-9])\2+|9+[5-8])", str(code)))
-
-
-def may_be_missing(code: int) -> bool:
-    """The same for a group or a covariate, where -1 and 9 are customary too."""
-    return is_sentinel(code) or code in (-1, 9)
 
 
 def is_wide(codes: Sequence[float]) -> bool:
@@ -285,15 +278,3 @@ def _by_top(items: Items) -> dict[int, tuple[Items, Counter[int]]]:
         group[column] = counts
         pooled.update(counts)
     return groups
-
-
-def far_missing_codes(values: np.ndarray) -> list[int]:
-    """Customary missing codes that lie further from the other values than half their range."""
-    ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
-    odd = [int(v) for v in ends if v.is_integer() and may_be_missing(int(v))]
-    rest = values[~np.isin(values, odd)]
-    if len(rest) < 2:
-        return []
-    is_never_negative, reach = rest.min() >= 0, max(np.ptp(rest) / 2, 1)
-    low = -1.5 if is_never_negative else rest.min() - reach
-    return [code for code in odd if not low <= code <= rest.max() + reach]

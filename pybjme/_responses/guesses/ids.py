@@ -1,0 +1,59 @@
+"""Guess which column holds the respondents' ids."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pybjme._files.table import Log
+from pybjme._responses.guesses.names import ends_in_id, has_hint, is_id_name, is_unnamed
+from pybjme._responses.respondents import as_labels
+from pybjme._responses.sources import TableSource
+from pybjme._wording import count, listing, show
+
+
+def label_respondents(
+    source: TableSource, given: int | None, others: list[int], likely: list[int]
+) -> tuple[pd.Index, Hashable | None]:
+    """Return the respondents' labels, and the column that they come from.
+
+    That is the `given` column; or else the table's own index; or else the best id column among
+    the `others` that are not items, of which the `likely` ones are known to look like ids.
+    """
+    if given is None and not source.is_numbered:
+        return source.index, None
+    names, log = source.names, source.about.log
+    named = [j for j in others if is_id_name(names[j])]
+    first = [0] if 0 in others and not has_hint(names[0]) else []
+    unsure = [j for j in others if ends_in_id(names[j])] + sorted({*likely, *first})
+    unsure.sort(key=lambda j: is_unnamed(names[j]))
+    for j in dict.fromkeys(named + unsure) if given is None else [given]:
+        labels = as_labels(source.column(j))
+        labels.name = names[j]
+        if j == given or (j in named and labels.nunique() > len(labels) / 2):
+            _warn_of_bad_ids(labels, log)
+        elif not _are_ids(labels, j in likely or ends_in_id(names[j]) or is_unnamed(names[j])):
+            continue
+        log.notes.append(f"Respondents are labelled by {show(names[j])}.")
+        return labels.rename(None) if is_unnamed(names[j]) else labels, names[j]
+    return source.index, None
+
+
+def _are_ids(labels: pd.Index, likely: bool) -> bool:
+    if labels.hasnans or not labels.is_unique:
+        return False
+    if labels.dtype.kind in "iu":
+        return likely or (len(labels) > 11 and labels.is_monotonic_increasing)
+    is_text = labels.inferred_type == "string"
+    return is_text and (likely or all(re.fullmatch(r"[^\W\d][\w-]*\d", s) for s in labels[:50]))
+
+
+def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
+    if n_blank := int(np.sum(labels.isna())):
+        log.warnings.append(f"{show(labels.name)} is blank for {count(n_blank, 'respondent')}.")
+    if len(repeated := labels[labels.duplicated()].dropna().unique()):
+        log.warnings.append(
+            f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
+            "respondent of its own; remove any that were entered twice."
+        )
