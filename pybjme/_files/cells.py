@@ -32,7 +32,11 @@ def tidy(text: str) -> str:
 
 
 def parse(cell: object) -> Value | None:
-    """Return the value of a cell, or None if it is blank. Whole numbers come as `int`."""
+    """Return the value of a cell, or None if it is blank. Whole numbers come as `int`.
+
+    Marks such as NA or "." are blank too. Text that spells a number or true or false becomes that,
+    with a comma read as a decimal point, and other text is tidied.
+    """
     if type(cell) is int:
         return cell
     if isinstance(cell, bytes):
@@ -51,12 +55,14 @@ def parse(cell: object) -> Value | None:
 
 
 def _whole(number: float) -> int | float | None:
+    """Return a float as an `int` if it is whole, None if it is NaN, and otherwise as it is."""
     if math.isnan(number):
         return None
     return int(number) if number.is_integer() else number
 
 
 def _parse_text(text: str) -> Value | None:
+    """Return tidied text as None if it marks a blank, as a Boolean or a number, or unchanged."""
     folded = unicodedata.normalize("NFKC", text).casefold()
     if folded in _BLANKS:
         return None
@@ -73,16 +79,16 @@ def _parse_text(text: str) -> Value | None:
 
 
 def fold(value: Value) -> Value:
-    """Return what two spellings of the same answer have in common."""
+    """Return the form in which answers are compared: text in lower case, with plain apostrophes."""
     return value.casefold().replace("’", "'") if isinstance(value, str) else value
 
 
 def stated_number(answer: Value) -> int | None:
-    """Return the number in a label such as "4 - Agree" or "Agree (4)"."""
+    """Return the whole number in a label such as "4 - Agree", "Agree (4)" or "4", or else None."""
     text = str(answer)
-    found = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
-    found = found or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
-    return int(found[1] or found[2]) if found else None
+    match = re.fullmatch(r"\(?([+-]?\d{1,3})(?:\s*[-–=:.)(]\s*|\s+)[^\W\d].*", text)
+    match = match or re.fullmatch(r"\D+[(\[]([+-]?\d{1,3})[)\]]|([+-]?\d{1,3})", text)
+    return int(match[1] or match[2]) if match else None
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,7 @@ class MissingCodes:
     ranges: tuple[tuple[float, float], ...] = ()
 
     def __contains__(self, value: Value) -> bool:
+        """Return whether a value is one of the codes, in any spelling, or in one of the ranges."""
         if isinstance(value, str):
             return any(fold(value) == fold(code) for code in self.codes)
         return value in self.codes or any(low <= value <= high for low, high in self.ranges)
@@ -101,6 +108,7 @@ class MissingCodes:
         return bool(self.codes or self.ranges)
 
     def __or__(self, other: "MissingCodes") -> "MissingCodes":
+        """Return the union of the codes and of the ranges, in the order of first appearance."""
         return MissingCodes(
             tuple(dict.fromkeys(self.codes + other.codes)),
             tuple(dict.fromkeys(self.ranges + other.ranges)),
@@ -109,7 +117,8 @@ class MissingCodes:
     @classmethod
     def of(cls, cells: Iterable[object], ranges: Iterable[tuple[float, float]] = ()) -> Self:
         """Read codes as they were spelled. An infinite one becomes a range, as JSON has none."""
-        values, largest = dict.fromkeys(map(parse, cells)), sys.float_info.max
+        values = dict.fromkeys(map(parse, cells))
+        largest = sys.float_info.max
         infinite = {math.inf: (largest, math.inf), -math.inf: (-math.inf, -largest)}
         codes = tuple(value for value in values if value is not None and value not in infinite)
         return cls(codes, (*ranges, *(ends for end, ends in infinite.items() if end in values)))

@@ -47,7 +47,10 @@ def reading(name: object) -> Iterator[None]:
 
 
 def read_table(data: bytes, name: str, options: FileOptions) -> Table:
-    """Read the whole content of a file."""
+    """Return the table in the bytes of a file, unpacked and read in the format that they show.
+
+    `name` is for messages. Options that do not apply to that format are refused.
+    """
     data, member = unpack(data, name, options.table)
     if member:
         name, options = f"{member} in {name}", replace(options, table=None)

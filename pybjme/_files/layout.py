@@ -1,4 +1,8 @@
-"""From the rows of a text file or a sheet to a table: names, answers, and what is neither."""
+"""From the rows of a text file or a sheet to a table: names, answers, and what is neither.
+
+A record is a line's number and its cells, joined by the character `CELL`. The width is the number
+of columns.
+"""
 
 import csv
 import io
@@ -21,44 +25,44 @@ _DASHES = re.compile(rf"[\s{CELL}–—-]*")
 
 
 def build_table(records: list[Record], name: str, options: FileOptions, log: Log) -> Table:
-    """Make a table of records, or refuse rows that do not fit the names."""
+    """Make a table of a file's records, or refuse rows that do not fit the names.
+
+    Titles, question text, repeated headers and footers are set aside, with notes in the `log`.
+    `name` is the file's, for messages.
+    """
     header_line = options.header_line
     if header_line is not None and (not isinstance(header_line, int) or header_line < 0):
         raise InputError(
             f"{arg.header_line(header_line)} must be a line number, or 0 for no names."
         )
     filled = (record for record in records if not BLANK_RECORD.fullmatch(record[1]))
-    head = [
-        (line, text.split(CELL)) for line, text in islice(filled, HEAD_ROWS + (header_line or 0))
-    ]
+    n_head_rows = HEAD_ROWS + (header_line or 0)
+    head = [(line, text.split(CELL)) for line, text in islice(filled, n_head_rows)]
     if not head:
         raise InputError(f"{name} is empty. Give a file with one row for each respondent.")
     header = guesses.find_header(head, name, header_line, log)
     body = [record for record in records if record[0] > header.last_line]
     guesses.drop_footer(body, header.width, log)
     # Joined files repeat their headers; but names that are all numbers may equal a row of answers.
-    tops = {
+    header_texts = {
         CELL.join(cells)
         for line, cells in head
         if line <= header.last_line and any(isinstance(parse(cell), str) for cell in cells)
     }
-    rows, empty = _fitting_rows(body, header.width, tops, name, log)
+    rows, empty = _fitting_rows(body, header.width, header_texts, name, log)
     if len(rows) == len(empty):
         raise InputError(f"{name} has names but no rows of answers. Check that it is complete.")
 
-    frame, lines = _parse([text for _, text in rows], header.width), [line for line, _ in rows]
+    frame = _parse([text for _, text in rows], header.width)
+    lines = [line for line, _ in rows]
     # A row of bare separators is a respondent without answers, unless the others all have ids.
     if empty and guesses.has_ids(frame.drop(index=empty)):
-        frame, lines = frame.drop(index=empty), np.delete(lines, empty).tolist()
+        frame = frame.drop(index=empty)
+        lines = np.delete(lines, empty).tolist()
         log.notes.append(f"Skipped {count(len(empty), 'empty row')}.")
-    given = header.names or [""] * header.width
-    keep = [j for j, text in enumerate(given) if text or frame[j].notna().any()]
-    names: list[Hashable] = item_names(header.width)
-    if header.names is None:  # an empty column within the table must keep the others in place
-        keep = list(range(max(keep, default=0) + 1))
-    else:
-        names = [text or f"Unnamed: {j}" for j, text in enumerate(given)]
+    names, keep = _name_columns(header.names, header.width, frame)
     if options.group_column is not None and (wanted := tidy(str(options.group_column))) in names:
+        # Parsing made a blank of NA, which may be the name of a group.
         j = names.index(wanted)
         written = {i: rows[i][1].split(CELL)[j] for i in frame.index[frame[j].isna()]}
         frame[j] = frame[j].astype(object).mask(frame[j].isna(), pd.Series(written, dtype=object))
@@ -68,21 +72,42 @@ def build_table(records: list[Record], name: str, options: FileOptions, log: Log
     return Table(frame, log, labels, lines=lines, named=header.names is not None, metadata=metadata)
 
 
+def _name_columns(
+    given: list[str] | None, width: int, frame: pd.DataFrame
+) -> tuple[list[Hashable], list[int]]:
+    """Return a name for each of the `width` columns, and the positions of those to keep.
+
+    A column without a name is "Unnamed: j", and is dropped if it is empty. If no names are `given`
+    at all, they are item1, item2, …, and only the empty columns at the end are dropped.
+    """
+    texts = given or [""] * width
+    keep = [j for j, text in enumerate(texts) if text or frame[j].notna().any()]
+    if given is None:  # an empty column within the table must keep the others in place
+        return item_names(width), list(range(max(keep, default=0) + 1))
+    return [text or f"Unnamed: {j}" for j, text in enumerate(texts)], keep
+
+
 def _fitting_rows(
-    body: list[Record], width: int, tops: set[str], name: str, log: Log
+    body: list[Record], width: int, header_texts: set[str], name: str, log: Log
 ) -> tuple[list[Record], list[int]]:
-    """Return the rows of data, and the places among them of those that have only separators."""
+    """Return the records of data, and the places among them of those with only blanks or dashes.
+
+    Short blank lines are skipped, as are comments and repeats of the `header_texts`, with a note. A
+    row that does not have `width` cells is refused, unless its spare cells are empty and it is
+    blank or half of the rows have such cells.
+    """
     # Most rows may end in spare separators. In the odd row they mean that its cells moved right.
     n_long = sum(text.count(CELL) >= width and not BLANK_RECORD.fullmatch(text) for _, text in body)
     rows: list[Record] = []
     empty, skipped = [], []
     for line, text in body:
-        n, is_blank = text.count(CELL) + 1, BLANK_RECORD.fullmatch(text)
+        n = text.count(CELL) + 1
+        is_blank = BLANK_RECORD.fullmatch(text)
         if is_blank and (n < width or n == 1):
             continue
         if _DASHES.fullmatch(text):  # blanks, a rule under the names, or a row of units
             empty.append(len(rows))
-        elif text.lstrip("\ufeff") in tops or (text[0] == "#" and n < width):
+        elif text.lstrip("\ufeff") in header_texts or (text[0] == "#" and n < width):
             skipped.append(line)
             continue
         if n != width:
@@ -104,6 +129,10 @@ def _fitting_rows(
 
 
 def _parse(texts: list[str], width: int) -> pd.DataFrame:
+    """Return the records' texts as a frame of the columns 0 to `width` − 1; "" and NA are NaN.
+
+    A column stays text if one of its first rows has anything but a blank or a small whole number.
+    """
     # Longer cells stay text, so that an id such as 007 keeps its spelling.
     head = zip(*(text.split(CELL) for text in texts[:HEAD_ROWS]), strict=True)
     as_text = [j for j, cells in enumerate(head) if any(map(_is_long, set(cells)))]
@@ -125,4 +154,5 @@ def _parse(texts: list[str], width: int) -> pd.DataFrame:
 
 
 def _is_long(cell: str) -> bool:
+    """Return whether a cell is anything but a blank, NA or a plain integer from -100 to 100."""
     return not re.fullmatch(r"\s*(NA|-?([0-9]|[1-9][0-9]|100)?(\.0+)?)\s*", cell)

@@ -23,7 +23,11 @@ _CHUNK = 1 << 22
 
 
 def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | None]:
-    """Return the content without its compression, and its name if it was in an archive."""
+    """Return the content without its compression, and its name if it was in an archive.
+
+    The name is None otherwise. `wanted` chooses among several files of a tar or zip archive. An
+    xlsx workbook stays packed. Content beyond the limit for a packed file of this size is refused.
+    """
     limit = most_unpacked_bytes(len(data))
     for mark, module in _COMPRESSED.items():
         if re.match(mark, data):
@@ -53,7 +57,7 @@ def unpack(data: bytes, name: str, wanted: str | None) -> tuple[bytes, str | Non
 
 
 def _program_of(members: list[str], name: str) -> str | None:
-    """The program whose own format an archive of these files is."""
+    """Return "JASP" or "jamovi" if an archive's name or `members` show it to be of that program."""
     suffix = PurePosixPath(name).suffix.lower()
     if suffix == ".jasp" or {"internal.sqlite", "analyses.json"} & set(members):
         return "JASP"
@@ -61,7 +65,10 @@ def _program_of(members: list[str], name: str) -> str | None:
 
 
 def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
-    """Count what arrives before keeping it, since a declared size may be absent or false."""
+    """Return all of a file that is being unpacked, or refuse it if it exceeds `limit` bytes.
+
+    It counts what arrives before keeping it, since a declared size may be absent or false.
+    """
     with file:
         start = file.read(_CHUNK)
         size = len(start)
@@ -76,6 +83,7 @@ def _read_within(limit: int, file: IO[bytes], name: str) -> bytes:
 
 
 def _too_large(name: str, limit: int, cure: str = "If it is sound, unpack it first.") -> InputError:
+    """Return the error for a file that unpacks to more than `limit` bytes."""
     return InputError(
         f"{name} unpacks to more than {limit / 1e6:,.0f} MB, the limit for a packed file of its "
         f"size. {cure}"
@@ -83,6 +91,7 @@ def _too_large(name: str, limit: int, cure: str = "If it is sound, unpack it fir
 
 
 def _choose(members: list[str], name: str, wanted: str | None) -> str:
+    """Return the `wanted` member of an archive, or else its only one; hidden files do not count."""
     members = [member for member in members if not PurePosixPath(member).name.startswith(".")]
     if wanted in members or (wanted is None and len(members) == 1):
         return wanted or members[0]

@@ -1,4 +1,8 @@
-"""Parquet files and folders, read one block of rows at a time."""
+"""Parquet files and folders, read one block of rows at a time.
+
+A file is stored in row groups. A "run" is some consecutive row groups of one file, and is read in
+blocks of equal size.
+"""
 
 import math
 import re
@@ -28,10 +32,11 @@ class _ParquetReader:
         self._paused: dict[object, Iterator[Any]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[list[str]]]:
+        """Pickle only the names, since a paused reading holds an open file."""
         return _ParquetReader, (self.names,)
 
     def read(self, run: _Run, number: int, positions: list[int]) -> pd.DataFrame:
-        """Read some columns of one block of a run."""
+        """Return the columns at `positions` of the block with this `number`, from 0, in a run."""
         names = [self.names[j] for j in positions]
         # `pop` gives the entry to one thread alone, without a lock that a fork could leave held.
         blocks = self._paused.pop((run, number, *names), None)
@@ -46,7 +51,10 @@ class _ParquetReader:
 
 
 def _blocks(path: Path, groups: tuple[int, ...], size: int, names: list[str]) -> Iterator[Any]:
-    """Yield tables of exactly `size` rows; Arrow's batches may end early at a row group."""
+    """Yield the columns `names` of some row groups as tables of `size` rows; the last may be short.
+
+    Arrow's batches may end early at a row group, so they are gathered and cut anew.
+    """
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -78,6 +86,7 @@ def parquet_files(path: Path) -> list[Path]:
 
 
 def _is_parquet(path: Path) -> bool:
+    """Return whether a path is a file that starts with Parquet's mark or ends in .parquet."""
     start = first_bytes(path)
     # Text may begin with these letters too, but not with a control byte after them.
     marked = start[:4] == b"PAR1" and start[4:5] not in b",;|\t _0123456789"
@@ -94,37 +103,42 @@ def open_parquet(
     pq = require("pyarrow.parquet", "files", "Reading Parquet")
     schema = pq.read_schema(files[0])
     index = (schema.pandas_metadata or {}).get("index_columns", [])
-    stored = [name for name in index if isinstance(name, str)]
-    names = [name for name in schema.names if name not in stored]
-    reader, limit, blocks = _ParquetReader(names + stored), block_rows(len(schema.names)), []
+    index_names = [name for name in index if isinstance(name, str)]
+    names = [name for name in schema.names if name not in index_names]
+    reader = _ParquetReader(names + index_names)
+    limit = block_rows(len(schema.names))
+    blocks = []
     for path in files:
         footer = pq.read_metadata(path)
-        if odd := sorted(set(footer.schema.to_arrow_schema().names) ^ set(schema.names)):
+        if differing := sorted(set(footer.schema.to_arrow_schema().names) ^ set(schema.names)):
             raise InputError(
-                f"{path} and {files[0]} differ in the columns {listing(odd)}. Keep only the files "
-                "of one table in the folder."
+                f"{path} and {files[0]} differ in the columns {listing(differing)}. Keep only "
+                "the files of one table in the folder."
             )
         sizes = [footer.row_group(g).num_rows for g in range(footer.num_row_groups)]
         for groups in _runs(sizes, limit):
             n = sum(sizes[g] for g in groups)
-            even = math.ceil(n / math.ceil(n / limit))
-            run = (path.resolve(), groups, even)
-            blocks += [partial(reader.read, run, i) for i in range(math.ceil(n / even))]
-    if stored and blocks:
+            block_size = math.ceil(n / math.ceil(n / limit))
+            run = (path.resolve(), groups, block_size)
+            blocks += [partial(reader.read, run, i) for i in range(math.ceil(n / block_size))]
+    if index_names and blocks:
         columns = list(range(len(names), len(schema.names)))
         frame = pd.concat([read(columns) for read in blocks], ignore_index=True)
-        levels = [None if name.startswith("__") else name for name in stored]
-        labels = frame.set_index(stored).index.set_names(levels)
+        levels = [None if name.startswith("__") else name for name in index_names]
+        labels = frame.set_index(index_names).index.set_names(levels)
         are_row_numbers = levels == [None] and len(files) > 1 and not labels.is_unique
         return names, blocks, None if are_row_numbers else labels
-    if index and not stored and len(files) == 1:  # a range is stored as its ends
+    if index and not index_names and len(files) == 1:  # a range is stored as its ends
         rows = pd.RangeIndex(*(index[0][key] for key in ("start", "stop", "step")))
         return names, blocks, rows.rename(index[0]["name"]) if len(rows) == sum(sizes) else None
     return names, blocks, None
 
 
 def _runs(sizes: list[int], limit: int) -> Iterator[tuple[int, ...]]:
-    """Gather small row groups into runs of at most `limit` rows; a large one is its own run."""
+    """Yield the numbers of consecutive row groups that together have at most `limit` rows.
+
+    `sizes` has each group's rows. A larger group is a run by itself, and empty ones are skipped.
+    """
     run: list[int] = []
     total = 0
     for group, n in enumerate(sizes):

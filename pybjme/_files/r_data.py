@@ -1,4 +1,8 @@
-"""R's .rds and .rda files, read without R."""
+"""R's .rds and .rda files, read without R.
+
+A "node" is one R object as the package rdata parses it. Its type is LIST for a pairlist, VEC for a
+list, and STR, INT, REAL or LGL for a vector.
+"""
 
 import warnings
 from contextlib import suppress
@@ -49,16 +53,19 @@ class _ObjectReader:
         self.convert = converter.convert
 
     def pairs(self, node: Any) -> dict[str, Any]:
-        found = {}
+        """Return the nodes of a pairlist by their tags, such as an object's attributes."""
+        by_tag = {}
         while node is not None and node.info.type.name == "LIST":
-            found[str(self.convert(node.tag))], node = node.value
-        return found
+            by_tag[str(self.convert(node.tag))], node = node.value
+        return by_tag
 
     def attribute(self, node: Any, key: str) -> list[Any]:
-        found = self.pairs(node.attributes).get(key)
-        return [] if found is None else self.cells(found).tolist()
+        """Return the values of an object's attribute, or an empty list if it has none so named."""
+        vector = self.pairs(node.attributes).get(key)
+        return [] if vector is None else self.cells(vector).tolist()
 
     def cells(self, node: Any) -> pd.Series:
+        """Return a vector's values, with NA as missing; an empty Series for any other object."""
         if node.info.type.name == "STR":
             return pd.Series([self.convert(text) for text in node.value], dtype=object)
         if node.info.type.name in ("INT", "REAL", "LGL"):
@@ -67,29 +74,36 @@ class _ObjectReader:
         return pd.Series([], dtype=object)
 
     def is_table(self, node: Any) -> bool:
+        """Return whether an object is a data frame, or a matrix that is no list."""
         is_matrix = len(self.attribute(node, "dim")) == 2 and node.info.type.name != "VEC"
         return is_matrix or "data.frame" in self.attribute(node, "class")
 
     def members(self, node: Any, name: str) -> dict[str, Any]:
+        """Return a list's members by their names, or any other object alone under `name`."""
         if node.info.type.name != "VEC" or self.is_table(node):
             return {name: node}
         return dict(zip(self.attribute(node, "names"), node.value, strict=False))
 
     def table(self, node: Any) -> Table:
+        """Return a data frame or a matrix as a table, with its columns' labels and missing codes.
+
+        A column that is itself a list or a matrix is left out, with a warning.
+        """
         if node.info.type.name != "VEC":
             return self.matrix(node)
         row_names = self.attribute(node, "row.names")
         compact = len(row_names) == 2 and pd.isna(row_names[0])  # c(NA, -n) stands for 1:n
         n = int(abs(row_names[1])) if compact else len(row_names)
-        table, names, columns = Table(), [], []
+        table = Table()
+        names, columns = [], []
         for key, column in zip(self.attribute(node, "names"), node.value, strict=True):
             if len(cells := self.column(column)) != n:
                 table.log.warnings.append(f"Left out {show(key)}, which is a list or a matrix.")
                 continue
             names.append(key)
             columns.append(cells)
-            for label in self.attribute(column, "label")[:1]:
-                table.labels[key] = str(label)
+            if label := self.attribute(column, "label"):
+                table.labels[key] = str(label[0])
             table.value_labels[key] = self.value_labels(column)
             ranges = [(ends[0], ends[1])] if (ends := self.attribute(column, "na_range")) else []
             table.missing[key] = MissingCodes.of(self.attribute(column, "na_values"), ranges)
@@ -99,7 +113,7 @@ class _ObjectReader:
         return table
 
     def value_labels(self, node: Any) -> dict[object, str]:
-        """Those of haven, or of foreign."""
+        """Return a column's labels by code, as the R packages haven or foreign store them."""
         attributes = self.pairs(node.attributes)
         codes = attributes.get("labels", attributes.get("value.labels"))
         if codes is None or "factor" in self.attribute(node, "class"):
@@ -107,7 +121,9 @@ class _ObjectReader:
         return dict(zip(self.cells(codes), self.attribute(codes, "names"), strict=False))
 
     def column(self, node: Any) -> pd.Series:
-        cells, classes = self.cells(node), self.attribute(node, "class")
+        """Return a frame's column as a Series, converting factors, dates, times and integer64."""
+        cells = self.cells(node)
+        classes = self.attribute(node, "class")
         if "factor" in classes:
             codes = cells.fillna(0).to_numpy(dtype=int)
             levels = [None, *self.attribute(node, "levels")]
@@ -124,15 +140,17 @@ class _ObjectReader:
         return cells
 
     def moments(self, node: Any, seconds: pd.Series) -> pd.Series:
-        """Dates, or times on the clock of their time zone."""
+        """Return `seconds` since 1970 as timestamps, on the clock of the column's time zone."""
         seconds = seconds.where(seconds.abs() < 9e9)  # the range of pandas' timestamps
         moments = pd.to_datetime(seconds, unit="s", utc=True)
-        for zone in filter(None, self.attribute(node, "tzone")[:1]):
+        zones = self.attribute(node, "tzone")
+        if zones and zones[0]:
             with suppress(KeyError, ValueError):
-                moments = moments.dt.tz_convert(zone)
+                moments = moments.dt.tz_convert(zones[0])
         return moments.dt.tz_localize(None)
 
     def matrix(self, node: Any) -> Table:
+        """Return an R matrix as a table. Columns without names are called item1, item2, …."""
         shape = self.attribute(node, "dim")
         dimnames = self.pairs(node.attributes).get("dimnames")
         rows, columns = (self.cells(dimnames.value[i]).tolist() if dimnames else [] for i in (0, 1))

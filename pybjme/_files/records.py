@@ -1,4 +1,7 @@
-"""Records, the form in which the rows of a text file or a sheet are held."""
+"""Records, the form in which the rows of a text file or a sheet are held.
+
+A record is one row: the number of the line on which it starts, and its cells as one string.
+"""
 
 import csv
 import re
@@ -16,11 +19,16 @@ HEAD_ROWS = 120  # rows that show the layout
 
 
 def join_cells(cells: Iterable[str]) -> str:
-    """Make the text of a record."""
+    """Return cells as the text of one record: joined by `CELL`, with spaces for line breaks."""
     return CELL.join(cells).replace("\n", " ").replace("\r", " ")
 
 
 def split_records(lines: list[str], separator: str, name: str) -> Iterator[Record]:
+    """Yield the records of a text file's `lines`, numbered from 1. `name` is for messages.
+
+    A quoted cell may run over several lines. If the separator is a space, any run of white space
+    counts as one.
+    """
     numbered = enumerate(lines, start=1)
     for number, line in numbered:
         if separator == " ":
@@ -33,10 +41,15 @@ def split_records(lines: list[str], separator: str, name: str) -> Iterator[Recor
 
 
 def _quoted(first: str, following: Iterator[str], separator: str, place: str) -> list[str]:
-    """Split a record with quotes, which may run on into the following lines."""
+    """Return the cells of a record with quotes that starts with the line `first`.
+
+    If a quoted cell runs on, further lines are consumed from `following`. A quote that is not
+    closed is refused, with `place` in the message.
+    """
     taken = []
 
     def lines() -> Iterator[str]:
+        """Yield lines as the CSV reader asks for them, and note them; raise at the file's end."""
         for line in chain([first], following):
             taken.append(line + "\n")
             yield taken[-1]

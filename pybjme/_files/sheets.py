@@ -1,4 +1,7 @@
-"""Excel workbooks."""
+"""Read Excel workbooks.
+
+A record is a row's number and its cells, joined by the character `CELL`.
+"""
 
 import io
 import warnings
@@ -20,7 +23,8 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheet, sheets = options.sheet, {page.title: page for page in book.worksheets}
+        sheet = options.sheet
+        sheets = {page.title: page for page in book.worksheets}
         if sheet is None:
             titles = [title for title, page in sheets.items() if page.sheet_state == "visible"]
         elif isinstance(sheet, int) and 0 <= sheet < len(sheets):
@@ -29,10 +33,10 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
             titles = [str(sheet)]
         else:
             raise InputError(f"{name} has no sheet {show(sheet)}. It has {listing(sheets)}.")
-        found = {title: _filled_rows(sheets[title], name) for title in titles}
+        records_by_title = {title: _filled_rows(sheets[title], name) for title in titles}
     # Notes and codebooks are text throughout, whereas answers are mostly numbers or repeat.
-    tables = [title for title in titles if guesses.holds_answers(found[title])]
-    tables = tables or [title for title in titles if found[title]] or titles[:1]
+    tables = [title for title in titles if guesses.holds_answers(records_by_title[title])]
+    tables = tables or [title for title in titles if records_by_title[title]] or titles[:1]
     if len(tables) != 1:
         raise InputError(
             f"{name} has the sheets {listing(tables or sheets)}. Choose with {arg.sheet}."
@@ -40,12 +44,12 @@ def read_workbook(data: bytes, name: str, options: FileOptions) -> Table:
     sheet = f"sheet {show(tables[0])}"
     others = [title for title in sheets if title != tables[0]]
     log = Log([f"Read {name}: {sheet}{f' (not {listing(others)})' if others else ''}."])
-    records = _rectangle(found[tables[0]], f"{sheet} in {name}")
+    records = _rectangle(records_by_title[tables[0]], f"{sheet} in {name}")
     return build_table(records, name, options, log)
 
 
 def _filled_rows(page: Any, name: str) -> list[Record]:
-    """The rows that hold anything, each up to its last value."""
+    """Return the records of a sheet's rows that hold anything, each up to its last value."""
     page.reset_dimensions()  # some programs write a wrong size, which would cut the table short
     rows = []
     for line, row in enumerate(page.iter_rows(values_only=True), start=1):
@@ -53,12 +57,16 @@ def _filled_rows(page: Any, name: str) -> list[Record]:
             raise InputError(f"{name} has more rows than a sheet can hold. Save it again.")
         if row.count(None) < len(row):
             text = join_cells("" if cell is None else str(cell) for cell in row).rstrip(CELL)
-            rows += [(line, text)] if text else []
+            if text:
+                rows.append((line, text))
     return rows
 
 
 def _rectangle(rows: list[Record], sheet: str) -> list[Record]:
-    """Fill in the empty rows and cells, unless a stray cell would make the table enormous."""
+    """Return a record of the same width for every row from 1 to the last of the filled `rows`.
+
+    A stray cell that would make the table enormous is refused; `sheet` is for that message.
+    """
     if not rows:
         return []
     widths = [text.count(CELL) + 1 for _, text in rows]

@@ -18,9 +18,13 @@ STATISTICAL = {
 
 
 def read_statistical(data: bytes, name: str, mark: bytes, options: FileOptions) -> Table:
-    """Read the codes, with the variable labels, value labels and user-missing codes."""
+    """Read a file's codes, with its variable labels, value labels and user-missing codes.
+
+    `mark` is the key of `STATISTICAL` that the start of `data` matches.
+    """
     program, reader = STATISTICAL[mark]
-    options.allow(f"a file from {program}", *(() if reader == "read_por" else ["encoding"]))
+    allowed = [] if reader == "read_por" else ["encoding"]
+    options.allow(f"a file from {program}", *allowed)
     pyreadstat = require("pyreadstat", "files", f"Reading a file from {program}")
     given: dict[str, object] = {} if options.encoding is None else {"encoding": options.encoding}
     # In the other formats the codes that are declared as missing simply arrive as blanks.

@@ -15,7 +15,7 @@ FILE_OPTIONS = ("sheet", "table", "separator", "encoding", "header_line")
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What a user may say about a file; see `read_responses`."""
+    """The arguments of `read_responses` that are about a file, and the most columns to accept."""
 
     sheet: str | int | None = None
     table: str | None = None
@@ -30,7 +30,7 @@ class FileOptions:
         return None
 
     def allow(self, kind: str, *allowed: str) -> None:
-        """Refuse the options that mean nothing for this kind of data."""
+        """Refuse any file option that is set and not `allowed` for this `kind` of data."""
         for option in FILE_OPTIONS:
             if option not in allowed and getattr(self, option) is not None:
                 raise InputError(f"{Option(option)} does not apply to {kind}. Leave it out.")

@@ -17,23 +17,16 @@ _WINDOWS_1252: Any = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for
 
 
 def read_text(data: bytes, name: str, options: FileOptions) -> Table:
-    """Read a delimited text file, finding whatever is not given."""
+    """Read a delimited text file, guessing any encoding, separator or header that is not given."""
     text, encoding, warnings = _decode(data, name, options.encoding)
-    separator = options.separator
-    control = re.search(r"[\x00-\x08]", text[:4096])
-    if (at := control.start() if control else text.find("\0")) >= 0:
-        line = text.count("\n", 0, at) + 1
-        raise InputError(
-            f"{name} is not a text table: line {line} holds the control character {text[at]!r}. "
-            f"Remove it, give {arg.encoding}, or save the data again as CSV."
-        )
-    if re.match(r'\s*(<[!?a-zA-Z]+[\s>]|\[?\s*\{\s*"|\[\s*\[|%PDF|\{\\rtf)', text):
-        raise InputError(f"{name} is a web page, JSON or a document, not a table. Save it as CSV.")
+    _refuse_other_content(text, name)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     lines = text.lstrip("\ufeff").rstrip("\x1a").replace(CELL, " ").split("\n")
     del text
+    separator = options.separator
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):  # Excel's own mark
-        separator, lines[0] = separator or declared[1], ""
+        separator = separator or declared[1]
+        lines[0] = ""
     separator = None if separator is None else _checked(separator)
     if (width := guesses.most_cells(lines, separator)) > options.max_columns:
         raise InputError(
@@ -47,7 +40,26 @@ def read_text(data: bytes, name: str, options: FileOptions) -> Table:
     return build_table(list(split_records(lines, separator, name)), name, options, log)
 
 
+def _refuse_other_content(text: str, name: str) -> None:
+    """Refuse text with control characters, or that starts as HTML, JSON, PDF or RTF does."""
+    control = re.search(r"[\x00-\x08]", text[:4096])
+    position = control.start() if control else text.find("\0")
+    if position >= 0:
+        line = text.count("\n", 0, position) + 1
+        raise InputError(
+            f"{name} is not a text table: line {line} holds the control character "
+            f"{text[position]!r}. Remove it, give {arg.encoding}, or save the data again as CSV."
+        )
+    if re.match(r'\s*(<[!?a-zA-Z]+[\s>]|\[?\s*\{\s*"|\[\s*\[|%PDF|\{\\rtf)', text):
+        raise InputError(f"{name} is a web page, JSON or a document, not a table. Save it as CSV.")
+
+
 def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[str]]:
+    """Return a file's text, its encoding, and a list of warnings.
+
+    The encoding is the `given` one, or is guessed. If a guess of UTF-8 fails, the file is read as
+    Windows-1252, with a warning. Any other failure is refused.
+    """
     encoding = given or guesses.find_encoding(data)
     try:
         return data.decode(encoding), encoding, []
@@ -75,6 +87,7 @@ def _decode(data: bytes, name: str, given: str | None) -> tuple[str, str, list[s
 
 
 def _checked(separator: str) -> str:
+    """Return the user's separator as one character, also for "tab" or "space", or refuse it."""
     separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator, separator)
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'{arg.separator(separator)} must be one character, such as ";" or "\\t".')

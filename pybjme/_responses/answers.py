@@ -1,4 +1,8 @@
-"""A column's tally as answers: spellings merged, and blanks and missing codes taken out."""
+"""A column's tally as answers: spellings merged, and blanks and missing codes taken out.
+
+A "cell" is an entry as it was spelled, and a "value" is what `parse` makes of it. `fold` reduces
+the spellings of one value to one, for instance by ignoring case.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +31,7 @@ class Answers:
     locate
         From a value to where it first occurs, for a message.
     counts, texts, fractions
-        Cells by answer; and the answers that are not whole numbers.
+        The number of cells by answer; the answers that are text; and those that are fractions.
     removed
         Cells by code, for the codes that were read as missing.
     given, missing
@@ -57,14 +61,20 @@ class Answers:
     left_out: str = ""
 
     def __post_init__(self) -> None:
+        """Add the `given` codes to `missing`, take any levels as the order, and count answers."""
         self.missing = self.given | self.missing if self.missing else self.given
         self.removed: dict[Value, int] = {}
         if self.tally.levels is not None:
             self.order = [value for value in map(parse, self.tally.levels) if value is not None]
+        # Whole numbers have only one spelling, so without missing codes there is nothing to merge.
         is_plain = not self.missing and set(map(type, self.tally.counts)) <= {int}
         self.recount(self.tally.counts if is_plain else self._merge_spellings())
 
     def _merge_spellings(self) -> dict[Value, int]:
+        """Return the number of cells by answer, with all spellings of an answer counted together.
+
+        Marks such as "NA" and the missing codes are counted in `self.removed` instead.
+        """
         counts: dict[Value, int] = {}
         spelling: dict[Value, Value] = {}
         # The commonest spelling names the answer; ties must not depend on the order of the rows.
@@ -82,7 +92,7 @@ class Answers:
 
     @property
     def total(self) -> int:
-        """The number of answers."""
+        """The number of cells that hold an answer."""
         return sum(self.counts.values())
 
     @property
@@ -92,43 +102,51 @@ class Answers:
 
     @property
     def scale(self) -> frozenset[Value]:
-        """The answers, however they are spelled."""
+        """The set of different answers, folded so that their spelling does not matter."""
         return frozenset(map(fold, self.counts))
 
     def share(self, values: Iterable[Value]) -> float:
-        """Return the share of the answers that are one of these."""
+        """Return the share of the answered cells that hold one of these values."""
         return sum(self.counts[value] for value in values) / self.total
 
-    def outside(self, known: Iterable[Value]) -> list[Value]:
-        """Return the answers that are none of these."""
-        folded = set(map(fold, known))
+    def outside(self, allowed: Iterable[Value]) -> list[Value]:
+        """Return this column's different answers that are none of `allowed`, in any spelling."""
+        folded = set(map(fold, allowed))
         return [value for value in self.counts if fold(value) not in folded]
 
     def recount(self, counts: dict[Any, int]) -> None:
-        """Replace the answers."""
+        """Replace `counts`, the number of cells by answer, and update `texts` and `fractions`."""
         self.counts = counts
         self.texts = [value for value in counts if isinstance(value, str)]
         self.fractions = [value for value in counts if isinstance(value, float)]
 
     def remove(self, codes: Sequence[Value]) -> None:
-        """Read some more codes as missing."""
+        """Add `codes` to the missing codes, and move their cells from `counts` to `removed`."""
         self.missing |= MissingCodes(tuple(codes))
         self.removed |= {value: n for value, n in self.counts.items() if value in self.missing}
         self.recount({value: n for value, n in self.counts.items() if value not in self.missing})
 
 
 def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
-    """Return what the `missing=` argument declares for each column."""
+    """Return the codes that the argument `missing=` declares for each of the columns `names`.
+
+    A code or a list applies to all columns. The keys of a dict select columns as `items=` does, and
+    a column that several keys select gets the codes of all.
+    """
     if not isinstance(missing, Mapping):
         return [MissingCodes.of(codes_in(missing, "missing"))] * len(names)
-    result = [NO_CODES] * len(names)
+    by_position = [NO_CODES] * len(names)
     for j, codes in by_column(missing, names, "missing"):
-        result[j] |= MissingCodes.of(codes_in(codes, "missing"))
-    return result
+        by_position[j] |= MissingCodes.of(codes_in(codes, "missing"))
+    return by_position
 
 
 def codes_in(given: Any, option: str) -> tuple[Value, ...]:
-    """Read what an option gives for an item: one code or several, of which blanks do not count."""
+    """Return the different parsed codes that an option such as "missing" gives for one item.
+
+    `given` is one code, several or None, and blanks are dropped. Nested lists, functions, and for
+    "key" a dict are refused.
+    """
     cells = cells_in(given)
     is_nested = any(callable(cell) or _are_several(cell) for cell in cells)
     if is_nested or (option == "key" and isinstance(given, Mapping)):
@@ -140,47 +158,54 @@ def codes_in(given: Any, option: str) -> tuple[Value, ...]:
 
 
 def cells_in(given: Any) -> list[Any]:
-    """One code, several or none, as a list."""
-    return list(given) if _are_several(given) else [] if given is None else [given]
+    """Return an argument that is one code, several codes or None as a list, without parsing."""
+    if _are_several(given):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def _are_several(given: Any) -> bool:
+    """Return whether an argument is a collection of codes, as opposed to one code or one text."""
     return np.iterable(given) and not isinstance(given, str | bytes)
 
 
 def advise_missing(columns: Sequence[Answers], codes: Mapping[Answers, Iterable[Value]]) -> str:
-    """Write the `missing=` that adds some `codes` to those that `columns` were given.
+    """Return the text of a `missing=` argument that adds `codes` to those that were given.
 
-    A code is declared for all columns unless it is an answer in another one. So the advice
-    can be typed as it stands.
+    `codes` has the further codes of some of the `columns`. A code is declared for all columns
+    unless it is an answer in another one, and then it is declared by item. So the advice can be
+    typed as it stands.
     """
     wanted = [
         dict.fromkeys([*c.given.codes, *sorted(codes.get(c, ()), key=by_size)]) for c in columns
     ]
-    every = {code: None for own in wanted for code in own}
+    all_codes = {code: None for column_codes in wanted for code in column_codes}
     answers: set[Value] = set()
-    for column, own in zip(columns, wanted, strict=True):
-        answers |= column.scale.difference(map(fold, own))
-    shared = sorted((code for code in every if fold(code) not in answers), key=by_size)
-    if len(shared) == len(every):
+    for column, column_codes in zip(columns, wanted, strict=True):
+        answers |= column.scale.difference(map(fold, column_codes))
+    shared = sorted((code for code in all_codes if fold(code) not in answers), key=by_size)
+    if len(shared) == len(all_codes):
         return f"{arg.missing(shared)}"
     by_items: dict[str, list[Value]] = {"*": shared} if shared else {}
-    rest = [[code for code in own if fold(code) in answers] for own in wanted]
+    unshared = [[code for code in column_codes if fold(code) in answers] for column_codes in wanted]
     # Neighbours in the table have the same difference between their position and their place here.
-    runs = groupby(enumerate(columns), lambda pair: (rest[pair[0]], pair[1].position - pair[0]))
-    for (own_codes, _), run in runs:
-        if own_codes:
-            by_items |= dict.fromkeys(selectors([str(c.name) for _, c in run]), own_codes)
+    runs = groupby(enumerate(columns), lambda pair: (unshared[pair[0]], pair[1].position - pair[0]))
+    for (run_codes, _), run in runs:
+        if run_codes:
+            by_items |= dict.fromkeys(selectors([str(c.name) for _, c in run]), run_codes)
     return f"{arg.missing(by_items)}"
 
 
 def by_size(code: Value) -> tuple[bool, Value]:
-    """A key that sorts numbers before text."""
+    """Return a key that sorts numbers by size, and then text."""
     return isinstance(code, str), code
 
 
 def selectors(names: list[str]) -> list[str]:
-    """Select neighbouring columns by a range, if their names allow it."""
+    """Return the keys that select these neighbouring columns: ["first:last"], or else their names.
+
+    A range is used for three or more, unless a colon or a comma in its ends would spoil it.
+    """
     ends = names[0] + names[-1]
     is_range = len(names) > 2 and ":" not in ends and "," not in ends
     return [f"{names[0]}:{names[-1]}"] if is_range else names

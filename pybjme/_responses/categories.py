@@ -19,7 +19,10 @@ _MOST_ORDERS = 200  # that are compared in pairs
 
 
 def refuse_non_categories(column: Answers) -> None:
-    """Refuse dates, fractions and too many different values."""
+    """Refuse an item that holds dates or times, fractions, or more values than a tally can count.
+
+    Fractions are allowed if the item has a declared order or a key.
+    """
     item = f"Item {show(column.name)}"
     if column.tally.is_time:
         raise InputError(f"{item} holds dates or times. Leave it out of {arg.items}.")
@@ -45,6 +48,7 @@ def refuse_non_categories(column: Answers) -> None:
 
 
 def _too_many_categories(column: Answers) -> InputError:
+    """Return the error for an item with more different values than `MAX_CATEGORIES`."""
     values = f"{len(column.counts)} different values"
     if column.tally.many:
         values = f"over {values}"
@@ -58,7 +62,11 @@ def _too_many_categories(column: Answers) -> InputError:
 
 
 def categories_of(column: Answers, columns: list[Answers]) -> tuple[Value, ...]:
-    """Return an item's answers, lowest first. Advice is written with all `columns` in view."""
+    """Return the answers that occur in an item, lowest first, or refuse it if they have no order.
+
+    A declared order comes first. Otherwise numbers are sorted, and text must be of a standard
+    scale. `columns` are all the items, for which any advice on `missing=` is written.
+    """
     if len(column.counts) > MAX_CATEGORIES:
         raise _too_many_categories(column)
     if column.order is not None:
@@ -71,6 +79,11 @@ def categories_of(column: Answers, columns: list[Answers]) -> tuple[Value, ...]:
 
 
 def _unknown_order(column: Answers, columns: list[Answers]) -> InputError:
+    """Return the error for an item whose text answers have no known order.
+
+    It names the likely cause: stray text among numbers, the letters of multiple choice, or words of
+    an unknown scale. `columns` are all the items, for which the advice on `missing=` is written.
+    """
     item = f"Item {show(column.name)}"
     if len(column.texts) < len(column.counts) and column.share(column.texts) <= 0.5:
         text = column.texts[0]
@@ -86,12 +99,12 @@ def _unknown_order(column: Answers, columns: list[Answers]) -> InputError:
             f"like the options of multiple choice. Give each item's right option with {arg.key}. "
             f"If they are grades instead, give their order with {arg.categories}."
         )
-    odd = [answer for answer in column.counts if not is_scale_word(answer)]
-    rest = frozenset(column.counts).difference(odd)
+    other_words = [answer for answer in column.counts if not is_scale_word(answer)]
+    scale_words = frozenset(column.counts).difference(other_words)
     advice = f"{arg.missing}"
-    if len(rest) > 1 and standard_order(rest):
-        alike = [c for c in columns if not rest.isdisjoint(c.counts)]
-        advice = advise_missing(columns, {c: set(odd) & set(c.counts) for c in alike})
+    if len(scale_words) > 1 and standard_order(scale_words):
+        alike = [c for c in columns if not scale_words.isdisjoint(c.counts)]
+        advice = advise_missing(columns, {c: set(other_words) & set(c.counts) for c in alike})
     return InputError(
         f"{item} has text answers whose order is not known: {listing(column.counts, 20)}. List "
         f'them lowest first in {_SOME_CATEGORIES}, and declare any that mean "no '
@@ -103,12 +116,18 @@ def _unknown_order(column: Answers, columns: list[Answers]) -> InputError:
 def _as_declared(
     column: Answers, order: Sequence[Value], columns: list[Answers]
 ) -> tuple[Value, ...]:
+    """Return the steps of the declared `order` that occur in an item, lowest first.
+
+    An answer outside the order is refused. So is an empty order, which says that blocks of rows
+    disagree on it. `columns` are all the items, for which the advice on `missing=` is written.
+    """
     if not order:
         raise InputError(
             f"The order of the categories of {show(column.name)} differs between parts of the "
             f"data. Give it with {arg.categories}."
         )
-    for value in column.outside(order):
+    if undeclared := column.outside(order):
+        value = undeclared[0]
         advice = advise_missing(columns, {c: [value] for c in columns if c.order == order})
         raise InputError(
             f"Item {show(column.name)} has the answer {show(value)}{column.locate(value)}, which "
@@ -131,22 +150,25 @@ def check_levels(items: list[Answers], log: Log) -> None:
     Nobody may have chosen the levels, which are then in the order of first appearance or of the
     alphabet. An order and its reverse agree, since reverse-keyed items are stored both ways.
     """
-    groups: dict[tuple[Value, ...], list[Answers]] = {}
+    items_by_order: dict[tuple[Value, ...], list[Answers]] = {}
     for column in items:
         if column.order and not column.order_is_given:
             used = column.scale
-            groups.setdefault(tuple(v for v in column.order if fold(v) in used), []).append(column)
-    for first, second in combinations(list(groups)[:_MOST_ORDERS], 2):
+            items_by_order.setdefault(tuple(v for v in column.order if fold(v) in used), []).append(
+                column
+            )
+    for first, second in combinations(list(items_by_order)[:_MOST_ORDERS], 2):
         if not _agree(first, second):
-            shared = {v for order in groups if set(order) & set(first) for v in order}
+            shared = {v for order in items_by_order if set(order) & set(first) for v in order}
             usual = standard_order(frozenset(shared))
             cure = arg.categories(list(usual)) if usual else f"{_SOME_CATEGORIES}, lowest first"
+            first_item, second_item = items_by_order[first][0], items_by_order[second][0]
             raise InputError(
-                f"Items {show(groups[first][0].name)} and {show(groups[second][0].name)} order the "
+                f"Items {show(first_item.name)} and {show(second_item.name)} order the "
                 f"same answers differently: {_chain(first)}, and {_chain(second)}. Their levels "
                 f"may be in the order of first appearance. Give the order with {cure}."
             )
-    for order, columns in groups.items():
+    for order, columns in items_by_order.items():
         usual = standard_order(frozenset(order)) if columns[0].texts else None
         if usual and not _agree(order, usual):
             log.warnings.append(
@@ -157,10 +179,12 @@ def check_levels(items: list[Answers], log: Log) -> None:
 
 
 def _agree(first: Sequence[Value], second: Sequence[Value]) -> bool:
-    one = [value for value in first if value in second]
-    other = [value for value in second if value in first]
-    return one in (other, other[::-1])
+    """Return whether two orders rank the answers that they share alike, or exactly in reverse."""
+    shared_in_first = [value for value in first if value in second]
+    shared_in_second = [value for value in second if value in first]
+    return shared_in_first in (shared_in_second, shared_in_second[::-1])
 
 
 def _chain(order: Sequence[Value]) -> str:
+    """Return an order as text for a message, such as "low < medium < high"."""
     return " < ".join(map(str, order))

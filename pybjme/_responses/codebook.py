@@ -1,7 +1,11 @@
-"""What the items and their categories are."""
+"""What the items and their categories are.
+
+J is the number of items, j an item's position, and C the largest number of categories. A cell's
+code is its category's number plus 1, or 0 if the answer is missing.
+"""
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -75,7 +79,7 @@ class Codebook:
 
     @property
     def unused_intercepts(self) -> tuple[tuple[int, int], ...]:
-        """The item's and the intercept's number for each category that is `unused`."""
+        """The pairs (j, c − 1) of item and intercept, for each `unused` category number c."""
         return tuple(
             (j, self.categories[j].index(code) - 1)
             for j, item in enumerate(self.items)
@@ -106,7 +110,12 @@ class Codebook:
         return tuple(spellings.get(fold(step), step) for step in steps)
 
     def as_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return what each category counts as, shape (J, C), and each item's ends, shape (2, J)."""
+        """Return what each category counts as in a sum score, and the ends of each item's scale.
+
+        The first has the shape (J, C) and is padded with zeros. The second, shape (2, J), has the
+        numbers of the lowest and the highest step of the whole scale, whether or not those were
+        chosen.
+        """
         values = np.zeros((len(self.items), self.n_categories.max()))
         ends = np.zeros((2, len(self.items)))
         for j, chosen in enumerate(self.categories):
@@ -117,7 +126,10 @@ class Codebook:
         return values, ends
 
     def with_whole_scales(self) -> "Codebook":
-        """Return it with each item's `whole_scale` as its categories, where their number allows."""
+        """Return a codebook whose categories are each item's `whole_scale`, chosen or not.
+
+        An item whose scale has more than `MAX_CATEGORIES` steps keeps its categories.
+        """
         scales = [self.whole_scale(j) for j in range(len(self.items))]
         categories = tuple(
             scale if len(scale) <= MAX_CATEGORIES else chosen
@@ -133,7 +145,10 @@ class Codebook:
         return MissingCodes(self.missing.get(item, ()), self.missing_ranges.get(item, ()))
 
     def answers_of(self, j: int) -> dict[Category, int]:
-        """Return the answers that item j can have, each with its category number plus 1."""
+        """Return the answers that item j can have, each with its category number plus 1.
+
+        For a multiple-choice item the answers are its options, and the categories their scores.
+        """
         codes = {category: c for c, category in enumerate(self.categories[j], start=1)}
         if key := self.keys.get(self.items[j]):
             scores = dict.fromkeys(key.wrong, 0) | dict.fromkeys(key.right, 1)
@@ -145,9 +160,12 @@ class Codebook:
         answers, missing = self.answers_of(j), self.missing_of(j)
         if not missing and list(cells) == list(answers):
             return list(answers.values())
-        known = {fold(answer): code for answer, code in answers.items()}
+        code_of_answer = {fold(answer): code for answer, code in answers.items()}
         try:
-            return [0 if v is None or v in missing else known[fold(v)] for v in map(parse, cells)]
+            return [
+                0 if v is None or v in missing else code_of_answer[fold(v)]
+                for v in map(parse, cells)
+            ]
         except KeyError as error:
             raise InputError(
                 f"Item {show(self.items[j])} has the code {show(error.args[0])}, which it did not "
@@ -155,16 +173,18 @@ class Codebook:
             ) from None
 
     def of_columns(self, columns: list[int]) -> "Codebook":
-        """Return the codebook of some of the items."""
+        """Return the codebook of the items at the positions `columns`, in that order."""
         items = tuple(self.items[j] for j in columns)
-        kept: dict[str, Any] = {
-            name: {item: own[item] for item in items if item in own}
-            for name, own in vars(self).items()
-            if isinstance(own, dict)
+        narrowed: dict[str, Any] = {
+            name: {item: by_item[item] for item in items if item in by_item}
+            for name, by_item in vars(self).items()
+            if isinstance(by_item, dict)
         }
         categories = tuple(self.categories[j] for j in columns)
-        positions = self.positions and tuple(self.positions[j] for j in columns)
-        return replace(self, items=items, categories=categories, positions=positions, **kept)
+        positions = self.positions
+        if positions:
+            positions = tuple(positions[j] for j in columns)
+        return replace(self, items=items, categories=categories, positions=positions, **narrowed)
 
     def to_json(self) -> dict[str, Any]:
         """Return the codebook as strict JSON data, as docs/file-format.md describes it."""
@@ -203,26 +223,29 @@ class Codebook:
                 raise ValueError("an item's categories are too few, too many or repeated")
             positions = [entry.get("position") for entry in entries.values()]
             width = saved.get("n_columns")
-            placed = width is not None and None not in positions
-            if placed and not all(type(p) is int and p in range(width or 0) for p in positions):
+            has_positions = width is not None and None not in positions
+            if has_positions and not all(
+                type(position) is int and position in range(width or 0) for position in positions
+            ):
                 raise ValueError("an item's position is outside the table")
+
+            def by_item(name: str, read: Callable[[dict[str, Any]], Any]) -> dict[Hashable, Any]:
+                """Return `read` of the entry of each item whose field `name` is not empty."""
+                return {item: read(entry) for item, entry in entries.items() if entry.get(name)}
+
             return cls(
-                tuple(entries),
-                categories,
-                {item: str(e["label"]) for item, e in entries.items() if e.get("label")},
-                {i: _codes_from_json(e["missing"]) for i, e in entries.items() if e.get("missing")},
-                {
-                    item: tuple(_range_from_json(*ends) for ends in e["missing_ranges"])
-                    for item, e in entries.items()
-                    if e.get("missing_ranges")
-                },
-                _name_from_json(saved.get("id_column")),
-                tuple(positions) if placed else None,
-                width,
-                {item: _key_from_json(e) for item, e in entries.items() if e.get("key")},
-                scales={i: _scale_from_json(e) for i, e in entries.items() if e.get("scale")},
-                assumed={i: _assumed_from_json(e) for i, e in entries.items() if e.get("assumed")},
-                unused={i: _unused_from_json(e) for i, e in entries.items() if e.get("unused")},
+                items=tuple(entries),
+                categories=categories,
+                labels=by_item("label", lambda entry: str(entry["label"])),
+                missing=by_item("missing", lambda entry: _codes_from_json(entry["missing"])),
+                missing_ranges=by_item("missing_ranges", _ranges_from_json),
+                id_column=_name_from_json(saved.get("id_column")),
+                positions=tuple(positions) if has_positions else None,
+                n_columns=width,
+                keys=by_item("key", _key_from_json),
+                scales=by_item("scale", _scale_from_json),
+                assumed=by_item("assumed", _assumed_from_json),
+                unused=by_item("unused", _unused_from_json),
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
@@ -231,9 +254,10 @@ class Codebook:
 
 
 def _numbers_of(scale: tuple[Category, ...]) -> list[float]:
-    """What the steps of a scale count as: their own numbers if those rise, and otherwise 1, 2, ….
+    """Return what a scale's steps count as: the numbers that they state, or else 1, 2, 3, ….
 
-    The number of a label such as "0 - Not at all" is its own.
+    The stated numbers are used if every step has one and they rise. A label such as "0 - Not at
+    all" states 0.
     """
     stated = [stated_number(step) if isinstance(step, str) else step for step in scale]
     numbers = [float(number) for number in stated if number is not None]
@@ -243,6 +267,7 @@ def _numbers_of(scale: tuple[Category, ...]) -> list[float]:
 
 
 def _name_to_json(name: object) -> Any:
+    """Return a column's name as JSON data: a tuple as a list, and what JSON lacks as text."""
     if isinstance(name, np.number | np.bool_ | np.str_):
         name = name.item()
     if isinstance(name, tuple):
@@ -253,22 +278,29 @@ def _name_to_json(name: object) -> Any:
 
 
 def _name_from_json(name: Any) -> Hashable:
+    """Return a saved column name, with lists turned back into tuples."""
     return tuple(map(_name_from_json, name)) if isinstance(name, list) else name
 
 
 def _codes_from_json(codes: Any) -> tuple[Category, ...]:
+    """Return a saved list of codes as a tuple, or raise TypeError if it is anything else."""
     if not isinstance(codes, list) or not all(isinstance(code, Category) for code in codes):
         raise TypeError("codes must be a list of numbers, booleans or strings")
     return tuple(codes)
 
 
 def _scale_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    """Return a saved item's declared scale; raise ValueError if it lacks one of the categories."""
     if not set(entry["categories"]) <= set(scale := _codes_from_json(entry["scale"])):
         raise ValueError("an item's scale lacks one of its categories")
     return scale
 
 
 def _assumed_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    """Return a saved item's assumed scale, or raise ValueError if a category lies outside it.
+
+    A scale of whole numbers is saved as its two ends, and any other with all its steps.
+    """
     scale, chosen = _codes_from_json(entry["assumed"]), entry["categories"]
     if all(type(step) is int for step in scale):
         is_within = scale[0] <= min(chosen) and max(chosen) <= scale[-1]
@@ -280,16 +312,24 @@ def _assumed_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
 
 
 def _unused_from_json(entry: dict[str, Any]) -> tuple[Category, ...]:
+    """Return a saved item's unused categories, or raise ValueError unless all are inner ones."""
     if not set(unused := _codes_from_json(entry["unused"])) <= set(entry["categories"][1:-1]):
         raise ValueError("an unused category is none of the item's inner ones")
     return unused
 
 
 def _key_from_json(entry: dict[str, Any]) -> Key:
+    """Return a saved item's right and wrong options; raise ValueError unless it scores 0 and 1."""
     if entry["categories"] != [0, 1]:
         raise ValueError("an item with a key has other categories than 0 and 1")
     return Key(_codes_from_json(entry["key"]["right"]), _codes_from_json(entry["key"]["wrong"]))
 
 
+def _ranges_from_json(entry: dict[str, Any]) -> tuple[tuple[float, float], ...]:
+    """Return a saved item's ranges of missing codes, each as its two ends."""
+    return tuple(_range_from_json(*ends) for ends in entry["missing_ranges"])
+
+
 def _range_from_json(low: Any, high: Any) -> tuple[float, float]:
+    """Return the ends of a saved range of missing codes, where None stands for an infinite end."""
     return -math.inf if low is None else float(low), math.inf if high is None else float(high)

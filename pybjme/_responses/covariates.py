@@ -1,4 +1,9 @@
-"""The respondents' covariates, and how a fit turns those of any respondents into its terms."""
+"""The respondents' covariates, and how a fit turns those of any respondents into its terms.
+
+A covariate is a column of the data, and a term is a column of the design matrix that the formula
+makes of those, such as a contrast. N counts the respondents, P the terms, K the factors, H the
+second-order factors and O the outcomes.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +24,7 @@ _MOST_NUMBERED_LEVELS = 10
 
 
 class CovariateColumn(NamedTuple):
-    """One column as it was read."""
+    """One covariate as it was parsed, with its value labels and the codes that meant "missing"."""
 
     values: pd.Series  # (N,): floats, or a categorical in the order of its levels
     texts: Mapping[Any, str]  # value labels
@@ -27,13 +32,13 @@ class CovariateColumn(NamedTuple):
 
     @property
     def codes(self) -> list[Any]:
-        """The values that occur, in their order."""
-        found = pd.Categorical(self.values).remove_unused_categories().categories.tolist()
-        return [parse(code) if isinstance(code, float) else code for code in found]
+        """The different values that occur, by size or by level. Whole floats come as integers."""
+        occurring = pd.Categorical(self.values).remove_unused_categories().categories.tolist()
+        return [parse(code) if isinstance(code, float) else code for code in occurring]
 
 
 class Coding(NamedTuple):
-    """How a fit took one column."""
+    """How a fit took one covariate: as a number, or as categories in a fixed order."""
 
     levels: tuple[Hashable, ...]  # the reference first; none if the column is a number
     codes: tuple[Hashable, ...]  # behind each level, which may be a value label
@@ -41,7 +46,12 @@ class Coding(NamedTuple):
 
     @classmethod
     def of(cls, name: str, variable: CovariateColumn, is_categorical: bool) -> "Coding":
-        """A column is categorical if it holds text, or if all its codes have labels."""
+        """Decide from the fitted respondents whether a covariate is a number or has levels.
+
+        It has levels if it holds text, if all its codes have labels, or if the formula says so with
+        `C()`, which `is_categorical` tells. Levels are named by their labels unless two would be
+        alike. Stray text among many numbers, and too many levels, are refused.
+        """
         is_numeric, texts = variable.values.dtype.kind == "f", variable.texts
         if is_numeric and not (is_categorical or texts):
             return cls((), (), variable.missing)
@@ -72,35 +82,40 @@ class Coding(NamedTuple):
         )
 
     def applied(self, name: str, variable: CovariateColumn) -> Any:
-        """The column as floats, or as a categorical with the fit's levels; shape (N,)."""
+        """Return any respondents' covariate as floats, or with the fit's levels; shape (N,).
+
+        A value is matched with a level by its label, or else by its code. One that matches no
+        level, or is text where the fit had numbers, is refused.
+        """
         if not self.levels and variable.values.dtype.kind == "f":
             return variable.values.to_numpy()
-        found = pd.Categorical(variable.values).remove_unused_categories()
-        by_code, by_level = (
-            {_key(v): n for n, v in enumerate(own)} for own in (self.codes, self.levels)
-        )
-        new: list[Any] = []
-        for code in found.categories.tolist():
+        given = pd.Categorical(variable.values).remove_unused_categories()
+        by_code = {_key(code): n for n, code in enumerate(self.codes)}
+        by_level = {_key(level): n for n, level in enumerate(self.levels)}
+        translated: list[Any] = []  # for each given category, its level's number or its value
+        for code in given.categories.tolist():
             if self.levels:
-                new.append(
-                    by_level.get(_key(variable.texts.get(code, code)), by_code.get(_key(code)))
-                )
+                label = variable.texts.get(code, code)
+                translated.append(by_level.get(_key(label), by_code.get(_key(code))))
             else:
-                new.append(None if isinstance(parse(code), str) else parse(code))
-            if new[-1] is None:
-                known = f"one of {listing(self.levels)}" if self.levels else "a number"
+                translated.append(None if isinstance(parse(code), str) else parse(code))
+            if translated[-1] is None:
+                needed = f"one of {listing(self.levels)}" if self.levels else "a number"
                 raise InputError(
                     f"The covariate {show(name)} has the value {show(code)}, where the fit needs "
-                    f"{known}. Recode it, or fit again with these respondents included."
+                    f"{needed}. Recode it, or fit again with these respondents included."
                 )
-        values = np.array(new)[found.codes]
+        values = np.array(translated)[given.codes]
         if not self.levels:
             return values.astype(np.float64)
         return pd.Categorical.from_codes(values, pd.Index(self.levels, dtype=object))
 
 
 def _key(value: Any) -> Any:
-    """The level 1 of a frame is the level "1" of its file."""
+    """Return the form in which levels are compared: parsed, and with the case of text ignored.
+
+    So the level 1 of a frame is the level "1" of its file.
+    """
     return fold(str(value) if (parsed := parse(value)) is None else parsed)
 
 
@@ -114,9 +129,11 @@ class Covariates:
     kept: NDArray[np.bool_] | None = None
 
     def of_rows(self, rows: NDArray) -> "Covariates":
-        """Some of the respondents."""
-        own = {name: v._replace(values=v.values.iloc[rows]) for name, v in self.variables.items()}
-        return replace(self, variables=own)
+        """Return the covariates of the respondents at `rows`, a mask or positions; `kept` stays."""
+        columns = {
+            name: v._replace(values=v.values.iloc[rows]) for name, v in self.variables.items()
+        }
+        return replace(self, variables=columns)
 
 
 @dataclass(frozen=True)
@@ -135,16 +152,22 @@ class CovariateTerms:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The `names` without the outcomes."""
+        """The names of the terms that are not outcomes."""
         return self.names[: len(self.names) - len(self.outcomes)]
 
     @classmethod
     def learned(
         cls, covariates: Covariates, index: pd.Index, outcomes: tuple[str, ...] = ()
     ) -> tuple["CovariateTerms", NDArray]:
-        """From the fitted respondents, with their terms, shape (N, P)."""
-        forced = variables(covariates.formula)
-        codings = {n: Coding.of(n, own, forced[n]) for n, own in covariates.variables.items()}
+        """Learn the codings and the formula's state from the fitted respondents.
+
+        Returns what was learned, and these respondents' terms, shape (N, P). `index` labels them in
+        messages. The covariates that are `outcomes` must be numbers.
+        """
+        is_categorical = variables(covariates.formula)
+        codings = {
+            n: Coding.of(n, column, is_categorical[n]) for n, column in covariates.variables.items()
+        }
         for name in outcomes:
             if covariates.variables[name].values.dtype.kind != "f":
                 raise InputError(
@@ -153,7 +176,8 @@ class CovariateTerms:
                     f"it, or declare stray text with {arg.missing}."
                 )
             codings[name] = Coding((), (), codings[name].missing)  # value labels or not
-        for name in (name for name, own in codings.items() if len(own.levels) == 1):
+        if constant := [name for name, coding in codings.items() if len(coding.levels) == 1]:
+            name = constant[0]
             raise InputError(
                 f"The covariate {show(name)} is {show(codings[name].levels[0])} for everyone. Take "
                 f"it out of {arg.covariates}."
@@ -169,14 +193,22 @@ class CovariateTerms:
         return replace(terms, names=names, state=state), table.to_numpy()
 
     def table(self, covariates: Covariates, index: pd.Index) -> tuple[pd.DataFrame, dict]:
-        """The terms of any respondents, shape (N, P), and the formula's state."""
+        """Return any respondents' terms (N, P), with the outcomes last, and the formula's state.
+
+        The state is what functions such as `scale` learned. It is learned now only if `self.state`
+        is None. `index` labels the respondents in messages.
+        """
         if absent := [name for name in self.codings if name not in covariates.variables]:
             raise InputError(f"The fit needs the covariates {listing(absent)}. Add them.")
-        columns = {n: own.applied(n, covariates.variables[n]) for n, own in self.codings.items()}
+        columns = {
+            n: coding.applied(n, covariates.variables[n]) for n, coding in self.codings.items()
+        }
         table, state = materialized(self.formula, pd.DataFrame(columns), self.state)
         is_outcome = [name.replace("`", "") in self.outcomes for name in table.columns]
         table = table.iloc[:, np.argsort(is_outcome, kind="stable")]
-        for row, term in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+        not_finite = np.argwhere(~np.isfinite(table.to_numpy()))
+        if len(not_finite):
+            row, term = not_finite[0]
             raise InputError(
                 f"The term {table.columns[term]} of {arg.covariates} is not a finite number for "
                 f"the respondent {show(index[row])}. Correct the value, or change the formula."

@@ -13,6 +13,7 @@ def check_workers(client: Any) -> None:
 
     # A local function travels as its code, so it runs whatever the worker has installed.
     def installed_version() -> str | None:
+        """Return the version of pybjme on a worker, or None if it has none."""
         try:
             import pybjme
         except ImportError:
@@ -24,13 +25,13 @@ def check_workers(client: Any) -> None:
         if version != __version__:
             addresses.setdefault(version, []).append(address)
     if addresses:
-        found = [
+        versions = [
             f"{f'pybjme {version}' if version else 'no pybjme'} on {listing(workers, 3)}"
             for version, workers in addresses.items()
         ]
         raise InputError(
-            f"This is pybjme {__version__}, but the Dask cluster has {'; '.join(found)}. Install "
-            "the same version on every worker, and restart them."
+            f"This is pybjme {__version__}, but the Dask cluster has {'; '.join(versions)}. "
+            "Install the same version on every worker, and restart them."
         )
 
 

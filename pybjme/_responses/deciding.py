@@ -17,7 +17,7 @@ from pybjme._responses.categories import (
     refuse_non_categories,
 )
 from pybjme._responses.codebook import Codebook, Key
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
 from pybjme._responses.long import LongCells
 from pybjme._responses.options import Options
@@ -37,7 +37,11 @@ _IDLE = {
 def answers_in(
     table: TableSource | LongCells, options: Options, *taken: int | None
 ) -> list[Answers]:
-    """Tally the columns that may be items, except those that are `taken` for another purpose."""
+    """Tally the columns that may be items, and return the `Answers` of each.
+
+    These are the columns that `items=` selects, or else all, without the positions that are `taken`
+    for another purpose, such as the ids or the weights.
+    """
     names = table.names
     wanted = range(len(names)) if options.items is None else Columns(names).select(options.items)
     if not (positions := [j for j in wanted if j not in taken]):
@@ -48,15 +52,22 @@ def answers_in(
             f"{MAX_ITEMS:,}. Choose fewer with {arg.items}, or transpose the table if its columns "
             "are respondents."
         )
-    given, own = Declared(options, names).of_items, table.about.missing
+    given, of_file = DeclaredMissing(options, names).of_items, table.about.missing
     return [
-        Answers(names[j], j, tally, given[j], own.get(names[j], NO_CODES), partial(table.locate, j))
+        Answers(
+            names[j], j, tally, given[j], of_file.get(names[j], NO_CODES), partial(table.locate, j)
+        )
         for j, tally in zip(positions, table.tally(positions), strict=True)
     ]
 
 
 def decide(columns: list[Answers], table: TableSource | LongCells, options: Options) -> None:
-    """Choose the items, unless the user has, and score them or put their categories in order."""
+    """Choose the items, unless the user has, and score them or put their categories in order.
+
+    The `columns` are changed in place: an item gets its `categories`, and a column that is screened
+    out gets a reason in `left_out`. One with fewer than two different answers gets neither. Notes
+    and warnings go to the table's log.
+    """
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
     chosen |= key_by_name(options.key, columns, names)
@@ -86,13 +97,13 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
 
 
 def idle_items(columns: list[Answers]) -> dict[Hashable, str]:
-    """Those that `decide` left out for lack of different answers, with the reason."""
+    """Return "has no answers" or "is constant" by name, for the would-be items that do not vary."""
     reasons = list(_IDLE)
     return {c.name: reasons[len(c.counts)] for c in columns if len(c.counts) < 2 and not c.left_out}
 
 
 def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook:
-    """Write down the items. One without categories has its answers as they came."""
+    """Return the codebook of the items. One without `categories` has its answers as they came."""
     return Codebook(
         tuple(item.name for item in items),
         tuple(item.categories or tuple(item.counts) for item in items),
@@ -106,7 +117,7 @@ def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook
 
 
 def note_missing(columns: list[Answers], log: Log) -> None:
-    """Note the codes that were read as missing."""
+    """Add a note to the log of the twelve commonest codes that were read as missing, if any."""
     removed: Counter[Value] = Counter()
     for column in columns:
         removed.update(column.removed)
@@ -118,11 +129,12 @@ def note_missing(columns: list[Answers], log: Log) -> None:
 
 
 def _note_orders(items: list[Answers], log: Log) -> None:
-    groups: dict[tuple[str, tuple[Value, ...]], list[Hashable]] = {}
+    """Add a note to the log for each order of answers that was declared, or recognised in text."""
+    names_by_order: dict[tuple[str, tuple[Value, ...]], list[Hashable]] = {}
     for column in items:
         if column.texts or column.order is not None:
             how = "Recognised the order" if column.order is None else "Used the declared order"
             order = declared_steps(column) or column.categories
-            groups.setdefault((how, order), []).append(column.name)
-    for (how, order), names in groups.items():
+            names_by_order.setdefault((how, order), []).append(column.name)
+    for (how, order), names in names_by_order.items():
         log.notes.append(f"{how} {' < '.join(map(str, order))} for {listing(names, 6)}.")

@@ -23,7 +23,10 @@ from pybjme._wording import arg, show
 
 
 def _log(values: Any, base: float = np.e) -> Any:
-    """With R's second argument. NumPy's would be the array to write into."""
+    """Return the logarithm to a base, which R takes as the second argument.
+
+    NumPy's second argument would be the array to write into.
+    """
     return np.log(values) / np.log(base)
 
 
@@ -99,15 +102,20 @@ class _Parsed:
             raise _refusal(formula, "names no column")
 
     def true_name(self, name: str) -> str:
-        """That of the column for which a name in `terms` stands."""
+        """Return the name of the data's column for which a name in `terms` stands."""
         return self._true_names.get(name, name)
 
     def as_written(self, expression: str) -> str:
-        """An expression of `terms`, with the columns' true names."""
+        """Return an expression of `terms` with the columns' true names put back."""
         return _PIECES.sub(lambda piece: self.true_name(piece[0]), expression)
 
     def _in_python(self, piece: re.Match[str]) -> str:
-        """R's power and switches, and names that are in backticks or are Python's keywords."""
+        """Return one matched piece of a formula as Python's parser needs it.
+
+        R's ^ becomes **, and =TRUE or =F becomes =True or =False. A name in backticks, or one that
+        is a keyword of Python, gets an identifier that no other column has, which `_true_names`
+        records. Anything else stays as it is.
+        """
         if piece["power"]:
             return "**"
         if piece["switch"]:
@@ -129,6 +137,11 @@ class _Parsed:
         return spelling
 
     def _names_of(self, factor: Any) -> list[tuple[str, bool]]:
+        """Return the columns in one factor of a term, each with whether `C()` makes it categorical.
+
+        A literal, such as the intercept's 1, has none. An expression is refused unless it is
+        harmless arithmetic on at least one column.
+        """
         if factor.eval_method.value == "literal":
             return []
         if factor.eval_method.value == "lookup":
@@ -143,16 +156,20 @@ class _Parsed:
 
 
 def formula_of(names: Iterable[Any]) -> str:
-    """The formula in which each column is a term."""
+    """Return the formula that has each of these columns as a term, such as "`age` + `sex`"."""
     return " + ".join(f"`{name}`" for name in names)
 
 
 def variables(formula: str) -> dict[str, bool]:
-    """The columns that a safe formula names, each with whether `C()` makes it categorical."""
+    """Return the columns that a formula names, each with whether `C()` makes it categorical.
+
+    A formula that holds anything but arithmetic and the allowed functions is refused.
+    """
     return _Parsed(formula).columns
 
 
 def _refusal(text: str, why: str) -> InputError:
+    """Return the error for a formula or a part of it, `text`; `why` continues the sentence."""
     return InputError(
         f"In {arg.covariates:name}, {show(text)} {why}. Give column names, or a formula such as "
         f"age + I(age**2) + C(region) * sex, with the functions {', '.join(FUNCTIONS)}. A name "
@@ -161,7 +178,11 @@ def _refusal(text: str, why: str) -> InputError:
 
 
 def _names_in(node: ast.AST) -> Iterator[tuple[str, bool]]:
-    """Raises ValueError at anything that is not known to be harmless."""
+    """Yield each column's name in an expression, with whether `C()` makes it categorical.
+
+    Raises ValueError at anything that is not known to be harmless: all but names, plain constants,
+    the `_OPERATORS` and calls of the allowed functions.
+    """
     if isinstance(node, ast.Name):
         yield node.id, False
     elif isinstance(node, ast.Call) and ast.unparse(node.func) in _CALLABLE:
@@ -176,7 +197,7 @@ def _names_in(node: ast.AST) -> Iterator[tuple[str, bool]]:
             yield from _names_in(argument)
     elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
         parts = (part for part in ast.iter_child_nodes(node) if type(part) not in _OPERATORS)
-        named = [found for part in parts for found in _names_in(part)]
+        named = [pair for part in parts for pair in _names_in(part)]
         # A power of powers of constants would never end.
         if not named and isinstance(getattr(node, "op", None), ast.Pow):
             raise ValueError
@@ -188,18 +209,24 @@ def _names_in(node: ast.AST) -> Iterator[tuple[str, bool]]:
 def materialized(
     formula: str, table: pd.DataFrame, state: Mapping[str, Any] | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The terms without the intercept, and what functions such as `scale` learned from the data.
+    """Return a formula's design matrix without the intercept, and the state of its functions.
 
-    They learn only if there is no `state` of an earlier call.
+    `table` has the columns that the formula names, and the matrix has a row of floats for each of
+    its rows. The state is what functions such as `scale` learned from the data. They learn only if
+    there is no `state` of an earlier call.
     """
     from formulaic import ModelSpec, SimpleFormula
     from formulaic.parser.types import Factor, Term
 
-    parsed, values = _Parsed(formula), dict[str, Any]()
+    parsed = _Parsed(formula)
+    values: dict[str, Any] = {}
     calculator = _Calculator(lambda name: table[parsed.true_name(name)], state)
 
     def worked_out(factor: Any) -> Any:
-        """The backticks keep a column's name apart from formulaic's own, such as Intercept."""
+        """Compute a factor into `values`, and return a factor that merely looks it up there.
+
+        The backticks keep a column's name apart from those that formulaic uses, such as Intercept.
+        """
         if factor.eval_method.value == "literal":
             return factor
         is_column = factor.eval_method.value == "lookup"
@@ -229,11 +256,12 @@ class _Calculator:
     """
 
     def __init__(self, column: Callable[[str], pd.Series], state: Mapping[str, Any] | None) -> None:
-        self._column, self._may_learn = column, state is None
+        self._column = column
+        self._may_learn = state is None
         self.state = deepcopy(dict(state or {}))
 
     def value(self, node: ast.AST) -> Any:
-        """A constant, a column, or what a function such as `poly` makes of one."""
+        """Return an expression's value: a constant, a column, or the result of a function."""
         if isinstance(node, ast.Name):
             return self._column(node.id)
         if isinstance(node, ast.UnaryOp):
@@ -250,11 +278,14 @@ class _Calculator:
         return node.value
 
     def _call(self, node: ast.Call) -> Any:
+        """Return the result of an allowed function's call. One that learns is given its state."""
         from formulaic.transforms import TRANSFORMS
 
         name = ast.unparse(node.func).removeprefix("np.")
         arguments = [self.value(argument) for argument in node.args]
-        named = {str(own.arg): self.value(own.value) for own in node.keywords}
+        named = {
+            str(keyword_node.arg): self.value(keyword_node.value) for keyword_node in node.keywords
+        }
         if name in _LEARNING:
             named["_state"] = self._state_of(ast.unparse(node))
         if name.startswith("contr."):
@@ -264,6 +295,10 @@ class _Calculator:
         return function(*arguments, **named)
 
     def _state_of(self, call: str) -> dict:
+        """Return the dict in which the call with this text keeps what it learns from the data.
+
+        It is made if learning is allowed. Otherwise a call that the saved state lacks is refused.
+        """
         if self._may_learn or call in self.state:
             return self.state.setdefault(call, {})
         # Release 0.3 added ten random letters to a name in backticks that stood twice in a term.

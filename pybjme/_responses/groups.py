@@ -1,4 +1,7 @@
-"""The groups of the respondents, and how those of new respondents are matched with a fit's."""
+"""The groups of the respondents, and how those of new respondents are matched with a fit's.
+
+N is the number of respondents who have a group.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +28,10 @@ class Groups:
     kept: NDArray[np.bool_] | None = None
 
     def with_reference(self, reference: Any) -> "Groups":
-        """With that group first, for a fit. By default the first stays first."""
+        """Return the groups renumbered so that `reference`, a name or a code, is number 0.
+
+        With None the first stays first. Fewer than two groups are refused, since this is for a fit.
+        """
         if len(self.labels) < 2:
             raise InputError(
                 f"{arg.groups} has only the group {show(self.labels[0])}. Give at least two, or "
@@ -38,20 +44,23 @@ class Groups:
             )
         order = [first, *(g for g in range(len(self.labels)) if g != first)]
         labels = tuple(self.labels[g] for g in order)
-        codes = self.codes and tuple(self.codes[g] for g in order)
+        codes = tuple(self.codes[g] for g in order) if self.codes else self.codes
         return replace(self, labels=labels, codes=codes, numbers=np.argsort(order)[self.numbers])
 
     def within(self, kept: NDArray[np.bool_]) -> "Groups":
-        """Those of the data's respondents who are `kept`, all of whom have a group."""
+        """Return the groups of the respondents in the mask `kept`, without any that become empty.
+
+        The mask is over these N respondents, or over all that the data had before those without a
+        group were left out. All whom it marks have a group.
+        """
         rows = kept if self.kept is None or len(kept) == len(self.numbers) else kept[self.kept]
         present, numbers = np.unique(self.numbers[rows], return_inverse=True)
-        labels, codes = (
-            own and tuple(own[g] for g in present) for own in (self.labels, self.codes)
-        )
+        labels = tuple(self.labels[g] for g in present)
+        codes = tuple(self.codes[g] for g in present) if self.codes else self.codes
         return replace(self, labels=labels, codes=codes, numbers=numbers, kept=kept)
 
     def like(self, fitted: "Groups") -> "Groups":
-        """These respondents, numbered by the groups of a fit."""
+        """Return the `fitted` groups with these respondents in them; refuse any other group."""
         places = fitted.places(self.labels, self.codes)
         if unseen := [label for label, g in zip(self.labels, places, strict=True) if g is None]:
             raise InputError(
@@ -61,14 +70,25 @@ class Groups:
         return replace(fitted, numbers=np.array(places, np.intp)[self.numbers], kept=self.kept)
 
     def with_saved(self, codes: Any, missing: Any, kept: NDArray[np.bool_] | None) -> "Groups":
-        """With the fields that a saved fit may lack."""
-        is_short = kept is not None and kept.sum() != len(self.numbers)
-        if is_short or len(codes) not in (0, len(self.labels)):
+        """Return the groups with the `codes`, `missing` and `kept` that a saved fit may have.
+
+        `missing` is a pair of codes and ranges, or empty. Raises ValueError if the sizes do not
+        fit.
+        """
+        has_wrong_count = kept is not None and kept.sum() != len(self.numbers)
+        if has_wrong_count or len(codes) not in (0, len(self.labels)):
             raise ValueError("the groups' codes or rows do not suit the groups")
-        return replace(self, codes=codes, missing=MissingCodes.of(*missing or [()]), kept=kept)
+        missing_codes = MissingCodes.of(*missing) if missing else NO_CODES
+        return replace(self, codes=codes, missing=missing_codes, kept=kept)
 
     def places(self, labels: Sequence[Any], codes: Sequence[Any] = ()) -> list[int | None]:
-        """The numbers of some groups, by their names or else by their codes."""
+        """Return the number, among these groups, of each group in `labels`, or None if it is none.
+
+        `codes` are those behind the `labels`, if they are value labels. Groups are matched by name
+        if all can be, and else by code if all can be. Failing both, each is matched by name or else
+        by code. A warning says if names that are not spelled exactly alike give another match than
+        the codes do.
+        """
         by_name, by_code = [], []
         for label, code in zip(labels, codes or labels, strict=True):
             name = _find(label, self.labels)
@@ -79,8 +99,11 @@ class Groups:
             is_bare = not codes or label == code
             by_code.append(_find(code, self.codes if is_bare else self.labels))
         if None in by_name:
-            first, second = (by_name, by_code) if None in by_code else (by_code, by_name)
-            return [g if g is not None else other for g, other in zip(first, second, strict=True)]
+            preferred, secondary = (by_name, by_code) if None in by_code else (by_code, by_name)
+            return [
+                g if g is not None else fallback
+                for g, fallback in zip(preferred, secondary, strict=True)
+            ]
         if None not in by_code and by_code != by_name and not set(labels) <= set(self.labels):
             warn(
                 f"The groups {listing(labels)} were matched by name with {self.listed()}. By "
@@ -91,12 +114,17 @@ class Groups:
         return by_name
 
     def listed(self) -> str:
-        """The groups, for a message."""
-        return listing(self.labels) + f", with the codes {listing(self.codes)}" * bool(self.codes)
+        """Return the groups' names, and any codes behind them, as text for a message."""
+        codes = f", with the codes {listing(self.codes)}" if self.codes else ""
+        return listing(self.labels) + codes
 
 
 def _find(label: Any, among: Sequence[Hashable]) -> int | None:
-    """The group 1 of a frame is the group "1" of its file."""
+    """Return the position of `label` in `among`, or None.
+
+    Failing an exact match, the parsed values are compared as text without regard to case. So the
+    group 1 of a frame is the group "1" of its file.
+    """
     if isinstance(label, Hashable) and label in among:
         return among.index(label)
     *texts, text = (str(x if (v := parse(x)) is None else v).casefold() for x in (*among, label))

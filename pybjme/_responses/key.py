@@ -17,7 +17,10 @@ from pybjme._wording import arg, count, listing, show
 
 
 def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[Answers]:
-    """Apply a key that names its items, and return them."""
+    """Set `right` on the `columns` from a key that names its items, and return those that it names.
+
+    `names` are those of all the table's columns. A key without names, or None, changes nothing.
+    """
     if not _has_names(key := _of_table(key)):
         return set()
     right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
@@ -27,12 +30,17 @@ def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> 
 
 
 def key_by_order(key: Any, items: list[Answers]) -> None:
-    """Apply a key that has one entry for each item, in their order."""
+    """Set `right` on the `items` from a key that has one entry for each, in their order.
+
+    The key is a list, or text such as "B, D, A" or "BDA". A key with names, or None, changes
+    nothing.
+    """
     if key is None or _has_names(key := _of_table(key)):
         return
     if isinstance(key, str):
         entries = re.split(r"[,;\s]+", key.strip())
-        entries = entries if entries[1:] else list(key.strip())
+        if len(entries) < 2:  # without separators, each character is an option
+            entries = list(key.strip())
     elif is_list(key):
         entries = list(key)
     else:
@@ -50,7 +58,7 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
 
 
 def _of_table(key: Any) -> Any:
-    """The one column of a table, or its one row, with any names of items."""
+    """Return a key that is a frame of one column or one row as a Series, and any other as it is."""
     if not isinstance(key, pd.DataFrame):
         return key
     if 1 not in key.shape:
@@ -62,13 +70,17 @@ def _of_table(key: Any) -> Any:
 
 
 def _has_names(key: Any) -> bool:
+    """Return whether a key names its items: a dict, or a Series whose index is no plain range."""
     if isinstance(key, pd.Series):
         return not isinstance(key.index, pd.RangeIndex)
     return isinstance(key, Mapping)
 
 
 def score_choices(items: list[Answers], log: Log) -> None:
-    """Replace the answers of the items that have a key by their scores."""
+    """Replace the counts of the items that have a key by those of their scores, 0 and 1.
+
+    Each such item also gets its `wrong` options and loses any declared order. The log gets a note.
+    """
     keyed = [column for column in items if column.right]
     if not keyed:
         return
@@ -93,7 +105,11 @@ def score_choices(items: list[Answers], log: Log) -> None:
 
 
 def _check_key(keyed: list[Answers], log: Log) -> None:
-    """Refuse a key that is spelled unlike the answers, and warn of options that nobody chose."""
+    """Refuse a key that is spelled unlike the answers, and warn of options that nobody chose.
+
+    It is refused if nobody chose the right option in over half of the items, and one of those
+    options occurs in no item at all.
+    """
     answers = {fold(value) for column in keyed for value in column.counts}
     unchosen = [
         column

@@ -16,7 +16,7 @@ from pybjme._responses.codebook import Codebook
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.deciding import make_codebook, note_missing
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
 from pybjme._responses.opening import open_source
@@ -68,7 +68,7 @@ def read_like(
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
-    """As `read_like`, but an answer that the codebook lacks is read as missing, with a warning."""
+    """Code new respondents with a stored codebook, reading answers that it lacks as missing."""
     return _read(source, codebook, Options(), lenient=True)
 
 
@@ -80,30 +80,42 @@ def _read(
     lenient: bool = False,
     kept: Mask | None = None,
 ) -> Responses:
+    """Code any kind of data with the `codebook`, and add the columns about their respondents.
+
+    If `lenient`, an answer that the codebook lacks is read as missing, with a warning, and not
+    refused. With `same_rows` these are the fitted data: their groups are not read again, and `kept`
+    may be the mask of the respondents whom the fit kept.
+    """
     columns_of_terms = tuple(options.terms.codings) if options.terms else ()
-    given = Declared(replace(options, covariate_names=columns_of_terms), codebook.items).of_items
+    given = DeclaredMissing(
+        replace(options, covariate_names=columns_of_terms), codebook.items
+    ).of_items
     if isinstance(data, Responses):
         return _recode(regrouped(data, options), codebook, given, lenient)
     source = open_source(data, options)
-    usual = options.group_column if options.groups is None and not same_rows else None
-    if usual is not None and Columns(source.names).get(usual) is not None:
-        options = replace(options, groups=usual)
+    fitted_column = options.group_column if options.groups is None and not same_rows else None
+    if fitted_column is not None and Columns(source.names).get(fitted_column) is not None:
+        options = replace(options, groups=fitted_column)
     options = with_formula(options, source.names)
     respondent_columns = leave_out_unknown(source, options, codebook.items, kept)
     table = LongCells(source, options) if options.long else source
     names, log, columns = table.names, table.about.log, Columns(table.names)
     # A frame made of an array has only the names 0, 1, 2, ...
-    bare = names == list(range(len(names))) and all(columns.get(i) is None for i in codebook.items)
+    has_no_names = names == list(range(len(names))) and all(
+        columns.get(i) is None for i in codebook.items
+    )
     if options.long:
         positions = _among_long(names, codebook, log)
-    elif table.about.named and not bare:
+    elif table.about.named and not has_no_names:
         positions = _by_name(names, codebook.items)
     else:
         positions = _by_place(len(names), codebook)
-    found, answers = {j: p for j, p in enumerate(positions) if p >= 0}, []
-    for (j, p), tally in zip(found.items(), table.tally(list(found.values())), strict=True):
-        item, own = codebook.items[j], table.about.missing.get(names[p], NO_CODES)
-        stored = codebook.missing_of(j) | own
+    present = {j: p for j, p in enumerate(positions) if p >= 0}
+    answers = []
+    for (j, p), tally in zip(present.items(), table.tally(list(present.values())), strict=True):
+        item = codebook.items[j]
+        of_file = table.about.missing.get(names[p], NO_CODES)
+        stored = codebook.missing_of(j) | of_file
         answers.append(Answers(item, j, tally, given[j], stored, partial(table.locate, p)))
     codebook = _admit(answers, codebook, log, lenient)
     note_missing(answers, log)
@@ -112,16 +124,20 @@ def _read(
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
         return finish(read, source, options, respondent_columns, codebook.items, table.rows)
-    others, name = sorted(set(range(len(names))).difference(positions)), options.respondent
-    chosen = None if name is None else columns.find(name, "respondent")
-    known = [j for j in others if names[j] == codebook.id_column]
-    index, _ = guesses.label_respondents(source, chosen, others, known)
+    others = sorted(set(range(len(names))).difference(positions))
+    chosen = None if options.respondent is None else columns.find(options.respondent, "respondent")
+    id_positions = [j for j in others if names[j] == codebook.id_column]
+    index, _ = guesses.label_respondents(source, chosen, others, id_positions)
     read = Responses(codebook, parts, index)
     return finish(read, source, options, respondent_columns, codebook.items)
 
 
 def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) -> Codebook:
-    """Deal with answers that the fit never saw, and add the new data's missing codes."""
+    """Check new answers against the codebook, and return it with the new data's missing codes.
+
+    An answer that the fit never saw is refused or, if `lenient`, made missing with a warning. Each
+    column's `position` is its item's number in the codebook. The columns are changed in place.
+    """
     for column in columns:
         if column.tally.many:
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
@@ -146,7 +162,10 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
 
 
 def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list[int]:
-    """Find the model's items among those of long data; -1 stands for one that was not asked."""
+    """Return the position of each of the model's items among the `names` of long data's items.
+
+    It is −1 for an item that was not asked. Data that have none of the items are refused.
+    """
     columns = Columns(names)
     places = [-1 if (j := columns.get(item)) is None else j for item in codebook.items]
     if max(places) < 0:
@@ -160,19 +179,25 @@ def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list
 
 
 def _by_name(names: Sequence[Hashable], items: Sequence[Hashable], cure: str = "") -> list[int]:
-    found = list(map(Columns(names).get, items))
-    if absent := [item for item, j in zip(items, found, strict=True) if j is None]:
-        taken = set(found)
+    """Return each item's position among `names`, or refuse absent items, with `cure` as advice."""
+    positions = list(map(Columns(names).get, items))
+    if absent := [item for item, j in zip(items, positions, strict=True) if j is None]:
+        taken = set(positions)
         spare = Columns([name for j, name in enumerate(names) if j not in taken])
         raise InputError(
             f"The new data lack {count(len(absent), 'item')} of the model: {listing(absent)}."
             f"{spare.hint(absent[0])} Rename the columns, or add an empty column for an item that "
             f"was not asked.{cure}"
         )
-    return [j for j in found if j is not None]
+    return [j for j in positions if j is not None]
 
 
 def _by_place(width: int, codebook: Codebook) -> list[int]:
+    """Return the positions of the model's items in a table of `width` columns without names.
+
+    A table as wide as the fitted one has them where that had them, and one with just a column for
+    each item has them in order. Any other is refused, as is one that could be read in both ways.
+    """
     n = len(codebook.items)
     if width == codebook.n_columns and codebook.positions is not None:
         positions, made_up = list(codebook.positions), item_names(width)
@@ -194,8 +219,14 @@ def _by_place(width: int, codebook: Codebook) -> list[int]:
 def _recode(
     responses: Responses, codebook: Codebook, given: list[MissingCodes], lenient: bool
 ) -> Responses:
-    """Code data that were read already, whose categories stand for their cells."""
-    coded, log = responses._long or responses, Log()
+    """Return responses that were coded already in the codes of the model's `codebook`.
+
+    Their categories stand for their cells, and are checked as new answers are; `lenient` makes
+    unknown ones missing. `given` has further missing codes for each of the model's items. An item
+    that was scored with the model's key keeps its scores.
+    """
+    coded = responses._long or responses
+    log = Log()
     old = coded.codebook
     cure = " If reading left it out as constant or empty, pass the data itself."
     if responses._long:
@@ -208,16 +239,17 @@ def _recode(
     for j, (item, place) in enumerate(zip(codebook.items, places, strict=True)):
         if place < 0:
             continue
-        theirs, ours = old.keys.get(old.items[place]), codebook.keys.get(item)
-        if not (theirs and ours):
+        data_key, model_key = old.keys.get(old.items[place]), codebook.keys.get(item)
+        if not (data_key and model_key):
             tally = Tally(dict.fromkeys(old.categories[place], 1))
             answers.append(Answers(item, j, tally, given[j], codebook.missing_of(j), lambda _: ""))
-        elif set(map(fold, theirs.right)) == set(map(fold, ours.right)) and not given[j]:
+        elif set(map(fold, data_key.right)) == set(map(fold, model_key.right)) and not given[j]:
             scores[j] = [int(score) + 1 for score in old.categories[place]]
         else:
             raise InputError(
-                f"Item {show(item)} was scored already, so the model's key, {listing(ours.right)}, "
-                "and further missing codes cannot be applied. Pass the answers themselves."
+                f"Item {show(item)} was scored already, so the model's key, "
+                f"{listing(model_key.right)}, and further missing codes cannot be applied. Pass "
+                "the answers themselves."
             )
     codebook = _admit(answers, codebook, log, lenient)
     codes = scores | {c.position: codebook.encode(c.position, c.tally.counts) for c in answers}

@@ -1,4 +1,7 @@
-"""Long data, with one row for each answer, straight into a sparse matrix."""
+"""Long data, with one row for each answer, straight into a sparse matrix.
+
+N is the number of respondents, and J that of the items.
+"""
 
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
@@ -25,7 +28,11 @@ _ROLES = {"respondent": "respondent", "item_column": "item", "response_column": 
 
 
 def numbered(source: TableSource, position: int) -> tuple[NDArray[np.intp], pd.Index]:
-    """Number the respondents or the items in the order in which they first appear."""
+    """Number the respondents or the items in the order in which they first appear.
+
+    Returns the number for each row of the column at `position`, and the label of each number.
+    Spellings that differ only in padding count as one, and a blank is refused.
+    """
     numbers, spellings = pd.factorize(source.column(position))
     refuse_no_rows(len(numbers))
     merged, labels = pd.factorize(as_labels(spellings))
@@ -39,7 +46,7 @@ def numbered(source: TableSource, position: int) -> tuple[NDArray[np.intp], pd.I
 
 
 def roles_in(source: TableSource, options: Options) -> list[int]:
-    """The positions of the columns of the respondent, the item and the response."""
+    """Return the positions of the columns of the respondent, the item and the response."""
     find, given = Columns(source.names).find, vars(options)
     positions = [find(_ROLES[o] if given[o] is None else given[o], o) for o in _ROLES]
     if len(set(positions)) < 3:
@@ -48,13 +55,17 @@ def roles_in(source: TableSource, options: Options) -> list[int]:
 
 
 class LongCells:
-    """Rows of long data, which stand for their items as a `TableSource` does for its columns."""
+    """Rows of long data, which stand for their items as a `TableSource` does for its columns.
+
+    `rows` and `items` have the respondent's and the item's number for each row of the data, and
+    `index` and `names` their labels. `position` is that of the column of responses.
+    """
 
     def __init__(self, source: TableSource, options: Options) -> None:
-        who, what, position = roles_in(source, options)
+        respondent_position, item_position, position = roles_in(source, options)
         self.source, self.position = source, position
-        self.rows, self.index = numbered(source, who)
-        self.items, item_index = numbered(source, what)
+        self.rows, self.index = numbered(source, respondent_position)
+        self.items, item_index = numbered(source, item_position)
         self.names: list[Hashable] = item_index.tolist()
         self._refuse_repeats()
         self._tally(source.column(position))
@@ -70,24 +81,34 @@ class LongCells:
         return [self.tallies[j] for j in positions]
 
     def _tally(self, column: pd.Series) -> None:
-        numbers, values = pd.factorize(column)
-        # Each (item, value) that occurs gets a number; value 0 is the blank.
+        """Make each item's tally from the column of responses, in one pass over all rows.
+
+        Each pair of item and value that occurs gets a number, in the order of the items. This sets
+        `pairs`, that number for each row; `n_pairs`; `tallies`; and `starts`, the number of each
+        item's first pair that is no blank.
+        """
+        value_of_row, values = pd.factorize(column)
+        # A pair's key is item × width + value, where the value 0 is the blank.
         width = len(values) + 1
-        self.pairs, found = pd.factorize(self.items * width + (numbers + 1), sort=True)
+        self.pairs, pair_keys = pd.factorize(self.items * width + (value_of_row + 1), sort=True)
         counts = np.bincount(self.pairs)
-        starts = np.searchsorted(found, np.arange(len(self.names) + 1) * width).tolist()
-        cells, levels = [None, *values.tolist()], declared_levels(column)
+        starts = np.searchsorted(pair_keys, np.arange(len(self.names) + 1) * width).tolist()
+        cells = [None, *values.tolist()]
+        levels = declared_levels(column)
+        is_time = column.dtype.kind in "mM"
         self.tallies, self.starts = [], []
         for start, stop in pairwise(starts):
-            start += int(found[start] % width == 0)
+            if pair_keys[start] % width == 0:
+                start += 1
             run = slice(start, min(stop, start + MAX_DISTINCT))
-            tally = zip((found[run] % width).tolist(), counts[run].tolist(), strict=True)
-            many, is_time = stop > run.stop, column.dtype.kind in "mM"
-            self.tallies.append(Tally({cells[v]: n for v, n in tally}, many, levels, is_time))
+            tally = zip((pair_keys[run] % width).tolist(), counts[run].tolist(), strict=True)
+            has_many = stop > run.stop
+            self.tallies.append(Tally({cells[v]: n for v, n in tally}, has_many, levels, is_time))
             self.starts.append(start)
-        self.n_pairs = len(found)
+        self.n_pairs = len(pair_keys)
 
     def _refuse_repeats(self) -> None:
+        """Refuse data in which a respondent has two rows for the same item."""
         keys = self.rows * len(self.names) + self.items
         ordered = np.sort(keys)
         if len(repeats := ordered[1:][ordered[1:] == ordered[:-1]]):
@@ -100,20 +121,26 @@ class LongCells:
             )
 
     def locate(self, j: int, cell: object) -> str:
-        """Say where item j first has a value."""
+        """Return text such as " (first in row 7)" for where item j first has a value, or ""."""
         return self.source.locate(self.position, cell, np.flatnonzero(self.items == j))
 
     def parts(self, places: Sequence[int], codebook: Codebook) -> Parts:
-        """Encode the codebook's items, which are at these places; -1 is absent."""
-        code_of = np.zeros(self.n_pairs, dtype=np.int8)
-        place_of = np.zeros(len(self.tallies), dtype=np.int32)
+        """Return the codes of the codebook's items as one sparse part, shape (N, J).
+
+        `places` has each of those items' positions among `names`, or −1 for one that is absent.
+        """
+        code_of_pair = np.zeros(self.n_pairs, dtype=np.int8)
+        column_of_item = np.zeros(len(self.tallies), dtype=np.int32)
         for j, place in enumerate(places):
             if place >= 0:
                 start, cells = self.starts[place], self.tallies[place].counts
-                code_of[start : start + len(cells)] = codebook.encode(j, cells)
-                place_of[place] = j
-        codes = code_of[self.pairs]
-        seen = codes > 0
-        where = (self.rows[seen].astype(np.int32), place_of[self.items[seen]])
+                code_of_pair[start : start + len(cells)] = codebook.encode(j, cells)
+                column_of_item[place] = j
+        codes = code_of_pair[self.pairs]
+        is_answered = codes > 0
+        coordinates = (
+            self.rows[is_answered].astype(np.int32),
+            column_of_item[self.items[is_answered]],
+        )
         shape = (len(self.index), len(places))
-        return (MemoryPart(csr_array((codes[seen], where), shape=shape)),)
+        return (MemoryPart(csr_array((codes[is_answered], coordinates), shape=shape)),)

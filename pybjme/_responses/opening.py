@@ -26,7 +26,7 @@ BLOCK_ROWS, BLOCK_CELLS = 32_768, 1 << 24
 
 
 def open_source(data: Any, options: FileOptions) -> TableSource:
-    """Open a path, an open file, a frame or an array."""
+    """Return the table behind a path, an open file, a frame, an array or Python's containers."""
     if isinstance(data, str | os.PathLike):
         return _open_path(os.fsdecode(data), options)
     if hasattr(type(data), "read"):
@@ -55,6 +55,7 @@ def open_source(data: Any, options: FileOptions) -> TableSource:
 
 
 def _refuse_shape(n_dimensions: int) -> None:
+    """Refuse data that do not have two dimensions."""
     if n_dimensions != 2:
         raise InputError(
             f"The data have {count(n_dimensions, 'dimension')}. Give a table with one row for "
@@ -64,6 +65,7 @@ def _refuse_shape(n_dimensions: int) -> None:
 
 
 def _from_content(content: bytes | str, name: str, options: FileOptions) -> TableSource:
+    """Return the table in the whole content of a file, which messages call `name`."""
     table = read_table(content.encode() if isinstance(content, str) else content, name, options)
     return MemorySource(table.frame, table)
 
@@ -96,7 +98,11 @@ def _from_python(data: Any) -> pd.DataFrame | NDArray[Any]:
 
 
 def _from_polars(data: Any) -> Any:
-    """Convert column by column, since `to_pandas` needs pyarrow."""
+    """Return a Polars frame as a pandas one, and a Polars Series as an array.
+
+    It goes column by column, since `to_pandas` needs pyarrow. An Enum becomes an ordered
+    categorical.
+    """
     import polars as pl
 
     data = data.collect() if isinstance(data, pl.LazyFrame) else data
@@ -115,19 +121,29 @@ def _from_polars(data: Any) -> Any:
 
 
 def _block_rows(width: int) -> int:
+    """Return the most rows of a block of so many columns, within `BLOCK_ROWS` and `BLOCK_CELLS`."""
     return max(1, min(BLOCK_ROWS, BLOCK_CELLS // max(1, width)))
 
 
 def _read_mapped(path: str, layout: tuple[Any, ...], rows: slice, positions: list[int]) -> Any:
-    """Read rows of an array file. Mapping it anew for each read lets the system drop the pages."""
+    """Return some rows and columns of an array file; `layout` has the further arguments of memmap.
+
+    Mapping the file anew for each read lets the system drop the pages.
+    """
     with reading(path):
         cells = np.memmap(path, *layout)
     return take(np.asarray(cells[rows]), positions)
 
 
 def _from_array(array: NDArray[Any], *notes: str) -> TableSource:
+    """Return an array as a table without names, whose log starts with the `notes`.
+
+    A memory-mapped array of more than one block is read block by block, and any other is held
+    whole.
+    """
     _refuse_shape(array.ndim)
-    about, size = Table(log=Log([*notes]), named=False), _block_rows(array.shape[1])
+    about = Table(log=Log([*notes]), named=False)
+    size = _block_rows(array.shape[1])
     if not isinstance(array, np.memmap) or len(array) <= size:
         return MemorySource(array if np.ma.isMaskedArray(array) else np.asarray(array), about)
     runs = [slice(start, start + size) for start in range(0, len(array), size)]
@@ -143,6 +159,7 @@ def _from_array(array: NDArray[Any], *notes: str) -> TableSource:
 
 
 def _open_path(text: str, options: FileOptions) -> TableSource:
+    """Return the table at a path. Only Parquet and large .npy files are read in blocks."""
     if "://" in text or "\n" in text:
         raise InputError(
             "The data must be a file on this machine. Download a URL first, and wrap a table "

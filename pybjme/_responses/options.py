@@ -20,7 +20,7 @@ BY_RESPONDENT = ("weights", *DESIGN)
 
 @dataclass(frozen=True)
 class Options(FileOptions):
-    """What a user may say about the data; see `read_responses`."""
+    """The arguments of `read_responses`, which documents them, and what the reader adds to them."""
 
     items: Any = None
     missing: Any = None
@@ -45,15 +45,16 @@ class Options(FileOptions):
 
     @property
     def group_column(self) -> Hashable | None:
-        """The name of the groups' column or Series."""
+        """The name of the groups' column or Series; without `groups`, the fit's; or None."""
         if self.groups is None:
-            return self.fitted and self.fitted.column
+            return None if self.fitted is None else self.fitted.column
         if isinstance(self.groups, str | int | np.integer):
             return self.groups
         is_series = hasattr(self.groups, "index") and hasattr(self.groups, "name")
         return self.groups.name if is_series else None
 
     def __post_init__(self) -> None:
+        """Make `missing` a list if it can be read only once, and refuse impossible options."""
         if isinstance(self.missing, Iterator):  # it is read for the items and for the groups
             object.__setattr__(self, "missing", list(self.missing))
         for name in ("long", "drop_unknown"):
@@ -66,11 +67,11 @@ class Options(FileOptions):
             )
 
 
-def refuse_unknown(given: Iterable[str], known: Sequence[str], function: str) -> None:
+def refuse_unknown(given: Iterable[str], allowed: Sequence[str], function: str) -> None:
     """Refuse the further arguments of a `function` that are not among its reading options."""
     for name in given:
-        if name not in known:
+        if name not in allowed:
             raise InputError(
-                f"{function} has no argument {name!r}.{Columns(known).hint(name)} Its options for "
-                f"reading the data are {', '.join(known)}."
+                f"{function} has no argument {name!r}.{Columns(allowed).hint(name)} Its options "
+                f"for reading the data are {', '.join(allowed)}."
             )

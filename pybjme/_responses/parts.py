@@ -1,4 +1,7 @@
-"""Runs of respondents as category numbers: all that the engine sees of the data."""
+"""Runs of respondents as category numbers: all that the engine sees of the data.
+
+N is the number of respondents, and J that of the items.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -70,13 +73,17 @@ def all_codes(parts: Iterable[Part]) -> NDArray[np.int8]:
 def map_parts(
     function: Callable[..., Result], parts: Sequence[Part], *by_part: Any
 ) -> list[Result]:
-    """Call a function on each part's codes, and its entry of each list; on Dask, where they are."""
+    """Return `function(codes, *entries)` for each part, in their order.
+
+    Each of `by_part` is a list with one entry for each part. Dask parts are worked on where they
+    are.
+    """
     calls: list[Any] = list(zip(parts, *by_part, strict=True))
     if not isinstance(parts[0], DaskPart):
-        return [function(part.load(), *rest) for part, *rest in calls]
+        return [function(part.load(), *arguments) for part, *arguments in calls]
     import dask
 
-    tasks = (dask.delayed(function)(part.delayed, *rest) for part, *rest in calls)
+    tasks = (dask.delayed(function)(part.delayed, *arguments) for part, *arguments in calls)
     return list(dask.compute(*tasks))
 
 
@@ -92,17 +99,21 @@ def recode(parts: Sequence[Part], columns: list[int], codes: Iterable[Sequence[i
 
 
 def rows_of(parts: Sequence[Part], kept: NDArray[np.bool_]) -> Parts:
-    """Keep some rows. Each part stays as lazy as it was."""
+    """Return the parts with only the rows in the mask `kept` (N,). Each stays as lazy as it was."""
     pairs = zip(parts, split_rows(kept, [part.n_rows for part in parts]), strict=True)
     return tuple(_then(itemgetter(rows), part, len(rows)) for part, rows in pairs if len(rows))
 
 
 def split_rows(kept: NDArray[np.bool_], sizes: Sequence[int]) -> list[NDArray[np.intp]]:
-    """The kept rows within each of the consecutive blocks that have these sizes."""
-    return [np.flatnonzero(own) for own in np.split(kept, np.cumsum(sizes)[:-1])]
+    """Split a mask into consecutive blocks of these `sizes`; return the kept positions in each."""
+    return [np.flatnonzero(block_mask) for block_mask in np.split(kept, np.cumsum(sizes)[:-1])]
 
 
 def _then(change: Callable[[Codes], Codes], part: Part, n_rows: int) -> Part:
+    """Return the part, of `n_rows` rows, whose codes are `change` of this part's codes.
+
+    A part in memory is changed now, and any other whenever it is loaded.
+    """
     if isinstance(part, DaskPart):
         import dask
 
@@ -112,10 +123,16 @@ def _then(change: Callable[[Codes], Codes], part: Part, n_rows: int) -> Part:
 
 
 def _load_and(change: Callable[[Codes], Codes], part: Part) -> Codes:
+    """Load a part, and return `change` of its codes."""
     return change(part.load())
 
 
 def _recoded(columns: list[int], table: NDArray[np.int8], codes: Codes) -> Codes:
+    """Return the codes whose cell (i, j) is `table[j, codes[i, columns[j]]]`, in the same layout.
+
+    `table` has the shape (J, 128). Where `columns[j]` is −1 its row is all zeros, so the item is
+    missing throughout.
+    """
     n, width = codes.shape
     if isinstance(codes, np.ndarray):
         result = np.empty((n, len(columns)), dtype=np.int8)
@@ -131,5 +148,5 @@ def _recoded(columns: list[int], table: NDArray[np.int8], codes: Codes) -> Codes
 
 
 def spread_out(n: int, most: int) -> list[int]:
-    """Choose at most so many of n places, evenly from the first to the last."""
+    """Return at most `most` of the positions 0 to n − 1, evenly spaced from first to last."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(int).tolist()

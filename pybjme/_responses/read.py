@@ -14,7 +14,7 @@ from pybjme._responses import guesses
 from pybjme._responses.answers import Answers
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.long import LongCells
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import BY_RESPONDENT, Options, refuse_unknown
@@ -145,8 +145,8 @@ def read_responses(
     # Unless items are chosen, all columns but the ids and the weights count as items.
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
-    has_own = isinstance(source, Responses) and (source.groups or source.covariates)
-    if drop_unknown and groups is None and covariates is None and not has_own:
+    has_either = isinstance(source, Responses) and (source.groups or source.covariates)
+    if drop_unknown and groups is None and covariates is None and not has_either:
         raise InputError(
             f"{arg.drop_unknown} needs groups or covariates. Give {arg.groups} or "
             f"{arg.covariates}, or leave {arg.drop_unknown} out."
@@ -164,7 +164,10 @@ def read_responses(
 
 
 def read_with(source: Any, function: str, **reading: Any) -> Responses:
-    """Read on behalf of a `function` that passes on its further arguments."""
+    """Call `read_responses` for a `function` that passes on its further arguments.
+
+    An argument that is no reading option is refused in that function's name.
+    """
     refuse_unknown(reading, READING, function)
     return read_responses(source, **reading)
 
@@ -172,58 +175,81 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
 def _read_wide(
     source: TableSource, options: Options, respondent_columns: RespondentColumns
 ) -> Responses:
-    names, about, log, respondent = source.names, source.about, source.about.log, options.respondent
+    """Read a table with a row for each respondent: choose its items, code them, and label the rows.
+
+    `respondent_columns` holds what was read of the respondents ahead of the answers.
+    """
+    names, about, log = source.names, source.about, source.about.log
+    respondent = options.respondent
     id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
-    roles = [column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")]
+    role_positions = [
+        column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")
+    ]
     if isinstance(options.covariates, str):
-        roles += map(Columns(names).get, options.covariate_names)
-    answers = answers_in(source, options, id_position, *roles)
+        role_positions += map(Columns(names).get, options.covariate_names)
+    answers = answers_in(source, options, id_position, *role_positions)
     try:
         decide(answers, source, options)
         items = [column for column in answers if column.categories]
-        out = [f"{show(column.name)} ({column.left_out})" for column in answers if column.left_out]
-        why = f" Left out: {', '.join(out[:8])}{', ...' if out[8:] else ''}." if out else ""
-        cure = f" Give {arg.separator} if the file has more columns." if about.lines else ""
-        _refuse_too_few([item.name for item in items], why, cure if len(names) == 1 else "")
+        cure = ""
+        if about.lines and len(names) == 1:
+            cure = f" Give {arg.separator} if the file has more columns."
+        _refuse_too_few([item.name for item in items], _list_left_out(answers), cure)
     except InputError as error:
         raise InputError(guesses.explain_refusal(error.advice, source, answers)) from None
     if hint := guesses.long_hint(names):
         log.warnings.append(f"The columns {listing(names)} were read as a wide table. {hint}")
-    kept, used = [item.position for item in items], {item.name for item in items}
-    refuse_repeated_names(names, (j for j, name in enumerate(names) if name in used))
+    item_positions = [item.position for item in items]
+    item_names = {item.name for item in items}
+    refuse_repeated_names(names, (j for j, name in enumerate(names) if name in item_names))
 
-    others = sorted(set(range(len(names))).difference(kept, roles))
+    others = sorted(set(range(len(names))).difference(item_positions, role_positions))
     if unused := sorted(set(others).difference((c.position for c in answers), [id_position])):
         log.notes.append(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
     ids = [column.position for column in answers if column.left_out in ("ids", "row names")]
     index, id_column = guesses.label_respondents(source, id_position, others, ids)
     codebook = make_codebook(items, about.labels)
-    codebook = replace(codebook, id_column=id_column, positions=tuple(kept), n_columns=len(names))
-    read = Responses(codebook, source.parts(kept, codebook), index, _is_named=about.named)
+    codebook = replace(
+        codebook, id_column=id_column, positions=tuple(item_positions), n_columns=len(names)
+    )
+    read = Responses(codebook, source.parts(item_positions, codebook), index, _is_named=about.named)
     read = replace(read, _idle=idle_items(answers))
     guesses.check_zero_rows(items, read.parts, log)
     guesses.check_previews(source)
     return finish(read, source, options, respondent_columns, names)
 
 
+def _list_left_out(columns: list[Answers]) -> str:
+    """Return a sentence on the first eight columns that are no items, and why; "" if none is."""
+    reasons = [f"{show(column.name)} ({column.left_out})" for column in columns if column.left_out]
+    if not reasons:
+        return ""
+    more = ", ..." if len(reasons) > 8 else ""
+    return f" Left out: {', '.join(reasons[:8])}{more}."
+
+
 def read_long(
     source: TableSource, options: Options, respondent_columns: RespondentColumns
 ) -> Responses:
-    """Read data with one row for each answer, however few of their items vary."""
+    """Read data with one row for each answer, however few of their items vary.
+
+    `respondent_columns` holds what was read of the respondents ahead of the answers.
+    """
     cells = LongCells(source, options)
     answers = answers_in(cells, options)
     decide(answers, cells, options)
 
     def coded(columns: list[Answers]) -> Responses:
+        """Return the responses to these items alone."""
         book = make_codebook(columns, {})
         return Responses(book, cells.parts([c.position for c in columns], book), cells.index)
 
     # A few new respondents make most items constant, so all items are kept aside for scoring.
     items = [column for column in answers if column.categories]
-    whole = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
-    read = whole if len(items) == whole.n_items else coded(items)
+    all_items = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
+    read = all_items if len(items) == all_items.n_items else coded(items)
     guesses.check_zero_rows(items, read.parts, source.about.log)
-    read = replace(read, _long=whole, _idle=idle_items(answers))
+    read = replace(read, _long=all_items, _idle=idle_items(answers))
     return finish(read, source, options, respondent_columns, cells.names, cells.rows)
 
 
@@ -233,29 +259,35 @@ def finish(
     options: Options,
     respondent_columns: RespondentColumns,
     names: Sequence[Hashable],
-    owners: Any = None,
+    respondent_of_row: Any = None,
 ) -> Responses:
     """Return the coded answers `read` with the columns about their respondents, and the log.
 
     `respondent_columns` holds what was read ahead of the answers, and is completed here. `names`
-    are the columns that the keys of `missing=` select. In long data, `owners` has the respondent's
-    number for each row. The log's warnings are raised.
+    are the columns that the keys of `missing=` select. In long data, `respondent_of_row` has the
+    respondent's number for each row. The log's warnings are raised.
     """
-    respondents = Respondents(read.index, source, owners)
+    respondents = Respondents(read.index, source, respondent_of_row)
     log = source.about.log
-    parsed = respondent_columns.parsed(options, respondents, Declared(options, names), log)
+    parsed = respondent_columns.parsed(options, respondents, DeclaredMissing(options, names), log)
     log.notes += empty_row_notes((read._long or read).parts, read.index)
     notes, warnings = log.close()
     return replace(read, notes=notes, warnings=warnings, **parsed.by_attribute())
 
 
 def _narrow(responses: Responses, options: Options) -> Responses:
-    """Apply what can still be applied to data that are coded already."""
+    """Return coded responses with the columns about respondents and the `items` of `options`.
+
+    If that leaves respondents out, categories that nobody then chose and items that are then
+    constant go too.
+    """
     n_given = responses.n_respondents
     responses = regrouped(responses, options, "missing", "categories", "key")
-    every = list(range(responses.n_items))
-    columns = every if options.items is None else item_columns(responses).select(options.items)
-    if columns != every:
+    all_columns = list(range(responses.n_items))
+    columns = (
+        all_columns if options.items is None else item_columns(responses).select(options.items)
+    )
+    if columns != all_columns:
         codebook = responses.codebook.of_columns(columns)
         parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
         notes = (*responses.notes, f"Then narrowed to {listing(codebook.items)}.")
@@ -282,7 +314,7 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
         options = replace(options, groups=None)
     options = with_formula(options, None)
     respondents = Respondents(responses.index)
-    declared = Declared(options, responses.items)
+    declared = DeclaredMissing(options, responses.items)
     log = Log()
     given, kept = choose_respondents(options, respondents, declared, log)
     if kept is not None:
@@ -303,6 +335,7 @@ def with_remarks(responses: Responses, log: Log) -> Responses:
 
 
 def _refuse_too_few(items: Sequence[Hashable], why: str = "", cure: str = "") -> None:
+    """Refuse fewer than two items. `why` and `cure` are further sentences for the message."""
     if len(items) < 2:
         left = f"only {show(items[0])} is" if items else "none is"
         raise InputError(
@@ -318,10 +351,12 @@ def labelled(responses: Responses, labels: Mapping[Any, str] | None) -> Response
     if not isinstance(labels, Mapping | pd.Series):
         raise InputError(f"{arg.labels} must give the question text by the items' names.")
     by_text = {str(name): text for name, text in dict(labels).items() if not pd.isna(text)}
-    own = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
-    if not own:
+    by_item = {item: str(by_text[str(item)]) for item in responses.items if str(item) in by_text}
+    if not by_item:
         raise InputError(
             f"{arg.labels} has text for {listing(by_text)}, but the items are "
             f"{listing(responses.items)}. Use the items' names as keys."
         )
-    return replace(responses, codebook=replace(responses.codebook, labels=responses.labels | own))
+    return replace(
+        responses, codebook=replace(responses.codebook, labels=responses.labels | by_item)
+    )

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from pybjme._files.table import Log
 from pybjme._responses.covariate_columns import parse_covariates
 from pybjme._responses.covariates import Covariates
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.group_column import Labelled, parse_groups
 from pybjme._responses.groups import Groups
 from pybjme._responses.options import Options
@@ -95,6 +95,7 @@ class RespondentColumns:
         """Return every column, raw or parsed, cut to the `respondents` in the mask `kept` (N,)."""
 
         def cut(columns: Mapping[str, RawColumn]) -> dict[str, RawColumn]:
+            """Return raw columns with only the cells of the kept respondents."""
             return {
                 name: replace(column, cells=column.cells[column.mask_of_cells(kept, respondents)])
                 for name, column in columns.items()
@@ -114,7 +115,7 @@ class RespondentColumns:
         )
 
     def with_groups(
-        self, options: Options, respondents: Respondents, declared: Declared, log: Log
+        self, options: Options, respondents: Respondents, declared: DeclaredMissing, log: Log
     ) -> "RespondentColumns":
         """Return the table with its raw groups parsed, unless it has none or they are parsed."""
         if self.groups is not None or "groups" not in self.raw:
@@ -123,7 +124,7 @@ class RespondentColumns:
         return replace(self, groups=groups)
 
     def with_units(
-        self, respondents: Respondents, declared: Declared, needed: Mask
+        self, respondents: Respondents, declared: DeclaredMissing, needed: Mask
     ) -> "RespondentColumns":
         """Return the table with its raw clusters and strata parsed into `survey`, unless they are.
 
@@ -139,7 +140,7 @@ class RespondentColumns:
         return replace(self, survey=Survey(**units)) if units else self
 
     def parsed(
-        self, options: Options, respondents: Respondents, declared: Declared, log: Log
+        self, options: Options, respondents: Respondents, declared: DeclaredMissing, log: Log
     ) -> "RespondentColumns":
         """Return the table with every column that the options give fetched, checked and parsed."""
         table = self.fetched(options, respondents)

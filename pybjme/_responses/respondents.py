@@ -1,4 +1,7 @@
-"""What belongs to respondents rather than to items: their ids, and any one value for each."""
+"""What belongs to respondents rather than to items: their ids, and any one value for each.
+
+N is the number of respondents. A wide table has a row for each, and a long one has several.
+"""
 
 import re
 from collections.abc import Callable
@@ -30,30 +33,39 @@ class Respondents:
         Their labels, shape (N,).
     source
         The table, unless it has been coded already.
-    owners
+    respondent_of_row
         In long data, the respondent of each row.
     """
 
     index: pd.Index
     source: TableSource | None = None
-    owners: NDArray[np.intp] | None = None
+    respondent_of_row: NDArray[np.intp] | None = None
 
     def from_column(self, values: NDArray[Any], noun: str) -> NDArray[Any]:
-        """Each respondent's value, shape (N,), from a value for each row of the table."""
-        if self.source is None or self.owners is None:
+        """Return each respondent's value, shape (N,), from a value for each row of the table.
+
+        In long data a respondent whose rows differ is refused; `noun` is what the message calls a
+        value.
+        """
+        if self.source is None or self.respondent_of_row is None:
             return values
-        own = np.empty(len(self.index), values.dtype)
-        own[self.owners] = values
-        if len(odd := np.flatnonzero(own[self.owners] != values)):
+        by_respondent = np.empty(len(self.index), values.dtype)
+        by_respondent[self.respondent_of_row] = values
+        if len(differing := np.flatnonzero(by_respondent[self.respondent_of_row] != values)):
+            row = int(differing[0])
+            label = self.index[self.respondent_of_row[row]]
             raise InputError(
-                f"Respondent {show(self.index[self.owners[odd[0]]])} has different {noun}s in "
-                f"different rows (see {self.source.place(int(odd[0]))}). Give each respondent one "
-                f"{noun}."
+                f"Respondent {show(label)} has different {noun}s in different rows (see "
+                f"{self.source.place(row)}). Give each respondent one {noun}."
             )
-        return own
+        return by_respondent
 
     def from_array(self, values: Any, noun: str, name: str) -> Any:
-        """Each respondent's value, shape (N,), from an array or a Series given as option `name`."""
+        """Return an array or Series, given as the option `name`, with each respondent's value.
+
+        A Series is aligned by its index. Any shape but (N,) is refused; `noun` is what the message
+        calls a value.
+        """
         option = Option(name)
         values = values.compute() if hasattr(values, "__dask_graph__") else values
         if isinstance(values, pd.Series):
@@ -68,18 +80,22 @@ class Respondents:
 
     def mask_of_rows(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Turn a mask over the respondents, shape (N,), into the mask over the table's rows."""
-        return mask if self.owners is None else mask[self.owners]
+        return mask if self.respondent_of_row is None else mask[self.respondent_of_row]
 
     def place(self, number: int) -> str:
-        """Say where a respondent's value is."""
-        if self.source is None or self.owners is not None:
-            return f"{'row' if self.owners is None else 'place'} {number + 1:,}"
+        """Return text such as "line 12" or "row 3" for where the respondent of this number is."""
+        if self.source is None or self.respondent_of_row is not None:
+            return f"{'row' if self.respondent_of_row is None else 'place'} {number + 1:,}"
         return self.source.place(number)
 
     def _aligned(self, values: pd.Series, option: Option) -> pd.Series:
-        """A Series in the order of a wide table's own index, or else of the labels."""
+        """Return a Series in the respondents' order, by a wide table's index or by their labels.
+
+        One whose index is only 0, 1, 2, … and matches neither is taken by position. Any other that
+        does not match is refused.
+        """
         indexes = [self.index]
-        if self.source is not None and self.owners is None:
+        if self.source is not None and self.respondent_of_row is None:
             indexes.insert(0, self.source.index)
         if any(values.index.equals(index) for index in indexes):
             return values
@@ -97,7 +113,11 @@ class Respondents:
 
 
 def column_named(given: Any, name: str, source: TableSource | None) -> int | None:
-    """The position of the column that the option `name` names, if it names one."""
+    """Return the position of the column that was `given` for the option `name`, or None for values.
+
+    A name is refused if no column has it, or if there is no `source` because the data are coded
+    already.
+    """
     if not isinstance(given, ColumnName):
         return None
     if source is None:
@@ -106,7 +126,7 @@ def column_named(given: Any, name: str, source: TableSource | None) -> int | Non
 
 
 def too_late(name: str, value: Any) -> InputError:
-    """The error for an option that needs the table, of which only the codes are left."""
+    """Return the error for an option that needs the table, of which only the codes are left."""
     return InputError(
         f"{Option(name)(value)} comes too late for data that were read already. Pass it to "
         "read_responses, with the original data."
@@ -114,7 +134,10 @@ def too_late(name: str, value: Any) -> InputError:
 
 
 def as_labels(column: pd.Series | pd.Index) -> pd.Index:
-    """Make labels of ids: text loses its padding, and becomes numbers if no spelling is lost."""
+    """Make labels of ids: text loses its padding, and becomes numbers if no spelling is lost.
+
+    Floats that are all whole become integers, and text that is only padding becomes None.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     labels: Any = pd.Index(column).infer_objects()
@@ -132,7 +155,11 @@ def as_labels(column: pd.Series | pd.Index) -> pd.Index:
 
 
 def empty_row_notes(parts: Parts, index: pd.Index) -> list[str]:
-    """A note of the respondents without answers, where that takes no further pass over a file."""
+    """Return a list with a note of the respondents who answered no item, or an empty list.
+
+    Only data that are one part in memory are looked at, since others would take a further pass over
+    a file.
+    """
     if len(parts) > 1 or not isinstance(parts[0], MemoryPart):
         return []
     codes = parts[0].codes

@@ -92,6 +92,7 @@ class Responses:
         return f"<Responses: {self._size()}>"
 
     def _size(self) -> str:
+        """Return text such as "300 respondents, 12 items"."""
         return f"{count(self.n_respondents, 'respondent')}, {count(self.n_items, 'item')}"
 
     def summary(self) -> str:
@@ -176,5 +177,8 @@ class Responses:
 
 
 def item_columns(responses: Responses) -> Columns:
-    """The items, for an option that selects some. An error says why an item was left out."""
+    """Return the items as `Columns`, for an option that selects some of them.
+
+    Looking up an item that was left out as constant or empty gives an error that says so.
+    """
     return Columns(responses.items, responses._idle)  # noqa: SLF001

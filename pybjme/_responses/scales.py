@@ -16,9 +16,10 @@ _NEUTRAL = "neutral/undecided/neither"
 
 
 def _bipolar(low: str, high: str) -> list[str]:
-    """Write the scales between two poles, such as "disagree" and "agree".
+    """Return the standard scales between two poles, such as "disagree" and "agree", as text.
 
-    Adverbs whose order is disputed ("somewhat" and "moderately") are never in one scale.
+    In that text "<" separates the steps, and "/" the other words for a step. Adverbs whose order is
+    disputed ("somewhat" and "moderately") are never in one scale.
     """
     middle = f"{_NEUTRAL}/neither {low} nor {high}/neither {high} nor {low}/neither {high} or {low}"
     extremes = ["completely/totally/extremely/very strongly", "strongly/very"]
@@ -76,6 +77,7 @@ _STANDARD = [
 
 @lru_cache(maxsize=1)
 def _ranks() -> list[dict[str, int]]:
+    """Return, for each standard scale, a dict from each of its words to that step's number."""
     return [
         {word.strip(): i for i, step in enumerate(scale.split("<")) for word in step.split("/")}
         for scale in _STANDARD
@@ -83,17 +85,23 @@ def _ranks() -> list[dict[str, int]]:
 
 
 def _key(answer: Value) -> str:
+    """Return an answer as the standard scales spell it: lower case, with spaces for _ . , and -."""
     return " ".join(re.sub(r"[_.,-]", " ", str(answer)).casefold().split())
 
 
 def is_scale_word(answer: Value) -> bool:
-    """Whether an answer is a step of some standard scale."""
+    """Return whether an answer is a step of some standard scale."""
     return any(_key(answer) in ranks for ranks in _ranks())
 
 
 @lru_cache(maxsize=256)
 def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
-    """Order answers that are all steps of one standard scale, or that all carry their number."""
+    """Return the answers lowest first if their order can be recognised, and otherwise None.
+
+    Either all state different numbers at most 10 apart, as "4 - Agree" does, and none is a span of
+    time. Or all are different steps of a standard scale, and the scales that have them agree on
+    their order.
+    """
     numbers = {answer: n for answer in answers if (n := stated_number(answer)) is not None}
     # "1 day" and "2 weeks" begin with numbers too, so the numbers must be close together.
     ranks = set(numbers.values())
@@ -111,7 +119,12 @@ def standard_order(answers: frozenset[Value]) -> tuple[Value, ...] | None:
 
 
 def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable]) -> set[Answers]:
-    """Give the columns the orders in `categories=`; return those known to be items."""
+    """Set the columns' `order` from `categories=`, and return those that are thus surely items.
+
+    A dict selects its columns among `names`, and all of them are items. A list, or the best of
+    several lists, goes to each column that has all its answers in it, or over half of them and no
+    other known order. Of those only the columns with text are surely items.
+    """
     if categories is None:
         return set()
     if isinstance(categories, Mapping):
@@ -127,10 +140,10 @@ def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable
         answers = column.scale
         # Of several scales that hold all its answers, a column gets the shortest.
         best = max(scales, key=lambda steps: (len(answers & set(map(fold, steps))), -len(steps)))
-        known = 1 - column.share(column.outside(best)) if answers else 0
+        share_on_scale = 1 - column.share(column.outside(best)) if answers else 0
         # A column with a few other answers belongs to the scale too, and is then refused.
-        own = column.order or (column.texts and standard_order(frozenset(column.counts)))
-        if known == 1 or (known > 0.5 and not own):
+        other_order = column.order or (column.texts and standard_order(frozenset(column.counts)))
+        if share_on_scale == 1 or (share_on_scale > 0.5 and not other_order):
             column.order, column.order_is_given = best, True
     if not any(column.order_is_given for column in columns):
         raise InputError(
@@ -141,11 +154,12 @@ def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable
 
 
 def is_list(value: object) -> bool:
-    """Whether an argument holds several values in an order."""
+    """Return whether an argument holds values in an order: an iterable, but no text or set."""
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
 
 
 def _order(declared: Any) -> list[Value]:
+    """Return a declared scale's parsed steps, which must be two or more, different and finite."""
     values = [parse(value) for value in declared] if is_list(declared) else []
     order = [value for value in values if value is not None and value not in (-math.inf, math.inf)]
     if isinstance(declared, Mapping) or not 2 <= len(set(map(fold, order))) == len(values):

@@ -20,7 +20,7 @@ class Selection(ABC):
 
     @abstractmethod
     def positions(self, columns: "Columns") -> list[int]:
-        """Return those of the chosen columns."""
+        """Return the positions of the chosen ones among `columns`."""
 
 
 class Columns:
@@ -41,13 +41,16 @@ class Columns:
             self._as_text.setdefault(tidy(str(name)), []).append(j)
 
     def get(self, name: Any) -> int | None:
-        """Return a column's position. The column 7 of a frame is the column "7" of its file."""
+        """Return the position of the column of this name, or None; refuse a name that is repeated.
+
+        The column 7 of a frame is the column "7" of its file.
+        """
         if not isinstance(name, Hashable):
             return None
-        found = self._exact.get(name) or self._as_text.get(tidy(str(name)))
-        if found:
-            refuse_repeated_names(self.names, found)
-        return found[0] if found else None
+        positions = self._exact.get(name) or self._as_text.get(tidy(str(name)))
+        if positions:
+            refuse_repeated_names(self.names, positions)
+        return positions[0] if positions else None
 
     def find(self, name: Any, argument: str) -> int:
         """Return a column's position, or refuse an argument that names no column."""
@@ -62,12 +65,12 @@ class Columns:
         return position
 
     def why_left_out(self, name: object) -> str:
-        """The end of a message, if the data have such a column and it was left out."""
+        """Return the end of a message on why the column of this name was left out, or else ""."""
         why = self._left_out.get(tidy(str(name)))
         return f"{show(name)} {why}, so it cannot be fitted. Take it out." if why else ""
 
     def hint(self, name: object) -> str:
-        """Suggest the column that was probably meant."""
+        """Return a sentence that suggests the closest column name, or "" if none is close."""
         folded = {text.casefold(): text for text in self._as_text}
         close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.75)
         return f" Did you mean {show(folded[close[0]])}?" if close else ""
@@ -83,6 +86,12 @@ class Columns:
         return positions
 
     def _match(self, wanted: Any, argument: str) -> list[int]:
+        """Return the positions that one selector picks, perhaps none or with repeats.
+
+        It may be a `Selection`, a name, text with commas, a range or wildcards, a regular
+        expression, a slice or a list. A whole number is a position, unless some column is named by
+        a whole number. `argument` is the option that messages name.
+        """
         if isinstance(wanted, Selection):
             return wanted.positions(self)
         if (position := self.get(wanted)) is not None:
@@ -109,6 +118,10 @@ class Columns:
         return [self.find(wanted, argument)]
 
     def _match_list(self, wanted: Iterable[Any], argument: str) -> list[int]:
+        """Return the positions that a list picks: one Boolean for each column, or selectors.
+
+        They come in the list's order, and for a set in the table's.
+        """
         entries = list(wanted)
         if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
             if len(entries) != len(self.names):
@@ -121,6 +134,7 @@ class Columns:
         return sorted(positions) if isinstance(wanted, set | frozenset) else positions
 
     def _match_text(self, text: str, argument: str) -> list[int]:
+        """Return the positions that text picks: "a, b", a range "a:e", a pattern "q*" or a name."""
         if "," in text:
             return self._match_list([part for part in text.split(",") if part.strip()], argument)
         text = text.strip()
@@ -132,6 +146,7 @@ class Columns:
         return [self.find(text, argument)]
 
     def _span(self, first: Any, last: Any, argument: str) -> list[int]:
+        """Return the positions from the column `first` through `last`; None is an open end."""
         start = 0 if first is None else self.find(first, argument)
         stop = len(self.names) - 1 if last is None else self.find(last, argument)
         if start > stop:
@@ -145,7 +160,7 @@ class Columns:
 def by_column(
     settings: Mapping[Any, Any], names: Sequence[Hashable] | Columns, argument: str
 ) -> Iterator[tuple[int, Any]]:
-    """Yield (position, setting) from a dict whose keys select columns."""
+    """Yield (position, setting) for each column that a key of the dict `settings` selects."""
     columns = names if isinstance(names, Columns) else Columns(names)
     for wanted, setting in settings.items():
         for j in columns.select(wanted, argument):
@@ -153,7 +168,7 @@ def by_column(
 
 
 def refuse_repeated_names(names: Sequence[Hashable], positions: Iterable[int]) -> None:
-    """Refuse to use columns that cannot be told apart by name."""
+    """Refuse the columns at `positions` if two of them have the same name."""
     seen: dict[Hashable, int] = {}
     for j in positions:
         if seen.setdefault(names[j], j) != j:

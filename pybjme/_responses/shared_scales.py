@@ -23,16 +23,19 @@ _SHOWN = 6
 
 
 def assume_scales(items: list[Answers], log: Log) -> None:
-    """Give each item whose scale is in doubt an `assumed` one, and note scales that differ."""
+    """Give each item whose scale is in doubt an `assumed` one, and note scales that differ.
+
+    Only items without a declared order or a key are looked at. They are changed in place.
+    """
     undeclared = [item for item in items if item.order is None and not item.right]
-    of_text = [item for item in undeclared if item.texts]
-    of_numbers = [item for item in undeclared if all(type(c) is int for c in item.categories)]
-    in_doubt = _of_numbers(of_numbers) | _of_text(of_text)
+    text_items = [item for item in undeclared if item.texts]
+    number_items = [item for item in undeclared if all(type(c) is int for c in item.categories)]
+    in_doubt = _assumed_ranges(number_items) | _assumed_text_scales(text_items)
     by_scale: dict[Scale, list[Hashable]] = defaultdict(list)
     for item, scale in in_doubt.items():
         item.assumed = scale
         by_scale[scale].append(item.name)
-    for item in of_numbers:
+    for item in number_items:
         if item not in in_doubt:
             by_scale[item.categories[0], item.categories[-1]].append(item.name)
     if in_doubt or len(by_scale) > 1:
@@ -47,19 +50,25 @@ def assume_scales(items: list[Answers], log: Log) -> None:
 
 
 def scale_text(scale: Sequence[Value]) -> str:
-    """A scale in a sentence."""
+    """Return a scale for a message: "low < medium < high" for text, and "1 to 5" for numbers."""
     if any(isinstance(step, str) for step in scale):
         return " < ".join(map(str, scale))
     return f"{scale[0]} to {scale[-1]}"
 
 
-def _of_numbers(items: list[Answers]) -> dict[Answers, Scale]:
-    """The ends of each item whose answers span less than those of similar items do."""
+def _assumed_ranges(items: list[Answers]) -> dict[Answers, Scale]:
+    """Return the assumed (lowest, highest) code of each item whose range lies within a wider scale.
+
+    The items' answers are whole numbers. Ranges are taken from the widest down, and each gets the
+    closest scale that holds it. It keeps its own ends instead if it may be a shorter scale and
+    chance does not explain the steps that it lacks. Items that span their whole scale are absent
+    from the result.
+    """
     by_range: dict[tuple[int, int], list[Answers]] = defaultdict(list)
     for item in items:
         by_range[min(item.counts), max(item.counts)].append(item)
     scales: list[tuple[int, int]] = []
-    found: dict[Answers, Scale] = {}
+    assumed: dict[Answers, Scale] = {}
     for low, high in sorted(by_range, key=lambda ends: (ends[0] - ends[1], ends)):
         alike = by_range[low, high]
         if not any(start <= low and high <= stop for start, stop in scales):
@@ -81,16 +90,17 @@ def _of_numbers(items: list[Answers]) -> dict[Answers, Scale]:
             scales.append((low, high))
         for item in alike:
             # A code that was declared missing for the item is no step of its scale.
-            own = [step for step in range(start, stop + 1) if step not in item.missing]
-            found[item] = (own[0], own[-1])
-    return {item: found[item] for item in items if item in found}
+            allowed = [step for step in range(start, stop + 1) if step not in item.missing]
+            assumed[item] = (allowed[0], allowed[-1])
+    return {item: assumed[item] for item in items if item in assumed}
 
 
 def _widest_range(low: int, high: int, ranges: list[tuple[int, int]]) -> tuple[int, int]:
-    """A range, joined with the widest that overlaps it if one of the two lacks its lower end.
+    """Return the range (low, high), joined with one of the `ranges` that overlaps it in part.
 
-    A scale starts at 1 or below. So 2 to 5 and 1 to 4 are both of the scale 1 to 5, as in plain and
-    reversed items at a ceiling, whereas 0 to 4 and 1 to 5 are two scales.
+    Two are joined only if the higher starts above 1, and of several the one that gives the widest
+    result. A scale starts at 1 or below. So 2 to 5 and 1 to 4 are both of the scale 1 to 5, as in
+    plain and reversed items at a ceiling, whereas 0 to 4 and 1 to 5 are two scales.
     """
     overlapping = [
         (start, stop)
@@ -103,15 +113,20 @@ def _widest_range(low: int, high: int, ranges: list[tuple[int, int]]) -> tuple[i
     return min(start, low), max(stop, high)
 
 
-def _of_text(items: list[Answers]) -> dict[Answers, Scale]:
-    """The steps of each item that has fewer answers than similar items have together."""
+def _assumed_text_scales(items: list[Answers]) -> dict[Answers, Scale]:
+    """Return the assumed steps of each text item that lacks some which similar items have.
+
+    The items' answers are joined into scales, and an item gets the shortest that holds its answers.
+    Several items with the same answers keep just those instead, if they lack both ends or neither
+    and chance does not explain what they lack.
+    """
     by_answers: dict[frozenset[Value], list[Answers]] = defaultdict(list)
     for item in sorted(items, key=lambda item: -len(item.categories)):
         by_answers[item.scale].append(item)
     scales: list[Scale] = []
     for alike in by_answers.values():
         _join(scales, alike[0].categories)
-    found: dict[Answers, Scale] = {}
+    assumed: dict[Answers, Scale] = {}
     for answers, alike in by_answers.items():
         scale = min((steps for steps in scales if answers <= set(map(fold, steps))), key=len)
         lacking = [step for step in scale if fold(step) not in answers]
@@ -122,26 +137,30 @@ def _of_text(items: list[Answers]) -> dict[Answers, Scale]:
         if len(alike) > 1 and is_balanced and _is_beyond_chance(alike, scale, lacking):
             scale = alike[0].categories
             scales.append(scale)
-        found |= dict.fromkeys(alike, scale)
-    return {item: found[item] for item in items if item in found}
+        assumed |= dict.fromkeys(alike, scale)
+    return {item: assumed[item] for item in items if item in assumed}
 
 
 def _join(scales: list[Scale], answers: Scale) -> None:
-    """Add the answers to the first scale that shares one and makes a standard scale with them."""
+    """Merge `answers` into the first of the `scales` that shares one and makes a standard scale.
+
+    If none does, they are appended as a further scale. `scales` is changed in place.
+    """
     for number, scale in enumerate(scales):
-        both = {fold(step): step for step in (*answers, *scale)}
-        is_shared = len(both) < len(answers) + len(scale)
-        if is_shared and (order := standard_order(frozenset(both.values()))):
+        union = {fold(step): step for step in (*answers, *scale)}
+        is_shared = len(union) < len(answers) + len(scale)
+        if is_shared and (order := standard_order(frozenset(union.values()))):
             scales[number] = order
             return
     scales.append(answers)
 
 
 def _is_beyond_chance(alike: list[Answers], steps: Sequence[Value], lacking: list[Value]) -> bool:
-    """Whether these items would be expected to have answers in the steps that they lack.
+    """Return whether chance does not explain that these items have no answers in `lacking`.
 
-    An inner step is expected to have as many as the rarer of its neighbours. Beyond an end, the
-    counts are expected to fall as they do toward it.
+    `steps` is the whole scale, lowest first. A gap within an item's answers is expected to have as
+    many as the rarer of its neighbours. Beyond an end the counts are expected to fall as they do
+    toward it: last × min(last / inner, 1). The expected total must exceed three for each item.
     """
     expected, absent = 0.0, set(map(fold, lacking))
     places = [n for n, step in enumerate(steps) if fold(step) in absent]

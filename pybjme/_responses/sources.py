@@ -1,4 +1,8 @@
-"""Tables in memory, on disk and on Dask workers, behind one interface."""
+"""Tables in memory, on disk and on Dask workers, behind one interface.
+
+A block is a run of consecutive rows, as a frame or an array. A source is first tallied, and then
+encoded into parts.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
@@ -40,40 +44,47 @@ class TableSource:
         return is_row_numbers(self.index) if self._rows is None else self._was_numbered
 
     def keep(self, kept: np.ndarray) -> None:
-        """Forget the other rows of a tallied table. The rest keep their labels and places."""
+        """Keep only the rows in the mask `kept` of a tallied table, with their labels and places.
+
+        It must be tallied again before `parts` is called.
+        """
         pairs = zip(self.blocks, split_rows(kept, self._sizes), strict=True)
         self.blocks = [self._of_rows(block, rows) for block, rows in pairs if len(rows)]
         self._was_numbered = self.is_numbered
         self._rows, self.index = np.flatnonzero(kept), self.index[kept]
 
     def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        """Return the reader that gives only these rows of what the reader `block` gives."""
         return partial(_read_rows, block, rows)
 
     def _results(self, function: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
-        """Call a function with each block's reader, one block at a time."""
+        """Yield `function(reader, *arguments)` for each block, one block at a time."""
         return (function(read, *arguments) for read in self.blocks)
 
     def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally some columns. This comes before `parts`."""
-        total, indexes = [Tally({}) for _ in positions], []
+        """Return the tallies of the columns at `positions`, summed over all blocks.
+
+        This also records the blocks' sizes and the rows' labels, and so comes before `parts`.
+        """
+        totals, indexes = [Tally({}) for _ in positions], []
         for tallies, index in self._results(_tally, positions):
             indexes.append(index)
-            for tally, more in zip(total, tallies, strict=True):
-                tally.add(more)
+            for tally, block_tally in zip(totals, tallies, strict=True):
+                tally.add(block_tally)
         self._sizes = list(map(len, indexes))
         refuse_no_rows(sum(self._sizes))
         if self._rows is not None:
-            return total
+            return totals
         if not all(map(is_row_numbers, indexes)):  # which start again in each block
             first, *others = filter(len, indexes)
             self.index = first.append(others)
         elif self.index is None:
             self.index = pd.RangeIndex(sum(self._sizes))
-        return total
+        return totals
 
     def column(self, position: int) -> pd.Series:
         """Return one column of all rows."""
-        pieces = list(self._results(_own_column, position))
+        pieces = list(self._results(_read_column, position))
         return pd.concat([piece for piece in pieces if len(piece)] or pieces, ignore_index=True)
 
     def parts(self, positions: list[int], codebook: Codebook) -> Parts:
@@ -82,16 +93,22 @@ class TableSource:
         return tuple(LazyPart(partial(_encode, b, positions, codebook, n), n) for b, n in blocks)
 
     def place(self, row: int) -> str:
-        """Say where a row is, in the terms in which a user can look it up."""
-        lines, row = self.about.lines, row if self._rows is None else int(self._rows[row])
+        """Return "line 12" or "row 3", counted from 1, for where a row is in the original data."""
+        if self._rows is not None:
+            row = int(self._rows[row])
+        lines = self.about.lines
         return f"row {row + 1:,}" if lines is None else f"line {lines[row]:,}"
 
     def locate(self, position: int, cell: object, rows: np.ndarray | None = None) -> str:
-        """Say where a value first occurs. It reads the column again, so it is for errors."""
-        value, column = parse(cell), self.column(position).reset_index(drop=True)
+        """Return text such as " (first in line 7)" for where a column has a value, or "".
+
+        Only `rows` are searched, if given. It reads the column again, so it is for errors.
+        """
+        value = parse(cell)
+        column = self.column(position).reset_index(drop=True)
         column = column if rows is None else column.iloc[rows]
-        for row, found in zip(column.index, column, strict=True):
-            if parse(found) == value:
+        for row, candidate in zip(column.index, column, strict=True):
+            if parse(candidate) == value:
                 return f" (first in {self.place(row)})"
         return ""
 
@@ -103,13 +120,14 @@ class MemorySource(TableSource):
         super().__init__(_names_of(block), about, [block] if len(block) else [], _index_of(block))
 
     def tally(self, positions: list[int]) -> list[Tally]:
-        """Tally some columns, and keep their keys for `parts`."""
+        """Return the tallies of the columns at `positions`, and keep their keys for `parts`."""
         self._keyed = KeyedBlock(take(self.blocks[0], positions))
         self._sizes = [len(self.blocks[0])]
         self._places = {position: c for c, position in enumerate(positions)}
         return self._keyed.tallies
 
     def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        """Return the rows at these positions of the frame or array `block`."""
         return _take_rows(block, rows)
 
     def column(self, position: int) -> pd.Series:
@@ -133,11 +151,13 @@ class DaskSource(TableSource):
         super().__init__(_names_of(collection), Table(named=is_frame), list(blocks))
 
     def _of_rows(self, block: Any, rows: np.ndarray) -> Any:
+        """Return a delayed block with only the rows at these positions of the delayed `block`."""
         import dask
 
         return dask.delayed(_take_rows)(block, rows)
 
     def _tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Return, for each block, the delayed call `function(reader, *arguments)`."""
         import dask
 
         # As one node, or Dask would search every argument of every task for collections.
@@ -145,6 +165,7 @@ class DaskSource(TableSource):
         return [dask.delayed(_call)(function, block, shared) for block in self.blocks]
 
     def _results(self, function: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
+        """Compute `function(reader, *arguments)` for all blocks on Dask, and return the results."""
         import dask
 
         return dask.compute(*self._tasks(function, *arguments))
@@ -165,10 +186,12 @@ def take(block: Block, positions: list[int]) -> Block:
 
 
 def _take_rows(block: Block, rows: np.ndarray) -> Block:
+    """Return the rows at these positions of a frame or an array."""
     return block.iloc[rows] if isinstance(block, pd.DataFrame) else block[rows]
 
 
 def _read_rows(read: Reader, rows: np.ndarray, positions: list[int]) -> Block:
+    """Read the columns at `positions` of a block, and return only the `rows` of them."""
     return _take_rows(read(positions), rows)
 
 
@@ -184,28 +207,37 @@ def is_row_numbers(index: pd.Index) -> bool:
 
 
 def _names_of(table: Any) -> list[Hashable]:
+    """Return a frame's column names, or item1, item2, … for an array."""
     return table.columns.tolist() if hasattr(table, "columns") else item_names(table.shape[1])
 
 
 def _index_of(block: Block) -> pd.Index:
+    """Return a frame's row labels, or 0, 1, 2, … for an array."""
     return block.index if isinstance(block, pd.DataFrame) else pd.RangeIndex(len(block))
 
 
 def _call(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:
+    """Return `function(reader, *arguments)`, where the reader takes columns of a loaded `block`."""
     return function(partial(take, block), *arguments)
 
 
 def _tally(read: Reader, positions: list[int]) -> tuple[list[Tally], pd.Index]:
+    """Read the columns at `positions` of one block; return their tallies and the rows' labels."""
     block = read(positions)
     return KeyedBlock(block).tallies, _index_of(block)
 
 
 def _encode(read: Reader, positions: list[int], codebook: Codebook, n_rows: int = 0) -> np.ndarray:
+    """Read the codebook's items, at `positions`, from one block, and return their int8 codes.
+
+    Unless `n_rows` is 0, a block of another length is refused, since its file has changed.
+    """
     block = read(positions)
     if n_rows and len(block) != n_rows:
         raise InputError("The data file changed after it was opened. Read it again.")
     return KeyedBlock(block).encode(list(range(len(positions))), codebook)
 
 
-def _own_column(read: Reader, position: int) -> pd.Series:
+def _read_column(read: Reader, position: int) -> pd.Series:
+    """Read the column at `position` of one block, and return a copy of it."""
     return column_of(read([position]), 0).copy()  # a view would keep the whole block alive

@@ -16,23 +16,32 @@ _SHOWN = 6
 
 
 def with_declared_spacing(responses: Responses, scored: Sequence[int]) -> Responses:
-    """Give the `scored` items back the inner categories of their scales that nobody chose."""
-    book, log = responses.codebook, Log()
-    categories, unused, uneven = list(book.categories), {}, []
+    """Give the `scored` items back the inner categories of their scales that nobody chose.
+
+    `scored` has the positions of the partial credit items. A scale counts if it was declared, or
+    assumed for text. The restored categories are recorded as the codebook's `unused`, and the
+    answers are renumbered. They are warned of, and so are undeclared codes that are unevenly
+    spaced.
+    """
+    book = responses.codebook
+    log = Log()
+    categories = list(book.categories)
+    unused = {}
+    uneven = []
     for j in scored:
-        item, own = book.items[j], book.categories[j]
-        if item in book.scales or (item in book.assumed and isinstance(own[0], str)):
+        item, chosen = book.items[j], book.categories[j]
+        if item in book.scales or (item in book.assumed and isinstance(chosen[0], str)):
             scale = book.whole_scale(j)
-            categories[j] = scale[scale.index(own[0]) : scale.index(own[-1]) + 1]
+            categories[j] = scale[scale.index(chosen[0]) : scale.index(chosen[-1]) + 1]
             if len(categories[j]) > MAX_CATEGORIES:
                 raise InputError(
                     f"The scale of {show(item)} has {len(categories[j])} steps, and the limit is "
                     f"{MAX_CATEGORIES}. Merge some, and list the rest in {arg.categories}."
                 )
-            if gaps := tuple(code for code in categories[j] if code not in own):
+            if gaps := tuple(code for code in categories[j] if code not in chosen):
                 unused[item] = gaps
-        elif len({b - a for a, b in pairwise(c for c in own if type(c) is int)}) > 1:
-            uneven.append(f"{show(item)} ({listing(own)})")
+        elif len({b - a for a, b in pairwise(c for c in chosen if type(c) is int)}) > 1:
+            uneven.append(f"{show(item)} ({listing(chosen)})")
     if uneven:
         log.warnings.append(
             f"The codes of these partial credit items are unevenly spaced: {_some(uneven)}. They "
@@ -54,4 +63,8 @@ def with_declared_spacing(responses: Responses, scored: Sequence[int]) -> Respon
 
 
 def _some(texts: list[str]) -> str:
-    return "; ".join(texts[:_SHOWN] + [f"and {len(texts) - _SHOWN} more"] * (len(texts) > _SHOWN))
+    """Join the first `_SHOWN` texts with semicolons, and say how many more there are."""
+    shown = texts[:_SHOWN]
+    if len(texts) > _SHOWN:
+        shown.append(f"and {len(texts) - _SHOWN} more")
+    return "; ".join(shown)

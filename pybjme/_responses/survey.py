@@ -1,4 +1,8 @@
-"""A survey's design, and the variance of a total under it."""
+"""A survey's design, and the variance of a total under it.
+
+N is the number of respondents, U that of the sampling units, and R that of the quantities that are
+summed. A unit is a cluster, or several clusters of one stratum that were merged.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,24 +19,32 @@ Floats = NDArray[np.floating]
 class SamplingUnits(NamedTuple):
     """The sampled clusters, or sets of those that lie in one stratum."""
 
-    of_respondents: Numbers  # (N,)
-    strata: Numbers  # (U,), in rising order
-    sizes: Floats  # (U,), in clusters
+    of_respondents: Numbers  # (N,): each respondent's unit
+    strata: Numbers  # (U,): each unit's stratum, in rising order
+    sizes: Floats  # (U,): the number of clusters in each unit
 
     def totals(self, values: Floats) -> Floats:
-        """Each unit's sums of the respondents' `values`; from shape (N, R) to (U, R)."""
-        n, shape = len(values), (len(self.strata), len(values))
+        """Return each unit's sums of its respondents' `values`; from shape (N, R) to (U, R)."""
+        n = len(values)
+        shape = (len(self.strata), n)
         ones = np.ones(n, values.dtype)
         return sparse.csc_array((ones, self.of_respondents, np.arange(n + 1)), shape) @ values
 
     def deviations(self, totals: Floats) -> Floats:
-        """D such that DᵀD estimates the covariance of the sum of the units' `totals`, both (U, R).
+        """Return D such that DᵀD estimates the covariance of the sum of the units' `totals`.
+
+        Both have the shape (U, R). Take a unit of m clusters with the total t, in a stratum of n
+        clusters whose mean total for a cluster is t̄. Its row of D is (t − m t̄) √(n / (n − Σm² /
+        n)), with the sum over the stratum's units. For single clusters that factor is √(n / (n −
+        1)).
 
         Clusters count as drawn with replacement within their strata. One that is alone in its
-        stratum is set against the mean of all clusters, which errs toward a larger variance.
+        stratum is set against the mean of all clusters, with the factor 1, which errs toward a
+        larger variance.
         """
         starts = np.flatnonzero(np.diff(self.strata, prepend=-1))
-        n, squares = (np.bincount(self.strata, self.sizes**power) for power in (1, 2))
+        n = np.bincount(self.strata, self.sizes)
+        squares = np.bincount(self.strata, self.sizes**2)
         means = np.add.reduceat(totals, starts) / n[:, None]
         means[n == 1] = totals.sum(axis=0) / n.sum()
         factors = np.sqrt(n / np.where(n == 1, 1, n - squares / n))[self.strata, None]
@@ -41,7 +53,7 @@ class SamplingUnits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What is known of each respondent, shape (N,), or None, under the names of the options."""
+    """Each respondent's sampling weight, cluster and stratum, shape (N,), or None if not given."""
 
     sampling_weights: Floats | None = None
     clusters: Numbers | None = None  # a number in two strata means two clusters
@@ -51,31 +63,36 @@ class Survey:
 
     @property
     def given(self) -> dict[str, NDArray]:
-        """The arrays by the name of their option."""
+        """The weights, clusters and strata that were given, by the name of their option."""
         return {name: v for name in DESIGN if (v := getattr(self, name)) is not None}
 
     def of_rows(self, rows: NDArray) -> "Survey":
-        """Some of the respondents, as a domain of the design: it keeps the clusters that they lack.
+        """Return the design of the respondents at `rows`, as a domain of the whole design.
 
-        How many clusters have such respondents is part of the chance of the sample.
+        Clusters that lose all their respondents are kept as `emptied`, unless their whole stratum
+        is lost. How many clusters have such respondents is part of the chance of the sample.
         """
-        kept = {name: values[rows] for name, values in self.given.items()}
+        arrays = {name: values[rows] for name, values in self.given.items()}
         if self.clusters is None and self.strata is None:
-            return Survey(**kept)  # those who are left out would change only n / (n − 1)
+            return Survey(**arrays)  # those who are left out would change only n / (n − 1)
         numbers, strata, _ = self.units
         is_emptied = np.bincount(numbers[rows], minlength=len(strata)) == 0
         labels = np.unique(self._strata)[strata[is_emptied]]
         emptied = labels[np.isin(labels, self._strata[rows])]
-        return Survey(**kept, emptied=emptied if len(emptied) else None)
+        return Survey(**arrays, emptied=emptied if len(emptied) else None)
 
     @property
     def _strata(self) -> Numbers:
+        """Each respondent's stratum, shape (N,); all 0 if no strata were given."""
         n = len(next(iter(self.given.values())))
         return np.zeros(n, np.intp) if self.strata is None else self.strata
 
     @cached_property
     def units(self) -> SamplingUnits:
-        """The clusters, with any `emptied` ones. Without clusters, each respondent is one."""
+        """The clusters as units, numbered by stratum and then by cluster, with any `emptied` ones.
+
+        Without clusters, each respondent is one.
+        """
         strata, n = self._strata, len(self._strata)
         clusters = np.arange(n) if self.clusters is None else self.clusters
         if self.emptied is not None:
@@ -83,17 +100,17 @@ class Survey:
             strata = np.r_[strata, self.emptied]
         span = int(clusters.max()) + 1
         keys, numbers = np.unique(strata.astype(np.int64) * span + clusters, return_inverse=True)
-        of_units = np.unique(keys // span, return_inverse=True)[1]
-        return SamplingUnits(numbers[:n], of_units, np.ones(len(keys)))
+        stratum_of_unit = np.unique(keys // span, return_inverse=True)[1]
+        return SamplingUnits(numbers[:n], stratum_of_unit, np.ones(len(keys)))
 
     @property
     def n_clusters(self) -> int:
-        """Those of all strata."""
+        """The number of clusters in all strata, with the emptied ones; N if none were given."""
         return len(self.units.strata)
 
     @property
     def n_strata(self) -> int:
-        """One if none were given."""
+        """The number of strata, which is 1 if none were given."""
         return int(self.units.strata[-1]) + 1
 
     @cached_property
@@ -109,13 +126,15 @@ class Survey:
         return len(clusters) - len(np.unique(strata[clusters]))
 
     def residual_df(self, n_terms: int) -> float:
-        """Those that are left beside the effects of so many covariates; NaN if none is."""
+        """Return the design's degrees of freedom less `n_terms` effects, or NaN if none is left."""
         return self.df - n_terms if self.df > n_terms else np.nan
 
     def merged(self, most: int) -> SamplingUnits:
-        """About `most` units at most. Each has clusters of one stratum, chosen at random.
+        """Return the clusters merged at random, within strata, into at most about `most` units.
 
-        Their variance has the same expectation, and only fewer degrees of freedom.
+        Each stratum gets its share of the units, but at least two if it has two clusters. The seed
+        is fixed. A variance from these units has the same expectation, and only fewer degrees of
+        freedom.
         """
         numbers, strata, _ = self.units
         counts = np.bincount(strata)
@@ -127,23 +146,26 @@ class Survey:
         )
 
     def half_sample(self, rng: np.random.Generator) -> Floats:
-        """Factors (N,) for the weights, under which a total varies as it does over samples.
+        """Draw factors (N,) for the weights, under which a total varies as it does over samples.
 
-        Half of each stratum's clusters count twice and the others not at all. With an odd number
-        the factors are those of Rao and Wu (1988, JASA), and a lone cluster is kept by the toss of
-        a coin.
+        Half of each stratum's clusters count twice and the others not at all. With an odd number n
+        the factors are those of Rao and Wu (1988, JASA): 1 − s + s n / h for the h = ⌊n / 2⌋
+        clusters that are drawn and 1 − s for the others, where s = √(h / (n − h)). A lone cluster
+        gets 2 or 0 by the toss of a coin.
         """
         numbers, strata, _ = self.units
-        counts, draws = np.bincount(strata), rng.random(len(strata))
+        counts = np.bincount(strata)
+        draws = rng.random(len(strata))
         ranks = _ranks_within(strata, draws)
-        n, half = counts[strata], np.maximum(counts[strata] // 2, 1)
+        n = counts[strata]
+        half = np.maximum(n // 2, 1)
         share = np.sqrt(half / np.maximum(n - half, 1))
         factors = 1 - share + share * n / half * (ranks < half)
         return np.where(n == 1, 2.0 * (draws < 0.5), factors)[numbers]
 
 
 def _ranks_within(strata: Numbers, draws: Floats) -> Numbers:
-    """Each cluster's place in its stratum, from 0, in the order of the `draws`; shapes (U,)."""
+    """Return each cluster's rank in its stratum, from 0, by the size of `draws`; shapes (U,)."""
     counts = np.bincount(strata)
     return np.lexsort((draws, strata)).argsort() - (counts.cumsum() - counts)[strata]
 

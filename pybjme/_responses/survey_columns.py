@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._responses import guesses
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.raw_column import NOUNS, RawColumn
 from pybjme._responses.respondents import Respondents, as_labels
 from pybjme._responses.survey import Numbers, Survey
@@ -20,7 +20,7 @@ def parse_units(
     column: RawColumn,
     option: str,
     respondents: Respondents,
-    declared: Declared,
+    declared: DeclaredMissing,
     needed: NDArray[np.bool_],
 ) -> Numbers:
     """Return each respondent's number among the "clusters" or "strata" (`option`), shape (N,).

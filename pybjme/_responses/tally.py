@@ -1,4 +1,10 @@
-"""The distinct values of each column, with their counts. Tallies of blocks of rows add up."""
+"""The distinct values of each column, with their counts. Tallies of blocks of rows add up.
+
+A block is a run of rows, as a frame or an array. Each of its cells gets a one-byte key. In a
+"small" column, which holds only whole numbers from −127 to 127, that is the number's own byte. In
+any other, the distinct values get the keys in the order in which they appear. The key 128 is the
+blank. A cell's code is its category's number plus 1, or 0 if it is missing.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,43 +47,52 @@ class Tally:
     levels: tuple[Any, ...] | None = None
     is_time: bool = False
 
-    def add(self, other: "Tally") -> None:
-        """Add the tally of further rows."""
-        for value, n in other.counts.items():
+    def add(self, further: "Tally") -> None:
+        """Add the tally of further rows to this one, keeping at most `MAX_DISTINCT` values.
+
+        If the two declare different levels, the longer list stands if the shorter is part of it in
+        the same order. Otherwise the levels become empty.
+        """
+        for value, n in further.counts.items():
             if value in self.counts or len(self.counts) < MAX_DISTINCT:
                 self.counts[value] = self.counts.get(value, 0) + n
             else:
                 self.many = True
-        self.many |= other.many
-        self.is_time |= other.is_time
-        if self.levels is None or other.levels is None:
-            self.levels = other.levels if self.levels is None else self.levels
-        elif self.levels != other.levels:
-            fewer, more = sorted((self.levels, other.levels), key=len)
+        self.many |= further.many
+        self.is_time |= further.is_time
+        if self.levels is None or further.levels is None:
+            self.levels = further.levels if self.levels is None else self.levels
+        elif self.levels != further.levels:
+            fewer, more = sorted((self.levels, further.levels), key=len)
             agree = fewer and fewer == tuple(level for level in more if level in fewer)
             self.levels = more if agree else ()
 
 
 class KeyedBlock:
-    """A block of rows with one byte a cell, which is all that tallying and encoding need."""
+    """A block of rows with one byte a cell, which is all that tallying and encoding need.
+
+    `keys` has the block's shape. For each column, `tallies` has its tally and `used` the key of
+    each value in that tally.
+    """
 
     def __init__(self, block: Block) -> None:
         self.keys = np.empty(block.shape, dtype=np.uint8)
-        small = np.zeros(block.shape[1], dtype=bool)
+        is_small_column = np.zeros(block.shape[1], dtype=bool)
         for columns, numbers in _numeric_runs(block):
-            small[columns] = _key_small_numbers(numbers, self.keys[:, columns])
+            is_small_column[columns] = _key_small_numbers(numbers, self.keys[:, columns])
         self.tallies: list[Tally] = []
         self.used: list[Sequence[int]] = []  # the keys of each tally's values, in order
-        self.keys[:, ~small] = _BLANK
+        self.keys[:, ~is_small_column] = _BLANK
         counts = _count_keys(self.keys)
         # Flipping the sign bit sorts the keys as signed numbers.
         column, rank = np.nonzero(counts[:, np.arange(256) ^ 128])
-        keys, values = (rank ^ 128).tolist(), (rank - 128).tolist()
+        keys = (rank ^ 128).tolist()
+        values = (rank - 128).tolist()
         if not isinstance(block, pd.DataFrame) and block.dtype.kind == "b":
             values = [bool(value) for value in values]
         cells = counts[column, rank ^ 128].tolist()
-        ends = np.searchsorted(column, np.arange(len(small) + 1)).tolist()
-        for j, is_small in enumerate(small.tolist()):
+        ends = np.searchsorted(column, np.arange(len(is_small_column) + 1)).tolist()
+        for j, is_small in enumerate(is_small_column.tolist()):
             if is_small:
                 run = slice(ends[j], ends[j + 1])
                 self.tallies.append(Tally(dict(zip(values[run], cells[run], strict=True))))
@@ -87,25 +102,31 @@ class KeyedBlock:
                 self.used.append(_KEYS[: len(self.tallies[j].counts)].tolist())
 
     def encode(self, columns: list[int], codebook: Codebook) -> NDArray[np.int8]:
-        """Return the codes of the columns that are the codebook's items."""
+        """Return the codes, shape (rows, items), of the codebook's items, at these `columns`."""
         codes = [codebook.encode(j, self.tallies[c].counts) for j, c in enumerate(columns)]
-        table = np.zeros((len(columns), 256), dtype=np.int8)
+        code_of_key = np.zeros((len(columns), 256), dtype=np.int8)
         places = [256 * i + key for i, j in enumerate(columns) for key in self.used[j]]
-        table.reshape(-1)[places] = [code for column in codes for code in column]
-        everything = columns == list(range(len(self.tallies)))
+        code_of_key.reshape(-1)[places] = [code for column in codes for code in column]
+        uses_all_columns = columns == list(range(len(self.tallies)))
         result = np.empty((len(self.keys), len(columns)), dtype=np.int8)
         offsets = 256 * np.arange(len(columns))
         shifts = self._shifts(columns, codes)
         for rows in _slices(len(result), max(1, _TILE_CELLS // max(1, len(columns)))):
-            keys = self.keys[rows] if everything else np.take(self.keys[rows], columns, axis=1)
+            keys = (
+                self.keys[rows] if uses_all_columns else np.take(self.keys[rows], columns, axis=1)
+            )
             if shifts is None:
-                np.take(table, keys + offsets, out=result[rows], mode="clip")
+                np.take(code_of_key, keys + offsets, out=result[rows], mode="clip")
             else:
                 np.multiply(keys + shifts, keys != _BLANK, out=result[rows].view(np.uint8))
         return result
 
     def _shifts(self, columns: list[int], codes: list[list[int]]) -> NDArray[np.uint8] | None:
-        """Return each column's code minus key if that is constant: adding beats looking up."""
+        """Return each column's code minus key, modulo 256, or None unless it is constant in each.
+
+        `codes` has the code of each value in each of the `columns`. Adding a shift is faster than
+        looking the code up.
+        """
         shifts = []
         for j, column in zip(columns, codes, strict=True):
             steps = {(code - key) % 256 for code, key in zip(column, self.used[j], strict=True)}
@@ -133,18 +154,23 @@ def declared_levels(column: pd.Series) -> tuple[Any, ...] | None:
 
 
 def _slices(n: int, step: int) -> Iterator[slice]:
+    """Yield the slices that cut 0 to n into runs of `step`, of which the last may be shorter."""
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def _numeric_runs(block: Block) -> Iterator[tuple[slice, NDArray[Any]]]:
-    """Yield runs of neighbouring columns that hold plain numbers."""
+    """Yield (columns, their cells as an array) for each run of neighbouring numeric columns.
+
+    A numeric or Boolean array is one run. In a frame only NumPy's integers and floats count.
+    """
     if not isinstance(block, pd.DataFrame):
         if block.dtype.kind in "biuf":
             yield slice(None), block
         return
     plain = [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in block.dtypes]
     # Making an array of a run may copy it, so the runs of a long frame are narrow.
-    widest, start = max(1, (1 << 22) // max(1, len(block))), 0
+    widest = max(1, (1 << 22) // max(1, len(block)))
+    start = 0
     for j in range(len(plain) + 1):
         if j == len(plain) or not plain[j] or j - start == widest:
             if j > start:
@@ -153,7 +179,11 @@ def _numeric_runs(block: Block) -> Iterator[tuple[slice, NDArray[Any]]]:
 
 
 def _key_small_numbers(numbers: NDArray[Any], keys: NDArray[np.uint8]) -> NDArray[np.bool_]:
-    """Fill in the keys, and return the columns that hold only whole numbers in -127..127."""
+    """Write each number's byte into `keys`, of the same shape, and 128 for NaN or a masked cell.
+
+    Returns the mask of the columns that hold only blanks and whole numbers from −127 to 127. The
+    keys of any other column mean nothing.
+    """
     n, width = numbers.shape
     mask, cells = np.ma.getmask(numbers), np.asarray(np.ma.getdata(numbers))
     small = np.ones(width, dtype=bool)
@@ -163,17 +193,17 @@ def _key_small_numbers(numbers: NDArray[Any], keys: NDArray[np.uint8]) -> NDArra
             tile = cells[rows, columns]
             with np.errstate(invalid="ignore"):
                 byte = tile.astype(np.int8)
-            wrong = byte != tile
-            wrong |= byte == -128
-            if mask is not np.ma.nomask or wrong.any():
-                blank = tile != tile
+            does_not_fit = byte != tile
+            does_not_fit |= byte == -128
+            if mask is not np.ma.nomask or does_not_fit.any():
+                blank = tile != tile  # NaN
                 if mask is not np.ma.nomask:
                     blank |= mask[rows, columns]  # type: ignore[index]
-                wrong &= ~blank
+                does_not_fit &= ~blank
                 byte *= ~blank
                 byte |= blank * np.int8(-128)
-                if wrong.any():
-                    small[columns] &= ~wrong.any(axis=0)
+                if does_not_fit.any():
+                    small[columns] &= ~does_not_fit.any(axis=0)
             keys[rows, columns] = byte.view(np.uint8)
     return small
 
@@ -185,8 +215,8 @@ def _count_keys(keys: NDArray[np.uint8]) -> NDArray[np.int64]:
     # With few distinct keys one comparison for each is several times faster than `bincount`.
     # Rows are laid side by side to make long vectors, and 255 of those can be summed in bytes.
     abreast = max(1, min(n // 255, 1024 // max(1, width)))
-    even = n - n % abreast
-    long_rows = keys[:even].reshape(even // abreast, abreast * width)
+    n_laid_out = n - n % abreast
+    long_rows = keys[:n_laid_out].reshape(n_laid_out // abreast, abreast * width)
     for rows in _slices(len(long_rows), 255):
         tile = long_rows[rows]
         # Negating leaves the blank, -128, as it is, so it is never the largest.
@@ -195,14 +225,15 @@ def _count_keys(keys: NDArray[np.uint8]) -> NDArray[np.int64]:
             _bincount(tile.reshape(-1, width), counts)
             continue
         for key in range(low, high + 1):
-            found = np.add.reduce((tile == key % 256).view(np.uint8), axis=0, dtype=np.uint8)
-            counts[:, key] += found.reshape(abreast, width).sum(axis=0, dtype=np.int64)
-    _bincount(keys[even:], counts)
+            matches = np.add.reduce((tile == key % 256).view(np.uint8), axis=0, dtype=np.uint8)
+            counts[:, key] += matches.reshape(abreast, width).sum(axis=0, dtype=np.int64)
+    _bincount(keys[n_laid_out:], counts)
     counts[:, _BLANK] = 0
     return counts
 
 
 def _bincount(keys: NDArray[np.uint8], counts: NDArray[np.int64]) -> None:
+    """Add to `counts[j, key]`, shape (columns, 256), how often each key occurs in column j."""
     for columns in _slices(keys.shape[1] if len(keys) else 0, _TILE_COLUMNS):
         total = counts[columns].reshape(-1)
         offsets = np.arange(0, total.size, 256, dtype=np.uint16)
@@ -210,15 +241,19 @@ def _bincount(keys: NDArray[np.uint8], counts: NDArray[np.int64]) -> None:
 
 
 def _key_column(column: pd.Series, keys: NDArray[np.uint8]) -> Tally:
-    """Fill in the keys of a column of any type, and tally it."""
+    """Write the keys of a column of any type into `keys`, and return its tally.
+
+    The first `MAX_DISTINCT` distinct values get a key each. Any further ones get that of the blank,
+    and set the tally's `many`.
+    """
     try:
         numbers, values = pd.factorize(column)
     except (TypeError, NotImplementedError):  # cells that are lists or the like
         numbers, values = pd.factorize(column.map(str, na_action="ignore"))
     counts = np.bincount(numbers + 1, minlength=1)[1 : MAX_DISTINCT + 1]
-    key_of = np.full(len(values) + 1, _BLANK, dtype=np.uint8)
-    key_of[: len(counts)] = _KEYS[: len(counts)]
-    keys[:] = key_of[numbers]
+    key_of_value = np.full(len(values) + 1, _BLANK, dtype=np.uint8)
+    key_of_value[: len(counts)] = _KEYS[: len(counts)]
+    keys[:] = key_of_value[numbers]
     return Tally(
         dict(zip(values[:MAX_DISTINCT].tolist(), counts.tolist(), strict=True)),
         many=len(values) > MAX_DISTINCT,

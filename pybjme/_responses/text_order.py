@@ -11,7 +11,7 @@ _sorter: ContextVar[Sorter] = ContextVar("sorter", default=sorted)
 
 
 def in_order(values: Iterable[Any]) -> list[Any]:
-    """Numbers by size, and then text."""
+    """Return the values sorted: numbers by size, and then text by the sorter that is in force."""
     values = list(values)
     texts = [value for value in values if isinstance(value, str)]
     numbers = sorted(value for value in values if not isinstance(value, str))

@@ -15,7 +15,7 @@ from pybjme._errors import InputError
 from pybjme._files.table import Log, Table
 from pybjme._responses import guesses
 from pybjme._responses.covariate_columns import parse_covariates
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.long import numbered, roles_in
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.parts import Codes, map_parts, recode, rows_of
@@ -43,12 +43,12 @@ def leave_out_unknown(
     source.tally([0])  # for the rows' labels, and the blocks' sizes
     if options.long:
         respondent_position, item_position, _ = roles_in(source, options)
-        owners, index = numbered(source, respondent_position)
-        respondents = Respondents(index, source, owners)
+        respondent_of_row, index = numbered(source, respondent_position)
+        respondents = Respondents(index, source, respondent_of_row)
         items = items or numbered(source, item_position)[1].tolist()
     else:
         respondents = Respondents(_labels(source, options), source)
-    declared = Declared(options, items or source.names)
+    declared = DeclaredMissing(options, items or source.names)
     if options.drop_unknown:
         columns, kept = choose_respondents(options, respondents, declared, source.about.log)
     if kept is not None and len(kept) == len(respondents.index):
@@ -58,7 +58,7 @@ def leave_out_unknown(
 
 
 def choose_respondents(
-    options: Options, respondents: Respondents, declared: Declared, log: Log
+    options: Options, respondents: Respondents, declared: DeclaredMissing, log: Log
 ) -> tuple[RespondentColumns, Mask | None]:
     """Decide who has a group and all covariates. The others are refused without `drop_unknown`.
 
@@ -92,7 +92,7 @@ def columns_of_kept(
     kept: Mask,
     options: Options,
     respondents: Respondents,
-    declared: Declared,
+    declared: DeclaredMissing,
 ) -> RespondentColumns:
     """Fetch all further columns that the options give, and cut the table to the mask `kept` (N,).
 
@@ -103,12 +103,17 @@ def columns_of_kept(
 
 
 def _labels(source: TableSource, options: Options) -> pd.Index:
-    """The labels of all rows, by which a Series may be indexed."""
+    """Return the labels of all rows of a wide table, by which a given Series may be indexed.
+
+    The column of ids is looked for only if some option is a Series or a frame, and nothing is
+    logged.
+    """
     given = (vars(options)[name] for name in (*BY_RESPONDENT, "groups", "covariates"))
-    if not any(isinstance(own, pd.Series | pd.DataFrame) for own in given):
+    if not any(isinstance(value, pd.Series | pd.DataFrame) for value in given):
         return source.index
-    quiet, name = copy(source), options.respondent
+    quiet = copy(source)
     quiet.about = Table()
+    name = options.respondent
     position = None if name is None else Columns(source.names).find(name, "respondent")
     return guesses.label_respondents(quiet, position, list(range(len(source.names))), [0])[0]
 
@@ -127,7 +132,10 @@ def responses_of_kept(responses: Responses, kept: Mask) -> Responses:
 
 
 def without_unused(responses: Responses, log: Log) -> Responses:
-    """Without the categories that nobody chose, and the items that are then constant."""
+    """Return the responses without the categories that nobody chose and the items that do not vary.
+
+    The log gets a warning of such items, and data in which no item varies are refused.
+    """
     old = responses.codebook
     is_used = np.any(map_parts(_used, responses.parts), axis=0)[:, 1:]
     varies = is_used.sum(axis=1) > 1
@@ -144,7 +152,7 @@ def without_unused(responses: Responses, log: Log) -> Responses:
 
 
 def _used(codes: Codes) -> np.ndarray:
-    """Which codes occur in each item, shape (J, 128)."""
+    """Return the mask, shape (J, 128), of the codes that occur in each item of a part."""
     used = np.zeros((codes.shape[1], 128), bool)
     if isinstance(codes, np.ndarray):
         used[np.arange(codes.shape[1]), codes] = True

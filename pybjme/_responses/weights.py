@@ -1,4 +1,4 @@
-"""Case weights."""
+"""Parse frequency weights and sampling weights. N is the number of respondents."""
 
 from typing import Any
 
@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._files.cells import parse, tidy
 from pybjme._responses import guesses
-from pybjme._responses.declared import Declared
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.raw_column import RawColumn
 from pybjme._responses.respondents import Place, Respondents
 from pybjme._wording import show
 
 
 def parse_weights(
-    column: RawColumn, respondents: Respondents, declared: Declared
+    column: RawColumn, respondents: Respondents, declared: DeclaredMissing
 ) -> NDArray[np.float64]:
     """Return each respondent's weight as a float, shape (N,), or refuse a column with a bad one.
 
@@ -33,6 +33,10 @@ def parse_weights(
 
 
 def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
+    """Return the cells as floats, which must all be finite and not negative, and not all zero.
+
+    `place` says, for a message, where the cell of some number is.
+    """
     if cells.dtype.kind in "biuf":
         values = cells.astype(np.float64)
     else:
@@ -51,7 +55,10 @@ def _checked(cells: NDArray[Any], place: Place) -> NDArray[np.float64]:
 
 
 def _without_thousands_marks(cells: NDArray[Any], place: Place) -> NDArray[Any]:
-    """Read "1,250" as the whole column shows it to be meant, or refuse it."""
+    """Return the cells with any thousands marks taken out, as in "1,250".
+
+    They are refused if the column does not show whether its commas mark thousands or decimals.
+    """
     plain, ambiguous = guesses.without_thousands_marks(pd.unique(cells))
     if ambiguous:
         row, text = cells.tolist().index(ambiguous), tidy(ambiguous)

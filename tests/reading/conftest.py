@@ -1,3 +1,5 @@
+"""Fixtures that the tests of reading share. An unexpected `DataWarning` fails a test."""
+
 import ast
 import warnings
 
@@ -13,6 +15,7 @@ NAMES = ["talkative", "reserved", "worries", "relaxed", "tidy", "careless"]
 
 @pytest.fixture(autouse=True)
 def _unexpected_warnings_fail():
+    """Turn every `DataWarning` into an error for the length of a test."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", DataWarning)
         yield
@@ -32,6 +35,7 @@ def codes():
     """Return the function that gathers the codes which the engine gets."""
 
     def gather(responses):
+        """Return all parts' codes as one dense matrix, after checking their sizes and type."""
         loaded = [part.load() for part in responses.parts]
         assert [matrix.shape[0] for matrix in loaded] == [part.n_rows for part in responses.parts]
         assert all(matrix.dtype == np.int8 for matrix in loaded)
@@ -45,6 +49,7 @@ def assert_clean(clean, codes):
     """Return the check that a reading gave exactly the clean answers."""
 
     def check(responses, names=NAMES):
+        """Assert that the items have these names, and the codes of the clean answers."""
         assert list(responses.items) == list(names)
         np.testing.assert_array_equal(codes(responses), clean.fillna(0))
 
@@ -56,6 +61,7 @@ def rated():
     """Return the function that draws answers to one trait, with these shares of the codes."""
 
     def draw(shares, lowest=1, n=400, n_items=8, prefix="q", seed=0):
+        """Return n rows of answers, coded from `lowest` up, to items that load 0.7 on one trait."""
         rng = np.random.default_rng(seed)
         latent = 0.7 * rng.normal(size=(n, 1)) + 0.71 * rng.normal(size=(n, n_items))
         cuts = np.quantile(latent, np.cumsum(shares)[:-1] / np.sum(shares))
@@ -70,8 +76,9 @@ def advice():
     """Return the function that takes the arguments out of a message, as a user would copy them."""
 
     def arguments(message):
-        found = {o.name: o.literal for o in message_of(message).options if o.literal}
-        assert found, f"no advice in: {message}"
-        return {name: ast.literal_eval(value) for name, value in found.items()}
+        """Return the value of each option that a message spells out, by the option's name."""
+        literals = {o.name: o.literal for o in message_of(message).options if o.literal}
+        assert literals, f"no advice in: {message}"
+        return {name: ast.literal_eval(value) for name, value in literals.items()}
 
     return arguments

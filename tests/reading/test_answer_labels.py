@@ -1,3 +1,5 @@
+"""Answers that are text or have value labels: their order, and those that mean "no answer"."""
+
 import subprocess
 
 import numpy as np
@@ -11,6 +13,7 @@ STEPS = ["Never", "Rarely", "Sometimes", "Often", "Always"]
 
 
 def worded(frame, words):
+    """Return a frame of codes from 1 with each code replaced by its word, as objects."""
     return frame.map(lambda code: words[int(code) - 1], na_action="ignore").astype(object)
 
 

@@ -1,3 +1,5 @@
+"""How the cells of an item become categories."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from pybjme import DataWarning, InputError, read_responses
 
 
 def worded(frame, words):
+    """Return a frame of codes from 1 with each code replaced by its word."""
     return frame.map(lambda v: words[int(v) - 1], na_action="ignore")
 
 

@@ -1,3 +1,5 @@
+"""Which columns of a table are taken as items."""
+
 import re
 
 import numpy as np
@@ -8,6 +10,7 @@ from pybjme import DataWarning, InputError, read_responses
 
 
 def draw(low, high, n=80):
+    """Return n random whole numbers from `low` to `high`, both included."""
     return np.random.default_rng(high).integers(low, high + 1, n)
 
 

@@ -1,3 +1,5 @@
+"""Covariates as they are named, given, coded and missing."""
+
 import io
 import json
 import zipfile
@@ -15,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture(scope="module")
 def data():
+    """Return 400 rows of six items, with four covariates of which only age predicts the trait."""
     truth, rng = pybjme.simulate(400, 6, 1), np.random.default_rng(0)
     return truth.responses.assign(
         age=(40 + 5 * truth.scores.F1 + rng.normal(0, 8, 400)).round(),
@@ -25,6 +28,7 @@ def data():
 
 
 def terms(data, covariates, **options):
+    """Fit one factor with these covariates, and return the names of the regression's terms."""
     return pybjme.fit(
         data, 1, covariates=covariates, **{"items": "item*"} | options
     ).regression.term.tolist()
@@ -89,7 +93,7 @@ def test_a_missing_covariate_is_refused_or_left_out_with_a_missing_group(data, f
         age=data.age.mask(data.index % 10 == 0, -9), town=data.town.mask(data.index < 5)
     )
     weights, options = 1 + data.index.to_numpy() % 3, {"missing": -9, "items": "item*"}
-    known = {"covariates": "age", "groups": "town", "sampling_weights": weights}
+    columns = {"covariates": "age", "groups": "town", "sampling_weights": weights}
     expected = holed[(holed.age > 0) & holed.town.notna()]
     source = holed
     if form == "long":
@@ -98,14 +102,14 @@ def test_a_missing_covariate_is_refused_or_left_out_with_a_missing_group(data, f
         options["long"] = True
     elif form == "read":
         source, options = pybjme.read_responses(holed, **options), {}
-        known |= {"covariates": holed.age.where(holed.age > 0), "groups": holed.town}
+        columns |= {"covariates": holed.age.where(holed.age > 0), "groups": holed.town}
     with pytest.raises(
         pybjme.InputError, match=r"'age' is missing for 40 respondents.*drop_unknown"
     ):
-        pybjme.fit(source, 1, covariates=known["covariates"], **options)
-    fit = pybjme.fit(source, 1, drop_unknown=True, **known, **options)
-    known = {"covariates": "age", "groups": "town", "sampling_weights": weights[expected.index]}
-    assert fit.regression.equals(pybjme.fit(expected, 1, items="item*", **known).regression)
+        pybjme.fit(source, 1, covariates=columns["covariates"], **options)
+    fit = pybjme.fit(source, 1, drop_unknown=True, **columns, **options)
+    columns = {"covariates": "age", "groups": "town", "sampling_weights": weights[expected.index]}
+    assert fit.regression.equals(pybjme.fit(expected, 1, items="item*", **columns).regression)
     assert fit.scores.index.tolist() == expected.index.tolist()
     assert "Left out 39 respondents without a value of 'age'" in fit.summary()
 

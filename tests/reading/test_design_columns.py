@@ -14,14 +14,16 @@ from pybjme._saving import to_bytes
 
 @pytest.fixture
 def _few_clusters_are_meant():
+    """Silence the warning of a design with few clusters."""
     warnings.filterwarnings("ignore", "The design has only")
 
 
 @pytest.fixture(scope="module")
 def data():
+    """Return 600 rows of five items, with a covariate, weights, and 30 clusters in 15 strata."""
     truth, rng, rows = pybjme.simulate(600, 5, 1), np.random.default_rng(0), np.arange(600)
-    known = {"x": truth.scores.F1 + rng.normal(size=600), "w": 1 + rows % 9}
-    return truth.responses.assign(**known, psu=rows // 20, stratum=rows // 40)
+    columns = {"x": truth.scores.F1 + rng.normal(size=600), "w": 1 + rows % 9}
+    return truth.responses.assign(**columns, psu=rows // 20, stratum=rows // 40)
 
 
 @pytest.mark.parametrize("is_long", [False, True])
@@ -69,10 +71,12 @@ def test_a_cluster_that_loses_everyone_stays_with_totals_of_zero(data, form, tmp
     else:
         fit = pybjme.fit(holed, 1, covariates="x", drop_unknown=True, **design)
     assert "only one cluster" not in fit.summary()
-    for own in (fit, from_bytes(to_bytes(fit))):
-        assert "30 clusters" in own.summary()
-        pd.testing.assert_frame_equal(own.parameters, zero.parameters, rtol=2e-3)
-        np.testing.assert_allclose(own.regression.p_value, zero.regression.p_value, rtol=0.05)
+    for fresh_or_loaded in (fit, from_bytes(to_bytes(fit))):
+        assert "30 clusters" in fresh_or_loaded.summary()
+        pd.testing.assert_frame_equal(fresh_or_loaded.parameters, zero.parameters, rtol=2e-3)
+        np.testing.assert_allclose(
+            fresh_or_loaded.regression.p_value, zero.regression.p_value, rtol=0.05
+        )
     fit.report(tmp_path / "report.html")
 
 

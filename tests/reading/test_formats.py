@@ -1,3 +1,5 @@
+"""Files that are not text, and the kinds of table that Python holds."""
+
 import subprocess
 
 import numpy as np

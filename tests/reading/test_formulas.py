@@ -13,6 +13,7 @@ from pybjme._saving import to_bytes
 
 @pytest.fixture(scope="module")
 def data():
+    """Return 300 rows of five items, with the same ages under awkward names, and more columns."""
     truth, rng = pybjme.simulate(300, 5, 1), np.random.default_rng(0)
     age = 40 + 5 * truth.scores.F1 + rng.normal(0, 8, 300)
     others = dict.fromkeys(["age", "age.y", "1", "Intercept", "center", "lambda"], age)
@@ -22,6 +23,7 @@ def data():
 
 
 def terms(data, formula, **reading):
+    """Return the design matrix that a formula of covariates makes of the data, as a frame."""
     read = pybjme.read_responses(data, items="item*", covariates=formula, **reading)
     learned, values = CovariateTerms.learned(read.covariates, read.index)
     return pd.DataFrame(values, columns=learned.names)
@@ -49,8 +51,8 @@ def test_a_term_is_what_its_expression_says(data, formula, expected):
 def test_a_column_may_have_any_name(data):
     assert list(terms(data, ["1", "Intercept", "class"])) == ["1", "Intercept", "class"]
     assert list(terms(data, "C(class)")) == ["C(class)[T.1]", "C(class)[T.2]"]
-    found = terms(data, "I(`age.y` - age_y)")
-    np.testing.assert_allclose(found["I(age.y - age_y)"], data.age - data.age_y)
+    matrix = terms(data, "I(`age.y` - age_y)")
+    np.testing.assert_allclose(matrix["I(age.y - age_y)"], data.age - data.age_y)
 
 
 @pytest.mark.parametrize(
@@ -63,14 +65,16 @@ def test_a_column_may_have_any_name(data):
 )
 def test_a_function_that_stands_twice_learns_only_from_the_fitted_rows(data, formula):
     fit, oldest = pybjme.fit(data, 1, items="item*", covariates=formula), data.nlargest(20, "age")
-    for own in (fit, from_bytes(to_bytes(fit))):
-        np.testing.assert_allclose(own.score(oldest), fit.scores.loc[oldest.index], atol=1e-3)
+    for fresh_or_loaded in (fit, from_bytes(to_bytes(fit))):
+        np.testing.assert_allclose(
+            fresh_or_loaded.score(oldest), fit.scores.loc[oldest.index], atol=1e-3
+        )
 
 
 def test_a_state_of_release_0_3_is_found_and_a_lost_one_is_not_learned_again(data):
     state = {"center(age_y_abcefghikl)": {"ddof": 1, "center": 10.0, "scale": None}}
-    found = materialized("I(`age.y` * center(`age.y`))", data, state)[0]
-    np.testing.assert_allclose(found.iloc[:, 0], data.age * (data.age - 10))
+    matrix = materialized("I(`age.y` * center(`age.y`))", data, state)[0]
+    np.testing.assert_allclose(matrix.iloc[:, 0], data.age * (data.age - 10))
     with pytest.raises(pybjme.InputError, match=r"what center\(age\) learned"):
         materialized("center(age)", data, state)
 

@@ -21,7 +21,10 @@ ITEMS = [f"q{j}" for j in range(1, 7)]
 
 
 def survey(means, n=150, sd=1.0, cuts=(-2.2, -0.8, 0.8, 2.2), seed=0):
-    """Answers from 1 upwards, and the column g, whose values take turns."""
+    """Return answers from 1 upwards to six items, and the column g, whose groups take turns.
+
+    `means` has each group's mean of the trait, and each group has n respondents.
+    """
     rng, g = np.random.default_rng(seed), np.tile(np.array(list(means), object), n)
     theta = np.tile(list(means.values()), n) + sd * rng.normal(size=len(g))
     answers = 1 + np.digitize(1.5 * theta[:, None] + rng.logistic(size=(len(g), 6)), cuts)
@@ -29,16 +32,19 @@ def survey(means, n=150, sd=1.0, cuts=(-2.2, -0.8, 0.8, 2.2), seed=0):
 
 
 def as_long(frame):
+    """Return the frame with one row for each answer, and the other columns repeated in each."""
     long = frame.rename_axis("respondent").reset_index()
     others = [name for name in long if name not in ITEMS]
     return long.melt(others, ITEMS, "item", "response")
 
 
 def members(responses):
+    """Return the name of each respondent's group."""
     return [responses.groups.labels[g] for g in responses.groups.numbers]
 
 
 def labelled(frame, path, texts):
+    """Write the frame as an SPSS or Stata file, with value labels for g, and return its path."""
     pyreadstat = pytest.importorskip("pyreadstat")
     write = pyreadstat.write_sav if path.suffix == ".sav" else pyreadstat.write_dta
     write(frame, path, variable_value_labels={"g": texts})
@@ -47,6 +53,7 @@ def labelled(frame, path, texts):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
+    """Return the function that runs a command line, and gives its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     return lambda command: (main(shlex.split(command)), *capsys.readouterr())
 
@@ -60,6 +67,7 @@ def stored(request, tmp_path, monkeypatch):
     monkeypatch.setattr(opening, "BLOCK_ROWS", 64)
 
     def store(frame):
+        """Return the frame as this kind of source, and the options that reading it needs."""
         frame, options = (as_long(frame), {"long": True}) if "long" in kind else (frame, {})
         if kind in ("frame", "long", "dask"):
             return module.from_pandas(frame, npartitions=4) if kind == "dask" else frame, options
@@ -86,24 +94,27 @@ def test_dropping_equals_removing_the_rows(stored, codes):
     frame.loc[:127, "g"] = -99  # whole blocks
     # What only these rows hold must not be seen: a category, a stray code and a bad weight.
     frame.loc[1, ["q1", "q2", "w"]] = [6, 77, -1]
-    rest = frame[frame.g > 0]
-    expected = read_responses(rest, groups="g", weights="w")
+    with_group = frame[frame.g > 0]
+    expected = read_responses(with_group, groups="g", weights="w")
     source, options = stored(frame)
     options |= {"groups": "g", "missing": -99, "drop_unknown": True}
     for weights in ("w", frame.w.to_numpy(), frame.w[::-1]):
-        found = read_responses(source, ITEMS, weights=weights, **options)
-        assert (found.categories, members(found)) == (expected.categories, rest.g.tolist())
-        assert found.index.tolist() == rest.index.tolist()
-        np.testing.assert_array_equal(codes(found), codes(expected))
-        np.testing.assert_array_equal(found.weights, rest.w)
-    assert f"Left out {450 - len(rest)} respondents without a group." in found.summary()
+        responses = read_responses(source, ITEMS, weights=weights, **options)
+        assert (responses.categories, members(responses)) == (
+            expected.categories,
+            with_group.g.tolist(),
+        )
+        assert responses.index.tolist() == with_group.index.tolist()
+        np.testing.assert_array_equal(codes(responses), codes(expected))
+        np.testing.assert_array_equal(responses.weights, with_group.w)
+    assert f"Left out {450 - len(with_group)} respondents without a group." in responses.summary()
 
 
 def test_dropping_with_arrays_series_and_data_that_were_read(codes):
     frame = survey({"a": 0, None: 0, "b": 1}).assign(q6=1)
     frame.loc[1, ["q1", "q6"]] = [3, 2]
     frame["q1"] = frame.q1.mask((frame.q1 == 3) & frame.g.notna(), 2)
-    rest, weights = frame.dropna(), np.arange(450.0)
+    with_group, weights = frame.dropna(), np.arange(450.0)
     ids = pd.Index([f"p{i}" for i in range(450)], name="id")
     for source, groups in (
         (frame[ITEMS].to_numpy(), frame.g.to_numpy()),
@@ -112,17 +123,20 @@ def test_dropping_with_arrays_series_and_data_that_were_read(codes):
         (Responses.from_long(as_long(frame)), frame.g),
     ):
         with pytest.warns(DataWarning, match="constant"):
-            found = read_responses(source, groups=groups, weights=weights, drop_unknown=True)
-        np.testing.assert_array_equal(found.to_frame(), rest[ITEMS[:5]])
-        assert next(iter(found.categories.values())) == (1, 2, 4, 5)
-        assert (members(found), found.weights.tolist()) == (rest.g.tolist(), rest.index.tolist())
+            responses = read_responses(source, groups=groups, weights=weights, drop_unknown=True)
+        np.testing.assert_array_equal(responses.to_frame(), with_group[ITEMS[:5]])
+        assert next(iter(responses.categories.values())) == (1, 2, 4, 5)
+        assert (members(responses), responses.weights.tolist()) == (
+            with_group.g.tolist(),
+            with_group.index.tolist(),
+        )
 
 
 def test_errors_keep_the_lines_of_the_file_and_scores_the_ids():
     frame = survey({"a": 0, None: 0, "b": 1}).assign(id=np.arange(450) + 1000)
     options = {"groups": "g", "drop_unknown": True}
-    found = read_responses(io.StringIO(frame.to_csv(index=False)), **options)
-    assert found.index.tolist() == frame.dropna().id.tolist()
+    responses = read_responses(io.StringIO(frame.to_csv(index=False)), **options)
+    assert responses.index.tolist() == frame.dropna().id.tolist()
     frame.loc[9, "q1"] = 77
     with pytest.raises(InputError, match="first in line 11"):
         read_responses(io.StringIO(frame.to_csv(index=False)), **options)
@@ -169,15 +183,17 @@ def test_a_code_for_all_columns_can_be_kept_as_a_group(stored, advice):
     frame = survey(dict.fromkeys(range(1, 13), 0), 20)[["q1", "g", *ITEMS[1:]]]
     frame.loc[0, ["q1", "q6"]] = 9
     source, options = stored(frame)
-    found = read_responses(source, missing=9, groups="g", **options)
-    assert members(found) == frame.g.tolist()
-    assert "The code 9 is missing in the items, but was taken as a group" in found.summary()
+    responses = read_responses(source, missing=9, groups="g", **options)
+    assert members(responses) == frame.g.tolist()
+    assert "The code 9 is missing in the items, but was taken as a group" in responses.summary()
     source, options = stored(frame := frame[frame.g <= 9])
     with pytest.raises(InputError, match=r"code 9 was read as missing.*items alone") as caught:
         read_responses(source, missing=9, groups="g", **options)
-    found = read_responses(source, groups="g", missing=advice(caught.value)["missing"], **options)
-    assert members(found) == frame.g.tolist()
-    assert found.to_frame().isna().sum().tolist() == [1, 0, 0, 0, 0, 1]
+    responses = read_responses(
+        source, groups="g", missing=advice(caught.value)["missing"], **options
+    )
+    assert members(responses) == frame.g.tolist()
+    assert responses.to_frame().isna().sum().tolist() == [1, 0, 0, 0, 0, 1]
 
 
 @pytest.mark.parametrize("as_array", [False, True])
@@ -211,8 +227,10 @@ def test_a_group_named_like_a_blank_can_be_kept(stored, mark, advice):
     source, options = stored(frame)
     with pytest.raises(InputError, match=f"text '{mark}' was read as missing") as caught:
         read_responses(source, groups="g", missing=9, **options)
-    found = read_responses(source, groups="g", missing=advice(caught.value)["missing"], **options)
-    assert members(found) == frame.g.tolist()
+    responses = read_responses(
+        source, groups="g", missing=advice(caught.value)["missing"], **options
+    )
+    assert members(responses) == frame.g.tolist()
 
 
 def test_the_command_keeps_such_a_group_as_advised_and_scores_it(run):
@@ -283,8 +301,8 @@ def test_groups_with_other_answer_codes_get_a_warning(items, recoding, message):
 )
 def test_a_code_that_is_absent_by_chance_gets_none(mean, n, lowest_cut, weight):
     cuts = (lowest_cut, -0.8, 0.8, 2.2)
-    other = survey({"B": mean}, n, 0.5, cuts, seed=1).replace({1: 2})
-    frame = pd.concat([survey({"A": 0}, 1000, cuts=cuts), other], ignore_index=True)
+    second_group = survey({"B": mean}, n, 0.5, cuts, seed=1).replace({1: 2})
+    frame = pd.concat([survey({"A": 0}, 1000, cuts=cuts), second_group], ignore_index=True)
     with warnings.catch_warnings(action="ignore"):  # of the small group and the weights
         fit = pybjme.fit(frame, 1, groups="g", weights=np.full(len(frame), weight), dif=False)
     assert any(1 in codes for codes in fit.categories.values())

@@ -1,3 +1,5 @@
+"""Multiple-choice items, scored with `key=`."""
+
 import json
 
 import numpy as np
@@ -12,16 +14,19 @@ KEY = ["B", "D", "A", "C", "B"]
 
 @pytest.fixture
 def chosen():
+    """Return 60 respondents' options A to D, or None, in five items."""
     options = np.random.default_rng(0).choice([*"ABCD", None], (60, 5))
     return pd.DataFrame(options, columns=[f"q{j}" for j in range(1, 6)])
 
 
 @pytest.fixture
 def scores(chosen):
+    """Return 1 for each right option, 0 for each wrong one and NaN for each blank."""
     return (chosen == KEY).astype(float).mask(chosen.isna())
 
 
 def as_long(frame):
+    """Return the frame with one row for each answer."""
     return frame.reset_index(names="respondent").melt("respondent", None, "item", "response")
 
 

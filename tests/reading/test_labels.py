@@ -1,3 +1,5 @@
+"""Question text that is given with `labels=`."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from pybjme import InputError, read_responses
 
 @pytest.fixture
 def frame():
+    """Return 60 rows of random answers from 1 to 4, to four items."""
     codes = np.random.default_rng(0).integers(1, 5, (60, 4))
     return pd.DataFrame(codes, columns=["plans", "worries", "enjoys", "reviews_notes"])
 

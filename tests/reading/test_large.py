@@ -1,3 +1,5 @@
+"""Data that are read block by block."""
+
 import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -14,10 +16,12 @@ NUMBERED = [f"item{j}" for j in range(1, 7)]
 
 @pytest.fixture
 def small_blocks(monkeypatch):
+    """Make a block seven rows, so that small data have many."""
     monkeypatch.setattr(opening, "BLOCK_ROWS", 7)
 
 
 def assert_parts_stand_alone(responses, codes):
+    """Assert that the parts give the same codes after pickling, in reverse and on threads."""
     assert len(responses.parts) > 2
     copies = [pickle.loads(pickle.dumps(part)).load() for part in responses.parts]
     backwards = [part.load() for part in responses.parts[::-1]][::-1]

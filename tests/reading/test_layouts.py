@@ -1,3 +1,5 @@
+"""Tables without a row for each respondent and a column for each item are refused as such."""
+
 import io
 
 import numpy as np
@@ -8,6 +10,7 @@ from pybjme import InputError, read_responses
 
 
 def refusal(text):
+    """Return the message with which a text file of this content is refused."""
     with pytest.raises(InputError) as caught:
         read_responses(io.StringIO(text))
     return str(caught.value)

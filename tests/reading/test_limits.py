@@ -1,3 +1,5 @@
+"""The limits on the size of what is read."""
+
 import bz2
 import gzip
 import io
@@ -12,6 +14,7 @@ from pybjme._files import packing
 
 
 def zipped(data, names=("a.csv",)):
+    """Return a zip archive that holds `data` under each of the `names`."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name in names:

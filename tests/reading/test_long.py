@@ -1,3 +1,5 @@
+"""Long data, with one row for each answer."""
+
 import tracemalloc
 
 import numpy as np
@@ -11,6 +13,7 @@ from pybjme._responses import Responses, read_like, read_responses
 
 @pytest.fixture
 def long(clean):
+    """Return the clean answers with one row for each."""
     return clean.reset_index(names="respondent").melt("respondent", None, "item", "response")
 
 
@@ -59,10 +62,12 @@ def test_bad_long_data(long):
 
 def test_one_new_respondent_can_be_scored_from_long_data(long, clean, codes):
     codebook = read_responses(clean).codebook
-    one = Responses.from_long(long[long.respondent == 0][::-2])
-    np.testing.assert_array_equal(codes(read_like(one, codebook))[0], clean.iloc[0] * ([0, 1] * 3))
+    newcomer = Responses.from_long(long[long.respondent == 0][::-2])
+    np.testing.assert_array_equal(
+        codes(read_like(newcomer, codebook))[0], clean.iloc[0] * ([0, 1] * 3)
+    )
     with pytest.raises(InputError, match="At least two items"):
-        read_responses(one)
+        read_responses(newcomer)
 
 
 def test_an_item_that_a_fit_leaves_out_is_still_scored(long, clean, codes):

@@ -1,3 +1,5 @@
+"""New respondents, coded with a stored codebook."""
+
 import json
 
 import numpy as np
@@ -10,6 +12,7 @@ from pybjme._responses import Codebook, read_like, read_responses
 
 @pytest.fixture
 def codebook(clean):
+    """Return the codebook of the clean answers, with 99 as a missing code."""
     return read_responses(clean, missing=99).codebook
 
 

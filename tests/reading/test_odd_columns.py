@@ -15,6 +15,7 @@ N = 600
 
 
 def read(columns, names=WORDS, **options):
+    """Read eight simulated items of these `names` with further `columns`, raising no warnings."""
     items = pybjme.simulate(N, 8, 1, n_categories=5).responses.set_axis(names, axis=1)
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("always")
@@ -32,12 +33,12 @@ def read(columns, names=WORDS, **options):
     ],
 )
 def test_averages_and_many_valued_columns_are_not_taken_as_items(columns, names):
-    found = read(columns, names)
-    assert list(found.items) == names
-    assert all(repr(name) in "".join(found.warnings + found.notes) for name in columns)
+    responses = read(columns, names)
+    assert list(responses.items) == names
+    assert all(repr(name) in "".join(responses.warnings + responses.notes) for name in columns)
 
 
-def test_every_column_on_a_scale_of_its_own_is_named_in_a_warning():
+def test_every_column_on_a_different_scale_is_named_in_a_warning():
     rows = np.arange(N)
     columns = {"ses": rows % 10, "books": rows % 7 + 1, "track": rows % 2, "ward": rows % 37}
     assert all(repr(name) in "".join(read(columns).warnings) for name in columns)
@@ -82,7 +83,7 @@ def test_a_key_may_be_a_table(tmp_path):
 
 
 @pytest.mark.parametrize("option", ["groups", "covariates", "clusters"])
-@pytest.mark.parametrize("other", ["North", "north.", "\uff4eorth"])
-def test_labels_that_are_spelled_nearly_alike_are_named(option, other):
-    found = read({"site": ["north", "south", other] * (N // 3)}, **{option: "site"})
-    assert any("nearly alike" in text and repr(other) in text for text in found.warnings)
+@pytest.mark.parametrize("spelling", ["North", "north.", "\uff4eorth"])
+def test_labels_that_are_spelled_nearly_alike_are_named(option, spelling):
+    responses = read({"site": ["north", "south", spelling] * (N // 3)}, **{option: "site"})
+    assert any("nearly alike" in text and repr(spelling) in text for text in responses.warnings)

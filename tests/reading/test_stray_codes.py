@@ -1,3 +1,5 @@
+"""Codes off an item's scale, and rows of zeros."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from pybjme._responses import opening
 
 
 def spoiled(frame, codes, share=0.01):
-    """The frame with each code in some cells, and the same with blanks there."""
+    """Return the frame with each code in a `share` of its cells, and the same with blanks there."""
     draws = np.random.default_rng(1).random(frame.shape) / share
     planted = np.array([*codes, np.nan])[np.minimum(draws, len(codes)).astype(int)]
     hit = ~np.isnan(planted)
@@ -15,6 +17,7 @@ def spoiled(frame, codes, share=0.01):
 
 
 def only_warning(frame, **options):
+    """Read the frame, assert that this raises just one warning, and return its text."""
     with pytest.warns(DataWarning) as caught:
         read_responses(frame, **options)
     assert len(caught) == 1
@@ -68,8 +71,8 @@ def test_advice_keeps_the_given_codes_and_spares_other_items(
         frame = frame.sample(frac=1, axis=1, random_state=0)
     message = only_warning(frame, missing=77)
     assert "'a:" not in message
-    found = read_responses(frame, **advice(message)).to_frame()
-    pd.testing.assert_frame_equal(found, expected[frame.columns])
+    answers = read_responses(frame, **advice(message)).to_frame()
+    pd.testing.assert_frame_equal(answers, expected[frame.columns])
 
 
 @pytest.mark.parametrize("n", [100, 2000])

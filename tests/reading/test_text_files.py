@@ -1,3 +1,5 @@
+"""Text files in many dialects, encodings and layouts."""
+
 import bz2
 import gzip
 import io
@@ -16,21 +18,26 @@ IDS = [f"R{i:03}" for i in range(80)]
 
 
 def text_of(frame, sep=",", **options):
+    """Return the frame as CSV text, by default without its index and with plain whole numbers."""
     options = {"index": False, "float_format": "%g", "lineterminator": "\n"} | options
     return frame.to_csv(sep=sep, **options)
 
 
 def with_ids(frame):
+    """Return the frame with a first column of ids."""
     return pd.concat([pd.Series(IDS, name="id"), frame], axis=1)
 
 
-def insert(text, at, *rows):
+def insert(text, position, *rows):
+    """Return the text with further `rows` before its line at `position`, counted from 0."""
     lines = text.split("\n")
-    return "\n".join([*lines[:at], *rows, *lines[at:]])
+    return "\n".join([*lines[:position], *rows, *lines[position:]])
 
 
 @pytest.fixture
 def read(tmp_path):
+    """Return the function that saves text or bytes as a file, and reads the responses in it."""
+
     def save_and_read(content, name="survey.csv", **options):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         return read_responses(tmp_path / name, **options)

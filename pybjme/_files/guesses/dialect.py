@@ -31,7 +31,11 @@ def find_encoding(data: bytes) -> str:
 
 
 def most_cells(lines: list[str], separator: str | None) -> int:
-    """Bound the width of the first lines without parsing them."""
+    """Return a bound on the number of cells in any of the first lines, without parsing them.
+
+    It counts the `separator`, or else each line's commonest candidate. A line without any is split
+    at white space.
+    """
     marks = [mark for mark in ([separator] if separator else SEPARATORS) if mark != " "]
     return max(
         1 + max(map(line.count, marks))
@@ -42,25 +46,32 @@ def most_cells(lines: list[str], separator: str | None) -> int:
 
 
 def find_separator(lines: list[str], name: str) -> str:
-    """Choose the separator that gives rows of one length and the most plain cells."""
-    scores, some_are_even = {}, False
+    """Choose the separator that gives rows of one length and the most plain cells.
+
+    Each of the `SEPARATORS` that splits the first rows is ranked by whether it is trusted, then by
+    its number of plain cells, and then by its number of rows of the commonest length. If none
+    splits them, it is the comma.
+    """
+    scores = {}
+    some_are_even = False
     for separator in SEPARATORS:
         rows = []
         with suppress(InputError):  # reported if this separator wins on the rows before the fault
             filled = (text for _, text in split_records(lines, separator, name) if text.strip())
             for text in islice(filled, _SAMPLE):
                 rows.append(text.split(CELL))
-        width, n = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
+        width, n_usual_rows = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
         if width > 1 or sum(len(row) > 1 for row in rows) > len(rows) / 2:
             cells = Counter(cell for row in rows for cell in row[:200])
             plain = sum(k for cell, k in cells.items() if _is_plain(cell))
             # Text is full of spaces, so they count only if they alone give rows of one length.
-            is_trusted = separator != " " or (n == len(rows) and not some_are_even)
-            some_are_even |= n == len(rows)
-            scores[separator] = (is_trusted, plain, n)
+            is_trusted = separator != " " or (n_usual_rows == len(rows) and not some_are_even)
+            some_are_even |= n_usual_rows == len(rows)
+            scores[separator] = (is_trusted, plain, n_usual_rows)
     return max(scores, key=scores.__getitem__, default=",")
 
 
 def _is_plain(cell: str) -> bool:
+    """Return whether a cell is no text, or is text without a tab, semicolon, bar or bare comma."""
     # A comma before a space is that of a phrase, such as "Yes, often".
     return not re.search(r"[\t;|]|,(?! )", cell.strip()) or not isinstance(parse(cell), str)

@@ -6,7 +6,12 @@ _WIDEST_GAP = 1000  # empty rows or columns within a table
 
 
 def stray_row(rows: list[Record], widths: list[int]) -> int | None:
-    """Find a row whose last cell is far beside or below the others."""
+    """Return the position in `rows` of one whose last cell is far beside or below the others.
+
+    `rows` are the records that hold anything, and `widths` their numbers of cells. Far means beyond
+    `_WIDEST_GAP` empty columns or rows. If the sheet is huge and nearly empty it is the last row,
+    and otherwise None.
+    """
     widest, *narrower = sorted(set(widths), reverse=True)
     beside = widths.index(widest)
     if narrower and widest - narrower[0] > _WIDEST_GAP and CELL * _WIDEST_GAP in rows[beside][1]:
@@ -20,5 +25,6 @@ def stray_row(rows: list[Record], widths: list[int]) -> int | None:
 
 
 def holds_answers(records: list[Record]) -> bool:
+    """Return whether the first 200 rows have over twice as many filled cells as different ones."""
     cells = [cell for _, text in records[:200] for cell in text.split(CELL) if cell]
     return len(set(cells)) < len(cells) / 2

@@ -16,10 +16,12 @@ from pybjme._wording import count, listing, show
 def label_respondents(
     source: TableSource, given: int | None, others: list[int], likely: list[int]
 ) -> tuple[pd.Index, Hashable | None]:
-    """Return the respondents' labels, and the column that they come from.
+    """Return the respondents' labels, and the name of the column that they come from, or None.
 
-    That is the `given` column; or else the table's own index; or else the best id column among
-    the `others` that are not items, of which the `likely` ones are known to look like ids.
+    That is the column at the position `given`; or else the table's index, if it is more than row
+    numbers; or else the best id column among the `others` that are not items, of which the `likely`
+    ones are known to look like ids. Failing all, the labels are the row numbers. The table's log
+    gets a note of the column, and a warning of blank or repeated ids.
     """
     if given is None and not source.is_numbered:
         return source.index, None
@@ -41,6 +43,11 @@ def label_respondents(
 
 
 def _are_ids(labels: pd.Index, likely: bool) -> bool:
+    """Return whether a column can hold ids: whole numbers or text, all present and different.
+
+    Unless the column is `likely` to hold ids anyway, numbers must also rise through at least twelve
+    rows, and text must look like "p017".
+    """
     if labels.hasnans or not labels.is_unique:
         return False
     if labels.dtype.kind in "iu":
@@ -50,6 +57,7 @@ def _are_ids(labels: pd.Index, likely: bool) -> bool:
 
 
 def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
+    """Add a warning to the log if some ids are blank, and one if some are repeated."""
     if n_blank := int(np.sum(labels.isna())):
         log.warnings.append(f"{show(labels.name)} is blank for {count(n_blank, 'respondent')}.")
     if len(repeated := labels[labels.duplicated()].dropna().unique()):

@@ -19,36 +19,53 @@ _MARKS = frozenset("0123456789ABCDEFGHXabcdefghx.*_- ")  # that stand for one an
 
 
 def explain_refusal(message: str, source: TableSource, columns: list[Answers]) -> str:
-    """Name the table's layout, where that is the cause of a refusal."""
-    layout = _matrix(source, columns) or _answer_strings(columns) or _option_columns(columns)
+    """Return the text with which to refuse a table, given the `message` of the first refusal.
+
+    For a correlation matrix, strings of answers or a column for each option, a description of that
+    layout replaces the message. Otherwise it gets a hint added if the table seems long or
+    transposed.
+    """
+    layout = (
+        _explain_matrix(source, columns)
+        or _explain_answer_strings(columns)
+        or _explain_option_columns(columns)
+    )
     hint = long_hint(source.names) or transposed_hint(len(source.index), len(columns))
     return layout or Message(" ").join(filter(None, [message, hint]))
 
 
 def long_hint(names: list[Hashable]) -> str | None:
-    """Say how to read a table whose names are those of long data."""
+    """Return advice on reading a table as long data, or None if its `names` do not suggest that.
+
+    They do if they are at most eight, with usual names for a respondent, an item and a response.
+    """
     if len(names) > 8:
         return None
     words = {str(name).casefold(): name for name in names}
-    found = {
+    roles = {
         "respondent": next(filter(is_id_name, names), None),
         "item_column": next((words[word] for word in _ITEM_WORDS if word in words), None),
         "response_column": next((words[word] for word in _ANSWER_WORDS if word in words), None),
     }
-    if None in found.values():
+    if None in roles.values():
         return None
-    options = ", ".join(f"{Option(option)(name)}" for option, name in found.items())
+    options = ", ".join(f"{Option(option)(name)}" for option, name in roles.items())
     return f"If each row is one answer, give {arg.long(True)}, {options}{_FROM_LONG}."
 
 
 def transposed_hint(n_rows: int, n_columns: int) -> str | None:
-    """Ask about a table that is wider than it is long."""
+    """Return advice to transpose a table of over two rows that is wider than long, or else None."""
     if not 2 < n_rows < n_columns:
         return None
     return "Are the rows items? Then transpose the table, so that each row is a respondent."
 
 
-def _matrix(source: TableSource, columns: list[Answers]) -> str | None:
+def _explain_matrix(source: TableSource, columns: list[Answers]) -> str | None:
+    """Return a message if the numeric columns are a correlation or covariance matrix, else None.
+
+    They are if they hold fractions and their first rows form a square that is symmetric up to
+    rounding.
+    """
     numeric = [column for column in columns if column.counts and not column.texts]
     n = len(numeric)
     # Rows of means, standard deviations and sample sizes may follow the matrix.
@@ -68,8 +85,15 @@ def _matrix(source: TableSource, columns: list[Answers]) -> str | None:
     )
 
 
-def _answer_strings(columns: list[Answers]) -> str | None:
-    for column in columns if len(columns) < 6 else ():
+def _explain_answer_strings(columns: list[Answers]) -> str | None:
+    """Return a message if a column packs five or more answers into one string, else None.
+
+    Only tables of under six columns are looked at. The strings must have one length, and each of
+    their last places must hold two to nine different marks.
+    """
+    if len(columns) >= 6:
+        return None
+    for column in columns:
         cells = [str(cell).strip() for cell in column.tally.counts]
         if len(cells) < 10 or len(set(map(len, cells))) > 1 or is_id_name(column.name):
             continue
@@ -85,7 +109,11 @@ def _answer_strings(columns: list[Answers]) -> str | None:
     return None
 
 
-def _option_columns(columns: list[Answers]) -> str | None:
+def _explain_option_columns(columns: list[Answers]) -> str | None:
+    """Return a message if each option of a question seems to have a column, else None.
+
+    That is so if at least four columns, and half of all, hold just one value and blanks.
+    """
     n_rows = max(column.total for column in columns)
     ticked = [c.name for c in columns if len(c.counts) == 1 and c.total < n_rows]
     if len(ticked) < max(4, len(columns) / 2):

@@ -8,6 +8,7 @@ from pybjme._files.table import Table
 
 
 def _word_set(text: str) -> frozenset[str]:
+    """Return the words of a text, which white space separates."""
     return frozenset(text.split())
 
 
@@ -60,10 +61,12 @@ _ASKS_BACKGROUND = re.compile(
 
 
 def _squeezed(name: Hashable) -> str:
+    """Return a name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", str(name).casefold())
 
 
 def _words(name: Hashable) -> list[str]:
+    """Return the runs of letters in a name, in lower case; "schoolID_2" has "school" and "id"."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold())
 
 
@@ -73,7 +76,7 @@ def is_id_name(name: Hashable) -> bool:
 
 
 def ends_in_id(name: Hashable) -> bool:
-    """Whether this names some id, though perhaps a school's."""
+    """Return whether the name's last word is "id", which may be a school's or any other id."""
     return _words(name)[-1:] == ["id"]
 
 
@@ -94,7 +97,12 @@ def has_hint(name: Hashable) -> bool:
 
 
 class Names:
-    """The names of all columns, which show which of them are numbered as items are."""
+    """The names of all columns, which show which of them are numbered as items are.
+
+    `stems` has each name with "#" for its numbers, so that q1 and q2r share "q#". `in_series` says
+    whether three or more columns share that numbered stem. `numbered` says whether a column is in a
+    series or its name ends in a number, perhaps before an a or a b.
+    """
 
     def __init__(self, names: Sequence[Hashable], about: Table) -> None:
         self.names, self.labels, self._metadata = names, about.labels, about.metadata
@@ -112,7 +120,7 @@ class Names:
         self._texts = set(texts)
 
     def rules_out(self, j: int) -> str | None:
-        """Say why column j is not an item, if its name or question leaves no doubt."""
+        """Return why column j is no item, if its name or question leaves no doubt, or None."""
         name = self.names[j]
         if self._qualtrics and (
             _squeezed(name) in _QUALTRICS or _QUALTRICS_FIELD.fullmatch(str(name))
@@ -122,8 +130,8 @@ class Names:
             self._redcap and _REDCAP_STATUS.fullmatch(str(name))
         ):
             return "survey metadata"
-        about = _ABOUT_AN_ITEM.fullmatch(str(name))
-        if about and about[1] in self._texts and re.search(r"\d", about[1]):
+        about_item = _ABOUT_AN_ITEM.fullmatch(str(name))
+        if about_item and about_item[1] in self._texts and re.search(r"\d", about_item[1]):
             return "positions or times of items"
         if self.labels and _ASKS_BACKGROUND.match(self.labels.get(name, "")):
             return "background"
@@ -134,7 +142,7 @@ class Names:
         return "background" if _BACKGROUND.fullmatch(_squeezed(name)) else None
 
     def suspects(self, j: int) -> str | None:
-        """Say what column j is, if such columns are seldom the items of a scale."""
+        """Return "embedded data" or "check boxes", which are seldom items, if column j is such."""
         if self.names[j] in self._metadata:
             return "embedded data"
         return "check boxes" if _CHECK_BOX.fullmatch(str(self.names[j])) else None

@@ -35,39 +35,50 @@ _STEMS = ("appl", "know", "respon", "sure")
 def believe_labels(
     columns: list[Answers], value_labels: Mapping[Hashable, Mapping[object, str]], log: Log
 ) -> None:
-    """Read as missing the answers whose labels say so, unless the user has listed them."""
+    """Read as missing the answers whose labels say so, unless the user has listed them.
+
+    A label is a text answer, a level, or one of the file's `value_labels` by column and code. The
+    `columns` are changed in place, and the log gets a warning of all cells that were read so.
+    """
     cells: Counter[str] = Counter()
     items: dict[str, list[Hashable]] = {}
     believed = {}
     for column in columns:
-        own = value_labels.get(column.name, {})
-        labels = {parse(code): str(text) for code, text in own.items()}
+        of_column = value_labels.get(column.name, {})
+        labels = {parse(code): str(text) for code, text in of_column.items()}
         # A level that nobody chose must not stay a step of the scale either.
         texts = [*column.texts, *(level for level in column.order or () if isinstance(level, str))]
-        if not (found := _no_answers(column, labels | {text: text for text in texts})):
+        if not (no_answers := _no_answers(column, labels | {text: text for text in texts})):
             continue
-        believed[column] = [code for code in found if code in column.counts]
+        believed[column] = [code for code in no_answers if code in column.counts]
         for code in believed[column]:
             quoted = show(code) if code not in labels else f"{code} = {show(labels[code])}"
             cells[quoted] += column.counts[code]
             items.setdefault(quoted, []).append(column.name)
-        column.remove(found)
+        column.remove(no_answers)
     if cells:
-        found_in = [
+        places = [
             f"{quoted} ({count(n, 'cell')}, in {listing(items[quoted], 6)})"
             for quoted, n in cells.most_common(8)
         ]
         log.warnings.append(
-            f'Read as missing, since the label says "no answer": {"; ".join(found_in)}. If it is a '
+            f'Read as missing, since the label says "no answer": {"; ".join(places)}. If it is a '
             f"step of the scale, list the item's answers in {arg.categories}; to confirm it as "
             f"missing, give {advise_missing(columns, believed)}."
         )
 
 
 def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Value]:
+    """Return the codes of a column whose `labels` mean "no answer".
+
+    Words such as "refused" count anywhere. "Don't know" counts unless it stands between steps of
+    the scale, and "not sure" only after its last step. A code is spared if `categories=` or `key=`
+    lists it, or if its label shares a word's stem with the steps, as "Does not apply" does with
+    "Applies fully".
+    """
     listed = [*(column.order or () if column.order_is_given else ()), *column.right]
     spared = set(map(fold, listed))
-    kinds = {code: kind_of(text) for code, text in labels.items() if code is not None}
+    kinds = {code: no_answer_pattern(text) for code, text in labels.items() if code is not None}
     if not any(kinds.values()):
         return []
     steps = [code for code in dict.fromkeys([*kinds, *column.counts]) if not kinds.get(code)]
@@ -75,22 +86,28 @@ def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Val
     # An unlabelled stray code must not make the label beside it look like a midpoint.
     labelled = [code for code in steps if code in labels]
     places = [_place(code, column) for code in (labelled if labelled[1:] else steps)]
-    known = [place for place in places if place is not None]
-    found = []
+    step_places = [place for place in places if place is not None]
+    no_answers = []
     for code, kind in kinds.items():
         is_step = any(stem in step_words and stem in labels[code].casefold() for stem in _STEMS)
         if not kind or is_step or fold(code) in spared:
             continue
         place = _place(code, column)
-        is_inside = place is not None and bool(known) and min(known) < place < max(known)
-        is_after = place is not None and bool(known) and place > max(known)
+        is_inside = (
+            place is not None and bool(step_places) and min(step_places) < place < max(step_places)
+        )
+        is_after = place is not None and bool(step_places) and place > max(step_places)
         if kind is _NO_ANSWER or (kind is _NO_OPINION and not is_inside) or is_after:
-            found.append(code)
-    return found
+            no_answers.append(code)
+    return no_answers
 
 
-def kind_of(label: str) -> re.Pattern[str] | None:
-    """Return the list that holds a label, or each part of one such as "Refused / don't know"."""
+def no_answer_pattern(label: str) -> re.Pattern[str] | None:
+    """Return the pattern that a label matches: `_NO_ANSWER`, `_NO_OPINION`, `_UNSURE`, or None.
+
+    Each part of a label such as "Refused / don't know" must match one, and the first part's is
+    returned.
+    """
     text = re.sub("['’`´.]", "", label.casefold().replace("n/a", "na"))
     # Brackets hold a remark, as in "Refused (volunteered)", or else the whole label.
     outside = re.sub(r"\(.*?\)|\[.*?\]", "", text)
@@ -105,7 +122,11 @@ def kind_of(label: str) -> re.Pattern[str] | None:
 
 
 def _place(answer: Value, column: Answers) -> float | None:
-    """Where an answer stands on its scale, if the levels or its number say so."""
+    """Return where an answer stands on its scale, or None if that is not known.
+
+    That is its position among the column's levels, if it has any. Otherwise it is the answer's
+    value, or the number that its text states.
+    """
     if column.order and not column.order_is_given:
         order = list(map(fold, column.order))
         return order.index(fold(answer)) if fold(answer) in order else None

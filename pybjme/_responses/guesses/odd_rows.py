@@ -1,4 +1,8 @@
-"""Rows that are probably not respondents: absentees stored as zeros, and previews of a survey."""
+"""Rows that are probably not respondents: absentees stored as zeros, and previews of a survey.
+
+In a part's codes, 0 is a missing answer and 1 the lowest category. A "zero" here is the answer 0,
+and so the code 1 in an item whose categories start at 0.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -33,13 +37,15 @@ def check_zero_rows(items: Sequence[Answers], parts: Sequence[Part], log: Log) -
     if from_zero.sum() < _FEWEST_ANSWERS:
         return
     count_rows = partial(_count_rows, from_zero=from_zero)
-    some = [parts[i] for i in spread_out(len(parts), _SAMPLE_PARTS)]
-    found = np.sum(map_parts(partial(count_rows, most=_SAMPLE_ROWS), some), axis=0)
-    if _stand_out(found) and (len(some) < len(parts) or max(p.n_rows for p in some) > _SAMPLE_ROWS):
-        found = np.sum(map_parts(count_rows, parts), axis=0)
-    if not _stand_out(found):
+    sampled_parts = [parts[i] for i in spread_out(len(parts), _SAMPLE_PARTS)]
+    row_counts = np.sum(map_parts(partial(count_rows, most=_SAMPLE_ROWS), sampled_parts), axis=0)
+    if _stand_out(row_counts) and (
+        len(sampled_parts) < len(parts) or max(p.n_rows for p in sampled_parts) > _SAMPLE_ROWS
+    ):
+        row_counts = np.sum(map_parts(count_rows, parts), axis=0)
+    if not _stand_out(row_counts):
         return
-    n_rows, _, n_cells = found.tolist()
+    n_rows, _, n_cells = row_counts.tolist()
     zeros = {item: item.counts.get(0, 0) for item in items if not item.right}
     cure = "remove their rows"
     if sum(zeros.values()) == n_cells:
@@ -51,24 +57,36 @@ def check_zero_rows(items: Sequence[Answers], parts: Sequence[Part], log: Log) -
     )
 
 
-def _stand_out(found: NDArray[np.int64]) -> bool:
-    zero_rows, nearly, _ = found
+def _stand_out(row_counts: NDArray[np.int64]) -> bool:
+    """Return whether the rows of zeros are at least 5, and over ten times those that come close.
+
+    `row_counts` is what `_count_rows` returns.
+    """
+    zero_rows, nearly, _ = row_counts
     return bool(zero_rows >= 5 and zero_rows > 10 * nearly)
 
 
 def _count_rows(codes: Codes, from_zero: NDArray[np.bool_], most: int = 0) -> NDArray[np.int64]:
-    """Count the rows of zeros, the rows that are at least three quarters zeros, and the zeros."""
-    codes = codes[:: -(-codes.shape[0] // most)] if most else codes
-    found = np.zeros(3, dtype=np.int64)
+    """Return the number of rows of zeros, of other rows with three quarters zeros, and of zeros.
+
+    The last counts only the cells in the rows of zeros. Rows with under five answers do not count.
+    `from_zero` is the mask of the items whose lowest answer is 0. Unless `most` is 0, at most so
+    many evenly spaced rows are looked at.
+    """
+    if most:
+        stride = -(-codes.shape[0] // most)  # rounded up
+        codes = codes[::stride]
+    row_counts = np.zeros(3, dtype=np.int64)
     step = max(1, _RUN_CELLS // codes.shape[1]) if isinstance(codes, np.ndarray) else codes.shape[0]
     for start in range(0, codes.shape[0], step):
         run: Any = codes[start : start + step]
-        answers, zeros = (run > 0).sum(axis=1), (run[:, from_zero] == 1).sum(axis=1)
+        answers = (run > 0).sum(axis=1)
+        zeros = (run[:, from_zero] == 1).sum(axis=1)
         enough = answers >= _FEWEST_ANSWERS
         only = enough & (zeros == answers)
         nearly = enough & ~only & (zeros >= 0.75 * answers)
-        found += only.sum(), nearly.sum(), zeros[only].sum()
-    return found
+        row_counts += only.sum(), nearly.sum(), zeros[only].sum()
+    return row_counts
 
 
 def check_previews(source: TableSource) -> None:

@@ -1,4 +1,9 @@
-"""Tell the items from ids, dates, free text and background variables, when nobody says which."""
+"""Tell the items from ids, dates, free text and background variables, when nobody says which.
+
+A column is "numbered" if its name ends in a number or is in a series, and "in a series" if three or
+more names differ only in their numbers. Its "scale" is the set of its answers. It has a "hint" if
+its name has a word for a background variable. `WIDE` is the most values that a rating scale has.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -32,6 +37,9 @@ def screen_columns(
 
 class Screening:
     """Which columns are not items, and why.
+
+    Making one applies all the rules, which set `left_out` on the columns. The `chosen` columns are
+    known to be items.
 
     A column that looks like a damaged item stays in, so that it is refused by name. Where a
     column could be either, the choice comes with a warning.
@@ -68,17 +76,28 @@ class Screening:
             )
 
     def _remaining(self) -> list[Answers]:
+        """Return the columns that are not left out, and have at least two different answers."""
         return [column for column in self.columns if not column.left_out and len(column.counts) > 1]
 
     def _undecided(self) -> list[Answers]:
+        """Return the varying columns that are neither left out nor known to be items."""
         return [column for column in self._remaining() if column not in self._chosen]
 
     def _leave_out(self, column: Answers, reason: str, *, doubt: bool = True) -> None:
+        """Leave a column out for a `reason`, and with `doubt` mark it for a warning.
+
+        There is no warning if its name hints at a background variable and is not numbered.
+        """
         column.left_out = reason
         if doubt and (column in self._numbered or not has_hint(column.name)):
             self._doubted.add(column)
 
     def _by_type(self, column: Answers) -> str | None:
+        """Return why a column's values show that it is no item, or None.
+
+        It may hold dates or times, row names, or ids in an unbroken run, or be a constant with the
+        name of a background variable.
+        """
         dates = [] if column.order else list(filter(_DATE.fullmatch, column.texts))
         if column.tally.is_time or (dates and column.share(dates) > 0.8):
             return "dates or times"
@@ -93,6 +112,12 @@ class Screening:
         return None
 
     def _screen_text(self) -> None:
+        """Leave out the columns of mostly text that are ids, free text or of no known order.
+
+        One with few different answers stays if they are mostly of a standard scale, or if it is
+        numbered and they repeat. Without a hint in its name it also stays if it shares answers with
+        other columns, or if its answers repeat and most columns are such text.
+        """
         texts = [c for c in self._undecided() if c.texts and c.share(c.texts) > 0.5 and not c.order]
         closed = [column for column in texts if len(column.counts) <= WIDE + 3]
         uses = Counter(fold(text) for column in closed for text in column.texts)
@@ -133,46 +158,58 @@ class Screening:
                 column.left_out = kind
 
     def _screen_numbers(self) -> None:
+        """Leave out the numeric columns that are measurements, ids, or far above the items' scale.
+
+        A column with more than `WIDE` values is left to `_screen_long_scale`, which keeps sliders.
+        """
         columns = [c for c in self._undecided() if not c.order and c.share(c.texts) <= 0.5]
         numbers = {column: _numbers(column) for column in columns}
         mostly_wide = sum(map(is_wide, numbers.values())) >= len(self._remaining()) / 2
-        stems = Counter(self.names.stems[c.position] for c in columns if len(numbers[c]) > WIDE)
+        stems = self.names.stems
+        n_wide_by_stem = Counter(stems[c.position] for c in columns if len(numbers[c]) > WIDE)
         few_have_fractions = sum(bool(c.fractions) for c in columns) <= len(columns) / 4
-        top = median(values[-1] for values in numbers.values()) if numbers else 0
+        usual_top = median(values[-1] for values in numbers.values()) if numbers else 0
         for column, values in numbers.items():
             in_series = column in self._in_series
+            stem = stems[column.position]
             # Imputation adds fractions to a short scale; a prorated sum score has a long one.
-            wholes = len(values) - len(column.fractions)
-            if column.fractions and (wholes <= WIDE or column.share(column.fractions) > 0.5):
-                measured = len(values) > WIDE and column.share(column.fractions) > 0.5
+            n_whole = len(values) - len(column.fractions)
+            if column.fractions and (n_whole <= WIDE or column.share(column.fractions) > 0.5):
+                share = column.share(column.fractions)
+                is_measured = len(values) > WIDE and share > 0.5
                 # Such as a grade average, or a series of test scores, beside whole answers.
-                stem = self.names.stems[column.position]
-                is_apart = (
-                    measured
-                    and all(c.fractions for c in columns if self.names.stems[c.position] == stem)
-                    if in_series
-                    else measured
-                    or (few_have_fractions and wholes > 1 and column.share(column.fractions) > 0.25)
-                )
+                if in_series:
+                    series = (c for c in columns if stems[c.position] == stem)
+                    is_apart = is_measured and all(c.fractions for c in series)
+                else:
+                    is_apart = is_measured or (few_have_fractions and n_whole > 1 and share > 0.25)
                 if is_apart and not mostly_wide:
                     self._leave_out(column, "measurements, not categories")
-            elif wholes > MAX_CATEGORIES + 3:
-                ids = len(column.counts) == column.total and not in_series
-                self._leave_out(column, "ids" if ids else _TOO_MANY, doubt=not ids)
+            elif n_whole > MAX_CATEGORIES + 3:
+                are_ids = len(column.counts) == column.total and not in_series
+                self._leave_out(column, "ids" if are_ids else _TOO_MANY, doubt=not are_ids)
             elif len(values) > WIDE:
-                peers = in_series and stems[self.names.stems[column.position]] >= 3
-                self._screen_long_scale(column, values, mostly_wide or peers)
-            elif values[0] > max(top, WIDE) and top <= WIDE and values[1:2] == [values[0] + 1]:
+                has_wide_series = in_series and n_wide_by_stem[stem] >= 3
+                self._screen_long_scale(column, values, mostly_wide or has_wide_series)
+            elif usual_top <= WIDE < values[0] and values[1:2] == [values[0] + 1]:
                 self._leave_out(column, f"numbers from {values[0]} to {values[-1]}")
 
     def _screen_long_scale(self, column: Answers, values: list[float], has_peers: bool) -> None:
-        """Keep sliders and long rating scales, but not ages or sum scores."""
+        """Leave out a column of many `values`, such as ages, unless it is a slider or long scale.
+
+        The values are sorted, and must span at most 100 or lie within ±100. The column then stays
+        if it `has_peers` that are as long, has a slider's ends, or is numbered and plausible as a
+        scale. One that is only plausible stays with a warning if under half of the columns are
+        numbered.
+        """
         low, high = values[0], values[-1]
         bounded = high - low <= 100 or -100 <= low < high <= 100
-        ends = high == 100 or (low <= 10 and high >= 90) or (low < 0 and abs(low + high) <= 10)
+        has_slider_ends = (
+            high == 100 or (low <= 10 and high >= 90) or (low < 0 and abs(low + high) <= 10)
+        )
         gapless = 0 <= low <= 1 and len(values) >= 0.7 * (high - low + 1)
         plausible = (gapless or (low < 10 and high > 60)) and not column.fractions
-        if bounded and (has_peers or ends or (plausible and column in self._numbered)):
+        if bounded and (has_peers or has_slider_ends or (plausible and column in self._numbered)):
             return
         if bounded and plausible and sum(self.names.numbered) < len(self.columns) / 2:
             self._suspect.add(column)
@@ -180,27 +217,42 @@ class Screening:
             self._leave_out(column, f"numbers from {low} to {high}")
 
     def _screen_hints(self) -> None:
-        """Leave out "education" or "weight", unless named and answered as the items are."""
+        """Leave out "education" or "weight", unless named and answered as the items are.
+
+        A column with such a word in its name is compared with the columns that have none. If it
+        stays and is still doubtful, it is marked for a warning.
+        """
         hinted = {c for c in self._undecided() if c not in self._in_series and has_hint(c.name)}
         plain = set(self._remaining()) - hinted
         if not hinted or len(plain) < 2:
             return
         scales = {column.scale for column in plain}
-        numbered = len(plain & self._numbered) >= 0.8 * len(plain)
+        items_are_numbered = len(plain & self._numbered) >= 0.8 * len(plain)
         for column in hinted:
-            own, whole = column.scale, is_hint(column.name)
-            rated = len(own) > 2 and column.texts and standard_order(frozenset(column.counts))
-            is_like = any(2 * len(own & scale) > len(own | scale) for scale in scales)
-            fits = own in scales or (is_like and len(own) > WIDE if whole else is_like or rated)
-            if not fits or (whole and numbered):
+            answers = column.scale
+            is_whole_name = is_hint(column.name)
+            is_rating = (
+                len(answers) > 2 and column.texts and standard_order(frozenset(column.counts))
+            )
+            is_like = any(2 * len(answers & scale) > len(answers | scale) for scale in scales)
+            if is_whole_name:
+                fits = answers in scales or (is_like and len(answers) > WIDE)
+            else:
+                fits = answers in scales or is_like or bool(is_rating)
+            if not fits or (is_whole_name and items_are_numbered):
                 column.left_out = "background"
-                if not whole:
+                if not is_whole_name:
                     self._doubted.add(column)
-            elif whole or (numbered and column not in self._numbered):
+            elif is_whole_name or (items_are_numbered and column not in self._numbered):
                 self._suspect.add(column)
 
     def _screen_neighbours(self) -> None:
-        """Among numbered items, leave out what stands with age and sex and has another scale."""
+        """Among numbered items, leave out what stands with age and sex and has another scale.
+
+        It goes through each run of neighbouring columns that are not numbered. In a run without a
+        background variable, an odd scale is only marked for a warning. In one that is mostly left
+        out, the columns between those go too.
+        """
         remaining = self._remaining()
         items = self._numbered.intersection(remaining)
         if len(items) == len(remaining) or len(items) < max(5, len(remaining) / 2):
@@ -213,20 +265,24 @@ class Screening:
             background = any(column.left_out == "background" for column in run)
             odd = [column for column in run if column in undecided and column.scale not in scales]
             for column in odd:
-                if sum(other.scale == column.scale for other in odd) > 3:
+                if sum(peer.scale == column.scale for peer in odd) > 3:
                     continue  # a second questionnaire
                 if background:
                     self._leave_out(column, "named and coded unlike the numbered items")
                 elif not any(column.scale <= scale for scale in scales):
                     self._suspect.add(column)
-            out = [i for i, column in enumerate(run) if column.left_out]
-            if background and len(out) > len(run) / 2:
-                for column in run[out[0] : out[-1]]:
+            left_out_places = [i for i, column in enumerate(run) if column.left_out]
+            if background and len(left_out_places) > len(run) / 2:
+                for column in run[left_out_places[0] : left_out_places[-1]]:
                     if column in undecided and not column.left_out:
                         self._leave_out(column, "among the background variables")
 
     def _screen_scales(self) -> None:
-        """Beside items on one short scale, leave out a lone long one and warn of any other."""
+        """Beside items on one short scale, leave out a lone long one and warn of any other.
+
+        The long one goes only if it was doubtful already. A short one is marked for a warning if it
+        is a 0/1 dummy, or has two or more codes outside the usual scale.
+        """
         remaining = self._remaining()
         uses = Counter(frozenset(column.scale) for column in remaining)
         usual = max(uses, key=uses.__getitem__, default=frozenset())
@@ -247,7 +303,11 @@ class Screening:
 
 
 def _are_permutations(columns: list[Answers]) -> bool:
-    """Whether m columns hold m numbers, each exactly as often as the others."""
+    """Return whether m columns together hold m consecutive numbers, all equally often.
+
+    Ranks and display positions do. It takes three columns, 20 cells of each number, and counts that
+    are not the same in all columns.
+    """
     if len(columns) < 3:
         return False
     cells: Counter[int] = Counter()
@@ -260,7 +320,10 @@ def _are_permutations(columns: list[Answers]) -> bool:
 
 
 def _numbers(column: Answers) -> list[float]:
-    """Return a column's numbers in order, without such missing codes as -99 and 999."""
+    """Return a column's different numbers, sorted, without such missing codes as -99 and 999.
+
+    Codes from 0 to 100 always stay, and all do if none would be left.
+    """
     values = sorted(v for v in column.counts if not isinstance(v, str))
     if values[0] >= 0 and values[-1] <= 100:
         return values

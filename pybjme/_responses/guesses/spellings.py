@@ -8,12 +8,17 @@ from pybjme._wording import listing
 
 
 def about_spellings(what: str, labels: Iterable[Hashable]) -> list[str]:
-    """A warning if labels differ in nothing but case, spaces or a final stop."""
-    alike = defaultdict(list)
-    for text in (label for label in labels if isinstance(label, str)):
-        alike["".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")].append(
-            text
-        )
-    sets = [listing(own) for own in alike.values() if own[1:]]
+    """Return a list with one warning if labels differ only in case, spaces or a final stop.
+
+    Otherwise the list is empty. `what` starts the sentence, as "Some groups" does.
+    """
+    by_plain_spelling = defaultdict(list)
+    for label in labels:
+        if isinstance(label, str):
+            plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            by_plain_spelling[plain].append(label)
+    sets = [listing(alike) for alike in by_plain_spelling.values() if len(alike) > 1]
+    if not sets:
+        return []
     text = f"{what} were kept apart, though they are spelled nearly alike: {'; '.join(sets[:5])}."
-    return [f"{text} If they are the same, spell them the same."] if sets else []
+    return [f"{text} If they are the same, spell them the same."]

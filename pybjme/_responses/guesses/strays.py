@@ -1,4 +1,9 @@
-"""Codes that lie off an item's scale, and are probably undeclared marks for "no answer"."""
+"""Codes that lie off an item's scale, and are probably undeclared marks for "no answer".
+
+Here a "code" is an answer that is a whole number, a "scale" is the codes that an item has, and a
+"sentinel" is a customary missing code such as -9 or 99. A slider is a scale of 0 to 100, or of -100
+to 100. Counts are "pooled" if they are summed over several items.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -12,15 +17,19 @@ from pybjme._wording import arg, count, listing, show
 
 Counts = dict[int, int]  # an item's cells by code, lowest code first
 Items = dict[Answers, Counts]
-Strays = dict[Answers, list[int]]
-Findings = Iterator[tuple[Answers, list[int]]]
+Strays = dict[Answers, list[int]]  # each item's suspect codes
+Findings = Iterator[tuple[Answers, list[int]]]  # the same, item by item as a rule finds them
 
 WIDE = 12  # more different values than any rating scale has, short of a slider
 _RARE = 0.05  # of the answers
 
 
 def check_strays(columns: Sequence[Answers], log: Log) -> None:
-    """Refuse codes far off an item's scale, and warn of those that are just off it."""
+    """Refuse codes far off an item's scale, and warn of those that are just off it.
+
+    Two-digit scores are refused too. Items with a declared order are not looked at, and those with
+    a key are only warned of.
+    """
     numbers = {
         c: dict(sorted(c.counts.items())) for c in columns if c.is_whole and len(c.counts) > 1
     }
@@ -35,7 +44,13 @@ def check_strays(columns: Sequence[Answers], log: Log) -> None:
         for column, counts in numbers.items()
         if column.right and not column.order_is_given
     }
-    near = _near_codes({c: own for c, own in usual.items() if len(own) > 1 and max(own) <= 9})
+    near = _near_codes(
+        {
+            c: option_counts
+            for c, option_counts in usual.items()
+            if len(option_counts) > 1 and max(option_counts) <= 9
+        }
+    )
     odd = {c: [*filter(is_sentinel, c.counts), *codes] for c, codes in near.items()}
     _warn(odd, "scored as an option", columns, log)
 
@@ -55,6 +70,7 @@ def _is_two_digit_scoring(counts: Counts) -> bool:
 
 
 def _refuse_two_digit_scores(items: Items) -> None:
+    """Refuse items that look scored with two digits, unless more items than those are sliders."""
     scored = [column for column, counts in items.items() if _is_two_digit_scoring(counts)]
     is_slider_data = sum(len(counts) > WIDE for counts in items.values()) > len(scored)
     if scored and not is_slider_data:
@@ -67,22 +83,29 @@ def _refuse_two_digit_scores(items: Items) -> None:
         )
 
 
-def _far_off(found: Strays, columns: Sequence[Answers]) -> InputError:
-    column, *others = found
-    code, rest = found[column][0], column.counts.keys() - found[column]
+def _far_off(strays: Strays, columns: Sequence[Answers]) -> InputError:
+    """Return the error for codes far off their scales; its advice is written for all `columns`."""
+    column, *others = strays
+    code = strays[column][0]
+    on_scale = column.counts.keys() - strays[column]
     also = f" Such codes are also in {listing((c.name for c in others), 6)}." if others else ""
     return InputError(
         f"Item {column.name!r} has the code {code}{column.locate(code)}, far off its scale of "
-        f'{min(rest)} to {max(rest)}.{also} If it means "no answer", declare it with '
-        f"{advise_missing(columns, found)}; if it is a slip, correct it; if it is an answer, list "
+        f'{min(on_scale)} to {max(on_scale)}.{also} If it means "no answer", declare it with '
+        f"{advise_missing(columns, strays)}; if it is a slip, correct it; if it is an answer, list "
         f"the item's codes in {arg.categories}."
     )
 
 
-def _warn(found: Strays, treatment: str, columns: Sequence[Answers], log: Log) -> None:
+def _warn(strays: Strays, treatment: str, columns: Sequence[Answers], log: Log) -> None:
+    """Add one warning of all stray codes to the log, if there are any.
+
+    `treatment` says what was done with them, and the advice on `missing=` is written for all
+    `columns`.
+    """
     sentences = []
-    for code in sorted({code for codes in found.values() for code in codes}):
-        having = [column for column, codes in found.items() if code in codes]
+    for code in sorted({code for codes in strays.values() for code in codes}):
+        having = [column for column, codes in strays.items() if code in codes]
         cells = count(sum(column.counts[code] for column in having), "cell")
         sentences.append(
             f"The code {code} lies off the scale of the other answers ({cells}, in "
@@ -90,7 +113,7 @@ def _warn(found: Strays, treatment: str, columns: Sequence[Answers], log: Log) -
         )
     if sentences:
         verb, them = ("they mean", "them") if sentences[1:] else ("it means", "it")
-        cure = f'If {verb} "no answer", declare {them} with {advise_missing(columns, found)}.'
+        cure = f'If {verb} "no answer", declare {them} with {advise_missing(columns, strays)}.'
         log.warnings.append(" ".join([*sentences, cure]))
 
 
@@ -102,7 +125,13 @@ _CLIFF = (0.06, 0.06)  # at the top, where any code may end a scale
 
 
 def _drops(drop: Sequence[float], cells: int, pooled: Counter[int], end: int, inward: int) -> bool:
-    """Whether so few `cells` lie beyond the `end` of the `pooled` counts."""
+    """Return whether the number of `cells` beyond the code `end` is too small for a real step.
+
+    `inward` is +1 at a scale's lower end and -1 at its upper. Let a, b and c be the `pooled` counts
+    of `end` and the next two codes inward. Their trend predicts a² / b beyond the end, times ac /
+    b² if b and c are positive and that is under 1. The cells must be under `drop[0]` × a, under
+    `drop[1]` × the prediction, and under 5 % of all answers.
+    """
     last, second, third = (pooled[end + step * inward] for step in range(3))
     predicted = last**2 / max(second, 1)
     if third and second:  # the tail of a bell falls faster at each step
@@ -119,7 +148,10 @@ def is_sentinel(code: float) -> bool:
 
 
 def is_wide(codes: Sequence[float]) -> bool:
-    """Whether numbers in rising order are too many, or reach too far, for a rating scale."""
+    """Return whether sorted numbers are too many, or reach too far, for a rating scale.
+
+    They are if there are more than `WIDE`, or more than three above `WIDE` that are no sentinels.
+    """
     if len(codes) > WIDE or codes[-1] <= WIDE:
         return len(codes) > WIDE
     return sum(code > WIDE and not is_sentinel(code) for code in codes) > 3
@@ -139,12 +171,12 @@ def _near_codes(items: Items) -> Strays:
 
     Each rule sees the codes that the last has left, so that one stray code cannot hide another.
     """
-    rest = {column: dict(counts) for column, counts in items.items()}
+    remaining = {column: dict(counts) for column, counts in items.items()}
     for rules in ((_below_a_gap, _above_a_gap), (_rare_floors,), (_rare_ceilings,)):
-        for column, codes in [found for rule in rules for found in rule(rest)]:
+        for column, codes in [finding for rule in rules for finding in rule(remaining)]:
             for code in codes:
-                del rest[column][code]
-    return {column: sorted(counts.keys() - rest[column]) for column, counts in items.items()}
+                del remaining[column][code]
+    return {column: sorted(counts.keys() - remaining[column]) for column, counts in items.items()}
 
 
 def _common_codes(items: Items) -> set[int]:
@@ -154,6 +186,14 @@ def _common_codes(items: Items) -> set[int]:
 
 
 def _far_codes(scale: tuple[int, ...], sliders: bool, common: set[int]) -> list[int]:
+    """Return the codes of one item's sorted `scale` that are too far from its core to be answers.
+
+    The core is the scale without sentinels and codes beyond a wide gap. A code is far if its
+    distance from the core exceeds both 6 and the core's width, or if it is -7 or less under a core
+    with a clear floor. None is far on an evenly spaced scale, or within the range of a slider.
+    `sliders` says that half of the items or more are wide, and `common` has the codes that a third
+    of them use.
+    """
     is_evenly_spaced = len(scale) > 2 and len({b - a for a, b in pairwise(scale)}) == 1
     core = _core(scale, sliders)
     if is_evenly_spaced or not core or scale[-1] - scale[0] == 1:
@@ -173,7 +213,12 @@ def _far_codes(scale: tuple[int, ...], sliders: bool, common: set[int]) -> list[
 
 
 def _core(scale: tuple[int, ...], sliders: bool) -> list[int]:
-    """Return a scale without customary missing codes, and without those beyond a wide gap."""
+    """Return a sorted scale without sentinels, and without the codes beyond a wide gap.
+
+    The widest gap is cut, again and again, while it is at least 7 and over twice the width of the
+    side with more codes, which stays. Nothing is cut from what may be a slider; `sliders` says that
+    half of the items or more are wide.
+    """
     core = [code for code in scale if not is_sentinel(code)]
     while len(core) > 2:
         gap, cut = max((b - a, i) for i, (a, b) in enumerate(pairwise(core), start=1))
@@ -187,7 +232,11 @@ def _core(scale: tuple[int, ...], sliders: bool) -> list[int]:
 
 
 def _below_a_gap(items: Items) -> Findings:
-    """Negative codes under a scale that starts at 0 or 1, unless the scale may have two poles."""
+    """Yield each item that has negative codes apart from its other codes, with those codes.
+
+    An item is spared if its scale may have two poles. A lone -1 counts even without a gap if the
+    scale goes above 20.
+    """
     widest_bipolar = max((max(c) for c in items.values() if min(c) == -max(c)), default=0)
     for column, counts in items.items():
         negative = [code for code in counts if code < 0]
@@ -202,7 +251,7 @@ def _below_a_gap(items: Items) -> Findings:
 
 
 def _above_a_gap(items: Items) -> Findings:
-    """Codes above a gap that is no accident of a small sample, as 9 is among 1 to 5."""
+    """Yield each item with any codes above a gap that is no accident, as 9 is above 1 to 5."""
     at_edge: dict[int, list[int]] = defaultdict(list)
     for counts in items.values():
         for edge, above in pairwise(counts):
@@ -215,8 +264,15 @@ def _above_a_gap(items: Items) -> Findings:
 
 
 def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) -> list[int]:
-    """An item's codes above its gap. Other items make the codes `common`, or at least `used`."""
-    steps, few = [code for code in counts if code >= 0], _RARE * sum(counts.values())
+    """Return an item's codes above the first gap that ends its scale, or none.
+
+    A gap does so if the scale stops abruptly before it or no item has the next code, and the codes
+    above are rare or customary for "no answer": 7 to 9, or a lone one. `common` has the codes that
+    a third of the items use, `used` those that any does, and `shared` the well-used codes after
+    which several items have a gap.
+    """
+    steps = [code for code in counts if code >= 0]
+    few = _RARE * sum(counts.values())
     for i, (edge, above) in enumerate(pairwise(steps[:WIDE]), start=1):
         if above - edge == 1:
             continue
@@ -238,7 +294,11 @@ def _tail(counts: Counts, common: set[int], used: set[int], shared: set[int]) ->
 
 
 def _rare_floors(items: Items) -> Findings:
-    """A few codes under 1, 0 or the opposite pole, in items that have the same highest code."""
+    """Yield each item with its codes under a floor, if the pooled counts drop steeply there.
+
+    Items with the same highest code are pooled. The floors 1, 0 and minus that highest code are
+    tried in turn, and the first with such a drop counts.
+    """
     for top, (group, pooled) in _by_top(items).items():
         for floor in (1, 0, -top):
             strays = [code for code in pooled if code < floor]
@@ -248,15 +308,18 @@ def _rare_floors(items: Items) -> Findings:
             drop = _STEEP_DROP if is_usual or len(group) == 1 else _DROP
             if _drops(drop, sum(pooled[code] for code in strays), pooled, floor, 1):
                 for column, counts in group.items():
-                    own = [code for code in counts if code < floor]
+                    below = [code for code in counts if code < floor]
                     # An item that uses the code freely has a scale of its own.
-                    if sum(counts[code] for code in own) < 3 * _RARE * sum(counts.values()):
-                        yield column, own
+                    if sum(counts[code] for code in below) < 3 * _RARE * sum(counts.values()):
+                        yield column, below
                 break
 
 
 def _rare_ceilings(items: Items) -> Findings:
-    """One or two very rare codes at the top of a scale that is well used up to there."""
+    """Yield each item with its top one or two codes, if they are very rare above a well-used scale.
+
+    Items with the same highest code are pooled for this.
+    """
     common = _common_codes(items)
     for top, (group, pooled) in _by_top(items).items():
         # One item that stops short of the others is merely skewed.
@@ -271,7 +334,7 @@ def _rare_ceilings(items: Items) -> Findings:
 
 
 def _by_top(items: Items) -> dict[int, tuple[Items, Counter[int]]]:
-    """Group the items by their highest code, and pool each group's counts."""
+    """Return, by highest code, the items that have it as their highest and their pooled counts."""
     groups: dict[int, tuple[Items, Counter[int]]] = defaultdict(lambda: ({}, Counter()))
     for column, counts in items.items():
         group, pooled = groups[max(counts)]

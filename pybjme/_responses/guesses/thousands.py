@@ -10,8 +10,9 @@ from pybjme._files.cells import tidy
 def without_thousands_marks(cells: Iterable[Any]) -> tuple[dict[str, str], str | None]:
     """Read a column's distinct cells, such as "1,250", as all together show them to be meant.
 
-    Returns the plain spelling of each text, or nothing if the column has no such marks. Second
-    comes a cell whose comma may as well be a decimal one, if the others do not tell.
+    Returns a dict from each cell that has thousands marks to its text without them, which is empty
+    if the column has no such marks. Second comes a cell whose comma may as well be a decimal one,
+    if the others do not tell, or else None.
     """
     texts = {cell: tidy(cell) for cell in cells if isinstance(cell, str)}
     for mark, decimal in ((",", "."), (".", ","), (" ", ""), ("'", ""), ("’", "")):
