@@ -46,7 +46,7 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
+_MODULE_OF_NAME = {
     "Exploration": "._api.exploring",
     "Fit": "._api.fit",
     "Responses": "._responses",
@@ -62,17 +62,21 @@ _HOMES = {
     "read_responses": "._responses",
     "simulate": "._simulation",
 }
-_MODULES = ("datasets", "metrics", "plots", "r", "sklearn")
+_PUBLIC_MODULES = ("datasets", "metrics", "plots", "r", "sklearn")
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that the command line is in charge before anything heavy loads."""
-    if name in _MODULES:
+    """Import a public name or module when it is first used.
+
+    The command line is then in charge before anything heavy loads.
+    """
+    if name in _PUBLIC_MODULES:
         return importlib.import_module(f".{name}", __name__)
-    if name in _HOMES:
-        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    if name in _MODULE_OF_NAME:
+        return getattr(importlib.import_module(_MODULE_OF_NAME[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """List the package's names, with the public ones that have not yet been imported."""
     return sorted({*globals(), *__all__})

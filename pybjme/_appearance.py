@@ -20,21 +20,21 @@ def blended(colours: tuple[str, ...], share: float) -> str:
 
 
 def category_colours(n: int) -> list[str]:
-    """Colours that run with the order of n categories."""
+    """Colours for n ordered categories, evenly spaced from dark purple to light green."""
     return [blended(_ORDERED, share) for share in np.linspace(0, 1, n).tolist()]
 
 
 def caption(name: object, limit: int = 48) -> str:
-    """A name as one printable line of limited length."""
+    """Write a name as one printable line of at most `limit` characters, with … if it is cut."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
 def number(value: float, digits: int = 2) -> str:
-    """A number with a true minus sign."""
+    """Write a number with `digits` decimals, commas for thousands, a true minus, and no −0."""
     return f"{value:z,.{digits}f}".replace("-", "−")
 
 
 def ink_on(share: float) -> str:
-    """A text colour that can be read on the colour of `share`, between −1 and 1."""
+    """White or black, whichever can be read on the colour of `SIGNED` at `share`, from −1 to 1."""
     return "#ffffff" if abs(share) > 0.73 else "#000000"

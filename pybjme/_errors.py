@@ -11,8 +11,13 @@ from pybjme._wording import Message
 _PACKAGE = str(Path(__file__).parent)
 
 
-class _Advising(Exception):
-    """Its text is a plain string, which is all that some handlers of errors can pass on."""
+class _WithAdvice(Exception):
+    """The base of pybjme's errors and warnings, which keep their text in two forms.
+
+    Their `args` are plain strings in Python's spelling, which is all that some handlers of errors
+    can pass on. `advice` is the same text as a `Message`, which knows the options that it names, so
+    that R and the command can spell them in their ways.
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(f"{Message(text)}" if isinstance(text, str) else text for text in args))
@@ -20,19 +25,19 @@ class _Advising(Exception):
 
 
 def message_of(cause: Exception | str) -> Message:
-    """The text of an error or a warning, with any options that it names."""
-    return cause.advice if isinstance(cause, _Advising) else Message(str(cause))
+    """The text of an error, a warning or a string as a `Message`, which knows its options."""
+    return cause.advice if isinstance(cause, _WithAdvice) else Message(str(cause))
 
 
-class InputError(_Advising, ValueError):
+class InputError(_WithAdvice, ValueError):
     """The data, a file or an argument cannot be used; the message names the place and the cure."""
 
 
-class DataWarning(_Advising, UserWarning):
+class DataWarning(_WithAdvice, UserWarning):
     """The data were used, but something in them was left out or looks wrong."""
 
 
-class FitWarning(_Advising, UserWarning):
+class FitWarning(_WithAdvice, UserWarning):
     """The estimates need a look before they are used.
 
     For instance, a factor is empty, collapsed or like another, another rotation is as good, a
@@ -45,7 +50,7 @@ class ConvergenceWarning(FitWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's line, however deep inside the package the cause was found."""
+    """Issue a warning that points at the first caller outside pybjme, however deep the cause is."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -54,7 +59,10 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import and return an optional `module`, or raise an error that says how to install it.
+
+    The error names the `purpose` that needs it, and pybjme's `extra` that brings it.
+    """
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""The largest problem that pybjme accepts."""
+"""The largest problems and files that pybjme accepts, and up to what size it works unasked."""
 
 MAX_CATEGORIES = 101  # a 0-100 slider; codes are stored in one signed byte
 MAX_FACTORS = 100
@@ -25,7 +25,10 @@ MAX_SAVED_STAGES = 4
 
 
 def most_unpacked_bytes(packed_bytes: int) -> int:
-    """How much a compressed file of this size may hold."""
+    """The most bytes to which a compressed file of this size may unpack.
+
+    That is a multiple of its size, kept between a size that is always allowed and a hard limit.
+    """
     return min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKED_RATIO * packed_bytes))
 
 

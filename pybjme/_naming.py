@@ -11,27 +11,34 @@ GENERAL = "General"  # the name of a general factor
 
 
 def item_names(n_items: int) -> list[Hashable]:
-    """item1, item2, …."""
+    """The default names of items: item1, item2, and so on."""
     return [f"item{j + 1}" for j in range(n_items)]
 
 
 def factor_names(n_factors: int) -> list[Hashable]:
-    """F1, F2, …."""
+    """The default names of factors: F1, F2, and so on."""
     return [f"F{k + 1}" for k in range(n_factors)]
 
 
 def facet_names(traits: list[Hashable]) -> tuple[Hashable, ...]:
-    """F1.1, F1.2, F2.1, … for facets that belong to these traits."""
+    """Name each facet after its trait, with a running number within that trait.
+
+    `traits` has the name of each facet's trait, so F1, F1, F2 gives F1.1, F1.2, F2.1.
+    """
     return tuple(f"{trait}.{traits[: f + 1].count(trait)}" for f, trait in enumerate(traits))
 
 
 def intercept_names(n_intercepts: int) -> list[Hashable]:
-    """d1, d2, …, as in mirt."""
+    """The names of an item's intercepts: d1, d2, and so on, as in R's mirt."""
     return [f"d{c + 1}" for c in range(n_intercepts)]
 
 
 def in_item_order(table: pd.DataFrame, items: pd.Index, name: str) -> pd.DataFrame:
-    """The rows by item name or, if the two share no names, as they stand."""
+    """Put the table's rows in the order of `items`, if they have exactly those names.
+
+    If both sides are named and the table has only some of the items, it is refused under its
+    `name`. In any other case it is returned as it stands, to be matched by position.
+    """
     if set(table.index) == set(items):
         return table.loc[items]
     are_named = not any(isinstance(index, pd.RangeIndex) for index in (table.index, items))

@@ -73,12 +73,12 @@ class Row:
 
     @property
     def flag(self) -> str:
-        """Its long flag."""
+        """The option's long flag in the command, such as --min-loading."""
         return self.flags[-1] if self.flags else "--" + self.name.replace("_", "-")
 
     @property
     def is_on_by_default(self) -> bool:
-        """Whether it is a switch that the command can only turn off."""
+        """Whether the option is a switch that the command can only turn off, as by --no-refine."""
         return self.flag.startswith("--no-")
 
 
@@ -118,8 +118,8 @@ def _of_design(name: str, help: str, example: Any) -> Row:
     return Row(name, "COLUMN", help, needs="refinement", saved=saved, examples=(example,))
 
 
-_of_items = partial(Row, published=True)
-_of_the_table = partial(Row, published=True, scoring=True)
+_data_row = partial(Row, published=True)
+_scoring_row = partial(Row, published=True, scoring=True)
 
 # On short tests the joint mode is biased, and a factor may collapse onto one item.
 LONG_TEST = {"n_items": 60}
@@ -210,29 +210,29 @@ SURVEY = (
     _of_design("strata", "the column of the strata", lambda truth: truth.responses.index // 500),
 )
 DATA = (
-    _of_items("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True,
+    _data_row("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True,
         examples=("item*",)),
-    _of_items("weights", "COLUMN", "the column of frequencies",
+    _data_row("weights", "COLUMN", "the column of frequencies",
         saved=lambda r: r.responses.weights is not None and not r.responses.survey,
         examples=("weight",)),
-    _of_items("categories", "CODES", "the answers of a scale, lowest first",
+    _data_row("categories", "CODES", "the answers of a scale, lowest first",
         parse=values.split_codes, repeats=True, by_item=True, examples=([0, 1, 2, 3, 4],)),
-    _of_items("key", "CODES",
+    _data_row("key", "CODES",
         "each multiple-choice item's right option, as in B,D,A or BDA, or a file that lists them",
         parse=values.split_codes, repeats=True, by_item=True, examples=({"item1": [2, 3]},)),
-    _of_items("labels", "FILE", "a table of item names and question text",
+    _data_row("labels", "FILE", "a table of item names and question text",
         examples=({"item1": "I <like> it."},)),
-    _of_the_table("missing", "CODES", "codes that mean no answer, as in -9,99",
+    _scoring_row("missing", "CODES", "codes that mean no answer, as in -9,99",
         parse=values.split_codes, repeats=True, by_item=True, examples=(-9, {"item2": 3})),
-    _of_the_table("respondent", "COLUMN", "the column of ids", examples=("id",)),
-    _of_the_table("long", None, "the file has one row for each answer"),
-    _of_the_table("item_column", "COLUMN", "with --long (default: item)"),
-    _of_the_table("response_column", "COLUMN", "with --long (default: response)"),
-    _of_the_table("sheet", "SHEET", "the name of a workbook's sheet"),
-    _of_the_table("table", "TABLE", "the object in an R file, or the file in an archive"),
-    _of_the_table("separator", "CHAR", "of a text file; tab for a tab"),
-    _of_the_table("encoding", "NAME", "of a text file"),
-    _of_the_table("header_line", "N", "the line of column names; 0 for none", parse=int),
+    _scoring_row("respondent", "COLUMN", "the column of ids", examples=("id",)),
+    _scoring_row("long", None, "the file has one row for each answer"),
+    _scoring_row("item_column", "COLUMN", "with --long (default: item)"),
+    _scoring_row("response_column", "COLUMN", "with --long (default: response)"),
+    _scoring_row("sheet", "SHEET", "the name of a workbook's sheet"),
+    _scoring_row("table", "TABLE", "the object in an R file, or the file in an archive"),
+    _scoring_row("separator", "CHAR", "of a text file; tab for a tab"),
+    _scoring_row("encoding", "NAME", "of a text file"),
+    _scoring_row("header_line", "N", "the line of column names; 0 for none", parse=int),
 )
 # In Python these are functions: `fit_published`, `Fit.plausible_values` and `Fit.stability`.
 COMMAND = (
@@ -263,7 +263,10 @@ SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
 
 def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The options among a call's arguments, each checked by itself and in its one form."""
+    """Pick the options out of a call's arguments, and pass each through its row's `check`.
+
+    The result is in the order of the table. An option without a check keeps its value.
+    """
     return {
         name: row.check(name, arguments[name]) if row.check else arguments[name]
         for name, row in OPTIONS.items()
@@ -278,7 +281,7 @@ def saved_settings(request: Request) -> dict[str, Any]:
 
 def refuse_conflicts(options: Mapping[str, Any]) -> None:
     """Refuse what cannot be combined, among options that are `checked`."""
-    asked = {name for name, value in options.items() if _asks(OPTIONS[name], value)}
+    asked = {name for name, value in options.items() if _is_asked_for(OPTIONS[name], value)}
     for name in options:
         row = OPTIONS[name]
         option = Option(name)(False) if row.is_on_by_default else Option(name)
@@ -319,8 +322,13 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
         )
 
 
-def _asks(row: Row, value: Any) -> bool:
-    """Whether a value asks for something. Unchecked, 0 may be a group and the value an array."""
+def _is_asked_for(row: Row, value: Any) -> bool:
+    """Whether an option's value asks for something, so that it can conflict with other options.
+
+    A switch that is on by default asks by being off. An option with both a check and a need asks by
+    any true value. All others ask by any value but None, since an unchecked value may be a group
+    named 0, or an array.
+    """
     if row.is_on_by_default:
         return not value
     return bool(value) if row.check and row.needs else value is not None

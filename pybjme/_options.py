@@ -1,4 +1,8 @@
-"""The value of one option: checking it, and reading it from the text of a flag."""
+"""The value of one option: checking it, and reading it from the text of a flag.
+
+A check takes the option's `name`, for its message, and the user's `value`. It returns that value in
+the one form that the code uses, or raises `InputError`. No check here needs the data.
+"""
 
 import csv
 import math
@@ -19,12 +23,12 @@ _SWITCH = Term("True, False", "a bare flag", "TRUE, FALSE")
 
 
 def refusal(name: str, expected: str, value: Any) -> InputError:
-    """The error for a value that is not what an option takes."""
+    """Make, but do not raise, the error "`name` must be `expected`, not `value`"."""
     return InputError(f"{Option(name):name} must be {expected}, not {value!r}.")
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """An integer option. R sends 5 as 5.0."""
+    """Check a whole number of at least `least`, and return it as an int. R sends 5 as 5.0."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer() or value < least:
         raise refusal(name, f"a whole number, {least} or more", value)
@@ -32,54 +36,66 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def number(name: str, value: Any, expected: str, low: float, high: float = math.inf) -> float:
-    """A real option with low ≤ value < high."""
+    """Check that low ≤ value < high, and return a float. `expected` says that in the refusal."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
         raise refusal(name, expected, value)
     return float(value)
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:
-    """An option that is one of a few words."""
+    """Check that the value is one of the words `choices`, and return it."""
     if not isinstance(value, str) or value not in choices:
         raise refusal(name, " or ".join(map(repr, choices)), value)
     return value
 
 
 def switch(name: str, value: Any) -> bool:
-    """An option that is True or False."""
+    """Check that the value is True or False, of Python or NumPy, and return it as a bool."""
     if not _is_boolean(value):
         raise refusal(name, "True or False", value)
     return bool(value)
 
 
 def _is_boolean(value: Any) -> bool:
-    """NumPy's too, which the command's help must not import."""
+    """Whether the value is a Boolean of Python or NumPy.
+
+    It goes by the type's name, because the command's help must not import NumPy.
+    """
     return type(value).__name__ in ("bool", "bool_")
 
 
 def penalty(name: str, value: Any) -> float | None:
-    """λ, or None for cross-validation."""
+    """Check the joint stage's penalty λ. Return a positive float, or None for "cv"."""
     if isinstance(value, str) and value == "cv":
         return None
     return number(name, value, '"cv" or a positive number', 1e-12)
 
 
 def min_loading(name: str, value: Any) -> float | None:
-    """The floor, or None if the misfit is to set it."""
+    """Check the floor of the standardised loadings. Return a float in [0, 1), or None for "auto".
+
+    With "auto", the measured misfit sets the floor.
+    """
     if isinstance(value, str) and value == "auto":
         return None
     return number(name, value, '"auto", or at least 0 and under 1', 0, 1)
 
 
 def factor_cov(name: str, value: Any) -> Any:
-    """The name of a kind of Σθ. A matrix is checked later, with the factors' names."""
+    """Check that a word for the factors' covariance is one of `COVARIANCES`, and return the value.
+
+    Anything but text is taken for a matrix, which is checked later, with the factors' names.
+    """
     if isinstance(value, str) and value not in COVARIANCES:
         raise refusal(name, '"polychoric", "psych", "identity" or a matrix', value)
     return value
 
 
 def response_styles(name: str, value: Any) -> tuple[str, ...]:
-    """The styles that are asked for, in their one order."""
+    """Return the styles that are asked for, in the order of `STYLES`.
+
+    True asks for all, and False or None for none. Otherwise the value is one name or several.
+    """
     if _is_boolean(value) or value is None:
         return STYLES if value else ()
     is_list = isinstance(value, Iterable) and not isinstance(value, str)
@@ -88,7 +104,10 @@ def response_styles(name: str, value: Any) -> tuple[str, ...]:
 
 
 def facets(name: str, value: Any) -> Any:
-    """True, False, or the items of each set by its name."""
+    """Check the option of facets. Return True, False, or a mapping of names to items.
+
+    None becomes False, and a table with the columns "facet" and "item" becomes a mapping.
+    """
     if _is_boolean(value) or value is None:
         return bool(value)
     if {"facet", "item"} <= set(getattr(value, "columns", ())):
@@ -103,7 +122,10 @@ def facets(name: str, value: Any) -> Any:
 
 
 def model(name: str, value: Any) -> Any:
-    """Text, or the items of each factor by its name. Lines of text are joined."""
+    """Check a named model. Return None, text, or a mapping of the factors' names to their items.
+
+    A list or tuple of lines is joined into one text.
+    """
     if isinstance(value, list | tuple) and all(isinstance(line, str) for line in value):
         return "\n".join(value)
     if value is not None and not isinstance(value, str | Mapping):
@@ -112,32 +134,38 @@ def model(name: str, value: Any) -> Any:
 
 
 def candidates(name: str, value: Any) -> tuple[int, ...] | None:
-    """The numbers of factors to choose from, or None for any."""
+    """Return the numbers of factors to choose from, sorted and distinct; None for "auto" or None.
+
+    The value is one whole number or several, each from 1 to `MAX_FACTORS`.
+    """
     if value is None:
         return None
     if isinstance(value, str):
         if value == "auto":
             return None
         raise refusal(name, 'a number, a range or "auto"', value)
-    found = set()
+    numbers = set()
     for k in value if isinstance(value, Iterable) else [value]:
-        found.add(whole_number(name, k))
+        numbers.add(whole_number(name, k))
         if k > MAX_FACTORS:
             raise InputError(
                 f"{Option(name)(k)} is beyond the limit of {MAX_FACTORS}. Ask for fewer."
             )
-    if not found:
+    if not numbers:
         raise InputError(f"{Option(name)(value)} is empty. Give a range such as {_RANGE}.")
-    return tuple(sorted(found))
+    return tuple(sorted(numbers))
 
 
 def split_codes(text: str) -> list[str]:
-    """Codes between commas. One that has a comma itself stands in double quotes."""
+    """Split a flag's text at its commas. A code that has a comma itself stands in double quotes."""
     return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True))
 
 
 def factors_in(text: str) -> int | range | list[int] | str:
-    """The numbers of factors in the text of a flag."""
+    """Parse the numbers of factors in a flag: "auto", "3", a list "2,4", or a range "2-6".
+
+    A range includes its end, and may also be written with –, : or two dots.
+    """
     if text == "auto":
         return text
     span = re.fullmatch(r"(\d+)\s*(?:[-–:]|\.\.)\s*(\d+)", text)
@@ -149,7 +177,7 @@ def factors_in(text: str) -> int | range | list[int] | str:
 
 
 def number_or(word: str) -> Callable[[str], float | str]:
-    """The reader of a flag that takes a number or this word."""
+    """Make the parser of a flag, which returns `word` for that very text and otherwise a float."""
 
     def read(text: str) -> float | str:
         try:

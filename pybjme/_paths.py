@@ -1,4 +1,7 @@
-"""The paths that users give, and writing to them whole or not at all."""
+"""The paths that users give, and writing to them whole or not at all.
+
+A *draft* is a temporary file beside its final path, which takes that path by a rename.
+"""
 
 import os
 import shutil
@@ -11,14 +14,14 @@ from pybjme._errors import InputError
 
 
 def as_path(path: str | PathLike[str]) -> Path:
-    """A user's path, with ~ expanded."""
+    """Turn a user's text or path into a `Path`, with ~ expanded. Any other type is refused."""
     if not isinstance(path, str | PathLike):
         raise InputError(f"Give the file's path, not an object of type {type(path).__name__}.")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def destination(path: str | PathLike[str]) -> Path:
-    """Check, before any long work, that a file could stand at `path`."""
+    """Check, before any long work, that a file could stand at `path`; return it as a `Path`."""
     target = as_path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder. Give the name of a file in it.")
@@ -43,7 +46,7 @@ def write_whole(files: dict[Path, bytes], stale: Iterable[Path] = ()) -> None:
                     path.write_bytes(data)  # a pipe or a device, which must not be replaced
                     continue
                 target = path.resolve()  # a link stays a link
-                drafts[target] = draft = _beside(target)
+                drafts[target] = draft = _temporary_path_beside(target)
                 with draft.open("xb") as file:
                     if path.exists():
                         shutil.copymode(path, draft)
@@ -56,22 +59,27 @@ def write_whole(files: dict[Path, bytes], stale: Iterable[Path] = ()) -> None:
 
 
 def _put_in_place(drafts: dict[Path, Path | None]) -> None:
-    earlier: dict[Path, Path] = {}
-    done = []
+    """Rename each draft to its final path, and delete each path whose draft is None.
+
+    If there are several paths, the existing files are first copied. After any failure or
+    interruption, the paths that were already changed are put back as they were.
+    """
+    backups: dict[Path, Path] = {}
+    changed = []
     try:
         for path, draft in drafts.items():
             with _blamed_on(path):
                 if len(drafts) > 1 and path.exists():
-                    earlier[path] = _beside(path)
-                    shutil.copy2(path, earlier[path])
+                    backups[path] = _temporary_path_beside(path)
+                    shutil.copy2(path, backups[path])
                 if draft is None:
                     path.unlink()
                 else:
                     os.replace(draft, path)
-            done.append(path)
+            changed.append(path)
     except BaseException:
         # A copy that cannot be put back is left, since it is the only one.
-        copies = {path: earlier.pop(path, None) for path in done}
+        copies = {path: backups.pop(path, None) for path in changed}
         for path, copy in copies.items():
             if copy is None:
                 path.unlink(missing_ok=True)
@@ -79,14 +87,16 @@ def _put_in_place(drafts: dict[Path, Path | None]) -> None:
                 os.replace(copy, path)
         raise
     finally:
-        _remove(earlier.values())
+        _remove(backups.values())
 
 
-def _beside(path: Path) -> Path:
+def _temporary_path_beside(path: Path) -> Path:
+    """A random, hidden name in the folder of `path`, from which a rename to `path` is atomic."""
     return path.with_name(f".pybjme-{os.urandom(6).hex()}.part")
 
 
 def _remove(paths: Iterable[Path | None]) -> None:
+    """Delete those of the files that exist, and skip any None."""
     for path in paths:
         if path is not None and path.exists():
             path.unlink()
@@ -94,7 +104,7 @@ def _remove(paths: Iterable[Path | None]) -> None:
 
 @contextmanager
 def _blamed_on(path: Path) -> Iterator[None]:
-    """Name the user's file in an error, and not its draft."""
+    """Raise any `OSError` of the block again with the user's `path` in it, and not the draft's."""
     try:
         yield
     except OSError as error:

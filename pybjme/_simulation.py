@@ -1,4 +1,9 @@
-"""The data generator of the paper's simulation studies."""
+"""The data generator of the paper's simulation studies.
+
+There are N respondents, J items, K factors, C categories, G groups and F facets. An answer is drawn
+from the item's family, given its linear predictor η. That is the sum of the slopes times the
+respondent's scores on the factors, on acquiescence and on a facet, plus any shift by DIF.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -147,11 +152,11 @@ def simulate(
             "groups for DIF, and a share from 0 to 1."
         )
     rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
-    loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _design(n_items, n_factors)
+    loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _loading_pattern(n_items, n_factors)
     if general_factor:
-        own = np.eye(n_factors)[np.arange(n_items) % n_factors]
-        of_groups = own * rng.uniform(0.8, 1.6, (n_items, 1))
-        loadings = np.column_stack([rng.uniform(1, 2, n_items), of_groups])
+        is_group_factor = np.eye(n_factors)[np.arange(n_items) % n_factors]
+        group_slopes = is_group_factor * rng.uniform(0.8, 1.6, (n_items, 1))
+        loadings = np.column_stack([rng.uniform(1, 2, n_items), group_slopes])
         factors, correlation = [GENERAL, *factors], 0.0
     if acquiescence or careless:
         loadings[np.arange(n_items) // n_factors % 2 == 1] *= -1
@@ -161,29 +166,33 @@ def simulate(
     intercepts = family.from_cut_points(cuts)
     correlations = correlation + (1 - correlation) * np.eye(len(factors))
     scores = rng.standard_normal((n_respondents, len(factors))) @ np.linalg.cholesky(correlations).T
-    agreeing = rng.standard_normal(n_respondents) if acquiescence else np.zeros(n_respondents)
+    style_scores = rng.standard_normal(n_respondents) if acquiescence else np.zeros(n_respondents)
     groups = np.arange(n_respondents) % n_groups
-    means, shifts = np.zeros((n_groups, len(factors))), np.zeros((n_groups, n_items))
+    means, dif_shifts = np.zeros((n_groups, len(factors))), np.zeros((n_groups, n_items))
     for g in range(1, n_groups):
         means[g] = rng.uniform(-0.6, 0.6, len(factors))
-        shifts[g, rng.choice(n_items, round(dif * n_items), replace=False)] = 0.6
+        dif_shifts[g, rng.choice(n_items, round(dif * n_items), replace=False)] = 0.6
         scores[groups == g] += means[g]
 
-    members, names = _facets(n_items, factors[-n_factors:], facets)
-    of_facets: np.ndarray = np.zeros(members.shape)
+    members, names = _facet_members(n_items, factors[-n_factors:], facets)
+    facet_slopes: np.ndarray = np.zeros(members.shape)
     facet_scores = np.zeros((n_respondents, 0))
     if names:
-        of_facets = (
+        facet_slopes = (
             members * rng.uniform(1, 1.5, (n_items, 1)) * np.sign(loadings.sum(axis=1))[:, None]
         )
-        of_facets = with_equal_pairs(of_facets)
+        facet_slopes = with_equal_pairs(facet_slopes)
         facet_scores = rng.standard_normal((n_respondents, len(names)))
 
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        eta = scores[rows] @ loadings.T + acquiescence * agreeing[rows, None] + shifts[groups[rows]]
-        responses[rows] = family.draw(eta + facet_scores[rows] @ of_facets.T, intercepts, rng)
+        eta = (
+            scores[rows] @ loadings.T
+            + acquiescence * style_scores[rows, None]
+            + dif_shifts[groups[rows]]
+        )
+        responses[rows] = family.draw(eta + facet_scores[rows] @ facet_slopes.T, intercepts, rng)
     is_careless = _make_careless(responses, careless, n_categories, rng)
 
     truth = Simulation(
@@ -192,12 +201,12 @@ def simulate(
         pd.DataFrame(intercepts, items, intercept_names(n_categories - 1)),
         pd.DataFrame(correlations, factors, factors),
         pd.DataFrame(scores, columns=factors, copy=False),
-        pd.Series(agreeing, name="acquiescence") if acquiescence else None,
+        pd.Series(style_scores, name="acquiescence") if acquiescence else None,
         pd.Series(is_careless, name="careless") if careless else None,
     )
     if names:
-        rows_of = [(names[f], items[j], of_facets[j, f]) for f, j in np.argwhere(members.T)]
-        table = pd.DataFrame(rows_of, columns=["facet", "item", "loading"])
+        facet_rows = [(names[f], items[j], facet_slopes[j, f]) for f, j in np.argwhere(members.T)]
+        table = pd.DataFrame(facet_rows, columns=["facet", "item", "loading"])
         truth = replace(truth, facets=table, facet_scores=pd.DataFrame(facet_scores, columns=names))
     if n_groups == 1:
         return truth
@@ -206,11 +215,11 @@ def simulate(
         truth,
         groups=pd.Series(pd.Categorical.from_codes(groups, labels), name="group"),
         group_means=pd.DataFrame(means, labels, factors),
-        dif=pd.DataFrame(shifts, labels, items),
+        dif=pd.DataFrame(dif_shifts, labels, items),
     )
 
 
-def _facets(
+def _facet_members(
     n_items: int, factors: list[Hashable], sizes: int | Sequence[int]
 ) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     """The items of each facet, shape (J, F), and the facets' names."""
@@ -231,7 +240,10 @@ def _facets(
 def _make_careless(
     responses: np.ndarray, share: float, n_categories: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Overwrite the answers of this share of the rows, and say which, shape (N,)."""
+    """Overwrite a random `share` of the rows of `responses`, and return their mask, shape (N,).
+
+    Half of them get uniformly random answers, and the others one random answer throughout.
+    """
     rows = rng.choice(len(responses), round(share * len(responses)), replace=False)
     random, constant = np.array_split(rows, 2)
     responses[random] = rng.integers(n_categories, size=(len(random), responses.shape[1]))
@@ -239,16 +251,20 @@ def _make_careless(
     return np.isin(np.arange(len(responses)), rows)
 
 
-def _design(n_items: int, n_factors: int) -> np.ndarray:
-    """The true Q matrix, shape (J, K)."""
+def _loading_pattern(n_items: int, n_factors: int) -> np.ndarray:
+    """The true pattern (Q matrix), shape (J, K), with 1 where an item loads on a factor.
+
+    Item j loads on factor j mod K. The last 40 % of the items load on a second factor too, and the
+    last 20 % on a third, as far as there are that many.
+    """
     item = np.arange(n_items)
     n_loadings = 1 + (item >= round(0.6 * n_items)) + (item >= round(0.8 * n_items))
     # The distance to an item's second factor changes with every round of the factors, so that no
     # two factors share more items than the others.
-    stride = 1 + (item // n_factors) % max(n_factors - 1, 1)
-    third = np.where(stride == n_factors - 1, 1, stride + 1)
+    second_distance = 1 + (item // n_factors) % max(n_factors - 1, 1)
+    third_distance = np.where(second_distance == n_factors - 1, 1, second_distance + 1)
     design = np.zeros((n_items, n_factors))
-    for needed, distance in ((1, 0), (2, stride), (3, third)):
+    for needed, distance in ((1, 0), (2, second_distance), (3, third_distance)):
         rows = n_loadings >= needed
         design[item[rows], ((item + distance) % n_factors)[rows]] = 1
     return design

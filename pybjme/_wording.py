@@ -29,7 +29,11 @@ _MARK = re.compile("\ufdd0(.*?)\ufdd1")
 
 @dataclass(frozen=True)
 class Option:
-    """An option in a message: `items=`, with a value `missing=[-9]`, or if `bare` its name."""
+    """An option that a message names, which Python spells `items=`, `missing=[-9]` or `items`.
+
+    Calling it gives it a value. In an f-string it becomes a mark for `Message` to read, and the
+    format "name" makes it `bare`, which is the spelling without the equals sign.
+    """
 
     name: str
     literal: str = ""  # the value, as Python writes it
@@ -37,7 +41,7 @@ class Option:
 
     @property
     def value(self) -> Any:
-        """The value; None if there is none, or if it is an object that no literal can give."""
+        """The value that `literal` spells; None if it is empty or is no Python literal."""
         try:
             return ast.literal_eval(self.literal)
         except (ValueError, TypeError, SyntaxError):
@@ -56,7 +60,10 @@ class Option:
 
 @dataclass(frozen=True)
 class Term:
-    """Words that the command or R put otherwise; None where they are Python's."""
+    """Words that differ among Python, the command and R. None means that Python's words hold.
+
+    In an f-string it becomes a mark for `Message` to read.
+    """
 
     python: str
     shell: str | None = None
@@ -70,6 +77,8 @@ class Term:
 
 
 class _Options:
+    """The type of `arg`, of which any attribute `arg.name` is `Option("name")`."""
+
     def __getattr__(self, name: str) -> Option:
         if name.startswith("_"):  # doctest and copy probe for special methods
             raise AttributeError(name)
@@ -89,6 +98,7 @@ class Message(str):
     pieces: tuple[Piece, ...]
 
     def __new__(cls, *texts: Piece) -> Self:
+        """Join texts, options and terms, reading any marks that f-strings left in the texts."""
         pieces = tuple(piece for text in texts for piece in _pieces(text) if piece != "")
         message = super().__new__(cls, "".join(map(str, pieces)))
         message.pieces = pieces
@@ -96,27 +106,27 @@ class Message(str):
 
     @property
     def options(self) -> list[Option]:
-        """The options that it names, in order."""
+        """The options that the message names, in their order."""
         return [piece for piece in self.pieces if isinstance(piece, Option)]
 
     def spelled(self, spell: Callable[[Option | Term], str]) -> str:
-        """Plain text, with each option and term as `spell` writes it."""
-        return "".join(p if isinstance(p, str) else spell(p) for p in self.pieces)
+        """The message as plain text, with each option and term as `spell` writes it."""
+        return "".join(piece if isinstance(piece, str) else spell(piece) for piece in self.pieces)
 
     def to_json(self) -> str | list[Any]:
-        """The text if it names nothing, and otherwise the list of its pieces."""
+        """Encode the message as plain text or, if it has options or terms, as a list of pieces."""
         if all(isinstance(piece, str) for piece in self.pieces):
             return self.spelled(str)
         return [piece if isinstance(piece, str) else dict(vars(piece)) for piece in self.pieces]
 
     @classmethod
     def from_json(cls, saved: str | list[Any]) -> Self:
-        """The inverse of `to_json`."""
+        """Rebuild a message from plain text, or from a list of texts and of pieces' fields."""
         pieces = saved if isinstance(saved, list) else [str(saved)]
         return cls(*(piece if isinstance(piece, str) else _from_fields(piece) for piece in pieces))
 
     def join(self, texts: Iterable[str]) -> "Message":
-        """As `str.join`, keeping the options."""
+        """Join texts with this message between them, as `str.join` does, and keep all options."""
         return Message(*[part for text in texts for part in (self, text)][1:])
 
     def __add__(self, other: str) -> "Message":
@@ -126,6 +136,7 @@ class Message(str):
         return Message(other, self) if isinstance(other, str) else NotImplemented
 
     def __format__(self, style: str) -> str:
+        """Format as plain text or, with the style "advice", with marks that keep the options."""
         return self.spelled(_marked) if style == "advice" else format(self.spelled(str), style)
 
     def __str__(self) -> str:
@@ -133,14 +144,21 @@ class Message(str):
 
 
 def _marked(piece: Option | Term) -> str:
+    """Write an option or a term as a mark: its fields as JSON between two reserved characters."""
     return f"\ufdd0{json.dumps(vars(piece))}\ufdd1"
 
 
 def _from_fields(fields: dict[str, Any]) -> Option | Term:
+    """Rebuild an `Option` from its fields, or a `Term` if they have no "name"."""
     return Option(**fields) if "name" in fields else Term(**fields)
 
 
 def _pieces(text: Piece) -> Iterable[Piece]:
+    """Split a text at its marks into plain strings, options and terms.
+
+    A `Message` gives its pieces, and an option or a term itself. A text with a mark that cannot be
+    read stays whole.
+    """
     if isinstance(text, Message):
         return text.pieces
     if not isinstance(text, str):
@@ -161,14 +179,14 @@ class Summary(str):
 
 
 def show(value: object) -> str:
-    """Quote a name or a value, cut short if it is long."""
+    """Write a value for a message: text in quotes and cut to 60 characters, all else by `str`."""
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
     return str(value)
 
 
 def listing(values: Iterable[object], limit: int = 12) -> str:
-    """List the first few values and count the rest."""
+    """Write the first `limit` values with commas, text in quotes, and then "and n more"."""
     values = list(values)
     text = ", ".join(map(show, values[:limit]))
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"

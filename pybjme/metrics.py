@@ -1,4 +1,4 @@
-"""The paper's measures of how well a fit recovers known parameters."""
+"""The paper's measures of how well a fit recovers known parameters, for J items and K factors."""
 
 from typing import Any
 
@@ -34,9 +34,11 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     >>> metrics.align([[0.0, -1.2], [0.9, 0.0]], [[1.1, 0.0], [0.0, 0.8]]).to_numpy().diagonal()
     array([1.2, 0.9])
     """
-    values, wanted = _paired(loadings, target, "loadings")
-    match = matched_to_key if np.isin(wanted, (0, 1)).all() else matched
-    return pd.DataFrame(match(values, wanted.to_numpy()), wanted.index, wanted.columns)
+    values, target_table = _paired(loadings, target, "loadings")
+    match = matched_to_key if np.isin(target_table, (0, 1)).all() else matched
+    return pd.DataFrame(
+        match(values, target_table.to_numpy()), target_table.index, target_table.columns
+    )
 
 
 def point_biserial(loadings: ArrayLike, key: ArrayLike) -> float:
@@ -72,40 +74,46 @@ def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:
     >>> metrics.recovery(estimate, truth)[["fpr", "fnr"]].to_dict()
     {'fpr': 0.5, 'fnr': 0.0}
     """
-    wanted = getattr(truth, "loadings", truth)
-    found = align(getattr(estimate, "loadings", estimate), wanted).to_numpy()
-    true = np.asarray(wanted, dtype=np.float64)
-    selected, design = np.abs(found) > threshold, true != 0
-    errors = (found - true)[design]
+    target = getattr(truth, "loadings", truth)
+    aligned = align(getattr(estimate, "loadings", estimate), target).to_numpy()
+    true = np.asarray(target, dtype=np.float64)
+    selected, is_nonzero = np.abs(aligned) > threshold, true != 0
+    errors = (aligned - true)[is_nonzero]
     measures = {
-        "msr": _mean(selected != design),
-        "fpr": _mean(selected[~design]),
-        "fnr": _mean(~selected[design]),
+        "msr": _mean(selected != is_nonzero),
+        "fpr": _mean(selected[~is_nonzero]),
+        "fnr": _mean(~selected[is_nonzero]),
         "loadings_error": np.sqrt(_mean(errors**2)),
-        "loadings_bias": _mean(errors / true[design]),
+        "loadings_bias": _mean(errors / true[is_nonzero]),
     }
     if hasattr(estimate, "intercepts") and hasattr(truth, "intercepts"):
         values, intercepts = _paired(estimate.intercepts, truth.intercepts, "intercepts")
-        misses = values - intercepts
-        measures["intercepts_error"] = np.sqrt((misses**2).mean(axis=1).mean())
+        intercept_errors = values - intercepts
+        measures["intercepts_error"] = np.sqrt((intercept_errors**2).mean(axis=1).mean())
         measures["intercepts_bias"] = (
-            (misses / intercepts.where(intercepts != 0)).mean(axis=1).mean()
+            (intercept_errors / intercepts.where(intercepts != 0)).mean(axis=1).mean()
         )
     return pd.Series(measures)
 
 
 def _mean(values: np.ndarray) -> float:
+    """The mean of the values, or NaN without a warning if there are none."""
     return float(values.mean()) if values.size else np.nan
 
 
 def _paired(estimate: Any, target: Any, name: str) -> tuple[np.ndarray, pd.DataFrame]:
-    wanted = pd.DataFrame(target, dtype=np.float64)
+    """Return the estimate as an array and the target as a DataFrame, with matching rows.
+
+    Two DataFrames are matched by item name. Different shapes are refused, and the message calls the
+    estimate `name`.
+    """
+    target_table = pd.DataFrame(target, dtype=np.float64)
     if isinstance(estimate, pd.DataFrame) and isinstance(target, pd.DataFrame):
         estimate = in_item_order(estimate, target.index, f"the {name}")
     values = np.asarray(estimate, dtype=np.float64)
-    if values.shape != wanted.shape:
+    if values.shape != target_table.shape:
         raise InputError(
-            f"The {name} have shape {values.shape} and the target {wanted.shape}. "
+            f"The {name} have shape {values.shape} and the target {target_table.shape}. "
             "Compare tables of the same items and size."
         )
-    return values, wanted
+    return values, target_table

@@ -78,13 +78,13 @@ general_factor, facets, categories, key
                 f"go to the constructor. To compare groups use pybjme.fit({arg.groups})."
             )
         validate_data(self, X, skip_check_array=True)
-        found = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
-        if results_of(found).record.terms is not None:
+        fitted = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))
+        if results_of(fitted).record.terms is not None:
             raise InputError(
                 f"SparseIFA takes no covariates. Leave the lines with ~ out of {arg.model:name}, "
                 "or use pybjme.fit."
             )
-        self.fit_ = found
+        self.fit_ = fitted
         loadings, codebook = self.fit_.loadings.to_numpy().T, results_of(self.fit_).record.codebook
         self.components_ = loadings
         if codebook.positions and codebook.n_columns:
@@ -106,6 +106,7 @@ general_factor, facets, categories, key
         return np.array([str(name) for name in self.fit_.loadings.columns], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
+        """Tell scikit-learn that the input is categorical and may have NaN."""
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = True
         return tags

@@ -1,4 +1,11 @@
-"""`compare_fits`: models of the same data, side by side."""
+"""`compare_fits`: models of the same data, side by side.
+
+A fit's `Results` have its `record` of estimates, and in `post` the results that need the responses.
+Of two fits, the *small* one has fewer parameters. It is *nested* in the large one if it is a
+special case of it. The *terms* are the P columns of the covariates' design matrix and the outcomes.
+A *fingerprint* is a pair of numbers, made from hashes of the answers, by which data can be compared
+although a saved fit does not hold them.
+"""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -17,7 +24,7 @@ from pybjme._result.results import Results
 from pybjme._wording import DEFAULT_METHOD, arg, listing
 
 # Prints differ by about 1 / √N if the values do, and by rounding if they do not.
-_SAME_PRINT = 1e-5
+_FINGERPRINT_TOLERANCE = 1e-5
 
 
 def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
@@ -55,53 +62,57 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
     >>> pybjme.compare_fits(equal, pybjme.fit(answers, 1)).lr_df.tolist()
     [nan, 4.0]
     """
-    every, labels = (
+    all_results, labels = (
         list(map(results_of, fits)),
         [*(range(1, len(fits) + 1) if names is None else names)],
     )
     if len(fits) < 2 or len(set(labels)) != len(fits) or len(labels) != len(fits):
         raise InputError(f"Give two fits or more, and with {arg.names} a different name for each.")
-    for label, own in zip(labels, every, strict=True):
-        if own.record.method != "refined":
+    for label, results in zip(labels, all_results, strict=True):
+        if results.record.method != "refined":
             raise InputError(
                 f"Fit {label} is a joint mode, which does not maximise the likelihood that is "
                 f"compared. Use {DEFAULT_METHOD}."
             )
-        if reason := _difference(every[0], own):
+        if reason := _difference_in_data(all_results[0], results):
             raise InputError(
                 f"Fits {labels[0]} and {label} are of different data: {reason}. Likelihoods can be "
                 "compared only on the same answers, so fit both to one table, with one "
                 f"{arg.items}."
             )
-    values = [own.post.get("log_likelihood").value for own in every]
+    log_likelihoods = [results.post.get("log_likelihood").value for results in all_results]
     rows = []
     for n, fit in enumerate(fits):
         row: dict[str, Any] = {
             name: getattr(fit, name)
             for name in ("log_likelihood", "log_likelihood_se", "n_parameters")
         }
-        row |= {"aic": 2 * (fit.n_parameters - values[n]), "bic": fit.bic, "against": None}
+        row |= {"aic": 2 * (fit.n_parameters - log_likelihoods[n]), "bic": fit.bic, "against": None}
         test = np.full(3, np.nan)
         for m in reversed(range(n)):
             small, large = sorted((m, n), key=lambda i: fits[i].n_parameters)
             df = fits[large].n_parameters - fits[small].n_parameters
-            if df and _is_within(every[small], every[large]):
+            if df and _is_nested(all_results[small], all_results[large]):
                 row["against"] = labels[m]
-                gain = values[large] - values[small]
-                test[:] = _test(every[small], every[large], gain, f"{labels[m]} and {labels[n]}")
+                gain = log_likelihoods[large] - log_likelihoods[small]
+                test[:] = _likelihood_ratio_test(
+                    all_results[small], all_results[large], gain, f"{labels[m]} and {labels[n]}"
+                )
                 break
         rows.append(row | dict(zip(("lr_chi_square", "lr_df", "lr_p_value"), test, strict=True)))
     table = pd.DataFrame(rows, pd.Index(labels, name="fit", tupleize_cols=False))
     return table.assign(against=pd.Series([row["against"] for row in rows], table.index, object))
 
 
-def _test(small: Results, large: Results, gain: float, pair: str) -> tuple[float, float, float]:
+def _likelihood_ratio_test(
+    small: Results, large: Results, gain: float, pair: str
+) -> tuple[float, float, float]:
     """The chi-square, degrees of freedom and p value; the two with a warning if they are NaN."""
     record, df = large.record, large.record.n_parameters - small.record.n_parameters
     if not (small.record.converged and record.converged):
         warn(f"Fits {pair} are not tested, as one of them did not converge.", FitWarning)
         return np.nan, df, np.nan
-    more, fewer = _design_effects(large), _design_effects(small)
+    more, fewer = _summed_design_effects(large), _summed_design_effects(small)
     error = max(
         largest_gain_error(own.record.parameters, record.size, record.control)
         for own in (small, large)
@@ -119,11 +130,12 @@ def _test(small: Results, large: Results, gain: float, pair: str) -> tuple[float
     return chi_square, df, p_value
 
 
-def _design_effects(results: Results) -> float:
+def _summed_design_effects(results: Results) -> float:
+    """The sum of all parameters' design effects in a survey, and NaN for a fit without one."""
     return results.post.get("standard_errors").design_effects if results.record.survey else np.nan
 
 
-def _difference(first: Results, second: Results) -> str:
+def _difference_in_data(first: Results, second: Results) -> str:
     """How two fits' data differ, or nothing."""
     one, other = first.record, second.record
     if apart := set(one.codebook.items) ^ set(other.codebook.items):
@@ -140,48 +152,50 @@ def _difference(first: Results, second: Results) -> str:
         return "their surveys' designs differ"
     if not (first.post.offers("fingerprint") and second.post.offers("fingerprint")):
         # Releases 0.1 and 0.2 saved none.
-        places = _places(one, other)
+        places = _item_positions(one, other)
         both = first.post.get("polychorics")[np.ix_(places, places)], second.post.get("polychorics")
         return "" if np.allclose(*both, atol=1e-4, equal_nan=True) else "their correlations differ"
     prints = [own.post.get("fingerprint")["values"] for own in (first, second)]
     return "" if np.abs(prints[0] - prints[1]).max() < 1e-8 else "their answers or weights differ"
 
 
-def _changed_outcomes(one: Record, other: Record) -> list[str]:
-    """Those that both fits have, with another mean or spread."""
-    assert one.terms is not None
-    assert other.terms is not None
+def _changed_outcomes(first: Record, second: Record) -> list[str]:
+    """The names of the outcomes, which both fits must have, whose mean or mean square differs."""
+    assert first.terms is not None
+    assert second.terms is not None
     changed = []
-    for name in one.terms.outcomes:
-        first = _term_moments(one)[:, one.terms.names.index(name)]
-        second = _term_moments(other)[:, other.terms.names.index(name)]
-        if not np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.sqrt(first[1])):
+    for name in first.terms.outcomes:
+        first_moments = _term_moments(first)[:, first.terms.names.index(name)]
+        second_moments = _term_moments(second)[:, second.terms.names.index(name)]
+        if not np.allclose(
+            first_moments, second_moments, rtol=1e-6, atol=1e-9 * np.sqrt(first_moments[1])
+        ):
             changed.append(name)
     return changed
 
 
-def _places(one: Record, other: Record) -> np.ndarray:
-    """Where the other's items stand in the one."""
-    places = {item: j for j, item in enumerate(one.codebook.items)}
-    return np.array([places[item] for item in other.codebook.items])
+def _item_positions(first: Record, second: Record) -> np.ndarray:
+    """For each item of the second fit, in its order, that item's position in the first fit."""
+    positions = {item: j for j, item in enumerate(first.codebook.items)}
+    return np.array([positions[item] for item in second.codebook.items])
 
 
-def _is_within(smaller: Results, larger: Results) -> bool:
+def _is_nested(smaller: Results, larger: Results) -> bool:
     """Whether the small model is a special case of the large. In doubt it is not."""
     small, large = smaller.record, larger.record
-    items, one, other = _places(small, large), small.parameters, large.parameters
+    items, one, other = _item_positions(small, large), small.parameters, large.parameters
     # A careless class that is absent lies on the edge of the larger model, where no test holds.
     classes = [np.count_nonzero(own.shares.any(axis=0)) for own in (one, other)]
-    if _kinds(small) != _kinds(large) or classes[0] != classes[1]:
+    if _polytomous_items(small) != _polytomous_items(large) or classes[0] != classes[1]:
         return False
     if (small.grouping or small.terms) and not (
-        _has_its_names(small, large) and _has_its_values(smaller, larger)
+        _has_same_regressor_names(small, large) and _has_same_regressor_values(smaller, larger)
     ):
         return False
-    if not (_binds_more(small) or _binds_more(large)):
+    if not (_has_further_constraints(small) or _has_further_constraints(large)):
         # The groups and the covariates then only add parameters, which can be matched one by one.
         spaces = [ModelSpace(own.parameters, own.table, [], 0) for own in (large, small)]
-        return _has_its_effects(small, large, items) and spaces[0].holds(spaces[1], items)
+        return _has_all_effects(small, large, items) and spaces[0].holds(spaces[1], items)
     names, spaces = large.terms.names if large.terms else (), []
     for own in (large, small):
         known = own.terms.names if own.terms else ()
@@ -190,7 +204,7 @@ def _is_within(smaller: Results, larger: Results) -> bool:
     return spaces[0].holds(spaces[1], items)
 
 
-def _binds_more(record: Record) -> bool:
+def _has_further_constraints(record: Record) -> bool:
     """Whether the model says more than its slopes and each group's own correlations do."""
     table, k = record.table, record.table.n_factors
     if table.has_regressions or table.fixes_items or table.stated_means.any():
@@ -204,36 +218,47 @@ def _binds_more(record: Record) -> bool:
 
 
 def _used_terms(record: Record) -> list[int]:
-    """The covariates that have an effect, and the outcomes."""
+    """The positions among the terms of the covariates that have an effect, and of all outcomes."""
     is_used = record.table.is_present("regression").any(axis=(0, 2))
     return np.flatnonzero(np.r_[is_used, np.ones(record.table.n_outcomes, bool)]).tolist()
 
 
-def _has_its_names(small: Record, large: Record) -> bool:
-    """Whether the large model has the small one's groups and terms."""
-    known = large.terms.names if large.terms else ()
-    if small.terms and any(small.terms.names[p] not in known for p in _used_terms(small)):
+def _has_same_regressor_names(small: Record, large: Record) -> bool:
+    """Whether the large model has, by name, the small one's used terms and any groups.
+
+    The groups must have the same labels, in the same order, and the same sizes.
+    """
+    large_terms = large.terms.names if large.terms else ()
+    if small.terms and any(small.terms.names[p] not in large_terms for p in _used_terms(small)):
         return False
     if small.grouping is None:
         return True
-    is_same = large.grouping and small.grouping.groups.labels == large.grouping.groups.labels
-    return bool(is_same) and np.array_equal(small.sizes.round(1), large.sizes.round(1))
+    has_same_labels = (
+        large.grouping and small.grouping.groups.labels == large.grouping.groups.labels
+    )
+    return bool(has_same_labels) and np.array_equal(small.sizes.round(1), large.sizes.round(1))
 
 
-def _has_its_values(small: Results, large: Results) -> bool:
-    """Whether the groups and terms that two fits name alike are the same for each respondent."""
-    one, other = small.record, large.record
-    names = one.terms.names if one.terms else ()
-    used = _used_terms(one)
-    places = [other.terms.names.index(names[p]) for p in used if other.terms]
-    if small.post.offers("regressor_prints") and large.post.offers("regressor_prints"):
-        first, second = (own.post.get("regressor_prints") for own in (small, large))
-        pairs = [(np.abs(first["terms"][used]), np.abs(second["terms"][places]))]
-        if one.grouping:
-            pairs.append((first["groups"], second["groups"]))
-        return all(np.allclose(*pair, rtol=0, atol=_SAME_PRINT) for pair in pairs)
+def _has_same_regressor_values(small_fit: Results, large_fit: Results) -> bool:
+    """Whether the small fit's groups and used terms have the same values in the large fit.
+
+    They are compared by their fingerprints. Those of the terms count without their signs, which are
+    all that a change of origin or unit can alter.
+    """
+    small, large = small_fit.record, large_fit.record
+    names = small.terms.names if small.terms else ()
+    used = _used_terms(small)
+    places = [large.terms.names.index(names[p]) for p in used if large.terms]
+    if small_fit.post.offers("regressor_prints") and large_fit.post.offers("regressor_prints"):
+        small_prints, large_prints = (
+            results.post.get("regressor_prints") for results in (small_fit, large_fit)
+        )
+        pairs = [(np.abs(small_prints["terms"][used]), np.abs(large_prints["terms"][places]))]
+        if small.grouping:
+            pairs.append((small_prints["groups"], large_prints["groups"]))
+        return all(np.allclose(*pair, rtol=0, atol=_FINGERPRINT_TOLERANCE) for pair in pairs)
     # Release 0.3 saved only the terms' moments.
-    return not used or np.allclose(_term_moments(one)[:, used], _term_moments(other)[:, places])
+    return not used or np.allclose(_term_moments(small)[:, used], _term_moments(large)[:, places])
 
 
 def _term_moments(record: Record) -> np.ndarray:
@@ -244,18 +269,21 @@ def _term_moments(record: Record) -> np.ndarray:
     return np.average([means, squares], axis=1, weights=record.sizes)
 
 
-def _kinds(record: Record) -> dict[Hashable, tuple]:
-    """Each item's model. All are the same for a binary item."""
-    own = zip(
+def _polytomous_items(record: Record) -> dict[Hashable, tuple]:
+    """Map each item with three or more categories to its family and its categories.
+
+    Binary items are left out, as all families are the same model for them.
+    """
+    described = zip(
         record.codebook.items,
         record.codebook.categories,
         record.parameters.kinds.types,
         strict=True,
     )
-    return {item: (kind, codes) for item, codes, kind in own if len(codes) > 2}
+    return {item: (family, codes) for item, codes, family in described if len(codes) > 2}
 
 
-def _has_its_effects(small: Record, large: Record, items: np.ndarray) -> bool:
+def _has_all_effects(small: Record, large: Record, items: np.ndarray) -> bool:
     """Whether the large model has all effects of the small one's groups and covariates."""
     one, other = small.parameters, large.parameters
     # Each factor is matched with the one of the other model whose slopes are most like its own.

@@ -1,4 +1,4 @@
-"""`explore`: the solutions from one factor upward."""
+"""`explore`: the solutions from one factor upward. The solution with k factors is *level* k."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -90,8 +90,8 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
             f"{call.responses.n_items} items cannot carry {arg.max_factors(max_factors)}. Ask for "
             f"{limit} or fewer."
         )
-    numbers = tuple(range(1, max_factors + 1)) if max_factors else None
+    levels = tuple(range(1, max_factors + 1)) if max_factors else None
     with opened(call) as (sample, _):
-        choice = explore_factors(sample, replace(call.model, candidates=numbers), call.settings)
-    later = {name: value for name, value in options.items() if name not in READING}
-    return Exploration(choice, call.responses.codebook, partial(fit, call.read, **later))
+        choice = explore_factors(sample, replace(call.model, candidates=levels), call.settings)
+    fit_options = {name: value for name, value in options.items() if name not in READING}
+    return Exploration(choice, call.responses.codebook, partial(fit, call.read, **fit_options))

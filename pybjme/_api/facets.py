@@ -1,4 +1,7 @@
-"""Checking the option `facets` against the data."""
+"""Checking the option `facets` against the data.
+
+A facet is a minor factor of a small set of items, which is uncorrelated with all other factors.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -16,7 +19,11 @@ from pybjme._wording import arg, listing, show
 
 
 def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hashable, Any]) -> Model:
-    """The model with facets that are given, or that are to be found."""
+    """Return the model with the option `facets`: False for none, or True to have them found.
+
+    A mapping of names to selections of items becomes a mask of shape (items, facets). Each set
+    needs a new name and at least two but not all of the items, and no item may be in two sets.
+    """
     if not facets:
         return model
     if responses.n_items > MOST_ITEMS_FOR_POLYCHORICS:
@@ -35,24 +42,24 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
     factors = model.factor_names(max(model.candidates or [MAX_FACTORS]))
     taken = {str(name) for name in (*factors, "acquiescence", "careless")}
     members, columns = np.zeros((len(items), len(names)), bool), item_columns(responses)
-    for own, name in zip(members.T, names, strict=True):
+    for is_member, name in zip(members.T, names, strict=True):
         if str(name) in taken:
             raise InputError(
                 f"{arg.facets:name} has a set named {show(name)}, which is also the name of a "
                 "factor or of another set. Rename it."
             )
         taken.add(str(name))
-        own[columns.select(facets[name], "facets")] = True
-        if own.sum() < 2 or own.all():
-            what = "every item" if own.all() else f"only {listing(items[own])}"
+        is_member[columns.select(facets[name], "facets")] = True
+        if is_member.sum() < 2 or is_member.all():
+            content = "every item" if is_member.all() else f"only {listing(items[is_member])}"
             raise InputError(
-                f"The facet {show(name)} has {what}. A set in {arg.facets:name} needs at least two "
-                "items, and others outside it."
+                f"The facet {show(name)} has {content}. A set in {arg.facets:name} needs at least "
+                "two items, and others outside it."
             )
     for j in np.flatnonzero(members.sum(axis=1) > 1).tolist():
-        both = listing(names[f] for f in np.flatnonzero(members[j]))
+        its_facets = listing(names[f] for f in np.flatnonzero(members[j]))
         raise InputError(
-            f"{show(items[j])} is in the facets {both}, and an item can be in only one. Merge "
-            "those sets, or leave it in one of them."
+            f"{show(items[j])} is in the facets {its_facets}, and an item can be in only one. "
+            "Merge those sets, or leave it in one of them."
         )
     return replace(model, facets=members, facet_names=names)

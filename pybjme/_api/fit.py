@@ -1,4 +1,7 @@
-"""The fitted model. What only a method needs is imported there, to keep `fit` and `load` quick."""
+"""`Fit`, the fitted model, and `load`, which opens a saved one.
+
+What only a method needs is imported in that method, to keep `fit` and `load` quick.
+"""
 
 import io
 from os import PathLike
@@ -57,11 +60,13 @@ class Fit(FitTables):
         """
         from pybjme._fitting.resampling import resample
 
-        found = self._post.known.get("stability")
-        if found is None or (len(found.congruences), found.seed) != (n_resamples, seed):
-            found = resample(Results(self._record, self._post), n_resamples, seed, client, progress)
-            self._post.known["stability"] = found
-        return labelled(found, self.standardized_loadings)
+        resamples = self._post.known.get("stability")
+        if resamples is None or (len(resamples.congruences), resamples.seed) != (n_resamples, seed):
+            resamples = resample(
+                Results(self._record, self._post), n_resamples, seed, client, progress
+            )
+            self._post.known["stability"] = resamples
+        return labelled(resamples, self.standardized_loadings)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
@@ -74,6 +79,7 @@ class Fit(FitTables):
         write_whole({destination(path): report_bytes(self)})
 
     def _repr_html_(self) -> str:
+        """The HTML that a notebook shows for the fit."""
         from pybjme._report import notebook_view
 
         return notebook_view(self)
@@ -96,13 +102,14 @@ def load(path: str | PathLike[str]) -> Fit:
     InputError
         If the file is absent, damaged, no saved fit, or in the format of a later release.
     """
-    return _of_stages(*read_file(path))
+    return _fit_of_stages(*read_file(path))
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
-    """Open the content of a saved file."""
-    return _of_stages(*read(io.BytesIO(data), "The stored model"))
+    """Open a fit from the bytes of a saved file, as `load` does from a path."""
+    return _fit_of_stages(*read(io.BytesIO(data), "The stored model"))
 
 
-def _of_stages(first: Results, *later: Results) -> Fit:
-    return Fit(first, _of_stages(*later) if later else None)
+def _fit_of_stages(first: Results, *later: Results) -> Fit:
+    """Make the `Fit` of the first saved stage, with that of the next stage as its joint stage."""
+    return Fit(first, _fit_of_stages(*later) if later else None)

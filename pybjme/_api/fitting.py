@@ -1,4 +1,10 @@
-"""`fit`: its options, and which estimator they call for."""
+"""`fit`: its options, and which estimator they call for.
+
+`prepare` checks the arguments, reads the data and builds the model. `opened` packs the respondents
+for the estimator. That is the *refined* fit on the marginal likelihood or, with `refine=False`, the
+*joint stage* alone, which is the paper's joint modal estimate (BJME). Shapes use N respondents, J
+items, K factors and P covariates.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -214,33 +220,33 @@ def fit(
     True
     """
     call = prepare(locals())
-    settings, asked = call.settings, call.model
-    of_joint_stage = _about_joint_options(settings, asked)
-    for message in of_joint_stage:
+    settings, requested = call.settings, call.model
+    option_warnings = _warnings_on_joint_options(settings, requested)
+    for message in option_warnings:
         warn(message, FitWarning)
 
     with opened(call) as (sample, responses):
         if settings.refine:
-            record, known = fit_refined(sample, responses, asked, settings)
+            record, computed = fit_refined(sample, responses, requested, settings)
         else:
-            record, known = fit_joint(sample, responses, asked, settings), {}
+            record, computed = fit_joint(sample, responses, requested, settings), {}
 
-    record = replace(record, warnings=(*record.warnings, *of_joint_stage))
+    record = replace(record, warnings=(*record.warnings, *option_warnings))
     deferred: dict[str, Callable[[Sample], Any]] = {}
-    both: dict[str, Any] = {"model": asked, "settings": settings}
+    request: dict[str, Any] = {"model": requested, "settings": settings}
     if settings.refine:
-        like = record.parameters.traits
-        deferred["joint_stage"] = partial(fit_joint, responses=responses, like=like, **both)
+        traits = record.parameters.traits
+        deferred["joint_stage"] = partial(fit_joint, responses=responses, like=traits, **request)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
-        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **both)
-    post = PostEstimation(record, replace(call.source, responses=responses), known, deferred)
-    if settings.refine and asked.covariance_kind == "psych":
+        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **request)
+    post = PostEstimation(record, replace(call.source, responses=responses), computed, deferred)
+    if settings.refine and requested.covariance_kind == "psych":
         post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))
 
 
 class Call(NamedTuple):
-    """What the arguments of `fit` come to."""
+    """A call of `fit` after its arguments have been checked and its data have been read."""
 
     settings: Settings
     model: Model
@@ -295,7 +301,12 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
 
 @contextmanager
 def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
-    """The call's sample while its threads live, and the responses with that sample's weights."""
+    """Start the threads and pack the respondents into a `Sample`, for the length of a `with`.
+
+    Yields the sample and the responses. A survey's weights are scaled in both to add up to its
+    effective size. Unless the fit has one thread or a cluster, a second process may compile kernels
+    meanwhile.
+    """
     if call.source.threads != 1 and call.source.client is None:
         compile_alongside()
     with Workers(call.source.threads, call.progress) as workers:
@@ -304,7 +315,7 @@ def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
         yield at_effective_size(sample, call.responses, call.settings.control)
 
 
-def _about_joint_options(settings: Settings, model: Model) -> list[Message]:
+def _warnings_on_joint_options(settings: Settings, model: Model) -> list[Message]:
     """Readers of the paper expect its options to change the estimates."""
     given = [f"{arg.penalty:name}"] * (settings.penalty is not None)
     given += [f"{arg.factor_cov('psych')}"] * (model.covariance_kind == "psych")

@@ -1,6 +1,12 @@
 """Refusing a pattern or a named model whose parameters no data could settle.
 
 Every question is asked at a generic point of the model, where no two values are equal by chance.
+
+L, of shape (J, K), has the slopes of J items on K factors, and Φ is the factors' covariance matrix.
+The *variables* are the factors, then any second-order factors, and then any outcomes.
+`table.pattern` is 0 for a slope fixed at zero, NaN for a penalised one, and otherwise 1. A table
+`is_structured` if the factors' moments follow from paths, second-order factors or constraints. A
+*numbering* gives each estimated parameter its position in their vector, and all others −1.
 """
 
 from collections.abc import Hashable
@@ -49,7 +55,7 @@ def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None
     if table.is_structured:
         _check_structure(table, point, names)
 
-    moves, n_items = _covariance_moves(table, point.factors), len(allowed)
+    moves, n_items = _covariance_directions(table, point.factors), len(allowed)
     n_free = table.free.sum() + len(table.ties) + len(moves)
     has_other_data = table.n_outcomes or table.n_terms or table.constrained_items.any()
     if n_free > n_items * (n_items - 1) // 2 and not has_other_data:
@@ -57,7 +63,7 @@ def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None
             f"{what} is not identified: it frees {n_free} parameters, and {n_items} items "
             f"have only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
         )
-    if loose := [names[k] for k in _free_to_turn(table, point, moves)]:
+    if loose := [names[k] for k in _rotatable_factors(table, point, moves)]:
         cure = "" if table.named else f", or mark some loadings {NAN} to have them penalised"
         hint = f" A bifactor model needs {arg.factor_cov('identity')}." if len(moves) else ""
         raise InputError(
@@ -95,32 +101,47 @@ def _generic_point(table: ParameterTable) -> Parameters:
 
 
 def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hashable, ...]) -> None:
-    """Refuse a model of the factors that could not be estimated even if they were observed."""
+    """Refuse a model of the factors that could not be estimated even if they were observed.
+
+    The expected information is taken at `point`, in the parameters of the factors followed by the
+    shifts and stretches of the factors that the items' constraints leave open. Scaled to a unit
+    diagonal, it must have no eigenvalue under 1e-10. Otherwise the parameters in that null space
+    say whether an origin, a unit or some relations are unidentified.
+    """
     step, sizes = StructuredStep(table, DEFAULT), np.ones(table.n_groups)
     sums = sums_of(point, table, sizes)
     information = step.scoring_terms(point.factors, open_origins(table, point), sums)[1]
     scales = np.sqrt(np.maximum(information.diagonal(), 1e-100))
-    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
-    loose = np.flatnonzero((vectors[:, values < 1e-10] ** 2).sum(axis=1) > 1e-6)
-    if not len(loose):
+    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))
+    unidentified = np.flatnonzero((eigenvectors[:, eigenvalues < 1e-10] ** 2).sum(axis=1) > 1e-6)
+    if not len(unidentified):
         return
-    marks = {name: in_any_group(np.isin(own, loose)) for name, own in step.numbering.items()}
+    is_unidentified = {
+        name: in_any_group(np.isin(numbers, unidentified))
+        for name, numbers in step.numbering.items()
+    }
 
-    def named(is_loose: np.ndarray) -> str:
-        return listing(names[v] for v in np.flatnonzero(is_loose))
+    def named(is_listed: np.ndarray) -> str:
+        return listing(names[v] for v in np.flatnonzero(is_listed))
 
-    if marks["means"].any() and not marks["covariances"].any():
+    if is_unidentified["means"].any() and not is_unidentified["covariances"].any():
         why = (
-            f"nothing sets the origin of {named(marks['means'])}. Fix the mean, as in "
+            f"nothing sets the origin of {named(is_unidentified['means'])}. Fix the mean, as in "
             "'F ~ 0*1', or fix a threshold, or tie one to that of another factor's item."
         )
-    elif marks["covariances"].diagonal().any() and loose.max() >= count_parameters(step.numbering):
+    elif is_unidentified["covariances"].diagonal().any() and unidentified.max() >= count_parameters(
+        step.numbering
+    ):
         why = (
-            f"nothing sets the unit of {named(marks['covariances'].diagonal())}. Fix the variance, "
-            "as in 'F ~~ 1*F', or fix a slope, or tie one to that of another factor."
+            f"nothing sets the unit of {named(is_unidentified['covariances'].diagonal())}. Fix the "
+            "variance, as in 'F ~~ 1*F', or fix a slope, or tie one to that of another factor."
         )
     else:
-        related = marks["covariances"] | marks["second_order"] | marks["paths"]
+        related = (
+            is_unidentified["covariances"]
+            | is_unidentified["second_order"]
+            | is_unidentified["paths"]
+        )
         why = (
             f"the relations of {named((related | related.T).sum(axis=0) > 0)} have more parameters "
             "than their correlations can settle. A second-order factor needs three factors under "
@@ -129,7 +150,7 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
     raise InputError(f"{arg.model:name} is not identified: {why}")
 
 
-def _covariance_moves(table: ParameterTable, factors: FactorModel) -> Floats:
+def _covariance_directions(table: ParameterTable, factors: FactorModel) -> Floats:
     """A basis of the moves that the reference group's factor covariance has; shape (n, K K)."""
     k = table.n_factors
     if not table.is_structured:
@@ -147,7 +168,7 @@ def _covariance_moves(table: ParameterTable, factors: FactorModel) -> Floats:
     return axes[sizes > 1e-9]
 
 
-def _free_to_turn(table: ParameterTable, point: Parameters, moves: Floats) -> list[int]:
+def _rotatable_factors(table: ParameterTable, point: Parameters, moves: Floats) -> list[int]:
     """The factors to whose slopes others' could be added, with all constraints kept.
 
     Slopes L become L (I + E), and the covariance Φ then changes by −EΦ − ΦEᵀ.

@@ -1,4 +1,8 @@
-"""The option `model` beside the other options of a fit."""
+"""The option `model` beside the other options of a fit.
+
+`given` is that option as it was parsed, `model` is what the whole call asks for, and `options` has
+the checked arguments of `fit`. The *traits* are the ordinary first-order factors.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,7 +23,10 @@ from pybjme._wording import Option, arg
 
 
 def named_facets(given: NamedModel, responses: Responses, facets: Any) -> Any:
-    """The model's facets and pairs of items, or else the option `facets`."""
+    """The items of each facet or covarying pair that the model names, or else the option `facets`.
+
+    Giving both is refused.
+    """
     sets = given.facets(item_columns(responses))
     if sets and facets:
         raise InputError(
@@ -31,18 +38,22 @@ def named_facets(given: NamedModel, responses: Responses, facets: Any) -> Any:
 def with_statements(
     model: Model, given: NamedModel, responses: Responses, options: Mapping[str, Any]
 ) -> Model:
-    """The model with all that the statements say of its parameters."""
+    """Add to the model all that the statements say of its parameters, with notes and warnings.
+
+    Refused are options that contradict the statements, statements that the joint mode cannot follow
+    if there is no refinement, and a model that is not identified.
+    """
     specification, notes, warnings = specify(given, responses, model.facet_names, model.terms)
     model = replace(
         model, specification=specification, notes=tuple(notes), warnings=tuple(warnings)
     )
     _refuse_conflicts(model, options)
     if options.get("min_loading") and not options.get("cross_loadings"):
-        unused = (
+        warning = (
             f"{arg.min_loading:name} changes nothing here. It acts on the loadings that "
             f"{arg.cross_loadings(True)} adds, and never on those that {arg.model:name} names."
         )
-        model = replace(model, warnings=(*model.warnings, unused))
+        model = replace(model, warnings=(*model.warnings, warning))
     n_traits = len(given.traits)
     facets = None if isinstance(model.facets, bool) else model.facets
     table = model.table(n_traits, "acquiescence" in model.response_styles, facets)
@@ -59,7 +70,12 @@ def with_statements(
 
 
 def _asked_effects(table: ParameterTable, given: NamedModel) -> np.ndarray | None:
-    """See `CovariateTerms.is_asked`."""
+    """The mask of the covariates' effects that are in the model in some group.
+
+    Its rows are the covariates' terms. Its columns are the factors that users see, the second-order
+    factors and the outcomes. It is None if the model has no regression on a covariate, no outcome
+    and no second-order factor, as every term then acts on every trait.
+    """
     if not (given.effects or given.outcomes or given.second_order):
         return None
     return table.in_any_group("regression")[:, table.shown_variables]

@@ -1,4 +1,10 @@
-"""Checking the options of a fit against the data."""
+"""Checking the options of a fit against the data, and building its `Model` from them.
+
+There are J items and K factors. `candidates` has the values of K to choose from, and is None for
+"auto". `factor_cov` is the factors' covariance matrix Σθ, or the name of a way to get it. A
+*pattern*, of shape (J, K), has 0 for a slope fixed at zero, 1 for a free one and NaN for a
+penalised one.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -34,27 +40,37 @@ def read_model(
     factor_cov: Any,
     item_type: Any = "graded",
 ) -> Model:
-    """Check the numbers of factors, the pattern, Σθ and the items' families."""
+    """Build the model of a call without `model`, from K, any pattern, Σθ and the items' families.
+
+    A pattern that fixes or frees any slope must be identified. Otherwise there must be enough items
+    for the largest K. In either case there must be enough respondents.
+    """
     names = None
     if pattern is not None:
         pattern, names = read_pattern(pattern, responses.items)
     factor_cov = _read_factor_cov(factor_cov, names, candidates)
     _check_columns("pattern", pattern, candidates)
     model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
-    most = max(candidates or (1,))
-    if pattern is not None and not model.table(most).is_exploratory:
-        check_identified(model.table(most), model.factor_names(most))
-    elif most > (limit := most_factors(responses.n_items)):
+    largest_k = max(candidates or (1,))
+    if pattern is not None and not model.table(largest_k).is_exploratory:
+        check_identified(model.table(largest_k), model.factor_names(largest_k))
+    elif largest_k > (limit := most_factors(responses.n_items)):
         cure = (
             f"Ask for {limit} or fewer, or add items." if limit else "At least 3 items are needed."
         )
-        raise InputError(f"{responses.n_items} items cannot carry {arg.n_factors(most)}. {cure}")
-    _check_respondents(responses, most)
+        raise InputError(
+            f"{responses.n_items} items cannot carry {arg.n_factors(largest_k)}. {cure}"
+        )
+    _check_respondents(responses, largest_k)
     return model
 
 
 def read_named_model(given: NamedModel, responses: Responses, options: Mapping[str, Any]) -> Model:
-    """The same for the option `model`, whose statements `with_statements` adds later."""
+    """Build the model of a call with the option `model`, as far as its traits' names and pattern.
+
+    Σθ and the items' families come from the other `options`. `with_statements` later adds all else
+    that the statements say.
+    """
     names, candidates = tuple(given.traits), (len(given.traits),)
     if options["n_factors"] not in (None, candidates):
         raise InputError(
@@ -70,6 +86,7 @@ def read_named_model(given: NamedModel, responses: Responses, options: Mapping[s
 
 
 def _check_columns(option: str, matrix: Any, candidates: tuple[int, ...] | None) -> None:
+    """Refuse an option's array unless K is one number, and equals its number of columns."""
     if isinstance(matrix, np.ndarray) and candidates != (matrix.shape[1],):
         raise InputError(
             f"{Option(option):name} has {matrix.shape[1]} columns but {arg.n_factors:name} is "
@@ -79,6 +96,7 @@ def _check_columns(option: str, matrix: Any, candidates: tuple[int, ...] | None)
 
 
 def _check_respondents(responses: Responses, n_factors: int) -> None:
+    """Refuse data with fewer than K + 2 respondents."""
     if responses.n_respondents <= n_factors + 1:
         raise InputError(
             f"{responses.n_respondents} respondents cannot carry {arg.n_factors(n_factors)}. Check "
@@ -89,6 +107,7 @@ def _check_respondents(responses: Responses, n_factors: int) -> None:
 def _read_factor_cov(
     factor_cov: Any, names: tuple[Hashable, ...] | None, candidates: tuple[int, ...] | None
 ) -> str | Floats:
+    """Return `factor_cov` as it is if it is a word, and else as a checked K × K array."""
     if isinstance(factor_cov, str):
         return factor_cov
     matrix = _read_covariance(factor_cov, names)
@@ -97,7 +116,10 @@ def _read_factor_cov(
 
 
 def with_general_factor(model: Model) -> Model:
-    """The model with a general factor beside its group factors."""
+    """Return the model with a general factor, for those K that can be numbers of group factors.
+
+    K must be at least 2, and one less than the most factors that the items can carry.
+    """
     if GENERAL in (model.names or ()):
         raise InputError(
             f"{arg.general_factor:name} adds the factor {GENERAL!r}. Remove that column from the "
@@ -116,7 +138,11 @@ def with_general_factor(model: Model) -> Model:
 
 
 def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
-    """Items that a mapping does not name are graded; of two keys that name one, the later holds."""
+    """Give each item its family, from one name for all or from a mapping of items to names.
+
+    Items that a mapping does not name are graded. Of two keys that select one item, the later
+    holds.
+    """
     if isinstance(item_type, pd.Series):
         item_type = item_type.to_dict()
     types = ["graded"] * responses.n_items
@@ -126,22 +152,32 @@ def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
         chosen = enumerate([item_type] * responses.n_items)
     for j, name in chosen:
         if not isinstance(name, str) or name not in FAMILIES:
-            known = " or ".join(map(repr, FAMILIES))
-            raise refusal("item_type", f"{known}, or a mapping from items to those", name)
+            families = " or ".join(map(repr, FAMILIES))
+            raise refusal("item_type", f"{families}, or a mapping from items to those", name)
         types[j] = name
     return ItemKinds(responses.codebook.n_categories, tuple(types))
 
 
 def with_spacing(model: Model, responses: Responses) -> tuple[Model, Responses]:
-    """Both with the unused scores of partial credit items, which set the others' distances."""
+    """Give partial credit items the declared scores that nobody chose, in model and responses.
+
+    Such an item is scored 0, 1, 2, ... along its declared categories, so an unused one still sets
+    the distance between its neighbours.
+    """
     types = model.kinds.types
     responses = with_declared_spacing(responses, [j for j, t in enumerate(types) if t == "gpcm"])
-    book = responses.codebook
-    kinds = ItemKinds(book.n_categories, types, book.unused_intercepts)
+    codebook = responses.codebook
+    kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
     return replace(model, kinds=kinds), responses
 
 
 def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
+    """Check a user's factor covariance matrix, and return it as an exactly symmetric array.
+
+    A labelled DataFrame is put in the order of the factors' `names`. The matrix must be square,
+    finite and symmetric to 1e-6, and its smallest eigenvalue must be positive and at least 1e-4 of
+    its largest variance.
+    """
     if isinstance(matrix, pd.DataFrame) and names and not isinstance(matrix.columns, pd.RangeIndex):
         if set(matrix.columns) != set(names) or set(matrix.index) != set(names):
             raise InputError(
@@ -179,7 +215,10 @@ def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
 def with_groups(
     model: Model, responses: Responses, reference: Any, dif: bool, anchors: Any
 ) -> tuple[Model, Responses]:
-    """The model with the data's groups, if they have any, and the reference group first."""
+    """Add any groups of the data to the model, and put the `reference` first in the responses.
+
+    With `dif`, all items but the `anchors` may differ among the groups. Without it none may.
+    """
     if responses.groups is None:
         return model, responses
     may_differ = np.full(model.n_items, dif)

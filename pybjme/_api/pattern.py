@@ -1,4 +1,7 @@
-"""Reading a loading pattern."""
+"""Reading the option `pattern`, a table of J items by K factors.
+
+It has 0 for a loading that is fixed at zero, 1 for a free one and NaN for a penalised one.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -17,7 +20,11 @@ _MEANING = f"Use 0 for a loading fixed at zero, 1 for a free one and {NAN} for a
 def read_pattern(
     pattern: Any, items: tuple[Hashable, ...]
 ) -> tuple[Floats, tuple[Hashable, ...] | None]:
-    """The pattern in the items' order, shape (J, K), and its factor names if it has any."""
+    """Check a pattern, and return it as floats of shape (J, K), with its factors' names or None.
+
+    A DataFrame's rows are matched with the `items` by name, unless they are only numbered. Any
+    other rows are taken to be in the items' order.
+    """
     names = None
     if isinstance(pattern, pd.DataFrame):
         for axis, labels in (("item", pattern.index), ("factor", pattern.columns)):
@@ -27,7 +34,7 @@ def read_pattern(
         if not isinstance(pattern.columns, pd.RangeIndex):
             names = tuple(pattern.columns)
         if not isinstance(pattern.index, pd.RangeIndex) or set(pattern.index) == set(items):
-            pattern = _matched(pattern, items)
+            pattern = _rows_in_item_order(pattern, items)
         pattern = pattern.astype(object).where(pattern.notna(), np.nan)
     try:
         values = np.array(pattern, dtype=np.float64, order="C")
@@ -48,7 +55,8 @@ def read_pattern(
     return values, names
 
 
-def _matched(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame:
+def _rows_in_item_order(pattern: pd.DataFrame, items: tuple[Hashable, ...]) -> pd.DataFrame:
+    """Put the pattern's rows in the order of the items. Refuse absent rows and surplus ones."""
     absent = [item for item in items if item not in pattern.index]
     if absent:
         raise InputError(

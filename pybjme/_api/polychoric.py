@@ -1,4 +1,4 @@
-"""`polychoric`: the correlation matrix as a table."""
+"""`polychoric`: the polychoric correlations of J items, from N respondents, as a table."""
 
 from typing import Any
 
@@ -60,9 +60,9 @@ def polychoric(
         assert isinstance(sample, LocalSample)
         matrix = polychoric_pairs(ObservedAnswers.of(sample).pooled, workers, DEFAULT).matrix
     names = pd.Index(responses.items, tupleize_cols=False)
-    unknown = np.argwhere(np.triu(np.isnan(matrix)))
-    if len(unknown):
-        pairs = listing([f"{names[j]} with {names[m]}" for j, m in unknown])
+    unknown_pairs = np.argwhere(np.triu(np.isnan(matrix)))
+    if len(unknown_pairs):
+        pairs = listing([f"{names[j]} with {names[m]}" for j, m in unknown_pairs])
         warn(
             f"These items were never answered together, or do not vary when they are: {pairs}. "
             f"Their correlations are {'taken as 0' if smooth else 'NaN'}.",

@@ -1,4 +1,10 @@
-"""`fit_published`: the paper's protocol."""
+"""`fit_published`: sparse joint modal estimation (BJME) by the protocol of the paper.
+
+There are N respondents, J items, K factors and at most C categories. λ is the penalty on the
+slopes. Σθ is the covariance of the scores' prior, which is not estimated with them: it is fixed, or
+is a *plug-in* from a rotated factor analysis. A `Start` is a pair of the parameters and the scores,
+shape (N, K).
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -87,17 +93,19 @@ def fit_published(
     """
     n_factors = whole_number("n_factors", n_factors)
     options = checked(locals())
-    given, seed, threads = options["penalty"], options["seed"], options["threads"]
+    chosen_penalty, seed, threads = options["penalty"], options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
-    asked = {"groups": responses.groups, "covariates": responses.covariates}
-    for name, value in (asked | (responses.survey.given if responses.survey else {})).items():
+    unsupported = {"groups": responses.groups, "covariates": responses.covariates}
+    for name, value in (unsupported | (responses.survey.given if responses.survey else {})).items():
         if value is not None:
             raise InputError(
                 f"fit_published knows no {name}. Use pybjme.fit, or read without {Option(name)}."
             )
     model = read_model(responses, (n_factors,), None, factor_cov)
     table = model.table(n_factors)
-    chosen = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
+    given_starts = (
+        [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
+    )
     rng = np.random.default_rng(seed)
 
     with Workers(threads, progress) as workers:
@@ -115,21 +123,23 @@ def fit_published(
         assert covariance is not None
 
         starts = []
-        for number in range(max(options["n_starts"], len(chosen))):
+        for number in range(max(options["n_starts"], len(given_starts))):
             parameters, scores = drawn = draw_start(len(rows), sample.n_categories, covariance, rng)
-            if number < len(chosen):
-                parameters, scores = _overlaid(drawn, chosen[number], responses)
+            if number < len(given_starts):
+                parameters, scores = _with_given_values(drawn, given_starts[number], responses)
             if plug_in and parameters.loadings is not drawn[0].loadings:
                 aligned = plug_in.matched(parameters.loadings).correlations
                 parameters = parameters.with_covariance(aligned)
             starts.append((parameters, scores))
 
         curve = None
-        if given is None:
+        if chosen_penalty is None:
             workers.stage("cross-validation", 0.05)
             tuning, rows = map(np.sort, np.split(rng.permutation(rows), [len(rows) // 2]))
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
-            given, curve = two_stage_cv(sample.subset(Subsample(tuning)), halved, seed, _control)
+            chosen_penalty, curve = two_stage_cv(
+                sample.subset(Subsample(tuning)), halved, seed, _control
+            )
             starts = [(parameters, scores[rows]) for parameters, scores in starts]
             sample = sample.subset(Subsample(rows))
             codes, weights = sample.take()
@@ -143,7 +153,7 @@ def fit_published(
                 None if responses.weights is None else weights.astype(np.float64),
             )
         workers.stage("final fit", 0.9)
-        mode = best_of(sample, starts, given, _control)
+        mode = best_of(sample, starts, chosen_penalty, _control)
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])
@@ -162,15 +172,15 @@ def fit_published(
             control=_control,
             factors=model.factor_names(n_factors),
             size=sample.size,
-            penalty=given,
+            penalty=chosen_penalty,
             trace=tuple(mode.trace),
             n_iterations=len(mode.trace),
             converged=mode.converged,
             settings={
-                "penalty": "cv" if curve else given,
+                "penalty": "cv" if curve else chosen_penalty,
                 "factor_cov": model.covariance_kind,
                 "n_starts": len(starts),
-                "start": bool(chosen),
+                "start": bool(given_starts),
                 "seed": seed,
                 "weights": responses.weights is not None,
             },
@@ -178,8 +188,11 @@ def fit_published(
     return Fit(Results(record, PostEstimation(record, FittedData(responses, threads))))
 
 
-def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
-    """A random start with the user's values in place of its own."""
+def _with_given_values(drawn: Start, start: Any, responses: Responses) -> Start:
+    """Replace parts of a random start by the user's `loadings`, `intercepts` and `scores`.
+
+    `start` has any of these as keys or as attributes. Their shapes and values are checked.
+    """
     parameters, scores = drawn
     names = ("loadings", "intercepts", "scores")
     values = start
@@ -192,28 +205,33 @@ def _overlaid(drawn: Start, start: Any, responses: Responses) -> Start:
         )
     items = pd.Index(responses.items)
 
-    def table(name: str, default: Floats, labels: pd.Index, needed: Any = True) -> Floats:
+    def given_or_drawn(
+        name: str, random_values: Floats, labels: pd.Index, must_be_finite: Any = True
+    ) -> Floats:
+        """The user's array `name`, ordered by any row `labels`, or else the random values."""
         value = values.get(name)
         if value is None:
-            return default
+            return random_values
         is_labelled = isinstance(value, pd.DataFrame) and value.index.is_unique
         if is_labelled and labels.isin(value.index).all():
             value = value.loc[labels]
         array = np.array(value, dtype=np.float64, order="C")
-        if array.shape != default.shape or (~np.isfinite(array) & needed).any():
+        if array.shape != random_values.shape or (~np.isfinite(array) & must_be_finite).any():
             raise InputError(
-                f"start's {name} must be finite numbers of shape {default.shape}; they have shape "
-                f"{array.shape}. Correct them, or leave them out to have them drawn."
+                f"start's {name} must be finite numbers of shape {random_values.shape}; they have "
+                f"shape {array.shape}. Correct them, or leave them out to have them drawn."
             )
         return np.nan_to_num(array)
 
-    intercepts = table("intercepts", parameters.intercepts, items, parameters.has_intercept)
+    intercepts = given_or_drawn(
+        "intercepts", parameters.intercepts, items, parameters.has_intercept
+    )
     disordered = ~parameters.kinds.are_valid(intercepts)
     if disordered.any():
         raise InputError(
             f"start's intercepts for {listing(items[np.flatnonzero(disordered)])} do not fall "
             "along the row. Put each item's largest intercept first."
         )
-    loadings = table("loadings", parameters.loadings, items)
+    loadings = given_or_drawn("loadings", parameters.loadings, items)
     overlaid = replace(parameters, loadings=loadings, intercepts=intercepts)
-    return overlaid, table("scores", scores, responses.index)
+    return overlaid, given_or_drawn("scores", scores, responses.index)

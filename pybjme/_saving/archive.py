@@ -1,4 +1,9 @@
-"""The container: a zip of one JSON document and the arrays that it names."""
+"""The container of a saved fit: a zip archive of one JSON document and the arrays that it names.
+
+The first member is the document "fit.json". Every other member is one array in NumPy's .npy format,
+and a field of the document refers to it by the member's name. Reading trusts nothing in the file,
+and raises `ValueError` or the error of zipfile or json for damage.
+"""
 
 import io
 import json
@@ -20,13 +25,13 @@ class UnreadableError(Exception):
 
 
 class Writer:
-    """Collects arrays. One that is added twice is stored once."""
+    """Collects arrays and packs them with a document. Equal arrays are stored only once."""
 
     def __init__(self) -> None:
         self._members: dict[bytes, str] = {}
 
     def add(self, name: str, array: Any) -> str:
-        """Store an array, and return the member's name for the document."""
+        """Store an array as `name`.npy, and return that name or that of an earlier equal array."""
         buffer = io.BytesIO()
         np.save(buffer, array, allow_pickle=False)
         return self._members.setdefault(buffer.getvalue(), f"{name}.npy")
@@ -36,7 +41,10 @@ class Writer:
         return {n: self.add(f"{folder}/{n}", a) for n, a in arrays.items() if a is not None}
 
     def finish(self, document: dict[str, Any], version: int = VERSION) -> bytes:
-        """The whole file. It has no clock time and no compression, so its bytes are repeatable."""
+        """Pack the document, headed by the format and its `version`, and all arrays as a zip.
+
+        The file has no clock time and no compression, so its bytes are repeatable.
+        """
         text = json.dumps({"format": FORMAT, "version": version, **document}, allow_nan=False)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
@@ -48,16 +56,22 @@ class Writer:
 
 
 class Reader:
-    """Opens a file's document, and its arrays as they are asked for."""
+    """Reads a file's `document` at once, and its arrays as they are asked for.
+
+    A foreign file, or one of a later format, raises `UnreadableError`. `bytes_left` is how much may
+    still be unpacked, so that a small file cannot claim much memory.
+    """
 
     def __init__(self, file: io.BufferedIOBase) -> None:
         # A cut file has lost the zip's directory, but still begins with its first member's name.
         start = file.read(30 + len(_DOCUMENT))
-        was_ours = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(start[30:])
-        if not was_ours and not zipfile.is_zipfile(file):
+        begins_as_saved_fit = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(
+            start[30:]
+        )
+        if not begins_as_saved_fit and not zipfile.is_zipfile(file):
             raise UnreadableError(_FOREIGN)
         self._archive = zipfile.ZipFile(file)
-        if not was_ours and _DOCUMENT not in self._archive.namelist():
+        if not begins_as_saved_fit and _DOCUMENT not in self._archive.namelist():
             raise UnreadableError(_FOREIGN)
         self.bytes_left = max(ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO * file.seek(0, io.SEEK_END))
         self.document = json.loads(self._read(_DOCUMENT))
@@ -70,17 +84,21 @@ class Reader:
             )
 
     def array(self, name: str, kinds: str = "f", shape: tuple[int | None, ...] = (None,)) -> Any:
-        """An array of one of NumPy's `kinds` and of this shape, in which None is any length."""
+        """Read the member `name` as an array in this machine's byte order, and check its form.
+
+        `kinds` has the allowed letters of `dtype.kind`, and None in `shape` allows any length. Any
+        other type or shape raises `ValueError`.
+        """
         array = _parse_array(self._read(name), name)
-        fits = array.ndim == len(shape) and all(
+        has_shape = array.ndim == len(shape) and all(
             wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
         )
-        if array.dtype.kind not in kinds or not fits:
+        if array.dtype.kind not in kinds or not has_shape:
             raise ValueError(f"{name} has the wrong type or shape")
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def _read(self, name: str) -> bytes:
-        """A member, unless a file of this size cannot hold so much."""
+        """Unpack one member and charge its size to `bytes_left`. Refuse it if that is used up."""
         member = self._archive.getinfo(name)
         # zipfile cannot stop other methods at the declared size.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -100,12 +118,18 @@ class Fields(dict[str, Any]):
         self.reader = reader
 
     def array(self, name: str, *shape: int | None, kinds: str = "f") -> Any:
-        """The array that a field names; see `Reader.array`."""
+        """Read the array whose member the field `name` holds, and check its shape and its type.
+
+        None in `shape` allows any length, and `kinds` has the allowed letters of `dtype.kind`.
+        """
         return self.reader.array(self[name], kinds, shape)
 
 
 def _parse_array(content: bytes, name: str) -> Any:
-    """NumPy would allocate the declared shape before it finds that the data are absent."""
+    """Parse the bytes of a .npy file, after checking that they can hold the declared shape.
+
+    NumPy would allocate that shape before it finds that the data are absent.
+    """
     file, npy = io.BytesIO(content), np.lib.format
     is_first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0

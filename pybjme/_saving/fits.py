@@ -1,4 +1,9 @@
-"""A whole fit, to and from a file."""
+"""A whole fit, to and from a file.
+
+A file holds the codebook, the respondents' labels and a list of *stages*: the fit itself and, if it
+was refined, its joint stage. Each stage has a `Record` of estimates and *figures*, which are the
+results that need the responses, by name. docs/file-format.md describes every field.
+"""
 
 import io
 import zipfile
@@ -37,7 +42,7 @@ _DAMAGE = (
 
 
 def read_file(path: str | PathLike[str]) -> list[Results]:
-    """The stages of a saved fit: its own, and then any joint stage."""
+    """Read a saved fit's stages from a path: the fit itself, and then any joint stage."""
     source = as_path(path)
     try:
         file = source.open("rb")
@@ -48,8 +53,9 @@ def read_file(path: str | PathLike[str]) -> list[Results]:
 
 
 def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
-    """The content of a saved file. The same fit gives the same bytes.
+    """Make the content of a saved file. The same fit gives the same bytes.
 
+    The results that need the responses are first computed, as far as the fit offers them unasked.
     With `for_r`, the results that R gets on request are neither computed nor stored.
     """
     writer, results = Writer(), results_of(fit)
@@ -62,25 +68,30 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         "index": index_to_json(record.index, writer, "index"),
     }
     names = [name for name, row in RESULTS.items() if not (for_r and row.on_request)]
-    figures = _figures(results.post, names)
+    figures = _compute_figures(results.post, names)
     # They depend on the responses alone, so they serve both stages.
     if "polychorics" in figures and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
         document["polychorics"] = writer.add("polychorics", figures["polychorics"])
     stages = [stage_to_json(record, figures, writer)]
     if "joint_stage" in figures:
         joint = results_of(fit.joint)
-        own = _figures(joint.post, ["log_likelihood"])
-        own["factor_choice"] = figures.get("factor_choice", record.factor_choice)
-        stages.append(stage_to_json(joint.record, own, writer))
-    is_whole = record.method != "refined" or "joint_stage" in figures
-    version = max(format_version(record), 1 if is_whole else 2)
+        joint_figures = _compute_figures(joint.post, ["log_likelihood"])
+        joint_figures["factor_choice"] = figures.get("factor_choice", record.factor_choice)
+        stages.append(stage_to_json(joint.record, joint_figures, writer))
+    has_every_stage = record.method != "refined" or "joint_stage" in figures
+    version = max(format_version(record), 1 if has_every_stage else 2)
     return writer.finish(document | {"stages": stages}, version)
 
 
 def format_version(record: Record) -> int:
-    """The oldest format whose readers would not misread this fit."""
+    """The number of the oldest file format whose readers would not misread this fit.
+
+    Format 4 is needed for a structured model of the factors, or for tied slopes on a facet. Format
+    3 is for groups, unused scores, facets, a survey, covariates or other tied slopes. Format 2 is
+    for a key, response styles or items that are not graded. All other fits take format 1.
+    """
     is_graded = set(record.parameters.kinds.types) == {"graded"}
-    is_extended = record.codebook.keys or record.response_styles
+    has_key_or_styles = record.codebook.keys or record.response_styles
     table = record.table
     if table.is_structured or table.shared_labels["loadings"][:, table.having("facet")].any():
         return 4
@@ -88,11 +99,15 @@ def format_version(record: Record) -> int:
         return 3
     if record.survey or record.terms or table.shared_labels["loadings"].any():
         return 3
-    return 1 if is_graded and not is_extended else 2
+    return 1 if is_graded and not has_key_or_styles else 2
 
 
-def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
-    """The figures that need the responses. Data that have since gone must not cost the fit."""
+def _compute_figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
+    """Get, by name, those of the results `names` that are known or can be computed unasked.
+
+    One that fails, as when the data's file has since gone, is left out with a warning, so that the
+    fit can still be saved.
+    """
     figures = {}
     for name in filter(post.offers, names):
         try:
@@ -104,9 +119,12 @@ def _figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
 
 
 def read(file: io.BufferedIOBase, name: str) -> list[Results]:
-    """As `read_file`, from an open file that errors call `name`."""
+    """Read a saved fit's stages from an open file: the fit itself, and then any joint stage.
+
+    A foreign, damaged or too new file raises an `InputError`, which calls the file `name`.
+    """
     try:
-        return _assemble(Reader(file))
+        return _read_stages(Reader(file))
     except UnreadableError as error:
         raise InputError(f"{name} {error}") from None
     except _DAMAGE as error:
@@ -115,19 +133,26 @@ def read(file: io.BufferedIOBase, name: str) -> list[Results]:
         ) from error
 
 
-def _assemble(reader: Reader) -> list[Results]:
+def _read_stages(reader: Reader) -> list[Results]:
+    """Build the results of every stage in the file, in the file's order.
+
+    They are read from the last to the first, as each stage keeps the next as its "joint_stage".
+    Fits from before release 0.4 are brought up to date on the way.
+    """
     document = reader.document
     if len(document["stages"]) > MAX_SAVED_STAGES or len(document["items"]) > MAX_ITEMS:
         raise ValueError("it lists more stages or items than any fit has")
-    codebook = _codebook(document)
+    codebook = _read_codebook(document)
     is_older = "has_answer_scales" not in document
     if is_older:
         codebook = with_their_scales(codebook)
     index = index_from_json(document["index"], reader)
-    shared = {}
+    shared_figures = {}
     if "polychorics" in document:
         n_items = len(codebook.items)
-        shared["polychorics"] = reader.array(document["polychorics"], "f", (n_items, n_items))
+        shared_figures["polychorics"] = reader.array(
+            document["polychorics"], "f", (n_items, n_items)
+        )
     stages: list[Results] = []
     for saved in reversed(document["stages"]):
         record, figures = stage_from_json(Fields(saved, reader), codebook, index)
@@ -135,14 +160,20 @@ def _assemble(reader: Reader) -> list[Results]:
             record, figures = migrated(record, figures)
         if stages:
             figures["joint_stage"] = stages[0].record
-        stages.insert(0, Results(record, PostEstimation(record, FittedData(), shared | figures)))
+        stages.insert(
+            0, Results(record, PostEstimation(record, FittedData(), shared_figures | figures))
+        )
     if not stages:
         raise ValueError("it has no estimates")
     return stages
 
 
-def _codebook(document: dict[str, Any]) -> Codebook:
-    """The codebook with its names' own types, where its JSON has only the text of a date."""
+def _read_codebook(document: dict[str, Any]) -> Codebook:
+    """Read the codebook, and give the items' names and the id column their original types.
+
+    The codebook's JSON has only the text of a name such as a date. The document has the names
+    again, as typed labels.
+    """
     plain = Codebook.from_json(document["codebook"])
     names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
     by_item: dict[str, Any] = {

@@ -38,7 +38,11 @@ _FROM_JSON = {name: decode for name, _, _, decode in _TAGGED}
 
 
 def label_to_json(label: Any) -> Any:
-    """One label as strict JSON."""
+    """Encode one label, such as an item's name or a respondent's id, as strict JSON.
+
+    None, text, integers and finite floats stay as they are, and a tuple becomes a list. A type in
+    `_TAGGED` becomes {"type": its tag, "value": ...}. Any other becomes its text, with a warning.
+    """
     if isinstance(label, np.datetime64 | np.timedelta64):
         label = pd.Index([label])[0]
     elif isinstance(label, np.generic):
@@ -61,19 +65,25 @@ def label_to_json(label: Any) -> Any:
 
 
 def label_from_json(saved: Any) -> Any:
-    """The inverse of `label_to_json`."""
+    """Decode one label: a list becomes a tuple, and {"type", "value"} an object of that type."""
     if isinstance(saved, list):
         return tuple(map(label_from_json, saved))
     return _FROM_JSON[saved["type"]](saved["value"]) if isinstance(saved, dict) else saved
 
 
 def index_to_json(index: Any, writer: Writer, place: str) -> dict[str, Any]:
-    """An index, with its arrays stored under names that begin with `place`."""
+    """Encode a pandas index as a dict with its "kind", its "names" and the fields of that kind.
+
+    Its arrays go to the `writer`, under names that begin with `place`.
+    """
     saved: dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         saved = {"kind": "range", "range": [index.start, index.stop, index.step]}
     elif isinstance(index, pd.MultiIndex):
-        levels = [index_to_json(x, writer, f"{place}_level{n}") for n, x in enumerate(index.levels)]
+        levels = [
+            index_to_json(level, writer, f"{place}_level{n}")
+            for n, level in enumerate(index.levels)
+        ]
         codes = writer.add(place, np.array(index.codes))
         saved = {"kind": "multi", "levels": levels, "codes": codes}
     elif isinstance(index, pd.CategoricalIndex):
@@ -94,7 +104,7 @@ def index_to_json(index: Any, writer: Writer, place: str) -> dict[str, Any]:
 
 
 def index_from_json(saved: dict[str, Any], reader: Reader) -> pd.Index:
-    """The inverse of `index_to_json`."""
+    """Rebuild a pandas index from the fields of its saved "kind", with its arrays from `reader`."""
     index: Any
     match saved["kind"]:
         case "range":
@@ -110,17 +120,25 @@ def index_from_json(saved: dict[str, Any], reader: Reader) -> pd.Index:
             codes = reader.array(saved["codes"], "i")
             index = pd.Index(pd.Categorical.from_codes(codes, categories, saved["ordered"]))
         case "time":
-            index = _times(reader.array(saved["values"], "Mm"), saved["zone"], saved["frequency"])
+            index = _time_index(
+                reader.array(saved["values"], "Mm"), saved["zone"], saved["frequency"]
+            )
         case "numbers":
             index = pd.Index(reader.array(saved["values"], "biuf"))
         case "labels":
-            index = _labels([label_from_json(label) for label in saved["values"]], saved["dtype"])
+            index = _index_of_labels(
+                [label_from_json(label) for label in saved["values"]], saved["dtype"]
+            )
         case other:
             raise ValueError(f"{other!r} is no kind of index")
     return index.set_names([label_from_json(name) for name in saved["names"]])
 
 
-def _times(values: Any, zone: str | None, frequency: str | None) -> Any:
+def _time_index(values: Any, zone: str | None, frequency: str | None) -> Any:
+    """Make an index of times or durations, and restore its time zone and frequency if possible.
+
+    With a `zone`, the `values` are in UTC.
+    """
     index: Any = pd.Index(values)
     # The instants are right even where this machine or this pandas does not know the names.
     if zone is not None:
@@ -132,7 +150,8 @@ def _times(values: Any, zone: str | None, frequency: str | None) -> Any:
     return index
 
 
-def _labels(values: list[Any], dtype: str) -> pd.Index:
+def _index_of_labels(values: list[Any], dtype: str) -> pd.Index:
+    """Make an index of the pandas type named `dtype` or, if that fails, of Python objects."""
     if dtype == "str":
         return pd.Index(values)  # pandas 2 has no such type, and would turn NaN into "nan"
     index = pd.Index(values, dtype=object, tupleize_cols=False)

@@ -1,4 +1,12 @@
-"""The model of a stage with its standard errors, to and from the fields of the document."""
+"""The model of a stage with its standard errors, to and from the fields of the document.
+
+docs/file-format.md describes the fields. One for an array holds the name of a member of the
+archive. `arrays(field=values, ...)` stores the values that are not None, and returns such fields.
+`saved.array(field, *shape)` reads one, and raises `ValueError` if it has another shape.
+
+The factors stand in this order: the *traits*, which users see and which include any general factor;
+any acquiescence; and any facets. All but the facets are *dense*.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +28,12 @@ from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
 from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json, label_to_json
-from pybjme._saving.older_tables import OF_GROUPS, of_groups, older_order, older_table
+from pybjme._saving.older_tables import (
+    GROUP_FIELDS,
+    older_table,
+    read_group_blocks,
+    saved_parameter_order,
+)
 from pybjme._saving.surveys import (
     covariates_from_json,
     covariates_to_json,
@@ -30,7 +43,7 @@ from pybjme._saving.surveys import (
 )
 from pybjme._saving.table import table_from_json, table_to_json
 
-_WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
+_PRIOR_WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used
 
 
 def model_to_json(
@@ -91,8 +104,8 @@ def model_to_json(
             group_sizes=sizes,
             equal_means=equal_means,
             unlinked=unlinked,
-            **{field: blocks[name] for name, field in OF_GROUPS.items()},
-            **{f"{f}_statuses": statuses[n].astype(np.int8) for n, f in OF_GROUPS.items()},
+            **{field: blocks[name] for name, field in GROUP_FIELDS.items()},
+            **{f"{f}_statuses": statuses[n].astype(np.int8) for n, f in GROUP_FIELDS.items()},
         )
     saved |= survey_to_json(record.survey, arrays) | covariates_to_json(record, arrays)
     if found is not None:
@@ -175,7 +188,9 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         # Release 0.1 always turned the factors by a penalty, and took the floor as given.
         given = {"orientation": "penalty", "min_loading": rest["settings"].get("min_loading", 0)}
         selection = saved.get("selection", given)
-        weight = selection.get("prior_weight", _WEIGHT_IN_0_2 * selection.get("is_anchored", 0))
+        weight = selection.get(
+            "prior_weight", _PRIOR_WEIGHT_IN_0_2 * selection.get("is_anchored", 0)
+        )
         table = replace(
             table, min_loading=float(selection["min_loading"]), prior_weight=float(weight)
         )
@@ -183,7 +198,7 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **rest: A
         rest |= {"model_error": float(selection.get("model_error", 0))}
         if rest["orientation"] not in get_args(Orientation):
             raise ValueError(f"{rest['orientation']!r} is no orientation")
-    _check(parameters)
+    _check_parameters(parameters)
     return Record(codebook=codebook, parameters=parameters, table=table, scores=scores, **rest)
 
 
@@ -204,7 +219,7 @@ def _groups_from_json(saved: Fields, parameters: Parameters, n: int) -> tuple[Pa
     )
     figures = saved.array("group_sizes", g), saved.array("equal_means", g, k)
     grouping = Grouping(groups, *figures, unlinked, bool(saved.get("groups_are_from_0_2", True)))
-    return parameters.with_blocks(of_groups(saved, parameters.blocks, "")), grouping
+    return parameters.with_blocks(read_group_blocks(saved, parameters.blocks, "")), grouping
 
 
 def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
@@ -216,12 +231,14 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
             correlations[lower] = correlations.T[lower] = saved.array(
                 "parameters_correlations", n * (n + 1) // 2
             )
-        order = older_order(saved, record.parameters, record.table)
+        order = saved_parameter_order(saved, record.parameters, record.table)
         correlations = None if correlations is None else correlations[np.ix_(order, order)]
         found = Uncertainty.of(
             saved.array("parameters_se", n)[order], record.numbering, correlations
         )
-        found = found._replace(derived=_derived_from_json(saved, record), route=_route(saved))
+        found = found._replace(
+            derived=_derived_from_json(saved, record), route=_route_from_json(saved)
+        )
         effects = float(saved.get("design_effects", np.nan))
         return found._replace(design_effects=effects, is_whole="lacks_errors" not in saved)
     if "loadings_se" not in saved:
@@ -230,35 +247,40 @@ def errors_from_json(saved: Fields, record: Record) -> Uncertainty | None:
     n_items, k = record.parameters.traits.loadings.shape
     errors["loadings"][:, :k] = saved.array("loadings_se", n_items, k)
     errors["intercepts"] = saved.array("intercepts_se", *errors["intercepts"].shape)
-    errors |= of_groups(saved, errors, "_se") if "dif_se" in saved else {}
+    errors |= read_group_blocks(saved, errors, "_se") if "dif_se" in saved else {}
     return Uncertainty(errors, is_whole=False)
 
 
 def _derived_from_json(saved: Fields, record: Record) -> dict[str, Floats]:
+    """Read, by name, the standard errors of the figures that are functions of the parameters.
+
+    These are the factors' implied "covariances" and "correlations", the "dif" of parameters that a
+    model gives by group, and what it has "defined" with :=. Each may be absent.
+    """
     parameters, named = record.parameters, record.table.named
     if "covariances_se" in saved:  # release 0.3 had these for its paths
         errors = saved.array("covariances_se", *parameters.covariances.shape)
         k, table = parameters.n_factors, record.table
         is_implied = (table.is_related & ~np.eye(table.n_variables, dtype=bool))[:k, :k]
-        is_open = is_implied | (record.numbering["covariances"][:, :k, :k] >= 0)
-        return {"covariances": np.where(is_open, errors, 0)}
+        has_error = is_implied | (record.numbering["covariances"][:, :k, :k] >= 0)
+        return {"covariances": np.where(has_error, errors, 0)}
     shapes = {
         "covariances": parameters.covariances.shape,
         "correlations": parameters.covariance.shape,
         "dif": parameters.dif.shape,
         "defined": (len(named.definitions) if named else 0,),
     }
-    own = Fields(saved.get("derived_se", {}), saved.reader)
-    return {name: own.array(name, *shape) for name, shape in shapes.items() if name in own}
+    derived = Fields(saved.get("derived_se", {}), saved.reader)
+    return {name: derived.array(name, *shape) for name, shape in shapes.items() if name in derived}
 
 
-def _route(saved: Fields) -> Route | None:
+def _route_from_json(saved: Fields) -> Route | None:
     if (own := saved.get("errors_route")) is None or own["information"] not in get_args(Estimator):
         return None
     return Route(own["information"], bool(own["is_subsample"]), bool(own["is_sandwich"]))
 
 
-def _check(parameters: Parameters) -> None:
+def _check_parameters(parameters: Parameters) -> None:
     blocks = parameters.blocks | {"intercepts": parameters.intercepts[parameters.has_intercept]}
     if not parameters.n_factors or not all(np.isfinite(v).all() for v in blocks.values()):
         raise ValueError("the factors are absent, or an estimate is not finite")

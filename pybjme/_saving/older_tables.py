@@ -1,4 +1,12 @@
-"""The parameter table of a fit from before release 0.4, which saved only what it follows from."""
+"""The parameter table of a fit from before release 0.4, which saved only what it follows from.
+
+The table gives every parameter a status (FIXED, FREE, penalised or TIED), a value and a label, as
+one array for each block of parameters. `saved` is a stage's part of the file, and
+`saved.array(field, *shape)` reads an array and checks its shape. Format 2 is told from format 3 by
+its lack of the field "unlinked". In format 3, *paths* are the estimated second-order loadings and
+correlations of a model that has a structure among its factors. G is the number of groups, and V
+that of the variables: all factors with items, and then the second-order factors.
+"""
 
 from dataclasses import replace
 
@@ -16,7 +24,7 @@ from pybjme._saving.archive import Fields
 from pybjme._saving.labels import label_from_json
 
 # The fields of the blocks that differ among groups. Format 2 has the first three.
-OF_GROUPS = {
+GROUP_FIELDS = {
     "means": "group_means",
     "covariances": "group_covariances",
     "dif": "dif",
@@ -24,33 +32,44 @@ OF_GROUPS = {
 }
 
 
-def of_groups(saved: Fields, defaults: Blocks, suffix: str) -> Blocks:
-    """The groups' blocks with the saved values in place of the `defaults`."""
-    blocks = {name: defaults[name].copy() for name in OF_GROUPS}
-    views = dict(blocks)
+def read_group_blocks(saved: Fields, defaults: Blocks, suffix: str) -> Blocks:
+    """Read the four blocks of `GROUP_FIELDS`, each from its field with `suffix` added to the name.
+
+    The suffix is "" for the estimates, "_se" or "_statuses". `defaults` gives the shapes, and the
+    values that format 2 lacks: the careless shares, and the effects on single intercepts.
+    """
+    blocks = {name: defaults[name].copy() for name in GROUP_FIELDS}
+    saved_parts = dict(blocks)
     if "unlinked" not in saved:
-        views["dif"] = blocks["dif"][:, :, : blocks["means"].shape[1] + 1]
-        del views["shares"]
-    for name, view in views.items():
-        view[:] = saved.array(OF_GROUPS[name] + suffix, *view.shape, kinds="fi")
+        saved_parts["dif"] = blocks["dif"][:, :, : blocks["means"].shape[1] + 1]
+        del saved_parts["shares"]
+    for name, part in saved_parts.items():
+        part[:] = saved.array(GROUP_FIELDS[name] + suffix, *part.shape, kinds="fi")
     return blocks
 
 
 def older_table(saved: Fields, parameters: Parameters) -> tuple[Parameters, ParameterTable]:
-    """The table, and the parameters with any paths as a structured model of the factors."""
-    (n_items, k), settings = parameters.traits.loadings.shape, saved["settings"]
+    """Rebuild the parameter table of a stage that saved none, from its estimates and settings.
+
+    A slope that was not penalised is free if its estimate is non-zero, and otherwise fixed. Ties,
+    styles, facets, groups and covariates are added as the fields show them. Returns the parameters,
+    which gain a structured model of the factors if the stage has paths, and the table.
+    """
+    (n_items, n_traits), settings = parameters.traits.loadings.shape, saved["settings"]
     # Release 0.1 did not keep a pattern.
     penalised = not settings.get("pattern")
     if "penalised" in saved:
-        penalised = saved.array("penalised", n_items, k, kinds="b")
+        penalised = saved.array("penalised", n_items, n_traits, kinds="b")
     pattern, fixed = np.where(penalised, np.nan, parameters.traits.loadings != 0), None
     if saved["covariance_is_fixed"]:
-        deviations = np.sqrt(parameters.covariance.diagonal()[:k])
-        left = as_correlations(parameters.conditional.covariances[0, :k, :k]).round(9)
-        fixed = left * np.outer(deviations, deviations)
-        np.fill_diagonal(fixed, parameters.covariance.diagonal()[:k])
+        deviations = np.sqrt(parameters.covariance.diagonal()[:n_traits])
+        residual_correlations = as_correlations(
+            parameters.conditional.covariances[0, :n_traits, :n_traits]
+        ).round(9)
+        fixed = residual_correlations * np.outer(deviations, deviations)
+        np.fill_diagonal(fixed, parameters.covariance.diagonal()[:n_traits])
     table = ParameterTable.from_pattern(parameters.kinds, pattern, fixed)
-    table = replace(table, roles=parameters.roles[:k])
+    table = replace(table, roles=parameters.roles[:n_traits])
     if "keys" in saved:
         table = _with_ties(saved, table)
     if "style" in parameters.roles:
@@ -71,9 +90,10 @@ def older_table(saved: Fields, parameters: Parameters) -> tuple[Parameters, Para
 
 
 def _with_ties(saved: Fields, table: ParameterTable) -> ParameterTable:
+    """Add a named model's saved keys, second-order names and slopes' labels to the table."""
     traits = table.having("trait")
     keys, ties = (
-        saved.array(n, len(table.pattern), len(traits), kinds="i") for n in ("keys", "ties")
+        saved.array(field, len(table.pattern), len(traits), kinds="i") for field in ("keys", "ties")
     )
     labels = tuple(Label(str(name)) for name in saved["tie_labels"])
     if not 0 <= ties.min() <= ties.max() <= len(labels):
@@ -85,11 +105,15 @@ def _with_ties(saved: Fields, table: ParameterTable) -> ParameterTable:
 
 
 def _in_groups(saved: Fields, table: ParameterTable, n_groups: int) -> ParameterTable:
+    """Extend a table of one group to `n_groups`, with the saved statuses of the groups' blocks.
+
+    Format 2 saved no statuses, and gets those that its option `dif` implied.
+    """
     table = table.in_groups(
         n_groups, np.full(len(table.pattern), bool(saved["settings"].get("dif")))
     )
     if "unlinked" in saved:
-        return table.with_statuses(**of_groups(saved, table.statuses, "_statuses"))
+        return table.with_statuses(**read_group_blocks(saved, table.statuses, "_statuses"))
     # In format 2 no single intercept differs, and all groups have the same careless shares.
     is_in_use = np.arange(table.statuses["dif"].shape[2]) <= table.n_factors
     shares = np.full(table.statuses["shares"].shape, TIED)
@@ -97,19 +121,22 @@ def _in_groups(saved: Fields, table: ParameterTable, n_groups: int) -> Parameter
 
 
 def _path_numbers(saved: Fields, table: ParameterTable) -> Blocks:
-    """Each group's own number for the entries that are paths, in the blocks' shapes, or −1.
+    """Number the paths in the blocks "second_order" and "covariances", each of shape (G, V, V).
 
-    Those releases had one array for the traits' second-order loadings and one for the covariances.
+    Entries that are no path get −1. The file numbers one group's Q paths, among the traits and the
+    second-order factors alone. Path q of group g gets the number g Q + q.
     """
     places = np.r_[table.having("trait"), table.n_factors : table.n_variables]
     numbers = saved.array("path_numbers", 2, len(places), len(places), kinds="i").astype(np.intp)
     if not -1 <= numbers.min() <= numbers.max() < len(places) ** 2:
         raise ValueError("the paths are impossible")
-    firsts = (numbers.max() + 1) * np.arange(table.n_groups)[:, None, None]
+    group_offsets = (numbers.max() + 1) * np.arange(table.n_groups)[:, None, None]
     blocks = {}
-    for name, own in zip(("second_order", "covariances"), numbers, strict=True):
+    for name, saved_numbers in zip(("second_order", "covariances"), numbers, strict=True):
         blocks[name] = np.full(table.statuses[name].shape, -1)
-        blocks[name][:, places[:, None], places] = np.where(own >= 0, firsts + own, -1)
+        blocks[name][:, places[:, None], places] = np.where(
+            saved_numbers >= 0, group_offsets + saved_numbers, -1
+        )
     return blocks
 
 
@@ -142,16 +169,23 @@ def _with_paths(
     return replace(parameters, factors=factors), replace(table, named=named, is_structured=True)
 
 
-def older_order(saved: Fields, parameters: Parameters, table: ParameterTable) -> NDArray[np.intp]:
-    """Where each parameter stood in the saved vector, which had any paths at its end."""
+def saved_parameter_order(
+    saved: Fields, parameters: Parameters, table: ParameterTable
+) -> NDArray[np.intp]:
+    """For each estimated parameter in the present order, its position in the file's vectors.
+
+    The two orders differ only for a stage of release 0.3 with paths, which put those last.
+    """
     numbering = numbering_of(table, parameters)
     if "table" in saved or "second_order" not in saved:
         return np.arange(count_parameters(numbering))
     paths = _path_numbers(saved, table)
-    others = {name: table.statuses[name] * (own < 0) for name, own in paths.items()}
-    old = numbering_of(table.with_statuses(**others), parameters)
-    old |= {
-        name: np.where(own >= 0, count_parameters(old) + own, old[name])
-        for name, own in paths.items()
+    statuses_without_paths = {
+        name: table.statuses[name] * (numbers < 0) for name, numbers in paths.items()
     }
-    return to_vector(old, numbering).astype(np.intp)
+    old_numbering = numbering_of(table.with_statuses(**statuses_without_paths), parameters)
+    old_numbering |= {
+        name: np.where(numbers >= 0, count_parameters(old_numbering) + numbers, old_numbering[name])
+        for name, numbers in paths.items()
+    }
+    return to_vector(old_numbering, numbering).astype(np.intp)

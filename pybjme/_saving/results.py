@@ -1,4 +1,9 @@
-"""The results that need the responses, to and from the fields of a stage. Each is optional."""
+"""The results that need the responses, to and from the fields of a stage. Each is optional.
+
+In memory they are the *figures*, a dict by the results' names. In the file, a result whose row in
+`RESULTS` lists its `saved` arrays stands under the field "results". The older results have fields
+of their own. Shapes use N respondents, J items and K factors.
+"""
 
 from typing import Any
 
@@ -36,37 +41,52 @@ def results_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict
     return saved | writer.add_all(stage, **arrays)
 
 
-def results_from_json(saved: Fields, n: int, j: int, k: int) -> dict[str, Any]:
-    """The figures of a stage with n respondents, j items and k factors."""
+def results_from_json(
+    saved: Fields, n_respondents: int, n_items: int, n_factors: int
+) -> dict[str, Any]:
+    """Read those figures that a stage has saved, by name, and check their shapes."""
     figures: dict[str, Any] = {
-        name: _by_name(Fields(parts, saved.reader), RESULTS[name].saved, {"N": n, "J": j, "K": k})
+        name: _read_result(
+            Fields(parts, saved.reader),
+            RESULTS[name].saved,
+            {"N": n_respondents, "J": n_items, "K": n_factors},
+        )
         for name, parts in saved.get("results", {}).items()
         if name in RESULTS and RESULTS[name].saved  # a later release may have saved others
     }
     if "log_likelihood" in saved:
-        both = (saved["log_likelihood"], saved.get("log_likelihood_se", np.nan))
-        figures["log_likelihood"] = LogLikelihood(*(float(label_from_json(x)) for x in both))
+        value_and_error = (saved["log_likelihood"], saved.get("log_likelihood_se", np.nan))
+        figures["log_likelihood"] = LogLikelihood(
+            *(float(label_from_json(x)) for x in value_and_error)
+        )
     if "fit_indices" in saved:
         fields = [*saved.array("fit_indices", 5).tolist(), str(saved["fit_indices_obstacle"])]
         fields.append(tuple(map(int, saved.get("fit_indices_left_out", ()))))
         figures["fit_indices"] = ModelTest._make(fields)
     if "item_fit" in saved:
-        groups = saved.array("item_fit_groups", j, None, 5)
-        figures["item_fit"] = ItemFit(saved.array("item_fit", j, 4), groups)
+        groups = saved.array("item_fit_groups", n_items, None, 5)
+        figures["item_fit"] = ItemFit(saved.array("item_fit", n_items, 4), groups)
     if "person_fit" in saved:
-        figures["person_fit"] = saved.array("person_fit", n, 2)
+        figures["person_fit"] = saved.array("person_fit", n_respondents, 2)
     if "local_dependence" in saved:
         figures["local_dependence"] = pairs = saved.array("local_dependence", None, 7)
-        if not np.isin(pairs[:, :2], np.arange(j)).all():
+        if not np.isin(pairs[:, :2], np.arange(n_items)).all():
             raise ValueError("a pair names an item that does not exist")
     if "stability" in saved:
-        tables, congruences = saved.array("stability", 5, j, k), saved.array("congruences", None, k)
+        tables, congruences = (
+            saved.array("stability", 5, n_items, n_factors),
+            saved.array("congruences", None, n_factors),
+        )
         figures["stability"] = Resamples(tables, congruences, int(saved["stability_seed"]))
     return figures
 
 
-def _by_name(parts: Fields, shapes: Any, lengths: dict[Any, int]) -> dict[str, Any]:
-    """The arrays of one result. A letter that `lengths` lacks gets the length that it first has."""
+def _read_result(parts: Fields, shapes: Any, lengths: dict[Any, int]) -> dict[str, Any]:
+    """Read the named arrays of one result, and check them against their `shapes`.
+
+    An axis of a shape is a number, or a letter whose length is in `lengths`. A letter that is not
+    there is added with the length that it first has, and must then keep it.
+    """
     arrays = {}
     for name, shape in shapes.items():
         arrays[name] = parts.array(name, *[None] * len(shape), kinds="biufU")

@@ -1,4 +1,9 @@
-"""One stage of a fit, to and from its part of the document."""
+"""One stage of a fit, to and from its part of the document.
+
+A stage is the refined fit or the joint mode. It has a `Record` of estimates, and *figures*: the
+results that need the responses, by name. A field for an array holds the name of a member of the
+archive. λ is the penalty of the joint stage, and its curve is that of the cross-validation.
+"""
 
 from dataclasses import asdict
 from functools import partial
@@ -21,8 +26,16 @@ from pybjme._wording import Message
 
 
 def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> dict[str, Any]:
-    """All of a record but its codebook and index, with the costly `figures` that it has."""
-    arrays, scores, k = partial(writer.add_all, record.method), record.scores, len(record.factors)
+    """Store a stage's arrays in a folder named after its method, and return its fields.
+
+    They hold the `figures`, and all of the record but its codebook and index, which the stages
+    share.
+    """
+    arrays, scores, n_factors = (
+        partial(writer.add_all, record.method),
+        record.scores,
+        len(record.factors),
+    )
     # Readers of format 1 look for λ and its curve in every stage.
     tuned = figures.get("joint_stage", record)
     curve, choice = tuned.curve, figures.get("factor_choice", record.factor_choice)
@@ -31,8 +44,8 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         "factors": [label_to_json(name) for name in record.factors],
         **model_to_json(record, figures.get("standard_errors"), arrays),
         **arrays(
-            scores=scores.means[:, :k],
-            scores_se=scores.errors[:, :k],
+            scores=scores.means[:, :n_factors],
+            scores_se=scores.errors[:, :n_factors],
             answered=scores.answered,
             reliability=record.reliability,
             trace=np.array(record.trace, np.float64),
@@ -54,11 +67,14 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     if choice is not None:
         place = f"{record.method}/factor_choice"
         index = index_to_json(choice.index, writer, place)
-        columns = [index_to_json(pd.Index(choice[c]), writer, f"{place}_{c}") for c in choice]
+        columns = [
+            index_to_json(pd.Index(choice[column]), writer, f"{place}_{column}")
+            for column in choice
+        ]
         saved["factor_choice"] = {"index": index, "columns": columns}
     saved["levels"] = [
-        writer.add_all(f"{record.method}/level_{own.n_factors}", **asdict(own))
-        for own in record.levels
+        writer.add_all(f"{record.method}/level_{level.n_factors}", **asdict(level))
+        for level in record.levels
     ]
     return saved | results_to_json(figures, writer, record.method)
 
@@ -66,17 +82,19 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
 def stage_from_json(
     saved: Fields, codebook: Codebook, index: pd.Index
 ) -> tuple[Record, dict[str, Any]]:
-    """The record and its figures. Every shape is checked, because the kernels check none."""
+    """Read a stage's record and its figures. Every shape is checked, as the kernels check none."""
     if saved["method"] not in get_args(Method):
         raise ValueError(f"{saved['method']!r} is no method")
     factors = tuple(map(label_from_json, saved["factors"]))
-    n, j, k = len(index), len(codebook.items), len(factors)
+    n_respondents, n_items, n_factors = len(index), len(codebook.items), len(factors)
     curve, is_refined = None, saved["method"] == "refined"
     if "cv_penalties" in saved and not is_refined:
         penalties = saved.array("cv_penalties", None)
         errors = saved.array("cv_errors", len(penalties), None)
-        curve = ValidationCurve(penalties, errors, saved.array("cv_path", len(penalties), j, k))
-    choice, answered = saved.get("factor_choice"), saved.array("answered", n, kinds="b")
+        curve = ValidationCurve(
+            penalties, errors, saved.array("cv_path", len(penalties), n_items, n_factors)
+        )
+    choice, answered = saved.get("factor_choice"), saved.array("answered", n_respondents, kinds="b")
     record = model_from_json(
         saved,
         codebook,
@@ -84,32 +102,42 @@ def stage_from_json(
         factors=factors,
         control=Control.from_json(saved.get("control", {})),
         index=index,
-        scores=Scores(saved.array("scores", n, k), saved.array("scores_se", n, k), answered),
-        reliability=saved.array("reliability", k),
+        scores=Scores(
+            saved.array("scores", n_respondents, n_factors),
+            saved.array("scores_se", n_respondents, n_factors),
+            answered,
+        ),
+        reliability=saved.array("reliability", n_factors),
         size=float(saved["size"]),
         penalty=None if is_refined else float(saved["penalty"]),
         curve=curve,
         trace=tuple(saved.array("trace", None).tolist()),
         n_iterations=int(saved["n_iterations"]),
         converged=bool(saved["converged"]),
-        factor_units=saved.array("factor_units", k) if "factor_units" in saved else None,
+        factor_units=saved.array("factor_units", n_factors) if "factor_units" in saved else None,
         factor_choice=None if choice is None else _table_from_json(choice, saved.reader),
-        levels=tuple(_level(Fields(own, saved.reader), j) for own in saved.get("levels", ())),
+        levels=tuple(
+            _level_from_json(Fields(level, saved.reader), n_items)
+            for level in saved.get("levels", ())
+        ),
         settings=dict(saved["settings"]),
         notes=tuple(map(Message.from_json, saved.get("notes_pieces", saved["notes"]))),
         warnings=tuple(map(Message.from_json, saved.get("warnings_pieces", saved["warnings"]))),
     )
-    figures = results_from_json(saved, n, j, k)
+    figures = results_from_json(saved, n_respondents, n_items, n_factors)
     if (standard_errors := errors_from_json(saved, record)) is not None:
         figures["standard_errors"] = standard_errors
     return record, figures
 
 
-def _level(saved: Fields, n_items: int) -> Solution:
+def _level_from_json(saved: Fields, n_items: int) -> Solution:
     loadings = saved.array("loadings", n_items, None)
     return Solution(loadings, saved.array("correlations", *2 * [loadings.shape[1]]))
 
 
 def _table_from_json(saved: dict[str, Any], reader: Reader) -> pd.DataFrame:
+    """Rebuild a DataFrame that was saved as its index and one named index for each column."""
     columns = [index_from_json(column, reader) for column in saved["columns"]]
-    return pd.DataFrame({c.name: c for c in columns}, index_from_json(saved["index"], reader))
+    return pd.DataFrame(
+        {column.name: column for column in columns}, index_from_json(saved["index"], reader)
+    )

@@ -1,4 +1,9 @@
-"""A survey's design and a fit's covariates, to and from the fields of a stage."""
+"""A survey's design and a fit's covariates, to and from the fields of a stage.
+
+`arrays(field=values, ...)` stores the values that are not None in the archive, and returns the
+fields that name them. `saved.array(field, *shape)` reads one, and checks its shape. The *terms* are
+the columns of the covariates' design matrix, followed by any outcomes.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -21,14 +26,19 @@ Arrays = Callable[..., dict[str, str]]
 
 
 def survey_to_json(survey: Survey | None, arrays: Arrays) -> dict[str, Any]:
-    """Each respondent's weight, cluster and stratum, under the options' names."""
+    """Make the fields of each respondent's weight, cluster and stratum, under the options' names.
+
+    The strata of any clusters that lost all their respondents are saved too.
+    """
     return {} if survey is None else arrays(**survey.given, emptied_clusters=survey.emptied)
 
 
-def survey_from_json(saved: Fields, n: int) -> Survey | None:
-    """That of n respondents, if the fit has one."""
+def survey_from_json(saved: Fields, n_respondents: int) -> Survey | None:
+    """Read the respondents' sampling weights, clusters and strata; None if the fit has none."""
     kinds = {name: "f" if name == "sampling_weights" else "i" for name in DESIGN if name in saved}
-    given: Any = {name: saved.array(name, n, kinds=kind) for name, kind in kinds.items()}
+    given: Any = {
+        name: saved.array(name, n_respondents, kinds=kind) for name, kind in kinds.items()
+    }
     if not all((values >= 0).all() for values in given.values()):
         raise ValueError("the survey's design is impossible")
     if given and "emptied_clusters" in saved:
@@ -39,16 +49,22 @@ def survey_from_json(saved: Fields, n: int) -> Survey | None:
 
 
 def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:
-    """What scoring needs. No respondent's covariates are among it."""
+    """Make the fields that are needed to score new respondents with covariates; none without any.
+
+    They hold the formula with its codings, each group's moments of the terms, and the effects
+    unless the parameter table has them. No respondent's covariates are among them.
+    """
     terms, parameters = record.terms, record.parameters
     if terms is None or parameters.observed is None:
         return {}
     columns = {
-        name: label_to_json((own.levels, own.codes, own.missing.codes, own.missing.ranges))
-        for name, own in terms.codings.items()
+        name: label_to_json(
+            (coding.levels, coding.codes, coding.missing.codes, coding.missing.ranges)
+        )
+        for name, coding in terms.codings.items()
     }
     document: dict[str, Any] = {"formula": terms.formula, "columns": columns, "terms": terms.names}
-    document |= {"state": _plain(terms.state), "outcomes": terms.outcomes}
+    document |= {"state": _state_to_json(terms.state), "outcomes": terms.outcomes}
     saved = {"covariates": document, "outcome_log_likelihood": record.outcome_log_likelihood}
     saved |= arrays(
         covariates_kept=terms.kept,
@@ -87,7 +103,7 @@ def covariates_from_json(
     factors = FactorModel.saturated(
         parameters.prior.means, parameters.covariances, effects, observed
     )
-    state = _state(document["state"])
+    state = _state_from_json(document["state"])
     terms = CovariateTerms(str(document["formula"]), codings, names, state, kept, outcomes=outcomes)
     return replace(parameters, factors=factors), terms
 
@@ -95,11 +111,16 @@ def covariates_from_json(
 def with_asked_effects(
     saved: Fields, terms: CovariateTerms, table: ParameterTable
 ) -> CovariateTerms:
-    """With `is_asked`, in which release 0.3 had no columns for second-order factors."""
+    """Give the terms `is_asked`, the mask of the effects that a model names, by term and variable.
+
+    Release 0.3 saved no columns for second-order factors, so those are False. If no mask was saved,
+    a model with second-order factors or outcomes asks for all effects on the first-order factors,
+    and any other model gets no mask.
+    """
     is_asked = np.zeros((len(terms.covariates), len(table.shown_variables)), bool)
     if "regression_is_asked" in saved:
-        own = saved.array("regression_is_asked", len(is_asked), None, kinds="b")
-        is_asked[:, : own.shape[1]] = own
+        saved_mask = saved.array("regression_is_asked", len(is_asked), None, kinds="b")
+        is_asked[:, : saved_mask.shape[1]] = saved_mask
     elif table.n_variables > table.n_factors:
         is_asked[:, table.shown_variables < table.n_factors] = True
     else:
@@ -107,12 +128,21 @@ def with_asked_effects(
     return replace(terms, is_asked=is_asked)
 
 
-def _plain(value: Any) -> Any:
-    """A formula's state, whose keys may be numbers, as strict JSON."""
+def _state_to_json(value: Any) -> Any:
+    """Encode as strict JSON what a formula's functions, such as `scale`, learned from the data.
+
+    Arrays become lists. A mapping becomes {"pairs": [[key, value], ...]}, as its keys may be
+    numbers.
+    """
     if isinstance(value, Mapping):
-        return {"pairs": [[key, _plain(own)] for key, own in value.items()]}
+        return {"pairs": [[key, _state_to_json(entry)] for key, entry in value.items()]}
     return np.asarray(value).tolist()
 
 
-def _state(saved: Any) -> Any:
-    return {key: _state(own) for key, own in saved["pairs"]} if isinstance(saved, dict) else saved
+def _state_from_json(saved: Any) -> Any:
+    """Decode a formula's state, by turning each {"pairs": ...} back into a dict. Lists stay."""
+    return (
+        {key: _state_from_json(entry) for key, entry in saved["pairs"]}
+        if isinstance(saved, dict)
+        else saved
+    )

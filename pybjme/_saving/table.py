@@ -1,4 +1,10 @@
-"""The parameter table and the model of the factors, to and from the fields of a stage, by block."""
+"""The parameter table and the model of the factors, to and from the fields of a stage, by block.
+
+For each block of parameters the table has three arrays, called its columns: the statuses, the fixed
+values and the labels' numbers. A *structured* table constrains the factors' moments, and the
+estimates of the factors' blocks are then saved as a fourth. `arrays(field=values, ...)` stores the
+values that are not None in the archive, and returns the fields that name them.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -20,7 +26,10 @@ _NAN_BY_DEFAULT = ("intercepts", "dif")
 
 
 def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -> dict[str, Any]:
-    """The field "table", and those of a named model."""
+    """Make the field "table", and for a named model also the fields that format 3 has for one.
+
+    A block's values and labels are left out if they are the default throughout.
+    """
     blocks: dict[str, dict[str, str]] = {}
     for name in BLOCKS:
         values, labels = table.values[name], table.labels[name]
@@ -33,7 +42,7 @@ def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -
             if table.is_structured and name in FACTOR_BLOCKS
             else None,
         }
-        members = arrays(**{f"{name}_{column}": own for column, own in columns.items()})
+        members = arrays(**{f"{name}_{column}": array for column, array in columns.items()})
         blocks[name] = {field.removeprefix(f"{name}_"): member for field, member in members.items()}
     document: dict[str, Any] = {"blocks": blocks, "is_structured": table.is_structured}
     if (named := table.named) is None:
@@ -47,16 +56,22 @@ def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -
     # Readers of format 3 take the equal slopes from `ties`.
     ties = table.shared_labels["loadings"][:, table.having("trait")].astype(np.int32)
     tie_labels = [label.name for label in named.labels] if ties.any() else []
-    of_format_3 = {"is_key": named.is_key, "tie_labels": tie_labels}
-    return {"table": document} | of_format_3 | arrays(keys=named.keys.astype(np.int8), ties=ties)
+    format_3_fields = {"is_key": named.is_key, "tie_labels": tie_labels}
+    return (
+        {"table": document} | format_3_fields | arrays(keys=named.keys.astype(np.int8), ties=ties)
+    )
 
 
 def table_from_json(
     saved: Fields, parameters: Parameters, n_outcomes: int
 ) -> tuple[Parameters, ParameterTable]:
-    """The table, and the parameters with any structured model of the factors in place."""
+    """Read and check the parameter table. Return the parameters and the table.
+
+    `parameters` gives the sizes of the blocks. If the table is structured, their model of the
+    factors is replaced by the one with the saved estimates.
+    """
     document = Fields(saved["table"], saved.reader)
-    named = _named(saved, document, parameters) if "keys" in saved else None
+    named = _named_structure_from_json(saved, document, parameters) if "keys" in saved else None
     n_observed = 0 if parameters.observed is None else parameters.observed.means.shape[1]
     sizes = {
         "item": len(parameters.loadings),
@@ -72,12 +87,13 @@ def table_from_json(
     def column(
         field: str, kinds: str, dtype: type, names: tuple[str, ...] = tuple(BLOCKS)
     ) -> Blocks:
+        """Read one column for the blocks `names`. Absent values and labels get their default."""
         blocks = {}
         for name in names:
-            own = Fields(document["blocks"][name], saved.reader)
+            saved_block = Fields(document["blocks"][name], saved.reader)
             shape = [sizes[axis] for axis in BLOCKS[name].axes]
-            if field in own or field in ("statuses", "estimates"):
-                blocks[name] = own.array(field, *shape, kinds=kinds).astype(dtype)
+            if field in saved_block or field in ("statuses", "estimates"):
+                blocks[name] = saved_block.array(field, *shape, kinds=kinds).astype(dtype)
             else:
                 is_nan = field == "values" and name in _NAN_BY_DEFAULT
                 blocks[name] = np.full(shape, np.nan if is_nan else 0, dtype)
@@ -88,7 +104,7 @@ def table_from_json(
     is_structured = bool(document["is_structured"])
     table = ParameterTable(parameters.kinds, parameters.roles, *columns, n_outcomes, is_structured)
     table = replace(table, named=named)
-    _check(table)
+    _check_table(table)
     if is_structured:
         estimates = column("estimates", "f", np.float64, FACTOR_BLOCKS)
         factors = FactorModel(
@@ -100,7 +116,13 @@ def table_from_json(
     return parameters, table
 
 
-def _named(saved: Fields, document: Fields, parameters: Parameters) -> NamedStructure:
+def _named_structure_from_json(
+    saved: Fields, document: Fields, parameters: Parameters
+) -> NamedStructure:
+    """Read a named model's keys, markers, second-order names, labels and definitions.
+
+    `saved` is the stage, and `document` is its field "table".
+    """
     n_items, n_traits = len(parameters.loadings), parameters.roles.count("trait")
     second_order = tuple(map(label_from_json, document["second_order"]))
     shape = n_items + n_traits, n_traits + len(second_order)
@@ -114,7 +136,8 @@ def _named(saved: Fields, document: Fields, parameters: Parameters) -> NamedStru
     )
 
 
-def _check(table: ParameterTable) -> None:
+def _check_table(table: ParameterTable) -> None:
+    """Raise `ValueError` for an unknown status or label, or for variables that have no model."""
     n_labels = len(table.named.labels) if table.named else 0
     for name in BLOCKS:
         statuses, labels = table.statuses[name], table.labels[name]

@@ -1,4 +1,8 @@
-"""What stands before a * in lavaan's syntax: a value, a label, a start, or one for each group."""
+"""What stands before a * in lavaan's syntax: a value, a label, a start, or one for each group.
+
+Such a prefix is a *modifier*, as in `0.5*x1`, `a*x1`, `NA*x1`, `start(1)*x1` or `c(a, b)*x1`. It is
+read into one `Setting` for all groups or, with c(), into one `Setting` for each group.
+"""
 
 import re
 from itertools import pairwise
@@ -13,7 +17,7 @@ _QUOTED = re.compile(r"""(["'])(.*)\1""")
 
 
 class Setting(NamedTuple):
-    """What is said of one parameter in one group."""
+    """What the modifiers say of one parameter in one group. The defaults say nothing."""
 
     value: float | None = None  # if it is fixed
     is_freed: bool = False  # by NA
@@ -26,34 +30,50 @@ Settings = tuple[Setting, ...]  # one for all groups, or one for each
 
 
 class ModifierError(ValueError):
-    """Its message is the end of a sentence, for the line that has the modifier."""
+    """A modifier cannot be read, or contradicts another.
+
+    The message is the end of a sentence. The caller puts the model's line before it.
+    """
 
 
 def masked(text: str) -> str:
-    """The text with underscores in place of what stands in backticks or parentheses."""
+    """Replace all that stands in backticks or matched parentheses, and those too, by underscores.
+
+    The length is kept, so a sign that is found in the result has the same position in `text`.
+    """
     text = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), text)
-    while (shorter := re.sub(r"\([^()]*\)", lambda match: "_" * len(match[0]), text)) != text:
-        text = shorter
+    while (more_masked := re.sub(r"\([^()]*\)", lambda match: "_" * len(match[0]), text)) != text:
+        text = more_masked
     return text
 
 
 def split(text: str, sign: str) -> list[str]:
-    """The parts between those signs that stand in no backticks or parentheses."""
-    ends = [-1, *(n for n, own in enumerate(masked(text)) if own == sign), len(text)]
-    return [text[first + 1 : stop].strip() for first, stop in pairwise(ends)]
+    """Split `text` at each character `sign` outside backticks and parentheses; strip the parts."""
+    cuts = [-1, *(n for n, character in enumerate(masked(text)) if character == sign), len(text)]
+    return [text[first + 1 : stop].strip() for first, stop in pairwise(cuts)]
 
 
 def read_modifier(text: str) -> Settings:
-    """The settings of one modifier."""
+    """Parse one modifier into one setting, or for c(...) into one setting for each group.
+
+    The modifier may be wrapped in start(), equal(), label() or fixed(), as in `start(c(1, 2))`.
+    """
     function = ""
     if (call := _CALL.fullmatch(text)) and call[1] in ("start", "equal", "label", "fixed"):
         function, text = call[1], call[2].strip()
-    listed = _CALL.fullmatch(text)
-    parts = split(listed[2], ",") if listed and listed[1] == "c" else [text]
-    return tuple(_setting(function, part) for part in parts)
+    inner_call = _CALL.fullmatch(text)
+    parts = split(inner_call[2], ",") if inner_call and inner_call[1] == "c" else [text]
+    return tuple(_read_setting(function, part) for part in parts)
 
 
-def _setting(function: str, text: str) -> Setting:
+def _read_setting(function: str, text: str) -> Setting:
+    """Parse one group's entry of a modifier: NA, a finite number, a label or a quoted parameter.
+
+    `function` is the name of the call around the modifier, such as "start", or empty without one.
+    It decides whether a number is a fixed value or a start. NA frees the parameter, except within
+    start(), label() or equal(), where it says nothing, as empty quotes do. Anything else raises
+    `ModifierError`.
+    """
     quoted, number = _QUOTED.fullmatch(text), _NUMBER.fullmatch(text)
     if text == "NA" or (quoted and not quoted[2]):
         return Setting(is_freed=text == "NA" and function in ("", "fixed"))
@@ -66,10 +86,10 @@ def _setting(function: str, text: str) -> Setting:
         return Setting(label=name)
     if quoted and function == "equal":
         return Setting(equal_to="".join(name.split()))
-    whole = f"{function}({text})" if function else text
+    as_written = f"{function}({text})" if function else text
     raise ModifierError(
-        f"there is no support for the modifier {show(whole)}. Before a * can stand a number, NA, a "
-        "label, start(), equal(), or c() with one of these for each group."
+        f"there is no support for the modifier {show(as_written)}. Before a * can stand a number, "
+        "NA, a label, start(), equal(), or c() with one of these for each group."
     )
 
 
@@ -79,10 +99,10 @@ def merged(first: Settings, second: Settings) -> Settings:
     if min(len(first), len(second)) not in (1, n_groups):
         raise ModifierError("two c() of one parameter differ in length. Give one entry a group.")
     pairs = zip(*(own * (n_groups // len(own)) for own in (first, second)), strict=True)
-    return tuple(_both(*pair) for pair in pairs)
+    return tuple(_merged_setting(*pair) for pair in pairs)
 
 
-def _both(one: Setting, other: Setting) -> Setting:
+def _merged_setting(one: Setting, other: Setting) -> Setting:
     values, is_freed = {one.value, other.value} - {None}, one.is_freed or other.is_freed
     if len(values) + is_freed > 1:
         raise ModifierError("a parameter is named in two ways. Keep one.")

@@ -1,4 +1,10 @@
-"""What each name in `model` stands for, and what that asks of the reading of the data."""
+"""What each name in `model` stands for, and what that asks of the reading of the data.
+
+A statement is `left operator right` in lavaan's syntax: =~ gives a factor an indicator, ~ is a
+regression, and ~~ is a variance or a covariance. An item's *position* j counts from 0 among the
+`Columns` that are given. A *trait* is an ordinary first-order factor: one with items, which is
+neither a facet nor acquiescence.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import combinations
@@ -13,61 +19,115 @@ from pybjme._wording import arg, listing, show
 
 
 class NamedModel(Selection):
-    """The option `model`. As a selection, it stands for the items that it names.
+    """The option `model`, with its statements sorted by kind. It selects the items that it names.
 
     A name is a factor if it stands before =~, and an item if it follows one. Any other is an
     outcome if it is regressed, or covaries with a factor or an outcome, and else a covariate.
+
+    Attributes
+    ----------
+    roles
+        For every factor's name: "facet", "acquiescence", or an empty text for any other factor.
+    traits, second_order, outcomes
+        The names of these variables, in the order in which they first appear.
+    indicators, covariates
+        The names of the items after =~ (none for a mapping), and of the covariates' columns.
+    loadings, second_order_loadings
+        The =~ statements with items on the right, and those with a factor there.
+    paths, effects
+        The ~ statements with a factor or an outcome on the right, and those with a covariate.
+    item_covariances, pairs
+        The ~~ statements about items alone, and those of them that join two different items.
+    formula
+        The regression formula that reads all covariates' terms, and then the outcomes.
     """
 
     def __init__(self, model: str | Mapping[Hashable, Any]) -> None:
         self.is_mapping, self.statements = isinstance(model, Mapping), statements(model)
         of_factors = self.having("=~")
-        self.roles = {own.left: "" for own in of_factors}
-        self.roles |= {own.left: own.role for own in of_factors if own.role in ROLES}
+        self.roles = {statement.left: "" for statement in of_factors}
+        self.roles |= {
+            statement.left: statement.role for statement in of_factors if statement.role in ROLES
+        }
         factors = () if self.is_mapping else self.roles
-        self.higher = [own for own in of_factors if factors and own.right in factors]
-        self.loadings = [own for own in of_factors if not factors or own.right not in factors]
+        self.second_order_loadings = [
+            statement for statement in of_factors if factors and statement.right in factors
+        ]
+        self.loadings = [
+            statement for statement in of_factors if not factors or statement.right not in factors
+        ]
         self.traits = list(dict.fromkeys(s.left for s in self.loadings if not self.roles[s.left]))
-        self.second_order = list(dict.fromkeys(own.left for own in self.higher))
+        self.second_order = list(
+            dict.fromkeys(statement.left for statement in self.second_order_loadings)
+        )
         if not self.traits:
             raise of_factors[0].refusal("no factor has items of its own. Add one.")
-        self.indicators = set() if self.is_mapping else {own.right for own in self.loadings}
+        self.indicators = (
+            set() if self.is_mapping else {statement.right for statement in self.loadings}
+        )
         self._refuse_unknown_targets()
 
-        self.outcomes = self._outcomes()
+        self.outcomes = self._find_outcomes()
         modelled = {*self.roles, *self.outcomes}
-        self.paths = [own for own in self.having("~") if own.right.strip("`") in modelled]
-        self.effects = [own for own in self.having("~") if own not in self.paths]
-        self.covariates = {name for own in self.effects for name in self._columns_of(own)}
+        self.paths = [
+            statement for statement in self.having("~") if statement.right.strip("`") in modelled
+        ]
+        self.effects = [statement for statement in self.having("~") if statement not in self.paths]
+        self.covariates = {
+            name for statement in self.effects for name in self._covariate_columns(statement)
+        }
         observed = modelled | self.covariates
-        self.of_items = [own for own in self.having("~~") if not {own.left, own.right} & observed]
-        self.pairs = [own for own in self.of_items if own.left != own.right]
-        terms = [term_of(own) for own in self.effects if not own.is_zero]
+        self.item_covariances = [
+            statement
+            for statement in self.having("~~")
+            if not {statement.left, statement.right} & observed
+        ]
+        self.pairs = [
+            statement for statement in self.item_covariances if statement.left != statement.right
+        ]
+        terms = [term_of(statement) for statement in self.effects if not statement.is_zero]
         self.formula = " + ".join(dict.fromkeys([*terms, *map(formula_of, zip(self.outcomes))]))
 
     def having(self, operator: str) -> list[Statement]:
-        """The statements with one operator."""
-        return [own for own in self.statements if own.operator == operator]
+        """The statements that have this operator, in the model's order."""
+        return [statement for statement in self.statements if statement.operator == operator]
 
     def _refuse_unknown_targets(self) -> None:
         """A loading or a regression is a parameter only if the model names it."""
-        named = {own[:3] for own in self.statements if own.role != "target" and not self.is_mapping}
-        for own in self.statements:
-            if own.role == "target" and own.operator in ("=~", "~") and own[:3] not in named:
-                name = show(own.settings[0].equal_to)
-                raise own.refusal(f"equal() names {name}, which is not in the model. Add it.")
+        named = {
+            statement[:3]
+            for statement in self.statements
+            if statement.role != "target" and not self.is_mapping
+        }
+        for statement in self.statements:
+            if (
+                statement.role == "target"
+                and statement.operator in ("=~", "~")
+                and statement[:3] not in named
+            ):
+                name = show(statement.settings[0].equal_to)
+                raise statement.refusal(f"equal() names {name}, which is not in the model. Add it.")
 
-    def _outcomes(self) -> list[Hashable]:
+    def _find_outcomes(self) -> list[Hashable]:
+        """List the outcomes: the observed variables other than items that the model explains.
+
+        First come those on the left of ~. Then come those that a chain of ~~, none fixed at zero,
+        joins to a factor or an outcome. An item on the left of ~ is refused.
+        """
         outcomes: dict[Hashable, None] = {}  # a set that keeps its order
-        for own in self.having("~"):
-            if own.left in self.indicators:
-                raise own.refusal(
-                    f"{show(own.left)} cannot be both an item and an outcome. To find items that "
-                    f"depend on a variable beyond the factors, give it as {arg.groups}."
+        for statement in self.having("~"):
+            if statement.left in self.indicators:
+                raise statement.refusal(
+                    f"{show(statement.left)} cannot be both an item and an outcome. To find items "
+                    f"that depend on a variable beyond the factors, give it as {arg.groups}."
                 )
-            if own.left not in self.roles:
-                outcomes[own.left] = None
-        pairs = [(own.left, own.right) for own in self.having("~~") if not own.is_zero]
+            if statement.left not in self.roles:
+                outcomes[statement.left] = None
+        pairs = [
+            (statement.left, statement.right)
+            for statement in self.having("~~")
+            if not statement.is_zero
+        ]
         for _ in pairs:
             for pair in pairs:
                 if any(name in self.roles or name in outcomes for name in pair):
@@ -75,19 +135,22 @@ class NamedModel(Selection):
                     outcomes |= dict.fromkeys(others)
         return list(outcomes)
 
-    def _columns_of(self, own: Statement) -> list[str]:
-        """Those in the term of a covariate."""
-        if own.right == "0":
-            raise own.refusal("0 is no variable. To fix a mean at zero, write ~ 0*1.")
-        names = list(variables(term_of(own)))
+    def _covariate_columns(self, statement: Statement) -> list[str]:
+        """The names of the data's columns in the right side of a regression, such as `age:sex`.
+
+        A term that is 0, or that holds an item, a factor or an outcome, is refused.
+        """
+        if statement.right == "0":
+            raise statement.refusal("0 is no variable. To fix a mean at zero, write ~ 0*1.")
+        names = list(variables(term_of(statement)))
         for name in names:
             if name in self.indicators:
-                raise own.refusal(
+                raise statement.refusal(
                     f"{show(name)} cannot be both an item and a covariate. Take it out of one of "
                     "the two lines."
                 )
             if name in self.roles or name in self.outcomes:
-                raise own.refusal(
+                raise statement.refusal(
                     f"there is no support for interactions or functions of {show(name)}, which is "
                     "a factor or an outcome. Give it by itself."
                 )
@@ -103,15 +166,17 @@ class NamedModel(Selection):
                 raise (self.effects or self.paths or self.having("~~"))[0].refusal(
                     f"the covariates are also given by {arg.covariates}. Name all in the model."
                 )
-            reading["covariates"] = _Formula(self.formula, self)
+            reading["covariates"] = _CheckedFormula(self.formula, self)
         return reading
 
     def positions(self, columns: Columns) -> list[int]:
-        """Those of the named items, in the table's order."""
+        """The sorted positions of the items that load on a factor or have a residual covariance."""
         self.refuse_products(columns)
-        named = {j for own in self.loadings for j, _ in self.items_of(own, columns)}
+        named = {j for statement in self.loadings for j, _ in self.items_of(statement, columns)}
         named |= {
-            position_of(own, name, columns) for own in self.pairs for name in (own.left, own.right)
+            position_of(statement, name, columns)
+            for statement in self.pairs
+            for name in (statement.left, statement.right)
         }
         return sorted(named)
 
@@ -119,63 +184,86 @@ class NamedModel(Selection):
         """Refuse, by their lines, the covariates and outcomes that the data do not have."""
         self.refuse_products(columns)
         factors = Columns(list(self.roles))
-        for own in (*self.having("~"), *self.having("~~"), *self.having(MEAN)):
-            names = self._columns_of(own) if own in self.effects and not own.is_zero else []
-            for name in (*names, *(n for n in (own.left, own.right) if n in self.outcomes)):
+        for statement in (*self.having("~"), *self.having("~~"), *self.having(MEAN)):
+            names = (
+                self._covariate_columns(statement)
+                if statement in self.effects and not statement.is_zero
+                else []
+            )
+            for name in (
+                *names,
+                *(n for n in (statement.left, statement.right) if n in self.outcomes),
+            ):
                 if columns.get(name) is None:
                     hint = factors.hint(name) or columns.hint(name)
-                    raise own.refusal(f"there is no column or factor {show(name)}.{hint}")
+                    raise statement.refusal(f"there is no column or factor {show(name)}.{hint}")
 
     def refuse_products(self, columns: Columns) -> None:
-        """Refuse a term such as `age*A`, in which lavaan's syntax takes `age` for a label."""
-        for own in self.having("~"):
-            if own.label in self.roles:
-                raise own.refusal(
-                    f"{show(own.label)} is a factor, but before a * it would be a label. There is "
-                    "no support for interactions with factors. For a label, choose another name."
+        """Refuse a regression whose label is the name of a factor, or of a column that is no item.
+
+        A term such as `age*A` was probably meant as an interaction, but lavaan's syntax takes `age`
+        for a label.
+        """
+        for statement in self.having("~"):
+            if statement.label in self.roles:
+                raise statement.refusal(
+                    f"{show(statement.label)} is a factor, but before a * it would be a label. "
+                    "There is no support for interactions with factors. For a label, "
+                    "choose another name."
                 )
-            if own.label in columns.names and own.label not in self.indicators:
-                raise own.refusal(
-                    f"{show(own.label)} is a column, but before a * it would be a label. For an "
-                    "interaction of covariates write age + sex + age:sex, or else choose another "
-                    "label."
+            if statement.label in columns.names and statement.label not in self.indicators:
+                raise statement.refusal(
+                    f"{show(statement.label)} is a column, but before a * it would be a label. For "
+                    "an interaction of covariates write age + sex + age:sex, or else choose "
+                    "another label."
                 )
 
-    def items_of(self, own: Statement, columns: Columns) -> list[tuple[int, int]]:
-        """The position of each item in a statement, with −1 for one that a mapping reverses."""
+    def items_of(self, statement: Statement, columns: Columns) -> list[tuple[int, int]]:
+        """List (position, sign) for each item on the right of an =~ statement.
+
+        Text names one item, whose sign is 1. A mapping gives a selection of items, as a list or as
+        text with commas. There the sign is −1 for an entry with a leading "-", unless that is a
+        column's very name.
+        """
         if not self.is_mapping:
-            if columns.get(own.left) is not None:
-                raise own.refusal(
-                    f"{show(own.left)} is also a column. Give the factor another name."
+            if columns.get(statement.left) is not None:
+                raise statement.refusal(
+                    f"{show(statement.left)} is also a column. Give the factor another name."
                 )
-            return [(position_of(own, own.right, columns), 1)]
-        wanted, found = own.right, []
-        if isinstance(wanted, str):
-            wanted = wanted.split(",") if columns.get(wanted) is None else [wanted]
-        for entry in wanted if isinstance(wanted, Iterable) else [wanted]:
+            return [(position_of(statement, statement.right, columns), 1)]
+        selection, signed_positions = statement.right, []
+        if isinstance(selection, str):
+            selection = selection.split(",") if columns.get(selection) is None else [selection]
+        for entry in selection if isinstance(selection, Iterable) else [selection]:
             is_reversed = isinstance(entry, str) and entry.strip().startswith("-")
             is_reversed = is_reversed and columns.get(entry) is None
             try:
                 chosen = columns.select(entry.strip()[1:] if is_reversed else entry, "model")
             except InputError as error:
-                raise InputError(message_of(error) + f" The mistake is {own.where}.") from None
-            found += [(j, -1 if is_reversed else 1) for j in chosen]
-        return found
+                raise InputError(
+                    message_of(error) + f" The mistake is {statement.where}."
+                ) from None
+            signed_positions += [(j, -1 if is_reversed else 1) for j in chosen]
+        return signed_positions
 
     def facets(self, columns: Columns) -> dict[Hashable, list[Hashable]]:
         """The items of each facet, and of each pair or triple with residual covariances."""
         sets: dict[Hashable, dict[Hashable, None]] = {}
         owners: dict[int, Hashable] = {}
         said = [(s, s.left, [s.right]) for s in self.loadings if self.roles[s.left] == "facet"]
-        for own in self.pairs:
-            if any(setting.value for setting in own.settings):
-                raise own.refusal("two items' residual covariance can be fixed only at zero.")
-            joined = sorted(self.joined_by(own), key=lambda name: position_of(own, name, columns))
-            said.append((own, "~~".join(joined), joined))
-        for own, name, items in said:
-            for j in (position_of(own, item, columns) for item in items if not own.is_zero):
+        for statement in self.pairs:
+            if any(setting.value for setting in statement.settings):
+                raise statement.refusal("two items' residual covariance can be fixed only at zero.")
+            joined = sorted(
+                self.joined_by(statement), key=lambda name: position_of(statement, name, columns)
+            )
+            said.append((statement, "~~".join(joined), joined))
+        for statement, name, items in said:
+            for j in (
+                position_of(statement, item, columns) for item in items if not statement.is_zero
+            ):
                 if owners.setdefault(j, name) != name:
-                    raise own.refusal(
+                    raise statement.refusal(
                         f"{show(columns.names[j])} is already in {show(owners[j])}. An item can be "
                         "in one pair, in one triple with all three pairs, or in one facet. Join "
                         "them, as in 'Same =~ q1 + q2 + q3 + q4 # facet'."
@@ -188,41 +276,55 @@ class NamedModel(Selection):
 
         The three covariances of such a triple are as many parameters as its slopes on one facet.
         """
-        free = {frozenset((str(own.left), own.right)) for own in self.pairs if not own.is_zero}
-        both = [str(pair.left), pair.right]
-        for third in sorted({name for names in free for name in names}):
-            if all(frozenset(names) in free for names in combinations([*both, third], 2)):
-                return [*both, third]
-        return both
+        free_pairs = {
+            frozenset((str(statement.left), statement.right))
+            for statement in self.pairs
+            if not statement.is_zero
+        }
+        two_items = [str(pair.left), pair.right]
+        for third in sorted({name for names in free_pairs for name in names}):
+            if all(
+                frozenset(names) in free_pairs for names in combinations([*two_items, third], 2)
+            ):
+                return [*two_items, third]
+        return two_items
 
 
-class _Formula(str, Selection):
-    """A model's covariates and outcomes, which checks them against the data's columns."""
+class _CheckedFormula(str, Selection):
+    """A model's formula of covariates and outcomes, as text and as a selection of columns.
+
+    It keeps the model, so that a column that the data lack is refused by the line that names it.
+    """
 
     _model: NamedModel
 
-    def __new__(cls, text: str, model: NamedModel) -> "_Formula":
+    def __new__(cls, text: str, model: NamedModel) -> "_CheckedFormula":
         formula = super().__new__(cls, text)
         formula._model = model
         return formula
 
     def positions(self, columns: Columns) -> list[int]:
+        """The positions of the formula's variables, after checking that the data have them all."""
         self._model.check_observed(columns)
         return [columns.find(name, "model") for name in variables(self)]
 
 
-def position_of(own: Statement, name: Any, columns: Columns) -> int:
-    """That of an item that a statement names."""
+def position_of(statement: Statement, name: Any, columns: Columns) -> int:
+    """The position among the `columns` of the item `name`. If absent, `statement` is refused."""
     if (position := columns.get(name)) is None:
         if why := columns.why_left_out(name):
-            raise own.refusal(why)
+            raise statement.refusal(why)
         hint = columns.hint(name) or f" The names are {listing(columns.names)}."
-        raise own.refusal(f"there is no item or factor {show(name)}.{hint}")
+        raise statement.refusal(f"there is no item or factor {show(name)}.{hint}")
     return position
 
 
-def term_of(own: Statement) -> str:
-    """The right side of a regression, as formulaic reads it. A name from R may have dots."""
-    if "(" in own.right or "`" in own.right:
-        return own.right
-    return ":".join(f"`{name.strip()}`" for name in own.right.split(":"))
+def term_of(statement: Statement) -> str:
+    """The right side of a regression, as a term that the package formulaic reads.
+
+    Each name of an interaction `a:b` is put in backticks, since a name from R may have dots. A term
+    that already has backticks or parentheses is left as it is.
+    """
+    if "(" in statement.right or "`" in statement.right:
+        return statement.right
+    return ":".join(f"`{name.strip()}`" for name in statement.right.split(":"))

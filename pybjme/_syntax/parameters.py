@@ -1,4 +1,10 @@
-"""The parameters that a model names, with what it says of each in each group, and their labels."""
+"""The parameters that a model names, with what it says of each in each group, and their labels.
+
+A `Parameter` has one `Cell` for each group, the reference group first. Cells are made equal by
+*names*: the labels that the user wrote, the targets of equal(), and tuples for ties that have no
+label. The name (label, g) is group g's separate copy of a label. Each set of equal cells gets one
+`Label` of the parameter table, and those are numbered from 1. A sign of −1 means "the opposite of".
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -15,13 +21,13 @@ from pybjme._syntax.statements import Statement
 from pybjme._wording import arg, count, listing, show
 
 # A label can join only parameters that the same half of the M-step estimates.
-_KINDS = {
+_KIND_OF_BLOCK = {
     "loadings": "an item's slope",
     "intercepts": "a threshold",
     "pairs": "two items' covariance",
     "item_variances": "an item's residual variance",
 }
-_OTHER_KIND = "a parameter of the factors"
+_FACTORS_KIND = "a parameter of the factors"
 
 
 @dataclass
@@ -38,7 +44,7 @@ class Cell:
 
 @dataclass(eq=False)
 class Parameter:
-    """One that the model names."""
+    """A parameter that the model names, with all that its statements say of it."""
 
     block: str
     place: tuple  # along the block's axes, without any for the groups
@@ -48,17 +54,20 @@ class Parameter:
 
     @property
     def is_by_group(self) -> bool:
-        """Whether it has a modifier of the form c()."""
+        """Whether the parameter has a setting for each group, from a modifier of the form c()."""
         return len(self.settings) > 1
 
     @property
     def is_bare(self) -> bool:
-        """Whether it is only named."""
-        return all(own._replace(start=None) == Setting() for own in self.settings)
+        """Whether the model only names the parameter, with no modifier other than a start."""
+        return all(setting._replace(start=None) == Setting() for setting in self.settings)
 
 
 class NamedParameters:
-    """Collects the parameters, and then settles which of them are equal."""
+    """Collects the parameters that a model names, and then settles which of them are equal.
+
+    Call `add` for each statement, then `make_cells`, then `settle`, and then `definitions`.
+    """
 
     def __init__(self, groups: tuple[Hashable, ...]) -> None:
         self.groups, self.n_groups = groups, max(len(groups), 1)
@@ -68,7 +77,7 @@ class NamedParameters:
 
     def add(self, block: str, place: tuple, statement: Statement) -> None:
         """Note what a statement says, together with what earlier ones said of that parameter."""
-        settings = self._for_the_groups(statement)
+        settings = self._checked_settings(statement)
         if (known := self._by_place.get((block, place))) is None:
             self._by_place[block, place] = Parameter(block, place, statement, settings)
             return
@@ -81,22 +90,29 @@ class NamedParameters:
             raise statement.refusal(str(error)) from None
 
     def of(self, *blocks: str) -> list[Parameter]:
-        """Those of some blocks, in the order in which they were first named."""
-        return [own for own in self._by_place.values() if own.block in blocks]
+        """The parameters of these blocks, in the order in which they were first added."""
+        return [parameter for parameter in self._by_place.values() if parameter.block in blocks]
 
     def get(self, block: str, *place: Hashable) -> Parameter | None:
-        """One parameter, if the model names it."""
+        """The parameter at this place of a block, or None if the model does not name it."""
         return self._by_place.get((block, place))
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self._by_place.values())
 
-    def _for_the_groups(self, statement: Statement) -> Settings:
+    def _checked_settings(self, statement: Statement) -> Settings:
+        """The statement's settings, one for all groups or one for each. Other counts are refused.
+
+        For data without groups, a c() is cut to its first entry if all others repeat that or are
+        NA.
+        """
         settings = statement.settings
         if len(settings) in (1, self.n_groups):
             return settings
         # What goes for the first group and is free or the same in any others needs no groups.
-        is_later_open = all(own in (settings[0], Setting(is_freed=True)) for own in settings[1:])
+        is_later_open = all(
+            setting in (settings[0], Setting(is_freed=True)) for setting in settings[1:]
+        )
         if self.n_groups == 1 and is_later_open:
             return settings[:1]
         cure = f"Give {arg.groups}." if self.n_groups == 1 else f"They are {listing(self.groups)}."
@@ -105,22 +121,26 @@ class NamedParameters:
         )
 
     def make_cells(self) -> None:
-        """Spread the settings over the groups. No parameter may be added after this."""
+        """Give every parameter one cell for each group. No parameter may be added after this.
+
+        A single label ties a parameter across the groups, except a correlation or a second-order
+        loading: there group g > 0 gets the name (label, g), so it ties only within each group.
+        """
         for parameter in self:
             for g in range(self.n_groups):
-                own = parameter.settings[g if parameter.is_by_group else 0]
-                names: list[Hashable] = [name for name in (own.label, own.equal_to) if name]
+                setting = parameter.settings[g if parameter.is_by_group else 0]
+                names: list[Hashable] = [name for name in (setting.label, setting.equal_to) if name]
                 # Each group has its own second-order loadings and correlations, unless c() says no.
                 is_standardised = parameter.block == "second_order" or (
                     parameter.block == "covariances" and len(set(parameter.place)) == 2
                 )
                 if g and is_standardised and not parameter.is_by_group:
                     names = [(name, g) for name in names]
-                parameter.cells.append(Cell(own.value, own.is_freed, own.start, names))
+                parameter.cells.append(Cell(setting.value, setting.is_freed, setting.start, names))
 
     def settle(self, equalities: list[Statement]) -> None:
         """Give each set of equal cells one label's number, and any value that one of them has."""
-        sets = _Sets()
+        sets = _SignedSets()
         cells = [(parameter, cell) for parameter in self for cell in parameter.cells if cell.names]
         for _, cell in cells:
             for name in cell.names:
@@ -135,15 +155,15 @@ class NamedParameters:
         for root, own in members.items():
             names = {str(name): sign for name, sign in sets.members(root) if _is_label(name)}
             given = [value * names[name] for name, value in values if name in names]
-            self._label(own, names, given)
+            self._add_label(own, names, given)
 
     def _join_equalities(
-        self, sets: "_Sets", equalities: list[Statement]
+        self, sets: "_SignedSets", equalities: list[Statement]
     ) -> list[tuple[str, float]]:
         """Join the labels that == makes equal. Those that it fixes come back with their values."""
         values = []
         for own in equalities:
-            sides = [_side(own, text, sets) for text in (str(own.left), own.right)]
+            sides = [_side_of_equality(own, text, sets) for text in (str(own.left), own.right)]
             (first, first_sign), (second, second_sign) = sorted(sides, key=lambda side: not side[0])
             if not first:
                 raise own.refusal("== needs a label on one side.")
@@ -160,21 +180,23 @@ class NamedParameters:
                 raise own.refusal("this contradicts another equality. Remove one.")
         return values
 
-    def _label(
+    def _add_label(
         self, members: list[tuple[Parameter, Cell]], names: dict[str, int], given: list[float]
     ) -> None:
         """Number one set of equal cells. Its `names` and its `given` values go by its sign."""
         statement, name = members[-1][0].statement, next(iter(names), "")
-        kinds = list(dict.fromkeys(_KINDS.get(own.block, _OTHER_KIND) for own, _ in members))
+        kinds = list(
+            dict.fromkeys(_KIND_OF_BLOCK.get(own.block, _FACTORS_KIND) for own, _ in members)
+        )
         if len(kinds) > 1:
             raise statement.refusal(
                 f"the label {show(name)} is that of {kinds[0]} and of {kinds[1]}, which cannot be "
                 "made equal. Give them different labels."
             )
         # The table's first cell has the sign that the label is read from.
-        first = min(members, key=lambda member: member[0].place if kinds[0] != _OTHER_KIND else 0)[
-            1
-        ]
+        first = min(
+            members, key=lambda member: member[0].place if kinds[0] != _FACTORS_KIND else 0
+        )[1]
         is_opposed = len({cell.sign for _, cell in members}) > 1
         is_shared_slope = [own.block == "loadings" and not own.is_by_group for own, _ in members]
         if is_opposed and not all(is_shared_slope):
@@ -185,7 +207,11 @@ class NamedParameters:
                 f"the parameters with the label {show(name)} are fixed at different values. "
                 "Keep one."
             )
-        if not name and len({id(own) for own, _ in members}) > 1 and kinds[0] == _KINDS["loadings"]:
+        if (
+            not name
+            and len({id(own) for own, _ in members}) > 1
+            and kinds[0] == _KIND_OF_BLOCK["loadings"]
+        ):
             name = f"equal{len(self.labels) + 1}"
         sign = names.get(name, 1) * first.sign * (-1 if members[0][0].block == "intercepts" else 1)
         self.labels.append(Label(name, sign))
@@ -197,42 +223,54 @@ class NamedParameters:
                 cell.value = value * cell.sign + 0.0
 
     def new_label(self) -> int:
-        """The number of one more label, which has no name."""
+        """Append a label without a name, and return its number."""
         self.labels.append(Label(""))
         return len(self.labels)
 
     def definitions(self, statements: list[Statement]) -> tuple[Definition, ...]:
-        """The lines with :=, in terms of the table's labels."""
-        known, found = dict.fromkeys(self._aliases, np.float64(1)), []
-        for own in statements:
-            name = str(own.left)
-            if not _is_label(name) or name in FUNCTIONS or name in known:
-                raise own.refusal(
+        """Check the := statements, and rewrite their expressions in terms of the table's labels.
+
+        Each expression is evaluated once with all labels at 1, only to refuse unknown names and
+        anything but arithmetic. A definition may use the earlier ones.
+        """
+        trial_values, definitions = dict.fromkeys(self._aliases, np.float64(1)), []
+        for statement in statements:
+            name = str(statement.left)
+            if not _is_label(name) or name in FUNCTIONS or name in trial_values:
+                raise statement.refusal(
                     f"{show(name)} cannot name a definition. Choose a new, plain name."
                 )
             try:
-                known[name] = evaluate(own.right, known)
+                trial_values[name] = evaluate(statement.right, trial_values)
             except KeyError as error:
-                hint = Columns(list(known)).hint(error.args[0])
-                raise own.refusal(
+                hint = Columns(list(trial_values)).hint(error.args[0])
+                raise statement.refusal(
                     f"{show(error.args[0])} is no label and no earlier definition.{hint}"
                 ) from None
             except ValueError:
-                raise own.refusal(
+                raise statement.refusal(
                     "a definition can hold only labels, numbers, + - * / ^, parentheses and the "
                     f"functions {listing(FUNCTIONS)}."
                 ) from None
-            found.append(Definition(name, with_names_replaced(own.right, self._aliases)))
-        return tuple(found)
+            definitions.append(
+                Definition(name, with_names_replaced(statement.right, self._aliases))
+            )
+        return tuple(definitions)
 
     def used_labels(self, definitions: Iterable[Definition]) -> set[int]:
         """The numbers of the labels that the definitions use."""
-        words = {word for own in definitions for word in re.findall(r"[\w.]+", own.expression)}
+        words = {
+            word
+            for definition in definitions
+            for word in re.findall(r"[\w.]+", definition.expression)
+        }
         return {n for n, label in enumerate(self.labels, 1) if label.name in words}
 
     def binding_labels(self, definitions: Iterable[Definition]) -> set[int]:
-        """Those, and the numbers of the labels that join two parameters."""
-        n_parameters = Counter(n for own in self for n in {cell.label for cell in own.cells})
+        """The numbers of the labels that join two different parameters or occur in a definition."""
+        n_parameters = Counter(
+            n for parameter in self for n in {cell.label for cell in parameter.cells}
+        )
         shared = {n for n, n_sharing in n_parameters.items() if n and n_sharing > 1}
         return shared | self.used_labels(definitions)
 
@@ -242,8 +280,11 @@ def _is_label(name: Hashable) -> bool:
     return isinstance(name, str) and re.fullmatch(r"(?!\d)[\w.]+", name) is not None
 
 
-def _side(statement: Statement, text: str, sets: "_Sets") -> tuple[str, float]:
-    """One side of ==: a label with its sign, or an empty text with a number."""
+def _side_of_equality(statement: Statement, text: str, sets: "_SignedSets") -> tuple[str, float]:
+    """Parse one side of == into (label, 1 or −1), or for a number into ("", that number).
+
+    Any other expression is refused, and so is a label that is not in `sets`.
+    """
     name = text.lstrip("- ")
     try:
         (setting,) = read_modifier(name)
@@ -262,8 +303,11 @@ def _side(statement: Statement, text: str, sets: "_Sets") -> tuple[str, float]:
     return setting.label, sign
 
 
-class _Sets:
-    """Sets of names that stand for the same value, or for opposite ones."""
+class _SignedSets:
+    """Disjoint sets of names that stand for the same value or for opposite ones (union-find).
+
+    Each name is stored with its set's root and a sign, such that name = sign × root.
+    """
 
     def __init__(self) -> None:
         self._roots: dict[Hashable, tuple[Hashable, int]] = {}
@@ -272,19 +316,22 @@ class _Sets:
         return name in self._roots
 
     def find(self, name: Hashable) -> tuple[Hashable, int]:
-        """The first name of its set, and its sign against that."""
+        """The root of the name's set and the name's sign against it. A new name starts a set."""
         return self._roots.setdefault(name, (name, 1))
 
     def members(self, root: Hashable) -> list[tuple[Hashable, int]]:
-        """The names in a set, with their signs."""
-        return [(name, sign) for name, (own, sign) in self._roots.items() if own == root]
+        """The names in the set with this root, each with its sign against the root."""
+        return [(name, sign) for name, (its_root, sign) in self._roots.items() if its_root == root]
 
-    def join(self, one: Hashable, other: Hashable, sign: int) -> bool:
-        """Make the other this multiple of the one. False if that contradicts what is known."""
-        (root, one_sign), (other_root, other_sign) = self.find(one), self.find(other)
-        change = one_sign * sign * other_sign
-        if root == other_root:
-            return change == 1
-        for name, own_sign in self.members(other_root):
-            self._roots[name] = root, own_sign * change
+    def join(self, first: Hashable, second: Hashable, sign: int) -> bool:
+        """Record that second = sign × first, by merging the second's set into the first's.
+
+        Returns False, and changes nothing, if the two are already in one set with the other sign.
+        """
+        (root, first_sign), (second_root, second_sign) = self.find(first), self.find(second)
+        sign_between_roots = first_sign * sign * second_sign
+        if root == second_root:
+            return sign_between_roots == 1
+        for name, old_sign in self.members(second_root):
+            self._roots[name] = root, old_sign * sign_between_roots
         return True

@@ -1,4 +1,11 @@
-"""From a named model and the data to its `Specification`, with notes on how it was read."""
+"""From a named model and the data to its `Specification`, with notes on how it was read.
+
+J is the number of items, and K that of the traits, which are the ordinary first-order factors. A
+named parameter has one cell for each group, and `cells[0]` is the reference group's. A cell's
+`value` is None unless it is fixed, and its `label` is 0 for none. The `place` of a slope is (item,
+factor). A *marker* is a slope that sets its factor's direction. `binding` has the numbers of the
+labels that join two parameters or occur in a definition (:=).
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -26,7 +33,7 @@ from pybjme._wording import listing, show
 
 
 class Specified(NamedTuple):
-    """A model as it was read."""
+    """A model's specification, with the notes and warnings that tell the user how it was read."""
 
     specification: Specification
     notes: list[str]
@@ -34,13 +41,17 @@ class Specified(NamedTuple):
 
 
 def slope_pattern(model: NamedModel, responses: Responses, cross_loadings: bool) -> Floats:
-    """The traits' slopes in the reference group, as the option `pattern` has them; shape (J, K)."""
+    """The traits' slopes in the reference group, as the option `pattern` has them; shape (J, K).
+
+    A named slope is 1, or 0 if it is fixed at zero. All others are 0, or with `cross_loadings` NaN,
+    which lets the data decide.
+    """
     items = item_columns(responses)
     pattern = np.full((len(items.names), len(model.traits)), np.nan if cross_loadings else 0)
-    for own in model.loadings:
-        if own.left in model.traits:
-            rows = [j for j, _ in model.items_of(own, items)]
-            pattern[rows, model.traits.index(own.left)] = own.value != 0
+    for loading in model.loadings:
+        if loading.left in model.traits:
+            rows = [j for j, _ in model.items_of(loading, items)]
+            pattern[rows, model.traits.index(loading.left)] = loading.value != 0
     return pattern
 
 
@@ -50,7 +61,11 @@ def specify(
     facets: tuple[Hashable, ...],
     terms: CovariateTerms | None,
 ) -> Specified:
-    """Read all statements, for responses whose groups and categories are final."""
+    """Turn all statements into entries of the parameter table, or refuse one by its line.
+
+    The groups and categories of `responses` must be final. `facets` has the names of the facets
+    that are given, and `terms` the columns of the covariates and outcomes.
+    """
     collected = Collector(model, responses, facets, terms)
     parameters, variables = collected.parameters, collected.variables
     refuse_loops(parameters, variables)
@@ -60,7 +75,7 @@ def specify(
     definitions = parameters.definitions(model.having(":="))
     binding = parameters.binding_labels(definitions)
     refuse_other_meanings(parameters, binding)
-    _refuse_unknown_labels(parameters, definitions)
+    _refuse_shared_style_label(parameters, definitions)
 
     entries = (
         *item_entries(parameters),
@@ -68,7 +83,7 @@ def specify(
         *factor_entries(parameters, bool(model.effects)),
     )
     named = NamedStructure.of_keys(
-        _keys(model, parameters, responses), model.is_mapping, tuple(model.second_order)
+        _signed_keys(model, parameters, responses), model.is_mapping, tuple(model.second_order)
     )
     n_items, n_traits = named.keys.shape
     for (row, factor), value in units.markers.items():
@@ -78,16 +93,16 @@ def specify(
             named.markers[n_items + row.number, n_traits + factor.number] = np.sign(value)
     named = named._replace(labels=tuple(parameters.labels), definitions=definitions)
 
-    firsts = () if model.is_mapping else _first_indicators(parameters, units)
+    first_indicators = () if model.is_mapping else _first_indicators(parameters, units)
     notes = [*units.notes, *_notes(model, parameters, binding, responses.n_items)]
-    notes += _about_definitions(parameters, definitions)
-    specification = Specification(named, entries, len(model.outcomes), firsts)
+    notes += _notes_on_definitions(parameters, definitions)
+    specification = Specification(named, entries, len(model.outcomes), first_indicators)
     return Specified(
-        specification, notes, _about_thresholds(parameters, binding, responses.codebook)
+        specification, notes, _check_thresholds(parameters, binding, responses.codebook)
     )
 
 
-def _keys(model: NamedModel, parameters: NamedParameters, responses: Responses) -> Floats:
+def _signed_keys(model: NamedModel, parameters: NamedParameters, responses: Responses) -> Floats:
     """1 for a named slope, and −1 if it is reversed, opposite to others or fixed below zero."""
     keys, items = np.zeros((responses.n_items, len(model.traits))), item_columns(responses)
     for own in model.loadings if model.is_mapping else ():
@@ -114,13 +129,25 @@ def _first_indicators(parameters: NamedParameters, units: FactorUnits) -> tuple[
     return tuple(place for factor, place in firsts.items() if factor not in marked)
 
 
-def _refuse_unknown_labels(parameters: NamedParameters, definitions: tuple) -> None:
-    """The slope on acquiescence is no entry of the table, so nothing can refer to its label."""
-    styles = [own for own in parameters.of("loadings") if own.place[1].kind == "style"]
-    labels = {own.cells[0].label for own in styles} - {0}
-    others = {cell.label for own in parameters if own not in styles for cell in own.cells}
-    if labels & (others | parameters.used_labels(definitions)):
-        raise styles[0].statement.refusal("the label of acquiescence cannot be used elsewhere.")
+def _refuse_shared_style_label(parameters: NamedParameters, definitions: tuple) -> None:
+    """Refuse a label of a slope on acquiescence that another parameter or a definition uses.
+
+    That slope is no entry of the table, so nothing can refer to its label.
+    """
+    style_slopes = [
+        parameter for parameter in parameters.of("loadings") if parameter.place[1].kind == "style"
+    ]
+    style_labels = {parameter.cells[0].label for parameter in style_slopes} - {0}
+    other_labels = {
+        cell.label
+        for parameter in parameters
+        if parameter not in style_slopes
+        for cell in parameter.cells
+    }
+    if style_labels & (other_labels | parameters.used_labels(definitions)):
+        raise style_slopes[0].statement.refusal(
+            "the label of acquiescence cannot be used elsewhere."
+        )
 
 
 def _notes(
@@ -155,7 +182,7 @@ def _notes(
             )
 
     if model.effects and not (model.paths or model.outcomes):
-        under = {own.right for own in model.higher}
+        under = {own.right for own in model.second_order_loadings}
         tops = [name for name in (*model.traits, *model.second_order) if name not in under]
         on_covariates = {own.left for own in model.effects}
         stated = {frozenset((own.left, own.right)) for own in model.having("~~")}
@@ -177,14 +204,18 @@ def _notes(
     return notes
 
 
-def _about_definitions(parameters: NamedParameters, definitions: tuple) -> list[str]:
-    """A note if a definition uses a single label whose parameter each group has for itself."""
+def _notes_on_definitions(parameters: NamedParameters, definitions: tuple) -> list[str]:
+    """Write one note, or none, on the labels in definitions whose value differs among the groups.
+
+    That happens to a single label on a correlation or on a second-order loading. The definition
+    then uses the reference group's value.
+    """
     used = parameters.used_labels(definitions)
     names = [
-        own.statement.label
-        for own in parameters
-        if own.cells[0].label in used and not own.is_by_group
-        if own.cells[0].label != own.cells[-1].label
+        parameter.statement.label
+        for parameter in parameters
+        if parameter.cells[0].label in used and not parameter.is_by_group
+        if parameter.cells[0].label != parameter.cells[-1].label
     ]
     if not names:
         return []
@@ -194,7 +225,7 @@ def _about_definitions(parameters: NamedParameters, definitions: tuple) -> list[
     ]
 
 
-def _about_thresholds(parameters: NamedParameters, binding: set[int], book: Codebook) -> list[str]:
+def _check_thresholds(parameters: NamedParameters, binding: set[int], book: Codebook) -> list[str]:
     """A warning for fixed or equal thresholds of items that lack an answer of their scale."""
     values, ends = book.as_numbers()
     shifted: dict[Hashable, None] = {}  # a set that keeps its order

@@ -1,4 +1,12 @@
-"""The option `model` as statements: from lavaan's syntax, or from a mapping."""
+"""The option `model` as statements: from lavaan's syntax, or from a mapping.
+
+The text is cut into lines, and the lines are gathered into *formulas*, each with one operator. A
+formula such as `F =~ a*x1 + x2` gives one `Statement` for each pair of a name on its left and a
+term on its right. The operators are =~ (a factor's indicators), ~~ (a variance or covariance), ~ (a
+regression or, before 1, a mean), | (a threshold), := (a definition) and == (an equality).
+
+`masked(text)` hides what stands in backticks or parentheses, so that signs there are not found.
+"""
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -18,7 +26,7 @@ from pybjme._syntax.modifiers import (
 from pybjme._wording import arg, show
 
 _OPERATOR = re.compile(r"=\s*~|~\*~|<~|<-(?=\s*[^\W\d])|->|~\s*~|:=|==|~|[<>|%=]")
-_LACKING = {
+_UNSUPPORTED_OPERATORS = {
     "<": "inequalities (<)",
     ">": "inequalities (>)",
     "<~": "formative factors (<~)",
@@ -53,7 +61,7 @@ class Statement(NamedTuple):
 
     @property
     def value(self) -> float | None:
-        """The value in the reference group, if it is fixed."""
+        """The value at which the parameter is fixed in the reference group, or None."""
         return self.settings[0].value
 
     @property
@@ -63,15 +71,16 @@ class Statement(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
-        """Whether it is fixed at zero in every group."""
-        return all(own.value == 0 for own in self.settings)
+        """Whether the parameter is fixed at zero in every group."""
+        return all(setting.value == 0 for setting in self.settings)
 
     def refusal(self, text: str) -> InputError:
-        """The error for a mistake here."""
+        """Make, but do not raise, an error that names this statement's line and says `text`."""
         return _mistake(self.where, text)
 
 
 def _mistake(where: str, text: str) -> InputError:
+    """Make the error "In model, `where`: `text`", in which `where` names a line or a key."""
     return InputError(f"In {arg.model:name}, {where}: {text}")
 
 
@@ -80,19 +89,25 @@ def statements(model: str | Mapping[Hashable, Any]) -> list[Statement]:
     if isinstance(model, Mapping):
         found = [Statement(name, "=~", own, f"under {show(name)}") for name, own in model.items()]
     else:
-        found = [own for formula in _formulas(model) for own in _of_formula(formula)]
+        found = [own for formula in _formulas(model) for own in _statements_of_formula(formula)]
     if not any(own.operator == "=~" for own in found):
         raise InputError(
             f"{arg.model:name} names no factor. Give lines such as 'Worry =~ q1 + q2 + q3', or a "
             "mapping of the factors' names to their items."
         )
-    return found + [_target(own, s.equal_to) for own in found for s in own.settings if s.equal_to]
+    return found + [
+        _target_of_equal(own, s.equal_to) for own in found for s in own.settings if s.equal_to
+    ]
 
 
-def _target(source: Statement, name: str) -> Statement:
-    """The parameter that `equal()` names, marked as the one that others are equal to."""
+def _target_of_equal(source: Statement, name: str) -> Statement:
+    """Make a statement for the parameter `name`, such as "F=~x1", from an equal() in `source`.
+
+    It gets the role "target" and the same `equal_to` as the source, which later ties the two as a
+    shared label would.
+    """
     try:
-        (target,) = _of_formula([_Line(name, source.where, "")])
+        (target,) = _statements_of_formula([_Line(name, source.where, "")])
     except (InputError, ValueError, IndexError):
         raise source.refusal(
             f'equal() names {show(name)}, which is no parameter. Write one such as "F=~x1", or '
@@ -102,12 +117,14 @@ def _target(source: Statement, name: str) -> Statement:
 
 
 class _Line(NamedTuple):
+    """A line of the model, or a part between semicolons, with its place and its comment's role."""
+
     text: str
     where: str
     role: str
 
 
-def _parts(text: str) -> Iterator[_Line]:
+def _lines(text: str) -> Iterator[_Line]:
     """The lines without their comments, cut at each semicolon."""
     for number, whole_line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
         line = _HIDDEN.sub("", whole_line)
@@ -120,36 +137,49 @@ def _parts(text: str) -> Iterator[_Line]:
 
 
 def _formulas(text: str) -> list[list[_Line]]:
-    """The lines of each formula. One without an operator goes on with the last."""
+    """Gather the model's lines into formulas: lists of lines whose first has the operator.
+
+    A line without an operator continues the formula before it if a sign such as + joins the two,
+    and is otherwise refused. A line that was broken within a term, inside parentheses or at a * or
+    /, is joined to the line before it. lavaan's blocks and efa() are refused.
+    """
     formulas: list[list[_Line]] = []
-    for own in _parts(text):
-        last = masked(formulas[-1][-1].text) if formulas else ""
-        if "(" in last or last.endswith(("*", "/")) or (last and own.text.startswith(("*", "/"))):
+    for line in _lines(text):
+        previous = masked(formulas[-1][-1].text) if formulas else ""
+        if (
+            "(" in previous
+            or previous.endswith(("*", "/"))
+            or (previous and line.text.startswith(("*", "/")))
+        ):
             # The line was broken within a term.
-            whole = formulas[-1][-1]
-            formulas[-1][-1] = whole._replace(text=f"{whole.text} {own.text}")
-        elif _BLOCK.match(own.text):
-            raise _mistake(own.where, f"blocks are not supported. For groups, give {arg.groups}.")
-        elif _EXPLORATORY.match(own.text):
+            broken = formulas[-1][-1]
+            formulas[-1][-1] = broken._replace(text=f"{broken.text} {line.text}")
+        elif _BLOCK.match(line.text):
+            raise _mistake(line.where, f"blocks are not supported. For groups, give {arg.groups}.")
+        elif _EXPLORATORY.match(line.text):
             raise _mistake(
-                own.where,
+                line.where,
                 "there is no support for efa(). Name one item of each of those factors, and let "
                 f"{arg.cross_loadings(True)} find the other loadings.",
             )
-        elif _OPERATOR.search(masked(own.text)):
-            formulas.append([own])
-        elif last and (own.text.startswith(("+", "-")) or last.endswith(("+", "-", "~", "=", "|"))):
-            formulas[-1].append(own)
+        elif _OPERATOR.search(masked(line.text)):
+            formulas.append([line])
+        elif previous and (
+            line.text.startswith(("+", "-")) or previous.endswith(("+", "-", "~", "=", "|"))
+        ):
+            formulas[-1].append(line)
         else:
             cure = "Write =~, ~~ or ~, or end the line before it with +."
-            raise _mistake(own.where, f"there is no operator. {cure}")
+            raise _mistake(line.where, f"there is no operator. {cure}")
     return formulas
 
 
-def _of_formula(lines: list[_Line]) -> Iterator[Statement]:
+def _statements_of_formula(lines: list[_Line]) -> Iterator[Statement]:
     first, role = lines[0], max(line.role for line in lines)
     found = list(_OPERATOR.finditer(masked(first.text)))
-    for lacking in (_LACKING[own[0]] for own in found if own[0] in _LACKING):
+    for lacking in (
+        _UNSUPPORTED_OPERATORS[own[0]] for own in found if own[0] in _UNSUPPORTED_OPERATORS
+    ):
         raise _mistake(first.where, f"there is no support for {lacking}.")
     if len(found) > 1:
         raise _mistake(first.where, "there are two operators. Give each a line of its own.")
@@ -179,6 +209,10 @@ def _of_formula(lines: list[_Line]) -> Iterator[Statement]:
 
 
 def _name_and_settings(term: str, where: str) -> tuple[str, Settings]:
+    """Split a term such as `a*start(1)*x1` into its name and the merged settings of its modifiers.
+
+    `0.5?x1` stands for `start(0.5)*x1`. `where` names the line in any error.
+    """
     *modifiers, name = split(term, "*")
     if len(parts := split(name, "?")) == 2:  # lavaan's short form of a start
         modifiers, name = [*modifiers, f"start({parts[0]})"], parts[1]

@@ -1,7 +1,13 @@
 """Markers and variances: what sets each factor's direction and its unit.
 
 A factor has a variance of one unless the model says otherwise. In lavaan a slope of 1 sets the unit
-instead. That is the same model in another unit, so here such a marker sets only the direction.
+instead. That is the same model in another unit, so here such a *marker* sets only the direction.
+
+A `Parameter` has one *cell* for each group, and `cells[0]` is that of the reference group. A cell's
+`value` is None unless it is fixed, and it `is_freed` if the model gives it NA. Cells with a common
+entry in `names` are later tied, and then share the number `label`, which is 0 for none. A parameter
+`is_bare` if the model names it without a value, a label or NA. The `place` of a slope is (item,
+factor), and that of a second-order loading is (trait, factor).
 """
 
 from collections.abc import Hashable
@@ -13,7 +19,12 @@ from pybjme._wording import listing, show
 
 
 class FactorUnits:
-    """Changes the cells to what they mean here, and keeps the `markers` and the `notes`."""
+    """Rewrites the cells of slopes and variances from lavaan's meaning to the one they have here.
+
+    The constructor reads the markers, and must run before the labels are settled.
+    `settle_variances` runs after that. `markers` maps the place of each slope that sets a direction
+    to a number with its sign, and `notes` tells the user where lavaan would differ.
+    """
 
     def __init__(self, parameters: NamedParameters, variables: dict[Hashable, Variable]) -> None:
         self._parameters, self._names = parameters, {own: name for name, own in variables.items()}
@@ -27,25 +38,37 @@ class FactorUnits:
             if slopes and slopes[0].statement.role == MARKER:
                 self.markers[slopes[0].place] = 1
             if factor.kind == "second_order":
-                self._of_second_order(factor, slopes)
+                self._read_second_order_markers(factor, slopes)
             elif factor.kind in ("trait", "facet"):
-                self._of_markers(factor, slopes)
+                self._read_first_order_markers(factor, slopes)
 
     def _variance(self, factor: Variable) -> Parameter | None:
+        """The parameter `factor ~~ factor`, or None if the model does not name it."""
         return self._parameters.get("covariances", factor, factor)
 
-    def _of_markers(self, factor: Variable, slopes: list[Parameter]) -> None:
-        """Slopes of 1 and −1 are markers, unless the model states the variance or other slopes."""
-        fixed = [(own, cell) for own in slopes for cell in own.cells if cell.value]
-        self.markers |= {own.place: own.cells[0].value for own in slopes if own.cells[0].value}
+    def _read_first_order_markers(self, factor: Variable, slopes: list[Parameter]) -> None:
+        """Record the fixed slopes of a trait or facet as markers, and free them if all are 1 or −1.
+
+        Every slope that is fixed away from zero in the reference group sets the direction. The
+        slopes stay fixed if one has another size than 1, or if the model gives the variance a
+        value, a label or NA. Otherwise they are freed, and several are tied to one size, each with
+        its sign. A note says if lavaan would have fixed the first slope too.
+        """
+        fixed_cells = [(slope, cell) for slope in slopes for cell in slope.cells if cell.value]
+        self.markers |= {
+            slope.place: slope.cells[0].value for slope in slopes if slope.cells[0].value
+        }
         variance = self._variance(factor)
-        if not any(own.cells[0].value for own in slopes) or (variance and not variance.is_bare):
+        if not any(slope.cells[0].value for slope in slopes) or (variance and not variance.is_bare):
             return
-        if any(abs(cell.value or 0) != 1 for _, cell in fixed):
+        if any(abs(cell.value or 0) != 1 for _, cell in fixed_cells):
             return
-        is_one = len({own.place for own, _ in fixed}) == 1 and not fixed[0][0].is_by_group
-        for _, cell in fixed:
-            if not is_one:
+        is_single_marker = (
+            len({slope.place for slope, _ in fixed_cells}) == 1
+            and not fixed_cells[0][0].is_by_group
+        )
+        for _, cell in fixed_cells:
+            if not is_single_marker:
                 cell.sign = int(cell.value or 0)
                 cell.names.append(("marker", factor))
             cell.value = None
@@ -58,7 +81,14 @@ class FactorUnits:
                 "write 1* before both."
             )
 
-    def _of_second_order(self, factor: Variable, loadings: list[Parameter]) -> None:
+    def _read_second_order_markers(self, factor: Variable, loadings: list[Parameter]) -> None:
+        """Record the fixed loadings on a second-order factor as markers, and free those of size 1.
+
+        These loadings are standardised and the factor's variance is one, so another variance is
+        refused. A loading that is fixed between −1 and 1 stays fixed. A size of 1 or more is
+        allowed only if the variance is not fixed too, and only as 1 or −1: for one loading, or
+        alike for both of just two loadings, which are then tied within each group.
+        """
         variance, name = self._variance(factor), show(self._names[factor])
         if variance and any(cell.value not in (None, 1) or cell.names for cell in variance.cells):
             raise variance.statement.refusal(
@@ -69,19 +99,27 @@ class FactorUnits:
                 f"The variance of {name} stays one, as the loadings on a second-order factor are "
                 "standardised in each group. That only sets its unit."
             )
-        markers = [own for own in loadings if any(abs(c.value or 0) >= 1 for c in own.cells)]
-        values = {cell.value for own in markers for cell in own.cells} - {None}
+        markers = [
+            loading
+            for loading in loadings
+            if any(abs(cell.value or 0) >= 1 for cell in loading.cells)
+        ]
+        values = {cell.value for loading in markers for cell in loading.cells} - {None}
         is_pair = len(markers) == len(loadings) == 2
-        is_stated = variance is not None and variance.cells[0].value is not None
-        if markers and (is_stated or values not in ({1}, {-1}) or (markers[1:] and not is_pair)):
+        is_variance_fixed = variance is not None and variance.cells[0].value is not None
+        if markers and (
+            is_variance_fixed or values not in ({1}, {-1}) or (markers[1:] and not is_pair)
+        ):
             raise markers[-1].statement.refusal(
                 "a second-order loading is standardised, so it can be fixed only between −1 and 1, "
                 "or at 1 as the one marker. One label makes standardised loadings equal, which is "
                 "not quite what several markers do in lavaan."
             )
-        self.markers |= {own.place: own.cells[0].value for own in loadings if own.cells[0].value}
-        for own in markers:
-            for g, cell in enumerate(own.cells):
+        self.markers |= {
+            loading.place: loading.cells[0].value for loading in loadings if loading.cells[0].value
+        }
+        for loading in markers:
+            for g, cell in enumerate(loading.cells):
                 cell.value = None
                 if is_pair:
                     cell.names.append(("marker", factor, g))
@@ -89,22 +127,26 @@ class FactorUnits:
     def settle_variances(self) -> None:
         """Free those that the model frees, once the labels are known."""
         traits = [factor for factor in self._slopes if factor.kind == "trait"]
-        has_unit = {own for own in traits if self._has_fixed_slope(own) or not self._is_free(own)}
+        has_unit = {
+            own for own in traits if self._has_fixed_slope(own) or not self._has_free_variance(own)
+        }
         has_unit -= {
-            own for own in traits if self._is_only_named(own) and not self._has_fixed_slope(own)
+            own for own in traits if self._has_bare_variance(own) and not self._has_fixed_slope(own)
         }
         for factor in traits:
             variance, partners = self._variance(factor), self._sharing_slopes(factor)
             is_set = self._has_fixed_slope(factor) or bool((partners - {factor}) & has_unit)
-            if variance and self._is_only_named(factor):
+            if variance and self._has_bare_variance(factor):
                 variance.cells[0].is_freed = is_set
-            elif variance and self._is_free(factor):
+            elif variance and self._has_free_variance(factor):
                 variance.cells[0].is_freed = True
                 if not is_set:
                     self._fix_first_slope(factor)
             has_unit.add(factor)
 
-        if unmarked := [self._names[own] for own in traits if self._has_only_variance(own)]:
+        if unmarked := [
+            self._names[own] for own in traits if self._is_scaled_by_variance_alone(own)
+        ]:
             self.notes.append(
                 f"The variance alone sets the unit of {listing(unmarked)}. Unless it has std.lv = "
                 "TRUE, lavaan also fixes the first slope at 1, and so has one parameter fewer."
@@ -124,38 +166,45 @@ class FactorUnits:
             )
 
     def _has_fixed_slope(self, factor: Variable) -> bool:
-        return any(cell.value for own in self._slopes[factor] for cell in own.cells)
+        """Whether some slope of the factor is fixed at a value other than zero, in any group."""
+        return any(cell.value for slope in self._slopes[factor] for cell in slope.cells)
 
-    def _has_only_variance(self, factor: Variable) -> bool:
-        """Whether the variance is fixed, and the first slope has neither a value nor NA."""
+    def _is_scaled_by_variance_alone(self, factor: Variable) -> bool:
+        """Whether the first group fixes the variance, and gives the first slope no value or NA."""
         variance, first = self._variance(factor), self._slopes[factor][0].cells[0]
         is_fixed = variance is not None and variance.cells[0].value is not None
         return is_fixed and first.value is None and not first.is_freed
 
-    def _is_only_named(self, factor: Variable) -> bool:
+    def _has_bare_variance(self, factor: Variable) -> bool:
+        """Whether the model names the factor's variance, but without a value, a label or NA."""
         variance = self._variance(factor)
         return variance is not None and variance.is_bare
 
-    def _is_free(self, factor: Variable) -> bool:
+    def _has_free_variance(self, factor: Variable) -> bool:
         """Whether the variance has NA or a label, and no value, in the reference group."""
         variance = self._variance(factor)
         return variance is not None and variance.cells[0].value is None and not variance.is_bare
 
     def _sharing_slopes(self, factor: Variable) -> set[Variable]:
-        """The factors that have a slope's label in common with this one, and itself."""
-        labels = {own.cells[0].label for own in self._slopes[factor]} - {0}
+        """The factor itself, and all that share a slope's label with it in the reference group."""
+        labels = {slope.cells[0].label for slope in self._slopes[factor]} - {0}
         slopes = self._parameters.of("loadings")
-        return {factor} | {own.place[1] for own in slopes if own.cells[0].label in labels}
+        return {factor} | {slope.place[1] for slope in slopes if slope.cells[0].label in labels}
 
     def _fix_first_slope(self, factor: Variable) -> None:
-        """As lavaan does, unless it has NA. The model is then refused as not identified."""
+        """Fix the factor's first slope at 1 in all groups, as lavaan does, and make it the marker.
+
+        The slopes that share its label are fixed too, at 1 or −1 by their signs. Nothing is done if
+        the slope has a value already or has NA. With NA the model is later refused as not
+        identified.
+        """
         first = self._slopes[factor][0]
         if first.cells[0].is_freed or first.cells[0].value is not None:
             return
         label, sign = first.cells[0].label, first.cells[0].sign
-        for own in self._parameters.of("loadings"):
-            for cell in own.cells:
-                if own is first or (label and cell.label == label):
+        for slope in self._parameters.of("loadings"):
+            for cell in slope.cells:
+                if slope is first or (label and cell.label == label):
                     cell.value = float(cell.sign * sign)
         self.markers[first.place] = 1
         self.notes.append(
