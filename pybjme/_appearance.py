@@ -12,11 +12,19 @@ _ORDERED = ("#440154", "#443983", "#31688e", "#21918c", "#35b779", "#90d743")  #
 
 
 def blended(colours: tuple[str, ...], share: float) -> str:
-    """The colour at a `share`, from 0 to 1, of the way along evenly spaced `colours`."""
-    place = min(max(share, 0), 1) * (len(colours) - 1)
-    first = min(int(place), len(colours) - 2)
-    pairs = zip(*(bytes.fromhex(colour[1:]) for colour in colours[first : first + 2]), strict=True)
-    return "#" + bytes(round(low + (high - low) * (place - first)) for low, high in pairs).hex()
+    """The colour at a `share`, from 0 to 1, of the way along evenly spaced `colours`.
+
+    Colours are "#rrggbb". The two nearest are interpolated linearly in each channel, and a share
+    outside that range gives the colour of the nearer end.
+    """
+    position = min(max(share, 0), 1) * (len(colours) - 1)
+    first = min(int(position), len(colours) - 2)
+    fraction = position - first
+    below, above = (bytes.fromhex(colour[1:]) for colour in colours[first : first + 2])
+    channels = (
+        round(low + (high - low) * fraction) for low, high in zip(below, above, strict=True)
+    )
+    return "#" + bytes(channels).hex()
 
 
 def category_colours(n: int) -> list[str]:

@@ -9,7 +9,8 @@ MOST_PARAMETERS_WITH_GROUPS = 12_000  # for standard errors, which invert a matr
 MOST_PARAMETERS_TO_WRITE = 1000  # for `vcov` as a CSV file or an R matrix, which has their square
 MAX_ITEMS = 20_000
 
-# Beyond this they are neither saved nor reported: J × J of them take minutes, and hundreds of MB.
+# With more items the polychoric correlations are neither saved nor reported, as those of all pairs
+# take minutes, and hundreds of MB.
 MOST_ITEMS_FOR_POLYCHORICS = 2000
 
 MAX_COLUMNS = 2 * MAX_ITEMS  # of a text file, which is parsed whole whichever items are chosen

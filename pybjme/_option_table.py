@@ -243,7 +243,7 @@ COMMAND = (
     Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
         examples=(10,)),
 )
-# Those of the other commands.
+# The options of the commands other than `pybjme fit`.
 MAX_FACTORS = Row("max_factors", "K", "the last level; default: a few beyond the chosen", parse=int)
 SUMS = (
     Row("sums", None, "sum scores, with reversed items turned round"),
@@ -257,7 +257,7 @@ SHORT_FORM = (
 # fmt: on
 OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *DATA, *COMMAND)}
 FLAGS = {row.name: row.flag for row in (*OPTIONS.values(), MAX_FACTORS, *SUMS, *SHORT_FORM)}
-# Those of `read_responses`.
+# The names of the options of `read_responses`, and of those among them that `Fit.score` has.
 READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for row in SURVEY))
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
@@ -280,7 +280,12 @@ def saved_settings(request: Request) -> dict[str, Any]:
 
 
 def refuse_conflicts(options: Mapping[str, Any]) -> None:
-    """Refuse what cannot be combined, among options that are `checked`."""
+    """Raise `InputError` for options that cannot be combined, or that lack what they need.
+
+    The values must have passed `checked`. With `published`, every option that is present must
+    belong to that protocol, whatever its value.
+    """
+    # A switch that is on by default, such as "refine" or "dif", is in this set if it is turned off.
     asked = {name for name, value in options.items() if _is_asked_for(OPTIONS[name], value)}
     for name in options:
         row = OPTIONS[name]
@@ -289,15 +294,8 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             raise InputError(
                 f"{option} is no part of the {arg.published} protocol. Drop one of the two."
             )
-        if name in asked and row.needs == "refinement" and "refine" in asked:
-            cure = f", or raise {arg.penalty:name}" if name == "min_loading" else ""
-            raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
-        # A model's syntax can name covariates too.
-        is_met = row.needs in asked or (name == "drop_unknown" and {"covariates", "model"} & asked)
-        if name in asked and row.needs == "groups" and not is_met:
-            raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
-        if name in asked and row.needs == "model" and not is_met:
-            raise InputError(f"{option:name} needs {arg.model}. Give one, or leave it out.")
+        if name in asked:
+            _refuse_unmet_need(row, option, asked)
     if {"model", "pattern"} <= asked:
         raise InputError(f"{arg.model:name} and {arg.pattern:name} both fix zeros. Give only one.")
     if "published" in asked and len(options.get("n_factors") or ()) != 1:
@@ -305,7 +303,7 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "
             "one number."
         )
-    for row in SURVEY[1:]:
+    for row in SURVEY[1:]:  # the sampling weights, the clusters and the strata
         if {"weights", row.name} <= asked:
             raise InputError(
                 f"{arg.weights:name} counts respondents, and cannot be combined with "
@@ -320,6 +318,24 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             f"With {arg.general_factor:name} all factors are uncorrelated. Leave "
             f"{arg.factor_cov:name} out."
         )
+
+
+def _refuse_unmet_need(row: Row, option: Option, asked: set[str]) -> None:
+    """Refuse an option if the call lacks what its row `needs`: the refinement, groups or a model.
+
+    `option` is how the message names it, and `asked` has the names of all options asked for.
+    """
+    is_refined = "refine" not in asked  # to ask for that switch is to turn it off
+    if row.needs == "refinement" and not is_refined:
+        cure = f", or raise {arg.penalty:name}" if row.name == "min_loading" else ""
+        raise InputError(f"{option} needs the refinement. Drop {arg.refine(False)}{cure}.")
+    if row.needs == "groups" and "groups" not in asked:
+        # `drop_unknown` also serves covariates, which a model's syntax can name too.
+        if row.name == "drop_unknown" and {"covariates", "model"} & asked:
+            return
+        raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
+    if row.needs == "model" and "model" not in asked:
+        raise InputError(f"{option:name} needs {arg.model}. Give one, or leave it out.")
 
 
 def _is_asked_for(row: Row, value: Any) -> bool:

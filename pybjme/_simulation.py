@@ -151,19 +151,22 @@ def simulate(
             f"Cannot simulate {arg.n_groups(n_groups)} and {arg.dif(dif)}. Give at least two "
             "groups for DIF, and a share from 0 to 1."
         )
-    rng, items, factors = np.random.default_rng(seed), item_names(n_items), factor_names(n_factors)
+
+    # The items' parameters.
+    rng = np.random.default_rng(seed)
+    items, factors = item_names(n_items), factor_names(n_factors)
     loadings = rng.uniform(0.5, 2.0, (n_items, n_factors)) * _loading_pattern(n_items, n_factors)
     if general_factor:
         is_group_factor = np.eye(n_factors)[np.arange(n_items) % n_factors]
         group_slopes = is_group_factor * rng.uniform(0.8, 1.6, (n_items, 1))
         loadings = np.column_stack([rng.uniform(1, 2, n_items), group_slopes])
-        factors, correlation = [GENERAL, *factors], 0.0
+        factors = [GENERAL, *factors]
+        correlation = 0.0
     if acquiescence or careless:
         loadings[np.arange(n_items) // n_factors % 2 == 1] *= -1
-    width = 3 / (1.5 * (n_categories - 1) - 0.5)
-    tops = 1.5 - 1.5 * width * np.arange(n_categories - 1)
-    cuts = tops - rng.uniform(0, width, (n_items, n_categories - 1))
-    intercepts = family.from_cut_points(cuts)
+    intercepts = family.from_cut_points(_draw_cut_points(n_items, n_categories, rng))
+
+    # The respondents' scores, and the groups.
     correlations = correlation + (1 - correlation) * np.eye(len(factors))
     scores = rng.standard_normal((n_respondents, len(factors))) @ np.linalg.cholesky(correlations).T
     style_scores = rng.standard_normal(n_respondents) if acquiescence else np.zeros(n_respondents)
@@ -174,6 +177,7 @@ def simulate(
         dif_shifts[g, rng.choice(n_items, round(dif * n_items), replace=False)] = 0.6
         scores[groups == g] += means[g]
 
+    # An item's slope on its facet has the sign of the sum of its other slopes.
     members, names = _facet_members(n_items, factors[-n_factors:], facets)
     facet_slopes: np.ndarray = np.zeros(members.shape)
     facet_scores = np.zeros((n_respondents, 0))
@@ -184,6 +188,7 @@ def simulate(
         facet_slopes = with_equal_pairs(facet_slopes)
         facet_scores = rng.standard_normal((n_respondents, len(names)))
 
+    # The answers.
     responses = np.zeros((n_respondents, n_items), np.int8)
     for first in range(0, n_respondents, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
@@ -219,22 +224,42 @@ def simulate(
     )
 
 
+def _draw_cut_points(n_items: int, n_categories: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw each item's falling cut points, shape (J, C − 1), each uniform on its own interval.
+
+    The intervals have one width, are half a width apart, and together span (−1.5, 1.5).
+    """
+    width = 3 / (1.5 * (n_categories - 1) - 0.5)
+    upper_ends = 1.5 - 1.5 * width * np.arange(n_categories - 1)
+    return upper_ends - rng.uniform(0, width, (n_items, n_categories - 1))
+
+
 def _facet_members(
     n_items: int, factors: list[Hashable], sizes: int | Sequence[int]
 ) -> tuple[np.ndarray, tuple[Hashable, ...]]:
-    """The items of each facet, shape (J, F), and the facets' names."""
-    room = n_items // len(factors)
-    given = [whole_number("facets", size, 2) for size in np.atleast_1d(sizes).tolist()]
-    given *= 1 if np.ndim(sizes) else max(room // given[0], 1)
-    if sum(given) > room:
+    """Return the mask of each facet's items, shape (J, F), and the facets' names.
+
+    Item j belongs to factor j mod K. Every factor gets facets of the same `sizes`, which take its
+    items in their order. A single number is repeated as often as a factor's items allow.
+    """
+    n_factors = len(factors)
+    items_per_factor = n_items // n_factors
+    facet_sizes = [whole_number("facets", size, 2) for size in np.atleast_1d(sizes).tolist()]
+    if np.ndim(sizes) == 0:
+        facet_sizes *= max(items_per_factor // facet_sizes[0], 1)
+    if sum(facet_sizes) > items_per_factor:
         raise InputError(
-            f"Facets of {sum(given)} items do not fit into factors of {room}. Ask for more items, "
-            "or smaller facets."
+            f"Facets of {sum(facet_sizes)} items do not fit into factors of {items_per_factor}. "
+            "Ask for more items, or smaller facets."
         )
-    members = np.zeros((n_items, len(factors), len(given)), bool)
-    for place, f in enumerate(np.repeat(np.arange(len(given)), given)):
-        members[place * len(factors) :][: len(factors), :, f] = np.eye(len(factors))
-    return members.reshape(n_items, -1), facet_names([name for name in factors for _ in given])
+    members = np.zeros((n_items, n_factors, len(facet_sizes)), bool)
+    # Each round of K items holds one item of every factor.
+    facet_of_round = np.repeat(np.arange(len(facet_sizes)), facet_sizes)
+    for round_number, facet in enumerate(facet_of_round):
+        first_item = round_number * n_factors
+        members[first_item : first_item + n_factors, :, facet] = np.eye(n_factors)
+    names = facet_names([factor for factor in factors for _ in facet_sizes])
+    return members.reshape(n_items, -1), names
 
 
 def _make_careless(

@@ -48,8 +48,14 @@ class Option:
             return None
 
     def __call__(self, value: Any) -> Self:
-        literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
-        return replace(self, literal=str(value) if isinstance(value, Real) else literal)
+        """The same option with a value, which is kept as the text that Python would need."""
+        if isinstance(value, Real):
+            literal = str(value)  # the repr of a NumPy number would name its type
+        elif isinstance(value, str):
+            literal = json.dumps(value, ensure_ascii=False)  # in double quotes
+        else:
+            literal = repr(value)
+        return replace(self, literal=literal)
 
     def __format__(self, style: str) -> str:
         return _marked(replace(self, bare=True) if style == "name" else self)

@@ -54,12 +54,19 @@ def load_spi(facets: bool = False) -> Questionnaire:
     answers, keys, dictionary = (
         load_data(name, "psychTools") for name in ("spi", "spi.keys", "spi.dictionary")
     )
-    scales = {_BIG_FIVE.get(s, s): keys[s] for s in keys if (s in _BIG_FIVE) != bool(facets)}
+    # Each scale lists its items, with "-" before those that it reverses.
+    if facets:
+        scales = {name: keys[name] for name in keys if name not in _BIG_FIVE}
+    else:
+        scales = {_BIG_FIVE[name]: keys[name] for name in keys if name in _BIG_FIVE}
     responses, labels = {}, {}
     for entry in (entry for entries in scales.values() for entry in entries):
-        item, is_reversed = entry.removeprefix("-"), entry.startswith("-")
-        responses[item] = 7 - answers[item] if is_reversed else answers[item]
-        labels[item] = dictionary.loc[item, "item"].strip() + " (R)" * is_reversed
+        item = entry.removeprefix("-")
+        responses[item] = answers[item]
+        labels[item] = dictionary.loc[item, "item"].strip()
+        if entry.startswith("-"):
+            responses[item] = 7 - answers[item]
+            labels[item] += " (R)"
     key = pd.DataFrame(0, list(responses), list(scales))
     for scale, entries in scales.items():
         key.loc[[entry.removeprefix("-") for entry in entries], scale] = 1

@@ -85,7 +85,8 @@ general_factor, facets, categories, key
                 "or use pybjme.fit."
             )
         self.fit_ = fitted
-        loadings, codebook = self.fit_.loadings.to_numpy().T, results_of(self.fit_).record.codebook
+        loadings = fitted.loadings.to_numpy().T
+        codebook = results_of(fitted).record.codebook
         self.components_ = loadings
         if codebook.positions and codebook.n_columns:
             self.components_ = np.zeros((len(loadings), codebook.n_columns))

@@ -23,7 +23,8 @@ from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._wording import DEFAULT_METHOD, arg, listing
 
-# Prints differ by about 1 / √N if the values do, and by rounding if they do not.
+# The fingerprints of a group or a term differ by about 1 / √N, with N respondents, if its values
+# do, and by rounding if they do not.
 _FINGERPRINT_TOLERANCE = 1e-5
 
 
@@ -62,10 +63,8 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
     >>> pybjme.compare_fits(equal, pybjme.fit(answers, 1)).lr_df.tolist()
     [nan, 4.0]
     """
-    all_results, labels = (
-        list(map(results_of, fits)),
-        [*(range(1, len(fits) + 1) if names is None else names)],
-    )
+    all_results = list(map(results_of, fits))
+    labels = list(range(1, len(fits) + 1) if names is None else names)
     if len(fits) < 2 or len(set(labels)) != len(fits) or len(labels) != len(fits):
         raise InputError(f"Give two fits or more, and with {arg.names} a different name for each.")
     for label, results in zip(labels, all_results, strict=True):
@@ -89,7 +88,7 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
         }
         row |= {"aic": 2 * (fit.n_parameters - log_likelihoods[n]), "bic": fit.bic, "against": None}
         test = np.full(3, np.nan)
-        for m in reversed(range(n)):
+        for m in reversed(range(n)):  # the nearest earlier fit that is nested either way
             small, large = sorted((m, n), key=lambda i: fits[i].n_parameters)
             df = fits[large].n_parameters - fits[small].n_parameters
             if df and _is_nested(all_results[small], all_results[large]):
@@ -107,19 +106,25 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
 def _likelihood_ratio_test(
     small: Results, large: Results, gain: float, pair: str
 ) -> tuple[float, float, float]:
-    """The chi-square, degrees of freedom and p value; the two with a warning if they are NaN."""
-    record, df = large.record, large.record.n_parameters - small.record.n_parameters
-    if not (small.record.converged and record.converged):
+    """Test two nested fits, and return the chi-square, its degrees of freedom and the p value.
+
+    `gain` is the large model's log-likelihood minus the small one's. The chi-square is twice that,
+    divided in a survey by the mean design effect of the added parameters. It and the p value are
+    NaN if a fit did not converge, or if the gain is negative beyond the error of integration. A
+    warning then names the `pair` of fits.
+    """
+    df = large.record.n_parameters - small.record.n_parameters
+    if not (small.record.converged and large.record.converged):
         warn(f"Fits {pair} are not tested, as one of them did not converge.", FitWarning)
         return np.nan, df, np.nan
-    more, fewer = _summed_design_effects(large), _summed_design_effects(small)
-    error = max(
-        largest_gain_error(own.record.parameters, record.size, record.control)
-        for own in (small, large)
+    large_effects = _summed_design_effects(large)
+    added_effects = large_effects - _summed_design_effects(small)
+    typical_effect = large_effects / large.record.n_parameters
+    gain_error = max(
+        largest_gain_error(record.parameters, large.record.size, large.record.control)
+        for record in (small.record, large.record)
     )
-    chi_square, p_value = likelihood_ratio(
-        gain, error, df, more - fewer, more / record.n_parameters
-    )
+    chi_square, p_value = likelihood_ratio(gain, gain_error, df, added_effects, typical_effect)
     if np.isnan(chi_square):
         warn(
             f"Fits {pair} are not tested, as the larger model has the lower likelihood. It is at a "
@@ -135,27 +140,36 @@ def _summed_design_effects(results: Results) -> float:
     return results.post.get("standard_errors").design_effects if results.record.survey else np.nan
 
 
-def _difference_in_data(first: Results, second: Results) -> str:
-    """How two fits' data differ, or nothing."""
-    one, other = first.record, second.record
-    if apart := set(one.codebook.items) ^ set(other.codebook.items):
-        return f"only one has the items {listing(sorted(apart, key=str))}"
-    if not np.isclose(one.n_respondents, other.n_respondents, rtol=1e-6):
-        return f"they have {one.n_respondents:,.6g} and {other.n_respondents:,.6g} respondents"
-    outcomes = [set(own.terms.outcomes if own.terms else ()) for own in (one, other)]
+def _difference_in_data(first_fit: Results, second_fit: Results) -> str:
+    """Say in a phrase how the data of two fits differ, or return an empty text if they do not.
+
+    The first difference is reported, among the items, the number of respondents, the outcomes, the
+    survey's design, and the fingerprint of the answers and weights.
+    """
+    first, second = first_fit.record, second_fit.record
+    if unshared_items := set(first.codebook.items) ^ set(second.codebook.items):
+        return f"only one has the items {listing(sorted(unshared_items, key=str))}"
+    if not np.isclose(first.n_respondents, second.n_respondents, rtol=1e-6):
+        return f"they have {first.n_respondents:,.6g} and {second.n_respondents:,.6g} respondents"
+    outcomes = [set(record.terms.outcomes if record.terms else ()) for record in (first, second)]
     if unshared := sorted(outcomes[0] ^ outcomes[1]):
         return f"only one has the outcomes {listing(unshared)}, which a path of 0* keeps in"
-    if one.terms and other.terms and (changed := _changed_outcomes(one, other)):
+    if first.terms and second.terms and (changed := _changed_outcomes(first, second)):
         return f"the values or the units of {listing(changed)} differ"
-    designs = [own.survey and (own.survey.n_clusters, own.survey.n_strata) for own in (one, other)]
-    if designs[0] != designs[1] or not np.isclose(one.size, other.size, rtol=0.01):
+    designs = [
+        (survey.n_clusters, survey.n_strata) if survey else None
+        for survey in (first.survey, second.survey)
+    ]
+    if designs[0] != designs[1] or not np.isclose(first.size, second.size, rtol=0.01):
         return "their surveys' designs differ"
-    if not (first.post.offers("fingerprint") and second.post.offers("fingerprint")):
-        # Releases 0.1 and 0.2 saved none.
-        places = _item_positions(one, other)
-        both = first.post.get("polychorics")[np.ix_(places, places)], second.post.get("polychorics")
-        return "" if np.allclose(*both, atol=1e-4, equal_nan=True) else "their correlations differ"
-    prints = [own.post.get("fingerprint")["values"] for own in (first, second)]
+    if not (first_fit.post.offers("fingerprint") and second_fit.post.offers("fingerprint")):
+        # Releases 0.1 and 0.2 saved no fingerprint, so the polychoric correlations stand in.
+        positions = _item_positions(first, second)
+        reordered = first_fit.post.get("polychorics")[np.ix_(positions, positions)]
+        if np.allclose(reordered, second_fit.post.get("polychorics"), atol=1e-4, equal_nan=True):
+            return ""
+        return "their correlations differ"
+    prints = [results.post.get("fingerprint")["values"] for results in (first_fit, second_fit)]
     return "" if np.abs(prints[0] - prints[1]).max() < 1e-8 else "their answers or weights differ"
 
 
@@ -180,41 +194,63 @@ def _item_positions(first: Record, second: Record) -> np.ndarray:
     return np.array([positions[item] for item in second.codebook.items])
 
 
-def _is_nested(smaller: Results, larger: Results) -> bool:
-    """Whether the small model is a special case of the large. In doubt it is not."""
-    small, large = smaller.record, larger.record
-    items, one, other = _item_positions(small, large), small.parameters, large.parameters
+def _is_nested(small_fit: Results, large_fit: Results) -> bool:
+    """Whether the small model is a special case of the large one. In doubt it is not.
+
+    Both need the same item families and number of careless classes, and the large one needs the
+    small one's groups and terms. The large model must then be able to reproduce an arbitrary point
+    of the small one, which `ModelSpace.holds` tests numerically.
+    """
+    small, large = small_fit.record, large_fit.record
+    items = _item_positions(small, large)
     # A careless class that is absent lies on the edge of the larger model, where no test holds.
-    classes = [np.count_nonzero(own.shares.any(axis=0)) for own in (one, other)]
-    if _polytomous_items(small) != _polytomous_items(large) or classes[0] != classes[1]:
+    n_classes = [
+        np.count_nonzero(record.parameters.shares.any(axis=0)) for record in (small, large)
+    ]
+    if _polytomous_items(small) != _polytomous_items(large) or n_classes[0] != n_classes[1]:
         return False
     if (small.grouping or small.terms) and not (
-        _has_same_regressor_names(small, large) and _has_same_regressor_values(smaller, larger)
+        _has_same_regressor_names(small, large) and _has_same_regressor_values(small_fit, large_fit)
     ):
         return False
     if not (_has_further_constraints(small) or _has_further_constraints(large)):
         # The groups and the covariates then only add parameters, which can be matched one by one.
-        spaces = [ModelSpace(own.parameters, own.table, [], 0) for own in (large, small)]
-        return _has_all_effects(small, large, items) and spaces[0].holds(spaces[1], items)
-    names, spaces = large.terms.names if large.terms else (), []
-    for own in (large, small):
-        known = own.terms.names if own.terms else ()
-        observed = [known.index(name) if name in known else -1 for name in names]
-        spaces.append(ModelSpace(own.parameters, own.table, observed, other.n_groups))
-    return spaces[0].holds(spaces[1], items)
+        large_space = ModelSpace(large.parameters, large.table, [], 0)
+        small_space = ModelSpace(small.parameters, small.table, [], 0)
+        return _has_all_effects(small, large, items) and large_space.holds(small_space, items)
+    # Otherwise the spaces cover all the large model's groups and terms, with −1 for an absent term.
+    compared_terms = large.terms.names if large.terms else ()
+    spaces = []
+    for record in (large, small):
+        terms = record.terms.names if record.terms else ()
+        observed = [terms.index(name) if name in terms else -1 for name in compared_terms]
+        spaces.append(
+            ModelSpace(record.parameters, record.table, observed, large.parameters.n_groups)
+        )
+    large_space, small_space = spaces
+    return large_space.holds(small_space, items)
 
 
 def _has_further_constraints(record: Record) -> bool:
-    """Whether the model says more than its slopes and each group's own correlations do."""
-    table, k = record.table, record.table.n_factors
+    """Whether the model says more than its slopes and each group's own correlations do.
+
+    That is so with paths or outcomes, with fixed or tied item parameters other than zero or equal
+    slopes, and with stated means. It is also so for a structured model of the factors that has
+    groups, free means, or covariates' effects other than shared ones on first-order factors.
+    """
+    table = record.table
     if table.has_regressions or table.fixes_items or table.stated_means.any():
         return True
     if not table.is_structured:
         return False
-    effects = table.statuses["regression"]
-    has_own_effects = (effects == FREE).any() or table.values["regression"].any()
+    statuses = table.statuses["regression"]  # by group, covariate and variable
+    # An ordinary effect has the status TIED, which makes it the same in all groups.
+    has_stated_effects = (statuses == FREE).any() or table.values["regression"].any()
+    has_second_order_effects = statuses[:, :, table.n_factors :].any()
     has_free_means = table.statuses["means"][0].any()
-    return bool(table.n_groups > 1 or has_own_effects or effects[:, :, k:].any() or has_free_means)
+    return bool(
+        table.n_groups > 1 or has_stated_effects or has_second_order_effects or has_free_means
+    )
 
 
 def _used_terms(record: Record) -> list[int]:
@@ -233,10 +269,9 @@ def _has_same_regressor_names(small: Record, large: Record) -> bool:
         return False
     if small.grouping is None:
         return True
-    has_same_labels = (
-        large.grouping and small.grouping.groups.labels == large.grouping.groups.labels
-    )
-    return bool(has_same_labels) and np.array_equal(small.sizes.round(1), large.sizes.round(1))
+    if large.grouping is None or small.grouping.groups.labels != large.grouping.groups.labels:
+        return False
+    return np.array_equal(small.sizes.round(1), large.sizes.round(1))
 
 
 def _has_same_regressor_values(small_fit: Results, large_fit: Results) -> bool:
@@ -284,21 +319,29 @@ def _polytomous_items(record: Record) -> dict[Hashable, tuple]:
 
 
 def _has_all_effects(small: Record, large: Record, items: np.ndarray) -> bool:
-    """Whether the large model has all effects of the small one's groups and covariates."""
-    one, other = small.parameters, large.parameters
-    # Each factor is matched with the one of the other model whose slopes are most like its own.
-    lengths = np.maximum(np.linalg.norm(other.loadings, axis=0), 1e-9)
-    factors = (np.abs(one.loadings[items].T @ other.loadings) / lengths).argmax(axis=1)
+    """Whether the large model has every covariate's effect, group mean and DIF of the small one.
+
+    `items` has, for each item of the large fit, its position in the small fit.
+    """
+    small_model, large_model = small.parameters, large.parameters
+    # Each factor of the small model is matched with the large one's whose slopes are most alike.
+    lengths = np.maximum(np.linalg.norm(large_model.loadings, axis=0), 1e-9)
+    similarities = np.abs(small_model.loadings[items].T @ large_model.loadings) / lengths
+    matched = similarities.argmax(axis=1)
+    # In a numbering, the parameters that are not estimated have −1.
     if small.terms and large.terms:
         for p, k in np.argwhere(small.numbering["regression"][0] >= 0):
-            place = large.terms.names.index(small.terms.names[p])
-            if large.table.statuses["regression"][0, place, factors[k]] == FIXED:
+            term = large.terms.names.index(small.terms.names[p])
+            if large.table.statuses["regression"][0, term, matched[k]] == FIXED:
                 return False
     if small.grouping is None:
         return True
-    places = np.r_[factors, np.arange(other.n_factors, other.dif.shape[2])]
-    has_mean = small.numbering["means"][:, : one.n_factors] >= 0
-    return bool(
-        (large.numbering["means"][:, factors] >= 0)[has_mean].all()
-        and (other.dif[:, :, places] != 0)[one.dif[:, items] != 0].all()
-    )
+    small_has_mean = small.numbering["means"][:, : small_model.n_factors] >= 0
+    large_has_mean = large.numbering["means"][:, matched] >= 0
+    if not large_has_mean[small_has_mean].all():
+        return False
+    # The last axis of `dif` has the slopes, and then the shift and the intercepts.
+    places = np.r_[matched, np.arange(large_model.n_factors, large_model.dif.shape[2])]
+    small_has_dif = small_model.dif[:, items] != 0
+    large_has_dif = large_model.dif[:, :, places] != 0
+    return bool(large_has_dif[small_has_dif].all())

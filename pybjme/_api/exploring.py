@@ -80,7 +80,8 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
                 f"no {Option(name):name}. Give that to the fit."
             )
     if max_factors is not None:
-        candidates("max_factors", max_factors := whole_number("max_factors", max_factors))
+        max_factors = whole_number("max_factors", max_factors)
+        candidates("max_factors", max_factors)  # refuses a number beyond the package's limit
     arguments = signature(fit).bind(data, "auto", **options)
     arguments.apply_defaults()
     call = prepare(arguments.arguments)
@@ -93,5 +94,6 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
     levels = tuple(range(1, max_factors + 1)) if max_factors else None
     with opened(call) as (sample, _):
         choice = explore_factors(sample, replace(call.model, candidates=levels), call.settings)
+    # A later fit takes the responses as they were read, and so needs no options of reading.
     fit_options = {name: value for name, value in options.items() if name not in READING}
     return Exploration(choice, call.responses.codebook, partial(fit, call.read, **fit_options))

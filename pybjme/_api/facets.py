@@ -33,7 +33,8 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
         )
     if facets is True:
         return replace(model, facets=True)
-    names, items = tuple(facets), pd.Index(responses.items, tupleize_cols=False)
+    names = tuple(facets)
+    items = pd.Index(responses.items, tupleize_cols=False)
     if len(names) > MAX_FACETS:
         raise InputError(
             f"{arg.facets:name} has {len(names):,} sets, and the limit is {MAX_FACETS}. Leave out "
@@ -41,7 +42,8 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
         )
     factors = model.factor_names(max(model.candidates or [MAX_FACTORS]))
     taken = {str(name) for name in (*factors, "acquiescence", "careless")}
-    members, columns = np.zeros((len(items), len(names)), bool), item_columns(responses)
+    members = np.zeros((len(items), len(names)), bool)
+    columns = item_columns(responses)
     for is_member, name in zip(members.T, names, strict=True):
         if str(name) in taken:
             raise InputError(
@@ -56,7 +58,8 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
                 f"The facet {show(name)} has {content}. A set in {arg.facets:name} needs at least "
                 "two items, and others outside it."
             )
-    for j in np.flatnonzero(members.sum(axis=1) > 1).tolist():
+    if in_several := np.flatnonzero(members.sum(axis=1) > 1).tolist():
+        j = in_several[0]
         its_facets = listing(names[f] for f in np.flatnonzero(members[j]))
         raise InputError(
             f"{show(items[j])} is in the facets {its_facets}, and an item can be in only one. "

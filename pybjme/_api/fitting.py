@@ -215,7 +215,7 @@ def fit(
 
     A model with named factors is confirmatory:
 
-    >>> keys = {name: own.index[own != 0] for name, own in fit.loadings.items()}
+    >>> keys = {name: slopes.index[slopes != 0] for name, slopes in fit.loadings.items()}
     >>> pybjme.fit(answers, model=keys).n_parameters == fit.n_parameters
     True
     """
@@ -232,6 +232,7 @@ def fit(
             record, computed = fit_joint(sample, responses, requested, settings), {}
 
     record = replace(record, warnings=(*record.warnings, *option_warnings))
+    # These parts have no say in the estimates, and so are computed only when they are first used.
     deferred: dict[str, Callable[[Sample], Any]] = {}
     request: dict[str, Any] = {"model": requested, "settings": settings}
     if settings.refine:
@@ -250,53 +251,80 @@ class Call(NamedTuple):
 
     settings: Settings
     model: Model
-    read: Responses  # as they were read
-    responses: Responses  # as the model takes them
-    source: FittedData  # without the responses
+    read: Responses  # the responses as they were read
+    responses: Responses  # the same with the model's order of groups, scores, weights and terms
+    source: FittedData  # the threads, the cluster and the precision, as yet without the responses
     progress: bool | None
 
 
 def prepare(arguments: Mapping[str, Any]) -> Call:
-    """Check all arguments of `fit`, and read the data."""
+    """Check all arguments of `fit`, given by name, read the data, and build the model."""
     options = checked(arguments)
-    own = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
-    settings = Settings(**own, control=arguments["_control"])
-    reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
-    given = None if options["model"] is None else NamedModel(options["model"])
-    if arguments["n_factors"] is None and given is None and options["pattern"] is None:
+    names = [field.name for field in fields(Settings) if field.name in options]
+    settings = Settings(**{name: options[name] for name in names}, control=arguments["_control"])
+    named = None if options["model"] is None else NamedModel(options["model"])
+    has_no_count = arguments["n_factors"] is None and named is None
+    if has_no_count and options["pattern"] is None:
         raise InputError(
             f"Give the number of factors, as in {arg.n_factors(3)} or {arg.n_factors('auto')}, or "
             f"name them with {arg.model}."
         )
-    data = arguments["data"]
-    read = read_with(data, "fit", **(given.reading(reading, data) if given else reading))
-    known = {name: getattr(read, name) for name in ("groups", "covariates", "weights")}
-    known |= read.survey.given if read.survey else {}
+
+    reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
+    if named is not None:
+        reading = named.reading(reading, arguments["data"])
+    read = read_with(arguments["data"], "fit", **reading)
+
+    # Responses that were read beforehand may bring these along, so the data say what is given.
+    in_data = {name: getattr(read, name) for name in ("groups", "covariates", "weights")}
+    if read.survey:
+        in_data |= read.survey.given
     # Without groups all items are held equal anyway.
-    refuse_conflicts(options | known | {"dif": options["dif"] or read.groups is None})
+    refuse_conflicts(options | in_data | {"dif": options["dif"] or read.groups is None})
+
+    if has_no_count:
+        options["n_factors"] = np.shape(options["pattern"])[-1:]
+    model, responses = _build_model(read, named, options)
+    dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
+    source = FittedData(None, options["threads"], options["client"], dtype)
+    return Call(settings, model, read, responses, source, options["progress"])
+
+
+def _build_model(
+    read: Responses, named: NamedModel | None, options: Mapping[str, Any]
+) -> tuple[Model, Responses]:
+    """Build the model that the checked options ask for, and adapt the responses to it.
+
+    `named` is the option `model`, if it is given. Its statements are added last, as they refer to
+    the final groups, categories and covariates.
+    """
     styles, facets = options["response_styles"], options["facets"]
-    if given is None:
-        if arguments["n_factors"] is None:
-            options["n_factors"] = np.shape(options["pattern"])[-1:]
-        shape = options["n_factors"], options["pattern"], options["factor_cov"]
-        model = read_model(read, *shape, options["item_type"])
+    if named is None:
+        model = read_model(
+            read,
+            options["n_factors"],
+            options["pattern"],
+            options["factor_cov"],
+            options["item_type"],
+        )
     else:
-        model, facets = read_named_model(given, read, options), named_facets(given, read, facets)
-        if "acquiescence" in given.roles.values():
+        model = read_named_model(named, read, options)
+        facets = named_facets(named, read, facets)
+        if "acquiescence" in named.roles.values():
             styles = tuple(sorted({*styles, "acquiescence"}))
     model = replace(model, response_styles=styles)
-    model = with_general_factor(model) if options["general_factor"] else model
+    if options["general_factor"]:
+        model = with_general_factor(model)
     model = with_facets(model, read, facets)
     model, responses = with_groups(
         model, read, options["reference"], options["dif"], options["anchors"]
     )
     model, responses = with_spacing(model, responses)
-    outcomes = tuple(map(str, given.outcomes)) if given else ()
+    outcomes = () if named is None else tuple(map(str, named.outcomes))
     model, responses = with_covariates(model, with_relative_weights(responses), outcomes)
-    model = with_statements(model, given, responses, options) if given else model
-    dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
-    source = FittedData(None, options["threads"], options["client"], dtype)
-    return Call(settings, model, read, responses, source, options["progress"])
+    if named is not None:
+        model = with_statements(model, named, responses, options)
+    return model, responses
 
 
 @contextmanager
@@ -316,9 +344,16 @@ def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
 
 
 def _warnings_on_joint_options(settings: Settings, model: Model) -> list[Message]:
-    """Readers of the paper expect its options to change the estimates."""
-    given = [f"{arg.penalty:name}"] * (settings.penalty is not None)
-    given += [f"{arg.factor_cov('psych')}"] * (model.covariance_kind == "psych")
+    """Return one warning if a refined fit is given `penalty` or psych's covariance, or else none.
+
+    Readers of the paper expect those options to change the estimates, but they change only the
+    joint stage.
+    """
+    given = []
+    if settings.penalty is not None:
+        given.append(f"{arg.penalty:name}")
+    if model.covariance_kind == "psych":
+        given.append(f"{arg.factor_cov('psych')}")
     if not (given and settings.refine):
         return []
     joint = Term("fit.joint", "the joint stage", "the joint stage")

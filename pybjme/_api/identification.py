@@ -37,67 +37,97 @@ def check_identified(table: ParameterTable, names: tuple[Hashable, ...]) -> None
 
     Its factors are all traits, and `names` are those of its variables. The penalty stands in for
     zeros, so the question is asked of the free loadings alone.
+
+    There are four checks. Each factor has enough items, any structure among the factors is
+    identified, there are no more free parameters than correlations, and no factor can be rotated.
     """
-    allowed, what = table.pattern != 0, f"{arg.model:name}" if table.named else "The pattern"
-    is_alone = table.is_related.sum(axis=0) == 1
-    is_alone &= ~table.is_present("regression").any(axis=(0, 1))
-    for k, name in enumerate(names[: table.n_factors]):
-        needed = 3 if is_alone[k] and not table.tied[:, k].any() else 2
-        is_scaled = table.values["loadings"][:, k].any()
-        if is_scaled and table.statuses["covariances"][0, k, k] == FIXED:
-            needed = 1
-        if (n_loadings := int(allowed[:, k].sum())) < needed:
-            raise InputError(
-                f"{what} is not identified: factor {name} can have {count(n_loadings, 'loading')} "
-                f"and needs {needed}. Give it more items, or remove it."
-            )
+    subject = f"{arg.model:name}" if table.named else "The pattern"
+    _check_numbers_of_loadings(table, names, subject)
     point = _generic_point(table)
     if table.is_structured:
         _check_structure(table, point, names)
 
-    moves, n_items = _covariance_directions(table, point.factors), len(allowed)
-    n_free = table.free.sum() + len(table.ties) + len(moves)
+    directions = _covariance_directions(table, point.factors)
+    n_items = len(table.pattern)
+    n_correlations = n_items * (n_items - 1) // 2
+    n_free = table.free.sum() + len(table.ties) + len(directions)
     has_other_data = table.n_outcomes or table.n_terms or table.constrained_items.any()
-    if n_free > n_items * (n_items - 1) // 2 and not has_other_data:
+    if n_free > n_correlations and not has_other_data:
         raise InputError(
-            f"{what} is not identified: it frees {n_free} parameters, and {n_items} items "
-            f"have only {n_items * (n_items - 1) // 2} correlations. Fix more loadings at zero."
+            f"{subject} is not identified: it frees {n_free} parameters, and {n_items} items "
+            f"have only {n_correlations} correlations. Fix more loadings at zero."
         )
-    if loose := [names[k] for k in _rotatable_factors(table, point, moves)]:
+    if rotatable := [names[k] for k in _rotatable_factors(table, point, directions)]:
         cure = "" if table.named else f", or mark some loadings {NAN} to have them penalised"
-        hint = f" A bifactor model needs {arg.factor_cov('identity')}." if len(moves) else ""
+        hint = f" A bifactor model needs {arg.factor_cov('identity')}." if len(directions) else ""
         raise InputError(
-            f"{what} is not identified: {listing(loose)} can be rotated without changing the "
-            f"fit. Give each factor an item that loads on it alone{cure}.{hint}"
+            f"{subject} is not identified: {listing(rotatable)} can be rotated without changing "
+            f"the fit. Give each factor an item that loads on it alone{cure}.{hint}"
         )
+
+
+def _check_numbers_of_loadings(
+    table: ParameterTable, names: tuple[Hashable, ...], subject: str
+) -> None:
+    """Refuse a factor with too few slopes that may be non-zero. `subject` begins the message.
+
+    A factor needs three if it is related to no other variable or covariate and has no tied slope,
+    and otherwise two. One is enough if a non-zero slope and the variance are both fixed.
+    """
+    may_load = table.pattern != 0
+    is_alone = table.is_related.sum(axis=0) == 1
+    is_alone &= ~table.is_present("regression").any(axis=(0, 1))
+    for k, name in enumerate(names[: table.n_factors]):
+        needed = 3 if is_alone[k] and not table.tied[:, k].any() else 2
+        has_fixed_slope = table.values["loadings"][:, k].any()
+        if has_fixed_slope and table.statuses["covariances"][0, k, k] == FIXED:
+            needed = 1
+        if (n_loadings := int(may_load[:, k].sum())) < needed:
+            raise InputError(
+                f"{subject} is not identified: factor {name} can have "
+                f"{count(n_loadings, 'loading')} and needs {needed}. Give it more items, or "
+                "remove it."
+            )
 
 
 def _generic_point(table: ParameterTable) -> Parameters:
-    """Random values that obey the table, with relations too weak to exhaust a variance."""
-    rng, n_variables = np.random.default_rng(0), table.n_variables
-    weak = 0.3 / np.sqrt(n_variables + table.statuses["regression"].shape[1])
-    blocks: Blocks = {name: np.zeros(own.shape) for name, own in table.statuses.items()}
-    observed = None
-    if n_observed := blocks["regression"].shape[1] + table.n_outcomes:
-        spreads = np.tile(np.eye(n_observed), (table.n_groups, 1, 1))
-        observed = ObservedMoments(np.zeros((table.n_groups, n_observed)), spreads)
-    of_factors = {name: blocks.pop(name) for name in FACTOR_BLOCKS}
-    factors = FactorModel.of_blocks(table.n_factors, of_factors, observed, table.n_outcomes)
-    zeros = Parameters(table.kinds, table.roles, **blocks, factors=factors)
+    """Draw parameters, from a fixed seed, that have the table's zeros and ties.
+
+    Estimated values are uniform on (1, 2). The relations between variables, which are effects,
+    paths, second-order loadings and correlations, are instead too weak to exhaust a variance.
+    """
+    rng = np.random.default_rng(0)
+    n_variables, n_covariates = table.n_variables, table.statuses["regression"].shape[1]
+    weak = 0.3 / np.sqrt(n_variables + n_covariates)
 
     # The sizes of fixed relations and variances have no say in what is identified.
     largest = max(np.abs(table.values[name]).max(initial=1) for name in ("regression", "paths"))
-    generic, is_variance = with_share(table, weak / largest), np.eye(n_variables, dtype=bool)
-    generic.values["covariances"][:, is_variance] = 1
-    generic = replace(generic, is_structured=True)
-    marks = {name: own != FIXED for name, own in table.statuses.items()}
-    marks["dif"] &= table.by_group
-    numbering = numbered(generic, marks)
+    weakened = with_share(table, weak / largest)
+    is_variance = np.eye(n_variables, dtype=bool)
+    weakened.values["covariances"][:, is_variance] = 1
+    weakened = replace(weakened, is_structured=True)
+
+    is_drawn = {name: statuses != FIXED for name, statuses in table.statuses.items()}
+    is_drawn["dif"] &= table.by_group  # only the DIF that the model states
+    numbering = numbered(weakened, is_drawn)
+    # One more element at the end takes what is written for the number −1.
     vector = rng.uniform(1, 2, count_parameters(numbering) + 1)
     relations = [numbering[name] for name in ("regression", "second_order", "paths")]
     for numbers in (*relations, numbering["covariances"][:, ~is_variance]):
         vector[numbers] = weak * rng.uniform(0.3, 1, numbers.shape)
-    return from_vector(vector[:-1], zeros, generic, numbering)
+    return from_vector(vector[:-1], _zero_parameters(table), weakened, numbering)
+
+
+def _zero_parameters(table: ParameterTable) -> Parameters:
+    """Make zeros in the table's shapes, with standard, uncorrelated covariates and outcomes."""
+    blocks: Blocks = {name: np.zeros(statuses.shape) for name, statuses in table.statuses.items()}
+    observed = None
+    if n_observed := blocks["regression"].shape[1] + table.n_outcomes:
+        covariances = np.tile(np.eye(n_observed), (table.n_groups, 1, 1))
+        observed = ObservedMoments(np.zeros((table.n_groups, n_observed)), covariances)
+    factor_blocks = {name: blocks.pop(name) for name in FACTOR_BLOCKS}
+    factors = FactorModel.of_blocks(table.n_factors, factor_blocks, observed, table.n_outcomes)
+    return Parameters(table.kinds, table.roles, **blocks, factors=factors)
 
 
 def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hashable, ...]) -> None:
@@ -108,8 +138,8 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
     diagonal, it must have no eigenvalue under 1e-10. Otherwise the parameters in that null space
     say whether an origin, a unit or some relations are unidentified.
     """
-    step, sizes = StructuredStep(table, DEFAULT), np.ones(table.n_groups)
-    sums = sums_of(point, table, sizes)
+    step = StructuredStep(table, DEFAULT)
+    sums = sums_of(point, table, np.ones(table.n_groups))  # of one respondent in each group
     information = step.scoring_terms(point.factors, open_origins(table, point), sums)[1]
     scales = np.sqrt(np.maximum(information.diagonal(), 1e-100))
     eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))
@@ -151,42 +181,66 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
 
 
 def _covariance_directions(table: ParameterTable, factors: FactorModel) -> Floats:
-    """A basis of the moves that the reference group's factor covariance has; shape (n, K K)."""
+    """A basis of the changes that the estimated parameters can make to the reference group's Φ.
+
+    Each row is a flattened K × K matrix. Without a structure there is one for each estimated entry
+    of Φ, with ones there and at its mirror. With one, the rows are an orthonormal basis of the
+    derivatives of Φ at `factors`.
+    """
     k = table.n_factors
     if not table.is_structured:
         first, second = np.nonzero(np.tril(table.statuses["covariances"][0]))
-        moves, rows = np.zeros((len(first), k, k), np.float32), np.arange(len(first))
-        moves[rows, first, second] = moves[rows, second, first] = 1
-        return moves.reshape(len(first), k * k)
+        directions = np.zeros((len(first), k, k), np.float32)
+        rows = np.arange(len(first))
+        directions[rows, first, second] = directions[rows, second, first] = 1
+        return directions.reshape(len(first), k * k)
     # The covariates' effects are settled by the covariates.
-    marks = {
+    is_varied = {
         name: (table.statuses[name] != FIXED) & (name != "regression") for name in FACTOR_BLOCKS
     }
-    runs = group_steps(factors, numbered(table, marks), 0)
-    found = [derivative(own.marginal.covariances).reshape(len(n), -1) for n, own in runs]
-    _, sizes, axes = np.linalg.svd(np.vstack([np.zeros((1, k * k)), *found]), full_matrices=False)
-    return axes[sizes > 1e-9]
+    # Each run has the numbers of some parameters, and the model after a complex step in each.
+    runs = group_steps(factors, numbered(table, is_varied), 0)
+    derivatives = [
+        derivative(stepped.marginal.covariances).reshape(len(numbers), -1)
+        for numbers, stepped in runs
+    ]
+    jacobian = np.vstack([np.zeros((1, k * k)), *derivatives])  # the zeros keep it from being empty
+    _, singular_values, basis = np.linalg.svd(jacobian, full_matrices=False)
+    return basis[singular_values > 1e-9]
 
 
-def _rotatable_factors(table: ParameterTable, point: Parameters, moves: Floats) -> list[int]:
-    """The factors to whose slopes others' could be added, with all constraints kept.
+def _rotatable_factors(table: ParameterTable, point: Parameters, directions: Floats) -> list[int]:
+    """The numbers of the factors to whose slopes others' could be added, with all constraints kept.
 
-    Slopes L become L (I + E), and the covariance Φ then changes by −EΦ − ΦEᵀ.
+    For a small matrix E the slopes L become L (I + E), and the fit stays the same if Φ changes by
+    −EΦ − ΦEᵀ. For each factor f, the columns E[:, f] that keep its fixed, penalised and tied slopes
+    are a null space. A combination of such columns is a rotation that no data can detect if its
+    change of Φ lies in the span of `directions`, the flattened changes that Φ is free to make.
+    Every factor that takes part in such a combination is returned.
     """
     k, loadings, covariance = table.n_factors, point.loadings, point.covariance
     is_held = (table.pattern != 1) | (table.values["loadings"] != 0)
-    units = open_units(table)
-    has_own_unit = units[:, units.sum(axis=0) == 1].any(axis=1)
-    owners, changes = [], []
+    stretchable_sets = open_units(table)
+    can_stretch_alone = stretchable_sets[:, stretchable_sets.sum(axis=0) == 1].any(axis=1)
+    changed_factors, covariance_changes = [], []
     for f in range(k):
         is_other = np.arange(k) != f
-        held = [loadings[is_held[:, f]] * is_other, np.diag(~is_other & ~has_own_unit)]
-        held += [np.diff(loadings[items[factors == f]], axis=0) for items, factors in table.ties]
-        for column in null_space(np.vstack(held)).T:
+        # Each row is a linear constraint on E[:, f]: the other factors add nothing to a held slope;
+        # E[f, f] is zero unless f can be stretched alone; and tied slopes change alike.
+        constraints = [
+            loadings[is_held[:, f]] * is_other,
+            np.diag(~is_other & ~can_stretch_alone),
+            *(np.diff(loadings[items[factors == f]], axis=0) for items, factors in table.ties),
+        ]
+        for column in null_space(np.vstack(constraints)).T:
             change = np.outer(column, covariance[f])
-            owners.append(f)
-            changes.append(change + change.T)
+            changed_factors.append(f)
+            covariance_changes.append(change + change.T)
     # What the free covariances cannot take up must cancel.
-    left = np.reshape(changes, (len(changes), k * k))
-    left = left - left @ moves.T @ moves if table.is_structured else left[:, ~moves.any(axis=0)]
-    return np.unique(np.array(owners, int)[(null_space(left.T) ** 2).sum(axis=1) > 1e-6]).tolist()
+    changes = np.reshape(covariance_changes, (len(covariance_changes), k * k))
+    if table.is_structured:
+        residuals = changes - changes @ directions.T @ directions
+    else:
+        residuals = changes[:, ~directions.any(axis=0)]
+    takes_part = (null_space(residuals.T) ** 2).sum(axis=1) > 1e-6
+    return np.unique(np.array(changed_factors, int)[takes_part]).tolist()

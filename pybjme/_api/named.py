@@ -82,27 +82,30 @@ def _asked_effects(table: ParameterTable, given: NamedModel) -> np.ndarray | Non
 
 
 def _refuse_conflicts(model: Model, options: Mapping[str, Any]) -> None:
-    """Only one of the model and the options may say how the traits are related."""
+    """Refuse `factor_cov` or `general_factor` where the statements say how factors are related.
+
+    A relation between two traits or second-order factors conflicts with a matrix, with "identity"
+    and with a general factor. A stated variance conflicts only with a matrix.
+    """
     assert model.specification is not None
-    relates = states_variance = False
+    states_relation = states_variance = False
     for entry in model.specification.entries:
-        variables = [at for at in entry.place if isinstance(at, Variable)]
-        kinds = {own.kind for own in variables}
-        if entry.block in ("covariances", "second_order", "paths") and kinds <= {
-            "trait",
-            "second_order",
-        }:
-            relates |= len(set(variables)) == 2
-            states_variance |= len(set(variables)) == 1
-    is_matrix = not isinstance(options["factor_cov"], str)
-    conflicts = {
-        "factor_cov": (relates or states_variance)
-        if is_matrix
-        else relates and options["factor_cov"] == "identity",
-        "general_factor": relates and options["general_factor"],
-    }
-    for name, is_met in conflicts.items():
-        if is_met:
-            raise InputError(
-                f"{arg.model:name} says how the factors are related. Leave {Option(name):name} out."
-            )
+        variables = {index for index in entry.place if isinstance(index, Variable)}
+        are_factors = all(variable.kind in ("trait", "second_order") for variable in variables)
+        if entry.block in ("covariances", "second_order", "paths") and are_factors:
+            states_relation |= len(variables) == 2
+            states_variance |= len(variables) == 1
+
+    if isinstance(options["factor_cov"], str):
+        contradicts_factor_cov = states_relation and options["factor_cov"] == "identity"
+    else:
+        contradicts_factor_cov = states_relation or states_variance
+    if contradicts_factor_cov:
+        name = "factor_cov"
+    elif states_relation and options["general_factor"]:
+        name = "general_factor"
+    else:
+        return
+    raise InputError(
+        f"{arg.model:name} says how the factors are related. Leave {Option(name):name} out."
+    )

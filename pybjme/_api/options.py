@@ -71,7 +71,8 @@ def read_named_model(given: NamedModel, responses: Responses, options: Mapping[s
     Σθ and the items' families come from the other `options`. `with_statements` later adds all else
     that the statements say.
     """
-    names, candidates = tuple(given.traits), (len(given.traits),)
+    names = tuple(given.traits)
+    candidates = (len(names),)
     if options["n_factors"] not in (None, candidates):
         raise InputError(
             f"{arg.model:name} has {len(names)} first-order factors, and {arg.n_factors:name} "
@@ -118,7 +119,7 @@ def _read_factor_cov(
 def with_general_factor(model: Model) -> Model:
     """Return the model with a general factor, for those K that can be numbers of group factors.
 
-    K must be at least 2, and one less than the most factors that the items can carry.
+    K must be at least 2, and the items must be able to carry K + 1 factors.
     """
     if GENERAL in (model.names or ()):
         raise InputError(
@@ -165,7 +166,8 @@ def with_spacing(model: Model, responses: Responses) -> tuple[Model, Responses]:
     the distance between its neighbours.
     """
     types = model.kinds.types
-    responses = with_declared_spacing(responses, [j for j, t in enumerate(types) if t == "gpcm"])
+    partial_credit_items = [j for j, family in enumerate(types) if family == "gpcm"]
+    responses = with_declared_spacing(responses, partial_credit_items)
     codebook = responses.codebook
     kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
     return replace(model, kinds=kinds), responses

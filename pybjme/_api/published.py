@@ -93,19 +93,22 @@ def fit_published(
     """
     n_factors = whole_number("n_factors", n_factors)
     options = checked(locals())
-    chosen_penalty, seed, threads = options["penalty"], options["seed"], options["threads"]
+    chosen_penalty = options["penalty"]  # None if cross-validation is to choose it
+    seed, threads = options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
-    unsupported = {"groups": responses.groups, "covariates": responses.covariates}
-    for name, value in (unsupported | (responses.survey.given if responses.survey else {})).items():
+    unsupported: dict[str, Any] = {"groups": responses.groups, "covariates": responses.covariates}
+    if responses.survey:
+        unsupported |= responses.survey.given
+    for name, value in unsupported.items():
         if value is not None:
             raise InputError(
                 f"fit_published knows no {name}. Use pybjme.fit, or read without {Option(name)}."
             )
     model = read_model(responses, (n_factors,), None, factor_cov)
     table = model.table(n_factors)
-    given_starts = (
-        [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
-    )
+    given_starts = []
+    if start is not None:
+        given_starts = list(start) if isinstance(start, list | tuple) else [start]
     rng = np.random.default_rng(seed)
 
     with Workers(threads, progress) as workers:
@@ -124,10 +127,12 @@ def fit_published(
 
         starts = []
         for number in range(max(options["n_starts"], len(given_starts))):
-            parameters, scores = drawn = draw_start(len(rows), sample.n_categories, covariance, rng)
+            drawn = draw_start(len(rows), sample.n_categories, covariance, rng)
+            parameters, scores = drawn
             if number < len(given_starts):
                 parameters, scores = _with_given_values(drawn, given_starts[number], responses)
             if plug_in and parameters.loadings is not drawn[0].loadings:
+                # The user gave these loadings, so the plug-in's factors are matched with theirs.
                 aligned = plug_in.matched(parameters.loadings).correlations
                 parameters = parameters.with_covariance(aligned)
             starts.append((parameters, scores))
@@ -135,6 +140,7 @@ def fit_published(
         curve = None
         if chosen_penalty is None:
             workers.stage("cross-validation", 0.05)
+            # One random half of the rows chooses λ, and only the other half is fitted.
             tuning, rows = map(np.sort, np.split(rng.permutation(rows), [len(rows) // 2]))
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
             chosen_penalty, curve = two_stage_cv(
@@ -142,17 +148,9 @@ def fit_published(
             )
             starts = [(parameters, scores[rows]) for parameters, scores in starts]
             sample = sample.subset(Subsample(rows))
-            codes, weights = sample.take()
-            note = f"{len(tuning):,} other respondents were used to choose the penalty."
-            responses = Responses(
-                responses.codebook,
-                (MemoryPart(codes),),
-                responses.index[rows],
-                (*responses.notes, note),
-                responses.warnings,
-                None if responses.weights is None else weights.astype(np.float64),
-            )
+            responses = _fitted_half(responses, sample, rows, len(tuning))
         workers.stage("final fit", 0.9)
+        # An iterate's states are the respondents' scores, packed block by block.
         mode = best_of(sample, starts, chosen_penalty, _control)
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
@@ -160,6 +158,7 @@ def fit_published(
         slopes = mode.iterate.parameters.loadings
         slopes = np.where(np.abs(slopes) > _control.published_zero, slopes, 0)
         estimates = replace(mode.iterate.parameters, loadings=slopes)
+        # The scores stay those of the mode. This pass adds their errors, and who answered anything.
         settled = score(sample, replace(mode.iterate, parameters=estimates), POINT)[1]
         record = make_record(
             responses,
@@ -186,6 +185,22 @@ def fit_published(
             },
         )
     return Fit(Results(record, PostEstimation(record, FittedData(responses, threads))))
+
+
+def _fitted_half(
+    responses: Responses, half: LocalSample, rows: np.ndarray, n_tuning: int
+) -> Responses:
+    """The responses of the `rows` that the sample `half` holds, with a note on the others."""
+    codes, weights = half.take()
+    note = f"{n_tuning:,} other respondents were used to choose the penalty."
+    return Responses(
+        responses.codebook,
+        (MemoryPart(codes),),
+        responses.index[rows],
+        (*responses.notes, note),
+        responses.warnings,
+        None if responses.weights is None else weights.astype(np.float64),
+    )
 
 
 def _with_given_values(drawn: Start, start: Any, responses: Responses) -> Start:

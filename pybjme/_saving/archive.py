@@ -28,7 +28,7 @@ class Writer:
     """Collects arrays and packs them with a document. Equal arrays are stored only once."""
 
     def __init__(self) -> None:
-        self._members: dict[bytes, str] = {}
+        self._members: dict[bytes, str] = {}  # each member's name, by its content
 
     def add(self, name: str, array: Any) -> str:
         """Store an array as `name`.npy, and return that name or that of an earlier equal array."""
@@ -37,8 +37,12 @@ class Writer:
         return self._members.setdefault(buffer.getvalue(), f"{name}.npy")
 
     def add_all(self, folder: str, /, **arrays: Any) -> dict[str, str]:
-        """The fields of the document for those of the arrays that are not None."""
-        return {n: self.add(f"{folder}/{n}", a) for n, a in arrays.items() if a is not None}
+        """Store each array but None as `folder`/field.npy; return the members' names by field."""
+        return {
+            field: self.add(f"{folder}/{field}", array)
+            for field, array in arrays.items()
+            if array is not None
+        }
 
     def finish(self, document: dict[str, Any], version: int = VERSION) -> bytes:
         """Pack the document, headed by the format and its `version`, and all arrays as a zip.
@@ -50,7 +54,8 @@ class Writer:
         with zipfile.ZipFile(buffer, "w") as archive:
             for content, name in [(text.encode(), _DOCUMENT), *self._members.items()]:
                 member = zipfile.ZipInfo(name)
-                member.create_system, member.external_attr = 3, 0o100644 << 16
+                member.create_system = 3  # Unix, on whichever system it is written
+                member.external_attr = 0o100644 << 16  # a regular file, rw-r--r--
                 archive.writestr(member, content)
         return buffer.getvalue()
 
@@ -64,6 +69,7 @@ class Reader:
 
     def __init__(self, file: io.BufferedIOBase) -> None:
         # A cut file has lost the zip's directory, but still begins with its first member's name.
+        # That name follows a header of 30 bytes.
         start = file.read(30 + len(_DOCUMENT))
         begins_as_saved_fit = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(
             start[30:]
@@ -130,7 +136,8 @@ def _parse_array(content: bytes, name: str) -> Any:
 
     NumPy would allocate that shape before it finds that the data are absent.
     """
-    file, npy = io.BytesIO(content), np.lib.format
+    npy = np.lib.format
+    file = io.BytesIO(content)
     is_first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)

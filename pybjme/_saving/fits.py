@@ -58,8 +58,10 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
     The results that need the responses are first computed, as far as the fit offers them unasked.
     With `for_r`, the results that R gets on request are neither computed nor stored.
     """
-    writer, results = Writer(), results_of(fit)
-    record, codebook = results.record, results.record.codebook
+    writer = Writer()
+    results = results_of(fit)
+    record = results.record
+    codebook = record.codebook
     document = {
         "codebook": codebook.to_json(),
         "has_answer_scales": True,
@@ -69,7 +71,7 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
     }
     names = [name for name, row in RESULTS.items() if not (for_r and row.on_request)]
     figures = _compute_figures(results.post, names)
-    # They depend on the responses alone, so they serve both stages.
+    # The polychorics depend on the responses alone, so they serve both stages.
     if "polychorics" in figures and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
         document["polychorics"] = writer.add("polychorics", figures["polychorics"])
     stages = [stage_to_json(record, figures, writer)]
@@ -78,6 +80,7 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         joint_figures = _compute_figures(joint.post, ["log_likelihood"])
         joint_figures["factor_choice"] = figures.get("factor_choice", record.factor_choice)
         stages.append(stage_to_json(joint.record, joint_figures, writer))
+    # Format 1 cannot hold a refined fit without its joint stage.
     has_every_stage = record.method != "refined" or "joint_stage" in figures
     version = max(format_version(record), 1 if has_every_stage else 2)
     return writer.finish(document | {"stages": stages}, version)

@@ -45,11 +45,12 @@ def migrated(record: Record, figures: dict[str, Any]) -> tuple[Record, dict[str,
     answered by those who answered any, and the number who answered all. Its item-rest correlations
     are NaN. A warning is added if the saved sums may be wrong.
     """
-    # It scores new respondents as it scored its own.
+    # New respondents are then scored as the fitted ones were.
     record = replace(record, control=replace(record.control, exact_scores_up_to=0))
     if "sum_scores" not in figures:
         return record, figures
-    n_answered, n_items = figures["sum_scores"]["n_answered"], np.count_nonzero(record.keys, axis=0)
+    n_answered = figures["sum_scores"]["n_answered"]  # by respondent and scale
+    n_items = np.count_nonzero(record.keys, axis=0)  # of each scale
     possible = np.maximum((n_answered > 0).sum(axis=0) * n_items, 1)
     coverage = {
         "shares": n_answered.sum(axis=0) / possible,

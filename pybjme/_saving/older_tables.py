@@ -55,13 +55,16 @@ def older_table(saved: Fields, parameters: Parameters) -> tuple[Parameters, Para
     styles, facets, groups and covariates are added as the fields show them. Returns the parameters,
     which gain a structured model of the factors if the stage has paths, and the table.
     """
-    (n_items, n_traits), settings = parameters.traits.loadings.shape, saved["settings"]
+    n_items, n_traits = parameters.traits.loadings.shape
+    settings = saved["settings"]
     # Release 0.1 did not keep a pattern.
     penalised = not settings.get("pattern")
     if "penalised" in saved:
         penalised = saved.array("penalised", n_items, n_traits, kinds="b")
-    pattern, fixed = np.where(penalised, np.nan, parameters.traits.loadings != 0), None
+    pattern = np.where(penalised, np.nan, parameters.traits.loadings != 0)
+    fixed = None
     if saved["covariance_is_fixed"]:
+        # What was fixed are the whole variances, and the correlations given any covariates.
         deviations = np.sqrt(parameters.covariance.diagonal()[:n_traits])
         residual_correlations = as_correlations(
             parameters.conditional.covariances[0, :n_traits, :n_traits]
@@ -143,29 +146,39 @@ def _path_numbers(saved: Fields, table: ParameterTable) -> Blocks:
 def _with_paths(
     saved: Fields, parameters: Parameters, table: ParameterTable
 ) -> tuple[Parameters, ParameterTable]:
-    assert table.named is not None
-    named, k, n_new = table.named, table.n_factors, len(table.named.second_order)
-    if n_new > MAX_FACTORS:
-        raise ValueError("the paths are impossible")
-    table = table.with_variables(n_new, 0)
-    places = np.r_[table.having("trait"), k : k + n_new]
-    first, second = np.nonzero(~np.eye(len(places), dtype=bool))
-    pairs = slice(None), places[first], places[second]
-    fixed = saved.array("path_values", 2, len(places), len(places))[:, first, second]
-    numbers = _path_numbers(saved, table)
-    n_paths = count_parameters(numbers)
-    paths = saved.array("paths", table.n_groups, n_paths // table.n_groups).ravel()
+    """Turn the paths that release 0.3 saved into a structured model of the factors and its table.
 
-    estimates = with_zeros(parameters.factors.blocks, k, n_new, ("variable",))
-    estimates["covariances"][:, places[len(places) - n_new :], places[len(places) - n_new :]] = 1
-    for (name, own), values in zip(numbers.items(), fixed, strict=True):
-        is_path = own[pairs] >= 0
-        table.statuses[name][pairs] = np.where(is_path, FREE, FIXED)
-        table.values[name][pairs] = values
-        table.labels[name][pairs] = is_path * (len(named.labels) + 1 + own[pairs])
-        estimates[name][pairs] = np.where(is_path, np.append(paths, 0)[own[pairs]], values)
+    The second-order factors are added with a variance of one. Among them and the traits, each
+    second-order loading and correlation is either a path, which is free and gets an unnamed label
+    for its number, or is fixed at its saved value.
+    """
+    assert table.named is not None
+    named = table.named
+    n_factors, n_second_order = table.n_factors, len(named.second_order)
+    if n_second_order > MAX_FACTORS:
+        raise ValueError("the paths are impossible")
+    table = table.with_variables(n_second_order, 0)
+    second_order = np.arange(n_factors, n_factors + n_second_order)
+    places = np.r_[table.having("trait"), second_order]
+    rows, columns = np.nonzero(~np.eye(len(places), dtype=bool))
+    off_diagonal = slice(None), places[rows], places[columns]  # in every group
+    fixed_values = saved.array("path_values", 2, len(places), len(places))[:, rows, columns]
+    numbering = _path_numbers(saved, table)
+    n_paths = count_parameters(numbering)
+    paths = saved.array("paths", table.n_groups, n_paths // table.n_groups).ravel()
+    padded_paths = np.append(paths, 0)  # so that the number −1 is a valid index
+
+    estimates = with_zeros(parameters.factors.blocks, n_factors, n_second_order, ("variable",))
+    estimates["covariances"][:, second_order, second_order] = 1
+    for name, values in zip(numbering, fixed_values, strict=True):
+        numbers = numbering[name][off_diagonal]
+        is_path = numbers >= 0
+        table.statuses[name][off_diagonal] = np.where(is_path, FREE, FIXED)
+        table.values[name][off_diagonal] = values
+        table.labels[name][off_diagonal] = is_path * (len(named.labels) + 1 + numbers)
+        estimates[name][off_diagonal] = np.where(is_path, padded_paths[numbers], values)
     named = named._replace(labels=named.labels + (Label(""),) * n_paths)
-    factors = FactorModel.of_blocks(k, estimates, parameters.observed)
+    factors = FactorModel.of_blocks(n_factors, estimates, parameters.observed)
     return replace(parameters, factors=factors), replace(table, named=named, is_structured=True)
 
 

@@ -19,7 +19,7 @@ from pybjme._saving.labels import label_from_json, label_to_json
 
 
 def results_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict[str, Any]:
-    """The fields for those of the `figures` that are there."""
+    """Store the arrays of the `figures` in the folder `stage`, and return the stage's fields."""
     by_name = {
         name: writer.add_all(f"{stage}/{name}", **{part: figures[name][part] for part in row.saved})
         for name, row in RESULTS.items()
@@ -29,10 +29,14 @@ def results_to_json(figures: dict[str, Any], writer: Writer, stage: str) -> dict
     # These stay where release 0.2 looks for them.
     arrays = {name: figures.get(name) for name in ("person_fit", "local_dependence")}
     if "log_likelihood" in figures:
-        both = map(label_to_json, figures["log_likelihood"])
-        saved["log_likelihood"], saved["log_likelihood_se"] = both
+        # They are encoded as labels because strict JSON has no NaN.
+        value, monte_carlo_error = figures["log_likelihood"]
+        saved["log_likelihood"] = label_to_json(value)
+        saved["log_likelihood_se"] = label_to_json(monte_carlo_error)
     if "fit_indices" in figures:
-        *arrays["fit_indices"], saved["fit_indices_obstacle"], left_out = figures["fit_indices"]
+        *statistics, obstacle, left_out = figures["fit_indices"]
+        arrays["fit_indices"] = statistics
+        saved["fit_indices_obstacle"] = obstacle
         saved["fit_indices_left_out"] = left_out
     if "item_fit" in figures:
         arrays["item_fit"], arrays["item_fit_groups"] = figures["item_fit"]
@@ -91,6 +95,7 @@ def _read_result(parts: Fields, shapes: Any, lengths: dict[Any, int]) -> dict[st
     for name, shape in shapes.items():
         arrays[name] = parts.array(name, *[None] * len(shape), kinds="biufU")
         for axis, length in zip(shape, arrays[name].shape, strict=True):
-            if length != (axis if isinstance(axis, int) else lengths.setdefault(axis, length)):
+            expected = axis if isinstance(axis, int) else lengths.setdefault(axis, length)
+            if length != expected:
                 raise ValueError(f"{parts[name]} has the wrong shape")
     return arrays

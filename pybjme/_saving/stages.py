@@ -31,14 +31,13 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
     They hold the `figures`, and all of the record but its codebook and index, which the stages
     share.
     """
-    arrays, scores, n_factors = (
-        partial(writer.add_all, record.method),
-        record.scores,
-        len(record.factors),
-    )
+    arrays = partial(writer.add_all, record.method)
+    scores = record.scores
+    n_factors = len(record.factors)
     # Readers of format 1 look for λ and its curve in every stage.
     tuned = figures.get("joint_stage", record)
-    curve, choice = tuned.curve, figures.get("factor_choice", record.factor_choice)
+    curve = tuned.curve
+    choice = figures.get("factor_choice", record.factor_choice)
     saved: dict[str, Any] = {
         "method": record.method,
         "factors": [label_to_json(name) for name in record.factors],
@@ -53,13 +52,15 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         ),
         "control": record.control.to_json(),
         "size": float(record.size),
-        "penalty": tuned.penalty and float(tuned.penalty),
+        "penalty": None if tuned.penalty is None else float(tuned.penalty),
         "n_iterations": int(record.n_iterations),
         "converged": bool(record.converged),
         "settings": record.settings,
     }
     for name, texts in (("notes", record.notes), ("warnings", record.warnings)):
-        saved[name], pieces = texts, [Message(text).to_json() for text in texts]
+        saved[name] = texts
+        # Texts that name options are saved in pieces too, for R and the command to spell them.
+        pieces = [Message(text).to_json() for text in texts]
         if pieces != list(texts):
             saved[f"{name}_pieces"] = pieces
     if curve is not None:
@@ -87,14 +88,16 @@ def stage_from_json(
         raise ValueError(f"{saved['method']!r} is no method")
     factors = tuple(map(label_from_json, saved["factors"]))
     n_respondents, n_items, n_factors = len(index), len(codebook.items), len(factors)
-    curve, is_refined = None, saved["method"] == "refined"
+    is_refined = saved["method"] == "refined"
+    curve = None
     if "cv_penalties" in saved and not is_refined:
         penalties = saved.array("cv_penalties", None)
         errors = saved.array("cv_errors", len(penalties), None)
         curve = ValidationCurve(
             penalties, errors, saved.array("cv_path", len(penalties), n_items, n_factors)
         )
-    choice, answered = saved.get("factor_choice"), saved.array("answered", n_respondents, kinds="b")
+    choice = saved.get("factor_choice")
+    answered = saved.array("answered", n_respondents, kinds="b")
     record = model_from_json(
         saved,
         codebook,
@@ -131,8 +134,10 @@ def stage_from_json(
 
 
 def _level_from_json(saved: Fields, n_items: int) -> Solution:
+    """Read one of the solutions that the choice of the number of factors compared."""
     loadings = saved.array("loadings", n_items, None)
-    return Solution(loadings, saved.array("correlations", *2 * [loadings.shape[1]]))
+    n_factors = loadings.shape[1]
+    return Solution(loadings, saved.array("correlations", n_factors, n_factors))
 
 
 def _table_from_json(saved: dict[str, Any], reader: Reader) -> pd.DataFrame:

@@ -79,27 +79,33 @@ def covariates_to_json(record: Record, arrays: Arrays) -> dict[str, Any]:
 
 
 def covariates_from_json(
-    saved: Fields, parameters: Parameters, n: int
+    saved: Fields, parameters: Parameters, n_respondents: int
 ) -> tuple[Parameters, CovariateTerms]:
-    """The saturated model with its covariates. The formula is checked whenever it is used."""
-    document, codings = saved["covariates"], {}
-    names, outcomes = (
-        tuple(map(str, own)) for own in (document["terms"], document.get("outcomes", ()))
-    )
-    g, p, k = parameters.n_groups, len(names), parameters.n_factors
-    for name, own in document["columns"].items():
-        levels, codes, *missing = label_from_json(own)
+    """Read the covariates' terms, and add their moments and effects to the parameters.
+
+    The factors get a saturated model, in which the effects are the same in all groups. If the saved
+    table is structured they are left at zero, as the table's estimates replace them. The formula is
+    not checked here, but whenever it is used.
+    """
+    document = saved["covariates"]
+    names = tuple(map(str, document["terms"]))
+    outcomes = tuple(map(str, document.get("outcomes", ())))
+    n_groups, n_terms, n_factors = parameters.n_groups, len(names), parameters.n_factors
+    codings = {}
+    for name, saved_coding in document["columns"].items():
+        levels, codes, *missing = label_from_json(saved_coding)
         codings[name] = Coding(levels, codes, MissingCodes.of(*missing))
     kept = saved.array("covariates_kept", None, kinds="b") if "covariates_kept" in saved else None
-    is_possible = 1 <= p <= MAX_TERMS and names[p - len(outcomes) :] == outcomes
-    if not is_possible or (kept is not None and kept.sum() != n):
+    is_possible = 1 <= n_terms <= MAX_TERMS and names[n_terms - len(outcomes) :] == outcomes
+    if not is_possible or (kept is not None and kept.sum() != n_respondents):
         raise ValueError("the covariates are impossible")
     observed = ObservedMoments(
-        saved.array("covariate_means", g, p), saved.array("covariate_covariances", g, p, p)
+        saved.array("covariate_means", n_groups, n_terms),
+        saved.array("covariate_covariances", n_groups, n_terms, n_terms),
     )
-    effects = np.zeros((g, p, k))
+    effects = np.zeros((n_groups, n_terms, n_factors))
     if not saved.get("table", {}).get("is_structured"):
-        effects[:] = saved.array("regression", p, k)
+        effects[:] = saved.array("regression", n_terms, n_factors)
     factors = FactorModel.saturated(
         parameters.prior.means, parameters.covariances, effects, observed
     )

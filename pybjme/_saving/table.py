@@ -34,13 +34,12 @@ def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -
     for name in BLOCKS:
         values, labels = table.values[name], table.labels[name]
         has_values = not np.isnan(values).all() if name in _NAN_BY_DEFAULT else values.any()
+        has_estimates = table.is_structured and name in FACTOR_BLOCKS
         columns = {
             "statuses": table.statuses[name].astype(np.int8),
             "values": values if has_values else None,
             "labels": labels.astype(np.int32) if labels.any() else None,
-            "estimates": factors.blocks[name]
-            if table.is_structured and name in FACTOR_BLOCKS
-            else None,
+            "estimates": factors.blocks[name] if has_estimates else None,
         }
         members = arrays(**{f"{name}_{column}": array for column, array in columns.items()})
         blocks[name] = {field.removeprefix(f"{name}_"): member for field, member in members.items()}
@@ -100,9 +99,12 @@ def table_from_json(
         return blocks
 
     statuses = column("statuses", "i", np.int64)
-    columns = statuses, column("values", "f", np.float64), column("labels", "i", np.int32)
+    values = column("values", "f", np.float64)
+    labels = column("labels", "i", np.int32)
     is_structured = bool(document["is_structured"])
-    table = ParameterTable(parameters.kinds, parameters.roles, *columns, n_outcomes, is_structured)
+    table = ParameterTable(
+        parameters.kinds, parameters.roles, statuses, values, labels, n_outcomes, is_structured
+    )
     table = replace(table, named=named)
     _check_table(table)
     if is_structured:

@@ -64,7 +64,9 @@ class Collector:
         facets: tuple[Hashable, ...],
         terms: CovariateTerms | None,
     ) -> None:
-        self._model, self._responses, self._items = model, responses, item_columns(responses)
+        self._model = model
+        self._responses = responses
+        self._items = item_columns(responses)
         self.variables = variables_of(model, facets)
         self._names_by_formula: dict[str, tuple[str, ...]] = {}
         self.parameters = NamedParameters(responses.groups.labels if responses.groups else ())
@@ -220,42 +222,51 @@ class Collector:
         return self.variables[name]
 
     def _add_effects(self, statement: Statement, terms: CovariateTerms | None) -> None:
-        """One for each column that the statement's term adds to the others of its left side."""
-        left = self._regression_variable(statement, statement.left)
+        """Add the coefficients of `variable ~ term`, one for each column of the design matrix.
+
+        `terms` describes the design matrix of the whole model. A term's columns depend on the other
+        terms of the same regression, so all of those are coded together. A statement without a
+        modifier adds all columns of that regression. One with a modifier adds only its term's
+        column, and is refused unless there is exactly one. A term fixed at zero adds nothing.
+        """
+        regressed = self._regression_variable(statement, statement.left)
         if statement.is_zero:
             return
         assert terms is not None
-        beside = [s for s in self._model.effects if s.left == statement.left and not s.is_zero]
-        names = self._term_names(beside)
-        if not set(names) <= set(terms.names):
-            raise beside[0].refusal("an interaction needs its main effects. Add them.")
-        columns = [
-            name
-            for name in names
-            if _interacting_names(name) == _interacting_names(statement.right)
+        same_regression = [
+            effect
+            for effect in self._model.effects
+            if effect.left == statement.left and not effect.is_zero
         ]
-        if statement.settings != (Setting(),) and len(columns) > 1:
+        all_columns = self._design_columns(same_regression)
+        if not set(all_columns) <= set(terms.names):
+            raise same_regression[0].refusal("an interaction needs its main effects. Add them.")
+        term_names = _interacting_names(statement.right)
+        term_columns = [name for name in all_columns if _interacting_names(name) == term_names]
+        has_modifier = statement.settings != (Setting(),)
+        if has_modifier and len(term_columns) > 1:
             raise statement.refusal(
-                f"{show(statement.right)} makes the terms {listing(columns)}, and a modifier is "
-                "for one. Give each a column of its own."
+                f"{show(statement.right)} makes the terms {listing(term_columns)}, and a modifier "
+                "is for one. Give each a column of its own."
             )
-        # Should the columns' names not show their terms, all are at least in the model.
-        for name in names if statement.settings == (Setting(),) else columns:
-            self.parameters.add("regression", (terms.names.index(name), left), statement)
-        if not columns and statement.settings != (Setting(),):
+        if has_modifier and not term_columns:
             raise statement.refusal(
                 f"{show(statement.right)} can take no modifier. Give it as a column."
             )
+        # Should the columns' names not show their terms, all are at least in the model.
+        for name in term_columns if has_modifier else all_columns:
+            self.parameters.add("regression", (terms.names.index(name), regressed), statement)
 
-    def _term_names(self, effects: list[Statement]) -> tuple[str, ...]:
-        covariates, formula = self._responses.covariates, " + ".join(map(term_of, effects))
+    def _design_columns(self, effects: list[Statement]) -> tuple[str, ...]:
+        """The names of the design matrix's columns for just these terms, cached by formula."""
+        covariates = self._responses.covariates
         assert covariates is not None
+        formula = " + ".join(map(term_of, effects))
         if formula not in self._names_by_formula:
             columns = {name: covariates.variables[name] for name in variables(formula)}
-            some = replace(covariates, formula=formula, variables=columns)
-            self._names_by_formula[formula] = CovariateTerms.learned(some, self._responses.index)[
-                0
-            ].names
+            subset = replace(covariates, formula=formula, variables=columns)
+            terms = CovariateTerms.learned(subset, self._responses.index)[0]
+            self._names_by_formula[formula] = terms.names
         return self._names_by_formula[formula]
 
 
@@ -268,7 +279,11 @@ def _interacting_names(term: str) -> set[str]:
 
 
 def _setting_for_threshold(setting: Setting, number: int) -> Setting:
-    """What a label on an item's mean says of one of its thresholds."""
-    label = setting.label and f"{setting.label}.t{number + 1}"
-    equal_to = setting.equal_to and f"{setting.equal_to}|{number}"
-    return Setting(None, setting.is_freed, label, None, equal_to)
+    """Turn a setting of an item's mean into that of its threshold `number`, counted from 0.
+
+    The label "a" becomes "a.t1" for the first threshold, and a target of equal() is numbered too,
+    so that only the corresponding thresholds of two items are tied. Any start is dropped.
+    """
+    label = f"{setting.label}.t{number + 1}" if setting.label else ""
+    equal_to = f"{setting.equal_to}|{number}" if setting.equal_to else ""
+    return Setting(is_freed=setting.is_freed, label=label, equal_to=equal_to)

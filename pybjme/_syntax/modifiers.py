@@ -94,20 +94,38 @@ def _read_setting(function: str, text: str) -> Setting:
 
 
 def merged(first: Settings, second: Settings) -> Settings:
-    """What two modifiers of one parameter say together."""
+    """Combine two modifiers of one parameter, group by group.
+
+    A single setting is repeated for all groups of the other modifier. `ModifierError` is raised if
+    the two have different numbers of groups, or contradict each other.
+    """
     n_groups = max(len(first), len(second))
     if min(len(first), len(second)) not in (1, n_groups):
         raise ModifierError("two c() of one parameter differ in length. Give one entry a group.")
-    pairs = zip(*(own * (n_groups // len(own)) for own in (first, second)), strict=True)
+    first_by_group = first * (n_groups // len(first))
+    second_by_group = second * (n_groups // len(second))
+    pairs = zip(first_by_group, second_by_group, strict=True)
     return tuple(_merged_setting(*pair) for pair in pairs)
 
 
-def _merged_setting(one: Setting, other: Setting) -> Setting:
-    values, is_freed = {one.value, other.value} - {None}, one.is_freed or other.is_freed
-    if len(values) + is_freed > 1:
+def _merged_setting(first: Setting, second: Setting) -> Setting:
+    """Combine two settings of one parameter in one group. Of two starts the second holds.
+
+    Two different values, a value beside NA, two different labels and two different targets of
+    equal() each raise `ModifierError`.
+    """
+    values = {first.value, second.value} - {None}
+    is_freed = first.is_freed or second.is_freed
+    if len(values) > 1 or (values and is_freed):
         raise ModifierError("a parameter is named in two ways. Keep one.")
-    if len({one.label, other.label} - {""}) > 1 or len({one.equal_to, other.equal_to} - {""}) > 1:
+    labels = {first.label, second.label} - {""}
+    targets = {first.equal_to, second.equal_to} - {""}
+    if len(labels) > 1 or len(targets) > 1:
         raise ModifierError("a parameter has two labels. Keep one.")
-    start = one.start if other.start is None else other.start
-    label, equal_to = one.label or other.label, one.equal_to or other.equal_to
-    return Setting(values.pop() if values else None, is_freed, label, start, equal_to)
+    return Setting(
+        value=values.pop() if values else None,
+        is_freed=is_freed,
+        label=first.label or second.label,
+        start=first.start if second.start is None else second.start,
+        equal_to=first.equal_to or second.equal_to,
+    )

@@ -43,70 +43,76 @@ class NamedModel(Selection):
     """
 
     def __init__(self, model: str | Mapping[Hashable, Any]) -> None:
-        self.is_mapping, self.statements = isinstance(model, Mapping), statements(model)
-        of_factors = self.having("=~")
-        self.roles = {statement.left: "" for statement in of_factors}
-        self.roles |= {
-            statement.left: statement.role for statement in of_factors if statement.role in ROLES
-        }
-        factors = () if self.is_mapping else self.roles
-        self.second_order_loadings = [
-            statement for statement in of_factors if factors and statement.right in factors
-        ]
-        self.loadings = [
-            statement for statement in of_factors if not factors or statement.right not in factors
-        ]
-        self.traits = list(dict.fromkeys(s.left for s in self.loadings if not self.roles[s.left]))
-        self.second_order = list(
-            dict.fromkeys(statement.left for statement in self.second_order_loadings)
-        )
+        self.is_mapping = isinstance(model, Mapping)
+        self.statements = statements(model)
+
+        # The factors and their indicators. In a mapping no factor can be an indicator.
+        measurements = self.having("=~")
+        self.roles = {statement.left: "" for statement in measurements}
+        self.second_order_loadings: list[Statement] = []
+        self.loadings: list[Statement] = []
+        for statement in measurements:
+            if statement.role in ROLES:
+                self.roles[statement.left] = statement.role
+            if not self.is_mapping and statement.right in self.roles:
+                self.second_order_loadings.append(statement)
+            else:
+                self.loadings.append(statement)
+        self.traits = [name for name in _left_names(self.loadings) if not self.roles[name]]
+        self.second_order = _left_names(self.second_order_loadings)
         if not self.traits:
-            raise of_factors[0].refusal("no factor has items of its own. Add one.")
-        self.indicators = (
-            set() if self.is_mapping else {statement.right for statement in self.loadings}
-        )
+            raise measurements[0].refusal("no factor has items of its own. Add one.")
+        self.indicators = set() if self.is_mapping else {loading.right for loading in self.loadings}
         self._refuse_unknown_targets()
 
+        # The regressions.
         self.outcomes = self._find_outcomes()
         modelled = {*self.roles, *self.outcomes}
+        regressions = self.having("~")
         self.paths = [
-            statement for statement in self.having("~") if statement.right.strip("`") in modelled
+            statement for statement in regressions if statement.right.strip("`") in modelled
         ]
-        self.effects = [statement for statement in self.having("~") if statement not in self.paths]
+        self.effects = [statement for statement in regressions if statement not in self.paths]
         self.covariates = {
-            name for statement in self.effects for name in self._covariate_columns(statement)
+            name for effect in self.effects for name in self._covariate_columns(effect)
         }
-        observed = modelled | self.covariates
+
+        # The items' residual variances and covariances.
+        non_items = modelled | self.covariates
         self.item_covariances = [
             statement
             for statement in self.having("~~")
-            if not {statement.left, statement.right} & observed
+            if not {statement.left, statement.right} & non_items
         ]
         self.pairs = [
             statement for statement in self.item_covariances if statement.left != statement.right
         ]
-        terms = [term_of(statement) for statement in self.effects if not statement.is_zero]
-        self.formula = " + ".join(dict.fromkeys([*terms, *map(formula_of, zip(self.outcomes))]))
+
+        terms = [term_of(effect) for effect in self.effects if not effect.is_zero]
+        terms += [formula_of([outcome]) for outcome in self.outcomes]
+        self.formula = " + ".join(dict.fromkeys(terms))
 
     def having(self, operator: str) -> list[Statement]:
         """The statements that have this operator, in the model's order."""
         return [statement for statement in self.statements if statement.operator == operator]
 
     def _refuse_unknown_targets(self) -> None:
-        """A loading or a regression is a parameter only if the model names it."""
-        named = {
-            statement[:3]
+        """Refuse an equal() that refers to a loading or a regression which no other line states.
+
+        Variances, means and thresholds exist unnamed, but those two exist only if they are stated.
+        """
+        if self.is_mapping:  # it has no modifiers
+            return
+        stated = {
+            (statement.left, statement.operator, statement.right)
             for statement in self.statements
-            if statement.role != "target" and not self.is_mapping
+            if statement.role != "target"
         }
-        for statement in self.statements:
-            if (
-                statement.role == "target"
-                and statement.operator in ("=~", "~")
-                and statement[:3] not in named
-            ):
-                name = show(statement.settings[0].equal_to)
-                raise statement.refusal(f"equal() names {name}, which is not in the model. Add it.")
+        for target in self.statements:
+            must_be_stated = target.role == "target" and target.operator in ("=~", "~")
+            if must_be_stated and (target.left, target.operator, target.right) not in stated:
+                name = show(target.settings[0].equal_to)
+                raise target.refusal(f"equal() names {name}, which is not in the model. Add it.")
 
     def _find_outcomes(self) -> list[Hashable]:
         """List the outcomes: the observed variables other than items that the model explains.
@@ -128,7 +134,7 @@ class NamedModel(Selection):
             for statement in self.having("~~")
             if not statement.is_zero
         ]
-        for _ in pairs:
+        for _ in pairs:  # each sweep follows the chains at least one link further
             for pair in pairs:
                 if any(name in self.roles or name in outcomes for name in pair):
                     others = (n for n in pair if n not in self.roles and n not in self.indicators)
@@ -157,13 +163,20 @@ class NamedModel(Selection):
         return names
 
     def reading(self, given: Mapping[str, Any], data: Any = None) -> dict[str, Any]:
-        """The options for reading the data. Outcomes are read as covariates are."""
-        reading, read = dict(given), data.covariates if isinstance(data, Responses) else None
+        """Complete the `given` options of `read_responses` with the model's items and covariates.
+
+        Unless `items` is given, the model selects them. `covariates` becomes the model's formula,
+        which reads the outcomes too, unless `data` are `Responses` that were read with that
+        formula. Covariates from both the model and elsewhere are refused.
+        """
+        reading = dict(given)
+        already_read = data.covariates if isinstance(data, Responses) else None
         if reading.get("items") is None:
             reading["items"] = self
-        if self.formula and not (read and read.formula == self.formula):
-            if read or reading.get("covariates") is not None:
-                raise (self.effects or self.paths or self.having("~~"))[0].refusal(
+        if self.formula and not (already_read and already_read.formula == self.formula):
+            if already_read or reading.get("covariates") is not None:
+                blamed = (self.effects or self.paths or self.having("~~"))[0]
+                raise blamed.refusal(
                     f"the covariates are also given by {arg.covariates}. Name all in the model."
                 )
             reading["covariates"] = _CheckedFormula(self.formula, self)
@@ -185,15 +198,11 @@ class NamedModel(Selection):
         self.refuse_products(columns)
         factors = Columns(list(self.roles))
         for statement in (*self.having("~"), *self.having("~~"), *self.having(MEAN)):
-            names = (
-                self._covariate_columns(statement)
-                if statement in self.effects and not statement.is_zero
-                else []
-            )
-            for name in (
-                *names,
-                *(n for n in (statement.left, statement.right) if n in self.outcomes),
-            ):
+            needed: list[Any] = []
+            if statement in self.effects and not statement.is_zero:
+                needed += self._covariate_columns(statement)
+            needed += [name for name in (statement.left, statement.right) if name in self.outcomes]
+            for name in needed:
                 if columns.get(name) is None:
                     hint = factors.hint(name) or columns.hint(name)
                     raise statement.refusal(f"there is no column or factor {show(name)}.{hint}")
@@ -247,29 +256,40 @@ class NamedModel(Selection):
         return signed_positions
 
     def facets(self, columns: Columns) -> dict[Hashable, list[Hashable]]:
-        """The items of each facet, and of each pair or triple with residual covariances."""
-        sets: dict[Hashable, dict[Hashable, None]] = {}
-        owners: dict[int, Hashable] = {}
-        said = [(s, s.left, [s.right]) for s in self.loadings if self.roles[s.left] == "facet"]
-        for statement in self.pairs:
-            if any(setting.value for setting in statement.settings):
-                raise statement.refusal("two items' residual covariance can be fixed only at zero.")
-            joined = sorted(
-                self.joined_by(statement), key=lambda name: position_of(statement, name, columns)
-            )
-            said.append((statement, "~~".join(joined), joined))
-        for statement, name, items in said:
-            for j in (
-                position_of(statement, item, columns) for item in items if not statement.is_zero
-            ):
-                if owners.setdefault(j, name) != name:
+        """Map the name of each facet to its items' names.
+
+        The facets are the factors with the comment "facet", and the pairs or triples of items with
+        residual covariances, which get names such as "x1~~x2". Statements that are fixed at zero
+        add no item. An item in two facets is refused, and so is a covariance at another fixed
+        value.
+        """
+        # Each membership is a statement, the facet's name, and the items that it puts there.
+        memberships = [
+            (loading, loading.left, [loading.right])
+            for loading in self.loadings
+            if self.roles[loading.left] == "facet"
+        ]
+        for pair in self.pairs:
+            if any(setting.value for setting in pair.settings):
+                raise pair.refusal("two items' residual covariance can be fixed only at zero.")
+            joined = sorted(self.joined_by(pair), key=lambda name: position_of(pair, name, columns))
+            memberships.append((pair, "~~".join(joined), joined))
+
+        items_by_facet: dict[Hashable, dict[Hashable, None]] = {}  # sets that keep their order
+        facet_by_item: dict[int, Hashable] = {}
+        for statement, facet, items in memberships:
+            if statement.is_zero:
+                continue
+            for item in items:
+                j = position_of(statement, item, columns)
+                if facet_by_item.setdefault(j, facet) != facet:
                     raise statement.refusal(
-                        f"{show(columns.names[j])} is already in {show(owners[j])}. An item can be "
-                        "in one pair, in one triple with all three pairs, or in one facet. Join "
-                        "them, as in 'Same =~ q1 + q2 + q3 + q4 # facet'."
+                        f"{show(columns.names[j])} is already in {show(facet_by_item[j])}. An item "
+                        "can be in one pair, in one triple with all three pairs, or in one facet. "
+                        "Join them, as in 'Same =~ q1 + q2 + q3 + q4 # facet'."
                     )
-                sets.setdefault(name, {})[columns.names[j]] = None
-        return {name: list(items) for name, items in sets.items()}
+                items_by_facet.setdefault(facet, {})[columns.names[j]] = None
+        return {facet: list(items) for facet, items in items_by_facet.items()}
 
     def joined_by(self, pair: Statement) -> list[str]:
         """The two items of a residual covariance, and any third that covaries with both.
@@ -307,6 +327,11 @@ class _CheckedFormula(str, Selection):
         """The positions of the formula's variables, after checking that the data have them all."""
         self._model.check_observed(columns)
         return [columns.find(name, "model") for name in variables(self)]
+
+
+def _left_names(some_statements: list[Statement]) -> list[Hashable]:
+    """The distinct names on the left of the statements, in the order of their first use."""
+    return list(dict.fromkeys(statement.left for statement in some_statements))
 
 
 def position_of(statement: Statement, name: Any, columns: Columns) -> int:

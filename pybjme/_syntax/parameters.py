@@ -70,22 +70,29 @@ class NamedParameters:
     """
 
     def __init__(self, groups: tuple[Hashable, ...]) -> None:
-        self.groups, self.n_groups = groups, max(len(groups), 1)
+        self.groups = groups
+        self.n_groups = max(len(groups), 1)
         self._by_place: dict[tuple, Parameter] = {}
-        self.labels: list[Label] = []
-        self._aliases: dict[str, str] = {}  # each label, as an expression in the table's
+        self.labels: list[Label] = []  # label number n is `labels[n − 1]`
+        # For each label that the user wrote: the table's label, as "a" or if opposite as "(-a)".
+        self._aliases: dict[str, str] = {}
 
     def add(self, block: str, place: tuple, statement: Statement) -> None:
-        """Note what a statement says, together with what earlier ones said of that parameter."""
+        """Record what a statement says of a parameter, merged with what earlier ones said.
+
+        Contradictions are refused. So is a slope that only one of its statements fixes at zero.
+        """
         settings = self._checked_settings(statement)
-        if (known := self._by_place.get((block, place))) is None:
+        parameter = self._by_place.get((block, place))
+        if parameter is None:
             self._by_place[block, place] = Parameter(block, place, statement, settings)
             return
-        is_zero = [all(own.value == 0 for own in both) for both in (known.settings, settings)]
+        was_zero = all(setting.value == 0 for setting in parameter.settings)
+        is_zero = all(setting.value == 0 for setting in settings)
+        if block == "loadings" and was_zero != is_zero:
+            raise statement.refusal(f"{show(statement.right)} is named in two ways. Keep one.")
         try:
-            if is_zero[0] != is_zero[1] and block == "loadings":
-                raise ModifierError(f"{show(statement.right)} is named in two ways. Keep one.")
-            known.settings = merged(known.settings, settings)
+            parameter.settings = merged(parameter.settings, settings)
         except ModifierError as error:
             raise statement.refusal(str(error)) from None
 
@@ -139,88 +146,113 @@ class NamedParameters:
                 parameter.cells.append(Cell(setting.value, setting.is_freed, setting.start, names))
 
     def settle(self, equalities: list[Statement]) -> None:
-        """Give each set of equal cells one label's number, and any value that one of them has."""
+        """Give each set of equal cells one label's number, and any value that one of them has.
+
+        Cells are equal, or opposite, if they share a name or if the == statements in `equalities`
+        join their names.
+        """
         sets = _SignedSets()
-        cells = [(parameter, cell) for parameter in self for cell in parameter.cells if cell.names]
-        for _, cell in cells:
+        named_cells = [
+            (parameter, cell) for parameter in self for cell in parameter.cells if cell.names
+        ]
+        for _, cell in named_cells:
             for name in cell.names:
                 sets.join(cell.names[0], name, 1)
-        values = self._join_equalities(sets, equalities)
+        fixed_labels = self._join_equalities(sets, equalities)
 
-        members: dict[Hashable, list[tuple[Parameter, Cell]]] = defaultdict(list)
-        for parameter, cell in cells:
+        members_by_root: dict[Hashable, list[tuple[Parameter, Cell]]] = defaultdict(list)
+        for parameter, cell in named_cells:
             root, sign = sets.find(cell.names[0])
             cell.sign *= sign
-            members[root].append((parameter, cell))
-        for root, own in members.items():
-            names = {str(name): sign for name, sign in sets.members(root) if _is_label(name)}
-            given = [value * names[name] for name, value in values if name in names]
-            self._add_label(own, names, given)
+            members_by_root[root].append((parameter, cell))
+        for root, members in members_by_root.items():
+            signs = {str(name): sign for name, sign in sets.members(root) if _is_label(name)}
+            root_values = [value * signs[name] for name, value in fixed_labels if name in signs]
+            self._add_label(members, signs, root_values)
 
     def _join_equalities(
         self, sets: "_SignedSets", equalities: list[Statement]
     ) -> list[tuple[str, float]]:
-        """Join the labels that == makes equal. Those that it fixes come back with their values."""
-        values = []
-        for own in equalities:
-            sides = [_side_of_equality(own, text, sets) for text in (str(own.left), own.right)]
-            (first, first_sign), (second, second_sign) = sorted(sides, key=lambda side: not side[0])
+        """Join in `sets` the labels of each `a == b` or `a == -b`, and each group's copies of them.
+
+        Returns (label, value) for each equality of a label and a number, such as `a == 0.5`.
+        """
+        fixed_labels = []
+        for equality in equalities:
+            sides = [
+                _side_of_equality(equality, text, sets)
+                for text in (str(equality.left), equality.right)
+            ]
+            sides.sort(key=lambda side: not side[0])  # a label comes before a number
+            (first, first_sign), (second, second_multiple) = sides
             if not first:
-                raise own.refusal("== needs a label on one side.")
+                raise equality.refusal("== needs a label on one side.")
+            multiple = first_sign * second_multiple
             if not second:
-                values.append((first, first_sign * second_sign))
-            elif not all(
-                sets.join(one, other, int(first_sign * second_sign))
-                for one, other in [
-                    (first, second),
-                    *(((first, g), (second, g)) for g in range(1, self.n_groups)),
-                ]
-                if one in sets and other in sets
-            ):
-                raise own.refusal("this contradicts another equality. Remove one.")
-        return values
+                fixed_labels.append((first, multiple))
+                continue
+            pairs: list[tuple[Hashable, Hashable]] = [(first, second)]
+            pairs += [((first, g), (second, g)) for g in range(1, self.n_groups)]
+            for left, right in pairs:
+                if left in sets and right in sets and not sets.join(left, right, int(multiple)):
+                    raise equality.refusal("this contradicts another equality. Remove one.")
+        return fixed_labels
 
     def _add_label(
-        self, members: list[tuple[Parameter, Cell]], names: dict[str, int], given: list[float]
+        self, members: list[tuple[Parameter, Cell]], signs: dict[str, int], root_values: list[float]
     ) -> None:
-        """Number one set of equal cells. Its `names` and its `given` values go by its sign."""
-        statement, name = members[-1][0].statement, next(iter(names), "")
+        """Append one label for a set of equal cells, and give them its number and any fixed value.
+
+        `signs` has the user's labels in the set, of which the first names it, each with its sign
+        against the set's root. `root_values` are the values that == gives the root. Refused are a
+        set with different kinds of parameter or different fixed values, and opposite signs on
+        anything but slopes that all groups share.
+        """
+        statement = members[-1][0].statement
+        name = next(iter(signs), "")
         kinds = list(
-            dict.fromkeys(_KIND_OF_BLOCK.get(own.block, _FACTORS_KIND) for own, _ in members)
+            dict.fromkeys(
+                _KIND_OF_BLOCK.get(parameter.block, _FACTORS_KIND) for parameter, _ in members
+            )
         )
         if len(kinds) > 1:
             raise statement.refusal(
                 f"the label {show(name)} is that of {kinds[0]} and of {kinds[1]}, which cannot be "
                 "made equal. Give them different labels."
             )
-        # The table's first cell has the sign that the label is read from.
-        first = min(
-            members, key=lambda member: member[0].place if kinds[0] != _FACTORS_KIND else 0
-        )[1]
         is_opposed = len({cell.sign for _, cell in members}) > 1
-        is_shared_slope = [own.block == "loadings" and not own.is_by_group for own, _ in members]
-        if is_opposed and not all(is_shared_slope):
+        are_shared_slopes = all(
+            parameter.block == "loadings" and not parameter.is_by_group for parameter, _ in members
+        )
+        if is_opposed and not are_shared_slopes:
             raise statement.refusal("only slopes that all groups share can be opposite to others.")
-        values = {*given, *(c.value * c.sign for _, c in members if c.value is not None)}
+        cell_values = [cell.value * cell.sign for _, cell in members if cell.value is not None]
+        values = {*root_values, *cell_values}
         if len(values) > 1:
             raise statement.refusal(
                 f"the parameters with the label {show(name)} are fixed at different values. "
                 "Keep one."
             )
-        if (
-            not name
-            and len({id(own) for own, _ in members}) > 1
-            and kinds[0] == _KIND_OF_BLOCK["loadings"]
-        ):
+        n_parameters = len({id(parameter) for parameter, _ in members})
+        if not name and n_parameters > 1 and kinds[0] == _KIND_OF_BLOCK["loadings"]:
             name = f"equal{len(self.labels) + 1}"
-        sign = names.get(name, 1) * first.sign * (-1 if members[0][0].block == "intercepts" else 1)
+
+        # The label's value is read from the cell that comes first in the table, times this sign.
+        if kinds[0] == _FACTORS_KIND:
+            _, first_cell = members[0]
+        else:
+            _, first_cell = min(members, key=lambda member: member[0].place)
+        sign = signs.get(name, 1) * first_cell.sign
+        if members[0][0].block == "intercepts":  # the label is on a threshold, which is −intercept
+            sign = -sign
         self.labels.append(Label(name, sign))
-        for alias, alias_sign in names.items():
-            self._aliases[alias] = name if alias_sign == names[name] else f"(-{name})"
+        for alias, alias_sign in signs.items():
+            self._aliases[alias] = name if alias_sign == signs[name] else f"(-{name})"
+        fixed_value = values.pop() if values else None
         for _, cell in members:
             cell.label = len(self.labels)
-            for value in values:
-                cell.value = value * cell.sign + 0.0
+            if fixed_value is not None:
+                cell.value = fixed_value * cell.sign + 0.0  # adding zero turns -0.0 into 0.0
 
     def new_label(self) -> int:
         """Append a label without a name, and return its number."""
@@ -233,7 +265,8 @@ class NamedParameters:
         Each expression is evaluated once with all labels at 1, only to refuse unknown names and
         anything but arithmetic. A definition may use the earlier ones.
         """
-        trial_values, definitions = dict.fromkeys(self._aliases, np.float64(1)), []
+        trial_values = dict.fromkeys(self._aliases, np.float64(1))
+        definitions = []
         for statement in statements:
             name = str(statement.left)
             if not _is_label(name) or name in FUNCTIONS or name in trial_values:

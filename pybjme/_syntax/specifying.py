@@ -85,6 +85,8 @@ def specify(
     named = NamedStructure.of_keys(
         _signed_keys(model, parameters, responses), model.is_mapping, tuple(model.second_order)
     )
+    # The markers' rows are the items and then the traits. Their columns are the traits and then the
+    # second-order factors.
     n_items, n_traits = named.keys.shape
     for (row, factor), value in units.markers.items():
         if factor.kind == "trait":
@@ -103,15 +105,24 @@ def specify(
 
 
 def _signed_keys(model: NamedModel, parameters: NamedParameters, responses: Responses) -> Floats:
-    """1 for a named slope, and −1 if it is reversed, opposite to others or fixed below zero."""
-    keys, items = np.zeros((responses.n_items, len(model.traits))), item_columns(responses)
-    for own in model.loadings if model.is_mapping else ():
-        for j, sign in model.items_of(own, items):
-            if keys[j, model.traits.index(own.left)] == -sign:
-                raise own.refusal(f"{show(items.names[j])} is named in two ways. Keep one.")
-            keys[j, model.traits.index(own.left)] = sign
-    for slope in () if model.is_mapping else parameters.of("loadings"):
-        (j, factor), cell = slope.place, slope.cells[0]
+    """The sign with which each item is named for each trait, shape (J, K).
+
+    It is 0 for a slope that is not named or is fixed at zero. It is −1 for one that a mapping
+    reverses, that is opposite to others or that is fixed below zero, and otherwise 1.
+    """
+    keys = np.zeros((responses.n_items, len(model.traits)))
+    if model.is_mapping:
+        items = item_columns(responses)
+        for loading in model.loadings:
+            k = model.traits.index(loading.left)
+            for j, sign in model.items_of(loading, items):
+                if keys[j, k] == -sign:
+                    raise loading.refusal(f"{show(items.names[j])} is named in two ways. Keep one.")
+                keys[j, k] = sign
+        return keys
+    for slope in parameters.of("loadings"):
+        j, factor = slope.place
+        cell = slope.cells[0]
         if factor.kind == "trait":
             keys[j, factor.number] = cell.sign if cell.value is None else np.sign(cell.value)
         elif cell.sign < 0:
@@ -120,13 +131,17 @@ def _signed_keys(model: NamedModel, parameters: NamedParameters, responses: Resp
 
 
 def _first_indicators(parameters: NamedParameters, units: FactorUnits) -> tuple[tuple, ...]:
-    """The places of the loadings that lavaan would take for markers, where the model has none."""
-    marked, firsts = {factor for _, factor in units.markers}, dict[Variable, tuple]()
-    for own in parameters.of("loadings", "second_order"):
-        factor = own.place[1]
-        if factor.kind in ("trait", "second_order") and own.cells[0].value != 0:
-            firsts.setdefault(factor, own.place)
-    return tuple(place for factor, place in firsts.items() if factor not in marked)
+    """The place of the first non-zero loading of each trait or second-order factor without marker.
+
+    lavaan would take these loadings for the markers.
+    """
+    marked = {factor for _, factor in units.markers}
+    first_places: dict[Variable, tuple] = {}
+    for loading in parameters.of("loadings", "second_order"):
+        factor = loading.place[1]
+        if factor.kind in ("trait", "second_order") and loading.cells[0].value != 0:
+            first_places.setdefault(factor, loading.place)
+    return tuple(place for factor, place in first_places.items() if factor not in marked)
 
 
 def _refuse_shared_style_label(parameters: NamedParameters, definitions: tuple) -> None:
@@ -153,55 +168,79 @@ def _refuse_shared_style_label(parameters: NamedParameters, definitions: tuple) 
 def _notes(
     model: NamedModel, parameters: NamedParameters, binding: set[int], n_items: int
 ) -> list[str]:
-    """Where the model could be taken to mean something else."""
+    """Write a note for each part of the model that a user of lavaan could take otherwise."""
     notes = []
-    if any(own.is_by_group for own in parameters):
+    if any(parameter.is_by_group for parameter in parameters):
         notes.append(f"The entries of each c() go to the groups {listing(parameters.groups, 20)}.")
 
-    if any(cell.value is None for own in parameters.of("item_variances") for cell in own.cells):
+    item_variances = parameters.of("item_variances")
+    if any(cell.value is None for variance in item_variances for cell in variance.cells):
         notes.append(
             "An item's residual variance only scales its slopes and thresholds, so the lines that "
             "free one add no parameter."
         )
-    if any(len(model.joined_by(own)) > 2 for own in model.pairs):
+    if any(len(model.joined_by(pair)) > 2 for pair in model.pairs):
         notes.append(
             "Three items that all covary are one facet. Its slopes give any three covariances of "
             "which none or two are negative."
         )
+    notes += _notes_on_whole_variances(parameters, binding)
+    notes += _notes_on_free_correlations(model)
 
-    links = parameters.of("paths", "second_order")
-    regressed = {own.place[0] for own in links} | {p.place[1] for p in parameters.of("regression")}
-    for own in parameters.of("covariances"):
-        later = own.cells[1:]
-        is_unit = own.cells[0].value in (None, 1) and all(cell.value is None for cell in later)
-        is_bound = any(cell.label in binding for cell in own.cells)
-        if own.place[0] == own.place[1] and own.place[0] in regressed and (is_bound or not is_unit):
-            notes.append(
-                f"What the model says of the variance of {show(own.statement.left)} holds for its "
-                "whole variance. lavaan would take it for that of the residual."
-            )
-
-    if model.effects and not (model.paths or model.outcomes):
-        under = {own.right for own in model.second_order_loadings}
-        tops = [name for name in (*model.traits, *model.second_order) if name not in under]
-        on_covariates = {own.left for own in model.effects}
-        stated = {frozenset((own.left, own.right)) for own in model.having("~~")}
-        pairs = [
-            f"{one} ~~ {other}"
-            for one in tops
-            for other in tops
-            if one in on_covariates and other not in on_covariates and {one, other} not in stated
-        ]
-        if pairs:
-            notes.append(
-                f"The correlations {listing(pairs)} are free. lavaan would fix them at zero, as "
-                "only one factor of each is regressed."
-            )
-
-    n_agreeing = sum(own.place[1].kind == "style" for own in parameters.of("loadings"))
-    if 0 < n_agreeing < n_items:
+    n_style_slopes = sum(slope.place[1].kind == "style" for slope in parameters.of("loadings"))
+    if 0 < n_style_slopes < n_items:
         notes.append("Acquiescence acts on all items, and not only on those that its line names.")
     return notes
+
+
+def _notes_on_whole_variances(parameters: NamedParameters, binding: set[int]) -> list[str]:
+    """Write a note for each variable that depends on others and has a constrained variance.
+
+    The constraint holds for the whole variance here, and for the residual's in lavaan. A variance
+    of 1 in the reference group alone only sets the unit, and gets no note.
+    """
+    regressed = {link.place[0] for link in parameters.of("paths", "second_order")}
+    regressed |= {effect.place[1] for effect in parameters.of("regression")}
+    notes = []
+    for covariance in parameters.of("covariances"):
+        first, second = covariance.place
+        reference, *later = covariance.cells
+        only_sets_unit = reference.value in (None, 1) and all(cell.value is None for cell in later)
+        is_bound = any(cell.label in binding for cell in covariance.cells)
+        if first == second and first in regressed and (is_bound or not only_sets_unit):
+            notes.append(
+                f"What the model says of the variance of {show(covariance.statement.left)} holds "
+                "for its whole variance. lavaan would take it for that of the residual."
+            )
+    return notes
+
+
+def _notes_on_free_correlations(model: NamedModel) -> list[str]:
+    """Write one note, or none, on the unstated correlations that are free here but not in lavaan.
+
+    In a model with covariates but no paths or outcomes, those are the correlations between a factor
+    that is regressed and one that is not, where neither is under a second-order factor.
+    """
+    if not model.effects or model.paths or model.outcomes:
+        return []
+    under_another = {loading.right for loading in model.second_order_loadings}
+    top_factors = [
+        name for name in (*model.traits, *model.second_order) if name not in under_another
+    ]
+    regressed = {effect.left for effect in model.effects}
+    stated = {frozenset((statement.left, statement.right)) for statement in model.having("~~")}
+    pairs = [
+        f"{first} ~~ {second}"
+        for first in top_factors
+        for second in top_factors
+        if first in regressed and second not in regressed and {first, second} not in stated
+    ]
+    if not pairs:
+        return []
+    return [
+        f"The correlations {listing(pairs)} are free. lavaan would fix them at zero, as "
+        "only one factor of each is regressed."
+    ]
 
 
 def _notes_on_definitions(parameters: NamedParameters, definitions: tuple) -> list[str]:
@@ -225,27 +264,36 @@ def _notes_on_definitions(parameters: NamedParameters, definitions: tuple) -> li
     ]
 
 
-def _check_thresholds(parameters: NamedParameters, binding: set[int], book: Codebook) -> list[str]:
-    """A warning for fixed or equal thresholds of items that lack an answer of their scale."""
-    values, ends = book.as_numbers()
-    shifted: dict[Hashable, None] = {}  # a set that keeps its order
-    for own in parameters.of("intercepts"):
-        j, c = own.place
-        if (j, c) in book.unused_intercepts and not own.is_bare:
-            raise own.statement.refusal(
-                f"nobody chose that score of {show(book.items[j])}, so it has no such threshold."
+def _check_thresholds(
+    parameters: NamedParameters, binding: set[int], codebook: Codebook
+) -> list[str]:
+    """Return one warning, or none, on constrained thresholds that an unused answer has renumbered.
+
+    Thresholds are counted among the answers that were given, so a fixed or tied one above a skipped
+    answer may not be the one meant. Items without any two consecutive answers, as with the codes
+    10, 20, 30, get no warning. A modifier on the threshold of a partial credit score that nobody
+    chose is refused.
+    """
+    numbers, scale_ends = codebook.as_numbers()  # shapes (J, C) and (2, J)
+    renumbered: dict[Hashable, None] = {}  # a set that keeps its order
+    for threshold in parameters.of("intercepts"):
+        j, c = threshold.place
+        if (j, c) in codebook.unused_intercepts and not threshold.is_bare:
+            raise threshold.statement.refusal(
+                f"nobody chose that score of {show(codebook.items[j])}, so it has no such "
+                "threshold."
             )
-        is_constrained = any(cell.value is not None or cell.label in binding for cell in own.cells)
-        steps = np.diff(np.r_[ends[0, j] - 1, values[j, : c + 2]])
-        if (
-            is_constrained
-            and (steps > 1).any()
-            and (np.diff(values[j, : len(book.categories[j])]) == 1).any()
-        ):
-            shifted[book.items[j]] = None
-    if not shifted:
+        is_constrained = any(
+            cell.value is not None or cell.label in binding for cell in threshold.cells
+        )
+        # The steps from just below the scale up to the answer above this threshold.
+        steps = np.diff(np.r_[scale_ends[0, j] - 1, numbers[j, : c + 2]])
+        has_unit_step = (np.diff(numbers[j, : len(codebook.categories[j])]) == 1).any()
+        if is_constrained and (steps > 1).any() and has_unit_step:
+            renumbered[codebook.items[j]] = None
+    if not renumbered:
         return []
     return [
-        f"Nobody gave some answers to {listing(shifted)}, and thresholds are counted among the "
+        f"Nobody gave some answers to {listing(renumbered)}, and thresholds are counted among the "
         "answers that were given. Check that their fixed or equal thresholds are the ones meant."
     ]

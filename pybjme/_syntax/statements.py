@@ -57,7 +57,9 @@ class Statement(NamedTuple):
     right: Any
     where: str  # for messages
     settings: Settings = (Setting(),)
-    role: str = ""  # one of `ROLES` or `MARKER`, if the line's comment is that word
+    # One of `ROLES` or `MARKER`, if the line's comment is that word; or "target" for a statement
+    # that was added because equal() names its parameter.
+    role: str = ""
 
     @property
     def value(self) -> float | None:
@@ -85,19 +87,31 @@ def _mistake(where: str, text: str) -> InputError:
 
 
 def statements(model: str | Mapping[Hashable, Any]) -> list[Statement]:
-    """All that a model says."""
+    """Parse a model into its statements, in their order. A model without a factor is refused.
+
+    A mapping gives one =~ statement for each factor, whose right side is its whole selection of
+    items. At the end comes one more statement, with the role "target", for each use of equal().
+    """
     if isinstance(model, Mapping):
-        found = [Statement(name, "=~", own, f"under {show(name)}") for name, own in model.items()]
+        parsed = [
+            Statement(name, "=~", items, f"under {show(name)}") for name, items in model.items()
+        ]
     else:
-        found = [own for formula in _formulas(model) for own in _statements_of_formula(formula)]
-    if not any(own.operator == "=~" for own in found):
+        parsed = []
+        for formula in _formulas(model):
+            parsed.extend(_statements_of_formula(formula))
+    if not any(statement.operator == "=~" for statement in parsed):
         raise InputError(
             f"{arg.model:name} names no factor. Give lines such as 'Worry =~ q1 + q2 + q3', or a "
             "mapping of the factors' names to their items."
         )
-    return found + [
-        _target_of_equal(own, s.equal_to) for own in found for s in own.settings if s.equal_to
+    targets = [
+        _target_of_equal(statement, setting.equal_to)
+        for statement in parsed
+        for setting in statement.settings
+        if setting.equal_to
     ]
+    return parsed + targets
 
 
 def _target_of_equal(source: Statement, name: str) -> Statement:
@@ -125,15 +139,22 @@ class _Line(NamedTuple):
 
 
 def _lines(text: str) -> Iterator[_Line]:
-    """The lines without their comments, cut at each semicolon."""
+    """Yield the model's lines without their comments, cut at each semicolon. Skip empty ones.
+
+    A comment that is one of `ROLES` or `MARKER` becomes the role of all parts of its line. A line
+    that begins with "# bjme:" is no comment, and is read without that prefix.
+    """
     for number, whole_line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
         line = _HIDDEN.sub("", whole_line)
-        comment = _COMMENT.search(masked(line))
-        remark = line[comment.end() :].strip().lower() if comment else ""
-        for part in filter(None, split(line[: comment.start()] if comment else line, ";")):
-            yield _Line(
-                part, f"line {number} ({show(part)})", remark if remark in (*ROLES, MARKER) else ""
-            )
+        role = ""
+        if comment_sign := _COMMENT.search(masked(line)):
+            comment = line[comment_sign.end() :].strip().lower()
+            if comment in (*ROLES, MARKER):
+                role = comment
+            line = line[: comment_sign.start()]
+        for part in split(line, ";"):
+            if part:
+                yield _Line(part, f"line {number} ({show(part)})", role)
 
 
 def _formulas(text: str) -> list[list[_Line]]:
@@ -175,37 +196,50 @@ def _formulas(text: str) -> list[list[_Line]]:
 
 
 def _statements_of_formula(lines: list[_Line]) -> Iterator[Statement]:
-    first, role = lines[0], max(line.role for line in lines)
-    found = list(_OPERATOR.finditer(masked(first.text)))
-    for lacking in (
-        _UNSUPPORTED_OPERATORS[own[0]] for own in found if own[0] in _UNSUPPORTED_OPERATORS
-    ):
-        raise _mistake(first.where, f"there is no support for {lacking}.")
-    if len(found) > 1:
-        raise _mistake(first.where, "there are two operators. Give each a line of its own.")
-    operator, left = "".join(found[0][0].split()), first.text[: found[0].start()]
-    lines = [first._replace(text=first.text[found[0].end() :]), *lines[1:]]
+    """Yield a statement for each name left of a formula's operator and each term right of it.
+
+    A formula with := or == gives a single statement, with the text of its two sides. `name ~ 1`
+    gets the operator `MEAN`. Names lose their backticks, except on the right of ~, which is later
+    read as a term of a regression formula.
+    """
+    first = lines[0]
+    role = max(line.role for line in lines)  # any role sorts after the empty text
+    match = _only_operator(first)
+    operator = "".join(match[0].split())
+    left = first.text[: match.start()]
+    right_lines = [first._replace(text=first.text[match.end() :]), *lines[1:]]
     if operator in (":=", "=="):
-        yield Statement(
-            left.strip(), operator, " ".join(n.text for n in lines).strip(), first.where
-        )
+        expression = " ".join(line.text for line in right_lines).strip()
+        yield Statement(left.strip(), operator, expression, first.where)
         return
 
-    sides = split(left, "+")
-    terms = [(term, line.where) for line in lines for term in split(line.text, "+") if term]
-    if not terms or not all(sides) or lines[-1].text.endswith("+"):
-        raise _mistake(lines[-1].where, "a name is missing beside an operator or a +.")
-    for side in sides:
-        if len(split(side, "*")) > 1:
-            what = f"{show(side)} is not supported, as only the right side takes a modifier."
-            raise _mistake(first.where, what)
+    left_names = split(left, "+")
+    terms = [(term, line.where) for line in right_lines for term in split(line.text, "+") if term]
+    if not terms or not all(left_names) or right_lines[-1].text.endswith("+"):
+        raise _mistake(right_lines[-1].where, "a name is missing beside an operator or a +.")
+    for left_name in left_names:
+        if len(split(left_name, "*")) > 1:
+            why = f"{show(left_name)} is not supported, as only the right side takes a modifier."
+            raise _mistake(first.where, why)
         for term, where in terms:
             name, settings = _name_and_settings(term, where)
             if operator == "~" and name == "1":
-                yield Statement(side.strip("`"), MEAN, "", where, settings, role)
+                yield Statement(left_name.strip("`"), MEAN, "", where, settings, role)
             else:
                 right = name if operator == "~" else name.strip("`")
-                yield Statement(side.strip("`"), operator, right, where, settings, role)
+                yield Statement(left_name.strip("`"), operator, right, where, settings, role)
+
+
+def _only_operator(line: _Line) -> re.Match[str]:
+    """Find the operator of a line. Refuse one that is not supported, and refuse a second."""
+    matches = list(_OPERATOR.finditer(masked(line.text)))
+    for match in matches:
+        if match[0] in _UNSUPPORTED_OPERATORS:
+            unsupported = _UNSUPPORTED_OPERATORS[match[0]]
+            raise _mistake(line.where, f"there is no support for {unsupported}.")
+    if len(matches) > 1:
+        raise _mistake(line.where, "there are two operators. Give each a line of its own.")
+    return matches[0]
 
 
 def _name_and_settings(term: str, where: str) -> tuple[str, Settings]:

@@ -27,13 +27,15 @@ class FactorUnits:
     """
 
     def __init__(self, parameters: NamedParameters, variables: dict[Hashable, Variable]) -> None:
-        self._parameters, self._names = parameters, {own: name for name, own in variables.items()}
-        self.markers: dict[tuple, float] = {}  # the sign of each, by its parameter's place
+        self._parameters = parameters
+        self._names = {variable: name for name, variable in variables.items()}
+        self.markers: dict[tuple, float] = {}
         self.notes: list[str] = []
-        self._slopes: dict[Variable, list[Parameter]] = {own: [] for own in self._names}
-        for own in parameters.of("loadings", "second_order"):
-            if any(cell.value != 0 for cell in own.cells):
-                self._slopes[own.place[1]].append(own)
+        # Each factor's slopes in the model's order, without those that are zero in all groups.
+        self._slopes: dict[Variable, list[Parameter]] = {variable: [] for variable in self._names}
+        for slope in parameters.of("loadings", "second_order"):
+            if any(cell.value != 0 for cell in slope.cells):
+                self._slopes[slope.place[1]].append(slope)
         for factor, slopes in self._slopes.items():
             if slopes and slopes[0].statement.role == MARKER:
                 self.markers[slopes[0].place] = 1
@@ -125,39 +127,52 @@ class FactorUnits:
                     cell.names.append(("marker", factor, g))
 
     def settle_variances(self) -> None:
-        """Free those that the model frees, once the labels are known."""
-        traits = [factor for factor in self._slopes if factor.kind == "trait"]
-        has_unit = {
-            own for own in traits if self._has_fixed_slope(own) or not self._has_free_variance(own)
-        }
-        has_unit -= {
-            own for own in traits if self._has_bare_variance(own) and not self._has_fixed_slope(own)
-        }
-        for factor in traits:
-            variance, partners = self._variance(factor), self._sharing_slopes(factor)
-            is_set = self._has_fixed_slope(factor) or bool((partners - {factor}) & has_unit)
-            if variance and self._has_bare_variance(factor):
-                variance.cells[0].is_freed = is_set
-            elif variance and self._has_free_variance(factor):
-                variance.cells[0].is_freed = True
-                if not is_set:
-                    self._fix_first_slope(factor)
-            has_unit.add(factor)
+        """Decide which traits' variances are estimated in the reference group, and add notes.
 
-        if unmarked := [
-            self._names[own] for own in traits if self._is_scaled_by_variance_alone(own)
-        ]:
+        A variance with NA or a label is freed. Unless something else sets the trait's unit, its
+        first slope is then fixed at 1. A variance that is only named is freed only if something
+        else sets the unit. That can be a fixed slope, or a slope tied to a trait that has a unit.
+        """
+        traits = [factor for factor in self._slopes if factor.kind == "trait"]
+        with_unit = {
+            trait
+            for trait in traits
+            if self._has_fixed_slope(trait)
+            or not (self._has_free_variance(trait) or self._has_bare_variance(trait))
+        }
+        for trait in traits:
+            variance = self._variance(trait)
+            partners = self._sharing_slopes(trait) - {trait}
+            slopes_set_unit = self._has_fixed_slope(trait) or bool(partners & with_unit)
+            if variance and self._has_bare_variance(trait):
+                variance.cells[0].is_freed = slopes_set_unit
+            elif variance and self._has_free_variance(trait):
+                variance.cells[0].is_freed = True
+                if not slopes_set_unit:
+                    self._fix_first_slope(trait)
+            with_unit.add(trait)
+        self._note_differences_from_lavaan(traits)
+
+    def _note_differences_from_lavaan(self, traits: list[Variable]) -> None:
+        """Add notes on the traits for which lavaan would fix a slope or free the variance."""
+        unmarked = [
+            self._names[trait] for trait in traits if self._is_scaled_by_variance_alone(trait)
+        ]
+        if unmarked:
             self.notes.append(
                 f"The variance alone sets the unit of {listing(unmarked)}. Unless it has std.lv = "
                 "TRUE, lavaan also fixes the first slope at 1, and so has one parameter fewer."
             )
-        standard = [own for own in traits if self._variance(own) is None]
-        if held := [self._names[own] for own in standard if self._has_fixed_slope(own)]:
+        standard = [trait for trait in traits if self._variance(trait) is None]
+        if held := [self._names[trait] for trait in standard if self._has_fixed_slope(trait)]:
             self.notes.append(
                 f"The fixed slopes of {listing(held)} hold at a variance of one. lavaan would "
                 f"estimate the variance, for which write '{held[0]} ~~ NA*{held[0]}'."
             )
-        tied = [self._names[own] for own in standard if min(self._sharing_slopes(own)) != own]
+        # Of the traits that share slopes, the first keeps its variance of one in lavaan too.
+        tied = [
+            self._names[trait] for trait in standard if min(self._sharing_slopes(trait)) != trait
+        ]
         if tied:
             self.notes.append(
                 f"The slopes of {listing(tied)} are tied to another factor's at a variance of one "
