@@ -1,28 +1,17 @@
-"""Every option of a fit, once: its check, its flag, what it needs and how a saved fit lists it.
+"""Every option of a fit, once: its check, its flag, what it needs and whether it is saved.
 
 A new option takes a row here, and a place in the signatures of `fit`, `SparseIFA` and R's `bjme`.
+"The command" is the command-line program `pybjme`, whose flags are made from these rows.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from pybjme import _options as values
 from pybjme._errors import InputError
 from pybjme._wording import Option, arg
-
-if TYPE_CHECKING:
-    from pybjme._fitting.request import Model, Settings
-    from pybjme._responses import Responses
-
-
-class Request(NamedTuple):
-    """What the options of a call came to."""
-
-    settings: "Settings"
-    model: "Model"
-    responses: "Responses"
 
 
 @dataclass(frozen=True)
@@ -49,10 +38,7 @@ class Row:
     published, scoring
         Whether `fit_published` has it, and whether `Fit.score` has.
     saved
-        Its entry in the `settings` of a saved fit, which follow the order of the rows.
-    examples, simulated
-        What the test of combinations tries, and what `simulate` is given for it. Its data have the
-        columns "id", "group" and "weight". A function gets the truth. A switch needs no example.
+        Whether the `settings` of a saved fit list it. They follow the order of the rows.
     """
 
     name: str
@@ -67,9 +53,7 @@ class Row:
     needs: Literal["refinement", "groups", "model"] | None = None
     published: bool = False
     scoring: bool = False
-    saved: Callable[[Request], Any] | None = None
-    examples: tuple[Any, ...] = ()
-    simulated: Mapping[str, Any] | None = None
+    saved: bool = False
 
     @property
     def flag(self) -> str:
@@ -82,149 +66,85 @@ class Row:
         return self.flag.startswith("--no-")
 
 
-def _n_anchors(request: Request) -> int:
-    may_differ = request.model.may_differ
-    return 0 if may_differ is None else int((~may_differ).sum())
-
-
-def _facets(request: Request) -> bool | str:
-    facets = request.model.facets
-    return "found" if facets is True else facets is not False and "given"
-
-
-def _has_pattern(request: Request) -> bool:
-    """A pattern that is NaN throughout says nothing."""
-    pattern = request.model.pattern
-    return pattern is not None and bool((pattern >= 0).any())
-
-
-def _main_loadings(truth: Any) -> Any:
-    sizes = truth.loadings.filter(like="F").abs()
-    return (sizes / sizes).where(sizes.eq(sizes.max(axis=1), axis=0))
-
-
-def _as_keys(truth: Any) -> dict[str, list[str]]:
-    return {name: [*own.index[own != 0]] for name, own in truth.loadings.filter(like="F").items()}
-
-
-def _as_syntax(more: str, truth: Any) -> str:
-    return "".join(f"{name} =~ {' + '.join(own)}\n" for name, own in _as_keys(truth).items()) + more
-
-
-def _of_design(name: str, help: str, example: Any) -> Row:
-    def saved(request: Request) -> bool:
-        return bool(request.responses.survey and name in request.responses.survey.given)
-
-    return Row(name, "COLUMN", help, needs="refinement", saved=saved, examples=(example,))
-
-
+# Rows for options of reading that `fit_published` has too, and for those that `Fit.score` also has.
 _data_row = partial(Row, published=True)
 _scoring_row = partial(Row, published=True, scoring=True)
-
-# On short tests the joint mode is biased, and a factor may collapse onto one item.
-LONG_TEST = {"n_items": 60}
+# A row for a column of a survey's design.
+_design_row = partial(Row, needs="refinement", saved=True)
 
 # The sections are those of the command's help.
 # fmt: off
 ESTIMATION = (
     Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
         "--no-refine or --published", parse=values.number_or("cv"), check=values.penalty,
-        published=True, saved=lambda r: r.settings.penalty or "cv", examples=(40,)),
+        published=True, saved=True),
     Row("refine", None, "the joint stage alone, which is BJME", flags=("--no-refine",),
-        check=lambda _, value: bool(value), saved=lambda r: r.settings.refine, simulated=LONG_TEST),
+        check=lambda _, value: bool(value), saved=True),
     Row("min_loading", "X", "a floor, or auto (the default)",
-        parse=values.number_or("auto"), check=values.min_loading, needs="refinement",
-        saved=lambda r: "auto" if r.settings.min_loading is None else r.settings.min_loading,
-        examples=(0, 0.15)),
+        parse=values.number_or("auto"), check=values.min_loading, needs="refinement", saved=True),
     Row("n_starts", "N", "the number of starts (default 1)", flags=("--starts",), parse=int,
-        check=values.whole_number, published=True, saved=lambda r: r.settings.n_starts,
-        examples=(2,)),
+        check=values.whole_number, published=True, saved=True),
     Row("tol", "X", "the stopping gain a respondent (default 0.01)", parse=float,
-        check=partial(values.number, expected="a positive number", low=1e-300),
-        saved=lambda r: r.settings.tol, examples=(0.003,)),
+        check=partial(values.number, expected="a positive number", low=1e-300), saved=True),
     Row("seed", "N", "for folds and further starts (default 0)", parse=int,
-        check=partial(values.whole_number, least=0), published=True,
-        saved=lambda r: r.settings.seed, examples=(7,)),
+        check=partial(values.whole_number, least=0), published=True, saved=True),
     Row("threads", "N", "default: all cores", parse=int, published=True,
-        check=lambda name, n: None if n is None else values.whole_number(name, n), examples=(1,)),
+        check=lambda name, n: None if n is None else values.whole_number(name, n)),
     Row("client", "ADDRESS", "run on the Dask cluster with this scheduler", flags=("--scheduler",)),
     Row("progress", None, "default: in a terminal", published=True),
 )
 MODEL = (
     Row("n_factors", "K", "a number, a range as in 2-6, or auto", flags=("-k", "--factors"),
-        parse=values.factors_in, check=values.candidates, published=True,
-        examples=("auto", range(2, 5))),
+        parse=values.factors_in, check=values.candidates, published=True),
     Row("factor_criterion", "RULE", "how K is chosen: auto (the default) or bic",
-        check=lambda name, rule: values.one_of(name, rule, "auto", "bic"),
-        saved=lambda r: r.settings.factor_criterion, examples=("bic",)),
+        check=lambda name, rule: values.one_of(name, rule, "auto", "bic"), saved=True),
     Row("factor_cov", "COV", "polychoric (the default), identity, a file, or psych, which changes "
         "the estimates only with --no-refine or --published", check=values.factor_cov,
-        published=True,
-        saved=lambda r: "identity" if r.model.has_general else r.model.covariance_kind,
-        examples=("identity", lambda truth: truth.factor_correlations.to_numpy()),
-        simulated={"correlation": 0}),
+        published=True, saved=True),
     Row("general_factor", None, "add a general factor to the K group factors",
-        check=values.switch, needs="refinement", saved=lambda r: r.model.has_general,
-        simulated={"general_factor": True}),
+        check=values.switch, needs="refinement", saved=True),
     Row("facets", "[FILE]", "find sets of items that share more than the factors explain, or take "
         "them from a table with the columns facet and item", check=values.facets,
-        needs="refinement", saved=_facets, examples=(True, lambda truth: truth.facets),
-        simulated={"facets": (3, 2), "n_items": 36}),
+        needs="refinement", saved=True),
     Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
-        parse=values.split_codes, check=values.response_styles, needs="refinement",
-        saved=lambda r: list(r.model.response_styles), examples=(True,),
-        simulated={"acquiescence": 0.5, "careless": 0.06}),
-    Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=_has_pattern,
-        examples=(lambda truth: truth.loadings.filter(like="F") != 0, _main_loadings)),
+        parse=values.split_codes, check=values.response_styles, needs="refinement", saved=True),
+    Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=True),
     Row("model", "MODEL", "lavaan's syntax or a file of it, or a table with the columns factor "
-        "and item", check=values.model, saved=lambda r: r.model.specification is not None,
-        examples=(_as_keys, partial(_as_syntax, ""),
-            partial(_as_syntax, "G =~ c*F1 + d*F2 + F3; product := c*d"))),
+        "and item", check=values.model, saved=True),
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
-    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True,
-        examples=("gpcm",), simulated={"item_type": "gpcm"}),
+    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True),
 )
 GROUPS = (
     Row("groups", "COLUMN", "the column of each respondent's group", needs="refinement",
-        scoring=True, saved=lambda r: r.model.n_groups, examples=("group",),
-        simulated={"n_groups": 3, "dif": 0.05}),
-    Row("reference", "GROUP", "the others are set against it; default: the first", needs="groups",
-        examples=("G2",)),
+        scoring=True, saved=True),
+    Row("reference", "GROUP", "the others are set against it; default: the first", needs="groups"),
     Row("dif", None, "hold all items equal in all groups", flags=("--no-dif",),
-        check=values.switch, needs="groups",
-        saved=lambda r: r.model.may_differ is not None and bool(r.model.may_differ.any())),
+        check=values.switch, needs="groups", saved=True),
     Row("anchors", "ITEMS", "items without DIF, as for --items", repeats=True, needs="groups",
-        saved=_n_anchors, examples=(lambda truth: [*truth.dif.columns[~truth.dif.any()][:3]],)),
+        saved=True),
     Row("drop_unknown", None, "leave out the respondents without a group or a covariate",
         check=values.switch, needs="groups", scoring=True),
 )
 SURVEY = (
     Row("covariates", "FORMULA", "what the factors are regressed on, as in age,sex or "
-        "'age * C(region)'", needs="refinement", scoring=True,
-        saved=lambda r: r.model.terms and r.model.terms.formula,
-        examples=("weight", lambda truth: truth.responses.index.to_numpy()[:, None] % [2, 7])),
-    _of_design("sampling_weights", "the column of a survey's weights", "weight"),
-    _of_design("clusters", "the column of the units that were sampled, such as schools",
-        lambda truth: truth.responses.index // 10),
-    _of_design("strata", "the column of the strata", lambda truth: truth.responses.index // 500),
+        "'age * C(region)'", needs="refinement", scoring=True, saved=True),
+    _design_row("sampling_weights", "COLUMN", "the column of a survey's weights"),
+    _design_row("clusters", "COLUMN", "the column of the units that were sampled, such as schools"),
+    _design_row("strata", "COLUMN", "the column of the strata"),
 )
 DATA = (
-    _data_row("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True,
-        examples=("item*",)),
-    _data_row("weights", "COLUMN", "the column of frequencies",
-        saved=lambda r: r.responses.weights is not None and not r.responses.survey,
-        examples=("weight",)),
+    _data_row("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True),
+    _data_row("weights", "COLUMN", "the column of frequencies", saved=True),
     _data_row("categories", "CODES", "the answers of a scale, lowest first",
-        parse=values.split_codes, repeats=True, by_item=True, examples=([0, 1, 2, 3, 4],)),
+        parse=values.split_codes, repeats=True, by_item=True),
     _data_row("key", "CODES",
         "each multiple-choice item's right option, as in B,D,A or BDA, or a file that lists them",
-        parse=values.split_codes, repeats=True, by_item=True, examples=({"item1": [2, 3]},)),
-    _data_row("labels", "FILE", "a table of item names and question text",
-        examples=({"item1": "I <like> it."},)),
+        parse=values.split_codes, repeats=True, by_item=True),
+    _data_row("labels", "FILE", "a table of item names and question text"),
     _scoring_row("missing", "CODES", "codes that mean no answer, as in -9,99",
-        parse=values.split_codes, repeats=True, by_item=True, examples=(-9, {"item2": 3})),
-    _scoring_row("respondent", "COLUMN", "the column of ids", examples=("id",)),
+        parse=values.split_codes, repeats=True, by_item=True),
+    _scoring_row("respondent", "COLUMN", "the column of ids"),
     _scoring_row("long", None, "the file has one row for each answer"),
     _scoring_row("item_column", "COLUMN", "with --long (default: item)"),
     _scoring_row("response_column", "COLUMN", "with --long (default: response)"),
@@ -236,12 +156,10 @@ DATA = (
 )
 # In Python these are functions: `fit_published`, `Fit.plausible_values` and `Fit.stability`.
 COMMAND = (
-    Row("published", None, "follow the paper's algorithm and protocol", published=True,
-        simulated=LONG_TEST),
+    Row("published", None, "follow the paper's algorithm and protocol", published=True),
     Row("plausible_values", "N", "draw N for each respondent, such as 10", parse=int,
-        needs="refinement", examples=(2,)),
-    Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement",
-        examples=(10,)),
+        needs="refinement"),
+    Row("stability", "N", "refit to N resamples, such as 200", parse=int, needs="refinement"),
 )
 # The options of the commands other than `pybjme fit`.
 MAX_FACTORS = Row("max_factors", "K", "the last level; default: a few beyond the chosen", parse=int)
@@ -272,11 +190,6 @@ def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
         for name, row in OPTIONS.items()
         if name in arguments
     }
-
-
-def saved_settings(request: Request) -> dict[str, Any]:
-    """The options of a call, as a saved fit lists them."""
-    return {name: row.saved(request) for name, row in OPTIONS.items() if row.saved}
 
 
 def refuse_conflicts(options: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Pairs and triples of options, on awkward data, are refused by name or give right figures.
 
-The options are drawn from their table. Each result is held against its truth in `truth/`.
+The options are drawn from their table, with the values in `truth/examples.py`. Each result is held
+against its truth in `truth/`.
 """
 
 import os
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 from truth.cases import AWKWARD, STRONG_DIF, Case, as_written, design_for, made_awkward
 from truth.checks import CHECKS
+from truth.examples import EXAMPLES, SIMULATED
 from truth.findings import check_findings
 from truth.reference import Reference
 
@@ -28,15 +30,13 @@ from pybjme._saving import to_bytes
 # These say only where a table is in a file, or where the work is done.
 APART = {*FILE_OPTIONS, "item_column", "response_column", "client", "progress"}
 VALUES = {
-    name: row.examples or (not row.is_on_by_default,)
+    name: EXAMPLES.get(name, (not row.is_on_by_default,))
     for name, row in OPTIONS.items()
     if name not in APART
 }
 PUBLIC = [name for name in RESULTS if hasattr(pybjme.Fit, name) and name != "stability"]
 # Most options only shape the reading. Those that shape the model are drawn more often.
-WEIGHTS = np.array(
-    [4.0 if OPTIONS[name].simulated or OPTIONS[name].needs else 1 for name in VALUES]
-)
+WEIGHTS = np.array([4.0 if name in SIMULATED or OPTIONS[name].needs else 1 for name in VALUES])
 # The examples of these options are written for three factors, and those of the next for codes 0-3.
 OF_THREE = {"n_factors", "model", "cross_loadings", "general_factor", "facets", "factor_criterion"}
 OF_CODES = {"categories", "key", "missing"}
@@ -113,7 +113,7 @@ def simulated(names, awkward, n_factors, seed, rng):
     design |= {"n_respondents": 6000, "n_items": 60} if "long" in names else {}
     design |= {"correlation": 0.3, "seed": seed}
     for name in sorted(names):
-        design |= OPTIONS[name].simulated or {}
+        design |= SIMULATED.get(name, {})
     if "groups" in names:
         design["dif"] = max(design["dif"], 1.5 / design["n_items"])
     if "response_styles" in names:
@@ -295,7 +295,9 @@ def test_a_combination_is_refused_by_name_or_right(
 
 
 def test_every_option_takes_part():
-    assert [name for name in VALUES if OPTIONS[name].metavar and not OPTIONS[name].examples] == []
+    takes_a_value = {name for name in VALUES if OPTIONS[name].metavar}
+    assert {name for name in takes_a_value if not EXAMPLES.get(name)} == set()
+    assert {*EXAMPLES, *SIMULATED} <= set(VALUES)
 
 
 def test_every_result_names_its_check():

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import pybjme
+from pybjme._api.fitting import prepare
+from pybjme._api.saved_settings import setting_values
 from pybjme._cli.arguments import make_parser
 from pybjme._option_table import COMMAND, OPTIONS, READING, SURVEY
 from pybjme._result.fit import results_of
@@ -45,19 +47,18 @@ def test_every_option_is_documented(function):
 
 def test_r_has_them():
     assert r_arguments("bjme") | set(READING) == LIBRARY - {"client"}
-    own = set(options_of(pybjme.fit_published))
-    assert r_arguments("bjme_published") - set(READING) == own
+    assert r_arguments("bjme_published") - set(READING) == set(options_of(pybjme.fit_published))
     source = (ROOT / "r_bridge/R/arguments.R").read_text(encoding="utf-8")
     known = re.search(r"known <- c\((.*?)\)", source, re.DOTALL)[1]
     assert set(re.findall(r"\w+", known)) == set(READING)
 
 
 def test_the_transformer_has_them_with_the_same_defaults():
-    own = pytest.importorskip("pybjme.sklearn").SparseIFA().get_params()
+    parameters = pytest.importorskip("pybjme.sklearn").SparseIFA().get_params()
     defaults = options_of(pybjme.read_responses) | options_of(pybjme.fit) | {"n_factors": "auto"}
-    assert own == {name: defaults[name] for name in own}
+    assert parameters == {name: defaults[name] for name in parameters}
     of_groups = {name for name, row in OPTIONS.items() if row.needs == "groups"} - set(READING)
-    assert LIBRARY - {*own, *READING} == of_groups | {"progress", "client"}
+    assert LIBRARY - {*parameters, *READING} == of_groups | {"progress", "client"}
 
 
 def test_the_command_has_them_and_its_page_lists_them():
@@ -65,6 +66,14 @@ def test_the_command_has_them_and_its_page_lists_them():
     assert {name: flags[name] for name in OPTIONS} == dict.fromkeys(OPTIONS)
     page = (ROOT / "docs/command-line.md").read_text(encoding="utf-8")
     assert [row.flag for row in OPTIONS.values() if f"`{row.flag}" not in page] == []
+
+
+def test_exactly_the_rows_marked_as_saved_have_a_setting():
+    arguments = signature(pybjme.fit).bind(pybjme.simulate(100, 6, 1).responses, 1)
+    arguments.apply_defaults()
+    call = prepare(arguments.arguments)
+    values = setting_values(call.settings, call.model, call.responses)
+    assert set(values) == {name for name, row in OPTIONS.items() if row.saved}
 
 
 def test_the_saved_settings_include_those_of_0_2():
