@@ -9,8 +9,8 @@ import pytest
 
 import pybjme
 from pybjme._api.fitting import prepare
-from pybjme._api.saved_settings import setting_values
 from pybjme._cli.arguments import make_parser
+from pybjme._fitting.saved_settings import setting_values
 from pybjme._option_table import COMMAND, OPTIONS, READING, SURVEY
 from pybjme._result.fit import results_of
 

@@ -25,7 +25,6 @@ from pybjme._api.options import (
     with_groups,
     with_spacing,
 )
-from pybjme._api.saved_settings import saved_settings
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
@@ -263,7 +262,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     options = checked(arguments)
     names = [field.name for field in fields(Settings) if field.name in options]
     estimation = {name: options[name] for name in names}
-    settings = Settings(**estimation, control=arguments["_control"], list_options=saved_settings)
+    settings = Settings(**estimation, control=arguments["_control"])
     named = None if options["model"] is None else NamedModel(options["model"])
     has_no_count = arguments["n_factors"] is None and named is None
     if has_no_count and options["pattern"] is None:

@@ -13,7 +13,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.identification import gain_of_last_dimension
 from pybjme._responses import Responses
-from pybjme._responses.layouts import transposed_hint
+from pybjme._responses.guesses import transposed_hint
 from pybjme._result.record import Record
 from pybjme._start.data_issues import DataIssues
 from pybjme._wording import DEFAULT_METHOD, arg, listing

@@ -21,6 +21,7 @@ from pybjme._fitting.pilot import choose_factors, correlation_rows
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
+from pybjme._fitting.saved_settings import saved_settings
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import find_mode
 from pybjme._joint.tuning import ValidationCurve, cross_validate
@@ -94,7 +95,7 @@ def fit_joint(
         converged=mode.converged,
         factor_choice=(choice or plan.choice).evidence,
         levels=(choice or plan.choice).levels,
-        settings=settings.to_json(model, responses),
+        settings=saved_settings(settings, model, responses),
     )
     notes = *model.notes, *direction_notes(record, model.specification)
     return replace(record, notes=record.notes + notes)

@@ -23,6 +23,7 @@ from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import Plan, needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
+from pybjme._fitting.saved_settings import saved_settings
 from pybjme._fitting.structure import Structure
 from pybjme._fitting.survey import survey_notes
 from pybjme._model.factors import canonical_order
@@ -121,7 +122,7 @@ def fit_refined(
         model_error=structure.model_error,
         factor_choice=plan.choice.evidence,
         levels=plan.choice.levels,
-        settings=settings.to_json(model, responses),
+        settings=saved_settings(settings, model, responses),
     )
     notes = *model.notes, *direction_notes(record, model.specification)
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))

@@ -7,7 +7,6 @@ slope that the fit may keep or drop.
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +18,6 @@ from pybjme._model.factor_model import ObservedMoments
 from pybjme._model.specification import Specification
 from pybjme._model.table import TIED, Members, NamedStructure, ParameterTable
 from pybjme._naming import GENERAL, factor_names
-from pybjme._option_table import Request, saved_settings
-from pybjme._responses import Responses
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._start.rotation import random_axes
 
@@ -41,10 +38,6 @@ class Settings:
     def more_axes(self, n_factors: int) -> Floats:
         """Random axes for each start after the first, shape (n_starts − 1, K, K)."""
         return random_axes(self.n_starts - 1, n_factors, np.random.default_rng([self.seed, 1]))
-
-    def to_json(self, model: "Model", responses: Responses) -> dict[str, Any]:
-        """The options of the call, as a saved fit lists them."""
-        return saved_settings(Request(self, model, responses))
 
 
 @dataclass(frozen=True)
