@@ -1,11 +1,21 @@
 """The likelihood of a dense block integrated over a rule's nodes, and its gradient.
 
-WIDTH respondents go through all their nodes together. Their arrays then stay in the cache, and a
-cell's category is looked up once for many nodes. The nodes come in pairs θ = μ ± step. `steps` has
-a row for each pair and factor, and what belongs to the nodes has two rows for each pair.
+A respondent has K factors θ and a Gaussian posterior q with mean μ. Item j depends on θ through
+η = aⱼᵀθ. A rule has M nodes with weights w. At each node,
+
+- the *ratio* is r = likelihood × prior / q, so that Σ w r estimates the marginal likelihood;
+- the *share* is w r / Σ w r, which is the node's posterior probability.
+
+WIDTH respondents, one to a lane, go through all their nodes together. Their arrays then stay in the
+cache, and a cell's category is looked up once for many nodes. `load(array, row, lane)` reads WIDTH
+values of a row from that lane on, `store` writes them, `add` adds to them, and `total` sums them.
+
+The nodes come in pairs θ = μ ± step. `steps` has shape (pairs × K, WIDTH), with factor k of pair p
+in row p K + k. Arrays over the nodes have shape (M, WIDTH), with μ + step in row 2 p and μ − step
+in row 2 p + 1. `means` (K, WIDTH) holds μ, and `codes` (J, WIDTH) the answers, with 0 for missing.
 
 A step's first factors depend only on its first coordinates. On a grid, an item that loads on no
-later factor is therefore the same along a whole run of pairs, and is evaluated once for the run.
+later factor is therefore the same along a whole *run* of pairs, and is evaluated once for the run.
 """
 
 from typing import Any, NamedTuple
@@ -27,29 +37,40 @@ _SMALLEST_SHARE = 1e-9
 
 
 class GridRuns(NamedTuple):
-    """Sets of items, each with the runs of pairs along which they stay the same.
+    """Sets of items, each with the runs of pairs along which its items' η stay the same.
 
     In the last set each pair is a run of its own.
     """
 
-    items: NDArray[np.intp]  # set after set
-    edges: NDArray[np.intp]  # set after set: where each run begins, and where the last ends
-    starts: NDArray[np.intp]  # (sets + 1, 2): where each set begins in those two
+    items: NDArray[np.intp]  # set after set: the items' numbers
+    edges: NDArray[np.intp]  # set after set: the pair where each run begins, and the last one's end
+    starts: NDArray[np.intp]  # (sets + 1, 2): where each set begins in `items` and in `edges`
 
 
 @helper
-def _etas(table: ItemTable, j: int, means: Floats, steps: Floats, first: int, etas: Floats) -> Any:
-    """Item j's η at the means. `etas` gets its steps, for the pairs from `first` on."""
-    n_factors, is_first, eta = len(means), True, broadcast(0, means)
+def _linear_predictor(
+    table: ItemTable, j: int, means: Floats, steps: Floats, first_pair: int, eta_steps: Floats
+) -> Any:
+    """Return item j's η = aᵀμ at the means, and write its steps aᵀ step to `eta_steps`.
+
+    `eta_steps` has a row for each pair from `first_pair` on. Slopes of zero are skipped.
+    """
+    n_factors = len(means)
+    is_first_term = True
+    eta = broadcast(0, means)
     for k in range(n_factors):
         loading = table.loadings[j, k]
-        if is_first and (loading != 0 or k == n_factors - 1):
-            for pair in range(len(etas)):
-                store(etas, pair, 0, loading * load(steps, (first + pair) * n_factors + k, 0))
-            eta, is_first = loading * load(means, k, 0), False
+        # The first term overwrites `eta_steps`. If all slopes are zero, the last factor does that.
+        if is_first_term and (loading != 0 or k == n_factors - 1):
+            for pair in range(len(eta_steps)):
+                step = load(steps, (first_pair + pair) * n_factors + k, 0)
+                store(eta_steps, pair, 0, loading * step)
+            eta = loading * load(means, k, 0)
+            is_first_term = False
         elif loading != 0:
-            for pair in range(len(etas)):
-                add(etas, pair, 0, loading * load(steps, (first + pair) * n_factors + k, 0))
+            for pair in range(len(eta_steps)):
+                step = load(steps, (first_pair + pair) * n_factors + k, 0)
+                add(eta_steps, pair, 0, loading * step)
             eta += loading * load(means, k, 0)
     return eta
 
@@ -61,90 +82,123 @@ def _log_likelihoods(
     codes: Floats,
     means: Floats,
     steps: Floats,
-    logs: Floats,
-    room: Floats,
+    log_likelihoods: Floats,
+    workspace: Floats,
 ) -> None:
-    """Write Σ log P of the `items`, without the constants, to `logs` (M, WIDTH)."""
-    product, zero = room[1], broadcast(0, logs)
+    """Write the sum of log P(answer | θ) over the `items`, at each node, to `log_likelihoods`.
+
+    The families' constants, which do not depend on θ, are left out. A family gives log P as a
+    linear term less the log of a denominator. The denominators are multiplied over the items, so
+    that a node needs only one logarithm.
+    """
+    product = workspace[1]
+    zero = broadcast(0, log_likelihoods)
     families, kinds = table.kinds.families, table.kinds.codes
-    for first in range(0, len(logs) // 2, _PAIRS_AT_ONCE):
-        n = min(len(logs) // 2 - first, _PAIRS_AT_ONCE)
-        etas, linear = room[0][:n], logs[2 * first :]
-        for node in range(2 * n):
+    n_pairs = len(log_likelihoods) // 2
+    for first_pair in range(0, n_pairs, _PAIRS_AT_ONCE):
+        n_in_batch = min(n_pairs - first_pair, _PAIRS_AT_ONCE)
+        eta_steps = workspace[0][:n_in_batch]
+        linear = log_likelihoods[2 * first_pair :]
+        for node in range(2 * n_in_batch):
             store(linear, node, 0, zero)
             store(product, node, 0, zero + 1)
         for j in items:
-            eta, code = _etas(table, j, means, steps, first, etas), load(codes, j, 0)
-            node_likelihoods(families, kinds[j], table, j, code, eta, etas, linear, product)
-        for node in range(2 * n):
+            eta = _linear_predictor(table, j, means, steps, first_pair, eta_steps)
+            code = load(codes, j, 0)
+            node_likelihoods(families, kinds[j], table, j, code, eta, eta_steps, linear, product)
+        for node in range(2 * n_in_batch):
             add(linear, node, 0, 0 - log(load(product, node, 0)))
 
 
 @helper
-def _to_shares(logs: Floats, rule: Floats, halves: Floats, at: int) -> None:
-    """Turn `logs` into the nodes' posterior probabilities, and write the rows of `halves`."""
+def _to_shares(values: Floats, rule_weights: Floats, halves: Floats, lane: int) -> None:
+    """Turn the nodes' log ratios in `values` into their shares w r / Σ w r, in place.
+
+    `rule_weights` (2, M) has w and log w. `halves` (4, width) is written from `lane` on. Its rows
+    0 and 1 get log Σ w r over the first and the second half of the nodes, and its rows 2 and 3
+    get Σ w log r / Σ w over the same halves.
+    """
+    n_nodes = len(values)
     # The outer nodes of a fine grid have weights that float32 cannot hold, and ratios to match.
-    top, n_nodes = load(logs, 0, 0) + rule[1, 0], len(logs)
+    # So the two are joined as logs, and the largest log(w r) is taken out before exp.
+    peak = load(values, 0, 0) + rule_weights[1, 0]
     for node in range(n_nodes):
-        top = maximum(top, load(logs, node, 0) + rule[1, node])
-    whole = zero = broadcast(0, logs)
+        peak = maximum(peak, load(values, node, 0) + rule_weights[1, node])
+    total_mass = zero = broadcast(0, values)
     for half in range(2):
-        mass = mean = zero
-        size = 0.0
+        mass = weighted_logs = zero
+        half_weight = 0.0
         for node in range(half * (n_nodes // 2), n_nodes if half else n_nodes // 2):
-            excess, weight = load(logs, node, 0) - top, rule[0, node]
-            share = exp(maximum(excess + rule[1, node], -60))
-            store(logs, node, 0, share)
-            mass, mean, size = mass + share, mean + excess * weight, size + weight
-        store(halves, half, at, top + log(mass))
-        store(halves, 2 + half, at, top + mean * (1 / size))
-        whole += mass
-    whole = 1 / whole
+            log_ratio = load(values, node, 0) - peak
+            weight = rule_weights[0, node]
+            share = exp(maximum(log_ratio + rule_weights[1, node], -60))
+            store(values, node, 0, share)
+            mass = mass + share
+            weighted_logs = weighted_logs + log_ratio * weight
+            half_weight = half_weight + weight
+        store(halves, half, lane, peak + log(mass))
+        store(halves, 2 + half, lane, peak + weighted_logs * (1 / half_weight))
+        total_mass += mass
+    normaliser = 1 / total_mass
     for node in range(n_nodes):
-        store(logs, node, 0, load(logs, node, 0) * whole)
+        store(values, node, 0, load(values, node, 0) * normaliser)
 
 
 @helper
 def _jackknife(shares: Floats) -> None:
-    """Twice the shares, less the mean of those that each half of the nodes would give alone."""
+    """Take the bias of order 1 / M out of the shares of M random nodes, for WIDTH respondents.
+
+    The result is twice the shares, less the mean of those that each half of the nodes would give
+    alone. So a share s in a half whose shares add up to m becomes s (2 − 1 / (2 m)), in place.
+    """
     middle = len(shares) // 2
-    for first in (0, middle):
+    for first_node in (0, middle):
         mass = broadcast(1e-30, shares)
-        for node in range(first, first + middle):
+        for node in range(first_node, first_node + middle):
             mass += load(shares, node, 0)
         factor = 2 - 0.5 / mass
-        for node in range(first, first + middle):
+        for node in range(first_node, first_node + middle):
             store(shares, node, 0, load(shares, node, 0) * factor)
 
 
 @helper
-def _of_runs(
-    steps: Floats, shares: Floats, edges: Any, least: float, runs: Floats, masses: Floats
+def _merge_runs(
+    steps: Floats,
+    shares: Floats,
+    edges: Any,
+    negligible: float,
+    run_steps: Floats,
+    run_shares: Floats,
 ) -> int:
-    """Give each run of pairs its first step and its two summed shares, and return their number.
+    """Merge each run of pairs into one pair, and return the number of runs that are kept.
 
-    Runs whose shares are no larger than `least` are left out.
+    Run i has the pairs from `edges[i]` up to `edges[i + 1]`. `run_steps` gets the step of its
+    first pair, and `run_shares` its summed shares at μ + step and at μ − step. A run is left out
+    if the sizes of those two add up to no more than `negligible` in every lane.
     """
-    n_kept, n_factors = 0, 2 * len(steps) // len(shares)
+    n_factors = 2 * len(steps) // len(shares)
+    n_kept = 0
     for run in range(len(edges) - 1):
         plus = minus = broadcast(0, shares)
         for pair in range(edges[run], edges[run + 1]):
-            plus, minus = plus + load(shares, 2 * pair, 0), minus + load(shares, 2 * pair + 1, 0)
-        if largest(absolute(plus) + absolute(minus)) > least:
-            store(masses, 2 * n_kept, 0, plus)
-            store(masses, 2 * n_kept + 1, 0, minus)
+            plus = plus + load(shares, 2 * pair, 0)
+            minus = minus + load(shares, 2 * pair + 1, 0)
+        if largest(absolute(plus) + absolute(minus)) > negligible:
+            store(run_shares, 2 * n_kept, 0, plus)
+            store(run_shares, 2 * n_kept + 1, 0, minus)
             for k in range(n_factors):
-                store(runs, n_kept * n_factors + k, 0, load(steps, edges[run] * n_factors + k, 0))
+                step = load(steps, edges[run] * n_factors + k, 0)
+                store(run_steps, n_kept * n_factors + k, 0, step)
             n_kept += 1
     return n_kept
 
 
 @helper
-def _dot(values: Floats, steps: Floats, first: int, n_factors: int, k: int) -> Any:
-    """The sum of `values` times factor k of the steps from `first` on."""
+def _dot_steps(values: Floats, steps: Floats, first_pair: int, n_factors: int, k: int) -> Any:
+    """For each lane, Σₚ values[p] × (factor k of the step of pair `first_pair` + p)."""
     running = broadcast(0, values)
     for pair in range(len(values)):
-        running += load(values, pair, 0) * load(steps, (first + pair) * n_factors + k, 0)
+        running += load(values, pair, 0) * load(steps, (first_pair + pair) * n_factors + k, 0)
     return running
 
 
@@ -156,21 +210,35 @@ def _add_gradients(
     means: Floats,
     steps: Floats,
     shares: Floats,
-    room: Floats,
-    of_loadings: Floats,
-    of_intercepts: Floats,
+    workspace: Floats,
+    loading_gradients: Floats,
+    intercept_gradients: Floats,
 ) -> None:
-    families, n_factors = table.kinds.families, len(means)
-    for first in range(0, len(shares) // 2, _PAIRS_AT_ONCE):
-        etas, some = room[0][: min(len(shares) // 2 - first, _PAIRS_AT_ONCE)], shares[2 * first :]
+    """Add the `items`' gradients of log P, weighted by `shares` and summed over nodes and lanes.
+
+    With g = ∂ log P / ∂η, `loading_gradients` (J, K) gets Σ share × g × θₖ for each slope that is
+    not zero. `intercept_gradients` (J, C − 1) gets Σ share × ∂ log P / ∂d.
+    """
+    families = table.kinds.families
+    n_factors = len(means)
+    n_pairs = len(shares) // 2
+    for first_pair in range(0, n_pairs, _PAIRS_AT_ONCE):
+        by_pair = workspace[0][: min(n_pairs - first_pair, _PAIRS_AT_ONCE)]
+        batch_shares = shares[2 * first_pair :]
         for j in items:
-            eta = _etas(table, j, means, steps, first, etas)
-            code, kind, sums = load(codes, j, 0), table.kinds.codes[j], of_intercepts[j]
-            slope = node_gradients(families, kind, table, j, code, eta, etas, some, room[1], sums)
+            eta = _linear_predictor(table, j, means, steps, first_pair, by_pair)
+            code = load(codes, j, 0)
+            kind = table.kinds.codes[j]
+            sums = intercept_gradients[j]
+            # This returns Σ share × g. In `by_pair` it replaces each step of η by share × g at
+            # μ + step less the same at μ − step, which is what multiplies the step of θ.
+            eta_gradient = node_gradients(
+                families, kind, table, j, code, eta, by_pair, batch_shares, workspace[1], sums
+            )
             for k in range(n_factors):
                 if table.loadings[j, k] != 0:
-                    of_steps = _dot(etas, steps, first, n_factors, k)
-                    of_loadings[j, k] += total(of_steps + slope * load(means, k, 0))
+                    from_steps = _dot_steps(by_pair, steps, first_pair, n_factors, k)
+                    loading_gradients[j, k] += total(from_steps + eta_gradient * load(means, k, 0))
 
 
 @helper
@@ -178,47 +246,66 @@ def _add_moments(
     means: Floats,
     steps: Floats,
     shares: Floats,
-    room: Floats,
-    firsts: Floats,
-    at: int,
-    seconds: Floats,
+    workspace: Floats,
+    first_moments: Floats,
+    lane: int,
+    second_moments: Floats,
 ) -> None:
-    n_factors, mass = len(means), broadcast(0, means)
+    """Compute the moments of θ under `shares`, which need not add up to one.
+
+    Each respondent's Σ share × θ is written to `first_moments` (K, width) from `lane` on. The sum
+    over all lanes of Σ share × θθᵀ is added to the packed lower triangle `second_moments`.
+    `workspace` must have exactly one row for each pair.
+    """
+    n_factors = len(means)
+    mass = broadcast(0, means)
     for node in range(len(shares)):
         mass += load(shares, node, 0)
     for k in range(n_factors):
-        moved, mean = broadcast(0, means), load(means, k, 0)
-        for pair in range(len(room)):
+        mean = load(means, k, 0)
+        weighted_steps = broadcast(0, means)
+        for pair in range(len(workspace)):
             plus, minus = load(shares, 2 * pair, 0), load(shares, 2 * pair + 1, 0)
             step = load(steps, pair * n_factors + k, 0)
-            moved += (plus - minus) * step
-            store(room, pair, 0, (plus + minus) * step + (plus - minus) * mean)
-        first = moved + mass * mean
-        store(firsts, k, at, first)
+            weighted_steps += (plus - minus) * step
+            # share × θₖ at μ + step, less the same at μ − step.
+            store(workspace, pair, 0, (plus + minus) * step + (plus - minus) * mean)
+        first = weighted_steps + mass * mean
+        store(first_moments, k, lane, first)
         for m in range(k + 1):
-            second = _dot(room, steps, 0, n_factors, m) + first * load(means, m, 0)
-            seconds[triangle_position(k, m, n_factors)] += total(second)
+            second = _dot_steps(workspace, steps, 0, n_factors, m) + first * load(means, m, 0)
+            second_moments[triangle_position(k, m, n_factors)] += total(second)
 
 
 @helper
 def _to_pairs(
-    own: Floats, prior: NormalPrior, placed: Floats, ratios: Floats, pulls: Floats, logs: Floats
+    means: Floats,
+    prior: NormalPrior,
+    thetas: Floats,
+    plus_log_ratios: Floats,
+    workspace: Floats,
+    log_ratios: Floats,
 ) -> None:
-    """Turn the θ of `place_nodes` into steps, and give `logs` the log ratios at both signs."""
+    """Turn the nodes μ + step into pairs, and write log(prior / q) at both signs to `log_ratios`.
+
+    `thetas` holds μ + step, and is overwritten with the steps. `plus_log_ratios` (pairs, WIDTH)
+    holds log(prior / q) there. As q is symmetric about μ, the value at μ − step is larger by
+    2 stepᵀ Σ⁻¹ (μ − m), where m and Σ are the prior's mean and covariance.
+    """
     n_factors = len(prior.mean)
     for k in range(n_factors):
-        pull = broadcast(0, own)
+        coefficient = broadcast(0, means)
         for m in range(n_factors):
-            pull += 2 * prior.precision[k, m] * (load(own, m, 0) - prior.mean[m])
-        store(pulls, k, 0, pull)
-    for pair in range(len(ratios)):
-        ratio = load(ratios, pair, 0)
-        store(logs, 2 * pair, 0, ratio)
+            coefficient += 2 * prior.precision[k, m] * (load(means, m, 0) - prior.mean[m])
+        store(workspace, k, 0, coefficient)
+    for pair in range(len(plus_log_ratios)):
+        log_ratio = load(plus_log_ratios, pair, 0)
+        store(log_ratios, 2 * pair, 0, log_ratio)
         for k in range(n_factors):
-            step = load(placed, pair * n_factors + k, 0) - load(own, k, 0)
-            store(placed, pair * n_factors + k, 0, step)
-            ratio += step * load(pulls, k, 0)
-        store(logs, 2 * pair + 1, 0, ratio)
+            step = load(thetas, pair * n_factors + k, 0) - load(means, k, 0)
+            store(thetas, pair * n_factors + k, 0, step)
+            log_ratio += step * load(workspace, k, 0)
+        store(log_ratios, 2 * pair + 1, 0, log_ratio)
 
 
 @kernel
@@ -229,81 +316,147 @@ def integrate(
     prior: NormalPrior,
     shifts: Floats,
     points: Floats,
-    levels: GridRuns,
-    rule: Floats,
-    less: Floats,
-    weights: Floats,
+    item_sets: GridRuns,
+    rule_weights: Floats,
+    subtracted: Floats,
+    respondent_weights: Floats,
 ) -> tuple[Floats, ...]:
-    """Integrate the ratio of likelihood × prior to the Gaussian of `state`.
+    """Integrate each respondent's ratio r = likelihood × prior / q over a rule's nodes.
 
-    `points` are a `QuadratureRule`'s, and `rule` (2, M) has the nodes' weights and their logs.
-    `shifts` (tiles, K, width) are added to θ. The first result, (tiles, 4, width), has for each
-    half of the nodes the log of the weighted sum of the ratios, and then for each half the weighted
-    mean of their logs.
+    Parameters
+    ----------
+    cells, table
+        The answers of a dense block, and the items' parameters.
+    state : (tiles, K + triangle, width)
+        The means and covariances of the Gaussians q. The means lack the `shifts`.
+    prior, shifts : (tiles, K, width)
+        The factors' distribution, and what any covariates add to each respondent's θ.
+    points : (1 or tiles, M / 2, K, WIDTH or width)
+        One standard normal point for each pair of nodes.
+    item_sets
+        The runs of pairs for which an item needs to be evaluated only once.
+    rule_weights : (2, M)
+        The nodes' weights w, and their logs.
+    subtracted : (M,) or empty
+        What is subtracted from each node's share. If it is empty, only `halves` is computed and
+        the other results are zero. If it is positive, the nodes are taken to be random, and the
+        shares are first jackknifed.
+    respondent_weights : (tiles, 1, width)
+        They multiply the shares after that.
 
-    The others are zero if `less` is empty. They are sums over the nodes, weighted by the posterior
-    probabilities less `less` (M,) and by the respondents' `weights`: the gradients of the loadings
-    that are not zero and of the intercepts, each respondent's θ, and the triangle of θθᵀ. If `less`
-    is not zero, the nodes are random, and the probabilities are jackknifed.
+    Returns
+    -------
+    halves : (tiles, 4, width)
+        log Σ w r over each half of the nodes, and then Σ w log r / Σ w over each half. Both lack
+        the families' constants and the prior's −½ log det Σ.
+    loading_gradients : (J, K)
+        Σ share × ∂ log P / ∂a over nodes and respondents, for the slopes that are not zero.
+    intercept_gradients : (J, C − 1)
+        Σ share × ∂ log P / ∂d over nodes and respondents.
+    first_moments : (tiles, K, width)
+        Each respondent's Σ share × θ.
+    second_moments : (1, triangle)
+        Σ share × θθᵀ over nodes and respondents.
     """
-    (n_items, n_factors), n_pairs = table.loadings.shape, points.shape[1]
-    n_intercepts, (n_tiles, n_rows, width) = table.n_intercepts, state.shape
+    n_items, n_factors = table.loadings.shape
+    n_intercepts = table.n_intercepts
+    n_tiles, n_state_rows, width = state.shape
+    n_pairs = points.shape[1]
+    set_starts = item_sets.starts
+    n_sets = len(set_starts) - 1
+
     halves = np.zeros((n_tiles, 4, width), state.dtype)
-    firsts = np.zeros((n_tiles, n_factors, width), state.dtype)
-    of_loadings, of_intercepts = np.zeros((n_items, n_factors)), np.zeros((n_items, n_intercepts))
-    seconds = np.zeros((1, n_rows - n_factors))
-    room = np.zeros((2, 2 * max(_PAIRS_AT_ONCE, n_intercepts + 1), WIDTH), state.dtype)
-    own = np.zeros((1, n_rows, WIDTH), state.dtype)
-    own_points = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)
+    first_moments = np.zeros((n_tiles, n_factors, width), state.dtype)
+    loading_gradients = np.zeros((n_items, n_factors))
+    intercept_gradients = np.zeros((n_items, n_intercepts))
+    second_moments = np.zeros((1, n_state_rows - n_factors))
+
+    # These hold the WIDTH respondents at hand.
+    workspace = np.zeros((2, 2 * max(_PAIRS_AT_ONCE, n_intercepts + 1), WIDTH), state.dtype)
+    lane_state = np.zeros((1, n_state_rows, WIDTH), state.dtype)
+    lane_points = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)
     codes = np.zeros((1, n_items, WIDTH), state.dtype)[0]
-    runs = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)[0]
-    of_nodes = np.zeros((2, 2 * n_pairs, WIDTH), state.dtype)
-    shares, values, means = of_nodes[0], of_nodes[1], own[0][:n_factors]
-    starts, n_levels = levels.starts, len(levels.starts) - 1
+    run_steps = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)[0]
+    node_arrays = np.zeros((2, 2 * n_pairs, WIDTH), state.dtype)
+    shares = node_arrays[0]  # the nodes' log ratios, until `_to_shares`
+    run_values = node_arrays[1]  # the runs' log-likelihoods, and later their shares
+    means = lane_state[0][:n_factors]
+
     for tile in range(n_tiles):
-        given = points[tile % len(points)].reshape(n_pairs * n_factors, points.shape[3])
-        for at in range(0, width, WIDTH):
-            for row in range(n_rows):
-                store(own[0], row, 0, load(state[tile], row, at))
-            for row in range(len(given) if points.shape[3] > WIDTH or at == 0 else 0):
-                store(own_points[0], row, 0, load(given, row, at))
+        tile_points = points[tile % len(points)].reshape(n_pairs * n_factors, points.shape[3])
+        for lane in range(0, width, WIDTH):
+            # 1. Copy the respondents' states, points and answers. Shared points are copied once.
+            for row in range(n_state_rows):
+                store(lane_state[0], row, 0, load(state[tile], row, lane))
+            if points.shape[3] > WIDTH or lane == 0:
+                for row in range(len(tile_points)):
+                    store(lane_points[0], row, 0, load(tile_points, row, lane))
             for j in range(n_items):
-                code = load(cells.codes, 0, cells.starts[tile, j] + at)
+                code = load(cells.codes, 0, cells.starts[tile, j] + lane)
                 store(codes, j, 0, broadcast(code, codes))
-            placed = place_nodes(own, prior, own_points.reshape(1, n_pairs, n_factors, WIDTH))
+
+            # 2. Place the nodes, and start their log ratios with log(prior / q).
+            placed = place_nodes(
+                lane_state, prior, lane_points.reshape(1, n_pairs, n_factors, WIDTH)
+            )
             steps = placed[0].reshape(n_pairs * n_factors, WIDTH)
-            _to_pairs(means, prior, steps, placed[1][0], runs, shares)
-            for k in range(n_factors if len(prior.regression) else 0):
-                add(means, k, 0, load(shifts[tile], k, at))
-            for level in range(n_levels):
-                items = levels.items[starts[level, 0] : starts[level + 1, 0]]
-                edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
-                n = len(edges) - 1
-                if n < n_pairs:
-                    _of_runs(steps, shares, edges, -1.0, runs, values)
-                of_level = runs if n < n_pairs else steps
-                _log_likelihoods(table, items, codes, means, of_level, values[: 2 * n], room)
-                for run in range(n):
+            _to_pairs(means, prior, steps, placed[1][0], run_steps, shares)
+            if len(prior.regression):
+                for k in range(n_factors):
+                    add(means, k, 0, load(shifts[tile], k, lane))
+
+            # 3. Add each set's log-likelihood, which is evaluated once for each of its runs.
+            for item_set in range(n_sets):
+                items = item_sets.items[set_starts[item_set, 0] : set_starts[item_set + 1, 0]]
+                edges = item_sets.edges[set_starts[item_set, 1] : set_starts[item_set + 1, 1]]
+                n_runs = len(edges) - 1
+                if n_runs < n_pairs:
+                    # Only the runs' steps are wanted here, and the negative limit keeps them all.
+                    _merge_runs(steps, shares, edges, -1.0, run_steps, run_values)
+                set_steps = run_steps if n_runs < n_pairs else steps
+                run_logs = run_values[: 2 * n_runs]
+                _log_likelihoods(table, items, codes, means, set_steps, run_logs, workspace)
+                for run in range(n_runs):
                     for pair in range(edges[run], edges[run + 1]):
-                        add(shares, 2 * pair, 0, load(values, 2 * run, 0))
-                        add(shares, 2 * pair + 1, 0, load(values, 2 * run + 1, 0))
-            _to_shares(shares, rule, halves[tile], at)
-            if len(less) == 0:
+                        add(shares, 2 * pair, 0, load(run_values, 2 * run, 0))
+                        add(shares, 2 * pair + 1, 0, load(run_values, 2 * run + 1, 0))
+            _to_shares(shares, rule_weights, halves[tile], lane)
+            if len(subtracted) == 0:
                 continue
 
-            if less[0] > 0:
+            # 4. Turn the shares into the weights of the sums.
+            if subtracted[0] > 0:
                 _jackknife(shares)
             for node in range(len(shares)):
-                share = load(shares, node, 0) - less[node]
-                store(shares, node, 0, share * load(weights[tile], 0, at))
-            n = 0
-            for level in range(n_levels):
-                items = levels.items[starts[level, 0] : starts[level + 1, 0]]
-                edges = levels.edges[starts[level, 1] : starts[level + 1, 1]]
-                n = _of_runs(steps, shares, edges, _SMALLEST_SHARE, runs, values)
-                kept = values[: 2 * n]
+                share = load(shares, node, 0) - subtracted[node]
+                store(shares, node, 0, share * load(respondent_weights[tile], 0, lane))
+
+            # 5. Sum the gradients set by set, over the runs whose shares matter.
+            n_runs = 0
+            for item_set in range(n_sets):
+                items = item_sets.items[set_starts[item_set, 0] : set_starts[item_set + 1, 0]]
+                edges = item_sets.edges[set_starts[item_set, 1] : set_starts[item_set + 1, 1]]
+                n_runs = _merge_runs(steps, shares, edges, _SMALLEST_SHARE, run_steps, run_values)
                 _add_gradients(
-                    table, items, codes, means, runs, kept, room, of_loadings, of_intercepts
+                    table,
+                    items,
+                    codes,
+                    means,
+                    run_steps,
+                    run_values[: 2 * n_runs],
+                    workspace,
+                    loading_gradients,
+                    intercept_gradients,
                 )
-            _add_moments(means, runs, values[: 2 * n], shares[:n], firsts[tile], at, seconds[0])
-    return halves, of_loadings, of_intercepts, firsts, seconds
+
+            # 6. The last set's runs are single pairs, as the moments need. `shares` is now spare.
+            _add_moments(
+                means,
+                run_steps,
+                run_values[: 2 * n_runs],
+                shares[:n_runs],
+                first_moments[tile],
+                lane,
+                second_moments[0],
+            )
+    return halves, loading_gradients, intercept_gradients, first_moments, second_moments

@@ -1,6 +1,15 @@
-"""Nodes of integration around each respondent's Gaussian posterior, and the scores at them.
+"""Quadrature nodes around each respondent's Gaussian posterior, and the gradients at them.
 
-With M nodes a state has M layers for each tile, one after the other, each a point state.
+A state has shape (tiles, K + triangle, width), with one column for each respondent. It holds the
+mean μ and the packed lower triangle of the covariance V of their Gaussian posterior q. The θ of M
+nodes have shape (tiles × M, K, width): M layers for each tile, one after the other. A node's
+*share* is its posterior probability.
+
+A *complete-data gradient* is that of log P(answers, θ) in the parameters, at one node's θ. Louis's
+identity needs its posterior covariance, which the kernels after `draw_points` help to compute.
+
+`load(array, row, lane)` reads WIDTH values of a row, from that lane on or at a vector of positions.
+`store` writes them, `add` adds to them, and `total` sums them.
 """
 
 from typing import Any, NamedTuple
@@ -27,141 +36,179 @@ from pybjme._kernels.respondents import factorize
 
 
 class Sketch(NamedTuple):
-    """A sparse matrix for each respondent of a tile, which takes M nodes to some columns."""
+    """A sparse matrix with M rows for each respondent of a tile, stored column by column.
+
+    It takes a vector of values at the M nodes to a few weighted sums of them, one for each column.
+    All respondents share the positions of the entries.
+    """
 
     starts: NDArray[np.int64]  # (columns + 1,): where each column's entries begin
-    nodes: NDArray[np.int64]  # (entries,)
-    values: Floats  # (entries, width)
+    nodes: NDArray[np.int64]  # (entries,): each entry's row
+    values: Floats  # (entries, width): each entry's value for each respondent
 
-    def times(self, roots: Floats) -> "Sketch":
-        """With the nodes first multiplied by `roots`, shape (M, width)."""
-        return self._replace(values=self.values * roots[self.nodes])
+    def times(self, node_factors: Floats) -> "Sketch":
+        """The sketch with each node's row multiplied by `node_factors`, shape (M, width)."""
+        return self._replace(values=self.values * node_factors[self.nodes])
 
 
 @kernel
 def place_nodes(state: Floats, prior: NormalPrior, points: Floats) -> tuple[Floats, ...]:
-    """Carry standard normal `points`, shape (1 or tiles, M, K, width), to the posteriors.
+    """Carry standard normal points z to each respondent's nodes θ = μ + L z, where L Lᵀ = V.
 
-    Returns θ, shape (tiles × M, K, width); log(prior / posterior) there, shape (tiles, M, width);
-    and the exact expectation of that, shape (tiles, width). Both lack the prior's −½ log det Σ.
-    Last comes each factor's standard deviation given those before it, shape (tiles, K, width).
+    `points` has shape (1 or tiles, M, K, width). It may lack the facets, which are then put at
+    their means given the other factors.
 
-    The points may lack the facets, which are then put at their means given the other factors.
+    Returns
+    -------
+    thetas : (tiles × M, K, width)
+    log_ratios : (tiles, M, width)
+        log(prior / q) at the nodes, without the prior's −½ log det Σ.
+    expected_log_ratios : (tiles, width)
+        The exact expectation of that under q.
+    conditional_deviations : (tiles, K, width)
+        The diagonal of L, which is each factor's standard deviation given those before it.
     """
-    mean, precision, (_, n_nodes, n_given, width) = prior.mean, prior.precision, points.shape
+    mean, precision = prior.mean, prior.precision
+    _, n_nodes, n_coordinates, width = points.shape
     n_factors = len(mean)
-    n = dense_count(n_factors, state.shape[1] - n_factors)
+    n_dense = dense_count(n_factors, state.shape[1] - n_factors)
     thetas = np.zeros((len(state) * n_nodes, n_factors, width), state.dtype)
     log_ratios = np.zeros((len(state), n_nodes, width), state.dtype)
-    expected = np.zeros((len(state), width), state.dtype)
-    deviations = np.zeros((len(state), n_factors, width), state.dtype)
-    root = np.zeros((triangle_position(n_factors, 0, n), WIDTH), state.dtype)
+    expected_log_ratios = np.zeros((len(state), width), state.dtype)
+    conditional_deviations = np.zeros((len(state), n_factors, width), state.dtype)
+    cholesky = np.zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
     for tile in range(len(state)):
-        own, zero = state[tile], broadcast(0, state)
-        for at in range(0, width, WIDTH):
-            squares = log_volume = zero
+        tile_state = state[tile]
+        zero = broadcast(0, state)
+        for lane in range(0, width, WIDTH):
+            # Copy V, and sum E (θ − m)ᵀ Σ⁻¹ (θ − m) under q, for the prior's m and Σ.
+            expected_square = zero
             for k in range(n_factors):
-                for p in range(min(k, n) + 1):
-                    entry, m = (
-                        load(own, n_factors + triangle_position(k, p, n), at),
-                        column_of(k, p, n),
-                    )
+                for p in range(min(k, n_dense) + 1):
+                    m = column_of(k, p, n_dense)
+                    entry = load(tile_state, n_factors + triangle_position(k, p, n_dense), lane)
                     # The addition keeps the padding, whose state may be zero, finite.
-                    store(root, triangle_position(k, m, n), 0, entry + (1e-10 if k == m else 0.0))
-                    entry += (load(own, k, at) - mean[k]) * (load(own, m, at) - mean[m])
-                    squares += entry * (precision[k, m] * (1 if k == m else 2))
-            factorize(root, n_factors, n)
+                    jitter = 1e-10 if k == m else 0.0
+                    store(cholesky, triangle_position(k, m, n_dense), 0, entry + jitter)
+                    centred_k = load(tile_state, k, lane) - mean[k]
+                    centred_m = load(tile_state, m, lane) - mean[m]
+                    entry += centred_k * centred_m
+                    expected_square += entry * (precision[k, m] * (1 if k == m else 2))
+
+            # `factorize` leaves the reciprocals of L's diagonal, which are turned back here.
+            factorize(cholesky, n_factors, n_dense)
+            log_det_cholesky = zero
             for k in range(n_factors):
-                diagonal = 1 / load(root, triangle_position(k, k, n), 0)
-                store(root, triangle_position(k, k, n), 0, diagonal)
-                store(deviations[tile], k, at, diagonal)
-                log_volume += log(diagonal)
-            store(expected, tile, at, log_volume + (n_factors - squares) * 0.5)
+                diagonal = 1 / load(cholesky, triangle_position(k, k, n_dense), 0)
+                store(cholesky, triangle_position(k, k, n_dense), 0, diagonal)
+                store(conditional_deviations[tile], k, lane, diagonal)
+                log_det_cholesky += log(diagonal)
+            expected = log_det_cholesky + (n_factors - expected_square) * 0.5
+            store(expected_log_ratios, tile, lane, expected)
 
             for node in range(n_nodes):
-                standard, theta = points[tile % len(points), node], thetas[tile * n_nodes + node]
-                squares = zero
+                point = points[tile % len(points), node]
+                theta = thetas[tile * n_nodes + node]
+                squares = zero  # zᵀz − (θ − m)ᵀ Σ⁻¹ (θ − m)
                 for k in range(n_factors):
-                    point, pull = load(standard, k, at) if k < n_given else zero, zero
-                    row = triangle_position(k, 0, n)
-                    value = load(own, k, at) + load(root, row + min(k, n), 0) * point
-                    for m in range(min(k, n)):
-                        value += load(root, row + m, 0) * load(standard, m, at)
-                        pull += precision[k, m] * (load(theta, m, at) - mean[m])
-                    store(theta, k, at, value)
-                    value -= mean[k]
-                    squares += point * point - value * (2 * pull + precision[k, k] * value)
-                store(log_ratios[tile], node, at, log_volume + squares * 0.5)
-    return thetas, log_ratios, expected, deviations
+                    z = load(point, k, lane) if k < n_coordinates else zero
+                    row = triangle_position(k, 0, n_dense)
+                    value = load(tile_state, k, lane) + load(cholesky, row + min(k, n_dense), 0) * z
+                    off_diagonal = zero  # row k of Σ⁻¹ times the earlier factors of θ − m
+                    for m in range(min(k, n_dense)):
+                        value += load(cholesky, row + m, 0) * load(point, m, lane)
+                        off_diagonal += precision[k, m] * (load(theta, m, lane) - mean[m])
+                    store(theta, k, lane, value)
+                    centred = value - mean[k]
+                    squares += z * z - centred * (2 * off_diagonal + precision[k, k] * centred)
+                store(log_ratios[tile], node, lane, log_det_cholesky + squares * 0.5)
+    return thetas, log_ratios, expected_log_ratios, conditional_deviations
 
 
 @kernel
 def draw_points(pool: Floats, keys: NDArray[np.uint64], points: Floats) -> None:
-    """Fill `points` (tiles, n, width) from a pool whose size is a power of two.
+    """Fill `points` (tiles, n, width) with n values of the `pool` for each respondent.
 
-    A respondent's key, shape (tiles, width), gives the start and the stride of a walk through it.
+    The bits of a respondent's key, in `keys` (tiles, width), give the start and the stride of a
+    cyclic walk through the pool. Its size must be a power of two, so that the odd stride visits
+    every value before it repeats one.
     """
-    n_tiles, n, width = points.shape
-    mask = np.uint64(len(pool) - 1)
+    n_tiles, n_values, width = points.shape
+    index_bits = np.uint64(len(pool) - 1)
     for tile in range(n_tiles):
-        for step in range(n):
+        for step in range(n_values):
             for i in range(width):
                 key = keys[tile, i]
-                start, stride = key >> np.uint64(44), (key >> np.uint64(24)) | np.uint64(1)
-                points[tile, step, i] = pool[(start + np.uint64(step) * stride) & mask]
+                start = key >> np.uint64(44)
+                stride = (key >> np.uint64(24)) | np.uint64(1)
+                points[tile, step, i] = pool[(start + np.uint64(step) * stride) & index_bits]
 
 
 @helper
-def _mean(scores: Floats, first: int, size: int, at: Any, shares: Floats) -> Any:
-    """That of the M scores from `first` on, `size` apart."""
-    mean = broadcast(0, scores)
+def _posterior_mean(
+    gradients: Floats, offset: int, n_cells: int, respondents: Any, shares: Floats
+) -> Any:
+    """Σ share × gradient over the M nodes, for the WIDTH cells from `offset` on.
+
+    `gradients` holds one parameter's `n_cells` values for each node, node after node.
+    `respondents` says where in `shares` (M, width) those cells' respondents are.
+    """
+    mean = broadcast(0, gradients)
     for node in range(len(shares)):
-        mean += load(shares, node, at) * load(scores, 0, first + node * size)
+        mean += load(shares, node, respondents) * load(gradients, 0, offset + node * n_cells)
     return mean
 
 
 @kernel
 def project(
-    scores: Floats,
-    columns: NDArray[np.int32] | None,
-    start: int,
-    size: int,
+    gradients: Floats,
+    cell_columns: NDArray[np.int32] | None,
+    first_cell: int,
+    n_cells: int,
     shares: Floats,
     sketch: Sketch,
     projected: Floats,
     means: Floats,
 ) -> None:
-    """Take the deviations of `scores` (P, M × size) from their `means` (P, width) to columns.
+    """Centre P gradients on their posterior means, and multiply them by each respondent's sketch.
 
-    Both those and `projected` (P × columns, width) are filled, for the respondents of the cells
-    from `start` on. The `columns` are those of `Cells`.
+    `gradients` (P, M × n_cells) holds the values of `n_cells` cells for each node, node after node.
+    In a sparse block, `cell_columns` from `first_cell` on gives each cell's respondent. If it is
+    None, cell i is respondent i. For those respondents only, two results are written:
+
+    - `means` (P, width) gets Σ share × gradient over the nodes;
+    - `projected` (P × columns, width) gets, in row p × columns + c, the sum over the nodes of
+      sketch[node, c] × (gradient p − its mean).
     """
-    (starts, nodes, values), last = sketch, len(scores) - 1
+    starts, nodes, values = sketch
     n_columns = len(starts) - 1
+    last_row = len(gradients) - 1
     # Three rows at a time share the loads of the coefficients, and keep three sums in flight.
-    for p in range(0, len(scores), 3):
-        q, r = min(p + 1, last), min(p + 2, last)
-        for offset in range(0, size, WIDTH):
-            at = respondents_at(columns, start, offset)
+    for p in range(0, len(gradients), 3):
+        q, r = min(p + 1, last_row), min(p + 2, last_row)
+        for offset in range(0, n_cells, WIDTH):
+            respondents = respondents_at(cell_columns, first_cell, offset)
             mean_p = mean_q = mean_r = zero = broadcast(0, values)
             for node in range(len(shares)):
-                share, place = load(shares, node, at), node * size + offset
-                mean_p += share * load(scores, p, place)
-                mean_q += share * load(scores, q, place)
-                mean_r += share * load(scores, r, place)
-            store(means, p, at, mean_p)
-            store(means, q, at, mean_q)
-            store(means, r, at, mean_r)
+                share = load(shares, node, respondents)
+                position = node * n_cells + offset
+                mean_p += share * load(gradients, p, position)
+                mean_q += share * load(gradients, q, position)
+                mean_r += share * load(gradients, r, position)
+            store(means, p, respondents, mean_p)
+            store(means, q, respondents, mean_q)
+            store(means, r, respondents, mean_r)
             for column in range(n_columns):
                 sum_p = sum_q = sum_r = zero
                 for entry in range(starts[column], starts[column + 1]):
-                    value, place = load(values, entry, at), nodes[entry] * size + offset
-                    sum_p += value * (load(scores, p, place) - mean_p)
-                    sum_q += value * (load(scores, q, place) - mean_q)
-                    sum_r += value * (load(scores, r, place) - mean_r)
-                store(projected, p * n_columns + column, at, sum_p)
-                store(projected, q * n_columns + column, at, sum_q)
-                store(projected, r * n_columns + column, at, sum_r)
+                    value = load(values, entry, respondents)
+                    position = nodes[entry] * n_cells + offset
+                    sum_p += value * (load(gradients, p, position) - mean_p)
+                    sum_q += value * (load(gradients, q, position) - mean_q)
+                    sum_r += value * (load(gradients, r, position) - mean_r)
+                store(projected, p * n_columns + column, respondents, sum_p)
+                store(projected, q * n_columns + column, respondents, sum_q)
+                store(projected, r * n_columns + column, respondents, sum_r)
 
 
 @kernel
@@ -170,91 +217,113 @@ def gradient_deviations(
     table: ItemTable,
     thetas: Floats,
     shares: Floats,
-    roots: Floats,
+    root_weights: Floats,
     n_estimated: NDArray[np.int64],
-    scores: Floats,
+    gradients: Floats,
     sketch: Sketch,
     projected: Floats,
     means: Floats,
-    own: Floats,
+    item_covariances: Floats,
 ) -> None:
-    """The complete-data scores of one tile, less their posterior means.
+    """Compute the items' complete-data gradients in one tile, less their posterior means.
 
-    An item has a score for each of its non-zero loadings and then for each intercept, which makes
-    `n_estimated[j]`. `shares` (M, width) are the nodes' posterior probabilities, and `roots` the
-    square roots of those times the respondents' weights.
+    Item j has a gradient for each of its non-zero slopes and then for each intercept, which makes
+    `n_estimated[j]`. D is the largest of those numbers, and P their sum. `thetas` (M, K, width) are
+    the nodes, `shares` (M, width) their posterior probabilities, and `root_weights` the square
+    roots of those times the respondents' weights. `gradients` (D, M × width) is a workspace.
 
-    `scores` (D, M × width) is room for one item. If `own` is empty, `project` fills `projected` and
-    `means` for the stored cells. Otherwise the products of each item's deviations times `roots` are
-    added to `own` (J, D, D).
+    The results take one of two forms:
+
+    - If `item_covariances` is empty, `means` (P, width) gets the posterior means, and `projected`
+      (P × columns, width) the deviations times the `sketch`. Only stored cells are written.
+    - Otherwise the posterior covariance of each item's gradients, weighted and summed over the
+      respondents, is added to `item_covariances` (J, D, D).
     """
     n_items, n_factors = table.loadings.shape
-    kinds, n_nodes = table.kinds, len(shares)
+    kinds = table.kinds
+    n_nodes = len(shares)
     terms, rows, factors = workspace(thetas, n_factors, table.n_dense, kinds.n_term_rows)
-    first = 0  # the row of the item's first score
+    first_row = 0  # that of the item's first gradient among all P
     for j in range(n_items):
-        n_means, n_listed = list_products(table, j, n_factors, rows, factors)
-        start, code = cells.starts[0, j], kinds.codes[j]
-        size = cells.starts[0, j + 1] - start
-        stride = n_nodes * size
+        # The first `n_slopes` of `rows` become the factors on which the item loads.
+        n_slopes, n_listed = list_products(table, j, n_factors, rows, factors)
+        kind = kinds.codes[j]
+        first_cell = cells.starts[0, j]
+        n_cells = cells.starts[0, j + 1] - first_cell
         for node in range(n_nodes):
             theta = thetas[node]
-            item_terms(cells, table, 0, j, theta, (rows, factors, n_means, n_listed), False, terms)
-            for offset in range(0, size, WIDTH):
-                at = respondents_at(cells.columns, start, offset)
-                place = node * size + offset
-                g = eta_derivatives(kinds.families, code, terms, offset)[0]
-                for p in range(n_means):
-                    store(scores, p, place, g * load(theta, rows[p], at))
-                for t in range(n_estimated[j] - n_means):
-                    g = intercept_derivatives(kinds.families, code, terms, t, offset)[0]
-                    store(scores, n_means + t, place, g)
-        if len(own) == 0:
-            outputs = projected[first * (len(sketch.starts) - 1) :], means[first:]
-            project(scores[: n_estimated[j]], cells.columns, start, size, shares, sketch, *outputs)
-            first += n_estimated[j]
+            item_terms(cells, table, 0, j, theta, (rows, factors, n_slopes, n_listed), False, terms)
+            for offset in range(0, n_cells, WIDTH):
+                respondents = respondents_at(cells.columns, first_cell, offset)
+                position = node * n_cells + offset
+                in_eta = eta_derivatives(kinds.families, kind, terms, offset)[0]
+                for p in range(n_slopes):
+                    store(gradients, p, position, in_eta * load(theta, rows[p], respondents))
+                for t in range(n_estimated[j] - n_slopes):
+                    in_intercept = intercept_derivatives(kinds.families, kind, terms, t, offset)[0]
+                    store(gradients, n_slopes + t, position, in_intercept)
+
+        if len(item_covariances) == 0:
+            project(
+                gradients[: n_estimated[j]],
+                cells.columns,
+                first_cell,
+                n_cells,
+                shares,
+                sketch,
+                projected[first_row * (len(sketch.starts) - 1) :],
+                means[first_row:],
+            )
+            first_row += n_estimated[j]
             continue
+
+        # Centre and weight the gradients in place, and then add up their products.
         for p in range(n_estimated[j]):
-            for offset in range(0, size, WIDTH):
-                at = respondents_at(cells.columns, start, offset)
-                mean = _mean(scores[p], offset, size, at, shares)
+            for offset in range(0, n_cells, WIDTH):
+                respondents = respondents_at(cells.columns, first_cell, offset)
+                mean = _posterior_mean(gradients[p], offset, n_cells, respondents, shares)
                 for node in range(n_nodes):
-                    deviation = load(scores, p, node * size + offset) - mean
-                    store(scores, p, node * size + offset, deviation * load(roots, node, at))
+                    position = node * n_cells + offset
+                    deviation = load(gradients, p, position) - mean
+                    store(gradients, p, position, deviation * load(root_weights, node, respondents))
         for p in range(n_estimated[j]):
             for q in range(p + 1):
-                running = broadcast(0, scores)
-                for offset in range(0, stride, WIDTH):
-                    running += load(scores, p, offset) * load(scores, q, offset)
-                own[j, p, q] = own[j, q, p] = own[j, p, q] + total(running)
+                running = broadcast(0, gradients)
+                for offset in range(0, n_nodes * n_cells, WIDTH):
+                    running += load(gradients, p, offset) * load(gradients, q, offset)
+                covariance = item_covariances[j, p, q] + total(running)
+                item_covariances[j, p, q] = item_covariances[j, q, p] = covariance
 
 
 @kernel
 def seen_products(
-    scores: Floats, is_seen: NDArray[np.bool_], starts: NDArray[np.int64], lower: Floats
+    deviations: Floats, is_seen: NDArray[np.bool_], starts: NDArray[np.int64], lower: Floats
 ) -> None:
-    """Add the triangle of Σ ssᵀ over the columns and respondents of `scores` (P, columns, width).
+    """Add to `lower` the lower triangle of Σ ddᵀ, for vectors d of which most entries are zero.
 
-    Only the scores that `is_seen` (P, n) marks are read. They are listed WIDTH to a vector, and
-    `starts` (n + 1,) has each respondent's first. The last column of `lower` (P, P + 1) is spare.
+    `deviations` (P, columns, width) has a vector d for each column and respondent, and the sum runs
+    over both. Only the entries that `is_seen` (P, n) marks for a respondent are read. They are
+    packed WIDTH to a vector of lanes, and `starts` (n + 1,) has each respondent's first vector.
+    `lower` has shape (P, P + 1), and its last column takes what the unfilled lanes add.
     """
-    n_scores, n_columns, _ = scores.shape
-    listed = np.zeros((starts[-1], n_columns, WIDTH), scores.dtype)
-    rows = np.full((starts[-1], WIDTH), n_scores, np.int32)
-    places = starts * WIDTH
+    n_parameters, n_columns, _ = deviations.shape
+    packed = np.zeros((starts[-1], n_columns, WIDTH), deviations.dtype)
+    packed_parameters = np.full((starts[-1], WIDTH), n_parameters, np.int32)
+    next_slots = starts * WIDTH
     # One row of the sums stays in the cache while all respondents add to it.
-    for p in range(n_scores):
+    for p in range(n_parameters):
         for i in range(is_seen.shape[1]):
             if not is_seen[p, i]:
                 continue
-            last, lane = places[i] // WIDTH, places[i] % WIDTH
-            rows[last, lane], places[i] = p, places[i] + 1
+            # Append entry p to the respondent's list, and multiply it by all that are listed.
+            last_vector, lane = next_slots[i] // WIDTH, next_slots[i] % WIDTH
+            packed_parameters[last_vector, lane] = p
+            next_slots[i] += 1
             for column in range(n_columns):
-                listed[last, column, lane] = scores[p, column, i]
-            for vector in range(starts[i], last + 1):
-                running = broadcast(0, scores)
+                packed[last_vector, column, lane] = deviations[p, column, i]
+            for vector in range(starts[i], last_vector + 1):
+                running = broadcast(0, deviations)
                 for column in range(n_columns):
-                    running += listed[last, column, lane] * load(
-                        listed, vector * n_columns + column, 0
-                    )
-                add(lower, p, load(rows, vector, 0), running)
+                    listed = load(packed, vector * n_columns + column, 0)
+                    running += packed[last_vector, column, lane] * listed
+                add(lower, p, load(packed_parameters, vector, 0), running)
