@@ -16,8 +16,10 @@ import numpy as np
 from pybjme._control import DEFAULT
 from pybjme._engine.blocks import make_blocks
 from pybjme._engine.workers import available_cores
+from pybjme._integration.integral import Integral
 from pybjme._integration.louis import InformationTask, item_gradients
 from pybjme._integration.posterior import Posterior
+from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.rules import product_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.compiling import is_cached
@@ -49,9 +51,11 @@ def compile_later_kernels() -> None:
         Posterior(block, block.pack(np.ones((2, 2))), model),
         product_rule(block, 1, 4),
     )
-    nodes = posterior.at(rule)
+    nodes = Integral(posterior, rule).nodes()
     posterior.gaussian_sums(2)
-    posterior.gradient_sums(rule)
+    Integral(posterior, rule).gradient_sums()
     pairs = np.zeros(0, np.intp), np.zeros(0, np.intp)
-    task = InformationTask(model, np.ones((2, 2), bool), pairs, 4, True, (0,), 1, DEFAULT)
+    task = InformationTask(
+        model, np.ones((2, 2), bool), pairs, InformationRule(1, 4), True, (0,), 1, DEFAULT
+    )
     item_gradients(nodes, nodes.shares()[0], sketch_for(block, rule, 0), task)

@@ -6,11 +6,12 @@ from scipy import sparse
 
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
-from pybjme._engine.passes import Iterate, eta_deviations, item_models
+from pybjme._engine.passes import Iterate, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
 from pybjme._integration.louis import InformationTask, louis_terms
 from pybjme._integration.prior_terms import prior_information
+from pybjme._integration.rule_choice import InformationRule
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import CrossProducts
@@ -35,13 +36,13 @@ def information(
         scores = [own.share_gradients(parameters.shares) * np.sqrt(own.weights) for own in members]
         of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
         drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
-    pairs, size = chain.pairs, rule_size(drawn, parameters, control)
-    n_nodes = size**n_factors if n_factors <= 2 else 2 * n_factors * size
+    pairs, rule = chain.pairs, InformationRule.for_louis(drawn, parameters, control)
+    n_nodes = rule.n_nodes
     n_random = _random_columns(drawn, parameters, chain.n_parameters * together, n_nodes, control)
     n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
     sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
     unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
-    task = InformationTask(parameters, estimated, pairs, size, together, n_random, unit, control)
+    task = InformationTask(parameters, estimated, pairs, rule, together, n_random, unit, control)
     terms = sample.add_up(louis_terms, None, task)
     counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
     complete = [
@@ -85,15 +86,6 @@ def _of_outcomes(
     products = CrossProducts.split(sample.covariate_sums[own], parameters.factors.n_outcomes)
     regression = parameters.factors.of_groups(own).of_outcomes
     return numbers, regression.scoring_terms(derivatives, products)[1][0]
-
-
-def rule_size(sample: Sample, parameters: Parameters, control: Control) -> int:
-    """See `InformationTask`."""
-    n_factors = parameters.n_factors
-    widest = eta_deviations(sample, parameters).max()
-    if n_factors <= 2:
-        return (21 if n_factors == 1 else 9) if widest > control.node_limits[0] else 5
-    return 2 + int(np.searchsorted(control.sphere_limits, widest)) * (n_factors <= 8)
 
 
 def _random_columns(

@@ -10,8 +10,14 @@ from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample, States
 from pybjme._engine.subsample import draw
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.quadrature import nodes_per_factor, quadrature
-from pybjme._integration.rules import first_draws, fresh_rule
+from pybjme._integration.rule_choice import (
+    draws_for_variance,
+    first_draws,
+    grid_log_likelihoods,
+    likelihood_grid_size,
+    likelihood_uses_grid,
+    on_fresh_draws,
+)
 from pybjme._kernels.layout import Floats, NodeCounts
 from pybjme._model.parameters import Parameters
 
@@ -23,9 +29,6 @@ _LEVEL_SAVING = 2
 # A sample that is this many times a subsample gets its number of draws from a trial on one. The
 # trial's variance is raised by its own error, as too few draws would cost a second pass.
 _TRIAL_FROM, _TRIAL_MARGIN = 5, 1.25
-# Nodes a factor, where they cost little. With four for one model and five for the next, a
-# likelihood ratio of 0.26 came out as 0.81.
-_FEWEST_IN_TWO_DIMENSIONS = 9
 
 
 class LogLikelihood(NamedTuple):
@@ -42,13 +45,8 @@ def log_likelihood(
     groups = map(parameters.of_group, range(parameters.n_groups))
     constants = [own.tabulate(POINT, sample.dtype)[1] for own in groups]
     constant = float((sample.counts_by_group * constants).sum())
-    if parameters.n_dimensions <= control.quadrature_factors:
-        error = min(
-            control.quadrature_error / sample.size, control.correction_error / sample.size**0.5
-        )
-        per_factor = nodes_per_factor(sample, parameters, error, control)
-        if parameters.n_dimensions <= 2:
-            per_factor = max(per_factor, _FEWEST_IN_TWO_DIMENSIONS)
+    if likelihood_uses_grid(parameters, control):
+        per_factor = likelihood_grid_size(sample, parameters, control)
         return LogLikelihood(
             constant + sample.add_up(_by_quadrature, states, parameters, per_factor), 0.0
         )
@@ -56,29 +54,25 @@ def log_likelihood(
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2
     wanted = _wanted_variance(sample.size, control)
 
-    def raised(n_draws: int, variance: float) -> int:
-        # The gap's variance falls faster than one over the number of draws.
-        return max(min(4 * int(n_draws * variance / wanted / 4 + 1), control.most_draws), n_draws)
-
     n_draws = first_draws(parameters, control)
     least_observed = sample.counts.sum(axis=1).min() / sample.size
     if sample.n_rows * least_observed > _TRIAL_FROM * control.ample_answers:
         rows = draw(sample, control.ample_answers)
         share = sample.on_rows(rows, _variance_a_respondent, parameters, n_nodes, n_draws, control)
-        n_draws = raised(n_draws, _TRIAL_MARGIN * share * sample.size)
+        n_draws = draws_for_variance(n_draws, _TRIAL_MARGIN * share * sample.size, wanted, control)
     n_levels = _n_levels(sample, control)
     states, (value, variance) = sample.map(
         _by_simulation, states, parameters, n_nodes, n_draws, n_levels
     )
     if variance > wanted and n_draws < control.most_draws:
-        sizes = n_nodes, raised(n_draws, variance), n_levels
+        sizes = n_nodes, draws_for_variance(n_draws, variance, wanted, control), n_levels
         value, variance = sample.add_up(_by_simulation, states, parameters, *sizes)
     return LogLikelihood(constant + float(value), float(np.sqrt(variance)))
 
 
 def largest_gain_error(parameters: Parameters, size: float, control: Control) -> float:
     """How far off the difference of two log-likelihoods of `size` respondents may be."""
-    if parameters.n_dimensions <= control.quadrature_factors:
+    if likelihood_uses_grid(parameters, control):
         return control.quadrature_error
     return float(3 * np.sqrt(2 * _wanted_variance(size, control)))
 
@@ -103,7 +97,7 @@ def _by_quadrature(
     block: RespondentBlock, state: Floats | None, parameters: Parameters, per_factor: int
 ) -> tuple[None, float]:
     posterior = Posterior.settled(block, state, parameters)
-    return None, float(posterior.weights @ quadrature(posterior, per_factor))
+    return None, float(posterior.weights @ grid_log_likelihoods(posterior, per_factor))
 
 
 def _by_simulation(
@@ -124,8 +118,8 @@ def _by_simulation(
     posterior = Posterior.settled(block, state, parameters)
     rng, total = np.random.default_rng([block.first_row, n_draws]), np.zeros(2)
     for part, _ in posterior.expanded():
-        for piece in part.in_pieces(n_draws):
-            parts, means = piece.halves(fresh_rule(piece.block, parameters.n_dense, n_draws, rng))
+        for integral in on_fresh_draws(part, n_draws, rng):
+            piece, (parts, means) = integral.posterior, integral.half_estimates()
             gaps, halves = np.logaddexp(*parts) - means.mean(axis=0), parts - means
             errors = piece.weights * (halves[0] - halves[1]) / 2
             total += piece.weights @ (piece.bounds(n_nodes) + gaps), errors @ errors
@@ -146,9 +140,8 @@ def _gains(posterior: Posterior, level: int, n_draws: int, rng: np.random.Genera
     if not len(chosen):
         return np.zeros(0)
     repeated = posterior.of_rows(np.repeat(chosen, copies), np.ones(len(chosen) * copies))
-    pieces = (piece for part in repeated for piece in part.in_pieces(n_draws))
-    sizes = (posterior.parameters.n_dense, n_draws)
-    logs = np.concatenate([p.log_likelihoods(fresh_rule(p.block, *sizes, rng)) for p in pieces])
+    integrals = (each for part in repeated for each in on_fresh_draws(part, n_draws, rng))
+    logs = np.concatenate([integral.log_likelihoods() for integral in integrals])
     logs = logs.reshape(len(chosen), _LEVEL_RATIO, -1)
     batches = np.exp(logs - logs.max(axis=(1, 2), keepdims=True)).mean(axis=2)
     gains = np.log(batches.mean(axis=1)) - np.log(batches).mean(axis=1)

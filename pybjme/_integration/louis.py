@@ -4,7 +4,6 @@ The information is the posterior mean of the complete-data information less the 
 of the complete-data score. Both are taken over the same nodes, so their errors cancel.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,10 +15,10 @@ from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import POINT, EStepSums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
-from pybjme._integration.grids import eta_spreads, on_fine_grids
-from pybjme._integration.posterior import Nodes, Posterior
+from pybjme._integration.nodes import Nodes
+from pybjme._integration.posterior import Posterior
 from pybjme._integration.prior_terms import PriorGradients
-from pybjme._integration.rules import QuadratureRule, shared_spherical_rule, spherical_rule
+from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats
@@ -47,7 +46,7 @@ class InformationTask:
     parameters: Parameters
     estimated: NDArray[np.bool_]  # (J, K + C − 1): of the slopes and intercepts
     pairs: Pairs
-    rule_size: int  # nodes a factor if there are up to two factors, and otherwise spheres
+    rule: InformationRule
     together: bool  # all parameters in one matrix, and not item by item
     n_random: tuple[int, ...]  # each group's columns; see `sketch_for`
     unit: float  # the weight of an ordinary row
@@ -55,34 +54,17 @@ class InformationTask:
 
 
 def louis_terms(block: RespondentBlock, _: None, task: InformationTask) -> tuple[None, ByGroup]:
-    """A pass that gives each group's `LouisSums`.
-
-    In a long test nearly all information on the factors' origin and unit is missing. What is left
-    would be lost in the error of plain random points, so the rules have exact second moments.
-    """
+    """A pass that gives each group's `LouisSums`."""
     group, terms = task.parameters.group_of(block.group), []
     posterior, n_random = Posterior.settled(block, None, task.parameters), task.n_random[group]
-    for piece, rule in _tiles_with_rules(posterior, task, n_random):
-        nodes, sketch = piece.at(rule), sketch_for(piece.block, rule, n_random)
+    n_gradients = int(task.estimated.sum())
+    for tile in task.rule.tiles_for_covariances(posterior, n_gradients, task.unit, n_random > 0):
+        nodes, sketch = tile.nodes(), sketch_for(tile.posterior.block, tile.rule, n_random)
         shares = nodes.shares()
-        terms.append(LouisSums(nodes.sums(), _score_covariance(nodes, shares[0], sketch, task)))
+        terms.append(
+            LouisSums(nodes.e_step_sums(), _score_covariance(nodes, shares[0], sketch, task))
+        )
     return None, ByGroup({group: sum(terms[1:], terms[0])})
-
-
-def _tiles_with_rules(
-    posterior: Posterior, task: InformationTask, n_random: int
-) -> Iterator[tuple[Posterior, QuadratureRule]]:
-    """One tile at a time, on a grid if there are up to two factors, and otherwise on spheres."""
-    n_factors = task.parameters.n_factors
-    if n_factors > 2:
-        for part, _copies in posterior.expanded(task.unit):
-            for piece in part.in_tiles():
-                yield piece, spherical_rule(piece.block, n_factors, task.rule_size, n_random > 0)
-        return
-    spreads = eta_spreads(posterior, n_factors)
-    for _rows, part, rule in on_fine_grids(posterior, spreads, task.rule_size):
-        for piece in part.in_short_tiles(task.estimated.sum() * len(rule.weights)):
-            yield piece, rule
 
 
 def marginal_gradients(block: RespondentBlock, task: InformationTask) -> Floats:
@@ -91,17 +73,12 @@ def marginal_gradients(block: RespondentBlock, task: InformationTask) -> Floats:
     The block must be dense. Shape (parameters, n), without the weights.
     """
     posterior = Posterior.settled(block, None, task.parameters)
-    parameters, n_factors = posterior.parameters, task.parameters.n_factors
-    if n_factors <= 2:
-        sets = list(on_fine_grids(posterior, eta_spreads(posterior, n_factors), task.rule_size))
-    else:
-        rule = shared_spherical_rule(block, n_factors, task.rule_size)
-        sets = [(np.arange(block.n_rows), posterior, rule)]
+    parameters = posterior.parameters
     scores = np.empty(
         (task.estimated.sum() + len(task.pairs[0]), block.n_rows), block.weights.dtype
     )
-    for rows, part, rule in sets:
-        scores[:, rows] = np.hstack([_mean_scores(tile.at(rule), task) for tile in part.in_tiles()])
+    for rows, tile in task.rule.tiles_for_means(posterior):
+        scores[:, rows] = _mean_scores(tile.nodes(), task)
     scores[: task.estimated.sum()] += _constant_scores(block, parameters, task.estimated)
     if not (classes := parameters.shares).any():
         return scores

@@ -10,6 +10,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._integration.careless import class_likelihoods_of
+from pybjme._integration.nodes import Nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -64,9 +65,9 @@ def _chain(posterior: Posterior, n_draws: int, n_steps: int, rng: np.random.Gene
     for _ in range(n_draws):
         points = rng.standard_normal((n_tiles, n_steps, n, width), np.float32)
         points /= np.sqrt(rng.chisquare(df, (n_tiles, n_steps, 1, width)) / df)
-        nodes = posterior.at_points(points.astype(now.dtype, copy=False), np.ones(n_steps))
+        nodes = Nodes.evaluate(posterior, points.astype(now.dtype, copy=False), np.ones(n_steps))
         squares = (points**2).sum(axis=2)
-        logs = nodes.logs - squares / 2 + (df + n) / 2 * np.log1p(squares / df)
+        logs = nodes.log_ratios - squares / 2 + (df + n) / 2 * np.log1p(squares / df)
         thetas = nodes.thetas.reshape(n_tiles, n_steps, -1, width)[:, :, : model.n_traits]
         for step in range(n_steps):
             moves = logs[:, [step]] + rng.standard_exponential(height.shape) > height

@@ -8,7 +8,7 @@ too. Σ and m are then those given the covariates.
 import numpy as np
 
 from pybjme._engine.passes import EStepSums
-from pybjme._integration.posterior import Nodes
+from pybjme._integration.nodes import Nodes
 from pybjme._kernels.layout import Floats, posterior_covariances, triangle_positions
 from pybjme._kernels.nodes import Sketch, project
 from pybjme._model.chain import Pairs

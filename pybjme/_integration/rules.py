@@ -8,14 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri, roots_genlaguerre
 
-from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._families.normal import normal_weights
 from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._kernels.marginal import GridRuns
 from pybjme._kernels.nodes import draw_points
-from pybjme._model.parameters import Parameters
 from pybjme._start.rotation import random_axes
 
 _POOL = 1 << 18
@@ -69,11 +67,6 @@ def levels_for(rule: QuadratureRule, loadings: Floats) -> GridRuns:
         edges = [np.flatnonzero(changes[:, : k + 1].any(axis=1)) for k in range(n_factors)]
     sizes = [(0, 0), *zip(map(len, items), map(len, edges), strict=True)]
     return GridRuns(np.concatenate(items), np.concatenate(edges), np.cumsum(sizes, axis=0))
-
-
-def first_draws(parameters: Parameters, control: Control) -> int:
-    """How many random points are tried first. With facets, each stands for several nodes."""
-    return control.fewest_draws // (1 + parameters.has_facets)
 
 
 def product_rule(block: RespondentBlock, n_factors: int, per_factor: int) -> QuadratureRule:

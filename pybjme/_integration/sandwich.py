@@ -11,8 +11,8 @@ from scipy import sparse
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
-from pybjme._integration.information import rule_size
 from pybjme._integration.louis import InformationTask, marginal_gradients
+from pybjme._integration.rule_choice import InformationRule
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.normal import NormalRegression
@@ -59,10 +59,8 @@ def score_totals(
     sample: Sample, parameters: Parameters, chain: Chain, units: SamplingUnits, control: Control
 ) -> Floats:
     """The weighted scores, summed within each of the `units`; with the chain's columns."""
-    size = rule_size(sample, parameters, control)
-    # A mean needs fewer nodes than a covariance does.
-    size = size if parameters.n_factors <= 2 else (size + 1) // 2
-    task, chains = _task(sample, parameters, chain, size, control)
+    rule = InformationRule.for_gradient_totals(sample, parameters, control)
+    task, chains = _task(sample, parameters, chain, rule, control)
     numbers = units.of_respondents.astype(np.int32)
     totals = sample.add_up(_totals, None, task, chains, numbers, len(units.strata))
     return totals.astype(np.float64)
@@ -72,12 +70,12 @@ def gradient_products(
     sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
     """The weighted sum of the scores' outer products, which also estimates the information."""
-    size = rule_size(sample, parameters, control) * (1 if parameters.n_factors <= 2 else 4)
-    return sample.add_up(_products, None, *_task(sample, parameters, chain, size, control))
+    rule = InformationRule.for_gradient_products(sample, parameters, control)
+    return sample.add_up(_products, None, *_task(sample, parameters, chain, rule, control))
 
 
 def _task(
-    sample: Sample, parameters: Parameters, chain: Chain, size: int, control: Control
+    sample: Sample, parameters: Parameters, chain: Chain, rule: InformationRule, control: Control
 ) -> tuple[InformationTask, list[_OfGroup]]:
     every, by_group = sparse.eye_array(chain.n_columns, format="csr"), []
     for g in range(parameters.n_groups):
@@ -85,7 +83,7 @@ def _task(
         of_outcomes = chain.of_outcomes(g) if parameters.factors.n_outcomes else None
         by_group.append(_OfGroup((rows @ every[used]).T.astype(sample.dtype), of_outcomes))
     return InformationTask(
-        parameters, chain.in_items, chain.pairs, size, True, (), 1, control
+        parameters, chain.in_items, chain.pairs, rule, True, (), 1, control
     ), by_group
 
 

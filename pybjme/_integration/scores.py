@@ -9,16 +9,14 @@ from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import SCORING_NODES, Scores, by_respondent, gaussian_scores, score
-from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.posterior import Posterior
+from pybjme._integration.rule_choice import moments_use_grids, on_grids_for_moments
 from pybjme._kernels.layout import Floats
-
-_N_NODES = 5  # a factor, where no item is steep
 
 
 def posterior_moments(sample: Sample, iterate: Iterate, control: Control) -> Scores:
     """By quadrature with few traits, and otherwise those of the closest normal distribution."""
-    if iterate.parameters.n_traits > control.exact_scores_up_to:
+    if not moments_use_grids(iterate.parameters, control):
         return score(sample, iterate, SCORING_NODES)[1]
     pieces = sample.add_up(_of_block, iterate.states, replace(iterate, states=None), control)
     return by_respondent(sample, pieces)
@@ -34,11 +32,7 @@ def _of_block(
     order = np.arange(model.n_factors)
     order[: model.n_traits] = np.argsort(-np.abs(model.traits.loadings).sum(axis=0))
     posterior = Posterior(block, state, model).reordered(order)
-    spreads = eta_spreads(posterior, model.n_dense)
-    is_skewed = (spreads.max(axis=1) > control.normal_posterior_below) | model.has_facets
-    skewed = np.flatnonzero(is_skewed & scores.answered)
-    for rows, part, rule in on_fine_grids(posterior, spreads, _N_NODES, skewed):
-        moments = [piece.at(rule).moments() for piece in part.in_pieces(len(rule.weights))]
-        means, variances = np.concatenate(moments, axis=1)[:, :, order.argsort()]
+    for rows, integral in on_grids_for_moments(posterior, scores.answered, control):
+        means, variances = integral.nodes().moments()[:, :, order.argsort()]
         scores.means[rows], scores.errors[rows] = means, np.sqrt(variances)
     return None, [scores]

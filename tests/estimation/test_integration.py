@@ -13,8 +13,9 @@ from pybjme._control import DEFAULT
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._integration.correction import _first_order
+from pybjme._integration.integral import Integral
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.quadrature import quadrature
+from pybjme._integration.rule_choice import grid_log_likelihoods
 from pybjme._integration.rules import fresh_rule, product_rule
 from pybjme._refinement.pipeline import estimate
 from pybjme._result.fit import results_of
@@ -41,8 +42,10 @@ def test_both_roads_give_the_same_likelihoods_and_gradients(item_type, has_covar
     own = posterior_of(fit)
     draws = fresh_rule(own.block, 3, 80, np.random.default_rng(0))
     for rule, less in ((product_rule(own.block, 3, 9), False), (draws, True)):
-        np.testing.assert_allclose(own.halves(rule), own.at(rule).halves(), atol=2e-4)
-        quick, general = own.gradient_sums(rule, less), own.at(rule).sums(less)
+        integral = Integral(own, rule)
+        nodes = integral.nodes()
+        np.testing.assert_allclose(integral.half_estimates(), nodes.half_estimates(), atol=2e-4)
+        quick, general = integral.gradient_sums(less), nodes.e_step_sums(less)
         general = _first_order(general, own.parameters)
         for name in ("thresholds", "working", "totals", "cross"):
             np.testing.assert_allclose(getattr(quick, name), getattr(general, name), atol=5e-3)
@@ -56,7 +59,7 @@ def test_fine_grids_agree_on_steep_items_with_a_ceiling(per_factor):
     fit = pybjme.fit(codes, 2)
     own, tables = posterior_of(fit), (fit.loadings, fit.intercepts, fit.factor_correlations)
     constants = own.parameters.tabulate(1, np.float64)[1]
-    found = quadrature(own, per_factor).sum() + constants[np.arange(10), codes].sum()
+    found = grid_log_likelihoods(own, per_factor).sum() + constants[np.arange(10), codes].sum()
     exact = marginal_log_likelihood(codes, *(t.to_numpy() for t in tables), 151)
     assert found == pytest.approx(exact, abs=0.1)
 
