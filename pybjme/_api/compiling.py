@@ -29,33 +29,52 @@ from pybjme._model.parameters import Parameters
 
 @cache
 def compile_alongside() -> None:
-    """Start that process, once, if the cache is empty and there is a core for it."""
+    """Start a second process that compiles the later kernels, and end it when this one exits.
+
+    That happens at most once, and only if the executable is Python, there is a second core, and
+    there is a folder for the cache that does not yet hold the kernels.
+    """
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if is_python and available_cores() > 1 and is_cached(item_sums) is False:
-        code = f"from {__name__} import compile_later_kernels; compile_later_kernels()"
-        # It starts beside this copy of the package. Should it fail, the fit compiles all itself.
-        folder, quiet = Path(__file__).parents[2], subprocess.DEVNULL
-        with suppress(OSError):
-            process = subprocess.Popen(
-                [sys.executable, "-c", code], cwd=folder, stdin=quiet, stdout=quiet, stderr=quiet
-            )
-            atexit.register(process.wait)
-            atexit.register(process.terminate)  # the last to be registered is called first
+    # `is_cached` gives None where there is no folder, and the second process would then be no use.
+    if not (is_python and available_cores() > 1 and is_cached(item_sums) is False):
+        return
+    code = f"from {__name__} import compile_later_kernels; compile_later_kernels()"
+    # It starts beside this copy of the package. Should it fail, the fit compiles all itself.
+    package_parent = Path(__file__).parents[2]
+    with suppress(OSError):
+        process = subprocess.Popen(
+            [sys.executable, "-c", code],
+            cwd=package_parent,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        atexit.register(process.wait)
+        atexit.register(process.terminate)  # the last to be registered is called first
 
 
 def compile_later_kernels() -> None:
-    """Call them on two respondents, in the order in which a default fit does."""
-    model = Parameters.graded(np.ones((2, 1)), np.zeros((2, 1)), np.array([2, 2]), np.eye(1))
+    """Compile and cache the kernels of the integration, by calling them on a tiny model.
+
+    It has two respondents, two binary items and one factor. The calls have the types and the order
+    that they have in a default fit, and their results are thrown away.
+    """
+    parameters = Parameters.graded(np.ones((2, 1)), np.zeros((2, 1)), np.array([2, 2]), np.eye(1))
     block = make_blocks(np.array([[1, 2], [2, 1]], np.int8), None, 0, np.float32)[0]
-    posterior, rule = (
-        Posterior(block, block.pack(np.ones((2, 2))), model),
-        product_rule(block, 1, 4),
-    )
-    nodes = Integral(posterior, rule).nodes()
+    posterior = Posterior(block, block.pack(np.ones((2, 2))), parameters)
+    rule = product_rule(block, n_factors=1, per_factor=4)
+    integral = Integral(posterior, rule)
+    nodes = integral.nodes()
     posterior.gaussian_sums(2)
-    Integral(posterior, rule).gradient_sums()
-    pairs = np.zeros(0, np.intp), np.zeros(0, np.intp)
+    integral.gradient_sums()
     task = InformationTask(
-        model, np.ones((2, 2), bool), pairs, InformationRule(1, 4), True, (0,), 1, DEFAULT
+        parameters=parameters,
+        is_estimated=np.ones((2, 2), bool),
+        pairs=(np.zeros(0, np.intp), np.zeros(0, np.intp)),
+        rule=InformationRule(n_factors=1, size=4),
+        in_one_matrix=True,
+        n_random_columns=(0,),
+        usual_weight=1,
+        control=DEFAULT,
     )
     item_gradients(nodes, nodes.shares()[0], sketch_for(block, rule, 0), task)

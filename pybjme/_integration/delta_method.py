@@ -1,4 +1,9 @@
-"""The standard errors of figures that are functions of the estimates."""
+"""The standard errors of figures that are functions of the estimates, by the delta method.
+
+The P estimated parameters are numbered by a `numbering`, and their `covariance` has shape (P, P),
+with NaN for those that are not identified. A figure with the gradient g has the variance gᵀ C g.
+There are G groups and K factors.
+"""
 
 from collections.abc import Callable
 
@@ -17,83 +22,131 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import from_vector, to_vector
 
-_STEP = 1e-5
+_STEP = 1e-5  # of a central difference, in standard errors
 
 
 def propagated(jacobian: Floats | sparse.csr_array, covariance: Floats) -> Floats:
-    """The standard errors of the Jacobian's rows; NaN for those that lean on a NaN variance."""
+    """The standard error √(gᵀ C g) for each row g of the `jacobian`, with C the `covariance`.
+
+    It is NaN for a row that depends on a parameter whose variance is NaN.
+    """
     rows = sparse.csr_array(jacobian)
     rows.eliminate_zeros()
     used = np.unique(rows.indices)
-    rows, covariance = rows[:, used], covariance[np.ix_(used, used)]
+    rows = rows[:, used]
+    covariance = covariance[np.ix_(used, used)]
     # The product of a sparse row leaves out the covariances that it does not need.
     variances = rows.multiply(rows @ np.nan_to_num(covariance)).sum(axis=1)
-    leans_on_nan = abs(rows) @ np.isnan(covariance.diagonal()) > 0
-    return np.where(leans_on_nan, np.nan, np.sqrt(np.abs(variances)))
+    depends_on_nan = abs(rows) @ np.isnan(covariance.diagonal()) > 0
+    return np.where(depends_on_nan, np.nan, np.sqrt(np.abs(variances)))
 
 
 def derived_errors(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, covariance: Floats
 ) -> dict[str, Floats]:
-    """Those that a fit reports of figures that are no parameters of its own model.
+    """The standard errors of the figures that a fit reports, but that are not its parameters.
 
-    They are the factors' whole "covariances" (G, K, K), the reference group's "correlations"
-    (K, K), the effects in "dif" and what the model has "defined".
+    A structured model, or one with covariates or outcomes, gets those of the factors' marginal
+    "covariances" (G, K, K) and of the reference group's "correlations" (K, K). A table that sets
+    items' values by group gets "dif", and a model with definitions gets "defined".
     """
-    derived, factors = {}, in_table_metric(parameters.factors, table)
-
-    def of_group(group: int, figure: Callable[[FactorModel], NDArray]) -> Floats:
-        shape = (parameters.n_factors,) * 2
-        jacobian: sparse.csr_array = sparse.csr_array((shape[0] * shape[1], len(covariance)))
-        for numbers, stepped in group_steps(factors, numbering, group):
-            moves = derivative(figure(stepped)).reshape(len(numbers), -1)
-            columns, rows = np.nonzero(moves)
-            entries = moves[columns, rows], (rows, numbers[columns])
-            jacobian = jacobian + sparse.csr_array(entries, jacobian.shape)
-        return propagated(jacobian, covariance).reshape(shape)
-
+    derived = {}
+    factors = in_table_metric(parameters.factors, table)
     if table.is_structured or parameters.observed is not None:
-        groups = range(parameters.n_groups)
-        derived["covariances"] = np.array([of_group(g, _covariances) for g in groups])
-        derived["correlations"] = of_group(0, lambda own: as_correlations(_covariances(own)))
+        shape = (parameters.n_factors, parameters.n_factors)
+        derived["covariances"] = np.array(
+            [
+                _factor_matrix_errors(_covariances, shape, factors, numbering, g, covariance)
+                for g in range(parameters.n_groups)
+            ]
+        )
+        derived["correlations"] = _factor_matrix_errors(
+            _correlations, shape, factors, numbering, 0, covariance
+        )
     if table.by_group.any():
-        derived["dif"] = _of_effects(parameters, table, numbering, covariance)
+        derived["dif"] = _effect_errors(parameters, table, numbering, covariance)
     if table.named is not None and table.named.definitions:
-        derived["defined"] = _of_definitions(parameters, table, numbering, covariance)
+        derived["defined"] = _definition_errors(parameters, table, numbering, covariance)
     return derived
 
 
 def _covariances(factors: FactorModel) -> NDArray:
+    """The factors' marginal covariances, which include what any covariates explain."""
     return factors.marginal.covariances
 
 
-def _of_effects(
+def _correlations(factors: FactorModel) -> NDArray:
+    """The factors' marginal correlations, which include what any covariates explain."""
+    return as_correlations(factors.marginal.covariances)
+
+
+def _factor_matrix_errors(
+    figure: Callable[[FactorModel], NDArray],
+    shape: tuple[int, int],
+    factors: FactorModel,
+    numbering: Blocks,
+    group: int,
+    covariance: Floats,
+) -> Floats:
+    """The standard errors of a matrix of this `shape` that `figure` makes of a group's factors.
+
+    Its derivatives are taken by complex steps, for a few parameters at a time.
+    """
+    jacobian: sparse.csr_array = sparse.csr_array((shape[0] * shape[1], len(covariance)))
+    for numbers, stepped in group_steps(factors, numbering, group):
+        derivatives = derivative(figure(stepped)).reshape(len(numbers), -1)
+        steps, entries = np.nonzero(derivatives)
+        values = derivatives[steps, entries]
+        jacobian = jacobian + sparse.csr_array((values, (entries, numbers[steps])), jacobian.shape)
+    return propagated(jacobian, covariance).reshape(shape)
+
+
+def _effect_errors(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, covariance: Floats
 ) -> Floats:
-    """Those of the differences between each group's own values and the reference group's."""
-    chains, shape = item_chains(parameters, table, numbering, len(covariance)), table.by_group.shape
+    """The standard errors of a group's slopes and intercepts less those of the reference group.
+
+    The result has the shape of the block `dif`, and is NaN outside the entries `table.by_group`.
+    """
+    # The derivatives of every group's slopes and intercepts, a row each, group after group.
+    jacobian = item_chains(parameters, table, numbering, len(covariance))
+    # `dif` has a further column between the slopes and the intercepts, which those rows lack.
     rows = np.flatnonzero(np.delete(table.by_group, parameters.n_factors, axis=2))
-    errors = np.full(shape, np.nan)
-    differences = chains[rows] - chains[rows % parameters.item_values_by_group[0].size]
-    errors[table.by_group] = propagated(differences, covariance)
+    reference_rows = rows % parameters.item_values_by_group[0].size
+    errors = np.full(table.by_group.shape, np.nan)
+    errors[table.by_group] = propagated(jacobian[rows] - jacobian[reference_rows], covariance)
     return errors
 
 
-def _of_definitions(
+def _definition_errors(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, covariance: Floats
 ) -> Floats:
-    """By central differences in the parameters that a label can depend on."""
-    is_labelled = {name: own > 0 for name, own in table.labels.items()}
-    is_own, k = in_any_group(is_labelled["dif"]), parameters.n_factors
-    is_labelled["loadings"] = is_labelled["loadings"] | is_own[:, :k]
-    is_labelled["intercepts"] = is_labelled["intercepts"] | is_own[:, k + 1 :]
-    used = np.unique(np.concatenate([numbering[n][own] for n, own in is_labelled.items()]))
-    vector, values = to_vector(parameters.blocks, numbering), defined_values(parameters, table)
-    jacobian = np.zeros((len(values), len(vector)))
-    for number in used[used >= 0]:
+    """The standard error of each value that the model's text defines from labelled parameters.
+
+    The derivatives are central differences. A value that is not finite has an error of NaN.
+    """
+    estimates = to_vector(parameters.blocks, numbering)
+    values = defined_values(parameters, table)
+    jacobian = np.zeros((len(values), len(estimates)))
+    for number in _numbers_behind_labels(table, numbering, parameters.n_factors):
         # A parameter in an outcome's units can be of any size.
-        size = _STEP * np.nan_to_num(np.sqrt(covariance[number, number]), nan=1)
-        step = size * (np.arange(len(vector)) == number)
-        up, down = (from_vector(vector + s, parameters, table, numbering) for s in (step, -step))
-        jacobian[:, number] = (defined_values(up, table) - defined_values(down, table)) / (2 * size)
-    return propagated(jacobian, covariance) + 0 * values
+        length = _STEP * np.nan_to_num(np.sqrt(covariance[number, number]), nan=1)
+        step = length * (np.arange(len(estimates)) == number)
+        above = defined_values(from_vector(estimates + step, parameters, table, numbering), table)
+        below = defined_values(from_vector(estimates - step, parameters, table, numbering), table)
+        jacobian[:, number] = (above - below) / (2 * length)
+    return np.where(np.isfinite(values), propagated(jacobian, covariance), np.nan)
+
+
+def _numbers_behind_labels(
+    table: ParameterTable, numbering: Blocks, n_factors: int
+) -> NDArray[np.intp]:
+    """The sorted numbers of the estimated parameters on which some label's value can depend."""
+    is_labelled = {name: labels > 0 for name, labels in table.labels.items()}
+    # A group's labelled value is its effect plus the slope or intercept that the groups share.
+    has_group_label = in_any_group(is_labelled["dif"])
+    is_labelled["loadings"] = is_labelled["loadings"] | has_group_label[:, :n_factors]
+    is_labelled["intercepts"] = is_labelled["intercepts"] | has_group_label[:, n_factors + 1 :]
+    by_block = [numbering[name][mask] for name, mask in is_labelled.items()]
+    numbers = np.unique(np.concatenate(by_block))
+    return numbers[numbers >= 0]

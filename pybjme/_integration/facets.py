@@ -1,7 +1,11 @@
 """Integrating a facet out at every node of the other factors.
 
-Given those, the facets are independent, and each is an integral in one dimension over its own few
-items (Gibbons and Hedeker, 1992; Cai, 2010, both in Psychometrika).
+Given those *dense* factors, the facets are independent, and each is an integral in one dimension
+over its own few items (Gibbons and Hedeker, 1992; Cai, 2010, both in Psychometrika).
+
+The dense factors have M nodes, and at each of them a facet has Q. Respondents lie in tiles of
+`width` columns. The *ratio* at a node is likelihood × prior / q, where q is the respondent's
+Gaussian posterior, and a node's *share* is its posterior probability.
 """
 
 from typing import NamedTuple
@@ -20,61 +24,82 @@ _MOST_NODES = 15
 
 
 class ItemSubset(NamedTuple):
-    """Some items as a test of their own, in some of the factors."""
+    """Some items as a test by themselves, in some of the factors."""
 
-    items: Numbers
-    factors: Numbers
-    block: RespondentBlock
-    table: ItemTable
+    items: Numbers  # their numbers in the whole test
+    factors: Numbers  # their numbers in the whole model
+    block: RespondentBlock  # the answers to these items
+    table: ItemTable  # these items' parameters, with slopes only on these factors
 
     @classmethod
     def of(
         cls, block: RespondentBlock, table: ItemTable, items: Numbers, factors: Numbers
     ) -> "ItemSubset":
-        """From the block and the table of all items."""
+        """Cut the `items` and `factors` out of the whole test's block and table.
+
+        All of the subset's factors count as dense.
+        """
         kinds = table.kinds._replace(
             codes=table.kinds.codes[items], n_categories=table.kinds.n_categories[items]
         )
-        slopes, logit_slopes = (
-            v[np.ix_(items, factors)] for v in (table.loadings, table.logit_slopes)
-        )
-        own = table._replace(
-            loadings=slopes,
-            logit_slopes=logit_slopes,
+        subset_table = table._replace(
+            loadings=table.loadings[np.ix_(items, factors)],
+            logit_slopes=table.logit_slopes[np.ix_(items, factors)],
             kinds=kinds,
             n_dense=len(factors),
             categories=table.categories[items],
             n_nodes=table.n_nodes[items],
         )
-        return cls(items, factors, block.of_items(items), own)
+        return cls(items, factors, block.of_items(items), subset_table)
 
     def log_likelihoods(self, thetas: Floats) -> Floats:
-        """At points of shape (tiles, …, factors, width); shape (tiles, …, width)."""
-        layers = thetas.reshape(-1, *thetas.shape[-2:])
-        found = block_log_likelihoods(self.block, layers, self.table)[0]
-        return found.reshape(*thetas.shape[:-2], -1)
+        """Σ log P over the subset's items at `thetas` (tiles, …, factors, width).
 
-    def add_sums(
-        self, total: EStepSums, thetas: Floats, weights: Floats, n_dense: int
+        The result has shape (tiles, …, width), and lacks the families' constants.
+        """
+        layers = thetas.reshape(-1, *thetas.shape[-2:])
+        by_layer = block_log_likelihoods(self.block, layers, self.table)[0]
+        return by_layer.reshape(*thetas.shape[:-2], -1)
+
+    def write_sums(
+        self, whole: EStepSums, thetas: Floats, weights: Floats, n_dense: int
     ) -> EStepSums:
-        """Put the items' sums into `total`, and return them as they are in the part's own model."""
+        """Compute the subset's E-step sums, copy its items' into `whole`, and return them all.
+
+        The nodes `thetas` (tiles, …, factors, width) count with `weights` (tiles, …, width).
+        `whole` holds the sums of the whole model, which has `n_dense` dense factors. The factors'
+        moments are not copied. The result is in the subset's numbering of items and factors.
+        """
         layers = thetas.reshape(-1, *thetas.shape[-2:])
         weights = weights.astype(thetas.dtype, copy=False).reshape(len(layers), 1, -1)
         sums = block_sums(self.block, self.table, layers, weights, self.table.loadings)
-        items, factors, n = self.items, self.factors, total.working.shape[1]
-        entries = [triangle_position(k, m, n_dense) for k in factors for m in factors if m <= k]
-        columns = np.ix_(items, np.arange(sums.thresholds.shape[1]), np.r_[factors, n, n + 1])
-        total.thresholds[columns] = sums.thresholds
-        total.pairs[items], total.working[np.ix_(items, factors)] = sums.pairs, sums.working
-        total.curvature[np.ix_(items, np.array(entries, np.intp))] = sums.curvature
+
+        items, factors = self.items, self.factors
+        n_factors = whole.working.shape[1]
+        intercepts = np.arange(sums.thresholds.shape[1])
+        # An intercept has a sum for each factor, and two further ones.
+        intercept_columns = np.r_[factors, n_factors, n_factors + 1]
+        whole.thresholds[np.ix_(items, intercepts, intercept_columns)] = sums.thresholds
+        whole.pairs[items] = sums.pairs
+        whole.working[np.ix_(items, factors)] = sums.working
+        triangle = [triangle_position(k, m, n_dense) for k in factors for m in factors if m <= k]
+        whole.curvature[np.ix_(items, np.array(triangle, np.intp))] = sums.curvature
         return sums
 
 
 class FacetNodes:
-    """Q nodes of facet k around its Gaussian posterior, at each of M nodes of the other factors.
+    """Q Gauss-Hermite nodes of facet k around its Gaussian posterior, at each of M dense nodes.
 
-    `placed` is from `place_nodes`: θ (tiles, M, K, width) with the facet at its mean there, and the
-    standard deviations (tiles, K, width).
+    `thetas` (tiles, M, K, width) are those M nodes, with the facet at its mean under q given the
+    dense factors. `deviations` (tiles, K, width) holds its standard deviation given them.
+
+    Attributes
+    ----------
+    log_mean_ratio : (tiles, M, width)
+        What integrating the facet out adds to a dense node's log ratio. It is the log of the mean,
+        over the Q nodes, of the facet's items' likelihood times the change in prior / q.
+    mean_log_ratio : (tiles, M, width)
+        The mean of the logs of the same, which is the facet's part of the variational bound.
     """
 
     def __init__(
@@ -82,56 +107,80 @@ class FacetNodes:
         block: RespondentBlock,
         table: ItemTable,
         prior: NormalPrior,
-        placed: tuple,
+        thetas: Floats,
+        deviations: Floats,
         k: int,
         n_nodes: int,
     ) -> None:
-        thetas, deviations = placed
         items = np.flatnonzero(table.loadings[:, k])
-        self._part = ItemSubset.of(
-            block, table, items, np.flatnonzero(table.loadings[items].any(axis=0))
-        )
+        factors = np.flatnonzero(table.loadings[items].any(axis=0))  # the facet is the last
         rule = hermite_rule(n_nodes).astype(thetas.dtype)
-        points, self._weights = rule[:, :1], rule[:, 1:]
-        self._k, self._thetas, self._steps = k, thetas, deviations[:, None, None, k] * points
-        mean, precision = (value.astype(thetas.dtype) for value in prior[:2])
-        pull = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self._steps / 2)
-        # log(likelihood × prior / Gaussian), less the prior's and the Gaussian's at the mean.
-        logs = self._part.log_likelihoods(self._points()) - pull * self._steps + points**2 / 2
-        top = logs.max(axis=2, keepdims=True)
-        self._shares = self._weights * np.exp(np.maximum(logs - top, -60))
-        total = self._shares.sum(axis=2, keepdims=True)
-        self._shares /= total
-        # The log of the mean ratio, and the mean of its log; shapes (tiles, M, width).
-        self.log_mean, self.mean_log = (top + np.log(total))[:, :, 0], self._weights[:, 0] @ logs
+        points = rule[:, :1]
+        self._subset = ItemSubset.of(block, table, items, factors)
+        self._k = k
+        self._thetas = thetas
+        self._rule_weights = rule[:, 1:]  # (Q, 1)
+        self._steps = deviations[:, None, None, k] * points  # (tiles, 1, Q, width), from the mean
+
+        # A step lowers the log prior by its length times the prior's slope half way along it,
+        # and lowers log q by half the square of its standard normal point.
+        mean, precision = prior.mean.astype(thetas.dtype), prior.precision.astype(thetas.dtype)
+        prior_slopes = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self._steps / 2)
+        log_likelihoods = self._subset.log_likelihoods(self._subset_thetas())
+        log_ratios = log_likelihoods - prior_slopes * self._steps + points**2 / 2
+        peak = log_ratios.max(axis=2, keepdims=True)
+        # (tiles, M, Q, width): the posterior probabilities of the Q nodes, given the dense node.
+        self._shares = self._rule_weights * np.exp(np.maximum(log_ratios - peak, -60))
+        mass = self._shares.sum(axis=2, keepdims=True)
+        self._shares /= mass
+        self.log_mean_ratio = (peak + np.log(mass))[:, :, 0]
+        self.mean_log_ratio = self._rule_weights[:, 0] @ log_ratios
 
     def step_moments(self) -> tuple[Floats, Floats]:
-        """At each of the M nodes, the mean and the mean square of the facet less its value in θ."""
-        weighted = self._shares * self._steps
-        return weighted.sum(axis=2), (weighted * self._steps).sum(axis=2)
+        """The posterior mean and mean square of the facet less its Gaussian mean.
 
-    def add_sums(
-        self, total: EStepSums, true: Floats, gaussian: Floats | None, n_dense: int
+        Both are given each of the dense nodes, and have shape (tiles, M, width).
+        """
+        weighted_steps = self._shares * self._steps
+        return weighted_steps.sum(axis=2), (weighted_steps * self._steps).sum(axis=2)
+
+    def write_sums(
+        self, whole: EStepSums, true_weights: Floats, gaussian_weights: Floats | None, n_dense: int
     ) -> None:
-        """The sums under the posterior, less any under the Gaussian, from weights on M nodes."""
-        weights = true[:, :, None] * self._shares
-        if gaussian is not None:
-            weights -= gaussian[:, :, None] * self._weights
-        own = self._part.add_sums(total, self._points(), weights, n_dense)
-        k, n_factors = self._k, total.working.shape[1]
-        total.totals[k] = own.first_moments[-1]
-        total.totals[n_factors + 1 + triangle_position(k, k, n_dense)] = own.totals[-1]
+        """Write the E-step's sums of the facet's items, and its two moments, into `whole`.
 
-    def _points(self) -> Floats:
-        """Shape (tiles, M, Q, the part's factors, width). Kept for all facets, they fill memory."""
-        points = self._thetas[:, :, None, self._part.factors].repeat(len(self._weights), axis=2)
-        points[:, :, :, -1] += self._steps
-        return points
+        `true_weights` (tiles, M, width) are the dense nodes' weights under the true posterior, and
+        are spread over the Q nodes by their shares. Any `gaussian_weights` are spread by the rule's
+        weights and subtracted, which gives the sums less those under q.
+        """
+        weights = true_weights[:, :, None] * self._shares
+        if gaussian_weights is not None:
+            weights -= gaussian_weights[:, :, None] * self._rule_weights
+        sums = self._subset.write_sums(whole, self._subset_thetas(), weights, n_dense)
+        k, n_factors = self._k, whole.working.shape[1]
+        # `totals` holds the first moments, then the summed weight, then the triangle of the second.
+        whole.totals[k] = sums.first_moments[-1]
+        whole.totals[n_factors + 1 + triangle_position(k, k, n_dense)] = sums.totals[-1]
+
+    def _subset_thetas(self) -> Floats:
+        """θ at all M × Q nodes in the factors of the facet's items; (tiles, M, Q, factors, width).
+
+        They are built anew for each use, as keeping them for all facets would fill the memory.
+        """
+        n_nodes = len(self._rule_weights)
+        thetas = self._thetas[:, :, None, self._subset.factors].repeat(n_nodes, axis=2)
+        thetas[:, :, :, -1] += self._steps
+        return thetas
 
 
 def facet_nodes(parameters: Parameters) -> Numbers:
-    """Q for each facet. The steeper its items, the more skewed is its posterior."""
-    n = parameters.n_dense
-    squares = parameters.loadings[:, n:] ** 2 * parameters.covariance.diagonal()[n:]
-    steepest = np.sqrt((squares * parameters.kinds.logit_ranges).max(axis=0))
+    """The number of nodes Q for each facet: 4 + 1.5 s, rounded down, and at most 15.
+
+    s is the largest of the facet's slopes, times the facet's standard deviation and the root of the
+    item's range of logits. The steeper the items, the more skewed is the facet's posterior.
+    """
+    n_dense = parameters.n_dense
+    variances = parameters.covariance.diagonal()[n_dense:]
+    squared_slopes = parameters.loadings[:, n_dense:] ** 2 * variances
+    steepest = np.sqrt((squared_slopes * parameters.kinds.logit_ranges).max(axis=0))
     return np.minimum(4 + 1.5 * steepest, _MOST_NODES).astype(np.intp)

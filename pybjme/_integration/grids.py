@@ -1,10 +1,13 @@
 """A grid for each respondent that is fine enough for the steepest item.
 
-An item's likelihood changes within about one unit of its η. Where the posterior spans several such
-units, as with a steep item or at the floor of a scale, Gauss-Hermite nodes step over that change,
-and their spacing falls only with the root of their number. Evenly spaced nodes are used there. For
-a logistic curve their error falls as exp(−2π² / h), where h is their spacing in η (Trefethen and
-Weideman, 2014, SIAM Review).
+An item's likelihood changes within about one unit of its η = aᵀθ. Where the posterior spans several
+such units, as with a steep item or at the floor of a scale, Gauss-Hermite nodes step over that
+change, and their spacing falls only with the root of their number. Evenly spaced nodes are used
+there. For a logistic curve their error falls as exp(−2π² / h), where h is their spacing in η
+(Trefethen and Weideman, 2014, SIAM Review).
+
+A grid's axes are the columns of the Cholesky factor L of the respondent's posterior covariance, so
+distances along them are in posterior standard deviations. A block has n respondents.
 """
 
 from collections.abc import Iterator
@@ -24,42 +27,49 @@ _SPACINGS = 0.9 / 1.4 ** np.arange(6)
 
 
 def eta_spreads(posterior: Posterior, n_factors: int) -> Floats:
-    """The most that any item's η moves along one unit of each axis of a grid; shape (n, n_factors).
+    """A bound on how far any item's η moves along one unit of each axis; shape (n, n_factors).
 
-    The axes are the columns of the Cholesky factor of each respondent's posterior covariance.
+    For axis m it is Σₖ maxⱼ(|aⱼₖ| √sⱼ) |Lₖₘ| over the first `n_factors` factors, where sⱼ is item
+    j's `sharpness`: its information relative to a binary item's.
     """
-    model = posterior.parameters
-    triangles = posterior.block.unpack(posterior.state)[:, model.n_factors :].astype(np.float64)
-    covariances = posterior_covariances(triangles, model.n_factors)[:, :n_factors, :n_factors]
-    roots = np.linalg.cholesky(covariances + 1e-10 * np.eye(n_factors))
-    slopes = np.abs(model.loadings[:, :n_factors]) * np.sqrt(sharpness(model))[:, None]
-    return slopes.max(axis=0) @ np.abs(roots)
+    parameters = posterior.parameters
+    states = posterior.block.unpack(posterior.state)
+    triangles = states[:, parameters.n_factors :].astype(np.float64)
+    covariances = posterior_covariances(triangles, parameters.n_factors)[:, :n_factors, :n_factors]
+    choleskys = np.linalg.cholesky(covariances + 1e-10 * np.eye(n_factors))
+    slopes = np.abs(parameters.loadings[:, :n_factors]) * np.sqrt(sharpness(parameters))[:, None]
+    return slopes.max(axis=0) @ np.abs(choleskys)
 
 
 def on_fine_grids(
     posterior: Posterior, spreads: Floats, n_nodes: int, rows: NDArray[np.intp] | None = None
 ) -> Iterator[tuple[NDArray[np.intp], Posterior, QuadratureRule]]:
-    """Sets of respondents who share a grid: their rows in the block, their posteriors, and it.
+    """Yield sets of respondents who need the same grid: their rows, their posteriors, and the grid.
 
-    An axis has `n_nodes` Gauss-Hermite nodes where those are close enough for the `spreads` of
-    `eta_spreads`, and otherwise evenly spaced ones. If `rows` are given, only those are taken.
+    `spreads` (n, axes) says how far η moves along one unit of each axis. An axis has `n_nodes`
+    Gauss-Hermite nodes where those are close enough in η, and otherwise evenly spaced ones. If
+    `rows` of the block are given, only those are taken.
     """
     block = posterior.block
-    rows = np.arange(block.n_rows) if rows is None else rows
-    needed = _WIDEST_STEP / np.maximum(spreads[rows], 1e-6)
-    # Level 0 is Gauss-Hermite, whose inner nodes are about π / √n apart.
-    levels = np.minimum(1 + (needed[..., None] < _SPACINGS).sum(axis=2), len(_SPACINGS))
-    levels[needed >= np.pi / np.sqrt(n_nodes)] = 0
-    shape = (len(_SPACINGS) + 1,) * spreads.shape[1]
-    grid_numbers = np.ravel_multi_index(tuple(levels.T), shape)
-    for number in np.unique(grid_numbers):
+    if rows is None:
+        rows = np.arange(block.n_rows)
+    needed_spacings = _WIDEST_STEP / np.maximum(spreads[rows], 1e-6)
+    # Level i ≥ 1 has the spacing `_SPACINGS[i - 1]`: the widest that will do, or else the finest.
+    n_too_wide = (needed_spacings[..., None] < _SPACINGS).sum(axis=2)
+    levels = np.minimum(1 + n_too_wide, len(_SPACINGS))
+    # Level 0 is Gauss-Hermite, whose inner nodes are about π / √n_nodes apart.
+    levels[needed_spacings >= np.pi / np.sqrt(n_nodes)] = 0
+    n_levels_by_axis = (len(_SPACINGS) + 1,) * spreads.shape[1]
+    grid_numbers = np.ravel_multi_index(tuple(levels.T), n_levels_by_axis)
+    for grid_number in np.unique(grid_numbers):
         axes = tuple(
             GridAxis(spacing=float(_SPACINGS[level - 1])) if level else GridAxis(n_nodes)
-            for level in np.unravel_index(number, shape)
+            for level in np.unravel_index(grid_number, n_levels_by_axis)
         )
-        rule, chosen = grid_rule(axes, block.weights.dtype), rows[grid_numbers == number]
-        if len(chosen) == block.n_rows:
-            yield chosen, posterior, rule
+        rule = grid_rule(axes, block.weights.dtype)
+        grid_rows = rows[grid_numbers == grid_number]
+        if len(grid_rows) == block.n_rows:
+            yield grid_rows, posterior, rule
             continue
-        for part in posterior.of_rows(chosen, posterior.weights[chosen]):
-            yield chosen[part.block.first_row :][: part.block.n_rows], part, rule
+        for part in posterior.of_rows(grid_rows, posterior.weights[grid_rows]):
+            yield grid_rows[part.block.first_row :][: part.block.n_rows], part, rule

@@ -1,4 +1,12 @@
-"""The observed marginal information of a sample, in one matrix or item by item."""
+"""The observed marginal information of a sample, in one matrix or item by item.
+
+By Louis's identity it is the *complete-data* information, which the answers would hold if θ were
+known, less the *missing* information, which is the posterior covariance of the complete-data
+gradient. Both are computed for each group's model: its J items' slopes and intercepts, its `pairs`
+(the entries of the factors' covariances, means and regression), and its careless shares. The
+`Chain` then carries them to the numbered parameters of the whole model. An item has at most D
+estimated parameters.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +17,7 @@ from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import Iterate, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
-from pybjme._integration.louis import InformationTask, louis_terms
+from pybjme._integration.louis import InformationTask, LouisSums, louis_terms
 from pybjme._integration.prior_terms import prior_information
 from pybjme._integration.rule_choice import InformationRule
 from pybjme._kernels.layout import Floats
@@ -17,106 +25,182 @@ from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import CrossProducts
 from pybjme._model.parameters import Parameters
 
-_SCORES_AT_ONCE = 16_000_000
+_GRADIENTS_AT_ONCE = 16_000_000
 
 
 def information(
-    drawn: LocalSample, parameters: Parameters, chain: Chain, together: bool, control: Control
+    sample: LocalSample, parameters: Parameters, chain: Chain, in_one_matrix: bool, control: Control
 ) -> tuple[Floats, Floats]:
-    """That of the items and the factors, and that of the careless classes' shares alone.
+    """Return the observed information of the model, and that of the careless shares alone.
 
-    If all are taken `together`, the first has a row for each of the chain's columns, and includes
-    the second. Otherwise it is each item's own, shape (J, D, D), its estimated parameters first.
+    `in_one_matrix`, the first has a row for each of the chain's columns, and includes the second.
+    Otherwise it has a matrix for each item, shape (J, D, D), with its estimated parameters first.
+    The slopes' normal prior is included.
     """
-    n_factors, estimated, numbering = parameters.n_factors, chain.in_items, chain.numbering
-    everyone, of_shares = drawn, np.zeros((0, 0))
-    if parameters.shares.any():
-        likelihoods = class_likelihoods(drawn, Iterate(parameters), control)[1]
-        members = [likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups)]
-        scores = [own.share_gradients(parameters.shares) * np.sqrt(own.weights) for own in members]
-        of_shares = sparse.block_diag([own @ own.T for own in scores]).toarray()
-        drawn = drawn.reweighted(likelihoods.memberships(parameters.shares)[0])
-    pairs, rule = chain.pairs, InformationRule.for_louis(drawn, parameters, control)
-    n_nodes = rule.n_nodes
-    n_random = _random_columns(drawn, parameters, chain.n_parameters * together, n_nodes, control)
-    n_columns = n_factors + max(n_random) if all(n_random) else n_nodes
-    sample = _repacked(drawn, together, int(estimated.sum()) * n_columns + n_factors**2 * n_nodes)
-    unit = max(drawn.size / max(control.ample_answers, drawn.n_rows), 1)
-    task = InformationTask(parameters, estimated, pairs, rule, together, n_random, unit, control)
-    terms = sample.add_up(louis_terms, None, task)
-    counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
+    attentive, share_information = _attentive_and_share_information(sample, parameters, control)
+    task = _information_task(attentive, parameters, chain, in_one_matrix, control)
+    attentive = _in_small_blocks(attentive, task)
+    louis_sums = attentive.add_up(louis_terms, None, task)
+
+    # For each group, the items' complete-data information; shape (J, K + C − 1, K + C − 1).
+    counts = attentive.counts_for(parameters.n_groups, parameters.kinds.unused)
     complete = [
-        item_models(counts[g], parameters.of_group(g), terms[g].sums)[:, :-1, :-1]
+        item_models(counts[g], parameters.of_group(g), louis_sums[g].complete)[:, :-1, :-1]
         for g in range(parameters.n_groups)
     ]
-    complete[0] += control.slope_precision * np.diag(np.arange(estimated.shape[1]) < n_factors)
-    if not together:
-        places = np.argsort(~estimated, axis=1, kind="stable")[:, : terms[0].missing.shape[1]]
-        rows = np.arange(len(places))[:, None, None]
-        own = complete[0][rows, places[..., None], places[:, None]] - terms[0].missing
-        is_unused = np.take_along_axis(item_numbers(numbering) < 0, places, 1)
-        places = np.argsort(is_unused, axis=1, kind="stable")
-        return own[rows, places[..., None], places[:, None]], of_shares
+    is_slope = np.arange(chain.in_items.shape[1]) < parameters.n_factors
+    complete[0] += control.slope_precision * np.diag(is_slope)
+    if not in_one_matrix:
+        return _item_information(complete[0], louis_sums[0].missing, chain), share_information
 
-    total, (items, places) = np.zeros((chain.n_columns,) * 2), np.nonzero(estimated)
-    first, second = np.nonzero(items[:, None] == items)
-    of_prior = slice(len(items), len(items) + len(pairs[0]))
-    for g, models in enumerate(complete):
-        own = np.negative(terms[g].missing, dtype=np.float64)
-        own[first, second] += models[items[first], places[first], places[second]]
-        sums = terms[g].sums
-        known = sample.covariate_sums[g] if parameters.observed else np.array([[sums.size]])
-        own[of_prior, of_prior] += prior_information(parameters.of_group(g), pairs, sums, known)
-        used, jacobian = chain.of_group(g)
-        where = np.ix_(used, used) if len(used) < len(total) else ...
-        total[where] += jacobian.T @ (jacobian.T @ own).T
+    total = np.zeros((chain.n_columns, chain.n_columns))
+    for g in range(parameters.n_groups):
+        if parameters.observed:
+            covariate_sums = attentive.covariate_sums[g]
+        else:
+            covariate_sums = np.array([[louis_sums[g].complete.size]])
+        in_group = _group_information(
+            complete[g], louis_sums[g], parameters.of_group(g), chain, covariate_sums
+        )
+        numbers, jacobian = chain.of_group(g)
+        entries = np.ix_(numbers, numbers) if len(numbers) < len(total) else ...
+        total[entries] += jacobian.T @ (jacobian.T @ in_group).T
         if parameters.factors.n_outcomes:
-            used, of_outcomes = _of_outcomes(everyone, parameters, chain, g)
-            total[np.ix_(used, used)] += of_outcomes
-    shares = numbering["shares"][numbering["shares"] >= 0]
-    total[np.ix_(shares, shares)] = of_shares
-    return total, of_shares
+            # Outcomes are informative even where the answers are careless.
+            numbers, outcome_information = _outcome_information(sample, parameters, chain, g)
+            total[np.ix_(numbers, numbers)] += outcome_information
+    share_numbers = chain.numbering["shares"][chain.numbering["shares"] >= 0]
+    total[np.ix_(share_numbers, share_numbers)] = share_information
+    return total, share_information
 
 
-def _of_outcomes(
+def _attentive_and_share_information(
+    sample: LocalSample, parameters: Parameters, control: Control
+) -> tuple[LocalSample, Floats]:
+    """The sample weighted by the probability of being attentive, and the shares' information.
+
+    That of the careless shares is the weighted sum of the outer products of their gradients, with a
+    diagonal block for each group. Without careless classes it is empty, and the sample unchanged.
+    """
+    if not parameters.shares.any():
+        return sample, np.zeros((0, 0))
+    _, likelihoods = class_likelihoods(sample, Iterate(parameters), control)
+    by_group = []
+    for g in range(parameters.n_groups):
+        members = likelihoods.of_rows(likelihoods.groups == g)
+        gradients = members.share_gradients(parameters.shares) * np.sqrt(members.weights)
+        by_group.append(gradients @ gradients.T)
+    attentive = likelihoods.memberships(parameters.shares)[0]
+    return sample.reweighted(attentive), sparse.block_diag(by_group).toarray()
+
+
+def _information_task(
+    sample: LocalSample, parameters: Parameters, chain: Chain, in_one_matrix: bool, control: Control
+) -> InformationTask:
+    """Settle the rule, the sketch and the weight of an ordinary row for the pass over `sample`."""
+    rule = InformationRule.for_louis(sample, parameters, control)
+    n_in_matrix = chain.n_parameters if in_one_matrix else 0
+    return InformationTask(
+        parameters=parameters,
+        is_estimated=chain.in_items,
+        pairs=chain.pairs,
+        rule=rule,
+        in_one_matrix=in_one_matrix,
+        n_random_columns=_n_random_columns(sample, parameters, n_in_matrix, rule.n_nodes, control),
+        usual_weight=max(sample.size / max(control.ample_answers, sample.n_rows), 1),
+        control=control,
+    )
+
+
+def _item_information(complete: Floats, missing: Floats, chain: Chain) -> Floats:
+    """Each item's complete-data less its missing information, shape (J, D, D).
+
+    `complete` has rows for all K + C − 1 slopes and intercepts, and `missing` only for the item's
+    `chain.in_items`. In the result, those that have a number come first, in their order.
+    """
+    items = np.arange(len(complete))[:, None, None]
+    positions = np.argsort(~chain.in_items, axis=1, kind="stable")[:, : missing.shape[1]]
+    observed = complete[items, positions[..., None], positions[:, None]] - missing
+    lacks_number = np.take_along_axis(item_numbers(chain.numbering) < 0, positions, 1)
+    order = np.argsort(lacks_number, axis=1, kind="stable")
+    return observed[items, order[..., None], order[:, None]]
+
+
+def _group_information(
+    complete: Floats, sums: LouisSums, parameters: Parameters, chain: Chain, covariate_sums: Floats
+) -> Floats:
+    """One group's complete-data less its missing information, in the rows of `Chain.of_group`.
+
+    The complete-data information is block diagonal. Each item's block is taken from `complete`, and
+    that of the factors' distribution is computed from the E-step's sums and the `covariate_sums`.
+    """
+    items, positions = np.nonzero(chain.in_items)
+    observed = np.negative(sums.missing, dtype=np.float64)
+    rows, columns = np.nonzero(items[:, None] == items)  # two parameters of the same item
+    observed[rows, columns] += complete[items[rows], positions[rows], positions[columns]]
+    pair_rows = slice(len(items), len(items) + len(chain.pairs[0]))
+    observed[pair_rows, pair_rows] += prior_information(
+        parameters, chain.pairs, sums.complete, covariate_sums
+    )
+    return observed
+
+
+def _outcome_information(
     sample: Sample, parameters: Parameters, chain: Chain, group: int
 ) -> tuple[NDArray[np.intp], Floats]:
-    """The information of a group's outcomes given its covariates, with its parameters' numbers."""
-    own, (numbers, derivatives) = slice(group, group + 1), chain.of_outcomes(group)
-    products = CrossProducts.split(sample.covariate_sums[own], parameters.factors.n_outcomes)
-    regression = parameters.factors.of_groups(own).of_outcomes
-    return numbers, regression.scoring_terms(derivatives, products)[1][0]
+    """Some parameters' numbers, and the information on them in a group's observed outcomes.
+
+    It is the expected information of the outcomes' normal regression on the covariates.
+    """
+    only_group = slice(group, group + 1)
+    numbers, derivatives = chain.of_outcomes(group)
+    products = CrossProducts.split(sample.covariate_sums[only_group], parameters.factors.n_outcomes)
+    regression = parameters.factors.of_groups(only_group).of_outcomes
+    _, informations = regression.scoring_terms(derivatives, products)
+    return numbers, informations[0]
 
 
-def _random_columns(
-    drawn: LocalSample, parameters: Parameters, n_scores: int, n_nodes: int, control: Control
+def _n_random_columns(
+    sample: LocalSample, parameters: Parameters, n_parameters: int, n_nodes: int, control: Control
 ) -> tuple[int, ...]:
-    """How many each respondent of each group needs; zero where a sketch would save little.
+    """For each group, how many random columns a respondent's sketch has; zero means no sketch.
+
+    A sketch takes the gradients at `n_nodes` nodes to K exact columns and these random ones. They
+    number `sketch_columns` over the group's effective size (Σ w)² / Σ w², and at least one. There
+    is no sketch where the exact products are cheap, or where it would keep 70 % of the columns.
 
     An incomplete design gets none. So much of its information is missing that a sketch's noise can
     exceed what is left, and in booklets can make standard errors twice too large, or NaN.
     """
-    if drawn.counts.sum() < control.incomplete_below * drawn.size * len(drawn.counts):
+    n_items = len(sample.counts)
+    is_incomplete = sample.counts.sum() < control.incomplete_below * sample.size * n_items
+    is_dear = n_parameters**2 * n_nodes * sample.n_rows > control.sketch_from
+    if is_incomplete or not is_dear:
         return (0,) * parameters.n_groups
-    squares = np.zeros(parameters.n_groups)
-    for block in drawn.blocks:
-        squares[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)
-    sizes = drawn.sizes_by_group if parameters.n_groups > 1 else drawn.size
-    needed = np.maximum(np.round(control.sketch_columns * squares / sizes**2), 1)
-    is_dear = n_scores**2 * n_nodes * drawn.n_rows > control.sketch_from
-    return tuple(
-        int(n) * (is_dear and parameters.n_factors + n < 0.7 * n_nodes) for n in needed.tolist()
-    )
+    squared_weights = np.zeros(parameters.n_groups)
+    for block in sample.blocks:
+        squared_weights[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)
+    sizes = sample.sizes_by_group if parameters.n_groups > 1 else sample.size
+    needed = np.maximum(np.round(control.sketch_columns * squared_weights / sizes**2), 1)
+    return tuple(int(n) if parameters.n_factors + n < 0.7 * n_nodes else 0 for n in needed.tolist())
 
 
-def _repacked(drawn: LocalSample, together: bool, scores_a_row: int) -> LocalSample:
-    """In small blocks, so that all threads have work and all items' scores fit into memory."""
+def _in_small_blocks(sample: LocalSample, task: InformationTask) -> LocalSample:
+    """Repack the sample so that all threads have work, and a block's gradients fit into memory.
+
+    Item by item a block has up to 2,048 rows. For one matrix it has a multiple of 64, up to 256 if
+    it is dense and up to 1,024 if it is sparse.
+    """
+    n_factors, n_nodes = task.parameters.n_factors, task.rule.n_nodes
+    n_columns = n_factors + max(task.n_random_columns) if all(task.n_random_columns) else n_nodes
+    gradients_a_row = int(task.is_estimated.sum()) * n_columns + n_factors**2 * n_nodes
     blocks: list[RespondentBlock] = []
-    for block in drawn.blocks:
-        step, is_sparse = 2048, block.cells.columns is not None
-        if together:
-            step = (
-                int(np.clip(_SCORES_AT_ONCE // scores_a_row // 64, 1, 16 if is_sparse else 4)) * 64
-            )
-        blocks += block.in_runs(step, is_sparse)
-    return LocalSample(blocks, drawn.n_categories, drawn.workers)
+    for block in sample.blocks:
+        is_sparse = block.cells.columns is not None
+        if task.in_one_matrix:
+            most_rows = 1024 if is_sparse else 256
+            n_rows = int(np.clip(_GRADIENTS_AT_ONCE // gradients_a_row // 64 * 64, 64, most_rows))
+        else:
+            n_rows = 2048
+        blocks += block.in_runs(n_rows, is_sparse)
+    return LocalSample(blocks, sample.n_categories, sample.workers)

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from pybjme._engine.passes import POINT, EStepSums
 from pybjme._integration.nodes import Nodes
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.rules import QuadratureRule, levels_for
+from pybjme._integration.rules import QuadratureRule, grid_runs
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.marginal import integrate
 
@@ -132,7 +132,7 @@ class Integral:
             posterior.parameters.normal,
             shifts,
             rule.points,
-            levels_for(rule, table.loadings),
+            grid_runs(rule, table.loadings),
             np.array([rule.weights, np.log(rule.weights)], dtype),
             subtracted.astype(dtype),
             posterior.block.weights,

@@ -1,7 +1,14 @@
 """The two parts of Louis's identity, summed over the respondents of a block.
 
-The information is the posterior mean of the complete-data information less the posterior covariance
-of the complete-data score. Both are taken over the same nodes, so their errors cancel.
+The *complete-data gradient* is that of log P(answers, θ) in the parameters. Its posterior mean is
+the *marginal gradient*, that of the respondent's log-likelihood. The information is the posterior
+mean of the complete-data information, less the *missing information*: the posterior covariance of
+the complete-data gradient. Both are taken over the same nodes, so their errors cancel.
+
+The parameters are those of one group, in this order: each item's estimated slopes and intercepts;
+the `pairs`, which name the entries of the factors' covariances, means and regression that can move;
+and the shares of any careless classes. A tile has n respondents in `width` columns, with M nodes
+each. The `shares` of those nodes are their posterior probabilities.
 """
 
 from dataclasses import dataclass, replace
@@ -29,146 +36,233 @@ from pybjme._responses.parts import dense
 
 
 class LouisSums(NamedTuple):
-    """The two parts."""
+    """The two parts of Louis's identity, as weighted sums over some respondents."""
 
-    sums: EStepSums
-    # The scores' covariance: of the items, the pairs and any shares together, or item by item.
+    complete: EStepSums  # under the true posterior; the complete-data information follows from them
+    # The missing information: of all parameters in one matrix, or item by item as (J, D, D).
     missing: Floats
 
     def __add__(self, other: "LouisSums") -> "LouisSums":  # type: ignore[override]
-        return LouisSums(self.sums + other.sums, self.missing + other.missing)
+        return LouisSums(self.complete + other.complete, self.missing + other.missing)
 
 
 @dataclass(frozen=True)
 class InformationTask:
-    """What `louis_terms` is to compute."""
+    """The model, the parameters and the rule for which gradients and information are computed."""
 
     parameters: Parameters
-    estimated: NDArray[np.bool_]  # (J, K + C − 1): of the slopes and intercepts
+    is_estimated: NDArray[np.bool_]  # (J, K + C − 1): which slopes and intercepts have a gradient
     pairs: Pairs
     rule: InformationRule
-    together: bool  # all parameters in one matrix, and not item by item
-    n_random: tuple[int, ...]  # each group's columns; see `sketch_for`
-    unit: float  # the weight of an ordinary row
+    in_one_matrix: bool  # all parameters together, and not item by item
+    n_random_columns: tuple[int, ...]  # of each group's sketch; zero keeps a column for each node
+    usual_weight: float  # that of an ordinary row; on spheres, much heavier rows are split
     control: Control
 
 
+class ItemGradients(NamedTuple):
+    """The items' complete-data gradients in one tile, in the form that the task asks for.
+
+    The first two are empty if the task is item by item, and the last is empty if it is not.
+    """
+
+    # (item parameters + pairs, columns × width): the centred, weighted and sketched gradients. The
+    # rows of the pairs are left for the caller to fill.
+    deviations: Floats
+    means: Floats  # (item parameters, width): the posterior means
+    covariances: Floats  # (J, D, D): each item's missing information, for D parameters at most
+
+
 def louis_terms(block: RespondentBlock, _: None, task: InformationTask) -> tuple[None, ByGroup]:
-    """A pass that gives each group's `LouisSums`."""
-    group, terms = task.parameters.group_of(block.group), []
-    posterior, n_random = Posterior.settled(block, None, task.parameters), task.n_random[group]
-    n_gradients = int(task.estimated.sum())
-    for tile in task.rule.tiles_for_covariances(posterior, n_gradients, task.unit, n_random > 0):
-        nodes, sketch = tile.nodes(), sketch_for(tile.posterior.block, tile.rule, n_random)
-        shares = nodes.shares()
-        terms.append(
-            LouisSums(nodes.e_step_sums(), _score_covariance(nodes, shares[0], sketch, task))
-        )
-    return None, ByGroup({group: sum(terms[1:], terms[0])})
+    """A pass that gives a block's exact E-step sums and missing information, under its group."""
+    group = task.parameters.group_of(block.group)
+    posterior = Posterior.settled(block, None, task.parameters)
+    n_random = task.n_random_columns[group]
+    tiles = task.rule.tiles_for_covariances(
+        posterior, int(task.is_estimated.sum()), task.usual_weight, is_sketched=n_random > 0
+    )
+    by_tile = []
+    for tile in tiles:
+        nodes = tile.nodes()
+        sketch = sketch_for(tile.posterior.block, tile.rule, n_random)
+        complete = nodes.e_step_sums()
+        missing = _missing_information(nodes, nodes.shares()[0], sketch, task)
+        by_tile.append(LouisSums(complete, missing))
+    return None, ByGroup({group: sum(by_tile[1:], by_tile[0])})
 
 
 def marginal_gradients(block: RespondentBlock, task: InformationTask) -> Floats:
-    """Each respondent's derivatives of their log-likelihood, as the rows of `Chain.of_group` are.
+    """Each respondent's unweighted gradient of their log-likelihood, shape (parameters, n).
 
-    The block must be dense. Shape (parameters, n), without the weights.
+    The rows are the items' parameters, the pairs and any careless shares, as in `Chain.of_group`.
+    With careless classes the likelihood is that of the mixture. The block must be dense.
     """
     posterior = Posterior.settled(block, None, task.parameters)
-    parameters = posterior.parameters
-    scores = np.empty(
-        (task.estimated.sum() + len(task.pairs[0]), block.n_rows), block.weights.dtype
+    n_item_parameters = task.is_estimated.sum()
+    n_rows = n_item_parameters + len(task.pairs[0])
+    gradients = np.empty((n_rows, block.n_rows), block.weights.dtype)
+    for respondents, tile in task.rule.tiles_for_means(posterior):
+        gradients[:, respondents] = _mean_gradients(tile.nodes(), task)
+    gradients[:n_item_parameters] += _gradients_of_constants(
+        block, posterior.parameters, task.is_estimated
     )
-    for rows, tile in task.rule.tiles_for_means(posterior):
-        scores[:, rows] = _mean_scores(tile.nodes(), task)
-    scores[: task.estimated.sum()] += _constant_scores(block, parameters, task.estimated)
-    if not (classes := parameters.shares).any():
-        return scores
+    class_shares = posterior.parameters.shares
+    if not class_shares.any():
+        return gradients
     likelihoods = class_likelihoods_of(posterior, task.control)
-    attentive = likelihoods.memberships(classes)[0]
-    return np.vstack([scores * attentive, likelihoods.share_gradients(classes)])
+    attentive = likelihoods.memberships(class_shares)[0]
+    return np.vstack([gradients * attentive, likelihoods.share_gradients(class_shares)])
 
 
-def _mean_scores(nodes: Nodes, task: InformationTask) -> Floats:
-    """The posterior means of one tile's complete-data scores, shape (parameters, n)."""
-    shares, integers = nodes.shares()[0], np.zeros(1, np.int64)
-    no_columns = Sketch(integers, integers[:0], shares[:0])
-    of_items = item_gradients(nodes, shares, no_columns, task)[1]
-    of_prior = PriorGradients(nodes, task.pairs, no_columns).means(shares)
-    return np.vstack([of_items, of_prior])[:, : nodes.posterior.block.n_rows]
+def _mean_gradients(nodes: Nodes, task: InformationTask) -> Floats:
+    """The posterior means of one tile's complete-data gradients, shape (parameters, n).
+
+    The rows are the items' parameters and the pairs. The families' constants are left out.
+    """
+    shares = nodes.shares()[0]
+    no_columns = Sketch(np.zeros(1, np.int64), np.zeros(0, np.int64), shares[:0])
+    item_means = item_gradients(nodes, shares, no_columns, task).means
+    prior_means = PriorGradients(nodes, task.pairs, no_columns).means(shares)
+    return np.vstack([item_means, prior_means])[:, : nodes.posterior.block.n_rows]
 
 
 def item_gradients(
     nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
-) -> tuple[Floats, ...]:
-    """What `gradient_deviations` fills for one tile, with room for the pairs' deviations."""
-    block, parameters, dtype = nodes.posterior.block, nodes.posterior.parameters, shares.dtype
+) -> ItemGradients:
+    """Compute the items' complete-data gradients at the nodes of one tile, and centre them.
+
+    Each node's deviation from the posterior mean is multiplied by the root of its share, from
+    `shares` (M, width), times the respondent's weight. For one matrix the deviations are returned,
+    times the `sketch`. Item by item, only the sums of their products are.
+    """
+    block, parameters = nodes.posterior.block, nodes.posterior.parameters
+    dtype, width = shares.dtype, shares.shape[1]
     table, _ = parameters.tabulate(POINT, dtype)
     # The kernel skips a zero slope, but one that is zero only in this group must keep its row.
-    table.loadings[task.estimated[:, : parameters.n_factors] & (table.loadings == 0)] = 1e-15
-    n_estimated, together = task.estimated.sum(axis=1), task.together
-    n_of_items, most, width = int(n_estimated.sum()), int(n_estimated.max()), shares.shape[1]
-    n_columns = (len(sketch.starts) - 1) * width
-    scores = np.empty((n_of_items + len(task.pairs[0]) if together else 0, n_columns), dtype)
-    means = np.zeros((n_of_items if together else 0, width), dtype)
-    own = np.zeros((0 if together else len(n_estimated), most, most))
-    roots = np.sqrt(shares * block.weights[0])
-    of_nodes = (nodes.thetas, shares, roots, n_estimated)
-    room = np.empty((most, shares.size), dtype)
-    outputs = scores.reshape(-1, width), means, own
-    gradient_deviations(block.cells, table, *of_nodes, room, sketch.times(roots), *outputs)
-    return scores, means, own
+    table.loadings[task.is_estimated[:, : parameters.n_factors] & (table.loadings == 0)] = 1e-15
+    n_estimated = task.is_estimated.sum(axis=1)
+    most_per_item = int(n_estimated.max())
+    if task.in_one_matrix:
+        n_item_parameters = int(n_estimated.sum())
+        n_rows = n_item_parameters + len(task.pairs[0])
+        n_item_matrices = 0
+    else:
+        n_item_parameters = n_rows = 0
+        n_item_matrices = len(n_estimated)
+    n_columns = len(sketch.starts) - 1
+    deviations = np.empty((n_rows, n_columns * width), dtype)
+    means = np.zeros((n_item_parameters, width), dtype)
+    covariances = np.zeros((n_item_matrices, most_per_item, most_per_item))
+    root_weights = np.sqrt(shares * block.weights[0])
+    workspace = np.empty((most_per_item, shares.size), dtype)
+    gradient_deviations(
+        block.cells,
+        table,
+        nodes.thetas,
+        shares,
+        root_weights,
+        n_estimated,
+        workspace,
+        sketch.times(root_weights),
+        deviations.reshape(-1, width),
+        means,
+        covariances,
+    )
+    return ItemGradients(deviations, means, covariances)
 
 
-def _score_covariance(
+def _missing_information(
     nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
 ) -> Floats:
-    """Summed over the respondents of one tile. Parts of a score that are free of θ drop out."""
+    """The posterior covariance of the complete-data gradient, as a weighted sum over one tile.
+
+    It is one matrix over all parameters, or if the task says so one for each item. Parts of a
+    gradient that are free of θ drop out, unless there are careless classes.
+    """
     block, parameters = nodes.posterior.block, nodes.posterior.parameters
-    scores, means, own = item_gradients(nodes, shares, sketch, task)
-    if not task.together:
-        return own
-    of_prior, n_of_items = PriorGradients(nodes, task.pairs, sketch), len(means)
-    scores[n_of_items:] = of_prior.deviations(shares)
-    covariance = _products(scores, block, task.estimated)
-    covariance[n_of_items:, n_of_items:] -= of_prior.rule_error()
-    if not (classes := parameters.shares).any():
+    deviations, item_means, item_covariances = item_gradients(nodes, shares, sketch, task)
+    if not task.in_one_matrix:
+        return item_covariances
+    n_item_parameters = len(item_means)
+    prior_gradients = PriorGradients(nodes, task.pairs, sketch)
+    deviations[n_item_parameters:] = prior_gradients.deviations(shares)
+    covariance = _cross_products(deviations, block, task.is_estimated)
+    covariance[n_item_parameters:, n_item_parameters:] -= prior_gradients.rule_error()
+    if not parameters.shares.any():
         return covariance
-    # The class is missing too, and the score of a careless respondent is zero.
-    marginal = np.vstack([means, of_prior.means(shares)])[:, : block.n_rows]
-    marginal[:n_of_items] += _constant_scores(block, parameters, task.estimated)
-    likelihoods = class_likelihoods_of(nodes.posterior, task.control)
-    weighted = marginal * likelihoods.weights
-    covariance = covariance + (weighted * (1 - likelihoods.memberships(classes)[0])) @ marginal.T
-    with_shares = -weighted @ (likelihoods.share_gradients(classes) + 1 / (1 - classes.sum())).T
-    return np.block(
-        [[covariance, with_shares], [with_shares.T, np.zeros((with_shares.shape[1],) * 2)]]
-    )
+    gradients = np.vstack([item_means, prior_gradients.means(shares)])[:, : block.n_rows]
+    gradients[:n_item_parameters] += _gradients_of_constants(block, parameters, task.is_estimated)
+    return _with_missing_class(covariance, gradients, nodes.posterior, task.control)
 
 
-def _products(scores: Floats, block: RespondentBlock, estimated: NDArray[np.bool_]) -> Floats:
-    """Those of the rows, in which a sparse block has nothing for the items that were not asked."""
+def _with_missing_class(
+    covariance: Floats, gradients: Floats, posterior: Posterior, control: Control
+) -> Floats:
+    """Extend the missing information `covariance` by what not knowing who is careless adds.
+
+    A respondent's gradient is g, from `gradients` (parameters, n), if they are attentive, which has
+    the probability p, and is zero if they are careless. That adds p (1 − p) g gᵀ, of which the
+    first p is already in the weights. Rows and columns are appended for the classes' shares, with
+    their covariances with the other gradients. The block among the shares is left at zero.
+    """
+    class_shares = posterior.parameters.shares
+    likelihoods = class_likelihoods_of(posterior, control)
+    weighted = gradients * likelihoods.weights
+    careless = 1 - likelihoods.memberships(class_shares)[0]
+    covariance = covariance + (weighted * careless) @ gradients.T
+    # The shares' mean gradient, less the −1 / (1 − Σ shares) that an attentive respondent has.
+    share_excess = likelihoods.share_gradients(class_shares) + 1 / (1 - class_shares.sum())
+    with_shares = -weighted @ share_excess.T
+    n_classes = with_shares.shape[1]
+    return np.block([[covariance, with_shares], [with_shares.T, np.zeros((n_classes, n_classes))]])
+
+
+def _cross_products(
+    deviations: Floats, block: RespondentBlock, is_estimated: NDArray[np.bool_]
+) -> Floats:
+    """`deviations` (parameters, columns × width) times its transpose, for a block of one tile.
+
+    In a sparse block, the entries for an item that a respondent did not answer were never written.
+    They count as zero, and only the others are multiplied.
+    """
     if block.cells.columns is None:
-        return scores @ scores.T
-    n, is_seen = len(scores), np.ones((len(scores), block.n_rows), bool)
-    answered = dense(block.codes(np.arange(block.n_rows))).T > 0
-    is_seen[: estimated.sum()] = answered[np.nonzero(estimated)[0]]
+        return deviations @ deviations.T
+    n_parameters = len(deviations)
+    is_answered = dense(block.codes(np.arange(block.n_rows))).T > 0
+    item_of_parameter = np.nonzero(is_estimated)[0]
+    is_seen = np.ones((n_parameters, block.n_rows), bool)  # the pairs' rows are seen by all
+    is_seen[: len(item_of_parameter)] = is_answered[item_of_parameter]
     starts = np.r_[0, np.cumsum(is_seen.sum(axis=0) // WIDTH + 1)]
-    lower = np.zeros((n, n + 1), scores.dtype)
-    seen_products(scores.reshape(n, -1, block.weights.shape[2]), is_seen, starts, lower)
-    products = lower[:, :n] + lower[:, :n].T
+    lower = np.zeros((n_parameters, n_parameters + 1), deviations.dtype)
+    width = block.weights.shape[2]
+    seen_products(deviations.reshape(n_parameters, -1, width), is_seen, starts, lower)
+    products = lower[:, :n_parameters] + lower[:, :n_parameters].T
     np.fill_diagonal(products, lower.diagonal())
     return products
 
 
-def _constant_scores(
-    block: RespondentBlock, parameters: Parameters, estimated: NDArray[np.bool_]
+def _gradients_of_constants(
+    block: RespondentBlock, parameters: Parameters, is_estimated: NDArray[np.bool_]
 ) -> Floats:
-    """The scores of the part of log P that is free of η, shape (estimated parameters, n)."""
-    (n_items, n_intercepts), step = parameters.intercepts.shape, 1e-7
-    slopes = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
-    for t, move in enumerate(step * np.eye(n_intercepts), parameters.n_factors):
-        moved = (replace(parameters, intercepts=parameters.intercepts + m) for m in (move, -move))
-        upper, lower = (each.tabulate(POINT, np.float64)[1] for each in moved)
-        slopes[:, t, 1:] = (upper - lower) / (2 * step)
-    codes = dense(block.codes(np.arange(block.n_rows)))
-    by_code, items = slopes[estimated].astype(block.weights.dtype), np.nonzero(estimated)[0]
-    return by_code.take(codes.T[items] + by_code.shape[1] * np.arange(len(items))[:, None])
+    """The gradient of the part of log P that is free of η, shape (item parameters, n).
+
+    The kernels leave that part out. It depends only on the intercepts and the answer, so it is
+    differentiated once for each category by central differences, and looked up for each answer.
+    """
+    n_items, n_intercepts = parameters.intercepts.shape
+    step = 1e-7
+
+    def constants_at(intercepts: Floats) -> Floats:
+        return replace(parameters, intercepts=intercepts).tabulate(POINT, np.float64)[1]
+
+    # By item, parameter and code. Code 0 is a missing answer, and keeps a derivative of zero.
+    derivatives = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
+    for t, move in enumerate(step * np.eye(n_intercepts)):
+        upper = constants_at(parameters.intercepts + move)
+        lower = constants_at(parameters.intercepts - move)
+        derivatives[:, parameters.n_factors + t, 1:] = (upper - lower) / (2 * step)
+    by_code = derivatives[is_estimated].astype(block.weights.dtype)
+    item_of_parameter = np.nonzero(is_estimated)[0]
+    codes = dense(block.codes(np.arange(block.n_rows))).T[item_of_parameter]
+    row_starts = by_code.shape[1] * np.arange(len(by_code))[:, None]
+    return by_code.take(codes + row_starts)

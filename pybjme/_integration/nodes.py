@@ -68,15 +68,15 @@ class Nodes:
             nodes_per_facet = facet_nodes(parameters)
         prior = parameters.normal
         facets = [
-            FacetNodes(block, table, prior, (thetas_by_tile, deviations), k, n_nodes)
+            FacetNodes(block, table, prior, thetas_by_tile, deviations, k, n_nodes)
             for k, n_nodes in enumerate(nodes_per_facet, n_coordinates)
         ]
         return cls(
             posterior,
             weights[:, None],
             thetas,
-            log_ratios + sum(facet.log_mean for facet in facets),
-            log_ratios + sum(facet.mean_log for facet in facets),
+            log_ratios + sum(facet.log_mean_ratio for facet in facets),
+            log_ratios + sum(facet.mean_log_ratio for facet in facets),
             log_constant,
             items_without_facet,
             facets,
@@ -157,14 +157,14 @@ class Nodes:
         n_dense = parameters.n_dense
         sums = EStepSums.zeros(table)
         dense_thetas = self.thetas[:, :n_dense].copy()
-        dense_sums = self.items_without_facet.add_sums(sums, dense_thetas, weights, n_dense)
+        dense_sums = self.items_without_facet.write_sums(sums, dense_thetas, weights, n_dense)
         # `totals` holds the first moments, then the summed weight, then the triangle of the second.
         # A facet's moments with the other factors are left at zero, as no parameter needs them.
         sums.totals[:n_dense] = dense_sums.totals[:n_dense]
         weight_and_triangle = dense_sums.totals[n_dense:]
         sums.totals[parameters.n_factors :][: len(weight_and_triangle)] = weight_and_triangle
         for facet in self.facets:
-            facet.add_sums(sums, true_weights, gaussian_weights, n_dense)
+            facet.write_sums(sums, true_weights, gaussian_weights, n_dense)
         return sums.less_covariates(block, self.thetas, weights, parameters.normal)
 
     def _by_respondent(self, values: Floats) -> Floats:

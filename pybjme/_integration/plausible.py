@@ -1,7 +1,8 @@
 """Draws from each respondent's true posterior, by the independence sampler of Metropolis-Hastings.
 
 Proposals come from a t distribution around the Gaussian posterior. Its tails are heavier than the
-true posterior's, so the chain converges from anywhere at a geometric rate.
+true posterior's, so the chain converges from anywhere at a geometric rate. Any facets are
+integrated out. A sample has N respondents, and a block has n, in tiles of `width` columns.
 """
 
 import numpy as np
@@ -19,12 +20,15 @@ from pybjme._model.parameters import Parameters
 def plausible_values(
     sample: Sample, parameters: Parameters, n_draws: int, seed: int, control: Control
 ) -> Floats:
-    """Those of the traits, shape (n_draws, N, K). Each respondent must have a row of their own."""
-    pieces = sample.add_up(_of_block, None, parameters, n_draws, seed, control)
-    return sample.by_respondent(np.concatenate(pieces)).swapaxes(0, 1)
+    """Draws of every respondent's traits from their posterior, shape (n_draws, N, traits).
+
+    Each respondent must have a row to themselves in the sample, or they would share their draws.
+    """
+    by_block = sample.add_up(_block_draws, None, parameters, n_draws, seed, control)
+    return sample.by_respondent(np.concatenate(by_block)).swapaxes(0, 1)
 
 
-def _of_block(
+def _block_draws(
     block: RespondentBlock,
     _: None,
     parameters: Parameters,
@@ -32,48 +36,68 @@ def _of_block(
     seed: int,
     control: Control,
 ) -> tuple[None, list[Floats]]:
-    posterior, rng = (
-        Posterior.settled(block, None, parameters),
-        np.random.default_rng([seed, block.first_row]),
-    )
-    n_steps, model = control.plausible_steps, posterior.parameters
+    """A pass that lists a block's draws of the traits, shape (n, n_draws, traits)."""
+    posterior = Posterior.settled(block, None, parameters)
+    rng = np.random.default_rng([seed, block.first_row])
+    n_steps = control.plausible_steps
     draws = np.concatenate(
-        [_chain(own, n_draws, n_steps, rng) for own in posterior.in_pieces(n_steps)]
+        [_run_chains(piece, n_draws, n_steps, rng) for piece in posterior.in_pieces(n_steps)]
     )
-    if model.shares.any():
-        # A careless respondent's answers say nothing, which leaves the prior.
-        attentive = class_likelihoods_of(posterior, control).memberships(model.shares)[0]
-        prior, k = model.conditional, model.n_traits
-        others = rng.multivariate_normal(
-            prior.means[0, :k], prior.covariances[0, :k, :k], draws.shape[:2]
-        )
-        if len(model.regression):
-            others += block.unpack(block.shifts(model.regression))[:, None, :k]
-        draws = np.where(
-            (rng.random(draws.shape[:2]) < attentive[:, None])[..., None], draws, others
-        )
+    if posterior.parameters.shares.any():
+        draws = _mix_with_prior(draws, posterior, control, rng)
     return None, [draws]
 
 
-def _chain(posterior: Posterior, n_draws: int, n_steps: int, rng: np.random.Generator) -> Floats:
-    """Where each respondent's chain stands after every `n_steps`; shape (n, n_draws, K)."""
-    model, (n_tiles, _, width) = posterior.parameters, posterior.state.shape
+def _mix_with_prior(
+    draws: Floats, posterior: Posterior, control: Control, rng: np.random.Generator
+) -> Floats:
+    """Replace each draw by one from the prior, with the chance that the respondent is careless.
+
+    A careless respondent's answers say nothing, which leaves the prior given any covariates.
+    """
+    block, parameters = posterior.block, posterior.parameters
+    attentive = class_likelihoods_of(posterior, control).memberships(parameters.shares)[0]
+    prior, n_traits = parameters.conditional, parameters.n_traits
+    prior_draws = rng.multivariate_normal(
+        prior.means[0, :n_traits], prior.covariances[0, :n_traits, :n_traits], draws.shape[:2]
+    )
+    if len(parameters.regression):
+        prior_draws += block.unpack(block.shifts(parameters.regression))[:, None, :n_traits]
+    is_attentive = rng.random(draws.shape[:2]) < attentive[:, None]
+    return np.where(is_attentive[..., None], draws, prior_draws)
+
+
+def _run_chains(
+    posterior: Posterior, n_draws: int, n_steps: int, rng: np.random.Generator
+) -> Floats:
+    """Run a chain for each respondent, and keep its traits after every `n_steps` proposals.
+
+    A proposal is accepted with the probability min(1, w / w₀), where w is the true posterior over
+    the proposals' density, and w₀ is the same at the current point. Shape (n, n_draws, traits).
+    """
+    n_dense, n_traits = posterior.parameters.n_dense, posterior.parameters.n_traits
+    n_tiles, _, width = posterior.state.shape
     # The degrees of freedom grow with the dimensions, so that the tails cost few proposals.
-    n, df = model.n_dense, model.n_dense + 6
-    now = np.zeros((n_tiles, model.n_traits, width), posterior.state.dtype)
-    height, draws = np.full((n_tiles, 1, width), -np.inf), []
+    df = n_dense + 6
+    current = np.zeros((n_tiles, n_traits, width), posterior.state.dtype)
+    current_log_weight = np.full((n_tiles, 1, width), -np.inf)  # so the first proposal is accepted
+    draws = []
     for _ in range(n_draws):
-        points = rng.standard_normal((n_tiles, n_steps, n, width), np.float32)
+        points = rng.standard_normal((n_tiles, n_steps, n_dense, width), np.float32)
         points /= np.sqrt(rng.chisquare(df, (n_tiles, n_steps, 1, width)) / df)
-        nodes = Nodes.evaluate(posterior, points.astype(now.dtype, copy=False), np.ones(n_steps))
+        nodes = Nodes.evaluate(
+            posterior, points.astype(current.dtype, copy=False), np.ones(n_steps)
+        )
+        # The nodes' ratios are to the normal density of the points, which the t density replaces.
         squares = (points**2).sum(axis=2)
-        logs = nodes.log_ratios - squares / 2 + (df + n) / 2 * np.log1p(squares / df)
-        thetas = nodes.thetas.reshape(n_tiles, n_steps, -1, width)[:, :, : model.n_traits]
+        log_weights = nodes.log_ratios - squares / 2 + (df + n_dense) / 2 * np.log1p(squares / df)
+        proposals = nodes.thetas.reshape(n_tiles, n_steps, -1, width)[:, :, :n_traits]
         for step in range(n_steps):
-            moves = logs[:, [step]] + rng.standard_exponential(height.shape) > height
-            now, height = (
-                np.where(moves, thetas[:, step], now),
-                np.where(moves, logs[:, [step]], height),
-            )
-        draws.append(posterior.block.unpack(now))
+            log_weight = log_weights[:, [step]]
+            # An exponential variate is minus the log of a uniform one.
+            slack = rng.standard_exponential(current_log_weight.shape)
+            is_accepted = log_weight + slack > current_log_weight
+            current = np.where(is_accepted, proposals[:, step], current)
+            current_log_weight = np.where(is_accepted, log_weight, current_log_weight)
+        draws.append(posterior.block.unpack(current))
     return np.stack(draws, axis=1)

@@ -1,11 +1,16 @@
-"""The parts of Louis's identity that belong to the factors' distribution in one group.
+"""The parts of Louis's identity that belong to the factors' distribution N(m, Σ) in one group.
 
-With u = Σ⁻¹(θ − m), the score of a mean is uₖ, that of a covariance uₖuₘ − Σ⁻¹ₖₘ, and that of a
-variance half of that. A 1 and any covariates are added to u, so that a mean and an effect are pairs
-too. Σ and m are then those given the covariates.
+With u = Σ⁻¹(θ − m), the log prior's gradient in mean k is uₖ, that in covariance (k, l) is
+uₖuₗ − Σ⁻¹ₖₗ, and that in a variance is half of that. Let v = (u, 1, x), with any covariates x.
+Every parameter is then a *pair* of indices whose gradient is the product of those two entries of v,
+up to a constant: (k, K) is the mean of factor k, and (k, K + 1 + p) the effect of covariate p on
+it. With covariates, Σ and m are those given the covariates.
+
+A tile has `width` respondents with M nodes each, whose `shares` are their posterior probabilities.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._engine.passes import EStepSums
 from pybjme._integration.nodes import Nodes
@@ -18,98 +23,144 @@ from pybjme._model.parameters import Parameters
 def prior_information(
     parameters: Parameters, pairs: Pairs, sums: EStepSums, covariate_sums: Floats
 ) -> Floats:
-    """The complete-data information; see `Sample.covariate_sums`."""
-    (k, m), cross = pairs, sums.first_moments[None]
-    cross = np.vstack([cross, sums.cross]) if len(parameters.regression) else cross
-    moments = np.block([[sums.second_moments, cross.T], [cross, covariate_sums]])
-    pulling, precision = np.eye(len(moments)), np.pad(parameters.normal.precision, (0, len(cross)))
-    pulling[: parameters.n_factors + 1, : parameters.n_factors + 1] = _pulling(parameters)
-    scatter = pulling @ moments @ pulling.T
+    """The complete-data information of the `pairs` in one group, shape (pairs, pairs).
+
+    `sums` has the posterior moments of θ, and `covariate_sums` the sums of products of (1, x). Let
+    S be the sum of E vvᵀ over the N respondents, P be Σ⁻¹ padded with zeros, and A ∘ B have the
+    entry AₖₚBₗᵣ + AₖᵣBₗₚ for the pairs (k, l) and (p, r). The result is P ∘ S + S ∘ P − N P ∘ P,
+    with the rows and columns of variances halved.
+    """
+    firsts, seconds = pairs
+    n_factors = parameters.n_factors
+    cross = sums.first_moments[None]
+    if len(parameters.regression):
+        cross = np.vstack([cross, sums.cross])
+    moments = np.block([[sums.second_moments, cross.T], [cross, covariate_sums]])  # of (θ, 1, x)
+    theta_to_v = np.eye(len(moments))
+    theta_to_v[: n_factors + 1, : n_factors + 1] = _theta_to_u(parameters)
+    scatter = theta_to_v @ moments @ theta_to_v.T
+    precision = np.pad(parameters.normal.precision, (0, len(cross)))
 
     def paired(left: Floats, right: Floats) -> Floats:
-        return left[np.ix_(k, k)] * right[np.ix_(m, m)] + left[np.ix_(k, m)] * right[np.ix_(m, k)]
+        """`left` ∘ `right`, with a row and a column for each pair."""
+        straight = left[np.ix_(firsts, firsts)] * right[np.ix_(seconds, seconds)]
+        crossed = left[np.ix_(firsts, seconds)] * right[np.ix_(seconds, firsts)]
+        return straight + crossed
 
-    both = paired(precision, scatter) + paired(scatter, precision)
-    return (both - sums.size * paired(precision, precision)) * np.outer(*2 * [_halves(pairs)])
+    with_scatter = paired(precision, scatter) + paired(scatter, precision)
+    multipliers = _half_for_variances(pairs)
+    information = with_scatter - sums.size * paired(precision, precision)
+    return information * np.outer(multipliers, multipliers)
 
 
 class PriorGradients:
-    """The complete-data scores at the nodes of one tile."""
+    """The log prior's gradients in the `pairs`, at every node of one tile."""
 
     def __init__(self, nodes: Nodes, pairs: Pairs, sketch: Sketch) -> None:
+        block, parameters = nodes.posterior.block, nodes.posterior.parameters
+        self._nodes = nodes
+        self._pairs = pairs
         self._sketch = sketch
-        self._nodes, self._pairs, self._halves = nodes, pairs, _halves(pairs)
-        self._weights = nodes.posterior.block.weights[0]
-        self._pulling = _pulling(nodes.posterior.parameters)
-        pulling = self._pulling.astype(nodes.thetas.dtype)
-        pulled = pulling[:, :-1] @ nodes.thetas + pulling[:, -1:]
-        block, regression = nodes.posterior.block, nodes.posterior.parameters.regression
-        self._offsets: Floats = np.broadcast_to(self._pulling[:, -1:], pulled.shape[1:])
-        if len(regression):
+        self._multipliers = _half_for_variances(pairs)
+        self._respondent_weights = block.weights[0]  # (1, width)
+        self._theta_to_u = _theta_to_u(parameters)
+
+        theta_to_u = self._theta_to_u.astype(nodes.thetas.dtype)
+        v = theta_to_u[:, :-1] @ nodes.thetas + theta_to_u[:, -1:]  # (M, K + 1, width)
+        # (K + 1, width): each respondent's (u, 1) at θ = 0.
+        self._offsets: Floats = np.broadcast_to(self._theta_to_u[:, -1:], v.shape[1:])
+        if len(parameters.regression):
             assert block.covariates is not None
-            shifts = block.shifts(regression @ self._pulling[:, :-1].T)[0]
-            self._offsets, covariates = (
-                self._offsets - shifts,
-                block.covariates.repeat(len(pulled), 0),
-            )
-            pulled = np.hstack([pulled - shifts, covariates])
-        pulled = np.ascontiguousarray(pulled.swapaxes(0, 1))
-        self._scores = np.empty((len(pairs[0]), *pulled.shape[1:]), pulled.dtype)
-        for score, k, m in zip(self._scores, *pairs, strict=True):
-            np.multiply(pulled[k], pulled[m], out=score)
-        self._scores[self._halves < 1] /= 2
+            shifts = block.shifts(parameters.regression @ self._theta_to_u[:, :-1].T)[0]
+            self._offsets = self._offsets - shifts
+            v = np.hstack([v - shifts, block.covariates.repeat(len(v), 0)])
+        v = np.ascontiguousarray(v.swapaxes(0, 1))
+
+        # (pairs, M, width): the gradients without their constants.
+        self._gradients = np.empty((len(pairs[0]), *v.shape[1:]), v.dtype)
+        for gradient, first, second in zip(self._gradients, *pairs, strict=True):
+            np.multiply(v[first], v[second], out=gradient)
+        self._gradients[self._multipliers < 1] /= 2
 
     def means(self, shares: Floats) -> Floats:
-        """The marginal scores, shape (parameters, width)."""
-        (k, m), n = self._pairs, len(self._pulling) - 1
-        constants = np.pad(self._pulling[:-1, :-1], (0, 1))[k, np.minimum(m, n)] * self._halves
-        return np.einsum("pmi,mi->pi", self._scores, shares) - constants[:, None]
+        """The gradients' posterior means with their constants, shape (pairs, width).
+
+        They are the gradients of each respondent's marginal log-likelihood.
+        """
+        firsts, seconds = self._pairs
+        n_factors = len(self._theta_to_u) - 1
+        # Means and effects have no constant, and read the padding.
+        precision = np.pad(self._theta_to_u[:-1, :-1], (0, 1))
+        constants = precision[firsts, np.minimum(seconds, n_factors)] * self._multipliers
+        return np.einsum("pmi,mi->pi", self._gradients, shares) - constants[:, None]
 
     def deviations(self, shares: Floats) -> Floats:
-        """As `gradient_deviations`, shape (parameters, columns × width)."""
-        scores = self._scores.reshape(-1, shares.size)
-        sketch, width = self._sketch.times(np.sqrt(shares * self._weights)), shares.shape[1]
-        projected = np.empty((len(scores), (len(sketch.starts) - 1) * width), scores.dtype)
-        means = np.empty((len(scores), width), scores.dtype)
-        project(scores, None, 0, width, shares, sketch, projected.reshape(-1, width), means)
+        """The gradients less their means under `shares`, sketched; (pairs, columns × width).
+
+        Each node counts with the root of its share times the respondent's weight. So the result
+        times its transpose estimates the weighted sum of the gradients' covariances.
+        """
+        width = shares.shape[1]
+        gradients = self._gradients.reshape(-1, shares.size)
+        sketch = self._sketch.times(np.sqrt(shares * self._respondent_weights))
+        n_columns = len(sketch.starts) - 1
+        projected = np.empty((len(gradients), n_columns * width), gradients.dtype)
+        means = np.empty((len(gradients), width), gradients.dtype)
+        project(gradients, None, 0, width, shares, sketch, projected.reshape(-1, width), means)
         return projected
 
     def rule_error(self) -> Floats:
-        """The nodes' error in the scores' covariance under the Gaussian, where that is known.
+        """The nodes' error in the gradients' summed covariance, shape (pairs, pairs).
 
-        Nearly all the information on a factor is missing for those who were not asked about it.
-        What the others give would be lost in this error. The effects' scores are linear in θ, and
-        have none.
+        It is measured under the Gaussian posterior, where the exact covariance is known. Nearly all
+        the information on a factor is missing for those who were not asked about it, and what the
+        others give would be lost in this error. The effects' gradients are linear in θ, and have
+        none.
         """
-        state, n_factors = (
-            self._nodes.posterior.state[0].T.astype(np.float64),
-            len(self._pulling) - 1,
-        )
-        own = np.flatnonzero(self._pairs[1] <= n_factors)
-        (k, m), halves = (factors[own] for factors in self._pairs), self._halves[own]
-        pulling, weights = self._pulling[:, :-1], self._weights[0]
-        means = state[:, :n_factors] @ pulling.T + self._offsets.T
-        covariances = pulling @ posterior_covariances(state[:, n_factors:], n_factors) @ pulling.T
-        moments = (covariances + means[:, :, None] * means[:, None])[
-            :, *np.tril_indices(n_factors + 1)
-        ]
-        products, place = (moments.T * weights) @ moments, triangle_positions(n_factors + 1)
-        of_means = means[:, k] * means[:, m]
-        exact = products[place[np.ix_(k, k)], place[np.ix_(m, m)]]
-        exact += products[place[np.ix_(k, m)], place[np.ix_(m, k)]]
-        exact -= 2 * (of_means.T * weights) @ of_means
-        even = np.broadcast_to(self._nodes.rule_weights, self._scores.shape[1:])
-        by_rule = self.deviations(even.astype(self._scores.dtype, order="C"))[own]
-        error = np.zeros((len(self._halves),) * 2)
-        error[np.ix_(own, own)] = by_rule @ by_rule.T - exact * np.outer(halves, halves)
+        n_factors = len(self._theta_to_u) - 1
+        not_effects = np.flatnonzero(self._pairs[1] <= n_factors)
+        multipliers = self._multipliers[not_effects]
+        exact = self._gaussian_covariance(self._pairs[0][not_effects], self._pairs[1][not_effects])
+        # Under the Gaussian, the nodes' shares are the rule's weights.
+        gaussian_shares = np.broadcast_to(self._nodes.rule_weights, self._gradients.shape[1:])
+        gaussian_shares = gaussian_shares.astype(self._gradients.dtype, order="C")
+        deviations = self.deviations(gaussian_shares)[not_effects]
+        difference = deviations @ deviations.T - exact * np.outer(multipliers, multipliers)
+        error = np.zeros((len(self._multipliers),) * 2)
+        error[np.ix_(not_effects, not_effects)] = difference
         return error
 
+    def _gaussian_covariance(self, firsts: NDArray[np.intp], seconds: NDArray[np.intp]) -> Floats:
+        """The weighted sum of the exact covariances of the vₖvₗ under the Gaussian posteriors.
 
-def _pulling(parameters: Parameters) -> Floats:
-    """The matrix that takes (θ, 1) to (u, 1)."""
+        k runs through `firsts` and l through `seconds`, within (u, 1). For a normal v with the mean
+        e and W = E vvᵀ, the covariance of vₖvₗ and vₚvᵣ is WₖₚWₗᵣ + WₖᵣWₗₚ − 2 eₖeₗeₚeᵣ.
+        """
+        n_factors = len(self._theta_to_u) - 1
+        states = self._nodes.posterior.state[0].T.astype(np.float64)
+        weights = self._respondent_weights[0]
+        linear_map = self._theta_to_u[:, :-1]
+        means = states[:, :n_factors] @ linear_map.T + self._offsets.T
+        theta_covariances = posterior_covariances(states[:, n_factors:], n_factors)
+        covariances = linear_map @ theta_covariances @ linear_map.T
+        moments = covariances + means[:, :, None] * means[:, None]
+        triangles = moments[:, *np.tril_indices(n_factors + 1)]
+        # The weighted sums of the products of any two entries of W, by their packed positions.
+        products = (triangles.T * weights) @ triangles
+        position = triangle_positions(n_factors + 1)
+        total = products[position[np.ix_(firsts, firsts)], position[np.ix_(seconds, seconds)]]
+        total += products[position[np.ix_(firsts, seconds)], position[np.ix_(seconds, firsts)]]
+        mean_products = means[:, firsts] * means[:, seconds]
+        total -= 2 * (mean_products.T * weights) @ mean_products
+        return total
+
+
+def _theta_to_u(parameters: Parameters) -> Floats:
+    """The matrix that takes (θ, 1) to (u, 1), where u = Σ⁻¹(θ − m); shape (K + 1, K + 1)."""
     mean, precision, _ = parameters.normal
     return np.block([[precision, -(precision @ mean)[:, None]], [0 * mean, 1]])
 
 
-def _halves(pairs: Pairs) -> Floats:
+def _half_for_variances(pairs: Pairs) -> Floats:
+    """The multiplier of each pair's gradient: ½ for a variance, and 1 for all others."""
     return np.where(pairs[0] == pairs[1], 0.5, 1.0)

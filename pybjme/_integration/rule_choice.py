@@ -266,7 +266,7 @@ class GradientRule:
         in_block = slice(*np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows]))
         repeat_numbers = np.zeros(block.n_rows, np.intp)
         repeat_numbers[rows[in_block] - block.first_row] = n_earlier[in_block]
-        for part, copy_numbers in posterior.expanded(repeats=repeat_numbers):
+        for part, copy_numbers in posterior.split_heavy_rows(repeats=repeat_numbers):
             pattern_keys = row_keys(part.block, parameters.n_categories)
             keys = mixed_bits(pattern_keys + copy_numbers.astype(np.uint64), 0)
             for piece in part.in_pieces(self.n_draws):
@@ -351,7 +351,7 @@ class InformationRule:
                 for tile in part.in_short_tiles(n_gradients * len(rule.weights)):
                     yield Integral(tile, rule)
             return
-        for part, _copy_numbers in posterior.expanded(usual_weight):
+        for part, _copy_numbers in posterior.split_heavy_rows(usual_weight):
             for tile in part.in_tiles():
                 rule = spherical_rule(tile.block, self.n_factors, self.size, aligned=is_sketched)
                 yield Integral(tile, rule)

@@ -1,6 +1,11 @@
-"""The covariance of the estimates in a survey, from its clusters' scores (Binder, 1983)."""
+"""The covariance of the estimates in a survey, from its clusters' gradients (Binder, 1983).
 
-from collections.abc import Iterator
+A respondent's *gradient* is that of their marginal log-likelihood. It is computed for their group's
+model, and the `Chain` carries it to its columns, of which the first P are the numbered parameters.
+A sampling *unit* is a cluster, or several merged ones, and there are U of them.
+"""
+
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,106 +22,145 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.normal import NormalRegression
 from pybjme._model.parameters import Parameters
-from pybjme._responses.survey import SamplingUnits
 
-_SCORES_AT_ONCE = 4_000_000
+_GRADIENTS_AT_ONCE = 4_000_000
 
 
-class _OfGroup(NamedTuple):
-    """What takes a group's own scores to those of the numbered parameters; see `Chain`."""
+class _GroupChain(NamedTuple):
+    """What takes the gradients of one group's model to the chain's columns."""
 
-    matrix: sparse.csr_array | sparse.csc_array
-    of_outcomes: tuple[NDArray[np.intp], NormalRegression] | None
+    matrix: sparse.csr_array | sparse.csc_array  # (columns, the group's parameters)
+    # With outcomes: some parameters' numbers, and the derivatives in them of the outcomes' model.
+    outcome_derivatives: tuple[NDArray[np.intp], NormalRegression] | None
 
 
 def sandwich(
-    covariance: Floats, information: Floats, of_scores: Floats, of_moments: Floats | None
+    covariance: Floats,
+    information: Floats,
+    gradient_deviations: Floats,
+    moment_deviations: Floats | None,
 ) -> tuple[Floats, float]:
-    """The design's covariance from that of a simple sample, and the sum of the design effects.
+    """The estimates' covariance under the survey's design, and the sum of the design effects.
 
-    Without a prior on the correlations the `covariance` is the inverse of the `information`, and
-    this is the usual sandwich. With one, the design adds to it what it adds to the scores' spread.
-    The last two arguments are `unit_deviations` and any deviations of the estimates that come from
-    the covariates' moments.
+    Let C be their `covariance` in a simple sample, and I the `information`. `gradient_deviations`
+    is D (U, P) such that DᵀD is the design's covariance of the summed gradient. The result is
+    C − C I C + (D C)ᵀ(D C), and the design effects add up to P + tr(C DᵀD) − tr(C I).
+
+    Without a prior on the correlations C is the inverse of I, and this is the usual sandwich. With
+    one, the design adds to C what it adds to the gradients' spread. Any `moment_deviations` (U, P)
+    are the units' influences on the estimates through the covariates' moments, and add to D C.
     """
-    influences, simple = of_scores @ covariance, covariance @ information
-    design_effects = len(covariance) + np.vdot(influences, of_scores) - np.trace(simple)
-    if of_moments is not None:
-        influences += of_moments
-    return covariance - simple @ covariance + influences.T @ influences, float(design_effects)
+    influences = gradient_deviations @ covariance
+    near_identity = covariance @ information
+    design_trace = np.vdot(influences, gradient_deviations)
+    design_effects = len(covariance) + design_trace - np.trace(near_identity)
+    if moment_deviations is not None:
+        influences += moment_deviations
+    from_prior = covariance - near_identity @ covariance
+    return from_prior + influences.T @ influences, float(design_effects)
 
 
 def unit_deviations(
     sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
-    """`SamplingUnits.deviations` of all respondents' weighted gradients, in the chain's columns."""
+    """D (U, columns) such that DᵀD is the design's covariance of the summed weighted gradient.
+
+    The respondents' weighted gradients are summed within each sampling unit, and those totals are
+    centred and scaled within their strata.
+    """
     assert sample.survey is not None
     units = sample.survey.merged(control.most_clusters)
-    return units.deviations(score_totals(sample, parameters, chain, units, control))
-
-
-def score_totals(
-    sample: Sample, parameters: Parameters, chain: Chain, units: SamplingUnits, control: Control
-) -> Floats:
-    """The weighted scores, summed within each of the `units`; with the chain's columns."""
     rule = InformationRule.for_gradient_totals(sample, parameters, control)
-    task, chains = _task(sample, parameters, chain, rule, control)
-    numbers = units.of_respondents.astype(np.int32)
-    totals = sample.add_up(_totals, None, task, chains, numbers, len(units.strata))
-    return totals.astype(np.float64)
+    task = _gradient_task(parameters, chain, rule, control)
+    group_chains = _group_chains(sample, parameters, chain)
+    unit_numbers = units.of_respondents.astype(np.int32)
+    totals = sample.add_up(_block_totals, None, task, group_chains, unit_numbers, len(units.strata))
+    return units.deviations(totals.astype(np.float64))
 
 
 def gradient_products(
     sample: Sample, parameters: Parameters, chain: Chain, control: Control
 ) -> Floats:
-    """The weighted sum of the scores' outer products, which also estimates the information."""
+    """Σ w g gᵀ over the respondents' weights w and gradients g, shape (columns, columns).
+
+    It estimates the information, and unlike Louis's difference it cannot be negative.
+    """
     rule = InformationRule.for_gradient_products(sample, parameters, control)
-    return sample.add_up(_products, None, *_task(sample, parameters, chain, rule, control))
+    task = _gradient_task(parameters, chain, rule, control)
+    return sample.add_up(_block_products, None, task, _group_chains(sample, parameters, chain))
 
 
-def _task(
-    sample: Sample, parameters: Parameters, chain: Chain, rule: InformationRule, control: Control
-) -> tuple[InformationTask, list[_OfGroup]]:
-    every, by_group = sparse.eye_array(chain.n_columns, format="csr"), []
-    for g in range(parameters.n_groups):
-        used, rows = chain.of_group(g)
-        of_outcomes = chain.of_outcomes(g) if parameters.factors.n_outcomes else None
-        by_group.append(_OfGroup((rows @ every[used]).T.astype(sample.dtype), of_outcomes))
+def _gradient_task(
+    parameters: Parameters, chain: Chain, rule: InformationRule, control: Control
+) -> InformationTask:
+    """The task of computing each respondent's gradient in all parameters, which needs no sketch."""
     return InformationTask(
-        parameters, chain.in_items, chain.pairs, rule, True, (), 1, control
-    ), by_group
+        parameters=parameters,
+        is_estimated=chain.in_items,
+        pairs=chain.pairs,
+        rule=rule,
+        in_one_matrix=True,
+        n_random_columns=(),
+        usual_weight=1,
+        control=control,
+    )
 
 
-def _scores(
-    block: RespondentBlock, task: InformationTask, chains: list[_OfGroup]
+def _group_chains(sample: Sample, parameters: Parameters, chain: Chain) -> list[_GroupChain]:
+    """For each group, the chain rule from its gradients to all of the chain's columns."""
+    identity = sparse.eye_array(chain.n_columns, format="csr")
+    group_chains = []
+    for g in range(parameters.n_groups):
+        numbers, jacobian = chain.of_group(g)
+        matrix = (jacobian @ identity[numbers]).T.astype(sample.dtype)
+        outcome_derivatives = chain.of_outcomes(g) if parameters.factors.n_outcomes else None
+        group_chains.append(_GroupChain(matrix, outcome_derivatives))
+    return group_chains
+
+
+def _gradients_in_runs(
+    block: RespondentBlock, task: InformationTask, group_chains: list[_GroupChain]
 ) -> Iterator[tuple[RespondentBlock, Floats]]:
-    """Runs of a block's respondents, with their scores of shape (n, columns)."""
-    matrix, of_outcomes = chains[task.parameters.group_of(block.group)]
-    length = max(_SCORES_AT_ONCE // matrix.shape[1], 256)
-    for run in [block] if block.cells.columns is None else block.in_runs(length, False):
-        scores = (matrix @ marginal_gradients(run, task)).T
-        if of_outcomes is not None:
+    """Yield dense runs of a block's n respondents, with their unweighted gradients (n, columns).
+
+    The gradients include those of the log-likelihood of any outcomes given the covariates.
+    """
+    matrix, outcome_derivatives = group_chains[task.parameters.group_of(block.group)]
+    runs: Iterable[RespondentBlock] = [block]
+    if block.cells.columns is not None:
+        runs = block.in_runs(max(_GRADIENTS_AT_ONCE // matrix.shape[1], 256), False)
+    for run in runs:
+        gradients = (matrix @ marginal_gradients(run, task)).T
+        if outcome_derivatives is not None:
             assert run.covariates is not None
             regression = task.parameters.of_group(block.group).factors.of_outcomes
-            numbers, derivatives = of_outcomes
-            scores[:, numbers] += regression.scores(derivatives, run.unpack(run.covariates))
-        yield run, scores
+            numbers, derivatives = outcome_derivatives
+            gradients[:, numbers] += regression.scores(derivatives, run.unpack(run.covariates))
+        yield run, gradients
 
 
-def _products(
-    block: RespondentBlock, _: None, task: InformationTask, chains: list
+def _block_products(
+    block: RespondentBlock, _: None, task: InformationTask, group_chains: list[_GroupChain]
 ) -> tuple[None, Floats]:
-    parts = ((own * run.unpack(run.weights)).T @ own for run, own in _scores(block, task, chains))
-    return None, reduce(np.add, parts).astype(np.float64)
+    """A pass that gives a block's weighted sum of the outer products of its gradients."""
+    by_run = (
+        (gradients * run.unpack(run.weights)).T @ gradients
+        for run, gradients in _gradients_in_runs(block, task, group_chains)
+    )
+    return None, reduce(np.add, by_run).astype(np.float64)
 
 
-def _totals(
+def _block_totals(
     block: RespondentBlock,
     _: None,
     task: InformationTask,
-    chains: list,
-    units: NDArray,
+    group_chains: list[_GroupChain],
+    unit_numbers: NDArray,
     n_units: int,
 ) -> tuple[None, Floats]:
-    parts = (run.weighted_totals(own, units, n_units) for run, own in _scores(block, task, chains))
-    return None, reduce(np.add, parts)
+    """A pass that gives a block's weighted gradients summed by sampling unit, (U, columns)."""
+    by_run = (
+        run.weighted_totals(gradients, unit_numbers, n_units)
+        for run, gradients in _gradients_in_runs(block, task, group_chains)
+    )
+    return None, reduce(np.add, by_run)

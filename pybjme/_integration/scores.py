@@ -1,4 +1,4 @@
-"""The means and standard deviations of the respondents' true posteriors."""
+"""The respondents' scores and their errors: the means and standard deviations of θ's posterior."""
 
 from dataclasses import replace
 
@@ -15,24 +15,36 @@ from pybjme._kernels.layout import Floats
 
 
 def posterior_moments(sample: Sample, iterate: Iterate, control: Control) -> Scores:
-    """By quadrature with few traits, and otherwise those of the closest normal distribution."""
+    """Each respondent's posterior means and standard deviations of the factors.
+
+    With few traits they are those of the true posterior, by quadrature. With more they are those
+    of the closest normal distribution.
+    """
     if not moments_use_grids(iterate.parameters, control):
         return score(sample, iterate, SCORING_NODES)[1]
-    pieces = sample.add_up(_of_block, iterate.states, replace(iterate, states=None), control)
-    return by_respondent(sample, pieces)
+    without_states = replace(iterate, states=None)
+    by_block = sample.add_up(_block_moments, iterate.states, without_states, control)
+    return by_respondent(sample, by_block)
 
 
-def _of_block(
-    block: RespondentBlock, state: Floats | None, at: Iterate, control: Control
+def _block_moments(
+    block: RespondentBlock, state: Floats | None, iterate: Iterate, control: Control
 ) -> tuple[None, list[Scores]]:
-    state, scores = gaussian_scores(block, state, at, SCORING_NODES)
-    model = at.parameters.of_group(block.group)
+    """A pass that lists a block's posterior means and standard deviations.
+
+    All start as those of the Gaussian posterior. Where the true posterior may be skewed, they are
+    replaced by its moments on a grid.
+    """
+    state, scores = gaussian_scores(block, state, iterate, SCORING_NODES)
+    parameters = iterate.parameters.of_group(block.group)
     # A grid's small error depends on the order of its axes, which must not be the factors' own:
-    # a fit puts those in another order after it has scored its respondents.
-    order = np.arange(model.n_factors)
-    order[: model.n_traits] = np.argsort(-np.abs(model.traits.loadings).sum(axis=0))
-    posterior = Posterior(block, state, model).reordered(order)
+    # a fit puts those in another order after it has scored its respondents. So the traits are
+    # taken by the summed sizes of their slopes, the largest first.
+    order = np.arange(parameters.n_factors)
+    order[: parameters.n_traits] = np.argsort(-np.abs(parameters.traits.loadings).sum(axis=0))
+    posterior = Posterior(block, state, parameters).reordered(order)
     for rows, integral in on_grids_for_moments(posterior, scores.answered, control):
         means, variances = integral.nodes().moments()[:, :, order.argsort()]
-        scores.means[rows], scores.errors[rows] = means, np.sqrt(variances)
+        scores.means[rows] = means
+        scores.errors[rows] = np.sqrt(variances)
     return None, [scores]

@@ -1,6 +1,10 @@
-"""Fewer columns than nodes that give the covariance of the scores.
+"""Fewer columns than nodes that give the posterior covariance of the complete-data gradients.
 
-Most of a score's spread over the nodes is linear in θ, and K columns hold that part exactly. The
+Let the matrix D hold one respondent's centred gradients at M nodes, each column times the root of
+the node's posterior probability. Their covariance is D Dᵀ. A *sketch* is a matrix S with M rows and
+fewer columns such that (D S)(D S)ᵀ estimates that.
+
+Most of a gradient's spread over the nodes is linear in θ, and K columns hold that part exactly. The
 rest is added up with random signs, which gives its covariance without bias (Hutchinson, 1990).
 """
 
@@ -12,20 +16,27 @@ from pybjme._kernels.nodes import Sketch
 
 
 def sketch_for(block: RespondentBlock, rule: QuadratureRule, n_random: int) -> Sketch:
-    """For a block of one tile. If `n_random` is zero, each node has a column of its own."""
-    n_nodes, (_, _, width), dtype = len(rule.weights), block.weights.shape, block.weights.dtype
+    """The sketch of each respondent in a block of one tile: K linear and `n_random` random columns.
+
+    If `n_random` is zero, the sketch is the identity, and each node keeps a column to itself.
+    """
+    n_nodes = len(rule.weights)
+    width, dtype = block.weights.shape[2], block.weights.dtype
     if not n_random:
         return Sketch(np.arange(n_nodes + 1), np.arange(n_nodes), np.ones((n_nodes, width), dtype))
     assert rule.coordinates is not None
-    # These rows are orthonormal, because the rule's covariance is the identity.
+    # (K, M). These rows are orthonormal, because the rule's covariance is the identity.
     linear = rule.coordinates.T * np.sqrt(rule.weights)
-    signs = 2.0 * np.random.default_rng(block.first_row).integers(
-        2, size=(n_random, n_nodes, width)
-    )
-    signs = (signs - 1) / np.sqrt(n_random)
-    rest = signs - linear.T @ (linear @ signs)
-    columns, nodes = np.nonzero(linear)
-    values = [np.repeat(linear[columns, nodes][:, None], width, axis=1), rest.reshape(-1, width)]
-    sizes = np.r_[0, np.bincount(columns), np.full(n_random, n_nodes)]
-    nodes = np.r_[nodes, np.tile(np.arange(n_nodes), n_random)]
-    return Sketch(sizes.cumsum(), nodes, np.concatenate(values, dtype=dtype))
+    rng = np.random.default_rng(block.first_row)
+    coin_flips = rng.integers(2, size=(n_random, n_nodes, width))
+    signs = (2.0 * coin_flips - 1) / np.sqrt(n_random)
+    # The random columns must not count again what the linear ones hold.
+    random_columns = signs - linear.T @ (linear @ signs)
+
+    # Only the non-zero entries of the linear columns are stored, and all of the random ones.
+    linear_columns, linear_nodes = np.nonzero(linear)
+    linear_values = np.repeat(linear[linear_columns, linear_nodes][:, None], width, axis=1)
+    n_entries = np.r_[0, np.bincount(linear_columns), np.full(n_random, n_nodes)]
+    nodes = np.r_[linear_nodes, np.tile(np.arange(n_nodes), n_random)]
+    values = np.concatenate([linear_values, random_columns.reshape(-1, width)], dtype=dtype)
+    return Sketch(n_entries.cumsum(), nodes, values)

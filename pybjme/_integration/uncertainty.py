@@ -1,4 +1,13 @@
-"""The covariance of the estimates, given the zeros."""
+"""The covariance of the estimates, given the zeros.
+
+It is the inverse of the observed information, which a large sample estimates from a weighted
+subsample. A prior on the correlations, the sampling error of any covariates' moments and a survey's
+design each add to it. A test that is too long for one matrix is inverted item by item.
+
+The P estimated parameters are numbered by a `numbering`, which has an array for each parameter
+block, with −1 for what is not estimated. A parameter is *unidentified* if it leans on a direction
+without information, and its standard error is then NaN. N is the sample's summed weight.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +20,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import EStepSums, eta_deviations, item_models, typical_posterior
 from pybjme._engine.sample import LocalSample, Sample, States
-from pybjme._engine.subsample import draw_weighted
+from pybjme._engine.subsample import Subsample, draw_weighted
 from pybjme._errors import InputError
 from pybjme._integration.covariate_moments import CovariateMoves
 from pybjme._integration.delta_method import derived_errors
@@ -28,15 +37,16 @@ from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of, to_vector
 
-_SINGLE_FROM = 400  # parameters
+_SINGLE_PRECISION_FROM = 400  # parameters
 
 # What stood for the information: Louis's identity in one matrix, the same item by item, or the
-# products of the respondents' scores.
+# outer products of the respondents' gradients.
 Estimator = Literal["observed", "item_by_item", "gradient_products"]
+_FactorPairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 class Route(NamedTuple):
-    """How the standard errors were found."""
+    """How the standard errors were computed."""
 
     information: Estimator
     is_subsample: bool  # the information is that of some respondents, scaled to all
@@ -52,23 +62,31 @@ class Uncertainty(NamedTuple):
     is_whole: bool = True  # false for a fit that was saved with the errors of only some blocks
     # In a survey, the sum over the parameters of how much the design raises their variances.
     design_effects: float = np.nan
-    derived: dict[str, Floats] | None = None  # see `derived_errors`
+    # The standard errors of figures that are functions of the parameters, from `derived_errors`.
+    derived: dict[str, Floats] | None = None
     route: Route | None = None  # unknown for a fit from release 0.3 or earlier
 
     @classmethod
     def of(
         cls, errors: Floats, numbering: Blocks, correlations: NDArray[np.float32] | None
     ) -> "Uncertainty":
-        """From the standard errors by the parameters' numbers."""
-        errors = np.append(errors, np.nan)
+        """Lay the vector of standard `errors` (P,) out in parameter blocks, by the `numbering`."""
+        errors = np.append(errors, np.nan)  # which the number −1 reads
         return cls({name: errors[numbers] for name, numbers in numbering.items()}, correlations)
+
+    @classmethod
+    def unknown(cls, parameters: Parameters) -> "Uncertainty":
+        """An uncertainty in which the standard error of every parameter is NaN."""
+        blocks = parameters.blocks
+        return cls({name: np.full(values.shape, np.nan) for name, values in blocks.items()})
 
     def reordered(
         self, order: NDArray[np.intp], signs: Floats, old: Blocks, new: Blocks
     ) -> "Uncertainty | None":
-        """For the factors `order` with these signs, whose numbering is `new` in place of `old`.
+        """The uncertainty after the factors are put in this `order` and multiplied by `signs`.
 
-        None if a factor is turned round and the model has definitions, which may then change.
+        `old` and `new` are the numberings before and after. The result is None if a factor is
+        turned round and the model has definitions, whose values may then change.
         """
         derived = dict(self.derived or {})
         if "defined" in derived and (signs < 0).any():
@@ -77,30 +95,40 @@ class Uncertainty(NamedTuple):
             derived[name] = derived[name][..., order[:, None], order]
         if "dif" in derived:
             derived["dif"] = of_factors(self.errors | {"dif": derived["dif"]}, order)["dif"]
-        moved, correlations = of_factors({n: old[n] + 1 for n in old}, order, signs), None
+        correlations = None
         if self.correlations is not None:
-            signed = to_vector(moved, new).astype(np.intp)
-            places, turned = np.abs(signed) - 1, np.sign(signed).astype(np.float32)
-            correlations = self.correlations[np.ix_(places, places)] * np.outer(turned, turned)
+            # The old numbers, counted from one so that they can carry a sign, move as values do.
+            moved = of_factors({name: old[name] + 1 for name in old}, order, signs)
+            signed_numbers = to_vector(moved, new).astype(np.intp)
+            old_numbers = np.abs(signed_numbers) - 1
+            flips = np.sign(signed_numbers).astype(np.float32)
+            correlations = self.correlations[np.ix_(old_numbers, old_numbers)]
+            correlations = correlations * np.outer(flips, flips)
         errors = of_factors(self.errors, order)
         return self._replace(errors=errors, correlations=correlations, derived=derived)
-
-    @classmethod
-    def unknown(cls, parameters: Parameters) -> "Uncertainty":
-        """NaN for all."""
-        return cls({name: np.full(v.shape, np.nan) for name, v in parameters.blocks.items()})
 
 
 class _Inverse(NamedTuple):
     """A generalised inverse of an information matrix."""
 
     matrix: Floats  # (P, P), or only its diagonal
-    is_open: NDArray[np.bool_]  # (P,): the parameters that lean on a direction without information
+    is_unidentified: NDArray[np.bool_]  # (P,)
 
     def with_nan(self) -> Floats:
-        """The matrix, in which the open parameters' rows and columns are now NaN."""
-        self.matrix[self.is_open] = self.matrix[:, self.is_open] = np.nan
+        """Set the unidentified parameters' rows and columns to NaN in place; return the matrix."""
+        self.matrix[self.is_unidentified] = np.nan
+        self.matrix[:, self.is_unidentified] = np.nan
         return self.matrix
+
+
+class _InvertedInformation(NamedTuple):
+    """The information in a subsample or in everyone, with its inverse."""
+
+    inverse: _Inverse  # the estimates' covariance, or item by item their variances
+    information: Floats
+    estimator: Estimator
+    # (P,): the diagonal of the items' complete-data information; empty if everyone was taken.
+    curvatures: Floats
 
 
 def uncertainty(
@@ -110,247 +138,381 @@ def uncertainty(
     control: Control,
     states: States | None = None,
 ) -> Uncertainty:
-    """From the observed information, and any survey's design. `sample` ignores attention."""
-    numbering, n_groups = numbering_of(table, parameters), parameters.n_groups
-    if (
-        _needs_one_matrix(sample, parameters, table)
-        and count_parameters(numbering) > MOST_PARAMETERS_WITH_GROUPS
-    ):
+    """The standard errors and correlations of the estimates, allowing for any survey's design.
+
+    They come from the observed information. The weights of `sample` must not yet include the
+    probabilities of being attentive. Any `states` are a start for the respondents' posteriors.
+    """
+    numbering = numbering_of(table, parameters)
+    n_parameters = count_parameters(numbering)
+    needs_one_matrix = _needs_one_matrix(sample, parameters, table)
+    if needs_one_matrix and n_parameters > MOST_PARAMETERS_WITH_GROUPS:
         raise InputError(
             "With groups, covariates, a model's constraints or a survey's design, standard errors "
             f"are limited to {MOST_PARAMETERS_WITH_GROUPS:,} parameters, and this model has "
-            f"{count_parameters(numbering):,}. Fit fewer items or groups."
+            f"{n_parameters:,}. Fit fewer items or groups."
         )
-    if not count_parameters(numbering):
-        nothing = np.zeros((0, 0))
-        found = Uncertainty.of(np.zeros(0), numbering, nothing.astype(np.float32))
-        return found._replace(derived=derived_errors(parameters, table, numbering, nothing))
-    is_small = count_parameters(numbering) <= control.joint_information_up_to
-    widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
-    ample = control.ample_answers * widest**control.information_power
-    # A sandwich doubles a subsample's error, so a survey gets a larger one if that costs little.
-    ample = max(ample, bool(sample.survey) * control.survey_work / count_parameters(numbering) ** 2)
-    of_terms = control.information_term_answers * bool(parameters.observed)
-    rows = draw_weighted(
-        sample, ample, control.information_category_answers, ample * (n_groups > 1), of_terms
-    )
-    together = is_small or _needs_one_matrix(sample, parameters, table)
+    if not n_parameters:
+        no_covariance = np.zeros((0, 0))
+        result = Uncertainty.of(np.zeros(0), numbering, no_covariance.astype(np.float32))
+        return result._replace(derived=derived_errors(parameters, table, numbering, no_covariance))
+
+    is_small = n_parameters <= control.joint_information_up_to
+    in_one_matrix = is_small or needs_one_matrix
+    rows = _information_subsample(sample, parameters, n_parameters, control)
     moves = CovariateMoves(parameters) if parameters.factors.n_covariates else None
     directions = None if moves is None else moves.directions
     chain = Chain(parameters, table, numbering, covariate_moves=directions)
-    is_part = rows.weights is not None
-    model = parameters, table, chain, together, is_part, control
-    jobs: list[Callable[[], Any]] = [partial(sample.on_rows, rows, _of_subsample, *model)]
-    if is_part:
-        # Most of a subsample's error is in each parameter's own curvature, which is quickly had
-        # from all respondents. That pass keeps the other threads busy while the matrix is inverted.
-        jobs.append(partial(_own_curvatures, sample, parameters, numbering, states))
-    drawn, *of_all = sample.workers.parallel_map(lambda job: job(), jobs)
-    (covariance, is_open), n = drawn.inverse, chain.n_parameters
-    route = Route(drawn.estimator, is_part, sample.survey is not None)
-    ratios, design_effects = np.ones(n), np.nan
-    for whole in of_all:
-        np.divide(drawn.curvatures, whole, out=ratios, where=whole > 0)
-    if not together:
-        return Uncertainty.of(np.sqrt(covariance * ratios), numbering, None)._replace(route=route)
+    inverted, variance_ratios = _invert_on_rows(
+        sample, rows, parameters, table, chain, in_one_matrix, control, states
+    )
+    route = Route(inverted.estimator, rows.weights is not None, sample.survey is not None)
+    if not in_one_matrix:
+        errors = np.sqrt(inverted.inverse.matrix * variance_ratios)
+        return Uncertainty.of(errors, numbering, None)._replace(route=route)
 
-    of_moments = None
-    if moves is not None:
-        of_moments = -moves.deviations(sample, control) @ (drawn.information[n:, :n] @ covariance)
-    scales = np.outer(*2 * [np.sqrt(ratios)])
-    covariance *= scales
-    if sample.survey is not None:
-        of_scores = unit_deviations(sample, parameters, chain, control)[:, :n]
-        observed = drawn.information[:n, :n] / scales
-        covariance, design_effects = sandwich(covariance, observed, of_scores, of_moments)
-    elif of_moments is not None:
-        covariance += of_moments.T @ of_moments
-    covariance = _Inverse(covariance, is_open | ~(covariance.diagonal() > 0)).with_nan()
+    covariance, design_effects = _whole_covariance(
+        sample, parameters, chain, moves, inverted, variance_ratios, control
+    )
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
-    found = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
+    result = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
     derived = derived_errors(parameters, table, numbering, covariance)
-    return found._replace(design_effects=design_effects, derived=derived, route=route)
+    return result._replace(design_effects=design_effects, derived=derived, route=route)
 
 
 def _needs_one_matrix(sample: Sample, parameters: Parameters, table: ParameterTable) -> bool:
-    has_more = parameters.observed or table.is_structured or sample.survey
-    return bool(parameters.n_groups > 1 or has_more)
+    """Whether groups, covariates, outcomes, constraints or a survey rule out going item by item."""
+    return bool(
+        parameters.n_groups > 1 or parameters.observed or table.is_structured or sample.survey
+    )
 
 
-class _OfSubsample(NamedTuple):
-    inverse: _Inverse  # the estimates' covariance, or their variances
-    information: Floats
-    estimator: Estimator
-    curvatures: Floats  # see `_own_curvatures`; empty if the subsample is everyone
+def _information_subsample(
+    sample: Sample, parameters: Parameters, n_parameters: int, control: Control
+) -> Subsample:
+    """Draw the weighted respondents from whom the information is estimated; it may be everyone.
+
+    Each item gets `ample_answers`, and more where some item's η has a wide posterior. Each
+    category, each of several groups and each term of the covariates also gets enough.
+    """
+    widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
+    answers = control.ample_answers * widest**control.information_power
+    if sample.survey:
+        # A sandwich doubles a subsample's error, so it gets a larger one if that costs little.
+        answers = max(answers, control.survey_work / n_parameters**2)
+    category_answers = control.information_category_answers
+    group_answers = answers if parameters.n_groups > 1 else 0
+    term_answers = control.information_term_answers if parameters.observed else 0
+    return draw_weighted(sample, answers, category_answers, group_answers, term_answers)
 
 
-def _of_subsample(
-    drawn: LocalSample,
+def _invert_on_rows(
+    sample: Sample,
+    rows: Subsample,
     parameters: Parameters,
     table: ParameterTable,
     chain: Chain,
-    together: bool,
-    is_part: bool,
+    in_one_matrix: bool,
     control: Control,
-) -> _OfSubsample:
-    numbering, n, sizes = chain.numbering, chain.n_parameters, drawn.sizes_by_group
-    found, of_shares = information(drawn, parameters, chain, together, control)
-    estimator: Estimator = "observed" if together else "item_by_item"
-    if together:
-        inverse = _with_prior(found[:n, :n].copy(), parameters, table, numbering, sizes)
-        if parameters.has_facets and inverse.is_open.any():
+    states: States | None,
+) -> tuple[_InvertedInformation, Floats]:
+    """Invert the information of the `rows`, and give the ratios (P,) that correct its variances.
+
+    Most of a subsample's error is in each parameter's curvature, which is quickly had from all
+    respondents. A ratio is the subsample's curvature over everyone's. It is one for a parameter
+    that is no item's, and for all if the rows are everyone.
+    """
+    is_subsample = rows.weights is not None
+    arguments = (parameters, table, chain, in_one_matrix, is_subsample, control)
+    jobs: list[Callable[[], Any]] = [partial(sample.on_rows, rows, _invert_information, *arguments)]
+    if is_subsample:
+        # This pass keeps the other threads busy while the matrix is inverted.
+        jobs.append(partial(_item_curvatures, sample, parameters, chain.numbering, states))
+    results = sample.workers.parallel_map(lambda job: job(), jobs)
+    inverted = results[0]
+    variance_ratios = np.ones(chain.n_parameters)
+    if is_subsample:
+        full_curvatures = results[1]
+        is_positive = full_curvatures > 0
+        np.divide(inverted.curvatures, full_curvatures, out=variance_ratios, where=is_positive)
+    return inverted, variance_ratios
+
+
+def _whole_covariance(
+    sample: Sample,
+    parameters: Parameters,
+    chain: Chain,
+    moves: CovariateMoves | None,
+    inverted: _InvertedInformation,
+    variance_ratios: Floats,
+    control: Control,
+) -> tuple[Floats, float]:
+    """The estimates' covariance (P, P), and the sum of the design effects, NaN without a survey.
+
+    The inverse information is rescaled in place by the `variance_ratios`. The sampling error of any
+    covariates' moments is added, and a survey makes it a sandwich. Unidentified parameters, and any
+    whose variance is not positive, get NaN.
+    """
+    covariance, is_unidentified = inverted.inverse
+    n = chain.n_parameters
+    moment_deviations = None
+    if moves is not None:
+        # The information's further rows are the covariates' moments. The estimates' derivatives in
+        # those are minus these rows times the inverse information.
+        minus_derivatives = inverted.information[n:, :n] @ covariance
+        moment_deviations = -moves.deviations(sample, control) @ minus_derivatives
+    error_ratios = np.sqrt(variance_ratios)
+    scales = np.outer(error_ratios, error_ratios)
+    covariance *= scales
+    design_effects = np.nan
+    if sample.survey is not None:
+        gradient_deviations = unit_deviations(sample, parameters, chain, control)[:, :n]
+        observed = inverted.information[:n, :n] / scales
+        covariance, design_effects = sandwich(
+            covariance, observed, gradient_deviations, moment_deviations
+        )
+    elif moment_deviations is not None:
+        covariance += moment_deviations.T @ moment_deviations
+    is_unidentified = is_unidentified | ~(covariance.diagonal() > 0)
+    return _Inverse(covariance, is_unidentified).with_nan(), design_effects
+
+
+def _invert_information(
+    sample: LocalSample,
+    parameters: Parameters,
+    table: ParameterTable,
+    chain: Chain,
+    in_one_matrix: bool,
+    is_subsample: bool,
+    control: Control,
+) -> _InvertedInformation:
+    """Compute a sample's observed information, and invert it in one matrix or item by item.
+
+    If a model with facets seems to have unidentified parameters, the outer products of the
+    respondents' gradients take the place of the information.
+    """
+    numbering, n = chain.numbering, chain.n_parameters
+    sizes = sample.sizes_by_group
+    observed, share_information = information(sample, parameters, chain, in_one_matrix, control)
+    estimator: Estimator
+    if in_one_matrix:
+        estimator = "observed"
+        inverse = _invert_with_prior(observed[:n, :n].copy(), parameters, table, numbering, sizes)
+        if parameters.has_facets and inverse.is_unidentified.any():
             # Where few answered two items of a set, so little is known of its slopes that the
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
-            found, estimator = (
-                gradient_products(drawn, parameters, chain, control),
-                "gradient_products",
+            estimator = "gradient_products"
+            observed = gradient_products(sample, parameters, chain, control)
+            inverse = _invert_with_prior(
+                observed[:n, :n].copy(), parameters, table, numbering, sizes
             )
-            inverse = _with_prior(found[:n, :n].copy(), parameters, table, numbering, sizes)
     else:
-        variances = _item_by_item(found, drawn, parameters, numbering)
-        variances[numbering["shares"][numbering["shares"] >= 0]] = _inverse(of_shares).diagonal()
+        estimator = "item_by_item"
+        variances = _variances_item_by_item(observed, sample, parameters, numbering)
+        share_numbers = numbering["shares"][numbering["shares"] >= 0]
+        variances[share_numbers] = _inverse(share_information).diagonal()
         inverse = _Inverse(variances, np.isnan(variances))
-    curvatures = _own_curvatures(drawn, parameters, numbering) if is_part else np.zeros(0)
-    return _OfSubsample(inverse, found, estimator, curvatures)
+    curvatures = _item_curvatures(sample, parameters, numbering) if is_subsample else np.zeros(0)
+    return _InvertedInformation(inverse, observed, estimator, curvatures)
 
 
-def _with_prior(
+def _invert_with_prior(
     observed: Floats,
     parameters: Parameters,
     table: ParameterTable,
     numbering: Blocks,
-    sizes: Floats,
+    group_sizes: Floats,
 ) -> _Inverse:
-    """The covariance of estimates whose correlations have a prior at the rotation's values.
+    """The covariance of estimates whose correlations may have a prior at the rotation's values.
 
-    With P the prior's precision and H = information + P, a prior from other data would leave H⁻¹.
-    This one's centre comes from the same answers and errs with them. That adds H⁻¹ (P + P V P) H⁻¹,
-    where the centre's own covariance V is taken to be that of the estimated correlations.
+    Without that prior it is the inverse of the `observed` information, which may be overwritten.
+    With Q the prior's precision and H = information + Q, a prior from other data would leave H⁻¹.
+    This one's centre comes from the same answers and errs with them. That adds H⁻¹ (Q + Q V Q) H⁻¹,
+    where the centre's covariance V is taken to be that of the estimated correlations.
+
+    The prior holds as much as `prior_weight` × N directly observed θ would.
     """
-    numbers, units = numbering["covariances"], to_vector(usual_sizes(parameters), numbering)
-    k, m = np.nonzero(np.tril(numbers[0] >= 0))
+    usual = to_vector(usual_sizes(parameters), numbering)
+    k, m = np.nonzero(np.tril(numbering["covariances"][0] >= 0))
     if not table.prior_weight or not len(k):
-        return _generalised_inverse(observed, units)
-    # How the groups' average correlations move with the parameters; the last column is unused.
-    jacobian, pairs = np.zeros((len(k), len(observed) + 1)), np.arange(len(k))
-    for own, covariance, share in zip(
-        numbers, parameters.covariances, sizes / sizes.sum(), strict=False
+        return _generalised_inverse(observed, usual)
+    jacobian = _correlation_jacobian(parameters, numbering, group_sizes, (k, m), len(observed))
+    used = np.flatnonzero(jacobian.any(axis=0))
+    jacobian = jacobian[:, used]
+    correlations = parameters.correlations
+    in_one_observation = _covariance_of_correlations(
+        correlations, correlations, (k[:, None], m[:, None]), (k, m)
+    )
+    prior_size = table.prior_weight * group_sizes.sum()
+    precision = prior_size * jacobian.T @ np.linalg.solve(in_one_observation, jacobian)
+    observed[np.ix_(used, used)] += precision
+    covariance, is_unidentified = _generalised_inverse(observed, usual)
+    columns = covariance[:, used]
+    added = columns @ (precision + precision @ columns[used] @ precision) @ columns.T
+    return _Inverse(covariance + added, is_unidentified)
+
+
+def _correlation_jacobian(
+    parameters: Parameters,
+    numbering: Blocks,
+    group_sizes: Floats,
+    pairs: _FactorPairs,
+    n_parameters: int,
+) -> Floats:
+    """How the correlations of these `pairs` of factors move with the parameters; (pairs, P).
+
+    The correlations are averaged over the groups, in proportion to their sizes.
+    """
+    k, m = pairs
+    rows = np.arange(len(k))
+    jacobian = np.zeros((len(k), n_parameters + 1))  # the last column takes the number −1
+    group_shares = group_sizes / group_sizes.sum()
+    for numbers, covariance, share in zip(
+        numbering["covariances"], parameters.covariances, group_shares, strict=False
     ):
         variances = covariance.diagonal()
-        slopes = share / np.sqrt(variances[k] * variances[m])
-        jacobian[pairs, own[k, m]] = slopes
-        for f in (k, m):
-            jacobian[pairs, own[f, f]] = -slopes * covariance[k, m] / variances[f] / 2
-    used = np.flatnonzero(jacobian[:, :-1].any(axis=0))
-    jacobian, correlations = jacobian[:, used], parameters.correlations
-    of_one = _of_correlations(correlations, correlations, k[:, None], m[:, None], k, m)
-    precision = table.prior_weight * sizes.sum() * jacobian.T @ np.linalg.solve(of_one, jacobian)
-    observed[np.ix_(used, used)] += precision
-    covariance, is_open = _generalised_inverse(observed, units)
-    through = covariance[:, used]
-    added = through @ (precision + precision @ through[used] @ precision) @ through.T
-    return _Inverse(covariance + added, is_open)
+        in_covariance = share / np.sqrt(variances[k] * variances[m])
+        jacobian[rows, numbers[k, m]] = in_covariance
+        for factor in (k, m):
+            in_variance = -in_covariance * covariance[k, m] / variances[factor] / 2
+            jacobian[rows, numbers[factor, factor]] = in_variance
+    return jacobian[:, :-1]
 
 
-def _of_correlations(correlations: Floats, moments: Floats, *factors: NDArray[np.intp]) -> Floats:
-    """N times the covariance of the estimates of the correlations (k, m) and (p, q).
+def _covariance_of_correlations(
+    correlations: Floats, moments: Floats, first: _FactorPairs, second: _FactorPairs
+) -> Floats:
+    """N times the covariance of the estimated correlations of the `first` and the `second` pairs.
 
-    The factors are seen with normal errors, with which their covariance is `moments`.
+    The factors have these `correlations`, and are seen with normal errors, with which their
+    covariance is S, the `moments`. N times the covariance of the sample moments (k, m) and (p, r)
+    is then SₖₚSₘᵣ + SₖᵣSₘₚ, and the delta method does the rest. The index arrays are broadcast.
     """
 
-    def parts(k: NDArray, m: NDArray) -> list[tuple[Floats | float, NDArray, NDArray]]:
-        """A correlation's change, in those of a covariance and two variances."""
+    def linear_terms(k: NDArray, m: NDArray) -> list[tuple[Floats | float, NDArray, NDArray]]:
+        """A correlation's derivative in its covariance and two variances, with their indices."""
         return [(1, k, m), (-correlations[k, m] / 2, k, k), (-correlations[k, m] / 2, m, m)]
 
     return np.sum(
         [
-            a * b * (moments[k, p] * moments[m, q] + moments[k, q] * moments[m, p])
-            for a, k, m in parts(*factors[:2])
-            for b, p, q in parts(*factors[2:])
+            left * right * (moments[k, p] * moments[m, r] + moments[k, r] * moments[m, p])
+            for left, k, m in linear_terms(*first)
+            for right, p, r in linear_terms(*second)
         ],
         axis=0,
     )
 
 
-def _item_by_item(
+def _variances_item_by_item(
     by_item: Floats, sample: Sample, parameters: Parameters, numbering: Blocks
 ) -> Floats:
-    """The variances of a test that is too long for one matrix.
+    """The estimates' variances (P,) in a test that is too long for one matrix.
 
-    With the other items held fixed, so are the factors' origin and unit. In such a test those, and
-    the correlations, are as uncertain as the moments of θ seen with a typical respondent's error.
+    `by_item` (J, D, D) is each item's information, with its estimated parameters first. Its inverse
+    holds the other items fixed, and with them the factors' origin and unit, so the variance that
+    those cause is added. In such a test they, and the correlations, are as uncertain as the moments
+    of θ seen with a typical respondent's error. Parameters of any other kind are left at NaN.
     """
-    prior, posterior = parameters.covariance, typical_posterior(sample, parameters)
-    used = np.outer(*2 * [parameters.in_use])
-    moments = prior @ np.linalg.pinv((prior - posterior) * used) @ prior
-    of_origin = ((parameters.loadings @ moments) * parameters.loadings).sum(axis=1, keepdims=True)
-    of_unit = (parameters.loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
-    of_frame = np.hstack([of_unit, of_origin * parameters.kinds.eta_multiples**2]) / sample.size
-    variances, all_numbers = (
-        np.full(count_parameters(numbering) + 1, np.nan),
-        item_numbers(numbering),
-    )
+    prior = parameters.covariance
+    posterior = typical_posterior(sample, parameters)
+    loadings = parameters.loadings
+    both_in_use = np.outer(parameters.in_use, parameters.in_use)
+    # Σ (Σ − V)⁻¹ Σ is the covariance of θ plus the error of its unshrunken estimate.
+    moments = prior @ np.linalg.pinv((prior - posterior) * both_in_use) @ prior
+    # N times the variance that the origin gives to each item's η, and the unit to each slope.
+    from_origin = ((loadings @ moments) * loadings).sum(axis=1, keepdims=True)
+    from_unit = (loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
+    intercepts_from_origin = from_origin * parameters.kinds.eta_multiples**2
+    from_metric = np.hstack([from_unit, intercepts_from_origin]) / sample.size
+
+    variances = np.full(count_parameters(numbering) + 1, np.nan)  # the last takes the number −1
+    all_numbers = item_numbers(numbering)
     n_sharing = np.bincount(all_numbers[all_numbers >= 0])
-    for numbers, own, added in zip(all_numbers, by_item, of_frame, strict=True):
-        numbers, added = numbers[numbers >= 0], added[numbers >= 0]
+    for numbers, item_information, added in zip(all_numbers, by_item, from_metric, strict=True):
+        is_estimated = numbers >= 0
+        estimated = numbers[is_estimated]
+        within_item = _inverse(item_information[: len(estimated), : len(estimated)]).diagonal()
         # A tied slope is nothing but its factor's unit.
-        alone = _inverse(own[: len(numbers), : len(numbers)]).diagonal() * (n_sharing[numbers] == 1)
-        variances[numbers] = alone + added
+        is_untied = n_sharing[estimated] == 1
+        variances[estimated] = within_item * is_untied + added[is_estimated]
     k, m = np.ogrid[: len(prior), : len(prior)]
-    variances[numbering["covariances"][0]] = (
-        _of_correlations(prior, moments, k, m, k, m) / sample.size
-    )
+    correlation_variances = _covariance_of_correlations(prior, moments, (k, m), (k, m))
+    variances[numbering["covariances"][0]] = correlation_variances / sample.size
     return variances[:-1]
 
 
-def _own_curvatures(
+def _item_curvatures(
     sample: Sample, parameters: Parameters, numbering: Blocks, states: States | None = None
 ) -> Floats:
-    """The diagonal of the items' complete-data information, by the parameters' numbers."""
-    models = item_models(
-        sample.counts, parameters, sample.add_up(_gaussian_sums, states, parameters)
+    """The diagonal of the items' complete-data information under the Gaussian posteriors; (P,).
+
+    Tied parameters get the sum over their items, and those that are no item's get zero.
+    """
+    sums = sample.add_up(_block_gaussian_sums, states, parameters)
+    models = item_models(sample.counts, parameters, sums)
+    curvatures = models.diagonal(axis1=1, axis2=2)[:, :-1]
+    numbers = item_numbers(numbering)
+    is_estimated = numbers >= 0
+    totals = np.bincount(
+        numbers[is_estimated], curvatures[is_estimated], count_parameters(numbering)
     )
-    curvatures, numbers = models.diagonal(axis1=1, axis2=2)[:, :-1], item_numbers(numbering)
-    return (
-        np.bincount(numbers[numbers >= 0], curvatures[numbers >= 0], count_parameters(numbering))
-        + 0.0
-    )
+    return totals.astype(np.float64)  # with nothing to add up, `bincount` gives integers
 
 
-def _gaussian_sums(
+def _block_gaussian_sums(
     block: RespondentBlock, state: Floats | None, parameters: Parameters
 ) -> tuple[None, EStepSums]:
+    """A pass that gives a block's E-step sums under its Gaussian posteriors, on four nodes of η."""
     return None, Posterior.settled(block, state, parameters).gaussian_sums(4)
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """NaN for the parameters that lean on a direction without information."""
+    """Invert an information matrix, with NaN in the rows and columns of unidentified parameters."""
     return _generalised_inverse(matrix).with_nan()
 
 
-def _generalised_inverse(matrix: Floats, units: Floats | float = 1.0) -> _Inverse:
-    """By Cholesky where that is safe, and otherwise within the directions that have information.
+def _generalised_inverse(matrix: Floats, usual: Floats | float = 1.0) -> _Inverse:
+    """Invert an information matrix within the directions that have information.
 
-    `units` are the parameters' usual sizes, against which an information counts as none.
+    It is scaled to a unit diagonal, and inverted by Cholesky where that is safe. Otherwise the
+    eigenvalues up to 1e-6 are dropped, and a parameter is unidentified if its squared weights in
+    their eigenvectors add up to over 1e-4. `usual` has the parameters' usual sizes, against which
+    an information counts as none.
+    """
+    if not len(matrix):
+        return _Inverse(matrix, np.zeros(0, bool))
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12 / usual**2))
+    scales = np.outer(scale, scale)
+    scaled = matrix * scales
+    inverse = _cholesky_inverse(scaled)
+    if inverse is not None:
+        return _Inverse(inverse * scales, np.zeros(len(inverse), bool))
+    values, vectors = np.linalg.eigh(scaled)
+    is_informed = values > 1e-6
+    root = vectors[:, is_informed] / np.sqrt(values[is_informed])
+    is_unidentified = (vectors[:, ~is_informed] ** 2).sum(axis=1) > 1e-4
+    return _Inverse(root @ root.T * scales, is_unidentified)
+
+
+def _cholesky_inverse(scaled: Floats) -> Floats | None:
+    """The inverse of a matrix with a unit diagonal, or None unless it is safely positive definite.
+
+    It is safe if the inverse's diagonal stays under 1e4. A large matrix is first tried in single
+    precision, with a limit of 100.
     """
     from scipy.linalg import lapack
 
-    if not len(matrix):
-        return _Inverse(matrix, np.zeros(0, bool))
-    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12 / units**2))
-    scales = np.outer(scale, scale)
-    scaled = matrix * scales
-    # Single precision halves the time, and adds no more error than its sums have brought already.
-    single, double = (lapack.spotrf, lapack.spotri, 100), (lapack.dpotrf, lapack.dpotri, 1e4)
-    for factor, invert, most in [single, double] if len(matrix) >= _SINGLE_FROM else [double]:
-        root, failed = factor(scaled.T, lower=False)
-        if not failed:
-            lower = invert(root, lower=False, overwrite_c=True)[0].T
-            if lower.diagonal().max() < most:
-                both = lower + lower.T
-                np.fill_diagonal(both, lower.diagonal())
-                return _Inverse(both * scales, np.zeros(len(both), bool))
-    values, vectors = np.linalg.eigh(scaled)
-    informed = values > 1e-6
-    root = vectors[:, informed] / np.sqrt(values[informed])
-    return _Inverse(root @ root.T * scales, (vectors[:, ~informed] ** 2).sum(axis=1) > 1e-4)
+    attempts = [(lapack.dpotrf, lapack.dpotri, 1e4)]
+    if len(scaled) >= _SINGLE_PRECISION_FROM:
+        # Single precision halves the time, and adds no more error than the sums have brought.
+        attempts.insert(0, (lapack.spotrf, lapack.spotri, 100))
+    for factorize, invert, largest_diagonal in attempts:
+        root, failed = factorize(scaled.T, lower=False)
+        if failed:
+            continue
+        lower = invert(root, lower=False, overwrite_c=True)[0].T
+        if lower.diagonal().max() < largest_diagonal:
+            inverse = lower + lower.T
+            np.fill_diagonal(inverse, lower.diagonal())
+            return inverse
+    return None
