@@ -18,6 +18,7 @@ from pybjme._engine.passes import POINT, EStepSums, block_log_likelihoods, block
 from pybjme._integration.facets import FacetNodes, ItemSubset, facet_nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
+from pybjme._kernels.marginal import jackknife
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,8 @@ class Nodes:
         table, _ = parameters.tabulate(POINT, dtype)
         shares = self.shares()
         if minus_gaussian:
-            halves = shares.reshape(len(shares), 2, -1, shares.shape[2])
-            shares = (halves * (2 - 0.5 / halves.sum(axis=2, keepdims=True))).reshape(shares.shape)
+            shares = np.ascontiguousarray(shares)
+            jackknife(shares)
         true_weights = shares * block.weights
         if minus_gaussian:
             gaussian_weights = self.rule_weights.astype(dtype) * block.weights

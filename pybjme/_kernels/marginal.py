@@ -145,7 +145,7 @@ def _to_shares(values: Floats, rule_weights: Floats, halves: Floats, lane: int) 
 
 
 @helper
-def _jackknife(shares: Floats) -> None:
+def _jackknife(shares: Floats, lane: int) -> None:
     """Take the bias of order 1 / M out of the shares of M random nodes, for WIDTH respondents.
 
     The result is twice the shares, less the mean of those that each half of the nodes would give
@@ -155,10 +155,21 @@ def _jackknife(shares: Floats) -> None:
     for first_node in (0, middle):
         mass = broadcast(1e-30, shares)
         for node in range(first_node, first_node + middle):
-            mass += load(shares, node, 0)
+            mass += load(shares, node, lane)
         factor = 2 - 0.5 / mass
         for node in range(first_node, first_node + middle):
-            store(shares, node, 0, load(shares, node, 0) * factor)
+            store(shares, node, lane, load(shares, node, lane) * factor)
+
+
+@kernel
+def jackknife(shares: Floats) -> None:
+    """Jackknife the shares (tiles, M, width) of random nodes over their two halves, in place.
+
+    A share s in a half whose shares add up to m becomes s (2 − 1 / (2 m)).
+    """
+    for tile in range(len(shares)):
+        for lane in range(0, shares.shape[2], WIDTH):
+            _jackknife(shares[tile], lane)
 
 
 @helper
@@ -426,7 +437,7 @@ def integrate(
 
             # 4. Turn the shares into the weights of the sums.
             if subtracted[0] > 0:
-                _jackknife(shares)
+                _jackknife(shares, 0)
             for node in range(len(shares)):
                 share = load(shares, node, 0) - subtracted[node]
                 store(shares, node, 0, share * load(respondent_weights[tile], 0, lane))
