@@ -1,4 +1,7 @@
-"""Who answered what: the structure of an incomplete design."""
+"""Who answered what: the structure of an incomplete design.
+
+Notation: N respondents and J items. S (N, J) has a one for each answer that was given.
+"""
 
 from collections.abc import Iterator
 
@@ -12,42 +15,59 @@ from pybjme._start.factoring import eigenvalues
 
 
 class Design:
-    """The pattern of observed cells."""
+    """The pattern S of observed cells, and the order in which it ties the items together."""
 
     def __init__(self, answers: ObservedAnswers, control: Control) -> None:
-        codes, self._control = answers.codes, control
-        self._seen = sparse.csr_array(
+        codes = answers.codes
+        self._control = control
+        self._observed = sparse.csr_array(
             (np.ones(codes.nnz), codes.indices, codes.indptr), codes.shape
         )
-        self._by_item = np.maximum(self._seen.sum(axis=0), 1)
-        self._by_respondent = np.maximum(self._seen.sum(axis=1), 1)
+        self._answers_by_item = np.maximum(self._observed.sum(axis=0), 1)
+        self._answers_by_respondent = np.maximum(self._observed.sum(axis=1), 1)
 
     def core(self) -> NDArray[np.bool_]:
-        """Items that are often answered together: all, unless the design is a loose chain."""
-        root, n_items = np.sqrt(self._by_item)[:, None], len(self._by_item)
+        """Mark a set of items that are often answered together, shape (J,). Usually that is all.
+
+        The design is a loose chain if a random walk from item to respondent to item mixes slowly.
+        The core is then the half of the busiest item's partners that meet it most often. If the
+        design is of booklets, and some items never meet the busiest, it is that item's longest one.
+        """
+        observed = self._observed
+        n_items = len(self._answers_by_item)
+        roots = np.sqrt(self._answers_by_item)[:, None]
 
         def walk(columns: NDArray) -> NDArray:
-            return (
-                self._seen.T @ (self._seen @ (columns / root) / self._by_respondent[:, None]) / root
-            )
+            """Multiply by the random walk's transition matrix (J, J), in its symmetric form."""
+            by_respondent = observed @ (columns / roots) / self._answers_by_respondent[:, None]
+            return observed.T @ by_respondent / roots
 
-        busiest = np.arange(n_items) == self._by_item.argmax()
-        together = self._seen.T @ (self._seen @ busiest)
+        is_busiest = np.arange(n_items) == self._answers_by_item.argmax()
+        answered_busiest = observed @ is_busiest
+        n_with_busiest = observed.T @ answered_busiest
         if eigenvalues(walk, n_items, 2)[1] >= self._control.loose_design:
-            return together >= np.median(together[together > 0])
+            return n_with_busiest >= np.median(n_with_busiest[n_with_busiest > 0])
+
         # Booklets can be well mixed and still keep two sets of items apart. Correlations that are
         # taken as zero for all those pairs may reflect a factor in one of the sets.
-        rows = np.flatnonzero(self._seen @ busiest)
-        fullest = self._seen[[rows[self._by_respondent[rows].argmax()]]].toarray()[0] > 0
-        n_alike = np.count_nonzero(self._seen @ fullest == fullest.sum())
-        is_booklet = n_alike >= self._control.rough_answers and not together.all()
-        return fullest if is_booklet else np.ones(n_items, bool)
+        rows = np.flatnonzero(answered_busiest)
+        fullest_row = rows[self._answers_by_respondent[rows].argmax()]
+        booklet = observed[[fullest_row]].toarray()[0] > 0
+        n_with_booklet = np.count_nonzero(observed @ booklet == booklet.sum())
+        if n_with_booklet >= self._control.rough_answers and not n_with_busiest.all():
+            return booklet
+        return np.ones(n_items, bool)
 
     def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
-        """Growing sets of items, each adding those best tied by their respondents to the last."""
+        """Yield growing masks of items (J,), outward from those that are `placed`.
+
+        An item's tie is the mean, over its respondents, of the share of their answers that went to
+        placed items. Each wave adds the items with at least half of the strongest tie. The waves
+        end when all items are placed, or none of the others has any tie.
+        """
         while not placed.all():
-            shares = self._seen @ placed / self._by_respondent
-            ties = np.where(placed, 0, self._seen.T @ shares / self._by_item)
+            shares = self._observed @ placed / self._answers_by_respondent
+            ties = np.where(placed, 0, self._observed.T @ shares / self._answers_by_item)
             if not ties.any():
                 return
             placed = placed | (ties >= ties.max() / 2)

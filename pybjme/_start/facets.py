@@ -2,6 +2,12 @@
 
 Two steps take turns until the sets stand still: fit the traits without the pairs within sets, and
 divide the items into the sets that the residuals suggest.
+
+Notation: J items, K traits and F sets. `members` is a mask (J, F) of each set's items, and an item
+is in one set at most. `counts` (J, C) holds the answers in each category. A pair's *excess* is the
+correlation of what the traits leave of its two items. A set's *tightness* is the mean size of its
+items' correlations, and *twins* are items that correlate nearly perfectly. An item's *main* trait
+is that of its largest rotated loading.
 """
 
 from typing import NamedTuple
@@ -19,7 +25,7 @@ from pybjme._start.factoring import minres
 from pybjme._start.misfit import residual_precisions, unique_variances
 from pybjme._start.rotation import axes_toward
 
-_ROUNDS = 12
+_ROUNDS = 12  # the most turns of the two steps
 
 
 class FoundFacets(NamedTuple):
@@ -37,17 +43,24 @@ class ExcessCorrelations(NamedTuple):
 
     @classmethod
     def of(cls, pairs: PairCorrelations, counts: Floats, loadings: Floats) -> "ExcessCorrelations":
-        """Beyond orthogonal factors with these loadings. A pair without answers has none."""
-        common = np.minimum((loadings**2).sum(axis=1), 0.95)
+        """Compute (rᵢⱼ − lᵢ · lⱼ) / √((1 − hᵢ)(1 − hⱼ)) for orthogonal `loadings` l (J, K).
+
+        h are the communalities, up to 0.95. The diagonal is zero, and so is a pair without answers.
+        """
+        communalities = np.minimum((loadings**2).sum(axis=1), 0.95)
         residuals = np.nan_to_num(pairs.matrix - loadings @ loadings.T)
         np.fill_diagonal(residuals, 0)
-        units = np.sqrt(np.outer(1 - common, 1 - common))
-        errors = np.maximum(residual_precisions(pairs, counts, common), 1) ** -0.5
-        return cls(residuals / units, errors / units)
+        unique_scales = np.sqrt(np.outer(1 - communalities, 1 - communalities))
+        errors = np.maximum(residual_precisions(pairs, counts, communalities), 1) ** -0.5
+        return cls(residuals / unique_scales, errors / unique_scales)
 
 
 class FacetSearch:
-    """For the traits that have these loadings without facets, before and after oblimin; (J, K)."""
+    """The search for facets beside K traits.
+
+    `loadings` (J, K) are the traits' unrotated ones without any facets, and `rotated` are those
+    after oblimin.
+    """
 
     def __init__(
         self,
@@ -58,208 +71,287 @@ class FacetSearch:
         workers: Workers,
         control: Control,
     ) -> None:
-        self._pairs, self._counts, self._workers, self._control = pairs, counts, workers, control
-        self._plain = FoundFacets(np.zeros((len(counts), 0), bool), loadings)
+        self._pairs = pairs
+        self._counts = counts
+        self._rotated = rotated
+        self._workers = workers
+        self._control = control
+        self._without_facets = FoundFacets(np.zeros((len(counts), 0), bool), loadings)
         self._correlations = np.nan_to_num(pairs.matrix)
         # Without the sign, two facets of one trait would be taken for one with two poles.
         self._signs = np.sign(self._correlations)
-        self._rotated = rotated
-        self._mains = np.eye(rotated.shape[1], dtype=bool)[np.abs(rotated).argmax(axis=1)]
+        # A mask (J, K) of each item's main trait.
+        self._is_main = np.eye(rotated.shape[1], dtype=bool)[np.abs(rotated).argmax(axis=1)]
 
     def reliability_change(self) -> float:
-        """The most by which the sets that the residuals lead to change that of a trait's scores.
+        """Return the most by which allowing for facets would change a trait's reliability.
 
-        The scores are taken to be linear in the answers.
+        The sets come from a quick search of two rounds, or from the thorough one if that may have
+        misled. The traits' scores are taken to be linear in the answers. Without sets it is zero.
         """
-        found = self._alternated(self._plain, 2)
-        members, loadings = found = self.thorough() if self._may_mirror(found.members) else found
-        if not members.size:
+        fit = self._alternate(self._without_facets, n_rounds=2)
+        if self._may_be_remainder(fit.members):
+            fit = self.thorough()
+        if not fit.members.size:
             return 0.0
-        of_facets = facet_loadings(self._excess(found), members, loadings, self._control)
+        facets = facet_loadings(self._excess(fit), fit.members, fit.loadings, self._control)
+        before = self._reliabilities(self._without_facets.loadings, facets[:, :0])
+        after = self._reliabilities(fit.loadings, facets)
+        return float(np.abs(after - before).max())
 
-        def reliabilities(traits: Floats, facets: Floats) -> Floats:
-            both = np.hstack([traits, facets])
-            told = both.T / unique_variances(self._counts, (both**2).sum(axis=1)) @ both
-            errors = np.linalg.inv(np.eye(len(told)) + told)[: traits.shape[1], : traits.shape[1]]
-            axes = axes_toward(self._rotated, traits)[0]
-            return 1 - (axes.T @ errors @ axes).diagonal()
+    def _reliabilities(self, traits: Floats, facets: Floats) -> Floats:
+        """Return one less the posterior variance of each rotated trait, shape (K,).
 
-        plain = reliabilities(self._plain.loadings, of_facets[:, :0])
-        return float(np.abs(reliabilities(loadings, of_facets) - plain).max())
+        The model is linear, with the orthogonal loadings L = [`traits` (J, K), `facets` (J, F)] and
+        unique variances Ψ. Its posterior covariance is (I + LᵀΨ⁻¹L)⁻¹.
+        """
+        n_traits = traits.shape[1]
+        loadings = np.hstack([traits, facets])
+        unique = unique_variances(self._counts, (loadings**2).sum(axis=1))
+        information = loadings.T / unique @ loadings
+        posterior = np.linalg.inv(np.eye(len(information)) + information)[:n_traits, :n_traits]
+        axes = axes_toward(self._rotated, traits)[0]
+        return 1 - (axes.T @ posterior @ axes).diagonal()
 
     def thorough(self) -> FoundFacets:
-        """The sets, with the traits beside them.
+        """Run the full search, and return the sets with the traits that are fitted beside them.
 
-        One that has pulled a trait onto itself leaves no residual, so the first candidates come
+        A set that has drawn a trait onto itself leaves no residual, so the first candidates come
         from the partial correlations. If a trait has two parts either could be the facet, and the
         one whose items correlate more is preferred.
         """
-        found, control = self._plain, self._control
-        partial = self._pairs.partial(found.loadings, control.partial_ridge)
-        errors = ExcessCorrelations.of(self._pairs, self._counts, 0 * found.loadings).errors
-        first = self._sets(ExcessCorrelations(partial, errors))
-        is_pair = first.sum(axis=0) == 2
-        # A trait that is nothing but twins stays so unless it is begun anew. Only the last fit,
-        # though, knows how items that never met are related.
-        found = self._beside(first[:, is_pair], found, bool(np.isnan(self._pairs.matrix).any()))
-        for own in self._tightest_first(first[:, ~is_pair]):
-            more = self._beside(np.column_stack([found.members, own]), found)
-            found = more if self._is_needed(own, more, found) else found
-        found = self._alternated(found)
-        for own in self._tightest_first(found.members)[::-1]:
-            fewer = self._beside(found.members[:, ~found.members[own.argmax()]], found)
-            found = found if self._is_needed(own, found, fewer) else fewer
-        return found
+        fit = self._without_facets
+        partial = self._pairs.partial(fit.loadings, self._control.partial_ridge)
+        errors = ExcessCorrelations.of(self._pairs, self._counts, 0 * fit.loadings).errors
+        candidates = self._suggested_sets(ExcessCorrelations(partial, errors))
 
-    def _may_mirror(self, members: Members) -> bool:
-        """Whether a set may be only the remainder of a trait that a tighter set has taken over."""
-        traits = ((1 * members).T @ self._mains).argmax(axis=1)
-        rests = self._mains[:, traits] & ~members.any(axis=1, keepdims=True)
-        has_both = np.minimum(members.sum(axis=0), rests.sum(axis=0) + 1) > 2
-        own, rest = (self._tightness(sets[:, has_both]) for sets in (members, rests))
-        return bool((own < rest).any())
+        # 1. Take all candidates of two items. A trait that is nothing but twins stays so unless it
+        # is begun anew. Only the last fit, though, knows how items that never met are related.
+        is_pair = candidates.sum(axis=0) == 2
+        has_unknown_pairs = bool(np.isnan(self._pairs.matrix).any())
+        fit = self._refit_traits(candidates[:, is_pair], fit, warm_start=has_unknown_pairs)
 
-    def _excess(self, found: FoundFacets) -> ExcessCorrelations:
-        return ExcessCorrelations.of(self._pairs, self._counts, found.loadings)
+        # 2. Add the larger candidates that are needed, the tightest first.
+        for items in self._tightest_first(candidates[:, ~is_pair]):
+            with_set = self._refit_traits(np.column_stack([fit.members, items]), fit)
+            if self._is_needed(items, with_set, fit):
+                fit = with_set
 
-    def _beside(self, members: Members, last: FoundFacets, is_warm: bool = True) -> FoundFacets:
-        """The traits that are fitted without the pairs within these sets."""
+        # 3. Let the sets settle, and drop those that are then not needed, the loosest first.
+        fit = self._alternate(fit)
+        for items in self._tightest_first(fit.members)[::-1]:
+            is_this_set = fit.members[items.argmax()]  # the row of its first item
+            without_set = self._refit_traits(fit.members[:, ~is_this_set], fit)
+            if not self._is_needed(items, fit, without_set):
+                fit = without_set
+        return fit
+
+    def _may_be_remainder(self, members: Members) -> bool:
+        """Whether a set may be only the remainder of a trait that a tighter set has taken over.
+
+        That is so if a set of three or more items is less tight than the main items of its trait
+        that are in no set, of which there must be two or more.
+        """
+        traits = (members.astype(int).T @ self._is_main).argmax(axis=1)
+        outsiders = self._is_main[:, traits] & ~members.any(axis=1, keepdims=True)
+        is_comparable = (members.sum(axis=0) >= 3) & (outsiders.sum(axis=0) >= 2)
+        set_tightness = self._tightness(members[:, is_comparable])
+        outsider_tightness = self._tightness(outsiders[:, is_comparable])
+        return bool((set_tightness < outsider_tightness).any())
+
+    def _excess(self, fit: FoundFacets) -> ExcessCorrelations:
+        """Return the correlations of what a fit's traits leave of the items, with their errors."""
+        return ExcessCorrelations.of(self._pairs, self._counts, fit.loadings)
+
+    def _refit_traits(
+        self, members: Members, last: FoundFacets, warm_start: bool = True
+    ) -> FoundFacets:
+        """Fit the traits by minres without the pairs within these sets.
+
+        A `warm_start` begins at the `last` loadings. If the sets are unchanged, `last` itself is
+        returned.
+        """
         if np.array_equal(members, last.members):
             return last
-        rest, n_traits = self._pairs.without(members), last.loadings.shape[1]
-        return FoundFacets(
-            members, minres(rest, n_traits, self._workers, last.loadings if is_warm else None)
-        )
+        n_traits = last.loadings.shape[1]
+        start = last.loadings if warm_start else None
+        loadings = minres(self._pairs.without(members), n_traits, self._workers, start)
+        return FoundFacets(members, loadings)
 
-    def _alternated(self, found: FoundFacets, n_rounds: int = _ROUNDS) -> FoundFacets:
+    def _alternate(self, fit: FoundFacets, n_rounds: int = _ROUNDS) -> FoundFacets:
+        """Choose sets from the residuals and refit the traits, in turn, until the sets stay."""
         for _ in range(n_rounds):
-            members = self._sets(self._excess(found))
-            last, found = found, self._beside(members, found)
-            if found is last:
+            last = fit
+            fit = self._refit_traits(self._suggested_sets(self._excess(last)), last)
+            if fit is last:
                 break
-        return found
+        return fit
 
-    def _sets(self, excess: ExcessCorrelations) -> Members:
-        values, control, sizes = excess.values * self._signs, self._control, self._mains.sum(axis=0)
+    def _suggested_sets(self, excess: ExcessCorrelations) -> Members:
+        """Divide the items into sets whose pairs have a large and significant `excess`.
+
+        A pair gains its excess, signed as its correlation is, less a threshold. The sets with a
+        high sum of gains are cut in two where they are two facets, and are kept if chance cannot
+        explain them.
+        """
+        control = self._control
+        values = excess.values * self._signs
+        trait_sizes = self._is_main.sum(axis=0)
         gains = values - np.maximum(control.smallest_excess, control.facet_z * excess.errors)
         while True:
             members = partition(gains)
             # Twins apart, a set must leave two items of a trait, or the trait would be lost in it.
-            taken = (1 * members).T @ self._mains
-            too_large = ((taken > sizes - 2) & (taken >= control.fewest_main_items)).any(axis=1)
-            if not too_large.any():
+            n_taken = members.astype(int).T @ self._is_main  # (F, K)
+            takes_trait = (n_taken > trait_sizes - 2) & (n_taken >= control.fewest_main_items)
+            is_too_large = takes_trait.any(axis=1)
+            if not is_too_large.any():
                 break
-            gains = gains - control.smallest_excess / 4 * together(members[:, too_large])
-        members = _split(values, members, control.largest_facet_correlation)
-        z = _within(values / excess.errors, members) / np.sqrt(_n_pairs(members))
-        return members[:, _stand_out(z, members, control)]
+            # The threshold rises within those sets until they fall apart.
+            gains = gains - control.smallest_excess / 4 * in_same_set(members[:, is_too_large])
+        members = _split_sets(values, members, control.largest_facet_correlation)
+        z = _sums_within(values / excess.errors, members) / np.sqrt(_n_pairs(members))
+        return members[:, _is_significant(z, members, control)]
 
     def _tightest_first(self, members: Members) -> NDArray[np.bool_]:
-        """The sets by their items' mean correlation, shape (F, J)."""
+        """Return the sets as rows (F, J), in falling order of their items' mean correlation."""
         return members.T[np.argsort(-self._tightness(members), kind="stable")]
 
     def _tightness(self, members: Members) -> Floats:
-        return _within(np.abs(self._correlations), members) / _n_pairs(members)
+        """Return the mean absolute correlation of the pairs within each set, shape (F,)."""
+        return _sums_within(np.abs(self._correlations), members) / _n_pairs(members)
 
-    def _is_needed(self, own: NDArray[np.bool_], more: FoundFacets, fewer: FoundFacets) -> bool:
-        """Whether all pairs are fitted clearly better with this set than without, or it is twins.
+    def _is_needed(
+        self, items: NDArray[np.bool_], with_set: FoundFacets, without_set: FoundFacets
+    ) -> bool:
+        """Whether the set `items` (J,) is twins, or all pairs are fitted clearly better with it.
 
-        Its excess does not tell: once a set is left out, the traits can drift to where it has one.
+        It compares the two fits' χ² of the residuals outside their sets. The set's excess does not
+        tell: once its pairs are left out, the traits can drift to where it has one.
         """
-        if self._tightness(own[:, None])[0] > self._control.twin_correlation:
+        members = items[:, None]
+        if self._tightness(members)[0] > self._control.twin_correlation:
             return True
-        residuals = [self._correlations - own.loadings @ own.loadings.T for own in (fewer, more)]
-        # A trait that has been pulled onto twins makes their pairs look more precise than they are.
-        common = np.minimum(*((own.loadings**2).sum(axis=1) for own in (fewer, more)))
-        precisions = np.tril(residual_precisions(self._pairs, self._counts, common), -1)
-        without, with_it = (
-            np.sum(values**2 * precisions, where=~together(own.members))
-            for values, own in zip(residuals, (fewer, more), strict=True)
+        # A trait that has been drawn onto twins makes their pairs look more precise than they are.
+        communalities = np.minimum(
+            (without_set.loadings**2).sum(axis=1), (with_set.loadings**2).sum(axis=1)
         )
-        # Each pair that is left out takes its own sampling error along.
-        gain = without - with_it - (_n_pairs(own[:, None]) - 1)
-        return _stand_out(np.sqrt(gain.clip(0)), own[:, None], self._control)[0]
+        precisions = np.tril(residual_precisions(self._pairs, self._counts, communalities), -1)
+
+        def chi_square(fit: FoundFacets) -> np.floating:
+            """Sum the squared residuals times their precisions, over the pairs in no set."""
+            residuals = self._correlations - fit.loadings @ fit.loadings.T
+            return np.sum(residuals**2 * precisions, where=~in_same_set(fit.members))
+
+        # Each pair that is left out takes its sampling error along.
+        gain = chi_square(without_set) - chi_square(with_set) - (_n_pairs(members) - 1)
+        return _is_significant(np.sqrt(gain.clip(0)), members, self._control)[0]
 
 
-def together(members: Members) -> NDArray[np.bool_]:
-    """Whether two items are in one set, shape (J, J)."""
+def in_same_set(members: Members) -> NDArray[np.bool_]:
+    """Mark the pairs of items that are in one set, shape (J, J)."""
     return 1.0 * members @ members.T > 0
 
 
-def _within(values: Floats, members: Members) -> Floats:
-    """The sums of `values` (J, J) over the pairs in each set, shape (F,)."""
+def _sums_within(values: Floats, members: Members) -> Floats:
+    """Return the sums of symmetric `values` (J, J) over the pairs i > j in each set; (F,)."""
     return (np.tril(values, -1) @ members * members).sum(axis=0)
 
 
 def _n_pairs(members: Members) -> Floats:
-    return members.sum(axis=0) * (members.sum(axis=0) - 1) / 2
+    """Return the number of pairs of items within each set, shape (F,)."""
+    sizes = members.sum(axis=0)
+    return sizes * (sizes - 1) / 2
 
 
 def partition(gains: Floats) -> Members:
-    """Sets with a high sum of the `gains` (J, J) within them, in the order of their first items.
+    """Return sets of two or more items with a high sum of the `gains` (J, J) within them.
 
-    The best of all merges of two sets and moves of one item is made, for as long as one gains.
+    Each item begins alone. The best of all merges of two sets and moves of one item is then made,
+    for as long as one gains. The sets are in the order of their first items.
     """
-    n_items, gains = len(gains), gains * (1 - np.eye(len(gains)))
-    items = np.flatnonzero((gains > 0).any(axis=1))
-    gains, rows = gains[np.ix_(items, items)], np.arange(len(items))
-    labels, to_sets, between = rows.copy(), gains.copy(), gains.copy()
+    n_items = len(gains)
+    gains = gains * (1 - np.eye(n_items))
+    items = np.flatnonzero((gains > 0).any(axis=1))  # no other item can gain from any set
+    gains = gains[np.ix_(items, items)]
+    rows = np.arange(len(items))
+    set_of_item = rows.copy()
+    item_to_set = gains.copy()  # each item's summed gains with the items of each set
+    set_to_set = gains.copy()  # what merging two sets would gain
     while len(items):
-        np.fill_diagonal(between, 0)
-        moves = to_sets - to_sets[rows, labels][:, None]
-        if max(between.max(), moves.max()) < 1e-9:
+        np.fill_diagonal(set_to_set, 0)
+        move_gains = item_to_set - item_to_set[rows, set_of_item][:, None]
+        if max(set_to_set.max(), move_gains.max()) < 1e-9:
             break
-        if between.max() >= moves.max():
-            old, new = np.unravel_index(between.argmax(), between.shape)
-            labels[labels == old] = new
+        if set_to_set.max() >= move_gains.max():
+            source, target = np.unravel_index(set_to_set.argmax(), set_to_set.shape)
+            set_of_item[set_of_item == source] = target
         else:
-            item, new = np.unravel_index(moves.argmax(), moves.shape)
-            old, labels[item] = labels[item], new
-        for own in (old, new):
-            to_sets[:, own] = gains[:, labels == own].sum(axis=1)
-            between[own] = between[:, own] = np.bincount(labels, to_sets[:, own], len(items))
-    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+            item, target = np.unravel_index(move_gains.argmax(), move_gains.shape)
+            source = set_of_item[item]
+            set_of_item[item] = target
+        for changed in (source, target):
+            item_to_set[:, changed] = gains[:, set_of_item == changed].sum(axis=1)
+            with_each_set = np.bincount(set_of_item, item_to_set[:, changed], len(items))
+            set_to_set[changed] = set_to_set[:, changed] = with_each_set
+    _, first_items, sizes = np.unique(set_of_item, return_index=True, return_counts=True)
     members = np.zeros((n_items, np.count_nonzero(sizes > 1)), bool)
-    members[items] = labels[:, None] == labels[np.sort(firsts[sizes > 1])]
+    members[items] = set_of_item[:, None] == set_of_item[np.sort(first_items[sizes > 1])]
     return members
 
 
-def _split(values: Floats, members: Members, largest: float) -> Members:
-    """With a set cut in two if the facets of its two parts would correlate less than `largest`."""
-    waiting, sets = list(map(np.flatnonzero, members.T)), []
+def _split_sets(excess: Floats, members: Members, largest_correlation: float) -> Members:
+    """Cut each set in two, again and again, while its parts' facets would correlate too little.
+
+    The cut follows the signs of the second eigenvector of the set's `excess` (J, J), and must leave
+    two items on each side. The facets' correlation is the mean excess between the parts over the
+    geometric mean of that within them. The sets come back in the order of their first items.
+    """
+    waiting = [np.flatnonzero(column) for column in members.T]
+    sets = []
     while waiting:
-        own = waiting.pop(0)
-        block = values[np.ix_(own, own)]
-        parts = (np.linalg.eigh(block)[1][:, [-2]] < 0) == [True, False]
+        items = waiting.pop(0)
+        block = excess[np.ix_(items, items)]
+        is_negative = np.linalg.eigh(block)[1][:, -2] < 0
+        parts = np.column_stack([is_negative, ~is_negative])
         if parts.sum(axis=0).min() > 1:
-            within = (_within(block, parts) / _n_pairs(parts)).clip(0)
-            if block[np.ix_(*parts.T)].mean() < largest * np.sqrt(within.prod()):
-                waiting += [own[part] for part in parts.T]
+            within = (_sums_within(block, parts) / _n_pairs(parts)).clip(0)
+            between = block[np.ix_(is_negative, ~is_negative)].mean()
+            if between < largest_correlation * np.sqrt(within.prod()):
+                waiting += [items[is_negative], items[~is_negative]]
                 continue
-        sets.append(own)
-    members = np.zeros((len(values), len(sets)), bool)
-    for f, own in enumerate(sorted(sets, key=min)):
-        members[own, f] = True
+        sets.append(items)
+    members = np.zeros((len(excess), len(sets)), bool)
+    for f, items in enumerate(sorted(sets, key=min)):
+        members[items, f] = True
     return members
 
 
-def _stand_out(z: Floats, members: Members, control: Control) -> NDArray[np.bool_]:
-    """Whether sampling error would seldom give any set of its size as much; shape (F,)."""
-    n_items, sizes = len(members), members.sum(axis=0)
-    n_rivals = gammaln(n_items + 1) - gammaln(sizes + 1) - gammaln(n_items - sizes + 1)
-    return log_ndtr(-z) + n_rivals < np.log(control.order_level)
+def _is_significant(z: Floats, members: Members, control: Control) -> NDArray[np.bool_]:
+    """Whether sampling error would seldom give any set of its size so large a `z`; shape (F,).
+
+    The one-sided p value, times the number of possible sets of that size (Bonferroni), must be
+    under `order_level`.
+    """
+    n_items = len(members)
+    sizes = members.sum(axis=0)
+    log_n_sets = gammaln(n_items + 1) - gammaln(sizes + 1) - gammaln(n_items - sizes + 1)
+    return log_ndtr(-z) + log_n_sets < np.log(control.order_level)
 
 
 def facet_loadings(
     excess: ExcessCorrelations, members: Members, loadings: Floats, control: Control
 ) -> Floats:
-    """Standardised loadings to start from, shape (J, F), beside the unrotated traits."""
+    """Return standardised loadings on the facets to start from, shape (J, F).
+
+    The first eigenvector of a set's excess gives each item's sign, and the share of its unique
+    variance that the facet takes. That variance is what the traits' orthogonal `loadings` leave.
+    """
     unique = np.maximum(1 - (loadings**2).sum(axis=1), control.smallest_uniqueness)
-    found = np.zeros(members.shape)
-    for f, own in enumerate(members.T):
-        values, vectors = np.linalg.eigh(excess.values[np.ix_(own, own)])
+    facets = np.zeros(members.shape)
+    for f, items in enumerate(members.T):
+        values, vectors = np.linalg.eigh(excess.values[np.ix_(items, items)])
         # With a zero diagonal, n equal loadings l have the eigenvalue (n − 1) l².
-        shares = values[-1] * vectors[:, -1] ** 2 * own.sum() / (own.sum() - 1)
+        shares = values[-1] * vectors[:, -1] ** 2 * items.sum() / (items.sum() - 1)
         shares = np.clip(shares, control.smallest_excess / 2, 1 - control.smallest_uniqueness)
-        found[own, f] = np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares * unique[own])
-    return found
+        facets[items, f] = np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares * unique[items])
+    return facets

@@ -1,4 +1,8 @@
-"""Minimum-residual factors of a correlation matrix."""
+"""Minimum-residual (minres) factors of a correlation matrix, and the eigenvalues that they need.
+
+Notation: J items and K factors. A symmetric matrix (J, J) is given as a function `multiply`, which
+applies it to columns (J, n), so that it need never be formed.
+"""
 
 from collections.abc import Callable
 
@@ -9,15 +13,17 @@ from pybjme._kernels.layout import Floats
 from pybjme._start.correlations import Correlations
 
 _LARGEST_COMMUNALITY = 0.995  # psych's bound
-_SPARE_VECTORS = 5
+_SPARE_VECTORS = 5  # beyond those that are wanted, which then converge sooner
 
 
 def leading_eigenpairs(
     multiply: Callable[[Floats], Floats], vectors: Floats, n_blocks: int
 ) -> tuple[Floats, Floats]:
-    """Improve orthonormal `vectors` toward the largest eigenvalues, in a block Krylov space.
+    """Improve orthonormal `vectors` V (J, n) toward the eigenvectors of the largest eigenvalues.
 
-    Unlike power iteration this is not drawn to the negative eigenvalues of a noisy matrix.
+    It returns the n largest eigenvalues of the matrix A within the block Krylov space V, AV, … of
+    `n_blocks` blocks, largest first, and their vectors. A small matrix is solved exactly. Unlike
+    power iteration this is not drawn to the negative eigenvalues of a noisy matrix.
     """
     n_items, n_vectors = vectors.shape
     if n_blocks * n_vectors >= n_items or n_items <= 40:
@@ -32,7 +38,7 @@ def leading_eigenpairs(
 
 
 def eigenvalues(multiply: Callable[[Floats], Floats], n_items: int, count: int) -> Floats:
-    """The `count` largest eigenvalues of a symmetric operator, largest first."""
+    """Return the `count` largest eigenvalues, largest first, by three rounds of block Krylov."""
     vectors = random_basis(n_items, count)
     for _ in range(3):
         values, vectors = leading_eigenpairs(multiply, vectors, 4)
@@ -42,32 +48,47 @@ def eigenvalues(multiply: Callable[[Floats], Floats], n_items: int, count: int) 
 def minres(
     correlations: Correlations, n_factors: int, workers: Workers, start: Floats | None = None
 ) -> Floats:
-    """Unrotated loadings, shape (J, K), by iterated principal axes, whose limit minres is."""
+    """Return unrotated loadings (J, K) that fit the off-diagonal correlations by least squares.
+
+    The method is iterated principal axes, whose limit minres is: put the communalities on the
+    diagonal, and take the K leading eigenvectors. It ends when no communality changes by 0.001, or
+    after 100 rounds. It begins at the loadings `start`, or else at communalities of 0.4.
+    """
     n_items = correlations.n_items
     vectors = random_basis(n_items, n_factors)
     loadings: Floats = np.zeros((n_items, n_factors))
     communalities = np.full((n_items, 1), 0.4)
     if start is not None:
-        loadings, communalities = start, (start**2).sum(axis=1, keepdims=True)
+        loadings = start
+        communalities = (start**2).sum(axis=1, keepdims=True)
         vectors = np.linalg.qr(np.hstack([start, vectors[:, n_factors:]]))[0]
     for iteration in range(100):
         workers.tick()
-        off_diagonal = correlations.off_diagonal(loadings)
-        values, vectors = leading_eigenpairs(
-            lambda x, r=off_diagonal, h=communalities: r @ x + h * x,  # type: ignore[misc]
-            vectors,
-            2 if iteration or start is not None else 5,
-        )
+        multiply = _with_communalities(correlations, loadings, communalities)
+        # Random vectors need a larger Krylov space than those of the round before.
+        n_blocks = 5 if iteration == 0 and start is None else 2
+        values, vectors = leading_eigenpairs(multiply, vectors, n_blocks)
         loadings = vectors[:, :n_factors] * np.sqrt(np.maximum(values[:n_factors], 0))
-        explained = np.minimum((loadings**2).sum(axis=1, keepdims=True), _LARGEST_COMMUNALITY)
-        change, communalities = np.abs(explained - communalities).max(), explained
-        if change < 1e-3:
+        previous = communalities
+        communalities = np.minimum((loadings**2).sum(axis=1, keepdims=True), _LARGEST_COMMUNALITY)
+        if np.abs(communalities - previous).max() < 1e-3:
             break
     return principal_axes(loadings)
 
 
+def _with_communalities(
+    correlations: Correlations, loadings: Floats, communalities: Floats
+) -> Callable[[Floats], Floats]:
+    """Return a function that multiplies by the correlations with `communalities` as the diagonal.
+
+    Those have the shape (J, 1). The fit of `loadings` stands in for pairs with few respondents.
+    """
+    off_diagonal = correlations.off_diagonal(loadings)
+    return lambda columns: off_diagonal @ columns + communalities * columns
+
+
 def principal_axes(loadings: Floats) -> Floats:
-    """The same common space with its largest direction first."""
+    """Rotate orthogonal loadings (J, K) so that their columns are orthogonal, the longest first."""
     vectors, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
     # A factor that explains nothing keeps a trace, so that the rotation stays regular.
     loadings = vectors * np.maximum(lengths, 0.03)
@@ -76,6 +97,9 @@ def principal_axes(loadings: Floats) -> Floats:
 
 
 def random_basis(n_items: int, count: int) -> Floats:
-    """Orthonormal vectors from which to seek `count` eigenvectors."""
+    """Return orthonormal columns from which to seek `count` eigenvectors, with a few to spare.
+
+    They are random, but the same in every call.
+    """
     shape = (n_items, min(count + _SPARE_VECTORS, n_items))
     return np.linalg.qr(np.random.default_rng(0).standard_normal(shape))[0]

@@ -2,6 +2,9 @@
 
 No real questionnaire has exactly K factors. What is left over acts as a second source of error that
 does not shrink with the sample (Wu and Browne, 2015, Psychometrika).
+
+Notation: J items, K factors and C categories at most. `counts` (J, C) holds the answers in each
+category. Loadings are standardised, and a residual is a correlation less the factors' fit of it.
 """
 
 from typing import NamedTuple
@@ -16,88 +19,118 @@ from pybjme._start.rotation import Solution
 
 
 class Misfit(NamedTuple):
-    """Root mean squares of the residual correlations."""
+    """The root mean square of the residual correlations, in its two parts."""
 
     model_error: float = 0.0  # shrinks to zero as it stops standing out from the sampling error
     sampling_error: float = 0.0
 
     def min_loading(self, control: Control) -> float:
-        """The size of the loadings of minor factors that would leave such residuals."""
+        """Return the floor under which a loading counts as zero: √(floor_share × model error).
+
+        That is the size of the loadings of minor factors that would leave such residuals. It is
+        rounded to three decimals, and is at most `largest_floor`.
+        """
         return min(round((control.floor_share * self.model_error) ** 0.5, 3), control.largest_floor)
 
     def smoothing(self, control: Control) -> float:
-        """The ε of the rotation's criterion."""
+        """Return the ε of the rotation's criterion Σ (l² + ε)^¼, which grows with model error."""
         return control.rotation_smoothing + control.smoothing_share * self.model_error
 
 
 def measure_misfit(
     counts: Floats, correlations: PairCorrelations, loadings: Floats, control: Control
 ) -> Misfit:
-    """From the residuals of the unrotated `loadings`, shape (J, K), and the category `counts`."""
+    """Split the residuals of the unrotated `loadings` (J, K) into model error and sampling error.
+
+    The model error's variance is (χ² / df − 1) × the typical sampling variance, less what the
+    logistic link explains. It is shrunk to zero unless it is clearly beyond chance. Only pairs with
+    enough respondents count, and without degrees of freedom both errors are zero.
+    """
     n_items, n_factors = loadings.shape
-    usable = np.tril(correlations.pair_sizes >= control.fewest_respondents, -1)
-    usable &= ~np.isnan(correlations.matrix)
-    freedom = usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
-    if freedom < 1:
+    is_usable = np.tril(correlations.pair_sizes >= control.fewest_respondents, -1)
+    is_usable &= ~np.isnan(correlations.matrix)
+    df = is_usable.sum() - n_items * n_factors + n_factors * (n_factors - 1) / 2
+    if df < 1:
         return Misfit()
-    precisions = residual_precisions(correlations, counts, (loadings**2).sum(axis=1))[usable]
-    ratio = (correlations.matrix - loadings @ loadings.T)[usable] ** 2 @ precisions / freedom
-    noise = float(1 / precisions.mean())
-    excess = float(ratio - 1) * noise - control.link_misfit**2
-    # The non-negative garrote (Breiman, 1995) has no jump, and leaves a clear excess as it is.
-    doubt = (control.misfit_ratio - 1 + control.misfit_z * np.sqrt(2 / freedom)) * noise
-    return Misfit(float(excess - doubt**2 / excess) ** 0.5 if excess > doubt else 0.0, noise**0.5)
+    precisions = residual_precisions(correlations, counts, (loadings**2).sum(axis=1))[is_usable]
+    residuals = (correlations.matrix - loadings @ loadings.T)[is_usable]
+    chi_square_ratio = residuals**2 @ precisions / df
+    sampling_variance = float(1 / precisions.mean())
+    excess = float(chi_square_ratio - 1) * sampling_variance - control.link_misfit**2
+    threshold = (control.misfit_ratio - 1 + control.misfit_z * np.sqrt(2 / df)) * sampling_variance
+    model_error = 0.0
+    if excess > threshold:
+        # The non-negative garrote (Breiman, 1995) has no jump, and leaves a clear excess as it is.
+        model_error = float(excess - threshold**2 / excess) ** 0.5
+    return Misfit(model_error, sampling_variance**0.5)
 
 
 def residual_precisions(pairs: PairCorrelations, counts: Floats, communalities: Floats) -> Floats:
-    """One over the sampling variance of each residual correlation, shape (J, J).
+    """Return one over the sampling variance of each residual correlation, shape (J, J).
 
     Where all pairs have the same respondents, the fitted factors take up the sampling error of the
     common parts, and the product of the unique variances is left. A pair that has respondents of
-    its own keeps the whole error of its correlation.
+    its own keeps the whole error of its correlation. The two are mixed by the share of the items'
+    respondents who answered both.
     """
-    unique, whole = (unique_variances(counts, h) for h in (communalities, 0 * communalities))
-    of_unique, of_whole = np.outer(unique, unique), np.outer(whole, whole)
-    of_whole = np.maximum((of_whole - np.nan_to_num(pairs.matrix) ** 2) ** 2 / of_whole, of_unique)
-    answers = np.sqrt(np.maximum(counts.sum(axis=1), 1e-9))
-    shared = pairs.pair_sizes / np.outer(answers, answers)
-    return pairs.pair_sizes / (shared * of_unique + (1 - shared) * of_whole)
+    unique = unique_variances(counts, communalities)
+    total = unique_variances(counts, 0 * communalities)
+    # The variances for one respondent. The whole one is (1 − r²)² if the answers lose nothing.
+    unique_products = np.outer(unique, unique)
+    total_products = np.outer(total, total)
+    whole_variances = (total_products - np.nan_to_num(pairs.matrix) ** 2) ** 2 / total_products
+    whole_variances = np.maximum(whole_variances, unique_products)
+    root_answers = np.sqrt(np.maximum(counts.sum(axis=1), 1e-9))
+    overlap = pairs.pair_sizes / np.outer(root_answers, root_answers)
+    return pairs.pair_sizes / (overlap * unique_products + (1 - overlap) * whole_variances)
 
 
 def loading_variances(solution: Solution, counts: Floats) -> Floats:
-    """Roughly the sampling variances of a rotation's loadings, shape (J, K).
+    """Return roughly the sampling variances of a rotation's loadings, shape (J, K).
 
-    They are those of a regression of each item on the factors' posterior means.
+    They are those of a regression of each item on the factors' posterior means: ψⱼ / nⱼ times the
+    diagonal of Φ⁻¹ + (Φ LᵀΨ⁻¹L Φ)⁻¹. L are the loadings, Φ the factors' correlations, ψ the unique
+    variances and n the numbers of answers.
     """
     loadings, correlations = solution.loadings, solution.correlations
     unique = unique_variances(counts, solution.communalities)
-    answers = np.maximum(counts.sum(axis=1), 1)
-    told = correlations @ (loadings.T / unique) @ loadings @ correlations
-    inflation = np.linalg.inv(correlations) + np.linalg.pinv(told)
-    return np.outer(unique / answers, inflation.diagonal())
+    n_answers = np.maximum(counts.sum(axis=1), 1)
+    information = correlations @ (loadings.T / unique) @ loadings @ correlations
+    inflation = np.linalg.inv(correlations) + np.linalg.pinv(information)
+    return np.outer(unique / n_answers, inflation.diagonal())
 
 
 def unique_variances(counts: Floats, communalities: Floats) -> Floats:
-    """With what the answers' coarseness loses; shape (J,)."""
-    return 1 / normal_scores(counts)[1][:, 0] - np.minimum(communalities, 0.95)
+    """Return each item's unique variance, raised by what its coarse categories lose; shape (J,).
+
+    That is 1 / v − communality, where v is the share of the latent response's variance that the
+    answer keeps. A communality counts as at most 0.95.
+    """
+    kept_shares = normal_scores(counts)[1][:, 0]
+    return 1 / kept_shares - np.minimum(communalities, 0.95)
 
 
 def design_follows_answers(answers: ObservedAnswers) -> bool:
     """Whether the items that a respondent saw depend on their answers, as in an adaptive test.
 
     Pairs then come from restricted ranges of θ, and their correlations say nothing about misfit.
+    The test takes the squared z of each item's mean among those who also saw another. Under a
+    random design these average one at most, and the answer is yes if they average over two.
     """
-    codes, by_group = answers.codes, map(normal_scores, answers.counts_by_group)
-    layout = (codes.indices, codes.indptr)
+    codes = answers.codes
+    by_group = map(normal_scores, answers.counts_by_group)
+    standard_scores = np.array([scores / np.sqrt(variances) for scores, variances in by_group])
+    # These three have an entry for each observed cell.
     weights = np.repeat(answers.weights, np.diff(codes.indptr))
-    standard = np.array([scores / np.sqrt(variances) for scores, variances in by_group])
     groups = np.repeat(answers.groups, np.diff(codes.indptr))
-    standard = standard[groups, codes.indices, codes.data - 1]
-    seen = sparse.csr_array((np.ones(codes.nnz), *layout), codes.shape)
-    sums, sizes = (
-        (sparse.csr_array((values, *layout), codes.shape).T @ seen).toarray()
-        for values in (standard * weights, weights**2)
-    )
-    # Each is the squared z of one item's mean among those who also saw another. Under a random
-    # design they average one at most.
-    return bool(np.mean(sums[sizes > 0] ** 2 / sizes[sizes > 0]) > 2)
+    cell_scores = standard_scores[groups, codes.indices, codes.data - 1]
+    layout = (codes.indices, codes.indptr)
+    observed = sparse.csr_array((np.ones(codes.nnz), *layout), codes.shape)
+
+    def pair_sums(cells: Floats) -> Floats:
+        """Sum the row item's cells over those who answered the column item too; shape (J, J)."""
+        return (sparse.csr_array((cells, *layout), codes.shape).T @ observed).toarray()
+
+    sums = pair_sums(cell_scores * weights)
+    variances = pair_sums(weights**2)
+    return bool(np.mean(sums[variances > 0] ** 2 / variances[variances > 0]) > 2)
