@@ -1,4 +1,9 @@
-"""Wald tests of the DIF effects that the search proposes, with their false discovery rate held."""
+"""Wald tests of the DIF effects that the search proposes, with their false discovery rate held.
+
+An *effect* is what a group adds to an item's parameter. With G groups, J items, K factors and C
+categories at most, the effects have the shape (G, J, K + C). The *places* along the last axis are
+the K slopes, a shift of the item's linear predictor η, and the C − 1 single intercepts.
+"""
 
 from typing import NamedTuple
 
@@ -17,74 +22,112 @@ from pybjme._model.vector import count_parameters, numbering_of
 
 
 class DifTests(NamedTuple):
-    """The standard errors, and the effects to drop before the others are tested again."""
+    """The standard errors, and a mask of the effects to drop before the others are tested again."""
 
     uncertainty: Uncertainty
-    failed: NDArray[np.bool_]
+    failed: NDArray[np.bool_]  # (G, J, K + C)
 
 
 def wald_tests(
     sample: Sample, parameters: Parameters, table: ParameterTable, control: Control
 ) -> DifTests | None:
-    """None if there is no effect to test, or the model is too large for standard errors."""
-    is_open = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
-    if (
-        not is_open.any()
-        or count_parameters(numbering_of(table, parameters)) > MOST_PARAMETERS_WITH_GROUPS
-    ):
+    """Compute the standard errors, and test the effects that the search has chosen.
+
+    An effect fails if its adjusted p value is over `flag_level`, and it is the least significant
+    chosen effect of its group and item. The result is None if there is no effect to test, or if the
+    model is too large for standard errors.
+    """
+    is_chosen = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
+    if not is_chosen.any():
         return None
-    found = uncertainty(sample, parameters, table, control)
+    if count_parameters(numbering_of(table, parameters)) > MOST_PARAMETERS_WITH_GROUPS:
+        return None
+    estimated_uncertainty = uncertainty(sample, parameters, table, control)
+    errors = estimated_uncertainty.errors["dif"]
     df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
-    both = effect_tests(parameters, table, found.errors["dif"], sample.sizes_by_group, df)
-    p_values, adjusted = np.nan_to_num(both, nan=1)
+    tests = effect_tests(parameters, table, errors, sample.sizes_by_group, df)
+    p_values, adjusted = np.nan_to_num(tests, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.
-    is_weakest = p_values == (p_values * is_open).max(axis=2, keepdims=True)
-    return DifTests(found, is_open & is_weakest & (adjusted > control.flag_level))
+    is_weakest = p_values == (p_values * is_chosen).max(axis=2, keepdims=True)
+    failed = is_chosen & is_weakest & (adjusted > control.flag_level)
+    return DifTests(estimated_uncertainty, failed)
 
 
 def effect_tests(
     parameters: Parameters, table: ParameterTable, errors: Floats, sizes: Floats, df: float
 ) -> Floats:
-    """The p values and their adjustment by Benjamini and Hochberg, shape (2, G, J, K + C).
+    """Return the effects' p values, stacked on their adjustment; shape (2, G, J, K + C).
 
-    The adjustment is for all effects that could have been chosen. Those that were not count as if
-    their p value were one. An effect that the model itself asks for gets none.
-    `df` is that of the `errors`.
+    A p value is two-sided, from effect / standard error on Student's t with `df` degrees of
+    freedom. For a single intercept that ratio is first shrunk toward the likelihood ratio's z, for
+    groups of these `sizes`. Effects that are zero or have an error of zero get NaN.
+
+    The adjustment is Benjamini and Hochberg's, for all effects that could have been chosen. Those
+    that were not count as if their p value were one. An effect that the model itself asks for gets
+    no adjusted value.
     """
-    is_tested, both = (parameters.dif != 0) & (errors != 0), np.full((2, *errors.shape), np.nan)
-    where = np.nonzero(is_tested)
-    z = np.abs(parameters.dif[where] / errors[where])
-    z *= [_flattening(parameters, sizes / sizes.sum(), *at) for at in zip(*where, strict=True)]
-    both[0][where] = 2 * stdtr(df, -z)
+    p_values = np.full(errors.shape, np.nan)
+    tested = (parameters.dif != 0) & (errors != 0)
+    indices = np.nonzero(tested)
+    z = np.abs(parameters.dif[indices] / errors[indices])
+    z *= [
+        _likelihood_ratio_multiplier(parameters, sizes / sizes.sum(), g, j, place)
+        for g, j, place in zip(*indices, strict=True)
+    ]
+    p_values[indices] = 2 * stdtr(df, -z)
 
-    is_found = is_tested & ~table.by_group
-    p_values = both[0][is_found]
+    from_search = tested & ~table.by_group
     n_candidates = np.count_nonzero(table.effect_statuses * parameters.dif_possible)
-    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
-    raised = np.minimum(p_values[order] * n_candidates / np.arange(1, len(order) + 1), 1)
+    adjusted = np.full(errors.shape, np.nan)
+    adjusted[from_search] = _benjamini_hochberg(p_values[from_search], int(n_candidates))
+    return np.array([p_values, adjusted])
+
+
+def _benjamini_hochberg(p_values: Floats, n_tests: int) -> Floats:
+    """Adjust p values that are the smallest of `n_tests` for the false discovery rate.
+
+    That of rank i becomes the least of p × n_tests / rank over the ranks from i on, and at most 1.
+    """
+    order = np.argsort(p_values)
+    ranks = np.arange(1, len(order) + 1)
+    raised = np.minimum(p_values[order] * n_tests / ranks, 1)
+    adjusted = np.empty(len(p_values))
     adjusted[order] = np.fmin.accumulate(raised[::-1])[::-1]
-    both[1][is_found] = adjusted
-    return both
+    return adjusted
 
 
-def _flattening(parameters: Parameters, shares: Floats, g: int, j: int, place: int) -> float:
-    """What takes Wald's z of a single intercept to about that of the likelihood ratio.
+def _likelihood_ratio_multiplier(
+    parameters: Parameters, group_shares: Floats, g: int, j: int, place: int
+) -> float:
+    """Return the multiple, at most 1, that takes a Wald z to about the likelihood ratio's z.
 
-    Where the effect narrows a category, the log-likelihood is much more curved at the estimate than
-    on the way to zero. Among many small groups that would give three times too many such effects.
+    It is 1 unless the effect of group g on item j is on a single intercept. Where such an effect
+    narrows a category, the log-likelihood is much more curved at the estimate than on the way to
+    zero. Among many small groups that would give three times too many such effects.
+
+    The multiple is √(likelihood ratio χ² / Wald χ²) in a table of two rows: the item's expected
+    category shares with the effect, for this group, and without it, for all the others.
     """
     if place <= parameters.n_factors:
         return 1.0
-    own, (nodes, weights) = parameters.of_group(g), hermite_rule(21).T
-    eta = own.loadings[j] @ own.prior.means[0] + nodes[:, None] * np.sqrt(own.eta_variance[j])
-    effect = parameters.dif[g, j, place] * parameters.effect_directions[j, own.n_factors :, place]
-    kinds, step = own.kinds.of([j]), 0.01
-    at, near, nearly_without, without = (
-        np.maximum(weights @ kinds.probabilities(eta, intercepts)[:, 0], 1e-12)
-        for intercepts in (own.intercepts[[j]] - t * effect for t in (0, step, 1 - step, 1))
-    )
-    # The answers' shares in this group and in the others. Without the effect both get their mean.
-    both, sizes = np.array([at, without]), np.array([shares[g], 1 - shares[g]])
-    of_ratio = sizes @ (both * np.log(both / (sizes @ both))).sum(axis=1)
-    curvatures = (both * np.log(both / [near, nearly_without])).sum(axis=1) / step**2
-    return float(np.sqrt(min(of_ratio * (1 / (sizes * np.abs(curvatures))).sum(), 1)))
+    group = parameters.of_group(g)
+    nodes, weights = hermite_rule(21).T
+    eta = group.loadings[j] @ group.prior.means[0] + nodes[:, None] * np.sqrt(group.eta_variance[j])
+    effect = parameters.dif[g, j, place] * parameters.effect_directions[j, group.n_factors :, place]
+    kinds = group.kinds.of([j])
+
+    def category_shares(removed: float) -> Floats:
+        """Return the item's marginal probabilities with this share of the effect taken away."""
+        intercepts = group.intercepts[[j]] - removed * effect
+        return np.maximum(weights @ kinds.probabilities(eta, intercepts)[:, 0], 1e-12)
+
+    step = 0.01
+    rows = np.array([category_shares(0), category_shares(1)])
+    nearby_rows = np.array([category_shares(step), category_shares(1 - step)])
+    row_sizes = np.array([group_shares[g], 1 - group_shares[g]])
+    # Under the null hypothesis both rows have their weighted mean. This is half the χ².
+    log_ratio = row_sizes @ (rows * np.log(rows / (row_sizes @ rows))).sum(axis=1)
+    # A Kullback-Leibler divergence over a squared step is half the information in the effect.
+    half_informations = (rows * np.log(rows / nearby_rows)).sum(axis=1) / step**2
+    inverse_half_wald = (1 / (row_sizes * np.abs(half_informations))).sum()
+    return float(np.sqrt(min(log_ratio * inverse_half_wald, 1)))

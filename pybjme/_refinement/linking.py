@@ -2,6 +2,9 @@
 
 Pairs are thin or absent, and in an adaptive test each comes from a narrow range of θ. The marginal
 likelihood has neither fault, so it is maximised without a penalty before anything is rotated.
+
+Notation: J items, K traits θ and F facets. The *core* is the items that are often answered
+together. A *wave* is the core with the further items that respondents have tied to it so far.
 """
 
 import numpy as np
@@ -27,41 +30,53 @@ def incomplete_design_start(
     control: Control,
     design: Design,
     core: NDArray[np.bool_],
-    of_core: Floats,
+    core_loadings: Floats,
     acquiescence_slope: float,
-    of_facets: Floats,
+    facet_loadings: Floats,
 ) -> tuple[Floats, Floats]:
-    """Standardised orthogonal loadings (J, K) and intercepts of all items, from the core's.
+    """Return standardised orthogonal loadings (J, K) and intercepts of all items, by coarse EM.
 
-    Items join outward from the core, wave by wave. Regions of a chain that began on their own would
+    It starts from the standardised `core_loadings` of the items in the mask `core`. The others
+    join outward from the core, wave by wave. Regions of a chain that began on their own would
     settle with factors that are reflected or swapped between them. Any facets, whose standardised
-    loadings are `of_facets` (J, F), join last.
+    loadings are `facet_loadings` (J, F), join last. An `acquiescence_slope` other than zero starts
+    a style factor. Only the traits are returned, as principal axes.
     """
-    n_factors = of_core.shape[1]
-    loadings = np.zeros((len(core), n_factors))
-    loadings[core] = of_core
+    n_items = len(core)
+    n_factors = core_loadings.shape[1]
+    loadings = np.zeros((n_items, n_factors))
+    loadings[core] = core_loadings
     waves = list(design.waves(core))
     # Items that nothing ties to the core can only be given a push away from zero.
     unreached = ~(waves[-1] if waves else core)
     loadings[unreached] = np.random.default_rng(0).normal(0, 0.1, (unreached.sum(), n_factors))
+
     table = ParameterTable.exploratory(kinds, n_factors)
     start = in_logistic_metric(Solution(loadings, np.eye(n_factors)), sample, table, control)
     if acquiescence_slope:
         start = start.with_factor("style", acquiescence_slope)
         table = table.with_factor("style", TIED)
     n_groups = len(sample.sizes_by_group)
-    start, table = start.in_groups(n_groups), table.in_groups(n_groups, np.zeros(len(core), bool))
-    progress, table = Progress.at(sample, start), identified(table, start, sample, control)
+    start = start.in_groups(n_groups)
+    table = table.in_groups(n_groups, np.zeros(n_items, bool))  # no item has DIF
+    table = identified(table, start, sample, control)
+
+    progress = Progress.at(sample, start)
     phase = Phase.coarse(control)
-    for placed in [core, *waves] if waves else []:
-        so_far = table.deciding("loadings", (placed | unreached)[:, None], FREE)
-        progress = run_phase(progress, so_far, phase._replace(tol=0, limit=_STEPS_A_WAVE), control)
-    if of_facets.size:
-        start, table = progress.parameters, table.with_facets(of_facets != 0)
-        slopes = with_equal_pairs(of_facets * start.response_scale[:, None])
-        progress = Progress.at(sample, start.with_facets(slopes))
-    end = run_phase(
-        progress, table.deciding("loadings", True, FREE), phase, control
-    ).parameters.traits
-    end = end.with_covariance(np.average(end.covariances, axis=0, weights=sample.sizes_by_group))
-    return principal_axes(end.standardized @ np.linalg.cholesky(end.covariance)), end.intercepts
+    if waves:
+        few_steps = phase._replace(tol=0, limit=_STEPS_A_WAVE)
+        for placed in [core, *waves]:
+            wave_table = table.deciding("loadings", (placed | unreached)[:, None], FREE)
+            progress = run_phase(progress, wave_table, few_steps, control)
+    if facet_loadings.size:
+        start = progress.parameters
+        table = table.with_facets(facet_loadings != 0)
+        facet_slopes = with_equal_pairs(facet_loadings * start.response_scale[:, None])
+        progress = Progress.at(sample, start.with_facets(facet_slopes))
+    all_free = table.deciding("loadings", True, FREE)
+    traits = run_phase(progress, all_free, phase, control).parameters.traits
+
+    within_groups = np.average(traits.covariances, axis=0, weights=sample.sizes_by_group)
+    traits = traits.with_covariance(within_groups)
+    orthogonal = traits.standardized @ np.linalg.cholesky(traits.covariance)
+    return principal_axes(orthogonal), traits.intercepts

@@ -1,4 +1,9 @@
-"""The M-step: the items, their effects in the groups, and then the factors' distribution."""
+"""The M-step: the items, their effects in the groups, and then the factors' distribution.
+
+Notation: J items and K factors θ. An *effect* is what a group adds to an item's parameter (DIF).
+`ItemModels` hold the items' gradients and curvatures from the E-step. A *constrained* item has a
+fixed or tied intercept, or parameters that the model states by group.
+"""
 
 from dataclasses import replace
 
@@ -15,55 +20,84 @@ from pybjme._refinement.item_models import ItemModels, OriginTerms
 
 
 class MStep:
-    """The steps for one table."""
+    """Takes the M-steps for one parameter table. `everyone` includes any careless respondents."""
 
     def __init__(self, table: ParameterTable, everyone: Sample, control: Control) -> None:
-        self._table, self._control = table, control
-        self._of_factors = FactorStep(table, everyone, control)
+        self._table = table
+        self._control = control
+        self._factor_step = FactorStep(table, everyone, control)
         self._constrained = None
         if table.constrained_items.any():
             self._constrained = ConstrainedItems(table, control)
 
-    def take(self, attentive: Sample, expected: EStep, models: ItemModels, kept: Marks) -> Iterate:
-        """One step, in which the `kept` slopes and the models' active effects are estimated."""
-        table, control, old = self._table, self._control, expected.iterate.parameters
-        lasso, ridge = np.where(kept, 0, np.inf), np.full(kept.shape, control.slope_precision)
-        moved = step_items(expected, models.of_loadings, lasso, ridge, table)
-        new, of_items = moved.parameters, OriginTerms.none(table.n_factors)
+    def take(
+        self, attentive: Sample, expected: EStep, models: ItemModels, estimated_slopes: Marks
+    ) -> Iterate:
+        """Return the iterate after one M-step from the E-step `expected`.
+
+        The items and their active effects get a safeguarded Newton step, and the factors'
+        distribution is updated. Slopes outside the mask `estimated_slopes` (J, K) become zero,
+        unless they are tied or fixed at another value.
+        """
+        table, control = self._table, self._control
+        old = expected.iterate.parameters
+
+        # 1. Each item by itself. An infinite lasso holds a slope at its fixed or tied value.
+        lasso = np.where(estimated_slopes, 0, np.inf)
+        ridge = np.full(estimated_slopes.shape, control.slope_precision)
+        iterate = step_items(expected, models.slope_models, lasso, ridge, table)
+        new = iterate.parameters
+
+        # 2. The groups' effects, and then the constrained items, whose first step is replaced.
+        origin_terms = OriginTerms.zeros(table.n_factors)
         if models.has_effects:
-            dif, of_items = models.step_effects(new, control.longest_effect_step)
+            dif, origin_terms = models.step_effects(new, control.longest_effect_step)
             new = replace(new, dif=dif)
         if self._constrained is not None:
-            estimated, largest = (kept, models.active), expected.sums.largest_means
-            new = self._constrained.step(old, new, models.by_group, estimated, largest)
+            largest_means = expected.sums.largest_means
+            new = self._constrained.step(
+                old, new, models.by_group, estimated_slopes, models.active, largest_means
+            )
 
-        moved = replace(moved, parameters=new)
-        moved = self._of_factors.take(attentive, moved, expected.by_group, of_items)
-        new = moved.parameters
+        # 3. The factors, whose new origin and unit change the items once more.
+        iterate = replace(iterate, parameters=new)
+        iterate = self._factor_step.take(attentive, iterate, expected.by_group, origin_terms)
+        new = iterate.parameters
         if models.has_effects or table.by_group.any():
             # A new origin turns a part of an effect on a slope into a shift, which may be inactive.
             is_kept = (models.active & new.dif_possible) | table.by_group
-            new = replace(new, dif=new.dif * is_kept + 0.0)
+            new = replace(new, dif=new.dif * is_kept + 0.0)  # adding zero turns −0.0 into 0.0
         if self._constrained is not None:
-            new = self._constrained.held(new)
-        return replace(moved, parameters=new)
+            new = self._constrained.with_exact_constraints(new)
+        return replace(iterate, parameters=new)
 
-    def open_gain(self, models: ItemModels) -> float:
-        """The most that an item, or the constrained ones together, could gain by a full step."""
+    def largest_remaining_gain(self, models: ItemModels) -> float:
+        """Return the most log-likelihood that a full Newton step promises any one item.
+
+        That is a step of its intercepts and effects. The constrained items count together as one,
+        with a step of all their parameters.
+        """
         if self._constrained is None:
-            return models.open_gains.max()
-        return models.open_gains[~self._constrained.items].max(initial=self._constrained.gain)
+            return models.remaining_gains.max()
+        unconstrained = models.remaining_gains[~self._constrained.items]
+        return unconstrained.max(initial=self._constrained.gain)
 
     def curvatures(self, expected: EStep, models: ItemModels) -> Blocks:
-        """Roughly those of the log-likelihood given θ, in the blocks that move."""
-        parameters, k = expected.iterate.parameters, self._table.n_factors
+        """Return, for each block that moves, its parameters' rough curvatures if θ were known.
+
+        They are those of the log-likelihood, and serve to measure a step in standard errors.
+        """
+        k = self._table.n_factors
         curvatures = {
-            "loadings": np.abs(models.of_loadings.diagonal(axis1=1, axis2=2)[:, :k]),
+            "loadings": np.abs(models.slope_models.diagonal(axis1=1, axis2=2)[:, :k]),
+            # An intercept's curvature with the item's linear predictor stands in for its diagonal.
             "intercepts": np.abs(expected.sums.thresholds[:, :, -2]),
         }
+        parameters = expected.iterate.parameters
         if parameters.n_groups > 1:
             curvatures["dif"] = models.effect_curvatures
         if self._table.by_group.any():
-            of_own = np.abs(models.by_group.diagonal(axis1=2, axis2=3)[:, :, :-1])
-            curvatures["dif"] += np.insert(of_own, k, 0, axis=2) * self._table.by_group
-        return curvatures | self._of_factors.curvatures(parameters, expected.by_group)
+            within_groups = np.abs(models.by_group.diagonal(axis1=2, axis2=3)[:, :, :-1])
+            # Effects have one more place than slopes and intercepts: the shift, at k.
+            curvatures["dif"] += np.insert(within_groups, k, 0, axis=2) * self._table.by_group
+        return curvatures | self._factor_step.curvatures(parameters, expected.by_group)

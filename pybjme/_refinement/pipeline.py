@@ -1,4 +1,11 @@
-"""The phases that take a start to the estimates. Every marginal fit goes through `estimate`."""
+"""The phases that take a start to the estimates. Every marginal fit goes through `estimate`.
+
+Notation: G groups and K factors. A *phase* is one run of variational EM. The *bound* is the lower
+bound of the log-likelihood that it maximises, and a *correction* of its sums leads on to the
+maximum of the likelihood itself. An *effect* is what a group adds to an item's parameter (DIF). A
+*penalised* parameter is estimated if the data need it, and is otherwise zero. The *floor* is the
+table's `min_loading`: the smallest standardised size that a penalised loading may have.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -24,20 +31,22 @@ from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.factor_step import outcome_products
 from pybjme._refinement.group_means import with_sparsest_effects
 from pybjme._refinement.identification import identified
-from pybjme._refinement.momentum import changes
+from pybjme._refinement.momentum import standardized_changes
 from pybjme._refinement.selection import poorly_measured, without_lone_items
 from pybjme._start.rotation import Solution
 
-# From the option `tol`, the joint stage's gain a respondent, to the size of a step an item.
+# The option `tol` is the joint stage's gain a respondent. Divided by this it is a phase's `tol`,
+# the size of a step an item.
 TOL_RATIO = 40
-_ALL = ("loadings", "dif", "shares")
+# All the blocks in which a phase can select parameters.
+_SELECTABLE = ("loadings", "dif", "shares")
 
 
 @dataclass(frozen=True)
 class Refined:
-    """Where a marginal fit ended."""
+    """The result of a marginal fit: its estimates and posteriors, and how well it fits."""
 
-    iterate: Iterate
+    iterate: Iterate  # the parameters, with the respondents' posteriors
     bound: float
     n_parameters: int
     criterion: float  # BIC, with the bound for the log-likelihood
@@ -46,8 +55,8 @@ class Refined:
     equal_means: Floats  # (G, K): the groups' means when all items are held equal
     careless: Careless | None
     table: ParameterTable  # the given one, with what the data do not identify fixed
-    of_outcomes: float  # their log-likelihood given the covariates, which is a part of `bound`
-    uncertainty: Uncertainty | None = None  # if the effects were tested
+    of_outcomes: float  # the outcomes' log-likelihood given the covariates, a part of `bound`
+    uncertainty: Uncertainty | None = None  # the standard errors, if the effects were tested
 
     @property
     def parameters(self) -> Parameters:
@@ -55,15 +64,22 @@ class Refined:
         return self.iterate.parameters
 
     def with_empty_factors(self, n_traits: int) -> "Refined":
-        """With as many as it takes to have this many traits."""
-        parameters, means, table = self.parameters, self.equal_means, self.table
-        while (k := parameters.n_traits) < n_traits:
-            parameters, means = parameters.with_factor("trait", 0), np.insert(means, k, 0, axis=1)
-            table = table.with_factor("trait", FIXED)
-        if parameters is self.parameters:
+        """Return the fit with traits without any loadings added, until it has `n_traits` traits.
+
+        If any are added, the posteriors and the standard errors are dropped.
+        """
+        parameters = self.parameters
+        if parameters.n_traits >= n_traits:
             return self
-        changes = {"iterate": Iterate(parameters), "equal_means": means, "table": table}
-        return replace(self, **changes, uncertainty=None)  # type: ignore[arg-type]
+        means = self.equal_means
+        table = self.table
+        while parameters.n_traits < n_traits:
+            means = np.insert(means, parameters.n_traits, 0, axis=1)
+            parameters = parameters.with_factor("trait", 0)
+            table = table.with_factor("trait", FIXED)
+        return replace(
+            self, iterate=Iterate(parameters), equal_means=means, table=table, uncertainty=None
+        )
 
 
 def estimate(
@@ -74,182 +90,241 @@ def estimate(
     tol: float | None = None,
     given_starts: Sequence[GivenStart] = (),
 ) -> Refined:
-    """Choose the zeros, and estimate the rest to `tol`; see `Phase`.
+    """Fit the model of a table from `start`: choose its zeros, and estimate all other parameters.
 
-    Without a `tol` the fit is coarse, and ends at the maximum of the variational bound.
+    The final phases end at a step of `tol`, in units of log-likelihood an item. Without a `tol` the
+    fit is coarse: it ends at the maximum of the variational bound, and its effects are not tested.
+    `given_starts` are the user's starting values.
     """
+    # 1. Settle. The start is many of a large sample's standard errors off. Until that is made up,
+    # every zero would look like a loading worth adding.
     table = identified(table, start, sample, control)
-    # The start is many of a large sample's standard errors off. Until that is made up, every zero
-    # would look like a loading worth adding.
     first = constrained_start(start, table, sample.sizes_by_group, control, given_starts)
     progress = run_phase(
         Progress.at(sample, first), table, Phase.coarse(control, "shares"), control
     )
     if not table.penalised.any():
         # The start of a given pattern is too rough to show that its factors' slopes are dependent.
-        fewer = identified(table, progress.parameters, sample, control)
-        if any((fewer.statuses[name] != own).any() for name, own in table.statuses.items()):
-            return estimate(sample, start, fewer, control, tol, given_starts)
+        reduced = identified(table, progress.parameters, sample, control)
+        if any((reduced.statuses[name] != table.statuses[name]).any() for name in table.statuses):
+            return estimate(sample, start, reduced, control, tol, given_starts)
+
+    # 2. Tell the groups' means from the items' effects.
     equal_means = progress.parameters.prior.means
     progress, table = with_sparsest_effects(progress, table, control)
-    given = table
-    if has_weak_factor(progress.parameters, control):
-        progress, table = _without_surplus(progress, table, control)
+    # From here on `table` also records choices, which are no part of the model that is reported.
+    reported_table = table
 
-    phase = Phase.coarse(control, *_ALL)
-    if tol is not None:
-        phase = Phase(tol, control.refinement_steps, False, _ALL)
+    # 3. Empty any surplus factor.
+    if has_weak_factor(progress.parameters, control):
+        progress, table = _without_surplus_factors(progress, table, control)
+
+    # 4. Choose the zeros.
+    if tol is None:
+        phase = Phase.coarse(control, *_SELECTABLE)
+    else:
+        phase = Phase(tol, control.refinement_steps, is_coarse=False, selects=_SELECTABLE)
     progress = run_phase(progress, table, phase, control)
     if table.penalised.any() and poorly_measured(sample, progress.parameters, control).any():
-        # The prices on such a factor depend much on the estimates, which have only now settled.
+        # The penalties on such a factor depend much on the estimates, which have only now settled.
         progress = run_phase(progress, table, phase, control)
 
-    is_used = progress.parameters.in_use & np.isin(table.roles, ("general", "trait"))
-    if is_used.sum() == 1:
+    is_used_trait = progress.parameters.in_use & np.isin(table.roles, ("general", "trait"))
+    if is_used_trait.sum() == 1:
         # A zero says which factor an item measures, so with one factor a weak item keeps its slope.
-        has_zeros = (table.penalised & is_used & (progress.parameters.loadings == 0)).any()
-        table = table.deciding("loadings", is_used, FREE)
-        progress = run_phase(progress, table, phase, control) if has_zeros else progress
+        has_zeros = (table.penalised & is_used_trait & (progress.parameters.loadings == 0)).any()
+        table = table.deciding("loadings", is_used_trait, FREE)
+        if has_zeros:
+            progress = run_phase(progress, table, phase, control)
 
+    # 5. Apply the floor, correct the bound and test the effects, until none changes the fit.
+    phase = phase._replace(selects=())
     bias = expected_bias(progress.attentive, progress.parameters, control)
-    is_exact, phase = tol is None or bias < control.negligible_bias, phase._replace(selects=())
+    is_bias_negligible = tol is None or bias < control.negligible_bias
+    needs_correction = not is_bias_negligible
     while True:
-        if (fewer := _without_small(progress.parameters, table)) is not table:
-            progress = run_phase(progress, fewer, phase, control)
-        elif not is_exact:
-            progress, is_exact = _finish_exactly(progress, table, phase, control), True
+        floored_table = _with_floor_applied(progress.parameters, table)
+        if floored_table is not table:
+            progress = run_phase(progress, floored_table, phase, control)
+        elif needs_correction:
+            progress = _maximise_likelihood(progress, table, phase, control)
+            needs_correction = False
         else:
-            end = _summed_up(progress, given, equal_means, control)
-            tests = None if tol is None else wald_tests(sample, end.parameters, given, control)
-            if tests is None or not tests.failed.any():
-                return replace(end, uncertainty=tests and tests.uncertainty)
+            result = _as_result(progress, reported_table, equal_means, control)
+            if tol is None:
+                return result
+            tests = wald_tests(sample, result.parameters, reported_table, control)
+            if tests is None:
+                return result
+            if not tests.failed.any():
+                return replace(result, uncertainty=tests.uncertainty)
             table = table.deciding("dif", tests.failed, FIXED)
             progress = run_phase(progress, table, phase, control)
-            is_exact = bias < control.negligible_bias
+            needs_correction = not is_bias_negligible
 
 
-def _without_small(parameters: Parameters, table: ParameterTable) -> ParameterTable:
-    """With the loadings under the floor fixed at zero; the same table if there are none."""
+def _with_floor_applied(parameters: Parameters, table: ParameterTable) -> ParameterTable:
+    """Return the table with the penalised loadings under the floor fixed at zero.
+
+    Those that are zero already, or would be alone on their factor, are fixed with them. If no
+    loading lies between zero and the floor, the result is the very same table object.
+    """
     sizes = np.abs(parameters.standardized)
-    small = table.penalised & (sizes > 0) & (sizes < table.min_loading)
-    if not small.any():
+    is_small = table.penalised & (sizes > 0) & (sizes < table.min_loading)
+    if not is_small.any():
         return table
-    return table.deciding("loadings", ~without_lone_items((sizes > 0) & ~small, table), FIXED)
+    is_kept = without_lone_items((sizes > 0) & ~is_small, table)
+    return table.deciding("loadings", ~is_kept, FIXED)
 
 
 def has_weak_factor(parameters: Parameters, control: Control) -> bool:
-    """Whether a trait explains so little of its own that it may be surplus."""
-    return bool(_strengths(parameters).min() < control.weak_factor)
+    """Whether a trait in use explains so little beyond the other traits that it may be surplus."""
+    return bool(_trait_strengths(parameters).min() < control.weak_factor)
 
 
-def _strengths(parameters: Parameters) -> Floats:
-    """What each trait's own part explains, in items' variances; shape (K,)."""
+def _trait_strengths(parameters: Parameters) -> Floats:
+    """Return what each trait explains beyond the others, in items' variances; shape (traits,).
+
+    That is Σⱼ lⱼₖ² / (Φ⁻¹)ₖₖ, for standardised loadings l and correlations Φ. A trait without
+    loadings gets infinity, so that it is never the weakest.
+    """
     traits = parameters.traits
-    return np.where(
-        traits.in_use, Solution(traits.standardized, traits.correlations).strengths, np.inf
-    )
+    strengths = Solution(traits.standardized, traits.correlations).strengths
+    return np.where(traits.in_use, strengths, np.inf)
 
 
-def _without_surplus(
+def _without_surplus_factors(
     progress: Progress, table: ParameterTable, control: Control
 ) -> tuple[Progress, ParameterTable]:
-    """Empty the weakest factor for as long as it is weak, and BIC is the better for it."""
+    """Empty the weakest trait for as long as it is weak, and BIC is the better for it.
+
+    It returns the last coarse fit that was accepted, and the table with the emptied traits' slopes
+    fixed at zero. A model with a pattern or with a general factor is left alone.
+    """
     if not table.is_exploratory or table.has_general:
         return progress, table
 
-    def fitted(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
-        end = run_phase(start, table, Phase.coarse(control, *_ALL), control)
-        return end, _summed_up(end, table, end.parameters.prior.means, control)
+    def coarse_fit(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
+        """Run a coarse phase that selects in all blocks, and evaluate where it ends."""
+        end = run_phase(start, table, Phase.coarse(control, *_SELECTABLE), control)
+        return end, _as_result(end, table, end.parameters.prior.means, control)
 
-    progress, found = fitted(progress, table)
-    while has_weak_factor(found.parameters, control) and found.parameters.traits.in_use.sum() > 1:
-        is_weakest = np.arange(table.n_factors) == _strengths(found.parameters).argmin()
-        fewer = table.deciding("loadings", is_weakest | ~found.parameters.in_use, FIXED)
-        trial, without = fitted(copy(progress), fewer)
+    progress, current = coarse_fit(progress, table)
+    while has_weak_factor(current.parameters, control):
+        if current.parameters.traits.in_use.sum() <= 1:
+            break
+        is_weakest = np.arange(table.n_factors) == _trait_strengths(current.parameters).argmin()
+        reduced_table = table.deciding("loadings", is_weakest | ~current.parameters.in_use, FIXED)
+        # A phase takes the posteriors from its start, so it gets a copy.
+        reduced_progress, reduced = coarse_fit(copy(progress), reduced_table)
         # The bound understates what a weak factor gains, so one of its parameters is not charged.
         # A piece of another factor adds only a correlation, but its items were picked from all.
-        n_charged = max(found.n_parameters - without.n_parameters - 1, control.fewest_main_items)
-        if 2 * (found.bound - without.bound) > n_charged * np.log(progress.everyone.size):
+        n_charged = max(current.n_parameters - reduced.n_parameters - 1, control.fewest_main_items)
+        if 2 * (current.bound - reduced.bound) > n_charged * np.log(progress.everyone.size):
             break
-        progress, found, table = trial, without, fewer
+        progress, current, table = reduced_progress, reduced, reduced_table
     return progress, table
 
 
-def _finish_exactly(
+def _maximise_likelihood(
     progress: Progress, table: ParameterTable, phase: Phase, control: Control
 ) -> Progress:
-    """Move from the maximum of the bound to that of the likelihood.
+    """Move from the maximum of the variational bound to that of the likelihood.
+
+    Each round computes the difference between the exact and the variational E-step at the present
+    estimates, and runs EM with that added. If the rounds run off or take too long, the result is
+    the bound's maximum, marked as not converged.
 
     Loadings that fall under the floor on the way are dropped here, as steps without the correction
     would lead back to the bound's maximum.
     """
     correction = Correction(progress.attentive, progress.parameters, progress.n_nodes, control)
-    start, moves, items = progress, list[float](), ~table.facets.any(axis=1, keepdims=True)
-    factors = ~np.isin(np.arange(table.n_variables), table.having("facet"))
-    is_loose = {
-        "loadings": items,
-        "intercepts": items,
-        "dif": items,
-        "means": factors,
-        "covariances": factors,
+    start = progress
+    is_item_without_facet = ~table.facets.any(axis=1, keepdims=True)
+    is_not_facet = ~np.isin(np.arange(table.n_variables), table.having("facet"))
+    is_outside_facets = {
+        "loadings": is_item_without_facet,
+        "intercepts": is_item_without_facet,
+        "dif": is_item_without_facet,
+        "means": is_not_facet,
+        "covariances": is_not_facet,
     }
+    moves: list[float] = []  # each round's largest change, in standard errors given the factors
     for _ in range(control.coarse_steps):
         before = progress.parameters
         # The first steps after a correction are small beside the way that is left, and the more
         # so where the likelihood is flat enough to need many rounds.
         tol = phase.tol / (10 * max(len(moves), 1))
         corrected = phase._replace(tol=tol, correction=correction.at(progress.iterate))
-        progress = run_phase(progress, _without_small(before, table), corrected, control)
-        curvatures = _of_common_moves(progress)
-        moves.append(np.abs(changes(before, progress.parameters, curvatures)).max())
+        progress = run_phase(progress, _with_floor_applied(before, table), corrected, control)
+        after = progress.parameters
+        curvatures = _capped_curvatures(progress)
+        moves.append(np.abs(standardized_changes(before, after, curvatures)).max())
+
         # Where the likelihood is flat the rounds can run off, and the bound's maximum is safer.
-        is_long = progress.n_steps - start.n_steps > control.refinement_steps
-        if is_long or not moves[-1] <= control.runaway * max(moves[0], 1):
+        is_too_long = progress.n_steps - start.n_steps > control.refinement_steps
+        is_within_reach = moves[-1] <= control.runaway * max(moves[0], 1)  # false for NaN
+        if is_too_long or not is_within_reach:
             break
-        loose = {name: c * is_loose.get(name, True) for name, c in curvatures.items()}
-        outside_facets = np.abs(changes(before, progress.parameters, loose)).max()
-        is_enough = correction.is_enough(moves[-1], outside_facets) and progress.converged
-        if is_enough and _without_small(progress.parameters, table) is table:
+
+        masked = {name: curvatures[name] * is_outside_facets.get(name, True) for name in curvatures}
+        move_outside_facets = np.abs(standardized_changes(before, after, masked)).max()
+        is_enough = correction.is_enough(moves[-1], move_outside_facets) and progress.converged
+        if is_enough and _with_floor_applied(after, table) is table:
             return progress
     return replace(run_phase(start, table, phase, control), converged=False)
 
 
-def _of_common_moves(progress: Progress) -> Blocks:
-    """The curvatures, with that of an effect on one intercept at most that of the item's shift.
+def _capped_curvatures(progress: Progress) -> Blocks:
+    """Return the curvatures, with that of an effect on one intercept at most that of the shift.
 
-    The two intercepts of an empty category can only move together. Each has a huge curvature by
-    itself, by which any such move would look like running off.
+    The shift is the group's effect on all of the item's intercepts at once. The two intercepts of
+    an empty category can only move together. Each has a huge curvature by itself, by which any such
+    move would look like running off.
     """
     if "dif" not in progress.curvatures:
         return progress.curvatures
-    of_effects, shift = progress.curvatures["dif"].copy(), progress.parameters.n_factors
-    of_effects[:, :, shift:] = np.minimum(of_effects[:, :, shift:], of_effects[:, :, [shift]])
-    return progress.curvatures | {"dif": of_effects}
+    capped = progress.curvatures["dif"].copy()
+    shift = progress.parameters.n_factors  # its place: after the slopes, before the intercepts
+    capped[:, :, shift:] = np.minimum(capped[:, :, shift:], capped[:, :, [shift]])
+    return progress.curvatures | {"dif": capped}
 
 
-def _summed_up(
+def _as_result(
     progress: Progress, table: ParameterTable, equal_means: Floats, control: Control
 ) -> Refined:
-    sample, iterate, careless = progress.attentive, progress.iterate, None
+    """Evaluate the bound and BIC where a phase ended, by one more E-step, and gather the result.
+
+    The bound is E log p(answers, θ) plus the posteriors' entropy, plus the parts of any careless
+    classes and outcomes. BIC is log N × the number of parameters − 2 × the bound.
+    """
+    sample = progress.attentive
+    iterate = progress.iterate
+    careless = None
     if iterate.parameters.shares.size:
         sample, iterate, careless = weigh_attention(progress.everyone, iterate, control)
-    step, parameters = (
-        e_step(sample, iterate, np.maximum(progress.n_nodes, 4), wanted=table.tied),
-        iterate.parameters,
-    )
+    parameters = iterate.parameters
+    expected = e_step(sample, iterate, np.maximum(progress.n_nodes, 4), wanted=table.tied)
+
+    bound = expected.log_density
+    if careless is not None:
+        bound += careless.rest
+    # What the E-step leaves out of each respondent's entropy and log prior: (K − log det Σ) / 2.
     constants = (parameters.n_factors - parameters.conditional.log_determinants) / 2
-    bound = step.log_density + (careless.rest if careless else 0)
     bound += sum(
-        sums.entropy + sums.size * c for sums, c in zip(step.by_group, constants, strict=True)
+        sums.entropy + sums.size * constant
+        for sums, constant in zip(expected.by_group, constants, strict=True)
     )
-    of_outcomes = 0.0
-    if (products := outcome_products(progress.everyone, table.n_outcomes)) is not None:
-        of_outcomes = parameters.factors.of_outcomes.log_likelihood(products)
-    bound += of_outcomes
+    outcome_log_likelihood = 0.0
+    outcome_sums = outcome_products(progress.everyone, table.n_outcomes)
+    if outcome_sums is not None:
+        outcome_log_likelihood = parameters.factors.of_outcomes.log_likelihood(outcome_sums)
+    bound += outcome_log_likelihood
+
     n_parameters = count_parameters(numbering_of(table, parameters))
     criterion = float(np.log(max(progress.everyone.size, 2)) * n_parameters - 2 * bound)
     return Refined(
-        step.iterate,
+        expected.iterate,
         float(bound),
         n_parameters,
         criterion,
@@ -258,5 +333,5 @@ def _summed_up(
         equal_means,
         careless,
         table,
-        of_outcomes,
+        outcome_log_likelihood,
     )

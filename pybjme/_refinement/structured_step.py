@@ -1,7 +1,14 @@
 """The M-step of any model of the factors, by Fisher scoring with Marquardt's damping.
 
-The complete-data likelihood has two normal regressions: that of the factors on all observed
-variables, and that of any outcomes on the covariates.
+The complete-data likelihood has two normal regressions: that of the K factors θ on all observed
+variables, and that of any outcomes on the covariates. Each has means, slopes and residual
+covariances in every group, which are functions of the model's parameters.
+
+The step also estimates an *origin* and a *unit* of θ, wherever the items can take them up. That is
+parameter expansion (Liu, Rubin and Wu, 1998). `origins` (K, a) is a basis of the shifts of θ that
+are open in this sense. `units` (K, b) has a column of ones and zeros for each set of factors that
+can be stretched together. The *expanded vector* has the n estimated parameters, then the a shifts,
+and then the logarithms of the b units.
 """
 
 from dataclasses import replace
@@ -27,105 +34,143 @@ _DAMPINGS = (1e-9, 0.01, 0.1, 1, 10, 100, 1e3, 1e4)
 
 
 class FactorSums(NamedTuple):
-    """What the model is fitted to."""
+    """Each group's sums of products for the two regressions, to which the model is fitted."""
 
-    of_factors: CrossProducts
-    of_outcomes: CrossProducts | None
+    factors: CrossProducts  # for θ on all observed variables
+    outcomes: CrossProducts | None  # for the outcomes on the covariates, if there are outcomes
 
 
 class StructuredStep:
-    """The steps for one table.
-
-    The vector has the numbered parameters, then the open shifts of the factors' origin, and then
-    the logarithms of their open units.
-    """
+    """Takes steps of Fisher scoring in the expanded vector, for one parameter table."""
 
     def __init__(self, table: ParameterTable, control: Control) -> None:
-        self._table, self._smallest = table, control.smallest_eigenvalue
-        marks = {name: np.isin(table.statuses[name], (FREE, TIED)) for name in FACTOR_BLOCKS}
-        self.numbering = numbered(table, marks)
-        self._steps, self._units = ComplexSteps(self.numbering), open_units(table)
-        self.curvatures: Blocks = {}  # at the first step; see `Momentum.update`
+        self._table = table
+        self._smallest_eigenvalue = control.smallest_eigenvalue
+        is_estimated = {name: np.isin(table.statuses[name], (FREE, TIED)) for name in FACTOR_BLOCKS}
+        # For each block, its entries' places in the vector, or −1 for those that are fixed.
+        self.numbering = numbered(table, is_estimated)
+        self._complex_steps = ComplexSteps(self.numbering)
+        self._units = open_units(table)
+        # The parameters' curvatures at the first step, by which EM measures how far it moves.
+        self.curvatures: Blocks = {}
 
-    def take(self, old: Parameters, sums: FactorSums, of_items: OriginTerms) -> FactorUpdate:
-        """One step that loses nothing."""
-        n, origins = count_parameters(self.numbering), open_origins(self._table, old)
+    def take(self, old: Parameters, sums: FactorSums, origin_terms: OriginTerms) -> FactorUpdate:
+        """Take one step from the `old` factors that does not lower the complete-data likelihood.
+
+        It solves (I + damping × diag I) step = gradient with ever more damping, until the new model
+        has proper covariances and loses nothing. If none does, the old model comes back.
+        `origin_terms` are the gradient and the curvature of the items' log-likelihood in the
+        origin.
+        """
+        n = count_parameters(self.numbering)
+        origins = open_origins(self._table, old)
         shifts = slice(n, n + origins.shape[1])
+        log_units = slice(shifts.stop, None)
         gradient, information = self.scoring_terms(old.factors, origins, sums)
         if not self.curvatures:
-            self.curvatures = self._curvatures(information[:n, :n])
-        gradient[shifts] += of_items.gradient @ origins
-        information[shifts, shifts] += origins.T @ of_items.curvature @ origins
+            self.curvatures = self._curvatures_by_block(information[:n, :n])
+        gradient[shifts] += origin_terms.gradient @ origins
+        information[shifts, shifts] += origins.T @ origin_terms.curvature @ origins
 
+        diagonal = information.diagonal().copy()
+        diagonal[diagonal <= 0] = 1e-12
         # A second-order loading near zero moves nothing, and would escape the damping.
-        damped, numbers = information.diagonal().copy(), self.numbering["second_order"]
-        damped[damped <= 0] = 1e-12
-        numbers = numbers[numbers >= 0]
-        damped[numbers] = np.maximum(damped[numbers], sums.of_factors.sizes.mean())
-        now = FactorUpdate(old.factors, np.zeros(old.n_factors), np.ones(old.n_factors))
-        vector, height = to_vector(old.blocks, self.numbering), _objective(now, sums, of_items)
+        second_order = self.numbering["second_order"]
+        second_order = second_order[second_order >= 0]
+        diagonal[second_order] = np.maximum(diagonal[second_order], sums.factors.sizes.mean())
+
+        unchanged = FactorUpdate(old.factors, np.zeros(old.n_factors), np.ones(old.n_factors))
+        vector = to_vector(old.blocks, self.numbering)
+        old_value = _log_likelihood(unchanged, sums, origin_terms)
         for damping in _DAMPINGS:
-            step = np.linalg.solve(information + np.diag(damping * damped), gradient)
+            step = np.linalg.solve(information + np.diag(damping * diagonal), gradient)
             factors = from_vector(vector + step[:n], old, self._table, self.numbering).factors
-            unit = np.exp(self._units @ np.clip(step[shifts.stop :], -1, 1))
+            unit = np.exp(self._units @ np.clip(step[log_units], -1, 1))
             trial = FactorUpdate(factors, origins @ step[shifts], unit)
-            if factors.is_proper(self._smallest) and _objective(trial, sums, of_items) >= height:
+            is_proper = factors.is_proper(self._smallest_eigenvalue)
+            if is_proper and _log_likelihood(trial, sums, origin_terms) >= old_value:
                 return trial
-        return now
+        return unchanged
 
     def scoring_terms(
         self, factors: FactorModel, origins: Floats, sums: FactorSums
     ) -> tuple[Floats, Floats]:
-        """The gradient and the expected information, with these open `origins`."""
-        stepped, numbers, n = (
-            self._steps.taken(factors),
-            self._steps.numbers,
-            count_parameters(self.numbering),
-        )
-        of_frame = _frame_derivatives(factors.conditional, origins, self._units)
-        size = n + len(of_frame.means)
-        with_frame = np.hstack([numbers, np.tile(np.arange(n, size), (len(numbers), 1))])
-        both = _joined(derivatives(stepped.conditional), of_frame)
-        parts = [(with_frame, *factors.conditional.scoring_terms(both, sums.of_factors))]
-        if sums.of_outcomes is not None:
-            of_outcomes = derivatives(stepped.of_outcomes)
-            parts.append(
-                (numbers, *factors.of_outcomes.scoring_terms(of_outcomes, sums.of_outcomes))
-            )
+        """Return the gradient and the expected information in the expanded vector, at `factors`.
 
-        # The last place takes the padding.
-        gradient, information = np.zeros(size + 1), np.zeros((size + 1, size + 1))
-        for places, gradients, informations in parts:
-            np.add.at(gradient, places, gradients)
-            np.add.at(information, (places[:, :, None], places[:, None]), informations)
+        They are those of the complete-data log-likelihood of both regressions, summed over groups.
+        """
+        n = count_parameters(self.numbering)
+        # Complex steps give the derivatives of the regressions in the parameters. `numbers` has a
+        # row for each group, with the parameter that each step belongs to, or −1 as padding.
+        stepped = self._complex_steps.taken(factors)
+        numbers = self._complex_steps.numbers
+        in_expansion = _origin_and_unit_derivatives(factors.conditional, origins, self._units)
+        size = n + len(in_expansion.means)
+        expanded_numbers = np.hstack([numbers, np.tile(np.arange(n, size), (len(numbers), 1))])
+
+        factor_derivatives = _concatenated(derivatives(stepped.conditional), in_expansion)
+        factor_terms = factors.conditional.scoring_terms(factor_derivatives, sums.factors)
+        parts = [(expanded_numbers, factor_terms)]
+        if sums.outcomes is not None:
+            outcome_derivatives = derivatives(stepped.of_outcomes)
+            outcome_terms = factors.of_outcomes.scoring_terms(outcome_derivatives, sums.outcomes)
+            parts.append((numbers, outcome_terms))
+
+        # One more place at the end takes the padding.
+        gradient = np.zeros(size + 1)
+        information = np.zeros((size + 1, size + 1))
+        for places, (group_gradients, group_informations) in parts:
+            np.add.at(gradient, places, group_gradients)
+            np.add.at(information, (places[:, :, None], places[:, None]), group_informations)
         return gradient[:-1], information[:-1, :-1]
 
-    def _curvatures(self, information: Floats) -> Blocks:
-        """Each parameter's with the others free, shared out among the entries that have it."""
+    def _curvatures_by_block(self, information: Floats) -> Blocks:
+        """Return each parameter's curvature with the others free, 1 / (I⁻¹)ᵢᵢ, laid out in blocks.
+
+        A parameter that fills several entries has its curvature shared out among them. Fixed
+        entries get zero, and blocks without an estimated parameter are left out.
+        """
         variances = scaled_inverse(information).diagonal() if len(information) else np.zeros(0)
-        every = np.concatenate([own[own >= 0] for own in self.numbering.values()])
-        curvatures = np.append(1 / np.maximum(variances * np.bincount(every), 1e-100), 0)
-        curvatures[:-1][variances <= 0] = 0
-        return {name: curvatures[own] for name, own in self.numbering.items() if (own >= 0).any()}
+        all_numbers = np.concatenate([numbers[numbers >= 0] for numbers in self.numbering.values()])
+        n_entries = np.bincount(all_numbers)
+        curvatures = 1 / np.maximum(variances * n_entries, 1e-100)
+        curvatures[variances <= 0] = 0
+        curvatures = np.append(curvatures, 0)  # for the number −1
+        return {
+            name: curvatures[numbers]
+            for name, numbers in self.numbering.items()
+            if (numbers >= 0).any()
+        }
 
 
-def _objective(point: FactorUpdate, sums: FactorSums, of_items: OriginTerms) -> float:
-    """The complete-data log-likelihood of the factors origin + unit × θ, and of the outcomes."""
-    (factors, origin, unit), prior = point, point.factors.conditional
+def _log_likelihood(update: FactorUpdate, sums: FactorSums, origin_terms: OriginTerms) -> float:
+    """Return the complete-data log-likelihood that a step maximises.
+
+    It is that of the factors origin + unit × θ, where θ follows the update's model, plus that of
+    any outcomes, plus the items' quadratic term in the origin.
+    """
+    factors, origin, unit = update
+    prior = factors.conditional
     expanded = replace(
         prior,
         means=origin + unit * prior.means,
         slopes=unit * prior.slopes,
         covariances=outer_products(unit) * prior.covariances,
     )
-    value = expanded.log_likelihood(sums.of_factors)
-    if sums.of_outcomes is not None:
-        value += factors.of_outcomes.log_likelihood(sums.of_outcomes)
-    return value + float(origin @ (of_items.gradient - of_items.curvature @ origin / 2))
+    value = expanded.log_likelihood(sums.factors)
+    if sums.outcomes is not None:
+        value += factors.of_outcomes.log_likelihood(sums.outcomes)
+    return value + float(origin @ (origin_terms.gradient - origin_terms.curvature @ origin / 2))
 
 
-def _frame_derivatives(prior: NormalRegression, origins: Floats, units: Floats) -> NormalRegression:
-    """Those of the prior in the shifts of the origin, and then in the units' logarithms."""
+def _origin_and_unit_derivatives(
+    prior: NormalRegression, origins: Floats, units: Floats
+) -> NormalRegression:
+    """Differentiate the means, slopes and covariances of origin + unit × θ, at origin 0 and unit 1.
+
+    θ follows the regression `prior`. Each array gets a new first axis, with the derivatives in the
+    a shifts of the origin and then those in the logarithms of the b units.
+    """
     shifts = np.vstack([origins.T, 0 * units.T])[:, None]
     stretches = np.vstack([0 * origins.T, units.T])[:, None]
     return NormalRegression(
@@ -135,7 +180,8 @@ def _frame_derivatives(prior: NormalRegression, origins: Floats, units: Floats) 
     )
 
 
-def _joined(first: NormalRegression, second: NormalRegression) -> NormalRegression:
+def _concatenated(first: NormalRegression, second: NormalRegression) -> NormalRegression:
+    """Join two stacks of a regression's derivatives along their first axis, that of parameters."""
     return NormalRegression(
         np.concatenate([first.means, second.means]),
         np.concatenate([first.slopes, second.slopes]),
