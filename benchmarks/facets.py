@@ -17,7 +17,7 @@ from pybjme._engine.workers import Workers
 from pybjme._integration.likelihood import log_likelihood
 from pybjme._model.factors import match_columns
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for
+from pybjme._result.scoring import read_for_fit
 
 FIRST_SEED = 1000
 
@@ -129,7 +129,7 @@ def held_out_gain(answers: pd.DataFrame, n_factors: int, n_folds: int = 5) -> fl
         for sign in (1, -1):
             record = results_of(_fit(fitted, n_factors, items="*", facets=sign > 0)).record
             with Workers() as workers:
-                sample = open_sample(read_for(record, rest), workers)
+                sample = open_sample(read_for_fit(record, rest), workers)
                 total += sign * log_likelihood(sample, record.parameters, record.control).value
     return total / len(answers)
 

@@ -43,6 +43,6 @@ def number(value: float, digits: int = 2) -> str:
     return f"{value:z,.{digits}f}".replace("-", "−")
 
 
-def ink_on(share: float) -> str:
+def text_colour_on(share: float) -> str:
     """White or black, whichever can be read on the colour of `SIGNED` at `share`, from −1 to 1."""
     return "#ffffff" if abs(share) > 0.73 else "#000000"

@@ -180,7 +180,7 @@ READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
 
-def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def checked_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Pick the options out of a call's arguments, and pass each through its row's `check`.
 
     The result is in the order of the table. An option without a check keeps its value.
@@ -195,7 +195,7 @@ def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def refuse_conflicts(options: Mapping[str, Any]) -> None:
     """Raise `InputError` for options that cannot be combined, or that lack what they need.
 
-    The values must have passed `checked`. With `published`, every option that is present must
+    The values must have passed checked. With `published`, every option that is present must
     belong to that protocol, whatever its value.
     """
     # A switch that is on by default, such as "refine" or "dif", is in this set if it is turned off.

@@ -32,7 +32,7 @@ def destination(path: str | PathLike[str]) -> Path:
     return target
 
 
-def write_whole(files: dict[Path, bytes], stale: Iterable[Path] = ()) -> None:
+def write_atomically(files: dict[Path, bytes], stale: Iterable[Path] = ()) -> None:
     """Write the files and remove the `stale` ones, or else leave all as they were.
 
     Drafts are written first and then renamed, so that an interruption or a full disk spoils

@@ -16,7 +16,7 @@ from pybjme._families import FAMILIES
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._naming import GENERAL, facet_names, factor_names, intercept_names, item_names
 from pybjme._options import one_of, whole_number
-from pybjme._start.values import with_equal_pairs
+from pybjme._start.values import with_equal_doublet_slopes
 from pybjme._wording import arg
 
 _ROWS_AT_ONCE = 8192
@@ -185,7 +185,7 @@ def simulate(
         facet_slopes = (
             members * rng.uniform(1, 1.5, (n_items, 1)) * np.sign(loadings.sum(axis=1))[:, None]
         )
-        facet_slopes = with_equal_pairs(facet_slopes)
+        facet_slopes = with_equal_doublet_slopes(facet_slopes)
         facet_scores = rng.standard_normal((n_respondents, len(names)))
 
     # The answers.

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pybjme._errors import InputError
-from pybjme._model.factors import matched, matched_to_key
+from pybjme._model.factors import matched_loadings, matched_to_key
 from pybjme._naming import in_item_order
 
 __all__ = ["align", "point_biserial", "recovery"]
@@ -35,7 +35,7 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     array([1.2, 0.9])
     """
     values, target_table = _paired(loadings, target, "loadings")
-    match = matched_to_key if np.isin(target_table, (0, 1)).all() else matched
+    match = matched_to_key if np.isin(target_table, (0, 1)).all() else matched_loadings
     return pd.DataFrame(
         match(values, target_table.to_numpy()), target_table.index, target_table.columns
     )

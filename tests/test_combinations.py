@@ -21,7 +21,7 @@ import pybjme
 from pybjme._api.fit import from_bytes
 from pybjme._files.table import FILE_OPTIONS
 from pybjme._model.factors import match_columns
-from pybjme._option_table import COMMAND, OPTIONS, SCORING, checked, refuse_conflicts
+from pybjme._option_table import COMMAND, OPTIONS, SCORING, checked_options, refuse_conflicts
 from pybjme._report import report_bytes
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import result_of
@@ -178,7 +178,7 @@ def make_case(names, awkward, n_factors, seed):
 
 def fitted(data, options, client):
     """As the command does it, for which some functions of Python are options."""
-    refuse_conflicts(checked(options | ({"client": client} if client else {})))
+    refuse_conflicts(checked_options(options | ({"client": client} if client else {})))
     own = {name: value for name, value in options.items() if OPTIONS[name] not in COMMAND}
     if "published" in options:
         # With few answers a respondent, one random start can end far from the truth.

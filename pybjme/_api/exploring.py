@@ -15,7 +15,7 @@ from pybjme._option_table import READING
 from pybjme._options import candidates, whole_number
 from pybjme._responses import Codebook
 from pybjme._result.levels import LevelTables
-from pybjme._start.dimension import most_factors
+from pybjme._start.dimension import ledermann_bound
 from pybjme._wording import Option, arg
 
 
@@ -85,7 +85,7 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
     arguments = signature(fit).bind(data, "auto", **options)
     arguments.apply_defaults()
     call = prepare(arguments.arguments)
-    limit = most_factors(call.responses.n_items)
+    limit = ledermann_bound(call.responses.n_items)
     if max_factors and max_factors > limit:
         raise InputError(
             f"{call.responses.n_items} items cannot carry {arg.max_factors(max_factors)}. Ask for "

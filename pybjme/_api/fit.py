@@ -7,7 +7,7 @@ import io
 from os import PathLike
 from typing import Any
 
-from pybjme._paths import destination, write_whole
+from pybjme._paths import destination, write_atomically
 from pybjme._result.fit import FitTables
 from pybjme._result.results import Results
 from pybjme._result.stability import Stability, labelled
@@ -70,13 +70,13 @@ class Fit(FitTables):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `load` opens. It holds the scores but not the responses."""
-        write_whole({destination(path): to_bytes(self)})
+        write_atomically({destination(path): to_bytes(self)})
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
         from pybjme._report import report_bytes
 
-        write_whole({destination(path): report_bytes(self)})
+        write_atomically({destination(path): report_bytes(self)})
 
     def _repr_html_(self) -> str:
         """The HTML that a notebook shows for the fit."""

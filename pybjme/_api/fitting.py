@@ -32,11 +32,11 @@ from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._fitting.covariates import with_covariates
 from pybjme._fitting.joint import fit_joint
-from pybjme._fitting.pilot import with_bic
+from pybjme._fitting.pilot import evidence_with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
-from pybjme._option_table import READING, checked, refuse_conflicts
+from pybjme._option_table import READING, checked_options, refuse_conflicts
 from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
@@ -239,7 +239,9 @@ def fit(
         traits = record.parameters.traits
         deferred["joint_stage"] = partial(fit_joint, responses=responses, like=traits, **request)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
-        deferred["factor_choice"] = partial(with_bic, evidence=record.factor_choice, **request)
+        deferred["factor_choice"] = partial(
+            evidence_with_bic, evidence=record.factor_choice, **request
+        )
     post = PostEstimation(record, replace(call.source, responses=responses), computed, deferred)
     if settings.refine and requested.covariance_kind == "psych":
         post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
@@ -259,7 +261,7 @@ class Call(NamedTuple):
 
 def prepare(arguments: Mapping[str, Any]) -> Call:
     """Check all arguments of `fit`, given by name, read the data, and build the model."""
-    options = checked(arguments)
+    options = checked_options(arguments)
     names = [field.name for field in fields(Settings) if field.name in options]
     estimation = {name: options[name] for name in names}
     settings = Settings(**estimation, control=arguments["_control"])

@@ -26,8 +26,8 @@ from pybjme._model.frame import open_origins, open_units
 from pybjme._model.normal import null_space
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
-from pybjme._model.vector import count_parameters, from_vector, numbered
-from pybjme._refinement.constrained_start import sums_of, with_share
+from pybjme._model.vector import count_parameters, from_vector, number_parameters
+from pybjme._refinement.constrained_start import cross_products_of_start, with_scaled_relations
 from pybjme._refinement.structured_step import StructuredStep
 from pybjme._wording import arg, count, listing
 
@@ -102,14 +102,14 @@ def _generic_point(table: ParameterTable) -> Parameters:
 
     # The sizes of fixed relations and variances have no say in what is identified.
     largest = max(np.abs(table.values[name]).max(initial=1) for name in ("regression", "paths"))
-    weakened = with_share(table, weak / largest)
+    weakened = with_scaled_relations(table, weak / largest)
     is_variance = np.eye(n_variables, dtype=bool)
     weakened.values["covariances"][:, is_variance] = 1
     weakened = replace(weakened, is_structured=True)
 
     is_drawn = {name: statuses != FIXED for name, statuses in table.statuses.items()}
     is_drawn["dif"] &= table.by_group  # only the DIF that the model states
-    numbering = numbered(weakened, is_drawn)
+    numbering = number_parameters(weakened, is_drawn)
     # One more element at the end takes what is written for the number −1.
     vector = rng.uniform(1, 2, count_parameters(numbering) + 1)
     relations = [numbering[name] for name in ("regression", "second_order", "paths")]
@@ -139,7 +139,9 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
     say whether an origin, a unit or some relations are unidentified.
     """
     step = StructuredStep(table, DEFAULT)
-    sums = sums_of(point, table, np.ones(table.n_groups))  # of one respondent in each group
+    sums = cross_products_of_start(
+        point, table, np.ones(table.n_groups)
+    )  # of one respondent in each group
     information = step.scoring_terms(point.factors, open_origins(table, point), sums)[1]
     scales = np.sqrt(np.maximum(information.diagonal(), 1e-100))
     eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))
@@ -199,7 +201,7 @@ def _covariance_directions(table: ParameterTable, factors: FactorModel) -> Float
         name: (table.statuses[name] != FIXED) & (name != "regression") for name in FACTOR_BLOCKS
     }
     # Each run has the numbers of some parameters, and the model after a complex step in each.
-    runs = group_steps(factors, numbered(table, is_varied), 0)
+    runs = group_steps(factors, number_parameters(table, is_varied), 0)
     derivatives = [
         derivative(stepped.marginal.covariances).reshape(len(numbers), -1)
         for numbers, stepped in runs

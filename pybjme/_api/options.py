@@ -27,7 +27,7 @@ from pybjme._responses import Responses
 from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import by_column
 from pybjme._responses.spacing import with_declared_spacing
-from pybjme._start.dimension import most_factors
+from pybjme._start.dimension import ledermann_bound
 from pybjme._syntax.named_model import NamedModel
 from pybjme._syntax.specifying import slope_pattern
 from pybjme._wording import Option, arg, listing
@@ -54,7 +54,7 @@ def read_model(
     largest_k = max(candidates or (1,))
     if pattern is not None and not model.table(largest_k).is_exploratory:
         check_identified(model.table(largest_k), model.factor_names(largest_k))
-    elif largest_k > (limit := most_factors(responses.n_items)):
+    elif largest_k > (limit := ledermann_bound(responses.n_items)):
         cure = (
             f"Ask for {limit} or fewer, or add items." if limit else "At least 3 items are needed."
         )
@@ -126,7 +126,7 @@ def with_general_factor(model: Model) -> Model:
             f"{arg.general_factor:name} adds the factor {GENERAL!r}. Remove that column from the "
             "pattern."
         )
-    most = most_factors(model.n_items) - 1
+    most = ledermann_bound(model.n_items) - 1
     wanted = model.candidates or range(2, MAX_FACTORS + 1)
     if not (candidates := tuple(k for k in wanted if 2 <= k <= most)):
         fewer = f"Give {arg.n_factors:name} from 2 to {most}."

@@ -26,9 +26,9 @@ from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
-from pybjme._joint.published import Start, best_of, draw_start, two_stage_cv
+from pybjme._joint.published import Start, best_of_starts, draw_start, two_stage_cv
 from pybjme._kernels.layout import Floats
-from pybjme._option_table import checked
+from pybjme._option_table import checked_options
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
@@ -92,7 +92,7 @@ def fit_published(
     ('published', (20, 2))
     """
     n_factors = whole_number("n_factors", n_factors)
-    options = checked(locals())
+    options = checked_options(locals())
     chosen_penalty = options["penalty"]  # None if cross-validation is to choose it
     seed, threads = options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
@@ -151,7 +151,7 @@ def fit_published(
             responses = _fitted_half(responses, sample, rows, len(tuning))
         workers.stage("final fit", 0.9)
         # An iterate's states are the respondents' scores, packed block by block.
-        mode = best_of(sample, starts, chosen_penalty, _control)
+        mode = best_of_starts(sample, starts, chosen_penalty, _control)
         assert mode.iterate.states is not None
         pairs = zip(sample.blocks, mode.iterate.states, strict=True)
         points = np.concatenate([block.unpack(state) for block, state in pairs])

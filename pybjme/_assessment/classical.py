@@ -36,7 +36,7 @@ def keyed(covariances: Floats, key: Floats) -> Floats:
     return covariances[np.ix_(items, items)] * np.outer(key[items], key[items])
 
 
-def without_each(covariances: Floats) -> tuple[Floats, Floats]:
+def item_rest_and_alpha_without(covariances: Floats) -> tuple[Floats, Floats]:
     """Each item's correlation with the sum of the other items, and alpha without that item.
 
     `covariances` (n, n) is that of one scale's keyed items. Both results have the shape (n,).

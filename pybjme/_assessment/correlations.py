@@ -8,7 +8,7 @@ import numpy as np
 
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
@@ -37,7 +37,9 @@ def residuals_within(
     its number of answers to the pair, unless those are too few.
     """
     n_answers = control.pair_answers(control.residual_work, len(sample.counts)) * len(models[0])
-    return sample.on_rows(draw(sample, n_answers, n_answers), _pooled_residuals, models, control)
+    return sample.on_rows(
+        draw_subsample(sample, n_answers, n_answers), _pooled_residuals, models, control
+    )
 
 
 def srmr(squares: Floats) -> float:

@@ -22,7 +22,7 @@ from pybjme._assessment.pair_sums import pair_moments
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import ByGroup, LocalSample, Sample
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
@@ -102,7 +102,7 @@ def observe(sample: Sample, parameters: Parameters, control: Control) -> list[Gr
     rates = counts.sum(axis=2) / np.maximum(sizes, 1e-12)[:, None]
     classes = [Missingness(np.ones(1), group_rates[None].round(), 0.0) for group_rates in rates]
     if np.abs(rates - rates.round()).max() > 1e-6:
-        rows = draw(sample, control.pilot_answers * len(sizes))
+        rows = draw_subsample(sample, control.pilot_answers * len(sizes))
         classes = sample.on_rows(rows, _missingness_by_group, rates, control)
     return [
         GroupSums(moments, sizes[g], counts[g], pairs[g], missingness, control)
@@ -135,7 +135,9 @@ class ResidualMoments:
         root_size = np.sqrt(sums.size)
         self._pair_places = np.nonzero(np.triu(used))
         self._shape = sums.counts.shape
-        jacobian = Jacobian(implied, whole_chain.in_items, whole_chain.pairs, sizes, pair_sizes)
+        jacobian = Jacobian(
+            implied, whole_chain.item_parameter_mask, whole_chain.pairs, sizes, pair_sizes
+        )
         n_points = control.c2_points_a_factor * all_groups.n_factors // len(missingness.shares)
         n_points = max(n_points, control.c2_fewest_points)
         self._jacobian = jacobian
@@ -145,7 +147,7 @@ class ResidualMoments:
         # The commonest answer follows from the others. One that nobody is expected to give is not
         # near normal, and is counted with it.
         expected = sizes[:, None] * implied.shares
-        kept = (expected >= 1) & used.any(axis=1, keepdims=True) & whole_chain.binds_intercepts
+        kept = (expected >= 1) & used.any(axis=1, keepdims=True) & whole_chain.constrains_intercepts
         kept[np.arange(len(kept)), expected.argmax(axis=1)] = False
         self._single_places = np.flatnonzero(kept)
         # The inverse of an item's multinomial covariance is diag(1 / expected), plus one over the

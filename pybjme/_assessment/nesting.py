@@ -18,7 +18,7 @@ from scipy.special import chdtrc
 
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
-from pybjme._model.chain import in_table_metric, item_chains
+from pybjme._model.chain import in_table_metric, items_jacobian
 from pybjme._model.factor_derivatives import ComplexSteps, derivative
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import diagonals
@@ -76,7 +76,7 @@ class ModelSpace:
         self._groups = [parameters.group_of(g) for g in range(n_groups or 1)]
         self._has_means = n_groups > 0
         self._steps = ComplexSteps(numbering)
-        self._chains = item_chains(parameters, table, numbering, count_parameters(numbering))
+        self._chains = items_jacobian(parameters, table, numbering, count_parameters(numbering))
         self.estimates = to_vector(self._model.blocks, numbering)
         # The parameters of observed variables are searched in units of their usual size.
         self._units = to_vector(usual_sizes(parameters), numbering)

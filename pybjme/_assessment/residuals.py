@@ -25,8 +25,8 @@ from pybjme._kernels.layout import (
     ItemTable,
     NormalPrior,
     posterior_covariances,
-    symmetric,
     triangle_entries,
+    unpack_triangles,
 )
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
@@ -151,7 +151,7 @@ def _person_fit(
     k, m = entries
     gradient = answers.matrix(slope) @ directions
     hessian = answers.matrix(curvature) @ (directions[:, k] * directions[:, m])
-    hessian_times_covariance = symmetric(hessian, n_factors) @ covariances
+    hessian_times_covariance = unpack_triangles(hessian, n_factors) @ covariances
     lost_variance = ((covariances @ gradient[:, :, None])[:, :, 0] * gradient).sum(axis=1)
     lost_variance += (hessian_times_covariance * hessian_times_covariance.mT).sum(axis=(1, 2)) / 2
     variance_at_theta = np.bincount(answers.rows, variance, n_rows)
@@ -195,7 +195,7 @@ def _linear_prediction(answers: AnswerList, curves: Curves, entries: Pairs) -> F
     gradients = curves.linear_gradients[answers.items, answers.categories]
     precisions = curves.linear_precisions[answers.items]
     covariances = np.linalg.inv(
-        precision + symmetric(answers.matrix(precisions) @ products, n_factors)
+        precision + unpack_triangles(answers.matrix(precisions) @ products, n_factors)
     )
     means = (covariances @ (answers.matrix(gradients) @ directions)[:, :, None])[:, :, 0]
     mean = (means @ directions.T).ravel()[answers.places]

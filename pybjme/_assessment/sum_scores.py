@@ -59,7 +59,7 @@ def sum_scores(sample: Sample, scoring: AnswerValues, keys: Floats) -> dict[str,
     """
     pieces = sample.add_up(_block_sum_scores, None, scoring, keys)
     sums, n_answered, weights = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-    kept = ~np.isnan(with_enough(sums, n_answered, keys, LEAST_ANSWERED))
+    kept = ~np.isnan(sums_with_enough_answers(sums, n_answered, keys, LEAST_ANSWERED))
     values, weights = np.where(kept, sums, 0), weights * kept
     sizes = np.where(weights.sum(axis=0) > 1, weights.sum(axis=0), np.nan)
     means = (weights * values).sum(axis=0) / sizes
@@ -68,7 +68,7 @@ def sum_scores(sample: Sample, scoring: AnswerValues, keys: Floats) -> dict[str,
     return scores | {"moments": np.array([means, deviations])}
 
 
-def with_enough(sums: Floats, n_answered: Any, keys: Floats, share: float) -> Floats:
+def sums_with_enough_answers(sums: Floats, n_answered: Any, keys: Floats, share: float) -> Floats:
     """The `sums` (N, K), with NaN where under a `share` of the scale's items were answered."""
     return np.where(n_answered >= share * np.count_nonzero(keys, axis=0) - 1e-9, sums, np.nan)
 

@@ -19,13 +19,13 @@ from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
 from pybjme._errors import InputError
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
-from pybjme._option_table import READING, checked, refuse_conflicts
+from pybjme._option_table import READING, checked_options, refuse_conflicts
 from pybjme._options import whole_number
 from pybjme._paths import as_path
 from pybjme._responses import Responses, read_responses
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for
+from pybjme._result.scoring import read_for_fit
 from pybjme._result.short_form import lengths_as_text
 from pybjme._syntax.named_model import NamedModel
 
@@ -103,7 +103,7 @@ def score(flags: Namespace, console: Console) -> None:
         return
     if flags.min_answered is not None:
         raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
-    responses = read_for(results_of(model).record, flags.file, **options)
+    responses = read_for_fit(results_of(model).record, flags.file, **options)
     if n_draws is None:
         scores = model.score(responses, se=flags.se, styles=True, facets=True)
     else:
@@ -121,7 +121,7 @@ def explore(flags: Namespace, console: Console) -> None:
     """Print the solutions from one factor upward, and write their tables and their picture."""
     options = inputs.given(flags)
     folder = None if flags.out is None else as_path(flags.out)
-    refuse_conflicts(checked(options))
+    refuse_conflicts(checked_options(options))
     paths = [folder / name for name in outputs.OF_LEVELS] if folder else []
     if paths:
         outputs.check_files(paths, flags.overwrite, (flags.file, flags.labels))
@@ -202,7 +202,7 @@ def _check(options: dict[str, Any]) -> None:
     if "stability" in options:
         whole_number("stability", options["stability"], FEWEST_RESAMPLES)
     whole_number("plausible_values", options.get("plausible_values", 1))
-    refuse_conflicts(checked(options))
+    refuse_conflicts(checked_options(options))
 
 
 def _summary(result: Fit, with_warnings: bool) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
-from pybjme._paths import as_path, write_whole
+from pybjme._paths import as_path, write_atomically
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
 from pybjme._result.levels import LevelTables
@@ -241,4 +241,4 @@ def write_files(paths: list[Path], files: dict[str, bytes]) -> None:
     with interruption_kills(False):
         paths[0].parent.mkdir(parents=True, exist_ok=True)
         stale = [path for path in paths if path.name not in files]
-        write_whole({path: files[path.name] for path in paths if path.name in files}, stale)
+        write_atomically({path: files[path.name] for path in paths if path.name in files}, stale)

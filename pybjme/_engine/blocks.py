@@ -118,7 +118,7 @@ class RespondentBlock:
                 covariates=None if covariates is None else covariates[rows],
             )
 
-    def of_marked(self, mask: NDArray[np.bool_]) -> tuple["RespondentBlock", tuple] | None:
+    def repack_marked(self, mask: NDArray[np.bool_]) -> tuple["RespondentBlock", tuple] | None:
         """Repack the respondents in `mask` (tiles, 1, width) into a smaller block, if that pays.
 
         Returns that block and an index, with which `state[index]` gives those respondents' rows,
@@ -196,7 +196,7 @@ class RespondentBlock:
         """
         rows, items = self.positions()
         cell_numbers = (rows + self.first_row) * len(item_keys) + item_keys[items]
-        high_bits = mixed_bits(cell_numbers.astype(np.uint64), seed) >> np.uint64(32)
+        high_bits = hash_numbers(cell_numbers.astype(np.uint64), seed) >> np.uint64(32)
         # This scales the range [0, 2³²) down to [0, N_FOLDS).
         return ((high_bits * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
@@ -205,7 +205,7 @@ class RespondentBlock:
         return replace(self, cells=self.cells._replace(codes=self.cells.codes * is_seen))
 
 
-def mixed_bits(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
+def hash_numbers(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
     """Hash each number with a seed, by multiplying and shifting. The high bits pass for random."""
     product = (numbers + np.uint64(seed % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
     return (product ^ (product >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -254,7 +254,7 @@ def make_blocks(
         row_weights = np.ones(stop - first) if weights is None else weights[first:stop]
         packed_weights = _tiled(row_weights[:, None], len(cells.starts), width, dtype)
         # A respondent without answers must not count in N or dilute the factor correlations.
-        packed_weights = packed_weights * answered(cells, width)
+        packed_weights = packed_weights * has_any_answer(cells, width)
         block = RespondentBlock(cells, packed_weights, first_row + first, stop - first, group)
         if covariates is None:
             return block
@@ -307,7 +307,7 @@ class Piece(NamedTuple):
             return make_blocks(
                 codes, self.weights, first_row, dtype, mapper, covariates=self.covariates
             )
-        order = by_group(self.groups)
+        order = group_sort_order(self.groups)
         group_starts = np.flatnonzero(np.diff(self.groups[order])) + 1
         blocks = []
         for rows in np.split(order, group_starts):
@@ -324,19 +324,19 @@ class Piece(NamedTuple):
         return blocks
 
 
-def by_group(groups: NDArray[np.intp]) -> NDArray[np.intp]:
+def group_sort_order(groups: NDArray[np.intp]) -> NDArray[np.intp]:
     """The order in which respondents are packed: a stable sort by the number of their group."""
     return np.argsort(groups, kind="stable")
 
 
-def answered(cells: Cells, width: int) -> NDArray[np.bool_]:
+def has_any_answer(cells: Cells, width: int) -> NDArray[np.bool_]:
     """Which respondents gave any answer, shape (tiles, 1, width)."""
     if cells.columns is None:
         return cells.codes.reshape(len(cells.starts), -1, width).max(axis=1, keepdims=True) > 0
     return np.bincount(cells.columns[cells.codes > 0], minlength=width).reshape(1, 1, width) > 0
 
 
-def listed(codes: Codes) -> sparse.csr_array:
+def as_csr(codes: Codes) -> sparse.csr_array:
     """Convert codes (n, J) to a CSR array of the observed cells, sorted by item in each row."""
     if not isinstance(codes, np.ndarray):
         return codes.sorted_indices()
@@ -349,7 +349,7 @@ def listed(codes: Codes) -> sparse.csr_array:
     return sparse.csr_array((codes[is_observed], items, starts), codes.shape)
 
 
-def stack(pieces: list[Codes]) -> Codes:
+def stack_codes(pieces: list[Codes]) -> Codes:
     """Stack arrays of codes, each (n, J), by rows. The result is sparse if any of them is."""
     arrays = [piece for piece in pieces if isinstance(piece, np.ndarray)]
     if len(arrays) == len(pieces):

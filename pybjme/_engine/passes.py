@@ -27,9 +27,9 @@ from pybjme._kernels.layout import (
     ItemTable,
     NodeCounts,
     NormalPrior,
-    symmetric,
     triangle_entries,
     triangle_position,
+    unpack_triangles,
 )
 from pybjme._kernels.respondents import newton_step, restandardize
 from pybjme._kernels.sweeps import item_sums, log_likelihoods, respondent_sums
@@ -81,7 +81,7 @@ class EStepSums(NamedTuple):
     # `totals`.
     cross: Floats | float = 0.0
 
-    def less_covariates(
+    def without_covariate_shifts(
         self, block: RespondentBlock, state: Floats, weights: Floats, prior: NormalPrior
     ) -> "EStepSums":
         """Turn one block's moments of μ into those of the residual r = μ − Bᵀx.
@@ -157,7 +157,7 @@ class EStepSums(NamedTuple):
     def second_moments(self) -> Floats:
         """The weighted sum Σ (μμᵀ + V), with zeros between facets; shape (K, K)."""
         n_factors = self.working.shape[1]
-        return symmetric(self.totals[n_factors + 1 :], n_factors)
+        return unpack_triangles(self.totals[n_factors + 1 :], n_factors)
 
 
 class EStep(NamedTuple):
@@ -180,7 +180,7 @@ class EStep(NamedTuple):
         return self._replace(by_group=by_group)
 
 
-def typical_posterior(sample: Sample, parameters: Parameters) -> Floats:
+def typical_posterior_covariance(sample: Sample, parameters: Parameters) -> Floats:
     """The posterior covariance of a respondent who saw each item as often as is usual; (K, K).
 
     It is the inverse of the first group's prior precision plus Σⱼ rⱼ Iⱼ aⱼaⱼᵀ, where rⱼ is the
@@ -199,7 +199,7 @@ def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:
     item's information relative to a binary item's. It decides how many nodes the item needs.
     """
     loadings = parameters.loadings
-    covariance = typical_posterior(sample, parameters)
+    covariance = typical_posterior_covariance(sample, parameters)
     eta_variances = ((loadings @ covariance) * loadings).sum(axis=1)
     return np.sqrt(eta_variances * sharpness(parameters))
 
@@ -465,5 +465,5 @@ def _block_e_step(
         covariance_rows = slice(len(prior.mean), None)
         state[:, covariance_rows] = (old_state[:, covariance_rows] + state[:, covariance_rows]) / 2
     sums = block_sums(block, table, state, block.weights, wanted, with_log)
-    sums = sums.less_covariates(block, state, block.weights, prior)
+    sums = sums.without_covariate_shifts(block, state, block.weights, prior)
     return state, ByGroup({group: sums._replace(entropy=entropy)})

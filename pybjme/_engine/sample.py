@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pybjme._engine.blocks import Piece, RespondentBlock, stack
+from pybjme._engine.blocks import Piece, RespondentBlock, stack_codes
 from pybjme._engine.workers import Workers
 from pybjme._families.protocol import ABSENT_COUNT
 from pybjme._kernels.layout import Floats, count_categories
@@ -74,7 +74,7 @@ class Subsample(NamedTuple):
         if any(block_groups):
             groups = np.repeat(block_groups, list(map(len, block_weights)))
         covariates = None if block_covariates[0] is None else np.concatenate(block_covariates)
-        return Piece(MemoryPart(stack(list(codes))), weights, groups, 0, covariates)
+        return Piece(MemoryPart(stack_codes(list(codes))), weights, groups, 0, covariates)
 
 
 class Sample(ABC):

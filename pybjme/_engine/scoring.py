@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import RespondentBlock, answered
+from pybjme._engine.blocks import RespondentBlock, has_any_answer
 from pybjme._engine.passes import Iterate, starting_state, step_respondents
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._kernels.layout import Floats, ItemTable, NormalPrior, triangle_position
@@ -60,7 +60,7 @@ def score_variances(scores: Scores, weights: Floats | None) -> tuple[Floats, Flo
     return np.array(variances), np.array([shares @ errors**2 for errors in scores.errors.T])
 
 
-def states_near(sample: Sample, scores: Scores, n_dense: int) -> States | None:
+def states_from_scores(sample: Sample, scores: Scores, n_dense: int) -> States | None:
     """Build Gaussian states with the scores' means and variances, and with zero covariances.
 
     Starting from them saves `converge_posteriors` most of its steps. For a sample on a cluster the
@@ -136,7 +136,7 @@ def _step_until_converged(
         is_moving = is_moving & is_far
         if not is_moving.any():
             break
-        repacked = block.of_marked(is_moving)
+        repacked = block.repack_marked(is_moving)
         if repacked is not None:
             small_block, index = repacked
             small_state = _step_until_converged(
@@ -170,7 +170,7 @@ def gaussian_scores(
     state = converge_posteriors(block, state, table, prior, iterate.pending)
     means = block.unpack(state[:, :n_factors])
     variances = block.unpack(state[:, _variance_rows(n_factors, table.n_dense)])
-    has_answers = block.unpack(answered(block.cells, state.shape[2]))[:, 0]
+    has_answers = block.unpack(has_any_answer(block.cells, state.shape[2]))[:, 0]
     # Without answers the posterior is the prior: say so exactly, not up to rounding.
     prior_means = prior.mean.astype(means.dtype)
     if len(prior.regression):

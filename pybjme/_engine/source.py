@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pybjme._engine.blocks import Piece, RespondentBlock, by_group
+from pybjme._engine.blocks import Piece, RespondentBlock, group_sort_order
 from pybjme._engine.cluster import ClusterSample, split_for
 from pybjme._engine.sample import LocalSample, Sample
-from pybjme._engine.subsample import collapsed
+from pybjme._engine.subsample import collapse_patterns
 from pybjme._engine.workers import Workers
 from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, Part
@@ -54,7 +54,7 @@ def open_sample(
 
     # Packing sorts each piece by group, so the sample must know each respondent's new row.
     positions = [
-        piece.first_row + np.argsort(by_group(piece.groups))
+        piece.first_row + np.argsort(group_sort_order(piece.groups))
         for piece in pieces
         if piece.groups is not None
     ]
@@ -62,7 +62,7 @@ def open_sample(
     if responses.survey is not None:
         sample.survey = responses.survey.of_rows(sample.by_row(np.arange(sample.n_rows)))
     if collapse and sample.survey is None:
-        return collapsed(sample)
+        return collapse_patterns(sample)
     return sample
 
 

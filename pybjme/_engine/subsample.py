@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._engine.blocks import RespondentBlock, by_group, mixed_bits
+from pybjme._engine.blocks import RespondentBlock, group_sort_order, hash_numbers
 from pybjme._engine.sample import LocalSample, Sample, Subsample, take_rows
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
@@ -51,7 +51,7 @@ class Patterns(NamedTuple):
 
     def uniform(self, seed: int) -> Floats:
         """A pseudo-random number in [0, 1) for each pattern, hashed from its key and `seed`."""
-        return (mixed_bits(self.keys, seed) >> np.uint64(11)) / 2.0**53
+        return (hash_numbers(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
 def find_patterns(
@@ -107,7 +107,9 @@ def _keys_and_weights(
     return None, [(row_keys(block, n_categories), block.row_weights)]
 
 
-def draw(sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0) -> Subsample:
+def draw_subsample(
+    sample: Sample, answers: float, rare_answers: float = 0, seed: int = 0
+) -> Subsample:
     """Draw respondents so that nine items in ten get about this many `answers` or more.
 
     Items that were answered more rarely get about `rare_answers`, if they have that many. All rows
@@ -152,7 +154,7 @@ def draw_weighted(
     return patterns.subsample(np.where(is_drawn, patterns.weights / probabilities, 0))
 
 
-def collapsed(sample: Sample) -> Sample:
+def collapse_patterns(sample: Sample) -> Sample:
     """Merge the rows of each pattern into one row with their summed weight, if that saves work.
 
     Otherwise the sample is returned as it is. The new sample's `positions` give each respondent's
@@ -171,7 +173,9 @@ def collapsed(sample: Sample) -> Sample:
     rows = Subsample(patterns.rows[pattern_order], patterns.weights[pattern_order])
     piece = rows.piece(sample.add_up(take_rows, None, rows.rows))
     if piece.groups is not None:
-        pattern_order = pattern_order[by_group(piece.groups)]  # packing sorts the rows by group
+        pattern_order = pattern_order[
+            group_sort_order(piece.groups)
+        ]  # packing sorts the rows by group
     new_row_of_pattern = np.argsort(pattern_order)
     positions = sample.by_respondent(new_row_of_pattern[patterns.row_patterns])
     return LocalSample(piece.blocks(sample.dtype), sample.n_categories, sample.workers, positions)
@@ -215,5 +219,5 @@ def _with_covariates(keys: NDArray[np.uint64], block: RespondentBlock) -> NDArra
     keys = keys[: block.n_rows]
     if block.covariates is not None:
         for bits in block.unpack(block.covariates).astype(np.float32).view(np.uint32).T:
-            keys = mixed_bits(keys + bits, 0)
+            keys = hash_numbers(keys + bits, 0)
     return keys

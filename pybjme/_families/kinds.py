@@ -59,7 +59,7 @@ class ItemKinds:
         return " and ".join(family.title for family in self.members)
 
     @property
-    def common_scale(self) -> int:
+    def modal_n_categories(self) -> int:
         """The most frequent number of categories among the items; in a tie, the smallest."""
         return int(np.bincount(self.n_categories).argmax())
 

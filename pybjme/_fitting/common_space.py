@@ -15,7 +15,7 @@ import numpy as np
 
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -31,7 +31,7 @@ from pybjme._start.correlations import (
 )
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
-from pybjme._start.dimension import Spectrum, find_spectrum, most_factors
+from pybjme._start.dimension import Spectrum, find_spectrum, ledermann_bound
 from pybjme._start.facets import ExcessCorrelations, FacetSearch, facet_loadings
 from pybjme._start.factoring import minres
 from pybjme._start.levels import modularity, modularity_terms
@@ -77,7 +77,7 @@ class CommonSpace:
     def pilot(self) -> LocalSample:
         """A capped subsample of the respondents, to whom rival models are fitted."""
         answers = self.control.pilot_answers, self.control.ample_answers
-        return self.sample.subset(draw(self.sample, *answers))
+        return self.sample.subset(draw_subsample(self.sample, *answers))
 
     def start(self, solution: Solution, table: ParameterTable) -> Parameters:
         """Start values in the logistic metric, from a `solution` that rotates `unrotated(K)`.
@@ -315,7 +315,7 @@ class CommonSpace:
 
     def _core_identifies(self, n_factors: int) -> bool:
         """Whether the core has enough items for this many factors, by Ledermann's bound."""
-        return n_factors <= most_factors(int(self._core.sum()))
+        return n_factors <= ledermann_bound(int(self._core.sum()))
 
     def factors(self, n_factors: int) -> Floats:
         """The unrotated minres loadings of the core's items, shape (core items, K); cached."""

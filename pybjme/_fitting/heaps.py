@@ -13,7 +13,7 @@ from pybjme._errors import FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
-from pybjme._responses.parts import dense, spread_out
+from pybjme._responses.parts import dense, evenly_spaced_positions
 from pybjme._result.record import Record
 from pybjme._wording import show
 
@@ -74,12 +74,12 @@ def _some_respondents(
     that the respondent is attentive, so the careless weigh nothing.
     """
     parts = responses.parts
-    chosen = spread_out(len(parts), 4)
+    chosen = evenly_spaced_positions(len(parts), 4)
     starts = np.cumsum([0, *(part.n_rows for part in parts)])
     most_rows = max(_MOST_CELLS // responses.n_items // len(chosen), 1)
     codes, rows = [], []
     for number in chosen:
-        within = np.array(spread_out(parts[number].n_rows, most_rows))
+        within = np.array(evenly_spaced_positions(parts[number].n_rows, most_rows))
         codes.append(dense(parts[number].load()[within]))
         rows.append(starts[number] + within)
     taken = np.concatenate(rows)

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from pybjme._engine.blocks import listed
+from pybjme._engine.blocks import as_csr
 from pybjme._errors import DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
-from pybjme._responses.parts import Codes, map_parts, spread_out
+from pybjme._responses.parts import Codes, evenly_spaced_positions, map_parts
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing, show
 
@@ -109,7 +109,7 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
     tested = (n_categories > 2) & parameters.loadings.any(axis=1)
     if not tested.any():
         return {}
-    chosen = spread_out(len(responses.parts), _MOST_PARTS)
+    chosen = evenly_spaced_positions(len(responses.parts), _MOST_PARTS)
     starts = np.cumsum([0, *(part.n_rows for part in responses.parts)])
     weights = responses.weights
     work = partial(
@@ -208,5 +208,5 @@ def _some_rows(codes: Codes, weights: Floats | None, most: int) -> tuple[sparse.
     """
     rows = np.arange(codes.shape[0]) if weights is None else np.flatnonzero(weights)
     cells_per_row = codes.size / codes.shape[0]  # a sparse matrix counts only its answers
-    rows = rows[spread_out(len(rows), max(1, int(most / max(cells_per_row, 1))))]
-    return listed(codes[rows]), np.ones(len(rows)) if weights is None else weights[rows]
+    rows = rows[evenly_spaced_positions(len(rows), max(1, int(most / max(cells_per_row, 1))))]
+    return as_csr(codes[rows]), np.ones(len(rows)) if weights is None else weights[rows]

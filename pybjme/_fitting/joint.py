@@ -12,7 +12,7 @@ import numpy as np
 from pybjme._engine.passes import POINT, e_step
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.scoring import score
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
 from pybjme._fitting.factor_choice import Choice
@@ -65,7 +65,7 @@ def fit_joint(
         # R runs here and not where the pilot sample is, and it must be told K.
         choice = sample.on_rows(rows, _number_of_factors, model, settings)
         model = replace(model, candidates=(choice.n_factors,))
-        pilot = draw(sample, settings.control.pilot_answers)
+        pilot = draw_subsample(sample, settings.control.pilot_answers)
         plug_in = psych_plug_in(sample, pilot, choice.n_factors)
     plan = sample.on_rows(rows, _plan_joint, model, settings, sample.size, plug_in)
 
@@ -128,7 +128,7 @@ def _plan_joint(
     if penalty is None:
         sample.workers.stage("cross-validation", 0.2)
         tuning = sample.subset(
-            draw(sample, control.tuning_answers(model.n_items), 0, settings.seed)
+            draw_subsample(sample, control.tuning_answers(model.n_items), 0, settings.seed)
         )
         # Folds run to convergence would collapse, and their errors say nothing about λ.
         tol = max(settings.tol, 0.01)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._engine.sample import LocalSample, Sample, Subsample
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.facets import beside_facets, reliability_change
@@ -57,7 +57,7 @@ def plan_fit(sample: Sample, model: Model, settings: Settings) -> Plan:
         return plan
     # A factor that a subsample can hardly see may be plain to all respondents.
     sample.workers.stage("weak factors", 0.5)
-    rows = draw(sample, control.pair_answers(control.residual_work, model.n_items))
+    rows = draw_subsample(sample, control.pair_answers(control.residual_work, model.n_items))
     larger_plan = sample.on_rows(
         rows, _plan_on_subsample, replace(model, candidates=(plan.choice.n_factors,)), settings
     )
@@ -78,7 +78,7 @@ def needed_factors(end: Refined, table: ParameterTable) -> int:
 def correlation_rows(sample: Sample, settings: Settings) -> Subsample:
     """Draw the capped sample for the correlations, which is smaller the more items there are."""
     control = settings.control
-    return draw(
+    return draw_subsample(
         sample,
         control.pair_answers(control.correlation_work, len(sample.counts)),
         control.ample_answers,
@@ -107,7 +107,7 @@ def _explore(sample: LocalSample, model: Model, settings: Settings) -> Choice:
     return by_score(space, model.candidates, settings.control, model.candidates is not None)
 
 
-def with_bic(
+def evidence_with_bic(
     sample: Sample, evidence: pd.DataFrame, model: Model, settings: Settings
 ) -> pd.DataFrame:
     """The table of `evidence` on K, with the BIC of coarse fits added to some of its rows.

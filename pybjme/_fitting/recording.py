@@ -16,7 +16,7 @@ from pybjme._fitting.item_checks import about_items
 from pybjme._fitting.named import about_named
 from pybjme._fitting.survey import about_rough_errors, about_survey
 from pybjme._joint.tuning import ValidationCurve
-from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched
+from pybjme._model.factors import canonical_order, facet_traits, match_columns, matched_loadings
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._naming import facet_names
@@ -59,7 +59,7 @@ def make_record(
     means = scores.means[:, order] * signs.astype(scores.means.dtype) + 0  # turns −0.0 into 0.0
     scores = Scores(means, scores.errors[:, order], scores.answered)
     if curve is not None:
-        path = [matched(loadings, parameters.loadings) for loadings in curve.path]
+        path = [matched_loadings(loadings, parameters.loadings) for loadings in curve.path]
         curve = replace(curve, path=np.array(path))
     variances, errors = score_variances(scores, responses.weights)
     if fields["method"] != "refined":

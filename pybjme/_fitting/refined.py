@@ -29,7 +29,7 @@ from pybjme._fitting.survey import survey_notes
 from pybjme._model.factors import canonical_order
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import numbering_of
-from pybjme._refinement.identification import links
+from pybjme._refinement.identification import group_links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
 from pybjme._result.catalogue import RESULTS
@@ -79,7 +79,7 @@ def fit_refined(
         settled += ["means", "covariances", "dif"]
     table = table.with_statuses(**{name: end.table.statuses[name] for name in settled})
     refuse_unidentified_general(end.parameters, table, sample)
-    is_asked, first = links(sample.counts_by_group, end.parameters)
+    is_asked, first = group_links(sample.counts_by_group, end.parameters)
     unlinked = (first > 0) | ~is_asked
     grouping = None
     if responses.groups is not None:

@@ -96,7 +96,7 @@ def weigh_attention(
     states, likelihoods = class_likelihoods(sample, iterate, control)
     parameters = iterate.parameters
     ends_are_honest = _is_worded_one_way(parameters, control)
-    n_answers = parameters.kinds.common_scale
+    n_answers = parameters.kinds.modal_n_categories
     by_group = (likelihoods.of_rows(likelihoods.groups == g) for g in range(parameters.n_groups))
     shares = np.array([_estimate_shares(group, n_answers, ends_are_honest) for group in by_group])
     attentive = likelihoods.memberships(shares)[0]
@@ -135,7 +135,9 @@ def class_likelihoods_of(posterior: Posterior, control: Control) -> ClassLikelih
     def careless_log_likelihoods(alpha: float) -> Floats:
         return np.sum([_dirichlet_multinomial(counts, alpha) for counts in counts_by_scale], axis=0)
 
-    common_counts = counts_by_scale[int(np.searchsorted(scales, parameters.kinds.common_scale))]
+    common_counts = counts_by_scale[
+        int(np.searchsorted(scales, parameters.kinds.modal_n_categories))
+    ]
     n_rows, n_answers = common_counts.shape
     return ClassLikelihoods(
         attentive=posterior.bounds(SCORING_NODES) + constants,
@@ -217,7 +219,7 @@ def _estimate_shares(
     return run_em(min(candidates, key=bic))
 
 
-def mixture_gradients(scores: Scores, careless: Floats, means: Floats, variances: Floats) -> Scores:
+def mixture_scores(scores: Scores, careless: Floats, means: Floats, variances: Floats) -> Scores:
     """The respondents' scores and their errors, allowing for the chance that they are careless.
 
     With the probability p, from `careless` (N,), θ keeps its prior `means` and `variances`.

@@ -22,7 +22,7 @@ from pybjme._engine.passes import (
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rule_choice import GradientRule
-from pybjme._kernels.layout import Floats, NodeCounts, symmetric
+from pybjme._kernels.layout import Floats, NodeCounts, unpack_triangles
 from pybjme._model.parameters import Parameters
 
 
@@ -100,7 +100,7 @@ def _first_order(sums: EStepSums, parameters: Parameters) -> EStepSums:
     The slopes' gradient is `working` less the curvature times the slopes, so it becomes the new
     `working`. The intercepts' gradients are the last column of `thresholds`.
     """
-    curvatures = symmetric(sums.curvature, parameters.n_factors)
+    curvatures = unpack_triangles(sums.curvature, parameters.n_factors)
     slope_gradients = sums.working - (curvatures @ parameters.loadings[:, :, None])[:, :, 0]
     thresholds = np.zeros_like(sums.thresholds)
     thresholds[:, :, -1] = sums.thresholds[:, :, -1]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks, in_any_group
-from pybjme._model.chain import group_steps, in_table_metric, item_chains
+from pybjme._model.chain import group_steps, in_table_metric, items_jacobian
 from pybjme._model.factor_derivatives import derivative
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.labels import defined_values
@@ -109,7 +109,7 @@ def _effect_errors(
     The result has the shape of the block `dif`, and is NaN outside the entries `table.by_group`.
     """
     # The derivatives of every group's slopes and intercepts, a row each, group after group.
-    jacobian = item_chains(parameters, table, numbering, len(covariance))
+    jacobian = items_jacobian(parameters, table, numbering, len(covariance))
     # `dif` has a further column between the slopes and the intercepts, which those rows lack.
     rows = np.flatnonzero(np.delete(table.by_group, parameters.n_factors, axis=2))
     reference_rows = rows % parameters.item_values_by_group[0].size

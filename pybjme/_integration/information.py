@@ -48,7 +48,7 @@ def information(
         item_models(counts[g], parameters.of_group(g), louis_sums[g].complete)[:, :-1, :-1]
         for g in range(parameters.n_groups)
     ]
-    is_slope = np.arange(chain.in_items.shape[1]) < parameters.n_factors
+    is_slope = np.arange(chain.item_parameter_mask.shape[1]) < parameters.n_factors
     complete[0] += control.slope_precision * np.diag(is_slope)
     if not in_one_matrix:
         return _item_information(complete[0], louis_sums[0].missing, chain), share_information
@@ -102,7 +102,7 @@ def _information_task(
     n_in_matrix = chain.n_parameters if in_one_matrix else 0
     return InformationTask(
         parameters=parameters,
-        is_estimated=chain.in_items,
+        is_estimated=chain.item_parameter_mask,
         pairs=chain.pairs,
         rule=rule,
         in_one_matrix=in_one_matrix,
@@ -116,10 +116,10 @@ def _item_information(complete: Floats, missing: Floats, chain: Chain) -> Floats
     """Each item's complete-data less its missing information, shape (J, D, D).
 
     `complete` has rows for all K + C − 1 slopes and intercepts, and `missing` only for the item's
-    `chain.in_items`. In the result, those that have a number come first, in their order.
+    `chain.item_parameter_mask`. In the result, those that have a number come first, in their order.
     """
     items = np.arange(len(complete))[:, None, None]
-    positions = np.argsort(~chain.in_items, axis=1, kind="stable")[:, : missing.shape[1]]
+    positions = np.argsort(~chain.item_parameter_mask, axis=1, kind="stable")[:, : missing.shape[1]]
     observed = complete[items, positions[..., None], positions[:, None]] - missing
     lacks_number = np.take_along_axis(item_numbers(chain.numbering) < 0, positions, 1)
     order = np.argsort(lacks_number, axis=1, kind="stable")
@@ -134,7 +134,7 @@ def _group_information(
     The complete-data information is block diagonal. Each item's block is taken from `complete`, and
     that of the factors' distribution is computed from the E-step's sums and the `covariate_sums`.
     """
-    items, positions = np.nonzero(chain.in_items)
+    items, positions = np.nonzero(chain.item_parameter_mask)
     observed = np.negative(sums.missing, dtype=np.float64)
     rows, columns = np.nonzero(items[:, None] == items)  # two parameters of the same item
     observed[rows, columns] += complete[items[rows], positions[rows], positions[columns]]

@@ -89,12 +89,13 @@ class Integral:
         sums.totals[:] = np.concatenate([summed_first_moments, [summed_mass], second_moments[0]])
         if not len(parameters.regression):
             return sums
-        # `less_covariates` takes layers of θ with their weights. The first moments are weighted
-        # already, so they are a layer of weight one, and a layer of zeros makes up the mass.
+        # `without_covariate_shifts` takes layers of θ with their weights. The first moments are
+        # weighted already, so they are a layer of weight one, and a layer of zeros makes up the
+        # mass.
         layers = np.stack([first_moments, 0 * first_moments], axis=1)
         layers = layers.reshape(-1, *first_moments.shape[1:])
         layer_weights = np.stack([np.ones_like(masses), masses - 1], axis=1)
-        return sums.less_covariates(block, layers, layer_weights, parameters.normal)
+        return sums.without_covariate_shifts(block, layers, layer_weights, parameters.normal)
 
     def in_pieces(self) -> Iterator["Integral"]:
         """Split the respondents so that their likelihoods and gradients fit into memory.

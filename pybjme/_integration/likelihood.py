@@ -18,7 +18,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import POINT, nodes_needed
 from pybjme._engine.sample import Sample, States
-from pybjme._engine.subsample import draw
+from pybjme._engine.subsample import draw_subsample
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rule_choice import (
     draws_for_variance,
@@ -93,7 +93,7 @@ def _simulate(
     n_draws = first_draws(parameters, control)
     rarest_item_rate = sample.counts.sum(axis=1).min() / sample.size
     if sample.n_rows * rarest_item_rate > _TRIAL_FROM * control.ample_answers:
-        rows = draw(sample, control.ample_answers)
+        rows = draw_subsample(sample, control.ample_answers)
         per_respondent = sample.on_rows(
             rows, _variance_per_respondent, parameters, n_nodes, n_draws, control
         )

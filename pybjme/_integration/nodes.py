@@ -153,7 +153,7 @@ class Nodes:
         if self.items_without_facet is None:
             weights = weights.reshape(len(self.thetas), 1, -1)
             sums = block_sums(block, table, self.thetas, weights, table.loadings)
-            return sums.less_covariates(block, self.thetas, weights, parameters.normal)
+            return sums.without_covariate_shifts(block, self.thetas, weights, parameters.normal)
 
         n_dense = parameters.n_dense
         sums = EStepSums.zeros(table)
@@ -166,7 +166,7 @@ class Nodes:
         sums.totals[parameters.n_factors :][: len(weight_and_triangle)] = weight_and_triangle
         for facet in self.facets:
             facet.write_sums(sums, true_weights, gaussian_weights, n_dense)
-        return sums.less_covariates(block, self.thetas, weights, parameters.normal)
+        return sums.without_covariate_shifts(block, self.thetas, weights, parameters.normal)
 
     def _by_respondent(self, values: Floats) -> Floats:
         """Flatten `values` (tiles, width) to shape (n,) in float64, without the padding."""

@@ -18,7 +18,7 @@ from pybjme._engine.passes import EStepSums, block_log_likelihoods, block_sums
 from pybjme._engine.scoring import SCORING_NODES, converge_posteriors
 from pybjme._integration.facets import facet_nodes
 from pybjme._kernels.lanes import WIDTH
-from pybjme._kernels.layout import Floats, NodeCounts, symmetric, triangle_entries
+from pybjme._kernels.layout import Floats, NodeCounts, triangle_entries, unpack_triangles
 from pybjme._kernels.nodes import place_nodes
 from pybjme._model.parameters import Parameters
 
@@ -71,7 +71,7 @@ class Posterior:
         rows, columns = triangle_entries(n_factors, self.state.shape[1] - n_factors)
         # (K, K): the row of the state that holds each entry of V.
         triangle_rows = n_factors + np.arange(len(rows), dtype=float)
-        row_of_entry = symmetric(triangle_rows, n_factors).astype(np.intp)
+        row_of_entry = unpack_triangles(triangle_rows, n_factors).astype(np.intp)
         state_rows = np.concatenate([order, row_of_entry[order[rows], order[columns]]])
         parameters = self.parameters.reordered(order, np.ones(n_factors))
         return replace(self, state=self.state.take(state_rows, axis=1), parameters=parameters)
@@ -176,7 +176,7 @@ class Posterior:
         table, _ = self.parameters.tabulate(n_nodes, self.state.dtype)
         block, state = self.block, self.state
         sums = block_sums(block, table, state, block.weights, table.loadings)
-        return sums.less_covariates(block, state, block.weights, self.parameters.normal)
+        return sums.without_covariate_shifts(block, state, block.weights, self.parameters.normal)
 
     def split_off_covariates(self) -> tuple[Floats, Floats]:
         """Return the state less what the covariates add to the prior means, and those shifts.

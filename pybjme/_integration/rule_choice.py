@@ -37,10 +37,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._control import Control
-from pybjme._engine.blocks import RespondentBlock, mixed_bits
+from pybjme._engine.blocks import RespondentBlock, hash_numbers
 from pybjme._engine.passes import eta_deviations
 from pybjme._engine.sample import LocalSample, Sample
-from pybjme._engine.subsample import draw, repeats, row_keys
+from pybjme._engine.subsample import draw_subsample, repeats, row_keys
 from pybjme._integration.facets import facet_nodes
 from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.integral import Integral
@@ -102,7 +102,7 @@ def _grid_size_by_trial(
     sample: Sample, parameters: Parameters, error: float, control: Control
 ) -> int:
     """The fewest nodes a factor that give a respondent's log-likelihood, on average, to `error`."""
-    rows = draw(sample, control.trial_answers)
+    rows = draw_subsample(sample, control.trial_answers)
     # The trial pools the groups, and the first one's model does for all.
     return sample.on_rows(rows, _first_sufficient_size, parameters.of_group(0), error)
 
@@ -268,7 +268,7 @@ class GradientRule:
         repeat_numbers[rows[in_block] - block.first_row] = n_earlier[in_block]
         for part, copy_numbers in posterior.split_heavy_rows(repeats=repeat_numbers):
             pattern_keys = row_keys(part.block, parameters.n_categories)
-            keys = mixed_bits(pattern_keys + copy_numbers.astype(np.uint64), 0)
+            keys = hash_numbers(pattern_keys + copy_numbers.astype(np.uint64), 0)
             for piece in part.in_pieces(self.n_draws):
                 piece_keys = keys[_rows_within(piece, part)]
                 rule = random_rule(piece.block, parameters.n_dense, self.n_draws, piece_keys)

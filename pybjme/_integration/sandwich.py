@@ -96,7 +96,7 @@ def _gradient_task(
     """The task of computing each respondent's gradient in all parameters, which needs no sketch."""
     return InformationTask(
         parameters=parameters,
-        is_estimated=chain.in_items,
+        is_estimated=chain.item_parameter_mask,
         pairs=chain.pairs,
         rule=rule,
         in_one_matrix=True,
@@ -135,7 +135,9 @@ def _gradients_in_runs(
             assert run.covariates is not None
             regression = task.parameters.of_group(block.group).factors.of_outcomes
             numbers, derivatives = outcome_derivatives
-            gradients[:, numbers] += regression.scores(derivatives, run.unpack(run.covariates))
+            gradients[:, numbers] += regression.respondent_gradients(
+                derivatives, run.unpack(run.covariates)
+            )
         yield run, gradients
 
 

@@ -91,7 +91,7 @@ def _log_scale_jacobian(parameters: Parameters, chain: Chain) -> sparse.csr_arra
         ]
     )
     in_slopes = 2 * in_eta_variance[:, None] * (slopes @ parameters.covariance)
-    items, positions = np.nonzero(chain.in_items)
+    items, positions = np.nonzero(chain.item_parameter_mask)
     values = np.hstack([in_slopes, in_intercepts])[items, positions]
     in_item_parameters = sparse.csr_array((values, (items, np.arange(len(items)))))
 
@@ -111,7 +111,7 @@ def _jacobian_at_fixed_scales(parameters: Parameters, chain: Chain) -> sparse.cs
     """
     n_items, n_factors = parameters.loadings.shape
     variances = parameters.covariance.diagonal()
-    items, positions = np.nonzero(chain.in_items)
+    items, positions = np.nonzero(chain.item_parameter_mask)
     first, second = chain.pairs
     shape = (n_items * n_factors, len(items) + len(first))
 

@@ -18,7 +18,12 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
-from pybjme._engine.passes import EStepSums, eta_deviations, item_models, typical_posterior
+from pybjme._engine.passes import (
+    EStepSums,
+    eta_deviations,
+    item_models,
+    typical_posterior_covariance,
+)
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import Subsample, draw_weighted
 from pybjme._errors import InputError
@@ -29,7 +34,7 @@ from pybjme._integration.posterior import Posterior
 from pybjme._integration.sandwich import gradient_products, sandwich, unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
-from pybjme._model.blocks import Blocks, of_factors
+from pybjme._model.blocks import Blocks, reorder_factors
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
@@ -94,17 +99,17 @@ class Uncertainty(NamedTuple):
         for name in derived.keys() & {"covariances", "correlations"}:
             derived[name] = derived[name][..., order[:, None], order]
         if "dif" in derived:
-            derived["dif"] = of_factors(self.errors | {"dif": derived["dif"]}, order)["dif"]
+            derived["dif"] = reorder_factors(self.errors | {"dif": derived["dif"]}, order)["dif"]
         correlations = None
         if self.correlations is not None:
             # The old numbers, counted from one so that they can carry a sign, move as values do.
-            moved = of_factors({name: old[name] + 1 for name in old}, order, signs)
+            moved = reorder_factors({name: old[name] + 1 for name in old}, order, signs)
             signed_numbers = to_vector(moved, new).astype(np.intp)
             old_numbers = np.abs(signed_numbers) - 1
             flips = np.sign(signed_numbers).astype(np.float32)
             correlations = self.correlations[np.ix_(old_numbers, old_numbers)]
             correlations = correlations * np.outer(flips, flips)
-        errors = of_factors(self.errors, order)
+        errors = reorder_factors(self.errors, order)
         return self._replace(errors=errors, correlations=correlations, derived=derived)
 
 
@@ -414,7 +419,7 @@ def _variances_item_by_item(
     of θ seen with a typical respondent's error. Parameters of any other kind are left at NaN.
     """
     prior = parameters.covariance
-    posterior = typical_posterior(sample, parameters)
+    posterior = typical_posterior_covariance(sample, parameters)
     loadings = parameters.loadings
     both_in_use = np.outer(parameters.in_use, parameters.in_use)
     # Σ (Σ − V)⁻¹ Σ is the covariance of θ plus the error of its unshrunken estimate.

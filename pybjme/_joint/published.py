@@ -61,7 +61,7 @@ def draw_start(
     return parameters, rng.standard_normal((n_rows, n_factors))
 
 
-def best_of(
+def best_of_starts(
     sample: LocalSample, starts: list[Start], penalty: float, control: Control
 ) -> JointMode:
     """Run the algorithm from each start, and return the run that ends at the highest objective."""
@@ -85,7 +85,7 @@ def two_stage_cv(
         folds = Folds(sample, 2 * seed + number, np.arange(len(sample.n_categories)))
 
         def fit(fold: int, penalty: float) -> Iterate:
-            return best_of(folds.training[fold], starts, penalty, control).iterate
+            return best_of_starts(folds.training[fold], starts, penalty, control).iterate
 
         return folds.measure(grid, fit)
 
@@ -183,7 +183,7 @@ def _step_scores(
     def accepts(trial: Floats, is_undecided: Mask) -> Mask:
         """Whether each undecided respondent's log posterior gains ½ t ‖g‖² at their length t."""
         moved = scores + trial.reshape(shape) * gradient
-        if marked := block.of_marked(is_undecided.reshape(shape)):
+        if marked := block.repack_marked(is_undecided.reshape(shape)):
             # So few are undecided that it pays to evaluate them in a block of their own.
             small_block, places = marked
             packed = block_log_likelihoods(small_block, small_block.pack(moved[places]), table)[0]

@@ -66,7 +66,7 @@ def tabulate(intercepts: Floats, kinds: KernelKinds, categories: Floats) -> Floa
 
 
 @helper
-def list_products(table: ItemTable, j: int, n_rows: int, rows: Any, coefficients: Floats) -> Any:
+def list_state_rows(table: ItemTable, j: int, n_rows: int, rows: Any, coefficients: Floats) -> Any:
     """List the rows of a state that item j touches, with their coefficients in its loadings a.
 
     Zero loadings are left out, so that they cost nothing. `rows` first gets the row of each mean μₖ
@@ -108,7 +108,7 @@ def item_terms(
 ) -> None:
     """Fill `terms` with log P and the pieces of its derivatives, for item j's cells in one tile.
 
-    `state` (rows, width) is the tile's, and `products` holds the two arrays that `list_products`
+    `state` (rows, width) is the tile's, and `products` holds the two arrays that `list_state_rows`
     filled and the two counts that it returned. Each cell gets its CODE, ETA = aᵀμ, and
     DEVIATION = √(aᵀVa), which is 0 if the item's rule has one node. From those the item's family
     writes its rows and, if `with_log`, LOG_P, which lacks the constant from `tabulate`.
@@ -152,14 +152,15 @@ def divide(linear: Floats, product: Floats, row: int, divisor: Any) -> None:
 
 
 @kernel
-def workspace(
+def allocate_workspace(
     state: Floats, n_factors: int, n_dense: int, n_term_rows: int
 ) -> tuple[Floats, NDArray[np.int64], Floats]:
-    """Allocate the arrays that `item_terms` and `list_products` overwrite for each item.
+    """Allocate the arrays that `item_terms` and `list_state_rows` overwrite for each item.
 
     `state` (layers, rows, width) gives the width and the precision. Returns `terms`, shape
-    (n_term_rows, width + WIDTH), and the `rows` (R,) and `coefficients` (2, R) of `list_products`,
-    where R is the number of rows in a Gaussian state: K means and the triangle of covariances.
+    (n_term_rows, width + WIDTH), and the `rows` (R,) and `coefficients` (2, R) of
+    `list_state_rows`, where R is the number of rows in a Gaussian state: K means and the triangle
+    of covariances.
     """
     n_rows = n_factors + triangle_position(n_factors, 0, n_dense)
     # The odd row length keeps the rows from competing for the same cache sets.

@@ -144,7 +144,7 @@ def triangle_entries(n_factors: int, size: int) -> tuple[NDArray[np.intp], NDArr
     return rows[kept], columns[kept]
 
 
-def symmetric(triangles: Floats, n_factors: int) -> Floats:
+def unpack_triangles(triangles: Floats, n_factors: int) -> Floats:
     """Unpack the triangles along the last axis into symmetric matrices; shape (..., K, K).
 
     The entries between two facets, which a triangle does not store, are zero.
@@ -161,7 +161,7 @@ def posterior_covariances(triangles: Floats, n_factors: int) -> Floats:
     Facets are independent given the dense factors D. So the covariance of two different facets f
     and g, which a triangle does not store, is filled in as V[f, D] V[D, D]⁻¹ V[D, g].
     """
-    matrices = symmetric(triangles, n_factors)
+    matrices = unpack_triangles(triangles, n_factors)
     n_dense = dense_count(n_factors, triangles.shape[-1])
     if n_dense < n_factors:
         # The addition keeps the padding, whose state may be zero, finite.

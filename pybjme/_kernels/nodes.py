@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._kernels.cell import add, item_terms, list_products, workspace
+from pybjme._kernels.cell import add, allocate_workspace, item_terms, list_state_rows
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
 from pybjme._kernels.elementary import log
@@ -242,11 +242,11 @@ def gradient_deviations(
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
     n_nodes = len(shares)
-    terms, rows, factors = workspace(thetas, n_factors, table.n_dense, kinds.n_term_rows)
+    terms, rows, factors = allocate_workspace(thetas, n_factors, table.n_dense, kinds.n_term_rows)
     first_row = 0  # that of the item's first gradient among all P
     for j in range(n_items):
         # The first `n_slopes` of `rows` become the factors on which the item loads.
-        n_slopes, n_listed = list_products(table, j, n_factors, rows, factors)
+        n_slopes, n_listed = list_state_rows(table, j, n_factors, rows, factors)
         kind = kinds.codes[j]
         first_cell = cells.starts[0, j]
         n_cells = cells.starts[0, j + 1] - first_cell

@@ -18,7 +18,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._kernels.cell import ETA, LOG_P, SPARE, add, item_terms, list_products, workspace
+from pybjme._kernels.cell import (
+    ETA,
+    LOG_P,
+    SPARE,
+    add,
+    allocate_workspace,
+    item_terms,
+    list_state_rows,
+)
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import add_pair_sums, eta_derivatives, intercept_derivatives
 from pybjme._kernels.lanes import (
@@ -53,12 +61,14 @@ def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
     """
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
-    terms, rows, coefficients = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
+    terms, rows, coefficients = allocate_workspace(
+        state, n_factors, table.n_dense, kinds.n_term_rows
+    )
     sums = np.zeros((state.shape[0], len(rows), state.shape[2]), state.dtype)
     for tile in range(state.shape[0]):
         tile_state, tile_sums = state[tile], sums[tile]
         for j in range(n_items):
-            n_means, n_listed = list_products(table, j, len(rows), rows, coefficients)
+            n_means, n_listed = list_state_rows(table, j, len(rows), rows, coefficients)
             products = (rows, coefficients, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, False, terms)
             start = cells.starts[tile, j]
@@ -199,7 +209,9 @@ def item_sums(
     log_p = np.zeros(n_items)
     totals = np.zeros(n_factors + 1 + triangle_size)
     kinds = table.kinds
-    terms, rows, coefficients = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
+    terms, rows, coefficients = allocate_workspace(
+        state, n_factors, table.n_dense, kinds.n_term_rows
+    )
     all_moments = np.zeros((len(totals), terms.shape[1]), state.dtype)
     buffer = np.zeros((len(totals), terms.shape[1]), state.dtype)
     largest_by_lane = np.zeros((n_factors + 1, WIDTH), state.dtype)
@@ -218,7 +230,7 @@ def item_sums(
             totals[row] += total(lane_sum)
 
         for j in range(n_items):
-            n_means, n_listed = list_products(table, j, state.shape[1], rows, coefficients)
+            n_means, n_listed = list_state_rows(table, j, state.shape[1], rows, coefficients)
             products = (rows, coefficients, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, with_log, terms)
             start = cells.starts[tile, j]
@@ -281,14 +293,16 @@ def log_likelihoods(
     """
     n_items, n_factors = table.loadings.shape
     kinds = table.kinds
-    terms, rows, coefficients = workspace(state, n_factors, table.n_dense, kinds.n_term_rows)
+    terms, rows, coefficients = allocate_workspace(
+        state, n_factors, table.n_dense, kinds.n_term_rows
+    )
     by_respondent = np.zeros((state.shape[0], 1, state.shape[2]), state.dtype)
     by_item = np.zeros(n_items)
     for layer in range(len(state)):
         tile = layer * len(cells.starts) // len(state)
         tile_state, tile_weights, tile_sums = state[layer], weights[tile], by_respondent[layer]
         for j in items:
-            n_means, n_listed = list_products(table, j, state.shape[1], rows, coefficients)
+            n_means, n_listed = list_state_rows(table, j, state.shape[1], rows, coefficients)
             products = (rows, coefficients, n_means, n_listed)
             item_terms(cells, table, tile, j, tile_state, products, True, terms)
             start = cells.starts[tile, j]

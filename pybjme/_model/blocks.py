@@ -68,7 +68,7 @@ def in_any_group(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.asarray(mask.any(axis=0))
 
 
-def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = None) -> Blocks:
+def reorder_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = None) -> Blocks:
     """Select and reorder the factors in all blocks, and change their signs.
 
     New factor i is old factor `order[i]`, multiplied by `signs[i]` if there are signs. This is done
@@ -93,7 +93,9 @@ def of_factors(blocks: Blocks, order: NDArray[np.intp], signs: Floats | None = N
     return changed_along_axes(blocks, reorder_axis)
 
 
-def place_of(role: Role, roles: tuple[Role, ...], n_new: int) -> tuple[int, tuple[Role, ...]]:
+def insertion_point(
+    role: Role, roles: tuple[Role, ...], n_new: int
+) -> tuple[int, tuple[Role, ...]]:
     """Find where `n_new` factors with this `role` are to be inserted among factors with `roles`.
 
     Factors are sorted by role, and new ones go after the existing ones of their role. Returns the

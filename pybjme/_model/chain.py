@@ -36,7 +36,7 @@ def item_numbers(numbering: Blocks) -> NDArray[np.intp]:
     return np.hstack([numbering["loadings"], numbering["intercepts"]])
 
 
-def item_chains(
+def items_jacobian(
     parameters: Parameters, table: ParameterTable, numbering: Blocks, n_columns: int
 ) -> sparse.csr_array:
     """The Jacobian of every group's slopes and intercepts in the estimated parameters.
@@ -145,10 +145,10 @@ class Chain:
             self.n_columns += len(covariate_moves[0])
         # (J, K + C − 1): a mask of the item parameters that have a row in a group's Jacobian. They
         # are the slopes that are not zero, and all intercepts, even those of unused categories.
-        self.in_items = np.hstack([parameters.has_slope, parameters.has_intercept])
-        self._item_jacobian = item_chains(parameters, table, numbering, self.n_columns)
+        self.item_parameter_mask = np.hstack([parameters.has_slope, parameters.has_intercept])
+        self._item_jacobian = items_jacobian(parameters, table, numbering, self.n_columns)
         # Whether some group's intercepts are shared or constrained, and so not free in that group.
-        self.binds_intercepts = parameters.n_groups > 1 or bool(table.constrained_items.any())
+        self.constrains_intercepts = parameters.n_groups > 1 or bool(table.constrained_items.any())
         self._factors = in_table_metric(parameters.factors, table)
 
         by_group = [self._prior_derivatives(g, is_marginal) for g in range(parameters.n_groups)]
@@ -166,10 +166,10 @@ class Chain:
         """The sorted numbers of the parameters that act on a group, and its Jacobian in them.
 
         The Jacobian has a column for each of those numbers. Its rows are the group's item
-        parameters in the mask `in_items`, then the parameters of its prior in `pairs`, and then its
-        estimated shares of careless respondents.
+        parameters in the mask `item_parameter_mask`, then the parameters of its prior in `pairs`,
+        and then its estimated shares of careless respondents.
         """
-        item_rows = group * self.in_items.size + np.flatnonzero(self.in_items)
+        item_rows = group * self.item_parameter_mask.size + np.flatnonzero(self.item_parameter_mask)
         item_jacobian = self._item_jacobian[item_rows].tocoo()
         prior_rows, prior_numbers, prior_values = self._prior_jacobians[group]
         share_numbers = self.numbering["shares"][group]

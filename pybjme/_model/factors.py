@@ -15,7 +15,7 @@ from pybjme._model.table import ParameterTable
 from pybjme._model.vector import from_vector, numbering_of, to_vector
 
 
-def assign(benefit: Floats) -> NDArray[np.intp]:
+def optimal_assignment(benefit: Floats) -> NDArray[np.intp]:
     """Give each row a different column, so that the summed `benefit` is largest.
 
     Returns each row's column. The matrix must have no more rows than columns.
@@ -35,11 +35,11 @@ def match_columns(loadings: Floats, target: Floats) -> tuple[NDArray[np.intp], F
     make those products positive. Both have an entry for each column of `target`.
     """
     products = target.T @ loadings
-    order = assign(np.abs(products))
+    order = optimal_assignment(np.abs(products))
     return order, np.where(products[np.arange(len(order)), order] < 0, -1.0, 1.0)
 
 
-def matched(loadings: Floats, target: Floats) -> Floats:
+def matched_loadings(loadings: Floats, target: Floats) -> Floats:
     """Return `loadings` with its columns reordered and their signs changed to match `target`."""
     order, signs = match_columns(loadings, target)
     return loadings[:, order] * signs + 0.0  # adding zero turns -0.0 into 0.0
@@ -51,7 +51,7 @@ def matched_to_key(loadings: Floats, key: Floats) -> Floats:
     The order maximises the sum of the keyed items' absolute loadings, as the loadings of reversed
     items would cancel otherwise. Each sign makes the sum of the keyed loadings positive.
     """
-    ordered = loadings[:, assign(key.T @ np.abs(loadings))]
+    ordered = loadings[:, optimal_assignment(key.T @ np.abs(loadings))]
     signs = np.where((ordered * key).sum(axis=0) < 0, -1, 1)
     return ordered * signs + 0.0  # adding zero turns -0.0 into 0.0
 

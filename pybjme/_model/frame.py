@@ -16,15 +16,15 @@ from pybjme._model.normal import null_space
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
 
-HELD = -1  # the equality class of all fixed values
+FIXED_CLASS = -1  # the equality class of all fixed values
 
 
 def equality_classes(table: ParameterTable) -> NDArray[np.intp]:
     """Give every slope and intercept in every group a class number, shape (G, J, K + C − 1).
 
     Values that the table makes equal, by a label or by being shared across groups, get the same
-    number. All fixed values get `HELD`. No account is taken of the group effects that the data
-    choose, or of the slopes' status TIED.
+    number. All fixed values get `FIXED_CLASS`. No account is taken of the group effects that the
+    data choose, or of the slopes' status TIED.
     """
     shared_labels = np.hstack([table.labels["loadings"], table.labels["intercepts"]])
     is_fixed = np.hstack(
@@ -34,20 +34,20 @@ def equality_classes(table: ParameterTable) -> NDArray[np.intp]:
     n_values = shared_labels.size
     unlabelled_classes = np.arange(n_values).reshape(shared_labels.shape)
     shared_classes = np.where(shared_labels > 0, n_values + shared_labels, unlabelled_classes)
-    shared_classes[is_fixed] = HELD
+    shared_classes[is_fixed] = FIXED_CLASS
 
     # A label or a fixed value for one group takes the place of the shared one.
     group_labels = np.delete(table.labels["dif"], table.n_factors, axis=2)
     group_values = np.delete(table.values["dif"], table.n_factors, axis=2)
     classes = np.where(group_labels > 0, n_values + group_labels, shared_classes)
-    return np.where(np.isnan(group_values), classes, HELD)
+    return np.where(np.isnan(group_values), classes, FIXED_CLASS)
 
 
 def fixed_item_values(table: ParameterTable) -> Floats:
     """The values at which slopes and intercepts are fixed in each group; (G, J, K + C − 1).
 
     A value that is fixed for one group takes the place of the shared one. Only the entries whose
-    equality class is `HELD` mean anything.
+    equality class is `FIXED_CLASS` mean anything.
     """
     shared_values = np.hstack([table.values["loadings"], table.values["intercepts"]])
     group_values = np.delete(table.values["dif"], table.n_factors, axis=2)
@@ -109,5 +109,5 @@ def open_origins(table: ParameterTable, parameters: Parameters) -> Floats:
     moves = (slopes * parameters.kinds.eta_multiples[items, :, None])[:, exists].reshape(-1, k)
     # An intercept is allowed the move of the first one in its class, and a fixed one no move.
     _, first_of_class, class_indices = np.unique(classes, return_index=True, return_inverse=True)
-    allowed_moves = moves[first_of_class[class_indices]] * (classes != HELD)[:, None]
+    allowed_moves = moves[first_of_class[class_indices]] * (classes != FIXED_CLASS)[:, None]
     return null_space(moves - allowed_moves)

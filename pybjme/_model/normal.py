@@ -106,7 +106,7 @@ class NormalRegression:
         information += sizes * covariance_jacobian @ _flattened(weighted_covariances).mT / 2
         return gradient[..., 0], information
 
-    def scores(self, derivatives: "NormalRegression", values: Floats) -> Floats:
+    def respondent_gradients(self, derivatives: "NormalRegression", values: Floats) -> Floats:
         """The gradient of each respondent's log-likelihood in Q parameters; (respondents, Q).
 
         The regression must have one group. `values` has a row (x, y) for each respondent, and

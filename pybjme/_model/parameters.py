@@ -24,8 +24,8 @@ from pybjme._model.blocks import (
     FACTOR_BLOCKS,
     Blocks,
     Role,
-    of_factors,
-    place_of,
+    insertion_point,
+    reorder_factors,
     take_along,
     with_factors,
 )
@@ -395,7 +395,7 @@ class Parameters:
         Factors that are not in `order` are dropped.
         """
         roles = tuple(self.roles[k] for k in order)
-        return self.with_blocks(of_factors(self.blocks, order, signs), roles)
+        return self.with_blocks(reorder_factors(self.blocks, order, signs), roles)
 
     def with_factors(self, role: Role, slopes: Floats) -> Self:
         """Add a factor with this role for each column of `slopes`, shape (J, n_new).
@@ -404,7 +404,7 @@ class Parameters:
         are placed after the existing factors of their role.
         """
         n_new = slopes.shape[1]
-        first, roles = place_of(role, self.roles, n_new)
+        first, roles = insertion_point(role, self.roles, n_new)
         blocks = with_factors(self.blocks, first, n_new)
         new_factors = np.arange(first, first + n_new)
         blocks["loadings"][:, new_factors] = slopes

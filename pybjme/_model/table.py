@@ -29,8 +29,8 @@ from pybjme._model.blocks import (
     Blocks,
     Role,
     in_any_group,
-    of_factors,
-    place_of,
+    insertion_point,
+    reorder_factors,
     take_along,
     with_factors,
     with_zeros,
@@ -409,7 +409,7 @@ class ParameterTable:
         with all others. They are placed after the existing factors of their role.
         """
         n_new = statuses.shape[1]
-        first, roles = place_of(role, self.roles, n_new)
+        first, roles = insertion_point(role, self.roles, n_new)
         # The inserted zeros mean FIXED, a value of zero and no label.
         table = self.changed(lambda blocks: with_factors(blocks, first, n_new), roles=roles)
         new_factors = np.arange(first, first + n_new)
@@ -467,7 +467,7 @@ class ParameterTable:
         One class answers at random. There is also one for each category of the most common scale,
         whose members give that answer throughout.
         """
-        shape = self.n_groups, 1 + self.kinds.common_scale
+        shape = self.n_groups, 1 + self.kinds.modal_n_categories
         return self._with_block("shares", np.full(shape, PENALISED))
 
     def without_careless_classes(self) -> "ParameterTable":
@@ -514,9 +514,9 @@ class ParameterTable:
         return replace(
             self,
             roles=tuple(self.roles[k] for k in order),
-            statuses=of_factors(self.statuses, order),
-            values=of_factors(self.values, order, signs),
-            labels=of_factors(self.labels, order),
+            statuses=reorder_factors(self.statuses, order),
+            values=reorder_factors(self.values, order, signs),
+            labels=reorder_factors(self.labels, order),
         )
 
     def of_answers(self) -> "ParameterTable":

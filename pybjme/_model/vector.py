@@ -40,10 +40,10 @@ def numbering_of(table: ParameterTable, parameters: Parameters) -> Blocks:
     for name, block in BLOCKS.items():
         if block.is_sparse:
             is_estimated[name] &= (parameters.blocks[name] != 0) | (table.labels[name] > 0)
-    return numbered(table, is_estimated)
+    return number_parameters(table, is_estimated)
 
 
-def numbered(table: ParameterTable, masks: Blocks) -> Blocks:
+def number_parameters(table: ParameterTable, masks: Blocks) -> Blocks:
     """Number the entries in the `masks` of some blocks from 0 on, and give −1 to the others.
 
     The blocks are taken in their order in `masks`. Tied parameters share a number, even across

@@ -20,10 +20,10 @@ from pybjme._control import Control
 from pybjme._kernels.items import safe_steps
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
-from pybjme._model.chain import item_chains
+from pybjme._model.chain import items_jacobian
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, Marks, ParameterTable
-from pybjme._model.vector import count_parameters, from_vector, numbered, to_vector
+from pybjme._model.vector import count_parameters, from_vector, number_parameters, to_vector
 
 _MOST_DOUBLINGS = 24
 
@@ -131,11 +131,11 @@ class ConstrainedItems:
         ):
             return
         self._estimated = estimated
-        self._numbering = numbered(table, estimated)
+        self._numbering = number_parameters(table, estimated)
         n_parameters = count_parameters(self._numbering)
         shape = parameters.item_values_by_group.shape
         rows = np.arange(np.prod(shape)).reshape(shape)[:, self.items].ravel()
-        self._jacobian = item_chains(parameters, table, self._numbering, n_parameters)[rows]
+        self._jacobian = items_jacobian(parameters, table, self._numbering, n_parameters)[rows]
         precisions = {
             "loadings": np.full(estimated_slopes.shape, self._control.slope_precision),
             # The intercepts' prior is already a part of the quadratic models.

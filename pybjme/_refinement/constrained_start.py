@@ -18,12 +18,12 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, ITEM_BLOCKS
 from pybjme._model.factor_model import FactorModel
-from pybjme._model.frame import HELD, equality_classes, fixed_item_values
+from pybjme._model.frame import FIXED_CLASS, equality_classes, fixed_item_values
 from pybjme._model.normal import CrossProducts, diagonals, outer_products
 from pybjme._model.parameters import Parameters
 from pybjme._model.specification import GivenStart
 from pybjme._model.table import FIXED, ParameterTable
-from pybjme._model.vector import from_vector, numbered, to_vector
+from pybjme._model.vector import from_vector, number_parameters, to_vector
 from pybjme._refinement.item_models import OriginTerms
 from pybjme._refinement.structured_step import FactorSums, StructuredStep
 from pybjme._wording import arg
@@ -75,7 +75,7 @@ def _with_constraints_imposed(
 ) -> Parameters:
     """In the blocks `names`, set fixed parameters to their values and tied ones to their first."""
     is_estimated = {name: table.statuses[name] != FIXED for name in names}
-    numbering = numbered(table, is_estimated)
+    numbering = number_parameters(table, is_estimated)
     return from_vector(to_vector(start.blocks, numbering), start, table, numbering)
 
 
@@ -115,7 +115,7 @@ def _ordered_intercepts(start: Parameters, table: ParameterTable) -> Floats:
     k = table.n_factors
     classes = equality_classes(table)[:, :, k:]
     fixed_values = fixed_item_values(table)[:, :, k:]
-    is_fixed = classes == HELD
+    is_fixed = classes == FIXED_CLASS
     # Each fixed value becomes a class by itself.
     classes = np.where(is_fixed, -1 - np.arange(classes.size).reshape(classes.shape), classes)
     class_of = np.unique(classes, return_inverse=True)[1].reshape(classes.shape)
@@ -167,12 +167,12 @@ def _with_fitted_structure(
     are brought in by shares of their values, each as large as it can be, with a few steps of Fisher
     scoring after each. It raises an `InputError` if their whole values cannot be reached.
     """
-    sums = sums_of(start, table, sizes)
+    sums = cross_products_of_start(start, table, sizes)
     no_item_terms = OriginTerms.zeros(table.n_factors)
     smallest = control.smallest_eigenvalue
 
     current = replace(start, factors=_nearly_unrelated_factors(start, table))
-    current = _with_constraints_imposed(current, with_share(table, 0), FACTOR_BLOCKS)
+    current = _with_constraints_imposed(current, with_scaled_relations(table, 0), FACTOR_BLOCKS)
     as_given = _with_given_values(current, table, given, FACTOR_BLOCKS)
     as_given = _with_constraints_imposed(as_given, table, FACTOR_BLOCKS)
     if given and as_given.factors.is_proper(smallest):
@@ -181,7 +181,7 @@ def _with_fitted_structure(
     share_reached = 0.0
     increment = 1.0
     while share_reached < 1:
-        weakened_table = with_share(table, min(share_reached + increment, 1))
+        weakened_table = with_scaled_relations(table, min(share_reached + increment, 1))
         trial = _with_constraints_imposed(current, weakened_table, FACTOR_BLOCKS)
         if not trial.factors.is_proper(smallest):
             increment /= 2
@@ -200,7 +200,7 @@ def _with_fitted_structure(
     return current.restandardized(update.origin, update.unit)
 
 
-def with_share(table: ParameterTable, share: float) -> ParameterTable:
+def with_scaled_relations(table: ParameterTable, share: float) -> ParameterTable:
     """Return the table with each fixed relation between two variables multiplied by `share`.
 
     The relations are regressions, second-order loadings, paths and covariances, but not variances.
@@ -248,7 +248,7 @@ def _nearly_unrelated_factors(start: Parameters, table: ParameterTable) -> Facto
     return FactorModel.of_blocks(k, blocks, observed, n_outcomes)
 
 
-def sums_of(start: Parameters, table: ParameterTable, sizes: Floats) -> FactorSums:
+def cross_products_of_start(start: Parameters, table: ParameterTable, sizes: Floats) -> FactorSums:
     """Return the cross products that groups of these `sizes` would have under the start's moments.
 
     They are the sums of products of (1, x) and θ, where x holds the centred covariates and

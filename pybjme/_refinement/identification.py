@@ -20,7 +20,7 @@ from pybjme._model.table import FIXED, FREE, ParameterTable
 Marks = NDArray[np.bool_]
 
 
-def identified(
+def with_unidentified_fixed(
     table: ParameterTable, parameters: Parameters, sample: Sample, control: Control
 ) -> ParameterTable:
     """Return the table with those parameters fixed that the data cannot determine.
@@ -42,7 +42,7 @@ def identified(
     counts = sample.counts_by_group
     statuses = table.statuses
     has_answers = counts.sum(axis=2) > 0
-    is_asked, first_group = links(counts, parameters)
+    is_asked, first_group = group_links(counts, parameters)
     # Of the groups that are linked only with each other, the first sets the origin and the unit.
     # The reference group is as the table has it, and so are the variables without items.
     has_free_scale = first_group != np.arange(table.n_groups)[:, None]
@@ -88,7 +88,7 @@ def _estimable_effects(table: ParameterTable, counts: Floats, has_answers: Marks
     return has_data & (has_data.cumsum(axis=0) > 1)
 
 
-def links(counts: Floats, parameters: Parameters) -> tuple[Marks, NDArray[np.intp]]:
+def group_links(counts: Floats, parameters: Parameters) -> tuple[Marks, NDArray[np.intp]]:
     """Return whether each group was asked about each factor, and the first that it is linked with.
 
     Both have the shape (G, K). Groups are linked on a factor if a chain of its items that they have

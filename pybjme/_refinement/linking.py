@@ -16,10 +16,10 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import FREE, TIED, ParameterTable
 from pybjme._refinement.em import Phase, Progress, run_phase
-from pybjme._refinement.identification import identified
+from pybjme._refinement.identification import with_unidentified_fixed
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
-from pybjme._start.values import Solution, in_logistic_metric, with_equal_pairs
+from pybjme._start.values import Solution, in_logistic_metric, with_equal_doublet_slopes
 
 _STEPS_A_WAVE = 3
 
@@ -59,7 +59,7 @@ def incomplete_design_start(
     n_groups = len(sample.sizes_by_group)
     start = start.in_groups(n_groups)
     table = table.in_groups(n_groups, np.zeros(n_items, bool))  # no item has DIF
-    table = identified(table, start, sample, control)
+    table = with_unidentified_fixed(table, start, sample, control)
 
     progress = Progress.at(sample, start)
     phase = Phase.coarse(control)
@@ -71,7 +71,7 @@ def incomplete_design_start(
     if facet_loadings.size:
         start = progress.parameters
         table = table.with_facets(facet_loadings != 0)
-        facet_slopes = with_equal_pairs(facet_loadings * start.response_scale[:, None])
+        facet_slopes = with_equal_doublet_slopes(facet_loadings * start.response_scale[:, None])
         progress = Progress.at(sample, start.with_facets(facet_slopes))
     all_free = table.deciding("loadings", True, FREE)
     traits = run_phase(progress, all_free, phase, control).parameters.traits

@@ -30,7 +30,7 @@ from pybjme._refinement.dif_tests import wald_tests
 from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.factor_step import outcome_products
 from pybjme._refinement.group_means import with_sparsest_effects
-from pybjme._refinement.identification import identified
+from pybjme._refinement.identification import with_unidentified_fixed
 from pybjme._refinement.momentum import standardized_changes
 from pybjme._refinement.selection import poorly_measured, without_lone_items
 from pybjme._start.rotation import Solution
@@ -98,14 +98,14 @@ def estimate(
     """
     # 1. Settle. The start is many of a large sample's standard errors off. Until that is made up,
     # every zero would look like a loading worth adding.
-    table = identified(table, start, sample, control)
+    table = with_unidentified_fixed(table, start, sample, control)
     first = constrained_start(start, table, sample.sizes_by_group, control, given_starts)
     progress = run_phase(
         Progress.at(sample, first), table, Phase.coarse(control, "shares"), control
     )
     if not table.penalised.any():
         # The start of a given pattern is too rough to show that its factors' slopes are dependent.
-        reduced = identified(table, progress.parameters, sample, control)
+        reduced = with_unidentified_fixed(table, progress.parameters, sample, control)
         if any((reduced.statuses[name] != table.statuses[name]).any() for name in table.statuses):
             return estimate(sample, start, reduced, control, tol, given_starts)
 

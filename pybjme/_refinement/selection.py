@@ -18,11 +18,11 @@ from scipy.special import ndtri
 
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
-from pybjme._engine.passes import POINT, block_sums, typical_posterior
+from pybjme._engine.passes import POINT, block_sums, typical_posterior_covariance
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import converge_posteriors
 from pybjme._kernels.items import add_or_drop
-from pybjme._kernels.layout import Floats, symmetric
+from pybjme._kernels.layout import Floats, unpack_triangles
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, PENALISED, ParameterTable
 from pybjme._refinement.item_models import Effects, ItemModels
@@ -127,7 +127,7 @@ def poorly_measured(sample: Sample, parameters: Parameters, control: Control) ->
     They are those whose variance given the other factors is smaller in the posterior than in the
     prior by less than the share `control.poorly_measured`. The shape is (K,).
     """
-    posterior_precision = np.linalg.inv(typical_posterior(sample, parameters))
+    posterior_precision = np.linalg.inv(typical_posterior_covariance(sample, parameters))
     share_left = np.diag(parameters.prior.precisions[0]) / np.diag(posterior_precision)
     is_dense = np.arange(parameters.n_factors) < parameters.n_dense
     return (1 - share_left < control.poorly_measured) & parameters.in_use & is_dense
@@ -154,7 +154,7 @@ def _penalty_multiples(sample: Sample, parameters: Parameters, control: Control)
 
     def slope_variances(packed_curvatures: Floats) -> Floats:
         """Return the diagonal of each item's inverse curvature, shape (J, K)."""
-        curvatures = symmetric(packed_curvatures, n_factors) + 1e-3 * np.eye(n_factors)
+        curvatures = unpack_triangles(packed_curvatures, n_factors) + 1e-3 * np.eye(n_factors)
         return np.linalg.inv(curvatures).diagonal(axis1=1, axis2=2)
 
     assumed, actual = sample.add_up(_slope_curvatures, None, pruned)

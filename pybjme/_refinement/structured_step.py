@@ -25,7 +25,7 @@ from pybjme._model.frame import open_origins, open_units
 from pybjme._model.normal import CrossProducts, NormalRegression, outer_products, scaled_inverse
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, TIED, ParameterTable
-from pybjme._model.vector import count_parameters, from_vector, numbered, to_vector
+from pybjme._model.vector import count_parameters, from_vector, number_parameters, to_vector
 from pybjme._refinement.item_models import OriginTerms
 from pybjme._refinement.saturated_step import FactorUpdate
 
@@ -48,7 +48,7 @@ class StructuredStep:
         self._smallest_eigenvalue = control.smallest_eigenvalue
         is_estimated = {name: np.isin(table.statuses[name], (FREE, TIED)) for name in FACTOR_BLOCKS}
         # For each block, its entries' places in the vector, or −1 for those that are fixed.
-        self.numbering = numbered(table, is_estimated)
+        self.numbering = number_parameters(table, is_estimated)
         self._complex_steps = ComplexSteps(self.numbering)
         self._units = open_units(table)
         # The parameters' curvatures at the first step, by which EM measures how far it moves.

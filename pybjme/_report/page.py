@@ -16,7 +16,17 @@ import numpy as np
 import pandas as pd
 
 from pybjme import __version__
-from pybjme._appearance import ACCENT, FAINT, INK, SIGNED, WARM, blended, caption, ink_on, number
+from pybjme._appearance import (
+    ACCENT,
+    FAINT,
+    INK,
+    SIGNED,
+    WARM,
+    blended,
+    caption,
+    number,
+    text_colour_on,
+)
 from pybjme._kernels.layout import Floats
 from pybjme._report.figures import category_lines, picture
 from pybjme._report.findings import findings
@@ -157,7 +167,7 @@ def _as_text(frame: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:
 
 def _shade(value: float) -> str:
     """The CSS of a cell whose colour shows a value from −1 to 1, with a text colour to match."""
-    return f"background:{blended(SIGNED, (value + 1) / 2)};color:{ink_on(value)}"
+    return f"background:{blended(SIGNED, (value + 1) / 2)};color:{text_colour_on(value)}"
 
 
 def _by_size(row: Floats) -> list[int]:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pybjme._errors import InputError
 from pybjme._files.cells import MissingCodes, fold, parse
 from pybjme._limits import MAX_TERMS
-from pybjme._responses.formula import materialized, variables
+from pybjme._responses.formula import design_matrix_of_formula, variables
 from pybjme._wording import arg, listing, show
 
 # Text among this many different numbers is a stray entry, and no category such as "3 or more".
@@ -143,7 +143,7 @@ class CovariateTerms:
     formula: str
     codings: Mapping[str, Coding]
     names: tuple[str, ...] = ()  # of the P terms
-    state: Mapping[str, Any] | None = None  # see `materialized`
+    state: Mapping[str, Any] | None = None  # see `design_matrix_of_formula`
     kept: NDArray[np.bool_] | None = None
     # (P, K + H + O): if a model names the effects, those on the factors that users see, on the
     # second-order factors and on the outcomes.
@@ -203,7 +203,7 @@ class CovariateTerms:
         columns = {
             n: coding.applied(n, covariates.variables[n]) for n, coding in self.codings.items()
         }
-        table, state = materialized(self.formula, pd.DataFrame(columns), self.state)
+        table, state = design_matrix_of_formula(self.formula, pd.DataFrame(columns), self.state)
         is_outcome = [name.replace("`", "") in self.outcomes for name in table.columns]
         table = table.iloc[:, np.argsort(is_outcome, kind="stable")]
         not_finite = np.argwhere(~np.isfinite(table.to_numpy()))

@@ -206,7 +206,7 @@ def _names_in(node: ast.AST) -> Iterator[tuple[str, bool]]:
         raise ValueError
 
 
-def materialized(
+def design_matrix_of_formula(
     formula: str, table: pd.DataFrame, state: Mapping[str, Any] | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return a formula's design matrix without the intercept, and the state of its functions.

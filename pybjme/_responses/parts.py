@@ -147,6 +147,6 @@ def _recoded(columns: list[int], table: NDArray[np.int8], codes: Codes) -> Codes
     return new
 
 
-def spread_out(n: int, most: int) -> list[int]:
+def evenly_spaced_positions(n: int, most: int) -> list[int]:
     """Return at most `most` of the positions 0 to n − 1, evenly spaced from first to last."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(int).tolist()

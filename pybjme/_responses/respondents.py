@@ -16,7 +16,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import tidy
 from pybjme._responses.parts import MemoryPart, Parts
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import TableSource, is_row_numbers
+from pybjme._responses.sources import TableSource, is_default_index
 from pybjme._wording import Option, count, listing, show
 
 ColumnName = str | int | np.integer  # as opposed to the values themselves
@@ -99,12 +99,12 @@ class Respondents:
             indexes.insert(0, self.source.index)
         if any(values.index.equals(index) for index in indexes):
             return values
-        if is_row_numbers(values.index) and len(values) == len(indexes[0]):
+        if is_default_index(values.index) and len(values) == len(indexes[0]):
             indexes = indexes[:1]  # row numbers are not ids
         for index in indexes:
             if values.index.is_unique and index.isin(values.index).all():
                 return values.reindex(index)
-        if is_row_numbers(values.index):
+        if is_default_index(values.index):
             return values
         raise InputError(
             f"The index of {option} does not match the respondents. Index the {option.name} by "

@@ -41,7 +41,7 @@ class TableSource:
     @property
     def is_numbered(self) -> bool:
         """Whether the rows have no labels but their numbers."""
-        return is_row_numbers(self.index) if self._rows is None else self._was_numbered
+        return is_default_index(self.index) if self._rows is None else self._was_numbered
 
     def keep(self, kept: np.ndarray) -> None:
         """Keep only the rows in the mask `kept` of a tallied table, with their labels and places.
@@ -75,7 +75,7 @@ class TableSource:
         refuse_no_rows(sum(self._sizes))
         if self._rows is not None:
             return totals
-        if not all(map(is_row_numbers, indexes)):  # which start again in each block
+        if not all(map(is_default_index, indexes)):  # which start again in each block
             first, *others = filter(len, indexes)
             self.index = first.append(others)
         elif self.index is None:
@@ -201,7 +201,7 @@ def refuse_no_rows(n_rows: int) -> None:
         raise InputError("The data have no rows. Give one row for each respondent.")
 
 
-def is_row_numbers(index: pd.Index) -> bool:
+def is_default_index(index: pd.Index) -> bool:
     """Whether an index is only the default, 0 to N - 1."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 

@@ -20,10 +20,10 @@ from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
 from pybjme._assessment.sum_scores import answer_moments, sum_scores
 from pybjme._control import Control
-from pybjme._engine.blocks import RespondentBlock, mixed_bits
+from pybjme._engine.blocks import RespondentBlock, hash_numbers
 from pybjme._engine.sample import LocalSample, Sample, States
-from pybjme._engine.scoring import states_near
-from pybjme._engine.subsample import draw
+from pybjme._engine.scoring import states_from_scores
+from pybjme._engine.subsample import draw_subsample
 from pybjme._integration.likelihood import LogLikelihood, log_likelihood
 from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
@@ -64,7 +64,7 @@ def _states(sample: Sample, record: Record) -> States | None:
 
     None if the sample is on a Dask cluster.
     """
-    return states_near(sample, record.scores, record.parameters.n_dense)
+    return states_from_scores(sample, record.scores, record.parameters.n_dense)
 
 
 def polychorics(sample: Sample, record: Record) -> Floats:
@@ -76,7 +76,7 @@ def polychorics(sample: Sample, record: Record) -> Floats:
         record.control.residual_work, len(record.codebook.items)
     )
     return sample.on_rows(
-        draw(sample, answers_per_item, answers_per_item), _polychorics, record.control
+        draw_subsample(sample, answers_per_item, answers_per_item), _polychorics, record.control
     )
 
 
@@ -154,7 +154,7 @@ def _salts(codebook: Codebook) -> np.ndarray:
         item_salts[1 : 1 + len(codes)] = [
             zlib.crc32(f"{item}={code}".encode(errors="replace")) for code in codes
         ]
-    return mixed_bits(salts, 0)
+    return hash_numbers(salts, 0)
 
 
 def _hashes(block: RespondentBlock, salts: np.ndarray) -> Floats:
@@ -164,7 +164,7 @@ def _hashes(block: RespondentBlock, salts: np.ndarray) -> Floats:
     answers.
     """
     keys = pattern_keys(block.cells, block.weights.shape[2], salts, np.zeros(salts.shape))[0]
-    hashes = (mixed_bits(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
+    hashes = (hash_numbers(keys[: block.n_rows], seed) / 2.0**64 for seed in (1, 2))
     return np.array([np.ones(block.n_rows), *hashes])
 
 

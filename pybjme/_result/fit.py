@@ -32,7 +32,7 @@ from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
 from pybjme._result.scales import Scales
-from pybjme._result.scoring import posterior_scores, read_for, refuse_reading_nothing
+from pybjme._result.scoring import posterior_scores, read_for_fit, refuse_reading_nothing
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe
@@ -413,7 +413,7 @@ class FitTables(
         careless classes), and the responses as read. A refined fit gives posterior means, and a
         joint one posterior modes.
         """
-        responses = read_for(self._record, data, **reading)
+        responses = read_for_fit(self._record, data, **reading)
         record = self._record
         iterate = Iterate(record.parameters)
         with Workers(self._post.source.threads) as workers:

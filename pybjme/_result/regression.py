@@ -22,7 +22,7 @@ from pybjme._model.labels import defined_values
 from pybjme._options import whole_number
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record
-from pybjme._result.scoring import read_for, refuse_reading_nothing
+from pybjme._result.scoring import read_for_fit, refuse_reading_nothing
 from pybjme._wording import DEFAULT_METHOD, arg
 
 
@@ -110,7 +110,7 @@ class RegressionAttributes(Estimates):
         if record.method != "refined":
             raise InputError(f"A joint mode has no posterior to draw from. Use {DEFAULT_METHOD}.")
         refuse_reading_nothing(data, reading)
-        responses = source.responses if data is None else read_for(record, data, **reading)
+        responses = source.responses if data is None else read_for_fit(record, data, **reading)
         if responses is None:
             raise InputError(f"A saved fit does not hold the responses. Give them as {arg.data}.")
         with Workers(source.threads) as workers:

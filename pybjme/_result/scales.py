@@ -15,11 +15,16 @@ from pybjme._assessment.classical import (
     adequacy,
     alpha,
     htmt,
+    item_rest_and_alpha_without,
     keyed,
     share_items,
-    without_each,
 )
-from pybjme._assessment.sum_scores import LEAST_ANSWERED, AnswerValues, sum_scores, with_enough
+from pybjme._assessment.sum_scores import (
+    LEAST_ANSWERED,
+    AnswerValues,
+    sum_scores,
+    sums_with_enough_answers,
+)
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, FitWarning, warn
@@ -65,7 +70,7 @@ class Scales(Assessment):
             members = np.flatnonzero(keys[:, k])
             signs[members] = keys[members, k]
             covariances = keyed(moments["covariances"], keys[:, k])
-            item_rest[members], alpha_if_dropped[members] = without_each(covariances)
+            item_rest[members], alpha_if_dropped[members] = item_rest_and_alpha_without(covariances)
             if coverage.is_unseen[k] or np.isnan(item_rest[members]).all():
                 item_rest[members] = coverage.item_rest[members, k]
             names[members] = np.fromiter([record.factors[k]], object)
@@ -158,7 +163,7 @@ class Scales(Assessment):
             with Workers(self._post.source.threads) as workers:
                 totals = sum_scores(open_sample(responses, workers), scoring, record.keys)
             index = responses.index
-        sums = with_enough(totals["sums"], totals["n_answered"], record.keys, share)
+        sums = sums_with_enough_answers(totals["sums"], totals["n_answered"], record.keys, share)
         return pd.DataFrame(sums, index, self._factors)
 
     def short_form(

@@ -14,7 +14,7 @@ from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import Scores
 from pybjme._errors import InputError
-from pybjme._integration.careless import class_likelihoods, mixture_gradients
+from pybjme._integration.careless import class_likelihoods, mixture_scores
 from pybjme._integration.scores import posterior_moments
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses, read_like
@@ -28,7 +28,7 @@ def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
         raise InputError(f"{', '.join(reading)} describes new data. Give those as {arg.data}.")
 
 
-def read_for(record: Record, data: Any, **reading: Any) -> Responses:
+def read_for_fit(record: Record, data: Any, **reading: Any) -> Responses:
     """Read new respondents, with the fit's codes of the answers, its groups and its terms."""
     if record.terms is None and reading.get("covariates") is not None:
         raise InputError(
@@ -111,4 +111,4 @@ def posterior_scores(
             rows = slice(None) if groups is None else groups.numbers == g
             means[rows] += responses.terms[rows] @ slopes
     variances = prior.covariances.diagonal(axis1=1, axis2=2)
-    return mixture_gradients(scores, careless, means, variances[group_numbers]), careless
+    return mixture_scores(scores, careless, means, variances[group_numbers]), careless

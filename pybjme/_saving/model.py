@@ -191,7 +191,7 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **fields:
         scores = _with_saved_scores(scores, saved, "facet_scores", len(names))
     if "careless" in saved:
         # One class answers at random, and each of the others gives one answer throughout.
-        n_answers = parameters.kinds.common_scale
+        n_answers = parameters.kinds.modal_n_categories
         shares = np.zeros((1, 1 + n_answers))
         if "careless_random" in saved:
             shares[0, 0] = float(saved["careless_random"])

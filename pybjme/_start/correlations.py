@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._control import Control
-from pybjme._engine.blocks import listed
+from pybjme._engine.blocks import as_csr
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.normal import normal_thresholds, threshold_densities
@@ -58,7 +58,7 @@ class ObservedAnswers:
         """Gather all of a sample's answers in one sparse matrix."""
         codes, weights = sample.take()
         return cls(
-            listed(codes), weights, sample.n_categories, sample.counts_by_group, sample.groups
+            as_csr(codes), weights, sample.n_categories, sample.counts_by_group, sample.groups
         )
 
     @cached_property

@@ -17,7 +17,7 @@ from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
-from pybjme._responses.parts import dense, spread_out
+from pybjme._responses.parts import dense, evenly_spaced_positions
 
 _MOST_ITEMS = 200  # whose principal components are taken
 _FEWEST_ITEMS = 8  # whose pairs are averaged over
@@ -34,7 +34,7 @@ def design_effect(sample: Sample, control: Control) -> float:
     assert sample.survey is not None
     n_answers = sample.counts.sum(axis=1)
     items = np.flatnonzero(n_answers >= np.median(n_answers) / 2)
-    items = items[spread_out(len(items), _MOST_ITEMS)]
+    items = items[evenly_spaced_positions(len(items), _MOST_ITEMS)]
     code_values = _code_values(sample.counts_by_group[:, items])
 
     # A cluster's mean on a factor would pass for an association, so the large components go.
@@ -42,7 +42,7 @@ def design_effect(sample: Sample, control: Control) -> float:
     eigenvalues, vectors = np.linalg.eigh(correlations)
     minor = vectors[:, : max(np.count_nonzero(eigenvalues <= 1), 1)]
     n_chosen = int(np.sqrt(2 * control.design_effect_work / sample.n_rows))
-    chosen = spread_out(len(items), max(n_chosen, _FEWEST_ITEMS))
+    chosen = evenly_spaced_positions(len(items), max(n_chosen, _FEWEST_ITEMS))
     projection = (minor @ minor[chosen].T * np.sqrt(n_answers[items][chosen])).astype(np.float32)
     by_block = sample.add_up(_block_residuals, None, items, code_values, projection, chosen)
     residuals, is_seen, weights = (np.concatenate(parts) for parts in zip(*by_block, strict=True))

@@ -19,7 +19,7 @@ from pybjme._start.correlations import Correlations, ObservedAnswers, correlate
 from pybjme._start.factoring import eigenvalues, minres
 
 
-def most_factors(n_items: int) -> int:
+def ledermann_bound(n_items: int) -> int:
     """Return Ledermann's bound, ⌊(2J + 1 − √(8J + 1)) / 2⌋, in exact integer arithmetic.
 
     With more factors there are more parameters than correlations.
@@ -91,7 +91,7 @@ def find_spectrum(
     minres fit with as many factors as there are components that beat the shuffles'.
     """
     n_items = correlations.n_items
-    count = min(most_factors(n_items), MAX_FACTORS) + 1
+    count = min(ledermann_bound(n_items), MAX_FACTORS) + 1
 
     def leading_eigenvalues(matrix: Correlations, diagonal: Floats | float) -> Floats:
         """Return the largest eigenvalues of correlations whose diagonal is replaced by this."""

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import matched
+from pybjme._model.factors import matched_loadings
 from pybjme._model.table import ParameterTable
 from pybjme._start.misfit import Misfit
 from pybjme._start.rotation import (
@@ -130,7 +130,9 @@ def _loads_otherwise(loadings: Floats, rivals: Floats) -> NDArray[np.bool_]:
 
     The factors of the `rivals` (rivals, J, K) are first matched to those of `loadings` (J, K).
     """
-    sizes = np.abs(np.reshape([matched(rival, loadings) for rival in rivals], rivals.shape))
+    sizes = np.abs(
+        np.reshape([matched_loadings(rival, loadings) for rival in rivals], rivals.shape)
+    )
     has_other_main = sizes.argmax(axis=2) != np.abs(loadings).argmax(axis=1)
     change = np.abs(sizes - np.abs(loadings)).max(axis=2)
     return change > np.where(has_other_main, _MOVED_TO_ANOTHER, _MOVED)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import assign, match_columns
+from pybjme._model.factors import match_columns, optimal_assignment
 from pybjme._model.normal import positive_definite
 
 # Takes loadings of shape (starts, J, K). Returns each start's value, which is to be minimised, and
@@ -204,7 +204,7 @@ def rotate_to_sparsity(
     # Factors must begin in the pattern's order: a rotation hardly ever swaps two.
     rewards = np.where(np.isnan(pattern), 0, 2 * pattern - 1)  # 1 if free, and −1 for a zero
     starts = [
-        optimum_axes[:, assign(rewards.T @ loadings**2)]
+        optimum_axes[:, optimal_assignment(rewards.T @ loadings**2)]
         for optimum_axes, loadings in zip(optima.axes, optima.loadings, strict=True)
     ]
     starts.append(_axes_for_pattern(unrotated, pattern))

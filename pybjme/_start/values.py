@@ -156,7 +156,7 @@ def _arranged_like(solution: Solution, correlations: Floats, may_swap: bool) -> 
     return solution.reordered(best.order, best.signs)
 
 
-def with_equal_pairs(slopes: Floats) -> Floats:
+def with_equal_doublet_slopes(slopes: Floats) -> Floats:
     """Return the facets' slopes (J, F), with both of one size in each facet of just two items.
 
     That size is their geometric mean, as two items identify only the product. The signs stay.
@@ -185,6 +185,6 @@ def in_logistic_metric(
         covariance = table.fixed_covariance
         slopes = slopes / np.sqrt(np.diag(covariance))
     facets = table.having("facet")
-    slopes[:, facets] = with_equal_pairs(slopes[:, facets])
+    slopes[:, facets] = with_equal_doublet_slopes(slopes[:, facets])
     plain = Parameters.plain(np.ascontiguousarray(slopes), intercepts, table.kinds, covariance)
     return replace(plain, roles=table.roles)

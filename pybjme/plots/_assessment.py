@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
-from pybjme._responses.parts import spread_out
+from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
@@ -38,7 +38,7 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     ax = open_axes(ax, "Mean answer")
     (line,) = ax.plot(eta, expected, color=ACCENT)
     points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)
-    shown = spread_out(len(codes), 11)
+    shown = evenly_spaced_positions(len(codes), 11)
     ax.set_yticks(shown, [caption(codes[c], 20) for c in shown], **LITERAL)
     ax.set_xlabel("What the item measures, as the other answers predict it (SD)")
     ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)

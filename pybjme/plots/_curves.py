@@ -16,7 +16,7 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colou
 from pybjme._errors import InputError
 from pybjme._joint.tuning import ValidationCurve
 from pybjme._kernels.layout import Floats
-from pybjme._responses.parts import spread_out
+from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._responses.selection import Columns
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
@@ -158,7 +158,7 @@ def category_curves(
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
     ax.set_ylim(0, 1)
-    shown = spread_out(len(codes), _MOST_IN_A_LEGEND + 1)
+    shown = evenly_spaced_positions(len(codes), _MOST_IN_A_LEGEND + 1)
     legend(ax, [lines[c] for c in shown], [codes[c] for c in shown], title="Answer", **BESIDE)
     return ax
 

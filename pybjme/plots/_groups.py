@@ -13,7 +13,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, ink_on, number
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number, text_colour_on
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import FitTables, results_of
@@ -161,7 +161,7 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
         if has_wide_cells:
             for row, g in np.argwhere(~np.isnan(sizes)):
                 size = sizes[row, g]
-                colour = ink_on(size / limit)
+                colour = text_colour_on(size / limit)
                 ax.text(g, row, number(size), ha="center", va="center", color=colour, size=8)
     ax.set_yticks(range(len(names)), names, fontsize=8, **LITERAL)
     ax.set_ylim(len(names) - 0.5, -0.5)

@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from pybjme._appearance import FAINT, INK, caption, ink_on, number
+from pybjme._appearance import FAINT, INK, caption, number, text_colour_on
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
-from pybjme._model.factors import assign
+from pybjme._model.factors import optimal_assignment
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor, sorting_loadings
 from pybjme._wording import count, listing
@@ -200,7 +200,7 @@ def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats
     n_factors = len(names)
     padded = np.pad(key, [(0, 0), (0, max(n_factors - key.shape[1], 0))])
     # Sizes decide the match, since a key of ones may stand for items that were never reversed.
-    scale = assign(np.abs(values).T @ np.abs(padded))
+    scale = optimal_assignment(np.abs(values).T @ np.abs(padded))
     reflected = (values * padded[:, scale]).sum(axis=0) < 0
     order = np.argsort(scale)
     signed = values * np.where(reflected, -1, 1)
@@ -268,4 +268,11 @@ def _print_values(ax: Axes, values: Floats, limit: float, left: float) -> None:
     style: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False, **LITERAL}
     for row, column in np.argwhere(values):
         value = values[row, column]
-        ax.text(left + column, row, number(value), color=ink_on(value / limit), size=size, **style)
+        ax.text(
+            left + column,
+            row,
+            number(value),
+            color=text_colour_on(value / limit),
+            size=size,
+            **style,
+        )

@@ -24,10 +24,10 @@ from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.group_column import Labelled
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
-from pybjme._responses.sources import is_row_numbers
+from pybjme._responses.sources import is_default_index
 from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for
+from pybjme._result.scoring import read_for_fit
 from pybjme._syntax.named_model import NamedModel
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
@@ -144,7 +144,7 @@ def _read(
     else:
         if action == "codes" and record.kept is not None:
             reading["drop_unknown"] = True  # mirt gets the respondents that the fit had
-        responses = read_for(record, source, **reading)
+        responses = read_for_fit(record, source, **reading)
     # Rows are dropped for want of a group or a covariate, so either of those knows which are left.
     row_filter = responses.groups or fitted or responses.covariates
     kept = None if row_filter is None else row_filter.kept
@@ -177,7 +177,7 @@ def _labels_in_r(index: pd.Index, kept: Any) -> pd.Index:
     rows that were not dropped.
     """
     are_left = kept is not None and index.name is None and np.array_equal(index, kept.nonzero()[0])
-    return index + 1 if are_left or is_row_numbers(index) else index
+    return index + 1 if are_left or is_default_index(index) else index
 
 
 def _codes(responses: Responses | None, fit: Fit) -> Tagged:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pybjme import __version__
 from pybjme._api.fit import Fit
-from pybjme._paths import destination, write_whole
+from pybjme._paths import destination, write_atomically
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
@@ -40,7 +40,7 @@ def write_rds(fit: Fit, path: str | PathLike[str]) -> None:
     fit : Fit
     path : str or path
     """
-    write_whole({destination(path): gzip.compress(serialize(r_object(fit)), 6, mtime=0)})
+    write_atomically({destination(path): gzip.compress(serialize(r_object(fit)), 6, mtime=0)})
 
 
 def to_r(fit: Fit) -> Any:

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pybjme._model.frame import HELD, equality_classes, fixed_item_values
+from pybjme._model.frame import FIXED_CLASS, equality_classes, fixed_item_values
 from pybjme._model.labels import label_values
 from pybjme._result.record import Record
 
@@ -98,7 +98,7 @@ class _Writer:
             return
         k = table.n_factors
         # These arrays have shape (G, items, places). The places are k slopes, then the intercepts.
-        values = np.where(equality_classes(table) == HELD, fixed_item_values(table), np.nan)
+        values = np.where(equality_classes(table) == FIXED_CLASS, fixed_item_values(table), np.nan)
         # The block "dif" has one more place, k, for a shift of all intercepts together.
         is_by_group = np.delete(table.by_group, k, axis=2)
         group_labels = np.delete(table.labels["dif"], k, axis=2)

@@ -15,7 +15,7 @@ from benchmarks.designs import SHORT_SCALES, Design
 from pybjme._control import DEFAULT, Control
 from pybjme._engine import blocks
 from pybjme._engine.source import open_sample
-from pybjme._engine.subsample import draw, draw_weighted
+from pybjme._engine.subsample import draw_subsample, draw_weighted
 from pybjme._engine.workers import Workers
 from pybjme._integration.likelihood import log_likelihood
 from pybjme._integration.uncertainty import _inverse, uncertainty
@@ -286,10 +286,19 @@ def test_a_subsample_follows_the_answers_and_their_weights_alone(seed):
     def drawn(data, weights):
         with Workers(1) as workers:
             sample = open_sample(pybjme.read_responses(data, weights=weights), workers)
-            both = draw(sample, 150), draw_weighted(sample, 150, 20)
+            both = draw_subsample(sample, 150), draw_weighted(sample, 150, 20)
             return [sample.subset(rows).counts for rows in both]
 
     (pilot, weighted), other = drawn(rows, None), drawn(patterns, weights)
     np.testing.assert_allclose([pilot, weighted], other, rtol=1e-6)
     assert pilot[0].sum() == pytest.approx(150, abs=45)
     assert weighted[0].sum() == pytest.approx(600, abs=180)
+
+
+def test_two_halves_that_few_respondents_link_get_a_warning():
+    answers = pybjme.simulate(900, 18, 2).responses.astype(float)
+    row, column = np.indices(answers.shape)
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        fit = pybjme.fit(answers.mask((row % 2 == column // 9) & (row > 8)), 2)
+    assert any("link" in str(warning.message) for warning in caught)
+    assert "never met" not in fit.summary()

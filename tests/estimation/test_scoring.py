@@ -51,13 +51,15 @@ def test_the_last_respondents_to_settle_get_the_same_scores_in_a_block_of_their_
     truth = pybjme.simulate(6000, 16, 2)
     known = truth.scores[["F1"]].round()
     fit = pybjme.fit(truth.responses, 2, covariates=known)
-    found, of_marked = [], RespondentBlock.of_marked
+    found, repack_marked = [], RespondentBlock.repack_marked
     monkeypatch.setattr(
-        RespondentBlock, "of_marked", lambda *own: found.append(of_marked(*own)) or found[-1]
+        RespondentBlock,
+        "repack_marked",
+        lambda *own: found.append(repack_marked(*own)) or found[-1],
     )
     apart = fit.score(truth.responses, covariates=known, se=True)
     assert any(found)
-    monkeypatch.setattr(RespondentBlock, "of_marked", lambda *_: None)
+    monkeypatch.setattr(RespondentBlock, "repack_marked", lambda *_: None)
     np.testing.assert_allclose(
         apart, fit.score(truth.responses, covariates=known, se=True), atol=1e-6
     )

@@ -10,7 +10,7 @@ import pybjme
 from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._start import correlations
-from pybjme._start.dimension import most_factors
+from pybjme._start.dimension import ledermann_bound
 from pybjme._start.factoring import minres
 from pybjme._start.rotation import oblimin
 from pybjme.metrics import align, recovery
@@ -97,7 +97,7 @@ def test_minres_and_oblimin_recover_a_simple_structure(n_items):
 def test_the_bound_on_factors_is_ledermanns():
     for n_items in range(1, 200):
         fitting = [k for k in range(n_items) if (n_items - k) ** 2 >= n_items + k]
-        assert most_factors(n_items) == max(fitting)
+        assert ledermann_bound(n_items) == max(fitting)
 
 
 def test_the_item_bank_start_leads_to_the_structure():

@@ -7,7 +7,7 @@ import pytest
 import pybjme
 from pybjme._api.fit import from_bytes
 from pybjme._responses.covariates import CovariateTerms
-from pybjme._responses.formula import materialized
+from pybjme._responses.formula import design_matrix_of_formula
 from pybjme._saving import to_bytes
 
 
@@ -73,10 +73,10 @@ def test_a_function_that_stands_twice_learns_only_from_the_fitted_rows(data, for
 
 def test_a_state_of_release_0_3_is_found_and_a_lost_one_is_not_learned_again(data):
     state = {"center(age_y_abcefghikl)": {"ddof": 1, "center": 10.0, "scale": None}}
-    matrix = materialized("I(`age.y` * center(`age.y`))", data, state)[0]
+    matrix = design_matrix_of_formula("I(`age.y` * center(`age.y`))", data, state)[0]
     np.testing.assert_allclose(matrix.iloc[:, 0], data.age * (data.age - 10))
     with pytest.raises(pybjme.InputError, match=r"what center\(age\) learned"):
-        materialized("center(age)", data, state)
+        design_matrix_of_formula("center(age)", data, state)
 
 
 @pytest.mark.parametrize("style", ["{:,.2f}", "{:,.0f}", "{:_.2f}"])
