@@ -20,6 +20,9 @@ def effect_sizes(parameters: Parameters) -> Floats:
     The size is E |E(y | θ, with the effect) − E(y | θ, without it)| over the group's normal θ, with
     the effect's sign. The answer y counts as 0, 1, 2, …. There is one size for each non-zero
     effect, in the order of `np.nonzero(parameters.dif)`.
+
+    Both expected answers are those of the shared slopes, without the group's other effects on the
+    slopes or on η. They do include its other effects on single intercepts.
     """
     k = parameters.n_factors
     nodes = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)

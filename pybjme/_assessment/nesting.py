@@ -42,12 +42,12 @@ def likelihood_ratio(
 
     `gain` is the larger model's log-likelihood minus the smaller's. Both results are NaN if the
     larger model loses more than the `error` that the gain may have, as it is then not at its
-    maximum. A smaller loss counts as zero.
+    maximum. A smaller loss counts as zero. Without a positive `df` the p value is NaN.
 
     In a survey the chi-square is divided by the added parameters' mean design effect, which is
     their sum `design_effects` over `df` (Satorra and Bentler, 2001). Where the smaller model is far
     off, that sum can be negative, and a `typical` parameter's effect stands in. Without a survey
-    both arguments are NaN, and nothing is divided.
+    `design_effects` and `typical` are NaN, and nothing is divided.
     """
     df = np.where(df > 0, df, np.nan)
     divisor = np.where(design_effects > 0, design_effects / df, np.nan_to_num(typical, nan=1))
@@ -248,7 +248,8 @@ def _reference_numbering(numbering: Blocks) -> Blocks:
     """Number afresh only the parameters that move the reference group's slopes and covariances.
 
     These are the loadings, and the first group's factor covariances and second-order loadings. A
-    numbering gives each entry of each block its place in the vector, and all others here get −1.
+    numbering gives each entry of each block its place in the vector, or −1 if it is not
+    estimated. The result has −1 for all other parameters, so this suits only a model without paths.
     """
     kept = {name: np.full(numbers.shape, -1) for name, numbers in numbering.items()}
     kept["loadings"] = numbering["loadings"]

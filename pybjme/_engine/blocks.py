@@ -122,8 +122,8 @@ class RespondentBlock:
         """Repack the respondents in `mask` (tiles, 1, width) into a smaller block, if that pays.
 
         Returns that block and an index, with which `state[index]` gives those respondents' rows,
-        shape (n_marked, R), of a state of this block. Returns None for a sparse block, or if so
-        many are marked that too little work would be saved.
+        shape (n_marked, R), of a state of this block. Returns None for a sparse block, or if too
+        few cells would be saved. At least one respondent must be marked.
         """
         n_tiles, _, width = mask.shape
         n_items = self.cells.starts.shape[1] - 1

@@ -119,7 +119,8 @@ def _step_until_converged(
 ) -> Floats:
     """Step each respondent until no entry of their state changes by more than `tolerance`.
 
-    Steps are counted from `first_step`, halved from `_FULL_STEPS` on, and end at `_STEP_LIMIT`.
+    Steps are counted from `first_step`, and end at `_STEP_LIMIT`, converged or not. From
+    `_FULL_STEPS` on they go half way, but it is the full step that is held against the tolerance.
     Once few respondents still move, they go on in a smaller block. Returns the new state.
     """
     is_moving = np.ones(block.weights.shape, bool)

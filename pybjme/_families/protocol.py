@@ -80,8 +80,8 @@ class Family(Protocol):
 
         The answers have the codes `code`. Node 2i lies at η = eta + steps[i], and node 2i + 1 at
         eta − steps[i]. A node's log-likelihood is held as `linear` − log(`product`), which
-        `cell.divide` updates without a logarithm. Those two have a row for each node. The constants
-        are left out.
+        `cell.divide` updates without a logarithm. Those two have the shape (2 × steps, WIDTH). The
+        part of log P that does not depend on η is left out, and a missing answer adds nothing.
         """
 
     @staticmethod

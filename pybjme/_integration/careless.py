@@ -111,7 +111,10 @@ def weigh_attention(
 def class_likelihoods(
     sample: Sample, iterate: Iterate, control: Control
 ) -> tuple[States, ClassLikelihoods]:
-    """The settled Gaussian posteriors, and each row's log-likelihood in each class."""
+    """The converged Gaussian posteriors, and each row's log-likelihood in each class.
+
+    For the attentive class that is the variational lower bound of the log-likelihood.
+    """
     states, by_block = sample.map(
         _block_class_likelihoods, iterate.states, iterate.parameters, iterate.pending, control
     )

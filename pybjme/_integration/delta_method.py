@@ -90,7 +90,8 @@ def _factor_matrix_errors(
 ) -> Floats:
     """The standard errors of a matrix of this `shape` that `figure` makes of a group's factors.
 
-    Its derivatives are taken by complex steps, for a few parameters at a time.
+    Its derivatives are taken by complex steps, for a few parameters at a time. In `stepped` the
+    first axis runs over those parameters. `covariance` (P, P) is that of all estimates.
     """
     jacobian: sparse.csr_array = sparse.csr_array((shape[0] * shape[1], len(covariance)))
     for numbers, stepped in group_steps(factors, numbering, group):

@@ -69,12 +69,16 @@ def grid_runs(rule: QuadratureRule, loadings: Floats) -> GridRuns:
 
     On a grid, set k has the items whose last non-zero slope is on factor k. Its runs are the
     consecutive points that agree in their coordinates 0 to k. Any other rule has one set of all
-    items, in which each point is a run.
+    items, in which each point is a run. Factor k depends only on those coordinates, as a point goes
+    to θ by the lower triangular root of the posterior covariance.
+
+    The result has the items set by set, the edges of the runs set by set, and where each set starts
+    in those two arrays, shape (sets + 1, 2).
     """
     n_items, n_factors = loadings.shape
     if rule.is_grid:
         last_factors = ((loadings != 0) * np.arange(n_factors)).max(axis=1)
-        # (points + 1, K): where a coordinate differs from the last point's, and at both ends.
+        # (points + 1, K): where a coordinate differs from the previous point's, and at both ends.
         changes = np.diff(rule.points[0, :, :, 0], axis=0, prepend=np.inf, append=np.inf) != 0
         items = [np.flatnonzero(last_factors == k) for k in range(n_factors)]
         edges = [np.flatnonzero(changes[:, : k + 1].any(axis=1)) for k in range(n_factors)]

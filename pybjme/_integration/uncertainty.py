@@ -223,6 +223,7 @@ def _invert_on_rows(
 ) -> tuple[_InvertedInformation, Floats]:
     """Invert the information of the `rows`, and give the ratios (P,) that correct its variances.
 
+    The rows are a subsample that is weighted up to the whole sample, or without weights everyone.
     Most of a subsample's error is in each parameter's curvature, which is quickly had from all
     respondents. A ratio is the subsample's curvature over everyone's. It is one for a parameter
     that is no item's, and for all if the rows are everyone.

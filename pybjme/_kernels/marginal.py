@@ -228,7 +228,8 @@ def _add_gradients(
     """Add the `items`' gradients of log P, weighted by `shares` and summed over nodes and lanes.
 
     With g = ∂ log P / ∂η, `loading_gradients` (J, K) gets Σ share × g × θₖ for each slope that is
-    not zero. `intercept_gradients` (J, C − 1) gets Σ share × ∂ log P / ∂d.
+    not zero. `intercept_gradients` (J, C − 1) gets Σ share × ∂ log P / ∂d for each of an item's
+    intercepts d. A share is here any weight of a node, and includes the respondent's weight.
     """
     families = table.kinds.families
     n_factors = len(means)

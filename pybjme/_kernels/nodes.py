@@ -179,11 +179,14 @@ def project(
     - `means` (P, width) gets Σ share × gradient over the nodes;
     - `projected` (P × columns, width) gets, in row p × columns + c, the sum over the nodes of
       sketch[node, c] × (gradient p − its mean).
+
+    The products of these few columns stand in for the gradients' posterior covariance.
     """
     starts, nodes, values = sketch
     n_columns = len(starts) - 1
     last_row = len(gradients) - 1
-    # Three rows at a time share the loads of the coefficients, and keep three sums in flight.
+    # Three rows at a time share the loads of the coefficients, and keep three sums in flight. At
+    # the end the last row stands in for those that are lacking.
     for p in range(0, len(gradients), 3):
         q, r = min(p + 1, last_row), min(p + 2, last_row)
         for offset in range(0, n_cells, WIDTH):

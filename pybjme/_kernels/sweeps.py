@@ -143,7 +143,7 @@ def _list_moments(wanted: Floats, j: int, n_dense: int, listed: Any) -> tuple[in
 
     First come the means of the factors k with `wanted[j, k]` ≠ 0, then row K, which is the weight,
     and then the second moments among those factors. Returns the number of means listed, and the
-    number of all rows listed.
+    number of all rows listed. An item has at most one facet, so the triangle has all its pairs.
     """
     n_factors = wanted.shape[1]
     n_means = 0

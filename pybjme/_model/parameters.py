@@ -251,7 +251,8 @@ class Parameters:
         rows = slice(group, group + 1)
         observed = self.observed
         if observed is not None:
-            if self.factors.is_whole is not True:
+            is_saturated = self.factors.is_whole is True  # it can also be False, or a mask
+            if not is_saturated:
                 return self.factors.of_groups(rows)
             observed = ObservedMoments(observed.means[rows], observed.covariances[rows])
         prior = self.prior

@@ -33,9 +33,10 @@ def wald_tests(
 ) -> DifTests | None:
     """Compute the standard errors, and test the effects that the search has chosen.
 
-    An effect fails if its adjusted p value is over `flag_level`, and it is the least significant
-    chosen effect of its group and item. The result is None if there is no effect to test, or if the
-    model is too large for standard errors.
+    Those are the penalised effects that are not zero. One fails if its adjusted p value is over the
+    false discovery rate `flag_level`, and it is the least significant chosen effect of its group
+    and item. A p value that is NaN counts as 1. The result is None if there is no effect to test,
+    or if the model is too large for standard errors.
     """
     is_chosen = (table.statuses["dif"] == PENALISED) & (parameters.dif != 0)
     if not is_chosen.any():

@@ -50,9 +50,10 @@ def minres(
 ) -> Floats:
     """Return unrotated loadings (J, K) that fit the off-diagonal correlations by least squares.
 
-    The method is iterated principal axes, whose limit minres is: put the communalities on the
-    diagonal, and take the K leading eigenvectors. It ends when no communality changes by 0.001, or
-    after 100 rounds. It begins at the loadings `start`, or else at communalities of 0.4.
+    The method is iterated principal axes, which converges to the minres solution: put the
+    communalities, capped at 0.995, on the diagonal, and take the K leading eigenvectors. It ends
+    when no communality changes by 0.001, or after 100 rounds. It begins at the loadings `start`, or
+    else at communalities of 0.4. Pairs that few answered are filled in from the current loadings.
     """
     n_items = correlations.n_items
     vectors = random_basis(n_items, n_factors)
