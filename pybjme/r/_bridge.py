@@ -34,6 +34,7 @@ from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
 from pybjme.r._compare import compare
 from pybjme.r._kept import holding, unpacked
 from pybjme.r._object import as_factor, r_object
+from pybjme.r._plots import PLOT_ACTIONS
 from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, call, use_host
 from pybjme.r._values import Tagged, data_frame, serialize, strings, unserialize
@@ -214,6 +215,7 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,
+    **PLOT_ACTIONS,
     **SCALE_ACTIONS,
     **ACTIONS,
 }
