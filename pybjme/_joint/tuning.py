@@ -48,6 +48,15 @@ class ValidationCurve:
         total_errors = np.where(is_repeat, np.inf, self.errors.sum(axis=1))
         return float(self.penalties[total_errors.argmin()])
 
+    def grids(self) -> list["ValidationCurve"]:
+        """The curve cut where λ ceases to rise: the published protocol's two grids, or else itself.
+
+        Each grid has folds of its own, and the last one chose λ.
+        """
+        starts = np.flatnonzero(np.diff(self.penalties) <= 0) + 1
+        parts = (np.split(values, starts) for values in (self.penalties, self.errors, self.path))
+        return [ValidationCurve(*grid) for grid in zip(*parts, strict=True)]
+
 
 class Folds:
     """A sample's cells dealt into folds, with the held-out errors measured so far.

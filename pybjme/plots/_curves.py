@@ -1,20 +1,16 @@
-"""Line plots: how λ and K were chosen, and how an item is answered.
+"""Line plots: how K was chosen, and how an item is answered.
 
-λ is the weight of the joint stage's lasso, K the number of factors, and θ a factor's value.
+K is the number of factors, and θ a factor's value.
 """
 
 from collections.abc import Hashable
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colours
 from pybjme._errors import InputError
-from pybjme._joint.tuning import ValidationCurve
 from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._responses.selection import Columns
@@ -23,63 +19,6 @@ from pybjme._wording import arg
 from pybjme.plots._style import BESIDE, LITERAL, legend, open_axes
 
 _MOST_IN_A_LEGEND = 10
-
-
-def cv_curve(fit: FitTables, ax: Axes | None = None) -> Axes:
-    """The held-out error of each fold, and their mean, against the penalty λ.
-
-    Parameters
-    ----------
-    fit : Fit
-        One whose penalty was chosen by cross-validation.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    curve = _curve(fit)
-    ax = open_axes(ax, "Held-out −log likelihood")
-    folds = ax.plot(curve.penalties, curve.errors, color=FAINT, linewidth=0.8)
-    mean = ax.plot(curve.penalties, curve.errors.mean(axis=1), "o-", color=ACCENT, markersize=4)
-    chosen = _penalty_axis(ax, fit)
-    _plain_numbers(ax)
-    legend(ax, [*mean, folds[0], chosen], ["Mean", "Folds", f"λ = {fit.penalty:,.4g}"])
-    return ax
-
-
-def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
-    """Every slope of the joint stage against the penalty λ, in the first fold of the validation.
-
-    Parameters
-    ----------
-    fit : Fit
-        One whose penalty was chosen by cross-validation.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    curve = _curve(fit)
-    ax = open_axes(ax, "Slope")
-    colours = colormaps["tab10" if fit.n_factors <= 10 else "tab20"]
-    crowded = curve.path[0].size > 200
-    handles = []
-    for k in range(fit.n_factors):
-        slopes = curve.path[:, :, k].T
-        lines = np.stack(np.broadcast_arrays(curve.penalties, slopes), axis=-1)
-        colour = colours(k % colours.N)
-        paths = LineCollection(list(lines), colors=colour, linewidths=0.5 if crowded else 0.9)
-        paths.set(alpha=0.4 if crowded else 0.8, rasterized=crowded)
-        ax.add_collection(paths)
-        handles.append(Line2D([], [], color=colour))
-    _penalty_axis(ax, fit)
-    ax.autoscale_view()
-    if fit.n_factors <= _MOST_IN_A_LEGEND:
-        factors = results_of(fit).record.factors
-        legend(ax, handles, factors, loc="upper right", ncols=2 if fit.n_factors > 5 else 1)
-    return ax
 
 
 def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
@@ -200,27 +139,7 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
     return position
 
 
-def _curve(fit: FitTables) -> ValidationCurve:
-    """The cross-validation of the fit's joint stage, or an InputError if λ was given."""
-    curve = results_of(fit.joint).record.curve
-    if curve is None:
-        raise InputError(
-            f"The penalty was given, so no others were tried. Fit with {arg.penalty('cv')}."
-        )
-    return curve
-
-
 def _plain_numbers(ax: Axes) -> None:
     """Give the y axis a few round ticks, written out in full with commas for thousands."""
     ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-
-
-def _penalty_axis(ax: Axes, fit: FitTables) -> Line2D:
-    """Make the x axis a logarithmic one of λ, and return a dashed line drawn at the fit's λ."""
-    ax.set_xscale("log")
-    ax.set_xlabel("Penalty λ")
-    ax.minorticks_off()
-    # Powers of ten would start Matplotlib's formula parser, which takes longer than the plot.
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
-    return ax.axvline(fit.penalty, color=INK, linestyle="--", linewidth=0.8)

@@ -73,7 +73,8 @@ def test_the_tuning_plots_show_the_fits_own_figures(example_fit):
     a, b, c, d = Figure().subplots(4)
     cv, choice = example_fit.cv, example_fit.factor_choice
     *_, mean, chosen = plots.cv_curve(example_fit, a).lines
-    np.testing.assert_allclose(mean.get_xydata(), cv[["penalty", "error"]] / [1, 5])
+    is_tried = np.isin(mean.get_xdata(), cv.penalty)
+    np.testing.assert_allclose(mean.get_xydata()[is_tried], cv[["penalty", "error"]] / [1, 5])
     assert chosen.get_xdata()[0] == example_fit.penalty
     data, shuffled, mark = plots.factor_choice(example_fit, b).lines
     np.testing.assert_array_equal(data.get_xydata(), choice[["n_factors", "eigenvalue"]])
@@ -83,7 +84,7 @@ def test_the_tuning_plots_show_the_fits_own_figures(example_fit):
     )
     assert mark.get_xdata()[0] == 3
     paths = [p.get_segments() for p in plots.regularization_path(example_fit, c).collections]
-    nearest = np.array(paths)[:, :, np.abs(cv["penalty"] - example_fit.penalty).argmin(), 1].T
+    nearest = np.array(paths)[:, :, np.abs(mean.get_xdata() - example_fit.penalty).argmin(), 1].T
     assert np.corrcoef(nearest.ravel(), np.ravel(example_fit.joint.loadings))[0, 1] > 0.95
     plots.factor_correlations(example_fit, d)
     np.testing.assert_array_equal(painted(d).data, example_fit.factor_correlations)

@@ -1,0 +1,154 @@
+"""How λ, the weight of the joint stage's lasso, was chosen: the held-out error and the slopes.
+
+Each plot draws one tidy table of values, from which R draws its own. There are L values of λ, J
+items and K factors. A fold's error is −log P summed over its held-out cells.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from pybjme._appearance import ACCENT, FAINT, INK
+from pybjme._errors import InputError
+from pybjme._joint.tuning import ValidationCurve
+from pybjme._result.fit import FitTables, results_of
+from pybjme._wording import arg
+from pybjme.plots._style import legend, open_axes
+
+_MOST_IN_A_LEGEND = 10
+
+
+def cv_curve_values(fit: FitTables) -> pd.DataFrame:
+    """The held-out error by λ, with one row for each value, in rising order.
+
+    `error` is the mean of the folds' errors, and `chosen` marks the fit's `penalty`. `low` and
+    `high` are the least and the greatest of the folds' errors, after each fold has been shifted to
+    meet the mean at the best λ of its grid. Folds hold different cells, so their levels differ far
+    more than their verdicts on λ, which the shift leaves to be seen.
+    """
+    penalty = fit.penalty
+    grids = []
+    for grid in _curve(fit).grids():
+        at_best = grid.errors[grid.penalties == grid.best][0]
+        shifted = grid.errors - at_best + at_best.mean()
+        columns = {
+            "penalty": grid.penalties,
+            "error": grid.errors.mean(axis=1),
+            "low": shifted.min(axis=1),
+            "high": shifted.max(axis=1),
+            "chosen": grid.penalties == penalty,
+        }
+        grids.append(pd.DataFrame(columns))
+    values = pd.concat(grids).drop_duplicates("penalty", keep="last")
+    return values.sort_values("penalty", ignore_index=True)
+
+
+def regularization_path_values(fit: FitTables) -> pd.DataFrame:
+    """The first fold's slopes by λ, with a row for each factor, item and λ, in that order.
+
+    The columns are `factor`, `item`, `penalty`, `slope`, and `chosen`, which marks the fit's λ.
+    """
+    curve, record = _curve(fit), results_of(fit).record
+    # Of a λ that both published grids have, the second one's slopes are shown.
+    place_of = {penalty: place for place, penalty in enumerate(curve.penalties)}
+    penalties = np.array(sorted(place_of))
+    path = curve.path[[place_of[penalty] for penalty in penalties]]
+    factors, items, rows = np.indices(path.T.shape).reshape(3, -1)
+    return pd.DataFrame(
+        {
+            "factor": [record.factors[k] for k in factors],
+            "item": [record.codebook.items[j] for j in items],
+            "penalty": penalties[rows],
+            "slope": path.T.ravel(),
+            "chosen": penalties[rows] == fit.penalty,
+        }
+    )
+
+
+def cv_curve(fit: FitTables, ax: Axes | None = None) -> Axes:
+    """The mean held-out error of the folds against the penalty λ, with their spread as a band.
+
+    The band is the range of the folds' errors, each measured from its own value at the best λ.
+    Where it stays above the minimum, all folds agree that λ is worse.
+
+    Parameters
+    ----------
+    fit : Fit
+        One whose penalty was chosen by cross-validation.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values = cv_curve_values(fit)
+    ax = open_axes(ax, "Held-out −log likelihood")
+    band = ax.fill_between(values.penalty, values.low, values.high, color=FAINT, alpha=0.5, lw=0)
+    (mean,) = ax.plot(values.penalty, values.error, "o-", color=ACCENT, markersize=4)
+    chosen = _penalty_axis(ax, values)
+    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    names = ["Mean of the folds", "Their range", f"λ = {fit.penalty:,.4g}"]
+    legend(ax, [mean, band, chosen], names)
+    return ax
+
+
+def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
+    """Every slope of the joint stage against the penalty λ, in the first fold of the validation.
+
+    Parameters
+    ----------
+    fit : Fit
+        One whose penalty was chosen by cross-validation.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values = regularization_path_values(fit)
+    factors = results_of(fit).record.factors
+    points = values[["penalty", "slope"]].to_numpy()
+    by_factor = points.reshape(len(factors), -1, values.penalty.nunique(), 2)
+    is_crowded = len(factors) * by_factor.shape[1] > 200
+    ax = open_axes(ax, "Slope")
+    colours = colormaps["tab10" if len(factors) <= 10 else "tab20"]
+    handles = []
+    for k, lines in enumerate(by_factor):
+        colour = colours(k % colours.N)
+        paths = LineCollection(list(lines), colors=colour, linewidths=0.5 if is_crowded else 0.9)
+        paths.set(alpha=0.4 if is_crowded else 0.8, rasterized=is_crowded)
+        ax.add_collection(paths)
+        handles.append(Line2D([], [], color=colour))
+    _penalty_axis(ax, values)
+    ax.autoscale_view()
+    if len(factors) <= _MOST_IN_A_LEGEND:
+        legend(ax, handles, factors, loc="upper right", ncols=2 if len(factors) > 5 else 1)
+    return ax
+
+
+def _curve(fit: FitTables) -> ValidationCurve:
+    """The cross-validation of the fit's joint stage, or an InputError if λ was given."""
+    curve = results_of(fit.joint).record.curve
+    if curve is None:
+        raise InputError(
+            f"The penalty was given, so no others were tried. Fit with {arg.penalty('cv')}."
+        )
+    return curve
+
+
+def _penalty_axis(ax: Axes, values: pd.DataFrame) -> Line2D:
+    """Make the x axis a logarithmic one of λ, and return a dashed line drawn at the chosen λ."""
+    ax.set_xscale("log")
+    ax.set_xlabel("Penalty λ")
+    ax.minorticks_off()
+    n_decades = np.log10(values.penalty.max() / values.penalty.min())
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if n_decades < 3 else (1,)))
+    # Powers of ten would start Matplotlib's formula parser, which takes longer than the plot.
+    ax.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    chosen = values.penalty[values.chosen].iloc[0]
+    return ax.axvline(chosen, color=INK, linestyle="--", linewidth=0.8)
