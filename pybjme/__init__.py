@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from pybjme._api.bank import Bank, item_bank
     from pybjme._api.comparing import compare_fits
     from pybjme._api.exploring import Exploration, explore
     from pybjme._api.fit import Fit, load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "Bank",
     "ConvergenceWarning",
     "DataWarning",
     "Exploration",
@@ -40,6 +42,7 @@ __all__ = [
     "explore",
     "fit",
     "fit_published",
+    "item_bank",
     "load",
     "polychoric",
     "read_responses",
@@ -47,6 +50,7 @@ __all__ = [
 ]
 
 _MODULE_OF_NAME = {
+    "Bank": "._api.bank",
     "Exploration": "._api.exploring",
     "Fit": "._api.fit",
     "Responses": "._responses",
@@ -57,6 +61,7 @@ _MODULE_OF_NAME = {
     "explore": "._api.exploring",
     "fit": "._api.fitting",
     "fit_published": "._api.published",
+    "item_bank": "._api.bank",
     "load": "._api.fit",
     "polychoric": "._api.polychoric",
     "read_responses": "._responses",

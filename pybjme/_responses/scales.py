@@ -128,14 +128,15 @@ def declare_orders(columns: list[Answers], categories: Any, names: list[Hashable
     if categories is None:
         return set()
     if isinstance(categories, Mapping):
-        orders = {j: _order(order) for j, order in by_column(categories, names, "categories")}
+        by_position = by_column(categories, names, "categories")
+        orders = {j: declared_order(order) for j, order in by_position}
         for column in columns:
             if column.position in orders:
                 column.order, column.order_is_given = orders[column.position], True
         return {column for column in columns if column.order_is_given}
     entries = list(categories) if is_list(categories) else categories
     nested = is_list(entries) and entries and all(map(is_list, entries))
-    scales = [_order(order) for order in (entries if nested else [entries])]
+    scales = [declared_order(order) for order in (entries if nested else [entries])]
     for column in columns:
         answers = column.scale
         # Of several scales that hold all its answers, a column gets the shortest.
@@ -158,7 +159,7 @@ def is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
 
 
-def _order(declared: Any) -> list[Value]:
+def declared_order(declared: Any) -> list[Value]:
     """Return a declared scale's parsed steps, which must be two or more, different and finite."""
     values = [parse(value) for value in declared] if is_list(declared) else []
     order = [value for value in values if value is not None and value not in (-math.inf, math.inf)]

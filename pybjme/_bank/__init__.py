@@ -1,0 +1,1 @@
+"""Calibrated items without respondents: their usual metric, scores, tables and links."""

@@ -1,0 +1,93 @@
+"""A fit's items as a `Calibration`, and the sampling errors of their parameters.
+
+There are J items, each with D values: its slopes on all factors, and then its row of intercepts.
+P counts the estimated parameters.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pybjme._bank.calibration import Calibration
+from pybjme._errors import InputError
+from pybjme._integration.uncertainty import Uncertainty
+from pybjme._kernels.layout import Floats
+from pybjme._model.chain import item_numbers
+from pybjme._model.parameters import Parameters
+from pybjme._model.vector import slope_signs
+from pybjme._result.record import Record
+from pybjme._result.results import Results
+
+
+def reference_model(record: Record) -> Parameters:
+    """The reference group's items and population, whatever anyone's covariates are."""
+    parameters = record.parameters
+    if parameters.n_groups == 1 and parameters.observed is None:
+        return parameters
+    return parameters.of_group(0).with_observed(None)
+
+
+def plain_calibration(record: Record) -> Calibration:
+    """The reference group's items and population, without the items' sampling covariances."""
+    model = reference_model(record).with_observed(None)
+    parameters = replace(model, shares=np.zeros((1, 0)))
+    return Calibration(record.codebook, record.factors, record.facets, parameters)
+
+
+def calibration_with_errors(results: Results) -> Calibration:
+    """As `plain_calibration`, with the sampling covariances if the fit has standard errors."""
+    record = results.record
+    calibration = plain_calibration(record)
+    if record.method != "refined":
+        return calibration
+    try:
+        uncertainty = results.post.get("standard_errors")
+    except InputError:  # the model is too large for them, or was saved without them
+        return calibration
+    covariances = item_covariances(record, uncertainty, given_others=True)
+    return replace(calibration, item_covariances=covariances)
+
+
+def item_covariances(record: Record, uncertainty: Uncertainty, given_others: bool) -> Floats:
+    """The sampling covariance of each item's values, shape (J, D, D).
+
+    It is the item's block of the estimates' covariance or, if `given_others`, the inverse of its
+    block of that matrix's inverse. It is zero for what was not estimated, and NaN for what is not
+    identified. Where the estimates' correlations are not kept, they count as zero.
+    """
+    numbers = item_numbers(record.numbering)
+    errors = record.by_number(uncertainty.errors)
+    is_known = ~np.isnan(errors)
+    # Tied slopes share only their absolute value.
+    signs = np.ones(numbers.shape)
+    signs[:, : record.parameters.n_factors] = slope_signs(record.parameters, record.numbering)
+    signed_errors = np.append(errors, 0)[numbers] * signs  # the number −1 reads the zero
+
+    correlations = (numbers[:, :, None] == numbers[:, None]).astype(float)
+    if uncertainty.correlations is not None and is_known.any():
+        matrix = uncertainty.correlations[np.ix_(is_known, is_known)].astype(np.float64)
+        if given_others:
+            matrix = _inverse(matrix)
+        places = np.append(np.where(is_known, is_known.cumsum() - 1, -1), -1)[numbers]
+        for j, item_places in enumerate(places):
+            has_place = item_places >= 0
+            distinct, repeated = np.unique(item_places[has_place], return_inverse=True)
+            block = matrix[np.ix_(distinct, distinct)]
+            if given_others:
+                block = np.linalg.inv(block)
+            correlations[j][np.ix_(has_place, has_place)] = block[np.ix_(repeated, repeated)]
+    covariances = correlations * signed_errors[:, :, None] * signed_errors[:, None]
+    is_estimated: NDArray[np.bool_] = numbers >= 0
+    return np.where(is_estimated[:, :, None] & is_estimated[:, None], covariances, 0)
+
+
+def _inverse(correlations: Floats) -> Floats:
+    """Invert the estimates' correlations (P, P), which were kept in single precision.
+
+    Eigenvalues are raised to the size of that rounding. A survey with fewer clusters than
+    parameters has some that are zero.
+    """
+    values, vectors = np.linalg.eigh(correlations)
+    floor = np.finfo(np.float32).eps * values[-1]
+    return (vectors / np.maximum(values, floor)) @ vectors.T
