@@ -75,9 +75,11 @@ _design_row = partial(Row, needs="refinement", saved=True)
 # The sections are those of the command's help.
 # fmt: off
 ESTIMATION = (
-    Row("penalty", "LAMBDA", "a number, or cv (the default); it changes the estimates only with "
-        "--no-refine or --published", parse=values.number_or("cv"), check=values.penalty,
-        published=True, saved=True),
+    Row("penalty", "LAMBDA", "a number, a grid to choose from as in 5,15,30, or cv (the default); "
+        "it changes the estimates only with --no-refine or --published",
+        parse=values.penalties_in, check=values.penalty, published=True, saved=True),
+    Row("n_folds", "N", "of the cross-validation (default 5)", flags=("--folds",), parse=int,
+        check=values.n_folds, published=True, saved=True),
     Row("refine", None, "the joint stage alone, which is BJME", flags=("--no-refine",),
         check=lambda _, value: bool(value), saved=True),
     Row("min_loading", "X", "a floor, or auto (the default)",
@@ -96,8 +98,8 @@ ESTIMATION = (
 MODEL = (
     Row("n_factors", "K", "a number, a range as in 2-6, or auto", flags=("-k", "--factors"),
         parse=values.factors_in, check=values.candidates, published=True),
-    Row("factor_criterion", "RULE", "how K is chosen: auto (the default) or bic",
-        check=lambda name, rule: values.one_of(name, rule, "auto", "bic"), saved=True),
+    Row("factor_criterion", "RULE", "how K is chosen: auto (the default), bic, or with --no-refine "
+        "cv", check=lambda name, rule: values.one_of(name, rule, "auto", "bic", "cv"), saved=True),
     Row("factor_cov", "COV", "polychoric (the default), identity, a file, or psych, which changes "
         "the estimates only with --no-refine or --published", check=values.factor_cov,
         published=True, saved=True),
@@ -216,6 +218,7 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "
             "one number."
         )
+    refuse_idle_validation(options)
     for row in SURVEY[1:]:  # the sampling weights, the clusters and the strata
         if {"weights", row.name} <= asked:
             raise InputError(
@@ -230,6 +233,36 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
         raise InputError(
             f"With {arg.general_factor:name} all factors are uncorrelated. Leave "
             f"{arg.factor_cov:name} out."
+        )
+
+
+def refuse_idle_validation(options: Mapping[str, Any]) -> None:
+    """Raise `InputError` if the checked options ask for a cross-validation that cannot take place.
+
+    That of the number of factors needs the joint stage alone, and numbers to choose from. A number
+    of folds needs something to choose.
+    """
+    criterion = arg.factor_criterion("cv")
+    has_own_folds = options.get("n_folds", values.PAPERS_FOLDS) != values.PAPERS_FOLDS
+    if options.get("factor_criterion") == "cv":
+        if options.get("refine", True):
+            raise InputError(
+                f"{criterion} cross-validates the joint stage. Give {arg.refine(False)} with it."
+            )
+        for name in ("model", "pattern"):
+            if options.get(name) is not None:
+                raise InputError(
+                    f"{Option(name):name} fixes the number of factors. Leave {criterion} out."
+                )
+        if len(options.get("n_factors") or ()) < 2:
+            raise InputError(
+                f"{criterion} fits every number of factors that it is given. Give "
+                f"{arg.n_factors:name} as a range, such as {values.RANGE}."
+            )
+    elif has_own_folds and isinstance(options.get("penalty"), float):
+        raise InputError(
+            f"With one value of {arg.penalty:name} nothing is cross-validated. Give several, or "
+            f"leave {arg.n_folds:name} out."
         )
 
 

@@ -18,7 +18,9 @@ from pybjme._wording import Option, Term
 
 COVARIANCES = ("polychoric", "psych", "identity")
 STYLES = ("acquiescence", "careless")
-_RANGE = Term("range(2, 7)", "2-6", "2:6")
+PAPERS_FOLDS = 5  # the default, as in the paper that published BJME
+MOST_FOLDS = 100  # each fold keeps two copies of the answers
+RANGE = Term("range(2, 7)", "2-6", "2:6")
 _SWITCH = Term("True, False", "a bare flag", "TRUE, FALSE")
 
 
@@ -64,11 +66,29 @@ def _is_boolean(value: Any) -> bool:
     return type(value).__name__ in ("bool", "bool_")
 
 
-def penalty(name: str, value: Any) -> float | None:
-    """Check the joint stage's penalty λ. Return a positive float, or None for "cv"."""
+def penalty(name: str, value: Any) -> float | tuple[float, ...] | None:
+    """Check the joint stage's penalty λ. Return a positive float, a rising grid, or None for "cv".
+
+    A grid with one distinct value is that number, as R has no other way to write a number.
+    """
     if isinstance(value, str) and value == "cv":
         return None
-    return number(name, value, '"cv" or a positive number', 1e-12)
+    expected = '"cv" or a positive number, or several to choose from'
+    is_grid = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    if not is_grid or getattr(value, "ndim", 1) != 1:
+        return number(name, value, expected, 1e-12)
+    grid = sorted({number(name, entry, expected, 1e-12) for entry in value})
+    if not grid:
+        raise refusal(name, expected, value)
+    return tuple(grid) if len(grid) > 1 else grid[0]
+
+
+def n_folds(name: str, value: Any) -> int:
+    """Check the number of folds of a cross-validation, and return it as an int."""
+    folds = whole_number(name, value, least=2)
+    if folds > MOST_FOLDS:
+        raise refusal(name, f"at most {MOST_FOLDS}", value)
+    return folds
 
 
 def min_loading(name: str, value: Any) -> float | None:
@@ -152,7 +172,7 @@ def candidates(name: str, value: Any) -> tuple[int, ...] | None:
                 f"{Option(name)(k)} is beyond the limit of {MAX_FACTORS}. Ask for fewer."
             )
     if not numbers:
-        raise InputError(f"{Option(name)(value)} is empty. Give a range such as {_RANGE}.")
+        raise InputError(f"{Option(name)(value)} is empty. Give a range such as {RANGE}.")
     return tuple(sorted(numbers))
 
 
@@ -174,6 +194,17 @@ def factors_in(text: str) -> int | range | list[int] | str:
     if re.fullmatch(r"\d+(,\s*\d+)*", text):
         return [int(k) for k in text.split(",")] if "," in text else int(text)
     raise ArgumentTypeError(f"give a number, a rising range such as 2-6, or auto, not {text!r}")
+
+
+def penalties_in(text: str) -> float | list[float] | str:
+    """Parse the penalty in a flag: "cv", a number, or a grid such as "5,15,30"."""
+    if "," not in text:
+        return number_or("cv")(text)
+    try:
+        return [float(entry) for entry in text.split(",")]
+    except ValueError:
+        message = f"give a grid as numbers with commas between them, such as 5,15,30, not {text!r}"
+        raise ArgumentTypeError(message) from None
 
 
 def number_or(word: str) -> Callable[[str], float | str]:

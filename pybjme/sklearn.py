@@ -27,9 +27,9 @@ class SparseIFA(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_factors, penalty, refine, factor_cov, pattern, min_loading, items, missing, n_starts, tol, \
-seed, threads, model, cross_loadings, factor_criterion, item_type, response_styles, \
-general_factor, facets, categories, key
+    n_factors, penalty, n_folds, refine, factor_cov, pattern, min_loading, items, missing, \
+n_starts, tol, seed, threads, model, cross_loadings, factor_criterion, item_type, \
+response_styles, general_factor, facets, categories, key
         As for `pybjme.fit`.
 
     Attributes
@@ -45,7 +45,8 @@ general_factor, facets, categories, key
         self,
         n_factors: Any = "auto",
         *,
-        penalty: float | str = "cv",
+        penalty: Any = "cv",
+        n_folds: int = 5,
         refine: bool = True,
         factor_cov: Any = "polychoric",
         pattern: Any = None,

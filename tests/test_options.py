@@ -82,6 +82,7 @@ def test_the_saved_settings_include_those_of_0_2():
     settings = results_of(pybjme.fit(answers, 2, seed=3.0, **options)).record.settings
     assert list(settings.items()) == [
         ("penalty", "cv"),
+        ("n_folds", 5),
         ("refine", True),
         ("min_loading", 0),
         ("n_starts", 1),

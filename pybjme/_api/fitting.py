@@ -37,6 +37,7 @@ from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
 from pybjme._option_table import READING, checked_options, refuse_conflicts
+from pybjme._options import PAPERS_FOLDS
 from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
@@ -50,7 +51,7 @@ _FLOAT64_BELOW = 1e-4
 def fit(
     data: Any,
     n_factors: int | Iterable[int] | str | None = None,
-    penalty: float | str = "cv",
+    penalty: float | Iterable[float] | str = "cv",
     refine: bool = True,
     factor_cov: Any = "polychoric",
     pattern: Any = None,
@@ -68,6 +69,7 @@ def fit(
     model: Any = None,
     cross_loadings: bool = False,
     factor_criterion: str = "auto",
+    n_folds: int = 5,
     item_type: str | Mapping[Any, str] = "graded",
     response_styles: bool | str | Iterable[str] = (),
     general_factor: bool = False,
@@ -99,8 +101,9 @@ def fit(
     n_factors : int, range or "auto"
         K, or the values to choose it from by `factor_criterion`. "auto" allows any. It may be left
         out with `model` or `pattern`.
-    penalty : "cv" or float
-        The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents.
+    penalty : "cv", float or list of float
+        The rate λ of the loadings' Laplace prior in the joint stage, for all N respondents. "cv"
+        searches for the value with the least held-out error, and a list is a grid to choose from.
         With the refinement it changes only `fit.joint`, and a warning says so: use `min_loading`
         to get more zeros there.
     refine : bool
@@ -144,9 +147,14 @@ def fit(
         given, only the named items are used.
     cross_loadings : bool
         With `model`, keep the named loadings and let the data add others.
-    factor_criterion : {"auto", "bic"}
+    factor_criterion : {"auto", "bic", "cv"}
         How K is chosen. "auto" counts the major factors, as the clearest of the solutions. "bic"
-        takes the lowest BIC, which on real data includes minor factors.
+        takes the lowest BIC, which on real data includes minor factors. "cv" chooses K together
+        with λ by the held-out error, on the same folds, and needs ``refine=False`` and a range. It
+        finds what predicts best, which on real data is also more than the major factors.
+    n_folds : int
+        The number of folds, from 2 to 100, into which the joint stage's cross-validation deals the
+        answers.
     item_type : {"graded", "gpcm"} or mapping
         The graded response model or the generalised partial credit model. The keys of a mapping
         select items as those of `missing` do, and items that it does not name are graded. A partial
@@ -347,14 +355,16 @@ def opened(call: Call) -> Iterator[tuple[Sample, Responses]]:
 
 
 def _warnings_on_joint_options(settings: Settings, model: Model) -> list[Message]:
-    """Return one warning if a refined fit is given `penalty` or psych's covariance, or else none.
+    """Return one warning if a refined fit is given options of the joint stage, or else none.
 
-    Readers of the paper expect those options to change the estimates, but they change only the
-    joint stage.
+    Readers of the paper expect λ, the folds and psych's covariance to change the estimates, but
+    they change only the joint stage.
     """
     given = []
     if settings.penalty is not None:
         given.append(f"{arg.penalty:name}")
+    if settings.n_folds != PAPERS_FOLDS:
+        given.append(f"{arg.n_folds:name}")
     if model.covariance_kind == "psych":
         given.append(f"{arg.factor_cov('psych')}")
     if not (given and settings.refine):

@@ -6,7 +6,7 @@ is a *plug-in* from a rotated factor analysis. A `Start` is a pair of the parame
 shape (N, K).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,9 +26,11 @@ from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
-from pybjme._joint.published import Start, best_of_starts, draw_start, two_stage_cv
+from pybjme._fitting.saved_settings import penalty_setting
+from pybjme._fitting.validation import about_grid
+from pybjme._joint.published import Start, best_of_starts, draw_start, published_cv
 from pybjme._kernels.layout import Floats
-from pybjme._option_table import checked_options
+from pybjme._option_table import checked_options, refuse_idle_validation
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
 from pybjme._responses.parts import MemoryPart
@@ -41,12 +43,13 @@ from pybjme._wording import Option, listing
 def fit_published(
     data: Any,
     n_factors: int,
-    penalty: float | str = "cv",
+    penalty: float | Iterable[float] | str = "cv",
     factor_cov: Any = "polychoric",
     n_starts: int = 1,
     start: Any = None,
     seed: int = 0,
     *,
+    n_folds: int = 5,
     threads: int | None = None,
     progress: bool | None = None,
     _control: Control = DEFAULT,
@@ -63,8 +66,9 @@ def fit_published(
     data : DataFrame, array, path or Responses, shape (N, J)
     n_factors : int
         K.
-    penalty : "cv" or float
-        λ. A given λ is used on all rows.
+    penalty : "cv", float or list of float
+        λ. "cv" searches the paper's coarse grid and then its fine one, and a list takes the place
+        of both. These values are for half of the rows. A single λ is used on all rows.
     factor_cov : {"polychoric", "psych", "identity"} or array of shape (K, K)
         The plug-in Σθ; the first two come from all rows.
     n_starts : int
@@ -74,6 +78,8 @@ def fit_published(
         is drawn at random, as are the starts beyond those given.
     seed : int
         Draws the split, the folds and the starts.
+    n_folds : int
+        The number of folds of the cross-validation, from 2 to 100.
     threads, progress
         As for `fit`.
     **reading
@@ -93,8 +99,9 @@ def fit_published(
     """
     n_factors = whole_number("n_factors", n_factors)
     options = checked_options(locals())
-    chosen_penalty = options["penalty"]  # None if cross-validation is to choose it
-    seed, threads = options["seed"], options["threads"]
+    refuse_idle_validation(options)
+    asked = options["penalty"]  # λ, a grid of it, or None for the paper's two grids
+    n_folds, seed, threads = options["n_folds"], options["seed"], options["threads"]
     responses = read_with(data, "fit_published", **reading)
     unsupported: dict[str, Any] = {"groups": responses.groups, "covariates": responses.covariates}
     if responses.survey:
@@ -138,13 +145,15 @@ def fit_published(
             starts.append((parameters, scores))
 
         curve = None
-        if chosen_penalty is None:
+        if isinstance(asked, float):
+            chosen_penalty = asked
+        else:
             workers.stage("cross-validation", 0.05)
             # One random half of the rows chooses λ, and only the other half is fitted.
             tuning, rows = map(np.sort, np.split(rng.permutation(rows), [len(rows) // 2]))
             halved = [(parameters, scores[tuning]) for parameters, scores in starts]
-            chosen_penalty, curve = two_stage_cv(
-                sample.subset(Subsample(tuning)), halved, seed, _control
+            chosen_penalty, curve = published_cv(
+                sample.subset(Subsample(tuning)), halved, asked, n_folds, seed, _control
             )
             starts = [(parameters, scores[rows]) for parameters, scores in starts]
             sample = sample.subset(Subsample(rows))
@@ -166,7 +175,7 @@ def fit_published(
             settled._replace(means=points * settled.answered[:, None]),
             table,
             curve,
-            about_data(responses, space.data_issues()),
+            about_data(responses, space.data_issues()) + about_grid(curve),
             method="published",
             control=_control,
             factors=model.factor_names(n_factors),
@@ -176,7 +185,8 @@ def fit_published(
             n_iterations=len(mode.trace),
             converged=mode.converged,
             settings={
-                "penalty": "cv" if curve else chosen_penalty,
+                "penalty": penalty_setting(asked),
+                "n_folds": n_folds,
                 "factor_cov": model.covariance_kind,
                 "n_starts": len(starts),
                 "start": bool(given_starts),

@@ -1,4 +1,4 @@
-"""Choosing the number of factors K, by how clear each solution is or by BIC.
+"""Choosing the number of factors K, by how clear each solution is, by BIC or by held-out error.
 
 A "level" is the rotated solution for one K. An item's "main" factor is the one on which it loads
 most. A factor's "strength" is the variance that it explains beyond the others. A "gap" is the ratio
@@ -7,7 +7,7 @@ clear it is, from its gaps and from Newman's modularity of its sets of items. Ho
 of parallel analysis. A `CommonSpace` holds the sample's correlations, eigenvalues and levels.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import pandas as pd
 
 from pybjme._control import Control
 from pybjme._fitting.common_space import CommonSpace
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._refinement.pipeline import Refined
 from pybjme._start.dimension import gap
 from pybjme._start.levels import (
@@ -114,6 +115,29 @@ def by_bic(
     best = fits.iloc[int(fits.bic.argmin())]
     chosen = int(fits.n_factors[fits.n_factors >= best.n_factors - best.n_empty].min())
     return Choice(chosen, _eigenvalue_table(space, candidates, chosen, None, control).merge(fits))
+
+
+def by_validation(
+    space: CommonSpace, curves: Mapping[int, ValidationCurve], control: Control
+) -> Choice:
+    """Choose the number of factors whose curve reaches the least held-out error.
+
+    The `curves`, by K, come from the same folds. The table has each K's best λ, its error there,
+    and the standard error of that error's excess over the chosen one's, from the folds.
+    """
+    numbers = list(curves)
+    errors = np.array([curve.errors_at_best for curve in curves.values()])  # (numbers, folds)
+    totals = errors.sum(axis=1)
+    # As with BIC, a fit with empty factors counts as a fit of the number that it uses.
+    least = curves[numbers[totals.argmin()]]
+    n_used = least.path[least.penalties == least.best][0].any(axis=0).sum()
+    best = int(np.searchsorted(numbers, n_used))
+    excess_se = (errors - errors[best]).std(axis=1, ddof=1) * np.sqrt(errors.shape[1])
+    evidence = _eigenvalue_table(space, numbers, numbers[best], None, control)
+    penalties = [curve.best for curve in curves.values()]
+    return Choice(
+        numbers[best], evidence.assign(penalty=penalties, cv_error=totals, cv_se=excess_se)
+    )
 
 
 def worth_fitting(evidence: pd.DataFrame, control: Control) -> list[int]:

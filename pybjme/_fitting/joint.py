@@ -15,16 +15,17 @@ from pybjme._engine.scoring import score
 from pybjme._engine.subsample import draw_subsample
 from pybjme._fitting.common_space import CommonSpace
 from pybjme._fitting.diagnosis import about_data
-from pybjme._fitting.factor_choice import Choice
+from pybjme._fitting.factor_choice import Choice, by_validation
 from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import choose_factors, correlation_rows
 from pybjme._fitting.plug_in import psych_plug_in
 from pybjme._fitting.recording import make_record
 from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.saved_settings import saved_settings
+from pybjme._fitting.validation import Tuner, about_grid, about_range
 from pybjme._joint.priors import Priors
 from pybjme._joint.solver import find_mode
-from pybjme._joint.tuning import ValidationCurve, cross_validate
+from pybjme._joint.tuning import ValidationCurve
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Responses
 from pybjme._result.record import Record
@@ -63,7 +64,7 @@ def fit_joint(
         model = model.for_joint_stage(like.n_factors)
     if model.covariance_kind == "psych":
         # R runs here and not where the pilot sample is, and it must be told K.
-        choice = sample.on_rows(rows, _number_of_factors, model, settings)
+        choice = sample.on_rows(rows, _number_of_factors, model, settings, sample.size)
         model = replace(model, candidates=(choice.n_factors,))
         pilot = draw_subsample(sample, settings.control.pilot_answers)
         plug_in = psych_plug_in(sample, pilot, choice.n_factors)
@@ -76,13 +77,17 @@ def fit_joint(
     # Scoring takes the respondents the rest of the way, which raises the objective a little.
     settled = e_step(sample, replace(mode.iterate, states=states), POINT)
     objective = Priors(plan.start, table, plan.penalty, sample.size).objective(settled)
+    choice = choice or plan.choice
+    findings = about_data(responses, plan.data_issues) + about_range(choice.evidence)
+    if isinstance(settings.penalty, tuple):  # a search goes on past any end
+        findings += about_grid(plan.curve)
     record = make_record(
         responses,
         mode.iterate.parameters,
         scores,
         table,
         plan.curve,
-        about_data(responses, plan.data_issues),
+        findings,
         aloud=like is None,
         like=like,
         method="joint",
@@ -93,17 +98,47 @@ def fit_joint(
         trace=(*mode.trace, objective),
         n_iterations=len(mode.trace),
         converged=mode.converged,
-        factor_choice=(choice or plan.choice).evidence,
-        levels=(choice or plan.choice).levels,
+        factor_choice=choice.evidence,
+        levels=choice.levels,
         settings=saved_settings(settings, model, responses),
     )
     notes = *model.notes, *direction_notes(record, model.specification)
     return replace(record, notes=record.notes + notes)
 
 
-def _number_of_factors(sample: LocalSample, model: Model, settings: Settings) -> Choice:
-    """Choose K from this sample's correlations, unless the model gives it."""
-    return choose_factors(CommonSpace(sample, model.kinds, settings.control), model, settings)
+def _number_of_factors(
+    sample: LocalSample, model: Model, settings: Settings, size: float
+) -> Choice:
+    """Choose K from this sample, unless the model gives it."""
+    space = CommonSpace(sample, model.kinds, settings.control)
+    return _choose(sample, space, model, settings, size)[0]
+
+
+def _choose(
+    sample: LocalSample, space: CommonSpace, model: Model, settings: Settings, size: float
+) -> tuple[Choice, Tuner | None]:
+    """Choose K by the settings' criterion, and return it with any folds that chose it."""
+    candidates = model.candidates
+    if settings.factor_criterion != "cv" or candidates is None or len(candidates) == 1:
+        return choose_factors(space, model, settings), None
+    sample.workers.stage("number of factors", 0.1)
+    starts = {k: _starts(space, k, model, replace(settings, n_starts=1))[0] for k in candidates}
+    tuner = Tuner(sample, size, model, settings, starts[candidates[0]])
+    curves = {k: tuner.curve(start) for k, start in starts.items()}
+    return by_validation(space, curves, settings.control), tuner
+
+
+def _starts(
+    space: CommonSpace,
+    n_factors: int,
+    model: Model,
+    settings: Settings,
+    plug_in: Solution | None = None,
+) -> list[Parameters]:
+    """The starts with this many factors. The first is the one that is cross-validated."""
+    table, more_axes = model.table(n_factors), settings.more_axes(n_factors)
+    unrotated = space.unrotated(n_factors)
+    return joint_starts(unrotated, space.pilot, table, settings.control, more_axes, plug_in)
 
 
 def _plan_joint(
@@ -116,25 +151,18 @@ def _plan_joint(
     """
     control = settings.control
     space = CommonSpace(sample, model.kinds, control)
-    choice = choose_factors(space, model, settings)
-    n_factors = choice.n_factors
+    choice, tuner = _choose(sample, space, model, settings, size)
     pilot = space.pilot
-    table = model.table(n_factors)
-    unrotated = space.unrotated(n_factors)
-    starts = joint_starts(unrotated, pilot, table, control, settings.more_axes(n_factors), plug_in)
+    table = model.table(choice.n_factors)
+    starts = _starts(space, choice.n_factors, model, settings, plug_in)
 
-    penalty = settings.penalty
     curve = None
-    if penalty is None:
+    if isinstance(settings.penalty, float):
+        penalty = settings.penalty
+    else:
         sample.workers.stage("cross-validation", 0.2)
-        tuning = sample.subset(
-            draw_subsample(sample, control.tuning_answers(model.n_items), 0, settings.seed)
-        )
-        # Folds run to convergence would collapse, and their errors say nothing about λ.
-        tol = max(settings.tol, 0.01)
-        curve = cross_validate(tuning, starts[0], table, control, tol, settings.seed)
-        # At the mode Σ θᵀΣ⁻¹θ = λ ‖A‖₁, so the same loadings need λ in proportion to N.
-        curve = replace(curve, penalties=curve.penalties * (size / tuning.size))
+        tuner = tuner or Tuner(sample, size, model, settings, starts[0])
+        curve = tuner.curve(starts[0], is_to_be_drawn=True)
         penalty = curve.best
 
     best = 0

@@ -26,7 +26,8 @@ from pybjme._start.rotation import random_axes
 class Settings:
     """The checked options of `fit`, other than the model."""
 
-    penalty: float | None
+    penalty: float | tuple[float, ...] | None  # λ, a grid of it, or None for a search
+    n_folds: int
     refine: bool
     min_loading: float | None  # None stands for "auto"
     n_starts: int

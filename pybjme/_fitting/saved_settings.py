@@ -18,7 +18,7 @@ def saved_settings(settings: Settings, model: Model, responses: Responses) -> di
 
 
 def setting_values(settings: Settings, model: Model, responses: Responses) -> dict[str, Any]:
-    """Describe every saved option by a number, a word, a Boolean, a list of words or None.
+    """Describe every saved option by a number, a word, a Boolean, a list or None.
 
     No data are among the values. The groups and the anchors are counted, and of a pattern, a named
     model, weights and a survey's design it is only said whether they were given.
@@ -26,7 +26,8 @@ def setting_values(settings: Settings, model: Model, responses: Responses) -> di
     may_differ = model.may_differ  # the mask of the items that can have DIF; None without groups
     design = responses.survey.given if responses.survey else {}
     return {
-        "penalty": "cv" if settings.penalty is None else settings.penalty,
+        "penalty": penalty_setting(settings.penalty),
+        "n_folds": settings.n_folds,
         "refine": settings.refine,
         "min_loading": "auto" if settings.min_loading is None else settings.min_loading,
         "n_starts": settings.n_starts,
@@ -50,6 +51,13 @@ def setting_values(settings: Settings, model: Model, responses: Responses) -> di
         # The weights of a survey are no frequencies.
         "weights": responses.weights is not None and not responses.survey,
     }
+
+
+def penalty_setting(penalty: float | tuple[float, ...] | None) -> float | list[float] | str:
+    """The checked option `penalty` as it is saved: a number, a grid as a list, or "cv"."""
+    if penalty is None:
+        return "cv"
+    return list(penalty) if isinstance(penalty, tuple) else penalty
 
 
 def _origin_of_facets(model: Model) -> bool | str:

@@ -71,24 +71,33 @@ def best_of_starts(
     return max(modes, key=lambda mode: mode.trace[-1])
 
 
-def two_stage_cv(
-    sample: LocalSample, starts: list[Start], seed: int, control: Control
+def published_cv(
+    sample: LocalSample,
+    starts: list[Start],
+    given_grid: tuple[float, ...] | None,
+    n_folds: int,
+    seed: int,
+    control: Control,
 ) -> tuple[float, ValidationCurve]:
     """Choose λ by the paper's cross-validation: on a coarse grid, then on a fine one near its best.
 
     Each stage deals its own folds of cells, and fits each fold from all the `starts`. Returns the
-    best λ of the fine grid, and a curve that lists the coarse grid and then the fine one.
+    best λ of the fine grid, and a curve that lists the coarse grid and then the fine one. A
+    `given_grid` is the only stage.
     """
 
     def stage(number: int, grid: list[float]) -> ValidationCurve:
         """Deal the folds of stage 0 or 1, and measure the held-out error of each λ in `grid`."""
-        folds = Folds(sample, 2 * seed + number, np.arange(len(sample.n_categories)))
+        folds = Folds(sample, 2 * seed + number, np.arange(len(sample.n_categories)), n_folds)
 
         def fit(fold: int, penalty: float) -> Iterate:
             return best_of_starts(folds.training[fold], starts, penalty, control).iterate
 
         return folds.measure(grid, fit)
 
+    if given_grid is not None:
+        curve = stage(0, list(given_grid))
+        return curve.best, curve
     coarse = stage(0, list(COARSE_GRID))
     fine = stage(1, fine_grid(coarse.best))
     return fine.best, ValidationCurve(

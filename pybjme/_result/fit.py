@@ -173,8 +173,8 @@ class FitTables(
     def cv(self) -> pd.DataFrame | None:
         """The joint stage's cross-validation, with one row for each λ that was tried.
 
-        The columns are `penalty`, `error` and its parts `fold1` to `fold5`.
-        The error is −log P of the held-out cells. None if λ was given.
+        The columns are `penalty`, `error` and its parts `fold1`, `fold2` and so on. The error is
+        −log P of the held-out cells. None if one λ was given.
         """
         curve = results_of(self.joint).record.curve
         if curve is None:
@@ -196,6 +196,9 @@ class FitTables(
         solution with more factors that is also worth a look. `bic`, `bound`, `n_parameters` and
         `n_empty` are those of a quick fit. A figure is NaN where it was not needed. If oblimin left
         no solution with several factors a score, a column `rotation` names what took its place.
+
+        With ``factor_criterion="cv"`` the least `cv_error` is chosen. It is the held-out error at
+        that K's best `penalty`, and `cv_se` is the standard error of its excess over the chosen.
         """
         table = self._record.factor_choice
         if self._post.offers("factor_choice"):
@@ -206,7 +209,7 @@ class FitTables(
     def factor_levels(self) -> pd.DataFrame | None:
         """Each item's main factor in the solutions that "auto" compared, as `explore` gives it.
 
-        None if K was given, or chosen by BIC. `plots.factor_tree` draws it.
+        None if K was given, or chosen by BIC or cross-validation. `plots.factor_tree` draws it.
         """
         levels = levels_of(self)
         return None if levels is None else levels.factor_levels

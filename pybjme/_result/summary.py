@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._model.blocks import BLOCKS
+from pybjme._options import PAPERS_FOLDS
 from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.levels import runner_up
 from pybjme._result.named import second_order_loadings
@@ -75,7 +76,7 @@ def remarks(record: Record) -> list[str]:
         lines.append(f"Probably careless, and weighted down: {n_flagged} ({flagged.mean():.1%})")
     if (choice := record.factor_choice) is not None:
         # Release 0.2 chose by the eigenvalues alone, and rated no number.
-        if record.levels or record.settings.get("factor_criterion") == "bic":
+        if record.levels or record.settings.get("factor_criterion") in ("bic", "cv"):
             lines.append(_about_choice(choice))
         if "finer" in choice and choice.finer.any():
             finer = choice.n_factors[choice.finer].iloc[0]
@@ -136,7 +137,14 @@ def _about_constraints(record: Record) -> list[str]:
 
 
 def _about_choice(evidence: pd.DataFrame) -> str:
-    """A line on the number of factors that came second, with its score or BIC and the winner's."""
+    """A line on the number of factors that came second, with its rating and the winner's."""
+    if "cv_error" in evidence:
+        others = evidence[~evidence.chosen]
+        row = others.sort_values("cv_error").iloc[0]
+        return (
+            f"The runner-up has {count(int(row.n_factors), 'factor')} (held-out error "
+            f"{row.cv_error:,.0f} against {evidence.cv_error[evidence.chosen].item():,.0f})"
+        )
     if (second := runner_up(evidence)) is None:
         return "The number of factors was chosen, and no other had a rating"
     name, digits = ("score", 2) if "score" in evidence else ("bic", 0)
@@ -193,6 +201,8 @@ def _zeros(record: Record) -> str:
     """A clause on where the zero loadings came from: a penalty, a given pattern, or BIC."""
     if record.orientation is None:
         how = "given" if record.curve is None else "by cross-validation"
+        if record.curve is not None and record.curve.errors.shape[1] != PAPERS_FOLDS:
+            how += f" in {record.curve.errors.shape[1]} folds"
         return f"Penalty {record.penalty:.4g} ({how})"
     if record.orientation == "pattern":
         return f"Zeros as in the given {'model' if record.table.named else 'pattern'}"

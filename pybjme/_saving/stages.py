@@ -5,7 +5,7 @@ results that need the responses, by name. A field for an array holds the name of
 archive. λ is the penalty of the joint stage, and its curve is that of the cross-validation.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, get_args
 
@@ -65,6 +65,10 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
             saved[f"{name}_pieces"] = pieces
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
+        if (more := curve.filling) is not None:
+            saved |= arrays(
+                filling_penalties=more.penalties, filling_errors=more.errors, filling_path=more.path
+            )
     if choice is not None:
         place = f"{record.method}/factor_choice"
         index = index_to_json(choice.index, writer, place)
@@ -91,11 +95,9 @@ def stage_from_json(
     is_refined = saved["method"] == "refined"
     curve = None
     if "cv_penalties" in saved and not is_refined:
-        penalties = saved.array("cv_penalties", None)
-        errors = saved.array("cv_errors", len(penalties), None)
-        curve = ValidationCurve(
-            penalties, errors, saved.array("cv_path", len(penalties), n_items, n_factors)
-        )
+        curve = _curve_from_json(saved, "cv", n_items, n_factors)
+        if "filling_penalties" in saved:
+            curve = replace(curve, filling=_curve_from_json(saved, "filling", n_items, n_factors))
     choice = saved.get("factor_choice")
     answered = saved.array("answered", n_respondents, kinds="b")
     record = model_from_json(
@@ -131,6 +133,14 @@ def stage_from_json(
     if (standard_errors := errors_from_json(saved, record)) is not None:
         figures["standard_errors"] = standard_errors
     return record, figures
+
+
+def _curve_from_json(saved: Fields, prefix: str, n_items: int, n_factors: int) -> ValidationCurve:
+    """Read the values of λ, their errors and their path, from the fields with this `prefix`."""
+    penalties = saved.array(f"{prefix}_penalties", None)
+    errors = saved.array(f"{prefix}_errors", len(penalties), None)
+    path = saved.array(f"{prefix}_path", len(penalties), n_items, n_factors)
+    return ValidationCurve(penalties, errors, path)
 
 
 def _level_from_json(saved: Fields, n_items: int) -> Solution:

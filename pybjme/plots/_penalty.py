@@ -4,6 +4,8 @@ Each plot draws one tidy table of values, from which R draws its own. There are 
 items and K factors. A fold's error is −log P summed over its held-out cells.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -14,7 +16,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK
 from pybjme._errors import InputError
-from pybjme._joint.tuning import ValidationCurve
+from pybjme._joint.tuning import ValidationCurve, merged
+from pybjme._kernels.layout import Floats
+from pybjme._model.factors import matched_loadings
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
 from pybjme.plots._style import legend, open_axes
@@ -32,8 +36,7 @@ def cv_curve_values(fit: FitTables) -> pd.DataFrame:
     """
     penalty = fit.penalty
     grids = []
-    for grid in _curve(fit).grids():
-        at_best = grid.errors[grid.penalties == grid.best][0]
+    for grid, at_best in _grids(fit):
         shifted = grid.errors - at_best + at_best.mean()
         columns = {
             "penalty": grid.penalties,
@@ -52,11 +55,13 @@ def regularization_path_values(fit: FitTables) -> pd.DataFrame:
 
     The columns are `factor`, `item`, `penalty`, `slope`, and `chosen`, which marks the fit's λ.
     """
-    curve, record = _curve(fit), results_of(fit).record
+    record = results_of(fit).record
     # Of a λ that both published grids have, the second one's slopes are shown.
-    place_of = {penalty: place for place, penalty in enumerate(curve.penalties)}
-    penalties = np.array(sorted(place_of))
-    path = curve.path[[place_of[penalty] for penalty in penalties]]
+    slopes: dict[float, Floats] = {}
+    for grid, _ in _grids(fit):
+        slopes.update(zip(grid.penalties, grid.path, strict=True))
+    penalties = np.array(sorted(slopes))
+    path = np.array([slopes[penalty] for penalty in penalties])
     factors, items, rows = np.indices(path.T.shape).reshape(3, -1)
     return pd.DataFrame(
         {
@@ -131,14 +136,22 @@ def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _curve(fit: FitTables) -> ValidationCurve:
-    """The cross-validation of the fit's joint stage, or an InputError if λ was given."""
+def _grids(fit: FitTables) -> list[tuple[ValidationCurve, Floats]]:
+    """All that was measured on each set of folds, with those folds' errors at their best λ.
+
+    It raises an InputError if λ was given.
+    """
     curve = results_of(fit.joint).record.curve
     if curve is None:
         raise InputError(
             f"The penalty was given, so no others were tried. Fit with {arg.penalty('cv')}."
         )
-    return curve
+    if curve.filling is None:
+        return [(grid, grid.errors_at_best) for grid in curve.grids()]
+    # The further values' factors are still in the order of the start.
+    slopes = fit.joint.loadings.to_numpy()
+    path = np.array([matched_loadings(loadings, slopes) for loadings in curve.filling.path])
+    return [(merged(curve, replace(curve.filling, path=path)), curve.errors_at_best)]
 
 
 def _penalty_axis(ax: Axes, values: pd.DataFrame) -> Line2D:

@@ -24,7 +24,8 @@ from pybjme.r._methods import PEERS, PYBJME_METHODS, Run, run_peer, run_pybjme
 _ROTATIONS = ("quartimin", "geomin", "bentler", "infomax", "varimax")
 _FIRST_COLUMNS = ["method", "rotation", "cut", "standardized_cut", "seconds", "cpu_seconds"]
 _FIRST_COLUMNS += ["penalty", "zeros", "congruence"]
-_LAST_COLUMNS = ["n_respondents", "version", "note"]  # after any measures of recovery
+# These come after any measures of recovery.
+_LAST_COLUMNS = ["n_respondents", "estimator", "version", "note"]
 _NO_CUT = [(0.0, False)]
 
 
@@ -60,7 +61,8 @@ class Comparison:
     Attributes
     ----------
     table : DataFrame
-        One row for each method or, if it is rotated, each of its rotations and cuts.
+        One row for each method or, if it is rotated, each of its rotations and cuts. The column
+        `estimator` says in words what the method estimates.
     estimates : dict of Estimate
         By the table's row labels, for the methods that ran.
     """
@@ -71,6 +73,7 @@ class Comparison:
     def __repr__(self) -> str:
         """The figures of the methods that ran, and then each method's notes."""
         shown = self.table.loc[list(self.estimates), "seconds":].select_dtypes("number")
+        shown.insert(0, "estimator", self.table["estimator"])
         lines = []
         if self.estimates:
             lines.append(shown.to_string(float_format="{:.3g}".format, na_rep=""))
@@ -102,7 +105,8 @@ def compare(
     n_factors : int
     methods : str or list of str
         Any of "bjme", "bjme_joint", "bjme_published", "mirt", "lvmcomp", "lvmcomp_rotated",
-        "mirtjml", "psych" and "lavaan".
+        "mirtjml", "psych" and "lavaan". "bjme" is the default of `fit`, whose estimates are refined
+        on the marginal likelihood and have no penalty. The next two are the paper's BJME.
     truth : Simulation, Fit or slopes of shape (J, K), optional
         The target of the alignment and the congruence, which is otherwise the first method that
         ran. It adds the columns of `metrics.recovery`.

@@ -27,6 +27,18 @@ PYBJME_METHODS: dict[str, Callable[..., Fit]] = {
     "bjme_published": fit_published,
 }
 PEERS = ("mirt", "lvmcomp", "lvmcomp_rotated", "mirtjml", "psych", "lavaan")
+# What each row of a comparison estimates. pybjme's go by `Fit.method`, which options can change.
+_ESTIMATORS = {
+    "refined": "sparse marginal ML, not BJME",
+    "joint": "BJME, fast solver",
+    "published": "BJME, as published",
+    "mirt": "marginal ML, rotated",
+    "lvmcomp": "lasso marginal ML",
+    "lvmcomp_rotated": "marginal ML, rotated",
+    "mirtjml": "joint ML, rotated",
+    "psych": "minres, rotated",
+    "lavaan": "DWLS, rotated",
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,7 @@ class Run:
     """What a method gave. Without `parameters`, `note` says why."""
 
     method: str
+    estimator: str
     parameters: Parameters | None = None
     rotation: str | None = None
     penalty: float = np.nan
@@ -54,8 +67,10 @@ def run_pybjme(method: str, responses: Responses, n_factors: int, options: dict[
         elapsed, cpu = time.perf_counter() - elapsed, time.process_time() - cpu
     return Run(
         method,
+        _ESTIMATORS[result.method],
         results_of(result).record.parameters.traits,
-        penalty=result.penalty,
+        # The refined estimates do not depend on the λ of their joint stage.
+        penalty=np.nan if result.method == "refined" else result.penalty,
         seconds=elapsed,
         cpu_seconds=cpu,
         n_respondents=result.n_respondents,
@@ -86,6 +101,7 @@ def run_peer(
     A method that returns factor correlations (`phi`) needs none, and gives one run. If R fails, the
     run has no parameters and the error as its note.
     """
+    estimator = _ESTIMATORS[method]
     codes = all_codes(responses.parts)
     data = {"values": np.where(codes > 0, codes, np.nan), "weights": responses.weights}
     try:
@@ -93,7 +109,7 @@ def run_peer(
             "run_peer", method=method, n_factors=n_factors, seed=seed, options=options, **data
         )
     except (RError, ModuleNotFoundError) as error:
-        yield Run(method, note=str(error))
+        yield Run(method, estimator, note=str(error))
         return
 
     def parameters(solution: dict[str, Any]) -> Parameters:
@@ -106,7 +122,10 @@ def run_peer(
 
     facts = ("penalty", "seconds", "cpu_seconds", "n_respondents", "version")
     run = Run(
-        method, note=" ".join(fit_warnings), **{key: result[key] for key in facts if key in result}
+        method,
+        estimator,
+        note=" ".join(fit_warnings),
+        **{key: result[key] for key in facts if key in result},
     )
     if "phi" in result:
         yield replace(run, parameters=parameters(result))
@@ -117,7 +136,7 @@ def run_peer(
                 "rotate", slopes=result["slopes"], rotation=rotation, seed=seed
             )
         except RError as error:
-            yield Run(method, rotation=rotation, note=str(error))
+            yield Run(method, estimator, rotation=rotation, note=str(error))
             continue
         yield replace(
             run,

@@ -7,7 +7,9 @@
 #' @inheritParams bjme
 #' @param n_factors The number of factors.
 #' @param methods Any of:
-#' * `"bjme"`, `"bjme_joint"` (without the refinement) and `"bjme_published"`;
+#' * `"bjme"`: the default of [bjme()], which is sparse marginal maximum likelihood. It is not
+#'   the paper's BJME, and has no penalty;
+#' * `"bjme_joint"` and `"bjme_published"`: BJME, by the fast solver and as it was published;
 #' * `"mirt"`: EM, or MH-RM above three factors;
 #' * `"lvmcomp"`: `lvmcomp2::sa_penmirt()`, tuned by BIC on one half of the rows and fitted to the
 #'   other, as in the paper's second study; for complete binary data, and slow;
@@ -27,9 +29,9 @@
 #' @param threads For bjme and mirtjml. The others run on one core.
 #' @param ... `items`, `missing`, `weights` and the other options for reading, as in [bjme()].
 #' @return A list of class `bjme_comparison`. Its `table` has a row for each method, or each of its
-#'   rotations and cuts, with the seconds, the penalty chosen, the share of zeros and Tucker's
-#'   congruence. Its `estimates` has each row's `loadings` (slopes), `standardized_loadings`,
-#'   `intercepts` and `factor_correlations`.
+#'   rotations and cuts, with the `estimator` in words, the seconds, the penalty chosen, the share
+#'   of zeros and Tucker's congruence. Its `estimates` has each row's `loadings` (slopes),
+#'   `standardized_loadings`, `intercepts` and `factor_correlations`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' compare_methods(psych::bfi[1:500, 1:10], 2, c("bjme", "psych", "lvmcomp"), seed = 1)
 #' @export
@@ -58,6 +60,10 @@ print.bjme_comparison <- function(x, digits = 3, ...) {
   table <- x$table
   shown <- c("seconds", "penalty", "zeros", "congruence", "msr", "fpr", "fnr", "loadings_error")
   numbers <- as.matrix(table[names(x$estimates), intersect(shown, names(table))])
+  # A comparison that was saved by release 0.3 has no column of estimators.
+  if (nrow(numbers) > 0 && "estimator" %in% names(table)) {
+    rownames(numbers) <- paste(format(rownames(numbers)), table[names(x$estimates), "estimator"])
+  }
   if (nrow(numbers) > 0) print_numbers(numbers, digits)
   print_remarks(unique(paste0(table$method, ": ", table$note)[nzchar(table$note)]))
   invisible(x)

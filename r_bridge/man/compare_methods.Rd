@@ -27,7 +27,9 @@ user-missing codes count as missing.}
 
 \item{methods}{Any of:
 \itemize{
-\item \code{"bjme"}, \code{"bjme_joint"} (without the refinement) and \code{"bjme_published"};
+\item \code{"bjme"}: the default of \code{\link[=bjme]{bjme()}}, which is sparse marginal maximum likelihood. It is not
+the paper's BJME, and has no penalty;
+\item \code{"bjme_joint"} and \code{"bjme_published"}: BJME, by the fast solver and as it was published;
 \item \code{"mirt"}: EM, or MH-RM above three factors;
 \item \code{"lvmcomp"}: \code{lvmcomp2::sa_penmirt()}, tuned by BIC on one half of the rows and fitted to the
 other, as in the paper's second study; for complete binary data, and slow;
@@ -59,9 +61,9 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 }
 \value{
 A list of class \code{bjme_comparison}. Its \code{table} has a row for each method, or each of its
-rotations and cuts, with the seconds, the penalty chosen, the share of zeros and Tucker's
-congruence. Its \code{estimates} has each row's \code{loadings} (slopes), \code{standardized_loadings},
-\code{intercepts} and \code{factor_correlations}.
+rotations and cuts, with the \code{estimator} in words, the seconds, the penalty chosen, the share
+of zeros and Tucker's congruence. Its \code{estimates} has each row's \code{loadings} (slopes),
+\code{standardized_loadings}, \code{intercepts} and \code{factor_correlations}.
 }
 \description{
 Fits the same data with each method, brings the factors into one order and sign and the estimates

@@ -9,6 +9,7 @@ import pybjme
 from pybjme._engine import blocks, source
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
+from pybjme._joint.tuning import deal_cells
 from pybjme._responses.parts import dense
 
 
@@ -41,7 +42,9 @@ def test_folds_part_the_cells_evenly_and_alike_in_both_layouts():
         whole = pack(codes, as_sparse)
 
         def view(fold, held, whole=whole):
-            return whole.with_blocks(lambda b: b.masked((b.folds(7, np.arange(8)) == fold) == held))
+            return whole.with_blocks(
+                lambda b: b.masked((deal_cells(b, 7, np.arange(8), 5) == fold) == held)
+            )
 
         views = [(view(fold, True), view(fold, False)) for fold in range(5)]
         for held_out, training in views:

@@ -72,7 +72,7 @@ def test_the_choice_stays_within_the_range(responses):
     assert pybjme.fit(responses, [1, 2]).n_factors in (1, 2)
     with pytest.warns(pybjme.FitWarning, match="empty"):
         assert pybjme.fit(responses, [5, 6]).n_factors == 5
-    with pytest.raises(pybjme.InputError, match="factor_criterion must be 'auto' or 'bic'"):
+    with pytest.raises(pybjme.InputError, match="factor_criterion must be 'auto' or 'bic' or 'cv'"):
         pybjme.fit(responses, "auto", factor_criterion="aic")
 
 

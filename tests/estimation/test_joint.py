@@ -135,11 +135,11 @@ def test_a_fold_does_not_see_its_held_out_cells():
     table = ParameterTable.exploratory(start.kinds, 2)
     with Workers(1) as workers:
         sample = open_sample(responses, workers)
-        folds = tuning.Folds(sample, 0, np.arange(20))
+        folds = tuning.Folds(sample, 0, np.arange(20), 5)
 
         def loadings(changed):
             sample.blocks[0].cells.codes[changed] = 1
-            training = tuning.Folds(sample, 0, np.arange(20)).training[0]
+            training = tuning.Folds(sample, 0, np.arange(20), 5).training[0]
             mode = solver.find_mode(training, start, table, DEFAULT, 10.0, 0.01)
             return mode.iterate.parameters.loadings
 

@@ -36,14 +36,15 @@ def as_syntax(truth, more=""):
 
 # An example that is a function is called with the truth. A switch needs no example.
 EXAMPLES = {
-    "penalty": (40,),
+    "penalty": (40, [15, 40, 120]),
+    "n_folds": (3,),
     "min_loading": (0, 0.15),
     "n_starts": (2,),
     "tol": (0.003,),
     "seed": (7,),
     "threads": (1,),
     "n_factors": ("auto", range(2, 5)),
-    "factor_criterion": ("bic",),
+    "factor_criterion": ("bic", "cv"),
     "factor_cov": ("identity", lambda truth: truth.factor_correlations.to_numpy()),
     "facets": (True, lambda truth: truth.facets),
     "response_styles": (True,),

@@ -77,13 +77,17 @@ def the_joint_stage_is_a_mode_at_the_best_penalty(ref):
     fit, options = ref.fit, ref.sample.options
     if ref.is_refined:
         the_scores_are_modes(fit.joint, ref.case.sample_of(fit.joint, is_plain=True))
-    if "penalty" in options:
+    is_grid = isinstance(options.get("penalty"), list)
+    if "penalty" in options and not is_grid:
         assert fit.cv is None
         assert fit.penalty == options["penalty"]
         return
     assert_allclose(fit.cv.filter(like="fold").sum(axis=1), fit.cv.error)
+    assert fit.cv.filter(like="fold").shape[1] == options.get("n_folds", 5)
+    if is_grid:
+        assert fit.cv.penalty.tolist() == options["penalty"]
     # The published protocol chooses on the second of two grids, which has folds of its own.
-    cv = fit.cv.iloc[len(fit.cv) // 2 :] if "published" in options else fit.cv
+    cv = fit.cv.iloc[len(fit.cv) // 2 :] if "published" in options and not is_grid else fit.cv
     (error,) = cv.error[np.isclose(cv.penalty, fit.penalty)]
     # Penalties beyond the first that leaves no loading give the same model again.
     is_empty = not (fit.joint if ref.is_refined else fit).loadings.any(axis=None)
