@@ -14,8 +14,10 @@
 #'   user-missing codes count as missing.
 #' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
 #'   from, or `"auto"`. It may be left out with `model` or `pattern`.
-#' @param penalty `"cv"`, or the rate of the slopes' Laplace prior in the joint stage. It changes
-#'   the estimates only with `refine = FALSE`, and a number otherwise gives a warning.
+#' @param penalty `"cv"`, the rate of the slopes' Laplace prior in the joint stage, or a vector of
+#'   rates to cross-validate. It changes the estimates only with `refine = FALSE`, and numbers
+#'   otherwise give a warning.
+#' @param n_folds The number of folds of the cross-validation.
 #' @param refine `FALSE` gives the joint stage alone, which is the paper's BJME.
 #' @param factor_cov `"polychoric"` or `"psych"` (from [psych::fa()]) is a plug-in for the joint
 #'   stage, after which the refinement estimates the correlations. So `"psych"` too changes the
@@ -44,7 +46,9 @@
 #'   `items` is given, only the named items are used.
 #' @param cross_loadings With `model`, whether the data may add loadings that it does not name.
 #' @param factor_criterion `"auto"` counts the major factors, as the clearest of the solutions.
-#'   `"bic"` takes the lowest BIC, which on real data includes minor factors.
+#'   `"bic"` takes the lowest BIC, which on real data includes minor factors. `"cv"`, with
+#'   `refine = FALSE`, takes the number that together with the penalty best predicts held-out
+#'   answers. It too includes minor factors.
 #' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
 #'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
 #'   A partial credit item keeps the spacing of its `categories` or ordered levels, and the
@@ -151,7 +155,7 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
                  factor_criterion = "auto", item_type = "graded", response_styles = FALSE,
                  general_factor = FALSE, facets = FALSE, groups = NULL, reference = NULL,
                  dif = TRUE, anchors = NULL, drop_unknown = FALSE, covariates = NULL,
-                 sampling_weights = NULL, clusters = NULL, strata = NULL) {
+                 sampling_weights = NULL, clusters = NULL, strata = NULL, n_folds = 5) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
@@ -171,7 +175,7 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
       general_factor = as_flag(general_factor, "general_factor"), facets = as_facets(facets),
       reference = without_factors(reference), dif = as_flag(dif, "dif"),
       anchors = without_factors(anchors), model = as_model(model, data),
-      cross_loadings = as_flag(cross_loadings, "cross_loadings")
+      cross_loadings = as_flag(cross_loadings, "cross_loadings"), n_folds = n_folds
     )
   )
 }
@@ -181,13 +185,14 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
 bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polychoric",
                            n_starts = 1, start = NULL, weights = NULL, items = NULL,
                            missing = NULL, seed = NULL, threads = NULL, progress = interactive(),
-                           ...) {
+                           ..., n_folds = 5) {
   call_python(
     "fit_published", data, list(items = items, missing = missing, weights = weights, ...),
     list(
       n_factors = n_factors, penalty = penalty, factor_cov = as_table(factor_cov),
       n_starts = n_starts, start = if (!is.null(start)) as_parameters(start),
-      seed = draw_seed(seed), threads = threads, progress = as_flag(progress, "progress")
+      seed = draw_seed(seed), threads = threads, progress = as_flag(progress, "progress"),
+      n_folds = n_folds
     )
   )
 }

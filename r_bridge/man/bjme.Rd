@@ -37,7 +37,8 @@ bjme(
   covariates = NULL,
   sampling_weights = NULL,
   clusters = NULL,
-  strata = NULL
+  strata = NULL,
+  n_folds = 5
 )
 
 bjme_published(
@@ -53,7 +54,8 @@ bjme_published(
   seed = NULL,
   threads = NULL,
   progress = interactive(),
-  ...
+  ...,
+  n_folds = 5
 )
 }
 \arguments{
@@ -64,8 +66,9 @@ user-missing codes count as missing.}
 \item{n_factors}{The number of factors. \code{bjme()} also takes several, such as \code{2:6}, to choose
 from, or \code{"auto"}. It may be left out with \code{model} or \code{pattern}.}
 
-\item{penalty}{\code{"cv"}, or the rate of the slopes' Laplace prior in the joint stage. It changes
-the estimates only with \code{refine = FALSE}, and a number otherwise gives a warning.}
+\item{penalty}{\code{"cv"}, the rate of the slopes' Laplace prior in the joint stage, or a vector of
+rates to cross-validate. It changes the estimates only with \code{refine = FALSE}, and numbers
+otherwise give a warning.}
 
 \item{refine}{\code{FALSE} gives the joint stage alone, which is the paper's BJME.}
 
@@ -119,7 +122,9 @@ have unit variance unless the model frees it, and a marker sets only the directi
 \item{cross_loadings}{With \code{model}, whether the data may add loadings that it does not name.}
 
 \item{factor_criterion}{\code{"auto"} counts the major factors, as the clearest of the solutions.
-\code{"bic"} takes the lowest BIC, which on real data includes minor factors.}
+\code{"bic"} takes the lowest BIC, which on real data includes minor factors. \code{"cv"}, with
+\code{refine = FALSE}, takes the number that together with the penalty best predicts held-out
+answers. It too includes minor factors.}
 
 \item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
 vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.
@@ -157,6 +162,8 @@ are otherwise refused. The scores of the others keep their row names or numbers.
 \item{sampling_weights, clusters, strata}{The design of a survey, each as a vector, the name of a
 column or a formula such as \code{~school}. The estimates maximise the weighted likelihood, and the
 standard errors, the tests and the choices allow for the design.}
+
+\item{n_folds}{The number of folds of the cross-validation.}
 
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
