@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
@@ -10,8 +11,8 @@ from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
-from pybjme.plots._curves import find
 from pybjme.plots._style import LITERAL, legend, open_axes
+from pybjme.plots._tables import about_item, described, find
 
 
 def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
@@ -29,22 +30,32 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    results = results_of(fit)
-    codebook = results.record.codebook
-    j = find(item, codebook.items, "item")
-    eta, observed, expected, error = item_curve(fit, j)
-    tests = results.post.get("item_fit").tests
-    codes, name = codebook.categories[j], codebook.items[j]
+    values = item_fit_values(fit, item)
+    answers = values.attrs["answers"]
     ax = open_axes(ax, "Mean answer")
-    (line,) = ax.plot(eta, expected, color=ACCENT)
-    points = ax.errorbar(eta, observed, 2 * error, fmt="o", color=INK, markersize=4, linewidth=0.8)
-    shown = evenly_spaced_positions(len(codes), 11)
-    ax.set_yticks(shown, [caption(codes[c], 20) for c in shown], **LITERAL)
+    (line,) = ax.plot(values.eta, values.expected, color=ACCENT)
+    points = ax.errorbar(
+        values.eta, values.observed, 2 * values.se, fmt="o", color=INK, markersize=4, linewidth=0.8
+    )
+    shown = evenly_spaced_positions(len(answers), 11)
+    ax.set_yticks(shown, [caption(answers[c], 20) for c in shown], **LITERAL)
     ax.set_xlabel("What the item measures, as the other answers predict it (SD)")
-    ax.set_title(caption(fit.labels.get(name, name), 64), fontsize="medium", **LITERAL)
-    rmsd = tests[j, 3]
-    legend(ax, [points[0], line], ["Observed", "Expected"], title=f"RMSD {number(rmsd, 3)}")
+    ax.set_title(caption(values.attrs["title"], 64), fontsize="medium", **LITERAL)
+    rmsd = number(values.attrs["rmsd"], 3)
+    legend(ax, [points[0], line], ["Observed", "Expected"], title=f"RMSD {rmsd}")
     return ax
+
+
+def item_fit_values(fit: FitTables, item: Hashable) -> pd.DataFrame:
+    """A row for each bin of respondents: `eta`, the `observed` and `expected` mean answer, `se`.
+
+    Answers count from 0. The attrs are the item's `title`, `answers` and `rmsd`.
+    """
+    results = results_of(fit)
+    j = find(item, results.record.codebook.items, "item")
+    table = pd.DataFrame(item_curve(fit, j).T, columns=["eta", "observed", "expected", "se"])
+    rmsd = float(results.post.get("item_fit").tests[j, 3])
+    return described(table, **about_item(fit, j), rmsd=rmsd)
 
 
 def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None = None) -> Axes:
@@ -61,25 +72,38 @@ def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None 
     -------
     matplotlib.axes.Axes
     """
-    results = results_of(fit)
-    factors = results.record.factors
-    coverage = coverage_of(results.record, results.post)
-    k = 0 if factor is None else find(factor, factors, "factor")
-    theta, values, edges, heights = information_curves(fit, 81)[k]
+    values = information_values(fit, factor)
+    theta, heights, errors = values.theta.to_numpy(), values.scores.to_numpy(), values.se
     ax = open_axes(ax, "Information")
-    top = max(values.max(), 1e-6)
-    scores = ax.stairs(0.5 * top * heights, edges, fill=True, color=FAINT, alpha=0.6)
-    (curve,) = ax.plot(theta, values, color=ACCENT)
+    top = max(values.information.max(), 1e-6)
+    scores = ax.stairs(0.5 * top * heights[:-1], theta, fill=True, color=FAINT, alpha=0.6)
+    (curve,) = ax.plot(theta, values.information, color=ACCENT)
     ax.set(xlim=(theta[0], theta[-1]), ylim=(0, 1.25 * top))
-    ax.set_xlabel(caption(factors[k]), **LITERAL)
-    if coverage.is_partial[k]:
-        title = f"All items together; respondents answered {coverage.shares[k]:.0%} of them"
+    ax.set_xlabel(caption(values.attrs["factor"]), **LITERAL)
+    if title := values.attrs["title"]:
         ax.set_title(title, fontsize="medium")
     right = ax.twinx()
-    errors = np.maximum(values, 1e-6) ** -0.5
     (error,) = right.plot(theta, errors, "--", color=WARM)
     right.set(ylim=(0, 1.25 * min(errors.max(), 4 * errors.min())), ylabel="Standard error")
     right.spines["top"].set_visible(False)
     names = ["Information", "Standard error", "Scores"]
     legend(right, [curve, error, scores], names, loc="upper center", ncols=3)
     return ax
+
+
+def information_values(fit: FitTables, factor: Hashable | None = None) -> pd.DataFrame:
+    """A row for each `theta`: the `information`, its `se`, and the histogram of the `scores`.
+
+    The histogram's height holds up to the next row, and is 1 at most. The attrs are the `factor`,
+    and a `title` that is empty unless the respondents answered only a part of the items.
+    """
+    results = results_of(fit)
+    factors = results.record.factors
+    coverage = coverage_of(results.record, results.post)
+    k = 0 if factor is None else find(factor, factors, "factor")
+    # With three steps to each of the histogram's 32 bins, their edges lie on the grid.
+    theta, values, _, heights = information_curves(fit, 3 * 32 + 1)[k]
+    table = pd.DataFrame({"theta": theta, "information": values})
+    table = table.assign(se=np.maximum(values, 1e-6) ** -0.5, scores=np.r_[heights.repeat(3), 0])
+    title = f"All items together; respondents answered {coverage.shares[k]:.0%} of them"
+    return described(table, factor=str(factors[k]), title=title if coverage.is_partial[k] else "")

@@ -1,6 +1,7 @@
 """The hierarchy of factors, facets and items."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
@@ -12,6 +13,7 @@ from pybjme._result.record import Record
 from pybjme._result.sorting import main_factors, sorting_loadings
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes, legend
+from pybjme.plots._tables import described, distinct
 
 # Where the levels of the tree stand, left of the bars.
 _GENERAL, _TRAITS, _FACETS = -1.25, -0.8, -0.3
@@ -31,28 +33,16 @@ def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    record = results_of(fit).record
-    if not record.facets:
-        raise InputError(
-            f"This fit has no facets. Fit with {arg.facets(True)}; if you did, none was found."
-        )
-    traits, names, members = zip(*_rows(record), strict=True)
+    values = facets_values(fit)
     ax = axes(ax, *facets_size(fit))
-    rows = np.arange(len(names))
-    # The bars are the mean shares of the items' variance that the factors and the facet explain.
-    squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)
-    communalities = record.on_unit_scale.communalities
-    factor_shares = [communalities[mask].mean() for mask in members]
-    facet_shares = [squares[mask].mean() for mask in members]
-    bars = [ax.barh(rows, factor_shares, 0.7, color=ACCENT)]
-    bars.append(ax.barh(rows, facet_shares, 0.7, left=factor_shares, color=WARM))
-    _draw_tree(ax, record, traits, names)
-    items = record.codebook.items
-    lists = [", ".join(str(items[j]) for j in np.flatnonzero(mask)) for mask in members]
+    rows = np.arange(len(values))
+    bars = [ax.barh(rows, values.factor_share, 0.7, color=ACCENT)]
+    bars.append(ax.barh(rows, values.facet_share, 0.7, left=values.factor_share, color=WARM))
+    _draw_tree(ax, values)
     ax.yaxis.tick_right()
-    ax.set_yticks(rows, [caption(text, 48) for text in lists], size=8, **LITERAL)
+    ax.set_yticks(rows, [caption(text, 48) for text in values["items"]], size=8, **LITERAL)
     ax.tick_params(axis="y", length=0)
-    leftmost = _GENERAL if record.table.has_general else _TRAITS
+    leftmost = _GENERAL if values.attrs["general"] else _TRAITS
     ax.set(xlim=(leftmost - 0.25, 1), ylim=(len(rows) - 0.4, -0.6))
     ax.set_xticks([0, 0.25, 0.5, 0.75, 1])
     ax.set_xlabel("Share of the items' variance", loc="right")
@@ -63,35 +53,53 @@ def facets(fit: FitTables, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _draw_tree(
-    ax: Axes, record: Record, traits: tuple[int, ...], names: tuple[object, ...]
-) -> None:
-    """Draw the boxes of any general factor, the traits and the facets, and the lines between them.
+def facets_values(fit: FitTables) -> pd.DataFrame:
+    """A row for each `facet` of each `factor`, with its `items` as text.
 
-    `traits` and `names` give each row of the plot its trait's position and its facet's name, which
-    is None for a row of items in no facet.
+    A factor's items that are in no facet are one more row, whose facet is None. `factor_share` and
+    `facet_share` are the mean shares of the items' variance that the factors and the facet explain.
+    The attr `general` is the name of any general factor, and otherwise empty.
     """
+    record = results_of(fit).record
+    if not record.facets:
+        raise InputError(
+            f"This fit has no facets. Fit with {arg.facets(True)}; if you did, none was found."
+        )
+    traits, names, members = zip(*_rows(record), strict=True)
+    factors = [*record.factors, None]  # the last is that of the items without any loading
+    squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)
+    items = record.codebook.items
+    table = pd.DataFrame({"factor": [factors[k] for k in traits], "facet": names}, dtype=object)
+    table = table.assign(
+        items=[", ".join(str(items[j]) for j in np.flatnonzero(mask)) for mask in members],
+        factor_share=[record.on_unit_scale.communalities[mask].mean() for mask in members],
+        facet_share=[squares[mask].mean() for mask in members],
+    )
+    return described(table, general=str(factors[0]) if record.table.has_general else "")
+
+
+def _draw_tree(ax: Axes, values: pd.DataFrame) -> None:
+    """Draw the boxes of any general factor, the traits and the facets, and the lines between."""
 
     def draw_box(x: float, y: float, name: object, colour: str) -> None:
         box = _BOX | {"edgecolor": colour}
         ax.text(x, y, caption(name, 14), ha="center", va="center", bbox=box, size=8, **LITERAL)
 
-    rows = np.arange(len(names))
-    has_general = record.table.has_general
-    no_trait = len(record.factors)  # that of the items without any loading
-    for k in sorted(set(traits) - {no_trait}):
-        trait_rows = rows[np.equal(traits, k)]
-        is_general = has_general and k == 0
+    rows = np.arange(len(values))
+    general = values.attrs["general"]
+    for factor in distinct(values.factor.dropna()):
+        trait_rows = rows[[name == factor for name in values.factor]]
+        is_general = str(factor) == general
         x, y = (_GENERAL, rows.mean()) if is_general else (_TRAITS, trait_rows.mean())
         for row in trait_rows:
             ax.plot([x, _FACETS - 0.15, -0.02], [y, row, row], color=FAINT, linewidth=1)
         if not is_general:
-            draw_box(x, y, record.factors[k], ACCENT)
-        if has_general:
+            draw_box(x, y, factor, ACCENT)
+        if general:
             ax.plot([_GENERAL, x], [rows.mean(), y], color=FAINT, linewidth=1)
-    if has_general:
-        draw_box(_GENERAL, rows.mean(), record.factors[0], ACCENT)
-    for row, name in enumerate(names):
+    if general:
+        draw_box(_GENERAL, rows.mean(), general, ACCENT)
+    for row, name in enumerate(values.facet):
         if name is not None:
             draw_box(_FACETS, row, name, WARM)
 

@@ -18,8 +18,8 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
-from pybjme.plots._curves import find, item_axes
-from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, legend
+from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, item_axes, legend
+from pybjme.plots._tables import about_item, crossed, described, distinct, find, item_grid, wide
 
 _MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot
@@ -43,6 +43,26 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     -------
     matplotlib.axes.Axes
     """
+    values = group_means_values(fit, factor=factor)
+    groups = pd.Index(distinct(values.group), tupleize_cols=False)
+    means = pd.DataFrame(wide(values, "mean", "group"), groups, distinct(values.factor))
+    ax = axes(ax, *means_size(*means.shape))
+    draw = _means_by_colour if len(groups) - 1 <= _MOST_COLOURS else _means_by_row
+    draw(ax, means, wide(values, "margin", "group"))
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    unit = f"standard deviations from group {caption(groups[0], 24)}"
+    if values.attrs["own_units"]:
+        unit = "the model's units"
+    ax.set_xlabel(f"Mean, in {unit}", **LITERAL)
+    return ax
+
+
+def group_means_values(fit: FitTables, *, factor: Hashable | None = None) -> pd.DataFrame:
+    """A row for each `group` and `factor`: the `mean`, and the `margin` of its 95 % interval.
+
+    The attr `own_units` says that the model, and not the reference group, sets the scale.
+    """
     labels = _labels(fit)
     means, errors = fit.group_means, fit.group_means_se
     assert means is not None
@@ -50,17 +70,12 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     if factor is not None:
         k = find(factor, tuple(means.columns), "factor")
         means, errors = means.iloc[:, [k]], errors.iloc[:, [k]]
-    ax = axes(ax, *means_size(*means.shape))
-    draw = _means_by_colour if len(labels) - 1 <= _MOST_COLOURS else _means_by_row
-    draw(ax, means, results_of(fit).record.margin_95 * errors.to_numpy())
-    ax.spines[["top", "right", "left"]].set_visible(False)
-    ax.tick_params(axis="y", length=0)
     record = results_of(fit).record
-    unit = f"standard deviations from group {caption(labels[0], 24)}"
-    if record.has_stated_units or record.shown["means"][0].any():
-        unit = "the model's units"
-    ax.set_xlabel(f"Mean, in {unit}", **LITERAL)
-    return ax
+    table = crossed(group=labels, factor=means.columns).assign(
+        mean=means.to_numpy().ravel(), margin=record.margin_95 * errors.to_numpy().ravel()
+    )
+    own_units = record.has_stated_units or record.shown["means"][0].any()
+    return described(table, own_units=bool(own_units))
 
 
 def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
@@ -137,8 +152,14 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    labels = _labels(fit)
-    names, sizes = _effects(fit)
+    values = dif_values(fit)
+    labels = [values.attrs["reference"], *distinct(values.group)]
+    sizes = values.effect_size.to_numpy().reshape(-1, len(labels) - 1)
+    rows = values[:: len(labels) - 1]
+    names = [
+        caption(item, 24) + ("" if parameter == "intercept" else f", {caption(parameter, 21)}")
+        for item, parameter in zip(rows["item"], rows.parameter, strict=True)
+    ]
     ax = axes(ax, *dif_size(fit))
     meaning = "Effect size, in score points"
     if len(labels) == 2:
@@ -171,29 +192,36 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def dif_size(fit: FitTables) -> tuple[float, float]:
     """The width and the height in inches that the plot of the DIF effects needs."""
-    n_rows, n_others = _effects(fit)[1].shape
+    n_others = len(_labels(fit)) - 1
+    n_rows = len(dif_values(fit)) // n_others
     return max(7, 2.5 + 0.11 * n_others), max(2.2, 1.1 + 0.2 * n_rows)
 
 
-def _effects(fit: FitTables) -> tuple[list[str], Floats]:
-    """A name for each item parameter with DIF, and its effect sizes in the other groups.
+def dif_values(fit: FitTables) -> pd.DataFrame:
+    """The `effect_size` of each `item`'s `parameter` with DIF in each `group` but the reference.
 
-    The sizes have shape (rows, G − 1), with NaN where a group does not differ from the reference.
-    The rows are sorted by their largest absolute size, and at most 50 are kept.
+    It is NaN where the group does not differ from the attr `reference`. The parameters are sorted
+    by their largest absolute size, and at most 50 are kept.
     """
     labels = _labels(fit)
     table = fit.dif
     if table is None or table.empty:
-        raise InputError("No item has DIF in this fit, so there is nothing to plot.")
+        raise InputError(
+            f"No item has DIF in this fit, so there is nothing to plot. Fit with {arg.dif(True)}; "
+            "if you did, none was found."
+        )
     rows: dict[tuple[Hashable, str], Floats] = {}
     columns = table[["item", "group", "parameter", "factor", "term", "effect_size"]]
     for item, group, parameter, factor, term, size in columns.itertuples(index=False):
-        kinds = {"slope": f", slope on {caption(factor, 12)}", "threshold": f", threshold {term}"}
-        kind = kinds.get(parameter, "")
+        kinds = {"slope": f"slope on {factor}", "threshold": f"threshold {term}"}
+        kind = kinds.get(parameter, parameter)
         row = rows.setdefault((item, kind), np.full(len(labels) - 1, np.nan))
         row[labels.index(group) - 1] = size
     shown = sorted(rows, key=lambda key: -np.nanmax(np.abs(rows[key])))[:_MOST_EFFECTS]
-    return [caption(item, 24) + kind for item, kind in shown], np.array([rows[k] for k in shown])
+    values = crossed(item=(item for item, _ in shown), group=labels[1:])
+    values.insert(1, "parameter", [kind for _, kind in shown for _ in labels[1:]])
+    values["effect_size"] = np.ravel([rows[key] for key in shown])
+    return described(values, reference=str(labels[0]))
 
 
 def group_curves(
@@ -217,24 +245,17 @@ def group_curves(
     -------
     matplotlib.axes.Axes
     """
-    labels = _labels(fit)
-    record = results_of(fit).record
-    ax, j, k, theta = item_axes(fit, item, factor, ax, "Expected answer", 52)
-    parameters = record.parameters
-    codes = record.codebook.categories[j]
-    differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
-    curves = {
-        g: parameters.of_group(g).category_curves(j, k, theta) @ np.arange(len(codes))
-        for g in [0, *differing]
-    }
-    differing.sort(key=lambda g: -np.abs(curves[g] - curves[0]).max())
-    n_equal = len(labels) - len(differing) - 1
+    values = group_curves_values(fit, item, factor=factor)
+    reference, *differing = distinct(values.group)
+    theta, curves = wide(values, "theta", "group")[0], wide(values, "expected", "group")
+    codes, n_equal = values.attrs["answers"], values.attrs["n_equal"]
+    ax = item_axes(ax, values, "Expected answer", 52)
     lines = ax.plot(theta, curves[0], color=INK, linewidth=2, zorder=4)
-    names = [caption(labels[0], 18) + (f" and {n_equal} more" if n_equal else "")]
-    for place, g in enumerate(differing[:_MOST_COLOURS]):
-        lines += ax.plot(theta, curves[g], color=_colour(place), zorder=3)
-        names.append(caption(labels[g], 24))
-    if unnamed_curves := [curves[g] for g in differing[_MOST_COLOURS:]]:
+    names = [caption(reference, 18) + (f" and {n_equal} more" if n_equal else "")]
+    for place, group in enumerate(differing[:_MOST_COLOURS]):
+        lines += ax.plot(theta, curves[place + 1], color=_colour(place), zorder=3)
+        names.append(caption(group, 24))
+    if unnamed_curves := list(curves[_MOST_COLOURS + 1 :]):
         lines.append(ax.plot(theta, np.transpose(unnamed_curves), color=FAINT, linewidth=0.8)[0])
         names.append(f"{len(unnamed_curves)} more with DIF")
     ticks = np.array(MaxNLocator(integer=True).tick_values(0, len(codes) - 1), int)
@@ -243,6 +264,31 @@ def group_curves(
     ax.set_ylim(0, len(codes) - 1)
     legend(ax, lines, names, title="Group", **BESIDE)
     return ax
+
+
+def group_curves_values(
+    fit: FitTables, item: Hashable, *, factor: Hashable | None = None
+) -> pd.DataFrame:
+    """The `expected` answer, counted from 0, for each `group` and `theta`.
+
+    The reference comes first, and then the groups with DIF in the item, the furthest from it first.
+    The attrs are the item's `title` and `answers`, the `factor`, and `n_equal`, which counts the
+    groups that share the reference's curve.
+    """
+    labels = _labels(fit)
+    record = results_of(fit).record
+    j, k, theta = item_grid(fit, item, factor)
+    parameters = record.parameters
+    scores = np.arange(len(record.codebook.categories[j]))
+    differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
+    curves = {
+        g: parameters.of_group(g).category_curves(j, k, theta) @ scores for g in [0, *differing]
+    }
+    shown = [0, *sorted(differing, key=lambda g: -np.abs(curves[g] - curves[0]).max())]
+    table = crossed(group=(labels[g] for g in shown), theta=theta).astype({"theta": float})
+    table["expected"] = np.ravel([curves[g] for g in shown])
+    about = about_item(fit, j) | {"factor": str(record.factors[k])}
+    return described(table, **about, n_equal=len(labels) - len(shown))
 
 
 def _labels(fit: FitTables) -> tuple[Hashable, ...]:

@@ -15,13 +15,14 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from pybjme._appearance import FAINT, INK, caption, number, text_colour_on
-from pybjme._errors import InputError
+from pybjme._errors import DataWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import optimal_assignment
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor, sorting_loadings
-from pybjme._wording import count, listing
+from pybjme._wording import arg, count, listing
 from pybjme.plots._style import DIVERGING, LITERAL, SEQUENTIAL, axes
+from pybjme.plots._tables import crossed, described, wide
 
 _SMALLEST_TYPE = 5.0  # points
 _MOST_NAMED = 150  # items on a new figure
@@ -59,37 +60,81 @@ def loadings(
     -------
     matplotlib.axes.Axes
     """
-    table = fit.standardized_loadings if standardized else fit.loadings
-    values = table.to_numpy()
-    names = [caption(name, 24) for name in table.columns]
-    design = None if key is None else _read_key(key, table.index)
-    if design is not None:
-        values, names = _in_key_order(values, names, design.to_numpy())
-    grouping = sorting_loadings(results_of(fit).record) if design is None else design.to_numpy()
-    rows = by_main_factor(grouping) if sort else np.arange(len(values))
-    text: Mapping[Any, str] = {}
-    if labels is True:
-        text = fit.labels
-    elif labels is not False:
-        text = labels
-    items = [caption(text.get(item, item)) for item in table.index[rows]]
+    table = loadings_values(fit, key=key, sort=sort, standardized=standardized, labels=labels)
+    design, estimates = table[table.is_key], table[~table.is_key]
+    values = wide(estimates, "loading", "item")
+    items = [caption(label) for label in wide(estimates, "label", "item")[:, 0]]
+    first = estimates[: values.shape[1]]
+    signs = np.where(first.reflected, "−", "")
+    names = [sign + caption(name, 24) for sign, name in zip(signs, first.factor, strict=True)]
+    n_scales = len(design) // len(items)
 
     # The loadings stand to the right of any key, after a gap.
-    left = 0.0 if design is None else design.shape[1] * 1.08 + 0.2
+    left = n_scales * 1.08 + 0.2 if n_scales else 0.0
     ax = _item_axes(ax, items, left + len(names))
     limit = 1.0 if standardized else float(np.abs(values).max()) or 1.0
-    image = _paint(ax, values[rows], limit, left)
-    ticks = [*(left + np.arange(len(names)))]
-    if design is not None:
-        _paint(ax, grouping[rows], 1.0, 0)
-        ticks = [*range(design.shape[1]), *ticks]
-        names = [*(caption(scale, 24) for scale in design.columns), *names]
+    image = _paint(ax, values, limit, left)
+    ticks = [*range(n_scales), *(left + np.arange(len(names)))]
+    if n_scales:
+        _paint(ax, wide(design, "loading", "item"), 1.0, 0)
+        names = [*(caption(scale, 24) for scale in design.factor[:n_scales]), *names]
         ax.xaxis.set_label_position("top")
         ax.set_xlabel("Design key (left) and estimated loadings (right)")
     _frame(ax, image, ticks, names, "Standardised loading" if standardized else "Slope")
-    _print_values(ax, values[rows], limit, left)
+    _print_values(ax, values, limit, left)
     _name_rows(ax, items, "item")
     return ax
+
+
+def loadings_values(
+    fit: FitTables,
+    *,
+    key: Any = None,
+    sort: bool = True,
+    standardized: bool = True,
+    labels: bool | Mapping[Any, str] = False,
+) -> pd.DataFrame:
+    """A row for each `item` and `factor`: the `loading`, and the `label` that the item is given.
+
+    A factor that is `reflected` has its signs turned. Any key's cells follow, marked by `is_key`,
+    with the scale in place of the factor. The attr `standardized` is the argument.
+    """
+    table = fit.standardized_loadings if standardized else fit.loadings
+    values = table.to_numpy()
+    grouping = sorting_loadings(results_of(fit).record)
+    order, reflected = np.arange(table.shape[1]), np.zeros(table.shape[1], bool)
+    design = None if key is None else _read_key(key, table.index)
+    if design is not None:
+        grouping = design.to_numpy()
+        order, reflected = _match_with_key(values, grouping)
+    rows = by_main_factor(grouping) if sort else np.arange(len(values))
+    items = table.index[rows]
+    cells = crossed(item=items, factor=table.columns[order]).assign(
+        loading=(values * np.where(reflected, -1, 1))[rows][:, order].ravel(),
+        reflected=np.tile(reflected[order], len(items)),
+        is_key=False,
+    )
+    if design is not None:
+        scales = crossed(item=items, factor=design.columns)
+        scales = scales.assign(loading=grouping[rows].ravel(), reflected=False, is_key=True)
+        cells = pd.concat([cells, scales])
+    text = _item_text(fit, labels)
+    cells["label"] = [str(text.get(item, item)) for item in cells["item"]]
+    return described(cells, standardized=bool(standardized))
+
+
+def _item_text(fit: FitTables, labels: bool | Mapping[Any, str]) -> Mapping[Any, str]:
+    """The text that `labels` asks for, by item, with a warning if no item has any."""
+    if labels is False:
+        return {}
+    text = fit.labels if labels is True else labels
+    if not any(item in text for item in fit.loadings.index):
+        warn(
+            f"{arg.labels:name} found no text for any item, so the names are shown. Give it the "
+            "items' text by their names.",
+            DataWarning,
+        )
+    return text
 
 
 def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
@@ -104,14 +149,22 @@ def factor_correlations(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table = fit.factor_correlations
-    names = [caption(name, 24) for name in table.columns]
-    side = min(2 + 0.4 * len(table), 10)
+    table = factor_correlations_values(fit)
+    values = wide(table, "correlation", "factor")
+    names = [caption(name, 24) for name in table.factor_2[: len(values)]]
+    side = min(2 + 0.4 * len(values), 10)
     ax = axes(ax, side + 1.2, side)
-    _frame(ax, _paint(ax, table.to_numpy(), 1.0, 0), range(len(names)), names, "Factor correlation")
-    _print_values(ax, table.to_numpy(), 1.0, 0)
+    _frame(ax, _paint(ax, values, 1.0, 0), range(len(names)), names, "Factor correlation")
+    _print_values(ax, values, 1.0, 0)
     _name_rows(ax, names, "factor")
     return ax
+
+
+def factor_correlations_values(fit: FitTables) -> pd.DataFrame:
+    """A row for each `factor` and `factor_2`, with their `correlation`."""
+    table = fit.factor_correlations
+    pairs = crossed(factor=table.index, factor_2=table.columns)
+    return pairs.assign(correlation=table.to_numpy().ravel())
 
 
 def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
@@ -129,6 +182,24 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    table = stability_values(fit)
+    shares = wide(table, "selected", "item")
+    names = [caption(name, 24) for name in table.factor[: shares.shape[1]]]
+    items = [caption(item) for item in wide(table, "item", "item")[:, 0]]
+    ax = _item_axes(ax, items, len(names))
+    image = _paint(ax, shares, 1.0, 0)
+    image.set(cmap=SEQUENTIAL, clim=(0, 1))
+    _frame(ax, image, range(len(names)), names, "Share of resamples with a non-zero loading")
+    down, across = np.nonzero(wide(table, "in_fit", "item"))
+    size = min(4, 0.6 * _points(ax)[1] / len(items))
+    ax.plot(across, down, "o", color="white", markersize=size, mec=INK, mew=size / 8)
+    ax.set_xlabel("A dot marks a non-zero loading of the fit")
+    _name_rows(ax, items, "item")
+    return ax
+
+
+def stability_values(fit: FitTables) -> pd.DataFrame:
+    """A row for each `item` and `factor`: the share `selected`, and whether it is `in_fit`."""
     computed = results_of(fit).post.known
     table = fit.standardized_loadings
     if "stability" not in computed:
@@ -136,19 +207,10 @@ def stability(fit: FitTables, ax: Axes | None = None) -> Axes:
 
         computed["stability"] = resample(results_of(fit), 200, 0, None, None)
     rows = by_main_factor(sorting_loadings(results_of(fit).record))
-    names = [caption(name, 24) for name in table.columns]
-    items = [caption(item) for item in table.index[rows]]
-    ax = _item_axes(ax, items, len(names))
-    selected_shares = computed["stability"].tables[0]
-    image = _paint(ax, selected_shares[rows], 1.0, 0)
-    image.set(cmap=SEQUENTIAL, clim=(0, 1))
-    _frame(ax, image, range(len(names)), names, "Share of resamples with a non-zero loading")
-    down, across = np.nonzero(table.to_numpy()[rows])
-    size = min(4, 0.6 * _points(ax)[1] / len(rows))
-    ax.plot(across, down, "o", color="white", markersize=size, mec=INK, mew=size / 8)
-    ax.set_xlabel("A dot marks a non-zero loading of the fit")
-    _name_rows(ax, items, "item")
-    return ax
+    return crossed(item=table.index[rows], factor=table.columns).assign(
+        selected=computed["stability"].tables[0][rows].ravel(),
+        in_fit=table.to_numpy()[rows].ravel() != 0,
+    )
 
 
 def _item_axes(ax: Axes | None, items: list[str], span: float) -> Axes:
@@ -191,20 +253,18 @@ def _read_key(key: Any, items: pd.Index) -> pd.DataFrame:
     return table.apply(np.sign)
 
 
-def _in_key_order(values: Floats, names: list[str], key: Floats) -> tuple[Floats, list[str]]:
-    """The loadings (J, K) and the factors' names, in the order and direction of the key's scales.
+def _match_with_key(values: Floats, key: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """The factors in the order of the key's scales, and a mask of those that point against theirs.
 
-    Each factor is matched with one column of `key` (J, scales), and any spare factors come last. A
-    factor that is reflected gets a minus before its name.
+    Each factor of the loadings `values` (J, K) is matched with one column of `key` (J, scales), and
+    any spare factors come last.
     """
-    n_factors = len(names)
+    n_factors = values.shape[1]
     padded = np.pad(key, [(0, 0), (0, max(n_factors - key.shape[1], 0))])
     # Sizes decide the match, since a key of ones may stand for items that were never reversed.
     scale = optimal_assignment(np.abs(values).T @ np.abs(padded))
     reflected = (values * padded[:, scale]).sum(axis=0) < 0
-    order = np.argsort(scale)
-    signed = values * np.where(reflected, -1, 1)
-    return signed[:, order], [f"−{names[k]}" if reflected[k] else names[k] for k in order]
+    return np.argsort(scale), reflected
 
 
 def _paint(ax: Axes, values: Floats, limit: float, left: float) -> AxesImage:

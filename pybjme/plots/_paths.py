@@ -18,6 +18,7 @@ from pybjme._model.factor_model import generations
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes
+from pybjme.plots._tables import described
 
 _MOST_ARROWS = 30
 # In inches, which are the diagram's units.
@@ -43,14 +44,17 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    record = results_of(fit).record
-    arrows = _arrows(fit)
-    centres = _layout(arrows)
-    ax = axes(ax, *paths_size(fit))
-    observed = set(record.terms.names if record.terms else ())
+    values = paths_values(fit)
+    arrows = values.to_dict("records")
+    ax = axes(ax, *_size(values))
+    variables = {
+        row[end]: (row[f"{end}_x"], row[f"{end}_y"], row[f"{end}_observed"])
+        for end in ("term", "factor")
+        for row in arrows
+    }
     shapes: dict[Hashable, Patch] = {}
-    for name, (x, y) in centres.items():
-        if name in observed:
+    for name, (x, y, is_observed) in variables.items():
+        if is_observed:
             shapes[name] = Rectangle((x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2), *_BOX)
         else:
             shapes[name] = Ellipse((x, y), 1.1 * _BOX_WIDTH, 1.3 * _BOX_HEIGHT)
@@ -58,45 +62,67 @@ def paths(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.add_patch(shapes[name])
         ax.text(x, y, caption(name, 16), ha="center", va="center", zorder=4, **LITERAL)
 
-    routes = _routes(arrows, centres)
-    occupied = list(centres.values())  # the points that a new label must keep away from
-    for row, (arc, curve) in zip(arrows.to_dict("records"), routes, strict=True):
-        ends = centres[row["term"]], centres[row["factor"]]
-        # A fixed coefficient has a p value of NaN, and counts as clear.
-        is_clear = not row["p_value"] > record.control.flag_level
+    for row in arrows:
         arrow = FancyArrowPatch(
-            tuple(ends[0]),
-            tuple(ends[1]),
+            (row["term_x"], row["term_y"]),
+            (row["factor_x"], row["factor_y"]),
             patchA=shapes[row["term"]],
             patchB=shapes[row["factor"]],
-            connectionstyle=f"arc3,rad={arc}",
+            connectionstyle=f"arc3,rad={row['arc']}",
             arrowstyle="-|>",
             mutation_scale=12,
-            color=ACCENT if is_clear else FAINT,
-            linestyle="-" if is_clear else "--",
+            color=ACCENT if row["clear"] else FAINT,
+            linestyle="-" if row["clear"] else "--",
         )
         ax.add_patch(arrow)
-        other_arrows = [points for _, points in routes if points is not curve]
-        spot = _label_spot(_curve(*ends, arc, np.array(_PLACES_ON_ARROW)), occupied, other_arrows)
-        occupied.append(spot)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-        label = _rounded(row["estimate"])
-        ax.text(spot[0], spot[1], label, ha="center", va="center", bbox=box, zorder=5)
+        spot = row["label_x"], row["label_y"]
+        ax.text(*spot, _rounded(row["estimate"]), ha="center", va="center", bbox=box, zorder=5)
 
-    low, high = _limits(arrows, centres)
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlim=values.attrs["xlim"], ylim=values.attrs["ylim"])
     # Matplotlib curves an arrow on the page, so its label meets it only if the axes have one scale.
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
 
 
+def paths_values(fit: FitTables) -> pd.DataFrame:
+    """A row for each arrow from a `term` to a `factor`: its `estimate`, and whether it is `clear`.
+
+    The other columns lay the diagram out, in inches: the centre of either end and whether it is
+    observed, the `arc`, and the place of the label. The attrs are the diagram's `xlim` and `ylim`,
+    and the width and height of a `box`.
+    """
+    record = results_of(fit).record
+    arrows = _arrows(fit)
+    centres = _layout(arrows)
+    routes = _routes(arrows, centres)
+    observed = set(record.terms.names if record.terms else ())
+    # A fixed coefficient has a p value of NaN, and counts as clear.
+    is_clear = ~(arrows.p_value > record.control.flag_level)
+    table = arrows[["term", "factor", "estimate"]].assign(clear=is_clear)
+    for end in ("term", "factor"):
+        table[[f"{end}_x", f"{end}_y"]] = np.array([centres[name] for name in table[end]])
+        table[f"{end}_observed"] = [name in observed for name in table[end]]
+    table["arc"] = [float(arc) for arc, _ in routes]
+    occupied = list(centres.values())  # the points that a new label must keep away from
+    for term, factor, (arc, curve) in zip(table.term, table.factor, routes, strict=True):
+        spots = _curve(centres[term], centres[factor], arc, np.array(_PLACES_ON_ARROW))
+        other_arrows = [points for _, points in routes if points is not curve]
+        occupied.append(_label_spot(spots, occupied, other_arrows))
+    table[["label_x", "label_y"]] = np.array(occupied[len(centres) :])
+    xlim, ylim = _limits(centres, routes).T.tolist()
+    return described(table, xlim=xlim, ylim=ylim, box=list(_BOX))
+
+
 def paths_size(fit: FitTables) -> tuple[float, float]:
     """The width and the height in inches that the path diagram needs."""
-    arrows = _arrows(fit)
-    low, high = _limits(arrows, _layout(arrows))
-    width, height = high - low + 0.2
-    return width, height
+    return _size(paths_values(fit))
+
+
+def _size(values: pd.DataFrame) -> tuple[float, float]:
+    """The width and the height in inches of the diagram with these values."""
+    return np.ptp(values.attrs["xlim"]) + 0.2, np.ptp(values.attrs["ylim"]) + 0.2
 
 
 def _routes(
@@ -140,9 +166,9 @@ def _distances(points: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:
     return apart.min(axis=1, initial=np.inf)
 
 
-def _limits(arrows: pd.DataFrame, centres: dict[Hashable, np.ndarray]) -> np.ndarray:
+def _limits(centres: dict[Hashable, np.ndarray], routes: list[tuple[float, np.ndarray]]) -> np.ndarray:
     """The lower left and the upper right corner of the diagram, shape (2, 2)."""
-    points = np.vstack([*centres.values(), *(curve for _, curve in _routes(arrows, centres))])
+    points = np.vstack([*centres.values(), *(curve for _, curve in routes)])
     margin = np.array([0.6 * _BOX_WIDTH, 0.8 * _BOX_HEIGHT])
     return np.array([np.min(points, axis=0) - margin, np.max(points, axis=0) + margin])
 

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, INK, caption
@@ -12,6 +13,7 @@ from pybjme._result.record import Record
 from pybjme._result.regression import coefficients
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes
+from pybjme.plots._tables import described
 
 _MOST_ROWS = 60
 
@@ -32,28 +34,16 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    record = results_of(fit).record
-    table = fit.regression
-    if table is None:
-        raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
-    units = _units(record)
-    terms = list(dict.fromkeys(table.term))
-    scales = [units.get(row.term, 1) / units.get(row.factor, 1) for row in table.itertuples()]
-    margins = record.margin_95 * table.se * scales
-    places = list(map(terms.index, table.term))
-    table = table.assign(size=table.estimate * scales, margin=margins, place=places)
-    table = table.dropna(subset="size").sort_values("p_value")[:_MOST_ROWS]
-    table = table.sort_index().sort_values("place", kind="stable")
-
+    table = regression_values(fit)
     ax = axes(ax, *regression_size(fit))
     rows = np.arange(len(table))
     # The rows of every other term are shaded.
-    for number, (_, term_rows) in enumerate(table.assign(row=rows).groupby("place")):
+    for number, (_, term_rows) in enumerate(table.assign(row=rows).groupby("term", sort=False)):
         if number % 2 == 0:
             ax.axhspan(
                 term_rows.row.min() - 0.5, term_rows.row.max() + 0.5, color="#f3f4f6", linewidth=0
             )
-    ax.errorbar(table["size"], rows, xerr=table.margin, fmt="o", color=ACCENT, markersize=4)
+    ax.errorbar(table.effect, rows, xerr=table.margin, fmt="o", color=ACCENT, markersize=4)
     ax.axvline(0, color=INK, linewidth=0.8)
     names = [f"{caption(row.term, 32)} → {caption(row.factor, 16)}" for row in table.itertuples()]
     for n, group in enumerate(table.get("group", ())):
@@ -64,9 +54,31 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
     per = "for a category or for one standard deviation of the term"
-    left = "factor or outcome" if record.table.n_outcomes else "factor"
+    left = "factor or outcome" if table.attrs["has_outcomes"] else "factor"
     ax.set_xlabel(f"Standard deviations of the {left},\n{per}")
     return ax
+
+
+def regression_values(fit: FitTables) -> pd.DataFrame:
+    """A row for each `term`, `factor` and any `group`: the `effect`, and its 95 % `margin`.
+
+    Both are standardised as `regression` says. The attr `has_outcomes` says that some left sides
+    are observed variables.
+    """
+    record = results_of(fit).record
+    table = fit.regression
+    if table is None:
+        raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
+    units = _units(record)
+    terms = list(dict.fromkeys(table.term))
+    scales = [units.get(row.term, 1) / units.get(row.factor, 1) for row in table.itertuples()]
+    margins = record.margin_95 * table.se * scales
+    places = list(map(terms.index, table.term))
+    table = table.assign(effect=table.estimate * scales, margin=margins, place=places)
+    table = table.dropna(subset="effect").sort_values("p_value")[:_MOST_ROWS]
+    table = table.sort_index().sort_values("place", kind="stable")
+    columns = [name for name in ("term", "factor", "group", "effect", "margin") if name in table]
+    return described(table[columns], has_outcomes=bool(record.table.n_outcomes))
 
 
 def _units(record: Record) -> dict[Hashable, float]:

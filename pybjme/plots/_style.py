@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -31,6 +32,15 @@ def open_axes(ax: Axes | None, meaning: str, width: float = 5.5) -> Axes:
     ax = axes(ax, width)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_ylabel(meaning)
+    return ax
+
+
+def item_axes(ax: Axes | None, values: pd.DataFrame, meaning: str, title_length: int) -> Axes:
+    """Axes for an item's curves along `values.theta`, under its title cut to `title_length`."""
+    ax = open_axes(ax, meaning, width=6.5)
+    ax.set_xlim(values.theta.min(), values.theta.max())
+    ax.set_xlabel(caption(values.attrs["factor"]), **LITERAL)
+    ax.set_title(caption(values.attrs["title"], title_length), fontsize="medium", **LITERAL)
     return ax
 
 

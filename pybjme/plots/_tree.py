@@ -16,12 +16,15 @@ from matplotlib.patches import Polygon, Rectangle
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._control import DEFAULT
 from pybjme._errors import InputError
+from pybjme._naming import factor_names
 from pybjme._result.fit import FitTables, levels_of
-from pybjme._result.levels import LevelTables, top_items
+from pybjme._result.levels import LevelTables
 from pybjme._wording import arg, listing
 from pybjme.plots._style import LITERAL, axes
+from pybjme.plots._tables import described
 
 _MOST_LEVELS = 10
+_ITEMS_IN_A_BOX = 3
 # In inches, which are the units of both axes.
 _MARGIN = 0.85  # on the left, for a level's K and its score
 _ROW = 0.98  # from one level to the next
@@ -62,30 +65,29 @@ def factor_tree(
     -------
     matplotlib.axes.Axes
     """
-    levels = source if isinstance(source, LevelTables) else levels_of(source)
-    if levels is None:
-        raise InputError(
-            f"This fit has no levels to plot. Fit with {arg.n_factors('auto')}, or use explore."
-        )
-    shown = _shown(levels, n_factors)
-    width, height = tree_size(levels, shown)
+    values = factor_tree_values(source, n_factors=n_factors)
+    shown = values.n_factors.unique().tolist()
+    width, height = _size(shown)
     ax = axes(ax, width, height)
-    labels = top_items(levels)
-    scores = levels.evidence.set_index("n_factors").score
-    mains = levels.factor_levels.pivot(index="item", columns="n_factors", values="factor")
+    scores = values.drop_duplicates("n_factors").set_index("n_factors").score
+    mains = values.pivot(index="item", columns="n_factors", values="factor")
     boxes, bands = [], []
     above: _Row | None = None
     for row, k in enumerate(shown):
         y = row * _ROW
         slot_width = min((width - _MARGIN) / k, _WIDEST)
         lefts = (width + _MARGIN - slot_width * k) / 2 + slot_width * np.arange(k) + 0.03
-        is_chosen = k == levels.n_factors
+        level = values[values.n_factors == k]
+        is_chosen = level.chosen.iloc[0]
         ax.text(0, y + 0.2, f"K = {k}", weight="bold" if is_chosen else None, va="center", size=9)
         if np.isfinite(scores[k]):
             length = 0.45 * max(scores[k], 0) / max(scores.max(), 1e-9)
             boxes.append(Rectangle((0, y + 0.36), length, 0.12, color=WARM, linewidth=0))
             ax.text(length + 0.03, y + 0.43, f"{scores[k]:.2f}", va="center", size=7)
-        for left, (name, (n, texts)) in zip(lefts, labels[k].items(), strict=True):
+        for left, name in zip(lefts, factor_names(k), strict=True):
+            own = level[level.factor == name]
+            n, strongest = len(own), own[:_ITEMS_IN_A_BOX]
+            texts = np.where(strongest.loading < 0, "−", "").astype(object) + strongest.label
             has_enough_items = n >= DEFAULT.fewest_main_items
             edge = ACCENT if has_enough_items else FAINT
             fill = "white" if has_enough_items else "#f1f2f4"
@@ -95,7 +97,7 @@ def factor_tree(
             lines = [f"{name}: {n} item" if n == 1 else f"{name}: {n} items"]
             lines += [caption(text, int((slot_width - 0.12) / _LETTER)) for text in texts]
             ax.text(left + 0.04, y + 0.05, "\n".join(lines), va="top", size=6.5, c=INK, **LITERAL)
-        here = _Row(lefts + (slot_width - 0.06) / 2, list(labels[k]), mains[k])
+        here = _Row(lefts + (slot_width - 0.06) / 2, list(factor_names(k)), mains[k])
         if above is not None:
             widths = _n_passing(above, here) * (1.6 / len(mains))
             bands += _bands(widths, above.centres, here.centres, y - _ROW + _BOX, y)
@@ -107,9 +109,37 @@ def factor_tree(
     return ax
 
 
+def factor_tree_values(
+    source: FitTables | LevelTables, *, n_factors: Iterable[int] | None = None
+) -> pd.DataFrame:
+    """The rows of `factor_levels` for the levels that are shown.
+
+    Each also has the item's `label`, and its level's `score` and whether that was `chosen`.
+    """
+    levels = source if isinstance(source, LevelTables) else levels_of(source)
+    if levels is None:
+        raise InputError(
+            f"This fit has no levels to plot. Fit with {arg.n_factors('auto')}, or use explore."
+        )
+    table = levels.factor_levels
+    table = table[table.n_factors.isin(_shown(levels, n_factors))]
+    text = levels._codebook.labels  # noqa: SLF001
+    return described(
+        table.assign(
+            label=[str(text.get(item, item)) for item in table["item"]],
+            score=table.n_factors.map(levels.evidence.set_index("n_factors").score),
+            chosen=table.n_factors == levels.n_factors,
+        )
+    )
+
+
 def tree_size(levels: LevelTables, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
     """The width and the height in inches that the tree of these levels needs."""
-    shown = _shown(levels, n_factors)
+    return _size(_shown(levels, n_factors))
+
+
+def _size(shown: list[int]) -> tuple[float, float]:
+    """The width and the height in inches of a tree with these sorted numbers of factors."""
     return max(_MARGIN + _NARROWEST * shown[-1], 9), _ROW * (len(shown) - 1) + _BOX + 0.1
 
 
