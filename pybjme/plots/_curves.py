@@ -6,17 +6,17 @@ K is the number of factors, and θ a factor's value.
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, category_colours
+from pybjme._appearance import ACCENT, FAINT, INK, WARM, category_colours
 from pybjme._errors import InputError
-from pybjme._kernels.layout import Floats
 from pybjme._responses.parts import evenly_spaced_positions
-from pybjme._responses.selection import Columns
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
-from pybjme.plots._style import BESIDE, LITERAL, legend, open_axes
+from pybjme.plots._style import BESIDE, item_axes, legend, open_axes
+from pybjme.plots._tables import about_item, crossed, described, item_grid
 
 _MOST_IN_A_LEGEND = 10
 
@@ -36,12 +36,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table = fit.factor_choice
-    if table is None:
-        raise InputError(
-            "The number of factors was given, so there is no choice to plot. Fit with "
-            f"{arg.n_factors('auto')} or a range."
-        )
+    table = factor_choice_values(fit)
     ax = open_axes(ax, "Eigenvalue")
     numbers = table["n_factors"]
     lines = {}  # by their names in the legend
@@ -55,9 +50,9 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         bic_axes = ax.twinx()
         bic_axes.spines["top"].set_visible(False)
-    fitted = table.reindex(columns=["n_factors", "bic"]).dropna()
+    fitted = table.dropna(subset="excess_bic")
     style = "s:" if len(fitted) == len(table) else "s"
-    excess = fitted["bic"] - fitted["bic"].min()
+    excess = fitted["excess_bic"]
     (lines["BIC"],) = bic_axes.plot(fitted["n_factors"], excess, style, color=WARM, markersize=4)
     bic_axes.set_ylabel("BIC less the lowest")
     _plain_numbers(bic_axes)
@@ -71,6 +66,19 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend(bic_axes, list(lines.values()), lines, loc="upper right")
     return ax
+
+
+def factor_choice_values(fit: FitTables) -> pd.DataFrame:
+    """The table `Fit.factor_choice`, with `excess_bic`, which is the BIC less the lowest."""
+    table = fit.factor_choice
+    if table is None:
+        raise InputError(
+            "The number of factors was given, so there is no choice to plot. Fit with "
+            f"{arg.n_factors('auto')} or a range."
+        )
+    return described(
+        table.assign(excess_bic=table.bic - table.bic.min() if "bic" in table else np.nan)
+    )
 
 
 def category_curves(
@@ -90,10 +98,11 @@ def category_curves(
     -------
     matplotlib.axes.Axes
     """
-    record = results_of(fit).record
-    ax, j, k, theta = item_axes(fit, item, factor, ax, "Probability", 64)
-    codes = record.codebook.categories[j]
-    lines = ax.plot(theta, record.parameters.category_curves(j, k, theta))
+    values = category_curves_values(fit, item, factor=factor)
+    codes = values.attrs["answers"]
+    ax = item_axes(ax, values, "Probability", 64)
+    theta = values.theta.unique()
+    lines = ax.plot(theta, values.probability.to_numpy().reshape(-1, len(theta)).T)
     for line, colour in zip(lines, category_colours(len(codes)), strict=True):
         line.set_color(colour)
     ax.set_ylim(0, 1)
@@ -102,41 +111,18 @@ def category_curves(
     return ax
 
 
-def item_axes(
-    fit: FitTables,
-    item: Hashable,
-    factor: Hashable,
-    ax: Axes | None,
-    y_label: str,
-    title_length: int,
-) -> tuple[Axes, int, int, Floats]:
-    """Set up the axes for an item's curves along a factor.
+def category_curves_values(
+    fit: FitTables, item: Hashable, *, factor: Hashable | None = None
+) -> pd.DataFrame:
+    """The `probability` for each `answer` and `theta`.
 
-    Returns the axes, the item's position j, the factor's position k, and a grid of θ from −4 to 4
-    standard deviations. If `factor` is None it is the one on which the item loads most. The title
-    is the item's text, cut to `title_length` characters.
+    The attrs are the item's `title` and `answers`, and the `factor`.
     """
     record = results_of(fit).record
-    j = find(item, record.codebook.items, "item")
-    main_factor = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
-    k = main_factor if factor is None else find(factor, record.factors, "factor")
-    theta = np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
-    ax = open_axes(ax, y_label, width=6.5)
-    name = record.codebook.items[j]
-    ax.set_xlim(theta[0], theta[-1])
-    ax.set_xlabel(caption(record.factors[k]), **LITERAL)
-    ax.set_title(caption(fit.labels.get(name, name), title_length), fontsize="medium", **LITERAL)
-    return ax, j, k, theta
-
-
-def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
-    """The position of `name` among `names`, or an InputError that calls it a `kind` like "item"."""
-    columns = Columns(names)
-    position = columns.get(name)
-    if position is None:
-        hint = columns.hint(name) or " The names are those of fit.loadings."
-        raise InputError(f"The fit has no {kind} {name!r}.{hint}")
-    return position
+    j, k, theta = item_grid(fit, item, factor)
+    table = crossed(answer=record.codebook.categories[j], theta=theta).astype({"theta": float})
+    table["probability"] = record.parameters.category_curves(j, k, theta).T.ravel()
+    return described(table, **about_item(fit, j), factor=str(record.factors[k]))
 
 
 def _plain_numbers(ax: Axes) -> None:

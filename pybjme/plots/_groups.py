@@ -194,7 +194,7 @@ def dif_size(fit: FitTables) -> tuple[float, float]:
     """The width and the height in inches that the plot of the DIF effects needs."""
     n_others = len(_labels(fit)) - 1
     n_rows = len(dif_values(fit)) // n_others
-    return max(7, 2.5 + 0.11 * n_others), max(2.2, 1.1 + 0.2 * n_rows)
+    return max(7, 2.5 + 0.11 * n_others), max(2.2 if n_others == 1 else 2.8, 1.1 + 0.2 * n_rows)
 
 
 def dif_values(fit: FitTables) -> pd.DataFrame:

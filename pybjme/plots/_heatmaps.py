@@ -127,7 +127,8 @@ def _item_text(fit: FitTables, labels: bool | Mapping[Any, str]) -> Mapping[Any,
     """The text that `labels` asks for, by item, with a warning if no item has any."""
     if labels is False:
         return {}
-    text = fit.labels if labels is True else labels
+    given = fit.labels if labels is True else labels
+    text = {item: label for item, label in given.items() if label is not None}
     if not any(item in text for item in fit.loadings.index):
         warn(
             f"{arg.labels:name} found no text for any item, so the names are shown. Give it the "

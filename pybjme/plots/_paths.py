@@ -166,7 +166,9 @@ def _distances(points: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:
     return apart.min(axis=1, initial=np.inf)
 
 
-def _limits(centres: dict[Hashable, np.ndarray], routes: list[tuple[float, np.ndarray]]) -> np.ndarray:
+def _limits(
+    centres: dict[Hashable, np.ndarray], routes: list[tuple[float, np.ndarray]]
+) -> np.ndarray:
     """The lower left and the upper right corner of the diagram, shape (2, 2)."""
     points = np.vstack([*centres.values(), *(curve for _, curve in routes)])
     margin = np.array([0.6 * _BOX_WIDTH, 0.8 * _BOX_HEIGHT])

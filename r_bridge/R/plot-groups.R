@@ -1,124 +1,136 @@
-# The plots of a fit with groups.
+# The pictures of groups and covariates.
 
-need_groups <- function(fit) {
-  if (!has_groups(fit)) refuse("This fit has no groups. Give groups = to bjme().")
+most_named_groups <- 8 # that can be told apart by colour
+
+picture_group_means <- function(values, titles) {
+  unit <- paste("standard deviations from group", legend_names(values$group[1]))
+  if (attr(values, "own_units")) unit <- "the model's units"
+  titles <- with_titles(titles, xlab = paste("Mean, in", unit))
+  is_few <- length(unique(values$group)) - 1 <= most_named_groups
+  if (is_few) means_by_colour(values, titles) else means_by_row(values, titles)
 }
 
-# The left margin in inches that these labels need.
-label_margin <- function(labels, cex) {
-  min(max(graphics::strwidth(labels, "inches", cex = cex)) + 0.3, graphics::par("fin")[1] / 2)
-}
-
-plot_group_means <- function(fit, main = "Group means with 95 % intervals", ...) {
-  need_groups(fit)
-  means <- fit$group_means
-  margins <- margin_95(fit) * fit$group_means_se
-  limits <- range(means, means - margins, means + margins, na.rm = TRUE)
-  meaning <- paste("Standard deviations from group", rownames(means)[1])
-  draw <- if (nrow(means) <= 9) means_by_colour else means_by_row
-  draw(means, margins, limits, meaning, main = main, ...)
-}
-
-# The groups lie side by side within each factor, and the reference is the line at zero.
-means_by_colour <- function(means, margins, limits, meaning, ...) {
-  means <- means[-1, , drop = FALSE]
-  margins <- margins[-1, , drop = FALSE]
-  places <- col(means) + 0.8 * (row(means) / (nrow(means) + 1) - 0.5)
-  colours <- grDevices::palette.colors(8, "Dark 2")[seq_len(nrow(means))]
-  before <- graphics::par(mai = c(0.6, 0.9, 0.6, label_margin(rownames(means), 0.8) + 0.3))
-  on.exit(graphics::par(before))
-  graphics::plot(
-    c(places), c(means),
-    xlim = c(0.5, ncol(means) + 0.5), ylim = limits, xaxt = "n", xlab = "", ylab = meaning,
-    pch = 19, col = colours, las = 1
-  )
-  graphics::segments(places, means - margins, places, means + margins, col = colours)
-  graphics::abline(h = 0)
-  graphics::axis(1, seq_len(ncol(means)), colnames(means), tick = FALSE)
-  graphics::legend(
-    "topleft", rownames(means),
-    col = colours, pch = 19, bty = "n", cex = 0.8, inset = c(1, 0), xpd = NA
-  )
-  graphics::title(...)
-}
-
-# Each group has a row, in the order of the first factor's means, and each factor a column.
-means_by_row <- function(means, margins, limits, meaning, ...) {
-  rows <- rank(means[, 1], ties.method = "first")
-  zeros <- 1.1 * diff(limits) * (seq_len(ncol(means)) - 1)
-  places <- sweep(means, 2, zeros, "+")
-  size <- min(0.8, (graphics::par("fin")[2] - 1.7) / nrow(means) / graphics::par("csi"))
-  before <- graphics::par(mai = c(0.9, label_margin(rownames(means), size), 0.8, 0.2))
-  on.exit(graphics::par(before))
-  graphics::plot(
-    c(places), rep(rows, ncol(means)),
-    xlim = limits + range(zeros), ylim = c(0, nrow(means) + 1), yaxs = "i", axes = FALSE,
-    xlab = meaning, ylab = "", pch = 19, cex = size, col = "#2166ac"
-  )
-  graphics::segments(places - margins, rows, places + margins, rows, col = "#2166ac")
-  graphics::abline(v = zeros)
-  ticks <- pretty(limits, 3)
-  ticks <- ticks[ticks >= limits[1] & ticks <= limits[2]]
-  for (zero in zeros) graphics::axis(1, zero + ticks, ticks, cex.axis = 0.8)
-  graphics::mtext(rownames(means), 2, 0.3, at = rows, las = 1, cex = size * graphics::par("cex"))
-  graphics::axis(3, zeros, colnames(means), tick = FALSE, line = -0.8)
-  graphics::title(...)
-}
-
-plot_dif <- function(fit, main = "DIF effect sizes, in score points", ...) {
-  need_groups(fit)
-  effects <- fit$dif
-  if (nrow(effects) == 0) refuse("No item has DIF in this fit, so there is nothing to plot.")
-  kinds <- ifelse(effects$parameter == "slope", paste(", slope on", effects$factor), "")
-  is_single <- effects$parameter == "threshold"
-  kinds[is_single] <- paste(", threshold", effects$term[is_single])
-  names <- paste0(effects$item, kinds)
-  groups <- rownames(fit$group_means)[-1]
-  sizes <- matrix(0, length(unique(names)), length(groups), dimnames = list(unique(names), groups))
-  sizes[cbind(names, effects$group)] <- effects$effect_size
-  plot_loadings(sizes, NULL, main, ..., limit = max(abs(sizes)))
-}
-
-# An item's expected answer, counted from 0, along factor k with the others at zero.
-expected_answers <- function(fit, item, k, theta) {
-  intercepts <- fit$intercepts[item, seq_along(fit$categories[[item]][-1])]
-  intercepts[is.na(intercepts)] <- -Inf # of a score that nobody had
-  eta <- fit$slopes[item, k] * theta
-  if (fit$item_types[[item]] == "graded") {
-    return(rowSums(stats::plogis(outer(eta, intercepts, "+"))))
+# Each factor has a row and each group a colour. The line at zero stands for the reference group,
+# unless the model frees its means.
+means_by_colour <- function(values, titles) {
+  groups <- unique(values$group)
+  factors <- unique(values$factor)
+  colours <- c(ink, distinct_colours)
+  if (all(values$mean[values$group == groups[1]] %in% 0)) {
+    groups <- groups[-1]
+    colours <- colours[-1]
   }
-  scores <- c(0, seq_along(intercepts))
-  logits <- sweep(outer(eta, scores), 2, c(0, intercepts), "+")
-  odds <- exp(logits - apply(logits, 1, max))
-  drop(odds %*% scores) / rowSums(odds)
+  values <- values[values$group %in% groups, ]
+  limits <- range(0, values$mean, values$mean + outer(values$margin, c(-1, 1)), finite = TRUE)
+  open_rows(titles, limits, factors, 0.3 + 0.12 * length(groups), right = legend_width(groups))
+  shade_rows(seq(1, length(factors), 2))
+  graphics::abline(v = 0, col = ink)
+  places <- match(values$group, groups)
+  rows <- match(values$factor, factors) + 0.9 * (places / (length(groups) + 1) - 0.5)
+  draw_intervals(values$mean, values$margin, rows, colours[places])
+  draw_baseline()
+  legend_beside(groups, "Group", col = colours, pch = 16)
 }
 
-plot_group_curves <- function(fit, item, main = item, ...) {
-  need_groups(fit)
-  if (!is.character(item) || !isTRUE(item %in% rownames(fit$slopes))) {
-    refuse(
-      "item must be the name of one item, not ", deparse(item)[1], ". The items are ",
-      toString(rownames(fit$slopes), 80), "."
-    )
-  }
-  k <- which.max(abs(fit$loadings[item, ]))
-  theta <- seq(-4, 4, 0.05) * sqrt(fit$covariance[k, k])
-  effects <- fit$dif[fit$dif$item == item, ]
-  groups <- c(rownames(fit$group_means)[1], unique(effects$group[order(-abs(effects$effect_size))]))
-  curves <- vapply(groups, function(g) expected_answers(in_group(fit, g), item, k, theta), theta)
-  colours <- c("black", grDevices::palette.colors(7, "Dark 2"), rep("grey80", length(groups)))
-  codes <- fit$categories[[item]]
-  backwards <- rev(seq_along(groups))
-  graphics::matplot(
-    theta, curves[, backwards],
-    type = "l", lty = 1, lwd = 2, col = colours[backwards], ylim = c(0, length(codes) - 1),
-    yaxt = "n", xlab = colnames(fit$slopes)[k], ylab = "Expected answer"
+draw_baseline <- function() {
+  draw_axis(1, graphics::par("usr")[1:2], FALSE, lwd.ticks = 0)
+  draw_axis(1)
+}
+
+# Each group has a row, in the order of the first factor's means, and each factor a panel.
+means_by_row <- function(values, titles) {
+  means <- wide(values, "mean", "group")
+  margins <- wide(values, "margin", "group")
+  sorted <- order(-means[, 1])
+  # The interval of a tiny group is cut off, so that it does not squeeze all the others.
+  typical <- stats::median(replace(margins, is.na(margins), 0))
+  limit <- 1.1 * max(abs(means) + typical, 0.1, na.rm = TRUE)
+  centres <- 2.1 * limit * (seq_len(ncol(means)) - 1)
+  open_rows(
+    titles, range(centres) + c(-limit, limit), unique(values$group)[sorted], 0.25,
+    top = line_height(1.2), xaxs = "i"
   )
-  graphics::axis(2, seq_along(codes) - 1, codes)
-  n_equal <- nrow(fit$group_means) - length(groups)
-  if (n_equal > 0) groups[1] <- paste(groups[1], "and", n_equal, "more")
-  if (length(groups) > 8) groups <- c(groups[1:8], paste(length(groups) - 8, "more with DIF"))
-  corner <- if (fit$slopes[item, k] > 0) "topleft" else "topright"
-  graphics::legend(corner, groups, col = colours[seq_along(groups)], lwd = 2, bty = "n", cex = 0.8)
-  graphics::title(main = main, ...)
+  rows <- seq_along(sorted)
+  shade_rows(rows[rows %% 2 == 1])
+  graphics::abline(v = centres[-1] - 1.05 * limit, col = "white", lwd = 6)
+  graphics::abline(v = centres, col = ink)
+  ticks <- c(-1, 0, 1) * signif(0.55 * limit, 1)
+  size <- row_size(length(rows), graphics::par("pin")[2])
+  for (k in seq_along(centres)) {
+    ends <- means[sorted, k] + outer(margins[sorted, k], c(-1, 1))
+    ends <- centres[k] + pmax(pmin(ends, limit), -limit)
+    graphics::segments(ends[, 1], rows, ends[, 2], rows, col = accent)
+    graphics::points(centres[k] + means[sorted, k], rows, pch = 16, col = accent, cex = size)
+    draw_axis(1, centres[k] + ticks, plain_numbers(ticks), gap.axis = 0.25)
+  }
+  names <- shortened(unique(values$factor), 0.95 * graphics::par("pin")[1] / length(centres))
+  graphics::text(centres, 0.5, names, pos = 3, offset = 0.3, cex = small, xpd = NA)
+}
+
+picture_dif <- function(values, titles) {
+  groups <- unique(values$group)
+  first <- values[values$group == groups[1], ]
+  kinds <- ifelse(first$parameter == "intercept", "", paste0(", ", first$parameter))
+  # The item's name is cut, and not the kind of parameter that follows it.
+  room <- 0.41 * figure_size()[1] - graphics::strwidth(kinds, "inches", small)
+  names <- paste0(shortened(first$item, room), kinds)
+  meaning <- "Effect size, in score points"
+  reference <- legend_names(attr(values, "reference"))
+  if (length(groups) > 1) {
+    sizes <- matrix(values$effect_size, length(names), byrow = TRUE, dimnames = list(names, groups))
+    titles <- with_titles(titles, xlab = paste("Groups, against group", reference))
+    return(draw_heatmap(sizes, titles, meaning, symmetric_limits(sizes), rows = "parameters"))
+  }
+  sizes <- values$effect_size
+  meaning <- paste0(meaning, ": group ", legend_names(groups), " against ", reference)
+  open_rows(with_titles(titles, xlab = meaning), range(0, sizes, finite = TRUE), names)
+  rows <- seq_along(names)
+  shade_rows(rows[rows %% 2 == 1])
+  colours <- ifelse(sizes > 0, accent, warm)
+  graphics::rect(0, rows - 0.35, sizes, rows + 0.35, col = colours, border = NA)
+  graphics::abline(v = 0, col = ink)
+  draw_baseline()
+}
+
+picture_group_curves <- function(values, titles) {
+  groups <- unique(values$group)
+  n_named <- min(length(groups) - 1, most_named_groups)
+  n_grey <- length(groups) - 1 - n_named
+  colours <- c(ink, distinct_colours[seq_len(n_named)], rep(faint, n_grey))
+  names <- c(groups[seq_len(n_named + 1)], if (n_grey > 0) paste(n_grey, "more with DIF"))
+  if (attr(values, "n_equal") > 0) {
+    more <- paste(" and", attr(values, "n_equal"), "more")
+    names[1] <- paste0(shortened(names[1], 0.29 * figure_size()[1] - text_width(more)), more)
+  }
+  answers <- attr(values, "answers")
+  shown <- some_of(length(answers))
+  open_item_axes(
+    titles, values, "Expected answer", c(0, length(answers) - 1),
+    y_ticks = shown - 1, y_labels = answers[shown], right = legend_width(names)
+  )
+  # The reference group is drawn last, on top of the others.
+  curves <- wide(values, "expected", "group")
+  for (g in rev(seq_along(groups))) {
+    graphics::lines(unique(values$theta), curves[g, ], col = colours[g], lwd = 2)
+  }
+  legend_beside(names, "Group", col = colours, lwd = 2)
+}
+
+picture_regression <- function(values, titles) {
+  if (nrow(values) == 0) refuse("No effect is identified in this fit. Fit with other covariates.")
+  left <- if (isTRUE(attr(values, "has_outcomes"))) "factor or outcome" else "factor"
+  per <- "for a category or for one standard deviation of the term"
+  meaning <- paste0("Standard deviations of the ", left, ",\n", per)
+  if (isTRUE(attr(values, "per_unit"))) meaning <- "Effect of one unit of the term"
+  part <- function(names) shortened(names, 0.21 * figure_size()[1])
+  labels <- paste(part(values$factor), "on", part(values$term))
+  if (!is.null(groups <- values$group)) {
+    labels <- paste0(labels, ifelse(is.na(groups), "", paste(" in", groups)))
+  }
+  limits <- range(0, values$effect, values$effect + outer(values$margin, c(-1, 1)), finite = TRUE)
+  open_rows(with_titles(titles, xlab = meaning), limits, labels)
+  shade_rows(which(match(values$term, unique(values$term)) %% 2 == 1))
+  graphics::abline(v = 0, col = ink)
+  draw_intervals(values$effect, values$margin, seq_along(labels))
+  draw_baseline()
 }

@@ -1,77 +1,150 @@
 #' Plot a fit
 #'
+#' Draws any plot of Python's `pybjme.plots` under the same name, in base graphics.
+#'
+#' The type is sized to the device. Many items or groups need a tall one for their names, and a
+#' heatmap leaves out the names and figures that would be too small to read.
+#'
 #' @param x A fit from [bjme()].
-#' @param type `"loadings"` is a heatmap of the standardised loadings, in which an exact zero is
-#'   white. `"cv"` is the cross-validation error of each penalty tried. For a fit with groups,
-#'   `"group_means"` has their means with 95 % intervals, `"dif"` the effect sizes by item and
-#'   group, and `"group_curves"` one item's expected answer in each group. Many groups need a
-#'   tall device for their names. `"facets"` is the hierarchy of factors, facets and items, and
-#'   `"regression"` has the covariates' effects. `"factor_tree"` is the picture of [explore()], for
-#'   a fit that chose its number of factors.
-#' @param item The item's name, for `"group_curves"`.
-#' @param sort Whether to group the items by their main factor.
-#' @param ... Passed to [title()], such as `main`.
-#' @return `x`, invisibly.
+#' @param type The name of one of the plots below. `"cv"` stands for `"cv_curve"`.
+#' @param ... The plot's own arguments, of which the first may be unnamed, and those of [title()],
+#'   such as `main`, `xlab` or `cex.main`.
+#' @section Plots:
+#' Those with a star need Python. `factor` is a name, and for an item's curves it is by default the
+#' factor on which the item loads most.
+#' * `"loadings"`: a heatmap in which an exact zero is blank. `sort = FALSE` keeps the items' order,
+#'   `standardized = FALSE` shows the slopes, and `labels` is `TRUE` for the questions' text, or
+#'   text by the items' names. `key` (*) is drawn beside the loadings. It is a matrix of items by
+#'   scales, each item's scale, or a list of keys as in psych.
+#' * `"factor_correlations"` (*): a heatmap.
+#' * `"stability"`: how often each loading is not zero in `resamples`, a result of [stability()].
+#'   Without it 200 are drawn (*).
+#' * `"category_curves"` (*): the probability of each answer to an `item` along a `factor`.
+#' * `"item_fit"` (*): the observed and expected mean answers to an `item`.
+#' * `"information"` (*): the information and standard error of a `factor`, by default the first.
+#' * `"factor_choice"` (*): the evidence on the number of factors.
+#' * `"factor_tree"`: how the factors split, at the levels `n_factors`.
+#' * `"facets"`: the hierarchy of factors, facets and items.
+#' * `"group_means"`: the groups' means with 95 % intervals, on all factors or one `factor`.
+#' * `"dif"`: the effect sizes of DIF, as bars for two groups and as a heatmap for more.
+#' * `"group_curves"`: the expected answer to an `item` in each group along a `factor`.
+#' * `"regression"`: the covariates' effects with 95 % intervals, for a category or one standard
+#'   deviation of a term. Without Python they are for one unit.
+#' * `"paths"` (*): a path diagram of the regressions.
+#' * `"acquiescence"` (*), `"careless"` (*): histograms of the response styles.
+#' * `"general_factor"` (*): each item's variance from the general and the group factors.
+#' * `"cv_curve"`: the held-out error by the penalty.
+#' * `"regularization_path"` (*): the joint stage's slopes by the penalty.
+#' @return The values that were drawn, invisibly, as a data frame.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' plot(fit)
-#' plot(fit, "cv")
+#' plot(fit, "cv_curve")
+#' head(plot(fit, "category_curves", item = "A2", main = "Inquires about others"))
 #' @export
-plot.bjme <- function(x,
-                      type = c(
-                        "loadings", "cv", "group_means", "dif", "group_curves", "facets",
-                        "regression", "factor_tree"
-                      ),
-                      sort = FALSE, ..., item = NULL) {
+plot.bjme <- function(x, type = "loadings", ...) {
   check_fit(x)
-  switch(match.arg(type),
-    loadings = plot_loadings(unclass(x$loadings), if (sort) by_main_factor(x), ...),
-    cv = plot_cv(x, ...),
-    group_means = plot_group_means(x, ...),
-    dif = plot_dif(x, ...),
-    group_curves = plot_group_curves(x, item, ...),
-    facets = plot_facets(x, ...),
-    regression = plot_regression(x, ...),
-    factor_tree = plot_tree(x[["factor_levels"]], x$choice, x$labels, ...)
-  )
-  invisible(x)
+  show_plot(x, plot_name(type), list(...))
 }
 
-plot_loadings <- function(loadings, rows, main = "Standardised loadings", ...,
-                          limit = max(1, abs(loadings))) {
-  if (!is.null(rows)) loadings <- loadings[rows, , drop = FALSE]
-  cells <- t(replace(loadings, loadings == 0, NA))
-  before <- graphics::par(mai = c(0.5, label_margin(colnames(cells), 0.8), 0.6, 0.2))
+# An exploration has the same tables as a fit that chose its number of factors.
+plot_exploration <- function(x, n_factors = NULL, ...) {
+  tables <- list(factor_levels = x$factor_levels, choice = x$evidence, labels = x$labels)
+  show_plot(tables, "factor_tree", list(n_factors = n_factors, ...))
+}
+
+# The plot `name` is drawn by picture_<name>(values, titles). Its values are those of Python's
+# <name>_values, unless stored_<name>(fit, ...) can take the same from the fit's own fields.
+plot_names <- function() sub("^picture_", "", ls(topenv(), pattern = "^picture_"))
+
+plot_part <- function(kind, name) get0(paste0(kind, "_", name), topenv(), inherits = FALSE)
+
+show_plot <- function(fit, name, arguments) {
+  arguments <- Filter(Negate(is.null), arguments)
+  if (is.null(names(arguments))) names(arguments) <- character(length(arguments))
+  is_title <- names(arguments) %in% title_arguments
+  values <- plot_values(fit, name, arguments[!is_title])
+  # The empty figure is opened first, so that the picture can measure it to set its margins.
+  before <- graphics::par(mar = rep(0, 4))
   on.exit(graphics::par(before))
-  graphics::image(
-    0:nrow(cells) + 0.5, 0:ncol(cells) + 0.5, cells,
-    zlim = c(-limit, limit), ylim = c(ncol(cells), 0) + 0.5, axes = FALSE, ann = FALSE,
-    col = grDevices::colorRampPalette(c("#b2182b", "#f0f0f0", "#2166ac"))(101)
-  )
-  graphics::box(col = "grey60")
-  graphics::axis(1, seq_len(nrow(cells)), rownames(cells), tick = FALSE, line = -0.5)
-  graphics::axis(
-    2, seq_len(ncol(cells)), colnames(cells),
-    tick = FALSE, line = -0.5, las = 1, cex.axis = 0.8
-  )
-  graphics::title(main = main, ...)
-  has_room <- graphics::strwidth("-0.00", cex = 0.7) < 1 &&
-    abs(graphics::strheight("0", cex = 0.7)) < 0.8
-  if (has_room) {
-    graphics::text(
-      row(cells), col(cells), ifelse(is.na(cells), "", sprintf("%.2f", cells)),
-      cex = 0.7, col = ifelse(abs(cells) > 0.6 * limit, "white", "black")
-    )
-  }
+  graphics::plot.new()
+  titles <- c(arguments[is_title], list(given = names(arguments)))
+  plot_part("picture", name)(values, titles)
+  invisible(values)
 }
 
-plot_cv <- function(fit, main = "Cross-validation", ...) {
-  if (is.null(fit$cv)) refuse('The penalty was given, so there is no curve. Use penalty = "cv".')
-  curve <- fit$cv[order(fit$cv$penalty), ]
-  graphics::plot(
-    curve$penalty, curve$error,
-    type = "b", log = "x", pch = 19, xlab = "Penalty (dashed: chosen)", ylab = "Held-out -log P"
+title_arguments <- c(
+  "main", "sub", "xlab", "ylab", "line", "outer", "adj", "family",
+  outer(c("cex", "col", "font"), c("main", "sub", "lab"), paste, sep = ".")
+)
+
+plot_name <- function(type) {
+  known <- plot_names()
+  # These come first, so that no other name makes an abbreviation of theirs ambiguous.
+  oldest <- c(
+    "loadings", "cv_curve", "group_means", "dif", "group_curves", "facets", "regression",
+    "factor_tree"
   )
-  graphics::abline(v = fit$penalty, lty = 2)
-  graphics::title(main = main, ...)
+  if (is.null(type)) type <- "loadings"
+  found <- if (is.character(type) && length(type) == 1) {
+    c(intersect(type, known), oldest[pmatch(type, oldest)], known[pmatch(type, known)])
+  }
+  if (all(is.na(found))) {
+    refuse("There is no plot ", deparse(type)[1], ". The plots are ", toString(known), ".")
+  }
+  found[!is.na(found)][1]
+}
+
+plot_values <- function(fit, name, arguments) {
+  if (sum(names(arguments) == "") > 1) refuse("Name all of a plot's arguments but the first.")
+  stored <- plot_part("stored", name)
+  if (!is.null(stored)) {
+    arguments <- own_arguments(name, arguments, names(formals(stored))[-1])
+    values <- do.call(stored, c(list(fit), arguments))
+    if (!is.null(values)) {
+      return(values)
+    }
+  }
+  python_values(fit, name, arguments)
+}
+
+python_values <- function(fit, name, arguments = list()) {
+  is_named <- nzchar(names(arguments))
+  own <- lapply(without_factors(arguments[is_named]), as_mapping)
+  if (!is.null(own[["key"]])) own$key <- as_design_key(arguments[["key"]], rownames(fit$slopes))
+  options <- list(name = name, arguments = own)
+  if (!all(is_named)) options$unnamed <- without_factors(arguments[!is_named][[1]])
+  call_python("plot_values", NULL, list(), options, fit$model, fit[["responses"]])
+}
+
+# The arguments by their names among `known`. Any other is refused, except that those which scripts
+# for release 0.3 could give to any plot get a warning.
+own_arguments <- function(name, arguments, known) {
+  free <- c(setdiff(known, names(arguments)), "without a name")
+  names(arguments)[names(arguments) == ""] <- free[1]
+  unknown <- setdiff(names(arguments), known)
+  if (length(unknown) > 0) {
+    takes <- if (length(known) > 0) paste(toString(known), "and") else "only"
+    text <- paste0(
+      'The plot "', name, '" has no argument ', toString(unknown), ". It takes ", takes,
+      " titles such as main."
+    )
+    if (!all(unknown %in% c("item", "sort", names(graphics::par())))) refuse(text)
+    warning(warningCondition(text, class = "bjme_warning"))
+  }
+  arguments[names(arguments) %in% known]
+}
+
+# A key travels as a matrix of items by scales, or as each item's scale.
+as_design_key <- function(key, items) {
+  if (is.data.frame(key) || !is.list(key)) {
+    return(if (is.null(dim(key))) as_mapping(without_factors(key)) else as.matrix(key))
+  }
+  if (!are_named_sets(key)) {
+    refuse('A list as key must name each scale\'s items, as in list(agree = c("-A1", "A2")).')
+  }
+  unknown <- setdiff(unlist(key), c(items, paste0("-", items)))
+  if (length(unknown) > 0) refuse("key names ", toString(unknown, 80), ", which the fit lacks.")
+  signs <- vapply(key, function(own) items %in% own - paste0("-", items) %in% own, 0 * seq(items))
+  matrix(signs, length(items), dimnames = list(items, names(key)))
 }

@@ -4,42 +4,62 @@
 \alias{plot.bjme}
 \title{Plot a fit}
 \usage{
-\method{plot}{bjme}(
-  x,
-  type = c("loadings", "cv", "group_means", "dif", "group_curves", "facets",
-    "regression", "factor_tree"),
-  sort = FALSE,
-  ...,
-  item = NULL
-)
+\method{plot}{bjme}(x, type = "loadings", ...)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=bjme]{bjme()}}.}
 
-\item{type}{\code{"loadings"} is a heatmap of the standardised loadings, in which an exact zero is
-white. \code{"cv"} is the cross-validation error of each penalty tried. For a fit with groups,
-\code{"group_means"} has their means with 95 \% intervals, \code{"dif"} the effect sizes by item and
-group, and \code{"group_curves"} one item's expected answer in each group. Many groups need a
-tall device for their names. \code{"facets"} is the hierarchy of factors, facets and items, and
-\code{"regression"} has the covariates' effects. \code{"factor_tree"} is the picture of \code{\link[=explore]{explore()}}, for
-a fit that chose its number of factors.}
+\item{type}{The name of one of the plots below. \code{"cv"} stands for \code{"cv_curve"}.}
 
-\item{sort}{Whether to group the items by their main factor.}
-
-\item{...}{Passed to \code{\link[=title]{title()}}, such as \code{main}.}
-
-\item{item}{The item's name, for \code{"group_curves"}.}
+\item{...}{The plot's own arguments, of which the first may be unnamed, and those of \code{\link[=title]{title()}},
+such as \code{main}, \code{xlab} or \code{cex.main}.}
 }
 \value{
-\code{x}, invisibly.
+The values that were drawn, invisibly, as a data frame.
 }
 \description{
-Plot a fit
+Draws any plot of Python's \code{pybjme.plots} under the same name, in base graphics.
 }
+\details{
+The type is sized to the device. Many items or groups need a tall one for their names, and a
+heatmap leaves out the names and figures that would be too small to read.
+}
+\section{Plots}{
+
+Those with a star need Python. \code{factor} is a name, and for an item's curves it is by default the
+factor on which the item loads most.
+\itemize{
+\item \code{"loadings"}: a heatmap in which an exact zero is blank. \code{sort = FALSE} keeps the items' order,
+\code{standardized = FALSE} shows the slopes, and \code{labels} is \code{TRUE} for the questions' text, or
+text by the items' names. \code{key} (*) is drawn beside the loadings. It is a matrix of items by
+scales, each item's scale, or a list of keys as in psych.
+\item \code{"factor_correlations"} (*): a heatmap.
+\item \code{"stability"}: how often each loading is not zero in \code{resamples}, a result of \code{\link[=stability]{stability()}}.
+Without it 200 are drawn (*).
+\item \code{"category_curves"} (*): the probability of each answer to an \code{item} along a \code{factor}.
+\item \code{"item_fit"} (*): the observed and expected mean answers to an \code{item}.
+\item \code{"information"} (*): the information and standard error of a \code{factor}, by default the first.
+\item \code{"factor_choice"} (*): the evidence on the number of factors.
+\item \code{"factor_tree"}: how the factors split, at the levels \code{n_factors}.
+\item \code{"facets"}: the hierarchy of factors, facets and items.
+\item \code{"group_means"}: the groups' means with 95 \% intervals, on all factors or one \code{factor}.
+\item \code{"dif"}: the effect sizes of DIF, as bars for two groups and as a heatmap for more.
+\item \code{"group_curves"}: the expected answer to an \code{item} in each group along a \code{factor}.
+\item \code{"regression"}: the covariates' effects with 95 \% intervals, for a category or one standard
+deviation of a term. Without Python they are for one unit.
+\item \code{"paths"} (*): a path diagram of the regressions.
+\item \code{"acquiescence"} (*), \code{"careless"} (*): histograms of the response styles.
+\item \code{"general_factor"} (*): each item's variance from the general and the group factors.
+\item \code{"cv_curve"}: the held-out error by the penalty.
+\item \code{"regularization_path"} (*): the joint stage's slopes by the penalty.
+}
+}
+
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 plot(fit)
-plot(fit, "cv")
+plot(fit, "cv_curve")
+head(plot(fit, "category_curves", item = "A2", main = "Inquires about others"))
 \dontshow{\}) # examplesIf}
 }

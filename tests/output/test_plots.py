@@ -1,4 +1,7 @@
 import io
+import re
+from inspect import signature
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,7 @@ from matplotlib.figure import Figure
 
 import pybjme
 from pybjme import plots
+from pybjme.plots._register import values_function
 
 AWKWARD = ["$5 or $^{", "_hidden", r"\$x\frac$", "two\nlines\x07"]
 
@@ -134,3 +138,35 @@ def test_without_axes_a_figure_is_made(example_fit):
     assert pyplot.gcf() is ax.figure
     assert len(ax.get_yticklabels()) == 18
     pyplot.close(ax.figure)
+
+
+def arguments(function):
+    parameters = list(signature(function).parameters.values())[1:]
+    return {p.name: p.default for p in parameters if p.name != "ax"}
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_plot_has_its_values_and_its_picture_in_r(name):
+    assert arguments(values_function(name)) == arguments(getattr(plots, name))
+    package = Path(__file__).parents[2] / "r_bridge"
+    source = "".join(path.read_text("utf-8") for path in (package / "R").glob("plot*.R"))
+    assert re.search(rf"^picture_{name} <- function\(values, titles\)", source, re.MULTILINE)
+    assert f'"{name}"' in (package / "man" / "plot.bjme.Rd").read_text("utf-8")
+
+
+def test_the_values_are_those_of_the_fits_tables(example_fit):
+    values = values_function("loadings")(example_fit)
+    table = example_fit.standardized_loadings
+    cells = values.pivot(index="item", columns="factor", values="loading")
+    np.testing.assert_array_equal(cells.loc[table.index, table.columns], table)
+    values = values_function("information")(example_fit, "F2")
+    expected = example_fit.information(values.theta.to_numpy())["F2"]
+    np.testing.assert_allclose(values.information, expected)
+    np.testing.assert_allclose(values.se, expected**-0.5)
+    counts = np.histogram(example_fit.scores["F2"], values.theta[::3])[0]
+    np.testing.assert_allclose(values.scores[:-1:3], counts / counts.max())
+
+
+def test_labels_that_find_no_text_are_not_ignored_in_silence(example_fit, ax):
+    with pytest.warns(pybjme.DataWarning, match="labels found no text"):
+        plots.loadings(example_fit, ax, labels={"another_item": "Text"})
