@@ -7,6 +7,7 @@ picture_facets <- function(values, titles) {
   general <- attr(values, "general")
   size <- 0.9 * row_size(n, 0.85 * (figure_size()[2] - 1.2))
   lists <- shortened(values$items, 0.3 * figure_size()[1], size)
+  lists <- sub(",[^,]*\\.\\.\\.$", ", ...", lists) # a cut name could be another item's
   # The levels of the tree stand to the left of the bars, which run from 0 to 1.
   at <- c(general = -1.3, factor = -0.8, facet = -0.27)
   open_plot(
@@ -34,7 +35,7 @@ picture_facets <- function(values, titles) {
   boxed_text(x[first], y[first], shortened(factors[first], width, size), size, accent)
   named <- which(!is.na(values$facet))
   boxed_text(at[["facet"]], named, shortened(values$facet[named], width, size), size, warm)
-  draw_axis(1, 0:4 / 4)
+  draw_axis(1, 0:2 / 2)
   if (is.null(titles$xlab)) {
     meaning <- "Share of the items' variance"
     graphics::mtext(meaning, 1, 1.5, at = 0.5, cex = 0.9 * graphics::par("cex"))

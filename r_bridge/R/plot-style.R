@@ -177,7 +177,7 @@ legend_above <- function(names, ...) {
   graphics::legend(
     graphics::grconvertX(0.5, "npc"), graphics::grconvertY(1, "npc"), names,
     xjust = 0.5, yjust = 0.1, horiz = TRUE, bty = "n", xpd = NA, seg.len = 1.5, cex = size,
-    text.width = graphics::xinch(text_width(names, size) + line_height(size / 2)), ...
+    text.width = graphics::xinch(text_width(names, size) + line_height(size / 2), FALSE), ...
   )
 }
 

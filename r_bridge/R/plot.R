@@ -70,6 +70,9 @@ show_plot <- function(fit, name, arguments) {
   graphics::plot.new()
   titles <- c(arguments[is_title], list(given = names(arguments)))
   plot_part("picture", name)(values, titles)
+  # What the user adds is to be clipped at this plot's edges, and not at the old margins.
+  edges <- c(graphics::grconvertX(0:1, "npc"), graphics::grconvertY(0:1, "npc"))
+  on.exit(do.call(graphics::clip, as.list(edges)), add = TRUE)
   invisible(values)
 }
 
