@@ -24,7 +24,8 @@ _MOST_IN_A_LEGEND = 10
 def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The evidence on the number of factors: eigenvalues, parallel analysis and BIC.
 
-    A solid line marks the chosen number, and a dashed one any finer solution.
+    A solid line marks the chosen number, and a dashed one any finer solution. If cross-validation
+    chose the number, the held-out error takes the place of BIC, with bars of one standard error.
 
     Parameters
     ----------
@@ -40,7 +41,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax = open_axes(ax, "Eigenvalue")
     numbers = table["n_factors"]
     lines = {}  # by their names in the legend
-    bic_axes = ax
+    excess_axes = ax
     if "eigenvalue" in table:  # a fit from release 0.1 has BIC alone
         (lines["Data"],) = ax.plot(numbers, table["eigenvalue"], "o-", color=ACCENT, markersize=3)
         (lines["Shuffled answers"],) = ax.plot(numbers, table["parallel"], color=FAINT)
@@ -48,14 +49,17 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.minorticks_off()
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-        bic_axes = ax.twinx()
-        bic_axes.spines["top"].set_visible(False)
-    fitted = table.dropna(subset="excess_bic")
+        excess_axes = ax.twinx()
+        excess_axes.spines["top"].set_visible(False)
+    criterion = table.attrs["criterion"]
+    fitted = table.dropna(subset="excess")
     style = "s:" if len(fitted) == len(table) else "s"
-    excess = fitted["excess_bic"]
-    (lines["BIC"],) = bic_axes.plot(fitted["n_factors"], excess, style, color=WARM, markersize=4)
-    bic_axes.set_ylabel("BIC less the lowest")
-    _plain_numbers(bic_axes)
+    points = fitted.n_factors, fitted.excess
+    (lines[criterion],) = excess_axes.plot(*points, style, color=WARM, markersize=4)
+    if "cv_se" in fitted:
+        excess_axes.errorbar(*points, fitted.cv_se, fmt="none", color=WARM, linewidth=0.8)
+    excess_axes.set_ylabel(f"{criterion} less the lowest")
+    _plain_numbers(excess_axes)
     for mark, dashes in (("chosen", "-"), ("finer", "--")):
         if mark not in table:
             continue
@@ -64,21 +68,21 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
             lines[name] = ax.axvline(k, color=INK, linestyle=dashes, linewidth=0.8)
     ax.set_xlabel("Number of factors")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    legend(bic_axes, list(lines.values()), lines, loc="upper right")
+    legend(excess_axes, list(lines.values()), lines, loc="upper right")
     return ax
 
 
 def factor_choice_values(fit: FitTables) -> pd.DataFrame:
-    """The table `Fit.factor_choice`, with `excess_bic`, which is the BIC less the lowest."""
+    """The table `Fit.factor_choice`, with the `excess` of the attr `criterion` over its lowest."""
     table = fit.factor_choice
     if table is None:
         raise InputError(
             "The number of factors was given, so there is no choice to plot. Fit with "
             f"{arg.n_factors('auto')} or a range."
         )
-    return described(
-        table.assign(excess_bic=table.bic - table.bic.min() if "bic" in table else np.nan)
-    )
+    column, criterion = ("cv_error", "Held-out error") if "cv_error" in table else ("bic", "BIC")
+    excess = table[column] - table[column].min() if column in table else np.nan
+    return described(table.assign(excess=excess), criterion=criterion)
 
 
 def category_curves(

@@ -21,7 +21,7 @@ from pybjme._result.fit import FitTables, levels_of
 from pybjme._result.levels import LevelTables
 from pybjme._wording import arg, listing
 from pybjme.plots._style import LITERAL, axes
-from pybjme.plots._tables import described
+from pybjme.plots._tables import described, distinct
 
 _MOST_LEVELS = 10
 _ITEMS_IN_A_BOX = 3
@@ -84,7 +84,9 @@ def factor_tree(
             length = 0.45 * max(scores[k], 0) / max(scores.max(), 1e-9)
             boxes.append(Rectangle((0, y + 0.36), length, 0.12, color=WARM, linewidth=0))
             ax.text(length + 0.03, y + 0.43, f"{scores[k]:.2f}", va="center", size=7)
-        for left, name in zip(lefts, factor_names(k), strict=True):
+        # The table lists the factors so that each stands under its parent. Empty ones come last.
+        names = distinct([*level.factor, *factor_names(k)])
+        for left, name in zip(lefts, names, strict=True):
             own = level[level.factor == name]
             n, strongest = len(own), own[:_ITEMS_IN_A_BOX]
             texts = np.where(strongest.loading < 0, "−", "").astype(object) + strongest.label
@@ -97,7 +99,7 @@ def factor_tree(
             lines = [f"{name}: {n} item" if n == 1 else f"{name}: {n} items"]
             lines += [caption(text, int((slot_width - 0.12) / _LETTER)) for text in texts]
             ax.text(left + 0.04, y + 0.05, "\n".join(lines), va="top", size=6.5, c=INK, **LITERAL)
-        here = _Row(lefts + (slot_width - 0.06) / 2, list(factor_names(k)), mains[k])
+        here = _Row(lefts + (slot_width - 0.06) / 2, names, mains[k])
         if above is not None:
             widths = _n_passing(above, here) * (1.6 / len(mains))
             bands += _bands(widths, above.centres, here.centres, y - _ROW + _BOX, y)

@@ -40,13 +40,16 @@ open_penalty_axes <- function(titles, values, ylim, ...) {
 
 picture_factor_choice <- function(values, titles) {
   numbers <- values$n_factors
-  bic <- values[!is.na(values$excess_bic), ]
-  bic_limits <- c(-0.04, 1.04) * max(bic$excess_bic, 1)
+  criterion <- attr(values, "criterion")
+  meaning <- paste(criterion, "less the lowest")
+  fitted <- values[!is.na(values$excess), ]
+  errors <- if (is.null(fitted[["cv_se"]])) 0 else fitted$cv_se
+  limits <- grDevices::extendrange(c(0, 1, fitted$excess - errors, fitted$excess + errors))
   ticks <- unique(round(pretty(numbers, min(length(numbers), 10))))
-  series <- data.frame(name = "BIC", col = warm, lty = 0, pch = 15)[nrow(bic) > 0, ]
+  series <- data.frame(name = criterion, col = warm, lty = 0, pch = 15)[nrow(fitted) > 0, ]
   if (is.null(values[["eigenvalue"]])) { # a fit from release 0.1 has BIC alone
-    titles <- with_titles(titles, xlab = "Number of factors", ylab = "BIC less the lowest")
-    open_axes(titles, range(numbers), bic_limits, ticks, top = legend_height())
+    titles <- with_titles(titles, xlab = "Number of factors", ylab = meaning)
+    open_axes(titles, range(numbers), limits, ticks, top = legend_height())
   } else {
     titles <- with_titles(titles, xlab = "Number of factors", ylab = "Eigenvalue")
     heights <- cbind(values$parallel, values$eigenvalue)
@@ -54,16 +57,18 @@ picture_factor_choice <- function(values, titles) {
     open_axes(
       titles, range(numbers), range(heights, na.rm = TRUE), ticks,
       c(outer(c(1, 1.5, 2, 3, 5, 7), 10^(-1:2))),
-      log = "y", top = legend_height(), right = second_axis_room(bic_limits)
+      log = "y", top = legend_height(), right = second_axis_room(limits)
     )
     graphics::lines(numbers, heights[, 1], col = faint, lwd = 2)
     graphics::lines(numbers, heights[, 2], "o", pch = 16, cex = 0.8, col = accent, lwd = 2)
     lines <- list(name = c("Data", "Shuffled"), col = c(accent, faint), lty = 1, pch = c(16, NA))
     series <- rbind(data.frame(lines), series)
-    if (nrow(bic) > 0) second_axis(bic_limits, "BIC less the lowest")
+    if (nrow(fitted) > 0) second_axis(limits, meaning)
   }
-  kind <- if (nrow(bic) == nrow(values)) "o" else "p"
-  graphics::points(bic$n_factors, bic$excess_bic, kind, pch = 15, col = warm, lty = 3)
+  kind <- if (nrow(fitted) == nrow(values)) "o" else "p"
+  at <- fitted$n_factors
+  graphics::points(at, fitted$excess, kind, pch = 15, col = warm, lty = 3)
+  graphics::segments(at, fitted$excess - errors, at, fitted$excess + errors, col = warm)
   marked <- list(Chosen = numbers[values$chosen], Finer = numbers[values[["finer"]]])
   for (dashes in which(lengths(marked) > 0)) {
     graphics::abline(v = marked[[dashes]], lty = dashes, col = ink)

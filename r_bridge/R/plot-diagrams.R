@@ -74,7 +74,9 @@ picture_factor_tree <- function(values, titles) {
     k <- own$n_factors[1]
     room <- min(1 / k, 0.35)
     centres <- 0.5 + room * (seq_len(k) - (k + 1) / 2)
-    mains <- stats::setNames(factor(own$factor, paste0("F", seq_len(k))), own$item)
+    # The table lists the factors so that each stands under its parent. Empty ones come last.
+    factors <- union(own$factor, paste0("F", seq_len(k)))
+    mains <- stats::setNames(factor(own$factor, factors), own$item)
     if (!is.null(above)) {
       passing <- unclass(table(above$mains[own$item], mains))
       widths <- 0.2 * passing / length(unique(values$item))

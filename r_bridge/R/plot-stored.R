@@ -20,13 +20,21 @@ position_of <- function(name, names, kind) {
 
 text_or_name <- function(items, text) unname(ifelse(is.na(text[items]), items, text[items]))
 
+text_of_labels <- function(fit, labels) {
+  if (isTRUE(labels) || isFALSE(labels)) {
+    return(fit$labels[labels])
+  }
+  text <- unlist(without_factors(labels))
+  if (!is.character(text) || is.null(names(text))) {
+    refuse("labels must be TRUE, FALSE or text with the items' names as its names.")
+  }
+  text
+}
+
 stored_loadings <- function(fit, sort = TRUE, key = NULL, standardized = TRUE, labels = FALSE) {
   rows <- if (as_flag(sort, "sort")) by_main_factor(fit) else seq_len(nrow(fit$slopes))
   table <- if (as_flag(standardized, "standardized")) unclass(fit$loadings) else fit$slopes
-  text <- if (isTRUE(labels)) fit$labels else unlist(without_factors(labels))
-  if (!isTRUE(labels) && !isFALSE(labels) && (!is.character(text) || is.null(names(text)))) {
-    refuse("labels must be TRUE, FALSE or text with the items' names as its names.")
-  }
+  text <- text_of_labels(fit, labels)
   if (!is.null(key)) {
     return(NULL)
   }
@@ -63,8 +71,12 @@ stored_stability <- function(fit, resamples = NULL) {
   data.frame(cells, selected = shares[as.matrix(cells)], in_fit = fit$slopes[as.matrix(cells)] != 0)
 }
 
+# Only Python has the further penalties that were measured to fill the curve in.
 stored_cv_curve <- function(fit) {
   if (is.null(fit$cv)) refuse('The penalty was given, so there is no curve. Use penalty = "cv".')
+  if (pybjme_available()) {
+    return(NULL)
+  }
   # The published protocol has two rising grids, each with folds of its own.
   grids <- split(fit$cv, cumsum(c(0, diff(fit$cv$penalty) <= 0)))
   values <- do.call(rbind, lapply(grids, function(grid) {

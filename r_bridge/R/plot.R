@@ -33,7 +33,7 @@
 #' * `"paths"` (*): a path diagram of the regressions.
 #' * `"acquiescence"` (*), `"careless"` (*): histograms of the response styles.
 #' * `"general_factor"` (*): each item's variance from the general and the group factors.
-#' * `"cv_curve"`: the held-out error by the penalty.
+#' * `"cv_curve"`: the held-out error by the penalty. Without Python it has only those of `x$cv`.
 #' * `"regularization_path"` (*): the joint stage's slopes by the penalty.
 #' @return The values that were drawn, invisibly, as a data frame.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)

@@ -50,7 +50,7 @@ deviation of a term. Without Python they are for one unit.
 \item \code{"paths"} (*): a path diagram of the regressions.
 \item \code{"acquiescence"} (*), \code{"careless"} (*): histograms of the response styles.
 \item \code{"general_factor"} (*): each item's variance from the general and the group factors.
-\item \code{"cv_curve"}: the held-out error by the penalty.
+\item \code{"cv_curve"}: the held-out error by the penalty. Without Python it has only those of \code{x$cv}.
 \item \code{"regularization_path"} (*): the joint stage's slopes by the penalty.
 }
 }

@@ -170,3 +170,11 @@ def test_the_values_are_those_of_the_fits_tables(example_fit):
 def test_labels_that_find_no_text_are_not_ignored_in_silence(example_fit, ax):
     with pytest.warns(pybjme.DataWarning, match="labels found no text"):
         plots.loadings(example_fit, ax, labels={"another_item": "Text"})
+
+
+def test_a_choice_by_cross_validation_shows_the_held_out_error(example, ax):
+    fit = pybjme.fit(example.iloc[:300, :12], range(1, 4), factor_criterion="cv", refine=False)
+    right = plots.factor_choice(fit, ax).figure.axes[-1]
+    errors = fit.factor_choice.cv_error
+    np.testing.assert_array_equal(right.lines[0].get_ydata(), errors - errors.min())
+    assert right.get_ylabel() == "Held-out error less the lowest"

@@ -162,9 +162,15 @@ test_that("the plots of release 0.3 keep their names and need no Python", {
     "pdf(NULL)",
     "values <- Map(plot, fits, names(fits))",
     'plot(fits$dif, "group_curves", item = "q7")',
-    "cat(identical(values$reg$effect, fits$reg$regression$estimate), reticulate::py_available())"
+    "saveRDS(values, arguments[1])",
+    "print(reticulate::py_available())"
   ), file)
-  expect_identical(output[length(output)], "TRUE FALSE")
+  expect_identical(output[length(output)], "[1] FALSE")
+  values <- readRDS(file)
+  expect_identical(values$reg$effect, fits$covariates$regression$estimate)
+  expect_equal(values$cv$error, fits$plain$cv$error / 5)
+  curve <- drawn(fits$plain, "cv")
+  expect_equal(values$cv, curve[curve$penalty %in% fits$plain$cv$penalty, ], ignore_attr = TRUE)
 })
 
 test_that("titles are written, and names give way where they could not be read", {
