@@ -1,6 +1,6 @@
 """How often cross-validation finds the number of factors: `python -m studies.factors_by_cv`.
 
-The data sets are those of the paper's Study 1, which have three factors.
+The data sets are those of the paper's Study 1 with 1,000 respondents. They have three factors.
 """
 
 import argparse
@@ -13,12 +13,13 @@ import pybjme
 from studies.design import CONDITIONS, REPLICATIONS, replication
 
 CANDIDATES = range(1, 7)
+LARGER_CONDITIONS = [c for c in CONDITIONS["1"] if c.n_respondents == 1000]
 
 
 def chosen_numbers(n_replications: int) -> pd.DataFrame:
     """The true and the chosen number of factors, with a row for each data set of each condition."""
     rows = []
-    for condition in CONDITIONS["1"]:
+    for condition in LARGER_CONDITIONS:
         for number in range(n_replications):
             data_set = replication("1", condition.label, number)
             with warnings.catch_warnings(action="ignore", category=pybjme.FitWarning):
