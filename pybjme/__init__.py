@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from pybjme._api.bank import Bank, item_bank
+    from pybjme._api.bank import Bank, Link, item_bank
     from pybjme._api.comparing import compare_fits
     from pybjme._api.exploring import Exploration, explore
     from pybjme._api.fit import Fit, load
@@ -34,6 +34,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "Link",
     "Responses",
     "ShortForm",
     "Simulation",
@@ -53,6 +54,7 @@ _MODULE_OF_NAME = {
     "Bank": "._api.bank",
     "Exploration": "._api.exploring",
     "Fit": "._api.fit",
+    "Link": "._api.bank",
     "Responses": "._responses",
     "ShortForm": "._result.short_form",
     "Simulation": "._simulation",

@@ -1,33 +1,314 @@
 """`Bank`, a set of calibrated items, and `item_bank`, which makes one."""
 
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pybjme._assessment.reliability import scale_keys
 from pybjme._bank.calibration import Calibration
+from pybjme._bank.linking import LINK_METHODS, link
 from pybjme._bank.population import with_population
 from pybjme._bank.reading import read_calibration
+from pybjme._bank.scoring import METHODS
 from pybjme._bank.writing import item_table
+from pybjme._control import Control
 from pybjme._errors import InputError
-from pybjme._options import number
-from pybjme._result.calibration import calibration_with_errors
+from pybjme._kernels.layout import Floats
+from pybjme._options import number, one_of, switch
+from pybjme._paths import destination, write_atomically
+from pybjme._responses.like import read_for_bank
+from pybjme._result.assessment import information_table, read_theta
+from pybjme._result.calibration import calibration_with_errors, plain_calibration
 from pybjme._result.fit import FitTables, results_of
-from pybjme._wording import Option
+from pybjme._result.score_table import score_table
+from pybjme._result.scoring import checked_scale, estimate_scores, on_scale
+from pybjme._result.short_form import ShortForm, selected_items, targeted_form
+from pybjme._saving.banks import bank_to_bytes
+from pybjme._wording import Option, count, listing
 
 
 class Bank:
     """Items with known parameters, which define a scale. It holds no respondents.
 
-    Get one from `item_bank` or `load`; the constructor is internal.
+    Get one from `item_bank` or `load`; the constructor is internal. A bank never changes: `drop`
+    and `link` give new ones. It has J items and K factors, and a population, which is the prior of
+    its scores.
     """
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration = calibration
+        self._items = pd.Index(calibration.codebook.items, tupleize_cols=False)
+        self._factors = pd.Index(calibration.factors, tupleize_cols=False)
+
+    @property
+    def items(self) -> tuple[Hashable, ...]:
+        """The items' names."""
+        return self._calibration.codebook.items
+
+    @property
+    def categories(self) -> dict[Hashable, tuple]:
+        """Each item's answers, lowest first."""
+        return dict(zip(self.items, self._calibration.codebook.categories, strict=True))
 
     @property
     def item_parameters(self) -> pd.DataFrame:
-        """Each item's slopes and difficulties."""
+        """Each item's slopes and difficulties, as in `Fit.item_parameters`; J rows.
+
+        They are in the logistic metric, with any `scaling` multiplied in.
+        """
         return item_table(self._calibration)
+
+    @property
+    def factor_means(self) -> pd.Series:
+        """The factors' means in the bank's population, shape (K,)."""
+        means = self._calibration.parameters.prior.means[0, : len(self._factors)]
+        return pd.Series(means, self._factors, name="mean", copy=True)
+
+    @property
+    def factor_cov(self) -> pd.DataFrame:
+        """The factors' covariance in the bank's population, shape (K, K)."""
+        k = len(self._factors)
+        covariance = self._calibration.parameters.covariance[:k, :k]
+        return pd.DataFrame(covariance, self._factors, self._factors, copy=True)
+
+    def score(
+        self,
+        data: Any,
+        method: str = "eap",
+        se: bool = False,
+        scale: tuple[float, float] = (0, 1),
+        *,
+        items: Any = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Score respondents on whichever of the bank's items they answered.
+
+        Parameters
+        ----------
+        data : DataFrame, dict, Series, array, path or Responses
+            Columns are matched by name, and may be any of the items. A dict or a Series of answers
+            is one respondent. An array has all the items in order. Ids, dates and background
+            variables are ignored, but a column that might be a misnamed item is refused.
+        method : {"eap", "map", "ml", "wle"}
+            The posterior mean, the posterior mode, the maximum of the likelihood, or Warm's
+            weighted likelihood estimate. The last two use no prior. "ml" is infinite for a perfect
+            score, with a warning. Without answers the first two give the population's mean, and
+            the others NaN.
+        se : bool
+            Add a column `<factor>_se` for each factor.
+        scale : (float, float)
+            What θ = 0 is reported as, and what one unit of θ is. (50, 10) gives T scores.
+        items : optional
+            Score these items, selected as in `fit`, and ignore every other column.
+        **reading
+            `missing`, `respondent`, and the options of `read_responses` for files and long data.
+
+        Returns
+        -------
+        DataFrame, shape (n, K), or (n, 2 K) with `se`
+        """
+        one_of("method", method, *METHODS)
+        se, scale = switch("se", se), checked_scale(scale)
+        calibration = self._calibration
+        responses = read_for_bank(data, calibration.codebook, items, **reading)
+        if responses.items != self.items:
+            position = {item: j for j, item in enumerate(self.items)}
+            calibration = calibration.of_items([position[item] for item in responses.items])
+        scores = estimate_scores(calibration.parameters, responses, method, Control())[0]
+        return on_scale(scores, responses.index, self._factors, se, scale)
+
+    def score_table(
+        self,
+        items: Any = None,
+        scale: tuple[float, float] = (0, 1),
+        *,
+        factor: Hashable | None = None,
+        reverse: Any = None,
+        nodes: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """The score that goes with each sum of answers, for respondents who answered every item.
+
+        It is the posterior mean given only the sum. Answers count as their codes or, if those are
+        no rising numbers, as 1, 2, ….
+
+        Parameters
+        ----------
+        items : optional
+            The items that are added up, selected as in `fit`. By default all that load most on the
+            factor.
+        scale : (float, float)
+            As for `score`.
+        factor : optional
+            The factor to score. It is needed only if the items belong to several.
+        reverse : optional
+            The items that are turned round before they are added, or [] for none. By default those
+            whose answers fall as the factor rises, with a warning.
+        nodes : array, optional
+            Evenly spaced values of θ to which the posterior is confined, to reproduce a table that
+            was computed on them. By default it has the whole line.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the `sum`, with the columns `score` and `se`.
+        """
+        return score_table(self._calibration, self._keys(), items, scale, factor, reverse, nodes)
+
+    def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
+        """The Fisher information about each factor, with the other factors known.
+
+        Parameters
+        ----------
+        theta : array of shape (n,) or (n, K), optional
+            As in `Fit.information`. By default −4 to 4 in steps of 0.1.
+        by_item : bool
+            Give each item's part, in a column (factor, item) for each non-zero slope.
+
+        Returns
+        -------
+        DataFrame, shape (n, K), or (n, number of non-zero slopes) with `by_item`
+        """
+        values, index = read_theta(theta, self._factors)
+        parameters = self._calibration.parameters
+        return information_table(parameters, values, index, self._items, self._factors, by_item)
+
+    def short_form(
+        self,
+        n_items: int | Mapping[Hashable, int],
+        *,
+        theta: float | tuple[float, float] | None = None,
+        scale: tuple[float, float] = (0, 1),
+        include: Any = None,
+        exclude: Any = None,
+    ) -> ShortForm:
+        """Choose for each factor the items that measure best over a range of it.
+
+        Parameters
+        ----------
+        n_items, include, exclude
+            As in `Fit.short_form`.
+        theta : float or (float, float), optional
+            The point or the range to aim at. By default two standard deviations to either side of
+            the population's mean.
+        scale : (float, float)
+            The reporting scale in which `theta` and the standard errors are, as for `score`.
+
+        Returns
+        -------
+        ShortForm
+        """
+        calibration, keys = self._calibration, self._keys()
+        return targeted_form(calibration, keys, n_items, include, exclude, theta, scale)
+
+    def link(
+        self, target: "Bank | FitTables", method: str = "stocking_lord", *, items: Any = None
+    ) -> "Link":
+        """Put this bank on the scale of another, through the items that have the same name in both.
+
+        Parameters
+        ----------
+        target : Bank or Fit
+            With several factors, each is linked to the target's of the same name, through the
+            common items that measure it alone.
+        method : {"stocking_lord", "haebara", "mean_sigma", "mean_mean"}
+            Match the curve of the expected sum, the curves of all categories, the mean and standard
+            deviation of the difficulties, or the means of the slopes and of the difficulties.
+        items : optional
+            The common items to use, selected as in `fit`. By default all.
+
+        Returns
+        -------
+        Link
+        """
+        one_of("method", method, *LINK_METHODS)
+        if isinstance(target, FitTables):
+            fixed = plain_calibration(results_of(target).record)
+        else:
+            fixed = calibration_of(target)
+        slopes, intercepts, used, moved = link(self._calibration, fixed, method, items)
+        if len(slopes) == 1:
+            return Link(float(slopes[0]), float(intercepts[0]), Bank(moved), used, method)
+        slope = pd.Series(slopes, self._factors, name="slope")
+        intercept = pd.Series(intercepts, self._factors, name="intercept")
+        return Link(slope, intercept, Bank(moved), used, method)
+
+    def drop(self, items: Any) -> "Bank":
+        """The bank without some items, which are selected as in `fit`. Its scale stays the same.
+
+        Parameters
+        ----------
+        items : name, list of names or other selection
+            An empty list drops none.
+
+        Returns
+        -------
+        Bank
+        """
+        is_dropped = selected_items(self.items, items, "items")
+        if is_dropped.all():
+            raise InputError("That would drop every item of the bank. Keep at least one.")
+        return Bank(self._calibration.of_items(np.flatnonzero(~is_dropped)))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the bank to a file that `load` opens."""
+        write_atomically({destination(path): bank_to_bytes(self._calibration)})
+
+    def __repr__(self) -> str:
+        """The bank's size, answers and population, and its first and last items."""
+        calibration = self._calibration
+        scales = list(dict.fromkeys(calibration.codebook.categories))
+        answers = "; ".join(map(listing, scales[:3])) + ("; and others" if scales[3:] else "")
+        deviations = np.sqrt(np.diag(self.factor_cov))
+        population = "; ".join(
+            f"{factor} has mean {mean:z.2f} and sd {deviation:.2f}"
+            for (factor, mean), deviation in zip(self.factor_means.items(), deviations, strict=True)
+        )
+        table = self.item_parameters.to_string(
+            max_rows=40, float_format="{:z.2f}".format, na_rep=""
+        )
+        sizes = f"{count(len(self.items), 'item')} and {count(len(self._factors), 'factor')}"
+        heading = f"Item bank of {sizes} ({calibration.parameters.kinds.title})"
+        return f"{heading}\nAnswers: {answers}\nPopulation: {population}\n\n{table}"
+
+    def _keys(self) -> Floats:
+        """1 or −1 where an item counts toward a factor's sum, and else 0; shape (J, K)."""
+        traits, codebook = self._calibration.parameters.traits, self._calibration.codebook
+        keys = scale_keys(traits.standardized, 0 if "general" in traits.roles else None)
+        is_multiple_choice = np.array([item in codebook.keys for item in codebook.items])
+        return np.where(is_multiple_choice[:, None], np.abs(keys), keys)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Link:
+    """The result of `Bank.link`. On the target's scale, θ is `slope` × θ + `intercept`.
+
+    Attributes
+    ----------
+    slope, intercept : float, or Series of shape (K,) with several factors
+    bank : Bank
+        All the items on the target's scale, with the target's population.
+    items : list
+        The common items on which the link rests.
+    method : str
+    """
+
+    slope: Any
+    intercept: Any
+    bank: Bank
+    items: list[Hashable]
+    method: str
+
+    def __repr__(self) -> str:
+        """The method, the number of common items and the constants."""
+        constants = {"slope": self.slope, "intercept": self.intercept}
+        table = pd.DataFrame(constants, self.bank.factor_means.index)
+        heading = f"Link by {self.method} on {count(len(self.items), 'common item')}"
+        return f"{heading}\n{table.to_string(float_format='{:z.3f}'.format)}"
 
 
 def item_bank(

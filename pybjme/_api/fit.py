@@ -1,4 +1,4 @@
-"""`Fit`, the fitted model, and `load`, which opens a saved one.
+"""`Fit`, the fitted model, and `load`, which opens a saved fit or bank.
 
 What only a method needs is imported in that method, to keep `fit` and `load` quick.
 """
@@ -7,6 +7,9 @@ import io
 from os import PathLike
 from typing import Any
 
+from pybjme._api.bank import Bank
+from pybjme._bank.calibration import Calibration
+from pybjme._errors import InputError
 from pybjme._paths import destination, write_atomically
 from pybjme._result.fit import FitTables
 from pybjme._result.results import Results
@@ -85,8 +88,8 @@ class Fit(FitTables):
         return notebook_view(self)
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
+def load(path: str | PathLike[str]) -> Any:
+    """Open what `Fit.save`, `Bank.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
 
     Parameters
     ----------
@@ -94,20 +97,25 @@ def load(path: str | PathLike[str]) -> Fit:
 
     Returns
     -------
-    Fit
-        With the tables and scores that it had, and able to score new respondents.
+    Fit or Bank
+        Whichever was saved. A fit has the tables and scores that it had, and can score new
+        respondents.
 
     Raises
     ------
     InputError
-        If the file is absent, damaged, no saved fit, or in the format of a later release.
+        If the file is absent, damaged, no saved fit or bank, or in the format of a later release.
     """
-    return _fit_of_stages(*read_file(path))
+    saved = read_file(path)
+    return Bank(saved) if isinstance(saved, Calibration) else _fit_of_stages(*saved)
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
     """Open a fit from the bytes of a saved file, as `load` does from a path."""
-    return _fit_of_stages(*read(io.BytesIO(data), "The stored model"))
+    saved = read(io.BytesIO(data), "The stored model")
+    if isinstance(saved, Calibration):
+        raise InputError("The stored model is an item bank, where a fit is needed.")
+    return _fit_of_stages(*saved)
 
 
 def _fit_of_stages(first: Results, *later: Results) -> Fit:

@@ -161,6 +161,16 @@ def scale_keys(loadings: Floats, general: int | None) -> Floats:
     return keys[:, order.argsort()]
 
 
+def information_about_eta(parameters: Parameters, eta: Floats, facets: Floats) -> Floats:
+    """Each item's information about its η, averaged over any facet that it has; shape (n, J).
+
+    `eta` (n, J) is without the facets' part, and `facets` (J, F) has the slopes on them.
+    """
+    rule = hermite_rule(9 if facets.any() else 1)
+    by_node = [w * eta_information(parameters, eta + node * facets.sum(axis=1)) for node, w in rule]
+    return np.sum(by_node, axis=0)
+
+
 def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[np.intp], Floats]:
     """The items that load on factor k, and their Fisher information about it.
 
@@ -182,10 +192,7 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     slopes, facets = loadings[:, k], facets[used]
     eta = np.outer(theta, slopes) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
     # A facet is unknown. Its items are averaged over it, and lose what it could explain as well.
-    rule = hermite_rule(9 if facets.any() else 1)
-    eta_informations = sum(
-        w * eta_information(model, eta + node * facets.sum(axis=1)) for node, w in rule
-    )
+    eta_informations = information_about_eta(model, eta, facets)
     facet_totals = np.maximum((eta_informations * slopes**2) @ (facets != 0), 1e-300)
     lost_shares = (
         ((eta_informations * slopes) @ facets) ** 2

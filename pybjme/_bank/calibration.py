@@ -46,16 +46,24 @@ class Calibration:
     item_covariances: Floats | None = None
 
     def of_items(self, positions: Positions) -> Self:
-        """The items at these `positions`, in that order. All factors stay, even if left empty."""
+        """The items at these `positions`, in that order.
+
+        A facet that none of them has is dropped. All other factors stay, even if left empty.
+        """
         items = [int(j) for j in positions]
         parameters = parameters_of_items(self.parameters, items)
+        n_factors, n_dense = parameters.n_factors, parameters.n_dense
+        kept = np.flatnonzero(parameters.in_use | (np.arange(n_factors) < n_dense))
+        if len(kept) < n_factors:
+            parameters = parameters.reordered(kept, np.ones(len(kept)))
         covariances = self.item_covariances
         if covariances is not None:
-            n_values = parameters.n_factors + parameters.intercepts.shape[1]
-            covariances = covariances[items, :n_values, :n_values]
+            values = np.r_[kept, n_factors : n_factors + parameters.intercepts.shape[1]]
+            covariances = covariances[np.ix_(items, values, values)]
         return replace(
             self,
             codebook=self.codebook.of_columns(items),
+            facets=tuple(self.facets[k - n_dense] for k in kept[n_dense:]),
             parameters=parameters,
             item_covariances=covariances,
         )
@@ -74,3 +82,14 @@ def parameters_of_items(parameters: Parameters, items: list[int]) -> Parameters:
             parameters.dif[:, items, : parameters.n_factors + 1 + n_intercepts]
         ),
     )
+
+
+def transformed(covariances: Floats, jacobians: Floats) -> Floats:
+    """The covariances (J, n, n) of figures whose `jacobians` in each item's values are (J, n, D).
+
+    They are NaN for just those figures that depend on a value whose variance is NaN.
+    """
+    is_unknown = np.isnan(covariances.diagonal(axis1=1, axis2=2))
+    is_lost = ((jacobians != 0) & is_unknown[:, None]).any(axis=2)
+    products = jacobians @ np.nan_to_num(covariances) @ jacobians.mT
+    return np.where(is_lost[:, :, None] | is_lost[:, None], np.nan, products)

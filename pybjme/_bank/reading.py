@@ -62,7 +62,8 @@ def read_calibration(source: Any, categories: Any, scaling: float, item_type: An
         labels = {item: str(text) for item, text in texts if parse(text) is not None}
     steps = _read_categories(categories, items, kinds)
     codebook = Codebook(items, steps, labels, scales=dict(zip(items, steps, strict=True)))
-    return Calibration(codebook, factors, facets, replace(plain, roles=roles))
+    calibration = Calibration(codebook, factors, facets, replace(plain, roles=roles))
+    return calibration.of_items(range(len(items)))  # without any facet that no item has
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

@@ -1,9 +1,11 @@
-"""New respondents, coded as the fitted ones were."""
+"""New respondents, coded as the fitted ones were, or as an item bank says."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, fold
@@ -24,11 +26,21 @@ from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
 from pybjme._responses.read import finish, regrouped
 from pybjme._responses.respondent_columns import Mask
-from pybjme._responses.responses import Responses
+from pybjme._responses.responses import Responses, item_columns
 from pybjme._responses.selection import Columns
+from pybjme._responses.sources import TableSource
 from pybjme._responses.tally import Tally
 from pybjme._responses.unknown import leave_out_unknown
-from pybjme._wording import Option, count, listing, show
+from pybjme._wording import Option, arg, count, listing, show
+
+
+class _Rules(NamedTuple):
+    """How strictly data are held to a codebook."""
+
+    lenient: bool = False  # an answer that the codebook lacks is read as missing, with a warning
+    is_bank: bool = False  # the codebook is a bank's, and not that of fitted data
+    # The data may lack items, which are then left out. They may not have items of their own.
+    any_subset: bool = False
 
 
 def read_like(
@@ -49,13 +61,7 @@ def read_like(
     With `same_rows` these are the fitted data, and the rows that the fit left out are left out.
     """
     weights = reading.pop("weights", None) if same_rows else None
-    for name in reading:
-        if name in READING and name not in SCORING:
-            raise InputError(
-                f"{Option(name)} does not apply to scoring, which uses the model's items as they "
-                "were fitted and ignores other columns. Leave it out."
-            )
-    refuse_unknown(reading, SCORING, "Scoring")
+    _refuse_other_options(reading)
     kept = None
     if same_rows and fitted:
         reading |= {"groups": None, "drop_unknown": False}
@@ -64,34 +70,65 @@ def read_like(
         reading |= {"drop_unknown": False}
         kept = terms.kept
     options = Options(missing=missing, fitted=fitted, terms=terms, weights=weights, **reading)
-    return _read(source, codebook, options, same_rows, kept=kept)
+    return _read(source, codebook, options, _Rules(), same_rows, kept)
 
 
 def read_leniently(source: Any, codebook: Codebook) -> Responses:
     """Code new respondents with a stored codebook, reading answers that it lacks as missing."""
-    return _read(source, codebook, Options(), lenient=True)
+    return _read(source, codebook, Options(), _Rules(lenient=True))
+
+
+def read_for_bank(source: Any, codebook: Codebook, items: Any, **reading: Any) -> Responses:
+    """Code answers to some of a bank's items. The result has only those items.
+
+    They are the selected `items`, and all other columns are ignored. Without a selection they are
+    those that the data have, and a column that might be a misnamed item is refused. A Series is one
+    respondent.
+    """
+    for name in ("groups", "covariates", "drop_unknown"):
+        if (value := reading.pop(name, None)) is not None and value is not False:
+            raise InputError(
+                f"A bank's scores depend on the answers alone. Leave {Option(name)} out, or score "
+                "with the fit."
+            )
+    _refuse_other_options(reading)
+    if isinstance(source, pd.Series):
+        source = source.to_frame().T.infer_objects()
+    if items is not None:
+        codebook = codebook.of_columns(Columns(codebook.items).select(items))
+    rules = _Rules(is_bank=True, any_subset=items is None)
+    return _read(source, codebook, Options(**reading), rules)
+
+
+def _refuse_other_options(reading: dict[str, Any]) -> None:
+    """Refuse the options of reading that do not apply to scoring, and any that are unknown."""
+    for name in reading:
+        if name in READING and name not in SCORING:
+            raise InputError(
+                f"{Option(name)} does not apply to scoring, which uses the model's items as they "
+                "were fitted and ignores other columns. Leave it out."
+            )
+    refuse_unknown(reading, SCORING, "Scoring")
 
 
 def _read(
     data: Any,
     codebook: Codebook,
     options: Options,
+    rules: _Rules,
     same_rows: bool = False,
-    lenient: bool = False,
     kept: Mask | None = None,
 ) -> Responses:
     """Code any kind of data with the `codebook`, and add the columns about their respondents.
 
-    If `lenient`, an answer that the codebook lacks is read as missing, with a warning, and not
-    refused. With `same_rows` these are the fitted data: their groups are not read again, and `kept`
-    may be the mask of the respondents whom the fit kept.
+    With `same_rows` these are the fitted data: their groups are not read again, and `kept` may be
+    the mask of the respondents whom the fit kept.
     """
     columns_of_terms = tuple(options.terms.codings) if options.terms else ()
-    given = DeclaredMissing(
-        replace(options, covariate_names=columns_of_terms), codebook.items
-    ).of_items
+    all_items = codebook.items
+    given = DeclaredMissing(replace(options, covariate_names=columns_of_terms), all_items).of_items
     if isinstance(data, Responses):
-        return _recode(regrouped(data, options), codebook, given, lenient)
+        return _recode(regrouped(data, options), codebook, given, rules)
     source = open_source(data, options)
     fitted_column = options.group_column if options.groups is None and not same_rows else None
     if fitted_column is not None and Columns(source.names).get(fitted_column) is not None:
@@ -104,9 +141,17 @@ def _read(
     has_no_names = names == list(range(len(names))) and all(
         columns.get(i) is None for i in codebook.items
     )
-    if options.long:
+    chosen = None
+    if options.respondent is not None and not options.long:
+        chosen = columns.find(options.respondent, "respondent")
+    is_named = table.about.named and not has_no_names
+    if rules.any_subset and (options.long or is_named):
+        wide = None if options.long else source
+        subset, positions = _subset(names, codebook, wide, chosen)
+        codebook, given = codebook.of_columns(subset), [given[j] for j in subset]
+    elif options.long:
         positions = _among_long(names, codebook, log)
-    elif table.about.named and not has_no_names:
+    elif is_named:
         positions = _by_name(names, codebook.items)
     else:
         positions = _by_place(len(names), codebook)
@@ -117,25 +162,24 @@ def _read(
         of_file = table.about.missing.get(names[p], NO_CODES)
         stored = codebook.missing_of(j) | of_file
         answers.append(Answers(item, j, tally, given[j], stored, partial(table.locate, p)))
-    codebook = _admit(answers, codebook, log, lenient)
+    codebook = _admit(answers, codebook, log, rules)
     note_missing(answers, log)
 
     parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
-        return finish(read, source, options, respondent_columns, codebook.items, table.rows)
+        return finish(read, source, options, respondent_columns, all_items, table.rows)
     others = sorted(set(range(len(names))).difference(positions))
-    chosen = None if options.respondent is None else columns.find(options.respondent, "respondent")
     id_positions = [j for j in others if names[j] == codebook.id_column]
     index, _ = guesses.label_respondents(source, chosen, others, id_positions)
     read = Responses(codebook, parts, index)
-    return finish(read, source, options, respondent_columns, codebook.items)
+    return finish(read, source, options, respondent_columns, all_items)
 
 
-def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) -> Codebook:
+def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) -> Codebook:
     """Check new answers against the codebook, and return it with the new data's missing codes.
 
-    An answer that the fit never saw is refused or, if `lenient`, made missing with a warning. Each
+    An answer that the codebook lacks is refused, or made missing if the `rules` are lenient. Each
     column's `position` is its item's number in the codebook. The columns are changed in place.
     """
     for column in columns:
@@ -145,10 +189,11 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
     guesses.believe_labels(columns, {}, log)
     unseen = {c: values for c in columns if (values := c.outside(c.order or ()))}
     for column, values in unseen.items():
-        if not lenient:
+        if not rules.lenient:
+            lacks = "is not on its scale" if rules.is_bank else "the fitted data did not have"
             raise InputError(
                 f"Item {show(column.name)} has the code {show(values[0])}{column.locate(values[0])}"
-                ", which the fitted data did not have: its codes are "
+                f", which {lacks}: its codes are "
                 f"{listing(column.order or ())}. Recode it to one of those, or declare it with "
                 f"{advise_missing(columns, unseen)}."
             )
@@ -159,6 +204,38 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, lenient: bool) 
     new = make_codebook(columns, {})
     missing, ranges = codebook.missing | new.missing, codebook.missing_ranges | new.missing_ranges
     return replace(codebook, missing=missing, missing_ranges=ranges)
+
+
+def _subset(
+    names: Sequence[Hashable],
+    codebook: Codebook,
+    wide: TableSource | None = None,
+    id_position: int | None = None,
+) -> tuple[list[int], list[int]]:
+    """Return the positions of the items that the data have, in the codebook and among `names`.
+
+    Any other name is refused, except in a `wide` table the ids and what is plainly no item.
+    """
+    places = enumerate(map(Columns(names).get, codebook.items))
+    found = {j: place for j, place in places if place is not None}
+    others = sorted(set(range(len(names))).difference(found.values(), [id_position]))
+    if not found:
+        raise InputError(
+            f"The data have {listing(names, 6)}, and none of the bank's items, "
+            f"{listing(codebook.items, 6)}. Rename them, or for long data give {arg.long(True)}."
+        )
+    if wide is not None and others:
+        answers = {answer for j in range(len(codebook.items)) for answer in codebook.answers_of(j)}
+        others = [j for j in others if names[j] != codebook.id_column]
+        others = guesses.possible_items(wide, others, answers)
+    if others:
+        absent = Columns([item for j, item in enumerate(codebook.items) if j not in found])
+        raise InputError(
+            f"The bank has no item {listing(names[j] for j in others)}."
+            f"{absent.hint(names[others[0]])} Rename or remove that, or choose the items to score "
+            f"with {arg.items}."
+        )
+    return list(found), list(found.values())
 
 
 def _among_long(names: Sequence[Hashable], codebook: Codebook, log: Log) -> list[int]:
@@ -217,19 +294,25 @@ def _by_place(width: int, codebook: Codebook) -> list[int]:
 
 
 def _recode(
-    responses: Responses, codebook: Codebook, given: list[MissingCodes], lenient: bool
+    responses: Responses, codebook: Codebook, given: list[MissingCodes], rules: _Rules
 ) -> Responses:
     """Return responses that were coded already in the codes of the model's `codebook`.
 
-    Their categories stand for their cells, and are checked as new answers are; `lenient` makes
-    unknown ones missing. `given` has further missing codes for each of the model's items. An item
-    that was scored with the model's key keeps its scores.
+    Their categories stand for their cells, and are checked as new answers are. `given` has further
+    missing codes for each of the model's items. An item that was scored with the model's key keeps
+    its scores.
     """
     coded = responses._long or responses
     log = Log()
     old = coded.codebook
     cure = " If reading left it out as constant or empty, pass the data itself."
-    if responses._long:
+    if rules.any_subset and (responses._is_named or old.positions is None):
+        # An item that reading left out as constant still has answers, which would be lost.
+        is_idle = item_columns(coded).why_left_out
+        _by_name(old.items, list(filter(is_idle, codebook.items)), cure)
+        subset, places = _subset(old.items, codebook)
+        codebook, given = codebook.of_columns(subset), [given[j] for j in subset]
+    elif responses._long:
         places = _among_long(old.items, codebook, log)
     elif responses._is_named or old.positions is None:
         places = _by_name(old.items, codebook.items, cure)
@@ -251,7 +334,7 @@ def _recode(
                 f"{listing(model_key.right)}, and further missing codes cannot be applied. Pass "
                 "the answers themselves."
             )
-    codebook = _admit(answers, codebook, log, lenient)
+    codebook = _admit(answers, codebook, log, rules)
     codes = scores | {c.position: codebook.encode(c.position, c.tally.counts) for c in answers}
     parts = recode(coded.parts, places, (codes.get(j, ()) for j in range(len(places))))
     notes, warnings = log.close()

@@ -16,6 +16,7 @@ from pybjme._assessment.local_dependence import holm
 from pybjme._assessment.reliability import information, omega
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
 from pybjme._result.coverage import coverage_of
 from pybjme._result.results import Attributes
 from pybjme._wording import DEFAULT_METHOD, arg, listing
@@ -171,9 +172,7 @@ class Assessment(Attributes):
         DataFrame, shape (n, K), or (n, number of non-zero loadings) with `by_item`
         """
         factors = self._factors
-        if theta is None:
-            theta = np.arange(-40, 41) / 10
-        values, index = _read_theta(theta, factors)
+        values, index = read_theta(theta, factors)
         coverage = coverage_of(self._record, self._post)
         if coverage.is_unseen.any() and not by_item:
             warn(
@@ -183,16 +182,29 @@ class Assessment(Attributes):
                 f"{arg.by_item(True)}.",
                 FitWarning,
             )
-        parts: list[Any] = []
-        for k in range(len(factors)):
-            items, item_information = information(self._record.parameters, values, k)
-            if by_item:
-                parts.append(pd.DataFrame(item_information, index, self._items[items]))
-            else:
-                parts.append(item_information.sum(axis=1))
+        parameters = self._record.parameters
+        return information_table(parameters, values, index, self._items, factors, by_item)
+
+
+def information_table(
+    parameters: Parameters,
+    theta: Floats,
+    index: pd.Index,
+    all_items: pd.Index,
+    factors: pd.Index,
+    by_item: bool,
+) -> pd.DataFrame:
+    """The information at `theta`, whose rows have the labels `index`, by factor or also by item."""
+    parts: list[Any] = []
+    for k in range(len(factors)):
+        items, item_information = information(parameters, theta, k)
         if by_item:
-            return pd.concat(parts, axis=1, keys=factors, names=["factor", "item"])
-        return pd.DataFrame(np.column_stack(parts), index, factors)
+            parts.append(pd.DataFrame(item_information, index, all_items[items]))
+        else:
+            parts.append(item_information.sum(axis=1))
+    if by_item:
+        return pd.concat(parts, axis=1, keys=factors, names=["factor", "item"])
+    return pd.DataFrame(np.column_stack(parts), index, factors)
 
 
 def describe_model_fit(fit: Assessment) -> str:
@@ -213,14 +225,16 @@ def describe_model_fit(fit: Assessment) -> str:
     return "\n".join([*lines, omegas])
 
 
-def _read_theta(theta: Any, factors: pd.Index) -> tuple[Floats, pd.Index]:
+def read_theta(theta: Any, factors: pd.Index) -> tuple[Floats, pd.Index]:
     """Check the user's values of θ, and return them with the row labels for a table of results.
 
     The values are finite and have shape (n,) or (n, K). A DataFrame that has all the `factors`
     among its columns is cut down to those. The labels are the values themselves for shape (n,), and
-    otherwise the DataFrame's index or the rows' numbers.
+    otherwise the DataFrame's index or the rows' numbers. None stands for −4 to 4 in steps of 0.1.
     """
     n_factors = len(factors)
+    if theta is None:
+        theta = np.arange(-40, 41) / 10
     if isinstance(theta, pd.DataFrame) and factors.isin(theta.columns).all():
         theta = theta[factors]
     advice = f"Give finite numbers, of shape (n,) or (n, {n_factors})."

@@ -165,6 +165,8 @@ RESULTS: dict[str, Result] = {
     "standardized_loadings_se": Result("item", needs="standard_errors", r="loadings_se"),
     "intercepts": Result("item"),
     "intercepts_se": Result("item", needs="standard_errors"),
+    "item_parameters": _internal("item"),
+    "item_parameters_se": _internal("item", needs="standard_errors"),
     "communalities": _without_file("item", r="communality"),
     "item_types": _without_file("item"),
     "factor_correlations": Result("factor", r="Phi"),

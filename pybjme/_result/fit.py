@@ -9,11 +9,13 @@ an item's slopes, Σ for the factors' covariance and λ for the joint stage's pe
 import warnings
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from pybjme._bank.scoring import METHODS
 from pybjme._engine.passes import POINT, Iterate
 from pybjme._engine.scoring import Scores, score
 from pybjme._engine.source import open_sample
@@ -22,17 +24,28 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.standardized import standardized_errors
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
+from pybjme._options import one_of, switch
 from pybjme._responses import Responses
 from pybjme._result.assessment import describe_model_fit
+from pybjme._result.calibration import reference_model
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.groups import GroupAttributes
+from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
 from pybjme._result.results import Results
 from pybjme._result.scales import Scales
-from pybjme._result.scoring import posterior_scores, read_for_fit, refuse_reading_nothing
+from pybjme._result.scoring import (
+    checked_scale,
+    estimate_scores,
+    on_scale,
+    posterior_scores,
+    read_answers_only,
+    read_for_fit,
+    refuse_reading_nothing,
+)
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe
@@ -46,6 +59,7 @@ class FitTables(
     SecondOrderAttributes,
     GroupAttributes,
     RegressionAttributes,
+    ItemParameters,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
@@ -314,7 +328,10 @@ class FitTables(
         self,
         data: Any,
         *,
+        method: str | None = None,
         se: bool = False,
+        scale: tuple[float, float] = (0, 1),
+        answers_only: bool = False,
         styles: bool = False,
         facets: bool = False,
         **reading: Any,
@@ -326,8 +343,16 @@ class FitTables(
         data : DataFrame, array, path or Responses, shape (n, J)
             Columns are matched by name, those of an array by position; others are ignored.
             A row without answers gets the prior.
+        method : {"eap", "map", "ml", "wle"}, optional
+            As in `Bank.score`. By default the scores are computed as `scores` were.
         se : bool
             Add a column `<factor>_se` for each factor.
+        scale : (float, float)
+            What θ = 0 is reported as, and what one unit of θ is. (50, 10) gives T scores. Facets
+            and styles keep their own scales.
+        answers_only : bool
+            Ignore groups and covariates, so that the same answers get the same score. Everyone
+            then has the items and the prior of the reference group.
         styles : bool
             Add the columns `acquiescence` and `careless`, for the styles that the fit allowed for.
         facets : bool
@@ -342,11 +367,12 @@ class FitTables(
         -------
         DataFrame, shape (n, K), and any added columns
         """
-        scores, careless, responses = self._score(data, reading)
+        if method is not None:
+            one_of("method", method, *METHODS)
+        scale, answers_only = checked_scale(scale), switch("answers_only", answers_only)
+        scores, careless, responses = self._score(data, reading, method, answers_only, styles)
         index = responses.index
-        parts = [self._by_respondent(scores.means, index)]
-        if se:
-            parts.append(self._by_respondent(scores.errors, index).add_suffix("_se"))
+        parts = [on_scale(scores, index, self._factors, se, scale)]
         if facets:
             parts.append(self._by_facet(scores.means, index))
             if se:
@@ -409,17 +435,34 @@ class FitTables(
     def __repr__(self) -> str:
         return describe(self._record, self.explained_variance, False, 2, max_rows=80)
 
-    def _score(self, data: Any, reading: dict[str, Any]) -> tuple[Scores, Floats | None, Responses]:
+    def _score(
+        self,
+        data: Any,
+        reading: dict[str, Any],
+        method: str | None = None,
+        answers_only: bool = False,
+        needs_careless: bool = False,
+    ) -> tuple[Scores, Floats | None, Responses]:
         """Read new respondents, and score them with the fitted parameters.
 
-        Returns their scores on all factors, their probabilities of being careless (None without
-        careless classes), and the responses as read. A refined fit gives posterior means, and a
-        joint one posterior modes.
+        Returns their scores on all factors, their probabilities of being careless (None if those
+        were not computed), and the responses as read. Without a `method` they are scored as the
+        fitted ones were: by posterior means in a refined fit, and by modes in a joint one.
         """
-        responses = read_for_fit(self._record, data, **reading)
-        record = self._record
-        iterate = Iterate(record.parameters)
-        with Workers(self._post.source.threads) as workers:
+        record, threads = self._record, self._post.source.threads
+        read = read_answers_only if answers_only else read_for_fit
+        responses = read(record, data, **reading)
+        parameters = reference_model(record) if answers_only else record.parameters
+        if method is not None:
+            estimate = partial(
+                estimate_scores, parameters, responses, control=record.control, threads=threads
+            )
+            scores, careless = estimate(method)
+            if needs_careless and careless is None and parameters.shares.size:
+                careless = estimate("eap")[1]
+            return scores, careless, responses
+        iterate = Iterate(parameters)
+        with Workers(threads) as workers:
             sample = open_sample(responses, workers)
             if self.method != "refined":
                 return score(sample, iterate, POINT)[1], None, responses

@@ -27,15 +27,17 @@ from pybjme._assessment.sum_scores import (
 )
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
-from pybjme._errors import DataWarning, FitWarning, warn
+from pybjme._errors import DataWarning, FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import number
 from pybjme._responses import read_like
 from pybjme._responses.shared_scales import scale_text
 from pybjme._result.assessment import Assessment
+from pybjme._result.calibration import plain_calibration
 from pybjme._result.coverage import coverage_of
-from pybjme._result.scoring import refuse_reading_nothing
-from pybjme._result.short_form import ShortForm, short_form
+from pybjme._result.score_table import score_table
+from pybjme._result.scoring import checked_scale, refuse_reading_nothing
+from pybjme._result.short_form import ShortForm, short_form, targeted_form
 from pybjme._wording import arg, listing
 
 
@@ -166,8 +168,41 @@ class Scales(Assessment):
         sums = sums_with_enough_answers(totals["sums"], totals["n_answered"], record.keys, share)
         return pd.DataFrame(sums, index, self._factors)
 
+    def score_table(
+        self,
+        items: Any = None,
+        scale: tuple[float, float] = (0, 1),
+        *,
+        factor: Hashable | None = None,
+        reverse: Any = None,
+        nodes: Any = None,
+    ) -> pd.DataFrame:
+        """The score that goes with each sum of answers, for respondents who answered every item.
+
+        It is the posterior mean given only the sum. With groups, the items and the prior are the
+        reference group's. By default the sums are those of `sum_scores`.
+
+        Parameters
+        ----------
+        items, scale, factor, reverse, nodes
+            As in `Bank.score_table`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the `sum`, with the columns `score` and `se`.
+        """
+        calibration, keys = plain_calibration(self._record), self._record.keys
+        return score_table(calibration, keys, items, scale, factor, reverse, nodes)
+
     def short_form(
-        self, n_items: int | Mapping[Hashable, int], *, include: Any = None, exclude: Any = None
+        self,
+        n_items: int | Mapping[Hashable, int],
+        *,
+        theta: float | tuple[float, float] | None = None,
+        scale: tuple[float, float] = (0, 1),
+        include: Any = None,
+        exclude: Any = None,
     ) -> ShortForm:
         """Choose the items whose sum best measures what each scale's items share.
 
@@ -178,6 +213,11 @@ class Scales(Assessment):
         ----------
         n_items : int, or mapping of factors to int
             The length of each form. A mapping leaves out the factors that it does not name.
+        theta : float or (float, float), optional
+            Choose instead the items that measure best at this point or over this range of each
+            factor, by their information.
+        scale : (float, float)
+            The reporting scale in which `theta` and the standard errors are, as for `score`.
         include, exclude : optional
             Items that must be in their scale's form, and items that must not be; selected as by
             `items`.
@@ -186,7 +226,13 @@ class Scales(Assessment):
         -------
         ShortForm
         """
-        return short_form(self._record, self._post.get("answer_moments"), n_items, include, exclude)
+        record = self._record
+        if theta is not None:
+            calibration = plain_calibration(record)
+            return targeted_form(calibration, record.keys, n_items, include, exclude, theta, scale)
+        if checked_scale(scale) != (0, 1):
+            raise InputError(f"{arg.scale} is that of {arg.theta}. Give both, or neither.")
+        return short_form(record, self._post.get("answer_moments"), n_items, include, exclude)
 
     def _moments(self) -> dict[str, Floats]:
         """The answers' `counts` (J, C), and pairwise `sizes`, `covariances` and `correlations`.

@@ -1,4 +1,4 @@
-"""Reading new respondents for a fitted model, and their scores under the whole of that model.
+"""Reading new respondents for a fitted model, and their scores under a fit or a bank.
 
 A term is a numeric column that is made of the covariates or outcomes, such as the indicator of one
 category. `reading` holds the user's options for reading the data.
@@ -8,18 +8,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pybjme._bank.scoring import score_in_runs
 from pybjme._control import Control
 from pybjme._engine.passes import Iterate
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import Scores
-from pybjme._errors import InputError
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import DataWarning, InputError, warn
 from pybjme._integration.careless import class_likelihoods, mixture_scores
 from pybjme._integration.scores import posterior_moments
 from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._options import refusal
 from pybjme._responses import Responses, read_like
 from pybjme._result.record import Record
-from pybjme._wording import arg, listing
+from pybjme._wording import Option, arg, count, listing
 
 
 def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
@@ -35,6 +41,14 @@ def read_for_fit(record: Record, data: Any, **reading: Any) -> Responses:
             f"This fit has no covariates. Leave {arg.covariates} out, or fit again with it."
         )
     return with_terms(record, _in_groups(record, data, terms=record.terms, **reading))
+
+
+def read_answers_only(record: Record, data: Any, **reading: Any) -> Responses:
+    """Read new respondents with the fit's codes of the answers, and nothing else about them."""
+    for name in ("groups", "covariates", "drop_unknown"):
+        if (value := reading.pop(name, None)) is not None and value is not False:
+            raise InputError(f"{arg.answers_only(True)} has no use for {Option(name)}. Keep one.")
+    return replace(read_like(data, record.codebook, **reading), groups=None, terms=None)
 
 
 def with_terms(record: Record, responses: Responses) -> Responses:
@@ -79,6 +93,68 @@ def _in_groups(record: Record, data: Any, **reading: Any) -> Responses:
             f"{arg.groups}{column}."
         )
     return replace(responses, groups=responses.groups.like(fitted))
+
+
+def finite_numbers(given: Any) -> Floats:
+    """An option's number or list of numbers as a vector, which is empty if it is anything else."""
+    try:
+        values = np.array(given, float, ndmin=1)
+    except (TypeError, ValueError):
+        return np.zeros(0)
+    return values if values.ndim == 1 and np.isfinite(values).all() else np.zeros(0)
+
+
+def checked_scale(scale: Any) -> tuple[float, float]:
+    """The user's reporting scale: what θ = 0 is reported as, and what one unit of θ is."""
+    values = finite_numbers(scale)
+    if len(values) != 2 or values[1] <= 0:
+        raise refusal("scale", "a mean and a positive standard deviation, such as 50 and 10", scale)
+    return float(values[0]), float(values[1])
+
+
+def on_scale(
+    scores: Scores, index: pd.Index, factors: pd.Index, se: bool, scale: tuple[float, float]
+) -> pd.DataFrame:
+    """The scores of the `factors` on a reporting scale, and with `se` their errors."""
+    (origin, unit), k = scale, len(factors)
+    values, columns = origin + unit * scores.means[:, :k].astype(np.float64), factors
+    if se:
+        values = np.hstack([values, unit * scores.errors[:, :k].astype(np.float64)])
+        columns = pd.Index([*factors, *(f"{factor}_se" for factor in factors)], tupleize_cols=False)
+    return pd.DataFrame(values, index, columns, copy=False)
+
+
+def estimate_scores(
+    parameters: Parameters,
+    responses: Responses,
+    method: str,
+    control: Control,
+    threads: int | None = None,
+) -> tuple[Scores, Floats | None]:
+    """Scores on all factors by "eap", "map", "ml" or "wle", with a warning of any that are missing.
+
+    The probabilities of being careless come second. They are None unless the model has careless
+    classes and the method is "eap", since the other methods take everyone as attentive.
+    """
+    with Workers(threads) as workers:
+        if method == "eap" and (parameters.n_factors > 1 or parameters.shares.size):
+            sample = open_sample(responses, workers)
+            return posterior_scores(sample, Iterate(parameters), responses, control)
+        scores = score_in_runs(parameters, responses, method, workers)
+    shown = scores.means[:, : parameters.n_traits]
+    if n_infinite := int(np.isinf(shown).any(axis=1).sum()):
+        warn(
+            f"The maximum-likelihood score is infinite for {count(n_infinite, 'respondent')}, "
+            f"whose answers are all at one end of a scale. {arg.method('wle')} is finite for them.",
+            DataWarning,
+        )
+    if n_unknown := int(np.isnan(shown).any(axis=1).sum()):
+        warn(
+            f"A score is NaN for {count(n_unknown, 'respondent')}, who answered no items that "
+            f"measure that factor apart from the others. {arg.method('eap')} gives everyone one.",
+            DataWarning,
+        )
+    return scores, None
 
 
 def posterior_scores(

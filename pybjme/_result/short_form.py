@@ -1,33 +1,45 @@
-"""Short forms of a fit's scales, as labelled tables.
+"""Short forms of the scales of a fit or a bank, as labelled tables.
 
 A scale is the set of items in one factor's sum score. For J items and K factors, the `keys` (J, K)
 are 1 where an item is in a scale, −1 where it is reversed there, and otherwise 0.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pybjme._assessment.classical import keyed
 from pybjme._assessment.short_forms import short_forms
+from pybjme._bank.calibration import Calibration, parameters_of_items
+from pybjme._bank.targeted_forms import targeted_forms
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
-from pybjme._options import whole_number
+from pybjme._options import refusal, whole_number
 from pybjme._responses.selection import Columns
 from pybjme._result.record import Record
+from pybjme._result.scoring import checked_scale, finite_numbers
 from pybjme._wording import arg, count, listing, show
 
 # Forms are tabulated up to this length, or up to twice the one that was asked for if that is more.
 _LENGTHS = 12
 _FIGURES = ["correlation", "reliability", "alpha"]
+_TARGETED_FIGURES = ["information", "se"]
+_RANGE_POINTS = 21  # at which a range of θ is judged
+_USUAL_RANGE = np.array([-2, 2])  # in the population's standard deviations
+
+# From a factor, its items, the masks of those that must and may be chosen, and the longest length,
+# to the best form of each length, as a mask with its figures.
+Search = Callable[
+    [int, np.ndarray, np.ndarray, np.ndarray, int], Iterator[tuple[np.ndarray, Floats]]
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ShortForm:
-    """The result of `Fit.short_form`.
+    """The result of `Fit.short_form` and `Bank.short_form`.
 
     Attributes
     ----------
@@ -39,7 +51,9 @@ class ShortForm:
         One row for each `factor` and length `n_items`, with the best `items` and whether that form
         was `chosen`. `correlation` is that of its sum with the whole scale's, which includes it.
         `reliability` is the share of its variance that is due to what the whole scale shares, and
-        `alpha` is Cronbach's. All three are what to expect in other respondents.
+        `alpha` is Cronbach's. All three are what to expect in other respondents. A form that aims
+        at a range of θ has instead its mean `information` there, and `se`, the largest standard
+        error there of a score that uses no prior.
     """
 
     items_by_factor: dict[Hashable, list[Hashable]]
@@ -47,18 +61,21 @@ class ShortForm:
     lengths: pd.DataFrame
 
     def __repr__(self) -> str:
-        """The chosen items, their figures, and the correlation with the whole scale by length."""
+        """The chosen items, their figures, and the first of those figures by length."""
 
         def text(table: pd.DataFrame) -> str:
             return table.to_string(float_format="{:.2f}".format, na_rep="", index_names=False)
 
         lines = [f"{name}: {', '.join(map(str, items))}" for name, items in self.keys.items()]
-        chosen = self.lengths[self.lengths.chosen].set_index("factor")[["n_items", *_FIGURES]]
-        by_length = self.lengths.pivot(index="factor", columns="n_items", values="correlation")
+        figures, headings = _FIGURES, ("in other respondents", "Correlation with the whole scale")
+        if "information" in self.lengths:
+            figures, headings = _TARGETED_FIGURES, ("in the range aimed at", "Mean information")
+        chosen = self.lengths[self.lengths.chosen].set_index("factor")[["n_items", *figures]]
+        by_length = self.lengths.pivot(index="factor", columns="n_items", values=figures[0])
         parts = [
             "\n".join(["Short form (a minus marks a reversed item)", *lines]),
-            f"What to expect in other respondents\n{text(chosen)}",
-            "Correlation with the whole scale, by length\n"
+            f"What to expect {headings[0]}\n{text(chosen)}",
+            f"{headings[1]}, by length\n"
             + text(by_length.loc[chosen.index].rename_axis(columns=None)),
         ]
         return "\n\n".join(parts)
@@ -73,12 +90,95 @@ def short_form(
     pairs. `include` and `exclude` select the items that must and must not be chosen. A general
     factor gets no form. The result also tabulates the best forms of other lengths.
     """
-    items = np.fromiter(record.codebook.items, object)
+
+    def search(
+        k: int, members: np.ndarray, forced: np.ndarray, allowed: np.ndarray, longest: int
+    ) -> Iterator[tuple[np.ndarray, Floats]]:
+        """Choose by the covariances of the answers."""
+        covariances = keyed(moments["covariances"].astype(np.float64), record.keys[:, k])
+        if np.isnan(covariances).any():
+            raise InputError(
+                f"Some items of {show(record.factors[k])} were never answered together, so nothing "
+                f"tells how their sum would do. Choose by information instead, with {arg.theta}."
+            )
+        is_apart = _pairs_without_common_facet(record.table.facets[members])
+        pair_sizes = moments["sizes"][np.ix_(members, members)]
+        errors = np.sqrt(_kurtosis(record, moments["counts"], members) / pair_sizes)
+        return short_forms(
+            covariances, errors, is_apart, (forced, allowed), longest, record.control
+        )
+
     keys = record.keys.copy()
     if (general := record.table.general_factor(record.parameters)) is not None:
         keys[:, general] = 0
-    forced = _selected_items(record, include, "include")
-    banned = _selected_items(record, exclude, "exclude")
+    scales = _Scales(record.codebook.items, record.factors, keys)
+    return _best_forms(scales, n_items, include, exclude, search, _FIGURES)
+
+
+def targeted_form(
+    calibration: Calibration,
+    keys: Floats,
+    n_items: Any,
+    include: Any,
+    exclude: Any,
+    theta: Any,
+    scale: Any,
+) -> ShortForm:
+    """Choose for each scale the `n_items` that measure its factor best over the range `theta`.
+
+    That range is on the reporting `scale`, and None stands for most of the population. The other
+    arguments and the result are those of `short_form`.
+    """
+    parameters = calibration.parameters
+    origin, unit = checked_scale(scale)
+    ends = None if theta is None else (_checked_range(theta) - origin) / unit
+
+    def search(
+        k: int, members: np.ndarray, forced: np.ndarray, allowed: np.ndarray, longest: int
+    ) -> Iterator[tuple[np.ndarray, Floats]]:
+        """Choose by the items' information."""
+        mean, deviation = parameters.prior.means[0, k], parameters.covariance[k, k] ** 0.5
+        low, high = mean + deviation * _USUAL_RANGE if ends is None else ends
+        # Far outside the population, the usual cause is a T score that was taken for a θ.
+        if min(abs(low - mean), abs(high - mean)) > 10 * deviation and (low > mean or high < mean):
+            raise InputError(
+                f"{arg.theta(theta)} is over ten standard deviations from the population's mean. "
+                f"If it is on a reporting scale, give that, as in {arg.scale((50, 10))}."
+            )
+        model = parameters_of_items(parameters, members.tolist())
+        points = np.linspace(low, high, _RANGE_POINTS)
+        for form, information in targeted_forms(model, k, points, forced, allowed, longest):
+            largest_error = unit / np.sqrt(max(information.min(), 1e-300))
+            yield form, np.array([information.mean(), largest_error])
+
+    is_general = np.array(parameters.roles[: keys.shape[1]]) == "general"
+    scales = _Scales(calibration.codebook.items, calibration.factors, keys * ~is_general)
+    return _best_forms(scales, n_items, include, exclude, search, _TARGETED_FIGURES)
+
+
+def _checked_range(theta: Any) -> Floats:
+    """The two ends of the user's `theta`, which is one number or a rising pair."""
+    values = finite_numbers(theta)
+    if len(values) not in (1, 2) or values[0] > values[-1]:
+        raise refusal("theta", "a number, or the lower and the upper end of a range", theta)
+    return values[[0, -1]]
+
+
+class _Scales(NamedTuple):
+    """The names of all items and factors, and the keys of the scales that get a form."""
+
+    items: tuple[Hashable, ...]
+    factors: tuple[Hashable, ...]
+    keys: Floats
+
+
+def _best_forms(
+    scales: _Scales, n_items: Any, include: Any, exclude: Any, search: Search, names: list[str]
+) -> ShortForm:
+    """Check the user's choices, and tabulate what the `search` finds under these `names`."""
+    items, keys = np.fromiter(scales.items, object), scales.keys
+    forced = selected_items(scales.items, include, "include")
+    banned = selected_items(scales.items, exclude, "exclude")
     if (forced & banned).any():
         clash = listing(items[forced & banned])
         raise InputError(f"{arg.include:name} and {arg.exclude:name} both have {clash}. Keep one.")
@@ -86,40 +186,31 @@ def short_form(
         raise InputError(f"No scale has {listing(items[loose])}. Take that out of {arg.include}.")
 
     rows, chosen, signed = [], {}, {}
-    for k, wanted_length in _lengths(n_items, record.factors, keys).items():
-        name = record.factors[k]
+    for k, wanted_length in _lengths(n_items, scales.factors, keys).items():
+        name = scales.factors[k]
         members = np.flatnonzero(keys[:, k])
         is_forced, is_allowed = forced[members], ~banned[members]
         length = _possible_length(wanted_length, name, int(is_forced.sum()), int(is_allowed.sum()))
-        covariances = keyed(moments["covariances"].astype(np.float64), keys[:, k])
-        if np.isnan(covariances).any():
-            raise InputError(
-                f"Some items of {show(name)} were never answered together, so nothing tells how "
-                "their sum would do. Choose by fit.information(by_item=True) instead."
-            )
-        is_apart = _pairs_without_common_facet(record.table.facets[members])
-        pair_sizes = moments["sizes"][np.ix_(members, members)]
-        errors = np.sqrt(_kurtosis(record, moments["counts"], members) / pair_sizes)
-        longest = min(max(2 * length, _LENGTHS), is_allowed.sum())
-        for is_in_form, figures in short_forms(
-            covariances, errors, is_apart, (is_forced, is_allowed), longest, record.control
-        ):
+        longest = min(max(2 * length, _LENGTHS), int(is_allowed.sum()))
+        for is_in_form, figures in search(k, members, is_forced, is_allowed, longest):
             form = members[is_in_form]
             is_chosen = len(form) == length
             rows.append((name, len(form), *figures, is_chosen, items[form].tolist()))
             if is_chosen:
                 chosen[name] = items[form].tolist()
                 signed[name] = [f"-{items[j]}" if keys[j, k] < 0 else items[j] for j in form]
-    columns = ["factor", "n_items", *_FIGURES, "chosen", "items"]
+    columns = ["factor", "n_items", *names, "chosen", "items"]
     return ShortForm(chosen, signed, pd.DataFrame(rows, columns=columns))
 
 
-def _selected_items(record: Record, selection: Any, option: str) -> np.ndarray:
-    """A mask (J,) of the items that the user's `option` selects; None or [] selects none."""
-    mask = np.zeros(len(record.codebook.items), bool)
-    is_empty_list = isinstance(selection, list | tuple) and not selection
-    if selection is not None and not is_empty_list:
-        mask[Columns(record.codebook.items).select(selection, option)] = True
+def selected_items(items: tuple[Hashable, ...], selection: Any, option: str) -> np.ndarray:
+    """A mask (J,) of the `items` that the user's `option` selects; None or [] selects none."""
+    mask = np.zeros(len(items), bool)
+    is_empty = (
+        isinstance(selection, Sized) and not isinstance(selection, str) and not len(selection)
+    )
+    if selection is not None and not is_empty:
+        mask[Columns(items).select(selection, option)] = True
     return mask
 
 

@@ -1,4 +1,4 @@
-"""The container of a saved fit: a zip archive of one JSON document and the arrays that it names.
+"""The container of a saved fit or bank: a zip of one JSON document and the arrays that it names.
 
 The first member is the document "fit.json". Every other member is one array in NumPy's .npy format,
 and a field of the document refers to it by the member's name. Reading trusts nothing in the file,
@@ -16,6 +16,8 @@ import numpy as np
 from pybjme._limits import ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO
 
 FORMAT, VERSION = "pybjme fit", 4
+BANK_FORMAT = "pybjme bank"
+VERSIONS = {FORMAT: VERSION, BANK_FORMAT: 1}  # the latest of each format
 _DOCUMENT = "fit.json"
 _FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
 
@@ -44,16 +46,16 @@ class Writer:
             if array is not None
         }
 
-    def finish(self, document: dict[str, Any], version: int = VERSION) -> bytes:
-        """Pack the document, headed by the format and its `version`, and all arrays as a zip.
+    def finish(self, document: dict[str, Any], version: int = VERSION, name: str = FORMAT) -> bytes:
+        """Pack the document, headed by its format's `name` and `version`, and all arrays as a zip.
 
         The file has no clock time and no compression, so its bytes are repeatable.
         """
-        text = json.dumps({"format": FORMAT, "version": version, **document}, allow_nan=False)
+        text = json.dumps({"format": name, "version": version, **document}, allow_nan=False)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
-            for content, name in [(text.encode(), _DOCUMENT), *self._members.items()]:
-                member = zipfile.ZipInfo(name)
+            for content, path in [(text.encode(), _DOCUMENT), *self._members.items()]:
+                member = zipfile.ZipInfo(path)
                 member.create_system = 3  # Unix, on whichever system it is written
                 member.external_attr = 0o100644 << 16  # a regular file, rw-r--r--
                 archive.writestr(member, content)
@@ -81,12 +83,13 @@ class Reader:
             raise UnreadableError(_FOREIGN)
         self.bytes_left = max(ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO * file.seek(0, io.SEEK_END))
         self.document = json.loads(self._read(_DOCUMENT))
-        if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
+        if not isinstance(self.document, dict) or self.document.get("format") not in [*VERSIONS]:
             raise UnreadableError(_FOREIGN)
-        if (version := self.document["version"]) > VERSION:
+        latest = VERSIONS[self.document["format"]]
+        if (version := self.document["version"]) > latest:
             raise UnreadableError(
                 f"was saved by a newer pybjme, in format {version}; this one reads up to "
-                f"format {VERSION}. Upgrade pybjme to open it."
+                f"format {latest}. Upgrade pybjme to open it."
             )
 
     def array(self, name: str, kinds: str = "f", shape: tuple[int | None, ...] = (None,)) -> Any:

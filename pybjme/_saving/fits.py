@@ -8,21 +8,21 @@ results that need the responses, by name. docs/file-format.md describes every fi
 import io
 import zipfile
 import zlib
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+from pybjme._bank.calibration import Calibration
 from pybjme._errors import FitWarning, InputError, message_of, warn
 from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORICS
 from pybjme._paths import as_path
-from pybjme._responses import Codebook
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.record import Record
 from pybjme._result.results import Results
-from pybjme._saving.archive import Fields, Reader, UnreadableError, Writer
-from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
+from pybjme._saving.archive import BANK_FORMAT, Fields, Reader, UnreadableError, Writer
+from pybjme._saving.banks import read_bank
+from pybjme._saving.labels import codebook_from_json, index_from_json, index_to_json, label_to_json
 from pybjme._saving.older import migrated, with_their_scales
 from pybjme._saving.stages import stage_from_json, stage_to_json
 
@@ -41,8 +41,8 @@ _DAMAGE = (
 )
 
 
-def read_file(path: str | PathLike[str]) -> list[Results]:
-    """Read a saved fit's stages from a path: the fit itself, and then any joint stage."""
+def read_file(path: str | PathLike[str]) -> list[Results] | Calibration:
+    """Read a saved fit's stages, or a saved bank, from a path."""
     source = as_path(path)
     try:
         file = source.open("rb")
@@ -121,13 +121,16 @@ def _compute_figures(post: PostEstimation, names: list[str]) -> dict[str, Any]:
     return figures
 
 
-def read(file: io.BufferedIOBase, name: str) -> list[Results]:
-    """Read a saved fit's stages from an open file: the fit itself, and then any joint stage.
+def read(file: io.BufferedIOBase, name: str) -> list[Results] | Calibration:
+    """Read from an open file a saved bank, or a saved fit's stages: itself and any joint stage.
 
     A foreign, damaged or too new file raises an `InputError`, which calls the file `name`.
     """
     try:
-        return _read_stages(Reader(file))
+        reader = Reader(file)
+        return (
+            read_bank(reader) if reader.document["format"] == BANK_FORMAT else _read_stages(reader)
+        )
     except UnreadableError as error:
         raise InputError(f"{name} {error}") from None
     except _DAMAGE as error:
@@ -145,7 +148,7 @@ def _read_stages(reader: Reader) -> list[Results]:
     document = reader.document
     if len(document["stages"]) > MAX_SAVED_STAGES or len(document["items"]) > MAX_ITEMS:
         raise ValueError("it lists more stages or items than any fit has")
-    codebook = _read_codebook(document)
+    codebook = codebook_from_json(document)
     is_older = "has_answer_scales" not in document
     if is_older:
         codebook = with_their_scales(codebook)
@@ -169,19 +172,3 @@ def _read_stages(reader: Reader) -> list[Results]:
     if not stages:
         raise ValueError("it has no estimates")
     return stages
-
-
-def _read_codebook(document: dict[str, Any]) -> Codebook:
-    """Read the codebook, and give the items' names and the id column their original types.
-
-    The codebook's JSON has only the text of a name such as a date. The document has the names
-    again, as typed labels.
-    """
-    plain = Codebook.from_json(document["codebook"])
-    names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
-    by_item: dict[str, Any] = {
-        field: {names[item]: value for item, value in getattr(plain, field).items()}
-        for field in ("labels", "missing", "missing_ranges", "keys", "scales", "assumed", "unused")
-    }
-    id_column = label_from_json(document["id_column"])
-    return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)

@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import DataWarning, warn
+from pybjme._responses import Codebook
 from pybjme._saving.archive import Reader, Writer
 
 # Name, type, to JSON and back. A subclass stands before its base.
@@ -69,6 +71,22 @@ def label_from_json(saved: Any) -> Any:
     if isinstance(saved, list):
         return tuple(map(label_from_json, saved))
     return _FROM_JSON[saved["type"]](saved["value"]) if isinstance(saved, dict) else saved
+
+
+def codebook_from_json(document: dict[str, Any]) -> Codebook:
+    """Read the codebook, and give the items' names and the id column their original types.
+
+    The codebook's JSON has only the text of a name such as a date. The document has the names
+    again, as typed labels.
+    """
+    plain = Codebook.from_json(document["codebook"])
+    names = dict(zip(plain.items, map(label_from_json, document["items"]), strict=True))
+    by_item: dict[str, Any] = {
+        field: {names[item]: value for item, value in getattr(plain, field).items()}
+        for field in ("labels", "missing", "missing_ranges", "keys", "scales", "assumed", "unused")
+    }
+    id_column = label_from_json(document["id_column"])
+    return replace(plain, items=tuple(names.values()), id_column=id_column, **by_item)
 
 
 def index_to_json(index: Any, writer: Writer, place: str) -> dict[str, Any]:

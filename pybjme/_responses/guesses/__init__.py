@@ -11,8 +11,9 @@ option overrules it.
   declares for all columns applies to weights, clusters and strata only if it is one of these.
   In a covariate they are only warned of.
 
-This one may refuse the data, and changes nothing.
+These may have the data refused, and change nothing.
 
+- `possible_items` finds the columns that a bank lacks, and that are not plainly something else.
 - `check_strays` refuses codes far off an item's scale, and warns of those just off it.
 
 These only warn, or word a refusal that was made elsewhere.
@@ -23,6 +24,7 @@ These only warn, or word a refusal that was made elsewhere.
 """
 
 from pybjme._responses.guesses.background_codes import far_missing_codes, odd_group_codes
+from pybjme._responses.guesses.beside_items import possible_items
 from pybjme._responses.guesses.ids import label_respondents
 from pybjme._responses.guesses.layouts import explain_refusal, long_hint, transposed_hint
 from pybjme._responses.guesses.no_answer import believe_labels
@@ -43,6 +45,7 @@ __all__ = [
     "label_respondents",
     "long_hint",
     "odd_group_codes",
+    "possible_items",
     "screen_columns",
     "transposed_hint",
     "without_thousands_marks",

@@ -1,0 +1,194 @@
+"""Putting one calibration's items on the scale of another, through the items that both have.
+
+A link says that θ on the target's scale is slope × θ + intercept. Each factor is linked by itself,
+through the common items that measure no other factor in either calibration. Any acquiescence and
+facets are taken at zero, and stay as they are. K counts the factors that users see.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pybjme._bank.calibration import Calibration, parameters_of_items, transformed
+from pybjme._bank.metric import to_difficulties
+from pybjme._errors import InputError
+from pybjme._kernels.layout import Floats
+from pybjme._model.parameters import Parameters
+from pybjme._responses.selection import Columns
+from pybjme._wording import arg, listing, show
+
+LINK_METHODS = ("stocking_lord", "haebara", "mean_sigma", "mean_mean")
+# Where curves are compared, with equal weights, in the target population's standard deviations.
+_POINTS = np.linspace(-4, 4, 81)
+
+
+class Linked(NamedTuple):
+    """A link, and what it makes of the calibration."""
+
+    slopes: Floats  # (K,)
+    intercepts: Floats  # (K,)
+    items: list[Hashable]  # those that it rests on
+    calibration: Calibration
+
+
+def link(source: Calibration, target: Calibration, method: str, items: Any) -> Linked:
+    """Link `source` to `target` by one of the `LINK_METHODS`, through the selected common `items`.
+
+    The moved calibration takes the target's population, so that the same answers to the same items
+    get the same score from both.
+    """
+    factors = _matching_factors(source, target)
+    pairs = _common_items(source, target, items)
+    slopes, intercepts = np.empty((2, len(factors)))
+    used: set[int] = set()
+    for k, m in enumerate(factors):
+        pure = [(j, i) for j, i in pairs if _is_pure(source, j, k) and _is_pure(target, i, m)]
+        if not pure:
+            raise InputError(
+                f"No common item measures {show(source.factors[k])} alone in both banks, so that "
+                "factor cannot be linked. Check that the factors have the same names and items."
+            )
+        here, there = (list(positions) for positions in zip(*pure, strict=True))
+        _refuse_unlike(source, target, here, there)
+        moving, fixed = _on_factor(source, here, k), _on_factor(target, there, m)
+        slopes[k], intercepts[k] = _constants(moving, fixed, method)
+        used.update(here)
+    moved = _moved(source, target, factors, slopes, intercepts)
+    return Linked(slopes, intercepts, [source.codebook.items[j] for j in sorted(used)], moved)
+
+
+def _matching_factors(source: Calibration, target: Calibration) -> list[int]:
+    """The position of each of the source's factors among the target's, by name if they are many."""
+    if len(source.factors) == len(target.factors) == 1:
+        return [0]
+    if absent := [factor for factor in source.factors if factor not in target.factors]:
+        raise InputError(
+            f"The target lacks {listing(absent)}: its factors are {listing(target.factors)}. Give "
+            "the factors the same names in both."
+        )
+    return [target.factors.index(factor) for factor in source.factors]
+
+
+def _common_items(source: Calibration, target: Calibration, items: Any) -> list[tuple[int, int]]:
+    """The positions in both calibrations of the selected `items`, or of all that they share."""
+    names, in_target = source.codebook.items, Columns(target.codebook.items).get
+    chosen = range(len(names)) if items is None else Columns(names).select(items)
+    pairs = [(j, i) for j in chosen if (i := in_target(names[j])) is not None]
+    if items is not None and len(pairs) < len(chosen):
+        absent = [names[j] for j in chosen if in_target(names[j]) is None]
+        raise InputError(f"The target lacks {listing(absent)}. Take that out of {arg.items}.")
+    if not pairs:
+        raise InputError(
+            f"The banks share no item: one has {listing(names, 4)}, and the target has "
+            f"{listing(target.codebook.items, 4)}. Give common items the same names."
+        )
+    return pairs
+
+
+def _is_pure(calibration: Calibration, j: int, k: int) -> bool:
+    """Whether item j has a slope on factor k, and on no other that users see."""
+    slopes = calibration.parameters.loadings[j, : len(calibration.factors)]
+    return np.flatnonzero(slopes).tolist() == [k]
+
+
+def _refuse_unlike(
+    source: Calibration, target: Calibration, here: list[int], there: list[int]
+) -> None:
+    """Refuse common items whose parameters do not mean the same in both calibrations."""
+
+    def forms(calibration: Calibration, items: list[int]) -> list[tuple]:
+        """Each item's categories, type and unused ones. Binary partial credit items are graded."""
+        kinds = calibration.parameters.kinds.of(items)
+        return [
+            (n, "graded" if (n, kind) == (2, "gpcm") else kind, is_estimated.sum())
+            for n, kind, is_estimated in zip(
+                kinds.n_categories, kinds.types, kinds.is_estimated, strict=True
+            )
+        ]
+
+    pairs = zip(here, forms(source, here), forms(target, there), strict=True)
+    if unlike := [source.codebook.items[j] for j, first, second in pairs if first != second]:
+        raise InputError(
+            f"The banks differ in the type or the number of categories of {listing(unlike)}. "
+            f"Choose the other common items with {arg.items}."
+        )
+
+
+def _on_factor(calibration: Calibration, items: list[int], k: int) -> Parameters:
+    """The model of some items on factor k alone, with that factor's mean and variance."""
+    model = parameters_of_items(calibration.parameters, items)
+    return model.reordered(np.array([k]), np.ones(1))
+
+
+def _constants(moving: Parameters, fixed: Parameters, method: str) -> tuple[float, float]:
+    """The slope and the intercept that take the same items, on one factor, from scale to scale."""
+    is_known = moving.kinds.is_estimated & fixed.kinds.is_estimated
+    difficulties = [
+        to_difficulties(model.kinds, model.loadings, model.intercepts)[is_known.cumprod(axis=1) > 0]
+        for model in (moving, fixed)
+    ]
+    # Reversed items must not cancel the others, and one factor may be the other turned round.
+    sign = -1.0 if np.vdot(moving.loadings, fixed.loadings) < 0 else 1.0
+    slope = sign * np.abs(moving.loadings).mean() / np.abs(fixed.loadings).mean()
+    if method == "mean_sigma":
+        if min(values.std() for values in difficulties) < 1e-8:
+            raise InputError(
+                f"{arg.method('mean_sigma')} needs common items with different difficulties. Use "
+                "more items, or another method."
+            )
+        slope = sign * difficulties[1].std() / difficulties[0].std()
+    intercept = difficulties[1].mean() - slope * difficulties[0].mean()
+    if method in ("mean_sigma", "mean_mean"):
+        return slope, intercept
+    return _closest_curves(moving, fixed, method == "haebara", slope, intercept)
+
+
+def _closest_curves(
+    moving: Parameters, fixed: Parameters, by_category: bool, slope: float, intercept: float
+) -> tuple[float, float]:
+    """The constants that bring the curves closest in least squares, from a start near them.
+
+    Haebara's method compares the curves `by_category`, and Stocking and Lord's the expected sum.
+    """
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    theta = (fixed.prior.means[0, 0] + fixed.covariance[0, 0] ** 0.5 * _POINTS)[:, None]
+    wanted = fixed.probabilities(theta)
+    # A reversed item counts turned round, or the expected sum of a balanced scale would be flat.
+    values = np.sign(fixed.loadings) * np.arange(wanted.shape[2])
+
+    def differences(constants: Floats) -> Floats:
+        """The target's curves less the moved ones, at the points."""
+        gaps = wanted - moving.probabilities((theta - constants[1]) / constants[0])
+        return gaps.ravel() if by_category else (gaps * values).sum(axis=(1, 2))
+
+    best = least_squares(differences, [slope, intercept], x_scale=abs(slope), xtol=1e-12).x
+    return best[0], best[1]
+
+
+def _moved(
+    source: Calibration, target: Calibration, factors: list[int], slopes: Floats, intercepts: Floats
+) -> Calibration:
+    """The source's items on the target's scale, with the population of the target's `factors`."""
+    parameters, k = source.parameters, len(factors)
+    n_all = parameters.n_factors
+    shift, scale = np.zeros(n_all), np.ones(n_all)
+    shift[:k], scale[:k] = -intercepts / slopes, 1 / slopes
+    means, covariance = parameters.prior.means[0].copy(), parameters.covariance.copy()
+    means[:k] = target.parameters.prior.means[0, factors]
+    covariance[:k, k:] = covariance[k:, :k] = 0
+    covariance[:k, :k] = target.parameters.covariance[np.ix_(factors, factors)]
+    moved = parameters.restandardized(shift, scale).with_covariance(covariance, means)
+
+    item_covariances = source.item_covariances
+    if item_covariances is not None:
+        # New values are linear in the old ones, and the link's own error is left out.
+        jacobians = np.tile(np.eye(item_covariances.shape[1]), (len(item_covariances), 1, 1))
+        jacobians[:, :n_all, :n_all] = np.diag(scale)
+        multiples = parameters.kinds.eta_multiples * parameters.has_intercept
+        jacobians[:, n_all:, :n_all] = multiples[:, :, None] * shift
+        item_covariances = transformed(item_covariances, jacobians)
+    names = tuple(target.factors[m] for m in factors)
+    return replace(source, factors=names, parameters=moved, item_covariances=item_covariances)
