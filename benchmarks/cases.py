@@ -143,6 +143,33 @@ def time_choosing(case: Case) -> dict[str, float]:
     return dict(zip(works, np.median(times[1:], axis=0).tolist(), strict=True))
 
 
+def time_scoring(n_respondents: int, method: str) -> dict:
+    """The time and memory of a bank's scores, for 30 items as steep as those of clinical banks."""
+    rng = np.random.default_rng(0)
+    slopes, first = rng.uniform(1.5, 4, 30), rng.normal(-0.3, 0.5, 30)
+    difficulties = first[:, None] + 0.75 * np.arange(4)
+    table = pd.DataFrame(np.c_[slopes, difficulties], columns=["a", "b1", "b2", "b3", "b4"])
+    bank = pybjme.item_bank(table, [1, 2, 3, 4, 5])
+    theta = rng.normal(size=n_respondents)
+    answers = pd.DataFrame(
+        {
+            item: np.digitize(theta + rng.logistic(size=n_respondents) / a, b).astype(np.int8) + 1
+            for item, a, b in zip(bank.items, slopes, difficulties, strict=True)
+        }
+    )
+    one = answers.iloc[0].to_dict()
+    bank.score(one, method)
+    cpu_seconds = []
+
+    def work() -> None:
+        began = time.process_time()
+        bank.score(one if n_respondents == 1 else answers, method, se=True)
+        cpu_seconds.append(time.process_time() - began)
+
+    seconds = median_seconds(work)
+    return {"seconds": seconds, "cpu": statistics.median(cpu_seconds), "peak": peak_gigabytes()}
+
+
 def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:
     """The best seconds on one and on two threads, of an analysis and of work that shares nothing.
 

@@ -55,6 +55,27 @@ def analysis_rows(chosen: list[tuple[Case, dict]]) -> list[dict]:
     return rows
 
 
+@cache
+def scored(n_respondents: int, method: str) -> dict:
+    """Each scoring is measured once, however many tables show it."""
+    return apart(cases.time_scoring, n_respondents, method)
+
+
+def scoring_rows() -> list[dict]:
+    """Time and memory of a bank's scores."""
+    chosen = [(1, "eap"), (1_000_000, "eap"), (1, "wle"), (100_000, "map"), (100_000, "wle")]
+    return [
+        {
+            "respondents": f"{n:,}",
+            "method": method.upper(),
+            "seconds": scored(n, method)["seconds"],
+            "CPU seconds": scored(n, method)["cpu"],
+            "peak GB": f"{scored(n, method)['peak']:.2f}",
+        }
+        for n, method in chosen
+    ]
+
+
 def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
     """The side-by-side table. pybjme's time is that of the whole analysis."""
     seconds, note = cases.time_python_mirt(SMALL)
@@ -115,6 +136,7 @@ def ratio_rows(with_r: bool, bjme: dict[str, dict], first_fit: float) -> list[di
         ours['`fit` of SPI with `"auto"`'] = choosing["auto"]
         ours |= {f"{name}, on SPI": s for name, s in apart(cases.time_new_processes, SPI).items()}
         ours |= {f"{name} on SPI": row["seconds"] for name, row in bjme.items()}
+        ours["a bank's EAP scores of 1,000,000 × 30"] = scored(1_000_000, "eap")["seconds"]
         ours["the first fit after installing"] = first_fit
         pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
@@ -150,6 +172,7 @@ def main() -> None:
     growing = [case for case in BY_RESPONDENTS + BY_ITEMS + BY_FACTORS if case != LARGE]
     publish("growth", markdown(analysis_rows([(case, {}) for case in growing])), page)
 
+    publish("scoring", markdown(scoring_rows()), page)
     publish("groups", markdown(groups.rows()), page)
 
     tables = {}

@@ -32,12 +32,11 @@ def _by_factor(
     option: str, given: Any, factors: tuple[Hashable, ...], shape: tuple[int, ...]
 ) -> Floats:
     """An option's finite numbers in this `shape`. Labels that are the factors' names order them."""
-    if isinstance(given, pd.Series | pd.DataFrame):
-        names = [str(factor) for factor in factors]
-        for axis, labels in enumerate(given.axes):
-            texts = labels.map(str)
-            if sorted(texts) == sorted(names):
-                given = given.take(texts.get_indexer(names), axis=axis)
+    labels = given.axes if isinstance(given, pd.Series | pd.DataFrame) else []
+    names = pd.Index([str(factor) for factor in factors])
+    for axis, texts in enumerate(index.map(str) for index in labels):
+        if sorted(texts) == sorted(names):
+            given = given.take(texts.get_indexer(names), axis=axis)
     try:
         values = np.array(given, float, ndmin=len(shape))
     except (TypeError, ValueError):

@@ -49,7 +49,7 @@ def _lacks_difficulties(calibration: Calibration) -> NDArray[np.bool_]:
     """Mark the items without a slope, and those with a category that nobody chose; (J,)."""
     parameters = calibration.parameters
     has_unused = (parameters.has_intercept & ~parameters.kinds.is_estimated).any(axis=1)
-    return has_unused | ~parameters.loadings[:, : parameters.n_traits].any(axis=1)
+    return np.asarray(has_unused | ~parameters.loadings[:, : parameters.n_traits].any(axis=1))
 
 
 def _slope_names(calibration: Calibration) -> list[Hashable]:
