@@ -1,6 +1,6 @@
 """`explore`: the solutions from one factor upward. The solution with k factors is *level* k."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
@@ -10,7 +10,9 @@ from pybjme._api.fit import Fit
 from pybjme._api.fitting import fit, opened, prepare
 from pybjme._errors import InputError
 from pybjme._fitting.factor_choice import Choice
+from pybjme._fitting.level_fits import fitted_loadings
 from pybjme._fitting.pilot import explore_factors
+from pybjme._kernels.layout import Floats
 from pybjme._option_table import READING
 from pybjme._options import candidates, whole_number
 from pybjme._responses import Codebook
@@ -22,13 +24,21 @@ from pybjme._wording import Option, arg
 class Exploration(LevelTables):
     """The result of `explore`; the constructor is internal. `plots.factor_tree` draws it.
 
-    A level's factors are in the order of that picture. They have no exact zeros, and those of its
-    full fit are turned a little further and come largest first.
+    A level's factors have no exact zeros, and those of its full fit are turned a little further.
+    They are numbered as there, largest first. For the chosen level and its two neighbours the sizes
+    come from a quick fit. For the others they are the level's own, so two factors of similar
+    size may change places in the full fit.
     """
 
-    def __init__(self, choice: Choice, codebook: Codebook, fit_of: Callable[..., Fit]) -> None:
+    def __init__(
+        self,
+        choice: Choice,
+        codebook: Codebook,
+        fitted: Sequence[Floats],
+        fit_of: Callable[..., Fit],
+    ) -> None:
         assert choice.evidence is not None
-        super().__init__(choice.evidence, choice.levels, codebook)
+        super().__init__(choice.evidence, choice.levels, codebook, fitted)
         self._fit_of = fit_of
 
     def fit(self, n_factors: int | None = None, **options: Any) -> Fit:
@@ -94,6 +104,10 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
     levels = tuple(range(1, max_factors + 1)) if max_factors else None
     with opened(call) as (sample, _):
         choice = explore_factors(sample, replace(call.model, candidates=levels), call.settings)
+        numbers = [level.n_factors for level in choice.levels]
+        nearest = [k for k in numbers if k > 1 and abs(k - choice.n_factors) <= 1]
+        fitted = fitted_loadings(sample, nearest, choice.n_factors, call.model, call.settings)
     # A later fit takes the responses as they were read, and so needs no options of reading.
     fit_options = {name: value for name, value in options.items() if name not in READING}
-    return Exploration(choice, call.responses.codebook, partial(fit, call.read, **fit_options))
+    fit_of = partial(fit, call.read, **fit_options)
+    return Exploration(choice, call.responses.codebook, fitted, fit_of)

@@ -12,9 +12,10 @@ import pandas as pd
 
 from pybjme._appearance import caption
 from pybjme._errors import InputError
+from pybjme._kernels.layout import Floats
 from pybjme._naming import factor_names
 from pybjme._responses import Codebook
-from pybjme._start.levels import correlations_between, shared_items
+from pybjme._start.levels import correlations_between, order_as_fitted, shared_items
 from pybjme._start.rotation import Solution
 from pybjme._wording import listing
 
@@ -22,13 +23,27 @@ _TOP_ITEMS = 3
 
 
 class LevelTables:
-    """The tables of an `Exploration`. The plot takes this, and so does a fit that chose K."""
+    """The tables of an `Exploration`. The plot takes this, and so does a fit that chose K.
+
+    The `levels` come in the order of the tree, and their factors are numbered here as those of a
+    fit. `fitted` has the loadings (J, K) of any levels whose fits are known.
+    """
 
     def __init__(
-        self, evidence: pd.DataFrame, levels: Sequence[Solution], codebook: Codebook
+        self,
+        evidence: pd.DataFrame,
+        levels: Sequence[Solution],
+        codebook: Codebook,
+        fitted: Sequence[Floats] = (),
     ) -> None:
         self._evidence, self._codebook = evidence, codebook
-        self._levels = {level.n_factors: level for level in levels}
+        fitted_by_level = {loadings.shape[1]: loadings for loadings in fitted}
+        self._levels: dict[int, Solution] = {}
+        self._places: dict[int, np.ndarray] = {}  # each factor's place in the tree, from the left
+        for level in levels:
+            order, signs = order_as_fitted(level, fitted_by_level.get(level.n_factors))
+            self._levels[level.n_factors] = level.reordered(order, signs)
+            self._places[level.n_factors] = order
 
     @property
     def n_factors(self) -> int:
@@ -45,14 +60,15 @@ class LevelTables:
         """One row for each item at each level, with the strongest items of a factor first.
 
         The columns are `n_factors`, the item's main `factor`, the `item` and its `loading` there.
+        A level's factors come in the order in which the tree shows them.
         """
         items = np.fromiter(self._codebook.items, object)
         parts = []
         for k, level in self._levels.items():
             mains = level.mains
             values = level.loadings[np.arange(len(mains)), mains]
-            # Items without a main factor have a negative one, so they sort first and are cut off.
-            rows = np.lexsort((-np.abs(values), mains))[np.count_nonzero(mains < 0) :]
+            rows = np.lexsort((-np.abs(values), self._places[k][mains]))
+            rows = rows[mains[rows] >= 0]  # an item without loadings has no main factor
             columns = {
                 "factor": np.array(factor_names(k), object)[mains[rows]],
                 "item": items[rows],
@@ -114,10 +130,9 @@ class LevelTables:
         for k, by_factor in top_items(self).items():
             if abs(k - self.n_factors) <= 1:
                 lines += ["", f"With {k} factors" if k > 1 else f"With {k} factor"]
-                lines += [
-                    f"  {name} ({n}): {'; '.join(caption(text, 28) for text in texts)}"
-                    for name, (n, texts) in by_factor.items()
-                ]
+                for name in factor_names(k):
+                    n, texts = by_factor[name]
+                    lines.append(f"  {name} ({n}): {'; '.join(caption(t, 28) for t in texts)}")
         return "\n".join(lines)
 
 
@@ -138,7 +153,8 @@ def runner_up(evidence: pd.DataFrame) -> int | None:
 def top_items(levels: LevelTables) -> dict[int, dict[Hashable, tuple[int, list[str]]]]:
     """By level and factor: the number of its main items, and the text of the three strongest.
 
-    An item without question text is given by its name. A minus marks a negative loading.
+    An item without question text is given by its name. A minus marks a negative loading. A
+    level's factors come in the order of the tree, each under its parent.
     """
     table = levels.factor_levels
     labels = levels._codebook.labels  # noqa: SLF001
@@ -146,7 +162,8 @@ def top_items(levels: LevelTables) -> dict[int, dict[Hashable, tuple[int, list[s
     for k in table.n_factors.unique().tolist():
         level_rows = table[table.n_factors == k]
         by_level[k] = {}
-        for name in factor_names(k):
+        names = factor_names(k)
+        for name in (names[m] for m in np.argsort(levels._places[k])):  # noqa: SLF001
             factor_rows = level_rows[level_rows.factor == name]
             strongest = factor_rows.iloc[:_TOP_ITEMS]
             texts = []

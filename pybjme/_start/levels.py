@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
+from pybjme._model.factors import match_columns
 from pybjme._start.rotation import Solution
 
 
@@ -89,3 +90,16 @@ def in_tree_order(levels: Sequence[Solution]) -> tuple[Solution, ...]:
         signs = np.where(correlations[parents[order], order] < 0, -1, 1)
         ordered.append(level.reordered(order, signs))
     return tuple(ordered)
+
+
+def order_as_fitted(level: Solution, fitted: Floats | None) -> tuple[NDArray[np.intp], Floats]:
+    """Return the order and the signs, both of shape (K,), that number a level's factors as a fit's.
+
+    They match the `fitted` loadings (J, K). Without those they follow a fit's rule: the factor
+    that explains most comes first, and each has a positive sum of loadings.
+    """
+    if fitted is not None:
+        return match_columns(level.loadings, fitted)
+    explained = np.diag(level.correlations @ level.loadings.T @ level.loadings)
+    order = np.argsort(-explained, kind="stable")
+    return order, np.where(level.loadings[:, order].sum(axis=0) < 0, -1.0, 1.0)
