@@ -1,5 +1,5 @@
 """A fit as HTML: the page of `Fit.report`, and its display in a notebook."""
 
-from pybjme._report.page import notebook_view, report_bytes
+from pybjme._report.page import notebook_view, paper_tables, report_bytes
 
-__all__ = ["notebook_view", "report_bytes"]
+__all__ = ["notebook_view", "paper_tables", "report_bytes"]

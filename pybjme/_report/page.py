@@ -30,6 +30,7 @@ from pybjme._appearance import (
 from pybjme._kernels.layout import Floats
 from pybjme._report.figures import category_lines, picture
 from pybjme._report.findings import findings
+from pybjme._report.paper import PaperTable
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
@@ -44,7 +45,14 @@ _MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a
 
 def report_bytes(fit: FitTables) -> bytes:
     """A fit's report in UTF-8: one HTML page that runs no script and fetches nothing."""
-    return _render("page.html", fit, **findings(fit)).encode(errors="replace")
+    return _render("page.html", fit, paper_tables=[], **findings(fit)).encode(errors="replace")
+
+
+def paper_tables(fit: FitTables) -> list[PaperTable]:
+    """The tables with which a fit's report ends. The page is filled in without drawing a plot."""
+    tables: list[PaperTable] = []
+    _render("page.html", fit, paper_tables=tables, picture=lambda *_, **__: "", **findings(fit))
+    return tables
 
 
 def notebook_view(fit: FitTables) -> str:
@@ -106,6 +114,7 @@ def _environment() -> jinja2.Environment:
     for function in (*filters, caption, count, listing, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
+    environment.globals.update(PaperTable=PaperTable)
     environment.globals.update(ACCENT=ACCENT, FAINT=FAINT, INK=INK, WARM=WARM, version=__version__)
     return environment
 

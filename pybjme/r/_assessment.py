@@ -25,6 +25,7 @@ from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
 from pybjme._result.record import Record
 from pybjme._result.scoring import with_terms
+from pybjme._saving import to_bytes
 from pybjme.r._kept import holding, stacked
 from pybjme.r._object import r_frame, r_value
 
@@ -150,7 +151,9 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
 
 def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
     """The result `name` of `RESULTS` as a value for R, computed from the fitted responses."""
-    if responses is not None or weights is not None or name not in _WITHOUT_ANSWERS:
+    # A fit that was read from a saved file has its results, and no responses.
+    is_at_hand = name in _WITHOUT_ANSWERS or name in results_of(fit).post.known
+    if responses is not None or weights is not None or not is_at_hand:
         fit = with_responses(fit, responses, weights)
     return r_value(result_of(fit, name), RESULTS[name])
 
@@ -158,9 +161,14 @@ def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = Non
 def _stability(
     responses: Responses | None, fit: Fit, weights: Any = None, threads: Any = None, **options: Any
 ) -> dict[str, Any]:
-    """The fields of `Fit.stability` as a list for R, with its printed form as `text`."""
-    stability = with_responses(fit, responses, weights, threads).stability(**options)
+    """The fields of `Fit.stability` as a list for R, with its printed form as `text`.
+
+    `model` is the saved fit with these resamples, for its report, and `slopes` tell whose it is.
+    """
+    fit = with_responses(fit, responses, weights, threads)
+    stability = fit.stability(**options)
     content = {field.name: getattr(stability, field.name) for field in fields(stability)}
+    content |= {"model": to_bytes(fit, for_r=True), "slopes": fit.loadings}
     return content | {"doubtful": r_frame(stability.doubtful), "text": repr(stability)}
 
 

@@ -32,8 +32,10 @@ from pybjme._syntax.named_model import NamedModel
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
 from pybjme.r._compare import compare
+from pybjme.r._functions import FUNCTION_ACTIONS
 from pybjme.r._kept import holding, unpacked
 from pybjme.r._object import as_factor, r_object
+from pybjme.r._outputs import OUTPUT_ACTIONS
 from pybjme.r._plots import PLOT_ACTIONS
 from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, call, use_host
@@ -41,6 +43,8 @@ from pybjme.r._values import Tagged, data_frame, serialize, strings, unserialize
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
+# Any data that come with these actions are the fitted ones, given again.
+_OF_FITTED_DATA = ACTIONS | OUTPUT_ACTIONS
 
 
 def serve(
@@ -138,7 +142,7 @@ def _read(
         responses = read_responses(source, **reading)
     elif action == "sum_scores":
         responses = read_like(source, record.codebook.with_whole_scales(), **reading)
-    elif action in ACTIONS:  # model fit is of the fitted respondents, whose groups the fit knows
+    elif action in _OF_FITTED_DATA:  # the fit knows these respondents' groups
         responses = read_like(
             source, record.codebook, fitted=fitted, same_rows=True, terms=record.terms, **reading
         )
@@ -154,7 +158,7 @@ def _read(
     python_notes = empty_row_notes(responses.parts, responses.index)
     r_notes = empty_row_notes(responses.parts, labels)
     # Where only some rows are used, as in the published protocol, they are known by R's numbers.
-    if action == "fit_published" or action in ACTIONS or kept is not None:
+    if action == "fit_published" or action in _OF_FITTED_DATA or kept is not None:
         responses = replace(responses, index=labels)
     # The user gave a table, and would be puzzled to hear that a file was read.
     notes = responses.notes if isinstance(data, str) else responses.notes[1:]
@@ -217,5 +221,6 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "compare": _compare,
     **PLOT_ACTIONS,
     **SCALE_ACTIONS,
-    **ACTIONS,
+    **FUNCTION_ACTIONS,
+    **_OF_FITTED_DATA,
 }

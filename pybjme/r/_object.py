@@ -99,6 +99,8 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "penalty": float(fit.penalty) if has_penalty else np.nan,
         "min_loading": float(fit.min_loading),
         "n_respondents": float(fit.n_respondents),
+        "unanswered": fit.unanswered.to_numpy(),
+        "objective": float(fit.objective),
         "design_effect": record.design_effect,
         "design_df": float(record.design_df),
         "headline": strings(headline(record)),

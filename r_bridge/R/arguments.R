@@ -31,20 +31,34 @@ as_column <- function(x) {
   if (is.list(x)) vector("list", NROW(x)) else x
 }
 
-reading_options <- function(reading, data) {
+check_reading <- function(reading) {
   known <- c(
     "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
     "drop_unknown", "covariates", "sampling_weights", "clusters", "strata",
     "long", "item_column", "response_column", "sheet",
     "table", "separator", "encoding", "header_line"
   )
-  if (length(reading) > sum(names(reading) %in% known)) {
-    unknown <- setdiff(names(reading), c(known, ""))
+  if (length(unknown <- setdiff(names_of(reading), known)) > 0) {
     refuse(
-      "Unknown argument ", if (length(unknown)) toString(unknown) else "without a name",
-      ". The options for reading the data are ", toString(known), "."
+      about_unknown(unknown, "Unknown argument"),
+      if (!all(unknown %in% names(our_ways))) {
+        paste0(" The options for reading the data are ", toString(known), ".")
+      }
     )
   }
+  if (anyDuplicated(names(reading))) {
+    refuse("The argument ", names(reading)[duplicated(names(reading))][1], " is given twice.")
+  }
+  codes <- reading[["missing"]]
+  if (is.character(codes) && isTRUE(codes %in% c("listwise", "pairwise", "fiml"))) {
+    refuse(
+      'missing lists the codes that mean "no answer", and is not a method such as "', codes,
+      '". Every answer that was given is used, as in full-information maximum likelihood.'
+    )
+  }
+}
+
+reading_options <- function(reading, data) {
   reading <- with_respondent_options(reading, data)
   reading$key <- as_key(reading[["key"]])
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)

@@ -7,6 +7,7 @@
 #'   the data that were fitted, with the same rows in the same order, and any frequencies or the
 #'   name of their column. Other data or weights are refused.
 #' @param x The result of `fit_indices()` or `stability()`.
+#' @param digits Decimal places.
 #' @param ... Options for reading the data, as in [predict.bjme()].
 #' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
 #'   column for each factor.
@@ -28,6 +29,7 @@
 #'   zero. `lower` and `upper` are 95% intervals of the slopes, and `standardized_lower` and
 #'   `standardized_upper` those of the loadings. `congruence` and `congruence_low` are the mean and
 #'   the 5% quantile of each factor's congruence, and `doubtful` lists the loadings in doubt.
+#'   [write_report()] takes the whole list.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' answers <- psych::bfi[1:1000, 1:10]
 #' fit <- bjme(answers, 2, seed = 1)
@@ -47,8 +49,9 @@ fit_indices <- function(fit, data = NULL, weights = NULL, ...) {
 
 #' @rdname bjme-assessment
 #' @export
-print.bjme_indices <- function(x, ...) {
-  print(vapply(round(unclass(x), 3), format, ""), quote = FALSE)
+print.bjme_indices <- function(x, digits = 3, ...) {
+  warn_of_unused("print", ...)
+  print(vapply(round(unclass(x), digits), format, ""), quote = FALSE)
   invisible(x)
 }
 
@@ -104,7 +107,7 @@ stability <- function(fit, data = NULL, n_resamples = 200, weights = NULL, seed 
 
 #' @rdname bjme-assessment
 #' @export
-print.bjme_stability <- function(x, ...) print_text(x)
+print.bjme_stability <- function(x, ...) print_text(x, ...)
 
 assess <- function(action, fit, data, weights, reading, options = list()) {
   check_fit(fit)

@@ -127,6 +127,8 @@
 #'     `NULL` before you share a fit whose answers are confidential.}
 #'   \item{`min_loading`, `headline`}{The floor that was applied, and the first lines of the print.}
 #'   \item{`log_likelihood`, `n_parameters`, `n_respondents`, `residual`, `srmr`}{Model fit.}
+#'   \item{`objective`, `unanswered`}{What the solver maximised, and whether each respondent gave no
+#'     answer.}
 #'   \item{`method`, `settings`, `converged`, `notes`, `warnings`}{How it was fitted.}
 #'   \item{`format`, `version`, `model`}{The format of this list, the release of pybjme that made
 #'     it, and the saved Python fit that [predict.bjme()] uses.}
@@ -135,12 +137,14 @@
 #' @section Conditions:
 #' Errors have class `bjme_error`, and also `bjme_input_error` if the data or an argument cannot be
 #' used, or `bjme_python_error` if pybjme cannot be loaded. Warnings have class `bjme_warning`, and
-#' also `bjme_data_warning`, `bjme_fit_warning` or `bjme_convergence_warning`.
+#' also `bjme_data_warning`, `bjme_fit_warning` or `bjme_convergence_warning`. An argument that a
+#' method such as `print()` has no use for gives a `bjme_argument_warning`.
 #'
 #' @references Hijikata, K., Oka, M., and Okada, K. Sparse Bayesian joint modal estimation for
 #'   exploratory item factor analysis.
 #' @seealso [bjme-methods], [explore()], [compare_fits()], [short_form()], [predict.bjme()],
-#'   [plausible_values()], [as_mirt()], [as_lavaan()], [compare_methods()] and [install_pybjme()].
+#'   [plausible_values()], [as_mirt()], [as_lavaan()], [compare_methods()], [write_report()],
+#'   [joint_fit()] and [install_pybjme()].
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi, 2, items = "A1:C5", seed = 1)
 #' fit
@@ -197,6 +201,26 @@ bjme_published <- function(data, n_factors, penalty = "cv", factor_cov = "polych
   )
 }
 
+#' The joint mode beside a refined fit
+#'
+#' The default fit also holds the paper's BJME of the same data, with its factors in the same order.
+#'
+#' @param fit A fit from [bjme()].
+#' @return That estimate as a fit of its own. A fit that was not refined is returned as it is.
+#' @examplesIf pybjme_available()
+#' fit <- bjme(simulate_responses(300, 10, 2, seed = 1)$responses, 2)
+#' joint_fit(fit)
+#' @export
+joint_fit <- function(fit) {
+  check_fit(fit)
+  if (fit$method != "refined") {
+    return(fit)
+  }
+  joint <- call_python("joint", NULL, model = fit$model)
+  joint["responses"] <- list(fit[["responses"]])
+  joint
+}
+
 #' Score respondents
 #'
 #' @param object A fit from [bjme()].
@@ -223,14 +247,15 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
                          ..., styles = FALSE, facets = FALSE) {
   check_fit(object)
   type <- match.arg(type)
-  if (as_flag(se, "se") && type != "scores") refuse('se = TRUE needs type = "scores".')
-  as_flag(styles, "styles")
-  as_flag(facets, "facets")
-  if (!is.null(newdata) || type != "scores") {
-    asked <- Filter(isTRUE, list(styles = styles, facets = facets))
-    options <- if (type == "scores") c(list(se = se), asked)
-    return(call_python(type, newdata, list(...), options, object$model))
+  columns <- list(se = se, styles = styles, facets = facets)
+  asked <- Filter(isTRUE, Map(as_flag, columns, names(columns)))
+  if (length(asked) > 0 && type != "scores") {
+    refuse(names(asked)[1], ' = TRUE needs type = "scores".')
   }
+  if (!is.null(newdata) || type != "scores") {
+    return(call_python(type, newdata, list(...), asked, object$model))
+  }
+  check_reading(list(...))
   if (...length() > 0) refuse("These options describe new data. Give those as newdata.")
   if (se && facets) refuse("The facets' standard errors are not kept. Give the answers as newdata.")
   fitted_scores(object, se, styles, facets)

@@ -2,7 +2,8 @@
 #'
 #' Finds the minres and oblimin solution for each number of factors, the evidence for each, and how
 #' the factors split. `plot()` draws that, with each factor's strongest items in its box. A level's
-#' full fit is `bjme(data, n_factors)`.
+#' full fit is `bjme(data, n_factors)`, and its factors are numbered as there. Beyond the chosen
+#' level and its two neighbours, two factors of similar size may change places in the fit.
 #'
 #' @inheritParams bjme
 #' @param max_factors The last level. By default it is a few beyond the one that `"auto"` chooses.
@@ -30,9 +31,10 @@ explore <- function(data, max_factors = NULL, ..., response_styles = FALSE, item
 
 #' @rdname explore
 #' @export
-print.bjme_exploration <- function(x, ...) print_text(x)
+print.bjme_exploration <- function(x, ...) print_text(x, ...)
 
-print_text <- function(x) {
+print_text <- function(x, ...) {
+  warn_of_unused("print", ...)
   writeLines(x$text)
   invisible(x)
 }
@@ -62,7 +64,9 @@ plot_tree <- function(levels, evidence, labels, n_factors = NULL, main = "How th
     k <- shown[row]
     own <- levels[levels$n_factors == k, ]
     room <- min(1 / k, 0.3)
-    centres <- stats::setNames(0.5 + room * (seq_len(k) - (k + 1) / 2), paste0("F", seq_len(k)))
+    # The table lists a level's factors so that each stands under its parent.
+    factors <- union(own$factor, paste0("F", seq_len(k)))
+    centres <- stats::setNames(0.5 + room * (seq_len(k) - (k + 1) / 2), factors)
     here <- stats::setNames(centres[own$factor], own$item)
     if (!is.null(above)) {
       links <- stats::aggregate(0 * here + 1, list(above[names(here)], here), sum)

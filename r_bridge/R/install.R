@@ -7,6 +7,11 @@
 #' [reticulate::use_python()], they go into that one. Otherwise they go into a virtual environment
 #' named `r-pybjme`, which bjme then uses from any folder. bjme never changes your choice of Python.
 #'
+#' From reticulate 1.41 on, bjme also declares what it needs by `reticulate::py_require()`, so that
+#' it works in the environment that reticulate manages. For that, `install_pybjme()` keeps `source`
+#' in `tools::R_user_dir("bjme", "config")`. With `RETICULATE_PYTHON=managed` it installs only
+#' there.
+#'
 #' It then compiles the numerical code, which takes a fraction of a minute.
 #'
 #' @param source The folder of your clone of pybjme, its git URL, or a wheel built from it. pybjme
@@ -23,6 +28,9 @@
 #' @export
 install_pybjme <- function(source, python = NULL) {
   requirement <- pip_requirement(source)
+  if (is.null(python) && wants_managed()) {
+    return(install_in_managed(requirement))
+  }
   target <- if (is.null(python)) chosen_python()
   if (is.null(target)) {
     target <- own_environment(if (!is.null(python)) check_python(python))
@@ -34,9 +42,25 @@ install_pybjme <- function(source, python = NULL) {
       'environment instead, run install_pybjme(source, python = "python3").'
     )
   }
+  remember_source(requirement)
   # Should this fail, the first fit compiles, and reports any error.
   run_python(target, c("-m", "pybjme._compile"))
   message("pybjme is installed in ", target, ".", if (reticulate::py_available()) " Restart R.")
+  invisible(target)
+}
+
+install_in_managed <- function(requirement) {
+  if (!has_py_require()) {
+    refuse("A managed Python needs reticulate 1.41 or later. Update it, or give one as python.")
+  }
+  before <- known_source()
+  if (length(before) > 0 && !reticulate::py_available()) require_python(before, action = "remove")
+  remember_source(requirement)
+  declare_requirements()
+  bridge()
+  target <- reticulate::py_config()$python
+  run_python(target, c("-m", "pybjme._compile"))
+  message("pybjme is installed in reticulate's managed environment.")
   invisible(target)
 }
 
@@ -44,7 +68,7 @@ install_pybjme <- function(source, python = NULL) {
 #' @export
 pybjme_available <- function() {
   # A session keeps the first Python that it starts, so one that lacks pybjme is not started.
-  if (!reticulate::py_available() && Sys.getenv("RETICULATE_PYTHON") != "managed") {
+  if (!reticulate::py_available() && !wants_managed()) {
     python <- quietly(without_installer({
       use_own_python()
       reticulate::py_discover_config()$python
@@ -94,7 +118,7 @@ choices <- "^(RETICULATE_PYTHON(_ENV)?$|use_python(\\(\\))? function|the current
 without_installer <- function(work) {
   quiet <- c(
     RETICULATE_MINICONDA_ENABLED = "FALSE", RETICULATE_AUTOCREATE_PACKAGE_VENV = "no",
-    RETICULATE_USE_MANAGED_VENV = if (Sys.getenv("RETICULATE_PYTHON") != "managed") "no"
+    RETICULATE_USE_MANAGED_VENV = if (!wants_managed()) "no"
   )
   before <- Sys.getenv(names(quiet), NA)
   on.exit({
@@ -106,7 +130,7 @@ without_installer <- function(work) {
 }
 
 chosen_python <- function() {
-  if (isTRUE(session$uses_own_python) || Sys.getenv("RETICULATE_PYTHON") == "managed") {
+  if (isTRUE(session$uses_own_python) || wants_managed()) {
     return(NULL)
   }
   config <- if (reticulate::py_available()) {
@@ -128,7 +152,7 @@ quietly <- function(work) {
 # reticulate would prefer a virtual environment in the working folder, or one of its own making.
 use_own_python <- function() {
   own <- !reticulate::py_available() && reticulate::virtualenv_exists("r-pybjme")
-  if (own && Sys.getenv("RETICULATE_PYTHON") != "managed" && is.null(chosen_python())) {
+  if (own && !wants_managed() && is.null(chosen_python())) {
     reticulate::use_virtualenv("r-pybjme", required = TRUE)
     session$uses_own_python <- TRUE
   }
@@ -178,7 +202,7 @@ run_python <- function(program, arguments, ...) {
   if (file.exists(script) && nzchar(path <- Sys.getenv("LD_LIBRARY_PATH"))) {
     command <- paste("LD_LIBRARY_PATH=; .", shQuote(script), '; echo "$LD_LIBRARY_PATH"')
     folders <- strsplit(c(path, system(command, intern = TRUE)), ":", fixed = TRUE)
-    own <- paste(setdiff(folders[[1]], unlist(folders[-1])), collapse = ":")
+    own <- paste(setdiff(folders[[1]], c(R.home("lib"), unlist(folders[-1]))), collapse = ":")
     environment <- paste0("LD_LIBRARY_PATH=", shQuote(own))
   }
   system2(program, shQuote(arguments), env = environment, ...)

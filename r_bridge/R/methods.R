@@ -7,15 +7,17 @@
 #' @param sort Whether to group the items by their main factor.
 #' @param se Whether to return the standard errors in place of the estimates. They are conditional
 #'   on the zeros, which get `NA`.
-#' @param parm,level The parameters, as names or numbers of rows of `fit$parameters`, and the
-#'   intervals' coverage.
-#' @param ... Ignored.
+#' @param parm,level The parameters, as names or numbers of rows of `fit$parameters` or as the
+#'   terms of [tidy.bjme()], and the intervals' coverage.
+#' @param IRTpars mirt's argument. Only `FALSE` is taken, for slopes and intercepts.
+#' @param ... Further arguments are not used, and give a warning.
 #' @return
 #' * `coef()`: a matrix of items by `a1`, `a2`, ..., `d1`, `d2`, ..., like mirt's
 #'   `coef(model, simplify = TRUE)$items`.
 #' * `vcov()`, `confint()`: the covariance matrix of the rows of `fit$parameters`, and their Wald
 #'   intervals, given the zeros. A survey's intervals use its degrees of freedom.
 #' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
+#'   In a survey it is that of the effective sample, as it is in `summary()` and `glance()`.
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
 #' * `residuals()`: the polychoric less the model-implied correlations.
 #' * `summary()`: the fit with its `statistics`, which prints these, the items' text and the notes
@@ -31,6 +33,7 @@ NULL
 #' @rdname bjme-methods
 #' @export
 print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
+  warn_of_unused("print", ...)
   check_fit(x)
   print_solution(x, digits, sort)
   if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
@@ -43,9 +46,10 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
 #' @rdname bjme-methods
 #' @export
 summary.bjme <- function(object, ...) {
+  warn_of_unused("summary", ...)
   check_fit(object)
   statistics <- c(
-    logLik = object$log_likelihood, parameters = object$n_parameters,
+    logLik = as.numeric(logLik(object)), parameters = object$n_parameters,
     AIC = stats::AIC(object), BIC = stats::BIC(object), SRMR = object$srmr
   )
   structure(c(unclass(object), list(statistics = statistics)), class = "summary.bjme")
@@ -54,6 +58,7 @@ summary.bjme <- function(object, ...) {
 #' @rdname bjme-methods
 #' @export
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
+  warn_of_unused("print", ...)
   print_solution(x, digits, sort, x$labels)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
   if (has_regressions(x)) print_regression(x, digits)
@@ -74,7 +79,9 @@ print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
 
 #' @rdname bjme-methods
 #' @export
-coef.bjme <- function(object, se = FALSE, ...) {
+coef.bjme <- function(object, se = FALSE, ..., IRTpars = FALSE) { # nolint: object_name_linter.
+  if (as_flag(IRTpars, "IRTpars")) refuse("IRTpars = TRUE is not available. ", our_ways["IRTpars"])
+  warn_of_unused("coef", ...)
   check_fit(object)
   table <- cbind(object$slopes, object$intercepts)
   if (as_flag(se, "se")) {
@@ -98,6 +105,7 @@ coef.bjme <- function(object, se = FALSE, ...) {
 #' @importFrom stats vcov
 #' @export
 vcov.bjme <- function(object, ...) {
+  warn_of_unused("vcov", ...)
   check_parameters(object)
   if (is.null(object[["vcov"]])) {
     refuse("vcov is kept for at most 1,000 parameters. fit$parameters has their standard errors.")
@@ -109,6 +117,7 @@ vcov.bjme <- function(object, ...) {
 #' @importFrom stats confint
 #' @export
 confint.bjme <- function(object, parm, level = 0.95, ...) {
+  warn_of_unused("confint", ...)
   check_parameters(object)
   table <- object$parameters
   limits <- wald_limits(object, table$estimate, table$se, level)
@@ -117,10 +126,20 @@ confint.bjme <- function(object, parm, level = 0.95, ...) {
   if (missing(parm)) {
     return(limits)
   }
-  if (is.character(parm) && length(absent <- setdiff(parm, rownames(table))) > 0) {
-    refuse("There is no parameter ", toString(absent, 80), ". See rownames(fit$parameters).")
+  if (!is.character(parm)) {
+    return(limits[parm, , drop = FALSE])
   }
-  limits[parm, , drop = FALSE]
+  terms <- tidy_terms(table)
+  if (length(absent <- setdiff(parm, c(rownames(table), terms))) > 0) {
+    refuse("There is no parameter ", toString(absent, 80), ". See tidy(fit)$term.")
+  }
+  # A term that several groups have gives all their rows, which keep their own names.
+  rows <- lapply(parm, function(name) which(rownames(table) == name | terms == name))
+  is_shared <- lengths(rows) > 1
+  rows[is_shared & duplicated(parm)] <- list(NULL)
+  limits <- limits[unlist(rows), , drop = FALSE]
+  rownames(limits)[rep(!is_shared, lengths(rows))] <- parm[!is_shared]
+  limits
 }
 
 check_parameters <- function(fit) {
@@ -148,6 +167,7 @@ wald_limits <- function(fit, estimates, errors, level) {
 #' @importFrom stats logLik
 #' @export
 logLik.bjme <- function(object, ...) {
+  warn_of_unused("logLik", ...)
   # In a survey, AIC and BIC are those of the effective sample. Older objects lack the field.
   effect <- c(object[["design_effect"]], 1)[1]
   structure(
@@ -160,6 +180,7 @@ logLik.bjme <- function(object, ...) {
 #' @importFrom stats nobs
 #' @export
 nobs.bjme <- function(object, ...) {
+  warn_of_unused("nobs", ...)
   check_fit(object)
   object$n_respondents
 }
@@ -167,6 +188,7 @@ nobs.bjme <- function(object, ...) {
 #' @rdname bjme-methods
 #' @export
 residuals.bjme <- function(object, ...) {
+  warn_of_unused("residuals", ...)
   check_fit(object)
   if (is.null(object$residual)) {
     refuse("This fit holds no residuals, as it has too many items or was saved without them.")

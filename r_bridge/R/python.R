@@ -5,11 +5,18 @@ session <- new.env(parent = emptyenv())
 
 call_python <- function(action, data, reading = list(), options = list(), model = NULL,
                         answers = NULL) {
+  check_reading(reading)
   if (is.null(data) && !is.null(model) && any(lengths(reading) > 0)) {
     refuse(toString(names(reading)), " describes data. Give those too.")
   }
   request <- list(reading = reading_options(reading, data), options = options)
   source <- if (!is.null(data) || is.null(model)) as_source(data)
+  send(action, request, source, model, answers)
+}
+
+call_without_data <- function(action, options) send(action, list(options = options))
+
+send <- function(action, request, source = NULL, model = NULL, answers = NULL) {
   arguments <- list(action, serialize(request, NULL, version = 2), source, model, host())
   reply <- unserialize(do.call(bridge()$serve, c(arguments, if (!is.null(answers)) list(answers))))
   for (found in reply$warnings) {

@@ -23,6 +23,10 @@ anova.bjme <- function(object, ...) compared(list(object, ...), substitute(list(
 
 compared <- function(fits, call) {
   if (length(fits) < 2) refuse("Give two fits or more.")
+  is_option <- nzchar(names_of(fits)) & !vapply(fits, is.list, NA)
+  if (any(is_option)) {
+    refuse(about_unknown(names(fits)[is_option], "Only fits are taken, and not the argument"))
+  }
   lapply(fits, check_fit)
   typed <- as.list(call)[-1]
   labels <- ifelse(vapply(typed, is.name, NA), as.character(typed), paste("Model", seq_along(fits)))
@@ -77,4 +81,4 @@ short_form <- function(fit, n_items, include = NULL, exclude = NULL) {
 
 #' @rdname sum_scores
 #' @export
-print.bjme_short_form <- function(x, ...) print_text(x)
+print.bjme_short_form <- function(x, ...) print_text(x, ...)

@@ -27,6 +27,7 @@ plausible_values <- function(fit, data = NULL, n = 10, seed = NULL, ...) {
 #' @rdname plausible_values
 #' @export
 print.bjme_plausible_values <- function(x, ...) {
+  warn_of_unused("print", ...)
   cat(length(x), "plausible values for each of", nrow(x[[1]]), "respondents, one matrix a draw\n")
   over_draws <- function(figure) Reduce(`+`, lapply(x, apply, 2, figure)) / length(x)
   print_numbers(rbind(`Unweighted mean` = over_draws(mean), SD = over_draws(stats::sd)), 2)

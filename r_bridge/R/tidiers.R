@@ -8,7 +8,7 @@
 #' @param newdata Other respondents to score, in any form that [predict.bjme()] takes.
 #' @param zeros Whether to keep the slopes that are exactly zero.
 #' @param conf.int,conf.level Whether to add Wald intervals, and their coverage.
-#' @param ... For `glance()` and `augment()`, options for reading the data.
+#' @param ... For `glance()` and `augment()`, options for reading `data` or `newdata`.
 #' @return A tibble if that package is installed, and otherwise a data frame.
 #' * `tidy()`: one row for each of `fit$parameters`, with `term`, `type`, `item`, `factor`, `group`,
 #'   `estimate`, `std.error`, the test against zero in `statistic` and `p.value` and, for slopes,
@@ -41,6 +41,7 @@ generics::augment
 #' @export
 tidy.bjme <- function(x, zeros = FALSE,
                       conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+  warn_of_unused("tidy", ...)
   check_fit(x)
   rows <- if (is.null(x[["parameters"]])) parameter_table(x) else x$parameters
   if (as_flag(zeros, "zeros")) rows <- rbind(rows, parameter_rows("slope", x$slopes, x$slopes == 0))
@@ -56,6 +57,8 @@ tidy.bjme <- function(x, zeros = FALSE,
   )
   if (as_flag(conf.int, "conf.int")) {
     table[c("conf.low", "conf.high")] <- wald_limits(x, rows$estimate, rows$se, conf.level)
+  } else if (!missing(conf.level)) {
+    ignored("tidy() ignores conf.level without conf.int = TRUE.")
   }
   as_tidy(table)
 }
@@ -105,9 +108,10 @@ glance.bjme <- function(x, data = NULL, ...) {
   check_fit(x)
   table <- data.frame(
     nobs = x$n_respondents, n_items = nrow(x$slopes), n_factors = ncol(x$slopes),
-    n_parameters = x$n_parameters, logLik = x$log_likelihood, AIC = stats::AIC(x),
+    n_parameters = x$n_parameters, logLik = as.numeric(logLik(x)), AIC = stats::AIC(x),
     BIC = stats::BIC(x), converged = x$converged
   )
+  if (is.null(data)) warn_of_unused("glance", ...)
   indices <- if (is.null(data)) c(srmr = x$srmr) else unclass(fit_indices(x, data, ...))
   table <- cbind(table, as.list(indices))
   table$p.value <- table[["p_value"]]
@@ -119,6 +123,7 @@ glance.bjme <- function(x, data = NULL, ...) {
 augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   check_fit(x)
   if (!is.null(data) && !is.null(newdata)) refuse("Give data or newdata, not both.")
+  if (is.null(data) && is.null(newdata)) warn_of_unused("augment", ...)
   scores <- stats::predict(x, se = TRUE)
   if (!is.null(newdata)) scores <- stats::predict(x, data <- newdata, se = TRUE, ...)
   table <- as.data.frame(unname(scores))

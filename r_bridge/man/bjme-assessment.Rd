@@ -16,7 +16,7 @@
 \usage{
 fit_indices(fit, data = NULL, weights = NULL, ...)
 
-\method{print}{bjme_indices}(x, ...)
+\method{print}{bjme_indices}(x, digits = 3, ...)
 
 item_fit(fit, data = NULL, weights = NULL, ...)
 
@@ -54,6 +54,8 @@ name of their column. Other data or weights are refused.}
 
 \item{x}{The result of \code{fit_indices()} or \code{stability()}.}
 
+\item{digits}{Decimal places.}
+
 \item{theta}{Values that each factor takes in turn while the others are zero, or a matrix with a
 column for each factor.}
 
@@ -79,6 +81,7 @@ factor also hierarchical omega and ECV. The name leaves \code{omega()} to psych.
 zero. \code{lower} and \code{upper} are 95\% intervals of the slopes, and \code{standardized_lower} and
 \code{standardized_upper} those of the loadings. \code{congruence} and \code{congruence_low} are the mean and
 the 5\% quantile of each factor's congruence, and \code{doubtful} lists the loadings in doubt.
+\code{\link[=write_report]{write_report()}} takes the whole list.
 }
 }
 \description{

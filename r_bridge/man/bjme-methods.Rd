@@ -19,7 +19,7 @@
 
 \method{print}{summary.bjme}(x, digits = 2, sort = TRUE, ...)
 
-\method{coef}{bjme}(object, se = FALSE, ...)
+\method{coef}{bjme}(object, se = FALSE, ..., IRTpars = FALSE)
 
 \method{vcov}{bjme}(object, ...)
 
@@ -38,13 +38,15 @@
 
 \item{sort}{Whether to group the items by their main factor.}
 
-\item{...}{Ignored.}
+\item{...}{Further arguments are not used, and give a warning.}
 
 \item{se}{Whether to return the standard errors in place of the estimates. They are conditional
 on the zeros, which get \code{NA}.}
 
-\item{parm, level}{The parameters, as names or numbers of rows of \code{fit$parameters}, and the
-intervals' coverage.}
+\item{IRTpars}{mirt's argument. Only \code{FALSE} is taken, for slopes and intercepts.}
+
+\item{parm, level}{The parameters, as names or numbers of rows of \code{fit$parameters} or as the
+terms of \code{\link[=tidy.bjme]{tidy.bjme()}}, and the intervals' coverage.}
 }
 \value{
 \itemize{
@@ -53,6 +55,7 @@ intervals' coverage.}
 \item \code{vcov()}, \code{confint()}: the covariance matrix of the rows of \code{fit$parameters}, and their Wald
 intervals, given the zeros. A survey's intervals use its degrees of freedom.
 \item \code{logLik()}: the marginal log-likelihood, comparable with mirt's. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} use it.
+In a survey it is that of the effective sample, as it is in \code{summary()} and \code{glance()}.
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.
 \item \code{residuals()}: the polychoric less the model-implied correlations.
 \item \code{summary()}: the fit with its \code{statistics}, which prints these, the items' text and the notes

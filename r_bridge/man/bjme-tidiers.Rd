@@ -20,7 +20,7 @@
 
 \item{conf.int, conf.level}{Whether to add Wald intervals, and their coverage.}
 
-\item{...}{For \code{glance()} and \code{augment()}, options for reading the data.}
+\item{...}{For \code{glance()} and \code{augment()}, options for reading \code{data} or \code{newdata}.}
 
 \item{data}{The answers that were fitted. With them \code{glance()} adds \code{\link[=fit_indices]{fit_indices()}}, and
 \code{augment()} keeps their columns and adds \code{\link[=person_fit]{person_fit()}}. Without them neither needs Python.}

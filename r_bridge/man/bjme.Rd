@@ -211,6 +211,8 @@ size, and its degrees of freedom; otherwise 1 and \code{Inf}.}
 \code{NULL} before you share a fit whose answers are confidential.}
 \item{\code{min_loading}, \code{headline}}{The floor that was applied, and the first lines of the print.}
 \item{\code{log_likelihood}, \code{n_parameters}, \code{n_respondents}, \code{residual}, \code{srmr}}{Model fit.}
+\item{\code{objective}, \code{unanswered}}{What the solver maximised, and whether each respondent gave no
+answer.}
 \item{\code{method}, \code{settings}, \code{converged}, \code{notes}, \code{warnings}}{How it was fitted.}
 \item{\code{format}, \code{version}, \code{model}}{The format of this list, the release of pybjme that made
 it, and the saved Python fit that \code{\link[=predict.bjme]{predict.bjme()}} uses.}
@@ -231,7 +233,8 @@ fitted and scored.
 
 Errors have class \code{bjme_error}, and also \code{bjme_input_error} if the data or an argument cannot be
 used, or \code{bjme_python_error} if pybjme cannot be loaded. Warnings have class \code{bjme_warning}, and
-also \code{bjme_data_warning}, \code{bjme_fit_warning} or \code{bjme_convergence_warning}.
+also \code{bjme_data_warning}, \code{bjme_fit_warning} or \code{bjme_convergence_warning}. An argument that a
+method such as \code{print()} has no use for gives a \code{bjme_argument_warning}.
 }
 
 \examples{
@@ -249,5 +252,6 @@ exploratory item factor analysis.
 }
 \seealso{
 \link{bjme-methods}, \code{\link[=explore]{explore()}}, \code{\link[=compare_fits]{compare_fits()}}, \code{\link[=short_form]{short_form()}}, \code{\link[=predict.bjme]{predict.bjme()}},
-\code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=compare_methods]{compare_methods()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
+\code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=compare_methods]{compare_methods()}}, \code{\link[=write_report]{write_report()}},
+\code{\link[=joint_fit]{joint_fit()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
 }

@@ -53,7 +53,8 @@ level, and \code{splits} the shared items and the correlations of the factors of
 \description{
 Finds the minres and oblimin solution for each number of factors, the evidence for each, and how
 the factors split. \code{plot()} draws that, with each factor's strongest items in its box. A level's
-full fit is \code{bjme(data, n_factors)}.
+full fit is \code{bjme(data, n_factors)}, and its factors are numbered as there. Beyond the chosen
+level and its two neighbours, two factors of similar size may change places in the fit.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -29,6 +29,11 @@ If you have chosen a Python, by \code{RETICULATE_PYTHON}, \code{RETICULATE_PYTHO
 \code{\link[reticulate:use_python]{reticulate::use_python()}}, they go into that one. Otherwise they go into a virtual environment
 named \code{r-pybjme}, which bjme then uses from any folder. bjme never changes your choice of Python.
 
+From reticulate 1.41 on, bjme also declares what it needs by \code{reticulate::py_require()}, so that
+it works in the environment that reticulate manages. For that, \code{install_pybjme()} keeps \code{source}
+in \code{tools::R_user_dir("bjme", "config")}. With \code{RETICULATE_PYTHON=managed} it installs only
+there.
+
 It then compiles the numerical code, which takes a fraction of a minute.
 }
 \examples{

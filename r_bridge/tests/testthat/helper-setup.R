@@ -7,6 +7,44 @@ needs <- function(...) {
     reason <- paste("needs", toString(absent))
     if (nzchar(Sys.getenv("CI"))) stop(reason) else testthat::skip(reason)
   }
+  share_fits()
+}
+
+# Many tests make the same fit, and CI runs them under two releases of R. So Python's reply is kept
+# in a folder, under the bytes that R sent. BJME_TEST_FITS names one that several runs share.
+share_fits <- function() {
+  python <- import_bridge()
+  folder <- Sys.getenv("BJME_TEST_FITS", tempdir())
+  serve <- function(action, request, source, model, host, ...) {
+    if (action != "fit" || !is.raw(source) || !getOption("bjme.test.share", TRUE)) {
+      return(python$serve(action, request, source, model, host, ...))
+    }
+    # The first 14 bytes of a serialised value name the release of R.
+    writeBin(c(request[-(1:14)], source[-(1:14)]), sent <- tempfile())
+    file <- file.path(folder, unname(tools::md5sum(sent)))
+    if (file.exists(file)) {
+      return(readBin(file, "raw", file.size(file)))
+    }
+    # A fit for which Python asks R something, such as the order of text, depends on this session.
+    has_asked <- FALSE
+    reply <- python$serve(action, request, source, model, function(question) {
+      has_asked <<- TRUE
+      host(question)
+    })
+    if (!has_asked) {
+      writeBin(reply, draft <- tempfile(tmpdir = folder))
+      file.rename(draft, file)
+    }
+    reply
+  }
+  assign("bridge", list(serve = serve, ADAPTERS_FILE = python$ADAPTERS_FILE), session)
+}
+
+# For a test of whether a fit can be repeated.
+afresh <- function(work) {
+  before <- options(bjme.test.share = FALSE)
+  on.exit(options(before))
+  work
 }
 
 # Ten items with four categories on two correlated factors; the last loads on both.

@@ -114,6 +114,8 @@ test_that("tidy, glance and augment give data frames", {
   expect_equal(intervals$conf.high, table$estimate + stats::qnorm(0.95) * table$std.error)
   expect_equal(unname(confint(fit, level = 0.9)[, "5 %"]), intervals$conf.low)
   expect_equal(unname(sqrt(diag(vcov(fit)))), table$std.error, tolerance = 1e-4)
+  by_term <- confint(fit, rev(table$term), 0.9)
+  expect_equal(by_term[, "95 %"], rev(stats::setNames(intervals$conf.high, table$term)))
   expect_error(confint(fit, "q1"), "no parameter q1")
   joint <- suppressWarnings(quick(data, refine = FALSE, penalty = 5))
   expect_equal(nrow(tidy(joint, conf.int = TRUE)), sum(joint$slopes != 0) + 30 + 1)

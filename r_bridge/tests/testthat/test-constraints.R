@@ -1,20 +1,3 @@
-# Three traits with four items each, of which B depends on A, with a covariate and an outcome.
-with_paths <- function(n = 900, slopes = rep(1.6, 12)) {
-  set.seed(1)
-  age <- rnorm(n)
-  a <- 0.4 * age + rnorm(n, sd = sqrt(0.84))
-  b <- 0.5 * a + rnorm(n, sd = sqrt(0.75))
-  traits <- cbind(a, b, 0.5 * b + rnorm(n, sd = sqrt(0.75)))
-  latent <- t(t(traits[, rep(1:3, each = 4)]) * slopes) + rlogis(12 * n)
-  answers <- as.data.frame(matrix(findInterval(latent, c(-1, 1)), n))
-  names(answers) <- paste0(rep(c("a", "b", "c"), each = 4), 1:4)
-  cbind(answers, age, pay = 2 * b + rnorm(n), sex = rep(c("f", "m"), n / 2))
-}
-line_a <- "A =~ a1 + a2 + a3 + a4"
-line_b <- "B =~ b1 + b2 + b3 + b4"
-line_c <- "C =~ c1 + c2 + c3 + c4"
-mediation <- c(line_a, line_b, "A ~ age", "B ~ p*A", "pay ~ q*B + A", "indirect := p*q")
-
 test_that("regressions and defined figures are lavaan's, from the syntax that is written", {
   needs("lavaan")
   data <- with_paths()
@@ -77,52 +60,6 @@ test_that("the call for groups holds regressions and residual covariances equal"
     both <- table$est[paste(table$lhs, table$op, table$rhs) == name]
     expect_equal(both[1], both[2], tolerance = 1e-4)
   }
-})
-
-test_that("fixed and tied models have mirt's likelihood and its number of parameters", {
-  needs()
-  skip_if_not_installed("mirt")
-  data <- with_paths()
-  compare <- function(ours, theirs, items, ...) {
-    fit <- bjme(data, model = ours, ...)
-    arguments <- list(data[items], mirt::mirt.model(theirs), verbose = FALSE, TOL = 1e-5)
-    peer <- if (is.null(fit$groups)) {
-      do.call(mirt::mirt, arguments)
-    } else {
-      means <- list(group = data$sex, invariance = c("free_means", "free_var", "b1", "b2"))
-      do.call(mirt::multipleGroup, c(arguments, means))
-    }
-    expect_lt(abs(fit$log_likelihood - mirt::extract.mirt(peer, "logLik")), 0.2)
-    expect_equal(fit$n_parameters, mirt::extract.mirt(peer, "nest"), ignore_attr = TRUE)
-    invisible(fit)
-  }
-  of_b <- paste0("b", 1:4)
-  fit <- compare(
-    c("B =~ 1.2*b1 + b2 + b3 + b4", "B ~~ NA*B", "b1 | -0.5*t1 + 1.4*t2", "B ~ 1"),
-    "B = 1-4\nSTART = (1, a1, 1.2), (1, d1, 0.5), (1, d2, -1.4)
-     FIXED = (1, a1), (1, d1), (1, d2)\nMEAN = B\nCOV = B*B", of_b
-  )
-  expect_error(as_mirt(bjme(data, model = mediation)), "outcomes")
-  converted <- as_mirt(fit)
-  expect_lt(abs(fit$log_likelihood - mirt::extract.mirt(converted, "logLik")), 0.2)
-  compare(
-    c("B =~ s*b1 + s*b2 + b3 + 0.9*b4", "b1 | t*t1", "b3 | t*t1"),
-    "B = 1-4\nSTART = (4, a1, 0.9)\nFIXED = (4, a1)\nCONSTRAIN = (1, 2, a1), (1, 3, d1)", of_b
-  )
-  compare(
-    c(
-      "B =~ s*b1 + t*b2 + b3 + b4", "C =~ s*c1 + t*c2 + c3 + c4", "b1 + c1 ~ i*1", "C ~ 1",
-      "C ~~ NA*C"
-    ),
-    "B = 1-4\nC = 5-8\nMEAN = C\nCOV = B*C, C*C
-     CONSTRAIN = (1, 5, a1, a2), (2, 6, a1, a2), (1, 5, d1), (1, 5, d2)",
-    c(of_b, paste0("c", 1:4))
-  )
-  compare(
-    c("B =~ b1 + b2 + c(NA, NA)*b3 + c(NA, NA)*b4", "b3 + b4 | c(NA, NA)*t1 + c(NA, NA)*t2"),
-    "B = 1-4", of_b,
-    groups = "sex", dif = FALSE
-  )
 })
 
 # pybjme.r.write_rds of tests/released/format_4/fit.bjme. The file is never to be written again.

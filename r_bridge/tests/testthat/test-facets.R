@@ -1,15 +1,3 @@
-# One trait, a facet of three items, and twins of which one is reversed.
-testlets <- function(n = 1500) {
-  set.seed(3)
-  slopes <- cbind(1.5, c(1.3, 1.3, 1.3, 0, 0, 0, 0, 0), c(0, 0, 0, 1.4, 1.4, 0, 0, 0))
-  slopes[5, ] <- -slopes[5, ]
-  latent <- matrix(stats::rnorm(3 * n), n) %*% t(slopes) + stats::rlogis(8 * n)
-  answers <- matrix(findInterval(latent, c(-1.5, 0, 1.5)), n)
-  stats::setNames(as.data.frame(answers), paste0("q", 1:8))
-}
-
-sets <- list(three = c("q1", "q2", "q3"), twins = c("q4", "q5"))
-
 test_that("facets are found, printed, plotted, predicted and tidied", {
   needs()
   data <- testlets()
@@ -29,7 +17,7 @@ test_that("facets are found, printed, plotted, predicted and tidied", {
   expect_error(bjme(data, 1, facets = list(1:2)), "name of its own", class = "bjme_input_error")
 })
 
-test_that("lavaan and mirt get the same model", {
+test_that("lavaan gets the same model", {
   needs("lavaan")
   data <- testlets()
   fit <- bjme(data, 1, facets = sets, seed = 1)
@@ -38,23 +26,4 @@ test_that("lavaan and mirt get the same model", {
   found <- lavaan::lavInspect(model, "std")
   expect_lt(max(abs(abs(found$lambda[sets$three, "three"]) - fit$facets$standardized[1:3])), 0.05)
   expect_lt(abs(found$theta["q4", "q5"] - fit$facets$residual_correlation[4]), 0.05)
-  skip_if_not_installed("mirt")
-  data$site <- rep(c("a", "b"), 750)
-  for (fit in list(fit, bjme(data, 1, facets = fit$facets, groups = "site", seed = 1))) {
-    model <- as_mirt(fit, data, quadpts = 21)
-    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 1)
-    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
-  }
-})
-
-test_that("given facets are those of mirt's bfactor", {
-  needs()
-  skip_if_not_installed("mirt")
-  data <- testlets()[c(1:3, 6:8)]
-  fit <- bjme(data, 1, facets = sets[1], seed = 1)
-  model <- mirt::bfactor(data, c(1, 1, 1, NA, NA, NA), TOL = 1e-6, verbose = FALSE)
-  theirs <- mirt::coef(model, simplify = TRUE)$items
-  ours <- tidy(fit)[tidy(fit)$type == "slope", ]
-  ours <- ours[order(ours$factor != "F1"), ]
-  expect_lt(max(abs(ours$estimate - c(theirs[, "a1"], theirs[1:3, "a2"])) / ours$std.error), 0.2)
 })

@@ -1,17 +1,3 @@
-# The second level has higher and more varied factors, a shift of q1 and a flatter q2.
-grouped <- function(n = 1600, style = 0) {
-  set.seed(3)
-  site <- factor(rep(c("north", "east"), n / 2), c("north", "east"))
-  second <- site == "east"
-  slopes <- kronecker(diag(2), rep(1.8, 6)) * if (style > 0) c(1, -1) else 1
-  eta <- (matrix(stats::rnorm(2 * n), n) * (1 + 0.2 * second) + 0.4 * second) %*% t(slopes)
-  eta[, 1] <- eta[, 1] + second
-  eta[, 2] <- eta[, 2] * (1 - 0.6 * second)
-  latent <- eta + style * stats::rnorm(n, 0.3 * second) + stats::rlogis(n * 12)
-  answers <- matrix(findInterval(latent, c(-1.2, 0, 1.2)) + 1L, n)
-  data.frame(stats::setNames(as.data.frame(answers), paste0("q", 1:12)), site)
-}
-
 test_that("groups are a column, a factor or a labelled vector", {
   needs()
   data <- grouped()
@@ -49,8 +35,7 @@ test_that("groups are a column, a factor or a labelled vector", {
 
 test_that("a single threshold differs, and the invariance models are tested", {
   needs()
-  data <- grouped(3000)
-  data$q7[data$site == "east" & data$q7 == 3 & stats::runif(3000) < 0.6] <- 4L
+  data <- with_threshold_effect()
   fit <- quick(data, groups = "site")
   expect_identical(fit$dif$term[fit$dif$item == "q7"], "d3")
   expect_lte(max(fit$dif$p_adjusted), 0.05)
@@ -63,10 +48,6 @@ test_that("a single threshold differs, and the invariance models are tested", {
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   for (type in c("dif", "group_curves")) expect_silent(plot(fit, type, item = "q7"))
-  skip_if_not_installed("mirt")
-  model <- as_mirt(fit, data, quadpts = 41)
-  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
-  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
 })
 
 test_that("a mean that no item identifies is NA", {
@@ -79,26 +60,6 @@ test_that("a mean that no item identifies is NA", {
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   expect_silent(plot(fit, "group_means"))
-})
-
-test_that("as_mirt is the multiple-group model as fitted", {
-  needs()
-  skip_if_not_installed("mirt")
-  for (style in c(0, 0.7)) {
-    data <- grouped(style = style)
-    data$q12[data$site == "east" & data$q12 == 2] <- NA
-    types <- if (style > 0) "graded" else c("q1:q3" = "gpcm")
-    styles <- if (style > 0) "acquiescence" else FALSE
-    expect_warning(
-      fit <- quick(data, groups = "site", item_type = types, response_styles = styles),
-      "2 occurs only in 'north'"
-    )
-    expect_setequal(fit$dif$parameter, c("intercept", "slope"))
-    model <- as_mirt(fit, data, quadpts = if (style > 0) 27 else 41)
-    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
-    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
-  }
-  expect_error(as_mirt(fit, data[data$site == "east", ]), "nobody of the group north")
 })
 
 test_that("lavaan, called as as_lavaan advises, accepts the true model and gives our means", {

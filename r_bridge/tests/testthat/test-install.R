@@ -126,3 +126,21 @@ test_that("two releases are warned of", {
   expect_silent(warn_of_versions("0.3.1", "0.3.0"))
   expect_warning(warn_of_versions("0.2.0", "0.3.0"), "pybjme is release 0.2.0")
 })
+
+test_that("reticulate is told of pybjme by its address, and never by its bare name", {
+  before <- Sys.getenv("R_USER_CONFIG_DIR")
+  on.exit(Sys.setenv(R_USER_CONFIG_DIR = before))
+  Sys.setenv(R_USER_CONFIG_DIR = tempfile())
+  expect_null(known_source())
+  remember_source("git+https://example.org/p.git")
+  expect_identical(known_source(), "pybjme @ git+https://example.org/p.git")
+  dir.create(clone <- file.path(tempfile(), "my clone"), recursive = TRUE)
+  remember_source(clone)
+  expect_match(known_source(), "^pybjme @ file:///.*/my%20clone$")
+  if (has_py_require()) {
+    code <- "with(reticulate::py_require(), writeLines(c(packages, python_version)))"
+    expect_true(all(c(known_source(), "rdata>=1.0", ">=3.11") %in% in_new_session(code)))
+  }
+  unlink(clone, recursive = TRUE)
+  expect_null(known_source())
+})

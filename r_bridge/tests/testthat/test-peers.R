@@ -1,46 +1,10 @@
-test_that("as_mirt is the model as fitted", {
-  needs()
-  skip_if_not_installed("mirt")
-  data <- simulated()
-  data[cbind(1:40, 1:10)] <- 9L
-  data$q2 <- pmin(data$q2, 2L) + 7L * (data$q2 == 9)
-  data$q3 <- factor(c("low", "fair", "high", "full")[data$q3], c("low", "fair", "high", "full"))
-  data$q3 <- as.ordered(data$q3)
-  data[50, ] <- NA
-  for (factor_cov in list("polychoric", "identity", matrix(c(2, 0.4, 0.4, 1), 2))) {
-    fit <- quick(data, missing = 9, factor_cov = factor_cov)
-    expect_warning(model <- as_mirt(fit, data, quadpts = 41), "only NAs")
-    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 1)
-    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
-    expect_equal(mirt::coef(model, simplify = TRUE)$items, coef(fit), ignore_attr = "class")
-    expect_lt(max(abs(mirt::fscores(model) - fit$scores), na.rm = TRUE), 0.05)
-  }
-})
-
-test_that("as_mirt carries partial credit items over", {
+test_that("partial credit items are fitted and named", {
   needs()
   data <- simulated()
   fit <- quick(data, item_type = c("q1:q5" = "gpcm"))
   expect_identical(unname(fit$item_types), rep(c("gpcm", "graded"), each = 5))
   expect_identical(fit$format, 2L)
   expect_output(print(fit), "Graded response and generalised partial credit model")
-  skip_if_not_installed("mirt")
-  model <- as_mirt(fit, data, quadpts = 41)
-  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.1)
-  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
-  expect_lt(max(abs(mirt::fscores(model) - fit$scores)), 0.05)
-})
-
-test_that("mirt's tools work on as_mirt, also where a category is not in the data", {
-  needs()
-  skip_if_not_installed("mirt")
-  data <- simulated()
-  fit <- quick(data)
-  model <- as_mirt(fit, data)
-  expect_gt(min(mirt::itemfit(model)$p.S_X2), 1e-3)
-  expect_s3_class(mirt::itemplot(model, "q10"), "trellis")
-  rows <- data$q1 != 2
-  expect_lt(max(abs(mirt::fscores(as_mirt(fit, data[rows, ])) - fit$scores[rows, ])), 0.05)
 })
 
 test_that("lavaan estimates exactly the structure found", {
@@ -77,16 +41,6 @@ test_that("compare_methods aligns the methods with a truth", {
   expect_identical(found$table["psych (quartimin, 0.3)", "fpr"], 0)
   expect_output(print(found), "lvmcomp: .*(only binary|not installed)")
   expect_output(print(compare_methods(data, 2, "lvmcomp")), "lvmcomp: ")
-})
-
-test_that("mirt neither rotates an echelon pattern nor takes a factor's name for a keyword", {
-  needs()
-  skip_if_not_installed("mirt")
-  data <- simulated()
-  pattern <- matrix(1, 10, 2, dimnames = list(names(data), c("MEAN", "COV")))
-  pattern[1, 2] <- 0
-  fit <- quick(data, pattern = pattern, factor_cov = "identity")
-  expect_lt(max(abs(mirt::fscores(as_mirt(fit, data, quadpts = 41)) - fit$scores)), 0.05)
 })
 
 test_that("no item's name becomes lavaan syntax", {

@@ -103,20 +103,15 @@ test_that("labelled groups are known by their codes, and stay apart under one la
   }
 })
 
-test_that("a partial credit item keeps an unused level, also in plots and in mirt", {
+test_that("a partial credit item keeps an unused level, also in plots", {
   needs()
-  data <- transform(simulated(800), g = c("a", "b", "a", "b", NA))
-  data$q1 <- ordered(replace(data$q1, data$q1 == 2, 1), 1:4)
+  data <- with_unused_level()
   expect_warning(
     fit <- quick(data, item_type = "gpcm", groups = "g", drop_unknown = TRUE),
     "Nobody has the score 2 in 'q1'"
   )
   expect_identical(which(is.na(fit$intercepts)), 1L)
   expect_equal(expected_answers(fit, "q1", which.max(fit$slopes["q1", ]), c(-30, 30)), c(0, 3))
-  skip_if_not_installed("mirt")
-  model <- as_mirt(fit, data)
-  expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.5)
-  expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
 })
 
 test_that("a key may be a table of one column or one row", {

@@ -67,3 +67,12 @@ test_that("text levels and groups come in R's order, and formulas are written as
   plain <- bjme(data, 1, items = "q*", covariates = stats::setNames(table, letters[1:5]), seed = 1)
   expect_equal(fit$regression$estimate, plain$regression$estimate, tolerance = 1e-4)
 })
+
+test_that("in a survey, glance and summary have the log-likelihood that logLik gives", {
+  needs()
+  fit <- bjme(pupils(), 1, items = "q*", sampling_weights = "weight", clusters = ~school, seed = 1)
+  expect_gt(fit$design_effect, 1.05)
+  row <- glance(fit)
+  expect_equal(c(row$logLik, summary(fit)$statistics[["logLik"]]), rep(c(logLik(fit)), 2))
+  expect_equal(row$AIC, 2 * row$n_parameters - 2 * row$logLik)
+})

@@ -1,0 +1,56 @@
+test_that("no function or method ignores an argument in silence", {
+  needs()
+  data <- simulated()
+  fit <- quick(data)
+  objects <- list(
+    bjme = fit, summary.bjme = summary(fit), bjme_indices = fit_indices(fit),
+    bjme_plausible_values = plausible_values(fit, n = 1), bjme_short_form = short_form(fit, 2),
+    bjme_stability = stability(fit, n_resamples = 10), bjme_exploration = explore(data, 1),
+    bjme_responses = read_responses(data), bjme_tables = paper_tables(fit)
+  )
+  objects$bjme_table <- objects$bjme_tables[[1]]
+  objects$bjme_comparison <- structure(list(), class = "bjme_comparison")
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  complaint <- function(call) {
+    tryCatch(utils::capture.output(call)[0], error = conditionMessage, warning = conditionMessage)
+  }
+
+  methods <- getNamespaceInfo("bjme", "S3methods")
+  # These hand their arguments on to the method of another package, or get knitr's options.
+  own <- !methods[, 1] %in% c("[", "knit_print", "model_parameters")
+  own <- own & methods[, 2] != "bjme_comparison"
+  for (row in which(own)) {
+    name <- paste(methods[row, 1:2], collapse = ".")
+    expect_match(complaint(get(name)(objects[[methods[[row, 2]]]], zz = 1)), "zz", label = name)
+  }
+  first <- list(data = data, fit = fit, n_factors = 2, file = tempfile())
+  for (name in setdiff(getNamespaceExports("bjme"), c("tidy", "glance", "augment", "as_mirt"))) {
+    takes <- names(formals(name))
+    given <- first[intersect(takes, names(first))]
+    if ("fit" %in% takes) given$data <- NULL
+    if (name == "compare_fits") given <- list(fit, fit)
+    expect_match(complaint(do.call(name, c(given, zz = 1))), "zz", label = name)
+  }
+})
+
+test_that("an argument that has no effect in this call is named", {
+  fit <- readRDS(test_path("format-4.rds"))
+  expect_error(coef(fit, IRTpars = TRUE), "IRTpars", class = "bjme_input_error")
+  expect_identical(coef(fit, IRTpars = FALSE), coef(fit))
+  expect_warning(summary(fit, fit.measures = TRUE), "fit_indices", class = "bjme_argument_warning")
+  expect_warning(tidy(fit, conf.level = 0.9), "conf.level")
+  expect_error(predict(fit, type = "probabilities", styles = TRUE), "styles = TRUE needs")
+  expect_error(anova(fit, fit, test = "Chisq"), "argument test")
+})
+
+test_that("lavaan's arguments are answered with ours", {
+  data <- simulated()
+  refused <- function(words, ...) expect_error(bjme(data, 2, ...), words, fixed = TRUE)
+  refused("unit variance", std.lv = TRUE)
+  refused("taken as ordered", ordered = TRUE)
+  refused('factor_cov = "identity"', orthogonal = TRUE)
+  refused("as groups", group = "sex")
+  refused("cluster: Give the clusters as clusters", cluster = "school", ordered = TRUE)
+  refused("is not a method", missing = "pairwise")
+})
