@@ -6,29 +6,43 @@ BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
 export RETICULATE_PYTHON := $(BIN)/python
 
-.PHONY: demo test test-python test-examples test-r test-lowest test-combinations lint docs bench
-.PHONY: accuracy vignettes quick-vignettes develop
+.PHONY: demo test test-python test-examples test-r test-current-r current-r test-lowest test-combinations
+.PHONY: lint docs bench accuracy vignettes quick-vignettes develop
 
 demo: $(VENV)/.core
 	"$(BIN)/python" -m pybjme._compile
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --out demo-output --overwrite
 	"$(BIN)/pybjme" fit data/questionnaire.csv --factors 3 --no-refine --out demo-output/bjme --overwrite
 
-test: test-python test-examples test-r
+test: test-current-r test-python test-examples test-r
 
+# Once the current R is there, test-current-r has the tests that need R. A few also run here.
 test-python: develop
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile
+	if tools/current-r has; then chosen="not needs_r or on_every_r"; else chosen="not needs_mirt"; fi; \
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "$$chosen"
 
 test-examples: develop
 	"$(BIN)/python" -m pytest --doctest-modules pybjme
 
+# The system's R, which on Debian is the oldest that is tested and has no mirt.
 test-r: develop
 	@if tools/system-packages --has r; then \
-		Rscript -e 'testthat::test_local("r_bridge", reporter = "check")'; \
+		Rscript -e 'testthat::test_local("r_bridge", "check", filter = "^mirt$$", invert = TRUE)'; \
 	else \
 		echo "Skipped the tests of the R package in r_bridge/: R or its packages are missing."; \
 		test -z "$$CI"; \
 	fi
+
+# The R package's tests and the Python tests that need R, on a current R with mirt.
+test-current-r: current-r $(VENV)/.develop
+	@if tools/current-r has; then \
+		tools/current-r rpy2 "$(BIN)/python" && \
+		tools/current-r run Rscript -e 'testthat::test_local("r_bridge", "check")' && \
+		OPENBLAS_NUM_THREADS=1 tools/current-r run "$(BIN)/python" -m pytest -m needs_r; \
+	fi
+
+current-r:
+	@tools/current-r install
 
 # All pairs of options and many triples, of which `make test` draws a few.
 test-combinations: develop

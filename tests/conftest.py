@@ -15,6 +15,8 @@ settings.load_profile("pybjme")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_r: needs R, psych, psychTools and rpy2")
+    config.addinivalue_line("markers", "needs_mirt: also needs mirt, which Debian's R lacks")
+    config.addinivalue_line("markers", "on_every_r: runs on the system's R and on the current one")
     # Test processes share the cores, and the threads of their matrix products would fight for them.
     if hasattr(config, "workerinput"):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -25,13 +25,13 @@ def simple_structure(n_categories):
     [
         ("psych", "psych", 4, {}),
         ("lavaan", "lavaan", 4, {}),
-        ("mirt", "mirt", 3, {"quadpts": 15, "TOL": 1e-3}),
+        pytest.param("mirt", "mirt", 3, {"quadpts": 15, "TOL": 1e-3}, marks=pytest.mark.needs_mirt),
         ("lvmcomp_rotated", "lvmcomp2", 2, {"max_steps": 150}),
         ("lvmcomp", "lvmcomp2", 2, {"max_steps": 30, "split": False}),
     ],
 )
 def test_a_peer_recovers_the_truth(needs_package, method, package, n_categories, options):
-    needs_package(package, optional=package in ("mirt", "lvmcomp2"))
+    needs_package(package, optional=package == "lvmcomp2")
     truth = simple_structure(n_categories)
     found = compare(truth.responses, 2, method, truth=truth, options={method: options})
     row, (estimate,) = found.table.iloc[0], found.estimates.values()

@@ -17,6 +17,7 @@ def answers():
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
 @pytest.mark.parametrize("estimator", [pybjme.fit, pybjme.fit_published])
 def test_to_r_and_write_rds_hold_the_fit(r, answers, estimator, tmp_path):

@@ -32,18 +32,21 @@ def test_an_rpy2_too_new_for_r_gets_advice(tmp_path):
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 def test_without_r_the_error_says_what_to_install(tmp_path):
     said = python("import pybjme; pybjme.r.load_data('iris')", PATH=str(tmp_path), R_HOME="")
     assert "Install R" in said.splitlines()[-1]
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 def test_starting_r_leaves_the_library_path_of_child_processes():
     code = "import os, pybjme; pybjme.r.load_data('Nile'); print(os.environ['LD_LIBRARY_PATH'])"
     assert python(code, LD_LIBRARY_PATH="/mine").splitlines()[-1] == "/mine"
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 def test_an_absent_package_or_data_set_is_named():
     with pytest.raises(pybjme.r.RError, match=r'install.packages\("notthere"\)'):
         pybjme.r.load_data("x", "notthere")

@@ -24,6 +24,7 @@ def test_plain_values_survive_serialisation(value):
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 @settings(max_examples=50)
 @given(values)
 def test_plain_values_survive_r(value):
@@ -31,6 +32,7 @@ def test_plain_values_survive_r(value):
 
 
 @pytest.mark.needs_r
+@pytest.mark.on_every_r
 def test_r_reads_what_it_would_have_written(r):
     value = {
         "na": np.array([1.5, np.nan]),
