@@ -39,7 +39,7 @@ def as_plain_text(cell: object) -> str:
 def as_markdown(cell: object) -> str:
     """A heading or note in Markdown, with its italics, and with nothing else read as markup."""
     pieces = map(html.unescape, re.split("</?i>", _one_line(cell)))
-    return "*".join(re.sub(r"[\\`*_\[\]<>$^~@&]", r"\\\g<0>", piece) for piece in pieces)
+    return "*".join(re.sub(r"[\\`*_<>$^~@&]", r"\\\g<0>", piece) for piece in pieces)
 
 
 def _one_line(cell: object) -> str:

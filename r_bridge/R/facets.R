@@ -61,39 +61,3 @@ print_facet_means <- function(x, digits) {
     print_numbers(means[, differs, drop = FALSE], digits)
   }
 }
-
-plot_facets <- function(fit, main = "Factors, facets and items", ...) {
-  if (!has_facets(fit)) {
-    refuse("This fit has no facets. Fit with facets = TRUE; if you did, none was found.")
-  }
-  sizes <- sorting_sizes(fit)
-  mains <- ifelse(rowSums(sizes) > 0, colnames(sizes)[max.col(sizes, "first")], "")
-  loose <- !rownames(sizes) %in% fit$facets$item
-  sets <- by_facet(fit)
-  others <- split(rownames(sizes)[loose], mains[loose])
-  traits <- c(vapply(sets, function(own) own$factor[1], ""), names(others))
-  rows <- order(match(traits, colnames(sizes)))
-  items <- c(lapply(sets, `[[`, "item"), others)[rows]
-  facets <- c(names(sets), rep(NA, length(others)))[rows]
-  traits <- traits[rows]
-  of_traits <- vapply(items, function(own) mean(fit$communality[own]), 0)
-  of_facets <- c(vapply(sets, function(own) mean(own$standardized^2), 0), 0 * lengths(others))[rows]
-  lists <- vapply(items, toString, "", width = 40)
-
-  before <- graphics::par(mai = c(0.8, 0.1, 0.6, label_margin(lists, 0.7)))
-  on.exit(graphics::par(before))
-  graphics::plot.new()
-  graphics::plot.window(c(-1, 1), c(length(rows) + 0.5, 0.5), yaxs = "i")
-  y <- seq_along(rows)
-  graphics::rect(0, y - 0.35, of_traits, y + 0.35, col = "#2166ac", border = NA)
-  graphics::rect(of_traits, y - 0.35, of_traits + of_facets, y + 0.35, col = "#d6791e", border = NA)
-  centres <- stats::ave(y, traits)
-  linked <- nzchar(traits)
-  graphics::segments(-0.75, centres[linked], -0.4, y[linked], col = "grey60")
-  graphics::text(-0.75, centres[!duplicated(traits)], unique(traits), pos = 2, cex = 0.8)
-  graphics::text(-0.4, y, facets, pos = 4, cex = 0.7)
-  graphics::axis(1, 0:4 / 4)
-  graphics::axis(4, y, lists, tick = FALSE, line = -0.5, las = 1, cex.axis = 0.7, gap.axis = -1)
-  graphics::mtext("Variance due to the factors (blue) and the facet", 1, 2.5, at = 0.5, cex = 0.8)
-  graphics::title(main = main, ...)
-}

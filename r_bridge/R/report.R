@@ -88,7 +88,9 @@ knit_print.bjme_tables <- function(x, ...) { # nolint: object_name_linter.
 table_in_markdown <- function(table) {
   markup <- attr(table, "markup")
   cells <- as.matrix(table)
-  cells[] <- gsub("([][\\\\`*_<>$^~@&])", "\\\\\\1", cells)
+  cells[] <- gsub("([\\\\`*_<>$^~@&])", "\\\\\\1", cells)
+  # R Markdown would take escaped brackets for a formula, so only a link's are broken up.
+  cells[] <- gsub("](", "]&#40;", cells, fixed = TRUE)
   cells[, -1] <- gsub("(^|[[ ])-(?=[0-9.])", "\\1\u2212", cells[, -1], perl = TRUE)
   if (length(markup$bold) == nrow(cells)) {
     bold <- cbind(seq_len(nrow(cells)), markup$bold)[markup$bold > 0, , drop = FALSE]
@@ -97,8 +99,7 @@ table_in_markdown <- function(table) {
   head <- ifelse(names(table) %in% names(markup$head), markup$head[names(table)], names(table))
   lines <- knitr::kable(
     cells, "pipe",
-    row.names = FALSE, col.names = head, align = c("l", rep("c", ncol(cells) - 1)),
-    caption = attr(table, "title")
+    row.names = FALSE, col.names = head, align = "l", caption = attr(table, "title")
   )
   paste0("\n\n", paste(lines, collapse = "\n"), "\n\n*Note.* ", markup$note, "\n\n")
 }

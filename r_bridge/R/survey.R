@@ -114,25 +114,3 @@ with_tests_as_text <- function(table, digits) {
   table$p_value <- format.pval(table$p_value, 1, 0.001)
   table
 }
-
-plot_regression <- function(fit, main = "Effects with 95 % intervals", ...) {
-  if (!has_regressions(fit)) refuse("This fit has no covariates. Give covariates = to bjme().")
-  effects <- fit$regression[order(match(fit$regression$term, fit$regression$term)), ]
-  labels <- paste(effects$factor, "on", effects$term)
-  if (!is.null(groups <- effects$group)) {
-    labels <- paste0(labels, ifelse(is.na(groups), "", paste(" in", groups)))
-  }
-  rows <- seq_along(labels)
-  ends <- effects$estimate + outer(margin_95(fit) * effects$se, c(-1, 1))
-  before <- graphics::par(mai = c(0.9, label_margin(labels, 0.8), 0.6, 0.2))
-  on.exit(graphics::par(before))
-  graphics::plot(
-    effects$estimate, rows,
-    xlim = range(0, ends, na.rm = TRUE), ylim = c(length(rows) + 0.5, 0.5), yaxt = "n", ylab = "",
-    xlab = "Standard deviations of the factor for one unit", pch = 19, col = "#2166ac"
-  )
-  graphics::segments(ends[, 1], rows, ends[, 2], rows, col = "#2166ac")
-  graphics::abline(v = 0)
-  graphics::axis(2, rows, labels, tick = FALSE, las = 1, cex.axis = 0.8, gap.axis = -1)
-  graphics::title(main = main, ...)
-}
