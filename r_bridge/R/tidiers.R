@@ -123,7 +123,7 @@ glance.bjme <- function(x, data = NULL, ...) {
 augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   check_fit(x)
   if (!is.null(data) && !is.null(newdata)) refuse("Give data or newdata, not both.")
-  if (is.null(data) && is.null(newdata)) warn_of_unused("augment", ...)
+  if (length(c(data, newdata)) == 0) warn_of_unused("augment", ...)
   scores <- stats::predict(x, se = TRUE)
   if (!is.null(newdata)) scores <- stats::predict(x, data <- newdata, se = TRUE, ...)
   table <- as.data.frame(unname(scores))

@@ -27,7 +27,9 @@ test_that("groups are a column, a factor or a labelled vector", {
 
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
-  for (type in c("group_means", "dif", "group_curves")) expect_silent(plot(fit, type, item = "q1"))
+  expect_silent(plot(fit, "group_means"))
+  expect_silent(plot(fit, "dif"))
+  expect_silent(plot(fit, "group_curves", item = "q1"))
   expect_silent(plot(quick(data[1:12], groups = rep(1:10, 160), dif = FALSE), "group_means"))
   expect_error(plot(fit, "group_curves"), "item must be the name of one item")
   expect_error(plot(quick(simulated()), "group_means"), "no groups")
@@ -47,7 +49,8 @@ test_that("a single threshold differs, and the invariance models are tested", {
   expect_error(invariance(quick(simulated()), simulated()), "no groups")
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
-  for (type in c("dif", "group_curves")) expect_silent(plot(fit, type, item = "q7"))
+  expect_silent(plot(fit, "dif"))
+  expect_silent(plot(fit, "group_curves", item = "q7"))
 })
 
 test_that("a mean that no item identifies is NA", {

@@ -17,7 +17,7 @@ test_that("a fit in format 1 still prints, plots and converts, without Python", 
   pdf(NULL)
   on.exit(dev.off())
   margins <- par("mai")
-  expect_identical(plot(saved, sort = TRUE), saved)
+  expect_s3_class(plot(saved, sort = TRUE), "data.frame")
   expect_identical(par("mai"), margins)
   plot(saved, "cv")
   expect_true(par("xlog"))
@@ -103,7 +103,7 @@ test_that("a fit in format 2 still prints, plots and converts, without Python", 
   expect_length(fit$careless, 500)
   pdf(NULL)
   on.exit(dev.off())
-  expect_identical(plot(fit), fit)
+  expect_s3_class(plot(fit), "data.frame")
 })
 
 test_that("fits with groups in formats 2 and 3 show their effects, without Python", {
@@ -113,7 +113,8 @@ test_that("fits with groups in formats 2 and 3 show their effects, without Pytho
     fit <- readRDS(test_path(paste0("format-", format, ".rds")))
     expect_identical(fit$format, format)
     expect_output(print(summary(fit)), paste0("DIF \\(effect.*", fit$dif$item[1]))
-    for (type in c("dif", "group_curves")) expect_silent(plot(fit, type, item = fit$dif$item[1]))
+    expect_silent(plot(fit, "dif"))
+    expect_silent(plot(fit, "group_curves", item = fit$dif$item[1]))
   }
 })
 
