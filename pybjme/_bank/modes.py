@@ -154,8 +154,8 @@ class Modes:
 
     def _weighted_products(self, codes: csr_array, weights: Floats) -> Floats:
         """Each respondent's Σ w a aᵀ over their cells, which have the `weights`; (n, K, K)."""
-        sums = csr_array((weights, codes.indices, codes.indptr), codes.shape) @ self._products
-        return np.reshape(sums, (-1, *self.precision.shape))
+        by_item = csr_array((weights, codes.indices, codes.indptr), codes.shape)
+        return np.asarray(by_item @ self._products).reshape(-1, *self.precision.shape)
 
     def _cell_terms(self, items: NDArray, categories: NDArray, eta: Floats) -> Floats:
         """For each cell, log P, its derivative in η and minus its second; shape (3, cells).
