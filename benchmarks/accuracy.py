@@ -10,6 +10,7 @@ import pybjme
 from benchmarks.designs import DESIGNS
 from benchmarks.extensions import bifactor, groups, styles
 from benchmarks.facets import facets, false_facets, real_facets
+from benchmarks.fixed import drift
 from benchmarks.invariance import discoveries, group_level
 from benchmarks.real_data import (
     has_r,
@@ -220,6 +221,7 @@ def main() -> None:
         group_level,
         surveys,
         regressions,
+        drift,
         dimensions,
         *([against_mirt, keyed, real_facets, short_forms] if has_r() else []),
     ]

@@ -116,6 +116,8 @@ MODEL = (
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
     Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True),
+    Row("fixed", "BANK", "a saved bank or fit, whose items keep their parameters",
+        needs="refinement", saved=True),
 )
 GROUPS = (
     Row("groups", "COLUMN", "the column of each respondent's group", needs="refinement",

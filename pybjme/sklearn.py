@@ -29,7 +29,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     ----------
     n_factors, penalty, n_folds, refine, factor_cov, pattern, min_loading, items, missing, \
 n_starts, tol, seed, threads, model, cross_loadings, factor_criterion, item_type, \
-response_styles, general_factor, facets, categories, key
+response_styles, general_factor, facets, categories, key, fixed
         As for `pybjme.fit`.
 
     Attributes
@@ -66,6 +66,7 @@ response_styles, general_factor, facets, categories, key
         facets: Any = False,
         categories: Any = None,
         key: Any = None,
+        fixed: Any = None,
     ) -> None:
         # scikit-learn wants each argument kept as it is, under its own name.
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})

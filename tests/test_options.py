@@ -95,6 +95,7 @@ def test_the_saved_settings_include_those_of_0_2():
         ("response_styles", []),
         ("pattern", False),
         ("model", False),
+        ("fixed", 0),
         ("groups", 2),
         ("dif", True),
         ("anchors", 3),

@@ -17,7 +17,8 @@ import numpy as np
 from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
-from pybjme._api.named import named_facets, with_statements
+from pybjme._api.fixed import FixedItems, as_calibration, reading_with_bank
+from pybjme._api.named import check_stated_model, named_facets, with_statements
 from pybjme._api.options import (
     read_model,
     read_named_model,
@@ -84,6 +85,7 @@ def fit(
     clusters: Any = None,
     strata: Any = None,
     key: Any = None,
+    fixed: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
 ) -> Fit:
@@ -195,6 +197,10 @@ def fit(
         any of these three, the standard errors, the tests and the choices allow for the design.
     key : list, str or dict, optional
         The right options of multiple-choice items, which are then scored 0 and 1.
+    fixed : Bank, Fit or path of a saved one, optional
+        The items that this bank has keep its parameters, and the others are estimated on its scale.
+        The respondents' means and variances are then free, and are in `Fit.population`. `Fit.drift`
+        names the fixed items that they answer differently. `n_factors` may be left out.
     **reading
         Any other option of `read_responses`, such as `categories`, `labels`, `sheet` or `long`.
 
@@ -274,7 +280,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     estimation = {name: options[name] for name in names}
     settings = Settings(**estimation, control=arguments["_control"])
     named = None if options["model"] is None else NamedModel(options["model"])
-    has_no_count = arguments["n_factors"] is None and named is None
+    bank = None if options["fixed"] is None else as_calibration(options["fixed"])
+    has_no_count = arguments["n_factors"] is None and named is None and bank is None
     if has_no_count and options["pattern"] is None:
         raise InputError(
             f"Give the number of factors, as in {arg.n_factors(3)} or {arg.n_factors('auto')}, or "
@@ -284,6 +291,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
     if named is not None:
         reading = named.reading(reading, arguments["data"])
+    if bank is not None:
+        reading = reading_with_bank(reading, arguments["data"], bank)
     read = read_with(arguments["data"], "fit", **reading)
 
     # Responses that were read beforehand may bring these along, so the data say what is given.
@@ -295,19 +304,27 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
 
     if has_no_count:
         options["n_factors"] = np.shape(options["pattern"])[-1:]
-    model, responses = _build_model(read, named, options)
+    fixed = None
+    if bank is not None:
+        fixed = FixedItems.among(read, bank)
+        read = fixed.recoded(read)
+        options = fixed.options(options, read)
+    model, responses = _build_model(read, named, fixed, options)
+    if fixed is not None and isinstance(arguments["n_factors"], str):
+        note = f"With {arg.fixed:name}, {arg.n_factors('auto')} takes the factors of the bank."
+        model = replace(model, notes=(*model.notes, note))
     dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
     source = FittedData(None, options["threads"], options["client"], dtype)
     return Call(settings, model, read, responses, source, options["progress"])
 
 
 def _build_model(
-    read: Responses, named: NamedModel | None, options: Mapping[str, Any]
+    read: Responses, named: NamedModel | None, fixed: FixedItems | None, options: Mapping[str, Any]
 ) -> tuple[Model, Responses]:
     """Build the model that the checked options ask for, and adapt the responses to it.
 
     `named` is the option `model`, if it is given. Its statements are added last, as they refer to
-    the final groups, categories and covariates.
+    the final groups, categories and covariates. So are the `fixed` items of a bank.
     """
     styles, facets = options["response_styles"], options["facets"]
     if named is None:
@@ -317,7 +334,10 @@ def _build_model(
             options["pattern"],
             options["factor_cov"],
             options["item_type"],
+            is_checked=fixed is None,
         )
+        if fixed is not None:
+            model = fixed.with_pattern(model)
     else:
         model = read_named_model(named, read, options)
         facets = named_facets(named, read, facets)
@@ -335,6 +355,10 @@ def _build_model(
     model, responses = with_covariates(model, with_relative_weights(responses), outcomes)
     if named is not None:
         model = with_statements(model, named, responses, options)
+    if fixed is not None:
+        model = fixed.held_in(model, responses.items)
+    if model.specification is not None:
+        check_stated_model(model, named)
     return model, responses
 
 

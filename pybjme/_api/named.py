@@ -40,8 +40,8 @@ def with_statements(
 ) -> Model:
     """Add to the model all that the statements say of its parameters, with notes and warnings.
 
-    Refused are options that contradict the statements, statements that the joint mode cannot follow
-    if there is no refinement, and a model that is not identified.
+    Refused are options that contradict the statements, and statements that the joint mode cannot
+    follow if there is no refinement.
     """
     specification, notes, warnings = specify(given, responses, model.facet_names, model.terms)
     model = replace(
@@ -64,9 +64,14 @@ def with_statements(
         )
     if model.terms is not None:
         model = replace(model, terms=replace(model.terms, is_asked=_asked_effects(table, given)))
-    names = (*given.traits, *given.second_order, *given.outcomes)
-    check_identified(replace(model, has_general=False).table(n_traits), names)
     return model
+
+
+def check_stated_model(model: Model, given: NamedModel | None) -> None:
+    """Refuse the model of a call with `model` or `fixed` if it is not identified."""
+    assert model.names is not None
+    names = (*model.names, *given.second_order, *given.outcomes) if given else model.names
+    check_identified(replace(model, has_general=False).table(len(model.names)), names)
 
 
 def _asked_effects(table: ParameterTable, given: NamedModel) -> np.ndarray | None:

@@ -39,11 +39,13 @@ def read_model(
     pattern: Any,
     factor_cov: Any,
     item_type: Any = "graded",
+    is_checked: bool = True,
 ) -> Model:
     """Build the model of a call without `model`, from K, any pattern, Σθ and the items' families.
 
     A pattern that fixes or frees any slope must be identified. Otherwise there must be enough items
-    for the largest K. In either case there must be enough respondents.
+    for the largest K. In either case there must be enough respondents. Without `is_checked`, the
+    first two are left to the caller, who will fix some of the items.
     """
     names = None
     if pattern is not None:
@@ -52,6 +54,9 @@ def read_model(
     _check_columns("pattern", pattern, candidates)
     model = Model(_read_kinds(item_type, responses), candidates, names, pattern, factor_cov)
     largest_k = max(candidates or (1,))
+    if not is_checked:
+        _check_respondents(responses, largest_k)
+        return model
     if pattern is not None and not model.table(largest_k).is_exploratory:
         check_identified(model.table(largest_k), model.factor_names(largest_k))
     elif largest_k > (limit := ledermann_bound(responses.n_items)):

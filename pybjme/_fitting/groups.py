@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.request import Model
 from pybjme._refinement.identification import first_linked
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing, show
 
 
-def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
+def refuse_unlinked_groups(responses: Responses, sample: Sample, model: Model) -> None:
     """Raise an `InputError` if a group has no weighted answers, or no items link it to the rest."""
     if responses.groups is None:
         return
@@ -30,7 +31,8 @@ def refuse_unlinked_groups(responses: Responses, sample: Sample) -> None:
             f"Nobody with a positive weight answered anything in the group "
             f"{listing(labels[sizes == 0])}. Remove its rows, or merge it with another."
         )
-    apart = first_linked(sample.counts_by_group.sum(axis=2) > 0) > 0
+    is_fixed = model.table(min(model.candidates or [1])).wholly_fixed
+    apart = first_linked(sample.counts_by_group.sum(axis=2) > 0, is_fixed) > 0
     if apart.any():
         raise InputError(
             f"The groups {listing(labels[~apart])} and {listing(labels[apart])} share no item, so "

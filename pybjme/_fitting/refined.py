@@ -17,6 +17,7 @@ from pybjme._fitting.diagnosis import (
     refuse_unidentified_general,
 )
 from pybjme._fitting.facets import facet_notes, needed_facets
+from pybjme._fitting.fixed import with_drift
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
 from pybjme._fitting.named import direction_notes
@@ -44,9 +45,9 @@ def fit_refined(
 
     If factors come back empty or found facets are not needed, the structure is found and estimated
     once more without them. Returns the record, and by name any results that were computed on the
-    way: the polychorics and the standard errors.
+    way: the polychorics, the standard errors and the drift of a bank's items.
     """
-    refuse_unlinked_groups(responses, sample)
+    refuse_unlinked_groups(responses, sample, model)
     control = settings.control
     plan = plan_fit(sample, model, settings)
     sample.workers.stage("all respondents", 0.6)
@@ -79,7 +80,7 @@ def fit_refined(
         settled += ["means", "covariances", "dif"]
     table = table.with_statuses(**{name: end.table.statuses[name] for name in settled})
     refuse_unidentified_general(end.parameters, table, sample)
-    is_asked, first = group_links(sample.counts_by_group, end.parameters)
+    is_asked, first = group_links(sample.counts_by_group, end.parameters, table)
     unlinked = (first > 0) | ~is_asked
     grouping = None
     if responses.groups is not None:
@@ -95,7 +96,7 @@ def fit_refined(
         ),
         None,
         [
-            *about_data(responses, plan.data_issues),
+            *about_data(responses, plan.data_issues.given_fixed(table.wholly_fixed)),
             *about_coding(responses, sample.counts_by_group),
             *plan.findings,
             *((message, DataWarning) for message in model.warnings),
@@ -127,7 +128,8 @@ def fit_refined(
     notes = *model.notes, *direction_notes(record, model.specification)
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
-    return record, _by_products(record, plan, end, table, model)
+    record, drift = with_drift(sample, record, model)
+    return record, drift | _by_products(record, plan, end, table, model)
 
 
 def _by_products(

@@ -5,7 +5,7 @@ slope that the fit may keep or drop.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +59,9 @@ class Model:
     may_differ: NDArray[np.bool_] | None = None  # (J,): the items that can have DIF
     facets: bool | Members = False  # True has them found
     facet_names: tuple[Hashable, ...] = ()  # of those that are given
-    specification: Specification | None = None  # of the option `model`
+    specification: Specification | None = None  # of the options `model` and `fixed`
+    # By the positions of a bank's items: the covariance of their non-zero slopes and intercepts.
+    bank_covariances: dict[int, Floats] = field(default_factory=dict)
     terms: CovariateTerms | None = None  # of the covariates and outcomes
     observed: ObservedMoments | None = None
     # What the user is to be told of how the model was read.

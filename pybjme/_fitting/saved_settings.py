@@ -20,10 +20,11 @@ def saved_settings(settings: Settings, model: Model, responses: Responses) -> di
 def setting_values(settings: Settings, model: Model, responses: Responses) -> dict[str, Any]:
     """Describe every saved option by a number, a word, a Boolean, a list or None.
 
-    No data are among the values. The groups and the anchors are counted, and of a pattern, a named
-    model, weights and a survey's design it is only said whether they were given.
+    No data are among the values. The groups, the anchors and a bank's items are counted, and of a
+    pattern, a named model, weights and a survey's design it is only said whether they were given.
     """
     may_differ = model.may_differ  # the mask of the items that can have DIF; None without groups
+    banked = model.specification.named.banked if model.specification else None
     design = responses.survey.given if responses.survey else {}
     return {
         "penalty": penalty_setting(settings.penalty),
@@ -40,7 +41,8 @@ def setting_values(settings: Settings, model: Model, responses: Responses) -> di
         "response_styles": list(model.response_styles),
         # A pattern that is NaN throughout says nothing.
         "pattern": model.pattern is not None and bool((model.pattern >= 0).any()),
-        "model": model.specification is not None,
+        "model": model.specification is not None and model.specification.is_written,
+        "fixed": 0 if banked is None else int(banked.sum()),
         "groups": model.n_groups,
         "dif": may_differ is not None and bool(may_differ.any()),
         "anchors": 0 if may_differ is None else int((~may_differ).sum()),

@@ -17,7 +17,7 @@ from pybjme._model.chain import group_steps, in_table_metric, items_jacobian
 from pybjme._model.factor_derivatives import derivative
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.labels import defined_values
-from pybjme._model.normal import as_correlations
+from pybjme._model.normal import as_correlations, diagonals
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import from_vector, to_vector
@@ -42,13 +42,19 @@ def propagated(jacobian: Floats | sparse.csr_array, covariance: Floats) -> Float
 
 
 def derived_errors(
-    parameters: Parameters, table: ParameterTable, numbering: Blocks, covariance: Floats
+    parameters: Parameters,
+    table: ParameterTable,
+    numbering: Blocks,
+    covariance: Floats,
+    sizes: Floats,
 ) -> dict[str, Floats]:
     """The standard errors of the figures that a fit reports, but that are not its parameters.
 
     A structured model, or one with covariates or outcomes, gets those of the factors' marginal
     "covariances" (G, K, K) and of the reference group's "correlations" (K, K). A table that sets
-    items' values by group gets "dif", and a model with definitions gets "defined".
+    items' values by group gets "dif", and a model with definitions gets "defined". One with a
+    bank's items gets "population" (2, traits), for the means and standard deviations of all groups
+    together, which have these `sizes`.
     """
     derived = {}
     factors = in_table_metric(parameters.factors, table)
@@ -67,7 +73,31 @@ def derived_errors(
         derived["dif"] = _effect_errors(parameters, table, numbering, covariance)
     if table.named is not None and table.named.definitions:
         derived["defined"] = _definition_errors(parameters, table, numbering, covariance)
+    if table.banked.any():
+        derived["population"] = _population_errors(parameters, numbering, covariance, sizes)
     return derived
+
+
+def _population_errors(
+    parameters: Parameters, numbering: Blocks, covariance: Floats, sizes: Floats
+) -> Floats:
+    """The standard errors of the traits' means and standard deviations over all groups.
+
+    With the groups' shares w, means μ and variances v, the mean is m = Σ w μ and the variance
+    Σ w (v + (μ − m)²). The shares count as known. The shape is (2, traits).
+    """
+    k = parameters.n_traits
+    pooled = parameters.pooled(sizes)
+    offsets = (parameters.prior.means - pooled.prior.means)[:, :k]
+    deviations = np.sqrt(pooled.covariance.diagonal()[:k])
+    jacobian = np.zeros((len(covariance), 2, k))
+    for g, share in enumerate(sizes / sizes.sum()):
+        for numbers, stepped in group_steps(parameters.factors, numbering, g):
+            in_means = derivative(stepped.marginal.means)[:, 0, :k]
+            in_variances = diagonals(derivative(stepped.marginal.covariances))[:, 0, :k]
+            jacobian[numbers, 0] += share * in_means
+            jacobian[numbers, 1] += share * (in_variances / 2 + offsets[g] * in_means) / deviations
+    return propagated(jacobian.reshape(-1, 2 * k).T, covariance).reshape(2, k)
 
 
 def _covariances(factors: FactorModel) -> NDArray:

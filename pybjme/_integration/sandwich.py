@@ -90,6 +90,15 @@ def gradient_products(
     return sample.add_up(_block_products, None, task, _group_chains(sample, parameters, chain))
 
 
+def total_gradient(
+    sample: Sample, parameters: Parameters, chain: Chain, control: Control
+) -> Floats:
+    """The gradient of the marginal log-likelihood in the chain's columns, shape (columns,)."""
+    rule = InformationRule.for_gradient_products(sample, parameters, control)
+    task = _gradient_task(parameters, chain, rule, control)
+    return sample.add_up(_block_gradient, None, task, _group_chains(sample, parameters, chain))
+
+
 def _gradient_task(
     parameters: Parameters, chain: Chain, rule: InformationRule, control: Control
 ) -> InformationTask:
@@ -150,6 +159,17 @@ def _block_products(
         for run, gradients in _gradients_in_runs(block, task, group_chains)
     )
     return None, reduce(np.add, by_run).astype(np.float64)
+
+
+def _block_gradient(
+    block: RespondentBlock, _: None, task: InformationTask, group_chains: list[_GroupChain]
+) -> tuple[None, Floats]:
+    """A pass that gives a block's weighted sum of its gradients."""
+    by_run = (
+        run.row_weights.astype(np.float64) @ gradients
+        for run, gradients in _gradients_in_runs(block, task, group_chains)
+    )
+    return None, reduce(np.add, by_run)
 
 
 def _block_totals(

@@ -160,11 +160,12 @@ def uncertainty(
     if not n_parameters:
         no_covariance = np.zeros((0, 0))
         result = Uncertainty.of(np.zeros(0), numbering, no_covariance.astype(np.float32))
-        return result._replace(derived=derived_errors(parameters, table, numbering, no_covariance))
+        derived = derived_errors(parameters, table, numbering, no_covariance, sample.sizes_by_group)
+        return result._replace(derived=derived)
 
     is_small = n_parameters <= control.joint_information_up_to
     in_one_matrix = is_small or needs_one_matrix
-    rows = _information_subsample(sample, parameters, n_parameters, control)
+    rows = information_subsample(sample, parameters, n_parameters, control)
     moves = CovariateMoves(parameters) if parameters.factors.n_covariates else None
     directions = None if moves is None else moves.directions
     chain = Chain(parameters, table, numbering, covariate_moves=directions)
@@ -181,7 +182,7 @@ def uncertainty(
     )
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     result = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
-    derived = derived_errors(parameters, table, numbering, covariance)
+    derived = derived_errors(parameters, table, numbering, covariance, sample.sizes_by_group)
     return result._replace(design_effects=design_effects, derived=derived, route=route)
 
 
@@ -192,7 +193,7 @@ def _needs_one_matrix(sample: Sample, parameters: Parameters, table: ParameterTa
     )
 
 
-def _information_subsample(
+def information_subsample(
     sample: Sample, parameters: Parameters, n_parameters: int, control: Control
 ) -> Subsample:
     """Draw the weighted respondents from whom the information is estimated; it may be everyone.

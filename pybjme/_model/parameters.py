@@ -359,6 +359,11 @@ class Parameters:
         """
         return self.kinds.probabilities(theta @ self.loadings.T, self.intercepts)
 
+    def expected_answers(self, j: int, eta: Floats) -> Floats:
+        """Item j's expected category number, counted from 0, at each value of its η; (n,)."""
+        probabilities = self.kinds.of([j]).probabilities(eta[:, None], self.intercepts[[j]])[:, 0]
+        return probabilities @ np.arange(probabilities.shape[1])
+
     def category_curves(self, j: int, k: int, theta: Floats) -> Floats:
         """The probabilities of item j's categories along factor k, shape (len(theta), categories).
 

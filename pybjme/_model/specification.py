@@ -52,6 +52,7 @@ class Specification:
     n_outcomes: int = 0
     # For each factor without a marker: its first item or trait, and the factor.
     first_indicators: tuple[tuple[int | Variable, Variable], ...] = ()
+    is_written: bool = True  # false if a bank alone gave the entries, without a model's text
 
     def applied(self, table: ParameterTable) -> ParameterTable:
         """Write the model into a copy of the table that the other options gave.

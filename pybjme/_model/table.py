@@ -57,7 +57,7 @@ class Label(NamedTuple):
 
 
 class NamedStructure(NamedTuple):
-    """What the option `model` says of its K traits, whose order is kept, and of its labels."""
+    """What `model` or `fixed` says of the K traits, whose order is kept, and of any labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
     is_key: bool  # whether the model was a mapping, which says what each sum score is made of
@@ -67,6 +67,7 @@ class NamedStructure(NamedTuple):
     second_order: tuple[Hashable, ...] = ()  # the H names
     labels: tuple[Label, ...] = ()  # label number n is `labels[n − 1]`
     definitions: tuple[Definition, ...] = ()
+    banked: Marks | None = None  # (J,): the items that the option `fixed` holds
 
     @classmethod
     def of_keys(
@@ -337,6 +338,19 @@ class ParameterTable:
         is_fixed = ~np.isnan(self.values["intercepts"])
         is_tied = self.shared_labels["intercepts"] > 0
         return (is_fixed | is_tied).any(axis=1) | self.by_group.any(axis=(0, 2))
+
+    @property
+    def banked(self) -> Marks:
+        """Which items have the parameters of a bank, shape (J,)."""
+        if self.named is None or self.named.banked is None:
+            return np.zeros(len(self.kinds.types), bool)
+        return self.named.banked
+
+    @property
+    def wholly_fixed(self) -> Marks:
+        """Which items have all their slopes and intercepts fixed, so that they set a scale; (J,)."""
+        has_estimates = self.statuses["loadings"].any(axis=1) | self.statuses["intercepts"].any(1)
+        return ~has_estimates & ~self.by_group.any(axis=(0, 2))
 
     @property
     def fixes_items(self) -> bool:

@@ -31,6 +31,7 @@ from pybjme._wording import arg
 _SCORING_STEPS = 4  # EM goes on from there
 _SECOND_ORDER_LOADING = 0.4  # small enough to leave any factor a residual variance
 _GAPS = (0.1, 0.001, 1e-6)  # between neighbouring intercepts: the widest that fits is kept
+_TRACE_OF_SLOPE = 1e-3  # a slope that is exactly zero would count as dropped
 _SMALLEST_INCREMENT = 1e-3  # of the share in which fixed relations are brought in
 
 
@@ -48,6 +49,7 @@ def constrained_start(
     """
     if table.named is None:
         return start
+    start = _on_scale_of_fixed_items(start, table)
     start = _with_given_values(start, table, given, ITEM_BLOCKS)
     start = _with_item_constraints(start, table)
     if table.is_structured:
@@ -55,6 +57,40 @@ def constrained_start(
         return _with_constraints_imposed(start, table, ITEM_BLOCKS)
     as_given = _with_given_values(start, table, given, FACTOR_BLOCKS)
     return as_given if as_given.factors.is_proper(control.smallest_eigenvalue) else start
+
+
+def _on_scale_of_fixed_items(start: Parameters, table: ParameterTable) -> Parameters:
+    """Move the factors' units and origins so that wholly fixed items are near their fixed values.
+
+    The start has standard factors, and EM is slow to carry all other items to another scale. A unit
+    is the ratio of the summed slopes, and the origin fits the intercepts by least squares. Only
+    those move that the reference group estimates.
+
+    The other slopes on those factors start near zero, so that the fixed items alone give the first
+    posteriors. Forms without a common item could otherwise start, and end, turned round.
+    """
+    items = table.wholly_fixed
+    if not items.any():
+        return start
+    k = table.n_factors
+    slopes = table.values["loadings"][items]
+    start_sums = np.abs(start.loadings[items] * (slopes != 0)).sum(axis=0)
+    has_unit = (table.statuses["covariances"][0].diagonal()[:k] != FIXED) & (start_sums > 0)
+    units = np.divide(np.abs(slopes).sum(axis=0), start_sums, out=np.ones(k), where=has_unit)
+
+    # On the new scale the factors are (θ − origin) / unit, which adds aᵀ origin to every η.
+    exists = start.has_intercept[items] & ~np.isnan(table.values["intercepts"][items])
+    has_origin = table.statuses["means"][0, :k] != FIXED
+    moves = (slopes / units * has_origin)[:, None] * start.kinds.eta_multiples[items, :, None]
+    gaps = table.values["intercepts"][items] - start.intercepts[items]
+    origin = np.linalg.lstsq(moves[exists], gaps[exists])[0]
+
+    prior = start.prior
+    moments = (prior.means - origin) / units, prior.covariances / np.outer(units, units)
+    rescaled = replace(start.restandardized(origin, units), factors=FactorModel.saturated(*moments))
+    is_set = slopes.any(axis=0) & (np.array(table.roles) != "facet")
+    loadings = rescaled.loadings * np.where(is_set, _TRACE_OF_SLOPE, 1)
+    return replace(rescaled, loadings=loadings).with_observed(start.observed)
 
 
 def _with_given_values(

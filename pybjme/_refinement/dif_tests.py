@@ -80,11 +80,11 @@ def effect_tests(
     from_search = tested & ~table.by_group
     n_candidates = np.count_nonzero(table.effect_statuses * parameters.dif_possible)
     adjusted = np.full(errors.shape, np.nan)
-    adjusted[from_search] = _benjamini_hochberg(p_values[from_search], int(n_candidates))
+    adjusted[from_search] = benjamini_hochberg(p_values[from_search], int(n_candidates))
     return np.array([p_values, adjusted])
 
 
-def _benjamini_hochberg(p_values: Floats, n_tests: int) -> Floats:
+def benjamini_hochberg(p_values: Floats, n_tests: int) -> Floats:
     """Adjust p values that are the smallest of `n_tests` for the false discovery rate.
 
     That of rank i becomes the least of p × n_tests / rank over the ranks from i on, and at most 1.

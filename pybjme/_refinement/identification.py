@@ -42,7 +42,7 @@ def with_unidentified_fixed(
     counts = sample.counts_by_group
     statuses = table.statuses
     has_answers = counts.sum(axis=2) > 0
-    is_asked, first_group = group_links(counts, parameters)
+    is_asked, first_group = group_links(counts, parameters, table)
     # Of the groups that are linked only with each other, the first sets the origin and the unit.
     # The reference group is as the table has it, and so are the variables without items.
     has_free_scale = first_group != np.arange(table.n_groups)[:, None]
@@ -88,7 +88,7 @@ def _estimable_effects(table: ParameterTable, counts: Floats, has_answers: Marks
     return has_data & (has_data.cumsum(axis=0) > 1)
 
 
-def group_links(counts: Floats, parameters: Parameters) -> tuple[Marks, NDArray[np.intp]]:
+def group_links(counts: Floats, parameters: Parameters, table: ParameterTable) -> tuple[Marks, NDArray[np.intp]]:
     """Return whether each group was asked about each factor, and the first that it is linked with.
 
     Both have the shape (G, K). Groups are linked on a factor if a chain of its items that they have
@@ -102,16 +102,19 @@ def group_links(counts: Floats, parameters: Parameters) -> tuple[Marks, NDArray[
     measures = np.where(is_main.any(axis=0), is_main, parameters.loadings != 0)
     has_answers = counts.sum(axis=2) > 0
     # An empty factor may yet get any item.
-    by_factor = [has_answers[:, items] if items.any() else has_answers for items in measures.T]
-    is_asked = np.column_stack([answered.any(axis=1) for answered in by_factor])
-    return is_asked, np.column_stack([first_linked(answered) for answered in by_factor])
+    by_factor = [items if items.any() else ~items for items in measures.T]
+    is_asked = [has_answers[:, items].any(axis=1) for items in by_factor]
+    first = [first_linked(has_answers[:, items], table.wholly_fixed[items]) for items in by_factor]
+    return np.column_stack(is_asked), np.column_stack(first)
 
 
-def first_linked(answered: Marks) -> NDArray[np.intp]:
+def first_linked(answered: Marks, is_fixed: Marks) -> NDArray[np.intp]:
     """Return for each group the lowest-numbered group that a chain of common items joins it to.
 
-    `answered` (G, items) marks the items that each group answered. The result has the shape (G,).
+    `answered` (G, items) marks the items that each group answered. The items whose parameters are
+    all fixed, `is_fixed`, share one scale and so count as one. The result has the shape (G,).
     """
+    answered = np.column_stack([answered, answered[:, is_fixed].any(axis=1)])
     have_common_items = answered @ answered.T
     if have_common_items[0].all():
         return np.zeros(len(answered), np.intp)

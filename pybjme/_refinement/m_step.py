@@ -12,6 +12,7 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.passes import EStep, Iterate, step_items
 from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.table import Marks, ParameterTable
 from pybjme._refinement.constrained_items import ConstrainedItems
@@ -45,7 +46,8 @@ class MStep:
         # 1. Each item by itself. An infinite lasso holds a slope at its fixed or tied value.
         lasso = np.where(estimated_slopes, 0, np.inf)
         ridge = np.full(estimated_slopes.shape, control.slope_precision)
-        iterate = step_items(expected, models.slope_models, lasso, ridge, table)
+        slope_models = self._with_centred_prior(models.slope_models, old.loadings, estimated_slopes)
+        iterate = step_items(expected, slope_models, lasso, ridge, table)
         new = iterate.parameters
 
         # 2. The groups' effects, and then the constrained items, whose first step is replaced.
@@ -70,6 +72,23 @@ class MStep:
         if self._constrained is not None:
             new = self._constrained.with_exact_constraints(new)
         return replace(iterate, parameters=new)
+
+    def _with_centred_prior(self, models: Floats, slopes: Floats, estimated: Marks) -> Floats:
+        """The slopes' models, with their prior centred on their mean size where a bank sets a unit.
+
+        Centred on zero, the prior of many new items would shrink them all and widen the factor,
+        against which only the bank's items hold. With 46 and 2, that was 0.4 standard errors.
+        """
+        table = self._table
+        if not table.banked.any():
+            return models
+        has_bank_unit = table.values["loadings"][table.banked].any(axis=0)
+        sizes = np.abs(slopes) * estimated
+        # With this centre the prior's gradient is zero for a stretch of all the factor's slopes.
+        centres = (sizes**2).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-9) * has_bank_unit
+        models = models.copy()
+        models[:, : len(centres), -1] += self._control.slope_precision * centres * np.sign(slopes)
+        return models
 
     def largest_remaining_gain(self, models: ItemModels) -> float:
         """Return the most log-likelihood that a full Newton step promises any one item.

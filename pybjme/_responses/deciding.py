@@ -19,6 +19,7 @@ from pybjme._responses.categories import (
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
+from pybjme._responses.known import declare_known, keep_constant
 from pybjme._responses.long import LongCells
 from pybjme._responses.options import Options
 from pybjme._responses.scales import declare_orders
@@ -71,6 +72,8 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
     chosen |= key_by_name(options.key, columns, names)
+    known = set() if options.known is None else declare_known(columns, options.known, names)
+    chosen |= known
     if options.items is None:
         guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
@@ -87,6 +90,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     check_levels(items, log)
     for column in items:
         column.categories = categories_of(column, candidates)
+    keep_constant(known)
     note_missing(candidates, log)
     _note_orders(items, log)
     assume_scales(items, log)
@@ -99,7 +103,8 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
 def idle_items(columns: list[Answers]) -> dict[Hashable, str]:
     """Return "has no answers" or "is constant" by name, for the would-be items that do not vary."""
     reasons = list(_IDLE)
-    return {c.name: reasons[len(c.counts)] for c in columns if len(c.counts) < 2 and not c.left_out}
+    idle = [c for c in columns if len(c.counts) < 2 and not c.left_out and not c.categories]
+    return {column.name: reasons[len(column.counts)] for column in idle}
 
 
 def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.table import FileOptions
+from pybjme._responses.codebook import Codebook
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
 from pybjme._responses.selection import Columns
@@ -42,6 +43,7 @@ class Options(FileOptions):
     fitted: Groups | None = None  # in scoring, the groups of the fit
     terms: CovariateTerms | None = None  # and its covariates
     covariate_names: tuple[str, ...] = ()
+    known: Codebook | None = None  # the items whose categories a bank has
 
     @property
     def group_column(self) -> Hashable | None:

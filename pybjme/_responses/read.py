@@ -15,6 +15,7 @@ from pybjme._responses.answers import Answers
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
 from pybjme._responses.declared import DeclaredMissing
+from pybjme._responses.known import KnownCategories
 from pybjme._responses.long import LongCells
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import BY_RESPONDENT, Options, refuse_unknown
@@ -145,6 +146,8 @@ def read_responses(
     # Unless items are chosen, all columns but the ids and the weights count as items.
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
+    if isinstance(categories, KnownCategories):
+        options = replace(options, categories=categories.declared, known=categories.known)
     has_either = isinstance(source, Responses) and (source.groups or source.covariates)
     if drop_unknown and groups is None and covariates is None and not has_either:
         raise InputError(

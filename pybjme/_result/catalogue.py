@@ -212,6 +212,10 @@ RESULTS: dict[str, Result] = {
         unasked=_has_few_group_parameters,
         on_request=True,
     ),
+    # With a bank's items. The fit itself tests them for drift.
+    "fixed_items": _without_file(),
+    "population": Result("factor", needs="standard_errors"),
+    "drift": Result(saved={"tests": ("J", 4), "values": ("J", "D"), "effect_sizes": ("J",)}),
     # The regressions.
     "regression": Result(),
     "defined": Result("name"),

@@ -30,6 +30,7 @@ from pybjme._result.assessment import describe_model_fit
 from pybjme._result.calibration import reference_model
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
+from pybjme._result.fixed import FixedAttributes
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.levels import LevelTables
@@ -60,6 +61,7 @@ class FitTables(
     GroupAttributes,
     RegressionAttributes,
     ItemParameters,
+    FixedAttributes,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 

@@ -13,6 +13,7 @@ import pandas as pd
 from pybjme._model.blocks import BLOCKS
 from pybjme._options import PAPERS_FOLDS
 from pybjme._result.facets import facet_means, facet_table, facets_of
+from pybjme._result.fixed import population_moments
 from pybjme._result.levels import runner_up
 from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
@@ -120,14 +121,17 @@ def _about_constraints(record: Record) -> list[str]:
         names = [table.named.labels[n - 1].name for n in numbers if n]
         if names := [name for name in names if name]:
             lines.append(f"{what} with the same label are equal: {', '.join(names)}")
-    n_slopes = int(np.count_nonzero(table.values["loadings"]))
-    n_thresholds = int(np.count_nonzero(~np.isnan(table.values["intercepts"])))
+    if n_banked := int(table.banked.sum()):
+        n_new = len(table.banked) - n_banked
+        lines.append(f"On the scale of a bank: {count(n_banked, 'item')} fixed, {n_new} estimated")
+    n_slopes = int(np.count_nonzero(table.values["loadings"][~table.banked]))
+    n_thresholds = int(np.count_nonzero(~np.isnan(table.values["intercepts"][~table.banked])))
     if n_slopes or n_thresholds:
         amounts = f"{count(n_slopes, 'slope')} and {count(n_thresholds, 'threshold')}"
         lines.append(f"Fixed at given values, in logits: {amounts}")
     if table.has_regressions:
         lines.append("The regressions were estimated together with the items")
-    elif table.is_structured and len(record.factors) > 1:
+    elif table.is_structured and len(record.factors) > 1 and record.settings.get("model"):
         # The parameters' numbers below the diagonal, and elsewhere −1 for "not estimated".
         pairs = np.tril(record.numbering["covariances"][0] + 1, -1) - 1
         numbers = np.concatenate([pairs.ravel(), record.numbering["second_order"][0].ravel()])
@@ -205,6 +209,8 @@ def _zeros(record: Record) -> str:
             how += f" in {record.curve.errors.shape[1]} folds"
         return f"Penalty {record.penalty:.4g} ({how})"
     if record.orientation == "pattern":
+        if record.table.banked.any() and not record.settings.get("model"):
+            return "Zeros as in the bank"
         return f"Zeros as in the given {'model' if record.table.named else 'pattern'}"
     if record.settings.get("min_loading") != "auto":
         reason = "given"
@@ -288,7 +294,10 @@ def _about_factors(record: Record, variance: pd.DataFrame, digits: int) -> list[
         parts.append("Factor correlations\n" + _text(correlations, digits))
     moments = np.array([record.shown["means"][0], record.shown["covariances"][0].diagonal()])
     moments = moments[:, : len(factors)]
-    if record.table.is_structured and not np.allclose(moments.T, [0, 1]):
+    if record.table.banked.any():
+        population = pd.DataFrame(population_moments(record), ["Mean", "SD"], factors)
+        parts.append("The respondents on the bank's scale\n" + _text(population, digits))
+    elif record.table.is_structured and not np.allclose(moments.T, [0, 1]):
         parts.append(_text(pd.DataFrame(moments, ["Mean", "Variance"], factors), digits))
     if (higher := second_order_loadings(record)) is not None:
         loadings = _text(higher.replace(0, np.nan), digits)

@@ -350,7 +350,8 @@ def _derived_from_json(saved: Fields, record: Record) -> dict[str, Floats]:
     """Read, by name, the standard errors of the figures that are functions of the parameters.
 
     These are the factors' implied "covariances" and "correlations", the "dif" of parameters that a
-    model gives by group, and what it has "defined" with :=. Each may be absent.
+    model gives by group, what it has "defined" with :=, and the "population" on a bank's scale.
+    Each may be absent.
     """
     parameters, named = record.parameters, record.table.named
     if "covariances_se" in saved:  # release 0.3 had these for its paths
@@ -363,6 +364,7 @@ def _derived_from_json(saved: Fields, record: Record) -> dict[str, Floats]:
         "covariances": parameters.covariances.shape,
         "correlations": parameters.covariance.shape,
         "dif": parameters.dif.shape,
+        "population": (2, parameters.n_traits),
         "defined": (len(named.definitions) if named else 0,),
     }
     derived = Fields(saved.get("derived_se", {}), saved.reader)

@@ -50,7 +50,7 @@ def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -
         "labels": named.labels,
         "definitions": named.definitions,
         "second_order": list(map(label_to_json, named.second_order)),
-        **arrays(markers=named.markers.astype(np.int8)),
+        **arrays(markers=named.markers.astype(np.int8), banked=named.banked),
     }
     # Readers of format 3 take the equal slopes from `ties`.
     ties = table.shared_labels["loadings"][:, table.having("trait")].astype(np.int32)
@@ -121,7 +121,7 @@ def table_from_json(
 def _named_structure_from_json(
     saved: Fields, document: Fields, parameters: Parameters
 ) -> NamedStructure:
-    """Read a named model's keys, markers, second-order names, labels and definitions.
+    """Read a named model's keys, markers, second-order names, labels, definitions and bank items.
 
     `saved` is the stage, and `document` is its field "table".
     """
@@ -135,6 +135,7 @@ def _named_structure_from_json(
         second_order,
         tuple(Label(str(name), int(sign)) for name, sign in document["labels"]),
         tuple(Definition(str(name), str(text)) for name, text in document["definitions"]),
+        document.array("banked", n_items, kinds="b") if "banked" in document else None,
     )
 
 

@@ -30,6 +30,18 @@ class DataIssues(NamedTuple):
     thin_links: Splits  # sets that are linked, but only by a few respondents or a few items
     unpaired: float  # the share of the pairs of items that nobody answered
 
+    def given_fixed(self, is_fixed: NDArray[np.bool_]) -> "DataIssues":
+        """The issues without the splits that have items with fixed parameters on both sides.
+
+        Those items, which the mask `is_fixed` (J,) marks, put both sets on one scale.
+        """
+
+        def remaining(splits: Splits) -> Splits:
+            return [split for split in splits if not all(is_fixed[side].any() for side in split)]
+
+        unlinked, thin_links = remaining(self.unlinked), remaining(self.thin_links)
+        return self._replace(unlinked=unlinked, thin_links=thin_links)
+
 
 def find_data_issues(
     answers: ObservedAnswers, correlations: Correlations, control: Control
