@@ -288,6 +288,9 @@ class Control:
     # values bound simulations with 4 to 60 items a factor.
     bias_scale: float = 0.03
     bias_power: float = 4.0
+    # With guessing it is up to this many times as large: 0.11 for 0.09 with 100 items, and 0.05 for
+    # 0.006 with 300.
+    guessing_bias: float = 5.0
     # A bias of fewer standard errors is not corrected, be it at the outset or after a round.
     negligible_bias: float = 0.1
     # A round of correction that moves this many times as far as the first is running off, as where
@@ -315,6 +318,9 @@ class Control:
     # grows with this power of it. Most of that item's information is then missing, and what is left
     # is a small difference: without this, its errors were 20 to 30 % off in real questionnaires.
     information_power: float = 4.0
+    # With guessing the subsample has at least this many answers an item. So little is known along an
+    # item's ridge that with 2,000 of 5,000 respondents most errors came out as NaN.
+    guessing_answers: int = 30_000
     # The largest posterior standard deviation of any η for which two and three spheres of nodes do;
     # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.
     sphere_limits: tuple[float, ...] = (0.7, 1.5)

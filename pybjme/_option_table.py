@@ -115,7 +115,10 @@ MODEL = (
         "and item", check=values.model, saved=True),
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
-    Row("item_type", "MODEL", "graded (the default), or gpcm for partial credit", by_item=True),
+    Row("item_type", "MODEL", "graded (the default), gpcm for partial credit, or 3pl for guessing",
+        by_item=True),
+    Row("guessing", "C", "fix the lower asymptote of 3pl items", parse=float, by_item=True,
+        needs="refinement"),
     Row("fixed", "BANK", "a saved bank or fit, whose items keep their parameters",
         needs="refinement", saved=True),
 )

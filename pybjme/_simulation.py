@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from pybjme._errors import InputError
 from pybjme._families import FAMILIES
+from pybjme._families.guessing import USUAL_ASYMPTOTE
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._naming import GENERAL, facet_names, factor_names, intercept_names, item_names
 from pybjme._options import one_of, whole_number
@@ -45,6 +47,8 @@ class Simulation:
     facets : DataFrame or None
         One row for each item in a facet: `facet`, `item` and its slope `loading`.
     facet_scores : DataFrame, shape (N, F), or None
+    guessing : Series, shape (J,), or None
+        The lower asymptotes.
     """
 
     responses: pd.DataFrame
@@ -59,13 +63,14 @@ class Simulation:
     dif: pd.DataFrame | None = None
     facets: pd.DataFrame | None = None
     facet_scores: pd.DataFrame | None = None
+    guessing: pd.Series | None = None
 
 
 def simulate(
     n_respondents: int,
     n_items: int,
     n_factors: int,
-    n_categories: int = 4,
+    n_categories: int | None = None,
     correlation: float = 0.1,
     seed: int = 0,
     *,
@@ -76,6 +81,7 @@ def simulate(
     n_groups: int = 1,
     dif: float = 0.0,
     facets: int | Sequence[int] = (),
+    guessing: float | Sequence[float] | None = None,
 ) -> Simulation:
     """Draw a data set from the design of the paper's simulation studies.
 
@@ -89,13 +95,13 @@ def simulate(
     ----------
     n_respondents, n_items, n_factors : int
         N, J and K.
-    n_categories : int
-        C, the same for every item.
+    n_categories : int, optional
+        C, the same for every item. By default it is 4, and with guessing 2.
     correlation : float
         The correlation of every two factors.
     seed : int
         The same seed gives the same data.
-    item_type : {"graded", "gpcm"}
+    item_type : {"graded", "gpcm", "3pl"}
         The items' model. For partial credit, the values drawn as intercepts are the log odds of
         each category against the one below it, and `intercepts` holds their running sums.
     acquiescence : float
@@ -115,6 +121,8 @@ def simulate(
         The sizes of each factor's facets, which take its items in their order. One number gives as
         many of that size as there is room for. Their slopes are uniform on (1, 1.5), and those of
         a set of two are equal.
+    guessing : float or list of float, optional
+        The lower asymptote of all "3pl" items, or of each. By default it is 0.2.
 
     Returns
     -------
@@ -128,6 +136,8 @@ def simulate(
     >>> truth.responses.shape, truth.loadings.shape
     ((200, 10), (10, 2))
     """
+    if n_categories is None:
+        n_categories = 2 if item_type == "3pl" else 4
     if min(n_respondents, n_items, n_factors) < 1 or not 2 <= n_categories <= MAX_CATEGORIES:
         raise InputError(
             f"Cannot simulate {n_respondents} respondents, {n_items} items, {n_factors} factors "
@@ -135,6 +145,7 @@ def simulate(
             f"{MAX_CATEGORIES} categories."
         )
     family = FAMILIES[one_of("item_type", item_type, *FAMILIES)]
+    asymptotes = _asymptotes(item_type, guessing, n_items, n_categories)
     lowest = -1 / max(n_factors - 1, 1)
     if not lowest < correlation < 1:
         raise InputError(
@@ -165,6 +176,8 @@ def simulate(
     if acquiescence or careless:
         loadings[np.arange(n_items) // n_factors % 2 == 1] *= -1
     intercepts = family.from_cut_points(_draw_cut_points(n_items, n_categories, rng))
+    if asymptotes is not None:
+        intercepts[:, 1] = logit(asymptotes)
 
     # The respondents' scores, and the groups.
     correlations = correlation + (1 - correlation) * np.eye(len(factors))
@@ -203,11 +216,12 @@ def simulate(
     truth = Simulation(
         pd.DataFrame(responses, columns=items, copy=False),
         pd.DataFrame(loadings + 0.0, items, factors),
-        pd.DataFrame(intercepts, items, intercept_names(n_categories - 1)),
+        pd.DataFrame(intercepts[:, : n_categories - 1], items, intercept_names(n_categories - 1)),
         pd.DataFrame(correlations, factors, factors),
         pd.DataFrame(scores, columns=factors, copy=False),
         pd.Series(style_scores, name="acquiescence") if acquiescence else None,
         pd.Series(is_careless, name="careless") if careless else None,
+        guessing=None if asymptotes is None else pd.Series(asymptotes, items, name="guessing"),
     )
     if names:
         facet_rows = [(names[f], items[j], facet_slopes[j, f]) for f, j in np.argwhere(members.T)]
@@ -222,6 +236,24 @@ def simulate(
         group_means=pd.DataFrame(means, labels, factors),
         dif=pd.DataFrame(dif_shifts, labels, items),
     )
+
+
+def _asymptotes(
+    item_type: str, guessing: float | Sequence[float] | None, n_items: int, n_categories: int
+) -> np.ndarray | None:
+    """Check the option `guessing`, and return each item's lower asymptote; None without any."""
+    if item_type != "3pl":
+        if guessing is not None:
+            raise InputError(f"{arg.guessing:name} needs {arg.item_type('3pl')}. Add that.")
+        return None
+    asymptotes = np.array(USUAL_ASYMPTOTE if guessing is None else guessing, float)
+    has_shape = asymptotes.shape in ((), (n_items,))
+    if n_categories != 2 or not has_shape or not ((asymptotes >= 0) & (asymptotes < 1)).all():
+        raise InputError(
+            f"Items of {arg.item_type('3pl')} have {arg.n_categories(2)}, and {arg.guessing:name} "
+            "is one value from 0 to under 1, or one for each item."
+        )
+    return np.full(n_items, asymptotes)
 
 
 def _draw_cut_points(n_items: int, n_categories: int, rng: np.random.Generator) -> np.ndarray:

@@ -29,7 +29,7 @@ class SparseIFA(TransformerMixin, BaseEstimator):
     ----------
     n_factors, penalty, n_folds, refine, factor_cov, pattern, min_loading, items, missing, \
 n_starts, tol, seed, threads, model, cross_loadings, factor_criterion, item_type, \
-response_styles, general_factor, facets, categories, key, fixed
+response_styles, general_factor, facets, categories, key, fixed, guessing
         As for `pybjme.fit`.
 
     Attributes
@@ -67,6 +67,7 @@ response_styles, general_factor, facets, categories, key, fixed
         categories: Any = None,
         key: Any = None,
         fixed: Any = None,
+        guessing: Any = None,
     ) -> None:
         # scikit-learn wants each argument kept as it is, under its own name.
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})

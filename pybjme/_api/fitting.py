@@ -18,6 +18,7 @@ from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit
 from pybjme._api.fixed import FixedItems, as_calibration, reading_with_bank
+from pybjme._api.guessing import refuse_joint_guessing, with_guessing
 from pybjme._api.named import check_stated_model, named_facets, with_statements
 from pybjme._api.options import (
     read_model,
@@ -86,6 +87,7 @@ def fit(
     strata: Any = None,
     key: Any = None,
     fixed: Any = None,
+    guessing: float | Mapping[Any, float] | None = None,
     _control: Control = DEFAULT,
     **reading: Any,
 ) -> Fit:
@@ -157,10 +159,11 @@ def fit(
     n_folds : int
         The number of folds, from 2 to 100, into which the joint stage's cross-validation deals the
         answers.
-    item_type : {"graded", "gpcm"} or mapping
-        The graded response model or the generalised partial credit model. The keys of a mapping
-        select items as those of `missing` do, and items that it does not name are graded. A partial
-        credit item is scored 0, 1, 2, ... along its declared `categories`, used or not.
+    item_type : {"graded", "gpcm", "3pl"} or mapping
+        The graded response model, the generalised partial credit model, or the three-parameter
+        logistic model for right and wrong answers. The keys of a mapping select items as those of
+        `missing` do, and items that it does not name are graded. A partial credit item is scored
+        0, 1, 2, ... along its declared `categories`, used or not.
     response_styles : bool, "acquiescence", "careless" or a list of these
         Styles to allow for; True is both. Acquiescence is one more factor with one slope for all
         items, and needs reversed items in their raw coding. Careless respondents, who answer at
@@ -201,6 +204,10 @@ def fit(
         The items that this bank has keep its parameters, and the others are estimated on its scale.
         The respondents' means and variances are then free, and are in `Fit.population`. `Fit.drift`
         names the fixed items that they answer differently. `n_factors` may be left out.
+    guessing : float or mapping, optional
+        Fix the lower asymptote of every "3pl" item, or of those that a mapping selects. The others
+        have a beta prior with the weight of 20 answers. Its mode is one over the number of options
+        where `key` shows them, and otherwise 0.2.
     **reading
         Any other option of `read_responses`, such as `categories`, `labels`, `sheet` or `long`.
 
@@ -249,7 +256,7 @@ def fit(
     # These parts have no say in the estimates, and so are computed only when they are first used.
     deferred: dict[str, Callable[[Sample], Any]] = {}
     request: dict[str, Any] = {"model": requested, "settings": settings}
-    if settings.refine:
+    if settings.refine and not requested.kinds.has_guessing.any():
         traits = record.parameters.traits
         deferred["joint_stage"] = partial(fit_joint, responses=responses, like=traits, **request)
     if record.factor_choice is not None and "bic" not in record.factor_choice:
@@ -257,7 +264,7 @@ def fit(
             evidence_with_bic, evidence=record.factor_choice, **request
         )
     post = PostEstimation(record, replace(call.source, responses=responses), computed, deferred)
-    if settings.refine and requested.covariance_kind == "psych":
+    if requested.covariance_kind == "psych" and "joint_stage" in deferred:
         post.get("joint_stage")  # the option is for the joint stage alone, and R must be there now
     return Fit(Results(record, post))
 
@@ -343,7 +350,9 @@ def _build_model(
         facets = named_facets(named, read, facets)
         if "acquiescence" in named.roles.values():
             styles = tuple(sorted({*styles, "acquiescence"}))
-    model = replace(model, response_styles=styles)
+    kinds = with_guessing(model.kinds, read, options["guessing"])
+    refuse_joint_guessing(kinds, options)
+    model = replace(model, kinds=kinds, response_styles=styles)
     if options["general_factor"]:
         model = with_general_factor(model)
     model = with_facets(model, read, facets)

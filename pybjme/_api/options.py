@@ -174,7 +174,9 @@ def with_spacing(model: Model, responses: Responses) -> tuple[Model, Responses]:
     partial_credit_items = [j for j, family in enumerate(types) if family == "gpcm"]
     responses = with_declared_spacing(responses, partial_credit_items)
     codebook = responses.codebook
-    kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
+    kinds = replace(
+        model.kinds, n_categories=codebook.n_categories, unused=codebook.unused_intercepts
+    )
     return replace(model, kinds=kinds), responses
 
 

@@ -6,10 +6,12 @@ residual is the polychoric correlation minus the implied one.
 
 import numpy as np
 
+from pybjme._assessment.curves import ImpliedMoments
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw_subsample
 from pybjme._kernels.layout import Floats
+from pybjme._model.latent_correlations import latent_correlations
 from pybjme._model.parameters import Parameters
 from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 
@@ -18,10 +20,16 @@ def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
     """The `polychorics` minus the correlations ΛΦΛᵀ that a one-group model implies.
 
     The factors are first centred on their means. The result has the shape (J, J) and a zero
-    diagonal.
+    diagonal. Guessing lowers an item's polychorics, so its pairs get those that the model's answers
+    would have.
     """
     centred = parameters.restandardized(parameters.prior.means[0], np.ones(parameters.n_factors))
     implied = centred.standardized @ centred.correlations @ centred.standardized.T
+    guessed = parameters.kinds.has_guessing
+    if guessed.any():
+        moments = ImpliedMoments(parameters)
+        of_answers = latent_correlations(1e6 * moments.shares, moments.covariances)
+        implied = np.where(guessed | guessed[:, None], of_answers, implied)
     differences = polychorics - (implied + implied.T) / 2
     np.fill_diagonal(differences, 0)
     return differences

@@ -16,6 +16,7 @@ import numpy as np
 
 from pybjme._families.normal import normal_weights
 from pybjme._kernels.layout import Floats
+from pybjme._model.latent_correlations import hermite_polynomials, mehler
 from pybjme._model.parameters import Parameters
 
 N_TERMS = 40
@@ -27,31 +28,7 @@ _PAIRS_AT_ONCE = 250_000
 @cache
 def hermite_weights() -> Floats:
     """Weights that turn values on the grid into Hermite coefficients, shape (N_TERMS, grid)."""
-    return _hermite_polynomials(_GRID) * normal_weights(_GRID)
-
-
-def _hermite_polynomials(z: Floats) -> Floats:
-    """The Hermite polynomials H₀, H₁, … at the points z (n,); shape (N_TERMS, n).
-
-    They are scaled to be orthonormal under the standard normal distribution.
-    """
-    polynomials = [np.ones_like(z), z]
-    for n in range(1, N_TERMS - 1):
-        polynomials.append((z * polynomials[n] - n**0.5 * polynomials[n - 1]) / (n + 1) ** 0.5)
-    return np.array(polynomials)
-
-
-def mehler(first: Floats, second: Floats, correlations: Floats) -> Floats:
-    """Mehler's series Σₙ firstⱼₙ secondₖₙ ρⱼₖⁿ for all j and k, by Horner's rule.
-
-    The coefficients have the shapes (J, n) and (J′, n). The `correlations` ρ and the result have
-    the shape (J, J′).
-    """
-    total = np.zeros(correlations.shape)
-    for left, right in zip(first.T[::-1], second.T[::-1], strict=True):
-        total *= correlations
-        total += left[:, None] * right
-    return total
+    return hermite_polynomials(_GRID, N_TERMS) * normal_weights(_GRID)
 
 
 def eta_information(parameters: Parameters, eta: Floats) -> Floats:
@@ -69,8 +46,8 @@ def eta_information(parameters: Parameters, eta: Floats) -> Floats:
 
 def category_numbers(parameters: Parameters) -> Floats:
     """The default values 0, 1, …, C − 1 of the categories, for each item; shape (J, C)."""
-    n_items, n_intercepts = parameters.intercepts.shape
-    return np.tile(np.arange(n_intercepts + 1.0), (n_items, 1))
+    n_categories = parameters.n_categories
+    return np.tile(np.arange(float(n_categories.max())), (len(n_categories), 1))
 
 
 class ImpliedMoments:
@@ -152,7 +129,7 @@ class ImpliedMoments:
         correlations /= np.sqrt(covariance[k, k])
         series = signs @ (self.coefficients * correlations[:, None] ** np.arange(N_TERMS))
         # The series is cut short, and is no good in the far tails.
-        return signs @ self.means + series @ _hermite_polynomials(np.clip(z, -5, 5))
+        return signs @ self.means + series @ hermite_polynomials(np.clip(z, -5, 5), N_TERMS)
 
     def intercept_derivatives(self) -> tuple[Floats, Floats]:
         """Differentiate the categories' shares and the Hermite coefficients in the intercepts.

@@ -43,7 +43,7 @@ def effect_sizes(parameters: Parameters) -> Floats:
         else:
             before, after = intercepts, intercepts + intercept_changes
         kinds = parameters.kinds.of([j])
-        categories = np.arange(intercepts.size + 1)
+        categories = np.arange(kinds.n_categories[0])
         without = kinds.probabilities(eta[:, None], before)[:, 0] @ categories
         with_effect = kinds.probabilities((eta + eta_change)[:, None], after)[:, 0] @ categories
         sizes.append(np.sign(effect) * weights @ np.abs(with_effect - without))

@@ -58,10 +58,16 @@ def invariance_models(
     but its number of parameters.
 
     The `fit` has no covariates, `groups` has each respondent's group number, and the sample is
-    weighted by who is attentive.
+    weighted by who is attentive. Any lower asymptotes stay those of the fit in every model.
     """
     fit = replace(fit, shares=fit.shares[:, :0])
     table = table.without_careless_classes()
+    if fit.kinds.has_guessing.any():
+        # A prior in every group would leave the tests without a number of degrees of freedom.
+        kinds = fit.kinds.with_fixed_asymptotes(fit.asymptotes)
+        fit = replace(fit, kinds=kinds)
+        table = replace(table, kinds=kinds)
+        table = table.with_statuses(intercepts=table.statuses["intercepts"] * ~kinds.is_asymptote)
     # Of the slopes that were open to choice, those of the fit are free and the others stay zero.
     with_zeros = table.deciding("loadings", fit.loadings != 0, FREE)
     with_zeros = replace(
@@ -161,7 +167,8 @@ def _fit_one_group(
 
     is_chosen = sample.counts > 0
     n_chosen = is_chosen.sum(axis=1)
-    is_empty = ~is_chosen[:, 1:] & fit.has_intercept & (n_chosen[:, None] > 0)
+    is_category = np.arange(1, is_chosen.shape[1]) < fit.n_categories[:, None]
+    is_empty = ~is_chosen[:, 1:] & is_category & (n_chosen[:, None] > 0)
     unused = tuple((item, intercept) for item, intercept in np.argwhere(is_empty).tolist())
     kinds = replace(fit.kinds, unused=unused)
     # An empty category must start narrow, as a step can at most halve it.

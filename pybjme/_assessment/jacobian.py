@@ -7,7 +7,8 @@ are held as symmetric J × J matrices with a zero diagonal.
 
 An item has as many intercepts as its margin has free shares. Taking from the pairs what the
 intercepts would change in following the margins leaves moments that no intercept or mean moves.
-These are the pairs "net of the margins", and only slopes and factor covariances move them.
+These are the pairs "net of the margins", and only slopes and factor covariances move them. So does
+a lower asymptote, which like a slope moves the pairs of one item, and counts as a slope here.
 
 Ξ is the covariance of the moments, and M is a cheap approximation of its inverse.
 """
@@ -16,9 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pybjme._assessment.curves import N_TERMS, ImpliedMoments, mehler
+from pybjme._assessment.curves import N_TERMS, ImpliedMoments
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Pairs
+from pybjme._model.latent_correlations import mehler
 
 
 class Jacobian:
@@ -46,9 +48,9 @@ class Jacobian:
         correlations = implied.eta_correlations
         shares_by_intercept, coefficients_by_intercept = implied.intercept_derivatives()
         # How an item's Hermite coefficients change if its intercepts follow a category's share.
-        coefficients_by_share = (
-            np.linalg.pinv(shares_by_intercept, rtol=1e-7) @ coefficients_by_intercept
-        )
+        is_asymptote = parameters.kinds.is_asymptote
+        following = shares_by_intercept * ~is_asymptote[..., None]
+        coefficients_by_share = np.linalg.pinv(following, rtol=1e-7) @ coefficients_by_intercept
         # Entry [j, c, k]: the change in the pair (j, k) for one more answer c to item j.
         self._pairs_by_count = np.zeros((*coefficients_by_share.shape[:2], len(sizes)))
         for j in np.flatnonzero(sizes):
@@ -76,19 +78,26 @@ class Jacobian:
             [shares_by_intercept.mT, shares_by_variance[..., None]]
         )
         k = parameters.n_factors
-        self._slope_items, factors = np.nonzero(estimated[:, :k])
+        moves_pairs = np.hstack([np.ones(self._loadings.shape, bool), is_asymptote])
+        self._slope_items, places = np.nonzero(estimated & moves_pairs)
         self._factor_pairs = pairs[0][pairs[1] < k], pairs[1][pairs[1] < k]
         # The parameters that move the pairs, which are the slopes and then the covariances.
-        self.moving = np.flatnonzero(np.r_[self._places[1] < k, pairs[1] < k])
-        eta_factor_covariances = parameters.loadings @ parameters.covariance
+        self.moving = np.flatnonzero(np.r_[moves_pairs[estimated], pairs[1] < k])
+
         # A slope moves only its own item's row and column, by this row; shape (slopes, J).
-        self._slope_rows = (
-            self._pairs_by_covariance[self._slope_items] * eta_factor_covariances.T[factors]
+        self._slope_rows = np.zeros((len(places), len(sizes)))
+        items, factors = self._slope_items[places < k], places[places < k]
+        eta_factor_covariances = parameters.loadings @ parameters.covariance
+        self._slope_rows[places < k] = (
+            self._pairs_by_covariance[items] * eta_factor_covariances.T[factors]
+            + 2 * eta_factor_covariances[items, factors, None] * self._pairs_by_variance[items]
         )
-        self._slope_rows += (
-            2
-            * eta_factor_covariances[self._slope_items, factors, None]
-            * self._pairs_by_variance[self._slope_items]
+        items, columns = self._slope_items[places >= k], places[places >= k] - k
+        net_coefficients = coefficients_by_intercept[items, columns] - np.einsum(
+            "jc,jcn->jn", shares_by_intercept[items, columns], coefficients_by_share[items]
+        )
+        self._slope_rows[places >= k] = pair_sizes[items] * mehler(
+            net_coefficients, implied.coefficients, correlations[items]
         )
 
     def multiples(self, n_rows: int) -> Floats:

@@ -276,7 +276,7 @@ def log_density(sums: EStepSums, prior: NormalPrior) -> float:
     That is Σ E log P − ½ Σ E (θ − m)ᵀ Ω (θ − m), for a prior with the mean m and the precision Ω.
     It lacks the prior's normalising constant, and the part of log P that does not depend on η.
     """
-    mean, precision, _ = prior
+    mean, precision = prior.mean, prior.precision
     mean_terms = mean @ precision @ (sums.size * mean - 2 * sums.first_moments)
     quadratic_form = np.vdot(precision, sums.second_moments) + mean_terms
     return float(sums.log_p.sum() - quadratic_form / 2)

@@ -367,6 +367,10 @@ class Graded(NamedTuple):
                 return math.inf
         return largest_shift + eta_change
 
+    def n_intercepts(self, n_categories: Counts) -> Counts:
+        """Return each item's number of intercepts, which is one fewer than it has categories."""
+        return n_categories - 1
+
     def n_term_rows(self, n_categories: int) -> int:
         """How many rows of `terms` this family needs, whatever the number of categories."""
         return len(_ROWS)

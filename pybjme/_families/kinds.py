@@ -1,21 +1,28 @@
 """The family and the number of categories of every item in a model.
 
-There are J items with at most C categories, and so at most C − 1 intercepts each. An item's answer
-depends on the factors θ through η = aᵀθ, by the formula of its family, such as the graded model.
+There are J items with at most C categories. An item's answer depends on the factors θ through
+η = aᵀθ, by the formula of its family, such as the graded model. Its other parameters are its row of
+intercepts. It has one fewer of those than categories, and with guessing also γ, the logit of its
+lower asymptote. So shapes that say C − 1 are two wide for binary items of which any has guessing.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logit
 
 from pybjme._families import FAMILIES
+from pybjme._families.asymptotes import PRIOR_WEIGHT, AsymptotePrior
+from pybjme._families.guessing import USUAL_ASYMPTOTE
 from pybjme._families.protocol import Counts, Family
 from pybjme._kernels.cell import FIRST_FAMILY_ROW
 from pybjme._kernels.layout import Floats, KernelKinds
+
+_MOST_KNOWN_VARIANCE = 0.7  # at the start, of an item with guessing: a slope of 2.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,7 @@ class ItemKinds:
     # (item, intercept) for the categories that nobody chose. The solvers push such an intercept
     # down until its category has no probability, and it is no estimate.
     unused: tuple[tuple[int, int], ...] = ()
+    given_prior: AsymptotePrior | None = None  # of the lower asymptotes, if not the usual one
 
     @classmethod
     def graded(cls, n_categories: Counts) -> "ItemKinds":
@@ -44,7 +52,41 @@ class ItemKinds:
             for new_number, item in enumerate(items)
             if item == unused_item
         )
-        return ItemKinds(self.n_categories[items], tuple(self.types[j] for j in items), unused)
+        types = tuple(self.types[j] for j in items)
+        prior = None if self.given_prior is None else self.given_prior.of(items)
+        return ItemKinds(self.n_categories[items], types, unused, prior)
+
+    @cached_property
+    def has_guessing(self) -> NDArray[np.bool_]:
+        """Which items have a lower asymptote, shape (J,)."""
+        return np.array(self.types) == "3pl"
+
+    @cached_property
+    def asymptote_prior(self) -> AsymptotePrior:
+        """The prior of the items' lower asymptotes, with zeros for the items that have none."""
+        if self.given_prior is not None:
+            return self.given_prior
+        return AsymptotePrior(USUAL_ASYMPTOTE * self.has_guessing, PRIOR_WEIGHT * self.has_guessing)
+
+    def with_fixed_asymptotes(self, asymptotes: Floats) -> "ItemKinds":
+        """Return these kinds with every item's lower asymptote fixed at its entry of (J,) values."""
+        weights = np.where(self.has_guessing, np.inf, 0)
+        return replace(self, given_prior=AsymptotePrior(asymptotes * self.has_guessing, weights))
+
+    @cached_property
+    def n_intercepts(self) -> Counts:
+        """How many entries of its row of intercepts each item uses, shape (J,)."""
+        return self._call_families("n_intercepts")
+
+    @cached_property
+    def row_length(self) -> int:
+        """The length of a row of intercepts: the most that any item has."""
+        return int(self.n_intercepts.max())
+
+    @cached_property
+    def is_asymptote(self) -> NDArray[np.bool_]:
+        """Which entries of the table of intercepts hold a γ; shape (J, C − 1)."""
+        return self.has_guessing[:, None] & (np.arange(self.row_length) == 1)
 
     @cached_property
     def members(self) -> dict[Family, NDArray[np.intp]]:
@@ -72,6 +114,7 @@ class ItemKinds:
             families=tuple(self.members),
             codes=np.array([FAMILIES[name].code for name in self.types]),
             n_categories=self.n_categories,
+            n_intercepts=self.n_intercepts,
             n_term_rows=FIRST_FAMILY_ROW + n_family_rows,
             needs_pair_sums=any(family.needs_pair_sums for family in self.members),
         )
@@ -79,14 +122,15 @@ class ItemKinds:
     def has_intercept(self, n_intercepts: int) -> NDArray[np.bool_]:
         """Mark the entries of a table of intercepts that exist; shape (J, n_intercepts).
 
-        An item has one intercept fewer than it has categories. The rest of its row is padding.
+        The rest of an item's row is padding.
         """
-        return np.arange(n_intercepts) < self.n_categories[:, None] - 1
+        return np.arange(n_intercepts) < self.n_intercepts[:, None]
 
     @cached_property
     def is_estimated(self) -> NDArray[np.bool_]:
-        """The mask of intercepts that exist and are not listed in `unused`; shape (J, C − 1)."""
-        mask = self.has_intercept(int(self.n_categories.max()) - 1)
+        """The mask of intercepts that exist, and are not `unused` or a fixed γ; (J, C − 1)."""
+        is_fixed = self.is_asymptote & self.asymptote_prior.is_fixed[:, None]
+        mask = self.has_intercept(self.row_length) & ~is_fixed
         for item_and_intercept in self.unused:
             mask[item_and_intercept] = False
         return mask
@@ -96,11 +140,10 @@ class ItemKinds:
         """The change in each intercept that is the same as adding one to η; shape (J, C − 1).
 
         That is 1, 1, 1, … for a graded item and 1, 2, 3, … for a partial credit item, also past the
-        item's last intercept.
+        item's last intercept. For a γ it is 0.
         """
-        n_intercepts = int(self.n_categories.max()) - 1
         rows = [
-            np.tile(family.eta_multiples(n_intercepts), (len(items), 1))
+            np.tile(family.eta_multiples(self.row_length), (len(items), 1))
             for family, items in self.members.items()
         ]
         return self._in_item_order(rows)
@@ -127,7 +170,7 @@ class ItemKinds:
         for family, items in self.members.items():
             part = family.probabilities(eta[:, items], intercepts[items], self.n_categories[items])
             by_item.append(part.swapaxes(0, 1))
-        return self._in_item_order(by_item).swapaxes(0, 1)
+        return self._in_item_order(by_item).swapaxes(0, 1)[..., : self.n_categories.max()]
 
     def start_values(
         self, counts: Floats, communalities: Floats, added: float = 0.5
@@ -137,12 +180,24 @@ class ItemKinds:
         An item's scale times its standardised loadings gives its slopes. The intercepts roughly
         reproduce the category `counts` (J, C), given the share of each item's variance that the
         factors explain, `communalities` (J,). The count that is `added` to each category keeps the
-        intercepts finite and apart.
+        intercepts finite and apart. With guessing, the loadings and the communalities are those of
+        the answers, which the guesses attenuate.
         """
         has_category = np.arange(counts.shape[1]) < self.n_categories[:, None]
         counts = counts + added * has_category
-        values = self._call_families("start_values", counts, communalities)
-        return values[:, 0], np.ascontiguousarray(values[:, 1:])
+        if not self.has_guessing.any():
+            values = self._call_families("start_values", counts, communalities)
+            return values[:, 0], np.ascontiguousarray(values[:, 1:])
+        prior = self.asymptote_prior
+        of_knowing = communalities / prior.attenuations(counts) ** 2
+        # An error in a hard item's small loading must not make it a step.
+        of_knowing = np.minimum(of_knowing, np.maximum(communalities, _MOST_KNOWN_VARIANCE))
+        values = self._call_families("start_values", prior.known_counts(counts), of_knowing)
+        intercepts = np.zeros((len(values), max(self.row_length, values.shape[1] - 1)))
+        intercepts[:, : values.shape[1] - 1] = values[:, 1:]
+        asymptotes = np.where(prior.is_fixed, prior.modes, prior.assumed(counts))
+        intercepts[self.has_guessing, 1] = logit(np.maximum(asymptotes[self.has_guessing], 1e-12))
+        return values[:, 0] * np.sqrt((of_knowing + 1e-12) / (communalities + 1e-12)), intercepts
 
     def residual_scale(self, eta_variance: Floats, intercepts: Floats) -> Floats:
         """The standard deviation σ of the normal error that, added to η, acts as each item.

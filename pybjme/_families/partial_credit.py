@@ -287,6 +287,10 @@ class PartialCredit(NamedTuple):
             lowest, highest = min(lowest, new[t] - old[t]), max(highest, new[t] - old[t])
         return highest - lowest + (n_categories - 1) * eta_change
 
+    def n_intercepts(self, n_categories: Counts) -> Counts:
+        """Return each item's number of intercepts, which is one fewer than it has categories."""
+        return n_categories - 1
+
     def n_term_rows(self, n_categories: int) -> int:
         """How many rows of `terms` this family needs: two, and three for each category."""
         return _BY_CATEGORY - FIRST_FAMILY_ROW + 3 * n_categories

@@ -25,8 +25,10 @@ ABSENT_COUNT = 0.5
 class Family(Protocol):
     """A model for an ordinal answer that depends on θ only through η = aᵀθ.
 
-    An item with C categories has C − 1 intercepts. A family is a NamedTuple whose one field is its
-    `code`, so that it can be an argument of a kernel and Numba compiles only the families in use.
+    An item with C categories has C − 1 intercepts. Any further parameters of the family follow them
+    in the same row and count as intercepts too, so that a row can be longer than the shapes here
+    say. A family is a NamedTuple whose one field is its `code`, so that it can be an argument of a
+    kernel and Numba compiles only the families in use.
 
     The compiled functions work on one item. The others work on all J items of the family at once:
     `intercepts` has shape (J, C − 1), and its entries past an item's last are to be ignored.
@@ -150,6 +152,9 @@ class Family(Protocol):
         """
 
     # Plain NumPy, for all the family's items at once.
+
+    def n_intercepts(self, n_categories: Counts) -> Counts:
+        """How many entries of its row of intercepts each item uses; shape (J,)."""
 
     def n_term_rows(self, n_categories: int) -> int:
         """How many rows of `terms`, from FIRST_FAMILY_ROW on, an item of this family needs."""

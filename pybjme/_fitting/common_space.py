@@ -10,8 +10,10 @@ any item. Loadings are standardised.
 import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.sample import LocalSample
@@ -28,6 +30,7 @@ from pybjme._start.correlations import (
     PairCorrelations,
     correlate,
     polychoric_pairs,
+    without_difficulty_factors,
 )
 from pybjme._start.data_issues import DataIssues, find_data_issues
 from pybjme._start.design import Design
@@ -54,7 +57,8 @@ class CommonSpace:
         self.control = control
         self.workers = sample.workers
         self._answers = ObservedAnswers.of(sample)
-        self._correlations = correlate(self._answers, sample.workers, control)
+        self._observed = correlate(self._answers, sample.workers, control)
+        self._correlations = self._unguessed(self._observed, np.arange(len(kinds.types)))
         is_incomplete = self._answers.share_observed < control.incomplete_below
         self._design = Design(self._answers, control) if is_incomplete else None
         # The core is the items that are often answered together: all, unless the design is a chain.
@@ -64,7 +68,8 @@ class CommonSpace:
         if control.fewest_main_items <= core.sum() < len(core):
             self._core = core
             self._core_answers = self._answers.on_items(core)
-            self._core_correlations = correlate(self._core_answers, sample.workers, control)
+            of_core = correlate(self._core_answers, sample.workers, control)
+            self._core_correlations = self._unguessed(of_core, np.flatnonzero(core))
         self._minres: dict[int, Floats] = {}
         self._unrotated: dict[int, tuple[Floats, Floats | None]] = {}
         self._rotated: dict[int, Solution] = {}
@@ -72,6 +77,18 @@ class CommonSpace:
         self.acquiescence_slope = 0.0  # of what has been taken out of the correlations
         self.facets: Members = np.zeros((len(self._core), 0), bool)  # whose pairs are left out
         self._facet_loadings: Floats = np.zeros(self.facets.shape)
+
+    def with_asymptotes(self, estimates: Floats) -> "CommonSpace":
+        """The same sample's space, corrected for guessing by these lower asymptotes; (J,)."""
+        prior = self.kinds.asymptote_prior._replace(estimates=estimates)
+        return CommonSpace(self.sample, replace(self.kinds, given_prior=prior), self.control)
+
+    def _unguessed(self, correlations: Correlations, items: NDArray[np.intp]) -> Correlations:
+        """The `correlations` of these `items`, without the factor that guessing would add."""
+        if not self.kinds.has_guessing.any():
+            return correlations
+        prior = self.kinds.of(items.tolist()).asymptote_prior
+        return without_difficulty_factors(correlations, self._answers.counts[items], prior)
 
     @cached_property
     def pilot(self) -> LocalSample:
@@ -86,9 +103,8 @@ class CommonSpace:
         intercepts are those that were estimated together with the unrotated loadings.
         """
         with_facets = solution.with_facets(self._facet_loadings)
-        start = in_logistic_metric(
-            with_facets, self.sample, table.with_facets(self.facets), self.control
-        )
+        whole_table = replace(table.with_facets(self.facets), kinds=self.kinds)
+        start = in_logistic_metric(with_facets, self.sample, whole_table, self.control)
         # In an adaptive test the shares of the answers say little about the intercepts.
         intercepts = self._unrotated[table.n_factors][1]
         return start if intercepts is None else replace(start, intercepts=intercepts)
@@ -101,12 +117,12 @@ class CommonSpace:
     @property
     def polychorics(self) -> Floats | None:
         """The items' polychoric correlations (J, J), or None if a stand-in took their place."""
-        correlations = self._correlations
+        correlations = self._observed
         return correlations.matrix if isinstance(correlations, PairCorrelations) else None
 
     def data_issues(self) -> DataIssues:
         """Find items that always agree, and blocks of items that are not or hardly linked."""
-        return find_data_issues(self._answers, self._correlations, self.control)
+        return find_data_issues(self._answers, self._observed, self.control)
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -270,6 +286,7 @@ class CommonSpace:
         if isinstance(self._core_correlations, PairCorrelations) and self._core.all():
             return self._core_correlations
         pairs = polychoric_pairs(self._answers, self.workers, self.control)
+        pairs = cast(PairCorrelations, self._unguessed(pairs, np.arange(len(self._core))))
         scales = self.kinds.start_values(self._answers.counts, np.full(len(self._core), 0.5))[0]
         return pairs.less(self.acquiescence_slope / scales)
 

@@ -145,11 +145,17 @@ def _free_of_styles(
 ) -> tuple[CommonSpace, list[Finding]]:
     """The sample's correlations, with the response styles that were asked for taken out.
 
+    They are also corrected for any guessing, by the lower asymptotes of a first, coarse fit.
     With them comes a warning if acquiescence was asked for and had to be left out.
     """
     space = CommonSpace(sample, model.kinds, settings.control)
     # The score gives a number of factors at once, and one that is good enough for this.
     quickly = replace(settings, factor_criterion="auto")
+    if (model.kinds.is_asymptote & model.kinds.is_estimated).any() and space.has_all_pairs:
+        # Asymptotes that are far from their modes would look like model error, or like a factor.
+        first_fit = _coarse_fits(space, _of_items_alone(model), settings)
+        n_factors = choose_factors(space, model, quickly).n_factors
+        space = space.with_asymptotes(first_fit(n_factors).parameters.asymptotes)
     if "careless" in model.response_styles:
         space = attentive_space(space, choose_factors(space, model, quickly).n_factors)
     if "acquiescence" not in model.response_styles:
@@ -159,6 +165,11 @@ def _free_of_styles(
     if may_be_fewer and space.has_style_factor(n_factors):
         n_factors -= 1
     return without_acquiescence(space, n_factors)
+
+
+def _of_items_alone(model: Model) -> Model:
+    """The model with its items and any pattern, and without the statements of `model` or a bank."""
+    return replace(model, specification=None, facets=False, factor_cov="polychoric")
 
 
 def _structure(space: CommonSpace, n_factors: int, model: Model, settings: Settings) -> Structure:

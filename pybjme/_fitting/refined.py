@@ -20,6 +20,7 @@ from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.fixed import with_drift
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
+from pybjme._fitting.guessing import with_prior_note
 from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import Plan, needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
@@ -129,7 +130,7 @@ def fit_refined(
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
     record, drift = with_drift(sample, record, model)
-    return record, drift | _by_products(record, plan, end, table, model)
+    return with_prior_note(sample, record, drift | _by_products(record, plan, end, table, model))
 
 
 def _by_products(

@@ -19,7 +19,7 @@ from pybjme._engine.passes import (
     starting_state,
     step_respondents,
 )
-from pybjme._engine.sample import ByGroup, Sample
+from pybjme._engine.sample import ByGroup, Sample, States
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rule_choice import GradientRule
 from pybjme._kernels.layout import Floats, NodeCounts, unpack_triangles
@@ -34,6 +34,8 @@ def expected_bias(sample: Sample, parameters: Parameters, control: Control) -> f
     """
     n_answers = sample.counts.sum(axis=1)
     biases = np.sqrt(n_answers) * eta_deviations(sample, parameters) ** control.bias_power
+    # Those who guess have wider posteriors than a typical respondent, and skewed ones.
+    biases *= np.where(parameters.kinds.has_guessing, control.guessing_bias, 1)
     return float(control.bias_scale * biases.max())
 
 
@@ -94,6 +96,46 @@ class Correction:
         )
 
 
+def exact_sums(
+    sample: Sample, iterate: Iterate, n_nodes: NodeCounts, rule: GradientRule
+) -> tuple[States, list[EStepSums]]:
+    """Settle the Gaussian posteriors, and return them with each group's sums under the true ones.
+
+    Only the gradients and the moments of θ in those sums can be used. `n_nodes` is the variational
+    E-step's rule over each item's η.
+    """
+    states, sums = sample.map(
+        _block_exact_sums, iterate.states, iterate.parameters, iterate.pending, n_nodes, rule
+    )
+    return states, [sums[g] for g in range(iterate.parameters.n_groups)]
+
+
+def _block_exact_sums(
+    block: RespondentBlock,
+    state: Floats,
+    parameters: Parameters,
+    pending: tuple[Floats, Floats] | None,
+    n_nodes: NodeCounts,
+    rule: GradientRule,
+) -> tuple[Floats, ByGroup]:
+    """A pass that gives a block's settled posteriors, and its exact sums under its group."""
+    posterior = Posterior.settled(block, state, parameters, pending)
+    parts = _exact_parts(posterior, n_nodes, rule)
+    return posterior.state, ByGroup({parameters.group_of(block.group): sum(parts[1:], parts[0])})
+
+
+def _exact_parts(posterior: Posterior, n_nodes: NodeCounts, rule: GradientRule) -> list[EStepSums]:
+    """Sums that add up to the gradients and the moments of θ under the true posteriors."""
+    parts = []
+    if rule.is_random:
+        # Random nodes give only the difference between the true and the Gaussian posterior, which
+        # has far less variance than either. The Gaussian's part comes from a finer rule over η.
+        parts.append(posterior.gaussian_sums(2 * n_nodes + 2))
+    for integral in rule.integrals(posterior):
+        parts.append(integral.gradient_sums(minus_gaussian=rule.is_random))
+    return parts
+
+
 def _first_order(sums: EStepSums, parameters: Parameters) -> EStepSums:
     """E-step sums with the same gradients and moments of θ as `sums`, and with no curvature.
 
@@ -134,11 +176,5 @@ def _block_difference(
     stepped_state, _ = step_respondents(block, state, table, prior)
     posterior = Posterior(block, (state + stepped_state) / 2, parameters)
 
-    difference = -posterior.gaussian_sums(n_nodes)
-    if rule.is_random:
-        # Random nodes give only the difference between the true and the Gaussian posterior, which
-        # has far less variance than either. The Gaussian's part comes from a finer rule over η.
-        difference += posterior.gaussian_sums(2 * n_nodes + 2)
-    for integral in rule.integrals(posterior):
-        difference += integral.gradient_sums(minus_gaussian=rule.is_random)
+    difference = sum(_exact_parts(posterior, n_nodes, rule), -posterior.gaussian_sums(n_nodes))
     return None, ByGroup({group: difference})

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.guessing import with_asymptote_prior
 from pybjme._engine.passes import Iterate, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
@@ -35,7 +36,7 @@ def information(
 
     `in_one_matrix`, the first has a row for each of the chain's columns, and includes the second.
     Otherwise it has a matrix for each item, shape (J, D, D), with its estimated parameters first.
-    The slopes' normal prior is included.
+    The priors of the slopes and of any lower asymptotes are included.
     """
     attentive, share_information = _attentive_and_share_information(sample, parameters, control)
     task = _information_task(attentive, parameters, chain, in_one_matrix, control)
@@ -44,10 +45,10 @@ def information(
 
     # For each group, the items' complete-data information; shape (J, K + C − 1, K + C − 1).
     counts = attentive.counts_for(parameters.n_groups, parameters.kinds.unused)
-    complete = [
-        item_models(counts[g], parameters.of_group(g), louis_sums[g].complete)[:, :-1, :-1]
-        for g in range(parameters.n_groups)
-    ]
+    complete = []
+    for g in range(parameters.n_groups):
+        models = item_models(counts[g], parameters.of_group(g), louis_sums[g].complete)
+        complete.append(with_asymptote_prior(models, parameters, parameters.n_groups)[:, :-1, :-1])
     is_slope = np.arange(chain.item_parameter_mask.shape[1]) < parameters.n_factors
     complete[0] += control.slope_precision * np.diag(is_slope)
     if not in_one_matrix:
@@ -170,12 +171,13 @@ def _n_random_columns(
     is no sketch where the exact products are cheap, or where it would keep 70 % of the columns.
 
     An incomplete design gets none. So much of its information is missing that a sketch's noise can
-    exceed what is left, and in booklets can make standard errors twice too large, or NaN.
+    exceed what is left, and in booklets can make standard errors twice too large, or NaN. The same
+    holds on the ridges of items with guessing.
     """
     n_items = len(sample.counts)
     is_incomplete = sample.counts.sum() < control.incomplete_below * sample.size * n_items
     is_dear = n_parameters**2 * n_nodes * sample.n_rows > control.sketch_from
-    if is_incomplete or not is_dear:
+    if is_incomplete or parameters.kinds.has_guessing.any() or not is_dear:
         return (0,) * parameters.n_groups
     squared_weights = np.zeros(parameters.n_groups)
     for block in sample.blocks:

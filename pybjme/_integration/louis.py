@@ -250,13 +250,14 @@ def _gradients_of_constants(
     differentiated once for each category by central differences, and looked up for each answer.
     """
     n_items, n_intercepts = parameters.intercepts.shape
+    n_codes = parameters.n_categories.max() + 1
     step = 1e-7
 
     def constants_at(intercepts: Floats) -> Floats:
         return replace(parameters, intercepts=intercepts).tabulate(POINT, np.float64)[1]
 
     # By item, parameter and code. Code 0 is a missing answer, and keeps a derivative of zero.
-    derivatives = np.zeros((n_items, parameters.n_factors + n_intercepts, n_intercepts + 2))
+    derivatives = np.zeros((n_items, parameters.n_factors + n_intercepts, n_codes))
     for t, move in enumerate(step * np.eye(n_intercepts)):
         upper = constants_at(parameters.intercepts + move)
         lower = constants_at(parameters.intercepts - move)

@@ -157,7 +157,7 @@ class PriorGradients:
 
 def _theta_to_u(parameters: Parameters) -> Floats:
     """The matrix that takes (θ, 1) to (u, 1), where u = Σ⁻¹(θ − m); shape (K + 1, K + 1)."""
-    mean, precision, _ = parameters.normal
+    mean, precision = parameters.normal.mean, parameters.normal.precision
     return np.block([[precision, -(precision @ mean)[:, None]], [0 * mean, 1]])
 
 

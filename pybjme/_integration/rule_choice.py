@@ -222,6 +222,15 @@ class GradientRule:
         """Whether the nodes are random, and not a grid."""
         return self.repeated_rows is not None
 
+    def rough(self) -> "GradientRule":
+        """This rule with a small grid that needs no trial, for steps that are far from the end."""
+        return replace(self, per_factor=_FEWEST_FOR_WIDE)
+
+    def has_nodes_of(self, other: "GradientRule") -> bool:
+        """Whether this rule has as many nodes of every kind as the `other`."""
+        has_sizes = (self.per_factor, self.n_draws) == (other.per_factor, other.n_draws)
+        return has_sizes and np.array_equal(self.nodes_per_facet, other.nodes_per_facet)
+
     def adapted(self, sample: Sample, parameters: Parameters, control: Control) -> "GradientRule":
         """The rule with as many more nodes on its grid and its facets as these parameters need.
 

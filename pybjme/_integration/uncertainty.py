@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.guessing import with_asymptote_prior
 from pybjme._engine.passes import (
     EStepSums,
     eta_deviations,
@@ -203,6 +204,8 @@ def information_subsample(
     """
     widest = np.clip(eta_deviations(sample, parameters).max(), 1, 2)
     answers = control.ample_answers * widest**control.information_power
+    if parameters.kinds.has_guessing.any():
+        answers = max(answers, control.guessing_answers)
     if sample.survey:
         # A sandwich doubles a subsample's error, so it gets a larger one if that costs little.
         answers = max(answers, control.survey_work / n_parameters**2)
@@ -274,7 +277,9 @@ def _whole_covariance(
     design_effects = np.nan
     if sample.survey is not None:
         gradient_deviations = unit_deviations(sample, parameters, chain, control)[:, :n]
-        observed = inverted.information[:n, :n] / scales
+        # The design changes what the answers say, and leaves the asymptotes' prior as it is.
+        from_prior = np.diag(asymptote_precisions(parameters, chain.numbering))
+        observed = (inverted.information[:n, :n] - from_prior) / scales
         covariance, design_effects = sandwich(
             covariance, observed, gradient_deviations, moment_deviations
         )
@@ -282,6 +287,16 @@ def _whole_covariance(
         covariance += moment_deviations.T @ moment_deviations
     is_unidentified = is_unidentified | ~(covariance.diagonal() > 0)
     return _Inverse(covariance, is_unidentified).with_nan(), design_effects
+
+
+def asymptote_precisions(parameters: Parameters, numbering: Blocks) -> Floats:
+    """The curvature of the prior of each estimated logit of an asymptote, and else zero; (P,)."""
+    precisions = np.zeros(count_parameters(numbering) + 1)  # the last takes the number −1
+    kinds = parameters.kinds
+    if kinds.has_guessing.any():
+        curvatures = kinds.asymptote_prior.derivatives(parameters.intercepts[:, 1])[1]
+        precisions[numbering["intercepts"][kinds.is_asymptote]] = curvatures[kinds.has_guessing]
+    return precisions[:-1]
 
 
 def _invert_information(
@@ -336,14 +351,31 @@ def _invert_with_prior(
     With Q the prior's precision and H = information + Q, a prior from other data would leave H⁻¹.
     This one's centre comes from the same answers and errs with them. That adds H⁻¹ (Q + Q V Q) H⁻¹,
     where the centre's covariance V is taken to be that of the estimated correlations.
-
-    The prior holds as much as `prior_weight` × N directly observed θ would.
     """
     usual = to_vector(usual_sizes(parameters), numbering)
+    used, precision = correlation_precision(parameters, table, numbering, group_sizes)
+    if not len(used):
+        return _generalised_inverse(observed, usual)
+    observed[np.ix_(used, used)] += precision
+    covariance, is_unidentified = _generalised_inverse(observed, usual)
+    columns = covariance[:, used]
+    added = columns @ (precision + precision @ columns[used] @ precision) @ columns.T
+    return _Inverse(covariance + added, is_unidentified)
+
+
+def correlation_precision(
+    parameters: Parameters, table: ParameterTable, numbering: Blocks, group_sizes: Floats
+) -> tuple[NDArray[np.intp], Floats]:
+    """The numbers of the parameters that the correlations' prior acts on, and its precision there.
+
+    The prior holds as much as `prior_weight` × N directly observed θ would. Without one, both
+    results are empty.
+    """
     k, m = np.nonzero(np.tril(numbering["covariances"][0] >= 0))
     if not table.prior_weight or not len(k):
-        return _generalised_inverse(observed, usual)
-    jacobian = _correlation_jacobian(parameters, numbering, group_sizes, (k, m), len(observed))
+        return np.zeros(0, np.intp), np.zeros((0, 0))
+    n_parameters = count_parameters(numbering)
+    jacobian = _correlation_jacobian(parameters, numbering, group_sizes, (k, m), n_parameters)
     used = np.flatnonzero(jacobian.any(axis=0))
     jacobian = jacobian[:, used]
     correlations = parameters.correlations
@@ -351,12 +383,7 @@ def _invert_with_prior(
         correlations, correlations, (k[:, None], m[:, None]), (k, m)
     )
     prior_size = table.prior_weight * group_sizes.sum()
-    precision = prior_size * jacobian.T @ np.linalg.solve(in_one_observation, jacobian)
-    observed[np.ix_(used, used)] += precision
-    covariance, is_unidentified = _generalised_inverse(observed, usual)
-    columns = covariance[:, used]
-    added = columns @ (precision + precision @ columns[used] @ precision) @ columns.T
-    return _Inverse(covariance + added, is_unidentified)
+    return used, prior_size * jacobian.T @ np.linalg.solve(in_one_observation, jacobian)
 
 
 def _correlation_jacobian(
@@ -456,7 +483,7 @@ def _item_curvatures(
     Tied parameters get the sum over their items, and those that are no item's get zero.
     """
     sums = sample.add_up(_block_gaussian_sums, states, parameters)
-    models = item_models(sample.counts, parameters, sums)
+    models = with_asymptote_prior(item_models(sample.counts, parameters, sums), parameters)
     curvatures = models.diagonal(axis1=1, axis2=2)[:, :-1]
     numbers = item_numbers(numbering)
     is_estimated = numbers >= 0

@@ -70,5 +70,5 @@ def _loading_models(sample: Sample, expected: EStep) -> Floats:
     """
     parameters = expected.iterate.parameters
     models = item_models(sample.counts, parameters, expected.sums)
-    profile_intercepts(models, parameters.n_factors, parameters.n_categories)
+    profile_intercepts(models, parameters.n_factors, parameters.kinds.n_intercepts)
     return models

@@ -58,8 +58,7 @@ def quadratic_models(
                         j, triangle_position(max(k, m), min(k, m), n_dense)
                     ]
                 model[last, k] -= model[k, m] * loadings[j, m]
-        n_categories = kinds.n_categories[j]
-        for t in range(n_categories - 1):
+        for t in range(kinds.n_intercepts[j]):
             row = n_factors + t
             for k in range(n_factors):
                 model[row, k] = model[k, row] = intercept_sums[j, t, k]
@@ -72,7 +71,7 @@ def quadratic_models(
             kinds.families,
             kinds.codes[j],
             intercepts[j],
-            n_categories,
+            kinds.n_categories[j],
             counts[j],
             eta_curvatures,
             pair_sums[j],
@@ -104,7 +103,7 @@ def pivot(matrix: Floats, p: int) -> None:
 
 
 @kernel
-def profile_intercepts(models: Floats, n_factors: int, n_categories: NDArray[np.int64]) -> None:
+def profile_intercepts(models: Floats, n_factors: int, n_intercepts: NDArray[np.int64]) -> None:
     """Solve the intercepts out of the models in place, leaving K × K problems in the loadings.
 
     Every intercept is swept. The loadings' block of H and their gradient are then those with the
@@ -112,7 +111,7 @@ def profile_intercepts(models: Floats, n_factors: int, n_categories: NDArray[np.
     unchanged loadings, and in column k how far that step falls for each unit that loading k rises.
     """
     for j in range(len(models)):
-        for t in range(n_categories[j] - 1):
+        for t in range(n_intercepts[j]):
             pivot(models[j], n_factors + t)
 
 
@@ -228,11 +227,10 @@ def proximal_newton_step(
         model, old, new = models[j], loadings[j], new_loadings[j]
         for k in range(n_factors):
             new[k] = held[j, k] if lasso[j, k] == math.inf else old[k]
-        n_categories = kinds.n_categories[j]
         damping = 1.0
         for _ in range(60):
             _coordinate_descent(model, damping, old, lasso[j], ridge[j], new)
-            for t in range(n_categories - 1):
+            for t in range(kinds.n_intercepts[j]):
                 step = model[n_factors + t, last] / damping
                 for k in range(n_factors):
                     step -= model[n_factors + t, k] * (new[k] - old[k])
@@ -247,7 +245,7 @@ def proximal_newton_step(
             # and the other parameters may follow next time.
             for k in range(n_factors):
                 new[k] = held[j, k] if lasso[j, k] == math.inf else old[k]
-            for t in range(n_categories - 1):
+            for t in range(kinds.n_intercepts[j]):
                 new_intercepts[j, t] = intercepts[j, t]
     return new_loadings, new_intercepts
 

@@ -45,6 +45,7 @@ class KernelKinds(NamedTuple):
     families: tuple[Any, ...]  # the `Family` objects in use
     codes: NDArray[np.int64]  # (J,): the `code` of each item's family
     n_categories: NDArray[np.int64]  # (J,)
+    n_intercepts: NDArray[np.int64]  # (J,): C − 1, and any further parameters of the family
     n_term_rows: int  # how many rows the workspace `terms` needs for these families
     needs_pair_sums: bool  # whether any family's Hessian needs sums over pairs of categories
 
@@ -69,6 +70,12 @@ class NormalPrior(NamedTuple):
     precision: Floats  # (K, K)
     # (P, K): how a respondent's covariates move the mean. The kernels' callers allow for that.
     regression: Floats
+    least_pivots: Floats  # (K,): half the squared diagonal of the precision's Cholesky factor
+
+    @classmethod
+    def of(cls, mean: Floats, precision: Floats, regression: Floats) -> "NormalPrior":
+        """Build the prior, with the least pivots that a respondent's Newton step may have."""
+        return cls(mean, precision, regression, np.linalg.cholesky(precision).diagonal() ** 2 / 2)
 
 
 @cache

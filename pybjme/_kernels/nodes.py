@@ -96,7 +96,7 @@ def place_nodes(state: Floats, prior: NormalPrior, points: Floats) -> tuple[Floa
                     expected_square += entry * (precision[k, m] * (1 if k == m else 2))
 
             # `factorize` leaves the reciprocals of L's diagonal, which are turned back here.
-            factorize(cholesky, n_factors, n_dense)
+            factorize(cholesky, n_factors, n_dense, mean[:0])
             log_det_cholesky = zero
             for k in range(n_factors):
                 diagonal = 1 / load(cholesky, triangle_position(k, k, n_dense), 0)

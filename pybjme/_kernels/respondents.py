@@ -53,12 +53,12 @@ def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
 
 
 @helper
-def factorize(triangle: Floats, n_rows: int, n_dense: int) -> None:
+def factorize(triangle: Floats, n_rows: int, n_dense: int, least_pivots: Floats) -> None:
     """Replace the first `n_rows` rows of `triangle` (entries, WIDTH) by their Cholesky factor L.
 
     The diagonal is stored as its reciprocals 1 / Lₖₖ. A squared pivot is kept at or above 1e-6
-    times the matrix's diagonal entry. The factor of a posterior covariance is zero between facets,
-    so it fits into the triangle.
+    times the matrix's diagonal entry, and its entry of any `least_pivots`. The factor of a posterior
+    covariance is zero between facets, so it fits into the triangle.
     """
     for k in range(n_rows):
         row_k = triangle_position(k, 0, n_dense)
@@ -71,6 +71,8 @@ def factorize(triangle: Floats, n_rows: int, n_dense: int) -> None:
             if m < k:
                 entry *= load(triangle, row_m + m, 0)
             else:
+                if len(least_pivots):
+                    entry = maximum(entry, least_pivots[k])
                 # Only rounding can make a pivot this small, as the prior is part of the matrix.
                 entry = 1 / sqrt(maximum(entry, 1e-6 * load(triangle, row_k + place, 0)))
             store(triangle, row_k + place, 0, entry)
@@ -125,15 +127,15 @@ def _invert(triangle: Floats, n_dense: int, state: Floats, n_factors: int, colum
 
 
 @helper
-def _eliminate_facets(triangle: Floats, vector: Floats, n_dense: int) -> None:
+def _eliminate_facets(triangle: Floats, vector: Floats, n_dense: int, least_pivots: Floats) -> None:
     """Eliminate the facets from the system Hx = b in place, leaving one in the dense factors.
 
     `triangle` holds H = [[A, Bᵀ], [B, D]] with a diagonal D, and `vector` holds b = (b₁, b₂).
     Afterwards A is replaced by A − BᵀD⁻¹B, B by D⁻¹B and D by D⁻¹, and the vector holds
-    (b₁ − BᵀD⁻¹b₂, D⁻¹b₂).
+    (b₁ − BᵀD⁻¹b₂, D⁻¹b₂). D is first raised to the facets' `least_pivots`.
     """
     for f in range(n_dense, len(vector)):
-        variance = 1 / load(triangle, triangle_position(f, f, n_dense), 0)
+        variance = 1 / maximum(load(triangle, triangle_position(f, f, n_dense), 0), least_pivots[f])
         store(triangle, triangle_position(f, f, n_dense), 0, variance)
         # Going down from the last k leaves the entries (f, m ≤ k) undivided while they are needed.
         for k in range(n_dense - 1, -1, -1):
@@ -202,6 +204,10 @@ def newton_step(
             l1_norm += abs(loadings[j, k])
         steepest[n_factors] = max(steepest[n_factors], l1_norm)
 
+    # A lucky guess has a negative curvature, and a few of them could leave H without an inverse.
+    # Without guessing no pivot of H is under the prior's.
+    least_pivots = prior.least_pivots
+
     new_state = np.zeros(state.shape, state.dtype)
     triangle = np.zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
     step = np.zeros((n_factors, WIDTH), state.dtype)
@@ -224,8 +230,8 @@ def newton_step(
                     store(triangle, position, 0, curvature + precision[k, column_of(k, p, n_dense)])
 
             # 2. Solve for the dense factors' step.
-            _eliminate_facets(triangle, step, n_dense)
-            factorize(triangle, n_dense, n_dense)
+            _eliminate_facets(triangle, step, n_dense, least_pivots)
+            factorize(triangle, n_dense, n_dense, least_pivots)
             _solve(triangle, step, n_dense)
 
             # 3. Substitute back for the facets' step, and bound δ in two ways. An item has at most

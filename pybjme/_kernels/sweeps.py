@@ -255,7 +255,7 @@ def item_sums(
 
             # The sums for the intercepts.
             family_code, n_categories = kinds.codes[j], kinds.n_categories[j]
-            for t in range(n_categories - 1):
+            for t in range(kinds.n_intercepts[j]):
                 lane_sum = zero
                 for offset in range(0, n_cells, WIDTH):
                     g_t, w_t = intercept_derivatives(kinds.families, family_code, terms, t, offset)

@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.special import expit
 
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.cell import tabulate
@@ -102,13 +103,13 @@ class Parameters:
         """The factors' distribution in each group, given a respondent's covariates and outcomes."""
         return self.factors.conditional
 
-    @property
+    @cached_property
     def normal(self) -> NormalPrior:
         """The first group's conditional prior as the kernels take it: mean, precision, slopes."""
         prior = self.conditional
         mean = np.ascontiguousarray(prior.means[0])
         slopes = np.ascontiguousarray(prior.slopes[0])
-        return NormalPrior(mean, prior.precisions[0], slopes)
+        return NormalPrior.of(mean, prior.precisions[0], slopes)
 
     @property
     def regression(self) -> Floats:
@@ -294,6 +295,11 @@ class Parameters:
         return self.kinds.has_intercept(self.intercepts.shape[1])
 
     @property
+    def asymptotes(self) -> Floats:
+        """Each item's lower asymptote c, which is zero without guessing; shape (J,)."""
+        return (expit(self.intercepts) * self.kinds.is_asymptote).sum(axis=1)
+
+    @property
     def covariances(self) -> Floats:
         """The factors' covariance in each group, shape (G, K, K)."""
         return self.prior.covariances
@@ -446,4 +452,4 @@ class Parameters:
         table = ItemTable(
             loadings, categories, kinds, n_nodes, rules, logit_slopes, self.n_dense, n_intercepts
         )
-        return table, constants
+        return table, constants[:, : self.n_categories.max()]

@@ -143,7 +143,7 @@ class ParameterTable:
             "intercepts": np.where(kinds.is_estimated, FREE, FIXED),
             "means": np.full((1, k), FIXED),
             "covariances": covariance_statuses,
-            "dif": np.full((1, n_items, k + kinds.n_categories.max()), FIXED),
+            "dif": np.full((1, n_items, k + 1 + kinds.row_length), FIXED),
             "shares": np.full((1, 0), FIXED),
             "regression": np.full((1, 0, k), FIXED),
             "second_order": np.full((1, k, k), FIXED),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pybjme._control import Control
+from pybjme._engine.guessing import made_concave, with_asymptote_prior
 from pybjme._engine.passes import (
     EStep,
     Iterate,
@@ -198,6 +199,9 @@ def _quadratic_item_models(
         item_models(counts[g], parameters.of_group(g), sums)
         for g, sums in enumerate(expected.by_group)
     ]
+    for models in by_group:
+        with_asymptote_prior(models, parameters, len(by_group))
+        made_concave(models, parameters, len(by_group))
     statuses = table.effect_statuses * parameters.dif_possible
     active = (statuses == FREE) | ((statuses == PENALISED) & (parameters.dif != 0))
     if table.by_group.any():

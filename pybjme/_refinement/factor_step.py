@@ -52,11 +52,11 @@ class FactorStep:
         changed to match. `origin_terms` is what the items' log-likelihood says about the origin.
         """
         old = iterate.parameters
-        residuals = _residual_products(attentive, old, by_group)
+        residuals = residual_products(attentive, old, by_group)
         if self._structured is None:
             update = saturated_step(old, residuals, origin_terms, self._table, self._control)
         else:
-            sums = FactorSums(_factor_products(residuals, old), self._outcome_sums)
+            sums = FactorSums(factor_products(residuals, old), self._outcome_sums)
             update = self._structured.take(old, sums, origin_terms)
         stepped = replace(iterate, parameters=replace(old, factors=update.factors))
         return stepped.restandardized(update.origin, update.unit)
@@ -88,7 +88,7 @@ def outcome_products(sample: Sample, n_outcomes: int) -> CrossProducts | None:
     return CrossProducts.split(sample.covariate_sums, n_outcomes) if n_outcomes else None
 
 
-def _residual_products(
+def residual_products(
     sample: Sample, parameters: Parameters, by_group: list[EStepSums]
 ) -> CrossProducts:
     """Gather the E-step's sums as the cross products of (1, x) and the residual y = θ − Bᵀx."""
@@ -101,7 +101,7 @@ def _residual_products(
     return CrossProducts(sample.covariate_sums, np.hstack([totals, with_observed]), squares)
 
 
-def _factor_products(residuals: CrossProducts, old: Parameters) -> CrossProducts:
+def factor_products(residuals: CrossProducts, old: Parameters) -> CrossProducts:
     """Turn the cross products of the residual θ − Bᵀx into those of θ, with the `old` B.
 
     Each group's residual scatter is first shrunk a little toward that of all groups, which keeps a

@@ -80,7 +80,9 @@ def _estimable_effects(table: ParameterTable, counts: Floats, has_answers: Marks
     k = table.n_factors
     # To test one intercept, a group needs answers on both of its sides. One that is free in any
     # case needs only the item.
+    n_without_sides = table.kinds.row_length - (counts.shape[2] - 1)  # a lower asymptote's column
     has_both_sides = (counts[:, :, :-1] > 0) & (counts[:, :, 1:] > 0)
+    has_both_sides = np.pad(has_both_sides, [(0, 0), (0, 0), (0, n_without_sides)])
     is_untested = (table.statuses["dif"][:, :, k + 1 :] == FREE).any(axis=0)
     for_intercepts = np.where(is_untested, has_answers[:, :, None], has_both_sides)
     for_slopes_and_shift = has_answers[:, :, None].repeat(k + 1, axis=2)
@@ -88,7 +90,9 @@ def _estimable_effects(table: ParameterTable, counts: Floats, has_answers: Marks
     return has_data & (has_data.cumsum(axis=0) > 1)
 
 
-def group_links(counts: Floats, parameters: Parameters, table: ParameterTable) -> tuple[Marks, NDArray[np.intp]]:
+def group_links(
+    counts: Floats, parameters: Parameters, table: ParameterTable
+) -> tuple[Marks, NDArray[np.intp]]:
     """Return whether each group was asked about each factor, and the first that it is linked with.
 
     Both have the shape (G, K). Groups are linked on a factor if a chain of its items that they have

@@ -67,7 +67,7 @@ class ItemModels:
             self._solve_out_effects()
         # These have the intercepts solved out as well, which leaves models in the slopes alone.
         self.slope_models = self._shared_models.copy()
-        profile_intercepts(self.slope_models, parameters.n_factors, parameters.n_categories)
+        profile_intercepts(self.slope_models, parameters.n_factors, parameters.kinds.n_intercepts)
 
     @property
     def has_effects(self) -> bool:

@@ -79,4 +79,6 @@ def incomplete_design_start(
     within_groups = np.average(traits.covariances, axis=0, weights=sample.sizes_by_group)
     traits = traits.with_covariance(within_groups)
     orthogonal = traits.standardized @ np.linalg.cholesky(traits.covariance)
+    # A start expects the loadings of the answers, which guessing attenuates.
+    orthogonal *= kinds.asymptote_prior.attenuations(sample.counts)[:, None]
     return principal_axes(orthogonal), traits.intercepts

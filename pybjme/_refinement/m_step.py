@@ -83,11 +83,9 @@ class MStep:
         if not table.banked.any():
             return models
         has_bank_unit = table.values["loadings"][table.banked].any(axis=0)
-        sizes = np.abs(slopes) * estimated
-        # With this centre the prior's gradient is zero for a stretch of all the factor's slopes.
-        centres = (sizes**2).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-9) * has_bank_unit
+        centres = neutral_centres(slopes, estimated) * has_bank_unit
         models = models.copy()
-        models[:, : len(centres), -1] += self._control.slope_precision * centres * np.sign(slopes)
+        models[:, : table.n_factors, -1] += self._control.slope_precision * centres
         return models
 
     def largest_remaining_gain(self, models: ItemModels) -> float:
@@ -120,3 +118,13 @@ class MStep:
             # Effects have one more place than slopes and intercepts: the shift, at k.
             curvatures["dif"] += np.insert(within_groups, k, 0, axis=2) * self._table.by_group
         return curvatures | self._factor_step.curvatures(parameters, expected.by_group)
+
+
+def neutral_centres(slopes: Floats, estimated: Marks) -> Floats:
+    """Centres for the slopes' normal prior with which it leaves each factor's unit alone; (J, K).
+
+    They have the slopes' signs and the size Σ a² / Σ |a| over a factor's `estimated` slopes a. The
+    prior's gradient is then zero for a stretch of all of them.
+    """
+    sizes = np.abs(slopes) * estimated
+    return np.sign(slopes) * (sizes**2).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-9)

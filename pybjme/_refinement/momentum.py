@@ -63,12 +63,12 @@ class Momentum:
             if BLOCKS[name].is_sparse:
                 blocks[name] = blocks[name] * (values != 0)  # a dropped parameter stays zero
         extrapolated = new.with_blocks(blocks)
-        if _is_safe_extrapolation(new, extrapolated):
+        if is_safe_extrapolation(new, extrapolated):
             return extrapolated, distance
         return new, distance
 
 
-def _is_safe_extrapolation(new: Parameters, extrapolated: Parameters) -> bool:
+def is_safe_extrapolation(new: Parameters, extrapolated: Parameters) -> bool:
     """Whether the parameters may jump from `new` to `extrapolated`.
 
     The factors' covariances must keep more than half of their size in every direction, and the

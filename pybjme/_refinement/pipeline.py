@@ -32,12 +32,14 @@ from pybjme._refinement.factor_step import outcome_products
 from pybjme._refinement.group_means import with_sparsest_effects
 from pybjme._refinement.identification import with_unidentified_fixed
 from pybjme._refinement.momentum import standardized_changes
+from pybjme._refinement.newton import NewtonFinish
 from pybjme._refinement.selection import poorly_measured, without_lone_items
 from pybjme._start.rotation import Solution
 
 # The option `tol` is the joint stage's gain a respondent. Divided by this it is a phase's `tol`,
 # the size of a step an item.
 TOL_RATIO = 40
+_USUAL_TOL = 0.01 / TOL_RATIO
 # All the blocks in which a phase can select parameters.
 _SELECTABLE = ("loadings", "dif", "shares")
 
@@ -142,12 +144,18 @@ def estimate(
     bias = expected_bias(progress.attentive, progress.parameters, control)
     is_bias_negligible = tol is None or bias < control.negligible_bias
     needs_correction = not is_bias_negligible
+    finish = _maximise_likelihood
+    n_parameters = count_parameters(numbering_of(table, progress.parameters))
+    if table.kinds.has_guessing.any() and n_parameters <= control.joint_information_up_to:
+        # On the ridge of an item with guessing, the bound curves five times as much as the
+        # likelihood, so each round of correction would leave four fifths of the way.
+        finish = _finish_by_newton
     while True:
         floored_table = _with_floor_applied(progress.parameters, table)
         if floored_table is not table:
             progress = run_phase(progress, floored_table, phase, control)
         elif needs_correction:
-            progress = _maximise_likelihood(progress, table, phase, control)
+            progress = finish(progress, table, phase, control)
             needs_correction = False
         else:
             result = _as_result(progress, reported_table, equal_means, control)
@@ -224,6 +232,23 @@ def _without_surplus_factors(
             break
         progress, current, table = reduced_progress, reduced, reduced_table
     return progress, table
+
+
+def _finish_by_newton(
+    progress: Progress, table: ParameterTable, phase: Phase, control: Control
+) -> Progress:
+    """Move from the maximum of the variational bound to that of the likelihood, by Newton's method.
+
+    Loadings that end under the floor are dropped, and the others are estimated once more.
+    """
+    tolerance = control.negligible_bias / 2 * min(phase.tol / _USUAL_TOL, 1) ** 0.5
+    while True:
+        progress = NewtonFinish(progress, table, control).run(tolerance)
+        floored = _with_floor_applied(progress.parameters, table)
+        if floored is table:
+            return progress
+        loadings = progress.parameters.loadings * floored.is_present("loadings") + 0.0
+        progress = progress.with_parameters(replace(progress.parameters, loadings=loadings))
 
 
 def _maximise_likelihood(

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.uncertainty import Uncertainty
@@ -32,8 +33,8 @@ class Estimates(Attributes):
     def parameters(self) -> pd.DataFrame:
         """One row for each estimated parameter, with its `estimate` and `se`. Computed on use.
 
-        `parameter` is "slope", "intercept", "correlation", a group's "mean", "variance" or
-        "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share",
+        `parameter` is "slope", "intercept", "guessing", "correlation", a group's "mean", "variance"
+        or "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share",
         "regression", "second_order", "residual_covariance" or "residual_correlation". `item`,
         `factor`, `factor_2`, `term` and `group` say which one it is, and are None where they do not
         apply. The index joins them in one name. There are `n_parameters` rows, so what is zero or
@@ -43,7 +44,8 @@ class Estimates(Attributes):
         record = self._record
         errors_by_block = self._errors(*BLOCKS).errors
         estimates = record.by_number(record.estimates)
-        errors = record.by_number(errors_by_block) + 0 * estimates
+        errors = record.by_number(errors_by_block) * _derivatives(record) + 0 * estimates
+        estimates[_asymptote_numbers(record)] = expit(estimates[_asymptote_numbers(record)])
         return parameter_labels(record).assign(estimate=estimates, se=errors)
 
     @property
@@ -66,7 +68,7 @@ class Estimates(Attributes):
             )
         if (correlations := self._post.get("standard_errors").correlations) is None:
             raise InputError("This fit was saved without its vcov. Fit the data again to get it.")
-        errors = record.by_number(self._errors(*BLOCKS).errors)
+        errors = record.by_number(self._errors(*BLOCKS).errors) * _derivatives(record)
         names = parameter_labels(record).index
         return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
 
@@ -117,6 +119,24 @@ class Estimates(Attributes):
                 warn("Some standard errors are NaN, because " + reason, FitWarning)
                 break
         return uncertainty
+
+
+def _asymptote_numbers(record: Record) -> np.ndarray:
+    """The positions in the vector of estimates that hold the logits of lower asymptotes."""
+    numbers = record.numbering["intercepts"][record.parameters.kinds.is_asymptote]
+    return numbers[numbers >= 0]
+
+
+def _derivatives(record: Record) -> Floats:
+    """The derivative of each parameter as it is shown in the one that was estimated.
+
+    That is c (1 − c) for a lower asymptote c, whose logit was estimated, and otherwise one.
+    """
+    numbers = _asymptote_numbers(record)
+    c = expit(record.by_number(record.parameters.blocks)[numbers])
+    derivatives = np.ones(record.n_parameters)
+    derivatives[numbers] = c * (1 - c)
+    return derivatives
 
 
 def _identification_advice(record: Record) -> str:
@@ -186,6 +206,8 @@ def parameter_labels(record: Record) -> pd.DataFrame:
             row |= _labels_if_shared(record, block, place, n_entries, row["factor"])
             if block == "covariances":
                 row["parameter"] = _covariance_kind(record, *map(int, place))
+            elif block == "intercepts" and record.parameters.kinds.is_asymptote[place]:
+                row |= {"parameter": "guessing", "term": None}
             elif block == "paths":
                 row |= {"factor_2": None, "term": row["factor_2"]}
             elif block == "dif":

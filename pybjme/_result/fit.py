@@ -33,6 +33,7 @@ from pybjme._result.facets import FacetAttributes
 from pybjme._result.fixed import FixedAttributes
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.item_parameters import ItemParameters
+from pybjme._result.guessing import GuessingAttributes
 from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
@@ -50,7 +51,7 @@ from pybjme._result.scoring import (
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe
-from pybjme._wording import Summary
+from pybjme._wording import Summary, arg
 
 
 class FitTables(
@@ -62,6 +63,7 @@ class FitTables(
     RegressionAttributes,
     ItemParameters,
     FixedAttributes,
+    GuessingAttributes,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 
@@ -110,7 +112,7 @@ class FitTables(
 
     @property
     def item_types(self) -> pd.Series:
-        """Each item's model, "graded" or "gpcm"; shape (J,)."""
+        """Each item's model, "graded", "gpcm" or "3pl"; shape (J,)."""
         return pd.Series(self._record.parameters.kinds.types, self._items, name="item_type")
 
     @property
@@ -192,6 +194,8 @@ class FitTables(
         The columns are `penalty`, `error` and its parts `fold1`, `fold2` and so on. The error is
         −log P of the held-out cells. None if one λ was given.
         """
+        if self._record.parameters.kinds.has_guessing.any():
+            return None
         curve = results_of(self.joint).record.curve
         if curve is None:
             return None
@@ -248,6 +252,11 @@ class FitTables(
     @property
     def joint(self) -> Self:
         """The joint mode, which is computed on use; the fit itself unless it was refined."""
+        if self._record.parameters.kinds.has_guessing.any():
+            raise InputError(
+                f"A fit with {arg.item_type('3pl')} has no joint mode, and so no penalty. For the "
+                "paper's BJME, fit the items as graded ones."
+            )
         if self._joint is None and self.method == "refined":
             joint = self._post.get("joint_stage")
             record = replace(
@@ -409,7 +418,7 @@ class FitTables(
             scores, _, responses = self._score(data, reading)
             index, groups = responses.index, responses.groups
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
-        exists = np.arange(parameters.intercepts.shape[1] + 1) < parameters.n_categories[:, None]
+        exists = np.arange(parameters.n_categories.max()) < parameters.n_categories[:, None]
         table = np.empty((len(index), exists.sum()))
         for g in range(parameters.n_groups):
             rows = slice(None) if groups is None else groups.numbers == g
@@ -476,8 +485,10 @@ class FitTables(
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
         """An array of shape (J, C − 1) as a table, with NaN where an item has no such intercept."""
-        estimated = np.where(self._record.parameters.kinds.is_estimated, values, np.nan)
-        return pd.DataFrame(estimated, self._items, intercept_names(values.shape[1]))
+        kinds = self._record.parameters.kinds
+        width = kinds.n_categories.max() - 1
+        estimated = np.where(kinds.is_estimated & ~kinds.is_asymptote, values, np.nan)[:, :width]
+        return pd.DataFrame(estimated, self._items, intercept_names(width))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         """The first K columns of an array with a row for each respondent, as a float64 table."""

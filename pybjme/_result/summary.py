@@ -268,13 +268,16 @@ def _text(table: pd.DataFrame, digits: int, max_rows: int | None = None) -> str:
 def _loadings_table(record: Record, factors: pd.Index, sort: bool) -> pd.DataFrame:
     """The standardised loadings with NaN for zero, the communality h2 and the uniqueness u2.
 
-    With `sort`, the items are grouped by their main factor.
+    Any lower asymptotes follow. With `sort`, the items are grouped by their main factor.
     """
     parameters = record.on_unit_scale
     items = pd.Index(record.codebook.items, tupleize_cols=False)
     h2 = parameters.communalities
     table = pd.DataFrame(parameters.standardized, items, factors).replace(0, np.nan)
     table = pd.concat([table, pd.DataFrame({"h2": h2, "u2": 1 - h2}, items)], axis=1)
+    if parameters.kinds.has_guessing.any():
+        guessing = np.where(parameters.kinds.has_guessing, parameters.asymptotes, np.nan)
+        table = pd.concat([table, pd.DataFrame({"guessing": guessing}, items)], axis=1)
     if sort:
         return table.iloc[by_main_factor(sorting_loadings(record))]
     return table

@@ -89,14 +89,16 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
 def format_version(record: Record) -> int:
     """The number of the oldest file format whose readers would not misread this fit.
 
-    Format 4 is needed for a structured model of the factors, or for tied slopes on a facet. Format
-    3 is for groups, unused scores, facets, a survey, covariates or other tied slopes. Format 2 is
+    Format 4 is needed for a structured model of the factors, for tied slopes on a facet, or for
+    guessing. Format 3 is for groups, unused scores, facets, a survey, covariates or other tied slopes. Format 2 is
     for a key, response styles or items that are not graded. All other fits take format 1.
     """
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     has_key_or_styles = record.codebook.keys or record.response_styles
     table = record.table
     if table.is_structured or table.shared_labels["loadings"][:, table.having("facet")].any():
+        return 4
+    if table.kinds.has_guessing.any():
         return 4
     if record.grouping or record.codebook.unused or record.facets:
         return 3

@@ -15,6 +15,7 @@ import numpy as np
 
 from pybjme._engine.scoring import Scores
 from pybjme._families import FAMILIES
+from pybjme._families.asymptotes import AsymptotePrior
 from pybjme._families.kinds import ItemKinds
 from pybjme._integration.careless import Careless
 from pybjme._integration.uncertainty import Estimator, Route, Uncertainty
@@ -71,6 +72,8 @@ def model_to_json(
             "is_anchored": table.prior_weight > 0,
             "prior_weight": table.prior_weight,
         }
+    if traits.kinds.has_guessing.any():
+        saved |= arrays(guessing_prior=np.array(traits.kinds.asymptote_prior[:2]))
     if table.has_general:
         saved["has_general"] = True
     saved |= table_to_json(table, parameters.factors, arrays)
@@ -234,8 +237,13 @@ def _traits_from_json(saved: Fields, codebook: Codebook, n_traits: int) -> Param
     if len(types) != n_items or not set(types) <= set(FAMILIES):
         raise ValueError("the item types do not suit the items")
     kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
+    if kinds.has_guessing.any():
+        prior = AsymptotePrior(*_float64(saved, "guessing_prior", 2, n_items))
+        if (kinds.n_categories[kinds.has_guessing] != 2).any() or not (prior.weights >= 0).all():
+            raise ValueError("an item with guessing is not binary, or has no prior")
+        kinds = replace(kinds, given_prior=prior)
     loadings = _float64(saved, "loadings", n_items, n_traits)
-    intercepts = _float64(saved, "intercepts", n_items, int(kinds.n_categories.max()) - 1)
+    intercepts = _float64(saved, "intercepts", n_items, kinds.row_length)
     covariance = _float64(saved, "covariance", n_traits, n_traits)
     parameters = Parameters.plain(loadings, intercepts, kinds, covariance)
     if saved.get("has_general"):

@@ -20,9 +20,11 @@ from pybjme._control import Control
 from pybjme._engine.blocks import as_csr
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
+from pybjme._families.asymptotes import AsymptotePrior
 from pybjme._families.normal import normal_thresholds, threshold_densities
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.polychoric import LEGENDRE, correlate_pairs, cross_count, cross_tabulate
+from pybjme._model.latent_correlations import answer_covariances, latent_correlations
 from pybjme._model.normal import as_correlations
 
 # The work of one call of a kernel: the counts that it adds, and the size of its table.
@@ -335,6 +337,27 @@ class ScoreCorrelations:
 
 
 Correlations = PairCorrelations | ScoreCorrelations
+
+
+def without_difficulty_factors(
+    correlations: Correlations, counts: Floats, prior: AsymptotePrior
+) -> Correlations:
+    """Take out of polychoric correlations the part by which guessing makes hard items alike.
+
+    Carroll's (1945) correction gives the correlations of knowing the answers. They are then
+    multiplied by each item's attenuation again. That keeps their number of factors, and gives them
+    the sampling error of the observed ones, where those of hard items would be mostly noise. First-
+    order correlations would come back as they are, and are returned unchanged.
+    """
+    if not (isinstance(correlations, PairCorrelations) and prior.modes.any()):
+        return correlations
+    unguessed = 1 - prior.assumed(counts)
+    covariances = answer_covariances(counts, correlations.matrix) / np.outer(unguessed, unguessed)
+    of_knowing = latent_correlations(prior.known_counts(counts), covariances)
+    attenuations = prior.attenuations(counts)
+    is_changed = (prior.modes + prior.modes[:, None] > 0) & ~np.eye(len(counts), dtype=bool)
+    corrected = of_knowing * np.outer(attenuations, attenuations)
+    return replace(correlations, matrix=np.where(is_changed, corrected, correlations.matrix))
 
 
 def correlate(answers: ObservedAnswers, workers: Workers, control: Control) -> Correlations:

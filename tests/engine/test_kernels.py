@@ -239,7 +239,7 @@ def test_a_newton_step_gains_for_every_respondent(seed, size):
         state,
         sums,
         block.weights,
-        NormalPrior(np.zeros(K), precision, np.zeros((0, K))),
+        NormalPrior.of(np.zeros(K), precision, np.zeros((0, K))),
         problem.loadings,
     )
     moved = block.unpack(moved)

@@ -1,0 +1,41 @@
+"""The note on the lower asymptotes that their prior decided, and not the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pybjme._engine.sample import Sample
+from pybjme._errors import InputError
+from pybjme._result.computations import standard_errors
+from pybjme._result.guessing import prior_shares
+from pybjme._result.record import Record
+from pybjme._wording import count, listing
+
+
+def with_prior_note(
+    sample: Sample, record: Record, computed: dict[str, Any]
+) -> tuple[Record, dict[str, Any]]:
+    """Add a note that names the items whose asymptote owes more to its prior than to the answers.
+
+    That takes the standard errors, which are added to the results `computed` unless they are there.
+    A fit without estimated asymptotes, or with too many parameters for errors, is left as it is.
+    """
+    kinds = record.parameters.kinds
+    if not (record.numbering["intercepts"][kinds.is_asymptote] >= 0).any():
+        return record, computed
+    if "standard_errors" not in computed:
+        sample.workers.stage("standard errors", 0.9)
+        try:
+            computed = computed | {"standard_errors": standard_errors(sample, record)}
+        except InputError:
+            return record, computed
+    by_prior = np.flatnonzero(prior_shares(record, computed["standard_errors"]) > 0.5)
+    if not len(by_prior):
+        return record, computed
+    note = (
+        f"The prior has more say than the answers in the guessing of {count(len(by_prior), 'item')}"
+        f": {listing(record.codebook.items[j] for j in by_prior)}. That is usual for easy items, "
+        "which few respondents need to guess."
+    )
+    return replace(record, notes=(*record.notes, note)), computed
