@@ -25,7 +25,8 @@ def draw(
     """Answers, with the true slopes (J, K) and asymptotes (J,).
 
     Item j has a slope from 1 to 2.2 on factor j mod K, and every seventh one of 0.8 on the next.
-    The difficulties run from −2 to 2, so that some items are right little more often than by chance.
+    The difficulties run from −2 to 2, so that some items are right little more often than by
+    chance.
     """
     rng = np.random.default_rng(seed)
     items = np.arange(n_items)

@@ -318,8 +318,8 @@ class Control:
     # grows with this power of it. Most of that item's information is then missing, and what is left
     # is a small difference: without this, its errors were 20 to 30 % off in real questionnaires.
     information_power: float = 4.0
-    # With guessing the subsample has at least this many answers an item. So little is known along an
-    # item's ridge that with 2,000 of 5,000 respondents most errors came out as NaN.
+    # With guessing the subsample has at least this many answers an item. So little is known along
+    # an item's ridge that with 2,000 of 5,000 respondents most errors came out as NaN.
     guessing_answers: int = 30_000
     # The largest posterior standard deviation of any η for which two and three spheres of nodes do;
     # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.

@@ -29,7 +29,6 @@ from pybjme._kernels.lanes import WIDTH
 from pybjme._kernels.layout import Cells, Floats
 from pybjme._responses.parts import Codes, Part, dense
 
-N_FOLDS = 5
 _TILE = 256  # the most respondents in a tile of the dense layout
 # Enough work to hide the cost of a call, and little enough for Ctrl-C to be heard. Blocks depend on
 # the data alone, so that sums are added in the same order for any number of threads.
@@ -187,18 +186,6 @@ class RespondentBlock:
         """
         block_multipliers = multipliers[self.first_row - first_row :][: self.n_rows]
         return replace(self, weights=self.weights * self.pack(block_multipliers[:, None]))
-
-    def folds(self, seed: int, item_keys: NDArray[np.intp]) -> NDArray[np.int8]:
-        """Assign each stored cell to one of `N_FOLDS` folds for cross-validation.
-
-        The fold comes from a hash of the seed, the cell's row in the sample and its item's entry in
-        `item_keys` (J,), so that layout and blocking make no difference.
-        """
-        rows, items = self.positions()
-        cell_numbers = (rows + self.first_row) * len(item_keys) + item_keys[items]
-        high_bits = hash_numbers(cell_numbers.astype(np.uint64), seed) >> np.uint64(32)
-        # This scales the range [0, 2³²) down to [0, N_FOLDS).
-        return ((high_bits * np.uint64(N_FOLDS)) >> np.uint64(32)).astype(np.int8)
 
     def masked(self, is_seen: NDArray[np.bool_]) -> Self:
         """The block with every stored cell made missing where the mask `is_seen` is false."""

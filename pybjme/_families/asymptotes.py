@@ -41,7 +41,7 @@ class AsymptotePrior(NamedTuple):
         return np.isinf(self.weights)
 
     def derivatives(self, gammas: Floats) -> tuple[Floats, Floats]:
-        """The log prior's gradient n (m − c) and curvature n c (1 − c) at these γ; zero if fixed."""
+        """The log prior's gradient n (m − c) and curvature n c (1 − c) at γ; zero if fixed."""
         weights, c = np.where(self.is_fixed, 0, self.weights), expit(gammas)
         return weights * (self.modes - c), weights * c * (1 - c)
 

@@ -69,7 +69,7 @@ class ItemKinds:
         return AsymptotePrior(USUAL_ASYMPTOTE * self.has_guessing, PRIOR_WEIGHT * self.has_guessing)
 
     def with_fixed_asymptotes(self, asymptotes: Floats) -> "ItemKinds":
-        """Return these kinds with every item's lower asymptote fixed at its entry of (J,) values."""
+        """Return these kinds with the lower asymptotes fixed at the given ones, shape (J,)."""
         weights = np.where(self.has_guessing, np.inf, 0)
         return replace(self, given_prior=AsymptotePrior(asymptotes * self.has_guessing, weights))
 

@@ -223,7 +223,7 @@ class GradientRule:
         return self.repeated_rows is not None
 
     def rough(self) -> "GradientRule":
-        """This rule with a small grid that needs no trial, for steps that are far from the end."""
+        """The rule with a small grid that needs no trial, for steps that are far from the end."""
         return replace(self, per_factor=_FEWEST_FOR_WIDE)
 
     def has_nodes_of(self, other: "GradientRule") -> bool:

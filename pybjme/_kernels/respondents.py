@@ -57,8 +57,8 @@ def factorize(triangle: Floats, n_rows: int, n_dense: int, least_pivots: Floats)
     """Replace the first `n_rows` rows of `triangle` (entries, WIDTH) by their Cholesky factor L.
 
     The diagonal is stored as its reciprocals 1 / Lₖₖ. A squared pivot is kept at or above 1e-6
-    times the matrix's diagonal entry, and its entry of any `least_pivots`. The factor of a posterior
-    covariance is zero between facets, so it fits into the triangle.
+    times the matrix's diagonal entry, and its entry of any `least_pivots`. The factor of a
+    posterior covariance is zero between facets, so it fits into the triangle.
     """
     for k in range(n_rows):
         row_k = triangle_position(k, 0, n_dense)

@@ -15,7 +15,8 @@ _N_TERMS = 16
 _BISECTIONS = 6
 _LARGEST_CORRELATION = 0.99
 # Two rare answers can hardly covary negatively, so sampling error alone would give many such pairs
-# a correlation of −1. Beyond where the series falls under this share of its tangent, that stands in.
+# a correlation of −1. Beyond where the series falls under this share of its tangent, that stands
+# in.
 _LEAST_SHARE_OF_TANGENT = 0.4
 
 

@@ -348,7 +348,7 @@ class ParameterTable:
 
     @property
     def wholly_fixed(self) -> Marks:
-        """Which items have all their slopes and intercepts fixed, so that they set a scale; (J,)."""
+        """Which items have all their slopes and intercepts fixed, and so set a scale; (J,)."""
         has_estimates = self.statuses["loadings"].any(axis=1) | self.statuses["intercepts"].any(1)
         return ~has_estimates & ~self.by_group.any(axis=(0, 2))
 

@@ -2,8 +2,9 @@
 
 Each step takes the exact gradient. The first curvature is the sum of the outer products of the
 respondents' gradients (Berndt, Hall, Hall and Hausman, 1974), which cannot be negative, and the
-BFGS formula improves it from step to step. Steps are taken in `RidgeCoordinates`. The zeros stay as they are, and so does the probability
-that each respondent is careless. P is the number of estimated parameters.
+BFGS formula improves it from step to step. Steps are taken in `RidgeCoordinates`. The zeros stay as
+they are, and so does the probability that each respondent is careless. P is the number of estimated
+parameters.
 """
 
 from dataclasses import replace
@@ -158,8 +159,9 @@ class NewtonFinish:
     def _moved(self, old: Parameters, step: Floats, reach: float) -> tuple[Parameters, Floats]:
         """The parameters after as much of the `step` as is safe, and that much of it.
 
-        An item with guessing moves by at most `reach`. The whole step is halved until no other moves
-        by twice that, the intercepts stay in order, and the factors' covariances positive definite.
+        An item with guessing moves by at most `reach`. The whole step is halved until no other
+        moves by twice that, the intercepts stay in order, and the factors' covariances positive
+        definite.
         """
         table, numbering = self._table, self._numbering
         like = replace(old, factors=in_table_metric(old.factors, table))

@@ -32,8 +32,8 @@ from pybjme._result.catalogue import RESULTS
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.fixed import FixedAttributes
 from pybjme._result.groups import GroupAttributes
-from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.guessing import GuessingAttributes
+from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
 from pybjme._result.regression import RegressionAttributes
@@ -509,7 +509,8 @@ def levels_of(fit: FitTables) -> LevelTables | None:
     record = results_of(fit).record
     if not record.levels or record.factor_choice is None:
         return None
-    return LevelTables(record.factor_choice, record.levels, record.codebook)
+    fitted = record.on_unit_scale.standardized[:, record.table.having("trait")]
+    return LevelTables(record.factor_choice, record.levels, record.codebook, [fitted])
 
 
 def result_of(fit: FitTables, name: str) -> Any:

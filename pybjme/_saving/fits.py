@@ -90,8 +90,9 @@ def format_version(record: Record) -> int:
     """The number of the oldest file format whose readers would not misread this fit.
 
     Format 4 is needed for a structured model of the factors, for tied slopes on a facet, or for
-    guessing. Format 3 is for groups, unused scores, facets, a survey, covariates or other tied slopes. Format 2 is
-    for a key, response styles or items that are not graded. All other fits take format 1.
+    guessing. Format 3 is for groups, unused scores, facets, a survey, covariates or other tied
+    slopes. Format 2 is for a key, response styles or items that are not graded. All other fits take
+    format 1.
     """
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     has_key_or_styles = record.codebook.keys or record.response_styles

@@ -116,7 +116,8 @@ def test_a_fit_that_chose_keeps_its_levels(responses, tmp_path):
     fit = pybjme.load(tmp_path / "fit.bjme")
     pd.testing.assert_frame_equal(fit.factor_levels, pybjme.explore(responses).factor_levels)
     texts = [own.get_text() for own in pybjme.plots.factor_tree(fit, n_factors=[2, 3]).texts]
-    assert [text[:3] for text in texts if "items" in text] == ["F1:", "F2:", "F1:", "F2:", "F3:"]
+    boxes = [text[:3] for text in texts if "items" in text]
+    assert [sorted(boxes[:2]), sorted(boxes[2:])] == [["F1:", "F2:"], ["F1:", "F2:", "F3:"]]
     with pytest.raises(pybjme.InputError, match="no levels"):
         pybjme.plots.factor_tree(pybjme.fit(responses, 3))
     with pytest.raises(pybjme.InputError, match="takes no model"):
