@@ -148,6 +148,8 @@ DATA = (
     _data_row("key", "CODES",
         "each multiple-choice item's right option, as in B,D,A or BDA, or a file that lists them",
         parse=values.split_codes, repeats=True, by_item=True),
+    _data_row("omitted", "CODES", "codes that count as wrong but are no option; '' is a blank",
+        parse=lambda text: values.split_codes(text) or [""], by_item=True),
     _data_row("labels", "FILE", "a table of item names and question text"),
     _scoring_row("missing", "CODES", "codes that mean no answer, as in -9,99",
         parse=values.split_codes, repeats=True, by_item=True),

@@ -13,6 +13,7 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse
+from pybjme._responses.codebook import BLANK, as_code
 from pybjme._responses.selection import by_column
 from pybjme._responses.tally import Tally
 from pybjme._wording import Option, arg
@@ -40,6 +41,8 @@ class Answers:
         The declared order of the answers, and whether it is that of `categories=` or of levels.
     right, wrong
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
+    omitted
+        Cells by code, for the codes that count as wrong but are no option, and not in `counts`.
     categories, left_out
         The answers lowest first, once the column is known to be an item; or why it is not one.
     assumed
@@ -64,6 +67,7 @@ class Answers:
         """Add the `given` codes to `missing`, take any levels as the order, and count answers."""
         self.missing = self.given | self.missing if self.missing else self.given
         self.removed: dict[Value, int] = {}
+        self.omitted: dict[Value, int] = {}
         if self.tally.levels is not None:
             self.order = [value for value in map(parse, self.tally.levels) if value is not None]
         # Whole numbers have only one spelling, so without missing codes there is nothing to merge.
@@ -125,6 +129,18 @@ class Answers:
         self.missing |= MissingCodes(tuple(codes))
         self.removed |= {value: n for value, n in self.counts.items() if value in self.missing}
         self.recount({value: n for value, n in self.counts.items() if value not in self.missing})
+
+    def omit(self, codes: Iterable[Value]) -> None:
+        """Move the cells of `codes` to `omitted`, even if a file has declared them as missing."""
+        cells = [(BLANK, self.tally.n_blank), *self.tally.counts.items()]
+        for code in codes:
+            if fold(code) not in map(fold, self.omitted):
+                self.omitted[code] = sum(
+                    n for cell, n in cells if fold(as_code(cell)) == fold(code)
+                )
+        gone = set(map(fold, self.omitted))
+        self.removed = {v: n for v, n in self.removed.items() if fold(as_code(v)) not in gone}
+        self.recount({value: n for value, n in self.counts.items() if fold(value) not in gone})
 
 
 def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
@@ -194,6 +210,16 @@ def advise_missing(columns: Sequence[Answers], codes: Mapping[Answers, Iterable[
         if run_codes:
             by_items |= dict.fromkeys(selectors([str(c.name) for _, c in run]), run_codes)
     return f"{arg.missing(by_items)}"
+
+
+def advise_omitted(codes: Mapping[Answers, Iterable[Value]]) -> str:
+    """Return a further sentence on how to count `codes` as wrong; "" if their items have no key."""
+    keyed = [column for column in codes if column.right]
+    further = sorted({code for column in keyed for code in codes[column]}, key=by_size)
+    if not further:
+        return ""
+    wanted = list(dict.fromkeys([*(code for c in keyed for code in c.omitted), *further]))
+    return f" To count an omitted answer as wrong, give {arg.omitted(wanted)} instead."
 
 
 def by_size(code: Value) -> tuple[bool, Value]:

@@ -14,20 +14,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
-from pybjme._files.cells import MissingCodes, fold, parse, stated_number
+from pybjme._files.cells import MissingCodes, fold, parse, stated_number, tidy
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._wording import show
 
 # A float is a category only where it was declared as one, as on a scale of half points.
 Category = int | str | bool | float
 
+# The code of an empty cell, and what programs write for one when they make a text file.
+BLANK = ""
+_SPELLED_BLANKS = frozenset({"na", "nan", "<na>", "null", "#n/a", "#null!", "\\n"})
+
+
+def as_code(cell: object) -> Category:
+    """Return a cell's value, `BLANK` if it is empty, or its text if it is a mark such as "-"."""
+    if (value := parse(cell)) is not None:
+        return value
+    mark = tidy(cell) if isinstance(cell, str) else BLANK
+    return BLANK if mark.casefold() in _SPELLED_BLANKS else mark
+
 
 @dataclass(frozen=True)
 class Key:
-    """The options of a multiple-choice item that score 1, and those that score 0."""
+    """The options of a multiple-choice item that score 1, and those that score 0.
+
+    The codes in `omitted`, of which `BLANK` may be one, score 0 too. They are no options, and so
+    have no part in the chance of a blind guess.
+    """
 
     right: tuple[Category, ...]
     wrong: tuple[Category, ...]
+    omitted: tuple[Category, ...] = ()
+
+    @property
+    def options(self) -> tuple[Category, ...]:
+        """The right and the wrong options in order: numbers by size, and then text."""
+        options = (*self.right, *self.wrong)
+        return tuple(sorted(options, key=lambda option: (isinstance(option, str), fold(option))))
 
 
 @dataclass(frozen=True)
@@ -155,8 +178,28 @@ class Codebook:
             return {option: codes[score] for option, score in scores.items() if score in codes}
         return codes
 
+    def code_of_omission(self, j: int) -> int:
+        """Return the code of an omitted answer to item j, which is that of a wrong one."""
+        return self.categories[j].index(0) + 1 if 0 in self.categories[j] else 0
+
+    def code_of_blank(self, j: int) -> int:
+        """Return the code of an empty cell in item j, which is 0 unless it counts as omitted."""
+        key = self.keys.get(self.items[j])
+        return self.code_of_omission(j) if key and BLANK in key.omitted else 0
+
     def encode(self, j: int, cells: Collection[Any]) -> list[int]:
         """Return the codes of some cells of item j: 0 if missing, else the category plus 1."""
+        key = self.keys.get(self.items[j])
+        if not (key and key.omitted):
+            return self._encode_answers(j, cells)
+        omitted = set(map(fold, key.omitted))
+        is_omitted = [fold(as_code(cell)) in omitted for cell in cells]
+        others = [cell for cell, skip in zip(cells, is_omitted, strict=True) if not skip]
+        codes = iter(self._encode_answers(j, others))
+        return [self.code_of_omission(j) if skip else next(codes) for skip in is_omitted]
+
+    def _encode_answers(self, j: int, cells: Collection[Any]) -> list[int]:
+        """Return the codes of some cells of item j, of which none counts as omitted."""
         answers, missing = self.answers_of(j), self.missing_of(j)
         if not missing and list(cells) == list(answers):
             return list(answers.values())
@@ -201,6 +244,8 @@ class Codebook:
             }
             if key := self.keys.get(item):
                 entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
+                if key.omitted:
+                    entry["key"]["omitted"] = list(key.omitted)
             if item in self.unused:
                 entry["unused"] = list(self.unused[item])
             if item in self.scales:
@@ -322,7 +367,8 @@ def _key_from_json(entry: dict[str, Any]) -> Key:
     """Return a saved item's right and wrong options; raise ValueError unless it scores 0 and 1."""
     if entry["categories"] != [0, 1]:
         raise ValueError("an item with a key has other categories than 0 and 1")
-    return Key(_codes_from_json(entry["key"]["right"]), _codes_from_json(entry["key"]["wrong"]))
+    key = entry["key"]
+    return Key(*map(_codes_from_json, (key["right"], key["wrong"], key.get("omitted", []))))
 
 
 def _ranges_from_json(entry: dict[str, Any]) -> tuple[tuple[float, float], ...]:

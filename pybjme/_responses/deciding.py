@@ -21,6 +21,7 @@ from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.key import key_by_name, key_by_order, score_choices
 from pybjme._responses.known import declare_known, keep_constant
 from pybjme._responses.long import LongCells
+from pybjme._responses.omissions import declare_omitted, note_omitted
 from pybjme._responses.options import Options
 from pybjme._responses.scales import declare_orders
 from pybjme._responses.selection import Columns
@@ -78,6 +79,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
         guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
     key_by_order(options.key, candidates)
+    declare_omitted(options.omitted, candidates, names, options.known)
     guesses.believe_labels(candidates, about.value_labels, log)
 
     varying = [column for column in candidates if len(column.counts) > 1]
@@ -86,12 +88,13 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     guesses.check_strays(candidates, log)
     score_choices(candidates, log)
 
-    items = [column for column in varying if len(column.counts) > 1]
+    items = [column for column in candidates if len(column.counts) > 1]
     check_levels(items, log)
     for column in items:
         column.categories = categories_of(column, candidates)
     keep_constant(known)
     note_missing(candidates, log)
+    note_omitted(candidates, log)
     _note_orders(items, log)
     assume_scales(items, log)
     idle = idle_items(candidates)
@@ -115,7 +118,7 @@ def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook
         {item.name: labels[item.name] for item in items if item.name in labels},
         {item.name: item.missing.codes for item in items if item.missing.codes},
         {item.name: item.missing.ranges for item in items if item.missing.ranges},
-        keys={item.name: Key(item.right, item.wrong) for item in items if item.right},
+        keys={c.name: Key(c.right, c.wrong, tuple(c.omitted)) for c in items if c.right},
         scales={item.name: declared_steps(item) for item in items if item.order},
         assumed={item.name: item.assumed for item in items if item.assumed},
     )

@@ -91,9 +91,10 @@ def score_choices(items: list[Answers], log: Log) -> None:
     for column in keyed:
         right = set(map(fold, column.right))
         options = {fold(value): value for value in [*shared, *column.counts]}
-        column.wrong = tuple(sorted((v for f, v in options.items() if f not in right), key=str))
+        taken = right | set(map(fold, column.omitted))
+        column.wrong = tuple(sorted((v for f, v in options.items() if f not in taken), key=str))
         n_right = sum(n for value, n in column.counts.items() if fold(value) in right)
-        scores = {0: column.total - n_right, 1: n_right}
+        scores = {0: column.total + sum(column.omitted.values()) - n_right, 1: n_right}
         column.recount({score: n for score, n in scores.items() if n})
         column.order = None
     shown = [f"{column.name}: {' or '.join(map(str, column.right))}" for column in keyed[:12]]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, MissingCodes, fold
+from pybjme._files.cells import NO_CODES, MissingCodes, fold, parse
 from pybjme._files.table import Log
 from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
@@ -21,6 +21,7 @@ from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
+from pybjme._responses.omissions import note_omitted
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
@@ -164,6 +165,7 @@ def _read(
         answers.append(Answers(item, j, tally, given[j], stored, partial(table.locate, p)))
     codebook = _admit(answers, codebook, log, rules)
     note_missing(answers, log)
+    note_omitted(answers, log)
 
     parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
@@ -182,7 +184,11 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
     An answer that the codebook lacks is refused, or made missing if the `rules` are lenient. Each
     column's `position` is its item's number in the codebook. The columns are changed in place.
     """
+    keys = dict(codebook.keys)
     for column in columns:
+        if key := keys.get(column.name):
+            column.omit([code for code in key.omitted if code not in column.given])
+            keys[column.name] = replace(key, omitted=tuple(column.omitted))
         if column.tally.many:
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
         column.order, column.order_is_given = list(codebook.answers_of(column.position)), True
@@ -203,7 +209,7 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
         log.warnings.append(f"Scored as missing, since the fitted data lacked them: {lacked}.")
     new = make_codebook(columns, {})
     missing, ranges = codebook.missing | new.missing, codebook.missing_ranges | new.missing_ranges
-    return replace(codebook, missing=missing, missing_ranges=ranges)
+    return replace(codebook, missing=missing, missing_ranges=ranges, keys=keys)
 
 
 def _subset(
@@ -323,6 +329,11 @@ def _recode(
         if place < 0:
             continue
         data_key, model_key = old.keys.get(old.items[place]), codebook.keys.get(item)
+        if model_key and _omissions_differ(old, place, codebook, j):
+            raise InputError(
+                f"Item {show(item)} was read with other codes in {arg.omitted:name} than the model "
+                "has, so its omissions cannot be scored alike. Pass the answers themselves."
+            )
         if not (data_key and model_key):
             tally = Tally(dict.fromkeys(old.categories[place], 1))
             answers.append(Answers(item, j, tally, given[j], codebook.missing_of(j), lambda _: ""))
@@ -341,3 +352,15 @@ def _recode(
     notes, warnings = responses.notes + notes, responses.warnings + warnings
     read = Responses(codebook, parts, responses.index, notes, warnings, responses.weights)
     return replace(read, groups=responses.groups, covariates=responses.covariates)
+
+
+def _omissions_differ(first: Codebook, i: int, second: Codebook, j: int) -> bool:
+    """Whether item i of one codebook counts a code as wrong that is missing in j of the other."""
+    for book, place, other, other_place in ((first, i, second, j), (second, j, first, i)):
+        key, other_key = book.keys.get(book.items[place]), other.keys.get(other.items[other_place])
+        shared = other_key.omitted if other_key else ()
+        for code in key.omitted if key else ():
+            is_missing = parse(code) is None or code in other.missing_of(other_place)
+            if is_missing and code not in shared:
+                return True
+    return False

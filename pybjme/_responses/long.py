@@ -98,12 +98,15 @@ class LongCells:
         is_time = column.dtype.kind in "mM"
         self.tallies, self.starts = [], []
         for start, stop in pairwise(starts):
+            n_blank = 0
             if pair_keys[start] % width == 0:
+                n_blank = int(counts[start])
                 start += 1
             run = slice(start, min(stop, start + MAX_DISTINCT))
             tally = zip((pair_keys[run] % width).tolist(), counts[run].tolist(), strict=True)
             has_many = stop > run.stop
-            self.tallies.append(Tally({cells[v]: n for v, n in tally}, has_many, levels, is_time))
+            by_cell = {cells[v]: n for v, n in tally}
+            self.tallies.append(Tally(by_cell, has_many, levels, is_time, n_blank))
             self.starts.append(start)
         self.n_pairs = len(pair_keys)
 
@@ -135,6 +138,8 @@ class LongCells:
             if place >= 0:
                 start, cells = self.starts[place], self.tallies[place].counts
                 code_of_pair[start : start + len(cells)] = codebook.encode(j, cells)
+                if self.tallies[place].n_blank:
+                    code_of_pair[start - 1] = codebook.code_of_blank(j)
                 column_of_item[place] = j
         codes = code_of_pair[self.pairs]
         is_answered = codes > 0

@@ -27,6 +27,7 @@ class Options(FileOptions):
     missing: Any = None
     categories: Any = None
     key: Any = None
+    omitted: Any = None
     labels: Any = None
     weights: Any = None
     groups: Any = None

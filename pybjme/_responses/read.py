@@ -12,6 +12,7 @@ from pybjme._limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_ITEMS
 from pybjme._option_table import READING
 from pybjme._responses import guesses
 from pybjme._responses.answers import Answers
+from pybjme._responses.choices import read_choices
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.deciding import answers_in, decide, idle_items, make_codebook
 from pybjme._responses.declared import DeclaredMissing
@@ -56,6 +57,7 @@ def read_responses(
     encoding: str | None = None,
     header_line: int | None = None,
     key: Any = None,
+    omitted: Any = None,
     long: bool = False,
     item_column: Hashable | None = None,
     response_column: Hashable | None = None,
@@ -105,6 +107,9 @@ def read_responses(
         columns as `items` does. A table of one column is a list, or with the items as
         its index a dict. An entry may be a list of several right options. Items without
         an entry, or with None, are not scored.
+    omitted : code, list of codes or dict, optional
+        Codes that count as wrong in the items with a key, but are no option, such as ``[8, ""]``.
+        The empty text stands for a blank. The keys of a dict select columns as `items` does.
     long : bool
         True if each row is one answer, as for `Responses.from_long`.
     item_column, response_column : column name, optional
@@ -216,7 +221,8 @@ def _read_wide(
         codebook, id_column=id_column, positions=tuple(item_positions), n_columns=len(names)
     )
     read = Responses(codebook, source.parts(item_positions, codebook), index, _is_named=about.named)
-    read = replace(read, _idle=idle_items(answers))
+    choices = read_choices(source, item_positions, codebook)
+    read = replace(read, choices=choices, _idle=idle_items(answers))
     guesses.check_zero_rows(items, read.parts, log)
     guesses.check_previews(source)
     return finish(read, source, options, respondent_columns, names)
@@ -252,7 +258,8 @@ def read_long(
     all_items = coded([column for column in answers if len(column.counts) <= MAX_CATEGORIES])
     read = all_items if len(items) == all_items.n_items else coded(items)
     guesses.check_zero_rows(items, read.parts, source.about.log)
-    read = replace(read, _long=all_items, _idle=idle_items(answers))
+    choices = read_choices(cells, [column.position for column in items], read.codebook)
+    read = replace(read, choices=choices, _long=all_items, _idle=idle_items(answers))
     return finish(read, source, options, respondent_columns, cells.names, cells.rows)
 
 
@@ -285,7 +292,7 @@ def _narrow(responses: Responses, options: Options) -> Responses:
     constant go too.
     """
     n_given = responses.n_respondents
-    responses = regrouped(responses, options, "missing", "categories", "key")
+    responses = regrouped(responses, options, "missing", "categories", "key", "omitted")
     all_columns = list(range(responses.n_items))
     columns = (
         all_columns if options.items is None else item_columns(responses).select(options.items)

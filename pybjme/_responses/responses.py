@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._files.table import FILE_OPTIONS
+from pybjme._responses.choices import Choices
 from pybjme._responses.codebook import Category, Codebook
 from pybjme._responses.covariates import Covariates
 from pybjme._responses.groups import Groups
@@ -26,7 +27,7 @@ class Responses:
     """Answers to ordinal items, ready to be fitted or scored.
 
     Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook`, `parts`,
-    `groups`, `survey`, `covariates` and `terms` are internal and may change.
+    `choices`, `groups`, `survey`, `covariates` and `terms` are internal and may change.
 
     Attributes
     ----------
@@ -46,6 +47,7 @@ class Responses:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     weights: NDArray[np.float64] | None = None
+    choices: Choices | None = field(default=None, kw_only=True)
     groups: Groups | None = field(default=None, kw_only=True)
     survey: Survey | None = field(default=None, kw_only=True)
     covariates: Covariates | None = field(default=None, kw_only=True)
@@ -138,6 +140,7 @@ class Responses:
         weights: Any = None,
         categories: Any = None,
         key: Any = None,
+        omitted: Any = None,
         labels: Mapping[Any, str] | None = None,
         **file_options: Any,
     ) -> "Responses":
@@ -152,7 +155,7 @@ class Responses:
             A pandas or Polars frame, or any file that `read_responses` reads.
         respondent, item, response : column name
             The columns that say who answered, which item, and what.
-        items, missing, categories, key, labels
+        items, missing, categories, key, omitted, labels
             As in `read_responses`, by the names in the `item` column.
         weights : column name, Series or array of shape (N,), optional
             A column that is constant for each respondent, or a Series indexed by respondent.
@@ -171,7 +174,9 @@ class Responses:
         refuse_unknown(file_options, FILE_OPTIONS, "Responses.from_long")
         roles: Any = {"respondent": respondent, "item_column": item, "response_column": response}
         given = {"items": items, "missing": missing, "categories": categories, "key": key}
-        options = Options(long=True, weights=weights, **roles, **given, **file_options)
+        options = Options(
+            long=True, weights=weights, omitted=omitted, **roles, **given, **file_options
+        )
         responses = read_long(open_source(frame, options), options, RespondentColumns())
         return labelled(responses, labels)
 

@@ -7,7 +7,7 @@ blank. A cell's code is its category's number plus 1, or 0 if it is missing.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,15 @@ class Tally:
         The declared order of an ordered categorical; empty if blocks of rows disagree on it.
     is_time
         The column's type is a date, a time or a duration.
+    n_blank
+        The number of empty cells.
     """
 
     counts: dict[Any, int]
     many: bool = False
     levels: tuple[Any, ...] | None = None
     is_time: bool = False
+    n_blank: int = field(default=0, compare=False)
 
     def add(self, further: "Tally") -> None:
         """Add the tally of further rows to this one, keeping at most `MAX_DISTINCT` values.
@@ -58,6 +61,7 @@ class Tally:
                 self.counts[value] = self.counts.get(value, 0) + n
             else:
                 self.many = True
+        self.n_blank += further.n_blank
         self.many |= further.many
         self.is_time |= further.is_time
         if self.levels is None or further.levels is None:
@@ -100,6 +104,7 @@ class KeyedBlock:
             else:
                 self.tallies.append(_key_column(column_of(block, j), self.keys[:, j]))
                 self.used.append(_KEYS[: len(self.tallies[j].counts)].tolist())
+            self.tallies[j].n_blank = len(block) - sum(self.tallies[j].counts.values())
 
     def encode(self, columns: list[int], codebook: Codebook) -> NDArray[np.int8]:
         """Return the codes, shape (rows, items), of the codebook's items, at these `columns`."""
@@ -107,10 +112,11 @@ class KeyedBlock:
         code_of_key = np.zeros((len(columns), 256), dtype=np.int8)
         places = [256 * i + key for i, j in enumerate(columns) for key in self.used[j]]
         code_of_key.reshape(-1)[places] = [code for column in codes for code in column]
+        code_of_key[:, _BLANK] = [codebook.code_of_blank(j) for j in range(len(columns))]
         uses_all_columns = columns == list(range(len(self.tallies)))
         result = np.empty((len(self.keys), len(columns)), dtype=np.int8)
         offsets = 256 * np.arange(len(columns))
-        shifts = self._shifts(columns, codes)
+        shifts = None if code_of_key[:, _BLANK].any() else self._shifts(columns, codes)
         for rows in _slices(len(result), max(1, _TILE_CELLS // max(1, len(columns)))):
             keys = (
                 self.keys[rows] if uses_all_columns else np.take(self.keys[rows], columns, axis=1)

@@ -121,10 +121,11 @@ def _labels(source: TableSource, options: Options) -> pd.Index:
 def responses_of_kept(responses: Responses, kept: Mask) -> Responses:
     """Return coded responses with only the respondents in the mask `kept`, shape (N,)."""
     columns = RespondentColumns.of(responses).of_rows(kept, Respondents(responses.index))
-    all_items = responses._long
+    all_items, choices = responses._long, responses.choices
     return replace(
         responses,
         parts=rows_of(responses.parts, kept),
+        choices=None if choices is None else replace(choices, parts=rows_of(choices.parts, kept)),
         index=responses.index[kept],
         _long=None if all_items is None else responses_of_kept(all_items, kept),
         **columns.by_attribute(),

@@ -34,7 +34,7 @@ as_column <- function(x) {
 check_reading <- function(reading) {
   known <- c(
     "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
-    "drop_unknown", "covariates", "sampling_weights", "clusters", "strata",
+    "drop_unknown", "covariates", "sampling_weights", "clusters", "strata", "omitted",
     "long", "item_column", "response_column", "sheet",
     "table", "separator", "encoding", "header_line"
   )

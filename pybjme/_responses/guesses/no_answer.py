@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 
 from pybjme._files.cells import Value, fold, parse, stated_number
 from pybjme._files.table import Log
-from pybjme._responses.answers import Answers, advise_missing
+from pybjme._responses.answers import Answers, advise_missing, advise_omitted
 from pybjme._wording import arg, count, listing, show
 
 _NO_ANSWER = re.compile(
@@ -64,7 +64,7 @@ def believe_labels(
         log.warnings.append(
             f'Read as missing, since the label says "no answer": {"; ".join(places)}. If it is a '
             f"step of the scale, list the item's answers in {arg.categories}; to confirm it as "
-            f"missing, give {advise_missing(columns, believed)}."
+            f"missing, give {advise_missing(columns, believed)}.{advise_omitted(believed)}"
         )
 
 
@@ -72,12 +72,12 @@ def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Val
     """Return the codes of a column whose `labels` mean "no answer".
 
     Words such as "refused" count anywhere. "Don't know" counts unless it stands between steps of
-    the scale, and "not sure" only after its last step. A code is spared if `categories=` or `key=`
-    lists it, or if its label shares a word's stem with the steps, as "Does not apply" does with
-    "Applies fully".
+    the scale, and "not sure" only after its last step. A code is spared if `categories=`, `key=` or
+    `omitted=` lists it, or if its label shares a word's stem with the steps, as "Does not apply"
+    does with "Applies fully".
     """
     listed = [*(column.order or () if column.order_is_given else ()), *column.right]
-    spared = set(map(fold, listed))
+    spared = set(map(fold, [*listed, *column.omitted]))
     kinds = {code: no_answer_pattern(text) for code, text in labels.items() if code is not None}
     if not any(kinds.values()):
         return []

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.table import Log
-from pybjme._responses.answers import Answers, advise_missing
+from pybjme._responses.answers import Answers, advise_missing, advise_omitted
 from pybjme._wording import arg, count, listing, show
 
 Counts = dict[int, int]  # an item's cells by code, lowest code first
@@ -52,7 +52,18 @@ def check_strays(columns: Sequence[Answers], log: Log) -> None:
         }
     )
     odd = {c: [*filter(is_sentinel, c.counts), *codes] for c, codes in near.items()}
+    # What marks an omission in some items of a test does so in all, however seldom it occurs there.
+    marks = sorted({code for codes in odd.values() for code in codes})
+    for column in usual:
+        found = odd.get(column, [])
+        odd[column] = [m for m in marks if m in found or _is_no_option(m, column)]
     _warn(odd, "scored as an option", columns, log)
+
+
+def _is_no_option(code: int, column: Answers) -> bool:
+    """Whether an item has a code that is not its key, nor reached by its options without a gap."""
+    is_reached = code > 1 and all(option in column.counts for option in range(1, code))
+    return code in column.counts and code not in column.right and not is_reached
 
 
 def _is_two_digit_scoring(counts: Counts) -> bool:
@@ -114,7 +125,7 @@ def _warn(strays: Strays, treatment: str, columns: Sequence[Answers], log: Log) 
     if sentences:
         verb, them = ("they mean", "them") if sentences[1:] else ("it means", "it")
         cure = f'If {verb} "no answer", declare {them} with {advise_missing(columns, strays)}.'
-        log.warnings.append(" ".join([*sentences, cure]))
+        log.warnings.append(" ".join([*sentences, cure + advise_omitted(strays)]))
 
 
 # How few the cells beyond a scale's end must be, for their code to be suspect: as a share of the
