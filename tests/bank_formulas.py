@@ -35,6 +35,7 @@ def curves(bank, theta):
             found.append(softmax(np.pad(logits.cumsum(axis=1), [(0, 0), (1, 0)]), axis=1))
         else:
             at_least = np.pad(expit(logits), [(0, 0), (1, 1)], constant_values=[(0, 0), (1, 0)])
+            at_least[:, 1] += row.get("c", 0) * (1 - at_least[:, 1])
             found.append(-np.diff(at_least))
     return found
 

@@ -97,8 +97,8 @@ class Bank:
         method : {"eap", "map", "ml", "wle"}
             The posterior mean, the posterior mode, the maximum of the likelihood, or Warm's
             weighted likelihood estimate. The last two use no prior. "ml" is infinite for a perfect
-            score, with a warning. Without answers the first two give the population's mean, and
-            the others NaN.
+            score, or one that guessing alone explains best, with a warning. Without answers the
+            first two give the population's mean, and the others NaN.
         se : bool
             Add a column `<factor>_se` for each factor.
         scale : (float, float)
@@ -328,14 +328,15 @@ def item_bank(
         A fit gives the items and the population of its reference group, and takes no other
         argument. A table has a row for each item, named in its index or in a column `item`. Its
         slopes are `a`, or `a1`, `a2`, … for several factors. It has either difficulties `b1`, `b2`,
-        … or intercepts `d1`, `d2`, …, which are blank past an item's last.
+        … or intercepts `d1`, `d2`, …, which are blank past an item's last. Any guessing is `g` or
+        `c`, and an item for which that is 0 or blank has none.
     categories : list, list of lists or dict, optional
         The answers, lowest first: one list for all items, lists of different lengths of which each
         item takes the one that fits, or a dict by item. Without any, an item must be binary, and
         has the answers 0 and 1.
     scaling : float
         The constant D in D a (θ − b), which is 1.7 in some tables. It multiplies intercepts too.
-    item_type : {"graded", "gpcm"} or dict, optional
+    item_type : {"graded", "gpcm", "3pl"} or dict, optional
         For all items or by item. By default what the table says, and else "graded".
     factor_means : array of shape (K,), optional
         The means of the K factors in the bank's population, by default zero.
@@ -349,8 +350,8 @@ def item_bank(
     Raises
     ------
     InputError
-        If a column is unknown, thresholds are out of order, an item has guessing, or `categories`
-        does not fit an item.
+        If a column is unknown, thresholds are out of order, an item has an upper asymptote, or
+        `categories` does not fit an item.
     """
     scaling = number("scaling", scaling, "a positive number, such as 1.7", 1e-12)
     if not isinstance(source, FitTables | Bank):

@@ -14,17 +14,19 @@ SLOPE_PREFIX = "a_"  # before a factor's name
 FACET_PREFIX = "facet_"
 ACQUIESCENCE = "acquiescence"
 ITEM_TYPE = "item_type"
+GUESSING = "c"
 
 # The stems of the columns that may be numbered, as in b1 and b2.
 _NUMBERED = {
     "slope": "a|slope|alpha|discrimination|dscrmn",
-    "difficulty": "b|cb|beta|difficulty|dffclt|extrmt|catgr",
+    "difficulty": "b|cb|beta|difficulty|threshold|dffclt|extrmt|catgr",
     "intercept": "d|intercept",
     "c": "c",  # flexMIRT's and IRTPRO's intercepts, and everyone else's guessing
     "category_score": "ak",  # mirt's, for partial credit items
 }
 _SINGLE = {
-    "guessing": "g|guess|guessing|gussng",
+    "guessing": "g|guess|guessing|gussng|asymptote|lowerasymptote",
+    "logit_guessing": "logitg",  # flexMIRT's
     "upper": "u|upper",
     "type": "itemtype|type|model|itemmodel",
     "n_categories": "ncat|ncats|ncategories",
@@ -80,7 +82,7 @@ def sort_columns(table: pd.DataFrame) -> TableColumns:
         raise InputError(
             f"The table of items has columns that are not known: {listing(unknown)}. Name the "
             "items item, the slopes a (or a1, a2, …), and either the difficulties b1, b2, … or the "
-            "intercepts d1, d2, …. Take other columns out."
+            "intercepts d1, d2, …, and any guessing g. Take other columns out."
         )
     found.names = _item_names(table.index, naming, found)
     return found

@@ -10,10 +10,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._bank.calibration import Calibration, parameters_of_items, transformed
-from pybjme._bank.metric import to_difficulties
+from pybjme._bank.metric import is_threshold, to_difficulties
 from pybjme._errors import InputError
+from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._responses.selection import Columns
@@ -99,13 +101,17 @@ def _refuse_unlike(
     """Refuse common items whose parameters do not mean the same in both calibrations."""
 
     def forms(calibration: Calibration, items: list[int]) -> list[tuple]:
-        """Each item's categories, type and unused ones. Binary partial credit items are graded."""
-        kinds = calibration.parameters.kinds.of(items)
+        """Each item's categories, type and used thresholds.
+
+        Binary items are of one type, since a table may give some of them a guessing of zero. They
+        differ only between a model that has guessing and one that has none.
+        """
+        kinds = calibration.parameters.kinds
+        binary = "3pl" if kinds.has_guessing.any() else "graded"
+        n_used = _is_used(kinds).sum(axis=1)
         return [
-            (n, "graded" if (n, kind) == (2, "gpcm") else kind, is_estimated.sum())
-            for n, kind, is_estimated in zip(
-                kinds.n_categories, kinds.types, kinds.is_estimated, strict=True
-            )
+            (n, binary if n == 2 else kinds.types[j], n_used[j])
+            for j, n in zip(items, kinds.n_categories[items], strict=True)
         ]
 
     pairs = zip(here, forms(source, here), forms(target, there), strict=True)
@@ -116,6 +122,11 @@ def _refuse_unlike(
         )
 
 
+def _is_used(kinds: ItemKinds) -> NDArray[np.bool_]:
+    """Mark each item's thresholds, except those of categories that nobody chose; (J, C − 1)."""
+    return (is_threshold(kinds) & kinds.is_estimated)[:, : kinds.n_categories.max() - 1]
+
+
 def _on_factor(calibration: Calibration, items: list[int], k: int) -> Parameters:
     """The model of some items on factor k alone, with that factor's mean and variance."""
     model = parameters_of_items(calibration.parameters, items)
@@ -124,9 +135,9 @@ def _on_factor(calibration: Calibration, items: list[int], k: int) -> Parameters
 
 def _constants(moving: Parameters, fixed: Parameters, method: str) -> tuple[float, float]:
     """The slope and the intercept that take the same items, on one factor, from scale to scale."""
-    is_known = moving.kinds.is_estimated & fixed.kinds.is_estimated
+    is_known = np.nonzero((_is_used(moving.kinds) & _is_used(fixed.kinds)).cumprod(axis=1))
     difficulties = [
-        to_difficulties(model.kinds, model.loadings, model.intercepts)[is_known.cumprod(axis=1) > 0]
+        to_difficulties(model.kinds, model.loadings, model.intercepts)[is_known]
         for model in (moving, fixed)
     ]
     # Reversed items must not cancel the others, and one factor may be the other turned round.

@@ -1,7 +1,8 @@
 """Between intercepts and the usual metric of item response theory, which has difficulties.
 
 A graded item has logit P(above category c) = a θ + d_c = a (θ − b_c). A partial credit item has the
-log odds a (θ − b_c) of category c against the one below, so its d_c is −a (b_1 + … + b_c).
+log odds a (θ − b_c) of category c against the one below, so its d_c is −a (b_1 + … + b_c). An item
+with guessing has the b of a binary item without it, and the logit of its asymptote is no threshold.
 
 With several factors a is the length of the item's slopes, with the sign of the largest. Then b is a
 distance from the origin along the direction that the item measures, and an item with one slope has
@@ -10,6 +11,7 @@ of intercepts or difficulties has the length T.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
@@ -21,6 +23,11 @@ def discriminations(slopes: Floats) -> Floats:
     return np.sign(largest) * np.linalg.norm(slopes, axis=1)
 
 
+def is_threshold(kinds: ItemKinds) -> NDArray[np.bool_]:
+    """Mark the entries of the items' rows of intercepts that go with a difficulty; (J, T)."""
+    return kinds.has_intercept(kinds.row_length) & ~kinds.is_asymptote
+
+
 def to_intercepts(kinds: ItemKinds, slopes: Floats, difficulties: Floats) -> Floats:
     """The intercepts (J, T) of items with these `slopes` (J, K) and `difficulties` (J, T)."""
     cuts = -discriminations(slopes)[:, None] * np.nan_to_num(difficulties)
@@ -29,7 +36,7 @@ def to_intercepts(kinds: ItemKinds, slopes: Floats, difficulties: Floats) -> Flo
 
 def to_difficulties(kinds: ItemKinds, slopes: Floats, intercepts: Floats) -> Floats:
     """The difficulties (J, T); NaN past an item's last, and for an item without a slope."""
-    has_intercept = kinds.has_intercept(intercepts.shape[1])
+    has_intercept = is_threshold(kinds)
     to_cuts = np.linalg.inv(_cuts_to_intercepts(kinds))
     cuts = np.vecdot(to_cuts, (intercepts * has_intercept)[:, None])
     a = discriminations(slopes)[:, None]
@@ -53,7 +60,8 @@ def difficulty_jacobians(kinds: ItemKinds, slopes: Floats, intercepts: Floats) -
 def _cuts_to_intercepts(kinds: ItemKinds) -> Floats:
     """Each item's matrix that takes its cut points −a b to its intercepts; (J, T, T)."""
     n_items, n_intercepts = kinds.eta_multiples.shape
-    matrices = np.empty((n_items, n_intercepts, n_intercepts))
+    matrices = np.tile(np.eye(n_intercepts), (n_items, 1, 1))
     for family, items in kinds.members.items():
-        matrices[items] = family.from_cut_points(np.eye(n_intercepts)).T
+        if not kinds.has_guessing[items[0]]:
+            matrices[items] = family.from_cut_points(np.eye(n_intercepts)).T
     return matrices

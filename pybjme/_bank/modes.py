@@ -10,6 +10,7 @@ central differences of the families' probabilities, so any family will do, conca
 """
 
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ _FIRST_RADIUS = 2.0  # the most that the first step moves an η
 # a finite estimate by a millionth, and an infinite one is known by how much it depends on it.
 _TRACE_OF_PRIOR = 1e-6
 _LARGEST_DRIFT = 1e-3  # of a finite estimate with the logarithm of that trace, in the prior's units
+# With guessing there may be several peaks, so the search starts again with each factor in turn this
+# many standard deviations from its mean.
+_RESTARTS = (-4.0, -1.5, 1.5, 4.0)
 
 
 class _Point(NamedTuple):
@@ -63,7 +67,7 @@ class Modes:
         Without a prior, a factor that the answered items do not measure is NaN, and one whose
         likelihood rises for ever is infinite. Neither has a standard error.
         """
-        theta, point = self._climb(codes, means, start)
+        theta, point = self._highest(codes, means, start)
         curvature = point.curvature
         if self._method == "wle":
             curvature = self._differenced_curvature(codes, means, theta, point)
@@ -91,6 +95,20 @@ class Modes:
         variances = np.linalg.inv(self._weighted_products(codes, np.ones(codes.nnz)) + weaker)
         shares = variances.diagonal(axis1=1, axis2=2) * weaker.diagonal()
         return (shares > 1e-3) & (np.arange(len(weaker)) < self._parameters.n_traits)
+
+    def _highest(self, codes: csr_array, means: Floats, start: Floats) -> tuple[Floats, _Point]:
+        """Climb from the `start` and, with guessing, from several points along each factor."""
+        theta, point = self._climb(codes, means, start)
+        if not self._parameters.kinds.has_guessing.any():
+            return theta, point
+        for k, distance in product(range(self._parameters.n_traits), _RESTARTS):
+            moved = theta.copy()
+            moved[:, k] = means[:, k] + distance * self._units[k]
+            other, reached = self._climb(codes, means, moved)
+            is_higher = reached.value > point.value
+            for kept, new in zip((theta, *point), (other, *reached), strict=True):
+                kept[is_higher] = new[is_higher]
+        return theta, point
 
     def _climb(self, codes: csr_array, means: Floats, start: Floats) -> tuple[Floats, _Point]:
         """Take Newton steps, each within a respondent's own trust radius, until all have converged.

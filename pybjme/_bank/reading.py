@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from pybjme._bank.calibration import Calibration
 from pybjme._bank.columns import Column, TableColumns, sort_columns
@@ -28,9 +29,10 @@ from pybjme._responses.selection import by_column
 from pybjme._responses.sources import MemorySource
 from pybjme._wording import arg, count, listing, show
 
-# Other programs' names for the families. Guessing is refused by its value, so 3PL may stand here.
+# Other programs' names for the families. An upper asymptote is refused by its value, and not here.
 _FAMILY_OF_NAME = {
-    **dict.fromkeys(("gr", "grm", "1pl", "2pl", "3pl", "4pl"), "graded"),
+    **dict.fromkeys(("gr", "grm", "1pl", "2pl"), "graded"),
+    "4pl": "3pl",
     **dict.fromkeys(("gpc", "pc", "pcm"), "gpcm"),
     **{name: name for name in FAMILIES},
 }
@@ -48,14 +50,15 @@ def read_calibration(source: Any, categories: Any, scaling: float, item_type: An
     factors, facets, roles, slopes = _read_slopes(columns, items)
     types = _read_types(columns, items, item_type)
     kinds, intercepts = _read_locations(columns, items, types, slopes[:, : len(factors)])
-    _refuse_asymptotes(columns, items)
+    asymptotes = _read_asymptotes(columns, items, types, kinds)
     if not (is_valid := kinds.are_valid(intercepts)).all():
         raise InputError(
             f"The thresholds of {_named(items, ~is_valid)} are out of order. A graded item's "
             "intercepts fall, and its difficulties rise if its slope is positive. Correct them, or "
             f"give {arg.item_type('gpcm')} if they are the steps of a partial credit item."
         )
-    plain = Parameters.plain(scaling * slopes, scaling * intercepts, kinds, np.eye(len(roles)))
+    kinds, intercepts = _with_guessing(kinds, scaling * intercepts, asymptotes)
+    plain = Parameters.plain(scaling * slopes, intercepts, kinds, np.eye(len(roles)))
     labels = {}
     if "label" in columns.single:
         texts = zip(items, columns.single["label"][1], strict=True)
@@ -160,7 +163,7 @@ def _read_slopes(
 
 
 def _read_types(columns: TableColumns, items: tuple[Hashable, ...], given: Any) -> tuple[str, ...]:
-    """Each item's family, from the option `item_type` and from what the table says.
+    """Each item's family, from the option `item_type` and the table; "" where neither says.
 
     mirt marks a partial credit item by its category scores ak0, ak1, … and an intercept d0 of zero.
     """
@@ -193,10 +196,10 @@ def _read_types(columns: TableColumns, items: tuple[Hashable, ...], given: Any) 
             stated[j].add("gpcm")
     if any(is_torn := [len(families) > 1 for families in stated]):
         raise InputError(
-            f"The type of {_named(items, is_torn)} is given both as graded and as partial credit. "
+            f"The type of {_named(items, is_torn)} is given both in one way and in another. "
             f"Correct the table or {arg.item_type:name}."
         )
-    return tuple(families.pop() if families else "graded" for families in stated)
+    return tuple(families.pop() if families else "" for families in stated)
 
 
 def _read_rows(numbered: dict[int | None, Column], items: tuple[Hashable, ...]) -> Floats:
@@ -232,10 +235,11 @@ def _read_locations(
 ) -> tuple[ItemKinds, Floats]:
     """The items' kinds and intercepts, from each item's intercepts or else its difficulties.
 
-    Where an item has both they must agree. `slopes` are those on the factors that users see.
+    Where an item has both they must agree. `slopes` are those on the factors that users see. Any
+    guessing is left out, so that such an item is a graded one.
     """
     difficulties = _read_rows(columns.numbered["difficulty"], items)
-    as_intercepts = _intercept_columns(columns, items, slopes, difficulties[:, 0])
+    as_intercepts = _intercept_columns(columns, items, slopes, difficulties[:, 0], "3pl" in types)
     intercepts = _read_rows(as_intercepts, items)
     n_difficulties, n_intercepts = ((~np.isnan(x)).sum(axis=1) for x in (difficulties, intercepts))
     n_thresholds = np.maximum(n_difficulties, n_intercepts)
@@ -256,7 +260,8 @@ def _read_locations(
             f"The slope of {_named(items, is_flat)} is zero, so a difficulty says nothing. Give "
             "intercepts in the columns d1, d2, …."
         )
-    kinds = ItemKinds(n_thresholds.astype(np.int64) + 1, types)
+    plain_types = tuple("gpcm" if name == "gpcm" else "graded" for name in types)
+    kinds = ItemKinds(n_thresholds.astype(np.int64) + 1, plain_types)
     difficulties, intercepts = (x[:, : n_thresholds.max()] for x in (difficulties, intercepts))
     implied = to_intercepts(kinds, slopes, difficulties)
     is_close = _agree(intercepts, implied, slopes, difficulties) | np.isnan(intercepts)
@@ -278,37 +283,93 @@ def _agree(intercepts: Floats, implied: Floats, slopes: Floats, difficulties: Fl
 
 
 def _intercept_columns(
-    columns: TableColumns, items: tuple[Hashable, ...], slopes: Floats, first_difficulties: Floats
+    columns: TableColumns,
+    items: tuple[Hashable, ...],
+    slopes: Floats,
+    first_difficulties: Floats,
+    is_said_to_guess: bool,
 ) -> dict[int | None, Column]:
     """The columns of intercepts, which are d, d1, d2, … or, as flexMIRT has them, c, c1, c2, ….
 
-    A bare c is guessing if it stands beside a d, or beside a b of which it is not the intercept.
-    It is then taken out of the numbered columns, and left as `columns.single["c"]`.
+    A bare c is guessing if it stands beside a d or a b1, or beside a bare b of which it is not the
+    intercept. It is then taken out of the numbered columns, and left as `columns.single["c"]`.
     """
     called_d, called_c = columns.numbered["intercept"], columns.numbered["c"]
     if None in called_c:
         c, b = _numbers(called_c[None], items)[:, None], first_difficulties[:, None]
         implied = -discriminations(slopes)[:, None] * b
         differs = ~np.isnan(c + b) & ~_agree(c, implied, slopes, b)
-        if called_d or differs.any():
+        is_only_c = len(called_c) == 1 and not {"guessing", "logit_guessing"} & set(columns.single)
+        is_implied = is_only_c and (is_said_to_guess or 1 in columns.numbered["difficulty"])
+        if called_d or differs.any() or is_implied:
             columns.single["c"] = called_c.pop(None)
+        elif is_only_c and ((c > 0) & (c < 1) & ~np.isnan(b)).all():
+            raise InputError(
+                f"The column {show(called_c[None][0])} could hold guessing or intercepts. Name it "
+                "g for the one, or d for the other."
+            )
     if called_d and called_c:
         names = [name for name, _ in (*called_d.values(), *called_c.values())]
         raise InputError(f"The columns {listing(names)} hold intercepts twice. Keep one set.")
     return called_d or called_c
 
 
-def _refuse_asymptotes(columns: TableColumns, items: tuple[Hashable, ...]) -> None:
-    """Refuse the items whose curves do not run from 0 to 1."""
-    guessing = ("guessing", "a lower asymptote", 0)
-    for kind, what, plain in (guessing, ("c", *guessing[1:]), ("upper", "an upper asymptote", 1)):
-        if column := columns.single.get(kind):
-            has_other = np.abs(_numbers(column, items) - plain) > 0
-            if has_other.any():
-                raise InputError(
-                    f"The column {show(column[0])} gives {_named(items, has_other)} {what} other "
-                    f"than {plain}, which pybjme's items do not have. Leave those items out."
-                )
+def _read_asymptotes(
+    columns: TableColumns, items: tuple[Hashable, ...], types: tuple[str, ...], kinds: ItemKinds
+) -> Floats:
+    """Each item's lower asymptote (J,), which is zero for a blank. An upper one is refused.
+
+    `types` are the items' stated families, and `kinds` has their numbers of categories.
+    """
+    single = columns.single
+    if "upper" in single and (has_other := np.abs(_numbers(single["upper"], items) - 1) > 0).any():
+        raise InputError(
+            f"The column {show(single['upper'][0])} gives {_named(items, has_other)} an upper "
+            "asymptote other than 1, which pybjme's items do not have. Leave those items out."
+        )
+    if "guessing" in single and "c" in single:
+        raise InputError(
+            f"The column {show(single['c'][0])} does not hold the items' intercepts, and "
+            f"{show(single['guessing'][0])} holds their guessing. Keep one of the two."
+        )
+    values = np.full(len(items), np.nan)
+    if column := single.get("guessing") or single.get("c"):
+        values = _numbers(column, items)
+    elif column := single.get("logit_guessing"):
+        values = expit(_numbers(column, items))
+    stated = np.array(types)
+    if (is_blank := (stated == "3pl") & np.isnan(values)).any():
+        raise InputError(
+            f"There is no guessing for {_named(items, is_blank)}, of the type '3pl'. Give it in a "
+            "column g."
+        )
+    if column is None:
+        return np.zeros(len(items))
+    values, name = np.nan_to_num(values), show(column[0])
+    if (is_outside := (values < 0) | (values >= 1)).any():
+        raise InputError(
+            f"The column {name} is read as guessing, and for {_named(items, is_outside)} it is not "
+            "at least 0 and under 1. Give probabilities, or name it d if it holds intercepts."
+        )
+    cannot_guess = (kinds.n_categories > 2) | np.isin(stated, ("graded", "gpcm"))
+    if (is_torn := cannot_guess & (values > 0)).any():
+        raise InputError(
+            f"The column {name} gives {_named(items, is_torn)} a lower asymptote, which only an "
+            "item with one threshold and no other type than '3pl' has. Correct either."
+        )
+    return values
+
+
+def _with_guessing(
+    kinds: ItemKinds, intercepts: Floats, asymptotes: Floats
+) -> tuple[ItemKinds, Floats]:
+    """The kinds and the rows of intercepts, with guessing for the `asymptotes` (J,) above zero."""
+    guesses = asymptotes > 0
+    types = tuple("3pl" if g else name for name, g in zip(kinds.types, guesses, strict=True))
+    kinds = replace(kinds, types=types)
+    intercepts = np.pad(intercepts, [(0, 0), (0, kinds.row_length - intercepts.shape[1])])
+    intercepts[kinds.is_asymptote] = logit(asymptotes[guesses])
+    return kinds, intercepts
 
 
 def _read_categories(

@@ -10,37 +10,49 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._bank.calibration import Calibration
-from pybjme._bank.columns import ACQUIESCENCE, FACET_PREFIX, ITEM_TYPE, SLOPE_PREFIX
-from pybjme._bank.metric import to_difficulties
+from pybjme._bank.columns import ACQUIESCENCE, FACET_PREFIX, GUESSING, ITEM_TYPE, SLOPE_PREFIX
+from pybjme._bank.metric import is_threshold, to_difficulties
 from pybjme._kernels.layout import Floats
 from pybjme._naming import intercept_names
 
 
 def item_table(calibration: Calibration) -> pd.DataFrame:
-    """Each item's slopes and difficulties, and its type unless all items are graded."""
+    """Each item's slopes, difficulties and any guessing, and its type if any is partial credit."""
     parameters = calibration.parameters
     slopes, intercepts = parameters.loadings, parameters.intercepts
     difficulties = to_difficulties(parameters.kinds, slopes[:, : parameters.n_traits], intercepts)
-    table = in_columns(calibration, slopes, difficulties, intercepts)
-    if set(parameters.kinds.types) != {"graded"}:
+    # A fixed asymptote comes back as it was given, and not by way of its logit.
+    prior = parameters.kinds.asymptote_prior
+    asymptotes = np.where(prior.is_fixed, prior.modes, parameters.asymptotes)
+    table = in_columns(calibration, slopes, difficulties, intercepts, asymptotes)
+    if "gpcm" in parameters.kinds.types:
         table[ITEM_TYPE] = list(parameters.kinds.types)
     return table
 
 
 def in_columns(
-    calibration: Calibration, slopes: Floats, difficulties: Floats, intercepts: Floats
+    calibration: Calibration,
+    slopes: Floats,
+    difficulties: Floats,
+    intercepts: Floats,
+    asymptotes: Floats,
 ) -> pd.DataFrame:
-    """Label figures about the slopes on all factors, the difficulties and the intercepts.
+    """Label figures about the slopes on all factors, the difficulties, intercepts and asymptotes.
 
-    The intercepts are shown only for the items that have no difficulties, and in their place.
+    The intercepts are shown only for the items that have no difficulties, and in their place. The
+    `asymptotes` (J,) are shown only if some item has guessing.
     """
-    has_intercept = calibration.parameters.has_intercept
+    kinds = calibration.parameters.kinds
+    exists, width = is_threshold(kinds), kinds.n_categories.max() - 1
     lacks = _lacks_difficulties(calibration)[:, None]
-    names = [*_slope_names(calibration), *(f"b{t + 1}" for t in range(intercepts.shape[1]))]
-    parts = [slopes, np.where(has_intercept & ~lacks, difficulties, np.nan)]
+    names = [*_slope_names(calibration), *(f"b{t + 1}" for t in range(width))]
+    parts = [slopes, np.where(exists & ~lacks, difficulties, np.nan)[:, :width]]
     if lacks.any():
-        names += intercept_names(intercepts.shape[1])
-        parts.append(np.where(has_intercept & lacks, intercepts, np.nan))
+        names += intercept_names(width)
+        parts.append(np.where(exists & lacks, intercepts, np.nan)[:, :width])
+    if kinds.has_guessing.any():
+        names.append(GUESSING)
+        parts.append(asymptotes[:, None])
     items = pd.Index(calibration.codebook.items, tupleize_cols=False)
     return pd.DataFrame(np.hstack(parts), items, names)
 
@@ -48,7 +60,7 @@ def in_columns(
 def _lacks_difficulties(calibration: Calibration) -> NDArray[np.bool_]:
     """Mark the items without a slope, and those with a category that nobody chose; (J,)."""
     parameters = calibration.parameters
-    has_unused = (parameters.has_intercept & ~parameters.kinds.is_estimated).any(axis=1)
+    has_unused = (is_threshold(parameters.kinds) & ~parameters.kinds.is_estimated).any(axis=1)
     return np.asarray(has_unused | ~parameters.loadings[:, : parameters.n_traits].any(axis=1))
 
 

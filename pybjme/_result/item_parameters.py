@@ -19,11 +19,13 @@ class ItemParameters(Estimates):
         """Each item's slope `a` and difficulties `b1`, `b2`, …, in the logistic metric; J rows.
 
         A graded item has logit P(above category c) = a (θ − b_c), and a partial credit item has
-        those log odds for a category against the one below. With several factors there is a slope
-        `a_<factor>` for each, and a stands for their length, with the sign of the largest.
+        those log odds for a category against the one below. With guessing there is a column `c`,
+        and P(right) = c + (1 − c) / (1 + exp(−a (θ − b1))); c is 0 for the other items. With
+        several factors there is a slope `a_<factor>` for each, and a stands for their length, with
+        the sign of the largest.
 
         Further columns appear where the fit needs them, so that `item_bank` reads the table back:
-        the slopes `acquiescence` and `facet_<name>`, `item_type` unless all items are graded, and
+        the slopes `acquiescence` and `facet_<name>`, `item_type` if any is partial credit, and
         intercepts `d1`, `d2`, … for the items that have no difficulties. Those are the items
         without a slope, and partial credit items with a category that nobody chose.
         """
@@ -59,9 +61,12 @@ class ItemParameters(Estimates):
                     "fit does not keep. Use those of the intercepts.",
                     FitWarning,
                 )
+        c = parameters.asymptotes
+        logit_errors = np.where(parameters.kinds.is_asymptote, intercept_errors, 0).sum(axis=1)
         return in_columns(
             calibration,
             np.where(parameters.loadings == 0, np.nan, slope_errors),
             difficulty_errors,
             np.where(parameters.kinds.is_estimated, intercept_errors, np.nan),
+            np.where(parameters.kinds.has_guessing, logit_errors * c * (1 - c), np.nan),
         )

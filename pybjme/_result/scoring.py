@@ -143,9 +143,12 @@ def estimate_scores(
         scores = score_in_runs(parameters, responses, method, workers)
     shown = scores.means[:, : parameters.n_traits]
     if n_infinite := int(np.isinf(shown).any(axis=1).sum()):
+        cause = "all at one end of a scale"
+        if parameters.kinds.has_guessing.any():
+            cause = "all right, or best explained by guessing alone"
         warn(
             f"The maximum-likelihood score is infinite for {count(n_infinite, 'respondent')}, "
-            f"whose answers are all at one end of a scale. {arg.method('wle')} is finite for them.",
+            f"whose answers are {cause}. {arg.method('wle')} is finite for them.",
             DataWarning,
         )
     if n_unknown := int(np.isnan(shown).any(axis=1).sum()):

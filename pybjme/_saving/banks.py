@@ -49,6 +49,8 @@ def read_bank(reader: Reader) -> Calibration:
     if len(types) != len(codebook.items) or not set(types) <= set(FAMILIES):
         raise ValueError("an item has no known type")
     kinds = ItemKinds(codebook.n_categories, types, codebook.unused_intercepts)
+    if (kinds.n_categories[kinds.has_guessing] != 2).any():
+        raise ValueError("an item with guessing is not binary")
     (n_items, n_intercepts), k = kinds.eta_multiples.shape, len(roles)
     slopes = saved.array("slopes", n_items, k).astype(np.float64)
     intercepts = saved.array("intercepts", n_items, n_intercepts).astype(np.float64)

@@ -12,8 +12,6 @@ from scipy.special import expit, softmax
 
 import pybjme
 from pybjme import DataWarning, InputError
-from pybjme._families import FAMILIES
-from pybjme._families.graded import Graded
 
 METHODS = ["eap", "map", "ml", "wle"]
 with_infinite_scores = pytest.mark.filterwarnings("ignore:The maximum-likelihood score is infinite")
@@ -84,13 +82,7 @@ def test_a_facet_whose_items_were_not_asked_has_no_effect(with_facet):
 
 
 @with_infinite_scores
-def test_the_highest_of_several_peaks_is_found(monkeypatch):
-    class Guessing(Graded):
-        def probabilities(self, eta, intercepts, n_categories):
-            right = 0.25 + 0.75 * expit(eta + intercepts[:, 0])
-            return np.stack([1 - right, right], axis=-1)
-
-    monkeypatch.setitem(FAMILIES, "graded", Guessing())
+def test_the_highest_of_several_peaks_is_found():
     a, b = np.array([1, 1, 5, 5, 5, 4.0]), np.array([-1.5, -0.5, 1.2, 1.4, 1.5, 2.6])
     patterns = (np.arange(64)[:, None] >> np.arange(6)) & 1
     theta = np.linspace(-12, 12, 12_001)
@@ -98,7 +90,7 @@ def test_the_highest_of_several_peaks_is_found(monkeypatch):
     logs = patterns @ np.log(right.T) + (1 - patterns) @ np.log(
         0.75 * expit(a * (b - theta[:, None])).T
     )
-    bank = pybjme.item_bank({"a": a, "b": b})
+    bank = pybjme.item_bank({"a": a, "b": b, "c": np.full(6, 0.25)})
     posterior = logs - theta**2 / 2
     assert ((np.diff(np.sign(np.diff(posterior))) < 0).sum(axis=1) > 1).any()
     assert_allclose(bank.score(patterns, "map").F1, theta[posterior.argmax(axis=1)], atol=2e-3)
