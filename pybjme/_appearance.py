@@ -9,6 +9,7 @@ INK, ACCENT, FAINT, WARM = "#1f2933", "#17508f", "#b8c0c8", "#c2571a"
 # The middle is grey, so that a small loading differs from a blank, which is an exact zero.
 SIGNED = ("#9e1b2c", "#e5917a", "#ededed", "#7db4d6", "#17508f")
 _ORDERED = ("#440154", "#443983", "#31688e", "#21918c", "#35b779", "#90d743")  # from viridis
+_UNORDERED = (WARM, "#2a9d6f", "#9b59b6", "#d4a017", "#d6568c", "#3bb3d0", "#7a5c3e", "#8a9a1b")
 
 
 def blended(colours: tuple[str, ...], share: float) -> str:
@@ -30,6 +31,14 @@ def blended(colours: tuple[str, ...], share: float) -> str:
 def category_colours(n: int) -> list[str]:
     """Colours for n ordered categories, evenly spaced from dark purple to light green."""
     return [blended(_ORDERED, share) for share in np.linspace(0, 1, n).tolist()]
+
+
+def option_colours(is_key: list[bool]) -> list[str]:
+    """Colours for the options of a multiple-choice item: dark blue for a key, else by its place."""
+    return [
+        ACCENT if is_right else _UNORDERED[place % len(_UNORDERED)]
+        for place, is_right in enumerate(is_key)
+    ]
 
 
 def caption(name: object, limit: int = 48) -> str:

@@ -42,7 +42,7 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     adjusted to 1 − (1 − p)^traits.
     """
     n_items, n_traits = len(parameters.loadings), parameters.n_traits
-    size, eta, observed, expected, variance, slope, slope_eta = _join_bins(bins, control)
+    size, eta, observed, expected, variance, slope, slope_eta = join_bins(bins, control)
     is_filled = variance > 0
     scale = np.where(is_filled, 1 / np.sqrt(np.where(is_filled, variance, 1)), 0)
     # What a change in the item's location and slope could explain was used up in estimating them.
@@ -73,7 +73,7 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     return ItemFit(tests, np.stack([size, *means], axis=2)[rows])
 
 
-def _join_bins(bins: Floats, control: Control) -> Floats:
+def join_bins(bins: Floats, control: Control) -> Floats:
     """Join neighbouring bins into groups whose summed answers have about equal variances.
 
     A row gets as many groups as leave each enough respondents and enough variance on average, from

@@ -8,7 +8,6 @@ respondent's other answers, which should rise with the item's category. A `Findi
 text with its class.
 """
 
-from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -29,7 +28,7 @@ _SHOWN = 3
 
 
 def about_items(responses: Responses, record: Record) -> list[Finding]:
-    """Warnings for items that load on nothing, oppose their key or have unordered categories.
+    """Warnings for items that load on nothing or have unordered categories.
 
     In a refined fit with one factor in use, items with weak loadings are named too.
     """
@@ -58,14 +57,6 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"out with {arg.items}. If they are multiple choice, check their {arg.key}."
         )
         findings.append((message, FitWarning))
-    if opposed := _against_their_key(record):
-        pairs = [f"{listing(codebook.keys[item].right)} for {show(item)}" for item in opposed]
-        message = (
-            f"Those who do well on the other items choose the option that {arg.key} calls right "
-            f"less often: {'; '.join(pairs[:12])}{'; and more' if pairs[12:] else ''}. Check the "
-            "key. Sum scores count that option as right."
-        )
-        findings.append((message, DataWarning))
     if reversals := _reversals(responses, record):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
@@ -81,19 +72,6 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
         )
         findings.append((message, DataWarning))
     return findings
-
-
-def _against_their_key(record: Record) -> list[Hashable]:
-    """The multiple-choice items whose right answer goes with a lower sum of the other items."""
-    codebook = record.codebook
-    if not codebook.keys:
-        return []
-    traits, keys = record.parameters.traits, record.keys
-    structure = traits.standardized @ traits.correlations
-    # The covariance of each latent response with a scale's sum, less the item's part in that.
-    with_rest = structure @ (traits.standardized.T @ keys) - traits.communalities[:, None] * keys
-    opposed = np.flatnonzero(((with_rest < 0) & (keys > 0)).any(axis=1))
-    return [codebook.items[j] for j in opposed if codebook.items[j] in codebook.keys]
 
 
 def _reversals(responses: Responses, record: Record) -> dict[int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pybjme._engine.scoring import Scores, score_variances
 from pybjme._errors import warn
+from pybjme._fitting.choices import about_choices
 from pybjme._fitting.covariates import about_covariates
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.facets import about_facets
@@ -79,7 +80,8 @@ def make_record(
     findings += about_covariates(record) + about_named(record) + about_rough_errors(record)
     if aloud:
         findings += about_survey(responses, table.n_terms, record.control)
-        findings += about_items(responses, record) + about_heaps(responses, record)
+        findings += about_items(responses, record) + about_choices(responses, record)
+        findings += about_heaps(responses, record)
         for finding in findings:
             warn(*finding)
     return replace(record, warnings=(*responses.warnings, *(Message(text) for text, _ in findings)))

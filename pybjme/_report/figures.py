@@ -59,7 +59,7 @@ def category_lines(parameters: Parameters, j: int, k: int) -> list[tuple[str, st
     """The SVG points and the colour of each category's probability curve, for item j on factor k.
 
     The curves fill a box of 320 by 100, whose width spans −4 to 4 standard deviations of the factor
-    and whose top is a probability of one.
+    about its mean, and whose top is a probability of one. The `parameters` must be `centred`.
     """
     theta = np.linspace(-4, 4, 33) * np.sqrt(parameters.covariance[k, k])
     heights = np.rint(100 * (1 - parameters.category_curves(j, k, theta).T)).astype(int).tolist()

@@ -13,7 +13,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pybjme._engine.sample import Sample
 from pybjme._limits import (
     MOST_CELLS_TO_ASSESS,
     MOST_ITEMS_FOR_POLYCHORICS,
@@ -23,6 +22,7 @@ from pybjme._limits import (
 )
 from pybjme._model.chain import item_numbers
 from pybjme._result import computations
+from pybjme._result.choices import choice_sums
 from pybjme._result.record import Record
 
 
@@ -41,9 +41,10 @@ class Result:
         is a number or a letter. N, J and K count the respondents, items and factors, and any other
         letter is a length that is the same wherever it stands. The results of release 0.2 have
         fields of their own instead.
-    respondents : {"attentive", "all", "pooled"}
+    respondents : {"attentive", "all", "pooled", "read"}
         Whether `compute` gets them weighted by their probability of not being careless, as they
-        came, or as they came and without their groups.
+        came, or as they came and without their groups. With "read" it gets the `Responses`
+        themselves, in place of a Sample.
     of_pairs : bool
         Whether it looks at all pairs of items, and is therefore refused for very many.
     needs : str, optional
@@ -61,9 +62,9 @@ class Result:
     """
 
     rows: str | None = None
-    compute: Callable[[Sample, Record], Any] | None = None
+    compute: Callable[[Any, Record], Any] | None = None
     saved: Mapping[str, tuple[int | str, ...]] | None = None
-    respondents: Literal["attentive", "all", "pooled"] = "attentive"
+    respondents: Literal["attentive", "all", "pooled", "read"] = "attentive"
     of_pairs: bool = False
     needs: str | None = None
     unasked: Callable[[Record], bool] = lambda _: True
@@ -79,6 +80,10 @@ def _is_refined(record: Record) -> bool:
 
 def _has_facets(record: Record) -> bool:
     return bool(record.facets)
+
+
+def _has_key(record: Record) -> bool:
+    return bool(record.codebook.keys)
 
 
 def _has_few_items(record: Record) -> bool:
@@ -181,6 +186,12 @@ RESULTS: dict[str, Result] = {
     "omega": _without_file("factor", unasked=_has_few_items, on_request=True),
     "facets": Result(unasked=_has_facets),
     "second_order_loadings": Result("factor"),
+    "distractors": Result(
+        compute=choice_sums,
+        saved={"sums": ("J", "O", "S"), "centres": ("K", "B")},
+        respondents="read",
+        unasked=_has_key,
+    ),
     # The factors as scales.
     "item_statistics": Result("item", needs="answer_moments"),
     "scales": Result("factor", needs="answer_moments"),

@@ -29,6 +29,7 @@ from pybjme._responses import Responses
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.calibration import reference_model
 from pybjme._result.catalogue import RESULTS
+from pybjme._result.distractors import DistractorAttributes
 from pybjme._result.facets import FacetAttributes
 from pybjme._result.fixed import FixedAttributes
 from pybjme._result.groups import GroupAttributes
@@ -64,6 +65,7 @@ class FitTables(
     ItemParameters,
     FixedAttributes,
     GuessingAttributes,
+    DistractorAttributes,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 

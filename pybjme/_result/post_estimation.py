@@ -99,6 +99,8 @@ class PostEstimation:
                 f"This fit was saved without its {words}, and a saved fit does not hold the "
                 "responses. Fit the data again to get them."
             )
+        if row.compute and row.respondents == "read":
+            return row.compute(responses, record)
         if row.respondents == "pooled":
             responses = replace(responses, groups=None, terms=None)
         with Workers(source.threads, None) as workers:

@@ -5,6 +5,7 @@ from pybjme.plots._curves import category_curves, factor_choice
 from pybjme.plots._facets import facets
 from pybjme.plots._groups import dif, group_curves, group_means
 from pybjme.plots._heatmaps import factor_correlations, loadings, stability
+from pybjme.plots._items import distractors, item_map
 from pybjme.plots._paths import paths
 from pybjme.plots._penalty import cv_curve, regularization_path
 from pybjme.plots._regression import regression
@@ -17,6 +18,7 @@ __all__ = [
     "category_curves",
     "cv_curve",
     "dif",
+    "distractors",
     "facets",
     "factor_choice",
     "factor_correlations",
@@ -26,6 +28,7 @@ __all__ = [
     "group_means",
     "information",
     "item_fit",
+    "item_map",
     "loadings",
     "paths",
     "regression",

@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, category_colours
 from pybjme._errors import InputError
 from pybjme._responses.parts import evenly_spaced_positions
+from pybjme._result.curves import centred
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
 from pybjme.plots._style import BESIDE, item_axes, legend, open_axes
@@ -88,7 +89,7 @@ def factor_choice_values(fit: FitTables) -> pd.DataFrame:
 def category_curves(
     fit: FitTables, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
 ) -> Axes:
-    """The probability of each answer to an item along one factor, with the others at zero.
+    """The probability of each answer to an item along one factor, with the others at their means.
 
     Parameters
     ----------
@@ -124,8 +125,10 @@ def category_curves_values(
     """
     record = results_of(fit).record
     j, k, theta = item_grid(fit, item, factor)
-    table = crossed(answer=record.codebook.categories[j], theta=theta).astype({"theta": float})
-    table["probability"] = record.parameters.category_curves(j, k, theta).T.ravel()
+    parameters, means = centred(record.parameters)
+    answers = record.codebook.categories[j]
+    table = crossed(answer=answers, theta=means[k] + theta).astype({"theta": float})
+    table["probability"] = parameters.category_curves(j, k, theta).T.ravel()
     return described(table, **about_item(fit, j), factor=str(record.factors[k]))
 
 

@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number, text_colour_on
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
+from pybjme._result.curves import centred
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
 from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, item_axes, legend
@@ -278,14 +279,15 @@ def group_curves_values(
     labels = _labels(fit)
     record = results_of(fit).record
     j, k, theta = item_grid(fit, item, factor)
-    parameters = record.parameters
+    parameters, means = centred(record.parameters)
     scores = np.arange(len(record.codebook.categories[j]))
     differing = np.flatnonzero(np.asarray(parameters.dif)[:, j].any(axis=1)).tolist()
     curves = {
         g: parameters.of_group(g).category_curves(j, k, theta) @ scores for g in [0, *differing]
     }
     shown = [0, *sorted(differing, key=lambda g: -np.abs(curves[g] - curves[0]).max())]
-    table = crossed(group=(labels[g] for g in shown), theta=theta).astype({"theta": float})
+    groups = [labels[g] for g in shown]
+    table = crossed(group=groups, theta=means[k] + theta).astype({"theta": float})
     table["expected"] = np.ravel([curves[g] for g in shown])
     about = about_item(fit, j) | {"factor": str(record.factors[k])}
     return described(table, **about, n_equal=len(labels) - len(shown))

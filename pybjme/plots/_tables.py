@@ -9,6 +9,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._responses.selection import Columns
+from pybjme._result.choices import main_factor_numbers
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import Term
 
@@ -50,13 +51,13 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
 
 
 def item_grid(fit: FitTables, item: Hashable, factor: Hashable) -> tuple[int, int, Floats]:
-    """The item's position j, the factor's position k, and θ from −4 to 4 standard deviations.
+    """The item's position j, the factor's position k, and θ less its mean, from −4 to 4 SD.
 
     If `factor` is None it is the one on which the item loads most.
     """
     record = results_of(fit).record
     j = find(item, record.codebook.items, "item")
-    main_factor = int(np.abs(record.on_unit_scale.standardized[j]).argmax())
+    main_factor = int(main_factor_numbers(record)[j])
     k = main_factor if factor is None else find(factor, record.factors, "factor")
     return j, k, np.linspace(-4, 4, 161) * np.sqrt(record.parameters.covariance[k, k])
 

@@ -1,0 +1,127 @@
+"""Warnings about multiple-choice items: a key in doubt, and guessing that the model lacks.
+
+There are J items. A `Finding` is a warning's text with its class.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pybjme._assessment.low_scorers import shows_guessing
+from pybjme._assessment.residuals import residual_sums
+from pybjme._engine.blocks import stack_codes
+from pybjme._engine.source import open_sample
+from pybjme._engine.workers import Workers
+from pybjme._errors import DataWarning, FitWarning
+from pybjme._fitting.diagnosis import Finding
+from pybjme._responses import Responses
+from pybjme._responses.parts import Codes, MemoryPart, evenly_spaced_positions, map_parts
+from pybjme._result.choices import Rival, choice_sums, rivals_of
+from pybjme._result.record import Record
+from pybjme._wording import arg, listing, show
+
+_MOST_PARTS = 4
+_SHOWN = 12
+
+
+def about_choices(responses: Responses, record: Record) -> list[Finding]:
+    """Warnings of options that beat their key, of keys that oppose the test, and of guessing."""
+    keys = record.codebook.keys
+    if not keys:
+        return []
+    findings: list[Finding] = []
+    rivals = []
+    if responses.choices is not None:
+        rivals = rivals_of(record, choice_sums(responses, record)["sums"])
+    if rivals:
+        message = (
+            "A wrong option does better than the key, by its correlation with the other items: "
+            f"{_joined(list(map(_about_rival, rivals)))}. Check the key, and the items' wording."
+        )
+        findings.append((message, DataWarning))
+    named = {rival.item for rival in rivals}
+    if opposed := [item for item in _against_their_key(record) if item not in named]:
+        pairs = [f"{listing(keys[item].right)} for {show(item)}" for item in opposed]
+        message = (
+            f"Those who do well on the other items choose the option that {arg.key} calls right "
+            f"less often: {_joined(pairs)}. Check the key. Sum scores count that option as right."
+        )
+        findings.append((message, DataWarning))
+    if _lacks_guessing(responses, record):
+        message = (
+            "Low scorers give clearly more right answers than the items' curves allow. Guessing "
+            f"does this, and makes the slopes too flat. Allow for it with {arg.item_type('3pl')}."
+        )
+        findings.append((message, FitWarning))
+    return findings
+
+
+def _about_rival(rival: Rival) -> str:
+    """A clause that names an item, its rival option and its key, each with its correlation."""
+    of_key = "never chosen" if np.isnan(rival.key_correlation) else f"{rival.key_correlation:z.2f}"
+    return (
+        f"in {show(rival.item)}, option {show(rival.option)} ({rival.correlation:.2f}) against the "
+        f"key {listing(rival.right)} ({of_key})"
+    )
+
+
+def _joined(clauses: list[str]) -> str:
+    """The first few clauses between semicolons, and the number of any others."""
+    more = [f"and {len(clauses) - _SHOWN} more"] if clauses[_SHOWN:] else []
+    return "; ".join(clauses[:_SHOWN] + more)
+
+
+def _against_their_key(record: Record) -> list[Hashable]:
+    """The multiple-choice items whose right answer goes with a lower sum of the other items."""
+    codebook = record.codebook
+    traits, keys = record.parameters.traits, record.keys
+    structure = traits.standardized @ traits.correlations
+    # The covariance of each latent response with a scale's sum, less the item's part in that.
+    with_rest = structure @ (traits.standardized.T @ keys) - traits.communalities[:, None] * keys
+    opposed = np.flatnonzero(((with_rest < 0) & (keys > 0)).any(axis=1))
+    return [codebook.items[j] for j in opposed if codebook.items[j] in codebook.keys]
+
+
+def _lacks_guessing(responses: Responses, record: Record) -> bool:
+    """Whether low scorers clearly beat the curves of the items with a key, in a subsample.
+
+    A model with guessing or careless classes is not judged, nor is a joint mode, whose curves are
+    shrunk. Neither are the items of a bank.
+    """
+    parameters, control = record.parameters, record.control
+    if record.method != "refined" or parameters.kinds.has_guessing.any() or record.careless:
+        return False
+    is_keyed = np.array([item in record.codebook.keys for item in record.codebook.items])
+    is_judged = is_keyed & parameters.traits.loadings.any(axis=1) & ~record.table.banked
+    if not is_judged.any():
+        return False
+    most_cells = max(control.tuning_cells, control.trial_answers * len(is_keyed))
+    with Workers(1, False) as workers:
+        sample = open_sample(_some_respondents(responses, most_cells), workers)
+        bins = residual_sums(sample, record.whole_model.pooled(record.sizes), False).bins
+    return shows_guessing(bins[:, np.flatnonzero(is_judged)], control)
+
+
+def _some_respondents(responses: Responses, most_cells: int) -> Responses:
+    """Evenly spaced respondents with about `most_cells` answers, in memory and without groups."""
+    chosen = evenly_spaced_positions(len(responses.parts), _MOST_PARTS)
+    starts = np.cumsum([0, *(part.n_rows for part in responses.parts)])
+    parts = [responses.parts[i] for i in chosen]
+    pieces = map_parts(_some_rows, parts, [most_cells // len(parts)] * len(parts))
+    rows = np.concatenate([starts[i] + piece[0] for i, piece in zip(chosen, pieces, strict=True)])
+    return replace(
+        Responses(responses.codebook, (), pd.RangeIndex(len(rows))),
+        parts=(MemoryPart(stack_codes([codes for _, codes in pieces])),),
+        weights=None if responses.weights is None else responses.weights[rows],
+    )
+
+
+def _some_rows(codes: Codes, most_cells: int) -> tuple[np.ndarray, Codes]:
+    """The positions and the codes of evenly spaced rows that hold about `most_cells` cells."""
+    n_rows = codes.shape[0]
+    # A sparse matrix counts only its answers.
+    n_wanted = max(1, most_cells * n_rows // max(codes.size, 1))
+    rows = np.array(evenly_spaced_positions(n_rows, n_wanted), np.intp)
+    return rows, codes[rows]
