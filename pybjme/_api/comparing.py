@@ -34,7 +34,8 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
     A fit is tested against the nearest one before it that is a special case of it, or of which it
     is one. The test takes the zeros as given, so it is too liberal if these data chose them. It is
     conservative where the smaller model lacks a whole factor. There is none, and a warning says so,
-    if a fit did not converge or the larger model has the lower likelihood.
+    if a fit did not converge or the larger model has the lower likelihood. Nor is there one between
+    fits that treat guessing differently, as the asymptotes have a prior and zero is their edge.
 
     Parameters
     ----------
@@ -197,7 +198,7 @@ def _item_positions(first: Record, second: Record) -> np.ndarray:
 def _is_nested(small_fit: Results, large_fit: Results) -> bool:
     """Whether the small model is a special case of the large one. In doubt it is not.
 
-    Both need the same item families and number of careless classes, and the large one needs the
+    Both need the same items' models and number of careless classes, and the large one needs the
     small one's groups and terms. The large model must then be able to reproduce an arbitrary point
     of the small one, which `ModelSpace.holds` tests numerically.
     """
@@ -207,7 +208,7 @@ def _is_nested(small_fit: Results, large_fit: Results) -> bool:
     n_classes = [
         np.count_nonzero(record.parameters.shares.any(axis=0)) for record in (small, large)
     ]
-    if _polytomous_items(small) != _polytomous_items(large) or n_classes[0] != n_classes[1]:
+    if _item_models(small) != _item_models(large) or n_classes[0] != n_classes[1]:
         return False
     if (small.grouping or small.terms) and not (
         _has_same_regressor_names(small, large) and _has_same_regressor_values(small_fit, large_fit)
@@ -304,18 +305,19 @@ def _term_moments(record: Record) -> np.ndarray:
     return np.average([means, squares], axis=1, weights=record.sizes)
 
 
-def _polytomous_items(record: Record) -> dict[Hashable, tuple]:
-    """Map each item with three or more categories to its family and its categories.
+def _item_models(record: Record) -> dict[Hashable, tuple]:
+    """Map each item to its family and its categories or, with guessing, its asymptote's prior.
 
-    Binary items are left out, as all families are the same model for them.
+    Binary items without guessing are left out, as all other families are the same model for them.
     """
-    described = zip(
-        record.codebook.items,
-        record.codebook.categories,
-        record.parameters.kinds.types,
-        strict=True,
-    )
-    return {item: (family, codes) for item, codes, family in described if len(codes) > 2}
+    kinds, models = record.parameters.kinds, dict[Hashable, tuple]()
+    prior = kinds.asymptote_prior
+    for j, item in enumerate(record.codebook.items):
+        if kinds.has_guessing[j]:
+            models[item] = kinds.types[j], prior.modes[j], prior.weights[j]
+        elif kinds.n_categories[j] > 2:
+            models[item] = kinds.types[j], record.codebook.categories[j]
+    return models
 
 
 def _has_all_effects(small: Record, large: Record, items: np.ndarray) -> bool:

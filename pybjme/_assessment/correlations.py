@@ -19,12 +19,10 @@ from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
 def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
     """The `polychorics` minus the correlations ΛΦΛᵀ that a one-group model implies.
 
-    The factors are first centred on their means. The result has the shape (J, J) and a zero
-    diagonal. Guessing lowers an item's polychorics, so its pairs get those that the model's answers
-    would have.
+    The result has the shape (J, J) and a zero diagonal. Guessing lowers an item's polychorics, so
+    its pairs get those that the model's answers would have.
     """
-    centred = parameters.restandardized(parameters.prior.means[0], np.ones(parameters.n_factors))
-    implied = centred.standardized @ centred.correlations @ centred.standardized.T
+    implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
     guessed = parameters.kinds.has_guessing
     if guessed.any():
         moments = ImpliedMoments(parameters)

@@ -324,10 +324,12 @@ class Parameters:
         """The standard deviation of each item's latent response, shape (J,).
 
         The latent response is η, plus what any dropped factors add, plus the normal error that acts
-        as the item's family does.
+        as the item's family does. That error can depend on where the respondents are on the item.
         """
         variance = self.eta_variance + self.other_variance
-        return np.sqrt(self.kinds.residual_scale(variance, self.intercepts) ** 2 + variance)
+        eta_means = self.loadings @ self.prior.means[0]
+        at_means = self.intercepts + eta_means[:, None] * self.kinds.eta_multiples
+        return np.sqrt(self.kinds.residual_scale(variance, at_means) ** 2 + variance)
 
     @property
     def communalities(self) -> Floats:

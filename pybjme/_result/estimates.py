@@ -182,7 +182,8 @@ def _covariance_kind(record: Record, group: int, first: int, second: int) -> str
     if table.is_present("second_order")[group, pair].any():
         return "residual_covariance"
     is_regressed = table.is_present("paths")[group, pair].any()
-    is_regressed |= table.has_regressions and table.is_present("regression")[group][:, pair].any()
+    if table.has_regressions or table.banked.any():
+        is_regressed |= table.is_present("regression")[group][:, pair].any()
     return "residual_correlation" if is_regressed else "correlation"
 
 

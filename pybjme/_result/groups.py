@@ -35,7 +35,8 @@ class GroupAttributes(Estimates):
         """The factors' means, in standard deviations of the reference group; shape (G, K).
 
         A mean is NaN if no common item of that factor links the group with the reference. With
-        covariates, the means are those of respondents who have the same covariates.
+        covariates, the means are those of respondents who have the same covariates. With `fixed`
+        they are on the bank's scale, and the reference group has a mean too.
         """
         if self._record.grouping is None:
             return None
@@ -128,10 +129,16 @@ class GroupAttributes(Estimates):
         Raises
         ------
         InputError
-            If the fit has no groups, or its `model` fixes slopes, or constrains thresholds.
+            If the fit has no groups, holds a bank's items fixed, or has a `model` that fixes
+            slopes or constrains thresholds.
         """
         if self._record.grouping is None:
             raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
+        if self._record.table.banked.any():
+            raise InputError(
+                "invariance() frees the items' parameters in each group, and those of the bank are "
+                f"fixed. Fit without {arg.fixed:name} to test it."
+            )
         if self._record.table.fixes_items:
             raise InputError(
                 "invariance() frees the items' parameters in each group, and "
