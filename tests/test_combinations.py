@@ -4,16 +4,27 @@ The options are drawn from their table, with the values in `truth/examples.py`. 
 against its truth in `truth/`.
 """
 
+import math
 import os
 import re
+from hashlib import sha256
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
-from truth.cases import AWKWARD, STRONG_DIF, Case, as_written, design_for, made_awkward
+from truth.cases import (
+    AWKWARD,
+    STRONG_DIF,
+    WORDS,
+    Case,
+    as_written,
+    design_for,
+    made_awkward,
+    with_graded_items,
+)
 from truth.checks import CHECKS
-from truth.examples import EXAMPLES, SIMULATED
+from truth.examples import BANK_ORIGINS, BANK_UNITS, EXAMPLES, SIMULATED, as_bank
 from truth.findings import check_findings
 from truth.reference import Reference
 
@@ -36,7 +47,7 @@ VALUES = {
 }
 PUBLIC = [name for name in RESULTS if hasattr(pybjme.Fit, name) and name != "stability"]
 # Most options only shape the reading. Those that shape the model are drawn more often.
-WEIGHTS = np.array([4.0 if name in SIMULATED or OPTIONS[name].needs else 1 for name in VALUES])
+WEIGHTS = {name: 4 if name in SIMULATED or OPTIONS[name].needs else 1 for name in VALUES}
 # The examples of these options are written for three factors, and those of the next for codes 0-3.
 OF_THREE = {"n_factors", "model", "cross_loadings", "general_factor", "facets", "factor_criterion"}
 OF_CODES = {"categories", "key", "missing"}
@@ -58,6 +69,9 @@ STANDING = [
     (("response_styles", "groups"), ("text",), 2),
     (("general_factor", "groups"), ("reversed",), 3),
     (("facets",), ("eleven",), 3),
+    (("guessing", "groups"), (), 1),
+    (("guessing", "sampling_weights"), ("keys", "booklets"), 1),
+    (("fixed", "groups", "covariates"), ("reversed",), 2),
 ]
 IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
 
@@ -67,6 +81,13 @@ def possible(awkward, names):
     kinds, needs = set(awkward), {OPTIONS[name].needs for name in names}
     if OF_CODES & set(names):
         kinds -= {"text", "keys", "eleven"}
+    if "omitted" in names:  # without keys for all items it takes the example of `key`
+        kinds -= {"text", "eleven"}
+    if "guessing" in names:  # an answer is right or wrong
+        kinds -= {"text", "eleven", "unused", "reversed", "small groups"}
+        kinds -= {"keys"} if "item_type" in names else set()
+    if "fixed" in names:
+        kinds -= {"small groups"}
     if "keys" in kinds:
         kinds -= {"text", "eleven", "unused", "floor", "reversed"}
     if "eleven" in kinds:
@@ -79,21 +100,39 @@ def possible(awkward, names):
     return tuple(kind for kind in AWKWARD if kind in kinds)
 
 
+def lot_of(names):
+    """A number from 0 to 1 that looks random, and depends on these names alone."""
+    return int.from_bytes(sha256(" ".join(names).encode()).digest()[:6]) / 2**48
+
+
+def first_by_lot(size, n):
+    """`n` sets of options, or all for None, drawn in proportion to the product of their weights.
+
+    Each set has a lot of its own, so a new option changes a case only by taking its place.
+    """
+
+    def rank(names):
+        return -math.log(lot_of(names)) / math.prod(WEIGHTS[name] for name in names)
+
+    sets = combinations(sorted(VALUES), size)
+    # Sparse data with guessing have kernels of their own, which take a minute to compile.
+    return sorted((s for s in sets if IS_LONG or not {"guessing", "long"} <= set(s)), key=rank)[:n]
+
+
+def call_of(names):
+    """The options with their awkward data, number of factors and seed."""
+    seed = int(lot_of(names) * 1e9) % 10_000
+    rng = np.random.default_rng(seed)
+    awkward = possible(rng.choice(AWKWARD, 2, False).tolist(), names)
+    return names, awkward, 3 if OF_THREE & set(names) else int(rng.integers(1, 4)), seed
+
+
 def drawn(n_pairs, n_triples):
-    rng, pairs = np.random.default_rng(0), list(combinations(VALUES, 2))
-
-    def some(size):
-        return tuple(rng.choice(list(VALUES), size, False, WEIGHTS / WEIGHTS.sum()).tolist())
-
-    sets = pairs if n_pairs is None else [some(2) for _ in range(n_pairs)]
-    sets += [some(3) for _ in range(n_triples)]
-    calls = list(STANDING)
-    for names in sets:
-        awkward = possible(rng.choice(AWKWARD, 2, False).tolist(), names)
-        calls.append((names, awkward, 3 if OF_THREE & set(names) else int(rng.integers(1, 4))))
+    calls = [(*call, seed) for seed, call in enumerate(STANDING)]
+    calls += map(call_of, first_by_lot(2, n_pairs) + first_by_lot(3, n_triples))
     return [
         pytest.param(*call, seed, on_dask, id="-".join(label).replace(" ", "_"))
-        for seed, call in enumerate(calls)
+        for *call, seed in calls
         for on_dask in [seed % 4 == 3]
         for label in [[*call[0], *call[1], f"K{call[2]}", str(seed), *["dask"] * on_dask]]
     ]
@@ -116,10 +155,16 @@ def simulated(names, awkward, n_factors, seed, rng):
         design |= SIMULATED.get(name, {})
     if "groups" in names:
         design["dif"] = max(design["dif"], 1.5 / design["n_items"])
+    if "guessing" in names:  # such an answer tells about a third of what one on a scale does
+        design |= {"item_type": "3pl", "n_respondents": max(design["n_respondents"], 3000)}
+    if {"fixed", "guessing"} & set(names):
+        design["n_items"] = max(design["n_items"], 6 + 8 * n_factors)
     if "response_styles" in names:
         design["n_items"] = max(design["n_items"], 24)
     truth = pybjme.simulate(**design | design_for(awkward))
-    truth = made_awkward(truth, awkward, "item_type" in names, rng)
+    truth = made_awkward(truth, awkward, design.get("item_type") == "gpcm", rng)
+    if {"guessing", "item_type"} <= set(names):
+        truth = with_graded_items(truth, rng)
     is_missing = rng.random(truth.responses.shape) < (0.72 if "long" in names else 0.05)
     return truth, truth.responses.mask(is_missing)
 
@@ -127,16 +172,27 @@ def simulated(names, awkward, n_factors, seed, rng):
 def make_case(names, awkward, n_factors, seed):
     rng = np.random.default_rng(seed)
     names = {*names, *(OPTIONS[name].needs for name in names)} & set(VALUES)
+    if "omitted" in names and "keys" not in awkward:
+        names.add("key")
     truth, responses = simulated(names, awkward, n_factors, seed, rng)
     options = {"n_factors": truth.loadings.filter(like="F").shape[1]}
-    for name in sorted(names):
+    for name in sorted(names - {"fixed"}):
         value = VALUES[name][rng.integers(len(VALUES[name]))]
         options[name] = value(truth) if callable(value) else value
+    if "guessing" in names:
+        types = truth.guessing.map(lambda c: "3pl" if c else "graded")
+        options["item_type"] = types.to_dict() if "item_type" in names else "3pl"
     n_categories = truth.intercepts.shape[1] + 1
     table, answers, numbers, ends, added = as_written(
         responses, n_categories, awkward, options, rng
     )
     options |= added
+    bank, is_gpcm = None, options.get("item_type") == "gpcm"
+    if "fixed" in names:
+        bank = VALUES["fixed"][0](truth, is_gpcm)
+        options["fixed"] = as_bank(
+            bank, is_gpcm, WORDS if "text" in awkward else range(n_categories)
+        )
 
     rows = responses.index
     columns = pd.DataFrame({"id": 1000 + rows, "group": truth.groups}, rows)
@@ -165,6 +221,8 @@ def make_case(names, awkward, n_factors, seed):
     # Merged partial credit scores, a wrong key, ignored DIF and a lost answer are other models.
     is_other = {"item_type", "unused"} <= {*names, *awkward} or "keys" in awkward or "dif" in names
     is_other |= isinstance(options.get("missing"), dict) or {"item_type", "key"} <= names
+    scores = truth.scores.loc[rows].set_axis(columns.index)
+    blind_guess = 0.25 if "keys" in awkward else 0.2
     described = (
         answers,
         numbers,
@@ -173,7 +231,7 @@ def make_case(names, awkward, n_factors, seed):
         truth.loadings,
         truth.loadings.filter(like="F").shape[1],
     )
-    return truth, Case(data, options, *described, not is_other)
+    return truth, Case(data, options, *described, not is_other, scores, bank, blind_guess)
 
 
 def fitted(data, options, client):
@@ -193,7 +251,7 @@ def fitted(data, options, client):
 def figures(fit):
     """Every public result that the fit has, as numbers."""
     absent = {"vcov"} if fit.method != "refined" else set()
-    absent |= {"invariance"} if fit.groups is None else set()
+    absent |= {"invariance"} if fit.groups is None or fit.fixed_items else set()
     found = {name: result_of(fit, name) for name in PUBLIC if name not in absent}
     return {
         name: as_table(result).select_dtypes("number").astype(float)
@@ -232,9 +290,12 @@ def check_recovery(fit, truth, case, refit):
         assert missed.facet.nunique() == 1
         assert missed.standardized.abs().nlargest(2).iloc[1] < 0.3
     if fit.groups is not None:
-        means = truth.group_means - truth.group_means.loc[fit.group_means.index[0]]
+        means, units = truth.group_means - truth.group_means.loc[fit.group_means.index[0]], 1
+        if case.bank is not None:
+            units = BANK_UNITS[: case.n_factors]
+            means = BANK_ORIGINS[: case.n_factors] + units * truth.group_means
         errors = fit.group_means.loc[means.index].to_numpy()[:, order] * signs - means
-        margins = 0.1 + 4 * fit.group_means_se.loc[means.index].to_numpy()[:, order]
+        margins = 0.1 * units + 4 * fit.group_means_se.loc[means.index].to_numpy()[:, order]
         assert (errors.abs() < margins).all(axis=None) or "were fixed at zero" in str(fit.warnings)
 
 
@@ -242,7 +303,7 @@ def check_recovery(fit, truth, case, refit):
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::pybjme.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("names", "awkward", "n_factors", "seed", "on_dask"),
-    drawn(None, 250) if IS_LONG else drawn(8, 12),
+    drawn(None, 250) if IS_LONG else drawn(5, 7),
 )
 def test_a_combination_is_refused_by_name_or_right(
     names, awkward, n_factors, seed, on_dask, request

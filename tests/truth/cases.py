@@ -29,8 +29,17 @@ def design_for(awkward):
     return design
 
 
+def _turned_round(intercepts, is_gpcm):
+    """The intercepts (J, C − 1) of the same items, if their categories count from the top."""
+    if is_gpcm:
+        return np.pad(intercepts, [(0, 0), (1, 0)])[:, -2::-1] - intercepts[:, -1:]
+    return -intercepts[:, ::-1]
+
+
 def made_awkward(truth, awkward, is_gpcm, rng):
-    """The simulation with other answers, which are category numbers, and other true loadings."""
+    """The simulation with other answers, which are category numbers, and other true items."""
+    intercepts = truth.intercepts.to_numpy()
+    asymptotes = np.zeros(len(intercepts)) if truth.guessing is None else truth.guessing.to_numpy()
     if "reversed" in awkward and truth.acquiescence is None:
         # A whole round of the factors at a time, so that each keeps most of its items' direction.
         turned = np.arange(len(truth.loadings)) // truth.loadings.filter(like="F").shape[1] % 3 == 1
@@ -45,10 +54,8 @@ def made_awkward(truth, awkward, is_gpcm, rng):
         turned = np.zeros(len(truth.loadings), bool)
     responses = truth.responses.astype(int)
     if "floor" in awkward:
-        signs = 1 - 2 * turned
-        eta = truth.scores.to_numpy() @ truth.loadings.to_numpy().T * signs - (
-            1 if is_gpcm else 2.5
-        )
+        signs, drop = 1 - 2 * turned, 1 if is_gpcm or asymptotes.any() else 2.5
+        eta = truth.scores.to_numpy() @ truth.loadings.to_numpy().T * signs - drop
         if truth.acquiescence is not None:
             eta += 0.5 * truth.acquiescence.to_numpy()[:, None]
         if truth.groups is not None:
@@ -57,7 +64,8 @@ def made_awkward(truth, awkward, is_gpcm, rng):
             eta[:, responses.columns.get_loc(row.item)] += (
                 row.loading * truth.facet_scores[row.facet]
             )
-        drawn = draw_answers(eta, truth.intercepts.to_numpy(), is_gpcm, rng)
+        drawn = draw_answers(eta, intercepts, is_gpcm, asymptotes, rng)
+        intercepts = intercepts - drop * (np.arange(1, intercepts.shape[1] + 1) if is_gpcm else 1)
         drawn = np.where(turned, truth.intercepts.shape[1] - drawn, drawn)
         is_careless = False if truth.careless is None else truth.careless.to_numpy()[:, None]
         responses[:] = np.where(is_careless, responses, drawn)
@@ -65,7 +73,7 @@ def made_awkward(truth, awkward, is_gpcm, rng):
         # Two items widen the gaps between the groups' sums, as far as to change omega.
         shifts = 2 * np.sign(truth.group_means.loc[truth.groups].to_numpy()[:, :1])
         eta = truth.scores.to_numpy() @ truth.loadings.to_numpy()[:2].T + shifts
-        responses.iloc[:, :2] = draw_answers(eta, truth.intercepts.to_numpy()[:2], is_gpcm, rng)
+        responses.iloc[:, :2] = draw_answers(eta, intercepts[:2], is_gpcm, asymptotes[:2], rng)
     if "unused" in awkward and (highest := truth.intercepts.shape[1]) > 2:
         # The lowest, the highest and an inner category; and one that a single respondent chose.
         for j, (code, instead) in enumerate([(0, 1), (highest, highest - 1), (1, 2), (2, 1)], 3):
@@ -73,6 +81,8 @@ def made_awkward(truth, awkward, is_gpcm, rng):
             is_replaced = (column == code) & ((j < 6) | column.duplicated())
             responses.iloc[:, j] = column.mask(is_replaced, instead)
     responses = responses.astype(float)
+    intercepts = np.where(turned[:, None], _turned_round(intercepts, is_gpcm), intercepts)
+    truth = replace(truth, intercepts=0 * truth.intercepts + intercepts)
     if "booklets" in awkward:
         blocks = np.arange(responses.shape[1]) // (responses.shape[1] // 6)
         booklets = rng.integers(6, size=(len(responses), 1))
@@ -83,6 +93,16 @@ def made_awkward(truth, awkward, is_gpcm, rng):
         kept = rng.random(len(responses)) < shares
         return replace(truth, responses=responses[kept], groups=truth.groups[kept])
     return replace(truth, responses=responses)
+
+
+def with_graded_items(truth, rng):
+    """The simulation of a test with guessing, in which every fifth item has four categories."""
+    items, responses = truth.responses.columns[4::5], truth.responses.copy()
+    eta = truth.scores @ truth.loadings.loc[items].T
+    intercepts = truth.intercepts.loc[items].to_numpy() / 2 + [1.2, 0, -1.2]
+    responses[items] = draw_answers(eta.to_numpy(), intercepts, False, 0, rng)
+    guessing = truth.guessing.mask(truth.guessing.index.isin(items), 0)
+    return replace(truth, responses=responses.where(truth.responses.notna()), guessing=guessing)
 
 
 @dataclass(eq=False)
@@ -98,6 +118,9 @@ class Case:
     loadings: pd.DataFrame
     n_factors: int
     is_true_model: bool
+    scores: pd.DataFrame  # (N, K): the true ones
+    bank: pd.DataFrame | None  # as in `Sample`
+    blind_guess: float  # the chance of one, which is 0.2 unless a key shows the options
 
     @property
     def reading_of_items(self):
@@ -132,7 +155,8 @@ class Case:
             weights, design = weights / weights.mean(), self.columns[["cluster", "stratum"]]
         numbers = self.numbers.loc[index, fit.loadings.index]
         ends, codes = self.ends[fit.loadings.index], np.array(codes, int).T
-        return Sample(numbers, ends, codes, groups, covariates, weights, design, options)
+        bank = None if is_plain else self.bank
+        return Sample(numbers, ends, codes, groups, covariates, weights, design, options, bank)
 
 
 def as_written(responses, n_categories, awkward, options, rng):
@@ -146,6 +170,8 @@ def as_written(responses, n_categories, awkward, options, rng):
         .reindex(columns=[0] * table.shape[1])
         .set_axis(table.columns, axis=1)
     )
+    if "categories" not in options and n_categories == 2:  # some may be graded items all the same
+        ends.loc[1] = responses.max()
     answers = responses.copy()
     if isinstance(options.get("missing"), dict):
         for item, code in options["missing"].items():
@@ -168,4 +194,8 @@ def as_written(responses, n_categories, awkward, options, rng):
         right[2] = (right[2] + 1) % 4  # a wrong key
         added = {"key": {item: "ABCD"[n] for item, n in zip(table, right, strict=True)}}
         numbers = answers = (1.0 * (table == pd.Series(added["key"]))).where(table.notna())
+    for item in (options | added)["key"] if "omitted" in options else ():
+        is_omitted = (answers[item] == 0) & (rng.random(len(table)) < 0.1)
+        code = str(options["omitted"]) if "keys" in awkward else options["omitted"]
+        table[item] = table[item].mask(is_omitted, code)
     return table, answers, numbers, ends, added

@@ -8,8 +8,12 @@ _GRID = np.linspace(-6, 6, 61)
 _MASSES = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 
 
-def largest_log_likelihood(codes, groups, weights, signs, has_equal_slopes):
-    """Each group has its own intercepts, for the categories that it chose. −1 is no answer."""
+def largest_log_likelihood(codes, groups, weights, signs, has_equal_slopes, asymptotes=0):
+    """Each group has its own intercepts, for the categories that it chose. −1 is no answer.
+
+    Binary items may have fixed lower `asymptotes`.
+    """
+    asymptotes = np.broadcast_to(asymptotes, codes.shape[1])
     n_groups, n_items = groups.max() + 1, codes.shape[1]
     # For each group and item: who answered it, and the ranks of their answers.
     cells, starts = [], [np.tile(signs, n_groups) + 0.0, np.zeros(n_groups)]
@@ -33,9 +37,11 @@ def largest_log_likelihood(codes, groups, weights, signs, has_equal_slopes):
                 (rows, ranks), own = cells[g * n_items + j], steps[g * n_items + j]
                 cuts = np.r_[np.inf, np.r_[own[:1], -np.exp(own[1:])].cumsum(), -np.inf]
                 at_least = expit(cuts[:, None] + slopes[first + j] * theta)
+                density = at_least * (1 - at_least) * (1 - asymptotes[j])
+                at_least[1] += asymptotes[j] * (1 - at_least[1])
                 p = at_least[ranks] - at_least[ranks + 1] + 1e-300
                 joint[rows] *= p
-                curves.append((at_least * (1 - at_least), p))
+                curves.append((density, p))
             value += weights[groups == g] @ np.log(joint.sum(axis=1))
             joint *= (weights[groups == g] / joint.sum(axis=1))[:, None]
             for j, (density, p) in enumerate(curves):

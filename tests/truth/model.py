@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 
@@ -14,14 +15,16 @@ class Group(NamedTuple):
     mean: np.ndarray  # (F,), at covariates of zero
     covariance: np.ndarray  # (F, F), given the covariates
     effects: np.ndarray  # (P, F)
+    asymptotes: np.ndarray  # (J,): the chance of a right guess, which only a binary item may have
 
 
-def probabilities(eta, intercepts, is_gpcm):
+def probabilities(eta, intercepts, is_gpcm, asymptotes):
     """Of every category, from η of shape (…, J); shape (…, J, C)."""
     edge = np.ones((*eta.shape, 1), eta.dtype)
     intercepts = intercepts.astype(eta.dtype)
     if not is_gpcm:
         at_least = np.concatenate([edge, expit(eta[..., None] + intercepts), 0 * edge], axis=-1)
+        at_least[..., 1] += asymptotes * (1 - at_least[..., 1])
         return -np.diff(at_least)
     scores = np.arange(1, intercepts.shape[1] + 1, dtype=eta.dtype)
     logits = np.concatenate([0 * edge, eta[..., None] * scores + intercepts], axis=-1)
@@ -29,18 +32,24 @@ def probabilities(eta, intercepts, is_gpcm):
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def draw_answers(eta, intercepts, is_gpcm, rng):
+def draw_answers(eta, intercepts, is_gpcm, asymptotes, rng):
     """Category numbers, in the shape of η."""
     if not is_gpcm:
         latent = eta + rng.logistic(size=eta.shape)
-        return sum(1 * (latent + column > 0) for column in intercepts.T)
-    at_most = probabilities(eta, intercepts, is_gpcm).cumsum(axis=-1)[..., :-1]
+        known = sum(1 * (latent + column > 0) for column in intercepts.T)
+        if not np.any(asymptotes):
+            return known
+        return np.maximum(known, rng.random(eta.shape) < asymptotes)
+    at_most = probabilities(eta, intercepts, is_gpcm, 0).cumsum(axis=-1)[..., :-1]
     drawn = (rng.random(eta.shape)[..., None] > at_most).sum(axis=-1)
     return np.minimum(drawn, (np.isfinite(intercepts) * (1 + np.arange(len(intercepts.T)))).max(1))
 
 
 class Model:
-    """Made from `fit.parameters` alone, but for what is fixed and for the signs of tied slopes."""
+    """Made from `fit.parameters` alone, but for what is fixed and for the signs of tied slopes.
+
+    A bank's items and any fixed asymptotes come from the sample, which has them from the user.
+    """
 
     def __init__(self, fit, sample):
         self.table, self.sample = fit.parameters, sample
@@ -53,24 +62,34 @@ class Model:
         self.is_gpcm = bool((fit.item_types == "gpcm").any())
         self.n_categories = np.array([len(codes) for codes in fit.categories.values()])
         self._facet_table, self._correlations = fit.facets, fit.factor_correlations.to_numpy()
-        self._rows = list(self.table.itertuples())
+        self._rows, self._given = list(self.table.itertuples()), self._given_values()
         self.estimates = self.table.estimate.to_numpy(float)
         self.groups = self.at(self.estimates)
         self.shares = self._careless_shares()
+
+    def _given_values(self):
+        """The items' slopes, intercepts and asymptotes, before anything is estimated."""
+        slopes = pd.DataFrame(0.0, self.items, self.factors)
+        terms = [f"d{c}" for c in range(1, self.n_categories.max())]
+        intercepts = pd.DataFrame(-np.inf, self.items, terms)
+        asymptotes = pd.DataFrame({"c": self.sample.fixed_guessing}, self.items).fillna(0.0)
+        if self.sample.bank is not None:
+            for table in (slopes, intercepts, asymptotes):
+                table.update(self.sample.bank)
+        return slopes.to_numpy(), intercepts.to_numpy(), asymptotes.c.to_numpy()
 
     def at(self, values):
         """Each group's parameters, if the rows of the table had these values."""
         n_groups, n_items, n = len(self.labels), len(self.items), len(self.factors)
         k, width = len(self.traits), self.n_categories.max() - 1
-        slopes = np.zeros((n_groups, n_items, n))
-        intercepts, shifts = (
-            np.full((n_items, width), -np.inf),
-            np.zeros((n_groups, n_items, width)),
-        )
+        slopes, intercepts, asymptotes = (own.copy() for own in self._given)
+        slopes, shifts = np.tile(slopes, (n_groups, 1, 1)), np.zeros((n_groups, n_items, width))
         means, effects = np.zeros((n_groups, n)), np.zeros((len(self.terms), n))
         covariances, higher = np.tile(np.eye(n), (n_groups, 1, 1)), np.zeros((n_groups, k))
         covariances[0, :k, :k] = self._correlations
         is_given = np.tile(np.eye(n, dtype=bool), (n_groups, 1, 1))
+        # On a bank's scale the variances are free, and the table has correlations beside them.
+        of_remainders = np.zeros((n_groups, n, n))
         along = np.arange(1, width + 1) if self.is_gpcm else 1
         for row, value in zip(self._rows, values, strict=True):
             g = 0 if row.group is None else self.labels.index(row.group)
@@ -82,6 +101,8 @@ class Model:
                     slopes[:, partner, f] += sign * value
             elif row.parameter == "intercept":
                 intercepts[j, int(row.term[1:]) - 1] = value
+            elif row.parameter == "guessing":
+                asymptotes[j] = value
             elif row.parameter == "dif_slope":
                 slopes[g, j, f] += value
             elif row.parameter == "dif_intercept":
@@ -94,6 +115,9 @@ class Model:
                 effects[self.terms.index(row.term), f] = value
             elif row.parameter == "second_order":
                 higher[g, f] = value
+            elif self.sample.bank is not None and row.parameter.endswith("correlation"):
+                other = self.factors.index(row.factor_2)
+                of_remainders[g, f, other] = of_remainders[g, other, f] = value
             elif row.parameter != "careless_share":
                 other = self.factors.index(row.factor_2)
                 covariances[g, f, other] = covariances[g, other, f] = value
@@ -104,12 +128,13 @@ class Model:
             explained = effects.T @ self.sample.covariate_moments(g)[1] @ effects
             # A fixed or implied correlation is that of what the covariates leave.
             left = covariances[g] - explained * is_given[g]
-            if self.terms or higher.any():
+            if self.terms or higher.any() or self.sample.bank is not None:
                 spreads, fixed = np.sqrt(left.diagonal()), np.eye(n)
                 fixed[:k, :k] = np.outer(higher[g], higher[g]) if higher.any() else self._fixed()
+                fixed += of_remainders[g]
                 left = np.where(is_given[g], left, fixed * np.outer(spreads, spreads))
             mean = means[g] - centre @ effects
-            groups.append(Group(slopes[g], intercepts + shifts[g], mean, left, effects))
+            groups.append(Group(slopes[g], intercepts + shifts[g], mean, left, effects, asymptotes))
         return groups
 
     def _fixed(self):
@@ -169,7 +194,9 @@ class Population:
         answers = np.empty(eta.shape, int)
         for g, group in enumerate(model.groups):
             rows = self.groups == g
-            answers[rows] = draw_answers(eta[rows], group.intercepts, model.is_gpcm, self._rng)
+            answers[rows] = draw_answers(
+                eta[rows], group.intercepts, model.is_gpcm, group.asymptotes, self._rng
+            )
         careless = self.classes[~self.is_attentive, None]
         at_random = self._rng.integers(model.n_categories, size=answers[~self.is_attentive].shape)
         throughout = np.minimum(careless - 1, model.n_categories - 1)

@@ -8,22 +8,25 @@ from scipy.special import expit, gammaln, logsumexp
 from truth.model import probabilities
 
 
-def cell_terms(codes, eta, intercepts, is_gpcm):
-    """log P of the `codes` (n, 1, J) at η (n, M, J), its slope in η, and those in the intercepts.
+def cell_terms(codes, eta, group, is_gpcm):
+    """log P of the `codes` (n, 1, J) at η (n, M, J), and its slopes in η and in the parameters.
 
-    The last is a function of the weights (n, M) of the draws, and has the shape (n, J, C − 1).
+    The last is a function of the weights (n, M) of the draws. It gives the mean slopes in the
+    intercepts (n, J, C − 1) and in the asymptotes (n, J).
     """
+    intercepts = group.intercepts
     seen, category, item = codes >= 0, np.maximum(codes, 0), np.arange(len(intercepts))
     chosen = category[:, 0, :, None] == np.arange(intercepts.shape[1] + 1)
     if is_gpcm:
-        p = probabilities(eta, intercepts, True)
+        p = probabilities(eta, intercepts, True, 0)
         log_p = np.log(np.take_along_axis(p, category[..., None], axis=-1)[..., 0] + 1e-30)
         slope = category - p @ np.arange(p.shape[-1], dtype=p.dtype)
 
-        def in_intercepts(weights):
-            return (chosen - np.einsum("nm,nmjc->njc", weights, p))[..., 1:] * seen[:, 0, :, None]
+        def in_parameters(weights):
+            slopes = (chosen - np.einsum("nm,nmjc->njc", weights, p))[..., 1:]
+            return slopes * seen[:, 0, :, None], np.zeros(seen[:, 0].shape)
 
-        return log_p * seen, slope * seen, in_intercepts
+        return log_p * seen, slope * seen, in_parameters
 
     cuts = np.pad(intercepts, [(0, 0), (1, 1)], constant_values=[(0, 0), (np.inf, -np.inf)])
     upper, lower = (cuts[item, category + n].astype(eta.dtype) for n in (0, 1))
@@ -32,24 +35,35 @@ def cell_terms(codes, eta, intercepts, is_gpcm):
     width = -np.expm1(lower - upper)
     log_p = np.log(np.maximum((1 - above) * (1 - below), 1e-30) * width)
     of_width = (1 / width - 1)[:, 0]
+    in_asymptotes = np.zeros_like(eta[..., :1])
+    if group.asymptotes.any():
+        # A right answer was known or guessed, and only the share that was known moves with η.
+        c, known = group.asymptotes.astype(eta.dtype), np.exp(log_p)
+        p = c * (category == 1) + (1 - c) * known
+        log_p, in_asymptotes = np.log(p), ((category == 1) - known) / p
+        above = above * (1 - c) * known / p
 
-    def in_intercepts(weights):
+    def in_parameters(weights):
         of_upper = (weights[:, None] @ above)[:, 0] + of_width
         of_lower = (weights[:, None] @ below)[:, 0] + of_width
         slopes = chosen[..., 1:] * of_upper[..., None] - chosen[..., :-1] * of_lower[..., None]
-        return slopes * seen[:, 0, :, None]
+        return slopes * seen[:, 0, :, None], ((weights[:, None] @ in_asymptotes) * seen)[:, 0]
 
-    return log_p * seen, (above - below) * seen, in_intercepts
+    return log_p * seen, (above - below) * seen, in_parameters
 
 
 def posterior_mode(codes, centres, group, is_gpcm):
-    """By Newton's method: the modes (n, F) and the curvature there (n, F, F)."""
+    """By Newton's method: the modes (n, F) and the curvature there (n, F, F).
+
+    A right answer that may be a guess can have a negative curvature, which counts as none.
+    """
     precision, theta = np.linalg.inv(group.covariance), centres.copy()
     products = group.slopes[:, :, None] * group.slopes[:, None]
     for _ in range(30):
         eta = (theta @ group.slopes.T)[:, None] + np.array([-1e-4, 1e-4])[:, None]
-        slope = cell_terms(codes[:, None], eta, group.intercepts, is_gpcm)[1]
-        curvature = precision + np.tensordot((slope[:, 0] - slope[:, 1]) / 2e-4, products, 1)
+        slope = cell_terms(codes[:, None], eta, group, is_gpcm)[1]
+        of_cells = np.maximum((slope[:, 0] - slope[:, 1]) / 2e-4, 0)
+        curvature = precision + np.tensordot(of_cells, products, 1)
         gradient = slope.mean(axis=1) @ group.slopes - (theta - centres) @ precision
         step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
         longest = np.abs(step @ group.slopes.T).max(axis=1, keepdims=True)
@@ -67,6 +81,8 @@ class Draws:
         self.covariates, codes = model.sample.covariates[rows], model.sample.codes[rows]
         self.centres = group.mean + self.covariates @ group.effects
         modes, curvature = posterior_mode(codes, self.centres, group, model.is_gpcm)
+        if group.asymptotes.any():  # any answer may be a guess, so the lower tail is the prior's
+            curvature = 0.7 * curvature + 0.3 * np.linalg.inv(group.covariance)
         # The tails of a t distribution are wider than any posterior's.
         rng, n, df = np.random.default_rng(seed), modes.shape[1], 10 + modes.shape[1]
         z = rng.standard_normal((len(rows), n_draws // 2, n))
@@ -83,8 +99,8 @@ class Draws:
         log_prior = -np.vecdot(self.pulled, self.theta - self.centres[:, None]) / 2
         log_prior -= np.linalg.slogdet(group.covariance)[1] / 2
         eta = self.theta.astype(np.float32) @ group.slopes.T.astype(np.float32)
-        log_p, self._slope, self._in_intercepts = cell_terms(
-            codes[:, None], eta, group.intercepts, model.is_gpcm
+        log_p, self._slope, self._in_parameters = cell_terms(
+            codes[:, None], eta, group, model.is_gpcm
         )
         self.logs = log_p.sum(axis=2, dtype=float) + log_prior - log_proposal
 
@@ -111,7 +127,8 @@ class Draws:
         squares = (self.pulled * shares[..., None]).mT @ self.pulled
         of_covariance = (squares - np.linalg.inv(self.group.covariance)) / 2
         of_effects = self.covariates[:, :, None] * of_mean[:, None]
-        parts = of_slopes, self._in_intercepts(shares), of_mean, of_covariance, of_effects
+        of_intercepts, of_asymptotes = self._in_parameters(shares)
+        parts = of_slopes, of_intercepts, of_mean, of_covariance, of_effects, of_asymptotes
         return np.hstack([part.reshape(len(shares), -1) for part in parts], dtype=np.float32)
 
 

@@ -1,5 +1,6 @@
 """A fit with all that it is held against, and the register of the checks that do so."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 from truth.model import Model, Population, probabilities
 from truth.posterior import Likelihood
+from truth.sample import polychorics
 
 CHECKS = {}
 RARE = 1e-5  # the level of a test that a true model must pass
@@ -82,7 +84,7 @@ class Reference:
                 group.mean + self.sample.covariate_moments(g)[0] @ group.effects,
             )
             eta = group.slopes @ mean + np.outer(z, np.sqrt(variances))
-            p = probabilities(eta, group.intercepts, True)
+            p = probabilities(eta, group.intercepts, True, 0)
             below = np.tensordot(masses, p, 1).cumsum(axis=1)[:, :-1].clip(0, 1)
             densities = stats.norm.pdf(stats.norm.ppf(below)).sum(axis=1)
             polyserial = (masses * z) @ (p @ np.arange(p.shape[2])) / densities
@@ -90,6 +92,19 @@ class Reference:
                 of_gpcm = np.sqrt(variances) / polyserial
             scales = np.where((self.model.n_categories > 2) & (variances > 0), of_gpcm, scales)
         return group.slopes * spreads / scales[:, None], covariance / np.outer(spreads, spreads)
+
+    def latent_correlations(self, g):
+        """The polychoric correlations that a group's model implies, shape (J, J)."""
+        loadings, correlations = self.standardized(g)
+        implied = loadings @ correlations @ loadings.T
+        has_guessing = (self.sample.item_types == "3pl").to_numpy()
+        if not has_guessing.any():
+            return implied
+        # Guesses weaken them, by as much as they do in the answers of a large population.
+        population = self.more_exact.population
+        answers = population.answers()[population.is_attentive & (population.groups == g)]
+        of_answers = polychorics(answers, np.ones(len(answers), np.float32))[0]
+        return np.where(has_guessing | has_guessing[:, None], of_answers, implied)
 
     @cached_property
     def keys(self):
@@ -151,16 +166,49 @@ class Reference:
         return table
 
     @cached_property
+    def design_effect(self):
+        """The one that the fit says it has used."""
+        said = re.search(r"Design effect (\d+\.\d+)", self.fit.summary())
+        return float(said[1]) if said else 1.0
+
+    def error_of(self, figures):
+        """The errors of `figures(groups)`, which rest on the factors alone, by the delta method."""
+        model, table = self.model, self.model.table
+        moving = np.flatnonzero(table.item.isna())
+        gradients = [
+            (figures(model.at(model.estimates + s)) - figures(model.at(model.estimates - s))) / 2e-5
+            for s in 1e-5 * np.eye(len(table))[moving]
+        ]
+        covariance = self.fit.vcov.to_numpy()[np.ix_(moving, moving)]
+        return np.sqrt(np.einsum("p...,pq,q...->...", gradients, covariance, gradients))
+
+    @cached_property
+    def guessing_prior(self):
+        """The log prior's slope and curvature in each row of `fit.parameters`; two Series.
+
+        An asymptote's prior is worth 20 answers, of which the share of a blind guess are right. In
+        a survey those are answers of independent respondents, and count for more than the sample's.
+        """
+        table = self.model.table
+        c = table.estimate[table.parameter == "guessing"]
+        curvature = 20 * self.design_effect / (c * (1 - c))
+        parts = curvature * (self.case.blind_guess - c), curvature
+        return [part.reindex(table.index, fill_value=0.0) for part in parts]
+
+    @cached_property
     def newton(self):
         """The estimates' covariance, the step that is left to the maximum, and its noise."""
         (first, second), weights = self.likelihood.scores, self.sample.weights
         used = (self.model.table.parameter != "careless_share").to_numpy()
         first, second = first[:, used], second[:, used]
-        information = (first.T * weights) @ second
+        pull, curvature = (part.to_numpy(float)[used] for part in self.guessing_prior)
+        information = (first.T * weights) @ second + np.diag(curvature)
         inverse = np.linalg.pinv((information + information.T) / 2, hermitian=True)
-        covariance = inverse @ self.sample.variance_of_total(first, second) @ inverse
+        # The prior's answers vary as independent ones do, whatever the sample's design.
+        of_prior = np.diag(curvature * self.design_effect)
+        covariance = inverse @ (self.sample.variance_of_total(first, second) + of_prior) @ inverse
         names = self.model.table.index[used]
-        step = inverse @ (weights @ (first + second) / 2)
+        step = inverse @ (weights @ (first + second) / 2 + pull)
         noise = np.linalg.norm((first - second) / 2 * weights[:, None] @ inverse, axis=0)
         return pd.DataFrame(covariance, names, names), *(pd.Series(v, names) for v in (step, noise))
 

@@ -20,6 +20,18 @@ class Sample:
     weights: np.ndarray  # (N,); a survey's have a mean of one
     design: pd.DataFrame | None  # a survey's cluster and stratum, with any rows that were left out
     options: dict
+    bank: pd.DataFrame | None  # the fixed items' slopes by factor, intercepts and any asymptote c
+
+    @property
+    def item_types(self):
+        given = self.options.get("item_type", "graded")
+        return pd.Series(given, self.numbers.columns).fillna("graded")
+
+    @property
+    def fixed_guessing(self):
+        """The asymptotes that the option `guessing` fixes, and NaN for all other items."""
+        given = pd.Series(self.options.get("guessing"), self.numbers.columns, float)
+        return given.where(self.item_types == "3pl")
 
     @cache  # noqa: B019
     def covariate_moments(self, g):

@@ -3,14 +3,26 @@
 Importing a module enters its checks in `CHECKS`.
 """
 
-from truth.checks import banks, estimates, groups, model_fit, number_of_factors, respondents, scales
+from truth.checks import (
+    banks,
+    estimates,
+    fixed,
+    groups,
+    guessing,
+    model_fit,
+    number_of_factors,
+    respondents,
+    scales,
+)
 from truth.reference import CHECKS
 
 __all__ = [
     "CHECKS",
     "banks",
     "estimates",
+    "fixed",
     "groups",
+    "guessing",
     "model_fit",
     "number_of_factors",
     "respondents",

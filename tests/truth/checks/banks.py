@@ -25,6 +25,7 @@ def the_usual_metric_describes_the_same_items(ref):
     table, group = ref.fit.item_parameters, ref.model.groups[0]
     assert_allclose(table.iloc[:, : len(ref.model.factors)], group.slopes)
     assert_allclose(table.filter(regex=r"^b\d"), difficulties(ref, group), atol=1e-9)
+    assert_allclose(table.get("c", 0), group.asymptotes)
 
     # Read back as a bank, the table gives the posterior modes of the reference group's items.
     bank = pybjme.item_bank(table, [range(n) for n in np.unique(ref.model.n_categories)])

@@ -27,7 +27,7 @@ def the_estimates_are_the_maximum(ref):
     fit, options = ref.fit, ref.sample.options
     assert fit.converged
     assert fit.n_parameters == len(ref.model.table)
-    assert set(fit.item_types) == {options.get("item_type", "graded")}
+    assert fit.item_types.tolist() == ref.sample.item_types.tolist()
     is_joint = options.get("refine") is False
     assert fit.method == (
         "published" if "published" in options else "joint" if is_joint else "refined"
@@ -58,7 +58,12 @@ def the_errors_are_those_of_the_scores(ref):
         elif row.parameter == "intercept":
             assert fit.intercepts_se.loc[row.item, row.term] == row.se
         elif row.parameter == "correlation":
-            assert fit.factor_correlations_se.loc[row.factor, row.factor_2] == row.se
+            error = fit.factor_correlations_se.loc[row.factor, row.factor_2]
+            if row.group in (None, ref.model.labels[0]):
+                assert_allclose(error, row.se, rtol=1e-9)
+    if ref.sample.bank is not None and ref.k > 1:  # with covariates, no parameters but derived
+        expected = ref.error_of(lambda groups: ref.standardized(0, groups)[1][0, 1 : ref.k])
+        assert_allclose(fit.factor_correlations_se.iloc[0, 1:], expected, rtol=0.02)
     # Products of scores overstate a variance by about the number of parameters a respondent.
     covariance, excess = ref.newton[0], len(table) / len(ref.sample.weights)
     ratios = table.se / pd.Series(np.sqrt(np.abs(np.diag(covariance))), covariance.index)

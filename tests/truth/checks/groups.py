@@ -1,9 +1,11 @@
 """Checks of the groups and the covariates."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import pybjme
 from truth.invariance import largest_log_likelihood
 from truth.model import probabilities
 from truth.reference import RARE, checks
@@ -48,7 +50,8 @@ def the_effects_have_their_sizes_and_tests(ref):
         without = model.at(np.where(table.index == row.Index, 0, model.estimates))[g]
         theta, expected = ref.population.factors[ref.population.groups == g], []
         for group in (model.groups[g], without):
-            p = probabilities(theta @ group.slopes[[j]].T, group.intercepts[[j]], model.is_gpcm)
+            eta = theta @ group.slopes[[j]].T
+            p = probabilities(eta, group.intercepts[[j]], model.is_gpcm, group.asymptotes[[j]])
             expected.append(p[:, 0] @ np.arange(p.shape[2]))
         change = np.sign(row.estimate) * np.abs(expected[0] - expected[1]).mean()
         # Beside another effect on its item, one is judged without that other.
@@ -96,6 +99,10 @@ def the_invariance_models_are_at_their_maxima(ref):
     fit, sample = ref.fit, ref.sample
     if fit.groups is None:
         return
+    if sample.bank is not None:  # its items cannot be freed in each group
+        with pytest.raises(pybjme.InputError, match="bank"):
+            fit.invariance()
+        return
     table = fit.invariance()
     assert table.drop(index="configural").filter(like="lr_").notna().all(axis=None)
     assert_array_equal(table.lr_df[1:], table.n_parameters.diff().abs()[1:])
@@ -111,9 +118,10 @@ def the_invariance_models_are_at_their_maxima(ref):
         assert abs(table.log_likelihood.iloc[-1] - fit.log_likelihood) < margin
     if len(ref.model.factors) == 1 and not ref.model.is_gpcm and fit.careless is None:
         signs = np.sign(fit.loadings.iloc[:, 0].to_numpy())
+        asymptotes = ref.model.groups[0].asymptotes
         for name, is_metric in (("configural", False), ("metric", True)):
             best = largest_log_likelihood(
-                sample.codes, sample.groups, sample.weights, signs, is_metric
+                sample.codes, sample.groups, sample.weights, signs, is_metric, asymptotes
             )
             assert abs(table.log_likelihood[name] - best) < 0.5, (name, best)
 
@@ -130,4 +138,5 @@ def the_regression_has_its_tests_and_shares(ref):
     assert_allclose(found[["estimate", "se"]], rows[["estimate", "se"]].astype(float))
     assert_allclose(found.p_value, 2 * stats.t.sf(np.abs(found.estimate / found.se), sample.df))
     explained = np.diag(group.effects.T @ sample.covariate_moments(0)[1] @ group.effects)
-    assert_allclose(fit.r_squared.fillna(0), explained[: ref.k], atol=1e-5)
+    shares = explained / (explained + group.covariance.diagonal())
+    assert_allclose(fit.r_squared.fillna(0), shares[: ref.k], atol=1e-5)

@@ -13,8 +13,7 @@ def the_residuals_are_those_of_the_polychorics(ref):
     sample, residuals, sizes = ref.sample, [], []
     for g in range(len(ref.model.groups)):
         found, n = polychorics(sample.codes[sample.groups == g], ref.attention[sample.groups == g])
-        loadings, correlations = ref.standardized(g)
-        residuals.append(found - loadings @ correlations @ loadings.T)
+        residuals.append(found - ref.latent_correlations(g))
         sizes.append(n * (n >= 20))
     residuals, sizes = np.array(residuals), np.array(sizes)
     has_met = sizes.sum(axis=0) > 0

@@ -10,8 +10,8 @@ from truth.sample import polychorics
 
 @checks("factor_choice", "factor_levels")
 def the_chosen_level_is_the_best_and_has_the_true_scales(ref):
-    fit, table = ref.fit, ref.fit.factor_choice
-    if isinstance(ref.sample.options["n_factors"], int) or "model" in ref.sample.options:
+    fit, table, options = ref.fit, ref.fit.factor_choice, ref.sample.options
+    if isinstance(options["n_factors"], int) or {"model", "fixed"} & set(options):
         assert table is None
         return
     chosen = table[table.chosen].squeeze()

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
+import pybjme
 from truth.model import Model
 from truth.posterior import Draws, posterior_mode
 from truth.reference import checks
@@ -75,6 +77,11 @@ def carelessness_follows_from_bayes(ref):
 @checks("joint_stage", "cv")
 def the_joint_stage_is_a_mode_at_the_best_penalty(ref):
     fit, options = ref.fit, ref.sample.options
+    if fit.guessing is not None:
+        assert fit.cv is None
+        with pytest.raises(pybjme.InputError, match="no joint mode"):
+            fit.joint  # noqa: B018
+        return
     if ref.is_refined:
         the_scores_are_modes(fit.joint, ref.case.sample_of(fit.joint, is_plain=True))
     is_grid = isinstance(options.get("penalty"), list)
