@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pybjme._api.bank import Bank
 from pybjme._api.fit import Fit
 from pybjme._engine.scoring import score_variances
 from pybjme._errors import InputError
@@ -172,8 +173,8 @@ def _stability(
     return content | {"doubtful": r_frame(stability.doubtful), "text": repr(stability)}
 
 
-def _information(_: None, fit: Fit, theta: Any, by_item: bool) -> pd.DataFrame:
-    """`Fit.information` with labels that R can hold: θ as text, and columns such as `F1.item3`."""
+def _information(_: None, fit: Fit | Bank, theta: Any, by_item: bool) -> pd.DataFrame:
+    """The information with labels that R can hold: θ as text, and columns such as `F1.item3`."""
     table = fit.information(theta, by_item=by_item)
     if table.index.name == "theta":
         table = table.set_axis([f"{value:g}" for value in table.index])

@@ -1,7 +1,7 @@
 """What the R package bjme calls. Installed copies of it rely on the names and actions here.
 
 `_ACTIONS` maps each action's name to a function. That takes the responses that were read from R's
-data, or None, and R's options as keywords, among which `fit` is the loaded model.
+data, or None, and R's options as keywords, among which `fit` is the loaded fit or bank.
 """
 
 import io
@@ -15,9 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._api.fit import Fit, from_bytes
+from pybjme._api.bank import Bank
+from pybjme._api.fit import Fit, _fit_of_stages
 from pybjme._api.fitting import fit
+from pybjme._api.fixed import as_calibration, reading_with_bank
 from pybjme._api.published import fit_published
+from pybjme._bank.calibration import Calibration
 from pybjme._errors import InputError, message_of
 from pybjme._options import model as check_model
 from pybjme._responses import Responses, read_like, read_responses
@@ -27,10 +30,12 @@ from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_default_index
 from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for_fit
+from pybjme._result.scoring import read_answers_only, read_for_fit
+from pybjme._saving import read
 from pybjme._syntax.named_model import NamedModel
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
+from pybjme.r._banks import BANK_ACTIONS
 from pybjme.r._compare import compare
 from pybjme.r._functions import FUNCTION_ACTIONS
 from pybjme.r._kept import holding, unpacked
@@ -58,8 +63,8 @@ def serve(
     """Answer one call from R, with the warnings and any error as values in the serialised reply.
 
     `request` is the serialised `options` and `reading` options, `data` a serialised table, a
-    path or nothing, `model` a saved fit, `host` the function through which Python calls that R
-    back, and `answers` those that the fit holds.
+    path or nothing, `model` a saved fit or bank, `host` the function through which Python calls
+    that R back, and `answers` those that the fit holds.
     """
     reply: dict[str, Any] = {}
     use_host(host)
@@ -73,27 +78,40 @@ def serve(
             if model is not None and "lengths" in options:
                 options["fits"] = _several(model, options.pop("lengths"))
             elif model is not None:
-                options["fit"] = _loaded(model, answers)
-            responses = None
-            if data is not None:
-                reading = dict(arguments["reading"] or {})
-                named = check_model("model", options.get("model")) if action == "fit" else None
-                if named is not None:
-                    # The model decides which columns are read, and all those are then fitted.
-                    reading = NamedModel(named).reading(reading)
-                    options["items"] = "*"
-                with sorting_text_by(_as_r_sorts):
-                    responses = _read(data, action, options.get("fit"), reading)
-            reply["value"] = _ACTIONS[action](responses, **options)
+                options["fixed" if action == "fit" else "fit"] = _loaded(model, answers)
+            reading = dict(arguments.get("reading") or {})
+            reply["value"] = _run(action, data, reading, options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
             reply["error"] = _condition(error)
     reply["warnings"] = {str(n): _condition(warning.message) for n, warning in enumerate(caught)}
     return bytearray(serialize(reply))
 
 
-def _loaded(model: bytearray, answers: bytearray | None) -> Fit:
-    """The fit that was saved as `model`, holding the packed `answers` if R's object had them."""
-    loaded = from_bytes(model)
+def _run(
+    action: str, data: bytearray | str | None, reading: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    """Read any `data` with the options in `reading`, and carry the action out on them."""
+    if data is None:
+        return _ACTIONS[action](None, **options)
+    if action in BANK_ACTIONS:
+        return _ACTIONS[action](_as_source(data), **options, **reading)
+    if action == "fit" and (named := check_model("model", options.get("model"))) is not None:
+        # The model decides which columns are read, and all those are then fitted.
+        reading = NamedModel(named).reading(reading)
+        options = options | {"items": "*"}
+    if "fixed" in options:
+        reading = reading_with_bank(reading, data, as_calibration(options["fixed"]))
+    with sorting_text_by(_as_r_sorts):
+        responses = _read(data, action, options, reading)
+    return _ACTIONS[action](responses, **options)
+
+
+def _loaded(model: bytearray, answers: bytearray | None = None) -> Fit | Bank:
+    """The bank or fit that was saved as `model`. A fit holds any packed `answers` of R's object."""
+    saved = read(io.BytesIO(model), "The stored model")
+    if isinstance(saved, Calibration):
+        return Bank(saved)
+    loaded = _fit_of_stages(*saved)
     return loaded if answers is None else holding(loaded, unpacked(loaded, answers))
 
 
@@ -103,10 +121,10 @@ def _as_r_sorts(texts: list[str]) -> list[str]:
     return [texts[int(place) - 1] for place in places]
 
 
-def _several(models: bytearray, lengths: Any) -> list[Fit]:
-    """Load saved fits that stand one after another in `models`, with these `lengths` in bytes."""
+def _several(models: bytearray, lengths: Any) -> list[Fit | Bank]:
+    """Load saved fits or banks that follow each other in `models`, of these `lengths` in bytes."""
     edges = np.r_[0, np.cumsum(lengths)].tolist()
-    return [from_bytes(models[first:stop]) for first, stop in pairwise(edges)]
+    return [_loaded(models[first:stop]) for first, stop in pairwise(edges)]
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
@@ -114,19 +132,25 @@ def _condition(cause: Exception | str) -> dict[str, str]:
     return {"message": in_r_terms(message_of(cause)), "type": type(cause).__name__}
 
 
+def _as_source(data: bytearray | str) -> Any:
+    """R's data for the reader: a path, or a serialised table as the .rds file that it is."""
+    if isinstance(data, str):
+        return data
+    source: Any = io.BytesIO(data)
+    source.name = "the data"
+    return source
+
+
 def _read(
-    data: bytearray | str, action: str, model: Fit | None, reading: dict[str, Any]
+    data: bytearray | str, action: str, options: dict[str, Any], reading: dict[str, Any]
 ) -> Responses:
     """Read R's data, which are a path or a serialised table, in the way that the `action` needs.
 
-    A serialised table is read as the .rds file that it is. With a `model` the data are read with
-    its codebook. `reading` holds the options for reading, in which R's factors arrive as dicts. The
-    notes on the result count rows from 1.
+    With a `fit` among the action's `options` the data are read with its codebook. `reading` holds
+    the options for reading, in which R's factors arrive as dicts. The notes on the result count
+    rows from 1.
     """
-    source: Any = data
-    if not isinstance(data, str):
-        source = io.BytesIO(data)
-        source.name = "the data"
+    source, model = _as_source(data), options.get("fit")
     if isinstance(reading.get("groups"), dict):
         reading["groups"] = _from_factor(**reading["groups"])
     if isinstance(columns := reading.get("covariates"), dict):
@@ -142,6 +166,8 @@ def _read(
         responses = read_responses(source, **reading)
     elif action == "sum_scores":
         responses = read_like(source, record.codebook.with_whole_scales(), **reading)
+    elif options.get("answers_only"):
+        responses, fitted = read_answers_only(record, source, **reading), None
     elif action in _OF_FITTED_DATA:  # the fit knows these respondents' groups
         responses = read_like(
             source, record.codebook, fitted=fitted, same_rows=True, terms=record.terms, **reading
@@ -194,6 +220,11 @@ def _codes(responses: Responses | None, fit: Fit) -> Tagged:
     return Tagged(table, groups)
 
 
+def _scores(responses: Responses | None, fit: Fit, **options: Any) -> pd.DataFrame:
+    """`Fit.score` of the responses, or else of the fitted ones."""
+    return fit.score(responses or held_responses(fit), **options)
+
+
 def _plausible_values(
     responses: Responses | None, fit: Fit, **options: Any
 ) -> dict[str, pd.DataFrame]:
@@ -214,11 +245,12 @@ def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[st
 _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit": lambda responses, **options: r_object(fit(responses, **options), True),
     "fit_published": lambda data, **options: r_object(fit_published(data, **options), True),
-    "scores": lambda responses, fit, **columns: fit.score(responses, **columns),
+    "scores": _scores,
     "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
     "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,
+    **BANK_ACTIONS,
     **PLOT_ACTIONS,
     **SCALE_ACTIONS,
     **FUNCTION_ACTIONS,

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pybjme import metrics
-from pybjme._api.fit import load
+from pybjme._api.bank import Bank
+from pybjme._api.fit import Fit, load
 from pybjme._api.polychoric import polychoric
+from pybjme._errors import InputError
 from pybjme._paths import as_path
 from pybjme._responses import Responses
 from pybjme._simulation import simulate
@@ -52,8 +54,16 @@ def _simulate(_: None, **options: Any) -> dict[str, Any]:
 
 def _load(_: None, path: str) -> Tagged:
     """A saved fit as R's object. Its `model` is the whole file, with any figures of model fit."""
-    fit = r_object(load(path))
+    saved = load(path)
+    if isinstance(saved, Bank):
+        raise InputError(f"{path} holds an item bank, and not a fit. Open it with read_bank().")
+    fit = r_object(saved)
     return Tagged(fit.value | {"model": as_path(path).read_bytes()}, fit.attributes)
+
+
+def _item_parameters(_: None, fit: Fit, se: bool) -> Tagged:
+    """`item_parameters` or its standard errors, for an R object that has no such field."""
+    return r_frame(fit.item_parameters_se if se else fit.item_parameters)
 
 
 def _recovery(_: None, estimate: Any, truth: Any, threshold: float) -> pd.Series:
@@ -66,6 +76,7 @@ FUNCTION_ACTIONS: dict[str, Callable[..., Any]] = {
     "polychoric": polychoric,
     "simulate": _simulate,
     "load": _load,
+    "item_parameters": _item_parameters,
     "joint": lambda _, fit: r_object(fit.joint),
     "align": lambda _, **tables: metrics.align(**tables),
     "point_biserial": lambda _, **tables: metrics.point_biserial(**tables),

@@ -77,6 +77,10 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
     absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
     content |= {name: value for name, value in absent.items() if content[name] is None}
+    # These are data frames whether or not they have a column of text, such as `item_type`.
+    for name in ("item_parameters", "item_parameters_se"):
+        if isinstance(content[name], pd.DataFrame):
+            content[name] = r_frame(content[name])
     factors = fit.loadings.columns
     groups = record.grouping.groups if record.grouping else None
     column = None if groups is None else groups.column

@@ -15,6 +15,7 @@ from pybjme._report import paper_tables
 from pybjme._report.paper import PaperTable, as_markdown, as_plain_text
 from pybjme._responses import Responses
 from pybjme._result.fit import results_of
+from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import with_responses
 from pybjme.r._values import Tagged, data_frame, strings
 
@@ -34,8 +35,11 @@ def _complete(responses: Responses | None, fit: Fit, weights: Any) -> Fit:
 
 
 def _report(responses: Responses | None, fit: Fit, path: str, weights: Any = None) -> None:
-    """Write `Fit.report`."""
-    _complete(responses, fit, weights).report(path)
+    """Write `Fit.report`, with the options in its notes and warnings as R spells them."""
+    results = results_of(_complete(responses, fit, weights))
+    notes = tuple(map(in_r_terms, results.record.notes))
+    warnings = tuple(map(in_r_terms, results.record.warnings))
+    Fit(results.with_remarks(notes, warnings)).report(path)
 
 
 def _save(responses: Responses | None, fit: Fit, path: str, weights: Any = None) -> None:

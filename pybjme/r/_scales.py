@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._api.bank import Bank
 from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore
 from pybjme._api.fit import Fit
@@ -36,8 +37,8 @@ def _compare_fits(_: None, fits: list[Fit], names: Any) -> Any:
     return r_frame(table.assign(against=strings(table.against)))
 
 
-def _short_form(_: None, fit: Fit, **options: Any) -> dict[str, Any]:
-    """The result of `Fit.short_form` as a list for R, with its printed form as `text`."""
+def _short_form(_: None, fit: Fit | Bank, **options: Any) -> dict[str, Any]:
+    """The result of `short_form` as a list for R, with its printed form as `text`."""
     form = fit.short_form(**options)
     return {
         "items_by_factor": {name: strings(items) for name, items in form.items_by_factor.items()},

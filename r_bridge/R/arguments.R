@@ -51,10 +51,10 @@ check_reading <- function(reading) {
   }
   codes <- reading[["missing"]]
   if (is.character(codes) && isTRUE(codes %in% c("listwise", "pairwise", "fiml"))) {
-    refuse(
+    ignored(paste0(
       'missing lists the codes that mean "no answer", and is not a method such as "', codes,
       '". Every answer that was given is used, as in full-information maximum likelihood.'
-    )
+    ))
   }
 }
 
@@ -71,6 +71,7 @@ reading_options <- function(reading, data) {
   if (!is.null(names(reading$missing))) {
     reading$missing <- by_name(reading$missing, "*")
   }
+  reading$omitted <- as_omitted(reading[["omitted"]])
   # Only a list keeps its names on the way to Python.
   for (name in c("key", "labels")) {
     if (!is.null(names(reading[[name]]))) reading[[name]] <- by_name(reading[[name]], "")
@@ -89,6 +90,15 @@ with_respondent_options <- function(reading, data) {
     reading[[name]] <- as_design(reading[[name]], name)
   }
   reading
+}
+
+# pybjme writes a blank as "", where R has NA.
+as_omitted <- function(codes) {
+  with_blanks <- function(own) lapply(unname(own), function(code) if (is.na(code)) "" else code)
+  if (is.null(codes)) {
+    return(NULL)
+  }
+  if (is.null(names(codes))) with_blanks(unlist(codes)) else Map(with_blanks, by_name(codes, "*"))
 }
 
 # The one column of a table, or its one row, with any names of items.

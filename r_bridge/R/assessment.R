@@ -2,7 +2,7 @@
 #'
 #' [bjme()] computes none of these. They use the answers that the fit holds, also after [readRDS()].
 #'
-#' @param fit A fit from [bjme()].
+#' @param fit A fit from [bjme()]. `information()` also takes a bank from [item_bank()].
 #' @param data,weights Only for a fit that does not hold its answers, such as one from release 0.2:
 #'   the data that were fitted, with the same rows in the same order, and any frequencies or the
 #'   name of their column. Other data or weights are refused.
@@ -89,7 +89,7 @@ omega_sums <- function(fit) {
 #' @rdname bjme-assessment
 #' @export
 information <- function(fit, theta = seq(-4, 4, 0.1), by_item = FALSE) {
-  check_fit(fit)
+  check_fit_or_bank(fit)
   options <- list(theta = as_table(theta), by_item = as_flag(by_item, "by_item"))
   call_python("information", NULL, options = options, model = fit$model)
 }

@@ -13,7 +13,7 @@
 #'   file. Items may be numbers, logicals, ordered factors or `haven_labelled` columns, whose
 #'   user-missing codes count as missing.
 #' @param n_factors The number of factors. `bjme()` also takes several, such as `2:6`, to choose
-#'   from, or `"auto"`. It may be left out with `model` or `pattern`.
+#'   from, or `"auto"`. It may be left out with `model`, `pattern` or `fixed`.
 #' @param penalty `"cv"`, the rate of the slopes' Laplace prior in the joint stage, or a vector of
 #'   rates to cross-validate. It changes the estimates only with `refine = FALSE`, and numbers
 #'   otherwise give a warning.
@@ -49,10 +49,16 @@
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors. `"cv"`, with
 #'   `refine = FALSE`, takes the number that together with the penalty best predicts held-out
 #'   answers. It too includes minor factors.
-#' @param item_type `"graded"`, or `"gpcm"` for the generalised partial credit model. A named
-#'   vector such as `c("essay*" = "gpcm")` sets it for some items, and leaves the others graded.
-#'   A partial credit item keeps the spacing of its `categories` or ordered levels, and the
-#'   intercept of a score that nobody has is `NA`.
+#' @param item_type `"graded"`, `"gpcm"` for the generalised partial credit model, or `"3pl"` for
+#'   right and wrong answers with guessing. A named vector such as `c("essay*" = "gpcm")` sets it
+#'   for some items, and leaves the others graded. A partial credit item keeps the spacing of its
+#'   `categories` or ordered levels, and the intercept of a score that nobody has is `NA`.
+#' @param guessing A number that fixes the lower asymptote of every `"3pl"` item, or a named vector
+#'   that fixes some. The others have a beta prior with the weight of 20 answers. Its mode is one
+#'   over the number of options where `key` shows them, and otherwise 0.2.
+#' @param fixed A bank from [item_bank()], a fit, a mirt model, or the path of a saved bank or fit.
+#'   Its items keep their parameters, and the others are estimated on its scale. The respondents'
+#'   means and variances are then free, and `n_factors` may be left out.
 #' @param response_styles `TRUE`, or any of `"acquiescence"` and `"careless"`. Acquiescence is one
 #'   more factor with one slope for all items, and needs reversed items in their raw coding.
 #'   Careless respondents are weighted down by their probability.
@@ -80,6 +86,8 @@
 #' @param ... For reading the data:
 #'   * `categories`, a scale's answers, lowest first, or a list of them by item.
 #'   * `key`, the right options of multiple choice: one for each item, or a vector or list by name.
+#'   * `omitted`, codes that count as wrong in items with a key but are no option, or a list of them
+#'     by item. `NA` stands for a blank.
 #'   * `labels`, question text by name, and `respondent`, the column of ids.
 #'   * `long = TRUE` for one row an answer, in the columns `respondent`, `item_column` and
 #'     `response_column` (by default `"respondent"`, `"item"` and `"response"`).
@@ -92,6 +100,13 @@
 #'   \item{`slopes`, `intercepts`, `covariance`}{The logistic parameters, as in mirt.}
 #'   \item{`slopes_se`, `intercepts_se`}{Standard errors, given the zeros; `NA` without the
 #'     refinement.}
+#'   \item{`item_parameters`, `item_parameters_se`}{Data frames of the slopes and difficulties, and
+#'     of their standard errors.}
+#'   \item{`guessing`, `guessing_se`, `guessing_prior_share`}{Each item's lower asymptote, its
+#'     standard error, and the prior's share of what is known about it; `NULL` without `"3pl"`.}
+#'   \item{`fixed_items`, `population`, `drift`}{With `fixed`: the bank's items, a matrix of the
+#'     respondents' `mean` and `sd` on its scale with their errors, and a data frame of the fixed
+#'     items that they answer differently. Those stay fixed until [drop_items()] takes them out.}
 #'   \item{`Phi_se`, `parameters`, `vcov`}{The correlations' standard errors, a data frame of all
 #'     estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 #'   \item{`scores`, `scores_se`, `reliability`}{Factor scores and their precision.}
@@ -101,7 +116,9 @@
 #'     has second-order factors or equalities, and otherwise `NULL`.}
 #'   \item{`categories`, `labels`, `item_types`}{Each item's codes, lowest first, its text and its
 #'     model.}
-#'   \item{`key`}{The right options of the multiple-choice items, or `NULL`.}
+#'   \item{`key`, `distractors`}{The right options of the multiple-choice items, and a data frame
+#'     of each option's `share`, its choosers' `mean_score` and its `correlation` with the rest of
+#'     the test; or `NULL`.}
 #'   \item{`penalty`, `cv`, `choice`, `factor_levels`}{The joint stage's penalty and its
 #'     cross-validation, and the evidence on the number of factors, as in [explore()].}
 #'   \item{`acquiescence_slope`, `acquiescence`, `careless`}{That style's slope and scores, and
@@ -144,7 +161,7 @@
 #'   exploratory item factor analysis.
 #' @seealso [bjme-methods], [explore()], [compare_fits()], [short_form()], [predict.bjme()],
 #'   [plausible_values()], [as_mirt()], [as_lavaan()], [compare_methods()], [write_report()],
-#'   [joint_fit()] and [install_pybjme()].
+#'   [item_bank()], [joint_fit()] and [install_pybjme()].
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi, 2, items = "A1:C5", seed = 1)
 #' fit
@@ -159,7 +176,8 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
                  factor_criterion = "auto", item_type = "graded", response_styles = FALSE,
                  general_factor = FALSE, facets = FALSE, groups = NULL, reference = NULL,
                  dif = TRUE, anchors = NULL, drop_unknown = FALSE, covariates = NULL,
-                 sampling_weights = NULL, clusters = NULL, strata = NULL, n_folds = 5) {
+                 sampling_weights = NULL, clusters = NULL, strata = NULL, n_folds = 5,
+                 fixed = NULL, guessing = NULL) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
@@ -168,6 +186,7 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
     sampling_weights = sampling_weights, clusters = clusters, strata = strata, ...
   )
   if (as_flag(drop_unknown, "drop_unknown")) reading$drop_unknown <- TRUE
+  if (is.null(data)) refuse("The data must be a data frame, a matrix or the path of a file.")
   call_python(
     "fit", data, reading,
     list(
@@ -179,8 +198,10 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
       general_factor = as_flag(general_factor, "general_factor"), facets = as_facets(facets),
       reference = without_factors(reference), dif = as_flag(dif, "dif"),
       anchors = without_factors(anchors), model = as_model(model, data),
-      cross_loadings = as_flag(cross_loadings, "cross_loadings"), n_folds = n_folds
-    )
+      cross_loadings = as_flag(cross_loadings, "cross_loadings"), n_folds = n_folds,
+      guessing = as_mapping(guessing)
+    ),
+    fixed_model(fixed)
   )
 }
 
@@ -225,13 +246,19 @@ joint_fit <- function(fit) {
 #'
 #' @param object A fit from [bjme()].
 #' @param newdata Answers, in any form that [bjme()] takes. Columns are matched by name, or by
-#'   position if they have no names. Without it the fitted respondents' scores are returned, which
-#'   needs no Python.
+#'   position if they have no names. Without it the fitted respondents are scored, which needs
+#'   Python only with `method` or `answers_only`.
 #' @param type `"scores"`, or the `"probabilities"` of every answer at each respondent's score.
 #' @param se Whether to add a column `<factor>_se` for each factor.
 #' @param styles Whether to add a column for each response style that the fit allowed for.
 #' @param facets Whether to add a column for each of the fit's facets. Their standard errors need
 #'   `newdata`.
+#' @param method `"eap"`, `"map"`, `"ml"` or `"wle"`, as in [predict.bjme_bank()]. By default the
+#'   scores are computed as the fit's own were.
+#' @param scale What a factor's zero is reported as, and what its unit is. `c(50, 10)` gives T
+#'   scores. Facets and styles keep their own scales.
+#' @param answers_only Whether to ignore groups and covariates, so that the same answers get the
+#'   same score. Everyone then has the items and the prior of the reference group.
 #' @param ... `missing`, for further codes that mean "no answer", `respondent`, and the options for
 #'   a file or for long data, as in [bjme()].
 #'   For a fit with groups also `groups`, by default the column that the fit took them from, and
@@ -244,21 +271,52 @@ joint_fit <- function(fit) {
 #' predict(fit, psych::bfi[1001:1003, ], se = TRUE)
 #' @export
 predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabilities"), se = FALSE,
-                         ..., styles = FALSE, facets = FALSE) {
+                         ..., styles = FALSE, facets = FALSE, method = NULL, scale = c(0, 1),
+                         answers_only = FALSE) {
   check_fit(object)
   type <- match.arg(type)
-  columns <- list(se = se, styles = styles, facets = facets)
-  asked <- Filter(isTRUE, Map(as_flag, columns, names(columns)))
-  if (length(asked) > 0 && type != "scores") {
-    refuse(names(asked)[1], ' = TRUE needs type = "scores".')
+  switches <- list(se = se, styles = styles, facets = facets, answers_only = answers_only)
+  asked <- Filter(isTRUE, Map(as_flag, switches, names(switches)))
+  asked$method <- method
+  if (!missing(scale)) asked$scale <- scale
+  if (type == "probabilities") {
+    check_probabilities(names(asked))
+    return(call_python(type, newdata, list(...), list(), object$model))
   }
-  if (!is.null(newdata) || type != "scores") {
+  if (!is.null(newdata)) {
     return(call_python(type, newdata, list(...), asked, object$model))
   }
   check_reading(list(...))
   if (...length() > 0) refuse("These options describe new data. Give those as newdata.")
+  if (answers_only || !is.null(method)) {
+    return(scored_again(object, asked))
+  }
   if (se && facets) refuse("The facets' standard errors are not kept. Give the answers as newdata.")
-  fitted_scores(object, se, styles, facets)
+  fitted_scores(on_scale(object, scale), se, styles, facets)
+}
+
+scored_again <- function(fit, options) {
+  if (has_covariates(fit) && is.null(options$answers_only)) {
+    refuse("With covariates, method needs the data. Give those as newdata.")
+  }
+  call_python("scores", NULL, list(), options, fit$model, fit[["responses"]])
+}
+
+on_scale <- function(fit, scale) {
+  if (!is.numeric(scale) || length(scale) != 2 || !all(is.finite(scale)) || scale[2] <= 0) {
+    refuse("scale must be an origin and a positive unit, such as c(50, 10).")
+  }
+  fit$scores <- scale[1] + scale[2] * fit$scores
+  fit$scores_se <- scale[2] * fit$scores_se
+  fit
+}
+
+# Scripts for release 0.3 could give `styles` and `facets` here, so those two get only a warning.
+check_probabilities <- function(asked) {
+  if (length(refused <- setdiff(asked, c("styles", "facets"))) > 0) {
+    refuse(refused[1], if (refused[1] == "se") " = TRUE", ' needs type = "scores".')
+  }
+  if (length(asked) > 0) ignored(paste0('type = "probabilities" ignores ', toString(asked), "."))
 }
 
 fitted_scores <- function(object, se, styles, facets) {

@@ -57,6 +57,7 @@ compare_methods <- function(data, n_factors,
 
 #' @export
 print.bjme_comparison <- function(x, digits = 3, ...) {
+  warn_of_unused("print", ...)
   table <- x$table
   shown <- c("seconds", "penalty", "zeros", "congruence", "msr", "fpr", "fnr", "loadings_error")
   numbers <- as.matrix(table[names(x$estimates), intersect(shown, names(table))])

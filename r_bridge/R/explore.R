@@ -21,10 +21,10 @@
 #' plot(levels)
 #' @export
 explore <- function(data, max_factors = NULL, ..., response_styles = FALSE, item_type = "graded",
-                    threads = NULL) {
+                    threads = NULL, guessing = NULL) {
   options <- list(
     max_factors = max_factors, response_styles = response_styles,
-    item_type = as_mapping(item_type), threads = threads
+    item_type = as_mapping(item_type), threads = threads, guessing = as_mapping(guessing)
   )
   structure(call_python("explore", data, list(...), options), class = "bjme_exploration")
 }

@@ -5,6 +5,7 @@
 #' [saveRDS()] keeps all of a fit.
 #'
 #' @inheritParams bjme-assessment
+#' @param fit A fit from [bjme()]. For a bank see [write_bank()].
 #' @param file The path of the file, by custom with the ending `.bjme`.
 #' @return `write_fit()`: `file`, invisibly. `read_fit()`: a fit, as from [bjme()].
 #' @examplesIf pybjme_available()

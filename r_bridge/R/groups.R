@@ -39,7 +39,11 @@ print_groups <- function(x, digits, in_full) {
   cat("\nGroup means", adjusted, if (in_full) " (standard errors)", "\n", sep = "")
   shown <- function(table) formatC(table, digits, format = "f")
   cells <- shown(x$group_means)
-  if (in_full) cells[-1, ] <- paste0(cells[-1, ], " (", shown(x$group_means_se[-1, ]), ")")
+  if (in_full) {
+    # The reference group's means are fixed, unless a bank or the model sets the origin.
+    rows <- if (all(x$group_means_se[1, ] %in% c(0, NA))) -1 else TRUE
+    cells[rows, ] <- paste0(cells[rows, ], " (", shown(x$group_means_se[rows, ]), ")")
+  }
   print(cbind(n = table(x$groups), cells), quote = FALSE, right = TRUE)
   if (has_facets(x)) print_facet_means(x, digits)
   if (nrow(x$dif) == 0) {

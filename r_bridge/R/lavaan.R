@@ -10,6 +10,8 @@
 #' comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
 #' syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
 #'
+#' A bank's items are written as fixed values. A fit with guessing is refused.
+#'
 #' @param fit A fit from [bjme()].
 #' @param cut Standardised loadings smaller than this are left out as well as the zeros.
 #' @return A string for `lavaan::cfa(model, data, ordered = TRUE)`.
@@ -19,6 +21,9 @@
 #' @export
 as_lavaan <- function(fit, cut = 0) {
   check_fit(fit)
+  if (has_guessing(fit)) {
+    refuse('lavaan has no guessing, so as_lavaan() cannot take item_type = "3pl". Use as_mirt().')
+  }
   loadings <- unclass(fit$loadings)
   kept <- loadings != 0 & abs(loadings) >= cut
   if (!any(kept)) refuse("No loading is left. Lower cut, or fit again with a smaller penalty.")

@@ -1,6 +1,6 @@
 #' Print, summarise and extract from a fit
 #'
-#' None of these needs Python.
+#' None of these needs Python, except `IRTpars = TRUE` for a fit from release 0.3 or before.
 #'
 #' @param x,object A fit from [bjme()], or for `print` its summary.
 #' @param digits Decimal places.
@@ -9,11 +9,12 @@
 #'   on the zeros, which get `NA`.
 #' @param parm,level The parameters, as names or numbers of rows of `fit$parameters` or as the
 #'   terms of [tidy.bjme()], and the intervals' coverage.
-#' @param IRTpars mirt's argument. Only `FALSE` is taken, for slopes and intercepts.
+#' @param IRTpars Whether to give difficulties in place of intercepts, as in mirt.
 #' @param ... Further arguments are not used, and give a warning.
 #' @return
 #' * `coef()`: a matrix of items by `a1`, `a2`, ..., `d1`, `d2`, ..., like mirt's
-#'   `coef(model, simplify = TRUE)$items`.
+#'   `coef(model, simplify = TRUE)$items`, with any guessing in `g`. With `IRTpars = TRUE` it has
+#'   the numbers of `fit$item_parameters`: `a`, `b1`, `b2`, ..., and any guessing in `c`.
 #' * `vcov()`, `confint()`: the covariance matrix of the rows of `fit$parameters`, and their Wald
 #'   intervals, given the zeros. A survey's intervals use its degrees of freedom.
 #' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
@@ -21,7 +22,8 @@
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
 #' * `residuals()`: the polychoric less the model-implied correlations.
 #' * `summary()`: the fit with its `statistics`, which prints these, the items' text and the notes
-#'   as well. With groups it adds the means' standard errors and the table of DIF.
+#'   as well. With groups it adds the means' standard errors and the table of DIF, and with `fixed`
+#'   the table of drift.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' summary(fit)
@@ -36,6 +38,7 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   warn_of_unused("print", ...)
   check_fit(x)
   print_solution(x, digits, sort)
+  if (has_bank(x)) print_population(x, digits, in_full = FALSE)
   if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
   if (has_regressions(x)) print_regression(x, digits)
   if (!is.null(x[["defined"]])) print_defined(x, digits)
@@ -60,6 +63,7 @@ summary.bjme <- function(object, ...) {
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   warn_of_unused("print", ...)
   print_solution(x, digits, sort, x$labels)
+  if (has_bank(x)) print_population(x, digits, in_full = TRUE)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
   if (has_regressions(x)) print_regression(x, digits)
   if (!is.null(x[["defined"]])) print_defined(x, digits)
@@ -80,26 +84,50 @@ print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
 #' @rdname bjme-methods
 #' @export
 coef.bjme <- function(object, se = FALSE, ..., IRTpars = FALSE) { # nolint: object_name_linter.
-  if (as_flag(IRTpars, "IRTpars")) refuse("IRTpars = TRUE is not available. ", our_ways["IRTpars"])
   warn_of_unused("coef", ...)
   check_fit(object)
-  table <- cbind(object$slopes, object$intercepts)
-  if (as_flag(se, "se")) {
-    errors <- cbind(object$slopes_se, object$intercepts_se)
-    if (any(is.na(errors) & table != 0, na.rm = TRUE)) {
-      cause <- if (object$method == "refined") {
-        "Some standard errors are NA: the data and the zeros do not pin those parameters down."
-      } else {
-        "A joint mode has no standard errors. Use bjme() with refine = TRUE to get them."
-      }
-      warning(warningCondition(cause, class = condition_classes("FitWarning", "warning")))
-    }
-    table <- errors
+  layout <- if (as_flag(IRTpars, "IRTpars")) with_difficulties else with_intercepts
+  table <- layout(object, se = FALSE)
+  if (!as_flag(se, "se")) {
+    return(table)
   }
-  factors <- seq_len(ncol(object$slopes))
-  colnames(table)[factors] <- paste0("a", factors)
-  table
+  is_refined <- object$method == "refined"
+  errors <- if (is_refined) layout(object, se = TRUE) else NA * table
+  if (any(is.na(errors) & table != 0, na.rm = TRUE)) {
+    cause <- if (is_refined) {
+      "Some standard errors are NA: the data and the zeros do not pin those parameters down."
+    } else {
+      "A joint mode has no standard errors. Use bjme() with refine = TRUE to get them."
+    }
+    warning(warningCondition(cause, class = condition_classes("FitWarning", "warning")))
+  }
+  errors
 }
+
+with_intercepts <- function(fit, se) {
+  field <- function(name) fit[[paste0(name, if (se) "_se")]]
+  in_mirt_layout(field("slopes"), field("intercepts"), field("guessing"))
+}
+
+in_mirt_layout <- function(slopes, intercepts, guessing) {
+  colnames(slopes) <- paste0("a", seq_len(ncol(slopes)))
+  cbind(slopes, intercepts, g = guessing)
+}
+
+# Objects up to release 0.3 lack these fields, so Python makes them from the saved fit.
+with_difficulties <- function(fit, se) {
+  table <- fit[[if (se) "item_parameters_se" else "item_parameters"]]
+  if (is.null(table)) {
+    table <- call_python("item_parameters", NULL, list(), list(se = se), fit$model)
+  }
+  numbers_of(table)
+}
+
+numbers_of <- function(table) as.matrix(table[names(table) != "item_type"], rownames.force = TRUE)
+
+has_guessing <- function(fit) !is.null(fit[["guessing"]])
+
+has_bank <- function(fit) !is.null(fit[["fixed_items"]])
 
 #' @rdname bjme-methods
 #' @importFrom stats vcov
@@ -225,6 +253,7 @@ print_solution <- function(x, digits, sort, labels = NULL) {
   loadings <- unclass(x$loadings)
   writeLines(c(headline(x), "", "Standardised loadings (a blank is an exact zero)"))
   table <- cbind(replace(loadings, loadings == 0, NA), h2 = x$communality, u2 = x$uniquenesses)
+  table <- cbind(table, guessing = x[["guessing"]])
   if (any(!is.na(labels))) {
     text <- labels[rownames(table)]
     rownames(table) <- paste(format(rownames(table)), ifelse(is.na(text), "", strtrim(text, 40)))
@@ -238,7 +267,7 @@ print_solution <- function(x, digits, sort, labels = NULL) {
     print_numbers(x$Phi, digits)
   }
   moments <- rbind(Mean = x[["means"]], Variance = diag(x$covariance))
-  if (x$format > 3 && !isTRUE(all(moments == 0:1))) {
+  if (x$format > 3 && !has_bank(x) && !isTRUE(all(moments == 0:1))) {
     cat("\n")
     print_numbers(moments, digits)
   }

@@ -5,7 +5,9 @@
 #' `mirt::itemplot()` work on it.
 #'
 #' Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
-#' says so. A fit with covariates is refused.
+#' says so. A fit with covariates is refused. Items with guessing are 3PL items without a prior, so
+#' mirt's log-likelihood is the fit's. With `fixed`, the factors have the respondents' means and
+#' covariances on the bank's scale.
 #'
 #' A fit with groups becomes a multiple-group model, in which each group has its own means and
 #' covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in
@@ -64,18 +66,22 @@ as_mirt <- function(fit, data = NULL, method = if (n_dimensions(fit) <= 3) "EM" 
     technical <- c(list(customK = unname(lengths(fit$categories))), technical)
     estimator(
       codes, model,
-      itemtype = unname(item_types(fit)), pars = pars, method = method, TOL = NaN, verbose = FALSE,
-      technical = technical, ...
+      itemtype = sub("3pl", "3PL", unname(item_types(fit))), pars = pars, method = method,
+      TOL = NaN, verbose = FALSE, technical = technical, ...
     )
   }
   values <- suppressWarnings(build("values"))
+  # mirt calls the one intercept of a 3PL item d, and the fit calls it d1.
+  names <- values$name
+  values$name[names == "d"] <- "d1"
+  values <- if (has_groups(fit)) mirt_group_values(values, fit) else mirt_values(values, fit)
+  values$name <- names
   if (has_groups(fit)) {
-    values <- mirt_group_values(values, fit)
     equal <- mirt_equalities(values, levels(groups)[1])
     values$est[unlist(equal)] <- TRUE
     built <- build(values, constrain = lapply(equal, function(rows) values$parnum[rows]), ...)
   } else {
-    built <- build(mirt_values(values, fit), ...)
+    built <- build(values, ...)
   }
   # mirt takes zeros in an echelon for an exploratory model, whose factors it would rotate.
   built@Options$exploratory <- FALSE
@@ -147,8 +153,7 @@ with_stated_values <- function(values, fit, n_traits) {
     return(values)
   }
   traits <- seq_len(n_traits)
-  errors <- cbind(fit$slopes_se, fit$intercepts_se)
-  colnames(errors)[traits] <- paste0("a", traits)
+  errors <- with_intercepts(fit, se = TRUE)
   rows <- which(values$item != "GROUP" & values$name %in% colnames(errors))
   values$est[rows[errors[cbind(values$item[rows], values$name[rows])] %in% 0]] <- FALSE
   free <- fit$parameters[fit$parameters$group %in% c(NA, rownames(fit[["group_means"]])[1]), ]

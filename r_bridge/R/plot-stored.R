@@ -73,6 +73,7 @@ stored_stability <- function(fit, resamples = NULL) {
 
 # Only Python has the further penalties that were measured to fill the curve in.
 stored_cv_curve <- function(fit) {
+  if (has_guessing(fit)) refuse('A fit with item_type = "3pl" has no joint stage, and so no curve.')
   if (is.null(fit$cv)) refuse('The penalty was given, so there is no curve. Use penalty = "cv".')
   if (pybjme_available()) {
     return(NULL)
@@ -196,10 +197,13 @@ stored_group_curves <- function(fit, item = NULL, factor = NULL) {
   factors <- colnames(fit$slopes)
   k <- which.max(abs(fit$loadings[j, ]))
   if (!is.null(factor)) k <- position_of(factor, factors, "factor")
-  theta <- seq(-4, 4, 0.05) * sqrt(fit$covariance[k, k])
+  means <- if (is.null(fit[["means"]])) numeric(length(factors)) else unname(fit$means)
+  theta <- means[k] + seq(-4, 4, 0.05) * sqrt(fit$covariance[k, k])
+  points <- matrix(means, length(theta), length(means), byrow = TRUE)
+  points[, k] <- theta
   all_groups <- rownames(fit$group_means)
   groups <- intersect(all_groups, c(all_groups[1], fit$dif$group[fit$dif$item == item]))
-  curves <- vapply(groups, function(g) expected_answers(in_group(fit, g), item, k, theta), theta)
+  curves <- vapply(groups, function(g) expected_answers(in_group(fit, g), item, points), theta)
   shown <- c(1, 1 + order(-apply(abs(curves - curves[, 1]), 2, max)[-1]))
   described(
     data.frame(crossed(group = groups[shown], theta = theta), expected = c(curves[, shown])),
@@ -208,11 +212,14 @@ stored_group_curves <- function(fit, item = NULL, factor = NULL) {
   )
 }
 
-# An item's expected answer, counted from 0, along factor k with the others at zero.
-expected_answers <- function(fit, item, k, theta) {
+# An item's expected answer, counted from 0, at each row of `points`, which has the factors' values.
+expected_answers <- function(fit, item, points) {
   intercepts <- fit$intercepts[item, seq_along(fit$categories[[item]][-1])]
   intercepts[is.na(intercepts)] <- -Inf # of a score that nobody had
-  eta <- fit$slopes[item, k] * theta
+  eta <- drop(points %*% fit$slopes[item, ])
+  if (fit$item_types[[item]] == "3pl") {
+    return(fit$guessing[[item]] + (1 - fit$guessing[[item]]) * stats::plogis(eta + intercepts))
+  }
   if (fit$item_types[[item]] == "graded") {
     return(rowSums(stats::plogis(outer(eta, intercepts, "+"))))
   }

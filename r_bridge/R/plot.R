@@ -1,14 +1,15 @@
 #' Plot a fit
 #'
-#' Draws any plot of Python's `pybjme.plots` under the same name, in base graphics.
+#' `plot()` draws any plot of Python's `pybjme.plots` under the same name, in base graphics.
+#' `plot_values()` gives what it would draw, so that you can draw it in your own way.
 #'
 #' The type is sized to the device. Many items or groups need a tall one for their names, and a
 #' heatmap leaves out the names and figures that would be too small to read.
 #'
 #' @param x A fit from [bjme()].
 #' @param type The name of one of the plots below. `"cv"` stands for `"cv_curve"`.
-#' @param ... The plot's own arguments, of which the first may be unnamed, and those of [title()],
-#'   such as `main`, `xlab` or `cex.main`.
+#' @param ... The plot's own arguments, of which the first may be unnamed, and for `plot()` those
+#'   of [title()], such as `main`, `xlab` or `cex.main`.
 #' @section Plots:
 #' Those with a star need Python. `factor` is a name, and for an item's curves it is by default the
 #' factor on which the item loads most.
@@ -21,6 +22,9 @@
 #'   Without it 200 are drawn (*).
 #' * `"category_curves"` (*): the probability of each answer to an `item` along a `factor`.
 #' * `"item_fit"` (*): the observed and expected mean answers to an `item`.
+#' * `"distractors"` (*): the share of each option of a multiple-choice `item`, from low scorers to
+#'   high ones.
+#' * `"item_map"` (*): a `factor`'s items at their difficulties, under the respondents' scores.
 #' * `"information"` (*): the information and standard error of a `factor`, by default the first.
 #' * `"factor_choice"` (*): the evidence on the number of factors.
 #' * `"factor_tree"`: how the factors split, at the levels `n_factors`.
@@ -35,22 +39,63 @@
 #' * `"general_factor"` (*): each item's variance from the general and the group factors.
 #' * `"cv_curve"`: the held-out error by the penalty. Without Python it has only those of `x$cv`.
 #' * `"regularization_path"` (*): the joint stage's slopes by the penalty.
-#' @return The values that were drawn, invisibly, as a data frame.
+#' @return `plot()`: `x`, invisibly. `plot_values()`: a data frame.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' plot(fit)
 #' plot(fit, "cv_curve")
-#' head(plot(fit, "category_curves", item = "A2", main = "Inquires about others"))
+#' plot(fit, "category_curves", item = "A2", main = "Inquires about others")
+#' head(plot_values(fit, "category_curves", item = "A2"))
 #' @export
 plot.bjme <- function(x, type = "loadings", ...) {
   check_fit(x)
-  show_plot(x, plot_name(type), list(...))
+  name <- plot_name(type)
+  show_plot(x, name, with_older_positions(name, named_arguments(list(...))))
+  invisible(x)
+}
+
+#' @rdname plot.bjme
+#' @export
+plot_values <- function(x, type = "loadings", ...) {
+  check_fit(x)
+  arguments <- named_arguments(list(...))
+  if (length(titles <- intersect(names(arguments), title_arguments)) > 0) {
+    ignored(paste0("plot_values() draws nothing, and so ignores ", toString(titles), "."))
+  }
+  values_of(x, plot_name(type), arguments[!names(arguments) %in% titles])
+}
+
+# Without those that are NULL, and with "" as the name of one that has none.
+named_arguments <- function(arguments) {
+  arguments <- Filter(Negate(is.null), arguments)
+  stats::setNames(arguments, names_of(arguments))
+}
+
+# The plots of release 0.3.
+oldest_plots <- c(
+  "loadings", "cv_curve", "group_means", "dif", "group_curves", "facets", "regression",
+  "factor_tree"
+)
+
+# Scripts for release 0.3 could give `sort` to any plot by position, and the title after it.
+with_older_positions <- function(name, arguments) {
+  unnamed <- which(names(arguments) == "")
+  if (name %in% oldest_plots && length(unnamed) > 0) {
+    if (!"sort" %in% names(arguments) && is.logical(arguments[[unnamed[1]]])) {
+      names(arguments)[unnamed[1]] <- "sort"
+      unnamed <- unnamed[-1]
+    }
+    if ("sort" %in% names(arguments) && length(unnamed) == 1) names(arguments)[unnamed] <- "main"
+  }
+  arguments
 }
 
 # An exploration has the same tables as a fit that chose its number of factors.
 plot_exploration <- function(x, n_factors = NULL, ...) {
   tables <- list(factor_levels = x$factor_levels, choice = x$evidence, labels = x$labels)
-  show_plot(tables, "factor_tree", list(n_factors = n_factors, ...))
+  arguments <- named_arguments(list(n_factors = n_factors, ...))
+  names(arguments)[match("", names(arguments), 0)] <- "main"
+  show_plot(tables, "factor_tree", arguments)
 }
 
 # The plot `name` is drawn by picture_<name>(values, titles). Its values are those of Python's
@@ -60,10 +105,8 @@ plot_names <- function() sub("^picture_", "", ls(topenv(), pattern = "^picture_"
 plot_part <- function(kind, name) get0(paste0(kind, "_", name), topenv(), inherits = FALSE)
 
 show_plot <- function(fit, name, arguments) {
-  arguments <- Filter(Negate(is.null), arguments)
-  if (is.null(names(arguments))) names(arguments) <- character(length(arguments))
   is_title <- names(arguments) %in% title_arguments
-  values <- plot_values(fit, name, arguments[!is_title])
+  values <- values_of(fit, name, arguments[!is_title])
   # The empty figure is opened first, so that the picture can measure it to set its margins.
   before <- graphics::par(mar = rep(0, 4))
   on.exit(graphics::par(before))
@@ -73,7 +116,6 @@ show_plot <- function(fit, name, arguments) {
   # What the user adds is to be clipped at this plot's edges, and not at the old margins.
   edges <- c(graphics::grconvertX(0:1, "npc"), graphics::grconvertY(0:1, "npc"))
   on.exit(do.call(graphics::clip, as.list(edges)), add = TRUE)
-  invisible(values)
 }
 
 title_arguments <- c(
@@ -83,14 +125,10 @@ title_arguments <- c(
 
 plot_name <- function(type) {
   known <- plot_names()
-  # These come first, so that no other name makes an abbreviation of theirs ambiguous.
-  oldest <- c(
-    "loadings", "cv_curve", "group_means", "dif", "group_curves", "facets", "regression",
-    "factor_tree"
-  )
   if (is.null(type)) type <- "loadings"
   found <- if (is.character(type) && length(type) == 1) {
-    c(intersect(type, known), oldest[pmatch(type, oldest)], known[pmatch(type, known)])
+    # The oldest come first, so that no other name makes an abbreviation of theirs ambiguous.
+    c(intersect(type, known), oldest_plots[pmatch(type, oldest_plots)], known[pmatch(type, known)])
   }
   if (all(is.na(found))) {
     refuse("There is no plot ", deparse(type)[1], ". The plots are ", toString(known), ".")
@@ -98,7 +136,7 @@ plot_name <- function(type) {
   found[!is.na(found)][1]
 }
 
-plot_values <- function(fit, name, arguments) {
+values_of <- function(fit, name, arguments) {
   if (sum(names(arguments) == "") > 1) refuse("Name all of a plot's arguments but the first.")
   stored <- plot_part("stored", name)
   if (!is.null(stored)) {
@@ -132,7 +170,7 @@ own_arguments <- function(name, arguments, known) {
       'The plot "', name, '" has no argument ', toString(unknown), ". It takes ", takes,
       " titles such as main."
     )
-    if (!all(unknown %in% c("item", "sort", names(graphics::par())))) refuse(text)
+    if (!all(unknown %in% c("item", "sort", "limit", names(graphics::par())))) refuse(text)
     warning(warningCondition(text, class = "bjme_warning"))
   }
   arguments[names(arguments) %in% known]

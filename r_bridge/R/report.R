@@ -9,6 +9,7 @@
 #' letters.
 #'
 #' @inheritParams bjme-assessment
+#' @param fit A fit from [bjme()].
 #' @param file The path of the page.
 #' @param stability The result of [stability()] for this fit, which the report then includes.
 #' @param x The result of `paper_tables()`, or one of its tables.

@@ -43,19 +43,24 @@ compared <- function(fits, call) {
 #' scale.
 #'
 #' `short_form()` chooses the items whose sum best measures what each scale's items share. Items
-#' that repeat each other are seldom chosen together, and facets count as error.
+#' that repeat each other are seldom chosen together, and facets count as error. With `theta`, and
+#' always for a bank, it chooses instead the items that measure best over a range of each factor.
 #'
-#' @param fit A fit from [bjme()].
+#' @param fit A fit from [bjme()]. `short_form()` also takes a bank from [item_bank()].
 #' @param data Other respondents than the fitted ones, in any form that [predict.bjme()] takes.
 #' @param min_answered A sum is `NA` if a smaller share of its items was answered.
 #' @param n_items The length of each form, or a vector of lengths named by factor.
 #' @param include,exclude Items that must be in their scale's form, and items that must not be.
+#' @param theta The point, or the two ends of the range, to aim at. A bank's default is two standard
+#'   deviations to either side of its population's mean.
+#' @param scale The reporting scale of `theta` and the standard errors, as in [predict.bjme()].
 #' @param x The result of `short_form()`.
 #' @param ... For `sum_scores()`, options for reading the data, as in [predict.bjme()].
 #' @return `sum_scores()`: a matrix of respondents by factors. `short_form()`: a list of
 #'   `items_by_factor`, the same as psych's `keys`, and a data frame of what each of the `lengths`
 #'   keeps: its sum's `correlation` with the whole scale, its `reliability` for what that scale
-#'   shares, and its `alpha`. All three are what to expect in other respondents.
+#'   shares, and its `alpha`. All three are what to expect in other respondents. A form that aims
+#'   at a range has instead its mean `information` there, and its largest standard error `se`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, ], model = psych::bfi.keys[1:2])
 #' fit$scales
@@ -70,11 +75,12 @@ sum_scores <- function(fit, data = NULL, min_answered = 0.5, ...) {
 
 #' @rdname sum_scores
 #' @export
-short_form <- function(fit, n_items, include = NULL, exclude = NULL) {
-  check_fit(fit)
+short_form <- function(fit, n_items, include = NULL, exclude = NULL, theta = NULL,
+                       scale = c(0, 1)) {
+  check_fit_or_bank(fit)
   forced <- list(include = include, exclude = exclude)
   forced <- Map(positions, without_factors(forced), names(forced), nrow(fit$slopes))
-  options <- c(list(n_items = as_mapping(n_items)), forced)
+  options <- c(list(n_items = as_mapping(n_items), theta = theta, scale = scale), forced)
   found <- call_python("short_form", NULL, list(), options, fit$model, fit[["responses"]])
   structure(found, class = "bjme_short_form")
 }

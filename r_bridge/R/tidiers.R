@@ -8,7 +8,8 @@
 #' @param newdata Other respondents to score, in any form that [predict.bjme()] takes.
 #' @param zeros Whether to keep the slopes that are exactly zero.
 #' @param conf.int,conf.level Whether to add Wald intervals, and their coverage.
-#' @param ... For `glance()` and `augment()`, options for reading `data` or `newdata`.
+#' @param ... For `glance()` and `augment()`, options for reading `data` or `newdata`. With
+#'   `newdata`, `augment()` also takes `method`, `scale` and `answers_only` of [predict.bjme()].
 #' @return A tibble if that package is installed, and otherwise a data frame.
 #' * `tidy()`: one row for each of `fit$parameters`, with `term`, `type`, `item`, `factor`, `group`,
 #'   `estimate`, `std.error`, the test against zero in `statistic` and `p.value` and, for slopes,
@@ -67,7 +68,7 @@ tidy_terms <- function(rows) {
   short <- cbind(
     slope = paste0(rows$item, ":", rows$factor), intercept = paste0(rows$item, ":", rows$term),
     correlation = paste0(rows$factor, ":", rows$factor_2),
-    regression = paste0(rows$factor, "~", rows$term)
+    regression = paste0(rows$factor, "~", rows$term), guessing = paste0(rows$item, ":g")
   )
   kind <- match(rows$parameter, colnames(short))
   kind[rows$parameter == "slope" & is.na(rows$item)] <- NA

@@ -18,9 +18,10 @@ our_ways <- c(
   survey.weights = "Give them as sampling_weights, or frequencies as weights.",
   estimator = "The estimator is marginal maximum likelihood, or with refine = FALSE a joint mode.",
   itemtype = "Give the items' model as item_type.",
+  guess = 'Give item_type = "3pl", and fix the lower asymptotes with guessing.',
   nfactors = "Give the number of factors as n_factors.",
   rotate = "The factors are turned to a sparse solution, and need no rotation.",
-  IRTpars = "coef() gives slopes and intercepts. With one factor, a difficulty is -d / a.",
+  IRTpars = "Use coef(fit, IRTpars = TRUE).",
   printSE = "Use coef(fit, se = TRUE).",
   standardized = "The standardised loadings are in fit$loadings and in tidy(fit).",
   fit.measures = "Use fit_indices(fit)."

@@ -25,6 +25,8 @@ facet becomes an uncorrelated factor or, if it has two items, their residual cov
 a factor whose loadings have a negative sum, and the terms that lavaan cannot read. Further
 comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
 syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
+
+A bank's items are written as fixed values. A fit with guessing is refused.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -37,7 +37,9 @@ covariances, without estimating anything, so that \code{mirt::fscores()}, \code{
 }
 \details{
 Acquiescence and each facet become further factors. mirt has no careless classes, and a warning
-says so. A fit with covariates is refused.
+says so. A fit with covariates is refused. Items with guessing are 3PL items without a prior, so
+mirt's log-likelihood is the fit's. With \code{fixed}, the factors have the respondents' means and
+covariances on the bank's scale.
 
 A fit with groups becomes a multiple-group model, in which each group has its own means and
 covariances and the items have their DIF. mirt cannot shift an item's intercepts together, so in

@@ -44,7 +44,7 @@ stability(
 \method{print}{bjme_stability}(x, ...)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
+\item{fit}{A fit from \code{\link[=bjme]{bjme()}}. \code{information()} also takes a bank from \code{\link[=item_bank]{item_bank()}}.}
 
 \item{data, weights}{Only for a fit that does not hold its answers, such as one from release 0.2:
 the data that were fitted, with the same rows in the same order, and any frequencies or the

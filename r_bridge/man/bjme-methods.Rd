@@ -43,7 +43,7 @@
 \item{se}{Whether to return the standard errors in place of the estimates. They are conditional
 on the zeros, which get \code{NA}.}
 
-\item{IRTpars}{mirt's argument. Only \code{FALSE} is taken, for slopes and intercepts.}
+\item{IRTpars}{Whether to give difficulties in place of intercepts, as in mirt.}
 
 \item{parm, level}{The parameters, as names or numbers of rows of \code{fit$parameters} or as the
 terms of \code{\link[=tidy.bjme]{tidy.bjme()}}, and the intervals' coverage.}
@@ -51,7 +51,8 @@ terms of \code{\link[=tidy.bjme]{tidy.bjme()}}, and the intervals' coverage.}
 \value{
 \itemize{
 \item \code{coef()}: a matrix of items by \code{a1}, \code{a2}, ..., \code{d1}, \code{d2}, ..., like mirt's
-\code{coef(model, simplify = TRUE)$items}.
+\code{coef(model, simplify = TRUE)$items}, with any guessing in \code{g}. With \code{IRTpars = TRUE} it has
+the numbers of \code{fit$item_parameters}: \code{a}, \code{b1}, \code{b2}, ..., and any guessing in \code{c}.
 \item \code{vcov()}, \code{confint()}: the covariance matrix of the rows of \code{fit$parameters}, and their Wald
 intervals, given the zeros. A survey's intervals use its degrees of freedom.
 \item \code{logLik()}: the marginal log-likelihood, comparable with mirt's. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} use it.
@@ -59,11 +60,12 @@ In a survey it is that of the effective sample, as it is in \code{summary()} and
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.
 \item \code{residuals()}: the polychoric less the model-implied correlations.
 \item \code{summary()}: the fit with its \code{statistics}, which prints these, the items' text and the notes
-as well. With groups it adds the means' standard errors and the table of DIF.
+as well. With groups it adds the means' standard errors and the table of DIF, and with \code{fixed}
+the table of drift.
 }
 }
 \description{
-None of these needs Python.
+None of these needs Python, except \code{IRTpars = TRUE} for a fit from release 0.3 or before.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -20,7 +20,8 @@
 
 \item{conf.int, conf.level}{Whether to add Wald intervals, and their coverage.}
 
-\item{...}{For \code{glance()} and \code{augment()}, options for reading \code{data} or \code{newdata}.}
+\item{...}{For \code{glance()} and \code{augment()}, options for reading \code{data} or \code{newdata}. With
+\code{newdata}, \code{augment()} also takes \code{method}, \code{scale} and \code{answers_only} of \code{\link[=predict.bjme]{predict.bjme()}}.}
 
 \item{data}{The answers that were fitted. With them \code{glance()} adds \code{\link[=fit_indices]{fit_indices()}}, and
 \code{augment()} keeps their columns and adds \code{\link[=person_fit]{person_fit()}}. Without them neither needs Python.}

@@ -38,7 +38,9 @@ bjme(
   sampling_weights = NULL,
   clusters = NULL,
   strata = NULL,
-  n_folds = 5
+  n_folds = 5,
+  fixed = NULL,
+  guessing = NULL
 )
 
 bjme_published(
@@ -64,7 +66,7 @@ file. Items may be numbers, logicals, ordered factors or \code{haven_labelled} c
 user-missing codes count as missing.}
 
 \item{n_factors}{The number of factors. \code{bjme()} also takes several, such as \code{2:6}, to choose
-from, or \code{"auto"}. It may be left out with \code{model} or \code{pattern}.}
+from, or \code{"auto"}. It may be left out with \code{model}, \code{pattern} or \code{fixed}.}
 
 \item{penalty}{\code{"cv"}, the rate of the slopes' Laplace prior in the joint stage, or a vector of
 rates to cross-validate. It changes the estimates only with \code{refine = FALSE}, and numbers
@@ -106,6 +108,8 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 \itemize{
 \item \code{categories}, a scale's answers, lowest first, or a list of them by item.
 \item \code{key}, the right options of multiple choice: one for each item, or a vector or list by name.
+\item \code{omitted}, codes that count as wrong in items with a key but are no option, or a list of them
+by item. \code{NA} stands for a blank.
 \item \code{labels}, question text by name, and \code{respondent}, the column of ids.
 \item \code{long = TRUE} for one row an answer, in the columns \code{respondent}, \code{item_column} and
 \code{response_column} (by default \code{"respondent"}, \code{"item"} and \code{"response"}).
@@ -126,10 +130,10 @@ have unit variance unless the model frees it, and a marker sets only the directi
 \code{refine = FALSE}, takes the number that together with the penalty best predicts held-out
 answers. It too includes minor factors.}
 
-\item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
-vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.
-A partial credit item keeps the spacing of its \code{categories} or ordered levels, and the
-intercept of a score that nobody has is \code{NA}.}
+\item{item_type}{\code{"graded"}, \code{"gpcm"} for the generalised partial credit model, or \code{"3pl"} for
+right and wrong answers with guessing. A named vector such as \code{c("essay*" = "gpcm")} sets it
+for some items, and leaves the others graded. A partial credit item keeps the spacing of its
+\code{categories} or ordered levels, and the intercept of a score that nobody has is \code{NA}.}
 
 \item{response_styles}{\code{TRUE}, or any of \code{"acquiescence"} and \code{"careless"}. Acquiescence is one
 more factor with one slope for all items, and needs reversed items in their raw coding.
@@ -165,6 +169,14 @@ standard errors, the tests and the choices allow for the design.}
 
 \item{n_folds}{The number of folds of the cross-validation.}
 
+\item{fixed}{A bank from \code{\link[=item_bank]{item_bank()}}, a fit, a mirt model, or the path of a saved bank or fit.
+Its items keep their parameters, and the others are estimated on its scale. The respondents'
+means and variances are then free, and \code{n_factors} may be left out.}
+
+\item{guessing}{A number that fixes the lower asymptote of every \code{"3pl"} item, or a named vector
+that fixes some. The others have a beta prior with the weight of 20 answers. Its mode is one
+over the number of options where \code{key} shows them, and otherwise 0.2.}
+
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
 }
@@ -176,6 +188,13 @@ standardised solution, under the names that \code{\link[psych:fa]{psych::fa()}} 
 \item{\code{slopes}, \code{intercepts}, \code{covariance}}{The logistic parameters, as in mirt.}
 \item{\code{slopes_se}, \code{intercepts_se}}{Standard errors, given the zeros; \code{NA} without the
 refinement.}
+\item{\code{item_parameters}, \code{item_parameters_se}}{Data frames of the slopes and difficulties, and
+of their standard errors.}
+\item{\code{guessing}, \code{guessing_se}, \code{guessing_prior_share}}{Each item's lower asymptote, its
+standard error, and the prior's share of what is known about it; \code{NULL} without \code{"3pl"}.}
+\item{\code{fixed_items}, \code{population}, \code{drift}}{With \code{fixed}: the bank's items, a matrix of the
+respondents' \code{mean} and \code{sd} on its scale with their errors, and a data frame of the fixed
+items that they answer differently. Those stay fixed until \code{\link[=drop_items]{drop_items()}} takes them out.}
 \item{\code{Phi_se}, \code{parameters}, \code{vcov}}{The correlations' standard errors, a data frame of all
 estimates with theirs, and for up to 1,000 parameters their covariance matrix.}
 \item{\code{scores}, \code{scores_se}, \code{reliability}}{Factor scores and their precision.}
@@ -185,7 +204,9 @@ items; alpha, omega, AVE and HTMT; KMO and Bartlett's test; and the \code{\link[
 has second-order factors or equalities, and otherwise \code{NULL}.}
 \item{\code{categories}, \code{labels}, \code{item_types}}{Each item's codes, lowest first, its text and its
 model.}
-\item{\code{key}}{The right options of the multiple-choice items, or \code{NULL}.}
+\item{\code{key}, \code{distractors}}{The right options of the multiple-choice items, and a data frame
+of each option's \code{share}, its choosers' \code{mean_score} and its \code{correlation} with the rest of
+the test; or \code{NULL}.}
 \item{\code{penalty}, \code{cv}, \code{choice}, \code{factor_levels}}{The joint stage's penalty and its
 cross-validation, and the evidence on the number of factors, as in \code{\link[=explore]{explore()}}.}
 \item{\code{acquiescence_slope}, \code{acquiescence}, \code{careless}}{That style's slope and scores, and
@@ -253,5 +274,5 @@ exploratory item factor analysis.
 \seealso{
 \link{bjme-methods}, \code{\link[=explore]{explore()}}, \code{\link[=compare_fits]{compare_fits()}}, \code{\link[=short_form]{short_form()}}, \code{\link[=predict.bjme]{predict.bjme()}},
 \code{\link[=plausible_values]{plausible_values()}}, \code{\link[=as_mirt]{as_mirt()}}, \code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=compare_methods]{compare_methods()}}, \code{\link[=write_report]{write_report()}},
-\code{\link[=joint_fit]{joint_fit()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
+\code{\link[=item_bank]{item_bank()}}, \code{\link[=joint_fit]{joint_fit()}} and \code{\link[=install_pybjme]{install_pybjme()}}.
 }

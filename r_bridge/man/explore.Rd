@@ -12,7 +12,8 @@ explore(
   ...,
   response_styles = FALSE,
   item_type = "graded",
-  threads = NULL
+  threads = NULL,
+  guessing = NULL
 )
 
 \method{print}{bjme_exploration}(x, ...)
@@ -33,12 +34,16 @@ user-missing codes count as missing.}
 more factor with one slope for all items, and needs reversed items in their raw coding.
 Careless respondents are weighted down by their probability.}
 
-\item{item_type}{\code{"graded"}, or \code{"gpcm"} for the generalised partial credit model. A named
-vector such as \code{c("essay*" = "gpcm")} sets it for some items, and leaves the others graded.
-A partial credit item keeps the spacing of its \code{categories} or ordered levels, and the
-intercept of a score that nobody has is \code{NA}.}
+\item{item_type}{\code{"graded"}, \code{"gpcm"} for the generalised partial credit model, or \code{"3pl"} for
+right and wrong answers with guessing. A named vector such as \code{c("essay*" = "gpcm")} sets it
+for some items, and leaves the others graded. A partial credit item keeps the spacing of its
+\code{categories} or ordered levels, and the intercept of a score that nobody has is \code{NA}.}
 
 \item{threads}{All cores by default. The result does not depend on it.}
+
+\item{guessing}{A number that fixes the lower asymptote of every \code{"3pl"} item, or a named vector
+that fixes some. The others have a beta prior with the weight of 20 answers. Its mode is one
+over the number of options where \code{key} shows them, and otherwise 0.2.}
 
 \item{x}{The result of \code{explore()}.}
 

@@ -2,23 +2,27 @@
 % Please edit documentation in R/plot.R
 \name{plot.bjme}
 \alias{plot.bjme}
+\alias{plot_values}
 \title{Plot a fit}
 \usage{
 \method{plot}{bjme}(x, type = "loadings", ...)
+
+plot_values(x, type = "loadings", ...)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=bjme]{bjme()}}.}
 
 \item{type}{The name of one of the plots below. \code{"cv"} stands for \code{"cv_curve"}.}
 
-\item{...}{The plot's own arguments, of which the first may be unnamed, and those of \code{\link[=title]{title()}},
-such as \code{main}, \code{xlab} or \code{cex.main}.}
+\item{...}{The plot's own arguments, of which the first may be unnamed, and for \code{plot()} those
+of \code{\link[=title]{title()}}, such as \code{main}, \code{xlab} or \code{cex.main}.}
 }
 \value{
-The values that were drawn, invisibly, as a data frame.
+\code{plot()}: \code{x}, invisibly. \code{plot_values()}: a data frame.
 }
 \description{
-Draws any plot of Python's \code{pybjme.plots} under the same name, in base graphics.
+\code{plot()} draws any plot of Python's \code{pybjme.plots} under the same name, in base graphics.
+\code{plot_values()} gives what it would draw, so that you can draw it in your own way.
 }
 \details{
 The type is sized to the device. Many items or groups need a tall one for their names, and a
@@ -38,6 +42,9 @@ scales, each item's scale, or a list of keys as in psych.
 Without it 200 are drawn (*).
 \item \code{"category_curves"} (*): the probability of each answer to an \code{item} along a \code{factor}.
 \item \code{"item_fit"} (*): the observed and expected mean answers to an \code{item}.
+\item \code{"distractors"} (*): the share of each option of a multiple-choice \code{item}, from low scorers to
+high ones.
+\item \code{"item_map"} (*): a \code{factor}'s items at their difficulties, under the respondents' scores.
 \item \code{"information"} (*): the information and standard error of a \code{factor}, by default the first.
 \item \code{"factor_choice"} (*): the evidence on the number of factors.
 \item \code{"factor_tree"}: how the factors split, at the levels \code{n_factors}.
@@ -48,7 +55,7 @@ Without it 200 are drawn (*).
 \item \code{"regression"}: the covariates' effects with 95 \% intervals, for a category or one standard
 deviation of a term. Without Python they are for one unit.
 \item \code{"paths"} (*): a path diagram of the regressions.
-\item \code{"acquiescence"} (*), \code{"careless"} (*): histograms of the response styles.
+\item \code{"acquiescence"} (\emph{), \code{"careless"} (}): histograms of the response styles.
 \item \code{"general_factor"} (*): each item's variance from the general and the group factors.
 \item \code{"cv_curve"}: the held-out error by the penalty. Without Python it has only those of \code{x$cv}.
 \item \code{"regularization_path"} (*): the joint stage's slopes by the penalty.
@@ -60,6 +67,7 @@ deviation of a term. Without Python they are for one unit.
 fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 plot(fit)
 plot(fit, "cv_curve")
-head(plot(fit, "category_curves", item = "A2", main = "Inquires about others"))
+plot(fit, "category_curves", item = "A2", main = "Inquires about others")
+head(plot_values(fit, "category_curves", item = "A2"))
 \dontshow{\}) # examplesIf}
 }

@@ -11,15 +11,18 @@
   se = FALSE,
   ...,
   styles = FALSE,
-  facets = FALSE
+  facets = FALSE,
+  method = NULL,
+  scale = c(0, 1),
+  answers_only = FALSE
 )
 }
 \arguments{
 \item{object}{A fit from \code{\link[=bjme]{bjme()}}.}
 
 \item{newdata}{Answers, in any form that \code{\link[=bjme]{bjme()}} takes. Columns are matched by name, or by
-position if they have no names. Without it the fitted respondents' scores are returned, which
-needs no Python.}
+position if they have no names. Without it the fitted respondents are scored, which needs
+Python only with \code{method} or \code{answers_only}.}
 
 \item{type}{\code{"scores"}, or the \code{"probabilities"} of every answer at each respondent's score.}
 
@@ -35,6 +38,15 @@ For a fit with groups also \code{groups}, by default the column that the fit too
 
 \item{facets}{Whether to add a column for each of the fit's facets. Their standard errors need
 \code{newdata}.}
+
+\item{method}{\code{"eap"}, \code{"map"}, \code{"ml"} or \code{"wle"}, as in \code{\link[=predict.bjme_bank]{predict.bjme_bank()}}. By default the
+scores are computed as the fit's own were.}
+
+\item{scale}{What a factor's zero is reported as, and what its unit is. \code{c(50, 10)} gives T
+scores. Facets and styles keep their own scales.}
+
+\item{answers_only}{Whether to ignore groups and covariates, so that the same answers get the
+same score. Everyone then has the items and the prior of the reference group.}
 }
 \value{
 A matrix with one row for each respondent. The columns are the factors, or

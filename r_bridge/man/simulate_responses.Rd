@@ -11,7 +11,7 @@ simulate_responses(
   n_respondents,
   n_items,
   n_factors,
-  n_categories = 4,
+  n_categories = NULL,
   correlation = 0.1,
   seed = NULL,
   item_type = "graded",
@@ -20,7 +20,8 @@ simulate_responses(
   general_factor = FALSE,
   n_groups = 1,
   dif = 0,
-  facets = NULL
+  facets = NULL,
+  guessing = NULL
 )
 
 recovery(estimate, truth, threshold = 0.01)
@@ -30,7 +31,8 @@ align_loadings(loadings, target)
 point_biserial(loadings, key)
 }
 \arguments{
-\item{n_respondents, n_items, n_factors, n_categories}{The size of the data.}
+\item{n_respondents, n_items, n_factors, n_categories}{The size of the data. Items have four
+categories by default, and \code{"3pl"} items two.}
 
 \item{correlation}{The correlation of every two factors.}
 
@@ -47,6 +49,8 @@ group but the first.}
 
 \item{facets}{The sizes of each factor's facets, or one size for as many as there is room for.}
 
+\item{guessing}{The lower asymptote of \code{"3pl"} items: one number, or one for each item.}
+
 \item{estimate, truth}{A fit, the result of \code{simulate_responses()}, or a matrix of slopes.}
 
 \item{threshold}{A slope counts as selected if it is larger than this in size.}
@@ -55,9 +59,10 @@ group but the first.}
 }
 \value{
 \code{simulate_responses()}: a list of the \code{responses}, with codes from 0, and the true
-\code{loadings} (slopes), \code{intercepts}, \code{factor_correlations} and \code{scores}. Any styles, groups and
-facets have further fields. \code{recovery()}: a named vector of the misselection, false positive
-and false negative rates, and the error and relative bias of the slopes and intercepts.
+\code{loadings} (slopes), \code{intercepts}, \code{factor_correlations} and \code{scores}. Any styles, groups,
+facets and guessing have further fields. \code{recovery()}: a named vector of the misselection,
+false positive and false negative rates, and the error and relative bias of the slopes and
+intercepts.
 }
 \description{
 \code{simulate_responses()} draws from the design of Hijikata, Oka and Okada's simulation studies. The

@@ -8,12 +8,19 @@
 \usage{
 sum_scores(fit, data = NULL, min_answered = 0.5, ...)
 
-short_form(fit, n_items, include = NULL, exclude = NULL)
+short_form(
+  fit,
+  n_items,
+  include = NULL,
+  exclude = NULL,
+  theta = NULL,
+  scale = c(0, 1)
+)
 
 \method{print}{bjme_short_form}(x, ...)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
+\item{fit}{A fit from \code{\link[=bjme]{bjme()}}. \code{short_form()} also takes a bank from \code{\link[=item_bank]{item_bank()}}.}
 
 \item{data}{Other respondents than the fitted ones, in any form that \code{\link[=predict.bjme]{predict.bjme()}} takes.}
 
@@ -25,13 +32,19 @@ short_form(fit, n_items, include = NULL, exclude = NULL)
 
 \item{include, exclude}{Items that must be in their scale's form, and items that must not be.}
 
+\item{theta}{The point, or the two ends of the range, to aim at. A bank's default is two standard
+deviations to either side of its population's mean.}
+
+\item{scale}{The reporting scale of \code{theta} and the standard errors, as in \code{\link[=predict.bjme]{predict.bjme()}}.}
+
 \item{x}{The result of \code{short_form()}.}
 }
 \value{
 \code{sum_scores()}: a matrix of respondents by factors. \code{short_form()}: a list of
 \code{items_by_factor}, the same as psych's \code{keys}, and a data frame of what each of the \code{lengths}
 keeps: its sum's \code{correlation} with the whole scale, its \code{reliability} for what that scale
-shares, and its \code{alpha}. All three are what to expect in other respondents.
+shares, and its \code{alpha}. All three are what to expect in other respondents. A form that aims
+at a range has instead its mean \code{information} there, and its largest standard error \code{se}.
 }
 \description{
 An item counts toward the factor on which it loads most, unless \code{model} gave keys. Reversed items
@@ -40,7 +53,8 @@ scale.
 }
 \details{
 \code{short_form()} chooses the items whose sum best measures what each scale's items share. Items
-that repeat each other are seldom chosen together, and facets count as error.
+that repeat each other are seldom chosen together, and facets count as error. With \code{theta}, and
+always for a bank, it chooses instead the items that measure best over a range of each factor.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

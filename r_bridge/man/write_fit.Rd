@@ -10,7 +10,7 @@ write_fit(fit, file, data = NULL, weights = NULL, ...)
 read_fit(file)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
+\item{fit}{A fit from \code{\link[=bjme]{bjme()}}. For a bank see \code{\link[=write_bank]{write_bank()}}.}
 
 \item{file}{The path of the file, by custom with the ending \code{.bjme}.}
 

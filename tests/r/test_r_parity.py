@@ -1,11 +1,14 @@
-"""R has every public function of the package, and every public method and result of a fit."""
+"""R has every public function, and every public method and result of a fit and of a bank."""
 
 import inspect
 import re
 from pathlib import Path
 
+import pandas as pd
+
 import pybjme
 from pybjme._result.catalogue import RESULTS
+from pybjme.r._banks import r_bank
 from pybjme.r._object import r_object
 
 NAMESPACE = (Path(__file__).parents[2] / "r_bridge/NAMESPACE").read_text()
@@ -32,8 +35,7 @@ OF_A_FIT = {
 }
 FIELDS = {name: row.r for name, row in RESULTS.items() if isinstance(row.r, str)}
 FIELDS["n_factors"] = "factors"
-# A name must leave this set as soon as R has it.
-ONLY_IN_PYTHON = {"item_bank"}
+OF_A_BANK = {"drop": "drop_items", "link": "link_banks", "save": "write_bank", "score": "predict"}
 
 
 def test_r_has_every_public_function():
@@ -41,7 +43,7 @@ def test_r_has_every_public_function():
     assert set(pybjme._PUBLIC_MODULES) == {"datasets", "metrics", "plots", "r", "sklearn"}
     names = {name for name in pybjme.__all__ if inspect.isfunction(getattr(pybjme, name))}
     names |= set(pybjme.metrics.__all__)
-    assert {name for name in names if FUNCTIONS.get(name, name) not in IN_R} == ONLY_IN_PYTHON
+    assert {name for name in names if FUNCTIONS.get(name, name) not in IN_R} == set()
     assert set(FUNCTIONS) <= names
 
 
@@ -54,3 +56,11 @@ def test_r_has_every_public_method_and_result_of_a_fit():
     as_fields = {name for name in results if FIELDS.get(name, name) in fields}
     assert names - as_functions - as_fields == set()
     assert set(OF_A_FIT) <= names
+
+
+def test_r_has_every_public_method_and_result_of_a_bank():
+    fields = r_bank(pybjme.item_bank(pd.DataFrame({"a": [1, 2], "b": [0, 1]}))).value
+    names = {name for name in dir(pybjme.Bank) if not name.startswith("_")}
+    methods = {name for name in names if callable(getattr(pybjme.Bank, name))}
+    assert {OF_A_BANK.get(name, name) for name in methods} <= IN_R
+    assert names - methods <= set(fields)

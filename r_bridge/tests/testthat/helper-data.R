@@ -64,3 +64,36 @@ with_unused_level <- function() {
   data$q1 <- ordered(replace(data$q1, data$q1 == 2, 1), 1:4)
   data
 }
+
+three_items <- data.frame(
+  a = c(2.8, 1.4, 2.1), b1 = c(0.1, -0.8, 0.4), b2 = c(1.2, 0.6, 1.5),
+  row.names = c("sad", "tired", "alone")
+)
+
+# A bank of six items, and a sample with mean 0.5 and SD 1.2 that also answers two new ones. The
+# last of the bank's has become harder.
+on_a_bank <- function(n = 800) {
+  set.seed(1)
+  eta <- outer(stats::rnorm(n, 0.5, 1.2), rep(1.5, 8))
+  eta[, 6] <- eta[, 6] - 0.8
+  answers <- matrix(findInterval(eta + stats::rlogis(8 * n), c(-1, 1)), n)
+  table <- data.frame(item = paste0("q", 1:6), a = 1.5, d1 = 1, d2 = -1)
+  data <- stats::setNames(as.data.frame(answers), paste0("q", 1:8))
+  list(data = data, bank = item_bank(table, 0:2))
+}
+
+# A test of eight items with four options, whose key is A, taken by two groups.
+multiple_choice <- function(n = 1200) {
+  set.seed(1)
+  logits <- outer(1.8 * stats::rnorm(n), seq(-1.5, 1, length.out = 8), "+")
+  is_known <- logits + stats::rlogis(8 * n) > 0
+  answers <- ifelse(is_known, "A", sample(c("A", "B", "C", "D"), 8 * n, TRUE))
+  data.frame(stats::setNames(as.data.frame(answers), paste0("q", 1:8)), site = c("a", "b"))
+}
+
+with_guessing <- function() {
+  bjme(
+    multiple_choice(), 1,
+    key = rep("A", 8), item_type = "3pl", guessing = c(q1 = 0.25), groups = "site", seed = 1
+  )
+}

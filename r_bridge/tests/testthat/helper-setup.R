@@ -20,7 +20,7 @@ share_fits <- function() {
       return(python$serve(action, request, source, model, host, ...))
     }
     # The first 14 bytes of a serialised value name the release of R.
-    writeBin(c(request[-(1:14)], source[-(1:14)]), sent <- tempfile())
+    writeBin(c(request[-(1:14)], source[-(1:14)], model), sent <- tempfile())
     file <- file.path(folder, unname(tools::md5sum(sent)))
     if (file.exists(file)) {
       return(readBin(file, "raw", file.size(file)))

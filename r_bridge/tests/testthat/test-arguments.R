@@ -9,6 +9,8 @@ test_that("no function or method ignores an argument in silence", {
     bjme_responses = read_responses(data), bjme_tables = paper_tables(fit)
   )
   objects$bjme_table <- objects$bjme_tables[[1]]
+  objects$bjme_bank <- item_bank(fit)
+  objects$bjme_link <- structure(list(), class = "bjme_link")
   objects$bjme_comparison <- structure(list(), class = "bjme_comparison")
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
@@ -19,12 +21,12 @@ test_that("no function or method ignores an argument in silence", {
   methods <- getNamespaceInfo("bjme", "S3methods")
   # These hand their arguments on to the method of another package, or get knitr's options.
   own <- !methods[, 1] %in% c("[", "knit_print", "model_parameters")
-  own <- own & methods[, 2] != "bjme_comparison"
   for (row in which(own)) {
     name <- paste(methods[row, 1:2], collapse = ".")
-    expect_match(complaint(get(name)(objects[[methods[[row, 2]]]], zz = 1)), "zz", label = name)
+    given <- c(objects[methods[[row, 2]]], if (name == "predict.bjme_bank") list(data))
+    expect_match(complaint(do.call(name, c(unname(given), zz = 1))), "zz", label = name)
   }
-  first <- list(data = data, fit = fit, n_factors = 2, file = tempfile())
+  first <- list(data = data, fit = fit, x = fit, n_factors = 2, file = tempfile())
   for (name in setdiff(getNamespaceExports("bjme"), c("tidy", "glance", "augment", "as_mirt"))) {
     takes <- names(formals(name))
     given <- first[intersect(takes, names(first))]
@@ -36,11 +38,10 @@ test_that("no function or method ignores an argument in silence", {
 
 test_that("an argument that has no effect in this call is named", {
   fit <- readRDS(test_path("format-4.rds"))
-  expect_error(coef(fit, IRTpars = TRUE), "IRTpars", class = "bjme_input_error")
-  expect_identical(coef(fit, IRTpars = FALSE), coef(fit))
+  expect_warning(summary(fit, IRTpars = TRUE), "coef(fit, IRTpars = TRUE)", fixed = TRUE)
   expect_warning(summary(fit, fit.measures = TRUE), "fit_indices", class = "bjme_argument_warning")
   expect_warning(tidy(fit, conf.level = 0.9), "conf.level")
-  expect_error(predict(fit, type = "probabilities", styles = TRUE), "styles = TRUE needs")
+  expect_warning(check_probabilities("styles"), "ignores styles")
   expect_error(anova(fit, fit, test = "Chisq"), "argument test")
 })
 
@@ -52,5 +53,6 @@ test_that("lavaan's arguments are answered with ours", {
   refused('factor_cov = "identity"', orthogonal = TRUE)
   refused("as groups", group = "sex")
   refused("cluster: Give the clusters as clusters", cluster = "school", ordered = TRUE)
-  refused("is not a method", missing = "pairwise")
+  # This one ran in release 0.3, so it gets a warning.
+  expect_warning(check_reading(list(missing = "pairwise")), "is not a method")
 })

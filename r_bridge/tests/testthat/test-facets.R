@@ -13,7 +13,7 @@ test_that("facets are found, printed, plotted, predicted and tidied", {
   expect_gt(omega_sums(fit)$omega_facets, 0.05)
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
-  expect_s3_class(plot(fit, "facets"), "data.frame")
+  expect_identical(plot(fit, "facets"), fit)
   expect_error(bjme(data, 1, facets = list(1:2)), "name of its own", class = "bjme_input_error")
 })
 

@@ -17,7 +17,7 @@ test_that("a fit in format 1 still prints, plots and converts, without Python", 
   pdf(NULL)
   on.exit(dev.off())
   margins <- par("mai")
-  expect_s3_class(plot(saved, sort = TRUE), "data.frame")
+  expect_identical(plot(saved, sort = TRUE), saved)
   expect_identical(par("mai"), margins)
   plot(saved, "cv")
   expect_true(par("xlog"))
@@ -103,7 +103,7 @@ test_that("a fit in format 2 still prints, plots and converts, without Python", 
   expect_length(fit$careless, 500)
   pdf(NULL)
   on.exit(dev.off())
-  expect_s3_class(plot(fit), "data.frame")
+  expect_identical(plot(fit), fit)
 })
 
 test_that("fits with groups in formats 2 and 3 show their effects, without Python", {

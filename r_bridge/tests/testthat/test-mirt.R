@@ -172,3 +172,38 @@ test_that("compare_methods runs mirt, which finds the truth", {
   expect_match(found$table$version, "^mirt")
   expect_lt(max(abs(found$estimates[[1]]$loadings - true_slopes)), 0.4)
 })
+
+test_that("as_mirt carries guessing and a bank's scale over", {
+  needs("mirt")
+  case <- on_a_bank()
+  expect_warning(fixed <- bjme(case$data, fixed = case$bank, seed = 1), "differently")
+  for (fit in list(with_guessing(), fixed)) {
+    model <- as_mirt(fit)
+    expect_lt(abs(mirt::extract.mirt(model, "logLik") - logLik(fit)), 0.05)
+    expect_equal(mirt::extract.mirt(model, "nest"), fit$n_parameters)
+  }
+})
+
+test_that("a bank from a mirt model gives mirt's scores", {
+  needs("mirt")
+  data <- simulated(200)[c(1:3, 6:8)]
+  data[c(3, 6)] <- 1 * (data[c(3, 6)] > 2)
+  syntax <- mirt::mirt.model("A = 1-3\nB = 4-6\nCOV = A*B")
+  build <- function(types, ...) mirt::mirt(data, syntax, types, verbose = FALSE, TOL = NaN, ...)
+  types <- c("graded", "gpcm", "2PL", "gpcm", "graded", "3PL")
+  values <- build(types, pars = "values")
+  values$value[values$item == "GROUP"] <- c(0.4, -0.2, 1.3, 0.5, 0.9)
+  model <- build(types, pars = values)
+  bank <- item_bank(model)
+  expect_identical(unname(bank$item_types), sub("2pl", "graded", tolower(types)))
+  expect_equal(bank$categories[2:3], list(q2 = 1:4, q3 = 0:1))
+  for (method in c("EAP", "MAP")) {
+    theirs <- mirt::fscores(model, method = method, full.scores.SE = TRUE)
+    ours <- predict(bank, data, tolower(method), se = TRUE)
+    expect_lt(max(abs(ours - theirs)), 0.01)
+  }
+  rasch <- mirt::mirt(data, 1, "Rasch", verbose = FALSE, TOL = 0.01)
+  expect_lt(max(abs(predict(item_bank(rasch), data) - mirt::fscores(rasch))), 0.01)
+  expect_identical(colnames(ours)[1:2], c("A", "B"))
+  expect_error(item_bank(build(replace(types, 1, "nominal"))), "q1 (nominal)", fixed = TRUE)
+})

@@ -6,7 +6,8 @@ drawn <- function(fit, ...) {
   result <- withVisible(plot(fit, ...))
   testthat::expect_false(result$visible)
   testthat::expect_identical(par(names(before)), before)
-  result$value
+  testthat::expect_identical(result$value, fit)
+  plot_values(fit, ...)
 }
 
 # The texts that a plot writes on its page.
@@ -41,6 +42,7 @@ delayedAssign("general", assign.env = fits, {
   slopes <- cbind(1.3, kronecker(diag(3), rep(1.3, 4)))
   bjme(simulated(600, slopes = slopes), 3, general_factor = TRUE, seed = 1)
 })
+delayedAssign("choice", with_guessing(), assign.env = fits)
 delayedAssign("styles", readRDS(test_path("format-2.rds")), assign.env = fits)
 
 # For each plot, a fit and the arguments that it needs.
@@ -51,7 +53,8 @@ examples <- list(
   general_factor = "general", group_curves = list("groups", item = "q7"), group_means = "groups",
   information = list("plain", factor = "F2"), item_fit = list("plain", item = "q2"),
   loadings = list("general", standardized = FALSE, labels = c(q1 = "First")), paths = "covariates",
-  regression = "covariates", regularization_path = "plain", stability = "plain"
+  regression = "covariates", regularization_path = "plain", stability = "plain",
+  distractors = list("choice", item = "q2"), item_map = list("plain", factor = "F2")
 )
 
 test_that("R has each of Python's plots, with its arguments", {
@@ -132,6 +135,21 @@ test_that("the curves and the shares follow from the fit's estimates", {
   expect_equal(drawn(fits$covariates, "regression")$effect, expected, tolerance = 0.01)
 })
 
+test_that("the options and the map of the items follow from the answers and the estimates", {
+  needs()
+  fit <- fits$choice
+  shares <- c(prop.table(table(multiple_choice()$q2)))
+  own <- fit$distractors[fit$distractors$item == "q2", ]
+  expect_equal(stats::setNames(own$share, own$option), shares)
+  values <- drawn(fit, "distractors", "q2")
+  # Tied scores make the bands' sizes differ a little.
+  expect_lt(max(abs(tapply(values$share, values$option, mean) - shares)), 0.02)
+  expect_true("A \\(key\\)" %in% written(fit, "distractors", "q2"))
+  values <- subset(drawn(fit, "item_map"), part == "items")
+  expect_equal(values$theta, unname(-fit$intercepts[values$item, 1] / fit$slopes[values$item, 1]))
+  expect_true("8 items" %in% written(fit, "item_map", height = 1.1))
+})
+
 test_that("the groups' plots have the fit's means and effects", {
   needs()
   fit <- fits$groups
@@ -160,7 +178,8 @@ test_that("the plots of release 0.3 keep their names and need no Python", {
     'Sys.setenv(RETICULATE_PYTHON = file.path(tempdir(), "no-python"))',
     "fits <- readRDS(arguments[1])",
     "pdf(NULL)",
-    "values <- Map(plot, fits, names(fits))",
+    "values <- Map(plot_values, fits, names(fits))",
+    "fits <- Map(plot, fits, names(fits))",
     'plot(fits$dif, "group_curves", item = "q7")',
     "saveRDS(values, arguments[1])",
     "print(reticulate::py_available())"
@@ -177,6 +196,9 @@ test_that("titles are written, and names give way where they could not be read",
   fit <- fits$styles
   texts <- written(fit, main = "Main", sub = "Sub", xlab = "Across", ylab = "Down")
   expect_true(all(c("Main", "Sub", "Across", "Down", "item12") %in% texts))
+  # Release 0.3 took sort and then the title by position.
+  expect_true("Main" %in% written(fit, "loadings", TRUE, "Main"))
+  expect_warning(written(fit, "group_means", FALSE), "no argument sort")
   texts <- written(fit, height = 1)
   expect_true("12 items" %in% texts && !"item12" %in% texts)
   texts <- written(fit, labels = c(item1 = strrep("A long question ", 20)))
@@ -190,8 +212,9 @@ test_that("no argument is ignored in silence", {
     arguments <- c(list(fits[[examples[[name]][[1]]]], name), examples[[name]][-1], colour = 2)
     expect_error(do.call(drawn, arguments), "has no argument colour", class = "bjme_input_error")
   }
-  expect_warning(drawn(fit, "cv", item = "q1"), '"cv_curve" has no argument item')
-  expect_warning(drawn(fit, labels = TRUE), "labels found no text")
+  expect_warning(written(fit, "cv", item = "q1"), '"cv_curve" has no argument item')
+  expect_warning(plot_values(fit, labels = TRUE), "labels found no text")
+  expect_warning(plot_values(fit, main = "Main"), "ignores main")
   expect_error(drawn(fit, "paths", "q1"), "no argument without a name")
   expect_error(drawn(fit, "item_fit"), "needs item")
   expect_error(drawn(fit, "item_fit", item = 1), "item must be the name of one item")

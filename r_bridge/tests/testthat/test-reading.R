@@ -4,6 +4,15 @@ advised <- function(condition, pattern) {
   eval(str2lang(sprintf("list(%s)", regmatches(text, regexec(pattern, text))[[1]][2])))
 }
 
+test_that("omitted answers count as wrong, and NA stands for a blank", {
+  needs()
+  data <- multiple_choice(40)[1:8]
+  data[1, 1:2] <- c(NA, "X")
+  read <- function(...) unlist(read_responses(data, key = rep("A", 8), ...)$answers[1, 1:2])
+  expect_equal(read(omitted = c(NA, "X")), c(q1 = 0, q2 = 0))
+  expect_equal(read(omitted = list(q1 = NA), missing = "X"), c(q1 = 0, q2 = NA))
+})
+
 test_that("advice on missing codes can be pasted, and spares the other items", {
   needs()
   clean <- simulated()
@@ -111,16 +120,21 @@ test_that("a partial credit item keeps an unused level, also in plots", {
     "Nobody has the score 2 in 'q1'"
   )
   expect_identical(which(is.na(fit$intercepts)), 1L)
-  expect_equal(expected_answers(fit, "q1", which.max(fit$slopes["q1", ]), c(-30, 30)), c(0, 3))
+  expect_equal(expected_answers(fit, "q1", outer(c(-30, 30), sign(fit$slopes["q1", ]))), c(0, 3))
 })
 
 test_that("a key may be a table of one column or one row", {
   needs()
   data <- simulated()[1:4]
   key <- c(q1 = 4, q2 = 4, q3 = 3, q4 = 4)
-  expected <- bjme(data, 1, key = key)$slopes
+  # The key of q3 differs from the others, so that their order matters, and is a poor one.
+  slopes <- function(key) {
+    expect_warning(fit <- bjme(data, 1, key = key, seed = 1), "does better than the key")
+    fit$slopes
+  }
+  expected <- slopes(key)
   for (table in list(data.frame(key = unname(key)), data.frame(key = rev(key)), t(key))) {
-    expect_equal(bjme(data, 1, key = table)$slopes, expected)
+    expect_equal(slopes(table), expected)
   }
   expect_error(bjme(data, 1, key = cbind(key, key)), "table of 2 columns")
 })

@@ -32,7 +32,7 @@ test_that("a survey with covariates is fitted, printed, assessed and drawn from"
     fit$n_parameters * log(897 / fit$design_effect))
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
-  expect_s3_class(plot(fit, "regression"), "data.frame")
+  expect_identical(plot(fit, "regression"), fit)
 })
 
 test_that("vectors and tables give what the columns' names do", {
