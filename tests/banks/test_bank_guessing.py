@@ -59,7 +59,7 @@ def test_the_table_of_a_fit_has_the_guessing_and_errors_by_the_delta_method(gues
     assert_allclose(errors.c, guessed.guessing_se.where(table.c > 0))
     a, d = guessed.loadings.F1, guessed.intercepts.d1
     assert_allclose(table.b1, -d / a)
-    names = ["F1 =~ g3", "g3 | d1"]
+    names = guessed.parameters.query("item == 'g3'").index[:2]
     gradient = np.array([d.g3 / a.g3**2, -1 / a.g3])
     variance = gradient @ guessed.vcov.loc[names, names] @ gradient
     assert errors.b1.g3 == pytest.approx(variance**0.5, rel=1e-4)
