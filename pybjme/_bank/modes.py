@@ -99,7 +99,8 @@ class Modes:
     def _highest(self, codes: csr_array, means: Floats, start: Floats) -> tuple[Floats, _Point]:
         """Climb from the `start` and, with guessing, from several points along each factor."""
         theta, point = self._climb(codes, means, start)
-        if not self._parameters.kinds.has_guessing.any():
+        # With one factor the start is at the highest peak already.
+        if self._parameters.n_factors == 1 or not self._parameters.kinds.has_guessing.any():
             return theta, point
         for k, distance in product(range(self._parameters.n_traits), _RESTARTS):
             moved = theta.copy()

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from pybjme._bank.grid import Grid
 from pybjme._bank.modes import Modes
+from pybjme._bank.peaks import Peaks
 from pybjme._engine.scoring import Scores
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
@@ -91,22 +92,14 @@ def _scorer(model: Parameters, method: str, means: Floats, most_answers: int) ->
     """The function that scores a run of respondents, whose priors' means are among `means`."""
     if model.n_factors > 1:
         return partial(_from_prior, Modes(model, method))
-    grid = Grid(model, means, most_answers)
     if method == "eap":
-        return grid.moments
-    return partial(_from_peak, Modes(model, method), grid, method == "wle")
+        return Grid(model, means, most_answers).moments
+    return Peaks(model, method, means, most_answers).scores
 
 
 def _from_prior(modes: Modes, codes: csr_array, means: Floats) -> tuple[Floats, Floats]:
     """Climb from the priors' means."""
     return modes.scores(codes, means, means)
-
-
-def _from_peak(
-    modes: Modes, grid: Grid, weighted: bool, codes: csr_array, means: Floats
-) -> tuple[Floats, Floats]:
-    """Climb from the highest point on the grid."""
-    return modes.scores(codes, means, grid.peaks(codes, means, modes.precision[0, 0], weighted))
 
 
 def _sparse(codes: Codes) -> csr_array:
