@@ -344,6 +344,7 @@ class FitTables(
         method: str | None = None,
         se: bool = False,
         scale: tuple[float, float] = (0, 1),
+        items: Any = None,
         answers_only: bool = False,
         styles: bool = False,
         facets: bool = False,
@@ -353,9 +354,10 @@ class FitTables(
 
         Parameters
         ----------
-        data : DataFrame, array, path or Responses, shape (n, J)
-            Columns are matched by name, those of an array by position; others are ignored.
-            A row without answers gets the prior.
+        data : DataFrame, dict, Series, array, path or Responses
+            Columns are matched by name, those of an array by position; others are ignored. An item
+            without a column counts as not asked, with a warning, unless some other column might be
+            that item misnamed: then the data are refused. A row without answers gets the prior.
         method : {"eap", "map", "ml", "wle"}, optional
             As in `Bank.score`. By default the scores are computed as `scores` were.
         se : bool
@@ -363,6 +365,8 @@ class FitTables(
         scale : (float, float)
             What θ = 0 is reported as, and what one unit of θ is. (50, 10) gives T scores. Facets
             and styles keep their own scales.
+        items : optional
+            Score these items, selected as in `fit`. The others need no column, and are ignored.
         answers_only : bool
             Ignore groups and covariates, so that the same answers get the same score. Everyone
             then has the items and the prior of the reference group.
@@ -383,6 +387,7 @@ class FitTables(
         if method is not None:
             one_of("method", method, *METHODS)
         scale, answers_only = checked_scale(scale), switch("answers_only", answers_only)
+        reading["items"] = items
         scores, careless, responses = self._score(data, reading, method, answers_only, styles)
         index = responses.index
         parts = [on_scale(scores, index, self._factors, se, scale)]

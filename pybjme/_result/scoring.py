@@ -4,7 +4,9 @@ A term is a numeric column that is made of the covariates or outcomes, such as t
 category. `reading` holds the user's options for reading the data.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,8 @@ from pybjme._integration.scores import posterior_moments
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._options import refusal
-from pybjme._responses import Responses, read_like
+from pybjme._responses import Responses
+from pybjme._responses.some_items import read_some_items
 from pybjme._result.record import Record
 from pybjme._wording import Option, arg, count, listing
 
@@ -48,7 +51,14 @@ def read_answers_only(record: Record, data: Any, **reading: Any) -> Responses:
     for name in ("groups", "covariates", "drop_unknown"):
         if (value := reading.pop(name, None)) is not None and value is not False:
             raise InputError(f"{arg.answers_only(True)} has no use for {Option(name)}. Keep one.")
-    return replace(read_like(data, record.codebook, **reading), groups=None, terms=None)
+    responses = read_some_items(data, record.codebook, _background(record), **reading)
+    return replace(responses, groups=None, terms=None)
+
+
+def _background(record: Record) -> list[Hashable]:
+    """The columns from which the fit took its groups, covariates and outcomes."""
+    columns = list(record.terms.codings) if record.terms else []
+    return [*columns, record.grouping.groups.column] if record.grouping else columns
 
 
 def with_terms(record: Record, responses: Responses) -> Responses:
@@ -77,15 +87,16 @@ def _in_groups(record: Record, data: Any, **reading: Any) -> Responses:
     An InputError is raised if the fit has groups and the data have none, or if options for groups
     are given to a fit without any.
     """
+    read = partial(read_some_items, data, record.codebook, _background(record), **reading)
     if record.grouping is None:
         if reading.get("groups") is not None or (reading.get("drop_unknown") and not record.terms):
             given = arg.drop_unknown if reading.get("groups") is None else arg.groups
             raise InputError(
                 f"This fit has no groups. Leave {given} out, or fit again with {arg.groups}."
             )
-        return replace(read_like(data, record.codebook, **reading), groups=None)
+        return replace(read(), groups=None)
     fitted = record.grouping.groups
-    responses = read_like(data, record.codebook, fitted=fitted, **reading)
+    responses = read(fitted=fitted)
     if responses.groups is None:
         column = "" if fitted.column is None else f", or add the column {fitted.column!r}"
         raise InputError(

@@ -176,6 +176,28 @@ def test_a_fit_and_its_bank_score_alike(fit, answers, survey_fit, survey, method
     assert_frame_equal(alone, pybjme.item_bank(survey_fit).score(survey[:50], **options))
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "wle"}, {"answers_only": True}])
+def test_a_fit_scores_some_items_as_if_the_others_were_blank(survey_fit, survey, options, tmp_path):
+    data = survey[:30]
+    expected = survey_fit.score(data.assign(s0=np.nan, s3=np.nan), **options)
+    part = data.drop(columns=["s0", "s3"])
+    for source in (data, part):
+        chosen = survey_fit.score(source, items=["s5", "s4", "s1:s2"], **options)
+        assert_allclose(chosen, expected, atol=1e-4)
+    part.to_csv(tmp_path / "part.csv", index=False)
+    for source, rows in [(part, 30), (tmp_path / "part.csv", 30), (part.iloc[0], 1)]:
+        with pytest.warns(DataWarning, match="no column for 's0', 's3'.* items="):
+            assert_allclose(survey_fit.score(source, **options), expected[:rows], atol=1e-4)
+
+
+def test_a_fit_refuses_a_misspelt_column_and_ignores_others_beside_all_its_items(fit, answers):
+    with pytest.raises(InputError, match=r"lack 1 item .*'q2'.*mean 'Q2'.* items="):
+        fit.score(answers.rename(columns={"q2": "Q2"}))
+    with pytest.raises(InputError, match="lack 1 item"):
+        fit.score(answers.drop(columns="q2"), items="q1:q3")
+    assert_frame_equal(fit.score(answers.assign(q22=1)), fit.score(answers))
+
+
 def test_a_method_allows_for_groups_and_covariates(survey_fit, survey):
     assert_allclose(survey_fit.score(survey, method="eap"), survey_fit.scores, atol=0.005)
     assert_allclose(
