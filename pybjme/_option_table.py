@@ -4,6 +4,7 @@ A new option takes a row here, and a place in the signatures of `fit`, `SparseIF
 "The command" is the command-line program `pybjme`, whose flags are made from these rows.
 """
 
+from argparse import ArgumentTypeError
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -66,6 +67,14 @@ class Row:
         return self.flag.startswith("--no-")
 
 
+def _numbers_in(text: str) -> list[float]:
+    """Parse a flag's numbers, which have commas between them."""
+    try:
+        return [float(entry) for entry in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"give numbers with commas between them, not {text!r}") from None
+
+
 # Rows for options of reading that `fit_published` has too, and for those that `Fit.score` also has.
 _data_row = partial(Row, published=True)
 _scoring_row = partial(Row, published=True, scoring=True)
@@ -119,7 +128,7 @@ MODEL = (
         by_item=True),
     Row("guessing", "C", "fix the lower asymptote of 3pl items", parse=float, by_item=True,
         needs="refinement"),
-    Row("fixed", "BANK", "a saved bank or fit, whose items keep their parameters",
+    Row("fixed", "BANK", "a saved bank or fit, or its folder, whose items keep their parameters",
         needs="refinement", saved=True),
 )
 GROUPS = (
@@ -176,14 +185,44 @@ SUMS = (
     Row("sums", None, "sum scores, with reversed items turned round"),
     Row("min_answered", "SHARE", "a sum needs this share of its items (default 0.5)", parse=float),
 )
+SCALE = Row("scale", "MEAN,SD", "the reporting scale, as in 50,10 for T scores", parse=_numbers_in)
+SCORES = (
+    Row("method", "METHOD", "eap, map, ml or wle; by default eap, or as a fit's own scores"),
+    SCALE,
+    Row("answers_only", None, "ignore a fit's groups and covariates"),
+    Row("items", "ITEMS", "score only these, as in A1,A2 or A1:A3 or 'Q_*'", repeats=True),
+)
+ITEM_TABLE = (
+    *(row for row in DATA if row.name == "categories"),
+    Row("scaling", "D", "1.7, if the table's slopes are in the normal metric", parse=float),
+    Row("item_type", "MODEL", "gpcm for partial credit, if the table does not say", by_item=True),
+    Row("factor_means", "MEANS", "in the bank's population (default 0)", parse=_numbers_in),
+    Row("factor_cov", "COV", "one factor's variance there, or a file (default: standard factors)"),
+)
+DROP = Row("drop", "ITEMS", "items to leave out, as in A1,A2 or A1:A3 or 'Q_*'", repeats=True)
+SCORE_TABLE = (
+    Row("items", "ITEMS", "those that are added up; default: all of the factor", repeats=True),
+    SCALE,
+    Row("factor", "FACTOR", "the one to score, if there are several"),
+    Row("reverse", "ITEMS", "those that are turned round; '' for none", repeats=True),
+    Row("nodes", "LOW,HIGH,N", "confine the posterior to N values of the factor, as in -4,4,161",
+        parse=_numbers_in),
+)
+LINK = (
+    Row("method", "METHOD", "stocking_lord (the default), haebara, mean_sigma or mean_mean"),
+    Row("items", "ITEMS", "the common items to use; default: all", repeats=True),
+)
 SHORT_FORM = (
     Row("n_items", "N", "the length of each factor's form", flags=("-n", "--length"), parse=int),
     Row("include", "ITEMS", "items that must be in, as in A1,A2 or A1:A3 or 'Q_*'", repeats=True),
     Row("exclude", "ITEMS", "items that must not be in", repeats=True),
+    Row("theta", "LOW,HIGH", "the range or the point to aim at, on --scale", parse=_numbers_in),
+    SCALE,
 )
 # fmt: on
 OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *DATA, *COMMAND)}
-FLAGS = {row.name: row.flag for row in (*OPTIONS.values(), MAX_FACTORS, *SUMS, *SHORT_FORM)}
+_OF_OTHER_COMMANDS = (MAX_FACTORS, DROP, *SUMS, *SHORT_FORM, *SCORES, *ITEM_TABLE, *SCORE_TABLE)
+FLAGS = {row.name: row.flag for row in (*OPTIONS.values(), *_OF_OTHER_COMMANDS)}
 # The names of the options of `read_responses`, and of those among them that `Fit.score` has.
 READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for row in SURVEY))
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)

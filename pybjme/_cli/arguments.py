@@ -9,11 +9,16 @@ from pybjme import __version__
 from pybjme._option_table import (
     COMMAND,
     DATA,
+    DROP,
     ESTIMATION,
     GROUPS,
+    ITEM_TABLE,
+    LINK,
     MAX_FACTORS,
     MODEL,
     OPTIONS,
+    SCORE_TABLE,
+    SCORES,
     SCORING,
     SHORT_FORM,
     SUMS,
@@ -24,9 +29,13 @@ from pybjme._option_table import (
 _EXAMPLES = """examples:
   pybjme explore survey.csv --missing -9,99 --out levels
   pybjme fit survey.csv --factors 2-6 --missing -9,99 --out results
-  pybjme score results/model.bjme new.csv --out new-scores.csv"""
+  pybjme score results/model.bjme new.csv --out new-scores.csv
+  pybjme bank items.csv --categories 1,2,3,4,5 --out bank.bjme
+  pybjme score bank.bjme patients.csv --scale 50,10 --se"""
 
 _SAVED = "a saved fit, or the folder that `pybjme fit` wrote"
+_MODEL = "a saved fit or its folder, a saved bank, or a table of item parameters"
+_BANK_FILE = "the file to save the bank to; one that ends in .csv gets its table of items"
 _SEED = Row("seed", "N", "for the plausible values (default 0)", parse=int)
 
 
@@ -45,7 +54,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The parser of the command line, with its five commands.
+    """The parser of the command line, with all its commands.
 
     An option that is not given is None, so that the defaults are the library's alone.
     """
@@ -67,18 +76,36 @@ def make_parser() -> argparse.ArgumentParser:
     _add_explore_options(add_command("explore", "FILE [--out DIR]", about))
     about = "Fit a model, print its summary, and write the model, a report and tables."
     _add_fit_options(add_command("fit", "FILE --factors K [--out DIR]", about))
-    about = "Score respondents with a saved model."
-    _add_score_options(add_command("score", "MODEL FILE [--out CSV]", about))
+    about = "Score respondents with a saved fit, a bank or a table of items."
+    score = add_command("score", "MODEL FILE [--out CSV]", about)
+    _add_score_options(score)
 
     about = "Compare saved models of the same data, with a test where they are nested."
     compare = add_command("compare", "MODEL MODEL ... [--out CSV]", about)
     compare.add_argument("saved", metavar="MODEL", nargs="+", help=_SAVED)
-    about = "Choose a few items for each factor of a saved model."
+    about = "Choose a few items for each factor of a fit or a bank."
     short_form = add_command("short-form", "MODEL --length N [--out CSV]", about)
-    short_form.add_argument("saved", metavar="MODEL", help=_SAVED)
+    short_form.add_argument("saved", metavar="MODEL", help=_MODEL)
     _add_section(short_form, "the form", SHORT_FORM)
-    for command in (compare, short_form):
+    about = "Give the score and its error for each sum of the answers."
+    score_table = add_command("score-table", "MODEL [--out CSV]", about)
+    score_table.add_argument("saved", metavar="MODEL", help=_MODEL)
+    _add_section(score_table, "the sums", SCORE_TABLE)
+    for command in (compare, short_form, score_table):
         command.add_argument("-o", "--out", metavar="CSV", help="a file to write the table to")
+
+    about = "Make an item bank from a fit or a table, or drop items from one."
+    bank = add_command("bank", "MODEL [--out BANK]", about)
+    about = "Put a bank on the scale of another, through their common items."
+    link = add_command("link", "MODEL TARGET [--out BANK]", about)
+    for command in (bank, link):
+        command.add_argument("saved", metavar="MODEL", help=_MODEL)
+        command.add_argument("-o", "--out", metavar="BANK", help=_BANK_FILE)
+    link.add_argument("target", metavar="TARGET", help="the same, for the scale to go to")
+    _add_section(bank, "the bank", [DROP])
+    _add_section(link, "the link", LINK)
+    for command in (score, short_form, score_table, bank, link):
+        _add_section(command, "what a table of item parameters does not say", ITEM_TABLE)
 
     for command in commands.choices.values():
         command.add_argument("--overwrite", action="store_true", help="replace earlier output")
@@ -126,10 +153,11 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
 def _add_score_options(score: argparse.ArgumentParser) -> None:
     """Add the arguments of `pybjme score`."""
     add = score.add_argument
-    add("saved", metavar="MODEL", help=_SAVED)
+    add("saved", metavar="MODEL", help=_MODEL)
     add("file", metavar="FILE", help="answers to the model's items")
     add("-o", "--out", metavar="CSV", help="the file to write; by default the scores are printed")
     add("--se", action="store_true", help="add each score's standard error")
+    _add_section(score, "the scores", SCORES)
     _add_section(score, "in place of the scores", [*SUMS, OPTIONS["plausible_values"], _SEED])
     rows = [OPTIONS[name] for name in SCORING if name != "covariates"]
     _add_section(score, "the data; groups and covariates are in the model's columns", rows)

@@ -10,23 +10,38 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._api.bank import Bank, calibration_of, item_bank
 from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, load
 from pybjme._api.fitting import fit as fit_fast
+from pybjme._api.fixed import as_calibration, reading_with_bank
 from pybjme._api.published import fit_published
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
+from pybjme._cli.models import is_table, model_path, open_models
 from pybjme._errors import InputError
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
-from pybjme._option_table import READING, checked_options, refuse_conflicts
+from pybjme._option_table import (
+    FLAGS,
+    ITEM_TABLE,
+    LINK,
+    READING,
+    SCORE_TABLE,
+    SCORES,
+    SHORT_FORM,
+    checked_options,
+    refuse_conflicts,
+)
 from pybjme._options import whole_number
 from pybjme._paths import as_path
 from pybjme._responses import Responses, read_responses
+from pybjme._responses.like import read_for_bank
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for_fit
-from pybjme._result.short_form import lengths_as_text
+from pybjme._result.scoring import read_answers_only, read_for_fit
+from pybjme._result.short_form import lengths_as_text, selected_items
+from pybjme._saving.banks import bank_to_bytes
 from pybjme._syntax.named_model import NamedModel
 
 
@@ -48,6 +63,9 @@ def fit(flags: Namespace, console: Console) -> None:
         sources.append(flags.facets)
     if flags.model != options.get("model"):  # it named a file, and was not the syntax itself
         sources.append(flags.model)
+    if flags.fixed is not None:
+        sources.append(str(model_path(flags.fixed)))
+        options["fixed"] = _fixed_bank(model_path(flags.fixed))
     if folder is not None:
         paths = outputs.folder_paths(folder)
         outputs.check_files(paths, flags.overwrite, sources)
@@ -83,37 +101,105 @@ def fit(flags: Namespace, console: Console) -> None:
 
 
 def score(flags: Namespace, console: Console) -> None:
-    """Print or write a file's factor scores, sum scores or plausible values under a saved model."""
-    (path,), target = _files(flags, [flags.saved], flags.file)
-    model = load(path)
-    options = inputs.given(flags)
+    """Print or write a file's factor scores, sum scores or plausible values under a model."""
+    paths, target = _files(flags, [flags.saved], flags.file)
+    options = inputs.given(flags, (*SCORES, *ITEM_TABLE))
+    (model,) = open_models(paths, options)
+    _refuse_unfit_scores(flags, model)
     n_draws = options.pop("plausible_values", None)
     seed = options.pop("seed", 0)
-    asked = {"--plausible-values": n_draws is not None, "--sums": flags.sums, "--se": flags.se}
-    given_flags = [flag for flag, is_asked in asked.items() if is_asked]
-    if len(given_flags) > 1:
-        raise InputError(
-            f"{given_flags[0]} and {given_flags[1]} cannot be combined. Leave one out."
-        )
-    if flags.sums:
+    if flags.sums and isinstance(model, Fit):
         share = {} if flags.min_answered is None else {"min_answered": flags.min_answered}
         sums = model.sum_scores(flags.file, **share, **options)
         _put(outputs.to_csv(sums, "respondent"), target, console)
         console.show_warnings()
         return
-    if flags.min_answered is not None:
-        raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
-    responses = read_for_fit(results_of(model).record, flags.file, **options)
-    if n_draws is None:
-        scores = model.score(responses, se=flags.se, styles=True, facets=True)
+    how = {name: options.pop(name) for name in ("method", "scale") if name in options}
+    answers_only = options.pop("answers_only", False)
+    if isinstance(model, Bank):  # whose scores always depend on the answers alone
+        items = options.pop("items", None)
+        responses = read_for_bank(flags.file, calibration_of(model).codebook, items, **options)
+        scores = model.score(responses, se=flags.se, items=list(responses.items), **how)
     else:
-        n_draws = whole_number("plausible_values", n_draws)
-        scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
+        read = read_answers_only if answers_only else read_for_fit
+        responses = read(results_of(model).record, flags.file, **options)
+        if n_draws is None:
+            scores = model.score(
+                responses, se=flags.se, answers_only=answers_only, styles=True, facets=True, **how
+            )
+        else:
+            n_draws = whole_number("plausible_values", n_draws)
+            scores = outputs.wide(model.plausible_values(n_draws, data=responses, seed=seed))
     # A missing answer has the code 0, so a row's codes sum to 0 only if it has no answer.
     code_sums = np.concatenate([part.load().sum(axis=1) for part in responses.parts])
     _put(outputs.to_csv(outputs.flagged(scores, code_sums == 0), "respondent"), target, console)
     for note in responses.notes:
         console.remark(in_shell_terms(note))
+    console.show_warnings()
+
+
+def _refuse_unfit_scores(flags: Namespace, model: Fit | Bank) -> None:
+    """Refuse the flags of `pybjme score` that do not go together, or that need a fit."""
+    of_scores = ("se", "method", "scale", "answers_only")
+    for name, others in (
+        ("plausible_values", ("sums", *of_scores)),
+        ("sums", (*of_scores, "items")),
+    ):
+        if getattr(flags, name) is None:
+            continue
+        if isinstance(model, Bank):
+            raise InputError(f"{FLAGS[name]} needs a fit, and {flags.saved} is a bank of items.")
+        if clashing := [other for other in others if getattr(flags, other) not in (None, False)]:
+            other = FLAGS.get(clashing[0], "--se")
+            raise InputError(f"{FLAGS[name]} and {other} cannot be combined. Leave one out.")
+    if flags.min_answered is not None and not flags.sums:
+        raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
+
+
+def score_table(flags: Namespace, console: Console) -> None:
+    """Print or write the score and its error for each sum of the answers."""
+    paths, target = _files(flags, [flags.saved])
+    options = inputs.given(flags, (*SCORE_TABLE, *ITEM_TABLE))
+    (model,) = open_models(paths, options)
+    if "reverse" in options:
+        options["reverse"] = [items for items in flags.reverse if items]
+    if "nodes" in options:
+        if len(flags.nodes) != 3 or flags.nodes[2] < 3 or not flags.nodes[2].is_integer():
+            raise InputError("--nodes takes the lowest, the highest and their number: -4,4,161.")
+        options["nodes"] = np.linspace(flags.nodes[0], flags.nodes[1], int(flags.nodes[2]))
+    _put(outputs.to_csv(model.score_table(**options), "sum"), target, console)
+    console.show_warnings()
+
+
+def bank(flags: Namespace, console: Console) -> None:
+    """Print the bank of a fit or a table, without any dropped items, and save it."""
+    paths, target = _files(flags, [flags.saved])
+    (model,) = open_models(paths, inputs.given(flags, ITEM_TABLE))
+    whole = item_bank(model)
+    is_dropped = selected_items(whole.items, flags.drop, "drop")
+    kept = whole.drop([whole.items[j] for j in np.flatnonzero(is_dropped)])
+    _put_bank(kept, repr(kept), flags, target, console)
+
+
+def link(flags: Namespace, console: Console) -> None:
+    """Print the link of one bank to the scale of another, and save the bank that it gives."""
+    paths, target = _files(flags, [flags.saved, flags.target])
+    options = inputs.given(flags, (*LINK, *ITEM_TABLE))
+    moving, fixed = open_models(paths, options)
+    found = item_bank(moving).link(fixed, **options)
+    _put_bank(found.bank, f"{found!r}\n\n{found.bank!r}", flags, target, console)
+
+
+def _put_bank(
+    made: Bank, description: str, flags: Namespace, target: Path | None, console: Console
+) -> None:
+    """Print a bank's `description`, and save it. A CSV file and `--out -` get its table instead."""
+    if flags.out != "-":
+        console.show(description)
+    if flags.out == "-" or (target is not None and target.suffix.lower() == ".csv"):
+        _put(outputs.to_csv(made.item_parameters, "item"), target, console)
+    elif target is not None:
+        outputs.write_files([target], {target.name: bank_to_bytes(calibration_of(made))})
     console.show_warnings()
 
 
@@ -147,11 +233,13 @@ def compare(flags: Namespace, console: Console) -> None:
 
 
 def short_form(flags: Namespace, console: Console) -> None:
-    """Print short forms of a saved model's scales, and write their table if --out names a file."""
+    """Print short forms of a model's scales, and write their table if --out names a file."""
     if flags.n_items is None:
         raise InputError("Give the number of items for each factor, as in --length 4.")
-    (path,), target = _files(flags, [flags.saved])
-    form = load(path).short_form(flags.n_items, include=flags.include, exclude=flags.exclude)
+    paths, target = _files(flags, [flags.saved])
+    options = inputs.given(flags, (*SHORT_FORM, *ITEM_TABLE))
+    (model,) = open_models(paths, options)
+    form = model.short_form(**options)
     console.show(repr(form))
     if target is not None:
         _put(outputs.to_csv(lengths_as_text(form), None), target, console)
@@ -167,7 +255,19 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
         # The model decides which columns are read, and all those are then fitted.
         reading = NamedModel(options["model"]).reading(reading)
         options["items"] = "*"
+    if "fixed" in options:
+        reading = reading_with_bank(reading, flags.file, as_calibration(options["fixed"]))
     return read_responses(flags.file, **reading)
+
+
+def _fixed_bank(path: Path) -> Bank:
+    """The bank that --fixed names. A table is refused, since the flags here describe the data."""
+    if is_table(path):
+        raise InputError(
+            f"--fixed takes a saved bank or fit, and {path} is neither. Make a bank of a table of "
+            "items with `pybjme bank`."
+        )
+    return item_bank(load(path))
 
 
 def _files(
@@ -178,10 +278,11 @@ def _files(
     A folder stands for the model in it. The output is checked: it must be writable, and be neither
     a model nor one of the `other_inputs`.
     """
-    paths = [path / outputs.MODEL if path.is_dir() else path for path in map(as_path, saved)]
+    paths = [model_path(name) for name in saved]
     target = None if flags.out in (None, "-") else as_path(flags.out)
     if target is not None:
-        outputs.check_files([target], flags.overwrite, (*map(str, paths), *other_inputs))
+        sources = (*map(str, paths), getattr(flags, "factor_cov", None), *other_inputs)
+        outputs.check_files([target], flags.overwrite, sources)
     return paths, target
 
 
@@ -195,7 +296,7 @@ def _put(table: str, target: Path | None, console: Console) -> None:
 
 def _check(options: dict[str, Any]) -> None:
     """Refuse what is wrong whatever the data, which may take long to read."""
-    if not {"n_factors", "pattern", "model"} & set(options):
+    if not {"n_factors", "pattern", "model", "fixed"} & set(options):
         raise InputError(
             "Give the number of factors: --factors 3, --factors 2-6 or --factors auto."
         )

@@ -2,7 +2,7 @@
 
 import logging
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
 from pybjme._files.formats import read_table, reading
 from pybjme._files.table import FileOptions
-from pybjme._option_table import OPTIONS
+from pybjme._option_table import OPTIONS, Row
 from pybjme._options import COVARIANCES
 from pybjme._paths import as_path
 from pybjme._responses import Responses
@@ -23,9 +23,13 @@ from pybjme._responses import Responses
 _SECONDS_TO_CONNECT = 10
 
 
-def given(flags: Namespace) -> dict[str, Any]:
-    """The options that the user gave, as the library takes them. Files are still to be read."""
-    options: dict[str, Any] = {name: getattr(flags, name, None) for name in OPTIONS}
+def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
+    """The options that the user gave, as the library takes them. Files are still to be read.
+
+    They are those of a fit, and any `further` ones that the command has.
+    """
+    names = [*OPTIONS, *(row.name for row in further)]
+    options: dict[str, Any] = {name: getattr(flags, name, None) for name in names}
     for name in ("key", "missing"):  # these flags may be repeated, each time with a list
         options[name] = [code for codes in options[name] or [] for code in codes] or None
     if len(options["key"] or ()) == 1:
@@ -34,13 +38,16 @@ def given(flags: Namespace) -> dict[str, Any]:
     # Flags such as --missing-in set an option for some items, and "*" then stands for all items.
     for name, row in OPTIONS.items():
         typed = getattr(flags, f"{name}_in", None) or ()
-        pairs = [(items, row.parse(text)) for items, text in typed]
+        try:
+            pairs = [(items, row.parse(text)) for items, text in typed]
+        except ValueError:
+            raise InputError(f"{row.flag}-in takes the items and then a number.") from None
         if pairs and name == "missing":  # codes add up, whereas the others replace each other
             options[name] = {"*": options[name] or []}
             for items, codes in pairs:
                 options[name].setdefault(items, []).extend(codes)
         elif pairs:
-            options[name] = ({"*": options[name]} if options[name] else {}) | dict(pairs)
+            options[name] = ({} if options[name] is None else {"*": options[name]}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -113,7 +120,7 @@ def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
     Its row names are text, and are turned into the items' names where those are numbers.
     """
     by_text = {str(item): item for item in responses.items}
-    return _read_matrix(path, "--pattern", "item").rename(index=by_text)
+    return read_matrix(path, "--pattern", "item").rename(index=by_text)
 
 
 def read_factor_cov(text: str) -> Any:
@@ -124,7 +131,7 @@ def read_factor_cov(text: str) -> Any:
         raise InputError(
             f"--factor-cov must be polychoric, psych, identity or a file; there is no file {text}."
         )
-    return _read_matrix(text, "--factor-cov", "factor")
+    return read_matrix(text, "--factor-cov", "factor")
 
 
 def _read_cells(path: str, layout: str) -> pd.DataFrame:
@@ -138,7 +145,7 @@ def _read_cells(path: str, layout: str) -> pd.DataFrame:
             raise InputError(f"{problem}. {layout}") from None
 
 
-def _read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
+def read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
     """A file's table of numbers, with a column for each factor after a column of row names.
 
     `row` is "item" or "factor", for which the table must be square. An empty cell is NaN. `flag` is

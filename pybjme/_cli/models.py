@@ -1,0 +1,76 @@
+"""The models that commands take: saved fits, saved banks, and tables of item parameters."""
+
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pybjme._api.bank import Bank, item_bank
+from pybjme._api.fit import Fit, load
+from pybjme._cli import inputs, outputs
+from pybjme._errors import InputError
+from pybjme._files.cells import parse
+from pybjme._option_table import ITEM_TABLE
+from pybjme._paths import as_path
+from pybjme._wording import Option
+
+
+def model_path(name: str) -> Path:
+    """The file of a model. A folder stands for the model that `pybjme fit` wrote into it."""
+    path = as_path(name)
+    return path / outputs.MODEL if path.is_dir() else path
+
+
+def is_table(path: Path) -> bool:
+    """Whether a file is to be read as a table of items, and not as a saved fit or bank.
+
+    A damaged or absent file counts as a saved one, for which `load` says what is wrong.
+    """
+    if path.suffix == ".bjme" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        is_zip = file.read(2) == b"PK"
+    if not is_zip:
+        return True
+    try:
+        with zipfile.ZipFile(path) as archive:  # a workbook is a zip file too
+            return "fit.json" not in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
+
+
+def open_models(paths: Sequence[Path], options: dict[str, Any]) -> list[Fit | Bank]:
+    """Open each path. The options that describe tables of items apply to all, and leave `options`.
+
+    They are refused if none of the files is a table.
+    """
+    described = {row.name: options.pop(row.name) for row in ITEM_TABLE if row.name in options}
+    if described and not any(map(is_table, paths)):
+        raise InputError(
+            f"{Option(next(iter(described)))} describes a table of items, and a saved fit or bank "
+            "has its own. Leave it out."
+        )
+    if "factor_cov" in described:
+        described["factor_cov"] = _covariance(described["factor_cov"])
+    return [_from_table(path, described) if is_table(path) else load(path) for path in paths]
+
+
+def _covariance(text: str) -> Any:
+    """The value of --factor-cov for a table: one factor's variance, or the matrix in a file."""
+    variance = parse(text)
+    if isinstance(variance, int | float):
+        return np.array([[variance]])
+    return inputs.read_matrix(text, "--factor-cov", "factor")
+
+
+def _from_table(path: Path, described: dict[str, Any]) -> Bank:
+    """The bank of a table of items. An error names the file, which may have been meant as data."""
+    try:
+        return item_bank(path, **described)
+    except InputError as error:
+        raise InputError(
+            f"{path} is not a saved fit or bank, so it is read as a table of items. "
+            f"{error.advice:advice}"
+        ) from None
