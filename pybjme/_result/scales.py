@@ -141,7 +141,7 @@ class Scales(Assessment):
         Parameters
         ----------
         data : DataFrame, array, path or Responses, shape (n, J), optional
-            Other respondents than the fitted ones, as for `score`.
+            Other respondents than the fitted ones, with a column for every item.
         min_answered : float
             A sum is NaN if a smaller share of its items was answered. 1 allows no missing answer.
         **reading

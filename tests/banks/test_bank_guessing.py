@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from bank_formulas import curves, draw
+from bank_formulas import REFERENCE, curves, draw, log_likelihoods, mirt_bank
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.special import softmax
@@ -74,6 +74,22 @@ def test_a_fit_its_table_and_its_saved_bank_score_alike(guessed, mixed, tmp_path
         assert_allclose(bank.score(data, "wle"), guessed.score(data, method="wle"), atol=1e-4)
         without = bank.drop("g0:g5").item_parameters
         assert_frame_equal(without, guessed.item_parameters.iloc[6:, :3])
+
+
+@pytest.mark.filterwarnings("ignore:The maximum-likelihood score is infinite")
+@pytest.mark.parametrize("method", ["eap", "map", "ml", "wle"])
+def test_the_scores_are_mirt_s_except_where_it_stops_at_a_lower_peak(method):
+    bank = mirt_bank("guessing_difficulties", None)
+    table = pd.read_csv(REFERENCE / "mirt_bank_guessing_scores.csv")
+    answers, theirs = table[list(bank.items)], table.filter(regex=f"^{method}_")
+    ours = bank.score(answers, method, se=True)
+    is_below_chance = -np.inf == ours.F1
+    assert is_below_chance.sum() == (4 if method == "ml" else 0)
+    assert_allclose(ours[~is_below_chance], theirs[~is_below_chance], atol=0.001)
+    theta = np.linspace(-60, 6, 661)[:, None]
+    for _, row in answers[is_below_chance].iterrows():
+        logs = log_likelihoods(bank, row, theta)
+        assert logs[0] == pytest.approx(logs.max(), abs=1e-9)
 
 
 def test_the_information_is_birnbaum_s_and_the_short_form_follows_it(mixed):
