@@ -71,6 +71,6 @@ def _from_table(path: Path, described: dict[str, Any]) -> Bank:
         return item_bank(path, **described)
     except InputError as error:
         raise InputError(
-            f"{path} is not a saved fit or bank, so it is read as a table of items. "
+            f"{path} is not a saved pybjme fit or bank, so it is read as a table of items. "
             f"{error.advice:advice}"
         ) from None

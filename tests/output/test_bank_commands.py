@@ -117,7 +117,7 @@ def test_a_fit_with_guessing_writes_its_asymptotes(call):
     ("line", "message"),
     [
         ("score items.csv answers.csv", "--categories=1,2,3"),
-        ("score answers.csv items.csv", "answers.csv is not a saved fit or bank"),
+        ("score answers.csv items.csv", "answers.csv is not a saved pybjme fit or bank"),
         ("score bank.bjme answers.csv --scaling 1.7", "--scaling describes a table"),
         ("score bank.bjme answers.csv --sums", "--sums needs a fit"),
         ("score bank.bjme answers.csv --groups q1", "Leave --groups out"),
