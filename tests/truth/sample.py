@@ -39,6 +39,12 @@ class Sample:
         mean = weights @ values / weights.sum()
         return mean, (values - mean).T * weights @ (values - mean) / weights.sum()
 
+    def factor_moments(self, groups, g):
+        """The factors' mean and covariance in one of the model's `groups`, over its covariates."""
+        group, (centre, spread) = groups[g], self.covariate_moments(g)
+        explained = group.effects.T @ spread @ group.effects
+        return group.mean + centre @ group.effects, group.covariance + explained
+
     def variance_of_total(self, first, second):
         """That of the weighted total of scores (N, P), of which two estimates are given."""
         if self.design is None:

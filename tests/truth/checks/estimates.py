@@ -128,7 +128,11 @@ def the_second_order_factor_explains_the_correlations(ref):
     loadings = fit.second_order_loadings.iloc[:, 0].to_numpy()
     assert_allclose(loadings, rows.estimate[: ref.k])
     implied = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-    expected = fit.scores @ np.linalg.solve(implied, loadings)
+    mean, sd = 0, 1
+    if ref.sample.bank is not None:
+        mean, covariance = ref.sample.factor_moments(ref.model.groups, 0)
+        mean, sd = mean[: ref.k], np.sqrt(covariance.diagonal()[: ref.k])
+    expected = (fit.scores - mean) / sd @ np.linalg.solve(implied, loadings)
     assert_allclose(fit.second_order_scores.iloc[:, 0], expected, atol=1e-5)
 
 

@@ -11,11 +11,10 @@ from truth.reference import RARE, checks
 def pooled_moments(ref, groups):
     """The traits' means and standard deviations among all respondents, shape (2, K)."""
     sample, means, squares = ref.sample, [], []
-    for g, group in enumerate(groups):
-        centre, spread = sample.covariate_moments(g)
-        means.append(group.mean + centre @ group.effects)
-        covariance = group.covariance + group.effects.T @ spread @ group.effects
-        squares.append(covariance.diagonal() + means[-1] ** 2)
+    for g in range(len(groups)):
+        mean, covariance = sample.factor_moments(groups, g)
+        means.append(mean)
+        squares.append(covariance.diagonal() + mean**2)
     sizes = np.bincount(sample.groups, sample.weights)
     mean, square = np.average([means, squares], axis=1, weights=sizes)
     return np.array([mean, np.sqrt(square - mean**2)])[:, : ref.k]
@@ -27,7 +26,7 @@ def the_population_is_on_the_bank_s_scale(ref):
     if bank is None:
         assert (fit.fixed_items, fit.population) == (None, None)
         return
-    assert fit.fixed_items == bank.index.tolist()
+    assert fit.fixed_items == [item for item in ref.model.items if item in bank.index]
     assert not ref.model.table.item.isin(bank.index).any()
     found, errors = (fit.population[[f"mean{s}", f"sd{s}"]].to_numpy().T for s in ("", "_se"))
     assert_allclose(found, pooled_moments(ref, ref.model.groups), atol=2e-3)
