@@ -116,9 +116,10 @@ def without_lone_items(kept: NDArray[np.bool_], table: ParameterTable) -> NDArra
     """Return the mask of slopes `kept` (J, K), less any slope that is alone on its factor.
 
     A factor of one item is that item's residual, and its loading could take any value. A factor on
-    which the table has a free slope is left as it is.
+    which the table has a slope that always stays, be it free, tied or fixed, is left as it is.
     """
-    return kept & ((kept.sum(axis=0) > 1) | table.free.any(axis=0))
+    always_stays = table.is_present("loadings") & ~table.penalised
+    return kept & ((kept.sum(axis=0) > 1) | always_stays.any(axis=0))
 
 
 def poorly_measured(sample: Sample, parameters: Parameters, control: Control) -> NDArray[np.bool_]:
