@@ -60,14 +60,7 @@ item_bank <- function(source, categories = NULL, scaling = 1, item_type = NULL,
     return(call_python("item_bank", NULL, list(), options, source$model))
   }
   if (is_mirt_model(source)) {
-    if (!missing(scaling) || !is.null(item_type)) {
-      refuse("A mirt model has its own scaling and item_type. Leave them out.")
-    }
-    found <- mirt_bank(source)
-    source <- found$table
-    for (name in names(found$options)) {
-      if (is.null(options[[name]])) options[[name]] <- found$options[[name]]
-    }
+    return(mirt_bank(source, options))
   }
   if (is.null(dim(source)) && !(is.character(source) && length(source) == 1)) {
     refuse(

@@ -1,8 +1,12 @@
-# A fitted mirt model as the table and the options of item_bank().
+# A fitted mirt model as an item bank.
 
 is_mirt_model <- function(x) isS4(x) && identical(attr(class(x), "package"), "mirt")
 
-mirt_bank <- function(model) {
+# `given` has the options of item_bank(), which take the place of what the model says.
+mirt_bank <- function(model, given) {
+  if (!isTRUE(given$scaling == 1) || !is.null(given$item_type)) {
+    refuse("A mirt model has its own scaling and item_type. Leave them out.")
+  }
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('Reading a mirt model needs the R package mirt. Run install.packages("mirt").')
   }
@@ -27,7 +31,9 @@ mirt_bank <- function(model) {
   # mirt may leave the upper triangle empty.
   upper <- upper.tri(options$factor_cov)
   options$factor_cov[upper] <- t(options$factor_cov)[upper]
-  list(table = table, options = options)
+  given <- Filter(Negate(is.null), given)
+  options[names(given)] <- given
+  call_python("item_bank", table, list(), options)
 }
 
 check_mirt_model <- function(model) {
