@@ -50,11 +50,16 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
     sizes = np.abs(record.parameters.traits.standardized)
     is_weak = loads & (sizes.max(axis=1) < record.control.weak_loading)
     if record.method == "refined" and sizes.any(axis=0).sum() == 1 and is_weak.any():
-        message = (
-            f"These items are weak: {listing(codebook.items[j] for j in np.flatnonzero(is_weak))}. "
-            f"They keep their standardised loadings, which are under {record.control.weak_loading}"
-            ". If they are not questions, but such columns as ids or display positions, leave them "
+        weak = [codebook.items[j] for j in np.flatnonzero(is_weak)]
+        cure = (
+            "If they are not questions, but such columns as ids or display positions, leave them "
             f"out with {arg.items}. If they are multiple choice, check their {arg.key}."
+        )
+        if all(item in codebook.keys for item in weak):
+            cure = "Check their key, and their wording."
+        message = (
+            f"These items are weak: {listing(weak)}. They keep their standardised loadings, which "
+            f"are under {record.control.weak_loading}. {cure}"
         )
         findings.append((message, FitWarning))
     if reversals := _reversals(responses, record):

@@ -5,7 +5,6 @@ in `_size` is a plot's width and height in inches. The plots' modules are import
 are needed, since Matplotlib is slow to load and many reports have no such plot.
 """
 
-import math
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -17,9 +16,10 @@ import pandas as pd
 from pybjme._appearance import number
 from pybjme._errors import FitWarning, InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._report.items import item_findings
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.coverage import coverage_of
-from pybjme._result.curves import information_curves, item_curve
+from pybjme._result.curves import item_curve
 from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
 from pybjme._result.stability import FIRM_SHARE
@@ -42,7 +42,6 @@ def findings(fit: FitTables) -> dict[str, Any]:
     with suppress(InputError, OSError):  # the responses' file may have gone
         if post.offers("fit_indices"):
             test = post.get("fit_indices")
-    curves = information_curves(fit, 33)
     has_residuals = variables["srmr"] is not None
     variables |= {
         "indices": None if test is None or test.obstacle else test.indices(),
@@ -52,8 +51,6 @@ def findings(fit: FitTables) -> dict[str, Any]:
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
         "firm_share": FIRM_SHARE,
-        "information": curves,
-        "most_information": math.ceil(max(1, *(values.max() for _, values, _, _ in curves))),
         "largest_residual": _largest(fit.residual_correlations) if has_residuals else None,
         "plain_tables": [
             (*row.report, as_table(result))
@@ -61,6 +58,7 @@ def findings(fit: FitTables) -> dict[str, Any]:
             if row.report and (result := offered(fit, name, quietly=True)) is not None
         ],
     }
+    variables |= item_findings(fit)
     variables |= _of_item_fit(fit, variables["item_fit"])
     variables |= _of_local_dependence(fit, variables["local_dependence"])
     if (levels := levels_of(fit)) is not None:

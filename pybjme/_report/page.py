@@ -24,7 +24,9 @@ from pybjme._appearance import (
     WARM,
     blended,
     caption,
+    category_colours,
     number,
+    option_colours,
     text_colour_on,
 )
 from pybjme._kernels.layout import Floats
@@ -114,6 +116,7 @@ def _environment() -> jinja2.Environment:
     for function in (*filters, caption, count, listing, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
+    environment.globals.update(category_colours=category_colours, option_colours=option_colours)
     environment.globals.update(PaperTable=PaperTable)
     environment.globals.update(ACCENT=ACCENT, FAINT=FAINT, INK=INK, WARM=WARM, version=__version__)
     return environment

@@ -99,7 +99,8 @@ def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
         handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
     for row in range(1, n_factors):
         ax.axhline(row - 0.5, color=FAINT, linewidth=0.5)
-    ax.axvline(0, color=INK, linewidth=0.8)
+    if first:
+        ax.axvline(0, color=INK, linewidth=0.8)
     ax.set_yticks(range(n_factors), [caption(name, 24) for name in means.columns], **LITERAL)
     ax.set_ylim(n_factors - 0.5, -0.5)
     legend(ax, handles, means.index[first:], title="Group", **BESIDE)
@@ -109,9 +110,10 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     """Draw the `means` ± `margins` (G, K). Each group has a row and each factor a panel.
 
     The groups are sorted by their mean on the first factor, highest first. The panels stand side by
-    side in one pair of axes, each reaching from −`limit` to `limit` about its centre.
+    side in one pair of axes, each reaching from −`limit` to `limit` about the reference's mean.
     """
-    values = means.to_numpy()
+    origins = means.iloc[0].fillna(0).to_numpy()
+    values = means.to_numpy() - origins
     rows = np.arange(len(means))
     order = np.argsort(-values[:, 0], kind="stable")
     # The interval of a tiny group is cut off, so that it does not squeeze all the others.
@@ -129,8 +131,9 @@ def _means_by_row(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
         ax.axvline(centre, color=INK, linewidth=0.8)
     for edge in centres[1:] - 1.05 * limit:
         ax.axvline(edge, color="white", linewidth=5)
-    ticks = (centres[:, None] + [-tick, 0, tick]).ravel()
-    ax.set_xticks(ticks, [f"−{tick:g}", "0", f"{tick:g}"] * len(centres), fontsize=8)
+    offsets = np.array([-tick, 0, tick])
+    names = [f"{value:.4g}".replace("-", "−") for value in (origins[:, None] + offsets).ravel()]
+    ax.set_xticks((centres[:, None] + offsets).ravel(), names, fontsize=8)
     ax.set_yticks(rows, [caption(name, 24) for name in means.index[order]], fontsize=8, **LITERAL)
     ax.set(xlim=(-limit, centres[-1] + limit), ylim=(len(rows) - 0.5, -0.5))
     top = ax.secondary_xaxis("top")

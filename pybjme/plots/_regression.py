@@ -70,6 +70,9 @@ def regression_values(fit: FitTables) -> pd.DataFrame:
     if table is None:
         raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
     units = _units(record)
+    if record.has_stated_units:
+        deviations = np.sqrt(record.parameters.traits.covariance.diagonal())
+        units |= dict(zip(record.factors, deviations, strict=True))
     terms = list(dict.fromkeys(table.term))
     scales = [units.get(row.term, 1) / units.get(row.factor, 1) for row in table.itertuples()]
     margins = record.margin_95 * table.se * scales

@@ -95,7 +95,8 @@ def test_a_saved_result_of_the_wrong_shape_is_refused(calls, example, part, othe
 
 
 def test_every_computed_result_is_saved(example):
-    fit = pybjme.fit(example, 3, groups=np.arange(len(example)) % 2)
+    key = {"sets_goals": example.sets_goals.max()}
+    fit = pybjme.fit(example, 3, groups=np.arange(len(example)) % 2, key=key)
     known = results_of(from_bytes(to_bytes(fit))).post.known
     assert {name for name, row in RESULTS.items() if row.compute} <= set(known)
 

@@ -5,6 +5,7 @@ Importing a module enters its checks in `CHECKS`.
 
 from truth.checks import (
     banks,
+    distractors,
     estimates,
     fixed,
     groups,
@@ -19,6 +20,7 @@ from truth.reference import CHECKS
 __all__ = [
     "CHECKS",
     "banks",
+    "distractors",
     "estimates",
     "fixed",
     "groups",
