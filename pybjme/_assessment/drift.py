@@ -4,8 +4,9 @@ An item is tested for changes in a few *directions*: a shift of its linear predi
 of its slopes a on the traits and, unless it is binary, a stretch of its intercepts about their
 middle. The test is the score test, with all that the fit estimated solved out. An item that has
 moved also moves the factors' mean, and so makes all others look moved. So the clearest item is
-solved out too before the others are tested again, for as long as the false discovery rate allows.
-Those items are then freed in one more fit, which says how far they have moved.
+freed before the others are tested again, for as long as the false discovery rate allows. The model
+is fitted anew after one, two, four, … such items, and in between they are solved out. The last fit
+says how far they have moved.
 
 There are J items with K slopes and W intercepts each. The P *columns* are the parameters that the
 fit estimated, followed by the directions of all bank items.
@@ -95,21 +96,50 @@ def find_drift(
     for block in ("loadings", "dif"):
         table = table.deciding(block, parameters.blocks[block] != 0, FREE)
         table = table.deciding(block, True, FIXED)
-    quadratic, items, scales = _quadratic_model(
-        sample, parameters, table, bank_covariances, control
-    )
     design_df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
+    n_banked = int(table.banked.sum())
     tests = np.full((len(parameters.loadings), 4), np.nan)
-    tests[table.banked] = _stepwise_tests(quadratic, items, scales, design_df, control.flag_level)
+    freed, freed_table = parameters, table
+    while True:
+        is_held = freed_table.banked
+        covariances = {j: matrix for j, matrix in bank_covariances.items() if is_held[j]}
+        quadratic = _quadratic_model(sample, freed, freed_table, covariances, control)
+        is_new = np.zeros(len(tests), bool)
+        tests[is_held, :3], is_new[is_held] = _stepwise_tests(
+            *quadratic, design_df, control.flag_level, n_banked
+        )
+        is_new = _leaving_a_scale(is_new, tests[:, 0], freed_table)
+        if not is_new.any():
+            break
+        freed, freed_table = _refit(sample, freed, freed_table, is_new, control, tol)
 
+    is_tested = ~np.isnan(tests[:, 2])
+    tests[is_tested, 3] = benjamini_hochberg(tests[is_tested, 2], int(is_tested.sum()))
     has_failed = _leaving_a_scale(tests[:, 3] <= control.flag_level, tests[:, 0], table)
-    freed = parameters
-    effect_sizes = np.zeros(len(tests))
-    if has_failed.any():
-        freed = estimate(sample, parameters, _freeing(table, has_failed), control, tol).parameters
-        effect_sizes = _effect_sizes(parameters, freed, has_failed, sample.sizes_by_group, control)
+    if (has_failed != (table.banked & ~freed_table.banked)).any():
+        # The rate's threshold rises with each discovery, and none is made beyond half of the items.
+        freed = _refit(sample, parameters, table, has_failed, control, tol)[0]
+    effect_sizes = _effect_sizes(parameters, freed, has_failed, sample.sizes_by_group, control)
     values = np.hstack([freed.loadings, freed.intercepts])
     return {"tests": tests, "values": values, "effect_sizes": effect_sizes}
+
+
+def _refit(
+    sample: Sample,
+    parameters: Parameters,
+    table: ParameterTable,
+    items: NDArray[np.bool_],
+    control: Control,
+    tol: float,
+) -> tuple[Parameters, ParameterTable]:
+    """Estimate these bank `items` too, and return the estimates and the table that has them free.
+
+    A lower asymptote stays the bank's, as no direction of the test changes it.
+    """
+    table = _freeing(table, items, table.kinds.is_estimated & ~table.kinds.is_asymptote)
+    assert table.named is not None
+    table = replace(table, named=table.named._replace(banked=table.banked & ~items))
+    return estimate(sample, parameters, table, control, tol).parameters, table
 
 
 def _leaving_a_scale(
@@ -127,14 +157,16 @@ def _leaving_a_scale(
     return has_failed
 
 
-def _freeing(table: ParameterTable, items: NDArray[np.bool_]) -> ParameterTable:
-    """The table in which these bank `items` have their non-zero slopes and intercepts estimated.
+def _freeing(
+    table: ParameterTable, items: NDArray[np.bool_], intercepts: NDArray[np.bool_]
+) -> ParameterTable:
+    """The table in which these bank `items` have their non-zero slopes and `intercepts` estimated.
 
     The slopes on facets stay fixed, as two items cannot tell them apart.
     """
     is_dense = np.array(table.roles) != "facet"
     slopes = items[:, None] & (table.values["loadings"] != 0) & is_dense
-    intercepts = items[:, None] & table.kinds.is_estimated
+    intercepts = items[:, None] & intercepts
     values = {
         "loadings": np.where(slopes, 0, table.values["loadings"]),
         "intercepts": np.where(intercepts, np.nan, table.values["intercepts"]),
@@ -156,7 +188,7 @@ def _quadratic_model(
 
     With it come each direction's item (D,), and its information before anything was solved out.
     """
-    all_free = _freeing(table, table.banked)
+    all_free = _freeing(table, table.banked, table.kinds.is_estimated)
     chain = Chain(parameters, all_free, numbering_of(all_free, parameters))
     rows = information_subsample(sample, parameters, chain.n_parameters, control)
     observed = sample.on_rows(rows, _information, parameters, chain, control)
@@ -256,32 +288,36 @@ def _changes_of_scale(parameters: Parameters, table: ParameterTable) -> Floats:
 
 
 def _stepwise_tests(
-    quadratic: _Quadratic, items: NDArray[np.intp], scales: Floats, design_df: float, level: float
-) -> Floats:
-    """Each bank item's χ², degrees of freedom, p value and adjusted p value; (bank items, 4).
+    quadratic: _Quadratic,
+    items: NDArray[np.intp],
+    scales: Floats,
+    design_df: float,
+    level: float,
+    n_banked: int,
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Each held item's χ², degrees of freedom and p value (n, 3), and which to free next (n,).
 
-    The item with the smallest p value is solved out, and keeps its test, for as long as that passes
-    Benjamini and Hochberg's threshold for one more discovery. It stops before half of the items are
-    gone, as the scale is that of the majority. The others have their tests from the last round.
+    Of the `n_banked` items, n are still held. The one with the smallest p value is solved out, and
+    keeps its test, for as long as that passes Benjamini and Hochberg's threshold for one more
+    discovery. It stops before half of all items are gone, as the scale is that of the majority.
+    It also stops when their number has doubled, as the quadratic model is poor beside an item that
+    has moved far. The others have their tests from the last round.
     """
     places = [np.flatnonzero(items == j) for j in np.unique(items)]
     tests = np.full((len(places), 3), np.nan)
     is_held = np.ones(len(places), bool)
-    for n_found in range((len(places) + 1) // 2):
+    n_before = n_banked - len(places)
+    for n_found in range(n_before + 1, max(2 * n_before, 1) + 1):
         for row in np.flatnonzero(is_held):
             tests[row] = _score_test(quadratic, places[row], scales, design_df)
         p_values = np.where(is_held, np.nan_to_num(tests[:, 2], nan=1), 1)
         # Very small p values all round to zero.
         clearest = np.lexsort((-np.nan_to_num(tests[:, 0]), p_values))[0]
-        is_last_round = 2 * (n_found + 1) >= len(places)
-        if p_values[clearest] > level * (n_found + 1) / len(places) or is_last_round:
+        if p_values[clearest] > level * n_found / n_banked or 2 * n_found >= n_banked:
             break
         is_held[clearest] = False
         quadratic = quadratic.solved_out(places[clearest])
-    is_tested = ~np.isnan(tests[:, 2])
-    adjusted = np.full(len(places), np.nan)
-    adjusted[is_tested] = benjamini_hochberg(tests[is_tested, 2], int(is_tested.sum()))
-    return np.column_stack([tests, adjusted])
+    return tests, ~is_held
 
 
 def _score_test(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from formulas import cell_log_p, differences, second_differences
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 import pybjme
 from benchmarks.fixed import MEAN, SD, Design, draw
@@ -60,6 +60,24 @@ def test_a_bank_on_another_scale_gives_the_same_fit_on_that_scale(small):
     assert_allclose(moved.scores, 50 + 10 * fit.scores, atol=0.1)
 
 
+def test_standard_figures_do_not_depend_on_the_bank_s_origin():
+    truth = pybjme.simulate(800, 10, 2, item_type="gpcm", seed=1)
+    slopes, steps = truth.loadings.to_numpy(), truth.intercepts.to_numpy()
+    fits = []
+    for origin in (0, 3):
+        moved = steps - origin * slopes.sum(axis=1, keepdims=True) * np.arange(
+            1, steps.shape[1] + 1
+        )
+        columns = ["a1", "a2", *(f"d{c + 1}" for c in range(steps.shape[1]))]
+        table = pd.DataFrame(np.hstack([slopes, moved]), truth.loadings.index, columns)
+        bank = pybjme.item_bank(table[:8], range(steps.shape[1] + 1), item_type="gpcm")
+        fits.append(pybjme.fit(truth.responses, fixed=bank, item_type="gpcm"))
+    plain, moved = fits
+    assert_allclose(moved.standardized_loadings, plain.standardized_loadings, atol=0.003)
+    assert_allclose(moved.standardized_loadings_se, plain.standardized_loadings_se, atol=0.001)
+    assert_allclose(moved.information([3.0]), plain.information([0.0]), rtol=0.01)
+
+
 def test_a_saved_fit_keeps_its_scale_and_serves_as_a_bank(small, tmp_path):
     data, _, fit = small
     fit.save(tmp_path / "fit.bjme")
@@ -112,6 +130,21 @@ def test_a_shifted_item_is_named_and_stays_fixed_until_it_is_dropped():
 
 
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+@pytest.mark.filterwarnings("ignore:These respondents answer")
+def test_an_item_that_has_moved_far_makes_no_other_look_moved():
+    """The false discovery rate allows a stray item now and then, but not one in every fit."""
+    listed = []
+    for rng in map(np.random.default_rng, range(6)):
+        table = pd.DataFrame({"a": rng.uniform(1, 2.2, 12), "b": rng.normal(0, 0.9, 12), "c": 0.2})
+        table.index = [f"q{j}" for j in range(12)]
+        difficulties = table.b.to_numpy() + 2 * np.eye(12)[0]
+        knows = expit(table.a.to_numpy() * (rng.normal(0.3, 1.1, (2000, 1)) - difficulties))
+        data = pd.DataFrame(rng.random(knows.shape) < 0.2 + 0.8 * knows, columns=table.index)
+        listed += list(pybjme.fit(data.astype(int), fixed=pybjme.item_bank(table)).drift["item"])
+    assert listed.count("q0") == 6
+    assert len(listed) <= 8
+
+
 def test_the_score_test_is_near_the_likelihood_ratio():
     data, bank = drawn(shift=0.3, n_items=12, n_fixed=6, n_categories=2)
     fit, freed = (pybjme.fit(data, fixed=held) for held in (bank, bank.drop(["q1"])))
