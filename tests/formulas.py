@@ -119,3 +119,11 @@ def two_tier_log_likelihoods(codes, slopes, facets, intercepts, log_p=cell_log_p
         logs = chosen @ table[:, :, own].reshape(n_nodes**2, -1).T
         by_trait = by_trait + np.log(np.exp(logs).reshape(-1, n_nodes, n_nodes) @ masses)
     return logsumexp(by_trait, axis=1)
+
+
+def guessing_log_p(codes, eta, intercepts):
+    """As `cell_log_p`, for the 3PL model, whose `intercepts` begin with d and logit c."""
+    c = expit(intercepts[:, 1])
+    right = c + (1 - c) * expit(eta + intercepts[:, 0])
+    wrong = np.log1p(-c) + log_expit(-eta - intercepts[:, 0])
+    return np.select([codes == 1, codes == 0], [np.log(right), wrong], 0)

@@ -1,4 +1,4 @@
-"""The lower asymptotes' prior in the items' quadratic models, and keeping those models concave.
+"""The priors of items with guessing in their quadratic models, and keeping those models concave.
 
 A *model* is an item's negative Hessian in its K slopes and its intercepts, bordered by the gradient
 as the last row and column. An item with guessing has the intercepts d and γ = logit c, in the rows
@@ -6,13 +6,18 @@ K and K + 1. There are J items.
 """
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from pybjme._kernels.layout import Floats
+from pybjme._model.normal import outer_products
 from pybjme._model.parameters import Parameters
 
 # Of a γ. The ridge is curved, and longer steps along its tangent made a steep item of a real test
 # swing for 37 steps, where this takes 20.
 _LONGEST_STEP = 0.2
+# The standard deviation of the prior beyond the limit of difficulty, in standardised thresholds.
+_BEYOND_LIMIT = 0.25
 
 
 def with_asymptote_prior(models: Floats, parameters: Parameters, n_groups: int = 1) -> Floats:
@@ -32,6 +37,54 @@ def with_asymptote_prior(models: Floats, parameters: Parameters, n_groups: int =
     models[:, -1, row] = models[:, row, -1]
     models[prior.is_fixed, row] = models[prior.is_fixed, :, row] = 0
     models[prior.is_fixed, row, row] = 1
+    return models
+
+
+def _easiness(parameters: Parameters) -> tuple[Floats, Floats]:
+    """Each item's z = (aᵀμ + d) / s, and its s = √(aᵀΣa + π² / 3); both (J,).
+
+    About the share Φ(z) of the respondents know the answer.
+    """
+    deviations = np.sqrt(parameters.eta_variance + np.pi**2 / 3)
+    at_means = parameters.loadings @ parameters.prior.means[0] + parameters.intercepts[:, 0]
+    return at_means / deviations, deviations
+
+
+def _excess_difficulty(parameters: Parameters, n_answers: Floats) -> Floats:
+    """How far each item's z lies under that at which one of its `n_answers` is known; (J,)."""
+    return ndtri(1 / np.maximum(n_answers, 2)) - _easiness(parameters)[0]
+
+
+def is_near_difficulty_limit(parameters: Parameters, n_answers: Floats) -> NDArray[np.bool_]:
+    """Which items are beyond the limit of difficulty, or within its prior's deviation of it."""
+    return _excess_difficulty(parameters, n_answers) > -_BEYOND_LIMIT
+
+
+def with_difficulty_limit(
+    models: Floats, parameters: Parameters, n_answers: Floats, n_groups: int = 1
+) -> Floats:
+    """Add the prior that bounds the difficulties to the `models` of one group, and return them.
+
+    An item that is right no more often than by chance is most likely at an infinite difficulty,
+    where no slope matters. The prior is flat while at least one of the item's `n_answers` (J,) is
+    expected to be known, and falls off as a normal density beyond. `parameters` are the group's
+    own, and each of the `n_groups` groups gets an equal part of the prior.
+    """
+    if not parameters.kinds.has_guessing.any():
+        return models
+    z, deviations = _easiness(parameters)
+    excess = _excess_difficulty(parameters, n_answers)
+    # The derivatives of z in the slopes and in d.
+    covariances_with_eta = parameters.loadings @ parameters.covariance
+    in_slopes = parameters.prior.means[0] - (z / deviations)[:, None] * covariances_with_eta
+    gradients = np.column_stack([in_slopes, np.ones(len(z))]) / deviations[:, None]
+
+    items = np.flatnonzero(parameters.kinds.has_guessing & (excess > 0))
+    precision = 1 / (_BEYOND_LIMIT**2 * n_groups)
+    rows = slice(parameters.n_factors + 1)
+    models[items, rows, rows] += precision * outer_products(gradients[items])
+    models[items, rows, -1] += precision * excess[items, None] * gradients[items]
+    models[items, -1, rows] = models[items, rows, -1]
     return models
 
 

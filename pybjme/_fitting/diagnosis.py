@@ -38,7 +38,8 @@ def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[in
     all_slopes = np.abs(traits.loadings.T) * np.sqrt(traits.covariance.diagonal())[:, None]
     for k, slopes in enumerate(all_slopes * shrinkage):
         top = np.argsort(-slopes)[:3]
-        for n_items in (1, 2):
+        # With guessing, one hard item is often steep by chance, and yet tells about few people.
+        for n_items in (2,) if traits.kinds.has_guessing[top[0]] else (1, 2):
             smallest_top = slopes[top[n_items - 1]]
             next_slope = slopes[top[n_items:]].max(initial=0)
             steep = control.collapsed_slope * (1 + (n_items - 1) / 2)

@@ -1,16 +1,40 @@
-"""The note on the lower asymptotes that their prior decided, and not the data."""
+"""What a fit says of the items with guessing for which a prior decided, and not the data."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pybjme._engine.guessing import is_near_difficulty_limit
 from pybjme._engine.sample import Sample
-from pybjme._errors import InputError
+from pybjme._errors import FitWarning, InputError
+from pybjme._fitting.diagnosis import Finding
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import ParameterTable
 from pybjme._result.computations import standard_errors
 from pybjme._result.guessing import prior_shares
 from pybjme._result.record import Record
 from pybjme._wording import count, listing
+
+
+def about_chance(
+    sample: Sample, parameters: Parameters, table: ParameterTable, items: Sequence[Hashable]
+) -> list[Finding]:
+    """A warning for the estimated `items` whose difficulty has reached the limit of its prior."""
+    has_guessing = parameters.kinds.has_guessing & ~table.wholly_fixed
+    if not has_guessing.any():
+        return []
+    population = parameters.pooled(sample.sizes_by_group)
+    is_at_chance = has_guessing & is_near_difficulty_limit(population, sample.counts.sum(axis=1))
+    if not is_at_chance.any():
+        return []
+    message = (
+        "These items are right hardly more often than by guessing: "
+        f"{listing(items[j] for j in np.flatnonzero(is_at_chance).tolist())}. Their slopes and "
+        "difficulties say little. Check their key, or leave them out."
+    )
+    return [(message, FitWarning)]
 
 
 def with_prior_note(

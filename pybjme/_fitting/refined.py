@@ -20,7 +20,7 @@ from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.fixed import with_drift
 from pybjme._fitting.group_coding import about_coding
 from pybjme._fitting.groups import refuse_unlinked_groups
-from pybjme._fitting.guessing import with_prior_note
+from pybjme._fitting.guessing import about_chance, with_prior_note
 from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import Plan, needed_factors, plan_fit
 from pybjme._fitting.recording import make_record
@@ -102,6 +102,7 @@ def fit_refined(
             *plan.findings,
             *((message, DataWarning) for message in model.warnings),
             *about_rivals(responses, structure.movers),
+            *about_chance(sample, end.parameters, table, responses.items),
         ],
         careless=end.careless,
         response_styles=model.response_styles,

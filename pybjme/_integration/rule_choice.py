@@ -9,6 +9,7 @@ limits are those of the default `Control`.
 |                | otherwise         | fresh draws    | the variance of the estimate          |
 | gradient       | D ≤ 3, or D ≤ 2   | product grid   | a trial, repeated as items steepen    |
 |                | beyond 5,000 rows |                |                                       |
+|                | guessing, K ≤ 2   | fine grids     | the same trial                        |
 |                | otherwise         | keyed draws    | how far the last round moved          |
 | information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
 |                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
@@ -67,7 +68,7 @@ _LARGEST_GRID_UP_TO = 5000  # rows
 # Nodes a factor for wide posteriors. Four can give the likelihood and still miss its gradient: with
 # three items a factor the estimates were 0.3 standard errors off, and with five 0.02.
 _FEWEST_FOR_WIDE = 5
-_INFORMATION_GRID_UP_TO = 2  # factors
+_FINE_GRIDS_UP_TO = 2  # factors
 _NODES_FOR_MOMENTS = 5  # a factor, where no item is steep
 
 
@@ -267,10 +268,16 @@ class GradientRule:
         gave the same answers, as many do at a floor, must not share their nodes' error. So each
         repeat of a pattern, and each copy of a heavy row, has a number that changes its key.
         """
-        if self.repeated_rows is None:
-            yield from on_product_grid(posterior, self.per_factor, self.nodes_per_facet)
-            return
         block, parameters = posterior.block, posterior.parameters
+        if self.repeated_rows is None:
+            if parameters.kinds.has_guessing.any() and parameters.n_factors <= _FINE_GRIDS_UP_TO:
+                # Nodes that step over a steep item send a search along its flat ridge astray.
+                spreads = eta_spreads(posterior, parameters.n_factors)
+                for _rows, part, rule in on_fine_grids(posterior, spreads, self.per_factor):
+                    yield from Integral(part, rule, self.nodes_per_facet).in_pieces()
+            else:
+                yield from on_product_grid(posterior, self.per_factor, self.nodes_per_facet)
+            return
         rows, n_earlier = self.repeated_rows
         in_block = slice(*np.searchsorted(rows, [block.first_row, block.first_row + block.n_rows]))
         repeat_numbers = np.zeros(block.n_rows, np.intp)
@@ -305,7 +312,7 @@ class InformationRule:
         """The rule for Louis's identity, which grows with the widest posterior of any item's η."""
         n_factors = parameters.n_factors
         widest = eta_deviations(sample, parameters).max()
-        if n_factors <= _INFORMATION_GRID_UP_TO:
+        if n_factors <= _FINE_GRIDS_UP_TO:
             if widest > control.node_limits[0]:
                 return cls(n_factors, 21 if n_factors == 1 else 9)
             return cls(n_factors, 5)
@@ -336,7 +343,7 @@ class InformationRule:
     @property
     def is_grid(self) -> bool:
         """Whether the nodes lie on fine grids, and not on spheres."""
-        return self.n_factors <= _INFORMATION_GRID_UP_TO
+        return self.n_factors <= _FINE_GRIDS_UP_TO
 
     @property
     def n_nodes(self) -> int:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.guessing import made_concave, with_asymptote_prior
+from pybjme._engine.guessing import made_concave, with_asymptote_prior, with_difficulty_limit
 from pybjme._engine.passes import (
     EStep,
     Iterate,
@@ -199,8 +199,10 @@ def _quadratic_item_models(
         item_models(counts[g], parameters.of_group(g), sums)
         for g, sums in enumerate(expected.by_group)
     ]
-    for models in by_group:
+    n_answers = sample.counts.sum(axis=1)
+    for g, models in enumerate(by_group):
         with_asymptote_prior(models, parameters, len(by_group))
+        with_difficulty_limit(models, parameters.of_group(g), n_answers, len(by_group))
         made_concave(models, parameters, len(by_group))
     statuses = table.effect_statuses * parameters.dif_possible
     active = (statuses == FREE) | ((statuses == PENALISED) & (parameters.dif != 0))

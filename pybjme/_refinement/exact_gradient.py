@@ -8,7 +8,7 @@ groups and K factors, and the P estimated parameters have their places in a `num
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.guessing import with_asymptote_prior
+from pybjme._engine.guessing import with_asymptote_prior, with_difficulty_limit
 from pybjme._engine.passes import EStepSums, item_models
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
@@ -54,12 +54,15 @@ class PosteriorGradient:
         )
 
     def _of_items(self, parameters: Parameters, by_group: list[EStepSums]) -> Floats:
-        """The part that comes from the answers given θ, with the prior of any lower asymptotes."""
+        """The part that comes from the answers given θ, with the priors of items with guessing."""
         counts = self._sample.counts_for(parameters.n_groups, parameters.kinds.unused)
+        n_answers = self._sample.counts.sum(axis=1)
         gradients = []
         for g, sums in enumerate(by_group):
             models = item_models(counts[g], parameters.of_group(g), sums)
-            gradients.append(with_asymptote_prior(models, parameters, len(by_group))[:, -1, :-1])
+            with_asymptote_prior(models, parameters, len(by_group))
+            with_difficulty_limit(models, parameters.of_group(g), n_answers, len(by_group))
+            gradients.append(models[:, -1, :-1])
         n_parameters = count_parameters(self._numbering)
         jacobian = items_jacobian(parameters, self._table, self._numbering, n_parameters)
         return np.ravel(gradients) @ jacobian

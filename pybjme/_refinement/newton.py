@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pybjme._control import Control
+from pybjme._engine.guessing import is_near_difficulty_limit, with_difficulty_limit
 from pybjme._engine.passes import Iterate
 from pybjme._integration.correction import exact_sums
 from pybjme._integration.rule_choice import GradientRule
@@ -25,11 +26,11 @@ from pybjme._integration.uncertainty import (
     information_subsample,
 )
 from pybjme._kernels.layout import Floats
-from pybjme._model.chain import Chain, in_table_metric, item_numbers
+from pybjme._model.chain import Chain, in_table_metric, item_numbers, items_jacobian
 from pybjme._model.factor_model import FactorModel
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._model.vector import from_vector, numbering_of, to_vector
+from pybjme._model.vector import count_parameters, from_vector, numbering_of, to_vector
 from pybjme._refinement.em import Progress
 from pybjme._refinement.exact_gradient import PosteriorGradient
 from pybjme._refinement.momentum import is_safe_extrapolation, standardized_changes
@@ -37,6 +38,7 @@ from pybjme._refinement.ridge_coordinates import RidgeCoordinates
 
 _MOST_STEPS = 60  # under one rule
 _MOST_RULES = 4
+_SHORTEST_REACH = 0.1  # logits
 _ROUGH_TOLERANCE = 0.4  # standard errors; a rough rule's maximum is about that far off
 
 
@@ -57,9 +59,8 @@ class NewtonFinish:
         self._table = table.without_careless_classes()
         self._first = replace(start.parameters, shares=start.parameters.shares[:, :0])
         self._numbering = numbering_of(self._table, self._first)
-        population = self._first.pooled(self._sample.sizes_by_group)
-        self._coordinates = RidgeCoordinates(population, self._table, self._numbering)
-        self._covariance = np.zeros((0, 0))  # the inverse curvature in those coordinates
+        self._covariance: Floats  # the inverse curvature in the coordinates
+        self._start_afresh(self._first)
         self._n_steps = 0
         self._gradient = PosteriorGradient(
             self._sample, start.everyone, self._table, self._numbering, control
@@ -72,7 +73,6 @@ class NewtonFinish:
         """
         start, control = self._start, self._control
         rule = GradientRule.first(self._sample, self._first, control)
-        self._covariance = self._first_covariance()
         iterate = replace(start.iterate, parameters=self._first)
         iterate, _ = self._climb(iterate, rule.rough(), max(tolerance, _ROUGH_TOLERANCE))
         moves = standardized_changes(self._first, iterate.parameters, start.curvatures)
@@ -96,13 +96,15 @@ class NewtonFinish:
     ) -> tuple[Iterate, bool]:
         """Take steps under one rule. Return where they end, and whether the last was that short.
 
-        A step that loses is not taken, and halves the reach of the next.
+        A step that loses is not taken, and halves the reach of the next. When even short ones lose,
+        the curvature is computed anew, and if that does not help the climb ends.
         """
         point = self._evaluate(iterate, rule)
         reach = 1.0
+        is_fresh = False  # whether the curvature was computed anew since the last step that gained
         for _ in range(_MOST_STEPS):
             self._n_steps += 1
-            step = self._covariance @ point.gradient
+            step: Floats = self._covariance @ point.gradient
             move = np.abs(step / np.sqrt(self._covariance.diagonal())).max(initial=0)
             parameters, step = self._moved(point.iterate.parameters, step, reach)
             if move < tolerance:
@@ -111,10 +113,24 @@ class NewtonFinish:
             self._covariance = _bfgs_update(self._covariance, step, point.gradient - new.gradient)
             # The gain along the step, by the trapezoid rule.
             if (point.gradient + new.gradient) @ step > 0:
-                point, reach = new, min(2 * reach, 1)
-            else:
-                reach /= 2
+                point, reach, is_fresh = new, min(2 * reach, 1), False
+                continue
+            reach /= 2
+            if reach < _SHORTEST_REACH:
+                if is_fresh:
+                    break
+                self._start_afresh(point.iterate.parameters)
+                point = self._evaluate(point.iterate, rule)
+                reach, is_fresh = 0.5, True
         return point.iterate, False
+
+    def _start_afresh(self, parameters: Parameters) -> None:
+        """Choose the coordinates at these `parameters`, and compute the inverse curvature there."""
+        population = parameters.pooled(self._sample.sizes_by_group)
+        # An item that hardly anyone knows has no ridge, and the coordinates would bend its prior.
+        has_ridge = ~is_near_difficulty_limit(population, self._sample.counts.sum(axis=1))
+        self._coordinates = RidgeCoordinates(population, self._table, self._numbering, has_ridge)
+        self._covariance = self._covariance_at(parameters)
 
     def _evaluate(self, iterate: Iterate, rule: GradientRule) -> _Point:
         """Settle the posteriors at the iterate's parameters, and take the exact gradient there."""
@@ -127,14 +143,13 @@ class NewtonFinish:
         """The derivatives of the coordinates in the estimated parameters, shape (P, P)."""
         return self._coordinates.jacobian(to_vector(parameters.blocks, self._numbering))
 
-    def _first_covariance(self) -> Floats:
+    def _covariance_at(self, parameters: Parameters) -> Floats:
         """The inverse of the gradients' outer products and the priors, in the coordinates; (P, P).
 
         With few respondents for P parameters the products are nearly singular by chance. So those
         between two items are shrunk by n / (n + P), for a subsample of n rows.
         """
         sample, control, numbering = self._sample, self._control, self._numbering
-        parameters = self._first
         chain = Chain(parameters, self._table, numbering)
         rows = information_subsample(sample, parameters, chain.n_parameters, control)
         curvature = sample.on_rows(rows, gradient_products, parameters, chain, control)
@@ -149,12 +164,25 @@ class NewtonFinish:
         precisions["dif"] += control.effect_precision
         diagonal = to_vector(precisions, numbering) + asymptote_precisions(parameters, numbering)
         curvature += np.diag(diagonal + 1e-6 * curvature.diagonal() + 1e-9)
+        curvature += self._precision_of_limits(parameters)
         used, precision = correlation_precision(
             parameters, self._table, numbering, sample.sizes_by_group
         )
         curvature[np.ix_(used, used)] += precision
         jacobian = self._jacobian(parameters)
         return jacobian @ (jacobian @ np.linalg.inv(curvature)).T
+
+    def _precision_of_limits(self, parameters: Parameters) -> Floats:
+        """The curvature of the prior that bounds the items' difficulties, shape (P, P)."""
+        n_groups, n_items, n_per_item = parameters.item_values_by_group.shape
+        models = np.zeros((n_groups, n_items, n_per_item + 1, n_per_item + 1))
+        n_answers = self._sample.counts.sum(axis=1)
+        for g in range(n_groups):
+            with_difficulty_limit(models[g], parameters.of_group(g), n_answers, n_groups)
+        curvatures = models[..., :-1, :-1].reshape(-1, n_per_item, n_per_item)
+        n_parameters = count_parameters(self._numbering)
+        jacobian = items_jacobian(parameters, self._table, self._numbering, n_parameters)
+        return (jacobian.T @ sparse.block_diag(list(curvatures)) @ jacobian).toarray()
 
     def _moved(self, old: Parameters, step: Floats, reach: float) -> tuple[Parameters, Floats]:
         """The parameters after as much of the `step` as is safe, and that much of it.

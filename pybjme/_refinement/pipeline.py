@@ -126,6 +126,9 @@ def estimate(
         phase = Phase.coarse(control, *_SELECTABLE)
     else:
         phase = Phase(tol, control.refinement_steps, is_coarse=False, selects=_SELECTABLE)
+        if _needs_newton(progress, table, control):
+            # EM need only choose the zeros, and may never settle on the ridges.
+            phase = phase._replace(limit=2 * control.coarse_steps)
     progress = run_phase(progress, table, phase, control)
     if table.penalised.any() and poorly_measured(sample, progress.parameters, control).any():
         # The penalties on such a factor depend much on the estimates, which have only now settled.
@@ -145,11 +148,9 @@ def estimate(
     is_bias_negligible = tol is None or bias < control.negligible_bias
     needs_correction = not is_bias_negligible
     finish = _maximise_likelihood
-    n_parameters = count_parameters(numbering_of(table, progress.parameters))
-    if table.kinds.has_guessing.any() and n_parameters <= control.joint_information_up_to:
-        # On the ridge of an item with guessing, the bound curves five times as much as the
-        # likelihood, so each round of correction would leave four fifths of the way.
+    if _needs_newton(progress, table, control):
         finish = _finish_by_newton
+        needs_correction = tol is not None and (needs_correction or not progress.converged)
     while True:
         floored_table = _with_floor_applied(progress.parameters, table)
         if floored_table is not table:
@@ -232,6 +233,18 @@ def _without_surplus_factors(
             break
         progress, current, table = reduced_progress, reduced, reduced_table
     return progress, table
+
+
+def _needs_newton(progress: Progress, table: ParameterTable, control: Control) -> bool:
+    """Whether the model has guessing, and few enough parameters for one matrix of curvatures.
+
+    On the ridge of an item with guessing, the bound curves five times as much as the likelihood, so
+    each round of correction would leave four fifths of the way.
+    """
+    if not table.kinds.has_guessing.any():
+        return False
+    n_parameters = count_parameters(numbering_of(table, progress.parameters))
+    return n_parameters <= control.joint_information_up_to
 
 
 def _finish_by_newton(

@@ -31,15 +31,22 @@ _STEP = 1e-6  # of the finite differences
 class RidgeCoordinates:
     """The map between vectors and coordinates, for a `population` with one group.
 
-    It changes the items with guessing whose slopes and intercept are all estimated freely.
+    It changes the items with guessing whose slopes and intercept are all estimated freely, if they
+    are in the mask `has_ridge`.
     """
 
-    def __init__(self, population: Parameters, table: ParameterTable, numbering: Blocks) -> None:
+    def __init__(
+        self,
+        population: Parameters,
+        table: ParameterTable,
+        numbering: Blocks,
+        has_ridge: NDArray[np.bool_],
+    ) -> None:
         k = population.n_factors
         numbers = item_numbers(numbering)
         is_held = table.tied | (table.values["loadings"] != 0)
         items = table.kinds.has_guessing & ~table.constrained_items & ~is_held.any(axis=1)
-        items &= numbers[:, k] >= 0
+        items &= has_ridge & (numbers[:, k] >= 0)
         self._numbers = np.pad(numbers, [(0, 0), (0, 1)], constant_values=-1)[items, : k + 2]
         self._is_estimated = self._numbers >= 0
         values = np.hstack([population.loadings, population.intercepts, np.zeros((len(items), 1))])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from formulas import cell_log_p, differences, partial_credit_log_p
+from formulas import cell_log_p, differences, guessing_log_p, partial_credit_log_p
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -43,6 +43,8 @@ LAYOUTS = [
     (np.float32, True, GRADED),
     (np.float32, False, MIXED),
 ]
+# Its exponents are clipped at 40, so it is not in the tests with absurd slopes.
+GUESSING = (np.float32, False, ("3pl", "graded", "graded", "graded", "3pl", "graded"))
 
 
 class Problem:
@@ -73,10 +75,11 @@ class Problem:
         return self.log_p_at(scores @ self.loadings.T, self.intercepts)
 
     def log_p_at(self, eta, intercepts):
-        graded, partial = (
-            f(self.codes, eta, intercepts) for f in (cell_log_p, partial_credit_log_p)
-        )
-        return np.where(np.array(self.parameters.kinds.types) == "graded", graded, partial)
+        formulas = {"graded": cell_log_p, "gpcm": partial_credit_log_p, "3pl": guessing_log_p}
+        types = np.array(self.parameters.kinds.types)
+        with np.errstate(invalid="ignore"):
+            by_type = [formulas[name](self.codes, eta, intercepts) for name in np.unique(types)]
+        return np.select([types == name for name in np.unique(types)], by_type)
 
     def respondent_terms(self):
         sums = self.block.unpack(respondent_sums(self.block.cells, self.table, self.state))
@@ -134,7 +137,7 @@ def test_respondent_derivatives_match_differences(dtype, sparse, types, size):
     np.testing.assert_allclose(curvature, -bend, atol=2e-5 * size**2)
 
 
-@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
+@pytest.mark.parametrize(("dtype", "sparse", "types"), [*LAYOUTS, GUESSING])
 @pytest.mark.parametrize("gap", [1, 0.02])
 def test_item_derivatives_match_differences(dtype, sparse, types, gap):
     problem = Problem(2, dtype, sparse, gap=gap, types=types)
@@ -181,7 +184,7 @@ def test_gaussian_sums_are_derivatives_of_the_expected_log_likelihood(dtype, typ
     np.testing.assert_allclose(gradient, differences(expected, np.zeros(K)), atol=1e-3)
 
 
-@pytest.mark.parametrize(("dtype", "sparse", "types"), LAYOUTS)
+@pytest.mark.parametrize(("dtype", "sparse", "types"), [*LAYOUTS, GUESSING])
 @pytest.mark.parametrize("size", [1, 6])
 def test_each_item_is_integrated_by_its_own_rule(dtype, sparse, types, size):
     problem, n_nodes = Problem(5, dtype, sparse, size, types=types), np.array([2, 16, 4, 8, 6, 2])
