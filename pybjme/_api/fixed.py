@@ -169,7 +169,7 @@ class FixedItems:
         candidates = options["n_factors"] or (len(self.traits),)
         if len(candidates) > 1 or candidates[0] < len(self.traits):
             raise InputError(
-                f"The bank's items measure {count(len(self.traits), 'factor')}. Give "
+                f"The items of {arg.fixed:name} measure {count(len(self.traits), 'factor')}. Give "
                 f"{arg.n_factors:name} as that number, or as a larger one if the new items "
                 "measure more, or leave it out."
             )
@@ -234,7 +234,7 @@ class FixedItems:
                 f"{listing(names)}. Give it a column for each of the bank's."
             )
         pattern[self.positions] = 0
-        pattern[np.ix_(self.positions, columns)] = self.trait_slopes != 0
+        pattern[self.positions[:, None], columns] = self.trait_slopes != 0
         keys = np.where(np.isin(np.arange(n_traits), columns), 0.0, pattern != 0)
         specification = Specification(NamedStructure.of_keys(keys, is_key=False), is_written=False)
         return replace(model, names=names, pattern=pattern, specification=specification)
@@ -254,7 +254,7 @@ class FixedItems:
         signs[self.positions] = np.sign(self.trait_slopes)
         pattern = model.pattern.copy()
         pattern[self.positions] = 0
-        pattern[np.ix_(self.positions, columns)] = self.trait_slopes != 0
+        pattern[self.positions[:, None], columns] = self.trait_slopes != 0
 
         # The bank's slopes set their factors' directions, as markers do.
         named = specification.named
@@ -311,7 +311,7 @@ class FixedItems:
             elif entry.block == "dif":
                 is_stated[entry.place[1]] = True  # type: ignore[index]
         is_added = model.pattern == 1
-        is_added[np.ix_(self.positions, columns)] &= self.trait_slopes == 0
+        is_added[self.positions[:, None], columns] &= self.trait_slopes == 0
         is_stated |= is_added.any(axis=1)
         if not isinstance(model.facets, bool):
             is_stated |= model.facets[:, len(self.bank.facets) :].any(axis=1)

@@ -39,7 +39,7 @@ def with_guessing(kinds: ItemKinds, responses: Responses, guessing: Any) -> Item
             f"{arg.item_type:name} by item."
         )
     modes, weights = kinds.asymptote_prior.modes.copy(), kinds.asymptote_prior.weights.copy()
-    for j in np.flatnonzero(has_guessing):
+    for j in np.flatnonzero(has_guessing).tolist():
         key = keys.get(items[j])
         # A key for answers that are scored already, such as 1 of 0 and 1, shows no options.
         if key and key.wrong and {*key.right, *key.wrong} != {0, 1}:
@@ -50,7 +50,8 @@ def with_guessing(kinds: ItemKinds, responses: Responses, guessing: Any) -> Item
     if isinstance(guessing, Mapping):
         given = list(by_column(guessing, item_columns(responses), "guessing"))
     else:
-        given = [] if guessing is None else [(j, guessing) for j in np.flatnonzero(has_guessing)]
+        positions = [] if guessing is None else np.flatnonzero(has_guessing).tolist()
+        given = [(j, guessing) for j in positions]
     for j, value in given:
         value = number("guessing", value, "at least 0 and under 1, or a mapping to such", 0, 1)
         if has_guessing[j]:

@@ -175,9 +175,9 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     """The items that load on factor k, and their Fisher information about it.
 
     The information has the shape (n, those items). It is the squared slope times the information
-    about η. `theta` has the shape (n,) for values of that factor with the others at zero, or else a
-    column for each factor that users see. For the items of a facet, the information is averaged
-    over the facet, and reduced by the share that not knowing the facet takes away.
+    about η. `theta` has the shape (n,) for values of that factor with the others at their means, or
+    else a column for each factor that users see. For the items of a facet, the information is
+    averaged over the facet, and reduced by the share that not knowing the facet takes away.
     """
     items = np.flatnonzero(parameters.loadings[:, k])
     n_dense = parameters.n_dense
@@ -190,7 +190,11 @@ def information(parameters: Parameters, theta: Floats, k: int) -> tuple[NDArray[
     loadings, kinds = parameters.loadings[used], parameters.kinds.of(used.tolist())
     model = Parameters.plain(loadings, parameters.intercepts[used], kinds, parameters.covariance)
     slopes, facets = loadings[:, k], facets[used]
-    eta = np.outer(theta, slopes) if theta.ndim == 1 else theta @ loadings.T[: theta.shape[1]]
+    if theta.ndim == 1:
+        means = parameters.prior.means[0]
+        eta = np.outer(theta - means[k], slopes) + loadings @ means
+    else:
+        eta = theta @ loadings.T[: theta.shape[1]]
     # A facet is unknown. Its items are averaged over it, and lose what it could explain as well.
     eta_informations = information_about_eta(model, eta, facets)
     facet_totals = np.maximum((eta_informations * slopes**2) @ (facets != 0), 1e-300)

@@ -2,8 +2,8 @@
 
 Item j's standardised loading on factor k is λ = a σ / s, where a is its slope, σ the factor's
 standard deviation, and s the item's `response_scale`. That scale depends on the variance aᵀΣa of
-the item's η and, in some families, on its intercepts. All are those of the reference group. There
-are J items, K factors and P numbered parameters.
+the item's η and, in some families, on its intercepts at η's mean. All are those of the reference
+group. There are J items, K factors and P numbered parameters.
 
 Derivatives are first taken in the rows of the `Chain`: the items' slopes and intercepts, and then
 the `pairs`, of which those with two indices under K are entries of Σ.
@@ -74,7 +74,8 @@ def _log_scale_jacobian(parameters: Parameters, chain: Chain) -> sparse.csr_arra
     """The derivatives of each item's log s, shape (J, item parameters + pairs).
 
     Those in the variance of η and in the intercepts are forward differences. The variance aᵀΣa then
-    has the derivatives 2 Σa in the slopes, aₖ² in a variance, and 2 aₖaₘ in a covariance.
+    has the derivatives 2 Σa in the slopes, aₖ² in a variance, and 2 aₖaₘ in a covariance. The mean
+    aᵀμ of η acts as a shift of the intercepts does.
     """
     slopes = parameters.loadings
     n_items, n_factors = slopes.shape
@@ -91,6 +92,8 @@ def _log_scale_jacobian(parameters: Parameters, chain: Chain) -> sparse.csr_arra
         ]
     )
     in_slopes = 2 * in_eta_variance[:, None] * (slopes @ parameters.covariance)
+    in_eta_mean = (in_intercepts * parameters.kinds.eta_multiples).sum(axis=1, keepdims=True)
+    in_slopes += in_eta_mean * parameters.prior.means[0]
     items, positions = np.nonzero(chain.item_parameter_mask)
     values = np.hstack([in_slopes, in_intercepts])[items, positions]
     in_item_parameters = sparse.csr_array((values, (items, np.arange(len(items)))))
@@ -101,6 +104,7 @@ def _log_scale_jacobian(parameters: Parameters, chain: Chain) -> sparse.csr_arra
     second = np.minimum(second, n_factors - 1)
     n_entries = is_in_covariance * np.where(first == second, 1, 2)
     in_pairs = in_eta_variance[:, None] * n_entries * slopes[:, first] * slopes[:, second]
+    in_pairs += in_eta_mean * slopes[:, first] * ~is_in_covariance
     return sparse.hstack([in_item_parameters, sparse.csr_array(in_pairs)], "csr")
 
 

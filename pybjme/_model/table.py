@@ -349,8 +349,8 @@ class ParameterTable:
     @property
     def wholly_fixed(self) -> Marks:
         """Which items have all their slopes and intercepts fixed, and so set a scale; (J,)."""
-        has_estimates = self.statuses["loadings"].any(axis=1) | self.statuses["intercepts"].any(1)
-        return ~has_estimates & ~self.by_group.any(axis=(0, 2))
+        statuses = np.hstack([self.statuses["loadings"], self.statuses["intercepts"]])
+        return np.asarray(~statuses.any(axis=1) & ~self.by_group.any(axis=(0, 2)))
 
     @property
     def fixes_items(self) -> bool:

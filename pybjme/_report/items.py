@@ -80,7 +80,7 @@ def _with_errors(
         return number(value, decimals) + (f" ({number(error, decimals)})" if error > 0 else "")
 
     rows = [list(map(cell, *pair, digits)) for pair in zip(values, spreads, strict=True)]
-    return pd.DataFrame(rows, *estimates.axes)
+    return pd.DataFrame(rows, estimates.index, estimates.columns)
 
 
 def _population(fit: FitTables) -> pd.DataFrame | None:
@@ -117,8 +117,8 @@ def _weak_items(record: Record) -> list[Hashable]:
     """The items that hardly discriminate, and those of a test whose right answer goes down."""
     loadings = record.on_unit_scale.standardized
     largest = loadings[np.arange(len(loadings)), np.abs(loadings).argmax(axis=1)]
-    is_scored = [item in record.codebook.keys for item in record.codebook.items]
-    is_scored |= record.parameters.kinds.has_guessing
+    has_key = np.array([item in record.codebook.keys for item in record.codebook.items])
+    is_scored = has_key | record.parameters.kinds.has_guessing
     is_weak = np.where(is_scored, largest, np.abs(largest)) < record.control.weak_loading
     return [record.codebook.items[j] for j in np.flatnonzero(is_weak)]
 

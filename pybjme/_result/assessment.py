@@ -162,8 +162,8 @@ class Assessment(Attributes):
         Parameters
         ----------
         theta : array of shape (n,) or (n, K), optional
-            Values that each factor takes in turn while the others are zero, or whole points such
-            as `scores`. By default −4 to 4 in steps of 0.1.
+            Values that each factor takes in turn while the others are at their means, or whole
+            points such as `scores`. By default −4 to 4 in steps of 0.1.
         by_item : bool
             Give each item's part, in a column (factor, item) for each non-zero loading.
 

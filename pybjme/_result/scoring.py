@@ -57,7 +57,7 @@ def read_answers_only(record: Record, data: Any, **reading: Any) -> Responses:
 
 def _background(record: Record) -> list[Hashable]:
     """The columns from which the fit took its groups, covariates and outcomes."""
-    columns = list(record.terms.codings) if record.terms else []
+    columns: list[Hashable] = list(record.terms.codings) if record.terms else []
     return [*columns, record.grouping.groups.column] if record.grouping else columns
 
 

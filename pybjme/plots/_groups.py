@@ -231,7 +231,7 @@ def dif_values(fit: FitTables) -> pd.DataFrame:
 def group_curves(
     fit: FitTables, item: Hashable, ax: Axes | None = None, *, factor: Hashable | None = None
 ) -> Axes:
-    """An item's expected answer in each group along one factor, with the others at zero.
+    """An item's expected answer in each group along one factor, with the others at their means.
 
     Groups without DIF in the item share the reference group's curve. Of the others, the eight that
     lie furthest from it are named, and the rest are grey.

@@ -43,7 +43,7 @@ def _read_responses(responses: Responses) -> dict[str, Any]:
 
 def _simulate(_: None, **options: Any) -> dict[str, Any]:
     """The fields that a `Simulation` has, with the answers and any facets as data frames."""
-    content = {}
+    content: dict[str, Any] = {}
     for name, value in vars(simulate(**options)).items():
         if isinstance(value, pd.Series):
             content[name] = np.asarray(value)

@@ -9,8 +9,8 @@
 #' @param x The result of `fit_indices()` or `stability()`.
 #' @param digits Decimal places.
 #' @param ... Options for reading the data, as in [predict.bjme()].
-#' @param theta Values that each factor takes in turn while the others are zero, or a matrix with a
-#'   column for each factor.
+#' @param theta Values that each factor takes in turn while the others are at their means, or a
+#'   matrix with a column for each factor.
 #' @param by_item Whether to give each item's part, in a column `<factor>.<item>`.
 #' @param n_resamples The number of resamples of the respondents.
 #' @param seed,threads,progress As in [bjme()].

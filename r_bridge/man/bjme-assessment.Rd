@@ -56,8 +56,8 @@ name of their column. Other data or weights are refused.}
 
 \item{digits}{Decimal places.}
 
-\item{theta}{Values that each factor takes in turn while the others are zero, or a matrix with a
-column for each factor.}
+\item{theta}{Values that each factor takes in turn while the others are at their means, or a
+matrix with a column for each factor.}
 
 \item{by_item}{Whether to give each item's part, in a column \verb{<factor>.<item>}.}
 

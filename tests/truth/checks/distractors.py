@@ -16,7 +16,7 @@ def correlation(first, second, weights):
 
 
 def distractors_by_pandas(chosen, fit, weights=None, omitted=()):
-    """The table that `fit.distractors` should be, from the `chosen` options with NaN for missing."""
+    """What `fit.distractors` should be, from the `chosen` options with NaN for missing."""
     chosen = chosen.loc[fit.scores.index, list(fit.key)]
     weights = pd.Series(1.0 if weights is None else weights, chosen.index) * ~fit.unanswered
     is_right = chosen.apply(lambda x: x.isin(fit.key[x.name])).astype(float).mask(chosen.isna())
@@ -37,7 +37,9 @@ def distractors_by_pandas(chosen, fit, weights=None, omitted=()):
             share = size / weights[has.notna()].sum()
             figures = share, mean_score, correlation(has, rest, weights)
             rows.append((item, option, option in fit.key[item], *figures))
-    return pd.DataFrame(rows, columns="item option is_key share mean_score correlation".split())
+    return pd.DataFrame(
+        rows, columns=["item", "option", "is_key", "share", "mean_score", "correlation"]
+    )
 
 
 @checks("distractors")
