@@ -11,6 +11,7 @@ from benchmarks.designs import DESIGNS
 from benchmarks.extensions import bifactor, groups, styles
 from benchmarks.facets import facets, false_facets, real_facets
 from benchmarks.fixed import drift
+from benchmarks.guessing import guessing
 from benchmarks.invariance import discoveries, group_level
 from benchmarks.real_data import (
     has_r,
@@ -222,6 +223,7 @@ def main() -> None:
         surveys,
         regressions,
         drift,
+        guessing,
         dimensions,
         *([against_mirt, keyed, real_facets, short_forms] if has_r() else []),
     ]

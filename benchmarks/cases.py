@@ -22,6 +22,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pybjme
+from benchmarks import guessing
 from benchmarks.real_data import on_their_factor
 
 ROOT = Path(__file__).parents[1]
@@ -168,6 +169,43 @@ def time_scoring(n_respondents: int, method: str) -> dict:
 
     seconds = median_seconds(work)
     return {"seconds": seconds, "cpu": statistics.median(cpu_seconds), "peak": peak_gigabytes()}
+
+
+def time_guessing(case: Case) -> dict[str, float]:
+    """The seconds of a whole analysis with guessing and without, which take turns, and the peak."""
+    answers = _with_guessing(case)
+    for item_type in ("3pl", "graded"):
+        whole_analysis(answers.iloc[:1000, :30], case.n_factors, item_type=item_type)
+    works = {
+        item_type: partial(whole_analysis, answers, case.n_factors, threads=2, item_type=item_type)
+        for item_type in ("3pl", "graded")
+    }
+    times = [[median_seconds(work, 1) for work in works.values()] for _ in range(3)]
+    seconds = dict(zip(works, np.median(times, axis=0).tolist(), strict=True))
+    return seconds | {"peak": peak_gigabytes()}
+
+
+def time_mirt_guessing(case: Case) -> float:
+    """The seconds of mirt's one-factor 3PL with its standard errors, or NaN without a current R."""
+    current_r = ROOT / "tools" / "current-r"
+    if subprocess.run([current_r, "has"], check=False).returncode:
+        return np.nan
+    items = f"1-{case.n_items}"
+    script = (
+        f"x <- read.csv('x.csv'); model <- 'F = {items}\\nPRIOR = ({items}, g, norm, -1.4, 0.55)'; "
+        "invisible(loadNamespace('mirt')); "
+        "cat(system.time(mirt::mirt(x, model, '3PL', SE = TRUE, verbose = FALSE))[['elapsed']])"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        _with_guessing(case).to_csv(Path(folder, "x.csv"), index=False)
+        Path(folder, "time.R").write_text(script)
+        printed = subprocess.check_output([current_r, "run", "Rscript", "time.R"], cwd=folder)
+    return float(printed.split()[-1])
+
+
+def _with_guessing(case: Case) -> pd.DataFrame:
+    """Right and wrong answers of the case's size, with asymptotes of 0.2."""
+    return guessing.draw(0, case.n_respondents, case.n_items, case.n_factors, 0.3, (0.2, 0.2))[0]
 
 
 def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:

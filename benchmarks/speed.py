@@ -24,6 +24,8 @@ SPARSE = Case(30_000, 1000, 5, observed=0.05)
 BY_RESPONDENTS = [Case(n, 100, 5) for n in (2000, 20_000, 200_000, 1_000_000)]
 BY_ITEMS = [Case(10_000, j, 5) for j in (30, 100, 300, 1000, 3000)]
 BY_FACTORS = [Case(10_000, 300, k) for k in (2, 5, 10, 20, 40)]
+TEST, WIDE_TEST = Case(5000, 60, 1), Case(5000, 5000, 1)
+WITH_GUESSING = [TEST, Case(5000, 42, 3), Case(50_000, 60, 1), WIDE_TEST]
 
 
 def apart(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -74,6 +76,31 @@ def scoring_rows() -> list[dict]:
         }
         for n, method in chosen
     ]
+
+
+@cache
+def with_guessing(case: Case) -> dict[str, float]:
+    """Each test is measured once, however many tables show it."""
+    return apart(cases.time_guessing, case)
+
+
+def guessing_rows(with_mirt: bool) -> list[dict]:
+    """The whole analysis with guessing, beside that without and beside mirt."""
+    rows = []
+    for case in WITH_GUESSING:
+        times = with_guessing(case)
+        mirt = cases.time_mirt_guessing(case) if with_mirt and case == TEST else float("nan")
+        rows.append(
+            {
+                "data": str(case),
+                "with guessing, seconds": times["3pl"],
+                "without": times["graded"],
+                "ratio": times["3pl"] / times["graded"],
+                "mirt": mirt,
+                "peak GB": f"{times['peak']:.2f}",
+            }
+        )
+    return rows
 
 
 def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
@@ -137,6 +164,7 @@ def ratio_rows(with_r: bool, bjme: dict[str, dict], first_fit: float) -> list[di
         ours |= {f"{name}, on SPI": s for name, s in apart(cases.time_new_processes, SPI).items()}
         ours |= {f"{name} on SPI": row["seconds"] for name, row in bjme.items()}
         ours["a bank's EAP scores of 1,000,000 × 30"] = scored(1_000_000, "eap")["seconds"]
+        ours[f"guessing on {WIDE_TEST}"] = with_guessing(WIDE_TEST)["3pl"]
         ours["the first fit after installing"] = first_fit
         pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
@@ -173,6 +201,7 @@ def main() -> None:
     publish("growth", markdown(analysis_rows([(case, {}) for case in growing])), page)
 
     publish("scoring", markdown(scoring_rows()), page)
+    publish("guessing", markdown(guessing_rows(not arguments.quick)), page)
     publish("groups", markdown(groups.rows()), page)
 
     tables = {}
