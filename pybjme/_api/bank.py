@@ -325,8 +325,10 @@ def item_bank(
     Parameters
     ----------
     source : Fit, DataFrame or path
-        A fit gives the items and the population of its reference group, and takes no other
-        argument. A table has a row for each item, named in its index or in a column `item`. Its
+        A fit gives the items and the population of its reference group, or with `fixed` that of
+        the old bank. It takes none of the next three arguments.
+
+        A table has a row for each item, named in its index or in a column `item`. Its
         slopes are `a`, or `a1`, `a2`, … for several factors. It has either difficulties `b1`, `b2`,
         … or intercepts `d1`, `d2`, …, which are blank past an item's last. Any guessing is `g` or
         `c`, and an item for which that is 0 or blank has none.
@@ -339,9 +341,9 @@ def item_bank(
     item_type : {"graded", "gpcm", "3pl"} or dict, optional
         For all items or by item. By default what the table says, and else "graded".
     factor_means : array of shape (K,), optional
-        The means of the K factors in the bank's population, by default zero.
+        The means of the K factors in the bank's population. Those of a table are by default zero.
     factor_cov : array of shape (K, K), optional
-        Their covariance. By default they are uncorrelated, with unit variance.
+        Their covariance. A table's are by default uncorrelated, with unit variance.
 
     Returns
     -------
@@ -361,8 +363,6 @@ def item_bank(
         "categories": categories,
         "scaling": None if scaling == 1 else scaling,
         "item_type": item_type,
-        "factor_means": factor_means,
-        "factor_cov": factor_cov,
     }
     for name, value in of_tables.items():
         if value is not None:
@@ -370,7 +370,10 @@ def item_bank(
                 f"{Option(name)} describes a table of items, and a fit or a bank has its own. "
                 "Leave it out."
             )
-    return source if isinstance(source, Bank) else Bank(calibration_with_errors(results_of(source)))
+    bank = source if isinstance(source, Bank) else Bank(calibration_with_errors(results_of(source)))
+    if factor_means is None and factor_cov is None:
+        return bank
+    return Bank(with_population(calibration_of(bank), factor_means, factor_cov))
 
 
 def calibration_of(bank: Bank) -> Calibration:

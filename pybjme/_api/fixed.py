@@ -278,6 +278,7 @@ class FixedItems:
             ),
             may_differ=None if model.may_differ is None else model.may_differ & ~self.mask,
             bank_covariances=self._covariances_by_item(model, columns),
+            bank_population=self._population(pattern.shape[1], columns),
         )
 
     def _matched_traits(self, model: Model, items: tuple[Hashable, ...]) -> list[int]:
@@ -350,6 +351,21 @@ class FixedItems:
                 yield Entry("loadings", (j, variable), FIXED, slope)
             for t in np.flatnonzero(parameters.has_intercept[row]).tolist():
                 yield Entry("intercepts", (j, t), FIXED, parameters.intercepts[row, t])
+
+    def _population(self, n_traits: int, columns: list[int]) -> Floats:
+        """The bank's means beside its covariances, in the places of the model's factors.
+
+        The model has any general factor and then `n_traits` traits, of which the bank's are in
+        `columns`. The rows and columns of the others are NaN.
+        """
+        places = np.array(columns)
+        if self.has_general:
+            places, n_traits = np.r_[0, places + 1], n_traits + 1
+        traits = self.bank.parameters.traits
+        population = np.full((n_traits, 1 + n_traits), np.nan)
+        population[places, 0] = traits.prior.means[0]
+        population[places[:, None], 1 + places] = traits.covariance
+        return population
 
     def _covariances_by_item(self, model: Model, columns: list[int]) -> dict[int, Floats]:
         """The covariance of each bank item's non-zero slopes and intercepts, if the bank has it.

@@ -116,6 +116,7 @@ def fit_refined(
         factors=model.factor_names(n_factors),
         facets=model.facet_names,
         facet_change=plan.facet_change,
+        bank_population=model.bank_population,
         size=sample.size,
         penalty=None,
         trace=(end.bound,),

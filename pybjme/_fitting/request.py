@@ -62,6 +62,7 @@ class Model:
     specification: Specification | None = None  # of the options `model` and `fixed`
     # By the positions of a bank's items: the covariance of their non-zero slopes and intercepts.
     bank_covariances: dict[int, Floats] = field(default_factory=dict)
+    bank_population: Floats | None = None  # as in `Record`
     terms: CovariateTerms | None = None  # of the covariates and outcomes
     observed: ObservedMoments | None = None
     # What the user is to be told of how the model was read.

@@ -21,11 +21,30 @@ from pybjme._result.results import Results
 
 
 def reference_model(record: Record) -> Parameters:
-    """The reference group's items and population, whatever anyone's covariates are."""
+    """The reference group's items and population, whatever anyone's covariates are.
+
+    With fixed items the population is their bank's, so that the same answers keep their score.
+    """
     parameters = record.parameters
-    if parameters.n_groups == 1 and parameters.observed is None:
+    if parameters.n_groups > 1 or parameters.observed is not None:
+        parameters = parameters.of_group(0).with_observed(None)
+    if record.bank_population is None:
         return parameters
-    return parameters.of_group(0).with_observed(None)
+    return _in_population(parameters, record.bank_population)
+
+
+def _in_population(parameters: Parameters, population: Floats) -> Parameters:
+    """Give the factors that a bank has its `population`, which is laid out as in a `Record`.
+
+    Any other factor keeps its distribution given those.
+    """
+    known = np.flatnonzero(~np.isnan(population[:, 0]))
+    means, covariance = parameters.prior.means[0], parameters.covariance
+    of_known = covariance[np.ix_(known, known)]
+    regression = np.linalg.solve(of_known, covariance[known]).T
+    means = means + regression @ (population[known, 0] - means[known])
+    change = population[np.ix_(known, 1 + known)] - of_known
+    return parameters.with_covariance(covariance + regression @ change @ regression.T, means)
 
 
 def plain_calibration(record: Record) -> Calibration:

@@ -84,6 +84,8 @@ class Record:
     facets: tuple[Hashable, ...] = ()  # their names
     # Roughly the most by which facets would change the reliability of a trait's scores.
     facet_change: float = 0.0
+    # (K, 1 + K): with `fixed`, the bank's own means beside its covariances; NaN for other factors.
+    bank_population: Floats | None = None
     factor_choice: pd.DataFrame | None = None
     levels: tuple[Solution, ...] = ()  # the solutions that the choice of K compared
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values

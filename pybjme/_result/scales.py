@@ -180,7 +180,8 @@ class Scales(Assessment):
         """The score that goes with each sum of answers, for respondents who answered every item.
 
         It is the posterior mean given only the sum. With groups, the items and the prior are the
-        reference group's. By default the sums are those of `sum_scores`.
+        reference group's, and with `fixed` the prior is the bank's. By default the sums are those
+        of `sum_scores`.
 
         Parameters
         ----------

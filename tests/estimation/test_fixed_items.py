@@ -90,6 +90,20 @@ def test_a_saved_fit_keeps_its_scale_and_serves_as_a_bank(small, tmp_path):
     assert_allclose(again.population[["mean", "sd"]], fit.population[["mean", "sd"]], atol=0.005)
 
 
+def test_the_same_answers_keep_their_score_in_the_next_bank(small, tmp_path):
+    data, bank, fit = small
+    fit.save(tmp_path / "fit.bjme")
+    old = data[fit.fixed_items]
+    for new in (fit, pybjme.load(tmp_path / "fit.bjme")):
+        assert_allclose(pybjme.item_bank(new).score(old), bank.score(old), atol=1e-5)
+        assert_allclose(new.score_table(fit.fixed_items), bank.score_table(), atol=1e-5)
+        by_answers = new.score(data, method="eap", answers_only=True, items=fit.fixed_items)
+        assert_allclose(by_answers, bank.score(old), atol=1e-5)
+    mean, sd = fit.population.iloc[0][["mean", "sd"]]
+    of_sample = pybjme.item_bank(fit, factor_means=[mean], factor_cov=[[sd**2]])
+    assert_allclose(of_sample.score(data), fit.scores, atol=0.005)
+
+
 def test_a_fit_without_a_bank_has_none_of_this(small):
     plain = pybjme.fit(small[0], 1)
     assert (plain.population, plain.drift, plain.fixed_items) == (None, None, None)
@@ -216,6 +230,11 @@ def test_new_items_may_measure_a_further_factor_which_is_standard(two):
     assert_array_equal(fit.loadings > 0, np.eye(2)[np.arange(16) % 2])
     assert_allclose(fit.population.iloc[0, :2], [MEAN, SD], atol=0.09)
     assert_allclose(fit.population.iloc[1], [0, 1, 0, 0], atol=1e-9)
+    # The next bank has the old population, in which the further factor follows by its regression.
+    extended = pybjme.item_bank(fit)
+    slope = fit.factor_correlations.iloc[0, 1] / fit.population.sd.iloc[0]
+    assert_allclose(extended.factor_means, [0, -slope * fit.population["mean"].iloc[0]], atol=1e-9)
+    assert_allclose(extended.factor_cov.iloc[0], [1, slope])
 
 
 @pytest.mark.parametrize("options", [{"general_factor": True}, {"facets": (3,)}])
@@ -227,6 +246,7 @@ def test_a_bank_s_general_factor_and_facets_are_held_too(options):
     assert_allclose(fit.loadings, first.loadings, atol=0.06)
     assert_allclose(fit.facets.loading, first.facets.loading)
     assert_allclose(fit.population[["mean", "sd"]] - [0, 1], 0, atol=0.04)
+    assert_allclose(pybjme.item_bank(fit).factor_cov, first.factor_correlations, atol=1e-9)
     assert fit.drift.empty
 
 
