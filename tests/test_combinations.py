@@ -179,6 +179,8 @@ def make_case(names, awkward, n_factors, seed):
     for name in sorted(names - {"fixed"}):
         value = VALUES[name][rng.integers(len(VALUES[name]))]
         options[name] = value(truth) if callable(value) else value
+    if "factor_criterion" in names and "refine" not in names:
+        options["factor_criterion"] = "bic"  # "cv" needs the joint stage
     if "guessing" in names:
         types = truth.guessing.map(lambda c: "3pl" if c else "graded")
         options["item_type"] = types.to_dict() if "item_type" in names else "3pl"

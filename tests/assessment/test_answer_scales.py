@@ -130,7 +130,7 @@ def multiple_choice():
 @pytest.mark.parametrize("model", [{"n_factors": 1}, {"model": {"T": "q*"}}])
 def test_a_wrong_key_is_named_and_no_item_is_reversed(model):
     options, key = multiple_choice()
-    with pytest.warns(pybjme.DataWarning, match="less often: 'B' for 'q3'. Check the key"):
+    with pytest.warns(pybjme.DataWarning, match=r"in 'q3', option 'A' .* against the key 'B'"):
         fit = pybjme.fit(options, key=key, **model)
     scored = 1 * (options == key)
     np.testing.assert_allclose(fit.sum_scores().iloc[:, 0], scored.sum(axis=1))

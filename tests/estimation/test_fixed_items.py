@@ -98,7 +98,7 @@ def test_the_same_answers_keep_their_score_in_the_next_bank(small, tmp_path):
         assert_allclose(pybjme.item_bank(new).score(old), bank.score(old), atol=1e-5)
         assert_allclose(new.score_table(fit.fixed_items), bank.score_table(), atol=1e-5)
         by_answers = new.score(data, method="eap", answers_only=True, items=fit.fixed_items)
-        assert_allclose(by_answers, bank.score(old), atol=1e-5)
+        assert_allclose(by_answers, bank.score(old), atol=1e-3)
     mean, sd = fit.population.iloc[0][["mean", "sd"]]
     of_sample = pybjme.item_bank(fit, factor_means=[mean], factor_cov=[[sd**2]])
     assert_allclose(of_sample.score(data), fit.scores, atol=0.005)

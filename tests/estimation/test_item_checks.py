@@ -97,8 +97,8 @@ def test_fit_takes_every_reading_option_and_score_refuses_the_rest(answers):
     assert pybjme.polychoric(text, **options).equals(pybjme.polychoric(answers))
     with pytest.raises(InputError, match=r"no argument 'categorys'\. Did you mean 'categories'"):
         pybjme.fit(text, 2, categorys=words)
-    with pytest.raises(InputError, match="items= does not apply to scoring"):
-        fit.score(text, items="*")
+    with pytest.raises(InputError, match="categories= does not apply to scoring"):
+        fit.score(text, categories=words)
 
 
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
