@@ -4,6 +4,8 @@ MAX_CATEGORIES = 101  # a 0-100 slider; codes are stored in one signed byte
 MAX_FACTORS = 100
 MAX_FACETS = 100
 MAX_GROUPS = 500
+MAX_WAVES = 12
+MAX_WAVE_FACTORS = 48  # the traits times the waves
 MAX_TERMS = 100  # of the covariates
 MOST_PARAMETERS_WITH_GROUPS = 12_000  # for standard errors, which invert a matrix of that size
 MOST_PARAMETERS_TO_WRITE = 1000  # for `vcov` as a CSV file or an R matrix, which has their square
@@ -39,3 +41,4 @@ MOST_CELLS_TO_ASSESS = 30_000_000
 MOST_ITEMS_TO_ASSESS = 500
 # The invariance models are fitted unasked up to this many item parameters in all groups.
 MOST_PARAMETERS_TO_COMPARE = 5000
+MOST_INSTANCES_TO_COMPARE = 100  # the same over waves, in items times waves

@@ -149,6 +149,13 @@ SURVEY = (
     _design_row("clusters", "COLUMN", "the column of the units that were sampled, such as schools"),
     _design_row("strata", "COLUMN", "the column of the strata"),
 )
+WAVES = (
+    Row("waves", "COLUMN", "the column of each row's wave, with --respondent; or, as in pre,post, "
+        "the waves that end the columns' names", parse=values.waves_in, needs="refinement",
+        saved=True),
+    Row("wave_order", "WAVES", "from the first to the last, as in pre,post",
+        parse=values.split_codes),
+)
 DATA = (
     _data_row("items", "ITEMS", "the columns to use, as in A1,A2 or A1:O5 or 'Q_*'", repeats=True),
     _data_row("weights", "COLUMN", "the column of frequencies", saved=True),
@@ -220,11 +227,18 @@ SHORT_FORM = (
     SCALE,
 )
 # fmt: on
-OPTIONS = {row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *DATA, *COMMAND)}
+OPTIONS = {
+    row.name: row for row in (*ESTIMATION, *MODEL, *GROUPS, *SURVEY, *WAVES, *DATA, *COMMAND)
+}
 _OF_OTHER_COMMANDS = (MAX_FACTORS, DROP, *SUMS, *SHORT_FORM, *SCORES, *ITEM_TABLE, *SCORE_TABLE)
 FLAGS = {row.name: row.flag for row in (*OPTIONS.values(), *_OF_OTHER_COMMANDS)}
 # The names of the options of `read_responses`, and of those among them that `Fit.score` has.
-READING = (*(row.name for row in DATA), "groups", "drop_unknown", *(row.name for row in SURVEY))
+READING = (
+    *(row.name for row in DATA),
+    "groups",
+    "drop_unknown",
+    *(row.name for row in (*SURVEY, *WAVES)),
+)
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
 
 
@@ -264,6 +278,8 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             f"{arg.published} does not choose the number of factors. Give {arg.n_factors:name} as "
             "one number."
         )
+    if "waves" in asked:
+        _refuse_beside_waves(options, asked)
     refuse_idle_validation(options)
     for row in SURVEY[1:]:  # the sampling weights, the clusters and the strata
         if {"weights", row.name} <= asked:
@@ -280,6 +296,31 @@ def refuse_conflicts(options: Mapping[str, Any]) -> None:
             f"With {arg.general_factor:name} all factors are uncorrelated. Leave "
             f"{arg.factor_cov:name} out."
         )
+
+
+def _refuse_beside_waves(options: Mapping[str, Any], asked: set[str]) -> None:
+    """Refuse those of the options `asked` for that a fit with waves cannot have."""
+    reasons = {
+        "facets": "each item's own stable part takes the place of its facet",
+        "general_factor": "all factors correlate",
+        "response_styles": "the model has no response styles",
+        "fixed": "the first wave sets the scale",
+        "stability": "the fit is not resampled",
+    }
+    if not isinstance(factor_cov := options.get("factor_cov", "polychoric"), str) or (
+        factor_cov != "polychoric"
+    ):
+        asked = asked | {"factor_cov"}
+        reasons["factor_cov"] = "all correlations are estimated"
+    if isinstance(options.get("penalty"), float | tuple):
+        reasons["penalty"] = "there is no joint stage"
+    if options.get("n_folds", values.PAPERS_FOLDS) != values.PAPERS_FOLDS:
+        reasons["n_folds"] = "there is no joint stage"
+    for name, reason in reasons.items():
+        if name in asked:
+            raise InputError(
+                f"With {arg.waves:name}, {reason}. Leave {Option(name)} out, or fit one wave."
+            )
 
 
 def refuse_idle_validation(options: Mapping[str, Any]) -> None:
@@ -324,6 +365,9 @@ def _refuse_unmet_need(row: Row, option: Option, asked: set[str]) -> None:
     if row.needs == "groups" and "groups" not in asked:
         # `drop_unknown` also serves covariates, which a model's syntax can name too.
         if row.name == "drop_unknown" and {"covariates", "model"} & asked:
+            return
+        # Items can differ among waves as they can among groups.
+        if row.name in ("dif", "anchors") and "waves" in asked:
             return
         raise InputError(f"{option} needs groups. Give {arg.groups}, or leave {option} out.")
     if row.needs == "model" and "model" not in asked:

@@ -218,3 +218,8 @@ def number_or(word: str) -> Callable[[str], float | str]:
             raise ArgumentTypeError(message) from None
 
     return read
+
+
+def waves_in(text: str) -> str | list[str]:
+    """Parse a flag's waves: the name of their column, or with commas their own names."""
+    return [name.strip() for name in text.split(",")] if "," in text else text

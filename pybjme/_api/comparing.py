@@ -19,6 +19,7 @@ from pybjme._errors import FitWarning, InputError, warn
 from pybjme._integration.likelihood import largest_gain_error
 from pybjme._model.table import FIXED, FREE
 from pybjme._result.fit import results_of
+from pybjme._result.over_waves import whole_results
 from pybjme._result.record import Record
 from pybjme._result.results import Results
 from pybjme._wording import DEFAULT_METHOD, arg, listing
@@ -64,7 +65,7 @@ def compare_fits(*fits: Fit, names: Iterable[Hashable] | None = None) -> pd.Data
     >>> pybjme.compare_fits(equal, pybjme.fit(answers, 1)).lr_df.tolist()
     [nan, 4.0]
     """
-    all_results = list(map(results_of, fits))
+    all_results = [whole_results(results_of(fit)) for fit in fits]
     labels = list(range(1, len(fits) + 1) if names is None else names)
     if len(fits) < 2 or len(set(labels)) != len(fits) or len(labels) != len(fits):
         raise InputError(f"Give two fits or more, and with {arg.names} a different name for each.")

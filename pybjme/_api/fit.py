@@ -12,6 +12,7 @@ from pybjme._bank.calibration import Calibration
 from pybjme._errors import InputError
 from pybjme._paths import destination, write_atomically
 from pybjme._result.fit import FitTables
+from pybjme._result.over_waves import OverWaves
 from pybjme._result.results import Results
 from pybjme._result.stability import Stability, labelled
 from pybjme._saving import read, read_file, to_bytes
@@ -88,6 +89,15 @@ class Fit(FitTables):
         return notebook_view(self)
 
 
+class _FitOverWaves(OverWaves, Fit):
+    """A `Fit` with `waves`."""
+
+
+def fit_of(results: Results, joint: Fit | None = None) -> Fit:
+    """Make the `Fit` of some results. `joint` is that of the joint stage, if it is known."""
+    return Fit(results, joint) if results.record.waves is None else _FitOverWaves(results)
+
+
 def load(path: str | PathLike[str]) -> Any:
     """Open what `Fit.save`, `Bank.save` or ``pybjme fit`` wrote. Nothing in the file is executed.
 
@@ -120,4 +130,4 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
 
 def _fit_of_stages(first: Results, *later: Results) -> Fit:
     """Make the `Fit` of the first saved stage, with that of the next stage as its joint stage."""
-    return Fit(first, _fit_of_stages(*later) if later else None)
+    return fit_of(first, _fit_of_stages(*later) if later else None)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
-from pybjme._api.fit import Fit
+from pybjme._api.fit import Fit, fit_of
 from pybjme._api.fixed import FixedItems, as_calibration, reading_with_bank
 from pybjme._api.guessing import refuse_joint_guessing, with_guessing
 from pybjme._api.named import check_stated_model, named_facets, with_statements
@@ -27,22 +27,26 @@ from pybjme._api.options import (
     with_groups,
     with_spacing,
 )
+from pybjme._api.waves import refuse_statements, wave_request
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
 from pybjme._engine.source import open_sample
 from pybjme._engine.workers import Workers
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._fitting.covariates import with_covariates
+from pybjme._fitting.guessing import with_prior_note
 from pybjme._fitting.joint import fit_joint
 from pybjme._fitting.pilot import evidence_with_bic
 from pybjme._fitting.refined import fit_refined
-from pybjme._fitting.request import Model, Settings
+from pybjme._fitting.request import Model, Settings, WaveRequest
 from pybjme._fitting.survey import at_effective_size, with_relative_weights
+from pybjme._fitting.waves import fit_waves, pooled_evidence
 from pybjme._option_table import READING, checked_options, refuse_conflicts
 from pybjme._options import PAPERS_FOLDS
 from pybjme._responses import Responses, read_with
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
+from pybjme._result.wave_errors import occasion_errors
 from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import Message, Term, arg
 
@@ -88,6 +92,8 @@ def fit(
     key: Any = None,
     fixed: Any = None,
     guessing: float | Mapping[Any, float] | None = None,
+    waves: Any = None,
+    wave_order: Any = None,
     _control: Control = DEFAULT,
     **reading: Any,
 ) -> Fit:
@@ -208,6 +214,14 @@ def fit(
         Fix the lower asymptote of every "3pl" item, or of those that a mapping selects. The others
         have a beta prior with the weight of 20 answers. Its mode is one over the number of options
         where `key` shows them, and otherwise 0.2.
+    waves : column name or list, optional
+        For respondents who answered on several occasions. It names the column of each row's wave,
+        and `respondent` that of their ids. Or it lists the waves that end the columns' names, as
+        ``["pre", "post"]`` does for `q1_pre` and `q1_post`. All waves share the structure. The
+        results are in `Fit.wave_means` and `Fit.change`, and `dif` and `anchors` then say which
+        items may shift between the waves.
+    wave_order : list, optional
+        The values of the column `waves`, from first to last. Only text such as "pre" needs it.
     **reading
         Any other option of `read_responses`, such as `categories`, `labels`, `sheet` or `long`.
 
@@ -241,6 +255,8 @@ def fit(
     True
     """
     call = prepare(locals())
+    if call.waves is not None:
+        return _fit_over_waves(call, call.waves)
     settings, requested = call.settings, call.model
     option_warnings = _warnings_on_joint_options(settings, requested)
     for message in option_warnings:
@@ -278,6 +294,25 @@ class Call(NamedTuple):
     responses: Responses  # the same with the model's order of groups, scores, weights and terms
     source: FittedData  # the threads, the cluster and the precision, as yet without the responses
     progress: bool | None
+    waves: WaveRequest | None = None  # with those, `responses` has a row for each respondent
+
+
+def _fit_over_waves(call: Call, request: WaveRequest) -> Fit:
+    """Fit a call with `waves`. Its results go back to the occasions, or to the respondents."""
+    with opened(call) as (sample, wide):
+        record = fit_waves(sample, wide, request, call.settings, call.source)
+    assert record.waves is not None
+    whole = PostEstimation(record.waves.whole, replace(call.source, responses=wide))
+    deferred: dict[str, Callable[[Sample], Any]] = {}
+    if record.factor_choice is not None and "bic" not in record.factor_choice:
+        deferred["factor_choice"] = partial(
+            pooled_evidence, record=record, model=request.pooled, settings=call.settings
+        )
+    if record.parameters.kinds.has_guessing.any():
+        errors = occasion_errors(record, whole.get("standard_errors"))
+        record = with_prior_note(sample, record, {"standard_errors": errors})[0]
+    source = replace(call.source, responses=request.pooled_responses)
+    return fit_of(Results(record, PostEstimation(record, source, None, deferred, whole)))
 
 
 def prepare(arguments: Mapping[str, Any]) -> Call:
@@ -296,6 +331,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         )
 
     reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
+    if named is not None and (options["waves"] is not None or _has_waves(arguments["data"])):
+        refuse_statements(named)
     if named is not None:
         reading = named.reading(reading, arguments["data"])
     if bank is not None:
@@ -303,11 +340,14 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     read = read_with(arguments["data"], "fit", **reading)
 
     # Responses that were read beforehand may bring these along, so the data say what is given.
-    in_data = {name: getattr(read, name) for name in ("groups", "covariates", "weights")}
-    if read.survey:
-        in_data |= read.survey.given
-    # Without groups all items are held equal anyway.
-    refuse_conflicts(options | in_data | {"dif": options["dif"] or read.groups is None})
+    in_data = {name: getattr(read, name) for name in ("groups", "covariates", "weights", "survey")}
+    if read.occasions is not None:
+        in_data = read.occasions.columns | {"waves": True}
+    if survey := in_data.pop("survey"):
+        in_data |= survey.given
+    # Without groups or waves all items are held equal anyway.
+    may_differ = in_data["groups"] is not None or read.occasions is not None
+    refuse_conflicts(options | in_data | {"dif": options["dif"] or not may_differ})
 
     if has_no_count:
         options["n_factors"] = np.shape(options["pattern"])[-1:]
@@ -322,7 +362,15 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         model = replace(model, notes=(*model.notes, note))
     dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
     source = FittedData(None, options["threads"], options["client"], dtype)
-    return Call(settings, model, read, responses, source, options["progress"])
+    request = None
+    if read.occasions is not None:
+        request, responses = wave_request(model, responses, options)
+    return Call(settings, model, read, responses, source, options["progress"], request)
+
+
+def _has_waves(data: Any) -> bool:
+    """Whether the data were read beforehand, with waves."""
+    return isinstance(data, Responses) and data.occasions is not None
 
 
 def _build_model(

@@ -5,7 +5,9 @@ then to its linear predictor η = aᵀθ (a shift), and then to each of its inte
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pybjme._control import Control
 from pybjme._families.normal import normal_weights
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -48,3 +50,31 @@ def effect_sizes(parameters: Parameters) -> Floats:
         with_effect = kinds.probabilities((eta + eta_change)[:, None], after)[:, 0] @ categories
         sizes.append(np.sign(effect) * weights @ np.abs(with_effect - without))
     return np.array(sizes)
+
+
+def changes_of_answers(
+    held: Parameters, freed: Parameters, items: NDArray[np.bool_], sizes: Floats, control: Control
+) -> Floats:
+    """How much these `items` change their expected answers from the `held` model to the `freed`.
+
+    It is the mean absolute change over the respondents, with the sign of the mean change. The
+    answers count as 0, 1, 2, …. It is zero for all other items, and where the change is no larger
+    than that of a shift by `smallest_effect`, which is the floor for DIF too.
+    """
+    population = freed.pooled(sizes)
+    nodes = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
+    weights = np.outer(normal_weights(_GRID), normal_weights(_GRID)).ravel()
+    effect_sizes = np.zeros(len(items))
+    for j in np.flatnonzero(items).tolist():
+        # The item's η under its old and its new slopes are jointly normal.
+        slopes = np.stack([held.loadings[j], freed.loadings[j]])
+        root = np.linalg.cholesky(slopes @ population.covariance @ slopes.T + 1e-9 * np.eye(2))
+        old_eta, new_eta = (slopes @ population.prior.means[0])[:, None] + root @ nodes
+        old = held.expected_answers(j, old_eta)
+        change = freed.expected_answers(j, new_eta) - old
+        least_shift = control.smallest_effect * population.response_scale[j]
+        floor = weights @ np.abs(held.expected_answers(j, old_eta + least_shift) - old)
+        size = weights @ np.abs(change)
+        if size > floor:
+            effect_sizes[j] = np.copysign(size, weights @ change)
+    return effect_sizes

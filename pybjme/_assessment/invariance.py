@@ -32,7 +32,7 @@ from pybjme._refinement.pipeline import estimate
 MODELS = ("configural", "metric", "scalar", "partial")
 
 
-class _FittedModel(NamedTuple):
+class FittedModel(NamedTuple):
     """One fitted model of invariance, or one group's part of the configural model."""
 
     parameters: Parameters
@@ -85,14 +85,21 @@ def invariance_models(
     models = [
         _configural_from_groups(group_fits),
         _fit_metric(sample, fit, scalar, separate, control, tol),
-        _fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
+        fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
     ]
     if fit.dif.any():
         partial_table = scalar.with_statuses(dif=FREE * (fit.dif != 0))
-        models.append(_fit_and_test(sample, fit, partial_table, control, tol))
+        models.append(fit_and_test(sample, fit, partial_table, control, tol))
 
     by_group = [separate]
     by_group += [list(map(model.parameters.of_group, range(fit.n_groups))) for model in models[1:]]
+    return figures_of(sample, models, by_group, control)
+
+
+def figures_of(
+    sample: Sample, models: list[FittedModel], by_group: list[list[Parameters]], control: Control
+) -> Floats:
+    """A row as in `invariance_models` for each model, whose groups' parameters are `by_group`."""
     figures = []
     for model, residuals in zip(models, residuals_within(sample, by_group, control), strict=True):
         row = [
@@ -105,9 +112,9 @@ def invariance_models(
     return np.array(figures)
 
 
-def _fit_and_test(
+def fit_and_test(
     sample: Sample, start: Parameters, table: ParameterTable, control: Control, tol: float
-) -> _FittedModel:
+) -> FittedModel:
     """Estimate a model and, if it converges, compute its log-likelihood, C2 and design effects.
 
     The intercept of a category that a group lacks counts as a parameter, which is estimated on its
@@ -116,16 +123,16 @@ def _fit_and_test(
     end = estimate(sample, start, table, control, tol)
     parameters, n_parameters = end.parameters, end.n_parameters
     if not end.converged:
-        return _FittedModel(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
+        return FittedModel(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
     design_effects = np.nan
     if sample.survey is not None:
         design_effects = uncertainty(sample, parameters, end.table, control).design_effects
     test = np.array(model_test(sample, parameters, end.table, control)[:5])
     value = log_likelihood(sample, parameters, control).value
-    return _FittedModel(parameters, value, n_parameters, test, design_effects)
+    return FittedModel(parameters, value, n_parameters, test, design_effects)
 
 
-def _configural_from_groups(groups: list[_FittedModel]) -> _FittedModel:
+def _configural_from_groups(groups: list[FittedModel]) -> FittedModel:
     """Combine the groups' separate fits into the configural model.
 
     The log-likelihoods, numbers of parameters, C2 with their df, and design effects are summed. The
@@ -136,7 +143,7 @@ def _configural_from_groups(groups: list[_FittedModel]) -> _FittedModel:
     test = np.full(5, np.nan)
     if len(tests):
         test = np.r_[tests[:, :4].sum(axis=0), tests[:, 4].mean()]
-    return _FittedModel(
+    return FittedModel(
         groups[0].parameters,
         sum(group.log_likelihood for group in groups),
         sum(group.n_parameters for group in groups),
@@ -152,7 +159,7 @@ def _fit_one_group(
     g: int,
     control: Control,
     tol: float,
-) -> _FittedModel:
+) -> FittedModel:
     """Fit group g by itself, as its part of the configural model.
 
     The start is the group's model in `fit`, with the factors centred and rescaled to the reference
@@ -192,7 +199,7 @@ def _fit_one_group(
         loadings=table.statuses["loadings"] * (n_chosen[:, None] > 1),
         intercepts=table.statuses["intercepts"] * (n_chosen[:, None] > 0),
     )
-    return _fit_and_test(sample, start, table, control, tol)
+    return fit_and_test(sample, start, table, control, tol)
 
 
 def _fit_metric(
@@ -202,7 +209,7 @@ def _fit_metric(
     separate: list[Parameters],
     control: Control,
     tol: float,
-) -> _FittedModel:
+) -> FittedModel:
     """Fit the metric model: equal slopes, factor means of zero, and intercepts by group.
 
     `scalar` is the table of the scalar model, and the intercepts start from each group's `separate`
@@ -230,4 +237,4 @@ def _fit_metric(
     table = scalar.with_statuses(dif=statuses, means=np.full(scalar.statuses["means"].shape, FIXED))
     # These effects are whole intercepts, and so have the intercepts' prior.
     control = replace(control, effect_precision=1 / INTERCEPT_VARIANCE)
-    return _fit_and_test(sample, start, table, control, tol)
+    return fit_and_test(sample, start, table, control, tol)

@@ -13,7 +13,7 @@ import numpy as np
 from pybjme._api.bank import Bank, calibration_of, item_bank
 from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore as explore_levels
-from pybjme._api.fit import Fit, load
+from pybjme._api.fit import Fit, fit_of, load
 from pybjme._api.fitting import fit as fit_fast
 from pybjme._api.fixed import as_calibration, reading_with_bank
 from pybjme._api.published import fit_published
@@ -311,4 +311,4 @@ def _summary(result: Fit, with_warnings: bool) -> str:
     results = results_of(result)
     notes = tuple(map(in_shell_terms, results.record.notes))
     warnings = tuple(map(in_shell_terms, results.record.warnings)) if with_warnings else ()
-    return Fit(results.with_remarks(notes, warnings)).summary()
+    return fit_of(results.with_remarks(notes, warnings)).summary()

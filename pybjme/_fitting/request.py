@@ -17,7 +17,9 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.factor_model import ObservedMoments
 from pybjme._model.specification import Specification
 from pybjme._model.table import TIED, Members, NamedStructure, ParameterTable
+from pybjme._model.waves import WaveLayout
 from pybjme._naming import GENERAL, factor_names
+from pybjme._responses import Responses
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._start.rotation import random_axes
 
@@ -153,3 +155,15 @@ class Model:
         if table.fixed_covariance is None or table.statuses["covariances"][0, traits, traits].any():
             return None
         return table.fixed_covariance[np.ix_(traits, traits)]
+
+
+@dataclass(frozen=True)
+class WaveRequest:
+    """What a call with `waves` asks for."""
+
+    layout: WaveLayout
+    # The model of the J items, and its data with a row for each respondent and wave.
+    pooled: Model
+    pooled_responses: Responses
+    whole: Model  # the groups and the covariates of the model of all waves
+    may_shift: NDArray[np.bool_]  # (J,)

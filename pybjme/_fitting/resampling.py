@@ -107,6 +107,11 @@ def resample(
 def _refuse_unsuitable_fit(results: Results) -> None:
     """Raise an `InputError` unless the fit is refined, large enough, and has its data at hand."""
     record, source = results.record, results.post.source
+    if record.waves is not None:
+        raise InputError(
+            f"stability() does not take a fit with {arg.waves:name}. To see how firm the zeros "
+            "are, fit one wave."
+        )
     if record.method != "refined":
         raise InputError(
             "stability() needs a refined fit, as a joint mode's slopes have no fixed scale. "

@@ -50,6 +50,7 @@ def setting_values(settings: Settings, model: Model, responses: Responses) -> di
         "sampling_weights": "sampling_weights" in design,
         "clusters": "clusters" in design,
         "strata": "strata" in design,
+        "waves": len(responses.occasions.waves) if responses.occasions else 0,
         # The weights of a survey are no frequencies.
         "weights": responses.weights is not None and not responses.survey,
     }

@@ -91,13 +91,13 @@ class Groups:
         """
         by_name, by_code = [], []
         for label, code in zip(labels, codes or labels, strict=True):
-            name = _find(label, self.labels)
+            name = find_label(label, self.labels)
             if name is None and codes and not self.codes:  # these names never got a code added
-                name = _find(str(label).removesuffix(f" ({code})"), self.labels)
+                name = find_label(str(label).removesuffix(f" ({code})"), self.labels)
             by_name.append(name)
             # Two files that label a code differently do not mean the same group by it.
             is_bare = not codes or label == code
-            by_code.append(_find(code, self.codes if is_bare else self.labels))
+            by_code.append(find_label(code, self.codes if is_bare else self.labels))
         if None in by_name:
             preferred, secondary = (by_name, by_code) if None in by_code else (by_code, by_name)
             return [
@@ -119,7 +119,7 @@ class Groups:
         return listing(self.labels) + codes
 
 
-def _find(label: Any, among: Sequence[Hashable]) -> int | None:
+def find_label(label: Any, among: Sequence[Hashable]) -> int | None:
     """Return the position of `label` in `among`, or None.
 
     Failing an exact match, the parsed values are compared as text without regard to case. So the

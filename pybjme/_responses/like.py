@@ -170,7 +170,7 @@ def _read(
     parts = table.parts(positions, codebook)
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
-        return finish(read, source, options, respondent_columns, all_items, table.rows)
+        return finish(read, source, options, respondent_columns, all_items, table.respondents)
     others = sorted(set(range(len(names))).difference(positions))
     id_positions = [j for j in others if names[j] == codebook.id_column]
     index, _ = guesses.label_respondents(source, chosen, others, id_positions)

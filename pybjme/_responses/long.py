@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pybjme._errors import InputError
@@ -17,32 +16,15 @@ from pybjme._files.table import Table
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.options import Options
 from pybjme._responses.parts import MemoryPart, Parts
-from pybjme._responses.respondents import as_labels
+from pybjme._responses.respondents import Respondents, numbered
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import TableSource, refuse_no_rows
+from pybjme._responses.sources import TableSource
 from pybjme._responses.tally import MAX_DISTINCT, Tally, declared_levels
-from pybjme._wording import count, show
+from pybjme._responses.waves import read_occasions
+from pybjme._wording import arg, count, show
 
 # The options that name the three columns, and their defaults.
 _ROLES = {"respondent": "respondent", "item_column": "item", "response_column": "response"}
-
-
-def numbered(source: TableSource, position: int) -> tuple[NDArray[np.intp], pd.Index]:
-    """Number the respondents or the items in the order in which they first appear.
-
-    Returns the number for each row of the column at `position`, and the label of each number.
-    Spellings that differ only in padding count as one, and a blank is refused.
-    """
-    numbers, spellings = pd.factorize(source.column(position))
-    refuse_no_rows(len(numbers))
-    merged, labels = pd.factorize(as_labels(spellings))
-    numbers = np.append(merged, -1)[numbers]
-    if numbers.min() < 0:
-        raise InputError(
-            f"{show(source.names[position])} is blank in {source.place(int(numbers.argmin()))}. "
-            "Fill it in, or remove the row."
-        )
-    return numbers, pd.Index(labels).rename(source.names[position])
 
 
 def roles_in(source: TableSource, options: Options) -> list[int]:
@@ -58,13 +40,20 @@ class LongCells:
     """Rows of long data, which stand for their items as a `TableSource` does for its columns.
 
     `rows` and `items` have the respondent's and the item's number for each row of the data, and
-    `index` and `names` their labels. `position` is that of the column of responses.
+    `index` and `names` their labels. `position` is that of the column of responses. With waves,
+    `rows` and `index` are those of the `occasions`.
     """
 
     def __init__(self, source: TableSource, options: Options) -> None:
         respondent_position, item_position, position = roles_in(source, options)
         self.source, self.position = source, position
-        self.rows, self.index = numbered(source, respondent_position)
+        self.occasions = None
+        if options.waves is None:
+            self.rows, self.index = numbered(source, respondent_position)
+            self.respondents = Respondents(self.index, source, self.rows)
+        else:
+            self.occasions, self.rows, self.respondents = read_occasions(source, options)
+            self.index = self.occasions.index
         self.items, item_index = numbered(source, item_position)
         self.names: list[Hashable] = item_index.tolist()
         self._refuse_repeats()
@@ -120,7 +109,7 @@ class LongCells:
                 f"Respondent {show(self.index[self.rows[first]])} has a duplicate answer to item "
                 f"{show(self.names[self.items[first]])}, in {self.source.place(first)} and "
                 f"{self.source.place(second)} ({count(len(repeats), 'repeat')} in all). Keep one "
-                "row for each pair, or give each occasion its own respondent id."
+                f"row for each pair, or give the column of occasions as {arg.waves}."
             )
 
     def locate(self, j: int, cell: object) -> str:

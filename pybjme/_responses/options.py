@@ -40,6 +40,8 @@ class Options(FileOptions):
     sampling_weights: Any = None
     clusters: Any = None
     strata: Any = None
+    waves: Any = None
+    wave_order: Any = None
     # The reader sets the rest.
     fitted: Groups | None = None  # in scoring, the groups of the fit
     terms: CovariateTerms | None = None  # and its covariates
@@ -63,6 +65,12 @@ class Options(FileOptions):
         for name in ("long", "drop_unknown"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{Option(name)(value)} must be true or false.")
+        if self.wave_order is not None and self.waves is None:
+            raise InputError(
+                f"{arg.wave_order:name} needs {arg.waves}. Give it, or leave both out."
+            )
+        if self.wave_order is not None and np.ndim(self.wave_order) != 1:
+            raise InputError(f"{arg.wave_order:name} must list the waves, from first to last.")
         if not self.long and (self.item_column is not None or self.response_column is not None):
             raise InputError(
                 f"{arg.item_column} and {arg.response_column} describe long data. Add "

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
@@ -39,6 +40,8 @@ from pybjme._responses.unknown import (
     responses_of_kept,
     without_unused,
 )
+from pybjme._responses.wave_columns import stacked
+from pybjme._responses.waves import Occasions, read_occasions
 from pybjme._wording import arg, listing, show
 
 
@@ -67,6 +70,8 @@ def read_responses(
     sampling_weights: Any = None,
     clusters: Any = None,
     strata: Any = None,
+    waves: Any = None,
+    wave_order: Any = None,
 ) -> Responses:
     """Read a table with one row for each respondent and one column for each item.
 
@@ -126,6 +131,8 @@ def read_responses(
         What the factors are to be regressed on; see `fit`. These columns are never items.
     sampling_weights, clusters, strata : column name, Series or array of shape (N,), optional
         The design of a survey; see `fit`.
+    waves, wave_order : optional
+        For respondents who answered on several occasions; see `fit`.
 
     Returns
     -------
@@ -163,6 +170,8 @@ def read_responses(
         read = _narrow(source, options)
     else:
         opened = open_source(source, options)
+        if np.ndim(waves):
+            opened, options = stacked(opened, options)
         options = with_formula(options, opened.names)
         respondent_columns = leave_out_unknown(opened, options)
         read_layout = read_long if long else _read_wide
@@ -191,7 +200,8 @@ def _read_wide(
     respondent = options.respondent
     id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
     role_positions = [
-        column_named(vars(options)[name], name, source) for name in (*BY_RESPONDENT, "groups")
+        column_named(vars(options)[name], name, source)
+        for name in (*BY_RESPONDENT, "groups", "waves")
     ]
     if isinstance(options.covariates, str):
         role_positions += map(Columns(names).get, options.covariate_names)
@@ -215,7 +225,13 @@ def _read_wide(
     if unused := sorted(set(others).difference((c.position for c in answers), [id_position])):
         log.notes.append(f"Not among the chosen items: {listing(names[j] for j in unused)}.")
     ids = [column.position for column in answers if column.left_out in ("ids", "row names")]
-    index, id_column = guesses.label_respondents(source, id_position, others, ids)
+    occasions = id_column = None
+    if options.waves is None:
+        index, id_column = guesses.label_respondents(source, id_position, others, ids)
+        respondents = Respondents(index, source)
+    else:
+        occasions, _, respondents = read_occasions(source, options)
+        index = occasions.index
     codebook = make_codebook(items, about.labels)
     codebook = replace(
         codebook, id_column=id_column, positions=tuple(item_positions), n_columns=len(names)
@@ -225,7 +241,7 @@ def _read_wide(
     read = replace(read, choices=choices, _idle=idle_items(answers))
     guesses.check_zero_rows(items, read.parts, log)
     guesses.check_previews(source)
-    return finish(read, source, options, respondent_columns, names)
+    return finish(read, source, options, respondent_columns, names, respondents, occasions)
 
 
 def _list_left_out(columns: list[Answers]) -> str:
@@ -260,7 +276,9 @@ def read_long(
     guesses.check_zero_rows(items, read.parts, source.about.log)
     choices = read_choices(cells, [column.position for column in items], read.codebook)
     read = replace(read, choices=choices, _long=all_items, _idle=idle_items(answers))
-    return finish(read, source, options, respondent_columns, cells.names, cells.rows)
+    return finish(
+        read, source, options, respondent_columns, cells.names, cells.respondents, cells.occasions
+    )
 
 
 def finish(
@@ -269,20 +287,27 @@ def finish(
     options: Options,
     respondent_columns: RespondentColumns,
     names: Sequence[Hashable],
-    respondent_of_row: Any = None,
+    respondents: Respondents | None = None,
+    occasions: Occasions | None = None,
 ) -> Responses:
     """Return the coded answers `read` with the columns about their respondents, and the log.
 
     `respondent_columns` holds what was read ahead of the answers, and is completed here. `names`
-    are the columns that the keys of `missing=` select. In long data, `respondent_of_row` has the
-    respondent's number for each row. The log's warnings are raised.
+    are the columns that the keys of `missing=` select. By default the `respondents` are the table's
+    rows. With `occasions`, those get the columns. The log's warnings are raised.
     """
-    respondents = Respondents(read.index, source, respondent_of_row)
+    if respondents is None:
+        respondents = Respondents(read.index, source)
     log = source.about.log
     parsed = respondent_columns.parsed(options, respondents, DeclaredMissing(options, names), log)
-    log.notes += empty_row_notes((read._long or read).parts, read.index)
+    columns = parsed.by_attribute()
+    if occasions is None:
+        log.notes += empty_row_notes((read._long or read).parts, read.index)
+    else:
+        log.notes.append(f"The waves are, in this order: {listing(occasions.waves)}.")
+        columns = {"occasions": replace(occasions, columns=columns)}
     notes, warnings = log.close()
-    return replace(read, notes=notes, warnings=warnings, **parsed.by_attribute())
+    return replace(read, notes=notes, warnings=warnings, **columns)
 
 
 def _narrow(responses: Responses, options: Options) -> Responses:
@@ -316,7 +341,9 @@ def regrouped(responses: Responses, options: Options, *late: str) -> Responses:
     `late` names. If nothing is given, the very same object is returned.
     """
     options.allow("Responses")
-    for name in (*late, "respondent", "long"):
+    if responses.occasions is not None:
+        late += (*BY_RESPONDENT, "groups", "covariates")
+    for name in (*late, "respondent", "long", "waves"):
         if (value := vars(options)[name]) is not None and (name != "long" or value):
             raise too_late(name, value)
     groups = responses.groups

@@ -16,7 +16,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import tidy
 from pybjme._responses.parts import MemoryPart, Parts
 from pybjme._responses.selection import Columns
-from pybjme._responses.sources import TableSource, is_default_index
+from pybjme._responses.sources import TableSource, is_default_index, refuse_no_rows
 from pybjme._wording import Option, count, listing, show
 
 ColumnName = str | int | np.integer  # as opposed to the values themselves
@@ -34,7 +34,7 @@ class Respondents:
     source
         The table, unless it has been coded already.
     respondent_of_row
-        In long data, the respondent of each row.
+        In long data and with waves, the respondent of each row.
     """
 
     index: pd.Index
@@ -152,6 +152,24 @@ def as_labels(column: pd.Series | pd.Index) -> pd.Index:
         if (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all():
             return labels.astype(np.int64)
     return labels
+
+
+def numbered(source: TableSource, position: int) -> tuple[NDArray[np.intp], pd.Index]:
+    """Number the respondents or the items in the order in which they first appear.
+
+    Returns the number for each row of the column at `position`, and the label of each number.
+    Spellings that differ only in padding count as one, and a blank is refused.
+    """
+    numbers, spellings = pd.factorize(source.column(position))
+    refuse_no_rows(len(numbers))
+    merged, labels = pd.factorize(as_labels(spellings))
+    numbers = np.append(merged, -1)[numbers]
+    if numbers.min() < 0:
+        raise InputError(
+            f"{show(source.names[position])} is blank in {source.place(int(numbers.argmin()))}. "
+            "Fill it in, or remove the row."
+        )
+    return numbers, pd.Index(labels).rename(source.names[position])
 
 
 def empty_row_notes(parts: Parts, index: pd.Index) -> list[str]:

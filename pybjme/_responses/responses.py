@@ -19,6 +19,7 @@ from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import Part, all_codes
 from pybjme._responses.selection import Columns
 from pybjme._responses.survey import Survey
+from pybjme._responses.waves import Occasions
 from pybjme._wording import Summary, count, listing
 
 
@@ -27,12 +28,14 @@ class Responses:
     """Answers to ordinal items, ready to be fitted or scored.
 
     Get one from `read_responses` or `Responses.from_long`. The constructor, `codebook`, `parts`,
-    `choices`, `groups`, `survey`, `covariates` and `terms` are internal and may change.
+    `choices`, `groups`, `survey`, `covariates`, `terms` and `occasions` are internal and may
+    change.
 
     Attributes
     ----------
     index : pandas.Index, shape (N,)
-        The respondents' labels: their ids, or else their row numbers from 0.
+        The respondents' labels: their ids, or else their row numbers from 0. With `waves` a
+        row is one respondent at one wave, and has both as its label.
     notes : tuple of str
         What was read, recoded and left out.
     warnings : tuple of str
@@ -53,6 +56,8 @@ class Responses:
     covariates: Covariates | None = field(default=None, kw_only=True)
     # (N, P): what a fit makes of the covariates, less their means in each respondent's group.
     terms: NDArray[np.float64] | None = field(default=None, kw_only=True)
+    # With waves: whose each row is. That also holds the weights, groups, survey and covariates.
+    occasions: Occasions | None = field(default=None, kw_only=True)
     # The columns that would be items if their answers varied, each with what is the matter.
     _idle: dict[Hashable, str] = field(default_factory=dict, kw_only=True)
     # Long data with all its items, since scoring needs those that a fit would leave out.
@@ -63,7 +68,7 @@ class Responses:
     @property
     def n_respondents(self) -> int:
         """The number of respondents, N."""
-        return len(self.index)
+        return len(self.index if self.occasions is None else self.occasions.respondents)
 
     @property
     def n_items(self) -> int:
@@ -95,7 +100,8 @@ class Responses:
 
     def _size(self) -> str:
         """Return text such as "300 respondents, 12 items"."""
-        return f"{count(self.n_respondents, 'respondent')}, {count(self.n_items, 'item')}"
+        size = f"{count(self.n_respondents, 'respondent')}, {count(self.n_items, 'item')}"
+        return f"{size}, {count(len(self.occasions.waves), 'wave')}" if self.occasions else size
 
     def summary(self) -> str:
         """Say what was read, recoded and left out."""

@@ -16,14 +16,15 @@ from pybjme._files.table import Log, Table
 from pybjme._responses import guesses
 from pybjme._responses.covariate_columns import parse_covariates
 from pybjme._responses.declared import DeclaredMissing
-from pybjme._responses.long import numbered, roles_in
+from pybjme._responses.long import roles_in
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.parts import Codes, map_parts, recode, rows_of
 from pybjme._responses.respondent_columns import Mask, RespondentColumns
-from pybjme._responses.respondents import Respondents
+from pybjme._responses.respondents import Respondents, numbered
 from pybjme._responses.responses import Responses
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
+from pybjme._responses.waves import read_occasions
 from pybjme._wording import arg, count, listing
 
 
@@ -46,6 +47,8 @@ def leave_out_unknown(
         respondent_of_row, index = numbered(source, respondent_position)
         respondents = Respondents(index, source, respondent_of_row)
         items = items or numbered(source, item_position)[1].tolist()
+    elif options.waves is not None:
+        respondents = read_occasions(source, options).respondents
     else:
         respondents = Respondents(_labels(source, options), source)
     declared = DeclaredMissing(options, items or source.names)

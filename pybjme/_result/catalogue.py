@@ -15,6 +15,7 @@ import pandas as pd
 
 from pybjme._limits import (
     MOST_CELLS_TO_ASSESS,
+    MOST_INSTANCES_TO_COMPARE,
     MOST_ITEMS_FOR_POLYCHORICS,
     MOST_ITEMS_TO_ASSESS,
     MOST_PARAMETERS_TO_COMPARE,
@@ -51,6 +52,8 @@ class Result:
         The other row whose `compute` the attribute rests on.
     unasked : function of the Record
         Whether the fit has it, and at a cost that saving and reporting may take on.
+    of_whole_model : bool
+        Whether a fit over waves takes it from its model of all waves at once.
     csv : bool
         Whether the command writes it to a file of its name.
     r : bool or str
@@ -68,6 +71,7 @@ class Result:
     of_pairs: bool = False
     needs: str | None = None
     unasked: Callable[[Record], bool] = lambda _: True
+    of_whole_model: bool = False
     csv: bool = True
     r: bool | str = True
     on_request: bool = False
@@ -106,7 +110,10 @@ def _has_few_group_parameters(record: Record) -> bool:
 
     They exist if the fit has groups and its items have no constraints but zeros and equal slopes.
     The largest is the configural model, which has all the items' parameters once for each group.
+    The model of all waves always has them.
     """
+    if record.layout is not None:
+        return _has_few_cells(record) and len(record.codebook.items) <= MOST_INSTANCES_TO_COMPARE
     if not record.grouping or record.table.fixes_items:
         return False
     n_item_parameters = np.count_nonzero(item_numbers(record.numbering) >= 0)
@@ -123,19 +130,22 @@ def _has_few_parameters(record: Record) -> bool:
 # unasked only for small data, and R gets it on request.
 _internal = partial(Result, csv=False, r=False)
 _without_file = partial(Result, csv=False)
-_test = partial(Result, unasked=_has_few_cells, on_request=True)
-_test_of_pairs = partial(Result, unasked=_has_few_pairs, on_request=True, of_pairs=True)
+_test = partial(Result, unasked=_has_few_cells, on_request=True, of_whole_model=True)
+_test_of_pairs = partial(_test, unasked=_has_few_pairs, of_pairs=True)
 
 RESULTS: dict[str, Result] = {
     # What attributes rest on. `fit` defers the joint stage, whose folds must not follow the groups.
     "standard_errors": _internal(
         compute=computations.standard_errors, respondents="all", unasked=_is_refined
     ),
-    "polychorics": _internal(compute=computations.polychorics, unasked=_has_few_items),
+    "polychorics": _internal(
+        compute=computations.polychorics, unasked=_has_few_items, of_whole_model=True
+    ),
     "within": _internal(
         compute=computations.residuals_within_groups,
         saved={"means": ("J", "J"), "squares": ("J", "J")},
         unasked=lambda record: bool(record.grouping) and _has_few_items(record),
+        of_whole_model=True,
     ),
     "answer_moments": _internal(
         compute=computations.moments_of_answers,
@@ -155,12 +165,14 @@ RESULTS: dict[str, Result] = {
         saved={"values": (2,)},
         respondents="pooled",
         unasked=_is_refined,
+        of_whole_model=True,
     ),
     "regressor_prints": _internal(
         compute=computations.regressor_prints,
         saved={"groups": ("G", 2), "terms": ("P", 2)},
         respondents="all",
         unasked=lambda record: bool(record.grouping or record.terms),
+        of_whole_model=True,
     ),
     "joint_stage": _internal(respondents="pooled", unasked=_is_refined),
     # The items and the factors. R's names are those that psych reads.
@@ -224,8 +236,20 @@ RESULTS: dict[str, Result] = {
         saved={"figures": ("M", "W")},
         of_pairs=True,
         unasked=_has_few_group_parameters,
+        of_whole_model=True,
         on_request=True,
     ),
+    # The waves.
+    "waves": _without_file(),
+    "wave_means": Result("wave"),
+    "wave_means_se": Result("wave", needs="standard_errors"),
+    "wave_sds": Result("wave"),
+    "wave_sds_se": Result("wave", needs="standard_errors"),
+    "wave_correlations": Result("wave"),
+    "wave_correlations_se": Result("wave", needs="standard_errors"),
+    "mean_changes": Result("wave", needs="standard_errors"),
+    "change_differences": Result("wave", needs="standard_errors"),
+    "change": Result("respondent"),
     # With a bank's items. The fit itself tests them for drift.
     "fixed_items": _without_file(),
     "population": Result("factor", needs="standard_errors"),
@@ -242,7 +266,7 @@ RESULTS: dict[str, Result] = {
     "factor_choice": Result(respondents="all", r="choice"),
     "factor_levels": Result(),
     # Model fit. `Fit.stability` computes the last.
-    "log_likelihood": _without_file(compute=computations.likelihood),
+    "log_likelihood": _without_file(compute=computations.likelihood, of_whole_model=True),
     "log_likelihood_se": _without_file(needs="log_likelihood"),
     "residual_correlations": _without_file("item", needs="polychorics", r="residual"),
     "srmr": _without_file(needs="polychorics"),

@@ -19,6 +19,7 @@ from pybjme._assessment.item_fit import item_fit
 from pybjme._assessment.local_dependence import local_dependence
 from pybjme._assessment.residuals import residual_sums
 from pybjme._assessment.sum_scores import answer_moments, sum_scores
+from pybjme._assessment.wave_invariance import wave_invariance
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock, hash_numbers
 from pybjme._engine.sample import LocalSample, Sample, States
@@ -29,6 +30,7 @@ from pybjme._integration.uncertainty import Uncertainty, uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
+from pybjme._model.waves import shifted_items
 from pybjme._refinement.pipeline import TOL_RATIO
 from pybjme._responses import Codebook
 from pybjme._result.record import Record
@@ -207,10 +209,15 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
     test and, in a survey, the sum of the design effects. Who is careless is taken as the fit found
     it, so the careless classes add the same log-likelihood and parameters to every model.
     """
-    assert record.grouping is not None
-    groups = record.grouping.groups.numbers
     parameters, table = record.without_covariates
     tol = record.tol / TOL_RATIO
+    if (layout := record.layout) is not None:
+        shifted = shifted_items(layout, table)
+        return {
+            "figures": wave_invariance(sample, layout, parameters, shifted, record.control, tol)
+        }
+    assert record.grouping is not None
+    groups = record.grouping.groups.numbers
     figures = invariance_models(sample, parameters, table, groups, record.control, tol)
     if record.careless:
         share_numbers = record.numbering["shares"]

@@ -72,6 +72,17 @@ class Estimates(Attributes):
         names = parameter_labels(record).index
         return pd.DataFrame(correlations * np.outer(errors, errors), names, names, copy=False)
 
+    def _covariance_of(self, numbers: np.ndarray) -> Floats:
+        """The covariance of the estimates with these `numbers`; NaN where it is not known."""
+        uncertainty = self._errors()
+        if uncertainty.correlations is None:
+            warn(
+                "Some standard errors are NaN, because this fit does not keep its vcov.", FitWarning
+            )
+            return np.full((len(numbers), len(numbers)), np.nan)
+        errors = self._record.by_number(uncertainty.errors)[numbers]
+        return uncertainty.correlations[np.ix_(numbers, numbers)] * np.outer(errors, errors)
+
     def _errors_or_zero(self, block: str) -> Floats:
         """The standard errors of the block "dif", "means" or "covariances", as users see it.
 
@@ -268,7 +279,7 @@ def _labels_if_shared(
     """
     table, numbers = record.table, record.numbering[block]
     label = table.shared_labels[block][place]
-    if block == "loadings" and table.named and label and n_entries > 1:
+    if block == "loadings" and table.named and label and n_entries > 1 and not record.layout:
         return {"item": None, "term": table.named.labels[label - 1].name}
     if table.statuses[block][place] == TIED and factor not in record.facets:
         # A tied one is that of all items or all groups. That of a pair is its first item's.

@@ -52,6 +52,7 @@ from pybjme._result.scoring import (
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe
+from pybjme._result.waves import WaveAttributes
 from pybjme._wording import Summary, arg
 
 
@@ -66,6 +67,7 @@ class FitTables(
     FixedAttributes,
     GuessingAttributes,
     DistractorAttributes,
+    WaveAttributes,
 ):
     """Every table of a `Fit`. Saving, the plots and the report take this, and `Fit` calls them."""
 

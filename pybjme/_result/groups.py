@@ -86,6 +86,10 @@ class GroupAttributes(Estimates):
         `p_value` is that of Wald's test, and `p_adjusted` the false discovery rate among all
         effects that were looked for, which is at most 0.05. A difference that `model` asks for
         has no `p_adjusted`.
+
+        With `waves`, the column `wave` takes the place of `group`, and an item is compared with the
+        first wave that has it. `effect_size` is then that of all its changes at the wave together,
+        and `p_adjusted` that of the item's test at all waves.
         """
         record, parameters = self._record, self._record.parameters
         if record.grouping is None:
@@ -117,7 +121,8 @@ class GroupAttributes(Estimates):
 
         The rows are "configural" (each group has its own slopes and intercepts), "metric" (equal
         slopes), "scalar" (equal intercepts too) and, if DIF was found, "partial" (the scalar model
-        with the effects in `dif`). They are fitted on the first call.
+        with the effects in `dif`). They are fitted on the first call. With `waves`, they compare
+        the waves and not any groups.
 
         Returns
         -------
@@ -132,14 +137,17 @@ class GroupAttributes(Estimates):
             If the fit has no groups, holds a bank's items fixed, or has a `model` that fixes
             slopes or constrains thresholds.
         """
-        if self._record.grouping is None:
-            raise InputError(f"This fit has no groups to compare. Fit with {arg.groups}.")
+        is_over_waves = self._record.layout is not None
+        if self._record.grouping is None and not is_over_waves:
+            raise InputError(
+                f"This fit has no groups to compare. Fit with {arg.groups} or {arg.waves}."
+            )
         if self._record.table.banked.any():
             raise InputError(
                 "invariance() frees the items' parameters in each group, and those of the bank are "
                 f"fixed. Fit without {arg.fixed:name} to test it."
             )
-        if self._record.table.fixes_items:
+        if self._record.table.fixes_items and not is_over_waves:
             raise InputError(
                 "invariance() frees the items' parameters in each group, and "
                 f"{arg.model:name} fixes or ties some of them. Fit without those statements, or "

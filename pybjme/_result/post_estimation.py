@@ -16,6 +16,7 @@ from pybjme._responses import Responses
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.computations import Several
 from pybjme._result.record import Record
+from pybjme._result.wave_errors import occasion_errors
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class PostEstimation:
 
     For a loaded fit, `known` starts with what was saved. `deferred` holds, by name, the parts of
     the fitting itself that had no say in the estimates and so were put off, such as the joint
-    stage. Each is a function of the sample.
+    stage. Each is a function of the sample. In a fit over waves, `whole` is the store of its model
+    of all waves at once, which gives the results that belong to that.
     """
 
     def __init__(
@@ -51,8 +53,9 @@ class PostEstimation:
         source: FittedData,
         known: dict[str, Any] | None = None,
         deferred: dict[str, Callable[[Sample], Any]] | None = None,
+        whole: "PostEstimation | None" = None,
     ) -> None:
-        self._record, self.source = record, source
+        self._record, self.source, self.whole = record, source, whole
         self.known, self._deferred = known or {}, deferred or {}
 
     def for_stage(self, record: Record) -> "PostEstimation":
@@ -64,6 +67,8 @@ class PostEstimation:
         row = RESULTS[name]
         if name in self.known:
             return True
+        if self.whole is not None and (row.of_whole_model or name == "standard_errors"):
+            return self.whole.offers(name)
         has_function = row.compute is not None or name in self._deferred
         if self.source.responses is None or not has_function:
             return False
@@ -71,6 +76,10 @@ class PostEstimation:
 
     def get(self, name: str) -> Any:
         """A result as plain arrays, computed if it is not yet known."""
+        if self.whole is not None and RESULTS[name].of_whole_model:
+            return self.whole.get(name)
+        if self.whole is not None and name == "standard_errors" and name not in self.known:
+            self.known[name] = occasion_errors(self._record, self.whole.get(name))
         if name not in self.known:
             result = self._compute(name)
             self.known.update(result if isinstance(result, Several) else {name: result})

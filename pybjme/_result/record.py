@@ -28,10 +28,12 @@ from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of, to_vector
+from pybjme._model.waves import WaveLayout
 from pybjme._responses import Codebook
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
 from pybjme._responses.survey import Survey
+from pybjme._responses.waves import Occasions
 from pybjme._start.rotation import Solution
 
 Method = Literal["refined", "joint", "published"]
@@ -48,6 +50,24 @@ class Grouping(NamedTuple):
     unlinked: NDArray[np.bool_]  # (G, K): no common item compares the group with the reference
     # Release 0.2 rotated the pooled correlations, chose DIF by BIC alone, and tested no equality.
     is_from_0_2: bool = False
+
+
+class Waves(NamedTuple):
+    """What a fit over T waves knows beyond the items of one occasion."""
+
+    occasions: Occasions
+    # The model of all waves at once. It has a row for each respondent, and an item and a factor for
+    # each one at each wave.
+    whole: "Record"
+    tests: Floats  # (J, 4): of each item's shift, χ², its df, the p value and the adjusted one
+    change: Floats  # (2, respondents, T, K): since each one's first wave, and its error; or NaN
+    together: Floats  # (G, T K, T K): how many answered items of both of the whole model's factors
+
+    @property
+    def layout(self) -> WaveLayout:
+        """Which item and wave each of the whole model's items is."""
+        assert self.whole.layout is not None
+        return self.whole.layout
 
 
 @dataclass(frozen=True)
@@ -86,6 +106,9 @@ class Record:
     facet_change: float = 0.0
     # (K, 1 + K): with `fixed`, the bank's own means beside its covariances; NaN for other factors.
     bank_population: Floats | None = None
+    # With waves the rows are occasions, and each item's stable part is a facet of its own.
+    waves: Waves | None = None
+    layout: WaveLayout | None = None  # only in the whole model of such a fit
     factor_choice: pd.DataFrame | None = None
     levels: tuple[Solution, ...] = ()  # the solutions that the choice of K compared
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._model.blocks import BLOCKS
+from pybjme._model.waves import shifted_items
 from pybjme._options import PAPERS_FOLDS
 from pybjme._result.facets import facet_means, facet_table, facets_of
 from pybjme._result.fixed import population_moments
@@ -19,6 +20,7 @@ from pybjme._result.named import second_order_loadings
 from pybjme._result.record import Record
 from pybjme._result.regression import coefficients, defined, r_squared
 from pybjme._result.sorting import by_main_factor, sorting_loadings
+from pybjme._result.waves import wave_correlations, wave_means, wave_sds
 from pybjme._wording import Message, arg, count, listing, show
 
 _METHOD_NAMES = {
@@ -32,9 +34,10 @@ def headline(record: Record) -> list[str]:
     """The first lines of a summary: model and method, sizes, zeros, convergence and any remarks."""
     loadings = record.parameters.traits.loadings
     n_items, n_factors = loadings.shape
+    n_respondents = len(record.waves.whole.index if record.waves else record.index)
     return [
         f"{record.parameters.kinds.title.capitalize()} model: {_METHOD_NAMES[record.method]}",
-        f"{len(record.index):,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
+        f"{n_respondents:,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
         f"{_zeros(record)}; {'converged' if record.converged else 'DID NOT CONVERGE'}",
         *remarks(record),
@@ -47,7 +50,7 @@ def remarks(record: Record) -> list[str]:
     The features are a general factor, constraints, facets, response styles, groups, a survey's
     design, covariates, the choice of K, a prior on the correlations, and a joint fit's scale.
     """
-    lines = []
+    lines = _about_waves(record) if record.waves else []
     if record.table.has_general:
         lines.append("The first factor is a general one, and all factors are uncorrelated")
     lines += _about_constraints(record)
@@ -102,6 +105,41 @@ def _about_dif(record: Record) -> str:
         others = f"DIF in {n_differing} more" if was_searched else "no others"
         return f"parameters by group in {count(n_stated, 'item')}, and {others}"
     return f"DIF in {count(n_differing, 'item')}" if was_searched else "all items held equal"
+
+
+def _about_waves(record: Record) -> list[str]:
+    """The lines on the waves, their shifted items, and any groups, survey and covariates."""
+    assert record.waves is not None
+    waves, whole = record.waves, record.waves.whole
+    shifts = "all items held equal"
+    if record.settings.get("dif"):
+        shifts = f"shifts in {count(len(differing_items(record)), 'item')}"
+    lines = [
+        f"{len(waves.occasions.waves)} waves, with {show(waves.occasions.waves[0])} as the first "
+        f"and {record.scores.answered.sum():,} occasions in all; {shifts}",
+        "The loadings, variances and correlations are those of the first wave",
+    ]
+    if whole.grouping:
+        labels = whole.grouping.groups.labels
+        lines.append(f"{len(labels)} groups, with {show(labels[0])} as the reference")
+    if whole.survey:
+        lines += design_lines(whole)
+    if whole.terms:
+        lines.append(f"The factors are regressed on {whole.terms.formula.replace('`', '')}")
+    return lines
+
+
+def _wave_tables(record: Record, digits: int, max_rows: int | None) -> list[str]:
+    """The tables of the means and spreads at the waves, their correlations and any regressions."""
+    assert record.waves is not None
+    moments = pd.concat({"Mean": wave_means(record), "SD": wave_sds(record)}, axis=1)
+    correlations = wave_correlations(record)
+    parts = ["The factors at each wave\n" + _text(moments, digits, max_rows)]
+    for factor in record.factors:
+        over_time = correlations.xs(factor, level=1).T.xs(factor, level=1)
+        table = pd.DataFrame(over_time).rename_axis(index=None, columns=None)
+        parts.append(f"Correlations of {factor} between the waves\n" + _text(table, digits))
+    return parts + _regressions(record.waves.whole, digits, max_rows)
 
 
 def _about_constraints(record: Record) -> list[str]:
@@ -237,7 +275,9 @@ def describe(
         "Standardised loadings (a blank is an exact zero)\n" + _text(loadings, digits, max_rows),
         *_about_factors(record, variance, digits),
     ]
-    if record.facets:
+    if record.waves:
+        parts += _wave_tables(record, digits, max_rows)
+    elif record.facets:
         parts.append(_hierarchy(record, digits, max_rows))
     if record.grouping:
         labels = pd.Index(record.grouping.groups.labels)
@@ -252,7 +292,8 @@ def describe(
     if stated := items_by_group(record):
         parts.append(wrapped(f"Items with parameters by group: {listing(stated, 40)}."))
     if differing := differing_items(record):
-        parts.append(wrapped(f"Items with DIF: {listing(differing, 40)}."))
+        what = "Shifted items" if record.waves else "Items with DIF"
+        parts.append(wrapped(f"{what}: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
         parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
@@ -378,7 +419,10 @@ def differing_facets(record: Record) -> pd.DataFrame:
 
 
 def differing_items(record: Record) -> list[Hashable]:
-    """The items in which the search for DIF found an effect."""
+    """The items in which the search for DIF found an effect, among the groups or the waves."""
+    if record.waves is not None:
+        is_shifted = shifted_items(record.waves.layout, record.waves.whole.table)
+        return [record.codebook.items[j] for j in np.flatnonzero(is_shifted)]
     if record.grouping is None:
         return []
     is_found = (np.asarray(record.parameters.dif) != 0) & ~record.table.by_group

@@ -8,6 +8,7 @@ results that need the responses, by name. docs/file-format.md describes every fi
 import io
 import zipfile
 import zlib
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -17,6 +18,7 @@ from pybjme._limits import MAX_ITEMS, MAX_SAVED_STAGES, MOST_ITEMS_FOR_POLYCHORI
 from pybjme._paths import as_path
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.over_waves import whole_results
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.record import Record
 from pybjme._result.results import Results
@@ -25,6 +27,7 @@ from pybjme._saving.banks import read_bank
 from pybjme._saving.labels import codebook_from_json, index_from_json, index_to_json, label_to_json
 from pybjme._saving.older import migrated, with_their_scales
 from pybjme._saving.stages import stage_from_json, stage_to_json
+from pybjme._saving.waves import waves_from_json, waves_to_json
 
 # What zipfile, json, NumPy and pandas raise on bytes that are not what was written.
 _DAMAGE = (
@@ -58,6 +61,12 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
     The results that need the responses are first computed, as far as the fit offers them unasked.
     With `for_r`, the results that R gets on request are neither computed nor stored.
     """
+    names = [name for name, row in RESULTS.items() if not (for_r and row.on_request)]
+    return _as_file(fit, names)
+
+
+def _as_file(fit: FitTables, names: list[str]) -> bytes:
+    """Make the file of a fit with the results `names`, as far as it offers them."""
     writer = Writer()
     results = results_of(fit)
     record = results.record
@@ -69,7 +78,11 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
         "id_column": label_to_json(codebook.id_column),
         "index": index_to_json(record.index, writer, "index"),
     }
-    names = [name for name, row in RESULTS.items() if not (for_r and row.on_request)]
+    if record.waves is not None:
+        of_whole = [name for name in names if RESULTS[name].of_whole_model]
+        whole = _as_file(FitTables(whole_results(results)), ["standard_errors", *of_whole])
+        document["waves"] = waves_to_json(record.waves, whole, writer)
+        names = [name for name in names if name not in of_whole]
     figures = _compute_figures(results.post, names)
     # The polychorics depend on the responses alone, so they serve both stages.
     if "polychorics" in figures and len(codebook.items) <= MOST_ITEMS_FOR_POLYCHORICS:
@@ -89,17 +102,17 @@ def to_bytes(fit: FitTables, for_r: bool = False) -> bytes:
 def format_version(record: Record) -> int:
     """The number of the oldest file format whose readers would not misread this fit.
 
-    Format 4 is needed for a structured model of the factors, for tied slopes on a facet, or for
-    guessing. Format 3 is for groups, unused scores, facets, a survey, covariates or other tied
-    slopes. Format 2 is for a key, response styles or items that are not graded. All other fits take
-    format 1.
+    Format 4 is needed for a structured model of the factors, for tied slopes on a facet, for
+    guessing or for waves. Format 3 is for groups, unused scores, facets, a survey, covariates or
+    other tied slopes. Format 2 is for a key, response styles or items that are not graded. All
+    other fits take format 1.
     """
     is_graded = set(record.parameters.kinds.types) == {"graded"}
     has_key_or_styles = record.codebook.keys or record.response_styles
     table = record.table
     if table.is_structured or table.shared_labels["loadings"][:, table.having("facet")].any():
         return 4
-    if table.kinds.has_guessing.any():
+    if table.kinds.has_guessing.any() or record.waves:
         return 4
     if record.grouping or record.codebook.unused or record.facets:
         return 3
@@ -174,4 +187,18 @@ def _read_stages(reader: Reader) -> list[Results]:
         )
     if not stages:
         raise ValueError("it has no estimates")
+    if "waves" in document:
+        stages[0] = _with_waves(stages[0], Fields(document["waves"], reader))
     return stages
+
+
+def _with_waves(results: Results, saved: Fields) -> Results:
+    """Add to a fit's results its waves, and its model of all waves from the file inside."""
+    reader = Reader(io.BytesIO(saved.array("whole", None, kinds="u").tobytes()))
+    if "waves" in reader.document:
+        raise ValueError("its model of all waves has waves of its own")
+    whole = _read_stages(reader)[0]
+    waves = waves_from_json(saved, results.record, whole.record)
+    record = replace(results.record, waves=waves)
+    of_whole = PostEstimation(waves.whole, FittedData(), whole.post.known)
+    return Results(record, PostEstimation(record, FittedData(), results.post.known, whole=of_whole))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._api.fit import Fit
+from pybjme._api.fit import Fit, fit_of
 from pybjme._errors import FitWarning, warn
 from pybjme._report import paper_tables
 from pybjme._report.paper import PaperTable, as_markdown, as_plain_text
@@ -39,7 +39,7 @@ def _report(responses: Responses | None, fit: Fit, path: str, weights: Any = Non
     results = results_of(_complete(responses, fit, weights))
     notes = tuple(map(in_r_terms, results.record.notes))
     warnings = tuple(map(in_r_terms, results.record.warnings))
-    Fit(results.with_remarks(notes, warnings)).report(path)
+    fit_of(results.with_remarks(notes, warnings)).report(path)
 
 
 def _save(responses: Responses | None, fit: Fit, path: str, weights: Any = None) -> None:

@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pybjme._files.table import Log
+from pybjme._limits import MAX_WAVES
 from pybjme._responses.guesses.names import ends_in_id, has_hint, is_id_name, is_unnamed
 from pybjme._responses.respondents import as_labels
 from pybjme._responses.sources import TableSource
-from pybjme._wording import count, listing, show
+from pybjme._wording import arg, count, listing, show
+
+_WAVE_NAME = re.compile(
+    "wave|time|occasion|visit|session|week|month|year|phase|period|round|follow|event|assessment",
+    re.IGNORECASE,
+)
 
 
 def label_respondents(
@@ -33,13 +39,33 @@ def label_respondents(
     for j in dict.fromkeys(named + unsure) if given is None else [given]:
         labels = as_labels(source.column(j))
         labels.name = names[j]
+        wave = _wave_column(source, labels) if j == given or j in named else None
+        if wave is not None:
+            log.warnings.append(
+                f"The ids in {show(names[j])} repeat, once for each value of {show(wave)}. Each "
+                "row was kept as a respondent of its own. If these are the same people on several "
+                f"occasions, fit with {arg.waves(wave)} and {arg.respondent(names[j])}."
+            )
         if j == given or (j in named and labels.nunique() > len(labels) / 2):
-            _warn_of_bad_ids(labels, log)
+            _warn_of_bad_ids(labels, log, may_repeat=wave is not None)
         elif not _are_ids(labels, j in likely or ends_in_id(names[j]) or is_unnamed(names[j])):
             continue
         log.notes.append(f"Respondents are labelled by {show(names[j])}.")
         return labels.rename(None) if is_unnamed(names[j]) else labels, names[j]
     return source.index, None
+
+
+def _wave_column(source: TableSource, ids: pd.Index) -> Hashable | None:
+    """Return the name of a column that is called like a wave and tells repeated `ids` apart."""
+    if ids.is_unique:
+        return None
+    for j, name in enumerate(source.names):
+        if _WAVE_NAME.search(str(name)) and name != ids.name:
+            waves = source.column(j).to_numpy()
+            n_repeats = pd.DataFrame({"id": ids, "wave": waves}).duplicated().sum()
+            if pd.Series(waves).nunique() <= MAX_WAVES and 2 * n_repeats < ids.duplicated().sum():
+                return name
+    return None
 
 
 def _are_ids(labels: pd.Index, likely: bool) -> bool:
@@ -56,11 +82,11 @@ def _are_ids(labels: pd.Index, likely: bool) -> bool:
     return is_text and (likely or all(re.fullmatch(r"[^\W\d][\w-]*\d", s) for s in labels[:50]))
 
 
-def _warn_of_bad_ids(labels: pd.Index, log: Log) -> None:
-    """Add a warning to the log if some ids are blank, and one if some are repeated."""
+def _warn_of_bad_ids(labels: pd.Index, log: Log, may_repeat: bool) -> None:
+    """Add a warning to the log if some ids are blank, and one if some repeat that may not."""
     if n_blank := int(np.sum(labels.isna())):
         log.warnings.append(f"{show(labels.name)} is blank for {count(n_blank, 'respondent')}.")
-    if len(repeated := labels[labels.duplicated()].dropna().unique()):
+    if not may_repeat and len(repeated := labels[labels.duplicated()].dropna().unique()):
         log.warnings.append(
             f"{show(labels.name)} repeats the ids {listing(repeated, 6)}. Each row was kept as a "
             "respondent of its own; remove any that were entered twice."

@@ -1,0 +1,78 @@
+"""How much each of N respondents changed on each of K traits, by their own answers alone.
+
+A fit's scores lean on the course of the whole sample, and so would find a change in the same
+answers twice. Here all T waves get one prior, that of the waves and groups together, and no wave or
+trait predicts another. Only the items' stable parts join a respondent's waves. The items that have
+shifted are left out, since the same answer to them does not mean the same.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pybjme._engine.blocks import RespondentBlock
+from pybjme._engine.sample import Sample
+from pybjme._integration.posterior import Posterior
+from pybjme._kernels.layout import Floats, unpack_triangles
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import Marks
+from pybjme._model.waves import WaveLayout
+
+
+def individual_change(
+    sample: Sample,
+    layout: WaveLayout,
+    parameters: Parameters,
+    group_sizes: Floats,
+    is_shifted: Marks,
+    has_answer: Marks,
+) -> Floats:
+    """Each respondent's change since their first wave, and its error; shape (2, N, T, K).
+
+    They are the mean and the standard deviation of the normal distribution closest to the
+    posterior. `has_answer` (N, I) marks the answers to each item at each wave. A trait's first wave
+    is the first at which the respondent answered one of its items. That wave is NaN, and so are
+    those without such an answer. The `sample` has no groups and no covariates.
+    """
+    model = _with_common_prior(layout, parameters, group_sizes)
+    model = replace(model, loadings=model.loadings * ~is_shifted[layout.items, None])
+    n_waves, n_dense = layout.n_waves, model.n_dense
+    moments = np.concatenate(sample.add_up(_block_moments, None, model, n_waves))
+    moments = sample.by_respondent(moments).astype(np.float64)
+    means, covariances = moments[:, :, 0], moments[:, :, 1:]  # (N, K, T) and (N, K, T, T)
+
+    is_measured = has_answer @ (model.loadings[:, :n_dense] != 0)
+    is_measured = is_measured.reshape(len(means), n_waves, -1).swapaxes(1, 2)
+    firsts = is_measured.argmax(axis=2, keepdims=True)
+    variances = covariances.diagonal(axis1=2, axis2=3)
+    with_first = np.take_along_axis(covariances, firsts[..., None], axis=2)[:, :, 0]
+    changes = means - np.take_along_axis(means, firsts, axis=2)
+    squares = variances + np.take_along_axis(variances, firsts, axis=2) - 2 * with_first
+    is_later = is_measured & (np.arange(n_waves) > firsts)
+    return np.where(is_later, [changes, np.sqrt(np.abs(squares))], np.nan).swapaxes(2, 3)
+
+
+def _with_common_prior(layout: WaveLayout, parameters: Parameters, sizes: Floats) -> Parameters:
+    """The items with independent factors, each with its trait's moments over all waves."""
+    pooled, n_dense = parameters.with_observed(None).pooled(sizes), parameters.n_dense
+    means, variances = pooled.prior.means[0].copy(), pooled.covariance.diagonal().copy()
+    is_measured = parameters.in_use[:n_dense].reshape(layout.n_waves, -1)
+    shares = is_measured / is_measured.sum(axis=0)
+    by_wave = means[:n_dense].reshape(shares.shape)
+    mean = (shares * by_wave).sum(axis=0)
+    squares = variances[:n_dense].reshape(shares.shape) + (by_wave - mean) ** 2
+    variances[:n_dense] = np.tile((shares * squares).sum(axis=0), layout.n_waves)
+    means[:n_dense] = np.tile(mean, layout.n_waves)
+    return pooled.with_covariance(np.diag(variances), means)
+
+
+def _block_moments(
+    block: RespondentBlock, _: None, parameters: Parameters, n_waves: int
+) -> tuple[None, list[Floats]]:
+    """A pass that lists each trait's posterior means over their covariances; (n, K, 1 + T, T)."""
+    states = block.unpack(Posterior.settled(block, None, parameters).state)
+    n_factors = parameters.n_factors
+    factors = np.arange(parameters.n_dense).reshape(n_waves, -1).T  # (K, T)
+    covariances = unpack_triangles(states[:, n_factors:], n_factors)
+    of_traits = covariances[:, factors[:, :, None], factors[:, None]]
+    return None, [np.concatenate([states[:, factors[:, None]], of_traits], axis=2)]

@@ -1,0 +1,126 @@
+"""Which items have shifted from wave to wave, in a model that holds them all equal.
+
+An item is tested at all its later waves at once, in the directions of `score_tests.py`. One that
+has shifted also moves the traits' means, and so makes all others look shifted. So the clearest is
+freed before the others are tested again, and the scale is that of the majority. An *instance* is
+one of the J items at one wave.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pybjme._assessment.effect_sizes import changes_of_answers
+from pybjme._assessment.score_tests import (
+    ItemQuadratic,
+    in_directions,
+    item_directions,
+    stepwise_tests,
+    with_adjusted,
+)
+from pybjme._control import Control
+from pybjme._engine.sample import Sample
+from pybjme._kernels.layout import Floats
+from pybjme._model.chain import Chain
+from pybjme._model.parameters import Parameters
+from pybjme._model.table import Marks, ParameterTable
+from pybjme._model.vector import count_parameters, numbering_of, to_vector
+from pybjme._model.waves import WaveLayout
+from pybjme._refinement.pipeline import Refined
+
+
+def find_shifts(
+    sample: Sample,
+    layout: WaveLayout,
+    equal: Refined,
+    may_shift: Marks,
+    refit: Callable[[Parameters, Marks], Refined],
+    control: Control,
+) -> tuple[Refined, Floats]:
+    """Return the fit in which the shifted items are free, and each item's test, shape (J, 4).
+
+    `equal` holds all items equal, and `refit` frees some, from a start. A test has χ², its degrees
+    of freedom, the p value and the adjusted one, and is NaN unless the item `may_shift`.
+    """
+    has_slope = layout.gathered(equal.parameters.traits.loadings != 0)[layout.firsts]
+    may_shift = may_shift & layout.repeated
+    design_df = sample.survey.residual_df(equal.table.n_terms) if sample.survey else np.inf
+    n_repeated = int(layout.repeated.sum())
+    tests = np.full((len(may_shift), 3), np.nan)
+    fit, is_freed = equal, np.zeros(len(may_shift), bool)
+    while (is_held := may_shift & ~is_freed).any():
+        quadratic = _quadratic_model(sample, layout, fit, is_held, control)
+        is_new = np.zeros(len(may_shift), bool)
+        tests[is_held], is_new[is_held] = stepwise_tests(
+            quadratic, design_df, control.flag_level, int(is_freed.sum()), n_repeated
+        )
+        is_new &= _leaving_links(layout, has_slope, is_freed | is_new, tests[:, 0])
+        if not is_new.any():
+            break
+        is_freed |= is_new
+        fit = refit(fit.parameters, is_freed)
+
+    # A change that is too small to count as DIF is held equal again.
+    sizes = shift_sizes(layout, fit.parameters, sample.sizes_by_group, control)
+    is_large = np.bincount(layout.items, sizes != 0) > 0
+    if (is_freed & ~is_large).any():
+        fit = refit(equal.parameters, is_freed & is_large) if is_large.any() else equal
+    return fit, with_adjusted(tests)
+
+
+def shift_sizes(
+    layout: WaveLayout, parameters: Parameters, group_sizes: Floats, control: Control
+) -> Floats:
+    """How much each instance's expected answer differs from that by the item's earliest one; (I,).
+
+    It is the mean absolute difference with the sign of the mean one, and zero if it is trivial.
+    """
+    firsts, n_dense = layout.firsts[layout.items], parameters.n_dense
+    slopes = layout.gathered(parameters.loadings[:, :n_dense])[layout.firsts]
+    loadings = np.hstack([layout.spread(slopes), parameters.loadings[:, n_dense:]])
+    held = parameters.with_blocks(
+        {"loadings": loadings, "intercepts": parameters.intercepts[firsts]}
+    )
+    differs = (held.item_values_by_group[0] != parameters.item_values_by_group[0]).any(axis=1)
+    return changes_of_answers(held, parameters, differs, group_sizes, control)
+
+
+def _leaving_links(
+    layout: WaveLayout, has_slope: Marks, is_freed: Marks, chi_squares: Floats
+) -> Marks:
+    """Those of the items `is_freed`, the clearest first, that the links between waves can spare."""
+    origins = layout.origins(has_slope)
+    is_spared = np.zeros(len(is_freed), bool)
+    for j in sorted(np.flatnonzero(is_freed), key=lambda j: -chi_squares[j]):
+        is_spared[j] = True
+        is_spared[j] = np.array_equal(layout.origins(has_slope & ~is_spared[:, None]), origins)
+    return is_spared
+
+
+def _quadratic_model(
+    sample: Sample, layout: WaveLayout, fit: Refined, is_held: Marks, control: Control
+) -> ItemQuadratic:
+    """The log-likelihood in the directions of the later instances of the items `is_held`."""
+    parameters = fit.parameters
+    untied = _without_ties(fit.table)
+    chain = Chain(parameters, untied, numbering_of(untied, parameters))
+    # Each of the chain's parameters is one that the fit estimated, which several may be.
+    numbering = numbering_of(fit.table, parameters)
+    estimated = to_vector(numbering, chain.numbering).astype(np.intp)
+    entries = np.ones(len(estimated)), (np.arange(len(estimated)), estimated)
+    of_estimates = sparse.csr_array(entries, (chain.n_parameters, count_parameters(numbering)))
+
+    is_later = np.arange(len(layout.items)) != layout.firsts[layout.items]
+    instances = np.flatnonzero(is_later & is_held[layout.items]).tolist()
+    directions, owners = item_directions(parameters, instances, chain)
+    quadratic = in_directions(sample, parameters, chain, of_estimates, directions, {}, control)
+    return ItemQuadratic(*quadratic, layout.items[owners])
+
+
+def _without_ties(table: ParameterTable) -> ParameterTable:
+    """The table in which only the stable parts' slopes are still shared by the waves."""
+    slopes = table.labels["loadings"] * (np.array(table.roles) == "facet")
+    labels = {"loadings": slopes, "intercepts": 0 * table.labels["intercepts"]}
+    return replace(table, labels=table.labels | labels)

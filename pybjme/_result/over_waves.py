@@ -1,0 +1,73 @@
+"""What a fit over waves takes from its *whole* model, which has all waves at once.
+
+The fit's own record describes the items on one occasion. That serves the loadings, the scales and
+the scoring of new answers. The likelihood and all that judges it belong to the whole model, whose
+items and factors have names such as "q1 @ 2".
+"""
+
+from typing import Any, Self
+
+import pandas as pd
+
+from pybjme._errors import InputError
+from pybjme._result.fit import FitTables, results_of
+from pybjme._result.results import Results
+from pybjme._result.shifts import shift_table
+from pybjme._wording import arg
+
+
+def whole_results(results: Results) -> Results:
+    """The results of the whole model of a fit over waves; those of any other fit are themselves."""
+    if results.record.waves is None or results.post.whole is None:
+        return results
+    return Results(results.record.waves.whole, results.post.whole)
+
+
+def _of_whole_model(name: str) -> Any:
+    """A property that gives the whole model's attribute of this name."""
+
+    def get(fit: FitTables) -> Any:
+        return getattr(FitTables(whole_results(results_of(fit))), name)
+
+    return property(get, doc=getattr(FitTables, name).__doc__)
+
+
+class OverWaves(FitTables):
+    """The tables of a fit with `waves`."""
+
+    bic = _of_whole_model("bic")
+    fit_indices = _of_whole_model("fit_indices")
+    groups = _of_whole_model("groups")
+    invariance = _of_whole_model("invariance")
+    item_fit = _of_whole_model("item_fit")
+    local_dependence = _of_whole_model("local_dependence")
+    log_likelihood = _of_whole_model("log_likelihood")
+    log_likelihood_se = _of_whole_model("log_likelihood_se")
+    n_parameters = _of_whole_model("n_parameters")
+    n_respondents = _of_whole_model("n_respondents")
+    objective = _of_whole_model("objective")
+    parameters = _of_whole_model("parameters")
+    person_fit = _of_whole_model("person_fit")
+    plausible_values = _of_whole_model("plausible_values")
+    r_squared = _of_whole_model("r_squared")
+    regression = _of_whole_model("regression")
+    residual_correlations = _of_whole_model("residual_correlations")
+    srmr = _of_whole_model("srmr")
+    vcov = _of_whole_model("vcov")
+
+    @property
+    def dif(self) -> pd.DataFrame:
+        """One row for each way in which an item has shifted since the first wave that has it."""
+        return shift_table(self._record, self._of_whole._covariance_of)  # noqa: SLF001
+
+    @property
+    def cv(self) -> None:
+        """None, as there is no joint stage."""
+
+    @property
+    def joint(self) -> Self:
+        """Refused, as the joint mode takes every row for another respondent."""
+        raise InputError(
+            f"A fit with {arg.waves:name} has no joint mode, and so no penalty. For the paper's "
+            "BJME, fit one wave."
+        )
