@@ -56,7 +56,7 @@ def find_shifts(
         tests[is_held], is_new[is_held] = stepwise_tests(
             quadratic, design_df, control.flag_level, int(is_freed.sum()), n_repeated
         )
-        is_new &= _leaving_links(layout, has_slope, is_freed | is_new, tests[:, 0])
+        is_new = _leaving_a_scale(layout, has_slope, is_freed, is_new, tests[:, 0])
         if not is_new.any():
             break
         is_freed |= is_new
@@ -87,16 +87,22 @@ def shift_sizes(
     return changes_of_answers(held, parameters, differs, group_sizes, control)
 
 
-def _leaving_links(
-    layout: WaveLayout, has_slope: Marks, is_freed: Marks, chi_squares: Floats
+def _leaving_a_scale(
+    layout: WaveLayout, has_slope: Marks, is_freed: Marks, is_new: Marks, chi_squares: Floats
 ) -> Marks:
-    """Those of the items `is_freed`, the clearest first, that the links between waves can spare."""
+    """Those of the items `is_new` that can be freed too, the clearest first.
+
+    More than half of each trait's repeated items must stay equal, and still link its waves.
+    """
     origins = layout.origins(has_slope)
-    is_spared = np.zeros(len(is_freed), bool)
-    for j in sorted(np.flatnonzero(is_freed), key=lambda j: -chi_squares[j]):
+    is_repeated = has_slope & layout.repeated[:, None]
+    is_spared = is_freed.copy()
+    for j in sorted(np.flatnonzero(is_new), key=lambda j: -chi_squares[j]):
         is_spared[j] = True
-        is_spared[j] = np.array_equal(layout.origins(has_slope & ~is_spared[:, None]), origins)
-    return is_spared
+        is_minority = 2 * is_repeated[is_spared].sum(axis=0) < is_repeated.sum(axis=0)
+        are_linked = np.array_equal(layout.origins(has_slope & ~is_spared[:, None]), origins)
+        is_spared[j] = are_linked and is_minority[has_slope[j]].all()
+    return is_spared & is_new
 
 
 def _quadratic_model(
