@@ -20,6 +20,7 @@ import json
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from datetime import datetime
 from numbers import Real
 from typing import Any, Self
 
@@ -184,11 +185,16 @@ class Summary(str):
         return str(self)
 
 
+def plain(value: object) -> str:
+    """Write a value by `str`, but a date without its time if that is midnight."""
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime) else str(value)
+
+
 def show(value: object) -> str:
-    """Write a value for a message: text in quotes and cut to 60 characters, all else by `str`."""
+    """Write a value for a message: text in quotes and cut to 60 characters, all else `plain`."""
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
-    return str(value)
+    return plain(value)
 
 
 def listing(values: Iterable[object], limit: int = 12) -> str:

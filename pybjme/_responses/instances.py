@@ -13,11 +13,12 @@ from scipy.sparse import csr_array, vstack
 from pybjme._responses.codebook import Codebook
 from pybjme._responses.parts import MemoryPart
 from pybjme._responses.responses import Responses
+from pybjme._wording import plain
 
 
 def at_wave(name: Any, wave: Any) -> str:
     """The name of an item or a trait at one wave."""
-    return f"{name} @ {wave}"
+    return f"{name} @ {plain(wave)}"
 
 
 def by_respondent(responses: Responses) -> tuple[Responses, NDArray[np.bool_]]:
