@@ -23,11 +23,17 @@ def whole_results(results: Results) -> Results:
     return Results(results.record.waves.whole, results.post.whole)
 
 
+def whole_fit(fit: FitTables) -> FitTables:
+    """The tables of the whole model of a fit over waves; any other fit is returned as it is."""
+    results = results_of(fit)
+    return fit if results.record.waves is None else FitTables(whole_results(results))
+
+
 def _of_whole_model(name: str) -> Any:
     """A property that gives the whole model's attribute of this name."""
 
     def get(fit: FitTables) -> Any:
-        return getattr(FitTables(whole_results(results_of(fit))), name)
+        return getattr(whole_fit(fit), name)
 
     return property(get, doc=getattr(FitTables, name).__doc__)
 
