@@ -11,11 +11,13 @@ from pybjme.plots._penalty import cv_curve, regularization_path
 from pybjme.plots._regression import regression
 from pybjme.plots._styles import acquiescence, careless, general_factor
 from pybjme.plots._tree import factor_tree
+from pybjme.plots._waves import change, wave_means
 
 __all__ = [
     "acquiescence",
     "careless",
     "category_curves",
+    "change",
     "cv_curve",
     "dif",
     "distractors",
@@ -34,4 +36,5 @@ __all__ = [
     "regression",
     "regularization_path",
     "stability",
+    "wave_means",
 ]

@@ -7,10 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
+from pybjme._errors import InputError
 from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.over_waves import whole_fit
+from pybjme._wording import listing, show
 from pybjme.plots._style import LITERAL, legend, open_axes
 from pybjme.plots._tables import about_item, described, find
 
@@ -24,6 +27,7 @@ def item_fit(fit: FitTables, item: Hashable, ax: Axes | None = None) -> Axes:
     ----------
     fit : Fit
     item : item name
+        With waves it is an item at one wave, such as "q1 @ 2".
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -51,11 +55,26 @@ def item_fit_values(fit: FitTables, item: Hashable) -> pd.DataFrame:
 
     Answers count from 0. The attrs are the item's `title`, `answers` and `rmsd`.
     """
+    _refuse_item_without_wave(fit, item)
+    fit = whole_fit(fit)
     results = results_of(fit)
     j = find(item, results.record.codebook.items, "item")
     table = pd.DataFrame(item_curve(fit, j).T, columns=["eta", "observed", "expected", "se"])
     rmsd = float(results.post.get("item_fit").tests[j, 3])
-    return described(table, **about_item(fit, j), rmsd=rmsd)
+    about = about_item(fit, j)
+    if results.record.layout is not None:  # the question's text would not tell the wave
+        about["title"] = str(item)
+    return described(table, **about, rmsd=rmsd)
+
+
+def _refuse_item_without_wave(fit: FitTables, item: Hashable) -> None:
+    """In a fit over waves, raise an InputError unless `item` names an item at one wave."""
+    record = results_of(fit).record
+    if record.waves is None or item in (names := record.waves.whole.codebook.items):
+        return
+    j = find(item, record.codebook.items, "item")
+    at_waves = listing(names[i] for i in np.flatnonzero(record.waves.layout.items == j))
+    raise InputError(f"The fit of {show(item)} is judged at each wave. Name one of {at_waves}.")
 
 
 def information(fit: FitTables, factor: Hashable | None = None, ax: Axes | None = None) -> Axes:

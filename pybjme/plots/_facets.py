@@ -11,10 +11,11 @@ from pybjme._model.factors import facet_traits
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Record
 from pybjme._result.sorting import main_factors, sorting_loadings
-from pybjme._wording import arg
+from pybjme._wording import Term, arg
 from pybjme.plots._style import LITERAL, axes, legend
-from pybjme.plots._tables import described, distinct
+from pybjme.plots._tables import described, distinct, refuse_waves
 
+_FACETS_TABLE = Term("fit.facets", r="fit$facets")
 # Where the levels of the tree stand, left of the bars.
 _GENERAL, _TRAITS, _FACETS = -1.25, -0.8, -0.3
 _BOX = {"boxstyle": "round", "facecolor": "white", "linewidth": 1}
@@ -60,6 +61,7 @@ def facets_values(fit: FitTables) -> pd.DataFrame:
     `facet_share` are the mean shares of the items' variance that the factors and the facet explain.
     The attr `general` is the name of any general factor, and otherwise empty.
     """
+    refuse_waves(fit, "facets", f"The items' stable parts are in {_FACETS_TABLE}.")
     record = results_of(fit).record
     if not record.facets:
         raise InputError(

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -18,11 +17,28 @@ from pybjme._errors import InputError
 from pybjme._kernels.layout import Floats
 from pybjme._result.curves import centred
 from pybjme._result.fit import FitTables, results_of
-from pybjme._wording import arg
-from pybjme.plots._style import BESIDE, DIVERGING, LITERAL, axes, item_axes, legend
-from pybjme.plots._tables import about_item, crossed, described, distinct, find, item_grid, wide
+from pybjme._wording import arg, plain
+from pybjme.plots._style import (
+    BESIDE,
+    DIVERGING,
+    LITERAL,
+    MOST_COLOURS,
+    axes,
+    group_colour,
+    item_axes,
+    legend,
+)
+from pybjme.plots._tables import (
+    about_item,
+    crossed,
+    described,
+    distinct,
+    find,
+    item_grid,
+    refuse_waves,
+    wide,
+)
 
-_MOST_COLOURS = 8  # groups that can be told apart in a legend
 _MOST_EFFECTS = 50  # rows of the DIF plot
 
 
@@ -48,7 +64,7 @@ def group_means(fit: FitTables, ax: Axes | None = None, *, factor: Hashable | No
     groups = pd.Index(distinct(values.group), tupleize_cols=False)
     means = pd.DataFrame(wide(values, "mean", "group"), groups, distinct(values.factor))
     ax = axes(ax, *means_size(*means.shape))
-    draw = _means_by_colour if len(groups) - 1 <= _MOST_COLOURS else _means_by_row
+    draw = _means_by_colour if len(groups) - 1 <= MOST_COLOURS else _means_by_row
     draw(ax, means, wide(values, "margin", "group"))
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
@@ -64,6 +80,7 @@ def group_means_values(fit: FitTables, *, factor: Hashable | None = None) -> pd.
 
     The attr `own_units` says that the model, and not the reference group, sets the scale.
     """
+    refuse_waves(fit, "group_means", 'The plot "wave_means" has any groups at each wave.')
     labels = _labels(fit)
     means, errors = fit.group_means, fit.group_means_se
     assert means is not None
@@ -81,7 +98,7 @@ def group_means_values(fit: FitTables, *, factor: Hashable | None = None) -> pd.
 
 def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:
     """The width and the height in inches that the plot of the groups' means needs."""
-    if n_groups - 1 <= _MOST_COLOURS:
+    if n_groups - 1 <= MOST_COLOURS:
         return 7, 1.4 + n_factors * (0.2 + 0.1 * n_groups)
     return max(7, 1.5 + 0.7 * n_factors), 1.2 + 0.14 * n_groups
 
@@ -95,7 +112,8 @@ def _means_by_colour(ax: Axes, means: pd.DataFrame, margins: Floats) -> None:
     for g in range(first, n_groups):
         offset = 0.8 * ((g + 1 - first) / (n_groups + 1 - first) - 0.5)  # within a factor's row
         rows = np.arange(n_factors) + offset
-        style: dict[str, Any] = {"fmt": "o", "color": _colour(g - 1) if g else INK, "markersize": 4}
+        colour = group_colour(g - 1) if g else INK
+        style: dict[str, Any] = {"fmt": "o", "color": colour, "markersize": 4}
         handles.append(ax.errorbar(means.iloc[g], rows, xerr=margins[g], **style)[0])
     for row in range(1, n_factors):
         ax.axhline(row - 0.5, color=FAINT, linewidth=0.5)
@@ -144,12 +162,13 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
     """The effect sizes of the items that differ from the reference group, largest first.
 
     Two groups give bars. More give a table of colours, in which a blank means no DIF. The 50 rows
-    with the largest effects are shown.
+    with the largest effects are shown. In a fit with waves, those take the place of the groups, and
+    each shifted item is set against the first wave that has it.
 
     Parameters
     ----------
     fit : Fit
-        One with groups, in which some item has DIF.
+        One with groups or waves, in which some item has DIF or has shifted.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -157,13 +176,14 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     values = dif_values(fit)
-    labels = [values.attrs["reference"], *distinct(values.group)]
+    kind = "wave" if "wave" in values else "group"
+    labels = [values.attrs["reference"], *distinct(values[kind])]
     sizes = values.effect_size.to_numpy().reshape(-1, len(labels) - 1)
     rows = values[:: len(labels) - 1]
-    names = [
-        caption(item, 24) + ("" if parameter == "intercept" else f", {caption(parameter, 21)}")
-        for item, parameter in zip(rows["item"], rows.parameter, strict=True)
-    ]
+    names = [caption(item, 24) for item in rows["item"]]
+    for row, parameter in enumerate(rows.get("parameter", ())):
+        if parameter != "intercept":
+            names[row] += f", {caption(parameter, 21)}"
     ax = axes(ax, *dif_size(fit))
     meaning = "Effect size, in score points"
     if len(labels) == 2:
@@ -171,9 +191,9 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
         ax.axvline(0, color=INK, linewidth=0.8)
         ax.spines[["top", "right", "left"]].set_visible(False)
         focal, reference = caption(labels[1], 20), caption(labels[0], 20)
-        ax.set_xlabel(f"{meaning}: group {focal} against {reference}", **LITERAL)
+        ax.set_xlabel(f"{meaning}: {kind} {focal} against {reference}", **LITERAL)
     else:
-        limit = np.nanmax(np.abs(sizes))
+        limit = np.nanmax(np.abs(sizes)) or 1.0
         image = ax.imshow(sizes, DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
         image.set_interpolation("none")
         ax.figure.colorbar(image, ax=ax, label=meaning, fraction=0.03, pad=0.02)
@@ -182,7 +202,8 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
         angle = 0 if len(labels) <= 7 else 90
         font_size = 8 if has_wide_cells else 7
         ax.set_xticks(range(len(text)), text, rotation=angle, fontsize=font_size, **LITERAL)
-        ax.set_xlabel(f"Groups, against group {caption(labels[0], 24)}", **LITERAL)
+        against = f"Groups, against group {caption(labels[0], 24)}"
+        ax.set_xlabel(against if kind == "group" else "Waves, against the item's first", **LITERAL)
         if has_wide_cells:
             for row, g in np.argwhere(~np.isnan(sizes)):
                 size = sizes[row, g]
@@ -196,7 +217,7 @@ def dif(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def dif_size(fit: FitTables) -> tuple[float, float]:
     """The width and the height in inches that the plot of the DIF effects needs."""
-    n_others = len(_labels(fit)) - 1
+    n_others = len(fit.waves or _labels(fit)) - 1
     n_rows = len(dif_values(fit)) // n_others
     return max(7, 2.5 + 0.11 * n_others), max(2.2 if n_others == 1 else 2.8, 1.1 + 0.2 * n_rows)
 
@@ -205,8 +226,11 @@ def dif_values(fit: FitTables) -> pd.DataFrame:
     """The `effect_size` of each `item`'s `parameter` with DIF in each `group` but the reference.
 
     It is NaN where the group does not differ from the attr `reference`. The parameters are sorted
-    by their largest absolute size, and at most 50 are kept.
+    by their largest absolute size, and at most 50 are kept. A fit over waves has the column `wave`
+    for `group`, and no `parameter`, as a size is that of all the item's changes at the wave.
     """
+    if fit.waves is not None:
+        return _shift_values(fit, fit.waves)
     labels = _labels(fit)
     table = fit.dif
     if table is None or table.empty:
@@ -226,6 +250,23 @@ def dif_values(fit: FitTables) -> pd.DataFrame:
     values.insert(1, "parameter", [kind for _, kind in shown for _ in labels[1:]])
     values["effect_size"] = np.ravel([rows[key] for key in shown])
     return described(values, reference=str(labels[0]))
+
+
+def _shift_values(fit: FitTables, waves: list[Any]) -> pd.DataFrame:
+    """The table of `dif_values` for a fit over these `waves`."""
+    table = fit.dif
+    if table is None or table.empty:
+        raise InputError(
+            "No item has shifted in this fit, so there is nothing to plot. Fit with "
+            f"{arg.dif(True)}; if you did, none was found."
+        )
+    rows: dict[Hashable, Floats] = {}
+    for item, wave, size in table[["item", "wave", "effect_size"]].itertuples(index=False):
+        rows.setdefault(item, np.full(len(waves) - 1, np.nan))[waves.index(wave) - 1] = size
+    shown = sorted(rows, key=lambda item: -np.nanmax(np.abs(rows[item])))[:_MOST_EFFECTS]
+    values = crossed(item=shown, wave=map(plain, waves[1:]))
+    values["effect_size"] = np.ravel([rows[item] for item in shown])
+    return described(values, reference=plain(waves[0]))
 
 
 def group_curves(
@@ -256,10 +297,10 @@ def group_curves(
     ax = item_axes(ax, values, "Expected answer", 52)
     lines = ax.plot(theta, curves[0], color=INK, linewidth=2, zorder=4)
     names = [caption(reference, 18) + (f" and {n_equal} more" if n_equal else "")]
-    for place, group in enumerate(differing[:_MOST_COLOURS]):
-        lines += ax.plot(theta, curves[place + 1], color=_colour(place), zorder=3)
+    for place, group in enumerate(differing[:MOST_COLOURS]):
+        lines += ax.plot(theta, curves[place + 1], color=group_colour(place), zorder=3)
         names.append(caption(group, 24))
-    if unnamed_curves := list(curves[_MOST_COLOURS + 1 :]):
+    if unnamed_curves := list(curves[MOST_COLOURS + 1 :]):
         lines.append(ax.plot(theta, np.transpose(unnamed_curves), color=FAINT, linewidth=0.8)[0])
         names.append(f"{len(unnamed_curves)} more with DIF")
     ticks = np.array(MaxNLocator(integer=True).tick_values(0, len(codes) - 1), int)
@@ -279,6 +320,7 @@ def group_curves_values(
     The attrs are the item's `title` and `answers`, the `factor`, and `n_equal`, which counts the
     groups that share the reference's curve.
     """
+    refuse_waves(fit, "group_curves", 'Groups share its items, and "dif" shows the shifted ones.')
     labels = _labels(fit)
     record = results_of(fit).record
     j, k, theta = item_grid(fit, item, factor)
@@ -302,9 +344,3 @@ def _labels(fit: FitTables) -> tuple[Hashable, ...]:
     if grouping is None:
         raise InputError(f"This fit has no groups. Fit with {arg.groups}.")
     return grouping.groups.labels
-
-
-def _colour(place: int) -> Any:
-    """The colour of the group that has this place, from 0 to 7, in the legend."""
-    # Grey, the palette's eighth colour, is kept for the groups that are not named.
-    return colormaps["tab10"](place if place < 7 else 9)

@@ -18,7 +18,7 @@ from pybjme._model.factor_model import generations
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, axes
-from pybjme.plots._tables import described
+from pybjme.plots._tables import described, refuse_waves
 
 _MOST_ARROWS = 30
 # In inches, which are the diagram's units.
@@ -93,6 +93,7 @@ def paths_values(fit: FitTables) -> pd.DataFrame:
     observed, the `arc`, and the place of the label. The attrs are the diagram's `xlim` and `ylim`,
     and the width and height of a `box`.
     """
+    refuse_waves(fit, "paths", 'The plot "regression" has the effects of any covariates.')
     record = results_of(fit).record
     arrows = _arrows(fit)
     centres = _layout(arrows)

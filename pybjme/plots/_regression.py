@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from pybjme._appearance import ACCENT, INK, caption
 from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.over_waves import whole_fit
 from pybjme._result.record import Record
 from pybjme._result.regression import coefficients
 from pybjme._wording import arg
@@ -45,7 +46,8 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
             )
     ax.errorbar(table.effect, rows, xerr=table.margin, fmt="o", color=ACCENT, markersize=4)
     ax.axvline(0, color=INK, linewidth=0.8)
-    names = [f"{caption(row.term, 32)} → {caption(row.factor, 16)}" for row in table.itertuples()]
+    letters = 40 if fit.waves else 16  # a factor's name ends with its wave
+    names = [f"{caption(r.term, 32)} → {caption(r.factor, letters)}" for r in table.itertuples()]
     for n, group in enumerate(table.get("group", ())):
         if group is not None:
             names[n] += f" in {caption(group, 12)}"
@@ -55,6 +57,8 @@ def regression(fit: FitTables, ax: Axes | None = None) -> Axes:
     ax.tick_params(axis="y", length=0)
     per = "for a category or for one standard deviation of the term"
     left = "factor or outcome" if table.attrs["has_outcomes"] else "factor"
+    if fit.waves:
+        left += " at the first wave"
     ax.set_xlabel(f"Standard deviations of the {left},\n{per}")
     return ax
 
@@ -65,7 +69,7 @@ def regression_values(fit: FitTables) -> pd.DataFrame:
     Both are standardised as `regression` says. The attr `has_outcomes` says that some left sides
     are observed variables.
     """
-    record = results_of(fit).record
+    record = results_of(whole_fit(fit)).record
     table = fit.regression
     if table is None:
         raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
@@ -101,6 +105,6 @@ def _units(record: Record) -> dict[Hashable, float]:
 
 def regression_size(fit: FitTables) -> tuple[float, float]:
     """The width and the height in inches that the plot of the covariates' effects needs."""
-    rows = coefficients(results_of(fit).record)
+    rows = coefficients(results_of(whole_fit(fit)).record)
     n_effects = 0 if rows is None else len(rows)
     return 7, 1.1 + 0.2 * min(n_effects, _MOST_ROWS)

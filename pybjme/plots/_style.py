@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -16,6 +17,7 @@ SEQUENTIAL = LinearSegmentedColormap.from_list("shares", SIGNED[2:])
 # Names are the user's text: "$5 or $10" is no formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}  # for a legend
+MOST_COLOURS = 8  # groups that can be told apart in a legend
 
 
 def axes(ax: Axes | None, width: float = 5.5, height: float = 3.6) -> Axes:
@@ -53,3 +55,9 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Iterable[object], **optio
     box = ax.legend(handles, [" "] * len(handles), **options)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=caption(name, 32), **LITERAL)
+
+
+def group_colour(place: int) -> Any:
+    """The colour of the group that has this place, from 0 to 7, in the legend."""
+    # Grey, the palette's eighth colour, is kept for the groups that are not named.
+    return colormaps["tab10"](place if place < 7 else 9)

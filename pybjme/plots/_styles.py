@@ -10,7 +10,7 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.sorting import by_main_factor
 from pybjme._wording import arg
 from pybjme.plots._style import LITERAL, legend, open_axes
-from pybjme.plots._tables import described
+from pybjme.plots._tables import described, refuse_waves
 
 _MOST_NAMED = 60  # items
 
@@ -38,6 +38,7 @@ def acquiescence(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def acquiescence_values(fit: FitTables) -> pd.DataFrame:
     """The histogram of the shifts. The attr `attentive` says that the careless are not counted."""
+    refuse_waves(fit, "acquiescence", "Fit one wave to model response styles.")
     if fit.acquiescence is None or not fit.acquiescence_slope:
         raise InputError(
             f"This fit has no acquiescence. Fit with {arg.response_styles(True)}; if you did, it "
@@ -85,6 +86,7 @@ def careless(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def careless_values(fit: FitTables) -> pd.DataFrame:
     """The histogram of the probabilities of being careless, in 20 bins from 0 to 1."""
+    refuse_waves(fit, "careless", "Fit one wave to model response styles.")
     if fit.careless is None:
         raise InputError(f"This fit has no careless classes. Fit with {arg.response_styles(True)}.")
     return _histogram(*np.histogram(fit.careless, 20, (0, 1)))
@@ -117,6 +119,7 @@ def general_factor(fit: FitTables, ax: Axes | None = None) -> Axes:
 
 def general_factor_values(fit: FitTables) -> pd.DataFrame:
     """A row for each `item`: its shares of variance from the `general` and the `group_factors`."""
+    refuse_waves(fit, "general_factor", "Fit one wave to have a general factor.")
     if not results_of(fit).record.table.has_general:
         raise InputError(f"This fit has no general factor. Fit with {arg.general_factor(True)}.")
     table = fit.standardized_loadings

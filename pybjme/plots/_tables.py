@@ -11,7 +11,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._responses.selection import Columns
 from pybjme._result.choices import main_factor_numbers
 from pybjme._result.fit import FitTables, results_of
-from pybjme._wording import Term
+from pybjme._wording import Term, arg
 
 _LOADINGS = Term("fit.loadings", r="fit$loadings")
 
@@ -48,6 +48,12 @@ def find(name: Hashable, names: tuple[Hashable, ...], kind: str) -> int:
         hint = columns.hint(name) or f" The names are those of {_LOADINGS}."
         raise InputError(f"The fit has no {kind} {name!r}.{hint}")
     return position
+
+
+def refuse_waves(fit: FitTables, plot: str, cure: str) -> None:
+    """Raise an InputError that ends with the `cure` if the fit has waves."""
+    if results_of(fit).record.waves is not None:
+        raise InputError(f'The plot "{plot}" does not take a fit with {arg.waves:name}. {cure}')
 
 
 def item_grid(fit: FitTables, item: Hashable, factor: Hashable) -> tuple[int, int, Floats]:
