@@ -23,6 +23,7 @@ from pybjme._option_table import (
     SHORT_FORM,
     SUMS,
     SURVEY,
+    WAVES,
     Row,
 )
 
@@ -147,6 +148,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     _add_section(fit, "the estimation", (*COMMAND, *ESTIMATION))
     _add_section(fit, "groups, which are compared and searched for DIF", GROUPS)
     _add_section(fit, "covariates, and a survey's design", SURVEY)
+    _add_section(fit, "waves, at which the same respondents answered", WAVES)
     _add_section(fit, "the data", DATA)
 
 

@@ -87,10 +87,8 @@ def fit(flags: Namespace, console: Console) -> None:
         if folder is not None:
             files = outputs.fit_files(result, _summary(result, with_warnings=True))
             if n_draws is not None:
-                draws = result.plausible_values(n_draws, seed=options.get("seed", 0))
-                files[outputs.PLAUSIBLE] = outputs.encoded(
-                    outputs.to_csv(outputs.wide(draws), "respondent")
-                )
+                seed = options.get("seed", 0)
+                files[outputs.PLAUSIBLE] = outputs.plausible_file(result, n_draws, seed)
             # A long fit leaves time for another run to have filled the folder.
             outputs.check_files(paths, flags.overwrite, sources)
             outputs.write_files(paths, files)
@@ -152,6 +150,11 @@ def _refuse_unfit_scores(flags: Namespace, model: Fit | Bank) -> None:
         if clashing := [other for other in others if getattr(flags, other) not in (None, False)]:
             other = FLAGS.get(clashing[0], "--se")
             raise InputError(f"{FLAGS[name]} and {other} cannot be combined. Leave one out.")
+    if flags.plausible_values is not None and isinstance(model, Fit) and model.waves:
+        raise InputError(
+            "A fit with --waves has plausible values only for its own respondents. Give "
+            "--plausible-values to `pybjme fit`."
+        )
     if flags.min_answered is not None and not flags.sums:
         raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
 

@@ -13,9 +13,11 @@ import pandas as pd
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
 from pybjme._paths import as_path, write_atomically
+from pybjme._responses.instances import at_wave
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.fit import FitTables, latest_stability, offered, results_of
 from pybjme._result.levels import LevelTables
+from pybjme._result.over_waves import whole_results
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
@@ -51,7 +53,7 @@ def _styles(fit: FitTables) -> pd.DataFrame | None:
 
 def _groups(fit: FitTables) -> pd.DataFrame | None:
     """Each group's number of respondents and their summed weight; None without groups."""
-    record = results_of(fit).record
+    record = whole_results(results_of(fit)).record
     if record.grouping is None:
         return None
     groups = record.grouping.groups
@@ -81,10 +83,17 @@ def flagged(scores: pd.DataFrame, unanswered: Any) -> pd.DataFrame:
 
 def _factors(fit: FitTables) -> pd.DataFrame:
     """The table of factors.csv: explained variance, reliability, any omega, R² and congruence."""
-    parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega"), fit.r_squared]
+    parts = [fit.explained_variance.T, fit.reliability, offered(fit, "omega")]
+    if fit.waves is None:
+        parts.append(fit.r_squared)
     if (stability := latest_stability(fit)) is not None:
         parts += [stability.congruence, stability.congruence_low]
     return pd.concat(parts, axis=1)
+
+
+def _r_squared_by_wave(fit: FitTables) -> pd.DataFrame | None:
+    """The R² of each factor at each wave; None without waves or covariates."""
+    return None if fit.waves is None or fit.r_squared is None else fit.r_squared.to_frame()
 
 
 def _resampled_loadings(fit: FitTables) -> pd.DataFrame | None:
@@ -112,6 +121,7 @@ def _tables() -> dict[str, tuple[str | None, Callable[[FitTables], Any]]]:
         # These are more than one attribute of the fit.
         "items.csv": ("item", _items),
         "factors.csv": ("factor", _factors),
+        "r_squared.csv": ("factor", _r_squared_by_wave),
         "scores.csv": ("respondent", lambda fit: flagged(fit.scores, fit.unanswered.to_numpy())),
         "response_styles.csv": ("respondent", _styles),
         "groups.csv": ("group", _groups),
@@ -218,8 +228,25 @@ def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
     files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
     for name, (row, make) in _tables().items():
         if (result := make(fit)) is not None:
-            files[name] = encoded(to_csv(as_table(result), row))
+            table = as_table(result)
+            files[name] = encoded(to_csv(_over_waves(table, row) if fit.waves else table, row))
     return files
+
+
+def plausible_file(fit: FitTables, n_draws: int, seed: int) -> bytes:
+    """The content of the file with the fitted respondents' plausible values."""
+    table = wide(fit.plausible_values(n_draws, seed=seed))
+    return encoded(to_csv(_over_waves(table, "respondent") if fit.waves else table, "respondent"))
+
+
+def _over_waves(table: pd.DataFrame, row: str | None) -> pd.DataFrame:
+    """A table of a fit over waves with one line of headings, and its ids headed as in all others.
+
+    `row` says what its rows are.
+    """
+    if isinstance(table.columns, pd.MultiIndex):
+        return table.set_axis([at_wave(factor, wave) for wave, factor in table.columns], axis=1)
+    return table.rename_axis(row) if row == "respondent" and table.index.nlevels == 1 else table
 
 
 def level_files(levels: LevelTables) -> dict[str, bytes]:
