@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from pybjme._api.fitting import fit
 from pybjme._errors import InputError, require
+from pybjme._responses import Responses
 from pybjme._responses.like import read_leniently
 from pybjme._result.fit import results_of
 from pybjme._wording import arg, listing
@@ -22,8 +23,8 @@ __all__ = ["SparseIFA"]
 class SparseIFA(TransformerMixin, BaseEstimator):
     """Sparse item factor analysis that turns answers, shape (n, J), into scores, shape (n, K).
 
-    An answer that the training rows lacked is scored as missing, with a warning. Groups are
-    refused.
+    An answer that the training rows lacked is scored as missing, with a warning. Groups and
+    waves are refused.
 
     Parameters
     ----------
@@ -75,10 +76,20 @@ response_styles, general_factor, facets, categories, key, fixed, guessing
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **others: Any) -> Self:
         """Fit the answers `X`, shape (n, J), with case weights of shape (n,); `y` is ignored."""
         # A parameter named `groups` would be routed the groups that are meant for a splitter.
+        if of_waves := [name for name in ("waves", "wave_order") if name in others]:
+            raise InputError(
+                f"SparseIFA takes no {listing(of_waves)}, as its rows are independent. For the "
+                f"same people at several waves use pybjme.fit({arg.waves})."
+            )
         if others:
             raise InputError(
                 f"SparseIFA takes no {listing(others)}. It fits one population, and its options "
                 f"go to the constructor. To compare groups use pybjme.fit({arg.groups})."
+            )
+        if isinstance(X, Responses) and X.occasions is not None:
+            raise InputError(
+                f"SparseIFA takes no data that were read with {arg.waves:name}, as its rows are "
+                "independent. Give them to pybjme.fit."
             )
         validate_data(self, X, skip_check_array=True)
         fitted = fit(X, weights=sample_weight, progress=False, **self.get_params(deep=False))

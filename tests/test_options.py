@@ -11,7 +11,7 @@ import pybjme
 from pybjme._api.fitting import prepare
 from pybjme._cli.arguments import make_parser
 from pybjme._fitting.saved_settings import setting_values
-from pybjme._option_table import COMMAND, OPTIONS, READING, SURVEY
+from pybjme._option_table import COMMAND, OPTIONS, READING, SURVEY, WAVES
 from pybjme._result.fit import results_of
 
 ROOT = Path(__file__).parents[1]
@@ -35,7 +35,7 @@ def test_python_has_the_options_of_the_table():
     assert set(options_of(pybjme.read_responses)) == set(READING)
     assert {*options_of(pybjme.fit), *READING} == LIBRARY
     published = {name for name in LIBRARY if OPTIONS[name].published}
-    not_published = {"start", "groups", "drop_unknown", *(row.name for row in SURVEY)}
+    not_published = {"start", "groups", "drop_unknown", *(row.name for row in (*SURVEY, *WAVES))}
     assert {*options_of(pybjme.fit_published), *READING} - not_published == published
 
 
@@ -103,6 +103,7 @@ def test_the_saved_settings_include_those_of_0_2():
         ("sampling_weights", False),
         ("clusters", False),
         ("strata", False),
+        ("waves", 0),
         ("weights", False),
     ]
 

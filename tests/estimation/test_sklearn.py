@@ -51,3 +51,12 @@ def test_components_have_a_column_for_each_feature(truth):
     assert transformer.components_.shape == (2, transformer.n_features_in_)
     expected = transformer.fit_.loadings.reindex(frame.columns, fill_value=0)
     np.testing.assert_array_equal(transformer.components_, expected.T)
+
+
+def test_waves_are_refused():
+    answers = pybjme.simulate(100, 6, 1).responses
+    data = answers.assign(id=np.arange(100) // 2, wave=np.arange(100) % 2)
+    with pytest.raises(pybjme.InputError, match="no 'waves', as its rows are independent"):
+        SparseIFA(1).fit(answers, waves=data.wave)
+    with pytest.raises(pybjme.InputError, match="read with waves"):
+        SparseIFA(1).fit(pybjme.read_responses(data, waves="wave", respondent="id"))
