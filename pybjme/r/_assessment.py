@@ -24,23 +24,36 @@ from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
+from pybjme._result.over_waves import whole_results
 from pybjme._result.record import Record
 from pybjme._result.scoring import with_terms
 from pybjme._saving import to_bytes
+from pybjme._wording import arg
 from pybjme.r._kept import holding, stacked
 from pybjme.r._object import r_frame, r_value
 
 _CURE = "Give the data that were fitted, with the same rows in the same order"
+ROWS_OF_WAVES = (
+    "A fit with waves takes its data again only with one row for each of fit$scores. It needs no "
+    "data here, so leave them out."
+)
 # Scores are computed again to about a ten-thousandth.
 _SAME_SCORE = 0.02
 # The results that need only the estimates.
 _WITHOUT_ANSWERS = ("omega",)
 
 
+def how_to_get_answers(fit: Fit) -> str:
+    """The advice for a fit that does not hold its answers."""
+    if fit.waves is None:
+        return "Give the data that were fitted."
+    return f"With {arg.waves:name} it cannot take them again, so fit the data anew."
+
+
 def held_responses(fit: Fit) -> Responses:
     """The responses that the fit holds, or an InputError if it has none."""
     if (responses := results_of(fit).post.source.responses) is None:
-        raise InputError("This fit does not hold the answers. Give the data that were fitted.")
+        raise InputError(f"This fit does not hold the answers. {how_to_get_answers(fit)}")
     return responses
 
 
@@ -54,6 +67,9 @@ def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads:
     record = results_of(fit).record
     held = results_of(fit).post.source.responses
     if responses is None and weights is None:
+        return holding(fit, held_responses(fit), threads)
+    if record.waves is not None:
+        _check_occasions(held_responses(fit), responses, weights)
         return holding(fit, held_responses(fit), threads)
     if responses is None:
         responses = held_responses(fit)
@@ -71,13 +87,27 @@ def with_responses(fit: Fit, responses: Responses | None, weights: Any, threads:
         )
     if held is None:
         return holding(fit, _as_fitted(fit, responses), threads)
-    differences = csr_array(stacked(responses)) - csr_array(stacked(held))
-    _refuse_other_rows(abs(differences).sum(axis=1) > 0)
+    _refuse_other_answers(responses, held)
     if responses.weights is not None and not np.allclose(
         responses.weights, np.asarray(held.weights)
     ):
         raise InputError("These are not the weights that were fitted. Leave them out.")
     return holding(fit, held, threads)
+
+
+def _check_occasions(held: Responses, given: Responses | None, weights: Any) -> None:
+    """Refuse weights for a fit over waves, and data whose rows are not those that it holds."""
+    if given is None or weights is not None or given.weights is not None:
+        raise InputError(f"A fit with {arg.waves:name} holds any weights. Leave them out.")
+    if len(given.index) != len(held.index):
+        raise InputError(f"The data have {len(given.index):,} rows. {ROWS_OF_WAVES}")
+    _refuse_other_answers(given, held)
+
+
+def _refuse_other_answers(given: Responses, held: Responses) -> None:
+    """Refuse the first row in which two sets of responses of one shape differ."""
+    differences = csr_array(stacked(given)) - csr_array(stacked(held))
+    _refuse_other_rows(abs(differences).sum(axis=1) > 0)
 
 
 def _checked_weights(record: Record, weights: Any, n_rows: int) -> np.ndarray | None:
@@ -153,7 +183,7 @@ def _fitted_half(responses: Responses, index: pd.Index) -> Responses:
 def _result(name: str, responses: Responses | None, fit: Fit, weights: Any = None) -> Any:
     """The result `name` of `RESULTS` as a value for R, computed from the fitted responses."""
     # A fit that was read from a saved file has its results, and no responses.
-    is_at_hand = name in _WITHOUT_ANSWERS or name in results_of(fit).post.known
+    is_at_hand = name in _WITHOUT_ANSWERS or name in whole_results(results_of(fit)).post.known
     if responses is not None or weights is not None or not is_at_hand:
         fit = with_responses(fit, responses, weights)
     return r_value(result_of(fit, name), RESULTS[name])
@@ -166,7 +196,8 @@ def _stability(
 
     `model` is the saved fit with these resamples, for its report, and `slopes` tell whose it is.
     """
-    fit = with_responses(fit, responses, weights, threads)
+    if fit.waves is None:  # any other is refused below, whatever it holds
+        fit = with_responses(fit, responses, weights, threads)
     stability = fit.stability(**options)
     content = {field.name: getattr(stability, field.name) for field in fields(stability)}
     content |= {"model": to_bytes(fit, for_r=True), "slopes": fit.loadings}

@@ -21,30 +21,36 @@ from pybjme._api.fitting import fit
 from pybjme._api.fixed import as_calibration, reading_with_bank
 from pybjme._api.published import fit_published
 from pybjme._bank.calibration import Calibration
-from pybjme._errors import InputError, message_of
+from pybjme._errors import DataWarning, InputError, message_of
+from pybjme._files.table import FILE_OPTIONS
 from pybjme._options import model as check_model
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.group_column import Labelled
+from pybjme._responses.opening import open_source
+from pybjme._responses.options import Options
 from pybjme._responses.parts import all_codes
 from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_default_index
 from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
+from pybjme._result.over_waves import whole_results
 from pybjme._result.scoring import read_answers_only, read_for_fit
 from pybjme._saving import read
 from pybjme._syntax.named_model import NamedModel
+from pybjme._wording import arg
 from pybjme.r._advice import in_r_terms
-from pybjme.r._assessment import ACTIONS, held_responses, with_dotted_columns
+from pybjme.r._assessment import ACTIONS, ROWS_OF_WAVES, held_responses, with_dotted_columns
 from pybjme.r._banks import BANK_ACTIONS
 from pybjme.r._compare import compare
 from pybjme.r._functions import FUNCTION_ACTIONS
-from pybjme.r._kept import holding, unpacked
+from pybjme.r._kept import with_packed
 from pybjme.r._object import as_factor, r_object
 from pybjme.r._outputs import OUTPUT_ACTIONS
 from pybjme.r._plots import PLOT_ACTIONS
 from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, call, use_host
 from pybjme.r._values import Tagged, data_frame, serialize, strings, unserialize
+from pybjme.r._waves import by_wave, counted_from_one
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
@@ -95,6 +101,7 @@ def _run(
         return _ACTIONS[action](None, **options)
     if action in BANK_ACTIONS:
         return _ACTIONS[action](_as_source(data), **options, **reading)
+    _refuse_waves(action, reading, options.get("fit"))
     if action == "fit" and (named := check_model("model", options.get("model"))) is not None:
         # The model decides which columns are read, and all those are then fitted.
         reading = NamedModel(named).reading(reading)
@@ -106,13 +113,24 @@ def _run(
     return _ACTIONS[action](responses, **options)
 
 
+def _refuse_waves(action: str, reading: dict[str, Any], model: Fit | None) -> None:
+    """Refuse data with waves, or new data for a fit with waves, if the action cannot take them."""
+    if model is None and "waves" in reading and action not in ("fit", "read_responses"):
+        raise InputError(f"Only bjme() and read_responses() take {arg.waves:name}. Give one wave.")
+    if model is not None and action == "plausible_values" and model.waves:
+        raise InputError(
+            f"A fit with {arg.waves:name} has plausible values only for its own respondents. Leave "
+            f"{arg.data:name} out."
+        )
+
+
 def _loaded(model: bytearray, answers: bytearray | None = None) -> Fit | Bank:
     """The bank or fit that was saved as `model`. A fit holds any packed `answers` of R's object."""
     saved = read(io.BytesIO(model), "The stored model")
     if isinstance(saved, Calibration):
         return Bank(saved)
     loaded = _fit_of_stages(*saved)
-    return loaded if answers is None else holding(loaded, unpacked(loaded, answers))
+    return loaded if answers is None else with_packed(loaded, answers)
 
 
 def _as_r_sorts(texts: list[str]) -> list[str]:
@@ -164,10 +182,14 @@ def _read(
     fitted = record.grouping.groups if record and record.grouping else None
     if record is None:
         responses = read_responses(source, **reading)
+        if responses.occasions is not None:
+            return _with_waves(responses, data, reading)
     elif action == "sum_scores":
         responses = read_like(source, record.codebook.with_whole_scales(), **reading)
     elif options.get("answers_only"):
         responses, fitted = read_answers_only(record, source, **reading), None
+    elif action in _OF_FITTED_DATA and record.waves is not None:
+        return _occasions_again(source, model, reading)
     elif action in _OF_FITTED_DATA:  # the fit knows these respondents' groups
         responses = read_like(
             source, record.codebook, fitted=fitted, same_rows=True, terms=record.terms, **reading
@@ -191,6 +213,31 @@ def _read(
     return replace(
         responses, notes=(*(note for note in notes if note not in python_notes), *r_notes)
     )
+
+
+def _with_waves(responses: Responses, data: bytearray | str, reading: dict[str, Any]) -> Responses:
+    """Responses that were read from R's `data` with waves, with their ids and notes for R."""
+    assert responses.occasions is not None
+    ids = responses.occasions.respondents
+    if np.ndim(reading["waves"]) and "respondent" not in reading and ids.name == "respondent":
+        # A table with a column for each wave needs no ids. Its row numbers then get this name.
+        of_file = {name: reading[name] for name in FILE_OPTIONS if name in reading}
+        table = open_source(_as_source(data), Options(**of_file))
+        table.tally([0])
+        if table.is_numbered and ids.name not in table.names:
+            responses = counted_from_one(responses)
+    return responses if isinstance(data, str) else replace(responses, notes=responses.notes[1:])
+
+
+def _occasions_again(source: Any, model: Any, reading: dict[str, Any]) -> Responses:
+    """Read the data of a fit over waves again, which need a row for each respondent and wave."""
+    held = held_responses(model)
+    try:
+        # The ids repeat here, as they should.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return read_like(source, held.codebook, same_rows=True, **reading)
+    except InputError as error:
+        raise InputError(f"{ROWS_OF_WAVES} {error.advice:advice}") from None
 
 
 def _from_factor(levels: Any, codes: Any, labels: Any = None) -> Labelled:
@@ -220,9 +267,14 @@ def _codes(responses: Responses | None, fit: Fit) -> Tagged:
     return Tagged(table, groups)
 
 
-def _scores(responses: Responses | None, fit: Fit, **options: Any) -> pd.DataFrame:
+def _scores(responses: Responses | None, fit: Fit, **options: Any) -> Any:
     """`Fit.score` of the responses, or else of the fitted ones."""
-    return fit.score(responses or held_responses(fit), **options)
+    return by_wave(fit.score(responses or held_responses(fit), **options), results_of(fit).record)
+
+
+def _probabilities(responses: Responses | None, fit: Fit) -> Any:
+    """`Fit.predict_proba` of the responses, or else of the fitted respondents."""
+    return by_wave(with_dotted_columns(fit.predict_proba(responses)), results_of(fit).record)
 
 
 def _plausible_values(
@@ -230,6 +282,8 @@ def _plausible_values(
 ) -> dict[str, pd.DataFrame]:
     """`Fit.plausible_values` as one table (respondents, factors) for each draw: PV1, PV2, …."""
     index = (responses or held_responses(fit)).index
+    if fit.waves is not None:
+        index = whole_results(results_of(fit)).record.index
     draws = fit.plausible_values(data=responses, **options).groupby(level=0)
     return {f"PV{n}": draw.set_axis(index) for n, (_, draw) in enumerate(draws, 1)}
 
@@ -246,7 +300,7 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "fit": lambda responses, **options: r_object(fit(responses, **options), True),
     "fit_published": lambda data, **options: r_object(fit_published(data, **options), True),
     "scores": _scores,
-    "probabilities": lambda responses, fit: with_dotted_columns(fit.predict_proba(responses)),
+    "probabilities": _probabilities,
     "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,

@@ -21,6 +21,7 @@ from pybjme._simulation import simulate
 from pybjme.r._advice import in_r_terms
 from pybjme.r._object import r_frame, r_labels, r_object
 from pybjme.r._values import Tagged, data_frame
+from pybjme.r._waves import keyed_frame
 
 
 def _read_responses(responses: Responses) -> dict[str, Any]:
@@ -31,8 +32,10 @@ def _read_responses(responses: Responses) -> dict[str, Any]:
             codes = answers.cat.codes.to_numpy()
             columns[str(item)] = np.where(codes < 0, np.nan, codes + 1)
     frame = responses.to_frame().rename(columns=str).assign(**columns)
+    occasions = responses.occasions
     return {
-        "answers": data_frame(frame),
+        "answers": data_frame(frame if occasions is None else frame.reset_index(drop=True)),
+        "occasions": None if occasions is None else keyed_frame(frame[[]], occasions.waves),
         # These items hold the numbers of their categories, from which R makes ordered factors.
         "is_ordered": frame.columns.isin(list(columns)),
         "categories": {item: np.array(codes) for item, codes in responses.categories.items()},

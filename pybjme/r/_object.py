@@ -19,6 +19,7 @@ from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
 from pybjme._result.facets import facet_means
 from pybjme._result.fit import offered, results_of
+from pybjme._result.over_waves import whole_fit, whole_results
 from pybjme._result.record import Record
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
@@ -27,6 +28,7 @@ from pybjme.r._kept import packed
 from pybjme.r._session import rpy2_module
 from pybjme.r._statements import statement_table
 from pybjme.r._values import Tagged, data_frame, serialize, strings
+from pybjme.r._waves import by_wave, r_waves, wave_column
 
 # The columns that hold names, which may be numbers in Python and are always text in R.
 _OF_NAMES = ["facet", "item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
@@ -66,13 +68,14 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     `model`. `with_answers` adds the fitted responses.
     """
     record = results_of(fit).record
+    whole = whole_results(results_of(fit)).record  # the same, unless the fit has waves
     # Saving computes what needs the responses, and warns if it cannot.
     model = to_bytes(fit, for_r=True)
     content: dict[str, Any] = {"format": format_version(record), "version": __version__}
     for name, row in RESULTS.items():
         if row.r and not row.on_request:
             value = offered(fit, name, quietly=True)  # R warns when the figures are asked for
-            content[name if row.r is True else row.r] = r_value(value, row)
+            content[name if row.r is True else row.r] = r_value(by_wave(value, record), row)
     # R's methods compute with these, so they are NA and never NULL.
     absent: dict[str, Any] = dict.fromkeys(("log_likelihood", "log_likelihood_se", "srmr"), np.nan)
     absent |= {"slopes_se": fit.loadings * np.nan, "intercepts_se": fit.intercepts * np.nan}
@@ -82,7 +85,7 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         if isinstance(content[name], pd.DataFrame):
             content[name] = r_frame(content[name])
     factors = fit.loadings.columns
-    groups = record.grouping.groups if record.grouping else None
+    groups = whole.grouping.groups if whole.grouping else None
     column = None if groups is None else groups.column
     has_penalty = record.penalty or results_of(fit).post.offers("joint_stage")
     content |= {
@@ -105,8 +108,8 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "n_respondents": float(fit.n_respondents),
         "unanswered": fit.unanswered.to_numpy(),
         "objective": float(fit.objective),
-        "design_effect": record.design_effect,
-        "design_df": float(record.design_df),
+        "design_effect": whole.design_effect,
+        "design_df": float(whole.design_df),
         "headline": strings(headline(record)),
         "settings": record.settings,
         "notes": strings(map(in_r_terms, record.notes)),
@@ -114,8 +117,29 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "model": model,
         "responses": packed(fit) if with_answers else None,
     }
+    content["all_waves"] = None
+    if record.waves is not None:
+        content |= _of_waves(fit, content["dif"])
     # psych's functions find the loadings of any list whose second class is "fa".
     return Tagged(content, {"class": ["bjme", "fa"]})
+
+
+def _of_waves(fit: Fit, dif: Tagged | None) -> dict[str, Any]:
+    """The further fields of a fit over waves, and its table `dif` with the waves as in all others.
+
+    `all_waves` has the loadings of the model of all waves, whose estimates `parameters` lists.
+    """
+    waves = fit.waves
+    assert waves is not None
+    if dif is not None:
+        dif = Tagged(dif.value | {"wave": wave_column(dif.value["wave"], waves)}, dif.attributes)
+    whole = whole_fit(fit)
+    all_waves = {
+        "slopes": whole.loadings,
+        "loadings": whole.standardized_loadings,
+        "facets": r_value(whole.facets, RESULTS["facets"]),
+    }
+    return {"waves": r_waves(waves), "dif": dif, "all_waves": all_waves}
 
 
 def r_value(value: Any, row: Result) -> Any:

@@ -15,20 +15,21 @@ from pybjme._report import paper_tables
 from pybjme._report.paper import PaperTable, as_markdown, as_plain_text
 from pybjme._responses import Responses
 from pybjme._result.fit import results_of
+from pybjme._result.over_waves import whole_results
 from pybjme.r._advice import in_r_terms
-from pybjme.r._assessment import with_responses
+from pybjme.r._assessment import how_to_get_answers, with_responses
 from pybjme.r._values import Tagged, data_frame, strings
 
 
 def _complete(responses: Responses | None, fit: Fit, weights: Any) -> Fit:
     """The fit with its responses, so that model fit can be computed; without them, a warning."""
-    post = results_of(fit).post
+    post = whole_results(results_of(fit)).post
     if responses is not None or weights is not None or post.source.responses is not None:
         return with_responses(fit, responses, weights)
     if "item_fit" not in post.known:
         warn(
-            "This fit does not hold the answers, so the figures of model fit are left out. To get "
-            "them, give the data that were fitted.",
+            "This fit does not hold the answers, so the figures of model fit are left out. "
+            + how_to_get_answers(fit),
             FitWarning,
         )
     return fit

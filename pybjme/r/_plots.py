@@ -15,6 +15,7 @@ from pybjme.r._values import Tagged, data_frame, strings
 def _plot_values(_: None, fit: Fit, name: str, arguments: Any, unnamed: Any = None) -> Tagged:
     """The table of the plot `name` as an R data frame, with its `attrs` as attributes.
 
+    That of a fit over waves also has the attribute `has_waves`.
     `arguments` are the plot's own by name, and `unnamed` is a value for the first of them.
     """
     from pybjme import plots  # Matplotlib is slow to load
@@ -26,7 +27,8 @@ def _plot_values(_: None, fit: Fit, name: str, arguments: Any, unnamed: Any = No
     table = compute(fit, **_checked(name, compute, fit, dict(arguments or {}), unnamed))
     texts = {c: strings(column) for c, column in table.items() if column.dtype.kind not in "biuf"}
     frame = data_frame(pd.DataFrame({c: texts.get(c, table[c].to_numpy()) for c in table}))
-    return Tagged(frame, {str(key): value for key, value in table.attrs.items()})
+    attributes = {str(key): value for key, value in table.attrs.items()}
+    return Tagged(frame, attributes | ({"has_waves": True} if fit.waves else {}))
 
 
 def _checked(

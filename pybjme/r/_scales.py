@@ -10,9 +10,11 @@ from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore
 from pybjme._api.fit import Fit
 from pybjme._responses import Responses
+from pybjme._result.fit import results_of
 from pybjme._result.short_form import lengths_as_text
 from pybjme.r._object import r_frame, r_labels
 from pybjme.r._values import strings
+from pybjme.r._waves import by_wave
 
 
 def _explore(responses: Responses, **options: Any) -> dict[str, Any]:
@@ -48,9 +50,14 @@ def _short_form(_: None, fit: Fit | Bank, **options: Any) -> dict[str, Any]:
     }
 
 
+def _sum_scores(responses: Responses | None, fit: Fit, **options: Any) -> Any:
+    """`Fit.sum_scores` of the responses, or else of the fitted ones."""
+    return by_wave(fit.sum_scores(responses, **options), results_of(fit).record)
+
+
 SCALE_ACTIONS: dict[str, Callable[..., Any]] = {
     "explore": _explore,
     "compare_fits": _compare_fits,
     "short_form": _short_form,
-    "sum_scores": lambda responses, fit, **options: fit.sum_scores(responses, **options),
+    "sum_scores": _sum_scores,
 }

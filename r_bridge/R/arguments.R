@@ -35,7 +35,7 @@ check_reading <- function(reading) {
   known <- c(
     "items", "missing", "weights", "categories", "key", "labels", "respondent", "groups",
     "drop_unknown", "covariates", "sampling_weights", "clusters", "strata", "omitted",
-    "long", "item_column", "response_column", "sheet",
+    "waves", "wave_order", "long", "item_column", "response_column", "sheet",
     "table", "separator", "encoding", "header_line"
   )
   if (length(unknown <- setdiff(names_of(reading), known)) > 0) {
@@ -60,6 +60,8 @@ check_reading <- function(reading) {
 
 reading_options <- function(reading, data) {
   reading <- with_respondent_options(reading, data)
+  reading[["waves"]] <- as_waves(reading[["waves"]])
+  reading[["wave_order"]] <- wave_names(reading[["wave_order"]])
   reading$key <- as_key(reading[["key"]])
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)
   # The items of long data are not columns.

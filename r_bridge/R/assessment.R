@@ -20,8 +20,8 @@
 #' * `item_fit()`: a data frame of each item's test and effect size `rmsd`, worst first.
 #' * `person_fit()`: a data frame of each respondent's standardised log-likelihood `lz`.
 #' * `local_dependence()`: a data frame of the pairs of items whose residuals correlate most.
-#' * `invariance()`: for a fit with groups, a data frame of the configural, metric, scalar and any
-#'   partial model, with their fit indices and their tests against the row above.
+#' * `invariance()`: for a fit with groups or waves, a data frame of the configural, metric, scalar
+#'   and any partial model, with their fit indices and their tests against the row above.
 #' * `omega_sums()`: a data frame of the reliability of each factor's sum score, and with a general
 #'   factor also hierarchical omega and ECV. The name leaves `omega()` to psych.
 #' * `information()`: a matrix of the information about each factor at `theta`.

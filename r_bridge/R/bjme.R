@@ -81,6 +81,12 @@
 #' @param sampling_weights,clusters,strata The design of a survey, each as a vector, the name of a
 #'   column or a formula such as `~school`. The estimates maximise the weighted likelihood, and the
 #'   standard errors, the tests and the choices allow for the design.
+#' @param waves For the same respondents on several occasions: the column of each row's wave, with
+#'   the column of their ids as `respondent`. Or the waves that end the columns' names, as
+#'   `c("pre", "post")` for `q1_pre` and `q1_post`. `dif` and `anchors` then say which items may
+#'   shift between the waves. See the section on waves.
+#' @param wave_order The waves from the first to the last. Text such as `"pre"` needs it, and so
+#'   does a factor of such text that is not ordered and has its levels in alphabetical order.
 #' @param start Starting values: a fit, or a list with any of `loadings` (slopes), `intercepts` and
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
@@ -151,6 +157,26 @@
 #'     it, and the saved Python fit that [predict.bjme()] uses.}
 #' }
 #'
+#' @section Waves:
+#' A fit with `waves` has these fields. In their data frames `wave` holds numbers or dates if the
+#' waves are such, and is otherwise a factor whose levels are in the order of time.
+#' * `waves`: the waves, from the first to the last.
+#' * `wave_means`, `wave_sds` and their `_se`: any `group`, the `wave`, and a column a factor. The
+#'   reference group's first wave sets the scale.
+#' * `wave_correlations` and its `_se`: matrices with names such as `"F1 @ post"`.
+#' * `mean_changes`, `change_differences`: each mean's change since the first wave, and each
+#'   group's change less the reference group's, with `se` and `p_value`.
+#' * `change`: by `respondent`, `wave` and `factor`, the `change` since their own first wave, its
+#'   `se`, and whether it `is_reliable`.
+#' * `dif`: the items that have shifted between the waves.
+#' * `scores`, `scores_se`, `facet_scores`, `sum_scores`: data frames that begin with `respondent`
+#'   and `wave`. `groups` has one value for each respondent, in the order of their first rows.
+#'
+#' The loadings, [coef()] and the scores of new data are those of one occasion, at the first wave.
+#' [logLik()], [vcov()], [confint()], [tidy()], [anova()], [plausible_values()] and the figures of
+#' model fit belong to the model of all waves, whose loadings are in `all_waves`. [as_mirt()],
+#' [as_lavaan()], [stability()] and [joint_fit()] refuse such a fit.
+#'
 #' @section Conditions:
 #' Errors have class `bjme_error`, and also `bjme_input_error` if the data or an argument cannot be
 #' used, or `bjme_python_error` if pybjme cannot be loaded. Warnings have class `bjme_warning`, and
@@ -177,13 +203,14 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
                  general_factor = FALSE, facets = FALSE, groups = NULL, reference = NULL,
                  dif = TRUE, anchors = NULL, drop_unknown = FALSE, covariates = NULL,
                  sampling_weights = NULL, clusters = NULL, strata = NULL, n_folds = 5,
-                 fixed = NULL, guessing = NULL) {
+                 fixed = NULL, guessing = NULL, waves = NULL, wave_order = NULL) {
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
   reading <- list(
     items = items, missing = missing, weights = weights, groups = groups, covariates = covariates,
-    sampling_weights = sampling_weights, clusters = clusters, strata = strata, ...
+    sampling_weights = sampling_weights, clusters = clusters, strata = strata, waves = waves,
+    wave_order = wave_order, ...
   )
   if (as_flag(drop_unknown, "drop_unknown")) reading$drop_unknown <- TRUE
   if (is.null(data)) refuse("The data must be a data frame, a matrix or the path of a file.")
@@ -265,7 +292,9 @@ joint_fit <- function(fit) {
 #'   `drop_unknown`. Covariates are read from the columns of their names, or from a data frame in
 #'   `covariates`.
 #' @return A matrix with one row for each respondent. The columns are the factors, or
-#'   `<item>.<code>`.
+#'   `<item>.<code>`. The fitted respondents of a fit with waves come as a data frame that begins
+#'   with `respondent` and `wave`. With `newdata`, `method` or `answers_only`, such a fit scores
+#'   each row by itself, with the first wave's items and no groups or covariates.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' predict(fit, psych::bfi[1001:1003, ], se = TRUE)
@@ -292,11 +321,15 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
     return(scored_again(object, asked))
   }
   if (se && facets) refuse("The facets' standard errors are not kept. Give the answers as newdata.")
-  fitted_scores(on_scale(object, scale), se, styles, facets)
+  if (!has_waves(object)) {
+    return(fitted_scores(on_scale(object, scale), se, styles, facets))
+  }
+  scaled <- on_scale(with_score_matrices(object), scale)
+  with_occasions(object, fitted_scores(scaled, se, styles, facets))
 }
 
 scored_again <- function(fit, options) {
-  if (has_covariates(fit) && is.null(options$answers_only)) {
+  if (has_covariates(fit) && !has_waves(fit) && is.null(options$answers_only)) {
     refuse("With covariates, method needs the data. Give those as newdata.")
   }
   call_python("scores", NULL, list(), options, fit$model, fit[["responses"]])

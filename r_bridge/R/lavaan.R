@@ -21,6 +21,7 @@
 #' @export
 as_lavaan <- function(fit, cut = 0) {
   check_fit(fit)
+  refuse_waves(fit, "as_lavaan()")
   if (has_guessing(fit)) {
     refuse('lavaan has no guessing, so as_lavaan() cannot take item_type = "3pl". Use as_mirt().')
   }

@@ -23,7 +23,10 @@
 #' * `residuals()`: the polychoric less the model-implied correlations.
 #' * `summary()`: the fit with its `statistics`, which prints these, the items' text and the notes
 #'   as well. With groups it adds the means' standard errors and the table of DIF, and with `fixed`
-#'   the table of drift.
+#'   the table of drift. With `waves` it adds the tests of the changes and the shifted items.
+#'
+#' With `waves`, `coef()` has the items of the first wave. `vcov()`, `confint()`, `logLik()` and
+#' `residuals()` belong to the model of all waves, and `nobs()` counts each respondent once.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)
 #' summary(fit)
@@ -40,6 +43,7 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   print_solution(x, digits, sort)
   if (has_bank(x)) print_population(x, digits, in_full = FALSE)
   if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
+  if (has_waves(x)) print_waves(x, digits, in_full = FALSE)
   if (has_regressions(x)) print_regression(x, digits)
   if (!is.null(x[["defined"]])) print_defined(x, digits)
   print_remarks(sprintf("Warning: %s", x$warnings))
@@ -65,6 +69,7 @@ print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   print_solution(x, digits, sort, x$labels)
   if (has_bank(x)) print_population(x, digits, in_full = TRUE)
   if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
+  if (has_waves(x)) print_waves(x, digits, in_full = TRUE)
   if (has_regressions(x)) print_regression(x, digits)
   if (!is.null(x[["defined"]])) print_defined(x, digits)
   if (!is.null(x[["scales"]])) {
@@ -275,7 +280,7 @@ print_solution <- function(x, digits, sort, labels = NULL) {
     cat("\nLoadings on the second-order factors\n")
     print_numbers(replace(higher, higher == 0, NA), digits)
   }
-  if (has_facets(x)) print_facets(x, digits, labels)
+  if (has_facets(x) && !has_waves(x)) print_facets(x, digits, labels)
 }
 
 # The loadings' sizes to group the items by. A general one counts only where it is alone.

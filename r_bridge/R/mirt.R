@@ -35,6 +35,7 @@
 as_mirt <- function(fit, data = NULL, method = if (n_dimensions(fit) <= 3) "EM" else "QMCEM", ...,
                     groups = NULL) {
   check_fit(fit)
+  refuse_waves(fit, "as_mirt()")
   if (!requireNamespace("mirt", quietly = TRUE)) {
     refuse('as_mirt() needs the R package mirt. Run install.packages("mirt").')
   }

@@ -68,9 +68,11 @@ means_by_row <- function(values, titles) {
 }
 
 picture_dif <- function(values, titles) {
-  groups <- unique(values$group)
-  first <- values[values$group == groups[1], ]
-  kinds <- ifelse(first$parameter == "intercept", "", paste0(", ", first$parameter))
+  among <- if ("wave" %in% names(values)) "wave" else "group"
+  groups <- unique(values[[among]])
+  first <- values[values[[among]] == groups[1], ]
+  parameters <- if (among == "group") first$parameter else "intercept"
+  kinds <- ifelse(parameters == "intercept", "", paste0(", ", parameters))
   # The item's name is cut, and not the kind of parameter that follows it.
   room <- 0.41 * figure_size()[1] - graphics::strwidth(kinds, "inches", small)
   names <- paste0(shortened(first$item, room), kinds)
@@ -78,11 +80,13 @@ picture_dif <- function(values, titles) {
   reference <- legend_names(attr(values, "reference"))
   if (length(groups) > 1) {
     sizes <- matrix(values$effect_size, length(names), byrow = TRUE, dimnames = list(names, groups))
-    titles <- with_titles(titles, xlab = paste("Groups, against group", reference))
+    against <- paste("Groups, against group", reference)
+    if (among == "wave") against <- "Waves, against its first"
+    titles <- with_titles(titles, xlab = against)
     return(draw_heatmap(sizes, titles, meaning, symmetric_limits(sizes), rows = "parameters"))
   }
   sizes <- values$effect_size
-  meaning <- paste0(meaning, ": group ", legend_names(groups), " against ", reference)
+  meaning <- paste0(meaning, ": ", among, " ", legend_names(groups), " against ", reference)
   open_rows(with_titles(titles, xlab = meaning), range(0, sizes, finite = TRUE), names)
   rows <- seq_along(names)
   shade_rows(rows[rows %% 2 == 1])
@@ -119,11 +123,14 @@ picture_group_curves <- function(values, titles) {
 picture_regression <- function(values, titles) {
   if (nrow(values) == 0) refuse("No effect is identified in this fit. Fit with other covariates.")
   left <- if (isTRUE(attr(values, "has_outcomes"))) "factor or outcome" else "factor"
+  is_by_wave <- isTRUE(attr(values, "has_waves"))
+  if (is_by_wave) left <- "factor at the first wave"
   per <- "for a category or for one standard deviation of the term"
   meaning <- paste0("Standard deviations of the ", left, ",\n", per)
   if (isTRUE(attr(values, "per_unit"))) meaning <- "Effect of one unit of the term"
-  part <- function(names) shortened(names, 0.21 * figure_size()[1])
-  labels <- paste(part(values$factor), "on", part(values$term))
+  # A factor's name ends with any wave, and then needs the more room.
+  room <- figure_size()[1] * if (is_by_wave) c(0.28, 0.14) else c(0.21, 0.21)
+  labels <- paste(shortened(values$factor, room[1]), "on", shortened(values$term, room[2]))
   if (!is.null(groups <- values$group)) {
     labels <- paste0(labels, ifelse(is.na(groups), "", paste(" in", groups)))
   }

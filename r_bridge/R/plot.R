@@ -30,7 +30,11 @@
 #' * `"factor_tree"`: how the factors split, at the levels `n_factors`.
 #' * `"facets"`: the hierarchy of factors, facets and items.
 #' * `"group_means"`: the groups' means with 95 % intervals, on all factors or one `factor`.
-#' * `"dif"`: the effect sizes of DIF, as bars for two groups and as a heatmap for more.
+#' * `"dif"`: the effect sizes of DIF, as bars for two groups and as a heatmap for more. With
+#'   waves (*), those of the shifted items.
+#' * `"wave_means"` (*): the means at each wave with 95 % intervals, on all factors or one `factor`.
+#' * `"change"` (*): a histogram of the respondents' change on a `factor` at a `wave`, with the
+#'   reliable ones marked. By default these are the first factor and the last wave.
 #' * `"group_curves"`: the expected answer to an `item` in each group along a `factor`.
 #' * `"regression"`: the covariates' effects with 95 % intervals, for a category or one standard
 #'   deviation of a term. Without Python they are for one unit.
@@ -136,9 +140,13 @@ plot_name <- function(type) {
   found[!is.na(found)][1]
 }
 
+# For a fit with waves, only Python has these plots or the reason why it refuses them.
+changed_by_waves <- c("cv_curve", "dif", "facets", "group_curves", "group_means", "stability")
+
 values_of <- function(fit, name, arguments) {
   if (sum(names(arguments) == "") > 1) refuse("Name all of a plot's arguments but the first.")
-  stored <- plot_part("stored", name)
+  is_of_waves <- has_waves(fit) && name %in% changed_by_waves
+  stored <- if (!is_of_waves) plot_part("stored", name)
   if (!is.null(stored)) {
     arguments <- own_arguments(name, arguments, names(formals(stored))[-1])
     values <- do.call(stored, c(list(fit), arguments))
@@ -152,6 +160,7 @@ values_of <- function(fit, name, arguments) {
 python_values <- function(fit, name, arguments = list()) {
   is_named <- nzchar(names(arguments))
   own <- lapply(without_factors(arguments[is_named]), as_mapping)
+  if (!is.null(own[["wave"]])) own$wave <- wave_names(own$wave)
   if (!is.null(own[["key"]])) own$key <- as_design_key(arguments[["key"]], rownames(fit$slopes))
   options <- list(name = name, arguments = own)
   if (!all(is_named)) options$unnamed <- without_factors(arguments[!is_named][[1]])

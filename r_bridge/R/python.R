@@ -10,7 +10,9 @@ call_python <- function(action, data, reading = list(), options = list(), model 
     refuse(toString(names(reading)), " describes data. Give those too.")
   }
   request <- list(reading = reading_options(reading, data), options = options)
-  source <- if (!is.null(data) || is.null(model)) as_source(data)
+  source <- if (!is.null(data) || is.null(model)) {
+    as_source(with_wave_column(data, request$reading[["waves"]]))
+  }
   send(action, request, source, model, answers)
 }
 

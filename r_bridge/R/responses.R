@@ -9,7 +9,8 @@
 #' @param smooth Whether to make the matrix positive definite, with a warning, if it is not.
 #' @param ... `items`, `missing`, `weights` and the other options of [bjme()] for reading the data.
 #' @return `read_responses()`: a list of the `answers` as a data frame, and the items' `categories`
-#'   and `labels`. `polychorics()`: a matrix of items by items.
+#'   and `labels`. With `waves` the answers begin with the columns `respondent` and `wave`.
+#'   `polychorics()`: a matrix of items by items.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' read_responses(psych::bfi)
 #' polychorics(psych::bfi, items = "A1:A5")
@@ -21,6 +22,8 @@ read_responses <- function(data, ...) {
     found$answers[[j]] <- ordered(found$answers[[j]], seq_along(codes), codes)
   }
   found$is_ordered <- NULL
+  if (!is.null(found[["occasions"]])) found$answers <- cbind(found$occasions, found$answers)
+  found$occasions <- NULL
   structure(found, class = "bjme_responses")
 }
 

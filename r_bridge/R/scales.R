@@ -56,7 +56,8 @@ compared <- function(fits, call) {
 #' @param scale The reporting scale of `theta` and the standard errors, as in [predict.bjme()].
 #' @param x The result of `short_form()`.
 #' @param ... For `sum_scores()`, options for reading the data, as in [predict.bjme()].
-#' @return `sum_scores()`: a matrix of respondents by factors. `short_form()`: a list of
+#' @return `sum_scores()`: a matrix of respondents by factors or, for those of a fit with waves, a
+#'   data frame that begins with `respondent` and `wave`. `short_form()`: a list of
 #'   `items_by_factor`, the same as psych's `keys`, and a data frame of what each of the `lengths`
 #'   keeps: its sum's `correlation` with the whole scale, its `reliability` for what that scale
 #'   shares, and its `alpha`. All three are what to expect in other respondents. A form that aims

@@ -11,6 +11,7 @@
 #' @param seed As in [bjme()].
 #' @param ... Options for reading the data, as in [predict.bjme()].
 #' @return A list of `n` matrices, each with a row for each respondent and a column for each factor.
+#'   A fit with waves has a column for each factor and wave, and takes no `data`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' answers <- psych::bfi[1:1000, ]
 #' fit <- bjme(answers, 1, items = "N1:N5", covariates = ~ age + factor(gender))
@@ -92,8 +93,10 @@ as_design <- function(x, name) {
 
 print_regression <- function(x, digits) {
   factors <- c(colnames(x$slopes), colnames(x[["second_order_loadings"]]))
+  if (has_waves(x)) factors <- colnames(x$all_waves$slopes)
   has_own_units <- x$format > 3 && any(abs(diag(x$covariance) - 1) > 1e-6)
   unit <- if (has_own_units) "stated units" else "standard deviations"
+  if (has_waves(x)) unit <- "first-wave standard deviations"
   if (any(x$regression$term %in% factors) || !all(x$regression$factor %in% factors)) {
     cat("\nRegressions, with factors in ", unit, "\n", sep = "")
   } else {

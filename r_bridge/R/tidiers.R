@@ -17,6 +17,10 @@
 #' * `glance()`: one row of sizes, information criteria and fit. `p_value` repeats `p.value`.
 #' * `augment()`: one row for each respondent, with the scores `.<factor>` and their standard errors
 #'   `.se.<factor>`, after the columns of `data` or `newdata`. `data` adds `.lz`.
+#'
+#' With `waves`, `tidy()` and `glance()` describe the model of all waves, and `glance()` adds
+#' `n_waves`. `augment()` has a row for each respondent and wave, and `data` must have the same
+#' rows. `.lz` is the respondent's, over all waves.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' answers <- psych::bfi[1:1000, 1:10]
 #' fit <- bjme(answers, 2, seed = 1)
@@ -44,11 +48,15 @@ tidy.bjme <- function(x, zeros = FALSE,
                       conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
   warn_of_unused("tidy", ...)
   check_fit(x)
+  if (has_waves(x)) check_parameters(x)
   rows <- if (is.null(x[["parameters"]])) parameter_table(x) else x$parameters
-  if (as_flag(zeros, "zeros")) rows <- rbind(rows, parameter_rows("slope", x$slopes, x$slopes == 0))
-  standardized <- cbind(unclass(x$loadings), facet_slopes(x))
-  if (has_facets(x)) standardized[cbind(x$facets$item, x$facets$facet)] <- x$facets$standardized
-  place <- cbind(match(rows$item, rownames(x$slopes)), match(rows$factor, colnames(standardized)))
+  model <- if (has_waves(x)) x$all_waves else x
+  slopes <- model$slopes
+  if (as_flag(zeros, "zeros")) rows <- rbind(rows, parameter_rows("slope", slopes, slopes == 0))
+  standardized <- cbind(unclass(model$loadings), facet_slopes(model))
+  facets <- model[["facets"]]
+  if (has_facets(model)) standardized[cbind(facets$item, facets$facet)] <- facets$standardized
+  place <- cbind(match(rows$item, rownames(slopes)), match(rows$factor, colnames(standardized)))
   statistic <- rows$estimate / rows$se
   table <- data.frame(
     term = tidy_terms(rows), type = rows$parameter, item = rows$item, factor = rows$factor,
@@ -112,6 +120,7 @@ glance.bjme <- function(x, data = NULL, ...) {
     n_parameters = x$n_parameters, logLik = as.numeric(logLik(x)), AIC = stats::AIC(x),
     BIC = stats::BIC(x), converged = x$converged
   )
+  if (has_waves(x)) table <- cbind(table[1:3], n_waves = length(x$waves), table[-(1:3)])
   if (is.null(data)) warn_of_unused("glance", ...)
   indices <- if (is.null(data)) c(srmr = x$srmr) else unclass(fit_indices(x, data, ...))
   table <- cbind(table, as.list(indices))
@@ -127,21 +136,31 @@ augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   if (length(c(data, newdata)) == 0) warn_of_unused("augment", ...)
   scores <- stats::predict(x, se = TRUE)
   if (!is.null(newdata)) scores <- stats::predict(x, data <- newdata, se = TRUE, ...)
+  occasions <- if (is.data.frame(scores)) scores[1:2]
+  if (!is.null(occasions)) scores <- by_factor(scores)
   table <- as.data.frame(unname(scores))
-  names(table) <- c(paste0(".", colnames(x$scores)), paste0(".se.", colnames(x$scores)))
-  if (!is.null(data) && is.null(newdata)) table$.lz <- person_fit(x, data, ...)$lz
+  names(table) <- c(paste0(".", colnames(x$slopes)), paste0(".se.", colnames(x$slopes)))
+  if (!is.null(data) && is.null(newdata)) table$.lz <- person_fit(x, data, ...)$lz[row_owners(x)]
   names <- rownames(scores)
   # The rows of a file, of long data or of the published protocol's half are known by their names.
   if (!is.null(dim(data)) && nrow(data) == nrow(table)) {
     table <- cbind(as.data.frame(data), table)
     names <- if (.row_names_info(table) > 0) rownames(table)
+  } else if (!is.null(occasions)) {
+    table <- cbind(occasions, table)
   }
   as_tidy(if (is.null(names)) table else cbind(.rownames = names, table))
+}
+
+# For each row of the scores, the number of its respondent.
+row_owners <- function(fit) {
+  if (has_waves(fit)) match(fit$scores[[1]], unique(fit$scores[[1]])) else seq_len(nrow(fit$scores))
 }
 
 # The package parameters reads the fields of psych's class "fa".
 #' @exportS3Method parameters::model_parameters
 model_parameters.bjme <- function(model, ...) { # nolint: object_name_linter.
+  if (has_waves(model)) model <- with_score_matrices(model)
   squares <- unclass(model$loadings)^2
   sums <- model$Vaccounted["SS loadings", ]
   shares <- rbind(

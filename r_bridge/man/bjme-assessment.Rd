@@ -72,8 +72,8 @@ matrix with a column for each factor.}
 \item \code{item_fit()}: a data frame of each item's test and effect size \code{rmsd}, worst first.
 \item \code{person_fit()}: a data frame of each respondent's standardised log-likelihood \code{lz}.
 \item \code{local_dependence()}: a data frame of the pairs of items whose residuals correlate most.
-\item \code{invariance()}: for a fit with groups, a data frame of the configural, metric, scalar and any
-partial model, with their fit indices and their tests against the row above.
+\item \code{invariance()}: for a fit with groups or waves, a data frame of the configural, metric, scalar
+and any partial model, with their fit indices and their tests against the row above.
 \item \code{omega_sums()}: a data frame of the reliability of each factor's sum score, and with a general
 factor also hierarchical omega and ECV. The name leaves \code{omega()} to psych.
 \item \code{information()}: a matrix of the information about each factor at \code{theta}.

@@ -61,8 +61,11 @@ In a survey it is that of the effective sample, as it is in \code{summary()} and
 \item \code{residuals()}: the polychoric less the model-implied correlations.
 \item \code{summary()}: the fit with its \code{statistics}, which prints these, the items' text and the notes
 as well. With groups it adds the means' standard errors and the table of DIF, and with \code{fixed}
-the table of drift.
+the table of drift. With \code{waves} it adds the tests of the changes and the shifted items.
 }
+
+With \code{waves}, \code{coef()} has the items of the first wave. \code{vcov()}, \code{confint()}, \code{logLik()} and
+\code{residuals()} belong to the model of all waves, and \code{nobs()} counts each respondent once.
 }
 \description{
 None of these needs Python, except \code{IRTpars = TRUE} for a fit from release 0.3 or before.

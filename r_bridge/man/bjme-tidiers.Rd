@@ -38,6 +38,10 @@ the \code{standardized} loading. The tests and intervals take the zeros as given
 \item \code{augment()}: one row for each respondent, with the scores \verb{.<factor>} and their standard errors
 \verb{.se.<factor>}, after the columns of \code{data} or \code{newdata}. \code{data} adds \code{.lz}.
 }
+
+With \code{waves}, \code{tidy()} and \code{glance()} describe the model of all waves, and \code{glance()} adds
+\code{n_waves}. \code{augment()} has a row for each respondent and wave, and \code{data} must have the same
+rows. \code{.lz} is the respondent's, over all waves.
 }
 \description{
 Methods for the generics of broom.

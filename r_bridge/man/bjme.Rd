@@ -40,7 +40,9 @@ bjme(
   strata = NULL,
   n_folds = 5,
   fixed = NULL,
-  guessing = NULL
+  guessing = NULL,
+  waves = NULL,
+  wave_order = NULL
 )
 
 bjme_published(
@@ -177,6 +179,14 @@ means and variances are then free, and \code{n_factors} may be left out.}
 that fixes some. The others have a beta prior with the weight of 20 answers. Its mode is one
 over the number of options where \code{key} shows them, and otherwise 0.2.}
 
+\item{waves}{For the same respondents on several occasions: the column of each row's wave, with
+the column of their ids as \code{respondent}. Or the waves that end the columns' names, as
+\code{c("pre", "post")} for \code{q1_pre} and \code{q1_post}. \code{dif} and \code{anchors} then say which items may
+shift between the waves. See the section on waves.}
+
+\item{wave_order}{The waves from the first to the last. Text such as \code{"pre"} needs it, and so
+does a factor of such text that is not ordered and has its levels in alphabetical order.}
+
 \item{start}{Starting values: a fit, or a list with any of \code{loadings} (slopes), \code{intercepts} and
 \code{scores}. The rest is drawn at random.}
 }
@@ -250,6 +260,30 @@ the marginal likelihood. \code{refine = FALSE} gives the sparse Bayesian joint m
 citing. To choose the penalty it splits the rows at random: one half tunes, and only the other is
 fitted and scored.
 }
+\section{Waves}{
+
+A fit with \code{waves} has these fields. In their data frames \code{wave} holds numbers or dates if the
+waves are such, and is otherwise a factor whose levels are in the order of time.
+\itemize{
+\item \code{waves}: the waves, from the first to the last.
+\item \code{wave_means}, \code{wave_sds} and their \verb{_se}: any \code{group}, the \code{wave}, and a column a factor. The
+reference group's first wave sets the scale.
+\item \code{wave_correlations} and its \verb{_se}: matrices with names such as \code{"F1 @ post"}.
+\item \code{mean_changes}, \code{change_differences}: each mean's change since the first wave, and each
+group's change less the reference group's, with \code{se} and \code{p_value}.
+\item \code{change}: by \code{respondent}, \code{wave} and \code{factor}, the \code{change} since their own first wave, its
+\code{se}, and whether it \code{is_reliable}.
+\item \code{dif}: the items that have shifted between the waves.
+\item \code{scores}, \code{scores_se}, \code{facet_scores}, \code{sum_scores}: data frames that begin with \code{respondent}
+and \code{wave}. \code{groups} has one value for each respondent, in the order of their first rows.
+}
+
+The loadings, \code{\link[=coef]{coef()}} and the scores of new data are those of one occasion, at the first wave.
+\code{\link[=logLik]{logLik()}}, \code{\link[=vcov]{vcov()}}, \code{\link[=confint]{confint()}}, \code{\link[=tidy]{tidy()}}, \code{\link[=anova]{anova()}}, \code{\link[=plausible_values]{plausible_values()}} and the figures of
+model fit belong to the model of all waves, whose loadings are in \code{all_waves}. \code{\link[=as_mirt]{as_mirt()}},
+\code{\link[=as_lavaan]{as_lavaan()}}, \code{\link[=stability]{stability()}} and \code{\link[=joint_fit]{joint_fit()}} refuse such a fit.
+}
+
 \section{Conditions}{
 
 Errors have class \code{bjme_error}, and also \code{bjme_input_error} if the data or an argument cannot be

@@ -24,6 +24,7 @@ plausible_values(fit, data = NULL, n = 10, seed = NULL, ...)
 }
 \value{
 A list of \code{n} matrices, each with a row for each respondent and a column for each factor.
+A fit with waves has a column for each factor and wave, and takes no \code{data}.
 }
 \description{
 Draws from each respondent's posterior, given their answers, covariates and group. Unlike scores

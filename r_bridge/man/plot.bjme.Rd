@@ -50,7 +50,11 @@ high ones.
 \item \code{"factor_tree"}: how the factors split, at the levels \code{n_factors}.
 \item \code{"facets"}: the hierarchy of factors, facets and items.
 \item \code{"group_means"}: the groups' means with 95 \% intervals, on all factors or one \code{factor}.
-\item \code{"dif"}: the effect sizes of DIF, as bars for two groups and as a heatmap for more.
+\item \code{"dif"}: the effect sizes of DIF, as bars for two groups and as a heatmap for more. With
+waves (*), those of the shifted items.
+\item \code{"wave_means"} (*): the means at each wave with 95 \% intervals, on all factors or one \code{factor}.
+\item \code{"change"} (*): a histogram of the respondents' change on a \code{factor} at a \code{wave}, with the
+reliable ones marked. By default these are the first factor and the last wave.
 \item \code{"group_curves"}: the expected answer to an \code{item} in each group along a \code{factor}.
 \item \code{"regression"}: the covariates' effects with 95 \% intervals, for a category or one standard
 deviation of a term. Without Python they are for one unit.

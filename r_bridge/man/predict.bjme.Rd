@@ -50,7 +50,9 @@ same score. Everyone then has the items and the prior of the reference group.}
 }
 \value{
 A matrix with one row for each respondent. The columns are the factors, or
-\verb{<item>.<code>}.
+\verb{<item>.<code>}. The fitted respondents of a fit with waves come as a data frame that begins
+with \code{respondent} and \code{wave}. With \code{newdata}, \code{method} or \code{answers_only}, such a fit scores
+each row by itself, with the first wave's items and no groups or covariates.
 }
 \description{
 Score respondents

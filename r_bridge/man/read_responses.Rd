@@ -25,7 +25,8 @@ user-missing codes count as missing.}
 }
 \value{
 \code{read_responses()}: a list of the \code{answers} as a data frame, and the items' \code{categories}
-and \code{labels}. \code{polychorics()}: a matrix of items by items.
+and \code{labels}. With \code{waves} the answers begin with the columns \code{respondent} and \code{wave}.
+\code{polychorics()}: a matrix of items by items.
 }
 \description{
 \code{read_responses()} shows what \code{\link[=bjme]{bjme()}} would take as items, recode and leave out, without

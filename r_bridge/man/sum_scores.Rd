@@ -40,7 +40,8 @@ deviations to either side of its population's mean.}
 \item{x}{The result of \code{short_form()}.}
 }
 \value{
-\code{sum_scores()}: a matrix of respondents by factors. \code{short_form()}: a list of
+\code{sum_scores()}: a matrix of respondents by factors or, for those of a fit with waves, a
+data frame that begins with \code{respondent} and \code{wave}. \code{short_form()}: a list of
 \code{items_by_factor}, the same as psych's \code{keys}, and a data frame of what each of the \code{lengths}
 keeps: its sum's \code{correlation} with the whole scale, its \code{reliability} for what that scale
 shares, and its \code{alpha}. All three are what to expect in other respondents. A form that aims

@@ -97,3 +97,29 @@ with_guessing <- function() {
     key = rep("A", 8), item_type = "3pl", guessing = c(q1 = 0.25), groups = "site", seed = 1
   )
 }
+
+visits <- c("pre", "post")
+
+# One trait falls by 0.5, and by 1 in the arm "drug". q1 shifts, and a fifth of the people drop out.
+trial <- function(n = 400) {
+  set.seed(1)
+  people <- data.frame(id = 100 + 1:n, arm = c("control", "drug"), age = stats::rnorm(n))
+  people$weight <- sample(3, n, TRUE)
+  first <- stats::rnorm(n)
+  second <- 0.6 * first + 0.8 * stats::rnorm(n) - 0.5 * (1 + (people$arm == "drug"))
+  stable <- matrix(stats::rnorm(6 * n, sd = 0.6), n)
+  eta <- 1.8 * c(first, second) + rbind(stable, stable) + stats::rlogis(12 * n)
+  eta[n + 1:n, 1] <- eta[n + 1:n, 1] + 1.5
+  answers <- matrix(findInterval(eta, c(-1.5, 0, 1.5)), 2 * n)
+  colnames(answers) <- paste0("q", 1:6)
+  data <- data.frame(people, visit = factor(rep(visits, each = n), visits), answers)
+  `rownames<-`(data[-(n + 1:(n / 5)), ], NULL)
+}
+
+trial_fit <- function(data = trial(), ...) {
+  suppressWarnings(bjme(
+    data, 1,
+    items = "q*", waves = "visit", respondent = "id", groups = "arm", covariates = "age",
+    sampling_weights = "weight", seed = 1, ...
+  ))
+}

@@ -43,6 +43,7 @@ delayedAssign("general", assign.env = fits, {
   bjme(simulated(600, slopes = slopes), 3, general_factor = TRUE, seed = 1)
 })
 delayedAssign("choice", with_guessing(), assign.env = fits)
+delayedAssign("waves", trial_fit(), assign.env = fits)
 delayedAssign("styles", readRDS(test_path("format-2.rds")), assign.env = fits)
 
 # For each plot, a fit and the arguments that it needs.
@@ -54,7 +55,8 @@ examples <- list(
   information = list("plain", factor = "F2"), item_fit = list("plain", item = "q2"),
   loadings = list("general", standardized = FALSE, labels = c(q1 = "First")), paths = "covariates",
   regression = "covariates", regularization_path = "plain", stability = "plain",
-  distractors = list("choice", item = "q2"), item_map = list("plain", factor = "F2")
+  distractors = list("choice", item = "q2"), item_map = list("plain", factor = "F2"),
+  wave_means = "waves", change = list("waves", wave = "post")
 )
 
 test_that("R has each of Python's plots, with its arguments", {
@@ -82,6 +84,18 @@ test_that("each plot draws Python's values, also after readRDS", {
     expect_s3_class(values, "data.frame")
     expect_equal(values, python_values(fit, name, arguments), tolerance = 1e-6, label = name)
   }
+})
+
+test_that("the plots of waves have the fit's tables, and name its waves", {
+  needs()
+  fit <- fits$waves
+  expect_equal(drawn(fit, "wave_means")$mean, fit$wave_means$F1)
+  expect_true(all(c(visits, "control", "drug") %in% written(fit, "wave_means")))
+  n_fell <- sum(fit$change$is_reliable & fit$change$change < 0)
+  expect_match(written(fit, "change"), paste0("^", n_fell, " "), all = FALSE)
+  expect_equal(drawn(fit, "dif")$effect_size, fit$dif$effect_size[1])
+  expect_match(written(fit, "dif"), "wave post against pre", all = FALSE)
+  expect_error(plot_values(fit, "group_means"), '"wave_means" has any groups')
 })
 
 test_that("the heatmaps have the fit's tables", {
