@@ -134,6 +134,8 @@ def compare(
     n_factors = whole_number("n_factors", n_factors, 1)
     seed = whole_number("seed", seed, 0)
     responses = read_responses(data)
+    if responses.occasions is not None:
+        raise InputError(f"The peers have no waves. Read one wave, without {arg.waves}.")
     if responses.survey or responses.covariates:
         raise InputError(
             "The peers would ignore a survey's design and any covariates. Read the data without "

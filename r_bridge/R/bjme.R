@@ -321,9 +321,6 @@ predict.bjme <- function(object, newdata = NULL, type = c("scores", "probabiliti
     return(scored_again(object, asked))
   }
   if (se && facets) refuse("The facets' standard errors are not kept. Give the answers as newdata.")
-  if (!has_waves(object)) {
-    return(fitted_scores(on_scale(object, scale), se, styles, facets))
-  }
   scaled <- on_scale(with_score_matrices(object), scale)
   with_occasions(object, fitted_scores(scaled, se, styles, facets))
 }

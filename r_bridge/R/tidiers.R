@@ -134,10 +134,8 @@ augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   check_fit(x)
   if (!is.null(data) && !is.null(newdata)) refuse("Give data or newdata, not both.")
   if (length(c(data, newdata)) == 0) warn_of_unused("augment", ...)
-  scores <- stats::predict(x, se = TRUE)
+  scores <- fitted_scores(with_score_matrices(x), se = TRUE, styles = FALSE, facets = FALSE)
   if (!is.null(newdata)) scores <- stats::predict(x, data <- newdata, se = TRUE, ...)
-  occasions <- if (is.data.frame(scores)) scores[1:2]
-  if (!is.null(occasions)) scores <- by_factor(scores)
   table <- as.data.frame(unname(scores))
   names(table) <- c(paste0(".", colnames(x$slopes)), paste0(".se.", colnames(x$slopes)))
   if (!is.null(data) && is.null(newdata)) table$.lz <- person_fit(x, data, ...)$lz[row_owners(x)]
@@ -146,8 +144,8 @@ augment.bjme <- function(x, data = NULL, ..., newdata = NULL) {
   if (!is.null(dim(data)) && nrow(data) == nrow(table)) {
     table <- cbind(as.data.frame(data), table)
     names <- if (.row_names_info(table) > 0) rownames(table)
-  } else if (!is.null(occasions)) {
-    table <- cbind(occasions, table)
+  } else if (is.null(newdata)) {
+    table <- with_occasions(x, table)
   }
   as_tidy(if (is.null(names)) table else cbind(.rownames = names, table))
 }
@@ -160,7 +158,7 @@ row_owners <- function(fit) {
 # The package parameters reads the fields of psych's class "fa".
 #' @exportS3Method parameters::model_parameters
 model_parameters.bjme <- function(model, ...) { # nolint: object_name_linter.
-  if (has_waves(model)) model <- with_score_matrices(model)
+  model <- with_score_matrices(model)
   squares <- unclass(model$loadings)^2
   sums <- model$Vaccounted["SS loadings", ]
   shares <- rbind(

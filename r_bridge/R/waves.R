@@ -50,13 +50,16 @@ by_factor <- function(table, n_keys = 2) {
   as.matrix(table[-seq_len(n_keys)], rownames.force = FALSE)
 }
 
-# The fit with its scores as matrices, as other fits have them.
+# The fit with its scores as matrices, as those without waves have them.
 with_score_matrices <- function(fit) {
-  for (name in c("scores", "scores_se", "facet_scores")) fit[[name]] <- by_factor(fit[[name]])
+  if (has_waves(fit)) {
+    for (name in c("scores", "scores_se", "facet_scores")) fit[[name]] <- by_factor(fit[[name]])
+  }
   fit
 }
 
-with_occasions <- function(fit, scores) cbind(fit$scores[1:2], scores)
+# A table with a row for each of the fit's scores, after any respondent and wave of those.
+with_occasions <- function(fit, table) if (has_waves(fit)) cbind(fit$scores[1:2], table) else table
 
 print_waves <- function(x, digits, in_full) {
   shown <- function(values) formatC(values, digits, format = "f")

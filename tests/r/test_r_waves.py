@@ -1,4 +1,4 @@
-"""R's object keeps all that the model of all waves was fitted to."""
+"""Waves on their way to R. The tests of the R package have the rest."""
 
 import numpy as np
 import pandas as pd
@@ -27,3 +27,9 @@ def test_the_kept_answers_give_the_figures_of_the_fit_itself(weighting):
     for name in ("item_fit", "person_fit"):
         pd.testing.assert_frame_equal(getattr(kept, name), getattr(fit, name))
     pd.testing.assert_frame_equal(kept.plausible_values(2), fit.plausible_values(2))
+
+
+def test_methods_are_not_compared_on_waves():
+    wide = pybjme.simulate(50, 4, 1).responses.set_axis(["a_1", "b_1", "a_2", "b_2"], axis=1)
+    with pytest.raises(pybjme.InputError, match="The peers have no waves"):
+        pybjme.r.compare(pybjme.read_responses(wide, waves=[1, 2]), 1, methods=["bjme"])
