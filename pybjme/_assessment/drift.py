@@ -24,7 +24,10 @@ from pybjme._assessment.score_tests import (
     with_adjusted,
 )
 from pybjme._control import Control
-from pybjme._engine.sample import Sample
+from pybjme._engine.sample import LocalSample, Sample
+from pybjme._integration.information import information
+from pybjme._integration.sandwich import total_gradient
+from pybjme._integration.uncertainty import information_subsample
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.parameters import Parameters
@@ -150,12 +153,23 @@ def _quadratic_model(
     numbers = np.setdiff1d(np.arange(count_parameters(chain.numbering)), of_bank)
     estimated = sparse.eye_array(chain.n_parameters, format="csr")[:, numbers]
     directions, items = item_directions(parameters, np.flatnonzero(table.banked).tolist(), chain)
+    rows = information_subsample(sample, parameters, chain.n_parameters, control)
+    observed = sample.on_rows(rows, _information, parameters, chain, control)
+    gradient = total_gradient(sample, parameters, chain, control)
+    columns = estimated, directions
     quadratic, scales = in_directions(
-        sample, parameters, chain, estimated, directions, bank_covariances, control
+        sample, parameters, chain, gradient, observed, columns, bank_covariances, control
     )
     # Where an item is far from its maximum, the observed information in these is not quite zero.
     quadratic = quadratic.blind_to(_changes_of_scale(parameters, table), scales)
     return ItemQuadratic(quadratic, scales, items)
+
+
+def _information(
+    sample: LocalSample, parameters: Parameters, chain: Chain, control: Control
+) -> Floats:
+    """The observed information in all the chain's parameters, as one matrix."""
+    return information(sample, parameters, chain, True, control)[0]
 
 
 def _changes_of_scale(parameters: Parameters, table: ParameterTable) -> Floats:

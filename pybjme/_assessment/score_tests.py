@@ -15,10 +15,8 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
 from pybjme._control import Control
-from pybjme._engine.sample import LocalSample, Sample
-from pybjme._integration.information import information
-from pybjme._integration.sandwich import total_gradient, unit_deviations
-from pybjme._integration.uncertainty import information_subsample
+from pybjme._engine.sample import Sample
+from pybjme._integration.sandwich import unit_deviations
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import scaled_inverse
@@ -105,23 +103,21 @@ def in_directions(
     sample: Sample,
     parameters: Parameters,
     chain: Chain,
-    estimated: sparse.csr_array,
-    directions: sparse.csr_array,
+    gradient: Floats,
+    information: Floats,
+    columns: tuple[sparse.csr_array, sparse.csr_array],
     held_covariances: dict[int, Floats],
     control: Control,
 ) -> tuple[Quadratic, Floats]:
-    """The quadratic model in the `directions`, and each one's information before any is solved out.
+    """The quadratic model in some directions, and each one's information before any is solved out.
 
-    The columns of `estimated` say how the fit's own parameters move those of the chain.
+    The `gradient` and the `information` are those of the chain's parameters. The two sets of
+    `columns` say how the fit's own parameters move those, and how the directions do.
     `held_covariances` has, by item, the sampling covariance of the non-zero slopes and intercepts
     at which it is held, if those are estimates from other data.
     """
-    rows = information_subsample(sample, parameters, chain.n_parameters, control)
-    observed = sample.on_rows(rows, _information, parameters, chain, control)
-    gradient = total_gradient(sample, parameters, chain, control)
-
-    to_columns = sparse.hstack([estimated, directions], "csr")
-    with_parameters = to_columns.T @ observed  # (the columns, the chain's parameters)
+    to_columns = sparse.hstack(columns, "csr")
+    with_parameters = to_columns.T @ information  # (the columns, the chain's parameters)
     in_columns = with_parameters @ to_columns
     covariance = in_columns
     if sample.survey is not None:
@@ -140,20 +136,13 @@ def in_directions(
     from_held = np.hstack(roots)
     whole = Quadratic(to_columns.T @ gradient, in_columns, covariance + from_held @ from_held.T)
 
-    n_estimated = estimated.shape[1]
+    n_estimated = columns[0].shape[1]
     reduced = whole.solved_out(np.arange(n_estimated))
     kept = slice(n_estimated, None)
     quadratic = Quadratic(
         reduced.gradient[kept], reduced.information[kept, kept], reduced.covariance[kept, kept]
     )
     return quadratic, np.abs(in_columns.diagonal()[kept])
-
-
-def _information(
-    sample: LocalSample, parameters: Parameters, chain: Chain, control: Control
-) -> Floats:
-    """The observed information in all the chain's parameters, as one matrix."""
-    return information(sample, parameters, chain, True, control)[0]
 
 
 def stepwise_tests(

@@ -21,13 +21,19 @@ from pybjme._assessment.score_tests import (
     with_adjusted,
 )
 from pybjme._control import Control
+from pybjme._engine.passes import Iterate, nodes_needed
 from pybjme._engine.sample import Sample
+from pybjme._integration.correction import exact_sums
+from pybjme._integration.expected import expected_information
+from pybjme._integration.rule_choice import GradientRule
+from pybjme._integration.uncertainty import information_subsample
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Marks, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of, to_vector
 from pybjme._model.waves import WaveLayout
+from pybjme._refinement.exact_gradient import PosteriorGradient
 from pybjme._refinement.pipeline import Refined
 
 
@@ -121,8 +127,25 @@ def _quadratic_model(
     is_later = np.arange(len(layout.items)) != layout.firsts[layout.items]
     instances = np.flatnonzero(is_later & is_held[layout.items]).tolist()
     directions, owners = item_directions(parameters, instances, chain)
-    quadratic = in_directions(sample, parameters, chain, of_estimates, directions, {}, control)
+    # The observed information made a third of small samples list an item that had not shifted.
+    rows = information_subsample(sample, parameters, chain.n_parameters, control)
+    expected = sample.on_rows(rows, expected_information, parameters, chain, control)
+    gradient = _exact_gradient(sample, parameters, untied, chain, control)
+    columns = of_estimates, directions
+    quadratic = in_directions(sample, parameters, chain, gradient, expected, columns, {}, control)
     return ItemQuadratic(*quadratic, layout.items[owners])
+
+
+def _exact_gradient(
+    sample: Sample, parameters: Parameters, table: ParameterTable, chain: Chain, control: Control
+) -> Floats:
+    """The gradient in the parameters of `table`, by the rule that gave the estimates."""
+    rule = GradientRule.first(sample, parameters, control).adapted(sample, parameters, control)
+    n_nodes = nodes_needed(sample, parameters, control)
+    by_group = exact_sums(sample, Iterate(parameters), n_nodes, rule)[1]
+    return PosteriorGradient(sample, sample, table, chain.numbering, control).at(
+        parameters, by_group
+    )
 
 
 def _without_ties(table: ParameterTable) -> ParameterTable:

@@ -42,6 +42,10 @@ from pybjme._result.record import Grouping, Record, Waves
 from pybjme._result.scoring import posterior_scores
 from pybjme._wording import Message, arg, count
 
+# In logits. Such a part adds under 0.01 to the correlation of an item's answers at two waves. The
+# likelihood is flat there, which left a quarter of the fits without a usable information matrix.
+_SLIGHT_STABLE_PART = 0.15
+
 
 def fit_waves(
     sample: Sample, wide: Responses, request: WaveRequest, settings: Settings, source: FittedData
@@ -68,6 +72,8 @@ def fit_waves(
     sample.workers.stage("all waves", 0.6)
     start = wave_start(layout, traits.reordered(used, np.ones(len(used))), request.whole.n_groups)
     equal = refit(start.with_observed(request.whole.observed), np.zeros_like(request.may_shift))
+    if (reduced := _without_slight_stable_parts(equal.parameters)) is not equal.parameters:
+        equal = refit(reduced, np.zeros_like(request.may_shift))
     end, tests = find_shifts(sample, layout, equal, request.may_shift, refit, control)
     whole = _whole_record(sample, wide, request, end, names, settings)
 
@@ -132,6 +138,15 @@ def _fit_pooled(
     return replace(record, warnings=tuple(w for w in record.warnings if "not converge" not in w))
 
 
+def _without_slight_stable_parts(parameters: Parameters) -> Parameters:
+    """The model without the stable parts that are slight; the very same one if none is."""
+    is_kept = np.abs(parameters.loadings).max(axis=0) >= _SLIGHT_STABLE_PART
+    is_kept[: parameters.n_dense] = True
+    if is_kept.all():
+        return parameters
+    return parameters.reordered(np.flatnonzero(is_kept), np.ones(is_kept.sum()))
+
+
 def _refuse_size(n_traits: int, n_waves: int) -> None:
     """Refuse a model without any trait, and one with too many traits for its waves."""
     if not n_traits:
@@ -162,7 +177,7 @@ def _whole_record(
         grouping = Grouping(wide.groups, sample.sizes_by_group, end.equal_means, unlinked)
     scores = posterior_scores(sample, end.iterate, wide, settings.control)[0]
     variances, errors = score_variances(scores, wide.weights)
-    repeated = np.flatnonzero(request.layout.repeated)
+    stable_items = request.layout.items[end.table.facets.argmax(axis=0)]
     return Record(
         method="refined",
         codebook=wide.codebook,
@@ -184,7 +199,7 @@ def _whole_record(
         survey=wide.survey,
         terms=request.whole.terms,
         tol=settings.tol,
-        facets=tuple(f"stable {pooled.items[j]}" for j in repeated),
+        facets=tuple(f"stable {pooled.items[j]}" for j in stable_items),
         layout=request.layout,
     )
 
@@ -209,7 +224,10 @@ def _occasion_record(
     whole, layout = waves.whole, waves.layout
     parameters = one_occasion(layout, whole.parameters)
     table = ParameterTable.from_pattern(parameters.kinds, (parameters.traits.loadings != 0) + 0.0)
-    table = table.with_factors("facet", np.where(layout.members[layout.firsts], FREE, FIXED))
+    if parameters.has_facets:
+        table = table.with_factors(
+            "facet", np.where(parameters.loadings[:, len(used) :], FREE, FIXED)
+        )
     named = pooled.table.named
     if named is not None:
         named = named.of_traits(used)._replace(labels=())

@@ -30,6 +30,7 @@ from pybjme._engine.subsample import Subsample, draw_weighted
 from pybjme._errors import InputError
 from pybjme._integration.covariate_moments import CovariateMoves
 from pybjme._integration.delta_method import derived_errors
+from pybjme._integration.expected import RESPONDENTS_A_PARAMETER, expected_information
 from pybjme._integration.information import information
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.sandwich import gradient_products, sandwich, unit_deviations
@@ -45,9 +46,9 @@ from pybjme._model.vector import count_parameters, numbering_of, to_vector
 
 _SINGLE_PRECISION_FROM = 400  # parameters
 
-# What stood for the information: Louis's identity in one matrix, the same item by item, or the
-# outer products of the respondents' gradients.
-Estimator = Literal["observed", "item_by_item", "gradient_products"]
+# What stood for the information: Louis's identity in one matrix, the same item by item, the
+# outer products of the respondents' gradients, or those of simulated respondents.
+Estimator = Literal["observed", "item_by_item", "gradient_products", "expected"]
 _FactorPairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
@@ -311,7 +312,8 @@ def _invert_information(
     """Compute a sample's observed information, and invert it in one matrix or item by item.
 
     If a model with facets seems to have unidentified parameters, the outer products of the
-    respondents' gradients take the place of the information.
+    respondents' gradients take the place of the information. A small sample is simulated many
+    times over for that.
     """
     numbering, n = chain.numbering, chain.n_parameters
     sizes = sample.sizes_by_group
@@ -323,8 +325,12 @@ def _invert_information(
         if parameters.has_facets and inverse.is_unidentified.any():
             # Where few answered two items of a set, so little is known of its slopes that the
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
-            estimator = "gradient_products"
-            observed = gradient_products(sample, parameters, chain, control)
+            if sample.n_rows < RESPONDENTS_A_PARAMETER * n and not parameters.shares.any():
+                estimator = "expected"
+                observed = expected_information(sample, parameters, chain, control)
+            else:
+                estimator = "gradient_products"
+                observed = gradient_products(sample, parameters, chain, control)
             inverse = _invert_with_prior(
                 observed[:n, :n].copy(), parameters, table, numbering, sizes
             )

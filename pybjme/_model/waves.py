@@ -135,7 +135,8 @@ def wave_table(
     table = ParameterTable.from_pattern(start.kinds, (slopes != 0).astype(float))
     if start.n_groups > 1:
         table = table.in_groups(start.n_groups, np.zeros(len(slopes), bool))
-    table = table.with_factors("facet", FREE * layout.members)
+    if start.has_facets:
+        table = table.with_factors("facet", FREE * (start.loadings[:, n_dense:] != 0))
     if start.observed is not None:
         table = table.with_covariates(start.observed.means.shape[1])
 
