@@ -5,6 +5,7 @@ in `_size` is a plot's width and height in inches. The plots' modules are import
 are needed, since Matplotlib is slow to load and many reports have no such plot.
 """
 
+import math
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -17,11 +18,14 @@ from pybjme._appearance import number
 from pybjme._errors import FitWarning, InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._report.items import item_findings
+from pybjme._report.waves import wave_findings
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import item_curve
 from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
+from pybjme._result.over_waves import whole_results
+from pybjme._result.record import Record
 from pybjme._result.stability import FIRM_SHARE
 from pybjme._result.summary import differing_facets
 
@@ -38,15 +42,17 @@ def findings(fit: FitTables) -> dict[str, Any]:
     results = results_of(fit)
     record, post = results.record, results.post
     variables = {name: offered(fit, name, quietly=True) for name in _SHOWN.split()}
+    grouping = whole_results(results).record.grouping
     test = None
     with suppress(InputError, OSError):  # the responses' file may have gone
         if post.offers("fit_indices"):
             test = post.get("fit_indices")
+    left_out = () if test is None else test.left_out
     has_residuals = variables["srmr"] is not None
     variables |= {
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": None if test is None else test.obstacle,
-        "left_out": () if test is None else test.left_out,
+        "too_small": [grouping.groups.labels[g] for g in left_out] if grouping else [],
         "coverage": coverage_of(record, post),
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
@@ -69,6 +75,8 @@ def findings(fit: FitTables) -> dict[str, Any]:
         variables |= _of_facets(fit, variables["loadings_se"] is not None)
     if variables["regression"] is not None:
         variables |= _of_regressions(fit)
+    if record.waves:
+        variables |= wave_findings(fit)
     uncertainty = post.known.get("standard_errors")
     variables["route"] = None if uncertainty is None else uncertainty.route
     if record.grouping:
@@ -79,18 +87,28 @@ def findings(fit: FitTables) -> dict[str, Any]:
 def _of_item_fit(fit: FitTables, items: pd.DataFrame | None) -> dict[str, Any]:
     """The templates' variables on misfitting items, from the table `Fit.item_fit` if there is one.
 
-    An item is notable if its adjusted p value is significant and its RMSD is large.
+    An item is notable if its adjusted p value is significant and its RMSD is large. With waves the
+    notable ones have names such as "q1 @ 2", and `misfitting` has them without the wave.
     """
     if items is None:
-        return {"notable_items": []}
-    control = results_of(fit).record.control
+        return {"notable_items": [], "misfitting": []}
+    record = results_of(fit).record
+    control = record.control
+    names = dict(zip(items.index, _own_items(record), strict=True))
     items = items.dropna()
     is_notable = (items.p_adjusted < control.flag_level) & (items.rmsd >= control.notable_rmsd)
     return {
         "notable_items": list(items.index[is_notable]),
+        "misfitting": [names[item] for item in items.index[is_notable]],
         "worst_items": _leading(items, is_notable),
         "item_curve": partial(item_curve, fit),
     }
+
+
+def _own_items(record: Record) -> list[Any]:
+    """For each row of `Fit.item_fit`, the name of its item without any wave."""
+    items = record.codebook.items
+    return [items[j] for j in record.waves.layout.items] if record.waves else list(items)
 
 
 def _of_local_dependence(fit: FitTables, pairs: pd.DataFrame | None) -> dict[str, Any]:
@@ -196,9 +214,18 @@ def _of_groups(fit: Any) -> dict[str, Any]:
 
 
 def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
-    """Estimates as text such as "0.52 (0.04)", with the standard error unless that is zero.
+    """A table of estimates as text, each `with_error`."""
+    cells = np.vectorize(with_error, otypes=[object])(estimates.to_numpy(), errors.to_numpy())
+    return pd.DataFrame(cells, *estimates.axes)
+
+
+def with_error(estimate: float, error: float) -> str:
+    """An estimate as text such as "0.52 (0.04)", with the standard error unless that is zero.
 
     An estimate that is NaN becomes a dash, and an error that is NaN "(unknown)".
     """
-    brackets = errors.map(lambda error: " (unknown)" if np.isnan(error) else f" ({number(error)})")
-    return (estimates.map(number) + brackets.where(errors != 0, "")).where(estimates.notna(), "–")
+    if math.isnan(estimate):
+        return "–"
+    if error == 0:
+        return number(estimate)
+    return f"{number(estimate)} ({'unknown' if math.isnan(error) else number(error)})"

@@ -31,16 +31,17 @@ from pybjme._appearance import (
 )
 from pybjme._kernels.layout import Floats
 from pybjme._report.figures import category_lines, picture
-from pybjme._report.findings import findings
+from pybjme._report.findings import findings, with_error
 from pybjme._report.paper import PaperTable
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.over_waves import whole_results
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
     differing_items,
     headline,
     items_by_group,
 )
-from pybjme._wording import count, listing, show
+from pybjme._wording import count, listing, plain, show
 
 _MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
 
@@ -68,10 +69,16 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
     Indentation and blank lines are removed from the HTML.
     """
     record = results_of(fit).record
+    whole = whole_results(results_of(fit)).record
     sorting = sorting_loadings(record)
     values |= {
         "fit": fit,
         "record": record,
+        # The model of all waves has a fit's groups, survey and covariates. Without waves it is the
+        # record itself.
+        "whole": whole,
+        "group_names": whole.grouping.groups.labels if whole.grouping else (),
+        "wave_names": [plain(wave) for wave in fit.waves or ()],
         "items": record.codebook.items,
         "factors": record.factors,
         "headline": headline(record),
@@ -113,7 +120,7 @@ def _environment() -> jinja2.Environment:
         bytecode_cache=_Bytecode(str(Path(__file__).with_name("__pycache__")), "%s.jinja.pyc"),
     )
     filters = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
-    for function in (*filters, caption, count, listing, show):
+    for function in (*filters, with_error, caption, count, listing, plain, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
     environment.globals.update(category_colours=category_colours, option_colours=option_colours)

@@ -154,7 +154,8 @@ def change(
     ax.set_ylim(0, 1.05 * bottoms.max())
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set_xlabel("Change since their first wave, in standard deviations")
-    title = f"{caption(values.attrs['factor'], 24)} at wave {caption(values.attrs['wave'], 24)}"
+    name = caption(values.attrs["wave"], 24)
+    title = f"{caption(values.attrs['factor'], 24)} at {'wave ' * name.isdigit()}{name}"
     ax.set_title(title, fontsize="medium", **LITERAL)
     ax.legend(handles, names, fontsize="small", frameon=False, labelspacing=1, **BESIDE)
     return ax
