@@ -216,7 +216,7 @@ def _of_groups(fit: Any) -> dict[str, Any]:
 def _bracketed(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
     """A table of estimates as text, each `with_error`."""
     cells = np.vectorize(with_error, otypes=[object])(estimates.to_numpy(), errors.to_numpy())
-    return pd.DataFrame(cells, *estimates.axes)
+    return pd.DataFrame(cells, estimates.index, estimates.columns)
 
 
 def with_error(estimate: float, error: float) -> str:

@@ -32,6 +32,7 @@ def wave_findings(fit: Any) -> dict[str, Any]:
         "course": course,
         "outcomes": [_at_last_wave(rows) for _, rows in course.groupby("k")],
         "starts_late": bool((course.n[(course.g == 0) & (course.t == 0)] == 0).any()),
+        "n_slight": int(record.waves.layout.repeated.sum()) - len(record.facets),  # stable parts
         "attendance": _attendance(record),
         # For each factor, its correlations between the waves over their errors; (2, T, T).
         "between_waves": [correlations[:, k::n_factors, k::n_factors] for k in range(n_factors)],

@@ -74,7 +74,8 @@ def regression_values(fit: FitTables) -> pd.DataFrame:
     if table is None:
         raise InputError(f"This fit has no covariates. Fit with {arg.covariates}.")
     units = _units(record)
-    if record.has_stated_units:
+    # With waves, the factors at all of them keep the first wave's unit.
+    if record.has_stated_units and not fit.waves:
         deviations = np.sqrt(record.parameters.traits.covariance.diagonal())
         units |= dict(zip(record.factors, deviations, strict=True))
     terms = list(dict.fromkeys(table.term))

@@ -2,6 +2,8 @@
 
 import html
 import re
+from importlib.resources import files
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import stats
 
 import pybjme
 from pybjme import plots
+from pybjme._integration.uncertainty import Estimator
 from pybjme._report import paper_tables, report_bytes
 
 DATES = pd.to_datetime(["2024-01-01", "2024-03-01", "2025-01-01"])
@@ -158,3 +161,8 @@ def test_the_tables_for_a_paper_have_the_fits_figures(fit, data):
     assert column("wave_correlations", 2)[2:] == [f"{correlation:.2f}"[1:], ""]
     signs = reliable(fit, DATES[1], "B")
     assert column("reliable_change", 4)[-1] == str((signs[signs.index % 2 == 1] < 0).sum())
+
+
+def test_the_methods_have_words_for_every_kind_of_information():
+    template = files("pybjme._report").joinpath("templates/methods.html").read_text("utf-8")
+    assert all(f'"{name}": ' in template for name in get_args(Estimator))
