@@ -24,6 +24,7 @@ from benchmarks.regressions import regressions
 from benchmarks.reporting import machine, markdown, publish
 from benchmarks.shortcuts import large_samples, shortcuts
 from benchmarks.surveys import surveys
+from benchmarks.waves import waves
 from pybjme.metrics import align, recovery
 
 # Apart from the seeds of the tests and of the studies.
@@ -224,6 +225,7 @@ def main() -> None:
         regressions,
         drift,
         guessing,
+        waves,
         dimensions,
         *([against_mirt, keyed, real_facets, short_forms] if has_r() else []),
     ]

@@ -22,7 +22,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pybjme
-from benchmarks import guessing
+from benchmarks import guessing, waves
 from benchmarks.real_data import on_their_factor
 
 ROOT = Path(__file__).parents[1]
@@ -206,6 +206,16 @@ def time_mirt_guessing(case: Case) -> float:
 def _with_guessing(case: Case) -> pd.DataFrame:
     """Right and wrong answers of the case's size, with asymptotes of 0.2."""
     return guessing.draw(0, case.n_respondents, case.n_items, case.n_factors, 0.3, (0.2, 0.2))[0]
+
+
+def time_waves(n_waves: int) -> dict:
+    """The time and memory of a whole analysis of 2,000 respondents, 20 items and two traits."""
+    options = {"waves": "wave", "respondent": "id", "threads": 2}
+    whole_analysis(waves.draw(waves.Design(), 0).data, 2, **options)
+    data = waves.draw(waves.Design(2000, 20, 2, n_waves, has_dropout=False), 0).data
+    of_fits = []
+    seconds = median_seconds(lambda: of_fits.append(whole_analysis(data, 2, **options)[1]))
+    return {"whole": seconds, "fit": statistics.median(of_fits), "peak": peak_gigabytes()}
 
 
 def time_threads(*cases: Case) -> dict[str, tuple[float, float]]:

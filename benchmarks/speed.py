@@ -103,6 +103,25 @@ def guessing_rows(with_mirt: bool) -> list[dict]:
     return rows
 
 
+@cache
+def over_waves(n_waves: int) -> dict:
+    """Each number of waves is measured once, however many tables show it."""
+    return apart(cases.time_waves, n_waves)
+
+
+def wave_rows() -> list[dict]:
+    """How time and memory grow with the waves."""
+    return [
+        {
+            "waves": n,
+            "whole analysis, seconds": over_waves(n)["whole"],
+            "`fit` alone": over_waves(n)["fit"],
+            "peak GB": f"{over_waves(n)['peak']:.2f}",
+        }
+        for n in (2, 4, 6, 8, 12)
+    ]
+
+
 def peer_rows(tables: dict[Case, pd.DataFrame]) -> list[dict]:
     """The side-by-side table. pybjme's time is that of the whole analysis."""
     seconds, note = cases.time_python_mirt(SMALL)
@@ -165,6 +184,7 @@ def ratio_rows(with_r: bool, bjme: dict[str, dict], first_fit: float) -> list[di
         ours |= {f"{name} on SPI": row["seconds"] for name, row in bjme.items()}
         ours["a bank's EAP scores of 1,000,000 × 30"] = scored(1_000_000, "eap")["seconds"]
         ours[f"guessing on {WIDE_TEST}"] = with_guessing(WIDE_TEST)["3pl"]
+        ours["the whole analysis of four waves"] = over_waves(4)["whole"]
         ours["the first fit after installing"] = first_fit
         pairs += [(f"`psych::fa` on SPI against {name}", psych, s) for name, s in ours.items()]
     tenfold = [*pairwise(BY_RESPONDENTS[:3]), *zip(BY_ITEMS[:-2], BY_ITEMS[2:], strict=True)]
@@ -202,6 +222,7 @@ def main() -> None:
 
     publish("scoring", markdown(scoring_rows()), page)
     publish("guessing", markdown(guessing_rows(not arguments.quick)), page)
+    publish("waves", markdown(wave_rows()), page)
     publish("groups", markdown(groups.rows()), page)
 
     tables = {}

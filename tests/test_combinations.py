@@ -40,6 +40,8 @@ from pybjme._saving import to_bytes
 
 # These say only where a table is in a file, or where the work is done.
 APART = {*FILE_OPTIONS, "item_column", "response_column", "client", "progress"}
+# Waves need other data and another reference, and are combined in estimation/test_waves.py.
+APART |= {"waves", "wave_order"}
 VALUES = {
     name: EXAMPLES.get(name, (not row.is_on_by_default,))
     for name, row in OPTIONS.items()

@@ -56,7 +56,7 @@ def find_shifts(
     n_repeated = int(layout.repeated.sum())
     tests = np.full((len(may_shift), 3), np.nan)
     fit, is_freed = equal, np.zeros(len(may_shift), bool)
-    while (is_held := may_shift & ~is_freed).any():
+    while fit.converged and (is_held := may_shift & ~is_freed).any():
         quadratic = _quadratic_model(sample, layout, fit, is_held, control)
         is_new = np.zeros(len(may_shift), bool)
         tests[is_held], is_new[is_held] = stepwise_tests(

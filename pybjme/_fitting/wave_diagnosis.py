@@ -20,7 +20,8 @@ def about_waves(record: Record) -> list[Finding]:
     if not whole.converged:
         message = (
             f"The model of all waves did not converge in {whole.n_iterations} iterations. Look for "
-            "waves that repeat each other's answers, or try fewer waves or factors."
+            "waves that repeat each other's answers, or try fewer waves or factors. The search for "
+            "shifted items stopped there."
         )
         findings.append((message, ConvergenceWarning))
 

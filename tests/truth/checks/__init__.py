@@ -14,6 +14,7 @@ from truth.checks import (
     number_of_factors,
     respondents,
     scales,
+    waves,
 )
 from truth.reference import CHECKS
 
@@ -29,4 +30,5 @@ __all__ = [
     "number_of_factors",
     "respondents",
     "scales",
+    "waves",
 ]
