@@ -40,13 +40,8 @@ def refuse_unlinked_groups(responses: Responses, sample: Sample, model: Model) -
         )
 
 
-def about_groups(record: Record) -> list[Finding]:
-    """Warnings about the groups of a fit.
-
-    They are for small groups; for factor means that no item links with the reference group, that
-    are not identified, or that rest on many shifted items without an anchor; and for items whose
-    slopes have the opposite sign in some group.
-    """
+def about_small_groups(record: Record) -> list[Finding]:
+    """A warning for the groups that have few respondents, if the fit has any such."""
     if record.grouping is None:
         return []
     labels, sizes = record.grouping.groups.labels, record.respondents_by_group
@@ -59,6 +54,20 @@ def about_groups(record: Record) -> list[Finding]:
             "their DIF will mostly be missed. Merge them, and let the reference be a large group."
         )
         findings.append((message, DataWarning))
+    return findings
+
+
+def about_groups(record: Record) -> list[Finding]:
+    """Warnings about the groups of a fit.
+
+    They are for small groups; for factor means that no item links with the reference group, that
+    are not identified, or that rest on many shifted items without an anchor; and for items whose
+    slopes have the opposite sign in some group.
+    """
+    if record.grouping is None:
+        return []
+    labels = record.grouping.groups.labels
+    findings = about_small_groups(record)
 
     parameters = record.parameters
     k = len(record.factors)

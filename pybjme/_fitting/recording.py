@@ -34,6 +34,7 @@ def make_record(
     curve: ValidationCurve | None,
     about_data: list[Finding],
     aloud: bool = True,
+    is_pilot: bool = False,
     like: Parameters | None = None,
     **fields: Any,
 ) -> Record:
@@ -44,8 +45,8 @@ def make_record(
     reliability is the scores' variance over that plus their error variance.
 
     `about_data` are warnings that were found before. Only if `aloud` are the warnings issued, and
-    the survey, the single items and heaps at the scales' ends checked. The other `fields` go to
-    `Record`.
+    the survey, the single items and heaps at the scales' ends checked. A fit that `is_pilot` to
+    another gets none about its own estimates. The other `fields` go to `Record`.
     """
     order, signs = canonical_order(parameters, table, bool(fields.get("facets")))
     if like is not None and table.is_exploratory and table.fixed_covariance is None:
@@ -76,7 +77,8 @@ def make_record(
         notes=responses.notes,
         **fields,
     )
-    findings = [*about_data, *about_fit(record), *about_facets(record), *about_groups(record)]
+    findings = [*about_data, *([] if is_pilot else about_fit(record))]
+    findings += about_facets(record) + about_groups(record)
     findings += about_covariates(record) + about_named(record) + about_rough_errors(record)
     if aloud:
         findings += about_survey(responses, table.n_terms, record.control)

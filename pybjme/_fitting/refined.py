@@ -40,13 +40,14 @@ from pybjme._result.scoring import posterior_scores
 
 
 def fit_refined(
-    sample: Sample, responses: Responses, model: Model, settings: Settings
+    sample: Sample, responses: Responses, model: Model, settings: Settings, is_pilot: bool = False
 ) -> tuple[Record, dict[str, Any]]:
     """Plan on a subsample, and then choose the zeros and estimate on all respondents.
 
     If factors come back empty or found facets are not needed, the structure is found and estimated
     once more without them. Returns the record, and by name any results that were computed on the
-    way: the polychorics, the standard errors and the drift of a bank's items.
+    way: the polychorics, the standard errors and the drift of a bank's items. A fit that `is_pilot`
+    to another warns only of the data.
     """
     refuse_unlinked_groups(responses, sample, model)
     control = settings.control
@@ -104,6 +105,7 @@ def fit_refined(
             *about_rivals(responses, structure.movers),
             *about_chance(sample, end.parameters, table, responses.items),
         ],
+        is_pilot=is_pilot,
         careless=end.careless,
         response_styles=model.response_styles,
         tol=settings.tol,

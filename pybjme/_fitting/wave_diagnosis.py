@@ -1,9 +1,13 @@
 """What the user must be told of a fit over waves. A `Finding` is a warning with its class."""
 
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from pybjme._errors import ConvergenceWarning, FitWarning
-from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.groups import about_small_groups
 from pybjme._model.waves import shifted_items
 from pybjme._result.record import Record
 from pybjme._result.wave_moments import known_means, known_pairs
@@ -12,11 +16,11 @@ from pybjme._wording import Term, arg, count, listing
 _DIF = Term("fit.dif", "dif.csv", "fit$dif")
 
 
-def about_waves(record: Record) -> list[Finding]:
-    """Warnings of non-convergence, of figures that are not identified, and of shifted items."""
+def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Finding]:
+    """Warnings on the factors and the groups, on what is not identified, and on shifted items."""
     assert record.waves is not None
     waves, whole = record.waves, record.waves.whole
-    findings: list[Finding] = []
+    findings = about_fit(replace(record, converged=True)) + about_small_groups(whole)
     if not whole.converged:
         message = (
             f"The model of all waves did not converge in {whole.n_iterations} iterations. Look for "
@@ -26,6 +30,8 @@ def about_waves(record: Record) -> list[Finding]:
         findings.append((message, ConvergenceWarning))
 
     messages = []
+    if empty := [name for name in asked_factors if name not in record.factors]:
+        messages.append(f"No item loads on {listing(empty)}, so the fit has fewer factors.")
     is_known = known_means(waves)
     if unknown := [whole.factors[f] for f in np.flatnonzero(~is_known.all(axis=0))]:
         messages.append(

@@ -6,7 +6,6 @@ instances as its items. The record that users get has the J items of one occasio
 the whole model.
 """
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +16,9 @@ from pybjme._assessment.shifts import find_shifts
 from pybjme._engine.sample import Sample
 from pybjme._engine.scoring import Scores, score_variances
 from pybjme._engine.source import open_sample
-from pybjme._errors import ConvergenceWarning, InputError, warn
+from pybjme._errors import InputError, warn
 from pybjme._fitting.covariates import about_covariates, without_collinear
 from pybjme._fitting.diagnosis import Finding
-from pybjme._fitting.groups import about_groups
 from pybjme._fitting.pilot import evidence_with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings, WaveRequest
@@ -87,7 +85,7 @@ def fit_waves(
     waves = Waves(replace(occasions, columns={}), whole, tests, change, together)
 
     record = _occasion_record(pooled, used, waves, has_answer, request.pooled_responses.weights)
-    findings: list[Finding] = about_waves(record) + about_groups(whole) + about_covariates(whole)
+    findings: list[Finding] = about_waves(record, pooled.factors) + about_covariates(whole)
     findings += about_survey(wide, end.table.n_terms, control) + about_rough_errors(whole)
     for finding in findings:
         warn(*finding)
@@ -126,16 +124,14 @@ def _fit_pooled(
 ) -> Record:
     """An ordinary fit to all occasions, which gives the traits and the zeros.
 
-    It warns of what it finds in the items. Whether it converges does not matter.
+    It warns of what it finds in the items.
     """
     responses = request.pooled_responses
     sample = open_sample(responses, whole_sample.workers, source.client, source.dtype)
     sample = _each_respondent_once(sample, whole_sample.size)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        record = fit_refined(sample, replace(responses, weights=None), request.pooled, settings)[0]
-    if record.converged:
-        return record
-    return replace(record, warnings=tuple(w for w in record.warnings if "not converge" not in w))
+    # A survey's weights would be taken for frequencies that are not whole.
+    unweighted = replace(responses, weights=None)
+    return fit_refined(sample, unweighted, request.pooled, settings, is_pilot=True)[0]
 
 
 def _without_slight_stable_parts(parameters: Parameters) -> Parameters:

@@ -29,7 +29,7 @@ def shift_table(
     """The table `Fit.dif` of a fit over waves.
 
     `covariance_of` gives the covariance of the whole model's parameters with some numbers. A
-    shifted item has a row for each difference that is significant among all of its own, by
+    shifted item has a row for each difference that is significant among those of its wave, by
     Bonferroni's rule, and in any case one for the clearest.
     """
     assert record.waves is not None
@@ -47,7 +47,7 @@ def shift_table(
         with np.errstate(invalid="ignore"):  # a threshold that two waves share
             z = np.abs(estimates / errors)
         p_values = 2 * stdtr(whole.design_df, -z)
-        is_listed = p_values < record.control.flag_level / len(labels)
+        is_listed = p_values < record.control.flag_level * (len(instances) - 1) / len(labels)
         is_listed[np.nan_to_num(z).argmax()] = True
         for n in np.flatnonzero(is_listed):
             instance, parameter, factor, term = labels[n]

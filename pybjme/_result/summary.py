@@ -372,6 +372,8 @@ def _regressions(record: Record, digits: int, max_rows: int | None) -> list[str]
         table = pd.DataFrame(cells, list(terms))
         table.loc["R squared"] = [cell(share) for name, share in shares.items() if name in cells]
         unit = "stated units" if record.has_stated_units else "standard deviations"
+        if record.layout is not None:
+            unit = "first-wave standard deviations"
         heading = f"Effects of the covariates, in {unit} of the factor"
         if record.table.has_regressions:
             heading = f"Regressions of the columns on the rows, with factors in {unit}"
