@@ -83,8 +83,7 @@ def test_a_file_s_lines_are_named_in_a_wide_table(rows, tmp_path):
 
 
 def test_what_is_ambiguous_is_refused_by_name(rows):
-    with pytest.raises(InputError, match="Respondent 101 has two rows for the wave 2, in row 5
-    and"):
+    with pytest.raises(InputError, match="101 has two rows for the wave 2, in row 5 and row 61"):
         read(pd.concat([rows, rows.iloc[[4]]], ignore_index=True))
     with pytest.raises(InputError, match="'wave' gives no wave in row 3"):
         read(rows.assign(wave=rows.wave.mask(rows.index == 2)))

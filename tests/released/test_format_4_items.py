@@ -1,4 +1,4 @@
-"""Fits with fixed items and with guessing open whole. The files are never to be made again."""
+"""Fits with fixed items, guessing and waves open whole. The files are never to be made again."""
 
 import json
 from pathlib import Path
@@ -18,6 +18,12 @@ ANSWERS = pd.DataFrame(
 OWN_FIGURES = {
     "fixed": lambda fit: {"population": fit.population, "drift": fit.drift.drop(columns="item")},
     "guessing": lambda fit: {"guessing": [fit.guessing, fit.guessing_se, fit.guessing_prior_share]},
+    "waves": lambda fit: {
+        "changes": fit.mean_changes,
+        "correlations": [fit.wave_correlations, fit.wave_correlations_se],
+        "change": fit.change[:5],
+        "shifts": fit.dif[["estimate", "se"]],
+    },
 }
 
 
@@ -43,7 +49,7 @@ def test_it_has_the_figures_that_it_was_saved_with(name):
 
 
 def test_they_know_which_items_were_fixed_had_moved_and_could_be_guessed():
-    fixed, guessing = (pybjme.load(SAVED / f"{name}.bjme") for name in OWN_FIGURES)
+    fixed, guessing = (pybjme.load(SAVED / f"{name}.bjme") for name in ("fixed", "guessing"))
     assert fixed.fixed_items == list(ANSWERS)[:6]
     assert fixed.drift.item.tolist() == ["q3"]
     assert guessing.item_types.tolist() == ["3pl"] * 7 + ["graded"]
