@@ -16,6 +16,8 @@
 #' @return `write_report()`: `file`, invisibly. `paper_tables()`: a list with `loadings` and
 #'   `factors`, and with those of `loading_intervals`, `second_order_loadings`, `scales`, `items`,
 #'   `model_fit`, `regression`, `defined`, `invariance`, `group_means` and `dif` that the fit has.
+#'   Waves add `wave_means`, `mean_changes`, `reliable_change`, `wave_correlations` and, with
+#'   groups, `change_differences`.
 #'   Each is a data frame of text, rounded for print, with the attributes `title` and `note`.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:500, 1:10], 2, seed = 1)

@@ -52,8 +52,8 @@ by_factor <- function(table, n_keys = 2) {
 
 # The fit with its scores as matrices, as those without waves have them.
 with_score_matrices <- function(fit) {
-  if (has_waves(fit)) {
-    for (name in c("scores", "scores_se", "facet_scores")) fit[[name]] <- by_factor(fit[[name]])
+  for (name in c("scores", "scores_se", "facet_scores")) {
+    if (is.data.frame(fit[[name]])) fit[[name]] <- by_factor(fit[[name]])
   }
   fit
 }

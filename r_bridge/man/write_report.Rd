@@ -34,6 +34,8 @@ name of their column. Other data or weights are refused.}
 \code{write_report()}: \code{file}, invisibly. \code{paper_tables()}: a list with \code{loadings} and
 \code{factors}, and with those of \code{loading_intervals}, \code{second_order_loadings}, \code{scales}, \code{items},
 \code{model_fit}, \code{regression}, \code{defined}, \code{invariance}, \code{group_means} and \code{dif} that the fit has.
+Waves add \code{wave_means}, \code{mean_changes}, \code{reliable_change}, \code{wave_correlations} and, with
+groups, \code{change_differences}.
 Each is a data frame of text, rounded for print, with the attributes \code{title} and \code{note}.
 }
 \description{

@@ -44,6 +44,8 @@ test_that("the methods keep one occasion and the model of all waves apart", {
     expect_error(refusing(fit), "with waves", class = "bjme_input_error")
   }
   expect_error(plausible_values(fit, data), "only for its own respondents")
+  fit["facet_scores"] <- list(NULL) # as if no item had a stable part
+  expect_identical(predict(fit, facets = TRUE), fit$scores)
   expect_error(explore(data, waves = "visit", respondent = "id"), "Only bjme")
 })
 
