@@ -16,6 +16,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._option_table import READING
 from pybjme._options import candidates, whole_number
 from pybjme._responses import Codebook
+from pybjme._responses.read import waves_refusal
 from pybjme._result.levels import LevelTables
 from pybjme._start.dimension import ledermann_bound
 from pybjme._wording import Option, arg
@@ -95,6 +96,8 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
     arguments = signature(fit).bind(data, "auto", **options)
     arguments.apply_defaults()
     call = prepare(arguments.arguments)
+    if call.waves is not None:
+        raise waves_refusal("explore")
     limit = ledermann_bound(call.responses.n_items)
     if max_factors and max_factors > limit:
         raise InputError(

@@ -3,7 +3,7 @@
 A facet is a minor factor of a small set of items, which is uncorrelated with all other factors.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,11 +18,17 @@ from pybjme._responses.responses import item_columns
 from pybjme._wording import arg, listing, show
 
 
-def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hashable, Any]) -> Model:
+def with_facets(
+    model: Model,
+    responses: Responses,
+    facets: bool | Mapping[Hashable, Any],
+    of_bank: Collection[Hashable] = (),
+) -> Model:
     """Return the model with the option `facets`: False for none, or True to have them found.
 
     A mapping of names to selections of items becomes a mask of shape (items, facets). Each set
     needs a new name and at least two but not all of the items, and no item may be in two sets.
+    The sets `of_bank` have fixed slopes, and so may be of any size.
     """
     if not facets:
         return model
@@ -52,7 +58,7 @@ def with_facets(model: Model, responses: Responses, facets: bool | Mapping[Hasha
             )
         taken.add(str(name))
         is_member[columns.select(facets[name], "facets")] = True
-        if is_member.sum() < 2 or is_member.all():
+        if name not in of_bank and (is_member.sum() < 2 or is_member.all()):
             content = "every item" if is_member.all() else f"only {listing(items[is_member])}"
             raise InputError(
                 f"The facet {show(name)} has {content}. A set in {arg.facets:name} needs at least "

@@ -403,7 +403,7 @@ def _build_model(
     model = replace(model, kinds=kinds, response_styles=styles)
     if options["general_factor"]:
         model = with_general_factor(model)
-    model = with_facets(model, read, facets)
+    model = with_facets(model, read, facets, () if fixed is None else fixed.bank.facets)
     model, responses = with_groups(
         model, read, options["reference"], options["dif"], options["anchors"]
     )

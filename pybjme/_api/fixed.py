@@ -200,11 +200,6 @@ class FixedItems:
         of_bank = {}
         for name, is_member in zip(self.bank.facets, members.T, strict=True):
             of_bank[name] = [responses.items[j] for j in self.positions[is_member]]
-            if len(of_bank[name]) < 2:
-                raise InputError(
-                    f"Of the bank's facet {show(name)} the data have only "
-                    f"{listing(of_bank[name])}. Drop that item from the bank."
-                )
         if not of_bank:
             return facets
         if twice := [name for name in facets or () if name in of_bank]:

@@ -17,6 +17,8 @@ from pybjme._files.table import Table
 from pybjme._naming import item_names
 from pybjme._wording import arg, listing, show
 
+_SECONDS = {"mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}  # in a difftime's units
+
 
 def read_r_data(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Table:
     """Read the data frame or matrix in an R file, choosing by name if there are several."""
@@ -133,7 +135,8 @@ class _ObjectReader:
         if {"Date", "POSIXct"} & set(classes):
             return self.moments(node, cells.astype(float) * (86_400 if "Date" in classes else 1))
         if "difftime" in classes:
-            return pd.Series(pd.to_timedelta(cells, unit="s", errors="coerce"))
+            seconds = cells * _SECONDS.get(next(iter(self.attribute(node, "units")), "secs"), 1)
+            return pd.Series(pd.to_timedelta(seconds, unit="s", errors="coerce"))
         if "integer64" in classes:  # whole numbers in the bytes of doubles
             whole = pd.Series(cells.to_numpy().view(np.int64), dtype="Int64")
             return whole.mask(whole == np.iinfo(np.int64).min)

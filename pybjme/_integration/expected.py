@@ -52,7 +52,9 @@ def _drawn_like(
     rows = np.arange(block.n_rows).repeat(n_copies)
     prior, covariates = model.conditional, block.covariates_of(rows)
     theta = rng.multivariate_normal(prior.means[0], prior.covariances[0], len(rows))
-    if covariates is not None:
+    if model.observed is None:  # the block may have covariates that this model leaves out
+        covariates = None
+    else:
         theta += covariates @ prior.slopes[0]
     at_most = model.probabilities(theta).cumsum(axis=2)
     categories = (at_most < rng.random((*at_most.shape[:2], 1))).sum(axis=2)

@@ -173,7 +173,7 @@ def _read(
         return finish(read, source, options, respondent_columns, all_items, table.respondents)
     others = sorted(set(range(len(names))).difference(positions))
     id_positions = [j for j in others if names[j] == codebook.id_column]
-    index, _ = guesses.label_respondents(source, chosen, others, id_positions)
+    index, _ = guesses.label_respondents(source, chosen, others, id_positions, is_scoring=True)
     read = Responses(codebook, parts, index)
     return finish(read, source, options, respondent_columns, all_items)
 

@@ -186,7 +186,18 @@ def read_with(source: Any, function: str, **reading: Any) -> Responses:
     An argument that is no reading option is refused in that function's name.
     """
     refuse_unknown(reading, READING, function)
+    has_occasions = isinstance(source, Responses) and source.occasions is not None
+    if function != "fit" and (has_occasions or reading.get("waves") is not None):
+        raise waves_refusal(function)
     return read_responses(source, **reading)
+
+
+def waves_refusal(function: str) -> InputError:
+    """Return the error for data with waves in a `function` that cannot allow for them."""
+    return InputError(
+        f"{function} takes every row for another respondent, and so no {arg.waves}. Give it the "
+        "rows of one wave."
+    )
 
 
 def _read_wide(

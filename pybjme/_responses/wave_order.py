@@ -6,6 +6,7 @@ alphabet, and the user must give it.
 """
 
 import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -109,5 +110,6 @@ def _own_ranks(codes: list[Any], column: pd.Series) -> list[Any]:
 
 
 def _folded(label: Any) -> str:
-    """A label as text in lower case."""
-    return str(label).casefold()
+    """A label as text in lower case and without accents, by which R's locales sort."""
+    letters = unicodedata.normalize("NFKD", str(label).casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))

@@ -30,6 +30,8 @@ from pybjme._responses.some_items import read_some_items
 from pybjme._result.record import Record
 from pybjme._wording import Option, arg, count, listing
 
+_ONE_OCCASION = "A fit over waves scores new rows by their answers alone, as at the first wave. "
+
 
 def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
     """Raise an InputError if options for reading were given without any data to read."""
@@ -40,6 +42,8 @@ def refuse_reading_nothing(data: Any, reading: dict[str, Any]) -> None:
 def read_for_fit(record: Record, data: Any, **reading: Any) -> Responses:
     """Read new respondents, with the fit's codes of the answers, its groups and its terms."""
     if record.terms is None and reading.get("covariates") is not None:
+        if record.waves is not None:
+            raise InputError(_ONE_OCCASION + f"Leave {arg.covariates} out.")
         raise InputError(
             f"This fit has no covariates. Leave {arg.covariates} out, or fit again with it."
         )
@@ -89,6 +93,8 @@ def _in_groups(record: Record, data: Any, **reading: Any) -> Responses:
     """
     read = partial(read_some_items, data, record.codebook, _background(record), **reading)
     if record.grouping is None:
+        if record.waves is not None and reading.get("groups") is not None:
+            raise InputError(_ONE_OCCASION + f"Leave {arg.groups} out.")
         if reading.get("groups") is not None or (reading.get("drop_unknown") and not record.terms):
             given = arg.drop_unknown if reading.get("groups") is None else arg.groups
             raise InputError(

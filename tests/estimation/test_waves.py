@@ -188,6 +188,29 @@ def test_covariates_have_an_effect_at_each_wave():
     assert_allclose(fit.wave_means.F1, [0, -0.6], atol=0.1)
 
 
+def test_a_small_survey_with_covariates_has_its_models_of_invariance():
+    data = draw(Design(80, 8), 0).data
+    x = np.random.default_rng(0).normal(size=80)
+    options = {"covariates": "x", "clusters": np.arange(80) // 2, "items": "q*", "dif": False}
+    table = fitted(data.assign(x=x[data.id]), 2, **options).invariance()
+    assert (table.lr_p_value[1:] > 0.001).all()
+
+
+def test_the_items_serve_as_a_bank_for_one_occasion():
+    data = draw(Design(1500, 6, 1, 2, has_dropout=False, stable=1.2), 0).data
+    fit = fitted(data)
+    later = pybjme.fit(data[data.wave == 2], fixed=fit, items="q*")
+    expected = [fit.wave_means.F1[2], fit.wave_sds.F1[2]]
+    assert_allclose(later.population.iloc[0, :2], expected, atol=0.02)
+    assert_allclose(fit.score(data), pybjme.item_bank(fit).score(data), atol=0.01)
+
+
+@pytest.mark.parametrize("function", [pybjme.explore, pybjme.polychoric])
+def test_what_takes_rows_for_respondents_refuses_waves(small, function):
+    with pytest.raises(InputError, match="and so no waves="):
+        function(small[0], waves="wave", respondent="id")
+
+
 def test_an_item_may_be_absent_from_a_wave():
     data = draw(Design(500, 6, 1, 2, 3), 0).data
     data = data.assign(q1=data.q1.mask(data.wave == 1), q2=data.q2.mask(data.wave == 2))

@@ -20,14 +20,20 @@ _WAVE_NAME = re.compile(
 
 
 def label_respondents(
-    source: TableSource, given: int | None, others: list[int], likely: list[int]
+    source: TableSource,
+    given: int | None,
+    others: list[int],
+    likely: list[int],
+    *,
+    is_scoring: bool = False,
 ) -> tuple[pd.Index, Hashable | None]:
     """Return the respondents' labels, and the name of the column that they come from, or None.
 
     That is the column at the position `given`; or else the table's index, if it is more than row
     numbers; or else the best id column among the `others` that are not items, of which the `likely`
     ones are known to look like ids. Failing all, the labels are the row numbers. The table's log
-    gets a note of the column, and a warning of blank or repeated ids.
+    gets a note of the column, and a warning of blank or repeated ids. Beside a column of waves
+    ids may repeat, and a fit is then told of its option.
     """
     if given is None and not source.is_numbered:
         return source.index, None
@@ -40,7 +46,7 @@ def label_respondents(
         labels = as_labels(source.column(j))
         labels.name = names[j]
         wave = _wave_column(source, labels) if j == given or j in named else None
-        if wave is not None:
+        if wave is not None and not is_scoring:
             log.warnings.append(
                 f"The ids in {show(names[j])} repeat, once for each value of {show(wave)}. Each "
                 "row was kept as a respondent of its own. If these are the same people on several "
