@@ -17,19 +17,20 @@ from pybjme._bank.reading import read_calibration
 from pybjme._bank.scoring import METHODS
 from pybjme._bank.writing import item_table
 from pybjme._control import Control
-from pybjme._errors import InputError
+from pybjme._errors import DataWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import number, one_of, switch
 from pybjme._paths import destination, write_atomically
+from pybjme._responses import Codebook
 from pybjme._responses.like import read_for_bank
 from pybjme._result.assessment import information_table, read_theta
-from pybjme._result.calibration import calibration_with_errors, plain_calibration
+from pybjme._result.calibration import whole_calibration
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.score_table import score_table
 from pybjme._result.scoring import checked_scale, estimate_scores, on_scale
 from pybjme._result.short_form import ShortForm, selected_items, targeted_form
-from pybjme._saving.banks import bank_to_bytes
-from pybjme._wording import Option, count, listing
+from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
+from pybjme._wording import Option, count, listing, show
 
 
 class Bank:
@@ -149,8 +150,8 @@ class Bank:
             The items that are turned round before they are added, or [] for none. By default those
             whose answers fall as the factor rises, with a warning.
         nodes : array, optional
-            Evenly spaced values of θ to which the posterior is confined, to reproduce a table that
-            was computed on them. By default it has the whole line.
+            Evenly spaced values of θ, whatever `scale` is, to which the posterior is confined, to
+            reproduce a table that was computed on them. By default it has the whole line.
 
         Returns
         -------
@@ -213,8 +214,8 @@ class Bank:
         Parameters
         ----------
         target : Bank or Fit
-            With several factors, each is linked to the target's of the same name, through the
-            common items that measure it alone.
+            With several factors, each is linked through the common items that measure it alone, to
+            the target's factor that has those items. It takes that factor's name.
         method : {"stocking_lord", "haebara", "mean_sigma", "mean_mean"}
             Match the curve of the expected sum, the curves of all categories, the mean and standard
             deviation of the difficulties, or the means of the slopes and of the difficulties.
@@ -227,15 +228,16 @@ class Bank:
         """
         one_of("method", method, *LINK_METHODS)
         if isinstance(target, FitTables):
-            fixed = plain_calibration(results_of(target).record)
+            fixed = whole_calibration(results_of(target), with_errors=False)
         else:
             fixed = calibration_of(target)
-        slopes, intercepts, used, moved = link(self._calibration, fixed, method, items)
+        slopes, intercepts, used, moved, notes = link(self._calibration, fixed, method, items)
+        bank = Bank(moved)
         if len(slopes) == 1:
-            return Link(float(slopes[0]), float(intercepts[0]), Bank(moved), used, method)
-        slope = pd.Series(slopes, self._factors, name="slope")
-        intercept = pd.Series(intercepts, self._factors, name="intercept")
-        return Link(slope, intercept, Bank(moved), used, method)
+            return Link(float(slopes[0]), float(intercepts[0]), bank, used, method, notes)
+        slope = pd.Series(slopes, bank.factor_means.index, name="slope")
+        intercept = pd.Series(intercepts, bank.factor_means.index, name="intercept")
+        return Link(slope, intercept, bank, used, method, notes)
 
     def drop(self, items: Any) -> "Bank":
         """The bank without some items, which are selected as in `fit`. Its scale stays the same.
@@ -255,7 +257,8 @@ class Bank:
         return Bank(self._calibration.of_items(np.flatnonzero(~is_dropped)))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the bank to a file that `load` opens."""
+        """Write the bank to a file that `load` opens. The ending of another format is refused."""
+        refuse_foreign_ending(destination(path))
         write_atomically({destination(path): bank_to_bytes(self._calibration)})
 
     def __repr__(self) -> str:
@@ -290,11 +293,14 @@ class Link:
     Attributes
     ----------
     slope, intercept : float, or Series of shape (K,) with several factors
+        By the names of the target's factors.
     bank : Bank
         All the items on the target's scale, with the target's population.
     items : list
         The common items on which the link rests.
     method : str
+    notes : tuple of str
+        Which factors were linked to one of another name.
     """
 
     slope: Any
@@ -302,13 +308,14 @@ class Link:
     bank: Bank
     items: list[Hashable]
     method: str
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         """The method, the number of common items and the constants."""
         constants = {"slope": self.slope, "intercept": self.intercept}
         table = pd.DataFrame(constants, self.bank.factor_means.index)
         heading = f"Link by {self.method} on {count(len(self.items), 'common item')}"
-        return f"{heading}\n{table.to_string(float_format='{:z.3f}'.format)}"
+        return "\n".join([heading, table.to_string(float_format="{:z.3f}".format), *self.notes])
 
 
 def item_bank(
@@ -325,8 +332,9 @@ def item_bank(
     Parameters
     ----------
     source : Fit, DataFrame or path
-        A fit gives the items and the population of its reference group, or with `fixed` that of
-        the old bank. It takes none of the next three arguments.
+        A fit gives the items and the population of its reference group. With `fixed` it gives the
+        whole old bank, with its population, and the new items. It takes none of the next three
+        arguments.
 
         A table has a row for each item, named in its index or in a column `item`. Its
         slopes are `a`, or `a1`, `a2`, … for several factors. It has either difficulties `b1`, `b2`,
@@ -370,10 +378,31 @@ def item_bank(
                 f"{Option(name)} describes a table of items, and a fit or a bank has its own. "
                 "Leave it out."
             )
-    bank = source if isinstance(source, Bank) else Bank(calibration_with_errors(results_of(source)))
+    if isinstance(source, Bank):
+        bank = source
+    else:
+        bank = Bank(whole_calibration(results_of(source)))
+        _warn_of_unchosen(results_of(source).record.codebook)
     if factor_means is None and factor_cov is None:
         return bank
     return Bank(with_population(calibration_of(bank), factor_means, factor_cov))
+
+
+def _warn_of_unchosen(codebook: Codebook) -> None:
+    """Warn of the declared categories that a fit's respondents never chose, and its bank lacks."""
+    lacked = [
+        f"{listing(steps)} in {show(item)}"
+        for j, item in enumerate(codebook.items)
+        if item in codebook.scales and (steps := codebook.unchosen(j))
+    ]
+    if lacked:
+        more = f"; and those of {count(len(lacked) - 8, 'more item')}" if lacked[8:] else ""
+        warn(
+            f"Nobody in the fit gave the answers {'; '.join(lacked[:8])}{more}. So the bank has no "
+            "thresholds for them, and will refuse them. When you score, recode such an answer to "
+            "its neighbour on the scale.",
+            DataWarning,
+        )
 
 
 def calibration_of(bank: Bank) -> Calibration:

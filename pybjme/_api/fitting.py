@@ -357,9 +357,13 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         read = fixed.recoded(read)
         options = fixed.options(options, read)
     model, responses = _build_model(read, named, fixed, options)
-    if fixed is not None and isinstance(arguments["n_factors"], str):
-        note = f"With {arg.fixed:name}, {arg.n_factors('auto')} takes the factors of the bank."
-        model = replace(model, notes=(*model.notes, note))
+    if fixed is not None and named is None and isinstance(arguments["n_factors"], str):
+        warning = (
+            f"With {arg.fixed:name}, {arg.n_factors('auto')} chooses nothing, and takes the "
+            "factors of the bank. If the new items may measure more, give a larger number and "
+            "compare the fits. Otherwise leave it out."
+        )
+        model = replace(model, warnings=(*model.warnings, warning))
     dtype = np.float64 if settings.tol < _FLOAT64_BELOW else np.float32
     source = FittedData(None, options["threads"], options["client"], dtype)
     request = None

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pybjme._api.bank import Bank, calibration_of, item_bank
 from pybjme._api.fit import Fit, load
 from pybjme._bank.calibration import Calibration
+from pybjme._bank.extending import HeldBank
 from pybjme._errors import InputError
 from pybjme._files.cells import fold
 from pybjme._fitting.request import Model
@@ -25,10 +26,13 @@ from pybjme._model.specification import Entry, Specification, Variable
 from pybjme._model.table import FIXED, FREE, NamedStructure
 from pybjme._naming import factor_names
 from pybjme._responses import Responses
+from pybjme._responses.codebook import as_labelled
 from pybjme._responses.known import KnownCategories
+from pybjme._responses.like import advise_neighbour
 from pybjme._responses.parts import recode
 from pybjme._responses.responses import item_columns
-from pybjme._responses.selection import by_column
+from pybjme._responses.selection import Columns, Selection, by_column, near_misses
+from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import Option, arg, count, listing, show
 
 _ALL = slice(None)
@@ -49,8 +53,27 @@ def as_calibration(source: Any) -> Calibration:
     return calibration_of(source)
 
 
+@dataclass(frozen=True)
+class _NamedOrBanked(Selection):
+    """The items that a model names, and the bank's items, unless it has another use for them."""
+
+    model: NamedModel
+    bank: Calibration
+
+    def positions(self, columns: Columns) -> list[int]:
+        """The sorted positions of those items."""
+        others = map(columns.get, (*self.model.covariates, *self.model.outcomes))
+        banked = set(map(columns.get, self.bank.codebook.items)).difference(others)
+        return sorted({*self.model.positions(columns), *(j for j in banked if j is not None)})
+
+
 def reading_with_bank(reading: Mapping[str, Any], data: Any, bank: Calibration) -> dict[str, Any]:
-    """Add the bank's categories and keys to the options with which `data` are to be read."""
+    """Add the bank's categories and keys to the options with which `data` are to be read.
+
+    If a model selects the items, those of the bank are read too.
+    """
+    if isinstance(model := reading.get("items"), NamedModel):
+        reading = {**reading, "items": _NamedOrBanked(model, bank)}
     if isinstance(data, Responses):
         return dict(reading)
     return {**reading, "categories": KnownCategories(reading.get("categories"), bank.codebook)}
@@ -60,10 +83,11 @@ def reading_with_bank(reading: Mapping[str, Any], data: Any, bank: Calibration) 
 class FixedItems:
     """A bank's items that the data have, and where they stand among the data's items.
 
-    `bank` is cut down to those items, and to the factors on which they load.
+    `bank` is the `whole` one cut down to those items, and to the factors on which they load.
     """
 
     bank: Calibration
+    whole: Calibration
     positions: NDArray[np.intp]
     n_items: int  # of the data
 
@@ -78,29 +102,27 @@ class FixedItems:
                 f"The bank in {arg.fixed:name} has the items {listing(bank.codebook.items, 6)}, "
                 f"and the fit has none of them: {listing(responses.items, 6)}. Rename the columns."
             )
-        bank = bank.of_items(list(found))
-        parameters = bank.parameters
+        matched = bank.of_items(list(found))
+        parameters = matched.parameters
         if "style" in parameters.roles:
             raise InputError(
                 f"{arg.fixed:name} cannot hold a bank with acquiescence. Make the bank from a fit "
                 f"without {arg.response_styles:name}."
             )
-        used = np.flatnonzero(parameters.in_use)
         if not parameters.traits.in_use.any():
             raise InputError(
-                f"The bank's items in the data, {listing(bank.codebook.items)}, have no slopes, so "
-                "they set no scale. Add others of its items to the data."
+                f"The bank's items in the data, {listing(matched.codebook.items)}, have no slopes, "
+                "so they set no scale. Add others of its items to the data."
             )
-        names = [(*bank.factors, *bank.facets)[k] for k in used]
-        parameters = parameters.reordered(used, np.ones(len(used)))
-        bank = replace(
-            bank,
-            parameters=parameters,
-            factors=tuple(names[: parameters.n_traits]),
-            facets=tuple(names[parameters.n_traits :]),
-            item_covariances=_of_factors(bank, used),
-        )
-        return cls(bank, np.array(list(found.values())), responses.n_items)
+        matched = matched.of_factors(np.flatnonzero(parameters.in_use))
+        return cls(matched, bank, np.array(list(found.values())), responses.n_items)
+
+    @property
+    def unmeasured(self) -> tuple[Hashable, ...]:
+        """The names of the factors and facets that have items in the bank, but none in the data."""
+        names, in_use = (*self.whole.factors, *self.whole.facets), self.whole.parameters.in_use
+        measured = (*self.bank.factors, *self.bank.facets)
+        return tuple(names[k] for k in np.flatnonzero(in_use) if names[k] not in measured)
 
     @property
     def mask(self) -> NDArray[np.bool_]:
@@ -133,16 +155,20 @@ class FixedItems:
         categories = list(book.categories)
         scales = dict(book.scales)
         codes: list[Any] = [range(1, len(chosen) + 1) for chosen in categories]
-        for j, in_bank in zip(self.positions, self.bank.codebook.categories, strict=True):
-            item = book.items[j]
-            scale = scales[item] if len(scales.get(item, ())) == len(in_bank) else in_bank
+        for row, j in enumerate(self.positions):
+            item, in_bank = book.items[j], self.bank.codebook.categories[row]
+            scale = scales.get(item, ())
+            if len(scale) != len(in_bank):
+                scale = as_labelled(in_bank, categories[j])
             steps = [fold(step) for step in scale]
             if unknown := [code for code in categories[j] if fold(code) not in steps]:
+                cure = advise_neighbour(self.bank.codebook, row, unknown[0]) or (
+                    f"If the data code them otherwise, list all {len(in_bank)} in "
+                    f"{arg.categories}. Declare a code for no answer with {arg.missing}."
+                )
                 raise InputError(
                     f"Item {show(item)} has the answer {show(unknown[0])}, and its categories in "
-                    f"the bank are {listing(in_bank)}. If the data code them otherwise, list all "
-                    f"{len(in_bank)} in {arg.categories}. Declare a code for no answer with "
-                    f"{arg.missing}. {_FREE_THEM}"
+                    f"the bank are {listing(in_bank)}. {cure} {_FREE_THEM}"
                 )
             codes[j] = [steps.index(fold(code)) + 1 for code in categories[j]]
             categories[j] = scale
@@ -217,7 +243,7 @@ class FixedItems:
         """
         assert model.candidates is not None
         n_traits = model.candidates[0]
-        names = model.names or _with_further_names(self.traits, n_traits)
+        names = model.names or _with_further_names(self.traits, n_traits, self.unmeasured)
         if model.pattern is not None:
             pattern = model.pattern.copy()
         else:
@@ -243,6 +269,7 @@ class FixedItems:
         assert model.specification is not None
         assert model.pattern is not None
         specification = model.specification
+        self._refuse_taken_names(model)
         columns = self._matched_traits(model, items)
         self._refuse_statements(model, items, columns)
         signs = np.zeros((self.n_items, len(columns)))
@@ -256,6 +283,12 @@ class FixedItems:
         markers = named.markers.copy()
         markers[: self.n_items, columns] = signs
         named = named._replace(markers=markers, banked=self.mask)
+        if specification.is_written:
+            # A bank item that the model does not name counts toward its factor's sum all the same.
+            keys = named.keys.copy()
+            unnamed = self.mask & ~keys.any(axis=1)
+            keys[np.ix_(unnamed, columns)] = signs[unnamed]
+            named = named._replace(keys=keys)
         set_by_bank = {Variable("trait", k) for k in columns}
         firsts = tuple(p for p in specification.first_indicators if p[1] not in set_by_bank)
 
@@ -273,25 +306,78 @@ class FixedItems:
             ),
             may_differ=None if model.may_differ is None else model.may_differ & ~self.mask,
             bank_covariances=self._covariances_by_item(model, columns),
-            bank_population=self._population(pattern.shape[1], columns),
+            bank=self._held_bank(columns),
+            warnings=(*model.warnings, *self._about_misnamed(items), *self._about_factors(model)),
         )
+
+    def _about_misnamed(self, items: tuple[Hashable, ...]) -> list[str]:
+        """A warning, or none, of new items that have nearly the names of absent bank items."""
+        if pairs := near_misses(items, self.whole.codebook.items):
+            return [
+                f"The data have {listing(pairs)}, and lack the bank's {listing(pairs.values())}. "
+                "Names must match exactly, so those columns were estimated as new items. If they "
+                "are the bank's items, rename them."
+            ]
+        return []
+
+    def _about_factors(self, model: Model) -> list[str]:
+        """A warning, or none, of the bank's factors that no fixed item measures.
+
+        It matters only to new items. A factor whose items were all dropped from the bank is no
+        surprise if the model has a further one in its place.
+        """
+        assert model.names is not None
+        has_further = len(model.names) > len(self.traits)
+        absent = [name for name in self.whole.factors if name not in self.bank.factors]
+        if has_further:
+            absent = [name for name in absent if name in self.unmeasured]
+        if not absent or self.mask.all():
+            return []
+        message = f"No fixed item in the data measures the bank's {listing(absent)}, so "
+        if has_further:
+            return [
+                f"{message}the further factors of this fit are not on its scale. To put new items "
+                "there, add some of its items from the bank to the data."
+            ]
+        more = f"give {arg.n_factors(len(self.traits) + len(absent))}"
+        if model.specification and model.specification.is_written:
+            more = f"add a factor to {arg.model:name}"
+        return [
+            f"{message}the fit lacks that, and new items can load only on {listing(model.names)}. "
+            "If some of them measure what is lacking, add bank items that do so to the data, or "
+            f"{more} to estimate it on a scale of its own."
+        ]
+
+    def _refuse_taken_names(self, model: Model) -> None:
+        """Refuse a factor or a facet with the name of one in the bank whose scale it cannot get."""
+        if taken := [n for n in (*(model.names or ()), *model.facet_names) if n in self.unmeasured]:
+            raise InputError(
+                f"The data have none of the bank's items of {show(taken[0])}, so nothing can put a "
+                "factor of that name on the bank's scale. Add some of those items, or give the "
+                "factor another name."
+            )
 
     def _matched_traits(self, model: Model, items: tuple[Hashable, ...]) -> list[int]:
         """For each of the bank's traits, the number of the model's trait that stands for it.
 
-        That is the one of its name or, failing that, the only one that has all its items.
+        That is the one of its name or, failing that, the only one that has all those of its
+        items that the model names.
         """
         assert model.names is not None
         assert model.pattern is not None
         columns = []
         for name, slopes in zip(self.traits, self.trait_slopes.T, strict=True):
             its_items = self.positions[slopes != 0]
-            with_all = np.flatnonzero((model.pattern[its_items] == 1).all(axis=0)).tolist()
+            is_on = model.pattern[its_items] == 1
+            is_on = is_on[is_on.any(axis=1)]
+            with_all = np.flatnonzero(is_on.all(axis=0) & is_on.any(axis=0)).tolist()
             matches = [model.names.index(name)] if name in model.names else with_all
             if len(matches) != 1 or matches[0] in columns:
                 raise InputError(
                     f"The bank's factor {show(name)}, with {listing(items[j] for j in its_items)}, "
-                    f"matches no single factor of {arg.model:name}. Give one of those its name."
+                    f"matches no single factor of {arg.model:name}. Give one of those its name, or "
+                    f"name one of those items under it. To fit without them, leave them out of "
+                    f"{arg.items}."
                 )
             columns += matches
         return columns
@@ -330,7 +416,9 @@ class FixedItems:
         Two factors that the fit behind the bank held uncorrelated stay so.
         """
         parameters = self.bank.parameters
-        is_from_fit = self.bank.item_covariances is not None
+        # Items without errors came from a table, whose factors are uncorrelated only by default.
+        covariances = self.whole.item_covariances
+        is_from_fit = covariances is not None and covariances.any(axis=(1, 2)).all()
         for k, variable in enumerate(variables[: parameters.n_traits]):
             yield Entry("means", (_ALL, variable), FREE)
             yield Entry("covariances", (_ALL, variable, variable), FREE)
@@ -347,20 +435,11 @@ class FixedItems:
             for t in np.flatnonzero(parameters.has_intercept[row]).tolist():
                 yield Entry("intercepts", (j, t), FIXED, parameters.intercepts[row, t])
 
-    def _population(self, n_traits: int, columns: list[int]) -> Floats:
-        """The bank's means beside its covariances, in the places of the model's factors.
-
-        The model has any general factor and then `n_traits` traits, of which the bank's are in
-        `columns`. The rows and columns of the others are NaN.
-        """
-        places = np.array(columns)
-        if self.has_general:
-            places, n_traits = np.r_[0, places + 1], n_traits + 1
-        traits = self.bank.parameters.traits
-        population = np.full((n_traits, 1 + n_traits), np.nan)
-        population[places, 0] = traits.prior.means[0]
-        population[places[:, None], 1 + places] = traits.covariance
-        return population
+    def _held_bank(self, columns: list[int]) -> HeldBank:
+        """The whole bank, whose `traits` are those in `columns` of the model's."""
+        places = [0, *(k + 1 for k in columns)] if self.has_general else columns
+        place_of = dict(zip(self.bank.factors, places, strict=True))
+        return HeldBank(self.whole, tuple(place_of.get(name, -1) for name in self.whole.factors))
 
     def _covariances_by_item(self, model: Model, columns: list[int]) -> dict[int, Floats]:
         """The covariance of each bank item's non-zero slopes and intercepts, if the bank has it.
@@ -381,18 +460,12 @@ class FixedItems:
         return by_item
 
 
-def _of_factors(bank: Calibration, used: NDArray[np.intp]) -> Floats | None:
-    """The bank's covariances of its items' parameters, with only the slopes on `used` factors."""
-    if bank.item_covariances is None:
-        return None
-    places = np.r_[used, bank.parameters.n_factors : bank.item_covariances.shape[1]]
-    return bank.item_covariances[:, places[:, None], places]
-
-
-def _with_further_names(names: tuple[Hashable, ...], n_factors: int) -> tuple[Hashable, ...]:
-    """Extend the names to `n_factors` with the default ones, such as F3, that are not yet taken."""
-    defaults = factor_names(2 * n_factors)[len(names) :]
-    return (*names, *(name for name in defaults if name not in names))[:n_factors]
+def _with_further_names(
+    names: tuple[Hashable, ...], n_factors: int, taken: tuple[Hashable, ...]
+) -> tuple[Hashable, ...]:
+    """Extend the names to `n_factors` with the default ones, such as F3, that are not `taken`."""
+    defaults = factor_names(2 * n_factors + len(taken))[len(names) :]
+    return (*names, *(name for name in defaults if name not in (*names, *taken)))[:n_factors]
 
 
 def _refuse_conflicts(options: Mapping[str, Any], has_general: bool) -> None:

@@ -15,6 +15,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._responses import Codebook
 
 Positions = Sequence[int] | NDArray[np.intp]
+ROLES = ("general", "trait", "style", "facet")  # in the order that factors have
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,21 @@ class Calibration:
             codebook=self.codebook.of_columns(items),
             facets=tuple(self.facets[k - n_dense] for k in kept[n_dense:]),
             parameters=parameters,
+            item_covariances=covariances,
+        )
+
+    def of_factors(self, kept: NDArray[np.intp]) -> Self:
+        """All items with only the factors at the rising positions `kept`, which may be facets."""
+        old = self.parameters
+        covariances = self.item_covariances
+        if covariances is not None:
+            values = np.r_[kept, old.n_factors : covariances.shape[1]]
+            covariances = covariances[:, values[:, None], values]
+        return replace(
+            self,
+            factors=tuple(self.factors[k] for k in kept if k < old.n_traits),
+            facets=tuple(self.facets[k - old.n_dense] for k in kept if k >= old.n_dense),
+            parameters=old.reordered(kept, np.ones(len(kept))),
             item_covariances=covariances,
         )
 

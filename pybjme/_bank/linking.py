@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from pybjme._bank.calibration import Calibration, parameters_of_items, transformed
 from pybjme._bank.metric import is_threshold, to_difficulties
-from pybjme._errors import InputError
+from pybjme._errors import DataWarning, InputError, warn
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._responses.selection import Columns
+from pybjme._responses.selection import Columns, near_misses
 from pybjme._wording import arg, listing, show
 
 LINK_METHODS = ("stocking_lord", "haebara", "mean_sigma", "mean_mean")
@@ -33,6 +33,7 @@ class Linked(NamedTuple):
     intercepts: Floats  # (K,)
     items: list[Hashable]  # those that it rests on
     calibration: Calibration
+    notes: tuple[str, ...]
 
 
 def link(source: Calibration, target: Calibration, method: str, items: Any) -> Linked:
@@ -45,32 +46,76 @@ def link(source: Calibration, target: Calibration, method: str, items: Any) -> L
     pairs = _common_items(source, target, items)
     slopes, intercepts = np.empty((2, len(factors)))
     used: set[int] = set()
+    is_pure, is_pure_in_target = _pure(source), _pure(target)
     for k, m in enumerate(factors):
-        pure = [(j, i) for j, i in pairs if _is_pure(source, j, k) and _is_pure(target, i, m)]
+        pure = [(j, i) for j, i in pairs if is_pure[j, k] and is_pure_in_target[i, m]]
         if not pure:
             raise InputError(
                 f"No common item measures {show(source.factors[k])} alone in both banks, so that "
-                "factor cannot be linked. Check that the factors have the same names and items."
+                "factor cannot be linked. Add items that do."
             )
         here, there = (list(positions) for positions in zip(*pure, strict=True))
         _refuse_unlike(source, target, here, there)
         moving, fixed = _on_factor(source, here, k), _on_factor(target, there, m)
+        names = [source.codebook.items[j] for j in here]
+        _refuse_opposite(names, moving.loadings[:, 0], fixed.loadings[:, 0])
         slopes[k], intercepts[k] = _constants(moving, fixed, method)
         used.update(here)
     moved = _moved(source, target, factors, slopes, intercepts)
-    return Linked(slopes, intercepts, [source.codebook.items[j] for j in sorted(used)], moved)
+    if items is None:
+        _warn_of_misnamed(source, target)
+    notes = _notes_on_names(source, moved) if len(target.factors) > 1 else ()
+    common = [source.codebook.items[j] for j in sorted(used)]
+    return Linked(slopes, intercepts, common, moved, notes)
 
 
 def _matching_factors(source: Calibration, target: Calibration) -> list[int]:
-    """The position of each of the source's factors among the target's, by name if they are many."""
+    """The position of each of the source's factors among the target's.
+
+    It is the one that has most of its common items, since two free fits number their factors as
+    they come. Where the items do not decide, the name does.
+    """
     if len(source.factors) == len(target.factors) == 1:
         return [0]
-    if absent := [factor for factor in source.factors if factor not in target.factors]:
-        raise InputError(
-            f"The target lacks {listing(absent)}: its factors are {listing(target.factors)}. Give "
-            "the factors the same names in both."
+    here, there = (list(items) for items in zip(*_common_items(source, target, None), strict=True))
+    shared = _pure(source)[here].T.astype(int) @ _pure(target)[there]
+    factors: list[int] = []
+    for name, counts in zip(source.factors, shared, strict=True):
+        best = np.flatnonzero(counts == counts.max()).tolist()
+        if len(best) > 1 or not counts.any():
+            best = [m for m in best if target.factors[m] == name]
+        if not best:
+            raise InputError(
+                f"The common items do not tell which of the target's factors, "
+                f"{listing(target.factors)}, is {show(name)}. A link needs items that measure it "
+                f"alone in both banks. Fit both with the same {arg.model}."
+            )
+        if best[0] in factors:
+            raise InputError(
+                f"The common items of both {show(source.factors[factors.index(best[0])])} and "
+                f"{show(name)} belong to the target's {show(target.factors[best[0]])}, so the "
+                f"banks have different factors. Fit both with the same {arg.model}."
+            )
+        factors += best
+    return factors
+
+
+def _notes_on_names(source: Calibration, moved: Calibration) -> tuple[str, ...]:
+    """A note, or none, on the factors that took another name from the target."""
+    pairs = zip(source.factors, moved.factors, strict=True)
+    if renamed := [f"{show(old)} is the target's {show(new)}" for old, new in pairs if old != new]:
+        return (f"By the common items, {'; '.join(renamed)}. The result has the target's names.",)
+    return ()
+
+
+def _warn_of_misnamed(source: Calibration, target: Calibration) -> None:
+    """Warn of the items that are not common, but have nearly the same name in both."""
+    if pairs := near_misses(source.codebook.items, target.codebook.items):
+        warn(
+            f"The link does not use {listing(pairs)}, although the target has "
+            f"{listing(pairs.values())}. If those are the same items, give them the same names.",
+            DataWarning,
         )
-    return [target.factors.index(factor) for factor in source.factors]
 
 
 def _common_items(source: Calibration, target: Calibration, items: Any) -> list[tuple[int, int]]:
@@ -89,10 +134,26 @@ def _common_items(source: Calibration, target: Calibration, items: Any) -> list[
     return pairs
 
 
-def _is_pure(calibration: Calibration, j: int, k: int) -> bool:
-    """Whether item j has a slope on factor k, and on no other that users see."""
-    slopes = calibration.parameters.loadings[j, : len(calibration.factors)]
-    return np.flatnonzero(slopes).tolist() == [k]
+def _pure(calibration: Calibration) -> NDArray[np.bool_]:
+    """Mark where an item has a slope on a factor, and on no other that users see; (J, K)."""
+    has_slope = calibration.parameters.loadings[:, : len(calibration.factors)] != 0
+    return has_slope & (has_slope.sum(axis=1, keepdims=True) == 1)
+
+
+def _refuse_opposite(names: list[Hashable], moving: Floats, fixed: Floats) -> None:
+    """Refuse common items whose slopes on a factor change their sign, unless all of them do.
+
+    Then the factor itself is turned round, which a link undoes.
+    """
+    is_turned = moving * fixed < 0
+    if is_turned.all() or not is_turned.any():
+        return
+    is_odd = is_turned if 2 * is_turned.sum() <= len(names) else ~is_turned
+    raise InputError(
+        f"Against the other common items, {listing(names[j] for j in np.flatnonzero(is_odd))} "
+        "would have a rising slope in one bank and a falling one in the other, as if scored the "
+        f"other way round. Score such an item alike in both, or choose the others with {arg.items}."
+    )
 
 
 def _refuse_unlike(

@@ -67,12 +67,15 @@ def reliability_change(space: CommonSpace, n_traits: int) -> float:
     return space.facet_search(n_traits).reliability_change() if space.has_all_pairs else 0.0
 
 
-def facet_notes(change: float, control: Control) -> tuple[str, ...]:
+def facet_notes(change: float, control: Control, has_bank: bool = False) -> tuple[str, ...]:
     """A note that suggests facets, if they would `change` a reliability by a material amount."""
     if change >= control.material_facets:
+        cure = f"Allow for them with {arg.facets(True)}."
+        if has_bank:
+            cure = f"If they are new items, name those sets in {arg.facets}."
         note = Message(
             "Some sets of items share more than the factors explain, which puts a reliability off "
-            f"by about {change:.2f}. Allow for them with {arg.facets(True)}."
+            f"by about {change:.2f}. {cure}"
         )
         return (note,)
     return ()

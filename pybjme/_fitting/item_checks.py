@@ -11,6 +11,7 @@ text with its class.
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
@@ -62,7 +63,18 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
             f"are under {record.control.weak_loading}. {cure}"
         )
         findings.append((message, FitWarning))
-    if reversals := _reversals(responses, record):
+    sums = _rest_sums(responses, record)
+    is_backwards = _is_backwards(sums, record)
+    if backwards := [codebook.items[j] for j in np.flatnonzero(is_backwards)]:
+        cure = f"Turn them round in the data, or list them in reverse order in {arg.categories}."
+        if all(item in codebook.keys for item in backwards):
+            cure = "Check their key."
+        message = (
+            f"The answers to {listing(backwards)} seem to be scored the other way round than in "
+            f"the bank, which bends the scale. {cure}"
+        )
+        findings.append((message, DataWarning))
+    if reversals := _reversals(sums, record, ~is_backwards):
         examples = [
             f"in {show(codebook.items[j])}, {show(codebook.categories[j][c + 1])} ranks below "
             f"{show(codebook.categories[j][c])}"
@@ -79,19 +91,13 @@ def about_items(responses: Responses, record: Record) -> list[Finding]:
     return findings
 
 
-def _reversals(responses: Responses, record: Record) -> dict[int, int]:
-    """Find the items in which category c + 1 clearly lies below c, as a dict from item to c.
-
-    Categories are compared by their respondents' mean standardised rest score, in a subsample. A
-    drop must be significant after a Bonferroni correction, and exceed `control.order_reversal`, or
-    the smaller `control.order_common_reversal` if many items have one. c is the place of the item's
-    largest drop. Binary items and items without loadings are not tested.
-    """
+def _rest_sums(responses: Responses, record: Record) -> Floats:
+    """The `_category_sums` of a subsample, shape (3, J, C); zeros if no item can be tested."""
     parameters, control = record.parameters, record.control
     n_categories = parameters.n_categories
-    tested = (n_categories > 2) & parameters.loadings.any(axis=1)
+    tested = ((n_categories > 2) | record.table.banked) & parameters.loadings.any(axis=1)
     if not tested.any():
-        return {}
+        return np.zeros((3, len(tested), n_categories.max()))
     chosen = evenly_spaced_positions(len(responses.parts), _MOST_PARTS)
     starts = np.cumsum([0, *(part.n_rows for part in responses.parts)])
     weights = responses.weights
@@ -103,7 +109,40 @@ def _reversals(responses: Responses, record: Record) -> dict[int, int]:
         most_cells=max(control.tuning_cells, control.trial_answers * len(tested)) // len(chosen),
     )
     by_part = [None if weights is None else weights[starts[i] : starts[i + 1]] for i in chosen]
-    sums = np.sum(map_parts(work, [responses.parts[i] for i in chosen], by_part), axis=0)
+    return np.sum(map_parts(work, [responses.parts[i] for i in chosen], by_part), axis=0)
+
+
+def _is_backwards(sums: Floats, record: Record) -> NDArray[np.bool_]:
+    """Mark the fixed items whose answers clearly fall as their rest score rises; shape (J,).
+
+    An estimated item would get a negative slope instead, which a fixed one cannot.
+    """
+    banked = record.table.banked
+    if not banked.any():
+        return banked
+    counts, squares, rest_scores = sums
+    numbers = np.arange(counts.shape[1])
+    means = (counts @ numbers) / np.maximum(counts.sum(axis=1), 1e-300)
+    centred = numbers - means[:, None]
+    errors = np.sqrt((squares * centred**2).sum(axis=1))
+    critical = -ndtri(record.control.order_level / banked.sum())
+    return banked & ((rest_scores * centred).sum(axis=1) < -critical * errors - 1e-6)
+
+
+def _reversals(sums: Floats, record: Record, among: NDArray[np.bool_]) -> dict[int, int]:
+    """Find the items in which category c + 1 clearly lies below c, as a dict from item to c.
+
+    Categories are compared by their respondents' mean standardised rest score, from its `sums`. A
+    drop must be significant after a Bonferroni correction, and exceed `control.order_reversal`, or
+    the smaller `control.order_common_reversal` if many items have one. c is the place of the item's
+    largest drop. Only the items `among` a mask are tested, and none that is binary or has no
+    loadings.
+    """
+    parameters, control = record.parameters, record.control
+    n_categories = parameters.n_categories
+    tested = among & (n_categories > 2) & parameters.loadings.any(axis=1)
+    if not tested.any():
+        return {}
 
     # Each cut compares the two categories beside it, and each of them with all on the other side.
     below = sums.cumsum(axis=2)

@@ -118,7 +118,7 @@ def fit_refined(
         factors=model.factor_names(n_factors),
         facets=model.facet_names,
         facet_change=plan.facet_change,
-        bank_population=model.bank_population,
+        bank=model.bank,
         size=sample.size,
         penalty=None,
         trace=(end.bound,),
@@ -132,7 +132,8 @@ def fit_refined(
     )
     notes = *model.notes, *direction_notes(record, model.specification)
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
-    record = replace(record, notes=record.notes + notes + facet_notes(plan.facet_change, control))
+    notes += facet_notes(plan.facet_change, control, has_bank=model.bank is not None)
+    record = replace(record, notes=record.notes + notes)
     record, drift = with_drift(sample, record, model)
     return with_prior_note(sample, record, drift | _by_products(record, plan, end, table, model))
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._bank.extending import HeldBank
 from pybjme._control import Control
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
@@ -64,7 +65,7 @@ class Model:
     specification: Specification | None = None  # of the options `model` and `fixed`
     # By the positions of a bank's items: the covariance of their non-zero slopes and intercepts.
     bank_covariances: dict[int, Floats] = field(default_factory=dict)
-    bank_population: Floats | None = None  # as in `Record`
+    bank: HeldBank | None = None
     terms: CovariateTerms | None = None  # of the covariates and outcomes
     observed: ObservedMoments | None = None
     # What the user is to be told of how the model was read.

@@ -162,6 +162,33 @@ class Codebook:
             self, categories=categories, scales=dict(zip(self.items, scales, strict=True))
         )
 
+    def respelled(self, j: int, categories: tuple[Category, ...]) -> "Codebook":
+        """Return the codebook in which item j has as many other codes for its `categories`."""
+        item = self.items[j]
+        new = dict(zip(self.categories[j], categories, strict=True))
+        by_item: dict[str, Any] = {
+            name: steps | {item: tuple(new.get(step, step) for step in steps[item])}
+            for name in ("scales", "assumed", "unused")
+            if item in (steps := getattr(self, name))
+        }
+        all_categories = (*self.categories[:j], categories, *self.categories[j + 1 :])
+        return replace(self, categories=all_categories, **by_item)
+
+    def unchosen(self, j: int) -> dict[Category, Category]:
+        """Return the steps of item j's declared or assumed scale that are none of its categories.
+
+        Each comes with the nearest step that is one, or with the lower of two.
+        """
+        if self.items[j] not in self.scales and self.items[j] not in self.assumed:
+            return {}
+        scale = self.whole_scale(j)
+        chosen = [c for c, step in enumerate(scale) if step in self.categories[j]]
+        return {
+            step: scale[min(chosen, key=lambda other: abs(other - c))]
+            for c, step in enumerate(scale)
+            if chosen and c not in chosen
+        }
+
     def missing_of(self, j: int) -> MissingCodes:
         """Return the codes that are missing in item j."""
         item = self.items[j]
@@ -296,6 +323,20 @@ class Codebook:
             raise InputError(
                 f"The saved list of items is damaged ({error!r}). Save the model again."
             ) from error
+
+
+def as_labelled(
+    categories: tuple[Category, ...], answers: Collection[Category]
+) -> tuple[Category, ...]:
+    """Return numbered `categories`, each as the one of the `answers` that states its number.
+
+    So 1 becomes "1 - Never". They come back as they are unless every answer is such a label, and
+    states a category that no other does.
+    """
+    labels = {stated_number(answer): answer for answer in answers if isinstance(answer, str)}
+    if len(labels) < len(answers) or not set(labels) <= set(categories):
+        return categories
+    return tuple(labels.get(code, code) if type(code) is int else code for code in categories)
 
 
 def _numbers_of(scale: tuple[Category, ...]) -> list[float]:

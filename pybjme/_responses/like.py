@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, MissingCodes, fold, parse
+from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse
 from pybjme._files.table import Log
 from pybjme._naming import item_names
 from pybjme._option_table import READING, SCORING
 from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, advise_missing
-from pybjme._responses.codebook import Codebook
+from pybjme._responses.codebook import Codebook, as_labelled
 from pybjme._responses.covariate_columns import with_formula
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.deciding import make_codebook, note_missing
 from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.groups import Groups
 from pybjme._responses.long import LongCells
+from pybjme._responses.near_names import NearNames
 from pybjme._responses.omissions import note_omitted
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
@@ -193,15 +194,18 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
         column.order, column.order_is_given = list(codebook.answers_of(column.position)), True
     guesses.believe_labels(columns, {}, log)
+    for column in columns:
+        if rules.is_bank and column.texts and column.name not in keys:
+            column.order = as_labelled(codebook.categories[column.position], column.counts)
+            codebook = codebook.respelled(column.position, column.order)
     unseen = {c: values for c in columns if (values := c.outside(c.order or ()))}
     for column, values in unseen.items():
         if not rules.lenient:
             lacks = "is not on its scale" if rules.is_bank else "the fitted data did not have"
             raise InputError(
                 f"Item {show(column.name)} has the code {show(values[0])}{column.locate(values[0])}"
-                f", which {lacks}: its codes are "
-                f"{listing(column.order or ())}. Recode it to one of those, or declare it with "
-                f"{advise_missing(columns, unseen)}."
+                f", which {lacks}: its codes are {listing(column.order or ())}. "
+                + _cure(column, columns, unseen, codebook, rules)
             )
         column.remove(values)
     if pairs := [f"{listing(values)} in {show(column.name)}" for column, values in unseen.items()]:
@@ -210,6 +214,43 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
     new = make_codebook(columns, {})
     missing, ranges = codebook.missing | new.missing, codebook.missing_ranges | new.missing_ranges
     return replace(codebook, missing=missing, missing_ranges=ranges, keys=keys)
+
+
+def _cure(
+    column: Answers,
+    columns: list[Answers],
+    unseen: dict[Answers, list[Value]],
+    codebook: Codebook,
+    rules: _Rules,
+) -> str:
+    """Say what to do about the first of a column's `unseen` answers.
+
+    To declare them all as missing is advised only where they may well be no answers.
+    """
+    value = unseen[column][0]
+    if neighbour := advise_neighbour(codebook, column.position, value):
+        return neighbour
+    are_text = {isinstance(code, str) for code in column.order or ()}
+    if are_text.isdisjoint(isinstance(answer, str) for answer in column.counts):
+        cure = "Recode the answers to those."
+        if rules.is_bank and column.name not in codebook.keys:
+            cure += (
+                " Or make the bank from its table of items with all these answers, lowest first, "
+                f"as its {arg.categories}."
+            )
+        return f'{cure} Only a code for "no answer" belongs in {arg.missing}.'
+    return f"Recode it to one of those, or declare it with {advise_missing(columns, unseen)}."
+
+
+def advise_neighbour(codebook: Codebook, j: int, answer: Value) -> str:
+    """Return advice on a step of item j's scale that has no threshold; "" for any other answer."""
+    for step, neighbour in codebook.unchosen(j).items():
+        if fold(step) == fold(answer):
+            return (
+                "Nobody gave that answer when the item was estimated, so it has no threshold. "
+                f"Count it with its neighbour, by recoding it to {show(neighbour)}."
+            )
+    return ""
 
 
 def _subset(
@@ -236,10 +277,13 @@ def _subset(
         others = guesses.possible_items(wide, others, answers)
     if others:
         absent = Columns([item for j, item in enumerate(codebook.items) if j not in found])
+        hint = absent.hint(names[others[0]])
+        twin = NearNames(codebook.items).same(names[others[0]])
+        if twin is not None and absent.get(twin) is None:
+            hint = f" {show(names[others[0]])} may be a second column of {show(twin)}."
         raise InputError(
-            f"The bank has no item {listing(names[j] for j in others)}."
-            f"{absent.hint(names[others[0]])} Rename or remove that, or choose the items to score "
-            f"with {arg.items}."
+            f"The bank has no item {listing(names[j] for j in others)}.{hint} Rename or remove "
+            f"that, or choose the items to score with {arg.items}."
         )
     return list(found), list(found.values())
 

@@ -1,6 +1,5 @@
 """Columns by name, range, pattern or position."""
 
-import difflib
 import fnmatch
 import numbers
 import re
@@ -12,6 +11,7 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
+from pybjme._responses.near_names import NearNames
 from pybjme._wording import Option, listing, show
 
 
@@ -71,9 +71,8 @@ class Columns:
 
     def hint(self, name: object) -> str:
         """Return a sentence that suggests the closest column name, or "" if none is close."""
-        folded = {text.casefold(): text for text in self._as_text}
-        close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.75)
-        return f" Did you mean {show(folded[close[0]])}?" if close else ""
+        close = NearNames(self._as_text).closest(name)
+        return "" if close is None else f" Did you mean {show(close)}?"
 
     def select(self, wanted: Any, argument: str = "items") -> list[int]:
         """Return the positions of the wanted columns, in the order in which they were asked for."""
@@ -165,6 +164,14 @@ def by_column(
     for wanted, setting in settings.items():
         for j in columns.select(wanted, argument):
             yield j, setting
+
+
+def near_misses(names: Sequence[Hashable], known: Sequence[Hashable]) -> dict[Hashable, Hashable]:
+    """Map each of the `names` that is not `known` to an absent known one that is nearly it."""
+    among_names, among_known = Columns(names), Columns(known)
+    absent = NearNames(name for name in known if among_names.get(name) is None)
+    pairs = ((name, absent.same(name)) for name in names if among_known.get(name) is None)
+    return {name: meant for name, meant in pairs if meant is not None}
 
 
 def refuse_repeated_names(names: Sequence[Hashable], positions: Iterable[int]) -> None:

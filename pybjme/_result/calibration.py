@@ -4,12 +4,14 @@ There are J items, each with D values: its slopes on all factors, and then its r
 P counts the estimated parameters.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._bank.calibration import Calibration
+from pybjme._bank.extending import extended
 from pybjme._errors import InputError
 from pybjme._integration.uncertainty import Uncertainty
 from pybjme._kernels.layout import Floats
@@ -28,23 +30,7 @@ def reference_model(record: Record) -> Parameters:
     parameters = record.parameters
     if parameters.n_groups > 1 or parameters.observed is not None:
         parameters = parameters.of_group(0).with_observed(None)
-    if record.bank_population is None:
-        return parameters
-    return _in_population(parameters, record.bank_population)
-
-
-def _in_population(parameters: Parameters, population: Floats) -> Parameters:
-    """Give the factors that a bank has its `population`, which is laid out as in a `Record`.
-
-    Any other factor keeps its distribution given those.
-    """
-    known = np.flatnonzero(~np.isnan(population[:, 0]))
-    means, covariance = parameters.prior.means[0], parameters.covariance
-    of_known = covariance[np.ix_(known, known)]
-    regression = np.linalg.solve(of_known, covariance[known]).T
-    means = means + regression @ (population[known, 0] - means[known])
-    change = population[np.ix_(known, 1 + known)] - of_known
-    return parameters.with_covariance(covariance + regression @ change @ regression.T, means)
+    return parameters if record.bank is None else record.bank.in_population(parameters)
 
 
 def plain_calibration(record: Record) -> Calibration:
@@ -54,18 +40,19 @@ def plain_calibration(record: Record) -> Calibration:
     return Calibration(record.codebook, record.factors, record.facets, parameters)
 
 
-def calibration_with_errors(results: Results) -> Calibration:
-    """As `plain_calibration`, with the sampling covariances if the fit has standard errors."""
+def whole_calibration(results: Results, with_errors: bool = True) -> Calibration:
+    """The bank of a fit: its items and, with `fixed`, all others of the bank that it was given.
+
+    `with_errors`, the estimated items have their sampling covariances, if the fit has any.
+    """
     record = results.record
     calibration = plain_calibration(record)
-    if record.method != "refined":
-        return calibration
-    try:
-        uncertainty = results.post.get("standard_errors")
-    except InputError:  # the model is too large for them, or was saved without them
-        return calibration
-    covariances = item_covariances(record, uncertainty, given_others=True)
-    return replace(calibration, item_covariances=covariances)
+    if with_errors and record.method == "refined":
+        with suppress(InputError):  # the model is too large for them, or was saved without them
+            uncertainty = results.post.get("standard_errors")
+            covariances = item_covariances(record, uncertainty, given_others=True)
+            calibration = replace(calibration, item_covariances=covariances)
+    return calibration if record.bank is None else extended(record.bank, calibration)
 
 
 def item_covariances(record: Record, uncertainty: Uncertainty, given_others: bool) -> Floats:

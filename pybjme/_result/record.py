@@ -19,6 +19,7 @@ from scipy.special import stdtrit
 
 from pybjme._assessment.reliability import scale_keys
 from pybjme._assessment.sum_scores import AnswerValues
+from pybjme._bank.extending import HeldBank
 from pybjme._control import Control
 from pybjme._engine.scoring import Scores
 from pybjme._integration.careless import Careless
@@ -35,6 +36,7 @@ from pybjme._responses.groups import Groups
 from pybjme._responses.survey import Survey
 from pybjme._responses.waves import Occasions
 from pybjme._start.rotation import Solution
+from pybjme._wording import Message
 
 Method = Literal["refined", "joint", "published"]
 # What turned the factors. Only fits that were saved by releases 0.1 and 0.2 have "penalty".
@@ -104,8 +106,7 @@ class Record:
     facets: tuple[Hashable, ...] = ()  # their names
     # Roughly the most by which facets would change the reliability of a trait's scores.
     facet_change: float = 0.0
-    # (K, 1 + K): with `fixed`, the bank's own means beside its covariances; NaN for other factors.
-    bank_population: Floats | None = None
+    bank: HeldBank | None = None  # that of the option `fixed`
     # With waves the rows are occasions, and each item's stable part is a facet of its own.
     waves: Waves | None = None
     layout: WaveLayout | None = None  # only in the whole model of such a fit
@@ -114,6 +115,11 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # the call's options, as JSON values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Read the marks of options in the notes and warnings, so that none can be shown raw."""
+        for name in ("notes", "warnings"):
+            object.__setattr__(self, name, tuple(map(Message, getattr(self, name))))
 
     @property
     def has_stated_units(self) -> bool:

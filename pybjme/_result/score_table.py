@@ -16,7 +16,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._options import refusal
 from pybjme._responses.selection import Columns
 from pybjme._result.scoring import checked_scale, finite_numbers
-from pybjme._result.short_form import selected_items
+from pybjme._result.short_form import FAR_OUTSIDE, selected_items
 from pybjme._wording import arg, listing, show
 
 
@@ -55,19 +55,28 @@ def score_table(
     part = calibration.of_items(chosen)
     values, ends = part.codebook.as_numbers()
     values = np.where(is_reversed[:, None], ends.sum(axis=0)[:, None] - values, values)
-    sums, means, deviations = sum_posteriors(part.parameters, k, values, _checked_nodes(nodes))
+    nodes = _checked_nodes(nodes, calibration, k)
+    sums, means, deviations = sum_posteriors(part.parameters, k, values, nodes)
     index = pd.Index(sums.astype(np.int64) if (sums == sums.round()).all() else sums, name="sum")
     return pd.DataFrame({"score": origin + unit * means, "se": unit * deviations}, index)
 
 
-def _checked_nodes(nodes: Any) -> Floats | None:
-    """The user's `nodes`, which are None or evenly spaced values of θ."""
+def _checked_nodes(nodes: Any, calibration: Calibration, k: int) -> Floats | None:
+    """The user's `nodes`, which are None or evenly spaced values of factor k in its population."""
     if nodes is None:
         return None
     values = finite_numbers(nodes)
     steps = np.diff(values)
     if len(values) < 3 or steps[0] <= 0 or not np.allclose(steps, steps[0], rtol=1e-3):
         raise refusal("nodes", "three or more values of θ that rise in equal steps", nodes)
+    parameters = calibration.parameters
+    mean, deviation = parameters.prior.means[0, k], parameters.covariance[k, k] ** 0.5
+    if abs(values.mean() - mean) > FAR_OUTSIDE * deviation:
+        raise InputError(
+            f"{arg.nodes:name} runs from {values[0]:g} to {values[-1]:g}, and the population has "
+            f"the mean {mean:z.2f} and the standard deviation {deviation:.2f}. Give the nodes in "
+            f"those units of θ, whatever {arg.scale:name} is."
+        )
     return values
 
 

@@ -29,6 +29,8 @@ _FIGURES = ["correlation", "reliability", "alpha"]
 _TARGETED_FIGURES = ["information", "se"]
 _RANGE_POINTS = 21  # at which a range of θ is judged
 _USUAL_RANGE = np.array([-2, 2])  # in the population's standard deviations
+FAR_OUTSIDE = 4  # of those, from its mean
+_ABSURD = 10
 
 # From a factor, its items, the masks of those that must and may be chosen, and the longest length,
 # to the best form of each length, as a mask with its figures.
@@ -139,12 +141,8 @@ def targeted_form(
         """Choose by the items' information."""
         mean, deviation = parameters.prior.means[0, k], parameters.covariance[k, k] ** 0.5
         low, high = mean + deviation * _USUAL_RANGE if ends is None else ends
-        # Far outside the population, the usual cause is a T score that was taken for a θ.
-        if min(abs(low - mean), abs(high - mean)) > 10 * deviation and (low > mean or high < mean):
-            raise InputError(
-                f"{arg.theta(theta)} is over ten standard deviations from the population's mean. "
-                f"If it is on a reporting scale, give that, as in {arg.scale((50, 10))}."
-            )
+        if ends is not None:
+            _refuse_other_units(theta, mean, deviation, origin, unit)
         model = parameters_of_items(parameters, members.tolist())
         points = np.linspace(low, high, _RANGE_POINTS)
         for form, information in targeted_forms(model, k, points, forced, allowed, longest):
@@ -154,6 +152,32 @@ def targeted_form(
     is_general = np.array(parameters.roles[: keys.shape[1]]) == "general"
     scales = _Scales(calibration.codebook.items, calibration.factors, keys * ~is_general)
     return _best_forms(scales, n_items, include, exclude, search, _TARGETED_FIGURES)
+
+
+def _refuse_other_units(
+    theta: Any, mean: float, deviation: float, origin: float, unit: float
+) -> None:
+    """Refuse a range far outside the population, as when T scores and θ are mixed up.
+
+    `theta` is on the reporting scale of this `origin` and `unit`. An extreme range may be meant, so
+    short of the absurd it is refused only if it would lie in the population as values of θ.
+    """
+
+    def distance(ends: Floats) -> float:
+        """From the mean to the nearest point of a range of θ, in standard deviations."""
+        return abs(np.clip(mean, *ends) - mean) / deviation
+
+    given = _checked_range(theta)
+    as_given = distance((given - origin) / unit)
+    is_theta = as_given > FAR_OUTSIDE >= distance(given)
+    if is_theta or as_given > _ABSURD:
+        cure = f"If it is on a reporting scale, give that, as in {arg.scale((50, 10))}."
+        if (origin, unit) != (0, 1):
+            cure = f"Give it in the units of {arg.scale:name}, and not in those of θ."
+        raise InputError(
+            f"{arg.theta(theta)} lies far outside the population, which has the mean "
+            f"{origin + unit * mean:z.2f} and the standard deviation {unit * deviation:.2f}. {cure}"
+        )
 
 
 def _checked_range(theta: Any) -> Floats:

@@ -161,7 +161,11 @@ def _about_constraints(record: Record) -> list[str]:
             lines.append(f"{what} with the same label are equal: {', '.join(names)}")
     if n_banked := int(table.banked.sum()):
         n_new = len(table.banked) - n_banked
-        lines.append(f"On the scale of a bank: {count(n_banked, 'item')} fixed, {n_new} estimated")
+        n_fixed = count(n_banked, "item")
+        if record.bank is not None:
+            n_in_bank = len(record.bank.calibration.codebook.items)
+            n_fixed = f"{n_banked:,} of its {count(n_in_bank, 'item')}"
+        lines.append(f"On the scale of a bank: {n_fixed} fixed, {n_new} estimated")
     n_slopes = int(np.count_nonzero(table.values["loadings"][~table.banked]))
     n_thresholds = int(np.count_nonzero(~np.isnan(table.values["intercepts"][~table.banked])))
     if n_slopes or n_thresholds:

@@ -83,8 +83,6 @@ def model_to_json(
             acquiescence=record.scores.means[:, n_traits],
             acquiescence_se=record.scores.errors[:, n_traits],
         )
-    if record.bank_population is not None:
-        saved |= arrays(bank_population=record.bank_population)
     if record.facet_change:
         saved["facet_change"] = record.facet_change
     if record.facets:
@@ -185,9 +183,6 @@ def model_from_json(saved: Fields, codebook: Codebook, scores: Scores, **fields:
     if slope := float(saved.get("acquiescence_slope", 0)):
         parameters = parameters.with_factor("style", slope)
         scores = _with_saved_scores(scores, saved, "acquiescence")
-    if "bank_population" in saved:
-        k = len(fields["factors"])
-        fields["bank_population"] = saved.array("bank_population", k, 1 + k)
     fields["facet_change"] = float(saved.get("facet_change", 0))
     if "facet_names" in saved:
         fields["facets"] = names = tuple(map(label_from_json, saved["facet_names"]))

@@ -18,6 +18,7 @@ from pybjme._joint.tuning import ValidationCurve
 from pybjme._responses import Codebook
 from pybjme._result.record import Method, Record
 from pybjme._saving.archive import Fields, Reader, Writer
+from pybjme._saving.banks import held_bank_from_json, held_bank_to_json
 from pybjme._saving.labels import index_from_json, index_to_json, label_from_json, label_to_json
 from pybjme._saving.model import errors_from_json, model_from_json, model_to_json
 from pybjme._saving.results import results_from_json, results_to_json
@@ -63,6 +64,8 @@ def stage_to_json(record: Record, figures: dict[str, Any], writer: Writer) -> di
         pieces = [Message(text).to_json() for text in texts]
         if pieces != list(texts):
             saved[f"{name}_pieces"] = pieces
+    if record.bank is not None:
+        saved["bank"] = held_bank_to_json(record.bank, writer)
     if curve is not None:
         saved |= arrays(cv_penalties=curve.penalties, cv_errors=curve.errors, cv_path=curve.path)
         if (more := curve.filling) is not None:
@@ -98,6 +101,9 @@ def stage_from_json(
         curve = _curve_from_json(saved, "cv", n_items, n_factors)
         if "filling_penalties" in saved:
             curve = replace(curve, filling=_curve_from_json(saved, "filling", n_items, n_factors))
+    bank = None
+    if "bank" in saved:
+        bank = held_bank_from_json(Fields(saved["bank"], saved.reader), n_factors)
     choice = saved.get("factor_choice")
     answered = saved.array("answered", n_respondents, kinds="b")
     record = model_from_json(
@@ -116,6 +122,7 @@ def stage_from_json(
         size=float(saved["size"]),
         penalty=None if is_refined else float(saved["penalty"]),
         curve=curve,
+        bank=bank,
         trace=tuple(saved.array("trace", None).tolist()),
         n_iterations=int(saved["n_iterations"]),
         converged=bool(saved["converged"]),

@@ -84,7 +84,7 @@ def test_a_saved_fit_keeps_its_scale_and_serves_as_a_bank(small, tmp_path):
     loaded = pybjme.load(tmp_path / "fit.bjme")
     pd.testing.assert_frame_equal(loaded.population, fit.population)
     pd.testing.assert_frame_equal(loaded.drift, fit.drift)
-    assert "3 items fixed, 3 estimated" in loaded.summary()
+    assert "3 of its 3 items fixed, 3 estimated" in loaded.summary()
     again = pybjme.fit(data, fixed=tmp_path / "fit.bjme")
     assert again.n_parameters == 2
     assert_allclose(again.population[["mean", "sd"]], fit.population[["mean", "sd"]], atol=0.005)
