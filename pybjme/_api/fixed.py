@@ -100,7 +100,8 @@ class FixedItems:
         if not found:
             raise InputError(
                 f"The bank in {arg.fixed:name} has the items {listing(bank.codebook.items, 6)}, "
-                f"and the fit has none of them: {listing(responses.items, 6)}. Rename the columns."
+                f"and the fit has none of them: {listing(responses.items, 6)}. Rename the "
+                f"columns, or include them in any {arg.items}."
             )
         matched = bank.of_items(list(found))
         parameters = matched.parameters
@@ -287,7 +288,8 @@ class FixedItems:
             # A bank item that the model does not name counts toward its factor's sum all the same.
             keys = named.keys.copy()
             unnamed = self.mask & ~keys.any(axis=1)
-            keys[np.ix_(unnamed, columns)] = signs[unnamed]
+            as_keyed = np.where(named.is_signed[columns], signs, np.abs(signs))
+            keys[np.ix_(unnamed, columns)] = as_keyed[unnamed]
             named = named._replace(keys=keys)
         set_by_bank = {Variable("trait", k) for k in columns}
         firsts = tuple(p for p in specification.first_indicators if p[1] not in set_by_bank)

@@ -41,7 +41,7 @@ from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
 from pybjme._result.scoring import read_answers_only, read_for_fit
 from pybjme._result.short_form import lengths_as_text, selected_items
-from pybjme._saving.banks import bank_to_bytes
+from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
 from pybjme._syntax.named_model import NamedModel
 
 
@@ -197,9 +197,12 @@ def _put_bank(
     made: Bank, description: str, flags: Namespace, target: Path | None, console: Console
 ) -> None:
     """Print a bank's `description`, and save it. A CSV file and `--out -` get its table instead."""
+    as_table = flags.out == "-" or (target is not None and target.suffix.lower() == ".csv")
+    if target is not None and not as_table:
+        refuse_foreign_ending(target)
     if flags.out != "-":
         console.show(description)
-    if flags.out == "-" or (target is not None and target.suffix.lower() == ".csv"):
+    if as_table:
         _put(outputs.to_csv(made.item_parameters, "item"), target, console)
     elif target is not None:
         outputs.write_files([target], {target.name: bank_to_bytes(calibration_of(made))})

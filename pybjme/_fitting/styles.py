@@ -92,7 +92,8 @@ def about_styles(
                 f"About {max(share, 0.01):.0%} of the respondents seem to answer at random or with "
                 "one answer throughout, and the loadings would be clearly different without them."
             )
-    if not causes and "acquiescence" not in modelled:
+    is_careless = bool(causes)
+    if not is_careless and "acquiescence" not in modelled:
         acquiescence = space.acquiescence(n_factors)
         is_significant = acquiescence.z**2 > np.log(space.sample.size)
         is_material = acquiescence.change > control.material_acquiescence and is_significant
@@ -108,7 +109,13 @@ def about_styles(
                 "Some respondents tend to agree with all items, whichever way they are worded, and "
                 "the loadings would be clearly different if that acquiescence were allowed for."
             )
-    return [(f"{cause} {_CURE}", FitWarning) for cause in causes]
+    if model.bank is not None and is_careless:
+        cure = f"Fit again with {arg.response_styles('careless')}."
+    elif model.bank is not None:
+        cure = f"The items of {arg.fixed:name} cannot allow for that, but a fit without a bank can."
+    else:
+        cure = _CURE
+    return [(f"{cause} {cure}", FitWarning) for cause in causes]
 
 
 def _are_scales(space: CommonSpace, n_factors: int) -> bool:

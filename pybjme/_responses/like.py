@@ -202,6 +202,8 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
     for column, values in unseen.items():
         if not rules.lenient:
             lacks = "is not on its scale" if rules.is_bank else "the fitted data did not have"
+            if rules.is_bank and advise_neighbour(codebook, column.position, values[0]):
+                lacks = "the bank lacks"
             raise InputError(
                 f"Item {show(column.name)} has the code {show(values[0])}{column.locate(values[0])}"
                 f", which {lacks}: its codes are {listing(column.order or ())}. "

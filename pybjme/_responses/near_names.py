@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable
 
 Parts = tuple[str, ...]
 
-_SLIP = 0.88  # the likeness of five letters and the same with one left out, or of more
+_FEWEST_LETTERS = 5  # of a name in which a letter left out is a slip, and makes no other name
 
 
 class NearNames:
@@ -20,12 +20,9 @@ class NearNames:
         self._names = list(names)
         self._by_parts = {_joined(_parts(name)): name for name in reversed(self._names)}
         self._by_stem = {stem: name for name in reversed(self._names) for stem in _stems(name)}
-        self._by_numbers: dict[Parts, dict[str, Hashable]] = {}
-        for name in self._names:
-            self._by_numbers.setdefault(_numbers(name), {})[_letters(name)] = name
 
     def same(self, name: object) -> Hashable | None:
-        """The name that is this one in another spelling, with a prefix or a suffix, or with a slip.
+        """The name that is this one in another spelling, or but for a part or a letter.
 
         So Q5, q_05 and q5.1 are all q5. It is None if there is none.
         """
@@ -33,11 +30,7 @@ class NearNames:
         for parts in (whole, *_stems(name)):
             if parts and parts in self._by_parts:
                 return self._by_parts[parts]
-        if whole in self._by_stem:
-            return self._by_stem[whole]
-        candidates = self._by_numbers.get(_numbers(name), {})
-        close = difflib.get_close_matches(_letters(name), candidates, n=1, cutoff=_SLIP)
-        return candidates[close[0]] if close and close[0] else None
+        return self._by_stem.get(whole)
 
     def closest(self, name: object) -> Hashable | None:
         """As `same`, or else a name that is merely like this one, and has no other digits."""
@@ -65,21 +58,17 @@ def _joined(parts: Parts) -> Parts:
 
 
 def _stems(name: object) -> list[Parts]:
-    """What is left of a name without its last part, or its first, as far as that has a number."""
+    """The name without its last or its first part, if a number is left, or without one letter."""
     parts = _parts(name)
-    return [_joined(rest) for rest in (parts[:-1], parts[1:]) if any(map(str.isdecimal, rest))]
-
-
-def _numbers(name: object) -> Parts:
-    """A name's numbers."""
-    return tuple(filter(str.isdecimal, _parts(name)))
-
-
-def _letters(name: object) -> str:
-    """A name's letters."""
-    return "".join(part for part in _parts(name) if not part.isdecimal())
+    stems = [_joined(rest) for rest in (parts[:-1], parts[1:]) if any(map(str.isdecimal, rest))]
+    parts = _joined(parts)
+    for p, part in enumerate(parts):
+        if not part.isdecimal() and len(part) >= _FEWEST_LETTERS:
+            shorter = (part[:i] + part[i + 1 :] for i in range(len(part)))
+            stems += [(*parts[:p], word, *parts[p + 1 :]) for word in shorter]
+    return stems
 
 
 def _digits(name: object) -> list[set[str]]:
     """The digits in each of a name's numbers, which stay if one is doubled or two are swapped."""
-    return [set(number) for number in _numbers(name)]
+    return [set(number) for number in _parts(name) if number.isdecimal()]

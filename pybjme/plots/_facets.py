@@ -64,9 +64,10 @@ def facets_values(fit: FitTables) -> pd.DataFrame:
     refuse_waves(fit, "facets", f"The items' stable parts are in {_FACETS_TABLE}.")
     record = results_of(fit).record
     if not record.facets:
-        raise InputError(
-            f"This fit has no facets. Fit with {arg.facets(True)}; if you did, none was found."
-        )
+        cure = f"Fit with {arg.facets(True)}; if you did, none was found."
+        if record.table.banked.any():
+            cure = f"Name those of the new items in {arg.facets}."
+        raise InputError(f"This fit has no facets. {cure}")
     traits, names, members = zip(*_rows(record), strict=True)
     factors = [*record.factors, None]  # the last is that of the items without any loading
     squares = (record.parameters.standardized[:, record.parameters.n_dense :] ** 2).sum(axis=1)

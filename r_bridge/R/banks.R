@@ -9,8 +9,8 @@
 #' a saved fit.
 #'
 #' @param source One of these:
-#'   * A fit from [bjme()], which gives the items and the population of its reference group. It
-#'     takes no other argument.
+#'   * A fit from [bjme()], which gives the items and the population of its reference group.
+#'     With `fixed` it gives the whole old bank and the new items. It takes no other argument.
 #'   * A data frame, a matrix or the path of a file, with a row for each item. The items are named
 #'     by the row names or in a column `item`. The slopes are `a`, or `a1`, `a2`, ... for several
 #'     factors. There are either difficulties `b1`, `b2`, ... or intercepts `d1`, `d2`, ..., which
@@ -37,6 +37,8 @@
 #'   the `items`, a data frame of their `item_parameters`, and the population's `factor_means` and
 #'   `factor_cov`. Its `slopes`, `intercepts`, `guessing`, `item_types`, `categories` and `labels`
 #'   are as in a fit. `coef()` gives a matrix, and `write_bank()` gives `file`, invisibly.
+#'   `summary()` gives a data frame of each factor's `n_items`, `mean` and `sd`. `plot()` draws the
+#'   information about each factor, and gives the bank, invisibly.
 #' @seealso [predict.bjme_bank()], [score_table()], [link_banks()], [information()] and
 #'   [short_form()].
 #' @examplesIf pybjme_available()
@@ -95,6 +97,37 @@ read_bank <- function(file) call_without_data("load_bank", list(path = as_path(f
 #' @rdname item_bank
 #' @export
 print.bjme_bank <- function(x, ...) print_text(x, ...)
+
+#' @rdname item_bank
+#' @export
+summary.bjme_bank <- function(object, ...) {
+  warn_of_unused("summary", ...)
+  check_bank(object)
+  data.frame(
+    n_items = colSums(object$slopes != 0), mean = unname(object$factor_means),
+    sd = sqrt(unname(diag(object$factor_cov))), row.names = colnames(object$slopes)
+  )
+}
+
+#' @rdname item_bank
+#' @export
+plot.bjme_bank <- function(x, ...) {
+  warn_of_unused("plot", ...)
+  factors <- summary(x)
+  ends <- range(factors$mean - 4 * factors$sd, factors$mean + 4 * factors$sd)
+  theta <- seq(ends[1], ends[2], length.out = 161)
+  curves <- as.matrix(information(x, theta))[, rownames(factors), drop = FALSE]
+  styles <- seq_len(nrow(factors))
+  graphics::matplot(
+    theta, curves,
+    type = "l", lty = styles, col = styles, lwd = 2, ylim = c(0, max(curves)), bty = "l", las = 1,
+    xlab = expression(theta), ylab = "Information", main = "Information of the bank's items"
+  )
+  if (nrow(factors) > 1) {
+    graphics::legend("topright", rownames(factors), lty = styles, col = styles, lwd = 2, bty = "n")
+  }
+  invisible(x)
+}
 
 #' @rdname item_bank
 #' @export
@@ -173,10 +206,10 @@ score_table <- function(x, items = NULL, scale = c(0, 1), factor = NULL, reverse
 #' Put a bank on the scale of another
 #'
 #' Finds the change of origin and unit from the items that have the same name in both. With several
-#' factors, each is linked to the target's of the same name, through the common items that measure
-#' it alone.
+#' factors, each is linked through the common items that measure it alone, to the target's factor
+#' that has those items.
 #'
-#' @param bank,target Each a bank from [item_bank()] or a fit from [bjme()].
+#' @param bank,target Each a bank from [item_bank()], a fit from [bjme()] or a mirt model.
 #' @param method `"stocking_lord"` matches the curve of the expected sum, `"haebara"` the curves of
 #'   all categories, `"mean_sigma"` the mean and standard deviation of the difficulties, and
 #'   `"mean_mean"` the means of the slopes and of the difficulties.
@@ -194,6 +227,8 @@ score_table <- function(x, items = NULL, scale = c(0, 1), factor = NULL, reverse
 #' link$bank
 #' @export
 link_banks <- function(bank, target, method = "stocking_lord", items = NULL) {
+  if (is_mirt_model(bank)) bank <- item_bank(bank)
+  if (is_mirt_model(target)) target <- item_bank(target)
   check_fit_or_bank(bank)
   check_fit_or_bank(target)
   if (is.numeric(items) || is.logical(items)) {

@@ -114,6 +114,7 @@ stored_factor_tree <- function(fit, n_factors = NULL) {
 
 stored_facets <- function(fit) {
   if (!has_facets(fit)) {
+    if (has_bank(fit)) refuse("This fit has no facets. Name those of the new items in facets.")
     refuse("This fit has no facets. Fit with facets = TRUE; if you did, none was found.")
   }
   sizes <- sorting_sizes(fit)

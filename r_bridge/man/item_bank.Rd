@@ -6,6 +6,8 @@
 \alias{write_bank}
 \alias{read_bank}
 \alias{print.bjme_bank}
+\alias{summary.bjme_bank}
+\alias{plot.bjme_bank}
 \alias{coef.bjme_bank}
 \title{Item banks}
 \usage{
@@ -26,13 +28,17 @@ read_bank(file)
 
 \method{print}{bjme_bank}(x, ...)
 
+\method{summary}{bjme_bank}(object, ...)
+
+\method{plot}{bjme_bank}(x, ...)
+
 \method{coef}{bjme_bank}(object, ..., IRTpars = FALSE)
 }
 \arguments{
 \item{source}{One of these:
 \itemize{
-\item A fit from \code{\link[=bjme]{bjme()}}, which gives the items and the population of its reference group. It
-takes no other argument.
+\item A fit from \code{\link[=bjme]{bjme()}}, which gives the items and the population of its reference group.
+With \code{fixed} it gives the whole old bank and the new items. It takes no other argument.
 \item A data frame, a matrix or the path of a file, with a row for each item. The items are named
 by the row names or in a column \code{item}. The slopes are \code{a}, or \code{a1}, \code{a2}, ... for several
 factors. There are either difficulties \code{b1}, \code{b2}, ... or intercepts \code{d1}, \code{d2}, ..., which
@@ -71,6 +77,8 @@ table the factors are by default standard and uncorrelated.}
 the \code{items}, a data frame of their \code{item_parameters}, and the population's \code{factor_means} and
 \code{factor_cov}. Its \code{slopes}, \code{intercepts}, \code{guessing}, \code{item_types}, \code{categories} and \code{labels}
 are as in a fit. \code{coef()} gives a matrix, and \code{write_bank()} gives \code{file}, invisibly.
+\code{summary()} gives a data frame of each factor's \code{n_items}, \code{mean} and \code{sd}. \code{plot()} draws the
+information about each factor, and gives the bank, invisibly.
 }
 \description{
 A bank is a set of items whose parameters are known. It defines a scale, scores anyone on it, and

@@ -10,7 +10,7 @@ link_banks(bank, target, method = "stocking_lord", items = NULL)
 \method{print}{bjme_link}(x, ...)
 }
 \arguments{
-\item{bank, target}{Each a bank from \code{\link[=item_bank]{item_bank()}} or a fit from \code{\link[=bjme]{bjme()}}.}
+\item{bank, target}{Each a bank from \code{\link[=item_bank]{item_bank()}}, a fit from \code{\link[=bjme]{bjme()}} or a mirt model.}
 
 \item{method}{\code{"stocking_lord"} matches the curve of the expected sum, \code{"haebara"} the curves of
 all categories, \code{"mean_sigma"} the mean and standard deviation of the difficulties, and
@@ -29,8 +29,8 @@ on which the link rests.
 }
 \description{
 Finds the change of origin and unit from the items that have the same name in both. With several
-factors, each is linked to the target's of the same name, through the common items that measure
-it alone.
+factors, each is linked through the common items that measure it alone, to the target's factor
+that has those items.
 }
 \examples{
 \dontshow{if (pybjme_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

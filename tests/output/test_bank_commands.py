@@ -49,6 +49,12 @@ def test_a_bank_is_made_saved_and_shortened(call):
     assert_allclose(as_table(call("bank made -o -")), BANK.item_parameters)
 
 
+def test_a_bank_is_not_written_under_the_ending_of_another_format(call, run):
+    status, out, err = run("bank", "bank.bjme", "--out", "bank.xlsx")
+    assert (status != 0, out) == (True, "")
+    assert "ends in .csv" in " ".join(err.split())
+
+
 @pytest.mark.parametrize("model", ["bank.bjme", f"items.csv {DESCRIBED}"])
 def test_a_bank_and_a_table_give_what_the_library_does(call, model):
     found = call(f"score {model} answers.csv --method wle --scale 50,10 --se --items q2:q5")

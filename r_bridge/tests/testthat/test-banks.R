@@ -116,3 +116,17 @@ test_that("the methods show a fit's guessing", {
   expect_error(as_lavaan(fit), "no guessing", class = "bjme_input_error")
   expect_error(plot(fit, "cv"), "no joint stage")
 })
+
+test_that("a bank has a summary and a plot, and is linked by its items", {
+  needs()
+  table <- data.frame(a_A = c(1, 2, 0, 0), a_B = c(0, 0, 1.5, 1), b = c(-1, 1, 0, 0.5))
+  bank <- item_bank(table, factor_means = c(0, 1), factor_cov = diag(c(1, 4)))
+  expected <- data.frame(n_items = c(2, 2), mean = 0:1, sd = 1:2, row.names = c("A", "B"))
+  expect_equal(summary(bank), expected)
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_identical(plot(bank), bank)
+  expect_equal(graphics::par("usr")[4], 1.04 * max(information(bank)), tolerance = 0.01)
+  link <- link_banks(item_bank(stats::setNames(table, c("a1", "a2", "b"))), bank)
+  expect_equal(link$slope, c(A = 1, B = 1), tolerance = 1e-6)
+})

@@ -204,6 +204,7 @@ test_that("a bank from a mirt model gives mirt's scores", {
   }
   rasch <- mirt::mirt(data, 1, "Rasch", verbose = FALSE, TOL = 0.01)
   expect_lt(max(abs(predict(item_bank(rasch), data) - mirt::fscores(rasch))), 0.01)
+  expect_equal(unname(link_banks(rasch, rasch)$slope), 1, tolerance = 1e-6)
   expect_identical(colnames(ours)[1:2], c("A", "B"))
   expect_error(item_bank(build(replace(types, 1, "nominal"))), "q1 (nominal)", fixed = TRUE)
 })
