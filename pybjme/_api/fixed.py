@@ -287,9 +287,9 @@ class FixedItems:
         if specification.is_written:
             # A bank item that the model does not name counts toward its factor's sum all the same.
             keys = named.keys.copy()
-            unnamed = self.mask & ~keys.any(axis=1)
+            unnamed = np.flatnonzero(self.mask & ~keys.any(axis=1))
             as_keyed = np.where(named.is_signed[columns], signs, np.abs(signs))
-            keys[np.ix_(unnamed, columns)] = as_keyed[unnamed]
+            keys[unnamed[:, None], columns] = as_keyed[unnamed]
             named = named._replace(keys=keys)
         set_by_bank = {Variable("trait", k) for k in columns}
         firsts = tuple(p for p in specification.first_indicators if p[1] not in set_by_bank)

@@ -230,7 +230,8 @@ def _cure(
     To declare them all as missing is advised only where they may well be no answers.
     """
     value = unseen[column][0]
-    if neighbour := advise_neighbour(codebook, column.position, value):
+    neighbour = advise_neighbour(codebook, column.position, value)
+    if neighbour and (rules.is_bank or column.name in codebook.scales):
         return neighbour
     are_text = {isinstance(code, str) for code in column.order or ()}
     if are_text.isdisjoint(isinstance(answer, str) for answer in column.counts):
