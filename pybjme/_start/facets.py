@@ -26,6 +26,7 @@ from pybjme._start.misfit import residual_precisions, unique_variances
 from pybjme._start.rotation import axes_toward
 
 _ROUNDS = 12  # the most turns of the two steps
+_SLIVER = 0.05  # a set's size over the number of its trait's items that are in no set
 
 
 class FoundFacets(NamedTuple):
@@ -150,11 +151,13 @@ class FacetSearch:
         """Whether a set may be only the remainder of a trait that a tighter set has taken over.
 
         That is so if a set of three or more items is less tight than the main items of its trait
-        that are in no set, of which there must be two or more.
+        that are in no set, of which there must be two or more. A set that is a sliver of them is no
+        remainder, and a long test often has one by chance.
         """
         traits = (members.astype(int).T @ self._is_main).argmax(axis=1)
         outsiders = self._is_main[:, traits] & ~members.any(axis=1, keepdims=True)
         is_comparable = (members.sum(axis=0) >= 3) & (outsiders.sum(axis=0) >= 2)
+        is_comparable &= members.sum(axis=0) >= _SLIVER * outsiders.sum(axis=0)
         set_tightness = self._tightness(members[:, is_comparable])
         outsider_tightness = self._tightness(outsiders[:, is_comparable])
         return bool((set_tightness < outsider_tightness).any())
@@ -277,26 +280,42 @@ def partition(gains: Floats) -> Members:
     set_of_item = rows.copy()
     item_to_set = gains.copy()  # each item's summed gains with the items of each set
     set_to_set = gains.copy()  # what merging two sets would gain
+    # Each row's best column is kept, as a search of both tables at each step would take J³ in all.
+    best_set = gains.argmax(axis=1) if len(items) else rows
+    best_merge = best_set.copy()
     while len(items):
-        np.fill_diagonal(set_to_set, 0)
-        move_gains = item_to_set - item_to_set[rows, set_of_item][:, None]
-        if max(set_to_set.max(), move_gains.max()) < 1e-9:
+        merge_gains = set_to_set[rows, best_merge]
+        move_gains = item_to_set[rows, best_set] - item_to_set[rows, set_of_item]
+        if max(merge_gains.max(), move_gains.max()) < 1e-9:
             break
-        if set_to_set.max() >= move_gains.max():
-            source, target = np.unravel_index(set_to_set.argmax(), set_to_set.shape)
+        if merge_gains.max() >= move_gains.max():
+            source = merge_gains.argmax()
+            target = best_merge[source]
             set_of_item[set_of_item == source] = target
         else:
-            item, target = np.unravel_index(move_gains.argmax(), move_gains.shape)
-            source = set_of_item[item]
+            item = move_gains.argmax()
+            source, target = set_of_item[item], best_set[item]
             set_of_item[item] = target
         for changed in (source, target):
             item_to_set[:, changed] = gains[:, set_of_item == changed].sum(axis=1)
             with_each_set = np.bincount(set_of_item, item_to_set[:, changed], len(items))
             set_to_set[changed] = set_to_set[:, changed] = with_each_set
+            set_to_set[changed, changed] = 0
+        _renew_best(best_set, item_to_set, [source, target])
+        _renew_best(best_merge, set_to_set, [source, target])
+        best_merge[[source, target]] = set_to_set[[source, target]].argmax(axis=1)
     _, first_items, sizes = np.unique(set_of_item, return_index=True, return_counts=True)
     members = np.zeros((n_items, np.count_nonzero(sizes > 1)), bool)
     members[items] = set_of_item[:, None] == set_of_item[np.sort(first_items[sizes > 1])]
     return members
+
+
+def _renew_best(best: NDArray[np.intp], table: Floats, changed: list[np.intp]) -> None:
+    """Keep `best` at the column of each row's largest entry, after two columns have `changed`."""
+    largest = table[np.arange(len(table)), best]
+    is_stale = (best == changed[0]) | (best == changed[1])
+    is_stale |= np.maximum(table[:, changed[0]], table[:, changed[1]]) > largest
+    best[is_stale] = table[is_stale].argmax(axis=1)
 
 
 def _split_sets(excess: Floats, members: Members, largest_correlation: float) -> Members:

@@ -1,6 +1,7 @@
 from dataclasses import replace
 from itertools import combinations, product
 from pathlib import Path
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -248,6 +249,13 @@ def test_no_move_of_one_item_improves_a_partition(seed):
     to_sets = gains @ members
     own = (to_sets * members).sum(axis=1, keepdims=True)
     assert (own >= np.maximum(to_sets, 0) - 1e-9).all()
+
+
+def test_a_partition_of_many_items_is_quick():
+    noise = np.random.default_rng(0).normal(-1.5, 1, (2000, 2000))
+    start = process_time()
+    assert partition(noise + noise.T).sum() > 1500
+    assert process_time() - start < 3  # searching all pairs at each step takes over 10 s
 
 
 @pytest.mark.needs_r
