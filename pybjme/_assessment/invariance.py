@@ -20,6 +20,7 @@ from pybjme._assessment.correlations import residuals_within, srmr
 from pybjme._assessment.fit_indices import ModelTest, model_test
 from pybjme._control import Control
 from pybjme._engine.sample import TRACE_COUNT, LocalSample, Sample, Subsample
+from pybjme._families.asymptotes import PRIOR_WEIGHT
 from pybjme._integration.likelihood import log_likelihood
 from pybjme._integration.uncertainty import uncertainty
 from pybjme._kernels.items import INTERCEPT_VARIANCE
@@ -58,10 +59,13 @@ def invariance_models(
     but its number of parameters.
 
     The `fit` has no covariates, `groups` has each respondent's group number, and the sample is
-    weighted by who is attentive. Any lower asymptotes stay those of the fit in every model.
+    weighted by who is attentive. Any lower asymptotes stay those of the fit in every model, and
+    each that the fit estimated counts as one parameter of each.
     """
     fit = replace(fit, shares=fit.shares[:, :0])
     table = table.without_careless_classes()
+    is_estimated = fit.kinds.is_asymptote & fit.kinds.is_estimated
+    held = (is_estimated & (table.statuses["intercepts"] != FIXED)).any(axis=1)
     if fit.kinds.has_guessing.any():
         # A prior in every group would leave the tests without a number of degrees of freedom.
         kinds = fit.kinds.with_fixed_asymptotes(fit.asymptotes)
@@ -77,19 +81,26 @@ def invariance_models(
 
     # The configural model falls apart into the groups, and one that is slow holds up no other.
     row_groups = sample.by_row(groups)
+    # An asymptote is one parameter for all groups, so it counts in the one with most answers.
+    largest_group = sample.counts_by_group.sum(axis=2).argmax(axis=0)
     group_fits = []
     for g in range(fit.n_groups):
         rows = Subsample(np.flatnonzero(row_groups == g))
-        group_fits.append(sample.on_rows(rows, _fit_one_group, fit, scalar, g, control, tol))
+        arguments = fit, scalar, g, control, tol, held & (largest_group == g)
+        group_fits.append(sample.on_rows(rows, _fit_one_group, *arguments))
     separate = [group.parameters for group in group_fits]
     models = [
         _configural_from_groups(group_fits),
-        _fit_metric(sample, fit, scalar, separate, control, tol),
-        fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol),
+        _fit_metric(sample, fit, scalar, separate, control, tol, held),
+        fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol, held),
     ]
     if fit.dif.any():
         partial_table = scalar.with_statuses(dif=FREE * (fit.dif != 0))
-        models.append(fit_and_test(sample, fit, partial_table, control, tol))
+        models.append(fit_and_test(sample, fit, partial_table, control, tol, held))
+    if held.any():
+        # The asymptotes get the scalar model's mean design effect, which cancels in every test.
+        of_held = held.sum() * models[2].design_effects / (models[2].n_parameters - held.sum())
+        models = [m._replace(design_effects=m.design_effects + of_held) for m in models]
 
     by_group = [separate]
     by_group += [list(map(model.parameters.of_group, range(fit.n_groups))) for model in models[1:]]
@@ -113,23 +124,45 @@ def figures_of(
 
 
 def fit_and_test(
-    sample: Sample, start: Parameters, table: ParameterTable, control: Control, tol: float
+    sample: Sample,
+    start: Parameters,
+    table: ParameterTable,
+    control: Control,
+    tol: float,
+    held: NDArray[np.bool_] | None = None,
 ) -> FittedModel:
     """Estimate a model and, if it converges, compute its log-likelihood, C2 and design effects.
 
     The intercept of a category that a group lacks counts as a parameter, which is estimated on its
-    boundary. Leaving it out would make the test of equal intercepts reject far too often.
+    boundary. Leaving it out would make the test of equal intercepts reject far too often. So do the
+    asymptotes of the items in the mask `held`, which are fixed at estimates from these answers.
     """
     end = estimate(sample, start, table, control, tol)
     parameters, n_parameters = end.parameters, end.n_parameters
+    tested = parameters, end.table
+    if held is not None and held.any():
+        n_parameters += int(held.sum())
+        tested = _with_free_asymptotes(parameters, end.table, held)
     if not end.converged:
         return FittedModel(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
     design_effects = np.nan
     if sample.survey is not None:
         design_effects = uncertainty(sample, parameters, end.table, control).design_effects
-    test = np.array(model_test(sample, parameters, end.table, control)[:5])
+    test = np.array(model_test(sample, *tested, control)[:5])
     value = log_likelihood(sample, parameters, control).value
     return FittedModel(parameters, value, n_parameters, test, design_effects)
+
+
+def _with_free_asymptotes(
+    parameters: Parameters, table: ParameterTable, items: NDArray[np.bool_]
+) -> tuple[Parameters, ParameterTable]:
+    """The same model, with the fixed asymptotes of the `items` (J,) marked as estimated."""
+    prior = parameters.kinds.asymptote_prior
+    prior = prior._replace(weights=np.where(items, PRIOR_WEIGHT, prior.weights))
+    kinds = replace(parameters.kinds, given_prior=prior)
+    statuses = np.where(kinds.is_asymptote & items[:, None], FREE, table.statuses["intercepts"])
+    table = replace(table, kinds=kinds).with_statuses(intercepts=statuses)
+    return replace(parameters, kinds=kinds), table
 
 
 def _configural_from_groups(groups: list[FittedModel]) -> FittedModel:
@@ -159,6 +192,7 @@ def _fit_one_group(
     g: int,
     control: Control,
     tol: float,
+    held: NDArray[np.bool_],
 ) -> FittedModel:
     """Fit group g by itself, as its part of the configural model.
 
@@ -199,7 +233,7 @@ def _fit_one_group(
         loadings=table.statuses["loadings"] * (n_chosen[:, None] > 1),
         intercepts=table.statuses["intercepts"] * (n_chosen[:, None] > 0),
     )
-    return fit_and_test(sample, start, table, control, tol)
+    return fit_and_test(sample, start, table, control, tol, held)
 
 
 def _fit_metric(
@@ -209,6 +243,7 @@ def _fit_metric(
     separate: list[Parameters],
     control: Control,
     tol: float,
+    held: NDArray[np.bool_],
 ) -> FittedModel:
     """Fit the metric model: equal slopes, factor means of zero, and intercepts by group.
 
@@ -237,4 +272,4 @@ def _fit_metric(
     table = scalar.with_statuses(dif=statuses, means=np.full(scalar.statuses["means"].shape, FIXED))
     # These effects are whole intercepts, and so have the intercepts' prior.
     control = replace(control, effect_precision=1 / INTERCEPT_VARIANCE)
-    return fit_and_test(sample, start, table, control, tol)
+    return fit_and_test(sample, start, table, control, tol, held)
