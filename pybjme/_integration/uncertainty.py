@@ -38,7 +38,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.blocks import Blocks, reorder_factors
 from pybjme._model.chain import Chain, item_numbers
-from pybjme._model.normal import as_correlations
+from pybjme._model.normal import as_correlations, outer_products
 from pybjme._model.parameters import Parameters
 from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
@@ -72,6 +72,8 @@ class Uncertainty(NamedTuple):
     # The standard errors of figures that are functions of the parameters, from `derived_errors`.
     derived: dict[str, Floats] | None = None
     route: Route | None = None  # unknown for a fit from release 0.3 or earlier
+    # Without `correlations`, those within each item, (J, D, D), laid out as `item_numbers` are.
+    within_items: NDArray[np.float32] | None = None
 
     @classmethod
     def of(
@@ -102,17 +104,23 @@ class Uncertainty(NamedTuple):
             derived[name] = derived[name][..., order[:, None], order]
         if "dif" in derived:
             derived["dif"] = reorder_factors(self.errors | {"dif": derived["dif"]}, order)["dif"]
-        correlations = None
+        # The old numbers, counted from one so that they can carry a sign, move as values do.
+        moved = reorder_factors({name: old[name] + 1 for name in old}, order, signs)
+        signed_numbers = to_vector(moved, new).astype(np.intp)
+        flips = np.sign(signed_numbers).astype(np.float32)
+        correlations, within = None, self.within_items
+        if within is not None:
+            places = np.r_[order, len(order) : within.shape[1]]
+            item_flips = np.append(flips, np.float32(1))[item_numbers(new)]
+            within = within[:, places[:, None], places] * outer_products(item_flips)
         if self.correlations is not None:
-            # The old numbers, counted from one so that they can carry a sign, move as values do.
-            moved = reorder_factors({name: old[name] + 1 for name in old}, order, signs)
-            signed_numbers = to_vector(moved, new).astype(np.intp)
             old_numbers = np.abs(signed_numbers) - 1
-            flips = np.sign(signed_numbers).astype(np.float32)
             correlations = self.correlations[np.ix_(old_numbers, old_numbers)]
             correlations = correlations * np.outer(flips, flips)
         errors = reorder_factors(self.errors, order)
-        return self._replace(errors=errors, correlations=correlations, derived=derived)
+        return self._replace(
+            errors=errors, correlations=correlations, derived=derived, within_items=within
+        )
 
 
 class _Inverse(NamedTuple):
@@ -136,6 +144,7 @@ class _InvertedInformation(NamedTuple):
     estimator: Estimator
     # (P,): the diagonal of the items' complete-data information; empty if everyone was taken.
     curvatures: Floats
+    within_items: NDArray[np.float32] | None = None  # as in `Uncertainty`, if item by item
 
 
 def uncertainty(
@@ -177,13 +186,18 @@ def uncertainty(
     route = Route(inverted.estimator, rows.weights is not None, sample.survey is not None)
     if not in_one_matrix:
         errors = np.sqrt(inverted.inverse.matrix * variance_ratios)
-        return Uncertainty.of(errors, numbering, None)._replace(route=route)
+        result = Uncertainty.of(errors, numbering, None)
+        return result._replace(route=route, within_items=inverted.within_items)
 
     covariance, design_effects = _whole_covariance(
         sample, parameters, chain, moves, inverted, variance_ratios, control
     )
     correlations = as_correlations(covariance).astype(np.float32) if is_small else None
     result = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
+    if not is_small:
+        numbers = item_numbers(numbering)
+        within = _item_correlations(covariance[numbers[:, :, None], numbers[:, None]], numbers)
+        result = result._replace(within_items=within)
     derived = derived_errors(parameters, table, numbering, covariance, sample.sizes_by_group)
     return result._replace(design_effects=design_effects, derived=derived, route=route)
 
@@ -319,6 +333,7 @@ def _invert_information(
     sizes = sample.sizes_by_group
     observed, share_information = information(sample, parameters, chain, in_one_matrix, control)
     estimator: Estimator
+    within_items = None
     if in_one_matrix:
         estimator = "observed"
         inverse = _invert_with_prior(observed[:n, :n].copy(), parameters, table, numbering, sizes)
@@ -336,12 +351,12 @@ def _invert_information(
             )
     else:
         estimator = "item_by_item"
-        variances = _variances_item_by_item(observed, sample, parameters, numbering)
+        variances, within_items = _variances_item_by_item(observed, sample, parameters, numbering)
         share_numbers = numbering["shares"][numbering["shares"] >= 0]
         variances[share_numbers] = _inverse(share_information).diagonal()
         inverse = _Inverse(variances, np.isnan(variances))
     curvatures = _item_curvatures(sample, parameters, numbering) if is_subsample else np.zeros(0)
-    return _InvertedInformation(inverse, observed, estimator, curvatures)
+    return _InvertedInformation(inverse, observed, estimator, curvatures, within_items)
 
 
 def _invert_with_prior(
@@ -445,8 +460,8 @@ def _covariance_of_correlations(
 
 def _variances_item_by_item(
     by_item: Floats, sample: Sample, parameters: Parameters, numbering: Blocks
-) -> Floats:
-    """The estimates' variances (P,) in a test that is too long for one matrix.
+) -> tuple[Floats, NDArray[np.float32]]:
+    """The variances (P,) in a test that is too long for one matrix, and each item's correlations.
 
     `by_item` (J, D, D) is each item's information, with its estimated parameters first. Its inverse
     holds the other items fixed, and with them the factors' origin and unit, so the variance that
@@ -462,23 +477,34 @@ def _variances_item_by_item(
     # N times the variance that the origin gives to each item's η, and the unit to each slope.
     from_origin = ((loadings @ moments) * loadings).sum(axis=1, keepdims=True)
     from_unit = (loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
-    intercepts_from_origin = from_origin * parameters.kinds.eta_multiples**2
-    from_metric = np.hstack([from_unit, intercepts_from_origin]) / sample.size
+    # The origin moves all of an item's intercepts at once.
+    by_origin = np.hstack([0 * loadings, np.sqrt(from_origin) * parameters.kinds.eta_multiples])
+    covariances = outer_products(by_origin) / sample.size
+    slopes = np.arange(loadings.shape[1])
+    covariances[:, slopes, slopes] += from_unit / sample.size
 
     variances = np.full(count_parameters(numbering) + 1, np.nan)  # the last takes the number −1
     all_numbers = item_numbers(numbering)
     n_sharing = np.bincount(all_numbers[all_numbers >= 0])
-    for numbers, item_information, added in zip(all_numbers, by_item, from_metric, strict=True):
+    for numbers, item_information, block in zip(all_numbers, by_item, covariances, strict=True):
         is_estimated = numbers >= 0
         estimated = numbers[is_estimated]
-        within_item = _inverse(item_information[: len(estimated), : len(estimated)]).diagonal()
+        within_item = _inverse(item_information[: len(estimated), : len(estimated)])
         # A tied slope is nothing but its factor's unit.
         is_untied = n_sharing[estimated] == 1
-        variances[estimated] = within_item * is_untied + added[is_estimated]
+        block[np.ix_(is_estimated, is_estimated)] += within_item * np.outer(is_untied, is_untied)
+        variances[estimated] = block.diagonal()[is_estimated]
     k, m = np.ogrid[: len(prior), : len(prior)]
     correlation_variances = _covariance_of_correlations(prior, moments, (k, m), (k, m))
     variances[numbering["covariances"][0]] = correlation_variances / sample.size
-    return variances[:-1]
+    return variances[:-1], _item_correlations(covariances, all_numbers)
+
+
+def _item_correlations(covariances: Floats, numbers: NDArray[np.intp]) -> NDArray[np.float32]:
+    """The items' `covariances` (J, D, D) as correlations, with zeros where `numbers` are −1."""
+    variances = covariances.diagonal(axis1=1, axis2=2)
+    scales = np.where((numbers >= 0) & (variances > 0), variances, np.inf) ** -0.5
+    return np.nan_to_num(covariances * outer_products(scales)).astype(np.float32)
 
 
 def _item_curvatures(

@@ -60,7 +60,8 @@ def item_covariances(record: Record, uncertainty: Uncertainty, given_others: boo
 
     It is the item's block of the estimates' covariance or, if `given_others`, the inverse of its
     block of that matrix's inverse. It is zero for what was not estimated, and NaN for what is not
-    identified. Where the estimates' correlations are not kept, they count as zero.
+    identified. Where only the correlations within the items are kept, it is the item's block in
+    either case. Correlations that are not kept count as zero.
     """
     numbers = item_numbers(record.numbering)
     errors = record.by_number(uncertainty.errors)
@@ -71,6 +72,8 @@ def item_covariances(record: Record, uncertainty: Uncertainty, given_others: boo
     signed_errors = np.append(errors, 0)[numbers] * signs  # the number −1 reads the zero
 
     correlations = (numbers[:, :, None] == numbers[:, None]).astype(float)
+    if uncertainty.within_items is not None:
+        correlations = uncertainty.within_items.astype(np.float64)
     if uncertainty.correlations is not None and is_known.any():
         matrix = uncertainty.correlations[np.ix_(is_known, is_known)].astype(np.float64)
         if given_others:

@@ -35,8 +35,8 @@ class ItemParameters(Estimates):
     def item_parameters_se(self) -> pd.DataFrame:
         """Standard errors of the numbers in `item_parameters`; see `loadings_se`.
 
-        Those of the difficulties come from `vcov` by the delta method. Where a fit has too many
-        parameters for that matrix they are NaN, with a warning.
+        Those of the difficulties come from each item's covariances by the delta method. A fit that
+        has not kept those gives NaN, with a warning.
         """
         record = self._record
         calibration = plain_calibration(record)
@@ -52,7 +52,7 @@ class ItemParameters(Estimates):
         )
         variances = transformed(covariances[:, shown[:, None], shown], jacobians)
         difficulty_errors = np.sqrt(np.abs(variances.diagonal(axis1=1, axis2=2)))
-        if uncertainty.correlations is None:
+        if uncertainty.correlations is None and uncertainty.within_items is None:
             n_sources = ((jacobians != 0) & (errors[:, None, shown] > 0)).sum(axis=2)
             if (n_sources > 1).any():
                 difficulty_errors[n_sources > 1] = np.nan

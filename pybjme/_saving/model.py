@@ -21,6 +21,7 @@ from pybjme._integration.careless import Careless
 from pybjme._integration.uncertainty import Estimator, Route, Uncertainty
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACETS, MAX_GROUPS
+from pybjme._model.chain import item_numbers
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count_parameters
@@ -160,6 +161,8 @@ def _errors_to_json(record: Record, uncertainty: Uncertainty, arrays: Arrays) ->
     if uncertainty.correlations is not None:
         triangle = uncertainty.correlations[np.tri(len(error_vector), dtype=bool)]
     saved |= arrays(parameters_se=error_vector, parameters_correlations=triangle)
+    if uncertainty.within_items is not None:
+        saved |= arrays(item_correlations=uncertainty.within_items[_pairs_in_items(record)])
     if np.isfinite(uncertainty.design_effects):
         saved["design_effects"] = uncertainty.design_effects
     if not uncertainty.is_whole:
@@ -345,13 +348,26 @@ def _all_errors_from_json(saved: Fields, record: Record) -> Uncertainty:
         symmetric = np.zeros((n_parameters, n_parameters), np.float32)
         symmetric[is_lower] = symmetric.T[is_lower] = triangle
         correlations = symmetric[np.ix_(order, order)]
+    within_items = None
+    if "item_correlations" in saved:
+        is_pair = _pairs_in_items(record)
+        lower = np.zeros(is_pair.shape, np.float32)
+        lower[is_pair] = saved.array("item_correlations", int(is_pair.sum()))
+        within_items = lower + lower.transpose(0, 2, 1) + np.eye(len(lower[0]), dtype=np.float32)
     errors = saved.array("parameters_se", n_parameters)[order]
     return Uncertainty.of(errors, record.numbering, correlations)._replace(
+        within_items=within_items,
         derived=_derived_from_json(saved, record),
         route=_route_from_json(saved),
         design_effects=float(saved.get("design_effects", np.nan)),
         is_whole="lacks_errors" not in saved,
     )
+
+
+def _pairs_in_items(record: Record) -> np.ndarray:
+    """Mark each item's pairs of estimated slopes and intercepts below the diagonal; (J, D, D)."""
+    is_estimated = item_numbers(record.numbering) >= 0
+    return np.tril(is_estimated[:, :, None] & is_estimated[:, None], -1)
 
 
 def _derived_from_json(saved: Fields, record: Record) -> dict[str, Floats]:
