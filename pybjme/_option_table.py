@@ -125,7 +125,7 @@ MODEL = (
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
     Row("item_type", "MODEL", "graded (the default), gpcm for partial credit, or 3pl for guessing",
-        by_item=True),
+        by_item=True, check=values.item_type),
     Row("guessing", "C", "fix the lower asymptote of 3pl items", parse=float, by_item=True,
         needs="refinement"),
     Row("fixed", "BANK", "a saved bank or fit, or its folder, whose items keep their parameters",

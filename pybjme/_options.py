@@ -111,6 +111,16 @@ def factor_cov(name: str, value: Any) -> Any:
     return value
 
 
+def item_type(name: str, value: Any) -> Any:
+    """Return a family's name in lower case, or a mapping or a Series of them as such a dict.
+
+    Whether the names are known is checked later, with the items.
+    """
+    if hasattr(value, "items"):
+        return {items: item_type(name, family) for items, family in value.items()}
+    return value.lower() if isinstance(value, str) else value
+
+
 def response_styles(name: str, value: Any) -> tuple[str, ...]:
     """Return the styles that are asked for, in the order of `STYLES`.
 

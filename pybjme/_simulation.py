@@ -136,6 +136,7 @@ def simulate(
     >>> truth.responses.shape, truth.loadings.shape
     ((200, 10), (10, 2))
     """
+    item_type = item_type.lower() if isinstance(item_type, str) else item_type
     if n_categories is None:
         n_categories = 2 if item_type == "3pl" else 4
     if min(n_respondents, n_items, n_factors) < 1 or not 2 <= n_categories <= MAX_CATEGORIES:

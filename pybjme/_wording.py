@@ -95,6 +95,9 @@ class _Options:
 arg = _Options()
 DEFAULT_METHOD = Term("pybjme.fit with refine=True", "the default method", "refine = TRUE")
 DATA_FRAME = Term("DataFrame", r="data frame")
+BY_ITEM = Term(
+    "a mapping from items to such", "one for some items", "a list of such, named by item"
+)
 
 Piece = str | Option | Term
 
@@ -202,6 +205,12 @@ def listing(values: Iterable[object], limit: int = 12) -> str:
     values = list(values)
     text = ", ".join(map(show, values[:limit]))
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def in_a_row(words: Iterable[str]) -> str:
+    """Write "a", "a and b" or "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def count(n: int, noun: str) -> str:

@@ -30,7 +30,7 @@ from pybjme._result.score_table import score_table
 from pybjme._result.scoring import checked_scale, estimate_scores, on_scale
 from pybjme._result.short_form import ShortForm, selected_items, targeted_form
 from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
-from pybjme._wording import Option, count, listing, show
+from pybjme._wording import Option, count, in_a_row, listing, show
 
 
 class Bank:
@@ -275,7 +275,8 @@ class Bank:
             max_rows=40, float_format="{:z.2f}".format, na_rep=""
         )
         sizes = f"{count(len(self.items), 'item')} and {count(len(self._factors), 'factor')}"
-        heading = f"Item bank of {sizes} ({calibration.parameters.kinds.title})"
+        families = in_a_row(family.title for family in calibration.parameters.kinds.members)
+        heading = f"Item bank of {sizes} ({families})"
         return f"{heading}\nAnswers: {answers}\nPopulation: {population}\n\n{table}"
 
     def _keys(self) -> Floats:

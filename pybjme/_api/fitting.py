@@ -23,6 +23,7 @@ from pybjme._api.named import check_stated_model, named_facets, with_statements
 from pybjme._api.options import (
     read_model,
     read_named_model,
+    reading_with_types,
     with_general_factor,
     with_groups,
     with_spacing,
@@ -211,9 +212,9 @@ def fit(
         The respondents' means and variances are then free, and are in `Fit.population`. `Fit.drift`
         names the fixed items that they answer differently. `n_factors` may be left out.
     guessing : float or mapping, optional
-        Fix the lower asymptote of every "3pl" item, or of those that a mapping selects. The others
-        have a beta prior with the weight of 20 answers. Its mode is one over the number of options
-        where `key` shows them, and otherwise 0.2.
+        Fix the lower asymptote of every "3pl" item, or of those that a mapping selects, but never
+        one of `fixed`. The others have a beta prior with the weight of 20 answers. Its mode is one
+        over the item's number of options where `key` shows them, and otherwise 0.2.
     waves : column name or list, optional
         For respondents who answered on several occasions. It names the column of each row's wave,
         and `respondent` that of their ids. Or it lists the waves that end the columns' names, as
@@ -337,6 +338,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         reading = named.reading(reading, arguments["data"])
     if bank is not None:
         reading = reading_with_bank(reading, arguments["data"], bank)
+    reading = reading_with_types(reading, arguments["data"], options["item_type"])
     read = read_with(arguments["data"], "fit", **reading)
 
     # Responses that were read beforehand may bring these along, so the data say what is given.
@@ -402,7 +404,8 @@ def _build_model(
         facets = named_facets(named, read, facets)
         if "acquiescence" in named.roles.values():
             styles = tuple(sorted({*styles, "acquiescence"}))
-    kinds = with_guessing(model.kinds, read, options["guessing"])
+    banked = () if fixed is None else fixed.positions.tolist()
+    kinds = with_guessing(model.kinds, read, options["guessing"], banked)
     refuse_joint_guessing(kinds, options)
     model = replace(model, kinds=kinds, response_styles=styles)
     if options["general_factor"]:

@@ -11,7 +11,6 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._api.bank import Bank, calibration_of, item_bank
@@ -76,7 +75,8 @@ def reading_with_bank(reading: Mapping[str, Any], data: Any, bank: Calibration) 
         reading = {**reading, "items": _NamedOrBanked(model, bank)}
     if isinstance(data, Responses):
         return dict(reading)
-    return {**reading, "categories": KnownCategories(reading.get("categories"), bank.codebook)}
+    categories = KnownCategories.of(reading.get("categories"))._replace(known=bank.codebook)
+    return {**reading, "categories": categories}
 
 
 @dataclass(frozen=True)
@@ -205,8 +205,6 @@ class FixedItems:
 
     def _item_types(self, item_type: Any, responses: Responses) -> dict[Hashable, Any]:
         """Each item's family by its name: the bank's, or for a new item that of the option."""
-        if isinstance(item_type, pd.Series):
-            item_type = item_type.to_dict()
         is_by_item = isinstance(item_type, Mapping)
         if is_by_item:
             types = dict(by_column(item_type, item_columns(responses), "item_type"))

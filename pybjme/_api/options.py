@@ -24,13 +24,14 @@ from pybjme._limits import MAX_FACTORS
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
+from pybjme._responses.known import KnownCategories
 from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import by_column
 from pybjme._responses.spacing import with_declared_spacing
 from pybjme._start.dimension import ledermann_bound
 from pybjme._syntax.named_model import NamedModel
 from pybjme._syntax.specifying import slope_pattern
-from pybjme._wording import Option, arg, listing
+from pybjme._wording import BY_ITEM, Option, arg, listing
 
 
 def read_model(
@@ -143,14 +144,26 @@ def with_general_factor(model: Model) -> Model:
     return replace(model, has_general=True, factor_cov="polychoric", candidates=candidates)
 
 
+def reading_with_types(reading: Mapping[str, Any], data: Any, item_type: Any) -> dict[str, Any]:
+    """Add to the options for reading `data` that the columns named in `item_type` are items.
+
+    A range or a pattern says nothing of the kind, as it selects among the items.
+    """
+    if isinstance(data, Responses) or not isinstance(item_type, Mapping | pd.Series):
+        return dict(reading)
+    named: list[Hashable] = []
+    for key in dict(item_type):
+        named += [key, *key.split(",")] if isinstance(key, str) else [key]
+    categories = KnownCategories.of(reading.get("categories"))._replace(named=tuple(named))
+    return {**reading, "categories": categories}
+
+
 def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
     """Give each item its family, from one name for all or from a mapping of items to names.
 
     Items that a mapping does not name are graded. Of two keys that select one item, the later
     holds.
     """
-    if isinstance(item_type, pd.Series):
-        item_type = item_type.to_dict()
     types = ["graded"] * responses.n_items
     if isinstance(item_type, Mapping):
         chosen = by_column(item_type, item_columns(responses), "item_type")
@@ -159,7 +172,7 @@ def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:
     for j, name in chosen:
         if not isinstance(name, str) or name not in FAMILIES:
             families = " or ".join(map(repr, FAMILIES))
-            raise refusal("item_type", f"{families}, or a mapping from items to those", name)
+            raise refusal("item_type", f"{families}, or {BY_ITEM}", name)
         types[j] = name
     return ItemKinds(responses.codebook.n_categories, tuple(types))
 

@@ -16,6 +16,7 @@ from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, fit_of, load
 from pybjme._api.fitting import fit as fit_fast
 from pybjme._api.fixed import as_calibration, reading_with_bank
+from pybjme._api.options import reading_with_types
 from pybjme._api.published import fit_published
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
@@ -263,6 +264,7 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
         options["items"] = "*"
     if "fixed" in options:
         reading = reading_with_bank(reading, flags.file, as_calibration(options["fixed"]))
+    reading = reading_with_types(reading, flags.file, options.get("item_type"))
     return read_responses(flags.file, **reading)
 
 

@@ -42,9 +42,14 @@ def _spelled(piece: Option | Term) -> str:
     if isinstance(value, bool):
         return flag
     if isinstance(value, dict):
-        pairs = (f"{shlex.quote(str(items))} {_codes(codes)}" for items, codes in value.items())
+        pairs = (f"{shlex.quote(str(items))} {_word(codes)}" for items, codes in value.items())
         return " ".join(f"{flag}-in {pair}" for pair in pairs)
-    return f"{flag}={_codes(value) if isinstance(value, list) else shlex.quote(str(value))}"
+    return f"{flag}={_word(value)}"
+
+
+def _word(value: object) -> str:
+    """One value or several as one word for the shell."""
+    return _codes(list(value)) if isinstance(value, list | tuple) else shlex.quote(str(value))
 
 
 def _codes(codes: list[object]) -> str:

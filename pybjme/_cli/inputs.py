@@ -4,7 +4,6 @@ import logging
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,8 +32,7 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
     for name in ("key", "missing"):  # these flags may be repeated, each time with a list
         options[name] = [code for codes in options[name] or [] for code in codes] or None
     if len(options["key"] or ()) == 1:
-        key = options["key"][0]  # such as BDA, or a file
-        options["key"] = _read_key(key) if Path(str(key)).suffix and Path(key).is_file() else key
+        options["key"] = options["key"][0]  # such as BDA, or a file
     # Flags such as --missing-in set an option for some items, and "*" then stands for all items.
     for name, row in OPTIONS.items():
         typed = getattr(flags, f"{name}_in", None) or ()
@@ -49,17 +47,6 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
         elif pairs:
             options[name] = ({} if options[name] is None else {"*": options[name]}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _read_key(path: str) -> Any:
-    """The table of a file with the right options of multiple-choice items.
-
-    If it has two columns and over two rows, the first column names the items and becomes the index.
-    """
-    cells = _read_cells(path, "--key needs a header, and a column of the right options.")
-    if cells.shape[1] == 2 and len(cells) > 2:
-        return cells.set_index(cells.columns[0])
-    return cells
 
 
 def read_labels(path: str) -> dict[str, str]:

@@ -24,6 +24,8 @@ from pybjme._wording import arg, listing, show
 
 _MOST_PARTS = 4
 _SHOWN = 12
+# With so many of the items in doubt, one slip of the whole key is likelier than separate errors.
+_FEWEST_TO_SLIP, _SHARE_TO_SLIP = 4, 0.2
 
 
 def about_choices(responses: Responses, record: Record) -> list[Finding]:
@@ -49,6 +51,14 @@ def about_choices(responses: Responses, record: Record) -> list[Finding]:
             f"less often: {_joined(pairs)}. Check the key. Sum scores count that option as right."
         )
         findings.append((message, DataWarning))
+    doubted = [item for item in keys if item in named or item in opposed]
+    if len(doubted) >= max(_FEWEST_TO_SLIP, _SHARE_TO_SLIP * len(keys)):
+        message = (
+            f"The key is in doubt for {len(doubted):,} of {len(keys):,} items, so as a whole it "
+            "may be misaligned, or be that of another form. Check its order, and look for an entry "
+            f"that was skipped or repeated at or before {show(doubted[0])}."
+        )
+        findings.insert(0, (message, DataWarning))
     if _lacks_guessing(responses, record):
         message = (
             "Low scorers give clearly more right answers than the items' curves allow. Guessing "

@@ -147,10 +147,17 @@ def about_fit(record: Record) -> list[Finding]:
     findings: list[Finding] = []
     if not record.converged:
         fewer = "fewer factors or " if may_have_fewer else ""
-        message = (
-            f"The fit did not converge in {record.n_iterations} iterations. Try {fewer}a larger "
-            f"{arg.tol:name}, and look for items that nearly repeat each other."
+        cure = (
+            f"Try {fewer}a larger {arg.tol:name}, and look for items that nearly repeat each other."
         )
+        if (record.numbering["intercepts"][parameters.kinds.is_asymptote] >= 0).any():
+            cure = (
+                "The answers often say too little about the lower asymptotes, so fix them, as in "
+                f"{arg.guessing(0.2)}, and look for hard items with very steep slopes."
+            )
+        if parameters.kinds.has_guessing.any() and record.facets:
+            cure += f" With guessing, {arg.facets:name} can also need more respondents."
+        message = f"The fit did not converge in {record.n_iterations} iterations. {cure}"
         findings.append((message, ConvergenceWarning))
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:

@@ -41,7 +41,7 @@ from pybjme._result.summary import (
     headline,
     items_by_group,
 )
-from pybjme._wording import count, listing, plain, show
+from pybjme._wording import count, in_a_row, listing, plain, show
 
 _MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page
 
@@ -120,7 +120,7 @@ def _environment() -> jinja2.Environment:
         bytecode_cache=_Bytecode(str(Path(__file__).with_name("__pycache__")), "%s.jinja.pyc"),
     )
     filters = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
-    for function in (*filters, with_error, caption, count, listing, plain, show):
+    for function in (*filters, with_error, caption, count, in_a_row, listing, plain, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
     environment.globals.update(category_colours=category_colours, option_colours=option_colours)

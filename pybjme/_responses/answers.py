@@ -41,6 +41,9 @@ class Answers:
         The declared order of the answers, and whether it is that of `categories=` or of levels.
     right, wrong
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
+    strays, foreign
+        The answers to such an item that are probably no options. And those of `wrong` that are
+        not its own options: the strays, and what only other items have.
     omitted
         Cells by code, for the codes that count as wrong but are no option, and not in `counts`.
     categories, left_out
@@ -59,6 +62,8 @@ class Answers:
     order_is_given: bool = False
     right: tuple[Value, ...] = ()
     wrong: tuple[Value, ...] = ()
+    strays: tuple[Value, ...] = ()
+    foreign: tuple[Value, ...] = ()
     categories: tuple[Value, ...] = ()
     assumed: tuple[Value, ...] = ()
     left_out: str = ""
@@ -214,12 +219,17 @@ def advise_missing(columns: Sequence[Answers], codes: Mapping[Answers, Iterable[
 
 def advise_omitted(codes: Mapping[Answers, Iterable[Value]]) -> str:
     """Return a further sentence on how to count `codes` as wrong; "" if their items have no key."""
-    keyed = [column for column in codes if column.right]
-    further = sorted({code for column in keyed for code in codes[column]}, key=by_size)
-    if not further:
+    keyed = {column: list(codes[column]) for column in codes if column.right}
+    if not any(keyed.values()):
         return ""
-    wanted = list(dict.fromkeys([*(code for c in keyed for code in c.omitted), *further]))
-    return f" To count an omitted answer as wrong, give {arg.omitted(wanted)} instead."
+    return f" To count an omitted answer as wrong, give {omitted_with(keyed)} instead."
+
+
+def omitted_with(codes: Mapping[Answers, Iterable[Value]]) -> str:
+    """Return the text of an `omitted=` argument that adds `codes` to those that the items have."""
+    further = sorted({code for column in codes for code in codes[column]}, key=by_size)
+    wanted = dict.fromkeys([*(code for column in codes for code in column.omitted), *further])
+    return f"{arg.omitted(list(wanted))}"
 
 
 def by_size(code: Value) -> tuple[bool, Value]:

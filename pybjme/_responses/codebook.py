@@ -39,12 +39,19 @@ class Key:
     """The options of a multiple-choice item that score 1, and those that score 0.
 
     The codes in `omitted`, of which `BLANK` may be one, score 0 too. They are no options, and so
-    have no part in the chance of a blind guess.
+    have no part in the chance of a blind guess. Nor have those of `wrong` that are `foreign`:
+    stray marks, and the options of other items, which new respondents may still give.
     """
 
     right: tuple[Category, ...]
     wrong: tuple[Category, ...]
     omitted: tuple[Category, ...] = ()
+    foreign: tuple[Category, ...] = ()
+
+    @property
+    def distractors(self) -> tuple[Category, ...]:
+        """The item's own wrong options."""
+        return tuple(option for option in self.wrong if option not in self.foreign)
 
     @property
     def options(self) -> tuple[Category, ...]:
@@ -273,6 +280,8 @@ class Codebook:
                 entry["key"] = {"right": list(key.right), "wrong": list(key.wrong)}
                 if key.omitted:
                     entry["key"]["omitted"] = list(key.omitted)
+                if key.foreign:
+                    entry["key"]["foreign"] = list(key.foreign)
             if item in self.unused:
                 entry["unused"] = list(self.unused[item])
             if item in self.scales:
@@ -409,7 +418,8 @@ def _key_from_json(entry: dict[str, Any]) -> Key:
     if entry["categories"] != [0, 1]:
         raise ValueError("an item with a key has other categories than 0 and 1")
     key = entry["key"]
-    return Key(*map(_codes_from_json, (key["right"], key["wrong"], key.get("omitted", []))))
+    lists = key["right"], key["wrong"], key.get("omitted", []), key.get("foreign", [])
+    return Key(*map(_codes_from_json, lists))
 
 
 def _ranges_from_json(entry: dict[str, Any]) -> tuple[tuple[float, float], ...]:

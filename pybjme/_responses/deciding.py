@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 from functools import partial
+from itertools import pairwise
 
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, Value
@@ -18,12 +19,13 @@ from pybjme._responses.categories import (
 )
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.declared import DeclaredMissing
-from pybjme._responses.key import key_by_name, key_by_order, score_choices
-from pybjme._responses.known import declare_known, keep_constant
+from pybjme._responses.key import check_order_of_long, key_by_name, key_by_order, score_choices
+from pybjme._responses.key_table import plain_key
+from pybjme._responses.known import check_new_items, declare_known, keep_constant
 from pybjme._responses.long import LongCells
-from pybjme._responses.omissions import declare_omitted, note_omitted
+from pybjme._responses.omissions import check_blanks, declare_omitted, note_omitted
 from pybjme._responses.options import Options
-from pybjme._responses.scales import declare_orders
+from pybjme._responses.scales import declare_orders, is_list
 from pybjme._responses.selection import Columns
 from pybjme._responses.shared_scales import assume_scales
 from pybjme._responses.sources import TableSource
@@ -72,15 +74,24 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     """
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
-    chosen |= key_by_name(options.key, columns, names)
+    key = plain_key(options.key)
+    chosen |= key_by_name(key, columns, names)
+    named = set(map(Columns(names).get, options.named))
+    chosen |= {column for column in columns if column.position in named}
     known = set() if options.known is None else declare_known(columns, options.known, names)
     chosen |= known
     if options.items is None:
         guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
-    key_by_order(options.key, candidates)
+    key_by_order(key, candidates)
+    is_as_found = all(a.position < b.position for a, b in pairwise(candidates))
+    if isinstance(table, LongCells) and is_as_found and not is_list(options.items):
+        check_order_of_long(key, candidates, log)
     declare_omitted(options.omitted, candidates, names, options.known)
     guesses.believe_labels(candidates, about.value_labels, log)
+    check_blanks(candidates, options.missing, log)
+    if options.known is not None:
+        check_new_items(candidates, known, options.known, log)
 
     varying = [column for column in candidates if len(column.counts) > 1]
     for column in varying:
@@ -118,7 +129,7 @@ def make_codebook(items: list[Answers], labels: dict[Hashable, str]) -> Codebook
         {item.name: labels[item.name] for item in items if item.name in labels},
         {item.name: item.missing.codes for item in items if item.missing.codes},
         {item.name: item.missing.ranges for item in items if item.missing.ranges},
-        keys={c.name: Key(c.right, c.wrong, tuple(c.omitted)) for c in items if c.right},
+        keys={c.name: Key(c.right, c.wrong, tuple(c.omitted), c.foreign) for c in items if c.right},
         scales={item.name: declared_steps(item) for item in items if item.order},
         assumed={item.name: item.assumed for item in items if item.assumed},
     )

@@ -1,15 +1,15 @@
 """Multiple-choice items: which options `key=` calls right, and their scores 0 and 1."""
 
 import re
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import fold
+from pybjme._files.cells import Value, fold
 from pybjme._files.table import Log
+from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, codes_in
 from pybjme._responses.scales import is_list
 from pybjme._responses.selection import by_column
@@ -21,7 +21,7 @@ def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> 
 
     `names` are those of all the table's columns. A key without names, or None, changes nothing.
     """
-    if not _has_names(key := _of_table(key)):
+    if not _has_names(key):
         return set()
     right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
     for column in columns:
@@ -35,7 +35,7 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
     The key is a list, or text such as "B, D, A" or "BDA". A key with names, or None, changes
     nothing.
     """
-    if key is None or _has_names(key := _of_table(key)):
+    if key is None or _has_names(key):
         return
     if isinstance(key, str):
         entries = re.split(r"[,;\s]+", key.strip())
@@ -57,16 +57,23 @@ def key_by_order(key: Any, items: list[Answers]) -> None:
         column.right = codes_in(options, "key")
 
 
-def _of_table(key: Any) -> Any:
-    """Return a key that is a frame of one column or one row as a Series, and any other as it is."""
-    if not isinstance(key, pd.DataFrame):
-        return key
-    if 1 not in key.shape:
-        raise InputError(
-            f"{arg.key} is a table of {key.shape[1]} columns, {listing(key.columns)}. Give the one "
-            "with the right options, in the items' order or with the items as its row names."
+def check_order_of_long(key: Any, items: list[Answers], log: Log) -> None:
+    """Warn if a key without names met the items of long data in another order than their names'."""
+    if key is None or _has_names(key):
+        return
+    names = [column.name for column in items]
+    if names != sorted(names, key=_natural):
+        log.warnings.append(
+            f"{arg.key:name} names no items, so it was applied in the order in which they first "
+            f"appear in the rows: {listing(names)}. If it has another order, give it by item, or "
+            f"list the items in that order in {arg.items}."
         )
-    return key.iloc[:, 0] if key.shape[1] == 1 else key.iloc[0]
+
+
+def _natural(name: Hashable) -> list[Any]:
+    """Return a key that sorts names by their text, but "q2" before "q10"."""
+    parts = re.split(r"(\d+)", str(name).casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _has_names(key: Any) -> bool:
@@ -79,20 +86,26 @@ def _has_names(key: Any) -> bool:
 def score_choices(items: list[Answers], log: Log) -> None:
     """Replace the counts of the items that have a key by those of their scores, 0 and 1.
 
-    Each such item also gets its `wrong` options and loses any declared order. The log gets a note.
+    Each such item also gets its `wrong` and `foreign` options, and loses any declared order. The
+    log gets a note.
     """
     keyed = [column for column in items if column.right]
     if not keyed:
         return
     _check_key(keyed, log)
-    # An option that most items have is known for all, even if nobody has chosen it yet.
-    uses = Counter(value for column in keyed for value in column.counts)
-    shared = [value for value, n in uses.items() if n >= len(keyed) / 2]
+    # What most items have can be scored in all, even if nobody has chosen it there yet.
+    shared = guesses.common_answers(keyed)
+    strays = {value for column in keyed for value in column.strays}
+    labels = frozenset(fold(value) for value in shared if value not in strays)
+    usual = {labels & column.scale for column in keyed}
     for column in keyed:
         right = set(map(fold, column.right))
-        options = {fold(value): value for value in [*shared, *column.counts]}
+        declared = _declared_options(column)
+        own = set(map(fold, declared)) or guesses.likely_options(column, usual)
+        options = {fold(value): value for value in [*declared, *shared, *column.counts]}
         taken = right | set(map(fold, column.omitted))
         column.wrong = tuple(sorted((v for f, v in options.items() if f not in taken), key=str))
+        column.foreign = tuple(value for value in column.wrong if fold(value) not in own)
         n_right = sum(n for value, n in column.counts.items() if fold(value) in right)
         scores = {0: column.total + sum(column.omitted.values()) - n_right, 1: n_right}
         column.recount({score: n for score, n in scores.items() if n})
@@ -103,6 +116,12 @@ def score_choices(items: list[Answers], log: Log) -> None:
         f"Scored {count(len(keyed), 'item')} 1 for the right option ({', '.join(shown)}"
         f"{', ...' if keyed[12:] else ''}) and 0 for any other of {listing(wrong)}."
     )
+
+
+def _declared_options(column: Answers) -> list[Value]:
+    """Return the options that `categories=` gives an item, without any missing codes."""
+    declared = column.order or () if column.order_is_given else ()
+    return [option for option in declared if option not in column.missing]
 
 
 def _check_key(keyed: list[Answers], log: Log) -> None:

@@ -29,6 +29,7 @@ from pybjme._responses.parts import recode
 from pybjme._responses.read import finish, regrouped
 from pybjme._responses.respondent_columns import Mask
 from pybjme._responses.responses import Responses, item_columns
+from pybjme._responses.scored import keys_for_scores
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
 from pybjme._responses.tally import Tally
@@ -164,11 +165,11 @@ def _read(
         of_file = table.about.missing.get(names[p], NO_CODES)
         stored = codebook.missing_of(j) | of_file
         answers.append(Answers(item, j, tally, given[j], stored, partial(table.locate, p)))
-    codebook = _admit(answers, codebook, log, rules)
+    codebook, encoder = _admit(answers, codebook, log, rules)
     note_missing(answers, log)
     note_omitted(answers, log)
 
-    parts = table.parts(positions, codebook)
+    parts = table.parts(positions, encoder)
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
         return finish(read, source, options, respondent_columns, all_items, table.respondents)
@@ -179,11 +180,15 @@ def _read(
     return finish(read, source, options, respondent_columns, all_items)
 
 
-def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) -> Codebook:
+def _admit(
+    columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules
+) -> tuple[Codebook, Codebook]:
     """Check new answers against the codebook, and return it with the new data's missing codes.
 
     An answer that the codebook lacks is refused, or made missing if the `rules` are lenient. Each
     column's `position` is its item's number in the codebook. The columns are changed in place.
+
+    The second codebook encodes these answers. It differs if they are scored 0 and 1 already.
     """
     keys = dict(codebook.keys)
     for column in columns:
@@ -192,7 +197,9 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
             keys[column.name] = replace(key, omitted=tuple(column.omitted))
         if column.tally.many:
             raise InputError(f"Item {column.name!r} has too many different values. Recode it.")
-        column.order, column.order_is_given = list(codebook.answers_of(column.position)), True
+    encoder = replace(codebook, keys=keys | keys_for_scores(columns, keys, log))
+    for column in columns:
+        column.order, column.order_is_given = list(encoder.answers_of(column.position)), True
     guesses.believe_labels(columns, {}, log)
     for column in columns:
         if rules.is_bank and column.texts and column.name not in keys:
@@ -213,9 +220,15 @@ def _admit(columns: list[Answers], codebook: Codebook, log: Log, rules: _Rules) 
     if pairs := [f"{listing(values)} in {show(column.name)}" for column, values in unseen.items()]:
         lacked = "; ".join(pairs[:8])
         log.warnings.append(f"Scored as missing, since the fitted data lacked them: {lacked}.")
+    if any(0 in c.given and 1 in c.given for c in columns) and not any(c.counts for c in columns):
+        log.warnings.append(
+            f"All answers are in {arg.missing:name}, so the scores say nothing. Leave 0 and 1 out "
+            "of it if they stand for wrong and right."
+        )
     new = make_codebook(columns, {})
     missing, ranges = codebook.missing | new.missing, codebook.missing_ranges | new.missing_ranges
-    return replace(codebook, missing=missing, missing_ranges=ranges, keys=keys)
+    codebook = replace(codebook, missing=missing, missing_ranges=ranges, keys=keys)
+    return codebook, replace(codebook, keys=encoder.keys)
 
 
 def _cure(
@@ -392,8 +405,8 @@ def _recode(
                 f"{listing(model_key.right)}, and further missing codes cannot be applied. Pass "
                 "the answers themselves."
             )
-    codebook = _admit(answers, codebook, log, rules)
-    codes = scores | {c.position: codebook.encode(c.position, c.tally.counts) for c in answers}
+    codebook, encoder = _admit(answers, codebook, log, rules)
+    codes = scores | {c.position: encoder.encode(c.position, c.tally.counts) for c in answers}
     parts = recode(coded.parts, places, (codes.get(j, ()) for j in range(len(places))))
     notes, warnings = log.close()
     notes, warnings = responses.notes + notes, responses.warnings + warnings

@@ -5,12 +5,15 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from pybjme._errors import InputError
-from pybjme._files.cells import Value, fold
+from pybjme._files.cells import Value, fold, parse
 from pybjme._files.table import Log
-from pybjme._responses.answers import Answers, cells_in, codes_in
+from pybjme._responses.answers import Answers, cells_in, codes_in, omitted_with
 from pybjme._responses.codebook import BLANK, Codebook, as_code
 from pybjme._responses.selection import Columns, by_column
 from pybjme._wording import arg, count, listing, show
+
+# Of the answers. Few tests have so many omissions, and few booklets lack fewer of the items.
+_MANY_BLANKS = 0.25
 
 
 def declare_omitted(
@@ -56,6 +59,34 @@ def _refuse_two_meanings(column: Answers, codes: list[Value]) -> None:
                 f"The code {show(code)} of item {show(column.name)} is in both {arg.omitted:name} "
                 f"and {other:name}. Leave it out of one."
             )
+
+
+def check_blanks(items: list[Answers], missing: Any, log: Log) -> None:
+    """Where blanks count as wrong, warn of very many, and of marks such as "-" that do not.
+
+    A mark that the argument `missing` lists is meant to be missing.
+    """
+    keyed = [column for column in items if BLANK in column.omitted]
+    n_blank = sum(column.omitted[BLANK] for column in keyed)
+    n_answers = sum(column.total + sum(column.omitted.values()) for column in keyed)
+    if n_blank > _MANY_BLANKS * n_answers:
+        log.warnings.append(
+            f"Blanks count as wrong, and {100 * n_blank / n_answers:.0f} % of the multiple-choice "
+            "answers are blank. If those items were not given, as in booklets, take the blank out "
+            f"of {arg.omitted:name}, and give true omissions a code of their own."
+        )
+    lists = missing.values() if isinstance(missing, Mapping) else [missing]
+    meant = {BLANK, *(as_code(cell) for given in lists for cell in cells_in(given))}
+    marks: dict[Answers, list[Value]] = {}
+    for column in keyed:
+        found = [as_code(cell) for cell in column.removed if parse(cell) is None]
+        marks[column] = [mark for mark in found if mark not in meant]
+    if shown := sorted({str(mark) for found in marks.values() for mark in found}):
+        log.warnings.append(
+            f"Blanks count as wrong, but the cells with {listing(shown)} were read as missing. To "
+            f"count them as wrong too, give {omitted_with(marks)}, or else list them in "
+            f"{arg.missing}."
+        )
 
 
 def note_omitted(items: list[Answers], log: Log) -> None:

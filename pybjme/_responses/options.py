@@ -47,6 +47,7 @@ class Options(FileOptions):
     terms: CovariateTerms | None = None  # and its covariates
     covariate_names: tuple[str, ...] = ()
     known: Codebook | None = None  # the items whose categories a bank has
+    named: tuple[Hashable, ...] = ()  # columns that the model's options name, which are thus items
 
     @property
     def group_column(self) -> Hashable | None:

@@ -106,12 +106,12 @@ def read_responses(
         Those of a text file, if they are not found correctly.
     header_line : int, optional
         The line that holds the column names, counted from 1; 0 if there are none.
-    key : list, str or dict, optional
+    key : list, str, dict, table or path, optional
         The right options of multiple-choice items, which are scored 1 and all others 0: one for
         each item in order, as in ``["B", "D", "A"]`` or ``"BDA"``, or a dict whose keys select
-        columns as `items` does. A table of one column is a list, or with the items as
-        its index a dict. An entry may be a list of several right options. Items without
-        an entry, or with None, are not scored.
+        columns as `items` does. A table or its file has a column of right options, which may
+        follow one of the items' names. An entry may be a list of several right options. Items
+        without an entry, or with None, are not scored.
     omitted : code, list of codes or dict, optional
         Codes that count as wrong in the items with a key, but are no option, such as ``[8, ""]``.
         The empty text stands for a blank. The keys of a dict select columns as `items` does.
@@ -159,7 +159,8 @@ def read_responses(
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
     if isinstance(categories, KnownCategories):
-        options = replace(options, categories=categories.declared, known=categories.known)
+        declared, known, named = categories
+        options = replace(options, categories=declared, known=known, named=named)
     has_either = isinstance(source, Responses) and (source.groups or source.covariates)
     if drop_unknown and groups is None and covariates is None and not has_either:
         raise InputError(

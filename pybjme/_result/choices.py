@@ -84,14 +84,19 @@ def _option_masks(record: Record, width: int) -> tuple[NDArray[np.bool_], NDArra
 def named_places(key: Key, sums: Floats) -> dict[int, Category]:
     """The name of each place of one item that is shown, from the item's `sums` (O, 4 + B).
 
-    All options are shown, omissions if they count as wrong, and missing answers if there are any.
+    The item's own options are shown, omissions if they count as wrong, and stray marks and missing
+    answers if there are any.
     """
     counts = sums[:, 4:].sum(axis=1)
     if not counts.any():
         return {}
-    names: dict[int, Category] = dict(enumerate(key.options))
+    names = {
+        place: option
+        for place, option in enumerate(key.options)
+        if option not in key.foreign or counts[place] > 0
+    }
     if key.omitted:
-        names[len(names)] = "omitted"
+        names[len(key.options)] = "omitted"
     if counts[-1] > 0:
         names[len(counts) - 1] = "missing"
     return names

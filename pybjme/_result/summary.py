@@ -21,7 +21,7 @@ from pybjme._result.record import Record
 from pybjme._result.regression import coefficients, defined, r_squared
 from pybjme._result.sorting import by_main_factor, sorting_loadings
 from pybjme._result.waves import wave_correlations, wave_means, wave_sds
-from pybjme._wording import Message, arg, count, listing, show
+from pybjme._wording import Message, arg, count, in_a_row, listing, show
 
 _METHOD_NAMES = {
     "refined": "sparse marginal maximum likelihood",
@@ -35,8 +35,9 @@ def headline(record: Record) -> list[str]:
     loadings = record.parameters.traits.loadings
     n_items, n_factors = loadings.shape
     n_respondents = len(record.waves.whole.index if record.waves else record.index)
+    families = in_a_row(family.title for family in record.parameters.kinds.members)
     return [
-        f"{record.parameters.kinds.title.capitalize()} model: {_METHOD_NAMES[record.method]}",
+        f"{families.capitalize()} model: {_METHOD_NAMES[record.method]}",
         f"{n_respondents:,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
         f"{_zeros(record)}; {'converged' if record.converged else 'DID NOT CONVERGE'}",

@@ -21,8 +21,8 @@ def _spelled(value: object) -> str:
     """A Python value as R source: `list(…)` for a dict or nested list, `c(…)` for a flat list."""
     if isinstance(value, dict):
         return f"list({', '.join(f'{_spelled(k)} = {_spelled(v)}' for k, v in value.items())})"
-    if isinstance(value, list):
-        kind = "list" if any(isinstance(part, list) for part in value) else "c"
+    if isinstance(value, list | tuple):
+        kind = "list" if any(isinstance(part, list | tuple) for part in value) else "c"
         return f"{kind}({', '.join(map(_spelled, value))})"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)

@@ -19,6 +19,7 @@ from pybjme._api.bank import Bank
 from pybjme._api.fit import Fit, _fit_of_stages
 from pybjme._api.fitting import fit
 from pybjme._api.fixed import as_calibration, reading_with_bank
+from pybjme._api.options import reading_with_types
 from pybjme._api.published import fit_published
 from pybjme._bank.calibration import Calibration
 from pybjme._errors import DataWarning, InputError, message_of
@@ -108,6 +109,7 @@ def _run(
         options = options | {"items": "*"}
     if "fixed" in options:
         reading = reading_with_bank(reading, data, as_calibration(options["fixed"]))
+    reading = reading_with_types(reading, data, options.get("item_type"))
     with sorting_text_by(_as_r_sorts):
         responses = _read(data, action, options, reading)
     return _ACTIONS[action](responses, **options)

@@ -97,7 +97,7 @@ def test_new_answers_are_scored_once_by_the_saved_key(chosen, scores):
 @pytest.mark.parametrize("code", [9, 99, -1])
 def test_a_missing_code_is_not_scored_wrong_in_silence(code, chosen):
     numbered = chosen.map("0ABCD".index, na_action="ignore").fillna(code)
-    with pytest.warns(DataWarning, match=rf"scored as an option.*missing=\[{code}\]"):
+    with pytest.warns(DataWarning, match=rf"probably no option.*missing=\[{code}\]"):
         read_responses(numbered, key="24132")
 
 

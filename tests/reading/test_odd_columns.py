@@ -70,10 +70,11 @@ def test_a_key_may_be_a_table(tmp_path):
     right = pybjme.simulate(300, 4, 1, n_categories=2).responses
     key = pd.Series([*"BDAC"], right.columns, name="key")
     data = pd.DataFrame(np.where(right == right.max(), key, "E"), columns=right.columns)
-    for table in (key[::-1].to_frame(), key.reset_index()[["key"]], key.to_frame().T):
+    named = key.reset_index()
+    for table in (key[::-1].to_frame(), named, named[["key"]], key.to_frame().T):
         assert pybjme.read_responses(data, key=table).key == {j: (k,) for j, k in key.items()}
-    with pytest.raises(pybjme.InputError, match="table of 2 columns"):
-        pybjme.read_responses(data, key=key.reset_index())
+    with pytest.raises(pybjme.InputError, match="table of 3 columns"):
+        pybjme.read_responses(data, key=named.assign(points=1))
     data.to_csv(tmp_path / "data.csv", index=False)
     for index in (False, True):
         key.rename_axis("item").to_csv(tmp_path / "key.csv", index=index)

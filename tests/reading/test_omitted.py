@@ -54,7 +54,7 @@ def test_a_mark_is_apart_from_the_blank(chosen, tmp_path):
     chosen.replace({8: "-", 9: "."}).to_csv(path := tmp_path / "answers.csv", index=False)
     for omitted, is_wrong in (("-", chosen == 8), ("", chosen.isna())):
         scores = (chosen == KEY).astype(float).where((chosen < 5) | is_wrong)
-        read = read_responses(path, key=KEY, omitted=omitted)
+        read = read_responses(path, key=KEY, omitted=omitted, missing=["-", "."])
         np.testing.assert_array_equal(read.to_frame(), scores)
         assert f"({is_wrong.sum(axis=None).sum()} cells)" in read.summary()
 
@@ -86,7 +86,7 @@ def test_one_short_cure_serves_all_items(advice):
     rng = np.random.default_rng(1)
     shares = np.array([0.25, 0.25, 0.25, 0.24, 0.005, 0.005])
     cells = rng.choice([1, 2, 3, 4, 8, 9], (400, 50), p=shares)
-    with pytest.warns(DataWarning, match="scored as an option") as caught:
+    with pytest.warns(DataWarning, match="probably no option") as caught:
         read_responses(cells, key=[1] * 50)
     assert advice(caught[0].message) == {"missing": [8, 9], "omitted": [8, 9]}
 

@@ -11,8 +11,10 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from pybjme._errors import InputError
+from pybjme._files.cells import Value
 from pybjme._files.table import Log
-from pybjme._responses.answers import Answers, advise_missing, advise_omitted
+from pybjme._responses.answers import Answers, advise_missing, by_size, omitted_with
+from pybjme._responses.guesses.choice_options import odd_marks
 from pybjme._wording import arg, count, listing, show
 
 Counts = dict[int, int]  # an item's cells by code, lowest code first
@@ -27,8 +29,8 @@ _RARE = 0.05  # of the answers
 def check_strays(columns: Sequence[Answers], log: Log) -> None:
     """Refuse codes far off an item's scale, and warn of those that are just off it.
 
-    Two-digit scores are refused too. Items with a declared order are not looked at, and those with
-    a key are only warned of.
+    Two-digit scores are refused too. Items with a declared order are not looked at. In those with a
+    key, whatever is no option is only warned of, and added to their `strays`.
     """
     numbers = {
         c: dict(sorted(c.counts.items())) for c in columns if c.is_whole and len(c.counts) > 1
@@ -37,27 +39,56 @@ def check_strays(columns: Sequence[Answers], log: Log) -> None:
     _refuse_two_digit_scores(rated)
     if far := _far_codes_by_item(rated):
         raise _far_off(far, columns)
-    _warn(_near_codes(rated), "fitted as a category", columns, log)
-    # Numbered options have no scale, but a far code among them is suspect all the same.
-    usual = {
-        column: {code: n for code, n in counts.items() if not is_sentinel(code)}
-        for column, counts in numbers.items()
-        if column.right and not column.order_is_given
-    }
+    _warn(_near_codes(rated), columns, log)
+    _check_options(columns, log)
+
+
+def _check_options(columns: Sequence[Answers], log: Log) -> None:
+    """Add to the `strays` of the items with a key what is no option, and warn of those added."""
+    keyed = [column for column in columns if column.right]
+    numbered = _odd_numbers([column for column in keyed if not column.order_is_given])
+    found: dict[Answers, list[Value]] = {}
+    cells: Counter[Value] = Counter()
+    for column in keyed:
+        if column.order_is_given:
+            odd = column.outside(column.order or ())
+        else:
+            odd = [*odd_marks(column), *numbered.get(column, ())]
+        new = set(odd).intersection(column.outside([*column.right, *column.strays]))
+        if new:
+            found[column] = sorted(new, key=by_size)
+            column.strays += tuple(found[column])
+            cells.update({code: column.counts[code] for code in found[column]})
+    if found:
+        log.warnings.append(
+            f"Scored as wrong, but probably no option: {listing(sorted(cells, key=by_size))} "
+            f"({count(cells.total(), 'cell')}, in {listing((c.name for c in found), 3)}). Give "
+            f"{omitted_with(found)} to count that as wrong, or {advise_missing(columns, found)} as "
+            "no answer."
+        )
+
+
+def _odd_numbers(keyed: Sequence[Answers]) -> Strays:
+    """Return the codes that lie apart from numbered options, which have no scale but are near."""
+    usual: Items = {}
+    for column in keyed:
+        if all(type(option) is int for option in column.right):
+            marks = odd_marks(column)
+            codes = [code for code in column.counts if type(code) is int and code not in marks]
+            usual[column] = {c: column.counts[c] for c in sorted(codes) if not is_sentinel(c)}
     near = _near_codes(
-        {
-            c: option_counts
-            for c, option_counts in usual.items()
-            if len(option_counts) > 1 and max(option_counts) <= 9
-        }
+        {column: counts for column, counts in usual.items() if len(counts) > 1 and max(counts) <= 9}
     )
-    odd = {c: [*filter(is_sentinel, c.counts), *codes] for c, codes in near.items()}
+    odd = {
+        column: [*(c for c in column.counts if type(c) is int and is_sentinel(c)), *codes]
+        for column, codes in near.items()
+    }
     # What marks an omission in some items of a test does so in all, however seldom it occurs there.
-    marks = sorted({code for codes in odd.values() for code in codes})
-    for column in usual:
-        found = odd.get(column, [])
-        odd[column] = [m for m in marks if m in found or _is_no_option(m, column)]
-    _warn(odd, "scored as an option", columns, log)
+    omissions = sorted({code for codes in odd.values() for code in codes})
+    return {
+        column: [m for m in omissions if m in odd.get(column, ()) or _is_no_option(m, column)]
+        for column in usual
+    }
 
 
 def _is_no_option(code: int, column: Answers) -> bool:
@@ -108,11 +139,10 @@ def _far_off(strays: Strays, columns: Sequence[Answers]) -> InputError:
     )
 
 
-def _warn(strays: Strays, treatment: str, columns: Sequence[Answers], log: Log) -> None:
+def _warn(strays: Strays, columns: Sequence[Answers], log: Log) -> None:
     """Add one warning of all stray codes to the log, if there are any.
 
-    `treatment` says what was done with them, and the advice on `missing=` is written for all
-    `columns`.
+    The advice on `missing=` is written for all `columns`.
     """
     sentences = []
     for code in sorted({code for codes in strays.values() for code in codes}):
@@ -120,12 +150,12 @@ def _warn(strays: Strays, treatment: str, columns: Sequence[Answers], log: Log) 
         cells = count(sum(column.counts[code] for column in having), "cell")
         sentences.append(
             f"The code {code} lies off the scale of the other answers ({cells}, in "
-            f"{listing((column.name for column in having), 6)}) and was {treatment}."
+            f"{listing((column.name for column in having), 6)}) and was fitted as a category."
         )
     if sentences:
         verb, them = ("they mean", "them") if sentences[1:] else ("it means", "it")
         cure = f'If {verb} "no answer", declare {them} with {advise_missing(columns, strays)}.'
-        log.warnings.append(" ".join([*sentences, cure + advise_omitted(strays)]))
+        log.warnings.append(" ".join([*sentences, cure]))
 
 
 # How few the cells beyond a scale's end must be, for their code to be suspect: as a share of the
