@@ -112,7 +112,8 @@ class Uncertainty(NamedTuple):
         if within is not None:
             places = np.r_[order, len(order) : within.shape[1]]
             item_flips = np.append(flips, np.float32(1))[item_numbers(new)]
-            within = within[:, places[:, None], places] * outer_products(item_flips)
+            within = within[:, places[:, None], places]
+            within *= outer_products(item_flips)
         if self.correlations is not None:
             old_numbers = np.abs(signed_numbers) - 1
             correlations = self.correlations[np.ix_(old_numbers, old_numbers)]

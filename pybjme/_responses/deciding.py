@@ -76,8 +76,8 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     chosen = declare_orders(columns, options.categories, names)
     key = plain_key(options.key)
     chosen |= key_by_name(key, columns, names)
-    named = set(map(Columns(names).get, options.named))
-    chosen |= {column for column in columns if column.position in named}
+    named_positions = set(map(Columns(names).get, options.named))
+    chosen |= {column for column in columns if column.position in named_positions}
     known = set() if options.known is None else declare_known(columns, options.known, names)
     chosen |= known
     if options.items is None:

@@ -54,7 +54,7 @@ def _is_letter(value: Value) -> bool:
     return isinstance(value, str) and len(value) == 1 and value.isalpha()
 
 
-def _are_most(some: list[Value], of: Sequence[Value], column: Answers) -> bool:
+def _are_most(some: Sequence[Value], of: Sequence[Value], column: Answers) -> bool:
     """Whether `some` answers fill over three quarters of the cells that those in `of` do."""
     return column.share(some) > 0.75 * column.share(of)
 
