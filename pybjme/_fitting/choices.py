@@ -53,10 +53,12 @@ def about_choices(responses: Responses, record: Record) -> list[Finding]:
         findings.append((message, DataWarning))
     doubted = [item for item in keys if item in named or item in opposed]
     if len(doubted) >= max(_FEWEST_TO_SLIP, _SHARE_TO_SLIP * len(keys)):
+        # Where most of the key is wrong the factor turns round, and the sound items oppose it.
+        first = rivals[0].item if rivals else doubted[0]
         message = (
             f"The key is in doubt for {len(doubted):,} of {len(keys):,} items, so as a whole it "
             "may be misaligned, or be that of another form. Check its order, and look for an entry "
-            f"that was skipped or repeated at or before {show(doubted[0])}."
+            f"that was skipped or repeated near {show(first)}."
         )
         findings.insert(0, (message, DataWarning))
     if _lacks_guessing(responses, record):
