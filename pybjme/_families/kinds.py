@@ -96,11 +96,6 @@ class ItemKinds:
         return {family: items for family, items in by_family.items() if len(items)}
 
     @property
-    def title(self) -> str:
-        """The names of the families in use, joined by "and", for use in a sentence."""
-        return " and ".join(family.title for family in self.members)
-
-    @property
     def modal_n_categories(self) -> int:
         """The most frequent number of categories among the items; in a tie, the smallest."""
         return int(np.bincount(self.n_categories).argmax())

@@ -54,7 +54,8 @@ def needed_facets(end: Refined, model: Model, control: Control) -> Members | Non
     loadings = np.abs(end.parameters.residual_loadings)
     members = end.table.facets
     sizes = members.sum(axis=0)
-    mean_products = (loadings.sum(axis=0) ** 2 - (loadings**2).sum(axis=0)) / (sizes * (sizes - 1))
+    n_pairs = np.maximum(sizes * (sizes - 1), 1)  # a bank may have a facet of one item
+    mean_products = (loadings.sum(axis=0) ** 2 - (loadings**2).sum(axis=0)) / n_pairs
     is_needed = mean_products > control.smallest_excess / 2
     return members[:, is_needed] if model.facets is True and not is_needed.all() else None
 

@@ -448,6 +448,10 @@ class Parameters:
         categories = np.zeros((n_items, 3, n_codes), dtype)
         constants = tabulate(self.intercepts, kinds, categories)  # this also fills `categories`
         loadings = self.loadings.astype(dtype, order="C")
+        if self.has_facets:
+            # The kernels make room for one facet an item, and would count each NaN as a further
+            # one.
+            np.nan_to_num(loadings[:, self.n_dense :], copy=False)
         logit_slopes = (loadings * self.kinds.logit_ranges).astype(dtype)
         n_nodes = np.full(n_items, n_nodes)
         rules = hermite_rules(n_nodes.max(), loadings.dtype)

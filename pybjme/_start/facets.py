@@ -370,7 +370,7 @@ def facet_loadings(
     for f, items in enumerate(members.T):
         values, vectors = np.linalg.eigh(excess.values[np.ix_(items, items)])
         # With a zero diagonal, n equal loadings l have the eigenvalue (n − 1) l².
-        shares = values[-1] * vectors[:, -1] ** 2 * items.sum() / (items.sum() - 1)
+        shares = values[-1] * vectors[:, -1] ** 2 * items.sum() / max(items.sum() - 1, 1)
         shares = np.clip(shares, control.smallest_excess / 2, 1 - control.smallest_uniqueness)
         facets[items, f] = np.where(vectors[:, -1] < 0, -1, 1) * np.sqrt(shares * unique[items])
     return facets
