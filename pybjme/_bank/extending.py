@@ -187,7 +187,9 @@ def _of_old_item(old: Codebook, fitted: Codebook, j: int | None) -> Codebook:
     if key and old_key:
         seen = set(map(fold, [*key.options, *key.omitted]))
         unseen = [c for c in old_key.wrong if fold(c) not in seen and c not in new.missing_of(0)]
-        kept["keys"] = {item: replace(key, wrong=(*key.wrong, *unseen))}
+        wrong, own = (*key.wrong, *unseen), set(map(fold, key.distractors + old_key.distractors))
+        foreign = tuple(option for option in wrong if fold(option) not in own)
+        kept["keys"] = {item: replace(key, wrong=wrong, foreign=foreign)}
     missing = old.missing_of(0) | new.missing_of(0)
     answers = [*new.answers_of(0), *(key.omitted if key else ())]
     if not any(answer in missing for answer in answers):

@@ -70,8 +70,7 @@ def test_a_factor_without_fixed_items_is_warned_of_and_stays_in_the_bank(two):
     data, bank = two
     without = data.drop(columns=["q1", "q3", "q5", "q7"])
     with pytest.warns(DataWarning, match="bank's 'F1'.*only on 'F2'.*n_factors=2"):
-        fit = pybjme.fit(without, fixed=bank)
-    assert "facets=True" not in fit.summary()
+        pybjme.fit(without, fixed=bank)
     with pytest.warns(DataWarning, match="bank's 'F1'.*not on its scale"):
         fit = pybjme.fit(without, 2, fixed=bank)
     grown = pybjme.item_bank(from_bytes(to_bytes(fit)))
@@ -83,6 +82,16 @@ def test_a_factor_without_fixed_items_is_warned_of_and_stays_in_the_bank(two):
     assert_allclose(grown.score(old, "map").iloc[:, :2], bank.score(old, "map"), atol=1e-4)
     with pytest.raises(InputError, match="none of the bank's items of 'F1'"):
         pybjme.fit(without, model="F1 =~ q9 + q11 + q13; F2 =~ q10", fixed=bank)
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_facets_are_advised_in_the_way_that_a_bank_allows():
+    data, bank = drawn(n_items=12, n_fixed=8)
+    is_copied = np.random.default_rng(0).random((len(data), 3)) < 0.8
+    data[["q10", "q11", "q12"]] = np.where(is_copied, data[["q9"]], data[["q10", "q11", "q12"]])
+    summary = " ".join(pybjme.fit(data, fixed=bank).summary().split())
+    assert "name those sets in facets=." in summary
+    assert "facets=True" not in summary
 
 
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
