@@ -1,15 +1,16 @@
 """Which items have shifted from wave to wave, in a model that holds them all equal.
 
-An item is tested at all its later waves at once, in the directions of `score_tests.py`. One that
-has shifted also moves the traits' means, and so makes all others look shifted. So the clearest is
-freed before the others are tested again, and the scale is that of the majority. An *instance* is
-one of the J items at one wave.
+An item is tested at all its later waves at once, in the directions of `score_tests.py` and for
+a further shift in each group. One that has shifted also moves the traits' means, and so makes all
+others look shifted. So the clearest is freed before the others are tested again, and the scale is
+that of the majority. An *instance* is one of the J items at one wave.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pybjme._assessment.effect_sizes import changes_of_answers
@@ -28,11 +29,11 @@ from pybjme._integration.expected import expected_information
 from pybjme._integration.rule_choice import GradientRule
 from pybjme._integration.uncertainty import information_subsample
 from pybjme._kernels.layout import Floats
-from pybjme._model.chain import Chain
+from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import Marks, ParameterTable
+from pybjme._model.table import FREE, Marks, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of, to_vector
-from pybjme._model.waves import WaveLayout
+from pybjme._model.waves import WaveLayout, shifted_items
 from pybjme._refinement.exact_gradient import PosteriorGradient
 from pybjme._refinement.pipeline import Refined
 
@@ -69,28 +70,29 @@ def find_shifts(
         fit = refit(fit.parameters, is_freed)
 
     # A change that is too small to count as DIF is held equal again.
-    sizes = shift_sizes(layout, fit.parameters, sample.sizes_by_group, control)
+    sizes = shift_sizes(layout, fit.parameters, control)
     is_large = np.bincount(layout.items, sizes != 0) > 0
     if (is_freed & ~is_large).any():
         fit = refit(equal.parameters, is_freed & is_large) if is_large.any() else equal
     return fit, with_adjusted(tests)
 
 
-def shift_sizes(
-    layout: WaveLayout, parameters: Parameters, group_sizes: Floats, control: Control
-) -> Floats:
+def shift_sizes(layout: WaveLayout, parameters: Parameters, control: Control) -> Floats:
     """How much each instance's expected answer differs from that by the item's earliest one; (I,).
 
-    It is the mean absolute difference with the sign of the mean one, and zero if it is trivial.
+    It is the mean absolute difference with the sign of the mean one, in the group where that is
+    largest, and zero if it is trivial.
     """
     firsts, n_dense = layout.firsts[layout.items], parameters.n_dense
-    slopes = layout.gathered(parameters.loadings[:, :n_dense])[layout.firsts]
-    loadings = np.hstack([layout.spread(slopes), parameters.loadings[:, n_dense:]])
-    held = parameters.with_blocks(
-        {"loadings": loadings, "intercepts": parameters.intercepts[firsts]}
-    )
-    differs = (held.item_values_by_group[0] != parameters.item_values_by_group[0]).any(axis=1)
-    return changes_of_answers(held, parameters, differs, group_sizes, control)
+    by_group = []
+    for model in map(parameters.of_group, range(parameters.n_groups)):
+        slopes = layout.gathered(model.loadings[:, :n_dense])[layout.firsts]
+        loadings = np.hstack([layout.spread(slopes), model.loadings[:, n_dense:]])
+        held = replace(model, loadings=loadings, intercepts=model.intercepts[firsts])
+        differs = (held.item_values_by_group[0] != model.item_values_by_group[0]).any(axis=1)
+        by_group.append(changes_of_answers(held, model, differs, np.ones(1), control))
+    sizes = np.array(by_group)
+    return sizes[np.abs(sizes).argmax(axis=0), np.arange(len(firsts))]
 
 
 def _leaving_a_scale(
@@ -116,17 +118,32 @@ def _quadratic_model(
 ) -> ItemQuadratic:
     """The log-likelihood in the directions of the later instances of the items `is_held`."""
     parameters = fit.parameters
-    untied = _without_ties(fit.table)
+    is_later = np.arange(len(layout.items)) != layout.firsts[layout.items]
+    instances = np.flatnonzero(is_later & is_held[layout.items])
+    untied = _opened(fit.table, instances)
     chain = Chain(parameters, untied, numbering_of(untied, parameters))
-    # Each of the chain's parameters is one that the fit estimated, which several may be.
+
+    # Each of the chain's parameters but the new shifts is one that the fit estimated, which several
+    # may be.
     numbering = numbering_of(fit.table, parameters)
     estimated = to_vector(numbering, chain.numbering).astype(np.intp)
-    entries = np.ones(len(estimated)), (np.arange(len(estimated)), estimated)
-    of_estimates = sparse.csr_array(entries, (chain.n_parameters, count_parameters(numbering)))
+    known = np.flatnonzero(estimated >= 0)
+    shape = chain.n_parameters, count_parameters(numbering)
+    of_estimates = sparse.csr_array((np.ones(len(known)), (known, estimated[known])), shape)
+    # A freed instance that lacks a category has parameters on their bounds, which are held there.
+    is_freed = shifted_items(layout, fit.table)[layout.items]
+    is_on_bound = is_freed & ((sample.counts > 0).sum(axis=1) < parameters.n_categories)
+    on_bounds = np.r_[
+        item_numbers(numbering)[is_on_bound].flat, numbering["dif"][:, is_on_bound].flat
+    ]
+    of_estimates = of_estimates[:, np.setdiff1d(np.arange(shape[1]), on_bounds)]
 
-    is_later = np.arange(len(layout.items)) != layout.firsts[layout.items]
-    instances = np.flatnonzero(is_later & is_held[layout.items]).tolist()
-    directions, owners = item_directions(parameters, instances, chain)
+    directions, owners = item_directions(parameters, instances.tolist(), chain)
+    in_groups = chain.numbering["dif"][:, instances, parameters.n_factors]
+    identity = sparse.eye_array(chain.n_parameters, format="csr")
+    directions = sparse.hstack([directions, identity[:, in_groups[in_groups >= 0]]], "csr")
+    owners = np.r_[owners, instances[np.nonzero(in_groups >= 0)[1]]]
+
     # The observed information made a third of small samples list an item that had not shifted.
     rows = information_subsample(sample, parameters, chain.n_parameters, control)
     expected = sample.on_rows(rows, expected_information, parameters, chain, control)
@@ -148,8 +165,10 @@ def _exact_gradient(
     )
 
 
-def _without_ties(table: ParameterTable) -> ParameterTable:
-    """The table in which only the stable parts' slopes are still shared by the waves."""
+def _opened(table: ParameterTable, instances: NDArray[np.intp]) -> ParameterTable:
+    """The table with only the stable parts still tied, and these `instances` shifted by group."""
     slopes = table.labels["loadings"] * (np.array(table.roles) == "facet")
     labels = {"loadings": slopes, "intercepts": 0 * table.labels["intercepts"]}
-    return replace(table, labels=table.labels | labels)
+    effects = table.statuses["dif"].copy()
+    effects[1:, instances, table.n_factors] = FREE
+    return replace(table, labels=table.labels | labels).with_statuses(dif=effects)

@@ -5,7 +5,8 @@ metric      The slopes are equal at all waves, and the traits' means are zero.
 scalar      The slopes and the intercepts are equal at all waves.
 partial     As scalar, but with the items free that the fit found shifted, if it found any.
 
-In all of them an item has one stable part and one lower asymptote, and any groups share the items.
+In all of them an item has one stable part and one lower asymptote. Any groups share the items, but
+for the free ones of the last model.
 """
 
 from dataclasses import replace
@@ -20,7 +21,7 @@ from pybjme._model.factor_model import FactorModel
 from pybjme._model.normal import outer_products
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Marks
-from pybjme._model.waves import WaveLayout, wave_table
+from pybjme._model.waves import WaveLayout, freeing, wave_table
 
 
 def wave_invariance(
@@ -42,15 +43,10 @@ def wave_invariance(
     starts = [_on_scale(fit, means, deviations), _on_scale(fit, means, deviations**0), fit]
     fitted = []
     for start, (own_slopes, own_intercepts) in zip(starts, own, strict=True):
-        table = wave_table(
-            layout, start, sample.counts > 0, own_slopes=own_slopes, own_intercepts=own_intercepts
-        )
-        fitted.append(fit_and_test(sample, start, table, control, tol))
+        table = wave_table(layout, start, own_slopes=own_slopes, own_intercepts=own_intercepts)
+        fitted.append(fit_and_test(sample, replace(start, dif=0 * fit.dif), table, control, tol))
     if is_shifted.any():
-        table = wave_table(
-            layout, fit, sample.counts > 0, own_slopes=is_shifted, own_intercepts=is_shifted
-        )
-        fitted.append(fit_and_test(sample, fit, table, control, tol))
+        fitted.append(fit_and_test(sample, fit, freeing(layout, fit, is_shifted), control, tol))
     by_group = [list(map(model.parameters.of_group, range(fit.n_groups))) for model in fitted]
     return figures_of(sample, fitted, by_group, control)
 

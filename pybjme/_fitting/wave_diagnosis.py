@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pybjme._errors import ConvergenceWarning, FitWarning
+from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding, about_fit
 from pybjme._fitting.groups import about_small_groups
+from pybjme._kernels.layout import Floats
 from pybjme._model.waves import shifted_items
-from pybjme._result.record import Record
+from pybjme._result.record import Record, Waves
 from pybjme._result.wave_moments import known_means, known_pairs
-from pybjme._wording import Term, arg, count, listing
+from pybjme._wording import Term, arg, count, listing, show
 
 _DIF = Term("fit.dif", "dif.csv", "fit$dif")
+_SMALL_SHARE = 0.2  # of the largest wave
+_COMMON_ANSWER = 0.05  # the share of an item's answers at one wave
 
 
 def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Finding]:
@@ -32,13 +35,7 @@ def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Findi
     messages = []
     if empty := [name for name in asked_factors if name not in record.factors]:
         messages.append(f"No item loads on {listing(empty)}, so the fit has fewer factors.")
-    is_known = known_means(waves)
-    if unknown := [whole.factors[f] for f in np.flatnonzero(~is_known.all(axis=0))]:
-        messages.append(
-            f"The means of {listing(unknown)} are NaN{' in some group' if whole.grouping else ''}"
-            ": nobody answered that factor's items at that wave, or none of them links it with the "
-            "first wave. Give the waves some items in common."
-        )
+    messages += _about_unknown_means(waves) + _about_small_waves(record)
     is_measured = known_pairs(waves).diagonal()
     is_apart = np.tril(~known_pairs(waves) & np.outer(is_measured, is_measured))
     if pairs := [f"{whole.factors[g]} with {whole.factors[f]}" for f, g in np.argwhere(is_apart)]:
@@ -57,4 +54,75 @@ def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Findi
                 f"coded alike, and name the items that you trust as {arg.anchors}."
             )
         messages.append(message)
+    if turned := _turned_items(record):
+        messages.append(
+            f"{listing(turned)} go the other way round than at their first wave. Check that they "
+            "are coded alike."
+        )
     return findings + [(message, FitWarning) for message in messages]
+
+
+def _about_unknown_means(waves: Waves) -> list[str]:
+    """A message for the means that no answers or no common items identify, if there are any."""
+    whole, is_unknown = waves.whole, ~known_means(waves)
+    names = [whole.factors[f] for f in np.flatnonzero(is_unknown.all(axis=0))]
+    if whole.grouping is not None:
+        labels = whole.grouping.groups.labels
+        in_some = np.argwhere(is_unknown & ~is_unknown.all(axis=0)).tolist()
+        names += [f"{whole.factors[f]} in {labels[g]}" for g, f in in_some]
+    if not names:
+        return []
+    return [
+        f"The means of {listing(names)} are NaN: nobody there answered that factor's items, or "
+        "none of those links the wave with the first."
+    ]
+
+
+def _about_small_waves(record: Record) -> list[str]:
+    """A message for the waves with few respondents, both in all and beside the largest wave."""
+    assert record.waves is not None
+    occasions = record.waves.occasions
+    sizes = np.bincount(occasions.wave_numbers, record.scores.answered).astype(int)
+    is_small = (sizes < record.control.smallest_group) & (sizes < _SMALL_SHARE * sizes.max())
+    if not is_small.any():
+        return []
+    named = ", ".join(f"{show(occasions.waves[t])} ({sizes[t]})" for t in np.flatnonzero(is_small))
+    message = f"Few respondents took part in the waves {named}. Remove any that are mistakes."
+    if is_small[0]:
+        message += " The first wave sets the scale, so all changes are uncertain with it."
+    return [message]
+
+
+def _turned_items(record: Record) -> list[str]:
+    """The instances with a slope that is not weak, and is opposite to the item's first."""
+    assert record.waves is not None
+    layout, whole = record.waves.layout, record.waves.whole
+    loadings = layout.gathered(whole.parameters.traits.standardized)
+    products = loadings * loadings[layout.firsts[layout.items]]
+    is_turned = (products < -(record.control.weak_loading**2)).any(axis=1)
+    return [str(whole.codebook.items[i]) for i in np.flatnonzero(is_turned)]
+
+
+def about_wave_coding(record: Record, counts: Floats) -> list[Finding]:
+    """A warning for each wave at which most items have a common answer that no other wave has.
+
+    `counts` (instances, C) has the answers to each item at each wave.
+    """
+    assert record.waves is not None
+    layout = record.waves.layout
+    elsewhere = (layout.items[:, None] == layout.items) @ counts - counts
+    sizes = np.minimum(counts.sum(axis=1), elsewhere.sum(axis=1))[:, None]
+    is_common = counts > _COMMON_ANSWER * counts.sum(axis=1, keepdims=True)
+    is_odd = is_common & (elsewhere < 1e-6) & (sizes >= record.control.smallest_group)
+    findings: list[Finding] = []
+    for t, wave in enumerate(record.waves.occasions.waves):
+        is_repeated = (layout.waves == t) & layout.repeated[layout.items]
+        odd = np.flatnonzero(is_repeated & is_odd.any(axis=1))
+        if 2 * len(odd) > is_repeated.sum():
+            code = record.codebook.categories[layout.items[odd[0]]][is_odd[odd[0]].argmax()]
+            message = (
+                f"At the wave {show(wave)} most items have an answer, such as {show(code)}, that "
+                "no other wave has. If that wave is coded differently, its change is wrong."
+            )
+            findings.append((message, DataWarning))
+    return findings

@@ -24,12 +24,12 @@ from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings, WaveRequest
 from pybjme._fitting.saved_settings import saved_settings
 from pybjme._fitting.survey import about_rough_errors, about_survey, survey_notes
-from pybjme._fitting.wave_diagnosis import about_waves
+from pybjme._fitting.wave_diagnosis import about_wave_coding, about_waves
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_WAVE_FACTORS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, Marks, ParameterTable
-from pybjme._model.waves import WaveLayout, one_occasion, shifted_items, wave_start, wave_table
+from pybjme._model.waves import WaveLayout, freeing, one_occasion, shifted_items, wave_start
 from pybjme._refinement.identification import group_links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
@@ -60,11 +60,8 @@ def fit_waves(
     names = tuple(pooled.factors[k] for k in used)
 
     def refit(start: Parameters, is_freed: Marks) -> Refined:
-        """Estimate the whole model, in which the items `is_freed` have parameters by wave."""
-        table = wave_table(
-            layout, start, sample.counts > 0, own_slopes=is_freed, own_intercepts=is_freed
-        )
-        table = without_collinear(table, sample, request.whole, control)
+        """Estimate the whole model, in which the items `is_freed` have parameters of their own."""
+        table = without_collinear(freeing(layout, start, is_freed), sample, request.whole, control)
         return estimate(sample, start, table, control, settings.tol / TOL_RATIO)
 
     sample.workers.stage("all waves", 0.6)
@@ -86,6 +83,7 @@ def fit_waves(
 
     record = _occasion_record(pooled, used, waves, has_answer, request.pooled_responses.weights)
     findings: list[Finding] = about_waves(record, pooled.factors) + about_covariates(whole)
+    findings += about_wave_coding(record, sample.counts)
     findings += about_survey(wide, end.table.n_terms, control) + about_rough_errors(whole)
     for finding in findings:
         warn(*finding)

@@ -115,16 +115,17 @@ def wave_start(layout: WaveLayout, items: Parameters, n_groups: int) -> Paramete
 def wave_table(
     layout: WaveLayout,
     start: Parameters,
-    is_chosen: Marks,
     *,
     own_slopes: Marks | bool = False,
     own_intercepts: Marks | bool = False,
+    by_group: Marks | bool = False,
 ) -> ParameterTable:
     """The table of a model with the zeros, the groups and the covariates of `start`.
 
     An item's instances share their parameters, unless the masks (J,) give it its `own_slopes` or
     `own_intercepts` at every wave. They always share the stable part's slope and any guessing.
-    `is_chosen` (I, C) marks the categories that somebody chose at each instance.
+    The groups share the instances, except that those of the items `by_group` have a shift and
+    slopes of their own in each.
 
     A trait's mean is free where shared intercepts link its wave to an earlier one, and its variance
     where shared slopes do. Elsewhere it is standard in the reference group.
@@ -150,7 +151,11 @@ def wave_table(
     table.statuses["means"][:, absent] = table.statuses["regression"][:, :, absent] = FIXED
     table.statuses["covariances"][:, absent] = table.statuses["covariances"][:, :, absent] = FIXED
 
-    labels = _item_labels(layout, table, is_chosen, own_slopes, own_intercepts)
+    differs = np.broadcast_to(by_group, n_items)[layout.items]
+    table.statuses["dif"][1:, differs, :n_dense] = FREE * (slopes[differs] != 0)
+    table.statuses["dif"][1:, differs, table.n_factors] = FREE
+
+    labels = _item_labels(layout, table, own_slopes, own_intercepts)
     n_labels = max(int(block.max()) for block in labels.values())
     named = NamedStructure.of_keys(np.sign(slopes), is_key=False)
     named = named._replace(labels=(Label(""),) * n_labels)
@@ -160,15 +165,10 @@ def wave_table(
 def _item_labels(
     layout: WaveLayout,
     table: ParameterTable,
-    is_chosen: Marks,
     own_slopes: Marks,
     own_intercepts: Marks,
 ) -> dict[str, NDArray[np.int32]]:
-    """Number the slopes and the intercepts from 1, with one number for those that are shared.
-
-    An intercept beside a category that nobody chose at some wave has no estimate of its own there,
-    and is that of the first wave at which it has one.
-    """
+    """Number the slopes and the intercepts from 1, with one number for those that are shared."""
     n_factors, n_intercepts = table.n_factors, table.kinds.row_length
     n_traits = len(table.having("trait")) // layout.n_waves
     instances, firsts = np.arange(len(layout.items)), layout.firsts[layout.items]
@@ -181,14 +181,8 @@ def _item_labels(
     slope_places = np.arange(n_factors) % n_traits
     slope_places[table.having("facet")] = n_traits
 
-    is_known = np.zeros((len(instances), n_intercepts), bool)
-    is_known[:, : is_chosen.shape[1] - 1] = is_chosen[:, :-1] & is_chosen[:, 1:]
-    is_known &= own_intercepts[layout.items, None] & ~table.kinds.is_asymptote
-    is_same_item = layout.items[:, None] == layout.items
-    lenders = (is_same_item[:, :, None] & is_known).argmax(axis=1)
-    has_lender = is_same_item @ is_known
-    intercept_owners = np.where(has_lender, lenders, firsts[:, None])
-    intercept_owners = np.where(is_known, instances[:, None], intercept_owners)
+    is_own = own_intercepts[layout.items, None] & ~table.kinds.is_asymptote
+    intercept_owners = np.where(is_own, instances[:, None], firsts[:, None])
 
     owners = np.hstack([slope_owners, intercept_owners])
     places = np.r_[slope_places, n_traits + 1 + np.arange(n_intercepts)]
@@ -231,3 +225,8 @@ def first_factors(layout: WaveLayout, parameters: Parameters) -> Numbers:
     is_measured = parameters.in_use[: parameters.n_dense].reshape(layout.n_waves, -1)
     n_traits = is_measured.shape[1]
     return is_measured.argmax(axis=0) * n_traits + np.arange(n_traits)
+
+
+def freeing(layout: WaveLayout, start: Parameters, items: Marks) -> ParameterTable:
+    """The table in which these `items` (J,) differ by wave and group, and so measure no change."""
+    return wave_table(layout, start, own_slopes=items, own_intercepts=items, by_group=items)

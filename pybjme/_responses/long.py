@@ -47,15 +47,17 @@ class LongCells:
     def __init__(self, source: TableSource, options: Options) -> None:
         respondent_position, item_position, position = roles_in(source, options)
         self.source, self.position = source, position
+        self.items, item_index = numbered(source, item_position)
+        self.names: list[Hashable] = item_index.tolist()
         self.occasions = None
         if options.waves is None:
             self.rows, self.index = numbered(source, respondent_position)
             self.respondents = Respondents(self.index, source, self.rows)
         else:
-            self.occasions, self.rows, self.respondents = read_occasions(source, options)
+            self.occasions, self.rows, self.respondents = read_occasions(
+                source, options, [*self.names, options.waves]
+            )
             self.index = self.occasions.index
-        self.items, item_index = numbered(source, item_position)
-        self.names: list[Hashable] = item_index.tolist()
         self._refuse_repeats()
         self._tally(source.column(position))
         # What the file says about the column of responses holds for every item.

@@ -46,6 +46,7 @@ class Options(FileOptions):
     fitted: Groups | None = None  # in scoring, the groups of the fit
     terms: CovariateTerms | None = None  # and its covariates
     covariate_names: tuple[str, ...] = ()
+    without_wave: frozenset[Hashable] = frozenset()  # columns that were repeated at every wave
     known: Codebook | None = None  # the items whose categories a bank has
     named: tuple[Hashable, ...] = ()  # columns that the model's options name, which are thus items
 

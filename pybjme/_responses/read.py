@@ -217,6 +217,7 @@ def _read_wide(
     ]
     if isinstance(options.covariates, str):
         role_positions += map(Columns(names).get, options.covariate_names)
+    role_positions += map(Columns(names).get, options.without_wave)
     answers = answers_in(source, options, id_position, *role_positions)
     try:
         decide(answers, source, options)
@@ -242,7 +243,7 @@ def _read_wide(
         index, id_column = guesses.label_respondents(source, id_position, others, ids)
         respondents = Respondents(index, source)
     else:
-        occasions, _, respondents = read_occasions(source, options)
+        occasions, _, respondents = read_occasions(source, options, names)
         index = occasions.index
     codebook = make_codebook(items, about.labels)
     codebook = replace(

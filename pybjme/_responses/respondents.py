@@ -56,7 +56,7 @@ class Respondents:
             label = self.index[self.respondent_of_row[row]]
             raise InputError(
                 f"Respondent {show(label)} has different {noun}s in different rows (see "
-                f"{self.source.place(row)}). Give each respondent one {noun}."
+                f"{self.source.place(row)}). Give each respondent one {noun}, in every row."
             )
         return by_respondent
 

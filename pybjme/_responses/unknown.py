@@ -48,7 +48,7 @@ def leave_out_unknown(
         respondents = Respondents(index, source, respondent_of_row)
         items = items or numbered(source, item_position)[1].tolist()
     elif options.waves is not None:
-        respondents = read_occasions(source, options).respondents
+        respondents = read_occasions(source, options, source.names).respondents
     else:
         respondents = Respondents(_labels(source, options), source)
     declared = DeclaredMissing(options, items or source.names)

@@ -5,7 +5,8 @@ A column belongs to a wave if its name ends with the wave's, or else begins with
 columns describe the respondent, and are repeated at every wave.
 """
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -49,11 +50,17 @@ def stacked(source: TableSource, options: Options) -> tuple[TableSource, Options
             f"and wave, in their order. Leave {other} out, or name the column of waves."
         )
     by_item, others = _columns_by_item(source.names, waves)
+    if strays := [j for j in others if _stem_of(str(source.names[j]), by_item) is not None]:
+        source.about.log.warnings.append(
+            f"{listing(source.names[j] for j in strays)} look like items at a wave that "
+            f"{arg.waves:name} does not list, and were not taken as items."
+        )
     source.tally([0])
     n, n_waves = len(source.index), len(waves)
     given = options.respondent
     position = None if given is None else Columns(source.names).find(given, "respondent")
     quiet_log = replace(source.about.log, notes=[], warnings=[])
+    without_wave = frozenset(source.names[j] for j in others)
     about = replace(source.about, frame=pd.DataFrame(), lines=None)
     source.about = replace(source.about, log=quiet_log)
     ids, id_name = guesses.label_respondents(source, position, others, [])
@@ -81,7 +88,16 @@ def stacked(source: TableSource, options: Options) -> tuple[TableSource, Options
         f"{listing(waves)}."
     )
     table = _StackedSource(pd.DataFrame(columns), about, source)
-    return table, replace(options, waves=wave_name, respondent=id_name)
+    return table, replace(options, waves=wave_name, respondent=id_name, without_wave=without_wave)
+
+
+def _stem_of(name: str, items: Iterable[str]) -> str | None:
+    """The item whose name, with a separator, begins or ends this one in any case; or None."""
+    for item in items:
+        joined = rf"{re.escape(item)}[{re.escape(_SEPARATORS)}].+|.+[{re.escape(_SEPARATORS)}]"
+        if re.fullmatch(joined + re.escape(item), name, re.IGNORECASE):
+            return item
+    return None
 
 
 def _columns_by_item(
@@ -113,6 +129,12 @@ def _columns_by_item(
         raise InputError(
             f"No column belongs to the wave {show(absent[0])}. Such a column has a name like "
             f"'q1_{absent[0]}' or '{absent[0]}_q1', and the data have {listing(names, 6)}."
+        )
+    by_folded = {item.casefold(): item for item in by_item}
+    if twins := [item for item in by_item if by_folded[item.casefold()] != item]:
+        raise InputError(
+            f"The columns spell one item as {show(twins[0])} and as "
+            f"{show(by_folded[twins[0].casefold()])}. Spell it alike at all waves."
         )
     if clashes := [names[j] for j in others if str(names[j]) in by_item]:
         raise InputError(

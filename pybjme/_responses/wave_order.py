@@ -50,6 +50,10 @@ def ordered_waves(
         names = list(codes)
     if given_order is None:
         ranks = _own_ranks(list(codes), column)
+        # Stata's encode numbers text in alphabetical order.
+        by_code = [names[wave] for wave in sorted(range(len(names)), key=ranks.__getitem__)]
+        if all(code in value_labels for code in codes) and _is_alphabetical(by_code):
+            ranks = _own_ranks(names, column.astype(object))
     else:
         ranks = _given_ranks(list(codes), names, list(given_order))
     order = sorted(range(len(names)), key=ranks.__getitem__)
@@ -91,8 +95,7 @@ def _own_ranks(codes: list[Any], column: pd.Series) -> list[Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories.tolist()
         # pandas and R put the levels in alphabetical order unless they are told otherwise.
-        is_alphabetical = levels in (sorted(levels, key=str), sorted(levels, key=_folded))
-        if column.cat.ordered or not is_alphabetical:
+        if column.cat.ordered or not _is_alphabetical(levels):
             return [find_label(code, levels) for code in codes]
     is_text = [isinstance(code, str) for code in codes]
     if not any(is_text) or all(_ISO_DATE.fullmatch(str(code)) for code in codes):
@@ -100,13 +103,18 @@ def _own_ranks(codes: list[Any], column: pd.Series) -> list[Any]:
     parts = [match for code in codes if (match := _WITH_ONE_NUMBER.fullmatch(str(code)))]
     frames = {(_folded(match[1]), _folded(match[3])) for match in parts}
     numbers = [float(match[2]) for match in parts]
-    # A hyphen may be a minus sign, as in "day -7".
-    if len(set(numbers)) == len(codes) and len(frames) == 1 and not parts[0][1].endswith(" -"):
+    # A hyphen may be a minus sign, as in "D-7".
+    if len(set(numbers)) == len(codes) and len(frames) == 1 and not parts[0][1].endswith("-"):
         return numbers
     raise InputError(
         f"The waves of {show(column.name)} are text, which has no order in time. List them from "
         f"the first to the last, as in {arg.wave_order(codes[:12])}."
     )
+
+
+def _is_alphabetical(labels: list[Any]) -> bool:
+    """Whether labels are sorted as text, with or without regard to case and accents."""
+    return labels in (sorted(labels, key=str), sorted(labels, key=_folded))
 
 
 def _folded(label: Any) -> str:

@@ -4,7 +4,7 @@ There are N respondents and T waves. An *occasion* is one respondent at one wave
 the coded answers. There are R of them, since a respondent may miss waves.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,8 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES
+from pybjme._files.cells import NO_CODES, MissingCodes
 from pybjme._limits import MAX_WAVES
+from pybjme._responses.declared import DeclaredMissing
 from pybjme._responses.options import Options
 from pybjme._responses.respondents import Respondents, numbered
 from pybjme._responses.selection import Columns
@@ -23,6 +24,8 @@ from pybjme._responses.wave_order import ordered_waves
 from pybjme._wording import arg, count, listing, show
 
 Numbers = NDArray[np.intp]
+
+_UNKNOWN_WAVES = (*range(-99, 0), -999, -9999, 97, 98, 99, 997, 998, 999, 9999)
 
 
 @dataclass(frozen=True)
@@ -68,10 +71,13 @@ def respondent_position(source: TableSource, options: Options) -> int:
     return Columns(source.names).find(name, "respondent")
 
 
-def read_occasions(source: TableSource, options: Options) -> OccasionRows:
+def read_occasions(
+    source: TableSource, options: Options, names: Sequence[Hashable]
+) -> OccasionRows:
     """Find the occasions of a tallied table, in the order in which they first appear.
 
-    Unless the data are long, two rows for one occasion are refused.
+    Unless the data are long, two rows for one occasion are refused. The keys of `missing=` select
+    among the `names`.
     """
     id_position = respondent_position(source, options)
     wave_position = Columns(source.names).find(options.waves, "waves")
@@ -79,11 +85,14 @@ def read_occasions(source: TableSource, options: Options) -> OccasionRows:
         raise InputError(f"{arg.waves:name} and {arg.respondent:name} need a column each.")
     respondent_of_row, ids = numbered(source, id_position)
     name = source.names[wave_position]
+    # A code that is declared for all columns may be a real wave, as 9 is. Some never are.
+    by_name, shared = DeclaredMissing(options, names).of_column(name)
+    declared = by_name | MissingCodes.of([code for code in _UNKNOWN_WAVES if code in shared])
     wave_of_row, waves = ordered_waves(
         pd.Series(source.column(wave_position), name=name),
         options.wave_order,
         source.about.value_labels.get(name, {}),
-        source.about.missing.get(name, NO_CODES),
+        source.about.missing.get(name, NO_CODES) | declared,
         source.place,
     )
     if len(waves) > MAX_WAVES:

@@ -87,7 +87,7 @@ class GroupAttributes(Estimates):
         effects that were looked for, which is at most 0.05. A difference that `model` asks for
         has no `p_adjusted`.
 
-        With `waves`, the column `wave` takes the place of `group`, and an item is compared with the
+        With `waves`, the column `wave` is added, and an item is compared within any group with the
         first wave that has it. `effect_size` is then that of all its changes at the wave together,
         and `p_adjusted` that of the item's test at all waves.
         """

@@ -13,7 +13,7 @@ from pybjme._errors import InputError
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.results import Results
 from pybjme._result.shifts import shift_table
-from pybjme._wording import arg
+from pybjme._wording import Summary, arg
 
 
 def whole_results(results: Results) -> Results:
@@ -54,7 +54,6 @@ class OverWaves(FitTables):
     objective = _of_whole_model("objective")
     parameters = _of_whole_model("parameters")
     person_fit = _of_whole_model("person_fit")
-    plausible_values = _of_whole_model("plausible_values")
     r_squared = _of_whole_model("r_squared")
     regression = _of_whole_model("regression")
     residual_correlations = _of_whole_model("residual_correlations")
@@ -65,6 +64,28 @@ class OverWaves(FitTables):
     def dif(self) -> pd.DataFrame:
         """One row for each way in which an item has shifted since the first wave that has it."""
         return shift_table(self._record, self._of_whole._covariance_of)  # noqa: SLF001
+
+    def plausible_values(self, n: int = 10, seed: int = 0, data: Any = None, **reading: Any) -> Any:
+        """Draw the fitted respondents' factors at all waves; see `Fit.plausible_values`."""
+        if data is not None or self._post.source.responses is None:
+            raise InputError(
+                f"A fit with {arg.waves:name} draws plausible values only for its own respondents, "
+                "and not after it was saved. Fit the data again, and draw them from that fit."
+            )
+        return whole_fit(self).plausible_values(n, seed, **reading)
+
+    def summary(self, *, sort: bool = False, digits: int = 2, model_fit: bool = False) -> str:
+        """The summary of any fit, followed by the tests of the changes."""
+        parts = [super().summary(sort=sort, digits=digits, model_fit=model_fit)]
+        tables = {
+            "Mean changes since the first wave": self.mean_changes,
+            "Those changes less the reference group's": self.change_differences,
+        }
+        for heading, table in tables.items():
+            if table is not None:
+                text = table.to_string(float_format=f"{{:.{digits + 1}f}}".format, na_rep="")
+                parts.append(f"{heading}\n{text}")
+        return Summary("\n\n".join(parts))
 
     @property
     def cv(self) -> None:

@@ -15,12 +15,13 @@ from scipy.special import stdtr
 from pybjme._assessment.shifts import shift_sizes
 from pybjme._integration.delta_method import propagated
 from pybjme._kernels.layout import Floats
-from pybjme._model.chain import item_numbers
+from pybjme._model.chain import items_jacobian
 from pybjme._model.waves import shifted_items
 from pybjme._naming import intercept_names
 from pybjme._result.record import Record
 
-_COLUMNS = "item wave parameter estimate se effect_size factor term p_value p_adjusted".split()  # noqa: SIM905
+_COLUMNS = ["item", "wave", "group", "parameter", "estimate", "se", "effect_size"]
+_COLUMNS += ["factor", "term", "p_value", "p_adjusted"]
 
 
 def shift_table(
@@ -30,33 +31,42 @@ def shift_table(
 
     `covariance_of` gives the covariance of the whole model's parameters with some numbers. A
     shifted item has a row for each difference that is significant among those of its wave, by
-    Bonferroni's rule, and in any case one for the clearest.
+    Bonferroni's rule, and in any case one at the wave where it has shifted most.
     """
     assert record.waves is not None
     layout, whole = record.waves.layout, record.waves.whole
-    sizes = shift_sizes(layout, whole.parameters, whole.sizes, record.control)
-    values, numbers = whole.parameters.item_values_by_group[0], item_numbers(whole.numbering)
+    sizes = shift_sizes(layout, whole.parameters, record.control)
+    values = whole.parameters.item_values_by_group  # (G, I, D)
+    jacobian = items_jacobian(whole.parameters, whole.table, whole.numbering, whole.n_parameters)
+    places = np.arange(values.size).reshape(values.shape)
+    groups = whole.grouping.groups.labels if whole.grouping else (None,)
     rows: list[dict[str, Any]] = []
     for j in np.flatnonzero(shifted_items(layout, whole.table)).tolist():
         instances = np.flatnonzero(layout.items == j)
-        labels, weights = zip(*_differences(record, instances), strict=True)
-        is_estimated = numbers[instances].ravel() >= 0
-        covariance = covariance_of(numbers[instances].ravel()[is_estimated])
-        estimates = np.array(weights) @ values[instances].ravel()
-        errors = propagated(np.array(weights)[:, is_estimated], covariance)
-        with np.errstate(invalid="ignore"):  # a threshold that two waves share
-            z = np.abs(estimates / errors)
+        ways = list(_differences(record, instances))
+        of_way = np.array([weights for _, weights in ways])
+        weights = np.kron(np.eye(len(groups)), of_way)
+        labels = [(group, *way) for group in groups for way, _ in ways]
+        estimates = weights @ values[:, instances].ravel()
+        gradients = weights @ jacobian[places[:, instances].ravel()]
+        used = np.flatnonzero(gradients.any(axis=0))
+        errors = propagated(gradients[:, used], covariance_of(used))
+        z = np.abs(np.divide(estimates, errors, out=np.zeros(len(errors)), where=errors != 0))
         p_values = 2 * stdtr(whole.design_df, -z)
         is_listed = p_values < record.control.flag_level * (len(instances) - 1) / len(labels)
-        is_listed[np.nan_to_num(z).argmax()] = True
+        # Where a wave lacks a category, all its differences have huge errors.
+        of_largest = [label[1] == instances[np.abs(sizes[instances]).argmax()] for label in labels]
+        if not is_listed[of_largest].any():
+            is_listed[np.where(of_largest, np.nan_to_num(z), -1).argmax()] = True
         for n in np.flatnonzero(is_listed):
-            instance, parameter, factor, term = labels[n]
-            wave = record.waves.occasions.waves[layout.waves[instance]]
-            figures = [estimates[n], errors[n], sizes[instance], factor, term, p_values[n]]
-            row = [record.codebook.items[j], wave, parameter, *figures, record.waves.tests[j, 3]]
+            group, instance, parameter, factor, term = labels[n]
+            where = record.codebook.items[j], record.waves.occasions.waves[layout.waves[instance]]
+            figures = estimates[n], errors[n], sizes[instance], factor, term, p_values[n]
+            row = [*where, group, parameter, *figures, record.waves.tests[j, 3]]
             rows.append(dict(zip(_COLUMNS, row, strict=True)))
     numeric = ["estimate", "se", "effect_size", "p_value", "p_adjusted"]
-    return pd.DataFrame(rows, columns=_COLUMNS, dtype=object).astype(dict.fromkeys(numeric, float))
+    table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).astype(dict.fromkeys(numeric, float))
+    return table if whole.grouping else table.drop(columns="group")
 
 
 def _differences(record: Record, instances: NDArray[np.intp]) -> Iterator[tuple[tuple, Floats]]:

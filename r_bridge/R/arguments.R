@@ -61,6 +61,9 @@ check_reading <- function(reading) {
 reading_options <- function(reading, data) {
   reading <- with_respondent_options(reading, data)
   reading[["waves"]] <- as_waves(reading[["waves"]])
+  if (inherits(reading[["respondent"]], "formula")) {
+    reading[["respondent"]] <- as_design(reading[["respondent"]], "respondent")
+  }
   reading[["wave_order"]] <- wave_names(reading[["wave_order"]])
   reading$key <- as_key(reading[["key"]])
   reading <- lapply(Filter(Negate(is.null), reading), without_factors)

@@ -134,16 +134,48 @@ def test_dropout_and_a_shifted_item_leave_the_arms_courses_right(trial):
 
 def test_a_shift_is_listed_by_wave_and_the_models_of_invariance_show_it(trial):
     dif = trial[1].dif
-    assert dif[["item", "wave", "parameter"]].to_numpy().tolist() == [
-        ["q1", 2, "intercept"],
-        ["q1", 3, "intercept"],
-    ]
+    assert dif[["item", "parameter"]].drop_duplicates().to_numpy().tolist() == [["q1", "intercept"]]
+    assert {*zip(dif.group, dif.wave, strict=True)} >= {("control", 2), ("treated", 2)}
     assert (np.abs(dif.estimate - 0.9) < 3 * dif.se).all()
     table = trial[1].invariance()
     # Twelve slopes, or 36 intercepts, at two later waves, less the two traits' units or origins.
-    assert table.lr_df[1:].tolist() == [2 * (12 - 2), 2 * (36 - 2), 2 * 4]
+    # The shifted item has four parameters at those waves, and two at all waves in the second arm.
+    assert table.lr_df[1:].tolist() == [2 * (12 - 2), 2 * (36 - 2), 2 * 4 + 3 * 2]
     assert table.lr_p_value["metric"] > 0.01 > 1e-6 > table.lr_p_value[2:].max()
     assert table.n_parameters["partial"] == trial[1].n_parameters
+
+
+@pytest.mark.filterwarnings("ignore:1 item shifted")
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda rows: rows.q1.mask(rows.wave == 1, rows.q1.clip(upper=2)),
+        lambda rows: rows.q1.mask(rows.wave == 2, 0),
+        lambda rows: rows.q1.mask(
+            (rows.wave == 2) & (rows.arm == "treated"), rows.q1.clip(lower=2)
+        ),
+    ],
+    ids=["an option is new", "one answer throughout", "in one arm"],
+)
+def test_a_shifted_item_has_no_say_in_the_changes(alter):
+    data = draw(Design(800, 8, 1, 2, has_arms=True), 0).data
+    fit = fitted(data.assign(q1=alter(data)), groups="arm")
+    without = fitted(data.drop(columns="q1"), groups="arm", dif=False)
+    assert set(fit.dif["item"]) == {"q1"}
+    assert_allclose(fit.mean_changes.change, without.mean_changes.change, atol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("alter", "warning"),
+    [
+        (lambda rows: rows.filter(like="q").add(rows.wave == 2, axis=0), "wave 2 most items have"),
+        (lambda rows: {"wave": rows.wave.mask(rows.index < 6, rows.wave - 1)}, r"waves 0 \(\d\)"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:At the wave 1 most")
+def test_a_wave_that_looks_like_a_mistake_is_named(small, alter, warning):
+    with pytest.warns(UserWarning, match=warning):
+        fitted(small[0].assign(**alter(small[0])), dif=False, items="q*")
 
 
 @pytest.mark.parametrize("options", [{"dif": False}, {"anchors": ["q1", "q2", "q3", "q4"]}])

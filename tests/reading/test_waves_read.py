@@ -82,6 +82,24 @@ def test_a_file_s_lines_are_named_in_a_wide_table(rows, tmp_path):
         read_responses(wide, waves=[1, 4])
 
 
+def test_columns_of_an_unlisted_wave_are_no_items(rows):
+    wide = rows.pivot(index="id", columns="wave")
+    wide.columns = [f"{item}_{wave}" for item, wave in wide.columns]
+    with pytest.warns(DataWarning, match="'q1_3', 'q2_3'.* at a wave that waves does not list"):
+        assert read_responses(wide, waves=[1, 2]).items == ("q1", "q2", "q3")
+    with pytest.warns(DataWarning, match="were not taken as items"):
+        assert read_responses(wide, waves=[1, 2], items="q*").n_items == 3
+    with pytest.raises(InputError, match="spell one item as 'q1' and as 'Q1'"):
+        read_responses(wide.rename(columns={"q1_2": "Q1_2"}), waves=[1, 2, 3])
+
+
+@pytest.mark.parametrize("missing", [-9, {"wave": -9}])
+def test_a_missing_code_is_no_wave(rows, missing):
+    with pytest.raises(InputError, match="gives no wave in row 3"):
+        read(rows.assign(wave=rows.wave.mask(rows.index == 2, -9)), missing=missing)
+    assert read(rows.assign(wave=rows.wave + 6), missing=9).index[2] == (100, 9)
+
+
 def test_what_is_ambiguous_is_refused_by_name(rows):
     with pytest.raises(InputError, match="101 has two rows for the wave 2, in row 5 and row 61"):
         read(pd.concat([rows, rows.iloc[[4]]], ignore_index=True))
