@@ -22,15 +22,23 @@ def residuals(polychorics: Floats, parameters: Parameters) -> Floats:
     The result has the shape (J, J) and a zero diagonal. Guessing lowers an item's polychorics, so
     its pairs get those that the model's answers would have.
     """
-    implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
     guessed = parameters.kinds.has_guessing
-    if guessed.any():
-        moments = ImpliedMoments(parameters)
-        of_answers = latent_correlations(1e6 * moments.shares, moments.covariances)
-        implied = np.where(guessed | guessed[:, None], of_answers, implied)
-    differences = polychorics - (implied + implied.T) / 2
+    if guessed.all():
+        implied = _of_answers(parameters)
+    else:
+        implied = parameters.standardized @ parameters.correlations @ parameters.standardized.T
+        implied = (implied + implied.T) / 2
+        if guessed.any():
+            implied = np.where(guessed | guessed[:, None], _of_answers(parameters), implied)
+    differences = polychorics - implied
     np.fill_diagonal(differences, 0)
     return differences
+
+
+def _of_answers(parameters: Parameters) -> Floats:
+    """The polychoric correlations (J, J) that endless answers from a one-group model would have."""
+    moments = ImpliedMoments(parameters)
+    return latent_correlations(1e6 * moments.shares, moments.covariances)
 
 
 def residuals_within(

@@ -146,7 +146,7 @@ def _quadratic_model(
 
     # The observed information made a third of small samples list an item that had not shifted.
     rows = information_subsample(sample, parameters, chain.n_parameters, control)
-    expected = sample.on_rows(rows, expected_information, parameters, chain, control)
+    expected = sample.on_rows(rows, expected_information, parameters, chain, shape[1], control)
     gradient = _exact_gradient(sample, parameters, untied, chain, control)
     columns = of_estimates, directions
     quadratic = in_directions(sample, parameters, chain, gradient, expected, columns, {}, control)

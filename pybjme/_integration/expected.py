@@ -25,13 +25,14 @@ _MOST_RESPONDENTS = 20_000
 
 
 def expected_information(
-    sample: LocalSample, parameters: Parameters, chain: Chain, control: Control
+    sample: LocalSample, parameters: Parameters, chain: Chain, n_inverted: int, control: Control
 ) -> Floats:
     """The information in the chain's columns, for a model without careless classes.
 
-    The seed is fixed, so the same sample gives the same matrix.
+    It is precise enough to be inverted for `n_inverted` parameters. The seed is fixed, so the same
+    sample gives the same matrix.
     """
-    wanted = min(RESPONDENTS_A_PARAMETER * chain.n_parameters, _MOST_RESPONDENTS)
+    wanted = min(RESPONDENTS_A_PARAMETER * n_inverted, _MOST_RESPONDENTS)
     draw = partial(_drawn_like, n_copies=-(-wanted // sample.n_rows), rng=np.random.default_rng(0))
     blocks: list[RespondentBlock] = []
     for block in sample.blocks:

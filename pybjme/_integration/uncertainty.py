@@ -343,7 +343,7 @@ def _invert_information(
             # rule's error can make Louis's difference negative. A sum of squares cannot be.
             if sample.n_rows < RESPONDENTS_A_PARAMETER * n and not parameters.shares.any():
                 estimator = "expected"
-                observed = expected_information(sample, parameters, chain, control)
+                observed = expected_information(sample, parameters, chain, n, control)
             else:
                 estimator = "gradient_products"
                 observed = gradient_products(sample, parameters, chain, control)

@@ -6,7 +6,7 @@ the coded answers. There are R of them, since a respondent may miss waves.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,7 @@ def read_occasions(
     respondent_of_row, ids = numbered(source, id_position)
     name = source.names[wave_position]
     # A code that is declared for all columns may be a real wave, as 9 is. Some never are.
-    by_name, shared = DeclaredMissing(options, names).of_column(name)
+    by_name, shared = DeclaredMissing(options, names).of_column(cast(str, name))
     declared = by_name | MissingCodes.of([code for code in _UNKNOWN_WAVES if code in shared])
     wave_of_row, waves = ordered_waves(
         pd.Series(source.column(wave_position), name=name),

@@ -65,14 +65,16 @@ class OverWaves(FitTables):
         """One row for each way in which an item has shifted since the first wave that has it."""
         return shift_table(self._record, self._of_whole._covariance_of)  # noqa: SLF001
 
-    def plausible_values(self, n: int = 10, seed: int = 0, data: Any = None, **reading: Any) -> Any:
+    def plausible_values(
+        self, n: int = 10, *, data: Any = None, seed: int = 0, **reading: Any
+    ) -> Any:
         """Draw the fitted respondents' factors at all waves; see `Fit.plausible_values`."""
         if data is not None or self._post.source.responses is None:
             raise InputError(
                 f"A fit with {arg.waves:name} draws plausible values only for its own respondents, "
                 "and not after it was saved. Fit the data again, and draw them from that fit."
             )
-        return whole_fit(self).plausible_values(n, seed, **reading)
+        return whole_fit(self).plausible_values(n, seed=seed, **reading)
 
     def summary(self, *, sort: bool = False, digits: int = 2, model_fit: bool = False) -> str:
         """The summary of any fit, followed by the tests of the changes."""

@@ -46,7 +46,7 @@ def shift_table(
         ways = list(_differences(record, instances))
         of_way = np.array([weights for _, weights in ways])
         weights = np.kron(np.eye(len(groups)), of_way)
-        labels = [(group, *way) for group in groups for way, _ in ways]
+        labels: list[Any] = [(group, *way) for group in groups for way, _ in ways]
         estimates = weights @ values[:, instances].ravel()
         gradients = weights @ jacobian[places[:, instances].ravel()]
         used = np.flatnonzero(gradients.any(axis=0))

@@ -240,11 +240,12 @@ def polychoric_pairs(
                 table += cross_tabulate(row_starts, group.categories, weights, first, stop)
         return correlate_pairs(tables, offsets, thresholds, *panel, LEGENDRE)
 
-    lower = np.zeros((2, n_items, n_items))
+    both = np.zeros((2, n_items, n_items))
     parts = workers.over_blocks(estimate_panel, panels)
     for (first, stop), part in zip(panels, parts, strict=True):
-        lower[:, first:stop, :stop] = part
-    matrix, pair_sizes = lower + lower.transpose(0, 2, 1)
+        both[:, first:stop, :stop] = part
+        both[:, :stop, first:stop] += part.mT
+    matrix, pair_sizes = both
     np.fill_diagonal(matrix, 1)
     return PairCorrelations(matrix, pair_sizes, control.rough_answers)
 

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from formulas import cell_log_p, codes_of, differences, second_differences, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit, logit, logsumexp
+from scipy.special import expit, logit, logsumexp, ndtr, ndtri
 
 import pybjme
+from pybjme._model.latent_correlations import answer_covariances, latent_correlations
 
 NODES = np.linspace(-6, 6, 61)
 LOG_MASSES = -(NODES**2) / 2 - logsumexp(-(NODES**2) / 2)
@@ -264,3 +265,15 @@ def test_what_guessing_cannot_take_is_refused_by_name(answers, options, message)
 def test_an_item_with_more_categories_is_refused_by_name(answers):
     with pytest.raises(pybjme.InputError, match=r"'q0'.* more categories"):
         pybjme.fit(answers.assign(q0=answers.q0 + answers.q1), 1, item_type="3pl")
+
+
+def test_the_tetrachoric_series_of_a_long_test_is_that_of_the_normal_distribution():
+    """With 150 items the pairs are taken in several panels."""
+    rng = np.random.default_rng(0)
+    shares, loadings = rng.uniform(0.2, 0.8, 150), rng.uniform(0.2, 0.8, 150)
+    correlations, counts = np.outer(loadings, loadings), 1e6 * np.c_[1 - shares, shares]
+    # One factor makes the answers independent, so each pair's share is an integral over it.
+    right = ndtr((ndtri(shares) + np.outer(NODES, loadings)) / np.sqrt(1 - loadings**2))
+    covariances = right.T * np.exp(LOG_MASSES) @ right - np.outer(shares, shares)
+    assert_allclose(answer_covariances(counts, correlations), covariances, atol=1e-5)
+    assert_allclose(latent_correlations(counts, covariances), correlations, atol=1e-3)
