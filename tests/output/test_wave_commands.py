@@ -38,7 +38,7 @@ def folder(trial, tmp_path_factory):
         ("mean_changes", "group,wave,factor,change,se,p_value"),
         ("change_differences", "group,wave,factor,difference,se,p_value"),
         ("change", "respondent,wave,factor,change,se,is_reliable"),
-        ("dif", "item,wave,parameter"),
+        ("dif", "item,wave,group,parameter"),
         ("scores", "respondent,wave,F1"),
         ("person_fit", "respondent,lz"),
         ("plausible_values", "respondent,PV1_F1 @ pre,PV2_F1 @ pre,PV1_F1 @ post"),
