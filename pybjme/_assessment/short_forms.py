@@ -10,6 +10,7 @@ different items that share no facet, so that only the scale's factor should rela
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,57 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.normal import as_correlations
 
 Marks = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 _STEP = 0.1  # of the finite differences, in sampling errors
+_CELLS_A_BATCH = 100_000  # of the matrices that are formed at once, which then stay in the cache
+
+
+class _Disturbed(NamedTuple):
+    """B matrices, of which the bth is `base + steps[b] * draws[numbers[b]]`.
+
+    They are never held all at once, and a form of L items needs only L rows of each.
+    """
+
+    base: Floats  # (n, n)
+    draws: Floats  # (draws, n, n)
+    numbers: Indices  # (B,)
+    steps: Floats  # (B,)
+
+    def some(self, which: Indices | slice) -> "_Disturbed":
+        """These of the matrices."""
+        return self._replace(numbers=self.numbers[which], steps=self.steps[which])
+
+    def rows(self, items: Indices) -> Floats:
+        """Each matrix's rows of its own `items` (B, L); shape (B, L, n)."""
+        rows = self.draws[self.numbers[:, None], items]
+        rows *= self.steps[:, None, None]
+        rows += self.base[items]
+        return rows
+
+    def mapped(self, of_base: Floats, of_draws: Floats) -> Floats:
+        """A linear function of each matrix (B, n), from its values for the base and the draws."""
+        return of_base + self.steps[:, None] * of_draws[self.numbers]
+
+    @property
+    def variances(self) -> Floats:
+        """The diagonals; (B, n)."""
+        return self.mapped(self.base.diagonal(), self.draws.diagonal(axis1=1, axis2=2))
+
+    @property
+    def row_sums(self) -> Floats:
+        """Each item's covariance with the whole scale's sum; (B, n)."""
+        return self.mapped(self.base.sum(axis=1), self.draws.sum(axis=2))
+
+    def shared(self, is_apart: Marks) -> Floats:
+        """The `_common_covariances` of each matrix; (B, n)."""
+        size = max(_CELLS_A_BATCH // self.base.size, 1)
+        parts = []
+        for first in range(0, len(self.steps), size):
+            batch = self.some(slice(first, first + size))
+            matrices = self.base + batch.steps[:, None, None] * self.draws[batch.numbers]
+            parts.append(_common_covariances(matrices, is_apart))
+        return np.concatenate(parts)
 
 
 def short_forms(
@@ -43,34 +93,48 @@ def short_forms(
     chosen on the first and judged on the second, and the figures are the means over the draws. The
     form that is yielded is the one chosen on C itself.
     """
-    redundant = _redundant_covariances(covariances, errors, is_apart, control)
-    draws = _sampling_errors(covariances, control.form_draws) * errors
+    n_draws = control.form_draws // 2
+    draws = _sampling_errors(covariances, n_draws)
+    draws *= errors
+    # Each draw is also used with its sign turned.
+    numbers, signs = np.tile(np.arange(n_draws), 2), np.repeat([1.0, -1.0], n_draws)
     share = control.form_held_out
-    for_choosing = np.concatenate(
-        [covariances[None], covariances + (share / (1 - share)) ** 0.5 * draws]
-    )
+    steps = np.r_[0, (share / (1 - share)) ** 0.5 * signs]
+    for_choosing = _Disturbed(covariances, draws, np.r_[0, numbers], steps)
+    shared = for_choosing.shared(is_apart)
+    redundant = _redundant_covariances(covariances, errors, is_apart, control)
+    for_choosing = for_choosing._replace(base=covariances + redundant)
+
     # The figures are taken as linear in E, or the larger error of the second part would bias them.
-    points = np.array([covariances + step * draws for step in (0, _STEP, -_STEP)])
-    shared = _common_covariances(points, is_apart)
-    for chosen in _search_forms(
-        for_choosing + redundant, _common_covariances(for_choosing, is_apart), *given, longest
-    ):
-        central, above, below = _form_figures(points, shared, chosen[1:]).swapaxes(0, 1)
+    points = [_Disturbed(covariances, draws, numbers, step * signs) for step in (0, _STEP, -_STEP)]
+    shared_above = points[1].shared(is_apart)
+    shared_at = [
+        np.broadcast_to(shared[0], shared_above.shape),
+        shared_above,
+        np.roll(shared_above, n_draws, axis=0),  # a step down is one up the opposite draw
+    ]
+    sums = [(point.variances, point.row_sums) for point in points]
+    for forms in _search_forms(for_choosing, shared, *given, longest):
+        central, above, below = (
+            _form_figures(point.rows(forms[1:]), *of_point, shared_there, forms[1:])
+            for point, of_point, shared_there in zip(points, sums, shared_at, strict=True)
+        )
         held_out = central - (above - below) / (2 * _STEP) * ((1 - share) / share) ** 0.5
-        yield chosen[0], np.minimum(held_out.mean(axis=1), 1)
+        yield np.isin(np.arange(len(covariances)), forms[0]), np.minimum(held_out.mean(axis=1), 1)
 
 
 def _sampling_errors(covariances: Floats, n_draws: int) -> Floats:
     """Draw sampling errors of the covariance matrix C, at the size of one normal respondent's.
 
-    A draw is C^½ (Z + Zᵀ) C^½ / √2 for a standard normal Z. The seed is fixed, and the second half
-    are the opposites of the first. The shape is (n_draws, n, n).
+    A draw is C^½ (Z + Zᵀ) C^½ / √2 for a standard normal Z. The seed is fixed, and the shape is
+    (n_draws, n, n).
     """
     eigenvalues, eigenvectors = np.linalg.eigh(covariances)
     root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
-    standard = np.random.default_rng(0).standard_normal((n_draws // 2, *root.shape))
-    half = root @ (standard + standard.mT) @ root / 2**0.5
-    return np.concatenate([half, -half])
+    draws = np.random.default_rng(0).standard_normal((n_draws, *root.shape))
+    for draw in draws:
+        draw[:] = root @ (draw + draw.T) @ root / 2**0.5
+    return draws
 
 
 def _one_factor_covariances(covariances: Floats, is_apart: Marks) -> Floats:
@@ -78,11 +142,12 @@ def _one_factor_covariances(covariances: Floats, is_apart: Marks) -> Floats:
 
     The loadings λ take 30 half steps of alternating least squares. The shape is (…, n, n).
     """
-    fitted_pairs = covariances * is_apart
+    weights = is_apart.astype(float)
+    fitted_pairs = covariances * weights
     loadings = np.sqrt(np.abs(covariances.diagonal(axis1=-2, axis2=-1)) / 2)
     for _ in range(30):
         least_squares = (fitted_pairs @ loadings[..., None])[..., 0] / np.maximum(
-            loadings**2 @ is_apart, 1e-12
+            loadings**2 @ weights, 1e-12
         )
         loadings = (loadings + least_squares) / 2
     return loadings[..., None] * loadings[..., None, :]
@@ -126,63 +191,84 @@ def _common_covariances(covariances: Floats, is_apart: Marks) -> Floats:
 
 
 def _search_forms(
-    covariances: Floats, shared: Floats, forced: Marks, allowed: Marks, longest: int
-) -> Iterator[Marks]:
-    """Yield the best form of each length in each of B covariance matrices, as masks (B, n).
+    matrices: _Disturbed, shared: Floats, forced: Marks, allowed: Marks, longest: int
+) -> Iterator[Indices]:
+    """Yield the best form of each length L in each of B covariance matrices, as items (B, L).
 
     A form's merit is the sum of its items' `shared` over the standard deviation of its sum. The
     first form is the `forced` items, if any. Each further length adds the best `allowed` item, and
-    then makes the best swap of one item for another until none raises the merit.
+    then makes the best swap of one item for another until none raises the merit. A form's items
+    are in rising order.
     """
-    rows = np.arange(len(shared))
-    variances = covariances.diagonal(axis1=1, axis2=2)
-    chosen = np.tile(forced, (len(rows), 1))
-    # The variance of the difference of two items.
-    difference_variances = variances[:, None] + variances[..., None] - 2 * covariances
+    everyone = np.arange(len(shared))
+    variances = matrices.variances
+    forms = np.tile(np.flatnonzero(forced), (len(shared), 1))
 
-    def current_sums() -> tuple[Floats, Floats, Floats]:
-        """Each form's summed `shared`, its sum's variance, and all items' covariances with it."""
-        with_sum = (covariances @ chosen[..., None])[..., 0]
-        return (shared * chosen).sum(axis=1), (with_sum * chosen).sum(axis=1), with_sum
+    def merit(common: Floats, variance: Floats) -> Floats:
+        """The sum's correlation with the common part."""
+        return common / np.sqrt(np.maximum(variance, 1e-12))
 
-    def merit(common: Floats, variance: Floats, is_open: Marks | bool = True) -> Floats:
-        """The sum's correlation with the common part, or −∞ where the move is not open."""
-        return np.where(is_open, common / np.sqrt(np.maximum(variance, 1e-12)), -np.inf)
+    def describe(which: Indices, rows: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Describe `which` forms, whose items have these `rows` of covariances.
+
+        The first two results are a form's summed `shared` and its sum's variance; (b, 1). The
+        others are what each item would add to the first, which is −∞ if the item is not open, and
+        each item's covariance with the sum; (b, n).
+        """
+        form, with_sum = forms[which], rows.sum(axis=1)
+        gains = np.where(allowed, shared[which], -np.inf)
+        np.put_along_axis(gains, form, -np.inf, axis=1)
+        common = _of_form(shared[which], form).sum(axis=1, keepdims=True)
+        return common, _of_form(with_sum, form).sum(axis=1, keepdims=True), gains, with_sum
+
+    def swap(which: Indices) -> Indices:
+        """Make the best swap in each of `which` forms that one improves, and return those."""
+        form = forms[which]
+        rows = matrices.some(which).rows(form)
+        common, variance, gains, with_sum = describe(which, rows)
+        common_left = np.where(forced[form], -np.inf, common - _of_form(shared[which], form))
+        variance_left = variance + _of_form(variances[which] - 2 * with_sum, form)
+        swapped = merit(
+            common_left[..., None] + gains[:, None],
+            variance_left[..., None] + (variances[which] + 2 * with_sum)[:, None] - 2 * rows,
+        ).reshape(len(which), -1)
+        is_better = swapped.max(axis=1) > merit(common, variance)[:, 0] + 1e-9
+        better = which[is_better]
+        place, inserted = np.divmod(swapped.argmax(axis=1)[is_better], len(forced))
+        forms[better, place] = inserted
+        forms[better] = np.sort(forms[better], axis=1)
+        return better
 
     if forced.any():
-        yield chosen.copy()
+        yield forms
     for _ in range(longest - forced.sum()):
-        common, variance, with_sum = current_sums()
-        added = common[:, None] + shared, variance[:, None] + 2 * with_sum + variances
-        chosen[rows, merit(*added, allowed & ~chosen).argmax(axis=1)] = True
-        while True:
-            common, variance, with_sum = current_sums()
-            swapped = merit(
-                common[:, None, None] + shared[:, None] - shared[..., None],
-                variance[:, None, None]
-                + 2 * (with_sum[:, None] - with_sum[..., None])
-                + difference_variances,
-                (chosen & ~forced)[..., None] & (allowed & ~chosen)[:, None],
-            ).reshape(len(rows), -1)
-            better = rows[swapped.max(axis=1) > merit(common, variance) + 1e-9]
-            if not len(better):
-                break
-            removed, inserted = np.divmod(swapped[better].argmax(axis=1), len(forced))
-            chosen[better, removed], chosen[better, inserted] = False, True
-        yield chosen.copy()
+        common, variance, gains, with_sum = describe(everyone, matrices.rows(forms))
+        added = merit(common + gains, variance + 2 * with_sum + variances).argmax(axis=1)
+        forms = np.sort(np.column_stack([forms, added]), axis=1)
+        unsettled = everyone
+        while len(unsettled):
+            unsettled = swap(unsettled)
+        yield forms
 
 
-def _form_figures(covariances: Floats, shared: Floats, chosen: Marks) -> Floats:
-    """Three figures for the sum of the `chosen` items (…, n), stacked on a new first axis.
+def _of_form(values: Floats, forms: Indices) -> Floats:
+    """The `values` (B, n) of each form's own items (B, L)."""
+    return np.take_along_axis(values, forms, axis=1)
+
+
+def _form_figures(
+    rows: Floats, variances: Floats, row_sums: Floats, shared: Floats, forms: Indices
+) -> Floats:
+    """Three figures for the sum of each of the `forms` (B, L); shape (3, B).
 
     They are its correlation with the whole scale's sum, its squared correlation with the scale's
-    factor, and Cronbach's alpha.
+    factor, and Cronbach's alpha. `rows` (B, L, n) are the covariances of the forms' items, and the
+    other arrays have a value for every item.
     """
-    with_sum = (covariances @ chosen[..., None])[..., 0]
-    variance = (with_sum * chosen).sum(axis=-1)
-    correlation = with_sum.sum(axis=-1) / np.sqrt(variance * covariances.sum(axis=(-2, -1)))
-    item_variances = (covariances.diagonal(axis1=-2, axis2=-1) * chosen).sum(axis=-1)
-    reliability = (shared * chosen).sum(axis=-1) ** 2 / variance
-    return np.array(
-        [correlation, reliability, alpha(chosen.sum(axis=-1), item_variances, variance)]
+    variance, item_variances, with_whole, common = (
+        _of_form(values, forms).sum(axis=1)
+        for values in (rows.sum(axis=1), variances, row_sums, shared)
     )
+    correlation = with_whole / np.sqrt(variance * row_sums.sum(axis=1))
+    lengths = np.full(len(forms), forms.shape[1])
+    return np.array([correlation, common**2 / variance, alpha(lengths, item_variances, variance)])

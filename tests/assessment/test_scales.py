@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import pybjme
 from pybjme._api.fit import from_bytes
+from pybjme._assessment import short_forms as forms
+from pybjme._control import Control
 from pybjme._saving import to_bytes
 
 
@@ -163,3 +165,47 @@ def test_items_can_be_forced_in_and_out(fit):
     ):
         with pytest.raises(pybjme.InputError, match=message):
             fit.short_form(**options)
+
+
+def test_the_search_by_rows_agrees_with_a_plain_one_on_whole_matrices():
+    """Fifty items are enough for the disturbed matrices to be formed in several batches."""
+    n, control = 50, Control()
+    slopes = np.random.default_rng(2).uniform(0.6, 2, (n, 1))
+    covariances = answers(slopes, 2000).cov().to_numpy()
+    is_apart, errors = ~np.eye(n, dtype=bool), np.full((n, n), 0.04)
+    forced, allowed = np.arange(n) == 7, np.arange(n) != slopes.argmax()
+    found = list(forms.short_forms(covariances, errors, is_apart, (forced, allowed), 4, control))
+
+    def best_forms(matrix):
+        shared = forms._common_covariances(matrix, is_apart)
+
+        def merit(form):
+            return shared[form].sum() / matrix[form][:, form].sum() ** 0.5
+
+        def with_another(form):
+            return [[*form, j] for j in range(n) if allowed[j] and j not in form]
+
+        form = [7]
+        for _ in range(3):
+            form, better = None, max(with_another(form), key=merit)
+            while form is None or merit(better) > merit(form) + 1e-9:
+                form = better
+                rests = [[j for j in form if j != out] for out in form if out != 7]
+                better = max((new for rest in rests for new in with_another(rest)), key=merit)
+        return form
+
+    def figures(matrix, form):
+        variance = matrix[form][:, form].sum()
+        common = forms._common_covariances(matrix, is_apart)[form].sum()
+        correlation = matrix[form].sum() / (variance * matrix.sum()) ** 0.5
+        alpha = 4 / 3 * (1 - matrix.diagonal()[form].sum() / variance)
+        return np.array([correlation, common**2 / variance, alpha])
+
+    half = forms._sampling_errors(covariances, control.form_draws // 2) * errors
+    held_out = []
+    for draw in [*half, *-half]:
+        form = best_forms(covariances + draw / 2)
+        central, above, below = (figures(covariances + s * draw, form) for s in (0, 0.1, -0.1))
+        held_out.append(central - 2 * (above - below) / 0.2)
+    assert np.flatnonzero(found[-1][0]).tolist() == sorted(best_forms(covariances))
+    assert found[-1][1] == pytest.approx(np.mean(held_out, axis=0), abs=1e-9)
