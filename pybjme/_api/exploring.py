@@ -10,8 +10,7 @@ from pybjme._api.fit import Fit
 from pybjme._api.fitting import fit, opened, prepare
 from pybjme._errors import InputError
 from pybjme._fitting.factor_choice import Choice
-from pybjme._fitting.level_fits import fitted_loadings
-from pybjme._fitting.pilot import explore_factors
+from pybjme._fitting.level_fits import explore_levels
 from pybjme._kernels.layout import Floats
 from pybjme._option_table import READING
 from pybjme._options import candidates, whole_number
@@ -105,11 +104,9 @@ def explore(data: Any, max_factors: int | None = None, **options: Any) -> Explor
             f"{limit} or fewer."
         )
     levels = tuple(range(1, max_factors + 1)) if max_factors else None
+    model = replace(call.model, candidates=levels)
     with opened(call) as (sample, _):
-        choice = explore_factors(sample, replace(call.model, candidates=levels), call.settings)
-        numbers = [level.n_factors for level in choice.levels]
-        nearest = [k for k in numbers if k > 1 and abs(k - choice.n_factors) <= 1]
-        fitted = fitted_loadings(sample, nearest, choice.n_factors, call.model, call.settings)
+        choice, fitted = explore_levels(sample, model, call.settings)
     # A later fit takes the responses as they were read, and so needs no options of reading.
     fit_options = {name: value for name, value in options.items() if name not in READING}
     fit_of = partial(fit, call.read, **fit_options)

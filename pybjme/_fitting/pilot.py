@@ -96,15 +96,18 @@ def choose_factors(space: CommonSpace, model: Model, settings: Settings) -> Choi
     return by_bic(space, candidates, control, _coarse_fits(space, model, settings))
 
 
-def explore_factors(sample: Sample, model: Model, settings: Settings) -> Choice:
-    """Choose K by the levels' scores on a capped sample, and rate every candidate that is given."""
-    return sample.on_rows(correlation_rows(sample, settings), _explore, model, settings)
-
-
-def _explore(sample: LocalSample, model: Model, settings: Settings) -> Choice:
-    """Take out the response styles that were asked for, and choose K by the levels' scores."""
-    space = _free_of_styles(sample, model, settings)[0]
+def explore_factors(space: CommonSpace, model: Model, settings: Settings) -> Choice:
+    """Take out any styles, choose K by the levels' scores, and rate every given candidate."""
+    space = _free_of_styles(space, model, settings)[0]
     return by_score(space, model.candidates, settings.control, model.candidates is not None)
+
+
+def level_structure(
+    space: CommonSpace, n_factors: int, model: Model, settings: Settings
+) -> Structure:
+    """The structure that `plan_fit` finds in this space's sample when it is given K."""
+    model = replace(model, candidates=(n_factors,))
+    return _structure(_free_of_styles(space, model, settings)[0], n_factors, model, settings)
 
 
 def evidence_with_bic(
@@ -124,7 +127,8 @@ def _plan_on_subsample(sample: LocalSample, model: Model, settings: Settings) ->
 
     It also looks for styles and facets that the model lacks, and for faults of the data.
     """
-    space, findings = _free_of_styles(sample, model, settings)
+    space = CommonSpace(sample, model.kinds, settings.control)
+    space, findings = _free_of_styles(space, model, settings)
     choice = choose_factors(space, model, settings)
     n_factors = choice.n_factors
     sample.workers.stage("structure", 0.3)
@@ -141,14 +145,13 @@ def _plan_on_subsample(sample: LocalSample, model: Model, settings: Settings) ->
 
 
 def _free_of_styles(
-    sample: LocalSample, model: Model, settings: Settings
+    space: CommonSpace, model: Model, settings: Settings
 ) -> tuple[CommonSpace, list[Finding]]:
-    """The sample's correlations, with the response styles that were asked for taken out.
+    """The space's correlations, with the response styles that were asked for taken out.
 
     They are also corrected for any guessing, by the lower asymptotes of a first, coarse fit.
     With them comes a warning if acquiescence was asked for and had to be left out.
     """
-    space = CommonSpace(sample, model.kinds, settings.control)
     # The score gives a number of factors at once, and one that is good enough for this.
     quickly = replace(settings, factor_criterion="auto")
     if (model.kinds.is_asymptote & model.kinds.is_estimated).any() and space.has_all_pairs:
@@ -201,5 +204,5 @@ def _bic_table(
     sample: LocalSample, numbers: list[int], model: Model, settings: Settings
 ) -> pd.DataFrame:
     """Take out the styles that were asked for, and tabulate the BIC of these numbers of factors."""
-    space = _free_of_styles(sample, model, settings)[0]
+    space = _free_of_styles(CommonSpace(sample, model.kinds, settings.control), model, settings)[0]
     return bic_table(numbers, _coarse_fits(space, model, settings))
