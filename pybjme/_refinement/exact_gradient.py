@@ -1,8 +1,9 @@
 """The gradient of the log posterior in a model's estimated parameters, from an exact E-step.
 
 By Fisher's identity the gradient of the marginal log-likelihood is the posterior mean of the
-complete-data one. The priors are those that EM uses, so both have the same maximum. There are G
-groups and K factors, and the P estimated parameters have their places in a `numbering`.
+complete-data one. The priors are those that EM uses. Only that of the correlations acts a little
+differently: EM shrinks them in closed form, which is not quite the maximum that this gradient has.
+There are G groups and K factors, and the P estimated parameters have their places in a `numbering`.
 """
 
 import numpy as np
