@@ -123,8 +123,14 @@ def score(flags: Namespace, console: Console) -> None:
         read = read_answers_only if answers_only else read_for_fit
         responses = read(results_of(model).record, flags.file, **options)
         if n_draws is None:
+            # With waves the facets are the items' stable parts, which one occasion cannot show.
             scores = model.score(
-                responses, se=flags.se, answers_only=answers_only, styles=True, facets=True, **how
+                responses,
+                se=flags.se,
+                answers_only=answers_only,
+                styles=True,
+                facets=not model.waves,
+                **how,
             )
         else:
             n_draws = whole_number("plausible_values", n_draws)

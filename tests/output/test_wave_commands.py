@@ -75,6 +75,7 @@ def test_a_saved_fit_scores_with_the_first_waves_items(folder, trial, run):
     for model, out in ((folder, "fit.csv"), ("bank.bjme", "bank.csv")):
         assert run("score", model, "new.csv", "-o", out)[0] == 0
     np.testing.assert_allclose(pd.read_csv("fit.csv").F1, pd.read_csv("bank.csv").F1, atol=0.02)
+    assert pd.read_csv("fit.csv").columns.tolist() == ["respondent", "F1"]
     status, _, error = run("score", folder, "new.csv", "--plausible-values", 2)
     assert (status, "only for its own respondents" in error) == (1, True)
 
