@@ -97,6 +97,12 @@ def _inverse(correlations: Floats) -> Floats:
     Eigenvalues are raised to the size of that rounding. A survey with fewer clusters than
     parameters has some that are zero.
     """
+    rounding = np.finfo(np.float32).eps
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(correlations)  # fails unless all eigenvalues are positive
+        inverse = np.linalg.inv(correlations)
+        # The norms bound the extreme eigenvalues, so none would be raised, and this is far quicker.
+        if rounding * np.linalg.norm(correlations, 1) * np.linalg.norm(inverse, 1) < 1:
+            return inverse
     values, vectors = np.linalg.eigh(correlations)
-    floor = np.finfo(np.float32).eps * values[-1]
-    return (vectors / np.maximum(values, floor)) @ vectors.T
+    return (vectors / np.maximum(values, rounding * values[-1])) @ vectors.T

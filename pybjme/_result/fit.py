@@ -55,6 +55,8 @@ from pybjme._result.summary import describe
 from pybjme._result.waves import WaveAttributes
 from pybjme._wording import Summary, arg
 
+_PROBABILITIES_AT_ONCE = 50_000  # so that the intermediate arrays stay in the processor's cache
+
 
 class FitTables(
     Scales,
@@ -429,12 +431,15 @@ class FitTables(
         columns = [(item, code) for item, codes in self.categories.items() for code in codes]
         exists = np.arange(parameters.n_categories.max()) < parameters.n_categories[:, None]
         table = np.empty((len(index), exists.sum()))
+        length = max(_PROBABILITIES_AT_ONCE // exists.size, 16)
         for g in range(parameters.n_groups):
-            rows = slice(None) if groups is None else groups.numbers == g
-            theta = scores.means[rows].astype(np.float64)
-            table[rows] = parameters.of_group(g).probabilities(theta)[:, exists]
+            model = parameters.of_group(g)
+            rows = np.arange(len(index)) if groups is None else np.flatnonzero(groups.numbers == g)
+            for first in range(0, len(rows), length):
+                run = rows[first : first + length]
+                table[run] = model.probabilities(scores.means[run].astype(np.float64))[:, exists]
         return pd.DataFrame(
-            table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"])
+            table, index, pd.MultiIndex.from_tuples(columns, names=["item", "code"]), copy=False
         )
 
     def summary(self, *, sort: bool = False, digits: int = 2, model_fit: bool = False) -> str:

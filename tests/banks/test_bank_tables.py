@@ -13,7 +13,8 @@ import pybjme
 from pybjme import InputError
 from pybjme._api.bank import calibration_of
 from pybjme._api.fit import from_bytes
-from pybjme._result.fit import results_of
+from pybjme._result.calibration import _inverse
+from pybjme._result.fit import _PROBABILITIES_AT_ONCE, results_of
 
 PLAIN = pd.DataFrame({"a": [2.0, -1.0], "b1": [-0.5, 1.0], "b2": [1.0, np.nan]}, ["x", "y"])
 CODES = [[1, 2, 3], [1, 2]]
@@ -228,3 +229,18 @@ def test_the_repr_shows_the_answers_the_population_and_the_items():
         "x  2.00 -0.50 1.00",
         "y -1.00  1.00     ",
     ]
+
+
+def test_probabilities_that_take_several_runs_are_those_of_the_table():
+    fit = pybjme.fit(pybjme.simulate(3000, 12, 1).responses, 1)
+    by_table = np.hstack(curves(pybjme.item_bank(fit), fit.scores.to_numpy()))
+    assert by_table.size > 2 * _PROBABILITIES_AT_ONCE
+    assert_allclose(by_table, fit.predict_proba(), atol=1e-9)
+
+
+@pytest.mark.parametrize("smallest", [0.1, 1e-10, -1e-9])
+def test_the_inverse_raises_only_eigenvalues_under_the_rounding(smallest):
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    values = np.linspace(smallest, 2, 20)
+    expected = (vectors / np.maximum(values, 2 * np.finfo(np.float32).eps)) @ vectors.T
+    assert_allclose(_inverse((vectors * values) @ vectors.T), expected, rtol=1e-6)
