@@ -22,7 +22,7 @@ from pybjme._integration.posterior import Posterior
 from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.rules import product_rule
 from pybjme._integration.sketch import sketch_for
-from pybjme._kernels.compiling import is_cached
+from pybjme._kernels.cache import is_worth_compiling_ahead
 from pybjme._kernels.sweeps import item_sums
 from pybjme._model.parameters import Parameters
 
@@ -35,8 +35,7 @@ def compile_alongside() -> None:
     there is a folder for the cache that does not yet hold the kernels.
     """
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    # `is_cached` gives None where there is no folder, and the second process would then be no use.
-    if not (is_python and available_cores() > 1 and is_cached(item_sums) is False):
+    if not (is_python and available_cores() > 1 and is_worth_compiling_ahead(item_sums)):
         return
     code = f"from {__name__} import compile_later_kernels; compile_later_kernels()"
     # It starts beside this copy of the package. Should it fail, the fit compiles all itself.
@@ -48,6 +47,7 @@ def compile_alongside() -> None:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),  # only Windows has it
         )
         atexit.register(process.wait)
         atexit.register(process.terminate)  # the last to be registered is called first

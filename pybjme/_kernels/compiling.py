@@ -1,24 +1,20 @@
-"""The decorators that compile functions with Numba, and the cache of the compiled code.
+"""The decorators that compile functions with Numba.
 
 A *kernel* is a compiled function that Python calls. A *helper* is one that is inlined into kernels.
 Importing this module also registers a listener that tells the user when compiling is under way.
 """
 
 import gc
-import sys
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.extending import overload, register_jitable
 
 from pybjme._errors import is_interactive
+from pybjme._kernels.cache import cached_jit, tell
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,26 +27,6 @@ _SOURCE_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FIL
 _HELPER_OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
-class _RepairingCache(FunctionCache):
-    """Numba's disk cache, made to survive a file that a crash or a full disk has cut short."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Load the cached code for the signature `sig`, or return None to have it compiled.
-
-        If loading fails, the kernel's cache is emptied, or switched off if it cannot be written.
-        """
-        try:
-            # Numba's own method first loads all of its compiler, which a cached kernel never uses.
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            try:
-                self.flush()
-            except OSError:
-                self.disable()
-            return None
-
-
 def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile, on its first call, a function that Python calls, and cache it on disk.
 
@@ -58,19 +34,7 @@ def kernel(function: Function, nogil: bool = True) -> Function:
     """
     function.__qualname__ += f"_{_SOURCE_CHECKSUM:08x}"
     options = {"nogil": nogil, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
-    # If neither the package nor the user's cache folder is writable, each process compiles.
-    with suppress(RuntimeError):
-        dispatcher._cache = _RepairingCache(function)  # noqa: SLF001 (as cache=True does)
-    return cast(Function, dispatcher)
-
-
-def is_cached(function: Any) -> bool | None:
-    """Whether the disk holds any compiled version of a kernel; None if it has no cache folder."""
-    folder = function.stats.cache_path
-    if folder is None:
-        return None
-    return any(Path(folder).glob(f"*{function.py_func.__qualname__}*.nbc"))
+    return cast(Function, cached_jit(function, **options))
 
 
 def brief_kernel(function: Function) -> Function:
@@ -116,8 +80,7 @@ class _WhileCompiling(event.Listener):
             return
         if not self.has_explained:
             self.has_explained = True
-            notice = "pybjme: compiling for this processor. This happens once and is then cached."
-            print(notice, file=sys.stderr, flush=True)
+            tell("pybjme: compiling for this processor. This happens once and is then cached.\n")
         if self.outermost is None:
             self.outermost = dispatcher
             self.n_begun += 1
@@ -139,7 +102,7 @@ class _WhileCompiling(event.Listener):
 def _show_status(text: str) -> None:
     """Write `text` over the current line of a terminal or a notebook; elsewhere do nothing."""
     if is_interactive():
-        print(f"\r{text:<50}\r", end="", file=sys.stderr, flush=True)
+        tell(f"\r{text:<50}\r")
 
 
 event.register("numba:compile", _WhileCompiling())

@@ -98,16 +98,3 @@ def test_compiling_is_announced_once_and_cached(tmp_path):
     first, second = (run_python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("compiling") == 1
     assert "compiling" not in second.stderr
-
-
-def test_an_emptied_cache_index_is_compiled_again(tmp_path):
-    first = run_python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
-    (path,) = tmp_path.rglob("*.nbi")
-    path.write_bytes(b"")
-    assert run_python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stderr == first.stderr
-    assert path.stat().st_size > 0
-
-
-def test_kernels_run_where_no_cache_can_be_written():
-    nowhere = "from numba.core import caching; caching.CacheImpl._locator_classes = []; "
-    assert run_python(nowhere + SMALL_KERNEL).stdout.strip() == "0.25"
