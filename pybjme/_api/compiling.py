@@ -1,7 +1,8 @@
 """Compiling on two cores.
 
 Numba compiles in one thread of a process at a time. So while a first fit compiles the kernels that
-it needs first, another process puts those that it needs later into the cache.
+it needs first, another process puts those that it needs later into the cache. Neither waits for the
+other. The sweeps over the cells share their helpers, so they are all left to the fit.
 """
 
 import atexit
@@ -10,7 +11,9 @@ import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
+import numba
 import numpy as np
 
 from pybjme._control import DEFAULT
@@ -23,6 +26,17 @@ from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.rules import product_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.cache import is_worth_compiling_ahead
+from pybjme._kernels.items import (
+    add_or_drop,
+    intercept_step_is_safe,
+    profile_intercepts,
+    proximal_newton_step,
+    quadratic_models,
+)
+from pybjme._kernels.nodes import place_nodes
+from pybjme._kernels.patterns import answer_sums, pattern_keys
+from pybjme._kernels.respondents import restandardize
+from pybjme._kernels.scale import best_scale
 from pybjme._kernels.sweeps import item_sums
 from pybjme._model.parameters import Parameters
 
@@ -54,19 +68,34 @@ def compile_alongside() -> None:
 
 
 def compile_later_kernels() -> None:
-    """Compile and cache the kernels of the integration, by calling them on a tiny model.
+    """Compile and cache the kernels of the integration and the items' steps, for a tiny model.
 
-    It has two respondents, two binary items and one factor. The calls have the types and the order
-    that they have in a default fit, and their results are thrown away.
+    It has two respondents, two binary items and one factor. The arguments have the types that they
+    have in a default fit, and any results are thrown away.
     """
     parameters = Parameters.graded(np.ones((2, 1)), np.zeros((2, 1)), np.array([2, 2]), np.eye(1))
     block = make_blocks(np.array([[1, 2], [2, 1]], np.int8), None, 0, np.float32)[0]
     posterior = Posterior(block, block.pack(np.ones((2, 2))), parameters)
     rule = product_rule(block, n_factors=1, per_factor=4)
     integral = Integral(posterior, rule)
-    nodes = integral.nodes()
-    posterior.gaussian_sums(2)
+    cells, kinds, state = block.cells, parameters.kinds.for_kernels, posterior.state
+    vector, matrix, stack = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, 1))
+
+    _compile_for(answer_sums, cells, 0, matrix.astype(np.int64), matrix)
+    _compile_for(place_nodes, state, parameters.normal, rule.points)
     integral.gradient_sums()
+    # These come in the reverse of the fit's order, so that at most one is compiled by both.
+    _compile_for(pattern_keys, cells, 0, matrix.astype(np.uint64), matrix)
+    _compile_for(add_or_drop, stack, matrix, 0.0, matrix)
+    _compile_for(intercept_step_is_safe, matrix, matrix, kinds)
+    _compile_for(restandardize, state, vector, vector)
+    _compile_for(best_scale, matrix, vector, vector, 0.0)
+    _compile_for(proximal_newton_step, stack, matrix, matrix, kinds, matrix, matrix, matrix, vector)
+    _compile_for(profile_intercepts, stack, 0, kinds.n_intercepts)
+    _compile_for(quadratic_models, stack, stack, matrix, matrix, matrix, matrix, matrix, kinds)
+
+    # What is left serves the standard errors.
+    nodes = integral.nodes()
     task = InformationTask(
         parameters=parameters,
         is_estimated=np.ones((2, 2), bool),
@@ -78,3 +107,8 @@ def compile_later_kernels() -> None:
         control=DEFAULT,
     )
     item_gradients(nodes, nodes.shares()[0], sketch_for(block, rule, 0), task)
+
+
+def _compile_for(kernel: Any, *arguments: Any) -> None:
+    """Compile a kernel for the types of these arguments, without running it."""
+    kernel.compile(tuple(numba.typeof(argument) for argument in arguments))

@@ -36,7 +36,7 @@ class Priors:
         self.sample_size = sample_size
         self.precision = parameters.prior.precisions[0]
         self.lasso = np.where(table.penalised, penalty, np.where(table.free, 0, np.inf))
-        self.ridge = penalty * table.free
+        self.ridge = float(penalty) * table.free  # whole numbers would compile a second kernel
         self._laplace_rate = penalty * table.penalised
         self._intercept_precision = parameters.has_intercept / INTERCEPT_VARIANCE
         # The log of the normalising constants of all the priors: those of the penalised loadings,

@@ -141,7 +141,8 @@ def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
     """Return Numba's `njit` of a function, with this module's cache or else with Numba's own."""
     dispatcher = numba.njit(**options)(function)
     # Only Numba's cache tells closures apart, and knows the places that a user has programmed.
-    is_usual = not (function.__closure__ or getattr(numba.config, "CACHE_LOCATOR_CLASSES", ""))
+    has_own_places = getattr(numba.config, "CACHE_LOCATOR_CLASSES", "")
+    is_usual = function.__closure__ is None and not has_own_places
     if _HAS_PRIVATE_PARTS and is_usual and hasattr(dispatcher, "_cache"):
         # An OSError means that the source is no file, as in an archive.
         with suppress(AttributeError, TypeError, OSError):
@@ -161,4 +162,4 @@ def is_worth_compiling_ahead(function: Any) -> bool:
     folders = getattr(getattr(function, "_cache", None), "folders", [Path(writable)])
     pattern = f"*{function.py_func.__qualname__}*.nbc"
     # Unlike `Path.glob`, this passes over a folder that may not be read.
-    return not any(glob(pattern, root_dir=folder) for folder in folders)  # noqa: PTH207
+    return not any(glob(pattern, root_dir=folder) for folder in folders)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.dispatch import cell_terms, tabulate_item
 from pybjme._kernels.elementary import LOG_2
@@ -58,7 +59,7 @@ def tabulate(intercepts: Floats, kinds: KernelKinds, categories: Floats) -> Floa
     each category's log P that is free of η, shape (J, C). That part is needed once a category
     rather than once a cell, and stays in float64.
     """
-    constants = np.zeros((intercepts.shape[0], intercepts.shape[1] + 1))
+    constants = zeros((intercepts.shape[0], intercepts.shape[1] + 1), np.float64)
     for j in range(intercepts.shape[0]):
         n = kinds.n_categories[j]
         tabulate_item(kinds.families, kinds.codes[j], intercepts[j], n, categories[j], constants[j])
@@ -164,5 +165,5 @@ def allocate_workspace(
     """
     n_rows = n_factors + triangle_position(n_factors, 0, n_dense)
     # The odd row length keeps the rows from competing for the same cache sets.
-    terms = np.zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
-    return terms, np.zeros(n_rows, np.int64), np.zeros((2, n_rows), state.dtype)
+    terms = zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
+    return terms, zeros(n_rows, np.int64), zeros((2, n_rows), state.dtype)

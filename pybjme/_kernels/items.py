@@ -15,6 +15,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.dispatch import intercept_model, step_length
 from pybjme._kernels.layout import Floats, KernelKinds, dense_count, triangle_position
@@ -46,7 +47,7 @@ def quadratic_models(
     """
     n_items, n_factors = loadings.shape
     last = n_factors + intercepts.shape[1]
-    models = np.zeros((n_items, last + 1, last + 1))
+    models = zeros((n_items, last + 1, last + 1), np.float64)
     n_dense = dense_count(n_factors, curvature_sums.shape[1])
     for j in range(n_items):
         model = models[j]
@@ -222,7 +223,10 @@ def proximal_newton_step(
     """
     n_items, n_factors = loadings.shape
     last = models.shape[1] - 1
-    new_loadings, new_intercepts = np.zeros(loadings.shape), np.zeros(intercepts.shape)
+    new_loadings, new_intercepts = (
+        zeros(loadings.shape, np.float64),
+        zeros(intercepts.shape, np.float64),
+    )
     for j in range(n_items):
         model, old, new = models[j], loadings[j], new_loadings[j]
         for k in range(n_factors):
@@ -282,10 +286,10 @@ def add_or_drop(
     """
     n_models, size = values.shape
     last = models.shape[1] - 1
-    chosen = np.zeros((n_models, size))
-    gains = np.zeros(n_models)
-    regression = np.zeros((size + 1, size + 1))
-    is_included = np.zeros(size)  # 1 or 0
+    chosen = zeros((n_models, size), np.float64)
+    gains = zeros(n_models, np.float64)
+    regression = zeros((size + 1, size + 1), np.float64)
+    is_included = zeros(size, np.float64)  # 1 or 0
     for j in range(n_models):
         # The normal equations, bordered by their right side b. Once some parameters are swept in,
         # the last diagonal entry is minus twice the best value of the model in those alone.
@@ -311,14 +315,15 @@ def add_or_drop(
             if not from_full:
                 present_cost = cost
             for _ in range(10 * size):
-                best_flip, best_gain = -1, 1e-9
+                # No flip is `size`. For a constant, Numba would compile a second `pivot`.
+                best_flip, best_gain = size, 1e-9
                 for k in range(size):
                     flip_gain = regression[k, size] ** 2 / regression[k, k] / 2 - penalty[j, k]
                     if is_included[k]:  # dropping it loses that fit, and saves its penalty
                         flip_gain = -flip_gain
                     if flip_gain > best_gain:
                         best_flip, best_gain = k, flip_gain
-                if best_flip < 0:
+                if best_flip == size:
                     break
                 pivot(regression, best_flip)
                 is_included[best_flip] = 1 - is_included[best_flip]

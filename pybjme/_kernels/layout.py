@@ -24,6 +24,7 @@ import numpy as np
 from numba import types
 from numpy.typing import DTypeLike, NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import by_type, helper, kernel
 from pybjme._kernels.lanes import load
 
@@ -233,7 +234,7 @@ def count_categories(cells: Cells, weights: Floats, n_categories: int) -> Floats
     stored cells that are missing or padding.
     """
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
-    counts = np.zeros((n_items, n_categories + 1))
+    counts = zeros((n_items, n_categories + 1), np.float64)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.cell import add
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import node_gradients, node_likelihoods
@@ -377,19 +378,19 @@ def integrate(
     set_starts = item_sets.starts
     n_sets = len(set_starts) - 1
 
-    halves = np.zeros((n_tiles, 4, width), state.dtype)
-    first_moments = np.zeros((n_tiles, n_factors, width), state.dtype)
-    loading_gradients = np.zeros((n_items, n_factors))
-    intercept_gradients = np.zeros((n_items, n_intercepts))
-    second_moments = np.zeros((1, n_state_rows - n_factors))
+    halves = zeros((n_tiles, 4, width), state.dtype)
+    first_moments = zeros((n_tiles, n_factors, width), state.dtype)
+    loading_gradients = zeros((n_items, n_factors), np.float64)
+    intercept_gradients = zeros((n_items, n_intercepts), np.float64)
+    second_moments = zeros((1, n_state_rows - n_factors), np.float64)
 
     # These hold the WIDTH respondents at hand.
-    workspace = np.zeros((2, 2 * max(_PAIRS_AT_ONCE, n_intercepts + 1), WIDTH), state.dtype)
-    lane_state = np.zeros((1, n_state_rows, WIDTH), state.dtype)
-    lane_points = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)
-    codes = np.zeros((1, n_items, WIDTH), state.dtype)[0]
-    run_steps = np.zeros((1, n_pairs * n_factors, WIDTH), state.dtype)[0]
-    node_arrays = np.zeros((2, 2 * n_pairs, WIDTH), state.dtype)
+    workspace = zeros((2, 2 * max(_PAIRS_AT_ONCE, n_intercepts + 1), WIDTH), state.dtype)
+    lane_state = zeros((1, n_state_rows, WIDTH), state.dtype)
+    lane_points = zeros((1, n_pairs * n_factors, WIDTH), state.dtype)
+    codes = zeros((n_items, WIDTH), state.dtype)
+    run_steps = zeros((n_pairs * n_factors, WIDTH), state.dtype)
+    node_arrays = zeros((2, 2 * n_pairs, WIDTH), state.dtype)
     shares = node_arrays[0]  # the nodes' log ratios, until `_to_shares`
     run_values = node_arrays[1]  # the runs' log-likelihoods, and later their shares
     means = lane_state[0][:n_factors]

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.cell import add, allocate_workspace, item_terms, list_state_rows
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
@@ -72,11 +73,11 @@ def place_nodes(state: Floats, prior: NormalPrior, points: Floats) -> tuple[Floa
     _, n_nodes, n_coordinates, width = points.shape
     n_factors = len(mean)
     n_dense = dense_count(n_factors, state.shape[1] - n_factors)
-    thetas = np.zeros((len(state) * n_nodes, n_factors, width), state.dtype)
-    log_ratios = np.zeros((len(state), n_nodes, width), state.dtype)
-    expected_log_ratios = np.zeros((len(state), width), state.dtype)
-    conditional_deviations = np.zeros((len(state), n_factors, width), state.dtype)
-    cholesky = np.zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
+    thetas = zeros((len(state) * n_nodes, n_factors, width), state.dtype)
+    log_ratios = zeros((len(state), n_nodes, width), state.dtype)
+    expected_log_ratios = zeros((len(state), width), state.dtype)
+    conditional_deviations = zeros((len(state), n_factors, width), state.dtype)
+    cholesky = zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
     for tile in range(len(state)):
         tile_state = state[tile]
         zero = broadcast(0, state)
@@ -310,7 +311,7 @@ def seen_products(
     `lower` has shape (P, P + 1), and its last column takes what the unfilled lanes add.
     """
     n_parameters, n_columns, _ = deviations.shape
-    packed = np.zeros((starts[-1], n_columns, WIDTH), deviations.dtype)
+    packed = zeros((starts[-1], n_columns, WIDTH), deviations.dtype)
     packed_parameters = np.full((starts[-1], WIDTH), n_parameters, np.int32)
     next_slots = starts * WIDTH
     # One row of the sums stays in the cache while all respondents add to it.

@@ -8,6 +8,7 @@ category number plus one, or 0 if the answer is missing.
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import kernel
 from pybjme._kernels.layout import Cells, Floats, respondent_of
 
@@ -23,8 +24,8 @@ def pattern_keys(
     2⁶⁴, which are equal for equal patterns, and maxⱼ rates[j, codeⱼ].
     """
     n_tiles, n_items = cells.starts.shape[0], cells.starts.shape[1] - 1
-    keys = np.zeros(n_tiles * width, np.uint64)
-    largest_rates = np.zeros(n_tiles * width)
+    keys = zeros(n_tiles * width, np.uint64)
+    largest_rates = zeros(n_tiles * width, np.float64)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]
@@ -52,8 +53,8 @@ def answer_sums(
     n_columns = 0
     for j in range(n_items):
         n_columns = max(n_columns, columns[j, -1] + 1)
-    counts = np.zeros((n_tiles * width, n_columns), np.int32)
-    sums = np.zeros(n_tiles * width)
+    counts = zeros((n_tiles * width, n_columns), np.int32)
+    sums = zeros(n_tiles * width, np.float64)
     for tile in range(n_tiles):
         for j in range(n_items):
             start = cells.starts[tile, j]

@@ -14,6 +14,7 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import helper, kernel
 from pybjme._kernels.elementary import exp
 from pybjme._kernels.lanes import WIDTH, load, maximum, store, total
@@ -40,7 +41,7 @@ def cross_tabulate(
     numbered in one sequence over all items. Returns the rows `first:stop` of the table of all
     categories by all categories, filled only below the diagonal; shape (stop − first, stop).
     """
-    table = np.zeros((stop - first, stop))
+    table = zeros((stop - first, stop), np.float64)
     for i in range(len(weights)):
         weight = weights[i]
         for p in range(row_starts[i], row_starts[i + 1]):
@@ -217,12 +218,12 @@ def correlate_pairs(
     size = 2  # the most thresholds of any item, counting the two infinite ones
     for j in range(stop_item):
         size = max(size, offsets[j + 1] - offsets[j] + 1)
-    result = np.zeros((2, stop_item - first_item, stop_item))
+    result = zeros((2, stop_item - first_item, stop_item), np.float64)
     # These four are indexed by group and then by side: 0 for item j, and 1 for item m.
-    shares, cuts = np.zeros((n_groups, 2, size)), np.zeros((n_groups, 2, size))
-    used, n_used = np.zeros((n_groups, 2, size), np.int64), np.zeros((n_groups, 2), np.int64)
-    corners = np.zeros((3, size, size))
-    workspace = np.zeros((2, size * size + WIDTH))
+    shares, cuts = zeros((n_groups, 2, size), np.float64), zeros((n_groups, 2, size), np.float64)
+    used, n_used = zeros((n_groups, 2, size), np.int64), zeros((n_groups, 2), np.int64)
+    corners = zeros((3, size, size), np.float64)
+    workspace = zeros((2, size * size + WIDTH), np.float64)
     first_category = offsets[first_item]
 
     for j in range(first_item, stop_item):

@@ -12,6 +12,7 @@ for the dense factors and a diagonal D for the facets. Its Schur complement is S
 
 import numpy as np
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import brief_kernel, helper, kernel
 from pybjme._kernels.elementary import log
 from pybjme._kernels.lanes import (
@@ -35,7 +36,7 @@ def restandardize(state: Floats, shift: Floats, scale: Floats) -> Floats:
     A mean becomes (μₖ − shiftₖ) / scaleₖ, and any covariance Vₖₘ / (scaleₖ scaleₘ).
     """
     n_factors = len(shift)
-    new_state = np.zeros(state.shape, state.dtype)
+    new_state = zeros(state.shape, state.dtype)
     n_dense = dense_count(n_factors, state.shape[1] - n_factors)
     for tile in range(state.shape[0]):
         old, new = state[tile], new_state[tile]
@@ -196,7 +197,7 @@ def newton_step(
     n_factors = len(precision)
     n_dense = dense_count(n_factors, sums.shape[1] - n_factors)
     # Each factor's largest absolute loading and, last, the largest L1 norm of an item's loadings.
-    steepest = np.zeros(n_factors + 1)
+    steepest = zeros(n_factors + 1, np.float64)
     for j in range(loadings.shape[0]):
         l1_norm = 0.0
         for k in range(n_factors):
@@ -208,9 +209,9 @@ def newton_step(
     # Without guessing no pivot of H is under the prior's.
     least_pivots = prior.least_pivots
 
-    new_state = np.zeros(state.shape, state.dtype)
-    triangle = np.zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
-    step = np.zeros((n_factors, WIDTH), state.dtype)
+    new_state = zeros(state.shape, state.dtype)
+    triangle = zeros((triangle_position(n_factors, 0, n_dense), WIDTH), state.dtype)
+    step = zeros((n_factors, WIDTH), state.dtype)
     entropy = 0.0
     for tile in range(state.shape[0]):
         old, new, tile_sums = state[tile], new_state[tile], sums[tile]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.compiling import brief_kernel
 from pybjme._kernels.layout import Floats
 
@@ -15,7 +16,7 @@ def best_scale(scatter: Floats, linear: Floats, quadratic: Floats, log_weight: f
     without a pass over the data. The cost is convex in x = 1 / s. From x = 1 it is descended by
     eight rounds of Newton steps, factor by factor, none of which lowers x by more than 15 %.
     """
-    inverse = np.zeros(len(linear))
+    inverse = zeros(len(linear), np.float64)
     for k in range(len(inverse)):
         inverse[k] = 1
     for _ in range(8):

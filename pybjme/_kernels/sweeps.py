@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.cell import (
     ETA,
     LOG_P,
@@ -64,7 +65,7 @@ def respondent_sums(cells: Cells, table: ItemTable, state: Floats) -> Floats:
     terms, rows, coefficients = allocate_workspace(
         state, n_factors, table.n_dense, kinds.n_term_rows
     )
-    sums = np.zeros((state.shape[0], len(rows), state.shape[2]), state.dtype)
+    sums = zeros((state.shape[0], len(rows), state.shape[2]), state.dtype)
     for tile in range(state.shape[0]):
         tile_state, tile_sums = state[tile], sums[tile]
         for j in range(n_items):
@@ -201,21 +202,21 @@ def item_sums(
     n_items, n_factors = table.loadings.shape
     triangle_size = triangle_position(n_factors, 0, table.n_dense)
     n_intercepts = table.n_intercepts
-    intercept_sums = np.zeros((n_items, n_intercepts, n_factors + 2))
+    intercept_sums = zeros((n_items, n_intercepts, n_factors + 2), np.float64)
     n_pair_rows = n_intercepts if table.kinds.needs_pair_sums else 0
-    pair_sums = np.zeros((n_items, n_pair_rows, n_intercepts))
-    working_sums = np.zeros((n_items, n_factors))
-    curvature_sums = np.zeros((n_items, triangle_size))
-    log_p = np.zeros(n_items)
-    totals = np.zeros(n_factors + 1 + triangle_size)
+    pair_sums = zeros((n_items, n_pair_rows, n_intercepts), np.float64)
+    working_sums = zeros((n_items, n_factors), np.float64)
+    curvature_sums = zeros((n_items, triangle_size), np.float64)
+    log_p = zeros(n_items, np.float64)
+    totals = zeros(n_factors + 1 + triangle_size, np.float64)
     kinds = table.kinds
     terms, rows, coefficients = allocate_workspace(
         state, n_factors, table.n_dense, kinds.n_term_rows
     )
-    all_moments = np.zeros((len(totals), terms.shape[1]), state.dtype)
-    buffer = np.zeros((len(totals), terms.shape[1]), state.dtype)
-    largest_by_lane = np.zeros((n_factors + 1, WIDTH), state.dtype)
-    listed = np.zeros(len(totals), np.int64)
+    all_moments = zeros((len(totals), terms.shape[1]), state.dtype)
+    buffer = zeros((len(totals), terms.shape[1]), state.dtype)
+    largest_by_lane = zeros((n_factors + 1, WIDTH), state.dtype)
+    listed = zeros(len(totals), np.int64)
     zero = broadcast(0, state)
 
     for layer in range(len(state)):
@@ -275,7 +276,7 @@ def item_sums(
                 pair_sums[j],
             )
 
-    largest_means = np.zeros(n_factors + 1)
+    largest_means = zeros(n_factors + 1, np.float64)
     for k in range(n_factors + 1):
         largest_means[k] = largest(load(largest_by_lane, k, 0))
     return intercept_sums, pair_sums, working_sums, curvature_sums, log_p, totals, largest_means
@@ -296,8 +297,8 @@ def log_likelihoods(
     terms, rows, coefficients = allocate_workspace(
         state, n_factors, table.n_dense, kinds.n_term_rows
     )
-    by_respondent = np.zeros((state.shape[0], 1, state.shape[2]), state.dtype)
-    by_item = np.zeros(n_items)
+    by_respondent = zeros((state.shape[0], 1, state.shape[2]), state.dtype)
+    by_item = zeros(n_items, np.float64)
     for layer in range(len(state)):
         tile = layer * len(cells.starts) // len(state)
         tile_state, tile_weights, tile_sums = state[layer], weights[tile], by_respondent[layer]

@@ -445,8 +445,9 @@ class Parameters:
         # rounded up to a multiple of `PICKED_FROM`.
         n_codes = -(-(n_intercepts + 2) // PICKED_FROM) * PICKED_FROM
         kinds = self.kinds.for_kernels
-        categories = np.zeros((n_items, 3, n_codes), dtype)
+        categories = np.zeros((n_items, 3, n_codes))  # rounded afterwards, so one kernel serves all
         constants = tabulate(self.intercepts, kinds, categories)  # this also fills `categories`
+        categories = categories.astype(dtype, copy=False)
         loadings = self.loadings.astype(dtype, order="C")
         if self.has_facets:
             # The kernels make room for one facet an item, and would count each NaN as a further
@@ -458,4 +459,4 @@ class Parameters:
         table = ItemTable(
             loadings, categories, kinds, n_nodes, rules, logit_slopes, self.n_dense, n_intercepts
         )
-        return table, constants[:, : self.n_categories.max()]
+        return table, np.ascontiguousarray(constants[:, : self.n_categories.max()])

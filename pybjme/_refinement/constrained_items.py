@@ -72,7 +72,8 @@ class ConstrainedItems:
             intercepts=np.where(items[:, None], old.intercepts, others_stepped.intercepts),
             dif=np.where(items[:, None], old.dif * keeps_effect, others_stepped.dif),
         )
-        old_values = old.item_values_by_group[:, items]
+        # Unlike a mask as an index, `compress` keeps the one order that the kernel is compiled for.
+        old_values = old.item_values_by_group.compress(items, axis=1)
         models = models[:, items]
         curvatures = models[:, :, :-1, :-1]
         move_to_base = base.item_values_by_group[:, items] - old_values
@@ -94,7 +95,7 @@ class ConstrainedItems:
             if attempt == 0:
                 self.gain = float(step @ gradient) / 2
             new = from_vector(vector + step, base, self._table, self._numbering)
-            new_values = new.item_values_by_group[:, items]
+            new_values = new.item_values_by_group.compress(items, axis=1)
             is_safe = safe_steps(old_values, new_values, kinds.for_kernels, damping, largest_means)
             if is_safe.all():
                 return new

@@ -108,7 +108,7 @@ def _choose_parameters(
     curvatures = models.diagonal(axis1=1, axis2=2)[:, : values.shape[1]]
     penalties = np.maximum(penalties, floors**2 * curvatures / 2)
     penalties = np.select([statuses == PENALISED, statuses == FREE], [penalties, 0], np.inf)
-    kept, gains = add_or_drop(models, values, ridge, penalties)
+    kept, gains = add_or_drop(models, values, float(ridge), penalties)
     return kept > 0, gains
 
 

@@ -21,6 +21,7 @@ from pybjme._engine.passes import (
 from pybjme._engine.sample import LocalSample
 from pybjme._engine.workers import Workers
 from pybjme._families.kinds import ItemKinds
+from pybjme._kernels.allocation import zeros
 from pybjme._kernels.elementary import exp, exp_pair, log
 from pybjme._kernels.items import add_or_drop
 from pybjme._kernels.lanes import WIDTH, load, store
@@ -101,6 +102,21 @@ def test_exp_and_log_have_the_accuracy_of_their_precision(dtype, error):
     np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=error)
     np.testing.assert_allclose(out[2], np.exp(-x.astype(float)), rtol=error)
     np.testing.assert_allclose(out[1], np.log(out[0].astype(float)), rtol=error, atol=error)
+
+
+def test_kernels_allocate_as_numpy_does():
+    @numba.njit
+    def allocate(n, like):
+        return zeros(n, np.int32), zeros((2, n, np.int8(3)), like.dtype)
+
+    like = np.ones(1, np.float32)
+    for n in (5, 5, 1):  # the second call may get the memory that the first has filled
+        expected = np.zeros(n, np.int32), np.zeros((2, n, 3), np.float32)
+        for array, by_numpy in zip(allocate(n, like), expected, strict=True):
+            np.testing.assert_array_equal(array, by_numpy, strict=True)
+            assert array.strides == by_numpy.strides
+            array[:] = 7
+    assert allocate(0, like)[1].shape == (2, 0, 3)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")

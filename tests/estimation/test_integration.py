@@ -95,14 +95,19 @@ def test_a_loading_that_the_correction_takes_under_the_floor_leaves_the_rest_exa
 def test_the_second_process_compiles_the_very_kernels_that_a_fit_uses():
     code = """
 from pybjme._api.compiling import compile_later_kernels
-from pybjme._kernels import marginal, nodes, sweeps
+from pybjme._kernels import cell, items, marginal, nodes, patterns, respondents, scale, sweeps
 import pybjme
-kernels = marginal.integrate, nodes.gradient_deviations, sweeps.item_sums, sweeps.log_likelihoods
+kernels = [
+    cell.tabulate, items.add_or_drop, items.intercept_step_is_safe, items.profile_intercepts,
+    items.proximal_newton_step, items.quadratic_models, marginal.integrate,
+    nodes.gradient_deviations, nodes.place_nodes, patterns.answer_sums, patterns.pattern_keys,
+    respondents.restandardize, scale.best_scale, sweeps.log_likelihoods,
+]
 compile_later_kernels()
-print([len(own.signatures) for own in kernels])
+print({len(own.signatures) for own in kernels})
 fit = pybjme.fit(pybjme.simulate(300, 12, 2).responses, 2)
 fit.loadings_se, fit.log_likelihood
-print([len(own.signatures) for own in kernels])
+print({len(own.signatures) for own in kernels})
 """
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert printed.splitlines() == ["[1, 1, 1, 1]"] * 2
+    assert printed.splitlines() == ["{1}"] * 2
