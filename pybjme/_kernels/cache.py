@@ -21,15 +21,17 @@ import llvmlite
 import numba
 
 try:
-    from numba.core.caching import (
-        InTreeCacheLocator,
-        UserProvidedCacheLocator,
-        UserWideCacheLocator,
-    )
+    from numba.core import caching
     from numba.core.compiler import CompileResult
     from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
 
+    # These find the folder in NUMBA_CACHE_DIR, the package's and the user's. In older versions of
+    # Numba their names begin with an underscore.
+    _NAMED, _IN_PACKAGE, _OF_USER = (
+        getattr(caching, name, None) or getattr(caching, f"_{name}")
+        for name in ("UserProvidedCacheLocator", "InTreeCacheLocator", "UserWideCacheLocator")
+    )
     _reduce, _rebuild = CompileResult._reduce, CompileResult._rebuild  # noqa: SLF001
     _start_runtime = rtsys.initialize
     _HAS_PRIVATE_PARTS = True
@@ -61,8 +63,8 @@ class _KernelCache:
         )
         self.folders: list[Path] = []
         self.cache_path: str | None = None
-        named = [UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
-        for locator_class in [*named, InTreeCacheLocator, UserWideCacheLocator]:
+        named = [_NAMED] if numba.config.CACHE_DIR else []
+        for locator_class in [*named, _IN_PACKAGE, _OF_USER]:
             locator = locator_class(function, str(source))
             self.folders.append(Path(locator.get_cache_path()))
             with suppress(OSError):

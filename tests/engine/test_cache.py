@@ -125,7 +125,7 @@ def test_old_code_is_not_loaded(double, tmp_path, monkeypatch, changed):
 
 def test_without_numbas_private_parts_its_own_cache_is_used(double, tmp_path, monkeypatch):
     with monkeypatch.context() as lacking:
-        lacking.delattr("numba.core.caching.InTreeCacheLocator")
+        lacking.delattr("numba.core.compiler.CompileResult._rebuild")
         public_jit = runpy.run_path(cache.__file__)["cached_jit"]
     first, second = public_jit(double), public_jit(double)
     assert (first(1), second(1)) == (2, 2)
