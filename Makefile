@@ -74,6 +74,7 @@ docs: $(VENV)/.docs
 bench: develop
 	"$(BIN)/python" -m benchmarks.speed $(OPTIONS)
 	"$(BIN)/python" -m benchmarks.assessment speed $(filter --write --quick,$(OPTIONS))
+	"$(BIN)/python" -m benchmarks.growth $(filter --write,$(OPTIONS))
 
 accuracy: develop
 	"$(BIN)/python" -m benchmarks.accuracy $(OPTIONS)
