@@ -33,7 +33,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._option_table import checked_options, refuse_idle_validation
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
-from pybjme._responses.parts import MemoryPart
+from pybjme._responses.parts import MemoryPart, rows_of
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin
@@ -203,6 +203,10 @@ def _fitted_half(
     """The responses of the `rows` that the sample `half` holds, with a note on the others."""
     codes, weights = half.take()
     note = f"{n_tuning:,} other respondents were used to choose the penalty."
+    choices = responses.choices
+    if choices is not None:
+        is_fitted = np.isin(np.arange(len(responses.index)), rows)
+        choices = replace(choices, parts=rows_of(choices.parts, is_fitted))
     return Responses(
         responses.codebook,
         (MemoryPart(codes),),
@@ -210,6 +214,7 @@ def _fitted_half(
         (*responses.notes, note),
         responses.warnings,
         None if responses.weights is None else weights.astype(np.float64),
+        choices=choices,
     )
 
 

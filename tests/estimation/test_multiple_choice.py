@@ -107,3 +107,13 @@ def test_difficulties_have_errors_without_one_matrix(options, tolerance, tmp_pat
 def test_a_fit_with_guessing_that_does_not_converge_is_told_to_fix_it(fit):
     record = replace(results_of(fit).record, converged=False)
     assert "guessing=0.2" in Message(about_fit(record)[0][0])
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_the_published_protocol_counts_the_options_of_the_half_that_it_fits():
+    fit = pybjme.fit_published(CHOSEN[:300], 1, key=KEY)
+    assert len(fit.scores) == 150
+    shares = fit.distractors.set_index(["item", "option"]).share
+    for item in ITEMS:
+        expected = CHOSEN.loc[fit.scores.index, item].value_counts(normalize=True)
+        assert_allclose(shares[item][expected.index], expected)
