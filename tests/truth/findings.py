@@ -65,7 +65,14 @@ def check_findings(page, ref):
                 assert abs(number - value) <= 0.51 * 10**-digits, (found[0], value)
             text = text.replace(found[0], "")
 
+    def weak_items():
+        loadings = fit.standardized_loadings
+        largest = loadings.apply(lambda row: row[row.abs().idxmax()], axis=1)
+        is_scored = largest.index.isin(list(fit.key)) | (fit.item_types == "3pl")
+        return largest.index[(largest.where(is_scored, largest.abs()) < 0.2) & (largest != 0)]
+
     named = {
+        "Items that do not discriminate": weak_items,
         "Items that load on no factor": lambda: fit.loadings.index[(fit.loadings == 0).all(axis=1)],
         r"Items that work differently in some group \(DIF\)": lambda: fit.dif["item"].unique(),
         "Items whose answers depart from the model's curve": lambda: (

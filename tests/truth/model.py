@@ -32,6 +32,13 @@ def probabilities(eta, intercepts, is_gpcm, asymptotes):
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
+def is_worded_one_way(loadings):
+    """Whether at most 8 % of the squared main loadings oppose the others of their factor."""
+    main = loadings.where(loadings.abs().eq(loadings.abs().max(axis=1), axis=0), 0)
+    opposed = np.minimum((main.clip(lower=0) ** 2).sum(), (main.clip(upper=0) ** 2).sum())
+    return opposed.sum() <= 0.08 * (main**2).sum().sum()
+
+
 def draw_answers(eta, intercepts, is_gpcm, asymptotes, rng):
     """Category numbers, in the shape of η."""
     if not is_gpcm:
@@ -66,6 +73,8 @@ class Model:
         self.estimates = self.table.estimate.to_numpy(float)
         self.groups = self.at(self.estimates)
         self.shares = self._careless_shares()
+        traits = fit.standardized_loadings.drop(columns="General", errors="ignore")
+        self.is_worded_one_way = is_worded_one_way(traits)
 
     def _given_values(self):
         """The items' slopes, intercepts and asymptotes, before anything is estimated."""

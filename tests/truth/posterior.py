@@ -141,7 +141,7 @@ def careless_log_likelihoods(model):
     usual, logs = np.bincount(model.n_categories).argmax(), np.zeros((2, len(codes)))
     for size in np.unique(model.n_categories):
         counts = (codes[:, model.n_categories == size, None] == np.arange(size)).sum(axis=1)
-        for row, alpha in zip(logs, (30, 0.1), strict=True):
+        for row, alpha in zip(logs, (30, 1e-6 if model.is_worded_one_way else 0.1), strict=True):
             row += (gammaln(counts + alpha) - gammaln(alpha)).sum(axis=1)
             row += gammaln(size * alpha) - gammaln(size * alpha + counts.sum(axis=1))
         if size == usual:
