@@ -87,8 +87,9 @@ vignettes: quick-vignettes
 quick-vignettes: develop
 	tools/system-packages documents
 	$(PIP) --group vignettes
-	"$(BIN)/python" vignettes/render.py survey_to_report survey_to_regression
+	"$(BIN)/python" vignettes/render.py survey_to_report survey_to_regression test_to_linked_form
 	tools/render-r-vignette bjme_for_r_users
+	tools/render-r-vignette clinic_t_scores
 
 # rpy2 is built against R, and its releases after 3.5 do not load with R older than 4.4.
 develop: $(VENV)/.develop
