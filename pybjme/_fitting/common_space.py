@@ -23,7 +23,12 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Members, ParameterTable
 from pybjme._refinement.linking import incomplete_design_start
-from pybjme._start.acquiescence import Acquiescence, find_acquiescence, has_reversed_items
+from pybjme._start.acquiescence import (
+    Acquiescence,
+    find_acquiescence,
+    has_reversed_items,
+    main_share,
+)
 from pybjme._start.correlations import (
     Correlations,
     ObservedAnswers,
@@ -194,10 +199,23 @@ class CommonSpace:
     def has_reversed_items(self, n_traits: int) -> bool:
         """Whether some items oppose the others of their factor.
 
-        One more factor is tried too, as strong acquiescence would displace one of the traits.
+        Strong acquiescence would displace one of the traits, so one more factor is tried too. It
+        can also turn the rotation until the two wordings have factors of their own. So the traits
+        are tried without it, if they are then simpler than any factors with it.
         """
-        numbers = [k for k in (n_traits, n_traits + 1) if k == n_traits or self._core_identifies(k)]
-        return any(has_reversed_items(self._oblimin(k).loadings, self.control) for k in numbers)
+        control = self.control
+        if has_reversed_items(self._oblimin(n_traits).loadings, control):
+            return True
+        if not self._core_identifies(n_traits + 1):
+            return False
+        with_one_more = self._oblimin(n_traits + 1).loadings
+        if has_reversed_items(with_one_more, control):
+            return True
+        if n_traits == 1:  # there is no rotation to mislead, and one factor is always simple
+            return False
+        cleared = self.less_acquiescence(self.acquiescence(n_traits))._oblimin(n_traits).loadings
+        is_simpler = main_share(cleared) > main_share(with_one_more)
+        return is_simpler and has_reversed_items(cleared, control)
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """Fit acquiescence beside this many traits, by least squares on the core's correlations.

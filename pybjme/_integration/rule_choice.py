@@ -14,7 +14,8 @@ limits are those of the default `Control`.
 | information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
 |                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
-| moments        | otherwise         | none: Gaussian |                                       |
+| moments        | 3 with guessing   | product grid   | 5 a factor                            |
+|                | otherwise         | none: Gaussian |                                       |
 
 - A *product grid* has the same number of Gauss-Hermite nodes on every axis. A *trial* tries finer
   and finer ones on a subsample.
@@ -394,6 +395,10 @@ class InformationRule:
 
 def moments_use_grids(parameters: Parameters, control: Control) -> bool:
     """Whether there are few enough traits to score on grids, and not by the Gaussian posterior."""
+    if parameters.kinds.has_guessing.any():
+        # The posterior of one who may have guessed is so skewed that the closest normal
+        # distribution can miss its mean by more than half a standard deviation.
+        return parameters.n_traits <= control.quadrature_factors
     return parameters.n_traits <= control.exact_scores_up_to
 
 
@@ -409,6 +414,8 @@ def on_grids_for_moments(
     spreads = eta_spreads(posterior, parameters.n_dense)
     is_skewed = (spreads.max(axis=1) > control.normal_posterior_below) | parameters.has_facets
     skewed_rows = np.flatnonzero(is_skewed & has_answers)
+    if parameters.n_traits > _FINE_GRIDS_UP_TO:
+        spreads = 0 * spreads  # evenly spaced nodes on so many axes would be too many
     for rows, part, rule in on_fine_grids(posterior, spreads, _NODES_FOR_MOMENTS, skewed_rows):
         for piece in part.in_pieces(len(rule.weights)):
             yield rows[_rows_within(piece, part)], Integral(piece, rule)

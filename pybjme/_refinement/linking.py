@@ -36,11 +36,43 @@ def incomplete_design_start(
 ) -> tuple[Floats, Floats]:
     """Return standardised orthogonal loadings (J, K) and intercepts of all items, by coarse EM.
 
-    It starts from the standardised `core_loadings` of the items in the mask `core`. The others
-    join outward from the core, wave by wave. Regions of a chain that began on their own would
-    settle with factors that are reflected or swapped between them. Any facets, whose standardised
-    loadings are `facet_loadings` (J, F), join last. An `acquiescence_slope` other than zero starts
-    a style factor. Only the traits are returned, as principal axes.
+    It starts from the standardised `core_loadings` of the items in the mask `core`. Any facets have
+    the standardised `facet_loadings` (J, F). An `acquiescence_slope` other than zero starts a style
+    factor. Only the traits are returned, as principal axes.
+
+    A core that hardly measures some factor cannot pass its direction on, and the regions on its two
+    sides may take opposite ones. If some respondent's items measure all factors well, the chain is
+    then built again from those.
+    """
+    others = acquiescence_slope, facet_loadings
+    loadings, intercepts = _outward(sample, kinds, control, design, core, core_loadings, *others)
+    if core.all() or _least_variance(loadings[core]) >= control.weak_factor:
+        return loadings, intercepts
+    best = max(design.some_rows(), key=lambda items: _least_variance(loadings[items]))
+    if _least_variance(loadings[best]) < control.weak_factor:
+        return loadings, intercepts
+    return _outward(sample, kinds, control, design, best, loadings[best], *others)
+
+
+def _least_variance(loadings: Floats) -> float:
+    """Return what items with these orthogonal loadings (n, K) share in their weakest direction."""
+    return float(np.linalg.eigvalsh(loadings.T @ loadings)[0])
+
+
+def _outward(
+    sample: Sample,
+    kinds: ItemKinds,
+    control: Control,
+    design: Design,
+    core: NDArray[np.bool_],
+    core_loadings: Floats,
+    acquiescence_slope: float,
+    facet_loadings: Floats,
+) -> tuple[Floats, Floats]:
+    """Fit all items, which join outward from the core wave by wave, and then any facets.
+
+    Regions of a chain that began on their own would settle with factors that are reflected or
+    swapped between them. Arguments and results are those of `incomplete_design_start`.
     """
     n_items = len(core)
     n_factors = core_loadings.shape[1]

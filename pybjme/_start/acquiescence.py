@@ -100,11 +100,21 @@ def has_reversed_items(rotated: Floats, control: Control) -> bool:
     than the share `some_reversed` of all squares. Only that sets agreeing apart from the traits.
     Scales that correlate negatively do not.
     """
-    main = rotated * (np.abs(rotated) == np.abs(rotated).max(axis=1, keepdims=True))
+    main = _main_loadings(rotated)
     positive_squares = (np.maximum(main, 0) ** 2).sum(axis=0)
     negative_squares = (np.maximum(-main, 0) ** 2).sum(axis=0)
     minority_squares = np.minimum(positive_squares, negative_squares).sum()
     return bool(minority_squares > control.some_reversed * (main**2).sum())
+
+
+def main_share(rotated: Floats) -> float:
+    """Return the share of all squared loadings (J, K) that the items' largest ones have."""
+    return float((_main_loadings(rotated) ** 2).sum() / (rotated**2).sum())
+
+
+def _main_loadings(rotated: Floats) -> Floats:
+    """Return the loadings (J, K) with all but each item's largest set to zero."""
+    return rotated * (np.abs(rotated) == np.abs(rotated).max(axis=1, keepdims=True))
 
 
 def loading_change(first: Floats, second: Floats) -> float:

@@ -58,6 +58,12 @@ class Design:
             return booklet
         return np.ones(n_items, bool)
 
+    def some_rows(self) -> Iterator[NDArray[np.bool_]]:
+        """Yield the masks (J,) of the items that some respondents answered, taken at even steps."""
+        n_respondents = self._observed.shape[0]
+        rows = np.arange(0, n_respondents, max(n_respondents // self._control.rough_answers, 1))
+        yield from self._observed[rows].toarray() > 0
+
     def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
         """Yield growing masks of items (J,), outward from those that are `placed`.
 

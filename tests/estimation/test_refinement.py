@@ -167,6 +167,20 @@ def test_a_multistage_adaptive_test_is_recovered():
     assert abs(errors.loadings_bias) < 0.06
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ring_of_booklets_is_not_twisted_by_a_busiest_one_that_lacks_a_factor(seed):
+    rng = np.random.default_rng(seed)
+    slopes = np.tile(np.eye(2), (24, 1)) * rng.uniform(1, 2, (48, 1))
+    slopes[32:] = rng.uniform(0.8, 1.5, (16, 1))  # these items measure only the factors' sum
+    eta = rng.standard_normal((3000, 2)) @ slopes.T
+    answers = np.digitize(eta + rng.logistic(size=eta.shape), [-1.5, 0, 1.5])
+    booklets = rng.choice(6, (3000, 1), p=[0.15, 0.15, 0.15, 0.15, 0.22, 0.18])
+    fit = pybjme.fit(np.where((np.arange(48) // 8 - booklets) % 6 > 1, np.nan, answers), 2)
+    sizes = np.abs(fit.loadings.to_numpy()[:32])
+    assert len(set(sizes.argmax(axis=1) == slopes[:32].argmax(axis=1))) == 1
+    assert sizes.min(axis=1).max() < 0.4
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_booklets_that_keep_two_sets_of_items_apart_reflect_no_factor(seed):
     truth = pybjme.simulate(3000, 60, 4, correlation=0.3, seed=seed)

@@ -128,6 +128,23 @@ def test_without_reversed_items_acquiescence_swallows_no_factor(correlation):
     assert recovery(fit, truth).msr < 0.08
 
 
+def test_one_way_scales_that_outnumber_the_factors_are_no_acquiescence():
+    rng = np.random.default_rng(0)
+    slopes = np.kron(np.eye(3), np.ones((6, 1))) * rng.uniform(1, 2, (18, 1))
+    eta = rng.standard_normal((1500, 3)) @ slopes.T
+    answers = np.digitize(eta + rng.logistic(size=eta.shape), [-1.5, 0, 1.5])
+    with pytest.warns(pybjme.FitWarning, match="left out.*opposite directions"):
+        fit = pybjme.fit(answers, 2, response_styles="acquiescence")
+    assert fit.acquiescence_slope == 0
+
+
+@pytest.mark.parametrize("seed", [114, 1734])
+def test_acquiescence_that_gives_each_wording_its_own_factors_is_found(seed):
+    truth = pybjme.simulate(1500, 24, 3, correlation=0.3, acquiescence=0.5, seed=seed)
+    fit = pybjme.fit(truth.responses, 3, response_styles="acquiescence")
+    assert fit.acquiescence_slope == pytest.approx(0.5, abs=0.08)
+
+
 @pytest.mark.parametrize("seed", [0, 4])
 def test_the_careless_do_not_hide_reversed_items_that_are_rarely_endorsed(seed):
     truth = pybjme.simulate(1500, 24, 2, acquiescence=0.5, careless=0.06, seed=seed)

@@ -43,7 +43,7 @@ def the_scores_are_posterior_moments(ref):
         return
     style = [fit.acquiescence] if "acquiescence" in ref.model.factors else []
     scores = pd.concat([fit.scores, *style, fit.facet_scores], axis=1).to_numpy()
-    # Beyond two factors they are those of the closest normal distribution.
+    # Beyond two factors they are those of the closest normal distribution, or of a coarse grid.
     margin = 0.02 if ref.k <= 2 else 0.12
     last = len(ref.model.groups) - 1
     members = np.flatnonzero((sample.groups == last) & (sample.codes >= 0).any(axis=1))
