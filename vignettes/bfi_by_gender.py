@@ -9,7 +9,7 @@
 # the items' scales nor any anchor items.
 #
 # The data come from R's psychTools, so [bfi_by_gender.py](bfi_by_gender.py) needs R, that package
-# and rpy2 (see [R](../docs/r.md)). [Do groups differ?](../docs/groups.md) describes the method.
+# and rpy2 (see [Install](../docs/install.md)). [Compare groups](../docs/groups.md) has the method.
 
 # %%
 import textwrap

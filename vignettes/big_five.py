@@ -9,7 +9,7 @@
 # inventory's 27 facets.
 #
 # The data come from R's psychTools, so [big_five.py](big_five.py) needs R, that package and rpy2
-# (see [R](../docs/r.md)).
+# (see [Install](../docs/install.md)).
 
 # %%
 import matplotlib.pyplot as plt

@@ -11,7 +11,7 @@
 # The data are `bfi` from William Revelle's R package psychTools. They were collected by the SAPA
 # project, with items from the International Personality Item Pool. To load them,
 # [questionnaire_to_paper.py](questionnaire_to_paper.py) needs R, psychTools and rpy2 (see
-# [R](../docs/r.md#from-python)). [Getting started in R](../docs/start-r.md) takes the same steps
+# [Install](../docs/install.md)). [Find a structure](../docs/structure.md) starts the same way
 # without Python.
 #
 # ## Read the answers

@@ -81,4 +81,4 @@ print(f"Over 1.5: {shares.mean():.1%} by plausible values, and {of_scores:.1%} b
 
 # %% [markdown]
 # In the population about 6.7 % are above that cut. [Surveys](../docs/surveys.md) and
-# [Covariates](../docs/covariates.md) give the methods and their limits.
+# [Covariates](../docs/regressions.md#covariates) give the methods and their limits.

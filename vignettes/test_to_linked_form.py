@@ -198,6 +198,6 @@ print(f"Form B, 18 or more: {(right_b >= 18).mean():.0%} pass")
 # With the linked mark about as many pass on either form. The old mark would have failed many
 # candidates for having sat the harder one.
 #
-# [Multiple-choice tests](../docs/multiple-choice.md), [Guessing](../docs/guessing.md),
-# [Linking](../docs/banks.md#linking) and [Fixed parameters](../docs/fixed-parameters.md) give the
+# [Analyse a test](../docs/multiple-choice.md), [Guessing](../docs/multiple-choice.md#guessing),
+# [Linking](../docs/linking.md#linking) and [Fixed items](../docs/linking.md#fixed-items) give the
 # methods and their limits.
