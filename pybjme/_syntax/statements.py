@@ -41,8 +41,9 @@ _EXPLORATORY = re.compile(r"efa\s*\(")
 _COMMENT = re.compile(r"[#!]")
 # A line with one of these words as its comment makes its factor a facet or the response style.
 ROLES = ("facet", "acquiescence")
-# With this one its first indicator sets the factor's direction, whatever sets the unit.
-MARKER = "marker"
+# With one of these its first indicator gets that sign, and so sets the factor's direction,
+# whatever sets the unit.
+MARKERS = {"marker": 1, "negative marker": -1}
 _HIDDEN = re.compile(r"^\s*#\s*bjme:")  # before a line that lavaan could not read
 MEAN = "~1"  # the operator of a statement `name ~ 1`
 
@@ -57,7 +58,7 @@ class Statement(NamedTuple):
     right: Any
     where: str  # for messages
     settings: Settings = (Setting(),)
-    # One of `ROLES` or `MARKER`, if the line's comment is that word; or "target" for a statement
+    # One of `ROLES` or `MARKERS`, if the line's comment is that word; or "target" for a statement
     # that was added because equal() names its parameter.
     role: str = ""
 
@@ -141,7 +142,7 @@ class _Line(NamedTuple):
 def _lines(text: str) -> Iterator[_Line]:
     """Yield the model's lines without their comments, cut at each semicolon. Skip empty ones.
 
-    A comment that is one of `ROLES` or `MARKER` becomes the role of all parts of its line. A line
+    A comment that is one of `ROLES` or `MARKERS` becomes the role of all parts of its line. A line
     that begins with "# bjme:" is no comment, and is read without that prefix.
     """
     for number, whole_line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
@@ -149,7 +150,7 @@ def _lines(text: str) -> Iterator[_Line]:
         role = ""
         if comment_sign := _COMMENT.search(masked(line)):
             comment = line[comment_sign.end() :].strip().lower()
-            if comment in (*ROLES, MARKER):
+            if comment in (*ROLES, *MARKERS):
                 role = comment
             line = line[: comment_sign.start()]
         for part in split(line, ";"):

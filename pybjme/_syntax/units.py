@@ -14,7 +14,7 @@ from collections.abc import Hashable
 
 from pybjme._model.specification import Variable
 from pybjme._syntax.parameters import NamedParameters, Parameter
-from pybjme._syntax.statements import MARKER
+from pybjme._syntax.statements import MARKERS
 from pybjme._wording import listing, show
 
 
@@ -37,8 +37,8 @@ class FactorUnits:
             if any(cell.value != 0 for cell in slope.cells):
                 self._slopes[slope.place[1]].append(slope)
         for factor, slopes in self._slopes.items():
-            if slopes and slopes[0].statement.role == MARKER:
-                self.markers[slopes[0].place] = 1
+            if slopes and slopes[0].statement.role in MARKERS:
+                self.markers[slopes[0].place] = MARKERS[slopes[0].statement.role]
             if factor.kind == "second_order":
                 self._read_second_order_markers(factor, slopes)
             elif factor.kind in ("trait", "facet"):

@@ -26,7 +26,7 @@ from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._kept import packed
 from pybjme.r._session import rpy2_module
-from pybjme.r._statements import statement_table
+from pybjme.r._statements import markers, statement_table
 from pybjme.r._values import Tagged, data_frame, serialize, strings
 from pybjme.r._waves import by_wave, r_waves, wave_column
 
@@ -101,6 +101,7 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "labels": r_labels(record.codebook),
         "constraints": _constraints(record),
         "statements": data_frame(statement_table(record)),
+        "markers": {name: strings(own) for name, own in markers(record).items()} or None,
         "means": pd.Series(record.shown["means"][0, : len(factors)], factors),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty) if has_penalty else np.nan,

@@ -49,6 +49,19 @@ def statement_table(record: Record) -> pd.DataFrame:
     return table.rename(columns={"differs_by_group": "is_own"})  # its name in R's saved objects
 
 
+def markers(record: Record) -> dict[str, list[str]]:
+    """For each factor that has any, the items or traits that the model made its markers."""
+    if (named := record.table.named) is None:
+        return {}
+    traits = [record.factors[k] for k in record.table.having("trait")]
+    indicators = np.array([*map(str, record.codebook.items), *map(str, traits)])
+    return {
+        str(factor): indicators[signs != 0].tolist()
+        for factor, signs in zip([*traits, *named.second_order], named.markers.T, strict=True)
+        if signs.any()
+    }
+
+
 class _Writer:
     """Writes the statements of one fit. `equalities` is filled while `items` is run through."""
 

@@ -142,8 +142,8 @@
 #'     standard deviations, and the share of each variance that they explain; or `NULL`.}
 #'   \item{`defined`}{A data frame of the figures that `model` defines with `:=`, or `NULL`.}
 #'   \item{`loadings_se`}{The standard errors of the standardised loadings.}
-#'   \item{`means`, `statements`}{The factors' means in the reference group, and the model's
-#'     constraints as [as_lavaan()] needs them.}
+#'   \item{`means`, `statements`, `markers`}{The factors' means in the reference group, and the
+#'     model's constraints and markers as [as_lavaan()] needs them.}
 #'   \item{`design_effect`, `design_df`}{By how much a survey's design lowers the effective sample
 #'     size, and its degrees of freedom; otherwise 1 and `Inf`.}
 #'   \item{`responses`}{The fitted answers, packed, for [fit_indices()] and its kin. Set it to

@@ -1,16 +1,21 @@
 #' The structure found, as lavaan syntax
 #'
-#' Each factor lists the items that load on it, the strongest first, which lavaan takes as the
-#' marker. Whatever the fit fixes, ties or regresses follows. Confirm a structure on other
-#' respondents than those it was found in. Acquiescence becomes a factor with equal loadings. A
-#' facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
+#' Each factor lists the items that load on it, and whatever the fit fixes, ties or regresses
+#' follows. Confirm a structure on other respondents than those it was found in. Acquiescence
+#' becomes a factor with equal loadings. A facet becomes an uncorrelated factor or, if it has two
+#' items, their residual covariance.
+#'
+#' The factors keep their directions in lavaan, which goes by the first item. That is your marker if
+#' the model had one, and otherwise the strongest positive item. A factor that must begin with a
+#' negative item gets starting values, and its variance sets its unit.
 #'
 #' [bjme()] reads the text back as the same model. For that, comments mark facets, acquiescence,
-#' a factor whose loadings have a negative sum, and the terms that lavaan cannot read. Further
+#' a first item that sets its factor's direction, and the terms that lavaan cannot read. Further
 #' comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
 #' syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
 #'
-#' A bank's items are written as fixed values. A fit with guessing is refused.
+#' A bank's items are written as fixed values. A fit with guessing is refused, and so are names
+#' that are not valid in R, since lavaan has no way to quote them.
 #'
 #' @param fit A fit from [bjme()].
 #' @param cut Standardised loadings smaller than this are left out as well as the zeros.
@@ -40,12 +45,13 @@ as_lavaan <- function(fit, cut = 0) {
 
   of_factors <- lapply(which(colSums(kept) > 0), function(k) {
     own <- stats::setNames(loadings[, k], rownames(kept))
-    lavaan_loadings(latent[[k]], own[kept[, k]], statements)
+    markers <- fit[["markers"]][[colnames(kept)[k]]]
+    lavaan_loadings(fit, latent[[k]], own[kept[, k]], statements, markers)
   })
   of_higher <- lapply(colnames(fit[["second_order_loadings"]]), function(name) {
     own <- stats::setNames(fit$second_order_loadings[, name], latent[colnames(kept)])
     under <- statements$rhs[statements$op == "=~" & statements$lhs == latent[[name]]]
-    lavaan_loadings(latent[[name]], own[under], statements)
+    lavaan_loadings(fit, latent[[name]], own[under], statements, latent[fit[["markers"]][[name]]])
   })
   factors <- latent[is_used & !names(latent) %in% c(facet_names(fit), "acquiescence")]
   lines <- c(
@@ -97,29 +103,55 @@ lavaan_terms <- function(names, values, labels) {
   ifelse(nzchar(joined), joined, names)
 }
 
+# lavaan gives a factor the direction of its first indicator. So that is one whose slope is fixed,
+# or else the user's marker, or else the strongest positive one unless that is weak.
+marker_first <- function(loadings, fixed, markers) {
+  loadings <- loadings[order(-abs(loadings))]
+  names <- names(loadings)
+  is_strong <- loadings > abs(loadings[1]) / 2
+  first <- order(names == "efa", !names %in% fixed, !names %in% markers, !is_strong)[1]
+  c(loadings[first], loadings[-first])
+}
+
 # "efa" is a word of lavaan's own, and joins its line to the next unless it follows the operator.
 # An item of that name therefore gets a line to itself, or the last line if it has a modifier.
-lavaan_loadings <- function(factor, loadings, statements, remark = NULL) {
-  loadings <- loadings[order(-abs(loadings))]
-  if (is.null(remark) && sum(loadings) < 0 && any(loadings > 0)) {
-    first <- which.max(loadings)
-    loadings <- c(loadings[first], loadings[-first])
-    remark <- "marker"
-  }
+lavaan_loadings <- function(fit, factor, loadings, statements, markers = NULL, remark = NULL) {
   own <- statements[statements$lhs == factor, ]
   has_variance <- any(own$op == "~~" & own$rhs == factor)
   own <- own[own$op == "=~", ]
+  fixed <- own$rhs[grepl("^(c\\()?-?[0.]*[1-9]", own$value)]
+  loadings <- marker_first(loadings, fixed, markers)
   names <- names(loadings)
   modifiers <- lapply(own[match(names, own$rhs), c("value", "label")], function(x) {
     ifelse(is.na(x), "", x)
   })
+  is_free <- !names[1] %in% fixed
+  # A free slope can be negative in lavaan only if the variance sets the unit, and it starts so.
+  is_negative <- is_free && loadings[1] < 0
   # lavaan's marker would change the meaning of a stated variance.
-  first <- which.max(names != "efa")
-  if (has_variance && !nzchar(modifiers$value[first])) modifiers$value[first] <- "NA"
+  if ((has_variance || is_negative) && !nzchar(modifiers$value[1])) modifiers$value[1] <- "NA"
   terms <- lavaan_terms(names, modifiers$value, modifiers$label)
+  if (is_negative) terms <- with_starts(terms, loadings)
   others <- if (any(names != "efa")) paste(terms[names != "efa"], collapse = " + ")
   lines <- paste(factor, "=~", c(others, terms[names == "efa"]))
-  if (is.null(remark)) lines else paste0(lines, "  # ", remark)
+  if (is.null(remark) && is_free) remark <- marker_remark(loadings, markers)
+  c(
+    if (is.null(remark)) lines else paste0(lines, "  # ", remark),
+    if (is_negative && !has_variance) paste0(factor, " ~~ ", by_group(fit, "1", "NA"), "*", factor)
+  )
+}
+
+with_starts <- function(terms, loadings) {
+  starts <- sprintf("start(%.2f)*%s", loadings, names(loadings))
+  ifelse(terms == names(loadings), starts, paste(terms, "+", starts))
+}
+
+# Without a marker bjme() goes by the sum of the slopes, which must then be clearly positive.
+marker_remark <- function(loadings, markers) {
+  if (loadings[1] < 0) {
+    return("negative marker")
+  }
+  if (length(markers) > 0 || sum(loadings) < sum(abs(loadings)) / 2) "marker"
 }
 
 lavaan_style <- function(fit, latent, items, factors) {
@@ -146,7 +178,7 @@ lavaan_facets <- function(fit, latent, factors, statements) {
     name <- latent[[own$facet[1]]]
     loadings <- stats::setNames(own$standardized, own$item)
     lines <- c(
-      lines, lavaan_loadings(name, loadings, statements, "facet"),
+      lines, lavaan_loadings(fit, name, loadings, statements, remark = "facet"),
       paste(name, "~~", paste0("0*", others, collapse = " + "))
     )
     others <- c(others, name)

@@ -80,3 +80,24 @@ test_that("an object without the field `statements` gives the same model", {
   expect_identical(again$n_parameters, fit$n_parameters)
   expect_equal(again$log_likelihood, fit$log_likelihood, tolerance = 1e-5)
 })
+
+test_that("a factor keeps its direction in lavaan and when it is read back", {
+  needs("lavaan")
+  data <- with_paths(slopes = c(-2.4, 1.4, 1.4, 1.4, rep(1.6, 8)))
+  cases <- list(
+    "^A =~ a[234] " = c(line_a, line_b),
+    "^A =~ a3 .*# marker" = c("A =~ a1 + a2 + 1*a3 + a4", line_b),
+    "B =~ NA\\*b2 .*# negative marker" = c(line_a, "B =~ b1 + -1*b2 + b3 + b4")
+  )
+  for (pattern in names(cases)) {
+    fit <- bjme(data, model = cases[[pattern]])
+    syntax <- as_lavaan(fit)
+    expect_match(syntax, pattern)
+    for (std in c(FALSE, TRUE)) {
+      theirs <- lavaan::cfa(syntax, data, ordered = TRUE, std.lv = std)
+      loadings <- lavaan::lavInspect(theirs, "std")$lambda[rownames(fit$slopes), ]
+      expect_lt(max(abs(unclass(loadings) - unclass(fit$loadings))), 0.06, label = syntax)
+    }
+    expect_equal(bjme(data, model = syntax)$slopes, fit$slopes, tolerance = 0.02)
+  }
+})

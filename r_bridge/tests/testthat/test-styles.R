@@ -11,7 +11,7 @@ test_that("response styles are fitted, printed, predicted and carried over", {
   )
   expect_match(as_lavaan(fit), "# lavaan has no careless classes")
   found <- lavaan::lavInspect(lavaan::cfa(as_lavaan(fit), data[-(1:40), ], ordered = TRUE), "est")
-  expect_lt(max(abs(abs(found$lambda[, "Acquiescence"]) - 0.27)), 0.06)
+  expect_lt(max(abs(found$lambda[, "Acquiescence"] - 0.27)), 0.06)
   expect_equal(unname(found$psi["Acquiescence", ]), c(0, 0, 1))
 })
 
