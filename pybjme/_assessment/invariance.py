@@ -28,6 +28,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import take_along
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
+from pybjme._model.vector import count_parameters, numbering_of
 from pybjme._refinement.pipeline import estimate
 
 MODELS = ("configural", "metric", "scalar", "partial")
@@ -50,6 +51,7 @@ def invariance_models(
     groups: NDArray,
     control: Control,
     tol: float,
+    is_plain: bool = False,
 ) -> Floats:
     """Fit the configural, metric, scalar and any partial model, and return a row for each.
 
@@ -61,6 +63,9 @@ def invariance_models(
     The `fit` has no covariates, `groups` has each respondent's group number, and the sample is
     weighted by who is attentive. Any lower asymptotes stay those of the fit in every model, and
     each that the fit estimated counts as one parameter of each.
+
+    A fit `is_plain` if it has converged, and has nothing that these models lack. It is then the
+    last of them, and is not fitted again, which would give one model two slightly different C2.
     """
     fit = replace(fit, shares=fit.shares[:, :0])
     table = table.without_careless_classes()
@@ -92,9 +97,13 @@ def invariance_models(
     models = [
         _configural_from_groups(group_fits),
         _fit_metric(sample, fit, scalar, separate, control, tol, held),
-        fit_and_test(sample, replace(fit, dif=0 * fit.dif), scalar, control, tol, held),
     ]
-    if fit.dif.any():
+    if fit.dif.any() or not is_plain:
+        start = replace(fit, dif=0 * fit.dif)
+        models.append(fit_and_test(sample, start, scalar, control, tol, held))
+    if is_plain:
+        models.append(_tested(sample, fit, table, control))
+    elif fit.dif.any():
         partial_table = scalar.with_statuses(dif=FREE * (fit.dif != 0))
         models.append(fit_and_test(sample, fit, partial_table, control, tol, held))
     if held.any():
@@ -138,16 +147,28 @@ def fit_and_test(
     asymptotes of the items in the mask `held`, which are fixed at estimates from these answers.
     """
     end = estimate(sample, start, table, control, tol)
-    parameters, n_parameters = end.parameters, end.n_parameters
-    tested = parameters, end.table
+    return _tested(sample, end.parameters, end.table, control, held, end.converged)
+
+
+def _tested(
+    sample: Sample,
+    parameters: Parameters,
+    table: ParameterTable,
+    control: Control,
+    held: NDArray[np.bool_] | None = None,
+    has_converged: bool = True,
+) -> FittedModel:
+    """The figures of `fit_and_test` for estimates that are at hand."""
+    n_parameters = count_parameters(numbering_of(table, parameters))
+    tested = parameters, table
     if held is not None and held.any():
         n_parameters += int(held.sum())
-        tested = _with_free_asymptotes(parameters, end.table, held)
-    if not end.converged:
+        tested = _with_free_asymptotes(parameters, table, held)
+    if not has_converged:
         return FittedModel(parameters, np.nan, n_parameters, np.full(5, np.nan), np.nan)
     design_effects = np.nan
     if sample.survey is not None:
-        design_effects = uncertainty(sample, parameters, end.table, control).design_effects
+        design_effects = uncertainty(sample, parameters, table, control).design_effects
     test = np.array(model_test(sample, *tested, control)[:5])
     value = log_likelihood(sample, parameters, control).value
     return FittedModel(parameters, value, n_parameters, test, design_effects)

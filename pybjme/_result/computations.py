@@ -218,7 +218,10 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
         }
     assert record.grouping is not None
     groups = record.grouping.groups.numbers
-    figures = invariance_models(sample, parameters, table, groups, record.control, tol)
+    has_more = record.terms or record.careless or record.table.has_regressions
+    has_prior = table.prior_weight or parameters.kinds.has_guessing.any()
+    is_plain = record.converged and not (has_more or has_prior)
+    figures = invariance_models(sample, parameters, table, groups, record.control, tol, is_plain)
     if record.careless:
         share_numbers = record.numbering["shares"]
         n_shares = len(np.unique(share_numbers[share_numbers >= 0]))
