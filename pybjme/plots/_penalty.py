@@ -105,6 +105,9 @@ def cv_curve(fit: FitTables, ax: Axes | None = None) -> Axes:
 def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     """Every slope of the joint stage against the penalty λ, in the first fold of the validation.
 
+    That fold lacks some of the answers, and in the published protocol has the other half of the
+    respondents. So its slopes and zeros at the chosen λ can differ from the fit's.
+
     Parameters
     ----------
     fit : Fit
@@ -120,7 +123,8 @@ def regularization_path(fit: FitTables, ax: Axes | None = None) -> Axes:
     points = values[["penalty", "slope"]].to_numpy()
     by_factor = points.reshape(len(factors), -1, values.penalty.nunique(), 2)
     is_crowded = len(factors) * by_factor.shape[1] > 200
-    ax = open_axes(ax, "Slope")
+    ax = open_axes(ax, "Slope in the first fold")
+    ax.set_title("One fold's path: the fit's slopes and zeros can differ", fontsize="medium")
     colours = colormaps["tab10" if len(factors) <= 10 else "tab20"]
     handles = []
     for k, lines in enumerate(by_factor):

@@ -20,7 +20,10 @@ picture_regularization_path <- function(values, titles) {
   factors <- unique(values$factor)
   has_legend <- length(factors) <= length(distinct_colours)
   right <- if (has_legend) legend_width(factors) else 0.15
-  open_penalty_axes(with_titles(titles, ylab = "Slope"), values, range(values$slope), right = right)
+  caveat <- "One fold's path: the fit's slopes and zeros can differ"
+  titles <- with_titles(titles, ylab = "Slope in the first fold")
+  if (is.null(titles[["main"]])) titles$main <- caveat
+  open_penalty_axes(titles, values, range(values$slope), right = right)
   penalties <- unique(values$penalty)
   slopes <- matrix(values$slope, length(penalties))
   colours <- rep_len(distinct_colours, length(factors))

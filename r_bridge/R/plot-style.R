@@ -122,14 +122,17 @@ open_axes <- function(titles, xlim, ylim, x_ticks = NULL, y_ticks = pretty(ylim)
   draw_axis(2, y_ticks, y_labels)
 }
 
-# As open_plot, with a named row for each label from the top down.
+# As open_plot, with a named row for each label from the top down. Few rows get blank ones around
+# them, lest the plot be a thin strip.
 open_rows <- function(titles, xlim, labels, row_height = 0.3, top = 0.05, ...) {
   n <- length(labels)
   size <- row_size(n, figure_size()[2] - sum(title_room(titles)[-2]) - top - 0.4)
   labels <- shortened(labels, 0.45 * figure_size()[1], size)
+  row_height <- max(row_height, 1.6 / (n + 2))
+  height <- max(n * row_height, 1.6)
   open_plot(
-    titles, xlim, c(n + 0.5, 0.5),
-    left = label_margin(labels, size), top = top, most = c(Inf, n * row_height), yaxs = "i", ...
+    titles, xlim, (n + 1) / 2 + c(0.5, -0.5) * height / row_height,
+    left = label_margin(labels, size), top = top, most = c(Inf, height), yaxs = "i", ...
   )
   name_rows(labels, size)
 }

@@ -39,10 +39,14 @@
 #' * `"regression"`: the covariates' effects with 95 % intervals, for a category or one standard
 #'   deviation of a term. Without Python they are for one unit.
 #' * `"paths"` (*): a path diagram of the regressions.
-#' * `"acquiescence"` (*), `"careless"` (*): histograms of the response styles.
+#' * `"acquiescence"` (*): a histogram of that response style.
+#' * `"careless"` (*): a histogram of the probabilities of being careless.
 #' * `"general_factor"` (*): each item's variance from the general and the group factors.
 #' * `"cv_curve"`: the held-out error by the penalty. Without Python it has only those of `x$cv`.
-#' * `"regularization_path"` (*): the joint stage's slopes by the penalty.
+#' * `"regularization_path"` (*): the joint stage's slopes by the penalty, in the first fold of the
+#'   cross-validation. That fold lacks some of the answers, and in [bjme_published()] has the other
+#'   half of the respondents. So its slopes and zeros at the chosen penalty can differ from the
+#'   fit's.
 #' @return `plot()`: `x`, invisibly. `plot_values()`: a data frame.
 #' @examplesIf pybjme_available() && requireNamespace("psych", quietly = TRUE)
 #' fit <- bjme(psych::bfi[1:1000, 1:10], 2, seed = 1)

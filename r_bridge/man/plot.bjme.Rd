@@ -59,10 +59,14 @@ reliable ones marked. By default these are the first factor and the last wave.
 \item \code{"regression"}: the covariates' effects with 95 \% intervals, for a category or one standard
 deviation of a term. Without Python they are for one unit.
 \item \code{"paths"} (*): a path diagram of the regressions.
-\item \code{"acquiescence"} (\emph{), \code{"careless"} (}): histograms of the response styles.
+\item \code{"acquiescence"} (*): a histogram of that response style.
+\item \code{"careless"} (*): a histogram of the probabilities of being careless.
 \item \code{"general_factor"} (*): each item's variance from the general and the group factors.
 \item \code{"cv_curve"}: the held-out error by the penalty. Without Python it has only those of \code{x$cv}.
-\item \code{"regularization_path"} (*): the joint stage's slopes by the penalty.
+\item \code{"regularization_path"} (*): the joint stage's slopes by the penalty, in the first fold of the
+cross-validation. That fold lacks some of the answers, and in \code{\link[=bjme_published]{bjme_published()}} has the other
+half of the respondents. So its slopes and zeros at the chosen penalty can differ from the
+fit's.
 }
 }
 
